@@ -1,0 +1,46 @@
+"""All that differs between the supported versions of PyTensor, PyMC and ArviZ."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from importlib import import_module
+from typing import Any
+
+from pytensor.graph import traversal
+
+
+def toposort(outputs: Sequence[Any]) -> Iterable[Any]:
+    """The nodes of a graph, each after those that it reads."""
+    return traversal.toposort(outputs)
+
+
+def numpy_function(scalar_op: Any) -> Callable[..., Any] | None:
+    """The NumPy or SciPy function that a scalar operation names as its equal, if any."""
+    if (spec := getattr(scalar_op, "nfunc_spec", None)) is None:
+        return None
+    module, _, name = spec[0].rpartition(".")
+    return getattr(import_module(module or "numpy"), name, None)
+
+
+def arviz_object(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
+    """Datasets by group, as a `DataTree` in ArviZ 1 and as an `InferenceData` before it."""
+    import arviz as az
+    import xarray as xr
+
+    if az.__version__.startswith("0."):
+        return az.InferenceData(attrs=dict(attrs), **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(attrs)), **groups})
+
+
+def group(idata: Any, name: str) -> Any:
+    """One group of an ArviZ object, as a `Dataset`."""
+    node = idata[name]
+    return node.to_dataset() if hasattr(node, "to_dataset") else node
+
+
+def add_group(idata: Any, name: str, dataset: Any) -> None:
+    """Put a dataset into an ArviZ object, in place of any group of that name."""
+    if hasattr(idata, "add_groups") and name not in idata.groups():
+        idata.add_groups({name: dataset})
+    elif hasattr(idata, "add_groups"):
+        setattr(idata, name, dataset)
+    else:
+        idata[name] = dataset

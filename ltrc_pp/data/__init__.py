@@ -1,0 +1,1 @@
+"""From formulas and tables to checked NumPy arrays. Nothing here imports PyTensor."""

@@ -1,0 +1,214 @@
+"""Turning one column, as analysts have it, into numbers, events, labels or ids."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.data.arrays import Array
+from ltrc_pp.errors import DataError, DataWarning, closest, some, warn
+
+_EVENT_WORDS = {"yes": 1, "true": 1, "no": 0, "false": 0}
+_NUMBER_LIKE = r"[<>≤≥~=]*\s*[-+−]?[\d.,' ]*\d[\d.,' ]*%?"
+_DATE_LIKE = r"\d{4}-\d\d-\d\d.*|\d\d?[./]\d\d?[./]\d{4}.*"
+
+
+@dataclass(frozen=True)
+class Table:
+    """One of the user's tables, under the name that messages give it."""
+
+    name: str
+    frame: pd.DataFrame
+    group: str
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.frame.columns
+
+    def __getitem__(self, column: str) -> pd.Series:
+        if column not in self:
+            raise DataError(f"`{self.name}` has no column '{column}'. {closest(column, self.frame.columns)}")
+        if isinstance(values := self.frame[column], pd.DataFrame):
+            raise DataError(f"`{self.name}` has several columns named '{column}'. Rename or drop all but one.")
+        return values
+
+    def where(self, column: str, rows: Any) -> str:
+        """Name this table, a column and the subjects on some rows."""
+        return f"`{self.name}`, column '{column}' (ids {some(self[self.group][np.asarray(rows)])})"
+
+    def keep(self, rows: Array) -> "Table":
+        """The table with only some rows."""
+        return Table(self.name, self.frame[rows].reset_index(drop=True), self.group)
+
+
+def read_table(name: str, table: Any, group: str) -> Table:
+    """Accept a pandas or Polars frame, an Arrow table or a dict of columns, less its wholly empty rows."""
+    if hasattr(table, "to_dict") and hasattr(table, "get_columns"):  # Polars, which needs no PyArrow this way
+        table = {column.name: column.to_numpy() for column in table.get_columns()}
+    elif hasattr(table, "to_pandas"):
+        table = table.to_pandas()
+    if not isinstance(table, pd.DataFrame | dict):
+        raise DataError(f"`{name}` must be a data frame, not {type(table).__name__}.")
+    frame = pd.DataFrame(table)
+    indexed = [level for level in frame.index.names if level is not None and level not in frame.columns]
+    frame = (frame.reset_index(indexed) if indexed else frame).reset_index(drop=True)
+    if frame.shape[1] == 1 and (marks := [mark for mark in ";\t,| " if mark in str(frame.columns[0])]):
+        raise DataError(
+            f"`{name}` is one column wide ({frame.columns[0]!r}), so it was probably read with the wrong separator. "
+            f"Read it again with sep={marks[0]!r}."
+        )
+    result = Table(name, frame, group)
+    empty = is_missing(result[group])
+    if not empty.any():
+        return result
+    empty[empty] = np.all([is_missing(values) for _, values in frame[empty].items()], axis=0)
+    return result.keep(~empty)
+
+
+def is_missing(values: pd.Series) -> Array:
+    """Mark the gaps in a column, blank text among them."""
+    if pd.api.types.is_numeric_dtype(values.dtype):
+        return np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
+    codes, distinct = _distinct(values)
+    return np.append((distinct.astype(str).str.strip() == "").to_numpy(bool), True)[codes]
+
+
+def numbers(table: Table, column: str, values: pd.Series | None = None) -> Array:
+    """Read a column, or the values computed from it, as floats with NaN for gaps."""
+    values = table[column] if values is None else values
+    if pd.api.types.is_numeric_dtype(values.dtype):
+        return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    codes, distinct = _distinct(values)
+    _refuse_dates(table, column, distinct, codes >= 0)
+    text, parsed = distinct.astype(str).str.strip(), _parse(distinct)
+    stray = np.isnan(parsed) & (text != "").to_numpy(bool)
+    if stray.any():
+        raise DataError(
+            f"{table.where(column, np.append(stray, False)[codes])} should hold numbers but has text: "
+            f"{some(map(repr, text[stray]))}. Correct these values or set them to missing; for decimal commas, read "
+            f"the file with decimal=','. If the column really holds labels, write C({column})."
+        )
+    return np.append(parsed, np.nan)[codes]
+
+
+def events(table: Table, column: str, values: pd.Series) -> Array:
+    """Read event indicators as 0, 1 or NaN."""
+    codes, distinct = _distinct(values)
+    text = distinct.astype(str).str.strip().str.lower()
+    parsed = np.where(text.isin(list(_EVENT_WORDS)), text.map(_EVENT_WORDS).to_numpy(float), _parse(distinct))
+    unknown = ~np.isin(parsed, (0, 1)) & (text != "").to_numpy(bool)
+    if unknown.any():
+        code = distinct[unknown].iloc[0] if np.isnan(parsed[unknown][0]) else f"{parsed[unknown].max():g}"
+        example = f"{column} == {code!r}" if np.isnan(parsed[unknown][0]) else f"{column} == {code}"
+        raise DataError(
+            f"{table.where(column, np.append(unknown, False)[codes])} has the event codes {some(distinct)}, which are "
+            f"ambiguous. Use 0/1, true/false or yes/no, or say in Surv() which code is the event, as in `{example}`."
+        )
+    return np.append(parsed, np.nan)[codes]
+
+
+def covariate(table: Table, column: str, labels: bool) -> pd.Series:
+    """Read a covariate as floats, nullable booleans or a categorical; `labels` says that it was declared a factor."""
+    values = table[column]
+    if pd.api.types.is_numeric_dtype(values.dtype) and not pd.api.types.is_bool_dtype(values.dtype) and not labels:
+        return pd.Series(numbers(table, column))
+    codes, distinct = _distinct(values)
+    if len(distinct) and all(isinstance(value, bool | np.bool_) for value in distinct[:3]):
+        return pd.Series(numbers(table, column)).astype("boolean")
+    text = distinct.astype(str).str.strip()
+    filled = (text != "").to_numpy(bool)
+    if not labels:
+        _refuse_dates(table, column, distinct, codes >= 0)
+        numeric = ~np.isnan(_parse(distinct))
+        declared = isinstance(values.dtype, pd.CategoricalDtype) and numeric[filled].all()
+        if not declared and (numeric.any() or text[filled].str.fullmatch(_NUMBER_LIKE).all()):
+            return pd.Series(numbers(table, column))
+    _warn_of_near_duplicates(table, column, distinct[filled], codes)
+    levels = [_plain(value) for value in distinct[filled]]
+    return pd.Series(pd.Categorical.from_codes(np.append(np.where(filled, filled.cumsum() - 1, -1), -1)[codes], levels))
+
+
+def as_levels(table: Table, column: str, values: pd.Series, levels: list[Any]) -> pd.Series:
+    """Recode a covariate to the levels that a fit knows."""
+    codes, distinct = _distinct(values)
+    found = match_ids(pd.Index(distinct), pd.Index(levels, dtype=object))
+    if (found < 0).any():
+        raise DataError(
+            f"{table.where(column, np.append(found < 0, False)[codes])} has levels that the fit has not seen: "
+            f"{some(map(repr, distinct[found < 0]))}. Use one of {some(map(repr, levels))}."
+        )
+    return pd.Series(pd.Categorical.from_codes(np.append(found, -1)[codes], levels))
+
+
+def index_ids(table: Table) -> tuple[Array, pd.Index]:
+    """Number the subjects in the order of their ids; a row without an id gets −1."""
+    codes, ids = pd.factorize(table[table.group].mask(is_missing(table[table.group])))
+    ids = pd.Index(np.asarray(ids), name=table.group).infer_objects()
+    order = ids.argsort() if pd.api.types.is_numeric_dtype(ids.dtype) else ids.astype(str).argsort()
+    return np.append(np.argsort(order), -1)[codes], ids[order]
+
+
+def match_ids(wanted: pd.Index, known: pd.Index) -> Array:
+    """Find ids among the known ones, even if one table has 7, and the other 7.0 or "007"; −1 where there is none."""
+    found = known.get_indexer(wanted)
+    for convert in (lambda ids: ids.map(lambda value: str(_plain(value)).strip()), _as_number):
+        if (found < 0).any() and (keys := convert(known)).is_unique and not keys.hasnans:
+            found = np.where(found < 0, keys.get_indexer(convert(wanted)), found)
+    return found
+
+
+def _as_number(ids: pd.Index) -> pd.Index:
+    return pd.Index(pd.to_numeric(ids.astype(object), errors="coerce"))
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float):
+        return int(value) if value.is_integer() else value
+    return value if isinstance(value, int) else str(value)
+
+
+def _distinct(values: pd.Series) -> tuple[Array, pd.Series]:
+    """Each row's code, −1 for a gap, and the distinct values in order."""
+    codes, distinct = pd.factorize(values, sort=True)
+    return codes, pd.Series(list(distinct), dtype=object)
+
+
+def _parse(distinct: pd.Series) -> Array:
+    def number(value: Any) -> float:
+        try:
+            return np.nan if isinstance(value, str) and "_" in value else float(value)
+        except (TypeError, ValueError):
+            return np.nan
+
+    return np.array([number(value) for value in distinct], dtype=float)
+
+
+def _refuse_dates(table: Table, column: str, distinct: pd.Series, rows: Array) -> None:
+    if distinct.empty:
+        return
+    if isinstance(distinct[0], datetime.timedelta | np.timedelta64):
+        kind, line = "durations", f"{table.name}['{column}'] / pd.Timedelta(days=365.25)"
+    elif (
+        isinstance(distinct[0], datetime.date | pd.Period) or distinct[:20].astype(str).str.fullmatch(_DATE_LIKE).all()
+    ):
+        kind, line = "dates", f"(pd.to_datetime({table.name}['{column}']) - origin) / pd.Timedelta(days=365.25)"
+    else:
+        return
+    origin = ", where `origin` is the date at which the clock starts, such as birth" if kind == "dates" else ""
+    raise DataError(
+        f"{table.where(column, rows)} holds {kind}, where numbers are needed. For years, use "
+        f"{table.name}['{column}'] = {line}{origin}."
+    )
+
+
+def _warn_of_near_duplicates(table: Table, column: str, levels: pd.Series, codes: Array) -> None:
+    alike = levels[levels.astype(str).str.lower().str.replace(r"\s+", "", regex=True).duplicated(keep=False)]
+    if len(alike):
+        rarest = min(alike.index, key=np.bincount(codes[codes >= 0]).__getitem__)
+        warn(
+            f"{table.where(column, codes == rarest)} has levels that differ only in letter case or spaces: "
+            f"{some(map(repr, alike))}. They count as different levels; merge them with .str.strip().str.lower().",
+            DataWarning,
+        )
