@@ -1,0 +1,151 @@
+"""The numerical functions that fitting and prediction call, each derived from the one graph on first use."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ltrc_pp.data.arrays import Array, Basis, Block, Moments, Path, Risk, Rows, Sums, Visits, leaves
+from ltrc_pp.models.evaluator import compile_kernels, interpret
+from ltrc_pp.models.families import Tensor
+from ltrc_pp.models.likelihood import Effects, Graph
+from ltrc_pp.models.structure import Structure
+from ltrc_pp.models.sums import row_weights
+
+Kernel = Callable[..., list[Array]]
+
+
+class Kernels:
+    """Every kernel takes θ and the markers' bases, then what its docstring lists.
+
+    `weights` are the rows' weights, (n, R) per cause. `points` (n, 1 + q, Q) are values of [1, v], where v is standard
+    normal given the Gaussian markers, and `log_weights` (n, Q) integrate over v. `case` (n,) weights the subjects.
+    """
+
+    def __init__(self, structure: Structure, compiled: bool) -> None:
+        self.structure, self.compiled = structure, compiled
+        self.theta = _tensor(1)
+        bases = tuple(Basis(_tensor(1), _tensor(2), _tensor(2)) for _ in structure.markers)
+        self.graph = Graph(structure, structure.unpack(self.theta), bases)
+        self.block = _symbolic_block(structure)
+        self.weights = tuple(_tensor(2) for _ in structure.causes)
+        self.points, self.log_weights, self.case, self.frame = _tensor(3), _tensor(2), _tensor(1), _tensor(3)
+        self.gaussian, self.own_frame = self.graph.gaussian_posterior(self.block, self.points.shape[0])
+        self.given = self.graph.given_effects(self.block, self.weights, Effects(self.own_frame, self.points))
+        joint = self.given + self.log_weights
+        top = joint.max(axis=1)
+        scaled = pt.exp(joint - top[:, None])
+        total = scaled.sum(axis=1)
+        self.posterior_weights, self.value = scaled / total[:, None], self.gaussian + top + pt.log(total)
+
+    @cached_property
+    def posterior(self) -> Kernel:
+        """(block, weights, points, log_weights) → log-likelihoods, the frame of b, the points' posterior weights."""
+        inputs = (self.block, self.weights, self.points, self.log_weights)
+        return self._kernel(inputs, [self.value, self.own_frame, self.posterior_weights])
+
+    @cached_property
+    def gradient(self) -> Kernel:
+        """(block, weights, points, log_weights, case) → log-likelihoods, and the total's derivatives in θ and weights.
+
+        By Fisher's identity the derivative is the posterior mean of the derivatives at the points.
+        """
+        known = {self.gaussian: self.case, self.given: self.case[:, None] * self.posterior_weights}
+        inputs = (self.block, self.weights, self.points, self.log_weights, self.case)
+        return self._kernel(inputs, [self.value, *_derivatives(known, [self.theta, *self.weights])], self.compiled)
+
+    @cached_property
+    def at_points(self) -> Kernel:
+        """(block, weights, points) → the log-density of all but the Gaussian markers, and its derivative in points."""
+        slope = _derivatives({self.given: pt.ones_like(self.given)}, [self.points])
+        return self._kernel((self.block, self.weights, self.points), [self.given, *slope])
+
+    @cached_property
+    def expected(self) -> Kernel:
+        """(block, weights, frame, points, mass) → EM's Q, each marker's residual squares, Q's derivatives.
+
+        `mass` (n, Q) is the posterior weight of b = frame @ points, times the case weight. Q leaves out b's prior.
+        """
+        mass, size = _tensor(2), self.structure.effects
+        given = self.graph.given_effects(self.block, self.weights, Effects(self.frame, self.points))
+        total, effects, case, residuals = (mass * given).sum(), self.frame @ self.points, mass.sum(axis=1), []
+        weighted = effects * mass[:, None]
+        first, second = weighted.sum(axis=2), (weighted @ effects.transpose(0, 2, 1)).reshape((-1, size * size))
+        for marker, (sums, span) in enumerate(zip(self.block.markers, self.structure.spans)):
+            if isinstance(sums, Sums):
+                squares, cross, gram = self.graph.residual_sums(marker, sums, np.eye(size)[span])
+                residuals.append((case * squares).sum() - 2 * (cross.T * first).sum() + (gram.T * second).sum())
+                log_sigma = self.graph.parameters.extras[marker][0]
+                total -= residuals[-1] * pt.exp(-2 * log_sigma) / 2 + (case * sums.visits).sum() * log_sigma
+            else:
+                residuals.append(pt.zeros(()))
+        derivatives = _derivatives({total: pt.ones_like(total)}, [self.theta, *self.weights])
+        inputs = (self.block, self.weights, self.frame, self.points, mass)
+        return self._kernel(inputs, [total, pt.stack(residuals), *derivatives])
+
+    @cached_property
+    def cumulative_hazards(self) -> list[Kernel]:
+        """Per cause: (rows, weights, frame, points) → H, (n, Q)."""
+        effects = Effects(self.frame, self.points)
+        return [
+            self._kernel(
+                (risk.at_risk, own, *effects), [self.graph.cumulative_hazard(cause, risk.at_risk, own, effects)]
+            )
+            for cause, (risk, own) in enumerate(zip(self.block.causes, self.weights))
+        ]
+
+    @cached_property
+    def features(self) -> list[Kernel]:
+        """Per cause: (rows, frame, points) → the columns of η, (n, R, c, Q)."""
+        effects = Effects(self.frame, self.points)
+        return [
+            self._kernel((risk.at_risk, *effects), [self.graph.features(cause, risk.at_risk, effects)])
+            for cause, risk in enumerate(self.block.causes)
+        ]
+
+    def _kernel(self, inputs: tuple[Any, ...], outputs: Sequence[Tensor], compiled: bool = False) -> Kernel:
+        flat = list(leaves((self.theta, self.graph.bases, inputs)))
+        function = compile_kernels(flat, outputs) if compiled else interpret(flat, outputs, self.structure.is_custom)
+        return lambda *arguments: function(*leaves(arguments))
+
+
+@lru_cache(maxsize=64)
+def kernels_for(structure: Structure, compiled: bool = False) -> Kernels:
+    """The kernels of a structure. Data are inputs, so every data set shares them."""
+    return Kernels(structure, compiled)
+
+
+@lru_cache
+def weight_kernels(nodes: int) -> tuple[Kernel, Kernel]:
+    """(jumps, *plan) → the rows' weights, and (jumps, derivative in those weights, *plan) → derivative in the jumps."""
+    jumps, upstream = _tensor(1), _tensor(1)
+    plan = Moments(
+        pt.lvector(), pt.lvector(), _tensor(1), pt.lvector(), pt.lvector(), _tensor(1), _tensor(1), _tensor(2)
+    )
+    weights = row_weights(jumps, plan, nodes)
+    backward = _derivatives({weights: upstream}, [jumps])
+    return interpret([jumps, *plan], [weights], False), interpret([jumps, upstream, *plan], backward, False)
+
+
+def _derivatives(known: dict[Tensor, Tensor], variables: list[Tensor]) -> list[Tensor]:
+    return list(pt.grad(None, variables, known_grads=known, disconnected_inputs="ignore"))
+
+
+def _tensor(dimensions: int) -> Any:
+    return pt.tensor(dtype="float64", shape=(None,) * dimensions)
+
+
+def _symbolic_block(structure: Structure) -> Block:
+    def rows(paths: int) -> Rows:
+        return Rows(_tensor(2), _tensor(3), tuple(Path(_tensor(3), _tensor(3)) for _ in range(paths)))
+
+    markers = tuple(
+        Sums(_tensor(1), _tensor(2), _tensor(2), _tensor(2))
+        if marker.is_gaussian
+        else Visits(_tensor(2), _tensor(2), Path(_tensor(3), _tensor(3)))
+        for marker in structure.markers
+    )
+    causes = tuple(Risk(_tensor(1), rows(len(cause.paths)), rows(len(cause.paths))) for cause in structure.causes)
+    return Block(markers, causes)

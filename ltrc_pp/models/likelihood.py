@@ -1,0 +1,172 @@
+"""The joint model, written once. EM, the information, predictions and PyMC all use these expressions."""
+
+from functools import reduce
+from operator import add, mul
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ltrc_pp.data.arrays import Basis, Block, Path, Rows, Sums, Visits
+from ltrc_pp.data.formulas import PATHS, MarkerTerm
+from ltrc_pp.models.families import Tensor
+from ltrc_pp.models.structure import Parameters, Structure, family_values
+
+
+class Effects(NamedTuple):
+    """The seam for b: each subject's random effects at Q points, as `frame @ points`.
+
+    Without points, the frame is b itself and Q is 1.
+    """
+
+    frame: Tensor  # (n, q, 1 + q) a centre, then a spread
+    points: Tensor | None  # (n, 1 + q, Q) the first row is all ones
+
+    def along(self, level: Tensor, loadings: list[tuple[slice, Tensor]]) -> Tensor:
+        """level + Σ loading·b, for a level (n, R) and loadings (n, R, ·) on spans of b: (n, R, Q)."""
+        if self.points is None:
+            terms = [(loading * self.frame[:, None, span, 0]).sum(axis=-1) for span, loading in loadings]
+            return reduce(add, terms, level)[:, :, None]
+        if not loadings:
+            return level[:, :, None] * self.points[:, 0][:, None]
+        # Multiplying the small matrices first leaves one product, and one derivative, of the size of the result.
+        slopes = reduce(add, [loading @ self.frame[:, span] for span, loading in loadings])
+        return pt.inc_subtensor(slopes[:, :, 0], level) @ self.points
+
+
+class Graph(NamedTuple):
+    """A model at some parameters."""
+
+    structure: Structure
+    parameters: Parameters
+    bases: tuple[Basis, ...]
+
+    def trajectory(self, marker: int, path: Path, effects: Effects) -> Tensor:
+        """m = x'γ + z'b: (n, R, Q)."""
+        level = combine(path.fixed, self.parameters.coefs[marker])
+        return effects.along(level, [(self.structure.spans[marker], path.random)])
+
+    def marker_term(self, cause: int, term: MarkerTerm, rows: Rows, effects: Effects) -> Tensor:
+        """A value, slope or area, or a user's function of them: (n, R, Q)."""
+        if term.function in PATHS:
+            return self.trajectory(term.marker, rows.paths[self.structure.causes[cause].paths.index(term)], effects)
+        own = next(each for each in self.structure.associations if each.name == term.function)
+        inputs = {kind: self.marker_term(cause, MarkerTerm(kind, term.marker), rows, effects) for kind in own.needs}
+        return own.function(**inputs, **({"time": rows.time[:, :, None]} if "time" in own.arguments else {}))
+
+    def predictor(self, cause: int, rows: Rows, effects: Effects) -> Tensor:
+        """η = α·m + w'β, and a smooth baseline's logarithm: (n, R, Q)."""
+        shape, coefs = self.structure.causes[cause], self.parameters.hazards[cause]
+        level, loadings, curved = pt.zeros_like(rows.time) + self.parameters.levels[cause], [], []
+        for product in dict.fromkeys(shape.products):
+            strength = combine(rows.covariates, coefs * np.array([float(own == product) for own in shape.products]))
+            if not product:
+                level += strength
+            elif len(product) == 1 and product[0].function in PATHS:
+                marker, path = product[0].marker, rows.paths[shape.paths.index(product[0])]
+                level += strength * combine(path.fixed, self.parameters.coefs[marker])
+                loadings.append((self.structure.spans[marker], strength[:, :, None] * path.random))
+            else:
+                terms = [self.marker_term(cause, term, rows, effects) for term in product]
+                curved.append(reduce(mul, terms, strength[:, :, None]))
+        return reduce(add, curved, effects.along(level, loadings))
+
+    def features(self, cause: int, rows: Rows, effects: Effects) -> Tensor:
+        """The columns that η is linear in: (n, R, c, Q)."""
+        one = effects.along(pt.ones_like(rows.time), [])
+        columns = [
+            reduce(mul, [self.marker_term(cause, term, rows, effects) for term in product], one)
+            for product in self.structure.causes[cause].products
+        ]
+        return rows.covariates[..., None] * (pt.stack(columns, axis=2) if columns else one[:, :, None])
+
+    def cumulative_hazard(self, cause: int, rows: Rows, weights: Tensor, effects: Effects) -> Tensor:
+        """H = Σ weight·exp(η): (n, Q)."""
+        risk = pt.exp(self.predictor(cause, rows, effects))
+        total = (weights[:, :, None] * risk).sum(axis=1) if effects.points is None else (weights[:, None] @ risk)[:, 0]
+        # Interpolation can turn a huge H negative at a far-out point, which must not then look likely.
+        return pt.abs(total)
+
+    def survival(self, block: Block, weights: tuple[Tensor, ...], effects: Effects) -> Tensor:
+        """Σ over causes of event·η(exit) − H, which lacks only the logarithm of the jump at an event: (n, Q)."""
+        terms = [
+            risk.event[:, None] * self.predictor(cause, risk.at_exit, effects)[:, 0]
+            - self.cumulative_hazard(cause, risk.at_risk, weights[cause], effects)
+            for cause, risk in enumerate(block.causes)
+        ]
+        return reduce(add, terms)
+
+    def measurements(self, marker: int, visits: Visits, effects: Effects) -> Tensor:
+        """The log-density of one marker's visits: (n, Q)."""
+        family = self.structure.markers[marker].family
+        values = family_values(family, self.parameters.extras[marker])
+        density = family.log_density(
+            visits.response[:, :, None], self.trajectory(marker, visits.path, effects), **values
+        )
+        if effects.points is None:
+            return (visits.present[:, :, None] * density).sum(axis=1)
+        return (visits.present[:, None] @ density)[:, 0]
+
+    def given_effects(self, block: Block, weights: tuple[Tensor, ...], effects: Effects) -> Tensor:
+        """The log-density of all but the Gaussian markers, given b: (n, Q)."""
+        terms = [
+            self.measurements(i, data, effects) for i, data in enumerate(block.markers) if isinstance(data, Visits)
+        ]
+        terms += [self.survival(block, weights, effects)] if block.causes else []
+        return reduce(add, terms) if terms else pt.zeros_like(effects.frame[:, :1, 0])
+
+    def residual_sums(self, marker: int, sums: Sums, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """With r = y − Xγ and A = Z·factor, each subject's r'r (n,), A'r (k, n) and A'A (k², n)."""
+        basis = self.bases[marker]
+        residual = pt.concatenate([pt.dot(basis.fixed, basis.anchor - self.parameters.coefs[marker]), np.ones(1)])
+        loading = pt.dot(basis.random, factor).T
+        squares = pt.dot(sums.squares, _kron(residual[None], residual[None])[0])
+        return (
+            squares,
+            pt.dot(_kron(loading, residual[None]), sums.cross.T),
+            pt.dot(_kron(loading, loading), sums.gram.T),
+        )
+
+    def gaussian_posterior(self, block: Block, count: Tensor, of_u: bool = False) -> tuple[Tensor, Tensor]:
+        """The Gaussian markers' marginal log-density (n,), and the frame [mean, root of covariance] of b given them.
+
+        With b = Lu, the precision of u is I + A'A/σ², which stays regular where Σ is singular. `of_u` asks for
+        the frame of u.
+        """
+        size, factor = self.structure.effects, self.parameters.factor
+        density, shift = pt.zeros((count,)), pt.zeros((size, count))
+        precision = pt.zeros((size * size, count)) + np.eye(size).reshape(-1, 1)
+        for marker, sums in enumerate(block.markers):
+            if isinstance(sums, Sums):
+                log_sigma = self.parameters.extras[marker][0]
+                squares, cross, gram = self.residual_sums(marker, sums, factor[self.structure.spans[marker]])
+                weight = pt.exp(-2 * log_sigma)
+                density -= squares * (weight / 2) + sums.visits * (log_sigma + np.log(2 * np.pi) / 2)
+                shift, precision = shift + cross * weight, precision + gram * weight
+        copies = (np.eye(size) if of_u else factor.T)[:, :, None] + pt.zeros((count,))
+        solved, log_determinant = _whiten(precision.reshape((size, size, count)), [shift[:, None], copies], size)
+        centre, spread = solved[:, 0], solved[:, 1:]
+        mean = (spread * centre[:, None]).sum(axis=0)
+        frame = pt.concatenate([mean[None], spread]).transpose(2, 1, 0)
+        return density + (centre * centre).sum(axis=0) / 2 - log_determinant, frame
+
+
+def combine(design: Tensor, coefs: Tensor) -> Tensor:
+    """A design (n, R, c) times coefficients (c,), as one matrix product."""
+    count, rows, columns = design.shape
+    return pt.dot(design.reshape((count * rows, columns)), coefs).reshape((count, rows))
+
+
+def _kron(left: Tensor, right: Tensor) -> Tensor:
+    return (left[:, None, :, None] * right[None, :, None, :]).reshape((left.shape[0] * right.shape[0], -1))
+
+
+def _whiten(precision: Tensor, sides: list[Any], size: int) -> tuple[Tensor, Tensor]:
+    """C⁻¹·sides and log det C, where CC' is the precision. Subjects are the last axis, and are all done at once."""
+    rest, rows, pivots = pt.concatenate([precision, *sides], axis=1), [], []
+    for left in range(size - 1, -1, -1):
+        pivots.append(pt.sqrt(rest[0, 0]))
+        row = rest[0, 1:] / pivots[-1]
+        rows.append(row[left:])
+        rest = rest[1:, 1:] - row[:left, None] * row
+    return pt.stack(rows), pt.log(reduce(mul, pivots))

@@ -1,0 +1,185 @@
+"""The shape of a model, which is all that its graph depends on, and where each parameter sits in the vector θ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ltrc_pp import compat
+from ltrc_pp.data.arrays import Array
+from ltrc_pp.data.design import Design
+from ltrc_pp.data.formulas import MarkerTerm
+from ltrc_pp.models.associations import Association
+from ltrc_pp.models.families import FAMILIES, Family, Gaussian, Tensor
+
+
+@dataclass(frozen=True)
+class Marker:
+    """A marker's family, and its numbers of fixed and random effects."""
+
+    family: Family
+    fixed: int
+    random: int
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether its random effects can be integrated out in closed form."""
+        return type(self.family) is Gaussian
+
+
+class Cause(NamedTuple):
+    """The marker terms that each column of a hazard multiplies, and the designs that its rows hold."""
+
+    products: tuple[tuple[MarkerTerm, ...], ...]
+    paths: tuple[MarkerTerm, ...]
+    terms: int  # the columns after these belong to a smooth baseline
+
+
+class Parameters(NamedTuple):
+    """The parts of θ, in the user's units."""
+
+    hazards: tuple[Any, ...]  # per cause: α, β and a smooth baseline's coefficients
+    coefs: tuple[Any, ...]  # per marker: γ
+    extras: tuple[Any, ...]  # per marker: the family's parameters, the positive ones as logarithms
+    factor: Any  # L, with Σ = LL'
+    levels: Any  # per cause: added to η, so that the jumps are of ordinary size
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Models with equal structures share their graphs, whatever their data."""
+
+    markers: tuple[Marker, ...]
+    causes: tuple[Cause, ...]
+    associations: tuple[Association, ...]
+    blocks: tuple[int, ...]  # random effects with the same number may correlate
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    @cached_property
+    def _identity(self) -> tuple[Any, ...]:
+        # A user's function is known by the graph that it returns, since a notebook may redefine it under one name.
+        markers = tuple((_family_identity(each.family), each.fixed, each.random) for each in self.markers)
+        own = tuple((each.name, _fingerprint(each.function, each.arguments)) for each in self.associations)
+        return markers, self.causes, own, self.blocks
+
+    @property
+    def is_custom(self) -> bool:
+        """Whether a user wrote part of the graph."""
+        return bool(self.associations) or any(type(each.family) not in FAMILIES.values() for each in self.markers)
+
+    @property
+    def effects(self) -> int:
+        """The number of random effects."""
+        return sum(marker.random for marker in self.markers)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Where each marker's random effects are among all."""
+        return _slices([marker.random for marker in self.markers])
+
+    @property
+    def correlated(self) -> Array:
+        """Marks the entries of Σ that need not be zero."""
+        return np.equal.outer(self.blocks, self.blocks)
+
+    @cached_property
+    def places(self) -> Parameters:
+        """Where each part of θ is."""
+        sizes = [len(cause.products) for cause in self.causes] + [marker.fixed for marker in self.markers]
+        sizes += [len(marker.family.parameters) for marker in self.markers] + [self.effects**2, len(self.causes)]
+        *rest, factor, levels = _slices(sizes)
+        causes, both = len(self.causes), len(self.causes) + len(self.markers)
+        return Parameters(tuple(rest[:causes]), tuple(rest[causes:both]), tuple(rest[both:]), factor, levels)
+
+    @property
+    def size(self) -> int:
+        """The length of θ."""
+        return int(self.places.levels.stop)
+
+    def unpack(self, theta: Any) -> Parameters:
+        """Split θ, an array or a tensor, into its parts."""
+        hazards, coefs, extras = (tuple(theta[place] for place in group) for group in self.places[:3])
+        factor = theta[self.places.factor].reshape((self.effects, self.effects))
+        return Parameters(hazards, coefs, extras, factor, theta[self.places.levels])
+
+    def pack(self, parameters: Parameters) -> Any:
+        """Join arrays into θ."""
+        hazards, coefs, extras, factor, levels = parameters
+        return np.concatenate([*hazards, *coefs, *extras, np.ravel(factor), levels])
+
+    def report(self, theta: Array) -> Array:
+        """θ as users read it: hazards, γ, the families' parameters, Σ's SDs and correlations, smooth baselines."""
+        parts = self.unpack(theta)
+        sd = np.linalg.norm(parts.factor, axis=1)
+        unit = parts.factor / np.maximum(sd, np.finfo(float).tiny)[:, None]
+        correlations = np.clip(unit @ unit.T, -1, 1)[np.triu(self.correlated, 1)]
+        extras = [list(family_values(each.family, own).values()) for each, own in zip(self.markers, parts.extras)]
+        terms, baselines = zip(*(np.split(own, [cause.terms]) for cause, own in zip(self.causes, parts.hazards)))
+        return np.concatenate([*terms, *parts.coefs, *extras, sd, correlations, *baselines])
+
+    def unreport(self, values: Array) -> Array:
+        """The θ that `report` would turn into these values, with levels of zero."""
+        sizes = [cause.terms for cause in self.causes] + [marker.fixed for marker in self.markers]
+        sizes += [len(marker.family.parameters) for marker in self.markers]
+        sizes += [self.effects, int(np.triu(self.correlated, 1).sum())]
+        parts = iter(np.split(values, np.cumsum(sizes + [len(each.products) - each.terms for each in self.causes])))
+        terms, coefs = [next(parts) for _ in self.causes], tuple(next(parts) for _ in self.markers)
+        extras = tuple(
+            np.array([x if name in own.unbounded else np.log(x) for name, x in zip(own.parameters, next(parts))])
+            for own in (marker.family for marker in self.markers)
+        )
+        sd, correlation = next(parts), np.eye(self.effects)
+        correlation[np.triu(self.correlated, 1)] = next(parts)
+        spectrum, vectors = np.linalg.eigh(correlation, UPLO="U")
+        factor = sd[:, None] * vectors * np.sqrt(np.maximum(spectrum, 0))
+        hazards = tuple(np.append(own, next(parts)) for own in terms)
+        return self.pack(Parameters(hazards, coefs, extras, factor, np.zeros(len(self.causes))))
+
+
+def structure_of(design: Design, families: Sequence[Family], associations: tuple[Association, ...]) -> Structure:
+    """The structure of a design with these families."""
+    markers = tuple(
+        Marker(own, len(each.fixed.names), len(each.random_names)) for own, each in zip(families, design.markers)
+    )
+    causes = tuple(Cause(cause.products, design.paths(cause), len(cause.names)) for cause in design.causes)
+    return Structure(markers, causes, associations, design.random_blocks)
+
+
+def family_values(family: Family, extras: Any) -> dict[str, Any]:
+    """A family's parameters by name, from their entries in θ."""
+    named = enumerate(family.parameters)
+    return {name: extras[index] if name in family.unbounded else np.exp(extras[index]) for index, name in named}
+
+
+def _slices(sizes: list[int]) -> list[slice]:
+    return [slice(*edges) for edges in pairwise(accumulate(sizes, initial=0))]
+
+
+def _family_identity(family: Family) -> Any:
+    if type(family) in FAMILIES.values():
+        return family.name
+    names = ("y", "m", *family.parameters)
+    return family.unbounded, _fingerprint(lambda **inputs: family.log_density(*inputs.values()), names)
+
+
+def _fingerprint(function: Any, names: tuple[str, ...]) -> tuple[Any, ...]:
+    inputs: dict[str, Tensor] = {name: pt.dvector(name) for name in names}
+    output = pt.as_tensor(function(**inputs))
+    labels: dict[Any, Any] = {variable: name for name, variable in inputs.items()}
+    steps = []
+    for node in compat.toposort([output]):
+        for variable in node.inputs:
+            if variable not in labels:
+                labels[variable] = np.asarray(variable.data).tobytes()
+        steps.append((str(node.op), *(labels[variable] for variable in node.inputs)))
+        labels.update({variable: (len(steps), variable.index) for variable in node.outputs})
+    return names, tuple(steps), labels.get(output)

@@ -1,0 +1,22 @@
+"""The weight of each row of time, as a linear function of the jumps of Λ."""
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ltrc_pp.data.arrays import Moments
+from ltrc_pp.models.families import Tensor
+
+
+def row_weights(jumps: Tensor, plan: Moments, nodes: int) -> Tensor:
+    """The exact rows' jumps, then Σ λ_k·ℓ(t_k) for each node's Lagrange polynomial ℓ, then a zero for padding."""
+    term, moments = jumps[plan.source], []
+    for _ in range(nodes):
+        running = pt.concatenate([np.zeros(1), pt.cumsum(term)])
+        moments.append(running[plan.last] - running[plan.first])
+        term = term * plan.position
+    # Pascal's triangle, a row at a time, moves the moments from the cell's origin to the piece's midpoint.
+    rest, scale, local = pt.stack(moments), pt.ones_like(plan.zoom), []
+    for _ in range(nodes):
+        local.append(rest[0] * scale)
+        rest, scale = rest[1:] - plan.centre * rest[:-1], scale * plan.zoom
+    return pt.concatenate([jumps[plan.direct], pt.dot(pt.stack(local).T, plan.lagrange.T).ravel(), np.zeros(1)])
