@@ -1,0 +1,1 @@
+"""Maximizing the likelihood: arrays in, frozen results out."""

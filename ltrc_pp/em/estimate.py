@@ -1,0 +1,76 @@
+"""What a fit is asked for, and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ltrc_pp.data.arrays import Array
+from ltrc_pp.data.rows import Resolution
+from ltrc_pp.em.objective import Objective
+from ltrc_pp.em.points import ladder
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings of `JointModel.fit`."""
+
+    method: str = "em"
+    nodes: int | None = None
+    exact: bool = False
+    max_iterations: int = 500
+    threads: int = 1
+    compiled: bool = False
+
+
+class Iteration(NamedTuple):
+    """One row of a fit's history."""
+
+    step: str  # "start", "em" or "quasi-newton"
+    log_likelihood: float
+    points: int
+
+
+@dataclass
+class Log:
+    """The iterations so far, and how many more are allowed."""
+
+    limit: int
+    scale: float = 1.0  # the mean case weight
+    listener: Callable[[Iteration], None] = lambda iteration: None
+    rows: list[Iteration] = field(default_factory=list)
+
+    def add(self, step: str, value: float, objective: Objective) -> None:
+        """Record an iteration."""
+        self.rows.append(Iteration(step if self.rows else "start", value * self.scale, len(objective.points)))
+        self.listener(self.rows[-1])
+
+    @property
+    def is_full(self) -> bool:
+        """Whether the limit is reached."""
+        return len(self.rows) > self.limit
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Where the iteration ended."""
+
+    objective: Objective
+    x: Array
+    value: float  # the log-likelihood under the objective's normalized weights
+    runaways: tuple[int, ...]  # the entries of θ that seem headed for infinity
+    resolution: Resolution
+    trouble: str = ""  # why it has not converged; empty if it has
+    integration_error: float = float("nan")  # in standard errors
+    monte_carlo: Array | None = None  # (sets, p) where fresh draws would put the scaled parameters
+
+    @property
+    def theta(self) -> Array:
+        """The parameters in the user's units."""
+        return self.objective.scaling.theta(self.x)
+
+    @property
+    def quadrature(self) -> Objective:
+        """The objective, with a deterministic rule in place of any Monte Carlo draws."""
+        if self.monte_carlo is None:
+            return self.objective
+        return self.objective.with_rule(ladder(self.objective.scaling.structure.effects)[1]).adapted(self.x)

@@ -1,0 +1,75 @@
+"""A whole fit: start, EM, finish and refinement."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ltrc_pp.data.arrays import Array
+from ltrc_pp.data.study import Layout
+from ltrc_pp.em.accuracy import Accuracy, first_accuracy, refine
+from ltrc_pp.em.converge import finish, run_em, runaways
+from ltrc_pp.em.estimate import Estimate, Log, Options
+from ltrc_pp.em.monte_carlo import maximize_by_simulation
+from ltrc_pp.em.objective import Objective, one_blas_thread
+from ltrc_pp.em.points import unadapted
+from ltrc_pp.em.start import first_guess, shared_terms, with_jumps
+from ltrc_pp.em.steps import Shared
+from ltrc_pp.models.assembly import Problem
+
+# Takes the default θ, and returns the θ to start from and, if known, the log-jumps at a level of zero.
+WarmStart = Callable[[Array], tuple[Array, Array | None]]
+
+
+def maximize(
+    problem: Problem, options: Options, log: Log, rng: np.random.Generator, warm: WarmStart | None = None
+) -> Estimate:
+    """Find the maximum of a problem's likelihood."""
+    study, shared = problem.study, shared_terms(problem)
+    accuracy = first_accuracy(study, options, problem.structure.effects)
+    layout, rule = study.layout(accuracy.resolution), accuracy.rule  # first, since they may be refused for size
+    with one_blas_thread():
+        case = study.cohort.weights / study.cohort.weights.mean()
+        scaling, theta = first_guess(problem, case, options.threads)
+        theta, log_jumps = warm(theta) if warm else (theta, None)
+        scaled = scaling.scaled(theta, floor=1e-6 if warm else 1e-3)
+
+        def objective_on(layout: Layout) -> Objective:
+            return Objective(
+                layout, scaling, case, unadapted(len(layout.sign), rule), options.threads, options.compiled
+            )
+
+        objective = objective_on(layout)
+        if log_jumps is not None:
+            x = np.append(scaled, log_jumps - scaling.theta(scaled)[problem.structure.places.levels][study.grid.cause])
+        elif len(layout.sign) > len(case):
+            x = _rough_fit(objective_on(replace(study, conditional=False).layout(accuracy.resolution)), scaled, shared)
+        else:
+            x = with_jumps(objective, scaled)
+        del layout
+        if options.method == "mcem":
+            return maximize_by_simulation(objective, x, shared, accuracy, log, rng)
+        objective = objective.adapted(x)
+        return _by_quadrature(objective, run_em(objective, x, shared, log), accuracy, log)
+
+
+def _rough_fit(objective: Objective, scaled: Array, shared: Shared) -> Array:
+    """The modified likelihood's maximum, roughly, from which the conditional one's is within safe reach."""
+    x, log = with_jumps(objective, scaled), Log(100)
+    objective = objective.adapted(x)
+    x = finish(objective, run_em(objective, x, shared, log), log, tolerance=0.1)[1].x
+    return np.append(objective.scaling.scaled(objective.scaling.theta(x), floor=1e-3), x[len(scaled) :])
+
+
+def _by_quadrature(objective: Objective, x: Array, accuracy: Accuracy, log: Log) -> Estimate:
+    curvature = None
+    while True:
+        objective, state, curvature, trouble = finish(objective, x, log, curvature)
+        error, finer = np.nan, objective
+        lost = runaways(objective.scaling, curvature) if np.isfinite(state.value) else ()
+        if np.isfinite(state.value) and not log.is_full and not lost:
+            accuracy, finer, error, coarse = refine(accuracy, objective, state, curvature)
+            trouble = trouble or coarse
+        if finer is objective:
+            return Estimate(objective, state.x, state.value, lost, accuracy.resolution, trouble, error)
+        objective, x = finer, state.x

@@ -1,0 +1,113 @@
+"""Guarded quasi-Newton ascent, which converges where EM crawls: at and near a singular Σ."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ltrc_pp.data.arrays import Array
+
+Function = Callable[[Array], tuple[float, Array]]
+_LONGEST_STEP = 4.0  # in any one scaled parameter or log-jump
+_MEMORY = 12
+
+
+class State(NamedTuple):
+    """A point, with the log-likelihood and its gradient there."""
+
+    x: Array
+    value: float
+    gradient: Array
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """An approximate information matrix: exact in the parameters' rows, and diagonal among the log-jumps."""
+
+    spectrum: Array  # of the parameters' information, with the jumps profiled out
+    vectors: Array
+    stiffness: Array  # the spectrum, made positive and damped where a full step would be long
+    response: Array  # (p, K) the cross terms over the diagonal
+    diagonal: Array  # (K,)
+
+    def solve(self, gradient: Array) -> Array:
+        """The Newton step for a gradient."""
+        own, jumps = np.split(gradient, [len(self.spectrum)])
+        step = self.vectors @ ((own - self.response @ jumps) @ self.vectors / self.stiffness)
+        return np.append(step, jumps / self.diagonal - step @ self.response)
+
+    def distance(self, gradient: Array) -> float:
+        """The most standard errors by which that step could move any estimate."""
+        return float(np.sqrt(abs(gradient @ self.solve(gradient))))
+
+    @property
+    def covariance(self) -> Array:
+        """A rough covariance of the scaled parameters."""
+        return self.vectors / np.maximum(np.abs(self.spectrum), 1e-12) @ self.vectors.T
+
+
+def evaluate(function: Function, x: Array) -> State:
+    """The state at a point."""
+    return State(x, *function(x))
+
+
+def measure_curvature(function: Function, state: State, deaths: Array) -> Curvature:
+    """Difference the gradient along each parameter."""
+    size, step = len(state.x) - len(deaths), 1e-6
+    rows = np.empty((size, len(state.x)))
+    for index in range(size):
+        rows[index] = (state.gradient - function(state.x + step * np.eye(1, len(state.x), index)[0])[1]) / step
+    rows = np.nan_to_num(rows, nan=0.0, posinf=0.0, neginf=0.0, copy=False)
+    diagonal = np.where(deaths > 0, np.maximum(deaths, deaths - state.gradient[size:]), 1.0)
+    response = rows[:, size:] / diagonal
+    profile = rows[:, :size] - response @ rows[:, size:].T
+    spectrum, vectors = np.linalg.eigh((profile + profile.T) / 2)
+    pull = np.abs((state.gradient[:size] - response @ state.gradient[size:]) @ vectors)
+    return Curvature(spectrum, vectors, np.maximum(np.abs(spectrum), np.maximum(pull / 2, 1e-9)), response, diagonal)
+
+
+def line_search(function: Function, state: State, step: Array) -> State | None:
+    """Shorten a step until it raises the function; None if it never does."""
+    step = step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
+    rounding = 1e-13 * abs(state.value) + 1e-11
+    for _ in range(12):
+        trial, promised = evaluate(function, state.x + step), step @ state.gradient
+        if trial.value >= state.value + 1e-4 * promised - rounding:
+            return trial
+        step = step * np.clip(promised / (2 * (promised + state.value - trial.value)), 0.1, 0.5)
+    return None
+
+
+def ascend(function: Function, state: State, curvature: Curvature, tolerance: float) -> Iterator[State]:
+    """Yield L-BFGS iterates, until a step is under `tolerance` standard errors or no step helps."""
+    memory: list[tuple[Array, Array]] = []
+    while True:
+        step = _direction(state.gradient, memory, curvature)
+        if step @ state.gradient < tolerance**2 or (trial := line_search(function, state, step)) is None:
+            return
+        moved, change = trial.x - state.x, state.gradient - trial.gradient
+        if moved @ change > 1e-3 * (moved @ state.gradient):
+            memory = [*memory[1 - _MEMORY :], (moved, change)]
+        yield (state := trial)
+
+
+def escape_saddle(function: Function, state: State, curvature: Curvature) -> State | None:
+    """Find a higher point along a direction of negative curvature, such as a zero pivot of Σ can hide."""
+    if not len(curvature.spectrum) or curvature.spectrum[0] > -1e-3:
+        return None
+    direction = np.append(curvature.vectors[:, 0], -curvature.vectors[:, 0] @ curvature.response)
+    direction *= np.sign(direction @ state.gradient) or 1.0
+    trials = (evaluate(function, state.x + length * direction) for length in (0.3, 0.1, 0.03, 0.01, 0.003))
+    return next((trial for trial in trials if trial.value > state.value + 1e-6), None)
+
+
+def _direction(gradient: Array, memory: list[tuple[Array, Array]], curvature: Curvature) -> Array:
+    shares = []
+    for moved, change in reversed(memory):
+        shares.append(moved @ gradient / (moved @ change))
+        gradient = gradient - shares[-1] * change
+    step = curvature.solve(gradient)
+    for (moved, change), share in zip(memory, reversed(shares)):
+        step += moved * (share - change @ step / (moved @ change))
+    return step

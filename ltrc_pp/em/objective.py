@@ -1,0 +1,176 @@
+"""The log-likelihood and its gradient, summed over slices of subjects small enough for the processor's cache."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ltrc_pp.data.arrays import Array, Moments, Visits, take
+from ltrc_pp.data.study import Layout, Part, in_order
+from ltrc_pp.em.points import Points, Rule, find_modes, orient
+from ltrc_pp.em.scaling import Scaling
+from ltrc_pp.models.kernels import Kernels, kernels_for, weight_kernels
+
+Result = TypeVar("Result")
+CELLS = 300_000  # rows × points in one slice
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The log-likelihood as a function of x: the scaled parameters, then the logarithm of each jump."""
+
+    layout: Layout
+    scaling: Scaling
+    case: Array  # (n,) weights with a mean near 1
+    points: Points
+    threads: int = 1
+    compiled: bool = False
+
+    @property
+    def kernels(self) -> Kernels:
+        """The structure's numerical functions."""
+        return kernels_for(self.scaling.structure, self.compiled)
+
+    @cached_property
+    def deaths(self) -> Array:
+        """The weighted number of events at each jump."""
+        return np.bincount(self.layout.event + 1, self.case, self.layout.jumps + 1)[1:]
+
+    @cached_property
+    def signed(self) -> Array:
+        """Each unit's weight in the log-likelihood."""
+        return self.case[self.layout.subject] * self.layout.sign
+
+    @cached_property
+    def slices(self) -> list[Part]:
+        """The layout, cut to suit the number of points."""
+        return list(cut(self.layout.parts, len(self.points)))
+
+    def jumps(self, x: Array) -> Array:
+        """λ. A jump whose events all have no weight is zero."""
+        with np.errstate(over="ignore"):
+            return np.where(self.deaths > 0, np.exp(x[self.scaling.size :]), 0.0)
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        """The log-likelihood, −∞ if it cannot be computed, and its gradient."""
+        theta, jumps, size = self.scaling.theta(x), self.jumps(x), self.scaling.size
+        weights, kernel = row_weights(self.layout.source, jumps), self.kernels.gradient
+        upstream = np.zeros_like(weights)
+
+        def evaluate(part: Part) -> tuple[float, Array]:
+            case = self.signed[part.units]
+            values, slope, *by_row = kernel(theta, *self.inputs(part, weights), *self.points.at(part.units), case)
+            scatter(upstream, part, by_row)
+            with np.errstate(all="ignore"):
+                return case @ values, slope
+
+        values, slopes = zip(*self.map(evaluate, self.slices))
+        with np.errstate(all="ignore"):
+            value = sum(values) + self.deaths @ x[size:]
+            by_jump = self.deaths + jumps * jump_gradient(self.layout.source, jumps, upstream)
+            gradient = np.append(sum(slopes) @ self.scaling.matrix, by_jump)
+        return (float(value) if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
+
+    def posteriors(self, x: Array, summary: Callable[..., Result]) -> list[Result]:
+        """Call summary(slice, log-likelihoods, frame, points, posterior weights) for each slice."""
+        theta, weights = self.scaling.theta(x), row_weights(self.layout.source, self.jumps(x))
+        kernel = self.kernels.posterior
+
+        def evaluate(part: Part) -> Result:
+            points, log_weights = self.points.at(part.units)
+            values, frame, mass = kernel(theta, *self.inputs(part, weights), points, log_weights)
+            with np.errstate(all="ignore"):
+                return summary(part, values, frame, points, mass)
+
+        return self.map(evaluate, self.slices)
+
+    def by_subject(self, x: Array) -> Array:
+        """Each subject's unweighted log-likelihood."""
+        values = in_order(self.slices, self.posteriors(x, lambda part, values, *_: values))
+        own_jump = np.append(x[self.scaling.size :], 0.0)[self.layout.event]
+        return np.bincount(self.layout.subject, values * self.layout.sign) + own_jump
+
+    def posterior_means(self, x: Array) -> Array:
+        """Each subject's posterior mean of b."""
+        means = self.posteriors(x, lambda part, _, frame, points, mass: (frame @ (points @ mass[:, :, None]))[:, :, 0])
+        return in_order(self.slices, means)[: len(self.case)]
+
+    def adapted(self, x: Array) -> "Objective":
+        """The objective with each unit's points centred and scaled at its posterior mode."""
+        theta, weights = self.scaling.theta(x), row_weights(self.layout.source, self.jumps(x))
+        kernel, parts = self.kernels.at_points, list(cut(self.layout.parts, 4 * self.scaling.structure.effects))
+
+        def adapt(part: Part) -> tuple[Array, ...]:
+            with np.errstate(all="ignore"):
+                density = partial(kernel, theta, *self.inputs(part, weights))
+                mode, precision = find_modes(density, self.points.centre[part.units])
+            return mode, *orient(precision)
+
+        centre, spread, volume = (in_order(parts, pieces) for pieces in zip(*self.map(adapt, parts)))
+        return replace(self, points=Points(centre, spread, volume, self.points.rule))
+
+    def with_rule(self, rule: Rule) -> "Objective":
+        """The objective with another rule, in the same places."""
+        return replace(self, points=replace(self.points, rule=rule))
+
+    def inputs(self, part: Part, weights: Array) -> tuple[Any, ...]:
+        """A kernel's arguments after θ: the bases, the block and its rows' weights."""
+        return self.layout.bases, part.block, tuple(weights[slots] for slots in part.slots)
+
+    def map(self, function: Callable[[Part], Result], parts: Sequence[Part]) -> list[Result]:
+        """Apply a function to each slice, in threads if that pays. The order of the results never varies."""
+        if self.threads == 1 or sum(len(part.units) * rows_of(part) for part in parts) * len(self.points) < 2 * CELLS:
+            return [function(part) for part in parts]
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(function, parts))
+
+
+def rows_of(part: Part) -> int:
+    """The rows that each unit of a part has."""
+    visits = sum(data.present.shape[1] for data in part.block.markers if isinstance(data, Visits))
+    return 2 + visits + sum(slots.shape[1] for slots in part.slots)
+
+
+def cut(parts: Sequence[Part], points: int) -> Iterator[Part]:
+    """Cut parts into even slices of at most `CELLS` rows × points."""
+    for part in parts:
+        count = len(part.units)
+        pieces = min(-(-count * rows_of(part) * max(points, 8) // CELLS), count)
+        for index in range(pieces):
+            own = slice(count * index // pieces, count * (index + 1) // pieces)
+            yield Part(part.units[own], take(part.block, own), take(part.slots, own))
+
+
+def row_weights(source: Moments | Array, jumps: Array) -> Array:
+    """The weight of every row, and then a zero for padding."""
+    if isinstance(source, Moments):
+        return weight_kernels(len(source.lagrange))[0](jumps, *source)[0]
+    return np.append(source, 0.0)
+
+
+def scatter(upstream: Array, part: Part, by_row: Sequence[Array]) -> None:
+    """Write a slice's derivatives in its rows' weights to their slots, which no other slice has."""
+    for slots, derivatives in zip(part.slots, by_row):
+        upstream[slots] = derivatives
+
+
+def jump_gradient(source: Moments | Array, jumps: Array, upstream: Array) -> Array:
+    """Turn derivatives in the rows' weights into derivatives in the jumps."""
+    if isinstance(source, Moments):
+        return weight_kernels(len(source.lagrange))[1](jumps, upstream, *source)[0]
+    return np.empty(0)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread, so that results repeat exactly and cores go to whole slices instead."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,0 +1,103 @@
+"""The linear map between θ, in the user's units, and the centred, whitened coordinates that are optimized."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ltrc_pp.data.arrays import Array, Basis
+from ltrc_pp.data.measurements import root_mean_square
+from ltrc_pp.models.structure import Parameters, Structure
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """θ = origin + matrix·x. The last entries of x fill a lower-triangular matrix, and L is `mixing` times it."""
+
+    structure: Structure
+    origin: Array
+    matrix: Array
+    mixing: Array  # (q, q)
+    sizes: Array  # for each entry of θ before L, a change that would matter
+
+    @property
+    def size(self) -> int:
+        """The number of free parameters, jumps aside."""
+        return int(self.matrix.shape[1])
+
+    def theta(self, x: Array) -> Array:
+        """θ, from the leading entries of x."""
+        return self.origin + self.matrix @ x[: self.size]
+
+    def whitened_cov(self, theta: Array) -> Array:
+        """Σ for orthonormal random terms, as a share of each marker's variance."""
+        root = np.linalg.solve(self.mixing, self.structure.unpack(theta).factor)
+        return root @ root.T
+
+    def scaled(self, theta: Array, floor: float = 1e-14) -> Array:
+        """The x with the same coefficients and Σ. Pivots stay above `floor`, since a zero one would never move."""
+        count, free = len(self.sizes), np.tril(self.structure.correlated)
+        spectrum, vectors = np.linalg.eigh(self.whitened_cov(theta))
+        root = root_mean_square(vectors.T * np.sqrt(np.maximum(spectrum, floor) * len(spectrum))[:, None]).T
+        return np.append(np.linalg.solve(self.matrix[:count, :count], (theta - self.origin)[:count]), root[free])
+
+
+def make_scaling(
+    structure: Structure,
+    bases: Sequence[Basis],
+    spreads: Sequence[float],
+    features: Sequence[Array] = (),
+    step: bool = True,
+) -> Scaling:
+    """Choose coordinates from the markers' designs and from typical values of each cause's columns, (rows, c)."""
+    centres = [own.mean(axis=0) * step for own in features]
+    roots = [_regular_root(own - centre, own) for own, centre in zip(features, centres)]
+    roots += [basis.fixed / spread for basis, spread in zip(bases, spreads)]
+    roots += [
+        np.diag([1 / spread if name in marker.family.unbounded else 1.0 for name in marker.family.parameters]).reshape(
+            (len(marker.family.parameters),) * 2
+        )
+        for marker, spread in zip(structure.markers, spreads)
+    ]
+    mixing, free = _mixing(structure, bases, spreads), np.tril(structure.correlated).ravel()
+    root = block_diag(*roots)
+    matrix = block_diag(np.linalg.inv(root), np.kron(mixing, np.eye(structure.effects))[:, free])
+    levels = [-centre @ matrix[place] for centre, place in zip(centres, structure.places.hazards)]
+    origin = Parameters(
+        tuple(np.zeros_like(centre) for centre in centres),
+        tuple(basis.anchor for basis in bases),
+        tuple(_extras(structure, spreads)),
+        np.zeros_like(mixing),
+        np.zeros(len(centres)),
+    )
+    return Scaling(
+        structure, structure.pack(origin), np.vstack([matrix, *levels]), mixing, 1 / np.linalg.norm(root, axis=0)
+    )
+
+
+def _regular_root(deviations: Array, values: Array) -> Array:
+    """A root of the second moments, kept regular even if these rows happen to be collinear."""
+    size = np.sqrt(np.mean(deviations**2, axis=0))
+    rough = np.sqrt(np.mean(values**2, axis=0))
+    ridge = np.where(size > 1e-10 * rough, 1e-5 * size, np.where(rough > 0, rough, 1.0))
+    return root_mean_square(np.vstack([deviations, np.diag(ridge) * np.sqrt(len(values))]))
+
+
+def _mixing(structure: Structure, bases: Sequence[Basis], spreads: Sequence[float]) -> Array:
+    """Whiten random terms only among those that may correlate, so that zeros of Σ stay zeros."""
+    mixing, blocks = np.zeros((structure.effects,) * 2), np.array(structure.blocks)
+    for basis, spread, span in zip(bases, spreads, structure.spans):
+        for block in np.unique(blocks[span]):
+            own = np.flatnonzero(blocks[span] == block)
+            root = root_mean_square(basis.random[:, own]) * np.sqrt(len(basis.random))
+            mixing[np.ix_(span.start + own, span.start + own)] = spread * np.linalg.inv(root)
+    return mixing
+
+
+def _extras(structure: Structure, spreads: Sequence[float]) -> list[Array]:
+    extras = []
+    for marker, spread in zip(structure.markers, spreads):
+        family, start = marker.family, marker.family.start(spread)
+        extras.append(np.array([start[n] if n in family.unbounded else np.log(start[n]) for n in family.parameters]))
+    return extras

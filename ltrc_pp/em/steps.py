@@ -1,0 +1,185 @@
+"""The E-step and the M-step of Su and Wang (2012), section 3, and their acceleration."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ltrc_pp.data.arrays import Array, Sums
+from ltrc_pp.data.study import Part
+from ltrc_pp.em.newton import Curvature, State, measure_curvature
+from ltrc_pp.em.objective import Objective, jump_gradient, row_weights, scatter
+
+Shared = Sequence[tuple[int, int]]  # (random effect, entry of θ) for each term that is both random and fixed
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """The posterior of b at x, as weighted points. Sums over units carry their weights and signs."""
+
+    x: Array
+    value: float  # the log-likelihood
+    pieces: dict[int, tuple[Array, Array]]  # the frame and the points' masses, by the first unit of each slice
+    first: Array  # Σ E[b]
+    second: Array  # Σ E[bb']
+
+
+class Complete(NamedTuple):
+    """The expected complete-data log-likelihood, and what its closed-form maxima need."""
+
+    profile: float  # with the jumps at their maximum, up to a constant
+    gradient: Array  # in θ, at the given jumps
+    risk: Array  # (K,) Σ E[exp η] over those at risk
+    residuals: Array  # per marker, Σ E[(y − m)²]
+
+
+def e_step(objective: Objective, x: Array) -> Expectation:
+    """Weight each subject's points by their posterior probability."""
+
+    def summarize(part: Part, values: Array, frame: Array, points: Array, posterior: Array) -> tuple[Array, ...]:
+        case = objective.signed[part.units]
+        mass, effects = case[:, None] * posterior, frame @ points
+        weighted = effects * mass[:, None]
+        return (
+            case @ values,
+            np.einsum("nkq->k", weighted),
+            (weighted @ effects.transpose(0, 2, 1)).sum(axis=0),
+            frame,
+            mass,
+        )
+
+    values, first, second, frames, masses = zip(*objective.posteriors(x, summarize))
+    value = sum(map(float, values)) + objective.deaths @ x[objective.scaling.size :]
+    pieces = {int(part.units[0]): piece for part, piece in zip(objective.slices, zip(frames, masses))}
+    return Expectation(x, float(value) if np.isfinite(value) else -np.inf, pieces, sum(first), sum(second))
+
+
+def complete(objective: Objective, expectation: Expectation, theta: Array, jumps: Array) -> Complete:
+    """Average the complete-data log-likelihood at θ and `jumps` over the E-step's points."""
+    weights, kernel = row_weights(objective.layout.source, jumps), objective.kernels.expected
+    upstream = np.zeros_like(weights)
+
+    def evaluate(part: Part) -> list[Array]:
+        (frame, mass), points = expectation.pieces[int(part.units[0])], objective.points.at(part.units)[0]
+        results = kernel(theta, *objective.inputs(part, weights), frame, points, mass)
+        scatter(upstream, part, results[3:])
+        return results[:3]
+
+    with np.errstate(all="ignore"):
+        total, residuals, gradient = (np.sum(each, axis=0) for each in zip(*objective.map(evaluate, objective.slices)))
+        risk = -jump_gradient(objective.layout.source, jumps, upstream)
+        best = breslow(objective.deaths, risk, jumps)
+        profile = total + (jumps - best) @ risk + objective.deaths @ _log(best)
+    return Complete(float(profile), gradient, risk, residuals)
+
+
+def breslow(deaths: Array, risk: Array, old: Array) -> Array:
+    """λ_k = d_k / Σ E[exp η(t_k)]. The conditional likelihood's sum can be negative, and then the old jump stays."""
+    return np.divide(deaths, risk, out=old.copy(), where=risk > 0)
+
+
+def m_step(
+    objective: Objective, expectation: Expectation, shared: Shared, curvature: Curvature | None = None
+) -> tuple[Array, Curvature]:
+    """The next x, and the curvature of its Newton step, which later steps may reuse."""
+    scaling, structure = objective.scaling, objective.scaling.structure
+    theta, jumps = scaling.theta(expectation.x), objective.jumps(expectation.x)
+    if len(jumps):
+        jumps = breslow(objective.deaths, complete(objective, expectation, theta, jumps).risk, jumps)
+    theta, reached, curvature = _newton_step(objective, expectation, theta, jumps, shared, curvature)
+    jumps = breslow(objective.deaths, reached.risk, jumps)
+    for index, marker in enumerate(structure.markers):
+        if marker.is_gaussian:
+            theta[structure.places.extras[index]] = np.log(reached.residuals[index] / _visits(objective, index)) / 2
+    factor = structure.unpack(theta).factor
+    shift, cov = _population(expectation, factor @ factor.T, objective, [effect for effect, _ in shared])
+    theta[[entry for _, entry in shared]] += shift
+    spectrum, vectors = np.linalg.eigh(np.linalg.solve(scaling.mixing, np.linalg.solve(scaling.mixing, cov).T))
+    theta[structure.places.factor] = (scaling.mixing @ vectors * np.sqrt(np.abs(spectrum))).ravel()
+    return np.append(scaling.scaled(theta), _log(jumps)), curvature
+
+
+def iterate(objective: Objective, x: Array, shared: Shared, cycles: int) -> Iterator[tuple[Array, float]]:
+    """Yield EM iterates and their log-likelihoods, with a SQUAREM leap (Varadhan and Roland, 2008) after every two.
+
+    Ends early once a step gains little, or gains nothing even when shortened.
+    """
+    current, curvature = e_step(objective, x), None
+    yield x, current.value
+    for _ in range(cycles if np.isfinite(current.value) else 0):
+        trail = [current.x]
+        for _ in range(2):
+            target, curvature = m_step(objective, current, shared, curvature)
+            trials = (e_step(objective, current.x + share * (target - current.x)) for share in (1, 0.5, 0.1))
+            if (better := next((trial for trial in trials if trial.value >= current.value), None)) is None:
+                return
+            gain, current = better.value - current.value, better
+            trail.append(current.x)
+            yield current.x, current.value
+            if gain < 0.05:
+                return
+        step, bend = trail[1] - trail[0], trail[2] - 2 * trail[1] + trail[0]
+        length = np.clip(np.linalg.norm(step) / max(np.linalg.norm(bend), 1e-300), 1, 4)
+        if (leap := e_step(objective, trail[0] + 2 * length * step + length**2 * bend)).value > current.value:
+            current = leap
+            yield current.x, current.value
+
+
+def _newton_step(
+    objective: Objective,
+    expectation: Expectation,
+    theta: Array,
+    jumps: Array,
+    shared: Shared,
+    curvature: Curvature | None,
+) -> tuple[Array, Complete, Curvature]:
+    """One Newton step, halved until it helps, for the parameters whose update has no closed form."""
+    directions = _open_directions(objective, shared)
+    size, start = directions.shape[1], complete(objective, expectation, theta, jumps)
+
+    def slopes(result: Complete) -> Array:
+        return np.append(result.gradient @ directions, objective.deaths - jumps * result.risk)
+
+    def function(z: Array) -> tuple[float, Array]:
+        return 0.0, slopes(complete(objective, expectation, theta + directions @ z[:size], jumps))
+
+    state = State(np.zeros(size + len(jumps)), start.profile, slopes(start))
+    curvature = curvature or measure_curvature(function, state, objective.deaths)
+    step = directions @ curvature.solve(state.gradient)[:size]
+    for halvings in range(6 if size else 0):
+        trial = theta + step / 2**halvings
+        if (reached := complete(objective, expectation, trial, jumps)).profile >= start.profile:
+            return trial, reached, curvature
+    return theta, start, curvature
+
+
+def _open_directions(objective: Objective, shared: Shared) -> Array:
+    scaling, structure = objective.scaling, objective.scaling.structure
+    hazards = structure.places.coefs[0].start
+    closed = {entry for _, entry in shared}
+    closed |= {place.start for place, marker in zip(structure.places.extras, structure.markers) if marker.is_gaussian}
+    entries = [entry for entry in range(hazards, len(scaling.sizes)) if entry not in closed]
+    return np.hstack([scaling.matrix[:, :hazards], np.eye(structure.size)[:, entries] * scaling.sizes[entries]])
+
+
+def _population(expectation: Expectation, cov: Array, objective: Objective, movable: list[int]) -> tuple[Array, Array]:
+    """The paper's μ and Σ: the shift of γ, and the covariance of b about it.
+
+    Each denominator of the conditional likelihood adds Σ less its own moment, so the fixed point is the maximum.
+    """
+    total = objective.case.sum()
+    mean, second = expectation.first / total, cov + (expectation.second - objective.signed.sum() * cov) / total
+    shift = np.zeros(len(mean))
+    shift[movable] = mean[movable]
+    centred = second - np.outer(shift, mean) - np.outer(mean, shift) + np.outer(shift, shift)
+    return shift[movable], centred * objective.scaling.structure.correlated
+
+
+def _visits(objective: Objective, marker: int) -> float:
+    sums = [(part.units, part.block.markers[marker]) for part in objective.layout.parts]
+    return sum(objective.signed[units] @ data.visits for units, data in sums if isinstance(data, Sums))
+
+
+def _log(jumps: Array) -> Array:
+    return np.log(np.where(jumps > 0, jumps, 1.0))
