@@ -1,0 +1,1 @@
+"""Uncertainty: the information, the sandwich, the bootstrap, tests and posterior draws."""

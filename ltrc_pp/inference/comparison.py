@@ -1,0 +1,78 @@
+"""Tests of terms, and what must match before two fits' likelihoods can be compared."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ltrc_pp.data.arrays import Array
+from ltrc_pp.data.study import Study
+
+
+class ChiSquareTest(NamedTuple):
+    """The result of a Wald or likelihood-ratio test."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def chi_square(statistic: float, df: int) -> ChiSquareTest:
+    """Add the p-value to a statistic."""
+    return ChiSquareTest(float(statistic), df, float(special.chdtrc(df, max(statistic, 0.0))))
+
+
+def wald(estimates: Array, covariance: Array) -> ChiSquareTest:
+    """Test that several estimates are all zero."""
+    scale = np.sqrt(np.diag(covariance))
+    scores = estimates / scale
+    return chi_square(scores @ np.linalg.solve(covariance / np.outer(scale, scale), scores), len(estimates))
+
+
+def fingerprints(study: Study) -> dict[str, str]:
+    """Digests of all that a likelihood is a density of, and of each covariate, under the names that messages use."""
+    cohort, design = study.cohort, study.design
+    measured = [
+        _digest(cohort.visit_subject[seen], cohort.visit_time[seen], response[seen])
+        for response in cohort.responses
+        for seen in [~np.isnan(response)]
+    ]
+    names = np.array([*(cause.name for cause in design.formulas.causes), ""])
+    outcome = names[cohort.cause] if len(names) > 2 else cohort.cause
+    at_risk = np.bincount(cohort.spells.subject, cohort.spells.stop - cohort.spells.start).astype(np.float32)
+    jumps = pd.Series(study.event).groupby(study.event).transform("size").to_numpy() * (study.event >= 0)
+    strata = [_digest(np.sort(study.grid.time[own])) for own in _each_stratum(study)]
+    digests = {
+        "subjects, follow-up or events": _digest(cohort.entry, cohort.exit, at_risk, outcome),
+        "case weights": _digest(cohort.weights),
+        "measurements": "".join(sorted(measured)),
+        "likelihoods": "conditional" if study.conditional and (cohort.entry > cohort.origin).any() else "modified",
+        "kinds of baseline, one a step function and one smooth": str(design.is_step),
+        "strata of a step baseline": _digest(jumps) + "".join(sorted(strata)) if design.is_step else "",
+    }
+    last = cohort.spells.is_last
+    columns = {name: values[last] for name, values in cohort.spell_columns.items()} | dict(cohort.visit_columns.items())
+    return digests | {f"values of '{name}'": _digest(np.asarray(values)) for name, values in columns.items()}
+
+
+def require_comparable(first: Mapping[str, str], second: Mapping[str, str]) -> None:
+    """Refuse two fits whose likelihoods are not on one scale."""
+    for aspect in first:
+        if first[aspect] != second.get(aspect, first[aspect]):
+            raise ValueError(
+                f"These fits cannot be compared by likelihood: they have different {aspect}. Fit both to the same "
+                "rows, with the same likelihood and the same kind of baseline."
+            )
+
+
+def _each_stratum(study: Study) -> list[Array]:
+    labels = study.grid.cause * 2**32 + study.grid.stratum
+    return np.split(np.arange(len(labels)), np.flatnonzero(np.diff(labels)) + 1)
+
+
+def _digest(*columns: Array) -> str:
+    rows = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False).to_numpy()
+    return hashlib.sha256(np.sort(rows).tobytes()).hexdigest()[:16]

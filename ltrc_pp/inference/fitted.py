@@ -1,0 +1,110 @@
+"""A fitted model without its subjects: enough to report, to predict and to save."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ltrc_pp.data.arrays import Array, Basis
+from ltrc_pp.data.baselines import Spline
+from ltrc_pp.data.design import Design
+from ltrc_pp.data.rows import Grid
+from ltrc_pp.em.scaling import Scaling
+from ltrc_pp.errors import closest
+from ltrc_pp.inference.information import jacobian
+from ltrc_pp.models.structure import Structure
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Estimates with what gives them meaning. Methods take an x, so that draws can use them too."""
+
+    design: Design
+    conditional: bool
+    bases: tuple[Basis, ...]
+    grid: Grid
+    at_risk: Array  # (K,) how many subjects are at risk at each time of the grid
+    scaling: Scaling
+    x: Array  # the scaled parameters, then the log-jumps; −∞ for a jump of zero
+
+    @property
+    def structure(self) -> Structure:
+        """The model's shape."""
+        return self.scaling.structure
+
+    def report(self, x: Array) -> Array:
+        """The parameters as users read them."""
+        return self.structure.report(self.scaling.theta(x))
+
+    def report_covariance(self, covariance: Array) -> Array:
+        """Carry a covariance of the scaled parameters over to the reported ones."""
+        slopes = jacobian(self.report, self.x[: self.scaling.size])
+        return slopes @ covariance @ slopes.T
+
+    def log_jumps(self, x: Array) -> Array:
+        """log λ with every covariate and marker at zero."""
+        jumps = x[self.scaling.size :]
+        return jumps + self.structure.unpack(self.scaling.theta(x)).levels[self.grid.cause[: len(jumps)]]
+
+    def from_report(self, values: Array, log_jumps: Array) -> Array:
+        """The x with these reported parameters and log-jumps."""
+        x = np.append(self.scaling.scaled(self.structure.unreport(values)), np.zeros(len(log_jumps)))
+        x[self.scaling.size :] = log_jumps - self.log_jumps(x)
+        return x
+
+    def cumulative_hazard(self, x: Array, times: Array, cause: int, stratum: int, start: float = -np.inf) -> Array:
+        """Λ(t) − Λ(start), with every covariate and marker at zero."""
+        own = self.design.causes[cause]
+        baseline, times = own.baselines[stratum], np.maximum(times, start)
+        if self.design.is_step:
+            kept = (self.grid.cause == cause) & (self.grid.stratum == stratum) & (self.grid.time > start)
+            totals = np.append(0.0, np.cumsum(np.exp(self.log_jumps(x)[kept])))
+            return np.where(np.isnan(times), np.nan, totals[np.searchsorted(self.grid.time[kept], times, side="right")])
+        first = len(own.names) + sum(len(each.labels) for each in own.baselines[:stratum])
+        coefs = self.structure.unpack(self.scaling.theta(x)).hazards[cause][first : first + len(baseline.labels)]
+        start = max(start, baseline.start)
+        times = np.maximum(times, start)
+        if isinstance(baseline, Spline):
+            return _spline_integral(baseline, coefs, start, times)
+        shape = 1 + coefs[1]
+        with np.errstate(divide="ignore"):
+            return (np.exp(coefs[0] + shape * np.log(times)) - np.exp(coefs[0] + shape * np.log(start))) / shape
+
+    def locate(self, cause: str | None, stratum: object = None) -> tuple[int, int]:
+        """The numbers of a cause and of one of its strata. Either may be left out if there is only one."""
+        index = self.cause_index(cause)
+        label = ", ".join(map(str, stratum)) if isinstance(stratum, tuple) else stratum
+        label = int(label) if isinstance(label, float) and label.is_integer() else label
+        return index, choose("stratum", label, self.design.causes[index].strata)
+
+    def cause_index(self, cause: str | None) -> int:
+        """The number of a cause."""
+        return choose("cause", cause, [each.name for each in self.design.formulas.causes])
+
+    def marker_index(self, marker: str | None) -> int:
+        """The number of a marker."""
+        return choose("marker", marker, [each.name for each in self.design.formulas.markers])
+
+    def steady_from(self, cause: int, stratum: int) -> float | None:
+        """The last early event time with fewer than five subjects at risk, if there is one."""
+        own = (self.grid.cause == cause) & (self.grid.stratum == stratum)
+        counts, times = self.at_risk[own], self.grid.time[own]
+        early = times[: counts.argmax()][counts[: counts.argmax()] < 5] if own.any() else ()
+        return float(early[-1]) if len(early) and self.design.is_step else None
+
+
+def choose(kind: str, name: object, names: list[str] | tuple[str, ...]) -> int:
+    """The place of a name that the user gave, or left out because there is only one."""
+    if name is None and len(names) > 1:
+        raise ValueError(f"Say which {kind} is meant, with {kind}= one of {', '.join(map(repr, names))}.")
+    if name is not None and str(name) not in names:
+        raise ValueError(f"The model has no {kind} '{name}'. {closest(str(name), names)}")
+    return 0 if name is None else names.index(str(name))
+
+
+def _spline_integral(baseline: Spline, coefs: Array, start: float, times: Array) -> Array:
+    edges = np.unique(np.maximum(np.concatenate([[start], baseline.knots, times.ravel()]), start))
+    nodes, weights = legendre.leggauss(20)
+    inside = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
+    pieces = np.exp(baseline.columns(inside.ravel()) @ coefs).reshape(inside.shape) @ weights * np.diff(edges) / 2
+    return np.append(0.0, np.cumsum(pieces))[np.searchsorted(edges, times)]

@@ -1,0 +1,1 @@
+"""Dynamic prediction, its accuracy, and residuals."""

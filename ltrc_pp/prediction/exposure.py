@@ -1,0 +1,54 @@
+"""Cumulative hazards over any intervals, given random effects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ltrc_pp.data.arrays import Array, Moments, Rows, take
+from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.data.rows import Resolution, plan_rows
+from ltrc_pp.data.study import gather
+from ltrc_pp.em.objective import CELLS, row_weights
+from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.models.kernels import kernels_for
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """The rows of `periods` stretches of time for each subject."""
+
+    fitted: Fitted
+    periods: int
+    source: Moments | Array
+    causes: tuple[tuple[Rows, Array], ...]  # rows and slots, with subjects × periods as the first axis
+
+    def weights(self, x: Array) -> Array:
+        """The rows' weights."""
+        return row_weights(self.source, np.exp(x[self.fitted.scaling.size :]))
+
+    def hazards(self, x: Array, weights: Array, subjects: Array, frame: Array, points: Array) -> Array:
+        """H at b = frame @ points: (subjects, causes, periods, Q)."""
+        theta, kernels = self.fitted.scaling.theta(x), kernels_for(self.fitted.structure, False).cumulative_hazards
+        result = np.empty((len(subjects), len(self.causes), self.periods, points.shape[2]))
+        for cause, ((rows, slots), kernel) in enumerate(zip(self.causes, kernels)):
+            step = max(CELLS // (self.periods * slots.shape[1] * points.shape[2]), 1)
+            for own in (slice(start, start + step) for start in range(0, len(subjects), step)):
+                units = (subjects[own, None] * self.periods + np.arange(self.periods)).ravel()
+                effects = (np.repeat(array[own], self.periods, axis=0) for array in (frame, points))
+                total = kernel(theta, self.fitted.bases, take(rows, units), weights[slots[units]], *effects)[0]
+                result[own, cause] = total.reshape(-1, self.periods, points.shape[2])
+        return result
+
+
+def expose(
+    fitted: Fitted, cohort: Cohort, spells: Spells, unit: Array, count: int, periods: int, resolution: Resolution
+) -> Exposure:
+    """Lay out intervals for `count` subjects. Each adds to the `unit` numbered subject × periods + period."""
+    timing, units = plan_rows(fitted.design, cohort, fitted.grid, spells, resolution), np.arange(count * periods)
+    causes = tuple(
+        gather(
+            fitted.design, cause, cohort, nodes, spells, np.bincount(unit[nodes.interval], minlength=len(units)), units
+        )
+        for cause, nodes in zip(fitted.design.causes, timing.causes)
+    )
+    return Exposure(fitted, periods, timing.source, causes)

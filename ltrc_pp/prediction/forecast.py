@@ -1,0 +1,230 @@
+"""Survival, cumulative incidence and trajectories, given the visits up to a landmark and survival until then."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ltrc_pp.data import rows
+from ltrc_pp.data.arrays import Array
+from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.data.histories import as_of
+from ltrc_pp.data.measurements import measure, sum_up
+from ltrc_pp.data.paths import path_at
+from ltrc_pp.data.study import Part, Study, in_order
+from ltrc_pp.em.objective import Objective, one_blas_thread
+from ltrc_pp.em.points import ladder, orient, unadapted, with_ones
+from ltrc_pp.errors import ConvergenceWarning, warn
+from ltrc_pp.inference.effects import draw_effects
+from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.models.assembly import check_support
+from ltrc_pp.prediction.exposure import Exposure, expose
+
+_TOLERANCE = 3e-4  # in a probability, or in a marker's own spread
+_PILOT = 100  # subjects on whom the points and the rows are chosen
+_CHUNK = 100_000  # subjects × periods held at once
+_MOST_PERIODS = 200
+
+
+@dataclass(frozen=True)
+class Request:
+    """Whom to predict for, when, and at which parameters."""
+
+    fitted: Fitted
+    cohort: Cohort
+    landmarks: Array  # (n,)
+    times: Array  # (n, T)
+    centres: Sequence[Array]  # the prediction is the mean over these xs: the estimate, or posterior draws
+    draws: Sequence[Array]  # the xs behind the intervals; none for no intervals
+    level: float
+    seed: int | None
+
+    def select(self, chosen: Array) -> "Request":
+        """The request for some of the subjects."""
+        marks = self.landmarks[chosen]
+        return replace(self, cohort=as_of(self.cohort, chosen, marks), landmarks=marks, times=self.times[chosen])
+
+
+class Forecast(NamedTuple):
+    """Predictions with their intervals, which are NaN if none were asked for: (n, outcomes, T) each."""
+
+    estimate: Array
+    lower: Array
+    upper: Array
+
+
+class Target(NamedTuple):
+    """A function of b to be predicted."""
+
+    prepare: Callable[[Array], Callable[[Array, Array, Array], Array]]  # x → (subjects, frame, points) → (n, ·, T, Q)
+    unit: float  # the size against which its error is judged
+
+
+class _Histories(Objective):
+    """An objective over subjects who had no event, and so say nothing of which jumps exist."""
+
+    @cached_property
+    def deaths(self) -> Array:
+        return np.ones(self.layout.jumps)
+
+
+def forecast_events(request: Request, by_cause: bool) -> Forecast:
+    """Survival, and with `by_cause` each cause's cumulative incidence after it."""
+    divide = by_cause and len(request.fitted.design.causes) > 1
+    periods = request.times.shape[1] + divide * min(len(request.fitted.grid.time), _MOST_PERIODS)
+    return _forecast(request, lambda part, resolution: _events(part, resolution, by_cause, divide), periods)
+
+
+def forecast_marker(request: Request, marker: int) -> Forecast:
+    """One marker's trajectory."""
+    return _forecast(request, lambda part, _: _trajectory(part, marker), request.times.shape[1])
+
+
+def _forecast(request: Request, target_of: Callable[[Request, rows.Resolution], Target], periods: int) -> Forecast:
+    rng, count, results = np.random.default_rng(request.seed), len(request.cohort), []
+    with one_blas_thread():
+        pilot = request.select(np.unique(np.linspace(0, count - 1, _PILOT).astype(int)))
+        resolution, level = _choose_accuracy(pilot, target_of)
+        for chosen in np.array_split(np.arange(count), min(-(-count * periods // _CHUNK), count)):
+            part = request.select(chosen)
+            target = target_of(part, resolution)
+            objective = _posterior(part, resolution, target, level)
+            estimate = np.mean([_average(objective, target, x) for x in part.centres], axis=0)
+            limits = np.full((2, *estimate.shape), np.nan)
+            if len(part.draws):
+                tails = [(1 - part.level) / 2, (1 + part.level) / 2]
+                limits = np.quantile(list(_sample(objective, target, part.draws, rng)), tails, axis=0)
+            results.append((estimate, *limits))
+    return Forecast(*map(np.concatenate, zip(*results)))
+
+
+def _choose_accuracy(
+    pilot: Request, target_of: Callable[[Request, rows.Resolution], Target]
+) -> tuple[rows.Resolution, int]:
+    """Climb the ladder of rows, and then that of points, until the next rung changes nothing."""
+    x, rules = _centre(pilot), ladder(pilot.fitted.structure.effects)
+    hidden = pilot.fitted.design.is_step and len(pilot.fitted.grid.time) < 2000 and _study(pilot).is_opaque
+    resolutions = (rows.EXACT,) * 2 if hidden else rows.LADDER
+
+    def at_resolution(rung: int) -> Array:
+        target = target_of(pilot, resolutions[rung])
+        return _average(_posterior(pilot, resolutions[rung], target, 0), target, x) / target.unit
+
+    resolution = resolutions[_first_settled(at_resolution, len(resolutions))]
+    target = target_of(pilot, resolution)
+    objective = _posterior(pilot, resolution, target, 0)
+    level = _first_settled(lambda rung: _average(objective.with_rule(rules[rung]), target, x) / target.unit, len(rules))
+    return resolution, level
+
+
+def _first_settled(compute: Callable[[int], Array], rungs: int) -> int:
+    previous, change = compute(0), np.inf
+    for rung in range(1, rungs):
+        current = compute(rung)
+        if (change := np.abs(current - previous).max()) < _TOLERANCE:
+            return rung - 1
+        previous = current
+    if not change < 10 * _TOLERANCE:
+        warn(f"The predictions' integrals did not settle, and may be off by {change:.2g}.", ConvergenceWarning)
+    return rungs - 1
+
+
+def _centre(request: Request) -> Array:
+    return np.mean(request.centres, axis=0)
+
+
+def _study(request: Request) -> Study:
+    fitted, cohort, markers = request.fitted, request.cohort, []
+    for index, (marker, basis) in enumerate(zip(fitted.structure.markers, fitted.bases)):
+        measurements = measure(fitted.design, cohort, index)
+        check_support(marker.family, measurements, fitted.design.markers[index].formula.response.text, cohort.ids)
+        markers.append(sum_up(measurements, basis) if marker.is_gaussian else measurements)
+    return Study(fitted.design, cohort, tuple(markers), fitted.bases, fitted.grid, cohort.cause, fitted.conditional)
+
+
+def _posterior(request: Request, resolution: rows.Resolution, target: Target, level: int) -> Objective:
+    """Points for b given the history, turned so that most of them lie along the direction that the target varies in."""
+    count, size, x = len(request.cohort), request.fitted.structure.effects, _centre(request)
+    layout = _study(request).layout(resolution, denominators=False)
+    objective = _Histories(layout, request.fitted.scaling, np.ones(count), unadapted(count, ladder(size)[level]))
+    objective, function = objective.adapted(x), target.prepare(x)
+    points = objective.points
+
+    def direction(part: Part, values: Array, frame: Array, *_: Array) -> Array:
+        probes = with_ones(points.centre[part.units, :, None] + np.hstack([np.eye(size), -np.eye(size)]))
+        outcomes = function(part.units, frame, probes).sum(axis=2)[:, 0] / target.unit
+        return 3 * np.nan_to_num(outcomes[:, :size] - outcomes[:, size:])
+
+    interest = in_order(objective.slices, objective.posteriors(x, direction))
+    spread, volume = orient(np.linalg.inv(points.spread @ points.spread.transpose(0, 2, 1)), interest)
+    return replace(objective, points=replace(points, spread=spread, log_volume=volume))
+
+
+def _average(objective: Objective, target: Target, x: Array) -> Array:
+    function = target.prepare(x)
+
+    def average(part: Part, values: Array, frame: Array, points: Array, mass: Array) -> Array:
+        return np.einsum("notq,nq->not", function(part.units, frame, points), mass)
+
+    return in_order(objective.slices, objective.posteriors(x, average))
+
+
+def _sample(objective: Objective, target: Target, xs: Sequence[Array], rng: np.random.Generator) -> Iterator[Array]:
+    everyone = np.arange(len(objective.case))
+    for x, effects in zip(xs, draw_effects(objective, xs, rng)):
+        with np.errstate(all="ignore"):
+            outcomes = target.prepare(x)(everyone, effects[:, :, None], np.ones((len(everyone), 1, 1)))
+        yield outcomes[..., 0]
+
+
+def _events(request: Request, resolution: rows.Resolution, by_cause: bool, divide: bool) -> Target:
+    exposure, place = _future(request, resolution, divide)
+
+    def prepare(x: Array) -> Callable[[Array, Array, Array], Array]:
+        weights = exposure.weights(x)
+
+        def outcomes(subjects: Array, frame: Array, points: Array) -> Array:
+            hazards = np.fmin(exposure.hazards(x, weights, subjects, frame, points), 1e6)
+            total = hazards.sum(axis=1, keepdims=True)
+            curves = np.exp(-np.cumsum(total, axis=2))
+            if by_cause:
+                # Each period's fall in survival is shared among the causes in proportion to their hazards.
+                falls = -np.diff(curves, axis=2, prepend=1.0) * hazards / np.maximum(total, 1e-300)
+                curves = np.concatenate([curves, np.cumsum(falls, axis=2)], axis=1)
+            return curves[np.arange(len(subjects))[:, None], :, place[subjects]].swapaxes(1, 2)
+
+        return outcomes
+
+    return Target(prepare, 1.0)
+
+
+def _future(request: Request, resolution: rows.Resolution, divide: bool) -> tuple[Exposure, Array]:
+    """The periods from the landmark to each time, and which period each time ends."""
+    times, marks, count = request.times, request.landmarks[:, None], len(request.times)
+    ends = times
+    if divide:
+        events = np.unique(request.fitted.grid.time)
+        events = events[np.unique(np.linspace(0, len(events) - 1, _MOST_PERIODS).round().astype(int))]
+        events = events[(events > marks.min()) & (events < times.max())]
+        ends = np.hstack([times, np.minimum(events, times.max(axis=1, keepdims=True))])
+    order = np.argsort(ends, axis=1, kind="stable")
+    edges = np.hstack([marks, np.maximum(np.take_along_axis(ends, order, axis=1), marks)])
+    spells = Spells(np.repeat(np.arange(count), ends.shape[1]), edges[:, :-1].ravel(), edges[:, 1:].ravel())
+    exposure = expose(request.fitted, request.cohort, spells, np.arange(ends.size), *ends.shape, resolution)
+    return exposure, np.argsort(order, axis=1)[:, : times.shape[1]]
+
+
+def _trajectory(request: Request, marker: int) -> Target:
+    fitted, times = request.fitted, request.times
+    subject = np.repeat(np.arange(len(times)), times.shape[1])
+    path = path_at(fitted.design, "value", marker, request.cohort, subject, times.ravel())
+    fixed, random = (part.reshape(*times.shape, -1) for part in path)
+    span = fitted.structure.spans[marker]
+
+    def prepare(x: Array) -> Callable[[Array, Array, Array], Array]:
+        level = fixed @ fitted.structure.unpack(fitted.scaling.theta(x)).coefs[marker]
+        return lambda own, frame, points: (level[own, :, None] + random[own] @ frame[:, span] @ points)[:, None]
+
+    return Target(prepare, 10 * float(np.linalg.norm(fitted.bases[marker].random @ fitted.scaling.mixing[span], 2)))
