@@ -1,0 +1,542 @@
+"""The second front door: reading, checking, using and saving a fit."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ltrc_pp.data.arrays import Array
+from ltrc_pp.data.checks import check_known_before_entry
+from ltrc_pp.em.estimate import Iteration, Options
+from ltrc_pp.errors import DataError, FormulaError, require_count
+from ltrc_pp.inference import mcmc
+from ltrc_pp.inference.comparison import ChiSquareTest, wald
+from ltrc_pp.inference.parallel import available_threads
+from ltrc_pp.models.families import Family
+from ltrc_pp.prediction import residuals, validation
+from ltrc_pp.prediction.forecast import forecast_events, forecast_marker
+from ltrc_pp.reporting import container, predictions, storage
+from ltrc_pp.reporting.bootstrap import Bootstrap, run_bootstrap
+from ltrc_pp.reporting.export import effects_to_arviz
+from ltrc_pp.reporting.results import Results, run_fit
+from ltrc_pp.reporting.summary import select_labels, summary_table
+from ltrc_pp.reporting.text import Page, fit_page
+
+Kind = Literal["information", "sandwich"]
+
+
+class JointFit:
+    """A fitted joint model, as returned by `JointModel.fit` and `load`."""
+
+    def __init__(self, results: Results) -> None:
+        self._results, self._fitted = results, results.fitted
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates in the user's units, labelled as ArviZ labels them."""
+        return pd.Series(self._fitted.report(self._fitted.x), self._results.labels, name="estimate")
+
+    @property
+    def standard_errors(self) -> pd.Series:
+        """Standard errors from the observed information, Λ's jumps included. They are computed on first use."""
+        return pd.Series(np.sqrt(np.diag(self.covariance())), self._results.labels, name="std_error")
+
+    @property
+    def random_cov(self) -> pd.DataFrame:
+        """Σ, the covariance of the random effects, in formula order."""
+        factor = self._fitted.structure.unpack(self._fitted.scaling.theta(self._fitted.x)).factor
+        return pd.DataFrame(factor @ factor.T, self._fitted.design.random_names, self._fitted.design.random_names)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each subject's posterior mean of b, indexed by id."""
+        ids = self._results.problem.study.cohort.ids
+        return pd.DataFrame(self._results.effects, ids.copy(), self._fitted.design.random_names, copy=True)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The maximized log-likelihood, with every constant and without the density of the entry times."""
+        return self._results.record.log_likelihood
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimates are a finite maximum of the likelihood."""
+        return not self._results.record.trouble
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """One row per iteration: the kind of `step`, the `log_likelihood` and the `points` per subject."""
+        return pd.DataFrame(list(self._results.record.history), columns=Iteration._fields).rename_axis("iteration")
+
+    @property
+    def integration_error(self) -> float:
+        """How far, in standard errors, a finer rule or fresh Monte Carlo draws would move any estimate."""
+        return self._results.record.integration_error
+
+    @property
+    def monte_carlo_error(self) -> pd.Series:
+        """Each estimate's standard deviation over seeds of Monte Carlo EM; zero for plain EM."""
+        error = self._results.record.monte_carlo
+        return pd.Series(0.0 if error is None else error.copy(), self._results.labels, name="monte_carlo_error")
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. A step baseline's jumps are not counted, being the same in all comparable fits."""
+        return 2 * len(self._results.labels) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the weighted number of subjects as the sample size."""
+        return float(
+            np.log(self._results.record.counts.total_weight) * len(self._results.labels) - 2 * self.log_likelihood
+        )
+
+    def covariance(self, kind: Kind = "information") -> pd.DataFrame:
+        """The covariance of `params`.
+
+        Parameters
+        ----------
+        kind : {"information", "sandwich"}
+            The inverse information takes case weights as frequencies. The sandwich takes them as sampling weights,
+            and does not need the model to be right.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return pd.DataFrame(self._results.covariance(kind), self._results.labels, self._results.labels)
+
+    def summary(self, level: float = 0.95, *, kind: Kind = "information") -> pd.DataFrame:
+        """The estimates with their uncertainty.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' coverage.
+        kind : {"information", "sandwich"}
+            As in `covariance`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_error`, `lower`, `upper`, `p_value` and `hazard_ratio`. Standard deviations and
+            correlations get intervals that respect their range, and no p-value.
+        """
+        table = summary_table(self._fitted, self.params, np.sqrt(np.diag(self.covariance(kind))), level)
+        return table if self._results.record.monte_carlo is None else table.join(self.monte_carlo_error)
+
+    def cumulative_hazard(
+        self, times: ArrayLike, *, cause: str | None = None, stratum: object = None, start: float = -np.inf
+    ) -> Array:
+        """Λ, with every covariate and marker at zero.
+
+        Parameters
+        ----------
+        times : array
+            Times on the model's clock.
+        cause, stratum : optional
+            Which baseline, if there are several.
+        start : float, optional
+            Count only the hazard after this time, to pass over early jumps that rest on few subjects.
+
+        Returns
+        -------
+        ndarray
+            With the shape of `times`.
+        """
+        key = self._fitted.locate(cause, stratum)
+        predictions.warn_if_unsteady(self._fitted, *key, start)
+        return self._fitted.cumulative_hazard(self._fitted.x, np.asarray(times, dtype=float), *key, start)
+
+    def wald_test(self, *terms: str, kind: Kind = "information") -> ChiSquareTest:
+        """Test that several coefficients are all zero.
+
+        Parameters
+        ----------
+        *terms : str
+            Labels of `params`. The label of a factor or a spline without its level, such as `"hazard_coef[stage]"`,
+            stands for all of its columns, and `"hazard_coef"` for the whole vector.
+        kind : {"information", "sandwich"}
+            As in `covariance`.
+
+        Returns
+        -------
+        ChiSquareTest
+            The `statistic`, `df` and `p_value`.
+        """
+        chosen = select_labels(self._fitted, terms)
+        return wald(self.params[chosen].to_numpy(), self.covariance(kind).loc[chosen, chosen].to_numpy())
+
+    def compare_likelihoods(self, *, progressbar: bool = True) -> pd.DataFrame:
+        """Fit the other likelihood too, and set the two side by side.
+
+        Parameters
+        ----------
+        progressbar : bool
+            Show progress on a long fit.
+
+        Returns
+        -------
+        DataFrame
+            `modified`, `conditional`, this fit's `std_error`, and the `shift` from the first to the second in standard
+            errors. γ and Σ are expected to shift; a hazard coefficient that does is a warning.
+        """
+        problem = self._results.problem
+        check_known_before_entry(problem.study.cohort, problem.study.design.formulas)
+        problem = replace(problem, study=replace(problem.study, conditional=not problem.study.conditional))
+        other = JointFit(run_fit(problem, Options(threads=available_threads()), None, None, progressbar))
+        modified, conditional = (other, self) if self._fitted.conditional else (self, other)
+        table = pd.DataFrame(
+            {"modified": modified.params, "conditional": conditional.params, "std_error": self.standard_errors}
+        )
+        return table.assign(shift=(table["conditional"] - table["modified"]) / table["std_error"])
+
+    def compare_posterior(self, idata: Any) -> pd.DataFrame:
+        """Set this fit beside an MCMC fit of the same model.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            The result of `JointModel.sample`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_error`, `posterior_mean`, `posterior_sd`, and the mean's `shift` in standard errors.
+        """
+        draws, table = (
+            mcmc.posterior_values(self._fitted, idata),
+            pd.concat([self.params, self.standard_errors], axis=1),
+        )
+        table = table.assign(posterior_mean=draws.mean(axis=0), posterior_sd=draws.std(axis=0, ddof=1))
+        return table.assign(shift=(table["posterior_mean"] - table["estimate"]) / table["std_error"])
+
+    def bootstrap(
+        self,
+        resamples: int = 200,
+        *,
+        n_jobs: int | None = None,
+        random_seed: int | None = None,
+        progressbar: bool = True,
+        frequency_weights: bool = False,
+    ) -> Bootstrap:
+        """Resample the subjects, and refit from the estimate. An interrupt returns the finished resamples.
+
+        Parameters
+        ----------
+        resamples : int
+            How many.
+        n_jobs : int, optional
+            joblib workers; −1 for one per core. Inside `joblib.parallel_config(backend="dask")` they are the cluster's.
+        random_seed : int, optional
+            Fixes the draws, whatever the number of workers.
+        progressbar : bool
+            Show progress.
+        frequency_weights : bool
+            Resample the people whom whole-number case weights stand for, rather than the weighted rows.
+
+        Returns
+        -------
+        Bootstrap
+        """
+        results, weights = self._results, self._results.problem.study.cohort.weights
+        if frequency_weights and (weights != np.round(weights)).any():
+            raise DataError("frequency_weights=True needs case weights that are whole numbers.")
+        people, count = int(weights.sum()) if frequency_weights else None, require_count("resamples", resamples, 1)
+        return run_bootstrap(self._fitted, results.estimate, count, people, n_jobs, random_seed, progressbar)
+
+    def to_arviz(self, draws: int = 250, *, random_seed: int | None = 0) -> Any:
+        """Draws from each subject's exact posterior of random effects, with the parameters at their estimates.
+
+        Parameters
+        ----------
+        draws : int
+            Draws in each of four chains.
+        random_seed : int or None
+            Seeds them.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            `random_effects` in the `posterior` group, with `observed_data` and `constant_data`.
+        """
+        study, estimate = self._results.problem.study, self._results.estimate
+        return effects_to_arviz(self._fitted, study, estimate, require_count("draws", draws, 1), random_seed)
+
+    def predict_survival(
+        self,
+        visits: Any = None,
+        subjects: Any = None,
+        *,
+        landmark: Any,
+        times: ArrayLike | None = None,
+        horizons: ArrayLike | None = None,
+        draws: int = 200,
+        level: float = 0.95,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """The chance of being free of every event at later times, given that and the visits up to a landmark.
+
+        No exit, event or later visit is read. Covariates from start-stop rows or from visits keep the value that they
+        have at the landmark. Expressions in time, such as `I(time > start_of_therapy)`, go on as written.
+
+        Parameters
+        ----------
+        visits, subjects : DataFrame, optional
+            Tables like the fitted ones. Leave out `visits` for subjects who have none, and both for the fitted subjects.
+        landmark : float, str, or Series or dict by id
+            One time for all, a column of `subjects`, or a time for each id.
+        times : array, optional
+            The times to predict for, on the model's clock. Survival is 1 at any time up to the landmark.
+        horizons : array, optional
+            In place of `times`, distances past each subject's landmark.
+        draws : int
+            Draws of the parameters and the random effects behind the intervals; 0 for no intervals.
+        level : float
+            The intervals' coverage.
+        posterior : InferenceData or DataTree, optional
+            The result of `JointModel.sample`, whose draws then take the place of the estimates.
+        random_seed : int or None
+            Seeds the intervals. The prediction itself is deterministic.
+
+        Returns
+        -------
+        DataFrame
+            The id, `time`, `survival`, `lower` and `upper`. The interval is for the subject's own survival curve.
+        """
+        request = self._results.request(
+            (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
+        )
+        predictions.warn_beyond_events(self._fitted, request.times)
+        return predictions.long_table(request, forecast_events(request, by_cause=False), 0, "survival", {})
+
+    def predict_incidence(
+        self,
+        visits: Any = None,
+        subjects: Any = None,
+        *,
+        landmark: Any,
+        times: ArrayLike | None = None,
+        horizons: ArrayLike | None = None,
+        draws: int = 200,
+        level: float = 0.95,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Each cause's cumulative incidence after a landmark. The arguments are those of `predict_survival`.
+
+        Returns
+        -------
+        DataFrame
+            The id, `cause`, `time`, `incidence`, `lower` and `upper`.
+        """
+        request = self._results.request(
+            (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
+        )
+        predictions.warn_beyond_events(self._fitted, request.times)
+        causes = [cause.name for cause in self._fitted.design.formulas.causes]
+        return predictions.incidence_table(request, forecast_events(request, by_cause=True), causes)
+
+    def predict_trajectory(
+        self,
+        visits: Any = None,
+        subjects: Any = None,
+        *,
+        landmark: Any,
+        times: ArrayLike | None = None,
+        horizons: ArrayLike | None = None,
+        marker: str | None = None,
+        draws: int = 200,
+        level: float = 0.95,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """A marker's trajectory m(t), on the link scale and without measurement error, as known at a landmark.
+
+        Name the `marker` if there are several. The other arguments are those of `predict_survival`.
+
+        Returns
+        -------
+        DataFrame
+            The id, `time`, `trajectory`, `lower` and `upper`.
+        """
+        index = self._fitted.marker_index(marker)
+        request = self._results.request(
+            (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
+        )
+        return predictions.long_table(request, forecast_marker(request, index), 0, "trajectory", {})
+
+    def cross_validate(
+        self,
+        *,
+        landmark: float,
+        horizon: float,
+        folds: int = 5,
+        cause: str | None = None,
+        n_jobs: int | None = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Predict each subject's risk over (landmark, horizon] from a fit that leaves their fold out.
+
+        Parameters
+        ----------
+        landmark, horizon : float
+            The window, on the model's clock.
+        folds : int
+            How many groups the subjects are dealt into. Knots and factor levels are those of the full fit.
+        cause : str, optional
+            Whose risk, if there are several causes.
+        n_jobs : int, optional
+            joblib workers.
+        random_seed : int or None
+            Seeds the folds.
+
+        Returns
+        -------
+        DataFrame
+            One row per subject at risk at the landmark. Its columns are the arrays that the functions in
+            `ltrc_pp.metrics` take, as in `lp.metrics.auc(**table, landmark=..., horizon=...)`.
+        """
+        index, estimate, cohort = (
+            self._fitted.cause_index(cause),
+            self._results.estimate,
+            self._results.problem.study.cohort,
+        )
+        return validation.cross_validate(
+            self._fitted, estimate, cohort, index, (landmark, horizon), folds, n_jobs, random_seed
+        )
+
+    def marker_residuals(self, marker: str | None = None) -> pd.DataFrame:
+        """The residuals of each visit, on the scale of the response.
+
+        Parameters
+        ----------
+        marker : str, optional
+            Which marker, if there are several.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by id: `time`, `observed`, `fitted` (with the subject's own random effects), `marginal` (observed
+            less the fit at b = 0), `subject_level` (observed less fitted) and `standardized`.
+        """
+        index, results = self._fitted.marker_index(marker), self._results
+        return residuals.marker_residuals(self._fitted, results.problem.study, results.effects, index)
+
+    def hazard_residuals(self, cause: str | None = None) -> pd.DataFrame:
+        """Each subject's observed and expected events between entry and exit.
+
+        Parameters
+        ----------
+        cause : str, optional
+            Which cause, if there are several.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by id: `event`, `cox_snell` (the expected number) and `martingale` (the difference).
+        """
+        index, results = self._fitted.cause_index(cause), self._results
+        return residuals.hazard_residuals(self._fitted, results.problem.study, results.estimate, index)
+
+    def schoenfeld_residuals(self, cause: str | None = None) -> pd.DataFrame:
+        """At each event, the subject's hazard terms less their weighted mean over those at risk.
+
+        Parameters
+        ----------
+        cause : str, optional
+            Which cause, if there are several.
+
+        Returns
+        -------
+        DataFrame
+            One column per term, indexed by id and time.
+        """
+        index, results = self._fitted.cause_index(cause), self._results
+        return residuals.schoenfeld_residuals(self._fitted, results.problem.study, results.estimate, index)
+
+    def check_proportional_hazards(self, cause: str | None = None) -> pd.DataFrame:
+        """Test the Schoenfeld residuals for a trend in time, which would mean that an effect is not constant.
+
+        Parameters
+        ----------
+        cause : str, optional
+            Which cause, if there are several.
+
+        Returns
+        -------
+        DataFrame
+            `statistic`, `df` and `p_value`, for each term and for all of them.
+        """
+        table, cohort = self.schoenfeld_residuals(cause), self._results.problem.study.cohort
+        return residuals.trend_tests(table, cohort.weights[cohort.ids.get_indexer(table.index.get_level_values(0))])
+
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
+        """Write the fit to one netCDF file, which `load` opens.
+
+        Parameters
+        ----------
+        path : str or Path
+            An existing file is replaced only once the new one is whole.
+        data : bool
+            With False the file has no ids, measurements, covariates or random effects. It still summarizes and
+            predicts, for which it keeps the distinct event times, spline knots and factor levels.
+        """
+        container.write(path, storage.to_state(self._results.to_saved(data)))
+
+    def _page(self) -> Page:
+        try:
+            table = self.summary()
+        except ArithmeticError:
+            table = self.params.to_frame()
+        return fit_page(self._fitted, self._results.record, table)
+
+    def __repr__(self) -> str:
+        return self._page().text()
+
+    def _repr_html_(self) -> str:
+        return self._page().html()
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    trusted: bool = False,
+    family: Mapping[str, Family] | None = None,
+    associations: Mapping[str, Callable[..., Any]] | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> JointFit:
+    """Open a fit that `JointFit.save` wrote.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    trusted : bool
+        Formulas are code. Unless this is True, one that goes beyond a fixed list of operators and functions is refused.
+    family, associations, context : dict, optional
+        The families (by marker), association terms and functions of your own that the model used. A file holds none.
+
+    Returns
+    -------
+    JointFit
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, is not a fit, or comes from a newer version.
+    FormulaError
+        If it needs trust, or code of your own that was not passed.
+    """
+    state, code = container.read(path), storage.UserCode(trusted, family or {}, associations or {}, context or {})
+    try:
+        return JointFit(Results.from_saved(storage.from_state(state, code)))
+    except FormulaError as error:
+        raise FormulaError(f"'{path}' cannot be loaded. {error}") from error
+    except (LookupError, TypeError) as error:
+        raise DataError(f"'{path}' is damaged: it does not hold a whole fit.") from error

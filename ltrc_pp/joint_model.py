@@ -1,0 +1,231 @@
+"""The first front door: describing a model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+import pandas as pd
+
+from ltrc_pp.data.baselines import BASELINES
+from ltrc_pp.data.checks import check_known_before_entry
+from ltrc_pp.data.design import learn_design
+from ltrc_pp.data.formulas import read_formulas
+from ltrc_pp.data.reading import read_cohort
+from ltrc_pp.em.estimate import Options
+from ltrc_pp.errors import FormulaError, closest, require_choice, require_count
+from ltrc_pp.inference import mcmc
+from ltrc_pp.inference.parallel import available_threads
+from ltrc_pp.joint_fit import JointFit
+from ltrc_pp.models.assembly import assemble
+from ltrc_pp.models.associations import needs_of, read_associations
+from ltrc_pp.models.families import Family, as_family
+from ltrc_pp.models.priors import Prior
+from ltrc_pp.models.structure import structure_of
+from ltrc_pp.reporting.record import count
+from ltrc_pp.reporting.results import run_fit
+from ltrc_pp.reporting.text import Page, model_page
+
+
+class JointModel:
+    """A joint model of repeated measurements and a time to event, with late entry and censoring.
+
+    Parameters
+    ----------
+    longitudinal : str, or list or dict of str
+        A mixed-model formula such as `"log(bili) ~ age + (1 + age | id)"`. Several give several markers with
+        correlated random effects. A marker is named after the one column in its response, or by its key.
+    survival : str, or dict of str
+        `"Surv(entry, exit, event) ~ ..."` or `"Surv(exit, event) ~ ..."`, with covariates, `value(marker)`,
+        `slope(marker)`, `area(marker)` and `strata(column)`. A dict gives competing causes, named by key.
+    visits : DataFrame
+        One row per measurement.
+    subjects : DataFrame, optional
+        One row per subject, or start-stop rows. It may be left out if `visits` repeats its columns on every row.
+    time : str
+        The column of `visits` on the clock of entry and exit. In the formulas this name is the running time.
+    likelihood : {"modified", "conditional"}
+        Su and Wang's modified likelihood, whose γ and Σ describe the enrolled, or the exact conditional one, which
+        describes the source population and assumes that the model holds before entry too.
+    family : str, Family or dict of them by marker
+        "gaussian" (the default), "student_t", "bernoulli", "poisson", "negative_binomial", or a `Family` of your own.
+    baseline : {"step", "spline", "weibull"}
+        The form of the baseline hazard.
+    weights : str, optional
+        A column of case weights in `subjects`.
+    associations : dict of functions, optional
+        Marker terms of your own. `{"square": lambda value: value**2}` allows `square(bili)` in `survival`. The
+        arguments may be `value`, `slope`, `area` and `time`, and are PyTensor tensors.
+    context : dict, optional
+        Constants and functions of your own that the formulas use.
+
+    Raises
+    ------
+    DataError, FormulaError
+        If the tables or the formulas cannot be used. The message says what to change.
+
+    Examples
+    --------
+    >>> import ltrc_pp as lp
+    >>> visits, subjects = lp.datasets.load_pbc("years")
+    >>> model = lp.JointModel(
+    ...     "log(bili) ~ years + (1 + years | id)", "Surv(exit, event) ~ value(bili)", visits, subjects, time="years"
+    ... )
+    >>> model.fit().converged
+    True
+    """
+
+    def __init__(
+        self,
+        longitudinal: str | Sequence[str] | Mapping[str, str],
+        survival: str | Mapping[str, str],
+        visits: Any,
+        subjects: Any = None,
+        *,
+        time: str,
+        likelihood: Literal["modified", "conditional"] = "modified",
+        family: str | Family | Mapping[str, str | Family] | None = None,
+        baseline: Literal["step", "spline", "weibull"] = "step",
+        weights: str | None = None,
+        associations: Mapping[str, Callable[..., Any]] | None = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        require_choice("likelihood", likelihood, ("modified", "conditional"))
+        require_choice("baseline", baseline, list(BASELINES))
+        if not isinstance(time, str) or not isinstance(weights, str | None):
+            raise TypeError("`time` and `weights` are the names of columns, not the columns themselves.")
+        own = read_associations(associations or {})
+        formulas = read_formulas(longitudinal, survival, time, [each.name for each in own], context or {})
+        families = _families([marker.name for marker in formulas.markers], family)
+        cohort = read_cohort(formulas, visits, subjects, weights)
+        if likelihood == "conditional":
+            check_known_before_entry(cohort, formulas)
+        design = learn_design(formulas, cohort, baseline, needs_of(own))
+        self._problem = assemble(structure_of(design, families, own), design, cohort, likelihood == "conditional")
+
+    def fit(
+        self,
+        method: Literal["em", "mcem"] = "em",
+        *,
+        start: JointFit | Mapping[str, float] | pd.Series | None = None,
+        random_seed: int | None = None,
+        progressbar: bool = True,
+        max_iterations: int = 500,
+        nodes: int | None = None,
+        sums: Literal["auto", "exact"] = "auto",
+        threads: int | None = None,
+        backend: Literal["numpy", "compiled"] = "numpy",
+    ) -> JointFit:
+        """Maximize the likelihood. The model is left unchanged.
+
+        Parameters
+        ----------
+        method : {"em", "mcem"}
+            Integrate over the random effects by adaptive quadrature, or by the paper's Monte Carlo E-step.
+        start : JointFit, or Series or dict by label, optional
+            Values to start from. A fit of another model lends the parameters that the two share.
+        random_seed : int, optional
+            Seeds Monte Carlo EM. Plain EM is deterministic.
+        progressbar : bool
+            Show progress once a fit has taken two seconds.
+        max_iterations : int
+            Give up, with a warning, after this many steps.
+        nodes : int, optional
+            Gauss-Hermite nodes per random effect. By default they are added until the estimates stop moving.
+        sums : {"auto", "exact"}
+            Compress a step baseline's sums with a checked error, or sum over every subject and event time.
+        threads : int, optional
+            Cores for a large fit; all of them by default. The result does not depend on it.
+        backend : {"numpy", "compiled"}
+            Evaluate the gradient with NumPy, or compile it with PyTensor's default backend first.
+
+        Returns
+        -------
+        JointFit
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the fit did not converge, or a coefficient ran off to infinity.
+        """
+        require_choice("method", method, ("em", "mcem"))
+        require_choice("sums", sums, ("auto", "exact"))
+        require_choice("backend", backend, ("numpy", "compiled"))
+        options = Options(
+            method,
+            None if nodes is None else require_count("nodes", nodes, 2),
+            sums == "exact",
+            require_count("max_iterations", max_iterations, 1),
+            available_threads() if threads is None else require_count("threads", threads, 1),
+            backend == "compiled",
+        )
+        earlier = start._results if isinstance(start, JointFit) else start
+        return JointFit(run_fit(self._problem, options, earlier, random_seed, progressbar))
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """The default prior of each variable of the PyMC model, by name."""
+        return mcmc.priors_for(self._problem)
+
+    def to_pymc(
+        self, priors: Mapping[str, Any] | None = None, *, random_effects: Callable[..., Any] | None = None
+    ) -> Any:
+        """Build the model in PyMC. An EM fit is run first, to choose its rows of time and the sampler's coordinates.
+
+        Parameters
+        ----------
+        priors : dict, optional
+            Replacements for `self.priors`, by variable (`"hazard_coef"`) or by label (`"hazard_coef[trt]"`). Each is a
+            distribution such as `pm.Normal.dist(0, 1)`, or a function of a name and dims that creates the variable.
+            `"random_corr"` takes the LKJ distribution's eta.
+        random_effects : function, optional
+            Returns the distribution of u, where b = Lu, in place of the standard normal, such as
+            `lambda nu: pm.StudentT.dist(nu)`. Each argument is a variable that needs a prior: here `"random_nu"`.
+
+        Returns
+        -------
+        pymc.Model
+        """
+        em = self.fit(progressbar=False)._results
+        return mcmc.pymc_model(self._problem, em.estimate, em.information, priors or {}, random_effects)
+
+    def sample(
+        self,
+        priors: Mapping[str, Any] | None = None,
+        *,
+        random_effects: Callable[..., Any] | None = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Draw from the posterior with NUTS: nutpie's if it is installed, and otherwise PyMC's.
+
+        Parameters
+        ----------
+        priors, random_effects : optional
+            As in `to_pymc`.
+        **kwargs
+            Passed to `pm.sample`. The defaults are four chains and `target_accept=0.9`.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            With a smooth baseline and normal random effects it has a `log_likelihood` per subject, with the random
+            effects integrated out, for `az.loo` and `az.compare`.
+        """
+        em = self.fit(progressbar=False)._results
+        model = mcmc.pymc_model(self._problem, em.estimate, em.information, priors or {}, random_effects)
+        return mcmc.sample(self._problem, em.fitted, em.estimate, model, random_effects is None, kwargs)
+
+    def _page(self) -> Page:
+        study = self._problem.study
+        return model_page(study.design, self._problem.structure, study.conditional, count(study), self.priors)
+
+    def __repr__(self) -> str:
+        return self._page().text()
+
+    def _repr_html_(self) -> str:
+        return self._page().html()
+
+
+def _families(markers: list[str], family: str | Family | Mapping[str, str | Family] | None) -> list[Family]:
+    given = family if isinstance(family, Mapping) else dict.fromkeys(markers, family or "gaussian")
+    if unknown := [name for name in given if name not in markers]:
+        raise FormulaError(f"`family` names the unknown marker '{unknown[0]}'. {closest(unknown[0], markers)}")
+    return [as_family(given.get(name, "gaussian")) for name in markers]

@@ -1,0 +1,18 @@
+"""Figures. Each function takes matplotlib axes, or makes its own, and returns them."""
+
+from ltrc_pp.plots.checks import calibration, convergence, posterior_comparison, residuals
+from ltrc_pp.plots.curves import cumulative_hazard, survival
+from ltrc_pp.plots.results import follow_up, hazard_ratios, prediction, trajectories
+
+__all__ = [
+    "calibration",
+    "convergence",
+    "cumulative_hazard",
+    "follow_up",
+    "hazard_ratios",
+    "posterior_comparison",
+    "prediction",
+    "residuals",
+    "survival",
+    "trajectories",
+]

@@ -1,0 +1,152 @@
+"""Figures that check a fit: convergence, residuals, calibration and agreement with MCMC."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.errors import require_choice
+from ltrc_pp.inference.fitted import choose
+from ltrc_pp.inference.mcmc import posterior_values
+from ltrc_pp.joint_fit import JointFit
+from ltrc_pp.plots import style
+from ltrc_pp.plots.style import Axes
+from ltrc_pp.prediction.nonparametric import product_limit
+from ltrc_pp.reporting.summary import is_singular
+
+
+def convergence(fit: JointFit, *, ax: Axes | None = None) -> Axes:
+    """Plot how far each iteration's log-likelihood is from the last.
+
+    Parameters
+    ----------
+    fit : JointFit
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    history = fit.history.iloc[:-1]
+    gap = np.maximum(np.abs(fit.log_likelihood - history["log_likelihood"]), 1e-10)
+    ax = style.prepare(ax, "Iteration", "Distance from the final log-likelihood")
+    ax.plot(gap, color=style.GREY, linewidth=0.8)
+    for step, label, colour in zip(
+        ("start", "em", "quasi-newton"), ("Start", "EM", "Quasi-Newton"), (style.GREY, *style.PALETTE)
+    ):
+        ax.plot(gap[history["step"] == step], "o", color=colour, markersize=5, label=label)
+    ax.set_yscale("log")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend(frameon=False)
+    return ax
+
+
+def residuals(
+    fit: JointFit,
+    kind: Literal["subject_level", "marginal", "martingale", "cox_snell", "schoenfeld"] = "subject_level",
+    *,
+    marker: str | None = None,
+    cause: str | None = None,
+    term: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot one kind of residual.
+
+    Parameters
+    ----------
+    fit : JointFit
+    kind : str
+        "subject_level" against the fitted value, "marginal" against time, "martingale" against entry time, the
+        cumulative hazard of "cox_snell" against the diagonal, or one term's "schoenfeld" against time.
+    marker, cause, term : str, optional
+        Which, if there are several.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    require_choice("kind", kind, ("subject_level", "marginal", "martingale", "cox_snell", "schoenfeld"))
+    clock = fit._fitted.design.formulas.time
+    if kind == "cox_snell":
+        return _cox_snell(fit.hazard_residuals(cause), fit._results.problem.study.cohort.weights, ax)
+    if kind == "schoenfeld":
+        table = fit.schoenfeld_residuals(cause)
+        name = table.columns[choose("term", term, list(table.columns))]
+        x, y, labels = table.index.get_level_values("time"), table[name], (clock, f"Schoenfeld residual of {name}")
+    elif kind == "martingale":
+        x, y = fit._results.problem.study.cohort.entry, fit.hazard_residuals(cause)[kind]
+        labels = (f"{clock} at entry", "Martingale residual")
+    else:
+        table = fit.marker_residuals(marker)
+        x, y = table["time" if kind == "marginal" else "fitted"], table[kind]
+        labels = (clock, "Marginal residual") if kind == "marginal" else ("Fitted value", "Subject-level residual")
+    ax = style.prepare(ax, *labels)
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    ax.plot(
+        x, y, ".", color=style.BLUE, alpha=0.5 if len(x) < 500 else 0.2, markeredgewidth=0, rasterized=len(x) > 5000
+    )
+    style.binned_means(ax, np.asarray(x), np.asarray(y))
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    return ax
+
+
+def calibration(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Plot observed against predicted risk.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `ltrc_pp.metrics.calibration`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    ax = style.prepare(ax, "Predicted risk", "Observed risk")
+    top = min(1.08 * table[["predicted", "observed", "upper"]].max().max(), 1.02)
+    ax.plot([0, top], [0, top], color=style.GREY, linewidth=0.8, linestyle=":")
+    ax.vlines(table["predicted"], table["lower"], table["upper"], color=style.BLUE)
+    ax.plot(table["predicted"], table["observed"], "o", color=style.BLUE, clip_on=False)
+    ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
+    return ax
+
+
+def posterior_comparison(fit: JointFit, idata: Any, *, ax: Axes | None = None) -> Axes:
+    """Plot each parameter's 95% posterior interval against the fit's, in standard errors from the estimate.
+
+    Parameters
+    ----------
+    fit : JointFit
+    idata : InferenceData or DataTree
+        The result of `JointModel.sample`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+        Σ's entries are left out if it is singular, as they have no standard errors to measure in.
+    """
+    kept = ~(fit.params.index.str.startswith("random_") & is_singular(fit._fitted))
+    draws = ((posterior_values(fit._fitted, idata) - fit.params.to_numpy()) / fit.standard_errors.to_numpy())[:, kept]
+    ax, rows = style.prepare(ax, "Standard errors from the estimate", "", 1.3 + 0.3 * kept.sum()), np.arange(kept.sum())
+    ax.axvspan(-1.96, 1.96, color=style.GREY, alpha=0.12, linewidth=0, label="EM")
+    ax.axvline(0, color=style.GREY, linewidth=0.8)
+    ax.hlines(rows, *np.quantile(draws, [0.025, 0.975], axis=0), color=style.BLUE)
+    ax.plot(draws.mean(axis=0), rows, "o", color=style.BLUE, label="MCMC")
+    ax.set(yticks=rows, ylim=(len(rows) - 0.4, -0.6))
+    ax.set_yticklabels(fit.params.index[kept], fontsize="small")
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
+    return ax
+
+
+def _cox_snell(table: pd.DataFrame, weights: Any, ax: Axes | None) -> Axes:
+    values = table["cox_snell"].to_numpy()
+    times, surviving, _ = product_limit(
+        np.full(len(values), -1.0), values, table["event"].to_numpy() > 0, weights, -1.0
+    )
+    ax = style.prepare(ax, "Cox-Snell residual", "Cumulative hazard of the residuals")
+    ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.8, linestyle=":")
+    ax.step(times[surviving > 0], -np.log(surviving[surviving > 0]), where="post", color=style.BLUE)
+    return ax

@@ -1,0 +1,118 @@
+"""The baseline's curves, and the fit's survival beside the data's."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ltrc_pp.data.arrays import Array
+from ltrc_pp.joint_fit import JointFit
+from ltrc_pp.plots import style
+from ltrc_pp.plots.style import Axes
+from ltrc_pp.prediction.nonparametric import product_limit
+from ltrc_pp.prediction.residuals import risk_set_survival
+from ltrc_pp.reporting.bootstrap import Bootstrap
+from ltrc_pp.reporting.predictions import warn_if_unsteady
+from ltrc_pp.reporting.summary import check_level
+
+
+def cumulative_hazard(
+    fit: JointFit,
+    *,
+    cause: str | None = None,
+    stratum: object = None,
+    start: float = -np.inf,
+    level: float = 0.95,
+    bootstrap: Bootstrap | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot Λ, with every covariate and marker at zero, and its band.
+
+    Parameters
+    ----------
+    fit : JointFit
+    cause, stratum, start : optional
+        As in `JointFit.cumulative_hazard`.
+    level : float
+        The band's coverage.
+    bootstrap : Bootstrap, optional
+        Draw its simultaneous band, in place of a pointwise one from the information.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    fitted, key = fit._fitted, fit._fitted.locate(cause, stratum)
+    warn_if_unsteady(fitted, *key, start)
+    if bootstrap is None:
+        times = _times(fitted.grid.time[(fitted.grid.cause == key[0]) & (fitted.grid.stratum == key[1])], start)
+        draws = [fitted.cumulative_hazard(x, times, *key, start) for x in fit._results.parameter_draws(400, 0)]
+        curve: Any = [
+            fitted.cumulative_hazard(fitted.x, times, *key, start),
+            *np.quantile(draws, _tails(level), axis=0),
+        ]
+    else:
+        table = bootstrap.cumulative_hazard_band(level, cause=cause, stratum=stratum, start=start)
+        times, curve = table.index.to_numpy(), table.to_numpy().T
+    ax = style.prepare(ax, fitted.design.formulas.time, "Cumulative baseline hazard")
+    label = f"Estimate, with {level:.0%} {'pointwise' if bootstrap is None else 'simultaneous'} band"
+    style.band(ax, times, curve, style.PALETTE[len(ax.lines) % len(style.PALETTE)], label, fitted.design.is_step)
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False, loc="upper left")
+    return ax
+
+
+def survival(fit: JointFit, *, start: float = -np.inf, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Plot the fit's survival from all causes beside the Kaplan-Meier curve for truncated data.
+
+    The fit's curve follows the mean fitted hazard of those at risk at each time, which is what the Kaplan-Meier curve
+    estimates. With a step baseline the two nearly coincide by construction; with a smooth one a gap is misfit.
+
+    Parameters
+    ----------
+    fit : JointFit
+    start : float, optional
+        Show survival given survival to this time.
+    level : float
+        The coverage of the pointwise bands: Greenwood's for the Kaplan-Meier curve, and the information's for the fit.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    results, fitted = fit._results, fit._fitted
+    cohort = results.problem.study.cohort
+    for index, cause in enumerate(fitted.design.causes):
+        if len(cause.strata) == 1:
+            warn_if_unsteady(fitted, index, 0, start)
+    spells, first = cohort.spells, max(start, cohort.entry.min())
+    event = spells.is_last & (cohort.cause >= 0)[spells.subject]
+    times, observed, error = product_limit(spells.start, spells.stop, event, cohort.weights[spells.subject], start)
+    if not len(times):
+        raise ValueError(f"There is no event after start={start:g}.")
+    with np.errstate(invalid="ignore"):
+        limits = [np.minimum(observed * np.exp(z * error), 1) for z in special.ndtri(_tails(level))]
+    ax = style.prepare(ax, fitted.design.formulas.time, "Survival" if start == -np.inf else f"Survival from {start:g}")
+    steps = [np.append(1, each) for each in (observed, *limits)]
+    style.band(ax, np.append(first, times), steps, style.GREY, "Kaplan-Meier, with late entry", steps=True)
+    edges = np.append(first, times[style.spaced(len(times), 150)])
+    own, *draws = risk_set_survival(fitted, cohort, results.estimate, edges, results.parameter_draws(100, 0))
+    style.band(ax, edges, [own, *np.quantile(draws, _tails(level), axis=0)], style.BLUE, "Joint model")
+    ax.set_ylim(0, 1.02)
+    ax.legend(frameon=False)
+    return ax
+
+
+def _times(events: Array, start: float) -> Array:
+    if not (events > start).any():
+        raise ValueError(f"This baseline has no event after start={start:g}.")
+    events = events[events > start]
+    return np.append(
+        start if np.isfinite(start) else np.nextafter(events[0], -np.inf), events[style.spaced(len(events), 500)]
+    )
+
+
+def _tails(level: float) -> Array:
+    return (1 + np.array([-1, 1]) * check_level(level)) / 2

@@ -1,0 +1,207 @@
+"""The data and the estimates: follow-up, trajectories, hazard ratios and one subject's predictions."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.data.columns import match_ids
+from ltrc_pp.data.measurements import measure
+from ltrc_pp.data.paths import path_at
+from ltrc_pp.errors import DataError, some
+from ltrc_pp.joint_fit import JointFit
+from ltrc_pp.models.names import variables
+from ltrc_pp.plots import style
+from ltrc_pp.plots.style import Axes
+from ltrc_pp.prediction.forecast import forecast_events, forecast_marker
+from ltrc_pp.prediction.nonparametric import at_risk
+from ltrc_pp.reporting.predictions import warn_beyond_events
+
+
+def follow_up(fit: JointFit, *, most: int = 400, ax: Axes | None = None) -> Axes:
+    """Plot each subject's time at risk, from entry to exit, with the number at risk.
+
+    Parameters
+    ----------
+    fit : JointFit
+    most : int
+        Draw at most this many subjects, evenly spaced by entry. The number at risk counts everyone.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    cohort, formulas = fit._results.problem.study.cohort, fit._fitted.design.formulas
+    rank = np.argsort(np.lexsort((cohort.exit, cohort.entry)))
+    shown = np.isin(rank, style.spaced(len(cohort), most))
+    spells = cohort.spells.select(shown[cohort.spells.subject])
+    ax = style.prepare(ax, formulas.time, "Subjects, in order of entry")
+    ax.hlines(rank[spells.subject], spells.start, spells.stop, color=style.GREY, linewidth=0.5, alpha=0.6)
+    for index, cause in enumerate(formulas.causes):
+        own, colour = shown & (cohort.cause == index), style.PALETTE[1 + index % 5]
+        ax.plot(
+            cohort.exit[own], rank[own], ".", color=colour, markersize=3, label=cause.name.replace("hazard", "Event")
+        )
+    times = np.linspace(cohort.entry.min(), cohort.exit.max(), 400)[1:]
+    twin = style.second_axis(ax, "Number at risk", style.BLUE)
+    twin.plot(times, at_risk(cohort.spells.start, cohort.spells.stop, times), color=style.BLUE)
+    twin.set_ylim(bottom=0)
+    ax.legend(frameon=False, markerscale=2.5, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
+    return ax
+
+
+def trajectories(
+    fit: JointFit, ids: Sequence[Any] | None = None, *, marker: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Plot some subjects' measurements and fitted trajectories, on the scale of the response.
+
+    Parameters
+    ----------
+    fit : JointFit
+    ids : list, optional
+        Whom to draw; by default six of the subjects with the most visits.
+    marker : str, optional
+        Which marker, if there are several.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    fitted, cohort, index = fit._fitted, fit._results.problem.study.cohort, fit._fitted.marker_index(marker)
+    visits, family = measure(fitted.design, cohort, index), fitted.structure.markers[index].family
+    if ids is None:
+        rich = np.flatnonzero(visits.counts >= max(np.median(visits.counts), 1))
+        chosen = rich[np.argsort(cohort.entry[rich], kind="stable")][style.spaced(len(rich), 6)]
+    else:
+        chosen = _find(list(ids), cohort.ids)
+    coefs = fitted.structure.unpack(fitted.scaling.theta(fitted.x)).coefs[index]
+    ax = style.prepare(ax, fitted.design.formulas.time, fitted.design.formulas.markers[index].response.text)
+    for place, subject in enumerate(chosen):
+        own, colour = visits.subject == subject, style.PALETTE[place % len(style.PALETTE)]
+        times = np.linspace(visits.time[own].min(initial=cohort.entry[subject]), cohort.exit[subject], 100)
+        path = path_at(fitted.design, "value", index, cohort, np.full(len(times), subject), times)
+        curve = path.fixed @ coefs + path.random @ fit._results.effects[subject, fitted.structure.spans[index]]
+        ax.plot(times, family.mean(curve), color=colour, label=str(cohort.ids[subject]))
+        ax.plot(visits.time[own], visits.response[own], "o", color=colour, markersize=3.5, alpha=0.7)
+    ax.legend(frameon=False, title=cohort.ids.name, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def hazard_ratios(fit: JointFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Plot a forest of hazard ratios, per unit of each term.
+
+    Parameters
+    ----------
+    fit : JointFit
+    level : float
+        The intervals' coverage.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    causes = [each for each in variables(fit._fitted.design, fit._fitted.structure) if each.role == "hazard"]
+    table = np.exp(
+        fit.summary(level).loc[[label for each in causes for label in each.labels], ["estimate", "lower", "upper"]]
+    )
+    prefixes = [each.name.removesuffix("_coef") + ": " if len(causes) > 1 else "" for each in causes]
+    names = [prefix + term for prefix, each in zip(prefixes, causes) for term in each.terms]
+    ax, rows = (
+        style.prepare(ax, f"Hazard ratio, with {level:.0%} interval", "", 1.1 + 0.4 * len(table)),
+        np.arange(len(table)),
+    )
+    ax.axvline(1, color=style.GREY, linewidth=0.8, linestyle=":")
+    ax.hlines(rows, table["lower"], table["upper"], color=style.BLUE)
+    ax.plot(table["estimate"], rows, "s", color=style.BLUE)
+    for row, values in zip(rows, table.to_numpy()):
+        text = "{:.2f} ({:.2f}–{:.2f})".format(*values)
+        ax.text(1.02, row, text, transform=ax.get_yaxis_transform(), va="center")
+    ax.set(xscale="log", yticks=rows, yticklabels=names, ylim=(len(table) - 0.4, -0.6))
+    low, high = ax.get_xlim()
+    ax.xaxis.set_major_formatter("{x:g}")
+    if high / low < 300:
+        ticks = np.outer(
+            10.0 ** np.arange(-3, 3), [1, 2, 5] if high / low > 4 else [1, 1.2, 1.5, 2, 3, 5, 7, 8.5]
+        ).ravel()
+        ax.set_xticks(ticks[(ticks >= low) & (ticks <= high)])
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    return ax
+
+
+def prediction(
+    fit: JointFit,
+    id: Any,
+    *,
+    landmarks: Sequence[float],
+    until: float,
+    visits: Any = None,
+    subjects: Any = None,
+    marker: str | None = None,
+    level: float = 0.95,
+    ax: Sequence[Axes] | None = None,
+) -> Sequence[Axes]:
+    """Plot how one subject's predicted survival changes as visits accrue, with one panel per landmark.
+
+    Parameters
+    ----------
+    fit : JointFit
+    id : any
+        The subject.
+    landmarks : list of float
+        The times at which predictions are made.
+    until : float
+        The last time that is predicted.
+    visits, subjects : DataFrame, optional
+        Tables that hold the subject, if they are not one of the fitted.
+    marker : str, optional
+        Which marker to show, if there are several.
+    level : float
+        The bands' coverage.
+    ax : list of Axes, optional
+        One for each landmark.
+
+    Returns
+    -------
+    list of Axes
+    """
+    fitted, index = fit._fitted, fit._fitted.marker_index(marker)
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        size = (1 + 2.7 * len(landmarks), 3)
+        ax = plt.subplots(
+            1, len(landmarks), figsize=size, sharex=True, sharey=True, layout="constrained", squeeze=False
+        )[1][0]
+    panels, link = list(np.ravel(np.array(ax, dtype=object))), fitted.structure.markers[index].family.mean
+    for panel, landmark in zip(panels, landmarks, strict=True):
+        request = fit._results.request(
+            (visits, subjects), landmark, (np.linspace(landmark, until, 60), None), 400, level, None, 0
+        )
+        request = request.select(_find([id], request.cohort.ids))
+        seen = measure(fitted.design, request.cohort, index)
+        past = np.linspace(seen.time.min(initial=min(request.cohort.entry[0], landmark)), landmark, 40)
+        name = fitted.design.formulas.markers[index].response.text
+        style.prepare(panel, fitted.design.formulas.time, name if panel is panels[0] else "")
+        style.band(
+            panel, past, link(np.array(forecast_marker(replace(request, times=past[None]), index))[:, 0, 0]), style.RED
+        )
+        panel.plot(seen.time, seen.response, "o", color=style.RED, markersize=4)
+        panel.axvline(landmark, color=style.GREY, linewidth=0.8, linestyle=":")
+        panel.set_title(f"Visits up to {landmark:g}", fontsize="medium")
+        twin = style.second_axis(panel, "Survival" if panel is panels[-1] else "", style.BLUE)
+        style.band(twin, request.times[0], np.array(forecast_events(request, by_cause=False))[:, 0, 0], style.BLUE)
+        twin.set_ylim(0, 1.02)
+        twin.tick_params(labelright=panel is panels[-1])
+    warn_beyond_events(fitted, np.array(until))
+    return panels
+
+
+def _find(wanted: list[Any], ids: pd.Index) -> Any:
+    if ((found := match_ids(pd.Index(wanted), ids)) < 0).any():
+        raise DataError(f"There is no subject with the id {some(np.array(wanted, dtype=object)[found < 0])}.")
+    return found

@@ -1,0 +1,51 @@
+"""The look that the figures share. matplotlib is imported on first use, and its settings are left alone."""
+
+from typing import Any
+
+import numpy as np
+
+from ltrc_pp.data.arrays import Array
+
+Axes = Any
+# Okabe and Ito's colours, which stay distinct with the common kinds of colour blindness.
+PALETTE = BLUE, RED, GREEN, PINK, ORANGE, SKY = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+GREY = "#666666"
+
+
+def prepare(ax: Axes | None, xlabel: str, ylabel: str, height: float = 3.8) -> Axes:
+    """The given axes or new ones, labelled and without a box."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(6, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def second_axis(ax: Axes, label: str, colour: str) -> Axes:
+    """Axes on the right that share the time axis."""
+    twin = ax.twinx()
+    twin.spines[["top", "left"]].set_visible(False)
+    twin.set_ylabel(label, color=colour)
+    twin.tick_params(axis="y", colors=colour)
+    return twin
+
+
+def band(ax: Axes, x: Array, curve: Any, colour: str, label: str | None = None, steps: bool = False) -> None:
+    """Draw an estimate, a lower and an upper limit."""
+    ax.fill_between(x, curve[1], curve[2], color=colour, alpha=0.18, linewidth=0, step="post" if steps else None)
+    ax.plot(x, curve[0], color=colour, label=label, drawstyle="steps-post" if steps else "default")
+
+
+def binned_means(ax: Axes, x: Array, y: Array) -> None:
+    """Draw the mean of y, with two standard errors, in bins of x of equal size."""
+    bins = np.array_split(np.argsort(x), int(np.clip(len(x) // 25, 1, 10)))
+    errors = [2 * y[own].std() / np.sqrt(len(own)) for own in bins]
+    means = [x[own].mean() for own in bins], [y[own].mean() for own in bins]
+    ax.errorbar(*means, errors, color=RED, marker="o", markersize=4, label="Binned mean ± 2 SE")
+
+
+def spaced(count: int, most: int) -> Array:
+    """Up to `most` evenly spaced places among `count`."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))

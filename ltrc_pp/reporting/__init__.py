@@ -1,0 +1,1 @@
+"""Summaries, ArviZ export, plots and storage."""

@@ -1,0 +1,130 @@
+"""How models and fits print, in a terminal and in a notebook."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.data.design import Design
+from ltrc_pp.errors import counted
+from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.models.priors import Prior
+from ltrc_pp.models.structure import Structure
+from ltrc_pp.reporting.record import Counts, Record
+from ltrc_pp.reporting.summary import is_singular
+
+_WIDTH = 110
+
+
+@dataclass(frozen=True)
+class Page:
+    """A title, labelled facts, perhaps a table, and notes."""
+
+    title: str
+    facts: Sequence[tuple[str, str]]
+    table: pd.DataFrame | None = None
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        """The page as plain text."""
+        width = max(len(label) for label, _ in self.facts) + 4
+        facts = [_wrap(fact, f"  {label}".ljust(width), " " * width) for label, fact in self.facts]
+        table = [] if self.table is None else ["", *map(str.rstrip, _format(self.table).to_string().splitlines())]
+        notes = ["", *(_wrap(note, "* ", "  ") for note in self.notes)] if self.notes else []
+        return "\n".join([self.title, *facts, *table, *notes])
+
+    def html(self) -> str:
+        """The page as HTML, with all of its text escaped."""
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        facts = "".join(f"<tr>{cell('th', escape(label))}{cell('td', escape(fact))}</tr>" for label, fact in self.facts)
+        table = "" if self.table is None else _format(self.table).to_html(border=0, escape=True)
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        return f"<div><p><strong>{escape(self.title)}</strong></p><table>{facts}</table>{table}<ul>{notes}</ul></div>"
+
+
+def model_page(
+    design: Design, structure: Structure, conditional: bool, counts: Counts, priors: Mapping[str, Prior]
+) -> Page:
+    """Describe a model."""
+    lines = [
+        ("MCMC priors" if not index else "", f"{name} ~ {prior}") for index, (name, prior) in enumerate(priors.items())
+    ]
+    return Page(f"Joint model: {_kind(design, conditional)}", _facts(design, structure, counts) + lines)
+
+
+def fit_page(fitted: Fitted, record: Record, table: pd.DataFrame) -> Page:
+    """Describe a fit."""
+    method, steps = {"em": "EM", "mcem": "Monte Carlo EM"}[record.method], counted(len(record.history) - 1, "iteration")
+    outcome = f"NOT CONVERGED: {record.trouble}" if record.trouble else f"converged in {steps}"
+    facts = [("Fit", f"{method}, {outcome}"), ("Log-likelihood", f"{record.log_likelihood:.2f}")]
+    if record.monte_carlo is not None and record.history:
+        error = f"at most {record.integration_error:.3f} standard errors, with {record.history[-1].points:,} draws a subject"
+        facts.append(("Monte Carlo error", error))
+    title = f"Joint model fit: {_kind(fitted.design, fitted.conditional)}"
+    return Page(
+        title, _facts(fitted.design, fitted.structure, record.counts) + facts, table, _notes(fitted, record.counts)
+    )
+
+
+def _kind(design: Design, conditional: bool) -> str:
+    return f"{'conditional' if conditional else 'modified'} likelihood, {design.causes[0].baselines[0].name} baseline"
+
+
+def _facts(design: Design, structure: Structure, counts: Counts) -> list[tuple[str, str]]:
+    facts = [
+        (f"Marker {formula.name}", f"{formula.text}  [{marker.family.name}, {counted(visits, 'visit')}]")
+        for formula, marker, visits in zip(design.formulas.markers, structure.markers, counts.visits)
+    ]
+    facts += [
+        (
+            "Hazard" if formula.name == "hazard" else f"Cause {formula.name}",
+            f"{formula.text}  [{counted(events, 'event')}]",
+        )
+        for formula, events in zip(design.formulas.causes, counts.events)
+    ]
+    weights = f"; their weights add up to {counts.total_weight:,.6g}" if counts.weighted else ""
+    facts.append(("Subjects", f"{counts.subjects:,}, of whom {counts.late:,} entered late{weights}"))
+    return facts + [("Left out", note) for note in counts.left_out]
+
+
+def _notes(fitted: Fitted, counts: Counts) -> list[str]:
+    notes = []
+    if counts.late and fitted.conditional:
+        notes.append(
+            "The markers' coefficients (γ) and random effects (Σ) describe the population that the subjects came "
+            "from, provided that the model also holds before entry."
+        )
+    elif counts.late:
+        notes.append(
+            "The markers' coefficients (γ) and random effects (Σ) describe the enrolled, not the population that they "
+            "came from. With few or noisy visits this likelihood is biased: check with compare_likelihoods()."
+        )
+    if is_singular(fitted):
+        notes.append(
+            "Σ is singular: some combination of the random effects does not vary. That is a valid maximum, but Σ's "
+            "entries have no Wald intervals there; bootstrap() gives some."
+        )
+    if counts.weighted:
+        notes.append(
+            "These standard errors take the weights as frequencies. For sampling weights use summary(kind='sandwich')."
+        )
+    return notes
+
+
+def _wrap(text: str, first: str, later: str) -> str:
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=first, subsequent_indent=later, break_long_words=False, break_on_hyphens=False
+    )
+
+
+def _format(table: pd.DataFrame) -> pd.DataFrame:
+    def number(value: float) -> str:
+        return "" if np.isnan(value) else f"{value:.3f}" if 0.01 <= abs(value) < 1e5 or value == 0 else f"{value:.3g}"
+
+    shown = table.map(number)
+    if "p_value" in table:
+        shown["p_value"] = table["p_value"].map(lambda p: "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}")
+    return shown
