@@ -29,7 +29,7 @@ class Resolution(NamedTuple):
 
 EXACT = Resolution(np.iinfo(np.int32).max, 1)
 LADDER = (Resolution(4, 1), Resolution(6, 1), *(Resolution(8, 2**power) for power in range(7)))
-_CELL_RATIO = 16  # between the widths of one level of cells and the next
+_AMPLIFICATION = 1e6  # the most by which a piece's weights may magnify rounding error
 
 
 @dataclass(frozen=True)
@@ -131,8 +131,9 @@ def _moments(times: Array, direct: Array, first: Array, last: Array, nodes: Arra
     level of cells comes in two grids half a cell apart, so that a piece lies inside a cell of one of them.
     """
     unit = (times - times.min()) / (np.ptp(times) or 1.0)
-    level = np.floor(-np.log(unit[last - 1] - unit[first]) / np.log(_CELL_RATIO)).astype(int)
-    cells = 0.4 * float(_CELL_RATIO) ** level
+    ratio = 0.4 * _AMPLIFICATION ** (1 / max(len(nodes) - 1, 1))  # of one level's cells to the next one's
+    level = np.floor(-np.log(unit[last - 1] - unit[first]) / np.log(ratio)).astype(int)
+    cells = 0.4 * ratio**level
     shifted = np.floor(unit[first] * cells) != np.floor(unit[last - 1] * cells)
     sources, positions, total = [np.empty(0, int)], [np.empty(0)], 0
     start = np.empty_like(first)
