@@ -141,7 +141,7 @@ def _check_together(formulas: Formulas, functions: set[str]) -> None:
     if len({(ast.dump(cause.entry.tree), ast.dump(cause.exit.tree)) for cause in formulas.causes}) > 1:
         raise FormulaError("Competing causes must have the same entry and exit in Surv(); only the event differs.")
     for expression in formulas.expressions:
-        if any(called(call) in functions | {"strata"} for call in expression.calls):
+        if any(ast.unparse(call.func) in functions | {"strata"} for call in expression.calls):
             raise FormulaError(
                 f"'{expression.text}': a marker term or strata() must be a term of `survival`, not part of an "
                 "expression. Multiply with ':', or define a function of the marker with `associations`."
@@ -188,7 +188,7 @@ def _read_cause(name: str, text: str, markers: list[str], functions: set[str]) -
         factor.text: _marker_term(factor.text, factor.tree, markers)
         for term in terms
         for factor in term
-        if isinstance(factor.tree, ast.Call) and called(factor.tree) in functions
+        if isinstance(factor.tree, ast.Call) and ast.unparse(factor.tree.func) in functions
     }
     return CauseFormula(name, text, entry, exit, event, tuple(terms), tuple(strata), marker_terms)
 

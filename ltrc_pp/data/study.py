@@ -35,8 +35,13 @@ class Layout:
     subject: Array  # (units,)
     sign: Array  # (units,) −1 for the conditional likelihood's denominators
     event: Array  # (n,) the jump at each subject's event; −1 if there is none
-    jumps: int
+    cause: Array  # (K,) of each jump; empty with a smooth baseline
     bases: tuple[Basis, ...]
+
+    @property
+    def jumps(self) -> int:
+        """The number of jumps."""
+        return len(self.cause)
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ class Study:
         """The measurements alone."""
         count = len(self.cohort)
         parts = [Part(units, Block(self.measured(units), ()), ()) for units in group_by_size(self._visit_rows + 1)]
-        return Layout(tuple(parts), np.empty(0), np.arange(count), np.ones(count), np.full(count, -1), 0, self.bases)
+        return Layout(tuple(parts), np.empty(0), np.arange(count), np.ones(count), np.full(count, -1), np.empty(0), self.bases)
 
     def layout(self, resolution: Resolution, denominators: bool = True, whole: bool = False) -> Layout:
         """The joint data. With `whole`, subjects form one block, and the denominators another."""
@@ -85,8 +90,8 @@ class Study:
             markers = self.measured(units) if real else self._unmeasured(subject[units])
             parts.append(Part(units, Block(markers, tuple(risk for risk, _ in causes)), tuple(s for _, s in causes)))
         sign, step = np.where(np.arange(len(subject)) < count, 1.0, -1.0), self.design.is_step
-        event = self.event if step else np.full(count, -1)
-        return Layout(tuple(parts), timing.source, subject, sign, event, len(self.grid.time) * step, self.bases)
+        event, cause = (self.event, self.grid.cause) if step else (np.full(count, -1), np.empty(0))
+        return Layout(tuple(parts), timing.source, subject, sign, event, cause, self.bases)
 
     def measured(self, subjects: Array) -> tuple[Sums | Visits, ...]:
         """The measurements of some subjects."""
@@ -109,7 +114,7 @@ class Study:
         """The intervals that H is summed over, and the unit of each."""
         spells, copies = self.cohort.spells, 1 + denominators
         before = Spells(late, np.full(len(late), self.cohort.origin), self.cohort.entry[late])
-        owner = np.concatenate([late, len(self.cohort) + np.arange(len(late))][:copies] + [spells.subject])
+        owner = np.concatenate([*[late, len(self.cohort) + np.arange(len(late))][:copies], spells.subject])
         fields = zip(*[(each.subject, each.start, each.stop) for each in [before] * copies + [spells]])
         order = np.argsort(owner, kind="stable")
         return Spells(*map(np.concatenate, fields)).select(order), owner[order]

@@ -1,7 +1,5 @@
 """Taking an objective to its maximum, and saying why when that fails."""
 
-from itertools import islice
-
 import numpy as np
 
 from ltrc_pp.data.arrays import Array
@@ -13,7 +11,8 @@ from ltrc_pp.em.steps import Shared, iterate
 
 TOLERANCE = 1e-4  # standard errors from the maximum
 _ROUND = 20  # quasi-Newton steps before the points and the curvature are renewed
-_FLAT = 100.0  # a standard error, per SD of a term, at which nothing is known of its coefficient
+_REACH = 3.0  # or how far they may go, in scaled units
+_FLAT = 30.0  # a standard error, per SD of a term, at which nothing is known of its coefficient
 
 
 def run_em(objective: Objective, x: Array, shared: Shared, log: Log, cycles: int = 1) -> Array:
@@ -39,31 +38,51 @@ def finish(
 
     The maximum is accepted once a round ends close to where its points and curvature were set up.
     """
-    settled = 0
+    settled, reach, previous = 0, _REACH, None
     for _ in range(log.limit + 1):
         objective = objective.adapted(x) if adapt and settled < 4 else objective
         first = state = evaluate(objective, x)
-        fresh, curvature = curvature is None, curvature or measure_curvature(objective, state, objective.deaths)
+        if previous is not None and state.value < previous[1].value - 0.1 and _distance(objective, x, previous[1].x) > 0.1:
+            # The last round's gain was an artefact of points that had gone stale.
+            (objective, first, curvature), reach = previous, min(reach, _distance(objective, x, previous[1].x)) / 3
+            state = first
+        fresh = curvature is None
+        curvature = curvature or measure_curvature(objective, state, objective.deaths, objective.layout.cause)
         if not np.isfinite(state.value):
             return objective, state, curvature, "the likelihood overflowed"
+        if reach < 0.05:
+            return objective, state, curvature, "the integral over the random effects is not accurate enough"
         far = fresh and curvature.distance(state.gradient) > 1
-        steps = ascend(objective, state, curvature, max(tolerance, 0.05) if far else tolerance)
-        taken = 0
-        for state in islice(steps, min(_ROUND, max(log.limit + 1 - len(log.rows), 0))):
-            log.add("quasi-newton", state.value, objective)
-            taken += 1
-        ended, gain = taken < _ROUND and not log.is_full, state.value - first.value
-        if ended and not far and gain < 0.5 + tolerance:
+        state, ended = _round(objective, state, curvature, max(tolerance, 0.05) if far else tolerance, reach, log)
+        gain = state.value - first.value
+        if ended and not far and gain < 0.5 + tolerance and _distance(objective, state.x, first.x) < 0.5:
             if (higher := escape_saddle(objective, state, curvature)) is not None:
                 state = higher
             elif curvature.distance(state.gradient) < max(30 * tolerance, 0.005):
                 return objective, state, curvature, ""
             elif fresh and gain < 1e-9:
                 return objective, state, curvature, "no step raises the likelihood, though its gradient is not zero"
+        previous = objective, first, curvature
         if log.is_full:
             break
-        x, last, curvature, settled = state.x, curvature, None, settled + ended
-    return objective, state, curvature or last, f"it reached max_iterations={log.limit}"
+        x, curvature, settled = state.x, None, (settled + 1) * ended
+    assert previous is not None
+    return objective, state, previous[2], f"it reached max_iterations={log.limit}"
+
+
+def _round(objective: Objective, first: State, curvature: Curvature, tolerance: float, reach: float, log: Log) -> tuple[State, bool]:
+    """Ascend until the steps end by themselves, which the flag tells, or until they have gone on or gone far."""
+    state = first
+    for taken, state in enumerate(() if log.is_full else ascend(objective, first, curvature, tolerance, reach), 1):
+        log.add("quasi-newton", state.value, objective)
+        if taken == _ROUND or log.is_full or _distance(objective, state.x, first.x) > 0.99 * reach:
+            return state, False
+    return state, not log.is_full
+
+
+def _distance(objective: Objective, x: Array, other: Array) -> float:
+    """The largest change in a scaled coefficient. Σ's factor is passed over, as it can turn with no effect."""
+    return float(np.abs(x - other)[: len(objective.scaling.sizes)].max())
 
 
 def runaways(scaling: Scaling, curvature: Curvature) -> tuple[int, ...]:

@@ -9,7 +9,6 @@ import numpy as np
 from ltrc_pp.data.arrays import Array
 
 Function = Callable[[Array], tuple[float, Array]]
-_LONGEST_STEP = 4.0  # in any one scaled parameter or log-jump
 _MEMORY = 12
 
 
@@ -22,20 +21,35 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
+class JumpBlock:
+    """The information among the log-jumps: exact along a few shifts of them, and otherwise diagonal."""
+
+    diagonal: Array  # (K,)
+    shifts: Array  # (r, K), orthonormal under the information
+    images: Array  # (r, K) the information times each
+
+    def solve(self, gradients: Array) -> Array:
+        """Divide gradients (…, K) by it."""
+        along = gradients @ self.shifts.T
+        rest = (gradients - along @ self.images) / self.diagonal
+        return rest + (along - rest @ self.images.T) @ self.shifts
+
+
+@dataclass(frozen=True)
 class Curvature:
-    """An approximate information matrix: exact in the parameters' rows, and diagonal among the log-jumps."""
+    """An approximate information matrix, which is exact in the parameters' rows."""
 
     spectrum: Array  # of the parameters' information, with the jumps profiled out
     vectors: Array
     stiffness: Array  # the spectrum, made positive and damped where a full step would be long
-    response: Array  # (p, K) the cross terms over the diagonal
-    diagonal: Array  # (K,)
+    response: Array  # (p, K) the cross terms over the jumps' block
+    block: JumpBlock
 
     def solve(self, gradient: Array) -> Array:
         """The Newton step for a gradient."""
         own, jumps = np.split(gradient, [len(self.spectrum)])
         step = self.vectors @ ((own - self.response @ jumps) @ self.vectors / self.stiffness)
-        return np.append(step, jumps / self.diagonal - step @ self.response)
+        return np.append(step, self.block.solve(jumps) - step @ self.response)
 
     def distance(self, gradient: Array) -> float:
         """The most standard errors by which that step could move any estimate."""
@@ -52,24 +66,31 @@ def evaluate(function: Function, x: Array) -> State:
     return State(x, *function(x))
 
 
-def measure_curvature(function: Function, state: State, deaths: Array) -> Curvature:
-    """Difference the gradient along each parameter."""
-    size, step = len(state.x) - len(deaths), 1e-6
-    rows = np.empty((size, len(state.x)))
-    for index in range(size):
-        rows[index] = (state.gradient - function(state.x + step * np.eye(1, len(state.x), index)[0])[1]) / step
-    rows = np.nan_to_num(rows, nan=0.0, posinf=0.0, neginf=0.0, copy=False)
+def measure_curvature(function: Function, state: State, deaths: Array, cause: Array | None = None) -> Curvature:
+    """Difference the gradient along each parameter, and along the level of each `cause`'s jumps."""
+    size = len(state.x) - len(deaths)
+
+    def bend(direction: Array) -> Array:
+        change = (state.gradient - function(state.x + 1e-6 * direction)[1]) / 1e-6
+        return np.nan_to_num(change, nan=0.0, posinf=0.0, neginf=0.0)
+
+    rows = np.reshape([bend(np.eye(1, len(state.x), index)[0]) for index in range(size)], (size, len(state.x)))
+    shifts = np.empty((0, len(deaths))) if cause is None else (np.unique(cause)[:, None] == cause) * (deaths > 0) * 1.0
+    images = np.reshape([bend(np.append(np.zeros(size), shift))[size:] for shift in shifts], shifts.shape)
+    strength, mixes = np.linalg.eigh(shifts @ images.T)
+    mixes = (mixes[:, strength > 1e-3] / np.sqrt(strength[strength > 1e-3])).T
     diagonal = np.where(deaths > 0, np.maximum(deaths, deaths - state.gradient[size:]), 1.0)
-    response = rows[:, size:] / diagonal
+    block = JumpBlock(diagonal, mixes @ shifts, mixes @ images)
+    response = block.solve(rows[:, size:])
     profile = rows[:, :size] - response @ rows[:, size:].T
     spectrum, vectors = np.linalg.eigh((profile + profile.T) / 2)
     pull = np.abs((state.gradient[:size] - response @ state.gradient[size:]) @ vectors)
-    return Curvature(spectrum, vectors, np.maximum(np.abs(spectrum), np.maximum(pull / 2, 1e-9)), response, diagonal)
+    return Curvature(spectrum, vectors, np.maximum(np.abs(spectrum), np.maximum(pull / 2, 1e-9)), response, block)
 
 
-def line_search(function: Function, state: State, step: Array) -> State | None:
+def line_search(function: Function, state: State, step: Array, longest: float) -> State | None:
     """Shorten a step until it raises the function; None if it never does."""
-    step = step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
+    step = step / max(np.abs(step).max() / longest, 1.0)
     rounding = 1e-13 * abs(state.value) + 1e-11
     for _ in range(12):
         trial, promised = evaluate(function, state.x + step), step @ state.gradient
@@ -79,12 +100,15 @@ def line_search(function: Function, state: State, step: Array) -> State | None:
     return None
 
 
-def ascend(function: Function, state: State, curvature: Curvature, tolerance: float) -> Iterator[State]:
-    """Yield L-BFGS iterates, until a step is under `tolerance` standard errors or no step helps."""
+def ascend(function: Function, state: State, curvature: Curvature, tolerance: float, longest: float = 4.0) -> Iterator[State]:
+    """Yield L-BFGS iterates, until a step is under `tolerance` standard errors or no step helps.
+
+    No step changes an entry of x by more than `longest`.
+    """
     memory: list[tuple[Array, Array]] = []
     while True:
         step = _direction(state.gradient, memory, curvature)
-        if step @ state.gradient < tolerance**2 or (trial := line_search(function, state, step)) is None:
+        if step @ state.gradient < tolerance**2 or (trial := line_search(function, state, step, longest)) is None:
             return
         moved, change = trial.x - state.x, state.gradient - trial.gradient
         if moved @ change > 1e-3 * (moved @ state.gradient):

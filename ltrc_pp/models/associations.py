@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from ltrc_pp.data.expressions import FUNCTIONS
 from ltrc_pp.data.formulas import PATHS
 from ltrc_pp.errors import FormulaError
 from ltrc_pp.models.families import Tensor
@@ -33,8 +32,8 @@ def read_associations(functions: Mapping[str, Callable[..., Tensor]]) -> tuple[A
     """Check the user's own association terms."""
     associations = tuple(Association(name, function) for name, function in functions.items())
     for each in associations:
-        if each.name in (*PATHS, *FUNCTIONS, "strata"):
-            raise FormulaError(f"The association '{each.name}' has the name of a built-in function. Choose another.")
+        if each.name in (*PATHS, "strata"):
+            raise FormulaError(f"The association '{each.name}' has the name of a built-in term. Choose another.")
         if not each.needs or set(each.arguments) - {*PATHS, "time"}:
             raise FormulaError(
                 f"The association '{each.name}' must name its arguments among value, slope, area and time, as in "

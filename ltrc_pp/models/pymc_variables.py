@@ -130,7 +130,7 @@ def register(variable: Variable, prior: Any) -> Tensor:
     size = (len(variable.terms),) if variable.dim is not None and prior.owner.op.ndim_supp == 0 else ()
     if prior.ndim > (variable.dim is not None) or prior.type.shape not in [(), (None,), (1,), (len(variable.terms),)]:
         raise ValueError(f"The prior of '{variable.name}' must have one value, or one for each of {variable.labels}.")
-    return pm.modelcontext(None).register_rv(change_dist_size(prior, size), variable.name, dims=variable.dim)
+    return pm.modelcontext(None).register_rv(change_dist_size(prior, size), variable.name, dims=variable.dim and (variable.dim,))
 
 
 def hyperparameters(distribution: Callable[..., Tensor] | None) -> list[str]:
@@ -149,7 +149,7 @@ def standardized_effects(
     make = distribution or pm.Normal.dist
 
     def draw(*inputs: Tensor) -> Tensor:
-        own, shape = make(*inputs[: len(shapes)]), inputs[-1]
+        own, shape = make(*inputs[: len(shapes)]), inputs[len(shapes)].shape
         return change_dist_size(own, tuple(shape[axis] for axis in range(2 - own.owner.op.ndim_supp)))
 
     def density(value: Tensor, *inputs: Tensor) -> Tensor:

@@ -72,9 +72,9 @@ class Structure:
         return markers, self.causes, own, self.blocks
 
     @property
-    def is_custom(self) -> bool:
-        """Whether a user wrote part of the graph."""
-        return bool(self.associations) or any(type(each.family) not in FAMILIES.values() for each in self.markers)
+    def has_own_family(self) -> bool:
+        """Whether a user wrote one of the log-densities."""
+        return any(type(each.family) not in FAMILIES.values() for each in self.markers)
 
     @property
     def effects(self) -> int:

@@ -22,7 +22,7 @@ from ltrc_pp.inference.fitted import Fitted
 from ltrc_pp.models.assembly import check_support
 from ltrc_pp.prediction.exposure import Exposure, expose
 
-_TOLERANCE = 3e-4  # in a probability, or in a marker's own spread
+_TOLERANCE = 5e-4  # in a probability, or in a marker's own spread
 _PILOT = 100  # subjects on whom the points and the rows are chosen
 _CHUNK = 100_000  # subjects × periods held at once
 _MOST_PERIODS = 200
@@ -104,13 +104,14 @@ def _choose_accuracy(
     pilot: Request, target_of: Callable[[Request, rows.Resolution], Target]
 ) -> tuple[rows.Resolution, int]:
     """Climb the ladder of rows, and then that of points, until the next rung changes nothing."""
-    x, rules = _centre(pilot), ladder(pilot.fitted.structure.effects)
-    hidden = pilot.fitted.design.is_step and len(pilot.fitted.grid.time) < 2000 and _study(pilot).is_opaque
+    x, rules, study = _centre(pilot), ladder(pilot.fitted.structure.effects), _study(pilot)
+    hidden = pilot.fitted.design.is_step and len(pilot.fitted.grid.time) < 2000 and study.is_opaque
     resolutions = (rows.EXACT,) * 2 if hidden else rows.LADDER
+    coarse = _posterior(pilot, resolutions[0], target_of(pilot, resolutions[0]), 0)
 
     def at_resolution(rung: int) -> Array:
-        target = target_of(pilot, resolutions[rung])
-        return _average(_posterior(pilot, resolutions[rung], target, 0), target, x) / target.unit
+        target, layout = target_of(pilot, resolutions[rung]), study.layout(resolutions[rung], denominators=False)
+        return _average(replace(coarse, layout=layout), target, x) / target.unit
 
     resolution = resolutions[_first_settled(at_resolution, len(resolutions))]
     target = target_of(pilot, resolution)

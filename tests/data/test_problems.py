@@ -1,0 +1,217 @@
+"""Input that is left out, refused or warned about, and what the message says."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import assert_same_fit, small, small_fit, small_tables
+
+import ltrc_pp as lp
+
+
+def put(table, column, value, rows=(3,)):
+    table = table.astype({column: object})
+    table.loc[list(rows), column] = value
+    return table
+
+
+@pytest.mark.parametrize("column", ["y", "time", "id"])
+@pytest.mark.parametrize("gap", [np.nan, None, " "])
+def test_a_visit_with_a_gap_is_left_out_and_reported(column, gap):
+    visits, subjects = small_tables()
+    with pytest.warns(lp.DataWarning, match=rf"2 (visits|rows).*`visits`.*'{column}'") as caught:
+        fit = small(put(visits, column, gap, [3, 9]), subjects).fit()
+    assert len(caught) == 1 and caught[0].filename.endswith("support.py")
+    assert re.search(r"Left out +2 ", repr(fit))
+    assert_same_fit(fit, small(visits.drop([3, 9]), subjects).fit())
+
+
+@pytest.mark.parametrize("column", ["entry", "exit", "event", "x", "arm"])
+def test_a_subject_with_a_gap_is_left_out_with_their_visits(column):
+    visits, subjects = small_tables()
+    with pytest.warns(lp.DataWarning, match=rf"1 subject \(with \d+ visits?\).*`subjects`, column '{column}' \(ids 3\)"):
+        fit = small(visits, put(subjects, column, np.nan)).fit()
+    assert_same_fit(fit, small(visits[visits["id"] != 3], subjects.drop(3)).fit())
+
+
+def test_a_missing_outcome_is_not_taken_for_censoring():
+    visits, subjects = small_tables()
+    with pytest.warns(lp.DataWarning, match="1 subject"):
+        small(visits, put(subjects, "outcome", None), survival="Surv(entry, exit, outcome == 'hazard') ~ x")
+
+
+def test_a_gap_costs_only_the_marker_that_needs_the_value():
+    visits, subjects = small_tables()
+    visits = put(visits.assign(z=visits["y"].values[::-1], dose=np.arange(len(visits)) % 3), "dose", np.nan)
+    with pytest.warns(lp.DataWarning, match="1 visit for marker 'z'"):
+        fit = small(visits, subjects, longitudinal=["y ~ time + (1 | id)", "z ~ dose + (1 | id)"]).fit()
+    assert (len(fit.marker_residuals("y")), len(fit.marker_residuals("z"))) == (len(visits), len(visits) - 1)
+
+
+def test_visits_after_exit_are_left_out_in_the_same_warning_as_the_rest():
+    visits, subjects = small_tables()
+    more = pd.concat([visits, visits.iloc[:7].assign(time=99.0), visits.iloc[:1].assign(y=np.nan)])
+    with pytest.warns(lp.DataWarning, match="7 visits after exit.*1 visit for marker") as caught:
+        assert_same_fit(small(more, subjects).fit(), small_fit())
+    assert len(caught) == 1
+
+
+def first_event(subjects):
+    return subjects.index[subjects["event"] == 1][:1]
+
+
+BAD_SUBJECTS = {
+    r"'exit' is before 'entry' \(ids 3\)": lambda s: put(s, "exit", -1),
+    "no time at risk": lambda s: s.assign(exit=s["exit"].where(s["event"] == 0, s["entry"])),
+    r"overlap.*\(ids 0, 1, 2, 3, 4, …\)": lambda s: pd.concat([s, s]),
+    "not the id's last": lambda s: pd.concat([s, s.loc[first_event(s)].assign(entry=50, exit=51, event=0)]),
+    "ids that `subjects` lacks: 3": lambda s: s.drop(3),
+    "no events": lambda s: s.assign(event=0),
+    "of visits fall after exit": lambda s: s.assign(entry=s["entry"] / 12, exit=s["exit"] / 12),
+    "long before entry": lambda s: s.assign(entry=s["entry"] + 50, exit=s["exit"] + 50),
+    "`event == 2`": lambda s: s.assign(event=s["event"] + 1),
+    "event == 'alive'": lambda s: s.assign(event=s["event"].map({0: "alive", 1: "dead"})),
+    "'exit'.* holds dates.*pd.Timedelta": lambda s: s.assign(exit=pd.Timestamp("2020-01-01")),
+    "'entry'.* holds dates": lambda s: s.assign(entry="2020-01-31"),
+    "'x'.* holds durations.*pd.Timedelta": lambda s: s.assign(x=pd.to_timedelta(s["exit"], unit="D")),
+    r"'x' \(ids 3\).*'<5'": lambda s: put(s, "x", "<5"),
+    r"'x' \(ids 3\).*'\.'": lambda s: put(s, "x", ".").astype({"x": str}).astype({"x": "category"}),
+    "decimal=','": lambda s: s.assign(x=s["x"].map("{:.2f}".format).str.replace(".", ",")),
+    r"'x' is not finite.*\(ids 3\)": lambda s: put(s, "x", np.inf),
+    r"'exit' \(ids 3\) is not finite": lambda s: put(s, "exit", np.inf),
+    "'x' of 'hazard' is constant": lambda s: s.assign(x=2.0),
+    "'arm' is constant": lambda s: s.assign(arm="drug"),
+    r"'arm\[T.drug\]' of 'hazard' is collinear with 'x'": lambda s: s.assign(x=3.0 * (s["arm"] == "drug") + 1),
+    "no column 'exit'. Did you mean 'Exit'": lambda s: s.rename(columns={"exit": "Exit"}),
+    "one column wide.*sep=';'": lambda s: pd.DataFrame({"id;entry;exit": ["1;0;2"]}),
+    "several columns named 'x'": lambda s: pd.concat([s, s["x"]], axis=1),
+    "must be a data frame": lambda s: "subjects.csv",
+    "No subject in `subjects` can be used": lambda s: s.assign(x=np.nan),
+}
+
+
+@pytest.mark.parametrize(("message", "change"), BAD_SUBJECTS.items(), ids=range(len(BAD_SUBJECTS)))
+def test_bad_subjects_are_refused_by_name(message, change):
+    visits, subjects = small_tables()
+    with pytest.raises(lp.DataError, match=message):
+        small(visits, change(subjects))
+
+
+BAD_VISITS = {
+    "`visits`, column 'y'.*'<5'": lambda v: put(v, "y", "<5"),
+    "'time'.*'1,5'": lambda v: put(v, "time", "1,5"),
+    "'y'.* is not finite": lambda v: put(v, "y", np.inf),
+    "no usable measurement": lambda v: v.iloc[:0],
+    "does not vary": lambda v: v.assign(y=1.0),
+    "Both tables have a column 'x'": lambda v: v.assign(x=np.arange(len(v))),
+}
+
+
+@pytest.mark.parametrize(("message", "change"), BAD_VISITS.items(), ids=range(len(BAD_VISITS)))
+def test_bad_visits_are_refused_by_name(message, change):
+    visits, subjects = small_tables()
+    with pytest.raises(lp.DataError, match=message):
+        small(change(visits), subjects)
+
+
+SURV = "Surv(entry, exit, event) ~ "
+BAD_MODELS = {
+    "column 'arms'. Did you mean 'arm'": {"survival": SURV + "arms"},
+    "unknown marker 'yy'. Did you mean 'y'": {"survival": SURV + "value(yy)"},
+    "unknown function 'valeu'. Did you mean 'value'": {"survival": SURV + "valeu(y)"},
+    "unknown function 'lgo'. Did you mean 'log'": {"longitudinal": "lgo(y) ~ time + (1 | id)"},
+    "no column 'times'. Did you mean 'time'": {"time": "times"},
+    "no column 'ID'. Did you mean 'id'": {"longitudinal": "y ~ time + (1 | ID)"},
+    r"'log\(y - y\)'.* is not finite": {"longitudinal": "log(y - y) ~ time + (1 | id)"},
+    r"'log\(time - entry\)' is not finite at a visit": {"longitudinal": "y ~ log(time - entry) + (1 | id)"},
+    r"fixed term 'I\(2 \* time\)' of 'y' is collinear with 'time'": {"longitudinal": "y ~ time + I(2 * time) + (1 | id)"},
+    "random term 'Intercept'": {"longitudinal": "y ~ time + (1 | id) + (1 + time | id)"},
+    "'time' of 'hazard' is constant among": {"survival": SURV + "value(y) + time"},
+    r"'slope\(y\)' of 'hazard' is constant among": {"survival": SURV + "slope(y)"},
+    r"'area\(y\)' of 'hazard' is collinear with 'value\(y\)'": {"survival": SURV + "value(y) + area(y)"},
+    r"'arm\[T.drug\]' of 'hazard' is constant among": {"survival": SURV + "arm + strata(arm)"},
+    "collinear with 'the baseline'": {"survival": SURV + "log(time)", "baseline": "weibull"},
+    "depends on which other rows": {"longitudinal": "y ~ I(time - time.mean()) + (1 | id)"},
+    "needs random effects": {"longitudinal": "y ~ time"},
+    "must start with Surv": {"survival": "exit ~ x"},
+    "one '~'": {"survival": "Surv(exit, event ~ x"},
+    "with `associations`": {"survival": SURV + "I(value(y) ** 2)"},
+    "Two parts of the model are named 'y'": {"longitudinal": ["y ~ (1 | id)", "exp(y) ~ (1 | id)"]},
+    "same entry and exit": {"survival": {"a": SURV + "x", "b": "Surv(exit, event) ~ x"}},
+    "two causes' events are on one row": {"survival": {"a": SURV + "x", "b": SURV + "arm"}},
+    "no family 'poison'. Did you mean 'poisson'": {"family": "poison"},
+    "`family` names the unknown marker 'z'": {"family": {"z": "poisson"}},
+    "'y'.*a bernoulli response must be 0 or 1": {"family": "bernoulli"},
+    "a poisson response must be a count": {"family": "poisson"},
+    "a negative_binomial response must be a count": {"family": "negative_binomial"},
+    "'x'.*not negative": {"weights": "x"},
+    "must name its arguments": {"associations": {"bent": lambda m: m**2}},
+}
+
+
+@pytest.mark.parametrize(("message", "changes"), BAD_MODELS.items(), ids=range(len(BAD_MODELS)))
+def test_bad_models_are_refused_by_name(message, changes):
+    with pytest.raises((lp.DataError, lp.FormulaError), match=message):
+        small(**changes)
+
+
+def test_a_long_table_must_agree_with_itself():
+    long = pd.merge(*small_tables())
+    with pytest.raises(lp.DataError, match=r"'event'.*differs between a subject's rows"):
+        small(long.assign(event=long["event"] * ~long.duplicated("id", keep="last")))
+    with pytest.raises(lp.DataError, match="no column 'event'. Did you mean 'events'"):
+        small(long.rename(columns={"event": "events"}))
+
+
+def test_the_conditional_likelihood_refuses_covariates_that_are_unknown_before_entry():
+    visits, subjects = small_tables()
+    middle = (subjects["entry"] + subjects["exit"]) / 2
+    rows = pd.concat([subjects.assign(exit=middle, event=0), subjects.assign(entry=middle, x=subjects["x"] ** 2)])
+    with pytest.raises(lp.DataError, match=r"before entry.*'x' changes"):
+        small(visits, rows, likelihood="conditional")
+    with pytest.raises(lp.DataError, match="before entry"):
+        small(visits, rows).fit().compare_likelihoods()
+
+
+def test_levels_that_differ_in_case_or_spaces_are_warned_of():
+    visits, subjects = small_tables()
+    with pytest.warns(lp.DataWarning, match=r"'arm' \(ids 3\).*'Drug ', 'drug'"):
+        small(visits, put(subjects, "arm", "Drug "))
+
+
+def test_visits_in_a_much_smaller_unit_are_warned_of():
+    visits, subjects = small_tables()
+    with pytest.warns(lp.DataWarning, match="same clock"):
+        small(visits, subjects.assign(entry=0.0, exit=subjects["exit"] * 365))
+
+
+@pytest.mark.parametrize("term", ["arm", "C(site)", "strata(site)"])
+def test_an_unseen_level_is_refused_at_prediction(term):
+    visits, subjects = small_tables()
+    fit = small(visits, subjects.assign(site=subjects["id"] % 2), survival=SURV + f"value(y) + {term}").fit()
+    with pytest.raises(lp.DataError, match="not seen"):
+        fit.predict_survival(subjects=subjects.assign(arm="other", site=7), landmark=2, times=[3])
+
+
+def test_separation_is_warned_of_by_name():
+    visits, subjects = small_tables()
+    subjects["spared"] = (subjects["event"] == 0) & (subjects["id"] % 2 == 0)
+    with pytest.warns(lp.ConvergenceWarning, match=r"hazard_coef\[spared\] ran off to infinity.*no events"):
+        fit = small(visits, subjects, survival=SURV + "value(y) + spared").fit()
+    assert not fit.converged and "NOT CONVERGED" in repr(fit)
+
+
+@pytest.mark.parametrize("method", ["em", "mcem"])
+def test_running_out_of_iterations_is_warned_of(method):
+    with pytest.warns(lp.ConvergenceWarning, match="max_iterations=2"):
+        assert not small().fit(method, max_iterations=2, random_seed=0).converged
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "EM"}, {"nodes": 1}, {"sums": "fast"}, {"start": {"alpha": 1}}, {"start": {"y_sigma": -1}}, {"threads": 0}],
+)
+def test_bad_settings_are_refused_by_name(options):
+    with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
+        small().fit(**options)

@@ -1,0 +1,97 @@
+"""Data, models and independent calculations that several test files share."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import ltrc_pp as lp
+
+ALPHA = "hazard_coef[value(y)]"
+PBC_AGE = {
+    "longitudinal": "log(bili) ~ I(age - entry) + (1 + I(age - entry) | id)",
+    "survival": "Surv(entry, exit, event) ~ value(bili) + trt + male",
+    "time": "age",
+}
+PBC_YEARS = {
+    "longitudinal": "log(bili) ~ years + (1 + years | id)",
+    "survival": "Surv(entry, exit, event) ~ value(bili) + trt + age_at_entry",
+    "time": "years",
+}
+COMPETING = {
+    cause: f"Surv(entry, exit, outcome == '{cause}') ~ value(bili) + age_at_entry" for cause in ("death", "transplant")
+}
+SMALL = {
+    "longitudinal": "y ~ time + (1 | id)",
+    "survival": "Surv(entry, exit, event) ~ value(y) + x + arm",
+    "time": "time",
+}
+
+
+def pbc(scale="age", **changes):
+    arguments = (PBC_AGE if scale == "age" else PBC_YEARS) | lp.datasets.load_pbc(scale)._asdict()
+    return lp.JointModel(**arguments | changes)
+
+
+@cache
+def pbc_fit(scale="age"):
+    return pbc(scale).fit(progressbar=False)
+
+
+def small_tables(subjects=80, seed=0):
+    """A cohort with late entry, a number and a factor, that fits in a few hundredths of a second."""
+    cohort = lp.datasets.simulate(
+        subjects,
+        markers={"y": lp.datasets.Marker(lambda t, b, x: 1 + b[0] + 0.3 * t, 0.5, parameters={"sigma": 0.4})},
+        causes={"hazard": lp.datasets.Cause(lambda t, m, x: 0.8 * m.value("y") + 0.4 * x["x"], 0.06)},
+        random_cov=[[0.6]],
+        covariates=lambda rng, n: {"x": rng.normal(size=n), "arm": rng.choice(["control", "drug"], n)},
+        entry=lambda rng, n: rng.uniform(0, 2, n),
+        dropout=lambda rng, n: rng.exponential(8, n),
+        end=6,
+        random_seed=seed,
+    )
+    return cohort.visits, cohort.subjects
+
+
+def small(visits=None, subjects=None, **changes):
+    if visits is None:
+        visits, subjects = small_tables()
+    return lp.JointModel(**SMALL | {"visits": visits, "subjects": subjects} | changes)
+
+
+@cache
+def small_fit():
+    return small().fit()
+
+
+def assert_same_fit(fit, other, within=2e-3):
+    """The estimates agree to a fraction of a standard error, label by label in order."""
+    assert fit.converged and other.converged
+    np.testing.assert_allclose((fit.params.values - other.params.values) / other.standard_errors.values, 0, atol=within)
+    assert abs(fit.log_likelihood - other.log_likelihood) < 5 * within
+
+
+def objective_of(fit):
+    estimate = fit._results.estimate
+    return estimate.objective, estimate.x
+
+
+def assert_gradient_matches(objective, x, rng):
+    gradient = objective(x)[1]
+    for direction in rng.normal(size=(3, len(x))):
+        change = objective(x + 1e-5 * direction)[0] - objective(x - 1e-5 * direction)[0]
+        np.testing.assert_allclose(gradient @ direction, change / 2e-5, rtol=1e-5, atol=1e-5)
+
+
+def cox_by_hand(subjects, names, coefs):
+    """Breslow's jumps, martingale and Schoenfeld residuals of a Cox model with late entry, by looping over events."""
+    x, risk = subjects[names].to_numpy(float), np.exp(subjects[names].to_numpy(float) @ coefs)
+    expected, jumps, schoenfeld = np.zeros(len(subjects)), {}, {}
+    for time in np.unique(subjects["exit"][subjects["event"] == 1]):
+        at_risk = ((subjects["entry"] < time) & (subjects["exit"] >= time)).to_numpy()
+        dying = ((subjects["exit"] == time) & (subjects["event"] == 1)).to_numpy()
+        jumps[time] = dying.sum() / risk[at_risk].sum()
+        expected += at_risk * risk * jumps[time]
+        schoenfeld |= dict(zip(subjects["id"][dying], x[dying] - np.average(x[at_risk], axis=0, weights=risk[at_risk])))
+    return pd.Series(jumps), subjects["event"].to_numpy() - expected, pd.DataFrame(schoenfeld).T
