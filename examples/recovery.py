@@ -6,6 +6,7 @@ It prints the last table of docs/simulations.md.
 """
 
 import argparse
+import warnings
 
 import joblib
 import numpy as np
@@ -63,6 +64,7 @@ def simulate(subjects, seed):
 
 def analyze(seed, subjects=500):
     cohort = simulate(subjects, seed)
+    warnings.filterwarnings("ignore", "Left out", lp.DataWarning)  # each marker is missing at the others' visits
     fit = lp.JointModel(
         ["a ~ time + (1 + time | id)", "b ~ time + (1 | id)", "c ~ time + (1 | id)"],
         {

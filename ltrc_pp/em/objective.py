@@ -17,7 +17,7 @@ from ltrc_pp.em.scaling import Scaling
 from ltrc_pp.models.kernels import Kernels, kernels_for, weight_kernels
 
 Result = TypeVar("Result")
-CELLS = 300_000  # rows × points in one slice
+CELLS = 1_000_000  # rows × points in one slice
 
 
 @dataclass(frozen=True)
@@ -168,6 +168,8 @@ def jump_gradient(source: Moments | Array, jumps: Array, upstream: Array) -> Arr
 
 def one_blas_thread() -> AbstractContextManager[Any]:
     """Keep BLAS to one thread, so that results repeat exactly and cores go to whole slices instead."""
+    # Once glibc has freed a block this large it keeps smaller ones for reuse, which spares each slice its page faults.
+    np.empty(4_000_000)
     return _controller().limit(limits=1, user_api="blas")
 
 
