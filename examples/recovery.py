@@ -51,7 +51,9 @@ def simulate(subjects, seed):
                 lambda t, m, x: 0.8 * m.value("a") + 0.3 * m.value("c") - 0.5 * x["treated"],
                 lambda t, x: np.where(x["site"], 0.2, 0.08 * t),
             ),
-            "relapse": Cause(lambda t, m, x: -0.6 * m.value("b") + 0.3 * x["treated"], lambda t, x: 0.1 + 0.1 * x["site"]),
+            "relapse": Cause(
+                lambda t, m, x: -0.6 * m.value("b") + 0.3 * x["treated"], lambda t, x: 0.1 + 0.1 * x["site"]
+            ),
         },
         random_cov=CORRELATION * np.outer(SD, SD),
         covariates=lambda rng, n: {"treated": rng.integers(2, size=n), "site": rng.integers(2, size=n)},

@@ -7,6 +7,7 @@ from inspect import currentframe
 from itertools import islice
 from numbers import Integral
 from pathlib import Path
+from typing import SupportsInt
 
 import psutil
 
@@ -41,9 +42,9 @@ def some(values: Iterable[object]) -> str:
     return ", ".join(map(str, shown[:5])) + (", …" if len(shown) > 5 else "")
 
 
-def counted(number: int, noun: str) -> str:
+def counted(number: SupportsInt, noun: str) -> str:
     """Write a number with its noun, as in "1 visit" and "1,200 visits"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
 
 
 def closest(name: str, known: Iterable[object]) -> str:

@@ -18,7 +18,7 @@ from ltrc_pp.inference.comparison import ChiSquareTest, wald
 from ltrc_pp.inference.parallel import available_threads
 from ltrc_pp.models.families import Family
 from ltrc_pp.prediction import residuals, validation
-from ltrc_pp.prediction.forecast import forecast_events, forecast_marker
+from ltrc_pp.prediction.forecast import forecast_incidence, forecast_marker, forecast_survival
 from ltrc_pp.reporting import container, predictions, storage
 from ltrc_pp.reporting.bootstrap import Bootstrap, run_bootstrap
 from ltrc_pp.reporting.export import effects_to_arviz
@@ -288,9 +288,10 @@ class JointFit:
         Parameters
         ----------
         visits, subjects : DataFrame, optional
-            Tables like the fitted ones. Leave out `visits` for subjects who have none, and both for the fitted subjects.
+            Tables like the fitted ones. Leave out `visits` if there are none, and both for the fitted subjects.
         landmark : float, str, or Series or dict by id
-            One time for all, a column of `subjects`, or a time for each id.
+            One time for all, a column of `subjects`, or a time for each id. With new tables, a Series is read by id if
+            its index is named after the id column, and otherwise as one value for each row of `subjects`.
         times : array, optional
             The times to predict for, on the model's clock. Survival is 1 at any time up to the landmark.
         horizons : array, optional
@@ -313,7 +314,7 @@ class JointFit:
             (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
         )
         predictions.warn_beyond_events(self._fitted, request.times)
-        return predictions.long_table(request, forecast_events(request, by_cause=False), 0, "survival", {})
+        return predictions.long_table(request, forecast_survival(request), 0, "survival", {})
 
     def predict_incidence(
         self,
@@ -340,7 +341,7 @@ class JointFit:
         )
         predictions.warn_beyond_events(self._fitted, request.times)
         causes = [cause.name for cause in self._fitted.design.formulas.causes]
-        return predictions.incidence_table(request, forecast_events(request, by_cause=True), causes)
+        return predictions.incidence_table(request, forecast_incidence(request), causes)
 
     def predict_trajectory(
         self,

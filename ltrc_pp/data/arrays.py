@@ -98,7 +98,7 @@ def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
     return type(tree)(*branches) if hasattr(tree, "_fields") else tuple(branches)
 
 
-def take(tree: Any, subjects: Array | slice) -> Any:
+def take(tree: Any, subjects: Array | slice | tuple[slice, slice]) -> Any:
     """Select subjects from each array in nested tuples."""
     return map_leaves(lambda array: array[subjects], tree)
 

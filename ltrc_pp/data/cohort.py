@@ -1,7 +1,7 @@
 """The checked tables, and each subject's covariates at any time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -43,11 +43,11 @@ class Cohort:
     weights: Array  # (n,)
     spells: Spells
     spell_columns: pd.DataFrame  # one row per spell
-    visit_subject: Array  # (visits,) in order of subject and time
-    visit_time: Array  # (visits,)
-    visit_columns: pd.DataFrame  # the covariates that only visits have, gaps included
-    responses: tuple[Array, ...]  # (visits,) per marker; NaN where a visit does not count for that marker
-    left_out: tuple[str, ...]
+    visit_subject: Array = field(default_factory=lambda: np.empty(0, int))  # (visits,) in order of subject and time
+    visit_time: Array = field(default_factory=lambda: np.empty(0))  # (visits,)
+    visit_columns: pd.DataFrame = field(default_factory=pd.DataFrame)  # covariates that only visits have, with gaps
+    responses: tuple[Array, ...] = ()  # (visits,) per marker; NaN where a visit does not count for that marker
+    left_out: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -48,8 +48,7 @@ def read_histories(design: Design, visits: Any, subjects: Any, landmark: Any) ->
             f"`{table.name}` has rows with one id and one start (ids {some(ids[own[1:][twice]])}). Keep one."
         )
     spells, values = _until(own, start[rows], marks), sources.subject_columns.iloc[rows].reset_index(drop=True)
-    blank = (np.empty(0, int), np.empty(0), pd.DataFrame(), ())
-    cohort = Cohort(ids, np.full(len(ids), -1), np.ones(len(ids)), spells, values, *blank, tuple(notes))
+    cohort = Cohort(ids, np.full(len(ids), -1), np.ones(len(ids)), spells, values, left_out=tuple(notes))
     cohort = reading.with_visits(cohort, sources, number[visit_subject], time, formulas)
     reading.require_recorded(cohort, formulas)
     reading.warn_of_left_out(cohort)
@@ -73,16 +72,14 @@ def as_of(cohort: Cohort, chosen: Array, marks: Array) -> Cohort:
         cohort.visit_time[seen],
         cohort.visit_columns[seen].reset_index(drop=True),
         tuple(response[seen] for response in cohort.responses),
-        (),
     )
 
 
 def landmarks(landmark: Any, ids: pd.Index, table: Table | None = None, subject: Array | None = None) -> Array:
     """One landmark per id, from a number, a mapping by id, or a column's name or values in `table`."""
     marks = np.full(len(ids), np.nan)
-    by_row = isinstance(landmark, pd.Series) and landmark.index.name != ids.name and table is not None
-    if by_row and table is not None and landmark.name in table:
-        landmark = np.asarray(landmark)  # a column of `subjects`, whose index is not the ids
+    if isinstance(landmark, pd.Series) and landmark.index.name != ids.name and table is not None:
+        landmark = landmark.to_numpy()  # computed from the columns of `subjects`, so its index is not the ids
     if isinstance(landmark, Mapping | pd.Series):
         given = pd.Series(landmark, dtype=float)
         found = columns.match_ids(given.index, ids)

@@ -55,8 +55,7 @@ def read_cohort(formulas: Formulas, visits: Any, subjects: Any, weights: str | N
         np.where(events[last].any(axis=1), events[last].argmax(axis=1), -1),
         weight[last],
         *_merge_spells(spells, sources.subject_columns.iloc[rows]),
-        *(np.empty(0, int), np.empty(0), pd.DataFrame(), ()),
-        tuple(notes),
+        left_out=tuple(notes),
     )
     cohort = _within_follow_up(cohort, sources, number[sources.visit_subject], time, formulas)
     checks.check_events(cohort, formulas, table.name)

@@ -66,7 +66,9 @@ class Study:
         """The measurements alone."""
         count = len(self.cohort)
         parts = [Part(units, Block(self.measured(units), ()), ()) for units in group_by_size(self._visit_rows + 1)]
-        return Layout(tuple(parts), np.empty(0), np.arange(count), np.ones(count), np.full(count, -1), np.empty(0), self.bases)
+        return Layout(
+            tuple(parts), np.empty(0), np.arange(count), np.ones(count), np.full(count, -1), np.empty(0), self.bases
+        )
 
     def layout(self, resolution: Resolution, denominators: bool = True, whole: bool = False) -> Layout:
         """The joint data. With `whole`, subjects form one block, and the denominators another."""
@@ -128,7 +130,7 @@ class Study:
             cohort.exit[subjects] > cohort.entry[subjects], subjects, np.argmax(cohort.exit - cohort.entry)
         )
         rows, slots = gather(self.design, self.design.causes[index], cohort, nodes, spells, counts, units, shown)
-        at_exit, at_risk = (map_leaves(lambda array, s=side: array[:, s].copy(), rows) for side in np.s_[:1, 1:])
+        at_exit, at_risk = (map_leaves(np.ascontiguousarray, take(rows, np.s_[:, side])) for side in np.s_[:1, 1:])
         return Risk(((cohort.cause[subjects] == index) & real).astype(float), at_exit, at_risk), slots
 
 

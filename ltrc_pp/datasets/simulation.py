@@ -106,9 +106,8 @@ class _Terms:
         return (self.value(name, self.time + step) - self.value(name, self.time - step)) / (2 * step)
 
     def area(self, name: str) -> Array:
-        return sum(
-            weight / 2 * self.value(name, self.time * (node + 1) / 2) for node, weight in zip(*legendre.leggauss(16))
-        )
+        nodes, weights = legendre.leggauss(16)
+        return np.average([self.value(name, self.time * (node + 1) / 2) for node in nodes], axis=0, weights=weights)
 
 
 def simulate(

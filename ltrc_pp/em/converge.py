@@ -42,7 +42,11 @@ def finish(
     for _ in range(log.limit + 1):
         objective = objective.adapted(x) if adapt and settled < 4 else objective
         first = state = evaluate(objective, x)
-        if previous is not None and state.value < previous[1].value - 0.1 and _distance(objective, x, previous[1].x) > 0.1:
+        if (
+            previous is not None
+            and state.value < previous[1].value - 0.1
+            and _distance(objective, x, previous[1].x) > 0.1
+        ):
             # The last round's gain was an artefact of points that had gone stale.
             (objective, first, curvature), reach = previous, min(reach, _distance(objective, x, previous[1].x)) / 3
             state = first
@@ -70,7 +74,9 @@ def finish(
     return objective, state, previous[2], f"it reached max_iterations={log.limit}"
 
 
-def _round(objective: Objective, first: State, curvature: Curvature, tolerance: float, reach: float, log: Log) -> tuple[State, bool]:
+def _round(
+    objective: Objective, first: State, curvature: Curvature, tolerance: float, reach: float, log: Log
+) -> tuple[State, bool]:
     """Ascend until the steps end by themselves, which the flag tells, or until they have gone on or gone far."""
     state = first
     for taken, state in enumerate(() if log.is_full else ascend(objective, first, curvature, tolerance, reach), 1):

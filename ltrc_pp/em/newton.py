@@ -100,7 +100,9 @@ def line_search(function: Function, state: State, step: Array, longest: float) -
     return None
 
 
-def ascend(function: Function, state: State, curvature: Curvature, tolerance: float, longest: float = 4.0) -> Iterator[State]:
+def ascend(
+    function: Function, state: State, curvature: Curvature, tolerance: float, longest: float = 4.0
+) -> Iterator[State]:
     """Yield L-BFGS iterates, until a step is under `tolerance` standard errors or no step helps.
 
     No step changes an entry of x by more than `longest`.

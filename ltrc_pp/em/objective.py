@@ -67,7 +67,7 @@ class Objective:
             values, slope, *by_row = kernel(theta, *self.inputs(part, weights), *self.points.at(part.units), case)
             scatter(upstream, part, by_row)
             with np.errstate(all="ignore"):
-                return case @ values, slope
+                return float(case @ values), slope
 
         values, slopes = zip(*self.map(evaluate, self.slices))
         with np.errstate(all="ignore"):

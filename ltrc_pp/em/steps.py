@@ -52,7 +52,9 @@ def e_step(objective: Objective, x: Array) -> Expectation:
     values, first, second, frames, masses = zip(*objective.posteriors(x, summarize))
     value = sum(map(float, values)) + objective.deaths @ x[objective.scaling.size :]
     pieces = {int(part.units[0]): piece for part, piece in zip(objective.slices, zip(frames, masses))}
-    return Expectation(x, float(value) if np.isfinite(value) else -np.inf, pieces, sum(first), sum(second))
+    return Expectation(
+        x, float(value) if np.isfinite(value) else -np.inf, pieces, np.sum(first, axis=0), np.sum(second, axis=0)
+    )
 
 
 def complete(objective: Objective, expectation: Expectation, theta: Array, jumps: Array) -> Complete:
@@ -178,7 +180,7 @@ def _population(expectation: Expectation, cov: Array, objective: Objective, mova
 
 def _visits(objective: Objective, marker: int) -> float:
     sums = [(part.units, part.block.markers[marker]) for part in objective.layout.parts]
-    return sum(objective.signed[units] @ data.visits for units, data in sums if isinstance(data, Sums))
+    return sum(float(objective.signed[units] @ data.visits) for units, data in sums if isinstance(data, Sums))
 
 
 def _log(jumps: Array) -> Array:

@@ -29,7 +29,7 @@ def wald(estimates: Array, covariance: Array) -> ChiSquareTest:
     """Test that several estimates are all zero."""
     scale = np.sqrt(np.diag(covariance))
     scores = estimates / scale
-    return chi_square(scores @ np.linalg.solve(covariance / np.outer(scale, scale), scores), len(estimates))
+    return chi_square(float(scores @ np.linalg.solve(covariance / np.outer(scale, scale), scores)), len(estimates))
 
 
 def fingerprints(study: Study) -> dict[str, str]:

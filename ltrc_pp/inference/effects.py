@@ -33,12 +33,12 @@ def _step(objective: Objective, x: Array, state: Array, rng: np.random.Generator
     units, size = state.shape
     nodes = rng.standard_normal((units, size, _CANDIDATES))
     nodes /= np.sqrt(rng.chisquare(_FREEDOM, (units, 1, _CANDIDATES)) / _FREEDOM)
-    nodes[:, :, 0], luck = state, rng.random(units)
+    nodes[:, :, 0], luck = state, rng.random((units, 1))
     squares = np.sum(nodes * nodes, axis=1)
     proposal = Rule(nodes, (_FREEDOM + size) / 2 * np.log1p(squares / _FREEDOM) - squares / 2)
 
     def pick(part: Part, values: Array, frame: Array, points: Array, mass: Array) -> tuple[Array, Array]:
-        chosen = np.minimum(np.sum(np.cumsum(mass, axis=1) < luck[part.units, None], axis=1), _CANDIDATES - 1)
+        chosen = np.minimum(np.sum(np.cumsum(mass, axis=1) < luck[part.units], axis=1), _CANDIDATES - 1)
         own = points[np.arange(len(chosen)), :, chosen]
         return nodes[part.units, :, chosen], np.einsum("nkj,nj->nk", frame, own)
 

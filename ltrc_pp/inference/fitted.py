@@ -89,7 +89,7 @@ class Fitted:
         """The last early event time with fewer than five subjects at risk, if there is one."""
         own = (self.grid.cause == cause) & (self.grid.stratum == stratum)
         counts, times = self.at_risk[own], self.grid.time[own]
-        early = times[: counts.argmax()][counts[: counts.argmax()] < 5] if own.any() else ()
+        early = times[(counts < 5) & (np.cumsum(counts == counts.max(initial=0)) == 0)]
         return float(early[-1]) if len(early) and self.design.is_step else None
 
 

@@ -154,7 +154,7 @@ def posterior_xs(fitted: Fitted, idata: Any, most: int | None = None) -> list[Ar
 
 
 def _add_log_likelihood(fitted: Fitted, estimate: Estimate, idata: Any, weights: Array) -> None:
-    """Give `idata` each subject's log-likelihood with b integrated out, which is what predicting a new subject takes."""
+    """Give `idata` each subject's log-likelihood with b integrated out, as predicting a new subject requires."""
     import xarray as xr
 
     xs, posterior = posterior_xs(fitted, idata), compat.group(idata, "posterior")

@@ -32,7 +32,7 @@ def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor], stabilize: bo
             rewrite_graph(graph, include=("canonicalize", "stabilize"))
     nodes = graph.toposort()
     place = {variable: index for index, variable in enumerate({*graph.inputs, *graph.variables, *graph.outputs})}
-    initial = [variable.data if isinstance(variable, Constant) else None for variable in place]
+    initial: list[Any] = [variable.data if isinstance(variable, Constant) else None for variable in place]
     last_use = {variable: node for node in nodes for variable in node.inputs if variable not in graph.outputs}
     steps = [
         (

@@ -107,7 +107,9 @@ class Kernels:
 
     def _kernel(self, inputs: tuple[Any, ...], outputs: Sequence[Tensor], compiled: bool = False) -> Kernel:
         flat = list(leaves((self.theta, self.graph.bases, inputs)))
-        function = compile_kernels(flat, outputs) if compiled else interpret(flat, outputs, self.structure.has_own_family)
+        function = (
+            compile_kernels(flat, outputs) if compiled else interpret(flat, outputs, self.structure.has_own_family)
+        )
         return lambda *arguments: function(*leaves(arguments))
 
 

@@ -130,7 +130,9 @@ def register(variable: Variable, prior: Any) -> Tensor:
     size = (len(variable.terms),) if variable.dim is not None and prior.owner.op.ndim_supp == 0 else ()
     if prior.ndim > (variable.dim is not None) or prior.type.shape not in [(), (None,), (1,), (len(variable.terms),)]:
         raise ValueError(f"The prior of '{variable.name}' must have one value, or one for each of {variable.labels}.")
-    return pm.modelcontext(None).register_rv(change_dist_size(prior, size), variable.name, dims=variable.dim and (variable.dim,))
+    return pm.modelcontext(None).register_rv(
+        change_dist_size(prior, size), variable.name, dims=variable.dim and (variable.dim,)
+    )
 
 
 def hyperparameters(distribution: Callable[..., Tensor] | None) -> list[str]:

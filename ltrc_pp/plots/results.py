@@ -15,7 +15,7 @@ from ltrc_pp.joint_fit import JointFit
 from ltrc_pp.models.names import variables
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
-from ltrc_pp.prediction.forecast import forecast_events, forecast_marker
+from ltrc_pp.prediction.forecast import forecast_marker, forecast_survival
 from ltrc_pp.prediction.nonparametric import at_risk
 from ltrc_pp.reporting.predictions import warn_beyond_events
 
@@ -194,7 +194,7 @@ def prediction(
         panel.axvline(landmark, color=style.GREY, linewidth=0.8, linestyle=":")
         panel.set_title(f"Visits up to {landmark:g}", fontsize="medium")
         twin = style.second_axis(panel, "Survival" if panel is panels[-1] else "", style.BLUE)
-        style.band(twin, request.times[0], np.array(forecast_events(request, by_cause=False))[:, 0, 0], style.BLUE)
+        style.band(twin, request.times[0], np.array(forecast_survival(request))[:, 0, 0], style.BLUE)
         twin.set_ylim(0, 1.02)
         twin.tick_params(labelright=panel is panels[-1])
     warn_beyond_events(fitted, np.array(until))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -70,11 +70,20 @@ class _Histories(Objective):
         return np.ones(self.layout.jumps)
 
 
-def forecast_events(request: Request, by_cause: bool) -> Forecast:
-    """Survival, and with `by_cause` each cause's cumulative incidence after it."""
-    divide = by_cause and len(request.fitted.design.causes) > 1
-    periods = request.times.shape[1] + divide * min(len(request.fitted.grid.time), _MOST_PERIODS)
-    return _forecast(request, lambda part, resolution: _events(part, resolution, by_cause, divide), periods)
+def forecast_survival(request: Request) -> Forecast:
+    """The chance of being free of every event."""
+    return _forecast(request, partial(_events, by_cause=False), request.times.shape[1])
+
+
+def forecast_incidence(request: Request) -> Forecast:
+    """Each cause's cumulative incidence. They add up to exactly what `forecast_survival` leaves."""
+    if len(request.fitted.design.causes) == 1:
+        estimate, lower, upper = forecast_survival(request)
+        return Forecast(1 - estimate, 1 - upper, 1 - lower)
+    periods = request.times.shape[1] + min(len(request.fitted.grid.time), _MOST_PERIODS)
+    estimate, lower, upper = _forecast(request, partial(_events, by_cause=True), periods)
+    shares = estimate / np.maximum(estimate.sum(axis=1, keepdims=True), 1e-300)
+    return Forecast(shares * (1 - forecast_survival(replace(request, draws=())).estimate), lower, upper)
 
 
 def forecast_marker(request: Request, marker: int) -> Forecast:
@@ -149,13 +158,13 @@ def _posterior(request: Request, resolution: rows.Resolution, target: Target, le
     """Points for b given the history, turned so that most of them lie along the direction that the target varies in."""
     count, size, x = len(request.cohort), request.fitted.structure.effects, _centre(request)
     layout = _study(request).layout(resolution, denominators=False)
-    objective = _Histories(layout, request.fitted.scaling, np.ones(count), unadapted(count, ladder(size)[level]))
-    objective, function = objective.adapted(x), target.prepare(x)
+    plain = _Histories(layout, request.fitted.scaling, np.ones(count), unadapted(count, ladder(size)[level]))
+    objective, function = plain.adapted(x), target.prepare(x)
     points = objective.points
 
     def direction(part: Part, values: Array, frame: Array, *_: Array) -> Array:
         probes = with_ones(points.centre[part.units, :, None] + np.hstack([np.eye(size), -np.eye(size)]))
-        outcomes = function(part.units, frame, probes).sum(axis=2)[:, 0] / target.unit
+        outcomes = function(part.units, frame, probes).sum(axis=(1, 2)) / target.unit
         return 3 * np.nan_to_num(outcomes[:, :size] - outcomes[:, size:])
 
     interest = in_order(objective.slices, objective.posteriors(x, direction))
@@ -180,8 +189,8 @@ def _sample(objective: Objective, target: Target, xs: Sequence[Array], rng: np.r
         yield outcomes[..., 0]
 
 
-def _events(request: Request, resolution: rows.Resolution, by_cause: bool, divide: bool) -> Target:
-    exposure, place = _future(request, resolution, divide)
+def _events(request: Request, resolution: rows.Resolution, by_cause: bool) -> Target:
+    exposure, place = _future(request, resolution, by_cause)
 
     def prepare(x: Array) -> Callable[[Array, Array, Array], Array]:
         weights = exposure.weights(x)
@@ -193,7 +202,7 @@ def _events(request: Request, resolution: rows.Resolution, by_cause: bool, divid
             if by_cause:
                 # Each period's fall in survival is shared among the causes in proportion to their hazards.
                 falls = -np.diff(curves, axis=2, prepend=1.0) * hazards / np.maximum(total, 1e-300)
-                curves = np.concatenate([curves, np.cumsum(falls, axis=2)], axis=1)
+                curves = np.cumsum(falls, axis=2)
             return curves[np.arange(len(subjects))[:, None], :, place[subjects]].swapaxes(1, 2)
 
         return outcomes
@@ -202,7 +211,7 @@ def _events(request: Request, resolution: rows.Resolution, by_cause: bool, divid
 
 
 def _future(request: Request, resolution: rows.Resolution, divide: bool) -> tuple[Exposure, Array]:
-    """The periods from the landmark to each time, and which period each time ends."""
+    """The periods from the landmark on, and which period each time ends. `divide` ends more at event times."""
     times, marks, count = request.times, request.landmarks[:, None], len(request.times)
     ends = times
     if divide:
@@ -213,7 +222,7 @@ def _future(request: Request, resolution: rows.Resolution, divide: bool) -> tupl
     order = np.argsort(ends, axis=1, kind="stable")
     edges = np.hstack([marks, np.maximum(np.take_along_axis(ends, order, axis=1), marks)])
     spells = Spells(np.repeat(np.arange(count), ends.shape[1]), edges[:, :-1].ravel(), edges[:, 1:].ravel())
-    exposure = expose(request.fitted, request.cohort, spells, np.arange(ends.size), *ends.shape, resolution)
+    exposure = expose(request.fitted, request.cohort, spells, np.arange(ends.size), count, ends.shape[1], resolution)
     return exposure, np.argsort(order, axis=1)[:, : times.shape[1]]
 
 

@@ -29,7 +29,7 @@ def risk_set_sizes(study: Study) -> Array:
 
 
 def product_limit(start: Array, stop: Array, event: Array, weights: Array, after: float) -> tuple[Array, Array, Array]:
-    """The event times past `after`, the chance of surviving each given survival to `after`, and Greenwood's SE of its log."""
+    """Event times past `after`, survival to each given survival to `after`, and Greenwood's SE of its logarithm."""
     counted = event & (stop > after) & (weights > 0)
     times, place = np.unique(stop[counted], return_inverse=True)
     deaths, exposed = np.bincount(place, weights[counted]), at_risk(start, stop, times, weights)

@@ -15,7 +15,7 @@ from ltrc_pp.errors import DataError
 from ltrc_pp.inference.fitted import Fitted
 from ltrc_pp.inference.parallel import is_parallel, run_tasks
 from ltrc_pp.inference.resampling import Refit, refit
-from ltrc_pp.prediction.forecast import Request, forecast_events
+from ltrc_pp.prediction.forecast import Request, forecast_incidence
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +74,4 @@ def _risks(
 ) -> Array:
     marks, times = np.full(len(chosen), float(landmark)), np.full((len(chosen), 1), float(horizon))
     require_recorded(known := as_of(cohort, chosen, marks), fitted.design.formulas)
-    return forecast_events(Request(fitted, known, marks, times, [x], [], 0.95, 0), by_cause=True).estimate[
-        :, 1 + cause, 0
-    ]
+    return forecast_incidence(Request(fitted, known, marks, times, [x], [], 0.95, 0)).estimate[:, cause, 0]

@@ -158,9 +158,10 @@ def run_bootstrap(
     except KeyboardInterrupt:
         warn(f"The bootstrap was interrupted; it keeps {counted(len(draws), 'finished resample')}.", UserWarning)
     if failures:
+        tried, commonest = len(failures) + len(draws), Counter(failures.values()).most_common(1)[0][0]
         warn(
-            f"{len(failures)} of {counted(len(failures) + len(draws), 'resample')} could not be fitted, and the others may "
-            f"understate the uncertainty. See `failures`. Most often: {Counter(failures.values()).most_common(1)[0][0]}",
+            f"{len(failures)} of {counted(tried, 'resample')} could not be fitted, and the others may understate the "
+            f"uncertainty. See `failures`. Most often: {commonest}",
             ConvergenceWarning,
         )
     return Bootstrap(fitted, draws, failures, len(draws) + len(failures) < resamples)

@@ -58,8 +58,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     version = dataset.attrs.get("format_version")
     if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
         raise DataError(
-            f"'{path}' has format version {version}, from a newer ltrc-pp; this one ({__version__}) reads up to version "
-            f"{FORMAT_VERSION}. Upgrade ltrc-pp."
+            f"'{path}' has format version {version}, from a newer ltrc-pp; this one ({__version__}) reads up to "
+            f"version {FORMAT_VERSION}. Upgrade ltrc-pp."
         )
     arrays = {str(name): variable.to_numpy() for name, variable in dataset.data_vars.items()}
     text = arrays.pop("state", np.empty(0)).tobytes().decode(errors="replace")

@@ -46,7 +46,7 @@ def effects_to_arviz(fitted: Fitted, study: Study, estimate: Estimate, draws: in
     attrs = _attributes(
         fitted,
         "conditional posterior",
-        "Posterior draws of each subject's random effects, with all parameters held at their maximum-likelihood estimates.",
+        "Posterior draws of each subject's random effects, with all parameters held at their estimates.",
     )
     coords = {
         "chain": np.arange(_CHAINS),
@@ -83,8 +83,8 @@ def bootstrap_to_arviz(fitted: Fitted, draws: Array, curves: Mapping[tuple[int, 
     attrs = _attributes(
         fitted,
         "bootstrap",
-        "Maximum-likelihood estimates from bootstrap resamples of the subjects. They are not posterior draws, and stand "
-        "in the posterior group only so that ArviZ's functions find them. R-hat and ESS do not apply.",
+        "Maximum-likelihood estimates from bootstrap resamples of the subjects. They are not posterior draws, and "
+        "stand in the posterior group only so that ArviZ's functions find them. R-hat and ESS do not apply.",
     )
     return compat.arviz_object({"posterior": xr.Dataset(arrays, coords, attrs)}, attrs)
 

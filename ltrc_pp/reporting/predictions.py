@@ -8,7 +8,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ltrc_pp.data.arrays import Array
-from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.errors import DataError, DataWarning, warn
 from ltrc_pp.inference.fitted import Fitted
 from ltrc_pp.prediction.forecast import Forecast, Request
@@ -45,15 +44,12 @@ def long_table(
     request: Request, forecast: Forecast, outcome: int, name: str, labels: Mapping[str, Any]
 ) -> pd.DataFrame:
     """One row for each subject and time."""
-    cohort: Cohort = request.cohort
-    ids = {cohort.ids.name: cohort.ids.repeat(request.times.shape[1])}
+    ids = {request.cohort.ids.name: request.cohort.ids.repeat(request.times.shape[1])}
     values = {column: array[:, outcome].ravel() for column, array in zip((name, "lower", "upper"), forecast)}
     return pd.DataFrame({**ids, **labels, "time": request.times.ravel(), **values})
 
 
 def incidence_table(request: Request, forecast: Forecast, causes: Sequence[str]) -> pd.DataFrame:
     """One row for each cause, subject and time."""
-    tables = [
-        long_table(request, forecast, 1 + index, "incidence", {"cause": name}) for index, name in enumerate(causes)
-    ]
+    tables = [long_table(request, forecast, index, "incidence", {"cause": name}) for index, name in enumerate(causes)]
     return pd.concat(tables, ignore_index=True)

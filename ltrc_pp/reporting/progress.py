@@ -16,7 +16,12 @@ def progress_bar(title: str, total: int | None, enabled: bool) -> Iterator[Calla
     """Give a function to call after each step, with a few words on how things stand."""
     # Without ipywidgets, rich's notebook display would only warn.
     console = Console(stderr=True, force_jupyter=None if find_spec("ipywidgets") else False)
-    columns = [title, progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn()]
+    columns: list[str | progress.ProgressColumn] = [
+        title,
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+    ]
     display = progress.Progress(*columns, "{task.description}", console=console, redirect_stdout=False)
     task, start = display.add_task("", total=total), time.monotonic()
 

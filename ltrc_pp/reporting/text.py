@@ -61,7 +61,7 @@ def fit_page(fitted: Fitted, record: Record, table: pd.DataFrame) -> Page:
     outcome = f"NOT CONVERGED: {record.trouble}" if record.trouble else f"converged in {steps}"
     facts = [("Fit", f"{method}, {outcome}"), ("Log-likelihood", f"{record.log_likelihood:.2f}")]
     if record.monte_carlo is not None and record.history:
-        error = f"at most {record.integration_error:.3f} standard errors, with {record.history[-1].points:,} draws a subject"
+        error = f"at most {record.integration_error:.3f} standard errors ({record.history[-1].points:,} draws)"
         facts.append(("Monte Carlo error", error))
     title = f"Joint model fit: {_kind(fitted.design, fitted.conditional)}"
     return Page(

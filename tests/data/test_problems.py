@@ -30,7 +30,9 @@ def test_a_visit_with_a_gap_is_left_out_and_reported(column, gap):
 @pytest.mark.parametrize("column", ["entry", "exit", "event", "x", "arm"])
 def test_a_subject_with_a_gap_is_left_out_with_their_visits(column):
     visits, subjects = small_tables()
-    with pytest.warns(lp.DataWarning, match=rf"1 subject \(with \d+ visits?\).*`subjects`, column '{column}' \(ids 3\)"):
+    with pytest.warns(
+        lp.DataWarning, match=rf"1 subject \(with \d+ visits?\).*`subjects`, column '{column}' \(ids 3\)"
+    ):
         fit = small(visits, put(subjects, column, np.nan)).fit()
     assert_same_fit(fit, small(visits[visits["id"] != 3], subjects.drop(3)).fit())
 
@@ -125,7 +127,9 @@ BAD_MODELS = {
     "no column 'ID'. Did you mean 'id'": {"longitudinal": "y ~ time + (1 | ID)"},
     r"'log\(y - y\)'.* is not finite": {"longitudinal": "log(y - y) ~ time + (1 | id)"},
     r"'log\(time - entry\)' is not finite at a visit": {"longitudinal": "y ~ log(time - entry) + (1 | id)"},
-    r"fixed term 'I\(2 \* time\)' of 'y' is collinear with 'time'": {"longitudinal": "y ~ time + I(2 * time) + (1 | id)"},
+    r"fixed term 'I\(2 \* time\)' of 'y' is collinear with 'time'": {
+        "longitudinal": "y ~ time + I(2 * time) + (1 | id)"
+    },
     "random term 'Intercept'": {"longitudinal": "y ~ time + (1 | id) + (1 + time | id)"},
     "'time' of 'hazard' is constant among": {"survival": SURV + "value(y) + time"},
     r"'slope\(y\)' of 'hazard' is constant among": {"survival": SURV + "slope(y)"},
@@ -160,7 +164,7 @@ def test_a_long_table_must_agree_with_itself():
     long = pd.merge(*small_tables())
     with pytest.raises(lp.DataError, match=r"'event'.*differs between a subject's rows"):
         small(long.assign(event=long["event"] * ~long.duplicated("id", keep="last")))
-    with pytest.raises(lp.DataError, match="no column 'event'. Did you mean 'events'"):
+    with pytest.raises(lp.DataError, match=r"no column 'event'\. Did you mean 'events'"):
         small(long.rename(columns={"event": "events"}))
 
 
@@ -210,7 +214,14 @@ def test_running_out_of_iterations_is_warned_of(method):
 
 @pytest.mark.parametrize(
     "options",
-    [{"method": "EM"}, {"nodes": 1}, {"sums": "fast"}, {"start": {"alpha": 1}}, {"start": {"y_sigma": -1}}, {"threads": 0}],
+    [
+        {"method": "EM"},
+        {"nodes": 1},
+        {"sums": "fast"},
+        {"start": {"alpha": 1}},
+        {"start": {"y_sigma": -1}},
+        {"threads": 0},
+    ],
 )
 def test_bad_settings_are_refused_by_name(options):
     with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):

@@ -44,7 +44,7 @@ def test_the_form_of_the_tables_does_not_matter(change):
 ID_TYPES = [int, float, str, "category", "Int64"]
 
 
-@pytest.mark.parametrize(("first", "second"), list(zip(ID_TYPES, ID_TYPES[1:] + ID_TYPES[:1])) + [(int, str)])
+@pytest.mark.parametrize(("first", "second"), [*zip(ID_TYPES, ID_TYPES[1:] + ID_TYPES[:1]), (int, str)])
 def test_ids_match_across_types(first, second):
     visits, subjects = small_tables()
     assert_same_fit(small(visits.astype({"id": first}), subjects.astype({"id": second})).fit(), small_fit())
@@ -103,11 +103,15 @@ def test_splitting_follow_up_changes_nothing(likelihood):
 def test_other_units_rescale_the_estimates():
     visits, subjects = small_tables()
     visits = visits.assign(time=visits["time"] * 365.25, y=visits["y"] * 1e-4 + 3)
-    subjects = subjects.assign(entry=subjects["entry"] * 365.25, exit=subjects["exit"] * 365.25, x=subjects["x"] * 1e3 + 1e6)
+    subjects = subjects.assign(
+        entry=subjects["entry"] * 365.25, exit=subjects["exit"] * 365.25, x=subjects["x"] * 1e3 + 1e6
+    )
     fit, clean = small(visits, subjects).fit(), small_fit()
     factors = pd.Series({ALPHA: 1e4, "hazard_coef[x]": 1e-3, "y_coef[time]": 1e-4 / 365.25, "y_sigma": 1e-4})
     np.testing.assert_allclose(fit.params[factors.index], clean.params[factors.index] * factors, rtol=1e-4)
-    np.testing.assert_allclose(fit.standard_errors[factors.index], clean.standard_errors[factors.index] * factors, rtol=1e-3)
+    np.testing.assert_allclose(
+        fit.standard_errors[factors.index], clean.standard_errors[factors.index] * factors, rtol=1e-3
+    )
     assert abs(len(fit.history) - len(clean.history)) <= 1
 
 
@@ -163,7 +167,10 @@ def test_entry_at_an_event_time_is_not_at_risk_for_it():
 
 def test_a_subject_censored_at_entry_adds_measurements_only():
     visits, subjects = small_tables()
-    visit, subject = pd.DataFrame({"id": [99], "time": 1.0, "y": 3.0}), subjects.iloc[:1].assign(id=99, entry=1.0, exit=1.0, event=0)
+    visit, subject = (
+        pd.DataFrame({"id": [99], "time": 1.0, "y": 3.0}),
+        subjects.iloc[:1].assign(id=99, entry=1.0, exit=1.0, event=0),
+    )
     survival = "Surv(entry, exit, event) ~ x"
     fit = small(pd.concat([visits, visit]), pd.concat([subjects, subject]), survival=survival).fit()
     without = small(survival=survival).fit()

@@ -72,7 +72,9 @@ def test_compressed_rows_sum_a_cubic_exactly_however_narrow_the_interval(resolut
     def cubic(subject, time):
         return 1 + ((time - spells.start[subject]) / (spells.stop - spells.start)[subject]) ** 3
 
-    compressed = np.bincount(nodes.interval, row_weights(timing.source, jumps)[nodes.slot] * cubic(nodes.interval, nodes.time), 3000)
+    compressed = np.bincount(
+        nodes.interval, row_weights(timing.source, jumps)[nodes.slot] * cubic(nodes.interval, nodes.time), 3000
+    )
     inside = (times > spells.start[:, None]) & (times <= spells.stop[:, None])
     np.testing.assert_allclose(compressed, (inside * cubic(np.arange(3000)[:, None], times)) @ jumps, rtol=1e-6)
     assert len(nodes.time) <= 3000 * resolution.nodes * resolution.parts < inside.sum() / 10
@@ -102,7 +104,9 @@ HARD_CASES = {
     "conditional": lambda: small(*small_tables(300), likelihood="conditional"),
     "splines": lambda: pbc("years", longitudinal="log(bili) ~ bs(years, df=5) + (1 + ns(years, 2) | id)"),
     "a step": lambda: pbc("years", survival=SURV + "value(bili) + I(years > age_at_entry / 10)"),
-    "a hidden step": lambda: pbc("years", survival=SURV + "value(bili) + trt:late(years)", context={"late": lambda t: t > 4}),
+    "a hidden step": lambda: pbc(
+        "years", survival=SURV + "value(bili) + trt:late(years)", context={"late": lambda t: t > 4}
+    ),
     "heavy ties": tied_pbc,
     "a very strong association": strong_association,
 }
@@ -117,11 +121,15 @@ def test_compressed_and_exact_sums_give_one_fit(build):
 def test_start_stop_rows_and_an_expression_in_time_give_one_fit():
     cohort = lp.datasets.simulate_hiv(150, random_seed=0)
     subjects, start = cohort.subjects, cohort.subjects["start_of_therapy"]
-    before = subjects.assign(exit=np.minimum(subjects["exit"], start), event=subjects["event"] * (start >= subjects["exit"]), on=0)
+    before = subjects.assign(
+        exit=np.minimum(subjects["exit"], start), event=subjects["event"] * (start >= subjects["exit"]), on=0
+    )
     after = subjects.assign(entry=np.maximum(subjects["entry"], start), on=1)
     spells = pd.concat([before, after]).query("exit > entry")
     fits = [
-        lp.JointModel(f"y ~ time + {on} + (1 + time | id)", SURV + f"value(y) + {on}", cohort.visits, table, time="time").fit()
+        lp.JointModel(
+            f"y ~ time + {on} + (1 + time | id)", SURV + f"value(y) + {on}", cohort.visits, table, time="time"
+        ).fit()
         for on, table in [("on", spells), ("I(time > start_of_therapy)", subjects)]
     ]
     assert_same_fit(*fits)

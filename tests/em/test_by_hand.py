@@ -19,7 +19,9 @@ from ltrc_pp.em.start import first_guess, shared_terms
 from ltrc_pp.em.steps import e_step, m_step
 from ltrc_pp.inference.fitted import Fitted
 
-SUBJECTS = pd.DataFrame({"id": [1, 2, 3, 4, 5], "entry": [0, 1, 2, 0.5, 1.5], "exit": [2, 2, 3, 2.5, 4], "event": [1, 1, 1, 0, 0]})
+SUBJECTS = pd.DataFrame(
+    {"id": [1, 2, 3, 4, 5], "entry": [0, 1, 2, 0.5, 1.5], "exit": [2, 2, 3, 2.5, 4], "event": [1, 1, 1, 0, 0]}
+)
 VISITS = pd.DataFrame({"id": [1, 1, 2, 3, 3, 4], "time": [0, 1, 1, 2, 2.5, 0.5], "y": [1.4, 2.1, 0.9, 0.7, 1.2, 0.1]})
 ALPHA, MEAN, SIGMA, SD, JUMP_2, JUMP_3 = 0.7, 1.0, 0.5, 0.8, 0.2, 0.35
 

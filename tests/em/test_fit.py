@@ -4,7 +4,18 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from statsmodels.duration.hazard_regression import PHReg
-from support import ALPHA, COMPETING, assert_same_fit, cox_by_hand, objective_of, pbc, pbc_fit, small, small_fit, small_tables
+from support import (
+    ALPHA,
+    COMPETING,
+    assert_same_fit,
+    cox_by_hand,
+    objective_of,
+    pbc,
+    pbc_fit,
+    small,
+    small_fit,
+    small_tables,
+)
 
 import ltrc_pp as lp
 from ltrc_pp.em import objective as objective_module
@@ -48,7 +59,9 @@ def test_without_an_association_the_fit_is_a_mixed_model_and_a_cox_model():
     np.testing.assert_allclose(fit.params, expected, rtol=1e-3)
     np.testing.assert_allclose(fit.standard_errors[:3], [*cox.bse, *mixed.bse_fe], rtol=1e-3)
     assert fit.log_likelihood == pytest.approx(mixed.llf + cox.llf - subjects["event"].sum(), abs=1e-3)
-    np.testing.assert_allclose(fit.random_effects.iloc[:, 0], [b.iloc[0] for b in mixed.random_effects.values()], atol=1e-3)
+    np.testing.assert_allclose(
+        fit.random_effects.iloc[:, 0], [b.iloc[0] for b in mixed.random_effects.values()], atol=1e-3
+    )
     jumps = cox_by_hand(subjects, ["x"], cox.params)[0]
     np.testing.assert_allclose(fit.cumulative_hazard(jumps.index), jumps.cumsum(), rtol=1e-3)
 
@@ -106,7 +119,9 @@ def test_the_reported_monte_carlo_error_is_the_spread_over_seeds(likelihood):
     assert 0.5 < np.sqrt(np.mean(np.square(errors))) < 2
 
 
-@pytest.mark.parametrize("start", [lambda: small_fit().params, lambda: {ALPHA: -3, "y_sigma": 5}, lambda: small(baseline="weibull").fit()])
+@pytest.mark.parametrize(
+    "start", [lambda: small_fit().params, lambda: {ALPHA: -3, "y_sigma": 5}, lambda: small(baseline="weibull").fit()]
+)
 def test_any_start_leads_to_the_same_maximum(start):
     assert_same_fit(small().fit(start=start()), small_fit())
 
@@ -151,13 +166,17 @@ def test_every_rule_integrates_a_cubic_exactly_and_the_finer_ones_an_exponential
 
 def test_six_random_effects_agree_with_four_times_the_points():
     markers = [f"{response} ~ years + (1 + years | id)" for response in ("log(bili)", "albumin", "log(protime)")]
-    fit = pbc("years", longitudinal=markers, survival=SURV + "value(bili) + value(albumin) + value(protime)").fit(progressbar=False)
+    fit = pbc("years", longitudinal=markers, survival=SURV + "value(bili) + value(albumin) + value(protime)").fit(
+        progressbar=False
+    )
     objective, x = objective_of(fit)
     finer = next(rule for rule in ladder(6) if len(rule.log_weights) >= 4 * len(objective.points))
     gradient, information = objective.with_rule(finer)(x)[1], fit._results.information
     size = objective.scaling.size
     step = information.covariance @ (gradient[:size] + gradient[size:] @ information.response)
-    assert fit.converged and np.abs((fit._fitted.report(x[:size] + step) - fit.params) / fit.standard_errors).max() < 0.1
+    assert (
+        fit.converged and np.abs((fit._fitted.report(x[:size] + step) - fit.params) / fit.standard_errors).max() < 0.1
+    )
 
 
 @pytest.mark.slow

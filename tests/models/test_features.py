@@ -31,7 +31,9 @@ def test_a_familys_density_is_scipys_and_its_draws_have_its_moments(name):
     m = np.random.default_rng(0).normal(size=40_000)
     y, inputs = family.random(np.random.default_rng(1), m, **parameters), [pt.dvector(), pt.dvector()]
     symbolic = {key: pt.as_tensor(np.float64(value)) for key, value in parameters.items()}
-    np.testing.assert_allclose(interpret(inputs, [family.log_density(*inputs, **symbolic)], False)(y, m)[0], density(y, m))
+    np.testing.assert_allclose(
+        interpret(inputs, [family.log_density(*inputs, **symbolic)], False)(y, m)[0], density(y, m)
+    )
     standardized = (y - family.mean(m)) / np.sqrt(family.variance(m, **parameters))
     np.testing.assert_allclose([standardized.mean(), standardized.std()], [0, 1], atol=0.03)
 
@@ -73,9 +75,15 @@ LINE = Marker(lambda t, b, x: 1 + b[0] + (0.2 + b[1]) * t, 0.4, parameters={"sig
 @pytest.mark.parametrize("name", list(FAMILIES)[1:])
 def test_each_family_recovers_the_truth(name):
     parameters = FAMILIES[name][0]
-    tables = simulated(Marker(lambda t, b, x: 0.3 + b[0] + 0.2 * t, 0.4, name, parameters), lambda t, m, x: 0.7 * m.value("y"))
-    fit = lp.JointModel("y ~ time + (1 | id)", SURV + "value(y)", **tables, family=name, likelihood="conditional").fit(progressbar=False)
-    assert_recovers(fit, {ALPHA: 0.7, "y_coef[Intercept]": 0.3, "y_coef[time]": 0.2} | {f"y_{k}": v for k, v in parameters.items()})
+    tables = simulated(
+        Marker(lambda t, b, x: 0.3 + b[0] + 0.2 * t, 0.4, name, parameters), lambda t, m, x: 0.7 * m.value("y")
+    )
+    fit = lp.JointModel("y ~ time + (1 | id)", SURV + "value(y)", **tables, family=name, likelihood="conditional").fit(
+        progressbar=False
+    )
+    assert_recovers(
+        fit, {ALPHA: 0.7, "y_coef[Intercept]": 0.3, "y_coef[time]": 0.2} | {f"y_{k}": v for k, v in parameters.items()}
+    )
 
 
 @pytest.mark.parametrize(
@@ -92,18 +100,27 @@ def test_each_association_recovers_the_truth(terms, predictor, truth):
     model = lp.JointModel("y ~ time + (1 + time | id)", SURV + terms, **simulated(LINE, predictor), associations=own)
     fit = model.fit(progressbar=False)
     assert_recovers(fit, dict(zip(fit.params.index, truth)))
-    assert abs(truth[1]) > 2.5 * fit.standard_errors.iloc[1] and not fit.bootstrap(2, random_seed=0, progressbar=False).failures
+    assert (
+        abs(truth[1]) > 2.5 * fit.standard_errors.iloc[1]
+        and not fit.bootstrap(2, random_seed=0, progressbar=False).failures
+    )
 
 
 def test_a_detection_limit_recovers_what_a_gaussian_family_misses():
-    tables = simulated(Marker(lambda t, b, x: 1.2 + b[0] + 0.2 * t, 0.4, parameters={"sigma": 0.3}), lambda t, m, x: 0.7 * m.value("y"))
+    tables = simulated(
+        Marker(lambda t, b, x: 1.2 + b[0] + 0.2 * t, 0.4, parameters={"sigma": 0.3}), lambda t, m, x: 0.7 * m.value("y")
+    )
     tables["visits"]["y"] = tables["visits"]["y"].clip(lower=LIMIT)
     censored, naive = (
-        lp.JointModel("y ~ time + (1 | id)", SURV + "value(y)", **tables, family=family, likelihood="conditional").fit(progressbar=False)
+        lp.JointModel("y ~ time + (1 | id)", SURV + "value(y)", **tables, family=family, likelihood="conditional").fit(
+            progressbar=False
+        )
         for family in (DetectionLimit(), "gaussian")
     )
     assert_recovers(censored, {ALPHA: 0.7, "y_coef[Intercept]": 1.2, "y_coef[time]": 0.2, "y_sigma": 0.3})
-    assert naive.params["y_coef[Intercept]"] > 1.5 and not censored.bootstrap(2, random_seed=0, progressbar=False).failures
+    assert (
+        naive.params["y_coef[Intercept]"] > 1.5 and not censored.bootstrap(2, random_seed=0, progressbar=False).failures
+    )
 
 
 def test_a_users_gaussian_family_gives_the_closed_forms_fit():
@@ -116,7 +133,9 @@ def test_a_users_gaussian_family_gives_the_closed_forms_fit():
 
 def test_redefining_a_function_under_the_same_name_takes_effect():
     fits = [
-        small(survival=SURV + "own(y) + x + arm", associations={"own": lambda value, k=k: k * value}).fit(progressbar=False)
+        small(survival=SURV + "own(y) + x + arm", associations={"own": lambda value, k=k: k * value}).fit(
+            progressbar=False
+        )
         for k in (1, 2)
     ]
     assert_same_fit(fits[0], small_fit())
@@ -124,7 +143,10 @@ def test_redefining_a_function_under_the_same_name_takes_effect():
 
 
 def test_two_bars_and_separate_brackets_both_leave_effects_uncorrelated():
-    fits = [pbc("years", longitudinal=f"log(bili) ~ years + {random}").fit() for random in ("(years || id)", "(1 | id) + (0 + years | id)")]
+    fits = [
+        pbc("years", longitudinal=f"log(bili) ~ years + {random}").fit()
+        for random in ("(years || id)", "(1 | id) + (0 + years | id)")
+    ]
     assert_same_fit(*fits)
     assert fits[0].random_cov.iloc[0, 1] == 0 and not fits[0].params.index.str.contains("corr").any()
 
@@ -132,7 +154,9 @@ def test_two_bars_and_separate_brackets_both_leave_effects_uncorrelated():
 @pytest.mark.parametrize("changes", [{}, {"likelihood": "conditional"}, {"baseline": "weibull"}])
 def test_a_weight_of_two_is_a_second_copy_and_a_weight_of_zero_is_none(changes):
     visits, subjects = small_tables()
-    weighted = small(visits, subjects.assign(w=np.select([subjects["id"] < 30, subjects["id"] < 75], [2, 1])), weights="w", **changes).fit()
+    weighted = small(
+        visits, subjects.assign(w=np.select([subjects["id"] < 30, subjects["id"] < 75], [2, 1])), weights="w", **changes
+    ).fit()
     copies = (pd.concat([t.query("id < 75"), t.query("id < 30").eval("id = id + 100")]) for t in (visits, subjects))
     copied = small(*copies, **changes).fit()
     assert_same_fit(weighted, copied)
@@ -144,7 +168,9 @@ def test_two_stacked_strata_divide_the_standard_errors_by_root_two():
     fit = small(*stacked, survival=SURV + "value(y) + x + arm + strata(site)").fit()
     np.testing.assert_allclose(fit.params, small_fit().params, rtol=1e-4)
     np.testing.assert_allclose(fit.standard_errors * np.sqrt(2), small_fit().standard_errors, rtol=1e-3)
-    np.testing.assert_allclose(fit.cumulative_hazard([3, 5], stratum="b"), small_fit().cumulative_hazard([3, 5]), rtol=1e-3)
+    np.testing.assert_allclose(
+        fit.cumulative_hazard([3, 5], stratum="b"), small_fit().cumulative_hazard([3, 5]), rtol=1e-3
+    )
     with pytest.raises(ValueError, match="which stratum"):
         fit.cumulative_hazard([3])
 
@@ -169,9 +195,13 @@ def test_a_spline_baseline_follows_a_hazard_that_falls_and_rises():
         return 0.05 + 0.1 * (t - 2) ** 2
 
     tables = simulated(LINE, lambda t, m, x: 0.5 * m.value("y"), 3000, baseline)
-    fit = lp.JointModel("y ~ time + (1 + time | id)", SURV + "value(y)", **tables, baseline="spline").fit(progressbar=False)
+    fit = lp.JointModel("y ~ time + (1 + time | id)", SURV + "value(y)", **tables, baseline="spline").fit(
+        progressbar=False
+    )
     assert_recovers(fit, {ALPHA: 0.5})
-    np.testing.assert_allclose(fit.cumulative_hazard([1, 2, 4]), [integrate.quad(baseline, 0, t)[0] for t in (1, 2, 4)], rtol=0.15)
+    np.testing.assert_allclose(
+        fit.cumulative_hazard([1, 2, 4]), [integrate.quad(baseline, 0, t)[0] for t in (1, 2, 4)], rtol=0.15
+    )
 
 
 @pytest.mark.parametrize("likelihood", ["modified", "conditional"])

@@ -63,7 +63,9 @@ def draw_model(seed):
 def evaluator(model, inputs, outputs):
     """A function of the model's variables in the user's units."""
     blanks = [model[name].type() for name in inputs]
-    return interpret(blanks, graph_replace(outputs, dict(zip(map(model.__getitem__, inputs), blanks)), strict=False), True)
+    return interpret(
+        blanks, graph_replace(outputs, dict(zip(map(model.__getitem__, inputs), blanks)), strict=False), True
+    )
 
 
 def pymc_log_likelihood(model, fit, x):
@@ -83,11 +85,15 @@ def pymc_log_likelihood(model, fit, x):
     densities = [pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False) for rv in model.observed_RVs]
     function = evaluator(model, [*point, "random_standardized"], densities)
     cohort, count = fit._results.problem.study.cohort, len(fit.random_effects)
-    owners = [cohort.visit_subject[~np.isnan(y)] for y in cohort.responses] + [np.arange(count)] * len(fitted.design.causes)
+    owners = [cohort.visit_subject[~np.isnan(y)] for y in cohort.responses] + [np.arange(count)] * len(
+        fitted.design.causes
+    )
 
     def log_joint(u):
         terms = function(*point.values(), u)
-        return sum(np.bincount(owner, term, count) for owner, term in zip(owners, terms)) + stats.norm.logpdf(u).sum(axis=1)
+        return sum(np.bincount(owner, term, count) for owner, term in zip(owners, terms)) + stats.norm.logpdf(u).sum(
+            axis=1
+        )
 
     # A wide grid finds each subject's posterior mean and covariance, and two more passes refine them.
     nodes, weights = hermegauss(15)
@@ -99,7 +105,9 @@ def pymc_log_likelihood(model, fit, x):
         result = special.logsumexp(terms, axis=0) + np.linalg.slogdet(root)[1]
         mass = special.softmax(terms, axis=0)
         centre = np.einsum("qn,qnj->nj", mass, points)
-        root = np.linalg.cholesky(np.einsum("qn,qnj,qnk->njk", mass, points - centre, points - centre) + 1e-3 * np.eye(2))
+        root = np.linalg.cholesky(
+            np.einsum("qn,qnj,qnk->njk", mass, points - centre, points - centre) + 1e-3 * np.eye(2)
+        )
     return total + result.sum()
 
 
@@ -116,12 +124,23 @@ def test_any_combination_has_the_right_gradient_and_the_same_density_in_pymc(see
 
 
 def test_the_samplers_coordinates_invert_and_carry_their_jacobian():
-    model = small(*small_tables(12), longitudinal="y ~ time + (time | id)", survival="Surv(entry, exit, event) ~ x").to_pymc()
+    model = small(
+        *small_tables(12), longitudinal="y ~ time + (time | id)", survival="Surv(entry, exit, event) ~ x"
+    ).to_pymc()
     variable, rng = model["random_standardized"], np.random.default_rng(0)
     transform, value = model.rvs_to_transforms[variable], variable.type()
     backward = transform.backward(value, *variable.owner.inputs)
-    outputs = [backward, transform.forward(backward, *variable.owner.inputs), transform.log_jac_det(value, *variable.owner.inputs)]
-    point = {"y_coef": np.array([1, 0.3]), "y_sigma": np.array(0.4), "random_sd": np.array([0.8, 0.3]), "random_partial_corr": np.array([0.7])}
+    outputs = [
+        backward,
+        transform.forward(backward, *variable.owner.inputs),
+        transform.log_jac_det(value, *variable.owner.inputs),
+    ]
+    point = {
+        "y_coef": np.array([1, 0.3]),
+        "y_sigma": np.array(0.4),
+        "random_sd": np.array([0.8, 0.3]),
+        "random_partial_corr": np.array([0.7]),
+    }
     blanks = {model[name]: model[name].type() for name in point}
     function = interpret([value, *blanks.values()], graph_replace(outputs, blanks), True)
     start = rng.normal(size=(12, 2))
@@ -134,7 +153,11 @@ def test_the_samplers_coordinates_invert_and_carry_their_jacobian():
 def test_priors_are_printed_and_replaced_by_name_or_by_label():
     model = small()
     assert "y_sigma ~ HalfNormal(sigma=" in repr(model) and set(model.priors) <= set(model.to_pymc().named_vars)
-    priors = {"y_sigma": pm.Uniform.dist(3, 4), "hazard_coef[x]": pm.Normal.dist(7, 0.01), "y_coef": pm.Normal.dist([5, -5], 0.01)}
+    priors = {
+        "y_sigma": pm.Uniform.dist(3, 4),
+        "hazard_coef[x]": pm.Normal.dist(7, 0.01),
+        "y_coef": pm.Normal.dist([5, -5], 0.01),
+    }
     built = model.to_pymc(priors)
     sigma, hazard, coefs = pm.draw([built["y_sigma"], built["hazard_coef"], built["y_coef"]], random_seed=0)
     assert 3 < sigma < 4 and built.coords["hazard_term"] == ("value(y)", "x", "arm[T.drug]")
@@ -153,7 +176,11 @@ def test_the_prior_on_three_correlations_is_lkj():
 
 
 def test_prior_predictive_draws_follow_the_stated_model():
-    tight = {"y_coef": pm.Normal.dist([2, 0], 1e-6), "y_sigma": pm.Normal.dist(0.6, 1e-6), "random_sd": pm.Normal.dist(0.8, 1e-6)}
+    tight = {
+        "y_coef": pm.Normal.dist([2, 0], 1e-6),
+        "y_sigma": pm.Normal.dist(0.6, 1e-6),
+        "random_sd": pm.Normal.dist(0.8, 1e-6),
+    }
     with small().to_pymc(tight), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         draws = pm.sample_prior_predictive(100, random_seed=0)["prior_predictive"]["y"].values
     np.testing.assert_allclose([draws.mean(), draws.std()], [2, 1], atol=0.04)

@@ -1,0 +1,141 @@
+"""Print the tables of docs/performance.md.
+
+    python benchmarks/run.py [small] [scale] [uses] [backends] [mcmc] [--most N]
+
+With no name, every part runs. Times are warm, and include building the model from data frames.
+"""
+
+import argparse
+import platform
+import time
+
+import joblib
+import numpy as np
+from measure import fit, heading, in_a_new_process, mixed_model, seconds, show
+
+import ltrc_pp as lp
+
+PBC_YEARS = {
+    "longitudinal": "log(bili) ~ years + (1 + years | id)",
+    "survival": "Surv(entry, exit, event) ~ value(bili) + trt + age_at_entry",
+    "time": "years",
+    **lp.datasets.load_pbc("years")._asdict(),
+}
+PBC_AGE = {
+    "longitudinal": "log(bili) ~ I(age - entry) + (1 + I(age - entry) | id)",
+    "survival": "Surv(entry, exit, event) ~ value(bili) + trt + male",
+    "time": "age",
+    **lp.datasets.load_pbc("age")._asdict(),
+}
+
+
+def with_markers(*names):
+    return PBC_YEARS | {
+        "longitudinal": [f"{name} ~ years + (1 + years | id)" for name in ("log(bili)", *names)],
+        "survival": PBC_YEARS["survival"] + "".join(f" + value({name})" for name in names),
+    }
+
+
+def cohort(subjects):
+    return lp.datasets.simulate_paper(1, subjects, spacing=0.02, random_seed=1).model
+
+
+def first_fit():
+    return seconds(lambda: fit(PBC_YEARS).standard_errors)
+
+
+def small(options):
+    visits = PBC_YEARS["visits"].assign(log_bili=lambda table: np.log(table["bili"]))
+    baseline = seconds(lambda: mixed_model(visits, "log_bili", "years"), 5, warm=True)
+    heading("Small models", "Model", "Fit (s)", "With standard errors (s)", "Fit / MixedLM")
+    show("MixedLM on PBC's bilirubin", baseline, "", 1)
+    models = {
+        "PBC, years": PBC_YEARS,
+        "PBC, age": PBC_AGE,
+        "Therapy (4 random effects)": lp.datasets.simulate_hiv(random_seed=1).model,
+        "PBC, 2 markers (4 random effects)": with_markers("albumin"),
+        "PBC, 3 markers (6 random effects)": with_markers("albumin", "protime"),
+    }
+    for name, model in models.items():
+        alone = seconds(lambda model=model: fit(model), 3, warm=True)
+        show(name, alone, seconds(lambda model=model: fit(model).standard_errors, 3), alone / baseline)
+    show("PBC, years: first fit in a process", "", in_a_new_process(first_fit)[0], "")
+
+
+def timed_cohort(subjects):
+    fit(cohort(3000)).summary()
+    model, times = cohort(subjects), []
+    for _ in range(3 if subjects <= 100_000 else 1):
+        start = time.perf_counter()
+        result = fit(model)
+        middle = time.perf_counter()
+        result.summary()
+        times.append((middle - start, time.perf_counter() - start))
+        del result
+    return len(model["visits"]), *np.median(times, axis=0)
+
+
+def scale(options):
+    columns = "Subjects", "Visits", "Fit (s)", "With standard errors (s)", "Growth", "Peak (GB)", "MixedLM (s)"
+    heading("Simulated cohorts", *columns, "Speed-up", "With standard errors")
+    previous = None
+    for subjects in (size for size in (1000, 10_000, 100_000, 1_000_000) if size <= options.most):
+        (visits, alone, both), peak = in_a_new_process(timed_cohort, subjects)
+        ratios = ["", "", ""]
+        if subjects <= 10_000:
+            table = cohort(subjects)["visits"]
+            baseline = seconds(lambda table=table: mixed_model(table, "y", "time"))
+            ratios = [baseline, baseline / alone, baseline / both]
+        show(f"{subjects:,}", f"{visits:,}", alone, both, both / previous if previous else "", peak, *ratios)
+        previous = both
+
+
+def uses(options):
+    heading("Using a fit", "Task", "Time (s)", "Against", "Its time (s)", "Ratio")
+    pbc = fit(PBC_YEARS)
+    pbc.bootstrap(8, n_jobs=2, progressbar=False)
+    one, two = (seconds(lambda n=n: pbc.bootstrap(200, n_jobs=n, random_seed=1, progressbar=False), 3) for n in (1, 2))
+    show("200 resamples of PBC on one worker", one, "two workers", two, one / two)
+    model = cohort(10_000)
+    fitting, fitted = seconds(lambda: fit(model), 3, warm=True), fit(model)
+    request = {"landmark": "entry", "horizons": np.linspace(0.02, 0.2, 10), "draws": 0}
+    subjects = model["subjects"].assign(entry=model["subjects"]["entry"].clip(upper=0.8))
+    predicting = seconds(lambda: fitted.predict_survival(model["visits"], subjects, **request), 3, warm=True)
+    show("Predicting 10,000 subjects at 10 times", predicting, "fitting them", fitting, predicting / fitting)
+
+
+def backends(options):
+    heading("Backends and threads, 100,000 subjects", "Setting", "Fit (s)", "Against the default")
+    model, warm_up = cohort(100_000), cohort(3000)
+    fit(warm_up)
+    default = seconds(lambda: fit(model), 3)
+    show("NumPy, all cores (default)", default, 1)
+    show("NumPy, one thread", one := seconds(lambda: fit(model, threads=1), 3), one / default)
+    show("Compiling, or loading from PyTensor's cache", seconds(lambda: fit(warm_up, backend="compiled")), "")
+    show("Compiled", compiled := seconds(lambda: fit(model, backend="compiled")), compiled / default)
+
+
+def mcmc(options):
+    import arviz as az
+
+    heading("MCMC on PBC by age", "Sampler", "Compiling (s)", "Sampling (s)", "ESS of α", "ESS per second", "Divergences")
+    start = time.perf_counter()
+    idata = lp.JointModel(**PBC_AGE).sample(random_seed=1, progressbar=False)
+    total, attrs = time.perf_counter() - start, idata["posterior"].attrs
+    size, sampling = float(az.ess(idata, var_names=["hazard_coef"])["hazard_coef"][0]), float(attrs["sampling_time"])
+    divergences = int(idata["sample_stats"]["diverging"].sum())
+    show(attrs.get("inference_library", ""), total - sampling, sampling, round(size), size / sampling, divergences)
+
+
+PARTS = {part.__name__: part for part in (small, scale, uses, backends, mcmc)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*")
+    parser.add_argument("--most", type=int, default=1_000_000, help="the largest simulated cohort")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"there is no part named {unknown.pop()}")
+    print(f"Python {platform.python_version()}, NumPy {np.__version__}, {joblib.cpu_count()} cores")
+    for name in options.parts or PARTS:
+        PARTS[name](options)

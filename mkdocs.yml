@@ -1,0 +1,42 @@
+site_name: ltrc-pp
+strict: true
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            members_order: source
+            heading_level: 3
+markdown_extensions: [tables, pymdownx.superfences]
+nav:
+  - index.md
+  - tutorial.md
+  - Guide:
+      - models.md
+      - data.md
+      - likelihoods.md
+      - uncertainty.md
+      - prediction.md
+      - checking.md
+      - mcmc.md
+      - extending.md
+      - saving.md
+      - translation.md
+  - Evidence:
+      - methods.md
+      - simulations.md
+      - performance.md
+      - limits.md
+  - api.md

@@ -1,0 +1,52 @@
+"""Standard errors against dense matrices over all jumps."""
+
+import numpy as np
+import pytest
+from support import cox_by_hand, objective_of, small, small_tables
+
+from ltrc_pp.inference.information import jacobian
+
+
+@pytest.mark.parametrize("changes", [{}, {"likelihood": "conditional"}, {"baseline": "spline"}])
+def test_both_covariances_match_the_dense_calculation(changes):
+    visits, subjects = small_tables()
+    noisy = visits.drop_duplicates("id").eval("y = y + 0.5 * sin(id)")  # so that much about b is unknown
+    fit = small(
+        visits.iloc[::7].merge(noisy, how="outer"), subjects.assign(w=1.0 + subjects["id"] % 3), weights="w", **changes
+    ).fit()
+    objective, x = objective_of(fit)
+    weights, size = fit._results.problem.study.cohort.weights, objective.scaling.size
+    inverse = np.linalg.inv(-jacobian(lambda at: objective(at)[1], x) * weights.mean())
+    scores = jacobian(objective.by_subject, x) * weights[:, None]
+    for kind, dense in [("information", inverse), ("sandwich", inverse @ scores.T @ scores @ inverse)]:
+        expected = fit._fitted.report_covariance(dense[:size, :size])
+        scale = np.outer(*[np.sqrt(np.diag(expected))] * 2)
+        np.testing.assert_allclose(fit.covariance(kind) / scale, expected / scale, atol=2e-3)
+
+
+def test_draws_of_the_cumulative_hazard_have_the_dense_variance():
+    fit = small(*small_tables(250)).fit()
+    objective, x = objective_of(fit)
+
+    def log_total(at):
+        return np.log(fit._fitted.cumulative_hazard(at, np.array([2.0, 5.0]), 0, 0))
+
+    slopes = jacobian(log_total, x)
+    expected = np.sqrt(np.diag(slopes @ np.linalg.solve(-jacobian(lambda at: objective(at)[1], x), slopes.T)))
+    draws = [log_total(at) for at in fit._results.parameter_draws(3000, 0)]
+    np.testing.assert_allclose(np.std(draws, axis=0), expected, rtol=0.05)
+
+
+def test_the_scale_of_sampling_weights_does_not_change_the_sandwich():
+    visits, subjects = small_tables()
+    fits = [small(visits, subjects.assign(w=scale * (1 + subjects["id"] % 3)), weights="w").fit() for scale in (1, 1e4)]
+    np.testing.assert_allclose(fits[0].covariance("sandwich"), fits[1].covariance("sandwich"), rtol=1e-3, atol=1e-8)
+    np.testing.assert_allclose(fits[0].standard_errors, 100 * fits[1].standard_errors, rtol=1e-3)
+
+
+def test_with_no_term_at_all_the_baseline_is_nelson_aalens():
+    subjects, fit = small_tables()[1], small(survival="Surv(entry, exit, event) ~ 1").fit()
+    jumps = cox_by_hand(subjects, [], np.empty(0))[0]
+    np.testing.assert_allclose(fit.cumulative_hazard(jumps.index), jumps.cumsum(), rtol=1e-4)
+    np.testing.assert_allclose(fit.cumulative_hazard(5, start=3), jumps.loc[3:5].sum(), rtol=1e-4)
+    assert fit.standard_errors.gt(0).all()

@@ -1,0 +1,70 @@
+"""Runs of the sampler. Each compiles a model, which takes about a minute."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from detection_limit import LIMIT, DetectionLimit
+from heavy_tails import HEAVY_TAILS
+from quadratic_association import ASSOCIATIONS
+from support import ALPHA, small, small_tables
+
+import ltrc_pp as lp
+
+pytestmark = pytest.mark.slow
+SHORT = {"draws": 400, "tune": 400, "chains": 2, "random_seed": 1, "progressbar": False}
+SURV = "Surv(entry, exit, event) ~ "
+
+
+def test_the_posterior_sits_on_the_em_fit_and_predicts_like_it():
+    visits, subjects = small_tables(200)
+    model = small(visits, subjects, likelihood="conditional")
+    fit, idata = model.fit(), model.sample(**SHORT)
+    table = fit.compare_posterior(idata)
+    assert not idata["sample_stats"]["diverging"].any() and table["shift"].abs().max() < 0.5
+    np.testing.assert_allclose(table["posterior_sd"], table["std_error"], rtol=0.2)
+    assert set(table.index) <= set(az.summary(idata).index)
+    by_em, by_mcmc = (fit.predict_survival(landmark=2, times=[4], posterior=own) for own in (None, idata))
+    assert 0 < (by_em["survival"] - by_mcmc["survival"]).abs().max() < 0.03
+    assert ((by_em[["lower", "upper"]] - by_mcmc[["lower", "upper"]]).abs().mean() < 0.03).all()
+    assert len(lp.plots.posterior_comparison(fit, idata).get_yticklabels()) == len(table)
+    replicates = pm.sample_posterior_predictive(idata, model.to_pymc(), random_seed=0, progressbar=False)[
+        "posterior_predictive"
+    ]
+    assert np.sqrt(((replicates["y"] - visits["y"].values) ** 2).mean()) == pytest.approx(np.sqrt(2) * 0.4, rel=0.1)
+    with pytest.raises(ValueError, match="step baseline has a jump only where"):
+        model.sample(idata_kwargs={"log_likelihood": True})
+
+
+def test_leaving_one_subject_out_ranks_the_true_model_first():
+    tables = small_tables(200)
+    models = {
+        name: small(*tables, survival=SURV + terms, baseline="weibull")
+        for name, terms in [("none", "x"), ("true", "value(y) + x")]
+    }
+    fits = {name: model.sample(**SHORT) for name, model in models.items()}
+    assert list(az.compare(fits).index) == ["true", "none"]
+    # On average over the posterior, the log-likelihood is half the number of parameters below its maximum.
+    em, total = models["true"].fit(), fits["true"]["log_likelihood"]["joint"].sum("subject").mean()
+    assert total == pytest.approx(em.log_likelihood - len(em.params) / 2, abs=1)
+
+
+def test_a_users_family_and_association_are_sampled_too():
+    visits, subjects = small_tables(200)
+    visits["y"] = visits["y"].clip(lower=LIMIT)
+    model = small(
+        visits, subjects, survival=SURV + "value(y) + square(y)", family=DetectionLimit(), associations=ASSOCIATIONS
+    )
+    assert model.fit(progressbar=False).compare_posterior(model.sample(**SHORT))["shift"].abs().max() < 0.6
+
+
+def test_heavy_tails_are_found_by_pymcs_own_sampler():
+    visits, subjects = small_tables(200)
+    visits["y"] += 8 * (visits["id"] % 25 == 0) * np.sign(visits["id"] - 90)
+    model = small(visits, subjects)
+    idata = model.sample(**HEAVY_TAILS, **SHORT, nuts_sampler="pymc", cores=1)
+    assert idata["posterior"]["random_nu"].mean() < 4
+    fit = model.fit()
+    assert fit.compare_posterior(idata).loc[ALPHA, "posterior_sd"] < 0.1
+    with pytest.raises(ValueError, match="normal random effects"):
+        fit.predict_survival(landmark=2, times=[4], posterior=idata)

@@ -1,0 +1,110 @@
+"""The package's shape, its examples and the code in its docs."""
+
+import ast
+import contextlib
+import doctest
+import io
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+import recovery
+
+import ltrc_pp as lp
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    "data",
+    "models",
+    "em",
+    "inference",
+    "prediction",
+    "reporting",
+    "joint_fit",
+    "joint_model",
+    "plots",
+    "datasets",
+]
+
+
+def test_fitting_imports_neither_pymc_nor_arviz_nor_matplotlib():
+    script = f"import runpy, sys; runpy.run_path({str(ROOT / 'examples/quickstart.py')!r}); print(*sys.modules)"
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True, text=True).stdout
+    assert re.search(r"value\(bili\)\] +1\.33\d +0\.104", output)
+    assert not {"pymc", "arviz", "matplotlib"} & set(output.splitlines()[-1].split())
+
+
+def test_each_layer_imports_only_from_those_before_it():
+    package = Path(lp.__file__).parent
+    for place, layer in enumerate(LAYERS):
+        banned = {f"ltrc_pp.{later}" for later in LAYERS[place + 1 :]} | {
+            {"data": "pytensor", "models": "pandas"}.get(layer)
+        }
+        for path in [*package.glob(f"{layer}/*.py"), *package.glob(f"{layer}.py")]:
+            nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+            names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+            names += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+            assert not banned & {".".join(name.split(".")[:depth]) for name in names for depth in (1, 2)}, path
+
+
+@pytest.mark.parametrize("module", [lp.joint_model, lp.metrics, lp.datasets.simulation, lp.models.families])
+def test_the_examples_in_docstrings_hold(module):
+    result = doctest.testmod(module)
+    assert result.attempted and not result.failed
+
+
+def run(code, scope):
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        exec(code, scope)
+    return output.getvalue()
+
+
+PAGES = [
+    path
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in path.read_text(encoding="utf-8")
+]
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.name == "mcmc.md")) for path in PAGES]
+)
+def test_the_code_in_the_docs_runs_and_prints_what_they_show(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {"__name__": "docs"}
+    for code, shown in re.findall(
+        r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(encoding="utf-8"), re.DOTALL
+    ):
+        printed = run(code, scope)
+        assert not shown or printed.split() == shown.split()
+    plt.close("all")
+
+
+def test_the_quick_mode_of_the_papers_study_prints_three_tables(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["paper_tables.py", "--quick", "--jobs", "1"])
+    runpy.run_path(str(ROOT / "examples/paper_tables.py"), run_name="__main__")
+    output = capsys.readouterr().out
+    assert output.count("\n| --- |") == 3 and output.count("| matched |") == 5 and "nan" not in output
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("detection_limit", "converged in"),
+        ("quadratic_association", "converged in"),
+        ("two_likelihoods", "conditional"),
+    ],
+)
+def test_the_short_examples_run(name, expected, capsys):
+    path = ROOT / "examples" / f"{name}.py"
+    runpy.run_path(str(path), run_name="__main__")
+    assert expected in capsys.readouterr().out and len(path.read_text(encoding="utf-8").splitlines()) <= 20
+
+
+def test_three_markers_two_causes_and_strata_recover_the_truth():
+    table = recovery.analyze(0, subjects=400)
+    assert table["converged"].all() and ((table["estimate"] - table["truth"]) / table["std_error"]).abs().max() < 3

@@ -1,0 +1,76 @@
+"""Each figure draws the numbers that it claims to."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from sksurv.nonparametric import kaplan_meier_estimator
+from support import small, small_fit, small_tables
+
+import ltrc_pp as lp
+
+
+@pytest.fixture(autouse=True)
+def rendered():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+def test_follow_up_counts_those_who_have_entered_and_not_left():
+    subjects, ax = small_tables()[1], plt.subplots()[1]
+    assert lp.plots.follow_up(small_fit(), ax=ax) is ax
+    times, counts = ax.figure.axes[1].lines[0].get_data()
+    np.testing.assert_array_equal(counts, [((subjects["entry"] < t) & (subjects["exit"] >= t)).sum() for t in times])
+
+
+@pytest.mark.parametrize("baseline", ["step", "weibull"])
+def test_survival_sets_the_fit_beside_the_truncated_kaplan_meier_curve(baseline):
+    visits, subjects = small_tables(400)
+    observed, fitted = lp.plots.survival(small(visits, subjects, baseline=baseline).fit(), start=1).lines
+    times, expected = kaplan_meier_estimator(subjects["event"] == 1, subjects["exit"], subjects["entry"], time_min=1)
+    np.testing.assert_allclose(observed.get_ydata()[1:], expected[np.searchsorted(times, observed.get_xdata()[1:])])
+    np.testing.assert_allclose(fitted.get_ydata(), np.interp(fitted.get_xdata(), *observed.get_data()), atol=0.04)
+
+
+@pytest.mark.parametrize("resampled", [False, True])
+def test_the_cumulative_hazard_starts_where_it_is_asked_to(resampled):
+    bootstrap = small_fit().bootstrap(5, random_seed=0) if resampled else None
+    times, values = lp.plots.cumulative_hazard(small_fit(), start=2, bootstrap=bootstrap).lines[0].get_data()
+    np.testing.assert_allclose(values, small_fit().cumulative_hazard(times, start=2))
+
+
+def test_a_trajectory_passes_through_its_fitted_values():
+    curve, dots = lp.plots.trajectories(small_fit(), [3]).lines
+    own = small_fit().marker_residuals().loc[[3]]
+    np.testing.assert_allclose(
+        [np.interp(own["time"], *curve.get_data()), dots.get_ydata()], own[["fitted", "observed"]].T
+    )
+
+
+def test_the_forest_shows_the_summarys_hazard_ratios():
+    ax = lp.plots.hazard_ratios(small_fit())
+    np.testing.assert_allclose(ax.lines[1].get_xdata(), small_fit().summary()["hazard_ratio"].dropna())
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["value(y)", "x", "arm[T.drug]"]
+
+
+def test_each_panel_of_a_prediction_uses_the_visits_up_to_its_landmark():
+    visits, subjects = small_tables()
+    id = subjects.query("entry < 1 and exit > 4")["id"].iloc[0]
+    panels = lp.plots.prediction(small_fit(), id, landmarks=[1.5, 3], until=5)
+    for panel, twin, landmark in zip(panels, panels[0].figure.axes[2:], [1.5, 3]):
+        expected = small_fit().predict_survival(landmark=landmark, times=[5], draws=0).set_index("id")["survival"][id]
+        assert twin.lines[0].get_ydata()[-1] == pytest.approx(expected, abs=1e-3)
+        assert list(panel.lines[1].get_xdata()) == list(visits.query("id == @id and time <= @landmark")["time"])
+
+
+def test_the_checks_show_the_fits_own_numbers():
+    fit = small_fit()
+    residuals = {**fit.marker_residuals(), **fit.hazard_residuals(), "schoenfeld": fit.schoenfeld_residuals()["x"]}
+    for kind in ("subject_level", "marginal", "martingale", "schoenfeld"):
+        np.testing.assert_allclose(lp.plots.residuals(fit, kind, term="x").lines[1].get_ydata(), residuals[kind])
+    x, y = lp.plots.residuals(fit, "cox_snell").lines[1].get_data()
+    assert np.abs(x - y)[x < 1].max() < 0.25
+    assert lp.plots.convergence(fit).lines[0].get_ydata()[0] == fit.log_likelihood - fit.history["log_likelihood"][0]
+    table = lp.metrics.calibration(**fit.cross_validate(landmark=2, horizon=4), landmark=2, horizon=4, groups=3)
+    np.testing.assert_allclose(lp.plots.calibration(table).lines[1].get_xydata(), table[["predicted", "observed"]])
