@@ -118,7 +118,9 @@ def backends(options):
 def mcmc(options):
     import arviz as az
 
-    heading("MCMC on PBC by age", "Sampler", "Compiling (s)", "Sampling (s)", "ESS of α", "ESS per second", "Divergences")
+    heading(
+        "MCMC on PBC by age", "Sampler", "Compiling (s)", "Sampling (s)", "ESS of α", "ESS per second", "Divergences"
+    )
     start = time.perf_counter()
     idata = lp.JointModel(**PBC_AGE).sample(random_seed=1, progressbar=False)
     total, attrs = time.perf_counter() - start, idata["posterior"].attrs

@@ -247,7 +247,7 @@ class JointFit:
         if frequency_weights and (weights != np.round(weights)).any():
             raise DataError("frequency_weights=True needs case weights that are whole numbers.")
         people, count = int(weights.sum()) if frequency_weights else None, require_count("resamples", resamples, 1)
-        return run_bootstrap(self._fitted, results.estimate, count, people, n_jobs, random_seed, progressbar)
+        return run_bootstrap(self._fitted, results.refitter(n_jobs), count, people, n_jobs, random_seed, progressbar)
 
     def to_arviz(self, draws: int = 250, *, random_seed: int | None = 0) -> Any:
         """Draws from each subject's exact posterior of random effects, with the parameters at their estimates.
@@ -403,13 +403,13 @@ class JointFit:
             One row per subject at risk at the landmark. Its columns are the arrays that the functions in
             `ltrc_pp.metrics` take, as in `lp.metrics.auc(**table, landmark=..., horizon=...)`.
         """
-        index, estimate, cohort = (
+        index, refitter, cohort = (
             self._fitted.cause_index(cause),
-            self._results.estimate,
+            self._results.refitter(n_jobs),
             self._results.problem.study.cohort,
         )
         return validation.cross_validate(
-            self._fitted, estimate, cohort, index, (landmark, horizon), folds, n_jobs, random_seed
+            self._fitted, refitter, cohort, index, (landmark, horizon), folds, n_jobs, random_seed
         )
 
     def marker_residuals(self, marker: str | None = None) -> pd.DataFrame:

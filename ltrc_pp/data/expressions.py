@@ -65,6 +65,10 @@ class Expression:
         """The calls that it makes."""
         return [node for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
 
+    def compares(self, name: str) -> bool:
+        """Whether it has a comparison that reads this variable."""
+        return any(isinstance(node, ast.Compare) and name in names_in(node) for node in ast.walk(self.tree))
+
     def evaluate(self, columns: Mapping[str, Any], context: Mapping[str, Any]) -> Any:
         """Compute it from columns."""
         scope = {**FUNCTIONS, **MODULES, **context, **{name: columns[name] for name in self.names if name in columns}}
@@ -95,6 +99,8 @@ def parse(text: str) -> Expression:
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = quoted.get(node.id, node.id)
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+            raise FormulaError(f"'{text.strip()}' uses '^', which is not a power in Python. Write '**'.")
     return Expression(text.strip(), tree)
 
 

@@ -151,7 +151,7 @@ def _check_together(formulas: Formulas, functions: set[str]) -> None:
 
 def _read_marker(name: str, text: str, constants: set[str]) -> MarkerFormula:
     left, right = _sides(text, "y ~ time + (1 + time | id)")
-    response = expressions.parse(left)
+    response = expressions.parse(re.sub(r"^\s*\{(.*)\}\s*$", r"I(\1)", left))
     sources = [source for source in response.names if source not in constants]
     if not sources or (not name and len(sources) > 1):
         raise FormulaError(
@@ -232,6 +232,8 @@ def _random_brackets(text: str) -> Iterator[tuple[int, int, int]]:
 
 
 def _terms(text: str) -> tuple[Term, ...]:
+    if "." in re.split(r"[\s+*:-]+", text):
+        raise FormulaError(f"'{text.strip()}' uses '.' for all other columns. Name the terms instead.")
     try:
         formula = formulaic.Formula(text)
     except Exception as error:

@@ -97,5 +97,7 @@ def _first_dependent(root: Array, sizes: Array, names: Sequence[str]) -> tuple[s
     """Name the first column that the earlier ones explain, and those that do."""
     for column in np.flatnonzero(np.abs(np.diag(root)) <= _NEGLIGIBLE * sizes).tolist():
         share = np.abs(np.linalg.solve(root[:column, :column], root[:column, column])) * sizes[:column]
-        return names[column], some(f"'{names[other]}'" for other in range(column) if share[other] > 1e-6 * sizes[column])
+        return names[column], some(
+            f"'{names[other]}'" for other in range(column) if share[other] > 1e-6 * sizes[column]
+        )
     return None

@@ -208,6 +208,9 @@ def usable_subjects(
             f"{counted(unusable.sum(), 'subject')} (with {theirs}) missing in `{sources.subjects.name}`, "
             f"column '{names}' (ids {some(sources.ids[unusable])})"
         )
+        compared = {name for factor in formulas.factors if factor.compares(formulas.time) for name in factor.names}
+        if any(lacking[name].any() for name in compared & set(lacking)):
+            notes[-1] += ", though a time that never comes should be np.inf rather than missing"
     tables = {sources.subjects.name: subject, sources.visits.name: sources.visit_subject}
     for table, rows in tables.items():
         if (rows < 0).any():

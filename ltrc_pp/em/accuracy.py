@@ -69,7 +69,7 @@ def refine(
     if accuracy.resolution != rows.EXACT and not _is_exact(objective.layout):
         finer = replace(accuracy, rows=min(accuracy.rows + 1, len(rows.LADDER) - 1))
         trial = replace(objective, layout=accuracy.study.layout(finer.resolution))
-        errors.append(_error(trial, state, curvature, _ROWS_TOLERANCE))
+        errors.append(distance_to(trial, state, curvature, _ROWS_TOLERANCE))
         if errors[-1] > _ROWS_TOLERANCE and finer.rows == len(rows.LADDER) - 1:
             trouble = "the hazard changes too abruptly in time for its sums to be accurate (try sums='exact')"
         elif errors[-1] > _ROWS_TOLERANCE:
@@ -77,7 +77,7 @@ def refine(
     if points and accuracy.options.nodes is None:
         tolerance = _POINTS_TOLERANCE if accuracy.effects <= PRODUCT_LIMIT else _SOBOL_TOLERANCE
         finer = replace(accuracy, points=accuracy.points + 1)
-        errors.append(_error(objective.with_rule(finer.rule), state, curvature, tolerance))
+        errors.append(distance_to(objective.with_rule(finer.rule), state, curvature, tolerance))
         if errors[-1] > tolerance and finer.points + 1 < len(ladder(accuracy.effects)):
             accuracy, result = finer, result.with_rule(finer.rule)
         elif errors[-1] > 0.1:
@@ -89,7 +89,7 @@ def _is_exact(layout: Layout) -> bool:
     return not isinstance(layout.source, np.ndarray) and not len(layout.source.first)
 
 
-def _error(finer: Objective, state: State, curvature: Curvature, tolerance: float) -> float:
+def distance_to(finer: Objective, state: State, curvature: Curvature, tolerance: float) -> float:
     """How far a finer objective's maximum is; above the tolerance too if only its log-likelihood differs much."""
     value, gradient = finer(state.x)
     if not np.isfinite(value):

@@ -25,7 +25,7 @@ class Options:
 class Iteration(NamedTuple):
     """One row of a fit's history."""
 
-    step: str  # "start", "em" or "quasi-newton"
+    step: str  # "start", "em", "quasi-newton", or "discarded" if it rested on integration error
     log_likelihood: float
     points: int
 
@@ -43,6 +43,10 @@ class Log:
         """Record an iteration."""
         self.rows.append(Iteration(step if self.rows else "start", value * self.scale, len(objective.points)))
         self.listener(self.rows[-1])
+
+    def discard(self, since: int) -> None:
+        """Mark the iterations from this one on as taken back."""
+        self.rows[since:] = [row._replace(step="discarded") for row in self.rows[since:]]
 
     @property
     def is_full(self) -> bool:

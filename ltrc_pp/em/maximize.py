@@ -8,7 +8,7 @@ import numpy as np
 from ltrc_pp.data.arrays import Array
 from ltrc_pp.data.study import Layout
 from ltrc_pp.em.accuracy import Accuracy, first_accuracy, refine
-from ltrc_pp.em.converge import finish, run_em, runaways
+from ltrc_pp.em.converge import UNSETTLED, finish, run_em, runaways
 from ltrc_pp.em.estimate import Estimate, Log, Options
 from ltrc_pp.em.monte_carlo import maximize_by_simulation
 from ltrc_pp.em.objective import Objective, one_blas_thread
@@ -28,7 +28,7 @@ def maximize(
     study, shared = problem.study, shared_terms(problem)
     accuracy = first_accuracy(study, options, problem.structure.effects)
     layout, rule = study.layout(accuracy.resolution), accuracy.rule  # first, since they may be refused for size
-    with one_blas_thread():
+    with one_blas_thread(), np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
         case = study.cohort.weights / study.cohort.weights.mean()
         scaling, theta = first_guess(problem, case, options.threads)
         theta, log_jumps = warm(theta) if warm else (theta, None)
@@ -62,14 +62,21 @@ def _rough_fit(objective: Objective, scaled: Array, shared: Shared) -> Array:
 
 
 def _by_quadrature(objective: Objective, x: Array, accuracy: Accuracy, log: Log) -> Estimate:
+    """Ascend and refine in turn. A long ascent is checked on the way, as it may be feeding on integration error."""
     curvature = None
-    while True:
-        objective, state, curvature, trouble = finish(objective, x, log, curvature)
-        error, finer = np.nan, objective
-        lost = runaways(objective.scaling, curvature) if np.isfinite(state.value) else ()
-        if np.isfinite(state.value) and not log.is_full and not lost:
+    for _ in range(log.limit):
+        objective, state, curvature, trouble = finish(objective, x, log, curvature, rounds=4)
+        error, finer, finite = np.nan, objective, np.isfinite(state.value)
+        lost = runaways(objective.scaling, curvature.covariance) if finite and trouble != UNSETTLED else ()
+        if finite and not log.is_full and not lost:
             accuracy, finer, error, coarse = refine(accuracy, objective, state, curvature)
-            trouble = trouble or coarse
-        if finer is objective:
-            return Estimate(objective, state.x, state.value, lost, accuracy.resolution, trouble, error)
-        objective, x = finer, state.x
+            trouble = coarse or trouble
+        if finer is objective and trouble != UNSETTLED:
+            break
+        if error > 1 or trouble:
+            values = [finer.adapted(at)(at)[0] for at in (x, state.x)]
+            x, curvature = x if values[0] > values[1] and finer is not objective else state.x, None
+        else:
+            x = state.x
+        objective = finer
+    return Estimate(objective, state.x, state.value, lost, accuracy.resolution, trouble, error)

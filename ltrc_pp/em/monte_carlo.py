@@ -31,7 +31,7 @@ def maximize_by_simulation(
         others = (objective.with_rule(_draw(objective, draws, rng)) for _ in range(_SETS))
         moves = np.array([curvature.solve(other(x)[1])[:size] for other in others])
         error = float(np.max(moves.std(axis=0, ddof=1) / np.sqrt(np.diag(curvature.covariance))))
-        lost = runaways(objective.scaling, curvature) if np.isfinite(state.value) else ()
+        lost = runaways(objective.scaling, curvature.covariance) if np.isfinite(state.value) else ()
         if not trouble and error <= _TARGET:
             accuracy, finer, _, trouble = refine(accuracy, objective, state, curvature, points=False)
             if finer is not objective:

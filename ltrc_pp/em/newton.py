@@ -83,7 +83,7 @@ def measure_curvature(function: Function, state: State, deaths: Array, cause: Ar
     block = JumpBlock(diagonal, mixes @ shifts, mixes @ images)
     response = block.solve(rows[:, size:])
     profile = rows[:, :size] - response @ rows[:, size:].T
-    spectrum, vectors = np.linalg.eigh((profile + profile.T) / 2)
+    spectrum, vectors = np.linalg.eigh(np.nan_to_num((profile + profile.T) / 2, posinf=0.0, neginf=0.0))
     pull = np.abs((state.gradient[:size] - response @ state.gradient[size:]) @ vectors)
     return Curvature(spectrum, vectors, np.maximum(np.abs(spectrum), np.maximum(pull / 2, 1e-9)), response, block)
 

@@ -6,9 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.data.arrays import Array
+from ltrc_pp.data.rows import EXACT, LADDER
+from ltrc_pp.data.study import Layout, Study
+from ltrc_pp.em.accuracy import distance_to
 from ltrc_pp.em.converge import finish, runaways
-from ltrc_pp.em.estimate import Log
+from ltrc_pp.em.estimate import Estimate, Log
+from ltrc_pp.em.newton import Curvature, State
 from ltrc_pp.em.objective import Objective, one_blas_thread
+from ltrc_pp.em.points import Rule, ladder
+from ltrc_pp.inference.parallel import is_parallel
+
+_ACCURACY = 0.1  # standard errors; a refit that finer sums would move further is done again with them
 
 
 class Refit(NamedTuple):
@@ -20,17 +28,60 @@ class Refit(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Resampler:
-    """All that a worker needs to draw any resample."""
+class Refitter:
+    """All that a worker needs to refit: the objective, a finer one to check each result with, and the estimate."""
 
     objective: Objective
+    finer: Layout
+    finer_rule: Rule
     x: Array
+
+    def __call__(self, case: Array) -> Refit:
+        """Maximize under new case weights, starting from the estimate."""
+        objective, scaling = replace(self.objective, case=case), self.objective.scaling
+        seen = objective.deaths > 0
+        more = np.log(np.divide(objective.deaths, self.objective.deaths, out=np.ones(len(seen)), where=seen))
+        start = np.append(scaling.scaled(scaling.theta(self.x), floor=1e-4), self.x[scaling.size :] + more)
+        try:
+            with one_blas_thread(), np.errstate(all="ignore"):
+                state, curvature, trouble = self._maximize(objective, start)
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
+            return Refit(None, f"the arithmetic failed ({error})")
+        lost = runaways(scaling, curvature.covariance) if np.isfinite(state.value) else ()
+        if trouble or lost:
+            return Refit(None, trouble, lost)
+        return Refit(np.append(state.x[: scaling.size], np.where(seen, state.x[scaling.size :], -np.inf)))
+
+    def _maximize(self, objective: Objective, start: Array) -> tuple[State, Curvature, str]:
+        objective, state, curvature, trouble = finish(objective, start, Log(300), tolerance=0.002)
+        finer = replace(objective, layout=self.finer).with_rule(self.finer_rule)
+        if trouble or distance_to(finer, state, curvature, _ACCURACY) > _ACCURACY:
+            _, state, curvature, trouble = finish(finer, start, Log(300), tolerance=0.002)
+        return state, curvature, trouble
+
+
+def make_refitter(study: Study, estimate: Estimate, n_jobs: int | None) -> Refitter:
+    """Prepare to refit. Workers that run side by side keep to one thread each."""
+    objective, resolution = estimate.quadrature, estimate.resolution
+    objective = replace(objective, threads=1 if is_parallel(n_jobs) else objective.threads)
+    finer_rules = (
+        rule for rule in ladder(objective.scaling.structure.effects) if rule.nodes.shape[1] > len(objective.points)
+    )
+    finer = next((each for each in LADDER if each.parts > resolution.parts and resolution != EXACT), resolution)
+    return Refitter(objective, study.layout(finer), next(finer_rules, objective.points.rule), estimate.x)
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    """Fits any bootstrap resample, by its number."""
+
+    refitter: Refitter
     seed: int
     people: int | None  # how many the weights stand for, if they are frequencies
 
     def weights(self, index: int) -> Array:
         """The case weights of one resample, which depend on the seed and its number alone."""
-        rng, case = np.random.default_rng([self.seed, index]), self.objective.case
+        rng, case = np.random.default_rng([self.seed, index]), self.refitter.objective.case
         if self.people is not None:
             return rng.multinomial(self.people, case / case.sum()) * len(case) / self.people
         return case * np.bincount(rng.integers(len(case), size=len(case)), minlength=len(case))
@@ -38,24 +89,7 @@ class Resampler:
 
 def resample(resampler: Resampler, index: int) -> Refit:
     """Fit one bootstrap resample."""
-    return refit(resampler.objective, resampler.x, resampler.weights(index))
-
-
-def refit(original: Objective, x: Array, case: Array) -> Refit:
-    """Maximize under new case weights, starting from the estimate."""
-    objective, scaling = replace(original, case=case), original.scaling
-    seen = objective.deaths > 0
-    more = np.log(np.divide(objective.deaths, original.deaths, out=np.ones(len(seen)), where=seen))
-    start = np.append(scaling.scaled(scaling.theta(x), floor=1e-4), x[scaling.size :] + more)
-    try:
-        with one_blas_thread():
-            _, state, curvature, trouble = finish(objective, start, Log(300), tolerance=0.002)
-    except (ArithmeticError, np.linalg.LinAlgError) as error:
-        return Refit(None, f"the arithmetic failed ({error})")
-    lost = runaways(scaling, curvature) if np.isfinite(state.value) else ()
-    if trouble or lost:
-        return Refit(None, trouble, lost)
-    return Refit(np.append(state.x[: scaling.size], np.where(seen, state.x[scaling.size :], -np.inf)))
+    return resampler.refitter(resampler.weights(index))
 
 
 def simultaneous_band(estimate: Array, draws: Array, level: float) -> tuple[Array, Array]:

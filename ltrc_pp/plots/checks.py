@@ -27,7 +27,7 @@ def convergence(fit: JointFit, *, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    history = fit.history.iloc[:-1]
+    history = fit.history.iloc[:-1].query("step != 'discarded'")
     gap = np.maximum(np.abs(fit.log_likelihood - history["log_likelihood"]), 1e-10)
     ax = style.prepare(ax, "Iteration", "Distance from the final log-likelihood")
     ax.plot(gap, color=style.GREY, linewidth=0.8)

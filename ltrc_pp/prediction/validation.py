@@ -1,6 +1,6 @@
 """Cross-validation by subject."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,10 @@ from ltrc_pp.data.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.histories import as_of
 from ltrc_pp.data.reading import require_recorded
-from ltrc_pp.em.estimate import Estimate
-from ltrc_pp.em.objective import Objective
 from ltrc_pp.errors import DataError
 from ltrc_pp.inference.fitted import Fitted
-from ltrc_pp.inference.parallel import is_parallel, run_tasks
-from ltrc_pp.inference.resampling import Refit, refit
+from ltrc_pp.inference.parallel import run_tasks
+from ltrc_pp.inference.resampling import Refit, Refitter
 from ltrc_pp.prediction.forecast import Request, forecast_incidence
 
 
@@ -22,14 +20,13 @@ from ltrc_pp.prediction.forecast import Request, forecast_incidence
 class Folds:
     """All that a worker needs to fit without any one fold."""
 
-    objective: Objective
-    x: Array
+    refitter: Refitter
     fold: Array  # (n,)
 
 
 def cross_validate(
     fitted: Fitted,
-    estimate: Estimate,
+    refitter: Refitter,
     cohort: Cohort,
     cause: int,
     window: tuple[float, float],
@@ -42,10 +39,8 @@ def cross_validate(
     at_risk = spells.subject[(spells.start <= window[0]) & (spells.stop > window[0])]
     if not len(at_risk) or not window[1] > window[0]:
         raise DataError("Choose a `landmark` at which someone is at risk, and a later `horizon` on the same clock.")
-    objective, fold = estimate.quadrature, _assign_folds(cohort, count, seed)
-    objective = replace(objective, threads=1 if is_parallel(n_jobs) else objective.threads)
-    risks = np.full(len(cohort), np.nan)
-    for index, (x, trouble, _) in run_tasks(_fit_without, Folds(objective, estimate.x, fold), count, n_jobs):
+    fold, risks = _assign_folds(cohort, count, seed), np.full(len(cohort), np.nan)
+    for index, (x, trouble, _) in run_tasks(_fit_without, Folds(refitter, fold), count, n_jobs):
         if x is None:
             reason = trouble or "a coefficient ran off to infinity"
             raise ArithmeticError(f"The fit without fold {index} failed: {reason}. Use more folds or a simpler model.")
@@ -66,7 +61,7 @@ def _assign_folds(cohort: Cohort, count: int, seed: int | None) -> Array:
 
 def _fit_without(folds: Folds, index: int) -> Refit:
     """Fit to all subjects outside one fold."""
-    return refit(folds.objective, folds.x, folds.objective.case * (folds.fold != index))
+    return folds.refitter(folds.refitter.objective.case * (folds.fold != index))
 
 
 def _risks(

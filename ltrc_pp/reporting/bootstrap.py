@@ -2,18 +2,16 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ltrc_pp.data.arrays import Array
-from ltrc_pp.em.estimate import Estimate
 from ltrc_pp.errors import ConvergenceWarning, counted, warn
 from ltrc_pp.inference.fitted import Fitted
-from ltrc_pp.inference.parallel import is_parallel, run_tasks
-from ltrc_pp.inference.resampling import Resampler, resample, simultaneous_band
+from ltrc_pp.inference.parallel import run_tasks
+from ltrc_pp.inference.resampling import Refitter, Resampler, resample, simultaneous_band
 from ltrc_pp.models.names import labels
 from ltrc_pp.reporting.export import bootstrap_to_arviz
 from ltrc_pp.reporting.progress import progress_bar
@@ -131,7 +129,7 @@ class Bootstrap:
 
 def run_bootstrap(
     fitted: Fitted,
-    estimate: Estimate,
+    refitter: Refitter,
     resamples: int,
     people: int | None,
     n_jobs: int | None,
@@ -139,9 +137,7 @@ def run_bootstrap(
     progressbar: bool,
 ) -> Bootstrap:
     """Refit to resamples until all are done or the user interrupts."""
-    objective = estimate.quadrature
-    objective = replace(objective, threads=1 if is_parallel(n_jobs) else objective.threads)
-    resampler = Resampler(objective, estimate.x, int(np.random.default_rng(seed).integers(2**63)), people)
+    resampler = Resampler(refitter, int(np.random.default_rng(seed).integers(2**63)), people)
     draws: dict[int, Draw] = {}
     failures, times = {}, _curve_times(fitted)
     try:

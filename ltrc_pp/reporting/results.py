@@ -1,6 +1,7 @@
 """One fit's results: running the fit, and computing each costly result once, on first use."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,21 +11,23 @@ import pandas as pd
 from ltrc_pp.data.arrays import Array
 from ltrc_pp.data.histories import as_of, landmarks, read_histories
 from ltrc_pp.data.reading import require_recorded
+from ltrc_pp.em.converge import runaways
 from ltrc_pp.em.estimate import Estimate, Iteration, Log, Options
 from ltrc_pp.em.maximize import WarmStart, maximize
 from ltrc_pp.em.objective import one_blas_thread
 from ltrc_pp.errors import ConvergenceWarning, DataError, closest, require_choice, require_count, warn
 from ltrc_pp.inference import comparison, information, mcmc
 from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.resampling import Refitter, make_refitter
 from ltrc_pp.models.assembly import Problem
 from ltrc_pp.models.names import labels, roles
 from ltrc_pp.prediction.forecast import Request
 from ltrc_pp.prediction.nonparametric import risk_set_sizes
 from ltrc_pp.reporting.predictions import read_times
 from ltrc_pp.reporting.progress import progress_bar
-from ltrc_pp.reporting.record import Record, keep_record
+from ltrc_pp.reporting.record import Record, explain, keep_record
 from ltrc_pp.reporting.storage import Saved
-from ltrc_pp.reporting.summary import check_level, start_values
+from ltrc_pp.reporting.summary import check_level, is_singular, start_values
 
 
 class Results:
@@ -92,6 +95,10 @@ class Results:
         require_choice("kind", kind, ("information", "sandwich"))
         return self.fitted.report_covariance(self.sandwich if kind == "sandwich" else self.information.covariance)
 
+    def refitter(self, n_jobs: int | None) -> Refitter:
+        """What the bootstrap and cross-validation refit with."""
+        return make_refitter(self.problem.study, self.estimate, n_jobs)
+
     def parameter_draws(self, count: int, seed: int | None) -> list[Array]:
         """Draws of x from the estimate's sampling distribution."""
         rng = np.random.default_rng(seed)
@@ -139,10 +146,14 @@ def run_fit(problem: Problem, options: Options, start: Any, seed: int | None, pr
     fitted = Fitted(
         study.design, study.conditional, study.bases, study.grid, risk_set_sizes(study), objective.scaling, x
     )
-    record = keep_record(study, fitted, estimate, options.method, log.rows)
-    if record.trouble:
-        warn(f"The fit did not converge: {record.trouble}", ConvergenceWarning)
-    return Results(fitted, record, problem, estimate)
+    results = Results(fitted, keep_record(study, fitted, estimate, options.method, log.rows), problem, estimate)
+    if not results.record.trouble and is_singular(fitted):
+        # A marker term that has stopped varying between subjects only shows in the full information.
+        lost = runaways(fitted.scaling, results.information.covariance * log.scale)
+        results.record = replace(results.record, trouble=explain(fitted, "", lost))
+    if results.record.trouble:
+        warn(f"The fit did not converge: {results.record.trouble}", ConvergenceWarning)
+    return results
 
 
 def _warm_start(problem: Problem, start: Any) -> WarmStart | None:

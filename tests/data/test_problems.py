@@ -137,6 +137,8 @@ BAD_MODELS = {
     r"'arm\[T.drug\]' of 'hazard' is constant among": {"survival": SURV + "arm + strata(arm)"},
     "collinear with 'the baseline'": {"survival": SURV + "log(time)", "baseline": "weibull"},
     "depends on which other rows": {"longitudinal": "y ~ I(time - time.mean()) + (1 | id)"},
+    r"Write '\*\*'": {"longitudinal": "y ~ I(time^2) + (1 | id)"},
+    "Name the terms instead": {"survival": SURV + "."},
     "needs random effects": {"longitudinal": "y ~ time"},
     "must start with Surv": {"survival": "exit ~ x"},
     "one '~'": {"survival": "Surv(exit, event ~ x"},
@@ -204,6 +206,19 @@ def test_separation_is_warned_of_by_name():
     with pytest.warns(lp.ConvergenceWarning, match=r"hazard_coef\[spared\] ran off to infinity.*no events"):
         fit = small(visits, subjects, survival=SURV + "value(y) + spared").fit()
     assert not fit.converged and "NOT CONVERGED" in repr(fit)
+
+
+def test_a_marker_that_does_not_differ_between_subjects_has_no_association_to_estimate():
+    visits, subjects = small_tables()
+    visits["y"] -= visits.groupby("id")["y"].transform("mean")
+    with pytest.warns(lp.ConvergenceWarning, match=r"hazard_coef\[value\(y\)\].*not determined"):
+        assert not small(visits, subjects).fit().converged
+
+
+def test_a_missing_start_of_therapy_is_pointed_to_infinity():
+    visits, subjects = small_tables()
+    with pytest.warns(lp.DataWarning, match="never comes should be np.inf"):
+        small(visits, put(subjects.assign(start=subjects["x"] + 3), "start", None), survival=SURV + "I(time > start)")
 
 
 @pytest.mark.parametrize("method", ["em", "mcem"])

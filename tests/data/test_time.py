@@ -107,6 +107,7 @@ HARD_CASES = {
     "a hidden step": lambda: pbc(
         "years", survival=SURV + "value(bili) + trt:late(years)", context={"late": lambda t: t > 4}
     ),
+    "a wild association": lambda: small(survival=SURV + "value(y):bs(time, df=3)"),
     "heavy ties": tied_pbc,
     "a very strong association": strong_association,
 }

@@ -19,11 +19,11 @@ QUIET = {"random_seed": 1, "progressbar": False}
 
 def test_a_resample_is_the_fit_of_the_copied_subjects():
     visits, subjects = small_tables()
-    estimate = small_fit()._results.estimate
-    counts = resampling.Resampler(estimate.objective, estimate.x, 0, None).weights(0)
+    refitter = small_fit()._results.refitter(1)
+    counts = resampling.Resampler(refitter, 0, None).weights(0)
     copies = pd.DataFrame({"id": np.repeat(subjects["id"], counts.astype(int))}).assign(number=range(len(subjects)))
     direct = small(*(table.merge(copies).eval("id = number") for table in (visits, subjects))).fit()
-    x, fitted = resampling.refit(estimate.objective, estimate.x, counts).x, small_fit()._fitted
+    x, fitted = refitter(counts).x, small_fit()._fitted
     np.testing.assert_allclose((fitted.report(x) - direct.params) / direct.standard_errors, 0, atol=0.01)
     np.testing.assert_allclose(
         fitted.cumulative_hazard(x, np.array([2, 5]), 0, 0), direct.cumulative_hazard([2, 5]), rtol=0.01
