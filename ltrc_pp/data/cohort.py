@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ltrc_pp.data.arrays import Array, latest_before, pairs
+from ltrc_pp.errors import DataError, some
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,11 @@ class Cohort:
         for name in names:
             if name in self.visit_columns:
                 keys, values = self.carried[name]
+                if (lacking := np.bincount(keys.real.astype(int), minlength=len(self))[subject] == 0).any():
+                    raise DataError(
+                        f"`visits`, column '{name}' (ids {some(self.ids[subject[lacking]])}) has no value up to the "
+                        "exit or the landmark, and the model needs one. Add one, or leave these subjects out."
+                    )
                 columns[name] = _complete(values[latest_before(keys, subject, time)])
             else:
                 columns[name] = _complete(self.spell_columns[name].array[spell])

@@ -152,10 +152,14 @@ def index_ids(table: Table) -> tuple[Array, pd.Index]:
 def match_ids(wanted: pd.Index, known: pd.Index) -> Array:
     """Find ids among the known ones, even if one table has 7, and the other 7.0 or "007"; −1 where there is none."""
     found = known.get_indexer(wanted)
-    for convert in (lambda ids: ids.map(lambda value: str(_plain(value)).strip()), _as_number):
+    for convert in (_as_text, _as_number):
         if (found < 0).any() and (keys := convert(known)).is_unique and not keys.hasnans:
             found = np.where(found < 0, keys.get_indexer(convert(wanted)), found)
     return found
+
+
+def _as_text(ids: pd.Index) -> pd.Index:
+    return ids.astype(str).str.strip().str.removesuffix(".0")
 
 
 def _as_number(ids: pd.Index) -> pd.Index:
@@ -172,17 +176,17 @@ def _plain(value: Any) -> Any:
 def _distinct(values: pd.Series) -> tuple[Array, pd.Series]:
     """Each row's code, −1 for a gap, and the distinct values in order."""
     codes, distinct = pd.factorize(values, sort=True)
-    return codes, pd.Series(list(distinct), dtype=object)
+    return codes, pd.Series(distinct.to_numpy(object), dtype=object)
 
 
 def _parse(distinct: pd.Series) -> Array:
-    def number(value: Any) -> float:
-        try:
-            return np.nan if isinstance(value, str) and "_" in value else float(value)
-        except (TypeError, ValueError):
-            return np.nan
-
-    return np.array([number(value) for value in distinct], dtype=float)
+    """The number that each value stands for, or NaN."""
+    text = distinct.astype(str).str.strip()
+    parsed = np.select([distinct.eq(False), distinct.eq(True)], [0.0, 1.0], np.nan)
+    # pandas says which texts are numbers, and NumPy reads them to the last digit.
+    numeric = pd.to_numeric(text, errors="coerce").notna().to_numpy(bool)
+    parsed[numeric] = text[numeric].to_numpy(str).astype(float)
+    return parsed
 
 
 def _refuse_dates(table: Table, column: str, distinct: pd.Series, rows: Array) -> None:

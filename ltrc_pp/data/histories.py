@@ -50,7 +50,6 @@ def read_histories(design: Design, visits: Any, subjects: Any, landmark: Any) ->
     spells, values = _until(own, start[rows], marks), sources.subject_columns.iloc[rows].reset_index(drop=True)
     cohort = Cohort(ids, np.full(len(ids), -1), np.ones(len(ids)), spells, values, left_out=tuple(notes))
     cohort = reading.with_visits(cohort, sources, number[visit_subject], time, formulas)
-    reading.require_recorded(cohort, formulas)
     reading.warn_of_left_out(cohort)
     return cohort, marks
 

@@ -170,21 +170,7 @@ def _within_follow_up(cohort: Cohort, sources: Sources, subject: Array, time: Ar
         note = f"{counted(after.sum(), 'visit')} after exit in {sources.visits.where(formulas.time, after)}"
         cohort = replace(cohort, left_out=(*cohort.left_out, note))
     cohort = with_visits(cohort, sources, np.where(after, -1, subject), time, formulas)
-    cohort = replace(cohort, visit_columns=_tidy(cohort.visit_columns))
-    require_recorded(cohort, formulas)
-    return cohort
-
-
-def require_recorded(cohort: Cohort, formulas: Formulas) -> None:
-    """Refuse subjects whose hazard needs a covariate that none of their usable visits has."""
-    for name in formulas.covariates(formulas.hazard_factors):
-        if name in cohort.carried:
-            lacking = np.bincount(cohort.carried[name][0].real.astype(int), minlength=len(cohort)) == 0
-            if lacking.any():
-                raise DataError(
-                    f"`visits`, column '{name}' (ids {some(cohort.ids[lacking])}) has no value in the time that "
-                    "counts, and the hazard needs one. Add an earlier value, or leave these subjects out."
-                )
+    return replace(cohort, visit_columns=_tidy(cohort.visit_columns))
 
 
 def usable_subjects(

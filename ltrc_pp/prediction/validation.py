@@ -8,7 +8,6 @@ import pandas as pd
 from ltrc_pp.data.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.histories import as_of
-from ltrc_pp.data.reading import require_recorded
 from ltrc_pp.errors import DataError
 from ltrc_pp.inference.fitted import Fitted
 from ltrc_pp.inference.parallel import run_tasks
@@ -68,5 +67,5 @@ def _risks(
     fitted: Fitted, x: Array, cohort: Cohort, chosen: Array, cause: int, landmark: float, horizon: float
 ) -> Array:
     marks, times = np.full(len(chosen), float(landmark)), np.full((len(chosen), 1), float(horizon))
-    require_recorded(known := as_of(cohort, chosen, marks), fitted.design.formulas)
+    known = as_of(cohort, chosen, marks)
     return forecast_incidence(Request(fitted, known, marks, times, [x], [], 0.95, 0)).estimate[:, cause, 0]

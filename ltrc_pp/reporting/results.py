@@ -10,7 +10,6 @@ import pandas as pd
 
 from ltrc_pp.data.arrays import Array
 from ltrc_pp.data.histories import as_of, landmarks, read_histories
-from ltrc_pp.data.reading import require_recorded
 from ltrc_pp.em.converge import runaways
 from ltrc_pp.em.estimate import Estimate, Iteration, Log, Options
 from ltrc_pp.em.maximize import WarmStart, maximize
@@ -118,7 +117,6 @@ class Results:
         if tables[0] is None and tables[1] is None:
             own = self.problem.study.cohort
             cohort = as_of(own, np.arange(len(own)), marks := landmarks(landmark, own.ids))
-            require_recorded(cohort, self.fitted.design.formulas)
         else:
             cohort, marks = read_histories(self.fitted.design, *tables, landmark)
         require_count("draws", draws, 0)

@@ -107,6 +107,14 @@ def _notes(fitted: Fitted, counts: Counts) -> list[str]:
             "Σ is singular: some combination of the random effects does not vary. That is a valid maximum, but Σ's "
             "entries have no Wald intervals there; bootstrap() gives some."
         )
+    baselines = [
+        (index, stratum) for index, cause in enumerate(fitted.design.causes) for stratum in range(len(cause.strata))
+    ]
+    if unsteady := [time for key in baselines if (time := fitted.steady_from(*key)) is not None]:
+        notes.append(
+            f"Fewer than 5 subjects were at risk at an early event, as late as time {max(unsteady):g}, which makes Λ "
+            "unstable. Pass a later `start` to cumulative_hazard() and the plots."
+        )
     if counts.weighted:
         notes.append(
             "These standard errors take the weights as frequencies. For sampling weights use summary(kind='sandwich')."

@@ -210,6 +210,7 @@ def test_separation_is_warned_of_by_name():
 
 def test_a_marker_that_does_not_differ_between_subjects_has_no_association_to_estimate():
     visits, subjects = small_tables()
+    visits["y"] = np.random.default_rng(1).normal(size=len(visits))
     visits["y"] -= visits.groupby("id")["y"].transform("mean")
     with pytest.warns(lp.ConvergenceWarning, match=r"hazard_coef\[value\(y\)\].*not determined"):
         assert not small(visits, subjects).fit().converged

@@ -141,6 +141,13 @@ def test_a_start_stop_covariate_keeps_its_value_at_the_landmark():
     assert after[1]["survival"].item() < after[0]["survival"].item() - 0.1
 
 
+def test_a_covariate_that_no_visit_has_recorded_yet_is_refused():
+    visits, subjects = small_tables()
+    fit = small(visits.assign(dose=np.sin(visits.index)), subjects, survival=SURV + "value(y) + dose").fit()
+    with pytest.raises(lp.DataError, match=r"'dose' \(ids \d+.* has no value up to"):
+        fit.predict_survival(landmark=1, times=[3])
+
+
 def test_times_beyond_the_last_event_are_warned_of():
     with pytest.warns(lp.DataWarning, match="beyond the last event time"):
         pbc_fit("years").predict_survival(landmark=5, times=[30], draws=0)

@@ -70,4 +70,5 @@ def test_small_early_risk_sets_are_warned_of_until_the_curve_starts_later():
     fit = small(visits, subjects.merge(early, how="outer")).fit()
     with pytest.warns(lp.DataWarning, match="Fewer than 5 subjects.*start=-2"):
         whole = fit.cumulative_hazard([-2, 4])
+    assert "Fewer than 5 subjects" in repr(fit)
     assert fit.cumulative_hazard(4, start=-2) == pytest.approx(whole[1] - whole[0])
