@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from ltrc_pp.data.arrays import Array, Block, Moments, Path, Sums, map_leaves
 from ltrc_pp.data.measurements import Measurements
 from ltrc_pp.data.study import Layout, Part
+from ltrc_pp.models import families
 from ltrc_pp.models.assembly import Problem
 from ltrc_pp.models.families import Family, Gaussian, Tensor
 from ltrc_pp.models.likelihood import Effects, Graph
@@ -137,10 +138,26 @@ def _observe_marker(graph: Graph, index: int, name: str, visits: Measurements, e
         trajectory,
         *family_values(family, graph.parameters.extras[index]).values(),
         logp=lambda y, m, *values: family.log_density(y, m, *values),
-        random=lambda m, *values, rng, size: family.random(rng, np.broadcast_to(m, size or np.shape(m)), *values),
+        **_sampler(family),
         observed=visits.response,
         dims=f"{name}_visit",
     )
+
+
+def _sampler(family: Family) -> dict[str, Any]:
+    """How predictive draws are made: by PyMC's own distribution, which compiles, or else by the user's method."""
+    twins: dict[type, Callable[..., Tensor]] = {
+        families.Gaussian: lambda m, sigma, size: pm.Normal.dist(m, sigma, size=size),
+        families.StudentT: lambda m, sigma, nu, size: pm.StudentT.dist(nu, mu=m, sigma=sigma, size=size),
+        families.Bernoulli: lambda m, size: pm.Bernoulli.dist(logit_p=m, size=size),
+        families.Poisson: lambda m, size: pm.Poisson.dist(pt.exp(pt.minimum(m, 30)), size=size),
+        families.NegativeBinomial: lambda m, alpha, size: pm.Poisson.dist(
+            pm.Gamma.dist(alpha, alpha / pt.exp(pt.minimum(m, 30)), size=size)
+        ),
+    }
+    if type(family) in twins:
+        return {"dist": twins[type(family)]}
+    return {"random": lambda m, *values, rng, size: family.random(rng, np.broadcast_to(m, size or m.shape), *values)}
 
 
 def _observe_cause(
@@ -153,7 +170,7 @@ def _observe_cause(
         graph.predictor(index, risk.at_exit, given)[:, 0, 0] + own_jump,
         graph.cumulative_hazard(index, risk.at_risk, weights[part.slots[index]], given)[:, 0],
         logp=lambda event, log_hazard, total: event * log_hazard - total,
-        random=lambda log_hazard, total, rng, size: rng.poisson(np.fmin(total, 1e15), size),
+        dist=lambda log_hazard, total, size: pm.Poisson.dist(pt.switch(total < 1e15, total, 1e15), size=size),
         observed=part.block.causes[index].event,
         dims="subject",
     )

@@ -7,15 +7,18 @@ import pymc as pm
 import pytensor
 import pytest
 from numpy.polynomial.hermite_e import hermegauss
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace
 from scipy import special, stats
 from support import assert_gradient_matches, objective_of, small, small_tables
 
 import ltrc_pp as lp
 from ltrc_pp.datasets import Cause, Marker
 from ltrc_pp.models.evaluator import interpret
+from ltrc_pp.models.families import as_family
 from ltrc_pp.models.names import variables
+from ltrc_pp.models.pymc_model import _sampler
 
+FAMILIES = ["gaussian", "bernoulli", "poisson", "student_t", "negative_binomial"]
 PARAMETERS = {"gaussian": {"sigma": 0.5}, "student_t": {"sigma": 0.4, "nu": 3}, "negative_binomial": {"alpha": 2}}
 
 
@@ -28,7 +31,7 @@ def no_compiler():
 def draw_model(seed):
     """Each feature cycles at its own pace or is drawn, so that every one of them occurs within ten seeds."""
     rng = np.random.default_rng(seed)
-    family = ["gaussian", "bernoulli", "poisson", "student_t", "negative_binomial"][seed % 5]
+    family = FAMILIES[seed % 5]
     two, competing, strata, weighted = rng.random(4) < [0.5, 0.5, 0.5, 0.3]
     cohort = lp.datasets.simulate(
         90,
@@ -63,9 +66,7 @@ def draw_model(seed):
 def evaluator(model, inputs, outputs):
     """A function of the model's variables in the user's units."""
     blanks = [model[name].type() for name in inputs]
-    return interpret(
-        blanks, graph_replace(outputs, dict(zip(map(model.__getitem__, inputs), blanks)), strict=False), True
-    )
+    return interpret(blanks, clone_replace(outputs, dict(zip(map(model.__getitem__, inputs), blanks))), True)
 
 
 def pymc_log_likelihood(model, fit, x):
@@ -142,7 +143,7 @@ def test_the_samplers_coordinates_invert_and_carry_their_jacobian():
         "random_partial_corr": np.array([0.7]),
     }
     blanks = {model[name]: model[name].type() for name in point}
-    function = interpret([value, *blanks.values()], graph_replace(outputs, blanks), True)
+    function = interpret([value, *blanks.values()], clone_replace(outputs, blanks), True)
     start = rng.normal(size=(12, 2))
     image, returned, log_determinant = function(start, *point.values())
     columns = [function(start + step, *point.values())[0] - image for step in np.eye(2)]
@@ -184,6 +185,19 @@ def test_prior_predictive_draws_follow_the_stated_model():
     with small().to_pymc(tight), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         draws = pm.sample_prior_predictive(100, random_seed=0)["prior_predictive"]["y"].values
     np.testing.assert_allclose([draws.mean(), draws.std()], [2, 1], atol=0.04)
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_each_familys_predictive_draws_have_its_moments(seed):
+    name, rng = FAMILIES[seed], np.random.default_rng(seed)
+    family, parameters, m = (
+        as_family(name),
+        PARAMETERS.get(name, {}) | ({"nu": 8} if name == "student_t" else {}),
+        rng.normal(size=20_000),
+    )
+    draws = pm.draw(_sampler(family)["dist"](m, *parameters.values(), m.shape), random_seed=seed)
+    standardized = (draws - family.mean(m)) / np.sqrt(family.variance(m, **parameters))
+    np.testing.assert_allclose([standardized.mean(), standardized.std()], [0, 1], atol=0.03)
 
 
 def test_own_random_effects_are_refused_where_normal_ones_are_integrated_over():

@@ -69,7 +69,10 @@ def test_arviz_summarizes_plots_and_stores_the_draws(kind, tmp_path):
     expected = fit.params.index if kind == "bootstrap" else ["random_effects[p0, y: Intercept]"]
     assert set(expected) <= set(az.summary(idata, kind="stats").index)
     az.plot_forest(idata, **options)
-    (az.plot_density if az.__version__.startswith("0.") else az.plot_dist)(idata, **options)
+    if az.__version__.startswith("0."):
+        az.plot_density(idata.sel(**options.get("coords", {})), var_names=options.get("var_names"))
+    else:
+        az.plot_dist(idata, **options)
     assert len(plt.get_fignums()) >= 2
     plt.close("all")
     idata.to_netcdf(str(tmp_path / "draws.nc"))
