@@ -1,13 +1,12 @@
 """Timing, memory and the baseline that every benchmark is measured against."""
 
 import multiprocessing
+import re
 import statistics
-import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-
-import psutil
+from pathlib import Path
 
 import ltrc_pp as lp
 
@@ -30,11 +29,10 @@ def in_a_new_process(function, *arguments):
 
 def _with_peak(function, *arguments):
     result = function(*arguments)
-    if sys.platform == "win32":
-        return result, psutil.Process().memory_info().peak_wset / 1e9
-    import resource
-
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    # Linux's own high-water mark is read, since getrusage would include the parent's.
+    status = Path("/proc/self/status")
+    peak = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
+    return result, int(peak[1]) * 1024 / 1e9 if peak else float("nan")
 
 
 def mixed_model(visits, response, clock):
