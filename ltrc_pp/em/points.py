@@ -10,13 +10,23 @@ from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 from scipy import special
 
 from ltrc_pp.data.arrays import Array
 
 # Nodes along the first, second, third and fourth direction.
-_LADDER = ((5, 3, 2, 2), (7, 5, 3, 3), (11, 7, 5, 3), (15, 11, 7, 5), (23, 15, 9, 7), (35, 23, 13, 9), (55, 35, 19, 13))
+_LADDER = (
+    (5, 3, 2, 2),
+    (7, 5, 3, 3),
+    (11, 7, 5, 3),
+    (15, 11, 7, 5),
+    (23, 15, 9, 7),
+    (35, 23, 13, 9),
+    (55, 35, 19, 13),
+    (95, 45, 19, 13),
+    (161, 55, 19, 13),
+    (275, 65, 19, 13),
+)
 _MANY_POINTS = 10_000
 PRODUCT_LIMIT = 4  # with more random effects, Sobol points take over from the third direction on
 
@@ -71,8 +81,7 @@ def unadapted(units: int, rule: Rule) -> Points:
 
 def gauss_hermite(counts: Sequence[int]) -> Rule:
     """The product rule with these numbers of nodes along each direction."""
-    rules = (hermegauss(count) for count in counts)
-    return reduce(_product, (Rule(nodes[None], np.log(weights / weights.sum())) for nodes, weights in rules))
+    return reduce(_product, map(_one_direction, counts))
 
 
 @lru_cache
@@ -94,6 +103,12 @@ def monte_carlo(rng: np.random.Generator, units: int, size: int, draws: int) -> 
     """Independent draws for each unit, in antithetic pairs."""
     half = rng.standard_normal((units, size, draws // 2))
     return Rule(np.concatenate([half, -half], axis=2), np.full(draws // 2 * 2, -np.log(draws // 2 * 2)))
+
+
+def _one_direction(count: int) -> Rule:
+    nodes, weights = special.roots_hermitenorm(count)
+    kept = np.abs(nodes) < 12  # further out, a node could only overflow
+    return Rule(nodes[None, kept], np.log(weights[kept] / weights.sum()))
 
 
 def _product(first: Rule, second: Rule) -> Rule:

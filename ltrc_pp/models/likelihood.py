@@ -69,7 +69,9 @@ class Graph(NamedTuple):
             else:
                 terms = [self.marker_term(cause, term, rows, effects) for term in product]
                 curved.append(reduce(mul, terms, strength[:, :, None]))
-        return reduce(add, curved, effects.along(level, loadings))
+        linear = effects.along(level, loadings)
+        # A curved term can overflow exp at a far-out point, where a huge hazard serves as well as an infinite one.
+        return pt.minimum(reduce(add, curved, linear), 300.0) if curved else linear
 
     def features(self, cause: int, rows: Rows, effects: Effects) -> Tensor:
         """The columns that η is linear in: (n, R, c, Q)."""

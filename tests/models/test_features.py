@@ -106,6 +106,17 @@ def test_each_association_recovers_the_truth(terms, predictor, truth):
     )
 
 
+def test_a_u_shape_converges_under_the_conditional_likelihood_though_its_integrands_have_cliffs():
+    marker = Marker(lambda t, b, x: 1.2 * b[0] + 0.1 * t, 0.5, parameters={"sigma": 0.4})
+    tables = simulated(marker, lambda t, m, x: 0.6 * m.value("y") ** 2)
+    model = lp.JointModel(
+        "y ~ time + (1 | id)", SURV + "square(y)", **tables, associations=ASSOCIATIONS, likelihood="conditional"
+    )
+    assert_recovers(
+        model.fit(progressbar=False), {"hazard_coef[square(y)]": 0.6, "random_sd[y: Intercept]": 1.2 * 0.7**0.5}
+    )
+
+
 def test_a_detection_limit_recovers_what_a_gaussian_family_misses():
     tables = simulated(
         Marker(lambda t, b, x: 1.2 + b[0] + 0.2 * t, 0.4, parameters={"sigma": 0.3}), lambda t, m, x: 0.7 * m.value("y")
