@@ -72,7 +72,9 @@ class _Histories(Objective):
 
 def forecast_survival(request: Request) -> Forecast:
     """The chance of being free of every event."""
-    return _forecast(request, partial(_events, by_cause=False), request.times.shape[1])
+    estimate, lower, upper = _forecast(request, partial(_events, by_cause=False), request.times.shape[1])
+    past = (request.times <= request.landmarks[:, None])[:, None]
+    return Forecast(np.where(past, 1.0, np.minimum(estimate, 1.0)), lower, upper)  # weights add up to 1 only roughly
 
 
 def forecast_incidence(request: Request) -> Forecast:
