@@ -131,3 +131,8 @@ def latest_before(keys: Array, group: Array, time: Array) -> Array:
     """Find each group's last sorted key strictly before `time`, or its first key if none is."""
     index = np.maximum(np.searchsorted(keys, pairs(group, time)) - 1, 0)
     return np.minimum(index + (keys.real[index] < group), len(keys) - 1)
+
+
+def spaced(count: int, most: int) -> Array:
+    """Up to `most` evenly spaced places among `count`."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.data.arrays import Array, spaced
 from ltrc_pp.joint_fit import JointFit
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
@@ -97,7 +97,7 @@ def survival(fit: JointFit, *, start: float = -np.inf, level: float = 0.95, ax: 
     ax = style.prepare(ax, fitted.design.formulas.time, "Survival" if start == -np.inf else f"Survival from {start:g}")
     steps = [np.append(1, each) for each in (observed, *limits)]
     style.band(ax, np.append(first, times), steps, style.GREY, "Kaplan-Meier, with late entry", steps=True)
-    edges = np.append(first, times[style.spaced(len(times), 150)])
+    edges = np.append(first, times[spaced(len(times), 150)])
     own, *draws = risk_set_survival(fitted, cohort, results.estimate, edges, results.parameter_draws(100, 0))
     style.band(ax, edges, [own, *np.quantile(draws, _tails(level), axis=0)], style.BLUE, "Joint model")
     ax.set_ylim(0, 1.02)
@@ -110,7 +110,7 @@ def _times(events: Array, start: float) -> Array:
         raise ValueError(f"This baseline has no event after start={start:g}.")
     events = events[events > start]
     return np.append(
-        start if np.isfinite(start) else np.nextafter(events[0], -np.inf), events[style.spaced(len(events), 500)]
+        start if np.isfinite(start) else np.nextafter(events[0], -np.inf), events[spaced(len(events), 500)]
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ltrc_pp.data.arrays import spaced
 from ltrc_pp.data.columns import match_ids
 from ltrc_pp.data.measurements import measure
 from ltrc_pp.data.paths import path_at
@@ -36,7 +37,7 @@ def follow_up(fit: JointFit, *, most: int = 400, ax: Axes | None = None) -> Axes
     """
     cohort, formulas = fit._results.problem.study.cohort, fit._fitted.design.formulas
     rank = np.argsort(np.lexsort((cohort.exit, cohort.entry)))
-    shown = np.isin(rank, style.spaced(len(cohort), most))
+    shown = np.isin(rank, spaced(len(cohort), most))
     spells = cohort.spells.select(shown[cohort.spells.subject])
     ax = style.prepare(ax, formulas.time, "Subjects, in order of entry")
     ax.hlines(rank[spells.subject], spells.start, spells.stop, color=style.GREY, linewidth=0.5, alpha=0.6)
@@ -75,7 +76,7 @@ def trajectories(
     visits, family = measure(fitted.design, cohort, index), fitted.structure.markers[index].family
     if ids is None:
         rich = np.flatnonzero(visits.counts >= max(np.median(visits.counts), 1))
-        chosen = rich[np.argsort(cohort.entry[rich], kind="stable")][style.spaced(len(rich), 6)]
+        chosen = rich[np.argsort(cohort.entry[rich], kind="stable")][spaced(len(rich), 6)]
     else:
         chosen = _find(list(ids), cohort.ids)
     coefs = fitted.structure.unpack(fitted.scaling.theta(fitted.x)).coefs[index]

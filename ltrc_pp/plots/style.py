@@ -8,7 +8,8 @@ from ltrc_pp.data.arrays import Array
 
 Axes = Any
 # Okabe and Ito's colours, which stay distinct with the common kinds of colour blindness.
-PALETTE = BLUE, RED, GREEN, PINK, ORANGE, SKY = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+BLUE, RED = PALETTE[:2]
 GREY = "#666666"
 
 
@@ -44,8 +45,3 @@ def binned_means(ax: Axes, x: Array, y: Array) -> None:
     errors = [2 * y[own].std() / np.sqrt(len(own)) for own in bins]
     means = [x[own].mean() for own in bins], [y[own].mean() for own in bins]
     ax.errorbar(*means, errors, color=RED, marker="o", markersize=4, label="Binned mean ± 2 SE")
-
-
-def spaced(count: int, most: int) -> Array:
-    """Up to `most` evenly spaced places among `count`."""
-    return np.unique(np.linspace(0, count - 1, most).round().astype(int))

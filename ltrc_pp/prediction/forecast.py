@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.data import rows
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.data.arrays import Array, spaced
 from ltrc_pp.data.cohort import Cohort, Spells
 from ltrc_pp.data.histories import as_of
 from ltrc_pp.data.measurements import measure, sum_up
@@ -218,7 +218,7 @@ def _future(request: Request, resolution: rows.Resolution, divide: bool) -> tupl
     ends = times
     if divide:
         events = np.unique(request.fitted.grid.time)
-        events = events[np.unique(np.linspace(0, len(events) - 1, _MOST_PERIODS).round().astype(int))]
+        events = events[spaced(len(events), _MOST_PERIODS)]
         events = events[(events > marks.min()) & (events < times.max())]
         ends = np.hstack([times, np.minimum(events, times.max(axis=1, keepdims=True))])
     order = np.argsort(ends, axis=1, kind="stable")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.data.arrays import Array, spaced
 from ltrc_pp.errors import ConvergenceWarning, counted, warn
 from ltrc_pp.inference.fitted import Fitted
 from ltrc_pp.inference.parallel import run_tasks
@@ -167,5 +167,5 @@ def _curve_times(fitted: Fitted) -> dict[tuple[int, int], Array]:
     grid, times = fitted.grid, {}
     for cause, stratum in np.unique(np.column_stack([grid.cause, grid.stratum]), axis=0).tolist():
         own = grid.time[(grid.cause == cause) & (grid.stratum == stratum)]
-        times[cause, stratum] = own[np.unique(np.linspace(0, len(own) - 1, _MOST_TIMES).round().astype(int))]
+        times[cause, stratum] = own[spaced(len(own), _MOST_TIMES)]
     return times
