@@ -4,12 +4,12 @@ The names in `__all__` are the public interface. The subpackages that they are b
 """
 
 from ltrc_pp import datasets, metrics, plots
+from ltrc_pp.bootstrap import Bootstrap
 from ltrc_pp.comparing import compare, likelihood_ratio_test
 from ltrc_pp.errors import ConvergenceWarning, DataError, DataWarning, FormulaError
 from ltrc_pp.joint_fit import JointFit, load
 from ltrc_pp.joint_model import JointModel
 from ltrc_pp.models.families import Family
-from ltrc_pp.reporting.bootstrap import Bootstrap
 from ltrc_pp.version import __version__
 
 __all__ = [

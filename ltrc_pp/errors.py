@@ -79,3 +79,19 @@ def require_count(argument: str, value: object, least: int) -> int:
     if not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"`{argument}` must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def check_level(level: float) -> float:
+    """Refuse a coverage that is not a probability."""
+    if not 0 < level < 1:
+        raise ValueError(f"`level` is a probability, such as 0.95, not {level!r}.")
+    return level
+
+
+def choose(kind: str, name: object, names: list[str] | tuple[str, ...]) -> int:
+    """The place of a name that the user gave, or left out because there is only one."""
+    if name is None and len(names) > 1:
+        raise ValueError(f"Say which {kind} is meant, with {kind}= one of {', '.join(map(repr, names))}.")
+    if name is not None and str(name) not in names:
+        raise ValueError(f"The model has no {kind} '{name}'. {closest(str(name), names)}")
+    return 0 if name is None else names.index(str(name))

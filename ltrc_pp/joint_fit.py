@@ -9,22 +9,27 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.arrays import Array
+from ltrc_pp.bayes.draws import posterior_values
+from ltrc_pp.bayes.export import effects_to_arviz
+from ltrc_pp.bootstrap import Bootstrap, run_bootstrap
 from ltrc_pp.data.checks import check_known_before_entry
+from ltrc_pp.diagnostics import residuals
+from ltrc_pp.diagnostics.curves import warn_if_unsteady
 from ltrc_pp.em.estimate import Iteration, Options
 from ltrc_pp.errors import DataError, FormulaError, require_count
-from ltrc_pp.inference import mcmc
-from ltrc_pp.inference.comparison import ChiSquareTest, wald
+from ltrc_pp.inference.comparison import ChiSquareTest, select_labels, wald
 from ltrc_pp.inference.parallel import available_threads
 from ltrc_pp.models.families import Family
-from ltrc_pp.prediction import residuals, validation
+from ltrc_pp.prediction import validation
 from ltrc_pp.prediction.forecast import forecast_incidence, forecast_marker, forecast_survival
-from ltrc_pp.reporting import container, predictions, storage
-from ltrc_pp.reporting.bootstrap import Bootstrap, run_bootstrap
-from ltrc_pp.reporting.export import effects_to_arviz
-from ltrc_pp.reporting.results import Results, run_fit
-from ltrc_pp.reporting.summary import select_labels, summary_table
+from ltrc_pp.prediction.request import warn_beyond_events
+from ltrc_pp.reporting import predictions
+from ltrc_pp.reporting.summary import summary_table
 from ltrc_pp.reporting.text import Page, fit_page
+from ltrc_pp.results import Results, run_fit
+from ltrc_pp.storage import container
+from ltrc_pp.storage import state as storage
 
 Kind = Literal["information", "sandwich"]
 
@@ -149,7 +154,7 @@ class JointFit:
             With the shape of `times`.
         """
         key = self._fitted.locate(cause, stratum)
-        predictions.warn_if_unsteady(self._fitted, *key, start)
+        warn_if_unsteady(self._fitted, *key, start)
         return self._fitted.cumulative_hazard(self._fitted.x, np.asarray(times, dtype=float), *key, start)
 
     def wald_test(self, *terms: str, kind: Kind = "information") -> ChiSquareTest:
@@ -209,7 +214,7 @@ class JointFit:
             `estimate`, `std_error`, `posterior_mean`, `posterior_sd`, and the mean's `shift` in standard errors.
         """
         draws, table = (
-            mcmc.posterior_values(self._fitted, idata),
+            posterior_values(self._fitted, idata),
             pd.concat([self.params, self.standard_errors], axis=1),
         )
         table = table.assign(posterior_mean=draws.mean(axis=0), posterior_sd=draws.std(axis=0, ddof=1))
@@ -313,7 +318,7 @@ class JointFit:
         request = self._results.request(
             (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
         )
-        predictions.warn_beyond_events(self._fitted, request.times)
+        warn_beyond_events(self._fitted, request.times)
         return predictions.long_table(request, forecast_survival(request), 0, "survival", {})
 
     def predict_incidence(
@@ -339,7 +344,7 @@ class JointFit:
         request = self._results.request(
             (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
         )
-        predictions.warn_beyond_events(self._fitted, request.times)
+        warn_beyond_events(self._fitted, request.times)
         causes = [cause.name for cause in self._fitted.design.formulas.causes]
         return predictions.incidence_table(request, forecast_incidence(request), causes)
 

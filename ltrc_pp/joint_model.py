@@ -5,24 +5,24 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from ltrc_pp.data.baselines import BASELINES
+from ltrc_pp.bayes import mcmc
+from ltrc_pp.bayes.priors import Prior
 from ltrc_pp.data.checks import check_known_before_entry
-from ltrc_pp.data.design import learn_design
-from ltrc_pp.data.formulas import read_formulas
 from ltrc_pp.data.reading import read_cohort
+from ltrc_pp.design.baselines import BASELINES
+from ltrc_pp.design.design import learn_design
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.errors import FormulaError, closest, require_choice, require_count
-from ltrc_pp.inference import mcmc
+from ltrc_pp.formulas.formulas import read_formulas
 from ltrc_pp.inference.parallel import available_threads
+from ltrc_pp.inference.record import count
 from ltrc_pp.joint_fit import JointFit
 from ltrc_pp.models.assembly import assemble
 from ltrc_pp.models.associations import needs_of, read_associations
 from ltrc_pp.models.families import Family, as_family
-from ltrc_pp.models.priors import Prior
 from ltrc_pp.models.structure import structure_of
-from ltrc_pp.reporting.record import count
-from ltrc_pp.reporting.results import run_fit
 from ltrc_pp.reporting.text import Page, model_page
+from ltrc_pp.results import run_fit
 
 
 class JointModel:
@@ -157,7 +157,7 @@ class JointModel:
             available_threads() if threads is None else require_count("threads", threads, 1),
             backend == "compiled",
         )
-        earlier = start._results if isinstance(start, JointFit) else start
+        earlier = start._fitted if isinstance(start, JointFit) else start
         return JointFit(run_fit(self._problem, options, earlier, random_seed, progressbar))
 
     @property

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.arrays import Array
 from ltrc_pp.errors import DataError
 
 __all__ = ["Score", "auc", "brier_score", "calibration"]

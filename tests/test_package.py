@@ -18,11 +18,16 @@ import ltrc_pp as lp
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
+    "formulas",
     "data",
+    "design",
     "models",
     "em",
     "inference",
+    "bayes",
     "prediction",
+    "diagnostics",
+    "storage",
     "reporting",
     "joint_fit",
     "joint_model",

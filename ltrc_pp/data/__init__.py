@@ -1,1 +1,1 @@
-"""From formulas and tables to checked NumPy arrays. Nothing here imports PyTensor."""
+"""Tables to a checked cohort."""

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort, Spells
-from ltrc_pp.data.formulas import Formulas
 from ltrc_pp.errors import DataError, DataWarning, some, warn
+from ltrc_pp.formulas.formulas import Formulas
 
 
 def rounding(times: Array) -> Array:

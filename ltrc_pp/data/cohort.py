@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.data.arrays import Array, latest_before, pairs
+from ltrc_pp.arrays import Array, latest_before, pairs
 from ltrc_pp.errors import DataError, some
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.arrays import Array
 from ltrc_pp.errors import DataError, DataWarning, closest, some, warn
 
 _EVENT_WORDS = {"yes": 1, "true": 1, "no": 0, "false": 0}

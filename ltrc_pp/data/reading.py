@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.data import checks, columns, expressions
-from ltrc_pp.data.arrays import Array, pairs
+from ltrc_pp.arrays import Array, pairs
+from ltrc_pp.data import checks, columns
 from ltrc_pp.data.cohort import Cohort, Spells
 from ltrc_pp.data.columns import Table
-from ltrc_pp.data.expressions import Expression
-from ltrc_pp.data.formulas import Formulas
 from ltrc_pp.errors import DataError, DataWarning, FormulaError, closest, counted, some, warn
+from ltrc_pp.formulas import expressions
+from ltrc_pp.formulas.expressions import Expression
+from ltrc_pp.formulas.formulas import Formulas
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import legendre
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.arrays import Array
 
 Hazard = Callable[[Array, Array], Array]  # (subjects (n,), times (n, k)) → rates (n, k)
 _NODES, _WEIGHTS = legendre.leggauss(4)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.arrays import Array
 from ltrc_pp.datasets.simulation import Cause, Marker, Simulation, simulate
 from ltrc_pp.errors import require_choice
 

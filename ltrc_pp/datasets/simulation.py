@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
-from ltrc_pp.data.arrays import Array, expand
+from ltrc_pp.arrays import Array, expand
 from ltrc_pp.datasets.event_times import draw_event_times
 from ltrc_pp.errors import require_count
 from ltrc_pp.models.families import Family, as_family

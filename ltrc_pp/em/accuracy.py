@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ltrc_pp.data import rows
-from ltrc_pp.data.rows import Resolution
-from ltrc_pp.data.study import Layout, Study
+from ltrc_pp.design import rows
+from ltrc_pp.design.rows import Resolution
+from ltrc_pp.design.study import Layout, Study
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.em.newton import Curvature, State
 from ltrc_pp.em.objective import Objective

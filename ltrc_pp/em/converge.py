@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.arrays import Array
 from ltrc_pp.em.estimate import Log
 from ltrc_pp.em.newton import Curvature, State, ascend, escape_saddle, evaluate, measure_curvature
 from ltrc_pp.em.objective import Objective

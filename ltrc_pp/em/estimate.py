@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ltrc_pp.data.arrays import Array
-from ltrc_pp.data.rows import Resolution
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.rows import Resolution
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import ladder
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ltrc_pp.data.arrays import Array
-from ltrc_pp.data.study import Layout
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.study import Layout
 from ltrc_pp.em.accuracy import Accuracy, first_accuracy, refine
 from ltrc_pp.em.converge import UNSETTLED, finish, run_em, runaways
 from ltrc_pp.em.estimate import Estimate, Log, Options

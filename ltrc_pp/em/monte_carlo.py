@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.arrays import Array
 from ltrc_pp.em.accuracy import Accuracy, refine
 from ltrc_pp.em.converge import finish, run_em, runaways
 from ltrc_pp.em.estimate import Estimate, Log

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.arrays import Array
 
 Function = Callable[[Array], tuple[float, Array]]
 _MEMORY = 12

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ltrc_pp.data.arrays import Array, Moments, Visits, take
-from ltrc_pp.data.study import Layout, Part, in_order
+from ltrc_pp.arrays import Array, take
+from ltrc_pp.design.blocks import Moments, Visits
+from ltrc_pp.design.study import Layout, Part, in_order
 from ltrc_pp.em.points import Points, Rule, find_modes, orient
 from ltrc_pp.em.scaling import Scaling
 from ltrc_pp.models.kernels import Kernels, kernels_for, weight_kernels

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.arrays import Array
 
 # Nodes along the first, second, third and fourth direction.
 _LADDER = (

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from ltrc_pp.data.arrays import Array, Basis
-from ltrc_pp.data.measurements import root_mean_square
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.blocks import Basis
+from ltrc_pp.design.measurements import root_mean_square
 from ltrc_pp.models.structure import Parameters, Structure
 
 

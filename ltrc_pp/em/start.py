@@ -5,8 +5,8 @@ from itertools import islice
 
 import numpy as np
 
-from ltrc_pp.data.arrays import Array
-from ltrc_pp.data.paths import rows_at
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.paths import rows_at
 from ltrc_pp.em.newton import ascend, evaluate, measure_curvature
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import gauss_hermite, ladder, unadapted

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.data.arrays import Array, Sums
-from ltrc_pp.data.study import Part
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.blocks import Sums
+from ltrc_pp.design.study import Part
 from ltrc_pp.em.newton import Curvature, State, measure_curvature
 from ltrc_pp.em.objective import Objective, jump_gradient, row_weights, scatter
 

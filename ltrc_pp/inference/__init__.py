@@ -1,1 +1,1 @@
-"""Uncertainty: the information, the sandwich, the bootstrap, tests and posterior draws."""
+"""Running a fit, and its standard errors, resampling and tests."""

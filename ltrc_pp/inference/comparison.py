@@ -1,15 +1,19 @@
 """Tests of terms, and what must match before two fits' likelihoods can be compared."""
 
 import hashlib
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ltrc_pp.data.arrays import Array
-from ltrc_pp.data.study import Study
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.study import Study
+from ltrc_pp.errors import closest
+from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.models.names import variables
 
 
 class ChiSquareTest(NamedTuple):
@@ -76,3 +80,20 @@ def _each_stratum(study: Study) -> list[Array]:
 def _digest(*columns: Array) -> str:
     rows = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False).to_numpy()
     return hashlib.sha256(np.sort(rows).tobytes()).hexdigest()[:16]
+
+
+_LEVEL = r"\[[^\[\]]*\](?=:|$)"  # as in stage[T.2] and bs(age, df=3)[1]
+
+
+def select_labels(fitted: Fitted, terms: Sequence[str]) -> list[str]:
+    """The coefficients that some labels, whole terms or whole vectors stand for."""
+    named = [each for each in variables(fitted.design, fitted.structure) if each.role in ("hazard", "coef")]
+    meanings = {
+        label: (label, each.name, f"{each.name}[{re.sub(_LEVEL, '', term)}]")
+        for each in named
+        for label, term in zip(each.labels, each.terms)
+    }
+    known = [name for names in meanings.values() for name in names]
+    if unknown := [str(term) for term in terms or [""] if term not in known]:
+        raise ValueError(f"The model has no coefficient '{unknown[0]}'. {closest(unknown[0], known)}")
+    return [label for label, names in meanings.items() if set(names) & set(terms)]

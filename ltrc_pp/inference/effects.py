@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ltrc_pp.data.arrays import Array
-from ltrc_pp.data.study import Part, in_order
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.study import Part, in_order
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import Rule
 

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from ltrc_pp.data.arrays import Array, Basis
-from ltrc_pp.data.baselines import Spline
-from ltrc_pp.data.design import Design
-from ltrc_pp.data.rows import Grid
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.baselines import Spline
+from ltrc_pp.design.blocks import Basis
+from ltrc_pp.design.design import Design
+from ltrc_pp.design.rows import Grid
 from ltrc_pp.em.scaling import Scaling
-from ltrc_pp.errors import closest
+from ltrc_pp.errors import choose
 from ltrc_pp.inference.information import jacobian
 from ltrc_pp.models.structure import Structure
 
@@ -93,18 +94,15 @@ class Fitted:
         return float(early[-1]) if len(early) and self.design.is_step else None
 
 
-def choose(kind: str, name: object, names: list[str] | tuple[str, ...]) -> int:
-    """The place of a name that the user gave, or left out because there is only one."""
-    if name is None and len(names) > 1:
-        raise ValueError(f"Say which {kind} is meant, with {kind}= one of {', '.join(map(repr, names))}.")
-    if name is not None and str(name) not in names:
-        raise ValueError(f"The model has no {kind} '{name}'. {closest(str(name), names)}")
-    return 0 if name is None else names.index(str(name))
-
-
 def _spline_integral(baseline: Spline, coefs: Array, start: float, times: Array) -> Array:
     edges = np.unique(np.maximum(np.concatenate([[start], baseline.knots, times.ravel()]), start))
     nodes, weights = legendre.leggauss(20)
     inside = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
     pieces = np.exp(baseline.columns(inside.ravel()) @ coefs).reshape(inside.shape) @ weights * np.diff(edges) / 2
     return np.append(0.0, np.cumsum(pieces))[np.searchsorted(edges, times)]
+
+
+def is_singular(fitted: Fitted) -> bool:
+    """Whether Σ is on its boundary: some combination of the random effects does not vary."""
+    spectrum = np.linalg.eigvalsh(fitted.scaling.whitened_cov(fitted.scaling.theta(fitted.x)))
+    return bool(spectrum[0] < 1e-9 or spectrum[0] < 1e-7 * spectrum[-1])

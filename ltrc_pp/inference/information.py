@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.arrays import Array
 from ltrc_pp.em.objective import Objective, one_blas_thread
 
 _STEP = 1e-4

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.data.arrays import Array
-from ltrc_pp.data.rows import EXACT, LADDER
-from ltrc_pp.data.study import Layout, Study
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.rows import EXACT, LADDER
+from ltrc_pp.design.study import Layout, Study
 from ltrc_pp.em.accuracy import distance_to
 from ltrc_pp.em.converge import finish, runaways
 from ltrc_pp.em.estimate import Estimate, Log

@@ -1,1 +1,1 @@
-"""The model as PyTensor graphs, and the PyMC model made from them. Nothing here imports pandas."""
+"""The model as PyTensor graphs. Nothing here imports pandas."""

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ltrc_pp.data import identification
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.data.design import Design
-from ltrc_pp.data.measurements import Measurements, least_squares, measure, sum_up
-from ltrc_pp.data.rows import event_grid
-from ltrc_pp.data.study import Study
+from ltrc_pp.design import identification
+from ltrc_pp.design.design import Design
+from ltrc_pp.design.measurements import Measurements, least_squares, measure, sum_up
+from ltrc_pp.design.rows import event_grid
+from ltrc_pp.design.study import Study
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.models.families import Family
 from ltrc_pp.models.structure import Structure

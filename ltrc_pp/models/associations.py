@@ -4,8 +4,8 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from ltrc_pp.data.formulas import PATHS
 from ltrc_pp.errors import FormulaError
+from ltrc_pp.formulas.formulas import PATHS
 from ltrc_pp.models.families import Tensor
 
 

@@ -13,7 +13,7 @@ from pytensor.graph.rewriting.basic import MergeOptimizer
 from scipy import special
 
 from ltrc_pp import compat
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.arrays import Array
 from ltrc_pp.models.families import Tensor
 
 Function = Callable[..., list[Array]]

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.arrays import Array
 from ltrc_pp.errors import FormulaError, closest
 
 Tensor = Any

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.data.arrays import Array, Basis, Block, Moments, Path, Risk, Rows, Sums, Visits, leaves
+from ltrc_pp.arrays import Array, leaves
+from ltrc_pp.design.blocks import Basis, Block, Moments, Path, Risk, Rows, Sums, Visits
 from ltrc_pp.models.evaluator import compile_kernels, interpret
 from ltrc_pp.models.families import Tensor
 from ltrc_pp.models.likelihood import Effects, Graph

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.data.arrays import Basis, Block, Path, Rows, Sums, Visits
-from ltrc_pp.data.formulas import PATHS, MarkerTerm
+from ltrc_pp.design.blocks import Basis, Block, Path, Rows, Sums, Visits
+from ltrc_pp.formulas.formulas import PATHS, MarkerTerm
 from ltrc_pp.models.families import Tensor
 from ltrc_pp.models.structure import Parameters, Structure, family_values
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.data.design import Design
+from ltrc_pp.design.design import Design
 from ltrc_pp.models.structure import Structure
 
 

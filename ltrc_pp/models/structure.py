@@ -10,9 +10,9 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ltrc_pp import compat
-from ltrc_pp.data.arrays import Array
-from ltrc_pp.data.design import Design
-from ltrc_pp.data.formulas import MarkerTerm
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.design import Design
+from ltrc_pp.formulas.formulas import MarkerTerm
 from ltrc_pp.models.associations import Association
 from ltrc_pp.models.families import FAMILIES, Family, Gaussian, Tensor
 

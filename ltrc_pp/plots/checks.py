@@ -5,14 +5,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.errors import require_choice
-from ltrc_pp.inference.fitted import choose
-from ltrc_pp.inference.mcmc import posterior_values
+from ltrc_pp.bayes.draws import posterior_values
+from ltrc_pp.design.risk_sets import product_limit
+from ltrc_pp.errors import choose, require_choice
+from ltrc_pp.inference.fitted import is_singular
 from ltrc_pp.joint_fit import JointFit
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
-from ltrc_pp.prediction.nonparametric import product_limit
-from ltrc_pp.reporting.summary import is_singular
 
 
 def convergence(fit: JointFit, *, ax: Axes | None = None) -> Axes:

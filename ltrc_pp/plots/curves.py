@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ltrc_pp.data.arrays import Array, spaced
+from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.bootstrap import Bootstrap
+from ltrc_pp.design.risk_sets import product_limit
+from ltrc_pp.diagnostics.curves import risk_set_survival, warn_if_unsteady
+from ltrc_pp.errors import check_level
 from ltrc_pp.joint_fit import JointFit
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
-from ltrc_pp.prediction.nonparametric import product_limit
-from ltrc_pp.prediction.residuals import risk_set_survival
-from ltrc_pp.reporting.bootstrap import Bootstrap
-from ltrc_pp.reporting.predictions import warn_if_unsteady
-from ltrc_pp.reporting.summary import check_level
 
 
 def cumulative_hazard(

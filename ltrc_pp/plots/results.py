@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.data.arrays import spaced
+from ltrc_pp.arrays import spaced
 from ltrc_pp.data.columns import match_ids
-from ltrc_pp.data.measurements import measure
-from ltrc_pp.data.paths import path_at
+from ltrc_pp.design.measurements import measure
+from ltrc_pp.design.paths import path_at
+from ltrc_pp.design.risk_sets import at_risk
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.joint_fit import JointFit
 from ltrc_pp.models.names import variables
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
 from ltrc_pp.prediction.forecast import forecast_marker, forecast_survival
-from ltrc_pp.prediction.nonparametric import at_risk
-from ltrc_pp.reporting.predictions import warn_beyond_events
+from ltrc_pp.prediction.request import warn_beyond_events
 
 
 def follow_up(fit: JointFit, *, most: int = 400, ax: Axes | None = None) -> Axes:

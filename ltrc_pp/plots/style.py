@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.arrays import Array
 
 Axes = Any
 # Okabe and Ito's colours, which stay distinct with the common kinds of colour blindness.

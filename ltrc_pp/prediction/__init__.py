@@ -1,1 +1,1 @@
-"""Dynamic prediction, its accuracy, and residuals."""
+"""Forecasts and cross-validation."""

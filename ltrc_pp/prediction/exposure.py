@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltrc_pp.data.arrays import Array, Moments, Rows, take
+from ltrc_pp.arrays import Array, take
 from ltrc_pp.data.cohort import Cohort, Spells
-from ltrc_pp.data.rows import Resolution, plan_rows
-from ltrc_pp.data.study import gather
+from ltrc_pp.design.blocks import Moments, Rows
+from ltrc_pp.design.rows import Resolution, plan_rows
+from ltrc_pp.design.study import gather
 from ltrc_pp.em.objective import CELLS, row_weights
 from ltrc_pp.inference.fitted import Fitted
 from ltrc_pp.models.kernels import kernels_for

@@ -1,50 +1,30 @@
 """Survival, cumulative incidence and trajectories, given the visits up to a landmark and survival until then."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.data import rows
-from ltrc_pp.data.arrays import Array, spaced
-from ltrc_pp.data.cohort import Cohort, Spells
-from ltrc_pp.data.histories import as_of
-from ltrc_pp.data.measurements import measure, sum_up
-from ltrc_pp.data.paths import path_at
-from ltrc_pp.data.study import Part, Study, in_order
+from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.data.cohort import Spells
+from ltrc_pp.design import rows
+from ltrc_pp.design.measurements import measure, sum_up
+from ltrc_pp.design.paths import path_at
+from ltrc_pp.design.study import Part, Study, in_order
 from ltrc_pp.em.objective import Objective, one_blas_thread
 from ltrc_pp.em.points import ladder, orient, unadapted, with_ones
 from ltrc_pp.errors import ConvergenceWarning, warn
 from ltrc_pp.inference.effects import draw_effects
-from ltrc_pp.inference.fitted import Fitted
 from ltrc_pp.models.assembly import check_support
 from ltrc_pp.prediction.exposure import Exposure, expose
+from ltrc_pp.prediction.request import Request
 
 _TOLERANCE = 5e-4  # in a probability, or in a marker's own spread
 _PILOT = 100  # subjects on whom the points and the rows are chosen
 _CHUNK = 100_000  # subjects × periods held at once
 _MOST_PERIODS = 200
-
-
-@dataclass(frozen=True)
-class Request:
-    """Whom to predict for, when, and at which parameters."""
-
-    fitted: Fitted
-    cohort: Cohort
-    landmarks: Array  # (n,)
-    times: Array  # (n, T)
-    centres: Sequence[Array]  # the prediction is the mean over these xs: the estimate, or posterior draws
-    draws: Sequence[Array]  # the xs behind the intervals; none for no intervals
-    level: float
-    seed: int | None
-
-    def select(self, chosen: Array) -> "Request":
-        """The request for some of the subjects."""
-        marks = self.landmarks[chosen]
-        return replace(self, cohort=as_of(self.cohort, chosen, marks), landmarks=marks, times=self.times[chosen])
 
 
 class Forecast(NamedTuple):

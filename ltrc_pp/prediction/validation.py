@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.data.arrays import Array
+from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.data.histories import as_of
 from ltrc_pp.errors import DataError
 from ltrc_pp.inference.fitted import Fitted
 from ltrc_pp.inference.parallel import run_tasks
 from ltrc_pp.inference.resampling import Refit, Refitter
-from ltrc_pp.prediction.forecast import Request, forecast_incidence
+from ltrc_pp.prediction.forecast import forecast_incidence
+from ltrc_pp.prediction.histories import as_of
+from ltrc_pp.prediction.request import Request
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""Summaries, ArviZ export, plots and storage."""
+"""Tables and text."""

@@ -8,13 +8,12 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.data.design import Design
+from ltrc_pp.bayes.priors import Prior
+from ltrc_pp.design.design import Design
 from ltrc_pp.errors import counted
-from ltrc_pp.inference.fitted import Fitted
-from ltrc_pp.models.priors import Prior
+from ltrc_pp.inference.fitted import Fitted, is_singular
+from ltrc_pp.inference.record import Counts, Record
 from ltrc_pp.models.structure import Structure
-from ltrc_pp.reporting.record import Counts, Record
-from ltrc_pp.reporting.summary import is_singular
 
 _WIDTH = 110
 

@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import ltrc_pp as lp
-from ltrc_pp.data.rows import EXACT
+from ltrc_pp.design.rows import EXACT
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import gauss_hermite, unadapted
 from ltrc_pp.em.start import first_guess, shared_terms

@@ -10,9 +10,9 @@ from distributed import Client, LocalCluster
 from support import small, small_fit, small_tables
 
 import ltrc_pp as lp
+from ltrc_pp import bootstrap as bootstrap_module
+from ltrc_pp import progress
 from ltrc_pp.inference import parallel, resampling
-from ltrc_pp.reporting import bootstrap as bootstrap_module
-from ltrc_pp.reporting import progress
 
 QUIET = {"random_seed": 1, "progressbar": False}
 

@@ -1,0 +1,66 @@
+"""Small operations on arrays, and on nested tuples of them, that every package uses."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def leaves(tree: Any) -> Iterator[Any]:
+    """Yield the arrays in nested tuples."""
+    if isinstance(tree, tuple):
+        for branch in tree:
+            yield from leaves(branch)
+    else:
+        yield tree
+
+
+def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Apply a function to each array in nested tuples, and keep the nesting."""
+    if not isinstance(tree, tuple):
+        return function(tree)
+    branches = [map_leaves(function, branch) for branch in tree]
+    return type(tree)(*branches) if hasattr(tree, "_fields") else tuple(branches)
+
+
+def take(tree: Any, subjects: Array | slice | tuple[slice, slice]) -> Any:
+    """Select subjects from each array in nested tuples."""
+    return map_leaves(lambda array: array[subjects], tree)
+
+
+def expand(counts: Array) -> tuple[Array, Array]:
+    """For items with `counts` children each, give every child's parent and its place among its siblings."""
+    parent = np.repeat(np.arange(len(counts)), counts)
+    return parent, np.arange(len(parent)) - (np.cumsum(counts) - counts)[parent]
+
+
+def pad(counts: Array, chosen: Array) -> tuple[Array, Array]:
+    """Index the consecutive children of the chosen parents as a rectangle, and say which places are real.
+
+    Padding repeats a real child, so that whatever is computed from it stays finite.
+    """
+    places = np.arange(max(counts[chosen].max(initial=0), 1))
+    present = places < counts[chosen, None]
+    ends = np.cumsum(counts)[chosen, None]
+    return np.maximum(np.minimum(ends - counts[chosen, None] + places, ends - 1), 0), present
+
+
+def pairs(group: Array, time: Array) -> Array:
+    """Join groups and times into keys that sort by group and then by time, as complex numbers do."""
+    keys = np.empty(np.shape(time), complex)
+    keys.real, keys.imag = group, time
+    return keys
+
+
+def latest_before(keys: Array, group: Array, time: Array) -> Array:
+    """Find each group's last sorted key strictly before `time`, or its first key if none is."""
+    index = np.maximum(np.searchsorted(keys, pairs(group, time)) - 1, 0)
+    return np.minimum(index + (keys.real[index] < group), len(keys) - 1)
+
+
+def spaced(count: int, most: int) -> Array:
+    """Up to `most` evenly spaced places among `count`."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))

@@ -1,0 +1,1 @@
+"""Priors, the PyMC model, sampling, and draws in ArviZ's forms."""

@@ -1,0 +1,52 @@
+"""Reading the draws of an MCMC run back as parameters of the fit."""
+
+from typing import Any
+
+import numpy as np
+
+from ltrc_pp import compat
+from ltrc_pp.arrays import Array
+from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.models.names import variables
+
+_NEEDS_NORMAL_EFFECTS = (
+    "Predictions and the log-likelihood per subject integrate over normal random effects, so they are not available "
+    "with `random_effects`."
+)
+
+
+def require_normal_effects(idata: Any) -> None:
+    """Refuse draws from a model whose random effects the package cannot integrate over."""
+    if idata["posterior"].attrs.get("random_effects_distribution", "normal") != "normal":
+        raise ValueError(_NEEDS_NORMAL_EFFECTS)
+
+
+def posterior_values(fitted: Fitted, idata: Any) -> Array:
+    """The reported parameters at each draw: (draws, parameters)."""
+    posterior, columns = compat.group(idata, "posterior"), []
+    for variable in variables(fitted.design, fitted.structure):
+        if not variable.labels:
+            continue
+        found = posterior.get(variable.name)
+        if found is None or (variable.dim and tuple(map(str, found.coords.get(variable.dim).values)) != variable.terms):
+            raise ValueError(
+                f"`idata` has no '{variable.name}' with this model's terms. Pass the result of model.sample()."
+            )
+        columns.append(_flat(found))
+    return np.hstack(columns)
+
+
+def posterior_xs(fitted: Fitted, idata: Any, most: int | None = None) -> list[Array]:
+    """Posterior draws in the fit's own coordinates, thinned evenly to `most`."""
+    values, posterior = posterior_values(fitted, idata), compat.group(idata, "posterior")
+    names = [f"{cause.name}_baseline" for cause in fitted.design.formulas.causes if fitted.design.is_step]
+    log_jumps = np.hstack([np.empty((len(values), 0)), *(_flat(posterior[name]) for name in names)])
+    if log_jumps.shape[1] != len(fitted.x) - fitted.scaling.size:
+        raise ValueError("`idata` has another baseline than this fit. Pass the result of this model's sample().")
+    kept = np.unique(np.linspace(0, len(values) - 1, most or len(values)).astype(int))
+    return [fitted.from_report(values[index], log_jumps[index]) for index in kept]
+
+
+def _flat(draws: Any) -> Array:
+    values = draws.transpose("chain", "draw", ...).to_numpy()
+    return values.reshape(values.shape[0] * values.shape[1], -1)

@@ -1,0 +1,99 @@
+"""Draws as ArviZ objects, with attributes that say what they are."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ltrc_pp import compat
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.study import Study
+from ltrc_pp.em.estimate import Estimate
+from ltrc_pp.em.objective import one_blas_thread
+from ltrc_pp.errors import require_memory
+from ltrc_pp.inference.effects import draw_effects
+from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.models.names import variables
+from ltrc_pp.version import __version__
+
+_CHAINS = 4
+
+
+def effects_to_arviz(fitted: Fitted, study: Study, estimate: Estimate, draws: int, seed: int | None) -> Any:
+    """Draws of each subject's random effects at the estimates, with the data that they are conditional on."""
+    import xarray as xr
+
+    cohort, design, rng = study.cohort, study.design, np.random.default_rng(seed)
+    size = 16.0 * _CHAINS * draws * len(cohort) * fitted.structure.effects
+    require_memory(size, f"{_CHAINS} × {draws} draws for {len(cohort):,} subjects", "Ask for fewer `draws`.")
+    with one_blas_thread():
+        objective = estimate.quadrature
+        values = [list(draw_effects(objective, [estimate.x] * draws, rng)) for _ in range(_CHAINS)]
+    ids = np.array(cohort.ids.tolist())
+    observed = {
+        f"{c.name}_event": ("subject", (cohort.cause == i).astype(int)) for i, c in enumerate(design.formulas.causes)
+    }
+    constant = {
+        "entry": ("subject", cohort.entry),
+        "exit": ("subject", cohort.exit),
+        "weight": ("subject", cohort.weights),
+    }
+    for marker, response in zip(design.formulas.markers, cohort.responses):
+        seen, dim = ~np.isnan(response), f"{marker.name}_visit"
+        observed[marker.name] = dim, response[seen]
+        constant[f"{marker.name}_time"] = dim, cohort.visit_time[seen]
+        constant[f"{marker.name}_subject"] = dim, ids[cohort.visit_subject[seen]]
+    attrs = _attributes(
+        fitted,
+        "conditional posterior",
+        "Posterior draws of each subject's random effects, with all parameters held at their estimates.",
+    )
+    coords = {
+        "chain": np.arange(_CHAINS),
+        "draw": np.arange(draws),
+        "subject": ids,
+        "random_effect": design.random_names,
+    }
+    groups = {
+        "posterior": xr.Dataset({"random_effects": (tuple(coords), np.array(values))}, coords, attrs),
+        "observed_data": xr.Dataset(observed, {"subject": ids}),
+        "constant_data": xr.Dataset(constant, {"subject": ids}),
+    }
+    return compat.arviz_object(groups, attrs)
+
+
+def bootstrap_to_arviz(fitted: Fitted, draws: Array, curves: Mapping[tuple[int, int], tuple[Array, Array]]) -> Any:
+    """Bootstrap estimates as one chain. `curves` holds the times and draws of Λ by cause and stratum."""
+    import xarray as xr
+
+    coords: dict[str, Any] = {"chain": [0], "draw": np.arange(len(draws))}
+    arrays: dict[str, Any] = {}
+    named = [variable for variable in variables(fitted.design, fitted.structure) if variable.labels]
+    for variable, values in zip(named, np.hsplit(draws, np.cumsum([len(each.labels) for each in named]))):
+        if variable.dim is None:
+            arrays[variable.name] = ("chain", "draw"), values.T
+        else:
+            arrays[variable.name] = ("chain", "draw", variable.dim), values[None]
+            coords[variable.dim] = list(variable.terms)
+    for (cause, stratum), (times, values) in curves.items():
+        own = fitted.design.causes[cause]
+        words = ["" if own.formula.name == "hazard" else own.formula.name, "cumulative_hazard", own.strata[stratum]]
+        name = "_".join(filter(None, words)).replace("/", "_")
+        arrays[name], coords[f"{name}_time"] = (("chain", "draw", f"{name}_time"), values[None]), times
+    attrs = _attributes(
+        fitted,
+        "bootstrap",
+        "Maximum-likelihood estimates from bootstrap resamples of the subjects. They are not posterior draws, and "
+        "stand in the posterior group only so that ArviZ's functions find them. R-hat and ESS do not apply.",
+    )
+    return compat.arviz_object({"posterior": xr.Dataset(arrays, coords, attrs)}, attrs)
+
+
+def _attributes(fitted: Fitted, kind: str, description: str) -> dict[str, str]:
+    return {
+        "inference_library": "ltrc-pp",
+        "inference_library_version": __version__,
+        "likelihood": "conditional" if fitted.conditional else "modified",
+        "kind_of_draws": kind,
+        "description": description,
+    }

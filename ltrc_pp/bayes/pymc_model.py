@@ -1,0 +1,186 @@
+"""The model as a `pm.Model`, from the expressions in `likelihood`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from ltrc_pp.arrays import Array, map_leaves
+from ltrc_pp.bayes.pymc_variables import Priors, Whitened, standardized_effects
+from ltrc_pp.design.blocks import Block, Moments, Path, Sums
+from ltrc_pp.design.measurements import Measurements
+from ltrc_pp.design.study import Layout, Part
+from ltrc_pp.models import families
+from ltrc_pp.models.assembly import Problem
+from ltrc_pp.models.families import Family, Gaussian, Tensor
+from ltrc_pp.models.likelihood import Effects, Graph
+from ltrc_pp.models.names import Variable, variables
+from ltrc_pp.models.structure import Parameters, family_values
+from ltrc_pp.models.sums import row_weights
+
+
+@dataclass(frozen=True)
+class Guide:
+    """What an EM fit lends the PyMC model: its rows and points, and coordinates to sample in."""
+
+    layout: Layout  # one part of subjects, and perhaps one of denominators
+    points: Sequence[tuple[Array, Array]]  # per part, with their log-weights
+    visits: Sequence[Measurements]
+    working: tuple[Sums, ...]  # each marker, or a Gaussian likeness of it with σ = 1
+    theta: Array
+    covariance: Array  # of θ
+    log_jumps: Array  # (K,) at θ's levels
+    jump_slopes: Array  # (K, entries of θ) how the log-jumps, levels included, follow a cause's coefficients
+
+
+def build(problem: Problem, guide: Guide, priors: Priors, distribution: Callable[..., Tensor] | None) -> Any:
+    """Declare the priors, the random effects and the observed variables."""
+    study, layout = problem.study, guide.layout
+    named = variables(study.design, problem.structure)
+    coords = {each.dim: each.terms for each in named if each.terms} | {"subject": study.cohort.ids.to_numpy()}
+    with pm.Model(coords=coords) as model:
+        parameters, log_jumps = _parameters(problem, guide, priors, named)
+        graph = Graph(problem.structure, parameters, study.bases)
+        if isinstance(layout.source, Moments):
+            weights = row_weights(pt.exp(log_jumps), layout.source, len(layout.source.lagrange))
+        else:
+            weights = pt.as_tensor(np.append(layout.source, 0.0))
+        own_jump = pt.concatenate([log_jumps, np.zeros(1)])[layout.event]
+        case = study.cohort.weights[layout.subject] * layout.sign
+        if (study.cohort.weights == 1).all():
+            effects = _random_effects(graph, guide, priors, distribution)
+            for index, (marker, visits) in enumerate(zip(study.design.markers, guide.visits)):
+                _observe_marker(graph, index, marker.formula.name, visits, effects)
+            for index, cause in enumerate(study.design.causes):
+                _observe_cause(graph, index, cause.formula.name, layout.parts[0], weights, own_jump, effects)
+        else:
+            # A weight multiplies a subject's whole log-likelihood, which is only defined with b integrated out.
+            marginal = _integrated(graph, layout.parts[0], weights, *guide.points[0])
+            pm.Potential("weighted_likelihood", (study.cohort.weights * (marginal + own_jump)).sum())
+        for part, points in zip(layout.parts[1:], guide.points[1:]):
+            unmeasured = replace(part, block=part.block._replace(markers=()))
+            pm.Potential("late_entry", (case[part.units] * _integrated(graph, unmeasured, weights, *points)).sum())
+    return model
+
+
+def _parameters(problem: Problem, guide: Guide, priors: Priors, named: list[Variable]) -> tuple[Parameters, Tensor]:
+    structure, count = problem.structure, len(problem.structure.causes)
+    places, remaining = structure.places, iter(named)
+
+    def vector(variable: Variable, start: int) -> Tensor:
+        own = slice(start, start + len(variable.terms))
+        return priors.create(variable, Whitened(guide.theta[own], guide.covariance[own, own]))
+
+    terms = [vector(next(remaining), place.start) for place in places.hazards]
+    coefs = tuple(vector(next(remaining), place.start) for place in places.coefs)
+    extras = []
+    for marker in structure.markers:
+        own = [next(remaining) for _ in marker.family.parameters]
+        extras.append([pt.log(priors.create(each)) if each.role == "positive" else priors.create(each) for each in own])
+    factor = priors.create(next(remaining))[:, None] * priors.correlation_root(next(remaining), structure.correlated)
+    levels = structure.unpack(guide.theta).levels
+    baselines = [_baseline(problem, guide, priors, next(remaining), cause, terms[cause]) for cause in range(count)]
+    if problem.study.design.is_step:
+        log_jumps = pt.concatenate([own - level for own, level in zip(baselines, levels)])
+        return Parameters(tuple(terms), coefs, tuple(extras), factor, levels), log_jumps
+    hazards = tuple(pt.concatenate(both) for both in zip(terms, baselines))
+    return Parameters(hazards, coefs, tuple(extras), factor, levels), pt.zeros(0)
+
+
+def _baseline(problem: Problem, guide: Guide, priors: Priors, variable: Variable, cause: int, terms: Tensor) -> Tensor:
+    """The log-jumps, or a smooth baseline's coefficients, with every covariate and marker at zero.
+
+    What is sampled is the baseline less the part that follows the cause's coefficients, which would slow the sampler.
+    """
+    place, study = problem.structure.places.hazards[cause], problem.study
+    own = slice(place.start, place.start + problem.structure.causes[cause].terms)
+    if study.design.is_step:
+        rows, strata = study.grid.cause == cause, study.design.causes[cause].strata
+        times = study.grid.time[rows].tolist()
+        labels = times if strata == ("",) else [f"{strata[s]}: {t}" for s, t in zip(study.grid.stratum[rows], times)]
+        variable = variable._replace(dim=variable.name.removesuffix("baseline") + "time", terms=tuple(labels))
+        pm.modelcontext(None).add_coord(variable.dim, labels)
+        estimate = guide.log_jumps[rows] + problem.structure.unpack(guide.theta).levels[cause]
+        slopes, options = guide.jump_slopes[rows, own], {}
+    else:
+        rest, covariance = slice(own.stop, place.stop), guide.covariance
+        estimate, slopes = guide.theta[rest], np.linalg.solve(covariance[own, own], covariance[own, rest]).T
+        options = {"default_transform": Whitened(estimate, covariance[rest, rest] - slopes @ covariance[own, rest])}
+    if variable.name in priors.given:
+        return priors.create(variable)
+    sigma = priors.defaults[variable.name].parameters["sigma"]
+    centred = pm.Normal(f"{variable.name}_centred", estimate, sigma, dims=variable.dim, **options)
+    return pm.Deterministic(
+        variable.name, centred + (slopes * (terms - guide.theta[own])).sum(axis=1), dims=variable.dim
+    )
+
+
+def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Callable[..., Tensor] | None) -> Tensor:
+    structure, parameters = graph.structure, graph.parameters
+    extras = tuple(own if marker.is_gaussian else [0.0] for marker, own in zip(structure.markers, parameters.extras))
+    markers = tuple(replace(marker, family=Gaussian()) for marker in structure.markers)
+    likeness = Graph(replace(structure, markers=markers), parameters._replace(extras=extras), graph.bases)
+    frame = likeness.gaussian_posterior(Block(guide.working, ()), len(guide.layout.event), of_u=True)[1]
+    standardized = standardized_effects(frame, structure.effects, distribution, priors)
+    effects = (standardized[:, None, :] * parameters.factor).sum(axis=2)
+    return pm.Deterministic("random_effects", effects, dims=("subject", "random_effect"))
+
+
+def _observe_marker(graph: Graph, index: int, name: str, visits: Measurements, effects: Tensor) -> None:
+    family: Family = graph.structure.markers[index].family
+    path = Path(*(pt.as_tensor(design[:, None]) for design in visits.path))
+    trajectory = graph.trajectory(index, path, Effects(effects[visits.subject][:, :, None], None))[:, 0, 0]
+    pm.modelcontext(None).add_coord(f"{name}_visit", np.arange(len(visits.time)))
+    pm.CustomDist(
+        name,
+        trajectory,
+        *family_values(family, graph.parameters.extras[index]).values(),
+        logp=lambda y, m, *values: family.log_density(y, m, *values),
+        **_sampler(family),
+        observed=visits.response,
+        dims=f"{name}_visit",
+    )
+
+
+def _sampler(family: Family) -> dict[str, Any]:
+    """How predictive draws are made: by PyMC's own distribution, which compiles, or else by the user's method."""
+    twins: dict[type, Callable[..., Tensor]] = {
+        families.Gaussian: lambda m, sigma, size: pm.Normal.dist(m, sigma, size=size),
+        families.StudentT: lambda m, sigma, nu, size: pm.StudentT.dist(nu, mu=m, sigma=sigma, size=size),
+        families.Bernoulli: lambda m, size: pm.Bernoulli.dist(logit_p=m, size=size),
+        families.Poisson: lambda m, size: pm.Poisson.dist(pt.exp(pt.minimum(m, 30)), size=size),
+        families.NegativeBinomial: lambda m, alpha, size: pm.Poisson.dist(
+            pm.Gamma.dist(alpha, alpha / pt.exp(pt.minimum(m, 30)), size=size)
+        ),
+    }
+    if type(family) in twins:
+        return {"dist": twins[type(family)]}
+    return {"random": lambda m, *values, rng, size: family.random(rng, np.broadcast_to(m, size or m.shape), *values)}
+
+
+def _observe_cause(
+    graph: Graph, index: int, name: str, part: Part, weights: Tensor, own_jump: Tensor, effects: Tensor
+) -> None:
+    """The event as a counting process. A replicate is the Poisson count over the subject's own time at risk."""
+    risk, given = map_leaves(pt.as_tensor, part.block.causes[index]), Effects(effects[:, :, None], None)
+    pm.CustomDist(
+        f"{name}_event",
+        graph.predictor(index, risk.at_exit, given)[:, 0, 0] + own_jump,
+        graph.cumulative_hazard(index, risk.at_risk, weights[part.slots[index]], given)[:, 0],
+        logp=lambda event, log_hazard, total: event * log_hazard - total,
+        dist=lambda log_hazard, total, size: pm.Poisson.dist(pt.switch(total < 1e15, total, 1e15), size=size),
+        observed=part.block.causes[index].event,
+        dims="subject",
+    )
+
+
+def _integrated(graph: Graph, part: Part, weights: Tensor, points: Array, log_weights: Array) -> Tensor:
+    block = map_leaves(pt.as_tensor, part.block)
+    gaussian, frame = graph.gaussian_posterior(block, len(part.units))
+    own = tuple(weights[slots] for slots in part.slots)
+    return gaussian + pt.logsumexp(
+        graph.given_effects(block, own, Effects(frame, pt.as_tensor(points))) + log_weights, axis=1
+    )

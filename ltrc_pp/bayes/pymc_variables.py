@@ -1,0 +1,170 @@
+"""PyMC variables for the parameters and the random effects, sampled in coordinates in which NUTS mixes well.
+
+The transforms change how the sampler moves and nothing else: each variable has its stated prior, in the user's units.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.transforms import Transform
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.bayes.priors import Prior
+from ltrc_pp.models.families import Tensor
+from ltrc_pp.models.names import Variable
+
+
+class Whitened(Transform):
+    """A vector as its estimate plus a root of the estimate's covariance times what is sampled."""
+
+    name = "whitened"
+
+    def __init__(self, centre: Array, covariance: Array) -> None:
+        scale = np.sqrt(np.diag(covariance))
+        correlation = covariance / np.outer(scale, scale) + 1e-10 * np.eye(len(scale))
+        self.centre, self.root = centre, scale[:, None] * np.linalg.cholesky(correlation)
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.centre + (self.root * value).sum(axis=-1)
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return (np.linalg.inv(self.root) * (value - self.centre)).sum(axis=-1)
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.zeros_like(value) + np.log(np.diag(self.root))
+
+
+class GivenMeasurements(Transform):
+    """u as its mean given the measurements, plus an upper-triangular root of its covariance times what is sampled.
+
+    The mean and the root's columns are the last inputs of the variable that are matrices of floats.
+    """
+
+    name = "whitened"
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def _frame(self, inputs: tuple[Tensor, ...]) -> list[Tensor]:
+        matrices = [each for each in inputs if getattr(each, "ndim", 0) == 2 and each.dtype == "float64"]
+        return matrices[-1 - self.size :]
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        mean, *columns = self._frame(inputs)
+        return mean + sum(column * value[:, index, None] for index, column in enumerate(columns))
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        mean, *columns = self._frame(inputs)
+        rest, solved = value - mean, []
+        for index in reversed(range(self.size)):
+            solved.append(rest[:, index] / columns[index][:, index])
+            rest = rest - columns[index] * solved[-1][:, None]
+        return pt.stack(solved[::-1], axis=1)
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.log(pt.stack([column[:, index] for index, column in enumerate(self._frame(inputs)[1:])], axis=1))
+
+
+@dataclass(frozen=True)
+class Priors:
+    """The default priors, and the user's replacements by variable name or by label."""
+
+    defaults: Mapping[str, Prior]
+    given: Mapping[str, Any]
+
+    def replaces(self, variable: Variable) -> bool:
+        """Whether the user has set any of a variable's prior."""
+        return any(name in self.given for name in (variable.name, *variable.labels))
+
+    def create(self, variable: Variable, transform: Transform | None = None) -> Tensor:
+        """Add a variable to the current model. The transform is for its default prior alone."""
+        if variable.dim is not None and not variable.terms:
+            return pt.zeros(0)
+        if variable.name in self.given:
+            return register(variable, self.given[variable.name])
+        distribution, parameters = getattr(pm, self.defaults[variable.name][0]), self.defaults[variable.name][1]
+        if not self.replaces(variable):
+            options = {"default_transform": transform} if transform else {}
+            return distribution(variable.name, **parameters, dims=variable.dim, **options)
+        entries = []
+        for index, label in enumerate(variable.labels):
+            own = {name: np.broadcast_to(value, len(variable.terms))[index] for name, value in parameters.items()}
+            prior = self.given[label] if label in self.given else distribution.dist(**own)
+            entries.append(register(Variable(f"{variable.name}_{index}", variable.role), prior))
+        return pm.Deterministic(variable.name, pt.stack(entries), dims=variable.dim)
+
+    def correlation_root(self, variable: Variable, correlated: Array) -> Tensor:
+        """The Cholesky factor of an LKJ correlation matrix in each block, built from partial correlations."""
+        size, pairs = len(correlated), np.argwhere(np.triu(correlated, 1))
+        if not len(pairs):
+            return pt.eye(size)
+        eta = self.given.get(variable.name, self.defaults[variable.name].parameters["eta"])
+        if not isinstance(eta, int | float) or eta <= 0:
+            raise ValueError("The prior of 'random_corr' is LKJ. Give its eta, a positive number; 1 is uniform.")
+        shape = np.array([eta + (correlated[first, first:].sum() - 2) / 2 for first, _ in pairs])
+        partial = 2 * pm.Beta("random_partial_corr", shape, shape, dims=variable.dim) - 1
+        place, rows = {(first, second): index for index, (first, second) in enumerate(pairs)}, []
+        for row in range(size):
+            entries, left = [pt.zeros(())] * size, pt.ones(())
+            for column in np.flatnonzero(correlated[row, :row]):
+                entries[column] = left * partial[place[column, row]]
+                left = left * pt.sqrt(1 - partial[place[column, row]] ** 2)
+            entries[row] = left
+            rows.append(pt.stack(entries))
+        pm.Deterministic(variable.name, pt.stack([(rows[i] * rows[j]).sum() for i, j in pairs]), dims=variable.dim)
+        return pt.stack(rows)
+
+
+def register(variable: Variable, prior: Any) -> Tensor:
+    """Add a variable whose prior is a `.dist()`, or is made by a function of the name and the dims."""
+    if inspect.isfunction(prior):
+        return prior(variable.name, variable.dim)
+    if getattr(getattr(getattr(prior, "owner", None), "op", None), "ndim_supp", None) is None:
+        raise TypeError(f"The prior of '{variable.name}' must be a distribution such as pm.Normal.dist(0, 1).")
+    size = (len(variable.terms),) if variable.dim is not None and prior.owner.op.ndim_supp == 0 else ()
+    if prior.ndim > (variable.dim is not None) or prior.type.shape not in [(), (None,), (1,), (len(variable.terms),)]:
+        raise ValueError(f"The prior of '{variable.name}' must have one value, or one for each of {variable.labels}.")
+    return pm.modelcontext(None).register_rv(
+        change_dist_size(prior, size), variable.name, dims=variable.dim and (variable.dim,)
+    )
+
+
+def hyperparameters(distribution: Callable[..., Tensor] | None) -> list[str]:
+    """The variables that a distribution of the random effects asks for by its arguments."""
+    return [f"random_{name}" for name in inspect.signature(distribution).parameters] if distribution else []
+
+
+def standardized_effects(
+    frame: Tensor, size: int, distribution: Callable[..., Tensor] | None, priors: Priors
+) -> Tensor:
+    """Add u, where b = Lu. It is standard normal, or else has the user's distribution."""
+    names = hyperparameters(distribution)
+    if missing := [name for name in names if name not in priors.given]:
+        raise ValueError(f"The distribution of the random effects needs a prior for {missing[0]!r} in `priors`.")
+    shapes = [register(Variable(name, "unbounded"), priors.given[name]) for name in names]
+    make = distribution or pm.Normal.dist
+
+    def draw(*inputs: Tensor) -> Tensor:
+        own, shape = make(*inputs[: len(shapes)]), inputs[len(shapes)].shape
+        return change_dist_size(own, tuple(shape[axis] for axis in range(2 - own.owner.op.ndim_supp)))
+
+    def density(value: Tensor, *inputs: Tensor) -> Tensor:
+        result = pm.logp(make(*inputs[: len(shapes)]), value)
+        return result if result.ndim == 2 else pt.zeros_like(value) + result[:, None] / size
+
+    return pm.CustomDist(
+        "random_standardized",
+        *shapes,
+        *(frame[:, :, index] for index in range(1 + size)),
+        dist=draw,
+        logp=density,
+        support_point=lambda rv, shape, *inputs: inputs[len(shapes)],
+        default_transform=GivenMeasurements(size),
+        dims=("subject", "random_effect"),
+    )

@@ -1,0 +1,170 @@
+"""Running a bootstrap, and its result."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.bayes.export import bootstrap_to_arviz
+from ltrc_pp.errors import ConvergenceWarning, check_level, counted, warn
+from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.parallel import run_tasks
+from ltrc_pp.inference.record import explain
+from ltrc_pp.inference.resampling import Refitter, Resampler, resample, simultaneous_band
+from ltrc_pp.models.names import labels
+from ltrc_pp.progress import progress_bar
+from ltrc_pp.reporting.text import Page
+
+_MOST_TIMES = 500  # at which each resample's Λ is kept
+Draw = tuple[Array, list[Array]]  # the reported parameters, and each Λ
+
+
+class Bootstrap:
+    """The estimates from bootstrap resamples of the subjects, as returned by `JointFit.bootstrap`.
+
+    Attributes
+    ----------
+    draws : DataFrame
+        One row per resample that was fitted, with the labels of `params`.
+    failures : dict
+        The reason for each resample, by number, that could not be fitted.
+    interrupted : bool
+        Whether the run was stopped before every resample was tried.
+    """
+
+    def __init__(
+        self, fitted: Fitted, draws: Mapping[int, Draw], failures: Mapping[int, str], interrupted: bool
+    ) -> None:
+        order, names = sorted(draws), labels(fitted.design, fitted.structure)
+        values = np.reshape([draws[index][0] for index in order], (len(order), len(names)))
+        self.draws = pd.DataFrame(values, pd.Index(order, name="resample"), names)
+        self.failures, self.interrupted, self._fitted = dict(sorted(failures.items())), interrupted, fitted
+        self._curves = {
+            key: (times, np.reshape([draws[index][1][place] for index in order], (len(order), len(times))))
+            for place, (key, times) in enumerate(_curve_times(fitted).items())
+        }
+
+    @property
+    def standard_errors(self) -> pd.Series:
+        """The standard deviation of each parameter over the resamples."""
+        return self.draws.std().rename("std_error")
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimates with bootstrap standard errors and percentile intervals.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_error`, `lower` and `upper` for each parameter.
+        """
+        lower, upper = (self.draws.quantile((1 + side * check_level(level)) / 2) for side in (-1, 1))
+        columns = {"std_error": self.standard_errors, "lower": lower, "upper": upper}
+        return pd.DataFrame({"estimate": self._fitted.report(self._fitted.x), **columns})
+
+    def cumulative_hazard_band(
+        self, level: float = 0.95, *, cause: str | None = None, stratum: object = None, start: float = -np.inf
+    ) -> pd.DataFrame:
+        """A band that holds the whole of Λ, with every covariate and marker at zero.
+
+        Parameters
+        ----------
+        level : float
+            The chance that the band holds Λ at all of its times at once.
+        cause, stratum : optional
+            Which baseline, if there are several.
+        start : float, optional
+            Count only the hazard after this time, or after the last of the band's times before it.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper`, indexed by up to 500 event times.
+        """
+        key = self._fitted.locate(cause, stratum)
+        if key not in self._curves or len(self.draws) < 2:
+            raise ValueError("A band needs a baseline with events, and at least two resamples that were fitted.")
+        times, draws = self._curves[key]
+        estimate = self._fitted.cumulative_hazard(self._fitted.x, times, *key)
+        if first := np.searchsorted(times, start, side="right"):
+            times, draws, estimate = (
+                times[first:],
+                draws[:, first:] - draws[:, [first - 1]],
+                estimate[first:] - estimate[first - 1],
+            )
+        lower, upper = simultaneous_band(estimate, draws, check_level(level))
+        return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, pd.Index(times, name="time"))
+
+    def to_arviz(self) -> Any:
+        """The bootstrap distribution, Λ included, for ArviZ's summaries and plots.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            One chain in the `posterior` group, with attributes that say it is a bootstrap.
+        """
+        return bootstrap_to_arviz(self._fitted, self.draws.to_numpy(), self._curves)
+
+    def _page(self) -> Page:
+        facts = [("Resamples", f"{len(self.draws):,} fitted" + (", then interrupted" if self.interrupted else ""))]
+        facts += [
+            ("Failed", f"{number}: {reason}") for reason, number in Counter(self.failures.values()).most_common(5)
+        ]
+        return Page("Bootstrap over subjects", facts, self.summary())
+
+    def __repr__(self) -> str:
+        return self._page().text()
+
+    def _repr_html_(self) -> str:
+        return self._page().html()
+
+
+def run_bootstrap(
+    fitted: Fitted,
+    refitter: Refitter,
+    resamples: int,
+    people: int | None,
+    n_jobs: int | None,
+    seed: Any,
+    progressbar: bool,
+) -> Bootstrap:
+    """Refit to resamples until all are done or the user interrupts."""
+    resampler = Resampler(refitter, int(np.random.default_rng(seed).integers(2**63)), people)
+    draws: dict[int, Draw] = {}
+    failures, times = {}, _curve_times(fitted)
+    try:
+        with progress_bar("Bootstrap", resamples, progressbar) as advance:
+            for index, (x, trouble, runaways) in run_tasks(resample, resampler, resamples, n_jobs):
+                if x is None:
+                    failures[index] = explain(fitted, trouble, runaways)
+                else:
+                    draws[index] = (
+                        fitted.report(x),
+                        [fitted.cumulative_hazard(x, own, *key) for key, own in times.items()],
+                    )
+                advance(f"{len(failures)} failed")
+    except KeyboardInterrupt:
+        warn(f"The bootstrap was interrupted; it keeps {counted(len(draws), 'finished resample')}.", UserWarning)
+    if failures:
+        tried, commonest = len(failures) + len(draws), Counter(failures.values()).most_common(1)[0][0]
+        warn(
+            f"{len(failures)} of {counted(tried, 'resample')} could not be fitted, and the others may understate the "
+            f"uncertainty. See `failures`. Most often: {commonest}",
+            ConvergenceWarning,
+        )
+    return Bootstrap(fitted, draws, failures, len(draws) + len(failures) < resamples)
+
+
+def _curve_times(fitted: Fitted) -> dict[tuple[int, int], Array]:
+    grid, times = fitted.grid, {}
+    for cause, stratum in np.unique(np.column_stack([grid.cause, grid.stratum]), axis=0).tolist():
+        own = grid.time[(grid.cause == cause) & (grid.stratum == stratum)]
+        times[cause, stratum] = own[spaced(len(own), _MOST_TIMES)]
+    return times

@@ -1,0 +1,1 @@
+"""A cohort under its formulas, as the arrays that the graph reads."""

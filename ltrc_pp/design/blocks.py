@@ -1,0 +1,77 @@
+"""The arrays that the model's graph reads, with their shapes.
+
+Throughout, n counts subjects, R rows of time, J visits, Q points, p a marker's fixed effects, q random effects and
+c a hazard's columns. The graph is built by filling these same containers with symbolic tensors.
+"""
+
+from typing import NamedTuple
+
+from ltrc_pp.arrays import Array
+
+
+class Basis(NamedTuple):
+    """Coordinates in which a marker's designs are orthonormal, so that sums of squares lose no digits."""
+
+    anchor: Array  # (p,) least-squares coefficients
+    fixed: Array  # (p, p) takes coefficients into these coordinates
+    random: Array  # (q, q) the same for random effects
+
+
+class Sums(NamedTuple):
+    """All that matters of a Gaussian marker's visits. With r the residual at the anchor, W is [X, r]."""
+
+    visits: Array  # (n,)
+    squares: Array  # (n, (p + 1)²) W'W
+    cross: Array  # (n, q (p + 1)) Z'W
+    gram: Array  # (n, q²) Z'Z
+
+
+class Path(NamedTuple):
+    """The design of a trajectory, or of its slope or area."""
+
+    fixed: Array  # (n, R, p)
+    random: Array  # (n, R, q)
+
+
+class Visits(NamedTuple):
+    """Any other marker's visits, padded to one length."""
+
+    response: Array  # (n, J)
+    present: Array  # (n, J) 0 on padding
+    path: Path
+
+
+class Rows(NamedTuple):
+    """What a hazard depends on, at some times for each subject."""
+
+    time: Array  # (n, R)
+    covariates: Array  # (n, R, c) with 1 in place of each marker term
+    paths: tuple[Path, ...]
+
+
+class Risk(NamedTuple):
+    """One cause's part of the follow-up."""
+
+    event: Array  # (n,)
+    at_exit: Rows  # R is 1
+    at_risk: Rows  # H is a weighted sum over these
+
+
+class Block(NamedTuple):
+    """Some subjects, with all of their data."""
+
+    markers: tuple[Sums | Visits, ...]
+    causes: tuple[Risk, ...]
+
+
+class Moments(NamedTuple):
+    """How the jumps of Λ become the weights of rows, for P compressed pieces of m nodes each."""
+
+    direct: Array  # the jump behind each exact row
+    source: Array  # (T,) the jump behind each entry of the running sums
+    position: Array  # (T,) its time, measured within its cell
+    first: Array  # (P,) where a piece starts in the running sums
+    last: Array  # (P,) and where it ends
+    centre: Array  # (P,) a piece's midpoint, measured within its cell
+    zoom: Array  # (P,) the cell's width over the piece's
+    lagrange: Array  # (m, m) each node's Lagrange polynomial, by rising powers

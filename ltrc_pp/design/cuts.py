@@ -1,0 +1,128 @@
+"""Cutting intervals of time where a design jumps or bends, so that it is smooth on each piece."""
+
+import ast
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.arrays import Array, expand, pairs
+from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.design.design import CauseDesign, Design, columns_at
+from ltrc_pp.design.matrices import Matrix
+from ltrc_pp.formulas import expressions
+from ltrc_pp.formulas.expressions import Expression, called
+from ltrc_pp.formulas.formulas import Formulas
+
+_PROBES = 8  # a switch that flips and flips back between two probes is left to the refinement of the sums
+
+
+def hazard_matrices(design: Design, cause: CauseDesign) -> list[Matrix]:
+    """Every matrix that a cause's hazard depends on."""
+    markers = dict.fromkeys(path.marker for path in design.paths(cause))
+    return [cause.covariates, *(matrix for index in markers for matrix in design.markers[index].matrices)]
+
+
+def smooth_pieces(
+    formulas: Formulas, cohort: Cohort, matrices: Sequence[Matrix], spells: Spells
+) -> tuple[Spells, Array]:
+    """Cut intervals into pieces on which the matrices are smooth, and give each piece's interval."""
+    factors = [factor for matrix in matrices for factor in matrix.factors]
+    pieces, parent = split(spells, cohort.changes(formulas.covariates(factors)))
+    for switch, knots in _switches(matrices, formulas.time):
+        columns = columns_at(formulas, cohort, [switch], pieces.subject, pieces.stop)
+        row, place = _changes(partial(_regime, switch, knots, columns, formulas), pieces)
+        by_row = Spells(np.arange(len(parent)), pieces.start, pieces.stop)
+        finer, rows = split(by_row, np.unique(pairs(row, place)))
+        pieces, parent = Spells(pieces.subject[rows], finer.start, finer.stop), parent[rows]
+    return pieces, parent
+
+
+def split(spells: Spells, keys: Array) -> tuple[Spells, Array]:
+    """Cut intervals at the sorted (subject, time) keys inside them, and give each piece's interval."""
+    if not len(keys):
+        return spells, np.arange(len(spells.subject))
+    first = np.searchsorted(keys, pairs(spells.subject, spells.start), side="right")
+    inside = np.maximum(np.searchsorted(keys, pairs(spells.subject, spells.stop)) - first, 0)
+    parent, place = expand(inside + 1)
+    start = np.where(place == 0, spells.start[parent], keys.imag[first[parent] + place - 1])
+    stop = np.where(place == inside[parent], spells.stop[parent], np.roll(start, -1))
+    return Spells(spells.subject[parent], start, stop), parent
+
+
+def is_opaque(matrices: Sequence[Matrix], time: str) -> bool:
+    """Whether time passes through a function whose jumps and bends cannot be read from the formula."""
+    factors = [factor for matrix in matrices for factor in matrix.factors if time in factor.names]
+    hidden = any(_is_stateful(node) for factor in factors for node, _ in _switch_nodes(factor.tree, time))
+    return hidden or not all(expressions.is_listed(factor, set()) for factor in factors)
+
+
+def _switches(matrices: Sequence[Matrix], time: str) -> Iterator[tuple[Expression, Array | None]]:
+    """Yield expressions that are constant on smooth pieces, or else stay between two of the given knots there."""
+    seen = set()
+    for matrix in matrices:
+        for factor in matrix.factors:
+            for node, is_spline in _switch_nodes(factor.tree, time):
+                key = ast.dump(node), tuple(matrix.knots) if is_spline else None
+                if key not in seen and not _is_stateful(node):
+                    seen.add(key)
+                    yield Expression(factor.text, node), matrix.knots if is_spline else None
+
+
+def _switch_nodes(tree: ast.expr, time: str) -> Iterator[tuple[ast.expr, bool]]:
+    for node in reversed(list(ast.walk(tree))):  # inner switches first
+        if time not in expressions.names_in(node):
+            continue
+        if isinstance(node, ast.Compare):
+            yield node, False
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod):
+            yield ast.BinOp(node.left, ast.FloorDiv(), node.right), False
+        elif isinstance(node, ast.Call) and called(node) in expressions.STEPPED:
+            yield node, False
+        elif isinstance(node, ast.Call) and called(node) in expressions.SPLINES and node.args:
+            yield node.args[0], True
+        elif isinstance(node, ast.Call) and called(node) in expressions.BENT:
+            subject = node.args[:1] if _is_function(node) else [getattr(node.func, "value", node)]
+            bounds = [*node.args[_is_function(node) :], *(keyword.value for keyword in node.keywords)]
+            for bound in bounds or [ast.Constant(0)]:
+                if not (isinstance(bound, ast.Constant) and bound.value is None):
+                    yield ast.Compare(subject[0], [ast.Gt()], [bound]), False
+
+
+def _is_function(call: ast.Call) -> bool:
+    return isinstance(call.func, ast.Name) or ast.unparse(call.func).startswith("np.")
+
+
+def _is_stateful(tree: ast.expr) -> bool:
+    return any(isinstance(node, ast.Call) and called(node) in expressions.STATEFUL for node in ast.walk(tree))
+
+
+def _regime(
+    switch: Expression, knots: Array | None, columns: Mapping[str, Any], formulas: Formulas, rows: Array, time: Array
+) -> Array:
+    values = {name: column[rows] for name, column in columns.items()} | {formulas.time: time}
+    if not all(map(_is_function, switch.calls)):
+        values = {name: pd.Series(column) for name, column in values.items()}
+    result = np.asarray(switch.evaluate(values, formulas.context), dtype=float)
+    return np.nan_to_num(result) if knots is None else np.searchsorted(knots, result)
+
+
+def _changes(regime: Callable[[Array, Array], Array], pieces: Spells) -> tuple[Array, Array]:
+    """Find the rows and times at which a regime ends: the last floating-point number that is still in it."""
+    every = np.arange(len(pieces.start))
+    probes = np.linspace(np.nextafter(pieces.start, pieces.stop), pieces.stop, _PROBES + 1)
+    step, row = np.nonzero(np.diff([regime(every, probe) for probe in probes], axis=0))
+    low, end = probes[step, row], probes[step + 1, row]
+    rows, places = [np.empty(0, int)], [np.empty(0)]
+    while len(row):
+        before, high = regime(row, low), end
+        for _ in range(60):
+            same = regime(row, middle := (low + high) / 2) == before
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        rows.append(row)
+        places.append(low)
+        more = regime(row, high) != regime(row, end)
+        row, low, end = row[more], high[more], end[more]
+    return np.concatenate(rows), np.concatenate(places)

@@ -1,0 +1,104 @@
+"""Refusing terms that the data cannot tell apart."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ltrc_pp.arrays import Array, pairs
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.design.blocks import Basis, Rows
+from ltrc_pp.design.cuts import hazard_matrices, smooth_pieces
+from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, strata_at
+from ltrc_pp.design.measurements import root_mean_square
+from ltrc_pp.design.paths import rows_at
+from ltrc_pp.errors import DataError, some
+from ltrc_pp.formulas.formulas import PATHS, MarkerTerm
+
+_NEGLIGIBLE = 1e-9  # of a column's own size
+_FIRST_LOOK = 2000  # subjects; full rank among some is full rank among all
+
+
+def check_marker(marker: MarkerDesign, basis: Basis, spread: float, response: Array) -> None:
+    """Refuse a marker whose terms are collinear, or whose response has nothing to model."""
+    name = marker.formula.name
+    for root, names, kind in (
+        (basis.fixed, marker.fixed.names, "fixed"),
+        (basis.random, marker.random_names, "random"),
+    ):
+        if found := _first_dependent(root, np.linalg.norm(root, axis=0), names):
+            relation = f"collinear with {found[1]}" if found[1] else "zero on every row"
+            raise DataError(f"In `visits`, the {kind} term '{found[0]}' of '{name}' is {relation}. Leave it out.")
+    if spread <= 1e-12 * np.abs(response).max() or np.ptp(response) == 0:
+        raise DataError(f"In `visits`, '{marker.formula.response.text}' does not vary about its fixed effects.")
+
+
+def check_hazard(design: Design, cohort: Cohort, index: int, bases: Sequence[Basis]) -> None:
+    """Refuse hazard terms that are collinear, or the same for all who are at risk at any one time."""
+    cause = design.causes[index]
+    if not cause.names:
+        return
+    for stride in dict.fromkeys([max(len(cohort) // _FIRST_LOOK, 1), 1]):
+        contrasts, sizes = _contrasts(design, cohort, index, bases, stride)
+        names = ["the baseline"] * (contrasts.shape[1] - len(cause.names)) + cause.names
+        if not (found := _first_dependent(root_mean_square(contrasts), sizes, names)):
+            return
+    assert found is not None
+    relation = f"collinear with {found[1]}" if found[1] else "constant among the subjects at risk at each event time"
+    raise DataError(
+        f"The term '{found[0]}' of '{cause.formula.name}' is {relation}, so `subjects` holds no information on its "
+        "effect. Leave it out."
+    )
+
+
+def _contrasts(design: Design, cohort: Cohort, index: int, bases: Sequence[Basis], stride: int) -> tuple[Array, Array]:
+    """Rows that span what a hazard's coefficients are estimated from, and each column's own size."""
+    cause, cases = design.causes[index], np.flatnonzero(cohort.cause == index)
+    spells = cohort.spells.select((cohort.spells.subject % stride == 0) & (cohort.spells.stop > cohort.spells.start))
+    pieces = smooth_pieces(design.formulas, cohort, hazard_matrices(design, cause), spells)[0]
+    if not len(pieces.subject):
+        return np.zeros((1, len(cause.names))), np.ones(len(cause.names))
+    if not design.is_step:
+        share = np.random.default_rng(0).uniform(0.01, 0.99, (4, len(pieces.subject)))
+        time = (pieces.start + share * (pieces.stop - pieces.start)).ravel()
+        features = _features(design, cause, cohort, bases, np.tile(pieces.subject, 4), time)
+        features = np.roll(features, len(cause.baseline_names), axis=1)
+        return features, np.sqrt(np.mean(features**2, axis=0))
+    keys = pairs(strata_at(design, cause, cohort, cases, cohort.exit[cases]), cohort.exit[cases])
+    cases, keys = cases[order := np.argsort(keys)], keys[order]
+    stratum = strata_at(design, cause, cohort, pieces.subject, pieces.stop)
+    first, last = (np.searchsorted(keys, pairs(stratum, edge), side="right") for edge in (pieces.start, pieces.stop))
+    seen = last > first
+    case = cases[np.concatenate([first[seen], (first + last)[seen] // 2, last[seen] - 1, [0]])]
+    subject = np.append(np.tile(pieces.subject[seen], 3), case[-1])
+    both = _features(design, cause, cohort, bases, np.append(subject, case), np.tile(cohort.exit[case], 2))
+    return np.subtract(*np.split(both, 2)), np.sqrt(np.mean(both**2, axis=0))
+
+
+def _features(
+    design: Design, cause: CauseDesign, cohort: Cohort, bases: Sequence[Basis], subject: Array, time: Array
+) -> Array:
+    """The hazard's columns under arbitrary trajectories, for which any dependence is structural."""
+    rows: Rows = rows_at(design, cause, cohort, subject, time)
+    values = {}
+    for term, path in zip(design.paths(cause), rows.paths):
+        basis, rng = bases[term.marker], np.random.default_rng(term.marker)
+        coef = np.linalg.solve(basis.fixed, rng.normal(size=len(basis.fixed)))
+        effects = rng.normal(size=(len(cohort), len(basis.random))) @ np.linalg.inv(basis.random).T
+        values[term] = path.fixed @ coef + np.sum(path.random * effects[subject], axis=1)
+    features = rows.covariates.copy()
+    for column, product in enumerate(cause.products):
+        for function, marker in product:
+            total = sum(values[MarkerTerm(kind, marker)] for kind in design.needs[function])
+            stand_in = np.sin(total * (1 + list(design.needs).index(function)) + 1)
+            features[:, column] *= total if function in PATHS else stand_in
+    return features
+
+
+def _first_dependent(root: Array, sizes: Array, names: Sequence[str]) -> tuple[str, str] | None:
+    """Name the first column that the earlier ones explain, and those that do."""
+    for column in np.flatnonzero(np.abs(np.diag(root)) <= _NEGLIGIBLE * sizes).tolist():
+        share = np.abs(np.linalg.solve(root[:column, :column], root[:column, column])) * sizes[:column]
+        return names[column], some(
+            f"'{names[other]}'" for other in range(column) if share[other] > 1e-6 * sizes[column]
+        )
+    return None

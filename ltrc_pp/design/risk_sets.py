@@ -1,0 +1,38 @@
+"""Risk sets and the Kaplan-Meier curve, with late entry."""
+
+import numpy as np
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.design import strata_at
+from ltrc_pp.design.study import Study
+
+
+def at_risk(start: Array, stop: Array, times: Array, weights: Array | None = None) -> Array:
+    """The weighted number of intervals (start, stop] that hold each time."""
+    weights = np.ones(len(start)) if weights is None else weights
+
+    def before(edges: Array) -> Array:
+        order = np.argsort(edges)
+        return np.append(0.0, np.cumsum(weights[order]))[np.searchsorted(edges[order], times)]
+
+    return before(start) - before(stop)
+
+
+def risk_set_sizes(study: Study) -> Array:
+    """The number at risk at each time of the grid, in its stratum."""
+    spells, grid, sizes = study.cohort.spells, study.grid, np.zeros(len(study.grid.time))
+    for index, cause in enumerate(study.design.causes):
+        stratum, own = strata_at(study.design, cause, study.cohort, spells.subject, spells.stop), grid.cause == index
+        first, last = (grid.through(index, stratum, edge) for edge in (spells.start, spells.stop))
+        sizes[own] = at_risk(first - 0.5, last - 0.5, np.flatnonzero(own))
+    return sizes
+
+
+def product_limit(start: Array, stop: Array, event: Array, weights: Array, after: float) -> tuple[Array, Array, Array]:
+    """Event times past `after`, survival to each given survival to `after`, and Greenwood's SE of its logarithm."""
+    counted = event & (stop > after) & (weights > 0)
+    times, place = np.unique(stop[counted], return_inverse=True)
+    deaths, exposed = np.bincount(place, weights[counted]), at_risk(start, stop, times, weights)
+    with np.errstate(divide="ignore"):
+        error = np.sqrt(np.cumsum(deaths / (exposed * np.maximum(exposed - deaths, 0))))
+    return times, np.cumprod(np.maximum(1 - deaths / exposed, 0)), error

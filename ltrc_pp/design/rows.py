@@ -1,0 +1,179 @@
+"""The seam for time: H as a weighted sum over rows of (subject, time).
+
+With a step baseline, a smooth piece of follow-up that holds few event times gets one row for each. One that holds
+many gets a few nodes on which exp(η) is interpolated, which makes the cost linear in the number of subjects. With a
+smooth baseline the same nodes are a Gauss-Legendre rule.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ltrc_pp.arrays import Array, expand, pairs
+from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.design.blocks import Moments
+from ltrc_pp.design.cuts import hazard_matrices, smooth_pieces, split
+from ltrc_pp.design.design import CauseDesign, Design, strata_at
+from ltrc_pp.errors import require_memory
+
+
+class Resolution(NamedTuple):
+    """How finely H is summed: each smooth piece is cut in `parts`, with at most `nodes` rows for each."""
+
+    nodes: int
+    parts: int
+
+
+EXACT = Resolution(np.iinfo(np.int32).max, 1)
+LADDER = (Resolution(4, 1), Resolution(6, 1), *(Resolution(8, 2**power) for power in range(7)))
+_AMPLIFICATION = 1e6  # the most by which a piece's weights may magnify rounding error
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The distinct event times, in order of cause, stratum and time."""
+
+    cause: Array  # (K,)
+    stratum: Array  # (K,)
+    time: Array  # (K,)
+
+    @cached_property
+    def _keys(self) -> Array:
+        return pairs(self.cause * 2.0**32 + self.stratum, self.time)
+
+    def through(self, cause: int, stratum: Array, time: Array) -> Array:
+        """The place in the grid just past each time."""
+        return np.searchsorted(self._keys, pairs(cause * 2.0**32 + stratum, time), side="right")
+
+
+class Nodes(NamedTuple):
+    """One cause's rows, in order of the intervals that they belong to."""
+
+    interval: Array
+    time: Array
+    slot: Array  # where the row's weight is, in the vector of all weights
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The rows of some intervals, and where their weights come from: the jumps, or a fixed rule."""
+
+    causes: tuple[Nodes, ...]
+    source: Moments | Array
+
+
+def event_grid(design: Design, cohort: Cohort) -> tuple[Grid, Array]:
+    """The grid, and the place in it of each subject's event; −1 for the censored."""
+    place, parts, total = np.full(len(cohort), -1), [], 0
+    for index, cause in enumerate(design.causes):
+        cases = np.flatnonzero(cohort.cause == index)
+        time = cohort.exit[cases]
+        keys, own = np.unique(pairs(strata_at(design, cause, cohort, cases, time), time), return_inverse=True)
+        place[cases], total = total + own, total + len(keys)
+        parts.append((np.full(len(keys), index), keys.real.astype(int), keys.imag))
+    return Grid(*map(np.concatenate, zip(*parts))), place
+
+
+def plan_rows(design: Design, cohort: Cohort, grid: Grid, spells: Spells, resolution: Resolution) -> Timing:
+    """Choose the rows over which H is summed on each interval."""
+    pieces = [_pieces(design, cause, cohort, spells) for cause in design.causes]
+    if not design.is_step:
+        return _quadrature(design, pieces, resolution)
+    runs = [_runs(grid, index, *own, resolution) for index, own in enumerate(pieces)]
+    cause = np.repeat(np.arange(len(runs)), [len(run[0]) for run in runs])
+    interval, first, last = map(np.concatenate, zip(*runs))
+    counts = np.minimum(last - first, resolution.nodes)
+    _require_room(design, int(counts.sum()), resolution)
+    run, place = expand(counts)
+    packed = last - first > resolution.nodes
+    exact = ~packed[run]
+    low, high = grid.time[first], grid.time[last - 1]
+    nodes = legendre.leggauss(resolution.nodes if packed.any() else 1)[0]
+    time = grid.time[first[run] + place]
+    time[~exact] = (low[packed, None] + (high - low)[packed, None] * (nodes + 1) / 2).ravel()
+    slot = np.where(exact, np.cumsum(exact) - 1, exact.sum() + np.cumsum(~exact) - 1)
+    moments = _moments(grid.time, (first[run] + place)[exact], first[packed], last[packed], nodes)
+    chosen = [cause[run] == index for index in range(len(runs))]
+    return Timing(tuple(Nodes(interval[run[rows]], time[rows], slot[rows]) for rows in chosen), moments)
+
+
+def _pieces(design: Design, cause: CauseDesign, cohort: Cohort, spells: Spells) -> tuple[Spells, Array]:
+    """Smooth pieces, labelled by stratum in place of subject, and the interval that each came from."""
+    pieces, interval = smooth_pieces(design.formulas, cohort, hazard_matrices(design, cause), spells)
+    stratum = strata_at(design, cause, cohort, pieces.subject, pieces.stop)
+    start = np.maximum(pieces.start, np.array([baseline.start for baseline in cause.baselines])[stratum])
+    kept = pieces.stop > start
+    knots = np.array([index + 1j * knot for index, baseline in enumerate(cause.baselines) for knot in baseline.knots])
+    finer, parent = split(Spells(stratum, start, pieces.stop).select(kept), knots)
+    return finer, interval[kept][parent]
+
+
+def _runs(grid: Grid, cause: int, pieces: Spells, interval: Array, resolution: Resolution) -> tuple[Array, ...]:
+    """The stretches [first, last) of the grid that the pieces hold, with their intervals."""
+    first, last = (grid.through(cause, pieces.subject, edge) for edge in (pieces.start, pieces.stop))
+    if resolution.parts > 1:
+        parts = np.where(last - first > resolution.nodes, resolution.parts, last > first)
+        piece, place = expand(parts)
+        low, high = grid.time[first[piece]], grid.time[last[piece] - 1]
+        edge = grid.through(cause, pieces.subject[piece], low + (high - low) * place / parts[piece])
+        first = np.where(place == 0, first[piece], edge)
+        interval, last = interval[piece], np.where(place == parts[piece] - 1, last[piece], np.roll(first, -1))
+    return interval[last > first], first[last > first], last[last > first]
+
+
+def _moments(times: Array, direct: Array, first: Array, last: Array, nodes: Array) -> Moments:
+    """Plan running sums of λ·tᵖ, from which each piece's weights follow by subtraction.
+
+    Time is measured within a cell not much wider than the piece, or the subtraction would lose every digit. Each
+    level of cells comes in two grids half a cell apart, so that a piece lies inside a cell of one of them.
+    """
+    unit = (times - times.min()) / (np.ptp(times) or 1.0)
+    ratio = 0.4 * _AMPLIFICATION ** (1 / max(len(nodes) - 1, 1))  # of one level's cells to the next one's
+    level = np.floor(-np.log(unit[last - 1] - unit[first]) / np.log(ratio)).astype(int)
+    cells = 0.4 * ratio**level
+    shifted = np.floor(unit[first] * cells) != np.floor(unit[last - 1] * cells)
+    sources, positions, total = [np.empty(0, int)], [np.empty(0)], 0
+    start = np.empty_like(first)
+    for kind in np.unique(kinds := 2 * level + shifted):
+        own = kinds == kind
+        depth = np.bincount(first[own], minlength=len(times) + 1) - np.bincount(last[own], minlength=len(times) + 1)
+        covered = np.flatnonzero(np.cumsum(depth))
+        start[own], total = total + np.searchsorted(covered, first[own]), total + len(covered)
+        sources.append(covered)
+        positions.append(2 * np.mod(unit[covered] * cells[own][0] + kind % 2 / 2, 1) - 1)
+    position, stop = np.concatenate(positions), start + last - first
+    low, high = position[start], position[stop - 1]
+    lagrange = np.linalg.inv(np.vander(nodes, increasing=True)).T
+    return Moments(direct, np.concatenate(sources), position, start, stop, (low + high) / 2, 2 / (high - low), lagrange)
+
+
+def _quadrature(design: Design, pieces: Sequence[tuple[Spells, Array]], resolution: Resolution) -> Timing:
+    nodes, weights = legendre.leggauss(resolution.nodes)
+    share = ((np.arange(resolution.parts)[:, None] + (nodes + 1) / 2) / resolution.parts).ravel()
+    weights = np.tile(weights / 2, resolution.parts) / resolution.parts
+    _require_room(design, sum(len(interval) for _, interval in pieces) * len(share), resolution)
+    causes, rules, total = [], [], 0
+    for cause, (piece, interval) in zip(design.causes, pieces):
+        # A Weibull hazard may be infinite at 0, and is smoother as a function of the cube root of time.
+        power = 3 if cause.baselines[0].name == "weibull" else 1
+        low, high = piece.start[:, None] ** (1 / power), piece.stop[:, None] ** (1 / power)
+        root = low + (high - low) * share
+        time = np.clip(root**power, np.nextafter(piece.start, np.inf)[:, None], piece.stop[:, None])
+        rules.append(((high - low) * weights * power * root ** (power - 1)).ravel())
+        causes.append(Nodes(np.repeat(interval, len(share)), time.ravel(), total + np.arange(root.size)))
+        total += root.size
+    return Timing(tuple(causes), np.concatenate(rules))
+
+
+def _require_room(design: Design, rows: int, resolution: Resolution) -> None:
+    widths = [len(marker.fixed.names) + len(marker.random_names) for marker in design.markers]
+    columns = max(len(c.products) + sum(widths[path.marker] for path in design.paths(c)) for c in design.causes)
+    if resolution == EXACT:
+        request, alternative = "Exact sums", "Use sums='auto', which compresses them and checks the error."
+    else:
+        request, alternative = "The hazard's sums", "Use fewer start-stop rows, or a trajectory with fewer knots."
+    require_memory(rows * 8 * (10 + 1.5 * columns), f"{request} over {rows:,} rows", alternative)

@@ -1,0 +1,96 @@
+"""Residuals of the markers and of the hazards. Whatever depends on b is averaged over its posterior."""
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.measurements import measure
+from ltrc_pp.design.study import Part, Study, in_order
+from ltrc_pp.em.estimate import Estimate
+from ltrc_pp.em.objective import one_blas_thread
+from ltrc_pp.em.steps import complete, e_step
+from ltrc_pp.inference.comparison import chi_square
+from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.models.structure import family_values
+from ltrc_pp.prediction.exposure import expose
+
+
+def marker_residuals(fitted: Fitted, study: Study, effects: Array, index: int) -> pd.DataFrame:
+    """One marker's visits, with their residuals from the average trajectory and from each subject's own."""
+    visits, family = measure(study.design, study.cohort, index), fitted.structure.markers[index].family
+    parts = fitted.structure.unpack(fitted.scaling.theta(fitted.x))
+    average = visits.path.fixed @ parts.coefs[index]
+    own = average + np.sum(visits.path.random * effects[visits.subject][:, fitted.structure.spans[index]], axis=1)
+    residual = visits.response - family.mean(own)
+    columns = {
+        "time": visits.time,
+        "observed": visits.response,
+        "fitted": family.mean(own),
+        "marginal": visits.response - family.mean(average),
+        "subject_level": residual,
+        "standardized": residual / np.sqrt(family.variance(own, **family_values(family, parts.extras[index]))),
+    }
+    return pd.DataFrame(columns, index=study.cohort.ids[visits.subject])
+
+
+def hazard_residuals(fitted: Fitted, study: Study, estimate: Estimate, cause: int) -> pd.DataFrame:
+    """Each subject's events, expected events while at risk (Cox-Snell), and the difference (martingale)."""
+    cohort, objective = study.cohort, estimate.objective
+    exposure = expose(fitted, cohort, cohort.spells, cohort.spells.subject, len(cohort), 1, estimate.resolution)
+    weights = exposure.weights(fitted.x)
+
+    def expected(part: Part, values: Array, frame: Array, points: Array, mass: Array) -> Array:
+        subjects = objective.layout.subject[part.units]
+        return np.sum(exposure.hazards(fitted.x, weights, subjects, frame, points)[:, cause, 0] * mass, axis=1)
+
+    with one_blas_thread():
+        total = in_order(objective.slices, objective.posteriors(estimate.x, expected))[: len(cohort)]
+    event = (cohort.cause == cause).astype(int)
+    return pd.DataFrame({"event": event, "cox_snell": total, "martingale": event - total}, index=cohort.ids)
+
+
+def schoenfeld_residuals(fitted: Fitted, study: Study, estimate: Estimate, cause: int) -> pd.DataFrame:
+    """At each event, the subject's terms less their hazard-weighted mean over those at risk."""
+    if not fitted.design.is_step:
+        raise ValueError("Schoenfeld residuals compare subjects within risk sets. Refit with baseline='step'.")
+    objective, theta, names = estimate.objective, estimate.theta, study.design.causes[cause].names
+    kernel, jumps = objective.kernels.features[cause], objective.jumps(estimate.x)
+
+    def at_exit(part: Part, values: Array, frame: Array, points: Array, mass: Array) -> Array:
+        features = kernel(theta, study.bases, part.block.causes[cause].at_exit, frame, points)[0][:, 0]
+        return np.einsum("ncq,nq->nc", features, mass)
+
+    cases = np.flatnonzero((study.cohort.cause == cause) & (study.cohort.weights > 0))
+    cases = cases[np.argsort(study.cohort.exit[cases], kind="stable")]
+    with one_blas_thread():
+        residuals = in_order(objective.slices, objective.posteriors(estimate.x, at_exit))[cases]
+        expectation = e_step(objective, estimate.x)
+        for column in range(len(names)):
+            # The mean over a risk set is the derivative of the logarithm of its sum.
+            entry = fitted.structure.places.hazards[cause].start + column
+            step = 1e-5 * fitted.scaling.sizes[entry]
+            shift = step * np.eye(1, len(theta), entry)[0]
+            up, down = (
+                complete(objective, expectation, theta + s, jumps).risk[study.event[cases]] for s in (shift, -shift)
+            )
+            residuals[:, column] -= (up - down) / (up + down) / step
+    index = pd.MultiIndex.from_arrays(
+        [study.cohort.ids[cases], study.cohort.exit[cases]], names=[study.cohort.ids.name, "time"]
+    )
+    return pd.DataFrame(residuals, index=index, columns=names)
+
+
+def trend_tests(residuals: pd.DataFrame, weights: Array) -> pd.DataFrame:
+    """Test each term's scaled Schoenfeld residuals, and all together, for a trend in the rank of time.
+
+    This is Grambsch and Therneau's (1994) test with the residuals' own spread as their variance, since averaging over
+    b makes them vary less than the terms do.
+    """
+    ranks = residuals.index.get_level_values("time").to_series().rank().to_numpy()
+    trend = weights * (ranks - np.average(ranks, weights=weights))
+    values = residuals.to_numpy() / residuals.std().to_numpy()
+    scaled = np.linalg.solve(values.T @ values, values.T).T * trend[:, None]
+    score, variance = scaled.sum(axis=0), scaled.T @ scaled
+    tests = {name: chi_square(own**2 / var, 1) for name, own, var in zip(residuals, score, np.diag(variance))}
+    tests["all terms"] = chi_square(score @ np.linalg.solve(variance, score), len(score))
+    return pd.DataFrame(list(tests.values()), index=list(tests))

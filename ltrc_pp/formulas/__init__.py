@@ -1,0 +1,1 @@
+"""Text to checked terms: all that may be evaluated, and no tables."""

@@ -1,0 +1,89 @@
+"""The facts about a model and a fit that reports state, and the warnings that a doubtful fit gives."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.study import Study
+from ltrc_pp.em.estimate import Estimate, Iteration
+from ltrc_pp.errors import some
+from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.models.names import entry_labels
+
+
+@dataclass(frozen=True)
+class Counts:
+    """What went into a model."""
+
+    subjects: int
+    late: int
+    events: Sequence[int]  # per cause
+    visits: Sequence[int]  # per marker
+    total_weight: float
+    weighted: bool
+    left_out: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Record:
+    """How a fit went."""
+
+    counts: Counts
+    method: str
+    log_likelihood: float
+    trouble: str  # empty if it converged
+    history: Sequence[Iteration]
+    integration_error: float
+    monte_carlo: Array | None  # the Monte Carlo error of each reported parameter
+
+
+def count(study: Study) -> Counts:
+    """Count a study's subjects, events and visits."""
+    cohort = study.cohort
+    return Counts(
+        len(cohort),
+        int(np.sum(cohort.entry > cohort.origin)),
+        [int(np.sum(cohort.cause == index)) for index in range(len(study.design.causes))],
+        [int(np.sum(~np.isnan(response))) for response in cohort.responses],
+        float(cohort.weights.sum()),
+        bool((cohort.weights != 1).any()),
+        list(cohort.left_out),
+    )
+
+
+def keep_record(study: Study, fitted: Fitted, estimate: Estimate, method: str, history: Sequence[Iteration]) -> Record:
+    """Sum up a fit that has just ended."""
+    error = None
+    if estimate.monte_carlo is not None:
+        moves = estimate.monte_carlo - estimate.monte_carlo.mean(axis=0)
+        error = np.std([fitted.report(estimate.x[: moves.shape[1]] + move) for move in moves], axis=0, ddof=1)
+    value, trouble = estimate.value * study.cohort.weights.mean(), explain(fitted, estimate.trouble, estimate.runaways)
+    return Record(count(study), method, float(value), trouble, history, float(estimate.integration_error), error)
+
+
+def explain(fitted: Fitted, trouble: str, runaways: Sequence[int]) -> str:
+    """Say why a fit did not converge, and what the likely cause is; nothing if it did."""
+    if runaways:
+        names = [entry_labels(fitted.design, fitted.structure)[entry] for entry in runaways]
+        causes = dict.fromkeys(_likely_cause(name, fitted) for name in names)
+        return f"{some(names)} ran off to infinity or is not determined by the data. {' '.join(causes)}"
+    if "max_iterations" in trouble:
+        return f"{trouble}. Raise the limit, continue with start=fit, or simplify the random effects."
+    return trouble and f"{trouble}. The model may be too rich for the data, or extrapolate too far from the visits."
+
+
+def _likely_cause(label: str, fitted: Fitted) -> str:
+    endings: Mapping[str, str] = {
+        "_nu": "The marker's tails are no heavier than normal; use the gaussian family.",
+        "_alpha": "The counts are not overdispersed; use the poisson family.",
+        "_sigma": "Each subject's trajectory can pass through all of their visits; use fewer random effects.",
+    }
+    if any(label.startswith(f"{cause.name}_") for cause in fitted.design.formulas.causes):
+        return (
+            "A group may have no events, or all of the earliest ones (separation), or a marker term may hardly vary "
+            "between subjects. Merge levels, or leave the term out."
+        )
+    general = "A group may have the same response at every visit (separation). Merge levels, or leave the term out."
+    return next((cause for ending, cause in endings.items() if label.endswith(ending)), general)

@@ -1,0 +1,197 @@
+import pickle
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from support import small, small_fit, small_tables
+
+import ltrc_pp as lp
+from ltrc_pp.storage import container
+
+SURV = "Surv(entry, exit, event) ~ "
+SAVED = Path(__file__).parent / "saved"
+
+
+def tables():
+    visits, subjects = small_tables(120)
+    visits = visits.assign(high=(visits["y"] > 1.6) ^ (visits.index % 5 == 0), fasting=visits.index % 3 == 0)
+    subjects = subjects.assign(
+        site=subjects["id"] % 2, w=1.0 + subjects["id"] % 3, outcome=subjects["event"] * (1 + subjects["id"] % 4 // 2)
+    )
+    return [table.assign(id="é" + table["id"].astype(str)) for table in (visits, subjects)]
+
+
+KINDS = {
+    "plain": {},
+    "conditional": {"likelihood": "conditional", "weights": "w"},
+    "weibull": {"baseline": "weibull", "family": "student_t", "survival": SURV + "area(y) + C(site, Sum)"},
+    "transforms": {
+        "longitudinal": "y ~ bs(time, knots=inner) + poly(x, 2) + fasting + (1 + center(time) || id)",
+        "survival": SURV + "value(y):arm + ns(x, 2) + strata(site)",
+        "baseline": "spline",
+        "context": {"inner": [2.0, 3.5]},
+    },
+    "several": {
+        "longitudinal": ["y ~ time + (1 | id)", "high ~ time + (1 | id)"],
+        "family": {"high": "bernoulli"},
+        "survival": {f"c{code}": f"Surv(entry, exit, outcome == {code}) ~ value(y) + C(site)" for code in (1, 2)},
+    },
+}
+
+
+def results(fit):
+    return (
+        fit.summary(),
+        fit.covariance("sandwich"),
+        fit.history,
+        fit.predict_survival(*tables(), landmark=2, times=[4], draws=10),
+    )
+
+
+def assert_same_results(first, second):
+    for one, other in zip(first, second, strict=True):
+        pd.testing.assert_frame_equal(one, other, rtol=1e-7)
+
+
+def test_a_fit_of_each_kind_is_the_same_in_a_new_process(tmp_path):
+    with warnings.catch_warnings(action="ignore", category=lp.ConvergenceWarning):  # ν is infinite for normal errors
+        fits = {name: small(*tables(), **changes).fit(progressbar=False) for name, changes in KINDS.items()}
+    fits["mcem"] = small(*tables()).fit("mcem", random_seed=0, progressbar=False)
+    for name, fit in fits.items():
+        fit.save(tmp_path / f"{name}.nc")
+    script = f"""
+import pathlib, pickle, sys
+sys.path[:0] = {[str(Path(__file__).parents[level]) for level in (0, 1)]}
+from test_storage import lp, results
+fits = {{path.stem: lp.load(path) for path in pathlib.Path().glob("*.nc")}}
+pathlib.Path("out").write_bytes(pickle.dumps({{k: (repr(f), f.random_effects, results(f)) for k, f in fits.items()}}))
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    loaded = pickle.loads((tmp_path / "out").read_bytes())
+    for name, fit in fits.items():
+        assert loaded[name][0] == repr(fit)
+        assert_same_results([loaded[name][1], *loaded[name][2]], [fit.random_effects, *results(fit)])
+
+
+def test_a_loaded_fit_can_do_all_that_the_original_can(tmp_path):
+    small_fit().save(tmp_path / "first.nc")
+    lp.load(tmp_path / "first.nc").save(tmp_path / "second.nc")
+    fits = small_fit(), lp.load(tmp_path / "second.nc")
+    for use in (
+        lp.JointFit.hazard_residuals,
+        lp.JointFit.compare_likelihoods,
+        lambda fit: fit.bootstrap(2, random_seed=0).draws,
+    ):
+        pd.testing.assert_frame_equal(*map(use, fits), atol=1e-4)
+    assert lp.compare(dict(zip("ab", fits)))["delta_aic"].eq(0).all()
+
+
+def test_without_its_data_a_fit_still_predicts_and_names_no_patient(tmp_path):
+    visits, subjects = tables()
+    with pytest.warns(lp.DataWarning):
+        fit = small(visits.assign(y=visits["y"].mask(visits["id"] == "é117")), subjects).fit()
+    fit.save(tmp_path / "fit.nc", data=False)
+    loaded, content = lp.load(tmp_path / "fit.nc"), (tmp_path / "fit.nc").read_bytes()
+    assert_same_results(results(loaded), results(fit))
+    assert b"e9117" not in content and "Left out" in repr(loaded)
+    assert not any(values.iloc[5].tobytes() in content for values in (visits["y"], subjects["x"], subjects["entry"]))
+    with pytest.raises(lp.DataError, match="data=False"):
+        loaded.hazard_residuals()
+
+
+@pytest.mark.parametrize("name", ["format_1", "format_1_without_data"])
+def test_files_of_every_format_version_still_open(name):
+    fit, expected = lp.load(SAVED / f"{name}.nc"), pd.read_csv(SAVED / "format_1_summary.csv", index_col=0)
+    pd.testing.assert_frame_equal(fit.summary(), expected, rtol=1e-6)
+    visits, subjects = (table.query("id == 2") for table in lp.datasets.load_pbc("years"))
+    predicted = fit.predict_survival(visits, subjects, landmark=3, times=[5, 8], draws=0)["survival"]
+    np.testing.assert_allclose(predicted, pd.read_csv(SAVED / "format_1_survival.csv")["survival"], atol=1e-3)
+    if name == "format_1":
+        assert abs(fit.hazard_residuals()["martingale"].sum()) < 0.01
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(x + np.save('touched.npy', 1).__eq__(0))",
+        "I(__import__('pathlib').Path('touched.npy').touch())",
+        "I(x.to_csv('touched.npy'))",
+        "I([open('touched.npy', 'w') for _ in x])",
+        "I(x + (lambda: 1)())",
+    ],
+)
+def test_loading_runs_no_code_outside_the_list(term, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    small_fit().save("fit.nc")
+    state = container.read("fit.nc")
+    state["design"]["survival"]["hazard"] = SURV + f"value(y) + {term} + arm"
+    container.write("fit.nc", state)
+    with pytest.raises(lp.FormulaError, match=r"'fit\.nc' cannot be loaded"):
+        lp.load("fit.nc")
+    assert not Path("touched.npy").exists()
+
+
+def test_a_trusted_file_may_use_any_function(tmp_path):
+    fit = small(survival=SURV + "value(y) + np.hypot(x, 1)").fit()
+    fit.save(tmp_path / "fit.nc")
+    with pytest.raises(lp.FormulaError, match="trusted=True"):
+        lp.load(tmp_path / "fit.nc")
+    assert repr(lp.load(tmp_path / "fit.nc", trusted=True)) == repr(fit)
+
+
+def test_a_users_own_code_is_asked_for_by_name(tmp_path):
+    class Normal(lp.Family):
+        def log_density(self, y, m, sigma):
+            return -((y - m) ** 2) / (2 * sigma**2) - pt.log(sigma)
+
+    own = {
+        "family": {"y": Normal()},
+        "associations": {"cube": lambda value: value**3},
+        "context": {"half": lambda x: x / 2},
+    }
+    fit = small(survival=SURV + "cube(y) + half(x)", **own).fit(progressbar=False)
+    fit.save(tmp_path / "fit.nc")
+    for missing in own:
+        with pytest.raises(lp.FormulaError, match=f"`{missing}`"):
+            lp.load(tmp_path / "fit.nc", **{name: value for name, value in own.items() if name != missing})
+    assert_same_results(results(lp.load(tmp_path / "fit.nc", **own)), results(fit))
+
+
+def test_damaged_foreign_and_newer_files_are_refused_by_name(tmp_path, monkeypatch):
+    small_fit().save(tmp_path / "good.nc")
+    content, number = (tmp_path / "good.nc").read_bytes(), small_fit()._fitted.x[0].tobytes()
+    (tmp_path / "cut.nc").write_bytes(content[: len(content) // 2])
+    (tmp_path / "flipped.nc").write_bytes(content.replace(number, np.float64(0.5).tobytes()))
+    (tmp_path / "empty.nc").touch()
+    xr.Dataset({"a": 1}).to_netcdf(tmp_path / "foreign.nc", engine="h5netcdf")
+    with monkeypatch.context() as patch:
+        patch.setattr(container, "FORMAT_VERSION", container.FORMAT_VERSION + 1)
+        small_fit().save(tmp_path / "newer.nc")
+    for name, message in {
+        "cut": "damaged",
+        "flipped": "checksum",
+        "empty": "damaged",
+        "foreign": "not a fit",
+        "newer": "Upgrade",
+    }.items():
+        with pytest.raises(lp.DataError, match=rf"{name}\.nc.*{message}"):
+            lp.load(tmp_path / f"{name}.nc")
+
+
+def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    def run_out_of_room(self, path, **options):
+        Path(path).write_bytes(b"half")
+        raise OSError("no space left")
+
+    small_fit().save(tmp_path / "fit.nc")
+    before = (tmp_path / "fit.nc").read_bytes()
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", run_out_of_room)
+    with pytest.raises(OSError, match="no space"):
+        small_fit().save(tmp_path / "fit.nc")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
