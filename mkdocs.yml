@@ -34,6 +34,7 @@ nav:
       - extending.md
       - saving.md
       - translation.md
+      - upgrading.md
   - Evidence:
       - methods.md
       - simulations.md

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.bayes.export import bootstrap_to_arviz
+from ltrc_pp.data.times import snap
 from ltrc_pp.errors import ConvergenceWarning, check_level, counted, warn
 from ltrc_pp.inference.fitted import Fitted
 from ltrc_pp.inference.parallel import run_tasks
@@ -93,7 +94,7 @@ class Bootstrap:
             raise ValueError("A band needs a baseline with events, and at least two resamples that were fitted.")
         times, draws = self._curves[key]
         estimate = self._fitted.cumulative_hazard(self._fitted.x, times, *key)
-        if first := np.searchsorted(times, start, side="right"):
+        if first := np.searchsorted(times, snap(start, times), side="right"):
             times, draws, estimate = (
                 times[first:],
                 draws[:, first:] - draws[:, [first - 1]],

@@ -5,11 +5,19 @@ from importlib import import_module
 from typing import Any
 
 from pytensor.graph import traversal
+from pytensor.graph.replace import clone_replace
 
 
 def toposort(outputs: Sequence[Any]) -> Iterable[Any]:
     """The nodes of a graph, each after those that it reads."""
     return traversal.toposort(outputs)
+
+
+def inner_graph(op: Any, inputs: Sequence[Any]) -> list[Any]:
+    """The outputs of an `OpFromGraph`, as ordinary nodes on the given inputs."""
+    if hasattr(op.fgraph, "bind"):  # PyTensor 3 keeps the inner graph frozen
+        return list(op.fgraph.bind(dict(zip(op.fgraph.inputs, inputs))))
+    return list(clone_replace(op.inner_outputs, dict(zip(op.inner_inputs, inputs))))
 
 
 def numpy_function(scalar_op: Any) -> Callable[..., Any] | None:

@@ -2,7 +2,8 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from inspect import currentframe
 from itertools import islice
 from numbers import Integral
@@ -10,6 +11,8 @@ from pathlib import Path
 from typing import SupportsInt
 
 import psutil
+
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 class DataError(ValueError):
@@ -55,17 +58,34 @@ def closest(name: str, known: Iterable[object]) -> str:
     return f"Known names: {some(names.values())}."
 
 
+def closest_column(name: str, known: Iterable[object]) -> str:
+    """`closest` for a name in a formula, which may be the first piece of one that needed backticks."""
+    known = [str(each) for each in known]
+    if whole := [each for each in known if each.startswith(name) and each[len(name) : len(name) + 1] in tuple(". -")]:
+        return f"Did you mean `{whole[0]}`? A name with a dot, a space or a symbol needs backticks."
+    return closest(name, known)
+
+
 def require_memory(size: float, request: str, alternative: str) -> None:
     """Refuse a request of `size` bytes that the machine, or the container on it, could not hold."""
-    limit = psutil.virtual_memory().total
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        limit = min(limit, int(text))
+    limit = min(psutil.virtual_memory().total, *_container_limits(_CGROUPS, _OWN_CGROUPS))
     if size > 0.8 * limit:
         raise MemoryError(
             f"{request} would need about {size / 1e9:,.0f} GB of memory, and there is {limit / 1e9:,.0f} GB. "
             f"{alternative}"
         )
+
+
+def _container_limits(root: Path, membership: Path) -> Iterator[float]:
+    """The memory limits of this process's control groups and their parents, in versions 1 and 2 of Linux's scheme."""
+    yield float("inf")
+    groups = {Path()}
+    with suppress(OSError):
+        groups |= {Path(line.split(":", 2)[-1].lstrip("/")) for line in membership.read_text().splitlines()}
+    for group in {each for own in groups for each in (own, *own.parents)}:
+        for file in (root / group / "memory.max", root / "memory" / group / "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                yield int(file.read_text())
 
 
 def require_choice(argument: str, value: object, choices: Sequence[str]) -> None:

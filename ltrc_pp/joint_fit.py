@@ -14,22 +14,25 @@ from ltrc_pp.bayes.draws import posterior_values
 from ltrc_pp.bayes.export import effects_to_arviz
 from ltrc_pp.bootstrap import Bootstrap, run_bootstrap
 from ltrc_pp.data.checks import check_known_before_entry
+from ltrc_pp.data.times import read_times
 from ltrc_pp.diagnostics import residuals
 from ltrc_pp.diagnostics.curves import warn_if_unsteady
 from ltrc_pp.em.estimate import Iteration, Options
-from ltrc_pp.errors import DataError, FormulaError, require_count
+from ltrc_pp.errors import DataError, require_count
 from ltrc_pp.inference.comparison import ChiSquareTest, select_labels, wald
+from ltrc_pp.inference.fitting import run_fit
 from ltrc_pp.inference.parallel import available_threads
+from ltrc_pp.inference.results import Results
 from ltrc_pp.models.families import Family
 from ltrc_pp.prediction import validation
 from ltrc_pp.prediction.forecast import forecast_incidence, forecast_marker, forecast_survival
-from ltrc_pp.prediction.request import warn_beyond_events
+from ltrc_pp.prediction.request import read_request, warn_outside_follow_up
 from ltrc_pp.reporting import predictions
 from ltrc_pp.reporting.summary import summary_table
 from ltrc_pp.reporting.text import Page, fit_page
-from ltrc_pp.results import Results, run_fit
 from ltrc_pp.storage import container
-from ltrc_pp.storage import state as storage
+from ltrc_pp.storage.loading import UserCode, open_fit
+from ltrc_pp.storage.saving import to_state
 
 Kind = Literal["information", "sandwich"]
 
@@ -155,7 +158,7 @@ class JointFit:
         """
         key = self._fitted.locate(cause, stratum)
         warn_if_unsteady(self._fitted, *key, start)
-        return self._fitted.cumulative_hazard(self._fitted.x, np.asarray(times, dtype=float), *key, start)
+        return self._fitted.cumulative_hazard(self._fitted.x, read_times("times", times), *key, start)
 
     def wald_test(self, *terms: str, kind: Kind = "information") -> ChiSquareTest:
         """Test that several coefficients are all zero.
@@ -315,10 +318,10 @@ class JointFit:
         DataFrame
             The id, `time`, `survival`, `lower` and `upper`. The interval is for the subject's own survival curve.
         """
-        request = self._results.request(
-            (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
+        request = read_request(
+            self._results, (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
         )
-        warn_beyond_events(self._fitted, request.times)
+        warn_outside_follow_up(request)
         return predictions.long_table(request, forecast_survival(request), 0, "survival", {})
 
     def predict_incidence(
@@ -341,10 +344,10 @@ class JointFit:
         DataFrame
             The id, `cause`, `time`, `incidence`, `lower` and `upper`.
         """
-        request = self._results.request(
-            (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
+        request = read_request(
+            self._results, (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
         )
-        warn_beyond_events(self._fitted, request.times)
+        warn_outside_follow_up(request)
         causes = [cause.name for cause in self._fitted.design.formulas.causes]
         return predictions.incidence_table(request, forecast_incidence(request), causes)
 
@@ -372,8 +375,8 @@ class JointFit:
             The id, `time`, `trajectory`, `lower` and `upper`.
         """
         index = self._fitted.marker_index(marker)
-        request = self._results.request(
-            (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
+        request = read_request(
+            self._results, (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
         )
         return predictions.long_table(request, forecast_marker(request, index), 0, "trajectory", {})
 
@@ -493,7 +496,7 @@ class JointFit:
             With False the file has no ids, measurements, covariates or random effects. It still summarizes and
             predicts, for which it keeps the distinct event times, spline knots and factor levels.
         """
-        container.write(path, storage.to_state(self._results.to_saved(data)))
+        container.write(path, to_state(self._results, data))
 
     def _page(self) -> Page:
         try:
@@ -539,10 +542,4 @@ def load(
     FormulaError
         If it needs trust, or code of your own that was not passed.
     """
-    state, code = container.read(path), storage.UserCode(trusted, family or {}, associations or {}, context or {})
-    try:
-        return JointFit(Results.from_saved(storage.from_state(state, code)))
-    except FormulaError as error:
-        raise FormulaError(f"'{path}' cannot be loaded. {error}") from error
-    except (LookupError, TypeError) as error:
-        raise DataError(f"'{path}' is damaged: it does not hold a whole fit.") from error
+    return JointFit(open_fit(path, UserCode(trusted, family or {}, associations or {}, context or {})))

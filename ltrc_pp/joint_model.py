@@ -14,6 +14,7 @@ from ltrc_pp.design.design import learn_design
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.errors import FormulaError, closest, require_choice, require_count
 from ltrc_pp.formulas.formulas import read_formulas
+from ltrc_pp.inference.fitting import run_fit
 from ltrc_pp.inference.parallel import available_threads
 from ltrc_pp.inference.record import count
 from ltrc_pp.joint_fit import JointFit
@@ -22,7 +23,6 @@ from ltrc_pp.models.associations import needs_of, read_associations
 from ltrc_pp.models.families import Family, as_family
 from ltrc_pp.models.structure import structure_of
 from ltrc_pp.reporting.text import Page, model_page
-from ltrc_pp.results import run_fit
 
 
 class JointModel:

@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.data.times import read_times, tie
 from ltrc_pp.errors import DataError
 
 __all__ = ["Score", "auc", "brier_score", "calibration"]
@@ -180,11 +181,20 @@ def _window(
     competing: ArrayLike | None,
     weights: ArrayLike | None,
 ) -> _Window:
-    given = [risk, entry, exit, event, 0 if competing is None else competing, 1 if weights is None else weights]
+    given = [
+        risk,
+        read_times("entry", entry),
+        read_times("exit", exit),
+        event,
+        0 if competing is None else competing,
+        1 if weights is None else weights,
+    ]
     arrays = [np.asarray(array, dtype=float) for array in given]
     if len({array.shape for array in arrays if array.ndim}) != 1 or arrays[0].ndim != 1:
         raise DataError("`risk`, `entry`, `exit` and `event` must each have one value per subject.")
     risks, start, stop, happened, other, weight = np.broadcast_arrays(*arrays)
+    tied = tie(np.concatenate([[landmark, horizon], start, stop]))
+    (landmark, horizon), (start, stop) = tied[:2], np.split(tied[2:], 2)
     if not (np.isin([happened, other], (0, 1)).all() and (start <= stop).all() and (weight >= 0).all()):
         raise DataError("Events must be 0 or 1, no exit may be before entry, no weight negative, and none missing.")
     if not horizon > landmark:
@@ -194,9 +204,11 @@ def _window(
         raise DataError(
             f"`risk` is missing for {np.isnan(risks[scored]).sum()} of the subjects at risk at the landmark."
         )
-    if not (stop[scored] >= horizon).any():
-        raise DataError("Nobody at risk at the landmark is followed to the horizon. Choose an earlier horizon.")
     ended = (stop <= horizon) & (happened + other > 0)
+    # If the last to leave were all seen to have an event, every outcome is accounted for.
+    last = stop[scored].max(initial=-np.inf)
+    if not scored.any() or (last < horizon and not ended[scored & (stop == last)].all()):
+        raise DataError("Nobody at risk at the landmark is followed to the horizon. Choose an earlier horizon.")
     rank = np.unique(np.where(ended | (stop < horizon), stop, np.inf), return_inverse=True)[1]
     return _Window(risks, weight, ended & (happened > 0), ~ended & (stop < horizon), rank).select(scored)
 

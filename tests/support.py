@@ -28,6 +28,23 @@ SMALL = {
 }
 
 
+LINE, HAZARD = "log(bili) ~ years + (1 | id)", "Surv(exit, event) ~ value(bili)"
+VISITS, SUBJECTS = lp.datasets.load_pbc("years")
+
+
+def trial(longitudinal=LINE, survival=HAZARD, visits=VISITS, subjects=SUBJECTS, time="years", **more):
+    """A small model of the PBC trial."""
+    return lp.JointModel(longitudinal, survival, visits, subjects, time=time, **more)
+
+
+def assert_predicts_alike_alone(fit, visits=VISITS, subjects=SUBJECTS, who=2):
+    ask = {"landmark": 3, "times": [8], "draws": 0}
+    alone = fit.predict_survival(visits[visits["id"] == who], subjects[subjects["id"] == who], **ask)
+    np.testing.assert_allclose(
+        alone["survival"], fit.predict_survival(**ask).query("id == @who")["survival"], atol=2e-3
+    )
+
+
 def pbc(scale="age", **changes):
     arguments = (PBC_AGE if scale == "age" else PBC_YEARS) | lp.datasets.load_pbc(scale)._asdict()
     return lp.JointModel(**arguments | changes)

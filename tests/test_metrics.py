@@ -96,3 +96,8 @@ def test_bad_arrays_are_refused(changes, message):
             **{"risk": [0.1, 0.2], "entry": [0, 0], "exit": [1, 3], "event": [1, 0], "landmark": 0, "horizon": 2}
             | changes
         )
+
+
+def test_a_window_in_which_everyone_has_the_event_has_a_brier_score():
+    score = lp.metrics.brier_score([0.9, 0.8, 0.7], [0, 0, 0], [330, 340, 355], [1, 1, 1], landmark=300, horizon=360)
+    assert score.estimate == pytest.approx(0.14 / 3)

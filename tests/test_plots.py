@@ -68,9 +68,35 @@ def test_the_checks_show_the_fits_own_numbers():
     fit = small_fit()
     residuals = {**fit.marker_residuals(), **fit.hazard_residuals(), "schoenfeld": fit.schoenfeld_residuals()["x"]}
     for kind in ("subject_level", "marginal", "martingale", "schoenfeld"):
-        np.testing.assert_allclose(lp.plots.residuals(fit, kind, term="x").lines[1].get_ydata(), residuals[kind])
+        np.testing.assert_allclose(
+            lp.plots.residuals(fit, kind, term="x").collections[0].get_offsets()[:, 1], residuals[kind]
+        )
     x, y = lp.plots.residuals(fit, "cox_snell").lines[1].get_data()
     assert np.abs(x - y)[x < 1].max() < 0.25
     assert lp.plots.convergence(fit).lines[0].get_ydata()[0] == fit.log_likelihood - fit.history["log_likelihood"][0]
     table = lp.metrics.calibration(**fit.cross_validate(landmark=2, horizon=4), landmark=2, horizon=4, groups=3)
     np.testing.assert_allclose(lp.plots.calibration(table).lines[1].get_xydata(), table[["predicted", "observed"]])
+
+
+@pytest.mark.parametrize("cause", ["biohazard", "_first", "$_$"])
+def test_the_users_text_is_shown_as_it_is(cause):
+    visits, subjects = (table.assign(id="_$^" + table["id"].astype(str) + "^$") for table in small_tables())
+    subjects["arm"] = subjects["arm"].map({"control": "A", "drug": "B: $50k_$90k"})
+    survival = {cause: "Surv(entry, exit, event) ~ value(y) + arm"}
+    fit = small(
+        visits.rename(columns={"time": "$_t_$"}), subjects, longitudinal="y ~ (1 | id)", survival=survival, time="$_t_$"
+    ).fit()
+    assert lp.plots.hazard_ratios(fit).get_yticklabels()[1].get_text() == "arm[T.B: $50k_$90k]"
+    for ax, label in [(lp.plots.follow_up(fit), cause), (lp.plots.trajectories(fit, ["_$^3^$"]), "_$^3^$")]:
+        assert [text.get_text() for text in ax.get_legend().get_texts()] == [label]
+
+
+def test_without_late_entry_martingale_residuals_are_set_against_the_fitted_risk():
+    fit, subjects = small(survival="Surv(exit, event) ~ x").fit(), small_tables()[1]
+    across = lp.plots.residuals(fit, "martingale").collections[0].get_offsets()[:, 0]
+    np.testing.assert_allclose(across, fit.params["hazard_coef[x]"] * (subjects["x"] - subjects["x"].mean()))
+
+
+def test_each_landmark_needs_axes_of_its_own():
+    with pytest.raises(ValueError, match="each of the 2 landmarks"):
+        lp.plots.prediction(small_fit(), 3, landmarks=[1.5, 3], until=5, ax=plt.subplots()[1])

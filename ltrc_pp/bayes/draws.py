@@ -7,7 +7,7 @@ import numpy as np
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
 from ltrc_pp.inference.fitted import Fitted
-from ltrc_pp.models.names import variables
+from ltrc_pp.models.names import stems, variables
 
 _NEEDS_NORMAL_EFFECTS = (
     "Predictions and the log-likelihood per subject integrate over normal random effects, so they are not available "
@@ -39,7 +39,11 @@ def posterior_values(fitted: Fitted, idata: Any) -> Array:
 def posterior_xs(fitted: Fitted, idata: Any, most: int | None = None) -> list[Array]:
     """Posterior draws in the fit's own coordinates, thinned evenly to `most`."""
     values, posterior = posterior_values(fitted, idata), compat.group(idata, "posterior")
-    names = [f"{cause.name}_baseline" for cause in fitted.design.formulas.causes if fitted.design.is_step]
+    names = [
+        f"{stems(fitted.design)[cause.name]}_baseline"
+        for cause in fitted.design.formulas.causes
+        if fitted.design.is_step
+    ]
     log_jumps = np.hstack([np.empty((len(values), 0)), *(_flat(posterior[name]) for name in names)])
     if log_jumps.shape[1] != len(fitted.x) - fitted.scaling.size:
         raise ValueError("`idata` has another baseline than this fit. Pass the result of this model's sample().")

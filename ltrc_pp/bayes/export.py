@@ -9,11 +9,11 @@ from ltrc_pp import compat
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.study import Study
 from ltrc_pp.em.estimate import Estimate
-from ltrc_pp.em.objective import one_blas_thread
+from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import require_memory
 from ltrc_pp.inference.effects import draw_effects
 from ltrc_pp.inference.fitted import Fitted
-from ltrc_pp.models.names import variables
+from ltrc_pp.models.names import observed_names, stems, unused, variables
 from ltrc_pp.version import __version__
 
 _CHAINS = 4
@@ -31,18 +31,19 @@ def effects_to_arviz(fitted: Fitted, study: Study, estimate: Estimate, draws: in
         values = [list(draw_effects(objective, [estimate.x] * draws, rng)) for _ in range(_CHAINS)]
     ids = np.array(cohort.ids.tolist())
     observed = {
-        f"{c.name}_event": ("subject", (cohort.cause == i).astype(int)) for i, c in enumerate(design.formulas.causes)
+        f"{stems(design)[cause.name]}_event": ("subject", (cohort.cause == index).astype(int))
+        for index, cause in enumerate(design.formulas.causes)
     }
     constant = {
         "entry": ("subject", cohort.entry),
         "exit": ("subject", cohort.exit),
         "weight": ("subject", cohort.weights),
     }
-    for marker, response in zip(design.formulas.markers, cohort.responses):
-        seen, dim = ~np.isnan(response), f"{marker.name}_visit"
-        observed[marker.name] = dim, response[seen]
-        constant[f"{marker.name}_time"] = dim, cohort.visit_time[seen]
-        constant[f"{marker.name}_subject"] = dim, ids[cohort.visit_subject[seen]]
+    for name, response in zip(observed_names(design, fitted.structure), cohort.responses):
+        seen, dim = ~np.isnan(response), f"{name}_visit"
+        observed[name] = dim, response[seen]
+        constant[f"{name}_time"] = dim, cohort.visit_time[seen]
+        constant[f"{name}_subject"] = dim, ids[cohort.visit_subject[seen]]
     attrs = _attributes(
         fitted,
         "conditional posterior",
@@ -78,7 +79,7 @@ def bootstrap_to_arviz(fitted: Fitted, draws: Array, curves: Mapping[tuple[int, 
     for (cause, stratum), (times, values) in curves.items():
         own = fitted.design.causes[cause]
         words = ["" if own.formula.name == "hazard" else own.formula.name, "cumulative_hazard", own.strata[stratum]]
-        name = "_".join(filter(None, words)).replace("/", "_")
+        name = unused("_".join(filter(None, words)), [*arrays, *coords])
         arrays[name], coords[f"{name}_time"] = (("chain", "draw", f"{name}_time"), values[None]), times
     attrs = _attributes(
         fitted,

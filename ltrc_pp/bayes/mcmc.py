@@ -1,11 +1,13 @@
 """Full MCMC: guiding the PyMC model with an EM fit, and reading its draws back. PyMC is imported on first use."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 
 from ltrc_pp import compat
@@ -15,14 +17,14 @@ from ltrc_pp.bayes.priors import Prior, default_priors
 from ltrc_pp.design.blocks import Basis, Path, Sums
 from ltrc_pp.design.measurements import Measurements, measure, sum_up
 from ltrc_pp.em.estimate import Estimate
-from ltrc_pp.em.objective import one_blas_thread
 from ltrc_pp.em.scaling import Scaling, make_scaling
 from ltrc_pp.em.start import typical_features
+from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import closest
 from ltrc_pp.inference.fitted import Fitted
 from ltrc_pp.inference.information import Information
 from ltrc_pp.models.assembly import Problem
-from ltrc_pp.models.evaluator import interpret
+from ltrc_pp.models.evaluator import BUILDING, interpret
 from ltrc_pp.models.families import Family
 from ltrc_pp.models.names import variables
 from ltrc_pp.models.structure import family_values
@@ -61,6 +63,8 @@ def pymc_model(
 
     structure, study, scaling = problem.structure, problem.study, estimate.objective.scaling
     defaults = priors_for(problem)
+    respelled = {each.spelled: each.name for each in variables(study.design, structure)}
+    priors = {respelled.get(name, name): prior for name, prior in priors.items()}
     entries = [each for each in variables(study.design, structure) if each.role not in ("corr", "baseline")]
     known = [*defaults, *(label for each in entries for label in each.labels), *hyperparameters(distribution)]
     if unknown := [name for name in priors if name not in known]:
@@ -90,7 +94,9 @@ def pymc_model(
     guide = Guide(
         layout, points, visits, working, theta, covariance, log_jumps, _jump_slopes(problem, scaling, information)
     )
-    return build(problem, guide, Priors(defaults, priors), distribution)
+    # Single precision cannot hold the differences of running sums that the rows' weights are.
+    with BUILDING, pytensor.config.change_flags(floatX="float64"):
+        return build(problem, guide, Priors(defaults, priors), distribution)
 
 
 def sample(
@@ -110,7 +116,8 @@ def sample(
     if "step" not in options:
         defaults["nuts_sampler"] = "nutpie" if find_spec("nutpie") else "pymc"
         defaults |= {} if "nuts" in options else {"target_accept": 0.9}
-    idata = pm.sample(model=model, **{**defaults, **options})
+    with nullcontext() if pytensor.config.floatX == "float64" else pytensor.config.change_flags(floatX="float64"):
+        idata = pm.sample(model=model, **{**defaults, **options})
     idata["posterior"].attrs["random_effects_distribution"] = "normal" if normal else "user's own"
     if lacking:
         idata["posterior"].attrs["no_log_likelihood"] = lacking

@@ -17,7 +17,7 @@ from ltrc_pp.models import families
 from ltrc_pp.models.assembly import Problem
 from ltrc_pp.models.families import Family, Gaussian, Tensor
 from ltrc_pp.models.likelihood import Effects, Graph
-from ltrc_pp.models.names import Variable, variables
+from ltrc_pp.models.names import Variable, observed_names, stems, variables
 from ltrc_pp.models.structure import Parameters, family_values
 from ltrc_pp.models.sums import row_weights
 
@@ -52,10 +52,12 @@ def build(problem: Problem, guide: Guide, priors: Priors, distribution: Callable
         case = study.cohort.weights[layout.subject] * layout.sign
         if (study.cohort.weights == 1).all():
             effects = _random_effects(graph, guide, priors, distribution)
-            for index, (marker, visits) in enumerate(zip(study.design.markers, guide.visits)):
-                _observe_marker(graph, index, marker.formula.name, visits, effects)
+            for index, (name, visits) in enumerate(zip(observed_names(study.design, problem.structure), guide.visits)):
+                _observe_marker(graph, index, name, visits, effects)
             for index, cause in enumerate(study.design.causes):
-                _observe_cause(graph, index, cause.formula.name, layout.parts[0], weights, own_jump, effects)
+                _observe_cause(
+                    graph, index, stems(study.design)[cause.formula.name], layout.parts[0], weights, own_jump, effects
+                )
         else:
             # A weight multiplies a subject's whole log-likelihood, which is only defined with b integrated out.
             marginal = _integrated(graph, layout.parts[0], weights, *guide.points[0])

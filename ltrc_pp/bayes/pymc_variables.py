@@ -52,7 +52,7 @@ class GivenMeasurements(Transform):
         self.size = size
 
     def _frame(self, inputs: tuple[Tensor, ...]) -> list[Tensor]:
-        matrices = [each for each in inputs if getattr(each, "ndim", 0) == 2 and each.dtype == "float64"]
+        matrices = [each for each in inputs if getattr(each, "ndim", 0) == 2 and each.dtype.startswith("float")]
         return matrices[-1 - self.size :]
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
@@ -123,7 +123,7 @@ class Priors:
 
 def register(variable: Variable, prior: Any) -> Tensor:
     """Add a variable whose prior is a `.dist()`, or is made by a function of the name and the dims."""
-    if inspect.isfunction(prior):
+    if callable(prior) and not isinstance(prior, type):
         return prior(variable.name, variable.dim)
     if getattr(getattr(getattr(prior, "owner", None), "op", None), "ndim_supp", None) is None:
         raise TypeError(f"The prior of '{variable.name}' must be a distribution such as pm.Normal.dist(0, 1).")
@@ -137,7 +137,12 @@ def register(variable: Variable, prior: Any) -> Tensor:
 
 def hyperparameters(distribution: Callable[..., Tensor] | None) -> list[str]:
     """The variables that a distribution of the random effects asks for by its arguments."""
-    return [f"random_{name}" for name in inspect.signature(distribution).parameters] if distribution else []
+    return [f"random_{name}" for name in _free_arguments(distribution)] if distribution else []
+
+
+def _free_arguments(function: Callable[..., Any]) -> list[str]:
+    """A function's arguments, less those that `functools.partial` has fixed."""
+    return [name for name in inspect.signature(function).parameters if name not in getattr(function, "keywords", ())]
 
 
 def standardized_effects(

@@ -46,7 +46,7 @@ class Cohort:
     spell_columns: pd.DataFrame  # one row per spell
     visit_subject: Array = field(default_factory=lambda: np.empty(0, int))  # (visits,) in order of subject and time
     visit_time: Array = field(default_factory=lambda: np.empty(0))  # (visits,)
-    visit_columns: pd.DataFrame = field(default_factory=pd.DataFrame)  # covariates that only visits have, with gaps
+    visit_columns: pd.DataFrame = field(default_factory=pd.DataFrame)  # covariates as each visit has them, with gaps
     responses: tuple[Array, ...] = ()  # (visits,) per marker; NaN where a visit does not count for that marker
     left_out: tuple[str, ...] = ()
 
@@ -70,9 +70,9 @@ class Cohort:
 
     @cached_property
     def carried(self) -> dict[str, tuple[Array, Any]]:
-        """For each covariate recorded at visits, the (subject, time) keys at which it changes, and its new values."""
+        """For each covariate that only visits have, the (subject, time) keys where it changes, and its new values."""
         changes = {}
-        for name, values in self.visit_columns.items():
+        for name, values in self.visit_columns.drop(columns=list(self.spell_columns), errors="ignore").items():
             codes = pd.factorize(values, sort=True)[0]
             rows = np.lexsort((codes, self.visit_time, self.visit_subject))
             rows = rows[codes[rows] >= 0]
@@ -95,7 +95,7 @@ class Cohort:
         spell = subject if one_each else latest_before(self._spell_keys, subject, time)
         columns = {}
         for name in names:
-            if name in self.visit_columns:
+            if name in self.carried:
                 keys, values = self.carried[name]
                 if (lacking := np.bincount(keys.real.astype(int), minlength=len(self))[subject] == 0).any():
                     raise DataError(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.errors import DataError, DataWarning, closest, some, warn
+from ltrc_pp.errors import DataError, DataWarning, closest_column, some, warn
 
 _EVENT_WORDS = {"yes": 1, "true": 1, "no": 0, "false": 0}
 _NUMBER_LIKE = r"[<>≤≥~=]*\s*[-+−]?[\d.,' ]*\d[\d.,' ]*%?"
@@ -28,7 +28,7 @@ class Table:
 
     def __getitem__(self, column: str) -> pd.Series:
         if column not in self:
-            raise DataError(f"`{self.name}` has no column '{column}'. {closest(column, self.frame.columns)}")
+            raise DataError(f"`{self.name}` has no column '{column}'. {closest_column(column, self.frame.columns)}")
         if isinstance(values := self.frame[column], pd.DataFrame):
             raise DataError(f"`{self.name}` has several columns named '{column}'. Rename or drop all but one.")
         return values
@@ -139,6 +139,23 @@ def as_levels(table: Table, column: str, values: pd.Series, levels: list[Any]) -
             f"{some(map(repr, distinct[found < 0]))}. Use one of {some(map(repr, levels))}."
         )
     return pd.Series(pd.Categorical.from_codes(np.append(found, -1)[codes], levels))
+
+
+def may_agree(first: pd.Series, second: pd.Series) -> Array:
+    """Mark the rows on which two columns have the same value, whatever their types, or either has none."""
+
+    def read(values: pd.Series) -> tuple[Array, Array]:
+        if pd.api.types.is_numeric_dtype(values.dtype):
+            return values.to_numpy(dtype=float, na_value=np.nan), np.full(len(values), None)
+        codes, distinct = _distinct(values)
+        text = distinct.astype(str).str.strip()
+        parsed = np.fmin(_parse(distinct), text.str.lower().map(_EVENT_WORDS).to_numpy(float))
+        return np.append(parsed, np.nan)[codes], np.append(text.to_numpy(object), "")[codes]
+
+    (ours, our_text), (theirs, their_text) = read(first), read(second)
+    same_text = np.isnan(ours) & np.isnan(theirs) & (our_text == their_text)
+    # One table may have been kept in single precision.
+    return np.isclose(ours, theirs, rtol=1e-6, atol=0) | same_text | is_missing(first) | is_missing(second)
 
 
 def index_ids(table: Table) -> tuple[Array, pd.Index]:

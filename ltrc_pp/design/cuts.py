@@ -3,18 +3,20 @@
 import ast
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ltrc_pp.arrays import Array, expand, pairs
 from ltrc_pp.data.cohort import Cohort, Spells
 from ltrc_pp.design.design import CauseDesign, Design, columns_at
 from ltrc_pp.design.matrices import Matrix
 from ltrc_pp.formulas import expressions
+from ltrc_pp.formulas.evaluation import evaluate
 from ltrc_pp.formulas.expressions import Expression, called
 from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.formulas.functions import BENT, SPLINES, STEPPED
 
 _PROBES = 8  # a switch that flips and flips back between two probes is left to the refinement of the sums
 
@@ -55,8 +57,8 @@ def split(spells: Spells, keys: Array) -> tuple[Spells, Array]:
 def is_opaque(matrices: Sequence[Matrix], time: str) -> bool:
     """Whether time passes through a function whose jumps and bends cannot be read from the formula."""
     factors = [factor for matrix in matrices for factor in matrix.factors if time in factor.names]
-    hidden = any(_is_stateful(node) for factor in factors for node, _ in _switch_nodes(factor.tree, time))
-    return hidden or not all(expressions.is_listed(factor, set()) for factor in factors)
+    own = {name for matrix in matrices for name in matrix.context}
+    return any(not factor.is_listed or not own.isdisjoint(map(called, factor.calls)) for factor in factors)
 
 
 def _switches(matrices: Sequence[Matrix], time: str) -> Iterator[tuple[Expression, Array | None]]:
@@ -64,48 +66,39 @@ def _switches(matrices: Sequence[Matrix], time: str) -> Iterator[tuple[Expressio
     seen = set()
     for matrix in matrices:
         for factor in matrix.factors:
-            for node, is_spline in _switch_nodes(factor.tree, time):
-                key = ast.dump(node), tuple(matrix.knots) if is_spline else None
-                if key not in seen and not _is_stateful(node):
+            for node, spline in _switch_nodes(factor.tree, time):
+                knots = factor.memory.calls.get(ast.unparse(spline), {}).get("knots", ()) if spline else None
+                key = ast.dump(spline or node), repr(factor.memory.calls)
+                if key not in seen:
                     seen.add(key)
-                    yield Expression(factor.text, node), matrix.knots if is_spline else None
+                    yield Expression(factor.text, node, factor.memory), None if knots is None else np.unique(knots)
 
 
-def _switch_nodes(tree: ast.expr, time: str) -> Iterator[tuple[ast.expr, bool]]:
+def _switch_nodes(tree: ast.expr, time: str) -> Iterator[tuple[ast.expr, ast.Call | None]]:
+    """Yield each switch, with the spline that it is the argument of, if any."""
     for node in reversed(list(ast.walk(tree))):  # inner switches first
         if time not in expressions.names_in(node):
             continue
         if isinstance(node, ast.Compare):
-            yield node, False
+            yield node, None
         elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod):
-            yield ast.BinOp(node.left, ast.FloorDiv(), node.right), False
-        elif isinstance(node, ast.Call) and called(node) in expressions.STEPPED:
-            yield node, False
-        elif isinstance(node, ast.Call) and called(node) in expressions.SPLINES and node.args:
-            yield node.args[0], True
-        elif isinstance(node, ast.Call) and called(node) in expressions.BENT:
-            subject = node.args[:1] if _is_function(node) else [getattr(node.func, "value", node)]
-            bounds = [*node.args[_is_function(node) :], *(keyword.value for keyword in node.keywords)]
-            for bound in bounds or [ast.Constant(0)]:
-                if not (isinstance(bound, ast.Constant) and bound.value is None):
-                    yield ast.Compare(subject[0], [ast.Gt()], [bound]), False
-
-
-def _is_function(call: ast.Call) -> bool:
-    return isinstance(call.func, ast.Name) or ast.unparse(call.func).startswith("np.")
-
-
-def _is_stateful(tree: ast.expr) -> bool:
-    return any(isinstance(node, ast.Call) and called(node) in expressions.STATEFUL for node in ast.walk(tree))
+            yield ast.BinOp(node.left, ast.FloorDiv(), node.right), None
+        elif isinstance(node, ast.Call) and called(node) in STEPPED:
+            yield node, None
+        elif isinstance(node, ast.Call) and called(node) in SPLINES and node.args:
+            yield node.args[0], node
+        elif isinstance(node, ast.Call) and called(node) in BENT:
+            own = [each for each in expressions.arguments(node) if getattr(each, "value", 0) is not None]
+            for left, right in combinations(own if len(own) > 1 else [*own, ast.Constant(0)], 2):
+                if time in expressions.names_in(switch := ast.Compare(left, [ast.Gt()], [right])):
+                    yield switch, None
 
 
 def _regime(
     switch: Expression, knots: Array | None, columns: Mapping[str, Any], formulas: Formulas, rows: Array, time: Array
 ) -> Array:
     values = {name: column[rows] for name, column in columns.items()} | {formulas.time: time}
-    if not all(map(_is_function, switch.calls)):
-        values = {name: pd.Series(column) for name, column in values.items()}
-    result = np.asarray(switch.evaluate(values, formulas.context), dtype=float)
+    result = np.asarray(evaluate(switch, values, formulas.context), dtype=float)
     return np.nan_to_num(result) if knots is None else np.searchsorted(knots, result)
 
 

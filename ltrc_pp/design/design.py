@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.design.baselines import Baseline, choose_baseline
+from ltrc_pp.design.baselines import Baseline, Spline, choose_baseline
 from ltrc_pp.design.blocks import Path
-from ltrc_pp.design.matrices import Matrix, train, untrained
+from ltrc_pp.design.matrices import Matrix, untrained
 from ltrc_pp.errors import DataError, FormulaError, some
-from ltrc_pp.formulas import expressions
+from ltrc_pp.formulas.evaluation import as_column, evaluate, learn, require_by_row
 from ltrc_pp.formulas.formulas import CauseFormula, Formulas, MarkerFormula, MarkerTerm
+from ltrc_pp.formulas.limits import require_within
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,14 @@ class CauseDesign:
         known = self.formula.marker_terms
         own = [tuple(known[text] for text in texts if text in known) for texts in self.covariates.column_factors[1:]]
         return (*own, *[()] * len(self.baseline_names))
+
+    @property
+    def penalty(self) -> Array:
+        """The matrix P of the penalty c'Pc/2 on all of the cause's coefficients."""
+        own = [
+            each.penalty if isinstance(each, Spline) else np.zeros((len(each.labels),) * 2) for each in self.baselines
+        ]
+        return block_diag(np.zeros((len(self.names),) * 2), *own)
 
     def baseline_columns(self, stratum: Array, time: Array) -> Array:
         """Each stratum's baseline columns, which are zero in the other strata."""
@@ -160,7 +170,17 @@ def learn_design(formulas: Formulas, cohort: Cohort, baseline: str, needs: Mappi
     }
     markers = tuple(_learn_marker(formulas, cohort, index) for index in range(len(formulas.markers)))
     causes = tuple(_learn_cause(formulas, cohort, index, baseline) for index in range(len(formulas.causes)))
-    return Design(formulas, markers, causes, needs, kinds, float(cohort.exit.max() - cohort.entry.min()))
+    return check_size(Design(formulas, markers, causes, needs, kinds, float(cohort.exit.max() - cohort.entry.min())))
+
+
+def check_size(design: Design) -> Design:
+    """Refuse a design beyond the limits."""
+    text, matrices = design.formulas.markers[0].text, [matrix for each in design.markers for matrix in each.matrices]
+    require_within(len(design.random_names), "random effects", text)
+    require_within(max(len(each.knots) for cause in design.causes for each in cause.baselines), "knots", "the baseline")
+    hazards = sum(1 + len(cause.names) + sum(len(each.labels) for each in cause.baselines) for cause in design.causes)
+    require_within(sum(len(matrix.names) for matrix in matrices) + hazards, "columns", text)
+    return design
 
 
 def _kind(values: pd.Series) -> str | list[Any]:
@@ -174,19 +194,20 @@ def _learn_marker(formulas: Formulas, cohort: Cohort, index: int) -> MarkerDesig
     if not formula.fixed:
         raise FormulaError(f"'{formula.text}' has no fixed effect. Keep the intercept, or add a term.")
     rows, columns = columns_at_visits(formulas, cohort, index)
-    parts = [formula.fixed, *(bracket.terms for bracket in formula.random)]
-    trained = {terms: train(untrained(terms, formulas.context), columns, len(rows)) for terms in dict.fromkeys(parts)}
+    parts = formula.parts
+    trained = {terms: untrained(terms, formulas.context).trained(columns, len(rows)) for terms in dict.fromkeys(parts)}
     return MarkerDesign(formula, trained[parts[0]], tuple(trained[terms] for terms in parts[1:]))
 
 
 def _learn_cause(formulas: Formulas, cohort: Cohort, index: int, baseline: str) -> CauseDesign:
     formula, spells = formulas.causes[index], cohort.spells
     columns = columns_at(formulas, cohort, formula.factors, spells.subject, spells.stop)
-    covariates = train(untrained(formula.terms, formulas.context, formula.marker_terms), columns, len(spells.stop))
+    covariates = untrained(formula.terms, formulas.context, formula.marker_terms).trained(columns, len(spells.stop))
     for term in formula.terms:
         for factor in term:
             if not any(factor.text in texts for texts in covariates.column_factors):
                 raise DataError(f"The hazard covariate '{factor.text}' is constant in `subjects`. Leave it out.")
+    learn_strata(formulas, formula, cohort)
     codes, labels = _label_strata(formulas, formula, cohort, spells.subject, spells.stop)
     event = spells.is_last & (cohort.cause == index)[spells.subject]
     baselines = []
@@ -197,17 +218,29 @@ def _learn_cause(formulas: Formulas, cohort: Cohort, index: int, baseline: str) 
     return CauseDesign(formula, covariates, tuple(labels), tuple(baselines))
 
 
+def learn_strata(formulas: Formulas, formula: CauseFormula, cohort: Cohort) -> None:
+    """Fix the centres and summaries that a cause's strata are defined by."""
+    columns = columns_at(formulas, cohort, formula.strata, cohort.spells.subject, cohort.spells.stop)
+    for part in formula.strata:
+        if formulas.time in part.names:
+            raise FormulaError(f"strata({part.text}) depends on time, but a step baseline already does. Leave it out.")
+        learn(part, columns, formulas.context, is_term=False)
+
+
 def _label_strata(
     formulas: Formulas, formula: CauseFormula, cohort: Cohort, subject: Array, time: Array
 ) -> tuple[Array, list[str]]:
     codes, labels = np.zeros(len(subject), int), [""]
     columns = columns_at(formulas, cohort, formula.strata, subject, time)
     for part in formula.strata:
-        if formulas.time in part.names:
-            raise FormulaError(f"strata({part.text}) depends on time, but a step baseline already does. Leave it out.")
-        own, values = pd.factorize(
-            expressions.as_series(part.evaluate(columns, formulas.context), len(time)), sort=True
-        )
+        require_by_row(part, "a subject's stratum would depend on who else is in the table")
+        own, values = pd.factorize(as_column(part, evaluate(part, columns, formulas.context), len(time)), sort=True)
+        if (own < 0).any():
+            raise DataError(
+                f"strata({part.text}) has no value for ids {some(cohort.ids[subject[own < 0]])}. Correct them."
+            )
+        if part.column and values.dtype == float:
+            values = [int(value) if value.is_integer() else value for value in values]
         present, codes = np.unique(codes * len(values) + own, return_inverse=True)
         labels = [f"{labels[key // len(values)]}, {values[key % len(values)]}".removeprefix(", ") for key in present]
     return codes, labels

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, pairs
+from ltrc_pp.arrays import Array, pairs, take
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.design.blocks import Basis, Rows
+from ltrc_pp.design.blocks import Basis, Rows, Sums
 from ltrc_pp.design.cuts import hazard_matrices, smooth_pieces
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, strata_at
 from ltrc_pp.design.measurements import root_mean_square
@@ -30,6 +30,31 @@ def check_marker(marker: MarkerDesign, basis: Basis, spread: float, response: Ar
             raise DataError(f"In `visits`, the {kind} term '{found[0]}' of '{name}' is {relation}. Leave it out.")
     if spread <= 1e-12 * np.abs(response).max() or np.ptp(response) == 0:
         raise DataError(f"In `visits`, '{marker.formula.response.text}' does not vary about its fixed effects.")
+
+
+def check_error(marker: MarkerDesign, sums: Sums, basis: Basis) -> None:
+    """Refuse a marker that each subject's own trajectory would pass through exactly, as a baseline value does."""
+    size, width = len(basis.random), len(basis.fixed) + 1
+    for stride in dict.fromkeys([max(len(sums.visits) // _FIRST_LOOK, 1), 1]):
+        visits, squares, cross, gram = take(sums, np.s_[::stride])
+        spectrum, vectors = np.linalg.eigh(gram.reshape(-1, size, size))
+        regular = spectrum > 1e-10 * spectrum[:, -1:]
+        own = (
+            vectors.transpose(0, 2, 1)
+            @ cross.reshape(-1, size, width)
+            / np.sqrt(np.where(regular, spectrum, np.inf))[..., None]
+        )
+        total = squares.sum(axis=0).reshape(width, width)
+        within = total - np.einsum("nki,nkj->ij", own, own)
+        strength, mixes = np.linalg.eigh(within[:-1, :-1])
+        used = strength > 1e-9 * visits.sum()
+        left = within[-1, -1] - np.sum((within[-1, :-1] @ mixes[:, used]) ** 2 / strength[used])
+        if left > 1e-11 * total[-1, -1] or (stride == 1 and visits.sum() <= regular.sum() + used.sum()):
+            return
+    raise DataError(
+        f"In `visits`, '{marker.formula.response.text}' has no error about its own terms: each subject's trajectory "
+        "passes through all of their visits. If one value was repeated on every row, use it as a covariate instead."
+    )
 
 
 def check_hazard(design: Design, cohort: Cohort, index: int, bases: Sequence[Basis]) -> None:

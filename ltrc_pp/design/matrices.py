@@ -1,41 +1,45 @@
-"""Design matrices that mean the same at any time and for any subject, made with formulaic."""
+"""Design matrices that mean the same at any time and for any subject.
 
-import warnings
-from collections.abc import Collection, Mapping
+The factors are computed by `formulas.evaluation`. formulaic is handed their values, and codes and multiplies them.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
-from formulaic.errors import DataMismatchWarning
 from formulaic.parser import types
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.errors import DataError, FormulaError
-from ltrc_pp.formulas import expressions
+from ltrc_pp.errors import DataError, FormulaError, some
+from ltrc_pp.formulas.evaluation import Columns, as_column, evaluate, learn, require_by_row
 from ltrc_pp.formulas.expressions import Expression
-from ltrc_pp.formulas.formulas import Term
+from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.formulas.terms import Term
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """Terms, with the knots, centres and levels that they learned from the fitted data."""
+    """Terms, with the levels and the columns that they had on the fitted data."""
 
     terms: tuple[Term, ...]
     placeholders: tuple[str, ...]  # factors that stand for a marker term, and are 1 here
     context: Mapping[str, Any]
     spec: Any
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The columns' labels."""
         return list(self.spec.column_names)
 
-    @property
+    @cached_property
     def factors(self) -> list[Expression]:
         """The expressions that are computed from the tables."""
-        return [factor for term in self.terms for factor in term if factor.text not in self.placeholders]
+        return list(dict.fromkeys(each for term in self.terms for each in term if each.text not in self.placeholders))
 
     @property
     def variables(self) -> list[str]:
@@ -50,63 +54,85 @@ class Matrix:
         return [[factor.expr for factor in term.factors] for term, indices in spans for _ in indices]
 
     @property
-    def knots(self) -> Array:
-        """The knots of every spline among the terms."""
-        return np.unique([knot for state in self.spec.transform_state.values() for knot in state.get("knots", ())])
+    def levels(self) -> dict[str, list[Any]]:
+        """The levels of each categorical factor."""
+        return {text: own["categories"] for text, (_, own) in self.spec.encoder_state.items() if "categories" in own}
 
-    def evaluate(self, columns: Mapping[str, Any], length: int) -> Array:
+    def evaluate(self, columns: Columns, length: int) -> Array:
         """The matrix on these rows."""
-        return np.asarray(self._materialize(columns, length), dtype=float) if self.terms else np.empty((length, 0))
+        if not self.terms:
+            return np.empty((length, 0))
+        values = self._values(lambda factor: evaluate(factor, columns, self.context), length)
+        for text, levels in self.levels.items():
+            if unseen := set(_distinct(values[text])) - set(levels):
+                raise DataError(f"'{text}' has levels that the fit has not seen: {some(unseen)}. Use {some(levels)}.")
+        return np.asarray(self._materialize(values, length), dtype=float)
 
-    def restored(self, row: Mapping[str, Any]) -> "Matrix":
-        """The matrix with its columns worked out from a state that it already has, whatever values the row holds."""
-        return replace(self, spec=self._materialize(row, 1, unseen="ignore").model_spec)
+    def trained(self, columns: Columns, length: int) -> "Matrix":
+        """The matrix with its knots, centres and levels fixed on these rows."""
+        values = self._values(lambda factor: learn(factor, columns, self.context, is_term=True), length)
+        for factor in self.factors:
+            require_by_row(factor, "it would mean one thing at visits and another at event times")
+        return self._with_columns(values, length)
 
-    def _materialize(
-        self, columns: Mapping[str, Any], length: int, unseen: Literal["error", "ignore"] = "error"
-    ) -> Any:
-        data = {name: columns[name] for name in self.variables} | dict.fromkeys(self.placeholders, np.ones(length))
-        frame = pd.DataFrame(data, index=pd.RangeIndex(length), copy=False)
-        scope = {**expressions.FUNCTIONS, **self.context}
+    def restored(self, levels: Mapping[str, list[Any]], row: Columns) -> "Matrix":
+        """The matrix with these levels, and its columns worked out on one made-up row."""
+
+        def value(factor: Expression) -> Any:
+            # A gap can break no rule of a listed function, but the user's own code may need a number.
+            filled = {name: np.nan_to_num(each, nan=1.0) if each.dtype == float else each for name, each in row.items()}
+            own = evaluate(factor, row if factor.is_listed else filled, self.context)
+            if factor.text not in levels:
+                return own
+            first = pd.Series(pd.Categorical(levels[factor.text][:1], levels[factor.text]))
+            return type(own)(first, metadata=own.__formulaic_metadata__) if hasattr(own, "__wrapped__") else first
+
+        return self._with_columns(self._values(value, 1), 1)
+
+    def _values(self, compute: Callable[[Expression], Any], length: int) -> dict[str, Any]:
+        values, total = dict.fromkeys(self.placeholders, np.ones(length)), 0
+        for factor in self.factors:
+            value = compute(factor)
+            if not hasattr(value, "__wrapped__") and not isinstance(value, dict) and np.ndim(value) < 2:
+                numeric = isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.shape == (length,)
+                value = value if numeric else as_column(factor, value, length)
+                value = np.asarray(value, dtype=float) if pd.api.types.is_numeric_dtype(value.dtype) else value
+            values[factor.text], total = value, total + (len(value) if isinstance(value, dict) else 1)
+            require_within(total, "columns", self._text)
+        return values
+
+    def _with_columns(self, values: Mapping[str, Any], length: int) -> "Matrix":
+        widths = {text: _width(value) for text, value in values.items()}
+        require_within(sum(math.prod(widths[each.text] for each in term) for term in self.terms), "columns", self._text)
+        return replace(self, spec=self._materialize(values, length).model_spec)
+
+    def _materialize(self, values: Mapping[str, Any], length: int) -> Any:
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter(unseen, DataMismatchWarning)
-                return self.spec.get_model_matrix(frame, context=scope)
-        except DataMismatchWarning as mismatch:
-            raise DataError(f"A factor has a level that the fit has not seen. {mismatch}") from None
+            with np.errstate(all="ignore"):
+                return self.spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(length)), context=values)
         except Exception as error:
-            terms = " + ".join(":".join(factor.text for factor in term) for term in self.terms if term)
-            raise FormulaError(f"The terms '{terms}' could not be computed: {error}") from error
+            raise FormulaError(f"The terms '{self._text[:200]}' could not be computed: {error}") from error
+
+    @cached_property
+    def _text(self) -> str:
+        return " + ".join(":".join(factor.text for factor in term) for term in self.terms if term)
 
 
 def untrained(terms: tuple[Term, ...], context: Mapping[str, Any], placeholders: Collection[str] = ()) -> Matrix:
     """A matrix that has not seen any data."""
-
-    def convert(factor: Expression) -> Any:
-        looked_up = factor.text in placeholders or factor.names == [factor.text]
-        return types.Factor(factor.text, eval_method="lookup" if looked_up else "python")
-
     one = types.Factor("1", eval_method="literal")
-    formula = SimpleFormula([types.Term([*map(convert, term)] or [one]) for term in terms], _ordering="none")
-    spec = ModelSpec(formula=formula, output="numpy", na_action="ignore")
-    return Matrix(terms, tuple(placeholders), context, spec)
+    products = [[types.Factor(factor.text, eval_method="lookup") for factor in term] or [one] for term in terms]
+    formula = SimpleFormula([types.Term(product) for product in products], _ordering="none")
+    return Matrix(terms, tuple(placeholders), context, ModelSpec(formula=formula, output="numpy", na_action="ignore"))
 
 
-def train(matrix: Matrix, columns: Mapping[str, Any], length: int) -> Matrix:
-    """Fix knots, centres and levels on these rows."""
-    values = matrix._materialize(columns, length)
-    trained = replace(matrix, spec=values.model_spec)
-    if not all(expressions.is_listed(factor, set()) for factor in matrix.factors):
-        _refuse_dependence_on_other_rows(trained, columns, np.asarray(values, dtype=float))
-    return trained
+def _distinct(value: Any) -> Any:
+    return pd.Series(getattr(value, "__wrapped__", value)).unique()
 
 
-def _refuse_dependence_on_other_rows(matrix: Matrix, columns: Mapping[str, Any], values: Array) -> None:
-    for rows in (np.array([0]), np.array([len(values) - 1, len(values) // 2, len(values) // 3])):
-        alone = matrix.evaluate({name: column[rows] for name, column in columns.items()}, len(rows))
-        differs = ~np.isclose(alone, values[rows], rtol=1e-9, atol=0, equal_nan=True).all(axis=0)
-        if differs.any():
-            raise FormulaError(
-                f"'{matrix.names[differs.argmax()]}' depends on which other rows it is computed with, so it would "
-                "mean one thing at visits and another at event times. Use center(), scale() or a fixed number."
-            )
+def _width(value: Any) -> int:
+    """The most columns that a factor can be coded as."""
+    own = getattr(value, "__wrapped__", value)
+    if isinstance(own, pd.Series):
+        return max(len(own.astype("category").cat.categories), 2)
+    return len(own) if isinstance(own, dict) else math.prod(np.shape(own)[1:])

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ltrc_pp.arrays import Array, map_leaves, pad, take
 from ltrc_pp.data.cohort import Cohort, Spells
@@ -38,6 +39,13 @@ class Layout:
     event: Array  # (n,) the jump at each subject's event; −1 if there is none
     cause: Array  # (K,) of each jump; empty with a smooth baseline
     bases: tuple[Basis, ...]
+    penalty: Array = field(default_factory=lambda: np.zeros((0, 0)))  # on the hazards' coefficients, which lead θ
+
+    def penalized(self, theta: Array) -> tuple[float, Array]:
+        """The penalty's term in the log-likelihood, and its gradient in θ."""
+        slope = np.zeros(len(theta))
+        slope[: len(self.penalty)] = -self.penalty @ theta[: len(self.penalty)]
+        return float(slope @ theta) / 2, slope
 
     @property
     def jumps(self) -> int:
@@ -94,7 +102,9 @@ class Study:
             parts.append(Part(units, Block(markers, tuple(risk for risk, _ in causes)), tuple(s for _, s in causes)))
         sign, step = np.where(np.arange(len(subject)) < count, 1.0, -1.0), self.design.is_step
         event, cause = (self.event, self.grid.cause) if step else (np.full(count, -1), np.empty(0))
-        return Layout(tuple(parts), timing.source, subject, sign, event, cause, self.bases)
+        # The likelihood is divided by the mean weight. Weights below 1 are not taken to mean fewer subjects.
+        penalty = block_diag(*(each.penalty for each in self.design.causes)) / max(cohort.weights.mean(), 1)
+        return Layout(tuple(parts), timing.source, subject, sign, event, cause, self.bases, penalty)
 
     def measured(self, subjects: Array) -> tuple[Sums | Visits, ...]:
         """The measurements of some subjects."""

@@ -9,8 +9,8 @@ from ltrc_pp.data.cohort import Cohort, Spells
 from ltrc_pp.design.rows import LADDER
 from ltrc_pp.design.study import in_order
 from ltrc_pp.em.estimate import Estimate
-from ltrc_pp.em.objective import one_blas_thread
 from ltrc_pp.em.points import ladder
+from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import DataWarning, warn
 from ltrc_pp.inference.fitted import Fitted
 from ltrc_pp.prediction.exposure import expose

@@ -4,13 +4,16 @@ import numpy as np
 import pandas as pd
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.measurements import measure
+from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.study import Part, Study, in_order
 from ltrc_pp.em.estimate import Estimate
-from ltrc_pp.em.objective import one_blas_thread
 from ltrc_pp.em.steps import complete, e_step
+from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.inference.comparison import chi_square
 from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.models.kernels import kernels_for
 from ltrc_pp.models.structure import family_values
 from ltrc_pp.prediction.exposure import expose
 
@@ -47,6 +50,17 @@ def hazard_residuals(fitted: Fitted, study: Study, estimate: Estimate, cause: in
         total = in_order(objective.slices, objective.posteriors(estimate.x, expected))[: len(cohort)]
     event = (cohort.cause == cause).astype(int)
     return pd.DataFrame({"event": event, "cox_snell": total, "martingale": event - total}, index=cohort.ids)
+
+
+def log_hazard_ratios(fitted: Fitted, cohort: Cohort, effects: Array, cause: int) -> Array:
+    """Each subject's η less the mean, at the first event time of the cause, given their fitted trajectories."""
+    design, theta, count = fitted.design.causes[cause], fitted.scaling.theta(fitted.x), len(cohort)
+    time = np.full((count, 1), fitted.grid.time[fitted.grid.cause == cause].min())
+    rows = rows_at(fitted.design, design, cohort, np.arange(count)[:, None], time)
+    kernel = kernels_for(fitted.structure, False).features[cause]
+    features = kernel(theta, fitted.bases, rows, effects[:, :, None], np.ones((count, 1, 1)))[0][:, 0, :, 0]
+    ratios = features[:, : len(design.names)] @ fitted.structure.unpack(theta).hazards[cause][: len(design.names)]
+    return ratios - ratios.mean()
 
 
 def schoenfeld_residuals(fitted: Fitted, study: Study, estimate: Estimate, cause: int) -> pd.DataFrame:

@@ -11,10 +11,11 @@ from ltrc_pp.em.accuracy import Accuracy, first_accuracy, refine
 from ltrc_pp.em.converge import UNSETTLED, finish, run_em, runaways
 from ltrc_pp.em.estimate import Estimate, Log, Options
 from ltrc_pp.em.monte_carlo import maximize_by_simulation
-from ltrc_pp.em.objective import Objective, one_blas_thread
+from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import unadapted
 from ltrc_pp.em.start import first_guess, shared_terms, with_jumps
 from ltrc_pp.em.steps import Shared
+from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.models.assembly import Problem
 
 # Takes the default θ, and returns the θ to start from and, if known, the log-jumps at a level of zero.

@@ -2,13 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from ltrc_pp.arrays import Array, take
 from ltrc_pp.design.blocks import Moments, Visits
@@ -70,7 +68,7 @@ class Objective:
             with np.errstate(all="ignore"):
                 return float(case @ values), slope
 
-        values, slopes = zip(*self.map(evaluate, self.slices))
+        values, slopes = zip(*self.map(evaluate, self.slices), self.layout.penalized(theta))
         with np.errstate(all="ignore"):
             value = sum(values) + self.deaths @ x[size:]
             by_jump = self.deaths + jumps * jump_gradient(self.layout.source, jumps, upstream)
@@ -165,15 +163,3 @@ def jump_gradient(source: Moments | Array, jumps: Array, upstream: Array) -> Arr
     if isinstance(source, Moments):
         return weight_kernels(len(source.lagrange))[1](jumps, upstream, *source)[0]
     return np.empty(0)
-
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Keep BLAS to one thread, so that results repeat exactly and cores go to whole slices instead."""
-    # Once glibc has freed a block this large it keeps smaller ones for reuse, which spares each slice its page faults.
-    np.empty(4_000_000)
-    return _controller().limit(limits=1, user_api="blas")
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()

@@ -52,6 +52,7 @@ def e_step(objective: Objective, x: Array) -> Expectation:
 
     values, first, second, frames, masses = zip(*objective.posteriors(x, summarize))
     value = sum(map(float, values)) + objective.deaths @ x[objective.scaling.size :]
+    value += objective.layout.penalized(objective.scaling.theta(x))[0]
     pieces = {int(part.units[0]): piece for part, piece in zip(objective.slices, zip(frames, masses))}
     return Expectation(
         x, float(value) if np.isfinite(value) else -np.inf, pieces, np.sum(first, axis=0), np.sum(second, axis=0)
@@ -74,7 +75,8 @@ def complete(objective: Objective, expectation: Expectation, theta: Array, jumps
         risk = -jump_gradient(objective.layout.source, jumps, upstream)
         best = breslow(objective.deaths, risk, jumps)
         profile = total + (jumps - best) @ risk + objective.deaths @ _log(best)
-    return Complete(float(profile), gradient, risk, residuals)
+    penalty, slope = objective.layout.penalized(theta)
+    return Complete(float(profile) + penalty, gradient + slope, risk, residuals)
 
 
 def breslow(deaths: Array, risk: Array, old: Array) -> Array:

@@ -1,107 +1,100 @@
-"""The Python expressions inside formulas: what they name, what they may call, and their values."""
+"""The Python expressions inside formulas: their text, what they name and whether they are safe. Nothing is run."""
 
 import ast
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-import numpy as np
-import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_transform
-
 from ltrc_pp.errors import FormulaError, closest
+from ltrc_pp.formulas.functions import FUNCTIONS, MEMBERS, METHODS, TAKE_SETTINGS
+from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.formulas.operators import OPERATORS
+
+QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_PLAIN = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Name, ast.Load, *OPERATORS)
 
 
-@stateful_transform
-def bs(x: Any, df: int | None = None, *args: Any, _state: Any = None, **options: Any) -> Any:
-    """B-splines that go on past the last visit, where events still happen."""
-    return TRANSFORMS["bs"](x, df, *args, **{"extrapolation": "extend", **options}, _state=_state)
+@dataclass
+class Memory:
+    """What an expression learned from the fitted data, so that it means the same on every other table."""
 
-
-@stateful_transform
-def ns(x: Any, df: int | None = None, _state: Any = None, **options: Any) -> Any:
-    """Natural cubic splines without the constant, as in R."""
-    return TRANSFORMS["cr"](x, df, **options, constraints="center", _state=_state)
-
-
-SMOOTH = {"log", "log10", "log2", "log1p", "exp", "exp2", "expm1", "sqrt", "cbrt", "square", "power", "sin", "cos"}
-SMOOTH |= {"tanh", "arctan", "arcsinh"}
-STEPPED = {"floor", "ceil", "round", "sign"}
-BENT = {"abs", "maximum", "minimum", "fmax", "fmin", "clip"}
-LOGICAL = {"where", "isin", "isnan", "isfinite", "isinf", "logical_and", "logical_or", "logical_not"}
-NUMPY = SMOOTH | STEPPED | BENT | LOGICAL
-SPLINES = {"bs", "ns", "cr", "cs"}
-STATEFUL = SPLINES | {"cc", "poly", "center", "scale", "standardize"}
-CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
-METHODS = {"isin", "isna", "notna"}
-FUNCTIONS = {
-    **{name: getattr(np, name) for name in NUMPY},
-    **{name: TRANSFORMS[name] for name in (STATEFUL | CONTRASTS | {"I", "C"}) - {"ns"}},
-    "bs": bs,
-    "ns": ns,
-}
-MODULES = {"np": np, "contr": TRANSFORMS["contr"]}
-_ATTRIBUTES = {"np": NUMPY | {"pi", "inf", "e"}, "contr": {"treatment", "sum", "helmert", "diff", "poly"}}
-_PLAIN = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.Constant, ast.List, ast.Tuple, ast.keyword)
-_TOKENS = (ast.operator, ast.unaryop, ast.cmpop, ast.Load)
+    calls: dict[str, Any] = field(default_factory=dict)  # the knots or centre of each call, by its text
+    summaries: dict[str, Any] | None = None  # such as x.mean(), by text; None in a term, which may have none
+    by_row: bool = True  # False if its value on a row depends on the other rows in some further way
+    numpy_rules: bool = False  # as in format 1: True + True is True, and maximum() reads two arguments
 
 
 @dataclass(frozen=True)
 class Expression:
-    """An expression as the user wrote it, and its syntax tree, in which backticked names are plain names."""
+    """An expression's label, and its syntax tree, in which backticked names are plain names."""
 
     text: str
     tree: ast.expr = field(compare=False, repr=False)
+    memory: Memory = field(default_factory=Memory, compare=False, repr=False)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The variables that it reads."""
         return names_in(self.tree)
 
-    @property
+    @cached_property
     def calls(self) -> list[ast.Call]:
         """The calls that it makes."""
         return [node for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
+
+    @cached_property
+    def is_listed(self) -> bool:
+        """Whether it keeps to the fixed list of operators and functions."""
+        return keeps_to_list(self.tree)
+
+    @property
+    def column(self) -> str | None:
+        """The column that it consists of, if it is no more than that."""
+        return self.tree.id if isinstance(self.tree, ast.Name) else None
 
     def compares(self, name: str) -> bool:
         """Whether it has a comparison that reads this variable."""
         return any(isinstance(node, ast.Compare) and name in names_in(node) for node in ast.walk(self.tree))
 
-    def evaluate(self, columns: Mapping[str, Any], context: Mapping[str, Any]) -> Any:
-        """Compute it from columns."""
-        scope = {**FUNCTIONS, **MODULES, **context, **{name: columns[name] for name in self.names if name in columns}}
-        code = compile(ast.fix_missing_locations(ast.Expression(self.tree)), "<formula>", "eval")
-        try:
-            with np.errstate(all="ignore"):
-                return eval(code, {"__builtins__": {}}, scope)
-        except Exception as error:
-            raise FormulaError(f"'{self.text}' could not be computed: {error}") from error
 
-
-def parse(text: str) -> Expression:
-    """Read an expression without running it."""
-    quoted: dict[str, str] = {}
+def parse(text: str, tidy: bool = False) -> Expression:
+    """Read an expression. With `tidy` its label is spaced as Python would write it, and not as the user did."""
+    text, spellings, stem = text.strip(), dict[str, str](), "_name"
+    while stem in text:
+        stem += "_"
 
     def disguise(match: re.Match[str]) -> str:
-        if match[1] is None:
+        # Python would respell a name such as µg, and cannot read one with a dot as a keyword.
+        if match[0][0] in "'\"" or re.fullmatch(r"\w+", match[0], re.A):
             return match[0]
-        quoted[alias := f"_quoted_{len(quoted)}"] = match[1]
-        return alias
+        spellings[alias := f"{stem}{len(spellings)}_"] = match[0]
+        return f" {alias} "
 
     try:
-        tree = ast.parse(re.sub(r"""`([^`]*)`|'[^']*'|"[^"]*\"""", disguise, text.strip()), mode="eval").body
-    except SyntaxError as error:
+        tree = ast.parse(re.sub(rf"{QUOTED}|Boundary\.knots(?=\s*=)|\w+", disguise, text).strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise FormulaError(
-            f"'{text.strip()}' is not a valid expression. Put column names with spaces or symbols in backticks."
+            f"'{text[:200]}' is not a valid expression. Put column names with spaces or symbols in backticks."
         ) from error
+    require_within(_depth(tree), "levels of nesting", text)
+    label = re.sub(rf"{stem}\d+_", lambda match: spellings.get(match[0], match[0]), ast.unparse(tree)) if tidy else text
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
-            node.id = quoted.get(node.id, node.id)
-        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
-            raise FormulaError(f"'{text.strip()}' uses '^', which is not a power in Python. Write '**'.")
-    return Expression(text.strip(), tree)
+            node.id = spellings.get(node.id, node.id).strip("`")
+        elif isinstance(node, ast.keyword) and node.arg in spellings:
+            node.arg = spellings[node.arg].strip("`").replace(".", "_")
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor) and not names_in(node.right):
+            raise FormulaError(f"'{text}' uses '^', which is not a power in Python. Write '**'.")
+    return Expression(tree.id if isinstance(tree, ast.Name) else label, tree)
+
+
+def _depth(tree: ast.AST) -> int:
+    depth, level = 0, [tree]
+    while level:
+        depth, level = depth + 1, [child for node in level for child in ast.iter_child_nodes(node)]
+    return depth
 
 
 def column(name: str) -> Expression:
@@ -110,14 +103,20 @@ def column(name: str) -> Expression:
 
 
 def names_in(tree: ast.AST) -> list[str]:
-    """The variables under a node, less the functions and modules."""
-    nodes = list(ast.walk(tree))
-    skipped = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    skipped |= {id(node.value) for node in nodes if isinstance(node, ast.Attribute) and _module(node)}
-    skipped |= {
-        id(arg) for node in nodes if isinstance(node, ast.Call) and called(node) == "C" for arg in node.args[1:]
-    }
-    return list(dict.fromkeys(node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in skipped))
+    """The variables under a node, less the functions, modules and contrasts."""
+    return list(dict.fromkeys(node.id for node in _variables(tree)))
+
+
+def _variables(tree: ast.AST) -> list[ast.Name]:
+    nodes, skipped = list(ast.walk(tree)), list[ast.AST]()
+    for node in nodes:
+        if isinstance(node, ast.Call):
+            settings = [*node.args[1:], *(each.value for each in node.keywords)] if called(node) == "C" else []
+            skipped += [node.func, *(each for each in settings if getattr(each, "id", "") in FUNCTIONS)]
+        elif isinstance(node, ast.Attribute) and module_of(node):
+            skipped.append(node.value)
+    places = set(map(id, skipped))
+    return [node for node in nodes if isinstance(node, ast.Name) and id(node) not in places]
 
 
 def called(call: ast.Call) -> str:
@@ -125,48 +124,72 @@ def called(call: ast.Call) -> str:
     return call.func.attr if isinstance(call.func, ast.Attribute) else getattr(call.func, "id", "")
 
 
-def label_columns(expression: Expression) -> Iterator[str]:
-    """The columns that an expression treats as labels, by `C()` or by comparing them with text."""
-    for node in ast.walk(expression.tree):
-        if isinstance(node, ast.Call) and called(node) == "C" and node.args and isinstance(node.args[0], ast.Name):
-            yield node.args[0].id
-        elif isinstance(node, ast.Compare):
-            sides = [node.left, *node.comparators]
-            if any(isinstance(side, ast.Constant) and isinstance(side.value, str) for side in sides):
-                yield from (side.id for side in sides if isinstance(side, ast.Name))
+def module_of(node: ast.Attribute) -> str:
+    """`np` or `contr`, if the attribute is one of theirs."""
+    return node.value.id if isinstance(node.value, ast.Name) and node.value.id in MEMBERS else ""
 
 
-def check_functions(expression: Expression, known: set[str]) -> None:
-    """Refuse a call of a function that does not exist."""
+def arguments(call: ast.Call) -> list[ast.expr]:
+    """All that a call is given, with the object of a method first."""
+    own = [call.func.value] if isinstance(call.func, ast.Attribute) and not module_of(call.func) else []
+    return [*own, *call.args, *(keyword.value for keyword in call.keywords)]
+
+
+def label_columns(parts: Iterable[Expression], strata: Iterable[Expression] = ()) -> set[str]:
+    """The columns that are used as labels and in no other way: in `C()`, as strata, or compared with text.
+
+    A column that is also used in another way keeps the type that it has in the table.
+    """
+    labels, others = {each.column for each in strata if each.column}, set[str]()
+    for part in [*parts, *(each for each in strata if not each.column)]:
+        places = set(map(id, _label_uses(part.tree)))
+        for node in _variables(part.tree):
+            (labels if id(node) in places else others).add(node.id)
+    return labels - others
+
+
+def _label_uses(tree: ast.expr) -> Iterator[ast.expr]:
+    def has_text(node: ast.AST) -> bool:
+        return any(isinstance(getattr(each, "value", None), str) for each in [node, *getattr(node, "elts", ())])
+
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Compare) and any(map(has_text, sides := [node.left, *node.comparators])):
+            yield from sides
+        elif isinstance(node, ast.Call) and called(node) in ("C", "isin"):
+            own = arguments(node)
+            yield from own[:1] if called(node) == "C" or any(map(has_text, own)) else ()
+
+
+def check_calls(expression: Expression, known: Collection[str], constants: Collection[str]) -> None:
+    """Refuse a call of a function that does not exist, and a column where a function takes a setting."""
     for call in expression.calls:
-        if isinstance(call.func, ast.Name) and call.func.id not in known | set(FUNCTIONS):
+        name = called(call)
+        if isinstance(call.func, ast.Name) and name not in known and name not in FUNCTIONS:
             raise FormulaError(
-                f"'{expression.text}' calls the unknown function '{call.func.id}'. "
-                f"{closest(call.func.id, [*sorted(known), *FUNCTIONS])} Pass functions of your own in `context`."
+                f"'{expression.text}' calls the unknown function '{name}'. "
+                f"{closest(name, [*sorted(known), *FUNCTIONS])} Pass functions of your own in `context`."
+            )
+        settings = filter(keeps_to_list, arguments(call)[1:] if name in TAKE_SETTINGS and name not in known else [])
+        if unknown := [own for each in settings for own in names_in(each) if own not in {*constants, *FUNCTIONS}]:
+            raise FormulaError(
+                f"'{expression.text}': after its first argument {name}() takes constants, and '{unknown[0]}' is none. "
+                "Write its value (True, not TRUE), or pass it in `context`."
             )
 
 
-def is_listed(expression: Expression, known: set[str]) -> bool:
-    """Whether an expression keeps to the fixed list of operators and functions, and so is safe to run."""
-    return all(_is_listed(node, known) for node in ast.walk(expression.tree))
+def keeps_to_list(tree: ast.AST, known: Collection[str] = ()) -> bool:
+    """Whether all that a tree does is on the fixed list, or is a call of a `known` function."""
+    callees = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
 
+    def is_listed(node: ast.AST) -> bool:
+        if isinstance(node, ast.Call):
+            return isinstance(node.func, ast.Attribute) or called(node) in known or called(node) in FUNCTIONS
+        if isinstance(node, ast.Attribute):
+            return node.attr in MEMBERS.get(module_of(node), METHODS if id(node) in callees else ())
+        if isinstance(node, ast.keyword):
+            return node.arg is not None and not node.arg.startswith("_")
+        if isinstance(node, ast.Constant):
+            return isinstance(node.value, int | float | str | None)
+        return isinstance(node, _PLAIN)
 
-def _is_listed(node: ast.AST, known: set[str]) -> bool:
-    if isinstance(node, ast.Call):
-        return isinstance(node.func, ast.Attribute) or called(node) in known | set(FUNCTIONS)
-    if isinstance(node, ast.Attribute):
-        return node.attr in _ATTRIBUTES.get(_module(node), METHODS)
-    if isinstance(node, ast.keyword):
-        return node.arg is not None and not node.arg.startswith("_")
-    if isinstance(node, ast.Name):
-        return not node.id.startswith("__")
-    return isinstance(node, _PLAIN + _TOKENS)
-
-
-def _module(node: ast.Attribute) -> str:
-    return node.value.id if isinstance(node.value, ast.Name) and node.value.id in MODULES else ""
-
-
-def as_series(value: Any, length: int) -> pd.Series:
-    """The value of an expression as a column, even if it is a constant."""
-    return value.reset_index(drop=True) if isinstance(value, pd.Series) else pd.Series(np.broadcast_to(value, length))
+    return all(map(is_listed, ast.walk(tree)))

@@ -7,14 +7,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import formulaic
+import numpy as np
 
 from ltrc_pp.errors import FormulaError, closest
 from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.expressions import Expression, called
+from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.formulas.terms import Term, marks, read_terms
 
 PATHS = ("value", "slope", "area")
-Term = tuple[Expression, ...]  # factors that multiply; none for the intercept
 
 
 class MarkerTerm(NamedTuple):
@@ -44,10 +45,14 @@ class MarkerFormula:
     group: str
 
     @property
+    def parts(self) -> list[tuple[Term, ...]]:
+        """The fixed terms, then those of each bracket."""
+        return [self.fixed, *(bracket.terms for bracket in self.random)]
+
+    @property
     def factors(self) -> list[Expression]:
         """The expressions on the right-hand side."""
-        terms = [*self.fixed, *(term for bracket in self.random for term in bracket.terms)]
-        return [factor for term in terms for factor in term]
+        return [factor for terms in self.parts for term in terms for factor in term]
 
 
 @dataclass(frozen=True)
@@ -99,8 +104,21 @@ class Formulas:
     @property
     def expressions(self) -> list[Expression]:
         """Everything that is ever computed from the tables."""
-        outcomes = [part for cause in self.causes for part in (cause.entry, cause.exit, cause.event)]
-        return [*self.factors, *outcomes, *(marker.response for marker in self.markers)]
+        return [*self.factors, *self.outside_terms]
+
+    @property
+    def outside_terms(self) -> list[Expression]:
+        """The responses, the arguments of Surv() and the strata."""
+        outcomes = [part for cause in self.causes for part in (cause.entry, cause.exit, cause.event, *cause.strata)]
+        return [*(marker.response for marker in self.markers), *outcomes]
+
+    @property
+    def labels(self) -> set[str]:
+        """The covariates that are only ever used as labels."""
+        strata = [part for cause in self.causes for part in cause.strata]
+        return expressions.label_columns(
+            [each for each in self.factors if not any(each is part for part in strata)], strata
+        )
 
     def columns(self, parts: Sequence[Expression]) -> list[str]:
         """The columns that expressions read."""
@@ -122,14 +140,26 @@ def read_formulas(
     if not isinstance(survival, str | Mapping) or not survival or not longitudinal:
         raise FormulaError("Give at least one marker, and `survival` as one formula or as a dict of them by cause.")
     listed = [longitudinal] if isinstance(longitudinal, str) else longitudinal
-    named = listed.items() if isinstance(listed, Mapping) else [("", text) for text in listed]
+    named = list(listed.items()) if isinstance(listed, Mapping) else [("", text) for text in listed]
+    hazards = {"hazard": survival} if isinstance(survival, str) else survival
+    _check_size([*named, *hazards.items()])
     markers = tuple(_read_marker(name, text, set(context)) for name, text in named)
     functions, names = {*PATHS, *associations}, [marker.name for marker in markers]
-    hazards = {"hazard": survival} if isinstance(survival, str) else survival
     causes = tuple(_read_cause(name, text, names, functions) for name, text in hazards.items())
     formulas = Formulas(markers, causes, time, dict(context))
+    parts = [*(terms for marker in markers for terms in marker.parts), *(cause.terms for cause in causes)]
+    require_within(sum(map(len, parts)), "terms", markers[0].text)
     _check_together(formulas, functions)
     return formulas
+
+
+def _check_size(parts: list[tuple[Any, Any]]) -> None:
+    if not all(isinstance(each, str) for part in parts for each in part):
+        raise FormulaError("Each formula, and each name of a marker or a cause, must be text.")
+    require_within(len(parts), "markers and causes", parts[0][1])
+    require_within(
+        sum(len(name) + len(text) for name, text in parts), "characters", max((text for _, text in parts), key=len)
+    )
 
 
 def _check_together(formulas: Formulas, functions: set[str]) -> None:
@@ -146,7 +176,10 @@ def _check_together(formulas: Formulas, functions: set[str]) -> None:
                 f"'{expression.text}': a marker term or strata() must be a term of `survival`, not part of an "
                 "expression. Multiply with ':', or define a function of the marker with `associations`."
             )
-        expressions.check_functions(expression, functions | {"strata", *formulas.context})
+        own = {name for name, value in formulas.context.items() if callable(value)}
+        expressions.check_calls(expression, functions | own | {"strata"}, formulas.context)
+        for name in set(expression.names) & (set(formulas.context) - own):
+            require_within(np.size(np.array(formulas.context[name], dtype=object)), "values in a constant", name)
 
 
 def _read_marker(name: str, text: str, constants: set[str]) -> MarkerFormula:
@@ -161,13 +194,24 @@ def _read_marker(name: str, text: str, constants: set[str]) -> MarkerFormula:
     brackets, groups = [], set()
     for start, bar, stop in reversed(list(_random_brackets(right))):
         correlated = right[bar + 1] != "|"
-        groups.add(right[bar + 1 : stop].lstrip("|").strip().strip("`"))
-        brackets.append(RandomTerms(_terms(right[start + 1 : bar]), correlated))
+        groups.add(_group(right[bar + 1 : stop].lstrip("|").strip()))
+        if right[stop + 1 :].lstrip()[:1] not in ("", "+", "-"):
+            raise FormulaError(f"In '{text}', a bracket of random effects can only be added to the other terms.")
+        brackets.append(RandomTerms(read_terms(right[start + 1 : bar]), correlated))
         right = right[:start].rstrip().removesuffix("+") + right[stop + 1 :]
     if len(groups) != 1 or not all(bracket.terms for bracket in brackets):
         raise FormulaError(f"'{text}' needs random effects grouped by one column, as in '+ (1 + time | id)'.")
-    fixed = _terms(right.strip().removeprefix("+") or "1")
+    fixed = read_terms(right.strip().removeprefix("+") or "1")
     return MarkerFormula(name or sources[0], text, response, fixed, tuple(reversed(brackets)), groups.pop())
+
+
+def _group(text: str) -> str:
+    if not re.fullmatch(r"`[^`]*`", text) and re.search(r"[/:*+]", text):
+        raise FormulaError(
+            f"Random effects are grouped by '{text}', but nested and crossed groups are not supported. Group them by "
+            "the subject's id alone, and use the other column as a covariate or in strata()."
+        )
+    return text.strip("`")
 
 
 def _read_cause(name: str, text: str, markers: list[str], functions: set[str]) -> CauseFormula:
@@ -179,8 +223,10 @@ def _read_cause(name: str, text: str, markers: list[str], functions: set[str]) -
     # The baseline takes the intercept's place, so factors are always coded as contrasts.
     terms: list[Term] = [()]
     strata: list[Expression] = []
-    for term in filter(None, _terms(right)):
+    for term in filter(None, read_terms(right)):
         if len(term) == 1 and isinstance(tree := term[0].tree, ast.Call) and called(tree) == "strata":
+            if tree.keywords or not tree.args:
+                raise FormulaError(f"'{term[0].text}' must list the columns to stratify by, and nothing else.")
             strata += [Expression(ast.unparse(arg), arg) for arg in tree.args]
         else:
             terms.append(term)
@@ -196,31 +242,25 @@ def _read_cause(name: str, text: str, markers: list[str], functions: set[str]) -
 def _marker_term(text: str, call: ast.Call, markers: list[str]) -> MarkerTerm:
     name = ", ".join(ast.unparse(arg) for arg in [*call.args, *call.keywords])
     if name not in markers:
-        raise FormulaError(f"'{text}' names the unknown marker '{name}'. {closest(name, markers)}")
+        dotted = any(isinstance(arg, ast.Attribute) for arg in call.args)
+        advice = (
+            f"A name with a dot needs backticks wherever it stands: `{name}`." if dotted else closest(name, markers)
+        )
+        raise FormulaError(f"'{text}' names the unknown marker '{name}'. {advice}")
     return MarkerTerm(called(call), markers.index(name))
 
 
 def _sides(text: str, example: str) -> tuple[str, str]:
-    tildes = [place for place, mark, depth in _marks(str(text)) if mark == "~" and depth == 0]
-    if not isinstance(text, str) or len(tildes) != 1 or not text[: tildes[0]].strip():
+    tildes = [place for place, mark, depth in marks(text) if mark == "~" and depth == 0]
+    if len(tildes) != 1 or not text[: tildes[0]].strip():
         raise FormulaError(f"{text!r} is not a formula with balanced brackets and one '~', such as '{example}'.")
     return text[: tildes[0]], text[tildes[0] + 1 :]
-
-
-def _marks(text: str) -> Iterator[tuple[int, str, int]]:
-    """Yield the place and the depth of each bracket, bar and tilde outside quotes."""
-    depth = 0
-    for match in re.finditer(r"""`[^`]*`|'[^']*'|"[^"]*"|([(){}|~])""", text):
-        if mark := match[1]:
-            depth -= mark in ")}"
-            yield match.start(), mark, depth
-            depth += mark in "({"
 
 
 def _random_brackets(text: str) -> Iterator[tuple[int, int, int]]:
     """Yield where each `(terms | group)` opens, has its bar, and closes."""
     start = bar = None
-    for place, mark, depth in _marks(text):
+    for place, mark, depth in marks(text):
         if mark == "(" and depth == 0 and text[:place].rstrip()[-1:] in ("", "+"):
             start, bar = place, None
         elif mark == "|" and depth == 1 and bar is None:
@@ -229,21 +269,3 @@ def _random_brackets(text: str) -> Iterator[tuple[int, int, int]]:
             if start is not None and bar is not None:
                 yield start, bar, place
             start = None
-
-
-def _terms(text: str) -> tuple[Term, ...]:
-    if "." in re.split(r"[\s+*:-]+", text):
-        raise FormulaError(f"'{text.strip()}' uses '.' for all other columns. Name the terms instead.")
-    try:
-        formula = formulaic.Formula(text)
-    except Exception as error:
-        raise FormulaError(f"The terms '{text.strip()}' could not be read: {str(error).splitlines()[0]}") from error
-    if not isinstance(formula, formulaic.SimpleFormula):
-        raise FormulaError(f"'{text.strip()}' has a '|' outside the brackets of a random effect, '(terms | id)'.")
-    return tuple(tuple(_factor(factor) for factor in term.factors if factor.expr != "1") for term in formula)
-
-
-def _factor(factor: Any) -> Expression:
-    if factor.eval_method.value == "literal":
-        raise FormulaError(f"The constant {factor.expr} cannot be a term. Put arithmetic inside I(...).")
-    return expressions.column(factor.expr) if factor.eval_method.value == "lookup" else expressions.parse(factor.expr)

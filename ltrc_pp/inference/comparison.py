@@ -58,7 +58,7 @@ def fingerprints(study: Study) -> dict[str, str]:
         "strata of a step baseline": _digest(jumps) + "".join(sorted(strata)) if design.is_step else "",
     }
     last = cohort.spells.is_last
-    columns = {name: values[last] for name, values in cohort.spell_columns.items()} | dict(cohort.visit_columns.items())
+    columns = dict(cohort.visit_columns.items()) | {name: values[last] for name, values in cohort.spell_columns.items()}
     return digests | {f"values of '{name}'": _digest(np.asarray(values)) for name, values in columns.items()}
 
 
@@ -89,7 +89,7 @@ def select_labels(fitted: Fitted, terms: Sequence[str]) -> list[str]:
     """The coefficients that some labels, whole terms or whole vectors stand for."""
     named = [each for each in variables(fitted.design, fitted.structure) if each.role in ("hazard", "coef")]
     meanings = {
-        label: (label, each.name, f"{each.name}[{re.sub(_LEVEL, '', term)}]")
+        label: (label, each.spelled, f"{each.spelled}[{re.sub(_LEVEL, '', term)}]")
         for each in named
         for label, term in zip(each.labels, each.terms)
     }

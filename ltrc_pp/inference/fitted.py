@@ -6,9 +6,11 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.data.times import snap
 from ltrc_pp.design.baselines import Spline
 from ltrc_pp.design.blocks import Basis
 from ltrc_pp.design.design import Design
+from ltrc_pp.design.follow_up import FollowUp
 from ltrc_pp.design.rows import Grid
 from ltrc_pp.em.scaling import Scaling
 from ltrc_pp.errors import choose
@@ -25,6 +27,7 @@ class Fitted:
     bases: tuple[Basis, ...]
     grid: Grid
     at_risk: Array  # (K,) how many subjects are at risk at each time of the grid
+    follow_up: FollowUp
     scaling: Scaling
     x: Array  # the scaled parameters, then the log-jumps; −∞ for a jump of zero
 
@@ -56,7 +59,8 @@ class Fitted:
     def cumulative_hazard(self, x: Array, times: Array, cause: int, stratum: int, start: float = -np.inf) -> Array:
         """Λ(t) − Λ(start), with every covariate and marker at zero."""
         own = self.design.causes[cause]
-        baseline, times = own.baselines[stratum], np.maximum(times, start)
+        start = float(snap(start, self.grid.time))
+        baseline, times = own.baselines[stratum], np.maximum(snap(times, self.grid.time), start)
         if self.design.is_step:
             kept = (self.grid.cause == cause) & (self.grid.stratum == stratum) & (self.grid.time > start)
             totals = np.append(0.0, np.cumsum(np.exp(self.log_jumps(x)[kept])))

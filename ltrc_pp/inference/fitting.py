@@ -1,17 +1,25 @@
 """Running a fit: its start, its progress and its verdict."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.em.maximize import WarmStart
-from ltrc_pp.errors import closest
-from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.design.follow_up import follow_up_of
+from ltrc_pp.design.risk_sets import risk_set_sizes
+from ltrc_pp.em.converge import runaways
+from ltrc_pp.em.estimate import Iteration, Log, Options
+from ltrc_pp.em.maximize import WarmStart, maximize
+from ltrc_pp.errors import ConvergenceWarning, closest, warn
+from ltrc_pp.inference.fitted import Fitted, is_singular
+from ltrc_pp.inference.record import explain, keep_record
+from ltrc_pp.inference.results import Results
 from ltrc_pp.models.assembly import Problem
 from ltrc_pp.models.names import labels, roles
+from ltrc_pp.progress import progress_bar
 
 
 def _warm_start(problem: Problem, start: Any) -> WarmStart | None:
@@ -50,3 +58,35 @@ def start_values(start: pd.Series, defaults: pd.Series, role: list[str]) -> Arra
     if (bad := bad | (np.isin(role, ("corr",)) & (np.abs(values) > 1))).any():
         raise ValueError(f"`start` gives {defaults.index[bad][0]} the value {values[bad][0]}, which it cannot have.")
     return values
+
+
+def run_fit(problem: Problem, options: Options, start: Any, seed: int | None, progressbar: bool) -> Results:
+    """Fit, show progress, and warn if the fit has not converged."""
+    study = problem.study
+    with progress_bar("Fitting", None, progressbar) as advance:
+
+        def show(iteration: Iteration) -> None:
+            advance(f"log-likelihood {iteration.log_likelihood:.3f}, {iteration.points} points")
+
+        log = Log(options.max_iterations, float(study.cohort.weights.mean()), show)
+        estimate = maximize(problem, options, log, np.random.default_rng(seed), _warm_start(problem, start))
+    objective, size = estimate.objective, estimate.objective.scaling.size
+    x = np.append(estimate.x[:size], np.where(objective.deaths > 0, estimate.x[size:], -np.inf))
+    fitted = Fitted(
+        study.design,
+        study.conditional,
+        study.bases,
+        study.grid,
+        risk_set_sizes(study),
+        follow_up_of(study.design, study.cohort),
+        objective.scaling,
+        x,
+    )
+    results = Results(fitted, keep_record(study, fitted, estimate, options.method, log.rows), (problem, estimate))
+    if not results.record.trouble and is_singular(fitted):
+        # A marker term that has stopped varying between subjects only shows in the full information.
+        lost = runaways(fitted.scaling, results.information.covariance * log.scale)
+        results.record = replace(results.record, trouble=explain(fitted, "", lost))
+    if results.record.trouble:
+        warn(f"The fit did not converge: {results.record.trouble}", ConvergenceWarning)
+    return results

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.em.objective import Objective, one_blas_thread
+from ltrc_pp.em.objective import Objective
+from ltrc_pp.em.threads import one_blas_thread
 
 _STEP = 1e-4
 _SETTLED = 2e-4  # relative change in any variance

@@ -59,7 +59,8 @@ def keep_record(study: Study, fitted: Fitted, estimate: Estimate, method: str, h
     if estimate.monte_carlo is not None:
         moves = estimate.monte_carlo - estimate.monte_carlo.mean(axis=0)
         error = np.std([fitted.report(estimate.x[: moves.shape[1]] + move) for move in moves], axis=0, ddof=1)
-    value, trouble = estimate.value * study.cohort.weights.mean(), explain(fitted, estimate.trouble, estimate.runaways)
+    value = (estimate.value - estimate.objective.layout.penalized(estimate.theta)[0]) * study.cohort.weights.mean()
+    trouble = explain(fitted, estimate.trouble, estimate.runaways)
     return Record(count(study), method, float(value), trouble, history, float(estimate.integration_error), error)
 
 

@@ -12,8 +12,9 @@ from ltrc_pp.em.accuracy import distance_to
 from ltrc_pp.em.converge import finish, runaways
 from ltrc_pp.em.estimate import Estimate, Log
 from ltrc_pp.em.newton import Curvature, State
-from ltrc_pp.em.objective import Objective, one_blas_thread
+from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import Rule, ladder
+from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.inference.parallel import is_parallel
 
 _ACCURACY = 0.1  # standard errors; a refit that finer sums would move further is done again with them

@@ -1,7 +1,7 @@
 """Putting a model together from formulas, tables and families."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design import identification
@@ -10,7 +10,7 @@ from ltrc_pp.design.measurements import Measurements, least_squares, measure, su
 from ltrc_pp.design.rows import event_grid
 from ltrc_pp.design.study import Study
 from ltrc_pp.errors import DataError, some
-from ltrc_pp.models.families import Family
+from ltrc_pp.models.families import Bernoulli, Family
 from ltrc_pp.models.structure import Structure
 
 
@@ -32,13 +32,21 @@ def assemble(structure: Structure, design: Design, cohort: Cohort, conditional: 
         linked = marker.family.link(measurements.response)
         basis, spread = least_squares(measurements.path, linked)
         identification.check_marker(design.markers[index], basis, spread, linked)
-        markers.append(sum_up(measurements, basis) if marker.is_gaussian else measurements)
+        sums = sum_up(replace(measurements, response=linked), basis)
+        if _needs_error(marker.family):
+            identification.check_error(design.markers[index], sums, basis)
+        markers.append(sums if marker.is_gaussian else measurements)
         bases.append(basis)
         spreads.append(spread)
     for index in range(len(design.causes)):
         identification.check_hazard(design, cohort, index, bases)
     study = Study(design, cohort, tuple(markers), tuple(bases), *event_grid(design, cohort), conditional)
     return Problem(structure, study, tuple(spreads))
+
+
+def _needs_error(family: Family) -> bool:
+    """Whether the likelihood has no maximum if the measurements lie on the trajectories. Counts may do so."""
+    return isinstance(family, Bernoulli) or not {"sigma", "scale"}.isdisjoint(family.parameters)
 
 
 def check_support(family: Family, measurements: Measurements, response: str, ids: Sequence[object]) -> None:

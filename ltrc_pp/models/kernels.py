@@ -1,21 +1,31 @@
 """The numerical functions that fitting and prediction call, each derived from the one graph on first use."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
-from typing import Any
+from functools import cached_property, lru_cache, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, leaves
 from ltrc_pp.design.blocks import Basis, Block, Moments, Path, Risk, Rows, Sums, Visits
-from ltrc_pp.models.evaluator import compile_kernels, interpret
+from ltrc_pp.models.evaluator import BUILDING, compile_kernels, interpret
 from ltrc_pp.models.families import Tensor
 from ltrc_pp.models.likelihood import Effects, Graph
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.sums import row_weights
 
 Kernel = Callable[..., list[Array]]
+Built = TypeVar("Built")
+
+
+def _built_once(method: Callable[[Any], Built]) -> "cached_property[Built]":
+    @wraps(method)
+    def build(self: Any) -> Built:
+        with BUILDING:
+            return self.__dict__[method.__name__] if method.__name__ in self.__dict__ else method(self)
+
+    return cached_property(build)
 
 
 class Kernels:
@@ -41,13 +51,13 @@ class Kernels:
         total = scaled.sum(axis=1)
         self.posterior_weights, self.value = scaled / total[:, None], self.gaussian + top + pt.log(total)
 
-    @cached_property
+    @_built_once
     def posterior(self) -> Kernel:
         """(block, weights, points, log_weights) → log-likelihoods, the frame of b, the points' posterior weights."""
         inputs = (self.block, self.weights, self.points, self.log_weights)
         return self._kernel(inputs, [self.value, self.own_frame, self.posterior_weights])
 
-    @cached_property
+    @_built_once
     def gradient(self) -> Kernel:
         """(block, weights, points, log_weights, case) → log-likelihoods, and the total's derivatives in θ and weights.
 
@@ -57,13 +67,13 @@ class Kernels:
         inputs = (self.block, self.weights, self.points, self.log_weights, self.case)
         return self._kernel(inputs, [self.value, *_derivatives(known, [self.theta, *self.weights])], self.compiled)
 
-    @cached_property
+    @_built_once
     def at_points(self) -> Kernel:
         """(block, weights, points) → the log-density of all but the Gaussian markers, and its derivative in points."""
         slope = _derivatives({self.given: pt.ones_like(self.given)}, [self.points])
         return self._kernel((self.block, self.weights, self.points), [self.given, *slope])
 
-    @cached_property
+    @_built_once
     def expected(self) -> Kernel:
         """(block, weights, frame, points, mass) → EM's Q, each marker's residual squares, Q's derivatives.
 
@@ -86,7 +96,7 @@ class Kernels:
         inputs = (self.block, self.weights, self.frame, self.points, mass)
         return self._kernel(inputs, [total, pt.stack(residuals), *derivatives])
 
-    @cached_property
+    @_built_once
     def cumulative_hazards(self) -> list[Kernel]:
         """Per cause: (rows, weights, frame, points) → H, (n, Q)."""
         effects = Effects(self.frame, self.points)
@@ -97,7 +107,7 @@ class Kernels:
             for cause, (risk, own) in enumerate(zip(self.block.causes, self.weights))
         ]
 
-    @cached_property
+    @_built_once
     def features(self) -> list[Kernel]:
         """Per cause: (rows, frame, points) → the columns of η, (n, R, c, Q)."""
         effects = Effects(self.frame, self.points)
@@ -108,16 +118,15 @@ class Kernels:
 
     def _kernel(self, inputs: tuple[Any, ...], outputs: Sequence[Tensor], compiled: bool = False) -> Kernel:
         flat = list(leaves((self.theta, self.graph.bases, inputs)))
-        function = (
-            compile_kernels(flat, outputs) if compiled else interpret(flat, outputs, self.structure.has_own_family)
-        )
+        function = compile_kernels(flat, outputs) if compiled else interpret(flat, outputs, self.structure.has_own_code)
         return lambda *arguments: function(*leaves(arguments))
 
 
 @lru_cache(maxsize=64)
 def kernels_for(structure: Structure, compiled: bool = False) -> Kernels:
     """The kernels of a structure. Data are inputs, so every data set shares them."""
-    return Kernels(structure, compiled)
+    with BUILDING:
+        return Kernels(structure, compiled)
 
 
 @lru_cache
@@ -127,8 +136,9 @@ def weight_kernels(nodes: int) -> tuple[Kernel, Kernel]:
     plan = Moments(
         pt.lvector(), pt.lvector(), _tensor(1), pt.lvector(), pt.lvector(), _tensor(1), _tensor(1), _tensor(2)
     )
-    weights = row_weights(jumps, plan, nodes)
-    backward = _derivatives({weights: upstream}, [jumps])
+    with BUILDING:
+        weights = row_weights(jumps, plan, nodes)
+        backward = _derivatives({weights: upstream}, [jumps])
     return interpret([jumps, *plan], [weights], False), interpret([jumps, upstream, *plan], backward, False)
 
 

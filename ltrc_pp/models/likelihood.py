@@ -1,5 +1,6 @@
 """The joint model, written once. EM, the information, predictions and PyMC all use these expressions."""
 
+from collections.abc import Mapping
 from functools import reduce
 from operator import add, mul
 from typing import Any, NamedTuple
@@ -9,7 +10,8 @@ import pytensor.tensor as pt
 
 from ltrc_pp.design.blocks import Basis, Block, Path, Rows, Sums, Visits
 from ltrc_pp.formulas.formulas import PATHS, MarkerTerm
-from ltrc_pp.models.families import Tensor
+from ltrc_pp.models.evaluator import stable_form
+from ltrc_pp.models.families import FAMILIES, Family, Tensor
 from ltrc_pp.models.structure import Parameters, Structure, family_values
 
 
@@ -52,7 +54,8 @@ class Graph(NamedTuple):
             return self.trajectory(term.marker, rows.paths[self.structure.causes[cause].paths.index(term)], effects)
         own = next(each for each in self.structure.associations if each.name == term.function)
         inputs = {kind: self.marker_term(cause, MarkerTerm(kind, term.marker), rows, effects) for kind in own.needs}
-        return own.function(**inputs, **({"time": rows.time[:, :, None]} if "time" in own.arguments else {}))
+        inputs |= {"time": rows.time[:, :, None]} if "time" in own.arguments else {}
+        return stable_form(lambda *values: own.function(**dict(zip(inputs, values))), *inputs.values())
 
     def predictor(self, cause: int, rows: Rows, effects: Effects) -> Tensor:
         """η = α·m + w'β, and a smooth baseline's logarithm: (n, R, Q)."""
@@ -102,8 +105,8 @@ class Graph(NamedTuple):
         """The log-density of one marker's visits: (n, Q)."""
         family = self.structure.markers[marker].family
         values = family_values(family, self.parameters.extras[marker])
-        density = family.log_density(
-            visits.response[:, :, None], self.trajectory(marker, visits.path, effects), **values
+        density = log_density(
+            family, visits.response[:, :, None], self.trajectory(marker, visits.path, effects), values
         )
         if effects.points is None:
             return (visits.present[:, :, None] * density).sum(axis=1)
@@ -151,6 +154,14 @@ class Graph(NamedTuple):
         mean = (spread * centre[:, None]).sum(axis=0)
         frame = pt.concatenate([mean[None], spread]).transpose(2, 1, 0)
         return density + (centre * centre).sum(axis=0) / 2 - log_determinant, frame
+
+
+def log_density(family: Family, y: Tensor, m: Tensor, values: Mapping[str, Any]) -> Tensor:
+    """A family's log-density. A user's is first given the numerically stable form that PyTensor would give it."""
+    if type(family) in FAMILIES.values():
+        return family.log_density(y, m, **values)
+    named = [pt.as_tensor(each) for each in values.values()]
+    return stable_form(lambda y, m, *own: family.log_density(y, m, **dict(zip(values, own))), y, m, *named)
 
 
 def combine(design: Tensor, coefs: Tensor) -> Tensor:

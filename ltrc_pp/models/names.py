@@ -1,5 +1,6 @@
 """The names of the parameters, which the fit's labels and PyMC's variables share."""
 
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +12,48 @@ from ltrc_pp.models.structure import Structure
 class Variable(NamedTuple):
     """A scalar parameter, or a vector of them along a named dimension."""
 
-    name: str
+    name: str  # in PyMC and ArviZ
     role: str  # "hazard", "coef", "positive", "unbounded", "sd", "corr" or "baseline"
     dim: str | None = None
     terms: tuple[str, ...] = ()
+    spelled: str = ""  # in labels, with the user's own text
 
     @property
     def labels(self) -> list[str]:
         """Its entries' labels, as ArviZ writes them."""
-        return [self.name] if self.dim is None else [f"{self.name}[{term}]" for term in self.terms]
+        name = self.spelled or self.name
+        return [name] if self.dim is None else [f"{name}[{term}]" for term in self.terms]
+
+
+def stems(design: Design) -> dict[str, str]:
+    """Each marker's and cause's name as PyMC and ArviZ can take it: with `_` for `/`, and unlike any other."""
+    names = [each.name for each in design.formulas.markers] + [each.name for each in design.formulas.causes]
+    result = {name: name for name in names if "/" not in name}
+    for name in (name for name in names if "/" in name):
+        result[name] = unused(name, result.values())
+    return result
+
+
+def unused(name: str, taken: Collection[str]) -> str:
+    """A name that netCDF allows and that is not taken."""
+    name = name.replace("/", "_")
+    return unused(f"{name}2", taken) if name in taken else name
+
+
+def observed_names(design: Design, structure: Structure) -> list[str]:
+    """What each marker's measurements are called: by its stem, unless a parameter or a dimension has that name."""
+    own = stems(design)
+    taken = {"chain", "draw", "sample", "subject", "late_entry", "weighted_likelihood", "random_effects"}
+    taken |= {"random_standardized", "random_partial_corr"}
+    taken |= {str(name) for each in variables(design, structure) for name in (each.name, each.dim)}
+    taken |= {f"{stem}_{ending}" for stem in own.values() for ending in ("event", "visit", "time", "baseline_centred")}
+    names = [own[marker.name] for marker in design.formulas.markers]
+    return [
+        unused(f"{name}_observed", own.values())
+        if name in taken or name.endswith((":", "__")) or name in ("", ".", "..")
+        else name
+        for name in names
+    ]
 
 
 def variables(design: Design, structure: Structure) -> list[Variable]:
@@ -28,17 +62,24 @@ def variables(design: Design, structure: Structure) -> list[Variable]:
     markers = [(marker.formula.name, marker) for marker in design.markers]
     effects = design.random_names
     pairs = [f"{effects[row]}, {effects[column]}" for row, column in np.argwhere(np.triu(structure.correlated, 1))]
+    stem = stems(design)
+
+    def named(part: str, ending: str, role: str, dim: str = "", terms: Sequence[str] = ()) -> Variable:
+        return Variable(
+            f"{stem[part]}_{ending}", role, f"{stem[part]}_{dim}" if dim else None, tuple(terms), f"{part}_{ending}"
+        )
+
     return [
-        *(Variable(f"{name}_coef", "hazard", f"{name}_term", tuple(cause.names)) for name, cause in causes),
-        *(Variable(f"{name}_coef", "coef", f"{name}_term", tuple(marker.fixed.names)) for name, marker in markers),
+        *(named(name, "coef", "hazard", "term", cause.names) for name, cause in causes),
+        *(named(name, "coef", "coef", "term", marker.fixed.names) for name, marker in markers),
         *(
-            Variable(f"{name}_{own}", "unbounded" if own in marker.family.unbounded else "positive")
+            named(name, own, "unbounded" if own in marker.family.unbounded else "positive")
             for (name, _), marker in zip(markers, structure.markers)
             for own in marker.family.parameters
         ),
         Variable("random_sd", "sd", "random_effect", tuple(effects)),
         Variable("random_corr", "corr", "random_pair", tuple(pairs)),
-        *(Variable(f"{name}_baseline", "baseline", f"{name}_basis", tuple(own.baseline_names)) for name, own in causes),
+        *(named(name, "baseline", "baseline", "basis", own.baseline_names) for name, own in causes),
     ]
 
 

@@ -14,6 +14,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.design.design import Design
 from ltrc_pp.formulas.formulas import MarkerTerm
 from ltrc_pp.models.associations import Association
+from ltrc_pp.models.evaluator import BUILDING
 from ltrc_pp.models.families import FAMILIES, Family, Gaussian, Tensor
 
 
@@ -72,9 +73,9 @@ class Structure:
         return markers, self.causes, own, self.blocks
 
     @property
-    def has_own_family(self) -> bool:
-        """Whether a user wrote one of the log-densities."""
-        return any(type(each.family) not in FAMILIES.values() for each in self.markers)
+    def has_own_code(self) -> bool:
+        """Whether a user wrote one of the log-densities or associations."""
+        return bool(self.associations) or any(type(each.family) not in FAMILIES.values() for each in self.markers)
 
     @property
     def effects(self) -> int:
@@ -171,15 +172,28 @@ def _family_identity(family: Family) -> Any:
     return family.unbounded, _fingerprint(lambda **inputs: family.log_density(*inputs.values()), names)
 
 
+def _value_of(leaf: Any) -> Any:
+    value = leaf.data if hasattr(leaf, "data") else leaf.get_value()
+    return (
+        (value.dtype.str, value.shape, value.tobytes()) if isinstance(value, np.ndarray | np.generic) else repr(value)
+    )
+
+
 def _fingerprint(function: Any, names: tuple[str, ...]) -> tuple[Any, ...]:
     inputs: dict[str, Tensor] = {name: pt.dvector(name) for name in names}
-    output = pt.as_tensor(function(**inputs))
-    labels: dict[Any, Any] = {variable: name for name, variable in inputs.items()}
+    with BUILDING:
+        output = pt.as_tensor(function(**inputs))
+    return names, _steps(list(inputs.values()), [output])
+
+
+def _steps(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> tuple[Any, ...]:
+    labels: dict[Any, Any] = {variable: index for index, variable in enumerate(inputs)}
     steps = []
-    for node in compat.toposort([output]):
+    for node in compat.toposort(outputs):
         for variable in node.inputs:
             if variable not in labels:
-                labels[variable] = np.asarray(variable.data).tobytes()
-        steps.append((str(node.op), *(labels[variable] for variable in node.inputs)))
+                labels[variable] = _value_of(variable)
+        inner = _steps(node.op.inner_inputs, node.op.inner_outputs) if hasattr(node.op, "inner_outputs") else ()
+        steps.append((str(node.op), inner, *(labels[variable] for variable in node.inputs)))
         labels.update({variable: (len(steps), variable.index) for variable in node.outputs})
-    return names, tuple(steps), labels.get(output)
+    return tuple(steps), tuple(map(labels.get, outputs))

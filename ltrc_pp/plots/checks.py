@@ -7,6 +7,7 @@ import pandas as pd
 
 from ltrc_pp.bayes.draws import posterior_values
 from ltrc_pp.design.risk_sets import product_limit
+from ltrc_pp.diagnostics.residuals import log_hazard_ratios
 from ltrc_pp.errors import choose, require_choice
 from ltrc_pp.inference.fitted import is_singular
 from ltrc_pp.joint_fit import JointFit
@@ -55,8 +56,9 @@ def residuals(
     ----------
     fit : JointFit
     kind : str
-        "subject_level" against the fitted value, "marginal" against time, "martingale" against entry time, the
-        cumulative hazard of "cox_snell" against the diagonal, or one term's "schoenfeld" against time.
+        "subject_level" against the fitted value, "marginal" against time, "martingale" against entry time (or
+        the log hazard ratio, if all enter at once), the cumulative hazard of "cox_snell" against the diagonal, or one
+        term's "schoenfeld" against time.
     marker, cause, term : str, optional
         Which, if there are several.
     ax : Axes, optional
@@ -74,17 +76,15 @@ def residuals(
         name = table.columns[choose("term", term, list(table.columns))]
         x, y, labels = table.index.get_level_values("time"), table[name], (clock, f"Schoenfeld residual of {name}")
     elif kind == "martingale":
-        x, y = fit._results.problem.study.cohort.entry, fit.hazard_residuals(cause)[kind]
-        labels = (f"{clock} at entry", "Martingale residual")
+        (x, label), y = _martingale_axis(fit, cause), fit.hazard_residuals(cause)[kind]
+        labels = (label, "Martingale residual")
     else:
         table = fit.marker_residuals(marker)
         x, y = table["time" if kind == "marginal" else "fitted"], table[kind]
         labels = (clock, "Marginal residual") if kind == "marginal" else ("Fitted value", "Subject-level residual")
     ax = style.prepare(ax, *labels)
     ax.axhline(0, color=style.GREY, linewidth=0.8)
-    ax.plot(
-        x, y, ".", color=style.BLUE, alpha=0.5 if len(x) < 500 else 0.2, markeredgewidth=0, rasterized=len(x) > 5000
-    )
+    ax.scatter(x, y, 12, style.BLUE, alpha=0.5 if len(x) < 500 else 0.2, linewidths=0, rasterized=len(x) > 5000)
     style.binned_means(ax, np.asarray(x), np.asarray(y))
     ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
     return ax
@@ -135,9 +135,22 @@ def posterior_comparison(fit: JointFit, idata: Any, *, ax: Axes | None = None) -
     ax.hlines(rows, *np.quantile(draws, [0.025, 0.975], axis=0), color=style.BLUE)
     ax.plot(draws.mean(axis=0), rows, "o", color=style.BLUE, label="MCMC")
     ax.set(yticks=rows, ylim=(len(rows) - 0.4, -0.6))
-    ax.set_yticklabels(fit.params.index[kept], fontsize="small")
+    ax.set_yticklabels(fit.params.index[kept], fontsize="small", **style.LITERAL)
     ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
     return ax
+
+
+def _martingale_axis(fit: JointFit, cause: str | None) -> tuple[Any, str]:
+    """The first of entry time, fitted risk and place in the table that differs between subjects."""
+    fitted, cohort = fit._fitted, fit._results.problem.study.cohort
+    if np.ptp(cohort.entry) > 0:
+        return cohort.entry, f"{fitted.design.formulas.time} at entry"
+    ratios = log_hazard_ratios(fitted, cohort, fit._results.effects, fitted.cause_index(cause))
+    return (
+        (ratios, "Fitted log hazard ratio")
+        if np.ptp(ratios) > 0
+        else (np.arange(len(cohort)), "Subject, in order of id")
+    )
 
 
 def _cox_snell(table: pd.DataFrame, weights: Any, ax: Axes | None) -> Axes:

@@ -18,7 +18,7 @@ from ltrc_pp.models.names import variables
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
 from ltrc_pp.prediction.forecast import forecast_marker, forecast_survival
-from ltrc_pp.prediction.request import warn_beyond_events
+from ltrc_pp.prediction.request import read_request, warn_outside_follow_up
 
 
 def follow_up(fit: JointFit, *, most: int = 400, ax: Axes | None = None) -> Axes:
@@ -41,16 +41,16 @@ def follow_up(fit: JointFit, *, most: int = 400, ax: Axes | None = None) -> Axes
     spells = cohort.spells.select(shown[cohort.spells.subject])
     ax = style.prepare(ax, formulas.time, "Subjects, in order of entry")
     ax.hlines(rank[spells.subject], spells.start, spells.stop, color=style.GREY, linewidth=0.5, alpha=0.6)
+    lines = []
     for index, cause in enumerate(formulas.causes):
         own, colour = shown & (cohort.cause == index), style.PALETTE[1 + index % 5]
-        ax.plot(
-            cohort.exit[own], rank[own], ".", color=colour, markersize=3, label=cause.name.replace("hazard", "Event")
-        )
+        label = "Event" if cause.name == "hazard" else cause.name
+        lines += ax.plot(cohort.exit[own], rank[own], ".", color=colour, markersize=3, label=label)
     times = np.linspace(cohort.entry.min(), cohort.exit.max(), 400)[1:]
     twin = style.second_axis(ax, "Number at risk", style.BLUE)
     twin.plot(times, at_risk(cohort.spells.start, cohort.spells.stop, times), color=style.BLUE)
     twin.set_ylim(bottom=0)
-    ax.legend(frameon=False, markerscale=2.5, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
+    style.legend(ax, lines, markerscale=2.5, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
     return ax
 
 
@@ -81,14 +81,15 @@ def trajectories(
         chosen = _find(list(ids), cohort.ids)
     coefs = fitted.structure.unpack(fitted.scaling.theta(fitted.x)).coefs[index]
     ax = style.prepare(ax, fitted.design.formulas.time, fitted.design.formulas.markers[index].response.text)
+    lines = []
     for place, subject in enumerate(chosen):
         own, colour = visits.subject == subject, style.PALETTE[place % len(style.PALETTE)]
         times = np.linspace(visits.time[own].min(initial=cohort.entry[subject]), cohort.exit[subject], 100)
         path = path_at(fitted.design, "value", index, cohort, np.full(len(times), subject), times)
         curve = path.fixed @ coefs + path.random @ fit._results.effects[subject, fitted.structure.spans[index]]
-        ax.plot(times, family.mean(curve), color=colour, label=str(cohort.ids[subject]))
+        lines += ax.plot(times, family.mean(curve), color=colour, label=str(cohort.ids[subject]))
         ax.plot(visits.time[own], visits.response[own], "o", color=colour, markersize=3.5, alpha=0.7)
-    ax.legend(frameon=False, title=cohort.ids.name, loc="upper left", bbox_to_anchor=(1, 1))
+    style.legend(ax, lines, title=cohort.ids.name, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
@@ -110,7 +111,7 @@ def hazard_ratios(fit: JointFit, *, level: float = 0.95, ax: Axes | None = None)
     table = np.exp(
         fit.summary(level).loc[[label for each in causes for label in each.labels], ["estimate", "lower", "upper"]]
     )
-    prefixes = [each.name.removesuffix("_coef") + ": " if len(causes) > 1 else "" for each in causes]
+    prefixes = [each.spelled.removesuffix("_coef") + ": " if len(causes) > 1 else "" for each in causes]
     names = [prefix + term for prefix, each in zip(prefixes, causes) for term in each.terms]
     ax, rows = (
         style.prepare(ax, f"Hazard ratio, with {level:.0%} interval", "", 1.1 + 0.4 * len(table)),
@@ -122,7 +123,8 @@ def hazard_ratios(fit: JointFit, *, level: float = 0.95, ax: Axes | None = None)
     for row, values in zip(rows, table.to_numpy()):
         text = "{:.2f} ({:.2f}–{:.2f})".format(*values)
         ax.text(1.02, row, text, transform=ax.get_yaxis_transform(), va="center")
-    ax.set(xscale="log", yticks=rows, yticklabels=names, ylim=(len(table) - 0.4, -0.6))
+    ax.set(xscale="log", yticks=rows, ylim=(len(table) - 0.4, -0.6))
+    ax.set_yticklabels(names, **style.LITERAL)
     low, high = ax.get_xlim()
     ax.xaxis.set_major_formatter("{x:g}")
     if high / low < 300:
@@ -179,9 +181,14 @@ def prediction(
             1, len(landmarks), figsize=size, sharex=True, sharey=True, layout="constrained", squeeze=False
         )[1][0]
     panels, link = list(np.ravel(np.array(ax, dtype=object))), fitted.structure.markers[index].family.mean
-    for panel, landmark in zip(panels, landmarks, strict=True):
-        request = fit._results.request(
-            (visits, subjects), landmark, (np.linspace(landmark, until, 60), None), 400, level, None, 0
+    if len(panels) != len(landmarks):
+        raise ValueError(
+            f"`ax` has {len(panels)} axes, and each of the {len(landmarks)} landmarks needs its own. Pass those of "
+            f"plt.subplots(1, {len(landmarks)}), or leave `ax` out."
+        )
+    for panel, landmark in zip(panels, landmarks):
+        request = read_request(
+            fit._results, (visits, subjects), landmark, (np.linspace(landmark, until, 60), None), 400, level, None, 0
         )
         request = request.select(_find([id], request.cohort.ids))
         seen = measure(fitted.design, request.cohort, index)
@@ -198,7 +205,7 @@ def prediction(
         style.band(twin, request.times[0], np.array(forecast_survival(request))[:, 0, 0], style.BLUE)
         twin.set_ylim(0, 1.02)
         twin.tick_params(labelright=panel is panels[-1])
-    warn_beyond_events(fitted, np.array(until))
+    warn_outside_follow_up(request)
     return panels
 
 

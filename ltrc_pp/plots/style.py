@@ -11,6 +11,7 @@ Axes = Any
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 BLUE, RED = PALETTE[:2]
 GREY = "#666666"
+LITERAL = {"parse_math": False, "usetex": False}  # for the user's own text, in which $ is no formula
 
 
 def prepare(ax: Axes | None, xlabel: str, ylabel: str, height: float = 3.8) -> Axes:
@@ -20,7 +21,8 @@ def prepare(ax: Axes | None, xlabel: str, ylabel: str, height: float = 3.8) -> A
 
         ax = plt.subplots(figsize=(6, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.set_xlabel(xlabel, **LITERAL)
+    ax.set_ylabel(ylabel, **LITERAL)
     return ax
 
 
@@ -31,6 +33,16 @@ def second_axis(ax: Axes, label: str, colour: str) -> Axes:
     twin.set_ylabel(label, color=colour)
     twin.tick_params(axis="y", colors=colour)
     return twin
+
+
+def legend(ax: Axes, lines: list[Any], **options: Any) -> None:
+    """A legend of lines that are labelled with the user's own text, even if that starts with an underscore."""
+    handles = ax.get_legend_handles_labels()[0]
+    handles = [each for each in handles if each not in lines] + lines
+    box = ax.legend(handles, ["label"] * len(handles), frameon=False, **options)
+    box.get_title().set(**LITERAL)
+    for text, handle in zip(box.get_texts(), handles):
+        text.set(text=handle.get_label(), **LITERAL)
 
 
 def band(ax: Axes, x: Array, curve: Any, colour: str, label: str | None = None, steps: bool = False) -> None:

@@ -9,12 +9,14 @@ import numpy as np
 
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.data.cohort import Spells
+from ltrc_pp.data.times import snap
 from ltrc_pp.design import rows
 from ltrc_pp.design.measurements import measure, sum_up
 from ltrc_pp.design.paths import path_at
 from ltrc_pp.design.study import Part, Study, in_order
-from ltrc_pp.em.objective import Objective, one_blas_thread
+from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import ladder, orient, unadapted, with_ones
+from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import ConvergenceWarning, warn
 from ltrc_pp.inference.effects import draw_effects
 from ltrc_pp.models.assembly import check_support
@@ -194,7 +196,7 @@ def _events(request: Request, resolution: rows.Resolution, by_cause: bool) -> Ta
 
 def _future(request: Request, resolution: rows.Resolution, divide: bool) -> tuple[Exposure, Array]:
     """The periods from the landmark on, and which period each time ends. `divide` ends more at event times."""
-    times, marks, count = request.times, request.landmarks[:, None], len(request.times)
+    times, marks, count = snap(request.times, request.fitted.grid.time), request.landmarks[:, None], len(request.times)
     ends = times
     if divide:
         events = np.unique(request.fitted.grid.time)

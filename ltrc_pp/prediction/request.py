@@ -2,32 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.bayes.draws import posterior_xs, require_normal_effects
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.errors import DataError, DataWarning, warn
+from ltrc_pp.data.times import read_times, rounding, snap
+from ltrc_pp.design.design import strata_at
+from ltrc_pp.errors import DataError, DataWarning, check_level, require_count, some, warn
 from ltrc_pp.inference.fitted import Fitted
-from ltrc_pp.prediction.histories import as_of
-
-
-def read_times(times: ArrayLike | None, horizons: ArrayLike | None, landmarks: Array) -> Array:
-    """Each subject's times, (n, T), from times on the clock or from distances past the landmark."""
-    if (times is None) == (horizons is None):
-        raise TypeError("Give either `times`, on the model's clock, or `horizons`, counted from the landmark.")
-    values = np.atleast_1d(np.asarray(horizons if times is None else times, dtype=float))
-    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise DataError("`times` and `horizons` take one finite number or a flat list of them.")
-    return values + landmarks[:, None] * (times is None)
-
-
-def warn_beyond_events(fitted: Fitted, times: Array) -> None:
-    """Warn of times at which the data say nothing about the hazard."""
-    if times.max() > (last := fitted.grid.time.max()):
-        how = "stays flat there, so survival is overstated" if fitted.design.is_step else "is extrapolated there"
-        warn(f"Times up to {times.max():g} lie beyond the last event time, {last:g}. Λ {how}.", DataWarning)
+from ltrc_pp.inference.results import Results
+from ltrc_pp.prediction.histories import as_of, landmarks, read_histories
 
 
 @dataclass(frozen=True)
@@ -47,3 +35,66 @@ class Request:
         """The request for some of the subjects."""
         marks = self.landmarks[chosen]
         return replace(self, cohort=as_of(self.cohort, chosen, marks), landmarks=marks, times=self.times[chosen])
+
+
+def _times_ahead(times: ArrayLike | None, horizons: ArrayLike | None, landmarks: Array) -> Array:
+    """Each subject's times, (n, T), from times on the clock or from distances past the landmark."""
+    if (times is None) == (horizons is None):
+        raise TypeError("Give either `times`, on the model's clock, or `horizons`, counted from the landmark.")
+    values = np.atleast_1d(read_times("horizons", horizons) if times is None else read_times("times", times))
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise DataError("`times` and `horizons` take one finite number or a flat list of them.")
+    return values + landmarks[:, None] * (times is None)
+
+
+def warn_outside_follow_up(request: Request) -> None:
+    """Warn of a prediction over times at which the fit had nobody at risk in the subject's stratum."""
+    fitted, cohort, marks = request.fitted, request.cohort, request.landmarks
+    design, first, last = fitted.design, fitted.follow_up.first, request.times.max(axis=1)
+    if (early := (marks < first - design.time_scale / 10) & (marks < cohort.entry)).any():
+        warn(
+            f"The landmark {marks[early].min():g} (ids {some(cohort.ids[early])}) is long before anyone in the fit "
+            f"entered, at {first:g}, so no risk is counted until then. It must be on the clock of "
+            f"'{design.formulas.time}', not the time since entry.",
+            DataWarning,
+        )
+    for cause, ends in zip(design.causes, fitted.follow_up.ends):
+        stratum = strata_at(design, cause, cohort, np.arange(len(cohort)), np.maximum(last, marks))
+        if (past := (last > (ends + rounding(ends))[stratum]) & (last > marks)).any():
+            own = stratum[past][0]
+            where = f" for '{cause.formula.name}' in stratum {cause.strata[own]}" if cause.strata[own] else ""
+            how = "stays flat there, so survival is overstated" if design.is_step else "is extrapolated there"
+            warn(
+                f"Times up to {last[past].max():g} (ids {some(cohort.ids[past])}) lie beyond the last event time and "
+                f"the end of follow-up{where}, {ends[own]:g}. Λ {how}.",
+                DataWarning,
+            )
+            return
+
+
+def read_request(
+    results: Results,
+    tables: tuple[Any, Any],
+    landmark: Any,
+    times: tuple[Any, Any],
+    draws: int,
+    level: float,
+    posterior: Any,
+    seed: int | None,
+) -> Request:
+    """Read a call for predictions: `tables` are visits and subjects, and `times` are times and horizons."""
+    fitted = results.fitted
+    if tables[0] is None and tables[1] is None:
+        own = results.problem.study.cohort
+        marks = snap(landmarks(landmark, own.ids), fitted.grid.time)
+        cohort = as_of(own, np.arange(len(own)), marks)
+    else:
+        cohort, marks = read_histories(fitted, *tables, landmark)
+    require_count("draws", draws, 0)
+    if posterior is None:
+        centres, xs = [fitted.x], results.parameter_draws(draws, seed)
+    else:
+        require_normal_effects(posterior)
+        centres = posterior_xs(fitted, posterior, draws or 200)
+        xs = centres if draws else []
+    return Request(fitted, cohort, marks, _times_ahead(*times, marks), centres, xs, check_level(level), seed)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.times import read_times, snap
 from ltrc_pp.errors import DataError
 from ltrc_pp.inference.fitted import Fitted
 from ltrc_pp.inference.parallel import run_tasks
@@ -36,6 +37,7 @@ def cross_validate(
 ) -> pd.DataFrame:
     """Held-out risks over a (landmark, horizon] window, beside the outcomes that the metrics need."""
     spells = cohort.spells
+    window = tuple(snap(read_times("landmark", window), np.append(spells.start, spells.stop)))
     at_risk = spells.subject[(spells.start <= window[0]) & (spells.stop > window[0])]
     if not len(at_risk) or not window[1] > window[0]:
         raise DataError("Choose a `landmark` at which someone is at risk, and a later `horizon` on the same clock.")

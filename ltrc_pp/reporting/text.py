@@ -114,6 +114,12 @@ def _notes(fitted: Fitted, counts: Counts) -> list[str]:
             f"Fewer than 5 subjects were at risk at an early event, as late as time {max(unsteady):g}, which makes Λ "
             "unstable. Pass a later `start` to cumulative_hazard() and the plots."
         )
+    if gaps := [gap for cause in fitted.design.causes for each in cause.baselines for gap in getattr(each, "gaps", ())]:
+        start, stop = max(gaps, key=lambda gap: gap[1] - gap[0])
+        notes.append(
+            f"There is no event between times {start:.3g} and {stop:.3g}. In such stretches a light penalty keeps the "
+            "spline baseline finite; the log-likelihood is reported without it."
+        )
     if counts.weighted:
         notes.append(
             "These standard errors take the weights as frequencies. For sampling weights use summary(kind='sandwich')."

@@ -2,9 +2,13 @@
 
 import hashlib
 import json
+import math
+import operator
 import os
+import shutil
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +19,17 @@ from ltrc_pp.errors import DataError
 from ltrc_pp.version import __version__
 
 FORMAT = "ltrc-pp fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_SPARE_BYTES, _MOST_PACKING = 2**24, 20  # a file's arrays may need this much, plus so many times the file's own size
+_MOST_ARRAYS = 20_000
+_COMPRESSION = {1, 2, 3}  # HDF5's numbers for deflate, shuffle and Fletcher-32; other filters would load a plug-in
 
 
 def write(path: str | os.PathLike[str], state: Mapping[str, Any]) -> None:
     """Write nested dicts, lists, numbers, text and arrays. The file appears whole or not at all."""
     import xarray as xr
 
-    target, arrays = Path(path), dict[str, Array]()
+    target, arrays = Path(os.path.realpath(path)), dict[str, Array]()
     text = json.dumps(_encode(state, "", arrays))
     attrs = {
         "format": FORMAT,
@@ -34,38 +41,92 @@ def write(path: str | os.PathLike[str], state: Mapping[str, Any]) -> None:
     variables["state"] = ["state_byte"], np.frombuffer(text.encode(), np.uint8)
     if not target.parent.is_dir():
         raise FileNotFoundError(f"There is no folder '{target.parent}' to save '{target.name}' in.")
+    if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+        raise PermissionError(f"'{path}' is not a file that may be written over. Save under another name.")
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
+        # Nobody may read the new file, even for a moment, who could not read the old one.
+        partial.touch(0o600 if target.exists() else 0o666, exist_ok=False)
         xr.Dataset(variables, attrs=attrs).to_netcdf(partial, engine="h5netcdf")
         with partial.open("r+b") as file:
             os.fsync(file.fileno())
+        if target.exists():
+            _inherit(target, partial)
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Read what `write` wrote, or refuse the file by name."""
-    import xarray as xr
+def _inherit(old: Path, new: Path) -> None:
+    """Give a file the permissions of the one that it replaces, and its owner and group where that is allowed."""
+    status = old.stat()
+    for owner in (status.st_uid, -1) if hasattr(os, "chown") else ():
+        with suppress(PermissionError):
+            os.chown(new, owner, status.st_gid)
+    shutil.copystat(old, new)
+    os.utime(new)
 
-    with open(path, "rb") as file:
+
+def read(path: str | os.PathLike[str]) -> tuple[int, dict[str, Any]]:
+    """The format version and the state that `write` wrote, or else refuse the file by name."""
+    import h5py
+
+    with open(path, "rb") as stream:
         try:
-            dataset = xr.load_dataset(file, engine="h5netcdf", decode_cf=False, phony_dims="sort")
+            with h5py.File(stream) as file:
+                version, checksum = _version(file.attrs, path), _text(file.attrs.get("checksum"))
+                arrays = _read_arrays(file, _SPARE_BYTES + _MOST_PACKING * os.fstat(stream.fileno()).st_size, path)
+        except DataError:
+            raise
         except Exception as error:
             raise DataError(f"'{path}' is damaged, or is not a saved fit: it cannot be read as netCDF.") from error
-    if dataset.attrs.get("format") != FORMAT:
+    text = arrays.pop("state", np.empty(0)).tobytes().decode(errors="replace")
+    if checksum != _checksum(text, arrays):
+        raise DataError(f"'{path}' is damaged: its contents do not match their checksum. Restore it, or fit again.")
+    try:
+        return version, _decode(json.loads(text), arrays)
+    except (ArithmeticError, LookupError, RecursionError, TypeError, ValueError) as error:
+        raise DataError(f"'{path}' is damaged: it does not hold a whole fit.") from error
+
+
+def _text(attribute: Any) -> str:
+    return attribute.decode() if isinstance(attribute, bytes) else str(attribute)
+
+
+def _version(attributes: Any, path: Any) -> int:
+    if _text(attributes.get("format")) != FORMAT:
         raise DataError(f"'{path}' is not a fit saved by ltrc-pp.")
-    version = dataset.attrs.get("format_version")
-    if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
+    version = operator.index(np.asarray(attributes["format_version"]).item())
+    if version > FORMAT_VERSION:
         raise DataError(
             f"'{path}' has format version {version}, from a newer ltrc-pp; this one ({__version__}) reads up to "
             f"version {FORMAT_VERSION}. Upgrade ltrc-pp."
         )
-    arrays = {str(name): variable.to_numpy() for name, variable in dataset.data_vars.items()}
-    text = arrays.pop("state", np.empty(0)).tobytes().decode(errors="replace")
-    if dataset.attrs.get("checksum") != _checksum(text, arrays) or version != FORMAT_VERSION:
-        raise DataError(f"'{path}' is damaged: its contents do not match their checksum. Restore it, or fit again.")
-    return _decode(json.loads(text), arrays)
+    if version < 1:
+        raise DataError(f"'{path}' is damaged: there is no format version {version}.")
+    return version
+
+
+def _read_arrays(file: Any, allowed: int, path: Any) -> dict[str, Array]:
+    """Read the variables, once what they declare is known to be plain numbers, in this file, of a fitting size."""
+    import h5py
+
+    if len(file) > _MOST_ARRAYS or not all(isinstance(file.get(name, getlink=True), h5py.HardLink) for name in file):
+        raise DataError(f"'{path}' is not a saved fit: it links to other data, or has over {_MOST_ARRAYS:,} variables.")
+    variables, needed = {name: each for name, each in file.items() if not each.is_scale}, 0
+    for name, variable in variables.items():
+        layout = variable.id.get_create_plist()
+        filters = {layout.get_filter(index)[0] for index in range(layout.get_nfilters())}
+        if variable.dtype.kind not in "fiu" or variable.is_virtual or variable.external or filters - _COMPRESSION:
+            raise DataError(f"'{path}' is not a saved fit: its variable '{name}' is not a plain array of numbers.")
+        chunk = variable.chunks or variable.shape
+        chunks = math.prod(-(-size // max(own, 1)) for size, own in zip(variable.shape, chunk))
+        needed += chunks * (math.prod(chunk) * (1 if name == "state" else 8) + 1000)
+    if needed > allowed:
+        raise DataError(
+            f"'{path}' declares {needed / 1e6:,.0f} MB of arrays, far more than it holds, so it is not read."
+        )
+    return {name: np.asarray(variable[()]) for name, variable in variables.items()}
 
 
 def _checksum(text: str, arrays: Mapping[str, Array]) -> str:
@@ -92,12 +153,15 @@ def _encode(value: Any, name: str, arrays: dict[str, Array]) -> Any:
     raise TypeError(f"'{name}' is a {type(value).__name__}, which cannot be saved without pickle.")
 
 
-def _decode(value: Any, arrays: Mapping[str, Array]) -> Any:
+def _decode(value: Any, arrays: dict[str, Array]) -> Any:
+    """Undo `_encode`. Each array is handed out once, so that a file cannot multiply its size by repeating one."""
     if isinstance(value, list):
         return [_decode(own, arrays) for own in value]
     if not isinstance(value, dict):
         return value
     if "dict" in value:
         return {key: _decode(own, arrays) for key, own in value["dict"]}
-    array = np.empty(value["shape"]) if value["array"] is None else arrays[value["array"]]
+    array = np.empty(0).reshape(value["shape"]) if value["array"] is None else arrays.pop(value["array"])
+    if max(array.shape, default=0) > max(array.size, _MOST_ARRAYS):
+        raise ValueError("an empty array is declared to be huge")
     return array.astype({"f": float, "b": bool}.get(value["kind"], int))

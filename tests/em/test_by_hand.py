@@ -49,7 +49,7 @@ def prepare(likelihood):
     formulas = "y ~ 1 + (1 | id)", "Surv(entry, exit, event) ~ value(y)"
     problem = lp.JointModel(*formulas, VISITS, SUBJECTS, time="time", likelihood=likelihood)._problem
     study, scaling = problem.study, first_guess(problem, np.ones(5), 1)[0]
-    fitted = Fitted(study.design, study.conditional, study.bases, study.grid, np.empty(0), scaling, np.empty(0))
+    fitted = Fitted(study.design, study.conditional, study.bases, study.grid, np.empty(0), None, scaling, np.empty(0))
     fitted = replace(fitted, x=fitted.from_report(np.array([ALPHA, MEAN, SIGMA, SD]), np.log([JUMP_2, JUMP_3])))
     layout = study.layout(EXACT)
     objective = Objective(layout, scaling, np.ones(5), unadapted(len(layout.sign), gauss_hermite([40])))

@@ -105,14 +105,14 @@ def test_without_its_data_a_fit_still_predicts_and_names_no_patient(tmp_path):
         loaded.hazard_residuals()
 
 
-@pytest.mark.parametrize("name", ["format_1", "format_1_without_data"])
+@pytest.mark.parametrize("name", ["format_1", "format_1_without_data", "format_2", "format_2_without_data"])
 def test_files_of_every_format_version_still_open(name):
     fit, expected = lp.load(SAVED / f"{name}.nc"), pd.read_csv(SAVED / "format_1_summary.csv", index_col=0)
     pd.testing.assert_frame_equal(fit.summary(), expected, rtol=1e-6)
     visits, subjects = (table.query("id == 2") for table in lp.datasets.load_pbc("years"))
     predicted = fit.predict_survival(visits, subjects, landmark=3, times=[5, 8], draws=0)["survival"]
     np.testing.assert_allclose(predicted, pd.read_csv(SAVED / "format_1_survival.csv")["survival"], atol=1e-3)
-    if name == "format_1":
+    if "without" not in name:
         assert abs(fit.hazard_residuals()["martingale"].sum()) < 0.01
 
 
@@ -129,7 +129,7 @@ def test_files_of_every_format_version_still_open(name):
 def test_loading_runs_no_code_outside_the_list(term, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     small_fit().save("fit.nc")
-    state = container.read("fit.nc")
+    state = container.read("fit.nc")[1]
     state["design"]["survival"]["hazard"] = SURV + f"value(y) + {term} + arm"
     container.write("fit.nc", state)
     with pytest.raises(lp.FormulaError, match=r"'fit\.nc' cannot be loaded"):
@@ -195,3 +195,21 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         small_fit().save(tmp_path / "fit.nc")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+
+
+def test_a_file_of_format_1_keeps_the_meanings_that_its_formulas_had(tmp_path):
+    """It has the centred ns, a number that strata() made a factor, and a sum of truth values that was their or."""
+    visits, subjects = (table.query("id < 4") for table in lp.datasets.load_pbc("years"))
+    subjects = subjects.assign(stage=subjects["id"] % 3 + 1.0, **{"my age": subjects["age_at_entry"]})
+    lp.load(SAVED / "format_1_old_meanings.nc").save(tmp_path / "again.nc")
+    for path in (SAVED / "format_1_old_meanings.nc", tmp_path / "again.nc"):
+        predicted = lp.load(path).predict_survival(visits, subjects, landmark=1, times=[6], draws=0)
+        np.testing.assert_allclose(predicted["survival"], [0.02699, 0.88452, 0.70676], atol=1e-3)
+
+
+def test_a_file_of_format_1_does_not_guess_the_scale_of_its_response():
+    fit = lp.load(SAVED / "format_1_unlearned.nc")
+    predicted = fit.predict_survival(landmark=1, times=[6], draws=0)["survival"][:3]
+    np.testing.assert_allclose(predicted, [0.04647, 0.89752, 0.84823], atol=1e-3)
+    with pytest.raises(lp.FormulaError, match="Fit the model again"):
+        fit.predict_survival(*lp.datasets.load_pbc("years"), landmark=1, times=[6])

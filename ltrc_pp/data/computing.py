@@ -1,0 +1,81 @@
+"""Computing a response, a time or an event from a table, with NaN where it is missing."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.data import columns
+from ltrc_pp.data.columns import Table
+from ltrc_pp.errors import DataError
+from ltrc_pp.formulas import evaluation, expressions
+from ltrc_pp.formulas.expressions import Expression, called
+from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.formulas.functions import SEE_GAPS
+
+
+def compute(table: Table, expression: Expression, formulas: Formulas, fitting: bool) -> Array:
+    """The numbers that an expression gives. When `fitting`, it learns from this table."""
+    labels = expressions.label_columns([expression])
+    inputs = {
+        name: columns.covariate(table, name, True).array if name in labels else columns.numbers(table, name)
+        for name in formulas.columns([expression])
+    }
+    value, gaps = _evaluate(table, expression, inputs, formulas, fitting)
+    result = columns.numbers(table, expression.text, value)
+    if (bad := np.isinf(result) | (np.isnan(result) & ~gaps)).any():
+        raise DataError(
+            f"{table.where(expression.text, bad)} is not finite. Correct the values, set them to missing, or use a "
+            "transformation that is defined for them."
+        )
+    return result
+
+
+def visit_times(visits: Table, formulas: Formulas) -> Array:
+    """The time of each row of `visits`."""
+    return compute(visits, expressions.column(formulas.time), formulas, fitting=False)
+
+
+def responses(table: Table, response: Expression, formulas: Formulas, fitting: bool) -> Array:
+    """A marker's measurements, which may be written as yes and no."""
+    if response.column:
+        words = table[response.column].dropna()[:100].astype(str).str.strip().str.lower()
+        if words.isin(["yes", "no", "true", "false"]).any():
+            return columns.events(table, response.column, table[response.column])
+    return compute(table, response, formulas, fitting)
+
+
+def events(table: Table, event: Expression, formulas: Formulas) -> Array:
+    """A cause's event indicators."""
+    if event.column:
+        return columns.events(table, event.column, table[event.column])
+    labels = expressions.label_columns([event])
+    inputs: dict[str, Any] = {}
+    for name in formulas.columns([event]):
+        values = columns.covariate(table, name, name in labels)
+        inputs[name] = values.array if name in labels or values.dtype == "boolean" else np.asarray(values)
+    return columns.events(table, event.text, _evaluate(table, event, inputs, formulas, fitting=True)[0])
+
+
+def _evaluate(
+    table: Table, expression: Expression, inputs: dict[str, Any], formulas: Formulas, fitting: bool
+) -> tuple[pd.Series, Array]:
+    """An expression's values, and the rows on which it lacks an input."""
+    gaps = np.any([np.zeros(len(table.frame), bool), *map(pd.isna, inputs.values())], axis=0)
+    if gaps.all() and not _sees_gaps(expression):
+        return pd.Series(np.full(len(gaps), np.nan)), gaps
+    if fitting:
+        value = evaluation.learn(expression, inputs, formulas.context, is_term=False)
+    else:
+        evaluation.require_by_row(expression, "on new tables it would not mean what it meant in the fit")
+        value = evaluation.evaluate(expression, inputs, formulas.context)
+    value = evaluation.as_column(expression, value, len(gaps))
+    # A comparison would turn a gap into an answer. The user's own code is left to deal with gaps as it likes.
+    if not _sees_gaps(expression) and (expression.is_listed or pd.api.types.is_bool_dtype(value.dtype)):
+        value = (value.astype("Float64") if pd.api.types.is_bool_dtype(value.dtype) else value).mask(gaps)
+    return value, gaps
+
+
+def _sees_gaps(expression: Expression) -> bool:
+    return not SEE_GAPS.isdisjoint(map(called, expression.calls))

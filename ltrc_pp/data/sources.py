@@ -1,0 +1,177 @@
+"""Finding the table and the row that each value comes from."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.arrays import Array, latest_before, pairs
+from ltrc_pp.data import columns, computing
+from ltrc_pp.data.columns import Table
+from ltrc_pp.data.times import snap, tie
+from ltrc_pp.errors import DataError, DataWarning, FormulaError, closest_column, counted, some, warn
+from ltrc_pp.formulas.formulas import Formulas
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The two tables with their rows' subjects, which are −1 on a row without an id."""
+
+    visits: Table
+    subjects: Table
+    ids: pd.Index
+    visit_subject: Array
+    row_subject: Array
+    time: Array  # of each row of `visits`
+    start: Array  # of each row of `subjects`
+    measured: Array  # marks the rows of `visits` that hold a measurement
+    subject_columns: pd.DataFrame  # covariates, one row per row of `subjects`
+    visit_columns: pd.DataFrame  # covariates that only `visits` has
+    own_rows: Mapping[str, Array]  # for a covariate that both have, the row of `subjects` that each visit agrees with
+
+
+def read_sources(
+    formulas: Formulas, visits: Any, subjects: Any, extra: Sequence[str], factors: Collection[str] | None = None
+) -> Sources:
+    """Read the tables for a fit, or for predictions if `factors` names the covariates that the fit has levels for.
+
+    `extra` are further columns that `subjects` must have.
+    """
+    fitting, cause, long = factors is None, formulas.causes[0], subjects is None
+    visits = columns.read_table("visits", visits, formulas.group)
+    subjects = visits if long else columns.read_table("subjects", subjects, formulas.group)
+    names = formulas.covariates(formulas.factors)
+    _check_names(formulas, names, visits, subjects)
+    own_row = None
+    if long:
+        clock = formulas.columns([cause.entry, cause.exit] if fitting else [cause.entry])
+        events = formulas.columns([each.event for each in formulas.causes if fitting])
+        subjects, own_row = _subjects_of(visits, clock, [*clock, *events, *extra], names)
+    row_subject, ids = columns.index_ids(subjects)
+    labels = formulas.labels if factors is None else factors
+    own = _covariates(subjects, [name for name in names if name in subjects], labels)
+    others = _covariates(visits, [name for name in names if name not in subjects], labels)
+    sources = formulas.columns([marker.response for marker in formulas.markers])
+    measured = ~np.all([columns.is_missing(visits[name]) for name in sources], axis=0)
+    visit_subject = _subjects_of_visits(visits, ids, measured | others.notna().any(axis=1).to_numpy())
+    start, time = computing.compute(subjects, cause.entry, formulas, fitting), computing.visit_times(visits, formulas)
+    found = Sources(
+        visits, subjects, ids, visit_subject, row_subject, snap(time, start), start, measured, own, others, {}
+    )
+    rows = {name: own_row if own_row is not None else _agreeing_rows(found, name) for name in own if name in visits}
+    at_visits = formulas.covariates([factor for marker in formulas.markers for factor in marker.factors])
+    several = len(row_subject) > len(ids)
+    return replace(found, own_rows={name: own for name, own in rows.items() if several and name in at_visits})
+
+
+def usable_subjects(
+    sources: Sources, gaps: Mapping[str, Array], formulas: Formulas, relevant: Array | bool = True
+) -> tuple[Array, list[str]]:
+    """Mark the subjects who lack nothing, given the `gaps` in the rows of `subjects`, and note the others."""
+    count, subject, notes = len(sources.ids), sources.row_subject, []
+    gaps = {**gaps, **{name: values.isna().to_numpy() for name, values in sources.subject_columns.items()}}
+    lacking = {
+        name: np.bincount(subject[rows & relevant & (subject >= 0)], minlength=count) > 0 for name, rows in gaps.items()
+    }
+    for name in formulas.covariates(formulas.hazard_factors):
+        if name in sources.visit_columns:
+            recorded = sources.visit_columns[name].notna().to_numpy() & (sources.visit_subject >= 0)
+            lacking[name] = np.bincount(sources.visit_subject[recorded], minlength=count) == 0
+    unusable = np.any(list(lacking.values()), axis=0)
+    if unusable.any():
+        names = "', '".join(name for name, subjects in lacking.items() if subjects.any())
+        theirs = counted((np.append(unusable, False)[sources.visit_subject] & sources.measured).sum(), "visit")
+        notes.append(
+            f"{counted(unusable.sum(), 'subject')} (with {theirs}) missing in `{sources.subjects.name}`, "
+            f"column '{names}' (ids {some(sources.ids[unusable])})"
+        )
+        compared = {name for factor in formulas.factors if factor.compares(formulas.time) for name in factor.names}
+        if any(lacking[name].any() for name in compared & set(lacking)):
+            notes[-1] += ", though a time that never comes should be np.inf rather than missing"
+    tables = {sources.subjects.name: subject, sources.visits.name: sources.visit_subject[sources.measured]}
+    for table, rows in tables.items():
+        if (rows < 0).any():
+            notes.append(f"{counted((rows < 0).sum(), 'row')} of `{table}` with a missing '{formulas.group}'")
+    if unusable.all():
+        raise DataError(f"No subject in `{sources.subjects.name}` can be used. " + " ".join(f"{n}." for n in notes))
+    return ~unusable, notes
+
+
+def _check_names(formulas: Formulas, names: list[str], visits: Table, subjects: Table) -> None:
+    known = [*subjects.frame.columns, *visits.frame.columns]
+    if unknown := [name for name in names if name not in known]:
+        raise FormulaError(
+            f"Neither `visits` nor `subjects` has a column '{unknown[0]}'. {closest_column(unknown[0], known)}"
+        )
+    if both := [
+        name for each in formulas.expressions for name in each.names if name in formulas.context and name in known
+    ]:
+        warn(
+            f"'{both[0]}' is both a column and a name in `context`. The formulas use the one in `context`.", DataWarning
+        )
+
+
+def _covariates(table: Table, names: list[str], labels: Collection[str]) -> pd.DataFrame:
+    values = {name: columns.covariate(table, name, name in labels) for name in names}
+    return pd.DataFrame(values, index=table.frame.index)
+
+
+def _subjects_of_visits(visits: Table, ids: pd.Index, filled: Array) -> Array:
+    codes, seen = columns.index_ids(visits)
+    subject = np.append(columns.match_ids(seen, ids), -1)[codes]
+    if (strangers := (subject < 0) & (codes >= 0) & filled).any():
+        raise DataError(
+            f"`visits`, column '{visits.group}', has ids that `subjects` lacks: "
+            f"{some(seen[np.unique(codes[strangers])])}. Add those subjects, or leave their visits out."
+        )
+    return subject
+
+
+def _subjects_of(visits: Table, clock: list[str], required: list[str], covariates: list[str]) -> tuple[Table, Array]:
+    """Collapse one long table to a row per spell, and give each row's spell.
+
+    Covariates that vary within a spell stay with the visits.
+    """
+    subject = columns.index_ids(visits)[0]
+    times = {name: pd.Series(columns.numbers(visits, name)) for name in clock}
+    # A value written on only some of a subject's rows holds for the rest of them.
+    filled = [values.groupby(subject).ffill().groupby(subject).bfill() for values in times.values()]
+    spell = visits.frame.groupby([subject, *(tie(each.fillna(0).to_numpy()) for each in filled)]).ngroup().to_numpy()
+    frame = {}
+    for name in dict.fromkeys([visits.group, *(name for name in required if name in visits), *covariates]):
+        groups = times.get(name, visits[name].mask(columns.is_missing(visits[name]))).groupby(spell)
+        varies = (groups.nunique().to_numpy() > 1)[spell] & (subject >= 0) & (name not in clock)
+        if varies.any() and name in required:
+            raise DataError(
+                f"{visits.where(name, varies)} differs between a subject's rows. Repeat one value on every row, "
+                "or pass `subjects` as a table of its own."
+            )
+        if not varies.any():
+            frame[name] = groups.first()
+    absent = [name for name in visits.frame.columns if name not in frame and name not in covariates]
+    collapsed = pd.DataFrame(frame).reindex(columns=[*frame, *dict.fromkeys(absent)])
+    return Table(visits.name, collapsed, visits.group), spell
+
+
+def _agreeing_rows(sources: Sources, name: str) -> Array:
+    """The row of `subjects` that holds at each visit, given a column of both tables. Two meanings are refused.
+
+    Where one row stops and the next starts, the visit's own value says which of them it belongs to.
+    """
+    rows = np.flatnonzero((sources.row_subject >= 0) & ~np.isnan(sources.start))
+    if not len(rows):
+        return np.zeros(len(sources.time), int)
+    keys = pairs(sources.row_subject[rows], sources.start[rows])
+    rows, keys, subject = rows[order := np.argsort(keys)], keys[order], sources.visit_subject
+    time = np.nan_to_num(sources.time)
+    before, after = (rows[latest_before(keys, subject, at)] for at in (time, np.nextafter(time, np.inf)))
+    ours, theirs = sources.subjects[name], sources.visits[name]
+    earlier, later = (columns.may_agree(ours.iloc[own], theirs) for own in (before, after))
+    if (differ := ~earlier & ~later & (sources.row_subject[before] == subject) & ~np.isnan(sources.time)).any():
+        raise DataError(
+            f"Both tables have a column '{name}', with different values (ids {some(sources.ids[subject[differ]])}). "
+            "Rename or drop one, so that it is clear which is meant."
+        )
+    return np.where(earlier, before, after)

@@ -1,0 +1,66 @@
+"""Adding the visits to a cohort, with an account of every measurement that is left out."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.arrays import Array, pairs
+from ltrc_pp.data import columns, computing
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.columns import Table
+from ltrc_pp.data.sources import Sources
+from ltrc_pp.errors import DataWarning, counted, warn
+from ltrc_pp.formulas.formulas import Formulas
+
+
+def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Formulas, fitting: bool) -> Cohort:
+    """Add the rows of `visits` whose `subject` is not −1, and warn once of all that the cohort has left out."""
+    notes, table, time = list(cohort.left_out), sources.visits, sources.time
+    filled = sources.measured | sources.visit_columns.notna().any(axis=1).to_numpy()
+    if (untimed := (subject >= 0) & np.isnan(time) & filled).any():
+        notes.append(f"{counted(untimed.sum(), 'visit')} with a missing time in {table.where(formulas.time, untimed)}")
+    kept, melted = (subject >= 0) & ~np.isnan(time), _is_melted(sources.visit_subject)
+    table, values, keys = table.keep(kept), sources.visit_columns[kept], pairs(subject[kept], time[kept])
+    order, responses = np.argsort(keys, kind="stable"), []
+    for marker in formulas.markers:
+        response = computing.responses(table, marker.response, formulas, fitting)
+        empty = np.isnan(response)
+        gaps = {marker.response.text: np.zeros_like(empty) if melted else _missed(table, empty, formulas)}
+        for name in formulas.covariates(marker.factors):
+            gaps |= {name: values[name].isna().to_numpy() & ~empty} if name in values else {}
+        if (lost := np.any(list(gaps.values()), axis=0)).any():
+            where = table.where("', '".join(name for name, rows in gaps.items() if rows.any()), lost)
+            notes.append(f"{counted(lost.sum(), 'visit')} for marker '{marker.name}', missing in {where}")
+        responses.append(np.where(lost, np.nan, response)[order])
+    own = {name: sources.subject_columns[name].array[rows[kept]] for name, rows in sources.own_rows.items()}
+    if notes:
+        warn(f"Left out: {'; '.join(notes)}. Fill in or correct these rows to use them.", DataWarning)
+    return replace(
+        cohort,
+        visit_subject=subject[kept][order],
+        visit_time=time[kept][order],
+        visit_columns=pd.DataFrame({**dict(values.items()), **own}, values.index).iloc[order].reset_index(drop=True),
+        responses=tuple(responses),
+        left_out=tuple(notes),
+    )
+
+
+def _is_melted(subject: Array) -> bool:
+    """Whether every subject has the same number of rows, as when each has a cell for every planned visit."""
+    counts = np.unique(subject[subject >= 0], return_counts=True)[1]
+    return bool(len(counts) > 1 and counts.min() == counts.max() > 1)
+
+
+def _missed(table: Table, empty: Array, formulas: Formulas) -> Array:
+    """The rows without a response that are visits at which it is usually measured.
+
+    The others come from another marker's table, and fill columns that this marker's rows never do, or fill none.
+    """
+    if not empty.any() or empty.all():
+        return np.zeros_like(empty)
+    others = table.frame.drop(columns=[formulas.group, formulas.time])
+    filled = np.array([~columns.is_missing(values) for _, values in others.items()])
+    shared = filled[:, ~empty].any(axis=1)
+    companions = shared & (filled != ~empty).any(axis=1)
+    return empty & ~filled[~shared].any(axis=0) & (filled[companions].any(axis=0) | ~companions.any())

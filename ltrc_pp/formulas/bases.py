@@ -1,0 +1,177 @@
+"""The functions that learn from the fitted data: splines, polynomials and scalings.
+
+Each writes what it learns into `_state` if that is empty, and otherwise only reads it.
+"""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from formulaic.materializers import FactorValues
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_transform
+from scipy.interpolate import BSpline
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.errors import DataWarning, require_choice, warn
+from ltrc_pp.formulas.limits import require_within
+
+
+@stateful_transform
+def ns(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    *,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    extrapolation: str = "extend",
+    _state: Any,
+) -> Any:
+    """R's natural cubic splines, which are zero at the lower bound and straight beyond both bounds."""
+    x = _vector(x)
+    if "constraints" in _state:  # a fit in format 1, whose basis was centred
+        return TRANSFORMS["cr"](x, extrapolation=extrapolation, _state=_state)
+    require_choice("extrapolation", extrapolation, ("extend", "clip", "raise", "na", "zero"))
+    if not _state:
+        low, high = Boundary_knots if Boundary_knots is not None else (lower_bound, upper_bound)
+        low, high = x.min() if low is None else low, x.max() if high is None else high
+        inner = _knots(df, knots)
+        if df is not None:
+            shares = np.linspace(0, 1, max(df - 1 - _flag(intercept), 0) + 2)[1:-1]
+            inner = _off_the_bounds(np.quantile(x[(x >= low) & (x <= high)], shares), low, high)
+        _state["knots"] = _in_order([low, *(inner or ()), high])
+    edges = np.array(_state["knots"], dtype=float)
+    inside = np.clip(x, edges[0], edges[-1])
+    beyond = (x != inside) & ~np.isnan(x)
+    if extrapolation == "raise" and beyond.any():
+        raise ValueError("some values lie beyond the bounds of the spline")
+    spline = _natural_basis(edges, _flag(intercept))
+    values = spline(inside)
+    if extrapolation == "extend":
+        values[beyond] += spline(inside[beyond], 1) * (x - inside)[beyond, None]
+    elif extrapolation != "clip":
+        values[beyond] = 0.0 if extrapolation == "zero" else np.nan
+    return FactorValues(dict(enumerate(values.T, 1)), kind="numerical", spans_intercept=False)
+
+
+def _natural_basis(edges: Array, intercept: bool) -> BSpline:
+    """The mixes of cubic B-splines that do not bend at either bound, chosen as R chooses them."""
+    knots, splines = np.pad(edges, 3, mode="edge"), np.eye(len(edges) + 2)[:, 1 - intercept :]
+    bends = BSpline(knots, splines, 3)(edges[[0, -1]], 2)
+    return BSpline(knots, splines @ np.linalg.qr(bends.T + 0.0, mode="complete")[0][:, 2:], 3)
+
+
+def _off_the_bounds(knots: Array, low: float, high: float) -> list[float]:
+    """Move knots that tied values have put on a bound an eighth of the way to the next knot."""
+    inner = knots[(knots > low) & (knots < high)]
+    if len(inner) < len(knots):
+        warn("So many values are tied at a bound of ns() that a knot fell there; it was moved inside.", DataWarning)
+    first, last = low + (inner.min(initial=high) - low) / 8, high - (high - inner.max(initial=low)) / 8
+    return np.select([knots <= low, knots >= high], [first, last], knots).tolist()
+
+
+@stateful_transform
+def bs(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    degree: int = 3,
+    intercept: bool = False,
+    lower_bound: Any = None,
+    upper_bound: float | None = None,
+    *,
+    include_intercept: bool = False,
+    Boundary_knots: Any = None,
+    extrapolation: str = "extend",
+    _state: Any,
+) -> Any:
+    """B-splines that go on past the last visit, where events still happen."""
+    x, bounds = _vector(x), lower_bound if np.ndim(lower_bound) else Boundary_knots
+    settings: tuple[Any, ...] = (
+        df,
+        _knots(df, knots),
+        _whole(degree, "degrees", 0),
+        _flag(intercept) or _flag(include_intercept),
+    )
+    settings += (lower_bound, upper_bound) if bounds is None else tuple(bounds)
+    if not _state:
+        sample = x if bounds is None else x[(x >= min(bounds)) & (x <= max(bounds))]
+        TRANSFORMS["bs"](sample, *settings, extrapolation=extrapolation, _state=_state)
+        _in_order(_state["knots"])
+    return TRANSFORMS["bs"](x, *settings, extrapolation=extrapolation, _state=_state)
+
+
+def _cubic(name: str) -> Any:
+    @stateful_transform
+    def spline(x: Any, df: int | None = None, knots: Any = None, *rest: Any, _state: Any, **options: Any) -> Any:
+        return TRANSFORMS[name](_vector(x), df, _knots(df, knots), *rest, **options, _state=_state)
+
+    return spline
+
+
+@stateful_transform
+def poly(x: Any, degree: int = 1, raw: bool = False, *, _state: Any) -> Any:
+    """Polynomials that are orthogonal on the fitted data, unless they are `raw`."""
+    return TRANSFORMS["poly"](_vector(x), _whole(degree, "degrees", 1), _flag(raw), _state=_state)
+
+
+@stateful_transform
+def scale(x: Any, center: Any = True, scale: Any = True, ddof: float = 1, *, _state: Any) -> Any:
+    """Subtract the mean and divide by the standard deviation, or by the numbers that are given."""
+    return TRANSFORMS["scale"](np.asarray(x, dtype=float), center, scale, ddof, _state=_state)
+
+
+@stateful_transform
+def center(x: Any, *, _state: Any) -> Any:
+    """Subtract the mean."""
+    return scale(x, scale=False, _state=_state)
+
+
+@stateful_transform
+def standardize(x: Any, center: bool = True, rescale: bool = True, ddof: float = 0, *, _state: Any) -> Any:
+    """`scale` as patsy has it, which divides by n rather than n − 1."""
+    return scale(x, center, rescale, ddof, _state=_state)
+
+
+BASES = {
+    **{function.__name__: function for function in (ns, bs, poly, scale, center, standardize)},
+    **{name: _cubic(name) for name in ("cr", "cs", "cc")},
+}
+
+
+def _vector(x: Any) -> Array:
+    if np.ndim(values := np.asarray(x, dtype=float)) != 1:
+        raise ValueError("its first argument must be one column of numbers")
+    return values
+
+
+def _whole(value: Any, what: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"the number of {what} must be a whole number of at least {least}")
+    require_within(int(value), what, str(value))
+    return int(value)
+
+
+def _flag(value: Any) -> bool:
+    if np.ndim(value) or value not in (0, 1):
+        raise ValueError(f"it has {value!r} where True or False belongs")
+    return bool(value)
+
+
+def _knots(df: Any, knots: Any) -> list[float] | None:
+    """The user's inner knots in rising order, if they gave those rather than `df`."""
+    if df is not None and knots is not None:
+        raise ValueError("give `df` or `knots`, not both")
+    if df is not None:
+        _whole(df, "knots", 1)
+    require_within(np.size(knots), "knots", "knots")
+    return None if knots is None else np.sort(np.asarray(knots, dtype=float).ravel()).tolist()
+
+
+def _in_order(knots: list[float]) -> list[float]:
+    if not (np.isfinite(knots).all() and (np.diff(knots) >= 0).all() and knots[0] < knots[-1]):
+        raise ValueError(f"its knots must lie between two different bounds, here {knots[0]:g} and {knots[-1]:g}")
+    return [float(knot) for knot in knots]

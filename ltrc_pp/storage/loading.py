@@ -1,0 +1,203 @@
+"""Putting a saved fit together again. The file may come from a stranger, so all that it says is checked first."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.design.baselines import BASELINES
+from ltrc_pp.design.blocks import Basis
+from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, check_size, learn_strata
+from ltrc_pp.design.follow_up import FollowUp, follow_up_of
+from ltrc_pp.design.matrices import Matrix, untrained
+from ltrc_pp.design.rows import Grid, Resolution
+from ltrc_pp.em.estimate import Estimate, Iteration
+from ltrc_pp.em.objective import Objective
+from ltrc_pp.em.points import ladder, unadapted
+from ltrc_pp.em.scaling import Scaling
+from ltrc_pp.em.threads import one_blas_thread
+from ltrc_pp.errors import DataError, FormulaError, some
+from ltrc_pp.formulas.expressions import Expression, Memory, keeps_to_list
+from ltrc_pp.formulas.formulas import Formulas, read_formulas
+from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.information import Information
+from ltrc_pp.inference.parallel import available_threads
+from ltrc_pp.inference.record import Counts, Record
+from ltrc_pp.inference.results import Results
+from ltrc_pp.models.assembly import Problem, assemble
+from ltrc_pp.models.associations import Association, needs_of, read_associations
+from ltrc_pp.models.families import FAMILIES, Family
+from ltrc_pp.models.structure import structure_of
+from ltrc_pp.storage import container, migrations, shapes
+
+
+@dataclass(frozen=True)
+class UserCode:
+    """What the caller supplies on loading, since a file never holds code of its own."""
+
+    trusted: bool
+    family: Mapping[str, Family]
+    associations: Mapping[str, Callable[..., Any]]
+    context: Mapping[str, Any]
+
+
+def open_fit(path: str | os.PathLike[str], code: UserCode) -> Results:
+    """Read a file, or refuse it by name."""
+    version, state = container.read(path)
+    try:
+        with np.errstate(all="ignore"):
+            return _results(state, version, code)
+    except FormulaError as error:
+        raise FormulaError(f"'{path}' cannot be loaded. {error}") from error
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+        raise DataError(f"'{path}' is damaged: it does not hold a whole fit.") from error
+
+
+def _results(state: dict[str, Any], version: int, code: UserCode) -> Results:
+    associations = _associations(state["design"]["associations"], code)
+    formulas = _formulas(state["design"], code)
+    state = migrations.upgrade(state, version, formulas)
+    design, data = _design(state["design"], formulas, associations), state.get("data")
+    structure = structure_of(design, _families(state["design"], formulas, code), associations)
+    fitted = Fitted(
+        design,
+        bool(state["conditional"]),
+        tuple(Basis(**basis) for basis in state["bases"]),
+        Grid(**state["grid"]),
+        state["at_risk"],
+        FollowUp(**state.get("follow_up", dict.fromkeys(FollowUp._fields))),
+        Scaling(structure, **state["scaling"]),
+        state["x"],
+    )
+    history, counts = [Iteration(*row) for row in state["record"]["history"]], Counts(**state["record"]["counts"])
+    record, reopen = Record(**state["record"] | {"counts": counts, "history": history}), None
+    if data is not None:
+        shapes.check_data(fitted, cohort := _cohort(data["cohort"], design), data)
+        if version == 1:  # it did not keep these, but its data give them
+            for cause in formulas.causes:
+                learn_strata(formulas, cause, cohort)
+            fitted = replace(fitted, follow_up=follow_up_of(design, cohort))
+        reopen = partial(_reopen, fitted, cohort, Resolution(*data["resolution"]), data["points"], data["x"])
+    results = Results(fitted, record, reopen)
+    results.information, results.sandwich = Information(**state["information"]), state["sandwich"]
+    results.fingerprints = state["fingerprints"]
+    if data is not None:
+        results.effects = data["effects"]
+    shapes.check_results(results)
+    return results
+
+
+def _reopen(fitted: Fitted, cohort: Cohort, resolution: Resolution, points: int, x: Array) -> tuple[Problem, Estimate]:
+    """Lay the subjects' data out again, which is put off until something needs them."""
+    problem, rules = (
+        assemble(fitted.structure, fitted.design, cohort, fitted.conditional),
+        ladder(fitted.structure.effects),
+    )
+    layout, case = problem.study.layout(resolution), cohort.weights / cohort.weights.mean()
+    rule = next((each for each in rules if len(each.log_weights) >= points), rules[-1])
+    with one_blas_thread():
+        objective = Objective(layout, fitted.scaling, case, unadapted(len(layout.sign), rule), available_threads())
+        return problem, Estimate(objective.adapted(x), x, np.nan, (), resolution)
+
+
+def _associations(saved: Mapping[str, Any], code: UserCode) -> tuple[Association, ...]:
+    associations = read_associations({name: own for name, own in code.associations.items() if name in saved})
+    for name, needs in saved.items():
+        if needs_of(associations).get(name) != tuple(needs):
+            raise FormulaError(
+                f"The fit uses '{name}', a function of {', '.join(needs)}. Pass it to load() in `associations`."
+            )
+    return associations
+
+
+def _formulas(state: Mapping[str, Any], code: UserCode) -> Formulas:
+    context = {**code.context, **state["constants"]}
+    formulas = read_formulas(
+        state["longitudinal"], state["survival"], state["time"], list(state["associations"]), context
+    )
+    own = {name for name, value in context.items() if callable(value)}
+    for each in [] if code.trusted else formulas.expressions:
+        if not keeps_to_list(each.tree, own):
+            raise FormulaError(
+                f"The saved formula has the term '{each.text}', which goes beyond the fixed list of operators and "
+                "functions, and would be run as Python code. If you trust the file, load it with trusted=True."
+            )
+    return formulas
+
+
+def _families(state: Mapping[str, Any], formulas: Formulas, code: UserCode) -> list[Family]:
+    families = []
+    for formula, name, parameters in zip(formulas.markers, state["families"], state["family_parameters"], strict=True):
+        family = FAMILIES[name]() if name else code.family.get(formula.name)
+        if family is None or family.parameters != tuple(parameters):
+            raise FormulaError(f"Marker '{formula.name}' has a family of your own. Pass it to load() in `family`.")
+        families.append(family)
+    return families
+
+
+def _design(state: Mapping[str, Any], formulas: Formulas, associations: tuple[Association, ...]) -> Design:
+    kinds, context, markers, causes = state["kinds"], formulas.context, [], []
+    saved = [*(each for own in state["markers"] for each in own), *(own["matrix"] for own in state["causes"])]
+    require_within(sum(len(each["columns"]) for each in saved), "columns", formulas.markers[0].text)
+    _remember(formulas.outside_terms, state["memories"])
+    for formula, own in zip(formulas.markers, state["markers"], strict=True):
+        fixed, *random = (
+            _matrix(untrained(terms, context), each, kinds) for terms, each in zip(formula.parts, own, strict=True)
+        )
+        markers.append(MarkerDesign(formula, fixed, tuple(random)))
+    for cause, own in zip(formulas.causes, state["causes"], strict=True):
+        matrix = _matrix(untrained(cause.terms, context, cause.marker_terms), own["matrix"], kinds)
+        baselines = (
+            BASELINES[state["baseline"]](**{name: tuple(value) for name, value in each.items()})
+            for each in own["baselines"]
+        )
+        causes.append(CauseDesign(cause, matrix, tuple(own["strata"]), tuple(baselines)))
+    return check_size(
+        Design(formulas, tuple(markers), tuple(causes), needs_of(associations), kinds, state["time_scale"])
+    )
+
+
+def _remember(expressions: Sequence[Expression], memories: Sequence[Mapping[str, Any]]) -> None:
+    for expression, memory in zip(expressions, memories, strict=True):
+        shapes.require_small(memory)
+        vars(expression.memory).update(vars(Memory(**memory)))
+
+
+def _matrix(matrix: Matrix, saved: Mapping[str, Any], kinds: Mapping[str, Any]) -> Matrix:
+    _remember(matrix.factors, saved["memories"])
+    own = {name: kinds.get(name, "number") for name in matrix.variables}
+    row = {name: _column(np.full(1, np.nan if kind == "number" else 0.0), kind) for name, kind in own.items()}
+    matrix = matrix.restored(saved["levels"], row)
+    if matrix.names != saved["columns"]:
+        raise FormulaError(f"Its formula gives the columns {some(matrix.names)}, but it has {some(saved['columns'])}.")
+    return matrix
+
+
+def _cohort(state: Mapping[str, Any], design: Design) -> Cohort:
+    def frame(columns: Mapping[str, Array], length: int) -> pd.DataFrame:
+        own = {name: _column(values, design.kinds[name]) for name, values in columns.items()}
+        flags = {name: pd.array(columns[name], dtype="boolean") for name in own if design.kinds[name] == "flag"}
+        return pd.DataFrame(own | flags, pd.RangeIndex(length))
+
+    parts = {
+        "ids": pd.Index(state["ids"], name=design.formulas.group),
+        "spells": Spells(**state["spells"]),
+        "spell_columns": frame(state["spell_columns"], len(state["spells"]["subject"])),
+        "visit_columns": frame(state["visit_columns"], len(state["visit_time"])),
+        "responses": tuple(state["responses"]),
+        "left_out": tuple(state["left_out"]),
+    }
+    return Cohort(**{**state, **parts})
+
+
+def _column(values: Array, kind: str | list[Any]) -> Any:
+    if isinstance(kind, list):
+        return pd.Categorical.from_codes(values.astype(int), kind)
+    return values.astype({"flag": bool, "number": float}[kind])

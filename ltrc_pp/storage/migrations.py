@@ -1,0 +1,59 @@
+"""Bringing the state of an older file up to the current format. Nothing in it is evaluated here."""
+
+import ast
+import copy
+import re
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ltrc_pp.formulas.expressions import Expression, Memory
+from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.formulas.terms import Term
+
+
+def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> dict[str, Any]:
+    """The state in the current format. `formulas` are read from its text, which every format keeps in one place."""
+    return _from_format_1(state, formulas) if version == 1 else state
+
+
+def _from_format_1(state: dict[str, Any], formulas: Formulas) -> dict[str, Any]:
+    """Format 1 kept what formulaic had learned for each matrix, and nothing for a response, a time or a stratum."""
+    design, grid = state["design"], state["grid"]
+    for formula, matrices in zip(formulas.markers, design["markers"], strict=True):
+        for terms, matrix in zip(formula.parts, matrices, strict=True):
+            matrix["memories"] = _memories(terms, (), matrix["transforms"])
+    for cause, own in zip(formulas.causes, design["causes"], strict=True):
+        own["matrix"]["memories"] = _memories(cause.terms, cause.marker_terms, own["matrix"]["transforms"])
+        own["baselines"] = [{"knots": knots} for knots in own["knots"]]
+    design["memories"] = [asdict(Memory(summaries={}, numpy_rules=True)) for _ in formulas.outside_terms]
+    if "data" in state:
+        state["data"]["points"] = len(state["data"]["rule"]["log_weights"])
+    else:  # the event times are all that is known of the follow-up
+        first, times = float(grid["time"].max() - design["time_scale"]), grid["time"]
+        ends = [np.full(len(own["strata"]), first) for own in design["causes"]]
+        for index, own in enumerate(ends):
+            np.maximum.at(own, grid["stratum"][grid["cause"] == index], times[grid["cause"] == index])
+        state["follow_up"] = {"first": first, "ends": ends, "typical": design["time_scale"], "lead": 0.0}
+    return state
+
+
+def _memories(terms: tuple[Term, ...], placeholders: Any, transforms: Mapping[str, Any]) -> list[dict[str, Any]]:
+    factors = dict.fromkeys(factor for term in terms for factor in term if factor.text not in placeholders)
+    return [asdict(Memory(_calls(factor, transforms), numpy_rules=True)) for factor in factors]
+
+
+def _calls(factor: Expression, transforms: Mapping[str, Any]) -> dict[str, Any]:
+    keys = {ast.unparse(call): _formulaic_key(call) for call in factor.calls} if transforms else {}
+    return {ours: transforms[theirs] for ours, theirs in keys.items() if theirs in transforms}
+
+
+def _formulaic_key(call: ast.Call) -> str:
+    """The text of a call with each odd name made an identifier, as formulaic made it."""
+    call = copy.deepcopy(call)
+    for node in ast.walk(call):
+        if isinstance(node, ast.Name) and not node.id.isidentifier():
+            node.id = re.sub(r"\W|^(?=\d)", "_", node.id)
+    return ast.unparse(call)

@@ -1,0 +1,111 @@
+"""Checking that the parts of a file fit one another, so that a fault shows on loading and not as a wrong number."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.design.baselines import Spline
+from ltrc_pp.design.rows import EXACT, LADDER
+from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.results import Results
+
+
+def require(condition: Any, what: str) -> None:
+    """Refuse a part that does not fit the rest."""
+    if not condition:
+        raise ValueError(f"its {what} do not fit the rest")
+
+
+def require_small(learned: Any) -> None:
+    """Refuse what a call is said to have learned, if it is more than any call learns."""
+    pending, values = [learned], 0
+    for each in pending:
+        pending += list(each.values()) if isinstance(each, dict) else each if isinstance(each, list) else []
+        values += each.size if isinstance(each, np.ndarray) else 1
+        if isinstance(each, dict) and "knots" in each:
+            require_within(np.size(each["knots"]) - 64, "knots", "a saved spline")  # its ends are repeated
+    require_within(values, "values in a constant", "a saved term")
+
+
+def check_results(results: Results) -> None:
+    """Refuse estimates whose shapes are not those of their model."""
+    fitted, information, record = results.fitted, results.information, results.record
+    structure, scaling, grid, times = fitted.structure, fitted.scaling, fitted.grid, len(fitted.grid.time)
+    free = structure.places.factor.start
+    size, jumps = free + int(np.tril(structure.correlated).sum()), times * fitted.design.is_step
+    _shapes("scales", (scaling.origin, structure.size), (scaling.matrix, structure.size, size), (scaling.sizes, free))
+    _shapes("estimates", (scaling.mixing, *[structure.effects] * 2), (fitted.x, size + jumps))
+    _shapes("event times", (grid.time, times), (grid.cause, times), (grid.stratum, times), (fitted.at_risk, times))
+    _shapes("covariances", (information.covariance, size, size), (results.sandwich, size, size))
+    _shapes("covariances", (information.response, jumps, size), (information.spread, jumps))
+    _shapes(
+        "covariances",
+        (information.basis, jumps, len(information.excess)),
+        (information.excess, len(information.excess)),
+    )
+    for basis, marker in zip(fitted.bases, structure.markers, strict=True):
+        _shapes(
+            "bases",
+            (basis.anchor, marker.fixed),
+            (basis.fixed, *[marker.fixed] * 2),
+            (basis.random, *[marker.random] * 2),
+        )
+    _check_baselines(fitted)
+    counts = record.counts
+    require(len(counts.events) == len(structure.causes) and len(counts.visits) == len(structure.markers), "counts")
+    numbers = [*counts.events, *counts.visits, counts.subjects, counts.late, counts.total_weight, record.log_likelihood]
+    numbers += [
+        record.integration_error,
+        fitted.design.time_scale,
+        *(each for row in record.history for each in row[1:]),
+    ]
+    require(all(isinstance(each, int | float) for each in numbers) and counts.subjects > 0, "counts")
+    require(record.method in ("em", "mcem") and isinstance(record.trouble, str), "reports")
+    require(all(isinstance(each, str) for each in (*counts.left_out, *results.fingerprints.values())), "reports")
+    if record.monte_carlo is not None:
+        _shapes("reports", (record.monte_carlo, len(results.labels)))
+
+
+def check_data(fitted: Fitted, cohort: Cohort, data: Mapping[str, Any]) -> None:
+    """Refuse subjects' data that are not those of the fit."""
+    count, spells, visits = len(cohort), cohort.spells, len(cohort.visit_time)
+    rows = len(spells.subject)
+    _shapes("subjects", (cohort.cause, count), (cohort.weights, count), (spells.start, rows), (spells.stop, rows))
+    _shapes(
+        "visits", (cohort.visit_subject, visits), (cohort.visit_time, visits), *((y, visits) for y in cohort.responses)
+    )
+    _shapes("estimates", (data["x"], len(fitted.x)), (data["effects"], count, fitted.structure.effects))
+    require(len(cohort.responses) == len(fitted.structure.markers), "visits")
+    require(
+        _among(cohort.cause, -1, len(fitted.structure.causes)) and _among(cohort.visit_subject, 0, count), "subjects"
+    )
+    require(
+        _among(spells.subject, 0, count) and np.array_equal(spells.subject[spells.is_first], range(count)), "subjects"
+    )
+    require(set(fitted.design.kinds) == {*cohort.spell_columns, *cohort.visit_columns}, "covariates")
+    require(tuple(data["resolution"]) in (*LADDER, EXACT) and isinstance(data["points"], int), "settings")
+
+
+def _check_baselines(fitted: Fitted) -> None:
+    grid, causes = fitted.grid, fitted.design.causes
+    require(len(grid.time) and _among(grid.cause, 0, len(causes)), "event times")
+    require(all(isinstance(getattr(fitted.follow_up, name), float) for name in ("first", "typical", "lead")), "times")
+    for index, (cause, ends) in enumerate(zip(causes, fitted.follow_up.ends, strict=True)):
+        require(_among(grid.stratum[grid.cause == index], 0, len(cause.strata)), "strata")
+        require(
+            len(cause.baselines) == len(cause.strata) and all(isinstance(each, str) for each in cause.strata), "strata"
+        )
+        _shapes("strata", (ends, len(cause.strata)))
+        for each in (baseline for baseline in cause.baselines if isinstance(baseline, Spline)):
+            require(len(each.knots) > 1 and (np.diff(each.knots) >= 0).all() and np.size(each.gaps) < 100, "knots")
+
+
+def _among(values: Any, low: int, high: int) -> bool:
+    return bool(values.dtype.kind == "i" and ((values >= low) & (values < high)).all())
+
+
+def _shapes(what: str, *expected: tuple[Any, ...]) -> None:
+    require(all(isinstance(array, np.ndarray) and list(array.shape) == shape for array, *shape in expected), what)
