@@ -10,11 +10,12 @@ import pandas as pd
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.bayes.export import bootstrap_to_arviz
 from ltrc_pp.data.times import snap
-from ltrc_pp.errors import ConvergenceWarning, check_level, counted, warn
-from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.errors import ConvergenceWarning, DataError, check_level, counted, warn
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.parallel import run_tasks
-from ltrc_pp.inference.record import explain
-from ltrc_pp.inference.resampling import Refitter, Resampler, resample, simultaneous_band
+from ltrc_pp.inference.resampling import Resampler, resample, simultaneous_band
+from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.verdict import explain
 from ltrc_pp.models.names import labels
 from ltrc_pp.progress import progress_bar
 from ltrc_pp.reporting.text import Page
@@ -37,15 +38,20 @@ class Bootstrap:
     """
 
     def __init__(
-        self, fitted: Fitted, draws: Mapping[int, Draw], failures: Mapping[int, str], interrupted: bool
+        self,
+        fitted: FittedModel,
+        times: Mapping[tuple[int, int], Array],
+        draws: Mapping[int, Draw],
+        failures: Mapping[int, str],
+        interrupted: bool,
     ) -> None:
         order, names = sorted(draws), labels(fitted.design, fitted.structure)
         values = np.reshape([draws[index][0] for index in order], (len(order), len(names)))
         self.draws = pd.DataFrame(values, pd.Index(order, name="resample"), names)
         self.failures, self.interrupted, self._fitted = dict(sorted(failures.items())), interrupted, fitted
         self._curves = {
-            key: (times, np.reshape([draws[index][1][place] for index in order], (len(order), len(times))))
-            for place, (key, times) in enumerate(_curve_times(fitted).items())
+            key: (own, np.reshape([draws[index][1][place] for index in order], (len(order), len(own))))
+            for place, (key, own) in enumerate(times.items())
         }
 
     @property
@@ -128,16 +134,19 @@ class Bootstrap:
 
 
 def run_bootstrap(
-    fitted: Fitted,
-    refitter: Refitter,
+    results: Results,
     resamples: int,
-    people: int | None,
+    frequencies: bool,
     n_jobs: int | None,
     seed: Any,
     progressbar: bool,
 ) -> Bootstrap:
     """Refit to resamples until all are done or the user interrupts."""
-    resampler = Resampler(refitter, int(np.random.default_rng(seed).integers(2**63)), people)
+    fitted, weights = results.fitted, results.cohort.weights
+    if frequencies and (weights != np.round(weights)).any():
+        raise DataError("frequency_weights=True needs case weights that are whole numbers.")
+    people = int(weights.sum()) if frequencies else None
+    resampler = Resampler(results.refitter(n_jobs), int(np.random.default_rng(seed).integers(2**63)), people)
     draws: dict[int, Draw] = {}
     failures, times = {}, _curve_times(fitted)
     try:
@@ -160,10 +169,10 @@ def run_bootstrap(
             f"uncertainty. See `failures`. Most often: {commonest}",
             ConvergenceWarning,
         )
-    return Bootstrap(fitted, draws, failures, len(draws) + len(failures) < resamples)
+    return Bootstrap(fitted, times, draws, failures, len(draws) + len(failures) < resamples)
 
 
-def _curve_times(fitted: Fitted) -> dict[tuple[int, int], Array]:
+def _curve_times(fitted: FittedModel) -> dict[tuple[int, int], Array]:
     grid, times = fitted.grid, {}
     for cause, stratum in np.unique(np.column_stack([grid.cause, grid.stratum]), axis=0).tolist():
         own = grid.time[(grid.cause == cause) & (grid.stratum == stratum)]

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -13,15 +12,13 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.draws import posterior_values
 from ltrc_pp.bayes.export import effects_to_arviz
 from ltrc_pp.bootstrap import Bootstrap, run_bootstrap
-from ltrc_pp.data.checks import check_known_before_entry
 from ltrc_pp.data.times import read_times
 from ltrc_pp.diagnostics import residuals
 from ltrc_pp.diagnostics.curves import warn_if_unsteady
-from ltrc_pp.em.estimate import Iteration, Options
-from ltrc_pp.errors import DataError, require_count
+from ltrc_pp.em.estimate import Iteration
+from ltrc_pp.errors import require_count
 from ltrc_pp.inference.comparison import ChiSquareTest, select_labels, wald
-from ltrc_pp.inference.fitting import run_fit
-from ltrc_pp.inference.parallel import available_threads
+from ltrc_pp.inference.fitting import fit_other_likelihood
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.families import Family
 from ltrc_pp.prediction import validation
@@ -41,7 +38,7 @@ class JointFit:
     """A fitted joint model, as returned by `JointModel.fit` and `load`."""
 
     def __init__(self, results: Results) -> None:
-        self._results, self._fitted = results, results.fitted
+        self._results, self._fitted, self._verdict = results, results.fitted, results.verdict
 
     @property
     def params(self) -> pd.Series:
@@ -56,39 +53,39 @@ class JointFit:
     @property
     def random_cov(self) -> pd.DataFrame:
         """Σ, the covariance of the random effects, in formula order."""
-        factor = self._fitted.structure.unpack(self._fitted.scaling.theta(self._fitted.x)).factor
-        return pd.DataFrame(factor @ factor.T, self._fitted.design.random_names, self._fitted.design.random_names)
+        factor = self._fitted.parameters.factor
+        return pd.DataFrame(factor @ factor.T, self._fitted.random_names, self._fitted.random_names)
 
     @property
     def random_effects(self) -> pd.DataFrame:
         """Each subject's posterior mean of b, indexed by id."""
-        ids = self._results.problem.study.cohort.ids
-        return pd.DataFrame(self._results.effects, ids.copy(), self._fitted.design.random_names, copy=True)
+        cohort = self._results.cohort
+        return pd.DataFrame(self._results.effects, cohort.ids.copy(), self._fitted.random_names, copy=True)
 
     @property
     def log_likelihood(self) -> float:
         """The maximized log-likelihood, with every constant and without the density of the entry times."""
-        return self._results.record.log_likelihood
+        return self._verdict.log_likelihood
 
     @property
     def converged(self) -> bool:
         """Whether the estimates are a finite maximum of the likelihood."""
-        return not self._results.record.trouble
+        return not self._verdict.trouble
 
     @property
     def history(self) -> pd.DataFrame:
         """One row per iteration: the kind of `step`, the `log_likelihood` and the `points` per subject."""
-        return pd.DataFrame(list(self._results.record.history), columns=Iteration._fields).rename_axis("iteration")
+        return pd.DataFrame(list(self._verdict.history), columns=Iteration._fields).rename_axis("iteration")
 
     @property
     def integration_error(self) -> float:
         """How far, in standard errors, a finer rule or fresh Monte Carlo draws would move any estimate."""
-        return self._results.record.integration_error
+        return self._verdict.integration_error
 
     @property
     def monte_carlo_error(self) -> pd.Series:
         """Each estimate's standard deviation over seeds of Monte Carlo EM; zero for plain EM."""
-        error = self._results.record.monte_carlo
+        error = self._verdict.monte_carlo
         return pd.Series(0.0 if error is None else error.copy(), self._results.labels, name="monte_carlo_error")
 
     @property
@@ -99,9 +96,8 @@ class JointFit:
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the weighted number of subjects as the sample size."""
-        return float(
-            np.log(self._results.record.counts.total_weight) * len(self._results.labels) - 2 * self.log_likelihood
-        )
+        counts = self._verdict.counts
+        return float(np.log(counts.total_weight) * len(self._results.labels) - 2 * self.log_likelihood)
 
     def covariance(self, kind: Kind = "information") -> pd.DataFrame:
         """The covariance of `params`.
@@ -135,7 +131,7 @@ class JointFit:
             correlations get intervals that respect their range, and no p-value.
         """
         table = summary_table(self._fitted, self.params, np.sqrt(np.diag(self.covariance(kind))), level)
-        return table if self._results.record.monte_carlo is None else table.join(self.monte_carlo_error)
+        return table if self._verdict.monte_carlo is None else table.join(self.monte_carlo_error)
 
     def cumulative_hazard(
         self, times: ArrayLike, *, cause: str | None = None, stratum: object = None, start: float = -np.inf
@@ -193,10 +189,7 @@ class JointFit:
             `modified`, `conditional`, this fit's `std_error`, and the `shift` from the first to the second in standard
             errors. γ and Σ are expected to shift; a hazard coefficient that does is a warning.
         """
-        problem = self._results.problem
-        check_known_before_entry(problem.study.cohort, problem.study.design.formulas)
-        problem = replace(problem, study=replace(problem.study, conditional=not problem.study.conditional))
-        other = JointFit(run_fit(problem, Options(threads=available_threads()), None, None, progressbar))
+        other = JointFit(fit_other_likelihood(self._results.study, progressbar))
         modified, conditional = (other, self) if self._fitted.conditional else (self, other)
         table = pd.DataFrame(
             {"modified": modified.params, "conditional": conditional.params, "std_error": self.standard_errors}
@@ -251,11 +244,8 @@ class JointFit:
         -------
         Bootstrap
         """
-        results, weights = self._results, self._results.problem.study.cohort.weights
-        if frequency_weights and (weights != np.round(weights)).any():
-            raise DataError("frequency_weights=True needs case weights that are whole numbers.")
-        people, count = int(weights.sum()) if frequency_weights else None, require_count("resamples", resamples, 1)
-        return run_bootstrap(self._fitted, results.refitter(n_jobs), count, people, n_jobs, random_seed, progressbar)
+        count = require_count("resamples", resamples, 1)
+        return run_bootstrap(self._results, count, frequency_weights, n_jobs, random_seed, progressbar)
 
     def to_arviz(self, draws: int = 250, *, random_seed: int | None = 0) -> Any:
         """Draws from each subject's exact posterior of random effects, with the parameters at their estimates.
@@ -272,8 +262,7 @@ class JointFit:
         InferenceData or DataTree
             `random_effects` in the `posterior` group, with `observed_data` and `constant_data`.
         """
-        study, estimate = self._results.problem.study, self._results.estimate
-        return effects_to_arviz(self._fitted, study, estimate, require_count("draws", draws, 1), random_seed)
+        return effects_to_arviz(self._results, require_count("draws", draws, 1), random_seed)
 
     def predict_survival(
         self,
@@ -348,7 +337,7 @@ class JointFit:
             self._results, (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
         )
         warn_outside_follow_up(request)
-        causes = [cause.name for cause in self._fitted.design.formulas.causes]
+        causes = self._fitted.cause_names
         return predictions.incidence_table(request, forecast_incidence(request), causes)
 
     def predict_trajectory(
@@ -411,14 +400,8 @@ class JointFit:
             One row per subject at risk at the landmark. Its columns are the arrays that the functions in
             `ltrc_pp.metrics` take, as in `lp.metrics.auc(**table, landmark=..., horizon=...)`.
         """
-        index, refitter, cohort = (
-            self._fitted.cause_index(cause),
-            self._results.refitter(n_jobs),
-            self._results.problem.study.cohort,
-        )
-        return validation.cross_validate(
-            self._fitted, refitter, cohort, index, (landmark, horizon), folds, n_jobs, random_seed
-        )
+        index, window = self._fitted.cause_index(cause), (landmark, horizon)
+        return validation.cross_validate(self._results, index, window, folds, n_jobs, random_seed)
 
     def marker_residuals(self, marker: str | None = None) -> pd.DataFrame:
         """The residuals of each visit, on the scale of the response.
@@ -434,8 +417,7 @@ class JointFit:
             Indexed by id: `time`, `observed`, `fitted` (with the subject's own random effects), `marginal` (observed
             less the fit at b = 0), `subject_level` (observed less fitted) and `standardized`.
         """
-        index, results = self._fitted.marker_index(marker), self._results
-        return residuals.marker_residuals(self._fitted, results.problem.study, results.effects, index)
+        return residuals.marker_residuals(self._results, self._fitted.marker_index(marker))
 
     def hazard_residuals(self, cause: str | None = None) -> pd.DataFrame:
         """Each subject's observed and expected events between entry and exit.
@@ -450,8 +432,7 @@ class JointFit:
         DataFrame
             Indexed by id: `event`, `cox_snell` (the expected number) and `martingale` (the difference).
         """
-        index, results = self._fitted.cause_index(cause), self._results
-        return residuals.hazard_residuals(self._fitted, results.problem.study, results.estimate, index)
+        return residuals.hazard_residuals(self._results, self._fitted.cause_index(cause))
 
     def schoenfeld_residuals(self, cause: str | None = None) -> pd.DataFrame:
         """At each event, the subject's hazard terms less their weighted mean over those at risk.
@@ -466,8 +447,7 @@ class JointFit:
         DataFrame
             One column per term, indexed by id and time.
         """
-        index, results = self._fitted.cause_index(cause), self._results
-        return residuals.schoenfeld_residuals(self._fitted, results.problem.study, results.estimate, index)
+        return residuals.schoenfeld_residuals(self._results, self._fitted.cause_index(cause))
 
     def check_proportional_hazards(self, cause: str | None = None) -> pd.DataFrame:
         """Test the Schoenfeld residuals for a trend in time, which would mean that an effect is not constant.
@@ -482,8 +462,7 @@ class JointFit:
         DataFrame
             `statistic`, `df` and `p_value`, for each term and for all of them.
         """
-        table, cohort = self.schoenfeld_residuals(cause), self._results.problem.study.cohort
-        return residuals.trend_tests(table, cohort.weights[cohort.ids.get_indexer(table.index.get_level_values(0))])
+        return residuals.trend_tests(self.schoenfeld_residuals(cause), self._results.cohort)
 
     def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
         """Write the fit to one netCDF file, which `load` opens.
@@ -503,7 +482,7 @@ class JointFit:
             table = self.summary()
         except ArithmeticError:
             table = self.params.to_frame()
-        return fit_page(self._fitted, self._results.record, table)
+        return fit_page(self._fitted, self._verdict, table)
 
     def __repr__(self) -> str:
         return self._page().text()

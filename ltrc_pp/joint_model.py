@@ -16,7 +16,7 @@ from ltrc_pp.errors import FormulaError, closest, require_choice, require_count
 from ltrc_pp.formulas.formulas import read_formulas
 from ltrc_pp.inference.fitting import run_fit
 from ltrc_pp.inference.parallel import available_threads
-from ltrc_pp.inference.record import count
+from ltrc_pp.inference.verdict import count
 from ltrc_pp.joint_fit import JointFit
 from ltrc_pp.models.assembly import assemble
 from ltrc_pp.models.associations import needs_of, read_associations
@@ -99,7 +99,7 @@ class JointModel:
         if likelihood == "conditional":
             check_known_before_entry(cohort, formulas)
         design = learn_design(formulas, cohort, baseline, needs_of(own))
-        self._problem = assemble(structure_of(design, families, own), design, cohort, likelihood == "conditional")
+        self._study = assemble(structure_of(design, families, own), design, cohort, likelihood == "conditional")
 
     def fit(
         self,
@@ -158,12 +158,12 @@ class JointModel:
             backend == "compiled",
         )
         earlier = start._fitted if isinstance(start, JointFit) else start
-        return JointFit(run_fit(self._problem, options, earlier, random_seed, progressbar))
+        return JointFit(run_fit(self._study, options, earlier, random_seed, progressbar))
 
     @property
     def priors(self) -> dict[str, Prior]:
         """The default prior of each variable of the PyMC model, by name."""
-        return mcmc.priors_for(self._problem)
+        return mcmc.priors_for(self._study)
 
     def to_pymc(
         self, priors: Mapping[str, Any] | None = None, *, random_effects: Callable[..., Any] | None = None
@@ -184,8 +184,7 @@ class JointModel:
         -------
         pymc.Model
         """
-        em = self.fit(progressbar=False)._results
-        return mcmc.pymc_model(self._problem, em.estimate, em.information, priors or {}, random_effects)
+        return mcmc.pymc_model(self.fit(progressbar=False)._results, priors or {}, random_effects)
 
     def sample(
         self,
@@ -210,12 +209,12 @@ class JointModel:
             effects integrated out, for `az.loo` and `az.compare`.
         """
         em = self.fit(progressbar=False)._results
-        model = mcmc.pymc_model(self._problem, em.estimate, em.information, priors or {}, random_effects)
-        return mcmc.sample(self._problem, em.fitted, em.estimate, model, random_effects is None, kwargs)
+        model = mcmc.pymc_model(em, priors or {}, random_effects)
+        return mcmc.sample(em, model, random_effects is None, kwargs)
 
     def _page(self) -> Page:
-        study = self._problem.study
-        return model_page(study.design, self._problem.structure, study.conditional, count(study), self.priors)
+        study = self._study
+        return model_page(study.design, self._study.structure, study.conditional, count(study), self.priors)
 
     def __repr__(self) -> str:
         return self._page().text()

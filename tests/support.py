@@ -90,7 +90,7 @@ def assert_same_fit(fit, other, within=2e-3):
 
 
 def objective_of(fit):
-    estimate = fit._results.estimate
+    estimate = fit._results.maximum
     return estimate.objective, estimate.x
 
 

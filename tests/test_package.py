@@ -17,23 +17,10 @@ import recovery
 import ltrc_pp as lp
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "formulas",
-    "data",
-    "design",
-    "models",
-    "em",
-    "inference",
-    "bayes",
-    "prediction",
-    "diagnostics",
-    "storage",
-    "reporting",
-    "joint_fit",
-    "joint_model",
-    "plots",
-    "datasets",
-]
+# A module imports only from its own entry and from earlier ones.
+LAYERS = "version errors arrays progress compat formulas data design models em inference bayes prediction diagnostics"
+LAYERS += " storage reporting bootstrap joint_fit joint_model comparing metrics plots datasets"
+KEEP_OUT = {"formulas": "pytensor", "data": "pytensor", "design": "pytensor", "models": "pandas", "em": "pandas"}
 
 
 def test_fitting_imports_neither_pymc_nor_arviz_nor_matplotlib():
@@ -44,16 +31,28 @@ def test_fitting_imports_neither_pymc_nor_arviz_nor_matplotlib():
 
 
 def test_each_layer_imports_only_from_those_before_it():
-    package = Path(lp.__file__).parent
-    for place, layer in enumerate(LAYERS):
-        banned = {f"ltrc_pp.{later}" for later in LAYERS[place + 1 :]} | {
-            {"data": "pytensor", "models": "pandas"}.get(layer)
-        }
+    package, layers = Path(lp.__file__).parent, LAYERS.split()
+    assert {path.relative_to(package).parts[0].removesuffix(".py") for path in package.rglob("*.py")} == {
+        *layers,
+        "__init__",
+    }
+    for place, layer in enumerate(layers):
+        banned = {f"ltrc_pp.{later}" for later in layers[place + 1 :]} | {KEEP_OUT.get(layer)}
         for path in [*package.glob(f"{layer}/*.py"), *package.glob(f"{layer}.py")]:
             nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-            names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+            names = [
+                f"{node.module}.{each.name}"
+                for node in nodes
+                if isinstance(node, ast.ImportFrom)
+                for each in node.names
+            ]
             names += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
             assert not banned & {".".join(name.split(".")[:depth]) for name in names for depth in (1, 2)}, path
+
+
+@pytest.mark.parametrize("module", [lp.joint_fit, lp.joint_model])
+def test_no_front_door_reaches_through_more_than_two_objects(module):
+    assert not re.findall(r"self(?:\.\w+){3,}", Path(module.__file__).read_text(encoding="utf-8"))
 
 
 @pytest.mark.parametrize("module", [lp.joint_model, lp.metrics, lp.datasets.simulation, lp.models.families])

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ltrc_pp import compat
-from ltrc_pp.arrays import Array
-from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.names import stems, variables
 
 _NEEDS_NORMAL_EFFECTS = (
@@ -21,7 +21,7 @@ def require_normal_effects(idata: Any) -> None:
         raise ValueError(_NEEDS_NORMAL_EFFECTS)
 
 
-def posterior_values(fitted: Fitted, idata: Any) -> Array:
+def posterior_values(fitted: FittedModel, idata: Any) -> Array:
     """The reported parameters at each draw: (draws, parameters)."""
     posterior, columns = compat.group(idata, "posterior"), []
     for variable in variables(fitted.design, fitted.structure):
@@ -36,7 +36,7 @@ def posterior_values(fitted: Fitted, idata: Any) -> Array:
     return np.hstack(columns)
 
 
-def posterior_xs(fitted: Fitted, idata: Any, most: int | None = None) -> list[Array]:
+def posterior_xs(fitted: FittedModel, idata: Any, most: int | None = None) -> list[Array]:
     """Posterior draws in the fit's own coordinates, thinned evenly to `most`."""
     values, posterior = posterior_values(fitted, idata), compat.group(idata, "posterior")
     names = [
@@ -47,7 +47,7 @@ def posterior_xs(fitted: Fitted, idata: Any, most: int | None = None) -> list[Ar
     log_jumps = np.hstack([np.empty((len(values), 0)), *(_flat(posterior[name]) for name in names)])
     if log_jumps.shape[1] != len(fitted.x) - fitted.scaling.size:
         raise ValueError("`idata` has another baseline than this fit. Pass the result of this model's sample().")
-    kept = np.unique(np.linspace(0, len(values) - 1, most or len(values)).astype(int))
+    kept = spaced(len(values), most or len(values))
     return [fitted.from_report(values[index], log_jumps[index]) for index in kept]
 
 

@@ -7,28 +7,28 @@ import numpy as np
 
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.study import Study
-from ltrc_pp.em.estimate import Estimate
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import require_memory
 from ltrc_pp.inference.effects import draw_effects
-from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.results import Results
 from ltrc_pp.models.names import observed_names, stems, unused, variables
 from ltrc_pp.version import __version__
 
 _CHAINS = 4
 
 
-def effects_to_arviz(fitted: Fitted, study: Study, estimate: Estimate, draws: int, seed: int | None) -> Any:
+def effects_to_arviz(results: Results, draws: int, seed: int | None) -> Any:
     """Draws of each subject's random effects at the estimates, with the data that they are conditional on."""
     import xarray as xr
 
-    cohort, design, rng = study.cohort, study.design, np.random.default_rng(seed)
+    fitted, maximum = results.fitted, results.maximum
+    cohort, design, rng = results.cohort, fitted.design, np.random.default_rng(seed)
     size = 16.0 * _CHAINS * draws * len(cohort) * fitted.structure.effects
     require_memory(size, f"{_CHAINS} × {draws} draws for {len(cohort):,} subjects", "Ask for fewer `draws`.")
     with one_blas_thread():
-        objective = estimate.quadrature
-        values = [list(draw_effects(objective, [estimate.x] * draws, rng)) for _ in range(_CHAINS)]
+        objective = maximum.quadrature
+        values = [list(draw_effects(objective, [maximum.x] * draws, rng)) for _ in range(_CHAINS)]
     ids = np.array(cohort.ids.tolist())
     observed = {
         f"{stems(design)[cause.name]}_event": ("subject", (cohort.cause == index).astype(int))
@@ -63,7 +63,7 @@ def effects_to_arviz(fitted: Fitted, study: Study, estimate: Estimate, draws: in
     return compat.arviz_object(groups, attrs)
 
 
-def bootstrap_to_arviz(fitted: Fitted, draws: Array, curves: Mapping[tuple[int, int], tuple[Array, Array]]) -> Any:
+def bootstrap_to_arviz(fitted: FittedModel, draws: Array, curves: Mapping[tuple[int, int], tuple[Array, Array]]) -> Any:
     """Bootstrap estimates as one chain. `curves` holds the times and draws of Λ by cause and stratum."""
     import xarray as xr
 
@@ -90,7 +90,7 @@ def bootstrap_to_arviz(fitted: Fitted, draws: Array, curves: Mapping[tuple[int, 
     return compat.arviz_object({"posterior": xr.Dataset(arrays, coords, attrs)}, attrs)
 
 
-def _attributes(fitted: Fitted, kind: str, description: str) -> dict[str, str]:
+def _attributes(fitted: FittedModel, kind: str, description: str) -> dict[str, str]:
     return {
         "inference_library": "ltrc-pp",
         "inference_library_version": __version__,

@@ -14,20 +14,21 @@ from ltrc_pp import compat
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.draws import _NEEDS_NORMAL_EFFECTS, posterior_xs
 from ltrc_pp.bayes.priors import Prior, default_priors
-from ltrc_pp.design.blocks import Basis, Path, Sums
+from ltrc_pp.design.inputs import Basis, Path, Sums
 from ltrc_pp.design.measurements import Measurements, measure, sum_up
-from ltrc_pp.em.estimate import Estimate
+from ltrc_pp.em.estimate import Maximum
 from ltrc_pp.em.scaling import Scaling, make_scaling
 from ltrc_pp.em.start import typical_features
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import closest
-from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information
-from ltrc_pp.models.assembly import Problem
+from ltrc_pp.inference.results import Results
 from ltrc_pp.models.evaluator import BUILDING, interpret
 from ltrc_pp.models.families import Family
 from ltrc_pp.models.names import variables
 from ltrc_pp.models.structure import family_values
+from ltrc_pp.models.study import Study
 
 _STEP_HAS_NO_LOO = (
     "A step baseline has a jump only where a fitted subject had an event, so it gives a new subject's event time "
@@ -35,54 +36,51 @@ _STEP_HAS_NO_LOO = (
 )
 
 
-def priors_for(problem: Problem) -> dict[str, Prior]:
+def priors_for(study: Study) -> dict[str, Prior]:
     """The default priors. A hazard term's spread is taken under trajectories that vary as much as the markers do."""
-    structure, study = problem.structure, problem.study
-    scaling = make_scaling(replace(structure, causes=()), study.bases, problem.spreads)
-    parts = scaling.structure.unpack(scaling.origin)
-    hazards = tuple(np.zeros(len(cause.products)) for cause in structure.causes)
-    theta = structure.pack(parts._replace(hazards=hazards, levels=np.zeros(len(hazards))))
+    structure = study.structure
+    scaling = make_scaling(replace(structure, causes=()), study.bases, study.spreads)
+    theta = structure.with_no_hazard(scaling.structure.unpack(scaling.origin))
     shares = np.concatenate([np.full(marker.random, marker.random**-0.5) for marker in structure.markers])
     effects = (
         np.random.default_rng(0).standard_normal((len(study.cohort), structure.effects)) @ (scaling.mixing * shares).T
     )
-    sds = [own.std(axis=0) for own in typical_features(problem, theta, effects)]
-    return default_priors(problem, [np.where(own > 0, own, 1.0) for own in sds])
+    sds = [own.std(axis=0) for own in typical_features(study, theta, effects)]
+    return default_priors(study, [np.where(own > 0, own, 1.0) for own in sds])
 
 
 def pymc_model(
-    problem: Problem,
-    estimate: Estimate,
-    information: Information,
+    results: Results,
     priors: Mapping[str, Any],
     distribution: Callable[..., Any] | None,
 ) -> Any:
-    """The `pm.Model` of a problem."""
+    """The `pm.Model` of a study."""
     from ltrc_pp.bayes.pymc_model import Guide, build
     from ltrc_pp.bayes.pymc_variables import Priors, hyperparameters
 
-    structure, study, scaling = problem.structure, problem.study, estimate.objective.scaling
-    defaults = priors_for(problem)
+    study, maximum, information = results.study, results.maximum, results.information
+    structure, scaling = study.structure, maximum.objective.scaling
+    defaults = priors_for(study)
     respelled = {each.spelled: each.name for each in variables(study.design, structure)}
     priors = {respelled.get(name, name): prior for name, prior in priors.items()}
     entries = [each for each in variables(study.design, structure) if each.role not in ("corr", "baseline")]
     known = [*defaults, *(label for each in entries for label in each.labels), *hyperparameters(distribution)]
     if unknown := [name for name in priors if name not in known]:
         raise ValueError(f"`priors` names the unknown variable '{unknown[0]}'. {closest(unknown[0], known)}")
-    layout = study.layout(estimate.resolution, whole=True)
-    if distribution is not None and (len(layout.parts) > 1 or (study.cohort.weights != 1).any()):
+    layout = study.layout(maximum.resolution, whole=True)
+    if distribution is not None and (len(layout.batches) > 1 or (study.cohort.weights != 1).any()):
         raise ValueError(
             "Case weights and the conditional likelihood integrate over normal random effects, so they cannot be "
             "combined with `random_effects`."
         )
     # PyMC's L is Σ's own Cholesky factor, so the points must be placed for that one.
-    theta = scaling.theta(scaling.scaled(estimate.theta, floor=1e-3))
-    factor, log_jumps = structure.unpack(theta).factor, estimate.x[scaling.size :]
+    theta = scaling.theta(scaling.scaled(maximum.theta, floor=1e-3))
+    factor, log_jumps = structure.unpack(theta).factor, maximum.x[scaling.size :]
     theta[structure.places.factor] = np.linalg.cholesky(factor @ factor.T).ravel()
     plain = Scaling(structure, np.zeros(len(theta)), np.eye(len(theta)), scaling.mixing, scaling.sizes)
-    objective = replace(estimate.objective, scaling=plain).adapted(np.append(theta, log_jumps))
+    objective = replace(maximum.objective, scaling=plain).adapted(np.append(theta, log_jumps))
     visits = [measure(study.design, study.cohort, index) for index in range(len(structure.markers))]
-    means, parts = estimate.objective.posterior_means(estimate.x), structure.unpack(theta)
+    means, parts = maximum.objective.posterior_means(maximum.x), structure.unpack(theta)
     working = tuple(
         data if isinstance(data, Sums) else _likeness(marker.family, data, basis, coefs, extras, means[:, span])
         for marker, data, basis, coefs, extras, span in zip(
@@ -90,21 +88,20 @@ def pymc_model(
         )
     )
     covariance = scaling.matrix @ information.covariance @ scaling.matrix.T
-    points = [objective.points.at(part.units) for part in layout.parts]
+    points = [objective.points.at(batch.units) for batch in layout.batches]
     guide = Guide(
-        layout, points, visits, working, theta, covariance, log_jumps, _jump_slopes(problem, scaling, information)
+        layout, points, visits, working, theta, covariance, log_jumps, _jump_slopes(study, scaling, information)
     )
     # Single precision cannot hold the differences of running sums that the rows' weights are.
     with BUILDING, pytensor.config.change_flags(floatX="float64"):
-        return build(problem, guide, Priors(defaults, priors), distribution)
+        return build(study, guide, Priors(defaults, priors), distribution)
 
 
-def sample(
-    problem: Problem, fitted: Fitted, estimate: Estimate, model: Any, normal: bool, options: Mapping[str, Any]
-) -> Any:
+def sample(results: Results, model: Any, normal: bool, options: Mapping[str, Any]) -> Any:
     """Run NUTS, with nutpie if it is installed. `normal` says whether the random effects are."""
     import pymc as pm
 
+    fitted = results.fitted
     lacking = _STEP_HAS_NO_LOO if fitted.design.is_step else "" if normal else _NEEDS_NORMAL_EFFECTS
     extras = dict(options.get("idata_kwargs") or {})
     if extras.pop("log_likelihood", False) and lacking:
@@ -122,17 +119,17 @@ def sample(
     if lacking:
         idata["posterior"].attrs["no_log_likelihood"] = lacking
     elif "var_names" not in options:
-        _add_log_likelihood(fitted, estimate, idata, problem.study.cohort.weights)
+        _add_log_likelihood(fitted, results.maximum, idata, results.cohort.weights)
     return idata
 
 
-def _add_log_likelihood(fitted: Fitted, estimate: Estimate, idata: Any, weights: Array) -> None:
+def _add_log_likelihood(fitted: FittedModel, maximum: Maximum, idata: Any, weights: Array) -> None:
     """Give `idata` each subject's log-likelihood with b integrated out, as predicting a new subject requires."""
     import xarray as xr
 
     xs, posterior = posterior_xs(fitted, idata), compat.group(idata, "posterior")
     with one_blas_thread():
-        objective = estimate.objective.adapted(np.mean(xs, axis=0))
+        objective = maximum.objective.adapted(np.mean(xs, axis=0))
         values = np.reshape(
             [weights * objective.by_subject(x) for x in xs], (posterior.sizes["chain"], -1, len(weights))
         )
@@ -153,11 +150,11 @@ def _likeness(family: Family, visits: Measurements, basis: Basis, coefs: Array, 
     return sum_up(replace(visits, response=at * root + (low + high) / 2 / root, path=path), basis)
 
 
-def _jump_slopes(problem: Problem, scaling: Scaling, information: Information) -> Array:
+def _jump_slopes(study: Study, scaling: Scaling, information: Information) -> Array:
     """Regress each log-jump on its cause's coefficients, under the estimate's covariance."""
-    places, slopes = problem.structure.places, np.zeros((len(information.response), problem.structure.size))
+    places, slopes = study.structure.places, np.zeros((len(information.response), study.structure.size))
     for cause, place in enumerate(places.hazards if len(slopes) else ()):
-        rows, own = problem.study.grid.cause == cause, scaling.matrix[place]
+        rows, own = study.grid.cause == cause, scaling.matrix[place]
         cross = (information.response[rows] + scaling.matrix[places.levels][cause]) @ information.covariance @ own.T
         slopes[rows, place] = np.linalg.solve(own @ information.covariance @ own.T, cross.T).T
     return slopes

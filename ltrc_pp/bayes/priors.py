@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.models.assembly import Problem
 from ltrc_pp.models.names import variables
+from ltrc_pp.models.study import Study
 
 _BASELINE_SD = {"step": 30.0, "spline": 5.0, "weibull": 100.0}
 
@@ -22,18 +22,18 @@ class Prior(NamedTuple):
         return f"{self.distribution}({', '.join(f'{name}={_show(value)}' for name, value in self.parameters.items())})"
 
 
-def default_priors(problem: Problem, feature_sds: Sequence[Array]) -> dict[str, Prior]:
+def default_priors(study: Study, feature_sds: Sequence[Array]) -> dict[str, Prior]:
     """The prior of each variable, given the spread of each cause's columns."""
-    structure, study = problem.structure, problem.study
+    structure = study.structure
     per_unit = [
         [spread * np.linalg.norm(np.linalg.inv(root), axis=1) for root in (basis.fixed, basis.random)]
-        for basis, spread in zip(study.bases, problem.spreads)
+        for basis, spread in zip(study.bases, study.spreads)
     ]
     priors = [
         Prior("Normal", {"mu": 0.0, "sigma": 2.5 / sds[: own.terms]}) for sds, own in zip(feature_sds, structure.causes)
     ]
     priors += [Prior("Normal", {"mu": basis.anchor, "sigma": 5 * own[0]}) for basis, own in zip(study.bases, per_unit)]
-    for marker, spread in zip(structure.markers, problem.spreads):
+    for marker, spread in zip(structure.markers, study.spreads):
         start = marker.family.start(spread)
         priors += [
             _family_prior(name, name in marker.family.unbounded, start[name], spread)

@@ -10,15 +10,15 @@ import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, map_leaves
 from ltrc_pp.bayes.pymc_variables import Priors, Whitened, standardized_effects
-from ltrc_pp.design.blocks import Block, Moments, Path, Sums
+from ltrc_pp.design.inputs import Inputs, Moments, Path, Sums
+from ltrc_pp.design.layout import Batch, Layout
 from ltrc_pp.design.measurements import Measurements
-from ltrc_pp.design.study import Layout, Part
 from ltrc_pp.models import families
-from ltrc_pp.models.assembly import Problem
 from ltrc_pp.models.families import Family, Gaussian, Tensor
 from ltrc_pp.models.likelihood import Effects, Graph
 from ltrc_pp.models.names import Variable, observed_names, stems, variables
 from ltrc_pp.models.structure import Parameters, family_values
+from ltrc_pp.models.study import Study
 from ltrc_pp.models.sums import row_weights
 
 
@@ -26,8 +26,8 @@ from ltrc_pp.models.sums import row_weights
 class Guide:
     """What an EM fit lends the PyMC model: its rows and points, and coordinates to sample in."""
 
-    layout: Layout  # one part of subjects, and perhaps one of denominators
-    points: Sequence[tuple[Array, Array]]  # per part, with their log-weights
+    layout: Layout  # one batch of subjects, and perhaps one of denominators
+    points: Sequence[tuple[Array, Array]]  # per batch, with their log-weights
     visits: Sequence[Measurements]
     working: tuple[Sums, ...]  # each marker, or a Gaussian likeness of it with σ = 1
     theta: Array
@@ -36,14 +36,14 @@ class Guide:
     jump_slopes: Array  # (K, entries of θ) how the log-jumps, levels included, follow a cause's coefficients
 
 
-def build(problem: Problem, guide: Guide, priors: Priors, distribution: Callable[..., Tensor] | None) -> Any:
+def build(study: Study, guide: Guide, priors: Priors, distribution: Callable[..., Tensor] | None) -> Any:
     """Declare the priors, the random effects and the observed variables."""
-    study, layout = problem.study, guide.layout
-    named = variables(study.design, problem.structure)
+    layout = guide.layout
+    named = variables(study.design, study.structure)
     coords = {each.dim: each.terms for each in named if each.terms} | {"subject": study.cohort.ids.to_numpy()}
     with pm.Model(coords=coords) as model:
-        parameters, log_jumps = _parameters(problem, guide, priors, named)
-        graph = Graph(problem.structure, parameters, study.bases)
+        parameters, log_jumps = _parameters(study, guide, priors, named)
+        graph = Graph(study.structure, parameters, study.bases)
         if isinstance(layout.source, Moments):
             weights = row_weights(pt.exp(log_jumps), layout.source, len(layout.source.lagrange))
         else:
@@ -52,24 +52,24 @@ def build(problem: Problem, guide: Guide, priors: Priors, distribution: Callable
         case = study.cohort.weights[layout.subject] * layout.sign
         if (study.cohort.weights == 1).all():
             effects = _random_effects(graph, guide, priors, distribution)
-            for index, (name, visits) in enumerate(zip(observed_names(study.design, problem.structure), guide.visits)):
+            for index, (name, visits) in enumerate(zip(observed_names(study.design, study.structure), guide.visits)):
                 _observe_marker(graph, index, name, visits, effects)
             for index, cause in enumerate(study.design.causes):
                 _observe_cause(
-                    graph, index, stems(study.design)[cause.formula.name], layout.parts[0], weights, own_jump, effects
+                    graph, index, stems(study.design)[cause.formula.name], layout.batches[0], weights, own_jump, effects
                 )
         else:
             # A weight multiplies a subject's whole log-likelihood, which is only defined with b integrated out.
-            marginal = _integrated(graph, layout.parts[0], weights, *guide.points[0])
+            marginal = _integrated(graph, layout.batches[0], weights, *guide.points[0])
             pm.Potential("weighted_likelihood", (study.cohort.weights * (marginal + own_jump)).sum())
-        for part, points in zip(layout.parts[1:], guide.points[1:]):
-            unmeasured = replace(part, block=part.block._replace(markers=()))
-            pm.Potential("late_entry", (case[part.units] * _integrated(graph, unmeasured, weights, *points)).sum())
+        for batch, points in zip(layout.batches[1:], guide.points[1:]):
+            unmeasured = replace(batch, inputs=batch.inputs._replace(markers=()))
+            pm.Potential("late_entry", (case[batch.units] * _integrated(graph, unmeasured, weights, *points)).sum())
     return model
 
 
-def _parameters(problem: Problem, guide: Guide, priors: Priors, named: list[Variable]) -> tuple[Parameters, Tensor]:
-    structure, count = problem.structure, len(problem.structure.causes)
+def _parameters(study: Study, guide: Guide, priors: Priors, named: list[Variable]) -> tuple[Parameters, Tensor]:
+    structure, count = study.structure, len(study.structure.causes)
     places, remaining = structure.places, iter(named)
 
     def vector(variable: Variable, start: int) -> Tensor:
@@ -84,28 +84,28 @@ def _parameters(problem: Problem, guide: Guide, priors: Priors, named: list[Vari
         extras.append([pt.log(priors.create(each)) if each.role == "positive" else priors.create(each) for each in own])
     factor = priors.create(next(remaining))[:, None] * priors.correlation_root(next(remaining), structure.correlated)
     levels = structure.unpack(guide.theta).levels
-    baselines = [_baseline(problem, guide, priors, next(remaining), cause, terms[cause]) for cause in range(count)]
-    if problem.study.design.is_step:
+    baselines = [_baseline(study, guide, priors, next(remaining), cause, terms[cause]) for cause in range(count)]
+    if study.design.is_step:
         log_jumps = pt.concatenate([own - level for own, level in zip(baselines, levels)])
         return Parameters(tuple(terms), coefs, tuple(extras), factor, levels), log_jumps
     hazards = tuple(pt.concatenate(both) for both in zip(terms, baselines))
     return Parameters(hazards, coefs, tuple(extras), factor, levels), pt.zeros(0)
 
 
-def _baseline(problem: Problem, guide: Guide, priors: Priors, variable: Variable, cause: int, terms: Tensor) -> Tensor:
+def _baseline(study: Study, guide: Guide, priors: Priors, variable: Variable, cause: int, terms: Tensor) -> Tensor:
     """The log-jumps, or a smooth baseline's coefficients, with every covariate and marker at zero.
 
     What is sampled is the baseline less the part that follows the cause's coefficients, which would slow the sampler.
     """
-    place, study = problem.structure.places.hazards[cause], problem.study
-    own = slice(place.start, place.start + problem.structure.causes[cause].terms)
+    place = study.structure.places.hazards[cause]
+    own = slice(place.start, place.start + study.structure.causes[cause].terms)
     if study.design.is_step:
         rows, strata = study.grid.cause == cause, study.design.causes[cause].strata
         times = study.grid.time[rows].tolist()
         labels = times if strata == ("",) else [f"{strata[s]}: {t}" for s, t in zip(study.grid.stratum[rows], times)]
         variable = variable._replace(dim=variable.name.removesuffix("baseline") + "time", terms=tuple(labels))
         pm.modelcontext(None).add_coord(variable.dim, labels)
-        estimate = guide.log_jumps[rows] + problem.structure.unpack(guide.theta).levels[cause]
+        estimate = guide.log_jumps[rows] + study.structure.unpack(guide.theta).levels[cause]
         slopes, options = guide.jump_slopes[rows, own], {}
     else:
         rest, covariance = slice(own.stop, place.stop), guide.covariance
@@ -125,7 +125,7 @@ def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Ca
     extras = tuple(own if marker.is_gaussian else [0.0] for marker, own in zip(structure.markers, parameters.extras))
     markers = tuple(replace(marker, family=Gaussian()) for marker in structure.markers)
     likeness = Graph(replace(structure, markers=markers), parameters._replace(extras=extras), graph.bases)
-    frame = likeness.gaussian_posterior(Block(guide.working, ()), len(guide.layout.event), of_u=True)[1]
+    frame = likeness.gaussian_posterior(Inputs(guide.working, ()), len(guide.layout.event), of_u=True)[1]
     standardized = standardized_effects(frame, structure.effects, distribution, priors)
     effects = (standardized[:, None, :] * parameters.factor).sum(axis=2)
     return pm.Deterministic("random_effects", effects, dims=("subject", "random_effect"))
@@ -164,25 +164,25 @@ def _sampler(family: Family) -> dict[str, Any]:
 
 
 def _observe_cause(
-    graph: Graph, index: int, name: str, part: Part, weights: Tensor, own_jump: Tensor, effects: Tensor
+    graph: Graph, index: int, name: str, batch: Batch, weights: Tensor, own_jump: Tensor, effects: Tensor
 ) -> None:
     """The event as a counting process. A replicate is the Poisson count over the subject's own time at risk."""
-    risk, given = map_leaves(pt.as_tensor, part.block.causes[index]), Effects(effects[:, :, None], None)
+    risk, given = map_leaves(pt.as_tensor, batch.inputs.causes[index]), Effects(effects[:, :, None], None)
     pm.CustomDist(
         f"{name}_event",
         graph.predictor(index, risk.at_exit, given)[:, 0, 0] + own_jump,
-        graph.cumulative_hazard(index, risk.at_risk, weights[part.slots[index]], given)[:, 0],
+        graph.cumulative_hazard(index, risk.at_risk, weights[batch.slots[index]], given)[:, 0],
         logp=lambda event, log_hazard, total: event * log_hazard - total,
         dist=lambda log_hazard, total, size: pm.Poisson.dist(pt.switch(total < 1e15, total, 1e15), size=size),
-        observed=part.block.causes[index].event,
+        observed=batch.inputs.causes[index].event,
         dims="subject",
     )
 
 
-def _integrated(graph: Graph, part: Part, weights: Tensor, points: Array, log_weights: Array) -> Tensor:
-    block = map_leaves(pt.as_tensor, part.block)
-    gaussian, frame = graph.gaussian_posterior(block, len(part.units))
-    own = tuple(weights[slots] for slots in part.slots)
+def _integrated(graph: Graph, batch: Batch, weights: Tensor, points: Array, log_weights: Array) -> Tensor:
+    block = map_leaves(pt.as_tensor, batch.inputs)
+    gaussian, frame = graph.gaussian_posterior(block, len(batch.units))
+    own = tuple(weights[slots] for slots in batch.slots)
     return gaussian + pt.logsumexp(
         graph.given_effects(block, own, Effects(frame, pt.as_tensor(points))) + log_weights, axis=1
     )

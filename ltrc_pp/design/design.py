@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.baselines import Baseline, Spline, choose_baseline
-from ltrc_pp.design.blocks import Path
+from ltrc_pp.design.inputs import Path
 from ltrc_pp.design.matrices import Matrix, untrained
 from ltrc_pp.errors import DataError, FormulaError, some
 from ltrc_pp.formulas.evaluation import as_column, evaluate, learn, require_by_row

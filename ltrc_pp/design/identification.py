@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, pairs, take
+from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.design.blocks import Basis, Rows, Sums
 from ltrc_pp.design.cuts import hazard_matrices, smooth_pieces
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, strata_at
-from ltrc_pp.design.measurements import root_mean_square
+from ltrc_pp.design.inputs import Basis, Rows
+from ltrc_pp.design.measurements import Measurements, root_mean_square, sum_up
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.formulas import PATHS, MarkerTerm
@@ -32,11 +32,13 @@ def check_marker(marker: MarkerDesign, basis: Basis, spread: float, response: Ar
         raise DataError(f"In `visits`, '{marker.formula.response.text}' does not vary about its fixed effects.")
 
 
-def check_error(marker: MarkerDesign, sums: Sums, basis: Basis) -> None:
+def check_error(marker: MarkerDesign, measurements: Measurements, basis: Basis) -> None:
     """Refuse a marker that each subject's own trajectory would pass through exactly, as a baseline value does."""
     size, width = len(basis.random), len(basis.fixed) + 1
-    for stride in dict.fromkeys([max(len(sums.visits) // _FIRST_LOOK, 1), 1]):
-        visits, squares, cross, gram = take(sums, np.s_[::stride])
+    for count in dict.fromkeys([min(len(measurements.counts), _FIRST_LOOK), len(measurements.counts)]):
+        if not (first := measurements.head(count)).counts.any():
+            continue
+        visits, squares, cross, gram = sum_up(first, basis)
         spectrum, vectors = np.linalg.eigh(gram.reshape(-1, size, size))
         regular = spectrum > 1e-10 * spectrum[:, -1:]
         own = (
@@ -49,7 +51,9 @@ def check_error(marker: MarkerDesign, sums: Sums, basis: Basis) -> None:
         strength, mixes = np.linalg.eigh(within[:-1, :-1])
         used = strength > 1e-9 * visits.sum()
         left = within[-1, -1] - np.sum((within[-1, :-1] @ mixes[:, used]) ** 2 / strength[used])
-        if left > 1e-11 * total[-1, -1] or (stride == 1 and visits.sum() <= regular.sum() + used.sum()):
+        if left > 1e-11 * total[-1, -1] or (
+            count == len(measurements.counts) and visits.sum() <= regular.sum() + used.sum()
+        ):
             return
     raise DataError(
         f"In `visits`, '{marker.formula.response.text}' has no error about its own terms: each subject's trajectory "
@@ -67,10 +71,10 @@ def check_hazard(design: Design, cohort: Cohort, index: int, bases: Sequence[Bas
         names = ["the baseline"] * (contrasts.shape[1] - len(cause.names)) + cause.names
         if not (found := _first_dependent(root_mean_square(contrasts), sizes, names)):
             return
-    assert found is not None
-    relation = f"collinear with {found[1]}" if found[1] else "constant among the subjects at risk at each event time"
+        term, others = found
+    relation = f"collinear with {others}" if others else "constant among the subjects at risk at each event time"
     raise DataError(
-        f"The term '{found[0]}' of '{cause.formula.name}' is {relation}, so `subjects` holds no information on its "
+        f"The term '{term}' of '{cause.formula.name}' is {relation}, so `subjects` holds no information on its "
         "effect. Leave it out."
     )
 

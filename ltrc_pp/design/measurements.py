@@ -6,8 +6,8 @@ import numpy as np
 
 from ltrc_pp.arrays import Array, pad, take
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.design.blocks import Basis, Path, Sums, Visits
 from ltrc_pp.design.design import Design, columns_at_visits, require_finite
+from ltrc_pp.design.inputs import Basis, Path, Sums, Visits
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,13 @@ class Measurements:
     response: Array
     path: Path
     counts: Array  # (n,) visits per subject
+
+    def head(self, subjects: int) -> "Measurements":
+        """The visits of the first few subjects."""
+        rows = np.s_[: self.counts[:subjects].sum()]
+        return Measurements(
+            self.subject[rows], self.time[rows], self.response[rows], take(self.path, rows), self.counts[:subjects]
+        )
 
     def padded(self, subjects: Array) -> Visits:
         """The visits of some subjects, as a rectangle."""

@@ -8,9 +8,9 @@ from numpy.polynomial import chebyshev, legendre
 
 from ltrc_pp.arrays import Array, latest_before, map_leaves, pairs
 from ltrc_pp.data.cohort import Cohort, Spells
-from ltrc_pp.design.blocks import Path, Rows
 from ltrc_pp.design.cuts import smooth_pieces
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, columns_at, require_finite, strata_at
+from ltrc_pp.design.inputs import Path, Rows
 
 _STENCIL = chebyshev.chebpts1(7)
 _DERIVATIVE = chebyshev.chebder(np.linalg.inv(chebyshev.chebvander(_STENCIL, len(_STENCIL) - 1)))

@@ -4,7 +4,7 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.design import strata_at
-from ltrc_pp.design.study import Study
+from ltrc_pp.models.study import Study
 
 
 def at_risk(start: Array, stop: Array, times: Array, weights: Array | None = None) -> Array:

@@ -15,9 +15,9 @@ from numpy.polynomial import legendre
 
 from ltrc_pp.arrays import Array, expand, pairs
 from ltrc_pp.data.cohort import Cohort, Spells
-from ltrc_pp.design.blocks import Moments
 from ltrc_pp.design.cuts import hazard_matrices, smooth_pieces, split
 from ltrc_pp.design.design import CauseDesign, Design, strata_at
+from ltrc_pp.design.inputs import Moments
 from ltrc_pp.errors import require_memory
 
 

@@ -5,23 +5,24 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.measurements import measure
 from ltrc_pp.design.paths import rows_at
-from ltrc_pp.design.study import Part, Study, in_order
-from ltrc_pp.em.estimate import Estimate
 from ltrc_pp.em.steps import complete, e_step
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.inference.comparison import chi_square
-from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.results import Results
 from ltrc_pp.models.kernels import kernels_for
 from ltrc_pp.models.structure import family_values
 from ltrc_pp.prediction.exposure import expose
 
 
-def marker_residuals(fitted: Fitted, study: Study, effects: Array, index: int) -> pd.DataFrame:
+def marker_residuals(results: Results, index: int) -> pd.DataFrame:
     """One marker's visits, with their residuals from the average trajectory and from each subject's own."""
+    fitted, study, effects = results.fitted, results.study, results.effects
     visits, family = measure(study.design, study.cohort, index), fitted.structure.markers[index].family
-    parts = fitted.structure.unpack(fitted.scaling.theta(fitted.x))
+    parts = fitted.parameters
     average = visits.path.fixed @ parts.coefs[index]
     own = average + np.sum(visits.path.random * effects[visits.subject][:, fitted.structure.spans[index]], axis=1)
     residual = visits.response - family.mean(own)
@@ -36,25 +37,26 @@ def marker_residuals(fitted: Fitted, study: Study, effects: Array, index: int) -
     return pd.DataFrame(columns, index=study.cohort.ids[visits.subject])
 
 
-def hazard_residuals(fitted: Fitted, study: Study, estimate: Estimate, cause: int) -> pd.DataFrame:
+def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:
     """Each subject's events, expected events while at risk (Cox-Snell), and the difference (martingale)."""
-    cohort, objective = study.cohort, estimate.objective
-    exposure = expose(fitted, cohort, cohort.spells, cohort.spells.subject, len(cohort), 1, estimate.resolution)
+    fitted, cohort, maximum = results.fitted, results.cohort, results.maximum
+    objective = maximum.objective
+    exposure = expose(fitted, cohort, cohort.spells, cohort.spells.subject, len(cohort), 1, maximum.resolution)
     weights = exposure.weights(fitted.x)
 
-    def expected(part: Part, values: Array, frame: Array, points: Array, mass: Array) -> Array:
-        subjects = objective.layout.subject[part.units]
+    def expected(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> Array:
+        subjects = objective.layout.subject[batch.units]
         return np.sum(exposure.hazards(fitted.x, weights, subjects, frame, points)[:, cause, 0] * mass, axis=1)
 
     with one_blas_thread():
-        total = in_order(objective.slices, objective.posteriors(estimate.x, expected))[: len(cohort)]
+        total = in_order(objective.slices, objective.posteriors(maximum.x, expected))[: len(cohort)]
     event = (cohort.cause == cause).astype(int)
     return pd.DataFrame({"event": event, "cox_snell": total, "martingale": event - total}, index=cohort.ids)
 
 
-def log_hazard_ratios(fitted: Fitted, cohort: Cohort, effects: Array, cause: int) -> Array:
+def log_hazard_ratios(fitted: FittedModel, cohort: Cohort, effects: Array, cause: int) -> Array:
     """Each subject's η less the mean, at the first event time of the cause, given their fitted trajectories."""
-    design, theta, count = fitted.design.causes[cause], fitted.scaling.theta(fitted.x), len(cohort)
+    design, theta, count = fitted.design.causes[cause], fitted.theta, len(cohort)
     time = np.full((count, 1), fitted.grid.time[fitted.grid.cause == cause].min())
     rows = rows_at(fitted.design, design, cohort, np.arange(count)[:, None], time)
     kernel = kernels_for(fitted.structure, False).features[cause]
@@ -63,22 +65,23 @@ def log_hazard_ratios(fitted: Fitted, cohort: Cohort, effects: Array, cause: int
     return ratios - ratios.mean()
 
 
-def schoenfeld_residuals(fitted: Fitted, study: Study, estimate: Estimate, cause: int) -> pd.DataFrame:
+def schoenfeld_residuals(results: Results, cause: int) -> pd.DataFrame:
     """At each event, the subject's terms less their hazard-weighted mean over those at risk."""
+    fitted, study, maximum = results.fitted, results.study, results.maximum
     if not fitted.design.is_step:
         raise ValueError("Schoenfeld residuals compare subjects within risk sets. Refit with baseline='step'.")
-    objective, theta, names = estimate.objective, estimate.theta, study.design.causes[cause].names
-    kernel, jumps = objective.kernels.features[cause], objective.jumps(estimate.x)
+    objective, theta, names = maximum.objective, maximum.theta, study.design.causes[cause].names
+    kernel, jumps = objective.kernels.features[cause], objective.jumps(maximum.x)
 
-    def at_exit(part: Part, values: Array, frame: Array, points: Array, mass: Array) -> Array:
-        features = kernel(theta, study.bases, part.block.causes[cause].at_exit, frame, points)[0][:, 0]
+    def at_exit(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> Array:
+        features = kernel(theta, study.bases, batch.inputs.causes[cause].at_exit, frame, points)[0][:, 0]
         return np.einsum("ncq,nq->nc", features, mass)
 
     cases = np.flatnonzero((study.cohort.cause == cause) & (study.cohort.weights > 0))
     cases = cases[np.argsort(study.cohort.exit[cases], kind="stable")]
     with one_blas_thread():
-        residuals = in_order(objective.slices, objective.posteriors(estimate.x, at_exit))[cases]
-        expectation = e_step(objective, estimate.x)
+        residuals = in_order(objective.slices, objective.posteriors(maximum.x, at_exit))[cases]
+        expectation = e_step(objective, maximum.x)
         for column in range(len(names)):
             # The mean over a risk set is the derivative of the logarithm of its sum.
             entry = fitted.structure.places.hazards[cause].start + column
@@ -94,12 +97,13 @@ def schoenfeld_residuals(fitted: Fitted, study: Study, estimate: Estimate, cause
     return pd.DataFrame(residuals, index=index, columns=names)
 
 
-def trend_tests(residuals: pd.DataFrame, weights: Array) -> pd.DataFrame:
+def trend_tests(residuals: pd.DataFrame, cohort: Cohort) -> pd.DataFrame:
     """Test each term's scaled Schoenfeld residuals, and all together, for a trend in the rank of time.
 
     This is Grambsch and Therneau's (1994) test with the residuals' own spread as their variance, since averaging over
     b makes them vary less than the terms do.
     """
+    weights = cohort.weights[cohort.ids.get_indexer(residuals.index.get_level_values(0))]
     ranks = residuals.index.get_level_values("time").to_series().rank().to_numpy()
     trend = weights * (ranks - np.average(ranks, weights=weights))
     values = residuals.to_numpy() / residuals.std().to_numpy()

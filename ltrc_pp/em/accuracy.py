@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from ltrc_pp.design import rows
+from ltrc_pp.design.layout import Layout
 from ltrc_pp.design.rows import Resolution
-from ltrc_pp.design.study import Layout, Study
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.em.newton import Curvature, State
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import PRODUCT_LIMIT, Rule, gauss_hermite, ladder
 from ltrc_pp.errors import require_memory
+from ltrc_pp.models.study import Study
 
 _ROWS_TOLERANCE = 0.003  # standard errors
 _POINTS_TOLERANCE = 0.01
@@ -44,9 +45,7 @@ class Accuracy:
     @cached_property
     def resolution(self) -> Resolution:
         """The resolution on this rung. Jumps that the formulas hide are summed exactly, while that is affordable."""
-        study = self.study
-        hidden = study.is_opaque and len(study.cohort) * len(study.grid.time) < 5e6
-        if study.design.is_step and (self.options.exact or hidden):
+        if self.study.sums_exactly(len(self.study.cohort)) or (self.options.exact and self.study.design.is_step):
             return rows.EXACT
         return rows.LADDER[self.rows]
 

@@ -55,7 +55,7 @@ class Log:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Maximum:
     """Where the iteration ended."""
 
     objective: Objective

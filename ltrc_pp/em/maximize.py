@@ -6,32 +6,32 @@ from dataclasses import replace
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.study import Layout
+from ltrc_pp.design.layout import Layout
 from ltrc_pp.em.accuracy import Accuracy, first_accuracy, refine
 from ltrc_pp.em.converge import UNSETTLED, finish, run_em, runaways
-from ltrc_pp.em.estimate import Estimate, Log, Options
+from ltrc_pp.em.estimate import Log, Maximum, Options
 from ltrc_pp.em.monte_carlo import maximize_by_simulation
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import unadapted
 from ltrc_pp.em.start import first_guess, shared_terms, with_jumps
 from ltrc_pp.em.steps import Shared
 from ltrc_pp.em.threads import one_blas_thread
-from ltrc_pp.models.assembly import Problem
+from ltrc_pp.models.study import Study
 
 # Takes the default θ, and returns the θ to start from and, if known, the log-jumps at a level of zero.
 WarmStart = Callable[[Array], tuple[Array, Array | None]]
 
 
 def maximize(
-    problem: Problem, options: Options, log: Log, rng: np.random.Generator, warm: WarmStart | None = None
-) -> Estimate:
-    """Find the maximum of a problem's likelihood."""
-    study, shared = problem.study, shared_terms(problem)
-    accuracy = first_accuracy(study, options, problem.structure.effects)
+    study: Study, options: Options, log: Log, rng: np.random.Generator, warm: WarmStart | None = None
+) -> Maximum:
+    """Find the maximum of a study's likelihood."""
+    shared = shared_terms(study)
+    accuracy = first_accuracy(study, options, study.structure.effects)
     layout, rule = study.layout(accuracy.resolution), accuracy.rule  # first, since they may be refused for size
     with one_blas_thread(), np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
         case = study.cohort.weights / study.cohort.weights.mean()
-        scaling, theta = first_guess(problem, case, options.threads)
+        scaling, theta = first_guess(study, case, options.threads)
         theta, log_jumps = warm(theta) if warm else (theta, None)
         scaled = scaling.scaled(theta, floor=1e-6 if warm else 1e-3)
 
@@ -42,7 +42,7 @@ def maximize(
 
         objective = objective_on(layout)
         if log_jumps is not None:
-            x = np.append(scaled, log_jumps - scaling.theta(scaled)[problem.structure.places.levels][study.grid.cause])
+            x = np.append(scaled, log_jumps - scaling.theta(scaled)[study.structure.places.levels][study.grid.cause])
         elif len(layout.sign) > len(case):
             x = _rough_fit(objective_on(replace(study, conditional=False).layout(accuracy.resolution)), scaled, shared)
         else:
@@ -62,7 +62,7 @@ def _rough_fit(objective: Objective, scaled: Array, shared: Shared) -> Array:
     return np.append(objective.scaling.scaled(objective.scaling.theta(x), floor=1e-3), x[len(scaled) :])
 
 
-def _by_quadrature(objective: Objective, x: Array, accuracy: Accuracy, log: Log) -> Estimate:
+def _by_quadrature(objective: Objective, x: Array, accuracy: Accuracy, log: Log) -> Maximum:
     """Ascend and refine in turn. A long ascent is checked on the way, as it may be feeding on integration error."""
     curvature = None
     for _ in range(log.limit):
@@ -80,4 +80,4 @@ def _by_quadrature(objective: Objective, x: Array, accuracy: Accuracy, log: Log)
         else:
             x = state.x
         objective = finer
-    return Estimate(objective, state.x, state.value, lost, accuracy.resolution, trouble, error)
+    return Maximum(objective, state.x, state.value, lost, accuracy.resolution, trouble, error)

@@ -7,7 +7,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.em.accuracy import Accuracy, refine
 from ltrc_pp.em.converge import finish, run_em, runaways
-from ltrc_pp.em.estimate import Estimate, Log
+from ltrc_pp.em.estimate import Log, Maximum
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import Points, Rule, monte_carlo, unadapted
 from ltrc_pp.em.steps import Shared
@@ -20,7 +20,7 @@ _SETS = 10
 
 def maximize_by_simulation(
     objective: Objective, x: Array, shared: Shared, accuracy: Accuracy, log: Log, rng: np.random.Generator
-) -> Estimate:
+) -> Maximum:
     """Maximize with fixed draws, measure how much other draws would change the result, and repeat with more."""
     draws, cycles = _FIRST_DRAWS, 3
     while True:
@@ -42,7 +42,7 @@ def maximize_by_simulation(
             continue
         elif not trouble:
             trouble = f"with {draws:,} draws the Monte Carlo error is still {error:.2g} standard errors"
-        return Estimate(objective, x, state.value, lost, accuracy.resolution, trouble, error, x[:size] + moves)
+        return Maximum(objective, x, state.value, lost, accuracy.resolution, trouble, error, x[:size] + moves)
 
 
 def _draw(objective: Objective, draws: int, rng: np.random.Generator) -> Rule:

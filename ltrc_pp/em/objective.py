@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ltrc_pp.arrays import Array, take
-from ltrc_pp.design.blocks import Moments, Visits
-from ltrc_pp.design.study import Layout, Part, in_order
+from ltrc_pp.design.inputs import Moments, Visits
+from ltrc_pp.design.layout import Batch, Layout, in_order
 from ltrc_pp.em.points import Points, Rule, find_modes, orient
 from ltrc_pp.em.scaling import Scaling
 from ltrc_pp.models.kernels import Kernels, kernels_for, weight_kernels
@@ -46,9 +46,9 @@ class Objective:
         return self.case[self.layout.subject] * self.layout.sign
 
     @cached_property
-    def slices(self) -> list[Part]:
+    def slices(self) -> list[Batch]:
         """The layout, cut to suit the number of points."""
-        return list(cut(self.layout.parts, len(self.points)))
+        return list(cut(self.layout.batches, len(self.points)))
 
     def jumps(self, x: Array) -> Array:
         """λ. A jump whose events all have no weight is zero."""
@@ -61,10 +61,10 @@ class Objective:
         weights, kernel = row_weights(self.layout.source, jumps), self.kernels.gradient
         upstream = np.zeros_like(weights)
 
-        def evaluate(part: Part) -> tuple[float, Array]:
-            case = self.signed[part.units]
-            values, slope, *by_row = kernel(theta, *self.inputs(part, weights), *self.points.at(part.units), case)
-            scatter(upstream, part, by_row)
+        def evaluate(batch: Batch) -> tuple[float, Array]:
+            case = self.signed[batch.units]
+            values, slope, *by_row = kernel(theta, *self.arguments(batch, weights), *self.points.at(batch.units), case)
+            scatter(upstream, batch, by_row)
             with np.errstate(all="ignore"):
                 return float(case @ values), slope
 
@@ -80,69 +80,72 @@ class Objective:
         theta, weights = self.scaling.theta(x), row_weights(self.layout.source, self.jumps(x))
         kernel = self.kernels.posterior
 
-        def evaluate(part: Part) -> Result:
-            points, log_weights = self.points.at(part.units)
-            values, frame, mass = kernel(theta, *self.inputs(part, weights), points, log_weights)
+        def evaluate(batch: Batch) -> Result:
+            points, log_weights = self.points.at(batch.units)
+            values, frame, mass = kernel(theta, *self.arguments(batch, weights), points, log_weights)
             with np.errstate(all="ignore"):
-                return summary(part, values, frame, points, mass)
+                return summary(batch, values, frame, points, mass)
 
         return self.map(evaluate, self.slices)
 
     def by_subject(self, x: Array) -> Array:
         """Each subject's unweighted log-likelihood."""
-        values = in_order(self.slices, self.posteriors(x, lambda part, values, *_: values))
+        values = in_order(self.slices, self.posteriors(x, lambda batch, values, *_: values))
         own_jump = np.append(x[self.scaling.size :], 0.0)[self.layout.event]
         return np.bincount(self.layout.subject, values * self.layout.sign) + own_jump
 
     def posterior_means(self, x: Array) -> Array:
         """Each subject's posterior mean of b."""
-        means = self.posteriors(x, lambda part, _, frame, points, mass: (frame @ (points @ mass[:, :, None]))[:, :, 0])
+        means = self.posteriors(x, lambda batch, _, frame, points, mass: (frame @ (points @ mass[:, :, None]))[:, :, 0])
         return in_order(self.slices, means)[: len(self.case)]
 
     def adapted(self, x: Array) -> "Objective":
         """The objective with each unit's points centred and scaled at its posterior mode."""
         theta, weights = self.scaling.theta(x), row_weights(self.layout.source, self.jumps(x))
-        kernel, parts = self.kernels.at_points, list(cut(self.layout.parts, 4 * self.scaling.structure.effects))
+        kernel, batches = self.kernels.at_points, list(cut(self.layout.batches, 4 * self.scaling.structure.effects))
 
-        def adapt(part: Part) -> tuple[Array, ...]:
+        def adapt(batch: Batch) -> tuple[Array, ...]:
             with np.errstate(all="ignore"):
-                density = partial(kernel, theta, *self.inputs(part, weights))
-                mode, precision = find_modes(density, self.points.centre[part.units])
+                density = partial(kernel, theta, *self.arguments(batch, weights))
+                mode, precision = find_modes(density, self.points.centre[batch.units])
             return mode, *orient(precision)
 
-        centre, spread, volume = (in_order(parts, pieces) for pieces in zip(*self.map(adapt, parts)))
+        centre, spread, volume = (in_order(batches, pieces) for pieces in zip(*self.map(adapt, batches)))
         return replace(self, points=Points(centre, spread, volume, self.points.rule))
 
     def with_rule(self, rule: Rule) -> "Objective":
         """The objective with another rule, in the same places."""
         return replace(self, points=replace(self.points, rule=rule))
 
-    def inputs(self, part: Part, weights: Array) -> tuple[Any, ...]:
+    def arguments(self, batch: Batch, weights: Array) -> tuple[Any, ...]:
         """A kernel's arguments after θ: the bases, the block and its rows' weights."""
-        return self.layout.bases, part.block, tuple(weights[slots] for slots in part.slots)
+        return self.layout.bases, batch.inputs, tuple(weights[slots] for slots in batch.slots)
 
-    def map(self, function: Callable[[Part], Result], parts: Sequence[Part]) -> list[Result]:
+    def map(self, function: Callable[[Batch], Result], batches: Sequence[Batch]) -> list[Result]:
         """Apply a function to each slice, in threads if that pays. The order of the results never varies."""
-        if self.threads == 1 or sum(len(part.units) * rows_of(part) for part in parts) * len(self.points) < 2 * CELLS:
-            return [function(part) for part in parts]
+        if (
+            self.threads == 1
+            or sum(len(batch.units) * rows_of(batch) for batch in batches) * len(self.points) < 2 * CELLS
+        ):
+            return [function(batch) for batch in batches]
         with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(function, parts))
+            return list(pool.map(function, batches))
 
 
-def rows_of(part: Part) -> int:
-    """The rows that each unit of a part has."""
-    visits = sum(data.present.shape[1] for data in part.block.markers if isinstance(data, Visits))
-    return 2 + visits + sum(slots.shape[1] for slots in part.slots)
+def rows_of(batch: Batch) -> int:
+    """The rows that each unit of a batch has."""
+    visits = sum(data.present.shape[1] for data in batch.inputs.markers if isinstance(data, Visits))
+    return 2 + visits + sum(slots.shape[1] for slots in batch.slots)
 
 
-def cut(parts: Sequence[Part], points: int) -> Iterator[Part]:
-    """Cut parts into even slices of at most `CELLS` rows × points."""
-    for part in parts:
-        count = len(part.units)
-        pieces = min(-(-count * rows_of(part) * max(points, 8) // CELLS), count)
+def cut(batches: Sequence[Batch], points: int) -> Iterator[Batch]:
+    """Cut batches into even slices of at most `CELLS` rows × points."""
+    for batch in batches:
+        count = len(batch.units)
+        pieces = min(-(-count * rows_of(batch) * max(points, 8) // CELLS), count)
         for index in range(pieces):
             own = slice(count * index // pieces, count * (index + 1) // pieces)
-            yield Part(part.units[own], take(part.block, own), take(part.slots, own))
+            yield Batch(batch.units[own], take(batch.inputs, own), take(batch.slots, own))
 
 
 def row_weights(source: Moments | Array, jumps: Array) -> Array:
@@ -152,9 +155,9 @@ def row_weights(source: Moments | Array, jumps: Array) -> Array:
     return np.append(source, 0.0)
 
 
-def scatter(upstream: Array, part: Part, by_row: Sequence[Array]) -> None:
+def scatter(upstream: Array, batch: Batch, by_row: Sequence[Array]) -> None:
     """Write a slice's derivatives in its rows' weights to their slots, which no other slice has."""
-    for slots, derivatives in zip(part.slots, by_row):
+    for slots, derivatives in zip(batch.slots, by_row):
         upstream[slots] = derivatives
 
 

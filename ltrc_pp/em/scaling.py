@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.blocks import Basis
+from ltrc_pp.design.inputs import Basis
 from ltrc_pp.design.measurements import root_mean_square
 from ltrc_pp.models.structure import Parameters, Structure
 

@@ -5,27 +5,25 @@ from itertools import islice
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.em.newton import ascend, evaluate, measure_curvature
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import gauss_hermite, ladder, unadapted
 from ltrc_pp.em.scaling import Scaling, make_scaling
 from ltrc_pp.em.steps import Shared, breslow, complete, e_step
-from ltrc_pp.models.assembly import Problem
 from ltrc_pp.models.kernels import kernels_for
+from ltrc_pp.models.study import Study
 
 _TYPICAL_ROWS = 20_000
 
 
-def first_guess(problem: Problem, case: Array, threads: int) -> tuple[Scaling, Array]:
+def first_guess(study: Study, case: Array, threads: int) -> tuple[Scaling, Array]:
     """Coordinates for the joint fit, and a θ with the markers' own fit and no effect on any hazard."""
-    structure, study = problem.structure, problem.study
-    objective, x = _fit_markers(problem, case, threads)
-    alone = objective.scaling.structure.unpack(objective.scaling.theta(x))
-    hazards = tuple(np.zeros(len(cause.products)) for cause in structure.causes)
-    theta = structure.pack(alone._replace(hazards=hazards, levels=np.zeros(len(hazards))))
-    features = typical_features(problem, theta, objective.posterior_means(x))
+    structure = study.structure
+    objective, x = _fit_markers(study, case, threads)
+    theta = structure.with_no_hazard(objective.scaling.structure.unpack(objective.scaling.theta(x)))
+    features = typical_features(study, theta, objective.posterior_means(x))
     cohort = study.cohort
     for index, (cause, place) in enumerate(zip(study.design.causes, structure.places.hazards)):
         rate = case[cohort.cause == index].sum() / (
@@ -33,7 +31,7 @@ def first_guess(problem: Problem, case: Array, threads: int) -> tuple[Scaling, A
         )
         constant = [label != "log(time)" for baseline in cause.baselines for label in baseline.labels]
         theta[place][len(cause.names) :] = np.log(rate) * np.array(constant)
-    return make_scaling(structure, study.bases, problem.spreads, features, study.design.is_step), theta
+    return make_scaling(structure, study.bases, study.spreads, features, study.design.is_step), theta
 
 
 def with_jumps(objective: Objective, scaled: Array) -> Array:
@@ -46,26 +44,26 @@ def with_jumps(objective: Objective, scaled: Array) -> Array:
     return np.append(scaled, np.log(np.maximum(breslow(objective.deaths, risk, jumps), 1e-300)))
 
 
-def shared_terms(problem: Problem) -> Shared:
+def shared_terms(study: Study) -> Shared:
     """Pair each random effect with the fixed effect of the same term, where there is one."""
-    structure = problem.structure
+    structure = study.structure
     return [
         (span.start + index, place.start + marker.fixed.names.index(name))
-        for marker, span, place in zip(problem.study.design.markers, structure.spans, structure.places.coefs)
+        for marker, span, place in zip(study.design.markers, structure.spans, structure.places.coefs)
         for index, name in enumerate(marker.random_names)
         if name in marker.fixed.names
     ]
 
 
-def _fit_markers(problem: Problem, case: Array, threads: int) -> tuple[Objective, Array]:
-    structure = replace(problem.structure, causes=(), associations=())
-    scaling = make_scaling(structure, problem.study.bases, problem.spreads)
+def _fit_markers(study: Study, case: Array, threads: int) -> tuple[Objective, Array]:
+    structure = replace(study.structure, causes=(), associations=())
+    scaling = make_scaling(structure, study.bases, study.spreads)
     theta = scaling.origin.copy()
     shares = [np.full(marker.random, 0.7 / np.sqrt(marker.random)) for marker in structure.markers]
     theta[structure.places.factor] = (scaling.mixing * np.concatenate(shares)).ravel()
     closed_form = all(marker.is_gaussian for marker in structure.markers)
     rule = gauss_hermite([1] * structure.effects) if closed_form else ladder(structure.effects)[0]
-    objective = Objective(problem.study.marker_layout(), scaling, case, unadapted(len(case), rule), threads)
+    objective = Objective(study.marker_layout(), scaling, case, unadapted(len(case), rule), threads)
     x = scaling.scaled(theta)
     for _ in range(12):
         objective = objective if closed_form else objective.adapted(x)
@@ -78,14 +76,14 @@ def _fit_markers(problem: Problem, case: Array, threads: int) -> tuple[Objective
     return objective, x
 
 
-def typical_features(problem: Problem, theta: Array, effects: Array) -> list[Array]:
+def typical_features(study: Study, theta: Array, effects: Array) -> list[Array]:
     """Each cause's columns at the exits of some subjects, given their own markers."""
-    study, cohort = problem.study, problem.study.cohort
+    cohort = study.cohort
     subjects = np.flatnonzero(cohort.exit > cohort.entry)
-    subjects = subjects[:: max(len(subjects) // _TYPICAL_ROWS, 1)]
+    subjects = subjects[spaced(len(subjects), _TYPICAL_ROWS)]
     frame, points = effects[subjects, :, None], np.ones((len(subjects), 1, 1))
     features = []
-    for cause, kernel in zip(study.design.causes, kernels_for(problem.structure, False).features):
+    for cause, kernel in zip(study.design.causes, kernels_for(study.structure, False).features):
         rows = rows_at(study.design, cause, cohort, subjects[:, None], cohort.exit[subjects, None])
         features.append(kernel(theta, study.bases, rows, frame, points)[0][:, 0, :, 0])
     return features

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.blocks import Sums
-from ltrc_pp.design.study import Part
+from ltrc_pp.design.inputs import Sums
+from ltrc_pp.design.layout import Batch
 from ltrc_pp.em.newton import Curvature, State, measure_curvature
 from ltrc_pp.em.objective import Objective, jump_gradient, row_weights, scatter
 
@@ -38,8 +38,8 @@ class Complete(NamedTuple):
 def e_step(objective: Objective, x: Array) -> Expectation:
     """Weight each subject's points by their posterior probability."""
 
-    def summarize(part: Part, values: Array, frame: Array, points: Array, posterior: Array) -> tuple[Array, ...]:
-        case = objective.signed[part.units]
+    def summarize(batch: Batch, values: Array, frame: Array, points: Array, posterior: Array) -> tuple[Array, ...]:
+        case = objective.signed[batch.units]
         mass, effects = case[:, None] * posterior, frame @ points
         weighted = effects * mass[:, None]
         return (
@@ -53,7 +53,7 @@ def e_step(objective: Objective, x: Array) -> Expectation:
     values, first, second, frames, masses = zip(*objective.posteriors(x, summarize))
     value = sum(map(float, values)) + objective.deaths @ x[objective.scaling.size :]
     value += objective.layout.penalized(objective.scaling.theta(x))[0]
-    pieces = {int(part.units[0]): piece for part, piece in zip(objective.slices, zip(frames, masses))}
+    pieces = {int(batch.units[0]): piece for batch, piece in zip(objective.slices, zip(frames, masses))}
     return Expectation(
         x, float(value) if np.isfinite(value) else -np.inf, pieces, np.sum(first, axis=0), np.sum(second, axis=0)
     )
@@ -64,10 +64,10 @@ def complete(objective: Objective, expectation: Expectation, theta: Array, jumps
     weights, kernel = row_weights(objective.layout.source, jumps), objective.kernels.expected
     upstream = np.zeros_like(weights)
 
-    def evaluate(part: Part) -> list[Array]:
-        (frame, mass), points = expectation.pieces[int(part.units[0])], objective.points.at(part.units)[0]
-        results = kernel(theta, *objective.inputs(part, weights), frame, points, mass)
-        scatter(upstream, part, results[3:])
+    def evaluate(batch: Batch) -> list[Array]:
+        (frame, mass), points = expectation.pieces[int(batch.units[0])], objective.points.at(batch.units)[0]
+        results = kernel(theta, *objective.arguments(batch, weights), frame, points, mass)
+        scatter(upstream, batch, results[3:])
         return results[:3]
 
     with np.errstate(all="ignore"):
@@ -182,7 +182,7 @@ def _population(expectation: Expectation, cov: Array, objective: Objective, mova
 
 
 def _visits(objective: Objective, marker: int) -> float:
-    sums = [(part.units, part.block.markers[marker]) for part in objective.layout.parts]
+    sums = [(batch.units, batch.inputs.markers[marker]) for batch in objective.layout.batches]
     return sum(float(objective.signed[units] @ data.visits) for units, data in sums if isinstance(data, Sums))
 
 

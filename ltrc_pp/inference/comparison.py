@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import special
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.study import Study
 from ltrc_pp.errors import closest
-from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.names import variables
+from ltrc_pp.models.study import Study
 
 
 class ChiSquareTest(NamedTuple):
@@ -85,7 +85,7 @@ def _digest(*columns: Array) -> str:
 _LEVEL = r"\[[^\[\]]*\](?=:|$)"  # as in stage[T.2] and bs(age, df=3)[1]
 
 
-def select_labels(fitted: Fitted, terms: Sequence[str]) -> list[str]:
+def select_labels(fitted: FittedModel, terms: Sequence[str]) -> list[str]:
     """The coefficients that some labels, whole terms or whole vectors stand for."""
     named = [each for each in variables(fitted.design, fitted.structure) if each.role in ("hazard", "coef")]
     meanings = {

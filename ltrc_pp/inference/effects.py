@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.study import Part, in_order
+from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import Rule
 
@@ -37,10 +37,10 @@ def _step(objective: Objective, x: Array, state: Array, rng: np.random.Generator
     squares = np.sum(nodes * nodes, axis=1)
     proposal = Rule(nodes, (_FREEDOM + size) / 2 * np.log1p(squares / _FREEDOM) - squares / 2)
 
-    def pick(part: Part, values: Array, frame: Array, points: Array, mass: Array) -> tuple[Array, Array]:
-        chosen = np.minimum(np.sum(np.cumsum(mass, axis=1) < luck[part.units], axis=1), _CANDIDATES - 1)
+    def pick(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> tuple[Array, Array]:
+        chosen = np.minimum(np.sum(np.cumsum(mass, axis=1) < luck[batch.units], axis=1), _CANDIDATES - 1)
         own = points[np.arange(len(chosen)), :, chosen]
-        return nodes[part.units, :, chosen], np.einsum("nkj,nj->nk", frame, own)
+        return nodes[batch.units, :, chosen], np.einsum("nkj,nj->nk", frame, own)
 
     candidates = replace(objective, points=replace(objective.points, rule=proposal))
     picked, effects = (in_order(candidates.slices, pieces) for pieces in zip(*candidates.posteriors(x, pick)))

@@ -8,18 +8,18 @@ from numpy.polynomial import legendre
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.times import snap
 from ltrc_pp.design.baselines import Spline
-from ltrc_pp.design.blocks import Basis
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.follow_up import FollowUp
+from ltrc_pp.design.inputs import Basis
 from ltrc_pp.design.rows import Grid
 from ltrc_pp.em.scaling import Scaling
 from ltrc_pp.errors import choose
 from ltrc_pp.inference.information import jacobian
-from ltrc_pp.models.structure import Structure
+from ltrc_pp.models.structure import Parameters, Structure
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedModel:
     """Estimates with what gives them meaning. Methods take an x, so that draws can use them too."""
 
     design: Design
@@ -35,6 +35,26 @@ class Fitted:
     def structure(self) -> Structure:
         """The model's shape."""
         return self.scaling.structure
+
+    @property
+    def theta(self) -> Array:
+        """The estimates in the user's units, as one vector."""
+        return self.scaling.theta(self.x)
+
+    @property
+    def parameters(self) -> Parameters:
+        """The estimates in the user's units, part by part."""
+        return self.structure.unpack(self.theta)
+
+    @property
+    def random_names(self) -> list[str]:
+        """The labels of the random effects."""
+        return self.design.random_names
+
+    @property
+    def cause_names(self) -> list[str]:
+        """The names of the causes."""
+        return [cause.name for cause in self.design.formulas.causes]
 
     def report(self, x: Array) -> Array:
         """The parameters as users read them."""
@@ -84,7 +104,7 @@ class Fitted:
 
     def cause_index(self, cause: str | None) -> int:
         """The number of a cause."""
-        return choose("cause", cause, [each.name for each in self.design.formulas.causes])
+        return choose("cause", cause, self.cause_names)
 
     def marker_index(self, marker: str | None) -> int:
         """The number of a marker."""
@@ -106,7 +126,7 @@ def _spline_integral(baseline: Spline, coefs: Array, start: float, times: Array)
     return np.append(0.0, np.cumsum(pieces))[np.searchsorted(edges, times)]
 
 
-def is_singular(fitted: Fitted) -> bool:
+def is_singular(fitted: FittedModel) -> bool:
     """Whether Σ is on its boundary: some combination of the random effects does not vary."""
-    spectrum = np.linalg.eigvalsh(fitted.scaling.whitened_cov(fitted.scaling.theta(fitted.x)))
+    spectrum = np.linalg.eigvalsh(fitted.scaling.whitened_cov(fitted.theta))
     return bool(spectrum[0] < 1e-9 or spectrum[0] < 1e-7 * spectrum[-1])

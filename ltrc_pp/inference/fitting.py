@@ -8,30 +8,32 @@ import numpy as np
 import pandas as pd
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.data.checks import check_known_before_entry
 from ltrc_pp.design.follow_up import follow_up_of
 from ltrc_pp.design.risk_sets import risk_set_sizes
 from ltrc_pp.em.converge import runaways
 from ltrc_pp.em.estimate import Iteration, Log, Options
 from ltrc_pp.em.maximize import WarmStart, maximize
 from ltrc_pp.errors import ConvergenceWarning, closest, warn
-from ltrc_pp.inference.fitted import Fitted, is_singular
-from ltrc_pp.inference.record import explain, keep_record
+from ltrc_pp.inference.fitted import FittedModel, is_singular
+from ltrc_pp.inference.parallel import available_threads
 from ltrc_pp.inference.results import Results
-from ltrc_pp.models.assembly import Problem
+from ltrc_pp.inference.verdict import explain, reach_verdict
 from ltrc_pp.models.names import labels, roles
+from ltrc_pp.models.study import Study
 from ltrc_pp.progress import progress_bar
 
 
-def _warm_start(problem: Problem, start: Any) -> WarmStart | None:
+def _warm_start(study: Study, start: Any) -> WarmStart | None:
     if start is None:
         return None
-    structure, design, log_jumps = problem.structure, problem.study.design, None
+    structure, design, log_jumps = study.structure, study.design, None
     names = labels(design, structure)
-    if isinstance(start, Fitted):
+    if isinstance(start, FittedModel):
         other, known = start, labels(start.design, start.structure)
         values, same_grid = (
             pd.Series(other.report(other.x), known),
-            np.array_equal(other.grid.time, problem.study.grid.time),
+            np.array_equal(other.grid.time, study.grid.time),
         )
         if known == names and same_grid and design.is_step and np.isfinite(other.x).all():
             log_jumps = other.log_jumps(other.x)
@@ -60,19 +62,18 @@ def start_values(start: pd.Series, defaults: pd.Series, role: list[str]) -> Arra
     return values
 
 
-def run_fit(problem: Problem, options: Options, start: Any, seed: int | None, progressbar: bool) -> Results:
+def run_fit(study: Study, options: Options, start: Any, seed: int | None, progressbar: bool) -> Results:
     """Fit, show progress, and warn if the fit has not converged."""
-    study = problem.study
     with progress_bar("Fitting", None, progressbar) as advance:
 
         def show(iteration: Iteration) -> None:
             advance(f"log-likelihood {iteration.log_likelihood:.3f}, {iteration.points} points")
 
         log = Log(options.max_iterations, float(study.cohort.weights.mean()), show)
-        estimate = maximize(problem, options, log, np.random.default_rng(seed), _warm_start(problem, start))
+        estimate = maximize(study, options, log, np.random.default_rng(seed), _warm_start(study, start))
     objective, size = estimate.objective, estimate.objective.scaling.size
     x = np.append(estimate.x[:size], np.where(objective.deaths > 0, estimate.x[size:], -np.inf))
-    fitted = Fitted(
+    fitted = FittedModel(
         study.design,
         study.conditional,
         study.bases,
@@ -82,11 +83,18 @@ def run_fit(problem: Problem, options: Options, start: Any, seed: int | None, pr
         objective.scaling,
         x,
     )
-    results = Results(fitted, keep_record(study, fitted, estimate, options.method, log.rows), (problem, estimate))
-    if not results.record.trouble and is_singular(fitted):
+    results = Results(fitted, reach_verdict(study, fitted, estimate, options.method, log.rows), (study, estimate))
+    if not results.verdict.trouble and is_singular(fitted):
         # A marker term that has stopped varying between subjects only shows in the full information.
         lost = runaways(fitted.scaling, results.information.covariance * log.scale)
-        results.record = replace(results.record, trouble=explain(fitted, "", lost))
-    if results.record.trouble:
-        warn(f"The fit did not converge: {results.record.trouble}", ConvergenceWarning)
+        results.verdict = replace(results.verdict, trouble=explain(fitted, "", lost))
+    if results.verdict.trouble:
+        warn(f"The fit did not converge: {results.verdict.trouble}", ConvergenceWarning)
     return results
+
+
+def fit_other_likelihood(study: Study, progressbar: bool) -> Results:
+    """Fit the conditional likelihood of a study that has the modified one, or the reverse."""
+    check_known_before_entry(study.cohort, study.design.formulas)
+    other = replace(study, conditional=not study.conditional)
+    return run_fit(other, Options(threads=available_threads()), None, None, progressbar)

@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.design.layout import Layout
 from ltrc_pp.design.rows import EXACT, LADDER
-from ltrc_pp.design.study import Layout, Study
 from ltrc_pp.em.accuracy import distance_to
 from ltrc_pp.em.converge import finish, runaways
-from ltrc_pp.em.estimate import Estimate, Log
+from ltrc_pp.em.estimate import Log, Maximum
 from ltrc_pp.em.newton import Curvature, State
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import Rule, ladder
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.inference.parallel import is_parallel
+from ltrc_pp.models.study import Study
 
 _ACCURACY = 0.1  # standard errors; a refit that finer sums would move further is done again with them
 
@@ -61,15 +62,15 @@ class Refitter:
         return state, curvature, trouble
 
 
-def make_refitter(study: Study, estimate: Estimate, n_jobs: int | None) -> Refitter:
+def make_refitter(study: Study, maximum: Maximum, n_jobs: int | None) -> Refitter:
     """Prepare to refit. Workers that run side by side keep to one thread each."""
-    objective, resolution = estimate.quadrature, estimate.resolution
+    objective, resolution = maximum.quadrature, maximum.resolution
     objective = replace(objective, threads=1 if is_parallel(n_jobs) else objective.threads)
     finer_rules = (
         rule for rule in ladder(objective.scaling.structure.effects) if rule.nodes.shape[1] > len(objective.points)
     )
     finer = next((each for each in LADDER if each.parts > resolution.parts and resolution != EXACT), resolution)
-    return Refitter(objective, study.layout(finer), next(finer_rules, objective.points.rule), estimate.x)
+    return Refitter(objective, study.layout(finer), next(finer_rules, objective.points.rule), maximum.x)
 
 
 @dataclass(frozen=True, eq=False)

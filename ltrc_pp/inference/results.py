@@ -6,15 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.em.estimate import Estimate
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.em.estimate import Maximum
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import DataError, require_choice
 from ltrc_pp.inference import comparison, information
-from ltrc_pp.inference.fitted import Fitted
-from ltrc_pp.inference.record import Record
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.resampling import Refitter, make_refitter
-from ltrc_pp.models.assembly import Problem
+from ltrc_pp.inference.verdict import Verdict
 from ltrc_pp.models.names import labels
+from ltrc_pp.models.study import Study
 
 
 class Results:
@@ -22,11 +23,11 @@ class Results:
 
     def __init__(
         self,
-        fitted: Fitted,
-        record: Record,
-        fitted_data: Callable[[], tuple[Problem, Estimate]] | tuple[Problem, Estimate] | None,
+        fitted: FittedModel,
+        verdict: Verdict,
+        fitted_data: Callable[[], tuple[Study, Maximum]] | tuple[Study, Maximum] | None,
     ) -> None:
-        self.fitted, self.record, self._data = fitted, record, fitted_data
+        self.fitted, self.verdict, self._data = fitted, verdict, fitted_data
         self.labels = labels(fitted.design, fitted.structure)
 
     @property
@@ -35,16 +36,21 @@ class Results:
         return self._data is not None
 
     @property
-    def problem(self) -> Problem:
+    def study(self) -> Study:
         """The data that were fitted."""
         return self._opened()[0]
 
     @property
-    def estimate(self) -> Estimate:
+    def cohort(self) -> Cohort:
+        """The subjects who were fitted."""
+        return self.study.cohort
+
+    @property
+    def maximum(self) -> Maximum:
         """The optimizer's result, which holds the data too."""
         return self._opened()[1]
 
-    def _opened(self) -> tuple[Problem, Estimate]:
+    def _opened(self) -> tuple[Study, Maximum]:
         if self._data is None:
             raise DataError("This fit was saved with data=False, and this needs the subjects' data.")
         self._data = self._data() if callable(self._data) else self._data
@@ -53,27 +59,27 @@ class Results:
     @cached_property
     def information(self) -> information.Information:
         """The inverse of the observed information."""
-        return information.observed_information(self.estimate.objective, self.estimate.x, self._mean_weight)
+        return information.observed_information(self.maximum.objective, self.maximum.x, self._mean_weight)
 
     @cached_property
     def sandwich(self) -> Array:
         """The sandwich covariance of the scaled parameters."""
-        return information.sandwich(self.estimate.objective, self.estimate.x, self.information, self._mean_weight)
+        return information.sandwich(self.maximum.objective, self.maximum.x, self.information, self._mean_weight)
 
     @cached_property
     def effects(self) -> Array:
         """The posterior means of b."""
         with one_blas_thread():
-            return self.estimate.objective.posterior_means(self.estimate.x)
+            return self.maximum.objective.posterior_means(self.maximum.x)
 
     @cached_property
     def fingerprints(self) -> Mapping[str, str]:
         """Digests of the data, for comparisons between fits."""
-        return comparison.fingerprints(self.problem.study)
+        return comparison.fingerprints(self.study)
 
     @property
     def _mean_weight(self) -> float:
-        return self.record.counts.total_weight / self.record.counts.subjects
+        return self.verdict.counts.total_weight / self.verdict.counts.subjects
 
     def covariance(self, kind: str) -> Array:
         """The covariance of the reported parameters."""
@@ -82,7 +88,7 @@ class Results:
 
     def refitter(self, n_jobs: int | None) -> Refitter:
         """What the bootstrap and cross-validation refit with."""
-        return make_refitter(self.problem.study, self.estimate, n_jobs)
+        return make_refitter(self.study, self.maximum, n_jobs)
 
     def parameter_draws(self, count: int, seed: int | None) -> list[Array]:
         """Draws of x from the estimate's sampling distribution."""

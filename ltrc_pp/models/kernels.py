@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, leaves
-from ltrc_pp.design.blocks import Basis, Block, Moments, Path, Risk, Rows, Sums, Visits
+from ltrc_pp.design.inputs import Basis, Inputs, Moments, Path, Risk, Rows, Sums, Visits
 from ltrc_pp.models.evaluator import BUILDING, compile_kernels, interpret
 from ltrc_pp.models.families import Tensor
 from ltrc_pp.models.likelihood import Effects, Graph
@@ -40,11 +40,11 @@ class Kernels:
         self.theta = _tensor(1)
         bases = tuple(Basis(_tensor(1), _tensor(2), _tensor(2)) for _ in structure.markers)
         self.graph = Graph(structure, structure.unpack(self.theta), bases)
-        self.block = _symbolic_block(structure)
+        self.inputs = _symbolic_inputs(structure)
         self.weights = tuple(_tensor(2) for _ in structure.causes)
         self.points, self.log_weights, self.case, self.frame = _tensor(3), _tensor(2), _tensor(1), _tensor(3)
-        self.gaussian, self.own_frame = self.graph.gaussian_posterior(self.block, self.points.shape[0])
-        self.given = self.graph.given_effects(self.block, self.weights, Effects(self.own_frame, self.points))
+        self.gaussian, self.own_frame = self.graph.gaussian_posterior(self.inputs, self.points.shape[0])
+        self.given = self.graph.given_effects(self.inputs, self.weights, Effects(self.own_frame, self.points))
         joint = self.given + self.log_weights
         top = joint.max(axis=1)
         scaled = pt.exp(joint - top[:, None])
@@ -53,38 +53,38 @@ class Kernels:
 
     @_built_once
     def posterior(self) -> Kernel:
-        """(block, weights, points, log_weights) → log-likelihoods, the frame of b, the points' posterior weights."""
-        inputs = (self.block, self.weights, self.points, self.log_weights)
+        """(inputs, weights, points, log_weights) → log-likelihoods, the frame of b, the points' posterior weights."""
+        inputs = (self.inputs, self.weights, self.points, self.log_weights)
         return self._kernel(inputs, [self.value, self.own_frame, self.posterior_weights])
 
     @_built_once
     def gradient(self) -> Kernel:
-        """(block, weights, points, log_weights, case) → log-likelihoods, and the total's derivatives in θ and weights.
+        """(inputs, weights, points, log_weights, case) → log-likelihoods, and the total's derivatives in θ and weights.
 
         By Fisher's identity the derivative is the posterior mean of the derivatives at the points.
         """
         known = {self.gaussian: self.case, self.given: self.case[:, None] * self.posterior_weights}
-        inputs = (self.block, self.weights, self.points, self.log_weights, self.case)
+        inputs = (self.inputs, self.weights, self.points, self.log_weights, self.case)
         return self._kernel(inputs, [self.value, *_derivatives(known, [self.theta, *self.weights])], self.compiled)
 
     @_built_once
     def at_points(self) -> Kernel:
-        """(block, weights, points) → the log-density of all but the Gaussian markers, and its derivative in points."""
+        """(inputs, weights, points) → the log-density of all but the Gaussian markers, and its derivative in points."""
         slope = _derivatives({self.given: pt.ones_like(self.given)}, [self.points])
-        return self._kernel((self.block, self.weights, self.points), [self.given, *slope])
+        return self._kernel((self.inputs, self.weights, self.points), [self.given, *slope])
 
     @_built_once
     def expected(self) -> Kernel:
-        """(block, weights, frame, points, mass) → EM's Q, each marker's residual squares, Q's derivatives.
+        """(inputs, weights, frame, points, mass) → EM's Q, each marker's residual squares, Q's derivatives.
 
         `mass` (n, Q) is the posterior weight of b = frame @ points, times the case weight. Q leaves out b's prior.
         """
         mass, size = _tensor(2), self.structure.effects
-        given = self.graph.given_effects(self.block, self.weights, Effects(self.frame, self.points))
+        given = self.graph.given_effects(self.inputs, self.weights, Effects(self.frame, self.points))
         total, effects, case, residuals = (mass * given).sum(), self.frame @ self.points, mass.sum(axis=1), []
         weighted = effects * mass[:, None]
         first, second = weighted.sum(axis=2), (weighted @ effects.transpose(0, 2, 1)).reshape((-1, size * size))
-        for marker, (sums, span) in enumerate(zip(self.block.markers, self.structure.spans)):
+        for marker, (sums, span) in enumerate(zip(self.inputs.markers, self.structure.spans)):
             if isinstance(sums, Sums):
                 squares, cross, gram = self.graph.residual_sums(marker, sums, np.eye(size)[span])
                 residuals.append((case * squares).sum() - 2 * (cross.T * first).sum() + (gram.T * second).sum())
@@ -93,7 +93,7 @@ class Kernels:
             else:
                 residuals.append(pt.zeros(()))
         derivatives = _derivatives({total: pt.ones_like(total)}, [self.theta, *self.weights])
-        inputs = (self.block, self.weights, self.frame, self.points, mass)
+        inputs = (self.inputs, self.weights, self.frame, self.points, mass)
         return self._kernel(inputs, [total, pt.stack(residuals), *derivatives])
 
     @_built_once
@@ -104,7 +104,7 @@ class Kernels:
             self._kernel(
                 (risk.at_risk, own, *effects), [self.graph.cumulative_hazard(cause, risk.at_risk, own, effects)]
             )
-            for cause, (risk, own) in enumerate(zip(self.block.causes, self.weights))
+            for cause, (risk, own) in enumerate(zip(self.inputs.causes, self.weights))
         ]
 
     @_built_once
@@ -113,7 +113,7 @@ class Kernels:
         effects = Effects(self.frame, self.points)
         return [
             self._kernel((risk.at_risk, *effects), [self.graph.features(cause, risk.at_risk, effects)])
-            for cause, risk in enumerate(self.block.causes)
+            for cause, risk in enumerate(self.inputs.causes)
         ]
 
     def _kernel(self, inputs: tuple[Any, ...], outputs: Sequence[Tensor], compiled: bool = False) -> Kernel:
@@ -150,7 +150,7 @@ def _tensor(dimensions: int) -> Any:
     return pt.tensor(dtype="float64", shape=(None,) * dimensions)
 
 
-def _symbolic_block(structure: Structure) -> Block:
+def _symbolic_inputs(structure: Structure) -> Inputs:
     def rows(paths: int) -> Rows:
         return Rows(_tensor(2), _tensor(3), tuple(Path(_tensor(3), _tensor(3)) for _ in range(paths)))
 
@@ -161,4 +161,4 @@ def _symbolic_block(structure: Structure) -> Block:
         for marker in structure.markers
     )
     causes = tuple(Risk(_tensor(1), rows(len(cause.paths)), rows(len(cause.paths))) for cause in structure.causes)
-    return Block(markers, causes)
+    return Inputs(markers, causes)

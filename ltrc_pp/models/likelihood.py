@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.design.blocks import Basis, Block, Path, Rows, Sums, Visits
+from ltrc_pp.design.inputs import Basis, Inputs, Path, Rows, Sums, Visits
 from ltrc_pp.formulas.formulas import PATHS, MarkerTerm
 from ltrc_pp.models.evaluator import stable_form
 from ltrc_pp.models.families import FAMILIES, Family, Tensor
@@ -92,12 +92,12 @@ class Graph(NamedTuple):
         # Interpolation can turn a huge H negative at a far-out point, which must not then look likely.
         return pt.abs(total)
 
-    def survival(self, block: Block, weights: tuple[Tensor, ...], effects: Effects) -> Tensor:
+    def survival(self, inputs: Inputs, weights: tuple[Tensor, ...], effects: Effects) -> Tensor:
         """Σ over causes of event·η(exit) − H, which lacks only the logarithm of the jump at an event: (n, Q)."""
         terms = [
             risk.event[:, None] * self.predictor(cause, risk.at_exit, effects)[:, 0]
             - self.cumulative_hazard(cause, risk.at_risk, weights[cause], effects)
-            for cause, risk in enumerate(block.causes)
+            for cause, risk in enumerate(inputs.causes)
         ]
         return reduce(add, terms)
 
@@ -112,12 +112,12 @@ class Graph(NamedTuple):
             return (visits.present[:, :, None] * density).sum(axis=1)
         return (visits.present[:, None] @ density)[:, 0]
 
-    def given_effects(self, block: Block, weights: tuple[Tensor, ...], effects: Effects) -> Tensor:
+    def given_effects(self, inputs: Inputs, weights: tuple[Tensor, ...], effects: Effects) -> Tensor:
         """The log-density of all but the Gaussian markers, given b: (n, Q)."""
         terms = [
-            self.measurements(i, data, effects) for i, data in enumerate(block.markers) if isinstance(data, Visits)
+            self.measurements(i, data, effects) for i, data in enumerate(inputs.markers) if isinstance(data, Visits)
         ]
-        terms += [self.survival(block, weights, effects)] if block.causes else []
+        terms += [self.survival(inputs, weights, effects)] if inputs.causes else []
         return reduce(add, terms) if terms else pt.zeros_like(effects.frame[:, :1, 0])
 
     def residual_sums(self, marker: int, sums: Sums, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -132,7 +132,7 @@ class Graph(NamedTuple):
             pt.dot(_kron(loading, loading), sums.gram.T),
         )
 
-    def gaussian_posterior(self, block: Block, count: Tensor, of_u: bool = False) -> tuple[Tensor, Tensor]:
+    def gaussian_posterior(self, inputs: Inputs, count: Tensor, of_u: bool = False) -> tuple[Tensor, Tensor]:
         """The Gaussian markers' marginal log-density (n,), and the frame [mean, root of covariance] of b given them.
 
         With b = Lu, the precision of u is I + A'A/σ², which stays regular where Σ is singular. `of_u` asks for
@@ -141,7 +141,7 @@ class Graph(NamedTuple):
         size, factor = self.structure.effects, self.parameters.factor
         density, shift = pt.zeros((count,)), pt.zeros((size, count))
         precision = pt.zeros((size * size, count)) + np.eye(size).reshape(-1, 1)
-        for marker, sums in enumerate(block.markers):
+        for marker, sums in enumerate(inputs.markers):
             if isinstance(sums, Sums):
                 log_sigma = self.parameters.extras[marker][0]
                 squares, cross, gram = self.residual_sums(marker, sums, factor[self.structure.spans[marker]])

@@ -117,6 +117,11 @@ class Structure:
         hazards, coefs, extras, factor, levels = parameters
         return np.concatenate([*hazards, *coefs, *extras, np.ravel(factor), levels])
 
+    def with_no_hazard(self, markers: Parameters) -> Array:
+        """The θ with these markers, in which nothing has an effect on any hazard."""
+        hazards = tuple(np.zeros(len(cause.products)) for cause in self.causes)
+        return self.pack(markers._replace(hazards=hazards, levels=np.zeros(len(hazards))))
+
     def report(self, theta: Array) -> Array:
         """θ as users read it: hazards, γ, the families' parameters, Σ's SDs and correlations, smooth baselines."""
         parts = self.unpack(theta)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.design.blocks import Moments
+from ltrc_pp.design.inputs import Moments
 from ltrc_pp.models.families import Tensor
 
 

@@ -70,7 +70,7 @@ def residuals(
     require_choice("kind", kind, ("subject_level", "marginal", "martingale", "cox_snell", "schoenfeld"))
     clock = fit._fitted.design.formulas.time
     if kind == "cox_snell":
-        return _cox_snell(fit.hazard_residuals(cause), fit._results.problem.study.cohort.weights, ax)
+        return _cox_snell(fit.hazard_residuals(cause), fit._results.cohort.weights, ax)
     if kind == "schoenfeld":
         table = fit.schoenfeld_residuals(cause)
         name = table.columns[choose("term", term, list(table.columns))]
@@ -142,7 +142,7 @@ def posterior_comparison(fit: JointFit, idata: Any, *, ax: Axes | None = None) -
 
 def _martingale_axis(fit: JointFit, cause: str | None) -> tuple[Any, str]:
     """The first of entry time, fitted risk and place in the table that differs between subjects."""
-    fitted, cohort = fit._fitted, fit._results.problem.study.cohort
+    fitted, cohort = fit._fitted, fit._results.cohort
     if np.ptp(cohort.entry) > 0:
         return cohort.entry, f"{fitted.design.formulas.time} at entry"
     ratios = log_hazard_ratios(fitted, cohort, fit._results.effects, fitted.cause_index(cause))

@@ -35,7 +35,7 @@ def follow_up(fit: JointFit, *, most: int = 400, ax: Axes | None = None) -> Axes
     -------
     Axes
     """
-    cohort, formulas = fit._results.problem.study.cohort, fit._fitted.design.formulas
+    cohort, formulas = fit._results.cohort, fit._fitted.design.formulas
     rank = np.argsort(np.lexsort((cohort.exit, cohort.entry)))
     shown = np.isin(rank, spaced(len(cohort), most))
     spells = cohort.spells.select(shown[cohort.spells.subject])
@@ -72,14 +72,14 @@ def trajectories(
     -------
     Axes
     """
-    fitted, cohort, index = fit._fitted, fit._results.problem.study.cohort, fit._fitted.marker_index(marker)
+    fitted, cohort, index = fit._fitted, fit._results.cohort, fit._fitted.marker_index(marker)
     visits, family = measure(fitted.design, cohort, index), fitted.structure.markers[index].family
     if ids is None:
         rich = np.flatnonzero(visits.counts >= max(np.median(visits.counts), 1))
         chosen = rich[np.argsort(cohort.entry[rich], kind="stable")][spaced(len(rich), 6)]
     else:
         chosen = _find(list(ids), cohort.ids)
-    coefs = fitted.structure.unpack(fitted.scaling.theta(fitted.x)).coefs[index]
+    coefs = fitted.parameters.coefs[index]
     ax = style.prepare(ax, fitted.design.formulas.time, fitted.design.formulas.markers[index].response.text)
     lines = []
     for place, subject in enumerate(chosen):

@@ -6,11 +6,11 @@ import numpy as np
 
 from ltrc_pp.arrays import Array, take
 from ltrc_pp.data.cohort import Cohort, Spells
-from ltrc_pp.design.blocks import Moments, Rows
+from ltrc_pp.design.inputs import Moments, Rows
+from ltrc_pp.design.layout import gather
 from ltrc_pp.design.rows import Resolution, plan_rows
-from ltrc_pp.design.study import gather
 from ltrc_pp.em.objective import CELLS, row_weights
-from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.kernels import kernels_for
 
 
@@ -18,7 +18,7 @@ from ltrc_pp.models.kernels import kernels_for
 class Exposure:
     """The rows of `periods` stretches of time for each subject."""
 
-    fitted: Fitted
+    fitted: FittedModel
     periods: int
     source: Moments | Array
     causes: tuple[tuple[Rows, Array], ...]  # rows and slots, with subjects × periods as the first axis
@@ -42,7 +42,7 @@ class Exposure:
 
 
 def expose(
-    fitted: Fitted, cohort: Cohort, spells: Spells, unit: Array, count: int, periods: int, resolution: Resolution
+    fitted: FittedModel, cohort: Cohort, spells: Spells, unit: Array, count: int, periods: int, resolution: Resolution
 ) -> Exposure:
     """Lay out intervals for `count` subjects. Each adds to the `unit` numbered subject × periods + period."""
     timing, units = plan_rows(fitted.design, cohort, fitted.grid, spells, resolution), np.arange(count * periods)

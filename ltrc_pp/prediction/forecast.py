@@ -11,15 +11,15 @@ from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.data.cohort import Spells
 from ltrc_pp.data.times import snap
 from ltrc_pp.design import rows
-from ltrc_pp.design.measurements import measure, sum_up
+from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.paths import path_at
-from ltrc_pp.design.study import Part, Study, in_order
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import ladder, orient, unadapted, with_ones
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import ConvergenceWarning, warn
 from ltrc_pp.inference.effects import draw_effects
-from ltrc_pp.models.assembly import check_support
+from ltrc_pp.models.assembly import measure_markers, summed
+from ltrc_pp.models.study import Study
 from ltrc_pp.prediction.exposure import Exposure, expose
 from ltrc_pp.prediction.request import Request
 
@@ -78,12 +78,12 @@ def forecast_marker(request: Request, marker: int) -> Forecast:
 def _forecast(request: Request, target_of: Callable[[Request, rows.Resolution], Target], periods: int) -> Forecast:
     rng, count, results = np.random.default_rng(request.seed), len(request.cohort), []
     with one_blas_thread():
-        pilot = request.select(np.unique(np.linspace(0, count - 1, _PILOT).astype(int)))
-        resolution, level = _choose_accuracy(pilot, target_of)
+        pilot = request.select(spaced(count, _PILOT))
+        resolution, level = _choose_accuracy(pilot, target_of, count)
         for chosen in np.array_split(np.arange(count), min(-(-count * periods // _CHUNK), count)):
             part = request.select(chosen)
             target = target_of(part, resolution)
-            objective = _posterior(part, resolution, target, level)
+            objective = _posterior(part, _study(part), resolution, target, level)
             estimate = np.mean([_average(objective, target, x) for x in part.centres], axis=0)
             limits = np.full((2, *estimate.shape), np.nan)
             if len(part.draws):
@@ -94,13 +94,12 @@ def _forecast(request: Request, target_of: Callable[[Request, rows.Resolution], 
 
 
 def _choose_accuracy(
-    pilot: Request, target_of: Callable[[Request, rows.Resolution], Target]
+    pilot: Request, target_of: Callable[[Request, rows.Resolution], Target], subjects: int
 ) -> tuple[rows.Resolution, int]:
     """Climb the ladder of rows, and then that of points, until the next rung changes nothing."""
     x, rules, study = _centre(pilot), ladder(pilot.fitted.structure.effects), _study(pilot)
-    hidden = pilot.fitted.design.is_step and len(pilot.fitted.grid.time) < 2000 and study.is_opaque
-    resolutions = (rows.EXACT,) * 2 if hidden else rows.LADDER
-    coarse = _posterior(pilot, resolutions[0], target_of(pilot, resolutions[0]), 0)
+    resolutions = (rows.EXACT,) * 2 if study.sums_exactly(subjects) else rows.LADDER
+    coarse = _posterior(pilot, study, resolutions[0], target_of(pilot, resolutions[0]), 0)
 
     def at_resolution(rung: int) -> Array:
         target, layout = target_of(pilot, resolutions[rung]), study.layout(resolutions[rung], denominators=False)
@@ -108,7 +107,7 @@ def _choose_accuracy(
 
     resolution = resolutions[_first_settled(at_resolution, len(resolutions))]
     target = target_of(pilot, resolution)
-    objective = _posterior(pilot, resolution, target, 0)
+    objective = _posterior(pilot, study, resolution, target, 0)
     level = _first_settled(lambda rung: _average(objective.with_rule(rules[rung]), target, x) / target.unit, len(rules))
     return resolution, level
 
@@ -130,25 +129,23 @@ def _centre(request: Request) -> Array:
 
 
 def _study(request: Request) -> Study:
-    fitted, cohort, markers = request.fitted, request.cohort, []
-    for index, (marker, basis) in enumerate(zip(fitted.structure.markers, fitted.bases)):
-        measurements = measure(fitted.design, cohort, index)
-        check_support(marker.family, measurements, fitted.design.markers[index].formula.response.text, cohort.ids)
-        markers.append(sum_up(measurements, basis) if marker.is_gaussian else measurements)
-    return Study(fitted.design, cohort, tuple(markers), fitted.bases, fitted.grid, cohort.cause, fitted.conditional)
+    fitted, cohort = request.fitted, request.cohort
+    structure, design = fitted.structure, fitted.design
+    markers = summed(structure, measure_markers(structure, design, cohort), fitted.bases)
+    return Study(structure, design, cohort, markers, fitted.bases, (), fitted.grid, cohort.cause, fitted.conditional)
 
 
-def _posterior(request: Request, resolution: rows.Resolution, target: Target, level: int) -> Objective:
+def _posterior(request: Request, study: Study, resolution: rows.Resolution, target: Target, level: int) -> Objective:
     """Points for b given the history, turned so that most of them lie along the direction that the target varies in."""
     count, size, x = len(request.cohort), request.fitted.structure.effects, _centre(request)
-    layout = _study(request).layout(resolution, denominators=False)
+    layout = study.layout(resolution, denominators=False)
     plain = _Histories(layout, request.fitted.scaling, np.ones(count), unadapted(count, ladder(size)[level]))
     objective, function = plain.adapted(x), target.prepare(x)
     points = objective.points
 
-    def direction(part: Part, values: Array, frame: Array, *_: Array) -> Array:
-        probes = with_ones(points.centre[part.units, :, None] + np.hstack([np.eye(size), -np.eye(size)]))
-        outcomes = function(part.units, frame, probes).sum(axis=(1, 2)) / target.unit
+    def direction(batch: Batch, values: Array, frame: Array, *_: Array) -> Array:
+        probes = with_ones(points.centre[batch.units, :, None] + np.hstack([np.eye(size), -np.eye(size)]))
+        outcomes = function(batch.units, frame, probes).sum(axis=(1, 2)) / target.unit
         return 3 * np.nan_to_num(outcomes[:, :size] - outcomes[:, size:])
 
     interest = in_order(objective.slices, objective.posteriors(x, direction))
@@ -159,8 +156,8 @@ def _posterior(request: Request, resolution: rows.Resolution, target: Target, le
 def _average(objective: Objective, target: Target, x: Array) -> Array:
     function = target.prepare(x)
 
-    def average(part: Part, values: Array, frame: Array, points: Array, mass: Array) -> Array:
-        return np.einsum("notq,nq->not", function(part.units, frame, points), mass)
+    def average(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> Array:
+        return np.einsum("notq,nq->not", function(batch.units, frame, points), mass)
 
     return in_order(objective.slices, objective.posteriors(x, average))
 

@@ -16,10 +16,10 @@ from ltrc_pp.data.times import read_times, rounding, snap, tie
 from ltrc_pp.data.visits import with_visits
 from ltrc_pp.design.design import Design
 from ltrc_pp.errors import DataError, some
-from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.fitted import FittedModel
 
 
-def read_histories(fitted: Fitted, visits: Any, subjects: Any, landmark: Any) -> tuple[Cohort, Array]:
+def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: Any) -> tuple[Cohort, Array]:
     """New tables as a cohort whose follow-up ends at the landmark, and each subject's landmark."""
     design, formulas = fitted.design, fitted.design.formulas
     if visits is None:

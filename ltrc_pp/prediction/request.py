@@ -13,7 +13,7 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.times import read_times, rounding, snap
 from ltrc_pp.design.design import strata_at
 from ltrc_pp.errors import DataError, DataWarning, check_level, require_count, some, warn
-from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.prediction.histories import as_of, landmarks, read_histories
 
@@ -22,7 +22,7 @@ from ltrc_pp.prediction.histories import as_of, landmarks, read_histories
 class Request:
     """Whom to predict for, when, and at which parameters."""
 
-    fitted: Fitted
+    fitted: FittedModel
     cohort: Cohort
     landmarks: Array  # (n,)
     times: Array  # (n, T)
@@ -85,7 +85,7 @@ def read_request(
     """Read a call for predictions: `tables` are visits and subjects, and `times` are times and horizons."""
     fitted = results.fitted
     if tables[0] is None and tables[1] is None:
-        own = results.problem.study.cohort
+        own = results.cohort
         marks = snap(landmarks(landmark, own.ids), fitted.grid.time)
         cohort = as_of(own, np.arange(len(own)), marks)
     else:

@@ -9,9 +9,10 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.times import read_times, snap
 from ltrc_pp.errors import DataError
-from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.parallel import run_tasks
 from ltrc_pp.inference.resampling import Refit, Refitter
+from ltrc_pp.inference.results import Results
 from ltrc_pp.prediction.forecast import forecast_incidence
 from ltrc_pp.prediction.histories import as_of
 from ltrc_pp.prediction.request import Request
@@ -26,9 +27,7 @@ class Folds:
 
 
 def cross_validate(
-    fitted: Fitted,
-    refitter: Refitter,
-    cohort: Cohort,
+    results: Results,
     cause: int,
     window: tuple[float, float],
     count: int,
@@ -36,13 +35,14 @@ def cross_validate(
     seed: int | None,
 ) -> pd.DataFrame:
     """Held-out risks over a (landmark, horizon] window, beside the outcomes that the metrics need."""
+    fitted, cohort = results.fitted, results.cohort
     spells = cohort.spells
     window = tuple(snap(read_times("landmark", window), np.append(spells.start, spells.stop)))
     at_risk = spells.subject[(spells.start <= window[0]) & (spells.stop > window[0])]
     if not len(at_risk) or not window[1] > window[0]:
         raise DataError("Choose a `landmark` at which someone is at risk, and a later `horizon` on the same clock.")
     fold, risks = _assign_folds(cohort, count, seed), np.full(len(cohort), np.nan)
-    for index, (x, trouble, _) in run_tasks(_fit_without, Folds(refitter, fold), count, n_jobs):
+    for index, (x, trouble, _) in run_tasks(_fit_without, Folds(results.refitter(n_jobs), fold), count, n_jobs):
         if x is None:
             reason = trouble or "a coefficient ran off to infinity"
             raise ArithmeticError(f"The fit without fold {index} failed: {reason}. Use more folds or a simpler model.")
@@ -67,7 +67,7 @@ def _fit_without(folds: Folds, index: int) -> Refit:
 
 
 def _risks(
-    fitted: Fitted, x: Array, cohort: Cohort, chosen: Array, cause: int, landmark: float, horizon: float
+    fitted: FittedModel, x: Array, cohort: Cohort, chosen: Array, cause: int, landmark: float, horizon: float
 ) -> Array:
     marks, times = np.full(len(chosen), float(landmark)), np.full((len(chosen), 1), float(horizon))
     known = as_of(cohort, chosen, marks)

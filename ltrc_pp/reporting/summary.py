@@ -6,11 +6,11 @@ from scipy import special
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.errors import check_level
-from ltrc_pp.inference.fitted import Fitted, is_singular
+from ltrc_pp.inference.fitted import FittedModel, is_singular
 from ltrc_pp.models.names import roles
 
 
-def summary_table(fitted: Fitted, params: pd.Series, errors: Array, level: float) -> pd.DataFrame:
+def summary_table(fitted: FittedModel, params: pd.Series, errors: Array, level: float) -> pd.DataFrame:
     """Wald intervals: on the log scale for what is positive, and on Fisher's scale for correlations."""
     role, estimate = np.array(roles(fitted.design, fitted.structure)), params.to_numpy()
     reach = special.ndtri((1 + check_level(level)) / 2) * np.array([[-1], [1]]) * errors

@@ -11,8 +11,8 @@ import pandas as pd
 from ltrc_pp.bayes.priors import Prior
 from ltrc_pp.design.design import Design
 from ltrc_pp.errors import counted
-from ltrc_pp.inference.fitted import Fitted, is_singular
-from ltrc_pp.inference.record import Counts, Record
+from ltrc_pp.inference.fitted import FittedModel, is_singular
+from ltrc_pp.inference.verdict import Counts, Verdict
 from ltrc_pp.models.structure import Structure
 
 _WIDTH = 110
@@ -54,17 +54,20 @@ def model_page(
     return Page(f"Joint model: {_kind(design, conditional)}", _facts(design, structure, counts) + lines)
 
 
-def fit_page(fitted: Fitted, record: Record, table: pd.DataFrame) -> Page:
+def fit_page(fitted: FittedModel, verdict: Verdict, table: pd.DataFrame) -> Page:
     """Describe a fit."""
-    method, steps = {"em": "EM", "mcem": "Monte Carlo EM"}[record.method], counted(len(record.history) - 1, "iteration")
-    outcome = f"NOT CONVERGED: {record.trouble}" if record.trouble else f"converged in {steps}"
-    facts = [("Fit", f"{method}, {outcome}"), ("Log-likelihood", f"{record.log_likelihood:.2f}")]
-    if record.monte_carlo is not None and record.history:
-        error = f"at most {record.integration_error:.3f} standard errors ({record.history[-1].points:,} draws)"
+    method, steps = (
+        {"em": "EM", "mcem": "Monte Carlo EM"}[verdict.method],
+        counted(len(verdict.history) - 1, "iteration"),
+    )
+    outcome = f"NOT CONVERGED: {verdict.trouble}" if verdict.trouble else f"converged in {steps}"
+    facts = [("Fit", f"{method}, {outcome}"), ("Log-likelihood", f"{verdict.log_likelihood:.2f}")]
+    if verdict.monte_carlo is not None and verdict.history:
+        error = f"at most {verdict.integration_error:.3f} standard errors ({verdict.history[-1].points:,} draws)"
         facts.append(("Monte Carlo error", error))
     title = f"Joint model fit: {_kind(fitted.design, fitted.conditional)}"
     return Page(
-        title, _facts(fitted.design, fitted.structure, record.counts) + facts, table, _notes(fitted, record.counts)
+        title, _facts(fitted.design, fitted.structure, verdict.counts) + facts, table, _notes(fitted, verdict.counts)
     )
 
 
@@ -89,7 +92,7 @@ def _facts(design: Design, structure: Structure, counts: Counts) -> list[tuple[s
     return facts + [("Left out", note) for note in counts.left_out]
 
 
-def _notes(fitted: Fitted, counts: Counts) -> list[str]:
+def _notes(fitted: FittedModel, counts: Counts) -> list[str]:
     notes = []
     if counts.late and fitted.conditional:
         notes.append(

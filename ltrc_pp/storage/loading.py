@@ -12,12 +12,12 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort, Spells
 from ltrc_pp.design.baselines import BASELINES
-from ltrc_pp.design.blocks import Basis
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, check_size, learn_strata
 from ltrc_pp.design.follow_up import FollowUp, follow_up_of
+from ltrc_pp.design.inputs import Basis
 from ltrc_pp.design.matrices import Matrix, untrained
 from ltrc_pp.design.rows import Grid, Resolution
-from ltrc_pp.em.estimate import Estimate, Iteration
+from ltrc_pp.em.estimate import Iteration, Maximum
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import ladder, unadapted
 from ltrc_pp.em.scaling import Scaling
@@ -26,15 +26,16 @@ from ltrc_pp.errors import DataError, FormulaError, some
 from ltrc_pp.formulas.expressions import Expression, Memory, keeps_to_list
 from ltrc_pp.formulas.formulas import Formulas, read_formulas
 from ltrc_pp.formulas.limits import require_within
-from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.parallel import available_threads
-from ltrc_pp.inference.record import Counts, Record
 from ltrc_pp.inference.results import Results
-from ltrc_pp.models.assembly import Problem, assemble
+from ltrc_pp.inference.verdict import Counts, Verdict
+from ltrc_pp.models.assembly import assemble
 from ltrc_pp.models.associations import Association, needs_of, read_associations
 from ltrc_pp.models.families import FAMILIES, Family
 from ltrc_pp.models.structure import structure_of
+from ltrc_pp.models.study import Study
 from ltrc_pp.storage import container, migrations, shapes
 
 
@@ -66,7 +67,7 @@ def _results(state: dict[str, Any], version: int, code: UserCode) -> Results:
     state = migrations.upgrade(state, version, formulas)
     design, data = _design(state["design"], formulas, associations), state.get("data")
     structure = structure_of(design, _families(state["design"], formulas, code), associations)
-    fitted = Fitted(
+    fitted = FittedModel(
         design,
         bool(state["conditional"]),
         tuple(Basis(**basis) for basis in state["bases"]),
@@ -77,7 +78,7 @@ def _results(state: dict[str, Any], version: int, code: UserCode) -> Results:
         state["x"],
     )
     history, counts = [Iteration(*row) for row in state["record"]["history"]], Counts(**state["record"]["counts"])
-    record, reopen = Record(**state["record"] | {"counts": counts, "history": history}), None
+    record, reopen = Verdict(**state["record"] | {"counts": counts, "history": history}), None
     if data is not None:
         shapes.check_data(fitted, cohort := _cohort(data["cohort"], design), data)
         if version == 1:  # it did not keep these, but its data give them
@@ -94,17 +95,19 @@ def _results(state: dict[str, Any], version: int, code: UserCode) -> Results:
     return results
 
 
-def _reopen(fitted: Fitted, cohort: Cohort, resolution: Resolution, points: int, x: Array) -> tuple[Problem, Estimate]:
+def _reopen(
+    fitted: FittedModel, cohort: Cohort, resolution: Resolution, points: int, x: Array
+) -> tuple[Study, Maximum]:
     """Lay the subjects' data out again, which is put off until something needs them."""
-    problem, rules = (
+    study, rules = (
         assemble(fitted.structure, fitted.design, cohort, fitted.conditional),
         ladder(fitted.structure.effects),
     )
-    layout, case = problem.study.layout(resolution), cohort.weights / cohort.weights.mean()
+    layout, case = study.layout(resolution), cohort.weights / cohort.weights.mean()
     rule = next((each for each in rules if len(each.log_weights) >= points), rules[-1])
     with one_blas_thread():
         objective = Objective(layout, fitted.scaling, case, unadapted(len(layout.sign), rule), available_threads())
-        return problem, Estimate(objective.adapted(x), x, np.nan, (), resolution)
+        return study, Maximum(objective.adapted(x), x, np.nan, (), resolution)
 
 
 def _associations(saved: Mapping[str, Any], code: UserCode) -> tuple[Association, ...]:

@@ -21,7 +21,7 @@ from ltrc_pp.models.structure import Structure
 
 def to_state(results: Results, data: bool) -> dict[str, Any]:
     """A fit as nested plain values, with or without the subjects' data."""
-    fitted, record, data = results.fitted, results.record, data and results.has_data
+    fitted, record, data = results.fitted, results.verdict, data and results.has_data
     if not data:  # the notes on rows that were left out name subjects
         notes = [re.sub(r" \(ids .*\)", "", note, flags=re.DOTALL) for note in record.counts.left_out]
         record = replace(record, counts=replace(record.counts, left_out=notes))
@@ -41,10 +41,10 @@ def to_state(results: Results, data: bool) -> dict[str, Any]:
     }
     if data:
         state["data"] = {
-            "cohort": _cohort_state(results.problem.study.cohort),
-            "resolution": results.estimate.resolution,
-            "points": len(results.estimate.quadrature.points),
-            "x": results.estimate.x,
+            "cohort": _cohort_state(results.cohort),
+            "resolution": results.maximum.resolution,
+            "points": len(results.maximum.quadrature.points),
+            "x": results.maximum.x,
             "effects": results.effects,
         }
     return state

@@ -9,7 +9,7 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.baselines import Spline
 from ltrc_pp.design.rows import EXACT, LADDER
 from ltrc_pp.formulas.limits import require_within
-from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 
 
@@ -32,7 +32,7 @@ def require_small(learned: Any) -> None:
 
 def check_results(results: Results) -> None:
     """Refuse estimates whose shapes are not those of their model."""
-    fitted, information, record = results.fitted, results.information, results.record
+    fitted, information, record = results.fitted, results.information, results.verdict
     structure, scaling, grid, times = fitted.structure, fitted.scaling, fitted.grid, len(fitted.grid.time)
     free = structure.places.factor.start
     size, jumps = free + int(np.tril(structure.correlated).sum()), times * fitted.design.is_step
@@ -69,7 +69,7 @@ def check_results(results: Results) -> None:
         _shapes("reports", (record.monte_carlo, len(results.labels)))
 
 
-def check_data(fitted: Fitted, cohort: Cohort, data: Mapping[str, Any]) -> None:
+def check_data(fitted: FittedModel, cohort: Cohort, data: Mapping[str, Any]) -> None:
     """Refuse subjects' data that are not those of the fit."""
     count, spells, visits = len(cohort), cohort.spells, len(cohort.visit_time)
     rows = len(spells.subject)
@@ -89,7 +89,7 @@ def check_data(fitted: Fitted, cohort: Cohort, data: Mapping[str, Any]) -> None:
     require(tuple(data["resolution"]) in (*LADDER, EXACT) and isinstance(data["points"], int), "settings")
 
 
-def _check_baselines(fitted: Fitted) -> None:
+def _check_baselines(fitted: FittedModel) -> None:
     grid, causes = fitted.grid, fitted.design.causes
     require(len(grid.time) and _among(grid.cause, 0, len(causes)), "event times")
     require(all(isinstance(getattr(fitted.follow_up, name), float) for name in ("first", "typical", "lead")), "times")

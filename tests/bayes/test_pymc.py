@@ -85,7 +85,7 @@ def pymc_log_likelihood(model, fit, x):
         return total
     densities = [pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False) for rv in model.observed_RVs]
     function = evaluator(model, [*point, "random_standardized"], densities)
-    cohort, count = fit._results.problem.study.cohort, len(fit.random_effects)
+    cohort, count = fit._results.cohort, len(fit.random_effects)
     owners = [cohort.visit_subject[~np.isnan(y)] for y in cohort.responses] + [np.arange(count)] * len(
         fitted.design.causes
     )
@@ -119,7 +119,7 @@ def test_any_combination_has_the_right_gradient_and_the_same_density_in_pymc(see
     objective, x = objective_of(fit)
     x = x + rng.normal(0, 0.03, len(x))
     assert_gradient_matches(objective, x, rng)
-    expected = objective.adapted(x)(x)[0] * fit._results.problem.study.cohort.weights.mean()
+    expected = objective.adapted(x)(x)[0] * fit._results.cohort.weights.mean()
     assert abs(expected - fit.log_likelihood) > 0.1
     assert pymc_log_likelihood(model.to_pymc(), fit, x) == pytest.approx(expected, abs=0.02)
 

@@ -16,7 +16,7 @@ SURV = "Surv(entry, exit, event) ~ "
 
 
 def design_of(terms, kind, times, **changes):
-    study = small(longitudinal=f"y ~ {terms} + (1 | id)", **changes)._problem.study
+    study = small(longitudinal=f"y ~ {terms} + (1 | id)", **changes)._study
     return path_at(study.design, kind, 0, study.cohort, np.arange(len(times)) % 3, times).fixed
 
 
@@ -54,7 +54,7 @@ def test_a_jump_has_no_slope_and_adds_its_share_to_the_area():
     ],
 )
 def test_cuts_fall_where_a_term_jumps_or_bends(term, cuts):
-    study = small(survival=SURV + f"x:{term}")._problem.study
+    study = small(survival=SURV + f"x:{term}")._study
     matrices = hazard_matrices(study.design, study.design.causes[0])
     pieces = smooth_pieces(study.design.formulas, study.cohort, matrices, study.cohort.spells)[0]
     inner = pieces.stop[~pieces.is_last]
@@ -63,7 +63,7 @@ def test_cuts_fall_where_a_term_jumps_or_bends(term, cuts):
 
 @pytest.mark.parametrize("resolution", rows.LADDER[:4])
 def test_compressed_rows_sum_a_cubic_exactly_however_narrow_the_interval(resolution):
-    study = lp.JointModel(**lp.datasets.simulate_paper(1, 3000, spacing=0.1, random_seed=0).model)._problem.study
+    study = lp.JointModel(**lp.datasets.simulate_paper(1, 3000, spacing=0.1, random_seed=0).model)._study
     spells, times = study.cohort.spells, study.grid.time
     jumps = np.random.default_rng(0).lognormal(size=len(times))
     timing = rows.plan_rows(study.design, study.cohort, study.grid, spells, resolution)

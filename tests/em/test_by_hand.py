@@ -17,7 +17,7 @@ from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import gauss_hermite, unadapted
 from ltrc_pp.em.start import first_guess, shared_terms
 from ltrc_pp.em.steps import e_step, m_step
-from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.fitted import FittedModel
 
 SUBJECTS = pd.DataFrame(
     {"id": [1, 2, 3, 4, 5], "entry": [0, 1, 2, 0.5, 1.5], "exit": [2, 2, 3, 2.5, 4], "event": [1, 1, 1, 0, 0]}
@@ -47,13 +47,15 @@ JOINT = PRIOR * np.array(
 
 def prepare(likelihood):
     formulas = "y ~ 1 + (1 | id)", "Surv(entry, exit, event) ~ value(y)"
-    problem = lp.JointModel(*formulas, VISITS, SUBJECTS, time="time", likelihood=likelihood)._problem
-    study, scaling = problem.study, first_guess(problem, np.ones(5), 1)[0]
-    fitted = Fitted(study.design, study.conditional, study.bases, study.grid, np.empty(0), None, scaling, np.empty(0))
+    study = lp.JointModel(*formulas, VISITS, SUBJECTS, time="time", likelihood=likelihood)._study
+    scaling = first_guess(study, np.ones(5), 1)[0]
+    fitted = FittedModel(
+        study.design, study.conditional, study.bases, study.grid, np.empty(0), None, scaling, np.empty(0)
+    )
     fitted = replace(fitted, x=fitted.from_report(np.array([ALPHA, MEAN, SIGMA, SD]), np.log([JUMP_2, JUMP_3])))
     layout = study.layout(EXACT)
     objective = Objective(layout, scaling, np.ones(5), unadapted(len(layout.sign), gauss_hermite([40])))
-    return problem, fitted, objective.adapted(fitted.x)
+    return study, fitted, objective.adapted(fitted.x)
 
 
 def test_the_modified_likelihood_is_the_one_worked_by_hand():
@@ -80,7 +82,7 @@ def test_one_em_step_is_the_one_worked_by_hand():
     alpha = ALPHA + score / sum(deaths * (mass @ A**2 - (mass @ A) ** 2) for deaths, mass in tilted)
     jumps = [2 / (at_2 @ np.exp(alpha * A)), 1 / (at_3 @ np.exp(alpha * A))]
 
-    problem, fitted, objective = prepare("modified")
-    x = m_step(objective, e_step(objective, fitted.x), shared_terms(problem))[0]
+    study, fitted, objective = prepare("modified")
+    x = m_step(objective, e_step(objective, fitted.x), shared_terms(study))[0]
     np.testing.assert_allclose(fitted.report(x), [alpha, mean, sigma, sd], rtol=1e-5)
     np.testing.assert_allclose(np.exp(fitted.log_jumps(x)), jumps, rtol=1e-5)

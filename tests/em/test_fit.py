@@ -74,7 +74,7 @@ def test_em_never_lowers_the_likelihood_and_creeps_to_the_same_maximum():
     for _ in range(50):
         expectation = e_step(objective := objective.adapted(x), x)
         values.append(expectation.value)
-        x = m_step(objective, expectation, shared_terms(model._problem))[0]
+        x = m_step(objective, expectation, shared_terms(model._study))[0]
     assert np.diff(values).min() > -1e-3
     assert values[0] < fit.log_likelihood - 20 and values[-1] > fit.log_likelihood - 0.1
 
@@ -83,7 +83,7 @@ def test_em_never_lowers_the_likelihood_and_creeps_to_the_same_maximum():
 def test_the_closed_forms_stand_still_where_the_graphs_gradient_is_zero(likelihood):
     model = small(likelihood=likelihood)
     objective, x = objective_of(model.fit(nodes=25))
-    np.testing.assert_allclose(m_step(objective, e_step(objective, x), shared_terms(model._problem))[0], x, atol=1e-4)
+    np.testing.assert_allclose(m_step(objective, e_step(objective, x), shared_terms(model._study))[0], x, atol=1e-4)
 
 
 def test_the_history_rises_to_the_reported_likelihood():

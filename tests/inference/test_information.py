@@ -15,7 +15,7 @@ def test_both_covariances_match_the_dense_calculation(changes):
         visits.iloc[::7].merge(noisy, how="outer"), subjects.assign(w=1.0 + subjects["id"] % 3), weights="w", **changes
     ).fit()
     objective, x = objective_of(fit)
-    weights, size = fit._results.problem.study.cohort.weights, objective.scaling.size
+    weights, size = fit._results.cohort.weights, objective.scaling.size
     inverse = np.linalg.inv(-jacobian(lambda at: objective(at)[1], x) * weights.mean())
     scores = jacobian(objective.by_subject, x) * weights[:, None]
     for kind, dense in [("information", inverse), ("sandwich", inverse @ scores.T @ scores @ inverse)]:

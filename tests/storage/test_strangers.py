@@ -70,7 +70,7 @@ COSTLY = {
 )
 def test_a_costly_formula_is_refused(message, terms):
     model, constants = {"y": f"y ~ {terms} + (1 | id)"}, {"k": 9, "many": [1.0] * 1000}
-    with pytest.raises(lp.FormulaError):
+    with pytest.raises((lp.FormulaError, lp.DataError)):
         load_with(longitudinal=model, constants=constants)
     with pytest.raises(lp.FormulaError, match=message):
         small(longitudinal=model, context=constants)

@@ -57,7 +57,7 @@ class Risk(NamedTuple):
     at_risk: Rows  # H is a weighted sum over these
 
 
-class Block(NamedTuple):
+class Inputs(NamedTuple):
     """Some subjects, with all of their data."""
 
     markers: tuple[Sums | Visits, ...]

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.study import Study
-from ltrc_pp.em.estimate import Estimate, Iteration
+from ltrc_pp.em.estimate import Iteration, Maximum
 from ltrc_pp.errors import some
-from ltrc_pp.inference.fitted import Fitted
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.names import entry_labels
+from ltrc_pp.models.study import Study
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Counts:
 
 
 @dataclass(frozen=True)
-class Record:
+class Verdict:
     """How a fit went."""
 
     counts: Counts
@@ -53,18 +53,20 @@ def count(study: Study) -> Counts:
     )
 
 
-def keep_record(study: Study, fitted: Fitted, estimate: Estimate, method: str, history: Sequence[Iteration]) -> Record:
+def reach_verdict(
+    study: Study, fitted: FittedModel, maximum: Maximum, method: str, history: Sequence[Iteration]
+) -> Verdict:
     """Sum up a fit that has just ended."""
     error = None
-    if estimate.monte_carlo is not None:
-        moves = estimate.monte_carlo - estimate.monte_carlo.mean(axis=0)
-        error = np.std([fitted.report(estimate.x[: moves.shape[1]] + move) for move in moves], axis=0, ddof=1)
-    value = (estimate.value - estimate.objective.layout.penalized(estimate.theta)[0]) * study.cohort.weights.mean()
-    trouble = explain(fitted, estimate.trouble, estimate.runaways)
-    return Record(count(study), method, float(value), trouble, history, float(estimate.integration_error), error)
+    if maximum.monte_carlo is not None:
+        moves = maximum.monte_carlo - maximum.monte_carlo.mean(axis=0)
+        error = np.std([fitted.report(maximum.x[: moves.shape[1]] + move) for move in moves], axis=0, ddof=1)
+    value = (maximum.value - maximum.objective.layout.penalized(maximum.theta)[0]) * study.cohort.weights.mean()
+    trouble = explain(fitted, maximum.trouble, maximum.runaways)
+    return Verdict(count(study), method, float(value), trouble, history, float(maximum.integration_error), error)
 
 
-def explain(fitted: Fitted, trouble: str, runaways: Sequence[int]) -> str:
+def explain(fitted: FittedModel, trouble: str, runaways: Sequence[int]) -> str:
     """Say why a fit did not converge, and what the likely cause is; nothing if it did."""
     if runaways:
         names = [entry_labels(fitted.design, fitted.structure)[entry] for entry in runaways]
@@ -75,7 +77,7 @@ def explain(fitted: Fitted, trouble: str, runaways: Sequence[int]) -> str:
     return trouble and f"{trouble}. The model may be too rich for the data, or extrapolate too far from the visits."
 
 
-def _likely_cause(label: str, fitted: Fitted) -> str:
+def _likely_cause(label: str, fitted: FittedModel) -> str:
     endings: Mapping[str, str] = {
         "_nu": "The marker's tails are no heavier than normal; use the gaussian family.",
         "_alpha": "The counts are not overdispersed; use the poisson family.",

@@ -1,0 +1,95 @@
+"""A likelihood's data in batches of subjects, ready for the graph."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ltrc_pp.arrays import Array, pad
+from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.design.design import CauseDesign, Design
+from ltrc_pp.design.inputs import Basis, Inputs, Moments, Rows
+from ltrc_pp.design.paths import rows_at
+from ltrc_pp.design.rows import Nodes
+
+_BATCH_ROWS = 200_000  # bounds the memory that evaluating a design takes
+
+
+_FREE_PADDING = 1500  # rows that cost less than another batch would
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Units with similar numbers of rows.
+
+    Unit i < n is subject i; unit n + j is the j-th late entrant's chance of having entered.
+    """
+
+    units: Array
+    inputs: Inputs
+    slots: tuple[Array, ...]  # (n, R) per cause: where each row's weight is; −1 on padding
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All of a likelihood's data."""
+
+    batches: tuple[Batch, ...]
+    source: Moments | Array  # of the rows' weights
+    subject: Array  # (units,)
+    sign: Array  # (units,) −1 for the conditional likelihood's denominators
+    event: Array  # (n,) the jump at each subject's event; −1 if there is none
+    cause: Array  # (K,) of each jump; empty with a smooth baseline
+    bases: tuple[Basis, ...]
+    penalty: Array = field(default_factory=lambda: np.zeros((0, 0)))  # on the hazards' coefficients, which lead θ
+
+    def penalized(self, theta: Array) -> tuple[float, Array]:
+        """The penalty's term in the log-likelihood, and its gradient in θ."""
+        slope = np.zeros(len(theta))
+        slope[: len(self.penalty)] = -self.penalty @ theta[: len(self.penalty)]
+        return float(slope @ theta) / 2, slope
+
+    @property
+    def jumps(self) -> int:
+        """The number of jumps."""
+        return len(self.cause)
+
+
+def gather(
+    design: Design,
+    cause: CauseDesign,
+    cohort: Cohort,
+    nodes: Nodes,
+    spells: Spells,
+    counts: Array,
+    units: Array,
+    exits: Array | None = None,
+) -> tuple[Rows, Array]:
+    """Evaluate some units' rows as a rectangle, and give their slots. A row at the subjects' `exits` may go first."""
+    index, present = pad(counts, units)
+    if len(nodes.time):
+        subject, time, slot = spells.subject[nodes.interval[index]], nodes.time[index], nodes.slot[index]
+    else:
+        subject, time, slot = index, np.full(index.shape, max(spells.stop.max(), design.time_scale)), index
+    if exits is not None:
+        subject, time = np.column_stack([exits, subject]), np.column_stack([cohort.exit[exits], time])
+    return rows_at(design, cause, cohort, subject, time), np.where(present, slot, -1)
+
+
+def group_by_size(sizes: Array) -> Iterator[Array]:
+    """Group units with similar numbers of rows, so that little is spent on padding."""
+    order = np.argsort(-sizes, kind="stable")
+    while len(order):
+        largest = sizes[order[0]]
+        own = sizes[order[: max(_BATCH_ROWS // largest, 1)]]
+        fits = (own >= 0.7 * largest) | (np.cumsum(largest - own) <= _FREE_PADDING)
+        yield order[: fits.sum()]
+        order = order[fits.sum() :]
+
+
+def in_order(batches: Sequence[Batch], pieces: Sequence[Array]) -> Array:
+    """Join what was computed batch by batch into one array in the order of the units."""
+    joined = np.concatenate(pieces)
+    result = np.empty_like(joined)
+    result[np.concatenate([batch.units for batch in batches])] = joined
+    return result
