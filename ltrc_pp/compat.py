@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import Any
 
 from pytensor.graph import traversal
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import graph_replace
 
 
 def toposort(outputs: Sequence[Any]) -> Iterable[Any]:
@@ -17,7 +17,8 @@ def inner_graph(op: Any, inputs: Sequence[Any]) -> list[Any]:
     """The outputs of an `OpFromGraph`, as ordinary nodes on the given inputs."""
     if hasattr(op.fgraph, "bind"):  # PyTensor 3 keeps the inner graph frozen
         return list(op.fgraph.bind(dict(zip(op.fgraph.inputs, inputs))))
-    return list(clone_replace(op.inner_outputs, dict(zip(op.inner_inputs, inputs))))
+    fresh = op.fgraph.clone()
+    return list(graph_replace(fresh.outputs, dict(zip(fresh.inputs, inputs)), strict=False))
 
 
 def numpy_function(scalar_op: Any) -> Callable[..., Any] | None:

@@ -53,8 +53,7 @@ class JointFit:
     @property
     def random_cov(self) -> pd.DataFrame:
         """Σ, the covariance of the random effects, in formula order."""
-        factor = self._fitted.parameters.factor
-        return pd.DataFrame(factor @ factor.T, self._fitted.random_names, self._fitted.random_names)
+        return pd.DataFrame(self._fitted.random_cov, self._fitted.random_names, self._fitted.random_names)
 
     @property
     def random_effects(self) -> pd.DataFrame:

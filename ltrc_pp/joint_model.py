@@ -1,6 +1,7 @@
 """The first front door: describing a model."""
 
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import Any, Literal
 
 import pandas as pd
@@ -56,6 +57,9 @@ class JointModel:
         arguments may be `value`, `slope`, `area` and `time`, and are PyTensor tensors.
     context : dict, optional
         Constants and functions of your own that the formulas use.
+    independent : "all" or list of pairs of str, optional
+        Markers whose random effects are independent of each other, such as `[("bili", "albumin")]`. The pairs must
+        split the markers into groups. By default all are correlated.
 
     Raises
     ------
@@ -87,13 +91,14 @@ class JointModel:
         weights: str | None = None,
         associations: Mapping[str, Callable[..., Any]] | None = None,
         context: Mapping[str, Any] | None = None,
+        independent: Literal["all"] | Sequence[Sequence[str]] = (),
     ) -> None:
         require_choice("likelihood", likelihood, ("modified", "conditional"))
         require_choice("baseline", baseline, list(BASELINES))
         if not isinstance(time, str) or not isinstance(weights, str | None):
             raise TypeError("`time` and `weights` are the names of columns, not the columns themselves.")
         own = read_associations(associations or {})
-        formulas = read_formulas(longitudinal, survival, time, [each.name for each in own], context or {})
+        formulas = read_formulas(longitudinal, survival, time, [each.name for each in own], context or {}, independent)
         families = _families([marker.name for marker in formulas.markers], family)
         cohort = read_cohort(formulas, visits, subjects, weights)
         if likelihood == "conditional":
@@ -113,6 +118,7 @@ class JointModel:
         sums: Literal["auto", "exact"] = "auto",
         threads: int | None = None,
         backend: Literal["numpy", "compiled"] = "numpy",
+        tolerance: float | None = None,
     ) -> JointFit:
         """Maximize the likelihood. The model is left unchanged.
 
@@ -125,7 +131,7 @@ class JointModel:
         random_seed : int, optional
             Seeds Monte Carlo EM. Plain EM is deterministic.
         progressbar : bool
-            Show progress once a fit has taken two seconds.
+            Show progress once the fit, or later its standard errors or a prediction, has taken two seconds.
         max_iterations : int
             Give up, with a warning, after this many steps.
         nodes : int, optional
@@ -136,6 +142,9 @@ class JointModel:
             Cores for a large fit; all of them by default. The result does not depend on it.
         backend : {"numpy", "compiled"}
             Evaluate the gradient with NumPy, or compile it with PyTensor's default backend first.
+        tolerance : float, optional
+            The integration error to aim at, in standard errors. By default it is 0.01 where that is cheap, and
+            otherwise 0.05 (0.035 for Monte Carlo EM). `JointFit.integration_error` says what was reached.
 
         Returns
         -------
@@ -149,6 +158,8 @@ class JointModel:
         require_choice("method", method, ("em", "mcem"))
         require_choice("sums", sums, ("auto", "exact"))
         require_choice("backend", backend, ("numpy", "compiled"))
+        if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance <= 1):
+            raise ValueError(f"`tolerance` is a share of a standard error, such as 0.02, not {tolerance!r}.")
         options = Options(
             method,
             None if nodes is None else require_count("nodes", nodes, 2),
@@ -156,6 +167,7 @@ class JointModel:
             require_count("max_iterations", max_iterations, 1),
             available_threads() if threads is None else require_count("threads", threads, 1),
             backend == "compiled",
+            tolerance,
         )
         earlier = start._fitted if isinstance(start, JointFit) else start
         return JointFit(run_fit(self._study, options, earlier, random_seed, progressbar))

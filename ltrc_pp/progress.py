@@ -1,18 +1,20 @@
 """A progress display that only appears once a task has turned out to be slow."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from typing import TypeVar
 
 from rich import progress
 from rich.console import Console
 
 PATIENCE = 2.0  # seconds
+Item = TypeVar("Item")
 
 
 @contextmanager
-def progress_bar(title: str, total: int | None, enabled: bool) -> Iterator[Callable[[str], None]]:
+def progress_bar(title: str, total: int | None, enabled: bool) -> Iterator[Callable[..., None]]:
     """Give a function to call after each step, with a few words on how things stand."""
     # Without ipywidgets, rich's notebook display would only warn.
     console = Console(stderr=True, force_jupyter=None if find_spec("ipywidgets") else False)
@@ -25,7 +27,7 @@ def progress_bar(title: str, total: int | None, enabled: bool) -> Iterator[Calla
     display = progress.Progress(*columns, "{task.description}", console=console, redirect_stdout=False)
     task, start = display.add_task("", total=total), time.monotonic()
 
-    def advance(status: str) -> None:
+    def advance(status: str = "") -> None:
         display.update(task, advance=1, description=status)
         if enabled and not display.live.is_started and time.monotonic() - start >= PATIENCE:
             display.start()
@@ -35,3 +37,10 @@ def progress_bar(title: str, total: int | None, enabled: bool) -> Iterator[Calla
     finally:
         if display.live.is_started:
             display.stop()
+
+
+def counting(items: Iterable[Item], advance: Callable[..., None]) -> Iterator[Item]:
+    """Pass items on, and count each as a step once it has been dealt with."""
+    for item in items:
+        yield item
+        advance()

@@ -13,6 +13,7 @@ from ltrc_pp.inference.effects import draw_effects
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.names import observed_names, stems, unused, variables
+from ltrc_pp.progress import counting, progress_bar
 from ltrc_pp.version import __version__
 
 _CHAINS = 4
@@ -26,9 +27,9 @@ def effects_to_arviz(results: Results, draws: int, seed: int | None) -> Any:
     cohort, design, rng = results.cohort, fitted.design, np.random.default_rng(seed)
     size = 16.0 * _CHAINS * draws * len(cohort) * fitted.structure.effects
     require_memory(size, f"{_CHAINS} × {draws} draws for {len(cohort):,} subjects", "Ask for fewer `draws`.")
-    with one_blas_thread():
+    with one_blas_thread(), progress_bar("Drawing", _CHAINS * draws, results.progressbar) as advance:
         objective = maximum.quadrature
-        values = [list(draw_effects(objective, [maximum.x] * draws, rng)) for _ in range(_CHAINS)]
+        values = [list(counting(draw_effects(objective, [maximum.x] * draws, rng), advance)) for _ in range(_CHAINS)]
     ids = np.array(cohort.ids.tolist())
     observed = {
         f"{stems(design)[cause.name]}_event": ("subject", (cohort.cause == index).astype(int))

@@ -16,6 +16,7 @@ from ltrc_pp.bayes.draws import _NEEDS_NORMAL_EFFECTS, posterior_xs
 from ltrc_pp.bayes.priors import Prior, default_priors
 from ltrc_pp.design.inputs import Basis, Path, Sums
 from ltrc_pp.design.measurements import Measurements, measure, sum_up
+from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.estimate import Maximum
 from ltrc_pp.em.scaling import Scaling, make_scaling
 from ltrc_pp.em.start import typical_features
@@ -78,7 +79,7 @@ def pymc_model(
     factor, log_jumps = structure.unpack(theta).factor, maximum.x[scaling.size :]
     theta[structure.places.factor] = np.linalg.cholesky(factor @ factor.T).ravel()
     plain = Scaling(structure, np.zeros(len(theta)), np.eye(len(theta)), scaling.mixing, scaling.sizes)
-    objective = replace(maximum.objective, scaling=plain).adapted(np.append(theta, log_jumps))
+    objective = adapted(replace(maximum.objective, scaling=plain), np.append(theta, log_jumps))
     visits = [measure(study.design, study.cohort, index) for index in range(len(structure.markers))]
     means, parts = maximum.objective.posterior_means(maximum.x), structure.unpack(theta)
     working = tuple(
@@ -88,7 +89,7 @@ def pymc_model(
         )
     )
     covariance = scaling.matrix @ information.covariance @ scaling.matrix.T
-    points = [objective.points.at(batch.units) for batch in layout.batches]
+    points = [(objective.stand_in(batch), *objective.points.at(batch.units)) for batch in layout.batches]
     guide = Guide(
         layout, points, visits, working, theta, covariance, log_jumps, _jump_slopes(study, scaling, information)
     )
@@ -129,7 +130,7 @@ def _add_log_likelihood(fitted: FittedModel, maximum: Maximum, idata: Any, weigh
 
     xs, posterior = posterior_xs(fitted, idata), compat.group(idata, "posterior")
     with one_blas_thread():
-        objective = maximum.objective.adapted(np.mean(xs, axis=0))
+        objective = adapted(maximum.objective, np.mean(xs, axis=0))
         values = np.reshape(
             [weights * objective.by_subject(x) for x in xs], (posterior.sizes["chain"], -1, len(weights))
         )

@@ -27,7 +27,7 @@ class Guide:
     """What an EM fit lends the PyMC model: its rows and points, and coordinates to sample in."""
 
     layout: Layout  # one batch of subjects, and perhaps one of denominators
-    points: Sequence[tuple[Array, Array]]  # per batch, with their log-weights
+    points: Sequence[tuple[Any, Array, Array]]  # per batch: the stand-in, the points and their log-weights
     visits: Sequence[Measurements]
     working: tuple[Sums, ...]  # each marker, or a Gaussian likeness of it with σ = 1
     theta: Array
@@ -179,10 +179,13 @@ def _observe_cause(
     )
 
 
-def _integrated(graph: Graph, batch: Batch, weights: Tensor, points: Array, log_weights: Array) -> Tensor:
-    block = map_leaves(pt.as_tensor, batch.inputs)
-    gaussian, frame = graph.gaussian_posterior(block, len(batch.units))
-    own = tuple(weights[slots] for slots in batch.slots)
-    return gaussian + pt.logsumexp(
-        graph.given_effects(block, own, Effects(frame, pt.as_tensor(points))) + log_weights, axis=1
-    )
+def _integrated(
+    graph: Graph, batch: Batch, weights: Tensor, stand_in: Any, points: Array, log_weights: Array
+) -> Tensor:
+    inputs = map_leaves(pt.as_tensor, batch.inputs)
+    stand_in = map_leaves(pt.as_tensor, stand_in) or None
+    gaussian, frame = graph.gaussian_posterior(inputs, len(batch.units), stand_in)
+    effects = Effects(frame, pt.as_tensor(points))
+    given = graph.given_effects(inputs, tuple(weights[slots] for slots in batch.slots), effects)
+    given -= graph.stood_in(stand_in, effects) if stand_in else 0
+    return gaussian + pt.logsumexp(given + log_weights, axis=1)

@@ -115,13 +115,13 @@ class Design:
 
     @property
     def random_blocks(self) -> tuple[int, ...]:
-        """Random effects with one number here may correlate. Block 0 joins the markers' first `|` brackets."""
+        """Random effects with one number here may correlate. The markers' first `|` brackets share one."""
         blocks: list[int] = []
-        for marker in self.markers:
+        for marker, leader in zip(self.markers, self.formulas.leaders):
             joined = False
             for bracket, matrix in zip(marker.formula.random, marker.random):
                 own, size = len(blocks) + 1, len(matrix.names)
-                blocks += [own if joined else 0] * size if bracket.correlated else range(own, own + size)
+                blocks += [own if joined else -leader] * size if bracket.correlated else range(own, own + size)
                 joined |= bracket.correlated
         return tuple(blocks)
 

@@ -64,6 +64,14 @@ class Inputs(NamedTuple):
     causes: tuple[Risk, ...]
 
 
+class StandIn(NamedTuple):
+    """A Gaussian likeness, exp(h'b − b'Jb/2) with h = slope − Σ drift·γ, of all but the Gaussian markers."""
+
+    slope: Array  # (n, q)
+    bend: Array  # (n, q, q) J
+    drifts: tuple[Array, ...]  # (n, q, p) per marker that is not Gaussian: what γ takes on, b need not
+
+
 class Moments(NamedTuple):
     """How the jumps of Λ become the weights of rows, for P compressed pieces of m nodes each."""
 

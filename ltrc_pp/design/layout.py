@@ -11,6 +11,7 @@ from ltrc_pp.design.design import CauseDesign, Design
 from ltrc_pp.design.inputs import Basis, Inputs, Moments, Rows
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.rows import Nodes
+from ltrc_pp.design.steady import Steady
 
 _BATCH_ROWS = 200_000  # bounds the memory that evaluating a design takes
 
@@ -42,6 +43,7 @@ class Layout:
     cause: Array  # (K,) of each jump; empty with a smooth baseline
     bases: tuple[Basis, ...]
     penalty: Array = field(default_factory=lambda: np.zeros((0, 0)))  # on the hazards' coefficients, which lead θ
+    steady: tuple[Steady, ...] = ()
 
     def penalized(self, theta: Array) -> tuple[float, Array]:
         """The penalty's term in the log-likelihood, and its gradient in θ."""

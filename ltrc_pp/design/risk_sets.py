@@ -3,8 +3,9 @@
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.design import strata_at
-from ltrc_pp.models.study import Study
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.design.design import Design, strata_at
+from ltrc_pp.design.rows import Grid
 
 
 def at_risk(start: Array, stop: Array, times: Array, weights: Array | None = None) -> Array:
@@ -18,11 +19,11 @@ def at_risk(start: Array, stop: Array, times: Array, weights: Array | None = Non
     return before(start) - before(stop)
 
 
-def risk_set_sizes(study: Study) -> Array:
+def risk_set_sizes(design: Design, cohort: Cohort, grid: Grid) -> Array:
     """The number at risk at each time of the grid, in its stratum."""
-    spells, grid, sizes = study.cohort.spells, study.grid, np.zeros(len(study.grid.time))
-    for index, cause in enumerate(study.design.causes):
-        stratum, own = strata_at(study.design, cause, study.cohort, spells.subject, spells.stop), grid.cause == index
+    spells, sizes = cohort.spells, np.zeros(len(grid.time))
+    for index, cause in enumerate(design.causes):
+        stratum, own = strata_at(design, cause, cohort, spells.subject, spells.stop), grid.cause == index
         first, last = (grid.through(index, stratum, edge) for edge in (spells.start, spells.stop))
         sizes[own] = at_risk(first - 0.5, last - 0.5, np.flatnonzero(own))
     return sizes

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from ltrc_pp.arrays import Array, spaced
-from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.data.cohort import Spells
 from ltrc_pp.design.layout import in_order
 from ltrc_pp.design.rows import LADDER
-from ltrc_pp.em.estimate import Maximum
-from ltrc_pp.em.points import ladder
+from ltrc_pp.em.rules import ladder
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import DataWarning, warn
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.results import Results
 from ltrc_pp.prediction.exposure import expose
+from ltrc_pp.progress import counting, progress_bar
 
 
 def warn_if_unsteady(fitted: FittedModel, cause: int, stratum: int, start: float) -> None:
@@ -26,13 +27,13 @@ def warn_if_unsteady(fitted: FittedModel, cause: int, stratum: int, start: float
         )
 
 
-def risk_set_survival(
-    fitted: FittedModel, cohort: Cohort, maximum: Maximum, edges: Array, xs: Sequence[Array]
-) -> list[Array]:
+def risk_set_survival(results: Results, edges: Array, xs: Sequence[Array]) -> list[Array]:
     """Survival at rising `edges` under the mean fitted hazard of those at risk: for the estimate, then for each x.
 
     Those at risk at the end of a period stand for the whole of it. Of a large cohort, a few thousand stand for all.
+    The hazard at an x is that at the posterior means, times the factor that averaging over b makes at the estimate.
     """
+    fitted, cohort = results.fitted, results.cohort
     spells = cohort.spells.select(spaced(len(cohort.spells.stop), 3000))
     spell, period = np.nonzero((spells.start[:, None] < edges[1:]) & (spells.stop[:, None] >= edges[1:]))
     subject, units = spells.subject[spell], np.arange(len(spell))
@@ -40,19 +41,19 @@ def risk_set_survival(
         fitted, cohort, Spells(subject, edges[period], edges[period + 1]), units, len(units), 1, LADDER[0]
     )
     share = cohort.weights[subject] / np.maximum(np.bincount(period, cohort.weights[subject]), 1e-300)[period]
-    objective = (
-        maximum.objective.with_rule(ladder(fitted.structure.effects)[0])
-        if maximum.monte_carlo is None
-        else maximum.quadrature
-    )
+    objective = results.maximum.quadrature.with_rule(ladder(fitted.structure)[0])
 
-    def curve(x: Array) -> Array:
-        frame, points, mass = (
-            in_order(objective.slices, pieces)[subject]
-            for pieces in zip(*objective.posteriors(np.where(np.isfinite(x), x, 0), lambda batch, values, *rest: rest))
-        )
+    def total(x: Array, frame: Array, points: Array, mass: Array) -> Array:
         hazards = np.einsum("ncq,nq->n", exposure.hazards(x, exposure.weights(x), units, frame, points)[:, :, 0], mass)
-        return np.exp(-np.cumsum(np.append(0, np.bincount(period, share * hazards, len(edges) - 1))))
+        return np.bincount(period, share * hazards, len(edges) - 1)
 
-    with one_blas_thread():
-        return [curve(x) for x in (fitted.x, *xs)]
+    def at_means(x: Array) -> Array:
+        means = objective.posterior_means(np.where(np.isfinite(x), x, 0))[subject, :, None]
+        return total(x, means, np.ones((len(units), 1, 1)), np.ones((len(units), 1)))
+
+    with one_blas_thread(), progress_bar("Survival bands", len(xs), results.progressbar) as advance:
+        posterior = zip(*objective.posteriors(results.maximum.x, lambda batch, values, *rest: rest))
+        own = total(fitted.x, *(in_order(objective.slices, pieces)[subject] for pieces in posterior))
+        factor = own / np.maximum(at_means(fitted.x), 1e-300)
+        totals = [own, *(factor * at_means(x) for x in counting(xs, advance))]
+    return [np.exp(-np.cumsum(np.append(0, each))) for each in totals]

@@ -2,96 +2,132 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ltrc_pp.design import rows
 from ltrc_pp.design.layout import Layout
 from ltrc_pp.design.rows import Resolution
+from ltrc_pp.em.converge import TOLERANCE, Ascent
 from ltrc_pp.em.estimate import Options
-from ltrc_pp.em.newton import Curvature, State
 from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.points import PRODUCT_LIMIT, Rule, gauss_hermite, ladder
+from ltrc_pp.em.rules import Rule, gauss_hermite, is_product, ladder
 from ltrc_pp.errors import require_memory
 from ltrc_pp.models.study import Study
 
-_ROWS_TOLERANCE = 0.003  # standard errors
-_POINTS_TOLERANCE = 0.01
-_SOBOL_TOLERANCE = 0.04
+_FINE, _COARSE = 0.01, 0.05  # standard errors: what is aimed at where points are cheap, and elsewhere
+_CHEAP = 100  # points per subject
 _SMALL = 2000  # subjects; below this a finer start costs less than a refinement
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """A rung on the ladder of rules and one on the ladder of resolutions."""
+    """How finely a fit integrates: one of the ever finer rules for b, and one of the resolutions for time."""
 
     study: Study
     options: Options
-    effects: int
-    points: int
-    rows: int
+    points: int  # a place in `rules.ladder`
+    rows: int  # a place in `rows.LADDER`
 
     @property
     def rule(self) -> Rule:
-        """The rule on this rung, or the user's own."""
+        """The rule for b, which may be the user's own."""
         if (nodes := self.options.nodes) is not None:
-            size = 8.0 * nodes**self.effects * (len(self.study.cohort) + 200 * self.effects)
-            require_memory(
-                size, f"{nodes}^{self.effects} points per subject", "Leave `nodes` to be chosen by accuracy."
-            )
-            return gauss_hermite([nodes] * self.effects)
-        return ladder(self.effects)[self.points]
+            effects = self.study.structure.effects
+            size = 8.0 * nodes**effects * (len(self.study.cohort) + 200 * effects)
+            require_memory(size, f"{nodes}^{effects} points per subject", "Leave `nodes` to be chosen by accuracy.")
+            return gauss_hermite([nodes] * effects)
+        return ladder(self.study.structure)[self.points]
 
     @cached_property
     def resolution(self) -> Resolution:
-        """The resolution on this rung. Jumps that the formulas hide are summed exactly, while that is affordable."""
+        """The resolution for time."""
         if self.study.sums_exactly(len(self.study.cohort)) or (self.options.exact and self.study.design.is_step):
             return rows.EXACT
         return rows.LADDER[self.rows]
 
+    @property
+    def is_cheap(self) -> bool:
+        """Whether there are so few points that more cost little."""
+        return self.options.nodes is not None or (is_product(self.study.structure) and len(self.rule) <= _CHEAP)
 
-def first_accuracy(study: Study, options: Options, effects: int) -> Accuracy:
+    @property
+    def tolerance(self) -> float:
+        """The integration error that is aimed at, in standard errors."""
+        return self.options.tolerance or (_FINE if self.is_cheap else _COARSE)
+
+    @property
+    def closeness(self) -> float:
+        """How near the maximum the steps must get, in standard errors."""
+        return min(TOLERANCE, self.tolerance / 10) if self.is_cheap and self.tolerance <= _FINE else self.tolerance / 5
+
+
+class Refinement(NamedTuple):
+    """What trying finer choices has shown."""
+
+    accuracy: Accuracy
+    objective: Objective  # the same object if nothing had to change
+    error: float  # in standard errors
+    value: float  # the log-likelihood under the finest points that were tried
+    trouble: str
+
+
+def first_accuracy(study: Study, options: Options) -> Accuracy:
     """Where the refinement starts."""
     small = len(study.cohort) < _SMALL
-    return Accuracy(study, options, effects, int(small and effects <= 2), int(small))
+    return Accuracy(study, options, int(small and study.structure.effects <= 2), int(small))
 
 
-def refine(
-    accuracy: Accuracy, objective: Objective, state: State, curvature: Curvature, points: bool = True
-) -> tuple[Accuracy, Objective, float, str]:
-    """Try one rung up on each ladder, and climb where it matters.
-
-    Returns the accuracy and the objective to go on with, which is the same object if nothing had to change, the error
-    in standard errors, and any trouble.
-    """
-    errors, trouble, result = [0.0], "", objective
+def refine(accuracy: Accuracy, ascent: Ascent, points: bool = True) -> Refinement:
+    """Try the next finer rows and the next finer points, and take each where it matters."""
+    objective, tolerance, rules = ascent.objective, accuracy.tolerance, ladder(accuracy.study.structure)
+    result = Refinement(accuracy, objective, 0.0, ascent.state.value, "")
     if accuracy.resolution != rows.EXACT and not _is_exact(objective.layout):
         finer = replace(accuracy, rows=min(accuracy.rows + 1, len(rows.LADDER) - 1))
         trial = replace(objective, layout=accuracy.study.layout(finer.resolution))
-        errors.append(distance_to(trial, state, curvature, _ROWS_TOLERANCE))
-        if errors[-1] > _ROWS_TOLERANCE and finer.rows == len(rows.LADDER) - 1:
-            trouble = "the hazard changes too abruptly in time for its sums to be accurate (try sums='exact')"
-        elif errors[-1] > _ROWS_TOLERANCE:
-            accuracy, result = finer, trial
+        result = result._replace(error=compare(trial, ascent, 0.3 * tolerance)[0])
+        if result.error > 0.3 * tolerance and finer.rows == len(rows.LADDER) - 1:
+            result = result._replace(
+                trouble="the hazard changes too abruptly in time for its sums to be accurate (try sums='exact')"
+            )
+        elif result.error > 0.3 * tolerance:
+            result = result._replace(accuracy=finer, objective=trial)
     if points and accuracy.options.nodes is None:
-        tolerance = _POINTS_TOLERANCE if accuracy.effects <= PRODUCT_LIMIT else _SOBOL_TOLERANCE
-        finer = replace(accuracy, points=accuracy.points + 1)
-        errors.append(distance_to(objective.with_rule(finer.rule), state, curvature, tolerance))
-        if errors[-1] > tolerance and finer.points + 1 < len(ladder(accuracy.effects)):
-            accuracy, result = finer, result.with_rule(finer.rule)
-        elif errors[-1] > 0.1:
-            trouble = f"more points for the random effects still move the estimates by {errors[-1]:.2g} standard errors"
-    return accuracy, result, max(errors), trouble
+        # Doubling Sobol points gains so little that it would say more about the finer rule than about this one.
+        place = min(accuracy.points + (1 if is_product(accuracy.study.structure) else 2), len(rules) - 1)
+        error, value = compare(objective.with_rule(rules[place]), ascent, tolerance)
+        result = result._replace(error=max(error, result.error), value=result.value if accuracy.is_cheap else value)
+        if error > tolerance and accuracy.points + 2 < len(rules):
+            finer = replace(
+                result.accuracy, points=min(place, len(rules) - 2) if error > 2 * tolerance else accuracy.points + 1
+            )
+            result = result._replace(accuracy=finer, objective=result.objective.with_rule(finer.rule))
+        elif error > max(0.1, tolerance):
+            result = result._replace(
+                trouble=f"more points for the random effects still move the estimates by {error:.2g} standard errors"
+            )
+    return result
 
 
 def _is_exact(layout: Layout) -> bool:
     return not isinstance(layout.source, np.ndarray) and not len(layout.source.first)
 
 
-def distance_to(finer: Objective, state: State, curvature: Curvature, tolerance: float) -> float:
-    """How far a finer objective's maximum is; above the tolerance too if only its log-likelihood differs much."""
+def compare(finer: Objective, ascent: Ascent, tolerance: float) -> tuple[float, float]:
+    """The most standard errors by which a finer objective would move an estimate, and its log-likelihood.
+
+    The first is above the tolerance too if only the log-likelihood differs much.
+    """
+    state, curvature = ascent.state, ascent.curvature
     value, gradient = finer(state.x)
     if not np.isfinite(value):
-        return np.inf
-    allowed = max(0.01, tolerance) + 2e-5 * len(finer.case)
-    return max(curvature.distance(gradient - state.gradient), tolerance * abs(value - state.value) / allowed)
+        return np.inf, value
+    allowed = (_FINE if tolerance <= _FINE else 15 * tolerance) + 2e-5 * len(finer.case)
+    if tolerance <= _FINE:  # this bounds the move of any function of the estimates
+        move = curvature.distance(gradient - state.gradient)
+    else:
+        slopes = finer.scaling.slopes(state.x)
+        errors = np.sqrt(np.sum((slopes @ curvature.vectors) ** 2 / curvature.stiffness, axis=1))
+        move = float(np.max(np.abs(slopes @ curvature.solve(gradient - state.gradient)[: slopes.shape[1]]) / errors))
+    return max(move, tolerance * abs(value - state.value) / allowed), value

@@ -1,19 +1,37 @@
 """Taking an objective to its maximum, and saying why when that fails."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.em.adaptation import adapted
+from ltrc_pp.em.curvature import FEW, exact_curvature, rough_curvature
 from ltrc_pp.em.estimate import Log
-from ltrc_pp.em.newton import Curvature, State, ascend, escape_saddle, evaluate, measure_curvature
+from ltrc_pp.em.newton import Curvature, State, ascend, escape_saddle, evaluate
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.scaling import Scaling
 from ltrc_pp.em.steps import Shared, iterate
 
 TOLERANCE = 1e-4  # standard errors from the maximum
 UNSETTLED = "the steps did not settle"
-_ROUND = 20  # quasi-Newton steps before the points and the curvature are renewed
+_ROUND = 20  # quasi-Newton steps before the points are renewed
 _REACH = 2.0  # or how far they may go, in scaled units
 _FLAT = 30.0  # a standard error, per SD of a term, at which nothing is known of its coefficient
+
+
+class Ascent(NamedTuple):
+    """Where a round of quasi-Newton steps has ended."""
+
+    objective: Objective
+    start: State  # where the round began, and its points were placed
+    state: State
+    curvature: Curvature
+    measured_at: Array  # the x at which the curvature was measured
+    reach: float = _REACH
+    calm: int = 0  # the rounds in a row that ended by themselves
+    steps: int = 0  # of the last round
+    trouble: str = UNSETTLED  # empty at a maximum
 
 
 def run_em(objective: Objective, x: Array, shared: Shared, log: Log, cycles: int = 1) -> Array:
@@ -27,6 +45,25 @@ def run_em(objective: Objective, x: Array, shared: Shared, log: Log, cycles: int
     return x
 
 
+def approach(objective: Objective, x: Array, log: Log, rounds: int = 6, few: int = FEW) -> tuple[Objective, Array]:
+    """Get near the maximum on rough second derivatives, if there are so many parameters that exact ones are costly."""
+    last = None
+    for _ in range(rounds if objective.scaling.size > few else 0):
+        objective = (
+            adapted(objective, x) if objective.layout.batches[0].slots or len(objective.points) > 1 else objective
+        )
+        first = evaluate(objective, x)
+        if last is not None and not first.value > last.value:
+            return objective, last.x
+        if log.is_full or not np.isfinite(first.value):
+            break
+        state, ended, _ = _steps(objective, first, rough_curvature(objective, first), 0.3, _REACH, log)
+        x, last = state.x, first
+        if ended:
+            break
+    return objective, x
+
+
 def finish(
     objective: Objective,
     x: Array,
@@ -35,56 +72,72 @@ def finish(
     adapt: bool = True,
     tolerance: float = TOLERANCE,
     rounds: int = 100,
-) -> tuple[Objective, State, Curvature, str]:
-    """Take quasi-Newton steps in rounds. Returns the last objective, state and curvature, and any trouble.
-
-    The maximum is accepted once a round ends close to where its points and curvature were set up.
-    """
-    settled, reach, previous, mark = 0, _REACH, None, 0
-    coefs = len(objective.scaling.sizes)  # Σ's factor comes after these, and can turn without effect
-    for _ in range(rounds):
-        objective = objective.adapted(x) if adapt and settled < 4 else objective
-        first = state = evaluate(objective, x)
-        if previous is not None and state.value < previous[1].value - 0.1 and _distance(x, previous[1].x) > 0.1:
-            # The last round's gain was an artefact of points that had gone stale.
-            (objective, first, curvature), reach = previous, min(reach, _distance(x, previous[1].x)) / 3
-            state = first
-            log.discard(mark)
-        mark = len(log.rows)
-        fresh = curvature is None
-        curvature = curvature or measure_curvature(objective, state, objective.deaths, objective.layout.cause)
-        if not np.isfinite(state.value):
-            return objective, state, curvature, "the likelihood overflowed"
-        if reach < 0.05:
-            return objective, state, curvature, "the integral over the random effects is not accurate enough"
-        far = fresh and curvature.distance(state.gradient) > 1
-        state, ended = _round(objective, state, curvature, max(tolerance, 0.05) if far else tolerance, reach, log)
-        gain = state.value - first.value
-        if ended and not far and gain < 0.5 + tolerance and _distance(state.x[:coefs], first.x[:coefs]) < 0.5:
-            if (higher := escape_saddle(objective, state, curvature)) is not None:
-                state = higher
-            elif curvature.distance(state.gradient) < max(30 * tolerance, 0.005):
-                return objective, state, curvature, ""
-            elif fresh and gain < 1e-9:
-                return objective, state, curvature, "no step raises the likelihood, though its gradient is not zero"
-        previous = objective, first, curvature
-        if log.is_full:
+) -> Ascent:
+    """Take quasi-Newton steps in rounds, until one ends close to where its points and curvature were set up."""
+    objective = adapted(objective, x) if adapt else objective
+    state = evaluate(objective, x)
+    ascent = Ascent(objective, state, state, curvature or exact_curvature(objective, state), x)
+    for index in range(rounds):
+        ascent = _round(_renewed(ascent, log, adapt) if index else ascent, log, tolerance)
+        if ascent.trouble != UNSETTLED:
             break
-        x, curvature, settled = state.x, None, (settled + 1) * ended
-    assert previous is not None
-    return objective, state, previous[2], f"it reached max_iterations={log.limit}" if log.is_full else UNSETTLED
+    return ascent
 
 
-def _round(
+def _renewed(ascent: Ascent, log: Log, adapt: bool) -> Ascent:
+    """Place the points anew, and measure the curvature again if it has gone stale."""
+    x, objective = ascent.state.x, ascent.objective
+    objective = adapted(objective, x) if adapt and ascent.calm < 4 else objective
+    state, moved = evaluate(objective, x), _distance(x, ascent.start.x)
+    if state.value < ascent.start.value - 0.5 and moved > 0.1:
+        # The round's gain was integration error: the hazards moved further than the points could follow.
+        log.discard(len(log.rows) - ascent.steps)
+        return ascent._replace(state=ascent.start, reach=min(ascent.reach, moved) / 3)
+    ascent = ascent._replace(objective=objective, state=state)
+    if ascent.calm in (1, 2) and _drift(ascent) < 0.3:
+        return ascent
+    return ascent._replace(curvature=exact_curvature(objective, state), measured_at=x)
+
+
+def _round(ascent: Ascent, log: Log, tolerance: float) -> Ascent:
+    """One round of steps, and the verdict on it."""
+    objective, first, curvature = ascent.objective, ascent.state, ascent.curvature
+    if not np.isfinite(first.value):
+        return ascent._replace(trouble="the likelihood overflowed")
+    if ascent.reach < 0.05:
+        return ascent._replace(trouble="the integral over the random effects is not accurate enough")
+    far = curvature.distance(first.gradient) > 1
+    state, ended, steps = _steps(
+        objective, first, curvature, max(tolerance, 0.05) if far else tolerance, ascent.reach, log
+    )
+    ascent = ascent._replace(start=first, state=state, calm=(ascent.calm + 1) * ended, steps=steps)
+    gain = state.value - first.value
+    if ended and not far and gain < 0.5 + tolerance and _drift(ascent) < 0.5:
+        if (higher := escape_saddle(objective, state, curvature)) is not None:
+            return ascent._replace(state=higher, calm=0)
+        if curvature.distance(state.gradient) < max(min(30 * tolerance, 0.05), 3 * tolerance, 0.005):
+            return ascent._replace(trouble="")
+        if gain < 1e-9 and ascent.measured_at is first.x:
+            return ascent._replace(trouble="no step raises the likelihood, though its gradient is not zero")
+    return ascent._replace(trouble=f"it reached max_iterations={log.limit}") if log.is_full else ascent
+
+
+def _steps(
     objective: Objective, first: State, curvature: Curvature, tolerance: float, reach: float, log: Log
-) -> tuple[State, bool]:
+) -> tuple[State, bool, int]:
     """Ascend until the steps end by themselves, which the flag tells, or until they have gone on or gone far."""
-    state = first
+    state, taken = first, 0
     for taken, state in enumerate(() if log.is_full else ascend(objective, first, curvature, tolerance, reach), 1):
         log.add("quasi-newton", state.value, objective)
-        if taken == _ROUND or log.is_full or _distance(state.x, first.x) > 0.99 * reach:
-            return state, False
-    return state, not log.is_full
+        if taken == _ROUND + len(curvature.spectrum) // 4 or log.is_full or _distance(state.x, first.x) > 0.99 * reach:
+            return state, False, taken
+    return state, not log.is_full, taken
+
+
+def _drift(ascent: Ascent) -> float:
+    """How far the coefficients are from where the curvature was measured. Σ's factor can turn without effect."""
+    count = len(ascent.objective.scaling.sizes)
+    return _distance(ascent.state.x[:count], ascent.measured_at[:count])
 
 
 def _distance(x: Array, other: Array) -> float:

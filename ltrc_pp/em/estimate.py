@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.rows import Resolution
+from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.points import ladder
+from ltrc_pp.em.rules import is_product, ladder
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Options:
     max_iterations: int = 500
     threads: int = 1
     compiled: bool = False
+    tolerance: float | None = None
 
 
 class Iteration(NamedTuple):
@@ -77,4 +79,5 @@ class Maximum:
         """The objective, with a deterministic rule in place of any Monte Carlo draws."""
         if self.monte_carlo is None:
             return self.objective
-        return self.objective.with_rule(ladder(self.objective.scaling.structure.effects)[1]).adapted(self.x)
+        structure = self.objective.scaling.structure
+        return adapted(self.objective.with_rule(ladder(structure)[1 if is_product(structure) else 3]), self.x)

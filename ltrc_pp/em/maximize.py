@@ -7,8 +7,9 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.layout import Layout
-from ltrc_pp.em.accuracy import Accuracy, first_accuracy, refine
-from ltrc_pp.em.converge import UNSETTLED, finish, run_em, runaways
+from ltrc_pp.em.accuracy import Accuracy, Refinement, first_accuracy, refine
+from ltrc_pp.em.adaptation import adapted
+from ltrc_pp.em.converge import UNSETTLED, approach, finish, run_em, runaways
 from ltrc_pp.em.estimate import Log, Maximum, Options
 from ltrc_pp.em.monte_carlo import maximize_by_simulation
 from ltrc_pp.em.objective import Objective
@@ -27,7 +28,7 @@ def maximize(
 ) -> Maximum:
     """Find the maximum of a study's likelihood."""
     shared = shared_terms(study)
-    accuracy = first_accuracy(study, options, study.structure.effects)
+    accuracy = first_accuracy(study, options)
     layout, rule = study.layout(accuracy.resolution), accuracy.rule  # first, since they may be refused for size
     with one_blas_thread(), np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
         case = study.cohort.weights / study.cohort.weights.mean()
@@ -50,15 +51,16 @@ def maximize(
         del layout
         if options.method == "mcem":
             return maximize_by_simulation(objective, x, shared, accuracy, log, rng)
-        objective = objective.adapted(x)
-        return _by_quadrature(objective, run_em(objective, x, shared, log), accuracy, log)
+        objective = adapted(objective, x)
+        x = run_em(objective, x, shared, log)
+        return _by_quadrature(*approach(objective, x, log, rounds=6 * (log_jumps is None)), accuracy, log)
 
 
 def _rough_fit(objective: Objective, scaled: Array, shared: Shared) -> Array:
     """The modified likelihood's maximum, roughly, from which the conditional one's is within safe reach."""
     x, log = with_jumps(objective, scaled), Log(100)
-    objective = objective.adapted(x)
-    x = finish(objective, run_em(objective, x, shared, log), log, tolerance=0.1)[1].x
+    objective = adapted(objective, x)
+    x = approach(objective, run_em(objective, x, shared, log), log, few=0)[1]
     return np.append(objective.scaling.scaled(objective.scaling.theta(x), floor=1e-3), x[len(scaled) :])
 
 
@@ -66,18 +68,22 @@ def _by_quadrature(objective: Objective, x: Array, accuracy: Accuracy, log: Log)
     """Ascend and refine in turn. A long ascent is checked on the way, as it may be feeding on integration error."""
     curvature = None
     for _ in range(log.limit):
-        objective, state, curvature, trouble = finish(objective, x, log, curvature, rounds=4)
-        error, finer, finite = np.nan, objective, np.isfinite(state.value)
-        lost = runaways(objective.scaling, curvature.covariance) if finite and trouble != UNSETTLED else ()
+        ascent = finish(objective, x, log, curvature, tolerance=accuracy.closeness, rounds=4)
+        state, finite = ascent.state, np.isfinite(ascent.state.value)
+        lost = (
+            runaways(objective.scaling, ascent.curvature.covariance) if finite and ascent.trouble != UNSETTLED else ()
+        )
+        finer = Refinement(accuracy, ascent.objective, np.nan, state.value, "")
         if finite and not log.is_full and not lost:
-            accuracy, finer, error, coarse = refine(accuracy, objective, state, curvature)
-            trouble = coarse or trouble
-        if finer is objective and trouble != UNSETTLED:
+            finer = refine(accuracy, ascent)
+        accuracy, objective, trouble = finer.accuracy, finer.objective, finer.trouble or ascent.trouble
+        if objective is ascent.objective and trouble != UNSETTLED:
             break
-        if error > 1 or trouble:
-            values = [finer.adapted(at)(at)[0] for at in (x, state.x)]
-            x, curvature = x if values[0] > values[1] and finer is not objective else state.x, None
-        else:
+        curvature = None if finer.error > 1 or trouble else ascent.curvature
+        if curvature or objective is ascent.objective or _value(objective, state.x) >= _value(objective, x):
             x = state.x
-        objective = finer
-    return Maximum(objective, state.x, state.value, lost, accuracy.resolution, trouble, error)
+    return Maximum(ascent.objective, state.x, finer.value, lost, accuracy.resolution, trouble, finer.error)
+
+
+def _value(objective: Objective, x: Array) -> float:
+    return adapted(objective, x)(x)[0]

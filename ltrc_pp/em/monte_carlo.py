@@ -6,10 +6,12 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.em.accuracy import Accuracy, refine
-from ltrc_pp.em.converge import finish, run_em, runaways
+from ltrc_pp.em.adaptation import adapted
+from ltrc_pp.em.converge import approach, finish, run_em, runaways
 from ltrc_pp.em.estimate import Log, Maximum
 from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.points import Points, Rule, monte_carlo, unadapted
+from ltrc_pp.em.points import unadapted
+from ltrc_pp.em.rules import Rule, monte_carlo
 from ltrc_pp.em.steps import Shared
 from ltrc_pp.errors import require_memory
 
@@ -22,23 +24,25 @@ def maximize_by_simulation(
     objective: Objective, x: Array, shared: Shared, accuracy: Accuracy, log: Log, rng: np.random.Generator
 ) -> Maximum:
     """Maximize with fixed draws, measure how much other draws would change the result, and repeat with more."""
-    draws, cycles = _FIRST_DRAWS, 3
+    draws, cycles, target = _FIRST_DRAWS, 3, accuracy.options.tolerance or _TARGET
+    x = approach(objective, x, Log(log.limit))[1]
     while True:
         objective = _with_draws(objective, x, draws, rng)
         x = run_em(objective, x, shared, log, cycles)
-        objective, state, curvature, trouble = finish(objective, x, log, adapt=False, tolerance=_TARGET / 10)
+        ascent = finish(objective, x, log, adapt=False, tolerance=target / 10)
+        state, curvature, trouble = ascent.state, ascent.curvature, ascent.trouble
         size, x, cycles = objective.scaling.size, state.x, 1
         others = (objective.with_rule(_draw(objective, draws, rng)) for _ in range(_SETS))
         moves = np.array([curvature.solve(other(x)[1])[:size] for other in others])
         error = float(np.max(moves.std(axis=0, ddof=1) / np.sqrt(np.diag(curvature.covariance))))
         lost = runaways(objective.scaling, curvature.covariance) if np.isfinite(state.value) else ()
-        if not trouble and error <= _TARGET:
-            accuracy, finer, _, trouble = refine(accuracy, objective, state, curvature, points=False)
+        if not trouble and error <= target:
+            accuracy, finer, _, _, trouble = refine(accuracy, ascent, points=False)
             if finer is not objective:
                 objective = finer
                 continue
         elif not log.is_full and not lost and np.isfinite(error) and draws < _MOST_DRAWS:
-            draws = min(int(draws * np.clip(1.3 * (error / _TARGET) ** 2, 2, 8)), _MOST_DRAWS)
+            draws = min(int(draws * np.clip(1.3 * (error / target) ** 2, 2, 8)), _MOST_DRAWS)
             continue
         elif not trouble:
             trouble = f"with {draws:,} draws the Monte Carlo error is still {error:.2g} standard errors"
@@ -57,13 +61,14 @@ def _with_draws(objective: Objective, x: Array, draws: int, rng: np.random.Gener
     That distribution is only known for Gaussian markers, and is too wide for the conditional likelihood's chance of
     entry. There the draws come from around the posterior mode instead, and carry importance weights.
     """
-    rule, size = _draw(objective, draws, rng), objective.scaling.structure.effects
+    rule = _draw(objective, draws, rng)
     plain = unadapted(len(objective.signed), rule)
-    if all(marker.is_gaussian for marker in objective.scaling.structure.markers) and (objective.layout.sign > 0).all():
+    if objective.scaling.structure.is_gaussian and (objective.layout.sign > 0).all():
         return replace(objective, points=plain)
-    found = objective.adapted(x).points
-    # Wider than the posterior, to keep the weights bounded, but never wider than v's own distribution.
-    widths = np.linalg.norm(found.spread, axis=1)
-    stretch = np.maximum(np.minimum(1.5, 1 / widths), 1)
+    found = adapted(objective, x).points
+    # Wider than the posterior, to keep the weights bounded, but never wider than the Gaussian markers allow.
+    stretch = np.maximum(1 - found.bend, 1.5**-2) ** -0.5
     volume = found.log_volume + np.log(stretch).sum(axis=1)
-    return replace(objective, points=Points(found.centre, found.spread * stretch.reshape(-1, 1, size), volume, rule))
+    return replace(
+        objective, points=replace(found, spread=found.spread * stretch[:, None], log_volume=volume, rule=rule)
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 
 Function = Callable[[Array], tuple[float, Array]]
-_MEMORY = 12
+_MEMORY = 40
 
 
 class State(NamedTuple):
@@ -66,25 +66,40 @@ def evaluate(function: Function, x: Array) -> State:
     return State(x, *function(x))
 
 
-def measure_curvature(function: Function, state: State, deaths: Array, cause: Array | None = None) -> Curvature:
-    """Difference the gradient along each parameter, and along the level of each `cause`'s jumps."""
-    size = len(state.x) - len(deaths)
+def bend_along(function: Function, state: State, direction: Array) -> Array:
+    """The information times a direction, as a difference of two gradients."""
+    return (state.gradient - function(state.x + 1e-6 * direction)[1]) / 1e-6
+
+
+def measure_curvature(
+    function: Function,
+    state: State,
+    deaths: Array,
+    cause: Array | None = None,
+    rows: Array | None = None,
+    gradient: Array | None = None,
+) -> Curvature:
+    """Difference the gradient along each parameter, unless those `rows` are known, and along each `cause`'s jumps.
+
+    The steps are damped to suit the state's gradient, or a more accurate `gradient`.
+    """
+    size, gradient = len(state.x) - len(deaths), state.gradient if gradient is None else gradient
 
     def bend(direction: Array) -> Array:
-        change = (state.gradient - function(state.x + 1e-6 * direction)[1]) / 1e-6
-        return np.nan_to_num(change, nan=0.0, posinf=0.0, neginf=0.0)
+        return np.nan_to_num(bend_along(function, state, direction), nan=0.0, posinf=0.0, neginf=0.0)
 
-    rows = np.reshape([bend(np.eye(1, len(state.x), index)[0]) for index in range(size)], (size, len(state.x)))
+    if rows is None:
+        rows = np.reshape([bend(np.eye(1, len(state.x), index)[0]) for index in range(size)], (size, len(state.x)))
     shifts = np.empty((0, len(deaths))) if cause is None else (np.unique(cause)[:, None] == cause) * (deaths > 0) * 1.0
     images = np.reshape([bend(np.append(np.zeros(size), shift))[size:] for shift in shifts], shifts.shape)
     strength, mixes = np.linalg.eigh(shifts @ images.T)
     mixes = (mixes[:, strength > 1e-3] / np.sqrt(strength[strength > 1e-3])).T
-    diagonal = np.where(deaths > 0, np.maximum(deaths, deaths - state.gradient[size:]), 1.0)
+    diagonal = np.where(deaths > 0, np.maximum(deaths, deaths - gradient[size:]), 1.0)
     block = JumpBlock(diagonal, mixes @ shifts, mixes @ images)
     response = block.solve(rows[:, size:])
     profile = rows[:, :size] - response @ rows[:, size:].T
     spectrum, vectors = np.linalg.eigh(np.nan_to_num((profile + profile.T) / 2, posinf=0.0, neginf=0.0))
-    pull = np.abs((state.gradient[:size] - response @ state.gradient[size:]) @ vectors)
+    pull = np.abs((gradient[:size] - response @ gradient[size:]) @ vectors)
     return Curvature(spectrum, vectors, np.maximum(np.abs(spectrum), np.maximum(pull / 2, 1e-9)), response, block)
 
 

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ltrc_pp.arrays import Array, take
-from ltrc_pp.design.inputs import Moments, Visits
+from ltrc_pp.design.inputs import Moments, StandIn, Visits
 from ltrc_pp.design.layout import Batch, Layout, in_order
-from ltrc_pp.em.points import Points, Rule, find_modes, orient
+from ltrc_pp.em.points import Points
+from ltrc_pp.em.rules import Rule
 from ltrc_pp.em.scaling import Scaling
 from ltrc_pp.models.kernels import Kernels, kernels_for, weight_kernels
 
@@ -50,6 +51,20 @@ class Objective:
         """The layout, cut to suit the number of points."""
         return list(cut(self.layout.batches, len(self.points)))
 
+    @cached_property
+    def owners(self) -> Array:
+        """The unit that each of the rows' weights belongs to."""
+        owners = np.zeros(len(row_weights(self.layout.source, np.ones(self.layout.jumps))), int)
+        for batch in self.layout.batches:
+            scatter(owners, batch, [batch.units[:, None]] * len(batch.slots))
+        return owners
+
+    def subject_totals(self, values: Array) -> Array:
+        """Add the denominators' values, (units, …), to those of their subjects."""
+        totals = values[: len(self.case)].copy()
+        totals[self.layout.subject[len(self.case) :]] += values[len(self.case) :]
+        return totals
+
     def jumps(self, x: Array) -> Array:
         """λ. A jump whose events all have no weight is zero."""
         with np.errstate(over="ignore"):
@@ -63,7 +78,9 @@ class Objective:
 
         def evaluate(batch: Batch) -> tuple[float, Array]:
             case = self.signed[batch.units]
-            values, slope, *by_row = kernel(theta, *self.arguments(batch, weights), *self.points.at(batch.units), case)
+            values, slope, *by_row = kernel(
+                theta, *self.arguments(batch, weights), self.stand_in(batch), *self.points.at(batch.units), case
+            )
             scatter(upstream, batch, by_row)
             with np.errstate(all="ignore"):
                 return float(case @ values), slope
@@ -82,7 +99,9 @@ class Objective:
 
         def evaluate(batch: Batch) -> Result:
             points, log_weights = self.points.at(batch.units)
-            values, frame, mass = kernel(theta, *self.arguments(batch, weights), points, log_weights)
+            values, frame, mass = kernel(
+                theta, *self.arguments(batch, weights), self.stand_in(batch), points, log_weights
+            )
             with np.errstate(all="ignore"):
                 return summary(batch, values, frame, points, mass)
 
@@ -99,19 +118,29 @@ class Objective:
         means = self.posteriors(x, lambda batch, _, frame, points, mass: (frame @ (points @ mass[:, :, None]))[:, :, 0])
         return in_order(self.slices, means)[: len(self.case)]
 
-    def adapted(self, x: Array) -> "Objective":
-        """The objective with each unit's points centred and scaled at its posterior mode."""
-        theta, weights = self.scaling.theta(x), row_weights(self.layout.source, self.jumps(x))
-        kernel, batches = self.kernels.at_points, list(cut(self.layout.batches, 4 * self.scaling.structure.effects))
+    def scores(self, x: Array, shift: Array | float = 0.0) -> tuple[Array, Array]:
+        """Each unit's weighted derivatives in θ, (units, size), and those in the rows' weights, at θ + `shift`."""
+        theta, weights = self.scaling.theta(x) + shift, row_weights(self.layout.source, self.jumps(x))
+        kernel, upstream = self.kernels.scores, np.zeros_like(weights)
 
-        def adapt(batch: Batch) -> tuple[Array, ...]:
-            with np.errstate(all="ignore"):
-                density = partial(kernel, theta, *self.arguments(batch, weights))
-                mode, precision = find_modes(density, self.points.centre[batch.units])
-            return mode, *orient(precision)
+        def evaluate(batch: Batch) -> Array:
+            own, data = np.repeat(theta[:, None], len(batch.units), axis=1), self.arguments(batch, weights)
+            _, slopes, *by_row = kernel(
+                own, *data, self.stand_in(batch), *self.points.at(batch.units), self.signed[batch.units]
+            )
+            scatter(upstream, batch, by_row)
+            return slopes.T
 
-        centre, spread, volume = (in_order(batches, pieces) for pieces in zip(*self.map(adapt, batches)))
-        return replace(self, points=Points(centre, spread, volume, self.points.rule))
+        return in_order(self.slices, self.map(evaluate, self.slices)), upstream
+
+    def stand_in(self, batch: Batch) -> StandIn | tuple[()]:
+        """A batch's stand-in, which is flat until the points have been adapted."""
+        structure, count = self.scaling.structure, len(batch.units)
+        if self.points.stand_in is not None:
+            return take(self.points.stand_in, batch.units)
+        size = structure.effects
+        drifts = tuple(np.zeros((count, size, marker.fixed)) for marker in structure.markers if not marker.is_gaussian)
+        return StandIn(np.zeros((count, size)), np.zeros((count, size, size)), drifts) if drifts else ()
 
     def with_rule(self, rule: Rule) -> "Objective":
         """The objective with another rule, in the same places."""

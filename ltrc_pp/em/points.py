@@ -1,43 +1,21 @@
-"""The seam for b: rules that turn an expectation over random effects into a weighted sum over points.
+"""The seam for b: each subject's points, placed where their posterior is.
 
-The rules integrate over v, which is standard normal given a subject's Gaussian markers. What remains in the integrand
-usually bends along one or two directions only, so each subject's rule is turned to put most of its nodes along those.
+The points are values of v, which is standard normal given a subject's Gaussian markers and a Gaussian stand-in for the
+rest. The graph turns v into b at any θ, so the points follow the parameters.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import lru_cache, reduce
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from ltrc_pp.arrays import Array
-
-# Nodes along the first, second, third and fourth direction.
-_LADDER = (
-    (5, 3, 2, 2),
-    (7, 5, 3, 3),
-    (11, 7, 5, 3),
-    (15, 11, 7, 5),
-    (23, 15, 9, 7),
-    (35, 23, 13, 9),
-    (55, 35, 19, 13),
-    (95, 45, 19, 13),
-    (161, 55, 19, 13),
-    (275, 65, 19, 13),
+from ltrc_pp.design.inputs import StandIn
+from ltrc_pp.em.rules import (
+    Rule,
 )
-_MANY_POINTS = 10_000
-PRODUCT_LIMIT = 4  # with more random effects, Sobol points take over from the third direction on
 
 Density = Callable[[Array], Sequence[Array]]
-
-
-class Rule(NamedTuple):
-    """Points and weights for a standard normal vector."""
-
-    nodes: Array  # (q, Q), or (units, q, Q) when each unit has draws of its own
-    log_weights: Array  # (Q,), or likewise (units, Q)
 
 
 @dataclass(frozen=True)
@@ -47,25 +25,32 @@ class Points:
     centre: Array  # (units, q)
     spread: Array  # (units, q, q)
     log_volume: Array  # (units,) log det of the spread
+    bend: Array  # (units, q) along each of the spread's columns, the share of the precision that is not Gaussian
     rule: Rule
+    stand_in: StandIn | None = None
 
     def __len__(self) -> int:
-        return int(self.rule.nodes.shape[-1])
+        return len(self.rule)
 
     def at(self, units: Array) -> tuple[Array, Array]:
         """Some units' points [1, v], (n, 1 + q, Q), and the logarithms of their weights, (n, Q)."""
-        nodes, size = self.rule.nodes, self.centre.shape[1]
+        (nodes, log_weights), size = self.rule.of(units), self.centre.shape[1]
         frame = np.zeros((len(units), size + 1, size + 1))
         frame[:, 0, 0], frame[:, 1:, 0], frame[:, 1:, 1:] = 1, self.centre[units], self.spread[units]
-        nodes = with_ones(nodes[units] if nodes.ndim == 3 else nodes)
+        nodes = with_ones(nodes)
         points = (
             frame @ nodes
             if nodes.ndim == 3
             else (frame.reshape(-1, size + 1) @ nodes).reshape(len(units), size + 1, -1)
         )
         tilt = np.einsum("...kq,...kq->...q", nodes, nodes) - np.einsum("nkq,nkq->nq", points, points)
-        log_weights = self.rule.log_weights[units] if self.rule.log_weights.ndim == 2 else self.rule.log_weights
         return points, tilt / 2 + log_weights + self.log_volume[units, None]
+
+    def turned(self, interest: Array) -> "Points":
+        """The points turned to suit a further direction that matters, (units, q), such as a prediction's gradient."""
+        along = np.einsum("nk,nkj->nj", interest, self.spread)
+        bend, turn = np.linalg.eigh(along[:, :, None] * along[:, None] + self.bend[:, None] * np.eye(along.shape[1]))
+        return replace(self, spread=_signed(self.spread @ turn[:, :, ::-1]), bend=bend[:, ::-1])
 
 
 def with_ones(points: Array) -> Array:
@@ -76,53 +61,13 @@ def with_ones(points: Array) -> Array:
 def unadapted(units: int, rule: Rule) -> Points:
     """A rule as it stands, for every unit."""
     size = rule.nodes.shape[-2]
-    return Points(np.zeros((units, size)), np.broadcast_to(np.eye(size), (units, size, size)), np.zeros(units), rule)
-
-
-def gauss_hermite(counts: Sequence[int]) -> Rule:
-    """The product rule with these numbers of nodes along each direction."""
-    return reduce(_product, map(_one_direction, counts))
-
-
-@lru_cache
-def ladder(size: int) -> tuple[Rule, ...]:
-    """Ever finer rules for `size` random effects."""
-    rules: list[Rule] = []
-    for level, counts in enumerate(_LADDER):
-        if size <= PRODUCT_LIMIT:
-            rules.append(gauss_hermite(counts[:size]))
-        else:
-            pairs = 2 ** (int(np.ceil(np.log2(size - 2))) + 1 + level)
-            rules.append(_product(gauss_hermite(counts[:2]), _sobol(size - 2, pairs)))
-        if level >= 2 and len(rules[-1].log_weights) > _MANY_POINTS:
-            break
-    return tuple(rules)
-
-
-def monte_carlo(rng: np.random.Generator, units: int, size: int, draws: int) -> Rule:
-    """Independent draws for each unit, in antithetic pairs."""
-    half = rng.standard_normal((units, size, draws // 2))
-    return Rule(np.concatenate([half, -half], axis=2), np.full(draws // 2 * 2, -np.log(draws // 2 * 2)))
-
-
-def _one_direction(count: int) -> Rule:
-    nodes, weights = special.roots_hermitenorm(count)
-    kept = np.abs(nodes) < 12  # further out, a node could only overflow
-    return Rule(nodes[None, kept], np.log(weights[kept] / weights.sum()))
-
-
-def _product(first: Rule, second: Rule) -> Rule:
-    nodes = np.vstack([np.repeat(first.nodes, len(second[1]), axis=1), np.tile(second.nodes, len(first[1]))])
-    return Rule(nodes, np.add.outer(first.log_weights, second.log_weights).ravel())
-
-
-def _sobol(size: int, pairs: int) -> Rule:
-    """Scrambled Sobol points, mirrored and rescaled so that they integrate every cubic exactly."""
-    from scipy.stats import qmc  # scipy.stats is slow to import
-
-    half = special.ndtri(qmc.Sobol(size, rng=0).random(pairs)).T
-    half = np.linalg.solve(np.linalg.cholesky(half @ half.T / pairs), half)
-    return Rule(np.hstack([half, -half]), np.full(2 * pairs, -np.log(2 * pairs)))
+    return Points(
+        np.zeros((units, size)),
+        np.broadcast_to(np.eye(size), (units, size, size)),
+        np.zeros(units),
+        np.zeros((units, size)),
+        rule,
+    )
 
 
 def find_modes(density: Density, start: Array) -> tuple[Array, Array]:
@@ -159,19 +104,24 @@ def _expand(density: Density, at: Array) -> tuple[Array, Array, Array]:
     return value, slope, np.eye(size) - (bend + bend.transpose(0, 2, 1)) / 2
 
 
-def orient(precision: Array, interest: Array | None = None) -> tuple[Array, Array]:
-    """A root of each inverse precision, most bent direction first, and its log-determinant.
+def orient(precision: Array, absorbed: Array | float = 0.0) -> tuple[Array, Array, Array]:
+    """A root of each inverse precision with the most bent direction first, its log-determinant, and the bends.
 
-    `interest` (n, q) is a further direction that matters, as the gradient of a quantity to be averaged.
+    `absorbed` (n, q, q) is the part of the precision that a stand-in has taken over.
     """
     spectrum, vectors = np.linalg.eigh(precision)
     spectrum = np.maximum(spectrum, 0.25)
     spread, bend = vectors / np.sqrt(spectrum)[:, None], np.abs(1 - 1 / spectrum)
-    if interest is None:
-        spread = np.take_along_axis(spread, np.argsort(-bend, axis=1)[:, None], axis=2)
-    else:
-        along = np.einsum("nk,nkj->nj", interest, spread)
-        turned = np.linalg.eigh(along[:, :, None] * along[:, None] + bend[:, None] * np.eye(bend.shape[1]))[1]
-        spread = spread @ turned[:, :, ::-1]
-    # An eigenvector's sign is arbitrary, and Sobol points are not symmetric in it.
-    return spread * np.where(spread.sum(axis=1, keepdims=True) < 0, -1, 1), -np.log(spectrum).sum(axis=1) / 2
+    if np.ndim(absorbed):
+        bend, turn = np.linalg.eigh(
+            spread.transpose(0, 2, 1) @ absorbed @ spread + bend[:, None] * np.eye(bend.shape[1])
+        )
+        spread = spread @ turn
+    order = np.argsort(-bend, axis=1)
+    spread, bend = np.take_along_axis(spread, order[:, None], axis=2), np.take_along_axis(bend, order, axis=1)
+    return _signed(spread), -np.log(spectrum).sum(axis=1) / 2, bend
+
+
+def _signed(spread: Array) -> Array:
+    """An eigenvector's sign is arbitrary, and Sobol points are not symmetric in it."""
+    return spread * np.where(spread.sum(axis=1, keepdims=True) < 0, -1, 1)

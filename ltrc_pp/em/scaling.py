@@ -31,6 +31,15 @@ class Scaling:
         """θ, from the leading entries of x."""
         return self.origin + self.matrix @ x[: self.size]
 
+    def slopes(self, x: Array) -> Array:
+        """The derivatives in the scaled parameters of each coefficient, family parameter and free entry of Σ."""
+        parts, moves = self.structure.unpack(self.theta(x)), self.structure.unpack(self.matrix).factor
+        half = np.einsum("ikp,jk->ijp", moves, parts.factor)
+        slopes = np.vstack(
+            [self.matrix[: len(self.sizes)], (half + half.transpose(1, 0, 2))[np.tril(self.structure.correlated)]]
+        )
+        return slopes[slopes.any(axis=1)]
+
     def whitened_cov(self, theta: Array) -> Array:
         """Σ for orthonormal random terms, as a share of each marker's variance."""
         root = np.linalg.solve(self.mixing, self.structure.unpack(theta).factor)

@@ -7,9 +7,13 @@ import numpy as np
 
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.design.paths import rows_at
+from ltrc_pp.em.converge import approach
+from ltrc_pp.em.curvature import FEW
+from ltrc_pp.em.estimate import Log
 from ltrc_pp.em.newton import ascend, evaluate, measure_curvature
 from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.points import gauss_hermite, ladder, unadapted
+from ltrc_pp.em.points import unadapted
+from ltrc_pp.em.rules import gauss_hermite, ladder
 from ltrc_pp.em.scaling import Scaling, make_scaling
 from ltrc_pp.em.steps import Shared, breslow, complete, e_step
 from ltrc_pp.models.kernels import kernels_for
@@ -61,17 +65,18 @@ def _fit_markers(study: Study, case: Array, threads: int) -> tuple[Objective, Ar
     theta = scaling.origin.copy()
     shares = [np.full(marker.random, 0.7 / np.sqrt(marker.random)) for marker in structure.markers]
     theta[structure.places.factor] = (scaling.mixing * np.concatenate(shares)).ravel()
-    closed_form = all(marker.is_gaussian for marker in structure.markers)
-    rule = gauss_hermite([1] * structure.effects) if closed_form else ladder(structure.effects)[0]
+    closed_form = structure.is_gaussian
+    rule = gauss_hermite([1] * structure.effects) if closed_form else ladder(structure)[0]
     objective = Objective(study.marker_layout(), scaling, case, unadapted(len(case), rule), threads)
     x = scaling.scaled(theta)
+    if scaling.size > FEW or not closed_form:
+        return approach(objective, x, Log(300), rounds=12, few=0)
     for _ in range(12):
-        objective = objective if closed_form else objective.adapted(x)
         state = evaluate(objective, x)
         curvature = measure_curvature(objective, state, objective.deaths)
-        states = [state, *islice(ascend(objective, state, curvature, 0.1), limit := 15 if closed_form else 6)]
+        states = [state, *islice(ascend(objective, state, curvature, 0.1), 15)]
         x = states[-1].x
-        if len(states) <= limit and (closed_form or states[-1].value - state.value < 2):
+        if len(states) <= 15:
             break
     return objective, x
 

@@ -9,6 +9,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.inputs import Sums
 from ltrc_pp.design.layout import Batch
+from ltrc_pp.em.curvature import FEW, rough_curvature
 from ltrc_pp.em.newton import Curvature, State, measure_curvature
 from ltrc_pp.em.objective import Objective, jump_gradient, row_weights, scatter
 
@@ -150,6 +151,8 @@ def _newton_step(
         return 0.0, slopes(complete(objective, expectation, theta + directions @ z[:size], jumps))
 
     state = State(np.zeros(size + len(jumps)), start.profile, slopes(start))
+    if curvature is None and size > FEW:
+        curvature = rough_curvature(objective, state._replace(x=expectation.x), directions)
     curvature = curvature or measure_curvature(function, state, objective.deaths)
     step = directions @ curvature.solve(state.gradient)[:size]
     for halvings in range(6 if size else 0):

@@ -5,11 +5,12 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ltrc_pp.errors import FormulaError, closest
+from ltrc_pp.errors import FormulaError, closest, some
 from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.expressions import Expression, called
 from ltrc_pp.formulas.limits import require_within
@@ -83,6 +84,13 @@ class Formulas:
     causes: tuple[CauseFormula, ...]
     time: str
     context: Mapping[str, Any]
+    independent: tuple[tuple[str, str], ...] = ()  # pairs of markers whose random effects do not correlate
+
+    @property
+    def leaders(self) -> list[int]:
+        """For each marker, the first marker that it may correlate with."""
+        names = [marker.name for marker in self.markers]
+        return [[(other, name) in self.independent for other in names].index(False) for name in names]
 
     @property
     def group(self) -> str:
@@ -135,6 +143,7 @@ def read_formulas(
     time: str,
     associations: Sequence[str],
     context: Mapping[str, Any],
+    independent: str | Sequence[Sequence[str]] | None = (),
 ) -> Formulas:
     """Read and cross-check a model's formulas; `associations` names the user's own marker terms."""
     if not isinstance(survival, str | Mapping) or not survival or not longitudinal:
@@ -146,11 +155,26 @@ def read_formulas(
     markers = tuple(_read_marker(name, text, set(context)) for name, text in named)
     functions, names = {*PATHS, *associations}, [marker.name for marker in markers]
     causes = tuple(_read_cause(name, text, names, functions) for name, text in hazards.items())
-    formulas = Formulas(markers, causes, time, dict(context))
+    formulas = Formulas(markers, causes, time, dict(context), _independent_pairs(independent or (), names))
     parts = [*(terms for marker in markers for terms in marker.parts), *(cause.terms for cause in causes)]
     require_within(sum(map(len, parts)), "terms", markers[0].text)
     _check_together(formulas, functions)
     return formulas
+
+
+def _independent_pairs(given: str | Sequence[Sequence[str]], names: list[str]) -> tuple[tuple[str, str], ...]:
+    every = list(combinations(names, 2))
+    pairs = every if given == "all" else [tuple(pair) for pair in given]
+    if wrong := [pair for pair in pairs if pair not in every and pair[::-1] not in every]:
+        raise FormulaError(f"`independent` takes 'all', or pairs of markers among {some(names)}; {wrong[0]} is none.")
+    apart = np.array([[(one, other) in pairs or (other, one) in pairs for other in names] for one in names])
+    for one, other in np.argwhere(apart & (~apart @ ~apart)):
+        between = names[np.argmax(~apart[one] & ~apart[other])]
+        raise FormulaError(
+            f"`independent` must split the markers into groups, but '{names[one]}' and '{names[other]}' would both "
+            f"correlate with '{between}'. Make it independent of one of them too."
+        )
+    return tuple((names[one], names[other]) for one, other in np.argwhere(np.triu(apart)))
 
 
 def _check_size(parts: list[tuple[Any, Any]]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.points import Rule
+from ltrc_pp.em.rules import Rule
 
 _CANDIDATES = 24
 _FREEDOM = 5  # of the Student-t proposal, whose tails are heavier than any posterior's

@@ -47,6 +47,11 @@ class FittedModel:
         return self.structure.unpack(self.theta)
 
     @property
+    def random_cov(self) -> Array:
+        """Σ."""
+        return self.parameters.factor @ self.parameters.factor.T
+
+    @property
     def random_names(self) -> list[str]:
         """The labels of the random effects."""
         return self.design.random_names

@@ -78,12 +78,13 @@ def run_fit(study: Study, options: Options, start: Any, seed: int | None, progre
         study.conditional,
         study.bases,
         study.grid,
-        risk_set_sizes(study),
+        risk_set_sizes(study.design, study.cohort, study.grid),
         follow_up_of(study.design, study.cohort),
         objective.scaling,
         x,
     )
     results = Results(fitted, reach_verdict(study, fitted, estimate, options.method, log.rows), (study, estimate))
+    results.progressbar = progressbar
     if not results.verdict.trouble and is_singular(fitted):
         # A marker term that has stopped varying between subjects only shows in the full information.
         lost = runaways(fitted.scaling, results.information.covariance * log.scale)

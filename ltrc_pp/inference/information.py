@@ -10,10 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.em.objective import Objective
+from ltrc_pp.em.curvature import information_rows
+from ltrc_pp.em.newton import evaluate
+from ltrc_pp.em.objective import Objective, row_weights
+from ltrc_pp.em.rules import ladder
 from ltrc_pp.em.threads import one_blas_thread
 
-_STEP = 1e-4
 _SETTLED = 2e-4  # relative change in any variance
 _MOST_PRODUCTS = 60
 
@@ -43,20 +45,22 @@ class Information:
         return x + np.append(own, self.response @ own + gamma + self.spread * shared)
 
 
-def observed_information(objective: Objective, x: Array, scale: float) -> Information:
+def observed_information(objective: Objective, x: Array, scale: float, advance: Callable[[], None]) -> Information:
     """Invert the information at x. `scale` is the mean case weight, which the objective has divided out."""
+    objective = _with_fewer_points(objective)
     size, deaths = objective.scaling.size, objective.deaths
     spread = np.where(deaths > 0, deaths, np.inf) ** -0.5
     with one_blas_thread():
-        steps = (_STEP * np.eye(1, len(x), index)[0] for index in range(size))
-        rows = np.array([objective(x - step)[1] - objective(x + step)[1] for step in steps]) / (2 * _STEP)
+        state = evaluate(objective, x)
+        rows = information_rows(objective, state, advance)
         if not np.isfinite(rows).all():
             raise ArithmeticError("The likelihood cannot be differentiated at this fit, so it has no standard errors.")
-        own, cross, gradient = (rows[:, :size] + rows[:, :size].T) / 2, (rows[:, size:] * spread).T, objective(x)[1]
+        own, cross, gradient = (rows[:, :size] + rows[:, :size].T) / 2, (rows[:, size:] * spread).T, state.gradient
 
         def lost(direction: Array) -> Array:
             step = 1e-6 / np.abs(direction * spread).max()
             moved = objective(x + np.append(np.zeros(size), step * direction * spread))[1]
+            advance()
             return direction - (gradient - moved)[size:] * spread / step
 
         basis, excess = _explore(lost, own, cross, np.sqrt(deaths))
@@ -67,19 +71,28 @@ def observed_information(objective: Objective, x: Array, scale: float) -> Inform
 
 def sandwich(objective: Objective, x: Array, information: Information, scale: float) -> Array:
     """The scaled parameters' covariance from the spread of each subject's influence on them."""
-    influences = []
+    layout, jumps, count = objective.layout, objective.jumps(x), len(objective.signed)
     with one_blas_thread():
-        for column in information.covariance.T * scale:
-            direction = np.append(column, information.response @ column)
-            step = _STEP / np.abs(direction).max()
-            change = objective.by_subject(x + step * direction) - objective.by_subject(x - step * direction)
-            influences.append(np.where(objective.case > 0, objective.case * change, 0) / (2 * step))
-    return np.array(influences) @ np.array(influences).T
+        scores, upstream = objective.scores(x)
+        scores = scores @ objective.scaling.matrix
+        # The jumps follow each parameter, which changes the rows' weights and the jump at the subject's own event.
+        for column, response in enumerate(information.response.T if layout.jumps else ()):
+            change = row_weights(layout.source, jumps * response) * upstream
+            scores[:, column] += np.bincount(objective.owners, change, count)
+            scores[: len(layout.event), column] += objective.case * np.append(response, 0.0)[layout.event]
+    influences = objective.subject_totals(scores) @ information.covariance * scale
+    return influences.T @ influences
 
 
 def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
     """The derivatives of a cheap function of the scaled parameters, for the delta method."""
     return np.transpose([(function(x + step) - function(x - step)) / 2e-6 for step in 1e-6 * np.eye(len(x))])
+
+
+def _with_fewer_points(objective: Objective) -> Objective:
+    """Standard errors need less accuracy than estimates do, so past a hundred points a coarser rule serves."""
+    coarser = [rule for rule in ladder(objective.scaling.structure) if 100 < len(rule) < len(objective.points)]
+    return objective.with_rule(coarser[-1]) if coarser else objective
 
 
 def _explore(lost: Callable[[Array], Array], own: Array, cross: Array, overall: Array) -> tuple[Array, Array]:

@@ -8,12 +8,13 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.layout import Layout
 from ltrc_pp.design.rows import EXACT, LADDER
-from ltrc_pp.em.accuracy import distance_to
-from ltrc_pp.em.converge import finish, runaways
+from ltrc_pp.em.accuracy import compare
+from ltrc_pp.em.converge import Ascent, finish, runaways
+from ltrc_pp.em.curvature import FEW, exact_curvature
 from ltrc_pp.em.estimate import Log, Maximum
-from ltrc_pp.em.newton import Curvature, State
+from ltrc_pp.em.newton import Curvature, evaluate
 from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.points import Rule, ladder
+from ltrc_pp.em.rules import Rule, ladder
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.inference.parallel import is_parallel
 from ltrc_pp.models.study import Study
@@ -37,6 +38,12 @@ class Refitter:
     finer: Layout
     finer_rule: Rule
     x: Array
+    curvature: Curvature | None  # the whole fit's, if measuring each refit's own would be costly
+
+    @property
+    def closeness(self) -> float:
+        """How near its maximum a refit must get, in standard errors."""
+        return 0.002 if self.curvature is None else 0.02
 
     def __call__(self, case: Array) -> Refit:
         """Maximize under new case weights, starting from the estimate."""
@@ -46,31 +53,32 @@ class Refitter:
         start = np.append(scaling.scaled(scaling.theta(self.x), floor=1e-4), self.x[scaling.size :] + more)
         try:
             with one_blas_thread(), np.errstate(all="ignore"):
-                state, curvature, trouble = self._maximize(objective, start)
+                ascent = self._maximize(objective, start)
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             return Refit(None, f"the arithmetic failed ({error})")
-        lost = runaways(scaling, curvature.covariance) if np.isfinite(state.value) else ()
+        state, trouble = ascent.state, ascent.trouble
+        lost = runaways(scaling, ascent.curvature.covariance) if np.isfinite(state.value) else ()
         if trouble or lost:
             return Refit(None, trouble, lost)
         return Refit(np.append(state.x[: scaling.size], np.where(seen, state.x[scaling.size :], -np.inf)))
 
-    def _maximize(self, objective: Objective, start: Array) -> tuple[State, Curvature, str]:
-        objective, state, curvature, trouble = finish(objective, start, Log(300), tolerance=0.002)
-        finer = replace(objective, layout=self.finer).with_rule(self.finer_rule)
-        if trouble or distance_to(finer, state, curvature, _ACCURACY) > _ACCURACY:
-            _, state, curvature, trouble = finish(finer, start, Log(300), tolerance=0.002)
-        return state, curvature, trouble
+    def _maximize(self, objective: Objective, start: Array) -> Ascent:
+        ascent = finish(objective, start, Log(300), self.curvature, tolerance=self.closeness)
+        finer = replace(ascent.objective, layout=self.finer).with_rule(self.finer_rule)
+        if ascent.trouble or compare(finer, ascent, _ACCURACY)[0] > _ACCURACY:
+            return finish(finer, start, Log(300), tolerance=self.closeness)
+        return ascent
 
 
 def make_refitter(study: Study, maximum: Maximum, n_jobs: int | None) -> Refitter:
     """Prepare to refit. Workers that run side by side keep to one thread each."""
     objective, resolution = maximum.quadrature, maximum.resolution
     objective = replace(objective, threads=1 if is_parallel(n_jobs) else objective.threads)
-    finer_rules = (
-        rule for rule in ladder(objective.scaling.structure.effects) if rule.nodes.shape[1] > len(objective.points)
-    )
+    finer_rules = (rule for rule in ladder(objective.scaling.structure) if len(rule) > len(objective.points))
     finer = next((each for each in LADDER if each.parts > resolution.parts and resolution != EXACT), resolution)
-    return Refitter(objective, study.layout(finer), next(finer_rules, objective.points.rule), maximum.x)
+    with one_blas_thread():
+        shared = exact_curvature(objective, evaluate(objective, maximum.x)) if objective.scaling.size > FEW else None
+    return Refitter(objective, study.layout(finer), next(finer_rules, objective.points.rule), maximum.x, shared)
 
 
 @dataclass(frozen=True, eq=False)

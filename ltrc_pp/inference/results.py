@@ -16,6 +16,7 @@ from ltrc_pp.inference.resampling import Refitter, make_refitter
 from ltrc_pp.inference.verdict import Verdict
 from ltrc_pp.models.names import labels
 from ltrc_pp.models.study import Study
+from ltrc_pp.progress import progress_bar
 
 
 class Results:
@@ -28,6 +29,7 @@ class Results:
         fitted_data: Callable[[], tuple[Study, Maximum]] | tuple[Study, Maximum] | None,
     ) -> None:
         self.fitted, self.verdict, self._data = fitted, verdict, fitted_data
+        self.progressbar = True  # whether slow results show their progress
         self.labels = labels(fitted.design, fitted.structure)
 
     @property
@@ -59,7 +61,8 @@ class Results:
     @cached_property
     def information(self) -> information.Information:
         """The inverse of the observed information."""
-        return information.observed_information(self.maximum.objective, self.maximum.x, self._mean_weight)
+        with progress_bar("Standard errors", None, self.progressbar) as advance:
+            return information.observed_information(self.maximum.objective, self.maximum.x, self._mean_weight, advance)
 
     @cached_property
     def sandwich(self) -> Array:

@@ -11,7 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Constant, FunctionGraph, rewrite_graph
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from scipy import special
 
@@ -78,7 +78,7 @@ def stable_form(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
         graph = FunctionGraph(outputs=[pt.as_tensor(function(*blanks))], clone=True, copy_inputs=False)
         _inline(graph)
         _stabilize(graph)
-        return clone_replace(graph.outputs[0], dict(zip(blanks, arguments)))
+        return graph_replace(graph.outputs[0], dict(zip(blanks, arguments)), strict=False)
 
 
 def _inline(graph: FunctionGraph) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, leaves
-from ltrc_pp.design.inputs import Basis, Inputs, Moments, Path, Risk, Rows, Sums, Visits
+from ltrc_pp.design.inputs import Basis, Inputs, Moments, Path, Risk, Rows, StandIn, Sums, Visits
 from ltrc_pp.models.evaluator import BUILDING, compile_kernels, interpret
 from ltrc_pp.models.families import Tensor
 from ltrc_pp.models.likelihood import Effects, Graph
@@ -32,19 +32,25 @@ class Kernels:
     """Every kernel takes θ and the markers' bases, then what its docstring lists.
 
     `weights` are the rows' weights, (n, R) per cause. `points` (n, 1 + q, Q) are values of [1, v], where v is standard
-    normal given the Gaussian markers, and `log_weights` (n, Q) integrate over v. `case` (n,) weights the subjects.
+    normal given the Gaussian markers and the `stand_in` (empty if all markers are Gaussian), and
+    `log_weights` (n, Q) integrate over v. `case` (n,) weights the subjects.
     """
 
-    def __init__(self, structure: Structure, compiled: bool) -> None:
+    def __init__(self, structure: Structure, compiled: bool, by_subject: bool = False) -> None:
         self.structure, self.compiled = structure, compiled
-        self.theta = _tensor(1)
+        self.theta = _tensor(1 + by_subject)
         bases = tuple(Basis(_tensor(1), _tensor(2), _tensor(2)) for _ in structure.markers)
         self.graph = Graph(structure, structure.unpack(self.theta), bases)
         self.inputs = _symbolic_inputs(structure)
         self.weights = tuple(_tensor(2) for _ in structure.causes)
         self.points, self.log_weights, self.case, self.frame = _tensor(3), _tensor(2), _tensor(1), _tensor(3)
-        self.gaussian, self.own_frame = self.graph.gaussian_posterior(self.inputs, self.points.shape[0])
-        self.given = self.graph.given_effects(self.inputs, self.weights, Effects(self.own_frame, self.points))
+        drifts = tuple(_tensor(3) for marker in structure.markers if not marker.is_gaussian)
+        stand_in = StandIn(_tensor(2), _tensor(3), drifts) if drifts else None
+        self.data = (self.inputs, self.weights, stand_in or ())
+        self.gaussian, self.own_frame = self.graph.gaussian_posterior(self.inputs, self.points.shape[0], stand_in)
+        effects = Effects(self.own_frame, self.points)
+        self.given = self.graph.given_effects(self.inputs, self.weights, effects)
+        self.given -= self.graph.stood_in(stand_in, effects) if stand_in else 0
         joint = self.given + self.log_weights
         top = joint.max(axis=1)
         scaled = pt.exp(joint - top[:, None])
@@ -53,25 +59,42 @@ class Kernels:
 
     @_built_once
     def posterior(self) -> Kernel:
-        """(inputs, weights, points, log_weights) → log-likelihoods, the frame of b, the points' posterior weights."""
-        inputs = (self.inputs, self.weights, self.points, self.log_weights)
+        """(inputs, weights, stand_in, points, log_weights) → log-likelihoods, the frame of b, posterior weights."""
+        inputs = (self.data, self.points, self.log_weights)
         return self._kernel(inputs, [self.value, self.own_frame, self.posterior_weights])
 
     @_built_once
     def gradient(self) -> Kernel:
-        """(inputs, weights, points, log_weights, case) → log-likelihoods, and the total's derivatives in θ and weights.
+        """(inputs, weights, stand_in, points, log_weights, case) → log-likelihoods, derivatives in θ and weights.
 
         By Fisher's identity the derivative is the posterior mean of the derivatives at the points.
         """
         known = {self.gaussian: self.case, self.given: self.case[:, None] * self.posterior_weights}
-        inputs = (self.inputs, self.weights, self.points, self.log_weights, self.case)
+        inputs = (self.data, self.points, self.log_weights, self.case)
         return self._kernel(inputs, [self.value, *_derivatives(known, [self.theta, *self.weights])], self.compiled)
 
     @_built_once
     def at_points(self) -> Kernel:
-        """(inputs, weights, points) → the log-density of all but the Gaussian markers, and its derivative in points."""
+        """(inputs, weights, stand_in, points) → the log of what the points integrate, and its derivative in them."""
         slope = _derivatives({self.given: pt.ones_like(self.given)}, [self.points])
-        return self._kernel((self.inputs, self.weights, self.points), [self.given, *slope])
+        return self._kernel((self.data, self.points), [self.given, *slope])
+
+    @_built_once
+    def frame_of(self) -> Kernel:
+        """(inputs, weights, stand_in, points) → the frame of b."""
+        return self._kernel((self.data, self.points), [self.own_frame])
+
+    @_built_once
+    def scores(self) -> Kernel:
+        """`gradient` for a θ (size, n) that is repeated for each subject, to get each one's own derivatives."""
+        return Kernels(self.structure, False, by_subject=True).gradient
+
+    @_built_once
+    def slopes(self) -> Kernel:
+        """(inputs, weights, frame, points) → the derivative in the points of all but the Gaussian markers' density."""
+        given = self.graph.given_effects(self.inputs, self.weights, Effects(self.frame, self.points))
+        slope = _derivatives({given: pt.ones_like(given)}, [self.points])
+        return self._kernel((self.inputs, self.weights, self.frame, self.points), slope)
 
     @_built_once
     def expected(self) -> Kernel:

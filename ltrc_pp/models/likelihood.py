@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from functools import reduce
-from operator import add, mul
+from operator import add, mul, sub
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.design.inputs import Basis, Inputs, Path, Rows, Sums, Visits
+from ltrc_pp.design.inputs import Basis, Inputs, Path, Rows, StandIn, Sums, Visits
 from ltrc_pp.formulas.formulas import PATHS, MarkerTerm
 from ltrc_pp.models.evaluator import stable_form
 from ltrc_pp.models.families import FAMILIES, Family, Tensor
@@ -37,7 +37,7 @@ class Effects(NamedTuple):
 
 
 class Graph(NamedTuple):
-    """A model at some parameters."""
+    """A model at some parameters. With a last axis of subjects on each, derivatives come subject by subject."""
 
     structure: Structure
     parameters: Parameters
@@ -60,9 +60,11 @@ class Graph(NamedTuple):
     def predictor(self, cause: int, rows: Rows, effects: Effects) -> Tensor:
         """η = α·m + w'β, and a smooth baseline's logarithm: (n, R, Q)."""
         shape, coefs = self.structure.causes[cause], self.parameters.hazards[cause]
-        level, loadings, curved = pt.zeros_like(rows.time) + self.parameters.levels[cause], [], []
+        level, loadings, curved = pt.zeros_like(rows.time) + _by_subject(self.parameters.levels[cause], 2), [], []
         for product in dict.fromkeys(shape.products):
-            strength = combine(rows.covariates, coefs * np.array([float(own == product) for own in shape.products]))
+            strength = combine(
+                rows.covariates, (coefs.T * np.array([float(own == product) for own in shape.products])).T
+            )
             if not product:
                 level += strength
             elif len(product) == 1 and product[0].function in PATHS:
@@ -104,7 +106,9 @@ class Graph(NamedTuple):
     def measurements(self, marker: int, visits: Visits, effects: Effects) -> Tensor:
         """The log-density of one marker's visits: (n, Q)."""
         family = self.structure.markers[marker].family
-        values = family_values(family, self.parameters.extras[marker])
+        values = {
+            name: _by_subject(own, 3) for name, own in family_values(family, self.parameters.extras[marker]).items()
+        }
         density = log_density(
             family, visits.response[:, :, None], self.trajectory(marker, visits.path, effects), values
         )
@@ -122,8 +126,13 @@ class Graph(NamedTuple):
 
     def residual_sums(self, marker: int, sums: Sums, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """With r = y − Xγ and A = Z·factor, each subject's r'r (n,), A'r (k, n) and A'A (k², n)."""
-        basis = self.bases[marker]
-        residual = pt.concatenate([pt.dot(basis.fixed, basis.anchor - self.parameters.coefs[marker]), np.ones(1)])
+        basis, coefs = self.bases[marker], self.parameters.coefs[marker]
+        if coefs.ndim == 2:
+            residual = pt.concatenate(
+                [pt.dot(basis.anchor - coefs.T, basis.fixed.T), pt.ones_like(coefs.T[:, :1])], axis=1
+            )
+            return _own_residual_sums(sums, residual[:, :, None], factor.transpose(2, 1, 0) @ basis.random.T)
+        residual = pt.concatenate([pt.dot(basis.fixed, basis.anchor - coefs), np.ones(1)])
         loading = pt.dot(basis.random, factor).T
         squares = pt.dot(sums.squares, _kron(residual[None], residual[None])[0])
         return (
@@ -132,11 +141,25 @@ class Graph(NamedTuple):
             pt.dot(_kron(loading, loading), sums.gram.T),
         )
 
-    def gaussian_posterior(self, inputs: Inputs, count: Tensor, of_u: bool = False) -> tuple[Tensor, Tensor]:
+    def pull(self, stand_in: StandIn) -> Tensor:
+        """A stand-in's h: (n, q)."""
+        coefs = [own for own, marker in zip(self.parameters.coefs, self.structure.markers) if not marker.is_gaussian]
+        return reduce(sub, map(combine, stand_in.drifts, coefs), stand_in.slope)
+
+    def stood_in(self, stand_in: StandIn, effects: Effects) -> Tensor:
+        """The logarithm of a stand-in at the points: (n, Q)."""
+        frame, points = effects
+        form = -0.5 * frame.transpose(0, 2, 1) @ stand_in.bend @ frame
+        form = pt.inc_subtensor(form[:, :1], self.pull(stand_in)[:, None] @ frame)
+        return (points * (form @ points)).sum(axis=1)
+
+    def gaussian_posterior(
+        self, inputs: Inputs, count: Tensor, stand_in: StandIn | None = None, of_u: bool = False
+    ) -> tuple[Tensor, Tensor]:
         """The Gaussian markers' marginal log-density (n,), and the frame [mean, root of covariance] of b given them.
 
-        With b = Lu, the precision of u is I + A'A/σ², which stays regular where Σ is singular. `of_u` asks for
-        the frame of u.
+        With b = Lu, the precision of u is I + A'A/σ², which stays regular where Σ is singular. A `stand_in`
+        counts as one more such marker. `of_u` asks for the frame of u.
         """
         size, factor = self.structure.effects, self.parameters.factor
         density, shift = pt.zeros((count,)), pt.zeros((size, count))
@@ -148,7 +171,11 @@ class Graph(NamedTuple):
                 weight = pt.exp(-2 * log_sigma)
                 density -= squares * (weight / 2) + sums.visits * (log_sigma + np.log(2 * np.pi) / 2)
                 shift, precision = shift + cross * weight, precision + gram * weight
-        copies = (np.eye(size) if of_u else factor.T)[:, :, None] + pt.zeros((count,))
+        root = factor.transpose(2, 1, 0) if factor.ndim == 3 else factor.T[None]  # L', (n or 1, q, q)
+        if stand_in is not None:
+            shift += (root * self.pull(stand_in)[:, None]).sum(axis=2).T
+            precision += (root @ stand_in.bend @ root.transpose(0, 2, 1)).reshape((-1, size * size)).T
+        copies = (np.eye(size)[:, :, None] if of_u else root.transpose(1, 2, 0)) + pt.zeros((count,))
         solved, log_determinant = _whiten(precision.reshape((size, size, count)), [shift[:, None], copies], size)
         centre, spread = solved[:, 0], solved[:, 1:]
         mean = (spread * centre[:, None]).sum(axis=0)
@@ -165,9 +192,25 @@ def log_density(family: Family, y: Tensor, m: Tensor, values: Mapping[str, Any])
 
 
 def combine(design: Tensor, coefs: Tensor) -> Tensor:
-    """A design (n, R, c) times coefficients (c,), as one matrix product."""
+    """A design (n, R, c) times coefficients (c,), as one matrix product, or times each subject's own (c, n)."""
+    if coefs.ndim == 2:
+        return (design @ coefs.T[:, :, None])[:, :, 0]
     count, rows, columns = design.shape
     return pt.dot(design.reshape((count * rows, columns)), coefs).reshape((count, rows))
+
+
+def _by_subject(value: Any, dimensions: int) -> Tensor:
+    """A number as it is, and one for each subject with axes to broadcast along."""
+    return value.dimshuffle(0, *"x" * (dimensions - 1)) if getattr(value, "ndim", 0) else value
+
+
+def _own_residual_sums(sums: Sums, residual: Tensor, loading: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`Graph.residual_sums` for each subject's own residual (n, p + 1, 1) and loading (n, k, q)."""
+    count, width, size = residual.shape[0], residual.shape[1], loading.shape[2]
+    squares = (residual * (sums.squares.reshape((count, width, width)) @ residual)).sum(axis=(1, 2))
+    cross = loading @ (sums.cross.reshape((count, size, width)) @ residual)
+    gram = loading @ sums.gram.reshape((count, size, size)) @ loading.transpose(0, 2, 1)
+    return squares, cross[:, :, 0].T, gram.reshape((count, -1)).T
 
 
 def _kron(left: Tensor, right: Tensor) -> Tensor:

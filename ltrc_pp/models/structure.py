@@ -78,6 +78,11 @@ class Structure:
         return bool(self.associations) or any(type(each.family) not in FAMILIES.values() for each in self.markers)
 
     @property
+    def is_gaussian(self) -> bool:
+        """Whether all markers are."""
+        return all(marker.is_gaussian for marker in self.markers)
+
+    @property
     def effects(self) -> int:
         """The number of random effects."""
         return sum(marker.random for marker in self.markers)
@@ -107,9 +112,9 @@ class Structure:
         return int(self.places.levels.stop)
 
     def unpack(self, theta: Any) -> Parameters:
-        """Split θ, an array or a tensor, into its parts."""
+        """Split θ, an array or a tensor, into its parts. A second axis, with a θ for each subject, stays last."""
         hazards, coefs, extras = (tuple(theta[place] for place in group) for group in self.places[:3])
-        factor = theta[self.places.factor].reshape((self.effects, self.effects))
+        factor = theta[self.places.factor].reshape((self.effects, self.effects, *[-1] * (theta.ndim - 1)))
         return Parameters(hazards, coefs, extras, factor, theta[self.places.levels])
 
     def pack(self, parameters: Parameters) -> Any:

@@ -1,6 +1,7 @@
 """A model with the data to fit it to, and how those are laid out for the graph."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -13,6 +14,7 @@ from ltrc_pp.design.inputs import Basis, Inputs, Risk, Sums, Visits
 from ltrc_pp.design.layout import Batch, Layout, gather, group_by_size
 from ltrc_pp.design.measurements import Measurements
 from ltrc_pp.design.rows import Grid, Nodes, Resolution, plan_rows
+from ltrc_pp.design.steady import Steady, steady_columns
 from ltrc_pp.models.structure import Structure
 
 _MOST_EXACT_ROWS = 5e6
@@ -77,11 +79,22 @@ class Study:
         event, cause = (self.event, self.grid.cause) if step else (np.full(count, -1), np.empty(0))
         # The likelihood is divided by the mean weight. Weights below 1 are not taken to mean fewer subjects.
         penalty = block_diag(*(each.penalty for each in self.design.causes)) / max(cohort.weights.mean(), 1)
-        return Layout(tuple(batches), timing.source, subject, sign, event, cause, self.bases, penalty)
+        return Layout(tuple(batches), timing.source, subject, sign, event, cause, self.bases, penalty, self._steady)
 
     def measured(self, subjects: Array) -> tuple[Sums | Visits, ...]:
         """The measurements of some subjects."""
         return tuple(take(data, subjects) if isinstance(data, Sums) else data.padded(subjects) for data in self.markers)
+
+    @cached_property
+    def _steady(self) -> tuple[Steady, ...]:
+        places, groups = self.structure.places, []
+        for index, (cause, place) in enumerate(zip(self.design.causes, places.hazards)):
+            columns, values = steady_columns(self.design, self.cohort, cause.covariates)
+            groups.append(Steady(places.levels.start + index, place.start + columns[1:] - 1, values[:, 1:]))
+        for marker, place in zip(self.design.markers, places.coefs):
+            columns, values = steady_columns(self.design, self.cohort, marker.fixed)
+            groups.append(Steady(place.start, place.start + columns, values))
+        return tuple(group for group in groups if len(group.entries))
 
     @property
     def _visit_rows(self) -> Array:

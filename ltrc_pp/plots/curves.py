@@ -97,7 +97,7 @@ def survival(fit: JointFit, *, start: float = -np.inf, level: float = 0.95, ax: 
     steps = [np.append(1, each) for each in (observed, *limits)]
     style.band(ax, np.append(first, times), steps, style.GREY, "Kaplan-Meier, with late entry", steps=True)
     edges = np.append(first, times[spaced(len(times), 150)])
-    own, *draws = risk_set_survival(fitted, cohort, results.maximum, edges, results.parameter_draws(100, 0))
+    own, *draws = risk_set_survival(results, edges, results.parameter_draws(100, 0))
     style.band(ax, edges, [own, *np.quantile(draws, _tails(level), axis=0)], style.BLUE, "Joint model")
     ax.set_ylim(0, 1.02)
     ax.legend(frameon=False)

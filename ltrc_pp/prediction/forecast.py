@@ -13,8 +13,10 @@ from ltrc_pp.data.times import snap
 from ltrc_pp.design import rows
 from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.paths import path_at
+from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.points import ladder, orient, unadapted, with_ones
+from ltrc_pp.em.points import unadapted, with_ones
+from ltrc_pp.em.rules import focused_ladder
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import ConvergenceWarning, warn
 from ltrc_pp.inference.effects import draw_effects
@@ -22,6 +24,7 @@ from ltrc_pp.models.assembly import measure_markers, summed
 from ltrc_pp.models.study import Study
 from ltrc_pp.prediction.exposure import Exposure, expose
 from ltrc_pp.prediction.request import Request
+from ltrc_pp.progress import counting, progress_bar
 
 _TOLERANCE = 5e-4  # in a probability, or in a marker's own spread
 _PILOT = 100  # subjects on whom the points and the rows are chosen
@@ -77,27 +80,29 @@ def forecast_marker(request: Request, marker: int) -> Forecast:
 
 def _forecast(request: Request, target_of: Callable[[Request, rows.Resolution], Target], periods: int) -> Forecast:
     rng, count, results = np.random.default_rng(request.seed), len(request.cohort), []
-    with one_blas_thread():
+    with one_blas_thread(), progress_bar("Predicting", None, request.progressbar) as advance:
         pilot = request.select(spaced(count, _PILOT))
-        resolution, level = _choose_accuracy(pilot, target_of, count)
+        resolution, level = _choose_accuracy(pilot, target_of, count, advance)
         for chosen in np.array_split(np.arange(count), min(-(-count * periods // _CHUNK), count)):
             part = request.select(chosen)
             target = target_of(part, resolution)
             objective = _posterior(part, _study(part), resolution, target, level)
-            estimate = np.mean([_average(objective, target, x) for x in part.centres], axis=0)
+            estimate = np.mean([_average(objective, target, x) for x in counting(part.centres, advance)], axis=0)
             limits = np.full((2, *estimate.shape), np.nan)
             if len(part.draws):
                 tails = [(1 - part.level) / 2, (1 + part.level) / 2]
-                limits = np.quantile(list(_sample(objective, target, part.draws, rng)), tails, axis=0)
+                limits = np.quantile(
+                    list(counting(_sample(objective, target, part.draws, rng), advance)), tails, axis=0
+                )
             results.append((estimate, *limits))
     return Forecast(*map(np.concatenate, zip(*results)))
 
 
 def _choose_accuracy(
-    pilot: Request, target_of: Callable[[Request, rows.Resolution], Target], subjects: int
+    pilot: Request, target_of: Callable[[Request, rows.Resolution], Target], subjects: int, advance: Callable[..., None]
 ) -> tuple[rows.Resolution, int]:
     """Climb the ladder of rows, and then that of points, until the next rung changes nothing."""
-    x, rules, study = _centre(pilot), ladder(pilot.fitted.structure.effects), _study(pilot)
+    x, rules, study = _centre(pilot), focused_ladder(pilot.fitted.structure.effects), _study(pilot)
     resolutions = (rows.EXACT,) * 2 if study.sums_exactly(subjects) else rows.LADDER
     coarse = _posterior(pilot, study, resolutions[0], target_of(pilot, resolutions[0]), 0)
 
@@ -105,16 +110,18 @@ def _choose_accuracy(
         target, layout = target_of(pilot, resolutions[rung]), study.layout(resolutions[rung], denominators=False)
         return _average(replace(coarse, layout=layout), target, x) / target.unit
 
-    resolution = resolutions[_first_settled(at_resolution, len(resolutions))]
+    resolution = resolutions[_first_settled(at_resolution, len(resolutions), advance)]
     target = target_of(pilot, resolution)
     objective = _posterior(pilot, study, resolution, target, 0)
-    level = _first_settled(lambda rung: _average(objective.with_rule(rules[rung]), target, x) / target.unit, len(rules))
+    level = _first_settled(
+        lambda rung: _average(objective.with_rule(rules[rung]), target, x) / target.unit, len(rules), advance
+    )
     return resolution, level
 
 
-def _first_settled(compute: Callable[[int], Array], rungs: int) -> int:
+def _first_settled(compute: Callable[[int], Array], rungs: int, advance: Callable[..., None]) -> int:
     previous, change = compute(0), np.inf
-    for rung in range(1, rungs):
+    for rung in counting(range(1, rungs), advance):
         current = compute(rung)
         if (change := np.abs(current - previous).max()) < _TOLERANCE:
             return rung - 1
@@ -139,8 +146,8 @@ def _posterior(request: Request, study: Study, resolution: rows.Resolution, targ
     """Points for b given the history, turned so that most of them lie along the direction that the target varies in."""
     count, size, x = len(request.cohort), request.fitted.structure.effects, _centre(request)
     layout = study.layout(resolution, denominators=False)
-    plain = _Histories(layout, request.fitted.scaling, np.ones(count), unadapted(count, ladder(size)[level]))
-    objective, function = plain.adapted(x), target.prepare(x)
+    plain = _Histories(layout, request.fitted.scaling, np.ones(count), unadapted(count, focused_ladder(size)[level]))
+    objective, function = adapted(plain, x), target.prepare(x)
     points = objective.points
 
     def direction(batch: Batch, values: Array, frame: Array, *_: Array) -> Array:
@@ -149,8 +156,7 @@ def _posterior(request: Request, study: Study, resolution: rows.Resolution, targ
         return 3 * np.nan_to_num(outcomes[:, :size] - outcomes[:, size:])
 
     interest = in_order(objective.slices, objective.posteriors(x, direction))
-    spread, volume = orient(np.linalg.inv(points.spread @ points.spread.transpose(0, 2, 1)), interest)
-    return replace(objective, points=replace(points, spread=spread, log_volume=volume))
+    return replace(objective, points=points.turned(interest))
 
 
 def _average(objective: Objective, target: Target, x: Array) -> Array:

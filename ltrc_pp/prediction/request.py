@@ -30,6 +30,7 @@ class Request:
     draws: Sequence[Array]  # the xs behind the intervals; none for no intervals
     level: float
     seed: int | None
+    progressbar: bool = False
 
     def select(self, chosen: Array) -> "Request":
         """The request for some of the subjects."""
@@ -97,4 +98,6 @@ def read_request(
         require_normal_effects(posterior)
         centres = posterior_xs(fitted, posterior, draws or 200)
         xs = centres if draws else []
-    return Request(fitted, cohort, marks, _times_ahead(*times, marks), centres, xs, check_level(level), seed)
+    return Request(
+        fitted, cohort, marks, _times_ahead(*times, marks), centres, xs, check_level(level), seed, results.progressbar
+    )

@@ -16,6 +16,7 @@ from ltrc_pp.inference.results import Results
 from ltrc_pp.prediction.forecast import forecast_incidence
 from ltrc_pp.prediction.histories import as_of
 from ltrc_pp.prediction.request import Request
+from ltrc_pp.progress import counting, progress_bar
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +43,17 @@ def cross_validate(
     if not len(at_risk) or not window[1] > window[0]:
         raise DataError("Choose a `landmark` at which someone is at risk, and a later `horizon` on the same clock.")
     fold, risks = _assign_folds(cohort, count, seed), np.full(len(cohort), np.nan)
-    for index, (x, trouble, _) in run_tasks(_fit_without, Folds(results.refitter(n_jobs), fold), count, n_jobs):
-        if x is None:
-            reason = trouble or "a coefficient ran off to infinity"
-            raise ArithmeticError(f"The fit without fold {index} failed: {reason}. Use more folds or a simpler model.")
-        if len(chosen := at_risk[fold[at_risk] == index]):
-            risks[chosen] = _risks(fitted, x, cohort, chosen, cause, *window)
+    with progress_bar("Cross-validation", count, results.progressbar) as advance:
+        for index, (x, trouble, _) in counting(
+            run_tasks(_fit_without, Folds(results.refitter(n_jobs), fold), count, n_jobs), advance
+        ):
+            if x is None:
+                reason = trouble or "a coefficient ran off to infinity"
+                raise ArithmeticError(
+                    f"The fit without fold {index} failed: {reason}. Use more folds or a simpler model."
+                )
+            if len(chosen := at_risk[fold[at_risk] == index]):
+                risks[chosen] = _risks(fitted, x, cohort, chosen, cause, *window)
     outcome = {"event": cohort.cause == cause, "competing": (cohort.cause >= 0) & (cohort.cause != cause)}
     columns = {"risk": risks, "entry": cohort.entry, "exit": cohort.exit, **outcome, "weights": cohort.weights}
     return pd.DataFrame(columns, cohort.ids).iloc[at_risk]

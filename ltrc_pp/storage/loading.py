@@ -17,9 +17,11 @@ from ltrc_pp.design.follow_up import FollowUp, follow_up_of
 from ltrc_pp.design.inputs import Basis
 from ltrc_pp.design.matrices import Matrix, untrained
 from ltrc_pp.design.rows import Grid, Resolution
+from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.estimate import Iteration, Maximum
 from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.points import ladder, unadapted
+from ltrc_pp.em.points import unadapted
+from ltrc_pp.em.rules import ladder
 from ltrc_pp.em.scaling import Scaling
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import DataError, FormulaError, some
@@ -101,13 +103,13 @@ def _reopen(
     """Lay the subjects' data out again, which is put off until something needs them."""
     study, rules = (
         assemble(fitted.structure, fitted.design, cohort, fitted.conditional),
-        ladder(fitted.structure.effects),
+        ladder(fitted.structure),
     )
     layout, case = study.layout(resolution), cohort.weights / cohort.weights.mean()
-    rule = next((each for each in rules if len(each.log_weights) >= points), rules[-1])
+    rule = next((each for each in rules if len(each) >= points), rules[-1])
     with one_blas_thread():
         objective = Objective(layout, fitted.scaling, case, unadapted(len(layout.sign), rule), available_threads())
-        return study, Maximum(objective.adapted(x), x, np.nan, (), resolution)
+        return study, Maximum(adapted(objective, x), x, np.nan, (), resolution)
 
 
 def _associations(saved: Mapping[str, Any], code: UserCode) -> tuple[Association, ...]:
@@ -123,7 +125,12 @@ def _associations(saved: Mapping[str, Any], code: UserCode) -> tuple[Association
 def _formulas(state: Mapping[str, Any], code: UserCode) -> Formulas:
     context = {**code.context, **state["constants"]}
     formulas = read_formulas(
-        state["longitudinal"], state["survival"], state["time"], list(state["associations"]), context
+        state["longitudinal"],
+        state["survival"],
+        state["time"],
+        list(state["associations"]),
+        context,
+        state.get("independent"),
     )
     own = {name for name, value in context.items() if callable(value)}
     for each in [] if code.trusted else formulas.expressions:

@@ -14,6 +14,7 @@ from support import assert_gradient_matches, objective_of, small, small_tables
 import ltrc_pp as lp
 from ltrc_pp.bayes.pymc_model import _sampler
 from ltrc_pp.datasets import Cause, Marker
+from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.models.evaluator import interpret
 from ltrc_pp.models.families import as_family
 from ltrc_pp.models.names import variables
@@ -119,7 +120,9 @@ def test_any_combination_has_the_right_gradient_and_the_same_density_in_pymc(see
     objective, x = objective_of(fit)
     x = x + rng.normal(0, 0.03, len(x))
     assert_gradient_matches(objective, x, rng)
-    expected = objective.adapted(x)(x)[0] * fit._results.cohort.weights.mean()
+    expected = (
+        adapted(objective, x)(x)[0] - objective.layout.penalized(objective.scaling.theta(x))[0]
+    ) * fit._results.cohort.weights.mean()
     assert abs(expected - fit.log_likelihood) > 0.1
     assert pymc_log_likelihood(model.to_pymc(), fit, x) == pytest.approx(expected, abs=0.02)
 

@@ -13,8 +13,10 @@ from scipy import stats
 
 import ltrc_pp as lp
 from ltrc_pp.design.rows import EXACT
+from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.points import gauss_hermite, unadapted
+from ltrc_pp.em.points import unadapted
+from ltrc_pp.em.rules import gauss_hermite
 from ltrc_pp.em.start import first_guess, shared_terms
 from ltrc_pp.em.steps import e_step, m_step
 from ltrc_pp.inference.fitted import FittedModel
@@ -55,7 +57,7 @@ def prepare(likelihood):
     fitted = replace(fitted, x=fitted.from_report(np.array([ALPHA, MEAN, SIGMA, SD]), np.log([JUMP_2, JUMP_3])))
     layout = study.layout(EXACT)
     objective = Objective(layout, scaling, np.ones(5), unadapted(len(layout.sign), gauss_hermite([40])))
-    return study, fitted, objective.adapted(fitted.x)
+    return study, fitted, adapted(objective, fitted.x)
 
 
 def test_the_modified_likelihood_is_the_one_worked_by_hand():

@@ -19,10 +19,13 @@ from support import (
 
 import ltrc_pp as lp
 from ltrc_pp.em import objective as objective_module
-from ltrc_pp.em.points import ladder
+from ltrc_pp.em.adaptation import adapted
+from ltrc_pp.em.rules import focused_ladder, ladder
 from ltrc_pp.em.start import shared_terms
 from ltrc_pp.em.steps import e_step, m_step
 from ltrc_pp.models import kernels
+from ltrc_pp.models.families import Gaussian
+from ltrc_pp.models.structure import Marker, Structure
 
 SURV = "Surv(entry, exit, event) ~ "
 # From a separate implementation in JAX, with exact sums, dense quadrature and Newton's method over all jumps.
@@ -72,7 +75,7 @@ def test_em_never_lowers_the_likelihood_and_creeps_to_the_same_maximum():
     objective, best = objective_of(fit)
     x, values = best + np.random.default_rng(0).normal(0, 0.15, len(best)), []
     for _ in range(50):
-        expectation = e_step(objective := objective.adapted(x), x)
+        expectation = e_step(objective := adapted(objective, x), x)
         values.append(expectation.value)
         x = m_step(objective, expectation, shared_terms(model._study))[0]
     assert np.diff(values).min() > -1e-3
@@ -157,11 +160,16 @@ def test_the_conditional_likelihood_removes_the_modified_ones_bias():
 
 @pytest.mark.parametrize("size", [1, 3, 4, 6, 9])
 def test_every_rule_integrates_a_cubic_exactly_and_the_finer_ones_an_exponential_better(size):
-    direction, errors = np.linspace(0.6, 0.2, size), []
-    for nodes, log_weights in ladder(size):
-        assert np.exp(log_weights) @ (1 + direction @ nodes) ** 3 == pytest.approx(1 + 3 * direction @ direction)
-        errors.append(abs(np.exp(log_weights + direction @ nodes - direction @ direction / 2).sum() - 1))
-    assert errors[-1] < min(errors[0], 0.01)
+    structure = Structure((Marker(Gaussian(), 1, size),), (), (), (0,) * size)
+    for rules in (ladder(structure), focused_ladder(size)):
+        direction, errors = np.linspace(0.6, 0.2, size), []
+        for nodes, log_weights in (rule.of(np.arange(8)) for rule in rules):
+            cubic = np.sum(np.exp(log_weights) * (1 + direction @ nodes) ** 3, axis=-1)
+            np.testing.assert_allclose(cubic, 1 + 3 * direction @ direction, rtol=1e-6)
+            errors.append(
+                np.abs(np.exp(log_weights + direction @ nodes - direction @ direction / 2).sum(axis=-1) - 1).mean()
+            )
+        assert errors[-1] < min(errors[0], 0.01)
 
 
 def test_six_random_effects_agree_with_four_times_the_points():
@@ -170,7 +178,7 @@ def test_six_random_effects_agree_with_four_times_the_points():
         progressbar=False
     )
     objective, x = objective_of(fit)
-    finer = next(rule for rule in ladder(6) if len(rule.log_weights) >= 4 * len(objective.points))
+    finer = next(rule for rule in ladder(objective.scaling.structure) if len(rule) >= 4 * len(objective.points))
     gradient, information = objective.with_rule(finer)(x)[1], fit._results.information
     size = objective.scaling.size
     step = information.covariance @ (gradient[:size] + gradient[size:] @ information.response)

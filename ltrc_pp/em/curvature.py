@@ -1,0 +1,70 @@
+"""Second derivatives of the log-likelihood: rough ones from one pass over the subjects, and exact ones."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.em.newton import Curvature, JumpBlock, State, bend_along, evaluate, measure_curvature
+from ltrc_pp.em.objective import Objective, jump_gradient
+from ltrc_pp.em.rules import ladder
+
+FEW = 12  # up to this many parameters, exact second derivatives cost less than the steps that rough ones would add
+_ROUGH_POINTS = 64
+_STEP = 1e-6
+
+
+def rough_curvature(objective: Objective, state: State, directions: Array | None = None) -> Curvature:
+    """The outer product of the subjects' scores, along the scaled parameters or along some `directions` in θ."""
+    directions = objective.scaling.matrix if directions is None else directions
+    scores = objective.subject_totals(objective.scores(state.x)[0] @ directions)
+    scores = np.nan_to_num(scores) / np.sqrt(np.where(objective.case > 0, objective.case, np.inf))[:, None]
+    scores -= np.outer(root := np.sqrt(objective.case), root @ scores / objective.case.sum())
+    spectrum, vectors = np.linalg.eigh(scores.T @ scores)
+    size, deaths = len(spectrum), objective.deaths
+    # The scores vanish along a direction in which Σ is becoming singular, but the true curvature does not.
+    stiffness = np.maximum(spectrum + 0.02 * np.median(spectrum), 1e-9)
+    block = JumpBlock(np.maximum(deaths, 1e-3), *np.empty((2, 0, len(deaths))))
+    return Curvature(spectrum, vectors, stiffness, np.zeros((size, len(deaths))), block)
+
+
+def exact_curvature(objective: Objective, state: State) -> Curvature:
+    """The curvature for Newton steps, which needs fewer points than the gradient does."""
+    rules = ladder(objective.scaling.structure)
+    coarse = [rule for rule in rules if len(rule) <= max(_ROUGH_POINTS, len(objective.points) // 8)] or rules[:1]
+    if len(coarse[-1]) < len(objective.points) / 2:
+        objective = objective.with_rule(coarse[-1])
+        own = evaluate(objective, state.x)
+    else:
+        own = state
+    rows = np.nan_to_num(information_rows(objective, own), nan=0.0, posinf=0.0, neginf=0.0)
+    return measure_curvature(objective, own, objective.deaths, objective.layout.cause, rows, state.gradient)
+
+
+def information_rows(objective: Objective, state: State, advance: Callable[[], None] = lambda: None) -> Array:
+    """The rows of the observed information that belong to the scaled parameters: (p, p + K).
+
+    Each is a difference of two gradients, except that all steady columns of a hazard or a marker share one.
+    """
+    scaling, groups = objective.scaling, objective.layout.steady
+    count, directions = len(scaling.sizes), np.eye(scaling.size)
+    rows = np.empty((scaling.size, len(state.x)))
+    for index in sorted(set(range(scaling.size)) - {entry for group in groups for entry in group.entries}):
+        rows[index] = bend_along(objective, state, np.eye(1, len(state.x), index)[0])
+        advance()
+    if not groups:
+        return rows
+    (scores, upstream), jumps, owner = objective.scores(state.x), objective.jumps(state.x), objective.owners
+    for shift, entries, values in groups:
+        step = _STEP * (scaling.sizes[shift] if shift < count else 1.0)
+        moved, moved_upstream = objective.scores(state.x, step * np.eye(1, scaling.structure.size, shift)[0])
+        directions[:count, entries] = np.linalg.inv(scaling.matrix[:count, :count])[:, entries] * scaling.sizes[entries]
+        # A hazard's columns are centred through its level, which then moves with their coefficients.
+        shifts = values * scaling.sizes[entries] + (shift >= count) * scaling.matrix[shift] @ directions[:, entries]
+        shifts = shifts[objective.layout.subject] / step
+        rows[entries, : scaling.size] = shifts.T @ (scores - moved) @ scaling.matrix
+        for entry, own in zip(entries, shifts.T):
+            change = own[owner] * (upstream - moved_upstream)
+            rows[entry, scaling.size :] = jumps * jump_gradient(objective.layout.source, jumps, change)
+        advance()
+    return np.linalg.solve(directions.T, rows)

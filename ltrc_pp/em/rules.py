@@ -1,0 +1,131 @@
+"""Rules that turn an expectation over a standard normal vector into a weighted sum over points.
+
+What is integrated usually bends along a few directions only. Those come first, and get most of the nodes.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+
+import numpy as np
+from scipy import special
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.models.structure import Structure
+
+# Nodes along the first, second, third and fourth direction.
+_LADDER = (
+    (5, 3, 2, 2),
+    (7, 5, 3, 3),
+    (11, 7, 5, 3),
+    (15, 9, 7, 5),
+    (23, 11, 9, 7),
+    (35, 15, 11, 9),
+    (55, 23, 15, 11),
+    (95, 35, 19, 13),
+    (161, 55, 19, 13),
+    (275, 65, 19, 13),
+)
+
+
+_MANY_POINTS = 10_000
+
+
+_WIDTHS = (1.4, 1.3, 1.2, 1.1)  # of Sobol points along the same directions, where a posterior may have a long tail
+_VERSIONS = 128
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Points and weights for a standard normal vector."""
+
+    nodes: Array  # (q, Q), or (versions, q, Q), of which the units take one each, in turn
+    log_weights: Array  # (Q,), or likewise (versions, Q)
+
+    def __len__(self) -> int:
+        return int(self.nodes.shape[-1])
+
+    def of(self, units: Array) -> tuple[Array, Array]:
+        """The nodes and the log-weights for some units."""
+        own = units % len(self.nodes)
+        return self.nodes[own] if self.nodes.ndim == 3 else self.nodes, self.log_weights[
+            own
+        ] if self.log_weights.ndim == 2 else self.log_weights
+
+
+def gauss_hermite(counts: Sequence[int]) -> Rule:
+    """The product rule with these numbers of nodes along each direction."""
+    return reduce(_product, map(_one_direction, counts))
+
+
+def is_product(structure: Structure) -> bool:
+    """Whether a model has so few random effects that a product rule serves it better than Sobol points."""
+    return structure.effects <= (4 if structure.is_gaussian else 3)
+
+
+def ladder(structure: Structure) -> tuple[Rule, ...]:
+    """Ever finer rules for a model's random effects."""
+    return _ladder(structure.effects, is_product(structure))
+
+
+@lru_cache
+def _ladder(size: int, product: bool) -> tuple[Rule, ...]:
+    if product:
+        counts = [each[:size] for each in _LADDER]
+        return tuple(
+            _without_corners(gauss_hermite(own))
+            for own, last in zip(counts, [(), *counts])
+            if math.prod(last) <= _MANY_POINTS
+        )
+    first = int(np.ceil(np.log2(size + 1)))
+    return tuple(_sobol(size, 2**power) for power in range(first, max(first + 4, 12)))
+
+
+@lru_cache
+def focused_ladder(size: int) -> tuple[Rule, ...]:
+    """Ever finer rules for one subject's prediction, where no errors cancel and two directions matter most."""
+    if size <= 4:
+        return _ladder(size, product=True)
+    rests = (Rule(rule.nodes[0], rule.log_weights[0]) for rule in _ladder(size - 2, product=False))
+    return tuple(_product(gauss_hermite(counts[:2]), rest) for counts, rest in zip(_LADDER[:4], rests))
+
+
+def monte_carlo(rng: np.random.Generator, units: int, size: int, draws: int) -> Rule:
+    """Independent draws for each unit, in antithetic pairs."""
+    half = rng.standard_normal((units, size, draws // 2))
+    return Rule(np.concatenate([half, -half], axis=2), np.full(draws // 2 * 2, -np.log(draws // 2 * 2)))
+
+
+def _one_direction(count: int) -> Rule:
+    nodes, weights = special.roots_hermitenorm(count)
+    kept = np.abs(nodes) < 12  # further out, a node could only overflow
+    return Rule(nodes[None, kept], np.log(weights[kept] / weights.sum()))
+
+
+def _product(first: Rule, second: Rule) -> Rule:
+    nodes = np.vstack([np.repeat(first.nodes, len(second), axis=1), np.tile(second.nodes, len(first))])
+    return Rule(nodes, np.add.outer(first.log_weights, second.log_weights).ravel())
+
+
+def _without_corners(rule: Rule) -> Rule:
+    """A product rule less its points that are far out in any direction but the first, which weigh nothing."""
+    kept = (rule.nodes[0] / 10) ** 2 + np.sum((rule.nodes[1:] / 6.5) ** 2, axis=0) < 1 + (len(rule.nodes) == 1)
+    return Rule(rule.nodes[:, kept], rule.log_weights[kept])
+
+
+def _sobol(size: int, pairs: int) -> Rule:
+    """Scrambled Sobol points, mirrored and rescaled so that they integrate every cubic exactly.
+
+    Each version is scrambled anew, so that subjects' errors cancel where one shared rule's would add up.
+    """
+    from scipy.stats import qmc  # scipy.stats is slow to import
+
+    digits = (qmc.Sobol(size, rng=0, bits=30).random(pairs).T * 2**30).astype(np.int64)
+    shifts = np.random.default_rng(pairs).integers(2**30, size=(min(_VERSIONS, max(2**14 // pairs, 8)), size, 1))
+    normal = special.ndtri(((digits ^ shifts) + 0.5) / 2**30)
+    # Unequal weights leave too few points to rescale, if there are hardly more pairs than directions.
+    half = normal * np.append(_WIDTHS if pairs > 2 * size else (), np.ones(size))[:size, None]
+    log_weights = special.log_softmax(np.sum(normal**2 - half**2, axis=1) / 2, axis=1)
+    half = np.linalg.solve(np.linalg.cholesky(half * np.exp(log_weights)[:, None] @ half.transpose(0, 2, 1)), half)
+    return Rule(np.concatenate([half, -half], axis=2), np.hstack([log_weights] * 2) - np.log(2))
