@@ -66,7 +66,7 @@ def simulate(subjects, seed):
 
 def analyze(seed, subjects=500):
     cohort = simulate(subjects, seed)
-    warnings.filterwarnings("ignore", "Left out", lp.DataWarning)  # each marker is missing at the others' visits
+    warnings.filterwarnings("ignore", "Left out", lp.DataWarning)  # a marker may be missing at another's visits
     fit = lp.JointModel(
         ["a ~ time + (1 + time | id)", "b ~ time + (1 | id)", "c ~ time + (1 | id)"],
         {

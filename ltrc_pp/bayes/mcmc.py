@@ -25,9 +25,10 @@ from ltrc_pp.errors import closest
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.results import Results
-from ltrc_pp.models.evaluator import BUILDING, interpret
+from ltrc_pp.models.evaluator import interpret
 from ltrc_pp.models.families import Family
 from ltrc_pp.models.names import variables
+from ltrc_pp.models.operations import BUILDING
 from ltrc_pp.models.structure import family_values
 from ltrc_pp.models.study import Study
 

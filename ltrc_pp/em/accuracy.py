@@ -76,7 +76,12 @@ class Refinement(NamedTuple):
 def first_accuracy(study: Study, options: Options) -> Accuracy:
     """Where the refinement starts."""
     small = len(study.cohort) < _SMALL
-    return Accuracy(study, options, int(small and study.structure.effects <= 2), int(small))
+    structure = study.structure
+    if small and not (structure.is_gaussian or is_product(structure)):
+        return Accuracy(
+            study, options, next(place for place, rule in enumerate(ladder(structure)) if len(rule) > _CHEAP), 1
+        )
+    return Accuracy(study, options, int(small and structure.effects <= 2), int(small))
 
 
 def refine(accuracy: Accuracy, ascent: Ascent, points: bool = True) -> Refinement:

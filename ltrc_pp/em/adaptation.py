@@ -41,7 +41,7 @@ def adapted(objective: Objective, x: Array) -> Objective:
     centre, spread, volume, bend, stand_in = map_leaves(lambda _: next(joined), results[0])
     placed = replace(objective, points=Points(centre, spread, volume, bend, objective.points.rule, stand_in or None))
     skewed = not structure.is_gaussian or (objective.layout.sign < 0).any()
-    return _matched(placed, x) if skewed else placed
+    return _matched(placed, x) if skewed and is_product(structure) else placed
 
 
 def _stand_in(objective: Objective, batch: Batch, data: tuple[Any, ...], mode: Array) -> StandIn:
@@ -74,9 +74,12 @@ def _overlap(visits: Visits, mixing: Array) -> Array:
 
 
 def _matched(objective: Objective, x: Array) -> Objective:
-    """Move the points from each posterior's mode and bend to its mean and spread, which suit a skewed one better."""
+    """Move the points from each posterior's mode and bend to its mean and spread, which suit a skewed one better.
+
+    Sobol points would measure those with more noise than they remove.
+    """
     points, structure = objective.points, objective.scaling.structure
-    pilot = objective.with_rule(ladder(structure)[0 if is_product(structure) and structure.effects > 2 else 2])
+    pilot = objective.with_rule(ladder(structure)[0 if structure.effects > 2 else 2])
 
     def moments(batch: Batch, values: Array, frame: Array, at: Array, mass: Array) -> tuple[Array, Array]:
         nodes = pilot.points.rule.of(batch.units)[0]

@@ -10,6 +10,7 @@ from ltrc_pp.em.curvature import FEW, exact_curvature, rough_curvature
 from ltrc_pp.em.estimate import Log
 from ltrc_pp.em.newton import Curvature, State, ascend, escape_saddle, evaluate
 from ltrc_pp.em.objective import Objective
+from ltrc_pp.em.rules import is_product
 from ltrc_pp.em.scaling import Scaling
 from ltrc_pp.em.steps import Shared, iterate
 
@@ -76,7 +77,9 @@ def finish(
     """Take quasi-Newton steps in rounds, until one ends close to where its points and curvature were set up."""
     objective = adapted(objective, x) if adapt else objective
     state = evaluate(objective, x)
-    ascent = Ascent(objective, state, state, curvature or exact_curvature(objective, state), x)
+    # Few Sobol points are only good near where they were placed.
+    reach = _REACH if is_product(objective.scaling.structure) else _REACH / 5
+    ascent = Ascent(objective, state, state, curvature or exact_curvature(objective, state), x, reach)
     for index in range(rounds):
         ascent = _round(_renewed(ascent, log, adapt) if index else ascent, log, tolerance)
         if ascent.trouble != UNSETTLED:
@@ -89,12 +92,13 @@ def _renewed(ascent: Ascent, log: Log, adapt: bool) -> Ascent:
     x, objective = ascent.state.x, ascent.objective
     objective = adapted(objective, x) if adapt and ascent.calm < 4 else objective
     state, moved = evaluate(objective, x), _distance(x, ascent.start.x)
-    if state.value < ascent.start.value - 0.5 and moved > 0.1:
+    noise = 0.1 if is_product(objective.scaling.structure) else 2.0  # what placing the points anew can change
+    if state.value < ascent.start.value - noise and moved > 0.1:
         # The round's gain was integration error: the hazards moved further than the points could follow.
         log.discard(len(log.rows) - ascent.steps)
         return ascent._replace(state=ascent.start, reach=min(ascent.reach, moved) / 3)
     ascent = ascent._replace(objective=objective, state=state)
-    if ascent.calm in (1, 2) and _drift(ascent) < 0.3:
+    if (ascent.calm in (1, 2) or objective.scaling.size > 4 * FEW) and _drift(ascent) < 0.3:
         return ascent
     return ascent._replace(curvature=exact_curvature(objective, state), measured_at=x)
 
@@ -129,7 +133,7 @@ def _steps(
     state, taken = first, 0
     for taken, state in enumerate(() if log.is_full else ascend(objective, first, curvature, tolerance, reach), 1):
         log.add("quasi-newton", state.value, objective)
-        if taken == _ROUND + len(curvature.spectrum) // 4 or log.is_full or _distance(state.x, first.x) > 0.99 * reach:
+        if taken == _ROUND + len(curvature.spectrum) // 8 or log.is_full or _distance(state.x, first.x) > 0.99 * reach:
             return state, False, taken
     return state, not log.is_full, taken
 

@@ -10,7 +10,7 @@ from ltrc_pp.em.objective import Objective, jump_gradient
 from ltrc_pp.em.rules import ladder
 
 FEW = 12  # up to this many parameters, exact second derivatives cost less than the steps that rough ones would add
-_ROUGH_POINTS = 64
+_ROUGH_POINTS = 60
 _STEP = 1e-6
 
 
@@ -31,7 +31,7 @@ def rough_curvature(objective: Objective, state: State, directions: Array | None
 def exact_curvature(objective: Objective, state: State) -> Curvature:
     """The curvature for Newton steps, which needs fewer points than the gradient does."""
     rules = ladder(objective.scaling.structure)
-    coarse = [rule for rule in rules if len(rule) <= max(_ROUGH_POINTS, len(objective.points) // 8)] or rules[:1]
+    coarse = [rule for rule in rules if len(rule) <= max(_ROUGH_POINTS, len(objective.points) // 16)] or rules[:1]
     if len(coarse[-1]) < len(objective.points) / 2:
         objective = objective.with_rule(coarse[-1])
         own = evaluate(objective, state.x)

@@ -10,10 +10,12 @@ from ltrc_pp.design.layout import Layout
 from ltrc_pp.em.accuracy import Accuracy, Refinement, first_accuracy, refine
 from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.converge import UNSETTLED, approach, finish, run_em, runaways
+from ltrc_pp.em.curvature import FEW
 from ltrc_pp.em.estimate import Log, Maximum, Options
 from ltrc_pp.em.monte_carlo import maximize_by_simulation
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import unadapted
+from ltrc_pp.em.rules import ladder
 from ltrc_pp.em.start import first_guess, shared_terms, with_jumps
 from ltrc_pp.em.steps import Shared
 from ltrc_pp.em.threads import one_blas_thread
@@ -51,9 +53,10 @@ def maximize(
         del layout
         if options.method == "mcem":
             return maximize_by_simulation(objective, x, shared, accuracy, log, rng)
-        objective = adapted(objective, x)
-        x = run_em(objective, x, shared, log)
-        return _by_quadrature(*approach(objective, x, log, rounds=6 * (log_jumps is None)), accuracy, log)
+        rough = objective if accuracy.is_cheap else objective.with_rule(ladder(study.structure)[0])
+        rough = adapted(rough, x)
+        rough, x = approach(rough, run_em(rough, x, shared, log), log, rounds=6 * (log_jumps is None))
+        return _by_quadrature(rough.with_rule(rule), x, accuracy, log)
 
 
 def _rough_fit(objective: Objective, scaled: Array, shared: Shared) -> Array:
@@ -79,7 +82,8 @@ def _by_quadrature(objective: Objective, x: Array, accuracy: Accuracy, log: Log)
         accuracy, objective, trouble = finer.accuracy, finer.objective, finer.trouble or ascent.trouble
         if objective is ascent.objective and trouble != UNSETTLED:
             break
-        curvature = None if finer.error > 1 or trouble else ascent.curvature
+        costly = objective.scaling.size > 4 * FEW and np.abs(state.x - x)[: len(objective.scaling.sizes)].max() < 0.3
+        curvature = None if (finer.error > 1 or trouble) and not costly else ascent.curvature
         if curvature or objective is ascent.objective or _value(objective, state.x) >= _value(objective, x):
             x = state.x
     return Maximum(ascent.objective, state.x, finer.value, lost, accuracy.resolution, trouble, finer.error)

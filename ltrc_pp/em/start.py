@@ -7,7 +7,8 @@ import numpy as np
 
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.design.paths import rows_at
-from ltrc_pp.em.converge import approach
+from ltrc_pp.em.adaptation import adapted
+from ltrc_pp.em.converge import approach, run_em
 from ltrc_pp.em.curvature import FEW
 from ltrc_pp.em.estimate import Log
 from ltrc_pp.em.newton import ascend, evaluate, measure_curvature
@@ -17,9 +18,11 @@ from ltrc_pp.em.rules import gauss_hermite, ladder
 from ltrc_pp.em.scaling import Scaling, make_scaling
 from ltrc_pp.em.steps import Shared, breslow, complete, e_step
 from ltrc_pp.models.kernels import kernels_for
+from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
 
 _TYPICAL_ROWS = 20_000
+_START_STEPS = 15
 
 
 def first_guess(study: Study, case: Array, threads: int) -> tuple[Scaling, Array]:
@@ -48,9 +51,9 @@ def with_jumps(objective: Objective, scaled: Array) -> Array:
     return np.append(scaled, np.log(np.maximum(breslow(objective.deaths, risk, jumps), 1e-300)))
 
 
-def shared_terms(study: Study) -> Shared:
+def shared_terms(study: Study, structure: Structure | None = None) -> Shared:
     """Pair each random effect with the fixed effect of the same term, where there is one."""
-    structure = study.structure
+    structure = structure or study.structure
     return [
         (span.start + index, place.start + marker.fixed.names.index(name))
         for marker, span, place in zip(study.design.markers, structure.spans, structure.places.coefs)
@@ -70,7 +73,10 @@ def _fit_markers(study: Study, case: Array, threads: int) -> tuple[Objective, Ar
     objective = Objective(study.marker_layout(), scaling, case, unadapted(len(case), rule), threads)
     x = scaling.scaled(theta)
     if scaling.size > FEW or not closed_form:
-        return approach(objective, x, Log(300), rounds=12, few=0)
+        for _ in range(2):
+            objective = objective if closed_form else adapted(objective, x)
+            x = run_em(objective, x, shared_terms(study, structure), Log(300), cycles=2)
+        return approach(objective, x, Log(_START_STEPS), few=0)
     for _ in range(12):
         state = evaluate(objective, x)
         curvature = measure_curvature(objective, state, objective.deaths)

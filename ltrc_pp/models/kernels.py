@@ -9,9 +9,10 @@ import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, leaves
 from ltrc_pp.design.inputs import Basis, Inputs, Moments, Path, Risk, Rows, StandIn, Sums, Visits
-from ltrc_pp.models.evaluator import BUILDING, compile_kernels, interpret
+from ltrc_pp.models.evaluator import compile_kernels, interpret
 from ltrc_pp.models.families import Tensor
 from ltrc_pp.models.likelihood import Effects, Graph
+from ltrc_pp.models.operations import BUILDING
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.sums import row_weights
 

@@ -14,8 +14,8 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.design.design import Design
 from ltrc_pp.formulas.formulas import MarkerTerm
 from ltrc_pp.models.associations import Association
-from ltrc_pp.models.evaluator import BUILDING
 from ltrc_pp.models.families import FAMILIES, Family, Gaussian, Tensor
+from ltrc_pp.models.operations import BUILDING
 
 
 @dataclass(frozen=True)
