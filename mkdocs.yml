@@ -41,3 +41,4 @@ nav:
       - performance.md
       - limits.md
   - api.md
+  - architecture.md

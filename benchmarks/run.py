@@ -1,6 +1,6 @@
 """Print the tables of docs/performance.md.
 
-    python benchmarks/run.py [small] [scale] [uses] [backends] [mcmc] [--most N]
+    python benchmarks/run.py [small] [many] [scale] [uses] [backends] [mcmc] [--most N]
 
 With no name, every part runs. Times are warm, and include building the model from data frames.
 """
@@ -8,6 +8,7 @@ With no name, every part runs. Times are warm, and include building the model fr
 import argparse
 import platform
 import time
+import warnings
 
 import joblib
 import numpy as np
@@ -60,6 +61,41 @@ def small(options):
         alone = seconds(lambda model=model: fit(model), 3, warm=True)
         show(name, alone, seconds(lambda model=model: fit(model).standard_errors, 3), alone / baseline)
     show("PBC, years: first fit in a process", "", in_a_new_process(first_fit)[0], "")
+
+
+def markers(*responses):
+    names = [response.removeprefix("log(").removesuffix(")") for response in responses]
+    return PBC_YEARS | {
+        "longitudinal": [f"{response} ~ years + (1 + years | id)" for response in responses],
+        "survival": "Surv(entry, exit, event) ~ age_at_entry" + "".join(f" + value({name})" for name in names),
+        "family": {name: "bernoulli" for name in names if name in ("hepato", "ascites")},
+    }
+
+
+def many(options):
+    warnings.simplefilter("ignore", lp.DataWarning)  # some visits lack platelets or cholesterol
+    visits, plain, names = (
+        PBC_YEARS["visits"].assign(log_bili=lambda table: np.log(table["bili"])),
+        cohort(5000),
+        [f"x{index}" for index in range(40)],
+    )
+    adjusted = plain | {side: " + ".join([plain[side], *names]) for side in ("longitudinal", "survival")}
+    adjusted["subjects"] = plain["subjects"].assign(
+        **dict(zip(names, np.random.default_rng(0).normal(size=(40, 5000))))
+    )
+    models = {
+        "Bilirubin and binary hepatomegaly": markers("log(bili)", "hepato"),
+        "Four Gaussian markers": markers("log(bili)", "albumin", "log(platelet)", "log(chol)"),
+        "Five markers, two of them binary": markers("log(bili)", "albumin", "log(platelet)", "hepato", "ascites"),
+        "PBC by age, conditional likelihood": PBC_AGE | {"likelihood": "conditional"},
+        "5,000 subjects": plain,
+        "5,000 subjects, 40 covariates in both formulas": adjusted,
+    }
+    heading("Larger models, on one thread", "Model", "With standard errors (s)", "MixedLM (s)", "Ratio")
+    for name, model in models.items():
+        own = seconds(lambda model=model: fit(model, threads=1).standard_errors, warm=True)
+        baseline = seconds(lambda: mixed_model(visits, "log_bili", "years"), 3)
+        show(name, own, baseline, own / baseline)
 
 
 def timed_cohort(subjects):
@@ -129,7 +165,7 @@ def mcmc(options):
     show(attrs.get("inference_library", ""), total - sampling, sampling, round(size), size / sampling, divergences)
 
 
-PARTS = {part.__name__: part for part in (small, scale, uses, backends, mcmc)}
+PARTS = {part.__name__: part for part in (small, many, scale, uses, backends, mcmc)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
