@@ -87,8 +87,12 @@ def focused_ladder(size: int) -> tuple[Rule, ...]:
     """Ever finer rules for one subject's prediction, where no errors cancel and two directions matter most."""
     if size <= 4:
         return _ladder(size, product=True)
-    rests = (Rule(rule.nodes[0], rule.log_weights[0]) for rule in _ladder(size - 2, product=False))
-    return tuple(_product(gauss_hermite(counts[:2]), rest) for counts, rest in zip(_LADDER[:4], rests))
+    pairs = 2 ** (int(np.ceil(np.log2(size - 2))) + 1)
+    rests = (_sobol(size - 2, pairs * 2**level, widths=()) for level in range(4))
+    return tuple(
+        _product(gauss_hermite(counts[:2]), Rule(rest.nodes[0], rest.log_weights[0]))
+        for counts, rest in zip(_LADDER, rests)
+    )
 
 
 def monte_carlo(rng: np.random.Generator, units: int, size: int, draws: int) -> Rule:
@@ -114,7 +118,7 @@ def _without_corners(rule: Rule) -> Rule:
     return Rule(rule.nodes[:, kept], rule.log_weights[kept])
 
 
-def _sobol(size: int, pairs: int) -> Rule:
+def _sobol(size: int, pairs: int, widths: tuple[float, ...] = _WIDTHS) -> Rule:
     """Scrambled Sobol points, mirrored and rescaled so that they integrate every cubic exactly.
 
     Each version is scrambled anew, so that subjects' errors cancel where one shared rule's would add up.
@@ -125,7 +129,7 @@ def _sobol(size: int, pairs: int) -> Rule:
     shifts = np.random.default_rng(pairs).integers(2**30, size=(min(_VERSIONS, max(2**14 // pairs, 8)), size, 1))
     normal = special.ndtri(((digits ^ shifts) + 0.5) / 2**30)
     # Unequal weights leave too few points to rescale, if there are hardly more pairs than directions.
-    half = normal * np.append(_WIDTHS if pairs > 2 * size else (), np.ones(size))[:size, None]
+    half = normal * np.append(widths if pairs > 2 * size else (), np.ones(size))[:size, None]
     log_weights = special.log_softmax(np.sum(normal**2 - half**2, axis=1) / 2, axis=1)
     half = np.linalg.solve(np.linalg.cholesky(half * np.exp(log_weights)[:, None] @ half.transpose(0, 2, 1)), half)
     return Rule(np.concatenate([half, -half], axis=2), np.hstack([log_weights] * 2) - np.log(2))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import HAZARD, LINE, assert_same_fit, objective_of, small, small_tables, trial
+from support import HAZARD, LINE, VISITS, assert_same_fit, objective_of, small, small_tables, trial
 
 import ltrc_pp as lp
 from ltrc_pp.em.adaptation import adapted
@@ -62,7 +62,12 @@ def test_independence_that_cannot_be_fitted_is_refused(pairs, message):
 
 
 def test_a_tolerance_buys_points_and_is_met():
-    model = trial("hepato ~ years + (1 | id)", HAZARD.replace("bili", "hepato"), family="bernoulli")
+    model = trial(
+        "hepato ~ years + (1 | id)",
+        HAZARD.replace("bili", "hepato"),
+        VISITS.dropna(subset="hepato"),
+        family="bernoulli",
+    )
     loose, tight = (model.fit(tolerance=each, progressbar=False) for each in (0.5, 1e-4))
     assert loose.history["points"].iloc[-1] < tight.history["points"].iloc[-1] and tight.integration_error < 1e-4
     assert_same_fit(loose, tight, within=0.5)
