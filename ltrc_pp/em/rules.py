@@ -127,6 +127,7 @@ def _sobol(size: int, pairs: int, widths: tuple[float, ...] = _WIDTHS) -> Rule:
 
     digits = (qmc.Sobol(size, rng=0, bits=30).random(pairs).T * 2**30).astype(np.int64)
     shifts = np.random.default_rng(pairs).integers(2**30, size=(min(_VERSIONS, max(2**14 // pairs, 8)), size, 1))
+    shifts[0] = 0  # the first version, which predictions use, is the sequence as SciPy scrambles it
     normal = special.ndtri(((digits ^ shifts) + 0.5) / 2**30)
     # Unequal weights leave too few points to rescale, if there are hardly more pairs than directions.
     half = normal * np.append(widths if pairs > 2 * size else (), np.ones(size))[:size, None]
