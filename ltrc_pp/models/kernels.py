@@ -1,8 +1,8 @@
 """The numerical functions that fitting and prediction call, each derived from the one graph on first use."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache, wraps
-from typing import Any, TypeVar
+from functools import lru_cache
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,13 +20,20 @@ Kernel = Callable[..., list[Array]]
 Built = TypeVar("Built")
 
 
-def _built_once(method: Callable[[Any], Built]) -> "cached_property[Built]":
-    @wraps(method)
-    def build(self: Any) -> Built:
-        with BUILDING:
-            return self.__dict__[method.__name__] if method.__name__ in self.__dict__ else method(self)
+class _built_once(Generic[Built]):
+    """A cached property. Python 3.11's has a lock of its own, which would deadlock with `BUILDING`."""
 
-    return cached_property(build)
+    def __init__(self, method: Callable[[Any], Built]) -> None:
+        self.method, self.__doc__ = method, method.__doc__
+
+    def __get__(self, instance: Any, owner: type) -> Built:
+        if instance is None:
+            return cast(Built, self)
+        name = self.method.__name__
+        with BUILDING:
+            if name not in vars(instance):
+                vars(instance)[name] = self.method(instance)
+        return cast(Built, vars(instance)[name])
 
 
 class Kernels:

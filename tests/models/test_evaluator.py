@@ -1,19 +1,21 @@
 """The NumPy evaluator computes what PyTensor would, from any thread."""
 
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.builders import OpFromGraph
-from support import small, small_tables
+from support import small, small_fit, small_tables
 from threadpoolctl import threadpool_info
 
 import ltrc_pp as lp
 from ltrc_pp.em import objective
 from ltrc_pp.models.evaluator import interpret
+from ltrc_pp.models.kernels import Kernels
+from ltrc_pp.models.operations import BUILDING
 
 
 def packaged(x):
@@ -102,3 +104,12 @@ def test_fifty_threaded_fits_are_identical_and_leave_global_settings_alone(monke
     with ThreadPoolExecutor(4) as pool:
         results = set(pool.map(fit, [2] * 50))
     assert settings() == before and results == {fit(1)}
+
+
+def test_a_kernel_can_be_built_while_another_thread_waits_to_build_one_that_it_needs():
+    kernels = Kernels(small_fit()._fitted.structure, compiled=False)
+    with ThreadPoolExecutor(1) as pool, BUILDING:
+        waiting = pool.submit(lambda: kernels.gradient)
+        wait([waiting], timeout=0.2)
+        assert kernels.scores is kernels.scores
+    assert waiting.result() is kernels.gradient
