@@ -11,9 +11,7 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.inputs import StandIn
-from ltrc_pp.em.rules import (
-    Rule,
-)
+from ltrc_pp.em.rules import Rule
 
 Density = Callable[[Array], Sequence[Array]]
 

@@ -12,14 +12,12 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Constant, FunctionGraph, rewrite_graph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
 from ltrc_pp.models.families import Tensor
-from ltrc_pp.models.operations import (
-    BUILDING,
-    kernel_of,
-)
+from ltrc_pp.models.operations import BUILDING, kernel_of
 
 Function = Callable[..., list[Array]]
 
@@ -35,7 +33,7 @@ def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor], stabilize: bo
         _inline(graph)
         MergeOptimizer().rewrite(graph)
         if stabilize:
-            _stabilize(graph)
+            _stabilize_elementwise(graph)
     place = {variable: index for index, variable in enumerate({*graph.inputs, *graph.variables, *graph.outputs})}
     initial: list[Any] = [variable.data if isinstance(variable, Constant) else None for variable in place]
     nodes, fixed = [], {variable for variable in place if isinstance(variable, Constant)}
@@ -95,10 +93,35 @@ def _inline(graph: FunctionGraph) -> None:
 
 
 def _stabilize(graph: FunctionGraph) -> None:
-    # Folding constants would start the C compiler.
+    # Folding constants would start the C compiler. Without ShapeOpt, PyTensor 2 rewrites 0 / x for ever.
     with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
-        rewrite_graph(graph, include=("canonicalize", "stabilize"))
+        rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize"))
     _inline(graph)
+
+
+def _stabilize_elementwise(graph: FunctionGraph) -> None:
+    """Stabilize the elementwise nodes alone, among which are the derivatives of a user's function.
+
+    Rewriting a whole kernel would take many times as long.
+    """
+    nodes = dict.fromkeys(node for node in graph.toposort() if _is_elementwise(node))
+    sources = (each for node in nodes for each in node.inputs if each.owner not in nodes)
+    blanks = {each: each.type() for each in sources if not isinstance(each, Constant)}
+    ends = [
+        each for node in nodes for each in node.outputs if any(user not in nodes for user, _ in graph.clients[each])
+    ]
+    copies = dict(blanks)
+    for node in nodes:
+        copy = node.clone_with_new_inputs([copies.get(each, each) for each in node.inputs])
+        copies.update(zip(node.outputs, copy.outputs))
+    inner = FunctionGraph(list(blanks.values()), [copies[each] for each in ends], clone=False)
+    _stabilize(inner)
+    stable = graph_replace(inner.outputs, {blank: each for each, blank in blanks.items()}, strict=False)
+    graph.replace_all(list(zip(ends, stable)))
+
+
+def _is_elementwise(node: Any) -> bool:
+    return isinstance(node.op, Elemwise) or (isinstance(node.op, DimShuffle) and isinstance(node.inputs[0], Constant))
 
 
 def compile_kernels(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Function:

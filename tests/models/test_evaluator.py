@@ -8,6 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.builders import OpFromGraph
+from scipy.special import erfcx
 from support import small, small_fit, small_tables
 from threadpoolctl import threadpool_info
 
@@ -113,3 +114,15 @@ def test_a_kernel_can_be_built_while_another_thread_waits_to_build_one_that_it_n
         wait([waiting], timeout=0.2)
         assert kernels.scores is kernels.scores
     assert waiting.result() is kernels.gradient
+
+
+def test_a_derivative_gets_the_stable_form_too():
+    x = pt.dvector()
+    slope = pt.grad(pt.log(pt.erfc(x[::-1])).sum(), x)
+    far = np.array([40.0, 1.0])  # erfc(40) underflows
+    np.testing.assert_allclose(interpret([x], [slope], True)(far)[0], -2 / np.sqrt(np.pi) / erfcx(far), rtol=1e-6)
+
+
+def test_stabilizing_ends_on_a_zero_whose_shape_is_needed():
+    x = pt.tensor(shape=(None, 1))
+    assert interpret([x], [np.zeros((1, 1)) / x], True)(np.ones((3, 1)))[0].tolist() == [[0]] * 3
