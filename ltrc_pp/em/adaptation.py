@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ltrc_pp.arrays import Array, leaves, map_leaves
 from ltrc_pp.design.inputs import StandIn, Visits
@@ -14,6 +15,7 @@ from ltrc_pp.em.points import Points, find_modes, orient, with_ones
 from ltrc_pp.em.rules import is_product, ladder
 
 _STEP = 1e-6
+_PILOT = 64  # Sobol points
 
 
 def adapted(objective: Objective, x: Array) -> Objective:
@@ -40,8 +42,10 @@ def adapted(objective: Objective, x: Array) -> Objective:
     joined = (in_order(batches, pieces) for pieces in zip(*map(leaves, results)))
     centre, spread, volume, bend, stand_in = map_leaves(lambda _: next(joined), results[0])
     placed = replace(objective, points=Points(centre, spread, volume, bend, objective.points.rule, stand_in or None))
-    skewed = not structure.is_gaussian or (objective.layout.sign < 0).any()
-    return _matched(placed, x) if skewed and is_product(structure) else placed
+    if structure.is_gaussian and (objective.layout.sign > 0).all():
+        return placed
+    # A skewed posterior is better served by its mean and spread than by its mode and bend.
+    return replace(placed, points=(_by_moments if is_product(structure) else _by_slopes)(placed, x))
 
 
 def _stand_in(objective: Objective, batch: Batch, data: tuple[Any, ...], mode: Array) -> StandIn:
@@ -73,22 +77,43 @@ def _overlap(visits: Visits, mixing: Array) -> Array:
     return mixing @ np.linalg.solve(gram + ridge * np.eye(len(mixing)), across @ visits.path.fixed)
 
 
-def _matched(objective: Objective, x: Array) -> Objective:
-    """Move the points from each posterior's mode and bend to its mean and spread, which suit a skewed one better.
-
-    Sobol points would measure those with more noise than they remove.
-    """
-    points, structure = objective.points, objective.scaling.structure
+def _by_moments(objective: Objective, x: Array) -> Points:
+    """The points moved to the mean and spread that a small product rule measures."""
+    structure = objective.scaling.structure
     pilot = objective.with_rule(ladder(structure)[0 if structure.effects > 2 else 2])
 
     def moments(batch: Batch, values: Array, frame: Array, at: Array, mass: Array) -> tuple[Array, Array]:
         nodes = pilot.points.rule.of(batch.units)[0]
         mean = nodes @ mass[:, :, None]
-        return mean, (nodes * mass[:, None]) @ nodes.swapaxes(-1, -2) - mean * mean.transpose(0, 2, 1)
+        return mean[:, :, 0], (nodes * mass[:, None]) @ nodes.swapaxes(-1, -2) - mean * mean.transpose(0, 2, 1)
 
     mean, cov = (np.nan_to_num(in_order(pilot.slices, pieces)) for pieces in zip(*pilot.posteriors(x, moments)))
     spectrum, vectors = np.linalg.eigh(cov)
     root = np.linalg.cholesky(vectors * np.clip(spectrum, 0.5, 4)[:, None] @ vectors.transpose(0, 2, 1))
-    volume = points.log_volume + np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
-    centre = points.centre + (points.spread @ mean)[:, :, 0]
-    return replace(objective, points=replace(points, centre=centre, spread=points.spread @ root, log_volume=volume))
+    return objective.points.moved(mean, root)
+
+
+def _by_slopes(objective: Objective, x: Array) -> Points:
+    """The points moved likewise, and turned so that the directions that are least normal come first.
+
+    Let g be the slope of the log of the posterior over the normal that the nodes z stand for. By Stein's identity
+    E z = E g and E zz' = I + E gz', which few Sobol points measure well, as g vanishes where the posterior is normal.
+    """
+    pilot = objective.with_rule(next(rule for rule in ladder(objective.scaling.structure) if len(rule) >= _PILOT))
+    theta, weights = objective.scaling.theta(x), row_weights(objective.layout.source, objective.jumps(x))
+    points, kernel = pilot.points, objective.kernels.at_points
+
+    def moments(batch: Batch) -> tuple[Array, Array, Array]:
+        (at, log_weights), nodes = points.at(batch.units), points.rule.of(batch.units)[0]
+        values, slopes = kernel(theta, *pilot.arguments(batch, weights), pilot.stand_in(batch), at)
+        with np.errstate(all="ignore"):
+            slopes = points.spread[batch.units].transpose(0, 2, 1) @ (slopes - at)[:, 1:] + nodes
+            slopes = np.clip(np.nan_to_num(slopes), -1e3, 1e3)
+            weighted = slopes * np.nan_to_num(special.softmax(values + log_weights, axis=1))[:, None]
+        return weighted.sum(axis=2), weighted @ nodes.transpose(0, 2, 1), weighted @ slopes.transpose(0, 2, 1)
+
+    mean, excess, activity = (in_order(pilot.slices, pieces) for pieces in zip(*pilot.map(moments, pilot.slices)))
+    mean = mean / np.maximum(np.linalg.norm(mean, axis=1, keepdims=True) / 2, 1)
+    turn = np.linalg.eigh(activity)[1][:, :, ::-1]
+    variances = 1 + np.sum(turn * ((excess - mean[:, :, None] * mean[:, None]) @ turn), axis=1)
+    return objective.points.moved(mean, turn * np.sqrt(np.clip(variances, 0.6, 2.5))[:, None])

@@ -1,5 +1,6 @@
 """Taking an objective to its maximum, and saying why when that fails."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ TOLERANCE = 1e-4  # standard errors from the maximum
 UNSETTLED = "the steps did not settle"
 _ROUND = 20  # quasi-Newton steps before the points are renewed
 _REACH = 2.0  # or how far they may go, in scaled units
+_STALE = 0.3  # how far the coefficients may go from where the curvature was measured
 _FLAT = 30.0  # a standard error, per SD of a term, at which nothing is known of its coefficient
 
 
@@ -50,19 +52,26 @@ def approach(objective: Objective, x: Array, log: Log, rounds: int = 6, few: int
     """Get near the maximum on rough second derivatives, if there are so many parameters that exact ones are costly."""
     last = None
     for _ in range(rounds if objective.scaling.size > few else 0):
-        objective = (
-            adapted(objective, x) if objective.layout.batches[0].slots or len(objective.points) > 1 else objective
-        )
+        objective, x = along_axes(objective, x)
+        objective = adapted(objective, x) if len(objective.points) > 1 else objective
         first = evaluate(objective, x)
-        if last is not None and not first.value > last.value:
-            return objective, last.x
+        if last is not None and not first.value > last[1].value:
+            return last[0], last[1].x
         if log.is_full or not np.isfinite(first.value):
             break
         state, ended, _ = _steps(objective, first, rough_curvature(objective, first), 0.3, _REACH, log)
-        x, last = state.x, first
+        x, last = state.x, (objective, first)
         if ended:
             break
     return objective, x
+
+
+def along_axes(objective: Objective, x: Array) -> tuple[Objective, Array]:
+    """The same parameters, in coordinates along Σ's principal axes. The points must then be placed anew."""
+    theta, size = objective.scaling.theta(x), objective.scaling.size
+    scaling = objective.scaling.turned(theta)
+    points = replace(objective.points, centre=np.zeros_like(objective.points.centre))
+    return replace(objective, scaling=scaling, points=points), np.append(scaling.scaled(theta, 1e-6), x[size:])
 
 
 def finish(
@@ -77,9 +86,7 @@ def finish(
     """Take quasi-Newton steps in rounds, until one ends close to where its points and curvature were set up."""
     objective = adapted(objective, x) if adapt else objective
     state = evaluate(objective, x)
-    # Few Sobol points are only good near where they were placed.
-    reach = _REACH if is_product(objective.scaling.structure) else _REACH / 5
-    ascent = Ascent(objective, state, state, curvature or exact_curvature(objective, state), x, reach)
+    ascent = Ascent(objective, state, state, curvature or exact_curvature(objective, state), x)
     for index in range(rounds):
         ascent = _round(_renewed(ascent, log, adapt) if index else ascent, log, tolerance)
         if ascent.trouble != UNSETTLED:
@@ -92,15 +99,20 @@ def _renewed(ascent: Ascent, log: Log, adapt: bool) -> Ascent:
     x, objective = ascent.state.x, ascent.objective
     objective = adapted(objective, x) if adapt and ascent.calm < 4 else objective
     state, moved = evaluate(objective, x), _distance(x, ascent.start.x)
-    noise = 0.1 if is_product(objective.scaling.structure) else 2.0  # what placing the points anew can change
+    noise = 0.1 if is_product(objective.scaling.structure) else 1.0  # what placing the points anew can change
     if state.value < ascent.start.value - noise and moved > 0.1:
         # The round's gain was integration error: the hazards moved further than the points could follow.
         log.discard(len(log.rows) - ascent.steps)
         return ascent._replace(state=ascent.start, reach=min(ascent.reach, moved) / 3)
     ascent = ascent._replace(objective=objective, state=state)
-    if (ascent.calm in (1, 2) or objective.scaling.size > 4 * FEW) and _drift(ascent) < 0.3:
+    if (ascent.calm in (1, 2) and _drift(ascent) < _STALE) or is_worth_keeping(ascent):
         return ascent
     return ascent._replace(curvature=exact_curvature(objective, state), measured_at=x)
+
+
+def is_worth_keeping(ascent: Ascent) -> bool:
+    """Whether the curvature is costly to measure, and was measured near enough to serve in any case."""
+    return ascent.objective.scaling.size > 4 * FEW and _drift(ascent) < _STALE
 
 
 def _round(ascent: Ascent, log: Log, tolerance: float) -> Ascent:

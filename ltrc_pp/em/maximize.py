@@ -9,7 +9,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.design.layout import Layout
 from ltrc_pp.em.accuracy import Accuracy, Refinement, first_accuracy, refine
 from ltrc_pp.em.adaptation import adapted
-from ltrc_pp.em.converge import UNSETTLED, approach, finish, run_em, runaways
+from ltrc_pp.em.converge import UNSETTLED, along_axes, approach, finish, is_worth_keeping, run_em, runaways
 from ltrc_pp.em.curvature import FEW
 from ltrc_pp.em.estimate import Log, Maximum, Options
 from ltrc_pp.em.monte_carlo import maximize_by_simulation
@@ -56,6 +56,7 @@ def maximize(
         rough = objective if accuracy.is_cheap else objective.with_rule(ladder(study.structure)[0])
         rough = adapted(rough, x)
         rough, x = approach(rough, run_em(rough, x, shared, log), log, rounds=6 * (log_jumps is None))
+        rough, x = along_axes(rough, x) if scaling.size > FEW else (rough, x)
         return _by_quadrature(rough.with_rule(rule), x, accuracy, log)
 
 
@@ -63,8 +64,8 @@ def _rough_fit(objective: Objective, scaled: Array, shared: Shared) -> Array:
     """The modified likelihood's maximum, roughly, from which the conditional one's is within safe reach."""
     x, log = with_jumps(objective, scaled), Log(100)
     objective = adapted(objective, x)
-    x = approach(objective, run_em(objective, x, shared, log), log, few=0)[1]
-    return np.append(objective.scaling.scaled(objective.scaling.theta(x), floor=1e-3), x[len(scaled) :])
+    reached, x = approach(objective, run_em(objective, x, shared, log), log, few=0)
+    return np.append(objective.scaling.scaled(reached.scaling.theta(x), floor=1e-3), x[len(scaled) :])
 
 
 def _by_quadrature(objective: Objective, x: Array, accuracy: Accuracy, log: Log) -> Maximum:
@@ -82,8 +83,7 @@ def _by_quadrature(objective: Objective, x: Array, accuracy: Accuracy, log: Log)
         accuracy, objective, trouble = finer.accuracy, finer.objective, finer.trouble or ascent.trouble
         if objective is ascent.objective and trouble != UNSETTLED:
             break
-        costly = objective.scaling.size > 4 * FEW and np.abs(state.x - x)[: len(objective.scaling.sizes)].max() < 0.3
-        curvature = None if (finer.error > 1 or trouble) and not costly else ascent.curvature
+        curvature = None if (finer.error > 1 or trouble) and not is_worth_keeping(ascent) else ascent.curvature
         if curvature or objective is ascent.objective or _value(objective, state.x) >= _value(objective, x):
             x = state.x
     return Maximum(ascent.objective, state.x, finer.value, lost, accuracy.resolution, trouble, finer.error)

@@ -25,7 +25,7 @@ def maximize_by_simulation(
 ) -> Maximum:
     """Maximize with fixed draws, measure how much other draws would change the result, and repeat with more."""
     draws, cycles, target = _FIRST_DRAWS, 3, accuracy.options.tolerance or _TARGET
-    x = approach(objective, x, Log(log.limit))[1]
+    objective, x = approach(objective, x, Log(log.limit))
     while True:
         objective = _with_draws(objective, x, draws, rng)
         x = run_em(objective, x, shared, log, cycles)

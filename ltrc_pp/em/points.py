@@ -44,6 +44,16 @@ class Points:
         tilt = np.einsum("...kq,...kq->...q", nodes, nodes) - np.einsum("nkq,nkq->nq", points, points)
         return points, tilt / 2 + log_weights + self.log_volume[units, None]
 
+    def moved(self, shift: Array, root: Array) -> "Points":
+        """The points with each node z taken to shift + root·z, for a shift (units, q) and a root (units, q, q)."""
+        return replace(
+            self,
+            centre=self.centre + (self.spread @ shift[:, :, None])[:, :, 0],
+            spread=_signed(self.spread @ root),
+            log_volume=self.log_volume + np.linalg.slogdet(root)[1],
+            bend=np.einsum("nk,nkj->nj", self.bend, root**2) / np.sum(root**2, axis=1),
+        )
+
     def turned(self, interest: Array) -> "Points":
         """The points turned to suit a further direction that matters, (units, q), such as a prediction's gradient."""
         along = np.einsum("nk,nkj->nj", interest, self.spread)

@@ -27,12 +27,8 @@ _LADDER = (
     (161, 55, 19, 13),
     (275, 65, 19, 13),
 )
-
-
 _MANY_POINTS = 10_000
-
-
-_WIDTHS = (1.4, 1.3, 1.2, 1.1)  # of Sobol points along the same directions, where a posterior may have a long tail
+_WIDTHS = (1.6, 1.4, 1.2, 1.1)  # of Sobol points along the same directions, where a posterior may have a long tail
 _VERSIONS = 128
 
 
@@ -49,9 +45,8 @@ class Rule:
     def of(self, units: Array) -> tuple[Array, Array]:
         """The nodes and the log-weights for some units."""
         own = units % len(self.nodes)
-        return self.nodes[own] if self.nodes.ndim == 3 else self.nodes, self.log_weights[
-            own
-        ] if self.log_weights.ndim == 2 else self.log_weights
+        nodes = self.nodes[own] if self.nodes.ndim == 3 else self.nodes
+        return nodes, self.log_weights[own] if self.log_weights.ndim == 2 else self.log_weights
 
 
 def gauss_hermite(counts: Sequence[int]) -> Rule:

@@ -1,7 +1,7 @@
 """The linear map between θ, in the user's units, and the centred, whitened coordinates that are optimized."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -14,18 +14,25 @@ from ltrc_pp.models.structure import Parameters, Structure
 
 @dataclass(frozen=True)
 class Scaling:
-    """θ = origin + matrix·x. The last entries of x fill a lower-triangular matrix, and L is `mixing` times it."""
+    """θ = origin + matrix·x. The last entries of x fill a lower-triangular matrix, and L is `axes` times it."""
 
     structure: Structure
     origin: Array
     matrix: Array
-    mixing: Array  # (q, q)
+    mixing: Array  # (q, q) takes orthonormal random terms, each as wide as its marker, to b
     sizes: Array  # for each entry of θ before L, a change that would matter
 
     @property
     def size(self) -> int:
         """The number of free parameters, jumps aside."""
         return int(self.matrix.shape[1])
+
+    @property
+    def axes(self) -> Array:
+        """(q, q): `mixing`, perhaps turned."""
+        rows, columns = np.nonzero(np.tril(self.structure.correlated))
+        moves = self.structure.unpack(self.matrix[:, len(self.sizes) + np.flatnonzero(rows == columns)]).factor
+        return np.einsum("ijj->ij", moves)
 
     def theta(self, x: Array) -> Array:
         """θ, from the leading entries of x."""
@@ -48,9 +55,30 @@ class Scaling:
     def scaled(self, theta: Array, floor: float = 1e-14) -> Array:
         """The x with the same coefficients and Σ. Pivots stay above `floor`, since a zero one would never move."""
         count, free = len(self.sizes), np.tril(self.structure.correlated)
-        spectrum, vectors = np.linalg.eigh(self.whitened_cov(theta))
+        root = np.linalg.solve(self.axes, self.structure.unpack(theta).factor)
+        spectrum, vectors = np.linalg.eigh(root @ root.T)
         root = root_mean_square(vectors.T * np.sqrt(np.maximum(spectrum, floor) * len(spectrum))[:, None]).T
         return np.append(np.linalg.solve(self.matrix[:count, :count], (theta - self.origin)[:count]), root[free])
+
+    def turned(self, theta: Array) -> "Scaling":
+        """Coordinates along Σ's principal axes, the longest first.
+
+        A singular Σ then has its zero pivots last. Anywhere else they would let L turn without changing Σ, and so
+        leave the likelihood with curved, flat valleys.
+        """
+        cov, blocks, turn = self.whitened_cov(theta), np.array(self.structure.blocks), np.zeros_like(self.mixing)
+        for block in np.unique(blocks):
+            own = np.ix_(blocks == block, blocks == block)
+            vectors = np.linalg.eigh(cov[own])[1][:, ::-1]
+            turn[own] = vectors * np.where(vectors.sum(axis=0) < 0, -1, 1)
+        matrix = self.matrix.copy()
+        matrix[self.structure.places.factor, len(self.sizes) :] = _factor_moves(self.structure, self.mixing @ turn)
+        return replace(self, matrix=matrix)
+
+
+def _factor_moves(structure: Structure, axes: Array) -> Array:
+    """How L moves with each free entry of the triangle."""
+    return np.kron(axes, np.eye(structure.effects))[:, np.tril(structure.correlated).ravel()]
 
 
 def make_scaling(
@@ -70,9 +98,8 @@ def make_scaling(
         )
         for marker, spread in zip(structure.markers, spreads)
     ]
-    mixing, free = _mixing(structure, bases, spreads), np.tril(structure.correlated).ravel()
-    root = block_diag(*roots)
-    matrix = block_diag(np.linalg.inv(root), np.kron(mixing, np.eye(structure.effects))[:, free])
+    mixing, root = _mixing(structure, bases, spreads), block_diag(*roots)
+    matrix = block_diag(np.linalg.inv(root), _factor_moves(structure, mixing))
     levels = [-centre @ matrix[place] for centre, place in zip(centres, structure.places.hazards)]
     origin = Parameters(
         tuple(np.zeros_like(centre) for centre in centres),

@@ -1,10 +1,12 @@
 """The numerical functions that fitting and prediction call, each derived from the one graph on first use."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, leaves
@@ -20,6 +22,13 @@ Kernel = Callable[..., list[Array]]
 Built = TypeVar("Built")
 
 
+@contextmanager
+def _building() -> Iterator[None]:
+    """Build in turn with other threads, and without the traceback that PyTensor would keep for every node."""
+    with BUILDING, pytensor.config.change_flags(traceback__limit=0):
+        yield
+
+
 class _built_once(Generic[Built]):
     """A cached property. Python 3.11's has a lock of its own, which would deadlock with `BUILDING`."""
 
@@ -30,7 +39,7 @@ class _built_once(Generic[Built]):
         if instance is None:
             return cast(Built, self)
         name = self.method.__name__
-        with BUILDING:
+        with _building():
             if name not in vars(instance):
                 vars(instance)[name] = self.method(instance)
         return cast(Built, vars(instance)[name])
@@ -156,7 +165,7 @@ class Kernels:
 @lru_cache(maxsize=64)
 def kernels_for(structure: Structure, compiled: bool = False) -> Kernels:
     """The kernels of a structure. Data are inputs, so every data set shares them."""
-    with BUILDING:
+    with _building():
         return Kernels(structure, compiled)
 
 
@@ -167,7 +176,7 @@ def weight_kernels(nodes: int) -> tuple[Kernel, Kernel]:
     plan = Moments(
         pt.lvector(), pt.lvector(), _tensor(1), pt.lvector(), pt.lvector(), _tensor(1), _tensor(1), _tensor(2)
     )
-    with BUILDING:
+    with _building():
         weights = row_weights(jumps, plan, nodes)
         backward = _derivatives({weights: upstream}, [jumps])
     return interpret([jumps, *plan], [weights], False), interpret([jumps, upstream, *plan], backward, False)

@@ -98,7 +98,7 @@ def test_fifty_threaded_fits_are_identical_and_leave_global_settings_alone(monke
             .tobytes()
         )
 
-    monkeypatch.setattr(objective, "CELLS", 1500)  # so that even this small cohort is shared out
+    monkeypatch.setattr(objective, "CELLS", 2500)  # so that even this small cohort is shared out
     tables = small_tables(30)
     start = small(*tables).fit()  # libraries set filters of their own as they are imported
     before = settings()
