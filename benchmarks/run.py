@@ -30,13 +30,6 @@ PBC_AGE = {
 }
 
 
-def with_markers(*names):
-    return PBC_YEARS | {
-        "longitudinal": [f"{name} ~ years + (1 + years | id)" for name in ("log(bili)", *names)],
-        "survival": PBC_YEARS["survival"] + "".join(f" + value({name})" for name in names),
-    }
-
-
 def cohort(subjects):
     return lp.datasets.simulate_paper(1, subjects, spacing=0.02, random_seed=1).model
 
@@ -45,17 +38,18 @@ def first_fit():
     return seconds(lambda: fit(PBC_YEARS).standard_errors)
 
 
-def small(options):
+def mixed_model_on_pbc():
     visits = PBC_YEARS["visits"].assign(log_bili=lambda table: np.log(table["bili"]))
-    baseline = seconds(lambda: mixed_model(visits, "log_bili", "years"), 5, warm=True)
+    return seconds(lambda: mixed_model(visits, "log_bili", "years"), 3, warm=True)
+
+
+def small(options):
+    baseline = mixed_model_on_pbc()
     heading("Small models", "Model", "Fit (s)", "With standard errors (s)", "Fit / MixedLM")
     show("MixedLM on PBC's bilirubin", baseline, "", 1)
     models = {
         "PBC, years": PBC_YEARS,
         "PBC, age": PBC_AGE,
-        "Therapy (4 random effects)": lp.datasets.simulate_hiv(random_seed=1).model,
-        "PBC, 2 markers (4 random effects)": with_markers("albumin"),
-        "PBC, 3 markers (6 random effects)": with_markers("albumin", "protime"),
     }
     for name, model in models.items():
         alone = seconds(lambda model=model: fit(model), 3, warm=True)
@@ -72,30 +66,53 @@ def markers(*responses):
     }
 
 
-def many(options):
+def sixteen_effects():
+    bent = "years + maximum(years - 1, 0) + maximum(years - 4, 0)"
+    terms = "age_at_entry + value(bili) + value(protime) + value(platelet) + value(albumin) + value(hepato)"
+    return PBC_YEARS | {
+        "longitudinal": [f"{name} ~ {bent} + (1 + {bent} | id)" for name in ("log(bili)", "log(protime)", "platelet")]
+        + markers("albumin", "hepato")["longitudinal"],
+        "survival": {cause: f"Surv(entry, exit, outcome == '{cause}') ~ {terms}" for cause in ("death", "transplant")},
+        "family": {"platelet": "poisson", "hepato": "bernoulli"},
+    }
+
+
+def with_covariates(model, count):
+    names, subjects = [f"x{index}" for index in range(count)], model["subjects"]
+    values = np.random.default_rng(0).normal(size=(count, len(subjects)))
+    formulas = {side: " + ".join([model[side], *names]) for side in ("longitudinal", "survival")}
+    return model | formulas | {"subjects": subjects.assign(**dict(zip(names, values)))}
+
+
+def timed_on_one_thread(model):
     warnings.simplefilter("ignore", lp.DataWarning)  # some visits lack platelets or cholesterol
-    visits, plain, names = (
-        PBC_YEARS["visits"].assign(log_bili=lambda table: np.log(table["bili"])),
-        cohort(5000),
-        [f"x{index}" for index in range(40)],
+    fit(model, threads=1, tolerance=1).summary()
+    start = time.perf_counter()
+    result = fit(model, threads=1)
+    result.summary()
+    return (
+        time.perf_counter() - start,
+        mixed_model_on_pbc(),
+        result.history["points"].iloc[-1],
+        result.integration_error,
     )
-    adjusted = plain | {side: " + ".join([plain[side], *names]) for side in ("longitudinal", "survival")}
-    adjusted["subjects"] = plain["subjects"].assign(
-        **dict(zip(names, np.random.default_rng(0).normal(size=(40, 5000))))
-    )
+
+
+def many(options):
     models = {
         "Bilirubin and binary hepatomegaly": markers("log(bili)", "hepato"),
         "Four Gaussian markers": markers("log(bili)", "albumin", "log(platelet)", "log(chol)"),
         "Five markers, two of them binary": markers("log(bili)", "albumin", "log(platelet)", "hepato", "ascites"),
+        "Five markers, 16 random effects, two causes": sixteen_effects(),
         "PBC by age, conditional likelihood": PBC_AGE | {"likelihood": "conditional"},
-        "5,000 subjects": plain,
-        "5,000 subjects, 40 covariates in both formulas": adjusted,
+        "5,000 subjects": cohort(5000),
+        "5,000 subjects, 40 covariates in both formulas": with_covariates(cohort(5000), 40),
     }
-    heading("Larger models, on one thread", "Model", "With standard errors (s)", "MixedLM (s)", "Ratio")
+    columns = "Time (s)", "MixedLM (s)", "Ratio", "Points", "Integration error", "Peak (GB)"
+    heading("Larger models, on one thread, with standard errors", "Model", *columns)
     for name, model in models.items():
-        own = seconds(lambda model=model: fit(model, threads=1).standard_errors, warm=True)
-        baseline = seconds(lambda: mixed_model(visits, "log_bili", "years"), 3)
-        show(name, own, baseline, own / baseline)
+        (own, baseline, *accuracy), peak = in_a_new_process(timed_on_one_thread, model)
+        show(name, own, baseline, own / baseline, *accuracy, peak)
 
 
 def timed_cohort(subjects):

@@ -15,8 +15,10 @@ import pandas as pd
 import ltrc_pp as lp
 from ltrc_pp.datasets import Cause, Marker
 
-SD = np.array([0.7, 0.25, 0.6, 1.2])
-CORRELATION = np.array([[1, 0.2, 0.3, 0.3], [0.2, 1, 0, 0], [0.3, 0, 1, 0.2], [0.3, 0, 0.2, 1]])
+SD = np.array([0.7, 0.25, 0.6, 1.2, 0.5])
+CORRELATION = np.eye(5)
+CORRELATION[[0, 0, 0, 2, 1], [1, 2, 3, 3, 4]] = 0.2, 0.3, 0.3, 0.2, 0.4
+CORRELATION = np.maximum(CORRELATION, CORRELATION.T)
 TRUTH = {
     "death_coef[value(a)]": 0.8,
     "death_coef[value(c)]": 0.3,
@@ -35,6 +37,7 @@ TRUTH = {
     "random_sd[a: time]": SD[1],
     "random_sd[b: Intercept]": SD[2],
     "random_sd[c: Intercept]": SD[3],
+    "random_sd[c: time]": SD[4],
 }
 
 
@@ -44,7 +47,7 @@ def simulate(subjects, seed):
         markers={
             "a": Marker(lambda t, b, x: b[0] + (0.3 + b[1]) * t, 0.4, parameters={"sigma": 0.4}),
             "b": Marker(lambda t, b, x: 1 + b[2] - 0.2 * t, 0.7, parameters={"sigma": 0.5}),
-            "c": Marker(lambda t, b, x: -0.5 + b[3] + 0.3 * t, 0.4, "bernoulli"),
+            "c": Marker(lambda t, b, x: -0.5 + b[3] + (0.3 + b[4]) * t, 0.4, "bernoulli"),
         },
         causes={
             "death": Cause(
@@ -68,7 +71,7 @@ def analyze(seed, subjects=500):
     cohort = simulate(subjects, seed)
     warnings.filterwarnings("ignore", "Left out", lp.DataWarning)  # a marker may be missing at another's visits
     fit = lp.JointModel(
-        ["a ~ time + (1 + time | id)", "b ~ time + (1 | id)", "c ~ time + (1 | id)"],
+        ["a ~ time + (1 + time | id)", "b ~ time + (1 | id)", "c ~ time + (1 + time | id)"],
         {
             "death": "Surv(entry, exit, outcome == 'death') ~ value(a) + value(c) + treated + strata(site)",
             "relapse": "Surv(entry, exit, outcome == 'relapse') ~ value(b) + treated + strata(site)",
@@ -85,7 +88,7 @@ def analyze(seed, subjects=500):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--samples", type=int, default=100)
+    parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     results = pd.concat(joblib.Parallel(options.jobs)(joblib.delayed(analyze)(seed) for seed in range(options.samples)))
@@ -93,4 +96,4 @@ if __name__ == "__main__":
     print("| Parameter | Truth | Mean | SD | Mean SE | Coverage |\n|---|---|---|---|---|---|")
     for label, own in results.groupby(level=0, sort=False):
         figures = own["truth"].mean(), own["estimate"].mean(), own["estimate"].std(), own["std_error"].mean()
-        print(f"| `{label}` |", *(f"{figure:.3f} |" for figure in figures), f"{own['covers'].mean():.0%} |")
+        print(f"| `{label}` |", *(f"{figure:.3f} |" for figure in figures), f"{own['covers'].mean():.1%} |")

@@ -88,6 +88,7 @@ def test_the_code_in_the_docs_runs_and_prints_what_they_show(page, tmp_path, mon
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_quick_mode_of_the_papers_study_prints_three_tables(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["paper_tables.py", "--quick", "--jobs", "1"])
     runpy.run_path(str(ROOT / "examples/paper_tables.py"), run_name="__main__")

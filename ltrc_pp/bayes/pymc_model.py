@@ -182,10 +182,6 @@ def _observe_cause(
 def _integrated(
     graph: Graph, batch: Batch, weights: Tensor, stand_in: Any, points: Array, log_weights: Array
 ) -> Tensor:
-    inputs = map_leaves(pt.as_tensor, batch.inputs)
-    stand_in = map_leaves(pt.as_tensor, stand_in) or None
-    gaussian, frame = graph.gaussian_posterior(inputs, len(batch.units), stand_in)
-    effects = Effects(frame, pt.as_tensor(points))
-    given = graph.given_effects(inputs, tuple(weights[slots] for slots in batch.slots), effects)
-    given -= graph.stood_in(stand_in, effects) if stand_in else 0
+    inputs, stand_in, at = map_leaves(pt.as_tensor, (batch.inputs, stand_in, points))
+    gaussian, _, given = graph.integrand(inputs, tuple(weights[slots] for slots in batch.slots), stand_in or None, at)
     return gaussian + pt.logsumexp(given + log_weights, axis=1)

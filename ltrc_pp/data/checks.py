@@ -107,15 +107,10 @@ def check_known_before_entry(cohort: Cohort, formulas: Formulas) -> None:
     """Refuse covariates that the conditional likelihood needs before entry, where they were not recorded."""
     late = cohort.entry > cohort.origin
     for name in formulas.covariates(formulas.hazard_factors):
-        if name in cohort.carried:
-            table, subject = "visits", cohort.carried[name][0].real.astype(int)
-            varies = np.diff(subject, prepend=-1) == 0
-        else:
-            table, subject = "subjects", cohort.spells.subject
-            varies = ~cohort.spells.is_first & (np.diff(pd.factorize(cohort.spell_columns[name])[0], prepend=-1) != 0)
-        if varies.any() and late.any():
+        table = "visits" if name in cohort.carried else "subjects"
+        if late.any() and len(changing := cohort.changing(name)):
             raise DataError(
                 f"The conditional likelihood needs covariates before entry, but `{table}` column '{name}' changes "
-                f"during follow-up (ids {some(cohort.ids[subject[varies]])}), so its earlier values are unknown. "
+                f"during follow-up (ids {some(cohort.ids[changing])}), so its earlier values are unknown. "
                 f"Write it as an expression in time, such as I({formulas.time} > start), or use likelihood='modified'."
             )

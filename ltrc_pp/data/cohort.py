@@ -68,6 +68,14 @@ class Cohort:
         """Where the clock starts: zero, unless someone enters before that."""
         return min(0.0, float(self.entry.min()))
 
+    def changing(self, name: str) -> Array:
+        """The subjects during whose follow-up a covariate changes, once for each change."""
+        if name in self.carried:
+            subject = self.carried[name][0].real.astype(int)
+            return subject[np.diff(subject, prepend=-1) == 0]
+        differs = np.diff(pd.factorize(self.spell_columns[name])[0], prepend=-1) != 0
+        return self.spells.subject[differs & ~self.spells.is_first]
+
     @cached_property
     def carried(self) -> dict[str, tuple[Array, Any]]:
         """For each covariate that only visits have, the (subject, time) keys where it changes, and its new values."""

@@ -4,11 +4,9 @@ To a subject, a change in any such coefficient is only a shift of their log-haza
 second derivative, in that shift, serves for all of them.
 """
 
-from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
@@ -26,16 +24,11 @@ class Steady(NamedTuple):
 
 def steady_columns(design: Design, cohort: Cohort, matrix: Matrix) -> tuple[Array, Array]:
     """The places of a matrix's steady columns, and their values (n, c). There are none if too few would gain."""
-    moving = {design.formulas.time, *cohort.visit_columns, *_changing(cohort)}
+    moving = {design.formulas.time, *cohort.visit_columns}
+    moving |= {name for name in cohort.spell_columns if len(cohort.changing(name))}
     still = {factor.text for factor in matrix.factors if moving.isdisjoint(factor.names)}
     places = np.flatnonzero([set(texts) <= still | {"1"} for texts in matrix.column_factors])
     if len(places) < 4 or matrix.terms[0] or set(cohort.carried) & set(matrix.variables):
         return places[:0], np.empty((len(cohort), 0))
     columns = columns_at(design.formulas, cohort, matrix.factors, np.arange(len(cohort)), cohort.exit)
     return places, np.nan_to_num(matrix.evaluate(columns, len(cohort))[:, places], posinf=0.0, neginf=0.0)
-
-
-def _changing(cohort: Cohort) -> Collection[str]:
-    later = ~cohort.spells.is_first
-    columns = cohort.spell_columns.items() if later.any() else ()
-    return [name for name, values in columns if (later & (np.diff(pd.factorize(values)[0], prepend=-1) != 0)).any()]

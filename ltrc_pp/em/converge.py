@@ -19,6 +19,7 @@ TOLERANCE = 1e-4  # standard errors from the maximum
 UNSETTLED = "the steps did not settle"
 _ROUND = 20  # quasi-Newton steps before the points are renewed
 _REACH = 2.0  # or how far they may go, in scaled units
+_MANY = 4 * FEW  # parameters, above which the curvature costs more than all the steps do
 _STALE = 0.3  # how far the coefficients may go from where the curvature was measured
 _FLAT = 30.0  # a standard error, per SD of a term, at which nothing is known of its coefficient
 
@@ -112,7 +113,7 @@ def _renewed(ascent: Ascent, log: Log, adapt: bool) -> Ascent:
 
 def is_worth_keeping(ascent: Ascent) -> bool:
     """Whether the curvature is costly to measure, and was measured near enough to serve in any case."""
-    return ascent.objective.scaling.size > 4 * FEW and _drift(ascent) < _STALE
+    return ascent.objective.scaling.size > _MANY and _drift(ascent) < _STALE
 
 
 def _round(ascent: Ascent, log: Log, tolerance: float) -> Ascent:
@@ -151,9 +152,15 @@ def _steps(
 
 
 def _drift(ascent: Ascent) -> float:
-    """How far the coefficients are from where the curvature was measured. Σ's factor can turn without effect."""
+    """How far the coefficients are from where the curvature was measured. Σ's factor can turn without effect.
+
+    If it is costly to measure, three standard errors count as near, since a resample moves about that far.
+    """
     count = len(ascent.objective.scaling.sizes)
-    return _distance(ascent.state.x[:count], ascent.measured_at[:count])
+    moves = np.abs(ascent.state.x - ascent.measured_at)[:count]
+    if ascent.objective.scaling.size > _MANY:
+        moves = moves / np.clip(3 * np.sqrt(np.diag(ascent.curvature.covariance))[:count] / _STALE, 1, 5)
+    return float(moves.max())
 
 
 def _distance(x: Array, other: Array) -> float:

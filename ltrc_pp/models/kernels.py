@@ -64,10 +64,9 @@ class Kernels:
         drifts = tuple(_tensor(3) for marker in structure.markers if not marker.is_gaussian)
         stand_in = StandIn(_tensor(2), _tensor(3), drifts) if drifts else None
         self.data = (self.inputs, self.weights, stand_in or ())
-        self.gaussian, self.own_frame = self.graph.gaussian_posterior(self.inputs, self.points.shape[0], stand_in)
-        effects = Effects(self.own_frame, self.points)
-        self.given = self.graph.given_effects(self.inputs, self.weights, effects)
-        self.given -= self.graph.stood_in(stand_in, effects) if stand_in else 0
+        self.gaussian, self.own_frame, self.given = self.graph.integrand(
+            self.inputs, self.weights, stand_in, self.points
+        )
         joint = self.given + self.log_weights
         top = joint.max(axis=1)
         scaled = pt.exp(joint - top[:, None])

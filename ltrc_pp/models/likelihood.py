@@ -153,6 +153,14 @@ class Graph(NamedTuple):
         form = pt.inc_subtensor(form[:, :1], self.pull(stand_in)[:, None] @ frame)
         return (points * (form @ points)).sum(axis=1)
 
+    def integrand(
+        self, inputs: Inputs, weights: tuple[Tensor, ...], stand_in: StandIn | None, points: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The part of the log-likelihood in closed form (n,), the frame of b, and the rest at the points (n, Q)."""
+        closed, frame = self.gaussian_posterior(inputs, points.shape[0], stand_in)
+        rest = self.given_effects(inputs, weights, effects := Effects(frame, points))
+        return closed, frame, rest - self.stood_in(stand_in, effects) if stand_in else rest
+
     def gaussian_posterior(
         self, inputs: Inputs, count: Tensor, stand_in: StandIn | None = None, of_u: bool = False
     ) -> tuple[Tensor, Tensor]:

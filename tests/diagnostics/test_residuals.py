@@ -57,6 +57,7 @@ def trend_p_values(fading, seed):
     )
 
 
+@pytest.mark.slow
 def test_the_check_of_proportional_hazards_keeps_its_level_and_finds_a_fading_effect():
     under_the_null = np.array([trend_p_values(0, seed) for seed in range(60)])
     assert (under_the_null < 0.05).mean() < 0.1 and 0.4 < under_the_null.mean() < 0.6

@@ -8,7 +8,7 @@ import ltrc_pp as lp
 from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.curvature import information_rows
 from ltrc_pp.em.newton import evaluate
-from ltrc_pp.em.rules import gauss_hermite
+from ltrc_pp.em.rules import gauss_hermite, ladder
 from ltrc_pp.inference.information import jacobian
 
 
@@ -41,6 +41,42 @@ def test_steady_columns_share_one_second_derivative_that_equals_their_own(change
     assert [len(group.entries) for group in objective.layout.steady] == [4, 5]
     expected = -jacobian(lambda at: objective(at)[1], x)[: objective.scaling.size]
     np.testing.assert_allclose(information_rows(objective, evaluate(objective, x)), expected, atol=5e-3, rtol=1e-4)
+
+
+def test_a_singular_covariance_of_six_effects_is_reached_in_few_steps_whatever_the_order_of_rows_and_markers():
+    visits, subjects = small_tables(100)  # all three markers share one random intercept, and have no random slope
+    noise = np.random.default_rng(0).normal(size=(2, len(visits)))
+    level = visits.groupby("id")["y"].transform("mean")
+    visits = visits.assign(z=level + noise[0], w=level + noise[1] > 2)
+    markers = [f"{name} ~ time + (1 + time | id)" for name in "yzw"]
+
+    def fit(markers, *tables):
+        return small(*tables, longitudinal=markers, family={"w": "bernoulli"}).fit(progressbar=False)
+
+    first = fit(markers, visits, subjects)
+    assert np.linalg.eigvalsh(first._results.information.covariance)[-1] < 1, "L can turn without changing Σ"
+    reordered = fit(markers[::-1], visits, subjects)
+    spectrum = np.linalg.eigvalsh(first.random_cov)
+    assert (
+        spectrum[1] < 1e-4 * spectrum[-1] and len(first.history) < 60 and "discarded" not in set(first.history["step"])
+    )
+    coefs = first.params.filter(like="_coef").index
+    np.testing.assert_allclose((reordered.params - first.params)[coefs] / first.standard_errors[coefs], 0, atol=0.05)
+    np.testing.assert_allclose(reordered.standard_errors[coefs], first.standard_errors[coefs], rtol=0.02)
+    assert_same_fit(fit(markers, visits[::-1], subjects[::-1]), first)
+
+
+def test_sobol_points_go_to_the_skewed_directions_rather_than_the_sharp_ones():
+    markers = [f"{name} ~ years + (1 + years | id)" for name in ("platelet", "hepato")]
+    visits, families = VISITS.dropna(subset=["platelet", "hepato"]), {"platelet": "poisson", "hepato": "bernoulli"}
+    model = trial(markers, HAZARD.replace("bili", "hepato"), visits, family=families)
+    with pytest.warns(lp.ConvergenceWarning, match="max_iterations"):
+        objective, x = objective_of(model.fit(max_iterations=2, progressbar=False))
+    objective = adapted(objective, x)
+    exact = objective.with_rule(gauss_hermite([21, 15, 5, 5])).by_subject(x)
+    rule = next(each for each in ladder(objective.scaling.structure) if len(each) == 256)
+    errors = objective.with_rule(rule).by_subject(x) - exact
+    assert np.std(errors) < 0.005
 
 
 def test_independent_markers_without_an_association_are_separate_fits(tmp_path):

@@ -153,6 +153,7 @@ def test_times_beyond_the_last_event_are_warned_of():
         pbc_fit("years").predict_survival(landmark=5, times=[30], draws=0)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_true_curves_under_heavy_truncation():
     covered = []
     for seed in range(25):
