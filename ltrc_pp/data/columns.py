@@ -225,11 +225,13 @@ def _refuse_dates(table: Table, column: str, distinct: pd.Series, rows: Array) -
 
 
 def _warn_of_near_duplicates(table: Table, column: str, levels: pd.Series, codes: Array) -> None:
-    alike = levels[levels.astype(str).str.lower().str.replace(r"\s+", "", regex=True).duplicated(keep=False)]
+    plain = levels.astype(str).str.normalize("NFKC").str.lower().str.replace(r"\s+", "", regex=True)
+    alike = levels[plain.duplicated(keep=False)]
     if len(alike):
         rarest = min(alike.index, key=np.bincount(codes[codes >= 0]).__getitem__)
         warn(
-            f"{table.where(column, codes == rarest)} has levels that differ only in letter case or spaces: "
-            f"{some(map(repr, alike))}. They count as different levels; merge them with .str.strip().str.lower().",
+            f"{table.where(column, codes == rarest)} has levels that differ only in letter case or spaces, or in "
+            f"how a character is encoded: {some(map(repr, alike))}. They count as different levels; merge them with "
+            ".str.normalize('NFKC').str.strip().str.lower().",
             DataWarning,
         )

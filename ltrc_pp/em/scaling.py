@@ -114,11 +114,18 @@ def make_scaling(
 
 
 def _regular_root(deviations: Array, values: Array) -> Array:
-    """A root of the second moments, kept regular even if these rows happen to be collinear."""
+    """A root of the second moments, kept regular even if these rows happen to be collinear.
+
+    They are if they miss a rare level. Such a direction keeps its columns' own scale: stretched, it would hide a
+    coefficient that runs off.
+    """
     size = np.sqrt(np.mean(deviations**2, axis=0))
     rough = np.sqrt(np.mean(values**2, axis=0))
-    ridge = np.where(size > 1e-10 * rough, 1e-5 * size, np.where(rough > 0, rough, 1.0))
-    return root_mean_square(np.vstack([deviations, np.diag(ridge) * np.sqrt(len(values))]))
+    scale = np.where(size > 1e-10 * rough, size, np.where(rough > 0, rough, 1.0))
+    padded = np.vstack([deviations / scale, np.zeros((len(scale),) * 2)]) / np.sqrt(len(values))
+    _, spreads, directions = np.linalg.svd(padded, full_matrices=False)
+    ridge = np.where(spreads > 1e-10, 1e-5, 1.0)[:, None] * directions * scale
+    return root_mean_square(np.vstack([deviations, ridge * np.sqrt(len(values))]))
 
 
 def _mixing(structure: Structure, bases: Sequence[Basis], spreads: Sequence[float]) -> Array:

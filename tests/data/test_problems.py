@@ -186,6 +186,13 @@ def test_levels_that_differ_in_case_or_spaces_are_warned_of():
         small(visits, put(subjects, "arm", "Drug "))
 
 
+def test_levels_that_differ_in_their_encoding_are_warned_of():
+    visits, subjects = small_tables()
+    subjects["arm"] = subjects["arm"].replace("drug", "caf\u00e9")
+    with pytest.warns(lp.DataWarning, match=r"'arm' \(ids 3\).*encoded"):
+        small(visits, put(subjects, "arm", "cafe\u0301"))
+
+
 def test_visits_in_a_much_smaller_unit_are_warned_of():
     visits, subjects = small_tables()
     with pytest.warns(lp.DataWarning, match="same clock"):
@@ -206,6 +213,14 @@ def test_separation_is_warned_of_by_name():
     with pytest.warns(lp.ConvergenceWarning, match=r"hazard_coef\[spared\] ran off to infinity.*no events"):
         fit = small(visits, subjects, survival=SURV + "value(y) + spared").fit()
     assert not fit.converged and "NOT CONVERGED" in repr(fit)
+
+
+def test_a_reference_level_that_nobody_has_at_exit_is_separation():
+    visits, subjects = small_tables()
+    early = subjects.iloc[:1].assign(exit=lambda row: (row["entry"] + 3 * row["exit"]) / 4, event=0, arm="a wash-out")
+    subjects.loc[subjects.index[0], "entry"] = early["exit"].iloc[0]
+    with pytest.warns(lp.ConvergenceWarning, match=r"hazard_coef\[arm.*ran off to infinity"):
+        assert not small(visits, pd.concat([early, subjects]), survival=SURV + "value(y) + arm").fit().converged
 
 
 def test_a_marker_that_does_not_differ_between_subjects_has_no_association_to_estimate():
