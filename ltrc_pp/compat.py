@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import import_module
+from importlib.metadata import version
 from typing import Any
 
 from pytensor.graph import traversal
@@ -27,6 +28,29 @@ def numpy_function(scalar_op: Any) -> Callable[..., Any] | None:
         return None
     module, _, name = spec[0].rpartition(".")
     return getattr(import_module(module or "numpy"), name, None)
+
+
+def _is_pymc_5() -> bool:
+    return version("pymc").startswith("5.")
+
+
+def needs_pymcs_sampler(options: Mapping[str, Any]) -> bool:
+    """Whether `pm.sample` would refuse or ignore one of these options if it ran nutpie."""
+    names = ["step", "init", "trace", "callback", "idata_kwargs"]
+    names += ["nuts", "initvals", "discard_tuned_samples", "compile_kwargs"] if _is_pymc_5() else []
+    return any(options.get(name) is not None for name in names) or isinstance(options.get("initvals"), list | tuple)
+
+
+def names_backend(options: Mapping[str, Any]) -> bool:
+    """Whether options of `pm.sample` say what the model is to be compiled with."""
+    places = [options, *(options.get(name) or {} for name in ("nuts", "nuts_sampler_kwargs", "compile_kwargs"))]
+    return any(place.get(name) for place in places for name in ("backend", "gradient_backend", "mode"))
+
+
+def with_jax_backend(options: Mapping[str, Any], gradient: str) -> dict[str, Any]:
+    """Options of `pm.sample` under which nutpie compiles with JAX, and takes derivatives with `gradient`."""
+    name = "nuts_sampler_kwargs" if _is_pymc_5() else "compile_kwargs"
+    return {**options, name: {**(options.get(name) or {}), "backend": "jax", "gradient_backend": gradient}}
 
 
 def arviz_object(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from ltrc_pp.bayes import mcmc
+from ltrc_pp.bayes import mcmc, sampling
 from ltrc_pp.bayes.priors import Prior
 from ltrc_pp.data.checks import check_known_before_entry
 from ltrc_pp.data.reading import read_cohort
@@ -205,24 +205,30 @@ class JointModel:
         random_effects: Callable[..., Any] | None = None,
         **kwargs: Any,
     ) -> Any:
-        """Draw from the posterior with NUTS: nutpie's if it is installed, and otherwise PyMC's.
+        """Draw from the posterior with nutpie's NUTS, on every core.
 
         Parameters
         ----------
         priors, random_effects : optional
             As in `to_pymc`.
         **kwargs
-            Passed to `pm.sample`. The defaults are four chains and `target_accept=0.9`.
+            Passed to `pm.sample`. The defaults are four chains, `tune=400` and `target_accept=0.9`. An option that only
+            PyMC's own sampler has, such as `step` or `callback`, selects that sampler.
 
         Returns
         -------
         InferenceData or DataTree
             With a smooth baseline and normal random effects it has a `log_likelihood` per subject, with the random
             effects integrated out, for `az.loo` and `az.compare`.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If there were divergences, or the chains disagree.
         """
         em = self.fit(progressbar=False)._results
         model = mcmc.pymc_model(em, priors or {}, random_effects)
-        return mcmc.sample(em, model, random_effects is None, kwargs)
+        return sampling.sample(em, model, random_effects is None, kwargs)
 
     def _page(self) -> Page:
         study = self._study

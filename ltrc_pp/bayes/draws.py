@@ -9,7 +9,7 @@ from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.names import stems, variables
 
-_NEEDS_NORMAL_EFFECTS = (
+NEEDS_KNOWN_EFFECTS = (
     "Predictions and the log-likelihood per subject integrate over normal random effects, so they are not available "
     "with `random_effects`."
 )
@@ -18,7 +18,7 @@ _NEEDS_NORMAL_EFFECTS = (
 def require_normal_effects(idata: Any) -> None:
     """Refuse draws from a model whose random effects the package cannot integrate over."""
     if idata["posterior"].attrs.get("random_effects_distribution", "normal") != "normal":
-        raise ValueError(_NEEDS_NORMAL_EFFECTS)
+        raise ValueError(NEEDS_KNOWN_EFFECTS)
 
 
 def posterior_values(fitted: FittedModel, idata: Any) -> Array:

@@ -1,28 +1,21 @@
-"""Full MCMC: guiding the PyMC model with an EM fit, and reading its draws back. PyMC is imported on first use."""
+"""Guiding the PyMC model with an EM fit. PyMC is imported on first use."""
 
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from dataclasses import replace
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from ltrc_pp import compat
 from ltrc_pp.arrays import Array
-from ltrc_pp.bayes.draws import _NEEDS_NORMAL_EFFECTS, posterior_xs
 from ltrc_pp.bayes.priors import Prior, default_priors
 from ltrc_pp.design.inputs import Basis, Path, Sums
 from ltrc_pp.design.measurements import Measurements, measure, sum_up
 from ltrc_pp.em.adaptation import adapted
-from ltrc_pp.em.estimate import Maximum
 from ltrc_pp.em.scaling import Scaling, make_scaling
 from ltrc_pp.em.start import typical_features
-from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import closest
-from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.evaluator import interpret
@@ -31,11 +24,6 @@ from ltrc_pp.models.names import variables
 from ltrc_pp.models.operations import BUILDING
 from ltrc_pp.models.structure import family_values
 from ltrc_pp.models.study import Study
-
-_STEP_HAS_NO_LOO = (
-    "A step baseline has a jump only where a fitted subject had an event, so it gives a new subject's event time "
-    "probability zero, and az.loo has nothing to estimate. Use baseline='spline' or 'weibull' to compare models."
-)
 
 
 def priors_for(study: Study) -> dict[str, Prior]:
@@ -97,46 +85,6 @@ def pymc_model(
     # Single precision cannot hold the differences of running sums that the rows' weights are.
     with BUILDING, pytensor.config.change_flags(floatX="float64"):
         return build(study, guide, Priors(defaults, priors), distribution)
-
-
-def sample(results: Results, model: Any, normal: bool, options: Mapping[str, Any]) -> Any:
-    """Run NUTS, with nutpie if it is installed. `normal` says whether the random effects are."""
-    import pymc as pm
-
-    fitted = results.fitted
-    lacking = _STEP_HAS_NO_LOO if fitted.design.is_step else "" if normal else _NEEDS_NORMAL_EFFECTS
-    extras = dict(options.get("idata_kwargs") or {})
-    if extras.pop("log_likelihood", False) and lacking:
-        raise ValueError(lacking)
-    options = {
-        name: value for name, value in {**options, "idata_kwargs": extras}.items() if name != "idata_kwargs" or extras
-    }
-    defaults: dict[str, Any] = {"chains": 4}
-    if "step" not in options:
-        defaults["nuts_sampler"] = "nutpie" if find_spec("nutpie") else "pymc"
-        defaults |= {} if "nuts" in options else {"target_accept": 0.9}
-    with nullcontext() if pytensor.config.floatX == "float64" else pytensor.config.change_flags(floatX="float64"):
-        idata = pm.sample(model=model, **{**defaults, **options})
-    idata["posterior"].attrs["random_effects_distribution"] = "normal" if normal else "user's own"
-    if lacking:
-        idata["posterior"].attrs["no_log_likelihood"] = lacking
-    elif "var_names" not in options:
-        _add_log_likelihood(fitted, results.maximum, idata, results.cohort.weights)
-    return idata
-
-
-def _add_log_likelihood(fitted: FittedModel, maximum: Maximum, idata: Any, weights: Array) -> None:
-    """Give `idata` each subject's log-likelihood with b integrated out, as predicting a new subject requires."""
-    import xarray as xr
-
-    xs, posterior = posterior_xs(fitted, idata), compat.group(idata, "posterior")
-    with one_blas_thread():
-        objective = adapted(maximum.objective, np.mean(xs, axis=0))
-        values = np.reshape(
-            [weights * objective.by_subject(x) for x in xs], (posterior.sizes["chain"], -1, len(weights))
-        )
-    coords = {name: posterior.coords[name] for name in ("chain", "draw", "subject") if name in posterior.coords}
-    compat.add_group(idata, "log_likelihood", xr.Dataset({"joint": (("chain", "draw", "subject"), values)}, coords))
 
 
 def _likeness(family: Family, visits: Measurements, basis: Basis, coefs: Array, extras: Array, effects: Array) -> Sums:

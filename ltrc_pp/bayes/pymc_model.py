@@ -19,7 +19,7 @@ from ltrc_pp.models.likelihood import Effects, Graph
 from ltrc_pp.models.names import Variable, observed_names, stems, variables
 from ltrc_pp.models.structure import Parameters, family_values
 from ltrc_pp.models.study import Study
-from ltrc_pp.models.sums import row_weights
+from ltrc_pp.models.sums import planned_row_weights
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def build(study: Study, guide: Guide, priors: Priors, distribution: Callable[...
         parameters, log_jumps = _parameters(study, guide, priors, named)
         graph = Graph(study.structure, parameters, study.bases)
         if isinstance(layout.source, Moments):
-            weights = row_weights(pt.exp(log_jumps), layout.source, len(layout.source.lagrange))
+            weights = planned_row_weights(pt.exp(log_jumps), layout.source)
         else:
             weights = pt.as_tensor(np.append(layout.source, 0.0))
         own_jump = pt.concatenate([log_jumps, np.zeros(1)])[layout.event]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import special
 
 from ltrc_pp.design.inputs import Moments
 from ltrc_pp.models.families import Tensor
@@ -20,3 +21,14 @@ def row_weights(jumps: Tensor, plan: Moments, nodes: int) -> Tensor:
         local.append(rest[0] * scale)
         rest, scale = rest[1:] - plan.centre * rest[:-1], scale * plan.zoom
     return pt.concatenate([jumps[plan.direct], pt.dot(pt.stack(local).T, plan.lagrange.T).ravel(), np.zeros(1)])
+
+
+def planned_row_weights(jumps: Tensor, plan: Moments) -> Tensor:
+    """`row_weights` for a plan of arrays, with all that the jumps do not touch worked out: a graph of few nodes."""
+    power = np.arange(len(plan.lagrange))
+    shift = special.comb(power[:, None], power) * (-plan.centre[:, None, None]) ** np.tril(power[:, None] - power)
+    to_nodes = plan.lagrange @ (shift * (plan.zoom[:, None] ** power)[:, :, None])
+    terms = jumps[np.append(0, plan.source)][:, None] * np.vstack([0 * power, plan.position[:, None] ** power])
+    running = pt.cumsum(terms, axis=0)
+    packed = pt.as_tensor(to_nodes) @ (running[plan.last] - running[plan.first])[:, :, None]
+    return pt.concatenate([jumps[plan.direct], packed.ravel(), np.zeros(1)])

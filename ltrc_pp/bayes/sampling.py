@@ -1,0 +1,111 @@
+"""Running NUTS on the PyMC model, and finishing its draws. PyMC is imported on first use."""
+
+import logging
+from collections.abc import Mapping
+from contextlib import nullcontext
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pytensor
+
+from ltrc_pp import compat
+from ltrc_pp.bayes.draws import NEEDS_KNOWN_EFFECTS, posterior_xs
+from ltrc_pp.em.adaptation import adapted
+from ltrc_pp.em.threads import one_blas_thread
+from ltrc_pp.errors import ConvergenceWarning, counted, some, warn
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.parallel import available_threads
+from ltrc_pp.inference.results import Results
+from ltrc_pp.models.names import variables
+from ltrc_pp.models.operations import BUILDING
+from ltrc_pp.progress import counting, progress_bar
+
+_STEP_HAS_NO_LOO = (
+    "A step baseline has a jump only where a fitted subject had an event, so it gives a new subject's event time "
+    "probability zero, and az.loo has nothing to estimate. Use baseline='spline' or 'weibull' to compare models."
+)
+_WORST_R_HAT = 1.05
+
+
+def sample(results: Results, model: Any, known: bool, options: Mapping[str, Any]) -> Any:
+    """Run NUTS. `known` says whether the random effects have the model's own distribution."""
+    fitted, options = results.fitted, dict(options)
+    lacking = _STEP_HAS_NO_LOO if fitted.design.is_step else "" if known else NEEDS_KNOWN_EFFECTS
+    extras = dict(options.pop("idata_kwargs", None) or {})
+    if extras.pop("log_likelihood", False) and lacking:
+        raise ValueError(lacking)
+    options = _with_defaults(options | ({"idata_kwargs": extras} if extras else {}))
+    idata = _run(model, options, fitted.structure.has_own_code)
+    idata["posterior"].attrs["random_effects_distribution"] = "normal" if known else "user's own"
+    if options["nuts_sampler"] == "nutpie" and options.get("compute_convergence_checks", True):
+        _check_mixing(fitted, idata)  # PyMC only checks its own sampler
+    if lacking:
+        idata["posterior"].attrs["no_log_likelihood"] = lacking
+    elif "var_names" not in options:
+        _add_log_likelihood(results, idata, bool(options.get("progressbar", True)))
+    return idata
+
+
+def _with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
+    """nutpie on every core, unless an option is one that only PyMC's own sampler heeds."""
+    sampler = options.get("nuts_sampler") or ("pymc" if compat.needs_pymcs_sampler(options) else "nutpie")
+    defaults: dict[str, Any] = {"chains": 4}
+    if "step" not in options and "nuts" not in options:
+        defaults["target_accept"] = 0.9
+    if sampler == "nutpie":
+        defaults |= {"tune": 400, "cores": available_threads()}
+    return {**defaults, **options, "nuts_sampler": sampler}
+
+
+def _run(model: Any, options: Mapping[str, Any], own_code: bool) -> Any:
+    """Sample through JAX, which compiles in seconds, or else through PyTensor's slower compilers."""
+    import pymc as pm
+
+    if options["nuts_sampler"] == "nutpie" and not compat.names_backend(options) and find_spec("jax"):
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        # Only PyTensor's derivatives ignore an overflow in the branch that a user's switch does not take.
+        through_jax = compat.with_jax_backend(options, "pytensor" if own_code else "jax")
+        try:
+            # The starting points are computed a few times only, which is not worth a compiler.
+            with BUILDING, pytensor.config.change_flags(floatX="float64", mode="FAST_COMPILE", cxx=""):
+                return pm.sample(model=model, **through_jax)
+        except NotImplementedError as error:
+            logging.getLogger("ltrc_pp").warning("Compiling with Numba, which takes a minute or more. %s", error)
+    with nullcontext() if pytensor.config.floatX == "float64" else pytensor.config.change_flags(floatX="float64"):
+        return pm.sample(model=model, **options)
+
+
+def _check_mixing(fitted: FittedModel, idata: Any) -> None:
+    import arviz as az
+
+    posterior, advice = compat.group(idata, "posterior"), "so the draws may not be from the posterior"
+    if divergences := int(idata["sample_stats"]["diverging"].sum()):
+        warn(
+            f"The sampler had {counted(divergences, 'divergence')}, {advice}. Raise `target_accept`, or give tighter "
+            "priors.",
+            ConvergenceWarning,
+        )
+    names = [each.name for each in variables(fitted.design, fitted.structure) if each.labels and each.name in posterior]
+    if names and posterior.sizes["chain"] > 1:
+        r_hat = az.rhat(posterior[names])
+        if apart := [name for name in names if r_hat[name].max() > _WORST_R_HAT]:
+            warn(
+                f"R-hat is over {_WORST_R_HAT} for {some(apart)}, {advice}. Raise `tune` and `draws`.",
+                ConvergenceWarning,
+            )
+
+
+def _add_log_likelihood(results: Results, idata: Any, progressbar: bool) -> None:
+    """Give `idata` each subject's log-likelihood with b integrated out, as predicting a new subject requires."""
+    import xarray as xr
+
+    xs, posterior = posterior_xs(results.fitted, idata), compat.group(idata, "posterior")
+    with one_blas_thread(), progress_bar("Log-likelihoods", len(xs), progressbar) as advance:
+        objective = adapted(results.maximum.objective, np.mean(xs, axis=0))
+        values = results.cohort.weights * [objective.by_subject(x) for x in counting(xs, advance)]
+    values = values.reshape(posterior.sizes["chain"], -1, len(results.cohort))
+    coords = {name: posterior.coords[name] for name in ("chain", "draw", "subject") if name in posterior.coords}
+    compat.add_group(idata, "log_likelihood", xr.Dataset({"joint": (("chain", "draw", "subject"), values)}, coords))
