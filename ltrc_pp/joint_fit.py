@@ -52,7 +52,7 @@ class JointFit:
 
     @property
     def random_cov(self) -> pd.DataFrame:
-        """Σ, the covariance of the random effects, in formula order."""
+        """Σ, the covariance of the random effects (or their scale matrix, if they are Student-t), in formula order."""
         return pd.DataFrame(self._fitted.random_cov, self._fitted.random_names, self._fitted.random_names)
 
     @property

@@ -60,6 +60,9 @@ class JointModel:
     independent : "all" or list of pairs of str, optional
         Markers whose random effects are independent of each other, such as `[("bili", "albumin")]`. The pairs must
         split the markers into groups. By default all are correlated.
+    random_effects : {"normal", "student_t"}
+        With "student_t" they have a multivariate t distribution, with the scale matrix Σ and `random_nu` degrees of
+        freedom, which leaves room for a few very unusual subjects.
 
     Raises
     ------
@@ -92,9 +95,11 @@ class JointModel:
         associations: Mapping[str, Callable[..., Any]] | None = None,
         context: Mapping[str, Any] | None = None,
         independent: Literal["all"] | Sequence[Sequence[str]] = (),
+        random_effects: Literal["normal", "student_t"] = "normal",
     ) -> None:
         require_choice("likelihood", likelihood, ("modified", "conditional"))
         require_choice("baseline", baseline, list(BASELINES))
+        require_choice("random_effects", random_effects, ("normal", "student_t"))
         if not isinstance(time, str) or not isinstance(weights, str | None):
             raise TypeError("`time` and `weights` are the names of columns, not the columns themselves.")
         own = read_associations(associations or {})
@@ -104,7 +109,8 @@ class JointModel:
         if likelihood == "conditional":
             check_known_before_entry(cohort, formulas)
         design = learn_design(formulas, cohort, baseline, needs_of(own))
-        self._study = assemble(structure_of(design, families, own), design, cohort, likelihood == "conditional")
+        structure = structure_of(design, families, own, random_effects == "student_t")
+        self._study = assemble(structure, design, cohort, likelihood == "conditional")
 
     def fit(
         self,
@@ -218,8 +224,8 @@ class JointModel:
         Returns
         -------
         InferenceData or DataTree
-            With a smooth baseline and normal random effects it has a `log_likelihood` per subject, with the random
-            effects integrated out, for `az.loo` and `az.compare`.
+            With a smooth baseline and no function for `random_effects` it has a `log_likelihood` per subject, with the
+            random effects integrated out, for `az.loo` and `az.compare`.
 
         Warns
         -----

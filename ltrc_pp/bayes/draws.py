@@ -8,17 +8,28 @@ from ltrc_pp import compat
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.names import stems, variables
+from ltrc_pp.models.structure import Structure
 
+USERS_EFFECTS = "user's own"
 NEEDS_KNOWN_EFFECTS = (
     "Predictions and the log-likelihood per subject integrate over normal random effects, so they are not available "
-    "with `random_effects`."
+    "with a function for `random_effects`. They are with JointModel(..., random_effects='student_t')."
 )
 
 
-def require_normal_effects(idata: Any) -> None:
-    """Refuse draws from a model whose random effects the package cannot integrate over."""
-    if idata["posterior"].attrs.get("random_effects_distribution", "normal") != "normal":
+def effects_name(structure: Structure) -> str:
+    """What draws call the model's own distribution of the random effects."""
+    return "student_t" if structure.heavy else "normal"
+
+
+def require_same_effects(fitted: FittedModel, idata: Any) -> None:
+    """Refuse draws under another distribution of the random effects than the one that the fit integrates over."""
+    own = effects_name(fitted.structure)
+    drawn = idata["posterior"].attrs.get("random_effects_distribution", own)
+    if drawn == USERS_EFFECTS:
         raise ValueError(NEEDS_KNOWN_EFFECTS)
+    if drawn != own:
+        raise ValueError(f"The draws have {drawn} random effects, and the fit has {own} ones. Use one model for both.")
 
 
 def posterior_values(fitted: FittedModel, idata: Any) -> Array:

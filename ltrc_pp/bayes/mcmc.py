@@ -29,7 +29,7 @@ from ltrc_pp.models.study import Study
 def priors_for(study: Study) -> dict[str, Prior]:
     """The default priors. A hazard term's spread is taken under trajectories that vary as much as the markers do."""
     structure = study.structure
-    scaling = make_scaling(replace(structure, causes=()), study.bases, study.spreads)
+    scaling = make_scaling(structure.markers_alone, study.bases, study.spreads)
     theta = structure.with_no_hazard(scaling.structure.unpack(scaling.origin))
     shares = np.concatenate([np.full(marker.random, marker.random**-0.5) for marker in structure.markers])
     effects = (
@@ -58,10 +58,12 @@ def pymc_model(
     if unknown := [name for name in priors if name not in known]:
         raise ValueError(f"`priors` names the unknown variable '{unknown[0]}'. {closest(unknown[0], known)}")
     layout = study.layout(maximum.resolution, whole=True)
+    if distribution is not None and structure.heavy:
+        raise ValueError("This model already has Student-t random effects, so `random_effects` cannot replace them.")
     if distribution is not None and (len(layout.batches) > 1 or (study.cohort.weights != 1).any()):
         raise ValueError(
             "Case weights and the conditional likelihood integrate over normal random effects, so they cannot be "
-            "combined with `random_effects`."
+            "combined with `random_effects`. They can with JointModel(..., random_effects='student_t')."
         )
     # PyMC's L is Σ's own Cholesky factor, so the points must be placed for that one.
     theta = scaling.theta(scaling.scaled(maximum.theta, floor=1e-3))

@@ -22,6 +22,9 @@ class Prior(NamedTuple):
         return f"{self.distribution}({', '.join(f'{name}={_show(value)}' for name, value in self.parameters.items())})"
 
 
+_FREEDOM = Prior("Gamma", {"alpha": 2.0, "beta": 0.1})
+
+
 def default_priors(study: Study, feature_sds: Sequence[Array]) -> dict[str, Prior]:
     """The prior of each variable, given the spread of each cause's columns."""
     structure = study.structure
@@ -39,6 +42,7 @@ def default_priors(study: Study, feature_sds: Sequence[Array]) -> dict[str, Prio
             _family_prior(name, name in marker.family.unbounded, start[name], spread)
             for name in marker.family.parameters
         ]
+    priors += [_FREEDOM] * structure.heavy
     priors.append(Prior("HalfNormal", {"sigma": 2.5 * np.concatenate([own[1] for own in per_unit])}))
     priors.append(Prior("LKJ", {"eta": 1.5}))
     kind = study.design.causes[0].baselines[0].name
@@ -53,7 +57,7 @@ def _family_prior(name: str, unbounded: bool, start: float, spread: float) -> Pr
     if name in ("sigma", "scale"):
         return Prior("HalfNormal", {"sigma": 2.5 * spread})
     if name == "nu":
-        return Prior("Gamma", {"alpha": 2.0, "beta": 0.1})
+        return _FREEDOM
     return Prior("LogNormal", {"mu": np.log(start), "sigma": 2.5})
 
 

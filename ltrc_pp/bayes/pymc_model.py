@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -82,6 +83,7 @@ def _parameters(study: Study, guide: Guide, priors: Priors, named: list[Variable
     for marker in structure.markers:
         own = [next(remaining) for _ in marker.family.parameters]
         extras.append([pt.log(priors.create(each)) if each.role == "positive" else priors.create(each) for each in own])
+    extras += [[pt.log(priors.create(next(remaining)))]] if structure.heavy else []
     factor = priors.create(next(remaining))[:, None] * priors.correlation_root(next(remaining), structure.correlated)
     levels = structure.unpack(guide.theta).levels
     baselines = [_baseline(study, guide, priors, next(remaining), cause, terms[cause]) for cause in range(count)]
@@ -126,7 +128,12 @@ def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Ca
     markers = tuple(replace(marker, family=Gaussian()) for marker in structure.markers)
     likeness = Graph(replace(structure, markers=markers), parameters._replace(extras=extras), graph.bases)
     frame = likeness.gaussian_posterior(Inputs(guide.working, ()), len(guide.layout.event), of_u=True)[1]
-    standardized = standardized_effects(frame, structure.effects, distribution, priors)
+    if structure.heavy:
+        make = partial(pm.MvStudentT.dist, mu=np.zeros(structure.effects), scale=np.eye(structure.effects))
+        standardized = standardized_effects(frame, structure.effects, make, [pt.exp(parameters.extras[-1][0])])
+    else:
+        make, shapes = distribution or pm.Normal.dist, priors.of_distribution(distribution)
+        standardized = standardized_effects(frame, structure.effects, make, shapes)
     effects = (standardized[:, None, :] * parameters.factor).sum(axis=2)
     return pm.Deterministic("random_effects", effects, dims=("subject", "random_effect"))
 

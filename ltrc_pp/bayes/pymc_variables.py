@@ -99,6 +99,13 @@ class Priors:
             entries.append(register(Variable(f"{variable.name}_{index}", variable.role), prior))
         return pm.Deterministic(variable.name, pt.stack(entries), dims=variable.dim)
 
+    def of_distribution(self, distribution: Callable[..., Tensor] | None) -> list[Tensor]:
+        """Add the variables that a user's distribution of the random effects asks for."""
+        names = hyperparameters(distribution)
+        if missing := [name for name in names if name not in self.given]:
+            raise ValueError(f"The distribution of the random effects needs a prior for {missing[0]!r} in `priors`.")
+        return [register(Variable(name, "unbounded"), self.given[name]) for name in names]
+
     def correlation_root(self, variable: Variable, correlated: Array) -> Tensor:
         """The Cholesky factor of an LKJ correlation matrix in each block, built from partial correlations."""
         size, pairs = len(correlated), np.argwhere(np.triu(correlated, 1))
@@ -145,15 +152,8 @@ def _free_arguments(function: Callable[..., Any]) -> list[str]:
     return [name for name in inspect.signature(function).parameters if name not in getattr(function, "keywords", ())]
 
 
-def standardized_effects(
-    frame: Tensor, size: int, distribution: Callable[..., Tensor] | None, priors: Priors
-) -> Tensor:
-    """Add u, where b = Lu. It is standard normal, or else has the user's distribution."""
-    names = hyperparameters(distribution)
-    if missing := [name for name in names if name not in priors.given]:
-        raise ValueError(f"The distribution of the random effects needs a prior for {missing[0]!r} in `priors`.")
-    shapes = [register(Variable(name, "unbounded"), priors.given[name]) for name in names]
-    make = distribution or pm.Normal.dist
+def standardized_effects(frame: Tensor, size: int, make: Callable[..., Tensor], shapes: list[Tensor]) -> Tensor:
+    """Add u, where b = Lu, with the distribution `make(*shapes)`."""
 
     def draw(*inputs: Tensor) -> Tensor:
         own, shape = make(*inputs[: len(shapes)]), inputs[len(shapes)].shape

@@ -10,7 +10,7 @@ import numpy as np
 import pytensor
 
 from ltrc_pp import compat
-from ltrc_pp.bayes.draws import NEEDS_KNOWN_EFFECTS, posterior_xs
+from ltrc_pp.bayes.draws import NEEDS_KNOWN_EFFECTS, USERS_EFFECTS, effects_name, posterior_xs
 from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import ConvergenceWarning, counted, some, warn
@@ -37,7 +37,7 @@ def sample(results: Results, model: Any, known: bool, options: Mapping[str, Any]
         raise ValueError(lacking)
     options = _with_defaults(options | ({"idata_kwargs": extras} if extras else {}))
     idata = _run(model, options, fitted.structure.has_own_code)
-    idata["posterior"].attrs["random_effects_distribution"] = "normal" if known else "user's own"
+    idata["posterior"].attrs["random_effects_distribution"] = effects_name(fitted.structure) if known else USERS_EFFECTS
     if options["nuts_sampler"] == "nutpie" and options.get("compute_convergence_checks", True):
         _check_mixing(fitted, idata)  # PyMC only checks its own sampler
     if lacking:

@@ -77,7 +77,7 @@ def first_accuracy(study: Study, options: Options) -> Accuracy:
     """Where the refinement starts."""
     small = len(study.cohort) < _SMALL
     structure = study.structure
-    if small and not (structure.is_gaussian or is_product(structure)):
+    if small and not (structure.is_conjugate or is_product(structure)):
         return Accuracy(
             study, options, next(place for place, rule in enumerate(ladder(structure)) if len(rule) > _CHEAP), 1
         )

@@ -42,7 +42,7 @@ def adapted(objective: Objective, x: Array) -> Objective:
     joined = (in_order(batches, pieces) for pieces in zip(*map(leaves, results)))
     centre, spread, volume, bend, stand_in = map_leaves(lambda _: next(joined), results[0])
     placed = replace(objective, points=Points(centre, spread, volume, bend, objective.points.rule, stand_in or None))
-    if structure.is_gaussian and (objective.layout.sign > 0).all():
+    if structure.is_conjugate and (objective.layout.sign > 0).all():
         return placed
     # A skewed posterior is better served by its mean and spread than by its mode and bend.
     return replace(placed, points=(_by_moments if is_product(structure) else _by_slopes)(placed, x))

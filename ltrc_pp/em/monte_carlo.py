@@ -11,7 +11,7 @@ from ltrc_pp.em.converge import approach, finish, run_em, runaways
 from ltrc_pp.em.estimate import Log, Maximum
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import unadapted
-from ltrc_pp.em.rules import Rule, monte_carlo
+from ltrc_pp.em.rules import Rule, monte_carlo, stretched
 from ltrc_pp.em.steps import Shared
 from ltrc_pp.errors import require_memory
 
@@ -52,18 +52,19 @@ def maximize_by_simulation(
 def _draw(objective: Objective, draws: int, rng: np.random.Generator) -> Rule:
     units, size = objective.points.centre.shape
     require_memory(32.0 * units * size * draws, f"{draws:,} draws for each of {units:,} subjects", "Use method='em'.")
-    return monte_carlo(rng, units, size, draws)
+    rule = monte_carlo(rng, units, size, draws)
+    return stretched(rule) if objective.scaling.structure.heavy else rule
 
 
 def _with_draws(objective: Objective, x: Array, draws: int, rng: np.random.Generator) -> Objective:
     """Draw from b given the measurements, as the paper does; the E-step then weights by the survival part.
 
-    That distribution is only known for Gaussian markers, and is too wide for the conditional likelihood's chance of
-    entry. There the draws come from around the posterior mode instead, and carry importance weights.
+    That distribution is only known if all is Gaussian, and is too wide for the conditional likelihood's chance of
+    entry. Elsewhere the draws come from around the posterior mode instead, and carry importance weights.
     """
     rule = _draw(objective, draws, rng)
     plain = unadapted(len(objective.signed), rule)
-    if objective.scaling.structure.is_gaussian and (objective.layout.sign > 0).all():
+    if objective.scaling.structure.is_conjugate and (objective.layout.sign > 0).all():
         return replace(objective, points=plain)
     found = adapted(objective, x).points
     # Wider than the posterior, to keep the weights bounded, but never wider than the Gaussian markers allow.

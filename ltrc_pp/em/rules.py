@@ -30,6 +30,7 @@ _LADDER = (
 _MANY_POINTS = 10_000
 _WIDTHS = (1.6, 1.4, 1.2, 1.1)  # of Sobol points along the same directions, where a posterior may have a long tail
 _VERSIONS = 128
+_STRETCH, _FURTHEST = 0.4, 40.0
 
 
 @dataclass(frozen=True)
@@ -56,16 +57,18 @@ def gauss_hermite(counts: Sequence[int]) -> Rule:
 
 def is_product(structure: Structure) -> bool:
     """Whether a model has so few random effects that a product rule serves it better than Sobol points."""
-    return structure.effects <= (4 if structure.is_gaussian else 3)
+    return structure.effects <= (4 if structure.is_conjugate else 3)
 
 
 def ladder(structure: Structure) -> tuple[Rule, ...]:
     """Ever finer rules for a model's random effects."""
-    return _ladder(structure.effects, is_product(structure))
+    return _ladder(structure.effects, is_product(structure), structure.heavy)
 
 
 @lru_cache
-def _ladder(size: int, product: bool) -> tuple[Rule, ...]:
+def _ladder(size: int, product: bool, heavy: bool = False) -> tuple[Rule, ...]:
+    if heavy:
+        return tuple(map(stretched, _ladder(size, product)[product:]))
     if product:
         counts = [each[:size] for each in _LADDER]
         return tuple(
@@ -78,8 +81,10 @@ def _ladder(size: int, product: bool) -> tuple[Rule, ...]:
 
 
 @lru_cache
-def focused_ladder(size: int) -> tuple[Rule, ...]:
+def focused_ladder(size: int, heavy: bool = False) -> tuple[Rule, ...]:
     """Ever finer rules for one subject's prediction, where no errors cancel and two directions matter most."""
+    if heavy:
+        return tuple(map(stretched, focused_ladder(size)))
     if size <= 4:
         return _ladder(size, product=True)
     pairs = 2 ** (int(np.ceil(np.log2(size - 2))) + 1)
@@ -94,6 +99,14 @@ def monte_carlo(rng: np.random.Generator, units: int, size: int, draws: int) -> 
     """Independent draws for each unit, in antithetic pairs."""
     half = rng.standard_normal((units, size, draws // 2))
     return Rule(np.concatenate([half, -half], axis=2), np.full(draws // 2 * 2, -np.log(draws // 2 * 2)))
+
+
+def stretched(rule: Rule) -> Rule:
+    """A rule with its outer nodes moved further out, where heavy tails still have mass."""
+    nodes = np.sinh(_STRETCH * rule.nodes) / _STRETCH
+    change = np.log(np.cosh(_STRETCH * rule.nodes)) + (rule.nodes**2 - nodes**2) / 2
+    kept = np.abs(nodes).reshape(-1, len(rule)).max(axis=0) < _FURTHEST
+    return Rule(nodes[..., kept], (rule.log_weights + change.sum(axis=-2))[..., kept])
 
 
 def _one_direction(count: int) -> Rule:

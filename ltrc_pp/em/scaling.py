@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.inputs import Basis
 from ltrc_pp.design.measurements import root_mean_square
-from ltrc_pp.models.structure import Parameters, Structure
+from ltrc_pp.models.structure import FIRST_FREEDOM, Parameters, Structure
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def make_scaling(
         )
         for marker, spread in zip(structure.markers, spreads)
     ]
-    mixing, root = _mixing(structure, bases, spreads), block_diag(*roots)
+    mixing, root = _mixing(structure, bases, spreads), block_diag(*roots, np.eye(int(structure.heavy)))
     matrix = block_diag(np.linalg.inv(root), _factor_moves(structure, mixing))
     levels = [-centre @ matrix[place] for centre, place in zip(centres, structure.places.hazards)]
     origin = Parameters(
@@ -144,4 +144,4 @@ def _extras(structure: Structure, spreads: Sequence[float]) -> list[Array]:
     for marker, spread in zip(structure.markers, spreads):
         family, start = marker.family, marker.family.start(spread)
         extras.append(np.array([start[n] if n in family.unbounded else np.log(start[n]) for n in family.parameters]))
-    return extras
+    return extras + [np.log([FIRST_FREEDOM])] * structure.heavy

@@ -1,6 +1,5 @@
 """Starting values and coordinates, from a fit of the markers alone."""
 
-from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -63,7 +62,7 @@ def shared_terms(study: Study, structure: Structure | None = None) -> Shared:
 
 
 def _fit_markers(study: Study, case: Array, threads: int) -> tuple[Objective, Array]:
-    structure = replace(study.structure, causes=(), associations=())
+    structure = study.structure.markers_alone
     scaling = make_scaling(structure, study.bases, study.spreads)
     theta = scaling.origin.copy()
     shares = [np.full(marker.random, 0.7 / np.sqrt(marker.random)) for marker in structure.markers]

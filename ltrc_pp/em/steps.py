@@ -1,6 +1,6 @@
 """The E-step and the M-step of Su and Wang (2012), section 3, and their acceleration."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -38,11 +38,12 @@ class Complete(NamedTuple):
 
 def e_step(objective: Objective, x: Array) -> Expectation:
     """Weight each subject's points by their posterior probability."""
+    precision = _precision(objective, x)
 
     def summarize(batch: Batch, values: Array, frame: Array, points: Array, posterior: Array) -> tuple[Array, ...]:
         case = objective.signed[batch.units]
         mass, effects = case[:, None] * posterior, frame @ points
-        weighted = effects * mass[:, None]
+        weighted = effects * (mass * precision(effects))[:, None]
         return (
             case @ values,
             np.einsum("nkq->k", weighted),
@@ -58,6 +59,16 @@ def e_step(objective: Objective, x: Array) -> Expectation:
     return Expectation(
         x, float(value) if np.isfinite(value) else -np.inf, pieces, np.sum(first, axis=0), np.sum(second, axis=0)
     )
+
+
+def _precision(objective: Objective, x: Array) -> Callable[[Array], Array | float]:
+    """E[w | b], where a multivariate t is a normal with covariance Σ / w. It weights b in the updates of μ and Σ."""
+    structure = objective.scaling.structure
+    if not structure.heavy:
+        return lambda effects: 1.0
+    parts = structure.unpack(objective.scaling.theta(x))
+    freedom, inverse = np.exp(parts.extras[-1][0]), np.linalg.pinv(np.nan_to_num(parts.factor))
+    return lambda effects: (freedom + structure.effects) / (freedom + np.sum((inverse @ effects) ** 2, axis=1))
 
 
 def complete(objective: Objective, expectation: Expectation, theta: Array, jumps: Array) -> Complete:
@@ -167,7 +178,8 @@ def _open_directions(objective: Objective, shared: Shared) -> Array:
     hazards = structure.places.coefs[0].start
     closed = {entry for _, entry in shared}
     closed |= {place.start for place, marker in zip(structure.places.extras, structure.markers) if marker.is_gaussian}
-    entries = [entry for entry in range(hazards, len(scaling.sizes)) if entry not in closed]
+    # b's own ν comes last, and is left to the quasi-Newton steps.
+    entries = [entry for entry in range(hazards, len(scaling.sizes) - structure.heavy) if entry not in closed]
     return np.hstack([scaling.matrix[:, :hazards], np.eye(structure.size)[:, entries] * scaling.sizes[entries]])
 
 

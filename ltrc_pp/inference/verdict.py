@@ -62,8 +62,14 @@ def reach_verdict(
         moves = maximum.monte_carlo - maximum.monte_carlo.mean(axis=0)
         error = np.std([fitted.report(maximum.x[: moves.shape[1]] + move) for move in moves], axis=0, ddof=1)
     value = (maximum.value - maximum.objective.layout.penalized(maximum.theta)[0]) * study.cohort.weights.mean()
-    trouble = explain(fitted, maximum.trouble, maximum.runaways)
+    trouble = explain(fitted, maximum.trouble, maximum.runaways or _endless_freedom(fitted))
     return Verdict(count(study), method, float(value), trouble, history, float(maximum.integration_error), error)
+
+
+def _endless_freedom(fitted: FittedModel) -> tuple[int, ...]:
+    """The random effects' ν, if it is so large that its curvature is lost in rounding error."""
+    entry = fitted.structure.places.extras[-1].start
+    return (entry,) if fitted.structure.heavy and fitted.theta[entry] > np.log(1000) else ()
 
 
 def explain(fitted: FittedModel, trouble: str, runaways: Sequence[int]) -> str:
@@ -79,6 +85,7 @@ def explain(fitted: FittedModel, trouble: str, runaways: Sequence[int]) -> str:
 
 def _likely_cause(label: str, fitted: FittedModel) -> str:
     endings: Mapping[str, str] = {
+        "random_nu": "The random effects' tails are no heavier than normal; use random_effects='normal'.",
         "_nu": "The marker's tails are no heavier than normal; use the gaussian family.",
         "_alpha": "The counts are not overdispersed; use the poisson family.",
         "_sigma": "Each subject's trajectory can pass through all of their visits; use fewer random effects.",

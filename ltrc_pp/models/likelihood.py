@@ -43,6 +43,12 @@ class Graph(NamedTuple):
     parameters: Parameters
     bases: tuple[Basis, ...]
 
+    @property
+    def _root(self) -> Tensor:
+        """L': (n or 1, q, q)."""
+        factor = self.parameters.factor
+        return factor.transpose(2, 1, 0) if factor.ndim == 3 else factor.T[None]
+
     def trajectory(self, marker: int, path: Path, effects: Effects) -> Tensor:
         """m = x'γ + z'b: (n, R, Q)."""
         level = combine(path.fixed, self.parameters.coefs[marker])
@@ -153,12 +159,22 @@ class Graph(NamedTuple):
         form = pt.inc_subtensor(form[:, :1], self.pull(stand_in)[:, None] @ frame)
         return (points * (form @ points)).sum(axis=1)
 
+    def tails(self, standardized: Tensor) -> Tensor:
+        """The log of the multivariate t density of u, (n, q, Q), over the normal one that the closed form assumes."""
+        freedom, size = _by_subject(pt.exp(self.parameters.extras[-1][0]), 2), self.structure.effects
+        squares = (standardized * standardized).sum(axis=1)
+        constant = pt.gammaln((freedom + size) / 2) - pt.gammaln(freedom / 2) - size / 2 * pt.log(freedom / 2)
+        return constant - (freedom + size) / 2 * pt.log1p(squares / freedom) + squares / 2
+
     def integrand(
         self, inputs: Inputs, weights: tuple[Tensor, ...], stand_in: StandIn | None, points: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The part of the log-likelihood in closed form (n,), the frame of b, and the rest at the points (n, Q)."""
-        closed, frame = self.gaussian_posterior(inputs, points.shape[0], stand_in)
+        closed, frame = self.gaussian_posterior(inputs, points.shape[0], stand_in, of_u=self.structure.heavy)
+        if self.structure.heavy:
+            tails, frame = self.tails(frame @ points), self._root.transpose(0, 2, 1) @ frame
         rest = self.given_effects(inputs, weights, effects := Effects(frame, points))
+        rest = rest + tails if self.structure.heavy else rest
         return closed, frame, rest - self.stood_in(stand_in, effects) if stand_in else rest
 
     def gaussian_posterior(
@@ -169,7 +185,7 @@ class Graph(NamedTuple):
         With b = Lu, the precision of u is I + A'A/σ², which stays regular where Σ is singular. A `stand_in`
         counts as one more such marker. `of_u` asks for the frame of u.
         """
-        size, factor = self.structure.effects, self.parameters.factor
+        size, factor, root = self.structure.effects, self.parameters.factor, self._root
         density, shift = pt.zeros((count,)), pt.zeros((size, count))
         precision = pt.zeros((size * size, count)) + np.eye(size).reshape(-1, 1)
         for marker, sums in enumerate(inputs.markers):
@@ -179,7 +195,6 @@ class Graph(NamedTuple):
                 weight = pt.exp(-2 * log_sigma)
                 density -= squares * (weight / 2) + sums.visits * (log_sigma + np.log(2 * np.pi) / 2)
                 shift, precision = shift + cross * weight, precision + gram * weight
-        root = factor.transpose(2, 1, 0) if factor.ndim == 3 else factor.T[None]  # L', (n or 1, q, q)
         if stand_in is not None:
             shift += (root * self.pull(stand_in)[:, None]).sum(axis=2).T
             precision += (root @ stand_in.bend @ root.transpose(0, 2, 1)).reshape((-1, size * size)).T

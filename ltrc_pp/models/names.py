@@ -77,6 +77,7 @@ def variables(design: Design, structure: Structure) -> list[Variable]:
             for (name, _), marker in zip(markers, structure.markers)
             for own in marker.family.parameters
         ),
+        *[Variable("random_nu", "positive")] * structure.heavy,
         Variable("random_sd", "sd", "random_effect", tuple(effects)),
         Variable("random_corr", "corr", "random_pair", tuple(pairs)),
         *(named(name, "baseline", "baseline", "basis", own.baseline_names) for name, own in causes),

@@ -1,7 +1,7 @@
 """The shape of a model, which is all that its graph depends on, and where each parameter sits in the vector θ."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -16,6 +16,8 @@ from ltrc_pp.formulas.formulas import MarkerTerm
 from ltrc_pp.models.associations import Association
 from ltrc_pp.models.families import FAMILIES, Family, Gaussian, Tensor
 from ltrc_pp.models.operations import BUILDING
+
+FIRST_FREEDOM = 8.0  # the ν that heavy-tailed random effects start from
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Parameters(NamedTuple):
 
     hazards: tuple[Any, ...]  # per cause: α, β and a smooth baseline's coefficients
     coefs: tuple[Any, ...]  # per marker: γ
-    extras: tuple[Any, ...]  # per marker: the family's parameters, the positive ones as logarithms
+    extras: tuple[Any, ...]  # per marker, its family's parameters, the positive ones as logarithms; then b's log ν
     factor: Any  # L, with Σ = LL'
     levels: Any  # per cause: added to η, so that the jumps are of ordinary size
 
@@ -58,6 +60,7 @@ class Structure:
     causes: tuple[Cause, ...]
     associations: tuple[Association, ...]
     blocks: tuple[int, ...]  # random effects with the same number may correlate
+    heavy: bool = False  # whether b has a multivariate t distribution, with Σ as its scale
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Structure) and self._identity == other._identity
@@ -70,7 +73,7 @@ class Structure:
         # A user's function is known by the graph that it returns, since a notebook may redefine it under one name.
         markers = tuple((_family_identity(each.family), each.fixed, each.random) for each in self.markers)
         own = tuple((each.name, _fingerprint(each.function, each.arguments)) for each in self.associations)
-        return markers, self.causes, own, self.blocks
+        return markers, self.causes, own, self.blocks, self.heavy
 
     @property
     def has_own_code(self) -> bool:
@@ -81,6 +84,16 @@ class Structure:
     def is_gaussian(self) -> bool:
         """Whether all markers are."""
         return all(marker.is_gaussian for marker in self.markers)
+
+    @property
+    def is_conjugate(self) -> bool:
+        """Whether b is normal given the measurements."""
+        return self.is_gaussian and not self.heavy
+
+    @property
+    def markers_alone(self) -> "Structure":
+        """The mixed model of the markers, with normal random effects."""
+        return replace(self, causes=(), associations=(), heavy=False)
 
     @property
     def effects(self) -> int:
@@ -101,8 +114,8 @@ class Structure:
     def places(self) -> Parameters:
         """Where each part of θ is."""
         sizes = [len(cause.products) for cause in self.causes] + [marker.fixed for marker in self.markers]
-        sizes += [len(marker.family.parameters) for marker in self.markers] + [self.effects**2, len(self.causes)]
-        *rest, factor, levels = _slices(sizes)
+        sizes += [len(marker.family.parameters) for marker in self.markers] + [1] * self.heavy
+        *rest, factor, levels = _slices([*sizes, self.effects**2, len(self.causes)])
         causes, both = len(self.causes), len(self.causes) + len(self.markers)
         return Parameters(tuple(rest[:causes]), tuple(rest[causes:both]), tuple(rest[both:]), factor, levels)
 
@@ -123,9 +136,10 @@ class Structure:
         return np.concatenate([*hazards, *coefs, *extras, np.ravel(factor), levels])
 
     def with_no_hazard(self, markers: Parameters) -> Array:
-        """The θ with these markers, in which nothing has an effect on any hazard."""
+        """The θ with these parameters of `markers_alone`, in which nothing has an effect on any hazard."""
+        extras = markers.extras + (np.log([FIRST_FREEDOM]),) * self.heavy
         hazards = tuple(np.zeros(len(cause.products)) for cause in self.causes)
-        return self.pack(markers._replace(hazards=hazards, levels=np.zeros(len(hazards))))
+        return self.pack(markers._replace(hazards=hazards, extras=extras, levels=np.zeros(len(hazards))))
 
     def report(self, theta: Array) -> Array:
         """θ as users read it: hazards, γ, the families' parameters, Σ's SDs and correlations, smooth baselines."""
@@ -134,13 +148,14 @@ class Structure:
         unit = parts.factor / np.maximum(sd, np.finfo(float).tiny)[:, None]
         correlations = np.clip(unit @ unit.T, -1, 1)[np.triu(self.correlated, 1)]
         extras = [list(family_values(each.family, own).values()) for each, own in zip(self.markers, parts.extras)]
+        extras += [list(np.exp(own)) for own in parts.extras[len(self.markers) :]]
         terms, baselines = zip(*(np.split(own, [cause.terms]) for cause, own in zip(self.causes, parts.hazards)))
         return np.concatenate([*terms, *parts.coefs, *extras, sd, correlations, *baselines])
 
     def unreport(self, values: Array) -> Array:
         """The θ that `report` would turn into these values, with levels of zero."""
         sizes = [cause.terms for cause in self.causes] + [marker.fixed for marker in self.markers]
-        sizes += [len(marker.family.parameters) for marker in self.markers]
+        sizes += [len(marker.family.parameters) for marker in self.markers] + [1] * self.heavy
         sizes += [self.effects, int(np.triu(self.correlated, 1).sum())]
         parts = iter(np.split(values, np.cumsum(sizes + [len(each.products) - each.terms for each in self.causes])))
         terms, coefs = [next(parts) for _ in self.causes], tuple(next(parts) for _ in self.markers)
@@ -148,6 +163,7 @@ class Structure:
             np.array([x if name in own.unbounded else np.log(x) for name, x in zip(own.parameters, next(parts))])
             for own in (marker.family for marker in self.markers)
         )
+        extras += (np.log(next(parts)),) if self.heavy else ()
         sd, correlation = next(parts), np.eye(self.effects)
         correlation[np.triu(self.correlated, 1)] = next(parts)
         spectrum, vectors = np.linalg.eigh(correlation, UPLO="U")
@@ -156,13 +172,15 @@ class Structure:
         return self.pack(Parameters(hazards, coefs, extras, factor, np.zeros(len(self.causes))))
 
 
-def structure_of(design: Design, families: Sequence[Family], associations: tuple[Association, ...]) -> Structure:
+def structure_of(
+    design: Design, families: Sequence[Family], associations: tuple[Association, ...], heavy: bool
+) -> Structure:
     """The structure of a design with these families."""
     markers = tuple(
         Marker(own, len(each.fixed.names), len(each.random_names)) for own, each in zip(families, design.markers)
     )
     causes = tuple(Cause(cause.products, design.paths(cause), len(cause.names)) for cause in design.causes)
-    return Structure(markers, causes, associations, design.random_blocks)
+    return Structure(markers, causes, associations, design.random_blocks, heavy)
 
 
 def family_values(family: Family, extras: Any) -> dict[str, Any]:

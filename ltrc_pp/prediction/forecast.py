@@ -16,7 +16,7 @@ from ltrc_pp.design.paths import path_at
 from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import unadapted, with_ones
-from ltrc_pp.em.rules import focused_ladder
+from ltrc_pp.em.rules import Rule, focused_ladder
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import ConvergenceWarning, warn
 from ltrc_pp.inference.effects import draw_effects
@@ -102,7 +102,7 @@ def _choose_accuracy(
     pilot: Request, target_of: Callable[[Request, rows.Resolution], Target], subjects: int, advance: Callable[..., None]
 ) -> tuple[rows.Resolution, int]:
     """Climb the ladder of rows, and then that of points, until the next rung changes nothing."""
-    x, rules, study = _centre(pilot), focused_ladder(pilot.fitted.structure.effects), _study(pilot)
+    x, rules, study = _centre(pilot), _rules(pilot), _study(pilot)
     resolutions = (rows.EXACT,) * 2 if study.sums_exactly(subjects) else rows.LADDER
     coarse = _posterior(pilot, study, resolutions[0], target_of(pilot, resolutions[0]), 0)
 
@@ -131,6 +131,10 @@ def _first_settled(compute: Callable[[int], Array], rungs: int, advance: Callabl
     return rungs - 1
 
 
+def _rules(request: Request) -> tuple[Rule, ...]:
+    return focused_ladder(request.fitted.structure.effects, request.fitted.structure.heavy)
+
+
 def _centre(request: Request) -> Array:
     return np.mean(request.centres, axis=0)
 
@@ -146,7 +150,7 @@ def _posterior(request: Request, study: Study, resolution: rows.Resolution, targ
     """Points for b given the history, turned so that most of them lie along the direction that the target varies in."""
     count, size, x = len(request.cohort), request.fitted.structure.effects, _centre(request)
     layout = study.layout(resolution, denominators=False)
-    plain = _Histories(layout, request.fitted.scaling, np.ones(count), unadapted(count, focused_ladder(size)[level]))
+    plain = _Histories(layout, request.fitted.scaling, np.ones(count), unadapted(count, _rules(request)[level]))
     objective, function = adapted(plain, x), target.prepare(x)
     points = objective.points
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.bayes.draws import posterior_xs, require_normal_effects
+from ltrc_pp.bayes.draws import posterior_xs, require_same_effects
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.times import read_times, rounding, snap
 from ltrc_pp.design.design import strata_at
@@ -95,7 +95,7 @@ def read_request(
     if posterior is None:
         centres, xs = [fitted.x], results.parameter_draws(draws, seed)
     else:
-        require_normal_effects(posterior)
+        require_same_effects(fitted, posterior)
         centres = posterior_xs(fitted, posterior, draws or 200)
         xs = centres if draws else []
     return Request(

@@ -87,6 +87,7 @@ def _facts(design: Design, structure: Structure, counts: Counts) -> list[tuple[s
         )
         for formula, events in zip(design.formulas.causes, counts.events)
     ]
+    facts += [("Random effects", "multivariate t; random_sd and random_corr describe its scale")] * structure.heavy
     weights = f"; their weights add up to {counts.total_weight:,.6g}" if counts.weighted else ""
     facts.append(("Subjects", f"{counts.subjects:,}, of whom {counts.late:,} entered late{weights}"))
     return facts + [("Left out", note) for note in counts.left_out]

@@ -68,7 +68,8 @@ def _results(state: dict[str, Any], version: int, code: UserCode) -> Results:
     formulas = _formulas(state["design"], code)
     state = migrations.upgrade(state, version, formulas)
     design, data = _design(state["design"], formulas, associations), state.get("data")
-    structure = structure_of(design, _families(state["design"], formulas, code), associations)
+    families, heavy = _families(state["design"], formulas, code), state["design"].get("heavy") is True
+    structure = structure_of(design, families, associations, heavy)
     fitted = FittedModel(
         design,
         bool(state["conditional"]),

@@ -58,6 +58,7 @@ def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
         "survival": {cause.name: cause.text for cause in formulas.causes},
         "time": formulas.time,
         "independent": formulas.independent,
+        "heavy": structure.heavy,
         "constants": {name: value for name, value in formulas.context.items() if name in used and not callable(value)},
         "families": [own.name if type(own) in FAMILIES.values() else None for own in families],
         "family_parameters": [own.parameters for own in families],
