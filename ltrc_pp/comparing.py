@@ -6,7 +6,7 @@ from itertools import combinations
 import pandas as pd
 
 from ltrc_pp.errors import ConvergenceWarning, some, warn
-from ltrc_pp.inference.comparison import ChiSquareTest, chi_square, require_comparable
+from ltrc_pp.inference.comparison import ChiSquareTest, chi_square, require_comparable, require_plain_likelihood
 from ltrc_pp.joint_fit import JointFit
 
 # A family is the limit of another as that one's extra parameter grows.
@@ -29,7 +29,8 @@ def compare(fits: Mapping[str, JointFit]) -> pd.DataFrame:
     Raises
     ------
     ValueError
-        If the fits differ in their data or their likelihood, or one has a step baseline and another a smooth one.
+        If the fits differ in their data or their likelihood, if one has a step baseline and another a smooth one,
+        or if one is penalized.
     """
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError("Pass the fits in a dict, by name.")
@@ -76,6 +77,8 @@ def _families(fit: JointFit) -> dict[str, str]:
 
 
 def _check(fits: Sequence[JointFit]) -> None:
+    for fit in fits:
+        require_plain_likelihood(fit._fitted, "A comparison by likelihood")
     for first, second in combinations(fits, 2):
         require_comparable(first._results.fingerprints, second._results.fingerprints)
     if not all(fit.converged for fit in fits):

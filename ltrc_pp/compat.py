@@ -1,6 +1,7 @@
-"""All that differs between the supported versions of PyTensor, PyMC and ArviZ."""
+"""All that differs between the supported versions of PyTensor, PyMC, nutpie and ArviZ."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from importlib import import_module
 from importlib.metadata import version
 from typing import Any
@@ -30,27 +31,20 @@ def numpy_function(scalar_op: Any) -> Callable[..., Any] | None:
     return getattr(import_module(module or "numpy"), name, None)
 
 
-def _is_pymc_5() -> bool:
-    return version("pymc").startswith("5.")
-
-
 def needs_pymcs_sampler(options: Mapping[str, Any]) -> bool:
     """Whether `pm.sample` would refuse or ignore one of these options if it ran nutpie."""
     names = ["step", "init", "trace", "callback", "idata_kwargs"]
-    names += ["nuts", "initvals", "discard_tuned_samples", "compile_kwargs"] if _is_pymc_5() else []
+    names += ["nuts", "initvals", "discard_tuned_samples", "compile_kwargs"] * version("pymc").startswith("5.")
     return any(options.get(name) is not None for name in names) or isinstance(options.get("initvals"), list | tuple)
 
 
-def names_backend(options: Mapping[str, Any]) -> bool:
-    """Whether options of `pm.sample` say what the model is to be compiled with."""
-    places = [options, *(options.get(name) or {} for name in ("nuts", "nuts_sampler_kwargs", "compile_kwargs"))]
-    return any(place.get(name) for place in places for name in ("backend", "gradient_backend", "mode"))
-
-
-def with_jax_backend(options: Mapping[str, Any], gradient: str) -> dict[str, Any]:
-    """Options of `pm.sample` under which nutpie compiles with JAX, and takes derivatives with `gradient`."""
-    name = "nuts_sampler_kwargs" if _is_pymc_5() else "compile_kwargs"
-    return {**options, name: {**(options.get(name) or {}), "backend": "jax", "gradient_backend": gradient}}
+def with_own_gradient(compiled: Any, differentiate: Callable[[Callable[..., Any], int], Any]) -> Any:
+    """nutpie's JAX model, evaluated by `differentiate(density, dimensions)` if this version lets that be replaced."""
+    density = getattr(compiled, "_raw_logp_fn", None)
+    if density is None or getattr(compiled, "_shared_data", True) or not hasattr(compiled, "_make_logp_func"):
+        return compiled
+    function = differentiate(lambda point: density(point)[0], compiled.n_dim)
+    return replace(compiled, _make_logp_func=lambda: function)
 
 
 def arviz_object(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
@@ -61,6 +55,17 @@ def arviz_object(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
     if az.__version__.startswith("0."):
         return az.InferenceData(attrs=dict(attrs), **groups)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(attrs)), **groups})
+
+
+def pareto_smooth(log_weights: Any) -> tuple[Any, float]:
+    """Pareto-smoothed importance weights, as logarithms, and the shape k of their tail."""
+    import arviz as az
+
+    if az.__version__.startswith("0."):
+        smoothed, shape = az.psislw(log_weights)
+    else:  # this one takes log-likelihoods, whose negatives are the weights
+        smoothed, shape = import_module("arviz_stats.base").array_stats.psislw(-log_weights)
+    return smoothed, float(shape)
 
 
 def group(idata: Any, name: str) -> Any:

@@ -11,20 +11,23 @@ from numpy.typing import ArrayLike
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.draws import posterior_values
 from ltrc_pp.bayes.export import effects_to_arviz
+from ltrc_pp.bayes.importance import approximate_posterior
 from ltrc_pp.bootstrap import Bootstrap, run_bootstrap
 from ltrc_pp.data.times import read_times
 from ltrc_pp.diagnostics import residuals
 from ltrc_pp.diagnostics.curves import warn_if_unsteady
 from ltrc_pp.em.estimate import Iteration
 from ltrc_pp.errors import require_count
-from ltrc_pp.inference.comparison import ChiSquareTest, select_labels, wald
+from ltrc_pp.inference.comparison import ChiSquareTest, require_plain_likelihood, select_labels, wald
 from ltrc_pp.inference.fitting import fit_other_likelihood
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.families import Family
 from ltrc_pp.prediction import validation
 from ltrc_pp.prediction.forecast import forecast_incidence, forecast_marker, forecast_survival
+from ltrc_pp.prediction.replicates import replicate
 from ltrc_pp.prediction.request import read_request, warn_outside_follow_up
 from ltrc_pp.reporting import predictions
+from ltrc_pp.reporting.replicates import Replicates, replicate_tables
 from ltrc_pp.reporting.summary import summary_table
 from ltrc_pp.reporting.text import Page, fit_page
 from ltrc_pp.storage import container
@@ -63,7 +66,7 @@ class JointFit:
 
     @property
     def log_likelihood(self) -> float:
-        """The maximized log-likelihood, with every constant and without the density of the entry times."""
+        """The log-likelihood at the estimates, with every constant, and without the entry times' density or priors."""
         return self._verdict.log_likelihood
 
     @property
@@ -90,11 +93,13 @@ class JointFit:
     @property
     def aic(self) -> float:
         """Akaike's criterion. A step baseline's jumps are not counted, being the same in all comparable fits."""
+        require_plain_likelihood(self._fitted, "AIC")
         return 2 * len(self._results.labels) - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the weighted number of subjects as the sample size."""
+        require_plain_likelihood(self._fitted, "BIC")
         counts = self._verdict.counts
         return float(np.log(counts.total_weight) * len(self._results.labels) - 2 * self.log_likelihood)
 
@@ -196,12 +201,12 @@ class JointFit:
         return table.assign(shift=(table["conditional"] - table["modified"]) / table["std_error"])
 
     def compare_posterior(self, idata: Any) -> pd.DataFrame:
-        """Set this fit beside an MCMC fit of the same model.
+        """Set this fit beside the posterior of the same model.
 
         Parameters
         ----------
         idata : InferenceData or DataTree
-            The result of `JointModel.sample`.
+            The result of `JointModel.sample` or `posterior`.
 
         Returns
         -------
@@ -263,6 +268,54 @@ class JointFit:
         """
         return effects_to_arviz(self._results, require_count("draws", draws, 1), random_seed)
 
+    def posterior(self, draws: int = 1000, *, random_seed: int | None = 0) -> Any:
+        """Approximate posterior draws of the parameters and the baseline, in seconds and without a compiler.
+
+        They come from the normal approximation at the posterior mode, corrected by Pareto-smoothed importance sampling.
+        The priors are this fit's own if it has any, and otherwise those that `JointModel.sample` takes by default.
+
+        Parameters
+        ----------
+        draws : int
+            How many.
+        random_seed : int or None
+            Seeds them.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            One chain, with the attributes `pareto_k` and `importance_ess`.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If Pareto k is above 0.7, or the weights are worth fewer than 300 draws. Then use `JointModel.sample`.
+        """
+        return approximate_posterior(self._results, require_count("draws", draws, 2), random_seed)
+
+    def simulate(self, replicates: int = 1, *, posterior: Any = None, random_seed: int | None = None) -> Replicates:
+        """Draw whole cohorts from the model, with each subject's own entry, covariates, visits and censoring.
+
+        Random effects, events and measurements are new. A subject who outlives their real event goes on with the visits
+        and the censoring of others who were followed for longer, and with their own last covariates.
+
+        Parameters
+        ----------
+        replicates : int
+            How many cohorts.
+        posterior : InferenceData or DataTree, optional
+            The result of `JointModel.sample` or `posterior`. Each cohort then has its own draw of the parameters.
+        random_seed : int, optional
+            Seeds them.
+
+        Returns
+        -------
+        visits, subjects : DataFrame
+            With a first column, `replicate`. What was drawn is named by its text in the formulas, as in `log(bili)`.
+        """
+        drawn = replicate(self._results, replicates, posterior, random_seed)
+        return replicate_tables(self._results.study, drawn)
+
     def predict_survival(
         self,
         visits: Any = None,
@@ -297,7 +350,7 @@ class JointFit:
         level : float
             The intervals' coverage.
         posterior : InferenceData or DataTree, optional
-            The result of `JointModel.sample`, whose draws then take the place of the estimates.
+            The result of `JointModel.sample` or `posterior`, whose draws then take the place of the estimates.
         random_seed : int or None
             Seeds the intervals. The prediction itself is deterministic.
 

@@ -7,7 +7,8 @@ from typing import Any, Literal
 import pandas as pd
 
 from ltrc_pp.bayes import mcmc, sampling
-from ltrc_pp.bayes.priors import Prior
+from ltrc_pp.bayes.mode import with_priors
+from ltrc_pp.bayes.priors import priors_for
 from ltrc_pp.data.checks import check_known_before_entry
 from ltrc_pp.data.reading import read_cohort
 from ltrc_pp.design.baselines import BASELINES
@@ -22,6 +23,7 @@ from ltrc_pp.joint_fit import JointFit
 from ltrc_pp.models.assembly import assemble
 from ltrc_pp.models.associations import needs_of, read_associations
 from ltrc_pp.models.families import Family, as_family
+from ltrc_pp.models.log_prior import Prior
 from ltrc_pp.models.structure import structure_of
 from ltrc_pp.reporting.text import Page, model_page
 
@@ -125,8 +127,9 @@ class JointModel:
         threads: int | None = None,
         backend: Literal["numpy", "compiled"] = "numpy",
         tolerance: float | None = None,
+        priors: Mapping[str, Any] | None = None,
     ) -> JointFit:
-        """Maximize the likelihood. The model is left unchanged.
+        """Maximize the likelihood, or with `priors` the posterior density. The model is left unchanged.
 
         Parameters
         ----------
@@ -151,6 +154,9 @@ class JointModel:
         tolerance : float, optional
             The integration error to aim at, in standard errors. By default it is 0.01 where that is cheap, and
             otherwise 0.05 (0.035 for Monte Carlo EM). `JointFit.integration_error` says what was reached.
+        priors : dict, optional
+            Find the posterior mode, under `self.priors` with these replacements, given as for `to_pymc`. `{}` keeps
+            the defaults. The mode is finite under separation, and its Σ is regular.
 
         Returns
         -------
@@ -176,12 +182,13 @@ class JointModel:
             tolerance,
         )
         earlier = start._fitted if isinstance(start, JointFit) else start
-        return JointFit(run_fit(self._study, options, earlier, random_seed, progressbar))
+        study = self._study if priors is None else with_priors(self._study, priors)
+        return JointFit(run_fit(study, options, earlier, random_seed, progressbar))
 
     @property
     def priors(self) -> dict[str, Prior]:
         """The default prior of each variable of the PyMC model, by name."""
-        return mcmc.priors_for(self._study)
+        return priors_for(self._study)
 
     def to_pymc(
         self, priors: Mapping[str, Any] | None = None, *, random_effects: Callable[..., Any] | None = None
@@ -202,7 +209,7 @@ class JointModel:
         -------
         pymc.Model
         """
-        return mcmc.pymc_model(self.fit(progressbar=False)._results, priors or {}, random_effects)
+        return mcmc.pymc_model(mcmc.guiding_fit(self._study), priors or {}, random_effects)
 
     def sample(
         self,
@@ -218,8 +225,8 @@ class JointModel:
         priors, random_effects : optional
             As in `to_pymc`.
         **kwargs
-            Passed to `pm.sample`. The defaults are four chains, `tune=400` and `target_accept=0.9`. An option that only
-            PyMC's own sampler has, such as `step` or `callback`, selects that sampler.
+            Passed to `pm.sample`. The defaults are four chains, `tune=300` and `target_accept=0.85`. An option that
+            only PyMC's own sampler has, such as `step` or `callback`, selects that sampler.
 
         Returns
         -------
@@ -232,7 +239,7 @@ class JointModel:
         ConvergenceWarning
             If there were divergences, or the chains disagree.
         """
-        em = self.fit(progressbar=False)._results
+        em = mcmc.guiding_fit(self._study)
         model = mcmc.pymc_model(em, priors or {}, random_effects)
         return sampling.sample(em, model, random_effects is None, kwargs)
 

@@ -1,4 +1,4 @@
-"""Reading the draws of an MCMC run back as parameters of the fit."""
+"""Reading posterior draws back as parameters of the fit."""
 
 from typing import Any
 
@@ -6,8 +6,10 @@ import numpy as np
 
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.design.design import Design
+from ltrc_pp.design.rows import Grid
 from ltrc_pp.inference.fitted import FittedModel
-from ltrc_pp.models.names import stems, variables
+from ltrc_pp.models.names import Variable, stems, variables
 from ltrc_pp.models.structure import Structure
 
 USERS_EFFECTS = "user's own"
@@ -30,6 +32,18 @@ def require_same_effects(fitted: FittedModel, idata: Any) -> None:
         raise ValueError(NEEDS_KNOWN_EFFECTS)
     if drawn != own:
         raise ValueError(f"The draws have {drawn} random effects, and the fit has {own} ones. Use one model for both.")
+
+
+def jump_variable(design: Design, grid: Grid, cause: int) -> Variable:
+    """A step baseline's log-jumps, labelled by their times."""
+    stem, rows, strata = (
+        stems(design)[design.formulas.causes[cause].name],
+        grid.cause == cause,
+        design.causes[cause].strata,
+    )
+    times = grid.time[rows].tolist()
+    labels = times if strata == ("",) else [f"{strata[own]}: {time}" for own, time in zip(grid.stratum[rows], times)]
+    return Variable(f"{stem}_baseline", "baseline", f"{stem}_time", tuple(labels))
 
 
 def posterior_values(fitted: FittedModel, idata: Any) -> Array:

@@ -1,18 +1,19 @@
 """Draws as ArviZ objects, with attributes that say what they are."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
+from ltrc_pp.bayes.draws import effects_name, jump_variable
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import require_memory
 from ltrc_pp.inference.effects import draw_effects
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
-from ltrc_pp.models.names import observed_names, stems, unused, variables
+from ltrc_pp.models.names import Variable, observed_names, stems, unused, variables
 from ltrc_pp.progress import counting, progress_bar
 from ltrc_pp.version import __version__
 
@@ -68,15 +69,7 @@ def bootstrap_to_arviz(fitted: FittedModel, draws: Array, curves: Mapping[tuple[
     """Bootstrap estimates as one chain. `curves` holds the times and draws of Λ by cause and stratum."""
     import xarray as xr
 
-    coords: dict[str, Any] = {"chain": [0], "draw": np.arange(len(draws))}
-    arrays: dict[str, Any] = {}
-    named = [variable for variable in variables(fitted.design, fitted.structure) if variable.labels]
-    for variable, values in zip(named, np.hsplit(draws, np.cumsum([len(each.labels) for each in named]))):
-        if variable.dim is None:
-            arrays[variable.name] = ("chain", "draw"), values.T
-        else:
-            arrays[variable.name] = ("chain", "draw", variable.dim), values[None]
-            coords[variable.dim] = list(variable.terms)
+    arrays, coords = _one_chain(variables(fitted.design, fitted.structure), draws)
     for (cause, stratum), (times, values) in curves.items():
         own = fitted.design.causes[cause]
         words = ["" if own.formula.name == "hazard" else own.formula.name, "cumulative_hazard", own.strata[stratum]]
@@ -89,6 +82,37 @@ def bootstrap_to_arviz(fitted: FittedModel, draws: Array, curves: Mapping[tuple[
         "stand in the posterior group only so that ArviZ's functions find them. R-hat and ESS do not apply.",
     )
     return compat.arviz_object({"posterior": xr.Dataset(arrays, coords, attrs)}, attrs)
+
+
+def posterior_to_arviz(fitted: FittedModel, xs: Sequence[Array], diagnostics: Mapping[str, float]) -> Any:
+    """Importance-sampled draws as one chain, with the variables that MCMC has, less the random effects."""
+    import xarray as xr
+
+    design = fitted.design
+    jumps = [jump_variable(design, fitted.grid, cause) for cause in range(len(design.causes) * design.is_step)]
+    draws = np.array([np.append(fitted.report(x), fitted.log_jumps(x)) for x in xs])
+    arrays, coords = _one_chain([*variables(design, fitted.structure), *jumps], draws)
+    attrs = {"random_effects_distribution": effects_name(fitted.structure), **diagnostics} | _attributes(
+        fitted,
+        "approximate posterior",
+        "Draws from the normal approximation at the posterior mode, resampled by Pareto-smoothed importance weights. "
+        "They are not from MCMC: judge them by pareto_k and importance_ess, and not by R-hat.",
+    )
+    return compat.arviz_object({"posterior": xr.Dataset(arrays, coords, attrs)}, attrs)
+
+
+def _one_chain(named: Sequence[Variable], draws: Array) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arrays and coordinates of draws, (draws, labels), of some variables."""
+    coords: dict[str, Any] = {"chain": [0], "draw": np.arange(len(draws))}
+    arrays: dict[str, Any] = {}
+    named = [variable for variable in named if variable.labels]
+    for variable, values in zip(named, np.hsplit(draws, np.cumsum([len(each.labels) for each in named]))):
+        if variable.dim is None:
+            arrays[variable.name] = ("chain", "draw"), values.T
+        else:
+            arrays[variable.name] = ("chain", "draw", variable.dim), values[None]
+            coords[variable.dim] = list(variable.terms)
+    return arrays, coords
 
 
 def _attributes(fitted: FittedModel, kind: str, description: str) -> dict[str, str]:

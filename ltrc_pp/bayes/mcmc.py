@@ -9,34 +9,28 @@ import pytensor
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.bayes.priors import Prior, default_priors
+from ltrc_pp.bayes.mode import with_priors
+from ltrc_pp.bayes.priors import priors_for, read_priors
 from ltrc_pp.design.inputs import Basis, Path, Sums
 from ltrc_pp.design.measurements import Measurements, measure, sum_up
 from ltrc_pp.em.adaptation import adapted
-from ltrc_pp.em.scaling import Scaling, make_scaling
-from ltrc_pp.em.start import typical_features
-from ltrc_pp.errors import closest
+from ltrc_pp.em.estimate import Options
+from ltrc_pp.em.scaling import Scaling
+from ltrc_pp.inference.fitting import attempt_fit, run_fit
 from ltrc_pp.inference.information import Information
+from ltrc_pp.inference.parallel import available_threads
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.evaluator import interpret
 from ltrc_pp.models.families import Family
-from ltrc_pp.models.names import variables
 from ltrc_pp.models.operations import BUILDING
 from ltrc_pp.models.structure import family_values
 from ltrc_pp.models.study import Study
 
 
-def priors_for(study: Study) -> dict[str, Prior]:
-    """The default priors. A hazard term's spread is taken under trajectories that vary as much as the markers do."""
-    structure = study.structure
-    scaling = make_scaling(structure.markers_alone, study.bases, study.spreads)
-    theta = structure.with_no_hazard(scaling.structure.unpack(scaling.origin))
-    shares = np.concatenate([np.full(marker.random, marker.random**-0.5) for marker in structure.markers])
-    effects = (
-        np.random.default_rng(0).standard_normal((len(study.cohort), structure.effects)) @ (scaling.mixing * shares).T
-    )
-    sds = [own.std(axis=0) for own in typical_features(study, theta, effects)]
-    return default_priors(study, [np.where(own > 0, own, 1.0) for own in sds])
+def guiding_fit(study: Study) -> Results:
+    """The fit that lends the sampler its coordinates: by maximum likelihood, or the posterior mode if that fails."""
+    results = attempt_fit(study, options := Options(threads=available_threads()))
+    return run_fit(with_priors(study, {}), options, None, None, False) if results.verdict.trouble else results
 
 
 def pymc_model(
@@ -50,13 +44,7 @@ def pymc_model(
 
     study, maximum, information = results.study, results.maximum, results.information
     structure, scaling = study.structure, maximum.objective.scaling
-    defaults = priors_for(study)
-    respelled = {each.spelled: each.name for each in variables(study.design, structure)}
-    priors = {respelled.get(name, name): prior for name, prior in priors.items()}
-    entries = [each for each in variables(study.design, structure) if each.role not in ("corr", "baseline")]
-    known = [*defaults, *(label for each in entries for label in each.labels), *hyperparameters(distribution)]
-    if unknown := [name for name in priors if name not in known]:
-        raise ValueError(f"`priors` names the unknown variable '{unknown[0]}'. {closest(unknown[0], known)}")
+    defaults, priors = priors_for(study), read_priors(study, priors, hyperparameters(distribution))
     layout = study.layout(maximum.resolution, whole=True)
     if distribution is not None and structure.heavy:
         raise ValueError("This model already has Student-t random effects, so `random_effects` cannot replace them.")

@@ -1,31 +1,52 @@
 """Weakly informative default priors, scaled to the data. They can be printed without importing PyMC."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.em.scaling import make_scaling
+from ltrc_pp.em.start import typical_features
+from ltrc_pp.errors import closest
+from ltrc_pp.models.log_prior import Prior
 from ltrc_pp.models.names import variables
 from ltrc_pp.models.study import Study
 
 _BASELINE_SD = {"step": 30.0, "spline": 5.0, "weibull": 100.0}
 
 
-class Prior(NamedTuple):
-    """A PyMC distribution by name."""
-
-    distribution: str
-    parameters: Mapping[str, Any]
-
-    def __repr__(self) -> str:
-        return f"{self.distribution}({', '.join(f'{name}={_show(value)}' for name, value in self.parameters.items())})"
-
-
 _FREEDOM = Prior("Gamma", {"alpha": 2.0, "beta": 0.1})
 
 
-def default_priors(study: Study, feature_sds: Sequence[Array]) -> dict[str, Prior]:
+def priors_for(study: Study) -> dict[str, Prior]:
+    """The default priors. A hazard term's spread is taken under trajectories that vary as much as the markers do."""
+    structure = study.structure
+    scaling = make_scaling(structure.markers_alone, study.bases, study.spreads)
+    theta = structure.with_no_hazard(scaling.structure.unpack(scaling.origin))
+    shares = np.concatenate([np.full(marker.random, marker.random**-0.5) for marker in structure.markers])
+    effects = (
+        np.random.default_rng(0).standard_normal((len(study.cohort), structure.effects)) @ (scaling.mixing * shares).T
+    )
+    sds = [own.std(axis=0) for own in typical_features(study, theta, effects)]
+    return _default_priors(study, [np.where(own > 0, own, 1.0) for own in sds])
+
+
+def read_priors(study: Study, given: Mapping[str, Any], more: Sequence[str] = ()) -> dict[str, Any]:
+    """A user's priors under PyMC's names. They may be for variables, single labels, or `more` names."""
+    if not isinstance(given, Mapping):
+        raise TypeError("`priors` is a dict of distributions by name, such as {'hazard_coef': pm.Normal.dist(0, 1)}.")
+    named = variables(study.design, study.structure)
+    respelled = {each.spelled: each.name for each in named}
+    given = {respelled.get(name, name): prior for name, prior in given.items()}
+    labels = [label for each in named if each.role not in ("corr", "baseline") for label in each.labels]
+    known = [*(each.name for each in named if each.labels or each.role == "baseline"), *labels, *more]
+    if unknown := [str(name) for name in given if name not in known]:
+        raise ValueError(f"`priors` names the unknown variable '{unknown[0]}'. {closest(unknown[0], known)}")
+    return given
+
+
+def _default_priors(study: Study, feature_sds: Sequence[Array]) -> dict[str, Prior]:
     """The prior of each variable, given the spread of each cause's columns."""
     structure = study.structure
     per_unit = [
@@ -59,9 +80,3 @@ def _family_prior(name: str, unbounded: bool, start: float, spread: float) -> Pr
     if name == "nu":
         return _FREEDOM
     return Prior("LogNormal", {"mu": np.log(start), "sigma": 2.5})
-
-
-def _show(value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    return f"[{', '.join(f'{each:.3g}' for each in value)}]" if np.ndim(value) else f"{value:.3g}"

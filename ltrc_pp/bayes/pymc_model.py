@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, map_leaves
+from ltrc_pp.bayes.draws import jump_variable
 from ltrc_pp.bayes.pymc_variables import Priors, Whitened, standardized_effects
 from ltrc_pp.design.inputs import Inputs, Moments, Path, Sums
 from ltrc_pp.design.layout import Batch, Layout
@@ -102,11 +103,8 @@ def _baseline(study: Study, guide: Guide, priors: Priors, variable: Variable, ca
     place = study.structure.places.hazards[cause]
     own = slice(place.start, place.start + study.structure.causes[cause].terms)
     if study.design.is_step:
-        rows, strata = study.grid.cause == cause, study.design.causes[cause].strata
-        times = study.grid.time[rows].tolist()
-        labels = times if strata == ("",) else [f"{strata[s]}: {t}" for s, t in zip(study.grid.stratum[rows], times)]
-        variable = variable._replace(dim=variable.name.removesuffix("baseline") + "time", terms=tuple(labels))
-        pm.modelcontext(None).add_coord(variable.dim, labels)
+        rows, variable = study.grid.cause == cause, jump_variable(study.design, study.grid, cause)
+        pm.modelcontext(None).add_coord(variable.dim, variable.terms)
         estimate = guide.log_jumps[rows] + study.structure.unpack(guide.theta).levels[cause]
         slopes, options = guide.jump_slopes[rows, own], {}
     else:
@@ -128,6 +126,7 @@ def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Ca
     markers = tuple(replace(marker, family=Gaussian()) for marker in structure.markers)
     likeness = Graph(replace(structure, markers=markers), parameters._replace(extras=extras), graph.bases)
     frame = likeness.gaussian_posterior(Inputs(guide.working, ()), len(guide.layout.event), of_u=True)[1]
+    make: Callable[..., Tensor]
     if structure.heavy:
         make = partial(pm.MvStudentT.dist, mu=np.zeros(structure.effects), scale=np.eye(structure.effects))
         standardized = standardized_effects(frame, structure.effects, make, [pt.exp(parameters.extras[-1][0])])

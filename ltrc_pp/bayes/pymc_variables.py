@@ -15,8 +15,8 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.bayes.priors import Prior
 from ltrc_pp.models.families import Tensor
+from ltrc_pp.models.log_prior import Prior
 from ltrc_pp.models.names import Variable
 
 
@@ -106,14 +106,21 @@ class Priors:
             raise ValueError(f"The distribution of the random effects needs a prior for {missing[0]!r} in `priors`.")
         return [register(Variable(name, "unbounded"), self.given[name]) for name in names]
 
+    def eta(self) -> float:
+        """The parameter of the correlations' LKJ prior; 1 if there are none."""
+        if "random_corr" not in self.defaults:
+            return 1.0
+        eta = self.given.get("random_corr", self.defaults["random_corr"].parameters["eta"])
+        if not isinstance(eta, int | float) or not 0 < eta < np.inf:
+            raise ValueError("The prior of 'random_corr' is LKJ. Give its eta, a positive number; 1 is uniform.")
+        return eta
+
     def correlation_root(self, variable: Variable, correlated: Array) -> Tensor:
         """The Cholesky factor of an LKJ correlation matrix in each block, built from partial correlations."""
         size, pairs = len(correlated), np.argwhere(np.triu(correlated, 1))
         if not len(pairs):
             return pt.eye(size)
-        eta = self.given.get(variable.name, self.defaults[variable.name].parameters["eta"])
-        if not isinstance(eta, int | float) or eta <= 0:
-            raise ValueError("The prior of 'random_corr' is LKJ. Give its eta, a positive number; 1 is uniform.")
+        eta = self.eta()
         shape = np.array([eta + (correlated[first, first:].sum() - 2) / 2 for first, _ in pairs])
         partial = 2 * pm.Beta("random_partial_corr", shape, shape, dims=variable.dim) - 1
         place, rows = {(first, second): index for index, (first, second) in enumerate(pairs)}, []

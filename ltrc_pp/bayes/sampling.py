@@ -18,7 +18,6 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.parallel import available_threads
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.names import variables
-from ltrc_pp.models.operations import BUILDING
 from ltrc_pp.progress import counting, progress_bar
 
 _STEP_HAS_NO_LOO = (
@@ -26,6 +25,8 @@ _STEP_HAS_NO_LOO = (
     "probability zero, and az.loo has nothing to estimate. Use baseline='spline' or 'weibull' to compare models."
 )
 _WORST_R_HAT = 1.05
+_SETTINGS = ("draws", "tune", "chains", "cores", "target_accept")  # which nutpie takes as `pm.sample` does
+_HANDLED = ("nuts_sampler", "random_seed", "progressbar", "var_names", "compute_convergence_checks")
 
 
 def sample(results: Results, model: Any, known: bool, options: Mapping[str, Any]) -> Any:
@@ -52,28 +53,29 @@ def _with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
     sampler = options.get("nuts_sampler") or ("pymc" if compat.needs_pymcs_sampler(options) else "nutpie")
     defaults: dict[str, Any] = {"chains": 4}
     if "step" not in options and "nuts" not in options:
-        defaults["target_accept"] = 0.9
+        defaults["target_accept"] = 0.85
     if sampler == "nutpie":
-        defaults |= {"tune": 400, "cores": available_threads()}
-    return {**defaults, **options, "nuts_sampler": sampler}
+        # A chain often waits for Python's interpreter lock, so two of them keep a core busier than one does.
+        defaults |= {"draws": 1000, "tune": 300, "cores": 2 * available_threads()}
+    given = {name: value for name, value in options.items() if value is not None}
+    return {**defaults, **given, "nuts_sampler": sampler}
 
 
 def _run(model: Any, options: Mapping[str, Any], own_code: bool) -> Any:
-    """Sample through JAX, which compiles in seconds, or else through PyTensor's slower compilers."""
+    """Sample through JAX, or else leave it to `pm.sample`, whose compilers take a minute or more."""
     import pymc as pm
 
-    if options["nuts_sampler"] == "nutpie" and not compat.names_backend(options) and find_spec("jax"):
-        import jax
+    if options["nuts_sampler"] == "nutpie" and set(options) <= {*_SETTINGS, *_HANDLED} and find_spec("jax"):
+        from ltrc_pp.bayes import jax_nuts
 
-        jax.config.update("jax_enable_x64", True)
-        # Only PyTensor's derivatives ignore an overflow in the branch that a user's switch does not take.
-        through_jax = compat.with_jax_backend(options, "pytensor" if own_code else "jax")
         try:
-            # The starting points are computed a few times only, which is not worth a compiler.
-            with BUILDING, pytensor.config.change_flags(floatX="float64", mode="FAST_COMPILE", cxx=""):
-                return pm.sample(model=model, **through_jax)
+            compiled = jax_nuts.compile_model(model, options.get("var_names"), own_code)
         except NotImplementedError as error:
             logging.getLogger("ltrc_pp").warning("Compiling with Numba, which takes a minute or more. %s", error)
+        else:
+            settings = {name: options[name] for name in _SETTINGS}
+            shown = bool(options.get("progressbar", True))
+            return jax_nuts.run(model, compiled, options.get("random_seed"), shown, **settings)
     with nullcontext() if pytensor.config.floatX == "float64" else pytensor.config.change_flags(floatX="float64"):
         return pm.sample(model=model, **options)
 

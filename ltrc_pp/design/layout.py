@@ -1,6 +1,6 @@
 """A likelihood's data in batches of subjects, ready for the graph."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -44,12 +44,15 @@ class Layout:
     bases: tuple[Basis, ...]
     penalty: Array = field(default_factory=lambda: np.zeros((0, 0)))  # on the hazards' coefficients, which lead θ
     steady: tuple[Steady, ...] = ()
+    prior: Callable[[Array], tuple[float, Array]] | None = None  # θ → its log-density and gradient
+    prior_weight: float = 1.0
 
     def penalized(self, theta: Array) -> tuple[float, Array]:
-        """The penalty's term in the log-likelihood, and its gradient in θ."""
+        """What the penalty and the prior add to the log-likelihood, and its gradient in θ."""
         slope = np.zeros(len(theta))
         slope[: len(self.penalty)] = -self.penalty @ theta[: len(self.penalty)]
-        return float(slope @ theta) / 2, slope
+        density, pull = self.prior(theta) if self.prior else (0.0, 0.0)
+        return float(slope @ theta) / 2 + self.prior_weight * density, slope + self.prior_weight * pull
 
     @property
     def jumps(self) -> int:

@@ -17,6 +17,7 @@ from ltrc_pp.em.steps import Shared, iterate
 
 TOLERANCE = 1e-4  # standard errors from the maximum
 UNSETTLED = "the steps did not settle"
+AT_AN_EDGE = "the steps ran into the edge of a bounded prior, where a mode has no standard errors"
 _ROUND = 20  # quasi-Newton steps before the points are renewed
 _REACH = 2.0  # or how far they may go, in scaled units
 _MANY = 4 * FEW  # parameters, above which the curvature costs more than all the steps do
@@ -129,6 +130,8 @@ def _round(ascent: Ascent, log: Log, tolerance: float) -> Ascent:
     )
     ascent = ascent._replace(start=first, state=state, calm=(ascent.calm + 1) * ended, steps=steps)
     gain = state.value - first.value
+    if _is_blocked(objective, state, curvature):
+        return ascent._replace(trouble=AT_AN_EDGE)
     if ended and not far and gain < 0.5 + tolerance and _drift(ascent) < 0.5:
         if (higher := escape_saddle(objective, state, curvature)) is not None:
             return ascent._replace(state=higher, calm=0)
@@ -137,6 +140,13 @@ def _round(ascent: Ascent, log: Log, tolerance: float) -> Ascent:
         if gain < 1e-9 and ascent.measured_at is first.x:
             return ascent._replace(trouble="no step raises the likelihood, though its gradient is not zero")
     return ascent._replace(trouble=f"it reached max_iterations={log.limit}") if log.is_full else ascent
+
+
+def _is_blocked(objective: Objective, state: State, curvature: Curvature) -> bool:
+    """Whether a prior rules out the first thousandth of the next step."""
+    if (prior := objective.layout.prior) is None:
+        return False
+    return not np.isfinite(prior(objective.scaling.theta(state.x + 1e-3 * curvature.solve(state.gradient)))[0])
 
 
 def _steps(

@@ -20,7 +20,7 @@ def rough_curvature(objective: Objective, state: State, directions: Array | None
     scores = objective.subject_totals(objective.scores(state.x)[0] @ directions)
     scores = np.nan_to_num(scores) / np.sqrt(np.where(objective.case > 0, objective.case, np.inf))[:, None]
     scores -= np.outer(root := np.sqrt(objective.case), root @ scores / objective.case.sum())
-    spectrum, vectors = np.linalg.eigh(scores.T @ scores)
+    spectrum, vectors = np.linalg.eigh(scores.T @ scores + _prior_bend(objective, state, directions) @ directions)
     size, deaths = len(spectrum), objective.deaths
     # The scores vanish along a direction in which Σ is becoming singular, but the true curvature does not.
     stiffness = np.maximum(spectrum + 0.02 * np.median(spectrum), 1e-9)
@@ -63,8 +63,20 @@ def information_rows(objective: Objective, state: State, advance: Callable[[], N
         shifts = values * scaling.sizes[entries] + (shift >= count) * scaling.matrix[shift] @ directions[:, entries]
         shifts = shifts[objective.layout.subject] / step
         rows[entries, : scaling.size] = shifts.T @ (scores - moved) @ scaling.matrix
+        rows[entries, : scaling.size] += (
+            _prior_bend(objective, state, scaling.matrix @ directions[:, entries]) @ scaling.matrix
+        )
         for entry, own in zip(entries, shifts.T):
             change = own[owner] * (upstream - moved_upstream)
             rows[entry, scaling.size :] = jumps * jump_gradient(objective.layout.source, jumps, change)
         advance()
     return np.linalg.solve(directions.T, rows)
+
+
+def _prior_bend(objective: Objective, state: State, directions: Array) -> Array:
+    """The prior's information, which the subjects' scores lack, times k directions in θ: (k, entries of θ)."""
+    layout, theta = objective.layout, objective.scaling.theta(state.x)
+    if layout.prior is None:
+        return np.zeros(directions.T.shape)
+    slopes = [layout.prior(theta + _STEP * direction)[1] for direction in directions.T]
+    return (layout.prior(theta)[1] - np.reshape(slopes, directions.T.shape)) * layout.prior_weight / _STEP

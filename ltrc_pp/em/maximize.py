@@ -36,7 +36,8 @@ def maximize(
         case = study.cohort.weights / study.cohort.weights.mean()
         scaling, theta = first_guess(study, case, options.threads)
         theta, log_jumps = warm(theta) if warm else (theta, None)
-        scaled = scaling.scaled(theta, floor=1e-6 if warm else 1e-3)
+        scaled = scaling.scaled(theta, floor=1e-6 if warm and not study.prior else 1e-3)
+        scaled = scaling.scaled(study.prior.inside(scaling.theta(scaled))) if study.prior else scaled
 
         def objective_on(layout: Layout) -> Objective:
             return Objective(

@@ -62,6 +62,15 @@ def fingerprints(study: Study) -> dict[str, str]:
     return digests | {f"values of '{name}'": _digest(np.asarray(values)) for name, values in columns.items()}
 
 
+def require_plain_likelihood(fitted: FittedModel, what: str) -> None:
+    """Refuse a fit under priors."""
+    if fitted.prior is not None:
+        raise ValueError(
+            f"{what} needs the maximum of the likelihood, but this fit is penalized by `priors`. Fit without them, or "
+            "compare by cross_validate() or by az.loo."
+        )
+
+
 def require_comparable(first: Mapping[str, str], second: Mapping[str, str]) -> None:
     """Refuse two fits whose likelihoods are not on one scale."""
     for aspect in first:

@@ -15,6 +15,7 @@ from ltrc_pp.design.rows import Grid
 from ltrc_pp.em.scaling import Scaling
 from ltrc_pp.errors import choose
 from ltrc_pp.inference.information import jacobian
+from ltrc_pp.models.log_prior import LogPrior
 from ltrc_pp.models.structure import Parameters, Structure
 
 
@@ -30,6 +31,7 @@ class FittedModel:
     follow_up: FollowUp
     scaling: Scaling
     x: Array  # the scaled parameters, then the log-jumps; −∞ for a jump of zero
+    prior: LogPrior | None = None  # under which x is the posterior mode
 
     @property
     def structure(self) -> Structure:

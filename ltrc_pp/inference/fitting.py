@@ -63,7 +63,17 @@ def start_values(start: pd.Series, defaults: pd.Series, role: list[str]) -> Arra
 
 
 def run_fit(study: Study, options: Options, start: Any, seed: int | None, progressbar: bool) -> Results:
-    """Fit, show progress, and warn if the fit has not converged."""
+    """Fit, and warn if the fit has not converged."""
+    results = attempt_fit(study, options, start, seed, progressbar)
+    if results.verdict.trouble:
+        warn(f"The fit did not converge: {results.verdict.trouble}", ConvergenceWarning)
+    return results
+
+
+def attempt_fit(
+    study: Study, options: Options, start: Any = None, seed: int | None = None, progressbar: bool = False
+) -> Results:
+    """Fit, show progress, and reach a verdict."""
     with progress_bar("Fitting", None, progressbar) as advance:
 
         def show(iteration: Iteration) -> None:
@@ -82,6 +92,7 @@ def run_fit(study: Study, options: Options, start: Any, seed: int | None, progre
         follow_up_of(study.design, study.cohort),
         objective.scaling,
         x,
+        study.prior,
     )
     results = Results(fitted, reach_verdict(study, fitted, estimate, options.method, log.rows), (study, estimate))
     results.progressbar = progressbar
@@ -89,8 +100,6 @@ def run_fit(study: Study, options: Options, start: Any, seed: int | None, progre
         # A marker term that has stopped varying between subjects only shows in the full information.
         lost = runaways(fitted.scaling, results.information.covariance * log.scale)
         results.verdict = replace(results.verdict, trouble=explain(fitted, "", lost))
-    if results.verdict.trouble:
-        warn(f"The fit did not converge: {results.verdict.trouble}", ConvergenceWarning)
     return results
 
 

@@ -38,11 +38,15 @@ class Information:
         spectrum, vectors = np.linalg.eigh(self.covariance)
         # A direction that the data leave free, as a singular Σ has, must not be followed for ever.
         own = vectors @ (np.sqrt(np.clip(spectrum, 0, 4)) * rng.standard_normal(len(spectrum)))
+        return x + np.append(own, self.response @ own + self.jump_noise(rng))
+
+    def jump_noise(self, rng: np.random.Generator) -> Array:
+        """One draw of how the log-jumps vary at given parameters."""
         # A jump of few events is far from log-normal; a gamma keeps its mean and variance right.
         events = np.where(self.spread > 0, self.spread, 1.0) ** -2
         gamma = np.log(np.maximum(rng.gamma(events, 1 / events), 1e-300))
         shared = self.basis @ (np.sqrt(np.maximum(self.excess, 0)) * rng.standard_normal(len(self.excess)))
-        return x + np.append(own, self.response @ own + gamma + self.spread * shared)
+        return gamma + self.spread * shared
 
 
 def observed_information(objective: Objective, x: Array, scale: float, advance: Callable[[], None]) -> Information:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.em.converge import AT_AN_EDGE
 from ltrc_pp.em.estimate import Iteration, Maximum
 from ltrc_pp.errors import some
 from ltrc_pp.inference.fitted import FittedModel
@@ -80,6 +81,8 @@ def explain(fitted: FittedModel, trouble: str, runaways: Sequence[int]) -> str:
         return f"{some(names)} ran off to infinity or is not determined by the data. {' '.join(causes)}"
     if "max_iterations" in trouble:
         return f"{trouble}. Raise the limit, continue with start=fit, or simplify the random effects."
+    if trouble == AT_AN_EDGE:
+        return f"{trouble}. Widen the prior, or use sample()."
     return trouble and f"{trouble}. The model may be too rich for the data, or extrapolate too far from the visits."
 
 
@@ -93,7 +96,7 @@ def _likely_cause(label: str, fitted: FittedModel) -> str:
     if any(label.startswith(f"{cause.name}_") for cause in fitted.design.formulas.causes):
         return (
             "A group may have no events, or all of the earliest ones (separation), or a marker term may hardly vary "
-            "between subjects. Merge levels, or leave the term out."
+            "between subjects. Merge levels, leave the term out, or fit with `priors`."
         )
-    general = "A group may have the same response at every visit (separation). Merge levels, or leave the term out."
+    general = "A group may have the same response at every visit (separation). Merge levels, or fit with `priors`."
     return next((cause for ending, cause in endings.items() if label.endswith(ending)), general)

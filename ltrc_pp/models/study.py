@@ -1,6 +1,6 @@
 """A model with the data to fit it to, and how those are laid out for the graph."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from ltrc_pp.design.layout import Batch, Layout, gather, group_by_size
 from ltrc_pp.design.measurements import Measurements
 from ltrc_pp.design.rows import Grid, Nodes, Resolution, plan_rows
 from ltrc_pp.design.steady import Steady, steady_columns
+from ltrc_pp.models.log_prior import LogPrior
 from ltrc_pp.models.structure import Structure
 
 _MOST_EXACT_ROWS = 5e6
@@ -33,6 +34,7 @@ class Study:
     grid: Grid
     event: Array  # (n,) each subject's place in the grid; −1 if censored
     conditional: bool
+    prior: LogPrior | None = None
 
     @property
     def is_opaque(self) -> bool:
@@ -79,7 +81,8 @@ class Study:
         event, cause = (self.event, self.grid.cause) if step else (np.full(count, -1), np.empty(0))
         # The likelihood is divided by the mean weight. Weights below 1 are not taken to mean fewer subjects.
         penalty = block_diag(*(each.penalty for each in self.design.causes)) / max(cohort.weights.mean(), 1)
-        return Layout(tuple(batches), timing.source, subject, sign, event, cause, self.bases, penalty, self._steady)
+        plain = Layout(tuple(batches), timing.source, subject, sign, event, cause, self.bases, penalty, self._steady)
+        return replace(plain, prior=self.prior, prior_weight=1 / cohort.weights.mean())
 
     def measured(self, subjects: Array) -> tuple[Sums | Visits, ...]:
         """The measurements of some subjects."""

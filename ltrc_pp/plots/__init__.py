@@ -2,6 +2,7 @@
 
 from ltrc_pp.plots.checks import calibration, convergence, posterior_comparison, residuals
 from ltrc_pp.plots.curves import cumulative_hazard, survival
+from ltrc_pp.plots.predictive import marker_check, survival_check
 from ltrc_pp.plots.results import follow_up, hazard_ratios, prediction, trajectories
 
 __all__ = [
@@ -10,9 +11,11 @@ __all__ = [
     "cumulative_hazard",
     "follow_up",
     "hazard_ratios",
+    "marker_check",
     "posterior_comparison",
     "prediction",
     "residuals",
     "survival",
+    "survival_check",
     "trajectories",
 ]

@@ -28,7 +28,7 @@ def convergence(fit: JointFit, *, ax: Axes | None = None) -> Axes:
     Axes
     """
     history = fit.history.iloc[:-1].query("step != 'discarded'")
-    gap = np.maximum(np.abs(fit.log_likelihood - history["log_likelihood"]), 1e-10)
+    gap = np.maximum(np.abs(fit.history["log_likelihood"].iloc[-1] - history["log_likelihood"]), 1e-10)
     ax = style.prepare(ax, "Iteration", "Distance from the final log-likelihood")
     ax.plot(gap, color=style.GREY, linewidth=0.8)
     for step, label, colour in zip(
@@ -119,7 +119,7 @@ def posterior_comparison(fit: JointFit, idata: Any, *, ax: Axes | None = None) -
     ----------
     fit : JointFit
     idata : InferenceData or DataTree
-        The result of `JointModel.sample`.
+        The result of `JointModel.sample` or `JointFit.posterior`.
     ax : Axes, optional
 
     Returns
@@ -133,7 +133,7 @@ def posterior_comparison(fit: JointFit, idata: Any, *, ax: Axes | None = None) -
     ax.axvspan(-1.96, 1.96, color=style.GREY, alpha=0.12, linewidth=0, label="EM")
     ax.axvline(0, color=style.GREY, linewidth=0.8)
     ax.hlines(rows, *np.quantile(draws, [0.025, 0.975], axis=0), color=style.BLUE)
-    ax.plot(draws.mean(axis=0), rows, "o", color=style.BLUE, label="MCMC")
+    ax.plot(draws.mean(axis=0), rows, "o", color=style.BLUE, label="Posterior")
     ax.set(yticks=rows, ylim=(len(rows) - 0.4, -0.6))
     ax.set_yticklabels(fit.params.index[kept], fontsize="small", **style.LITERAL)
     ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)

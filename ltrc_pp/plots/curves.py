@@ -9,7 +9,6 @@ from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.bootstrap import Bootstrap
 from ltrc_pp.design.risk_sets import product_limit
 from ltrc_pp.diagnostics.curves import risk_set_survival, warn_if_unsteady
-from ltrc_pp.errors import check_level
 from ltrc_pp.joint_fit import JointFit
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
@@ -49,7 +48,7 @@ def cumulative_hazard(
         draws = [fitted.cumulative_hazard(x, times, *key, start) for x in fit._results.parameter_draws(400, 0)]
         curve: Any = [
             fitted.cumulative_hazard(fitted.x, times, *key, start),
-            *np.quantile(draws, _tails(level), axis=0),
+            *np.quantile(draws, style.tails(level), axis=0),
         ]
     else:
         table = bootstrap.cumulative_hazard_band(level, cause=cause, stratum=stratum, start=start)
@@ -92,13 +91,13 @@ def survival(fit: JointFit, *, start: float = -np.inf, level: float = 0.95, ax: 
     if not len(times):
         raise ValueError(f"There is no event after start={start:g}.")
     with np.errstate(invalid="ignore"):
-        limits = [np.minimum(observed * np.exp(z * error), 1) for z in special.ndtri(_tails(level))]
+        limits = [np.minimum(observed * np.exp(z * error), 1) for z in special.ndtri(style.tails(level))]
     ax = style.prepare(ax, fitted.design.formulas.time, "Survival" if start == -np.inf else f"Survival from {start:g}")
     steps = [np.append(1, each) for each in (observed, *limits)]
     style.band(ax, np.append(first, times), steps, style.GREY, "Kaplan-Meier, with late entry", steps=True)
     edges = np.append(first, times[spaced(len(times), 150)])
     own, *draws = risk_set_survival(results, edges, results.parameter_draws(100, 0))
-    style.band(ax, edges, [own, *np.quantile(draws, _tails(level), axis=0)], style.BLUE, "Joint model")
+    style.band(ax, edges, [own, *np.quantile(draws, style.tails(level), axis=0)], style.BLUE, "Joint model")
     ax.set_ylim(0, 1.02)
     ax.legend(frameon=False)
     return ax
@@ -111,7 +110,3 @@ def _times(events: Array, start: float) -> Array:
     return np.append(
         start if np.isfinite(start) else np.nextafter(events[0], -np.inf), events[spaced(len(events), 500)]
     )
-
-
-def _tails(level: float) -> Array:
-    return (1 + np.array([-1, 1]) * check_level(level)) / 2

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.errors import check_level
 
 Axes = Any
 # Okabe and Ito's colours, which stay distinct with the common kinds of colour blindness.
@@ -43,6 +44,11 @@ def legend(ax: Axes, lines: list[Any], **options: Any) -> None:
     box.get_title().set(**LITERAL)
     for text, handle in zip(box.get_texts(), handles):
         text.set(text=handle.get_label(), **LITERAL)
+
+
+def tails(level: float) -> Array:
+    """The probabilities at the two edges of a band."""
+    return (1 + np.array([-1, 1]) * check_level(level)) / 2
 
 
 def band(ax: Axes, x: Array, curve: Any, colour: str, label: str | None = None, steps: bool = False) -> None:

@@ -8,11 +8,11 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.bayes.priors import Prior
 from ltrc_pp.design.design import Design
 from ltrc_pp.errors import counted
 from ltrc_pp.inference.fitted import FittedModel, is_singular
 from ltrc_pp.inference.verdict import Counts, Verdict
+from ltrc_pp.models.log_prior import Prior
 from ltrc_pp.models.structure import Structure
 
 _WIDTH = 110
@@ -48,10 +48,8 @@ def model_page(
     design: Design, structure: Structure, conditional: bool, counts: Counts, priors: Mapping[str, Prior]
 ) -> Page:
     """Describe a model."""
-    lines = [
-        ("MCMC priors" if not index else "", f"{name} ~ {prior}") for index, (name, prior) in enumerate(priors.items())
-    ]
-    return Page(f"Joint model: {_kind(design, conditional)}", _facts(design, structure, counts) + lines)
+    facts = _facts(design, structure, counts) + _priors("MCMC priors", priors)
+    return Page(f"Joint model: {_kind(design, conditional)}", facts)
 
 
 def fit_page(fitted: FittedModel, verdict: Verdict, table: pd.DataFrame) -> Page:
@@ -66,9 +64,19 @@ def fit_page(fitted: FittedModel, verdict: Verdict, table: pd.DataFrame) -> Page
         error = f"at most {verdict.integration_error:.3f} standard errors ({verdict.history[-1].points:,} draws)"
         facts.append(("Monte Carlo error", error))
     title = f"Joint model fit: {_kind(fitted.design, fitted.conditional)}"
+    if prior := fitted.prior:
+        title += ", penalized by priors"
+        lines = {term.label: term.prior for term in prior.terms}
+        facts += _priors(
+            "Priors", lines | ({"random_corr": Prior("LKJ", {"eta": prior.eta})} if prior.eta != 1 else {})
+        )
     return Page(
         title, _facts(fitted.design, fitted.structure, verdict.counts) + facts, table, _notes(fitted, verdict.counts)
     )
+
+
+def _priors(heading: str, priors: Mapping[str, Prior]) -> list[tuple[str, str]]:
+    return [(heading * (not index), f"{name} ~ {prior}") for index, (name, prior) in enumerate(priors.items())]
 
 
 def _kind(design: Design, conditional: bool) -> str:
@@ -95,6 +103,11 @@ def _facts(design: Design, structure: Structure, counts: Counts) -> list[tuple[s
 
 def _notes(fitted: FittedModel, counts: Counts) -> list[str]:
     notes = []
+    if fitted.prior:
+        notes.append(
+            "The estimates are the posterior mode, and the standard errors and intervals come from the posterior's "
+            "curvature. The log-likelihood is without the priors."
+        )
     if counts.late and fitted.conditional:
         notes.append(
             "The markers' coefficients (γ) and random effects (Σ) describe the population that the subjects came "

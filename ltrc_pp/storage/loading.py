@@ -36,7 +36,8 @@ from ltrc_pp.inference.verdict import Counts, Verdict
 from ltrc_pp.models.assembly import assemble
 from ltrc_pp.models.associations import Association, needs_of, read_associations
 from ltrc_pp.models.families import FAMILIES, Family
-from ltrc_pp.models.structure import structure_of
+from ltrc_pp.models.log_prior import LogPrior, Prior, Term
+from ltrc_pp.models.structure import Structure, structure_of
 from ltrc_pp.models.study import Study
 from ltrc_pp.storage import container, migrations, shapes
 
@@ -79,6 +80,7 @@ def _results(state: dict[str, Any], version: int, code: UserCode) -> Results:
         FollowUp(**state.get("follow_up", dict.fromkeys(FollowUp._fields))),
         Scaling(structure, **state["scaling"]),
         state["x"],
+        _prior(state["prior"], structure) if "prior" in state else None,
     )
     history, counts = [Iteration(*row) for row in state["record"]["history"]], Counts(**state["record"]["counts"])
     record, reopen = Verdict(**state["record"] | {"counts": counts, "history": history}), None
@@ -102,15 +104,21 @@ def _reopen(
     fitted: FittedModel, cohort: Cohort, resolution: Resolution, points: int, x: Array
 ) -> tuple[Study, Maximum]:
     """Lay the subjects' data out again, which is put off until something needs them."""
-    study, rules = (
-        assemble(fitted.structure, fitted.design, cohort, fitted.conditional),
-        ladder(fitted.structure),
-    )
+    study = replace(assemble(fitted.structure, fitted.design, cohort, fitted.conditional), prior=fitted.prior)
+    rules = ladder(fitted.structure)
     layout, case = study.layout(resolution), cohort.weights / cohort.weights.mean()
     rule = next((each for each in rules if len(each) >= points), rules[-1])
     with one_blas_thread():
         objective = Objective(layout, fitted.scaling, case, unadapted(len(layout.sign), rule), available_threads())
         return study, Maximum(adapted(objective, x), x, np.nan, (), resolution)
+
+
+def _prior(state: Mapping[str, Any], structure: Structure) -> LogPrior:
+    terms = tuple(
+        Term(each["label"], each["entries"], Prior(each["distribution"], dict(each["parameters"])))
+        for each in state["terms"]
+    )
+    return LogPrior(structure, terms, float(state["eta"]))
 
 
 def _associations(saved: Mapping[str, Any], code: UserCode) -> tuple[Association, ...]:

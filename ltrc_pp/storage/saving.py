@@ -39,6 +39,12 @@ def to_state(results: Results, data: bool) -> dict[str, Any]:
         "sandwich": results.sandwich,
         "fingerprints": results.fingerprints,
     }
+    if prior := fitted.prior:
+        terms = [
+            {"label": label, "entries": entries, "distribution": own.distribution, "parameters": dict(own.parameters)}
+            for label, entries, own, _ in prior.terms
+        ]
+        state["prior"] = {"terms": terms, "eta": prior.eta}
     if data:
         state["data"] = {
             "cohort": _cohort_state(results.cohort),

@@ -11,6 +11,7 @@ from ltrc_pp.design.rows import EXACT, LADDER
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
+from ltrc_pp.models.log_prior import DISTRIBUTIONS, Term
 
 
 def require(condition: Any, what: str) -> None:
@@ -54,6 +55,8 @@ def check_results(results: Results) -> None:
             (basis.random, *[marker.random] * 2),
         )
     _check_baselines(fitted)
+    for term in fitted.prior.terms if fitted.prior else ():
+        _check_prior(term, len(results.labels))
     counts = record.counts
     require(len(counts.events) == len(structure.causes) and len(counts.visits) == len(structure.markers), "counts")
     numbers = [*counts.events, *counts.visits, counts.subjects, counts.late, counts.total_weight, record.log_likelihood]
@@ -101,6 +104,15 @@ def _check_baselines(fitted: FittedModel) -> None:
         _shapes("strata", (ends, len(cause.strata)))
         for each in (baseline for baseline in cause.baselines if isinstance(baseline, Spline)):
             require(len(each.knots) > 1 and (np.diff(each.knots) >= 0).all() and np.size(each.gaps) < 100, "knots")
+
+
+def _check_prior(term: Term, parameters: int) -> None:
+    (name, arguments), size = term.prior, len(term.entries)
+    require(isinstance(term.label, str) and isinstance(name, str) and _among(term.entries, 0, parameters), "priors")
+    require(set(arguments) == {each.removeprefix("1/") for each in DISTRIBUTIONS.get(name, ()) if each}, "priors")
+    for value in arguments.values():
+        is_array = isinstance(value, np.ndarray) and value.dtype.kind == "f" and set(value.shape) <= {size}
+        require(isinstance(value, float) or is_array, "priors")
 
 
 def _among(values: Any, low: int, high: int) -> bool:

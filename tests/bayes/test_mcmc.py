@@ -1,4 +1,4 @@
-"""Runs of the sampler. Each compiles a model, which takes about a minute."""
+"""Runs of the sampler. Each compiles a model."""
 
 import arviz as az
 import numpy as np
@@ -24,9 +24,15 @@ def test_the_posterior_sits_on_the_em_fit_and_predicts_like_it():
     assert not idata["sample_stats"]["diverging"].any() and table["shift"].abs().max() < 0.5
     np.testing.assert_allclose(table["posterior_sd"], table["std_error"], rtol=0.2)
     assert set(table.index) <= set(az.summary(idata).index)
-    by_em, by_mcmc = (fit.predict_survival(landmark=2, times=[4], posterior=own) for own in (None, idata))
+    by_em, by_mcmc = (fit.predict_survival(landmark=2, times=[4], draws=800, posterior=own) for own in (None, idata))
     assert 0 < (by_em["survival"] - by_mcmc["survival"]).abs().max() < 0.03
     assert ((by_em[["lower", "upper"]] - by_mcmc[["lower", "upper"]]).abs().mean() < 0.03).all()
+    quick = fit.compare_posterior(fit.posterior())
+    assert ((quick["posterior_mean"] - table["posterior_mean"]) / table["posterior_sd"]).abs().max() < 0.15
+    np.testing.assert_allclose(quick["posterior_sd"], table["posterior_sd"], rtol=0.15)
+    assert fit.simulate(3, posterior=idata, random_seed=0).subjects["event"].mean() == pytest.approx(
+        subjects["event"].mean(), abs=0.08
+    )
     assert len(lp.plots.posterior_comparison(fit, idata).get_yticklabels()) == len(table)
     replicates = pm.sample_posterior_predictive(idata, model.to_pymc(), random_seed=0, progressbar=False)[
         "posterior_predictive"
@@ -56,6 +62,19 @@ def test_a_users_family_and_association_are_sampled_too():
         visits, subjects, survival=SURV + "value(y) + square(y)", family=DetectionLimit(), associations=ASSOCIATIONS
     )
     assert model.fit(progressbar=False).compare_posterior(model.sample(**SHORT))["shift"].abs().max() < 0.6
+
+
+def test_student_t_effects_are_sampled_under_late_entry_and_serve_in_loo_and_prediction():
+    visits, subjects = small_tables(150)
+    visits["y"] += 3 * (visits["id"] % 12 == 0) * np.sign(visits["id"] - 70)
+    model = small(visits, subjects, random_effects="student_t", likelihood="conditional", baseline="weibull")
+    fit, idata = model.fit(progressbar=False), model.sample(**SHORT)
+    assert fit.compare_posterior(idata)["shift"].drop("random_nu").abs().max() < 0.7
+    total = idata["log_likelihood"]["joint"].sum("subject").mean()
+    assert total == pytest.approx(fit.log_likelihood - len(fit.params) / 2, abs=1)
+    assert az.loo(idata, pointwise=True).pareto_k.shape == (150,)
+    by_em, by_mcmc = (fit.predict_survival(landmark=2, times=[4], draws=800, posterior=own) for own in (None, idata))
+    assert 0 < (by_em["survival"] - by_mcmc["survival"]).abs().max() < 0.03
 
 
 def test_heavy_tails_are_found_by_pymcs_own_sampler():

@@ -1,0 +1,63 @@
+"""Drawn cohorts as the two tables that a model takes."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.formulas.expressions import Expression
+from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.models.names import unused
+from ltrc_pp.models.study import Study
+from ltrc_pp.prediction.replicates import Replicate
+
+
+class Replicates(NamedTuple):
+    """Cohorts drawn from a fit, told apart by a first column, `replicate`."""
+
+    visits: pd.DataFrame
+    subjects: pd.DataFrame
+
+
+def replicate_tables(study: Study, replicates: Iterable[Replicate]) -> Replicates:
+    """Stack the replicates. What was drawn is named by its text in the formulas."""
+    formulas, cohort = study.design.formulas, study.cohort
+    each = [(_visits(formulas, cohort, own), _subjects(formulas, cohort, own)) for own in replicates]
+    name = unused("replicate", [*each[0][0], *each[0][1]])
+    return Replicates(
+        *(pd.concat(dict(enumerate(own)), names=[name]).reset_index(0).reset_index(drop=True) for own in zip(*each))
+    )
+
+
+def _visits(formulas: Formulas, cohort: Cohort, replicate: Replicate) -> pd.DataFrame:
+    visits, measured = replicate.visits, ~np.isnan(replicate.responses).all(axis=0)
+    columns: dict[str, Any] = {formulas.group: cohort.ids[visits.subject], formulas.time: visits.time}
+    columns |= {_name(marker.response): own for marker, own in zip(formulas.markers, replicate.responses)}
+    covariates = cohort.visit_columns[list(cohort.carried)].reindex(np.where(visits.lent, -1, visits.source))
+    covariates = covariates.reset_index(drop=True)
+    covariates = covariates.mask(pd.Series(visits.lent), covariates.groupby(visits.subject).ffill(), axis=0)
+    return _with(columns, covariates)[measured]
+
+
+def _subjects(formulas: Formulas, cohort: Cohort, replicate: Replicate) -> pd.DataFrame:
+    kept = cohort.spells.is_first | (cohort.spells.start < replicate.exit[cohort.spells.subject])
+    spells, first = cohort.spells.select(kept), formulas.causes[0]
+    columns: dict[str, Any] = {formulas.group: cohort.ids[spells.subject]}
+    columns |= {_name(first.entry): spells.start} if first.entry.names else {}
+    columns[_name(first.exit)] = np.where(spells.is_last, replicate.exit[spells.subject], spells.stop)
+    cause: Array = np.where(spells.is_last, replicate.cause[spells.subject], -1)
+    columns |= {_name(own.event): (cause == index).astype(int) for index, own in enumerate(formulas.causes)}
+    if (cohort.weights != 1).any():
+        columns[unused("weight", [*columns, *cohort.spell_columns])] = cohort.weights[spells.subject]
+    return _with(columns, cohort.spell_columns[kept].reset_index(drop=True))
+
+
+def _name(expression: Expression) -> str:
+    return expression.names[0] if [expression.text.strip("`")] == list(expression.names) else expression.text
+
+
+def _with(columns: dict[str, Any], covariates: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(columns).join(covariates.drop(columns=list(columns), errors="ignore"))

@@ -1,0 +1,97 @@
+"""Approximate posterior draws, against posteriors that are summed on a grid. `test_mcmc.py` sets them beside NUTS."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+from support import ALPHA, objective_of, small, small_fit, small_tables
+
+import ltrc_pp as lp
+from ltrc_pp import compat
+from ltrc_pp.bayes.importance import _determinant_slope
+from ltrc_pp.inference.information import jacobian
+
+SURV = "Surv(entry, exit, event) ~ "
+
+
+def assert_moments(draws, grid, log_density):
+    mass = special.softmax(log_density)
+    sd = np.sqrt(np.cov(grid, aweights=mass, bias=True))
+    assert float(draws.mean()) == pytest.approx(mass @ grid, abs=0.06 * sd)
+    assert float(draws.std()) == pytest.approx(sd, rel=0.06)
+
+
+def test_skewed_posteriors_of_a_cox_model_and_a_mixed_model_are_those_on_a_grid():
+    visits, subjects = small_tables(30)
+    priors = {"hazard_coef": pm.Normal.dist(0, 2), "y_coef": pm.Flat.dist()}
+    priors |= {"y_sigma": pm.HalfNormal.dist(1), "random_sd": pm.HalfNormal.dist(1)}
+    fit = small(visits, subjects, longitudinal="y ~ 1 + (1 | id)", survival=SURV + "x").fit(priors=priors)
+    draws = fit.posterior(4000)["posterior"]
+
+    # With flat priors on the log-jumps, integrating them out leaves the partial likelihood.
+    coef, (entry, exit, x) = np.linspace(-3, 4, 400), subjects[["entry", "exit", "x"]].to_numpy().T
+    partial = sum(
+        coef * x[own] - special.logsumexp(np.outer(coef, x[(entry < exit[own]) & (exit >= exit[own])]), axis=1)
+        for own in np.flatnonzero(subjects["event"])
+    )
+    assert_moments(draws["hazard_coef"], coef, partial + stats.norm.logpdf(coef, 0, 2))
+
+    mean, sigma, sd = np.meshgrid(np.linspace(1, 3, 60), np.linspace(0.4, 0.8, 60), np.linspace(0.2, 1.6, 60))
+    density = -(sigma**2 + sd**2) / 2
+    for _, y in visits.groupby("id")["y"]:
+        density += stats.norm.logpdf(y.mean(), mean, np.sqrt(sd**2 + sigma**2 / len(y)))
+        density -= (len(y) - 1) * np.log(sigma) + len(y) * y.var(ddof=0) / (2 * sigma**2)
+    for name, grid in {"y_coef": mean, "y_sigma": sigma, "random_sd": sd}.items():
+        assert_moments(draws[name], grid.ravel(), density.ravel())
+
+
+def test_laplaces_determinant_has_the_slope_that_differences_give():
+    visits, subjects = small_tables(60)
+    visits["y"] += np.random.default_rng(0).normal(size=len(visits))  # so that the jumps have much to learn from b
+    mode = (fit := small(visits, subjects).fit(priors={}))._results
+    (objective, x), information = objective_of(fit), mode.information
+    size = objective.scaling.size
+
+    def log_determinant(step):
+        moved = x + np.append(step, information.response @ step)
+        return np.linalg.slogdet(
+            jacobian(lambda own: -objective(np.append(moved[:size], own))[1][size:], moved[size:])
+        )[1]
+
+    exact = [(log_determinant(-step) - log_determinant(step)) / 0.04 for step in 0.01 * np.eye(size)]
+    errors = np.sqrt(np.diag(information.covariance))
+    assert np.abs(exact * errors).max() > 0.1
+    slope = _determinant_slope(mode, objective, np.random.default_rng(0))
+    np.testing.assert_allclose(slope * errors, exact * errors, atol=0.03)
+
+
+def test_pareto_k_is_the_shape_of_the_weights_tail():
+    log_weights = np.log(stats.genpareto(0.6).rvs(20_000, random_state=0))
+    smoothed, shape = compat.pareto_smooth(log_weights.copy())
+    assert shape == pytest.approx(0.6, abs=0.12) and np.corrcoef(smoothed, log_weights)[0, 1] > 0.99
+
+
+@pytest.mark.parametrize("changes", [{}, {"baseline": "weibull", "likelihood": "conditional"}])
+def test_the_draws_say_what_they_are_and_serve_as_those_of_mcmc_do(changes):
+    fit = small(**changes).fit()
+    idata = fit.posterior(600)
+    attrs = idata["posterior"].attrs
+    assert "not from MCMC" in attrs["description"] and attrs["pareto_k"] < 0.7 and attrs["importance_ess"] > 300
+    table = fit.compare_posterior(idata)
+    assert set(table.index) <= set(az.summary(idata, kind="stats").index) and abs(table.loc[ALPHA, "shift"]) < 0.3
+    by_em, by_draws = (fit.predict_survival(landmark=2, times=[4], posterior=own) for own in (None, idata))
+    assert 0 < (by_em["survival"] - by_draws["survival"]).abs().mean() < 0.02
+    assert by_draws.eval("upper - lower").mean() == pytest.approx(by_em.eval("upper - lower").mean(), rel=0.2)
+
+
+def test_the_draws_follow_the_seed():
+    first, same, other = (small_fit().posterior(50, random_seed=seed)["posterior"]["y_sigma"] for seed in (1, 1, 2))
+    assert first.equals(same) and not first.equals(other) and first.shape == (1, 50)
+
+
+def test_a_posterior_far_from_normal_is_warned_of():
+    visits, subjects = small_tables(25)
+    fit = small(visits, subjects, longitudinal="y ~ time + (1 + time + I(time**2) | id)").fit(priors={})
+    with pytest.warns(lp.ConvergenceWarning, match="should not be trusted.*Pareto k"):
+        fit.posterior()
