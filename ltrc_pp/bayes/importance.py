@@ -1,7 +1,7 @@
 """Approximate posterior draws: the normal approximation at the mode, corrected by importance sampling.
 
 The weights are Pareto-smoothed (Vehtari, Simpson, Gelman, Yao and Gabry, 2024). They are for the parameters alone. A
-step baseline's jumps would make them too uneven, so those are integrated out by Laplace's method, and drawn afterwards.
+step baseline's jumps would make them too uneven, so those are integrated out, and drawn afterwards.
 """
 
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ from ltrc_pp.progress import counting, progress_bar
 
 _WORST_K = 0.7
 _ENOUGH = 300  # effective draws, at which a mean is known to 0.06 posterior SDs
-_PROBES = 24  # pairs of gradients, for the slope of Laplace's determinant
+_PROBES = 128  # draws of the jumps at the mode
 
 
 class Proposal(NamedTuple):
@@ -80,7 +80,7 @@ def _proposals(mode: Results, count: int, rng: np.random.Generator) -> Iterator[
     from scipy.stats import qmc  # scipy.stats is slow to import
 
     objective, covariance = mode.maximum.quadrature, mode.information.covariance
-    scaling, slope = objective.scaling, _determinant_slope(mode, objective, rng)
+    scaling, slope = objective.scaling, _spread_slope(mode, objective, rng)
     by_volume = jacobian(lambda own: np.array([_log_volume(scaling, own)]), mode.maximum.x[: scaling.size])[0]
     shifts = np.outer([1, 0.5, 0.25, 0], covariance @ (slope + by_volume))  # a Newton step, which can overshoot
     centre = max(shifts, key=lambda step: _profile(mode, objective, step)[1] + slope @ step)
@@ -90,22 +90,25 @@ def _proposals(mode: Results, count: int, rng: np.random.Generator) -> Iterator[
         yield Proposal(x, density + slope @ step + normal @ normal / 2)
 
 
-def _determinant_slope(mode: Results, objective: Objective, rng: np.random.Generator) -> Array:
-    """The derivative in the parameters of −½·log|the jumps' information|, which Laplace's method adds to the profile.
+def _spread_slope(mode: Results, objective: Objective, rng: np.random.Generator) -> Array:
+    """The derivative in the parameters of what integrating over the jumps adds to maximizing over them.
 
-    It is the mean change in the profile's gradient as the jumps vary, found from small probes of their covariance.
+    It is the mean of the profile's gradient as the jumps vary given the parameters, found by importance sampling. Each
+    jump is proposed as a gamma, as in a Cox model, and stretched where not seeing b has lost information.
     """
     information, x, size = mode.information, mode.maximum.x, objective.scaling.size
     if not objective.layout.jumps:
         return np.zeros(size)
-    shared = information.basis * np.sqrt(np.maximum(information.excess, 0))
-    change, reach = -2 * _PROBES * objective(x)[1], 0.1
-    for signs in rng.choice([-1.0, 1.0], (_PROBES, sum(shared.shape))):
-        probe = np.append(np.zeros(size), information.spread * (signs[: len(shared)] + shared @ signs[len(shared) :]))
-        change += objective(x + reach * probe)[1] + objective(x - reach * probe)[1]
-    return (
-        (change[:size] + change[size:] @ information.response) * mode.cohort.weights.mean() / (2 * _PROBES * reach**2)
-    )
+    scale, basis, spread = mode.cohort.weights.mean(), information.basis, information.spread
+    events, stretch = np.where(spread > 0, spread, 1.0) ** -2, np.sqrt(1 + np.maximum(information.excess, 0)) - 1
+    log_weights, slopes = [], []
+    for _ in range(_PROBES):
+        noise = np.log(np.maximum(rng.gamma(events, 1 / events), 1e-300)) * (spread > 0)
+        moved = noise + spread * (basis @ (stretch * (noise * np.sqrt(events) @ basis)))
+        value, gradient = objective(x + np.append(np.zeros(size), moved))
+        log_weights.append(scale * value - events @ (noise - np.exp(noise)))
+        slopes.append(np.nan_to_num(gradient[:size] + gradient[size:] @ information.response))
+    return scale * special.softmax(log_weights) @ slopes
 
 
 def _profile(mode: Results, objective: Objective, step: Array) -> tuple[Array, float]:

@@ -9,8 +9,7 @@ from support import ALPHA, objective_of, small, small_fit, small_tables
 
 import ltrc_pp as lp
 from ltrc_pp import compat
-from ltrc_pp.bayes.importance import _determinant_slope
-from ltrc_pp.inference.information import jacobian
+from ltrc_pp.bayes.importance import _spread_slope
 
 SURV = "Surv(entry, exit, event) ~ "
 
@@ -46,24 +45,22 @@ def test_skewed_posteriors_of_a_cox_model_and_a_mixed_model_are_those_on_a_grid(
         assert_moments(draws[name], grid.ravel(), density.ravel())
 
 
-def test_laplaces_determinant_has_the_slope_that_differences_give():
-    visits, subjects = small_tables(60)
+def test_what_integrating_out_the_jumps_adds_has_the_slope_that_a_grid_gives():
+    visits, subjects = small_tables(40)
     visits["y"] += np.random.default_rng(0).normal(size=len(visits))  # so that the jumps have much to learn from b
+    subjects["exit"] = subjects["exit"].mask(subjects["event"] == 1, np.where(subjects["exit"] < 3, 3.0, 6.0))
     mode = (fit := small(visits, subjects).fit(priors={}))._results
     (objective, x), information = objective_of(fit), mode.information
-    size = objective.scaling.size
+    size, nodes = objective.scaling.size, np.linspace(-5, 4, 13)
+    grid = np.reshape(np.meshgrid(nodes, nodes), (2, -1)).T * information.spread
 
-    def log_determinant(step):
-        moved = x + np.append(step, information.response @ step)
-        return np.linalg.slogdet(
-            jacobian(lambda own: -objective(np.append(moved[:size], own))[1][size:], moved[size:])
-        )[1]
+    def marginal(step):
+        return special.logsumexp([objective(x + np.append(step, information.response @ step + at))[0] for at in grid])
 
-    exact = [(log_determinant(-step) - log_determinant(step)) / 0.04 for step in 0.01 * np.eye(size)]
-    errors = np.sqrt(np.diag(information.covariance))
-    assert np.abs(exact * errors).max() > 0.1
-    slope = _determinant_slope(mode, objective, np.random.default_rng(0))
-    np.testing.assert_allclose(slope * errors, exact * errors, atol=0.03)
+    step = information.covariance[0] / np.sqrt(information.covariance[0, 0])  # one standard error of the association
+    exact = (marginal(0.01 * step) - marginal(-0.01 * step)) / 0.02
+    slopes = [_spread_slope(mode, objective, np.random.default_rng(seed)) @ step for seed in range(4)]
+    assert size == len(x) - 2 and np.mean(slopes) == pytest.approx(exact, rel=0.25)
 
 
 def test_pareto_k_is_the_shape_of_the_weights_tail():

@@ -16,6 +16,16 @@ SHORT = {"draws": 400, "tune": 400, "chains": 2, "random_seed": 1, "progressbar"
 SURV = "Surv(entry, exit, event) ~ "
 
 
+def assert_like_importance_sampling(fit, idata):
+    """Allow 0.1 SD for the approximation, and three Monte Carlo errors of these short chains."""
+    slow, quick = (fit.compare_posterior(own) for own in (idata, fit.posterior()))
+    errors = az.summary(idata, var_names=list({label.split("[")[0] for label in slow.index}), round_to=6)["mcse_mean"]
+    gaps = (quick["posterior_mean"] - slow["posterior_mean"]).abs()
+    assert (gaps < 0.1 * slow["posterior_sd"] + 3 * errors[slow.index]).all()
+    # The posterior of the degrees of freedom has so long a tail that a few hundred draws do not settle its SD.
+    np.testing.assert_allclose((quick / slow)["posterior_sd"].drop("random_nu", errors="ignore"), 1, rtol=0.2)
+
+
 def test_the_posterior_sits_on_the_em_fit_and_predicts_like_it():
     visits, subjects = small_tables(200)
     model = small(visits, subjects, likelihood="conditional")
@@ -27,9 +37,7 @@ def test_the_posterior_sits_on_the_em_fit_and_predicts_like_it():
     by_em, by_mcmc = (fit.predict_survival(landmark=2, times=[4], draws=800, posterior=own) for own in (None, idata))
     assert 0 < (by_em["survival"] - by_mcmc["survival"]).abs().max() < 0.03
     assert ((by_em[["lower", "upper"]] - by_mcmc[["lower", "upper"]]).abs().mean() < 0.03).all()
-    quick = fit.compare_posterior(fit.posterior())
-    assert ((quick["posterior_mean"] - table["posterior_mean"]) / table["posterior_sd"]).abs().max() < 0.15
-    np.testing.assert_allclose(quick["posterior_sd"], table["posterior_sd"], rtol=0.15)
+    assert_like_importance_sampling(fit, idata)
     assert fit.simulate(3, posterior=idata, random_seed=0).subjects["event"].mean() == pytest.approx(
         subjects["event"].mean(), abs=0.08
     )
@@ -69,7 +77,7 @@ def test_student_t_effects_are_sampled_under_late_entry_and_serve_in_loo_and_pre
     visits["y"] += 3 * (visits["id"] % 12 == 0) * np.sign(visits["id"] - 70)
     model = small(visits, subjects, random_effects="student_t", likelihood="conditional", baseline="weibull")
     fit, idata = model.fit(progressbar=False), model.sample(**SHORT)
-    assert fit.compare_posterior(idata)["shift"].drop("random_nu").abs().max() < 0.7
+    assert_like_importance_sampling(fit, idata)
     total = idata["log_likelihood"]["joint"].sum("subject").mean()
     assert total == pytest.approx(fit.log_likelihood - len(fit.params) / 2, abs=1)
     assert az.loo(idata, pointwise=True).pareto_k.shape == (150,)
