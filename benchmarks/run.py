@@ -171,15 +171,32 @@ def backends(options):
 def mcmc(options):
     import arviz as az
 
-    heading(
-        "MCMC on PBC by age", "Sampler", "Compiling (s)", "Sampling (s)", "ESS of α", "ESS per second", "Divergences"
-    )
-    start = time.perf_counter()
-    idata = lp.JointModel(**PBC_AGE).sample(random_seed=1, progressbar=False)
-    total, attrs = time.perf_counter() - start, idata["posterior"].attrs
-    size, sampling = float(az.ess(idata, var_names=["hazard_coef"])["hazard_coef"][0]), float(attrs["sampling_time"])
-    divergences = int(idata["sample_stats"]["diverging"].sum())
-    show(attrs.get("inference_library", ""), total - sampling, sampling, round(size), size / sampling, divergences)
+    warnings.simplefilter("ignore", lp.DataWarning)  # some visits lack hepatomegaly
+
+    def sampled(name, model):
+        start = time.perf_counter()
+        idata = lp.JointModel(**model).sample(random_seed=1, progressbar=False)
+        total, sampling = time.perf_counter() - start, float(idata["posterior"].attrs["sampling_time"])
+        names = sorted({label.split("[")[0] for label in fit(model).params.index})
+        table = az.summary(idata, var_names=names, round_to=6)
+        size = round(table["ess_bulk"].filter(like="value(bili)").item())
+        divergences = int(idata["sample_stats"]["diverging"].sum())
+        show(name, total - sampling, sampling, size, f"{table['r_hat'].max():.3f}", divergences)
+        return idata
+
+    heading("MCMC", "Model", "Fitting and compiling (s)", "Sampling (s)", "ESS of α", "Worst R-hat", "Divergences")
+    models = {"PBC by age": PBC_AGE, "Bilirubin and binary hepatomegaly": markers("log(bili)", "hepato")}
+    draws = {name: sampled(name, model) for name, model in models.items()}
+    most = {name: PBC_AGE[name].query("id > 7") for name in ("visits", "subjects")}
+    sampled("PBC by age again, less seven patients", PBC_AGE | most)
+    heading("Importance sampling", "Model", "Time (s)", "Pareto k", "Worst mean (SDs)", "Worst SD (%)")
+    for name, model in models.items():
+        fitted, start = fit(model), time.perf_counter()
+        approximate = fitted.posterior()
+        taken = time.perf_counter() - start
+        slow, quick = (fitted.compare_posterior(own) for own in (draws[name], approximate))
+        worst = (quick - slow)[["posterior_mean", "posterior_sd"]].div(slow["posterior_sd"], axis=0).abs().max()
+        show(name, taken, approximate["posterior"].attrs["pareto_k"], *(worst * [1, 100]))
 
 
 PARTS = {part.__name__: part for part in (small, many, scale, uses, backends, mcmc)}

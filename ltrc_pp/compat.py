@@ -1,5 +1,6 @@
 """All that differs between the supported versions of PyTensor, PyMC, nutpie and ArviZ."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
@@ -8,6 +9,9 @@ from typing import Any
 
 from pytensor.graph import traversal
 from pytensor.graph.replace import graph_replace
+
+# ArviZ 0.23 announces ArviZ 1 when it is imported. A user of Python 3.11 cannot upgrade to it.
+warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
 
 
 def toposort(outputs: Sequence[Any]) -> Iterable[Any]:

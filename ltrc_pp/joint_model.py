@@ -225,7 +225,7 @@ class JointModel:
         priors, random_effects : optional
             As in `to_pymc`.
         **kwargs
-            Passed to `pm.sample`. The defaults are four chains, `tune=300` and `target_accept=0.85`. An option that
+            Passed to `pm.sample`. The defaults are four chains, `tune=200` and `target_accept=0.85`. An option that
             only PyMC's own sampler has, such as `step` or `callback`, selects that sampler.
 
         Returns

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import jax
@@ -27,6 +28,7 @@ _ONE_THREAD = {
 def compile_model(model: pm.Model, var_names: Sequence[str] | None, own_code: bool) -> Any:
     """Compile the log-density and its gradient. NotImplementedError tells that JAX lacks one of its operations."""
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # a chain waits for each gradient in any case
     # Only PyTensor's derivatives ignore an overflow in the branch that a user's switch does not take.
     gradient = "pytensor" if own_code else "jax"
     # The starting points are computed a few times only, which is not worth a compiler.
@@ -55,15 +57,18 @@ def run(model: pm.Model, compiled: Any, random_seed: Any, progressbar: bool, **s
 
 def _on_one_thread(density: Callable[[Array], Any], size: int) -> Callable[[Array], tuple[float, Array]]:
     options = {name: value for name, value in _ONE_THREAD.items() if _is_known(name, value)}
-    function = jax.jit(jax.value_and_grad(density)).lower(np.zeros(size)).compile(options)
+    both = jax.value_and_grad(density)
+    # Each array that comes back takes time under Python's interpreter lock, so there is only one.
+    function = jax.jit(lambda point: jax.numpy.append(*both(point))).lower(np.zeros(size)).compile(options)
 
     def evaluate(point: Array) -> tuple[float, Array]:
-        value, gradient = function(point)
-        return float(value), np.asarray(gradient)
+        values = np.asarray(function(point))
+        return float(values[0]), values[1:]
 
     return evaluate
 
 
+@cache
 def _is_known(option: str, value: Any) -> bool:
     """Whether this version of XLA has a compiler option."""
     try:

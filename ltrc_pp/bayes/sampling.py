@@ -56,7 +56,7 @@ def _with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
         defaults["target_accept"] = 0.85
     if sampler == "nutpie":
         # A chain often waits for Python's interpreter lock, so two of them keep a core busier than one does.
-        defaults |= {"draws": 1000, "tune": 300, "cores": 2 * available_threads()}
+        defaults |= {"draws": 1000, "tune": 200, "cores": 2 * available_threads()}
     given = {name: value for name, value in options.items() if value is not None}
     return {**defaults, **given, "nuts_sampler": sampler}
 
