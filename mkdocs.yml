@@ -31,6 +31,7 @@ nav:
       - prediction.md
       - checking.md
       - mcmc.md
+      - priors.md
       - extending.md
       - saving.md
       - translation.md

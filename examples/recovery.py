@@ -2,7 +2,7 @@
 
     python examples/recovery.py [--samples N] [--jobs N]
 
-It prints the last table of docs/simulations.md.
+It prints the table under "Everything at once" in docs/simulations.md.
 """
 
 import argparse
