@@ -1,4 +1,4 @@
-"""Random effects of your own, in MCMC: a Student's t for each, so that a patient can be extreme in one of them alone."""
+"""Random effects of your own, in MCMC: a Student's t for each, so that a patient can be extreme in just one."""
 
 import arviz as az
 import pymc as pm
