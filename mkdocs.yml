@@ -17,6 +17,7 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            inherited_members: true
             members_order: source
             heading_level: 3
 markdown_extensions: [tables, pymdownx.superfences]

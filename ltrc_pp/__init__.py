@@ -4,7 +4,7 @@ The names in `__all__` are the public interface. The subpackages that they are b
 """
 
 from ltrc_pp import datasets, metrics, plots
-from ltrc_pp.bootstrap import Bootstrap
+from ltrc_pp.bootstrap import Bootstrap, load_bootstrap
 from ltrc_pp.comparing import compare, likelihood_ratio_test
 from ltrc_pp.errors import ConvergenceWarning, DataError, DataWarning, FormulaError
 from ltrc_pp.joint_fit import JointFit, load
@@ -26,6 +26,7 @@ __all__ = [
     "datasets",
     "likelihood_ratio_test",
     "load",
+    "load_bootstrap",
     "metrics",
     "plots",
 ]

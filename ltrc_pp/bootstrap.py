@@ -1,7 +1,8 @@
 """Running a bootstrap, and its result."""
 
+import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,24 @@ from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.bayes.export import bootstrap_to_arviz
 from ltrc_pp.data.times import snap
 from ltrc_pp.errors import ConvergenceWarning, DataError, check_level, counted, warn
+from ltrc_pp.inference.derived import read_quantities
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.parallel import run_tasks
 from ltrc_pp.inference.resampling import Resampler, resample, simultaneous_band
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.verdict import explain
+from ltrc_pp.models.families import Family
 from ltrc_pp.models.names import labels
 from ltrc_pp.progress import progress_bar
+from ltrc_pp.reporting.derived import transformed
 from ltrc_pp.reporting.text import Page
+from ltrc_pp.storage import container
+from ltrc_pp.storage.loading import UserCode, open_bootstrap
+from ltrc_pp.storage.saving import model_state
 
 _MOST_TIMES = 500  # at which each resample's Λ is kept
 Draw = tuple[Array, list[Array]]  # the reported parameters, and each Λ
+Curve = tuple[int, int, Array, Array]  # a cause and a stratum, with times (T,) and Λ at them (resamples, T)
 
 
 class Bootstrap:
@@ -40,19 +48,15 @@ class Bootstrap:
     def __init__(
         self,
         fitted: FittedModel,
-        times: Mapping[tuple[int, int], Array],
-        draws: Mapping[int, Draw],
+        resamples: Array,
+        draws: Array,
+        curves: Sequence[Curve],
         failures: Mapping[int, str],
         interrupted: bool,
     ) -> None:
-        order, names = sorted(draws), labels(fitted.design, fitted.structure)
-        values = np.reshape([draws[index][0] for index in order], (len(order), len(names)))
-        self.draws = pd.DataFrame(values, pd.Index(order, name="resample"), names)
+        self.draws = pd.DataFrame(draws, pd.Index(resamples, name="resample"), labels(fitted.design, fitted.structure))
         self.failures, self.interrupted, self._fitted = dict(sorted(failures.items())), interrupted, fitted
-        self._curves = {
-            key: (own, np.reshape([draws[index][1][place] for index in order], (len(order), len(own))))
-            for place, (key, own) in enumerate(times.items())
-        }
+        self._curves = {(cause, stratum): (times, values) for cause, stratum, times, values in curves}
 
     @property
     def standard_errors(self) -> pd.Series:
@@ -72,9 +76,27 @@ class Bootstrap:
         DataFrame
             `estimate`, `std_error`, `lower` and `upper` for each parameter.
         """
-        lower, upper = (self.draws.quantile((1 + side * check_level(level)) / 2) for side in (-1, 1))
-        columns = {"std_error": self.standard_errors, "lower": lower, "upper": upper}
-        return pd.DataFrame({"estimate": self._fitted.report(self._fitted.x), **columns})
+        return _percentiles(self._params, self.draws, level)
+
+    def contrast(
+        self, quantities: Any, *, transform: Callable[[Array], Array] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Any function of the parameters, with its bootstrap standard error and percentile interval.
+
+        Parameters
+        ----------
+        quantities, transform, level
+            As in `JointFit.contrast`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_error`, `lower` and `upper` for each quantity.
+        """
+        function = read_quantities(quantities, list(self.draws.columns))
+        estimate = function(self._params)
+        draws = pd.DataFrame([function(row).to_numpy() for _, row in self.draws.iterrows()], columns=estimate.index)
+        return transformed(_percentiles(estimate, draws, level), transform)
 
     def cumulative_hazard_band(
         self, level: float = 0.95, *, cause: str | None = None, stratum: object = None, start: float = -np.inf
@@ -119,6 +141,27 @@ class Bootstrap:
         """
         return bootstrap_to_arviz(self._fitted, self.draws.to_numpy(), self._curves)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the bootstrap to one netCDF file, which `load_bootstrap` opens. It holds no subject's data.
+
+        Parameters
+        ----------
+        path : str or Path
+            An existing file is replaced only once the new one is whole.
+        """
+        own = {
+            "resamples": self.draws.index.to_numpy(),
+            "draws": self.draws.to_numpy(),
+            "curves": [(*key, *curve) for key, curve in self._curves.items()],
+            "failures": self.failures,
+            "interrupted": self.interrupted,
+        }
+        container.write(path, model_state(self._fitted) | {"bootstrap": own})
+
+    @property
+    def _params(self) -> pd.Series:
+        return pd.Series(self._fitted.report(self._fitted.x), self.draws.columns)
+
     def _page(self) -> Page:
         facts = [("Resamples", f"{len(self.draws):,} fitted" + (", then interrupted" if self.interrupted else ""))]
         facts += [
@@ -131,6 +174,29 @@ class Bootstrap:
 
     def _repr_html_(self) -> str:
         return self._page().html()
+
+
+def load_bootstrap(
+    path: str | os.PathLike[str],
+    *,
+    trusted: bool = False,
+    family: Mapping[str, Family] | None = None,
+    associations: Mapping[str, Callable[..., Any]] | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> Bootstrap:
+    """Open a bootstrap that `Bootstrap.save` wrote.
+
+    Parameters
+    ----------
+    path, trusted, family, associations, context
+        As in `load`.
+
+    Returns
+    -------
+    Bootstrap
+    """
+    fitted, own = open_bootstrap(path, UserCode(trusted, family or {}, associations or {}, context or {}))
+    return Bootstrap(fitted, *(own[key] for key in ("resamples", "draws", "curves", "failures", "interrupted")))
 
 
 def run_bootstrap(
@@ -169,7 +235,19 @@ def run_bootstrap(
             f"uncertainty. See `failures`. Most often: {commonest}",
             ConvergenceWarning,
         )
-    return Bootstrap(fitted, times, draws, failures, len(draws) + len(failures) < resamples)
+    order = np.array(sorted(draws), dtype=int)
+    values = np.reshape([draws[index][0] for index in order], (len(order), fitted.scaling.size))
+    curves = [
+        (*key, own, np.reshape([draws[index][1][place] for index in order], (len(order), len(own))))
+        for place, (key, own) in enumerate(times.items())
+    ]
+    return Bootstrap(fitted, order, values, curves, failures, len(draws) + len(failures) < resamples)
+
+
+def _percentiles(estimate: pd.Series, draws: pd.DataFrame, level: float) -> pd.DataFrame:
+    lower, upper = (draws.quantile((1 + side * check_level(level)) / 2, numeric_only=False) for side in (-1, 1))
+    columns = {"estimate": estimate, "std_error": draws.std(), "lower": lower, "upper": upper}
+    return pd.DataFrame({name: own.to_numpy(float) for name, own in columns.items()}, estimate.index)
 
 
 def _curve_times(fitted: FittedModel) -> dict[tuple[int, int], Array]:

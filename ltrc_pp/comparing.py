@@ -1,7 +1,8 @@
 """Choosing between fits by their likelihoods."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
+from typing import Any
 
 import pandas as pd
 
@@ -10,7 +11,13 @@ from ltrc_pp.inference.comparison import ChiSquareTest, chi_square, require_comp
 from ltrc_pp.joint_fit import JointFit
 
 # A family is the limit of another as that one's extra parameter grows.
-_LIMITS = {("gaussian", "student_t"), ("poisson", "negative_binomial")}
+_LIMITS = {
+    ("gaussian", "student_t"),
+    ("binomial", "beta_binomial"),
+    ("poisson", "negative_binomial"),
+    ("poisson", "zero_inflated_poisson"),
+    *((each, "zero_inflated_negative_binomial") for each in ("poisson", "negative_binomial", "zero_inflated_poisson")),
+}
 
 
 def compare(fits: Mapping[str, JointFit]) -> pd.DataFrame:
@@ -46,7 +53,8 @@ def likelihood_ratio_test(first: JointFit, second: JointFit) -> ChiSquareTest:
     Parameters
     ----------
     first, second : JointFit
-        In either order. Every label of the smaller fit's `params` must be in the larger's.
+        In either order. Every label of the smaller fit's `params` must be in the larger's, except that a
+        parameter such as `y_sigma` may have a formula there.
 
     Returns
     -------
@@ -57,23 +65,56 @@ def likelihood_ratio_test(first: JointFit, second: JointFit) -> ChiSquareTest:
     Raises
     ------
     ValueError
-        If the fits are not nested, or `compare` would refuse them.
+        If the fits are not nested, one has a penalized spline, or `compare` would refuse them.
     """
     _check([first, second])
     small, large = sorted([first, second], key=lambda fit: len(fit.params))
-    only_small = [label for label in small.params.index if label not in large.params.index]
-    if only_small or len(small.params) == len(large.params):
-        reason = f"only the smaller has {some(only_small)}" if only_small else "they have the same parameters"
+    if small._fitted.smoothed or large._fitted.smoothed:
+        raise ValueError(
+            "Each fit has its own penalty on a penalized spline, so their ratio has no χ² distribution. Use "
+            "wald_test() or compare()."
+        )
+    if reason := next(_obstacles(small, large), ""):
         raise ValueError(f"These fits are not nested: {reason}. Use compare() instead.")
-    for name, own in _families(small).items():
-        if own != _families(large)[name] and (own, _families(large)[name]) not in _LIMITS:
-            raise ValueError(f"These fits are not nested: the families of '{name}' differ. Use compare() instead.")
     return chi_square(max(2 * (large.log_likelihood - small.log_likelihood), 0), len(large.params) - len(small.params))
+
+
+def _obstacles(small: JointFit, large: JointFit) -> Iterator[str]:
+    """The reasons for which one model is no special case of another."""
+    formulas, labels = large._fitted.design.formulas, set(large.params.index)
+    modelled = [
+        each for each in formulas.markers if each.owner is not None and f"{each.name}_coef[Intercept]" in labels
+    ]
+    known = labels | {f"{formulas.markers[each.owner or 0].name}_{each.parameter}" for each in modelled}
+    if only_small := [label for label in small.params.index if label not in known]:
+        yield f"only the smaller has {some(only_small)}"
+    if len(small.params) == len(large.params):
+        yield "they have the same parameters"
+    for name, own in _families(small).items():
+        if own != (other := _families(large).get(name)) and (own, other) not in _LIMITS:
+            yield f"the families of '{name}' differ"
+    for name, offset in sorted(_offsets(small) ^ _offsets(large)):
+        if name in _knots(small) | _families(small) and f"{name}_coef[{offset}]" not in labels:
+            yield f"only one of them has offset({offset})"
+    for name, own in _knots(small).items():
+        if not own <= _knots(large).get(name, own):
+            yield f"the knots of the baseline of '{name}' differ"
+
+
+def _offsets(fit: JointFit) -> set[tuple[str, str]]:
+    formulas = fit._fitted.design.formulas
+    markers = {(own.name, each.text) for own in formulas.markers for each in own.offsets}
+    return markers | {(own.name, each.text) for own in formulas.causes for each in own.offsets}
+
+
+def _knots(fit: JointFit) -> dict[str, Any]:
+    causes = fit._fitted.design.causes
+    return {own.formula.name: {knot for each in own.baselines for knot in each.knots} for own in causes}
 
 
 def _families(fit: JointFit) -> dict[str, str]:
     markers = zip(fit._fitted.design.formulas.markers, fit._fitted.structure.markers)
-    return {formula.name: marker.family.name for formula, marker in markers}
+    return {formula.name: marker.family.name for formula, marker in markers if marker.owner is None}
 
 
 def _check(fits: Sequence[JointFit]) -> None:

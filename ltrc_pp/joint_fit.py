@@ -2,42 +2,38 @@
 
 import os
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.draws import posterior_values
 from ltrc_pp.bayes.export import effects_to_arviz
 from ltrc_pp.bayes.importance import approximate_posterior
 from ltrc_pp.bootstrap import Bootstrap, run_bootstrap
-from ltrc_pp.data.times import read_times
 from ltrc_pp.diagnostics import residuals
-from ltrc_pp.diagnostics.curves import warn_if_unsteady
 from ltrc_pp.em.estimate import Iteration
 from ltrc_pp.errors import require_count
 from ltrc_pp.inference.comparison import ChiSquareTest, require_plain_likelihood, select_labels, wald
+from ltrc_pp.inference.derived import derive
 from ltrc_pp.inference.fitting import fit_other_likelihood
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.families import Family
+from ltrc_pp.population_curves import Kind, PopulationCurves
 from ltrc_pp.prediction import validation
-from ltrc_pp.prediction.forecast import forecast_incidence, forecast_marker, forecast_survival
 from ltrc_pp.prediction.replicates import replicate
-from ltrc_pp.prediction.request import read_request, warn_outside_follow_up
-from ltrc_pp.reporting import predictions
+from ltrc_pp.reporting.derived import transformed, wald_table
 from ltrc_pp.reporting.replicates import Replicates, replicate_tables
 from ltrc_pp.reporting.summary import summary_table
 from ltrc_pp.reporting.text import Page, fit_page
 from ltrc_pp.storage import container
 from ltrc_pp.storage.loading import UserCode, open_fit
 from ltrc_pp.storage.saving import to_state
+from ltrc_pp.subject_predictions import SubjectPredictions
 
-Kind = Literal["information", "sandwich"]
 
-
-class JointFit:
+class JointFit(PopulationCurves, SubjectPredictions):
     """A fitted joint model, as returned by `JointModel.fit` and `load`."""
 
     def __init__(self, results: Results) -> None:
@@ -92,16 +88,19 @@ class JointFit:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. A step baseline's jumps are not counted, being the same in all comparable fits."""
+        """Akaike's criterion. A step baseline's jumps are not counted, being the same in all comparable fits.
+
+        A penalized spline counts for its effective number of coefficients.
+        """
         require_plain_likelihood(self._fitted, "AIC")
-        return 2 * len(self._results.labels) - 2 * self.log_likelihood
+        return 2 * self._fitted.freedom - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the weighted number of subjects as the sample size."""
         require_plain_likelihood(self._fitted, "BIC")
         counts = self._verdict.counts
-        return float(np.log(counts.total_weight) * len(self._results.labels) - 2 * self.log_likelihood)
+        return float(np.log(counts.total_weight) * self._fitted.freedom - 2 * self.log_likelihood)
 
     def covariance(self, kind: Kind = "information") -> pd.DataFrame:
         """The covariance of `params`.
@@ -137,29 +136,6 @@ class JointFit:
         table = summary_table(self._fitted, self.params, np.sqrt(np.diag(self.covariance(kind))), level)
         return table if self._verdict.monte_carlo is None else table.join(self.monte_carlo_error)
 
-    def cumulative_hazard(
-        self, times: ArrayLike, *, cause: str | None = None, stratum: object = None, start: float = -np.inf
-    ) -> Array:
-        """Λ, with every covariate and marker at zero.
-
-        Parameters
-        ----------
-        times : array
-            Times on the model's clock.
-        cause, stratum : optional
-            Which baseline, if there are several.
-        start : float, optional
-            Count only the hazard after this time, to pass over early jumps that rest on few subjects.
-
-        Returns
-        -------
-        ndarray
-            With the shape of `times`.
-        """
-        key = self._fitted.locate(cause, stratum)
-        warn_if_unsteady(self._fitted, *key, start)
-        return self._fitted.cumulative_hazard(self._fitted.x, read_times("times", times), *key, start)
-
     def wald_test(self, *terms: str, kind: Kind = "information") -> ChiSquareTest:
         """Test that several coefficients are all zero.
 
@@ -178,6 +154,37 @@ class JointFit:
         """
         chosen = select_labels(self._fitted, terms)
         return wald(self.params[chosen].to_numpy(), self.covariance(kind).loc[chosen, chosen].to_numpy())
+
+    def contrast(
+        self,
+        quantities: Any,
+        *,
+        transform: Callable[[Array], Array] | None = None,
+        null: float = 0.0,
+        level: float = 0.95,
+        kind: Kind = "information",
+    ) -> pd.DataFrame:
+        """Estimate and test any linear or smooth function of the parameters, by the delta method.
+
+        Parameters
+        ----------
+        quantities : function or dict
+            A function of `params` that returns a number or several; or weights by label, for a linear combination; or
+            a dict of either, by name.
+        transform : function, optional
+            A monotone function, such as `np.exp` for a hazard ratio, to apply to the estimates and their limits.
+        null : float
+            The value to test against. Like `std_error`, it is on the scale before `transform`.
+        level, kind : optional
+            As in `summary`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_error`, `lower`, `upper` and `p_value`, with a row for each quantity.
+        """
+        names, estimate = derive(self._results, quantities, kind)
+        return transformed(wald_table(estimate, level, null), transform).set_axis(names)
 
     def compare_likelihoods(self, *, progressbar: bool = True) -> pd.DataFrame:
         """Fit the other likelihood too, and set the two side by side.
@@ -316,111 +323,6 @@ class JointFit:
         drawn = replicate(self._results, replicates, posterior, random_seed)
         return replicate_tables(self._results.study, drawn)
 
-    def predict_survival(
-        self,
-        visits: Any = None,
-        subjects: Any = None,
-        *,
-        landmark: Any,
-        times: ArrayLike | None = None,
-        horizons: ArrayLike | None = None,
-        draws: int = 200,
-        level: float = 0.95,
-        posterior: Any = None,
-        random_seed: int | None = 0,
-    ) -> pd.DataFrame:
-        """The chance of being free of every event at later times, given that and the visits up to a landmark.
-
-        No exit, event or later visit is read. Covariates from start-stop rows or from visits keep the value that they
-        have at the landmark. Expressions in time, such as `I(time > start_of_therapy)`, go on as written.
-
-        Parameters
-        ----------
-        visits, subjects : DataFrame, optional
-            Tables like the fitted ones. Leave out `visits` if there are none, and both for the fitted subjects.
-        landmark : float, str, or Series or dict by id
-            One time for all, a column of `subjects`, or a time for each id. With new tables, a Series is read by id if
-            its index is named after the id column, and otherwise as one value for each row of `subjects`.
-        times : array, optional
-            The times to predict for, on the model's clock. Survival is 1 at any time up to the landmark.
-        horizons : array, optional
-            In place of `times`, distances past each subject's landmark.
-        draws : int
-            Draws of the parameters and the random effects behind the intervals; 0 for no intervals.
-        level : float
-            The intervals' coverage.
-        posterior : InferenceData or DataTree, optional
-            The result of `JointModel.sample` or `posterior`, whose draws then take the place of the estimates.
-        random_seed : int or None
-            Seeds the intervals. The prediction itself is deterministic.
-
-        Returns
-        -------
-        DataFrame
-            The id, `time`, `survival`, `lower` and `upper`. The interval is for the subject's own survival curve.
-        """
-        request = read_request(
-            self._results, (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
-        )
-        warn_outside_follow_up(request)
-        return predictions.long_table(request, forecast_survival(request), 0, "survival", {})
-
-    def predict_incidence(
-        self,
-        visits: Any = None,
-        subjects: Any = None,
-        *,
-        landmark: Any,
-        times: ArrayLike | None = None,
-        horizons: ArrayLike | None = None,
-        draws: int = 200,
-        level: float = 0.95,
-        posterior: Any = None,
-        random_seed: int | None = 0,
-    ) -> pd.DataFrame:
-        """Each cause's cumulative incidence after a landmark. The arguments are those of `predict_survival`.
-
-        Returns
-        -------
-        DataFrame
-            The id, `cause`, `time`, `incidence`, `lower` and `upper`.
-        """
-        request = read_request(
-            self._results, (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
-        )
-        warn_outside_follow_up(request)
-        causes = self._fitted.cause_names
-        return predictions.incidence_table(request, forecast_incidence(request), causes)
-
-    def predict_trajectory(
-        self,
-        visits: Any = None,
-        subjects: Any = None,
-        *,
-        landmark: Any,
-        times: ArrayLike | None = None,
-        horizons: ArrayLike | None = None,
-        marker: str | None = None,
-        draws: int = 200,
-        level: float = 0.95,
-        posterior: Any = None,
-        random_seed: int | None = 0,
-    ) -> pd.DataFrame:
-        """A marker's trajectory m(t), on the link scale and without measurement error, as known at a landmark.
-
-        Name the `marker` if there are several. The other arguments are those of `predict_survival`.
-
-        Returns
-        -------
-        DataFrame
-            The id, `time`, `trajectory`, `lower` and `upper`.
-        """
-        index = self._fitted.marker_index(marker)
-        request = read_request(
-            self._results, (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
-        )
-        return predictions.long_table(request, forecast_marker(request, index), 0, "trajectory", {})
-
     def cross_validate(
         self,
         *,
@@ -469,7 +371,7 @@ class JointFit:
             Indexed by id: `time`, `observed`, `fitted` (with the subject's own random effects), `marginal` (observed
             less the fit at b = 0), `subject_level` (observed less fitted) and `standardized`.
         """
-        return residuals.marker_residuals(self._results, self._fitted.marker_index(marker))
+        return residuals.marker_residuals(self._results, self._fitted.measured_index(marker))
 
     def hazard_residuals(self, cause: str | None = None) -> pd.DataFrame:
         """Each subject's observed and expected events between entry and exit.
@@ -531,10 +433,10 @@ class JointFit:
 
     def _page(self) -> Page:
         try:
-            table = self.summary()
+            table, doubts = self.summary(), self._results.doubts()
         except ArithmeticError:
-            table = self.params.to_frame()
-        return fit_page(self._fitted, self._verdict, table)
+            table, doubts = self.params.to_frame(), []
+        return fit_page(self._fitted, self._verdict, table, doubts)
 
     def __repr__(self) -> str:
         return self._page().text()

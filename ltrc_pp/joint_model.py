@@ -1,6 +1,7 @@
 """The first front door: describing a model."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, Literal
 
@@ -11,18 +12,18 @@ from ltrc_pp.bayes.mode import with_priors
 from ltrc_pp.bayes.priors import priors_for
 from ltrc_pp.data.checks import check_known_before_entry
 from ltrc_pp.data.reading import read_cohort
-from ltrc_pp.design.baselines import BASELINES
 from ltrc_pp.design.design import learn_design
+from ltrc_pp.design.knots import read_choices
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.errors import FormulaError, closest, require_choice, require_count
-from ltrc_pp.formulas.formulas import read_formulas
+from ltrc_pp.formulas.formulas import Formulas, read_formulas
 from ltrc_pp.inference.fitting import run_fit
 from ltrc_pp.inference.parallel import available_threads
 from ltrc_pp.inference.verdict import count
 from ltrc_pp.joint_fit import JointFit
-from ltrc_pp.models.assembly import assemble
+from ltrc_pp.models.assembly import assemble, warn_of_ties
 from ltrc_pp.models.associations import needs_of, read_associations
-from ltrc_pp.models.families import Family, as_family
+from ltrc_pp.models.families import Family, as_family, traits
 from ltrc_pp.models.log_prior import Prior
 from ltrc_pp.models.structure import structure_of
 from ltrc_pp.reporting.text import Page, model_page
@@ -36,9 +37,12 @@ class JointModel:
     longitudinal : str, or list or dict of str
         A mixed-model formula such as `"log(bili) ~ age + (1 + age | id)"`. Several give several markers with
         correlated random effects. A marker is named after the one column in its response, or by its key.
+        The left side may be `p(successes, trials)` or `censored(y, lower=, upper=)`. A further entry such as
+        `"sigma(y) ~ 1 + (1 | id)"` gives a parameter of y's family a trajectory of its own, named `y_sigma`.
     survival : str, or dict of str
         `"Surv(entry, exit, event) ~ ..."` or `"Surv(exit, event) ~ ..."`, with covariates, `value(marker)`,
-        `slope(marker)`, `area(marker)` and `strata(column)`. A dict gives competing causes, named by key.
+        `slope(marker)`, `area(marker)`, `deviation(marker)`, `effect(marker, 0)`, `offset(...)` and `strata(column)`.
+        A marker term may take `lag=`, and a slope or an area `window=`. A dict gives competing causes, named by key.
     visits : DataFrame
         One row per measurement.
     subjects : DataFrame, optional
@@ -49,9 +53,12 @@ class JointModel:
         Su and Wang's modified likelihood, whose γ and Σ describe the enrolled, or the exact conditional one, which
         describes the source population and assumes that the model holds before entry too.
     family : str, Family or dict of them by marker
-        "gaussian" (the default), "student_t", "bernoulli", "poisson", "negative_binomial", or a `Family` of your own.
-    baseline : {"step", "spline", "weibull"}
-        The form of the baseline hazard.
+        "gaussian" (the default), "student_t", "gamma", "beta", "bernoulli", "binomial", "beta_binomial", "ordinal",
+        "poisson", "negative_binomial", either of those two after "zero_inflated_", or a `Family` of your own.
+    baseline : {"step", "piecewise", "spline", "penalized_spline", "weibull"}, or dict of them by cause
+        The form of the baseline hazard. A cause that a dict leaves out has a step baseline.
+    knots : list of float, int, or dict of them by cause, optional
+        The inner knots of a piecewise or spline baseline, or their number.
     weights : str, optional
         A column of case weights in `subjects`.
     associations : dict of functions, optional
@@ -65,6 +72,9 @@ class JointModel:
     random_effects : {"normal", "student_t"}
         With "student_t" they have a multivariate t distribution, with the scale matrix Σ and `random_nu` degrees of
         freedom, which leaves room for a few very unusual subjects.
+    after_exit : {"drop", "keep"}
+        What to do with visits after a subject's exit, as after a diagnosis. Keeping them assumes that the event
+        changes neither the trajectory nor, beyond what earlier measurements tell, who is still measured.
 
     Raises
     ------
@@ -92,27 +102,40 @@ class JointModel:
         time: str,
         likelihood: Literal["modified", "conditional"] = "modified",
         family: str | Family | Mapping[str, str | Family] | None = None,
-        baseline: Literal["step", "spline", "weibull"] = "step",
+        baseline: str | Mapping[str, str] = "step",
+        knots: int | Sequence[float] | Mapping[str, int | Sequence[float]] | None = None,
         weights: str | None = None,
         associations: Mapping[str, Callable[..., Any]] | None = None,
         context: Mapping[str, Any] | None = None,
         independent: Literal["all"] | Sequence[Sequence[str]] = (),
         random_effects: Literal["normal", "student_t"] = "normal",
+        after_exit: Literal["drop", "keep"] = "drop",
     ) -> None:
         require_choice("likelihood", likelihood, ("modified", "conditional"))
-        require_choice("baseline", baseline, list(BASELINES))
+        require_choice("after_exit", after_exit, ("drop", "keep"))
         require_choice("random_effects", random_effects, ("normal", "student_t"))
         if not isinstance(time, str) or not isinstance(weights, str | None):
             raise TypeError("`time` and `weights` are the names of columns, not the columns themselves.")
         own = read_associations(associations or {})
-        formulas = read_formulas(longitudinal, survival, time, [each.name for each in own], context or {}, independent)
-        families = _families([marker.name for marker in formulas.markers], family)
-        cohort = read_cohort(formulas, visits, subjects, weights)
+        family_of = partial(_family_of, family)
+        formulas = read_formulas(
+            longitudinal,
+            survival,
+            time,
+            needs_of(own),
+            context or {},
+            lambda name: traits(family_of(name)),
+            independent,
+        )
+        _check_named(family, formulas)
+        baselines = read_choices([cause.name for cause in formulas.causes], baseline, knots)
+        cohort = read_cohort(formulas, visits, subjects, weights, after_exit == "keep")
         if likelihood == "conditional":
             check_known_before_entry(cohort, formulas)
-        design = learn_design(formulas, cohort, baseline, needs_of(own))
-        structure = structure_of(design, families, own, random_effects == "student_t")
+        design = learn_design(formulas, cohort, baselines)
+        structure = structure_of(design, family_of, own, random_effects == "student_t")
         self._study = assemble(structure, design, cohort, likelihood == "conditional")
+        warn_of_ties(self._study)
 
     def fit(
         self,
@@ -254,8 +277,11 @@ class JointModel:
         return self._page().html()
 
 
-def _families(markers: list[str], family: str | Family | Mapping[str, str | Family] | None) -> list[Family]:
-    given = family if isinstance(family, Mapping) else dict.fromkeys(markers, family or "gaussian")
-    if unknown := [name for name in given if name not in markers]:
+def _family_of(family: str | Family | Mapping[str, str | Family] | None, marker: str) -> Family:
+    return as_family(family.get(marker, "gaussian") if isinstance(family, Mapping) else family or "gaussian")
+
+
+def _check_named(family: object, formulas: Formulas) -> None:
+    markers = [formulas.markers[index].name for index in formulas.measured]
+    if unknown := [name for name in family if name not in markers] if isinstance(family, Mapping) else []:
         raise FormulaError(f"`family` names the unknown marker '{unknown[0]}'. {closest(unknown[0], markers)}")
-    return [as_family(given.get(name, "gaussian")) for name in markers]

@@ -4,9 +4,12 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 import ltrc_pp as lp
+from ltrc_pp.datasets import Cause, Marker
 
+SURV = "Surv(entry, exit, event) ~ "
 ALPHA = "hazard_coef[value(y)]"
 PBC_AGE = {
     "longitudinal": "log(bili) ~ I(age - entry) + (1 + I(age - entry) | id)",
@@ -112,3 +115,55 @@ def cox_by_hand(subjects, names, coefs):
         expected += at_risk * risk * jumps[time]
         schoenfeld |= dict(zip(subjects["id"][dying], x[dying] - np.average(x[at_risk], axis=0, weights=risk[at_risk])))
     return pd.Series(jumps), subjects["event"].to_numpy() - expected, pd.DataFrame(schoenfeld).T
+
+
+def simulated(marker, predictor, subjects=500, baseline=0.1):
+    cohort = lp.datasets.simulate(
+        subjects,
+        markers={"y": marker},
+        causes={"hazard": Cause(predictor, baseline)},
+        random_cov=np.diag([0.7, 0.06]),
+        covariates=lambda rng, n: {"x": rng.integers(2, size=n)},
+        entry=lambda rng, n: np.maximum(rng.uniform(-0.3, 1, n), 0),
+        end=4,
+        random_seed=3,
+    )
+    return {"visits": cohort.visits, "subjects": cohort.subjects, "time": "time"}
+
+
+def assert_recovers(fit, truth):
+    truth = pd.Series(truth)
+    assert fit.converged
+    assert ((fit.params[truth.index] - truth) / fit.standard_errors[truth.index]).abs().max() < 3
+
+
+STRAIGHT = Marker(lambda t, b, x: 1 + b[0] + (0.2 + b[1]) * t, 0.4, parameters={"sigma": 0.3})
+
+# Each built-in family with some arguments, and SciPy's distribution given m.
+FAMILIES = {
+    "gaussian": ({"sigma": 0.7}, lambda m: stats.norm(m, 0.7)),
+    "student_t": ({"sigma": 0.5, "nu": 5.0}, lambda m: stats.t(5, m, 0.5)),
+    "gamma": ({"alpha": 3.0}, lambda m: stats.gamma(3, scale=np.exp(m) / 3)),
+    "beta": ({"kappa": 12.0}, lambda m: stats.beta(12 * special.expit(m), 12 * special.expit(-m))),
+    "bernoulli": ({}, lambda m: stats.bernoulli(special.expit(m))),
+    "binomial": ({"trials": 9.0}, lambda m: stats.binom(9, special.expit(m))),
+    "beta_binomial": (
+        {"trials": 9.0, "kappa": 5.0},
+        lambda m: stats.betabinom(9, 5 * special.expit(m), 5 * special.expit(-m)),
+    ),
+    "ordinal": (
+        {"threshold": [-0.5, 0.4, 1.8]},
+        lambda m: stats.rv_discrete(values=(range(4), np.diff([0, *special.expit(np.array([-0.5, 0.4, 1.8]) - m), 1]))),
+    ),
+    "poisson": ({}, lambda m: stats.poisson(np.exp(m))),
+    "negative_binomial": ({"alpha": 3.0}, lambda m: stats.nbinom(3, 3 / (3 + np.exp(m)))),
+    "zero_inflated_poisson": ({"psi": 0.7}, lambda m: _inflated(stats.poisson(np.exp(m)))),
+    "zero_inflated_negative_binomial": (
+        {"psi": 0.7, "alpha": 3.0},
+        lambda m: _inflated(stats.nbinom(3, 3 / (3 + np.exp(m)))),
+    ),
+}
+
+
+def _inflated(counts):
+    return stats.rv_discrete(values=(values := np.arange(400), 0.7 * counts.pmf(values) + 0.3 * (values == 0)))

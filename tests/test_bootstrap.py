@@ -129,3 +129,25 @@ def test_progress_shows_on_a_long_task_unless_it_is_turned_off(monkeypatch, caps
     small().fit().bootstrap(2)
     shown = capsys.readouterr().err
     assert "Fitting" in shown and "2/2" in shown
+
+
+def test_a_saved_bootstrap_gives_all_that_it_gave(tmp_path):
+    bootstrap = small_fit().bootstrap(4, **QUIET)
+    bootstrap.failures[7] = "a reason"
+    bootstrap.save(tmp_path / "draws.nc")
+    loaded = lp.load_bootstrap(tmp_path / "draws.nc")
+    assert (
+        repr(loaded) == repr(bootstrap) and loaded.draws.equals(bootstrap.draws) and loaded.failures == {7: "a reason"}
+    )
+    assert loaded.cumulative_hazard_band(start=2).equals(bootstrap.cumulative_hazard_band(start=2))
+    small_fit().save(tmp_path / "fit.nc")
+    for function, name, advice in ((lp.load, "draws", "load_bootstrap"), (lp.load_bootstrap, "fit", "no bootstrap")):
+        with pytest.raises(lp.DataError, match=advice):
+            function(tmp_path / f"{name}.nc")
+
+
+def test_a_function_of_the_parameters_gets_its_percentiles_over_the_resamples():
+    bootstrap = small_fit().bootstrap(11, **QUIET)
+    ratios = bootstrap.draws.iloc[:, 0] / bootstrap.draws.iloc[:, 1]
+    table = bootstrap.contrast({"ratio": lambda p: p.iloc[0] / p.iloc[1]}, transform=np.exp, level=0.8)
+    np.testing.assert_allclose(table.loc["ratio"].iloc[1:], [ratios.std(), *np.exp(np.sort(ratios)[[1, 9]])])

@@ -19,7 +19,8 @@ import ltrc_pp as lp
 ROOT = Path(__file__).parents[1]
 # A module imports only from its own entry and from earlier ones.
 LAYERS = "version errors arrays progress compat formulas data design models em inference bayes prediction diagnostics"
-LAYERS += " storage reporting bootstrap joint_fit joint_model comparing metrics plots datasets"
+LAYERS += " storage reporting bootstrap population_curves subject_predictions joint_fit"
+LAYERS += " joint_model comparing metrics plots datasets"
 KEEP_OUT = {"formulas": "pytensor", "data": "pytensor", "design": "pytensor", "models": "pandas", "em": "pandas"}
 
 
@@ -38,7 +39,7 @@ def test_each_layer_imports_only_from_those_before_it():
     }
     for place, layer in enumerate(layers):
         banned = {f"ltrc_pp.{later}" for later in layers[place + 1 :]} | {KEEP_OUT.get(layer)}
-        for path in [*package.glob(f"{layer}/*.py"), *package.glob(f"{layer}.py")]:
+        for path in [*package.glob(f"{layer}/**/*.py"), *package.glob(f"{layer}.py")]:
             nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
             names = [
                 f"{node.module}.{each.name}"
@@ -55,7 +56,7 @@ def test_no_front_door_reaches_through_more_than_two_objects(module):
     assert not re.findall(r"self(?:\.\w+){3,}", Path(module.__file__).read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("module", [lp.joint_model, lp.metrics, lp.datasets.simulation, lp.models.families])
+@pytest.mark.parametrize("module", [lp.joint_model, lp.metrics, lp.datasets.simulation, lp.models.families.base])
 def test_the_examples_in_docstrings_hold(module):
     result = doctest.testmod(module)
     assert result.attempted and not result.failed

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from sksurv.nonparametric import kaplan_meier_estimator
-from support import small, small_fit, small_tables
+from support import COMPETING, pbc, small, small_fit, small_tables
 
 import ltrc_pp as lp
 
@@ -100,3 +100,34 @@ def test_without_late_entry_martingale_residuals_are_set_against_the_fitted_risk
 def test_each_landmark_needs_axes_of_its_own():
     with pytest.raises(ValueError, match="each of the 2 landmarks"):
         lp.plots.prediction(small_fit(), 3, landmarks=[1.5, 3], until=5, ax=plt.subplots()[1])
+
+
+def test_the_prediction_plot_shows_each_causes_incidence():
+    fit = pbc("years", survival=COMPETING).fit()
+    (panel,) = lp.plots.prediction(fit, 2, landmarks=[3], until=8)
+    lines = panel.figure.axes[-1].lines
+    expected = fit.predict_incidence(landmark=3, times=[8], draws=0).query("id == 2")
+    assert [line.get_label() for line in lines] == list(expected["cause"])
+    np.testing.assert_allclose([line.get_ydata()[-1] for line in lines], expected["incidence"], atol=2e-3)
+    (panel,) = lp.plots.prediction(fit, 2, landmarks=[3], until=8, show="survival")
+    assert panel.figure.axes[-1].lines[0].get_ydata()[-1] == pytest.approx(1 - expected["incidence"].sum(), abs=2e-3)
+
+
+def test_each_profile_gets_a_labelled_curve():
+    fit, at = small(longitudinal="y ~ time * arm + (1 | id)").fit(), {"arm": ["control", "drug"], "x": 0, "y": 1.5}
+    ax = lp.plots.mean_trajectory(fit, [3, 1], at)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["arm = control", "arm = drug"]
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), fit.mean_trajectory([1, 3], {"arm": "drug"})["estimate"])
+    for column, options in (("survival", {}), ("cumulative_hazard", {"cumulative_hazard": True})):
+        times, values = lp.plots.survival_at(fit, at, start=1, **options).lines[1].get_data()
+        np.testing.assert_allclose(values, fit.survival(times, at | {"arm": "drug"}, start=1)[column], atol=1e-12)
+
+
+def test_a_count_with_an_exposure_is_drawn_at_each_visits_own_exposure():
+    (visits, subjects), rng = small_tables(), np.random.default_rng(0)
+    visits["weeks"] = rng.uniform(1, 9, len(visits))
+    visits["y"] = rng.poisson(visits["weeks"] * np.exp(visits["y"]))
+    fit = small(visits, subjects, longitudinal="y ~ time + offset(log(weeks)) + (1 | id)", family="poisson").fit()
+    np.testing.assert_allclose(
+        lp.plots.trajectories(fit, [1]).lines[0].get_ydata(), fit.marker_residuals().loc[[1], "fitted"]
+    )

@@ -64,11 +64,7 @@ def posterior_values(fitted: FittedModel, idata: Any) -> Array:
 def posterior_xs(fitted: FittedModel, idata: Any, most: int | None = None) -> list[Array]:
     """Posterior draws in the fit's own coordinates, thinned evenly to `most`."""
     values, posterior = posterior_values(fitted, idata), compat.group(idata, "posterior")
-    names = [
-        f"{stems(fitted.design)[cause.name]}_baseline"
-        for cause in fitted.design.formulas.causes
-        if fitted.design.is_step
-    ]
+    names = [jump_variable(fitted.design, fitted.grid, cause).name for cause in fitted.design.steps]
     log_jumps = np.hstack([np.empty((len(values), 0)), *(_flat(posterior[name]) for name in names)])
     if log_jumps.shape[1] != len(fitted.x) - fitted.scaling.size:
         raise ValueError("`idata` has another baseline than this fit. Pass the result of this model's sample().")

@@ -41,8 +41,8 @@ def effects_to_arviz(results: Results, draws: int, seed: int | None) -> Any:
         "exit": ("subject", cohort.exit),
         "weight": ("subject", cohort.weights),
     }
-    for name, response in zip(observed_names(design, fitted.structure), cohort.responses):
-        seen, dim = ~np.isnan(response), f"{name}_visit"
+    for index, name in observed_names(design, fitted.structure).items():
+        seen, dim = ~np.isnan(response := cohort.responses[index]), f"{name}_visit"
         observed[name] = dim, response[seen]
         constant[f"{name}_time"] = dim, cohort.visit_time[seen]
         constant[f"{name}_subject"] = dim, ids[cohort.visit_subject[seen]]
@@ -89,7 +89,7 @@ def posterior_to_arviz(fitted: FittedModel, xs: Sequence[Array], diagnostics: Ma
     import xarray as xr
 
     design = fitted.design
-    jumps = [jump_variable(design, fitted.grid, cause) for cause in range(len(design.causes) * design.is_step)]
+    jumps = [jump_variable(design, fitted.grid, cause) for cause in design.steps]
     draws = np.array([np.append(fitted.report(x), fitted.log_jumps(x)) for x in xs])
     arrays, coords = _one_chain([*variables(design, fitted.structure), *jumps], draws)
     attrs = {"random_effects_distribution": effects_name(fitted.structure), **diagnostics} | _attributes(

@@ -25,12 +25,13 @@ _ONE_THREAD = {
 }
 
 
-def compile_model(model: pm.Model, var_names: Sequence[str] | None, own_code: bool) -> Any:
+def compile_model(model: pm.Model, var_names: Sequence[str] | None, own_gradient: bool) -> Any:
     """Compile the log-density and its gradient. NotImplementedError tells that JAX lacks one of its operations."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_cpu_enable_async_dispatch", False)  # a chain waits for each gradient in any case
-    # Only PyTensor's derivatives ignore an overflow in the branch that a user's switch does not take.
-    gradient = "pytensor" if own_code else "jax"
+    # Only PyTensor's derivatives ignore an overflow in the branch that a user's switch does not take, and
+    # only they follow the rules that a censored marker's tails give.
+    gradient = "pytensor" if own_gradient else "jax"
     # The starting points are computed a few times only, which is not worth a compiler.
     with BUILDING, pytensor.config.change_flags(floatX="float64", mode="FAST_COMPILE", cxx=""):
         compiled = nutpie.compile_pymc_model(model, backend="jax", gradient_backend=gradient, var_names=var_names)

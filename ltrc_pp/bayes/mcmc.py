@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.mode import with_priors
 from ltrc_pp.bayes.priors import priors_for, read_priors
-from ltrc_pp.design.inputs import Basis, Path, Sums
-from ltrc_pp.design.measurements import Measurements, measure, sum_up
+from ltrc_pp.design.inputs import Path, Sums
+from ltrc_pp.design.measurements import sum_up
 from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.em.scaling import Scaling
@@ -21,10 +21,9 @@ from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.parallel import available_threads
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.evaluator import interpret
-from ltrc_pp.models.families import Family
 from ltrc_pp.models.operations import BUILDING
-from ltrc_pp.models.structure import family_values
 from ltrc_pp.models.study import Study
+from ltrc_pp.models.visits import Readings, real_readings
 
 
 def guiding_fit(study: Study) -> Results:
@@ -59,14 +58,15 @@ def pymc_model(
     theta[structure.places.factor] = np.linalg.cholesky(factor @ factor.T).ravel()
     plain = Scaling(structure, np.zeros(len(theta)), np.eye(len(theta)), scaling.mixing, scaling.sizes)
     objective = adapted(replace(maximum.objective, scaling=plain), np.append(theta, log_jumps))
-    visits = [measure(study.design, study.cohort, index) for index in range(len(structure.markers))]
-    means, parts = maximum.objective.posterior_means(maximum.x), structure.unpack(theta)
-    working = tuple(
-        data if isinstance(data, Sums) else _likeness(marker.family, data, basis, coefs, extras, means[:, span])
-        for marker, data, basis, coefs, extras, span in zip(
-            structure.markers, study.markers, study.bases, parts.coefs, parts.extras, structure.spans
-        )
-    )
+    visits = [real_readings(study.design, study.cohort, index) for index in study.design.formulas.measured]
+    means = maximum.objective.posterior_means(maximum.x)
+    likenesses = {
+        index: _likeness(study, theta, readings, index, means)
+        for readings in visits
+        for index in readings.parts
+        if structure.markers[index].random and not structure.markers[index].is_gaussian
+    }
+    working = tuple(data if isinstance(data, Sums) else likenesses.get(own) for own, data in enumerate(study.markers))
     covariance = scaling.matrix @ information.covariance @ scaling.matrix.T
     points = [(objective.stand_in(batch), *objective.points.at(batch.units)) for batch in layout.batches]
     guide = Guide(
@@ -77,24 +77,34 @@ def pymc_model(
         return build(study, guide, Priors(defaults, priors), distribution)
 
 
-def _likeness(family: Family, visits: Measurements, basis: Basis, coefs: Array, extras: Array, effects: Array) -> Sums:
-    """Gaussian measurements whose log-density has the slope and bend of these, at the subjects' fitted trajectories."""
-    y, m = pt.dvector(), pt.dvector()
-    slope = pt.grad(family.log_density(y, m, **family_values(family, extras)).sum(), m)
-    at = visits.path.fixed @ coefs + np.sum(visits.path.random * effects[visits.subject], axis=1)
-    function, step = interpret([y, m], [slope], stabilize=True), 1e-4 * (at.std() + 1e-8)
-    low, high = (function(visits.response, at + shift)[0] for shift in (-step, step))
+def _likeness(study: Study, theta: Array, readings: Readings, index: int, means: Array) -> Sums:
+    """Gaussian measurements of one trajectory, with the slope and bend that the real ones have at its fitted values."""
+    structure, visits, shift = study.structure, readings.parts[index], pt.dvector()
+    marker, parameters, effects = structure.markers[readings.marker], structure.unpack(theta), means[visits.subject]
+    at = visits.path.fixed @ parameters.coefs[index] + np.sum(
+        visits.path.random * effects[:, structure.spans[index]], 1
+    )
+    m, arguments = readings.at(structure, parameters, effects)
+    if name := study.design.formulas.markers[index].parameter:
+        arguments = {**arguments, name: marker.parameter(name).from_link([at + visits.offset + shift])[0]}
+    with BUILDING, pytensor.config.change_flags(floatX="float64"):
+        density = marker.log_density(pt.as_tensor(visits.response), pt.as_tensor(m) if name else m + shift, arguments)
+        function = interpret([shift], [pt.grad(density.sum(), shift)], stabilize=structure.has_own_code)
+    step = 1e-4 * study.sketches[index].spread
+    low, high = (function(np.full(len(at), side * step))[0] for side in (-1, 1))
     bend = (low - high) / (2 * step)
     root = np.sqrt(np.maximum(bend, 0.1 * np.abs(bend).mean() + 1e-12))
     path = Path(*(design * root[:, None] for design in visits.path))
-    return sum_up(replace(visits, response=at * root + (low + high) / 2 / root, path=path), basis)
+    return sum_up(
+        replace(visits, response=at * root + (low + high) / 2 / root + visits.offset, path=path), study.bases[index]
+    )
 
 
 def _jump_slopes(study: Study, scaling: Scaling, information: Information) -> Array:
     """Regress each log-jump on its cause's coefficients, under the estimate's covariance."""
     places, slopes = study.structure.places, np.zeros((len(information.response), study.structure.size))
-    for cause, place in enumerate(places.hazards if len(slopes) else ()):
-        rows, own = study.grid.cause == cause, scaling.matrix[place]
+    for cause in study.design.steps:
+        rows, own = study.jumps.cause == cause, scaling.matrix[place := places.hazards[cause]]
         cross = (information.response[rows] + scaling.matrix[places.levels][cause]) @ information.covariance @ own.T
         slopes[rows, place] = np.linalg.solve(own @ information.covariance @ own.T, cross.T).T
     return slopes

@@ -31,7 +31,7 @@ def with_priors(study: Study, given: Mapping[str, Any]) -> Study:
     priors, terms, first = Priors(priors_for(study), read_priors(study, given)), [], 0
     for variable in variables(study.design, study.structure):
         entries, first = first + np.arange(len(variable.labels)), first + len(variable.labels)
-        if variable.role == "baseline" and study.design.is_step and variable.name in priors.given:
+        if variable.role == "baseline" and not variable.labels and variable.name in priors.given:
             raise ValueError(f"A step baseline's jumps have no prior in a fit. Leave '{variable.name}' to sample().")
         if (
             not len(entries)

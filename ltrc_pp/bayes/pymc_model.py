@@ -11,17 +11,20 @@ import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, map_leaves
 from ltrc_pp.bayes.draws import jump_variable
+from ltrc_pp.bayes.pymc_markers import observe_marker
 from ltrc_pp.bayes.pymc_variables import Priors, Whitened, standardized_effects
-from ltrc_pp.design.inputs import Inputs, Moments, Path, Sums
+from ltrc_pp.design.baselines import PenalizedSpline
+from ltrc_pp.design.inputs import Inputs, Moments
 from ltrc_pp.design.layout import Batch, Layout
-from ltrc_pp.design.measurements import Measurements
-from ltrc_pp.models import families
-from ltrc_pp.models.families import Family, Gaussian, Tensor
+from ltrc_pp.models.families import Tensor
+from ltrc_pp.models.families.continuous import Gaussian
 from ltrc_pp.models.likelihood import Effects, Graph
+from ltrc_pp.models.marker import Marker
 from ltrc_pp.models.names import Variable, observed_names, stems, variables
-from ltrc_pp.models.structure import Parameters, family_values
+from ltrc_pp.models.structure import Parameters
 from ltrc_pp.models.study import Study
 from ltrc_pp.models.sums import planned_row_weights
+from ltrc_pp.models.visits import Readings
 
 
 @dataclass(frozen=True)
@@ -30,8 +33,10 @@ class Guide:
 
     layout: Layout  # one batch of subjects, and perhaps one of denominators
     points: Sequence[tuple[Any, Array, Array]]  # per batch: the stand-in, the points and their log-weights
-    visits: Sequence[Measurements]
-    working: tuple[Sums, ...]  # each marker, or a Gaussian likeness of it with σ = 1
+    visits: Sequence[Readings]
+    working: tuple[
+        Any, ...
+    ]  # each marker's sums, or those of a Gaussian likeness with σ = 1; None without random effects
     theta: Array
     covariance: Array  # of θ
     log_jumps: Array  # (K,) at θ's levels
@@ -54,8 +59,8 @@ def build(study: Study, guide: Guide, priors: Priors, distribution: Callable[...
         case = study.cohort.weights[layout.subject] * layout.sign
         if (study.cohort.weights == 1).all():
             effects = _random_effects(graph, guide, priors, distribution)
-            for index, (name, visits) in enumerate(zip(observed_names(study.design, study.structure), guide.visits)):
-                _observe_marker(graph, index, name, visits, effects)
+            for name, visits in zip(observed_names(study.design, study.structure).values(), guide.visits):
+                observe_marker(graph, name, visits, effects)
             for index, cause in enumerate(study.design.causes):
                 _observe_cause(
                     graph, index, stems(study.design)[cause.formula.name], layout.batches[0], weights, own_jump, effects
@@ -81,18 +86,22 @@ def _parameters(study: Study, guide: Guide, priors: Priors, named: list[Variable
     terms = [vector(next(remaining), place.start) for place in places.hazards]
     coefs = tuple(vector(next(remaining), place.start) for place in places.coefs)
     extras = []
-    for marker in structure.markers:
-        own = [next(remaining) for _ in marker.family.parameters]
-        extras.append([pt.log(priors.create(each)) if each.role == "positive" else priors.create(each) for each in own])
-    extras += [[pt.log(priors.create(next(remaining)))]] if structure.heavy else []
+    for group in structure.extras:
+        created = [(each, priors.create(next(remaining)).flatten()) for each in group]
+        extras.append([entry for each, own in created for entry in each.to_link([own[i] for i in range(each.size)])])
     factor = priors.create(next(remaining))[:, None] * priors.correlation_root(next(remaining), structure.correlated)
     levels = structure.unpack(guide.theta).levels
     baselines = [_baseline(study, guide, priors, next(remaining), cause, terms[cause]) for cause in range(count)]
-    if study.design.is_step:
-        log_jumps = pt.concatenate([own - level for own, level in zip(baselines, levels)])
-        return Parameters(tuple(terms), coefs, tuple(extras), factor, levels), log_jumps
-    hazards = tuple(pt.concatenate(both) for both in zip(terms, baselines))
-    return Parameters(hazards, coefs, tuple(extras), factor, levels), pt.zeros(0)
+    steps = study.design.steps
+    log_jumps = pt.concatenate([baselines[cause] - levels[cause] for cause in steps]) if steps else pt.zeros(0)
+    hazards = tuple(
+        own if cause in steps else pt.concatenate([own, baselines[cause]]) for cause, own in enumerate(terms)
+    )
+    for cause, own in zip(study.design.causes, hazards):
+        if isinstance(cause.baselines[0], PenalizedSpline):
+            bends = (own[:, None] * cause.penalty * own).sum() * min(study.cohort.weights.mean(), 1)
+            pm.Potential(f"{stems(study.design)[cause.formula.name]}_baseline_smoothness", -bends / 2)
+    return Parameters(hazards, coefs, tuple(extras), factor, levels), log_jumps
 
 
 def _baseline(study: Study, guide: Guide, priors: Priors, variable: Variable, cause: int, terms: Tensor) -> Tensor:
@@ -102,8 +111,8 @@ def _baseline(study: Study, guide: Guide, priors: Priors, variable: Variable, ca
     """
     place = study.structure.places.hazards[cause]
     own = slice(place.start, place.start + study.structure.causes[cause].terms)
-    if study.design.is_step:
-        rows, variable = study.grid.cause == cause, jump_variable(study.design, study.grid, cause)
+    if cause in study.design.steps:
+        rows, variable = study.jumps.cause == cause, jump_variable(study.design, study.grid, cause)
         pm.modelcontext(None).add_coord(variable.dim, variable.terms)
         estimate = guide.log_jumps[rows] + study.structure.unpack(guide.theta).levels[cause]
         slopes, options = guide.jump_slopes[rows, own], {}
@@ -123,7 +132,7 @@ def _baseline(study: Study, guide: Guide, priors: Priors, variable: Variable, ca
 def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Callable[..., Tensor] | None) -> Tensor:
     structure, parameters = graph.structure, graph.parameters
     extras = tuple(own if marker.is_gaussian else [0.0] for marker, own in zip(structure.markers, parameters.extras))
-    markers = tuple(replace(marker, family=Gaussian()) for marker in structure.markers)
+    markers = tuple(Marker(Gaussian(), marker.fixed, marker.random) for marker in structure.markers)
     likeness = Graph(replace(structure, markers=markers), parameters._replace(extras=extras), graph.bases)
     frame = likeness.gaussian_posterior(Inputs(guide.working, ()), len(guide.layout.event), of_u=True)[1]
     make: Callable[..., Tensor]
@@ -135,38 +144,6 @@ def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Ca
         standardized = standardized_effects(frame, structure.effects, make, shapes)
     effects = (standardized[:, None, :] * parameters.factor).sum(axis=2)
     return pm.Deterministic("random_effects", effects, dims=("subject", "random_effect"))
-
-
-def _observe_marker(graph: Graph, index: int, name: str, visits: Measurements, effects: Tensor) -> None:
-    family: Family = graph.structure.markers[index].family
-    path = Path(*(pt.as_tensor(design[:, None]) for design in visits.path))
-    trajectory = graph.trajectory(index, path, Effects(effects[visits.subject][:, :, None], None))[:, 0, 0]
-    pm.modelcontext(None).add_coord(f"{name}_visit", np.arange(len(visits.time)))
-    pm.CustomDist(
-        name,
-        trajectory,
-        *family_values(family, graph.parameters.extras[index]).values(),
-        logp=lambda y, m, *values: family.log_density(y, m, *values),
-        **_sampler(family),
-        observed=visits.response,
-        dims=f"{name}_visit",
-    )
-
-
-def _sampler(family: Family) -> dict[str, Any]:
-    """How predictive draws are made: by PyMC's own distribution, which compiles, or else by the user's method."""
-    twins: dict[type, Callable[..., Tensor]] = {
-        families.Gaussian: lambda m, sigma, size: pm.Normal.dist(m, sigma, size=size),
-        families.StudentT: lambda m, sigma, nu, size: pm.StudentT.dist(nu, mu=m, sigma=sigma, size=size),
-        families.Bernoulli: lambda m, size: pm.Bernoulli.dist(logit_p=m, size=size),
-        families.Poisson: lambda m, size: pm.Poisson.dist(pt.exp(pt.minimum(m, 30)), size=size),
-        families.NegativeBinomial: lambda m, alpha, size: pm.Poisson.dist(
-            pm.Gamma.dist(alpha, alpha / pt.exp(pt.minimum(m, 30)), size=size)
-        ),
-    }
-    if type(family) in twins:
-        return {"dist": twins[type(family)]}
-    return {"random": lambda m, *values, rng, size: family.random(rng, np.broadcast_to(m, size or m.shape), *values)}
 
 
 def _observe_cause(

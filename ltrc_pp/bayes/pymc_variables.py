@@ -86,6 +86,8 @@ class Priors:
         """Add a variable to the current model. The transform is for its default prior alone."""
         if variable.dim is not None and not variable.terms:
             return pt.zeros(0)
+        if variable.role == "ordered":
+            return self._create_ordered(variable)
         if variable.name in self.given:
             return register(variable, self.given[variable.name])
         distribution, parameters = getattr(pm, self.defaults[variable.name][0]), self.defaults[variable.name][1]
@@ -98,6 +100,13 @@ class Priors:
             prior = self.given[label] if label in self.given else distribution.dist(**own)
             entries.append(register(Variable(f"{variable.name}_{index}", variable.role), prior))
         return pm.Deterministic(variable.name, pt.stack(entries), dims=variable.dim)
+
+    def _create_ordered(self, variable: Variable) -> Tensor:
+        """Thresholds, whose prior is restricted to values that rise."""
+        default, ordered = self.defaults[variable.name].parameters, pm.distributions.transforms.ordered
+        if variable.name in self.given:
+            return register(variable, self.given[variable.name], transform=ordered, initval=default["mu"])
+        return pm.Normal(variable.name, **default, dims=variable.dim, transform=ordered)
 
     def of_distribution(self, distribution: Callable[..., Tensor] | None) -> list[Tensor]:
         """Add the variables that a user's distribution of the random effects asks for."""
@@ -135,7 +144,7 @@ class Priors:
         return pt.stack(rows)
 
 
-def register(variable: Variable, prior: Any) -> Tensor:
+def register(variable: Variable, prior: Any, **options: Any) -> Tensor:
     """Add a variable whose prior is a `.dist()`, or is made by a function of the name and the dims."""
     if callable(prior) and not isinstance(prior, type):
         return prior(variable.name, variable.dim)
@@ -145,7 +154,7 @@ def register(variable: Variable, prior: Any) -> Tensor:
     if prior.ndim > (variable.dim is not None) or prior.type.shape not in [(), (None,), (1,), (len(variable.terms),)]:
         raise ValueError(f"The prior of '{variable.name}' must have one value, or one for each of {variable.labels}.")
     return pm.modelcontext(None).register_rv(
-        change_dist_size(prior, size), variable.name, dims=variable.dim and (variable.dim,)
+        change_dist_size(prior, size), variable.name, dims=variable.dim and (variable.dim,), **options
     )
 
 

@@ -32,12 +32,13 @@ _HANDLED = ("nuts_sampler", "random_seed", "progressbar", "var_names", "compute_
 def sample(results: Results, model: Any, known: bool, options: Mapping[str, Any]) -> Any:
     """Run NUTS. `known` says whether the random effects have the model's own distribution."""
     fitted, options = results.fitted, dict(options)
-    lacking = _STEP_HAS_NO_LOO if fitted.design.is_step else "" if known else NEEDS_KNOWN_EFFECTS
+    lacking = _STEP_HAS_NO_LOO if fitted.design.steps else "" if known else NEEDS_KNOWN_EFFECTS
     extras = dict(options.pop("idata_kwargs", None) or {})
     if extras.pop("log_likelihood", False) and lacking:
         raise ValueError(lacking)
     options = _with_defaults(options | ({"idata_kwargs": extras} if extras else {}))
-    idata = _run(model, options, fitted.structure.has_own_code)
+    censored = any(marker.limits for marker in fitted.structure.markers)
+    idata = _run(model, options, fitted.structure.has_own_code or censored)
     idata["posterior"].attrs["random_effects_distribution"] = effects_name(fitted.structure) if known else USERS_EFFECTS
     if options["nuts_sampler"] == "nutpie" and options.get("compute_convergence_checks", True):
         _check_mixing(fitted, idata)  # PyMC only checks its own sampler
@@ -61,7 +62,7 @@ def _with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
     return {**defaults, **given, "nuts_sampler": sampler}
 
 
-def _run(model: Any, options: Mapping[str, Any], own_code: bool) -> Any:
+def _run(model: Any, options: Mapping[str, Any], own_gradient: bool) -> Any:
     """Sample through JAX, or else leave it to `pm.sample`, whose compilers take a minute or more."""
     import pymc as pm
 
@@ -69,7 +70,7 @@ def _run(model: Any, options: Mapping[str, Any], own_code: bool) -> Any:
         from ltrc_pp.bayes import jax_nuts
 
         try:
-            compiled = jax_nuts.compile_model(model, options.get("var_names"), own_code)
+            compiled = jax_nuts.compile_model(model, options.get("var_names"), own_gradient)
         except NotImplementedError as error:
             logging.getLogger("ltrc_pp").warning("Compiling with Numba, which takes a minute or more. %s", error)
         else:

@@ -42,15 +42,20 @@ class Table:
         return Table(self.name, self.frame[rows].reset_index(drop=True), self.group)
 
 
-def read_table(name: str, table: Any, group: str) -> Table:
-    """Accept a pandas or Polars frame, an Arrow table or a dict of columns, less its wholly empty rows."""
+def as_frame(name: str, table: Any) -> pd.DataFrame:
+    """Accept a pandas or Polars frame, an Arrow table or a dict of columns."""
     if hasattr(table, "to_dict") and hasattr(table, "get_columns"):  # Polars, which needs no PyArrow this way
         table = {column.name: column.to_numpy() for column in table.get_columns()}
     elif hasattr(table, "to_pandas"):
         table = table.to_pandas()
     if not isinstance(table, pd.DataFrame | dict):
         raise DataError(f"`{name}` must be a data frame, not {type(table).__name__}.")
-    frame = pd.DataFrame(table)
+    return pd.DataFrame(table)
+
+
+def read_table(name: str, table: Any, group: str) -> Table:
+    """One of the user's tables, less its wholly empty rows."""
+    frame = as_frame(name, table)
     indexed = [level for level in frame.index.names if level is not None and level not in frame.columns]
     frame = (frame.reset_index(indexed) if indexed else frame).reset_index(drop=True)
     if frame.shape[1] == 1 and (marks := [mark for mark in ";\t,| " if mark in str(frame.columns[0])]):
@@ -125,7 +130,7 @@ def covariate(table: Table, column: str, labels: bool) -> pd.Series:
         if not declared and (numeric.any() or text[filled].str.fullmatch(_NUMBER_LIKE).all()):
             return pd.Series(numbers(table, column))
     _warn_of_near_duplicates(table, column, distinct[filled], codes)
-    levels = [_plain(value) for value in distinct[filled]]
+    levels = [plain(value) for value in distinct[filled]]
     return pd.Series(pd.Categorical.from_codes(np.append(np.where(filled, filled.cumsum() - 1, -1), -1)[codes], levels))
 
 
@@ -183,7 +188,8 @@ def _as_number(ids: pd.Index) -> pd.Index:
     return pd.Index(pd.to_numeric(ids.astype(object), errors="coerce"))
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """A level as a whole number, a float or text, which a file can hold."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float):
         return int(value) if value.is_integer() else value

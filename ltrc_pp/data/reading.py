@@ -17,8 +17,8 @@ from ltrc_pp.errors import DataError, counted
 from ltrc_pp.formulas.formulas import Formulas
 
 
-def read_cohort(formulas: Formulas, visits: Any, subjects: Any, weights: str | None) -> Cohort:
-    """Check the tables for a fit, and warn once of all that is left out."""
+def read_cohort(formulas: Formulas, visits: Any, subjects: Any, weights: str | None, keep_later: bool) -> Cohort:
+    """Check the tables for a fit, and warn once of all that is left out. `keep_later` keeps visits after exit."""
     cause, sources = formulas.causes[0], read_sources(formulas, visits, subjects, [weights] if weights else [])
     table, ids, subject = sources.subjects, sources.ids, sources.row_subject
     entry, exit = sources.start, computing.compute(table, cause.exit, formulas, fitting=True)
@@ -42,7 +42,7 @@ def read_cohort(formulas: Formulas, visits: Any, subjects: Any, weights: str | N
         left_out=tuple(notes),
     )
     sources = replace(sources, time=snap(sources.time, np.append(start, stop)))
-    cohort = _within_follow_up(cohort, sources, number[sources.visit_subject], formulas)
+    cohort = _within_follow_up(cohort, sources, number[sources.visit_subject], formulas, keep_later)
     checks.check_events(cohort, formulas, table.name)
     return cohort
 
@@ -56,11 +56,14 @@ def _merge_spells(spells: Spells, values: pd.DataFrame) -> tuple[Spells, pd.Data
     return merged, _tidy(values[leads], pd.DataFrame())
 
 
-def _within_follow_up(cohort: Cohort, sources: Sources, subject: Array, formulas: Formulas) -> Cohort:
+def _within_follow_up(cohort: Cohort, sources: Sources, subject: Array, formulas: Formulas, keep_later: bool) -> Cohort:
     time = sources.time
     timed = (subject >= 0) & ~np.isnan(time) & sources.measured
-    checks.check_clocks(subject[timed], time[timed], cohort.entry, cohort.exit, cohort.ids, formulas)
-    after = time > cohort.exit[subject]
+    # Visits may go on for long after an event, but the first of them should not come after it.
+    first = time == pd.Series(time).where(timed).groupby(subject).transform("min").to_numpy() if keep_later else timed
+    telling = timed & (first | (cohort.cause[subject] < 0) | (time <= cohort.exit[subject]))
+    checks.check_clocks(subject[telling], time[telling], cohort.entry, cohort.exit, cohort.ids, formulas)
+    after = (time > cohort.exit[subject]) & (not keep_later)
     if (lost := after & timed).any():
         note = f"{counted(lost.sum(), 'visit')} after exit in {sources.visits.where(formulas.time, lost)}"
         cohort = replace(cohort, left_out=(*cohort.left_out, note))

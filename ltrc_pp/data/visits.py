@@ -9,6 +9,7 @@ from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data import columns, computing
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
+from ltrc_pp.data.levels import ordinal_responses
 from ltrc_pp.data.sources import Sources
 from ltrc_pp.errors import DataWarning, counted, warn
 from ltrc_pp.formulas.formulas import Formulas
@@ -22,17 +23,22 @@ def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Form
         notes.append(f"{counted(untimed.sum(), 'visit')} with a missing time in {table.where(formulas.time, untimed)}")
     kept, melted = (subject >= 0) & ~np.isnan(time), _is_melted(sources.visit_subject)
     table, values, keys = table.keep(kept), sources.visit_columns[kept], pairs(subject[kept], time[kept])
-    order, responses = np.argsort(keys, kind="stable"), []
-    for marker in formulas.markers:
-        response = computing.responses(table, marker.response, formulas, fitting)
+    order, responses = np.argsort(keys, kind="stable"), dict[int, Array]()
+    for index in formulas.measured:
+        marker, owned = formulas.markers[index], [formulas.markers[each] for each in formulas.owned_by(index)]
+        lacking = values.filter(formulas.covariates([factor for each in owned for factor in each.factors])).isna()
+        if marker.ordinal:
+            response = ordinal_responses(table, marker.response, formulas, fitting, ~lacking.any(axis=1).to_numpy())
+        else:
+            response = computing.responses(table, marker.response, formulas, fitting)
         empty = np.isnan(response)
         gaps = {marker.response.text: np.zeros_like(empty) if melted else _missed(table, empty, formulas)}
-        for name in formulas.covariates(marker.factors):
-            gaps |= {name: values[name].isna().to_numpy() & ~empty} if name in values else {}
+        for name, rows in lacking.items():
+            gaps[name] = gaps.get(name, False) | (rows.to_numpy() & ~empty)
         if (lost := np.any(list(gaps.values()), axis=0)).any():
             where = table.where("', '".join(name for name, rows in gaps.items() if rows.any()), lost)
             notes.append(f"{counted(lost.sum(), 'visit')} for marker '{marker.name}', missing in {where}")
-        responses.append(np.where(lost, np.nan, response)[order])
+        responses |= dict.fromkeys(formulas.owned_by(index), np.where(lost, np.nan, response)[order])
     own = {name: sources.subject_columns[name].array[rows[kept]] for name, rows in sources.own_rows.items()}
     if notes:
         warn(f"Left out: {'; '.join(notes)}. Fill in or correct these rows to use them.", DataWarning)
@@ -41,7 +47,7 @@ def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Form
         visit_subject=subject[kept][order],
         visit_time=time[kept][order],
         visit_columns=pd.DataFrame({**dict(values.items()), **own}, values.index).iloc[order].reset_index(drop=True),
-        responses=tuple(responses),
+        responses=tuple(responses[index] for index in sorted(responses)),
         left_out=tuple(notes),
     )
 

@@ -1,7 +1,7 @@
 """A simulator of left-truncated joint data. It shares no formulas or sums with the estimator, and so can test it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -34,13 +34,14 @@ class Marker:
         place in `entry`, and its time.
     family : str or Family
     parameters : dict
-        The family's parameters, such as `{"sigma": 0.3}`.
+        The family's parameters, such as `{"sigma": 0.3}`, and any `trials`. One that varies is a function of
+        (t, b, x), as the trajectory is. An ordinal marker takes a list as its `threshold`.
     """
 
     trajectory: Callable[[Array, Array, Columns], Any]
     visits: Schedule
     family: str | Family = "gaussian"
-    parameters: Mapping[str, float] = field(default_factory=dict)
+    parameters: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,9 @@ class Cause:
     Attributes
     ----------
     predictor : function of (t, m, x)
-        `m.value(name)`, `m.slope(name)` and `m.area(name)` give a marker's terms at the times `t`.
+        `m.value(name)`, `m.slope(name)` and `m.area(name)` give a marker's terms at the times `t`, and take `lag`
+        and `window` as the formulas do. `m.effect(j)` is the j-th of all random effects, and `m.deviation(name)` the
+        trajectory less that at b = 0.
     baseline : float, or function of (t, x)
         One that reads a covariate gives strata.
     """
@@ -97,17 +100,27 @@ class _Terms:
     effects: Array
     columns: Columns
 
-    def value(self, name: str, time: Array | None = None) -> Array:
-        time = self.time if time is None else time
+    def value(self, name: str, time: Array | None = None, *, lag: float = 0.0) -> Array:
+        time = (self.time if time is None else time) - lag
         return np.broadcast_to(self.markers[name].trajectory(time, self.effects, self.columns), time.shape)
 
-    def slope(self, name: str) -> Array:
+    def slope(self, name: str, *, lag: float = 0.0, window: float | None = None) -> Array:
+        if window is not None:
+            return (self.value(name, lag=lag) - self.value(name, lag=lag + window)) / window
         step = 1e-4 * self.time + 1e-9
-        return (self.value(name, self.time + step) - self.value(name, self.time - step)) / (2 * step)
+        return (self.value(name, self.time + step, lag=lag) - self.value(name, self.time - step, lag=lag)) / (2 * step)
 
-    def area(self, name: str) -> Array:
-        nodes, weights = legendre.leggauss(16)
-        return np.average([self.value(name, self.time * (node + 1) / 2) for node in nodes], axis=0, weights=weights)
+    def area(self, name: str, *, lag: float = 0.0, window: float | None = None) -> Array:
+        (nodes, weights), stop = legendre.leggauss(16), self.time - lag
+        start = 0.0 if window is None else stop - window
+        values = [self.value(name, start + (stop - start) * (node + 1) / 2) for node in nodes]
+        return np.average(values, axis=0, weights=weights)
+
+    def deviation(self, name: str, *, lag: float = 0.0) -> Array:
+        return self.value(name, lag=lag) - replace(self, effects=0 * self.effects).value(name, lag=lag)
+
+    def effect(self, index: int) -> Array:
+        return np.broadcast_to(self.effects[index], self.time.shape)
 
 
 def simulate(
@@ -198,6 +211,7 @@ def simulate(
             visits[chosen[visits["id"]]],
         )
     truth = {f"{name}_{key}": value for name, marker in markers.items() for key, value in marker.parameters.items()}
+    truth = {label: value for label, value in truth.items() if not callable(value) and not np.ndim(value)}
     return Simulation(
         visits.reset_index(drop=True), table.reset_index(drop=True), latent, truncated, pd.Series(truth, dtype=float)
     )
@@ -243,8 +257,9 @@ def _visits(
             tables[marker.visits] = _schedule(rng, marker.visits, columns["entry"], exit)
         table = tables[marker.visits]
         who, time = table["id"].to_numpy(), table["time"].to_numpy()
-        value = _Terms(markers, time, effects[who].T, {key: values[who] for key, values in columns.items()}).value(name)
-        table[name] = as_family(marker.family).random(rng, value, **marker.parameters)
+        inputs = time, effects[who].T, {key: values[who] for key, values in columns.items()}
+        parameters = {key: own(*inputs) if callable(own) else own for key, own in marker.parameters.items()}
+        table[name] = as_family(marker.family).random(rng, _Terms(markers, *inputs).value(name), **parameters)
     joined = pd.concat(tables.values(), ignore_index=True)
     return joined if len(tables) == 1 else joined.sort_values(["id", "time"])
 

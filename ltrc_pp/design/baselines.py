@@ -1,6 +1,7 @@
 """Baseline hazards. A smooth one is a set of columns in the linear predictor; a step function has none."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
@@ -8,34 +9,57 @@ from numpy.polynomial import legendre
 from scipy.interpolate import BSpline
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.errors import DataError
 
 _DRIFT = 3.0  # the prior SD of the change in a log-hazard across a stretch without events
-_GAP = 0.25  # such a stretch counts from this share of the distance between two knots
 
 
 @dataclass(frozen=True)
-class Step:
-    """One free jump at each event time."""
+class Baseline:
+    """log λ(t) as columns times coefficients."""
 
-    knots: tuple[float, ...] = ()
-    name: ClassVar[str] = "step"
-    labels: ClassVar[tuple[str, ...]] = ()
-    start: ClassVar[float] = -np.inf
+    knots: tuple[float, ...] = ()  # from the earliest entry to the last exit
+    name: ClassVar[str]
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The columns' labels."""
+        return ()
+
+    @property
+    def start(self) -> float:
+        """The data say nothing of the hazard before this time."""
+        return self.knots[0] if self.knots else -np.inf
+
+    @property
+    def constant(self) -> Array:
+        """The coefficients that make log λ equal to 1 at all times."""
+        return np.ones(len(self.labels))
+
+    @property
+    def penalty(self) -> Array:
+        """The matrix P of a penalty c'Pc/2 on the coefficients."""
+        return np.zeros((len(self.labels),) * 2)
 
     def columns(self, time: Array) -> Array:
-        """No columns: the jumps weight the rows instead."""
+        """The columns at some times."""
         return np.empty((len(time), 0))
 
 
 @dataclass(frozen=True)
-class Weibull:
+class Step(Baseline):
+    """One free jump at each event time. It has no columns: the jumps weight the rows instead."""
+
+    name: ClassVar[str] = "step"
+
+
+@dataclass(frozen=True)
+class Weibull(Baseline):
     """log λ(t) = a + b·log t, whose shape parameter is 1 + b."""
 
-    knots: tuple[float, ...] = ()
     name: ClassVar[str] = "weibull"
-    labels: ClassVar[tuple[str, ...]] = ("Intercept", "log(time)")
-    start: ClassVar[float] = 0.0
+    labels = ("Intercept", "log(time)")
+    start = 0.0
+    constant = np.array([1.0, 0.0])
 
     def columns(self, time: Array) -> Array:
         """The constant and log t."""
@@ -43,10 +67,27 @@ class Weibull:
 
 
 @dataclass(frozen=True)
-class Spline:
+class Piecewise(Baseline):
+    """λ is constant from just after each knot to the next. It keeps its last value after the last exit."""
+
+    name: ClassVar[str] = "piecewise"
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The pieces' ends, with as many digits as tell them apart."""
+        spellings = ([f"{knot:.{digits}g}" for knot in self.knots] for digits in range(5, 18))
+        ends = next(each for each in spellings if len(set(each)) == len(set(self.knots)))
+        return tuple(f"{start} to {stop}" for start, stop in pairwise(ends))
+
+    def columns(self, time: Array) -> Array:
+        """Which piece each time is in."""
+        return np.eye(len(self.knots) - 1)[np.searchsorted(self.knots[1:-1], time)]
+
+
+@dataclass(frozen=True)
+class Spline(Baseline):
     """log λ(t) is a cubic B-spline. It starts at the earliest entry, and is constant after the last exit."""
 
-    knots: tuple[float, ...]
     gaps: tuple[tuple[float, float], ...] = ()  # long stretches without an event
     name: ClassVar[str] = "spline"
 
@@ -54,11 +95,6 @@ class Spline:
     def labels(self) -> tuple[str, ...]:
         """The basis functions' numbers."""
         return tuple(str(index) for index in range(len(self.knots) + 2))
-
-    @property
-    def start(self) -> float:
-        """The data say nothing of the hazard before this time."""
-        return self.knots[0]
 
     def columns(self, time: Array) -> Array:
         """The B-spline basis."""
@@ -83,27 +119,21 @@ class Spline:
         return BSpline(np.pad(self.knots, 3, mode="edge"), np.eye(len(self.labels)), 3)
 
 
-Baseline = Step | Weibull | Spline
-BASELINES: dict[str, type[Baseline]] = {"step": Step, "spline": Spline, "weibull": Weibull}
+@dataclass(frozen=True)
+class PenalizedSpline(Spline):
+    """A spline with more knots than it needs, which a penalty draws towards a straight line."""
+
+    smoothing: float = 1.0  # the penalty's weight, which a fit estimates
+    freedom: float = 0.0  # the effective number of coefficients that this leaves
+    name: ClassVar[str] = "penalized_spline"
+
+    @property
+    def penalty(self) -> Array:
+        """The smoothing times ∫ bend² dt, on a clock that runs from 0 to 1 over the follow-up."""
+        nodes, weights = legendre.leggauss(2)
+        widths, span = np.diff(self.knots), self.knots[-1] - self.knots[0]
+        bends = self._basis((np.array(self.knots[:-1])[:, None] + np.outer(widths, nodes + 1) / 2).ravel(), 2)
+        return self.smoothing * span**3 * (bends.T * np.outer(widths, weights / 2).ravel() @ bends)
 
 
-def choose_baseline(kind: str, events: Array, first: float, last: float, where: str) -> Baseline:
-    """Set up one stratum's baseline from its event times and the span of its follow-up."""
-    if kind == "step":
-        return Step()
-    distinct = np.unique(events)
-    if len(distinct) < (least := 2 if kind == "weibull" else 8):
-        raise DataError(
-            f"A {kind} baseline needs {least} distinct event times, and {where} has {len(distinct)}. "
-            "Merge strata, or use baseline='step'."
-        )
-    if kind == "spline":
-        inner = int(np.clip(len(distinct) // 25, 0, 5))
-        knots = np.array([first, *np.quantile(distinct, np.linspace(0, 1, inner + 2)[1:-1]), last])
-        edges = np.unique([first, *distinct, last])
-        widths = np.diff(knots)[np.searchsorted(knots, (edges[:-1] + edges[1:]) / 2) - 1]
-        gaps = np.column_stack([edges[:-1], edges[1:]])[np.diff(edges) > _GAP * widths]
-        return Spline(tuple(knots.tolist()), tuple(map(tuple, gaps.tolist())))
-    if first < 0:
-        raise DataError(f"A Weibull baseline starts at time 0, but {where} has an entry at {first:g}. Shift the clock.")
-    return Weibull()
+BASELINES: dict[str, type[Baseline]] = {kind.name: kind for kind in (Step, Spline, Weibull, Piecewise, PenalizedSpline)}

@@ -11,7 +11,6 @@ import numpy as np
 from ltrc_pp.arrays import Array, expand, pairs
 from ltrc_pp.data.cohort import Cohort, Spells
 from ltrc_pp.design.design import CauseDesign, Design, columns_at
-from ltrc_pp.design.matrices import Matrix
 from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.evaluation import evaluate
 from ltrc_pp.formulas.expressions import Expression, called
@@ -21,19 +20,48 @@ from ltrc_pp.formulas.functions import BENT, SPLINES, STEPPED
 _PROBES = 8  # a switch that flips and flips back between two probes is left to the refinement of the sums
 
 
-def hazard_matrices(design: Design, cause: CauseDesign) -> list[Matrix]:
-    """Every matrix that a cause's hazard depends on."""
-    markers = dict.fromkeys(path.marker for path in design.paths(cause))
-    return [cause.covariates, *(matrix for index in markers for matrix in design.markers[index].matrices)]
+def hazard_pieces(design: Design, cause: CauseDesign, cohort: Cohort, spells: Spells) -> tuple[Spells, Array]:
+    """Cut intervals into pieces on which a cause's hazard is smooth, and give each piece's interval."""
+    formulas, factors, tick = design.formulas, hazard_factors(design, cause), _tick(design)[0]
+    pieces, parent = smooth_pieces(formulas, cohort, factors.pop(0.0), spells)
+    for lag, own in factors.items():
+        reach = Spells(spells.subject, spells.start - lag - tick, spells.stop - lag + tick)
+        earlier, whole = smooth_pieces(formulas, cohort, own, reach)
+        cuts = earlier.select(np.diff(whole, prepend=-1) == 0)
+        # Each cut comes later by the lag: at the last time that `lagged` does not take past it.
+        nearest = np.round(cuts.start, _tick(design)[1])
+        later = nearest - tick * (nearest > cuts.start) + lag + tick / 2
+        pieces, rows = split(pieces, np.unique(pairs(cuts.subject, later)))
+        parent = parent[rows]
+    return pieces, parent
+
+
+def hazard_factors(design: Design, cause: CauseDesign) -> dict[float, list[Expression]]:
+    """The expressions that a cause's hazard depends on, by how long before the current time they are read."""
+    factors = {0.0: [*cause.covariates.factors, *cause.formula.offsets]}
+    for path in design.paths(cause):
+        for lag in {path.lag, path.lag + path.window}:
+            factors.setdefault(lag, []).extend(design.formulas.path_factors(path))
+    return factors
+
+
+def lagged(design: Design, time: Array, lag: float) -> Array:
+    """t − lag, rounded so that 2.3 − 1 falls on the same side of a change at 1.3 as 1.3 does."""
+    return np.round(time - lag, _tick(design)[1]) if lag else time
+
+
+def _tick(design: Design) -> tuple[float, int]:
+    """The unit that lagged times are rounded to, and its number of decimals."""
+    decimals = 11 - int(np.ceil(np.log10(design.time_scale)))
+    return 10.0**-decimals, decimals
 
 
 def smooth_pieces(
-    formulas: Formulas, cohort: Cohort, matrices: Sequence[Matrix], spells: Spells
+    formulas: Formulas, cohort: Cohort, factors: Sequence[Expression], spells: Spells
 ) -> tuple[Spells, Array]:
-    """Cut intervals into pieces on which the matrices are smooth, and give each piece's interval."""
-    factors = [factor for matrix in matrices for factor in matrix.factors]
+    """Cut intervals into pieces on which some expressions are smooth, and give each piece's interval."""
     pieces, parent = split(spells, cohort.changes(formulas.covariates(factors)))
-    for switch, knots in _switches(matrices, formulas.time):
+    for switch, knots in _switches(factors, formulas.time):
         columns = columns_at(formulas, cohort, [switch], pieces.subject, pieces.stop)
         row, place = _changes(partial(_regime, switch, knots, columns, formulas), pieces)
         by_row = Spells(np.arange(len(parent)), pieces.start, pieces.stop)
@@ -54,24 +82,23 @@ def split(spells: Spells, keys: Array) -> tuple[Spells, Array]:
     return Spells(spells.subject[parent], start, stop), parent
 
 
-def is_opaque(matrices: Sequence[Matrix], time: str) -> bool:
+def is_opaque(design: Design, cause: CauseDesign) -> bool:
     """Whether time passes through a function whose jumps and bends cannot be read from the formula."""
-    factors = [factor for matrix in matrices for factor in matrix.factors if time in factor.names]
-    own = {name for matrix in matrices for name in matrix.context}
+    time, own = design.formulas.time, set(design.formulas.context)
+    factors = [factor for group in hazard_factors(design, cause).values() for factor in group if time in factor.names]
     return any(not factor.is_listed or not own.isdisjoint(map(called, factor.calls)) for factor in factors)
 
 
-def _switches(matrices: Sequence[Matrix], time: str) -> Iterator[tuple[Expression, Array | None]]:
+def _switches(factors: Sequence[Expression], time: str) -> Iterator[tuple[Expression, Array | None]]:
     """Yield expressions that are constant on smooth pieces, or else stay between two of the given knots there."""
     seen = set()
-    for matrix in matrices:
-        for factor in matrix.factors:
-            for node, spline in _switch_nodes(factor.tree, time):
-                knots = factor.memory.calls.get(ast.unparse(spline), {}).get("knots", ()) if spline else None
-                key = ast.dump(spline or node), repr(factor.memory.calls)
-                if key not in seen:
-                    seen.add(key)
-                    yield Expression(factor.text, node, factor.memory), None if knots is None else np.unique(knots)
+    for factor in factors:
+        for node, spline in _switch_nodes(factor.tree, time):
+            knots = factor.memory.calls.get(ast.unparse(spline), {}).get("knots", ()) if spline else None
+            key = ast.dump(spline or node), repr(factor.memory.calls)
+            if key not in seen:
+                seen.add(key)
+                yield Expression(factor.text, node, factor.memory), None if knots is None else np.unique(knots)
 
 
 def _switch_nodes(tree: ast.expr, time: str) -> Iterator[tuple[ast.expr, ast.Call | None]]:

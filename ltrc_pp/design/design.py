@@ -1,7 +1,7 @@
 """What a model's formulas mean once they have seen the data: columns, strata and baselines."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,13 +11,17 @@ from scipy.linalg import block_diag
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.design.baselines import Baseline, Spline, choose_baseline
+from ltrc_pp.design.baselines import Baseline, Step
 from ltrc_pp.design.inputs import Path
+from ltrc_pp.design.knots import Choice, check_knots, choose_baseline
 from ltrc_pp.design.matrices import Matrix, untrained
-from ltrc_pp.errors import DataError, FormulaError, some
+from ltrc_pp.errors import DataError, FormulaError, closest, some
 from ltrc_pp.formulas.evaluation import as_column, evaluate, learn, require_by_row
-from ltrc_pp.formulas.formulas import CauseFormula, Formulas, MarkerFormula, MarkerTerm
+from ltrc_pp.formulas.expressions import Expression
+from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.formulas.hazards import CauseFormula, MarkerTerm
 from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.formulas.markers import MarkerFormula
 
 
 @dataclass(frozen=True)
@@ -41,10 +45,26 @@ class MarkerDesign:
     def evaluate(self, columns: Mapping[str, Any], length: int) -> Path:
         """x and z on some rows."""
         fixed = self.fixed.evaluate(columns, length)
-        random = [
-            fixed if matrix.terms == self.fixed.terms else matrix.evaluate(columns, length) for matrix in self.random
-        ]
-        return Path(fixed, random[0] if len(random) == 1 else np.hstack(random))
+        same = [matrix.terms for matrix in self.random] == [self.fixed.terms] and not self.fixed.skipped
+        return Path(fixed, fixed if same else self.evaluate_random(columns, length))
+
+    def evaluate_random(self, columns: Mapping[str, Any], length: int) -> Array:
+        """z on some rows."""
+        return np.hstack([np.empty((length, 0)), *(matrix.evaluate(columns, length) for matrix in self.random)])
+
+    def effect(self, which: int | str) -> int:
+        """The place of one of the random effects, which is given by that place or by name."""
+        name, names = self.formula.name, [_bare(each) for each in self.random_names]
+        if isinstance(which, int) and which < len(names):
+            return which
+        if (wanted := _bare(str(which).removeprefix(f"{name}: "))) in names:
+            return names.index(wanted)
+        advice = closest(which, self.random_names) if isinstance(which, str) else f"It has {len(names)}, from 0 up."
+        raise FormulaError(f"'{name}' has no random effect {which!r}. {advice}")
+
+
+def _bare(label: str) -> str:
+    return label.replace("`", "").replace(" ", "")
 
 
 @dataclass(frozen=True)
@@ -55,6 +75,11 @@ class CauseDesign:
     covariates: Matrix  # its first column is the intercept, which the baseline replaces
     strata: tuple[str, ...]  # ("",) when there are none
     baselines: tuple[Baseline, ...]  # one per stratum
+
+    @property
+    def is_step(self) -> bool:
+        """Whether the baselines are step functions."""
+        return isinstance(self.baselines[0], Step)
 
     @property
     def names(self) -> list[str]:
@@ -80,10 +105,12 @@ class CauseDesign:
     @property
     def penalty(self) -> Array:
         """The matrix P of the penalty c'Pc/2 on all of the cause's coefficients."""
-        own = [
-            each.penalty if isinstance(each, Spline) else np.zeros((len(each.labels),) * 2) for each in self.baselines
-        ]
-        return block_diag(np.zeros((len(self.names),) * 2), *own)
+        return block_diag(np.zeros((len(self.names),) * 2), *(each.penalty for each in self.baselines))
+
+    def baseline_place(self, stratum: int) -> slice:
+        """Where one stratum's baseline is among the columns."""
+        first = len(self.names) + sum(len(each.labels) for each in self.baselines[:stratum])
+        return slice(first, first + len(self.baselines[stratum].labels))
 
     def baseline_columns(self, stratum: Array, time: Array) -> Array:
         """Each stratum's baseline columns, which are zero in the other strata."""
@@ -99,14 +126,13 @@ class Design:
     formulas: Formulas
     markers: tuple[MarkerDesign, ...]
     causes: tuple[CauseDesign, ...]
-    needs: Mapping[str, tuple[str, ...]]  # which of value, slope and area each kind of marker term reads
     kinds: Mapping[str, str | list[Any]]  # per covariate, "number", "flag" or its levels
     time_scale: float  # the span of the follow-up
 
     @property
-    def is_step(self) -> bool:
-        """Whether the baselines are step functions."""
-        return self.causes[0].baselines[0].name == "step"
+    def steps(self) -> list[int]:
+        """The causes whose baselines are step functions."""
+        return [index for index, cause in enumerate(self.causes) if cause.is_step]
 
     @property
     def random_names(self) -> list[str]:
@@ -126,11 +152,8 @@ class Design:
         return tuple(blocks)
 
     def paths(self, cause: CauseDesign) -> tuple[MarkerTerm, ...]:
-        """The values, slopes and areas whose designs a cause's rows hold."""
-        terms = [term for product in cause.products for term in product]
-        return tuple(
-            dict.fromkeys(MarkerTerm(kind, each.marker) for each in terms for kind in self.needs[each.function])
-        )
+        """The paths whose designs a cause's rows hold."""
+        return tuple(self.formulas.paths(cause.formula))
 
 
 def columns_at(formulas: Formulas, cohort: Cohort, parts: Sequence[Any], subject: Array, time: Array) -> dict[str, Any]:
@@ -163,23 +186,25 @@ def require_finite(values: Array, names: Sequence[str], ids: pd.Index, subject: 
         )
 
 
-def learn_design(formulas: Formulas, cohort: Cohort, baseline: str, needs: Mapping[str, tuple[str, ...]]) -> Design:
+def learn_design(formulas: Formulas, cohort: Cohort, baselines: Sequence[Choice]) -> Design:
     """Fix a model's knots, levels and strata on the fitted data."""
     kinds = {
         name: _kind(values) for frame in (cohort.spell_columns, cohort.visit_columns) for name, values in frame.items()
     }
     markers = tuple(_learn_marker(formulas, cohort, index) for index in range(len(formulas.markers)))
-    causes = tuple(_learn_cause(formulas, cohort, index, baseline) for index in range(len(formulas.causes)))
-    return check_size(Design(formulas, markers, causes, needs, kinds, float(cohort.exit.max() - cohort.entry.min())))
+    causes = tuple(_learn_cause(formulas, cohort, index, choice) for index, choice in enumerate(baselines))
+    return check_design(Design(formulas, markers, causes, kinds, float(cohort.exit.max() - cohort.entry.min())))
 
 
-def check_size(design: Design) -> Design:
-    """Refuse a design beyond the limits."""
+def check_design(design: Design) -> Design:
+    """Refuse a design beyond the limits, or one that names a random effect that it lacks."""
     text, matrices = design.formulas.markers[0].text, [matrix for each in design.markers for matrix in each.matrices]
     require_within(len(design.random_names), "random effects", text)
     require_within(max(len(each.knots) for cause in design.causes for each in cause.baselines), "knots", "the baseline")
     hazards = sum(1 + len(cause.names) + sum(len(each.labels) for each in cause.baselines) for cause in design.causes)
     require_within(sum(len(matrix.names) for matrix in matrices) + hazards, "columns", text)
+    for path in (path for cause in design.causes for path in design.paths(cause) if path.function == "effect"):
+        design.markers[path.marker].effect(path.effect)
     return design
 
 
@@ -196,10 +221,18 @@ def _learn_marker(formulas: Formulas, cohort: Cohort, index: int) -> MarkerDesig
     rows, columns = columns_at_visits(formulas, cohort, index)
     parts = formula.parts
     trained = {terms: untrained(terms, formulas.context).trained(columns, len(rows)) for terms in dict.fromkeys(parts)}
-    return MarkerDesign(formula, trained[parts[0]], tuple(trained[terms] for terms in parts[1:]))
+    _learn_extras(formula.extras, columns, formulas)
+    fixed = replace(trained[parts[0]], skipped=int(formula.ordinal))
+    return MarkerDesign(formula, fixed, tuple(trained[terms] for terms in parts[1:]))
 
 
-def _learn_cause(formulas: Formulas, cohort: Cohort, index: int, baseline: str) -> CauseDesign:
+def _learn_extras(extras: Sequence[Expression], columns: Mapping[str, Any], formulas: Formulas) -> None:
+    for each in extras:
+        learn(each, columns, formulas.context, is_term=True)
+        require_by_row(each, "it would mean something else on another table")
+
+
+def _learn_cause(formulas: Formulas, cohort: Cohort, index: int, choice: Choice) -> CauseDesign:
     formula, spells = formulas.causes[index], cohort.spells
     columns = columns_at(formulas, cohort, formula.factors, spells.subject, spells.stop)
     covariates = untrained(formula.terms, formulas.context, formula.marker_terms).trained(columns, len(spells.stop))
@@ -207,14 +240,16 @@ def _learn_cause(formulas: Formulas, cohort: Cohort, index: int, baseline: str) 
         for factor in term:
             if not any(factor.text in texts for texts in covariates.column_factors):
                 raise DataError(f"The hazard covariate '{factor.text}' is constant in `subjects`. Leave it out.")
+    _learn_extras(formula.offsets, columns, formulas)
     learn_strata(formulas, formula, cohort)
+    check_knots(choice, spells.start.min(), spells.stop.max(), formula.name)
     codes, labels = _label_strata(formulas, formula, cohort, spells.subject, spells.stop)
     event = spells.is_last & (cohort.cause == index)[spells.subject]
     baselines = []
     for code, label in enumerate(labels):
         own, where = spells.select(codes == code), f"'{formula.name}'" + (f" in stratum {label}" if label else "")
         first, last = float(own.start.min()), float(own.stop.max())
-        baselines.append(choose_baseline(baseline, own.stop[event[codes == code]], first, last, where))
+        baselines.append(choose_baseline(choice, own.stop[event[codes == code]], first, last, where))
     return CauseDesign(formula, covariates, tuple(labels), tuple(baselines))
 
 

@@ -6,28 +6,28 @@ import numpy as np
 
 from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.design.cuts import hazard_matrices, smooth_pieces
+from ltrc_pp.design.cuts import hazard_pieces
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, strata_at
 from ltrc_pp.design.inputs import Basis, Rows
 from ltrc_pp.design.measurements import Measurements, root_mean_square, sum_up
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.errors import DataError, some
-from ltrc_pp.formulas.formulas import PATHS, MarkerTerm
 
 _NEGLIGIBLE = 1e-9  # of a column's own size
 _FIRST_LOOK = 2000  # subjects; full rank among some is full rank among all
 
 
-def check_marker(marker: MarkerDesign, basis: Basis, spread: float, response: Array) -> None:
-    """Refuse a marker whose terms are collinear, or whose response has nothing to model."""
-    name = marker.formula.name
-    for root, names, kind in (
-        (basis.fixed, marker.fixed.names, "fixed"),
-        (basis.random, marker.random_names, "random"),
-    ):
+def check_terms(marker: MarkerDesign, basis: Basis) -> None:
+    """Refuse a marker whose terms are collinear. An ordinal one's basis has a constant first."""
+    name, fixed = marker.formula.name, ["the thresholds"] * marker.formula.ordinal + marker.fixed.names
+    for root, names, kind in ((basis.fixed, fixed, "fixed"), (basis.random, marker.random_names, "random")):
         if found := _first_dependent(root, np.linalg.norm(root, axis=0), names):
             relation = f"collinear with {found[1]}" if found[1] else "zero on every row"
             raise DataError(f"In `visits`, the {kind} term '{found[0]}' of '{name}' is {relation}. Leave it out.")
+
+
+def check_varies(marker: MarkerDesign, spread: float, response: Array) -> None:
+    """Refuse a response that has nothing to model."""
     if spread <= 1e-12 * np.abs(response).max() or np.ptp(response) == 0:
         raise DataError(f"In `visits`, '{marker.formula.response.text}' does not vary about its fixed effects.")
 
@@ -83,10 +83,10 @@ def _contrasts(design: Design, cohort: Cohort, index: int, bases: Sequence[Basis
     """Rows that span what a hazard's coefficients are estimated from, and each column's own size."""
     cause, cases = design.causes[index], np.flatnonzero(cohort.cause == index)
     spells = cohort.spells.select((cohort.spells.subject % stride == 0) & (cohort.spells.stop > cohort.spells.start))
-    pieces = smooth_pieces(design.formulas, cohort, hazard_matrices(design, cause), spells)[0]
+    pieces = hazard_pieces(design, cause, cohort, spells)[0]
     if not len(pieces.subject):
         return np.zeros((1, len(cause.names))), np.ones(len(cause.names))
-    if not design.is_step:
+    if not cause.is_step:
         share = np.random.default_rng(0).uniform(0.01, 0.99, (4, len(pieces.subject)))
         time = (pieces.start + share * (pieces.stop - pieces.start)).ravel()
         features = _features(design, cause, cohort, bases, np.tile(pieces.subject, 4), time)
@@ -114,12 +114,12 @@ def _features(
         coef = np.linalg.solve(basis.fixed, rng.normal(size=len(basis.fixed)))
         effects = rng.normal(size=(len(cohort), len(basis.random))) @ np.linalg.inv(basis.random).T
         values[term] = path.fixed @ coef + np.sum(path.random * effects[subject], axis=1)
-    features = rows.covariates.copy()
+    features, needs = rows.covariates.copy(), design.formulas.needs
     for column, product in enumerate(cause.products):
-        for function, marker in product:
-            total = sum(values[MarkerTerm(kind, marker)] for kind in design.needs[function])
-            stand_in = np.sin(total * (1 + list(design.needs).index(function)) + 1)
-            features[:, column] *= total if function in PATHS else stand_in
+        for term in product:
+            total = sum(values[path] for path in term.paths(needs))
+            stand_in = np.sin(total * (1 + list(needs).index(term.function)) + 1)
+            features[:, column] *= total if term in values else stand_in
     return features
 
 

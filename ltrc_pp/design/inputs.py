@@ -27,7 +27,7 @@ class Sums(NamedTuple):
 
 
 class Path(NamedTuple):
-    """The design of a trajectory, or of its slope or area."""
+    """The design of a trajectory, or of its slope, its area or the like."""
 
     fixed: Array  # (n, R, p)
     random: Array  # (n, R, q)
@@ -39,6 +39,8 @@ class Visits(NamedTuple):
     response: Array  # (n, J)
     present: Array  # (n, J) 0 on padding
     path: Path
+    offset: Array  # (n, J)
+    given: tuple[Array, ...]  # (n, J) each: the further columns that the family reads
 
 
 class Rows(NamedTuple):
@@ -47,6 +49,7 @@ class Rows(NamedTuple):
     time: Array  # (n, R)
     covariates: Array  # (n, R, c) with 1 in place of each marker term
     paths: tuple[Path, ...]
+    offsets: tuple[Array, ...]  # (n, R) each
 
 
 class Risk(NamedTuple):
@@ -69,7 +72,7 @@ class StandIn(NamedTuple):
 
     slope: Array  # (n, q)
     bend: Array  # (n, q, q) J
-    drifts: tuple[Array, ...]  # (n, q, p) per marker that is not Gaussian: what γ takes on, b need not
+    drifts: tuple[Array, ...]  # (n, q, p) per marker that is not Gaussian: what γ or a threshold takes on, b need not
 
 
 class Moments(NamedTuple):
@@ -83,3 +86,4 @@ class Moments(NamedTuple):
     centre: Array  # (P,) a piece's midpoint, measured within its cell
     zoom: Array  # (P,) the cell's width over the piece's
     lagrange: Array  # (m, m) each node's Lagrange polynomial, by rising powers
+    fixed: Array  # the weights of the rows of any causes that have a smooth baseline

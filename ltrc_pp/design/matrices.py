@@ -30,11 +30,12 @@ class Matrix:
     placeholders: tuple[str, ...]  # factors that stand for a marker term, and are 1 here
     context: Mapping[str, Any]
     spec: Any
+    skipped: int = 0  # 1 if the terms are coded beside an intercept, which is then left out
 
     @cached_property
     def names(self) -> list[str]:
         """The columns' labels."""
-        return list(self.spec.column_names)
+        return list(self.spec.column_names)[self.skipped :]
 
     @cached_property
     def factors(self) -> list[Expression]:
@@ -51,7 +52,7 @@ class Matrix:
     def column_factors(self) -> list[list[str]]:
         """For each column, the text of the factors that it multiplies."""
         spans = self.spec.term_indices.items()
-        return [[factor.expr for factor in term.factors] for term, indices in spans for _ in indices]
+        return [[factor.expr for factor in term.factors] for term, indices in spans for _ in indices][self.skipped :]
 
     @property
     def levels(self) -> dict[str, list[Any]]:
@@ -66,7 +67,7 @@ class Matrix:
         for text, levels in self.levels.items():
             if unseen := set(_distinct(values[text])) - set(levels):
                 raise DataError(f"'{text}' has levels that the fit has not seen: {some(unseen)}. Use {some(levels)}.")
-        return np.asarray(self._materialize(values, length), dtype=float)
+        return np.asarray(self._materialize(values, length), dtype=float)[:, self.skipped :]
 
     def trained(self, columns: Columns, length: int) -> "Matrix":
         """The matrix with its knots, centres and levels fixed on these rows."""
@@ -124,6 +125,14 @@ def untrained(terms: tuple[Term, ...], context: Mapping[str, Any], placeholders:
     products = [[types.Factor(factor.text, eval_method="lookup") for factor in term] or [one] for term in terms]
     formula = SimpleFormula([types.Term(product) for product in products], _ordering="none")
     return Matrix(terms, tuple(placeholders), context, ModelSpec(formula=formula, output="numpy", na_action="ignore"))
+
+
+def numbers_of(expression: Expression, columns: Columns, context: Mapping[str, Any], length: int) -> Array:
+    """An offset, a number of trials or a limit on some rows."""
+    values = as_column(expression, evaluate(expression, columns, context), length)
+    if not pd.api.types.is_numeric_dtype(values.dtype):
+        raise DataError(f"'{expression.text}' must be numbers, but has the labels {some(values)}.")
+    return values.to_numpy(float)
 
 
 def _distinct(value: Any) -> Any:

@@ -1,13 +1,15 @@
 """Each marker's visits, reduced to what its likelihood needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ltrc_pp.arrays import Array, pad, take
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.design.design import Design, columns_at_visits, require_finite
+from ltrc_pp.design.design import Design, columns_at, columns_at_visits, require_finite
 from ltrc_pp.design.inputs import Basis, Path, Sums, Visits
+from ltrc_pp.design.matrices import numbers_of
+from ltrc_pp.formulas.evaluation import Columns
 
 
 @dataclass(frozen=True)
@@ -18,37 +20,59 @@ class Measurements:
     time: Array
     response: Array
     path: Path
+    offset: Array
+    given: tuple[Array, ...]  # the further columns that the family reads
     counts: Array  # (n,) visits per subject
+
+    def select(self, rows: Array | slice) -> "Measurements":
+        """Some of the visits."""
+        subject, *rest = take((self.subject, self.time, self.response, self.path, self.offset, self.given), rows)
+        return Measurements(subject, *rest, counts=np.bincount(subject, minlength=len(self.counts)))  # type: ignore[misc]
 
     def head(self, subjects: int) -> "Measurements":
         """The visits of the first few subjects."""
-        rows = np.s_[: self.counts[:subjects].sum()]
-        return Measurements(
-            self.subject[rows], self.time[rows], self.response[rows], take(self.path, rows), self.counts[:subjects]
-        )
+        return replace(self.select(np.s_[: self.counts[:subjects].sum()]), counts=self.counts[:subjects])
 
     def padded(self, subjects: Array) -> Visits:
-        """The visits of some subjects, as a rectangle."""
-        rows, present = pad(self.counts, subjects)
-        if not len(self.response):
-            path = Path(*(np.zeros((*rows.shape, part.shape[1])) for part in self.path))
-            return Visits(np.ones(rows.shape), np.zeros(rows.shape), path)
-        return Visits(self.response[rows], present.astype(float), take(self.path, rows))
+        """The visits of some subjects, as a rectangle. It has no columns if nobody has a visit."""
+        rows, present = (each[:, : len(self.response)] for each in pad(self.counts, subjects))
+        return Visits(self.response[rows], present.astype(float), *take((self.path, self.offset, self.given), rows))
 
 
 def measure(design: Design, cohort: Cohort, index: int) -> Measurements:
     """Evaluate one marker's design at its visits."""
-    marker = design.markers[index]
     rows, columns = columns_at_visits(design.formulas, cohort, index)
-    subject = cohort.visit_subject[rows]
-    if len(rows):
-        path = marker.evaluate(columns, len(rows))
+    return _measurements(design, cohort, index, cohort.visit_subject[rows], columns, cohort.responses[index][rows])
+
+
+def planned(design: Design, cohort: Cohort, index: int, subject: Array, time: Array) -> Measurements:
+    """Visits that have not happened, at which covariates, trials and limits keep their latest values."""
+    columns = columns_at(design.formulas, cohort, design.formulas.markers[index].factors, subject, time)
+    # A real visit at that very time counts as the latest.
+    columns |= cohort.at([name for name in columns if name in cohort.carried], subject, np.nextafter(time, np.inf))
+    return _measurements(design, cohort, index, subject, columns, np.full(len(time), np.nan))
+
+
+def _measurements(
+    design: Design, cohort: Cohort, index: int, subject: Array, columns: Columns, response: Array
+) -> Measurements:
+    marker, count = design.markers[index], len(subject)
+    formula, time = marker.formula, columns[design.formulas.time]
+    if count:
+        path = marker.evaluate(columns, count)
+        extras = [numbers_of(each, columns, design.formulas.context, count) for each in formula.extras]
     else:
         path = Path(np.empty((0, len(marker.fixed.names))), np.empty((0, len(marker.random_names))))
+        extras = [np.empty(0)] * len(formula.extras)
     require_finite(path.fixed, marker.fixed.names, cohort.ids, subject, "at a visit")
     require_finite(path.random, marker.random_names, cohort.ids, subject, "at a visit")
-    counts = np.bincount(subject, minlength=len(cohort))
-    return Measurements(subject, cohort.visit_time[rows], cohort.responses[index][rows], path, counts)
+    for key, each, values in zip([*[""] * len(formula.offsets), *formula.given], formula.extras, extras):
+        no_limit = values == {"lower": -np.inf, "upper": np.inf}.get(key, np.nan)
+        require_finite(np.where(no_limit, 0.0, values)[:, None], [each.text], cohort.ids, subject, "at a visit")
+    offset, given = sum(extras[: len(formula.offsets)], np.broadcast_to(0.0, count)), extras[len(formula.offsets) :]
+    return Measurements(
+        subject, time, response, path, offset, tuple(given), np.bincount(subject, minlength=len(cohort))
+    )
 
 
 def root_mean_square(matrix: Array) -> Array:
@@ -72,7 +96,7 @@ def _sizes(root: Array) -> Array:
 def sum_up(measurements: Measurements, basis: Basis) -> Sums:
     """A Gaussian marker's sums of squares and products, per subject."""
     fixed, random = measurements.path
-    residual = measurements.response - fixed @ basis.anchor
+    residual = measurements.response - measurements.offset - fixed @ basis.anchor
     left = [*np.linalg.inv(basis.fixed).T @ fixed.T, residual]
     right = list(np.linalg.inv(basis.random).T @ random.T)
     seen = np.flatnonzero(measurements.counts)

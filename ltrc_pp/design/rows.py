@@ -5,7 +5,7 @@ many gets a few nodes on which exp(η) is interpolated, which makes the cost lin
 smooth baseline the same nodes are a Gauss-Legendre rule.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,10 +15,12 @@ from numpy.polynomial import legendre
 
 from ltrc_pp.arrays import Array, expand, pairs
 from ltrc_pp.data.cohort import Cohort, Spells
-from ltrc_pp.design.cuts import hazard_matrices, smooth_pieces, split
+from ltrc_pp.design.cuts import hazard_pieces, split
 from ltrc_pp.design.design import CauseDesign, Design, strata_at
 from ltrc_pp.design.inputs import Moments
 from ltrc_pp.errors import require_memory
+
+Pieces = Mapping[int, tuple[Spells, Array]]  # by cause, as `_pieces` gives them
 
 
 class Resolution(NamedTuple):
@@ -30,6 +32,8 @@ class Resolution(NamedTuple):
 
 EXACT = Resolution(np.iinfo(np.int32).max, 1)
 LADDER = (Resolution(4, 1), Resolution(6, 1), *(Resolution(8, 2**power) for power in range(7)))
+# For step baselines that are summed exactly beside smooth ones, which are still refined.
+EXACT_LADDER = tuple(Resolution(EXACT.nodes, 2**power) for power in range(7))
 _AMPLIFICATION = 1e6  # the most by which a piece's weights may magnify rounding error
 
 
@@ -48,6 +52,11 @@ class Grid:
     def through(self, cause: int, stratum: Array, time: Array) -> Array:
         """The place in the grid just past each time."""
         return np.searchsorted(self._keys, pairs(cause * 2.0**32 + stratum, time), side="right")
+
+    def jumps(self, design: Design) -> "Grid":
+        """The times at which a step baseline jumps."""
+        kept = np.isin(self.cause, design.steps)
+        return self if kept.all() else Grid(self.cause[kept], self.stratum[kept], self.time[kept])
 
 
 class Nodes(NamedTuple):
@@ -80,10 +89,20 @@ def event_grid(design: Design, cohort: Cohort) -> tuple[Grid, Array]:
 
 def plan_rows(design: Design, cohort: Cohort, grid: Grid, spells: Spells, resolution: Resolution) -> Timing:
     """Choose the rows over which H is summed on each interval."""
-    pieces = [_pieces(design, cause, cohort, spells) for cause in design.causes]
-    if not design.is_step:
-        return _quadrature(design, pieces, resolution)
-    runs = [_runs(grid, index, *own, resolution) for index, own in enumerate(pieces)]
+    pieces = {index: _pieces(design, cause, cohort, spells) for index, cause in enumerate(design.causes)}
+    steps = {index: pieces.pop(index) for index in design.steps}
+    smooth, fixed = _quadrature(design, pieces, resolution._replace(nodes=min(resolution.nodes, LADDER[-1].nodes)))
+    if not steps:
+        return Timing(tuple(smooth.values()), fixed)
+    rows, moments = _sums(design, grid.jumps(design), steps, resolution)
+    first = sum(len(nodes.slot) for nodes in rows.values())
+    rows |= {index: nodes._replace(slot=first + nodes.slot) for index, nodes in smooth.items()}
+    return Timing(tuple(rows[index] for index in sorted(rows)), moments._replace(fixed=fixed))
+
+
+def _sums(design: Design, grid: Grid, pieces: Pieces, resolution: Resolution) -> tuple[dict[int, Nodes], Moments]:
+    """The rows of the causes that have a step baseline."""
+    runs = [_runs(grid, index, *own, resolution) for index, own in pieces.items()]
     cause = np.repeat(np.arange(len(runs)), [len(run[0]) for run in runs])
     interval, first, last = map(np.concatenate, zip(*runs))
     counts = np.minimum(last - first, resolution.nodes)
@@ -98,12 +117,12 @@ def plan_rows(design: Design, cohort: Cohort, grid: Grid, spells: Spells, resolu
     slot = np.where(exact, np.cumsum(exact) - 1, exact.sum() + np.cumsum(~exact) - 1)
     moments = _moments(grid.time, (first[run] + place)[exact], first[packed], last[packed], nodes)
     chosen = [cause[run] == index for index in range(len(runs))]
-    return Timing(tuple(Nodes(interval[run[rows]], time[rows], slot[rows]) for rows in chosen), moments)
+    return {index: Nodes(interval[run[rows]], time[rows], slot[rows]) for index, rows in zip(pieces, chosen)}, moments
 
 
 def _pieces(design: Design, cause: CauseDesign, cohort: Cohort, spells: Spells) -> tuple[Spells, Array]:
     """Smooth pieces, labelled by stratum in place of subject, and the interval that each came from."""
-    pieces, interval = smooth_pieces(design.formulas, cohort, hazard_matrices(design, cause), spells)
+    pieces, interval = hazard_pieces(design, cause, cohort, spells)
     stratum = strata_at(design, cause, cohort, pieces.subject, pieces.stop)
     start = np.maximum(pieces.start, np.array([baseline.start for baseline in cause.baselines])[stratum])
     kept = pieces.stop > start
@@ -148,31 +167,33 @@ def _moments(times: Array, direct: Array, first: Array, last: Array, nodes: Arra
     position, stop = np.concatenate(positions), start + last - first
     low, high = position[start], position[stop - 1]
     lagrange = np.linalg.inv(np.vander(nodes, increasing=True)).T
-    return Moments(direct, np.concatenate(sources), position, start, stop, (low + high) / 2, 2 / (high - low), lagrange)
+    centre, zoom = (low + high) / 2, 2 / (high - low)
+    return Moments(direct, np.concatenate(sources), position, start, stop, centre, zoom, lagrange, np.empty(0))
 
 
-def _quadrature(design: Design, pieces: Sequence[tuple[Spells, Array]], resolution: Resolution) -> Timing:
+def _quadrature(design: Design, pieces: Pieces, resolution: Resolution) -> tuple[dict[int, Nodes], Array]:
+    """The rows of the causes that have a smooth baseline, and their weights."""
     nodes, weights = legendre.leggauss(resolution.nodes)
     share = ((np.arange(resolution.parts)[:, None] + (nodes + 1) / 2) / resolution.parts).ravel()
     weights = np.tile(weights / 2, resolution.parts) / resolution.parts
-    _require_room(design, sum(len(interval) for _, interval in pieces) * len(share), resolution)
-    causes, rules, total = [], [], 0
-    for cause, (piece, interval) in zip(design.causes, pieces):
+    _require_room(design, sum(len(interval) for _, interval in pieces.values()) * len(share), resolution)
+    causes, rules, total = {}, [np.empty(0)], 0
+    for index, (piece, interval) in pieces.items():
         # A Weibull hazard may be infinite at 0, and is smoother as a function of the cube root of time.
-        power = 3 if cause.baselines[0].name == "weibull" else 1
+        power = 3 if design.causes[index].baselines[0].name == "weibull" else 1
         low, high = piece.start[:, None] ** (1 / power), piece.stop[:, None] ** (1 / power)
         root = low + (high - low) * share
         time = np.clip(root**power, np.nextafter(piece.start, np.inf)[:, None], piece.stop[:, None])
         rules.append(((high - low) * weights * power * root ** (power - 1)).ravel())
-        causes.append(Nodes(np.repeat(interval, len(share)), time.ravel(), total + np.arange(root.size)))
+        causes[index] = Nodes(np.repeat(interval, len(share)), time.ravel(), total + np.arange(root.size))
         total += root.size
-    return Timing(tuple(causes), np.concatenate(rules))
+    return causes, np.concatenate(rules)
 
 
 def _require_room(design: Design, rows: int, resolution: Resolution) -> None:
     widths = [len(marker.fixed.names) + len(marker.random_names) for marker in design.markers]
     columns = max(len(c.products) + sum(widths[path.marker] for path in design.paths(c)) for c in design.causes)
-    if resolution == EXACT:
+    if resolution in EXACT_LADDER:
         request, alternative = "Exact sums", "Use sums='auto', which compresses them and checks the error."
     else:
         request, alternative = "The hazard's sums", "Use fewer start-stop rows, or a trajectory with fewer knots."

@@ -28,7 +28,7 @@ def steady_columns(design: Design, cohort: Cohort, matrix: Matrix) -> tuple[Arra
     moving |= {name for name in cohort.spell_columns if len(cohort.changing(name))}
     still = {factor.text for factor in matrix.factors if moving.isdisjoint(factor.names)}
     places = np.flatnonzero([set(texts) <= still | {"1"} for texts in matrix.column_factors])
-    if len(places) < 4 or matrix.terms[0] or set(cohort.carried) & set(matrix.variables):
+    if len(places) < 4 or matrix.terms[0] or matrix.skipped or set(cohort.carried) & set(matrix.variables):
         return places[:0], np.empty((len(cohort), 0))
     columns = columns_at(design.formulas, cohort, matrix.factors, np.arange(len(cohort)), cohort.exit)
     return places, np.nan_to_num(matrix.evaluate(columns, len(cohort))[:, places], posinf=0.0, neginf=0.0)

@@ -6,6 +6,8 @@ import numpy as np
 
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.data.cohort import Spells
+from ltrc_pp.data.times import rounding
+from ltrc_pp.design.design import strata_at
 from ltrc_pp.design.layout import in_order
 from ltrc_pp.design.rows import LADDER
 from ltrc_pp.em.rules import ladder
@@ -14,6 +16,7 @@ from ltrc_pp.errors import DataWarning, warn
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.prediction.exposure import expose
+from ltrc_pp.prediction.profiles import Profiles
 from ltrc_pp.progress import counting, progress_bar
 
 
@@ -25,6 +28,18 @@ def warn_if_unsteady(fitted: FittedModel, cause: int, stratum: int, start: float
             f"Start the curve later, with start={np.ceil(until * 100) / 100:g} or more.",
             DataWarning,
         )
+
+
+def warn_of_profiles(fitted: FittedModel, causes: Sequence[int], at: Profiles, start: float, last: float) -> None:
+    """Warn of either end of some profiles' curves, where few or none in their strata were at risk."""
+    design, count = fitted.design, len(at.cohort)
+    for index in causes:
+        cause = design.causes[index]
+        for stratum in np.unique(strata_at(design, cause, at.cohort, np.arange(count), np.zeros(count))):
+            warn_if_unsteady(fitted, index, stratum, start)
+            if last > (end := fitted.follow_up.ends[index][stratum]) + rounding(end):
+                how = "stays flat" if cause.is_step else "is extrapolated"
+                warn(f"Times up to {last:g} lie beyond the end of follow-up, {end:g}. Λ {how} there.", DataWarning)
 
 
 def risk_set_survival(results: Results, edges: Array, xs: Sequence[Array]) -> list[Array]:

@@ -6,7 +6,6 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.layout import Batch, in_order
-from ltrc_pp.design.measurements import measure
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.em.steps import complete, e_step
 from ltrc_pp.em.threads import one_blas_thread
@@ -14,25 +13,25 @@ from ltrc_pp.inference.comparison import chi_square
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.kernels import kernels_for
-from ltrc_pp.models.structure import family_values
+from ltrc_pp.models.visits import real_readings
 from ltrc_pp.prediction.exposure import expose
 
 
 def marker_residuals(results: Results, index: int) -> pd.DataFrame:
     """One marker's visits, with their residuals from the average trajectory and from each subject's own."""
-    fitted, study, effects = results.fitted, results.study, results.effects
-    visits, family = measure(study.design, study.cohort, index), fitted.structure.markers[index].family
-    parts = fitted.parameters
-    average = visits.path.fixed @ parts.coefs[index]
-    own = average + np.sum(visits.path.random * effects[visits.subject][:, fitted.structure.spans[index]], axis=1)
-    residual = visits.response - family.mean(own)
+    fitted, study = results.fitted, results.study
+    readings, marker = real_readings(study.design, study.cohort, index), fitted.structure.markers[index]
+    visits, effects = readings.own, results.effects[readings.own.subject]
+    m, arguments = readings.at(fitted.structure, fitted.parameters, effects)
+    (own, variance), observed = marker.moments(m, arguments), marker.clipped(visits.response, arguments)
+    average = marker.moments(*readings.at(fitted.structure, fitted.parameters, 0 * effects))[0]
     columns = {
         "time": visits.time,
-        "observed": visits.response,
-        "fitted": family.mean(own),
-        "marginal": visits.response - family.mean(average),
-        "subject_level": residual,
-        "standardized": residual / np.sqrt(family.variance(own, **family_values(family, parts.extras[index]))),
+        "observed": observed,
+        "fitted": own,
+        "marginal": observed - average,
+        "subject_level": observed - own,
+        "standardized": (observed - own) / np.sqrt(np.where(variance > 0, variance, np.nan)),
     }
     return pd.DataFrame(columns, index=study.cohort.ids[visits.subject])
 
@@ -68,7 +67,7 @@ def log_hazard_ratios(fitted: FittedModel, cohort: Cohort, effects: Array, cause
 def schoenfeld_residuals(results: Results, cause: int) -> pd.DataFrame:
     """At each event, the subject's terms less their hazard-weighted mean over those at risk."""
     fitted, study, maximum = results.fitted, results.study, results.maximum
-    if not fitted.design.is_step:
+    if cause not in fitted.design.steps:
         raise ValueError("Schoenfeld residuals compare subjects within risk sets. Refit with baseline='step'.")
     objective, theta, names = maximum.objective, maximum.theta, study.design.causes[cause].names
     kernel, jumps = objective.kernels.features[cause], objective.jumps(maximum.x)
@@ -88,7 +87,7 @@ def schoenfeld_residuals(results: Results, cause: int) -> pd.DataFrame:
             step = 1e-5 * fitted.scaling.sizes[entry]
             shift = step * np.eye(1, len(theta), entry)[0]
             up, down = (
-                complete(objective, expectation, theta + s, jumps).risk[study.event[cases]] for s in (shift, -shift)
+                complete(objective, expectation, theta + s, jumps).risk[study.jump[cases]] for s in (shift, -shift)
             )
             residuals[:, column] -= (up - down) / (up + down) / step
     index = pd.MultiIndex.from_arrays(

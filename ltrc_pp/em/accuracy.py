@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.design import rows
 from ltrc_pp.design.layout import Layout
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.em.converge import TOLERANCE, Ascent
@@ -28,7 +27,7 @@ class Accuracy:
     study: Study
     options: Options
     points: int  # a place in `rules.ladder`
-    rows: int  # a place in `rows.LADDER`
+    rows: int  # a place in `resolutions`
 
     @property
     def rule(self) -> Rule:
@@ -41,11 +40,14 @@ class Accuracy:
         return ladder(self.study.structure)[self.points]
 
     @cached_property
+    def resolutions(self) -> tuple[Resolution, ...]:
+        """The ever finer resolutions for time."""
+        return self.study.resolutions(len(self.study.cohort), self.options.exact)
+
+    @property
     def resolution(self) -> Resolution:
-        """The resolution for time."""
-        if self.study.sums_exactly(len(self.study.cohort)) or (self.options.exact and self.study.design.is_step):
-            return rows.EXACT
-        return rows.LADDER[self.rows]
+        """The one that is in use."""
+        return self.resolutions[min(self.rows, len(self.resolutions) - 1)]
 
     @property
     def is_cheap(self) -> bool:
@@ -88,11 +90,11 @@ def refine(accuracy: Accuracy, ascent: Ascent, points: bool = True) -> Refinemen
     """Try the next finer rows and the next finer points, and take each where it matters."""
     objective, tolerance, rules = ascent.objective, accuracy.tolerance, ladder(accuracy.study.structure)
     result = Refinement(accuracy, objective, 0.0, ascent.state.value, "")
-    if accuracy.resolution != rows.EXACT and not _is_exact(objective.layout):
-        finer = replace(accuracy, rows=min(accuracy.rows + 1, len(rows.LADDER) - 1))
+    if not _is_exact(objective.layout):
+        finer = replace(accuracy, rows=min(accuracy.rows + 1, finest := len(accuracy.resolutions) - 1))
         trial = replace(objective, layout=accuracy.study.layout(finer.resolution))
         result = result._replace(error=compare(trial, ascent, 0.3 * tolerance)[0])
-        if result.error > 0.3 * tolerance and finer.rows == len(rows.LADDER) - 1:
+        if result.error > 0.3 * tolerance and finer.rows == finest:
             result = result._replace(
                 trouble="the hazard changes too abruptly in time for its sums to be accurate (try sums='exact')"
             )
@@ -116,7 +118,7 @@ def refine(accuracy: Accuracy, ascent: Ascent, points: bool = True) -> Refinemen
 
 
 def _is_exact(layout: Layout) -> bool:
-    return not isinstance(layout.source, np.ndarray) and not len(layout.source.first)
+    return not isinstance(layout.source, np.ndarray) and not len(layout.source.first) + len(layout.source.fixed)
 
 
 def compare(finer: Objective, ascent: Ascent, tolerance: float) -> tuple[float, float]:

@@ -61,20 +61,25 @@ def _stand_in(objective: Objective, batch: Batch, data: tuple[Any, ...], mode: A
     vectors = unmixing.T @ vectors
     bend = vectors * np.maximum(spectrum, 0)[:, None] @ vectors.transpose(0, 2, 1)
     slope, drifts = slopes[:, :, 0] @ unmixing + (bend @ mode)[:, :, 0], []
-    for visits, span, coefs in zip(batch.inputs.markers, structure.spans, structure.unpack(data[0]).coefs):
+    parts = structure.unpack(data[0])
+    for index, (visits, marker, span) in enumerate(zip(batch.inputs.markers, structure.markers, structure.spans)):
         if isinstance(visits, Visits):
-            drifts.append(bend[:, :, span] @ _overlap(visits, mixing[span, span]))
-            slope = slope + drifts[-1] @ coefs
+            drifts.append(bend[:, :, span] @ _overlap(visits, mixing[span, span], marker.locations - marker.fixed))
+            slope = slope + drifts[-1] @ np.append(parts.coefs[index], parts.extras[index])[: marker.locations]
     return StandIn(slope, bend, tuple(drifts))
 
 
-def _overlap(visits: Visits, mixing: Array) -> Array:
-    """The change of b that does to a subject's visits what a change of γ does, by least squares: (n, q, p)."""
+def _overlap(visits: Visits, mixing: Array, thresholds: int) -> Array:
+    """The change of b that does to a subject's visits what a change of γ does, by least squares: (n, q, p).
+
+    A threshold acts as an intercept with the opposite sign.
+    """
+    fixed = np.pad(visits.path.fixed, ((0, 0), (0, 0), (0, thresholds)), constant_values=-1.0)
     random = visits.path.random @ mixing * visits.present[:, :, None]
     across = random.transpose(0, 2, 1)
     gram = across @ random
     ridge = 1e-6 * np.trace(gram, axis1=1, axis2=2)[:, None, None] + 1e-300
-    return mixing @ np.linalg.solve(gram + ridge * np.eye(len(mixing)), across @ visits.path.fixed)
+    return mixing @ np.linalg.solve(gram + ridge * np.eye(len(mixing)), across @ fixed)
 
 
 def _by_moments(objective: Objective, x: Array) -> Points:

@@ -74,9 +74,7 @@ def information_rows(objective: Objective, state: State, advance: Callable[[], N
 
 
 def _prior_bend(objective: Objective, state: State, directions: Array) -> Array:
-    """The prior's information, which the subjects' scores lack, times k directions in θ: (k, entries of θ)."""
+    """The information in a prior or a penalty, which the subjects' scores lack, times k directions in θ: (k, θ)."""
     layout, theta = objective.layout, objective.scaling.theta(state.x)
-    if layout.prior is None:
-        return np.zeros(directions.T.shape)
-    slopes = [layout.prior(theta + _STEP * direction)[1] for direction in directions.T]
-    return (layout.prior(theta)[1] - np.reshape(slopes, directions.T.shape)) * layout.prior_weight / _STEP
+    slopes = [layout.penalized(theta + _STEP * direction)[1] for direction in directions.T]
+    return (layout.penalized(theta)[1] - np.reshape(slopes, directions.T.shape)) / _STEP

@@ -46,7 +46,7 @@ def maximize(
 
         objective = objective_on(layout)
         if log_jumps is not None:
-            x = np.append(scaled, log_jumps - scaling.theta(scaled)[study.structure.places.levels][study.grid.cause])
+            x = np.append(scaled, log_jumps - scaling.theta(scaled)[study.structure.places.levels][study.jumps.cause])
         elif len(layout.sign) > len(case):
             x = _rough_fit(objective_on(replace(study, conditional=False).layout(accuracy.resolution)), scaled, shared)
         else:

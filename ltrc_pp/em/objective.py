@@ -139,7 +139,9 @@ class Objective:
         if self.points.stand_in is not None:
             return take(self.points.stand_in, batch.units)
         size = structure.effects
-        drifts = tuple(np.zeros((count, size, marker.fixed)) for marker in structure.markers if not marker.is_gaussian)
+        drifts = tuple(
+            np.zeros((count, size, marker.locations)) for marker in structure.markers if not marker.is_gaussian
+        )
         return StandIn(np.zeros((count, size)), np.zeros((count, size, size)), drifts) if drifts else ()
 
     def with_rule(self, rule: Rule) -> "Objective":

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.inputs import Basis
 from ltrc_pp.design.measurements import root_mean_square
+from ltrc_pp.models.sketches import Sketch
 from ltrc_pp.models.structure import FIRST_FREEDOM, Parameters, Structure
 
 
@@ -84,27 +85,34 @@ def _factor_moves(structure: Structure, axes: Array) -> Array:
 def make_scaling(
     structure: Structure,
     bases: Sequence[Basis],
-    spreads: Sequence[float],
+    sketches: Sequence[Sketch],
     features: Sequence[Array] = (),
-    step: bool = True,
+    penalties: Sequence[Array] = (),
 ) -> Scaling:
-    """Choose coordinates from the markers' designs and from typical values of each cause's columns, (rows, c)."""
-    centres = [own.mean(axis=0) * step for own in features]
-    roots = [_regular_root(own - centre, own) for own, centre in zip(features, centres)]
+    """Choose coordinates from the markers' designs, and from typical values (rows, c) of each cause's columns.
+
+    `penalties` are those on each cause's coefficients, per event.
+    """
+    spreads = [sketch.spread for sketch in sketches]
+    # A smooth baseline has columns that take up the others' means. A step one has the level.
+    centres = [own.mean(axis=0) * (cause.terms == own.shape[1]) for own, cause in zip(features, structure.causes)]
+    roots = [_regular_root(own - centre, own, penalty) for own, centre, penalty in zip(features, centres, penalties)]
     roots += [basis.fixed / spread for basis, spread in zip(bases, spreads)]
     roots += [
-        np.diag([1 / spread if name in marker.family.unbounded else 1.0 for name in marker.family.parameters]).reshape(
-            (len(marker.family.parameters),) * 2
-        )
+        np.diag([1 / spread if own.role == "unbounded" else 1.0 for own in marker.parameters for _ in range(own.size)])
         for marker, spread in zip(structure.markers, spreads)
+        if marker.size
     ]
     mixing, root = _mixing(structure, bases, spreads), block_diag(*roots, np.eye(int(structure.heavy)))
     matrix = block_diag(np.linalg.inv(root), _factor_moves(structure, mixing))
+    for sketch, coefs, extras in zip(sketches, structure.places.coefs, structure.places.extras):
+        if sketch.centre is not None:
+            matrix[extras.start] += sketch.centre @ matrix[coefs]
     levels = [-centre @ matrix[place] for centre, place in zip(centres, structure.places.hazards)]
     origin = Parameters(
         tuple(np.zeros_like(centre) for centre in centres),
         tuple(basis.anchor for basis in bases),
-        tuple(_extras(structure, spreads)),
+        (*(sketch.extras for sketch in sketches), *[np.log([FIRST_FREEDOM])] * structure.heavy),
         np.zeros_like(mixing),
         np.zeros(len(centres)),
     )
@@ -113,8 +121,8 @@ def make_scaling(
     )
 
 
-def _regular_root(deviations: Array, values: Array) -> Array:
-    """A root of the second moments, kept regular even if these rows happen to be collinear.
+def _regular_root(deviations: Array, values: Array, penalty: Array) -> Array:
+    """A root of the second moments plus a penalty, kept regular even if these rows happen to be collinear.
 
     They are if they miss a rare level. Such a direction keeps its columns' own scale: stretched, it would hide a
     coefficient that runs off.
@@ -125,6 +133,8 @@ def _regular_root(deviations: Array, values: Array) -> Array:
     padded = np.vstack([deviations / scale, np.zeros((len(scale),) * 2)]) / np.sqrt(len(values))
     _, spreads, directions = np.linalg.svd(padded, full_matrices=False)
     ridge = np.where(spreads > 1e-10, 1e-5, 1.0)[:, None] * directions * scale
+    strength, axes = np.linalg.eigh(penalty)
+    ridge = np.vstack([ridge, (axes * np.sqrt(np.abs(strength))).T[strength > 0]])
     return root_mean_square(np.vstack([deviations, ridge * np.sqrt(len(values))]))
 
 
@@ -137,11 +147,3 @@ def _mixing(structure: Structure, bases: Sequence[Basis], spreads: Sequence[floa
             root = root_mean_square(basis.random[:, own]) * np.sqrt(len(basis.random))
             mixing[np.ix_(span.start + own, span.start + own)] = spread * np.linalg.inv(root)
     return mixing
-
-
-def _extras(structure: Structure, spreads: Sequence[float]) -> list[Array]:
-    extras = []
-    for marker, spread in zip(structure.markers, spreads):
-        family, start = marker.family, marker.family.start(spread)
-        extras.append(np.array([start[n] if n in family.unbounded else np.log(start[n]) for n in family.parameters]))
-    return extras + [np.log([FIRST_FREEDOM])] * structure.heavy

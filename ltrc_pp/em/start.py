@@ -16,6 +16,7 @@ from ltrc_pp.em.points import unadapted
 from ltrc_pp.em.rules import gauss_hermite, ladder
 from ltrc_pp.em.scaling import Scaling, make_scaling
 from ltrc_pp.em.steps import Shared, breslow, complete, e_step
+from ltrc_pp.formulas.hazards import OWN_PATHS
 from ltrc_pp.models.kernels import kernels_for
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
@@ -30,14 +31,16 @@ def first_guess(study: Study, case: Array, threads: int) -> tuple[Scaling, Array
     objective, x = _fit_markers(study, case, threads)
     theta = structure.with_no_hazard(objective.scaling.structure.unpack(objective.scaling.theta(x)))
     features = typical_features(study, theta, objective.posterior_means(x))
-    cohort = study.cohort
+    cohort, penalties = study.cohort, []
     for index, (cause, place) in enumerate(zip(study.design.causes, structure.places.hazards)):
-        rate = case[cohort.cause == index].sum() / (
-            case[cohort.spells.subject] @ (cohort.spells.stop - cohort.spells.start)
-        )
-        constant = [label != "log(time)" for baseline in cause.baselines for label in baseline.labels]
-        theta[place][len(cause.names) :] = np.log(rate) * np.array(constant)
-    return make_scaling(structure, study.bases, study.spreads, features, study.design.is_step), theta
+        spells = cohort.spells.select(cohort.spells.stop > cohort.spells.start)
+        events, exposure = case[cohort.cause == index].sum(), case[spells.subject] * (spells.stop - spells.start)
+        if cause.formula.offsets:
+            exposure *= np.exp(sum(rows_at(study.design, cause, cohort, spells.subject, spells.stop).offsets))
+        constant = np.concatenate([baseline.constant for baseline in cause.baselines])
+        theta[place][len(cause.names) :] = np.log(events / exposure.sum()) * constant
+        penalties.append(cause.penalty / events)
+    return make_scaling(structure, study.bases, study.sketches, features, penalties), theta
 
 
 def with_jumps(objective: Objective, scaled: Array) -> Array:
@@ -51,22 +54,31 @@ def with_jumps(objective: Objective, scaled: Array) -> Array:
 
 
 def shared_terms(study: Study, structure: Structure | None = None) -> Shared:
-    """Pair each random effect with the fixed effect of the same term, where there is one."""
+    """Pair each random effect with the fixed effect of the same term, where there is one.
+
+    EM moves the mean of such an effect into γ. That would change a hazard that reads the effect alone.
+    """
     structure = structure or study.structure
+    apart = {path.marker for cause in structure.causes for path in cause.paths if path.function in OWN_PATHS}
     return [
         (span.start + index, place.start + marker.fixed.names.index(name))
-        for marker, span, place in zip(study.design.markers, structure.spans, structure.places.coefs)
+        for own, (marker, span, place) in enumerate(zip(study.design.markers, structure.spans, structure.places.coefs))
         for index, name in enumerate(marker.random_names)
-        if name in marker.fixed.names
+        if name in marker.fixed.names and own not in apart
     ]
+
+
+def even_shares(structure: Structure) -> Array:
+    """SDs of the orthonormal random terms that share each marker's variance evenly."""
+    counts = [marker.random for marker in structure.markers]
+    return np.repeat(counts, counts) ** -0.5
 
 
 def _fit_markers(study: Study, case: Array, threads: int) -> tuple[Objective, Array]:
     structure = study.structure.markers_alone
-    scaling = make_scaling(structure, study.bases, study.spreads)
+    scaling = make_scaling(structure, study.bases, study.sketches)
     theta = scaling.origin.copy()
-    shares = [np.full(marker.random, 0.7 / np.sqrt(marker.random)) for marker in structure.markers]
-    theta[structure.places.factor] = (scaling.mixing * np.concatenate(shares)).ravel()
+    theta[structure.places.factor] = (scaling.mixing * 0.7 * even_shares(structure)).ravel()
     closed_form = structure.is_gaussian
     rule = gauss_hermite([1] * structure.effects) if closed_form else ladder(structure)[0]
     objective = Objective(study.marker_layout(), scaling, case, unadapted(len(case), rule), threads)

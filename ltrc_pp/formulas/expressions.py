@@ -24,6 +24,7 @@ class Memory:
     summaries: dict[str, Any] | None = None  # such as x.mean(), by text; None in a term, which may have none
     by_row: bool = True  # False if its value on a row depends on the other rows in some further way
     numpy_rules: bool = False  # as in format 1: True + True is True, and maximum() reads two arguments
+    levels: list[Any] | None = None  # of an ordinal response, from the lowest
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,11 @@ def _depth(tree: ast.AST) -> int:
 def column(name: str) -> Expression:
     """The expression that reads one column."""
     return Expression(name, ast.Name(name, ast.Load()))
+
+
+def part(node: ast.expr) -> Expression:
+    """An argument of a call, as an expression of its own."""
+    return Expression(ast.unparse(node), node)
 
 
 def names_in(tree: ast.AST) -> list[str]:

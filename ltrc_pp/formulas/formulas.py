@@ -1,79 +1,20 @@
-"""Reading the `longitudinal` and `survival` formulas. No data is needed, and nothing is run."""
+"""All of a model's formulas together. No data is needed, and none of the user's code is run."""
 
 import ast
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ltrc_pp.errors import FormulaError, closest, some
+from ltrc_pp.errors import FormulaError, some
 from ltrc_pp.formulas import expressions
-from ltrc_pp.formulas.expressions import Expression, called
+from ltrc_pp.formulas.expressions import Expression
+from ltrc_pp.formulas.hazards import CauseFormula, MarkerTerm, Needs, marker_functions, read_cause
 from ltrc_pp.formulas.limits import require_within
-from ltrc_pp.formulas.terms import Term, marks, read_terms
-
-PATHS = ("value", "slope", "area")
-
-
-class MarkerTerm(NamedTuple):
-    """A function of one marker's trajectory, such as `value(bili)`."""
-
-    function: str
-    marker: int
-
-
-@dataclass(frozen=True)
-class RandomTerms:
-    """One bracket of random effects."""
-
-    terms: tuple[Term, ...]
-    correlated: bool
-
-
-@dataclass(frozen=True)
-class MarkerFormula:
-    """The mixed model of one marker."""
-
-    name: str
-    text: str
-    response: Expression
-    fixed: tuple[Term, ...]
-    random: tuple[RandomTerms, ...]
-    group: str
-
-    @property
-    def parts(self) -> list[tuple[Term, ...]]:
-        """The fixed terms, then those of each bracket."""
-        return [self.fixed, *(bracket.terms for bracket in self.random)]
-
-    @property
-    def factors(self) -> list[Expression]:
-        """The expressions on the right-hand side."""
-        return [factor for terms in self.parts for term in terms for factor in term]
-
-
-@dataclass(frozen=True)
-class CauseFormula:
-    """The hazard of one cause."""
-
-    name: str
-    text: str
-    entry: Expression
-    exit: Expression
-    event: Expression
-    terms: tuple[Term, ...]
-    strata: tuple[Expression, ...]
-    marker_terms: Mapping[str, MarkerTerm]  # by the text of the factor
-
-    @property
-    def factors(self) -> list[Expression]:
-        """The expressions on the right-hand side, less the marker terms."""
-        plain = [factor for term in self.terms for factor in term if factor.text not in self.marker_terms]
-        return [*plain, *self.strata]
+from ltrc_pp.formulas.markers import MarkerFormula, Traits, read_markers
 
 
 @dataclass(frozen=True)
@@ -84,6 +25,7 @@ class Formulas:
     causes: tuple[CauseFormula, ...]
     time: str
     context: Mapping[str, Any]
+    needs: Needs
     independent: tuple[tuple[str, str], ...] = ()  # pairs of markers whose random effects do not correlate
 
     @property
@@ -95,7 +37,24 @@ class Formulas:
     @property
     def group(self) -> str:
         """The name of the id column."""
-        return self.markers[0].group
+        return max(marker.group for marker in self.markers)
+
+    @property
+    def measured(self) -> list[int]:
+        """The markers that have measurements of their own, as a parameter's trajectory has not."""
+        return [index for index, marker in enumerate(self.markers) if marker.owner is None]
+
+    def owned_by(self, marker: int) -> list[int]:
+        """A marker, and the trajectories of its family's parameters."""
+        return [marker, *(index for index, other in enumerate(self.markers) if other.owner == marker)]
+
+    def paths(self, cause: CauseFormula) -> list[MarkerTerm]:
+        """The paths that a hazard reads."""
+        return list(dict.fromkeys(path for term in cause.marker_terms.values() for path in term.paths(self.needs)))
+
+    def path_factors(self, path: MarkerTerm) -> list[Expression]:
+        """The expressions that a path is computed from."""
+        return self.markers[path.marker].factors_of(path.function)
 
     @cached_property
     def factors(self) -> list[Expression]:
@@ -105,20 +64,21 @@ class Formulas:
     @cached_property
     def hazard_factors(self) -> list[Expression]:
         """The expressions that a hazard depends on, directly or through a marker."""
-        linked = {term.marker for cause in self.causes for term in cause.marker_terms.values()}
-        through = [factor for index in sorted(linked) for factor in self.markers[index].factors]
+        through = [factor for cause in self.causes for path in self.paths(cause) for factor in self.path_factors(path)]
         return through + [factor for cause in self.causes for factor in cause.factors]
 
     @property
     def expressions(self) -> list[Expression]:
         """Everything that is ever computed from the tables."""
-        return [*self.factors, *self.outside_terms]
+        return list({id(each): each for each in [*self.factors, *self.outside_terms]}.values())
 
     @property
     def outside_terms(self) -> list[Expression]:
-        """The responses, the arguments of Surv() and the strata."""
+        """All that is no column of a matrix: responses, the arguments of Surv(), strata, offsets, trials and limits."""
         outcomes = [part for cause in self.causes for part in (cause.entry, cause.exit, cause.event, *cause.strata)]
-        return [*(marker.response for marker in self.markers), *outcomes]
+        extras = [part for marker in self.markers for part in marker.extras]
+        extras += [part for cause in self.causes for part in cause.offsets]
+        return [*(self.markers[index].response for index in self.measured), *outcomes, *extras]
 
     @property
     def labels(self) -> set[str]:
@@ -141,24 +101,25 @@ def read_formulas(
     longitudinal: str | Sequence[str] | Mapping[str, str],
     survival: str | Mapping[str, str],
     time: str,
-    associations: Sequence[str],
+    associations: Needs,
     context: Mapping[str, Any],
+    traits_of: Callable[[str], Traits],
     independent: str | Sequence[Sequence[str]] | None = (),
 ) -> Formulas:
-    """Read and cross-check a model's formulas; `associations` names the user's own marker terms."""
+    """Read and cross-check a model's formulas; `associations` are the user's own marker terms."""
     if not isinstance(survival, str | Mapping) or not survival or not longitudinal:
         raise FormulaError("Give at least one marker, and `survival` as one formula or as a dict of them by cause.")
     listed = [longitudinal] if isinstance(longitudinal, str) else longitudinal
     named = list(listed.items()) if isinstance(listed, Mapping) else [("", text) for text in listed]
     hazards = {"hazard": survival} if isinstance(survival, str) else survival
     _check_size([*named, *hazards.items()])
-    markers = tuple(_read_marker(name, text, set(context)) for name, text in named)
-    functions, names = {*PATHS, *associations}, [marker.name for marker in markers]
-    causes = tuple(_read_cause(name, text, names, functions) for name, text in hazards.items())
-    formulas = Formulas(markers, causes, time, dict(context), _independent_pairs(independent or (), names))
+    markers = read_markers(named, context, traits_of)
+    needs, names = marker_functions(associations, context), [marker.name for marker in markers]
+    causes = tuple(read_cause(name, text, names, needs, context) for name, text in hazards.items())
+    formulas = Formulas(markers, causes, time, dict(context), needs, _independent_pairs(independent or (), names))
     parts = [*(terms for marker in markers for terms in marker.parts), *(cause.terms for cause in causes)]
     require_within(sum(map(len, parts)), "terms", markers[0].text)
-    _check_together(formulas, functions)
+    _check_together(formulas, set(needs))
     return formulas
 
 
@@ -190,7 +151,7 @@ def _check_together(formulas: Formulas, functions: set[str]) -> None:
     names = [marker.name for marker in formulas.markers] + [cause.name for cause in formulas.causes]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise FormulaError(f"Two parts of the model are named '{repeated[0]}'. Name them with the keys of a dict.")
-    if len({marker.group for marker in formulas.markers}) > 1:
+    if len({marker.group for marker in formulas.markers} - {""}) > 1:
         raise FormulaError("All random effects must be grouped by the same column, the subject's id.")
     if len({(ast.dump(cause.entry.tree), ast.dump(cause.exit.tree)) for cause in formulas.causes}) > 1:
         raise FormulaError("Competing causes must have the same entry and exit in Surv(); only the event differs.")
@@ -201,95 +162,11 @@ def _check_together(formulas: Formulas, functions: set[str]) -> None:
                 "expression. Multiply with ':', or define a function of the marker with `associations`."
             )
         own = {name for name, value in formulas.context.items() if callable(value)}
+        if "offset" not in own and any(ast.unparse(call.func) == "offset" for call in expression.calls):
+            raise FormulaError(
+                f"'{expression.text}': offset() must be added to the fixed terms, as a term of its own. Do any "
+                "arithmetic inside it."
+            )
         expressions.check_calls(expression, functions | own | {"strata"}, formulas.context)
         for name in set(expression.names) & (set(formulas.context) - own):
             require_within(np.size(np.array(formulas.context[name], dtype=object)), "values in a constant", name)
-
-
-def _read_marker(name: str, text: str, constants: set[str]) -> MarkerFormula:
-    left, right = _sides(text, "y ~ time + (1 + time | id)")
-    response = expressions.parse(re.sub(r"^\s*\{(.*)\}\s*$", r"I(\1)", left))
-    sources = [source for source in response.names if source not in constants]
-    if not sources or (not name and len(sources) > 1):
-        raise FormulaError(
-            f"The response '{response.text}' must use one column. To use several, name the marker: "
-            "longitudinal={'name': formula}."
-        )
-    brackets, groups = [], set()
-    for start, bar, stop in reversed(list(_random_brackets(right))):
-        correlated = right[bar + 1] != "|"
-        groups.add(_group(right[bar + 1 : stop].lstrip("|").strip()))
-        if right[stop + 1 :].lstrip()[:1] not in ("", "+", "-"):
-            raise FormulaError(f"In '{text}', a bracket of random effects can only be added to the other terms.")
-        brackets.append(RandomTerms(read_terms(right[start + 1 : bar]), correlated))
-        right = right[:start].rstrip().removesuffix("+") + right[stop + 1 :]
-    if len(groups) != 1 or not all(bracket.terms for bracket in brackets):
-        raise FormulaError(f"'{text}' needs random effects grouped by one column, as in '+ (1 + time | id)'.")
-    fixed = read_terms(right.strip().removeprefix("+") or "1")
-    return MarkerFormula(name or sources[0], text, response, fixed, tuple(reversed(brackets)), groups.pop())
-
-
-def _group(text: str) -> str:
-    if not re.fullmatch(r"`[^`]*`", text) and re.search(r"[/:*+]", text):
-        raise FormulaError(
-            f"Random effects are grouped by '{text}', but nested and crossed groups are not supported. Group them by "
-            "the subject's id alone, and use the other column as a covariate or in strata()."
-        )
-    return text.strip("`")
-
-
-def _read_cause(name: str, text: str, markers: list[str], functions: set[str]) -> CauseFormula:
-    left, right = _sides(text, "Surv(entry, exit, event) ~ value(y)")
-    call = expressions.parse(left).tree
-    if not (isinstance(call, ast.Call) and called(call) == "Surv" and len(call.args) in (2, 3) and not call.keywords):
-        raise FormulaError(f"'{text}' must start with Surv(entry, exit, event) or Surv(exit, event).")
-    entry, exit, event = (Expression(ast.unparse(arg), arg) for arg in [ast.Constant(0.0), *call.args][-3:])
-    # The baseline takes the intercept's place, so factors are always coded as contrasts.
-    terms: list[Term] = [()]
-    strata: list[Expression] = []
-    for term in filter(None, read_terms(right)):
-        if len(term) == 1 and isinstance(tree := term[0].tree, ast.Call) and called(tree) == "strata":
-            if tree.keywords or not tree.args:
-                raise FormulaError(f"'{term[0].text}' must list the columns to stratify by, and nothing else.")
-            strata += [Expression(ast.unparse(arg), arg) for arg in tree.args]
-        else:
-            terms.append(term)
-    marker_terms = {
-        factor.text: _marker_term(factor.text, factor.tree, markers)
-        for term in terms
-        for factor in term
-        if isinstance(factor.tree, ast.Call) and ast.unparse(factor.tree.func) in functions
-    }
-    return CauseFormula(name, text, entry, exit, event, tuple(terms), tuple(strata), marker_terms)
-
-
-def _marker_term(text: str, call: ast.Call, markers: list[str]) -> MarkerTerm:
-    name = ", ".join(ast.unparse(arg) for arg in [*call.args, *call.keywords])
-    if name not in markers:
-        dotted = any(isinstance(arg, ast.Attribute) for arg in call.args)
-        advice = (
-            f"A name with a dot needs backticks wherever it stands: `{name}`." if dotted else closest(name, markers)
-        )
-        raise FormulaError(f"'{text}' names the unknown marker '{name}'. {advice}")
-    return MarkerTerm(called(call), markers.index(name))
-
-
-def _sides(text: str, example: str) -> tuple[str, str]:
-    tildes = [place for place, mark, depth in marks(text) if mark == "~" and depth == 0]
-    if len(tildes) != 1 or not text[: tildes[0]].strip():
-        raise FormulaError(f"{text!r} is not a formula with balanced brackets and one '~', such as '{example}'.")
-    return text[: tildes[0]], text[tildes[0] + 1 :]
-
-
-def _random_brackets(text: str) -> Iterator[tuple[int, int, int]]:
-    """Yield where each `(terms | group)` opens, has its bar, and closes."""
-    start = bar = None
-    for place, mark, depth in marks(text):
-        if mark == "(" and depth == 0 and text[:place].rstrip()[-1:] in ("", "+"):
-            start, bar = place, None
-        elif mark == "|" and depth == 1 and bar is None:
-            bar = place
-        elif mark == ")" and depth == 0:
-            if start is not None and bar is not None:
-                yield start, bar, place
-            start = None

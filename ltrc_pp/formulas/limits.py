@@ -11,6 +11,7 @@ LIMITS = {
     "random effects": 100,
     "markers and causes": 100,
     "knots": 200,
+    "levels of a response": 100,
     "degrees": 30,
     "values in a constant": 10_000,
 }

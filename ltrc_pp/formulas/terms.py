@@ -4,9 +4,10 @@ formulaic does the algebra of `+`, `*` and `:`. It would also run the code betwe
 outline in which each factor is a plain name of ours.
 """
 
+import ast
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import formulaic
@@ -49,6 +50,28 @@ def read_terms(text: str) -> tuple[Term, ...]:
         if constants := [factor.expr for factor in term.factors if factor.expr not in {*names, "1"}]:
             raise FormulaError(f"The constant {constants[0]} cannot be a term. Put arithmetic inside I(...).")
     return tuple(tuple(names[factor.expr] for factor in term.factors if factor.expr != "1") for term in formula)
+
+
+def without_offsets(terms: Sequence[Term], own: Collection[str]) -> tuple[tuple[Term, ...], tuple[Expression, ...]]:
+    """The terms that are no `offset()`, and what stands inside the others. The user's `own` names come first."""
+    kept, offsets = [], []
+    for term in terms:
+        call = term[0].tree if len(term) == 1 and "offset" not in own else None
+        if not isinstance(call, ast.Call) or ast.unparse(call.func) != "offset":
+            kept.append(term)
+        elif len(call.args) == 1 and not call.keywords:
+            offsets.append(expressions.part(call.args[0]))
+        else:
+            raise FormulaError(f"'{term[0].text}' must hold one expression, as in offset(log(weeks)).")
+    return tuple(kept), tuple(offsets)
+
+
+def sides(text: str, example: str) -> tuple[str, str]:
+    """The text before a formula's tilde, and the text after it."""
+    tildes = [place for place, mark, depth in marks(text) if mark == "~" and depth == 0]
+    if len(tildes) != 1 or not text[: tildes[0]].strip():
+        raise FormulaError(f"{text!r} is not a formula with balanced brackets and one '~', such as '{example}'.")
+    return text[: tildes[0]], text[tildes[0] + 1 :]
 
 
 def marks(text: str, start: int = 0) -> Iterator[tuple[int, str, int]]:

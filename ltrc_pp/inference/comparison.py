@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ import pandas as pd
 from scipy import special
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.design.measurements import Measurements
+from ltrc_pp.design.rows import Grid
 from ltrc_pp.errors import closest
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.names import variables
@@ -41,21 +43,23 @@ def fingerprints(study: Study) -> dict[str, str]:
     cohort, design = study.cohort, study.design
     measured = [
         _digest(cohort.visit_subject[seen], cohort.visit_time[seen], response[seen])
-        for response in cohort.responses
+        for response in (cohort.responses[index] for index in design.formulas.measured)
         for seen in [~np.isnan(response)]
     ]
     names = np.array([*(cause.name for cause in design.formulas.causes), ""])
     outcome = names[cohort.cause] if len(names) > 2 else cohort.cause
     at_risk = np.bincount(cohort.spells.subject, cohort.spells.stop - cohort.spells.start).astype(np.float32)
-    jumps = pd.Series(study.event).groupby(study.event).transform("size").to_numpy() * (study.event >= 0)
-    strata = [_digest(np.sort(study.grid.time[own])) for own in _each_stratum(study)]
+    jumps = pd.Series(study.event).groupby(study.event).transform("size").to_numpy() * (study.jump >= 0)
+    strata = [_digest(np.sort(study.jumps.time[own])) for own in _each_stratum(study.jumps)]
+    steps = sorted(names[design.steps].tolist()) if 0 < len(design.steps) < len(design.causes) else bool(design.steps)
     digests = {
         "subjects, follow-up or events": _digest(cohort.entry, cohort.exit, at_risk, outcome),
         "case weights": _digest(cohort.weights),
         "measurements": "".join(sorted(measured)),
+        "censored measurements": "".join(sorted(_censored(study))),
         "likelihoods": "conditional" if study.conditional and (cohort.entry > cohort.origin).any() else "modified",
-        "kinds of baseline, one a step function and one smooth": str(design.is_step),
-        "strata of a step baseline": _digest(jumps) + "".join(sorted(strata)) if design.is_step else "",
+        "kinds of baseline, one a step function and one smooth": str(steps),
+        "strata of a step baseline": _digest(jumps) + "".join(sorted(strata)) if design.steps else "",
     }
     last = cohort.spells.is_last
     columns = dict(cohort.visit_columns.items()) | {name: values[last] for name, values in cohort.spell_columns.items()}
@@ -81,8 +85,15 @@ def require_comparable(first: Mapping[str, str], second: Mapping[str, str]) -> N
             )
 
 
-def _each_stratum(study: Study) -> list[Array]:
-    labels = study.grid.cause * 2**32 + study.grid.stratum
+def _censored(study: Study) -> Iterator[str]:
+    """A measurement at its limit has a probability where the others have a density."""
+    for marker, visits in zip(study.structure.markers, study.markers):
+        if isinstance(visits, Measurements) and (rows := marker.is_censored(visits)).any():
+            yield _digest(visits.subject[rows], visits.time[rows])
+
+
+def _each_stratum(grid: Grid) -> list[Array]:
+    labels = grid.cause * 2**32 + grid.stratum
     return np.split(np.arange(len(labels)), np.flatnonzero(np.diff(labels)) + 1)
 
 

@@ -1,13 +1,14 @@
 """A fitted model without its subjects: enough to report, to predict and to save."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.times import snap
-from ltrc_pp.design.baselines import Spline
+from ltrc_pp.design.baselines import Baseline, PenalizedSpline, Weibull
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.follow_up import FollowUp
 from ltrc_pp.design.inputs import Basis
@@ -37,6 +38,21 @@ class FittedModel:
     def structure(self) -> Structure:
         """The model's shape."""
         return self.scaling.structure
+
+    @cached_property
+    def jumps(self) -> Grid:
+        """The times at which a step baseline jumps."""
+        return self.grid.jumps(self.design)
+
+    @property
+    def smoothed(self) -> list[PenalizedSpline]:
+        """The baselines whose smoothness was estimated."""
+        return [each for cause in self.design.causes for each in cause.baselines if isinstance(each, PenalizedSpline)]
+
+    @property
+    def freedom(self) -> float:
+        """The number of parameters, jumps aside, in which a penalized spline counts for what its penalty leaves."""
+        return self.scaling.size + sum(each.freedom - len(each.labels) for each in self.smoothed)
 
     @property
     def theta(self) -> Array:
@@ -74,8 +90,7 @@ class FittedModel:
 
     def log_jumps(self, x: Array) -> Array:
         """log λ with every covariate and marker at zero."""
-        jumps = x[self.scaling.size :]
-        return jumps + self.structure.unpack(self.scaling.theta(x)).levels[self.grid.cause[: len(jumps)]]
+        return x[self.scaling.size :] + self.structure.unpack(self.scaling.theta(x)).levels[self.jumps.cause]
 
     def from_report(self, values: Array, log_jumps: Array) -> Array:
         """The x with these reported parameters and log-jumps."""
@@ -88,16 +103,15 @@ class FittedModel:
         own = self.design.causes[cause]
         start = float(snap(start, self.grid.time))
         baseline, times = own.baselines[stratum], np.maximum(snap(times, self.grid.time), start)
-        if self.design.is_step:
-            kept = (self.grid.cause == cause) & (self.grid.stratum == stratum) & (self.grid.time > start)
+        if own.is_step:
+            kept = (self.jumps.cause == cause) & (self.jumps.stratum == stratum) & (self.jumps.time > start)
             totals = np.append(0.0, np.cumsum(np.exp(self.log_jumps(x)[kept])))
-            return np.where(np.isnan(times), np.nan, totals[np.searchsorted(self.grid.time[kept], times, side="right")])
-        first = len(own.names) + sum(len(each.labels) for each in own.baselines[:stratum])
-        coefs = self.structure.unpack(self.scaling.theta(x)).hazards[cause][first : first + len(baseline.labels)]
+            return np.where(np.isnan(times), np.nan, totals[np.searchsorted(self.jumps.time[kept], times, "right")])
+        coefs = self.structure.unpack(self.scaling.theta(x)).hazards[cause][own.baseline_place(stratum)]
         start = max(start, baseline.start)
         times = np.maximum(times, start)
-        if isinstance(baseline, Spline):
-            return _spline_integral(baseline, coefs, start, times)
+        if not isinstance(baseline, Weibull):
+            return _integral(baseline, coefs, start, times)
         shape = 1 + coefs[1]
         with np.errstate(divide="ignore"):
             return (np.exp(coefs[0] + shape * np.log(times)) - np.exp(coefs[0] + shape * np.log(start))) / shape
@@ -114,18 +128,39 @@ class FittedModel:
         return choose("cause", cause, self.cause_names)
 
     def marker_index(self, marker: str | None) -> int:
-        """The number of a marker."""
-        return choose("marker", marker, [each.name for each in self.design.formulas.markers])
+        """The number of a marker, or of a parameter's trajectory, which is only taken if it is named."""
+        names = [each.name for each in self.design.formulas.markers]
+        return names.index(marker) if marker in names else self.measured_index(marker)
+
+    def measured_index(self, marker: str | None) -> int:
+        """The number of a marker that has measurements."""
+        formulas = self.design.formulas
+        for each in formulas.markers:
+            if each.name == marker and each.owner is not None:
+                raise ValueError(f"'{marker}' is never measured. Did you mean '{formulas.markers[each.owner].name}'?")
+        return formulas.measured[choose("marker", marker, [formulas.markers[own].name for own in formulas.measured])]
+
+    def require_mean(self, marker: int) -> None:
+        """Refuse the mean of a response that has none."""
+        own, m = self.structure.markers[marker], np.array([40.0, 80.0])
+        arguments = own.arguments(self.parameters.extras[marker], [1.0] * len(own.given), lambda _: 0.0)
+        with np.errstate(all="ignore"):
+            low, high = own.mean(m, arguments)
+        if self.structure.heavy and high > 1e6 * low > 0:
+            raise ValueError(
+                "With Student-t random effects exp(m) has no finite mean, so this marker has none on the scale of its "
+                "response. Use the link scale."
+            )
 
     def steady_from(self, cause: int, stratum: int) -> float | None:
         """The last early event time with fewer than five subjects at risk, if there is one."""
         own = (self.grid.cause == cause) & (self.grid.stratum == stratum)
         counts, times = self.at_risk[own], self.grid.time[own]
         early = times[(counts < 5) & (np.cumsum(counts == counts.max(initial=0)) == 0)]
-        return float(early[-1]) if len(early) and self.design.is_step else None
+        return float(early[-1]) if len(early) and cause in self.design.steps else None
 
 
-def _spline_integral(baseline: Spline, coefs: Array, start: float, times: Array) -> Array:
+def _integral(baseline: Baseline, coefs: Array, start: float, times: Array) -> Array:
     edges = np.unique(np.maximum(np.concatenate([[start], baseline.knots, times.ravel()]), start))
     nodes, weights = legendre.leggauss(20)
     inside = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2

@@ -13,11 +13,12 @@ from ltrc_pp.design.follow_up import follow_up_of
 from ltrc_pp.design.risk_sets import risk_set_sizes
 from ltrc_pp.em.converge import runaways
 from ltrc_pp.em.estimate import Iteration, Log, Options
-from ltrc_pp.em.maximize import WarmStart, maximize
+from ltrc_pp.em.maximize import WarmStart
 from ltrc_pp.errors import ConvergenceWarning, closest, warn
 from ltrc_pp.inference.fitted import FittedModel, is_singular
 from ltrc_pp.inference.parallel import available_threads
 from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.smoothing import maximize_smoothly
 from ltrc_pp.inference.verdict import explain, reach_verdict
 from ltrc_pp.models.names import labels, roles
 from ltrc_pp.models.study import Study
@@ -33,9 +34,9 @@ def _warm_start(study: Study, start: Any) -> WarmStart | None:
         other, known = start, labels(start.design, start.structure)
         values, same_grid = (
             pd.Series(other.report(other.x), known),
-            np.array_equal(other.grid.time, study.grid.time),
+            np.array_equal(other.jumps.time, study.jumps.time),
         )
-        if known == names and same_grid and design.is_step and np.isfinite(other.x).all():
+        if known == names and same_grid and design.steps and np.isfinite(other.x).all():
             log_jumps = other.log_jumps(other.x)
     elif isinstance(start, Mapping | pd.Series):
         values = pd.Series(start)
@@ -54,10 +55,16 @@ def _warm_start(study: Study, start: Any) -> WarmStart | None:
 def start_values(start: pd.Series, defaults: pd.Series, role: list[str]) -> Array:
     """Lay a user's starting values over the default ones."""
     values = start.astype(float).reindex(defaults.index).where(defaults.index.isin(start.index), defaults).to_numpy()
-    bad = (
-        ~np.isfinite(values) | (np.isin(role, ("positive",)) & (values <= 0)) | (np.isin(role, ("sd",)) & (values < 0))
-    )
-    if (bad := bad | (np.isin(role, ("corr",)) & (np.abs(values) > 1))).any():
+    vector = pd.Series(defaults.index.str.rsplit("_threshold[", n=1).str[0])
+    faults = {
+        "positive": values <= 0,
+        "probability": (values <= 0) | (values >= 1),
+        "ordered": pd.Series(values).groupby(vector).diff().to_numpy() <= 0,
+        "sd": values < 0,
+        "corr": np.abs(values) > 1,
+    }
+    bad = ~np.isfinite(values) | np.any([rows & (np.array(role) == name) for name, rows in faults.items()], axis=0)
+    if bad.any():
         raise ValueError(f"`start` gives {defaults.index[bad][0]} the value {values[bad][0]}, which it cannot have.")
     return values
 
@@ -80,7 +87,7 @@ def attempt_fit(
             advance(f"log-likelihood {iteration.log_likelihood:.3f}, {iteration.points} points")
 
         log = Log(options.max_iterations, float(study.cohort.weights.mean()), show)
-        estimate = maximize(study, options, log, np.random.default_rng(seed), _warm_start(study, start))
+        study, estimate = maximize_smoothly(study, options, log, np.random.default_rng(seed), _warm_start(study, start))
     objective, size = estimate.objective, estimate.objective.scaling.size
     x = np.append(estimate.x[:size], np.where(objective.deaths > 0, estimate.x[size:], -np.inf))
     fitted = FittedModel(

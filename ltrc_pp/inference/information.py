@@ -1,4 +1,4 @@
-"""The observed information and the sandwich, with no matrix over all jumps.
+"""The observed information, with no matrix over all jumps.
 
 Among the log-jumps the information is D − M, where D counts the events at each time and M, the information lost by not
 seeing b, is smooth in time. A few Hessian-vector products therefore describe M as well as the results need.
@@ -12,7 +12,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.em.curvature import information_rows
 from ltrc_pp.em.newton import evaluate
-from ltrc_pp.em.objective import Objective, row_weights
+from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.rules import ladder
 from ltrc_pp.em.threads import one_blas_thread
 
@@ -32,6 +32,11 @@ class Information:
     spread: Array  # (K,)
     basis: Array  # (K, r) V
     excess: Array  # (r,)
+
+    def variance(self, by_parameter: Array, by_jump: Array) -> float:
+        """The variance of a function with these derivatives in the scaled parameters and in the log-jumps."""
+        along, own = by_parameter + by_jump @ self.response, by_jump * self.spread
+        return float(along @ self.covariance @ along + own @ own + self.excess @ (own @ self.basis) ** 2)
 
     def draw(self, rng: np.random.Generator, x: Array) -> Array:
         """One x from the estimate's sampling distribution."""
@@ -71,21 +76,6 @@ def observed_information(objective: Objective, x: Array, scale: float, advance: 
     solved = cross + basis @ (excess[:, None] * (basis.T @ cross))
     covariance = _invert(own - cross.T @ solved)
     return Information(covariance / scale, -solved * spread[:, None], spread / np.sqrt(scale), basis, excess)
-
-
-def sandwich(objective: Objective, x: Array, information: Information, scale: float) -> Array:
-    """The scaled parameters' covariance from the spread of each subject's influence on them."""
-    layout, jumps, count = objective.layout, objective.jumps(x), len(objective.signed)
-    with one_blas_thread():
-        scores, upstream = objective.scores(x)
-        scores = scores @ objective.scaling.matrix
-        # The jumps follow each parameter, which changes the rows' weights and the jump at the subject's own event.
-        for column, response in enumerate(information.response.T if layout.jumps else ()):
-            change = row_weights(layout.source, jumps * response) * upstream
-            scores[:, column] += np.bincount(objective.owners, change, count)
-            scores[: len(layout.event), column] += objective.case * np.append(response, 0.0)[layout.event]
-    influences = objective.subject_totals(scores) @ information.covariance * scale
-    return influences.T @ influences
 
 
 def jacobian(function: Callable[[Array], Array], x: Array) -> Array:

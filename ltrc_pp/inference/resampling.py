@@ -7,7 +7,7 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.layout import Layout
-from ltrc_pp.design.rows import EXACT, LADDER
+from ltrc_pp.design.rows import EXACT, EXACT_LADDER, LADDER
 from ltrc_pp.em.accuracy import compare
 from ltrc_pp.em.converge import Ascent, finish, runaways
 from ltrc_pp.em.curvature import FEW, exact_curvature
@@ -75,7 +75,9 @@ def make_refitter(study: Study, maximum: Maximum, n_jobs: int | None) -> Refitte
     objective, resolution = maximum.quadrature, maximum.resolution
     objective = replace(objective, threads=1 if is_parallel(n_jobs) else objective.threads)
     finer_rules = (rule for rule in ladder(objective.scaling.structure) if len(rule) > len(objective.points))
-    finer = next((each for each in LADDER if each.parts > resolution.parts and resolution != EXACT), resolution)
+    is_exact = resolution == EXACT and len(study.design.steps) == len(study.design.causes)
+    resolutions = () if is_exact else EXACT_LADDER if resolution in EXACT_LADDER else LADDER
+    finer = next((each for each in resolutions if each.parts > resolution.parts), resolution)
     with one_blas_thread():
         shared = exact_curvature(objective, evaluate(objective, maximum.x)) if objective.scaling.size > FEW else None
     return Refitter(objective, study.layout(finer), next(finer_rules, objective.points.rule), maximum.x, shared)

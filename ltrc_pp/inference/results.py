@@ -13,6 +13,7 @@ from ltrc_pp.errors import DataError, require_choice
 from ltrc_pp.inference import comparison, information
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.resampling import Refitter, make_refitter
+from ltrc_pp.inference.sandwich import Sandwich, disagreements, sandwich_of
 from ltrc_pp.inference.verdict import Verdict
 from ltrc_pp.models.names import labels
 from ltrc_pp.models.study import Study
@@ -65,9 +66,9 @@ class Results:
             return information.observed_information(self.maximum.objective, self.maximum.x, self._mean_weight, advance)
 
     @cached_property
-    def sandwich(self) -> Array:
-        """The sandwich covariance of the scaled parameters."""
-        return information.sandwich(self.maximum.objective, self.maximum.x, self.information, self._mean_weight)
+    def sandwich(self) -> Sandwich:
+        """The covariance from the subjects' influences."""
+        return sandwich_of(self.fitted, self.maximum, self.information, self._mean_weight)
 
     @cached_property
     def effects(self) -> Array:
@@ -86,8 +87,18 @@ class Results:
 
     def covariance(self, kind: str) -> Array:
         """The covariance of the reported parameters."""
+        return self.fitted.report_covariance(self.scaled_covariance(kind))
+
+    def scaled_covariance(self, kind: str) -> Array:
+        """The covariance of the scaled parameters."""
         require_choice("kind", kind, ("information", "sandwich"))
-        return self.fitted.report_covariance(self.sandwich if kind == "sandwich" else self.information.covariance)
+        return self.sandwich.covariance if kind == "sandwich" else self.information.covariance
+
+    def doubts(self) -> list[tuple[int, float, float]]:
+        """Where the two standard errors disagree. Priors, weights or a failed fit would make them do so anyway."""
+        if self.fitted.prior or self.verdict.counts.weighted or self.verdict.trouble:
+            return []
+        return disagreements(self.fitted, self.sandwich, self.information)
 
     def refitter(self, n_jobs: int | None) -> Refitter:
         """What the bootstrap and cross-validation refit with."""

@@ -25,6 +25,7 @@ class Counts:
     total_weight: float
     weighted: bool
     left_out: Sequence[str]
+    later: int = 0  # visits after exit that were kept
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ def count(study: Study) -> Counts:
         float(cohort.weights.sum()),
         bool((cohort.weights != 1).any()),
         list(cohort.left_out),
+        int(np.sum((cohort.visit_time > cohort.exit[cohort.visit_subject]) & ~np.isnan(cohort.responses).all(axis=0))),
     )
 
 
@@ -91,6 +93,8 @@ def _likely_cause(label: str, fitted: FittedModel) -> str:
         "random_nu": "The random effects' tails are no heavier than normal; use random_effects='normal'.",
         "_nu": "The marker's tails are no heavier than normal; use the gaussian family.",
         "_alpha": "The counts are not overdispersed; use the poisson family.",
+        "_kappa": "The successes are not overdispersed; use the binomial family.",
+        "_psi": "There are no more zeros than the counts explain; use a family without zero inflation.",
         "_sigma": "Each subject's trajectory can pass through all of their visits; use fewer random effects.",
     }
     if any(label.startswith(f"{cause.name}_") for cause in fitted.design.formulas.causes):

@@ -1,43 +1,63 @@
 """Putting a model together from formulas, tables and families."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
+import numpy as np
+
+from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design import identification
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Basis, Sums
-from ltrc_pp.design.measurements import Measurements, least_squares, measure, sum_up
+from ltrc_pp.design.measurements import Measurements, measure, sum_up
+from ltrc_pp.design.risk_sets import risk_set_sizes, tied_share
 from ltrc_pp.design.rows import event_grid
-from ltrc_pp.errors import DataError, some
-from ltrc_pp.models.families import Bernoulli, Family
+from ltrc_pp.errors import DataError, DataWarning, counted, some, warn
+from ltrc_pp.formulas.markers import MarkerFormula
+from ltrc_pp.models.marker import Marker
+from ltrc_pp.models.sketches import sketch_markers
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
+
+# A coefficient's relative bias is of the order of the tied share, and that times √events is its bias in errors.
+_HEAVY_TIES, _NOTICEABLE = 0.02, 0.3
 
 
 def assemble(structure: Structure, design: Design, cohort: Cohort, conditional: bool) -> Study:
     """Summarize the measurements, and refuse what could not be estimated from them."""
-    measured, bases, spreads = measure_markers(structure, design, cohort), [], []
-    for marker, own, measurements in zip(structure.markers, design.markers, measured):
-        linked = replace(measurements, response=marker.family.link(measurements.response))
-        basis, spread = least_squares(linked.path, linked.response)
-        identification.check_marker(own, basis, spread, linked.response)
-        if _needs_error(marker.family):
-            identification.check_error(own, linked, basis)
-        bases.append(basis)
-        spreads.append(spread)
+    measured = measure_markers(structure, design, cohort)
+    bases, sketches = zip(*sketch_markers(structure, design, measured))
     for index in range(len(design.causes)):
         identification.check_hazard(design, cohort, index, bases)
     markers, (grid, event) = summed(structure, measured, bases), event_grid(design, cohort)
-    return Study(structure, design, cohort, markers, tuple(bases), tuple(spreads), grid, event, conditional)
+    return Study(structure, design, cohort, markers, bases, sketches, grid, event, conditional)
 
 
 def measure_markers(structure: Structure, design: Design, cohort: Cohort) -> list[Measurements]:
     """Each marker's visits, with responses that its family allows."""
     measured = [measure(design, cohort, index) for index in range(len(structure.markers))]
-    for marker, formula, measurements in zip(structure.markers, design.formulas.markers, measured):
-        _check_support(marker.family, measurements, formula.response.text, cohort.ids)
+    for index in design.formulas.measured:
+        _check_support(structure.markers[index], measured[index], design.formulas.markers[index], cohort.ids)
     return measured
+
+
+def warn_of_ties(study: Study) -> None:
+    """Warn if so many events share their times that a step baseline biases the coefficients."""
+    deaths = np.bincount(study.event + 1)[1:]
+    if deaths.max() < 2:
+        return
+    sizes = risk_set_sizes(study.design, study.cohort, study.grid)
+    for index in study.design.steps:
+        cause, own = study.design.causes[index], study.grid.cause == index
+        share = tied_share(deaths[own], sizes[own])
+        if cause.names and share > max(_HEAVY_TIES, _NOTICEABLE / np.sqrt(deaths[own].sum())):
+            warn(
+                f"The {deaths[own].sum():,} events of '{cause.formula.name}' fall on {counted(own.sum(), 'time')} in "
+                f"'{cause.formula.exit.text}', and a typical one is tied with {share:.0%} of those at risk. A step "
+                "baseline handles ties as Breslow does, which then pulls coefficients towards zero. Use finer times "
+                "if you have them, or compare with a smooth baseline.",
+                DataWarning,
+            )
 
 
 def summed(
@@ -50,16 +70,22 @@ def summed(
     )
 
 
-def _needs_error(family: Family) -> bool:
-    """Whether the likelihood has no maximum if the measurements lie on the trajectories. Counts may do so."""
-    return isinstance(family, Bernoulli) or not {"sigma", "scale"}.isdisjoint(family.parameters)
+def _check_support(marker: Marker, visits: Measurements, formula: MarkerFormula, ids: Sequence[object]) -> None:
+    """Refuse columns that a family cannot take, and responses that it gives no probability."""
 
+    def refuse(rows: Array, column: str, values: Array, rule: str) -> None:
+        if rows.any():
+            raise DataError(
+                f"`visits`, column '{column}' (ids {some(ids[i] for i in visits.subject[rows])}) has the values "
+                f"{some(f'{y:g}' for y in values[rows])}, but {rule}"
+            )
 
-def _check_support(family: Family, measurements: Measurements, response: str, ids: Sequence[object]) -> None:
-    """Refuse responses that a family gives no probability."""
-    if (outside := ~family.allows(measurements.response)).any():
-        raise DataError(
-            f"`visits`, column '{response}' (ids {some(ids[i] for i in measurements.subject[outside])}) has the values "
-            f"{some(f'{y:g}' for y in measurements.response[outside])}, but a {family.name} response must be "
-            f"{family.support}. Recode them, or choose another family."
-        )
+    family, given = marker.family, marker.columns(visits)
+    for name in set(given) & set(family.parameters):
+        rule = f"`{name}` must be {'between 0 and 1' if name in family.probabilities else 'positive'}. Correct them."
+        refuse(~marker.parameter(name).allows(given[name]), formula.given[name].text, given[name], rule)
+    if len(marker.limits) == 2:
+        rule = "the lower limit must be below the upper one. Correct them."
+        refuse(given["lower"] >= given["upper"], formula.given["lower"].text, given["lower"], rule)
+    rule = f"a {family.name} response must be {family.support}. Recode them, or choose another family."
+    refuse(~marker.allows(visits.response, given), formula.response.text, visits.response, rule)

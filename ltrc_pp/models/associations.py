@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from ltrc_pp.errors import FormulaError
-from ltrc_pp.formulas.formulas import PATHS
+from ltrc_pp.formulas.hazards import PATHS, Needs
 from ltrc_pp.models.families import Tensor
 
 
@@ -42,6 +42,6 @@ def read_associations(functions: Mapping[str, Callable[..., Tensor]]) -> tuple[A
     return associations
 
 
-def needs_of(associations: tuple[Association, ...]) -> dict[str, tuple[str, ...]]:
-    """Which of value, slope and area each kind of marker term reads."""
-    return {kind: (kind,) for kind in PATHS} | {each.name: each.needs for each in associations}
+def needs_of(associations: tuple[Association, ...]) -> Needs:
+    """Which of value, slope and area each of them reads."""
+    return {each.name: each.needs for each in associations}

@@ -15,7 +15,7 @@ from ltrc_pp.models.evaluator import compile_kernels, interpret
 from ltrc_pp.models.families import Tensor
 from ltrc_pp.models.likelihood import Effects, Graph
 from ltrc_pp.models.operations import BUILDING
-from ltrc_pp.models.structure import Structure
+from ltrc_pp.models.structure import Cause, Structure
 from ltrc_pp.models.sums import row_weights
 
 Kernel = Callable[..., list[Array]]
@@ -172,9 +172,8 @@ def kernels_for(structure: Structure, compiled: bool = False) -> Kernels:
 def weight_kernels(nodes: int) -> tuple[Kernel, Kernel]:
     """(jumps, *plan) → the rows' weights, and (jumps, derivative in those weights, *plan) → derivative in the jumps."""
     jumps, upstream = _tensor(1), _tensor(1)
-    plan = Moments(
-        pt.lvector(), pt.lvector(), _tensor(1), pt.lvector(), pt.lvector(), _tensor(1), _tensor(1), _tensor(2)
-    )
+    direct, source, first, last = (pt.lvector() for _ in range(4))
+    plan = Moments(direct, source, _tensor(1), first, last, _tensor(1), _tensor(1), _tensor(2), _tensor(1))
     with _building():
         weights = row_weights(jumps, plan, nodes)
         backward = _derivatives({weights: upstream}, [jumps])
@@ -190,14 +189,17 @@ def _tensor(dimensions: int) -> Any:
 
 
 def _symbolic_inputs(structure: Structure) -> Inputs:
-    def rows(paths: int) -> Rows:
-        return Rows(_tensor(2), _tensor(3), tuple(Path(_tensor(3), _tensor(3)) for _ in range(paths)))
+    def rows(cause: Cause) -> Rows:
+        paths = tuple(Path(_tensor(3), _tensor(3)) for _ in cause.paths)
+        return Rows(_tensor(2), _tensor(3), paths, tuple(_tensor(2) for _ in range(cause.offsets)))
 
     markers = tuple(
         Sums(_tensor(1), _tensor(2), _tensor(2), _tensor(2))
         if marker.is_gaussian
-        else Visits(_tensor(2), _tensor(2), Path(_tensor(3), _tensor(3)))
+        else Visits(
+            _tensor(2), _tensor(2), Path(_tensor(3), _tensor(3)), _tensor(2), tuple(_tensor(2) for _ in marker.given)
+        )
         for marker in structure.markers
     )
-    causes = tuple(Risk(_tensor(1), rows(len(cause.paths)), rows(len(cause.paths))) for cause in structure.causes)
+    causes = tuple(Risk(_tensor(1), rows(cause), rows(cause)) for cause in structure.causes)
     return Inputs(markers, causes)

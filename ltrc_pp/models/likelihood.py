@@ -1,18 +1,20 @@
 """The joint model, written once. EM, the information, predictions and PyMC all use these expressions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
-from operator import add, mul, sub
+from operator import add, mul
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
 from ltrc_pp.design.inputs import Basis, Inputs, Path, Rows, StandIn, Sums, Visits
-from ltrc_pp.formulas.formulas import PATHS, MarkerTerm
+from ltrc_pp.formulas.hazards import MarkerTerm
+from ltrc_pp.models.associations import needs_of
 from ltrc_pp.models.evaluator import stable_form
-from ltrc_pp.models.families import FAMILIES, Family, Tensor
-from ltrc_pp.models.structure import Parameters, Structure, family_values
+from ltrc_pp.models.families import Tensor
+from ltrc_pp.models.marker import Arguments
+from ltrc_pp.models.structure import Parameters, Structure
 
 
 class Effects(NamedTuple):
@@ -49,34 +51,45 @@ class Graph(NamedTuple):
         factor = self.parameters.factor
         return factor.transpose(2, 1, 0) if factor.ndim == 3 else factor.T[None]
 
-    def trajectory(self, marker: int, path: Path, effects: Effects) -> Tensor:
-        """m = x'γ + z'b: (n, R, Q)."""
-        level = combine(path.fixed, self.parameters.coefs[marker])
-        return effects.along(level, [(self.structure.spans[marker], path.random)])
+    def trajectory(self, marker: int, path: Path, effects: Effects, offset: Tensor | None = None) -> Tensor:
+        """m = x'γ + z'b, plus any offset (n, R): (n, R, Q)."""
+        level = self.average(marker, path) if offset is None else self.average(marker, path) + offset
+        return effects.along(level, self.loading(marker, path.random))
+
+    def average(self, marker: int, path: Path) -> Tensor:
+        """x'γ: (n, R)."""
+        if not self.structure.markers[marker].fixed:
+            return pt.zeros(path.fixed.shape[:2])
+        return combine(path.fixed, self.parameters.coefs[marker])
+
+    def loading(self, marker: int, random: Tensor) -> list[tuple[slice, Tensor]]:
+        """z with its span of b, unless the marker has no random effects."""
+        return [(self.structure.spans[marker], random)] * bool(self.structure.markers[marker].random)
 
     def marker_term(self, cause: int, term: MarkerTerm, rows: Rows, effects: Effects) -> Tensor:
-        """A value, slope or area, or a user's function of them: (n, R, Q)."""
-        if term.function in PATHS:
-            return self.trajectory(term.marker, rows.paths[self.structure.causes[cause].paths.index(term)], effects)
+        """A path, such as a value or a slope, or a user's function of paths: (n, R, Q)."""
+        if term in (paths := self.structure.causes[cause].paths):
+            return self.trajectory(term.marker, rows.paths[paths.index(term)], effects)
         own = next(each for each in self.structure.associations if each.name == term.function)
-        inputs = {kind: self.marker_term(cause, MarkerTerm(kind, term.marker), rows, effects) for kind in own.needs}
+        inputs = {path.function: self.marker_term(cause, path, rows, effects) for path in term.paths(needs_of((own,)))}
         inputs |= {"time": rows.time[:, :, None]} if "time" in own.arguments else {}
         return stable_form(lambda *values: own.function(**dict(zip(inputs, values))), *inputs.values())
 
     def predictor(self, cause: int, rows: Rows, effects: Effects) -> Tensor:
-        """η = α·m + w'β, and a smooth baseline's logarithm: (n, R, Q)."""
+        """η = α·m + w'β, with any offsets and a smooth baseline's logarithm: (n, R, Q)."""
         shape, coefs = self.structure.causes[cause], self.parameters.hazards[cause]
-        level, loadings, curved = pt.zeros_like(rows.time) + _by_subject(self.parameters.levels[cause], 2), [], []
+        level = reduce(add, rows.offsets, pt.zeros_like(rows.time) + _by_subject(self.parameters.levels[cause], 2))
+        loadings, curved = [], []
         for product in dict.fromkeys(shape.products):
             strength = combine(
                 rows.covariates, (coefs.T * np.array([float(own == product) for own in shape.products])).T
             )
             if not product:
                 level += strength
-            elif len(product) == 1 and product[0].function in PATHS:
+            elif len(product) == 1 and product[0] in shape.paths:
                 marker, path = product[0].marker, rows.paths[shape.paths.index(product[0])]
-                level += strength * combine(path.fixed, self.parameters.coefs[marker])
-                loadings.append((self.structure.spans[marker], strength[:, :, None] * path.random))
+                level += strength * self.average(marker, path)
+                loadings += self.loading(marker, strength[:, :, None] * path.random)
             else:
                 terms = [self.marker_term(cause, term, rows, effects) for term in product]
                 curved.append(reduce(mul, terms, strength[:, :, None]))
@@ -109,15 +122,22 @@ class Graph(NamedTuple):
         ]
         return reduce(add, terms)
 
-    def measurements(self, marker: int, visits: Visits, effects: Effects) -> Tensor:
+    def measured(
+        self, marker: int, markers: Sequence[Any] | Mapping[int, Any], effects: Effects
+    ) -> tuple[Tensor, Arguments]:
+        """The m of one marker's visits, and the rest of what their density depends on, each up to (n, J, Q)."""
+
+        def at_visits(index: int) -> Tensor:
+            return self.trajectory(index, markers[index].path, effects, markers[index].offset)
+
+        own = self.structure.markers[marker]
+        extras = [_by_subject(self.parameters.extras[marker][entry], 3) for entry in range(own.size)]
+        return at_visits(marker), own.arguments(extras, [each[:, :, None] for each in markers[marker].given], at_visits)
+
+    def measurements(self, marker: int, markers: Sequence[Any], effects: Effects) -> Tensor:
         """The log-density of one marker's visits: (n, Q)."""
-        family = self.structure.markers[marker].family
-        values = {
-            name: _by_subject(own, 3) for name, own in family_values(family, self.parameters.extras[marker]).items()
-        }
-        density = log_density(
-            family, visits.response[:, :, None], self.trajectory(marker, visits.path, effects), values
-        )
+        visits, own = markers[marker], self.structure.markers[marker]
+        density = own.log_density(visits.response[:, :, None], *self.measured(marker, markers, effects))
         if effects.points is None:
             return (visits.present[:, :, None] * density).sum(axis=1)
         return (visits.present[:, None] @ density)[:, 0]
@@ -125,7 +145,9 @@ class Graph(NamedTuple):
     def given_effects(self, inputs: Inputs, weights: tuple[Tensor, ...], effects: Effects) -> Tensor:
         """The log-density of all but the Gaussian markers, given b: (n, Q)."""
         terms = [
-            self.measurements(i, data, effects) for i, data in enumerate(inputs.markers) if isinstance(data, Visits)
+            self.measurements(index, inputs.markers, effects)
+            for index, data in enumerate(inputs.markers)
+            if isinstance(data, Visits) and self.structure.markers[index].owner is None
         ]
         terms += [self.survival(inputs, weights, effects)] if inputs.causes else []
         return reduce(add, terms) if terms else pt.zeros_like(effects.frame[:, :1, 0])
@@ -149,8 +171,14 @@ class Graph(NamedTuple):
 
     def pull(self, stand_in: StandIn) -> Tensor:
         """A stand-in's h: (n, q)."""
-        coefs = [own for own, marker in zip(self.parameters.coefs, self.structure.markers) if not marker.is_gaussian]
-        return reduce(sub, map(combine, stand_in.drifts, coefs), stand_in.slope)
+        markers, (_, coefs, extras, *_) = self.structure.markers, self.parameters
+        total = stand_in.slope
+        for index, drift in zip((index for index, own in enumerate(markers) if not own.is_gaussian), stand_in.drifts):
+            if (marker := markers[index]).locations > marker.fixed:
+                total -= combine(drift, pt.concatenate([coefs[index], pt.stack([extras[index][0]])]))
+            elif marker.fixed:
+                total -= combine(drift, coefs[index])
+        return total
 
     def stood_in(self, stand_in: StandIn, effects: Effects) -> Tensor:
         """The logarithm of a stand-in at the points: (n, Q)."""
@@ -204,14 +232,6 @@ class Graph(NamedTuple):
         mean = (spread * centre[:, None]).sum(axis=0)
         frame = pt.concatenate([mean[None], spread]).transpose(2, 1, 0)
         return density + (centre * centre).sum(axis=0) / 2 - log_determinant, frame
-
-
-def log_density(family: Family, y: Tensor, m: Tensor, values: Mapping[str, Any]) -> Tensor:
-    """A family's log-density. A user's is first given the numerically stable form that PyTensor would give it."""
-    if type(family) in FAMILIES.values():
-        return family.log_density(y, m, **values)
-    named = [pt.as_tensor(each) for each in values.values()]
-    return stable_form(lambda y, m, *own: family.log_density(y, m, **dict(zip(values, own))), y, m, *named)
 
 
 def combine(design: Tensor, coefs: Tensor) -> Tensor:

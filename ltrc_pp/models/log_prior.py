@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from ltrc_pp.arrays import Array
 from ltrc_pp.models.evaluator import Function, interpret, stable_form
 from ltrc_pp.models.families import Tensor
+from ltrc_pp.models.marker import Parameter, split
 from ltrc_pp.models.operations import BUILDING
 from ltrc_pp.models.structure import Structure
 
@@ -33,6 +34,7 @@ DISTRIBUTIONS = {
     "LogNormal": ("mu", "sigma"),
     "Exponential": ("scale",),
     "Gamma": ("alpha", "1/beta"),
+    "Beta": ("alpha", "beta"),
     "InverseGamma": ("alpha", "beta"),
 }
 
@@ -58,7 +60,7 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LogPrior:
-    """The log-density of the coefficients, the correlations, and the logarithms of SDs and positive parameters.
+    """The log-density of coefficients, correlations, the logarithms of SDs, and the families' parameters as θ has them.
 
     On that scale no SD of zero can be a mode, and with `eta` above 1 no singular Σ can.
     """
@@ -87,15 +89,15 @@ class LogPrior:
         """θ, with what a prior rules out, or has on its edge, moved to a typical value of that prior."""
         from pymc.distributions.distribution import support_point
 
-        values, positive = self.structure.report(theta), _positive(self.structure)
+        values = self.structure.report(theta)
         for term in self.terms:
             own = values[term.entries]
             if not (allowed := _allows(term, own)).all():
                 with _building():
                     own = np.where(allowed, own, interpret([], [support_point(_variable(term))], False)()[0])
-                if not _allows(term, own).all() or (own[np.isin(term.entries, positive)] <= 0).any():
-                    raise ValueError(f"The prior of '{term.label}', {term.prior}, is not a proper one for it.")
                 values[term.entries] = own
+                if not _allows(term, own).all() or not _is_possible(self.structure, values):
+                    raise ValueError(f"The prior of '{term.label}', {term.prior}, is not a proper one for it.")
         return self.structure.unreport(values)
 
     @cached_property
@@ -103,7 +105,8 @@ class LogPrior:
         """θ → all but the correlations' part, and its gradient."""
         with _building():
             values = _reported(self.structure, theta := pt.dvector())
-            total = pt.log(values[_positive(self.structure)]).sum()
+            total = pt.log(values[_sds(self.structure)]).sum()
+            total += sum(each.log_slope(own) for each, own in _extras(self.structure, theta))
             total += sum(_log_density(term, values[term.entries]).sum() for term in self.terms)
             return interpret([theta], [total, pt.grad(total, theta)], stabilize=True)
 
@@ -149,26 +152,28 @@ def _log_density(term: Term, values: Tensor) -> Tensor:
 
 def _reported(structure: Structure, theta: Tensor) -> Tensor:
     """`Structure.report` as a tensor, with zeros for the correlations."""
-    parts, first = structure.unpack(theta), structure.places.extras[0].start
-    extras = [
-        (pt.exp if own else pt.as_tensor)(theta[first + index])[None] for index, own in enumerate(_logged(structure))
-    ]
+    parts = structure.unpack(theta)
+    extras = [value[None] for each, own in _extras(structure, theta) for value in each.from_link(own)]
     terms = [own[: cause.terms] for cause, own in zip(structure.causes, parts.hazards)]
     baselines = [own[cause.terms :] for cause, own in zip(structure.causes, parts.hazards)]
     sd, pairs = pt.sqrt(pt.square(parts.factor).sum(axis=1)), np.zeros(np.triu(structure.correlated, 1).sum())
     return pt.concatenate([*terms, *parts.coefs, *extras, sd, pairs, *baselines])
 
 
-def _logged(structure: Structure) -> list[bool]:
-    """Which of the families' parameters, and of b's, θ holds as logarithms."""
-    families = [marker.family for marker in structure.markers]
-    return [name not in each.unbounded for each in families for name in each.parameters] + [True] * structure.heavy
+def _extras(structure: Structure, theta: Tensor) -> list[tuple[Parameter, list[Tensor]]]:
+    """The families' parameters and b's, each with its entries in θ."""
+    return [pair for group in zip(structure.extras, structure.unpack(theta).extras) for pair in split(*group)]
 
 
-def _positive(structure: Structure) -> Array:
-    """The places of the reported parameters that are positive."""
-    coefs = sum(cause.terms for cause in structure.causes) + sum(marker.fixed for marker in structure.markers)
-    return coefs + np.flatnonzero(_logged(structure) + [True] * structure.effects)
+def _sds(structure: Structure) -> Array:
+    """The places of Σ's standard deviations among the reported parameters."""
+    baselines = sum(len(cause.products) - cause.terms for cause in structure.causes)
+    return structure.places.factor.start - baselines + np.arange(structure.effects)
+
+
+def _is_possible(structure: Structure, values: Array) -> bool:
+    with np.errstate(all="ignore"):
+        return bool((values[_sds(structure)] > 0).all() and np.isfinite(structure.unreport(values)).all())
 
 
 def _show(value: Any) -> str:

@@ -1,11 +1,12 @@
 """The names of the parameters, which the fit's labels and PyMC's variables share."""
 
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.design.design import Design
+from ltrc_pp.design.design import Design, MarkerDesign
 from ltrc_pp.models.structure import Structure
 
 
@@ -13,7 +14,7 @@ class Variable(NamedTuple):
     """A scalar parameter, or a vector of them along a named dimension."""
 
     name: str  # in PyMC and ArviZ
-    role: str  # "hazard", "coef", "positive", "unbounded", "sd", "corr" or "baseline"
+    role: str  # "hazard", "coef", "sd", "corr", "baseline", or a family's `Parameter.role`
     dim: str | None = None
     terms: tuple[str, ...] = ()
     spelled: str = ""  # in labels, with the user's own text
@@ -40,20 +41,21 @@ def unused(name: str, taken: Collection[str]) -> str:
     return unused(f"{name}2", taken) if name in taken else name
 
 
-def observed_names(design: Design, structure: Structure) -> list[str]:
+def observed_names(design: Design, structure: Structure) -> dict[int, str]:
     """What each marker's measurements are called: by its stem, unless a parameter or a dimension has that name."""
     own = stems(design)
     taken = {"chain", "draw", "sample", "subject", "late_entry", "weighted_likelihood", "random_effects"}
     taken |= {"random_standardized", "random_partial_corr"}
     taken |= {str(name) for each in variables(design, structure) for name in (each.name, each.dim)}
-    taken |= {f"{stem}_{ending}" for stem in own.values() for ending in ("event", "visit", "time", "baseline_centred")}
-    names = [own[marker.name] for marker in design.formulas.markers]
-    return [
-        unused(f"{name}_observed", own.values())
+    endings = ("event", "visit", "time", "baseline_centred", "baseline_smoothness")
+    taken |= {f"{stem}_{ending}" for stem in own.values() for ending in endings}
+    names = {index: own[design.formulas.markers[index].name] for index in design.formulas.measured}
+    return {
+        index: unused(f"{name}_observed", own.values())
         if name in taken or name.endswith((":", "__")) or name in ("", ".", "..")
         else name
-        for name in names
-    ]
+        for index, name in names.items()
+    }
 
 
 def variables(design: Design, structure: Structure) -> list[Variable]:
@@ -73,15 +75,19 @@ def variables(design: Design, structure: Structure) -> list[Variable]:
         *(named(name, "coef", "hazard", "term", cause.names) for name, cause in causes),
         *(named(name, "coef", "coef", "term", marker.fixed.names) for name, marker in markers),
         *(
-            named(name, own, "unbounded" if own in marker.family.unbounded else "positive")
-            for (name, _), marker in zip(markers, structure.markers)
-            for own in marker.family.parameters
+            named(name, own.name, own.role, *(("boundary", _boundaries(each)) if own.role == "ordered" else ()))
+            for (name, each), marker in zip(markers, structure.markers)
+            for own in marker.parameters
         ),
         *[Variable("random_nu", "positive")] * structure.heavy,
         Variable("random_sd", "sd", "random_effect", tuple(effects)),
         Variable("random_corr", "corr", "random_pair", tuple(pairs)),
         *(named(name, "baseline", "baseline", "basis", own.baseline_names) for name, own in causes),
     ]
+
+
+def _boundaries(marker: MarkerDesign) -> list[str]:
+    return [f"{low}|{high}" for low, high in pairwise(marker.formula.response.memory.levels or ())]
 
 
 def labels(design: Design, structure: Structure) -> list[str]:

@@ -1,7 +1,7 @@
 """The shape of a model, which is all that its graph depends on, and where each parameter sits in the vector θ."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -12,26 +12,14 @@ import pytensor.tensor as pt
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.design import Design
-from ltrc_pp.formulas.formulas import MarkerTerm
+from ltrc_pp.formulas.hazards import MarkerTerm
 from ltrc_pp.models.associations import Association
-from ltrc_pp.models.families import FAMILIES, Family, Gaussian, Tensor
+from ltrc_pp.models.families import Family, Tensor, is_built_in
+from ltrc_pp.models.families.base import arguments_of
+from ltrc_pp.models.marker import FREEDOM, Marker, Parameter, marker_of, split
 from ltrc_pp.models.operations import BUILDING
 
 FIRST_FREEDOM = 8.0  # the ν that heavy-tailed random effects start from
-
-
-@dataclass(frozen=True)
-class Marker:
-    """A marker's family, and its numbers of fixed and random effects."""
-
-    family: Family
-    fixed: int
-    random: int
-
-    @property
-    def is_gaussian(self) -> bool:
-        """Whether its random effects can be integrated out in closed form."""
-        return type(self.family) is Gaussian
 
 
 class Cause(NamedTuple):
@@ -40,6 +28,7 @@ class Cause(NamedTuple):
     products: tuple[tuple[MarkerTerm, ...], ...]
     paths: tuple[MarkerTerm, ...]
     terms: int  # the columns after these belong to a smooth baseline
+    offsets: int
 
 
 class Parameters(NamedTuple):
@@ -47,7 +36,7 @@ class Parameters(NamedTuple):
 
     hazards: tuple[Any, ...]  # per cause: α, β and a smooth baseline's coefficients
     coefs: tuple[Any, ...]  # per marker: γ
-    extras: tuple[Any, ...]  # per marker, its family's parameters, the positive ones as logarithms; then b's log ν
+    extras: tuple[Any, ...]  # per marker, its family's parameters on their link scales; then b's log ν
     factor: Any  # L, with Σ = LL'
     levels: Any  # per cause: added to η, so that the jumps are of ordinary size
 
@@ -71,14 +60,19 @@ class Structure:
     @cached_property
     def _identity(self) -> tuple[Any, ...]:
         # A user's function is known by the graph that it returns, since a notebook may redefine it under one name.
-        markers = tuple((_family_identity(each.family), each.fixed, each.random) for each in self.markers)
+        markers = tuple((_family_identity(each), *astuple(replace(each, family=Family()))[1:]) for each in self.markers)
         own = tuple((each.name, _fingerprint(each.function, each.arguments)) for each in self.associations)
         return markers, self.causes, own, self.blocks, self.heavy
 
     @property
     def has_own_code(self) -> bool:
         """Whether a user wrote one of the log-densities or associations."""
-        return bool(self.associations) or any(type(each.family) not in FAMILIES.values() for each in self.markers)
+        return bool(self.associations) or any(not is_built_in(each.family) for each in self.markers)
+
+    @property
+    def extras(self) -> list[tuple[Parameter, ...]]:
+        """The parameters in each of `Parameters.extras`."""
+        return [marker.parameters for marker in self.markers] + [(FREEDOM,)] * self.heavy
 
     @property
     def is_gaussian(self) -> bool:
@@ -114,7 +108,7 @@ class Structure:
     def places(self) -> Parameters:
         """Where each part of θ is."""
         sizes = [len(cause.products) for cause in self.causes] + [marker.fixed for marker in self.markers]
-        sizes += [len(marker.family.parameters) for marker in self.markers] + [1] * self.heavy
+        sizes += [marker.size for marker in self.markers] + [1] * self.heavy
         *rest, factor, levels = _slices([*sizes, self.effects**2, len(self.causes)])
         causes, both = len(self.causes), len(self.causes) + len(self.markers)
         return Parameters(tuple(rest[:causes]), tuple(rest[causes:both]), tuple(rest[both:]), factor, levels)
@@ -147,23 +141,21 @@ class Structure:
         sd = np.linalg.norm(parts.factor, axis=1)
         unit = parts.factor / np.maximum(sd, np.finfo(float).tiny)[:, None]
         correlations = np.clip(unit @ unit.T, -1, 1)[np.triu(self.correlated, 1)]
-        extras = [list(family_values(each.family, own).values()) for each, own in zip(self.markers, parts.extras)]
-        extras += [list(np.exp(own)) for own in parts.extras[len(self.markers) :]]
+        extras = [each.from_link(own) for group in zip(self.extras, parts.extras) for each, own in split(*group)]
         terms, baselines = zip(*(np.split(own, [cause.terms]) for cause, own in zip(self.causes, parts.hazards)))
         return np.concatenate([*terms, *parts.coefs, *extras, sd, correlations, *baselines])
 
     def unreport(self, values: Array) -> Array:
         """The θ that `report` would turn into these values, with levels of zero."""
         sizes = [cause.terms for cause in self.causes] + [marker.fixed for marker in self.markers]
-        sizes += [len(marker.family.parameters) for marker in self.markers] + [1] * self.heavy
+        sizes += [marker.size for marker in self.markers] + [1] * self.heavy
         sizes += [self.effects, int(np.triu(self.correlated, 1).sum())]
         parts = iter(np.split(values, np.cumsum(sizes + [len(each.products) - each.terms for each in self.causes])))
         terms, coefs = [next(parts) for _ in self.causes], tuple(next(parts) for _ in self.markers)
         extras = tuple(
-            np.array([x if name in own.unbounded else np.log(x) for name, x in zip(own.parameters, next(parts))])
-            for own in (marker.family for marker in self.markers)
+            np.array([entry for each, own in split(group, next(parts)) for entry in each.to_link(own)])
+            for group in self.extras
         )
-        extras += (np.log(next(parts)),) if self.heavy else ()
         sd, correlation = next(parts), np.eye(self.effects)
         correlation[np.triu(self.correlated, 1)] = next(parts)
         spectrum, vectors = np.linalg.eigh(correlation, UPLO="U")
@@ -173,31 +165,28 @@ class Structure:
 
 
 def structure_of(
-    design: Design, families: Sequence[Family], associations: tuple[Association, ...], heavy: bool
+    design: Design, family_of: Callable[[str], Family], associations: tuple[Association, ...], heavy: bool
 ) -> Structure:
-    """The structure of a design with these families."""
-    markers = tuple(
-        Marker(own, len(each.fixed.names), len(each.random_names)) for own, each in zip(families, design.markers)
+    """The structure of a design with each measured marker's family, by name."""
+    markers = tuple(marker_of(design, index, family_of) for index in range(len(design.markers)))
+    causes = tuple(
+        Cause(own.products, design.paths(own), len(own.names), len(own.formula.offsets)) for own in design.causes
     )
-    causes = tuple(Cause(cause.products, design.paths(cause), len(cause.names)) for cause in design.causes)
     return Structure(markers, causes, associations, design.random_blocks, heavy)
-
-
-def family_values(family: Family, extras: Any) -> dict[str, Any]:
-    """A family's parameters by name, from their entries in θ."""
-    named = enumerate(family.parameters)
-    return {name: extras[index] if name in family.unbounded else np.exp(extras[index]) for index, name in named}
 
 
 def _slices(sizes: list[int]) -> list[slice]:
     return [slice(*edges) for edges in pairwise(accumulate(sizes, initial=0))]
 
 
-def _family_identity(family: Family) -> Any:
-    if type(family) in FAMILIES.values():
-        return family.name
-    names = ("y", "m", *family.parameters)
-    return family.unbounded, _fingerprint(lambda **inputs: family.log_density(*inputs.values()), names)
+def _family_identity(marker: Marker) -> Any:
+    family = marker.family
+    if is_built_in(family):
+        return family.name, *vars(family).values()
+    methods = [family.log_density, *(marker.tail(limit) for limit in marker.limits)]
+    names = ("y", "m", *arguments_of(family))
+    graphs = (_fingerprint(lambda own=method, **inputs: own(*inputs.values()), names) for method in methods)
+    return family.unbounded, family.probabilities, *graphs
 
 
 def _value_of(leaf: Any) -> Any:

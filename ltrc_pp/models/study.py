@@ -8,14 +8,15 @@ from scipy.linalg import block_diag
 
 from ltrc_pp.arrays import Array, map_leaves, take
 from ltrc_pp.data.cohort import Cohort, Spells
-from ltrc_pp.design.cuts import hazard_matrices, is_opaque
+from ltrc_pp.design.cuts import is_opaque
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Basis, Inputs, Risk, Sums, Visits
 from ltrc_pp.design.layout import Batch, Layout, gather, group_by_size
 from ltrc_pp.design.measurements import Measurements
-from ltrc_pp.design.rows import Grid, Nodes, Resolution, plan_rows
+from ltrc_pp.design.rows import EXACT, EXACT_LADDER, LADDER, Grid, Nodes, Resolution, plan_rows
 from ltrc_pp.design.steady import Steady, steady_columns
 from ltrc_pp.models.log_prior import LogPrior
+from ltrc_pp.models.sketches import Sketch
 from ltrc_pp.models.structure import Structure
 
 _MOST_EXACT_ROWS = 5e6
@@ -30,21 +31,29 @@ class Study:
     cohort: Cohort
     markers: tuple[Sums | Measurements, ...] = field(repr=False)
     bases: tuple[Basis, ...]
-    spreads: tuple[float, ...]  # of each marker about its least-squares fit, on the link scale
+    sketches: tuple[Sketch, ...]
     grid: Grid
     event: Array  # (n,) each subject's place in the grid; −1 if censored
     conditional: bool
     prior: LogPrior | None = None
 
     @property
-    def is_opaque(self) -> bool:
-        """Whether a hazard may jump at times that cannot be read from the formulas."""
-        matrices = [matrix for cause in self.design.causes for matrix in hazard_matrices(self.design, cause)]
-        return is_opaque(matrices, self.design.formulas.time)
+    def jumps(self) -> Grid:
+        """The times at which a step baseline jumps."""
+        return self.grid.jumps(self.design)
 
-    def sums_exactly(self, subjects: int) -> bool:
-        """Whether H must be summed over every event time: if it may hide a jump, and that is affordable."""
-        return self.design.is_step and subjects * len(self.grid.time) < _MOST_EXACT_ROWS and self.is_opaque
+    @property
+    def jump(self) -> Array:
+        """The place among those of each subject's event; −1 if it has none."""
+        stepped = np.isin(self.grid.cause, self.design.steps)
+        return np.append(np.where(stepped, np.cumsum(stepped) - 1, -1), -1)[self.event]
+
+    def resolutions(self, subjects: int, exact: bool = False) -> tuple[Resolution, ...]:
+        """Ever finer sums over time. They are exact for a step baseline that may hide a jump, if that is affordable."""
+        design, affordable = self.design, subjects * len(self.jumps.time) < _MOST_EXACT_ROWS
+        if not any(exact or (affordable and is_opaque(design, design.causes[index])) for index in design.steps):
+            return LADDER
+        return (EXACT,) if len(design.steps) == len(design.causes) else EXACT_LADDER
 
     def marker_layout(self) -> Layout:
         """The measurements alone."""
@@ -77,8 +86,7 @@ class Study:
             batches.append(
                 Batch(units, Inputs(markers, tuple(risk for risk, _ in causes)), tuple(s for _, s in causes))
             )
-        sign, step = np.where(np.arange(len(subject)) < count, 1.0, -1.0), self.design.is_step
-        event, cause = (self.event, self.grid.cause) if step else (np.full(count, -1), np.empty(0))
+        sign, event, cause = np.where(np.arange(len(subject)) < count, 1.0, -1.0), self.jump, self.jumps.cause
         # The likelihood is divided by the mean weight. Weights below 1 are not taken to mean fewer subjects.
         penalty = block_diag(*(each.penalty for each in self.design.causes)) / max(cohort.weights.mean(), 1)
         plain = Layout(tuple(batches), timing.source, subject, sign, event, cause, self.bases, penalty, self._steady)

@@ -9,7 +9,10 @@ from ltrc_pp.models.families import Tensor
 
 
 def row_weights(jumps: Tensor, plan: Moments, nodes: int) -> Tensor:
-    """The exact rows' jumps, then Σ λ_k·ℓ(t_k) for each node's Lagrange polynomial ℓ, then a zero for padding."""
+    """The exact rows' jumps, then Σ λ_k·ℓ(t_k) for each node's Lagrange polynomial ℓ, then any fixed weights.
+
+    A last zero is for padding.
+    """
     term, moments = jumps[plan.source], []
     for _ in range(nodes):
         running = pt.concatenate([np.zeros(1), pt.cumsum(term)])
@@ -20,7 +23,8 @@ def row_weights(jumps: Tensor, plan: Moments, nodes: int) -> Tensor:
     for _ in range(nodes):
         local.append(rest[0] * scale)
         rest, scale = rest[1:] - plan.centre * rest[:-1], scale * plan.zoom
-    return pt.concatenate([jumps[plan.direct], pt.dot(pt.stack(local).T, plan.lagrange.T).ravel(), np.zeros(1)])
+    packed = pt.dot(pt.stack(local).T, plan.lagrange.T)
+    return pt.concatenate([jumps[plan.direct], packed.ravel(), plan.fixed, np.zeros(1)])
 
 
 def planned_row_weights(jumps: Tensor, plan: Moments) -> Tensor:
@@ -31,4 +35,4 @@ def planned_row_weights(jumps: Tensor, plan: Moments) -> Tensor:
     terms = jumps[np.append(0, plan.source)][:, None] * np.vstack([0 * power, plan.position[:, None] ** power])
     running = pt.cumsum(terms, axis=0)
     packed = pt.as_tensor(to_nodes) @ (running[plan.last] - running[plan.first])[:, :, None]
-    return pt.concatenate([jumps[plan.direct], packed.ravel(), np.zeros(1)])
+    return pt.concatenate([jumps[plan.direct], packed.ravel(), np.append(plan.fixed, 0.0)])

@@ -1,9 +1,10 @@
 """Figures. Each function takes matplotlib axes, or makes its own, and returns them."""
 
 from ltrc_pp.plots.checks import calibration, convergence, posterior_comparison, residuals
-from ltrc_pp.plots.curves import cumulative_hazard, survival
+from ltrc_pp.plots.curves import cumulative_hazard, survival, survival_at
+from ltrc_pp.plots.forecasts import mean_trajectory, prediction
 from ltrc_pp.plots.predictive import marker_check, survival_check
-from ltrc_pp.plots.results import follow_up, hazard_ratios, prediction, trajectories
+from ltrc_pp.plots.results import follow_up, hazard_ratios, trajectories
 
 __all__ = [
     "calibration",
@@ -12,10 +13,12 @@ __all__ = [
     "follow_up",
     "hazard_ratios",
     "marker_check",
+    "mean_trajectory",
     "posterior_comparison",
     "prediction",
     "residuals",
     "survival",
+    "survival_at",
     "survival_check",
     "trajectories",
 ]

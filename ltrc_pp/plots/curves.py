@@ -55,9 +55,48 @@ def cumulative_hazard(
         times, curve = table.index.to_numpy(), table.to_numpy().T
     ax = style.prepare(ax, fitted.design.formulas.time, "Cumulative baseline hazard")
     label = f"Estimate, with {level:.0%} {'pointwise' if bootstrap is None else 'simultaneous'} band"
-    style.band(ax, times, curve, style.PALETTE[len(ax.lines) % len(style.PALETTE)], label, fitted.design.is_step)
+    style.band(
+        ax, times, curve, style.PALETTE[len(ax.lines) % len(style.PALETTE)], label, key[0] in fitted.design.steps
+    )
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False, loc="upper left")
+    return ax
+
+
+def survival_at(
+    fit: JointFit,
+    at: Any,
+    *,
+    cause: str | None = None,
+    start: float = -np.inf,
+    level: float = 0.95,
+    cumulative_hazard: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot survival at chosen covariates and marker values, with pointwise bands.
+
+    Parameters
+    ----------
+    fit : JointFit
+    at, cause, start, level
+        As in `JointFit.survival`.
+    cumulative_hazard : bool
+        Plot Λ instead.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    fitted = fit._fitted
+    times = _times(np.unique(fitted.grid.time), max(start, fitted.follow_up.first))
+    table, columns = fit.survival(times, at, cause=cause, start=start, level=level), ["survival", "lower", "upper"]
+    if cumulative_hazard:
+        table[columns] = -np.log(np.maximum(table[columns], np.finfo(float).tiny))
+    label = ("Cumulative hazard" if cumulative_hazard else "Survival") + f" from {start:g}" * (start > -np.inf)
+    ax = style.prepare(ax, fitted.design.formulas.time, label)
+    style.profile_bands(ax, table, len(times), columns, steps=bool(fitted.design.steps))
+    ax.set_ylim(0, None if cumulative_hazard else 1.02)
     return ax
 
 

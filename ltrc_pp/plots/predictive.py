@@ -7,6 +7,7 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.design.measurements import measure
 from ltrc_pp.design.risk_sets import product_limit
 from ltrc_pp.joint_fit import JointFit
 from ltrc_pp.plots import style
@@ -52,8 +53,12 @@ def marker_check(
     -------
     Axes
     """
-    index, cohort, formulas = fit._fitted.marker_index(marker), fit._results.cohort, fit._fitted.design.formulas
+    index, cohort, formulas = fit._fitted.measured_index(marker), fit._results.cohort, fit._fitted.design.formulas
     tails, observed = style.tails(level), cohort.responses[index]
+    if (own := fit._fitted.structure.markers[index]).limits:
+        visits = measure(fit._fitted.design, cohort, index)
+        observed = observed.copy()
+        observed[~np.isnan(observed)] = own.clipped(visits.response, own.columns(visits))
     seen, zero = ~np.isnan(observed), cohort.entry * since_entry
     times = (cohort.visit_time - zero[cohort.visit_subject])[seen]
     shares = np.linspace(0, 1, int(np.clip(len(times) // 60, 2, 10)) + 1)[1:-1]
@@ -73,13 +78,13 @@ def marker_check(
     centres = pd.Series(times).groupby(np.searchsorted(edges, times)).mean().to_numpy()
     clock = "Time since entry" if since_entry else formulas.time
     ax = style.prepare(ax, clock, formulas.markers[index].response.text)
-    own = summarize(cohort.visit_subject, cohort.visit_time, observed)
+    real = summarize(cohort.visit_subject, cohort.visit_time, observed)
     for place, (name, limits) in enumerate(zip(names, np.nanquantile(summaries, tails, axis=0).swapaxes(0, 1))):
         middle = name in ("Mean", "Median")
         colour, label = style.BLUE if middle else style.GREY, f"{level:.0%} of replicates" if middle else None
         ax.fill_between(centres, *limits, color=colour, alpha=0.22, linewidth=0, label=label)
         label = name if middle else "10th, 90th percentile" if place else None
-        ax.plot(centres, own[place], "o-" if middle else "o--", color=colour, markersize=4, label=label)
+        ax.plot(centres, real[place], "o-" if middle else "o--", color=colour, markersize=4, label=label)
     ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0, fontsize="small")
     return ax
 

@@ -1,24 +1,22 @@
-"""The data and the estimates: follow-up, trajectories, hazard ratios and one subject's predictions."""
+"""The data and the estimates: follow-up, trajectories and hazard ratios."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import spaced
+from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.data.columns import match_ids
 from ltrc_pp.design.measurements import measure
-from ltrc_pp.design.paths import path_at
 from ltrc_pp.design.risk_sets import at_risk
 from ltrc_pp.errors import DataError, some
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.joint_fit import JointFit
 from ltrc_pp.models.names import variables
+from ltrc_pp.models.visits import planned_readings
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
-from ltrc_pp.prediction.forecast import forecast_marker, forecast_survival
-from ltrc_pp.prediction.request import read_request, warn_outside_follow_up
 
 
 def follow_up(fit: JointFit, *, most: int = 400, ax: Axes | None = None) -> Axes:
@@ -72,22 +70,21 @@ def trajectories(
     -------
     Axes
     """
-    fitted, cohort, index = fit._fitted, fit._results.cohort, fit._fitted.marker_index(marker)
-    visits, family = measure(fitted.design, cohort, index), fitted.structure.markers[index].family
+    fitted, cohort, index = fit._fitted, fit._results.cohort, fit._fitted.measured_index(marker)
+    visits, own_marker = measure(fitted.design, cohort, index), fitted.structure.markers[index]
     if ids is None:
         rich = np.flatnonzero(visits.counts >= max(np.median(visits.counts), 1))
         chosen = rich[np.argsort(cohort.entry[rich], kind="stable")][spaced(len(rich), 6)]
     else:
-        chosen = _find(list(ids), cohort.ids)
-    coefs = fitted.parameters.coefs[index]
+        chosen = find(list(ids), cohort.ids)
     ax = style.prepare(ax, fitted.design.formulas.time, fitted.design.formulas.markers[index].response.text)
     lines = []
     for place, subject in enumerate(chosen):
         own, colour = visits.subject == subject, style.PALETTE[place % len(style.PALETTE)]
-        times = np.linspace(visits.time[own].min(initial=cohort.entry[subject]), cohort.exit[subject], 100)
-        path = path_at(fitted.design, "value", index, cohort, np.full(len(times), subject), times)
-        curve = path.fixed @ coefs + path.random @ fit._results.effects[subject, fitted.structure.spans[index]]
-        lines += ax.plot(times, family.mean(curve), color=colour, label=str(cohort.ids[subject]))
+        times = curve_times(fitted, index, visits.time[own], cohort.entry[subject], cohort.exit[subject])
+        readings = planned_readings(fitted.design, cohort, index, who := np.full(len(times), subject), times)
+        curve = own_marker.mean(*readings.at(fitted.structure, fitted.parameters, fit._results.effects[who]))
+        lines += ax.plot(times, curve, color=colour, label=str(cohort.ids[subject]))
         ax.plot(visits.time[own], visits.response[own], "o", color=colour, markersize=3.5, alpha=0.7)
     style.legend(ax, lines, title=cohort.ids.name, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
@@ -136,80 +133,17 @@ def hazard_ratios(fit: JointFit, *, level: float = 0.95, ax: Axes | None = None)
     return ax
 
 
-def prediction(
-    fit: JointFit,
-    id: Any,
-    *,
-    landmarks: Sequence[float],
-    until: float,
-    visits: Any = None,
-    subjects: Any = None,
-    marker: str | None = None,
-    level: float = 0.95,
-    ax: Sequence[Axes] | None = None,
-) -> Sequence[Axes]:
-    """Plot how one subject's predicted survival changes as visits accrue, with one panel per landmark.
-
-    Parameters
-    ----------
-    fit : JointFit
-    id : any
-        The subject.
-    landmarks : list of float
-        The times at which predictions are made.
-    until : float
-        The last time that is predicted.
-    visits, subjects : DataFrame, optional
-        Tables that hold the subject, if they are not one of the fitted.
-    marker : str, optional
-        Which marker to show, if there are several.
-    level : float
-        The bands' coverage.
-    ax : list of Axes, optional
-        One for each landmark.
-
-    Returns
-    -------
-    list of Axes
-    """
-    fitted, index = fit._fitted, fit._fitted.marker_index(marker)
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        size = (1 + 2.7 * len(landmarks), 3)
-        ax = plt.subplots(
-            1, len(landmarks), figsize=size, sharex=True, sharey=True, layout="constrained", squeeze=False
-        )[1][0]
-    panels, link = list(np.ravel(np.array(ax, dtype=object))), fitted.structure.markers[index].family.mean
-    if len(panels) != len(landmarks):
-        raise ValueError(
-            f"`ax` has {len(panels)} axes, and each of the {len(landmarks)} landmarks needs its own. Pass those of "
-            f"plt.subplots(1, {len(landmarks)}), or leave `ax` out."
-        )
-    for panel, landmark in zip(panels, landmarks):
-        request = read_request(
-            fit._results, (visits, subjects), landmark, (np.linspace(landmark, until, 60), None), 400, level, None, 0
-        )
-        request = request.select(_find([id], request.cohort.ids))
-        seen = measure(fitted.design, request.cohort, index)
-        past = np.linspace(seen.time.min(initial=min(request.cohort.entry[0], landmark)), landmark, 40)
-        name = fitted.design.formulas.markers[index].response.text
-        style.prepare(panel, fitted.design.formulas.time, name if panel is panels[0] else "")
-        style.band(
-            panel, past, link(np.array(forecast_marker(replace(request, times=past[None]), index))[:, 0, 0]), style.RED
-        )
-        panel.plot(seen.time, seen.response, "o", color=style.RED, markersize=4)
-        panel.axvline(landmark, color=style.GREY, linewidth=0.8, linestyle=":")
-        panel.set_title(f"Visits up to {landmark:g}", fontsize="medium")
-        twin = style.second_axis(panel, "Survival" if panel is panels[-1] else "", style.BLUE)
-        style.band(twin, request.times[0], np.array(forecast_survival(request))[:, 0, 0], style.BLUE)
-        twin.set_ylim(0, 1.02)
-        twin.tick_params(labelright=panel is panels[-1])
-    warn_outside_follow_up(request)
-    return panels
+def curve_times(fitted: FittedModel, marker: int, visits: Array, first: float, last: float) -> Array:
+    """Where to draw a subject's mean: at the visits alone, if each has trials or an exposure of its own."""
+    formulas = fitted.design.formulas
+    formula, limits = formulas.markers[marker], fitted.structure.markers[marker].limits
+    if formulas.covariates([*formula.offsets, *(own for name, own in formula.given.items() if name not in limits)]):
+        return np.unique(visits)
+    return np.linspace(visits.min(initial=first), visits.max(initial=last), 60)
 
 
-def _find(wanted: list[Any], ids: pd.Index) -> Any:
+def find(wanted: list[Any], ids: pd.Index) -> Any:
+    """The places of some subjects."""
     if ((found := match_ids(pd.Index(wanted), ids)) < 0).any():
         raise DataError(f"There is no subject with the id {some(np.array(wanted, dtype=object)[found < 0])}.")
     return found

@@ -57,6 +57,18 @@ def band(ax: Axes, x: Array, curve: Any, colour: str, label: str | None = None, 
     ax.plot(x, curve[0], color=colour, label=label, drawstyle="steps-post" if steps else "default")
 
 
+def profile_bands(ax: Axes, table: Any, length: int, columns: list[str], steps: bool = False) -> None:
+    """Draw a band for each `length` rows of a table, labelled by the columns before `time` that tell them apart."""
+    keys, first = table.iloc[::length, : table.columns.get_loc("time")], len(ax.collections)
+    keys, drawn = keys.loc[:, keys.nunique() > 1], len(ax.lines)
+    for index in range(len(keys)):
+        own = table.iloc[index * length : (index + 1) * length].sort_values("time")
+        label = ", ".join(f"{name} = {values.iloc[index]}" for name, values in keys.items())
+        band(ax, own["time"], own[columns].to_numpy().T, PALETTE[(first + index) % len(PALETTE)], label, steps)
+    if keys.shape[1]:
+        legend(ax, list(ax.lines[drawn:]))
+
+
 def binned_means(ax: Axes, x: Array, y: Array) -> None:
     """Draw the mean of y, with two standard errors, in bins of x of equal size."""
     bins = np.array_split(np.argsort(x), int(np.clip(len(x) // 25, 1, 10)))

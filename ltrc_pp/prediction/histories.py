@@ -41,8 +41,8 @@ def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: An
     sources = replace(
         sources,
         time=time,
-        subject_columns=_conform(design, table, sources.subject_columns, known_by_then),
-        visit_columns=_conform(design, sources.visits, sources.visit_columns, seen),
+        subject_columns=conform(design, table, sources.subject_columns, known_by_then),
+        visit_columns=conform(design, sources.visits, sources.visit_columns, seen),
     )
     usable, notes = usable_subjects(sources, {formulas.causes[0].entry.text: np.isnan(start)}, formulas, known_by_then)
     number = np.append(np.where(usable, np.cumsum(usable) - 1, -1), -1)
@@ -113,7 +113,7 @@ def _until(subject: Array, start: Array, marks: Array) -> Spells:
     return Spells(subject, start, np.where(is_last, np.maximum(marks[subject], start), np.roll(start, -1)))
 
 
-def _conform(design: Design, table: Table, frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
+def conform(design: Design, table: Table, frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
     """Give covariates the types and levels that they had in the fit. Only the marked rows matter."""
     conformed = {}
     for name, values in frame.items():

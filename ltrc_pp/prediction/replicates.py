@@ -1,6 +1,6 @@
 """Cohorts drawn from a fit: the same subjects, entries and covariates, with new random effects, events and visits."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +11,12 @@ from ltrc_pp.bayes.draws import posterior_xs, require_same_effects
 from ltrc_pp.data.cohort import Cohort, Spells
 from ltrc_pp.design import rows
 from ltrc_pp.design.design import strata_at
-from ltrc_pp.design.inputs import Path
-from ltrc_pp.design.measurements import Measurements, measure
-from ltrc_pp.design.paths import path_at
 from ltrc_pp.em.points import with_ones
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import DataError, require_count, require_memory, some
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
-from ltrc_pp.models.structure import family_values
+from ltrc_pp.models.visits import Readings, planned_readings, real_readings
 from ltrc_pp.prediction.exposure import Exposure, expose
 from ltrc_pp.prediction.schedules import Schedule, draw_schedule, longest_follow_up
 from ltrc_pp.progress import counting, progress_bar
@@ -35,7 +32,7 @@ class Replicate(NamedTuple):
     exit: Array  # (n,)
     cause: Array  # (n,) −1 for the censored
     visits: Schedule
-    responses: tuple[Array, ...]  # (visits,) per marker, NaN where it is not measured
+    responses: Mapping[int, Array]  # (visits,) per measured marker, NaN where it is not measured
 
 
 def replicate(results: Results, count: int, posterior: Any, seed: int | None) -> Iterator[Replicate]:
@@ -47,11 +44,11 @@ def replicate(results: Results, count: int, posterior: Any, seed: int | None) ->
         require_same_effects(fitted, posterior)
         xs = posterior_xs(fitted, posterior, count)
     resolution, pieces = results.maximum.resolution, _pieces(fitted, cohort)
-    during = _exposure(fitted, cohort, pieces, resolution if resolution == rows.EXACT else rows.LADDER[0])
+    during = _exposure(fitted, cohort, pieces, resolution if resolution in rows.EXACT_LADDER else rows.LADDER[0])
     late = np.flatnonzero((cohort.entry > cohort.origin) & fitted.conditional)
     waiting = Spells(late, np.full(len(late), cohort.origin), cohort.entry[late])
     before = _exposure(fitted, cohort, waiting, resolution) if len(late) else None
-    measured = [measure(fitted.design, cohort, index) for index in range(len(cohort.responses))]
+    measured = [real_readings(fitted.design, cohort, index) for index in fitted.design.formulas.measured]
     with progress_bar("Simulating", count, results.progressbar) as advance:
         for index in counting(range(count), advance):
             x = xs[index % len(xs)]
@@ -60,12 +57,9 @@ def replicate(results: Results, count: int, posterior: Any, seed: int | None) ->
                 if before is not None:
                     effects[late] = _survivors_effects(before, x, rng, cohort.ids[late])
                 time, cause = _first_events(during, cohort, pieces, x, effects, rng)
-                stop, visits = draw_schedule(cohort, time, rng)
-                responses = [
-                    _measure(fitted, cohort, marker, own, visits, x, effects, rng)
-                    for marker, own in enumerate(measured)
-                ]
-            yield Replicate(np.minimum(time, stop), np.where(time <= stop, cause, -1), visits, tuple(responses))
+                stop, visits = draw_schedule(cohort, time, cause, rng)
+                responses = {own.marker: _measure(fitted, cohort, own, visits, x, effects, rng) for own in measured}
+            yield Replicate(np.minimum(time, stop), np.where(time <= stop, cause, -1), visits, responses)
 
 
 def _pieces(fitted: FittedModel, cohort: Cohort) -> Spells:
@@ -74,7 +68,7 @@ def _pieces(fitted: FittedModel, cohort: Cohort) -> Spells:
     stop = np.where(spells.is_last, longest_follow_up(cohort)[spells.subject], spells.stop)
     periods = int(np.clip(_MOST_PIECES // len(cohort), 30, _PERIODS))
     edges = events[spaced(len(events), periods)]
-    if not fitted.design.is_step:
+    if len(fitted.design.steps) < len(fitted.design.causes):
         edges = np.union1d(edges, np.linspace(spells.start.min(), stop.max(), periods // 2))
     first, last = np.searchsorted(edges, spells.start, side="right"), np.searchsorted(edges, stop)
     counts = np.where(stop > spells.start, last - first + 1, 0)
@@ -147,37 +141,36 @@ def _first_events(
 
 def _time_at(fitted: FittedModel, cohort: Cohort, x: Array, cause: int, pieces: Spells, share: Array) -> Array:
     """The time by which a share of each piece's baseline hazard has passed."""
-    if not fitted.design.is_step:
+    if cause not in fitted.design.steps:
         return np.maximum(pieces.start + share * (pieces.stop - pieces.start), np.nextafter(pieces.start, np.inf))
     stratum = strata_at(fitted.design, fitted.design.causes[cause], cohort, pieces.subject, pieces.stop)
-    first, last = (fitted.grid.through(cause, stratum, edge) for edge in (pieces.start, pieces.stop))
+    first, last = (fitted.jumps.through(cause, stratum, edge) for edge in (pieces.start, pieces.stop))
     totals = np.append(0.0, np.cumsum(np.exp(x[fitted.scaling.size :])))
     place = np.searchsorted(totals, totals[first] + share * (totals[last] - totals[first]), side="right") - 1
-    return np.where(last > first, fitted.grid.time[np.clip(place, first, last - 1)], pieces.stop)
+    return np.where(last > first, fitted.jumps.time[np.clip(place, first, last - 1)], pieces.stop)
 
 
 def _measure(
     fitted: FittedModel,
     cohort: Cohort,
-    marker: int,
-    own: Measurements,
+    real: Readings,
     visits: Schedule,
     x: Array,
     effects: Array,
     rng: np.random.Generator,
 ) -> Array:
     """One marker at the visits. Nobody is lent measurements of a marker that they never had."""
-    structure, seen = fitted.structure, ~np.isnan(cohort.responses[marker])
-    taken = seen[visits.source] & (own.counts[visits.subject] > 0)
-    subject, lent = visits.subject[taken], visits.lent[taken]
-    path = Path(*(design[np.cumsum(seen)[visits.source[taken]] - 1] for design in own.path))
+    structure, seen = fitted.structure, ~np.isnan(cohort.responses[real.marker])
+    taken = seen[visits.source] & (real.own.counts[visits.subject] > 0)
+    kept, lent, response = taken & ~visits.lent, taken & visits.lent, np.full(len(taken), np.nan)
+    parameters, marker = structure.unpack(fitted.scaling.theta(x)), structure.markers[real.marker]
+
+    def draw(readings: Readings) -> Array:
+        return marker.draw(rng, *readings.at(structure, parameters, effects[readings.own.subject]))
+
+    response[kept] = draw(real)[np.cumsum(seen)[visits.source[kept]] - 1]
     if lent.any():
-        extra = path_at(fitted.design, "value", marker, cohort, subject[lent], visits.time[taken][lent])
-        path.fixed[lent], path.random[lent] = extra
-    parts, family = structure.unpack(fitted.scaling.theta(x)), structure.markers[marker].family
-    trajectory = path.fixed @ parts.coefs[marker] + np.sum(
-        path.random * effects[subject, structure.spans[marker]], axis=1
-    )
-    response = np.full(len(taken), np.nan)
-    response[taken] = family.random(rng, trajectory, *family_values(family, parts.extras[marker]).values())
+        response[lent] = draw(
+            planned_readings(fitted.design, cohort, real.marker, visits.subject[lent], visits.time[lent])
+        )
     return response

@@ -64,7 +64,7 @@ def warn_outside_follow_up(request: Request) -> None:
         if (past := (last > (ends + rounding(ends))[stratum]) & (last > marks)).any():
             own = stratum[past][0]
             where = f" for '{cause.formula.name}' in stratum {cause.strata[own]}" if cause.strata[own] else ""
-            how = "stays flat there, so survival is overstated" if design.is_step else "is extrapolated there"
+            how = "stays flat there, so survival is overstated" if cause.is_step else "is extrapolated there"
             warn(
                 f"Times up to {last[past].max():g} (ids {some(cohort.ids[past])}) lie beyond the last event time and "
                 f"the end of follow-up{where}, {ends[own]:g}. Λ {how}.",

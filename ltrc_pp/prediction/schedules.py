@@ -3,6 +3,8 @@
 The censored keep their own visits and exit. Whoever had an event goes on with the visits of someone who was followed
 for longer, and so on until one of those was censored. That draws the censoring time from the reverse Kaplan-Meier curve
 of the time since entry (Efron's redistribution to the right).
+
+If visits after exit were kept, an event of a cause that they follow does not end the subject's own visits.
 """
 
 from typing import NamedTuple
@@ -28,7 +30,7 @@ def longest_follow_up(cohort: Cohort) -> Array:
     return np.where(cohort.cause >= 0, np.maximum(longest, cohort.exit), cohort.exit)
 
 
-def draw_schedule(cohort: Cohort, event_time: Array, rng: np.random.Generator) -> tuple[Array, Schedule]:
+def draw_schedule(cohort: Cohort, event_time: Array, cause: Array, rng: np.random.Generator) -> tuple[Array, Schedule]:
     """Each subject's censoring time, and their visits until that or their event."""
     length, count = cohort.exit - cohort.entry, len(cohort.visit_time)
     ranks = pairs(length, cohort.cause < 0)  # of two who leave at once, the censored one leaves later
@@ -51,5 +53,10 @@ def draw_schedule(cohort: Cohort, event_time: Array, rng: np.random.Generator) -
         )
         stop[going] = np.maximum(cohort.entry[going] + length[lender[going]], cohort.exit[going])
     stop, visits = np.minimum(stop, longest_follow_up(cohort)), Schedule(*map(np.concatenate, zip(*parts)))
-    kept = np.flatnonzero(visits.time <= np.minimum(stop, event_time)[visits.subject])
-    return stop, take(visits, kept[np.lexsort((visits.time[kept], visits.subject[kept]))])
+    kept = visits.time <= np.minimum(stop, event_time)[visits.subject]
+    if (later_on := cohort.visit_time > cohort.exit[cohort.visit_subject]).any():
+        goes_on = (event_time > stop) | np.isin(cause, cohort.cause[cohort.visit_subject[later_on]])
+        np.maximum.at(last_seen := cohort.exit.copy(), cohort.visit_subject, cohort.visit_time)
+        kept = np.where(visits.lent, kept & (visits.time > last_seen[visits.subject]), kept | goes_on[visits.subject])
+    visits = take(visits, kept)
+    return stop, take(visits, np.lexsort((visits.time, visits.subject)))

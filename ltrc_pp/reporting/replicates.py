@@ -8,6 +8,7 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.levels import as_written
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.models.names import unused
@@ -33,9 +34,11 @@ def replicate_tables(study: Study, replicates: Iterable[Replicate]) -> Replicate
 
 
 def _visits(formulas: Formulas, cohort: Cohort, replicate: Replicate) -> pd.DataFrame:
-    visits, measured = replicate.visits, ~np.isnan(replicate.responses).all(axis=0)
+    visits, measured = replicate.visits, ~np.isnan(list(replicate.responses.values())).all(axis=0)
     columns: dict[str, Any] = {formulas.group: cohort.ids[visits.subject], formulas.time: visits.time}
-    columns |= {_name(marker.response): own for marker, own in zip(formulas.markers, replicate.responses)}
+    for index, drawn in replicate.responses.items():
+        response = formulas.markers[index].response
+        columns[_name(response)] = as_written(drawn, response.memory.levels)
     covariates = cohort.visit_columns[list(cohort.carried)].reindex(np.where(visits.lent, -1, visits.source))
     covariates = covariates.reset_index(drop=True)
     covariates = covariates.mask(pd.Series(visits.lent), covariates.groupby(visits.subject).ffill(), axis=0)

@@ -11,12 +11,14 @@ from ltrc_pp.models.names import roles
 
 
 def summary_table(fitted: FittedModel, params: pd.Series, errors: Array, level: float) -> pd.DataFrame:
-    """Wald intervals: on the log scale for what is positive, and on Fisher's scale for correlations."""
+    """Wald intervals: on the log scale if positive, the logit for a chance, and Fisher's scale for a correlation."""
     role, estimate = np.array(roles(fitted.design, fitted.structure)), params.to_numpy()
     reach = special.ndtri((1 + check_level(level)) / 2) * np.array([[-1], [1]]) * errors
     with np.errstate(all="ignore"):
         limits = np.where(np.isin(role, ("positive", "sd")), estimate * np.exp(reach / estimate), estimate + reach)
         limits = np.where(role == "corr", np.tanh(np.arctanh(estimate) + reach / (1 - estimate**2)), limits)
+        odds = special.logit(estimate) + reach / (estimate * (1 - estimate))
+        limits = np.where(role == "probability", special.expit(odds), limits)
         if is_singular(fitted):
             limits[:, np.isin(role, ("sd", "corr"))] = np.nan
         columns = {

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ltrc_pp.design.design import Design
-from ltrc_pp.errors import counted
+from ltrc_pp.errors import counted, some
+from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.inference.fitted import FittedModel, is_singular
 from ltrc_pp.inference.verdict import Counts, Verdict
 from ltrc_pp.models.log_prior import Prior
+from ltrc_pp.models.marker import Marker
 from ltrc_pp.models.structure import Structure
 
 _WIDTH = 110
@@ -52,8 +54,10 @@ def model_page(
     return Page(f"Joint model: {_kind(design, conditional)}", facts)
 
 
-def fit_page(fitted: FittedModel, verdict: Verdict, table: pd.DataFrame) -> Page:
-    """Describe a fit."""
+def fit_page(
+    fitted: FittedModel, verdict: Verdict, table: pd.DataFrame, doubts: Sequence[tuple[int, float, float]]
+) -> Page:
+    """Describe a fit. `doubts` are rows of the table, with their errors by the sandwich and by the information."""
     method, steps = (
         {"em": "EM", "mcem": "Monte Carlo EM"}[verdict.method],
         counted(len(verdict.history) - 1, "iteration"),
@@ -70,9 +74,16 @@ def fit_page(fitted: FittedModel, verdict: Verdict, table: pd.DataFrame) -> Page
         facts += _priors(
             "Priors", lines | ({"random_corr": Prior("LKJ", {"eta": prior.eta})} if prior.eta != 1 else {})
         )
-    return Page(
-        title, _facts(fitted.design, fitted.structure, verdict.counts) + facts, table, _notes(fitted, verdict.counts)
-    )
+    notes = _notes(fitted, verdict.counts)
+    if doubts:
+        errors = some(f"{table.index[row]} ({robust:.2g} against {plain:.2g})" for row, robust, plain in doubts)
+        notes.insert(
+            0,
+            f"The sandwich and the information give standard errors that differ by more than chance allows: {errors}. "
+            "The model may be missing heavy tails, a ceiling or unequal variances. Mend that, or "
+            "report summary(kind='sandwich').",
+        )
+    return Page(title, _facts(fitted.design, fitted.structure, verdict.counts) + facts, table, notes)
 
 
 def _priors(heading: str, priors: Mapping[str, Prior]) -> list[tuple[str, str]]:
@@ -80,12 +91,21 @@ def _priors(heading: str, priors: Mapping[str, Prior]) -> list[tuple[str, str]]:
 
 
 def _kind(design: Design, conditional: bool) -> str:
-    return f"{'conditional' if conditional else 'modified'} likelihood, {design.causes[0].baselines[0].name} baseline"
+    kinds = dict.fromkeys(cause.baselines[0].name.replace("_", " ") for cause in design.causes)
+    baselines = f"{' and '.join(kinds)} baseline{'s' * (len(kinds) > 1)}"
+    return f"{'conditional' if conditional else 'modified'} likelihood, {baselines}"
+
+
+def _measure(formula: MarkerFormula, structure: Structure, marker: Marker, visits: int) -> str:
+    if marker.owner is None:
+        return f"{marker.family.name}, {counted(visits, 'visit')}"
+    role = structure.markers[marker.owner].parameter(formula.parameter).role
+    return {"positive": "log scale", "probability": "logit scale"}.get(role, "its own scale")
 
 
 def _facts(design: Design, structure: Structure, counts: Counts) -> list[tuple[str, str]]:
     facts = [
-        (f"Marker {formula.name}", f"{formula.text}  [{marker.family.name}, {counted(visits, 'visit')}]")
+        (f"Marker {formula.name}", f"{formula.text}  [{_measure(formula, structure, marker, visits)}]")
         for formula, marker, visits in zip(design.formulas.markers, structure.markers, counts.visits)
     ]
     facts += [
@@ -98,6 +118,7 @@ def _facts(design: Design, structure: Structure, counts: Counts) -> list[tuple[s
     facts += [("Random effects", "multivariate t; random_sd and random_corr describe its scale")] * structure.heavy
     weights = f"; their weights add up to {counts.total_weight:,.6g}" if counts.weighted else ""
     facts.append(("Subjects", f"{counts.subjects:,}, of whom {counts.late:,} entered late{weights}"))
+    facts += [("After exit", f"{counted(counts.later, 'visit')} kept")] * bool(counts.later)
     return facts + [("Left out", note) for note in counts.left_out]
 
 
@@ -136,6 +157,16 @@ def _notes(fitted: FittedModel, counts: Counts) -> list[str]:
         notes.append(
             f"There is no event between times {start:.3g} and {stop:.3g}. In such stretches a light penalty keeps the "
             "spline baseline finite; the log-likelihood is reported without it."
+        )
+    if freedoms := ", ".join(f"{each.freedom:.1f}" for each in fitted.smoothed):
+        notes.append(
+            f"A penalized spline's smoothness is estimated, and leaves it {freedoms} effective coefficients; 2 is a "
+            "straight line in log λ. The log-likelihood is without the penalty."
+        )
+    if counts.later:
+        notes.append(
+            "The visits after exit are taken to follow the same trajectory as before: the event must change neither "
+            "the marker nor, beyond what the earlier measurements tell, who is still measured."
         )
     if counts.weighted:
         notes.append(

@@ -1,7 +1,8 @@
 """Putting a saved fit together again. The file may come from a stranger, so all that it says is checked first."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort, Spells
 from ltrc_pp.design.baselines import BASELINES
-from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, check_size, learn_strata
+from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, check_design, learn_strata
 from ltrc_pp.design.follow_up import FollowUp, follow_up_of
 from ltrc_pp.design.inputs import Basis
 from ltrc_pp.design.matrices import Matrix, untrained
@@ -32,10 +33,11 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.parallel import available_threads
 from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.sandwich import Sandwich
 from ltrc_pp.inference.verdict import Counts, Verdict
 from ltrc_pp.models.assembly import assemble
 from ltrc_pp.models.associations import Association, needs_of, read_associations
-from ltrc_pp.models.families import FAMILIES, Family
+from ltrc_pp.models.families import FAMILIES, Family, traits
 from ltrc_pp.models.log_prior import LogPrior, Prior, Term
 from ltrc_pp.models.structure import Structure, structure_of
 from ltrc_pp.models.study import Study
@@ -53,25 +55,44 @@ class UserCode:
 
 
 def open_fit(path: str | os.PathLike[str], code: UserCode) -> Results:
-    """Read a file, or refuse it by name."""
+    """Read a fit, or refuse the file by name."""
     version, state = container.read(path)
+    if "bootstrap" in state:
+        raise DataError(f"'{path}' holds a bootstrap, and no whole fit. Open it with load_bootstrap().")
+    with _refusing(path):
+        return _results(_fitted(state, version, code), state, version)
+
+
+def open_bootstrap(path: str | os.PathLike[str], code: UserCode) -> tuple[FittedModel, dict[str, Any]]:
+    """Read a bootstrap's model and its own state, or refuse the file by name."""
+    version, state = container.read(path)
+    if "bootstrap" not in state:
+        raise DataError(f"'{path}' holds no bootstrap. Open a fit with load().")
+    with _refusing(path):
+        shapes.check_bootstrap(fitted := _fitted(state, version, code), state["bootstrap"])
+        return fitted, state["bootstrap"]
+
+
+@contextmanager
+def _refusing(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
-            return _results(state, version, code)
+            yield
     except FormulaError as error:
         raise FormulaError(f"'{path}' cannot be loaded. {error}") from error
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise DataError(f"'{path}' is damaged: it does not hold a whole fit.") from error
 
 
-def _results(state: dict[str, Any], version: int, code: UserCode) -> Results:
+def _fitted(state: dict[str, Any], version: int, code: UserCode) -> FittedModel:
+    """The model. The state is brought up to the current format on the way."""
     associations = _associations(state["design"]["associations"], code)
-    formulas = _formulas(state["design"], code)
-    state = migrations.upgrade(state, version, formulas)
-    design, data = _design(state["design"], formulas, associations), state.get("data")
-    families, heavy = _families(state["design"], formulas, code), state["design"].get("heavy") is True
-    structure = structure_of(design, families, associations, heavy)
-    fitted = FittedModel(
+    families = _families(state["design"], code)
+    formulas = _formulas(state["design"], code, associations, families)
+    migrations.upgrade(state, version, formulas)
+    design = _design(state["design"], formulas)
+    structure = structure_of(design, partial(_family, families), associations, state["design"].get("heavy") is True)
+    return FittedModel(
         design,
         bool(state["conditional"]),
         tuple(Basis(**basis) for basis in state["bases"]),
@@ -82,6 +103,10 @@ def _results(state: dict[str, Any], version: int, code: UserCode) -> Results:
         state["x"],
         _prior(state["prior"], structure) if "prior" in state else None,
     )
+
+
+def _results(fitted: FittedModel, state: dict[str, Any], version: int) -> Results:
+    design, formulas, data = fitted.design, fitted.design.formulas, state.get("data")
     history, counts = [Iteration(*row) for row in state["record"]["history"]], Counts(**state["record"]["counts"])
     record, reopen = Verdict(**state["record"] | {"counts": counts, "history": history}), None
     if data is not None:
@@ -92,7 +117,7 @@ def _results(state: dict[str, Any], version: int, code: UserCode) -> Results:
             fitted = replace(fitted, follow_up=follow_up_of(design, cohort))
         reopen = partial(_reopen, fitted, cohort, Resolution(*data["resolution"]), data["points"], data["x"])
     results = Results(fitted, record, reopen)
-    results.information, results.sandwich = Information(**state["information"]), state["sandwich"]
+    results.information, results.sandwich = Information(**state["information"]), Sandwich(**state["sandwich"])
     results.fingerprints = state["fingerprints"]
     if data is not None:
         results.effects = data["effects"]
@@ -131,14 +156,20 @@ def _associations(saved: Mapping[str, Any], code: UserCode) -> tuple[Association
     return associations
 
 
-def _formulas(state: Mapping[str, Any], code: UserCode) -> Formulas:
+def _formulas(
+    state: Mapping[str, Any],
+    code: UserCode,
+    associations: tuple[Association, ...],
+    families: Mapping[str, Family | None],
+) -> Formulas:
     context = {**code.context, **state["constants"]}
     formulas = read_formulas(
         state["longitudinal"],
         state["survival"],
         state["time"],
-        list(state["associations"]),
+        needs_of(associations),
         context,
+        lambda name: traits(_family(families, name)),
         state.get("independent"),
     )
     own = {name for name, value in context.items() if callable(value)}
@@ -151,36 +182,43 @@ def _formulas(state: Mapping[str, Any], code: UserCode) -> Formulas:
     return formulas
 
 
-def _families(state: Mapping[str, Any], formulas: Formulas, code: UserCode) -> list[Family]:
-    families = []
-    for formula, name, parameters in zip(formulas.markers, state["families"], state["family_parameters"], strict=True):
-        family = FAMILIES[name]() if name else code.family.get(formula.name)
-        if family is None or family.parameters != tuple(parameters):
-            raise FormulaError(f"Marker '{formula.name}' has a family of your own. Pass it to load() in `family`.")
-        families.append(family)
+def _families(state: Mapping[str, Any], code: UserCode) -> dict[str, Family | None]:
+    """Each marker's family; None for a user's own that was not passed."""
+    families = {}
+    for marker, name, parameters in zip(
+        state["longitudinal"], state["families"], state["family_parameters"], strict=True
+    ):
+        family = FAMILIES[name]() if name else code.family.get(marker)
+        families[marker] = family if family is not None and family.parameters == tuple(parameters) else None
     return families
 
 
-def _design(state: Mapping[str, Any], formulas: Formulas, associations: tuple[Association, ...]) -> Design:
+def _family(families: Mapping[str, Family | None], marker: str) -> Family:
+    if (family := families[marker]) is None:
+        raise FormulaError(f"Marker '{marker}' has a family of your own. Pass it to load() in `family`.")
+    return family
+
+
+def _design(state: Mapping[str, Any], formulas: Formulas) -> Design:
     kinds, context, markers, causes = state["kinds"], formulas.context, [], []
     saved = [*(each for own in state["markers"] for each in own), *(own["matrix"] for own in state["causes"])]
     require_within(sum(len(each["columns"]) for each in saved), "columns", formulas.markers[0].text)
     _remember(formulas.outside_terms, state["memories"])
     for formula, own in zip(formulas.markers, state["markers"], strict=True):
-        fixed, *random = (
-            _matrix(untrained(terms, context), each, kinds) for terms, each in zip(formula.parts, own, strict=True)
-        )
+        matrices = [untrained(terms, context) for terms in formula.parts]
+        matrices[0] = replace(matrices[0], skipped=int(formula.ordinal))
+        fixed, *random = (_matrix(matrix, each, kinds) for matrix, each in zip(matrices, own, strict=True))
         markers.append(MarkerDesign(formula, fixed, tuple(random)))
     for cause, own in zip(formulas.causes, state["causes"], strict=True):
         matrix = _matrix(untrained(cause.terms, context, cause.marker_terms), own["matrix"], kinds)
         baselines = (
-            BASELINES[state["baseline"]](**{name: tuple(value) for name, value in each.items()})
+            BASELINES[own["baseline"]](
+                **{key: tuple(value) if isinstance(value, list) else value for key, value in each.items()}
+            )
             for each in own["baselines"]
         )
         causes.append(CauseDesign(cause, matrix, tuple(own["strata"]), tuple(baselines)))
-    return check_size(
-        Design(formulas, tuple(markers), tuple(causes), needs_of(associations), kinds, state["time_scale"])
-    )
+    return check_design(Design(formulas, tuple(markers), tuple(causes), kinds, state["time_scale"]))
 
 
 def _remember(expressions: Sequence[Expression], memories: Sequence[Mapping[str, Any]]) -> None:

@@ -14,12 +14,22 @@ from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.terms import Term
 
 
-def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> dict[str, Any]:
-    """The state in the current format. `formulas` are read from its text, which every format keeps in one place."""
-    return _from_format_1(state, formulas) if version == 1 else state
+def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:
+    """Bring a state to the current format. `formulas` are read from its text, which every format keeps in one place."""
+    if version <= 1:
+        _from_format_1(state, formulas)
+    if version <= 2:
+        _from_format_2(state)
 
 
-def _from_format_1(state: dict[str, Any], formulas: Formulas) -> dict[str, Any]:
+def _from_format_2(state: dict[str, Any]) -> None:
+    """Format 2 had one form of baseline for all causes, and did not keep how precise the sandwich is."""
+    state["sandwich"] = {"covariance": state["sandwich"], "freedom": np.full(len(state["sandwich"]), np.nan)}
+    for cause in state["design"]["causes"]:
+        cause["baseline"] = state["design"]["baseline"]
+
+
+def _from_format_1(state: dict[str, Any], formulas: Formulas) -> None:
     """Format 1 kept what formulaic had learned for each matrix, and nothing for a response, a time or a stratum."""
     design, grid = state["design"], state["grid"]
     for formula, matrices in zip(formulas.markers, design["markers"], strict=True):
@@ -37,7 +47,6 @@ def _from_format_1(state: dict[str, Any], formulas: Formulas) -> dict[str, Any]:
         for index, own in enumerate(ends):
             np.maximum.at(own, grid["stratum"][grid["cause"] == index], times[grid["cause"] == index])
         state["follow_up"] = {"first": first, "ends": ends, "typical": design["time_scale"], "lead": 0.0}
-    return state
 
 
 def _memories(terms: tuple[Term, ...], placeholders: Any, transforms: Mapping[str, Any]) -> list[dict[str, Any]]:

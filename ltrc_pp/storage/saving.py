@@ -14,8 +14,9 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.matrices import Matrix
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
-from ltrc_pp.models.families import FAMILIES
+from ltrc_pp.models.families import is_built_in
 from ltrc_pp.models.structure import Structure
 
 
@@ -25,26 +26,12 @@ def to_state(results: Results, data: bool) -> dict[str, Any]:
     if not data:  # the notes on rows that were left out name subjects
         notes = [re.sub(r" \(ids .*\)", "", note, flags=re.DOTALL) for note in record.counts.left_out]
         record = replace(record, counts=replace(record.counts, left_out=notes))
-    state = {
-        "design": _design_state(fitted.design, fitted.structure),
-        "conditional": fitted.conditional,
-        "bases": [basis._asdict() for basis in fitted.bases],
-        "grid": asdict(fitted.grid),
-        "at_risk": fitted.at_risk,
-        "follow_up": fitted.follow_up._asdict(),
-        "scaling": {name: getattr(fitted.scaling, name) for name in ("origin", "matrix", "mixing", "sizes")},
-        "x": fitted.x,
+    state = model_state(fitted) | {
         "record": asdict(record),
         "information": asdict(results.information),
-        "sandwich": results.sandwich,
+        "sandwich": results.sandwich._asdict(),
         "fingerprints": results.fingerprints,
     }
-    if prior := fitted.prior:
-        terms = [
-            {"label": label, "entries": entries, "distribution": own.distribution, "parameters": dict(own.parameters)}
-            for label, entries, own, _ in prior.terms
-        ]
-        state["prior"] = {"terms": terms, "eta": prior.eta}
     if data:
         state["data"] = {
             "cohort": _cohort_state(results.cohort),
@@ -56,9 +43,31 @@ def to_state(results: Results, data: bool) -> dict[str, Any]:
     return state
 
 
+def model_state(fitted: FittedModel) -> dict[str, Any]:
+    """The model and its estimates, which a saved bootstrap holds too."""
+    state = {
+        "design": _design_state(fitted.design, fitted.structure),
+        "conditional": fitted.conditional,
+        "bases": [basis._asdict() for basis in fitted.bases],
+        "grid": asdict(fitted.grid),
+        "at_risk": fitted.at_risk,
+        "follow_up": fitted.follow_up._asdict(),
+        "scaling": {name: getattr(fitted.scaling, name) for name in ("origin", "matrix", "mixing", "sizes")},
+        "x": fitted.x,
+    }
+    if prior := fitted.prior:
+        terms = [
+            {"label": label, "entries": entries, "distribution": own.distribution, "parameters": dict(own.parameters)}
+            for label, entries, own, _ in prior.terms
+        ]
+        state["prior"] = {"terms": terms, "eta": prior.eta}
+    return state
+
+
 def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
     formulas, families = design.formulas, [marker.family for marker in structure.markers]
-    used = {name for each in formulas.expressions for name in each.names}
+    terms = [factor for cause in formulas.causes for term in cause.terms for factor in term]
+    used = {name for each in [*formulas.expressions, *terms] for name in each.names}
     return {
         "longitudinal": {marker.name: marker.text for marker in formulas.markers},
         "survival": {cause.name: cause.text for cause in formulas.causes},
@@ -66,7 +75,7 @@ def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
         "independent": formulas.independent,
         "heavy": structure.heavy,
         "constants": {name: value for name, value in formulas.context.items() if name in used and not callable(value)},
-        "families": [own.name if type(own) in FAMILIES.values() else None for own in families],
+        "families": [own.name if is_built_in(own) else None for own in families],
         "family_parameters": [own.parameters for own in families],
         "associations": {each.name: each.needs for each in structure.associations},
         "markers": [[_matrix_state(matrix) for matrix in marker.matrices] for marker in design.markers],
@@ -74,12 +83,12 @@ def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
             {
                 "matrix": _matrix_state(own.covariates),
                 "strata": own.strata,
+                "baseline": own.baselines[0].name,
                 "baselines": [asdict(each) for each in own.baselines],
             }
             for own in design.causes
         ],
         "memories": [asdict(each.memory) for each in formulas.outside_terms],
-        "baseline": design.causes[0].baselines[0].name,
         "kinds": design.kinds,
         "time_scale": design.time_scale,
     }

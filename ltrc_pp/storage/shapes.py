@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.design.baselines import Spline
-from ltrc_pp.design.rows import EXACT, LADDER
+from ltrc_pp.design.baselines import PenalizedSpline, Piecewise, Spline
+from ltrc_pp.design.rows import EXACT_LADDER, LADDER
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
@@ -28,25 +28,19 @@ def require_small(learned: Any) -> None:
         values += each.size if isinstance(each, np.ndarray) else 1
         if isinstance(each, dict) and "knots" in each:
             require_within(np.size(each["knots"]) - 64, "knots", "a saved spline")  # its ends are repeated
+        if isinstance(each, dict) and each.get("levels") is not None and "by_row" in each:
+            require_within(len(each["levels"]), "levels of a response", "a saved response")
     require_within(values, "values in a constant", "a saved term")
 
 
-def check_results(results: Results) -> None:
+def _check_model(fitted: FittedModel) -> None:
     """Refuse estimates whose shapes are not those of their model."""
-    fitted, information, record = results.fitted, results.information, results.verdict
     structure, scaling, grid, times = fitted.structure, fitted.scaling, fitted.grid, len(fitted.grid.time)
     free = structure.places.factor.start
-    size, jumps = free + int(np.tril(structure.correlated).sum()), times * fitted.design.is_step
+    size, jumps = free + int(np.tril(structure.correlated).sum()), len(fitted.jumps.time)
     _shapes("scales", (scaling.origin, structure.size), (scaling.matrix, structure.size, size), (scaling.sizes, free))
     _shapes("estimates", (scaling.mixing, *[structure.effects] * 2), (fitted.x, size + jumps))
     _shapes("event times", (grid.time, times), (grid.cause, times), (grid.stratum, times), (fitted.at_risk, times))
-    _shapes("covariances", (information.covariance, size, size), (results.sandwich, size, size))
-    _shapes("covariances", (information.response, jumps, size), (information.spread, jumps))
-    _shapes(
-        "covariances",
-        (information.basis, jumps, len(information.excess)),
-        (information.excess, len(information.excess)),
-    )
     for basis, marker in zip(fitted.bases, structure.markers, strict=True):
         _shapes(
             "bases",
@@ -56,10 +50,45 @@ def check_results(results: Results) -> None:
         )
     _check_baselines(fitted)
     for term in fitted.prior.terms if fitted.prior else ():
-        _check_prior(term, len(results.labels))
-    counts = record.counts
+        _check_prior(term, size)
+
+
+def check_bootstrap(fitted: FittedModel, state: Mapping[str, Any]) -> None:
+    """Refuse resamples that are not those of their model."""
+    _check_model(fitted)
+    count = len(state["resamples"])
+    _shapes("resamples", (state["resamples"], count), (state["draws"], count, fitted.scaling.size))
+    for cause, stratum, times, values in state["curves"]:
+        require(type(cause) is type(stratum) is int and min(cause, stratum) >= 0, "resamples")
+        require(stratum < len(fitted.design.causes[cause].strata), "resamples")
+        _shapes("resamples", (times, len(times)), (values, count, len(times)))
+    require(all(isinstance(key, int) and isinstance(own, str) for key, own in state["failures"].items()), "resamples")
+    require(isinstance(state["interrupted"], bool), "resamples")
+
+
+def check_results(results: Results) -> None:
+    """Refuse covariances and reports that are not those of their model."""
+    _check_model(fitted := results.fitted)
+    structure, information, record = fitted.structure, results.information, results.verdict
+    size, jumps, counts = fitted.scaling.size, len(fitted.jumps.time), record.counts
+    _shapes("covariances", (results.sandwich.freedom, size))
+    _shapes("covariances", (information.covariance, size, size), (results.sandwich.covariance, size, size))
+    _shapes("covariances", (information.response, jumps, size), (information.spread, jumps))
+    _shapes(
+        "covariances",
+        (information.basis, jumps, len(information.excess)),
+        (information.excess, len(information.excess)),
+    )
     require(len(counts.events) == len(structure.causes) and len(counts.visits) == len(structure.markers), "counts")
-    numbers = [*counts.events, *counts.visits, counts.subjects, counts.late, counts.total_weight, record.log_likelihood]
+    numbers = [
+        *counts.events,
+        *counts.visits,
+        counts.subjects,
+        counts.late,
+        counts.later,
+        counts.total_weight,
+        record.log_likelihood,
+    ]
     numbers += [
         record.integration_error,
         fitted.design.time_scale,
@@ -89,7 +118,7 @@ def check_data(fitted: FittedModel, cohort: Cohort, data: Mapping[str, Any]) -> 
         _among(spells.subject, 0, count) and np.array_equal(spells.subject[spells.is_first], range(count)), "subjects"
     )
     require(set(fitted.design.kinds) == {*cohort.spell_columns, *cohort.visit_columns}, "covariates")
-    require(tuple(data["resolution"]) in (*LADDER, EXACT) and isinstance(data["points"], int), "settings")
+    require(tuple(data["resolution"]) in (*LADDER, *EXACT_LADDER) and isinstance(data["points"], int), "settings")
 
 
 def _check_baselines(fitted: FittedModel) -> None:
@@ -102,8 +131,11 @@ def _check_baselines(fitted: FittedModel) -> None:
             len(cause.baselines) == len(cause.strata) and all(isinstance(each, str) for each in cause.strata), "strata"
         )
         _shapes("strata", (ends, len(cause.strata)))
-        for each in (baseline for baseline in cause.baselines if isinstance(baseline, Spline)):
-            require(len(each.knots) > 1 and (np.diff(each.knots) >= 0).all() and np.size(each.gaps) < 100, "knots")
+        for each in (baseline for baseline in cause.baselines if isinstance(baseline, Spline | Piecewise)):
+            require(len(each.knots) > 1 and (np.diff(each.knots) >= 0).all(), "knots")
+            require(np.size(getattr(each, "gaps", ())) < 2000, "knots")
+            if isinstance(each, PenalizedSpline):
+                require(0 < each.smoothing < np.inf and 0 <= each.freedom <= len(each.labels), "penalties")
 
 
 def _check_prior(term: Term, parameters: int) -> None:

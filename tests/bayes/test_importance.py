@@ -45,6 +45,7 @@ def test_skewed_posteriors_of_a_cox_model_and_a_mixed_model_are_those_on_a_grid(
         assert_moments(draws[name], grid.ravel(), density.ravel())
 
 
+@pytest.mark.filterwarnings("ignore:.*handles ties as Breslow")
 def test_what_integrating_out_the_jumps_adds_has_the_slope_that_a_grid_gives():
     visits, subjects = small_tables(40)
     visits["y"] += np.random.default_rng(0).normal(size=len(visits))  # so that the jumps have much to learn from b

@@ -95,3 +95,22 @@ def test_heavy_tails_are_found_by_pymcs_own_sampler():
     assert fit.compare_posterior(idata).loc[ALPHA, "posterior_sd"] < 0.1
     with pytest.raises(ValueError, match="normal random effects"):
         fit.predict_survival(landmark=2, times=[4], posterior=idata)
+
+
+@pytest.mark.slow
+def test_nuts_agrees_with_em_for_thresholds_limits_and_a_formula_for_sigma():
+    (visits, subjects), rng = small_tables(200), np.random.default_rng(0)
+    visits["grade"] = np.digitize(
+        visits["y"] + rng.logistic(size=len(visits)) + rng.normal(size=200)[visits["id"]], [1, 2, 3]
+    )
+    model = small(
+        visits.assign(y=np.exp(visits["y"] / 2)),
+        subjects,
+        longitudinal=["censored(y, 1.5, 4) ~ time + (1 | id)", "alpha(y) ~ time", "grade ~ time + (1 | id)"],
+        family={"y": "gamma", "grade": "ordinal"},
+        baseline="penalized_spline",
+    )
+    idata = model.sample(draws=400, chains=2, random_seed=0, progressbar=False)
+    table = model.fit(progressbar=False).compare_posterior(idata)
+    assert table["shift"].abs().max() < 0.6
+    np.testing.assert_allclose(table["posterior_sd"], table["std_error"], rtol=0.25)

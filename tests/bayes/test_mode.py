@@ -12,6 +12,7 @@ from sksurv.util import Surv
 from support import SUBJECTS, assert_gradient_matches, assert_same_fit, objective_of, small, small_tables, trial
 
 import ltrc_pp as lp
+from ltrc_pp.inference.information import jacobian
 from ltrc_pp.models.log_prior import DISTRIBUTIONS
 
 SURV = "Surv(entry, exit, event) ~ "
@@ -35,6 +36,7 @@ KNOWN = {
     "Exponential": (pm.Exponential.dist(3), stats.expon(0, 1 / 3)),
     "Gamma": (pm.Gamma.dist(2, 3), stats.gamma(2, 0, 1 / 3)),
     "InverseGamma": (pm.InverseGamma.dist(2, 3), stats.invgamma(2, 0, 3)),
+    "Beta": (pm.Beta.dist(2, 3), stats.beta(2, 3)),
 }
 
 
@@ -180,3 +182,28 @@ def test_any_other_smooth_prior_serves_but_cannot_be_refitted_from_a_file(tmp_pa
 def test_a_prior_without_a_usable_mode_is_refused(priors, message):
     with pytest.raises(ValueError, match=message):
         small(longitudinal=SLOPES).fit(priors=priors)
+
+
+@pytest.mark.parametrize("family", ["ordinal", "zero_inflated_poisson"])
+def test_a_prior_on_thresholds_or_on_a_chance_is_a_density_on_the_scale_that_theta_has(family):
+    (visits, subjects), rng = small_tables(), np.random.default_rng(0)
+    visits["y"] = np.minimum(
+        rng.poisson(np.exp(visits["y"])) * (rng.random(len(visits)) < 0.7), 3 if family == "ordinal" else 99
+    )
+    name, prior, known = (
+        ("y_threshold", pm.Normal.dist(0, 2), stats.norm(0, 2))
+        if family == "ordinal"
+        else ("y_psi", pm.Beta.dist(3, 2), stats.beta(3, 2))
+    )
+    fit = small(visits, subjects, family=family).fit(priors={name: prior}, progressbar=False)
+    fitted, rows = fit._fitted, fit.params.index.str.startswith(name)
+    entries = np.eye(len(fitted.theta))[fitted.structure.places.extras[0]]
+
+    def unexplained(theta):
+        def values(step):
+            return fitted.structure.report(theta + step @ entries)[rows]
+
+        at = np.zeros(len(entries))
+        return fitted.prior(theta)[0] - known.logpdf(values(at)).sum() - np.linalg.slogdet(jacobian(values, at))[1]
+
+    assert unexplained(fitted.theta) == pytest.approx(unexplained(fitted.theta + 0.4 * entries.sum(axis=0)), abs=1e-6)

@@ -9,18 +9,13 @@ import pytest
 from numpy.polynomial.hermite_e import hermegauss
 from pytensor.graph.replace import clone_replace
 from scipy import special, stats
-from support import assert_gradient_matches, objective_of, small, small_tables
+from support import FAMILIES, assert_gradient_matches, objective_of, small, small_tables
 
 import ltrc_pp as lp
-from ltrc_pp.bayes.pymc_model import _sampler
 from ltrc_pp.datasets import Cause, Marker
 from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.models.evaluator import interpret
-from ltrc_pp.models.families import as_family
 from ltrc_pp.models.names import variables
-
-FAMILIES = ["gaussian", "bernoulli", "poisson", "student_t", "negative_binomial"]
-PARAMETERS = {"gaussian": {"sigma": 0.5}, "student_t": {"sigma": 0.4, "nu": 3}, "negative_binomial": {"alpha": 2}}
 
 
 @pytest.fixture(autouse=True)
@@ -29,16 +24,34 @@ def no_compiler():
         yield
 
 
+TERMS = [
+    "value(y) + x",
+    "area(y) + value(y):x",
+    "value(y) + value(y):I(time > 2)",
+    "bent(y)",
+    "value(y, lag=0.5) * x",
+    "area(y, window=1) + offset(0.3 * x)",
+    "deviation(y) + x",
+    "effect(y, 0) + effect(y, 0):x",
+]
+BASELINES = ["step", "spline", "weibull", "piecewise", "penalized_spline"]
+QUICK = (0, 1, 5, 7, 10, 12, 16)
+
+
 def draw_model(seed):
-    """Each feature cycles at its own pace or is drawn, so that every one of them occurs within ten seeds."""
+    """Each feature cycles at its own pace or is drawn, so that every one of them occurs within 17 seeds."""
     rng = np.random.default_rng(seed)
-    family = FAMILIES[seed % 5]
-    two, competing, strata, weighted = rng.random(4) < [0.5, 0.5, 0.5, 0.3]
+    family, censored = list(FAMILIES)[seed % 12], 12 <= seed < 16
+    arguments, (competing, strata, weighted, offset) = FAMILIES[family][0], rng.random(4) < [0.5, 0.4, 0.25, 0.4]
+    modelled = [name for name in arguments if name in ("sigma", "psi", "kappa")][: seed % 2 == 0]
+    second = rng.choice(["z", "slope"]) if not modelled or seed % 4 else "parameter"
+    varied = {"sigma": lambda t, b, x: 0.5 * np.exp(b[1]), "psi": lambda t, b, x: special.expit(1 + 3 * b[1])}
+    arguments = arguments | ({modelled[0]: varied[modelled[0]]} if second == "parameter" else {})
     cohort = lp.datasets.simulate(
         90,
         markers={
-            "y": Marker(lambda t, b, x: 0.3 + b[0] + (0.1 + 0.5 * b[1]) * t, 0.5, family, PARAMETERS.get(family, {})),
-            "z": Marker(lambda t, b, x: b[1], 0.5, parameters={"sigma": 0.3}),
+            "y": Marker(lambda t, b, x: 0.3 + b[0] + (0.1 + 0.5 * b[1]) * t, 0.3, family, arguments),
+            "z": Marker(lambda t, b, x: b[1], 0.3, parameters={"sigma": 0.3}),
         },
         causes={name: Cause(lambda t, m, x: 0.4 * m.value("y"), 0.2) for name in "ab"},
         random_cov=[[0.6, 0.1], [0.1, 0.3]],
@@ -47,20 +60,28 @@ def draw_model(seed):
         end=4,
         random_seed=rng,
     )
-    terms = ["value(y) + x", "area(y) + value(y):x", "value(y) + value(y):I(time > 2)", "bent(y)"][seed % 4]
-    terms += (" + value(z)" if two else " + slope(y)" * (seed % 4 == 0)) + " + strata(site)" * int(strata)
-    random = "(1 | id)" if two else rng.choice(["(time | id)", "(time || id)"])
+    terms = TERMS[seed % 8] + " + strata(site)" * int(strata)
+    terms += {"z": " + value(z)", "slope": " + slope(y, window=2)" * (seed % 4 == 0)}.get(second, "")
+    terms += f" + value(y_{modelled[0]})" if second == "parameter" else ""
+    lower, upper = cohort.visits["y"].quantile([0.15, 0.9])
+    left = f"censored(y, {lower}, {upper})" if censored else "p(y, 9)" if "trials" in arguments else "y"
+    random = rng.choice(["(time | id)", "(time || id)"]) if second == "slope" else "(1 | id)"
+    longitudinal = [f"{left} ~ time + {random}" + " + offset(x / 10)" * int(offset)]
+    longitudinal += ["z ~ 1 + (1 | id)"] * int(second == "z")
+    longitudinal += [f"{name}(y) ~ " + ("1 + (1 | id)" if second == "parameter" else "time") for name in modelled]
+    causes, exit = "ab"[: 1 + competing], "minimum(exit, 3.5)" if seed % 3 == 1 else "exit"
     return lp.JointModel(
-        [f"y ~ time + {random}", "z ~ 1 + (1 | id)"][: 1 + two],
-        {name: f"Surv(entry, exit, outcome == '{name}') ~ {terms}" for name in "ab"[: 1 + competing]},
+        longitudinal,
+        {name: f"Surv(entry, {exit}, (outcome == '{name}') & (exit <= {exit})) ~ {terms}" for name in causes},
         cohort.visits,
         cohort.subjects,
         time="time",
         family={"y": family},
         likelihood=["modified", "conditional"][seed // 2 % 2],
-        baseline=["step", "spline", "weibull"][seed % 3],
+        baseline={name: BASELINES[(seed + place * (seed % 3)) % 5] for place, name in enumerate(causes)},
         weights="w" if weighted else None,
         associations={"bent": lambda value, time: pm.math.tanh(value) * (1 + time / 10)} if "bent" in terms else None,
+        after_exit="keep",
     )
 
 
@@ -77,19 +98,23 @@ def pymc_log_likelihood(model, fit, x):
     for variable in variables(fitted.design, fitted.structure):
         own = np.array([next(values) for _ in variable.labels])
         point[variable.name] = own if variable.dim else own[0]
-    for index, cause in enumerate(fitted.design.formulas.causes if fitted.design.is_step else ()):
-        point[f"{cause.name}_baseline"] = fitted.log_jumps(x)[fitted.grid.cause == index]
+    for index in fitted.design.steps:
+        point[f"{fitted.cause_names[index]}_baseline"] = fitted.log_jumps(x)[fitted.jumps.cause == index]
     point["random_partial_corr"] = (point.pop("random_corr") + 1) / 2
     point = {name: value for name, value in point.items() if name in model.named_vars}
-    total = sum(evaluator(model, point, model.potentials)(*point.values())) if model.potentials else 0
+    terms = evaluator(model, point, model.potentials)(*point.values()) if model.potentials else []
+    # A penalized spline's prior is its penalty, which is no part of the likelihood.
+    hazards, total = fitted.structure.unpack(fitted.scaling.theta(x)).hazards, sum(terms)
+    for cause, coefs in zip(fitted.design.causes, hazards):
+        total += coefs @ cause.penalty @ coefs / 2 * (cause.baselines[0].name == "penalized_spline")
     if not model.observed_RVs:
         return total
     densities = [pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False) for rv in model.observed_RVs]
     function = evaluator(model, [*point, "random_standardized"], densities)
     cohort, count = fit._results.cohort, len(fit.random_effects)
-    owners = [cohort.visit_subject[~np.isnan(y)] for y in cohort.responses] + [np.arange(count)] * len(
-        fitted.design.causes
-    )
+    owners = [
+        cohort.visit_subject[~np.isnan(y)] for y in np.take(cohort.responses, fitted.design.formulas.measured, axis=0)
+    ] + [np.arange(count)] * len(fitted.design.causes)
 
     def log_joint(u):
         terms = function(*point.values(), u)
@@ -113,8 +138,10 @@ def pymc_log_likelihood(model, fit, x):
     return total + result.sum()
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_any_combination_has_the_right_gradient_and_the_same_density_in_pymc(seed):
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed not in QUICK)) for seed in range(17)]
+)
+def test_any_combination_has_the_right_gradient_and_pymcs_density_and_predicts_alike_once_saved(seed, tmp_path):
     model, rng = draw_model(seed), np.random.default_rng(seed)
     fit = model.fit(progressbar=False)
     objective, x = objective_of(fit)
@@ -125,6 +152,13 @@ def test_any_combination_has_the_right_gradient_and_the_same_density_in_pymc(see
     ) * fit._results.cohort.weights.mean()
     assert abs(expected - fit.log_likelihood) > 0.1
     assert pymc_log_likelihood(model.to_pymc(), fit, x) == pytest.approx(expected, abs=0.02)
+    fit.save(tmp_path / "fit.nc")
+    own = {each.name: each.function for each in fit._fitted.structure.associations}
+    loaded, ask = lp.load(tmp_path / "fit.nc", associations=own), {"landmark": 1.5, "times": [3], "draws": 3}
+    assert repr(loaded) == repr(fit)
+    for method, more in (("predict_incidence", {}), ("predict_response", {"marker": "y"})):
+        ours, theirs = (getattr(each, method)(**ask, **more).select_dtypes(float) for each in (fit, loaded))
+        np.testing.assert_allclose(ours, theirs, rtol=1e-7, equal_nan=False)
 
 
 def test_the_samplers_coordinates_invert_and_carry_their_jacobian():
@@ -188,19 +222,6 @@ def test_prior_predictive_draws_follow_the_stated_model():
     with small().to_pymc(tight), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         draws = pm.sample_prior_predictive(100, random_seed=0)["prior_predictive"]["y"].values
     np.testing.assert_allclose([draws.mean(), draws.std()], [2, 1], atol=0.04)
-
-
-@pytest.mark.parametrize("seed", range(1, 5))
-def test_each_familys_predictive_draws_have_its_moments(seed):
-    name, rng = FAMILIES[seed], np.random.default_rng(seed)
-    family, parameters, m = (
-        as_family(name),
-        PARAMETERS.get(name, {}) | ({"nu": 8} if name == "student_t" else {}),
-        rng.normal(size=20_000),
-    )
-    draws = pm.draw(_sampler(family)["dist"](m, *parameters.values(), m.shape), random_seed=seed)
-    standardized = (draws - family.mean(m)) / np.sqrt(family.variance(m, **parameters))
-    np.testing.assert_allclose([standardized.mean(), standardized.std()], [0, 1], atol=0.03)
 
 
 def test_own_random_effects_are_refused_where_normal_ones_are_integrated_over():

@@ -8,16 +8,18 @@ from support import COMPETING, assert_same_fit, pbc, small, small_tables
 
 import ltrc_pp as lp
 from ltrc_pp.design import rows
-from ltrc_pp.design.cuts import hazard_matrices, smooth_pieces
+from ltrc_pp.design.cuts import hazard_pieces
 from ltrc_pp.design.paths import path_at
 from ltrc_pp.em.objective import row_weights
+from ltrc_pp.formulas.hazards import MarkerTerm
 
 SURV = "Surv(entry, exit, event) ~ "
 
 
-def design_of(terms, kind, times, **changes):
+def design_of(terms, kind, times, settings=(), **changes):
+    settings = dict(settings)
     study = small(longitudinal=f"y ~ {terms} + (1 | id)", **changes)._study
-    return path_at(study.design, kind, 0, study.cohort, np.arange(len(times)) % 3, times).fixed
+    return path_at(study.design, MarkerTerm(kind, 0, **settings), study.cohort, np.arange(len(times)) % 3, times).fixed
 
 
 def test_slope_and_area_are_exact_for_a_polynomial():
@@ -55,8 +57,7 @@ def test_a_jump_has_no_slope_and_adds_its_share_to_the_area():
 )
 def test_cuts_fall_where_a_term_jumps_or_bends(term, cuts):
     study = small(survival=SURV + f"x:{term}")._study
-    matrices = hazard_matrices(study.design, study.design.causes[0])
-    pieces = smooth_pieces(study.design.formulas, study.cohort, matrices, study.cohort.spells)[0]
+    pieces = hazard_pieces(study.design, study.design.causes[0], study.cohort, study.cohort.spells)[0]
     inner = pieces.stop[~pieces.is_last]
     np.testing.assert_allclose(np.unique(inner[inner < 5.99].round(10)), cuts)
 
@@ -113,6 +114,7 @@ HARD_CASES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*handles ties as Breslow")
 @pytest.mark.parametrize("build", HARD_CASES.values(), ids=HARD_CASES)
 def test_compressed_and_exact_sums_give_one_fit(build):
     model = build()

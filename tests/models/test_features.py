@@ -1,4 +1,4 @@
-"""Families, baselines, weights, strata and users' own pieces."""
+"""Associations, baselines, weights, strata and users' own pieces."""
 
 import numpy as np
 import pandas as pd
@@ -7,35 +7,25 @@ import pytensor.tensor as pt
 import pytest
 from detection_limit import LIMIT, DetectionLimit
 from quadratic_association import ASSOCIATIONS
-from scipy import integrate, optimize, special, stats
-from support import ALPHA, assert_gradient_matches, assert_same_fit, objective_of, pbc, small, small_fit, small_tables
+from scipy import integrate, optimize
+from support import (
+    ALPHA,
+    STRAIGHT,
+    SURV,
+    assert_gradient_matches,
+    assert_recovers,
+    assert_same_fit,
+    objective_of,
+    pbc,
+    simulated,
+    small,
+    small_fit,
+    small_tables,
+)
 
 import ltrc_pp as lp
-from ltrc_pp.datasets import Cause, Marker
+from ltrc_pp.datasets import Marker
 from ltrc_pp.models.evaluator import interpret
-from ltrc_pp.models.families import as_family
-
-SURV = "Surv(entry, exit, event) ~ "
-FAMILIES = {
-    "gaussian": ({"sigma": 0.7}, lambda y, m: stats.norm.logpdf(y, m, 0.7)),
-    "student_t": ({"sigma": 0.5, "nu": 5.0}, lambda y, m: stats.t.logpdf(y, 5, m, 0.5)),
-    "bernoulli": ({}, lambda y, m: stats.bernoulli.logpmf(y, special.expit(m))),
-    "poisson": ({}, lambda y, m: stats.poisson.logpmf(y, np.exp(m))),
-    "negative_binomial": ({"alpha": 3.0}, lambda y, m: stats.nbinom.logpmf(y, 3, 3 / (3 + np.exp(m)))),
-}
-
-
-@pytest.mark.parametrize("name", FAMILIES)
-def test_a_familys_density_is_scipys_and_its_draws_have_its_moments(name):
-    (parameters, density), family = FAMILIES[name], as_family(name)
-    m = np.random.default_rng(0).normal(size=40_000)
-    y, inputs = family.random(np.random.default_rng(1), m, **parameters), [pt.dvector(), pt.dvector()]
-    symbolic = {key: pt.as_tensor(np.float64(value)) for key, value in parameters.items()}
-    np.testing.assert_allclose(
-        interpret(inputs, [family.log_density(*inputs, **symbolic)], False)(y, m)[0], density(y, m)
-    )
-    standardized = (y - family.mean(m)) / np.sqrt(family.variance(m, **parameters))
-    np.testing.assert_allclose([standardized.mean(), standardized.std()], [0, 1], atol=0.03)
 
 
 @pytest.mark.parametrize("stabilize", [False, True])
@@ -49,55 +39,28 @@ def test_the_numpy_evaluator_agrees_with_pytensors_own(stabilize):
         np.testing.assert_allclose(result, expected)
 
 
-def simulated(marker, predictor, subjects=500, baseline=0.1):
-    cohort = lp.datasets.simulate(
-        subjects,
-        markers={"y": marker},
-        causes={"hazard": Cause(predictor, baseline)},
-        random_cov=np.diag([0.7, 0.06]),
-        covariates=lambda rng, n: {"x": rng.integers(2, size=n)},
-        entry=lambda rng, n: np.maximum(rng.uniform(-0.3, 1, n), 0),
-        end=4,
-        random_seed=3,
-    )
-    return {"visits": cohort.visits, "subjects": cohort.subjects, "time": "time"}
-
-
-def assert_recovers(fit, truth):
-    truth = pd.Series(truth)
-    assert fit.converged
-    assert ((fit.params[truth.index] - truth) / fit.standard_errors[truth.index]).abs().max() < 3
-
-
-LINE = Marker(lambda t, b, x: 1 + b[0] + (0.2 + b[1]) * t, 0.4, parameters={"sigma": 0.3})
-
-
-@pytest.mark.parametrize("name", list(FAMILIES)[1:])
-def test_each_family_recovers_the_truth(name):
-    parameters = FAMILIES[name][0]
-    tables = simulated(
-        Marker(lambda t, b, x: 0.3 + b[0] + 0.2 * t, 0.4, name, parameters), lambda t, m, x: 0.7 * m.value("y")
-    )
-    fit = lp.JointModel("y ~ time + (1 | id)", SURV + "value(y)", **tables, family=name, likelihood="conditional").fit(
-        progressbar=False
-    )
-    assert_recovers(
-        fit, {ALPHA: 0.7, "y_coef[Intercept]": 0.3, "y_coef[time]": 0.2} | {f"y_{k}": v for k, v in parameters.items()}
-    )
-
-
 @pytest.mark.parametrize(
     ("terms", "predictor", "truth"),
     [
         ("value(y) + slope(y)", lambda t, m, x: 0.5 * m.value("y") + 1.5 * m.slope("y"), [0.5, 1.5]),
         ("area(y) + area(y):x", lambda t, m, x: (0.9 - 0.5 * x["x"]) * m.area("y"), [0.9, -0.5]),
         ("value(y) + value(y):time", lambda t, m, x: (1.2 - 0.3 * t) * m.value("y"), [1.2, -0.3]),
+        (
+            "value(y, lag=1) + slope(y, window=2)",
+            lambda t, m, x: 0.5 * m.value("y", lag=1) + 2 * m.slope("y", window=2),
+            [0.5, 2],
+        ),
+        ("x + area(y, window=1)", lambda t, m, x: 0.4 * x["x"] + 0.8 * m.area("y", window=1), [0.4, 0.8]),
+        ("x + deviation(y)", lambda t, m, x: 0.4 * x["x"] + 0.8 * m.deviation("y"), [0.4, 0.8]),
+        ("effect(y, 0) + effect(y, time)", lambda t, m, x: 0.6 * m.effect(0) + 2 * m.effect(1), [0.6, 2]),
         ("value(y) + square(y)", lambda t, m, x: -1.2 * m.value("y") + 0.6 * m.value("y") ** 2, [-1.2, 0.6]),
     ],
 )
 def test_each_association_recovers_the_truth(terms, predictor, truth):
     own = ASSOCIATIONS if "square" in terms else None
-    model = lp.JointModel("y ~ time + (1 + time | id)", SURV + terms, **simulated(LINE, predictor), associations=own)
+    model = lp.JointModel(
+        "y ~ time + (1 + time | id)", SURV + terms, **simulated(STRAIGHT, predictor), associations=own
+    )
     fit = model.fit(progressbar=False)
     assert_recovers(fit, dict(zip(fit.params.index, truth)))
     assert (
@@ -188,7 +151,7 @@ def test_two_stacked_strata_divide_the_standard_errors_by_root_two():
 
 @pytest.mark.parametrize("shape", [0.6, 2.5])
 def test_a_weibull_baseline_matches_the_closed_form_likelihood(shape):
-    tables = simulated(LINE, lambda t, m, x: 0.5 * x["x"], 200, lambda t, x: 0.2 * shape * t ** (shape - 1))
+    tables = simulated(STRAIGHT, lambda t, m, x: 0.5 * x["x"], 200, lambda t, x: 0.2 * shape * t ** (shape - 1))
     fit = lp.JointModel("y ~ time + (1 | id)", SURV + "x", **tables, baseline="weibull").fit()
     entry, exit, event, x = tables["subjects"][["entry", "exit", "event", "x"]].to_numpy().T
 
@@ -205,7 +168,7 @@ def test_a_spline_baseline_follows_a_hazard_that_falls_and_rises():
     def baseline(t, x=None):
         return 0.05 + 0.1 * (t - 2) ** 2
 
-    tables = simulated(LINE, lambda t, m, x: 0.5 * m.value("y"), 3000, baseline)
+    tables = simulated(STRAIGHT, lambda t, m, x: 0.5 * m.value("y"), 3000, baseline)
     fit = lp.JointModel("y ~ time + (1 + time | id)", SURV + "value(y)", **tables, baseline="spline").fit(
         progressbar=False
     )

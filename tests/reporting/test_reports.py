@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 from support import pbc, pbc_fit, small, small_fit, small_tables
 
+import ltrc_pp as lp
+
 
 def test_a_report_says_what_was_fitted_to_what():
     for text in (repr(pbc_fit()), pbc_fit()._repr_html_(), repr(pbc()), pbc()._repr_html_()):
@@ -78,3 +80,15 @@ def test_arviz_summarizes_plots_and_stores_the_draws(kind, tmp_path):
     idata.to_netcdf(str(tmp_path / "draws.nc"))
     restored = az.from_netcdf(str(tmp_path / "draws.nc"))
     assert restored["posterior"].equals(idata["posterior"]) and restored["posterior"].attrs["kind_of_draws"] == kind
+
+
+def test_the_report_says_when_the_sandwich_and_the_information_disagree(tmp_path):
+    visits, subjects = small_tables(300)
+    assert "sandwich" not in repr(small(visits, subjects).fit())
+    # The subjects' slopes differ, which the model leaves out.
+    slopes = np.random.default_rng(0).normal(0, 0.3, len(subjects))[visits["id"]]
+    fit = small(visits.assign(y=visits["y"] + slopes * visits["time"]), subjects).fit()
+    robust, plain = (fit.summary(kind=kind).loc["y_coef[time]", "std_error"] for kind in ("sandwich", "information"))
+    assert f"y_coef[time] ({robust:.2g} against {plain:.2g})" in " ".join(repr(fit).split())
+    fit.save(tmp_path / "fit.nc", data=False)
+    assert repr(lp.load(tmp_path / "fit.nc")) == repr(fit)

@@ -213,3 +213,12 @@ def test_a_file_of_format_1_does_not_guess_the_scale_of_its_response():
     np.testing.assert_allclose(predicted, [0.04647, 0.89752, 0.84823], atol=1e-3)
     with pytest.raises(lp.FormulaError, match="Fit the model again"):
         fit.predict_survival(*lp.datasets.load_pbc("years"), landmark=1, times=[6])
+
+
+def test_a_fit_and_a_bootstrap_of_format_3_still_open():
+    fit, bootstrap = lp.load(SAVED / "format_3.nc"), lp.load_bootstrap(SAVED / "format_3_bootstrap.nc")
+    expected = pd.read_csv(SAVED / "format_3_summary.csv", index_col=0)
+    pd.testing.assert_frame_equal(fit.summary().assign(bootstrap=bootstrap.standard_errors), expected, rtol=1e-6)
+    predicted = fit.predict_survival(landmark=3, times=[8], draws=0).head(3)
+    pd.testing.assert_frame_equal(predicted, pd.read_csv(SAVED / "format_3_survival.csv"), atol=1e-3, check_dtype=False)
+    assert abs(fit.hazard_residuals("death")["martingale"].sum()) < 0.2

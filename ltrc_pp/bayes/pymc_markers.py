@@ -1,0 +1,86 @@
+"""Each marker's measurements as an observed variable of the PyMC model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from ltrc_pp.arrays import leaves, map_leaves
+from ltrc_pp.design.inputs import Visits
+from ltrc_pp.models.families import Tensor, is_built_in
+from ltrc_pp.models.families.bounded import Ordinal
+from ltrc_pp.models.likelihood import Effects, Graph
+from ltrc_pp.models.marker import Arguments, Marker
+from ltrc_pp.models.visits import Readings
+
+
+def observe_marker(graph: Graph, name: str, readings: Readings, effects: Tensor) -> None:
+    """Add one marker to the current model. The graph sees each visit as a subject of its own."""
+    marker, visits = graph.structure.markers[readings.marker], readings.own
+    present = np.ones(len(visits.time))
+    flat = {
+        index: Visits(own.response, present, own.path, own.offset, own.given) for index, own in readings.parts.items()
+    }
+    inputs = {index: map_leaves(lambda each: pt.as_tensor(each[:, None].copy()), own) for index, own in flat.items()}
+    m, named = graph.measured(readings.marker, inputs, Effects(effects[visits.subject][:, :, None], None))
+    nested = tuple(tuple(each) if isinstance(each, list) else each for each in named.values())
+
+    def arguments(flat: tuple[Any, ...]) -> Arguments:
+        values = iter(flat)
+        return dict(zip(named, map_leaves(lambda _: next(values), nested)))
+
+    def twin(m: Tensor, *rest: Tensor) -> Tensor:
+        return draw(marker, m, arguments(rest[:-1]), rest[-1])
+
+    def own_draw(m: Any, *flat: Any, rng: np.random.Generator, size: Any) -> Any:
+        return marker.draw(rng, np.broadcast_to(m, size or m.shape), arguments(flat))
+
+    pm.modelcontext(None).add_coord(f"{name}_visit", np.arange(len(visits.time)))
+    pm.CustomDist(
+        name,
+        *(each[:, 0, 0] if each.ndim else each for each in leaves((m, nested))),
+        logp=lambda y, m, *flat: marker.log_density(y, m, arguments(flat)),
+        **({"dist": twin} if is_built_in(marker.family) else {"random": own_draw}),
+        observed=visits.response,
+        dims=f"{name}_visit",
+    )
+
+
+def draw(marker: Marker, m: Tensor, arguments: Arguments, size: Any) -> Tensor:
+    """Measurements from PyMC's own distributions, which its compilers know."""
+    family, own = marker.family, marker.own(arguments)
+    if isinstance(family, Ordinal):
+        latent, levels = pm.Logistic.dist(m, 1, size=size), family.levels(own["threshold"])
+        return levels[0] + sum(rise * (latent > each) for rise, each in zip(np.diff(levels), own["threshold"]))
+    return marker.clipped(_TWINS[family.name](m, size, **own), arguments, pt)
+
+
+def _mean(m: Tensor) -> Tensor:
+    return pt.exp(pt.minimum(m, 30))
+
+
+def _gamma(m: Tensor, size: Any, alpha: Tensor) -> Tensor:
+    return pm.Gamma.dist(alpha, alpha / _mean(m), size=size)
+
+
+def _beta(m: Tensor, size: Any, kappa: Tensor) -> Tensor:
+    return pm.Beta.dist(*(pt.maximum(kappa * pt.sigmoid(side * m), 1e-300) for side in (1, -1)), size=size)
+
+
+_TWINS: dict[str, Callable[..., Tensor]] = {
+    "gaussian": lambda m, size, sigma: pm.Normal.dist(m, sigma, size=size),
+    "student_t": lambda m, size, sigma, nu: pm.StudentT.dist(nu, mu=m, sigma=sigma, size=size),
+    "gamma": _gamma,
+    "beta": _beta,
+    "bernoulli": lambda m, size: pm.Bernoulli.dist(logit_p=m, size=size),
+    "binomial": lambda m, size, trials: pm.Binomial.dist(trials.astype("int64"), logit_p=m, size=size),
+    "beta_binomial": lambda m, size, trials, kappa: pm.Binomial.dist(trials.astype("int64"), _beta(m, size, kappa)),
+    "poisson": lambda m, size: pm.Poisson.dist(_mean(m), size=size),
+    "negative_binomial": lambda m, size, alpha: pm.Poisson.dist(_gamma(m, size, alpha)),
+    "zero_inflated_poisson": lambda m, size, psi: pm.Poisson.dist(_mean(m) * pm.Bernoulli.dist(psi, size=size)),
+    "zero_inflated_negative_binomial": lambda m, size, psi, alpha: pm.Poisson.dist(
+        _gamma(m, size, alpha) * pm.Bernoulli.dist(psi, size=size)
+    ),
+}

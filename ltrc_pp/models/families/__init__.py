@@ -1,0 +1,42 @@
+"""Marker families, and looking them up by name."""
+
+from ltrc_pp.errors import FormulaError, closest
+from ltrc_pp.formulas.markers import Traits
+from ltrc_pp.models.families.base import Family, Tensor
+from ltrc_pp.models.families.bounded import Bernoulli, BetaBinomial, Binomial, Ordinal
+from ltrc_pp.models.families.continuous import Beta, Gamma, Gaussian, StudentT
+from ltrc_pp.models.families.counts import NegativeBinomial, Poisson, ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
+
+__all__ = ["FAMILIES", "Family", "Tensor", "as_family", "is_built_in", "traits"]
+
+FAMILIES: dict[str, type[Family]] = {
+    kind().name: kind
+    for kinds in (
+        (Gaussian, StudentT, Gamma, Beta),
+        (Bernoulli, Binomial, BetaBinomial, Ordinal),
+        (Poisson, NegativeBinomial, ZeroInflatedPoisson, ZeroInflatedNegativeBinomial),
+    )
+    for kind in kinds
+}
+_SPELLINGS = {name.replace("_", ""): name for name in FAMILIES} | {"normal": "gaussian", "t": "student_t"}
+
+
+def as_family(family: str | Family) -> Family:
+    """Look a family up by name, or pass on the user's own."""
+    if isinstance(family, Family):
+        return family
+    if not isinstance(family, str):
+        raise TypeError(f"A family is a name or an instance of a subclass of lp.Family, not {family!r}.")
+    if (spelling := "".join(filter(str.isalpha, family.lower()))) not in _SPELLINGS:
+        raise FormulaError(f"There is no family '{family}'. {closest(family, FAMILIES)}")
+    return FAMILIES[_SPELLINGS[spelling]]()
+
+
+def traits(family: Family) -> Traits:
+    """What a formula must know of its family."""
+    return Traits(family.parameters, isinstance(family, Ordinal))
+
+
+def is_built_in(family: Family) -> bool:
+    """Whether a family is one of ours, and no subclass of it."""
+    return type(family) in FAMILIES.values()
