@@ -26,9 +26,11 @@ nav:
   - tutorial.md
   - Guide:
       - models.md
+      - markers.md
       - data.md
       - likelihoods.md
       - uncertainty.md
+      - reporting.md
       - prediction.md
       - checking.md
       - mcmc.md
