@@ -27,6 +27,7 @@ nav:
   - Guide:
       - models.md
       - markers.md
+      - histories.md
       - data.md
       - likelihoods.md
       - uncertainty.md

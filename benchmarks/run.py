@@ -1,20 +1,25 @@
 """Print the tables of docs/performance.md.
 
-    python benchmarks/run.py [small] [many] [scale] [uses] [backends] [mcmc] [--most N]
+    python benchmarks/run.py [small] [many] [histories] [scale] [uses] [backends] [mcmc] [--most N]
 
 With no name, every part runs. Times are warm, and include building the model from data frames.
 """
 
 import argparse
 import platform
+import sys
 import time
 import warnings
+from pathlib import Path
 
 import joblib
 import numpy as np
 from measure import fit, heading, in_a_new_process, mixed_model, seconds, show
 
 import ltrc_pp as lp
+
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+import history_recovery
 
 PBC_YEARS = {
     "longitudinal": "log(bili) ~ years + (1 + years | id)",
@@ -115,6 +120,19 @@ def many(options):
         show(name, own, baseline, own / baseline, *accuracy, peak)
 
 
+def histories(options):
+    baseline = mixed_model_on_pbc()
+    columns = "500 subjects (s)", "Over MixedLM", "5,000 (s)", "Growth", "50,000 (s)", "Growth"
+    heading("Event histories, with standard errors", "Kind", *columns)
+    for kind in history_recovery.KINDS:
+        models = {size: history_recovery.simulate(kind, size, 1)[1] for size in (500, 5000, 50_000)}
+        few, more, most = (
+            seconds(lambda model=model: fit(model).summary(), 3 if size < 50_000 else 1, warm=size == 500)
+            for size, model in models.items()
+        )
+        show(kind, few, few / baseline, more, more / few, most, most / more)
+
+
 def timed_cohort(subjects):
     fit(cohort(3000)).summary()
     model, times = cohort(subjects), []
@@ -199,7 +217,7 @@ def mcmc(options):
         show(name, taken, approximate["posterior"].attrs["pareto_k"], *(worst * [1, 100]))
 
 
-PARTS = {part.__name__: part for part in (small, many, scale, uses, backends, mcmc)}
+PARTS = {part.__name__: part for part in (small, many, histories, scale, uses, backends, mcmc)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

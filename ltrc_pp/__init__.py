@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. The subpackages that they are b
 from ltrc_pp import datasets, metrics, plots
 from ltrc_pp.bootstrap import Bootstrap, load_bootstrap
 from ltrc_pp.comparing import compare, likelihood_ratio_test
+from ltrc_pp.data.start_stop import start_stop
 from ltrc_pp.errors import ConvergenceWarning, DataError, DataWarning, FormulaError
 from ltrc_pp.joint_fit import JointFit, load
 from ltrc_pp.joint_model import JointModel
@@ -29,4 +30,5 @@ __all__ = [
     "load_bootstrap",
     "metrics",
     "plots",
+    "start_stop",
 ]

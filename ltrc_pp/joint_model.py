@@ -42,7 +42,10 @@ class JointModel:
     survival : str, or dict of str
         `"Surv(entry, exit, event) ~ ..."` or `"Surv(exit, event) ~ ..."`, with covariates, `value(marker)`,
         `slope(marker)`, `area(marker)`, `deviation(marker)`, `effect(marker, 0)`, `offset(...)` and `strata(column)`.
-        A marker term may take `lag=`, and a slope or an area `window=`. A dict gives competing causes, named by key.
+        A marker term may take `lag=`, and a slope or an area `window=`. A dict gives several causes, named by key.
+        For event histories the left side may be `Recurrent(start, stop, event)`, `Transition(start, stop, state ==
+        'a', to == 'b')` or `Interval(entry, last_free, first_seen)`, and the right may have a frailty, `(1 | id)`,
+        another cause's `frailty(name)`, or `after(illness)`.
     visits : DataFrame
         One row per measurement.
     subjects : DataFrame, optional

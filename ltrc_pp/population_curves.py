@@ -113,7 +113,8 @@ class PopulationCurves:
             Every covariate, stratum and marker term of the hazards, as in `{"value(bili)": [0, 1], "male": 0}`. A
             marker's name alone stands for its `value`.
         cause : str, optional
-            Count this cause alone, as if the others did not exist. By default all are counted.
+            Count this cause alone, as if the others did not exist. By default all are counted, if each is a
+            `Surv`. For a cause with `clock='reset'`, its clock is taken to start at time 0.
         start : float, optional
             Give survival from this time on.
         level : float
@@ -125,7 +126,8 @@ class PopulationCurves:
             The profile, `time`, `cumulative_hazard` with its `std_error`, and `survival` with `lower` and `upper`.
         """
         fitted, grid = self._fitted, times_of(times)
-        causes = range(len(fitted.cause_names)) if cause is None else [fitted.cause_index(cause)]
+        every = cause is None and fitted.design.formulas.is_single
+        causes = range(len(fitted.cause_names)) if every else [fitted.cause_index(cause)]
         profiles = read_profiles(fitted.design, at, "at")
         hazards = population.cumulative_hazards(self._results, causes, profiles, grid, start)
         warn_of_profiles(fitted, causes, profiles, start, grid.max())

@@ -10,13 +10,16 @@ from ltrc_pp.formulas.hazards import MarkerTerm
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.prediction.forecast import (
+    forecast_events,
     forecast_hazard,
     forecast_incidence,
     forecast_path,
     forecast_response,
+    forecast_states,
     forecast_survival,
 )
 from ltrc_pp.prediction.request import read_request, warn_outside_follow_up
+from ltrc_pp.prediction.states import diagram_of
 from ltrc_pp.reporting import predictions
 
 
@@ -41,8 +44,10 @@ class SubjectPredictions:
     ) -> pd.DataFrame:
         """The chance of being free of every event at later times, given that and the visits up to a landmark.
 
-        No exit, event or later visit is read. Covariates from start-stop rows or from visits keep the value that they
-        have at the landmark. Expressions in time, such as `I(time > start_of_therapy)`, go on as written.
+        With event histories it is the chance of no event that ends follow-up, and the other events up to the landmark
+        are read. Otherwise no exit, event or later visit is. Covariates from start-stop rows or from visits keep the
+        value that they have at the landmark. Expressions in time, such as `I(time > start_of_therapy)`, go on as
+        written.
 
         Parameters
         ----------
@@ -88,7 +93,9 @@ class SubjectPredictions:
         posterior: Any = None,
         random_seed: int | None = 0,
     ) -> pd.DataFrame:
-        """Each cause's cumulative incidence after a landmark. The arguments are those of `predict_survival`.
+        """Each cause's cumulative incidence: the chance of its first event after a landmark.
+
+        The arguments are those of `predict_survival`.
 
         Returns
         -------
@@ -100,7 +107,73 @@ class SubjectPredictions:
         )
         warn_outside_follow_up(request)
         causes = self._fitted.cause_names
-        return predictions.incidence_table(request, forecast_incidence(request), causes)
+        return predictions.stacked_table(request, forecast_incidence(request), "incidence", "cause", causes)
+
+    def predict_states(
+        self,
+        visits: Any = None,
+        subjects: Any = None,
+        *,
+        landmark: Any,
+        times: ArrayLike | None = None,
+        horizons: ArrayLike | None = None,
+        draws: int = 200,
+        level: float = 0.95,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """The chance of being in each state at later times, given the visits and the history up to a landmark.
+
+        The states are those of the transitions, or else "healthy" and each illness, and one for each `Surv`. An
+        illness may have begun unseen before the landmark. The arguments are those of `predict_survival`.
+
+        Returns
+        -------
+        DataFrame
+            The id, `state`, `time`, `probability`, `lower` and `upper`.
+        """
+        request = read_request(
+            self._results, (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
+        )
+        warn_outside_follow_up(request)
+        states = diagram_of(request.fitted.design.formulas).names
+        return predictions.stacked_table(request, forecast_states(request), "probability", "state", states)
+
+    def predict_events(
+        self,
+        visits: Any = None,
+        subjects: Any = None,
+        *,
+        landmark: Any,
+        times: ArrayLike | None = None,
+        horizons: ArrayLike | None = None,
+        cause: str | None = None,
+        draws: int = 200,
+        level: float = 0.95,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """The expected number of further events before death, given the visits and the history up to a landmark.
+
+        For a `Recurrent` cause the subject is taken to be at risk throughout, since pauses are not modelled. The other
+        arguments are those of `predict_survival`.
+
+        Parameters
+        ----------
+        cause : str, optional
+            Which cause. It may be left out if only one is `Recurrent`.
+
+        Returns
+        -------
+        DataFrame
+            The id, `time`, `events`, `lower` and `upper`. The interval is for the subject's own expected number.
+        """
+        index = self._fitted.counted_index(cause)
+        request = read_request(
+            self._results, (visits, subjects), landmark, (times, horizons), draws, level, posterior, random_seed
+        )
+        warn_outside_follow_up(request)
+        return predictions.long_table(request, forecast_events(request, index), 0, "events", {})
 
     def predict_trajectory(
         self,

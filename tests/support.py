@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import history_recovery
 import numpy as np
 import pandas as pd
 from scipy import special, stats
@@ -167,3 +168,22 @@ FAMILIES = {
 
 def _inflated(counts):
     return stats.rv_discrete(values=(values := np.arange(400), 0.7 * counts.pmf(values) + 0.3 * (values == 0)))
+
+
+@cache
+def history_tables(kind, subjects=150):
+    cohort = history_recovery.simulate(kind, subjects, seed=1)[0]
+    return cohort.visits, cohort.subjects.assign(x=np.sin(cohort.subjects["id"]))
+
+
+def histories(kind, **changes):
+    """A small model of one kind of event history."""
+    visits, subjects = history_tables(kind)
+    model = {"longitudinal": "y ~ time + (1 | id)", "survival": history_recovery.KINDS[kind][1], "time": "time"}
+    model |= {"baseline": "weibull" if kind == "interval" else "step", "visits": visits, "subjects": subjects}
+    return lp.JointModel(**model | changes)
+
+
+@cache
+def history_fit(kind):
+    return histories(kind).fit(progressbar=False)

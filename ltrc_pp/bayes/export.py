@@ -33,8 +33,8 @@ def effects_to_arviz(results: Results, draws: int, seed: int | None) -> Any:
         values = [list(counting(draw_effects(objective, [maximum.x] * draws, rng), advance)) for _ in range(_CHAINS)]
     ids = np.array(cohort.ids.tolist())
     observed = {
-        f"{stems(design)[cause.name]}_event": ("subject", (cohort.cause == index).astype(int))
-        for index, cause in enumerate(design.formulas.causes)
+        f"{stems(design)[cause.name]}_event": ("subject", course.counts(len(cohort)))
+        for cause, course in zip(design.formulas.causes, cohort.courses)
     }
     constant = {
         "entry": ("subject", cohort.entry),

@@ -25,7 +25,7 @@ def priors_for(study: Study) -> dict[str, Prior]:
     structure = study.structure
     scaling = make_scaling(structure.markers_alone, study.bases, study.sketches)
     theta = structure.with_no_hazard(scaling.structure.unpack(scaling.origin))
-    normal = np.random.default_rng(0).standard_normal((len(study.cohort), structure.effects))
+    normal = np.random.default_rng(0).standard_normal((len(study.cohort), scaling.structure.effects))
     effects = normal @ (scaling.mixing * even_shares(structure)).T
     sds = [own.std(axis=0) for own in typical_features(study, theta, effects)]
     return _default_priors(study, [np.where(own > 0, own, 1.0) for own in sds])
@@ -59,7 +59,11 @@ def _default_priors(study: Study, feature_sds: Sequence[Array]) -> dict[str, Pri
     for marker, basis, sketch in zip(structure.markers, study.bases, study.sketches):
         priors += [_family_prior(*pair, basis, sketch) for pair in split(marker.parameters, sketch.extras)]
     priors += [_FREEDOM] * structure.heavy
-    priors.append(Prior("HalfNormal", {"sigma": 2.5 * np.concatenate([own[1] for own in per_unit])}))
+    priors.append(
+        Prior(
+            "HalfNormal", {"sigma": np.concatenate([*(2.5 * own[1] for own in per_unit), np.ones(structure.frailties)])}
+        )
+    )
     priors.append(Prior("LKJ", {"eta": 1.5}))
     kinds = [cause.baselines[0].name for cause in study.design.causes]
     priors += [Prior("Normal", {"mu": "the EM estimate", "sigma": _BASELINE_SD[kind]}) for kind in kinds]

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from ltrc_pp.arrays import Array, map_leaves
+from ltrc_pp.arrays import Array, map_leaves, take
 from ltrc_pp.bayes.draws import jump_variable
 from ltrc_pp.bayes.pymc_markers import observe_marker
 from ltrc_pp.bayes.pymc_variables import Priors, Whitened, standardized_effects
@@ -55,20 +55,17 @@ def build(study: Study, guide: Guide, priors: Priors, distribution: Callable[...
             weights = planned_row_weights(pt.exp(log_jumps), layout.source)
         else:
             weights = pt.as_tensor(np.append(layout.source, 0.0))
-        own_jump = pt.concatenate([log_jumps, np.zeros(1)])[layout.event]
         case = study.cohort.weights[layout.subject] * layout.sign
         if (study.cohort.weights == 1).all():
             effects = _random_effects(graph, guide, priors, distribution)
             for name, visits in zip(observed_names(study.design, study.structure).values(), guide.visits):
                 observe_marker(graph, name, visits, effects)
-            for index, cause in enumerate(study.design.causes):
-                _observe_cause(
-                    graph, index, stems(study.design)[cause.formula.name], layout.batches[0], weights, own_jump, effects
-                )
+            _observe_causes(study, graph, layout, weights, log_jumps, Effects(effects[:, :, None], None))
         else:
             # A weight multiplies a subject's whole log-likelihood, which is only defined with b integrated out.
             marginal = _integrated(graph, layout.batches[0], weights, *guide.points[0])
-            pm.Potential("weighted_likelihood", (study.cohort.weights * (marginal + own_jump)).sum())
+            jumps = (study.cohort.weights[layout.events.subject] * log_jumps[layout.events.place]).sum()
+            pm.Potential("weighted_likelihood", (study.cohort.weights * marginal).sum() + jumps)
         for batch, points in zip(layout.batches[1:], guide.points[1:]):
             unmeasured = replace(batch, inputs=batch.inputs._replace(markers=()))
             pm.Potential("late_entry", (case[batch.units] * _integrated(graph, unmeasured, weights, *points)).sum())
@@ -134,7 +131,7 @@ def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Ca
     extras = tuple(own if marker.is_gaussian else [0.0] for marker, own in zip(structure.markers, parameters.extras))
     markers = tuple(Marker(Gaussian(), marker.fixed, marker.random) for marker in structure.markers)
     likeness = Graph(replace(structure, markers=markers), parameters._replace(extras=extras), graph.bases)
-    frame = likeness.gaussian_posterior(Inputs(guide.working, ()), len(guide.layout.event), of_u=True)[1]
+    frame = likeness.gaussian_posterior(Inputs(guide.working, ()), len(guide.layout.batches[0].units), of_u=True)[1]
     make: Callable[..., Tensor]
     if structure.heavy:
         make = partial(pm.MvStudentT.dist, mu=np.zeros(structure.effects), scale=np.eye(structure.effects))
@@ -146,20 +143,40 @@ def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Ca
     return pm.Deterministic("random_effects", effects, dims=("subject", "random_effect"))
 
 
-def _observe_cause(
-    graph: Graph, index: int, name: str, batch: Batch, weights: Tensor, own_jump: Tensor, effects: Tensor
+def _observe_causes(
+    study: Study, graph: Graph, layout: Layout, weights: Tensor, log_jumps: Tensor, effects: Effects
 ) -> None:
-    """The event as a counting process. A replicate is the Poisson count over the subject's own time at risk."""
-    risk, given = map_leaves(pt.as_tensor, batch.inputs.causes[index]), Effects(effects[:, :, None], None)
-    pm.CustomDist(
-        f"{name}_event",
-        graph.predictor(index, risk.at_exit, given)[:, 0, 0] + own_jump,
-        graph.cumulative_hazard(index, risk.at_risk, weights[batch.slots[index]], given)[:, 0],
-        logp=lambda event, log_hazard, total: event * log_hazard - total,
-        dist=lambda log_hazard, total, size: pm.Poisson.dist(pt.switch(total < 1e15, total, 1e15), size=size),
-        observed=batch.inputs.causes[index].event,
-        dims="subject",
-    )
+    """Each cause as a counting process. A replicate is the Poisson count over the subject's own time at risk.
+
+    An illness that is only seen at visits has no such count, nor has a cause whose hazard it changes.
+    """
+    batch, names = layout.batches[0], [stems(study.design)[cause.name] for cause in study.design.formulas.causes]
+    inputs, weights = map_leaves(pt.as_tensor, batch.inputs), tuple(weights[slots] for slots in batch.slots)
+    unobserved = {}
+    for index, (risk, name) in enumerate(zip(inputs.causes, names)):
+        log_hazards = graph.at_events(index, risk.events, risk.at_events, effects)[:, 0]
+        if index in study.design.steps:
+            subject, place = take(layout.events, layout.cause[layout.events.place] == index)
+            log_hazards = pt.inc_subtensor(log_hazards[subject], log_jumps[place])
+        total, count = (
+            graph.cumulative_hazard(index, risk.at_risk, weights[index], effects)[:, 0],
+            batch.inputs.causes[index].events.sum(axis=1),
+        )
+        if any(index in group for group in study.structure.illnesses):
+            unobserved[index] = log_hazards - total
+            continue
+        pm.CustomDist(
+            f"{name}_event",
+            log_hazards / np.maximum(count, 1),
+            total,
+            logp=lambda event, log_hazard, total: event * log_hazard - total,
+            dist=lambda log_hazard, total, size: pm.Poisson.dist(pt.switch(total < 1e15, total, 1e15), size=size),
+            observed=count,
+            dims="subject",
+        )
+    for group, onset in zip(study.structure.illnesses, graph.onsets(inputs, weights, effects)):
+        density = onset.log_density[:, 0] + sum(unobserved[index] for index in group)
+        pm.Potential(f"{names[group[0]]}_onset", density, dims="subject")
 
 
 def _integrated(

@@ -4,38 +4,20 @@ import numpy as np
 import pandas as pd
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.errors import DataError, DataWarning, some, warn
 from ltrc_pp.formulas.formulas import Formulas
 
 
-def check_follow_up(spells: Spells, events: Array, ids: pd.Index, formulas: Formulas, table: str) -> None:
-    """Refuse intervals and events (spells × causes) that cannot have happened."""
-    first, event = formulas.causes[0], events.any(axis=1)
-    entry, exit = first.entry.text, first.exit.text
-    overlap = ~spells.is_first & (spells.start < np.roll(spells.stop, 1))
-    faults = [
-        (spells.stop < spells.start, f"'{exit}' is before '{entry}'", "Put both on one clock, in Surv(entry, exit, …)"),
-        (
-            event & (spells.stop == spells.start),
-            f"an event has no time at risk, as '{exit}' equals '{entry}'",
-            "Leave these subjects out, or record a later exit",
-        ),
-        (overlap, f"rows of one id overlap in '{entry}' and '{exit}'", "Remove duplicates, or correct the intervals"),
-        (event & ~spells.is_last, f"'{first.event.text}' is on a row that is not the id's last", "End follow-up there"),
-        (events.sum(axis=1) > 1, "two causes' events are on one row", "Give each subject one cause at most"),
-    ]
-    for rows, fault, advice in faults:
-        if rows.any():
-            raise DataError(f"In `{table}`, {fault} (ids {some(ids[spells.subject[rows]])}). {advice}.")
-
-
 def check_events(cohort: Cohort, formulas: Formulas, table: str) -> None:
     """Refuse a cause that nobody has, and a marker that nobody has a measurement of."""
-    for index, cause in enumerate(formulas.causes):
-        if not (cohort.weights[cohort.cause == index] > 0).any():
+    for cause, course in zip(formulas.causes, cohort.courses):
+        if not (cohort.weights[course.subject] > 0).any():
+            own = cause.outcome
+            never = "never has a time" if own.kind == "Interval" else "is never true"
+            where = f" from the state {some(map(repr, own.sources))}" if own.sources else ""
             raise DataError(
-                f"`{table}` has no events: '{cause.event.text}' is never true among the subjects that can be used. "
+                f"`{table}` has no events: '{own.condition}' {never}{where} among the subjects that can be used. "
                 "Check how the event is coded."
             )
     for marker, response in zip(formulas.markers, cohort.responses):
@@ -96,17 +78,35 @@ def _refuse_long_before_entry(
 
 
 def _same_clock(formulas: Formulas) -> str:
-    cause = formulas.causes[0]
+    cause = formulas.rows
     return (
         f"`visits` column '{formulas.time}' must be on the same clock, with the same origin and unit, as "
         f"'{cause.entry.text}' and '{cause.exit.text}' in `subjects`."
     )
 
 
+def check_first_state(cohort: Cohort, formulas: Formulas) -> None:
+    """Refuse entry in a later state, of which the conditional likelihood cannot find the chance."""
+    later = cohort.history.state[cohort.spells.is_first] != formulas.first_state
+    if later.any() and (cohort.entry > cohort.origin).any():
+        raise DataError(
+            f"The conditional likelihood needs everyone to enter in the first state, "
+            f"{formulas.states[formulas.first_state]!r}, but ids {some(cohort.ids[later])} do not, and when they left "
+            "it is unknown. Leave them out, or use likelihood='modified'."
+        )
+
+
 def check_known_before_entry(cohort: Cohort, formulas: Formulas) -> None:
-    """Refuse covariates that the conditional likelihood needs before entry, where they were not recorded."""
+    """Refuse a model whose chance of entry, which the conditional likelihood needs, is unknown."""
+    check_first_state(cohort, formulas)
     late = cohort.entry > cohort.origin
-    for name in formulas.covariates(formulas.hazard_factors):
+    barring = [formulas.causes[index] for index in formulas.barring]
+    if late.any() and (reset := [cause.name for cause in barring if cause.outcome.resets]):
+        raise DataError(
+            f"The conditional likelihood needs the hazard of '{reset[0]}' before entry, but its clock only starts "
+            "there. Leave out clock='reset' for the transitions from the first state, or use likelihood='modified'."
+        )
+    for name in formulas.covariates(formulas.factors_of(barring)):
         table = "visits" if name in cohort.carried else "subjects"
         if late.any() and len(changing := cohort.changing(name)):
             raise DataError(

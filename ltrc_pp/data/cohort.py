@@ -9,30 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ltrc_pp.arrays import Array, latest_before, pairs
+from ltrc_pp.data.courses import Course, History, course_of
+from ltrc_pp.data.spells import Spells
 from ltrc_pp.errors import DataError, some
-
-
-@dataclass(frozen=True)
-class Spells:
-    """Intervals (start, stop], in order of subject and time."""
-
-    subject: Array
-    start: Array
-    stop: Array
-
-    def select(self, rows: Array) -> "Spells":
-        """Some of the intervals."""
-        return Spells(self.subject[rows], self.start[rows], self.stop[rows])
-
-    @property
-    def is_first(self) -> Array:
-        """Marks each subject's first interval."""
-        return np.diff(self.subject, prepend=-1) != 0
-
-    @property
-    def is_last(self) -> Array:
-        """Marks each subject's last interval."""
-        return np.diff(self.subject, append=-1) != 0
+from ltrc_pp.formulas.hazards import CauseFormula
 
 
 @dataclass(frozen=True)
@@ -40,9 +20,10 @@ class Cohort:
     """Subjects and visits that have passed every check. Subjects are numbered by their place in `ids`."""
 
     ids: pd.Index  # (n,)
-    cause: Array  # (n,) which cause ended follow-up; −1 if none did
     weights: Array  # (n,)
+    causes: tuple[CauseFormula, ...]
     spells: Spells
+    history: History  # one row per spell
     spell_columns: pd.DataFrame  # one row per spell
     visit_subject: Array = field(default_factory=lambda: np.empty(0, int))  # (visits,) in order of subject and time
     visit_time: Array = field(default_factory=lambda: np.empty(0))  # (visits,)
@@ -63,6 +44,21 @@ class Cohort:
         """When it ends."""
         return self.spells.stop[self.spells.is_last]
 
+    @cached_property
+    def cause(self) -> Array:
+        """The cause whose event ends each subject's last row; −1 if none does."""
+        last = self.history.events[self.spells.is_last]
+        return np.where(last.any(axis=1), last.argmax(axis=1), -1)
+
+    @cached_property
+    def courses(self) -> tuple[Course, ...]:
+        """Each cause's counting process."""
+        return tuple(course_of(self.causes, index, self.spells, self.history) for index in range(len(self.causes)))
+
+    def course(self, name: str) -> Course:
+        """One of those, by name."""
+        return self.courses[[cause.name for cause in self.causes].index(name)]
+
     @property
     def origin(self) -> float:
         """Where the clock starts: zero, unless someone enters before that."""
@@ -73,8 +69,7 @@ class Cohort:
         if name in self.carried:
             subject = self.carried[name][0].real.astype(int)
             return subject[np.diff(subject, prepend=-1) == 0]
-        differs = np.diff(pd.factorize(self.spell_columns[name])[0], prepend=-1) != 0
-        return self.spells.subject[differs & ~self.spells.is_first]
+        return self.spells.subject[differs(self.spell_columns[[name]]) & ~self.spells.is_first]
 
     @cached_property
     def carried(self) -> dict[str, tuple[Array, Any]]:
@@ -92,9 +87,13 @@ class Cohort:
     def _spell_keys(self) -> Array:
         return pairs(self.spells.subject, self.spells.start)
 
+    @cached_property
+    def _changing_keys(self) -> Array:
+        return self._spell_keys[self.spells.is_first | differs(self.spell_columns)]
+
     def changes(self, names: Sequence[str]) -> Array:
         """The sorted (subject, time) keys just after which one of these covariates may change."""
-        tracks = [self._spell_keys, *(self.carried[name][0] for name in names if name in self.carried)]
+        tracks = [self._changing_keys, *(self.carried[name][0] for name in names if name in self.carried)]
         return np.unique(np.concatenate([keys[np.diff(keys.real, prepend=-1) == 0] for keys in tracks]))
 
     def at(self, names: Sequence[str], subject: Array, time: Array) -> dict[str, Any]:
@@ -120,6 +119,12 @@ class Cohort:
         own = {name: _complete(self.visit_columns[name].array[rows]) for name in names if name in self.visit_columns}
         others = [name for name in names if name not in own]
         return own | self.at(others, self.visit_subject[rows], self.visit_time[rows])
+
+
+def differs(frame: pd.DataFrame) -> Array:
+    """Marks the rows that are not the same as the row before."""
+    changes = (np.diff(pd.factorize(values)[0], prepend=-2) != 0 for _, values in frame.items())
+    return np.any([np.zeros(len(frame), bool), *changes], axis=0)
 
 
 def _complete(values: Any) -> Any:

@@ -15,8 +15,8 @@ from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.functions import SEE_GAPS
 
 
-def compute(table: Table, expression: Expression, formulas: Formulas, fitting: bool) -> Array:
-    """The numbers that an expression gives. When `fitting`, it learns from this table."""
+def compute(table: Table, expression: Expression, formulas: Formulas, fitting: bool, never: bool = False) -> Array:
+    """The numbers that an expression gives. When `fitting`, it learns from this table. `never` allows +∞."""
     labels = expressions.label_columns([expression])
     inputs = {
         name: columns.covariate(table, name, True).array if name in labels else columns.numbers(table, name)
@@ -24,7 +24,7 @@ def compute(table: Table, expression: Expression, formulas: Formulas, fitting: b
     }
     value, gaps = _evaluate(table, expression, inputs, formulas, fitting)
     result = columns.numbers(table, expression.text, value)
-    if (bad := np.isinf(result) | (np.isnan(result) & ~gaps)).any():
+    if (bad := (np.isinf(result) & ~(never & (result > 0))) | (np.isnan(result) & ~gaps)).any():
         raise DataError(
             f"{table.where(expression.text, bad)} is not finite. Correct the values, set them to missing, or use a "
             "transformation that is defined for them."

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array
-from ltrc_pp.data import checks, columns, computing
-from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.arrays import Array, take
+from ltrc_pp.data import checks, columns, outcomes
+from ltrc_pp.data.cohort import Cohort, differs
 from ltrc_pp.data.columns import Table
+from ltrc_pp.data.courses import History
 from ltrc_pp.data.sources import Sources, read_sources, usable_subjects
-from ltrc_pp.data.times import snap, tie
+from ltrc_pp.data.spells import Spells
+from ltrc_pp.data.times import snap
 from ltrc_pp.data.visits import with_visits
 from ltrc_pp.errors import DataError, counted
 from ltrc_pp.formulas.formulas import Formulas
@@ -19,41 +21,32 @@ from ltrc_pp.formulas.formulas import Formulas
 
 def read_cohort(formulas: Formulas, visits: Any, subjects: Any, weights: str | None, keep_later: bool) -> Cohort:
     """Check the tables for a fit, and warn once of all that is left out. `keep_later` keeps visits after exit."""
-    cause, sources = formulas.causes[0], read_sources(formulas, visits, subjects, [weights] if weights else [])
-    table, ids, subject = sources.subjects, sources.ids, sources.row_subject
-    entry, exit = sources.start, computing.compute(table, cause.exit, formulas, fitting=True)
-    events = np.column_stack([computing.events(table, each.event, formulas) for each in formulas.causes])
-    weight = _weights(table, weights, subject)
-    gaps = {cause.entry.text: np.isnan(entry), cause.exit.text: np.isnan(exit)}
-    gaps |= {each.event.text: np.isnan(events[:, index]) for index, each in enumerate(formulas.causes)}
-    usable, notes = usable_subjects(sources, gaps | {weights or "": np.isnan(weight)}, formulas)
-    rows = np.flatnonzero(np.append(usable, False)[subject])
-    start, stop = np.split(tie(np.concatenate([entry[rows], exit[rows]])), 2)
-    order = np.lexsort((events[rows].sum(axis=1), stop, start, subject[rows]))
-    rows, number = rows[order], np.append(np.where(usable, np.cumsum(usable) - 1, -1), -1)
-    spells, ids = Spells(number[subject[rows]], start[order], stop[order]), ids[usable]
-    checks.check_follow_up(spells, events[rows] > 0, ids, formulas, table.name)
-    last = rows[spells.is_last]
-    cohort = Cohort(
-        ids,
-        np.where(events[last].any(axis=1), events[last].argmax(axis=1), -1),
-        weight[last],
-        *_merge_spells(spells, sources.subject_columns.iloc[rows]),
-        left_out=tuple(notes),
+    sources = read_sources(formulas, visits, subjects, [weights] if weights else [])
+    table, subject = sources.subjects, sources.row_subject
+    record, weight = outcomes.read_record(table, subject, formulas, fitting=True), _weights(table, weights, subject)
+    gaps = {formulas.rows.entry.text: np.isnan(sources.start), **record.gaps, weights or "": np.isnan(weight)}
+    usable, notes = usable_subjects(sources, gaps, formulas)
+    number, ids = np.append(np.where(usable, np.cumsum(usable) - 1, -1), -1), sources.ids[usable]
+    rows, spells, record = outcomes.in_order(
+        record, np.flatnonzero(number[subject] >= 0), number[subject], sources.start
     )
-    sources = replace(sources, time=snap(sources.time, np.append(start, stop)))
+    history = outcomes.checked(spells, record, ids, formulas, table.name)
+    merged = _merge_spells(spells, history, sources.subject_columns.iloc[rows])
+    cohort = Cohort(ids, weight[rows[spells.is_last]], formulas.causes, *merged, left_out=tuple(notes))
+    known = np.concatenate([spells.start, spells.stop, history.last_free.ravel(), history.first_seen.ravel()])
+    sources = replace(sources, time=snap(sources.time, known))
+    keep_later = keep_later or formulas.rows.kind == "Interval"  # then nothing ends the visits
     cohort = _within_follow_up(cohort, sources, number[sources.visit_subject], formulas, keep_later)
     checks.check_events(cohort, formulas, table.name)
     return cohort
 
 
-def _merge_spells(spells: Spells, values: pd.DataFrame) -> tuple[Spells, pd.DataFrame]:
-    """Join adjacent intervals that have the same covariates, so that splitting rows changes nothing."""
-    leads = spells.is_first | (spells.start != np.roll(spells.stop, 1))
-    for _, column in values.items():
-        leads |= np.diff(pd.factorize(column)[0], prepend=-2) != 0
-    merged = Spells(spells.subject[leads], spells.start[leads], spells.stop[np.roll(leads, -1)])
-    return merged, _tidy(values[leads], pd.DataFrame())
+def _merge_spells(spells: Spells, history: History, values: pd.DataFrame) -> tuple[Spells, History, pd.DataFrame]:
+    """Join adjacent intervals between which nothing happens, so that splitting rows changes nothing."""
+    happened = history.events.any(axis=1) | (history.reached != history.state)
+    apart = differs(values) | np.roll(happened, 1) | (history.paused != np.roll(history.paused, 1, axis=0)).any(axis=1)
+    leads = ~spells.continues | apart
+    return spells.joined(apart), take(history, np.roll(leads, -1)), _tidy(values[leads], pd.DataFrame())
 
 
 def _within_follow_up(cohort: Cohort, sources: Sources, subject: Array, formulas: Formulas, keep_later: bool) -> Cohort:
@@ -61,7 +54,8 @@ def _within_follow_up(cohort: Cohort, sources: Sources, subject: Array, formulas
     timed = (subject >= 0) & ~np.isnan(time) & sources.measured
     # Visits may go on for long after an event, but the first of them should not come after it.
     first = time == pd.Series(time).where(timed).groupby(subject).transform("min").to_numpy() if keep_later else timed
-    telling = timed & (first | (cohort.cause[subject] < 0) | (time <= cohort.exit[subject]))
+    ended = (cohort.cause >= 0) | (formulas.rows.kind == "Interval")
+    telling = timed & (first | ~ended[subject] | (time <= cohort.exit[subject]))
     checks.check_clocks(subject[telling], time[telling], cohort.entry, cohort.exit, cohort.ids, formulas)
     after = (time > cohort.exit[subject]) & (not keep_later)
     if (lost := after & timed).any():

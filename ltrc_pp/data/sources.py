@@ -39,15 +39,20 @@ def read_sources(
 
     `extra` are further columns that `subjects` must have.
     """
-    fitting, cause, long = factors is None, formulas.causes[0], subjects is None
+    fitting, cause, long = factors is None, formulas.rows, subjects is None
     visits = columns.read_table("visits", visits, formulas.group)
     subjects = visits if long else columns.read_table("subjects", subjects, formulas.group)
     names = formulas.covariates(formulas.factors)
     _check_names(formulas, names, visits, subjects)
     own_row = None
     if long:
-        clock = formulas.columns([cause.entry, cause.exit] if fitting else [cause.entry])
-        events = formulas.columns([each.event for each in formulas.causes if fitting])
+        clock = formulas.columns([cause.entry, cause.exit] if fitting or formulas.has_episodes else [cause.entry])
+        read = [
+            each.outcome
+            for index, each in enumerate(formulas.causes)
+            if fitting or each.outcome.sources or not formulas.ends(index)
+        ]
+        events = formulas.columns([part for own in read for part in own.parts])
         subjects, own_row = _subjects_of(visits, clock, [*clock, *events, *extra], names)
     row_subject, ids = columns.index_ids(subjects)
     labels = formulas.labels if factors is None else factors

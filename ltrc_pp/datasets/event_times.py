@@ -12,18 +12,23 @@ _NODES, _WEIGHTS = legendre.leggauss(4)
 _PANELS = 64
 
 
-def draw_event_times(rng: np.random.Generator, hazard: Hazard, breaks: Array, end: float, after: Array) -> Array:
+def draw_event_times(
+    rng: np.random.Generator, hazard: Hazard, breaks: Array, end: float, after: Array, start: Array
+) -> Array:
     """Solve H(T) = E for a unit exponential E, marching through panels of time that end at each subject's `breaks`.
 
-    T is infinite if it is past `end`. A T that is not after `after` is only found to within its panel.
+    H counts from `start`. T is infinite if it is past `end`.
+    A T that is not after `after` is only found to within its panel.
     """
-    # Panels shrink towards zero, where a hazard may be infinite.
+    # Panels shrink towards the start, where a hazard may be infinite.
     edges = np.append(4.0 ** np.arange(-12, 0), np.arange(1, _PANELS + 1)) * end / _PANELS
     times, budget = np.full(len(after), np.inf), rng.exponential(size=len(after))
-    alive, low = np.arange(len(after)), np.zeros(len(after))
+    alive = np.flatnonzero(start < end)
+    low, panel = start[alive], np.zeros(len(alive), int)
     while len(alive):
         next_break = np.where(breaks[alive] > low[:, None], breaks[alive], np.inf).min(axis=1, initial=np.inf)
-        high = np.minimum(edges[np.searchsorted(edges, low, side="right")], next_break)
+        edge = np.minimum(start[alive] + edges[panel], end)
+        high = np.minimum(edge, next_break)
         spent = _integral(hazard, alive, low, high)
         ends = spent >= budget[alive]
         times[alive[ends]] = high[ends]
@@ -31,8 +36,9 @@ def draw_event_times(rng: np.random.Generator, hazard: Hazard, breaks: Array, en
         if wanted.any():
             times[alive[wanted]] = _solve(hazard, alive[wanted], low[wanted], high[wanted], budget[alive[wanted]])
         budget[alive] -= spent
-        going = ~ends & (high < edges[-1])
-        alive, low = alive[going], high[going]
+        panel = panel + (high == edge)
+        going = ~ends & (high < end) & (panel < len(edges))
+        alive, low, panel = alive[going], high[going], panel[going]
     return times
 
 

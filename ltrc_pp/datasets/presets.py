@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.datasets.simulation import Cause, Marker, Simulation, simulate
+from ltrc_pp.datasets.parts import Cause, Marker
+from ltrc_pp.datasets.simulation import Simulation, simulate
 from ltrc_pp.errors import require_choice
 
 _CASES = {1: (0.01, 0.1), 2: (0.01, 0.4), 3: (0.01, 0.025), 4: (0.0025, 0.1), 5: (0.04, 0.1)}  # Σ22 and σ²

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ltrc_pp.arrays import Array, expand, pairs
-from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.design import CauseDesign, Design, columns_at
 from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.evaluation import evaluate
@@ -24,6 +25,8 @@ def hazard_pieces(design: Design, cause: CauseDesign, cohort: Cohort, spells: Sp
     """Cut intervals into pieces on which a cause's hazard is smooth, and give each piece's interval."""
     formulas, factors, tick = design.formulas, hazard_factors(design, cause), _tick(design)[0]
     pieces, parent = smooth_pieces(formulas, cohort, factors.pop(0.0), spells)
+    pieces, rows = split(pieces, cohort.course(cause.formula.name).breaks)
+    parent = parent[rows]
     for lag, own in factors.items():
         reach = Spells(spells.subject, spells.start - lag - tick, spells.stop - lag + tick)
         earlier, whole = smooth_pieces(formulas, cohort, own, reach)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import Array, latest_before, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.baselines import Baseline, Step
 from ltrc_pp.design.inputs import Path
@@ -102,6 +102,17 @@ class CauseDesign:
         own = [tuple(known[text] for text in texts if text in known) for texts in self.covariates.column_factors[1:]]
         return (*own, *[()] * len(self.baseline_names))
 
+    @cached_property
+    def after(self) -> tuple[bool, ...]:
+        """Marks the columns that are zero until the hazard's illness has happened."""
+        own = [not set(self.formula.after).isdisjoint(texts) for texts in self.covariates.column_factors[1:]]
+        return (*own, *[False] * len(self.baseline_names))
+
+    @property
+    def when_ill(self) -> "CauseDesign":
+        """The hazard of someone who has that illness."""
+        return replace(self, formula=replace(self.formula, after={}))
+
     @property
     def penalty(self) -> Array:
         """The matrix P of the penalty c'Pc/2 on all of the cause's coefficients."""
@@ -137,11 +148,12 @@ class Design:
     @property
     def random_names(self) -> list[str]:
         """The labels of all random effects."""
-        return [f"{marker.formula.name}: {name}" for marker in self.markers for name in marker.random_names]
+        own = [f"{marker.formula.name}: {name}" for marker in self.markers for name in marker.random_names]
+        return own + [f"{self.causes[index].formula.name}: Intercept" for index in self.formulas.frail]
 
     @property
     def random_blocks(self) -> tuple[int, ...]:
-        """Random effects with one number here may correlate. The markers' first `|` brackets share one."""
+        """Random effects with one number here may correlate. The first `|` brackets of all formulas share one."""
         blocks: list[int] = []
         for marker, leader in zip(self.markers, self.formulas.leaders):
             joined = False
@@ -149,6 +161,8 @@ class Design:
                 own, size = len(blocks) + 1, len(matrix.names)
                 blocks += [own if joined else -leader] * size if bracket.correlated else range(own, own + size)
                 joined |= bracket.correlated
+        for frailty in filter(None, (cause.frailty for cause in self.formulas.causes)):
+            blocks.append(0 if frailty.correlated else len(blocks) + 1)
         return tuple(blocks)
 
     def paths(self, cause: CauseDesign) -> tuple[MarkerTerm, ...]:
@@ -233,23 +247,30 @@ def _learn_extras(extras: Sequence[Expression], columns: Mapping[str, Any], form
 
 
 def _learn_cause(formulas: Formulas, cohort: Cohort, index: int, choice: Choice) -> CauseDesign:
-    formula, spells = formulas.causes[index], cohort.spells
+    formula, course = formulas.causes[index], cohort.courses[index]
+    spells = course.at_risk
+    if formula.outcome.kind == "Interval" and choice.kind == "step":
+        raise FormulaError(
+            f"The times of '{formula.name}' are only known to lie in intervals, which leaves a step baseline nowhere "
+            "to jump. Give it a smooth one, with baseline='weibull', 'piecewise', 'spline' or 'penalized_spline'."
+        )
     columns = columns_at(formulas, cohort, formula.factors, spells.subject, spells.stop)
-    covariates = untrained(formula.terms, formulas.context, formula.marker_terms).trained(columns, len(spells.stop))
+    covariates = untrained(formula.terms, formulas.context, formula.placeholders).trained(columns, len(spells.stop))
     for term in formula.terms:
         for factor in term:
             if not any(factor.text in texts for texts in covariates.column_factors):
                 raise DataError(f"The hazard covariate '{factor.text}' is constant in `subjects`. Leave it out.")
     _learn_extras(formula.offsets, columns, formulas)
     learn_strata(formulas, formula, cohort)
-    check_knots(choice, spells.start.min(), spells.stop.max(), formula.name)
+    clocked = course.on_clock(spells, course.clock_time)
+    check_knots(choice, clocked.start.min(), clocked.stop.max(), formula.name)
     codes, labels = _label_strata(formulas, formula, cohort, spells.subject, spells.stop)
-    event = spells.is_last & (cohort.cause == index)[spells.subject]
+    of_events = codes[latest_before(pairs(spells.subject, spells.start), course.subject, course.time)]
     baselines = []
     for code, label in enumerate(labels):
-        own, where = spells.select(codes == code), f"'{formula.name}'" + (f" in stratum {label}" if label else "")
+        own, where = clocked.select(codes == code), f"'{formula.name}'" + (f" in stratum {label}" if label else "")
         first, last = float(own.start.min()), float(own.stop.max())
-        baselines.append(choose_baseline(choice, own.stop[event[codes == code]], first, last, where))
+        baselines.append(choose_baseline(choice, course.clock_time[of_events == code], first, last, where))
     return CauseDesign(formula, covariates, tuple(labels), tuple(baselines))
 
 

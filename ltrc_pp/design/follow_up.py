@@ -14,16 +14,18 @@ class FollowUp(NamedTuple):
     """The reach of the fitted data in time."""
 
     first: float  # the earliest entry
-    ends: tuple[Array, ...]  # per cause, the last time at risk in each stratum
+    ends: tuple[Array, ...]  # per cause, the last time at risk in each stratum, on the baseline's clock
     typical: float  # the median time from entry to exit
     lead: float  # the longest time by which a subject's last visit came before their entry
 
 
 def follow_up_of(design: Design, cohort: Cohort) -> FollowUp:
     """Measure a cohort's follow-up."""
-    spells, ends = cohort.spells.select(cohort.weights[cohort.spells.subject] > 0), []
-    for cause in design.causes:
-        ends.append(np.full(len(cause.strata), spells.start.min()))
-        np.maximum.at(ends[-1], strata_at(design, cause, cohort, spells.subject, spells.stop), spells.stop)
+    first, ends = cohort.entry[cohort.weights > 0].min(), []
+    for cause, course in zip(design.causes, cohort.courses):
+        spells = course.at_risk.select(cohort.weights[course.at_risk.subject] > 0)
+        stratum = strata_at(design, cause, cohort, spells.subject, spells.stop)
+        ends.append(np.full(len(cause.strata), 0.0 if cause.formula.outcome.resets else first))
+        np.maximum.at(ends[-1], stratum, course.on_clock(spells, course.clock_time).stop)
     lead = lead_times(cohort.visit_subject, cohort.visit_time, cohort.entry).max(initial=0.0)
-    return FollowUp(float(spells.start.min()), tuple(ends), float(np.median(cohort.exit - cohort.entry)), float(lead))
+    return FollowUp(float(first), tuple(ends), float(np.median(cohort.exit - cohort.entry)), float(lead))

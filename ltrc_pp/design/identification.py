@@ -14,6 +14,7 @@ from ltrc_pp.design.paths import rows_at
 from ltrc_pp.errors import DataError, some
 
 _NEGLIGIBLE = 1e-9  # of a column's own size
+_FRAILTY = Basis(np.empty(0), np.empty((0, 0)), np.eye(1))
 _FIRST_LOOK = 2000  # subjects; full rank among some is full rank among all
 
 
@@ -81,8 +82,10 @@ def check_hazard(design: Design, cohort: Cohort, index: int, bases: Sequence[Bas
 
 def _contrasts(design: Design, cohort: Cohort, index: int, bases: Sequence[Basis], stride: int) -> tuple[Array, Array]:
     """Rows that span what a hazard's coefficients are estimated from, and each column's own size."""
-    cause, cases = design.causes[index], np.flatnonzero(cohort.cause == index)
-    spells = cohort.spells.select((cohort.spells.subject % stride == 0) & (cohort.spells.stop > cohort.spells.start))
+    cause, course = design.causes[index], cohort.courses[index]
+    spells = course.at_risk.select(
+        (course.at_risk.subject % stride == 0) & (course.at_risk.stop > course.at_risk.start)
+    )
     pieces = hazard_pieces(design, cause, cohort, spells)[0]
     if not len(pieces.subject):
         return np.zeros((1, len(cause.names))), np.ones(len(cause.names))
@@ -92,14 +95,16 @@ def _contrasts(design: Design, cohort: Cohort, index: int, bases: Sequence[Basis
         features = _features(design, cause, cohort, bases, np.tile(pieces.subject, 4), time)
         features = np.roll(features, len(cause.baseline_names), axis=1)
         return features, np.sqrt(np.mean(features**2, axis=0))
-    keys = pairs(strata_at(design, cause, cohort, cases, cohort.exit[cases]), cohort.exit[cases])
-    cases, keys = cases[order := np.argsort(keys)], keys[order]
-    stratum = strata_at(design, cause, cohort, pieces.subject, pieces.stop)
-    first, last = (np.searchsorted(keys, pairs(stratum, edge), side="right") for edge in (pieces.start, pieces.stop))
-    seen = last > first
-    case = cases[np.concatenate([first[seen], (first + last)[seen] // 2, last[seen] - 1, [0]])]
-    subject = np.append(np.tile(pieces.subject[seen], 3), case[-1])
-    both = _features(design, cause, cohort, bases, np.append(subject, case), np.tile(cohort.exit[case], 2))
+    keys = pairs(strata_at(design, cause, cohort, course.subject, course.time), course.clock_time)
+    keys = keys[cases := np.argsort(keys)]
+    stratum, clocked = strata_at(design, cause, cohort, pieces.subject, pieces.stop), course.on_clock(pieces, keys.imag)
+    first, last = (np.searchsorted(keys, pairs(stratum, edge), side="right") for edge in (clocked.start, clocked.stop))
+    seen = np.flatnonzero(last > first)
+    case = cases[np.concatenate([first[seen], (first + last)[seen] // 2, last[seen] - 1])]
+    others = pieces.select(np.tile(seen, 3))
+    subject = np.concatenate([others.subject, course.subject[:1], course.subject[case], course.subject[:1]])
+    times = [course.from_clock(others, course.clock_time[case]), course.time[:1], course.time[case], course.time[:1]]
+    both = _features(design, cause, cohort, bases, subject, np.concatenate(times))
     return np.subtract(*np.split(both, 2)), np.sqrt(np.mean(both**2, axis=0))
 
 
@@ -110,7 +115,7 @@ def _features(
     rows: Rows = rows_at(design, cause, cohort, subject, time)
     values = {}
     for term, path in zip(design.paths(cause), rows.paths):
-        basis, rng = bases[term.marker], np.random.default_rng(term.marker)
+        basis, rng = bases[term.marker] if term.marker < len(bases) else _FRAILTY, np.random.default_rng(term.marker)
         coef = np.linalg.solve(basis.fixed, rng.normal(size=len(basis.fixed)))
         effects = rng.normal(size=(len(cohort), len(basis.random))) @ np.linalg.inv(basis.random).T
         values[term] = path.fixed @ coef + np.sum(path.random * effects[subject], axis=1)

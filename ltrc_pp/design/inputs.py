@@ -55,9 +55,25 @@ class Rows(NamedTuple):
 class Risk(NamedTuple):
     """One cause's part of the follow-up."""
 
-    event: Array  # (n,)
-    at_exit: Rows  # R is 1
+    events: Array  # (n, E) 1 for each event at a known time, and 0 on padding
+    at_events: Rows  # R is E
     at_risk: Rows  # H is a weighted sum over these
+
+
+class Doubt(NamedTuple):
+    """One cause's rows while it is unknown whether an illness has begun, as they are if it has."""
+
+    at_risk: Rows
+    before: Array  # (n, K, R) the share of each row that comes before each of the K times at which it may begin
+    at_events: Rows  # as in `Risk`
+
+
+class Onset(NamedTuple):
+    """The times at which an illness may have begun, which are its own rows."""
+
+    log_weights: Array  # (n, K)
+    log_unseen: Array  # (n,) 0 if it need not have begun at all, and otherwise far below
+    causes: tuple[Doubt, ...]  # the illness, then each cause whose hazard it changes
 
 
 class Inputs(NamedTuple):
@@ -65,6 +81,7 @@ class Inputs(NamedTuple):
 
     markers: tuple[Sums | Visits, ...]
     causes: tuple[Risk, ...]
+    onsets: tuple[Onset, ...] = ()
 
 
 class StandIn(NamedTuple):

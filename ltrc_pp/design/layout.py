@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ltrc_pp.arrays import Array, pad
-from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.design import CauseDesign, Design
 from ltrc_pp.design.inputs import Basis, Inputs, Moments, Rows
 from ltrc_pp.design.paths import rows_at
-from ltrc_pp.design.rows import Nodes
+from ltrc_pp.design.rows import Events, Nodes
 from ltrc_pp.design.steady import Steady
 
 _BATCH_ROWS = 200_000  # bounds the memory that evaluating a design takes
@@ -28,7 +29,7 @@ class Batch:
 
     units: Array
     inputs: Inputs
-    slots: tuple[Array, ...]  # (n, R) per cause: where each row's weight is; −1 on padding
+    slots: tuple[Array, ...]  # (n, R) per cause, then per `Doubt`: where each row's weight is; −1 on padding
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Layout:
     source: Moments | Array  # of the rows' weights
     subject: Array  # (units,)
     sign: Array  # (units,) −1 for the conditional likelihood's denominators
-    event: Array  # (n,) the jump at each subject's event; −1 if there is none
+    events: Events  # at the jumps
     cause: Array  # (K,) of each jump; empty with a smooth baseline
     bases: tuple[Basis, ...]
     penalty: Array = field(default_factory=lambda: np.zeros((0, 0)))  # on the hazards' coefficients, which lead θ
@@ -61,24 +62,23 @@ class Layout:
 
 
 def gather(
-    design: Design,
-    cause: CauseDesign,
-    cohort: Cohort,
-    nodes: Nodes,
-    spells: Spells,
-    counts: Array,
-    units: Array,
-    exits: Array | None = None,
+    design: Design, cause: CauseDesign, cohort: Cohort, nodes: Nodes, spells: Spells, counts: Array, units: Array
 ) -> tuple[Rows, Array]:
-    """Evaluate some units' rows as a rectangle, and give their slots. A row at the subjects' `exits` may go first."""
+    """Evaluate some units' rows as a rectangle, and give their slots."""
+    subject, time, slots = rectangle(design, cohort, nodes, spells, counts, units)
+    return rows_at(design, cause, cohort, subject, time), slots
+
+
+def rectangle(
+    design: Design, cohort: Cohort, nodes: Nodes, spells: Spells, counts: Array, units: Array
+) -> tuple[Array, Array, Array]:
+    """The subjects, times and slots of some units' rows. Padding is a row at which the design exists."""
     index, present = pad(counts, units)
     if len(nodes.time):
-        subject, time, slot = spells.subject[nodes.interval[index]], nodes.time[index], nodes.slot[index]
-    else:
-        subject, time, slot = index, np.full(index.shape, max(spells.stop.max(), design.time_scale)), index
-    if exits is not None:
-        subject, time = np.column_stack([exits, subject]), np.column_stack([cohort.exit[exits], time])
-    return rows_at(design, cause, cohort, subject, time), np.where(present, slot, -1)
+        return spells.subject[nodes.interval[index]], nodes.time[index], np.where(present, nodes.slot[index], -1)
+    longest = np.argmax(cohort.exit - cohort.entry)
+    time = cohort.exit[longest] if cohort.exit[longest] > cohort.entry[longest] else cohort.exit.max()
+    return index + longest, np.full(index.shape, time or design.time_scale), index - 1
 
 
 def group_by_size(sizes: Array) -> Iterator[Array]:

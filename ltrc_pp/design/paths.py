@@ -7,7 +7,8 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
 from ltrc_pp.arrays import Array, latest_before, map_leaves, pairs
-from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.cuts import lagged, smooth_pieces
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, columns_at, require_finite, strata_at
 from ltrc_pp.design.inputs import Path, Rows
@@ -25,8 +26,12 @@ def rows_at(design: Design, cause: CauseDesign, cohort: Cohort, subject: Array, 
     columns = columns_at(design.formulas, cohort, [*cause.covariates.factors, *offsets], subject, time)
     covariates = cause.covariates.evaluate(columns, len(time))[:, 1:]
     require_finite(covariates, cause.names, cohort.ids, subject, "at a time at risk")
+    course = cohort.course(cause.formula.name)
+    if cause.formula.after and course.ill_from is not None:
+        covariates = covariates * ~np.outer(time <= course.ill_from[subject], cause.after[: len(cause.names)])
     if not cause.is_step:
-        baseline = cause.baseline_columns(strata_at(design, cause, cohort, subject, time), time)
+        clock = time - course.zero(subject, time)
+        baseline = cause.baseline_columns(strata_at(design, cause, cohort, subject, time), clock)
         covariates = np.hstack([covariates, baseline])
     paths = tuple(path_at(design, term, cohort, subject, time) for term in design.paths(cause))
     values = tuple(numbers_of(each, columns, design.formulas.context, len(time)) for each in offsets)
@@ -37,7 +42,9 @@ def rows_at(design: Design, cause: CauseDesign, cohort: Cohort, subject: Array, 
 
 
 def path_at(design: Design, term: MarkerTerm, cohort: Cohort, subject: Array, time: Array) -> Path:
-    """The design of one marker's value, slope, area, deviation or effect, with one row per time."""
+    """The design of one marker's value, slope, area, deviation or effect, or of a frailty, with one row per time."""
+    if term.function == "frailty":
+        return Path(np.empty((len(time), 0)), np.ones((len(time), 1)))
     marker = design.markers[term.marker]
     own, now, fixed = (design, marker, cohort, subject), lagged(design, time, term.lag), len(marker.fixed.names)
     then = lagged(design, time, term.lag + term.window) if term.window else np.zeros(len(time))

@@ -21,9 +21,10 @@ def at_risk(start: Array, stop: Array, times: Array, weights: Array | None = Non
 
 def risk_set_sizes(design: Design, cohort: Cohort, grid: Grid) -> Array:
     """The number at risk at each time of the grid, in its stratum."""
-    spells, sizes = cohort.spells, np.zeros(len(grid.time))
-    for index, cause in enumerate(design.causes):
-        stratum, own = strata_at(design, cause, cohort, spells.subject, spells.stop), grid.cause == index
+    sizes = np.zeros(len(grid.time))
+    for index, (cause, course) in enumerate(zip(design.causes, cohort.courses)):
+        stratum = strata_at(design, cause, cohort, course.at_risk.subject, course.at_risk.stop)
+        spells = course.on_clock(course.at_risk, grid.time[own := grid.cause == index])
         first, last = (grid.through(index, stratum, edge) for edge in (spells.start, spells.stop))
         sizes[own] = at_risk(first - 0.5, last - 0.5, np.flatnonzero(own))
     return sizes

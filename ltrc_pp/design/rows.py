@@ -5,7 +5,7 @@ many gets a few nodes on which exp(η) is interpolated, which makes the cost lin
 smooth baseline the same nodes are a Gauss-Legendre rule.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -14,13 +14,20 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ltrc_pp.arrays import Array, expand, pairs
-from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.cuts import hazard_pieces, split
 from ltrc_pp.design.design import CauseDesign, Design, strata_at
 from ltrc_pp.design.inputs import Moments
 from ltrc_pp.errors import require_memory
 
-Pieces = Mapping[int, tuple[Spells, Array]]  # by cause, as `_pieces` gives them
+
+class Pieces(NamedTuple):
+    """Stretches on which one cause's hazard is smooth."""
+
+    spells: Spells
+    clocked: Spells  # on the baseline's clock, and labelled by stratum in place of subject
+    interval: Array  # that each came from
 
 
 class Resolution(NamedTuple):
@@ -39,7 +46,7 @@ _AMPLIFICATION = 1e6  # the most by which a piece's weights may magnify rounding
 
 @dataclass(frozen=True)
 class Grid:
-    """The distinct event times, in order of cause, stratum and time."""
+    """The distinct event times, each on its baseline's clock, in order of cause, stratum and time."""
 
     cause: Array  # (K,)
     stratum: Array  # (K,)
@@ -67,6 +74,16 @@ class Nodes(NamedTuple):
     slot: Array  # where the row's weight is, in the vector of all weights
 
 
+class Events(NamedTuple):
+    """Events, with their places in a grid."""
+
+    subject: Array
+    place: Array
+
+
+NO_EVENTS = Events(np.empty(0, int), np.empty(0, int))
+
+
 @dataclass(frozen=True)
 class Timing:
     """The rows of some intervals, and where their weights come from: the jumps, or a fixed rule."""
@@ -75,34 +92,43 @@ class Timing:
     source: Moments | Array
 
 
-def event_grid(design: Design, cohort: Cohort) -> tuple[Grid, Array]:
-    """The grid, and the place in it of each subject's event; −1 for the censored."""
-    place, parts, total = np.full(len(cohort), -1), [], 0
-    for index, cause in enumerate(design.causes):
-        cases = np.flatnonzero(cohort.cause == index)
-        time = cohort.exit[cases]
-        keys, own = np.unique(pairs(strata_at(design, cause, cohort, cases, time), time), return_inverse=True)
-        place[cases], total = total + own, total + len(keys)
+def event_grid(design: Design, cohort: Cohort) -> tuple[Grid, Events]:
+    """The grid, and each event's place in it."""
+    places, parts, total = [], [], 0
+    for index, (cause, course) in enumerate(zip(design.causes, cohort.courses)):
+        stratum = strata_at(design, cause, cohort, course.subject, course.time)
+        keys, own = np.unique(pairs(stratum, course.clock_time), return_inverse=True)
+        places.append((course.subject, total + own))
         parts.append((np.full(len(keys), index), keys.real.astype(int), keys.imag))
-    return Grid(*map(np.concatenate, zip(*parts))), place
+        total += len(keys)
+    return Grid(*map(np.concatenate, zip(*parts))), Events(*map(np.concatenate, zip(*places)))
 
 
-def plan_rows(design: Design, cohort: Cohort, grid: Grid, spells: Spells, resolution: Resolution) -> Timing:
-    """Choose the rows over which H is summed on each interval."""
-    pieces = {index: _pieces(design, cause, cohort, spells) for index, cause in enumerate(design.causes)}
+def plan_rows(design: Design, cohort: Cohort, grid: Grid, spells: Sequence[Spells], resolution: Resolution) -> Timing:
+    """Choose the rows over which H is summed on each of each cause's intervals."""
+    every = [smooth_stretches(design, index, cohort, grid, own) for index, own in enumerate(spells)]
+    pieces = dict(enumerate(every))
     steps = {index: pieces.pop(index) for index in design.steps}
-    smooth, fixed = _quadrature(design, pieces, resolution._replace(nodes=min(resolution.nodes, LADDER[-1].nodes)))
-    if not steps:
-        return Timing(tuple(smooth.values()), fixed)
-    rows, moments = _sums(design, grid.jumps(design), steps, resolution)
-    first = sum(len(nodes.slot) for nodes in rows.values())
-    rows |= {index: nodes._replace(slot=first + nodes.slot) for index, nodes in smooth.items()}
-    return Timing(tuple(rows[index] for index in sorted(rows)), moments._replace(fixed=fixed))
+    rows, fixed = _quadrature(design, pieces, resolution)
+    source: Moments | Array = fixed
+    if steps:
+        sums, moments = _sums(design, grid.jumps(design), steps, resolution)
+        first = sum(len(nodes.slot) for nodes in sums.values())
+        rows = sums | {index: nodes._replace(slot=first + nodes.slot) for index, nodes in rows.items()}
+        source = moments._replace(fixed=fixed)
+
+    def on_common_clock(index: int) -> Nodes:
+        (piece, time, slot), own = rows[index], every[index]
+        return Nodes(own.interval[piece], cohort.courses[index].from_clock(own.spells.select(piece), time), slot)
+
+    return Timing(tuple(map(on_common_clock, sorted(rows))), source)
 
 
-def _sums(design: Design, grid: Grid, pieces: Pieces, resolution: Resolution) -> tuple[dict[int, Nodes], Moments]:
-    """The rows of the causes that have a step baseline."""
-    runs = [_runs(grid, index, *own, resolution) for index, own in pieces.items()]
+def _sums(
+    design: Design, grid: Grid, pieces: Mapping[int, Pieces], resolution: Resolution
+) -> tuple[dict[int, Nodes], Moments]:
+    """The rows of the pieces of the causes that have a step baseline."""
+    runs = [_runs(grid, index, own.clocked, resolution) for index, own in pieces.items()]
     cause = np.repeat(np.arange(len(runs)), [len(run[0]) for run in runs])
     interval, first, last = map(np.concatenate, zip(*runs))
     counts = np.minimum(last - first, resolution.nodes)
@@ -120,28 +146,31 @@ def _sums(design: Design, grid: Grid, pieces: Pieces, resolution: Resolution) ->
     return {index: Nodes(interval[run[rows]], time[rows], slot[rows]) for index, rows in zip(pieces, chosen)}, moments
 
 
-def _pieces(design: Design, cause: CauseDesign, cohort: Cohort, spells: Spells) -> tuple[Spells, Array]:
-    """Smooth pieces, labelled by stratum in place of subject, and the interval that each came from."""
-    pieces, interval = hazard_pieces(design, cause, cohort, spells)
-    stratum = strata_at(design, cause, cohort, pieces.subject, pieces.stop)
-    start = np.maximum(pieces.start, np.array([baseline.start for baseline in cause.baselines])[stratum])
-    kept = pieces.stop > start
-    knots = np.array([index + 1j * knot for index, baseline in enumerate(cause.baselines) for knot in baseline.knots])
-    finer, parent = split(Spells(stratum, start, pieces.stop).select(kept), knots)
-    return finer, interval[kept][parent]
+def smooth_stretches(design: Design, index: int, cohort: Cohort, grid: Grid, spells: Spells) -> Pieces:
+    """Cut intervals wherever one cause's hazard, or its baseline, jumps or bends."""
+    cause, course = design.causes[index], cohort.courses[index]
+    pieces, interval = hazard_pieces(design, cause, cohort, spells) if len(spells) else (spells, spells.subject)
+    stratum = strata_at(design, cause, cohort, pieces.subject, pieces.stop) if len(spells) else interval
+    clocked = course.on_clock(pieces, grid.time[grid.cause == index])
+    start = np.maximum(clocked.start, np.array([baseline.start for baseline in cause.baselines])[stratum])
+    kept = np.flatnonzero(clocked.stop > start)
+    knots = np.array([place + 1j * knot for place, baseline in enumerate(cause.baselines) for knot in baseline.knots])
+    finer, parent = split(Spells(stratum, start, clocked.stop).select(kept), knots)
+    return Pieces(pieces.select(kept[parent]), finer, interval[kept[parent]])
 
 
-def _runs(grid: Grid, cause: int, pieces: Spells, interval: Array, resolution: Resolution) -> tuple[Array, ...]:
-    """The stretches [first, last) of the grid that the pieces hold, with their intervals."""
+def _runs(grid: Grid, cause: int, pieces: Spells, resolution: Resolution) -> tuple[Array, ...]:
+    """The stretches [first, last) of the grid that the pieces hold, with their pieces."""
     first, last = (grid.through(cause, pieces.subject, edge) for edge in (pieces.start, pieces.stop))
+    piece = np.arange(len(first))
     if resolution.parts > 1:
         parts = np.where(last - first > resolution.nodes, resolution.parts, last > first)
         piece, place = expand(parts)
         low, high = grid.time[first[piece]], grid.time[last[piece] - 1]
         edge = grid.through(cause, pieces.subject[piece], low + (high - low) * place / parts[piece])
         first = np.where(place == 0, first[piece], edge)
-        interval, last = interval[piece], np.where(place == parts[piece] - 1, last[piece], np.roll(first, -1))
-    return interval[last > first], first[last > first], last[last > first]
+        last = np.where(place == parts[piece] - 1, last[piece], np.roll(first, -1))
+    return piece[last > first], first[last > first], last[last > first]
 
 
 def _moments(times: Array, direct: Array, first: Array, last: Array, nodes: Array) -> Moments:
@@ -171,27 +200,37 @@ def _moments(times: Array, direct: Array, first: Array, last: Array, nodes: Arra
     return Moments(direct, np.concatenate(sources), position, start, stop, centre, zoom, lagrange, np.empty(0))
 
 
-def _quadrature(design: Design, pieces: Pieces, resolution: Resolution) -> tuple[dict[int, Nodes], Array]:
-    """The rows of the causes that have a smooth baseline, and their weights."""
-    nodes, weights = legendre.leggauss(resolution.nodes)
+def gauss_rule(resolution: Resolution) -> tuple[Array, Array]:
+    """The nodes in [−1, 1] and the weights that each part of a piece has, under a smooth baseline."""
+    return legendre.leggauss(min(resolution.nodes, LADDER[-1].nodes))
+
+
+def time_power(cause: CauseDesign) -> int:
+    """A Weibull hazard may be infinite at 0, and is smoother as a function of the cube root of time."""
+    return 3 if cause.baselines[0].name == "weibull" else 1
+
+
+def _quadrature(design: Design, pieces: Mapping[int, Pieces], resolution: Resolution) -> tuple[dict[int, Nodes], Array]:
+    """The rows of the pieces of the causes that have a smooth baseline, and their weights."""
+    nodes, weights = gauss_rule(resolution)
     share = ((np.arange(resolution.parts)[:, None] + (nodes + 1) / 2) / resolution.parts).ravel()
     weights = np.tile(weights / 2, resolution.parts) / resolution.parts
-    _require_room(design, sum(len(interval) for _, interval in pieces.values()) * len(share), resolution)
+    _require_room(design, sum(len(own.interval) for own in pieces.values()) * len(share), resolution)
     causes, rules, total = {}, [np.empty(0)], 0
-    for index, (piece, interval) in pieces.items():
-        # A Weibull hazard may be infinite at 0, and is smoother as a function of the cube root of time.
-        power = 3 if design.causes[index].baselines[0].name == "weibull" else 1
+    for index, (_, piece, _) in pieces.items():
+        power = time_power(design.causes[index])
         low, high = piece.start[:, None] ** (1 / power), piece.stop[:, None] ** (1 / power)
         root = low + (high - low) * share
         time = np.clip(root**power, np.nextafter(piece.start, np.inf)[:, None], piece.stop[:, None])
         rules.append(((high - low) * weights * power * root ** (power - 1)).ravel())
-        causes[index] = Nodes(np.repeat(interval, len(share)), time.ravel(), total + np.arange(root.size))
+        causes[index] = Nodes(np.repeat(np.arange(len(piece)), len(share)), time.ravel(), total + np.arange(root.size))
         total += root.size
     return causes, np.concatenate(rules)
 
 
 def _require_room(design: Design, rows: int, resolution: Resolution) -> None:
     widths = [len(marker.fixed.names) + len(marker.random_names) for marker in design.markers]
+    widths += [1] * len(design.formulas.frail)
     columns = max(len(c.products) + sum(widths[path.marker] for path in design.paths(c)) for c in design.causes)
     if resolution in EXACT_LADDER:
         request, alternative = "Exact sums", "Use sums='auto', which compresses them and checks the error."

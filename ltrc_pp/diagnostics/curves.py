@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ltrc_pp.arrays import Array, spaced
-from ltrc_pp.data.cohort import Spells
+from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import rounding
 from ltrc_pp.design.design import strata_at
 from ltrc_pp.design.layout import in_order

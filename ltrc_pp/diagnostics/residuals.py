@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import Array, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.paths import rows_at
+from ltrc_pp.em.objective import row_weights
 from ltrc_pp.em.steps import complete, e_step
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.inference.comparison import chi_square
@@ -37,19 +38,28 @@ def marker_residuals(results: Results, index: int) -> pd.DataFrame:
 
 
 def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:
-    """Each subject's events, expected events while at risk (Cox-Snell), and the difference (martingale)."""
+    """Each subject's events, expected events while at risk (Cox-Snell), and the difference (martingale).
+
+    An illness that was never seen counts for the chance that it had begun.
+    """
     fitted, cohort, maximum = results.fitted, results.cohort, results.maximum
     objective = maximum.objective
-    exposure = expose(fitted, cohort, cohort.spells, cohort.spells.subject, len(cohort), 1, maximum.resolution)
-    weights = exposure.weights(fitted.x)
+    course, unseen = cohort.courses[cause], objective.kernels.unseen.get(cause)
+    exposure = expose(fitted, cohort, sure := course.sure, sure.subject, len(cohort), 1, maximum.resolution, [cause])
+    weights, in_layout = exposure.weights(fitted.x), row_weights(objective.layout.source, objective.jumps(maximum.x))
 
     def expected(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> Array:
-        subjects = objective.layout.subject[batch.units]
-        return np.sum(exposure.hazards(fitted.x, weights, subjects, frame, points)[:, cause, 0] * mass, axis=1)
+        sure = exposure.hazards(fitted.x, weights, objective.layout.subject[batch.units], frame, points)[:, 0, 0]
+        ill, unsure = (
+            unseen(fitted.theta, *objective.arguments(batch, in_layout), frame, points) if unseen else (0 * sure, 0)
+        )
+        return np.sum(np.array([ill, sure + unsure]) * mass, axis=2).T
 
     with one_blas_thread():
-        total = in_order(objective.slices, objective.posteriors(maximum.x, expected))[: len(cohort)]
-    event = (cohort.cause == cause).astype(int)
+        ill, total = in_order(objective.slices, objective.posteriors(maximum.x, expected))[: len(cohort)].T
+    event = course.counts(len(cohort))
+    if cause in fitted.design.formulas.illnesses:
+        event = np.where(event > 0, 1.0, ill * (ill > 1e-50))
     return pd.DataFrame({"event": event, "cox_snell": total, "martingale": event - total}, index=cohort.ids)
 
 
@@ -69,29 +79,37 @@ def schoenfeld_residuals(results: Results, cause: int) -> pd.DataFrame:
     fitted, study, maximum = results.fitted, results.study, results.maximum
     if cause not in fitted.design.steps:
         raise ValueError("Schoenfeld residuals compare subjects within risk sets. Refit with baseline='step'.")
+    if illness := fitted.design.formulas.causes[cause].illness:
+        raise ValueError(
+            f"Schoenfeld residuals need each term's value at the event, and after({illness}) may be unseen."
+        )
     objective, theta, names = maximum.objective, maximum.theta, study.design.causes[cause].names
     kernel, jumps = objective.kernels.features[cause], objective.jumps(maximum.x)
 
-    def at_exit(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> Array:
-        features = kernel(theta, study.bases, batch.inputs.causes[cause].at_exit, frame, points)[0][:, 0]
-        return np.einsum("ncq,nq->nc", features, mass)
+    def at_events(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> tuple[Array, Array]:
+        risk = batch.inputs.causes[cause]
+        features = np.einsum("necq,nq->nec", kernel(theta, study.bases, risk.at_events, frame, points)[0], mass)
+        return batch.units[np.nonzero(risk.events)[0]], features[risk.events > 0]
 
-    cases = np.flatnonzero((study.cohort.cause == cause) & (study.cohort.weights > 0))
-    cases = cases[np.argsort(study.cohort.exit[cases], kind="stable")]
+    course, (_, place) = (
+        study.cohort.courses[cause],
+        take(study.at_jumps, study.jumps.cause[study.at_jumps.place] == cause),
+    )
+    cases = np.flatnonzero(study.cohort.weights[course.subject] > 0)
+    cases = cases[np.argsort(course.clock_time[cases], kind="stable")]
     with one_blas_thread():
-        residuals = in_order(objective.slices, objective.posteriors(maximum.x, at_exit))[cases]
+        subject, residuals = map(np.concatenate, zip(*objective.posteriors(maximum.x, at_events)))
+        residuals = residuals[np.argsort(subject, kind="stable")][cases]
         expectation = e_step(objective, maximum.x)
         for column in range(len(names)):
             # The mean over a risk set is the derivative of the logarithm of its sum.
             entry = fitted.structure.places.hazards[cause].start + column
             step = 1e-5 * fitted.scaling.sizes[entry]
             shift = step * np.eye(1, len(theta), entry)[0]
-            up, down = (
-                complete(objective, expectation, theta + s, jumps).risk[study.jump[cases]] for s in (shift, -shift)
-            )
+            up, down = (complete(objective, expectation, theta + s, jumps).risk[place[cases]] for s in (shift, -shift))
             residuals[:, column] -= (up - down) / (up + down) / step
     index = pd.MultiIndex.from_arrays(
-        [study.cohort.ids[cases], study.cohort.exit[cases]], names=[study.cohort.ids.name, "time"]
+        [study.cohort.ids[course.subject[cases]], course.clock_time[cases]], names=[study.cohort.ids.name, "time"]
     )
     return pd.DataFrame(residuals, index=index, columns=names)
 

@@ -39,7 +39,7 @@ class Objective:
     @cached_property
     def deaths(self) -> Array:
         """The weighted number of events at each jump."""
-        return np.bincount(self.layout.event + 1, self.case, self.layout.jumps + 1)[1:]
+        return np.bincount(self.layout.events.place, self.case[self.layout.events.subject], self.layout.jumps)
 
     @cached_property
     def signed(self) -> Array:
@@ -110,8 +110,11 @@ class Objective:
     def by_subject(self, x: Array) -> Array:
         """Each subject's unweighted log-likelihood."""
         values = in_order(self.slices, self.posteriors(x, lambda batch, values, *_: values))
-        own_jump = np.append(x[self.scaling.size :], 0.0)[self.layout.event]
-        return np.bincount(self.layout.subject, values * self.layout.sign) + own_jump
+        return np.bincount(self.layout.subject, values * self.layout.sign) + self.over_events(x[self.scaling.size :])
+
+    def over_events(self, values: Array) -> Array:
+        """Sum values, one for each jump, over each subject's events."""
+        return np.bincount(self.layout.events.subject, values[self.layout.events.place], len(self.case))
 
     def posterior_means(self, x: Array) -> Array:
         """Each subject's posterior mean of b."""
@@ -166,7 +169,8 @@ class Objective:
 def rows_of(batch: Batch) -> int:
     """The rows that each unit of a batch has."""
     visits = sum(data.present.shape[1] for data in batch.inputs.markers if isinstance(data, Visits))
-    return 2 + visits + sum(slots.shape[1] for slots in batch.slots)
+    events = max((risk.events.shape[1] for risk in batch.inputs.causes), default=1)
+    return 1 + events + visits + sum(slots.shape[1] for slots in batch.slots)
 
 
 def cut(batches: Sequence[Batch], points: int) -> Iterator[Batch]:

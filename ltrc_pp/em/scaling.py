@@ -140,7 +140,7 @@ def _regular_root(deviations: Array, values: Array, penalty: Array) -> Array:
 
 def _mixing(structure: Structure, bases: Sequence[Basis], spreads: Sequence[float]) -> Array:
     """Whiten random terms only among those that may correlate, so that zeros of Σ stay zeros."""
-    mixing, blocks = np.zeros((structure.effects,) * 2), np.array(structure.blocks)
+    mixing, blocks = np.eye(structure.effects), np.array(structure.blocks)
     for basis, spread, span in zip(bases, spreads, structure.spans):
         for block in np.unique(blocks[span]):
             own = np.flatnonzero(blocks[span] == block)

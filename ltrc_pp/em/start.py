@@ -18,7 +18,7 @@ from ltrc_pp.em.scaling import Scaling, make_scaling
 from ltrc_pp.em.steps import Shared, breslow, complete, e_step
 from ltrc_pp.formulas.hazards import OWN_PATHS
 from ltrc_pp.models.kernels import kernels_for
-from ltrc_pp.models.structure import Structure
+from ltrc_pp.models.structure import FIRST_FRAILTY, Structure
 from ltrc_pp.models.study import Study
 
 _TYPICAL_ROWS = 20_000
@@ -33,8 +33,11 @@ def first_guess(study: Study, case: Array, threads: int) -> tuple[Scaling, Array
     features = typical_features(study, theta, objective.posterior_means(x))
     cohort, penalties = study.cohort, []
     for index, (cause, place) in enumerate(zip(study.design.causes, structure.places.hazards)):
-        spells = cohort.spells.select(cohort.spells.stop > cohort.spells.start)
-        events, exposure = case[cohort.cause == index].sum(), case[spells.subject] * (spells.stop - spells.start)
+        spells = cohort.courses[index].at_risk.within(-np.inf, np.inf)
+        events, exposure = (
+            case[cohort.courses[index].subject].sum(),
+            case[spells.subject] * (spells.stop - spells.start),
+        )
         if cause.formula.offsets:
             exposure *= np.exp(sum(rows_at(study.design, cause, cohort, spells.subject, spells.stop).offsets))
         constant = np.concatenate([baseline.constant for baseline in cause.baselines])
@@ -99,13 +102,14 @@ def _fit_markers(study: Study, case: Array, threads: int) -> tuple[Objective, Ar
 
 
 def typical_features(study: Study, theta: Array, effects: Array) -> list[Array]:
-    """Each cause's columns at the exits of some subjects, given their own markers."""
-    cohort = study.cohort
-    subjects = np.flatnonzero(cohort.exit > cohort.entry)
-    subjects = subjects[spaced(len(subjects), _TYPICAL_ROWS)]
-    frame, points = effects[subjects, :, None], np.ones((len(subjects), 1, 1))
-    features = []
-    for cause, kernel in zip(study.design.causes, kernels_for(study.structure, False).features):
-        rows = rows_at(study.design, cause, cohort, subjects[:, None], cohort.exit[subjects, None])
+    """Each cause's columns when some subjects were last at risk, given the random effects of their markers."""
+    cohort, features = study.cohort, []
+    frailties = FIRST_FRAILTY * np.random.default_rng(0).standard_normal((len(effects), study.structure.frailties))
+    effects = np.hstack([effects, frailties])
+    for cause, course, kernel in zip(study.design.causes, cohort.courses, kernels_for(study.structure, False).features):
+        spells = course.at_risk.within(-np.inf, np.inf)
+        spells = spells.select(np.flatnonzero(last := spells.is_last)[spaced(last.sum(), _TYPICAL_ROWS)])
+        rows = rows_at(study.design, cause, cohort, spells.subject[:, None], spells.stop[:, None])
+        frame, points = effects[spells.subject, :, None], np.ones((len(spells), 1, 1))
         features.append(kernel(theta, study.bases, rows, frame, points)[0][:, 0, :, 0])
     return features

@@ -12,9 +12,10 @@ import numpy as np
 from ltrc_pp.errors import FormulaError, some
 from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.expressions import Expression
-from ltrc_pp.formulas.hazards import CauseFormula, MarkerTerm, Needs, marker_functions, read_cause
+from ltrc_pp.formulas.hazards import CauseFormula, MarkerTerm, Needs, marker_functions, read_causes, states_of
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.markers import MarkerFormula, Traits, read_markers
+from ltrc_pp.formulas.outcomes import Outcome, State, check_outcomes
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,62 @@ class Formulas:
         """The markers that have measurements of their own, as a parameter's trajectory has not."""
         return [index for index, marker in enumerate(self.markers) if marker.owner is None]
 
+    @property
+    def rows(self) -> Outcome:
+        """The left side that names the start and the stop of the rows."""
+        return min((cause.outcome for cause in self.causes), key=lambda own: own.kind == "Interval")
+
+    @cached_property
+    def states(self) -> list[State]:
+        """The states that the transitions name."""
+        return states_of(self.causes)
+
+    @property
+    def frail(self) -> list[int]:
+        """The causes that have a frailty of their own."""
+        return [index for index, cause in enumerate(self.causes) if cause.frailty]
+
+    @property
+    def is_single(self) -> bool:
+        """Whether each subject has at most one event, at a known time."""
+        return all(cause.outcome.kind == "Surv" for cause in self.causes)
+
+    @property
+    def has_episodes(self) -> bool:
+        """Whether rows may end in events after which follow-up goes on."""
+        return any(cause.outcome.kind in ("Recurrent", "Transition") for cause in self.causes)
+
+    @property
+    def illnesses(self) -> dict[int, list[int]]:
+        """For each `Interval`, the causes whose hazards it changes."""
+        return {
+            index: [place for place, other in enumerate(self.causes) if other.illness == cause.name]
+            for index, cause in enumerate(self.causes)
+            if cause.outcome.kind == "Interval"
+        }
+
+    @property
+    def first_state(self) -> int:
+        """The first state that no transition leads to, or else the first of all; −1 if there are none."""
+        targets = [cause.outcome.target for cause in self.causes if cause.outcome.sources]
+        return min(range(len(self.states)), key=lambda own: self.states[own] in targets, default=-1)
+
+    @property
+    def barring(self) -> list[int]:
+        """The causes that would have kept someone out of the cohort, had they come before entry."""
+        return [
+            index
+            for index, own in enumerate(cause.outcome for cause in self.causes)
+            if own.kind in ("Surv", "Interval") or self.first_state in map(self.states.index, own.sources)
+        ]
+
+    def ends(self, cause: int) -> bool:
+        """Whether nothing more can happen after a cause's event."""
+        own = self.causes[cause].outcome
+        if own.kind == "Transition":
+            return all(own.target not in other.outcome.sources for other in self.causes)
+        return own.kind == "Surv" or (own.kind == "Interval" and len(self.causes) == 1)
+
     def owned_by(self, marker: int) -> list[int]:
         """A marker, and the trajectories of its family's parameters."""
         return [marker, *(index for index, other in enumerate(self.markers) if other.owner == marker)]
@@ -54,7 +111,7 @@ class Formulas:
 
     def path_factors(self, path: MarkerTerm) -> list[Expression]:
         """The expressions that a path is computed from."""
-        return self.markers[path.marker].factors_of(path.function)
+        return self.markers[path.marker].factors_of(path.function) if path.marker < len(self.markers) else []
 
     @cached_property
     def factors(self) -> list[Expression]:
@@ -64,8 +121,12 @@ class Formulas:
     @cached_property
     def hazard_factors(self) -> list[Expression]:
         """The expressions that a hazard depends on, directly or through a marker."""
-        through = [factor for cause in self.causes for path in self.paths(cause) for factor in self.path_factors(path)]
-        return through + [factor for cause in self.causes for factor in cause.factors]
+        return self.factors_of(self.causes)
+
+    def factors_of(self, causes: Sequence[CauseFormula]) -> list[Expression]:
+        """The same for some of the hazards."""
+        through = [factor for cause in causes for path in self.paths(cause) for factor in self.path_factors(path)]
+        return through + [factor for cause in causes for factor in cause.factors]
 
     @property
     def expressions(self) -> list[Expression]:
@@ -74,8 +135,8 @@ class Formulas:
 
     @property
     def outside_terms(self) -> list[Expression]:
-        """All that is no column of a matrix: responses, the arguments of Surv(), strata, offsets, trials and limits."""
-        outcomes = [part for cause in self.causes for part in (cause.entry, cause.exit, cause.event, *cause.strata)]
+        """All that is no column of a matrix: responses, the hazards' left sides, strata, offsets, trials and limits."""
+        outcomes = [part for cause in self.causes for part in (*cause.outcome.parts, *cause.strata)]
         extras = [part for marker in self.markers for part in marker.extras]
         extras += [part for cause in self.causes for part in cause.offsets]
         return [*(self.markers[index].response for index in self.measured), *outcomes, *extras]
@@ -115,7 +176,7 @@ def read_formulas(
     _check_size([*named, *hazards.items()])
     markers = read_markers(named, context, traits_of)
     needs, names = marker_functions(associations, context), [marker.name for marker in markers]
-    causes = tuple(read_cause(name, text, names, needs, context) for name, text in hazards.items())
+    causes = read_causes(hazards, names, needs, context)
     formulas = Formulas(markers, causes, time, dict(context), needs, _independent_pairs(independent or (), names))
     parts = [*(terms for marker in markers for terms in marker.parts), *(cause.terms for cause in causes)]
     require_within(sum(map(len, parts)), "terms", markers[0].text)
@@ -151,10 +212,10 @@ def _check_together(formulas: Formulas, functions: set[str]) -> None:
     names = [marker.name for marker in formulas.markers] + [cause.name for cause in formulas.causes]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise FormulaError(f"Two parts of the model are named '{repeated[0]}'. Name them with the keys of a dict.")
-    if len({marker.group for marker in formulas.markers} - {""}) > 1:
+    groups = {each.group for each in (*formulas.markers, *(cause.frailty for cause in formulas.causes)) if each}
+    if len(groups - {""}) > 1:
         raise FormulaError("All random effects must be grouped by the same column, the subject's id.")
-    if len({(ast.dump(cause.entry.tree), ast.dump(cause.exit.tree)) for cause in formulas.causes}) > 1:
-        raise FormulaError("Competing causes must have the same entry and exit in Surv(); only the event differs.")
+    check_outcomes([cause.outcome for cause in formulas.causes])
     for expression in formulas.expressions:
         if any(ast.unparse(call.func) in functions | {"strata"} for call in expression.calls):
             raise FormulaError(

@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -12,16 +12,22 @@ from ltrc_pp.errors import FormulaError, closest
 from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.evaluation import evaluate
 from ltrc_pp.formulas.expressions import Expression, called
+from ltrc_pp.formulas.markers import without_brackets
+from ltrc_pp.formulas.outcomes import Outcome, State, read_outcome
 from ltrc_pp.formulas.terms import Term, read_terms, sides, without_offsets
 
 PATHS = ("value", "slope", "area")  # of the whole trajectory; a user's association may read these
 OWN_PATHS = ("deviation", "effect")  # of the random effects alone
+EVENT_TERMS = ("frailty", "after")  # of another cause
 _WINDOWED = {"slope", "area"}
 Needs = Mapping[str, tuple[str, ...]]  # the paths that each kind of marker term reads
 
 
 class MarkerTerm(NamedTuple):
-    """A function of one marker's trajectory, such as `value(bili)`. A path is such a term that is linear in b."""
+    """A function of one marker's trajectory, such as `value(bili)`. A path is such a term that is linear in b.
+
+    A frailty counts as one too. Frailties are numbered after the markers.
+    """
 
     function: str
     marker: int
@@ -34,40 +40,98 @@ class MarkerTerm(NamedTuple):
         return [self._replace(function=kind, window=self.window * (kind in _WINDOWED)) for kind in needs[self.function]]
 
 
+class Frailty(NamedTuple):
+    """A hazard's own random intercept."""
+
+    group: str
+    correlated: bool  # with the markers' random effects
+
+
 @dataclass(frozen=True)
 class CauseFormula:
     """The hazard of one cause."""
 
     name: str
     text: str
-    entry: Expression
-    exit: Expression
-    event: Expression
+    outcome: Outcome
     terms: tuple[Term, ...]
     strata: tuple[Expression, ...]
     marker_terms: Mapping[str, MarkerTerm]  # by the text of the factor
     offsets: tuple[Expression, ...]
+    frailty: Frailty | None = None
+    after: Mapping[str, str] = field(default_factory=dict)  # the illness in each `after()`, by the text of the factor
+
+    @property
+    def illness(self) -> str:
+        """The name of the illness that the hazard depends on, if any."""
+        return next(iter(self.after.values()), "")
+
+    @property
+    def placeholders(self) -> list[str]:
+        """The factors that are not computed from the tables."""
+        return [*self.marker_terms, *self.after]
 
     @property
     def factors(self) -> list[Expression]:
         """The expressions on the right-hand side, less the marker terms."""
-        plain = [factor for term in self.terms for factor in term if factor.text not in self.marker_terms]
+        plain = [factor for term in self.terms for factor in term if factor.text not in self.placeholders]
         return [*plain, *self.offsets, *self.strata]
 
 
+def states_of(causes: Sequence[CauseFormula]) -> list[State]:
+    """The states that the transitions name: those that can be left, and then the others."""
+    moves = [cause.outcome for cause in causes if cause.outcome.sources]
+    return list(dict.fromkeys([*(state for own in moves for state in own.sources), *(own.target for own in moves)]))
+
+
 def marker_functions(associations: Needs, context: Mapping[str, Any]) -> Needs:
-    """Every kind of marker term. A user's own `deviation` or `effect` comes before the built-in one."""
-    built_in = [*PATHS, *(kind for kind in OWN_PATHS if not callable(context.get(kind)))]
+    """Every kind of marker term. A user's own `deviation`, `effect` or the like comes before the built-in one."""
+    built_in = [*PATHS, *(kind for kind in (*OWN_PATHS, *EVENT_TERMS) if not callable(context.get(kind)))]
     return {kind: (kind,) for kind in built_in} | dict(associations)
 
 
-def read_cause(name: str, text: str, markers: Sequence[str], needs: Needs, context: Mapping[str, Any]) -> CauseFormula:
-    """Read one hazard's formula."""
+def read_causes(
+    texts: Mapping[str, str], markers: Sequence[str], needs: Needs, context: Mapping[str, Any]
+) -> tuple[CauseFormula, ...]:
+    """Read the hazards' formulas, by name."""
+    causes = [_read_cause(name, text, context, needs) for name, text in texts.items()]
+    frail = [cause.name for cause in causes if cause.frailty]
+    illnesses = [cause.name for cause in causes if cause.outcome.kind == "Interval"]
+
+    def with_terms(cause: CauseFormula) -> CauseFormula:
+        known, after = {}, {}
+        for factor in (factor for term in cause.terms for factor in term):
+            if not isinstance(call := factor.tree, ast.Call) or (paths := needs.get(ast.unparse(call.func))) is None:
+                continue
+            if paths == ("after",):
+                after[factor.text] = illnesses[_other_cause(factor.text, call, cause, illnesses, "is an Interval()")]
+            elif paths == ("frailty",):
+                place = _other_cause(factor.text, call, cause, frail, "has a frailty, (1 | id) or (1 || id)")
+                known[factor.text] = MarkerTerm("frailty", len(markers) + place)
+            else:
+                known[factor.text] = _marker_term(factor.text, call, markers, paths, context)
+        if after and (cause.outcome.kind != "Surv" or len(set(after.values())) > 1):
+            raise FormulaError(f"'{cause.text}': after() belongs in the hazard of a Surv(), and for one illness alone.")
+        return replace(cause, marker_terms=known, after=after)
+
+    return tuple(map(with_terms, causes))
+
+
+def _other_cause(text: str, call: ast.Call, cause: CauseFormula, names: list[str], quality: str) -> int:
+    name = ast.unparse(call.args[0]) if len(call.args) == 1 and not call.keywords else ""
+    if name not in names or name == cause.name:
+        advice = closest(name, others) if (others := [each for each in names if each != cause.name]) else "None does."
+        raise FormulaError(f"'{text}' must name another entry of `survival` that {quality}. {advice}")
+    return names.index(name)
+
+
+def _read_cause(name: str, text: str, context: Mapping[str, Any], needs: Needs) -> CauseFormula:
+    """One hazard, with its marker terms still unread."""
     left, right = sides(text, "Surv(entry, exit, event) ~ value(y)")
-    call = expressions.parse(left).tree
-    if not (isinstance(call, ast.Call) and called(call) == "Surv" and len(call.args) in (2, 3) and not call.keywords):
-        raise FormulaError(f"'{text}' must start with Surv(entry, exit, event) or Surv(exit, event).")
-    entry, exit, event = map(expressions.part, [ast.Constant(0.0), *call.args][-3:])
+    outcome, (right, brackets, groups) = read_outcome(left, text, context), without_brackets(right, text)
+    if [bracket.terms for bracket in brackets] not in ([], [((),)]):
+        raise FormulaError(f"'{text}' may have one frailty, (1 | id) or (1 || id), and no other random effect.")
+    frailty = Frailty(groups.pop(), brackets[0].correlated) if brackets else None
     # The baseline takes the intercept's place, so factors are always coded as contrasts.
     terms: list[Term] = [()]
     strata: list[Expression] = []
@@ -81,13 +145,7 @@ def read_cause(name: str, text: str, markers: Sequence[str], needs: Needs, conte
             strata += map(expressions.part, tree.args)
         else:
             terms.append(term)
-    marker_terms = {
-        factor.text: _marker_term(factor.text, factor.tree, markers, needs[called(factor.tree)], context)
-        for term in terms
-        for factor in term
-        if isinstance(factor.tree, ast.Call) and ast.unparse(factor.tree.func) in needs
-    }
-    return CauseFormula(name, text, entry, exit, event, tuple(terms), tuple(strata), marker_terms, offsets)
+    return CauseFormula(name, text, outcome, tuple(terms), tuple(strata), {}, offsets, frailty)
 
 
 def _marker_term(

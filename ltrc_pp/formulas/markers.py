@@ -177,7 +177,16 @@ def _right_side(
     text: str, context: Collection[str], needs_effects: bool
 ) -> tuple[tuple[Term, ...], tuple[RandomTerms, ...], str, tuple[Expression, ...]]:
     """The fixed terms, the brackets of random effects, their group, and the offsets."""
-    right, brackets, groups = sides(text, "")[1], [], set()
+    right, brackets, groups = without_brackets(sides(text, "")[1], text)
+    if len(groups) > 1 or (needs_effects and not groups) or not all(bracket.terms for bracket in brackets):
+        raise FormulaError(f"'{text}' needs random effects grouped by one column, as in '+ (1 + time | id)'.")
+    fixed, offsets = without_offsets(read_terms(right.strip().removeprefix("+") or "1"), context)
+    return fixed, brackets, "".join(groups), offsets
+
+
+def without_brackets(right: str, text: str) -> tuple[str, tuple[RandomTerms, ...], set[str]]:
+    """The right side of the formula `text` less its brackets of random effects, those brackets, and their groups."""
+    brackets, groups = [], set()
     for start, bar, stop in reversed(list(_random_brackets(right))):
         correlated = right[bar + 1] != "|"
         groups.add(_group(right[bar + 1 : stop].lstrip("|").strip()))
@@ -185,10 +194,7 @@ def _right_side(
             raise FormulaError(f"In '{text}', a bracket of random effects can only be added to the other terms.")
         brackets.append(RandomTerms(read_terms(right[start + 1 : bar]), correlated))
         right = right[:start].rstrip().removesuffix("+") + right[stop + 1 :]
-    if len(groups) > 1 or (needs_effects and not groups) or not all(bracket.terms for bracket in brackets):
-        raise FormulaError(f"'{text}' needs random effects grouped by one column, as in '+ (1 + time | id)'.")
-    fixed, offsets = without_offsets(read_terms(right.strip().removeprefix("+") or "1"), context)
-    return fixed, tuple(reversed(brackets)), "".join(groups), offsets
+    return (right.strip().removeprefix("+") or "1") if brackets else right, tuple(reversed(brackets)), groups
 
 
 def _group(text: str) -> str:

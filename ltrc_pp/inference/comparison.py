@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.measurements import Measurements
 from ltrc_pp.design.rows import Grid
 from ltrc_pp.errors import closest
@@ -49,11 +50,14 @@ def fingerprints(study: Study) -> dict[str, str]:
     names = np.array([*(cause.name for cause in design.formulas.causes), ""])
     outcome = names[cohort.cause] if len(names) > 2 else cohort.cause
     at_risk = np.bincount(cohort.spells.subject, cohort.spells.stop - cohort.spells.start).astype(np.float32)
-    jumps = pd.Series(study.event).groupby(study.event).transform("size").to_numpy() * (study.jump >= 0)
+    subject, place = study.at_jumps
+    jumps = np.append(np.bincount(place)[place], np.zeros(len(cohort) - len(np.unique(subject)), int))
     strata = [_digest(np.sort(study.jumps.time[own])) for own in _each_stratum(study.jumps)]
     steps = sorted(names[design.steps].tolist()) if 0 < len(design.steps) < len(design.causes) else bool(design.steps)
     digests = {
-        "subjects, follow-up or events": _digest(cohort.entry, cohort.exit, at_risk, outcome),
+        "subjects, follow-up or events": _digest(cohort.entry, cohort.exit, at_risk, outcome)
+        if design.formulas.is_single
+        else "".join(sorted(_histories(cohort))),
         "case weights": _digest(cohort.weights),
         "measurements": "".join(sorted(measured)),
         "censored measurements": "".join(sorted(_censored(study))),
@@ -83,6 +87,13 @@ def require_comparable(first: Mapping[str, str], second: Mapping[str, str]) -> N
                 f"These fits cannot be compared by likelihood: they have different {aspect}. Fit both to the same "
                 "rows, with the same likelihood and the same kind of baseline."
             )
+
+
+def _histories(cohort: Cohort) -> Iterator[str]:
+    """Each cause's events and time at risk, whatever the hazards depend on."""
+    for cause, course in zip(cohort.causes, cohort.courses):
+        spells = (course.sure if cause.outcome.kind == "Interval" else course.at_risk).joined()
+        yield _digest(spells.subject, spells.start, spells.stop) + _digest(course.subject, course.time, course.exact)
 
 
 def _censored(study: Study) -> Iterator[str]:

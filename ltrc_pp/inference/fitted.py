@@ -127,6 +127,11 @@ class FittedModel:
         """The number of a cause."""
         return choose("cause", cause, self.cause_names)
 
+    def counted_index(self, cause: str | None) -> int:
+        """The number of a cause, which is by default the only recurrent one."""
+        recurrent = [each.name for each in self.design.formulas.causes if each.outcome.kind == "Recurrent"]
+        return self.cause_index(recurrent[0] if cause is None and len(recurrent) == 1 else cause)
+
     def marker_index(self, marker: str | None) -> int:
         """The number of a marker, or of a parameter's trajectory, which is only taken if it is named."""
         names = [each.name for each in self.design.formulas.markers]
@@ -150,6 +155,14 @@ class FittedModel:
             raise ValueError(
                 "With Student-t random effects exp(m) has no finite mean, so this marker has none on the scale of its "
                 "response. Use the link scale."
+            )
+
+    def require_single(self, what: str, advice: str) -> None:
+        """Refuse what only has a meaning if each subject has one event at a known time."""
+        if others := [cause for cause in self.design.formulas.causes if cause.outcome.kind != "Surv"]:
+            raise ValueError(
+                f"{what} needs one event for each subject, at a known time, but '{others[0].name}' is written with "
+                f"{others[0].outcome.kind}(). {advice}"
             )
 
     def steady_from(self, cause: int, stratum: int) -> float | None:

@@ -59,5 +59,5 @@ def _scores(objective: Objective, x: Array, information: Information) -> Array:
         for column, response in enumerate(information.response.T if layout.jumps else ()):
             change = (row_weights(layout.source, jumps * response) - fixed) * upstream
             scores[:, column] += np.bincount(objective.owners, change, count)
-            scores[: len(layout.event), column] += objective.case * np.append(response, 0.0)[layout.event]
+            scores[: len(objective.case), column] += objective.case * objective.over_events(response)
     return objective.subject_totals(scores)

@@ -47,7 +47,7 @@ def count(study: Study) -> Counts:
     return Counts(
         len(cohort),
         int(np.sum(cohort.entry > cohort.origin)),
-        [int(np.sum(cohort.cause == index)) for index in range(len(study.design.causes))],
+        [len(course.subject) for course in cohort.courses],
         [int(np.sum(~np.isnan(response))) for response in cohort.responses],
         float(cohort.weights.sum()),
         bool((cohort.weights != 1).any()),
@@ -97,6 +97,8 @@ def _likely_cause(label: str, fitted: FittedModel) -> str:
         "_psi": "There are no more zeros than the counts explain; use a family without zero inflation.",
         "_sigma": "Each subject's trajectory can pass through all of their visits; use fewer random effects.",
     }
+    if "frailty(" in label:
+        return "The frailty may hardly vary, and then it cannot be shared. Leave the term out, or fit with `priors`."
     if any(label.startswith(f"{cause.name}_") for cause in fitted.design.formulas.causes):
         return (
             "A group may have no events, or all of the earliest ones (separation), or a marker term may hardly vary "

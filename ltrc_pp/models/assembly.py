@@ -29,8 +29,8 @@ def assemble(structure: Structure, design: Design, cohort: Cohort, conditional: 
     bases, sketches = zip(*sketch_markers(structure, design, measured))
     for index in range(len(design.causes)):
         identification.check_hazard(design, cohort, index, bases)
-    markers, (grid, event) = summed(structure, measured, bases), event_grid(design, cohort)
-    return Study(structure, design, cohort, markers, bases, sketches, grid, event, conditional)
+    markers, (grid, events) = summed(structure, measured, bases), event_grid(design, cohort)
+    return Study(structure, design, cohort, markers, bases, sketches, grid, events, conditional)
 
 
 def measure_markers(structure: Structure, design: Design, cohort: Cohort) -> list[Measurements]:
@@ -43,7 +43,7 @@ def measure_markers(structure: Structure, design: Design, cohort: Cohort) -> lis
 
 def warn_of_ties(study: Study) -> None:
     """Warn if so many events share their times that a step baseline biases the coefficients."""
-    deaths = np.bincount(study.event + 1)[1:]
+    deaths = np.bincount(study.events.place)
     if deaths.max() < 2:
         return
     sizes = risk_set_sizes(study.design, study.cohort, study.grid)
@@ -53,9 +53,9 @@ def warn_of_ties(study: Study) -> None:
         if cause.names and share > max(_HEAVY_TIES, _NOTICEABLE / np.sqrt(deaths[own].sum())):
             warn(
                 f"The {deaths[own].sum():,} events of '{cause.formula.name}' fall on {counted(own.sum(), 'time')} in "
-                f"'{cause.formula.exit.text}', and a typical one is tied with {share:.0%} of those at risk. A step "
-                "baseline handles ties as Breslow does, which then pulls coefficients towards zero. Use finer times "
-                "if you have them, or compare with a smooth baseline.",
+                f"'{cause.formula.outcome.exit.text}', and a typical one is tied with {share:.0%} of those at risk. "
+                "A step baseline handles ties as Breslow does, which then pulls coefficients towards zero. Use finer "
+                "times if you have them, or compare with a smooth baseline.",
                 DataWarning,
             )
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
+from itertools import chain
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
@@ -10,7 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, leaves
-from ltrc_pp.design.inputs import Basis, Inputs, Moments, Path, Risk, Rows, StandIn, Sums, Visits
+from ltrc_pp.design.inputs import Basis, Doubt, Inputs, Moments, Onset, Path, Risk, Rows, StandIn, Sums, Visits
 from ltrc_pp.models.evaluator import compile_kernels, interpret
 from ltrc_pp.models.families import Tensor
 from ltrc_pp.models.likelihood import Effects, Graph
@@ -48,8 +49,8 @@ class _built_once(Generic[Built]):
 class Kernels:
     """Every kernel takes θ and the markers' bases, then what its docstring lists.
 
-    `weights` are the rows' weights, (n, R) per cause. `points` (n, 1 + q, Q) are values of [1, v], where v is standard
-    normal given the Gaussian markers and the `stand_in` (empty if all markers are Gaussian), and
+    `weights` are the rows' weights, (n, R) per cause and `Doubt`. `points` (n, 1 + q, Q) are values of [1, v],
+    where v is standard normal given the Gaussian markers and the `stand_in` (empty if all markers are Gaussian), and
     `log_weights` (n, Q) integrate over v. `case` (n,) weights the subjects.
     """
 
@@ -59,7 +60,7 @@ class Kernels:
         bases = tuple(Basis(_tensor(1), _tensor(2), _tensor(2)) for _ in structure.markers)
         self.graph = Graph(structure, structure.unpack(self.theta), bases)
         self.inputs = _symbolic_inputs(structure)
-        self.weights = tuple(_tensor(2) for _ in structure.causes)
+        self.weights = tuple(_tensor(2) for _ in (*structure.causes, *chain(*structure.illnesses)))
         self.points, self.log_weights, self.case, self.frame = _tensor(3), _tensor(2), _tensor(1), _tensor(3)
         drifts = tuple(_tensor(3) for marker in structure.markers if not marker.is_gaussian)
         stand_in = StandIn(_tensor(2), _tensor(3), drifts) if drifts else None
@@ -147,6 +148,25 @@ class Kernels:
         ]
 
     @_built_once
+    def predictors(self) -> list[Kernel]:
+        """Per cause: (rows, frame, points) → η, (n, R, Q)."""
+        effects = Effects(self.frame, self.points)
+        return [
+            self._kernel((risk.at_risk, *effects), [self.graph.predictor(cause, risk.at_risk, effects)])
+            for cause, risk in enumerate(self.inputs.causes)
+        ]
+
+    @_built_once
+    def unseen(self) -> dict[int, Kernel]:
+        """By cause: (inputs, weights, frame, points) → the chance that its illness began unseen, and its H then."""
+        effects = Effects(self.frame, self.points)
+        return {
+            cause: self._kernel((self.inputs, self.weights, *effects), [own.ill, spent])
+            for group, own in zip(self.structure.illnesses, self.graph.onsets(self.inputs, self.weights, effects))
+            for cause, spent in zip(group, own.spent)
+        }
+
+    @_built_once
     def features(self) -> list[Kernel]:
         """Per cause: (rows, frame, points) → the columns of η, (n, R, c, Q)."""
         effects = Effects(self.frame, self.points)
@@ -201,5 +221,9 @@ def _symbolic_inputs(structure: Structure) -> Inputs:
         )
         for marker in structure.markers
     )
-    causes = tuple(Risk(_tensor(1), rows(cause), rows(cause)) for cause in structure.causes)
-    return Inputs(markers, causes)
+    causes = tuple(Risk(_tensor(2), rows(cause), rows(cause)) for cause in structure.causes)
+    doubts = (
+        tuple(Doubt(rows(structure.causes[own]), _tensor(3), rows(structure.causes[own])) for own in group)
+        for group in structure.illnesses
+    )
+    return Inputs(markers, causes, tuple(Onset(_tensor(2), _tensor(1), own) for own in doubts))

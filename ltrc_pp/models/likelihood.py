@@ -14,6 +14,7 @@ from ltrc_pp.models.associations import needs_of
 from ltrc_pp.models.evaluator import stable_form
 from ltrc_pp.models.families import Tensor
 from ltrc_pp.models.marker import Arguments
+from ltrc_pp.models.onset import Hazards, Unseen, unseen
 from ltrc_pp.models.structure import Parameters, Structure
 
 
@@ -58,13 +59,14 @@ class Graph(NamedTuple):
 
     def average(self, marker: int, path: Path) -> Tensor:
         """x'γ: (n, R)."""
-        if not self.structure.markers[marker].fixed:
+        if marker >= len(self.structure.markers) or not self.structure.markers[marker].fixed:
             return pt.zeros(path.fixed.shape[:2])
         return combine(path.fixed, self.parameters.coefs[marker])
 
     def loading(self, marker: int, random: Tensor) -> list[tuple[slice, Tensor]]:
         """z with its span of b, unless the marker has no random effects."""
-        return [(self.structure.spans[marker], random)] * bool(self.structure.markers[marker].random)
+        span = self.structure.spans[marker]
+        return [(span, random)] * (span.stop > span.start)
 
     def marker_term(self, cause: int, term: MarkerTerm, rows: Rows, effects: Effects) -> Tensor:
         """A path, such as a value or a slope, or a user's function of paths: (n, R, Q)."""
@@ -76,10 +78,11 @@ class Graph(NamedTuple):
         return stable_form(lambda *values: own.function(**dict(zip(inputs, values))), *inputs.values())
 
     def predictor(self, cause: int, rows: Rows, effects: Effects) -> Tensor:
-        """η = α·m + w'β, with any offsets and a smooth baseline's logarithm: (n, R, Q)."""
+        """η = α·m + w'β, with any offsets, a frailty and a smooth baseline's logarithm: (n, R, Q)."""
         shape, coefs = self.structure.causes[cause], self.parameters.hazards[cause]
         level = reduce(add, rows.offsets, pt.zeros_like(rows.time) + _by_subject(self.parameters.levels[cause], 2))
-        loadings, curved = [], []
+        loadings = [] if shape.frailty is None else self.loading(shape.frailty, pt.ones_like(rows.time)[:, :, None])
+        curved = []
         for product in dict.fromkeys(shape.products):
             strength = combine(
                 rows.covariates, (coefs.T * np.array([float(own == product) for own in shape.products])).T
@@ -113,14 +116,42 @@ class Graph(NamedTuple):
         # Interpolation can turn a huge H negative at a far-out point, which must not then look likely.
         return pt.abs(total)
 
+    def at_events(self, cause: int, events: Tensor, rows: Rows, effects: Effects) -> Tensor:
+        """Σ η over each subject's events: (n, Q)."""
+        return (events[:, :, None] * self.predictor(cause, rows, effects)).sum(axis=1)
+
+    def onsets(self, inputs: Inputs, weights: tuple[Tensor, ...], effects: Effects) -> list[Unseen]:
+        """For each illness, the part of the likelihood from the time in which it may have begun."""
+        found, remaining = [], iter(weights[len(inputs.causes) :])
+        for (illness, *others), (log_weights, log_unseen, (own, *doubts)) in zip(
+            self.structure.illnesses, inputs.onsets
+        ):
+            log_rates = self.predictor(illness, own.at_risk, effects)
+            rates = next(remaining)[:, :, None] * pt.exp(log_rates)
+            hazards, gain = [], pt.zeros_like(log_rates[:, 0])
+            for cause, doubt in zip(others, doubts):
+                weight, events = next(remaining)[:, :, None], inputs.causes[cause].events
+                both = (self._when_well(cause, doubt.at_risk), doubt.at_risk)
+                well, ill = (weight * pt.exp(self.predictor(cause, rows, effects)) for rows in both)
+                hazards.append(Hazards(well, ill, doubt.before))
+                # `Risk` has the event as it is for someone who was, or was not, seen to be ill.
+                gain += self.at_events(cause, events, doubt.at_events, effects)
+                gain -= self.at_events(cause, events, inputs.causes[cause].at_events, effects)
+            itself = Hazards(rates, rates, own.before)
+            found.append(unseen(log_rates + log_weights[:, :, None], itself, hazards, gain, log_unseen[:, None]))
+        return found
+
+    def _when_well(self, cause: int, rows: Rows) -> Rows:
+        return rows._replace(covariates=rows.covariates * (1.0 - np.array(self.structure.causes[cause].after)))
+
     def survival(self, inputs: Inputs, weights: tuple[Tensor, ...], effects: Effects) -> Tensor:
-        """Σ over causes of event·η(exit) − H, which lacks only the logarithm of the jump at an event: (n, Q)."""
+        """Σ over causes of Σ η(event) − H, which lacks only the logarithm of the jump at each event: (n, Q)."""
         terms = [
-            risk.event[:, None] * self.predictor(cause, risk.at_exit, effects)[:, 0]
+            self.at_events(cause, risk.events, risk.at_events, effects)
             - self.cumulative_hazard(cause, risk.at_risk, weights[cause], effects)
             for cause, risk in enumerate(inputs.causes)
         ]
-        return reduce(add, terms)
+        return reduce(add, terms + [each.log_density for each in self.onsets(inputs, weights, effects)])
 
     def measured(
         self, marker: int, markers: Sequence[Any] | Mapping[int, Any], effects: Effects

@@ -47,7 +47,7 @@ def observed_names(design: Design, structure: Structure) -> dict[int, str]:
     taken = {"chain", "draw", "sample", "subject", "late_entry", "weighted_likelihood", "random_effects"}
     taken |= {"random_standardized", "random_partial_corr"}
     taken |= {str(name) for each in variables(design, structure) for name in (each.name, each.dim)}
-    endings = ("event", "visit", "time", "baseline_centred", "baseline_smoothness")
+    endings = ("event", "onset", "visit", "time", "baseline_centred", "baseline_smoothness")
     taken |= {f"{stem}_{ending}" for stem in own.values() for ending in endings}
     names = {index: own[design.formulas.markers[index].name] for index in design.formulas.measured}
     return {

@@ -125,6 +125,7 @@ _STATELESS = {
 
 _PLAIN_KERNELS: dict[str, Callable[..., Any]] = {
     "Shape": lambda array: np.array(np.shape(array), np.int64),
+    "DisconnectedGrad": lambda array: array,
     "SpecifyShape": lambda array, *_: array,
     "Reshape": lambda array, shape: np.reshape(array, shape.tolist()),
 }

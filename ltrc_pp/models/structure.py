@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy.linalg import block_diag
 
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
@@ -20,6 +21,7 @@ from ltrc_pp.models.marker import FREEDOM, Marker, Parameter, marker_of, split
 from ltrc_pp.models.operations import BUILDING
 
 FIRST_FREEDOM = 8.0  # the ν that heavy-tailed random effects start from
+FIRST_FRAILTY = 0.5  # the SD that a frailty starts from
 
 
 class Cause(NamedTuple):
@@ -29,6 +31,8 @@ class Cause(NamedTuple):
     paths: tuple[MarkerTerm, ...]
     terms: int  # the columns after these belong to a smooth baseline
     offsets: int
+    frailty: int | None = None  # the place of its own among `Structure.spans`
+    after: tuple[bool, ...] = ()  # marks the columns that are zero until an illness has happened
 
 
 class Parameters(NamedTuple):
@@ -50,6 +54,7 @@ class Structure:
     associations: tuple[Association, ...]
     blocks: tuple[int, ...]  # random effects with the same number may correlate
     heavy: bool = False  # whether b has a multivariate t distribution, with Σ as its scale
+    illnesses: tuple[tuple[int, ...], ...] = ()  # each `Interval`, followed by the causes whose hazards it changes
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Structure) and self._identity == other._identity
@@ -62,7 +67,7 @@ class Structure:
         # A user's function is known by the graph that it returns, since a notebook may redefine it under one name.
         markers = tuple((_family_identity(each), *astuple(replace(each, family=Family()))[1:]) for each in self.markers)
         own = tuple((each.name, _fingerprint(each.function, each.arguments)) for each in self.associations)
-        return markers, self.causes, own, self.blocks, self.heavy
+        return markers, self.causes, own, self.blocks, self.heavy, self.illnesses
 
     @property
     def has_own_code(self) -> bool:
@@ -87,17 +92,22 @@ class Structure:
     @property
     def markers_alone(self) -> "Structure":
         """The mixed model of the markers, with normal random effects."""
-        return replace(self, causes=(), associations=(), heavy=False)
+        return Structure(self.markers, (), (), self.blocks[: self.effects - self.frailties])
 
     @property
     def effects(self) -> int:
         """The number of random effects."""
-        return sum(marker.random for marker in self.markers)
+        return len(self.blocks)
+
+    @property
+    def frailties(self) -> int:
+        """The number of those that belong to a hazard. They come last."""
+        return sum(cause.frailty is not None for cause in self.causes)
 
     @cached_property
     def spans(self) -> list[slice]:
-        """Where each marker's random effects are among all."""
-        return _slices([marker.random for marker in self.markers])
+        """Where each marker's random effects are among all, and then each frailty."""
+        return _slices([marker.random for marker in self.markers] + [1] * self.frailties)
 
     @property
     def correlated(self) -> Array:
@@ -130,10 +140,11 @@ class Structure:
         return np.concatenate([*hazards, *coefs, *extras, np.ravel(factor), levels])
 
     def with_no_hazard(self, markers: Parameters) -> Array:
-        """The θ with these parameters of `markers_alone`, in which nothing has an effect on any hazard."""
+        """The θ with these parameters of `markers_alone`, in which no term has an effect on any hazard."""
         extras = markers.extras + (np.log([FIRST_FREEDOM]),) * self.heavy
         hazards = tuple(np.zeros(len(cause.products)) for cause in self.causes)
-        return self.pack(markers._replace(hazards=hazards, extras=extras, levels=np.zeros(len(hazards))))
+        factor = block_diag(markers.factor, FIRST_FRAILTY * np.eye(self.frailties))
+        return self.pack(Parameters(hazards, markers.coefs, extras, factor, np.zeros(len(hazards))))
 
     def report(self, theta: Array) -> Array:
         """θ as users read it: hazards, γ, the families' parameters, Σ's SDs and correlations, smooth baselines."""
@@ -169,10 +180,15 @@ def structure_of(
 ) -> Structure:
     """The structure of a design with each measured marker's family, by name."""
     markers = tuple(marker_of(design, index, family_of) for index in range(len(design.markers)))
+    frailties = {index: len(markers) + place for place, index in enumerate(design.formulas.frail)}
     causes = tuple(
-        Cause(own.products, design.paths(own), len(own.names), len(own.formula.offsets)) for own in design.causes
+        Cause(
+            own.products, design.paths(own), len(own.names), len(own.formula.offsets), frailties.get(index), own.after
+        )
+        for index, own in enumerate(design.causes)
     )
-    return Structure(markers, causes, associations, design.random_blocks, heavy)
+    illnesses = tuple((illness, *others) for illness, others in design.formulas.illnesses.items())
+    return Structure(markers, causes, associations, design.random_blocks, heavy, illnesses)
 
 
 def _slices(sizes: list[int]) -> list[slice]:

@@ -7,13 +7,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ltrc_pp.arrays import Array, map_leaves, take
-from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.cuts import is_opaque
 from ltrc_pp.design.design import Design
-from ltrc_pp.design.inputs import Basis, Inputs, Risk, Sums, Visits
-from ltrc_pp.design.layout import Batch, Layout, gather, group_by_size
+from ltrc_pp.design.inputs import Basis, Inputs, Sums, Visits
+from ltrc_pp.design.layout import Batch, Layout, group_by_size
 from ltrc_pp.design.measurements import Measurements
-from ltrc_pp.design.rows import EXACT, EXACT_LADDER, LADDER, Grid, Nodes, Resolution, plan_rows
+from ltrc_pp.design.processes import plan_processes
+from ltrc_pp.design.rows import EXACT, EXACT_LADDER, LADDER, NO_EVENTS, Events, Grid, Resolution
 from ltrc_pp.design.steady import Steady, steady_columns
 from ltrc_pp.models.log_prior import LogPrior
 from ltrc_pp.models.sketches import Sketch
@@ -33,7 +34,7 @@ class Study:
     bases: tuple[Basis, ...]
     sketches: tuple[Sketch, ...]
     grid: Grid
-    event: Array  # (n,) each subject's place in the grid; −1 if censored
+    events: Events
     conditional: bool
     prior: LogPrior | None = None
 
@@ -43,10 +44,11 @@ class Study:
         return self.grid.jumps(self.design)
 
     @property
-    def jump(self) -> Array:
-        """The place among those of each subject's event; −1 if it has none."""
+    def at_jumps(self) -> Events:
+        """The events at those times, with their places among them."""
         stepped = np.isin(self.grid.cause, self.design.steps)
-        return np.append(np.where(stepped, np.cumsum(stepped) - 1, -1), -1)[self.event]
+        subject, place = take(self.events, stepped[self.events.place])
+        return Events(subject, (np.cumsum(stepped) - 1)[place])
 
     def resolutions(self, subjects: int, exact: bool = False) -> tuple[Resolution, ...]:
         """Ever finer sums over time. They are exact for a step baseline that may hide a jump, if that is affordable."""
@@ -59,37 +61,28 @@ class Study:
         """The measurements alone."""
         count = len(self.cohort)
         batches = [Batch(units, Inputs(self.measured(units), ()), ()) for units in group_by_size(self._visit_rows + 1)]
-        return Layout(
-            tuple(batches), np.empty(0), np.arange(count), np.ones(count), np.full(count, -1), np.empty(0), self.bases
-        )
+        return Layout(tuple(batches), np.empty(0), np.arange(count), np.ones(count), NO_EVENTS, np.empty(0), self.bases)
 
     def layout(self, resolution: Resolution, denominators: bool = True, whole: bool = False) -> Layout:
         """The joint data. With `whole`, subjects form one batch, and the denominators another."""
         count, cohort = len(self.cohort), self.cohort
         late = np.flatnonzero((cohort.entry > cohort.origin) & self.conditional)
-        spells, owner = self._intervals(late, denominators)
-        timing = plan_rows(self.design, cohort, self.grid, spells, resolution)
-        subject = np.append(np.arange(count), late if denominators else []).astype(int)
-        counts = [np.bincount(owner[nodes.interval], minlength=len(subject)) for nodes in timing.causes]
-        sizes = np.sum(counts, axis=0) + 1
+        processes = plan_processes(self.design, cohort, self.grid, late, denominators, resolution)
+        subject, sizes = np.append(np.arange(count), late if denominators else []).astype(int), processes.sizes + 1
         sizes[:count] += self._visit_rows
         kinds = [units for units in np.split(np.arange(len(subject)), [count]) if len(units)]
         groups = kinds if whole else [units[group] for units in kinds for group in group_by_size(sizes[units])]
         batches = []
         for units in groups:
-            real = units[0] < count
-            causes = [
-                self._risk(index, nodes, spells, counts[index], units, subject[units], real)
-                for index, nodes in enumerate(timing.causes)
-            ]
-            markers = self.measured(units) if real else self._unmeasured(subject[units])
-            batches.append(
-                Batch(units, Inputs(markers, tuple(risk for risk, _ in causes)), tuple(s for _, s in causes))
-            )
-        sign, event, cause = np.where(np.arange(len(subject)) < count, 1.0, -1.0), self.jump, self.jumps.cause
+            risks, onsets, slots = processes.batch(units)
+            markers = self.measured(units) if units[0] < count else self._unmeasured(subject[units])
+            batches.append(Batch(units, Inputs(markers, risks, onsets), slots))
+        sign, source = np.where(np.arange(len(subject)) < count, 1.0, -1.0), processes.timing.source
         # The likelihood is divided by the mean weight. Weights below 1 are not taken to mean fewer subjects.
         penalty = block_diag(*(each.penalty for each in self.design.causes)) / max(cohort.weights.mean(), 1)
-        plain = Layout(tuple(batches), timing.source, subject, sign, event, cause, self.bases, penalty, self._steady)
+        plain = Layout(
+            tuple(batches), source, subject, sign, self.at_jumps, self.jumps.cause, self.bases, penalty, self._steady
+        )
         return replace(plain, prior=self.prior, prior_weight=1 / cohort.weights.mean())
 
     def measured(self, subjects: Array) -> tuple[Sums | Visits, ...]:
@@ -119,24 +112,3 @@ class Study:
             return map_leaves(lambda array: array[:, :1].copy(), data._replace(present=np.zeros_like(data.present)))
 
         return tuple(map(blank, self.measured(subjects)))
-
-    def _intervals(self, late: Array, denominators: bool) -> tuple[Spells, Array]:
-        """The intervals that H is summed over, and the unit of each."""
-        spells, copies = self.cohort.spells, 1 + denominators
-        before = Spells(late, np.full(len(late), self.cohort.origin), self.cohort.entry[late])
-        owner = np.concatenate([*[late, len(self.cohort) + np.arange(len(late))][:copies], spells.subject])
-        fields = zip(*[(each.subject, each.start, each.stop) for each in [before] * copies + [spells]])
-        order = np.argsort(owner, kind="stable")
-        return Spells(*map(np.concatenate, fields)).select(order), owner[order]
-
-    def _risk(
-        self, index: int, nodes: Nodes, spells: Spells, counts: Array, units: Array, subjects: Array, real: bool
-    ) -> tuple[Risk, Array]:
-        cohort = self.cohort
-        # A subject who was never at risk borrows another's exit, since the design may not exist at their own.
-        shown = np.where(
-            cohort.exit[subjects] > cohort.entry[subjects], subjects, np.argmax(cohort.exit - cohort.entry)
-        )
-        rows, slots = gather(self.design, self.design.causes[index], cohort, nodes, spells, counts, units, shown)
-        at_exit, at_risk = (map_leaves(np.ascontiguousarray, take(rows, np.s_[:, side])) for side in np.s_[:1, 1:])
-        return Risk(((cohort.cause[subjects] == index) & real).astype(float), at_exit, at_risk), slots

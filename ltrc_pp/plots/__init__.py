@@ -3,6 +3,7 @@
 from ltrc_pp.plots.checks import calibration, convergence, posterior_comparison, residuals
 from ltrc_pp.plots.curves import cumulative_hazard, survival, survival_at
 from ltrc_pp.plots.forecasts import mean_trajectory, prediction
+from ltrc_pp.plots.histories import expected_events, states
 from ltrc_pp.plots.predictive import marker_check, survival_check
 from ltrc_pp.plots.results import follow_up, hazard_ratios, trajectories
 
@@ -10,6 +11,7 @@ __all__ = [
     "calibration",
     "convergence",
     "cumulative_hazard",
+    "expected_events",
     "follow_up",
     "hazard_ratios",
     "marker_check",
@@ -17,6 +19,7 @@ __all__ = [
     "posterior_comparison",
     "prediction",
     "residuals",
+    "states",
     "survival",
     "survival_at",
     "survival_check",

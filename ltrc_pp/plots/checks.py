@@ -70,6 +70,8 @@ def residuals(
     require_choice("kind", kind, ("subject_level", "marginal", "martingale", "cox_snell", "schoenfeld"))
     clock = fit._fitted.design.formulas.time
     if kind == "cox_snell":
+        if fit._fitted.design.formulas.causes[fit._fitted.cause_index(cause)].outcome.kind != "Surv":
+            fit._fitted.require_single("A plot of Cox-Snell residuals", "Plot the martingale residuals.")
         return _cox_snell(fit.hazard_residuals(cause), fit._results.cohort.weights, ax)
     if kind == "schoenfeld":
         table = fit.schoenfeld_residuals(cause)

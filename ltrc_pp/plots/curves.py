@@ -120,6 +120,7 @@ def survival(fit: JointFit, *, start: float = -np.inf, level: float = 0.95, ax: 
     Axes
     """
     results, fitted = fit._results, fit._fitted
+    fitted.require_single("The Kaplan-Meier curve", "Check each cause with plots.residuals().")
     cohort = results.cohort
     for index, cause in enumerate(fitted.design.causes):
         if len(cause.strata) == 1:

@@ -114,6 +114,7 @@ def survival_check(
     -------
     Axes
     """
+    fit._fitted.require_single("The Kaplan-Meier curve", "Check each cause with plots.residuals().")
     cohort, tails = fit._results.cohort, style.tails(level)
     events = np.unique(cohort.exit[(cohort.cause >= 0) & (cohort.exit > start)])
     if not len(events):

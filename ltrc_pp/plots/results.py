@@ -41,9 +41,10 @@ def follow_up(fit: JointFit, *, most: int = 400, ax: Axes | None = None) -> Axes
     ax.hlines(rank[spells.subject], spells.start, spells.stop, color=style.GREY, linewidth=0.5, alpha=0.6)
     lines = []
     for index, cause in enumerate(formulas.causes):
-        own, colour = shown & (cohort.cause == index), style.PALETTE[1 + index % 5]
+        course = cohort.courses[index]
+        own, colour = shown[course.subject], style.PALETTE[1 + index % 5]
         label = "Event" if cause.name == "hazard" else cause.name
-        lines += ax.plot(cohort.exit[own], rank[own], ".", color=colour, markersize=3, label=label)
+        lines += ax.plot(course.time[own], rank[course.subject[own]], ".", color=colour, markersize=3, label=label)
     times = np.linspace(cohort.entry.min(), cohort.exit.max(), 400)[1:]
     twin = style.second_axis(ax, "Number at risk", style.BLUE)
     twin.plot(times, at_risk(cohort.spells.start, cohort.spells.stop, times), color=style.BLUE)

@@ -22,6 +22,7 @@ from ltrc_pp.inference.effects import draw_effects
 from ltrc_pp.models.assembly import measure_markers, summed
 from ltrc_pp.models.study import Study
 from ltrc_pp.prediction import targets
+from ltrc_pp.prediction.futures import Future, future_target
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.targets import Target
 from ltrc_pp.progress import counting, progress_bar
@@ -40,7 +41,7 @@ class Forecast(NamedTuple):
 
 
 class _Histories(Objective):
-    """An objective over subjects who had no event, and so say nothing of which jumps exist."""
+    """An objective over subjects who say nothing of which jumps exist."""
 
     @cached_property
     def deaths(self) -> Array:
@@ -48,21 +49,43 @@ class _Histories(Objective):
 
 
 def forecast_survival(request: Request) -> Forecast:
-    """The chance of being free of every event."""
-    estimate, lower, upper = _forecast(request, partial(targets.events, by_cause=False), request.times.shape[1])
+    """The chance of being free of every event that ends follow-up."""
+    if request.fitted.design.formulas.is_single:
+        estimate, lower, upper = _forecast(request, partial(targets.events, by_cause=False), request.times.shape[1])
+    else:
+        estimate, lower, upper = _forecast_future(request, lambda future: future.survival()[:, None])
     past = (request.times <= request.landmarks[:, None])[:, None]
     return Forecast(np.where(past, 1.0, np.minimum(estimate, 1.0)), lower, upper)  # weights add up to 1 only roughly
 
 
 def forecast_incidence(request: Request) -> Forecast:
-    """Each cause's cumulative incidence. They add up to exactly what `forecast_survival` leaves."""
-    if len(request.fitted.design.causes) == 1:
+    """The chance of each cause's first event. Competing causes add up to exactly what `forecast_survival` leaves."""
+    causes = range(len(request.fitted.design.causes))
+    if not request.fitted.design.formulas.is_single:
+        return _forecast_future(request, lambda future: np.stack([future.events(own, once=True) for own in causes], 1))
+    if len(causes) == 1:
         estimate, lower, upper = forecast_survival(request)
         return Forecast(1 - estimate, 1 - upper, 1 - lower)
     periods = request.times.shape[1] + min(len(request.fitted.grid.time), targets.MOST_PERIODS)
     estimate, lower, upper = _forecast(request, partial(targets.events, by_cause=True), periods)
     shares = estimate / np.maximum(estimate.sum(axis=1, keepdims=True), 1e-300)
     return Forecast(shares * (1 - forecast_survival(replace(request, draws=())).estimate), lower, upper)
+
+
+def forecast_states(request: Request) -> Forecast:
+    """The chance of each state. They add up to 1."""
+    estimate, lower, upper = _forecast_future(request, Future.states)
+    return Forecast(estimate / estimate.sum(axis=1, keepdims=True), lower, upper)
+
+
+def forecast_events(request: Request, cause: int) -> Forecast:
+    """The expected number of a cause's further events."""
+    return _forecast_future(request, lambda future: future.events(cause, once=False)[:, None], unit=4.0)
+
+
+def _forecast_future(request: Request, read: Callable[[Future], Array], unit: float = 1.0) -> Forecast:
+    resets = any(cause.outcome.resets for cause in request.fitted.design.formulas.causes)
+    return _forecast(request, partial(future_target, read, unit), request.times.shape[1] + (1000 if resets else 100))
 
 
 def forecast_path(request: Request, term: MarkerTerm) -> Forecast:
@@ -79,6 +102,9 @@ def forecast_response(request: Request, marker: int, measured: bool) -> Forecast
 def forecast_hazard(request: Request, cause: int, window: float | None) -> Forecast:
     """A cause's hazard. A step baseline's has no value at an instant, so it is averaged over a window."""
     design = request.fitted.design
+    request.fitted.require_single(
+        "A hazard among those still free of every event", "predict_events() gives rates as counts."
+    )
     if window is None:
         window = design.time_scale * (0.2 if cause in design.steps else 1e-6)
     elif not (isinstance(window, Real) and 0 < window < np.inf):
@@ -152,7 +178,8 @@ def _study(request: Request) -> Study:
     fitted, cohort = request.fitted, request.cohort
     structure, design = fitted.structure, fitted.design
     markers = summed(structure, measure_markers(structure, design, cohort), fitted.bases)
-    return Study(structure, design, cohort, markers, fitted.bases, (), fitted.grid, cohort.cause, fitted.conditional)
+    # The jumps at the subjects' earlier events do not depend on b, and so say nothing of it.
+    return Study(structure, design, cohort, markers, fitted.bases, (), fitted.grid, rows.NO_EVENTS, fitted.conditional)
 
 
 def _posterior(request: Request, study: Study, resolution: rows.Resolution, target: Target, level: int) -> Objective:

@@ -1,4 +1,4 @@
-"""What is known of subjects at a landmark. Exits, events and later visits are never read."""
+"""What is known of subjects at a landmark. Nothing later is read."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,14 +9,17 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data import checks, columns
-from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
-from ltrc_pp.data.sources import read_sources, usable_subjects
+from ltrc_pp.data.outcomes import Record, checked, in_order, read_record
+from ltrc_pp.data.sources import Sources, read_sources, usable_subjects
 from ltrc_pp.data.times import read_times, rounding, snap, tie
 from ltrc_pp.data.visits import with_visits
 from ltrc_pp.design.design import Design
 from ltrc_pp.errors import DataError, some
+from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.prediction.landmarks import as_of
 
 
 def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: Any) -> tuple[Cohort, Array]:
@@ -44,40 +47,48 @@ def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: An
         subject_columns=conform(design, table, sources.subject_columns, known_by_then),
         visit_columns=conform(design, sources.visits, sources.visit_columns, seen),
     )
-    usable, notes = usable_subjects(sources, {formulas.causes[0].entry.text: np.isnan(start)}, formulas, known_by_then)
-    number = np.append(np.where(usable, np.cumsum(usable) - 1, -1), -1)
-    rows = np.flatnonzero((number[subject] >= 0) & known_by_then)
-    rows = rows[np.lexsort((start[rows], subject[rows]))]
-    own, marks, ids = number[subject[rows]], marks[usable], sources.ids[usable]
-    if (twice := (np.diff(own) == 0) & (np.diff(start[rows]) == 0)).any():
+    record = _read_until(sources, formulas, np.append(start, fitted.grid.time), cutoff[subject])
+    gaps = {formulas.rows.entry.text: np.isnan(start), **record.gaps}
+    usable, notes = usable_subjects(sources, gaps, formulas, known_by_then)
+    number, marks, ids = np.append(np.where(usable, np.cumsum(usable) - 1, -1), -1), marks[usable], sources.ids[usable]
+    rows, spells, record = in_order(
+        record, np.flatnonzero((number[subject] >= 0) & known_by_then), number[subject], start
+    )
+    if (twice := ~spells.is_first & (spells.start == np.roll(spells.start, 1))).any():
         raise DataError(
-            f"`{table.name}` has rows with one id and one start (ids {some(ids[own[1:][twice]])}). Keep one."
+            f"`{table.name}` has rows with one id and one start (ids {some(ids[spells.subject[twice]])}). Keep one."
         )
-    spells, values = _until(own, start[rows], marks), sources.subject_columns.iloc[rows].reset_index(drop=True)
-    cohort = Cohort(ids, np.full(len(ids), -1), np.ones(len(ids)), spells, values, left_out=tuple(notes))
+    spells = replace(
+        spells, stop=np.where(np.isinf(spells.stop) & ~spells.is_last, np.roll(spells.start, -1), spells.stop)
+    )
+    history, values = (
+        checked(spells, record, ids, formulas, table.name, closed=False),
+        sources.subject_columns.iloc[rows],
+    )
+    cohort = Cohort(
+        ids, np.ones(len(ids)), formulas.causes, spells, history, values.reset_index(drop=True), left_out=tuple(notes)
+    )
     visitor, reach = number[sources.visit_subject], (design.time_scale, fitted.follow_up.typical, fitted.follow_up.lead)
     timed = (visitor >= 0) & ~np.isnan(time) & sources.measured
     checks.check_new_clocks(visitor[timed], time[timed], cohort.entry, ids, formulas, reach)
-    return with_visits(cohort, sources, np.where(seen, visitor, -1), formulas, fitting=False), marks
+    cohort = with_visits(cohort, sources, np.where(seen, visitor, -1), formulas, fitting=False)
+    return as_of(formulas, cohort, np.arange(len(cohort)), marks), marks
 
 
-def as_of(cohort: Cohort, chosen: Array, marks: Array) -> Cohort:
-    """Some of a cohort's subjects, in rising order, as they were known at their landmarks."""
-    number, cutoff = np.full(len(cohort), -1), np.full(len(cohort), -np.inf)
-    number[chosen], cutoff[chosen] = np.arange(len(chosen)), marks + rounding(marks)
-    spells = cohort.spells
-    rows = (number[spells.subject] >= 0) & (spells.is_first | (spells.start <= cutoff[spells.subject]))
-    seen = cohort.visit_time <= cutoff[cohort.visit_subject]
-    return Cohort(
-        cohort.ids[chosen],
-        np.full(len(chosen), -1),
-        cohort.weights[chosen],
-        _until(number[spells.subject[rows]], spells.start[rows], marks),
-        cohort.spell_columns[rows].reset_index(drop=True),
-        number[cohort.visit_subject[seen]],
-        cohort.visit_time[seen],
-        cohort.visit_columns[seen].reset_index(drop=True),
-        tuple(response[seen] for response in cohort.responses),
+def _read_until(sources: Sources, formulas: Formulas, known: Array, cutoff: Array) -> Record:
+    """The rows' record. One that has not ended by its cutoff is open, and needs neither a stop nor an outcome."""
+    record = read_record(sources.subjects, sources.row_subject, formulas, fitting=False)
+    history, stop = record.history, snap(record.stop, known)
+    ended = (stop <= cutoff) & formulas.has_episodes
+    outcomes = {formulas.rows.exit.text} if formulas.has_episodes else set()
+    outcomes |= {cause.outcome.event.text for cause in formulas.causes}
+    return replace(
+        record,
+        stop=np.where(ended, stop, np.inf),
+        history=history._replace(
+            events=history.events & ended[:, None], reached=np.where(ended, history.reached, history.state)
+        ),
+        gaps={name: rows & ended if name in outcomes else rows for name, rows in record.gaps.items()},
     )
 
 
@@ -105,12 +116,6 @@ def landmarks(landmark: Any, ids: pd.Index, table: Table | None = None, subject:
     if not np.isfinite(marks).all():
         raise DataError(f"`landmark` has no finite value for ids {some(ids[~np.isfinite(marks)])}. Give each one.")
     return marks
-
-
-def _until(subject: Array, start: Array, marks: Array) -> Spells:
-    """Intervals that each last until the next one starts, and the last one until the landmark."""
-    is_last = np.diff(subject, append=-1) != 0
-    return Spells(subject, start, np.where(is_last, np.maximum(marks[subject], start), np.roll(start, -1)))
 
 
 def conform(design: Design, table: Table, frame: pd.DataFrame, rows: Array) -> pd.DataFrame:

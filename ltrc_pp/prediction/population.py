@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.data.cohort import Spells
+from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import snap
 from ltrc_pp.design.design import CauseDesign, Design
 from ltrc_pp.design.inputs import Moments
@@ -110,7 +110,7 @@ def _held(design: Design, stratified: Sequence[int]) -> Design:
     """The design with each marker term as a constant 1, and with strata for some causes alone."""
 
     def hold(index: int, cause: CauseDesign) -> CauseDesign:
-        formula = replace(cause.formula, marker_terms={})
+        formula = replace(cause.formula, marker_terms={}, after={})
         if index in stratified:
             return replace(cause, formula=formula)
         return CauseDesign(replace(formula, strata=()), cause.covariates, ("",), cause.baselines[:1])
@@ -132,8 +132,9 @@ def cumulative_hazards(results: Results, causes: Sequence[int], at: Profiles, ti
     """The sum of some causes' H from `start` to each time, for each profile, with errors that allow for every jump."""
     fitted, formulas = results.fitted, results.fitted.design.formulas
     for cause in (formulas.causes[index] for index in causes):
-        at.require([*cause.marker_terms, *formulas.covariates(cause.factors)])
+        at.require([*cause.placeholders, *formulas.covariates(cause.factors)])
     starts = [own.start for each in causes for own in fitted.design.causes[each].baselines]
+    starts += [0.0 for each in causes if formulas.causes[each].outcome.resets]
     earliest = min([fitted.follow_up.first, *filter(np.isfinite, starts)])
     edges = snap(np.append(max(start, earliest), times), fitted.grid.time)
     edges, place = np.unique(np.maximum(edges, edges[0]), return_inverse=True)
@@ -145,7 +146,7 @@ def _accumulate(results: Results, causes: Sequence[int], at: Profiles, profile: 
     fitted, design = results.fitted, _held(results.fitted.design, causes)
     scaling, places, count = fitted.scaling, fitted.structure.places, len(edges)
     spells = Spells(np.full(count, profile), np.append(edges[0], edges[:-1]), edges)
-    timing = plan_rows(design, at.cohort, fitted.grid, spells, EXACT_LADDER[5])
+    timing = plan_rows(design, at.cohort, fitted.grid, [spells] * len(design.causes), EXACT_LADDER[5])
     source, jumps = timing.source, np.exp(fitted.x[scaling.size :])
     direct, fixed = (source.direct, source.fixed) if isinstance(source, Moments) else (np.empty(0, int), source)
     weights, total = np.append(jumps[direct], fixed), np.zeros(count)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array, expand, spaced
 from ltrc_pp.bayes.draws import posterior_xs, require_same_effects
-from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.spells import Spells
 from ltrc_pp.design import rows
 from ltrc_pp.design.design import strata_at
 from ltrc_pp.em.points import with_ones
@@ -39,6 +40,10 @@ def replicate(results: Results, count: int, posterior: Any, seed: int | None) ->
     """Yield cohorts drawn at the estimates, or each at one of the draws of a `posterior`."""
     fitted, cohort, rng = results.fitted, results.cohort, np.random.default_rng(seed)
     require_count("replicates", count, 1)
+    fitted.require_single(
+        "Drawing cohorts from a fit",
+        "The fit does not model stays or the visits at which an illness is looked for; datasets.simulate() can.",
+    )
     xs = [fitted.x]
     if posterior is not None:
         require_same_effects(fitted, posterior)

@@ -9,13 +9,15 @@ from numpy.typing import ArrayLike
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.draws import posterior_xs, require_same_effects
+from ltrc_pp.data.checks import check_first_state
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.times import read_times, rounding, snap
 from ltrc_pp.design.design import strata_at
 from ltrc_pp.errors import DataError, DataWarning, check_level, require_count, some, warn
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
-from ltrc_pp.prediction.histories import as_of, landmarks, read_histories
+from ltrc_pp.prediction.histories import landmarks, read_histories
+from ltrc_pp.prediction.landmarks import as_of
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,8 @@ class Request:
     def select(self, chosen: Array) -> "Request":
         """The request for some of the subjects."""
         marks = self.landmarks[chosen]
-        return replace(self, cohort=as_of(self.cohort, chosen, marks), landmarks=marks, times=self.times[chosen])
+        cohort = as_of(self.fitted.design.formulas, self.cohort, chosen, marks)
+        return replace(self, cohort=cohort, landmarks=marks, times=self.times[chosen])
 
 
 def _times_ahead(times: ArrayLike | None, horizons: ArrayLike | None, landmarks: Array) -> Array:
@@ -59,14 +62,20 @@ def warn_outside_follow_up(request: Request) -> None:
             f"'{design.formulas.time}', not the time since entry.",
             DataWarning,
         )
-    for cause, ends in zip(design.causes, fitted.follow_up.ends):
-        stratum = strata_at(design, cause, cohort, np.arange(len(cohort)), np.maximum(last, marks))
-        if (past := (last > (ends + rounding(ends))[stratum]) & (last > marks)).any():
+    for cause, course, ends in zip(design.causes, cohort.courses, fitted.follow_up.ends):
+        at = np.arange(len(cohort)), np.maximum(last, marks)
+        stratum, clock = strata_at(design, cause, cohort, *at), last - course.zero(*at)
+        if cause.formula.outcome.resets and cause.formula.outcome.sources:  # its state may be still to come
+            sources = list(map(design.formulas.states.index, cause.formula.outcome.sources))
+            clock = np.where(np.isin(cohort.history.reached[cohort.spells.is_last], sources), clock, last - marks)
+        if (past := (clock > (ends + rounding(ends))[stratum]) & (last > marks)).any():
             own = stratum[past][0]
             where = f" for '{cause.formula.name}' in stratum {cause.strata[own]}" if cause.strata[own] else ""
+            where = where or f" for '{cause.formula.name}'" * (not design.formulas.is_single)
+            where += ", on its own clock" * cause.formula.outcome.resets
             how = "stays flat there, so survival is overstated" if cause.is_step else "is extrapolated there"
             warn(
-                f"Times up to {last[past].max():g} (ids {some(cohort.ids[past])}) lie beyond the last event time and "
+                f"Times up to {clock[past].max():g} (ids {some(cohort.ids[past])}) lie beyond the last event time and "
                 f"the end of follow-up{where}, {ends[own]:g}. Λ {how}.",
                 DataWarning,
             )
@@ -88,9 +97,11 @@ def read_request(
     if tables[0] is None and tables[1] is None:
         own = results.cohort
         marks = snap(landmarks(landmark, own.ids), fitted.grid.time)
-        cohort = as_of(own, np.arange(len(own)), marks)
+        cohort = as_of(fitted.design.formulas, own, np.arange(len(own)), marks)
     else:
         cohort, marks = read_histories(fitted, *tables, landmark)
+        if fitted.conditional:
+            check_first_state(cohort, fitted.design.formulas)
     require_count("draws", draws, 0)
     if posterior is None:
         centres, xs = [fitted.x], results.parameter_draws(draws, seed)

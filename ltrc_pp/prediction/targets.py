@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array, spaced
-from ltrc_pp.data.cohort import Spells
+from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import snap
 from ltrc_pp.design import rows
 from ltrc_pp.design.design import strata_at

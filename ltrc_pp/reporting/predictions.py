@@ -18,7 +18,7 @@ def long_table(
     return pd.DataFrame({**ids, **labels, "time": request.times.ravel(), **values})
 
 
-def incidence_table(request: Request, forecast: Forecast, causes: Sequence[str]) -> pd.DataFrame:
-    """One row for each cause, subject and time."""
-    tables = [long_table(request, forecast, index, "incidence", {"cause": name}) for index, name in enumerate(causes)]
+def stacked_table(request: Request, forecast: Forecast, name: str, kind: str, labels: Sequence[str]) -> pd.DataFrame:
+    """One row for each cause or state, subject and time."""
+    tables = [long_table(request, forecast, index, name, {kind: label}) for index, label in enumerate(labels)]
     return pd.concat(tables, ignore_index=True)

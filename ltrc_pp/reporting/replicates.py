@@ -47,12 +47,12 @@ def _visits(formulas: Formulas, cohort: Cohort, replicate: Replicate) -> pd.Data
 
 def _subjects(formulas: Formulas, cohort: Cohort, replicate: Replicate) -> pd.DataFrame:
     kept = cohort.spells.is_first | (cohort.spells.start < replicate.exit[cohort.spells.subject])
-    spells, first = cohort.spells.select(kept), formulas.causes[0]
+    spells, first = cohort.spells.select(kept), formulas.rows
     columns: dict[str, Any] = {formulas.group: cohort.ids[spells.subject]}
     columns |= {_name(first.entry): spells.start} if first.entry.names else {}
     columns[_name(first.exit)] = np.where(spells.is_last, replicate.exit[spells.subject], spells.stop)
     cause: Array = np.where(spells.is_last, replicate.cause[spells.subject], -1)
-    columns |= {_name(own.event): (cause == index).astype(int) for index, own in enumerate(formulas.causes)}
+    columns |= {_name(own.outcome.event): (cause == index).astype(int) for index, own in enumerate(formulas.causes)}
     if (cohort.weights != 1).any():
         columns[unused("weight", [*columns, *cohort.spell_columns])] = cohort.weights[spells.subject]
     return _with(columns, cohort.spell_columns[kept].reset_index(drop=True))

@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.data.cohort import Cohort, Spells
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.courses import History
+from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.baselines import BASELINES
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, check_design, learn_strata
 from ltrc_pp.design.follow_up import FollowUp, follow_up_of
@@ -210,7 +212,7 @@ def _design(state: Mapping[str, Any], formulas: Formulas) -> Design:
         fixed, *random = (_matrix(matrix, each, kinds) for matrix, each in zip(matrices, own, strict=True))
         markers.append(MarkerDesign(formula, fixed, tuple(random)))
     for cause, own in zip(formulas.causes, state["causes"], strict=True):
-        matrix = _matrix(untrained(cause.terms, context, cause.marker_terms), own["matrix"], kinds)
+        matrix = _matrix(untrained(cause.terms, context, cause.placeholders), own["matrix"], kinds)
         baselines = (
             BASELINES[own["baseline"]](
                 **{key: tuple(value) if isinstance(value, list) else value for key, value in each.items()}
@@ -245,7 +247,9 @@ def _cohort(state: Mapping[str, Any], design: Design) -> Cohort:
 
     parts = {
         "ids": pd.Index(state["ids"], name=design.formulas.group),
+        "causes": design.formulas.causes,
         "spells": Spells(**state["spells"]),
+        "history": History(**state["history"]),
         "spell_columns": frame(state["spell_columns"], len(state["spells"]["subject"])),
         "visit_columns": frame(state["visit_columns"], len(state["visit_time"])),
         "responses": tuple(state["responses"]),

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ltrc_pp.data.courses import single_events
+from ltrc_pp.data.spells import Spells
 from ltrc_pp.formulas.expressions import Expression, Memory
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.terms import Term
@@ -20,6 +22,15 @@ def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:
         _from_format_1(state, formulas)
     if version <= 2:
         _from_format_2(state)
+    if version <= 3 and "data" in state:
+        _from_format_3(state["data"]["cohort"], len(formulas.causes))
+
+
+def _from_format_3(cohort: dict[str, Any], causes: int) -> None:
+    """Format 3 had one event for each subject, at the end of their last row."""
+    spells = Spells(**cohort["spells"])
+    cause = np.where(spells.is_last, cohort.pop("cause")[spells.subject], -1)
+    cohort["history"] = single_events(cause[:, None] == np.arange(causes))._asdict()
 
 
 def _from_format_2(state: dict[str, Any]) -> None:

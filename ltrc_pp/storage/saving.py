@@ -14,6 +14,8 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.matrices import Matrix
+from ltrc_pp.formulas.expressions import parse
+from ltrc_pp.formulas.terms import sides
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.families import is_built_in
@@ -67,7 +69,8 @@ def model_state(fitted: FittedModel) -> dict[str, Any]:
 def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
     formulas, families = design.formulas, [marker.family for marker in structure.markers]
     terms = [factor for cause in formulas.causes for term in cause.terms for factor in term]
-    used = {name for each in [*formulas.expressions, *terms] for name in each.names}
+    lefts = [parse(sides(cause.text, "")[0]) for cause in formulas.causes]
+    used = {name for each in [*formulas.expressions, *terms, *lefts] for name in each.names}
     return {
         "longitudinal": {marker.name: marker.text for marker in formulas.markers},
         "survival": {cause.name: cause.text for cause in formulas.causes},
@@ -110,6 +113,7 @@ def _cohort_state(cohort: Cohort) -> dict[str, Any]:
         }
 
     ids = cohort.ids.to_numpy() if cohort.ids.dtype.kind in "if" else [str(each) for each in cohort.ids]
-    names = ("cause", "weights", "visit_subject", "visit_time", "responses", "left_out")
+    names = ("weights", "visit_subject", "visit_time", "responses", "left_out")
     tables = {"spell_columns": plain(cohort.spell_columns), "visit_columns": plain(cohort.visit_columns)}
-    return {"ids": ids, "spells": asdict(cohort.spells), **{name: getattr(cohort, name) for name in names}, **tables}
+    rows = {"spells": asdict(cohort.spells), "history": cohort.history._asdict()}
+    return {"ids": ids, **rows, **{name: getattr(cohort, name) for name in names}, **tables}

@@ -105,15 +105,18 @@ def check_data(fitted: FittedModel, cohort: Cohort, data: Mapping[str, Any]) -> 
     """Refuse subjects' data that are not those of the fit."""
     count, spells, visits = len(cohort), cohort.spells, len(cohort.visit_time)
     rows = len(spells.subject)
-    _shapes("subjects", (cohort.cause, count), (cohort.weights, count), (spells.start, rows), (spells.stop, rows))
+    _shapes("subjects", (cohort.weights, count), (spells.start, rows), (spells.stop, rows))
     _shapes(
         "visits", (cohort.visit_subject, visits), (cohort.visit_time, visits), *((y, visits) for y in cohort.responses)
     )
     _shapes("estimates", (data["x"], len(fitted.x)), (data["effects"], count, fitted.structure.effects))
     require(len(cohort.responses) == len(fitted.structure.markers), "visits")
-    require(
-        _among(cohort.cause, -1, len(fitted.structure.causes)) and _among(cohort.visit_subject, 0, count), "subjects"
-    )
+    require(_among(cohort.visit_subject, 0, count), "subjects")
+    history, formulas = cohort.history, fitted.design.formulas
+    widths = [[len(formulas.causes)]] * 2 + [[]] * 2 + [[len(formulas.illnesses)]] * 2
+    _shapes("events", *((own, rows, *width) for own, width in zip(history, widths)))
+    require("".join(own.dtype.kind for own in history) == "bbiiff", "events")
+    require(_among(np.append(history.state, history.reached), -1, len(formulas.states)), "events")
     require(
         _among(spells.subject, 0, count) and np.array_equal(spells.subject[spells.is_first], range(count)), "subjects"
     )

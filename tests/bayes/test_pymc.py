@@ -9,7 +9,7 @@ import pytest
 from numpy.polynomial.hermite_e import hermegauss
 from pytensor.graph.replace import clone_replace
 from scipy import special, stats
-from support import FAMILIES, assert_gradient_matches, objective_of, small, small_tables
+from support import FAMILIES, assert_gradient_matches, histories, history_tables, objective_of, small, small_tables
 
 import ltrc_pp as lp
 from ltrc_pp.datasets import Cause, Marker
@@ -102,7 +102,9 @@ def pymc_log_likelihood(model, fit, x):
         point[f"{fitted.cause_names[index]}_baseline"] = fitted.log_jumps(x)[fitted.jumps.cause == index]
     point["random_partial_corr"] = (point.pop("random_corr") + 1) / 2
     point = {name: value for name, value in point.items() if name in model.named_vars}
-    terms = evaluator(model, point, model.potentials)(*point.values()) if model.potentials else []
+    onsets = [each for each in model.potentials if each.name.endswith("_onset")]
+    potentials = [each for each in model.potentials if each not in onsets]
+    terms = evaluator(model, point, potentials)(*point.values()) if potentials else []
     # A penalized spline's prior is its penalty, which is no part of the likelihood.
     hazards, total = fitted.structure.unpack(fitted.scaling.theta(x)).hazards, sum(terms)
     for cause, coefs in zip(fitted.design.causes, hazards):
@@ -110,7 +112,7 @@ def pymc_log_likelihood(model, fit, x):
     if not model.observed_RVs:
         return total
     densities = [pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False) for rv in model.observed_RVs]
-    function = evaluator(model, [*point, "random_standardized"], densities)
+    function = evaluator(model, [*point, "random_standardized"], densities + onsets)
     cohort, count = fit._results.cohort, len(fit.random_effects)
     owners = [
         cohort.visit_subject[~np.isnan(y)] for y in np.take(cohort.responses, fitted.design.formulas.measured, axis=0)
@@ -159,6 +161,29 @@ def test_any_combination_has_the_right_gradient_and_pymcs_density_and_predicts_a
     for method, more in (("predict_incidence", {}), ("predict_response", {"marker": "y"})):
         ours, theirs = (getattr(each, method)(**ask, **more).select_dtypes(float) for each in (fit, loaded))
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, equal_nan=False)
+
+
+@pytest.mark.parametrize(
+    ("kind", "changes"),
+    [
+        ("recurrent", {"likelihood": "conditional"}),
+        ("interval", {"baseline": {"illness": "weibull"}}),
+        pytest.param("transitions", {"likelihood": "conditional"}, marks=pytest.mark.slow),
+        pytest.param("interval", {"likelihood": "conditional", "weights": "w"}, marks=pytest.mark.slow),
+        pytest.param("recurrent", {"weights": "w", "baseline": {"death": "spline"}}, marks=pytest.mark.slow),
+    ],
+)
+def test_event_histories_have_pymcs_density(kind, changes):
+    rows, rng = history_tables(kind)[1], np.random.default_rng(0)
+    changes = changes | ({} if kind == "recurrent" else {"longitudinal": "y ~ time + (time | id)"})
+    model = histories(kind, subjects=rows.assign(w=1 + rows["id"] % 3), **changes)
+    objective, x = objective_of(fit := model.fit(progressbar=False))
+    x = x + rng.normal(0, 0.03, len(x))
+    assert_gradient_matches(objective, x, rng)
+    expected = (
+        adapted(objective, x)(x)[0] - objective.layout.penalized(objective.scaling.theta(x))[0]
+    ) * fit._results.cohort.weights.mean()
+    assert pymc_log_likelihood(model.to_pymc(), fit, x) == pytest.approx(expected, abs=0.02)
 
 
 def test_the_samplers_coordinates_invert_and_carry_their_jacobian():

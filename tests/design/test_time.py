@@ -67,7 +67,7 @@ def test_compressed_rows_sum_a_cubic_exactly_however_narrow_the_interval(resolut
     study = lp.JointModel(**lp.datasets.simulate_paper(1, 3000, spacing=0.1, random_seed=0).model)._study
     spells, times = study.cohort.spells, study.grid.time
     jumps = np.random.default_rng(0).lognormal(size=len(times))
-    timing = rows.plan_rows(study.design, study.cohort, study.grid, spells, resolution)
+    timing = rows.plan_rows(study.design, study.cohort, study.grid, [spells], resolution)
     nodes = timing.causes[0]
 
     def cubic(subject, time):

@@ -67,7 +67,7 @@ def test_a_fit_of_each_kind_is_the_same_in_a_new_process(tmp_path):
         fit.save(tmp_path / f"{name}.nc")
     script = f"""
 import pathlib, pickle, sys
-sys.path[:0] = {[str(Path(__file__).parents[level]) for level in (0, 1)]}
+sys.path[:0] = {[str(each) for each in (SAVED.parent, SAVED.parents[1], SAVED.parents[2] / "examples")]}
 from test_storage import lp, results
 fits = {{path.stem: lp.load(path) for path in pathlib.Path().glob("*.nc")}}
 pathlib.Path("out").write_bytes(pickle.dumps({{k: (repr(f), f.random_effects, results(f)) for k, f in fits.items()}}))
@@ -222,3 +222,13 @@ def test_a_fit_and_a_bootstrap_of_format_3_still_open():
     predicted = fit.predict_survival(landmark=3, times=[8], draws=0).head(3)
     pd.testing.assert_frame_equal(predicted, pd.read_csv(SAVED / "format_3_survival.csv"), atol=1e-3, check_dtype=False)
     assert abs(fit.hazard_residuals("death")["martingale"].sum()) < 0.2
+
+
+@pytest.mark.parametrize("kind", ["episodes", "interval"])
+def test_event_histories_of_format_4_still_open(kind):
+    fit = lp.load(SAVED / f"format_4_{kind}.nc")
+    expected = pd.read_csv(SAVED / "format_4.csv", index_col=[0, 1]).loc[kind, "value"]
+    np.testing.assert_allclose(fit.params, expected[fit.params.index], rtol=1e-6)
+    states = fit.predict_states(landmark=4, times=[4.5], draws=0).groupby("state")["probability"].mean()
+    np.testing.assert_allclose(states, expected[states.index], atol=1e-3)
+    assert abs(fit.hazard_residuals("illness")["martingale"].sum()) < 0.05

@@ -1,0 +1,79 @@
+"""A cohort as it was known at each subject's landmark.
+
+Everyone is taken to be alive then, so an event after which nothing more can happen is never read. Other events count
+up to the landmark, and none is taken to have happened between a subject's last row and the landmark.
+"""
+
+import numpy as np
+
+from ltrc_pp.arrays import Array, take
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.courses import History
+from ltrc_pp.data.spells import Spells
+from ltrc_pp.data.times import rounding
+from ltrc_pp.formulas.formulas import Formulas
+
+
+def as_of(formulas: Formulas, cohort: Cohort, chosen: Array, marks: Array) -> Cohort:
+    """Some of a cohort's subjects, in rising order, with follow-up that ends at their landmarks."""
+    number, cutoff = np.full(len(cohort), -1), np.full(len(cohort), -np.inf)
+    number[chosen], cutoff[chosen] = np.arange(len(chosen)), marks + rounding(marks)
+    spells, seen = cohort.spells, cohort.visit_time <= cutoff[cohort.visit_subject]
+    begun = (spells.start <= cutoff[spells.subject]) & ~_is_final(formulas, cohort.history.state)
+    rows = np.flatnonzero((number[spells.subject] >= 0) & (spells.is_first | begun))
+    own, last_visit = spells.subject[rows], cohort.entry.copy()
+    np.maximum.at(last_visit, cohort.visit_subject[seen], cohort.visit_time[seen])
+    history = _known(formulas, take(cohort.history, rows), spells.stop[rows], cutoff[own], last_visit[own])
+    spells, history, source = _until(
+        formulas, Spells(number[own], spells.start[rows], spells.stop[rows]), history, marks
+    )
+    return Cohort(
+        cohort.ids[chosen],
+        cohort.weights[chosen],
+        cohort.causes,
+        spells,
+        history,
+        cohort.spell_columns.iloc[rows[source]].reset_index(drop=True),
+        number[cohort.visit_subject[seen]],
+        cohort.visit_time[seen],
+        cohort.visit_columns[seen].reset_index(drop=True),
+        tuple(response[seen] for response in cohort.responses),
+    )
+
+
+def _is_final(formulas: Formulas, state: Array) -> Array:
+    """Which states cannot be left. They are numbered last."""
+    return state >= len({source for cause in formulas.causes for source in cause.outcome.sources})
+
+
+def _known(formulas: Formulas, history: History, stop: Array, cutoff: Array, last_visit: Array) -> History:
+    """The rows less all that comes later. A later visit that found no illness only vouches for the earlier visits."""
+    ended, final = stop <= cutoff, np.array([formulas.ends(index) for index in range(len(formulas.causes))])
+    unread, free, seen = final[list(formulas.illnesses)], history.last_free, history.first_seen
+    return history._replace(
+        events=history.events & ended[:, None] & ~final,
+        reached=np.where(ended & ~_is_final(formulas, history.reached), history.reached, history.state),
+        last_free=np.where(unread, np.inf, np.where(free <= cutoff[:, None], free, last_visit[:, None])),
+        first_seen=np.where(unread | (seen > cutoff[:, None]), np.inf, seen),
+    )
+
+
+def _until(formulas: Formulas, spells: Spells, history: History, marks: Array) -> tuple[Spells, History, Array]:
+    """Rows that each last until the next one starts, and the last until the landmark, with the row that each is from.
+
+    A row that ends in an event, a pause or a gap is followed by a new one. Only a `Surv` is at risk in a gap.
+    """
+    end = np.where(spells.is_last, np.maximum(marks[spells.subject], spells.start), np.roll(spells.start, -1))
+    closed = history.events.any(axis=1) | (history.reached != history.state)
+    idle = (spells.stop < end) & (history.paused.any(axis=1) | ~spells.is_last) & formulas.has_episodes
+    followed = idle | (closed & spells.is_last)
+    source = np.repeat(np.arange(len(spells)), 1 + followed)
+    added, stop = np.diff(source, prepend=-1) == 0, np.where(followed, np.minimum(spells.stop, end), end)[source]
+    own, unwatched = take(history, source), np.array([cause.outcome.kind != "Surv" for cause in formulas.causes])
+    own = own._replace(
+        events=own.events & ~added[:, None],
+        paused=np.where(added[:, None], np.outer(~spells.is_last[source], unwatched), own.paused),
+        state=np.where(added, own.reached, own.state),
+    )
+    edges = np.where(added, stop, spells.start[source]), np.where(added, end[source], stop)
+    return Spells(spells.subject[source], *edges), own, source
