@@ -29,8 +29,7 @@ def compile_model(model: pm.Model, var_names: Sequence[str] | None, own_gradient
     """Compile the log-density and its gradient. NotImplementedError tells that JAX lacks one of its operations."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_cpu_enable_async_dispatch", False)  # a chain waits for each gradient in any case
-    # Only PyTensor's derivatives ignore an overflow in the branch that a user's switch does not take, and
-    # only they follow the rules that a censored marker's tails give.
+    # Only PyTensor's derivatives ignore an overflow in the branch that a switch does not take.
     gradient = "pytensor" if own_gradient else "jax"
     # The starting points are computed a few times only, which is not worth a compiler.
     with BUILDING, pytensor.config.change_flags(floatX="float64", mode="FAST_COMPILE", cxx=""):

@@ -7,7 +7,7 @@ import pytest
 from detection_limit import LIMIT, DetectionLimit
 from heavy_tails import HEAVY_TAILS
 from quadratic_association import ASSOCIATIONS
-from support import ALPHA, small, small_tables
+from support import ALPHA, histories, history_tables, small, small_tables
 
 import ltrc_pp as lp
 
@@ -98,7 +98,7 @@ def test_heavy_tails_are_found_by_pymcs_own_sampler():
 
 
 @pytest.mark.slow
-def test_nuts_agrees_with_em_for_thresholds_limits_and_a_formula_for_sigma():
+def test_nuts_agrees_with_em_for_thresholds_limits_and_a_formula_for_sigma(caplog):
     (visits, subjects), rng = small_tables(200), np.random.default_rng(0)
     visits["grade"] = np.digitize(
         visits["y"] + rng.logistic(size=len(visits)) + rng.normal(size=200)[visits["id"]], [1, 2, 3]
@@ -111,6 +111,21 @@ def test_nuts_agrees_with_em_for_thresholds_limits_and_a_formula_for_sigma():
         baseline="penalized_spline",
     )
     idata = model.sample(draws=400, chains=2, random_seed=0, progressbar=False)
+    assert "Numba" not in caplog.text
     table = model.fit(progressbar=False).compare_posterior(idata)
     assert table["shift"].abs().max() < 0.6
     np.testing.assert_allclose(table["posterior_sd"], table["std_error"], rtol=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["recurrent", "interval"])
+def test_nuts_agrees_with_em_for_event_histories(kind, caplog):
+    # With fewer subjects, the posterior of a shared frailty's coefficient is far from normal.
+    model = histories(kind, baseline="weibull", **dict(zip(("visits", "subjects"), history_tables(kind, 600))))
+    idata, fit = model.sample(draws=400, chains=2, random_seed=0, progressbar=False), model.fit(progressbar=False)
+    table = fit.compare_posterior(idata).filter(like="_coef", axis=0)
+    assert table["shift"].abs().max() < 0.6 and "Numba" not in caplog.text
+    np.testing.assert_allclose(table["posterior_sd"], table["std_error"], rtol=0.25)
+    ask = {"landmark": 4, "times": [5]}
+    ours, theirs = fit.predict_states(**ask, draws=0), fit.predict_states(**ask, draws=20, posterior=idata)
+    assert (ours["probability"] - theirs["probability"]).abs().mean() < 0.01

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 
 from ltrc_pp.models.families.base import Tensor
 
@@ -35,14 +34,14 @@ def log_tail(
     in the shapes are central differences. Where the tail underflows, the density takes its place. Outside
     `where` the result is not needed, and the tail is given a NaN, which it returns at once.
     """
-    fixed, at = [disconnected_grad(pt.as_tensor(each, dtype="float64")) for each in shapes], disconnected_grad(x)
+    fixed, at = [_held(pt.as_tensor(each, dtype="float64")) for each in shapes], _held(x)
 
     def logarithm(*own: Tensor) -> Tensor:
         chance = tail(*own, pt.switch(where, at, np.nan))
         return pt.log(pt.maximum(pt.switch(where, chance, 1.0), _TINY))
 
     value = logarithm(*fixed)
-    slope = sign * pt.exp(pt.minimum(disconnected_grad(log_density) - value, 300.0))
+    slope = sign * pt.exp(pt.minimum(_held(log_density) - value, 300.0))
     total = value + (x - at) * slope
     for place, (shape, own) in enumerate(zip(shapes, fixed)):
         if not isinstance(shape, float):
@@ -50,3 +49,8 @@ def log_tail(
             up, down = (logarithm(*fixed[:place], own + side * step, *fixed[place + 1 :]) for side in (1, -1))
             total += (shape - own) * ((up - down) / (2 * step))
     return pt.switch(value > np.log(_TINY) + 1, total, pt.minimum(log_density, np.log(_TINY)))
+
+
+def _held(x: Tensor) -> Tensor:
+    """x with a derivative of zero. PyMC rewrites `disconnected_grad` away, but not rounding to far below x's digits."""
+    return pt.floor(pt.clip(x, -1e150, 1e150) * 2.0**500) * 2.0**-500
