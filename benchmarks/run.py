@@ -1,6 +1,6 @@
 """Print the tables of docs/performance.md.
 
-    python benchmarks/run.py [small] [many] [histories] [scale] [uses] [backends] [mcmc] [--most N]
+    python benchmarks/run.py [small] [many] [histories] [scale] [workers] [biobank] [uses] [backends] [mcmc] [--most N]
 
 With no name, every part runs. Times are warm, and include building the model from data frames.
 """
@@ -161,6 +161,80 @@ def scale(options):
         previous = both
 
 
+def heavy_tailed(subjects):
+    model = lp.datasets.simulate_paper(1, subjects, spacing=0.02, random_seed=1).model
+    visits = model["visits"]
+    noise = 0.4 * np.random.default_rng(0).standard_t(3, len(visits))
+    return model | {"visits": visits.assign(y=visits["y"] + noise), "family": "student_t"}
+
+
+def workers(options):
+    from distributed import Client, LocalCluster
+
+    heading("200,000 subjects with a Student-t marker, with standard errors", "Workers", "Time (s)", "Speed-up", "Same")
+    model, tables = heavy_tailed(200_000), []
+    fit(few := heavy_tailed(6000)).summary()
+
+    def timed(n_jobs):
+        return seconds(lambda: tables.append(fit(model, n_jobs=n_jobs).summary()))
+
+    show("One thread", one := timed(1), 1, "")
+    show("Two threads", two := timed(2), one / two, tables[-1].equals(tables[0]))
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**settings) as cluster, Client(cluster), joblib.parallel_config("dask"):
+        fit(few).summary()
+        show("Two Dask workers", two := timed(2), one / two, tables[-1].equals(tables[0]))
+
+
+def timed_biobank(subjects):
+    names, rng = [f"x{index}" for index in range(10)], np.random.default_rng(1)
+
+    def line(first, slope):
+        return lambda t, b, x: b[first] + (slope + b[first + 1]) * (t - 55) / 10 + 0.2 * x["x0"] - 0.1 * x["x5"]
+
+    def predictor(t, m, x):
+        return 0.5 * m.value("a") - 0.3 * m.value("b") + 0.2 * m.value("c") + sum(0.1 * x[name] for name in names)
+
+    def covariates(rng, n):
+        return {name: rng.normal(size=n) if index < 5 else rng.integers(2, size=n) for index, name in enumerate(names)}
+
+    sd = np.array([0.8, 0.3, 0.7, 0.25, 1.2, 0.5])
+    cohort = lp.datasets.simulate(
+        subjects,
+        markers={
+            "a": lp.datasets.Marker(line(0, 0.3), 2.5, parameters={"sigma": 0.4}),
+            "b": lp.datasets.Marker(line(2, -0.2), 2.5, parameters={"sigma": 0.5}),
+            "c": lp.datasets.Marker(line(4, 0.4), 2.5, "bernoulli"),
+        },
+        causes={"death": lp.datasets.Cause(predictor, lambda t, x: 0.004 * np.exp((t - 55) / 15))},
+        random_cov=(0.8 * np.eye(6) + 0.2) * np.outer(sd, sd),
+        covariates=covariates,
+        entry=lambda rng, n: rng.uniform(40, 70, n),
+        dropout=lambda rng, n: rng.uniform(8, 18, n),
+        end=90,
+        random_seed=rng,
+    )
+    terms, age = " + ".join(names), "I((time - 55) / 10)"
+    model = {
+        "longitudinal": [f"{name} ~ {age} + {terms} + (1 + {age} | id)" for name in "abc"],
+        "survival": f"Surv(entry, exit, event) ~ value(a) + value(b) + value(c) + {terms}",
+        "family": {"c": "bernoulli"},
+    }
+    start = time.perf_counter()
+    result = fit(model | {"visits": cohort.visits, "subjects": cohort.subjects, "time": "time"})
+    middle, table = time.perf_counter(), result.summary()
+    misses = (table["estimate"][:3] - [0.5, -0.3, 0.2]) / table["std_error"][:3]
+    counts = f"{len(cohort.visits):,}", f"{cohort.subjects['event'].sum():,}", result.history["points"].iloc[-1]
+    return *counts, middle - start, time.perf_counter() - start, misses.abs().max()
+
+
+def biobank(options):
+    columns = "Visits", "Events", "Points", "Fit (s)", "With standard errors (s)", "Worst association (SEs)"
+    heading("Three markers, six random effects and ten covariates in every formula", "Subjects", *columns, "Peak (GB)")
+    result, peak = in_a_new_process(timed_biobank, 100_000)
+    show("100,000", *result, peak)
+
+
 def uses(options):
     heading("Using a fit", "Task", "Time (s)", "Against", "Its time (s)", "Ratio")
     pbc = fit(PBC_YEARS)
@@ -217,7 +291,7 @@ def mcmc(options):
         show(name, taken, approximate["posterior"].attrs["pareto_k"], *(worst * [1, 100]))
 
 
-PARTS = {part.__name__: part for part in (small, many, histories, scale, uses, backends, mcmc)}
+PARTS = {part.__name__: part for part in (small, many, histories, scale, workers, biobank, uses, backends, mcmc)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

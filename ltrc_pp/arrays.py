@@ -37,6 +37,13 @@ def expand(counts: Array) -> tuple[Array, Array]:
     return parent, np.arange(len(parent)) - (np.cumsum(counts) - counts)[parent]
 
 
+def rows_of_groups(group: Array, chosen: Array) -> tuple[Array, Array]:
+    """The rows of some groups, where rows are in order of `group`, and each one's place among the `chosen`."""
+    first = np.searchsorted(group, chosen)
+    parent, place = expand(np.searchsorted(group, chosen, side="right") - first)
+    return first[parent] + place, parent
+
+
 def pad(counts: Array, chosen: Array) -> tuple[Array, Array]:
     """Index the consecutive children of the chosen parents as a rectangle, and say which places are real.
 

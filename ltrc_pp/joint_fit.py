@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ltrc_pp.inference.comparison import ChiSquareTest, require_plain_likelihood
 from ltrc_pp.inference.derived import derive
 from ltrc_pp.inference.fitting import fit_other_likelihood
 from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.verdict import INTERRUPTED
 from ltrc_pp.models.families import Family
 from ltrc_pp.population_curves import Kind, PopulationCurves
 from ltrc_pp.prediction import validation
@@ -432,10 +434,10 @@ class JointFit(PopulationCurves, SubjectPredictions):
         container.write(path, to_state(self._results, data))
 
     def _page(self) -> Page:
-        try:
-            table, doubts = self.summary(), self._results.doubts()
-        except ArithmeticError:
-            table, doubts = self.params.to_frame(), []
+        table, doubts = self.params.to_frame(), []
+        if not self._verdict.trouble.startswith(INTERRUPTED):
+            with suppress(ArithmeticError):
+                table, doubts = self.summary(), self._results.doubts()
         return fit_page(self._fitted, self._verdict, table, doubts)
 
     def __repr__(self) -> str:

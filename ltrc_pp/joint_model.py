@@ -18,7 +18,7 @@ from ltrc_pp.em.estimate import Options
 from ltrc_pp.errors import FormulaError, closest, require_choice, require_count
 from ltrc_pp.formulas.formulas import Formulas, read_formulas
 from ltrc_pp.inference.fitting import run_fit
-from ltrc_pp.inference.parallel import available_threads
+from ltrc_pp.inference.parallel import workers_for
 from ltrc_pp.inference.verdict import count
 from ltrc_pp.joint_fit import JointFit
 from ltrc_pp.models.assembly import assemble, warn_of_ties
@@ -154,8 +154,11 @@ class JointModel:
         backend: Literal["numpy", "compiled"] = "numpy",
         tolerance: float | None = None,
         priors: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
     ) -> JointFit:
         """Maximize the likelihood, or with `priors` the posterior density. The model is left unchanged.
+
+        An interrupt returns the fit so far, marked as not converged, and `start` resumes from it.
 
         Parameters
         ----------
@@ -174,7 +177,7 @@ class JointModel:
         sums : {"auto", "exact"}
             Compress a step baseline's sums with a checked error, or sum over every subject and event time.
         threads : int, optional
-            Cores for a large fit; all of them by default. The result does not depend on it.
+            Threads in this process, or for each of `n_jobs` if both are given.
         backend : {"numpy", "compiled"}
             Evaluate the gradient with NumPy, or compile it with PyTensor's default backend first.
         tolerance : float, optional
@@ -183,6 +186,9 @@ class JointModel:
         priors : dict, optional
             Find the posterior mode, under `self.priors` with these replacements, given as for `to_pymc`. `{}` keeps
             the defaults. The mode is finite under separation, and its Σ is regular.
+        n_jobs : int, optional
+            Workers for a large fit; all by default. They are threads, or inside
+            `joblib.parallel_config(backend="dask")` the cluster's workers. The result does not depend on them.
 
         Returns
         -------
@@ -198,16 +204,20 @@ class JointModel:
         require_choice("backend", backend, ("numpy", "compiled"))
         if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance <= 1):
             raise ValueError(f"`tolerance` is a share of a standard error, such as 0.02, not {tolerance!r}.")
+        threads, cluster = workers_for(n_jobs, threads)
         options = Options(
             method,
             None if nodes is None else require_count("nodes", nodes, 2),
             sums == "exact",
             require_count("max_iterations", max_iterations, 1),
-            available_threads() if threads is None else require_count("threads", threads, 1),
+            threads,
             backend == "compiled",
             tolerance,
+            cluster,
+            interruptible=True,
         )
-        earlier = start._fitted if isinstance(start, JointFit) else start
+        # A fit that was interrupted before its first step has nothing to lend.
+        earlier = (None if start.history.empty else start._fitted) if isinstance(start, JointFit) else start
         study = self._study if priors is None else with_priors(self._study, priors)
         return JointFit(run_fit(study, options, earlier, random_seed, progressbar))
 

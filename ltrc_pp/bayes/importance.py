@@ -18,11 +18,10 @@ from ltrc_pp.bayes.mode import with_priors
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.scaling import Scaling
-from ltrc_pp.em.threads import one_blas_thread
+from ltrc_pp.em.threads import available_threads, one_blas_thread
 from ltrc_pp.errors import ConvergenceWarning, require_memory, warn
 from ltrc_pp.inference.fitting import attempt_fit
 from ltrc_pp.inference.information import jacobian
-from ltrc_pp.inference.parallel import available_threads
 from ltrc_pp.inference.results import Results
 from ltrc_pp.progress import counting, progress_bar
 

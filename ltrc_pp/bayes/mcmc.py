@@ -16,9 +16,9 @@ from ltrc_pp.design.measurements import sum_up
 from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.em.scaling import Scaling
+from ltrc_pp.em.threads import available_threads
 from ltrc_pp.inference.fitting import attempt_fit, run_fit
 from ltrc_pp.inference.information import Information
-from ltrc_pp.inference.parallel import available_threads
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.evaluator import interpret
 from ltrc_pp.models.operations import BUILDING

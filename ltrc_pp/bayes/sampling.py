@@ -12,10 +12,9 @@ import pytensor
 from ltrc_pp import compat
 from ltrc_pp.bayes.draws import NEEDS_KNOWN_EFFECTS, USERS_EFFECTS, effects_name, posterior_xs
 from ltrc_pp.em.adaptation import adapted
-from ltrc_pp.em.threads import one_blas_thread
+from ltrc_pp.em.threads import available_threads, one_blas_thread
 from ltrc_pp.errors import ConvergenceWarning, counted, some, warn
 from ltrc_pp.inference.fitted import FittedModel
-from ltrc_pp.inference.parallel import available_threads
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.names import variables
 from ltrc_pp.progress import counting, progress_bar

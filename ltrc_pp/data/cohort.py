@@ -1,14 +1,14 @@
 """The checked tables, and each subject's covariates at any time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array, latest_before, pairs
+from ltrc_pp.arrays import Array, latest_before, pairs, rows_of_groups, take
 from ltrc_pp.data.courses import Course, History, course_of
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.errors import DataError, some
@@ -30,6 +30,7 @@ class Cohort:
     visit_columns: pd.DataFrame = field(default_factory=pd.DataFrame)  # covariates as each visit has them, with gaps
     responses: tuple[Array, ...] = ()  # (visits,) per marker; NaN where a visit does not count for that marker
     left_out: tuple[str, ...] = ()
+    earliest: float = 0.0  # the origin of the cohort that this is a part of
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -59,10 +60,28 @@ class Cohort:
         """One of those, by name."""
         return self.courses[[cause.name for cause in self.causes].index(name)]
 
-    @property
+    @cached_property
     def origin(self) -> float:
         """Where the clock starts: zero, unless someone enters before that."""
-        return min(0.0, float(self.entry.min()))
+        return min(self.earliest, float(self.entry.min()))
+
+    def select(self, chosen: Array, visits: bool = True) -> "Cohort":
+        """Some of the subjects, in rising order, with their `visits` or without."""
+        rows, subject = rows_of_groups(self.spells.subject, chosen)
+        seen, visitor = rows_of_groups(self.visit_subject, chosen if visits else chosen[:0])
+        return Cohort(
+            self.ids[chosen],
+            self.weights[chosen],
+            self.causes,
+            replace(self.spells.select(rows), subject=subject),
+            take(self.history, rows),
+            self.spell_columns.iloc[rows].reset_index(drop=True),
+            visitor,
+            self.visit_time[seen],
+            self.visit_columns.iloc[seen if len(self.visit_columns) else seen[:0]].reset_index(drop=True),
+            take(self.responses, seen),
+            earliest=self.origin,
+        )
 
     def changing(self, name: str) -> Array:
         """The subjects during whose follow-up a covariate changes, once for each change."""

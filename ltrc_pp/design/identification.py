@@ -37,7 +37,7 @@ def check_error(marker: MarkerDesign, measurements: Measurements, basis: Basis) 
     """Refuse a marker that each subject's own trajectory would pass through exactly, as a baseline value does."""
     size, width = len(basis.random), len(basis.fixed) + 1
     for count in dict.fromkeys([min(len(measurements.counts), _FIRST_LOOK), len(measurements.counts)]):
-        if not (first := measurements.head(count)).counts.any():
+        if not (first := measurements.of(np.arange(count))).counts.any():
             continue
         visits, squares, cross, gram = sum_up(first, basis)
         spectrum, vectors = np.linalg.eigh(gram.reshape(-1, size, size))

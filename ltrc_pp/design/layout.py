@@ -11,7 +11,7 @@ from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.design import CauseDesign, Design
 from ltrc_pp.design.inputs import Basis, Inputs, Moments, Rows
 from ltrc_pp.design.paths import rows_at
-from ltrc_pp.design.rows import Events, Nodes
+from ltrc_pp.design.rows import EXACT, Events, Nodes, Resolution
 from ltrc_pp.design.steady import Steady
 
 _BATCH_ROWS = 200_000  # bounds the memory that evaluating a design takes
@@ -47,6 +47,7 @@ class Layout:
     steady: tuple[Steady, ...] = ()
     prior: Callable[[Array], tuple[float, Array]] | None = None  # θ → its log-density and gradient
     prior_weight: float = 1.0
+    resolution: Resolution = EXACT
 
     def penalized(self, theta: Array) -> tuple[float, Array]:
         """What the penalty and the prior add to the log-likelihood, and its gradient in θ."""
@@ -54,6 +55,15 @@ class Layout:
         slope[: len(self.penalty)] = -self.penalty @ theta[: len(self.penalty)]
         density, pull = self.prior(theta) if self.prior else (0.0, 0.0)
         return float(slope @ theta) / 2 + self.prior_weight * density, slope + self.prior_weight * pull
+
+    def deaths(self, case: Array) -> Array:
+        """The weighted number of events at each jump."""
+        return np.bincount(self.events.place, case[self.events.subject], self.jumps)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether finer rows would change nothing."""
+        return isinstance(self.source, Moments) and not len(self.source.first) + len(self.source.fixed)
 
     @property
     def jumps(self) -> int:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, pad, take
+from ltrc_pp.arrays import Array, pad, rows_of_groups, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.design import Design, columns_at, columns_at_visits, require_finite
 from ltrc_pp.design.inputs import Basis, Path, Sums, Visits
@@ -24,14 +24,15 @@ class Measurements:
     given: tuple[Array, ...]  # the further columns that the family reads
     counts: Array  # (n,) visits per subject
 
-    def select(self, rows: Array | slice) -> "Measurements":
+    def select(self, rows: Array) -> "Measurements":
         """Some of the visits."""
         subject, *rest = take((self.subject, self.time, self.response, self.path, self.offset, self.given), rows)
         return Measurements(subject, *rest, counts=np.bincount(subject, minlength=len(self.counts)))  # type: ignore[misc]
 
-    def head(self, subjects: int) -> "Measurements":
-        """The visits of the first few subjects."""
-        return replace(self.select(np.s_[: self.counts[:subjects].sum()]), counts=self.counts[:subjects])
+    def of(self, chosen: Array) -> "Measurements":
+        """The visits of some subjects, who are numbered anew."""
+        rows, subject = rows_of_groups(self.subject, chosen)
+        return replace(self.select(rows), subject=subject, counts=self.counts[chosen])
 
     def padded(self, subjects: Array) -> Visits:
         """The visits of some subjects, as a rectangle. It has no columns if nobody has a visit."""

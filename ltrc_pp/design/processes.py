@@ -122,7 +122,7 @@ class Processes:
 
 
 def plan_processes(
-    design: Design, cohort: Cohort, grid: Grid, late: Array, denominators: bool, resolution: Resolution
+    design: Design, cohort: Cohort, grid: Grid, late: Array, denominators: bool, resolution: Resolution, alike: int
 ) -> Processes:
     """Plan the subjects' rows, with the time before entry for the `late`, and perhaps their chances of entry."""
     units, doubts = len(cohort) + len(late) * denominators, dict[int, Spells]()
@@ -141,5 +141,5 @@ def plan_processes(
         order = np.argsort(owner := np.concatenate([own for _, own in parts]), kind="stable")
         spells.append(chained(*(own for own, _ in parts)).select(order))
         owners.append(owner[order])
-    timing = plan_rows(design, cohort, grid, spells, resolution)
+    timing = plan_rows(design, cohort, grid, spells, resolution, alike)
     return Processes(design, cohort, resolution, units, tuple(spells), tuple(owners), timing)

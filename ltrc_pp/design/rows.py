@@ -5,9 +5,9 @@ many gets a few nodes on which exp(η) is interpolated, which makes the cost lin
 smooth baseline the same nodes are a Gauss-Legendre rule.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -104,15 +104,18 @@ def event_grid(design: Design, cohort: Cohort) -> tuple[Grid, Events]:
     return Grid(*map(np.concatenate, zip(*parts))), Events(*map(np.concatenate, zip(*places)))
 
 
-def plan_rows(design: Design, cohort: Cohort, grid: Grid, spells: Sequence[Spells], resolution: Resolution) -> Timing:
-    """Choose the rows over which H is summed on each of each cause's intervals."""
+def plan_rows(
+    design: Design, cohort: Cohort, grid: Grid, spells: Sequence[Spells], resolution: Resolution, alike: int = 1
+) -> Timing:
+    """Choose the rows over which H is summed on each cause's intervals. Memory must hold so many plans `alike`."""
     every = [smooth_stretches(design, index, cohort, grid, own) for index, own in enumerate(spells)]
     pieces = dict(enumerate(every))
     steps = {index: pieces.pop(index) for index in design.steps}
-    rows, fixed = _quadrature(design, pieces, resolution)
+    require_room = partial(_require_room, design, resolution, alike)
+    rows, fixed = _quadrature(design, pieces, resolution, require_room)
     source: Moments | Array = fixed
     if steps:
-        sums, moments = _sums(design, grid.jumps(design), steps, resolution)
+        sums, moments = _sums(grid.jumps(design), steps, resolution, require_room)
         first = sum(len(nodes.slot) for nodes in sums.values())
         rows = sums | {index: nodes._replace(slot=first + nodes.slot) for index, nodes in rows.items()}
         source = moments._replace(fixed=fixed)
@@ -125,14 +128,14 @@ def plan_rows(design: Design, cohort: Cohort, grid: Grid, spells: Sequence[Spell
 
 
 def _sums(
-    design: Design, grid: Grid, pieces: Mapping[int, Pieces], resolution: Resolution
+    grid: Grid, pieces: Mapping[int, Pieces], resolution: Resolution, require_room: Callable[[int], None]
 ) -> tuple[dict[int, Nodes], Moments]:
     """The rows of the pieces of the causes that have a step baseline."""
     runs = [_runs(grid, index, own.clocked, resolution) for index, own in pieces.items()]
     cause = np.repeat(np.arange(len(runs)), [len(run[0]) for run in runs])
     interval, first, last = map(np.concatenate, zip(*runs))
     counts = np.minimum(last - first, resolution.nodes)
-    _require_room(design, int(counts.sum()), resolution)
+    require_room(int(counts.sum()))
     run, place = expand(counts)
     packed = last - first > resolution.nodes
     exact = ~packed[run]
@@ -210,12 +213,14 @@ def time_power(cause: CauseDesign) -> int:
     return 3 if cause.baselines[0].name == "weibull" else 1
 
 
-def _quadrature(design: Design, pieces: Mapping[int, Pieces], resolution: Resolution) -> tuple[dict[int, Nodes], Array]:
+def _quadrature(
+    design: Design, pieces: Mapping[int, Pieces], resolution: Resolution, require_room: Callable[[int], None]
+) -> tuple[dict[int, Nodes], Array]:
     """The rows of the pieces of the causes that have a smooth baseline, and their weights."""
     nodes, weights = gauss_rule(resolution)
     share = ((np.arange(resolution.parts)[:, None] + (nodes + 1) / 2) / resolution.parts).ravel()
     weights = np.tile(weights / 2, resolution.parts) / resolution.parts
-    _require_room(design, sum(len(own.interval) for own in pieces.values()) * len(share), resolution)
+    require_room(sum(len(own.interval) for own in pieces.values()) * len(share))
     causes, rules, total = {}, [np.empty(0)], 0
     for index, (_, piece, _) in pieces.items():
         power = time_power(design.causes[index])
@@ -228,7 +233,8 @@ def _quadrature(design: Design, pieces: Mapping[int, Pieces], resolution: Resolu
     return causes, np.concatenate(rules)
 
 
-def _require_room(design: Design, rows: int, resolution: Resolution) -> None:
+def _require_room(design: Design, resolution: Resolution, alike: int, rows: int) -> None:
+    rows *= alike
     widths = [len(marker.fixed.names) + len(marker.random_names) for marker in design.markers]
     widths += [1] * len(design.formulas.frail)
     columns = max(len(c.products) + sum(widths[path.marker] for path in design.paths(c)) for c in design.causes)

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.design.layout import Layout
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.em.converge import TOLERANCE, Ascent
 from ltrc_pp.em.estimate import Options
-from ltrc_pp.em.objective import Objective
+from ltrc_pp.em.objective import Likelihood, Objective
 from ltrc_pp.em.rules import Rule, gauss_hermite, is_product, ladder
 from ltrc_pp.errors import require_memory
 from ltrc_pp.models.study import Study
@@ -69,7 +68,7 @@ class Refinement(NamedTuple):
     """What trying finer choices has shown."""
 
     accuracy: Accuracy
-    objective: Objective  # the same object if nothing had to change
+    objective: Likelihood  # the same object if nothing had to change
     error: float  # in standard errors
     value: float  # the log-likelihood under the finest points that were tried
     trouble: str
@@ -90,9 +89,9 @@ def refine(accuracy: Accuracy, ascent: Ascent, points: bool = True) -> Refinemen
     """Try the next finer rows and the next finer points, and take each where it matters."""
     objective, tolerance, rules = ascent.objective, accuracy.tolerance, ladder(accuracy.study.structure)
     result = Refinement(accuracy, objective, 0.0, ascent.state.value, "")
-    if not _is_exact(objective.layout):
+    if not all(objective.each(_is_exact)):
         finer = replace(accuracy, rows=min(accuracy.rows + 1, finest := len(accuracy.resolutions) - 1))
-        trial = replace(objective, layout=accuracy.study.layout(finer.resolution))
+        trial = objective.with_rows(accuracy.study, finer.resolution)
         result = result._replace(error=compare(trial, ascent, 0.3 * tolerance)[0])
         if result.error > 0.3 * tolerance and finer.rows == finest:
             result = result._replace(
@@ -117,11 +116,11 @@ def refine(accuracy: Accuracy, ascent: Ascent, points: bool = True) -> Refinemen
     return result
 
 
-def _is_exact(layout: Layout) -> bool:
-    return not isinstance(layout.source, np.ndarray) and not len(layout.source.first) + len(layout.source.fixed)
+def _is_exact(shard: Objective) -> bool:
+    return shard.layout.is_exact
 
 
-def compare(finer: Objective, ascent: Ascent, tolerance: float) -> tuple[float, float]:
+def compare(finer: Likelihood, ascent: Ascent, tolerance: float) -> tuple[float, float]:
     """The most standard errors by which a finer objective would move an estimate, and its log-likelihood.
 
     The first is above the tolerance too if only the log-likelihood differs much.

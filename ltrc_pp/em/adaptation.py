@@ -10,7 +10,7 @@ from scipy import special
 from ltrc_pp.arrays import Array, leaves, map_leaves
 from ltrc_pp.design.inputs import StandIn, Visits
 from ltrc_pp.design.layout import Batch, in_order
-from ltrc_pp.em.objective import Objective, cut, row_weights
+from ltrc_pp.em.objective import AnyLikelihood, Objective, cut, row_weights
 from ltrc_pp.em.points import Points, find_modes, orient, with_ones
 from ltrc_pp.em.rules import is_product, ladder
 
@@ -18,8 +18,12 @@ _STEP = 1e-6
 _PILOT = 64  # Sobol points
 
 
-def adapted(objective: Objective, x: Array) -> Objective:
-    """The objective with new stand-ins, and with each unit's points centred and scaled at its posterior."""
+def adapted(likelihood: AnyLikelihood, x: Array) -> AnyLikelihood:
+    """The likelihood with new stand-ins, and with each unit's points centred and scaled at its posterior."""
+    return likelihood.with_points(_placed, x)
+
+
+def _placed(objective: Objective, x: Array) -> Points:
     structure, theta = objective.scaling.structure, objective.scaling.theta(x)
     weights, kernels = row_weights(objective.layout.source, objective.jumps(x)), objective.kernels
     batches = list(cut(objective.layout.batches, 4 * structure.effects))
@@ -43,9 +47,9 @@ def adapted(objective: Objective, x: Array) -> Objective:
     centre, spread, volume, bend, stand_in = map_leaves(lambda _: next(joined), results[0])
     placed = replace(objective, points=Points(centre, spread, volume, bend, objective.points.rule, stand_in or None))
     if structure.is_conjugate and (objective.layout.sign > 0).all():
-        return placed
+        return placed.points
     # A skewed posterior is better served by its mean and spread than by its mode and bend.
-    return replace(placed, points=(_by_moments if is_product(structure) else _by_slopes)(placed, x))
+    return (_by_moments if is_product(structure) else _by_slopes)(placed, x)
 
 
 def _stand_in(objective: Objective, batch: Batch, data: tuple[Any, ...], mode: Array) -> StandIn:

@@ -10,7 +10,8 @@ from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.curvature import FEW, exact_curvature, rough_curvature
 from ltrc_pp.em.estimate import Log
 from ltrc_pp.em.newton import Curvature, State, ascend, escape_saddle, evaluate
-from ltrc_pp.em.objective import Objective
+from ltrc_pp.em.objective import AnyLikelihood, Likelihood, Objective
+from ltrc_pp.em.points import Points
 from ltrc_pp.em.rules import is_product
 from ltrc_pp.em.scaling import Scaling
 from ltrc_pp.em.steps import Shared, iterate
@@ -28,7 +29,7 @@ _FLAT = 30.0  # a standard error, per SD of a term, at which nothing is known of
 class Ascent(NamedTuple):
     """Where a round of quasi-Newton steps has ended."""
 
-    objective: Objective
+    objective: Likelihood
     start: State  # where the round began, and its points were placed
     state: State
     curvature: Curvature
@@ -39,23 +40,25 @@ class Ascent(NamedTuple):
     trouble: str = UNSETTLED  # empty at a maximum
 
 
-def run_em(objective: Objective, x: Array, shared: Shared, log: Log, cycles: int = 1) -> Array:
+def run_em(objective: Likelihood, x: Array, shared: Shared, log: Log, cycles: int = 1) -> Array:
     """Take EM steps, which are safe far from the maximum."""
     for index, (reached, value) in enumerate(iterate(objective, x, shared, cycles)):
         x = reached
         if index or not log.rows:
-            log.add("em", value, objective)
+            log.add("em", value, objective, x)
         if log.is_full:
             break
     return x
 
 
-def approach(objective: Objective, x: Array, log: Log, rounds: int = 6, few: int = FEW) -> tuple[Objective, Array]:
+def approach(
+    objective: AnyLikelihood, x: Array, log: Log, rounds: int = 6, few: int = FEW
+) -> tuple[AnyLikelihood, Array]:
     """Get near the maximum on rough second derivatives, if there are so many parameters that exact ones are costly."""
     last = None
     for _ in range(rounds if objective.scaling.size > few else 0):
         objective, x = along_axes(objective, x)
-        objective = adapted(objective, x) if len(objective.points) > 1 else objective
+        objective = adapted(objective, x) if len(objective.rule) > 1 else objective
         first = evaluate(objective, x)
         if last is not None and not first.value > last[1].value:
             return last[0], last[1].x
@@ -68,16 +71,19 @@ def approach(objective: Objective, x: Array, log: Log, rounds: int = 6, few: int
     return objective, x
 
 
-def along_axes(objective: Objective, x: Array) -> tuple[Objective, Array]:
+def along_axes(objective: AnyLikelihood, x: Array) -> tuple[AnyLikelihood, Array]:
     """The same parameters, in coordinates along Σ's principal axes. The points must then be placed anew."""
     theta, size = objective.scaling.theta(x), objective.scaling.size
     scaling = objective.scaling.turned(theta)
-    points = replace(objective.points, centre=np.zeros_like(objective.points.centre))
-    return replace(objective, scaling=scaling, points=points), np.append(scaling.scaled(theta, 1e-6), x[size:])
+    return replace(objective.with_points(_uncentred), scaling=scaling), np.append(scaling.scaled(theta, 1e-6), x[size:])
+
+
+def _uncentred(shard: Objective) -> Points:
+    return replace(shard.points, centre=np.zeros_like(shard.points.centre))
 
 
 def finish(
-    objective: Objective,
+    objective: Likelihood,
     x: Array,
     log: Log,
     curvature: Curvature | None = None,
@@ -142,7 +148,7 @@ def _round(ascent: Ascent, log: Log, tolerance: float) -> Ascent:
     return ascent._replace(trouble=f"it reached max_iterations={log.limit}") if log.is_full else ascent
 
 
-def _is_blocked(objective: Objective, state: State, curvature: Curvature) -> bool:
+def _is_blocked(objective: Likelihood, state: State, curvature: Curvature) -> bool:
     """Whether a prior rules out the first thousandth of the next step."""
     if (prior := objective.layout.prior) is None:
         return False
@@ -150,12 +156,12 @@ def _is_blocked(objective: Objective, state: State, curvature: Curvature) -> boo
 
 
 def _steps(
-    objective: Objective, first: State, curvature: Curvature, tolerance: float, reach: float, log: Log
+    objective: Likelihood, first: State, curvature: Curvature, tolerance: float, reach: float, log: Log
 ) -> tuple[State, bool, int]:
     """Ascend until the steps end by themselves, which the flag tells, or until they have gone on or gone far."""
     state, taken = first, 0
     for taken, state in enumerate(() if log.is_full else ascend(objective, first, curvature, tolerance, reach), 1):
-        log.add("quasi-newton", state.value, objective)
+        log.add("quasi-newton", state.value, objective, state.x)
         if taken == _ROUND + len(curvature.spectrum) // 8 or log.is_full or _distance(state.x, first.x) > 0.99 * reach:
             return state, False, taken
     return state, not log.is_full, taken

@@ -2,13 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.em.adaptation import adapted
-from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.rules import is_product, ladder
+from ltrc_pp.em.objective import Likelihood, Objective
+from ltrc_pp.em.points import unadapted
+from ltrc_pp.em.rules import Rule, is_product, ladder
+from ltrc_pp.em.shards import Sharded
+from ltrc_pp.em.teams import Cluster, Team, Threads
+from ltrc_pp.em.threads import available_threads, one_blas_thread
+from ltrc_pp.models.study import Study
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,13 @@ class Options:
     threads: int = 1
     compiled: bool = False
     tolerance: float | None = None
+    cluster: Cluster | None = None
+    interruptible: bool = False  # whether an interrupt returns the fit so far
+
+    @property
+    def team(self) -> Team:
+        """Who works on the shards."""
+        return self.cluster or Threads(self.threads)
 
 
 class Iteration(NamedTuple):
@@ -40,10 +53,12 @@ class Log:
     scale: float = 1.0  # the mean case weight
     listener: Callable[[Iteration], None] = lambda iteration: None
     rows: list[Iteration] = field(default_factory=list)
+    latest: tuple[Likelihood, Array, float] | None = None  # the last x that was reached, and its value
 
-    def add(self, step: str, value: float, objective: Objective) -> None:
+    def add(self, step: str, value: float, objective: Likelihood, x: Array) -> None:
         """Record an iteration."""
-        self.rows.append(Iteration(step if self.rows else "start", value * self.scale, len(objective.points)))
+        self.latest = objective, x, value
+        self.rows.append(Iteration(step if self.rows else "start", value * self.scale, len(objective.rule)))
         self.listener(self.rows[-1])
 
     def discard(self, since: int) -> None:
@@ -60,11 +75,11 @@ class Log:
 class Maximum:
     """Where the iteration ended."""
 
-    objective: Objective
+    study: Study
+    reached: Likelihood
     x: Array
     value: float  # the log-likelihood under the objective's normalized weights
-    runaways: tuple[int, ...]  # the entries of θ that seem headed for infinity
-    resolution: Resolution
+    runaways: tuple[int, ...] = ()  # the entries of θ that seem headed for infinity
     trouble: str = ""  # why it has not converged; empty if it has
     integration_error: float = float("nan")  # in standard errors
     monte_carlo: Array | None = None  # (sets, p) where fresh draws would put the scaled parameters
@@ -72,12 +87,40 @@ class Maximum:
     @property
     def theta(self) -> Array:
         """The parameters in the user's units."""
-        return self.objective.scaling.theta(self.x)
+        return self.reached.scaling.theta(self.x)
+
+    @property
+    def resolution(self) -> Resolution:
+        """That of the rows of time."""
+        return self.reached.layout.resolution
+
+    @property
+    def likelihood(self) -> Likelihood:
+        """The likelihood in the fit's own shards, which move to this process if their cluster has closed."""
+        return self._moved if isinstance(self.reached, Sharded) and not self.reached.team.is_open else self.reached
+
+    @cached_property
+    def objective(self) -> Objective:
+        """The likelihood with all subjects at hand."""
+        own = self._moved if isinstance(self.reached, Sharded) and len(self.reached.members) == 1 else self.reached
+        if isinstance(own, Objective):
+            return own
+        points, layout = unadapted(len(own.signed), own.rule), self.study.layout(self.resolution)
+        with one_blas_thread():
+            return adapted(Objective(layout, own.scaling, own.case, points, available_threads()), self.x)
+
+    @property
+    def rule(self) -> Rule:
+        """The fit's rule, or a deterministic one in place of Monte Carlo draws."""
+        structure = self.study.structure
+        return self.reached.rule if self.monte_carlo is None else ladder(structure)[1 if is_product(structure) else 3]
 
     @property
     def quadrature(self) -> Objective:
-        """The objective, with a deterministic rule in place of any Monte Carlo draws."""
-        if self.monte_carlo is None:
-            return self.objective
-        structure = self.objective.scaling.structure
-        return adapted(self.objective.with_rule(ladder(structure)[1 if is_product(structure) else 3]), self.x)
+        """The objective with that rule."""
+        return self.objective if self.monte_carlo is None else adapted(self.objective.with_rule(self.rule), self.x)
+
+    @cached_property
+    def _moved(self) -> Likelihood:
+        own = self.reached
+        return own.moved(self.study, Threads(available_threads())) if isinstance(own, Sharded) else own

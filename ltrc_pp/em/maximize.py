@@ -6,21 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.layout import Layout
 from ltrc_pp.em.accuracy import Accuracy, Refinement, first_accuracy, refine
 from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.converge import UNSETTLED, along_axes, approach, finish, is_worth_keeping, run_em, runaways
 from ltrc_pp.em.curvature import FEW
 from ltrc_pp.em.estimate import Log, Maximum, Options
 from ltrc_pp.em.monte_carlo import maximize_by_simulation
-from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.points import unadapted
+from ltrc_pp.em.objective import Likelihood, Objective
 from ltrc_pp.em.rules import ladder
-from ltrc_pp.em.start import first_guess, shared_terms, with_jumps
-from ltrc_pp.em.steps import Shared
+from ltrc_pp.em.scaling import Scaling
+from ltrc_pp.em.shards import share_out
+from ltrc_pp.em.start import first_guess, shared_terms, with_better_jumps, with_jumps
+from ltrc_pp.em.subsample import subsample
+from ltrc_pp.em.teams import Threads
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.models.study import Study
 
+_ROUGH = 0.3  # the tolerance of a subsample's fit
 # Takes the default θ, and returns the θ to start from and, if known, the log-jumps at a level of zero.
 WarmStart = Callable[[Array], tuple[Array, Array | None]]
 
@@ -29,47 +31,70 @@ def maximize(
     study: Study, options: Options, log: Log, rng: np.random.Generator, warm: WarmStart | None = None
 ) -> Maximum:
     """Find the maximum of a study's likelihood."""
-    shared = shared_terms(study)
-    accuracy = first_accuracy(study, options)
-    layout, rule = study.layout(accuracy.resolution), accuracy.rule  # first, since they may be refused for size
+    accuracy, sample = first_accuracy(study, options), subsample(study)
+    team = None if options.method == "mcem" else options.team  # its draws are for all subjects at once
     with one_blas_thread(), np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
-        case = study.cohort.weights / study.cohort.weights.mean()
-        scaling, theta = first_guess(study, case, options.threads)
+        # The rows and the rule come first, since they may be refused for their size.
+        in_coordinates = share_out(study, accuracy.resolution, accuracy.rule, team, options.threads, options.compiled)
+        scaling, theta = first_guess(sample, options.threads)
         theta, log_jumps = warm(theta) if warm else (theta, None)
-        scaled = scaling.scaled(theta, floor=1e-6 if warm and not study.prior else 1e-3)
-        scaled = scaling.scaled(study.prior.inside(scaling.theta(scaled))) if study.prior else scaled
-
-        def objective_on(layout: Layout) -> Objective:
-            return Objective(
-                layout, scaling, case, unadapted(len(layout.sign), rule), options.threads, options.compiled
-            )
-
-        objective = objective_on(layout)
+        objective, scaled = in_coordinates(scaling), _inside(study, scaling, theta, 1e-6 if warm else 1e-3)
+        del in_coordinates
+        log.latest, is_near = log.latest or (objective, scaled, np.nan), False
         if log_jumps is not None:
             x = np.append(scaled, log_jumps - scaling.theta(scaled)[study.structure.places.levels][study.jumps.cause])
-        elif len(layout.sign) > len(case):
-            x = _rough_fit(objective_on(replace(study, conditional=False).layout(accuracy.resolution)), scaled, shared)
+            is_near = sample is not study
+        elif sample is not study:
+            x, is_near = _from_sample(sample, objective, scaled, options.threads)
         else:
-            x = with_jumps(objective, scaled)
-        del layout
-        if options.method == "mcem":
-            return maximize_by_simulation(objective, x, shared, accuracy, log, rng)
-        rough = objective if accuracy.is_cheap else objective.with_rule(ladder(study.structure)[0])
-        rough = adapted(rough, x)
-        rough, x = approach(rough, run_em(rough, x, shared, log), log, rounds=6 * (log_jumps is None))
-        rough, x = along_axes(rough, x) if scaling.size > FEW else (rough, x)
-        return _by_quadrature(rough.with_rule(rule), x, accuracy, log)
+            x = _first_x(accuracy, objective, scaled)
+        if options.method == "mcem" and isinstance(objective, Objective):
+            return maximize_by_simulation(objective, x, shared_terms(study), accuracy, log, rng)
+        return _ascend(accuracy, objective, x, log, rounds=6 * (log_jumps is None), is_near=is_near)
 
 
-def _rough_fit(objective: Objective, scaled: Array, shared: Shared) -> Array:
-    """The modified likelihood's maximum, roughly, from which the conditional one's is within safe reach."""
-    x, log = with_jumps(objective, scaled), Log(100)
-    objective = adapted(objective, x)
-    reached, x = approach(objective, run_em(objective, x, shared, log), log, few=0)
-    return np.append(objective.scaling.scaled(reached.scaling.theta(x), floor=1e-3), x[len(scaled) :])
+def _inside(study: Study, scaling: Scaling, theta: Array, floor: float) -> Array:
+    """θ in the optimizer's coordinates, away from a singular Σ and from what a prior rules out."""
+    if study.prior is None:
+        return scaling.scaled(theta, floor)
+    return scaling.scaled(study.prior.inside(scaling.theta(scaling.scaled(theta, 1e-3))))
 
 
-def _by_quadrature(objective: Objective, x: Array, accuracy: Accuracy, log: Log) -> Maximum:
+def _first_x(accuracy: Accuracy, objective: Likelihood, scaled: Array) -> Array:
+    """Add jumps. The conditional likelihood's maximum is within safe reach from the modified one's, found roughly."""
+    if (objective.layout.sign > 0).all():
+        return with_jumps(objective, scaled)
+    study, log, scaling = replace(accuracy.study, conditional=False), Log(100), objective.scaling
+    modified = share_out(study, accuracy.resolution, objective.rule, None, accuracy.options.threads, False)(scaling)
+    modified = adapted(modified, x := with_jumps(modified, scaled))
+    reached, x = approach(modified, run_em(modified, x, shared_terms(study), log), log, few=0)
+    return np.append(scaling.scaled(reached.scaling.theta(x), floor=1e-3), x[len(scaled) :])
+
+
+def _from_sample(sample: Study, objective: Likelihood, scaled: Array, threads: int) -> tuple[Array, bool]:
+    """The x of a subsample's maximum, and whether it had one. What it leaves undetermined keeps its first value."""
+    scaling, accuracy = objective.scaling, first_accuracy(sample, Options(threads=threads, tolerance=_ROUGH))
+    small = share_out(sample, accuracy.resolution, accuracy.rule, Threads(threads), threads, False)(scaling)
+    found = _ascend(accuracy, small, _first_x(accuracy, small, scaled), Log(200), rounds=6, is_near=False)
+    theta, lost = found.theta if np.isfinite(found.value) else scaling.theta(scaled), list(found.runaways)
+    theta[lost] = scaling.theta(scaled)[lost]
+    return with_jumps(objective, _inside(sample, scaling, theta, 1e-3)), not (found.trouble or lost)
+
+
+def _ascend(accuracy: Accuracy, objective: Likelihood, x: Array, log: Log, rounds: int, is_near: bool) -> Maximum:
+    """Take EM steps and then rough quasi-Newton ones with few points, unless x `is_near` the maximum, and finish."""
+    study = accuracy.study
+    rough = adapted(objective if accuracy.is_cheap else objective.with_rule(ladder(study.structure)[0]), x)
+    if is_near:
+        x = with_better_jumps(rough, x) if rounds and rough.layout.jumps else x
+        log.add("start", rough(x)[0], rough, x)
+    else:
+        rough, x = approach(rough, run_em(rough, x, shared_terms(study), log), log, rounds)
+    rough, x = along_axes(rough, x) if rough.scaling.size > FEW else (rough, x)
+    return _by_quadrature(rough.with_rule(accuracy.rule), x, accuracy, log)
+
+
+def _by_quadrature(objective: Likelihood, x: Array, accuracy: Accuracy, log: Log) -> Maximum:
     """Ascend and refine in turn. A long ascent is checked on the way, as it may be feeding on integration error."""
     curvature = None
     for _ in range(log.limit):
@@ -87,8 +112,8 @@ def _by_quadrature(objective: Objective, x: Array, accuracy: Accuracy, log: Log)
         curvature = None if (finer.error > 1 or trouble) and not is_worth_keeping(ascent) else ascent.curvature
         if curvature or objective is ascent.objective or _value(objective, state.x) >= _value(objective, x):
             x = state.x
-    return Maximum(ascent.objective, state.x, finer.value, lost, accuracy.resolution, trouble, finer.error)
+    return Maximum(accuracy.study, ascent.objective, state.x, finer.value, lost, trouble, finer.error)
 
 
-def _value(objective: Objective, x: Array) -> float:
+def _value(objective: Likelihood, x: Array) -> float:
     return adapted(objective, x)(x)[0]

@@ -39,14 +39,14 @@ def maximize_by_simulation(
         if not trouble and error <= target:
             accuracy, finer, _, _, trouble = refine(accuracy, ascent, points=False)
             if finer is not objective:
-                objective = finer
+                objective = replace(objective, layout=finer.layout)
                 continue
         elif not log.is_full and not lost and np.isfinite(error) and draws < _MOST_DRAWS:
             draws = min(int(draws * np.clip(1.3 * (error / target) ** 2, 2, 8)), _MOST_DRAWS)
             continue
         elif not trouble:
             trouble = f"with {draws:,} draws the Monte Carlo error is still {error:.2g} standard errors"
-        return Maximum(objective, x, state.value, lost, accuracy.resolution, trouble, error, x[:size] + moves)
+        return Maximum(accuracy.study, objective, x, state.value, lost, trouble, error, x[:size] + moves)
 
 
 def _draw(objective: Objective, draws: int, rng: np.random.Generator) -> Rule:

@@ -1,35 +1,120 @@
 """The log-likelihood and its gradient, summed over slices of subjects small enough for the processor's cache."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import cached_property, reduce
+from operator import add
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from ltrc_pp.arrays import Array, take
 from ltrc_pp.design.inputs import Moments, StandIn, Visits
 from ltrc_pp.design.layout import Batch, Layout, in_order
+from ltrc_pp.design.rows import Resolution
 from ltrc_pp.em.points import Points
 from ltrc_pp.em.rules import Rule
 from ltrc_pp.em.scaling import Scaling
 from ltrc_pp.models.kernels import Kernels, kernels_for, weight_kernels
+from ltrc_pp.models.study import Study
 
 Result = TypeVar("Result")
 CELLS = 1_000_000  # rows × points in one slice
 
 
 @dataclass(frozen=True)
-class Objective:
-    """The log-likelihood as a function of x: the scaled parameters, then the logarithm of each jump."""
+class Likelihood(ABC):
+    """The log-likelihood as a function of x: the scaled parameters, then the logarithm of each jump.
+
+    It is a sum over shards of subjects, each of which is an `Objective`. A fit needs nothing but such sums.
+    """
 
     layout: Layout
     scaling: Scaling
     case: Array  # (n,) weights with a mean near 1
+
+    @property
+    @abstractmethod
+    def rule(self) -> Rule:
+        """The rule for b."""
+
+    @abstractmethod
+    def each(self, task: Callable[..., Result], *arguments: Any, kept: Sequence[Any] | None = None) -> list[Result]:
+        """task(shard, *arguments) for each shard. What it has `kept` comes before the arguments."""
+
+    @abstractmethod
+    def keep(self, task: Callable[..., Any], *arguments: Any) -> Sequence[Any]:
+        """The same, with each result left with its shard."""
+
+    @abstractmethod
+    def joined(self, parts: Sequence[Array]) -> Array:
+        """The shards' values for their subjects, in the order of all subjects."""
+
+    @abstractmethod
+    def with_points(self, task: Callable[..., Points], *arguments: Any) -> Self:
+        """With the points that task(shard, *arguments) gives."""
+
+    @abstractmethod
+    def with_rule(self, rule: Rule) -> Self:
+        """With another rule, in the same places."""
+
+    @abstractmethod
+    def with_rows(self, study: Study, resolution: Resolution) -> Self:
+        """With other rows of time."""
+
+    @cached_property
+    def deaths(self) -> Array:
+        """The weighted number of events at each jump."""
+        return self.layout.deaths(self.case)
+
+    @cached_property
+    def signed(self) -> Array:
+        """Each unit's weight in the log-likelihood."""
+        return self.case[self.layout.subject] * self.layout.sign
+
+    def jumps(self, x: Array) -> Array:
+        """λ. A jump whose events all have no weight is zero."""
+        with np.errstate(over="ignore"):
+            return np.where(self.deaths > 0, np.exp(x[self.scaling.size :]), 0.0)
+
+    def total(
+        self, task: Callable[..., tuple[Any, ...]], *arguments: Any, kept: Sequence[Any] | None = None
+    ) -> list[Any]:
+        """The sums over the shards of what a task returns."""
+        parts = self.each(task, *arguments, kept=kept)
+        with np.errstate(all="ignore"):
+            return [reduce(add, own) for own in zip(*parts)]
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        """The log-likelihood, −∞ if it cannot be computed, and its gradient."""
+        theta, jumps = self.scaling.theta(x), self.jumps(x)
+        (value, slope, by_jump), (penalty, pull) = (
+            self.total(Objective.sums, theta, jumps),
+            self.layout.penalized(theta),
+        )
+        with np.errstate(all="ignore"):
+            value = value + penalty + self.deaths @ x[self.scaling.size :]
+            gradient = np.append((slope + pull) @ self.scaling.matrix, self.deaths + jumps * by_jump)
+        return (float(value) if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
+
+    def posterior_means(self, x: Array) -> Array:
+        """Each subject's posterior mean of b."""
+        return self.joined(self.each(_posterior_means, x))
+
+
+AnyLikelihood = TypeVar("AnyLikelihood", bound=Likelihood)
+
+
+@dataclass(frozen=True)
+class Objective(Likelihood):
+    """A likelihood whose subjects are all at hand, as one shard."""
+
     points: Points
     threads: int = 1
     compiled: bool = False
+    all_deaths: Array | None = None  # if these subjects are not the ones that decide which jumps exist
 
     @property
     def kernels(self) -> Kernels:
@@ -38,13 +123,29 @@ class Objective:
 
     @cached_property
     def deaths(self) -> Array:
-        """The weighted number of events at each jump."""
-        return np.bincount(self.layout.events.place, self.case[self.layout.events.subject], self.layout.jumps)
+        return self.layout.deaths(self.case) if self.all_deaths is None else self.all_deaths
 
-    @cached_property
-    def signed(self) -> Array:
-        """Each unit's weight in the log-likelihood."""
-        return self.case[self.layout.subject] * self.layout.sign
+    @property
+    def rule(self) -> Rule:
+        return self.points.rule
+
+    def each(self, task: Callable[..., Result], *arguments: Any, kept: Sequence[Any] | None = None) -> list[Result]:
+        return [task(self, *kept or (), *arguments)]
+
+    def keep(self, task: Callable[..., Any], *arguments: Any) -> Sequence[Any]:
+        return self.each(task, *arguments)
+
+    def joined(self, parts: Sequence[Array]) -> Array:
+        return parts[0]
+
+    def with_points(self, task: Callable[..., Points], *arguments: Any) -> Self:
+        return replace(self, points=task(self, *arguments))
+
+    def with_rule(self, rule: Rule) -> Self:
+        return replace(self, points=replace(self.points, rule=rule))
+
+    def with_rows(self, study: Study, resolution: Resolution) -> Self:
+        return replace(self, layout=study.layout(resolution))
 
     @cached_property
     def slices(self) -> list[Batch]:
@@ -65,14 +166,8 @@ class Objective:
         totals[self.layout.subject[len(self.case) :]] += values[len(self.case) :]
         return totals
 
-    def jumps(self, x: Array) -> Array:
-        """λ. A jump whose events all have no weight is zero."""
-        with np.errstate(over="ignore"):
-            return np.where(self.deaths > 0, np.exp(x[self.scaling.size :]), 0.0)
-
-    def __call__(self, x: Array) -> tuple[float, Array]:
-        """The log-likelihood, −∞ if it cannot be computed, and its gradient."""
-        theta, jumps, size = self.scaling.theta(x), self.jumps(x), self.scaling.size
+    def sums(self, theta: Array, jumps: Array) -> tuple[float, Array, Array]:
+        """The log-likelihood less any penalty and the jumps at the events, and its derivatives in θ and the jumps."""
         weights, kernel = row_weights(self.layout.source, jumps), self.kernels.gradient
         upstream = np.zeros_like(weights)
 
@@ -85,12 +180,9 @@ class Objective:
             with np.errstate(all="ignore"):
                 return float(case @ values), slope
 
-        values, slopes = zip(*self.map(evaluate, self.slices), self.layout.penalized(theta))
+        values, slopes = zip(*self.map(evaluate, self.slices))
         with np.errstate(all="ignore"):
-            value = sum(values) + self.deaths @ x[size:]
-            by_jump = self.deaths + jumps * jump_gradient(self.layout.source, jumps, upstream)
-            gradient = np.append(sum(slopes) @ self.scaling.matrix, by_jump)
-        return (float(value) if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
+            return sum(values), reduce(add, slopes), jump_gradient(self.layout.source, jumps, upstream)
 
     def posteriors(self, x: Array, summary: Callable[..., Result]) -> list[Result]:
         """Call summary(slice, log-likelihoods, frame, points, posterior weights) for each slice."""
@@ -115,11 +207,6 @@ class Objective:
     def over_events(self, values: Array) -> Array:
         """Sum values, one for each jump, over each subject's events."""
         return np.bincount(self.layout.events.subject, values[self.layout.events.place], len(self.case))
-
-    def posterior_means(self, x: Array) -> Array:
-        """Each subject's posterior mean of b."""
-        means = self.posteriors(x, lambda batch, _, frame, points, mass: (frame @ (points @ mass[:, :, None]))[:, :, 0])
-        return in_order(self.slices, means)[: len(self.case)]
 
     def scores(self, x: Array, shift: Array | float = 0.0) -> tuple[Array, Array]:
         """Each unit's weighted derivatives in θ, (units, size), and those in the rows' weights, at θ + `shift`."""
@@ -147,10 +234,6 @@ class Objective:
         )
         return StandIn(np.zeros((count, size)), np.zeros((count, size, size)), drifts) if drifts else ()
 
-    def with_rule(self, rule: Rule) -> "Objective":
-        """The objective with another rule, in the same places."""
-        return replace(self, points=replace(self.points, rule=rule))
-
     def arguments(self, batch: Batch, weights: Array) -> tuple[Any, ...]:
         """A kernel's arguments after θ: the bases, the block and its rows' weights."""
         return self.layout.bases, batch.inputs, tuple(weights[slots] for slots in batch.slots)
@@ -164,6 +247,11 @@ class Objective:
             return [function(batch) for batch in batches]
         with ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(function, batches))
+
+
+def _posterior_means(shard: Objective, x: Array) -> Array:
+    means = shard.posteriors(x, lambda batch, _, frame, points, mass: (frame @ (points @ mass[:, :, None]))[:, :, 0])
+    return in_order(shard.slices, means)[: len(shard.case)]
 
 
 def rows_of(batch: Batch) -> int:

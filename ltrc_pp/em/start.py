@@ -11,11 +11,11 @@ from ltrc_pp.em.converge import approach, run_em
 from ltrc_pp.em.curvature import FEW
 from ltrc_pp.em.estimate import Log
 from ltrc_pp.em.newton import ascend, evaluate, measure_curvature
-from ltrc_pp.em.objective import Objective
+from ltrc_pp.em.objective import Likelihood, Objective
 from ltrc_pp.em.points import unadapted
 from ltrc_pp.em.rules import gauss_hermite, ladder
 from ltrc_pp.em.scaling import Scaling, make_scaling
-from ltrc_pp.em.steps import Shared, breslow, complete, e_step
+from ltrc_pp.em.steps import Shared, breslow
 from ltrc_pp.formulas.hazards import OWN_PATHS
 from ltrc_pp.models.kernels import kernels_for
 from ltrc_pp.models.structure import FIRST_FRAILTY, Structure
@@ -25,9 +25,9 @@ _TYPICAL_ROWS = 20_000
 _START_STEPS = 15
 
 
-def first_guess(study: Study, case: Array, threads: int) -> tuple[Scaling, Array]:
+def first_guess(study: Study, threads: int) -> tuple[Scaling, Array]:
     """Coordinates for the joint fit, and a θ with the markers' own fit and no effect on any hazard."""
-    structure = study.structure
+    structure, case = study.structure, study.cohort.weights / study.cohort.weights.mean()
     objective, x = _fit_markers(study, case, threads)
     theta = structure.with_no_hazard(objective.scaling.structure.unpack(objective.scaling.theta(x)))
     features = typical_features(study, theta, objective.posterior_means(x))
@@ -46,14 +46,18 @@ def first_guess(study: Study, case: Array, threads: int) -> tuple[Scaling, Array
     return make_scaling(structure, study.bases, study.sketches, features, penalties), theta
 
 
-def with_jumps(objective: Objective, scaled: Array) -> Array:
+def with_jumps(objective: Likelihood, scaled: Array) -> Array:
     """Add Breslow's jumps to scaled parameters, as if surviving told nothing about b."""
     jumps = np.full(objective.layout.jumps, 1e-30)
     if not len(jumps):
         return scaled
-    expectation = e_step(objective, np.append(scaled, np.log(jumps)))
-    risk = complete(objective, expectation, objective.scaling.theta(scaled), jumps).risk
-    return np.append(scaled, np.log(np.maximum(breslow(objective.deaths, risk, jumps), 1e-300)))
+    return with_better_jumps(objective, np.append(scaled, np.log(jumps)))
+
+
+def with_better_jumps(objective: Likelihood, x: Array) -> Array:
+    """x after EM's step in the jumps alone. By Fisher's identity the risk sets' sums are derivatives in them."""
+    risk = -objective.total(Objective.sums, objective.scaling.theta(x), jumps := objective.jumps(x))[2]
+    return np.append(x[: objective.scaling.size], np.log(np.maximum(breslow(objective.deaths, risk, jumps), 1e-300)))
 
 
 def shared_terms(study: Study, structure: Structure | None = None) -> Shared:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ltrc_pp.design.inputs import Sums
 from ltrc_pp.design.layout import Batch
 from ltrc_pp.em.curvature import FEW, rough_curvature
 from ltrc_pp.em.newton import Curvature, State, measure_curvature
-from ltrc_pp.em.objective import Objective, jump_gradient, row_weights, scatter
+from ltrc_pp.em.objective import Likelihood, Objective, jump_gradient, row_weights, scatter
 
 Shared = Sequence[tuple[int, int]]  # (random effect, entry of θ) for each term that is both random and fixed
 
@@ -22,9 +22,14 @@ class Expectation:
 
     x: Array
     value: float  # the log-likelihood
-    pieces: dict[int, tuple[Array, Array]]  # the frame and the points' masses, by the first unit of each slice
+    posteriors: Sequence[Any]  # each shard keeps its own `_Posterior`
     first: Array  # Σ E[b]
     second: Array  # Σ E[bb']
+
+
+class _Posterior(NamedTuple):
+    pieces: dict[int, tuple[Array, Array]]  # the frame and the points' masses, by the first unit of each slice
+    sums: tuple[float, Array, Array]
 
 
 class Complete(NamedTuple):
@@ -36,8 +41,18 @@ class Complete(NamedTuple):
     residuals: Array  # per marker, Σ E[(y − m)²]
 
 
-def e_step(objective: Objective, x: Array) -> Expectation:
+def e_step(objective: Likelihood, x: Array) -> Expectation:
     """Weight each subject's points by their posterior probability."""
+    value, first, second = objective.total(_sums, kept=(posteriors := objective.keep(_posterior, x)))
+    value += objective.deaths @ x[objective.scaling.size :] + objective.layout.penalized(objective.scaling.theta(x))[0]
+    return Expectation(x, float(value) if np.isfinite(value) else -np.inf, posteriors, first, second)
+
+
+def _sums(shard: Objective, posterior: _Posterior) -> tuple[float, Array, Array]:
+    return posterior.sums
+
+
+def _posterior(objective: Objective, x: Array) -> _Posterior:
     precision = _precision(objective, x)
 
     def summarize(batch: Batch, values: Array, frame: Array, points: Array, posterior: Array) -> tuple[Array, ...]:
@@ -53,15 +68,11 @@ def e_step(objective: Objective, x: Array) -> Expectation:
         )
 
     values, first, second, frames, masses = zip(*objective.posteriors(x, summarize))
-    value = sum(map(float, values)) + objective.deaths @ x[objective.scaling.size :]
-    value += objective.layout.penalized(objective.scaling.theta(x))[0]
     pieces = {int(batch.units[0]): piece for batch, piece in zip(objective.slices, zip(frames, masses))}
-    return Expectation(
-        x, float(value) if np.isfinite(value) else -np.inf, pieces, np.sum(first, axis=0), np.sum(second, axis=0)
-    )
+    return _Posterior(pieces, (sum(map(float, values)), np.sum(first, axis=0), np.sum(second, axis=0)))
 
 
-def _precision(objective: Objective, x: Array) -> Callable[[Array], Array | float]:
+def _precision(objective: Likelihood, x: Array) -> Callable[[Array], Array | float]:
     """E[w | b], where a multivariate t is a normal with covariance Σ / w. It weights b in the updates of μ and Σ."""
     structure = objective.scaling.structure
     if not structure.heavy:
@@ -71,24 +82,29 @@ def _precision(objective: Objective, x: Array) -> Callable[[Array], Array | floa
     return lambda effects: (freedom + structure.effects) / (freedom + np.sum((inverse @ effects) ** 2, axis=1))
 
 
-def complete(objective: Objective, expectation: Expectation, theta: Array, jumps: Array) -> Complete:
+def complete(objective: Likelihood, expectation: Expectation, theta: Array, jumps: Array) -> Complete:
     """Average the complete-data log-likelihood at θ and `jumps` over the E-step's points."""
-    weights, kernel = row_weights(objective.layout.source, jumps), objective.kernels.expected
-    upstream = np.zeros_like(weights)
-
-    def evaluate(batch: Batch) -> list[Array]:
-        (frame, mass), points = expectation.pieces[int(batch.units[0])], objective.points.at(batch.units)[0]
-        results = kernel(theta, *objective.arguments(batch, weights), frame, points, mass)
-        scatter(upstream, batch, results[3:])
-        return results[:3]
-
+    total, residuals, gradient, risk = objective.total(_complete, theta, jumps, kept=expectation.posteriors)
     with np.errstate(all="ignore"):
-        total, residuals, gradient = (np.sum(each, axis=0) for each in zip(*objective.map(evaluate, objective.slices)))
-        risk = -jump_gradient(objective.layout.source, jumps, upstream)
         best = breslow(objective.deaths, risk, jumps)
         profile = total + (jumps - best) @ risk + objective.deaths @ _log(best)
     penalty, slope = objective.layout.penalized(theta)
     return Complete(float(profile) + penalty, gradient + slope, risk, residuals)
+
+
+def _complete(shard: Objective, posterior: _Posterior, theta: Array, jumps: Array) -> tuple[Array, ...]:
+    weights, kernel = row_weights(shard.layout.source, jumps), shard.kernels.expected
+    upstream = np.zeros_like(weights)
+
+    def evaluate(batch: Batch) -> list[Array]:
+        (frame, mass), points = posterior.pieces[int(batch.units[0])], shard.points.at(batch.units)[0]
+        results = kernel(theta, *shard.arguments(batch, weights), frame, points, mass)
+        scatter(upstream, batch, results[3:])
+        return results[:3]
+
+    with np.errstate(all="ignore"):
+        totals = [np.sum(each, axis=0) for each in zip(*shard.map(evaluate, shard.slices))]
+        return *totals, -jump_gradient(shard.layout.source, jumps, upstream)
 
 
 def breslow(deaths: Array, risk: Array, old: Array) -> Array:
@@ -97,7 +113,7 @@ def breslow(deaths: Array, risk: Array, old: Array) -> Array:
 
 
 def m_step(
-    objective: Objective, expectation: Expectation, shared: Shared, curvature: Curvature | None = None
+    objective: Likelihood, expectation: Expectation, shared: Shared, curvature: Curvature | None = None
 ) -> tuple[Array, Curvature]:
     """The next x, and the curvature of its Newton step, which later steps may reuse."""
     scaling, structure = objective.scaling, objective.scaling.structure
@@ -108,7 +124,9 @@ def m_step(
     jumps = breslow(objective.deaths, reached.risk, jumps)
     for index, marker in enumerate(structure.markers):
         if marker.is_gaussian:
-            theta[structure.places.extras[index]] = np.log(reached.residuals[index] / _visits(objective, index)) / 2
+            theta[structure.places.extras[index]] = (
+                np.log(reached.residuals[index] / sum(objective.each(_visits, index))) / 2
+            )
     factor = structure.unpack(theta).factor
     shift, cov = _population(expectation, factor @ factor.T, objective, [effect for effect, _ in shared])
     theta[[entry for _, entry in shared]] += shift
@@ -117,7 +135,7 @@ def m_step(
     return np.append(scaling.scaled(theta), _log(jumps)), curvature
 
 
-def iterate(objective: Objective, x: Array, shared: Shared, cycles: int) -> Iterator[tuple[Array, float]]:
+def iterate(objective: Likelihood, x: Array, shared: Shared, cycles: int) -> Iterator[tuple[Array, float]]:
     """Yield EM iterates and their log-likelihoods, with a SQUAREM leap (Varadhan and Roland, 2008) after every two.
 
     Ends early once a step gains little, or gains nothing even when shortened.
@@ -144,7 +162,7 @@ def iterate(objective: Objective, x: Array, shared: Shared, cycles: int) -> Iter
 
 
 def _newton_step(
-    objective: Objective,
+    objective: Likelihood,
     expectation: Expectation,
     theta: Array,
     jumps: Array,
@@ -173,7 +191,7 @@ def _newton_step(
     return theta, start, curvature
 
 
-def _open_directions(objective: Objective, shared: Shared) -> Array:
+def _open_directions(objective: Likelihood, shared: Shared) -> Array:
     scaling, structure = objective.scaling, objective.scaling.structure
     hazards = structure.places.coefs[0].start
     closed = {entry for _, entry in shared}
@@ -183,7 +201,7 @@ def _open_directions(objective: Objective, shared: Shared) -> Array:
     return np.hstack([scaling.matrix[:, :hazards], np.eye(structure.size)[:, entries] * scaling.sizes[entries]])
 
 
-def _population(expectation: Expectation, cov: Array, objective: Objective, movable: list[int]) -> tuple[Array, Array]:
+def _population(expectation: Expectation, cov: Array, objective: Likelihood, movable: list[int]) -> tuple[Array, Array]:
     """The paper's μ and Σ: the shift of γ, and the covariance of b about it.
 
     Each denominator of the conditional likelihood adds Σ less its own moment, so the fixed point is the maximum.

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
@@ -26,6 +27,12 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             if (limit := _limits.pop()) is not None:
                 limit.restore_original_limits()
+
+
+def available_threads() -> int:
+    """The cores that one fit may use: all of them, unless it is itself one of several joblib tasks."""
+    inside_a_task = (joblib.parallel.get_active_backend()[0].nesting_level or 0) > 0
+    return 1 if inside_a_task else int(joblib.cpu_count())
 
 
 @cache

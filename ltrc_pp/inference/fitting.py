@@ -12,14 +12,16 @@ from ltrc_pp.data.checks import check_known_before_entry
 from ltrc_pp.design.follow_up import follow_up_of
 from ltrc_pp.design.risk_sets import risk_set_sizes
 from ltrc_pp.em.converge import runaways
-from ltrc_pp.em.estimate import Iteration, Log, Options
+from ltrc_pp.em.estimate import Iteration, Log, Maximum, Options
 from ltrc_pp.em.maximize import WarmStart
+from ltrc_pp.em.objective import Likelihood
+from ltrc_pp.em.shards import Sharded
+from ltrc_pp.em.threads import available_threads
 from ltrc_pp.errors import ConvergenceWarning, closest, warn
 from ltrc_pp.inference.fitted import FittedModel, is_singular
-from ltrc_pp.inference.parallel import available_threads
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.smoothing import maximize_smoothly
-from ltrc_pp.inference.verdict import explain, reach_verdict
+from ltrc_pp.inference.verdict import INTERRUPTED, explain, reach_verdict
 from ltrc_pp.models.names import labels, roles
 from ltrc_pp.models.study import Study
 from ltrc_pp.progress import progress_bar
@@ -87,8 +89,15 @@ def attempt_fit(
             advance(f"log-likelihood {iteration.log_likelihood:.3f}, {iteration.points} points")
 
         log = Log(options.max_iterations, float(study.cohort.weights.mean()), show)
-        study, estimate = maximize_smoothly(study, options, log, np.random.default_rng(seed), _warm_start(study, start))
-    objective, size = estimate.objective, estimate.objective.scaling.size
+        try:
+            estimate = maximize_smoothly(study, options, log, np.random.default_rng(seed), _warm_start(study, start))
+        except KeyboardInterrupt:
+            if log.latest is None or not options.interruptible:
+                raise
+            estimate = _so_far(study, *log.latest)
+    if isinstance(estimate.reached, Sharded):
+        estimate = replace(estimate, reached=estimate.reached.settled())
+    study, objective, size = estimate.study, estimate.reached, estimate.reached.scaling.size
     x = np.append(estimate.x[:size], np.where(objective.deaths > 0, estimate.x[size:], -np.inf))
     fitted = FittedModel(
         study.design,
@@ -101,13 +110,21 @@ def attempt_fit(
         x,
         study.prior,
     )
-    results = Results(fitted, reach_verdict(study, fitted, estimate, options.method, log.rows), (study, estimate))
-    results.progressbar = progressbar
+    results = Results(fitted, reach_verdict(study, fitted, estimate, options.method, log.rows), estimate)
+    results.progressbar, results.options = progressbar, options
     if not results.verdict.trouble and is_singular(fitted):
         # A marker term that has stopped varying between subjects only shows in the full information.
         lost = runaways(fitted.scaling, results.information.covariance * log.scale)
         results.verdict = replace(results.verdict, trouble=explain(fitted, "", lost))
     return results
+
+
+def _so_far(study: Study, objective: Likelihood, x: Array, value: float) -> Maximum:
+    """An interrupted fit. One that has no jumps yet gets those of Nelson and Aalen."""
+    if len(x) == objective.scaling.size:
+        sizes = risk_set_sizes(study.design, study.cohort, study.grid)[np.isin(study.grid.cause, study.design.steps)]
+        x = np.append(x, np.log(np.maximum(objective.deaths, 1e-300) / sizes))
+    return Maximum(study, objective, x, value, (), INTERRUPTED)
 
 
 def fit_other_likelihood(study: Study, progressbar: bool) -> Results:

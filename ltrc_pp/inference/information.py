@@ -12,7 +12,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.em.curvature import information_rows
 from ltrc_pp.em.newton import evaluate
-from ltrc_pp.em.objective import Objective
+from ltrc_pp.em.objective import Likelihood
 from ltrc_pp.em.rules import ladder
 from ltrc_pp.em.threads import one_blas_thread
 
@@ -54,7 +54,7 @@ class Information:
         return gamma + self.spread * shared
 
 
-def observed_information(objective: Objective, x: Array, scale: float, advance: Callable[[], None]) -> Information:
+def observed_information(objective: Likelihood, x: Array, scale: float, advance: Callable[[], None]) -> Information:
     """Invert the information at x. `scale` is the mean case weight, which the objective has divided out."""
     objective = _with_fewer_points(objective)
     size, deaths = objective.scaling.size, objective.deaths
@@ -83,9 +83,9 @@ def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
     return np.transpose([(function(x + step) - function(x - step)) / 2e-6 for step in 1e-6 * np.eye(len(x))])
 
 
-def _with_fewer_points(objective: Objective) -> Objective:
+def _with_fewer_points(objective: Likelihood) -> Likelihood:
     """Standard errors need less accuracy than estimates do, so past a hundred points a coarser rule serves."""
-    coarser = [rule for rule in ladder(objective.scaling.structure) if 100 < len(rule) < len(objective.points)]
+    coarser = [rule for rule in ladder(objective.scaling.structure) if 100 < len(rule) < len(objective.rule)]
     return objective.with_rule(coarser[-1]) if coarser else objective
 
 

@@ -1,10 +1,15 @@
-"""Running many refits through joblib: in this process, on local workers or on a Dask cluster."""
+"""Where work runs, as joblib's settings say: in this process, on local workers or on a Dask cluster."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from numbers import Integral
 from typing import Any, TypeVar
 
 import joblib
+
+from ltrc_pp.em.teams import Cluster
+from ltrc_pp.em.threads import available_threads
+from ltrc_pp.errors import require_count
 
 Shared = TypeVar("Shared")
 Result = TypeVar("Result")
@@ -24,10 +29,22 @@ def is_parallel(n_jobs: int | None) -> bool:
     return bool(joblib.effective_n_jobs(n_jobs) > 1)
 
 
-def available_threads() -> int:
-    """The cores that one fit may use: all of them, unless it is itself one of several joblib tasks."""
-    inside_a_task = (joblib.parallel.get_active_backend()[0].nesting_level or 0) > 0
-    return 1 if inside_a_task else int(joblib.cpu_count())
+def workers_for(n_jobs: int | None, threads: int | None) -> tuple[int, Cluster | None]:
+    """The threads of one fit, and the Dask cluster that it runs on, if joblib has been told of one."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"`n_jobs` is a number of workers, or −1 for all of them, not {n_jobs!r}.")
+    threads = None if threads is None else require_count("threads", threads, 1)
+    backend = joblib.parallel.get_active_backend()[0]
+    if (client := getattr(backend, "client", None)) is not None and n_jobs != 1 and not backend.nesting_level:
+        workers = sorted(client.nthreads())
+        return threads or available_threads(), Cluster(client, tuple(workers[: _count(n_jobs, len(workers))]))
+    return (threads or available_threads()) if n_jobs is None else _count(n_jobs, available_threads()) * (
+        threads or 1
+    ), None
+
+
+def _count(n_jobs: int | None, available: int) -> int:
+    return available if n_jobs is None else n_jobs if n_jobs > 0 else max(available + 1 + n_jobs, 1)
 
 
 def _numbered(task: Callable[[Shared, int], Result], shared: Shared, index: int) -> tuple[int, Result]:

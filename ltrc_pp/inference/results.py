@@ -7,8 +7,9 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.em.estimate import Maximum
-from ltrc_pp.em.threads import one_blas_thread
+from ltrc_pp.em.estimate import Maximum, Options
+from ltrc_pp.em.teams import Team, Threads
+from ltrc_pp.em.threads import available_threads, one_blas_thread
 from ltrc_pp.errors import DataError, require_choice
 from ltrc_pp.inference import comparison, information
 from ltrc_pp.inference.fitted import FittedModel
@@ -27,10 +28,11 @@ class Results:
         self,
         fitted: FittedModel,
         verdict: Verdict,
-        fitted_data: Callable[[], tuple[Study, Maximum]] | tuple[Study, Maximum] | None,
+        fitted_data: Callable[[], Maximum] | Maximum | None,
     ) -> None:
         self.fitted, self.verdict, self._data = fitted, verdict, fitted_data
         self.progressbar = True  # whether slow results show their progress
+        self.options = Options(threads=available_threads())  # who shares out the predictions
         self.labels = labels(fitted.design, fitted.structure)
 
     @property
@@ -41,7 +43,7 @@ class Results:
     @property
     def study(self) -> Study:
         """The data that were fitted."""
-        return self._opened()[0]
+        return self.maximum.study
 
     @property
     def cohort(self) -> Cohort:
@@ -51,19 +53,21 @@ class Results:
     @property
     def maximum(self) -> Maximum:
         """The optimizer's result, which holds the data too."""
-        return self._opened()[1]
-
-    def _opened(self) -> tuple[Study, Maximum]:
         if self._data is None:
             raise DataError("This fit was saved with data=False, and this needs the subjects' data.")
         self._data = self._data() if callable(self._data) else self._data
         return self._data
 
+    @property
+    def team(self) -> Team:
+        """The fit's own workers, while they last."""
+        return self.options.team if self.options.team.is_open else Threads(self.options.threads)
+
     @cached_property
     def information(self) -> information.Information:
         """The inverse of the observed information."""
         with progress_bar("Standard errors", None, self.progressbar) as advance:
-            return information.observed_information(self.maximum.objective, self.maximum.x, self._mean_weight, advance)
+            return information.observed_information(self.maximum.likelihood, self.maximum.x, self._mean_weight, advance)
 
     @cached_property
     def sandwich(self) -> Sandwich:
@@ -74,7 +78,7 @@ class Results:
     def effects(self) -> Array:
         """The posterior means of b."""
         with one_blas_thread():
-            return self.maximum.objective.posterior_means(self.maximum.x)
+            return self.maximum.likelihood.posterior_means(self.maximum.x)
 
     @cached_property
     def fingerprints(self) -> Mapping[str, str]:

@@ -28,7 +28,8 @@ class Sandwich(NamedTuple):
 
 def sandwich_of(fitted: FittedModel, maximum: Maximum, information: Information, scale: float) -> Sandwich:
     """Sum the squares of the influences. `scale` is the mean case weight, which the objective has divided out."""
-    influences = _scores(maximum.objective, maximum.x, information) @ information.covariance * scale
+    scores = maximum.likelihood.joined(maximum.likelihood.each(_scores, maximum.x, information.response))
+    influences = scores @ information.covariance * scale
     squares = (influences @ jacobian(fitted.report, fitted.x[: fitted.scaling.size]).T) ** 2
     with np.errstate(all="ignore"):
         return Sandwich(influences.T @ influences, 2 * len(squares) / (squares / squares.mean(axis=0)).var(axis=0))
@@ -48,7 +49,7 @@ def disagreements(fitted: FittedModel, sandwich: Sandwich, information: Informat
     return [(int(own), float(robust[own] ** 0.5), float(plain[own] ** 0.5)) for own in found if alarm]
 
 
-def _scores(objective: Objective, x: Array, information: Information) -> Array:
+def _scores(objective: Objective, x: Array, responses: Array) -> Array:
     """Each subject's weighted score, with the jumps profiled out."""
     layout, jumps, count = objective.layout, objective.jumps(x), len(objective.signed)
     with one_blas_thread():
@@ -56,7 +57,7 @@ def _scores(objective: Objective, x: Array, information: Information) -> Array:
         scores = scores @ objective.scaling.matrix
         fixed = row_weights(layout.source, 0 * jumps)
         # The jumps follow each parameter, which changes the rows' weights and the jump at the subject's own event.
-        for column, response in enumerate(information.response.T if layout.jumps else ()):
+        for column, response in enumerate(responses.T if layout.jumps else ()):
             change = (row_weights(layout.source, jumps * response) - fixed) * upstream
             scores[:, column] += np.bincount(objective.owners, change, count)
             scores[: len(objective.case), column] += objective.case * objective.over_events(response)

@@ -25,14 +25,14 @@ _FACTORS = np.exp(np.linspace(-5, 5, 1001))  # by which one round may change the
 
 def maximize_smoothly(
     study: Study, options: Options, log: Log, rng: np.random.Generator, warm: WarmStart | None
-) -> tuple[Study, Maximum]:
-    """The study with the smoothness of its baselines estimated, and the maximum of its penalized likelihood."""
+) -> Maximum:
+    """The maximum of the penalized likelihood, whose study has the smoothness of its baselines estimated."""
     if not any(isinstance(each, PenalizedSpline) for cause in study.design.causes for each in cause.baselines):
-        return study, maximize(study, options, log, rng, warm)
+        return maximize(study, options, log, rng, warm)
     for index in range(_ROUNDS):
         maximum = maximize(study, replace(options, method="em"), log, rng, warm)
         if maximum.trouble or maximum.runaways:
-            return study, maximum
+            return maximum
         warm = _from(maximum)
         # Later rounds go half of the way, in case the quadratics point back and forth.
         study, settled = _smoother(study, maximum, 1.0 if index < 4 else 0.5)
@@ -40,19 +40,19 @@ def maximize_smoothly(
             break
     if options.method != "em" or not settled:
         maximum = maximize(study, options, log, rng, warm)
-    return study, replace(maximum, trouble=maximum.trouble or UNSMOOTHED * (not settled))
+    return replace(maximum, study=study, trouble=maximum.trouble or UNSMOOTHED * (not settled))
 
 
 def _from(maximum: Maximum) -> WarmStart:
-    scaling = maximum.objective.scaling
-    levels = scaling.structure.unpack(maximum.theta).levels[maximum.objective.layout.cause]
+    scaling = maximum.reached.scaling
+    levels = scaling.structure.unpack(maximum.theta).levels[maximum.reached.layout.cause]
     return lambda _: (maximum.theta, maximum.x[scaling.size :] + levels)
 
 
 def _smoother(study: Study, maximum: Maximum, share: float) -> tuple[Study, bool]:
     """The study with each weight moved towards its best value, or with the same weights if all are near enough."""
-    matrix, scale = maximum.objective.scaling.matrix, max(study.cohort.weights.mean(), 1)
-    covariance = matrix @ observed_information(maximum.objective, maximum.x, scale, lambda: None).covariance @ matrix.T
+    matrix, scale = maximum.reached.scaling.matrix, max(study.cohort.weights.mean(), 1)
+    covariance = matrix @ observed_information(maximum.likelihood, maximum.x, scale, lambda: None).covariance @ matrix.T
 
     def both(baseline: Baseline, entries: Array) -> tuple[Baseline, Baseline, float]:
         if not isinstance(baseline, PenalizedSpline):

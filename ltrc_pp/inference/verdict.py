@@ -13,6 +13,8 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.names import entry_labels
 from ltrc_pp.models.study import Study
 
+INTERRUPTED = "it was interrupted"
+
 
 @dataclass(frozen=True)
 class Counts:
@@ -64,7 +66,7 @@ def reach_verdict(
     if maximum.monte_carlo is not None:
         moves = maximum.monte_carlo - maximum.monte_carlo.mean(axis=0)
         error = np.std([fitted.report(maximum.x[: moves.shape[1]] + move) for move in moves], axis=0, ddof=1)
-    value = (maximum.value - maximum.objective.layout.penalized(maximum.theta)[0]) * study.cohort.weights.mean()
+    value = (maximum.value - maximum.reached.layout.penalized(maximum.theta)[0]) * study.cohort.weights.mean()
     trouble = explain(fitted, maximum.trouble, maximum.runaways or _endless_freedom(fitted))
     return Verdict(count(study), method, float(value), trouble, history, float(maximum.integration_error), error)
 
@@ -81,6 +83,8 @@ def explain(fitted: FittedModel, trouble: str, runaways: Sequence[int]) -> str:
         names = [entry_labels(fitted.design, fitted.structure)[entry] for entry in runaways]
         causes = dict.fromkeys(_likely_cause(name, fitted) for name in names)
         return f"{some(names)} ran off to infinity or is not determined by the data. {' '.join(causes)}"
+    if trouble == INTERRUPTED:
+        return f"{trouble}. Continue with start=fit."
     if "max_iterations" in trouble:
         return f"{trouble}. Raise the limit, continue with start=fit, or simplify the random effects."
     if trouble == AT_AN_EDGE:

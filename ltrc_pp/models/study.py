@@ -37,6 +37,7 @@ class Study:
     events: Events
     conditional: bool
     prior: LogPrior | None = None
+    steady: tuple[Steady, ...] | None = None  # those of the study that this is a part of
 
     @property
     def jumps(self) -> Grid:
@@ -63,27 +64,49 @@ class Study:
         batches = [Batch(units, Inputs(self.measured(units), ()), ()) for units in group_by_size(self._visit_rows + 1)]
         return Layout(tuple(batches), np.empty(0), np.arange(count), np.ones(count), NO_EVENTS, np.empty(0), self.bases)
 
-    def layout(self, resolution: Resolution, denominators: bool = True, whole: bool = False) -> Layout:
-        """The joint data. With `whole`, subjects form one batch, and the denominators another."""
-        count, cohort = len(self.cohort), self.cohort
-        late = np.flatnonzero((cohort.entry > cohort.origin) & self.conditional)
-        processes = plan_processes(self.design, cohort, self.grid, late, denominators, resolution)
-        subject, sizes = np.append(np.arange(count), late if denominators else []).astype(int), processes.sizes + 1
+    def layout(self, resolution: Resolution, denominators: bool = True, whole: bool = False, alike: int = 1) -> Layout:
+        """The joint data. With `whole`, subjects form one batch, and the denominators another.
+
+        It is refused if memory could not hold so many layouts `alike`.
+        """
+        count, outline = len(self.cohort), self.outline(resolution, denominators)
+        processes = plan_processes(self.design, self.cohort, self.grid, self._late, denominators, resolution, alike)
+        sizes, batches = processes.sizes + 1, []
         sizes[:count] += self._visit_rows
-        kinds = [units for units in np.split(np.arange(len(subject)), [count]) if len(units)]
-        groups = kinds if whole else [units[group] for units in kinds for group in group_by_size(sizes[units])]
-        batches = []
+        kinds = [units for units in np.split(np.arange(len(sizes)), [count]) if len(units)]
+        groups = kinds if whole else [own[group] for own in kinds for group in group_by_size(sizes[own])]
         for units in groups:
             risks, onsets, slots = processes.batch(units)
-            markers = self.measured(units) if units[0] < count else self._unmeasured(subject[units])
+            markers = self.measured(units) if units[0] < count else self._unmeasured(outline.subject[units])
             batches.append(Batch(units, Inputs(markers, risks, onsets), slots))
-        sign, source = np.where(np.arange(len(subject)) < count, 1.0, -1.0), processes.timing.source
+        return replace(outline, batches=tuple(batches), source=processes.timing.source)
+
+    def outline(self, resolution: Resolution, denominators: bool = True) -> Layout:
+        """A layout without its rows."""
+        count, weight = len(self.cohort), self.cohort.weights.mean()
+        subject = np.append(np.arange(count), self._late if denominators else []).astype(int)
+        sign = np.where(np.arange(len(subject)) < count, 1.0, -1.0)
         # The likelihood is divided by the mean weight. Weights below 1 are not taken to mean fewer subjects.
-        penalty = block_diag(*(each.penalty for each in self.design.causes)) / max(cohort.weights.mean(), 1)
-        plain = Layout(
-            tuple(batches), source, subject, sign, self.at_jumps, self.jumps.cause, self.bases, penalty, self._steady
+        penalty = block_diag(*(each.penalty for each in self.design.causes)) / max(weight, 1)
+        plain = Layout((), np.empty(0), subject, sign, self.at_jumps, self.jumps.cause, self.bases, penalty)
+        steady = self._steady if self.steady is None else self.steady
+        return replace(plain, steady=steady, prior=self.prior, prior_weight=1 / (weight or 1), resolution=resolution)
+
+    def part(self, chosen: Array) -> "Study":
+        """Some of the subjects, in rising order, under the whole study's grid and without its prior."""
+        events = take(self.events, np.isin(self.events.subject, chosen, kind="table"))
+        return replace(
+            self,
+            cohort=self.cohort.select(chosen, visits=bool(self.cohort.carried)),
+            markers=tuple(take(data, chosen) if isinstance(data, Sums) else data.of(chosen) for data in self.markers),
+            events=events._replace(subject=np.searchsorted(chosen, events.subject)),
+            prior=None,
+            steady=tuple(group._replace(values=group.values[chosen]) for group in self._steady),
         )
-        return replace(plain, prior=self.prior, prior_weight=1 / cohort.weights.mean())
+
+    @property
+    def _late(self) -> Array:
+        return np.flatnonzero((self.cohort.entry > self.cohort.origin) & self.conditional)
 
     def measured(self, subjects: Array) -> tuple[Sums | Visits, ...]:
         """The measurements of some subjects."""

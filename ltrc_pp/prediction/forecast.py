@@ -2,19 +2,21 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design import rows
 from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import unadapted, with_ones
 from ltrc_pp.em.rules import Rule, focused_ladder
+from ltrc_pp.em.teams import Threads
 from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import ConvergenceWarning, warn
 from ltrc_pp.formulas.hazards import MarkerTerm
@@ -30,6 +32,9 @@ from ltrc_pp.progress import counting, progress_bar
 _TOLERANCE = 5e-4  # in a probability, or in a marker's own spread
 _PILOT = 100  # subjects on whom the points and the rows are chosen
 _CHUNK = 100_000  # subjects × periods held at once
+_ROUND = 64  # chunks handed out at once
+TargetOf = Callable[[Request, rows.Resolution], Target]
+Accuracy = tuple[rows.Resolution, int]  # with a place among the rules for b
 
 
 class Forecast(NamedTuple):
@@ -38,14 +43,6 @@ class Forecast(NamedTuple):
     estimate: Array
     lower: Array
     upper: Array
-
-
-class _Histories(Objective):
-    """An objective over subjects who say nothing of which jumps exist."""
-
-    @cached_property
-    def deaths(self) -> Array:
-        return np.ones(self.layout.jumps)
 
 
 def forecast_survival(request: Request) -> Forecast:
@@ -113,29 +110,45 @@ def forecast_hazard(request: Request, cause: int, window: float | None) -> Forec
     return Forecast(*np.where(np.array(logs) < -690, 0.0, np.exp(logs)))
 
 
-def _forecast(request: Request, target_of: Callable[[Request, rows.Resolution], Target], periods: int) -> Forecast:
-    rng, count, results = np.random.default_rng(request.seed), len(request.cohort), []
+def _forecast(request: Request, target_of: TargetOf, periods: int) -> Forecast:
+    """Predict for the subjects in chunks, which the team shares out. Each has its own stream of random numbers."""
+    count, team, results = len(request.cohort), request.team, list[Forecast]()
     with one_blas_thread(), progress_bar("Predicting", None, request.progressbar) as advance:
-        pilot = request.select(spaced(count, _PILOT))
-        resolution, level = _choose_accuracy(pilot, target_of, count, advance)
-        for chosen in np.array_split(np.arange(count), min(-(-count * periods // _CHUNK), count)):
-            part = request.select(chosen)
-            target = target_of(part, resolution)
-            objective = _posterior(part, _study(part), resolution, target, level)
-            estimate = _average(objective, target, counting(part.centres, advance))
-            limits = np.full((2, *estimate.shape), np.nan)
-            if len(part.draws):
-                draws = np.concatenate(list(counting(_sample(objective, target, part.draws, rng), advance)))
-                tails = [(1 - part.level) / 2, (1 + part.level) / 2]
-                # The limits for a measurement are values that it can have.
-                limits = np.quantile(draws, tails, axis=0, method="inverted_cdf" if target.scatter else "linear")
-            results.append((estimate, *limits))
+        accuracy = _choose_accuracy(request.select(spaced(count, _PILOT)), target_of, count, advance)
+        chunks = np.array_split(np.arange(count), min(-(-count * periods // _CHUNK), count))
+        if len(chunks) == 1:
+            return _forecast_chunk(request, target_of, accuracy, np.random.default_rng(request.seed), advance)
+        seeds = np.random.SeedSequence(request.seed).spawn(len(chunks))
+        shared = replace(request.select(chunks[0][:1]), team=Threads()), target_of, accuracy
+        for first in range(0, len(chunks), _ROUND):
+            parts = map(request.select, chunks[first : first + _ROUND])
+            own = [(part.cohort, part.landmarks, part.times, seed) for part, seed in zip(parts, seeds[first:])]
+            results += counting(team.gather(_for_some, shared, team.hold(own)), advance)
     return Forecast(*map(np.concatenate, zip(*results)))
 
 
-def _choose_accuracy(
-    pilot: Request, target_of: Callable[[Request, rows.Resolution], Target], subjects: int, advance: Callable[..., None]
-) -> tuple[rows.Resolution, int]:
+def _for_some(shared: tuple[Request, TargetOf, Accuracy], own: tuple[Cohort, Array, Array, Any]) -> Forecast:
+    (request, target_of, accuracy), (cohort, landmarks, times, seed) = shared, own
+    request = replace(request, cohort=cohort, landmarks=landmarks, times=times)
+    return _forecast_chunk(request, target_of, accuracy, np.random.default_rng(seed), lambda: None)
+
+
+def _forecast_chunk(
+    request: Request, target_of: TargetOf, accuracy: Accuracy, rng: np.random.Generator, advance: Callable[..., None]
+) -> Forecast:
+    resolution, level = accuracy
+    target = target_of(request, resolution)
+    objective = _posterior(request, _study(request), resolution, target, level)
+    estimate = _average(objective, target, counting(request.centres, advance))
+    if not len(request.draws):
+        return Forecast(estimate, *np.full((2, *estimate.shape), np.nan))
+    draws = np.concatenate(list(counting(_sample(objective, target, request.draws, rng), advance)))
+    tails = [(1 - request.level) / 2, (1 + request.level) / 2]
+    # The limits for a measurement are values that it can have.
+    return Forecast(estimate, *np.quantile(draws, tails, axis=0, method="inverted_cdf" if target.scatter else "linear"))
+
+
+def _choose_accuracy(pilot: Request, target_of: TargetOf, subjects: int, advance: Callable[..., None]) -> Accuracy:
     """Climb the ladder of rows, and then that of points, until the next rung changes nothing."""
     x, rules, study = _centre(pilot), _rules(pilot), _study(pilot)
     resolutions = study.resolutions(subjects)
@@ -186,7 +199,8 @@ def _posterior(request: Request, study: Study, resolution: rows.Resolution, targ
     """Points for b given the history, turned so that most of them lie along the direction that the target varies in."""
     count, size, x = len(request.cohort), request.fitted.structure.effects, _centre(request)
     layout = study.layout(resolution, denominators=False)
-    plain = _Histories(layout, request.fitted.scaling, np.ones(count), unadapted(count, _rules(request)[level]))
+    points = unadapted(count, _rules(request)[level])
+    plain = Objective(layout, request.fitted.scaling, np.ones(count), points, all_deaths=np.ones(layout.jumps))
     objective, function = adapted(plain, x), target.prepare(x)
     points = objective.points
 

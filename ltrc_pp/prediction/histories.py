@@ -72,7 +72,7 @@ def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: An
     timed = (visitor >= 0) & ~np.isnan(time) & sources.measured
     checks.check_new_clocks(visitor[timed], time[timed], cohort.entry, ids, formulas, reach)
     cohort = with_visits(cohort, sources, np.where(seen, visitor, -1), formulas, fitting=False)
-    return as_of(formulas, cohort, np.arange(len(cohort)), marks), marks
+    return as_of(formulas, cohort, marks), marks
 
 
 def _read_until(sources: Sources, formulas: Formulas, known: Array, cutoff: Array) -> Record:

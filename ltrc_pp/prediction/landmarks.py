@@ -4,6 +4,8 @@ Everyone is taken to be alive then, so an event after which nothing more can hap
 up to the landmark, and none is taken to have happened between a subject's last row and the landmark.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ltrc_pp.arrays import Array, take
@@ -14,30 +16,24 @@ from ltrc_pp.data.times import rounding
 from ltrc_pp.formulas.formulas import Formulas
 
 
-def as_of(formulas: Formulas, cohort: Cohort, chosen: Array, marks: Array) -> Cohort:
-    """Some of a cohort's subjects, in rising order, with follow-up that ends at their landmarks."""
-    number, cutoff = np.full(len(cohort), -1), np.full(len(cohort), -np.inf)
-    number[chosen], cutoff[chosen] = np.arange(len(chosen)), marks + rounding(marks)
-    spells, seen = cohort.spells, cohort.visit_time <= cutoff[cohort.visit_subject]
-    begun = (spells.start <= cutoff[spells.subject]) & ~_is_final(formulas, cohort.history.state)
-    rows = np.flatnonzero((number[spells.subject] >= 0) & (spells.is_first | begun))
-    own, last_visit = spells.subject[rows], cohort.entry.copy()
+def as_of(formulas: Formulas, cohort: Cohort, marks: Array) -> Cohort:
+    """The cohort with follow-up that ends at each subject's landmark."""
+    spells, cutoff, last_visit = cohort.spells, marks + rounding(marks), cohort.entry.copy()
+    seen = cohort.visit_time <= cutoff[cohort.visit_subject]
     np.maximum.at(last_visit, cohort.visit_subject[seen], cohort.visit_time[seen])
-    history = _known(formulas, take(cohort.history, rows), spells.stop[rows], cutoff[own], last_visit[own])
-    spells, history, source = _until(
-        formulas, Spells(number[own], spells.start[rows], spells.stop[rows]), history, marks
-    )
-    return Cohort(
-        cohort.ids[chosen],
-        cohort.weights[chosen],
-        cohort.causes,
-        spells,
-        history,
-        cohort.spell_columns.iloc[rows[source]].reset_index(drop=True),
-        number[cohort.visit_subject[seen]],
-        cohort.visit_time[seen],
-        cohort.visit_columns[seen].reset_index(drop=True),
-        tuple(response[seen] for response in cohort.responses),
+    begun = (spells.start <= cutoff[spells.subject]) & ~_is_final(formulas, cohort.history.state)
+    spells = spells.select(rows := np.flatnonzero(spells.is_first | begun))
+    history = _known(formulas, take(cohort.history, rows), spells.stop, *take((cutoff, last_visit), spells.subject))
+    spells, history, source = _until(formulas, spells, history, marks)
+    return replace(
+        cohort,
+        spells=spells,
+        history=history,
+        spell_columns=cohort.spell_columns.iloc[rows[source]].reset_index(drop=True),
+        visit_subject=cohort.visit_subject[seen],
+        visit_time=cohort.visit_time[seen],
+        visit_columns=cohort.visit_columns[seen].reset_index(drop=True),
+        responses=take(cohort.responses, seen),
     )
 
 

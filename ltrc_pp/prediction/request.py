@@ -1,7 +1,7 @@
 """Reading and checking a user's call for predictions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ltrc_pp.data.checks import check_first_state
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.times import read_times, rounding, snap
 from ltrc_pp.design.design import strata_at
+from ltrc_pp.em.teams import Team, Threads
 from ltrc_pp.errors import DataError, DataWarning, check_level, require_count, some, warn
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
@@ -33,12 +34,13 @@ class Request:
     level: float
     seed: int | None
     progressbar: bool = False
+    team: Team = field(default_factory=Threads)
 
     def select(self, chosen: Array) -> "Request":
         """The request for some of the subjects."""
-        marks = self.landmarks[chosen]
-        cohort = as_of(self.fitted.design.formulas, self.cohort, chosen, marks)
-        return replace(self, cohort=cohort, landmarks=marks, times=self.times[chosen])
+        return replace(
+            self, cohort=self.cohort.select(chosen), landmarks=self.landmarks[chosen], times=self.times[chosen]
+        )
 
 
 def _times_ahead(times: ArrayLike | None, horizons: ArrayLike | None, landmarks: Array) -> Array:
@@ -97,7 +99,7 @@ def read_request(
     if tables[0] is None and tables[1] is None:
         own = results.cohort
         marks = snap(landmarks(landmark, own.ids), fitted.grid.time)
-        cohort = as_of(fitted.design.formulas, own, np.arange(len(own)), marks)
+        cohort = as_of(fitted.design.formulas, own, marks)
     else:
         cohort, marks = read_histories(fitted, *tables, landmark)
         if fitted.conditional:
@@ -110,5 +112,14 @@ def read_request(
         centres = posterior_xs(fitted, posterior, draws or 200)
         xs = centres if draws else []
     return Request(
-        fitted, cohort, marks, _times_ahead(*times, marks), centres, xs, check_level(level), seed, results.progressbar
+        fitted,
+        cohort,
+        marks,
+        _times_ahead(*times, marks),
+        centres,
+        xs,
+        check_level(level),
+        seed,
+        results.progressbar,
+        results.team,
     )

@@ -95,5 +95,5 @@ def _risks(
     fitted: FittedModel, x: Array, cohort: Cohort, chosen: Array, cause: int, landmark: float, horizon: float
 ) -> Array:
     marks, times = np.full(len(chosen), float(landmark)), np.full((len(chosen), 1), float(horizon))
-    known = as_of(fitted.design.formulas, cohort, chosen, marks)
+    known = as_of(fitted.design.formulas, cohort.select(chosen), marks)
     return forecast_incidence(Request(fitted, known, marks, times, [x], [], 0.95, 0)).estimate[:, cause, 0]

@@ -26,14 +26,13 @@ from ltrc_pp.em.objective import Objective
 from ltrc_pp.em.points import unadapted
 from ltrc_pp.em.rules import ladder
 from ltrc_pp.em.scaling import Scaling
-from ltrc_pp.em.threads import one_blas_thread
+from ltrc_pp.em.threads import available_threads, one_blas_thread
 from ltrc_pp.errors import DataError, FormulaError, some
 from ltrc_pp.formulas.expressions import Expression, Memory, keeps_to_list
 from ltrc_pp.formulas.formulas import Formulas, read_formulas
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information
-from ltrc_pp.inference.parallel import available_threads
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.sandwich import Sandwich
 from ltrc_pp.inference.verdict import Counts, Verdict
@@ -42,7 +41,6 @@ from ltrc_pp.models.associations import Association, needs_of, read_associations
 from ltrc_pp.models.families import FAMILIES, Family, traits
 from ltrc_pp.models.log_prior import LogPrior, Prior, Term
 from ltrc_pp.models.structure import Structure, structure_of
-from ltrc_pp.models.study import Study
 from ltrc_pp.storage import container, migrations, shapes
 
 
@@ -127,9 +125,7 @@ def _results(fitted: FittedModel, state: dict[str, Any], version: int) -> Result
     return results
 
 
-def _reopen(
-    fitted: FittedModel, cohort: Cohort, resolution: Resolution, points: int, x: Array
-) -> tuple[Study, Maximum]:
+def _reopen(fitted: FittedModel, cohort: Cohort, resolution: Resolution, points: int, x: Array) -> Maximum:
     """Lay the subjects' data out again, which is put off until something needs them."""
     study = replace(assemble(fitted.structure, fitted.design, cohort, fitted.conditional), prior=fitted.prior)
     rules = ladder(fitted.structure)
@@ -137,7 +133,7 @@ def _reopen(
     rule = next((each for each in rules if len(each) >= points), rules[-1])
     with one_blas_thread():
         objective = Objective(layout, fitted.scaling, case, unadapted(len(layout.sign), rule), available_threads())
-        return study, Maximum(adapted(objective, x), x, np.nan, (), resolution)
+        return Maximum(study, adapted(objective, x), x, np.nan)
 
 
 def _prior(state: Mapping[str, Any], structure: Structure) -> LogPrior:

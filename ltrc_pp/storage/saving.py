@@ -38,7 +38,7 @@ def to_state(results: Results, data: bool) -> dict[str, Any]:
         state["data"] = {
             "cohort": _cohort_state(results.cohort),
             "resolution": results.maximum.resolution,
-            "points": len(results.maximum.quadrature.points),
+            "points": len(results.maximum.rule),
             "x": results.maximum.x,
             "effects": results.effects,
         }

@@ -1,0 +1,27 @@
+"""A few thousand subjects who stand for a large cohort, until a fit is near its maximum."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ltrc_pp.design.rows import event_grid
+from ltrc_pp.models.study import Study
+
+LARGE = 20_000  # subjects
+_EACH = 2500  # of those with each cause's event, and of those with none
+
+
+def subsample(study: Study) -> Study:
+    """The study itself, or of a large one a case-cohort sample, weighted so that it estimates the same parameters."""
+    cohort = study.cohort
+    if np.count_nonzero(cohort.weights) < LARGE:
+        return study
+    group = np.zeros(len(cohort), int)
+    for index, course in sorted(enumerate(cohort.courses), key=lambda pair: -len(pair[1].subject)):
+        group[course.subject] = index + 1  # the rarest cause has the last word
+    factor, rng = np.zeros(len(cohort)), np.random.default_rng(0)
+    for own in (np.flatnonzero((group == each) & (cohort.weights > 0)) for each in range(group.max() + 1)):
+        factor[rng.choice(own, min(len(own), _EACH), replace=False)] = max(len(own) / _EACH, 1)
+    part = study.part(chosen := np.flatnonzero(factor))
+    grid, events = event_grid(study.design, cohort := replace(part.cohort, weights=(cohort.weights * factor)[chosen]))
+    return replace(part, cohort=cohort, grid=grid, events=events, prior=study.prior)
