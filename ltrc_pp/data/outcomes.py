@@ -40,6 +40,8 @@ def read_record(table: Table, subject: Array, formulas: Formulas, fitting: bool)
 
     if formulas.states:
         state, reached = _states(table, formulas, gaps)
+        if fitting and (column := formulas.moves.at_risk):
+            column.memory.levels = [name for place, name in enumerate(formulas.states) if place in state]
     for index, own in enumerate(cause.outcome for cause in formulas.causes):
         if own.kind == "Transition":
             sources = [formulas.states.index(each) for each in own.sources]
@@ -78,7 +80,7 @@ def _limits(table: Table, subject: Array, outcome: Outcome, formulas: Formulas, 
 
 def _states(table: Table, formulas: Formulas, gaps: dict[str, Array]) -> tuple[Array, Array]:
     """Each row's state, and that just after it. A value of `to` that is no state, such as "censored", is no move."""
-    outcome, known = next(each.outcome for each in formulas.causes if each.outcome.sources), list(formulas.states)
+    outcome, known = formulas.moves, list(formulas.states)
     codes: list[Array] = []
     for part in filter(None, (outcome.at_risk, outcome.event)):
         values = columns.covariate(table, part.text, labels=True).astype("category")

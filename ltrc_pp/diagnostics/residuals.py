@@ -77,6 +77,8 @@ def log_hazard_ratios(fitted: FittedModel, cohort: Cohort, effects: Array, cause
 def schoenfeld_residuals(results: Results, cause: int) -> pd.DataFrame:
     """At each event, the subject's terms less their hazard-weighted mean over those at risk."""
     fitted, study, maximum = results.fitted, results.study, results.maximum
+    if cause in fitted.design.formulas.illnesses:
+        raise ValueError("Schoenfeld residuals need the times of the events. Try a term such as x:I(time > 5) instead.")
     if cause not in fitted.design.steps:
         raise ValueError("Schoenfeld residuals compare subjects within risk sets. Refit with baseline='step'.")
     if illness := fitted.design.formulas.causes[cause].illness:

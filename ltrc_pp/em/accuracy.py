@@ -11,6 +11,7 @@ from ltrc_pp.em.converge import TOLERANCE, Ascent
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.em.objective import Likelihood, Objective
 from ltrc_pp.em.rules import Rule, gauss_hermite, is_product, ladder
+from ltrc_pp.em.subsample import is_large
 from ltrc_pp.errors import require_memory
 from ltrc_pp.models.study import Study
 
@@ -76,12 +77,15 @@ class Refinement(NamedTuple):
 
 def first_accuracy(study: Study, options: Options) -> Accuracy:
     """Where the refinement starts."""
-    small = len(study.cohort) < _SMALL
-    structure = study.structure
+    small, structure = len(study.cohort) < _SMALL, study.structure
+
+    def first_with(points: int) -> int:
+        return next(place for place, rule in enumerate(ladder(structure)) if len(rule) >= points)
+
     if small and not (structure.is_conjugate or is_product(structure)):
-        return Accuracy(
-            study, options, next(place for place, rule in enumerate(ladder(structure)) if len(rule) > _CHEAP), 1
-        )
+        return Accuracy(study, options, first_with(_CHEAP + 1), 1)
+    if is_large(study) and not is_product(structure):  # the bias of fewer would be many of its standard errors
+        return Accuracy(study, options, first_with(64), 0)
     return Accuracy(study, options, int(small and structure.effects <= 2), int(small))
 
 

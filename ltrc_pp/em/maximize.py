@@ -84,7 +84,7 @@ def _from_sample(sample: Study, objective: Likelihood, scaled: Array, threads: i
 def _ascend(accuracy: Accuracy, objective: Likelihood, x: Array, log: Log, rounds: int, is_near: bool) -> Maximum:
     """Take EM steps and then rough quasi-Newton ones with few points, unless x `is_near` the maximum, and finish."""
     study = accuracy.study
-    rough = adapted(objective if accuracy.is_cheap else objective.with_rule(ladder(study.structure)[0]), x)
+    rough = adapted(objective if accuracy.is_cheap or is_near else objective.with_rule(ladder(study.structure)[0]), x)
     if is_near:
         x = with_better_jumps(rough, x) if rounds and rough.layout.jumps else x
         log.add("start", rough(x)[0], rough, x)

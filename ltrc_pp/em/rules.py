@@ -4,9 +4,9 @@ What is integrated usually bends along a few directions only. Those come first, 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 
 import numpy as np
 from scipy import special
@@ -39,6 +39,7 @@ class Rule:
 
     nodes: Array  # (q, Q), or (versions, q, Q), of which the units take one each, in turn
     log_weights: Array  # (Q,), or likewise (versions, Q)
+    scrambled: "Callable[[int], Rule] | None" = None  # gives the same rule with other versions, by number
 
     def __len__(self) -> int:
         return int(self.nodes.shape[-1])
@@ -106,7 +107,12 @@ def stretched(rule: Rule) -> Rule:
     nodes = np.sinh(_STRETCH * rule.nodes) / _STRETCH
     change = np.log(np.cosh(_STRETCH * rule.nodes)) + (rule.nodes**2 - nodes**2) / 2
     kept = np.abs(nodes).reshape(-1, len(rule)).max(axis=0) < _FURTHEST
-    return Rule(nodes[..., kept], (rule.log_weights + change.sum(axis=-2))[..., kept])
+    scrambled = rule.scrambled and partial(_stretched_anew, rule.scrambled)
+    return Rule(nodes[..., kept], (rule.log_weights + change.sum(axis=-2))[..., kept], scrambled)
+
+
+def _stretched_anew(scrambled: Callable[[int], Rule], number: int) -> Rule:
+    return stretched(scrambled(number))
 
 
 def _one_direction(count: int) -> Rule:
@@ -126,7 +132,8 @@ def _without_corners(rule: Rule) -> Rule:
     return Rule(rule.nodes[:, kept], rule.log_weights[kept])
 
 
-def _sobol(size: int, pairs: int, widths: tuple[float, ...] = _WIDTHS) -> Rule:
+@lru_cache(maxsize=64)
+def _sobol(size: int, pairs: int, number: int = 0, widths: tuple[float, ...] = _WIDTHS) -> Rule:
     """Scrambled Sobol points, mirrored and rescaled so that they integrate every cubic exactly.
 
     Each version is scrambled anew, so that subjects' errors cancel where one shared rule's would add up.
@@ -134,11 +141,13 @@ def _sobol(size: int, pairs: int, widths: tuple[float, ...] = _WIDTHS) -> Rule:
     from scipy.stats import qmc  # scipy.stats is slow to import
 
     digits = (qmc.Sobol(size, rng=0, bits=30).random(pairs).T * 2**30).astype(np.int64)
-    shifts = np.random.default_rng(pairs).integers(2**30, size=(min(_VERSIONS, max(2**14 // pairs, 8)), size, 1))
-    shifts[0] = 0  # the first version, which predictions use, is the sequence as SciPy scrambles it
+    rng = np.random.default_rng([pairs, number] if number else pairs)
+    shifts = rng.integers(2**30, size=(min(_VERSIONS, max(2**14 // pairs, 8)), size, 1))
+    shifts[0] *= number > 0  # the first version, which predictions use, is the sequence as SciPy scrambles it
     normal = special.ndtri(((digits ^ shifts) + 0.5) / 2**30)
     # Unequal weights leave too few points to rescale, if there are hardly more pairs than directions.
     half = normal * np.append(widths if pairs > 2 * size else (), np.ones(size))[:size, None]
     log_weights = special.log_softmax(np.sum(normal**2 - half**2, axis=1) / 2, axis=1)
     half = np.linalg.solve(np.linalg.cholesky(half * np.exp(log_weights)[:, None] @ half.transpose(0, 2, 1)), half)
-    return Rule(np.concatenate([half, -half], axis=2), np.hstack([log_weights] * 2) - np.log(2))
+    nodes, log_weights = np.concatenate([half, -half], axis=2), np.hstack([log_weights] * 2) - np.log(2)
+    return Rule(nodes, log_weights, partial(_sobol, size, pairs, widths=widths))

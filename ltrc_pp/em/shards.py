@@ -22,6 +22,7 @@ _JUMPS_PER_SUBJECT = 12  # every shard works through the jumps, which must not c
 
 
 class _Shard(NamedTuple):
+    number: int
     study: Study
     case: Array
     deaths: Array  # of the whole cohort
@@ -116,7 +117,7 @@ def share_out(
         return lambda scaling: Objective(layout, scaling, case, unadapted(len(layout.sign), rule), threads, compiled)
     outline = study.outline(resolution)
     deaths = outline.deaths(case)
-    shards = team.hold([_Shard(study.part(own), case[own], deaths) for own in members])
+    shards = team.hold([_Shard(number, study.part(own), case[own], deaths) for number, own in enumerate(members)])
     held = shards, _lay_out(team, shards, resolution), team.hold([None] * len(members))
     return lambda scaling: Sharded(outline, scaling, case, team, members, *held, rule, compiled)
 
@@ -146,6 +147,8 @@ def _own(shared: None, value: Any) -> Any:
 
 
 def _on_shard(step: _Step, shard: _Shard, layout: Layout, points: Points | None, *kept: Any) -> Any:
-    points = unadapted(len(layout.sign), step.rule) if points is None else replace(points, rule=step.rule)
+    # Subjects who share a scrambling share its error, and in a large cohort many would.
+    rule = step.rule.scrambled(shard.number) if step.rule.scrambled else step.rule
+    points = unadapted(len(layout.sign), rule) if points is None else replace(points, rule=rule)
     objective = Objective(layout, step.scaling, shard.case, points, step.threads, step.compiled, shard.deaths)
     return step.task(objective, *kept, *step.arguments)

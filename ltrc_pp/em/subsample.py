@@ -11,10 +11,15 @@ LARGE = 20_000  # subjects
 _EACH = 2500  # of those with each cause's event, and of those with none
 
 
+def is_large(study: Study) -> bool:
+    """Whether a fit starts from a subsample."""
+    return bool(np.count_nonzero(study.cohort.weights) >= LARGE)
+
+
 def subsample(study: Study) -> Study:
     """The study itself, or of a large one a case-cohort sample, weighted so that it estimates the same parameters."""
     cohort = study.cohort
-    if np.count_nonzero(cohort.weights) < LARGE:
+    if not is_large(study):
         return study
     group = np.zeros(len(cohort), int)
     for index, course in sorted(enumerate(cohort.courses), key=lambda pair: -len(pair[1].subject)):

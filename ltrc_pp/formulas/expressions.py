@@ -24,7 +24,7 @@ class Memory:
     summaries: dict[str, Any] | None = None  # such as x.mean(), by text; None in a term, which may have none
     by_row: bool = True  # False if its value on a row depends on the other rows in some further way
     numpy_rules: bool = False  # as in format 1: True + True is True, and maximum() reads two arguments
-    levels: list[Any] | None = None  # of an ordinal response, from the lowest
+    levels: list[Any] | None = None  # of an ordinal response, from the lowest; or the states that were occupied
 
 
 @dataclass(frozen=True)

@@ -94,11 +94,24 @@ class Formulas:
             if own.kind in ("Surv", "Interval") or self.first_state in map(self.states.index, own.sources)
         ]
 
+    @property
+    def moves(self) -> Outcome:
+        """The first transition. Its column of states remembers those that the fitted subjects spent time in."""
+        return next(cause.outcome for cause in self.causes if cause.outcome.sources)
+
+    @property
+    def final_states(self) -> list[int]:
+        """The states in which nobody is at risk of anything."""
+        living = [state for cause in self.causes for state in cause.outcome.sources]
+        if living and self.moves.at_risk and not all(cause.outcome.sources for cause in self.causes):
+            living += self.moves.at_risk.memory.levels or []
+        return [place for place, state in enumerate(self.states) if state not in living]
+
     def ends(self, cause: int) -> bool:
         """Whether nothing more can happen after a cause's event."""
         own = self.causes[cause].outcome
         if own.kind == "Transition":
-            return all(own.target not in other.outcome.sources for other in self.causes)
+            return self.states.index(own.target) in self.final_states
         return own.kind == "Surv" or (own.kind == "Interval" and len(self.causes) == 1)
 
     def owned_by(self, marker: int) -> list[int]:
@@ -180,6 +193,7 @@ def read_formulas(
     formulas = Formulas(markers, causes, time, dict(context), needs, _independent_pairs(independent or (), names))
     parts = [*(terms for marker in markers for terms in marker.parts), *(cause.terms for cause in causes)]
     require_within(sum(map(len, parts)), "terms", markers[0].text)
+    require_within(len(formulas.illnesses), "interval-censored causes", causes[-1].text)
     _check_together(formulas, set(needs))
     return formulas
 

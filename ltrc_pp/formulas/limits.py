@@ -10,6 +10,7 @@ LIMITS = {
     "columns": 2000,
     "random effects": 100,
     "markers and causes": 100,
+    "interval-censored causes": 6,
     "knots": 200,
     "levels of a response": 100,
     "degrees": 30,

@@ -13,7 +13,8 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.em.curvature import information_rows
 from ltrc_pp.em.newton import evaluate
 from ltrc_pp.em.objective import Likelihood
-from ltrc_pp.em.rules import ladder
+from ltrc_pp.em.rules import is_product, ladder
+from ltrc_pp.em.subsample import LARGE
 from ltrc_pp.em.threads import one_blas_thread
 
 _SETTLED = 2e-4  # relative change in any variance
@@ -84,8 +85,13 @@ def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
 
 
 def _with_fewer_points(objective: Likelihood) -> Likelihood:
-    """Standard errors need less accuracy than estimates do, so past a hundred points a coarser rule serves."""
-    coarser = [rule for rule in ladder(objective.scaling.structure) if 100 < len(rule) < len(objective.rule)]
+    """Standard errors need less accuracy than estimates do, so past a hundred points a coarser rule serves.
+
+    Over a large cohort the errors of fewer Sobol points cancel.
+    """
+    structure = objective.scaling.structure
+    least = 50 if len(objective.case) >= LARGE and not is_product(structure) else 100
+    coarser = [rule for rule in ladder(structure) if least < len(rule) < len(objective.rule)]
     return objective.with_rule(coarser[-1]) if coarser else objective
 
 

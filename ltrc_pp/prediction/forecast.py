@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ from ltrc_pp.progress import counting, progress_bar
 _TOLERANCE = 5e-4  # in a probability, or in a marker's own spread
 _PILOT = 100  # subjects on whom the points and the rows are chosen
 _CHUNK = 100_000  # subjects × periods held at once
+_TOGETHER = 50  # draws
 _ROUND = 64  # chunks handed out at once
 TargetOf = Callable[[Request, rows.Resolution], Target]
 Accuracy = tuple[rows.Resolution, int]  # with a place among the rules for b
@@ -226,9 +228,15 @@ def _average(objective: Objective, target: Target, xs: Iterable[Array]) -> Array
 
 
 def _sample(objective: Objective, target: Target, xs: Sequence[Array], rng: np.random.Generator) -> Iterator[Array]:
-    """Yield draws (·, n, outcomes, T) for each x."""
-    everyone = np.arange(len(objective.case))
-    for x, effects in zip(xs, draw_effects(objective, xs, rng)):
+    """Yield draws (·, n, outcomes, T) for each x, or for several."""
+    everyone, drawn = np.arange(len(objective.case)), draw_effects(objective, xs, rng)
+    if target.together:
+        for first in range(0, len(xs), _TOGETHER):
+            with np.errstate(all="ignore"):
+                draws = target.together(xs[first : first + _TOGETHER], list(islice(drawn, _TOGETHER)))
+            yield draws
+        return
+    for x, effects in zip(xs, drawn):
         with np.errstate(all="ignore"):
             if target.scatter:
                 draws = target.scatter(x, effects, rng)

@@ -17,6 +17,7 @@ from ltrc_pp.prediction.targets import Outcomes, Target
 
 _MOST_PERIODS = 160
 _CELLS = 4_000_000  # subjects × periods × points × states and moves, held at once
+Case = tuple[Array, Array, Array]  # x, and the frame and the points of b
 
 
 class _Plan:
@@ -71,14 +72,14 @@ class _Plan:
             found.append(baseline_at(self.fitted, index, self.cohort, times))
         return found
 
-    def hazard(self, x: Array, subjects: Array, frame: Array, points: Array) -> Hazard:
-        """The hazards of some subjects, at b = frame @ points."""
+    def hazard(self, subjects: Array, cases: Sequence[Case]) -> Hazard:
+        """The hazards of some subjects: at one x with its points, or at several with one point each."""
         fitted, kernels = self.fitted, kernels_for(self.fitted.structure, False).predictors
-        theta, totals = fitted.scaling.theta(x), [own(x, subjects) for own in self.baselines]
-        rates = {
-            key: np.exp(np.fmin(kernels[key[0]](theta, fitted.bases, take(rows, subjects), frame, points)[0], 200))
-            for key, rows in self.rows.items()
-        }
+        totals, rates = [np.stack([own(x, subjects) for x, _, _ in cases], axis=-1) for own in self.baselines], {}
+        for (cause, ill), every in self.rows.items():
+            rows = take(every, subjects)
+            logs = [kernels[cause](fitted.scaling.theta(x), fitted.bases, rows, *effects)[0] for x, *effects in cases]
+            rates[cause, ill] = np.exp(np.fmin(np.concatenate(logs, axis=2), 200))
         for illness, free in zip(self.formulas.illnesses, self.free[subjects].T):
             rates[illness, False][:, : self.now] *= (self.middle[subjects, : self.now] > free[:, None])[:, :, None]
 
@@ -89,7 +90,7 @@ class _Plan:
                 spent = total[:, arrivals, step + 1] - total[:, arrivals, step]
             else:
                 spent = total[:, :1, period + 1] - (total[:, 1:, period + 1] if arriving else total[:, :1, period])
-            return spent[:, :, None] * rates[move.cause, move.ill][:, None, period]
+            return spent * rates[move.cause, move.ill][:, None, period]
 
         return hazard
 
@@ -97,10 +98,12 @@ class _Plan:
 class Future:
     """Some subjects' futures at given parameters and random effects. Results are (periods + 1, …, n, Q)."""
 
-    def __init__(self, plan: _Plan, x: Array, subjects: Array, frame: Array, points: Array) -> None:
-        self.plan, self.subjects, self.hazard = plan, subjects, plan.hazard(x, subjects, frame, points)
+    def __init__(self, plan: _Plan, subjects: Array, cases: Sequence[Case]) -> None:
+        self.plan, self.subjects, self.hazard = plan, subjects, plan.hazard(subjects, cases)
         self.diagram, self.causes = plan.diagram, plan.formulas.causes
-        self.start = np.eye(len(self.diagram.names))[plan.state[subjects]].T[:, :, None] * np.ones(points.shape[2])
+        self.start = np.eye(len(self.diagram.names))[plan.state[subjects]].T[:, :, None] * np.ones(
+            sum(points.shape[2] for _, _, points in cases)
+        )
         if plan.now:
             self.start = (
                 flow(self.diagram.moves, self.hazard, (), self.start, range(plan.now))[0][-1] + 1e-300 * self.start
@@ -166,17 +169,22 @@ def future_target(read: Callable[[Future], Array], unit: float, request: Request
     """The target that reads (periods + 1, outcomes, n, Q) off each future."""
     plan = _Plan(request, resolution)
     width = plan.middle.shape[1] * (len(plan.diagram.names) + len(plan.diagram.moves) + len(plan.rows))
+    clocks = len(plan.ahead) ** 2 * sum(cause.outcome.resets for cause in plan.formulas.causes)
+
+    def outcomes(subjects: Array, cases: Sequence[Case]) -> Array:
+        def part(own: slice) -> Array:
+            curves = read(Future(plan, subjects[own], [(x, frame[own], points[own]) for x, frame, points in cases]))
+            return curves[plan.place[subjects[own]], :, np.arange(len(subjects[own]))[:, None]].swapaxes(1, 2)
+
+        step = max(_CELLS // (len(cases) * (width * cases[0][2].shape[2] + clocks)), 1)
+        return np.concatenate([part(np.s_[first : first + step]) for first in range(0, len(subjects), step)])
 
     def prepare(x: Array) -> Outcomes:
-        def part(subjects: Array, frame: Array, points: Array) -> Array:
-            curves = read(Future(plan, x, subjects, frame, points))
-            return curves[plan.place[subjects], :, np.arange(len(subjects))[:, None]].swapaxes(1, 2)
+        return lambda subjects, frame, points: outcomes(subjects, [(x, frame, points)])
 
-        def outcomes(subjects: Array, frame: Array, points: Array) -> Array:
-            step = max(_CELLS // (width * points.shape[2]), 1)
-            parts = (np.s_[first : first + step] for first in range(0, len(subjects), step))
-            return np.concatenate([part(subjects[own], frame[own], points[own]) for own in parts])
+    def together(xs: Sequence[Array], effects: Sequence[Array]) -> Array:
+        count = len(request.cohort)
+        cases = [(x, own[:, :, None], np.ones((count, 1, 1))) for x, own in zip(xs, effects)]
+        return np.moveaxis(outcomes(np.arange(count), cases), -1, 0)
 
-        return outcomes
-
-    return Target(prepare, unit)
+    return Target(prepare, unit, together=together)

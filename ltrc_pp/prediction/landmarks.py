@@ -21,7 +21,7 @@ def as_of(formulas: Formulas, cohort: Cohort, marks: Array) -> Cohort:
     spells, cutoff, last_visit = cohort.spells, marks + rounding(marks), cohort.entry.copy()
     seen = cohort.visit_time <= cutoff[cohort.visit_subject]
     np.maximum.at(last_visit, cohort.visit_subject[seen], cohort.visit_time[seen])
-    begun = (spells.start <= cutoff[spells.subject]) & ~_is_final(formulas, cohort.history.state)
+    begun = (spells.start <= cutoff[spells.subject]) & ~np.isin(cohort.history.state, formulas.final_states)
     spells = spells.select(rows := np.flatnonzero(spells.is_first | begun))
     history = _known(formulas, take(cohort.history, rows), spells.stop, *take((cutoff, last_visit), spells.subject))
     spells, history, source = _until(formulas, spells, history, marks)
@@ -37,18 +37,13 @@ def as_of(formulas: Formulas, cohort: Cohort, marks: Array) -> Cohort:
     )
 
 
-def _is_final(formulas: Formulas, state: Array) -> Array:
-    """Which states cannot be left. They are numbered last."""
-    return state >= len({source for cause in formulas.causes for source in cause.outcome.sources})
-
-
 def _known(formulas: Formulas, history: History, stop: Array, cutoff: Array, last_visit: Array) -> History:
     """The rows less all that comes later. A later visit that found no illness only vouches for the earlier visits."""
     ended, final = stop <= cutoff, np.array([formulas.ends(index) for index in range(len(formulas.causes))])
     unread, free, seen = final[list(formulas.illnesses)], history.last_free, history.first_seen
     return history._replace(
         events=history.events & ended[:, None] & ~final,
-        reached=np.where(ended & ~_is_final(formulas, history.reached), history.reached, history.state),
+        reached=np.where(ended & ~np.isin(history.reached, formulas.final_states), history.reached, history.state),
         last_free=np.where(unread, np.inf, np.where(free <= cutoff[:, None], free, last_visit[:, None])),
         first_seen=np.where(unread | (seen > cutoff[:, None]), np.inf, seen),
     )

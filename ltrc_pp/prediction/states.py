@@ -53,14 +53,13 @@ def diagram_of(formulas: Formulas) -> Diagram:
         if new not in own
     ]
     final = list(dict.fromkeys(move.target for move in moves if formulas.ends(move.cause)))
-    living = range(len(names))
+    living = [state for state in range(len(names)) if state not in final]
     for index, cause in enumerate(causes):
         if cause.outcome.kind == "Surv":
-            had = [not states and cause.illness in {causes[each].name for each in sets[own]} for own in living]
-            moves += [Move(index, own, len(names), had[own]) for own in living]
+            ill = [place for place, own in enumerate(sets) if cause.illness in (causes[each].name for each in own)]
+            moves += [Move(index, own, len(names), own in ill) for own in living]
             final, names = [*final, len(names)], [*names, labels[index]]
-    # Beside a `Surv`, a state that no transition leaves is still one of the living.
-    return Diagram(names, moves, [state for state in final if all(move.source != state for move in moves)])
+    return Diagram(names, moves, final)
 
 
 def states_that_reach(diagram: Diagram, cause: int) -> list[int]:

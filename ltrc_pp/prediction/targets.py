@@ -1,6 +1,6 @@
 """What can be predicted for a subject, each as a function of the parameters and the random effects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ class Target(NamedTuple):
     unit: float  # the size against which its error is judged
     finish: Callable[[Array], Array] = lambda outcomes: outcomes  # from their mean, or one draw, to what is reported
     scatter: Callable[[Array, Array, np.random.Generator], Array] | None = None  # (x, b (n, q)) → draws, if not its own
+    together: Callable[[Sequence[Array], Sequence[Array]], Array] | None = None  # (xs, bs) → draws, if that is quicker
 
 
 def events(request: Request, resolution: rows.Resolution, by_cause: bool) -> Target:

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import threading
 
 import joblib
 import numpy as np
@@ -113,7 +114,12 @@ def after_steps(monkeypatch, count, action):
 def test_on_dask_each_shard_is_sent_once_and_a_dead_worker_changes_no_digit(monkeypatch):
     as_if_large(monkeypatch)
     expected, sent, killed = results((model := model_of("binary")).fit(n_jobs=1, progressbar=False)), [], []
-    monkeypatch.setattr(teams._Parcel, "__getstate__", lambda self: sent.append(type(self.value)) or vars(self), False)
+
+    def count_shards(parcel):
+        sent.extend([threading.current_thread() is threading.main_thread()] * isinstance(parcel.value, shards._Shard))
+        return vars(parcel)
+
+    monkeypatch.setattr(teams._Parcel, "__getstate__", count_shards, False)
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client, joblib.parallel_config("dask"):
 
@@ -126,7 +132,8 @@ def test_on_dask_each_shard_is_sent_once_and_a_dead_worker_changes_no_digit(monk
             after_steps(patch, 3, kill)
             fit = model.fit(n_jobs=2, progressbar=False)
         assert_identical(results(fit), expected)
-        assert killed[0] > 0 and sent.count(shards._Shard) == 4
+        # The scheduler, which runs in this process too, passes each on, and again if it was lost.
+        assert killed[0] > 0 and sent.count(True) == 4 and 4 < sent.count(False) <= 8
         later = model.fit(progressbar=False)
     # Once the cluster has closed, or the fit has been pickled, the shards come home.
     assert_identical(results(pickle.loads(pickle.dumps(later))), expected)

@@ -168,6 +168,18 @@ def test_earlier_events_raise_the_expected_count_through_the_frailty_and_interva
     assert ((table["lower"] < table["events"]) & (table["events"] < table["upper"])).all()
 
 
+def test_death_from_any_state_predicts_alike_as_a_transition_and_as_a_surv():
+    rows, illness = history_tables("transitions")[1], {"illness": history_recovery.move("healthy", "ill")}
+    deaths = "Transition(start, stop, state.isin(['healthy', 'ill']), to == 'dead')", "Surv(start, stop, to == 'dead')"
+    fits = [
+        histories("transitions", subjects=rows, survival=illness | {"dead": f"{own} ~ value(y)"}).fit()
+        for own in deaths
+    ]
+    tables = [fit.predict_states(landmark=4, times=[6], draws=0) for fit in fits]
+    pd.testing.assert_frame_equal(*tables, atol=1e-6)
+    assert tables[0].query("state == 'healthy'")["probability"].min() == 0
+
+
 def test_the_states_of_a_single_event_are_its_survival_and_its_incidence():
     ask = {"landmark": 2, "times": [4], "draws": 0}
     states = small_fit().predict_states(**ask).pivot(index="id", columns="state", values="probability")
