@@ -175,15 +175,16 @@ def workers(options):
     model, tables = heavy_tailed(200_000), []
     fit(few := heavy_tailed(6000)).summary()
 
-    def timed(n_jobs):
-        return seconds(lambda: tables.append(fit(model, n_jobs=n_jobs).summary()))
+    def timed(**settings):
+        return seconds(lambda: tables.append(fit(model, **settings).summary()))
 
-    show("One thread", one := timed(1), 1, "")
-    show("Two threads", two := timed(2), one / two, tables[-1].equals(tables[0]))
+    show("One thread", one := timed(threads=1), 1, "")
+    show("Two processes", two := timed(n_jobs=2), one / two, tables[-1].equals(tables[0]))
+    show("Two threads", two := timed(threads=2), one / two, tables[-1].equals(tables[0]))
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**settings) as cluster, Client(cluster), joblib.parallel_config("dask"):
         fit(few).summary()
-        show("Two Dask workers", two := timed(2), one / two, tables[-1].equals(tables[0]))
+        show("Two Dask workers", two := timed(), one / two, tables[-1].equals(tables[0]))
 
 
 def timed_biobank(subjects):

@@ -177,7 +177,7 @@ class JointModel:
         sums : {"auto", "exact"}
             Compress a step baseline's sums with a checked error, or sum over every subject and event time.
         threads : int, optional
-            Threads in this process, or for each of `n_jobs` if both are given.
+            Threads in this process; by default `n_jobs`, or else one for each core.
         backend : {"numpy", "compiled"}
             Evaluate the gradient with NumPy, or compile it with PyTensor's default backend first.
         tolerance : float, optional
@@ -187,8 +187,8 @@ class JointModel:
             Find the posterior mode, under `self.priors` with these replacements, given as for `to_pymc`. `{}` keeps
             the defaults. The mode is finite under separation, and its Σ is regular.
         n_jobs : int, optional
-            Workers for a large fit; all by default. They are threads, or inside
-            `joblib.parallel_config(backend="dask")` the cluster's workers. The result does not depend on them.
+            Worker processes for a large fit; −1 for one per core. Inside `joblib.parallel_config(backend="dask")` they
+            are the cluster's, and by default all of them. The result depends neither on this nor on `threads`.
 
         Returns
         -------
@@ -204,7 +204,7 @@ class JointModel:
         require_choice("backend", backend, ("numpy", "compiled"))
         if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance <= 1):
             raise ValueError(f"`tolerance` is a share of a standard error, such as 0.02, not {tolerance!r}.")
-        threads, cluster = workers_for(n_jobs, threads)
+        threads, workers = workers_for(n_jobs, threads)
         options = Options(
             method,
             None if nodes is None else require_count("nodes", nodes, 2),
@@ -213,7 +213,7 @@ class JointModel:
             threads,
             backend == "compiled",
             tolerance,
-            cluster,
+            workers,
             interruptible=True,
         )
         # A fit that was interrupted before its first step has nothing to lend.

@@ -12,7 +12,7 @@ from ltrc_pp.em.objective import Likelihood, Objective
 from ltrc_pp.em.points import unadapted
 from ltrc_pp.em.rules import Rule, is_product, ladder
 from ltrc_pp.em.shards import Sharded
-from ltrc_pp.em.teams import Cluster, Team, Threads
+from ltrc_pp.em.teams import Cluster, Processes, Team, Threads
 from ltrc_pp.em.threads import available_threads, one_blas_thread
 from ltrc_pp.models.study import Study
 
@@ -28,13 +28,13 @@ class Options:
     threads: int = 1
     compiled: bool = False
     tolerance: float | None = None
-    cluster: Cluster | None = None
+    workers: Processes | Cluster | None = None
     interruptible: bool = False  # whether an interrupt returns the fit so far
 
     @property
     def team(self) -> Team:
         """Who works on the shards."""
-        return self.cluster or Threads(self.threads)
+        return self.workers or Threads(self.threads)
 
 
 class Iteration(NamedTuple):

@@ -50,10 +50,10 @@ class Sharded(Likelihood):
     places: Held  # each shard's `Points`, or None until they have been placed
     nodes: Rule
     compiled: bool = False
-    spare: Sequence[Points | None] | None = None  # a copy of the places, for when a cluster has closed
+    spare: Sequence[Points | None] | None = None  # a copy of the places, for when the team is gone
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | dict.fromkeys(("shards", "layouts", "places") * isinstance(self.team, Cluster), ())
+        return vars(self) | dict.fromkeys(("shards", "layouts", "places") * (not isinstance(self.team, Threads)), ())
 
     @property
     def rule(self) -> Rule:
@@ -87,7 +87,7 @@ class Sharded(Likelihood):
     def settled(self) -> Self:
         """With all that is needed to go on without the team."""
         return (
-            replace(self, spare=self.team.gather(_own, None, self.places)) if isinstance(self.team, Cluster) else self
+            self if isinstance(self.team, Threads) else replace(self, spare=self.team.gather(_own, None, self.places))
         )
 
     def moved(self, study: Study, team: Threads) -> Likelihood:
@@ -112,7 +112,7 @@ def share_out(
 ) -> Callable[[Scaling], Likelihood]:
     """Lay a study out, and give its likelihood in any coordinates. A cluster gets even a single shard."""
     case, members = study.cohort.weights / study.cohort.weights.mean(), split_subjects(study) if team else []
-    if team is None or (len(members) == 1 and isinstance(team, Threads)):
+    if team is None or (len(members) == 1 and not isinstance(team, Cluster)):
         layout = study.layout(resolution)
         return lambda scaling: Objective(layout, scaling, case, unadapted(len(layout.sign), rule), threads, compiled)
     outline = study.outline(resolution)
@@ -135,7 +135,7 @@ def split_subjects(study: Study) -> list[Array]:
 
 
 def _lay_out(team: Team, shards: Held, resolution: Resolution) -> Held:
-    return team.keep(_rows, (resolution, len(shards) if isinstance(team, Threads) else 1), shards)
+    return team.keep(_rows, (resolution, 1 if isinstance(team, Cluster) else len(shards)), shards)
 
 
 def _rows(shared: tuple[Resolution, int], shard: _Shard) -> Layout:

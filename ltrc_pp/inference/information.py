@@ -87,10 +87,10 @@ def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
 def _with_fewer_points(objective: Likelihood) -> Likelihood:
     """Standard errors need less accuracy than estimates do, so past a hundred points a coarser rule serves.
 
-    Over a large cohort the errors of fewer Sobol points cancel.
+    A large cohort only has that many because its standard errors are small, and does with fewer.
     """
     structure = objective.scaling.structure
-    least = 50 if len(objective.case) >= LARGE and not is_product(structure) else 100
+    least = 100 if len(objective.case) < LARGE else 30 if is_product(structure) else 50
     coarser = [rule for rule in ladder(structure) if least < len(rule) < len(objective.rule)]
     return objective.with_rule(coarser[-1]) if coarser else objective
 

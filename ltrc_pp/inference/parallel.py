@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import joblib
 
-from ltrc_pp.em.teams import Cluster
+from ltrc_pp.em.teams import Cluster, Processes
 from ltrc_pp.em.threads import available_threads
 from ltrc_pp.errors import require_count
 
@@ -29,18 +29,18 @@ def is_parallel(n_jobs: int | None) -> bool:
     return bool(joblib.effective_n_jobs(n_jobs) > 1)
 
 
-def workers_for(n_jobs: int | None, threads: int | None) -> tuple[int, Cluster | None]:
-    """The threads of one fit, and the Dask cluster that it runs on, if joblib has been told of one."""
+def workers_for(n_jobs: int | None, threads: int | None) -> tuple[int, Processes | Cluster | None]:
+    """A fit's threads in this process, and its workers: a Dask cluster's, if joblib has been told of one."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"`n_jobs` is a number of workers, or −1 for all of them, not {n_jobs!r}.")
-    threads = None if threads is None else require_count("threads", threads, 1)
-    backend = joblib.parallel.get_active_backend()[0]
-    if (client := getattr(backend, "client", None)) is not None and n_jobs != 1 and not backend.nesting_level:
+    backend, count = joblib.parallel.get_active_backend()[0], _count(n_jobs, available_threads())
+    threads = min(count, available_threads()) if threads is None else require_count("threads", threads, 1)
+    if n_jobs == 1 or backend.nesting_level:
+        return threads, None
+    if (client := getattr(backend, "client", None)) is not None:
         workers = sorted(client.nthreads())
-        return threads or available_threads(), Cluster(client, tuple(workers[: _count(n_jobs, len(workers))]))
-    return (threads or available_threads()) if n_jobs is None else _count(n_jobs, available_threads()) * (
-        threads or 1
-    ), None
+        return threads, Cluster(client, tuple(workers[: _count(n_jobs, len(workers))]))
+    return threads, Processes(count) if n_jobs is not None and count > 1 else None
 
 
 def _count(n_jobs: int | None, available: int) -> int:

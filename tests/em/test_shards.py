@@ -12,8 +12,10 @@ from distributed import Client, LocalCluster
 from support import assert_same_fit, histories, history_tables, small, small_tables
 
 import ltrc_pp as lp
-from ltrc_pp.em import shards, subsample, teams
+from ltrc_pp.em import shards, subsample
 from ltrc_pp.em.estimate import Log
+from ltrc_pp.em.teams import cluster as cluster_module
+from ltrc_pp.em.teams import processes
 from ltrc_pp.prediction import forecast
 
 ASK = {"landmark": 2, "times": [3, 4], "draws": 3}
@@ -72,7 +74,7 @@ SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("recurrent", "in
 def test_shards_and_a_subsample_give_the_fit_of_the_whole(name, monkeypatch):
     whole = (model := model_of(name)).fit(progressbar=False)
     as_if_large(monkeypatch)
-    fit = model.fit(n_jobs=2, progressbar=False)
+    fit = model.fit(threads=2, progressbar=False)
     assert len(fit._results.maximum.reached.members) == 4
     assert_same_fit(fit, whole, within=0.02)
     for kind in ("information", "sandwich"):
@@ -82,10 +84,10 @@ def test_shards_and_a_subsample_give_the_fit_of_the_whole(name, monkeypatch):
     np.testing.assert_allclose(fit.hazard_residuals(cause), whole.hazard_residuals(cause), atol=0.01, rtol=0.01)
 
 
-def test_the_number_of_workers_changes_no_digit(monkeypatch):
+def test_the_number_of_threads_changes_no_digit(monkeypatch):
     expected = model_of("plain").fit().predict_survival(**ASK)["survival"]
     as_if_large(monkeypatch)
-    one, three = (results(model_of("plain").fit(n_jobs=count)) for count in (1, 3))
+    one, three = (results(model_of("plain").fit(threads=count)) for count in (1, 3))
     assert_identical(one, three)
     np.testing.assert_allclose(one[-1]["survival"], expected, atol=1e-4)
 
@@ -111,6 +113,26 @@ def after_steps(monkeypatch, count, action):
     monkeypatch.setattr(Log, "add", add)
 
 
+def test_in_worker_processes_a_death_or_an_interrupt_changes_no_digit(monkeypatch):
+    as_if_large(monkeypatch)
+    expected, killed = results((model := model_of("binary")).fit(n_jobs=1, progressbar=False)), []
+
+    def kill():
+        killed.append(len(processes._WORKERS[1].has))
+        os.kill(processes._WORKERS[1].pool.submit(os.getpid).result(), 9)
+
+    with monkeypatch.context() as patch, pytest.warns(lp.ConvergenceWarning, match="interrupted"):
+        calls, finish = iter(range(1000)), processes._Worker.finish
+        patch.setattr(processes._Worker, "finish", lambda *own: interrupt() if next(calls) == 9 else finish(*own))
+        assert not model.fit(n_jobs=2, progressbar=False).converged
+    with monkeypatch.context() as patch:
+        after_steps(patch, 3, kill)
+        fit = model.fit(n_jobs=2, progressbar=False)
+    assert killed[0] > 0
+    assert_identical(results(pickle.loads(pickle.dumps(fit))), expected)
+    assert_identical(results(fit), expected)
+
+
 def test_on_dask_each_shard_is_sent_once_and_a_dead_worker_changes_no_digit(monkeypatch):
     as_if_large(monkeypatch)
     expected, sent, killed = results((model := model_of("binary")).fit(n_jobs=1, progressbar=False)), [], []
@@ -119,7 +141,7 @@ def test_on_dask_each_shard_is_sent_once_and_a_dead_worker_changes_no_digit(monk
         sent.extend([threading.current_thread() is threading.main_thread()] * isinstance(parcel.value, shards._Shard))
         return vars(parcel)
 
-    monkeypatch.setattr(teams._Parcel, "__getstate__", count_shards, False)
+    monkeypatch.setattr(cluster_module._Parcel, "__getstate__", count_shards, False)
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options, silence_logs=50) as cluster, Client(cluster) as client, joblib.parallel_config("dask"):
 

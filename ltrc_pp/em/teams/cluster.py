@@ -1,53 +1,22 @@
-"""Who does the work on shards: this process's threads, or a Dask cluster's workers.
-
-A team holds one value for each shard, and runs a task on each. Results come in the order of the shards, so sums over
-them do not depend on who did what.
-"""
+"""Shards on a Dask cluster."""
 
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields, is_dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ltrc_pp.em.threads import one_blas_thread
-
-Held = Sequence[Any]  # one value for each shard, wherever the team keeps it
-
-
-@dataclass(frozen=True)
-class Threads:
-    """NumPy lets go of the interpreter's lock for most of a task, and threads share the data."""
-
-    count: int = 1
-    is_open = True
-
-    def hold(self, values: Sequence[Any]) -> Held:
-        """Hand over a value for each shard."""
-        return values
-
-    def keep(self, task: Callable[..., Any], shared: Any, *held: Held) -> Held:
-        """Hold task(shared, *a shard's values) for each shard."""
-        return self.gather(task, shared, *held)
-
-    def gather(self, task: Callable[..., Any], shared: Any, *held: Held) -> list[Any]:
-        """Return task(shared, *a shard's values) for each shard."""
-        if min(self.count, len(held[0])) == 1:
-            return [_run(task, shared, *own) for own in zip(*held)]
-        with ThreadPoolExecutor(self.count) as pool:
-            return list(pool.map(partial(_run, task, shared), *held))
+from ltrc_pp.em.teams.local import Held, home, run
 
 
 @dataclass(frozen=True)
 class Cluster:
-    """The same on Dask. Each value is the result of a task, so Dask computes it again if its worker dies."""
+    """Each value is the result of a task, so Dask computes it again if its worker dies."""
 
     client: Any
-    workers: tuple[str, ...]  # take the shards in turn, though Dask may move one
+    workers: tuple[str, ...]  # the shards' homes, though Dask may move one
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cluster, (None, ())
@@ -75,7 +44,9 @@ class Cluster:
 
     def _home(self, shard: int) -> dict[str, Any]:
         return (
-            {"workers": [self.workers[shard % len(self.workers)]], "allow_other_workers": True} if self.workers else {}
+            {"workers": [self.workers[home(shard, len(self.workers))]], "allow_other_workers": True}
+            if self.workers
+            else {}
         )
 
     def _send(self, value: Any, placement: dict[str, Any]) -> Any:
@@ -83,9 +54,6 @@ class Cluster:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return self.client.submit(_received, _Parcel(value), pure=False, **placement)
-
-
-Team = Threads | Cluster
 
 
 class _Parcel:
@@ -110,9 +78,4 @@ def _received(parcel: _Parcel) -> _Parcel:
 
 
 def _on_a_worker(both: _Parcel, *own: _Parcel) -> _Parcel:
-    return _Parcel(_run(*both.value, *(each.value for each in own)))
-
-
-def _run(task: Callable[..., Any], shared: Any, *own: Any) -> Any:
-    with one_blas_thread(), np.errstate(all="ignore"):
-        return task(shared, *own)
+    return _Parcel(run(*both.value, *(each.value for each in own)))
