@@ -37,6 +37,7 @@ nav:
       - mcmc.md
       - priors.md
       - extending.md
+      - large.md
       - saving.md
       - translation.md
       - upgrading.md

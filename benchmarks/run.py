@@ -122,15 +122,14 @@ def many(options):
 
 def histories(options):
     baseline = mixed_model_on_pbc()
-    columns = "500 subjects (s)", "Over MixedLM", "5,000 (s)", "Growth", "50,000 (s)", "Growth"
+    columns = "500 subjects (s)", "Over MixedLM", "5,000 (s)", "Growth"
     heading("Event histories, with standard errors", "Kind", *columns)
     for kind in history_recovery.KINDS:
-        models = {size: history_recovery.simulate(kind, size, 1)[1] for size in (500, 5000, 50_000)}
-        few, more, most = (
-            seconds(lambda model=model: fit(model).summary(), 3 if size < 50_000 else 1, warm=size == 500)
-            for size, model in models.items()
+        models = (history_recovery.simulate(kind, size, 1)[1] for size in (500, 5000))
+        few, more = (
+            seconds(lambda model=model: fit(model).summary(), warm=not big) for big, model in enumerate(models)
         )
-        show(kind, few, few / baseline, more, more / few, most, most / more)
+        show(kind, few, few / baseline, more, more / few)
 
 
 def timed_cohort(subjects):
@@ -251,12 +250,10 @@ def uses(options):
 
 
 def backends(options):
-    heading("Backends and threads, 100,000 subjects", "Setting", "Fit (s)", "Against the default")
+    heading("Backends, 100,000 subjects", "Setting", "Fit (s)", "Against the default")
     model, warm_up = cohort(100_000), cohort(3000)
     fit(warm_up)
-    default = seconds(lambda: fit(model), 3)
-    show("NumPy, all cores (default)", default, 1)
-    show("NumPy, one thread", one := seconds(lambda: fit(model, threads=1), 3), one / default)
+    show("NumPy (default)", default := seconds(lambda: fit(model), 3), 1)
     show("Compiling, or loading from PyTensor's cache", seconds(lambda: fit(warm_up, backend="compiled")), "")
     show("Compiled", compiled := seconds(lambda: fit(model, backend="compiled")), compiled / default)
 

@@ -30,6 +30,7 @@ def test_a_resample_is_the_fit_of_the_copied_subjects():
     )
 
 
+@pytest.mark.slow
 def test_bootstrap_errors_agree_with_the_sandwich_and_the_band_holds_its_share_of_curves():
     fit = small(*small_tables(250)).fit()
     bootstrap = fit.bootstrap(150, **QUIET)

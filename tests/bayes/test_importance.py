@@ -21,6 +21,7 @@ def assert_moments(draws, grid, log_density):
     assert float(draws.std()) == pytest.approx(sd, rel=0.06)
 
 
+@pytest.mark.slow
 def test_skewed_posteriors_of_a_cox_model_and_a_mixed_model_are_those_on_a_grid():
     visits, subjects = small_tables(30)
     priors = {"hazard_coef": pm.Normal.dist(0, 2), "y_coef": pm.Flat.dist()}

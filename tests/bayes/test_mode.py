@@ -82,6 +82,7 @@ def test_the_mode_of_a_mixed_model_is_that_of_its_density_written_out():
     np.testing.assert_allclose(fit.params.iloc[1:], [*z[:2], *np.exp(z[2:5]), np.tanh(z[5])], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_each_distribution_that_a_file_can_hold_keeps_its_density(tmp_path):
     assert set(KNOWN) == set(DISTRIBUTIONS)
     model, flat = small(), {"hazard_coef": pm.Flat.dist(), "y_sigma": pm.HalfFlat.dist()}

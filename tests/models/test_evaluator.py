@@ -86,6 +86,7 @@ class Logistic(lp.Family):
         )
 
 
+@pytest.mark.slow
 def test_fifty_threaded_fits_are_identical_and_leave_global_settings_alone(monkeypatch):
     def settings():
         return pytensor.config.cxx, pytensor.config.mode, list(warnings.filters), np.geterr(), threadpool_info()

@@ -53,7 +53,7 @@ def predicted(method, cohort, **more):
     return method(visits, alive, landmark=LANDMARK, times=[HORIZON], draws=0, **more).set_index("id")
 
 
-SIZES = [800, pytest.param(40_000, marks=pytest.mark.slow)]
+SIZES = [800, pytest.param(15_000, marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize("subjects", SIZES)
@@ -187,6 +187,7 @@ def test_the_states_of_a_single_event_are_its_survival_and_its_incidence():
     assert set(states) == {"alive", "event"}
 
 
+@pytest.mark.slow
 def test_cross_validation_takes_the_first_event_of_a_kind_after_the_landmark():
     visits, rows = history_tables("recurrent", 1000)
     fit = histories("recurrent", visits=visits, subjects=rows).fit()

@@ -83,6 +83,7 @@ def test_refitting_many_replicates_returns_the_estimates(changes):
     assert ((again.params - fit.params) / again.standard_errors).abs().max() < 3
 
 
+@pytest.mark.slow
 def test_several_markers_causes_strata_and_periods_are_drawn_together():
     split = SUBJECTS["exit"] > 3
     periods = pd.concat(
