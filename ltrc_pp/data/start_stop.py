@@ -1,7 +1,7 @@
 """Making start-stop rows from one row per subject and the times of their events."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,19 @@ from ltrc_pp.data import columns
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.times import tie
 from ltrc_pp.errors import DataError, DataWarning, counted, some, warn
+
+Listed = dict[Any, tuple[Array, Array, Array]]  # by kind, the `who`, `when` and `back` of `_Dated`
+
+
+class _Dated(NamedTuple):
+    """All events, with one value for times that differ by rounding alone."""
+
+    who: Array  # (events,) the row of `subjects`
+    label: Array  # (events,) the number of the kind
+    first: Array  # (subjects,) entry
+    last: Array  # (subjects,) exit
+    when: Array  # (events,)
+    back: Array  # (events,) the end of the pause after it
 
 
 def start_stop(
@@ -65,68 +78,65 @@ def start_stop(
     [[1, 60.0, 65.0, 'healthy', 'ill'], [1, 65.0, 70.0, 'ill', 'dead'], [2, 64.0, 72.0, 'healthy', 'censored']]
     """
     table, finals = columns.read_table("subjects", subjects, id), [at_exit] if isinstance(at_exit, str) else at_exit
-    ids = pd.Index(table[id])
+    ids, (first, last) = pd.Index(table[id]), (columns.numbers(table, name) for name in (entry, exit))
     _refuse(columns.is_missing(table[id]) | ids.duplicated(), ids, "`subjects` must have one row for each id")
-    first, last = (columns.numbers(table, name) for name in (entry, exit))
-    _refuse(
-        ~(np.isfinite(first + last) & (first <= last)), ids, f"`subjects` needs an '{entry}', and an '{exit}' after it"
-    )
+    followed = np.isfinite(first + last) & (first <= last)
+    _refuse(~followed, ids, f"`subjects` needs an '{entry}', and an '{exit}' after it")
+    if _names_columns(events) and until is not None:
+        raise DataError("`until` is a column of a table of events. Give `events` as such a table.")
     listed = _from_columns(table, events) if _names_columns(events) else _from_table(events, ids, id, time, kind, until)
+    names = ["start", "stop", *["state", "to"] * (first_state is not None), *["at_risk"] * (until is not None)]
+    kept = table.frame.drop(columns=[*finals, *({entry, exit, first_state} & set(names) & set(table.frame))])
+    names += [*listed, *finals, *kept]
+    if taken := [name for name in names if names.count(name) > 1]:
+        raise DataError(f"The rows get a column '{taken[0]}', and that name is taken. Rename the column or the event.")
     for name in finals:
         happened = columns.events(table, name, table[name])
         _refuse(np.isnan(happened), ids, f"`subjects` needs a value of '{name}'")
         listed[name] = np.flatnonzero(happened), last[happened > 0], last[happened > 0]
-    who, when, back = (np.concatenate(own) for own in zip(*listed.values(), (np.empty(0, int), [], [])))
-    label = np.repeat(np.arange(len(listed)), [len(own[0]) for own in listed.values()])
-    back = np.minimum(back, np.maximum(last[who], when))
-    first, last, when, back = np.split(
-        tie(np.concatenate([first, last, when, back])), np.cumsum([len(ids)] * 2 + [len(who)])
-    )
-    _refuse(when > last[who], ids[who], f"An event comes after '{exit}'. Correct the times, or leave it out")
-    _refuse(back < when, ids[who], f"'{until}' is before '{time}'. Correct the times")
-    twice = pd.DataFrame({"key": pairs(who, when), "label": label * (first_state is None)}).duplicated().to_numpy()
+    dated = _dated(listed, first, last)
+    who, when, label = dated.who, dated.when, dated.label * (first_state is None)
+    _refuse(when > dated.last[who], ids[who], f"An event comes after '{exit}'. Correct the times, or leave it out")
+    _refuse(dated.back < when, ids[who], f"'{until}' is before '{time}'. Correct the times")
+    twice = pd.DataFrame({"key": pairs(who, when), "label": label}).duplicated().to_numpy()
     _refuse(twice, ids[who], "Two events come at the same time, and one row cannot end in both. Keep one, or part them")
-    if (early := when <= first[who]).any():
-        warn(
-            f"{counted(early.sum(), 'event')} at or before '{entry}' (ids {some(ids[who[early]])}) will not count.",
-            DataWarning,
-        )
-    cuts = pairs(np.tile(who, 2), np.append(when, back))
-    cuts = cuts[(cuts.imag > np.tile(first[who], 2)) & (cuts.imag < np.tile(last[who], 2))]
-    ends = np.union1d(cuts, pairs(np.arange(len(ids)), last))
-    subject, row = ends.real.astype(int), np.searchsorted(ends, pairs(who, when))
-    made = {
-        "start": np.where(np.diff(subject, prepend=-1) != 0, first[subject], np.roll(ends.imag, 1)),
-        "stop": ends.imag,
-    }
-    if first_state is not None:
-        initial = (
-            table[first_state].to_numpy(object) if first_state in table else np.full(len(ids), first_state, object)
-        )
-        keys = np.append(pairs(np.arange(len(ids)), np.full(len(ids), -np.inf)), pairs(who, when))
-        names = np.append(initial, np.array(list(listed), object)[label])[order := np.argsort(keys)]
-        made["state"], made["to"] = (
-            names[latest_before(keys[order], subject, ends.imag)],
-            np.full(len(ends), "censored", object),
-        )
-        made["to"][row[~early]] = np.array(list(listed), object)[label[~early]]
-    for place, name in enumerate(listed):
-        made[name] = np.bincount(row[(label == place) & ~early], minlength=len(ends))
-    if until is not None:
-        begun, over = (np.searchsorted(np.sort(pairs(who, edge)), ends) for edge in (when, back))
-        made["at_risk"] = (begun == over).astype(int)
-    kept = table.frame.drop(columns=[*finals, *[first_state] * (first_state in made and first_state in table)])
-    if taken := [name for name in made if name in kept and name not in (entry, exit)] + [
-        name for name in listed if name in ("start", "stop")
-    ]:
-        raise DataError(f"The rows get a column '{taken[0]}', and that name is taken. Rename the column or the event.")
-    kept = kept.drop(columns=list(made), errors="ignore").iloc[subject].reset_index(drop=True)
+    if (early := when <= dated.first[who]).any():
+        which = f"{counted(early.sum(), 'event')} at or before '{entry}' (ids {some(ids[who[early]])})"
+        warn(f"{which} will not count.", DataWarning)
+    initial = table[first_state].to_numpy(object) if first_state in table else np.full(len(ids), first_state, object)
+    subject, made = _rows(dated, list(listed), None if first_state is None else initial, until is not None)
+    kept = kept.iloc[subject].reset_index(drop=True)
     return pd.concat([kept[[id]], pd.DataFrame(made), kept.drop(columns=id)], axis=1)
 
 
-Listed = dict[
-    Any, tuple[Array, Array, Array]
-]  # by kind: each event's row of `subjects`, its time, the end of its pause
+def _dated(listed: Listed, first: Array, last: Array) -> _Dated:
+    who, when, back = (np.concatenate(own) for own in zip(*listed.values(), (np.empty(0, int), [], [])))
+    label = np.repeat(np.arange(len(listed)), [len(own[0]) for own in listed.values()])
+    times = tie(np.concatenate([first, last, when, np.minimum(back, np.maximum(last[who], when))]))
+    return _Dated(who, label, *np.split(times, np.cumsum([len(first), len(last), len(who)])))
+
+
+def _rows(dated: _Dated, kinds: list[Any], initial: Array | None, pauses: bool) -> tuple[Array, dict[Any, Array]]:
+    """Each row's subject, and the new columns."""
+    who, label, first, last, when, back = dated
+    cuts, everyone, counts = pairs(np.tile(who, 2), np.append(when, back)), np.arange(len(first)), when > first[who]
+    cuts = cuts[(cuts.imag > np.tile(first[who], 2)) & (cuts.imag < np.tile(last[who], 2))]
+    ends = np.union1d(cuts, pairs(everyone, last))
+    subject, row = ends.real.astype(int), np.searchsorted(ends, pairs(who, when))
+    start = np.where(np.diff(subject, prepend=-1) != 0, first[subject], np.roll(ends.imag, 1))
+    made: dict[Any, Array] = {"start": start, "stop": ends.imag}
+    if initial is not None:
+        keys = np.append(pairs(everyone, np.full(len(first), -np.inf)), pairs(who, when))
+        reached, order = np.array(kinds, object)[label], np.argsort(keys)
+        made["state"] = np.append(initial, reached)[order][latest_before(keys[order], subject, ends.imag)]
+        made["to"] = np.full(len(ends), "censored", object)
+        made["to"][row[counts]] = reached[counts]
+    for place, name in enumerate(kinds):
+        made[name] = np.bincount(row[(label == place) & counts], minlength=len(ends))
+    if pauses:
+        begun, over = (np.searchsorted(np.sort(pairs(who, edge)), ends) for edge in (when, back))
+        made["at_risk"] = (begun == over).astype(int)
+    return subject, made
 
 
 def _names_columns(events: Any) -> bool:

@@ -29,7 +29,7 @@ class _Block(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Processes:
+class ProcessRows:
     """The rows of all units. Those in which an illness may have begun belong to the unit's number plus `units`."""
 
     design: Design
@@ -107,11 +107,8 @@ class Processes:
         pieces = self.spells[illness].select(self.owners[illness] >= self.units)
         if not len(pieces):
             return np.zeros((len(time), count, time.shape[1]))
-        (nodes, weights), parts, root = (
-            gauss_rule(self.resolution),
-            self.resolution.parts,
-            1 / time_power(self.design.causes[illness]),
-        )
+        (nodes, weights), parts = gauss_rule(self.resolution), self.resolution.parts
+        root = 1 / time_power(self.design.causes[illness])
         piece = latest_before(pairs(pieces.subject, pieces.start), subject, time)
         low, high = pieces.start[piece] ** root, pieces.stop[piece] ** root
         reached = np.clip((time**root - low) / (high - low), 0, 1) + piece - np.searchsorted(pieces.subject, subject)
@@ -123,7 +120,7 @@ class Processes:
 
 def plan_processes(
     design: Design, cohort: Cohort, grid: Grid, late: Array, denominators: bool, resolution: Resolution, alike: int
-) -> Processes:
+) -> ProcessRows:
     """Plan the subjects' rows, with the time before entry for the `late`, and perhaps their chances of entry."""
     units, doubts = len(cohort) + len(late) * denominators, dict[int, Spells]()
     for illness, others in design.formulas.illnesses.items():
@@ -142,4 +139,4 @@ def plan_processes(
         spells.append(chained(*(own for own, _ in parts)).select(order))
         owners.append(owner[order])
     timing = plan_rows(design, cohort, grid, spells, resolution, alike)
-    return Processes(design, cohort, resolution, units, tuple(spells), tuple(owners), timing)
+    return ProcessRows(design, cohort, resolution, units, tuple(spells), tuple(owners), timing)

@@ -75,6 +75,11 @@ def last_known_states(formulas: Formulas, cohort: Cohort) -> Array:
     history, last = cohort.history, cohort.spells.is_last
     if not formulas.states:
         return np.isfinite(history.first_seen[last]) @ 2 ** np.arange(len(formulas.illnesses))
+    if (column := formulas.moves.at_risk) and column.text in formulas.covariates(formulas.hazard_factors):
+        raise ValueError(
+            f"A hazard reads '{column.text}' as a covariate, which a prediction would hold at its value at the "
+            "landmark while the state changes. Give each state a Transition() of its own instead."
+        )
     if (unknown := history.reached[last] < 0).any():
         raise DataError(
             f"At the landmark, ids {some(cohort.ids[unknown])} are in a state that no Transition() names, so the fit "

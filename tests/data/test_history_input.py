@@ -173,3 +173,13 @@ def test_an_event_before_entry_sets_the_state_and_is_reported():
 def test_events_that_do_not_fit_the_follow_up_are_refused(events, message):
     with pytest.raises(lp.DataError, match=message):
         lp.start_stop(PEOPLE, events, until="back")
+
+
+def test_no_argument_of_start_stop_is_dropped_in_silence():
+    people = PEOPLE.assign(age=[2.0, 3.0], dead=[0, 1], state=["well", "ill"])
+    with pytest.raises(lp.DataError, match="'dead', and that name is taken"):
+        lp.start_stop(people, {"dead": "age"}, at_exit="dead")
+    with pytest.raises(lp.DataError, match="`until` is a column of a table"):
+        lp.start_stop(people, {"fall": "age"}, until="exit")
+    made = lp.start_stop(people, {"worse": "age"}, first_state="state")
+    assert made["state"].tolist() == ["well", "worse", "ill", "worse"]

@@ -180,6 +180,14 @@ def test_death_from_any_state_predicts_alike_as_a_transition_and_as_a_surv():
     assert tables[0].query("state == 'healthy'")["probability"].min() == 0
 
 
+def test_the_state_as_a_covariate_is_fitted_but_not_held_fixed_in_a_prediction():
+    death = "Transition(start, stop, state.isin(['healthy', 'ill']), to == 'dead') ~ state"
+    fit = histories("transitions", survival={"illness": history_recovery.move("healthy", "ill"), "death": death}).fit()
+    assert fit.params["death_coef[state[T.ill]]"] > 0
+    with pytest.raises(ValueError, match="reads 'state' as a covariate"):
+        fit.predict_states(landmark=4, times=[5])
+
+
 def test_the_states_of_a_single_event_are_its_survival_and_its_incidence():
     ask = {"landmark": 2, "times": [4], "draws": 0}
     states = small_fit().predict_states(**ask).pivot(index="id", columns="state", values="probability")
