@@ -20,7 +20,6 @@ from ltrc_pp.inference.comparison import ChiSquareTest, require_plain_likelihood
 from ltrc_pp.inference.derived import derive
 from ltrc_pp.inference.fitting import fit_other_likelihood
 from ltrc_pp.inference.results import Results
-from ltrc_pp.inference.verdict import INTERRUPTED
 from ltrc_pp.models.families import Family
 from ltrc_pp.population_curves import Kind, PopulationCurves
 from ltrc_pp.prediction import validation
@@ -435,7 +434,7 @@ class JointFit(PopulationCurves, SubjectPredictions):
 
     def _page(self) -> Page:
         table, doubts = self.params.to_frame(), []
-        if not self._verdict.trouble.startswith(INTERRUPTED):
+        if not self._verdict.was_interrupted:
             with suppress(ArithmeticError):
                 table, doubts = self.summary(), self._results.doubts()
         return fit_page(self._fitted, self._verdict, table, doubts)

@@ -42,6 +42,11 @@ class Verdict:
     integration_error: float
     monte_carlo: Array | None  # the Monte Carlo error of each reported parameter
 
+    @property
+    def was_interrupted(self) -> bool:
+        """Whether the user stopped the fit."""
+        return self.trouble.startswith(INTERRUPTED)
+
 
 def count(study: Study) -> Counts:
     """Count a study's subjects, events and visits."""

@@ -50,7 +50,7 @@ JOINT = PRIOR * np.array(
 def prepare(likelihood):
     formulas = "y ~ 1 + (1 | id)", "Surv(entry, exit, event) ~ value(y)"
     study = lp.JointModel(*formulas, VISITS, SUBJECTS, time="time", likelihood=likelihood)._study
-    scaling = first_guess(study, np.ones(5), 1)[0]
+    scaling = first_guess(study, 1)[0]
     fitted = FittedModel(
         study.design, study.conditional, study.bases, study.grid, np.empty(0), None, scaling, np.empty(0)
     )
