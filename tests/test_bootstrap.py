@@ -66,6 +66,7 @@ def test_a_fit_inside_a_parallel_task_keeps_to_one_thread():
     assert parallel.available_threads() == joblib.cpu_count()
 
 
+@pytest.mark.slow
 def test_dask_sends_the_data_once_and_gives_the_same_draws_though_a_worker_is_killed(monkeypatch):
     expected, sent, finished, killed = small_fit().bootstrap(40, **QUIET).draws, [], [], []
     monkeypatch.setattr(

@@ -54,6 +54,7 @@ def test_under_heavy_truncation_the_scores_are_those_of_the_uncensored_truth(sec
     np.testing.assert_allclose(table["observed"], table["predicted"], atol=0.015)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover():
     truths, covered = uncensored_scores(*cohort(1, 1_000_000)), []
     for seed in range(150):

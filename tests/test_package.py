@@ -97,6 +97,7 @@ def test_the_quick_mode_of_the_papers_study_prints_three_tables(monkeypatch, cap
     assert output.count("\n| --- |") == 3 and output.count("| matched |") == 5 and "nan" not in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
@@ -111,6 +112,7 @@ def test_the_short_examples_run(name, expected, capsys):
     assert expected in capsys.readouterr().out and len(path.read_text(encoding="utf-8").splitlines()) <= 20
 
 
+@pytest.mark.slow
 def test_three_markers_two_causes_and_strata_recover_the_truth():
     table = recovery.analyze(0, subjects=400)
     assert table["converged"].all() and ((table["estimate"] - table["truth"]) / table["std_error"]).abs().max() < 3

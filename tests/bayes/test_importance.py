@@ -84,11 +84,13 @@ def test_the_draws_say_what_they_are_and_serve_as_those_of_mcmc_do(changes):
     assert by_draws.eval("upper - lower").mean() == pytest.approx(by_em.eval("upper - lower").mean(), rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_draws_follow_the_seed():
     first, same, other = (small_fit().posterior(50, random_seed=seed)["posterior"]["y_sigma"] for seed in (1, 1, 2))
     assert first.equals(same) and not first.equals(other) and first.shape == (1, 50)
 
 
+@pytest.mark.slow
 def test_a_posterior_far_from_normal_is_warned_of():
     visits, subjects = small_tables(25)
     fit = small(visits, subjects, longitudinal="y ~ time + (1 + time + I(time**2) | id)").fit(priors={})

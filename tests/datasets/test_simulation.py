@@ -74,6 +74,7 @@ def test_the_matched_design_enrols_the_papers_mean_intercept():
     np.testing.assert_allclose(means, [1.74, 1.61], atol=0.025)
 
 
+@pytest.mark.slow
 def test_the_hiv_model_recovers_its_truth():
     cohort = lp.datasets.simulate_hiv(1500, random_seed=1)
     fit = lp.JointModel(**cohort.model, likelihood="conditional").fit(progressbar=False)

@@ -114,6 +114,7 @@ def test_monte_carlo_em_lands_near_em_and_a_seed_repeats_it(build):
     assert (first.monte_carlo_error / em.standard_errors).between(1e-6, 0.06).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["modified", "conditional"])
 def test_the_reported_monte_carlo_error_is_the_spread_over_seeds(likelihood):
     model = small(likelihood=likelihood)

@@ -43,6 +43,7 @@ def test_steady_columns_share_one_second_derivative_that_equals_their_own(change
     np.testing.assert_allclose(information_rows(objective, evaluate(objective, x)), expected, atol=5e-3, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_singular_covariance_of_six_effects_is_reached_in_few_steps_whatever_the_order_of_rows_and_markers():
     visits, subjects = small_tables(100)  # all three markers share one random intercept, and have no random slope
     noise = np.random.default_rng(0).normal(size=(2, len(visits)))

@@ -133,6 +133,7 @@ def test_in_worker_processes_a_death_or_an_interrupt_changes_no_digit(monkeypatc
     assert_identical(results(fit), expected)
 
 
+@pytest.mark.slow
 def test_on_dask_each_shard_is_sent_once_and_a_dead_worker_changes_no_digit(monkeypatch):
     as_if_large(monkeypatch)
     expected, sent, killed = results((model := model_of("binary")).fit(n_jobs=1, progressbar=False)), [], []

@@ -80,6 +80,7 @@ def test_a_u_shape_converges_under_the_conditional_likelihood_though_its_integra
     )
 
 
+@pytest.mark.slow
 def test_a_detection_limit_recovers_what_a_gaussian_family_misses():
     tables = simulated(
         Marker(lambda t, b, x: 1.2 + b[0] + 0.2 * t, 0.4, parameters={"sigma": 0.3}), lambda t, m, x: 0.7 * m.value("y")

@@ -142,6 +142,7 @@ def test_a_constant_formula_for_sigma_is_the_plain_fit_and_a_richer_one_is_teste
     pd.testing.assert_frame_equal(flat.marker_residuals(), small_fit().marker_residuals(), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_variability_is_recovered_as_a_risk_factor():
     marker = Marker(lambda t, b, x: 1 + b[0] + 0.2 * t, 0.2, parameters={"sigma": lambda t, b, x: np.exp(2 * b[1] - 1)})
     data = simulated(marker, lambda t, m, x: 0.5 * m.value("y") + 2 * m.effect(1))

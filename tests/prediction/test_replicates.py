@@ -67,6 +67,7 @@ def test_the_censored_have_events_as_often_as_the_cox_model_says():
     assert stats.binom.pmf(events, 400, expected).min() > 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -104,6 +105,7 @@ def test_several_markers_causes_strata_and_periods_are_drawn_together():
     assert ((again.params - fit.params) / again.standard_errors).abs().max() < 3
 
 
+@pytest.mark.slow
 def test_draws_of_the_parameters_widen_the_replicates():
     fit = small_fit()
     plain, wide = (
@@ -114,6 +116,7 @@ def test_draws_of_the_parameters_widen_the_replicates():
     assert wide.groupby("replicate").mean().var() / plain.groupby("replicate").mean().var() == pytest.approx(2, abs=0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["modified", "conditional"])
 def test_the_checks_pass_the_true_model_and_fail_a_line_through_a_curve(likelihood):
     cohort = cohort_with(lambda t, b, x: b[0] + 0.15 * (t - 3) ** 2 - 1)

@@ -41,6 +41,7 @@ def test_the_summary_is_walds():
     assert row["hazard_ratio"] == np.exp(row["estimate"])
 
 
+@pytest.mark.slow
 def test_random_effects_are_drawn_from_their_exact_skewed_posterior():
     visits, subjects = small_tables()
     visits = visits.assign(y=visits["y"] > 1.6)

@@ -59,6 +59,7 @@ def assert_same_results(first, second):
         pd.testing.assert_frame_equal(one, other, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_fit_of_each_kind_is_the_same_in_a_new_process(tmp_path):
     with warnings.catch_warnings(action="ignore", category=lp.ConvergenceWarning):  # ν is infinite for normal errors
         fits = {name: small(*tables(), **changes).fit(progressbar=False) for name, changes in KINDS.items()}
