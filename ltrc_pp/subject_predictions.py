@@ -283,7 +283,7 @@ class SubjectPredictions:
         posterior: Any = None,
         random_seed: int | None = 0,
     ) -> pd.DataFrame:
-        """A subject's hazard at later times, were they still free of every event then.
+        """A subject's hazard at later times, were they at risk of the event then.
 
         The other arguments are those of `predict_survival`.
 

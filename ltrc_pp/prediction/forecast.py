@@ -82,9 +82,13 @@ def forecast_events(request: Request, cause: int) -> Forecast:
     return _forecast_future(request, lambda future: future.events(cause, once=False)[:, None], unit=4.0)
 
 
-def _forecast_future(request: Request, read: Callable[[Future], Array], unit: float = 1.0) -> Forecast:
+def _forecast_future(
+    request: Request, read: Callable[[Future], Array], unit: float = 1.0, finish: Callable[[Array], Array] = np.asarray
+) -> Forecast:
     resets = any(cause.outcome.resets for cause in request.fitted.design.formulas.causes)
-    return _forecast(request, partial(future_target, read, unit), request.times.shape[1] + (1000 if resets else 100))
+    return _forecast(
+        request, partial(future_target, read, unit, finish), request.times.shape[1] + (1000 if resets else 100)
+    )
 
 
 def forecast_path(request: Request, term: MarkerTerm) -> Forecast:
@@ -101,15 +105,32 @@ def forecast_response(request: Request, marker: int, measured: bool) -> Forecast
 def forecast_hazard(request: Request, cause: int, window: float | None) -> Forecast:
     """A cause's hazard. A step baseline's has no value at an instant, so it is averaged over a window."""
     design = request.fitted.design
-    request.fitted.require_single(
-        "A hazard among those still free of every event", "predict_events() gives rates as counts."
-    )
     if window is None:
         window = design.time_scale * (0.2 if cause in design.steps else 1e-6)
     elif not (isinstance(window, Real) and 0 < window < np.inf):
         raise ValueError(f"`window` is a length of time above zero, not {window!r}.")
-    logs = _forecast(request, partial(targets.log_hazard, cause=cause, window=window), 2 * request.times.shape[1])
+    if design.formulas.is_single:
+        logs = _forecast(request, partial(targets.log_hazard, cause=cause, window=window), 2 * request.times.shape[1])
+    else:
+        logs = _forecast_log_rate(request, cause, window)
     return Forecast(*np.where(np.array(logs) < -690, 0.0, np.exp(logs)))
+
+
+def _forecast_log_rate(request: Request, cause: int, window: float) -> Forecast:
+    """The log of the expected events in each window over the expected time at risk in it."""
+    if (request.times < request.landmarks[:, None]).any():
+        raise ValueError("An event history is known up to the landmark, so its hazard is predicted from there on.")
+
+    def read(future: Future) -> Array:
+        return np.stack([future.events(cause, once=False), future.time_at_risk(cause)], axis=1)
+
+    def finish(totals: Array) -> Array:
+        before, after = np.split(totals, 2, axis=2)
+        return targets.log_ratio(after - before)
+
+    return _forecast_future(
+        replace(request, times=np.hstack(targets.windows(request, cause, window))), read, 10.0, finish
+    )
 
 
 def _forecast(request: Request, target_of: TargetOf, periods: int) -> Forecast:

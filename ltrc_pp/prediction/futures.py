@@ -144,6 +144,13 @@ class Future:
         counts = self._recurrences(cause, once)
         return np.concatenate([counts[:1], np.cumsum(np.diff(counts, axis=0) * alive, axis=0)])
 
+    def time_at_risk(self, cause: int) -> Array:
+        """The expected time spent in the states in which a cause's event can come."""
+        sources = [move.source for move in self.diagram.moves if move.cause == cause]
+        states = self.states()[:, sources] if sources else np.delete(self.states(), self.diagram.final, axis=1)
+        chance, widths = states.sum(axis=1), np.diff(self.plan.edges[self.subjects, self.plan.now :]).T[:, :, None]
+        return np.cumsum(np.concatenate([0 * chance[:1], widths * (chance[:-1] + chance[1:]) / 2]), axis=0)
+
     def _recurrences(self, cause: int, once: bool) -> Array:
         """The same for someone who cannot die."""
         move, one = Move(cause, 0, 0), np.ones_like(self.start[:1])
@@ -165,7 +172,13 @@ class Future:
         return flow(moves, self.hazard, timed, start, self.plan.ahead)
 
 
-def future_target(read: Callable[[Future], Array], unit: float, request: Request, resolution: Resolution) -> Target:
+def future_target(
+    read: Callable[[Future], Array],
+    unit: float,
+    finish: Callable[[Array], Array],
+    request: Request,
+    resolution: Resolution,
+) -> Target:
     """The target that reads (periods + 1, outcomes, n, Q) off each future."""
     plan = _Plan(request, resolution)
     width = plan.middle.shape[1] * (len(plan.diagram.names) + len(plan.diagram.moves) + len(plan.rows))
@@ -185,6 +198,6 @@ def future_target(read: Callable[[Future], Array], unit: float, request: Request
     def together(xs: Sequence[Array], effects: Sequence[Array]) -> Array:
         count = len(request.cohort)
         cases = [(x, own[:, :, None], np.ones((count, 1, 1))) for x, own in zip(xs, effects)]
-        return np.moveaxis(outcomes(np.arange(count), cases), -1, 0)
+        return np.moveaxis(finish(outcomes(np.arange(count), cases)), -1, 0)
 
-    return Target(prepare, unit, together=together)
+    return Target(prepare, unit, finish, together=together)

@@ -74,11 +74,7 @@ def _future(request: Request, resolution: rows.Resolution, divide: bool) -> tupl
 def log_hazard(request: Request, resolution: rows.Resolution, cause: int, window: float) -> Target:
     """The log of a cause's mean hazard in a window about each time, among those who are still at risk at that time."""
     fitted, (subject, time) = request.fitted, _each_time(request)
-    stratum = strata_at(fitted.design, fitted.design.causes[cause], request.cohort, subject, time)
-    first, last = fitted.follow_up.first, fitted.follow_up.ends[cause][stratum]
-    # Outside follow-up a step baseline has no jumps, which must not dilute the window of a time inside it.
-    start = np.where(time >= first, np.maximum(time - window / 2, first), time - window / 2)
-    stop = np.where(time <= last, np.minimum(time + window / 2, last), time + window / 2)
+    start, stop = (limit.ravel() for limit in windows(request, cause, window))
     (count, periods), survival = request.times.shape, events(request, resolution, by_cause=False)
     spells, widths = Spells(subject, start, stop), (stop - start).reshape(count, 1, periods, 1)
     exposure = expose(fitted, request.cohort, spells, np.arange(len(time)), count, periods, resolution)
@@ -93,7 +89,25 @@ def log_hazard(request: Request, resolution: rows.Resolution, cause: int, window
 
         return outcomes
 
-    return Target(prepare, 10.0, lambda both: np.log(np.maximum(both[:, :1] / both[:, 1:], 1e-300)))
+    return Target(prepare, 10.0, log_ratio)
+
+
+def log_ratio(both: Array) -> Array:
+    """The log of the first outcome over the second."""
+    return np.log(np.maximum(both[:, :1] / np.maximum(both[:, 1:], 1e-300), 1e-300))
+
+
+def windows(request: Request, cause: int, window: float) -> tuple[Array, Array]:
+    """The start and the stop (n, T) of a window about each time."""
+    fitted, time, own = request.fitted, request.times, request.fitted.design.causes[cause]
+    stratum = strata_at(fitted.design, own, request.cohort, *_each_time(request)).reshape(time.shape)
+    first, last = (
+        fitted.follow_up.first,
+        np.inf if own.formula.outcome.resets else fitted.follow_up.ends[cause][stratum],
+    )
+    # Outside follow-up a step baseline has no jumps, which must not dilute the window of a time inside it.
+    start = np.where(time >= first, np.maximum(time - window / 2, first), time - window / 2)
+    return start, np.where(time <= last, np.minimum(time + window / 2, last), time + window / 2)
 
 
 def path(request: Request, term: MarkerTerm) -> Target:

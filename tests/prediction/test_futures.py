@@ -180,6 +180,39 @@ def test_death_from_any_state_predicts_alike_as_a_transition_and_as_a_surv():
     assert tables[0].query("state == 'healthy'")["probability"].min() == 0
 
 
+@pytest.mark.parametrize("clock", ["forward", "reset"])
+def test_without_random_terms_the_hazards_of_a_history_are_its_weibull_baselines(clock):
+    rows = history_tables("transitions")[1]
+    moves = {"illness": ("healthy", "ill"), "death": ("healthy", "dead"), "late": ("ill", "dead")}
+    survival = {
+        name: f"Transition(start, stop, state == '{source}', to == '{target}', clock='{clock}') ~ 1"
+        for name, (source, target) in moves.items()
+    }
+    fit = histories("transitions", survival=survival, baseline="weibull").fit()
+    current = rows.query("start < 4 < stop").set_index("id")
+    for name, (source, _) in moves.items():
+        found = fit.predict_hazard(landmark=4, times=[4, 5], cause=name, draws=0).join(current, on="id", how="inner")
+        own = found[found["state"] == source]
+        age = own["time"] - own["start"] * (clock == "reset")
+        level, power = (fit.params[f"{name}_baseline[{term}]"] for term in ("Intercept", "log(time)"))
+        assert len(own) > 10
+        np.testing.assert_allclose(own["hazard"], np.exp(level) * age**power, rtol=5e-3)
+        assert name == "late" or (found.query("state == 'ill'")["hazard"] == 0).all()
+
+
+def test_the_rate_of_recurrences_adds_up_to_their_expected_number():
+    fit, times = history_fit("recurrent"), np.linspace(4, 6, 21)
+    visits, rows = (table[table["id"] < 12] for table in history_tables("recurrent"))
+    ask = {"visits": visits, "subjects": rows, "landmark": 4, "draws": 0}
+    middles = (times[1:] + times[:-1]) / 2
+    rate = fit.predict_hazard(**ask, times=middles, cause="admission", window=0.1)
+    alive = fit.predict_survival(**ask, times=middles)["survival"]
+    total = (0.1 * rate["hazard"] * alive).groupby(rate["id"]).sum()
+    np.testing.assert_allclose(total, fit.predict_events(**ask, times=[6])["events"], rtol=0.01)
+    row = fit.predict_hazard(**ask | {"draws": 50}, times=[5], cause="admission").iloc[0]
+    assert 0 < row["lower"] < row["hazard"] < row["upper"]
+
+
 def test_the_state_as_a_covariate_is_fitted_but_not_held_fixed_in_a_prediction():
     death = "Transition(start, stop, state.isin(['healthy', 'ill']), to == 'dead') ~ state"
     fit = histories("transitions", survival={"illness": history_recovery.move("healthy", "ill"), "death": death}).fit()
@@ -230,7 +263,7 @@ def test_the_plots_draw_what_is_predicted():
     ("use", "message"),
     [
         (lambda fit: fit.simulate(), "does not model stays"),
-        (lambda fit: fit.predict_hazard(landmark=3, times=[4], cause="death"), "predict_events"),
+        (lambda fit: fit.predict_hazard(landmark=3, times=[2], cause="death"), "from there on"),
         (lambda fit: fit.cross_validate(landmark=3, horizon=5, cause="illness"), "lie in intervals"),
         (lambda fit: fit.survival([4], {"y": 0}), "which cause"),
         (lp.plots.survival, "one event for each subject"),
