@@ -108,7 +108,7 @@ def events(table: Table, column: str, values: pd.Series) -> Array:
         example = f"{column} == {code!r}" if np.isnan(parsed[unknown][0]) else f"{column} == {code}"
         raise DataError(
             f"{table.where(column, np.append(unknown, False)[codes])} has the event codes {some(distinct)}, which are "
-            f"ambiguous. Use 0/1, true/false or yes/no, or say in Surv() which code is the event, as in `{example}`."
+            f"ambiguous. Use 0/1, true/false or yes/no, or say which code is the event, as in `{example}`."
         )
     return np.append(parsed, np.nan)[codes]
 

@@ -39,7 +39,7 @@ def read_record(table: Table, subject: Array, formulas: Formulas, fitting: bool)
         return values
 
     if formulas.states:
-        state, reached = _states(table, formulas, gaps)
+        state, reached = _states(table, formulas, gaps, fitting)
         if fitting and (column := formulas.moves.at_risk):
             column.memory.levels = [name for place, name in enumerate(formulas.states) if place in state]
     for index, own in enumerate(cause.outcome for cause in formulas.causes):
@@ -78,8 +78,11 @@ def _limits(table: Table, subject: Array, outcome: Outcome, formulas: Formulas, 
     return np.array([entry.transform("min"), free.transform("first"), seen.transform("first").fillna(np.inf)])
 
 
-def _states(table: Table, formulas: Formulas, gaps: dict[str, Array]) -> tuple[Array, Array]:
-    """Each row's state, and that just after it. A value of `to` that is no state, such as "censored", is no move."""
+def _states(table: Table, formulas: Formulas, gaps: dict[str, Array], fitting: bool) -> tuple[Array, Array]:
+    """Each row's state, and that just after it.
+
+    A value of `to` that is no state, such as "censored", is no move. So is a missing one, if no row says so otherwise.
+    """
     outcome, known = formulas.moves, list(formulas.states)
     codes: list[Array] = []
     for part in filter(None, (outcome.at_risk, outcome.event)):
@@ -90,7 +93,16 @@ def _states(table: Table, formulas: Formulas, gaps: dict[str, Array]) -> tuple[A
             found[found < 0], known = len(known) + np.arange(len(others)), known + others
         codes.append(np.append(found, -1)[values.cat.codes])
         gaps[part.text] = values.isna().to_numpy()
-    return codes[0], np.where(codes[1] < 0, codes[0], codes[1])
+    state, reached, missing = codes[0], np.where(codes[1] < 0, *codes), gaps[outcome.event.text]
+    if missing.any() and (reached != state)[~missing].all():
+        gaps[outcome.event.text] = np.zeros_like(missing)
+        if fitting:
+            warn(
+                f"{table.where(outcome.event.text, missing)} is missing on {counted(missing.sum(), 'row')}, and every "
+                "other row ends in a move, so those are taken as censored. Write 'censored' there to confirm it.",
+                DataWarning,
+            )
+    return state, reached
 
 
 def in_order(record: Record, rows: Array, subject: Array, start: Array) -> tuple[Array, Spells, Record]:

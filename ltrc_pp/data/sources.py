@@ -95,6 +95,8 @@ def usable_subjects(
         compared = {name for factor in formulas.factors if factor.compares(formulas.time) for name in factor.names}
         if any(lacking[name].any() for name in compared & set(lacking)):
             notes[-1] += ", though a time that never comes should be np.inf rather than missing"
+        if formulas.has_episodes and any(lacking[name].any() for name in sources.subject_columns):
+            notes[-1] += ", as a covariate needs a value even on the rows where its hazard is not at risk"
     tables = {sources.subjects.name: subject, sources.visits.name: sources.visit_subject[sources.measured]}
     for table, rows in tables.items():
         if (rows < 0).any():

@@ -90,6 +90,25 @@ def test_the_conditional_likelihood_refuses_what_leaves_the_chance_of_entry_unkn
         histories("transitions", survival=survival, likelihood="conditional")
 
 
+def test_a_missing_next_state_is_censoring_only_if_no_row_says_so_in_words():
+    visits, rows = history_tables("transitions")
+    blank, ask = rows.assign(to=rows["to"].where(rows["to"] != "censored")), {"landmark": 4, "times": [5], "draws": 0}
+    with pytest.warns(lp.DataWarning, match="taken as censored"):
+        fit = histories("transitions", subjects=blank).fit()
+    assert_same_fit(fit, history_fit("transitions"))
+    pd.testing.assert_frame_equal(fit.predict_states(visits, blank, **ask), fit.predict_states(visits, rows, **ask))
+    with pytest.warns(lp.DataWarning, match="Left out: 1 subject"):
+        histories("transitions", subjects=changed("transitions", "to == 'dead'", to=None)[0])
+
+
+def test_a_covariate_that_only_one_state_has_is_asked_for_on_every_row():
+    rows = history_tables("transitions")[1]
+    rows = rows.assign(onset=rows["start"].mask(rows.index == rows.query("state == 'healthy'").index[0]))
+    survival = history_recovery.KINDS["transitions"][1]
+    with pytest.warns(lp.DataWarning, match="even on the rows where its hazard is not at risk"):
+        histories("transitions", subjects=rows, survival=survival | {"late_death": survival["late_death"] + " + onset"})
+
+
 def test_a_move_that_has_no_formula_is_reported():
     survival = {name: own for name, own in history_recovery.KINDS["transitions"][1].items() if name != "death"}
     with pytest.warns(lp.DataWarning, match=r"no Transition\(\) describes"):
