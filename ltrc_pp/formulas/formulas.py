@@ -114,6 +114,11 @@ class Formulas:
             return self.states.index(own.target) in self.final_states
         return own.kind == "Surv" or (own.kind == "Interval" and len(self.causes) == 1)
 
+    def clock(self, cause: int) -> str:
+        """The name of the time that a cause's baseline runs on."""
+        own = self.causes[cause].outcome
+        return self.time if not own.resets else "Time in the state" if own.sources else "Time since the last event"
+
     def owned_by(self, marker: int) -> list[int]:
         """A marker, and the trajectories of its family's parameters."""
         return [marker, *(index for index, other in enumerate(self.markers) if other.owner == marker)]

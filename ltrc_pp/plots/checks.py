@@ -68,14 +68,15 @@ def residuals(
     Axes
     """
     require_choice("kind", kind, ("subject_level", "marginal", "martingale", "cox_snell", "schoenfeld"))
-    clock = fit._fitted.design.formulas.time
+    formulas = fit._fitted.design.formulas
     if kind == "cox_snell":
-        if fit._fitted.design.formulas.causes[fit._fitted.cause_index(cause)].outcome.kind != "Surv":
+        if formulas.causes[fit._fitted.cause_index(cause)].outcome.kind != "Surv":
             fit._fitted.require_single("A plot of Cox-Snell residuals", "Plot the martingale residuals.")
         return _cox_snell(fit.hazard_residuals(cause), fit._results.cohort.weights, ax)
     if kind == "schoenfeld":
         table = fit.schoenfeld_residuals(cause)
         name = table.columns[choose("term", term, list(table.columns))]
+        clock = formulas.clock(fit._fitted.cause_index(cause))
         x, y, labels = table.index.get_level_values("time"), table[name], (clock, f"Schoenfeld residual of {name}")
     elif kind == "martingale":
         (x, label), y = _martingale_axis(fit, cause), fit.hazard_residuals(cause)[kind]
@@ -83,7 +84,9 @@ def residuals(
     else:
         table = fit.marker_residuals(marker)
         x, y = table["time" if kind == "marginal" else "fitted"], table[kind]
-        labels = (clock, "Marginal residual") if kind == "marginal" else ("Fitted value", "Subject-level residual")
+        labels = (
+            (formulas.time, "Marginal residual") if kind == "marginal" else ("Fitted value", "Subject-level residual")
+        )
     ax = style.prepare(ax, *labels)
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     ax.scatter(x, y, 12, style.BLUE, alpha=0.5 if len(x) < 500 else 0.2, linewidths=0, rasterized=len(x) > 5000)

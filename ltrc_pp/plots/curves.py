@@ -53,7 +53,7 @@ def cumulative_hazard(
     else:
         table = bootstrap.cumulative_hazard_band(level, cause=cause, stratum=stratum, start=start)
         times, curve = table.index.to_numpy(), table.to_numpy().T
-    ax = style.prepare(ax, fitted.design.formulas.time, "Cumulative baseline hazard")
+    ax = style.prepare(ax, fitted.design.formulas.clock(key[0]), "Cumulative baseline hazard")
     label = f"Estimate, with {level:.0%} {'pointwise' if bootstrap is None else 'simultaneous'} band"
     style.band(
         ax, times, curve, style.PALETTE[len(ax.lines) % len(style.PALETTE)], label, key[0] in fitted.design.steps
@@ -88,13 +88,17 @@ def survival_at(
     -------
     Axes
     """
-    fitted = fit._fitted
-    times = _times(np.unique(fitted.grid.time), max(start, fitted.follow_up.first))
+    fitted, formulas = fit._fitted, fit._fitted.design.formulas
+    index = 0 if formulas.is_single else fitted.cause_index(cause)
+    events = fitted.grid.time[formulas.is_single | (fitted.grid.cause == index)]
+    times = _times(
+        np.unique(events), max(start, 0 if formulas.causes[index].outcome.resets else fitted.follow_up.first)
+    )
     table, columns = fit.survival(times, at, cause=cause, start=start, level=level), ["survival", "lower", "upper"]
     if cumulative_hazard:
         table[columns] = -np.log(np.maximum(table[columns], np.finfo(float).tiny))
     label = ("Cumulative hazard" if cumulative_hazard else "Survival") + f" from {start:g}" * (start > -np.inf)
-    ax = style.prepare(ax, fitted.design.formulas.time, label)
+    ax = style.prepare(ax, formulas.clock(index), label)
     style.profile_bands(ax, table, len(times), columns, steps=bool(fitted.design.steps))
     ax.set_ylim(0, None if cumulative_hazard else 1.02)
     return ax

@@ -259,6 +259,22 @@ def test_the_plots_draw_what_is_predicted():
     plt.close("all")
 
 
+def test_on_the_age_scale_a_clock_that_resets_is_plotted_from_its_own_zero():
+    visits, rows = history_tables("transitions")
+    older = {
+        "visits": visits.assign(time=visits["time"] + 60),
+        "subjects": rows.eval("start = start + 60\nstop = stop + 60"),
+    }
+    young, old = (
+        lp.plots.survival_at(fit, {"y": 1}, cause="late_death")
+        for fit in (history_fit("transitions"), histories("transitions", **older).fit())
+    )
+    assert old.get_xlabel() == "Time in the state"
+    assert old.lines[0].get_xdata()[0] == 0
+    np.testing.assert_allclose(old.lines[0].get_xdata(), young.lines[0].get_xdata(), atol=1e-9)
+    plt.close("all")
+
+
 @pytest.mark.parametrize(
     ("use", "message"),
     [
