@@ -84,7 +84,7 @@ def read(path: str | os.PathLike[str]) -> tuple[int, dict[str, Any]]:
     if checksum != _checksum(text, arrays):
         raise DataError(f"'{path}' is damaged: its contents do not match their checksum. Restore it, or fit again.")
     try:
-        return version, _decode(json.loads(text), arrays)
+        return version, _decode(json.loads(text), arrays, max([_MOST_ARRAYS, *(own.size for own in arrays.values())]))
     except (ArithmeticError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise DataError(f"'{path}' is damaged: it does not hold a whole fit.") from error
 
@@ -153,15 +153,18 @@ def _encode(value: Any, name: str, arrays: dict[str, Array]) -> Any:
     raise TypeError(f"'{name}' is a {type(value).__name__}, which cannot be saved without pickle.")
 
 
-def _decode(value: Any, arrays: dict[str, Array]) -> Any:
-    """Undo `_encode`. Each array is handed out once, so that a file cannot multiply its size by repeating one."""
+def _decode(value: Any, arrays: dict[str, Array], longest: int) -> Any:
+    """Undo `_encode`.
+
+    So that a file cannot multiply its size, each array is handed out once, and an empty one has no axis over `longest`.
+    """
     if isinstance(value, list):
-        return [_decode(own, arrays) for own in value]
+        return [_decode(own, arrays, longest) for own in value]
     if not isinstance(value, dict):
         return value
     if "dict" in value:
-        return {key: _decode(own, arrays) for key, own in value["dict"]}
+        return {key: _decode(own, arrays, longest) for key, own in value["dict"]}
     array = np.empty(0).reshape(value["shape"]) if value["array"] is None else arrays.pop(value["array"])
-    if max(array.shape, default=0) > max(array.size, _MOST_ARRAYS):
+    if max(array.shape, default=0) > longest:
         raise ValueError("an empty array is declared to be huge")
     return array.astype({"f": float, "b": bool}.get(value["kind"], int))

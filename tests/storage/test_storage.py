@@ -93,6 +93,22 @@ def test_a_loaded_fit_can_do_all_that_the_original_can(tmp_path):
     assert lp.compare(dict(zip("ab", fits)))["delta_aic"].eq(0).all()
 
 
+@pytest.mark.parametrize("data", [True, False])
+def test_a_fit_of_a_large_cohort_opens(data, tmp_path):
+    rng, ids = np.random.default_rng(0), np.arange(21_000)
+    visits = {
+        "id": ids.repeat(2),
+        "time": 0.0,
+        "y": rng.normal(size=len(ids)).repeat(2) + rng.normal(size=2 * len(ids)),
+    }
+    subjects = {"id": ids, "exit": rng.exponential(size=len(ids)), "event": 1, "x": rng.normal(size=len(ids))}
+    model = lp.JointModel(
+        "y ~ 1 + (1 | id)", "Surv(exit, event) ~ x", pd.DataFrame(visits), pd.DataFrame(subjects), time="time"
+    )
+    (fit := model.fit(progressbar=False)).save(tmp_path / "fit.nc", data=data)
+    pd.testing.assert_frame_equal(lp.load(tmp_path / "fit.nc").summary(), fit.summary())
+
+
 def test_without_its_data_a_fit_still_predicts_and_names_no_patient(tmp_path):
     visits, subjects = tables()
     with pytest.warns(lp.DataWarning):

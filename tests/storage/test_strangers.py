@@ -76,6 +76,12 @@ def test_a_costly_formula_is_refused(message, terms):
         small(longitudinal=model, context=constants)
 
 
+def test_an_empty_array_cannot_be_longer_than_all_that_the_file_holds():
+    container.write("sent.nc", to_state(small_fit()._results, True) | {"more": np.empty((10**9, 0))})
+    with pytest.raises(lp.DataError, match="damaged"):
+        lp.load("sent.nc")
+
+
 @pytest.mark.parametrize(
     "change",
     [
