@@ -44,6 +44,14 @@ class FittedModel:
         """The times at which a step baseline jumps."""
         return self.grid.jumps(self.design)
 
+    @cached_property
+    def event_times(self) -> Array:
+        """The event times that were read on the common clock. Computed ones may differ from these by rounding."""
+        outcomes = [cause.outcome for cause in self.design.formulas.causes]
+        return self.grid.time[
+            np.array([not own.resets and own.kind != "Interval" for own in outcomes])[self.grid.cause]
+        ]
+
     @property
     def smoothed(self) -> list[PenalizedSpline]:
         """The baselines whose smoothness was estimated."""
@@ -101,8 +109,8 @@ class FittedModel:
     def cumulative_hazard(self, x: Array, times: Array, cause: int, stratum: int, start: float = -np.inf) -> Array:
         """Λ(t) − Λ(start), with every covariate and marker at zero."""
         own = self.design.causes[cause]
-        start = float(snap(start, self.grid.time))
-        baseline, times = own.baselines[stratum], np.maximum(snap(times, self.grid.time), start)
+        start = float(snap(start, known := self.grid.time[self.grid.cause == cause]))
+        baseline, times = own.baselines[stratum], np.maximum(snap(times, known), start)
         if own.is_step:
             kept = (self.jumps.cause == cause) & (self.jumps.stratum == stratum) & (self.jumps.time > start)
             totals = np.append(0.0, np.cumsum(np.exp(self.log_jumps(x)[kept])))

@@ -32,12 +32,12 @@ def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: An
         visits = pd.DataFrame({name: np.empty(0) for name in [formulas.group, *needed]})
     factors = [name for name, kind in design.kinds.items() if isinstance(kind, list)]
     sources = read_sources(formulas, visits, subjects, [landmark] if isinstance(landmark, str) else [], factors)
-    table, subject, start = sources.subjects, sources.row_subject, snap(tie(sources.start), fitted.grid.time)
+    table, subject, start = sources.subjects, sources.row_subject, snap(tie(sources.start), fitted.event_times)
     time, marks = (
-        snap(sources.time, np.append(start, fitted.grid.time)),
+        snap(sources.time, np.append(start, fitted.event_times)),
         landmarks(landmark, sources.ids, table, subject),
     )
-    marks = snap(snap(marks, start), fitted.grid.time)
+    marks = snap(snap(marks, start), fitted.event_times)
     cutoff = np.append(marks + rounding(marks), np.inf)
     known_by_then = (start <= cutoff[subject]) | ~(start > pd.Series(start).groupby(subject).transform("min"))
     seen = ~(time > cutoff[sources.visit_subject]) & (sources.visit_subject >= 0)
@@ -47,7 +47,7 @@ def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: An
         subject_columns=conform(design, table, sources.subject_columns, known_by_then),
         visit_columns=conform(design, sources.visits, sources.visit_columns, seen),
     )
-    record = _read_until(sources, formulas, np.append(start, fitted.grid.time), cutoff[subject])
+    record = _read_until(sources, formulas, np.append(start, fitted.event_times), cutoff[subject])
     gaps = {formulas.rows.entry.text: np.isnan(start), **record.gaps}
     usable, notes = usable_subjects(sources, gaps, formulas, known_by_then)
     number, marks, ids = np.append(np.where(usable, np.cumsum(usable) - 1, -1), -1), marks[usable], sources.ids[usable]

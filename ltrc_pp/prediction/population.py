@@ -136,7 +136,7 @@ def cumulative_hazards(results: Results, causes: Sequence[int], at: Profiles, ti
     starts = [own.start for each in causes for own in fitted.design.causes[each].baselines]
     starts += [0.0 for each in causes if formulas.causes[each].outcome.resets]
     earliest = min([fitted.follow_up.first, *filter(np.isfinite, starts)])
-    edges = snap(np.append(max(start, earliest), times), fitted.grid.time)
+    edges = snap(np.append(max(start, earliest), times), fitted.event_times)
     edges, place = np.unique(np.maximum(edges, edges[0]), return_inverse=True)
     parts = [_accumulate(results, causes, at, profile, edges) for profile in range(len(at.cohort))]
     return Estimate(*(np.concatenate([own[place[1:]] for own in each]) for each in zip(*parts)))

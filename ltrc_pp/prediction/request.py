@@ -98,7 +98,7 @@ def read_request(
     fitted = results.fitted
     if tables[0] is None and tables[1] is None:
         own = results.cohort
-        marks = snap(landmarks(landmark, own.ids), fitted.grid.time)
+        marks = snap(landmarks(landmark, own.ids), fitted.event_times)
         cohort = as_of(fitted.design.formulas, own, marks)
     else:
         cohort, marks = read_histories(fitted, *tables, landmark)

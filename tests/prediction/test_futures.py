@@ -1,5 +1,7 @@
 """Predicted states and counts against long simulations from the fitted model."""
 
+import warnings
+
 import history_recovery
 import matplotlib.pyplot as plt
 import numpy as np
@@ -158,6 +160,27 @@ def test_nothing_after_the_landmark_is_read_and_new_tables_predict_as_the_fitted
     pd.testing.assert_frame_equal(fit.predict_states(visits, rows, **ask), whole)
     alive = whole[~whole["state"].isin(["dead", "death"])].groupby(["id", "time"])["probability"].sum()
     np.testing.assert_allclose(fit.predict_survival(visits, rows, **ask)["survival"], alive, atol=1e-3)
+
+
+def test_times_in_tenths_give_what_the_same_times_in_whole_numbers_do():
+    """Differences of tenths, on a clock that resets, are rounded otherwise than the tenths on the common clock."""
+    visits, rows = history_tables("transitions")
+    rows = rows.assign(start=np.ceil(10 * rows["start"]), stop=np.ceil(10 * rows["stop"]))
+    rows = rows.groupby("id").filter(lambda own: (own["stop"] > own["start"]).all())
+    visits, found = visits[visits["id"].isin(rows["id"])].assign(time=lambda own: np.ceil(10 * own["time"])), []
+    for unit in (1, 10):
+        tables = {
+            "visits": visits.assign(time=visits["time"] / unit),
+            "subjects": rows.assign(start=rows["start"] / unit, stop=rows["stop"] / unit),
+        }
+        with warnings.catch_warnings(action="ignore", category=lp.DataWarning):  # of ties
+            fit = histories("transitions", **tables).fit()
+        marks = (np.arange(len(fit.random_effects)) % 30 + 10) / unit
+        ask = {"landmark": pd.Series(marks, fit.random_effects.index), "horizons": [5 / unit], "draws": 0}
+        found.append([fit.predict_states(**own, **ask)["probability"] for own in ({}, tables)])
+        found[-1] += [fit.cumulative_hazard(np.arange(60) / unit, cause=name) for name in ("illness", "late_death")]
+    for whole, tenths in zip(*found):
+        np.testing.assert_allclose(tenths, whole, atol=1e-5)
 
 
 def test_earlier_events_raise_the_expected_count_through_the_frailty_and_intervals_hold_it():
