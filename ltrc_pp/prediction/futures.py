@@ -122,7 +122,7 @@ class Future:
     def survival(self) -> Array:
         """The chance of no event that ends follow-up, or of no event at all if none does."""
         if self.diagram.final:
-            return np.delete(self.states(), self.diagram.final, axis=1).sum(axis=1)
+            return self._alive()
         free = 1 - self._first(self.diagram.moves)
         for index, cause in enumerate(self.causes):
             if cause.outcome.kind == "Recurrent":
@@ -137,7 +137,7 @@ class Future:
         if moves:
             return self._whole[1][:, [move.cause == cause for move in self.diagram.moves]].sum(axis=1)
         # Given b, recurrences are independent of death. One at the very time of a death counts.
-        plan, alive = self.plan, np.delete(self.states(), self.diagram.final, axis=1).sum(axis=1)
+        plan, alive = self.plan, self._alive()
         edges, middle = plan.edges[self.subjects, plan.now :].T, plan.middle[self.subjects, plan.now :].T
         share = np.clip((middle - plan.tick - edges[:-1]) / np.maximum(np.diff(edges, axis=0), 1e-300), 0, 1)
         alive = alive[:-1] + share[:, :, None] * np.diff(alive, axis=0)
@@ -147,20 +147,21 @@ class Future:
     def time_at_risk(self, cause: int) -> Array:
         """The expected time spent in the states in which a cause's event can come."""
         sources = [move.source for move in self.diagram.moves if move.cause == cause]
-        states = self.states()[:, sources] if sources else np.delete(self.states(), self.diagram.final, axis=1)
-        chance, widths = states.sum(axis=1), np.diff(self.plan.edges[self.subjects, self.plan.now :]).T[:, :, None]
+        chance = self.states()[:, sources].sum(axis=1) if sources else self._alive()
+        widths = np.diff(self.plan.edges[self.subjects, self.plan.now :]).T[:, :, None]
         return np.cumsum(np.concatenate([0 * chance[:1], widths * (chance[:-1] + chance[1:]) / 2]), axis=0)
 
+    def _alive(self) -> Array:
+        """The chance of a state that does not end follow-up."""
+        return np.delete(self.states(), self.diagram.final, axis=1).sum(axis=1)
+
     def _recurrences(self, cause: int, once: bool) -> Array:
-        """The same for someone who cannot die."""
+        """What `events` gives for someone who cannot die."""
         move, one = Move(cause, 0, 0), np.ones_like(self.start[:1])
-        if once:
-            return -np.expm1(
-                -np.cumsum([0 * one[0], *(self.hazard(move, own, False)[:, 0] for own in self.plan.ahead)], 0)
-            )
-        if self.causes[cause].outcome.resets:
+        if self.causes[cause].outcome.resets and not once:
             return self._flow([move], one)[1][:, 0]
-        return np.cumsum([0 * one[0], *(self.hazard(move, own, False)[:, 0] for own in self.plan.ahead)], axis=0)
+        total = np.cumsum([0 * one[0], *(self.hazard(move, own, False)[:, 0] for own in self.plan.ahead)], axis=0)
+        return -np.expm1(-total) if once else total
 
     def _first(self, moves: Sequence[Move]) -> Array:
         """The chance of having made one of these moves."""
