@@ -253,6 +253,6 @@ def _percentiles(estimate: pd.Series, draws: pd.DataFrame, level: float) -> pd.D
 def _curve_times(fitted: FittedModel) -> dict[tuple[int, int], Array]:
     grid, times = fitted.grid, {}
     for cause, stratum in np.unique(np.column_stack([grid.cause, grid.stratum]), axis=0).tolist():
-        own = grid.time[(grid.cause == cause) & (grid.stratum == stratum)]
+        own = grid.times_of(cause, stratum)
         times[cause, stratum] = own[spaced(len(own), _MOST_TIMES)]
     return times

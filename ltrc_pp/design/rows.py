@@ -56,6 +56,11 @@ class Grid:
     def _keys(self) -> Array:
         return pairs(self.cause * 2.0**32 + self.stratum, self.time)
 
+    def times_of(self, cause: int, stratum: int | None = None) -> Array:
+        """A cause's event times, in one stratum or in all."""
+        own = self.cause == cause
+        return self.time[own if stratum is None else own & (self.stratum == stratum)]
+
     def through(self, cause: int, stratum: Array, time: Array) -> Array:
         """The place in the grid just past each time."""
         return np.searchsorted(self._keys, pairs(cause * 2.0**32 + stratum, time), side="right")
@@ -154,7 +159,7 @@ def smooth_stretches(design: Design, index: int, cohort: Cohort, grid: Grid, spe
     cause, course = design.causes[index], cohort.courses[index]
     pieces, interval = hazard_pieces(design, cause, cohort, spells) if len(spells) else (spells, spells.subject)
     stratum = strata_at(design, cause, cohort, pieces.subject, pieces.stop) if len(spells) else interval
-    clocked = course.on_clock(pieces, grid.time[grid.cause == index])
+    clocked = course.on_clock(pieces, grid.times_of(index))
     start = np.maximum(clocked.start, np.array([baseline.start for baseline in cause.baselines])[stratum])
     kept = np.flatnonzero(clocked.stop > start)
     knots = np.array([place + 1j * knot for place, baseline in enumerate(cause.baselines) for knot in baseline.knots])

@@ -66,7 +66,7 @@ def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:
 def log_hazard_ratios(fitted: FittedModel, cohort: Cohort, effects: Array, cause: int) -> Array:
     """Each subject's η less the mean, at the first event time of the cause, given their fitted trajectories."""
     design, theta, count = fitted.design.causes[cause], fitted.theta, len(cohort)
-    time = np.full((count, 1), fitted.grid.time[fitted.grid.cause == cause].min())
+    time = np.full((count, 1), fitted.grid.times_of(cause).min())
     rows = rows_at(fitted.design, design, cohort, np.arange(count)[:, None], time)
     kernel = kernels_for(fitted.structure, False).features[cause]
     features = kernel(theta, fitted.bases, rows, effects[:, :, None], np.ones((count, 1, 1)))[0][:, 0, :, 0]

@@ -109,7 +109,7 @@ class FittedModel:
     def cumulative_hazard(self, x: Array, times: Array, cause: int, stratum: int, start: float = -np.inf) -> Array:
         """Λ(t) − Λ(start), with every covariate and marker at zero."""
         own = self.design.causes[cause]
-        start = float(snap(start, known := self.grid.time[self.grid.cause == cause]))
+        start = float(snap(start, known := self.grid.times_of(cause)))
         baseline, times = own.baselines[stratum], np.maximum(snap(times, known), start)
         if own.is_step:
             kept = (self.jumps.cause == cause) & (self.jumps.stratum == stratum) & (self.jumps.time > start)

@@ -44,7 +44,7 @@ def cumulative_hazard(
     fitted, key = fit._fitted, fit._fitted.locate(cause, stratum)
     warn_if_unsteady(fitted, *key, start)
     if bootstrap is None:
-        times = _times(fitted.grid.time[(fitted.grid.cause == key[0]) & (fitted.grid.stratum == key[1])], start)
+        times = _times(fitted.grid.times_of(*key), start)
         draws = [fitted.cumulative_hazard(x, times, *key, start) for x in fit._results.parameter_draws(400, 0)]
         curve: Any = [
             fitted.cumulative_hazard(fitted.x, times, *key, start),
@@ -90,7 +90,7 @@ def survival_at(
     """
     fitted, formulas = fit._fitted, fit._fitted.design.formulas
     index = 0 if formulas.is_single else fitted.cause_index(cause)
-    events = fitted.grid.time[formulas.is_single | (fitted.grid.cause == index)]
+    events = fitted.grid.time if formulas.is_single else fitted.grid.times_of(index)
     times = _times(
         np.unique(events), max(start, 0 if formulas.causes[index].outcome.resets else fitted.follow_up.first)
     )
