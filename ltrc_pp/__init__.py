@@ -4,16 +4,20 @@ The names in `__all__` are the public interface. The subpackages that they are b
 """
 
 from ltrc_pp import datasets, metrics, plots
-from ltrc_pp.bootstrap import Bootstrap, load_bootstrap
-from ltrc_pp.comparing import compare, likelihood_ratio_test
+from ltrc_pp.answers.bootstrap import Bootstrap, load_bootstrap
+from ltrc_pp.api.comparing import compare, likelihood_ratio_test
+from ltrc_pp.api.joint_fit import JointFit, load
+from ltrc_pp.api.joint_model import JointModel
+from ltrc_pp.api.pooling import PooledFit, pool
 from ltrc_pp.data.start_stop import start_stop
 from ltrc_pp.errors import ConvergenceWarning, DataError, DataWarning, FormulaError
-from ltrc_pp.joint_fit import JointFit, load
-from ltrc_pp.joint_model import JointModel
+from ltrc_pp.models.baselines import Baseline
+from ltrc_pp.models.effects import RandomEffects
 from ltrc_pp.models.families import Family
 from ltrc_pp.version import __version__
 
 __all__ = [
+    "Baseline",
     "Bootstrap",
     "ConvergenceWarning",
     "DataError",
@@ -22,6 +26,8 @@ __all__ = [
     "FormulaError",
     "JointFit",
     "JointModel",
+    "PooledFit",
+    "RandomEffects",
     "__version__",
     "compare",
     "datasets",
@@ -30,5 +36,6 @@ __all__ = [
     "load_bootstrap",
     "metrics",
     "plots",
+    "pool",
     "start_stop",
 ]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array = NDArray[Any]
 
@@ -26,7 +27,7 @@ def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
     return type(tree)(*branches) if hasattr(tree, "_fields") else tuple(branches)
 
 
-def take(tree: Any, subjects: Array | slice | tuple[slice, slice]) -> Any:
+def take(tree: Any, subjects: Array | slice | tuple[slice, slice | None]) -> Any:
     """Select subjects from each array in nested tuples."""
     return map_leaves(lambda array: array[subjects], tree)
 
@@ -71,3 +72,8 @@ def latest_before(keys: Array, group: Array, time: Array) -> Array:
 def spaced(count: int, most: int) -> Array:
     """Up to `most` evenly spaced places among `count`."""
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
+def group_totals(group: Array, values: Array) -> Array:
+    """The sums of some rows (rows, ·) in each group, where groups are numbered from 0."""
+    return sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group))))) @ values

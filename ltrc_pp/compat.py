@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from importlib import import_module
 from importlib.metadata import version
 from typing import Any
@@ -35,20 +34,33 @@ def numpy_function(scalar_op: Any) -> Callable[..., Any] | None:
     return getattr(import_module(module or "numpy"), name, None)
 
 
-def needs_pymcs_sampler(options: Mapping[str, Any]) -> bool:
-    """Whether `pm.sample` would refuse or ignore one of these options if it ran nutpie."""
-    names = ["step", "init", "trace", "callback", "idata_kwargs"]
-    names += ["nuts", "initvals", "discard_tuned_samples", "compile_kwargs"] * version("pymc").startswith("5.")
-    return any(options.get(name) is not None for name in names) or isinstance(options.get("initvals"), list | tuple)
+def unheeded_by_nutpie(options: Mapping[str, Any]) -> list[str]:
+    """The options that `pm.sample` would refuse or ignore if it ran nutpie."""
+    heeded = {
+        "draws",
+        "tune",
+        "chains",
+        "cores",
+        "blas_cores",
+        "target_accept",
+        "max_treedepth",
+        "random_seed",
+        "quiet",
+    }
+    heeded |= {"progressbar", "progressbar_theme", "var_names", "compute_convergence_checks", "return_inferencedata"}
+    heeded |= {"nuts_sampler", "nuts_sampler_kwargs"}
+    if not version("pymc").startswith("5."):
+        heeded |= {"nuts", "discard_tuned_samples", "compile_kwargs", "backend"}
+        heeded |= set() if isinstance(options.get("initvals"), list | tuple) else {"initvals"}
+    return [name for name, value in options.items() if value is not None and name not in heeded]
 
 
-def with_own_gradient(compiled: Any, differentiate: Callable[[Callable[..., Any], int], Any]) -> Any:
-    """nutpie's JAX model, evaluated by `differentiate(density, dimensions)` if this version lets that be replaced."""
-    density = getattr(compiled, "_raw_logp_fn", None)
-    if density is None or getattr(compiled, "_shared_data", True) or not hasattr(compiled, "_make_logp_func"):
-        return compiled
-    function = differentiate(lambda point: density(point)[0], compiled.n_dim)
-    return replace(compiled, _make_logp_func=lambda: function)
+def with_tree_depth(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options with `max_treedepth` in the place from which `pm.sample` hands it to nutpie."""
+    options, place = dict(options), "nuts_sampler_kwargs" if version("pymc").startswith("5.") else "nuts"
+    if "max_treedepth" in options and options["nuts_sampler"] == "nutpie":
+        options[place] = {**options.get(place, {}), "maxdepth": options.pop("max_treedepth")}
+    return options
 
 
 def arviz_object(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:

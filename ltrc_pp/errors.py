@@ -110,6 +110,8 @@ def check_level(level: float) -> float:
 
 def choose(kind: str, name: object, names: list[str] | tuple[str, ...]) -> int:
     """The place of a name that the user gave, or left out because there is only one."""
+    if not names:
+        raise ValueError(f"The model has no {kind}.")
     if name is None and len(names) > 1:
         raise ValueError(f"Say which {kind} is meant, with {kind}= one of {', '.join(map(repr, names))}.")
     if name is not None and str(name) not in names:

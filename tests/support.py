@@ -163,7 +163,31 @@ FAMILIES = {
         {"psi": 0.7, "alpha": 3.0},
         lambda m: _inflated(stats.nbinom(3, 3 / (3 + np.exp(m)))),
     ),
+    "hurdle_gamma": ({"psi": 0.7, "alpha": 3.0}, lambda m: _Hurdle(stats.gamma(3, scale=np.exp(m) / 3))),
+    "hurdle_lognormal": ({"psi": 0.7, "sigma": 0.4}, lambda m: _Hurdle(stats.lognorm(0.4, scale=np.exp(m)))),
 }
+
+
+class _Hurdle:
+    """A positive distribution with chance 0.7, and otherwise zero."""
+
+    def __init__(self, positive):
+        self.positive = positive
+
+    def ppf(self, q):
+        return np.where(q > 0.3, self.positive.ppf(np.maximum(q - 0.3, 0) / 0.7), 0)
+
+    def cdf(self, y):
+        return (y >= 0) * (0.3 + 0.7 * self.positive.cdf(y))
+
+    def logpmf(self, y):
+        return np.where(y > 0, np.log(0.7) + self.positive.logpdf(y), np.log(0.3))
+
+    def mean(self):
+        return 0.7 * self.positive.mean()
+
+    def var(self):
+        return 0.7 * self.positive.moment(2) - self.mean() ** 2
 
 
 def _inflated(counts):
@@ -187,3 +211,49 @@ def histories(kind, **changes):
 @cache
 def history_fit(kind):
     return histories(kind).fit(progressbar=False)
+
+
+def bystander(rows, start="start", stop="stop"):
+    """Three visits each, of a marker that has nothing to do with the events."""
+    rng, first, last = np.random.default_rng(5), rows.groupby("id")[start].min(), rows.groupby("id")[stop].max()
+    level = rng.normal(size=len(first))
+    visits = [{"time": first + share * (last - first), "y": rng.normal(level, 0.5)} for share in (0, 0.4, 0.8)]
+    return pd.concat(map(pd.DataFrame, visits)).reset_index()
+
+
+def unmarked(survival, rows, span=("start", "stop"), **more):
+    """A fit of events alone."""
+    model = lp.JointModel("y ~ 1 + (1 | id)", survival, bystander(rows, *span), rows, time="time", **more)
+    return model.fit(progressbar=False)
+
+
+def newcomer(**columns):
+    """A row that is still open."""
+    return pd.DataFrame({"id": [0], "start": 0.0, "stop": np.nan} | columns)
+
+
+def recurrences(times, end):
+    """Rows up to `end`, from a list of each subject's event times."""
+    events = pd.DataFrame([(who, time) for who, own in enumerate(times) for time in own if time < end])
+    people = pd.DataFrame({"id": range(len(times)), "entry": 0.0, "exit": end})
+    return lp.start_stop(people, events.set_axis(["id", "time"], axis=1))
+
+
+def stays():
+    """Ten years with two admissions in each, which last three days and now and then end in death."""
+    rng, events = np.random.default_rng(2), []
+    for who in range(40):
+        times = np.cumsum(rng.exponential([0.5, 3 / 365], (60, 2)))[: 2 * rng.geometric(0.03)]
+        states = [*(["ward", "home"] * 60)[: len(times) - 1], "dead"]
+        events += [(who, time, state) for time, state in zip(times, states) if time < 10]
+    events = pd.DataFrame(events, columns=["id", "time", "event"])
+    exits = events.query("event == 'dead'").set_index("id")["time"].reindex(range(40), fill_value=10)
+    return lp.start_stop(exits.reset_index(name="exit").assign(entry=0.0), events, first_state="home")
+
+
+def examined(onsets, examinations):
+    """Each subject's interval, from their onset and their examinations (n, k)."""
+    later = examinations >= onsets[:, None]
+    free, seen = np.where(later, 0, examinations).max(axis=1), np.where(later, examinations, np.inf).min(axis=1)
+    table = pd.DataFrame({"id": range(len(onsets)), "entry": 0.0, "free": free, "seen": seen})
+    return table.assign(last=np.where(np.isinf(seen), free, seen))

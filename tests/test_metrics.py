@@ -102,3 +102,20 @@ def test_bad_arrays_are_refused(changes, message):
 def test_a_window_in_which_everyone_has_the_event_has_a_brier_score():
     score = lp.metrics.brier_score([0.9, 0.8, 0.7], [0, 0, 0], [330, 340, 355], [1, 1, 1], landmark=300, horizon=360)
     assert score.estimate == pytest.approx(0.14 / 3)
+
+
+def test_a_group_whose_last_member_is_censored_has_its_kaplan_meier_risk_and_a_warning():
+    follow_up = [0] * 6, [9, 9, 9, 1, 2, 3], [0, 0, 0, 1, 0, 0]
+    with pytest.warns(lp.DataWarning, match=r"risks from 0\.7 to 0\.9, nobody is followed to the horizon"):
+        table = lp.metrics.calibration([0.1, 0.2, 0.3, 0.7, 0.8, 0.9], *follow_up, landmark=0, horizon=4, groups=2)
+    np.testing.assert_allclose(table["observed"], [0, 1 / 3])
+
+
+def test_a_landmark_for_each_subject_scores_as_the_time_since_it_does():
+    people = lp.datasets.load_pbc("age").subjects
+    entry, exit, event = (people[name] for name in ("entry", "exit", "event"))
+    for score in (lp.metrics.auc, lp.metrics.brier_score):
+        own = score(entry / 100, entry, exit, event, landmark=entry, horizon=entry + 5)
+        assert own == pytest.approx(score(entry / 100, 0 * entry, exit - entry, event, landmark=0, horizon=5))
+    with pytest.raises(lp.DataError, match=r"`landmark`.*one length for all"):
+        lp.metrics.auc(entry / 100, entry, exit, event, landmark=entry, horizon=90)

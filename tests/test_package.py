@@ -18,9 +18,8 @@ import ltrc_pp as lp
 
 ROOT = Path(__file__).parents[1]
 # A module imports only from its own entry and from earlier ones.
-LAYERS = "version errors arrays progress compat formulas data design models em inference bayes prediction diagnostics"
-LAYERS += " storage reporting bootstrap population_curves subject_predictions joint_fit"
-LAYERS += " joint_model comparing metrics plots datasets"
+LAYERS = "version errors arrays progress compat formulas data design graph models integration parallel em inference"
+LAYERS += " bayes prediction diagnostics storage reporting metrics answers plots api datasets"
 KEEP_OUT = {"formulas": "pytensor", "data": "pytensor", "design": "pytensor", "models": "pandas", "em": "pandas"}
 
 
@@ -51,15 +50,31 @@ def test_each_layer_imports_only_from_those_before_it():
             assert not banned & {".".join(name.split(".")[:depth]) for name in names for depth in (1, 2)}, path
 
 
-@pytest.mark.parametrize("module", [lp.joint_fit, lp.joint_model])
+@pytest.mark.parametrize("module", [lp.api.joint_fit, lp.api.joint_model, lp.answers.fit])
 def test_no_front_door_reaches_through_more_than_two_objects(module):
     assert not re.findall(r"self(?:\.\w+){3,}", Path(module.__file__).read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("module", [lp.joint_model, lp.metrics, lp.datasets.simulation, lp.models.families.base])
+@pytest.mark.parametrize(
+    "module",
+    [
+        lp.api.joint_model,
+        lp.answers.population,
+        lp.metrics,
+        lp.datasets.simulation,
+        lp.models.families.base,
+        lp.models.baselines.parametric,
+        lp.models.effects.own,
+    ],
+)
 def test_the_examples_in_docstrings_hold(module):
     result = doctest.testmod(module)
     assert result.attempted and not result.failed
+
+
+def test_the_plots_read_no_private_attribute():
+    paths = list(Path(lp.plots.__file__).parent.glob("*.py"))
+    assert paths and not [path.name for path in paths if re.search(r"\._[a-z]", path.read_text(encoding="utf-8"))]
 
 
 def run(code, scope):

@@ -131,3 +131,22 @@ def test_a_count_with_an_exposure_is_drawn_at_each_visits_own_exposure():
     np.testing.assert_allclose(
         lp.plots.trajectories(fit, [1]).lines[0].get_ydata(), fit.marker_residuals().loc[[1], "fitted"]
     )
+
+
+def test_the_trajectories_that_are_drawn_by_default_have_the_most_visits():
+    counts, legend = small_tables()[0].groupby("id").size(), lp.plots.trajectories(small_fit()).get_legend()
+    assert sorted(counts[[int(text.get_text()) for text in legend.get_texts()]]) == sorted(counts.nlargest(6))
+
+
+@pytest.mark.parametrize("unit", [0.03, -0.03])
+def test_a_huge_or_tiny_hazard_ratio_is_printed_with_two_digits(unit):
+    visits, subjects = small_tables()
+    fit = small(visits.assign(y=unit * visits["y"]), subjects).fit()
+    text = lp.plots.hazard_ratios(fit).texts[0].get_text()
+    assert len(text) < 30 and float(text.split()[0]) == pytest.approx(np.exp(fit.params.iloc[0]), rel=0.05, abs=0)
+
+
+def test_one_cause_among_several_is_not_called_survival():
+    fit, at = pbc("years", survival=COMPETING).fit(), {"bili": 0, "age_at_entry": 50}
+    assert lp.plots.survival_at(fit, at).get_ylabel() == "Survival"
+    assert lp.plots.survival_at(fit, at, cause="death").get_ylabel() == "exp(−Λ) of death alone"

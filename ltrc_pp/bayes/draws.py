@@ -5,29 +5,31 @@ from typing import Any
 import numpy as np
 
 from ltrc_pp import compat
-from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.arrays import Array
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.rows import Grid
 from ltrc_pp.inference.fitted import FittedModel
-from ltrc_pp.models.names import Variable, stems, variables
-from ltrc_pp.models.structure import Structure
+from ltrc_pp.inference.uncertainty import Posterior
+from ltrc_pp.models.names import stems
+from ltrc_pp.models.parameters.base import Variable
 
 USERS_EFFECTS = "user's own"
 NEEDS_KNOWN_EFFECTS = (
     "Predictions and the log-likelihood per subject integrate over normal random effects, so they are not available "
-    "with a function for `random_effects`. They are with JointModel(..., random_effects='student_t')."
+    "with a function for `random_effects`. They are with JointModel(..., random_effects='student_t'), or with an "
+    "lp.RandomEffects of your own there."
 )
-
-
-def effects_name(structure: Structure) -> str:
-    """What draws call the model's own distribution of the random effects."""
-    return "student_t" if structure.heavy else "normal"
 
 
 def require_same_effects(fitted: FittedModel, idata: Any) -> None:
     """Refuse draws under another distribution of the random effects than the one that the fit integrates over."""
-    own = effects_name(fitted.structure)
-    drawn = idata["posterior"].attrs.get("random_effects_distribution", own)
+    try:
+        attrs, own = idata["posterior"].attrs, fitted.structure.distribution.name
+    except (AttributeError, LookupError, TypeError) as error:
+        raise TypeError("`posterior` takes the result of model.sample() or fit.posterior().") from error
+    if attrs.get("kind_of_draws") == "bootstrap":
+        raise ValueError("These draws are a bootstrap's. Pass the bootstrap itself, as `bootstrap`.")
+    drawn = attrs.get("random_effects_distribution", own)
     if drawn == USERS_EFFECTS:
         raise ValueError(NEEDS_KNOWN_EFFECTS)
     if drawn != own:
@@ -48,8 +50,9 @@ def jump_variable(design: Design, grid: Grid, cause: int) -> Variable:
 
 def posterior_values(fitted: FittedModel, idata: Any) -> Array:
     """The reported parameters at each draw: (draws, parameters)."""
-    posterior, columns = compat.group(idata, "posterior"), []
-    for variable in variables(fitted.design, fitted.structure):
+    posterior = compat.group(idata, "posterior")
+    columns = [np.empty((posterior.sizes["chain"] * posterior.sizes["draw"], 0))]
+    for variable in fitted.structure.table.variables:
         if not variable.labels:
             continue
         found = posterior.get(variable.name)
@@ -61,15 +64,27 @@ def posterior_values(fitted: FittedModel, idata: Any) -> Array:
     return np.hstack(columns)
 
 
-def posterior_xs(fitted: FittedModel, idata: Any, most: int | None = None) -> list[Array]:
-    """Posterior draws in the fit's own coordinates, thinned evenly to `most`."""
+def posterior_of(fitted: FittedModel, idata: Any) -> Posterior:
+    """Posterior draws in the fit's own coordinates."""
+    require_same_effects(fitted, idata)
+    return _in_coordinates(fitted, idata)
+
+
+def posterior_xs(fitted: FittedModel, idata: Any) -> list[Array]:
+    """All of them, whatever their distribution of the random effects."""
+    own = _in_coordinates(fitted, idata)
+    return [own.x_of(index) for index in range(own.count)]
+
+
+def _in_coordinates(fitted: FittedModel, idata: Any) -> Posterior:
     values, posterior = posterior_values(fitted, idata), compat.group(idata, "posterior")
-    names = [jump_variable(fitted.design, fitted.grid, cause).name for cause in fitted.design.steps]
-    log_jumps = np.hstack([np.empty((len(values), 0)), *(_flat(posterior[name]) for name in names)])
+    names = [jump_variable(fitted.design, fitted.grid, cause).name for cause in fitted.jumps.causes]
+    log_jumps = np.hstack(
+        [np.empty((len(values), 0)), *(_flat(posterior[name]) for name in names if name in posterior)]
+    )
     if log_jumps.shape[1] != len(fitted.x) - fitted.scaling.size:
         raise ValueError("`idata` has another baseline than this fit. Pass the result of this model's sample().")
-    kept = spaced(len(values), most or len(values))
-    return [fitted.from_report(values[index], log_jumps[index]) for index in kept]
+    return Posterior(fitted, len(values), lambda index: fitted.from_report(values[index], log_jumps[index]))
 
 
 def _flat(draws: Any) -> Array:

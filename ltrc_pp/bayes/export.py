@@ -7,13 +7,14 @@ import numpy as np
 
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
-from ltrc_pp.bayes.draws import effects_name, jump_variable
-from ltrc_pp.em.threads import one_blas_thread
+from ltrc_pp.bayes.draws import jump_variable
 from ltrc_pp.errors import require_memory
 from ltrc_pp.inference.effects import draw_effects
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
-from ltrc_pp.models.names import Variable, observed_names, stems, unused, variables
+from ltrc_pp.models.names import observed_names, stems, unused
+from ltrc_pp.models.parameters.base import Variable
+from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.progress import counting, progress_bar
 from ltrc_pp.version import __version__
 
@@ -21,27 +22,27 @@ _CHAINS = 4
 
 
 def effects_to_arviz(results: Results, draws: int, seed: int | None) -> Any:
-    """Draws of each subject's random effects at the estimates, with the data that they are conditional on."""
+    """Approximate draws of the parameters, and each subject's random effects at the estimates, with the data."""
     import xarray as xr
 
     fitted, maximum = results.fitted, results.maximum
     cohort, design, rng = results.cohort, fitted.design, np.random.default_rng(seed)
-    size = 16.0 * _CHAINS * draws * len(cohort) * fitted.structure.effects
+    size = 16.0 * _CHAINS * draws * (len(cohort) * fitted.structure.effects + fitted.scaling.size)
     require_memory(size, f"{_CHAINS} × {draws} draws for {len(cohort):,} subjects", "Ask for fewer `draws`.")
     with one_blas_thread(), progress_bar("Drawing", _CHAINS * draws, results.progressbar) as advance:
         objective = maximum.quadrature
         values = [list(counting(draw_effects(objective, [maximum.x] * draws, rng), advance)) for _ in range(_CHAINS)]
     ids = np.array(cohort.ids.tolist())
     observed = {
-        f"{stems(design)[cause.name]}_event": ("subject", course.counts(len(cohort)))
-        for cause, course in zip(design.formulas.causes, cohort.courses)
+        f"{stems(design)[cause.name]}_event": ("subject", process.counts(len(cohort)))
+        for cause, process in zip(design.formulas.causes, cohort.processes)
     }
     constant = {
         "entry": ("subject", cohort.entry),
         "exit": ("subject", cohort.exit),
         "weight": ("subject", cohort.weights),
     }
-    for index, name in observed_names(design, fitted.structure).items():
+    for index, name in observed_names(design, fitted.structure.table).items():
         seen, dim = ~np.isnan(response := cohort.responses[index]), f"{name}_visit"
         observed[name] = dim, response[seen]
         constant[f"{name}_time"] = dim, cohort.visit_time[seen]
@@ -49,16 +50,19 @@ def effects_to_arviz(results: Results, draws: int, seed: int | None) -> Any:
     attrs = _attributes(
         fitted,
         "conditional posterior",
-        "Posterior draws of each subject's random effects, with all parameters held at their estimates.",
+        "The parameters are approximate draws, from the normal distribution of their estimates, with no prior. The "
+        "random effects are posterior draws with all parameters held at their estimates.",
     )
-    coords = {
-        "chain": np.arange(_CHAINS),
-        "draw": np.arange(draws),
-        "subject": ids,
-        "random_effect": design.random_names,
-    }
+    attrs |= {"parameters": "approximate", "random_effects_distribution": fitted.structure.distribution.name}
+    moves = rng.standard_normal((_CHAINS * draws, fitted.scaling.size)) @ results.information.root.T
+    reported = np.array([fitted.report(fitted.x[: len(move)] + move) for move in moves])
+    arrays, coords = _in_chains(fitted.structure.table.variables, reported, _CHAINS)
+    arrays = {name: (*own, {"kind_of_draws": "approximate"}) for name, own in arrays.items()}
+    if design.random_names:
+        coords |= {"subject": ids, "random_effect": design.random_names}
+        arrays["random_effects"] = ("chain", "draw", "subject", "random_effect"), np.array(values)
     groups = {
-        "posterior": xr.Dataset({"random_effects": (tuple(coords), np.array(values))}, coords, attrs),
+        "posterior": xr.Dataset(arrays, coords, attrs),
         "observed_data": xr.Dataset(observed, {"subject": ids}),
         "constant_data": xr.Dataset(constant, {"subject": ids}),
     }
@@ -69,7 +73,7 @@ def bootstrap_to_arviz(fitted: FittedModel, draws: Array, curves: Mapping[tuple[
     """Bootstrap estimates as one chain. `curves` holds the times and draws of Λ by cause and stratum."""
     import xarray as xr
 
-    arrays, coords = _one_chain(variables(fitted.design, fitted.structure), draws)
+    arrays, coords = _in_chains(fitted.structure.table.variables, draws)
     for (cause, stratum), (times, values) in curves.items():
         own = fitted.design.causes[cause]
         words = ["" if own.formula.name == "hazard" else own.formula.name, "cumulative_hazard", own.strata[stratum]]
@@ -88,11 +92,10 @@ def posterior_to_arviz(fitted: FittedModel, xs: Sequence[Array], diagnostics: Ma
     """Importance-sampled draws as one chain, with the variables that MCMC has, less the random effects."""
     import xarray as xr
 
-    design = fitted.design
-    jumps = [jump_variable(design, fitted.grid, cause) for cause in design.steps]
+    jumps = [jump_variable(fitted.design, fitted.grid, cause) for cause in fitted.jumps.causes]
     draws = np.array([np.append(fitted.report(x), fitted.log_jumps(x)) for x in xs])
-    arrays, coords = _one_chain([*variables(design, fitted.structure), *jumps], draws)
-    attrs = {"random_effects_distribution": effects_name(fitted.structure), **diagnostics} | _attributes(
+    arrays, coords = _in_chains([*fitted.structure.table.variables, *jumps], draws)
+    attrs = {"random_effects_distribution": fitted.structure.distribution.name, **diagnostics} | _attributes(
         fitted,
         "approximate posterior",
         "Draws from the normal approximation at the posterior mode, resampled by Pareto-smoothed importance weights. "
@@ -101,16 +104,16 @@ def posterior_to_arviz(fitted: FittedModel, xs: Sequence[Array], diagnostics: Ma
     return compat.arviz_object({"posterior": xr.Dataset(arrays, coords, attrs)}, attrs)
 
 
-def _one_chain(named: Sequence[Variable], draws: Array) -> tuple[dict[str, Any], dict[str, Any]]:
+def _in_chains(named: Sequence[Variable], draws: Array, chains: int = 1) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arrays and coordinates of draws, (draws, labels), of some variables."""
-    coords: dict[str, Any] = {"chain": [0], "draw": np.arange(len(draws))}
+    coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(len(draws) // chains)}
     arrays: dict[str, Any] = {}
     named = [variable for variable in named if variable.labels]
     for variable, values in zip(named, np.hsplit(draws, np.cumsum([len(each.labels) for each in named]))):
         if variable.dim is None:
-            arrays[variable.name] = ("chain", "draw"), values.T
+            arrays[variable.name] = ("chain", "draw"), values.reshape(chains, -1)
         else:
-            arrays[variable.name] = ("chain", "draw", variable.dim), values[None]
+            arrays[variable.name] = ("chain", "draw", variable.dim), values.reshape(chains, -1, values.shape[1])
             coords[variable.dim] = list(variable.terms)
     return arrays, coords
 
@@ -119,7 +122,7 @@ def _attributes(fitted: FittedModel, kind: str, description: str) -> dict[str, s
     return {
         "inference_library": "ltrc-pp",
         "inference_library_version": __version__,
-        "likelihood": "conditional" if fitted.conditional else "modified",
+        "likelihood": fitted.truncation.name,
         "kind_of_draws": kind,
         "description": description,
     }

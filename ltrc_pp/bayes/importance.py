@@ -16,13 +16,13 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.export import posterior_to_arviz
 from ltrc_pp.bayes.mode import with_priors
 from ltrc_pp.em.estimate import Options
-from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.scaling import Scaling
-from ltrc_pp.em.threads import available_threads, one_blas_thread
 from ltrc_pp.errors import ConvergenceWarning, require_memory, warn
 from ltrc_pp.inference.fitting import attempt_fit
 from ltrc_pp.inference.information import jacobian
 from ltrc_pp.inference.results import Results
+from ltrc_pp.integration.objective import Objective
+from ltrc_pp.models.scaling import Scaling
+from ltrc_pp.parallel.threads import available_threads, one_blas_thread
 from ltrc_pp.progress import counting, progress_bar
 
 _WORST_K = 0.7
@@ -67,10 +67,10 @@ def approximate_posterior(results: Results, draws: int, seed: int | None) -> Any
 
 def _mode(results: Results) -> Results:
     if results.fitted.prior is None:
-        start, options = None if results.verdict.trouble else results.fitted, Options(threads=available_threads())
+        start, options = None if results.status.trouble else results.fitted, Options(threads=available_threads())
         results = attempt_fit(with_priors(results.study, {}), options, start, None, results.progressbar)
-    if results.verdict.trouble:
-        raise ValueError(f"There is no posterior mode to approximate at: {results.verdict.trouble} Use sample().")
+    if results.status.trouble:
+        raise ValueError(f"There is no posterior mode to approximate at: {results.status.trouble} Use sample().")
     return results
 
 
@@ -79,17 +79,19 @@ def _proposals(mode: Results, count: int, rng: np.random.Generator) -> Iterator[
     from scipy.stats import qmc  # scipy.stats is slow to import
 
     objective, covariance = mode.maximum.quadrature, mode.information.covariance
-    scaling, slope = objective.scaling, _spread_slope(mode, objective, rng)
+    scaling, shift_gradient = objective.scaling, _spread_gradient(mode, objective, rng)
     by_volume = jacobian(lambda own: np.array([_log_volume(scaling, own)]), mode.maximum.x[: scaling.size])[0]
-    shifts = np.outer([1, 0.5, 0.25, 0], covariance @ (slope + by_volume))  # a Newton step, which can overshoot
-    centre = max(shifts, key=lambda step: _profile(mode, objective, step)[1] + slope @ step)
+    shifts = np.outer(
+        [1, 0.5, 0.25, 0], covariance @ (shift_gradient + by_volume)
+    )  # a Newton step, which can overshoot
+    centre = max(shifts, key=lambda step: _profile(mode, objective, step)[1] + shift_gradient @ step)
     root = np.linalg.cholesky(covariance)
     for normal in qmc.MultivariateNormalQMC(np.zeros(scaling.size), rng=rng).random(count):
         x, density = _profile(mode, objective, step := centre + root @ normal)
-        yield Proposal(x, density + slope @ step + normal @ normal / 2)
+        yield Proposal(x, density + shift_gradient @ step + normal @ normal / 2)
 
 
-def _spread_slope(mode: Results, objective: Objective, rng: np.random.Generator) -> Array:
+def _spread_gradient(mode: Results, objective: Objective, rng: np.random.Generator) -> Array:
     """The derivative in the parameters of what integrating over the jumps adds to maximizing over them.
 
     It is the mean of the profile's gradient as the jumps vary given the parameters, found by importance sampling. Each
@@ -100,14 +102,14 @@ def _spread_slope(mode: Results, objective: Objective, rng: np.random.Generator)
         return np.zeros(size)
     scale, basis, spread = mode.cohort.weights.mean(), information.basis, information.spread
     events, stretch = np.where(spread > 0, spread, 1.0) ** -2, np.sqrt(1 + np.maximum(information.excess, 0)) - 1
-    log_weights, slopes = [], []
+    log_weights, gradients = [], []
     for _ in range(_PROBES):
         noise = np.log(np.maximum(rng.gamma(events, 1 / events), 1e-300)) * (spread > 0)
         moved = noise + spread * (basis @ (stretch * (noise * np.sqrt(events) @ basis)))
         value, gradient = objective(x + np.append(np.zeros(size), moved))
         log_weights.append(scale * value - events @ (noise - np.exp(noise)))
-        slopes.append(np.nan_to_num(gradient[:size] + gradient[size:] @ information.response))
-    return scale * special.softmax(log_weights) @ slopes
+        gradients.append(np.nan_to_num(gradient[:size] + gradient[size:] @ information.response))
+    return scale * special.softmax(log_weights) @ gradients
 
 
 def _profile(mode: Results, objective: Objective, step: Array) -> tuple[Array, float]:
@@ -117,9 +119,8 @@ def _profile(mode: Results, objective: Objective, step: Array) -> tuple[Array, f
     x = centre + np.append(step, information.response @ step)
     if (_pivots(scaling, x) * _pivots(scaling, centre) <= 0).any():  # the mirror image of another Σ
         return x, -np.inf
-    value, gradient = objective(x)
-    slope, root = gradient[scaling.size :], np.sqrt(np.where(deaths > 0, deaths, np.inf))
-    ratio, shared = np.maximum(1 - slope / root**2, 0.05), information.basis.T @ (slope / root)
+    (value, shift_gradient), root = objective.in_jumps(x), np.sqrt(np.where(deaths > 0, deaths, np.inf))
+    ratio, shared = np.maximum(1 - shift_gradient / root**2, 0.05), information.basis.T @ (shift_gradient / root)
     gain = deaths @ (ratio - 1 - np.log(ratio)) + information.excess @ shared**2 / 2
     x[scaling.size :] += information.basis @ (information.excess * shared) / root - np.log(ratio)
     density = (value + gain) * mode.cohort.weights.mean() + _log_volume(scaling, x)
@@ -145,5 +146,7 @@ def _smoothed(log_weights: Array) -> tuple[Array, float]:
     possible, result = np.isfinite(log_weights), np.full(len(log_weights), -np.inf)
     if possible.sum() < 50:
         raise ValueError("The posterior is too far from normal to be approximated. Use sample().")
+    if not np.ptp(log_weights[possible]):  # as when the jumps are all that there is
+        return possible / possible.sum(), 0.0
     result[possible], shape = compat.pareto_smooth(log_weights[possible])
     return special.softmax(result), shape

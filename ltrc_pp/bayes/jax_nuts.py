@@ -1,5 +1,7 @@
 """nutpie's NUTS on a model that JAX compiles, which takes seconds and needs no C compiler."""
 
+import math
+import threading
 import time
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -8,13 +10,19 @@ from typing import Any
 import jax
 import numpy as np
 import nutpie
+import pandas as pd
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import xarray as xr
+from nutpie.compiled_pyfunc import from_pyfunc
+from pymc.initial_point import make_initial_point_fn
+from pymc.model.transform.optimization import freeze_dims_and_data
+from pytensor.graph import rewrite_graph
 
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
-from ltrc_pp.models.operations import BUILDING
+from ltrc_pp.graph.operations import BUILDING, Tensor
 
 # The chains fill the cores. On operations this small, XLA's own threads double the cost of a gradient.
 _ONE_THREAD = {
@@ -29,12 +37,48 @@ def compile_model(model: pm.Model, var_names: Sequence[str] | None, own_gradient
     """Compile the log-density and its gradient. NotImplementedError tells that JAX lacks one of its operations."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_cpu_enable_async_dispatch", False)  # a chain waits for each gradient in any case
-    # Only PyTensor's derivatives ignore an overflow in the branch that a switch does not take.
-    gradient = "pytensor" if own_gradient else "jax"
     # The starting points are computed a few times only, which is not worth a compiler.
     with BUILDING, pytensor.config.change_flags(floatX="float64", mode="FAST_COMPILE", cxx=""):
-        compiled = nutpie.compile_pymc_model(model, backend="jax", gradient_backend=gradient, var_names=var_names)
-    return compat.with_own_gradient(compiled, _on_one_thread)
+        model = freeze_dims_and_data(model)
+        jittered = make_initial_point_fn(model=model, jitter_rvs=set(model.free_RVs), return_transformed=True)
+        density, values = rewrite_graph(model.logp(), include=["canonicalize", "stabilize"]), model.value_vars
+        # Only PyTensor's derivatives ignore an overflow in the branch that a switch does not take.
+        densities = _in_jax(values, [density, *(pt.grad(density, values) if own_gradient else ())])
+        names = {each.name for each in model.unobserved_RVs if var_names is None or each.name in var_names}
+        kept = [each for each in model.unobserved_value_vars if each.name in names]
+        reported, first = _in_jax(values, kept), jittered(0)
+    shapes, lock = [first[each.name].shape for each in values], threading.Lock()
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+
+    def apart(point: Any) -> list[Any]:
+        return [part.reshape(shape) for part, shape in zip(jax.numpy.split(point, ends[:-1]), shapes)]
+
+    def with_gradient(point: Any) -> Any:
+        if own_gradient:
+            return jax.numpy.concatenate([jax.numpy.ravel(each) for each in densities(*apart(point))])
+        return jax.numpy.append(*jax.value_and_grad(lambda own: densities(*apart(own))[0])(point))
+
+    def start(seed: int) -> Array:
+        with lock:
+            point = jittered(seed)
+        return np.concatenate([np.ravel(point[each.name]) for each in values]).astype(float)
+
+    evaluate, expand = _on_one_thread(with_gradient, ends[-1]), jax.jit(lambda point: reported(*apart(point)))
+
+    def variables(point: Array) -> dict[str, Array]:
+        return {each.name: np.asarray(own, float, order="C") for each, own in zip(kept, expand(point))}
+
+    return from_pyfunc(
+        int(ends[-1]),
+        lambda: evaluate,
+        lambda *seeds: variables,
+        [np.dtype(float)] * len(kept),
+        [own.shape for own in variables(start(0)).values()],
+        [each.name for each in kept],
+        coords={name: pd.Index(own) for name, own in model.coords.items() if own is not None},
+        dims={name: own for name, own in model.named_vars_to_dims.items() if name in names},
+        make_initial_point_fn=start,
+    )
 
 
 def run(model: pm.Model, compiled: Any, random_seed: Any, progressbar: bool, **settings: Any) -> Any:
@@ -55,11 +99,17 @@ def run(model: pm.Model, compiled: Any, random_seed: Any, progressbar: bool, **s
     return idata
 
 
-def _on_one_thread(density: Callable[[Array], Any], size: int) -> Callable[[Array], tuple[float, Array]]:
+def _in_jax(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., Any]:
+    """A graph as a function that JAX can trace. PyMC's own way of getting one changes XLA's settings for good."""
+    function = pm.pytensorf.compile(inputs, outputs, mode="JAX", on_unused_input="ignore")
+    shared = [each.get_value() for each in function.get_shared()]
+    return lambda *values: function.vm.jit_fn(*values, *shared)
+
+
+def _on_one_thread(both: Callable[[Array], Array], size: int) -> Callable[[Array], tuple[float, Array]]:
+    """Compile the log-density and its gradient. They come as one array, as each takes time under Python's lock."""
     options = {name: value for name, value in _ONE_THREAD.items() if _is_known(name, value)}
-    both = jax.value_and_grad(density)
-    # Each array that comes back takes time under Python's interpreter lock, so there is only one.
-    function = jax.jit(lambda point: jax.numpy.append(*both(point))).lower(np.zeros(size)).compile(options)
+    function = jax.jit(both).lower(np.zeros(size)).compile(options)
 
     def evaluate(point: Array) -> tuple[float, Array]:
         values = np.asarray(function(point))

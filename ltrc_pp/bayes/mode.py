@@ -12,11 +12,10 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from ltrc_pp import compat
 from ltrc_pp.bayes.priors import priors_for, read_priors
-from ltrc_pp.models.evaluator import interpret
-from ltrc_pp.models.families import Tensor
-from ltrc_pp.models.log_prior import DISTRIBUTIONS, LogPrior, Prior, Term
-from ltrc_pp.models.names import variables
-from ltrc_pp.models.operations import BUILDING
+from ltrc_pp.graph.evaluator import interpret
+from ltrc_pp.graph.operations import BUILDING, Tensor
+from ltrc_pp.models.log_prior import DISTRIBUTIONS, LogPrior, PriorTerm
+from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.study import Study
 
 _KINKED = ("Laplace", "AsymmetricLaplace", "Triangular")
@@ -29,13 +28,13 @@ def with_priors(study: Study, given: Mapping[str, Any]) -> Study:
     from ltrc_pp.bayes.pymc_variables import Priors
 
     priors, terms, first = Priors(priors_for(study), read_priors(study, given)), [], 0
-    for variable in variables(study.design, study.structure):
+    for variable in study.structure.table.variables:
         entries, first = first + np.arange(len(variable.labels)), first + len(variable.labels)
         if variable.role == "baseline" and not variable.labels and variable.name in priors.given:
             raise ValueError(f"A step baseline's jumps have no prior in a fit. Leave '{variable.name}' to sample().")
         if (
             not len(entries)
-            or variable.role == "corr"
+            or variable.role in ("corr", "link")
             or (variable.role == "baseline" and not priors.replaces(variable))
         ):
             continue
@@ -45,6 +44,11 @@ def with_priors(study: Study, given: Mapping[str, Any]) -> Study:
         places = {variable.name: (variable.name, entries)}
         places |= {f"{variable.name}_{index}": (label, entries[[index]]) for index, label in enumerate(variable.labels)}
         created = model.free_RVs
+        if f"{variable.name}_rest" in model.named_vars:
+            raise ValueError(
+                f"Beside priors for single labels, that of '{variable.name}' must be one distribution for all other "
+                "entries, such as pm.Normal.dist(0, 1). Give each label its own, or use sample()."
+            )
         if model.potentials or any(each.name not in places or _has_random_inputs(each) for each in created):
             raise ValueError(
                 f"The prior of '{variable.name}' has variables of its own. A hierarchical prior has no useful mode, "
@@ -53,7 +57,7 @@ def with_priors(study: Study, given: Mapping[str, Any]) -> Study:
         terms += [_term(*places[each.name], _with_constants(each)) for each in created]
     if (eta := priors.eta()) < 1:
         raise ValueError("With an eta below 1 the prior of 'random_corr' has no mode. Raise it, or use sample().")
-    return replace(study, prior=LogPrior(study.structure, tuple(terms), float(eta)))
+    return replace(study, prior=LogPrior(study.structure.table, tuple(terms), float(eta)))
 
 
 def _with_constants(variable: Tensor) -> Tensor:
@@ -68,7 +72,7 @@ def _has_random_inputs(variable: Tensor) -> bool:
     return any(hasattr(node.op, "ndim_supp") for node in compat.toposort(variable.owner.op.dist_params(variable.owner)))
 
 
-def _term(label: str, entries: Any, variable: Tensor) -> Term:
+def _term(label: str, entries: Any, variable: Tensor) -> PriorTerm:
     """A random variable by its name and arguments, or else as it is."""
     import pymc as pm
 
@@ -82,10 +86,12 @@ def _term(label: str, entries: Any, variable: Tensor) -> Term:
         )
     name = next((name for name in DISTRIBUTIONS if isinstance(op, getattr(pm, name))), None)
     if name is None:
-        return Term(label, entries, Prior(str(getattr(op, "name", None) or op), {}), variable)
+        return PriorTerm(label, entries, Prior(str(getattr(op, "name", None) or op), {}), variable)
     parameters = {}
     for argument, value in zip(DISTRIBUTIONS[name], interpret([], op.dist_params(variable.owner), False)()):
         value = np.squeeze(np.asarray(value, float)) if name != "MvNormal" else np.asarray(value, float)
         parameters[argument.removeprefix("1/")] = 1 / value if argument.startswith("1/") else value
     parameters.pop("", None)
-    return Term(label, entries, Prior(name, {key: own if own.ndim else float(own) for key, own in parameters.items()}))
+    return PriorTerm(
+        label, entries, Prior(name, {key: own if own.ndim else float(own) for key, own in parameters.items()})
+    )

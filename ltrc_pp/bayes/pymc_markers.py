@@ -9,10 +9,13 @@ import pytensor.tensor as pt
 
 from ltrc_pp.arrays import leaves, map_leaves
 from ltrc_pp.design.inputs import Visits
-from ltrc_pp.models.families import Tensor, is_built_in
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.models.families import is_built_in
 from ltrc_pp.models.families.bounded import Ordinal
-from ltrc_pp.models.likelihood import Effects, Graph
+from ltrc_pp.models.families.monotone import Monotone
+from ltrc_pp.models.likelihood import Graph
 from ltrc_pp.models.marker import Arguments, Marker
+from ltrc_pp.models.trajectory import GivenEffects
 from ltrc_pp.models.visits import Readings
 
 
@@ -24,7 +27,7 @@ def observe_marker(graph: Graph, name: str, readings: Readings, effects: Tensor)
         index: Visits(own.response, present, own.path, own.offset, own.given) for index, own in readings.parts.items()
     }
     inputs = {index: map_leaves(lambda each: pt.as_tensor(each[:, None].copy()), own) for index, own in flat.items()}
-    m, named = graph.measured(readings.marker, inputs, Effects(effects[visits.subject][:, :, None], None))
+    m, named = graph.measured(readings.marker, inputs, GivenEffects(effects[visits.subject]))
     nested = tuple(tuple(each) if isinstance(each, list) else each for each in named.values())
 
     def arguments(flat: tuple[Any, ...]) -> Arguments:
@@ -37,12 +40,13 @@ def observe_marker(graph: Graph, name: str, readings: Readings, effects: Tensor)
     def own_draw(m: Any, *flat: Any, rng: np.random.Generator, size: Any) -> Any:
         return marker.draw(rng, np.broadcast_to(m, size or m.shape), arguments(flat))
 
+    has_twin = is_built_in(marker.family) and not isinstance(marker.family, Monotone)
     pm.modelcontext(None).add_coord(f"{name}_visit", np.arange(len(visits.time)))
     pm.CustomDist(
         name,
         *(each[:, 0, 0] if each.ndim else each for each in leaves((m, nested))),
         logp=lambda y, m, *flat: marker.log_density(y, m, arguments(flat)),
-        **({"dist": twin} if is_built_in(marker.family) else {"random": own_draw}),
+        **({"dist": twin} if has_twin else {"random": own_draw}),
         observed=visits.response,
         dims=f"{name}_visit",
     )
@@ -74,6 +78,10 @@ _TWINS: dict[str, Callable[..., Tensor]] = {
     "student_t": lambda m, size, sigma, nu: pm.StudentT.dist(nu, mu=m, sigma=sigma, size=size),
     "gamma": _gamma,
     "beta": _beta,
+    "hurdle_gamma": lambda m, size, psi, alpha: _gamma(m, size, alpha) * pm.Bernoulli.dist(psi, size=size),
+    "hurdle_lognormal": lambda m, size, psi, sigma: (
+        pm.LogNormal.dist(m, sigma, size=size) * pm.Bernoulli.dist(psi, size=size)
+    ),
     "bernoulli": lambda m, size: pm.Bernoulli.dist(logit_p=m, size=size),
     "binomial": lambda m, size, trials: pm.Binomial.dist(trials.astype("int64"), logit_p=m, size=size),
     "beta_binomial": lambda m, size, trials, kappa: pm.Binomial.dist(trials.astype("int64"), _beta(m, size, kappa)),

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,16 @@ import pytensor.tensor as pt
 from ltrc_pp.arrays import Array, map_leaves, take
 from ltrc_pp.bayes.draws import jump_variable
 from ltrc_pp.bayes.pymc_markers import observe_marker
-from ltrc_pp.bayes.pymc_variables import Priors, Whitened, standardized_effects
-from ltrc_pp.design.baselines import PenalizedSpline
-from ltrc_pp.design.inputs import Inputs, Moments
+from ltrc_pp.bayes.pymc_variables import Priors, Whitened, effects_from_model, effects_from_pymc
+from ltrc_pp.bayes.pymc_weights import planned_row_weights
+from ltrc_pp.design.inputs import Inputs
 from ltrc_pp.design.layout import Batch, Layout
-from ltrc_pp.models.families import Tensor
-from ltrc_pp.models.families.continuous import Gaussian
-from ltrc_pp.models.likelihood import Effects, Graph
-from ltrc_pp.models.marker import Marker
-from ltrc_pp.models.names import Variable, observed_names, stems, variables
-from ltrc_pp.models.structure import Parameters
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.models.likelihood import Graph
+from ltrc_pp.models.names import observed_names, stems
+from ltrc_pp.models.parameters.base import Parameters, Variable
 from ltrc_pp.models.study import Study
-from ltrc_pp.models.sums import planned_row_weights
+from ltrc_pp.models.trajectory import GivenEffects
 from ltrc_pp.models.visits import Readings
 
 
@@ -32,11 +29,10 @@ class Guide:
     """What an EM fit lends the PyMC model: its rows and points, and coordinates to sample in."""
 
     layout: Layout  # one batch of subjects, and perhaps one of denominators
-    points: Sequence[tuple[Any, Array, Array]]  # per batch: the stand-in, the points and their log-weights
+    points: Sequence[
+        tuple[Any, Array, Array]
+    ]  # per batch: the Gaussian approximation, the points and their log-weights
     visits: Sequence[Readings]
-    working: tuple[
-        Any, ...
-    ]  # each marker's sums, or those of a Gaussian likeness with σ = 1; None without random effects
     theta: Array
     covariance: Array  # of θ
     log_jumps: Array  # (K,) at θ's levels
@@ -46,21 +42,18 @@ class Guide:
 def build(study: Study, guide: Guide, priors: Priors, distribution: Callable[..., Tensor] | None) -> Any:
     """Declare the priors, the random effects and the observed variables."""
     layout = guide.layout
-    named = variables(study.design, study.structure)
+    named = study.structure.table.variables
     coords = {each.dim: each.terms for each in named if each.terms} | {"subject": study.cohort.ids.to_numpy()}
     with pm.Model(coords=coords) as model:
-        parameters, log_jumps = _parameters(study, guide, priors, named)
+        parameters, log_jumps = _parameters(study, guide, priors)
         graph = Graph(study.structure, parameters, study.bases)
-        if isinstance(layout.source, Moments):
-            weights = planned_row_weights(pt.exp(log_jumps), layout.source)
-        else:
-            weights = pt.as_tensor(np.append(layout.source, 0.0))
+        weights = planned_row_weights(pt.exp(log_jumps), layout.source)
         case = study.cohort.weights[layout.subject] * layout.sign
         if (study.cohort.weights == 1).all():
             effects = _random_effects(graph, guide, priors, distribution)
-            for name, visits in zip(observed_names(study.design, study.structure).values(), guide.visits):
+            for name, visits in zip(observed_names(study.design, study.structure.table).values(), guide.visits):
                 observe_marker(graph, name, visits, effects)
-            _observe_causes(study, graph, layout, weights, log_jumps, Effects(effects[:, :, None], None))
+            _observe_causes(study, graph, layout, weights, log_jumps, GivenEffects(effects))
         else:
             # A weight multiplies a subject's whole log-likelihood, which is only defined with b integrated out.
             marginal = _integrated(graph, layout.batches[0], weights, *guide.points[0])
@@ -72,33 +65,38 @@ def build(study: Study, guide: Guide, priors: Priors, distribution: Callable[...
     return model
 
 
-def _parameters(study: Study, guide: Guide, priors: Priors, named: list[Variable]) -> tuple[Parameters, Tensor]:
-    structure, count = study.structure, len(study.structure.causes)
-    places, remaining = structure.places, iter(named)
-
-    def vector(variable: Variable, start: int) -> Tensor:
-        own = slice(start, start + len(variable.terms))
-        return priors.create(variable, Whitened(guide.theta[own], guide.covariance[own, own]))
-
-    terms = [vector(next(remaining), place.start) for place in places.hazards]
-    coefs = tuple(vector(next(remaining), place.start) for place in places.coefs)
-    extras = []
-    for group in structure.extras:
-        created = [(each, priors.create(next(remaining)).flatten()) for each in group]
-        extras.append([entry for each, own in created for entry in each.to_link([own[i] for i in range(each.size)])])
-    factor = priors.create(next(remaining))[:, None] * priors.correlation_root(next(remaining), structure.correlated)
-    levels = structure.unpack(guide.theta).levels
-    baselines = [_baseline(study, guide, priors, next(remaining), cause, terms[cause]) for cause in range(count)]
-    steps = study.design.steps
-    log_jumps = pt.concatenate([baselines[cause] - levels[cause] for cause in steps]) if steps else pt.zeros(0)
-    hazards = tuple(
-        own if cause in steps else pt.concatenate([own, baselines[cause]]) for cause, own in enumerate(terms)
-    )
-    for cause, own in zip(study.design.causes, hazards):
-        if isinstance(cause.baselines[0], PenalizedSpline):
-            bends = (own[:, None] * cause.penalty * own).sum() * min(study.cohort.weights.mean(), 1)
-            pm.Potential(f"{stems(study.design)[cause.formula.name]}_baseline_smoothness", -bends / 2)
-    return Parameters(hazards, coefs, tuple(extras), factor, levels), log_jumps
+def _parameters(study: Study, guide: Guide, priors: Priors) -> tuple[Parameters, Tensor]:
+    """Add each variable of the table, and give the parts of θ and the log-jumps."""
+    structure, table, values = study.structure, study.structure.table, list[Tensor]()
+    levels, log_jumps = structure.unpack(guide.theta).levels, list[Tensor]()
+    causes = {
+        own.name: index for index, block in enumerate(table.by_part(table.blocks).hazards) for own in block.variables
+    }
+    for variable in table.variables:
+        if variable.role in ("hazard", "coef"):
+            own = variable.entries
+            values.append(priors.create(variable, Whitened(guide.theta[own], guide.covariance[np.ix_(own, own)])))
+        elif variable.role == "corr":
+            values.append(priors.correlation_root(variable, structure.correlated))
+        elif variable.role == "baseline":
+            cause = causes[variable.name]
+            values.append(_baseline(study, guide, priors, variable, cause, values[cause]))
+            if cause in study.jumps.causes:
+                log_jumps.append(values[-1] - levels[cause])
+        else:
+            values.append(priors.create(variable).flatten())
+    # The correlations come as their Cholesky factor, and the levels stay as the guiding fit has them.
+    parts = [
+        own[0][:, None] * own[1] if block.part == "factor" else pt.as_tensor(block.unreport(own))
+        for block, own in zip(table.blocks, table.by_block(values))
+    ]
+    parameters = table.by_part(parts)._replace(levels=levels)
+    for block, entries, formula in zip(table.blocks, parameters.hazards, study.design.formulas.causes):
+        terms = [term for own in block.penalties(study.design, 0) for term in own.in_mcmc(entries[own.place])]
+        if terms:
+            name = f"{stems(study.design)[formula.name]}_baseline_smoothness"
+            pm.Potential(name, sum(terms) * min(study.cohort.weights.mean(), 1))
+    return parameters, pt.concatenate(log_jumps) if log_jumps else pt.zeros(0)
 
 
 def _baseline(study: Study, guide: Guide, priors: Priors, variable: Variable, cause: int, terms: Tensor) -> Tensor:
@@ -108,7 +106,7 @@ def _baseline(study: Study, guide: Guide, priors: Priors, variable: Variable, ca
     """
     place = study.structure.places.hazards[cause]
     own = slice(place.start, place.start + study.structure.causes[cause].terms)
-    if cause in study.design.steps:
+    if cause in study.jumps.causes:
         rows, variable = study.jumps.cause == cause, jump_variable(study.design, study.grid, cause)
         pm.modelcontext(None).add_coord(variable.dim, variable.terms)
         estimate = guide.log_jumps[rows] + study.structure.unpack(guide.theta).levels[cause]
@@ -127,24 +125,22 @@ def _baseline(study: Study, guide: Guide, priors: Priors, variable: Variable, ca
 
 
 def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Callable[..., Tensor] | None) -> Tensor:
-    structure, parameters = graph.structure, graph.parameters
-    extras = tuple(own if marker.is_gaussian else [0.0] for marker, own in zip(structure.markers, parameters.extras))
-    markers = tuple(Marker(Gaussian(), marker.fixed, marker.random) for marker in structure.markers)
-    likeness = Graph(replace(structure, markers=markers), parameters._replace(extras=extras), graph.bases)
-    frame = likeness.gaussian_posterior(Inputs(guide.working, ()), len(guide.layout.batches[0].units), of_u=True)[1]
-    make: Callable[..., Tensor]
-    if structure.heavy:
-        make = partial(pm.MvStudentT.dist, mu=np.zeros(structure.effects), scale=np.eye(structure.effects))
-        standardized = standardized_effects(frame, structure.effects, make, [pt.exp(parameters.extras[-1][0])])
+    structure, parameters, subjects = graph.structure, graph.parameters, len(guide.layout.batches[0].units)
+    if not structure.effects:
+        return pt.zeros((subjects, 0))
+    measured = Inputs(guide.layout.batches[0].inputs.markers, ())
+    inputs, approximation = map_leaves(pt.as_tensor, (measured, guide.points[0][0]))
+    frame = graph.gaussian_posterior(inputs, subjects, approximation or None, np.eye(structure.effects)[None])[1]
+    if distribution is None:
+        standardized = effects_from_model(frame, structure.distribution, parameters.shapes)
     else:
-        make, shapes = distribution or pm.Normal.dist, priors.of_distribution(distribution)
-        standardized = standardized_effects(frame, structure.effects, make, shapes)
+        standardized = effects_from_pymc(frame, structure.effects, distribution, priors.of_distribution(distribution))
     effects = (standardized[:, None, :] * parameters.factor).sum(axis=2)
     return pm.Deterministic("random_effects", effects, dims=("subject", "random_effect"))
 
 
 def _observe_causes(
-    study: Study, graph: Graph, layout: Layout, weights: Tensor, log_jumps: Tensor, effects: Effects
+    study: Study, graph: Graph, layout: Layout, weights: Tensor, log_jumps: Tensor, effects: GivenEffects
 ) -> None:
     """Each cause as a counting process. A replicate is the Poisson count over the subject's own time at risk.
 
@@ -155,7 +151,7 @@ def _observe_causes(
     unobserved = {}
     for index, (risk, name) in enumerate(zip(inputs.causes, names)):
         log_hazards = graph.at_events(index, risk.events, risk.at_events, effects)[:, 0]
-        if index in study.design.steps:
+        if index in study.jumps.causes:
             subject, place = take(layout.events, layout.cause[layout.events.place] == index)
             log_hazards = pt.inc_subtensor(log_hazards[subject], log_jumps[place])
         total, count = (
@@ -180,8 +176,10 @@ def _observe_causes(
 
 
 def _integrated(
-    graph: Graph, batch: Batch, weights: Tensor, stand_in: Any, points: Array, log_weights: Array
+    graph: Graph, batch: Batch, weights: Tensor, approximation: Any, points: Array, log_weights: Array
 ) -> Tensor:
-    inputs, stand_in, at = map_leaves(pt.as_tensor, (batch.inputs, stand_in, points))
-    gaussian, _, given = graph.integrand(inputs, tuple(weights[slots] for slots in batch.slots), stand_in or None, at)
+    inputs, approximation, at = map_leaves(pt.as_tensor, (batch.inputs, approximation, points))
+    gaussian, _, given = graph.integrand(
+        inputs, tuple(weights[slots] for slots in batch.slots), approximation or None, at
+    )
     return gaussian + pt.logsumexp(given + log_weights, axis=1)

@@ -15,9 +15,12 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.models.families import Tensor
-from ltrc_pp.models.log_prior import Prior
-from ltrc_pp.models.names import Variable
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.models.effects.base import Distribution
+from ltrc_pp.models.link import Rising
+from ltrc_pp.models.parameters.base import Variable
+from ltrc_pp.models.parameters.prior import Prior
+from ltrc_pp.models.parameters.transforms import ORDERED
 
 
 class Whitened(Transform):
@@ -86,19 +89,29 @@ class Priors:
         """Add a variable to the current model. The transform is for its default prior alone."""
         if variable.dim is not None and not variable.terms:
             return pt.zeros(0)
-        if variable.role == "ordered":
+        if variable.transform == ORDERED:
             return self._create_ordered(variable)
-        if variable.name in self.given:
-            return register(variable, self.given[variable.name])
+        if isinstance(rising := variable.transform, Rising):
+            rises = pm.Dirichlet(f"{variable.name}_rises", np.ones(rising.count + 1))
+            values = rising.low + (rising.high - rising.low) * pt.cumsum(rises)[:-1]
+            return pm.Deterministic(variable.name, values, dims=variable.dim)
         distribution, parameters = getattr(pm, self.defaults[variable.name][0]), self.defaults[variable.name][1]
         if not self.replaces(variable):
             options = {"default_transform": transform} if transform else {}
             return distribution(variable.name, **parameters, dims=variable.dim, **options)
-        entries = []
+        whole = self.given.get(variable.name)
+        if variable.dim is None or self.given.keys().isdisjoint(variable.labels):
+            return register(variable, whole)
+        # A prior that is no single distribution is made for all entries, and stands for those without their own.
+        is_single = whole is None or getattr(whole, "ndim", None) == 0
+        rest, entries = None if is_single else register(variable._replace(name=f"{variable.name}_rest"), whole), []
         for index, label in enumerate(variable.labels):
             own = {name: np.broadcast_to(value, len(variable.terms))[index] for name, value in parameters.items()}
-            prior = self.given[label] if label in self.given else distribution.dist(**own)
-            entries.append(register(Variable(f"{variable.name}_{index}", variable.role), prior))
+            if rest is None or label in self.given:
+                prior = self.given.get(label, distribution.dist(**own) if whole is None else whole)
+                entries.append(register(Variable(f"{variable.name}_{index}", variable.role), prior))
+            else:
+                entries.append(rest[index])
         return pm.Deterministic(variable.name, pt.stack(entries), dims=variable.dim)
 
     def _create_ordered(self, variable: Variable) -> Tensor:
@@ -113,7 +126,7 @@ class Priors:
         names = hyperparameters(distribution)
         if missing := [name for name in names if name not in self.given]:
             raise ValueError(f"The distribution of the random effects needs a prior for {missing[0]!r} in `priors`.")
-        return [register(Variable(name, "unbounded"), self.given[name]) for name in names]
+        return [register(Variable(name, "parameter"), self.given[name]) for name in names]
 
     def eta(self) -> float:
         """The parameter of the correlations' LKJ prior; 1 if there are none."""
@@ -168,24 +181,49 @@ def _free_arguments(function: Callable[..., Any]) -> list[str]:
     return [name for name in inspect.signature(function).parameters if name not in getattr(function, "keywords", ())]
 
 
-def standardized_effects(frame: Tensor, size: int, make: Callable[..., Tensor], shapes: list[Tensor]) -> Tensor:
-    """Add u, where b = Lu, with the distribution `make(*shapes)`."""
+def standardized_effects(
+    frame: Tensor, size: int, shapes: list[Tensor], density: Callable[..., Tensor], **draws: Any
+) -> Tensor:
+    """Add u, where b = Lu. `density(u, *shapes)` is for each entry or for each subject, and `draws` go to PyMC."""
 
-    def draw(*inputs: Tensor) -> Tensor:
-        own, shape = make(*inputs[: len(shapes)]), inputs[len(shapes)].shape
-        return change_dist_size(own, tuple(shape[axis] for axis in range(2 - own.owner.op.ndim_supp)))
-
-    def density(value: Tensor, *inputs: Tensor) -> Tensor:
-        result = pm.logp(make(*inputs[: len(shapes)]), value)
+    def by_entry(value: Tensor, *inputs: Tensor) -> Tensor:
+        result = density(value, *inputs[: len(shapes)])
         return result if result.ndim == 2 else pt.zeros_like(value) + result[:, None] / size
 
     return pm.CustomDist(
         "random_standardized",
         *shapes,
         *(frame[:, :, index] for index in range(1 + size)),
-        dist=draw,
-        logp=density,
+        logp=by_entry,
         support_point=lambda rv, shape, *inputs: inputs[len(shapes)],
         default_transform=GivenMeasurements(size),
         dims=("subject", "random_effect"),
+        **draws,
     )
+
+
+def effects_from_pymc(frame: Tensor, size: int, make: Callable[..., Tensor], shapes: list[Tensor]) -> Tensor:
+    """Add u with PyMC's distribution `make(*shapes)`."""
+
+    def draw(*inputs: Tensor) -> Tensor:
+        own, shape = make(*inputs[: len(shapes)]), inputs[len(shapes)].shape
+        return change_dist_size(own, tuple(shape[axis] for axis in range(2 - own.owner.op.ndim_supp)))
+
+    return standardized_effects(frame, size, shapes, lambda value, *own: pm.logp(make(*own), value), dist=draw)
+
+
+def effects_from_model(frame: Tensor, distribution: Distribution, entries: Tensor) -> Tensor:
+    """Add u with the model's own distribution, whose parameters have these entries in θ."""
+    size, count = distribution.size, len(distribution.first)
+    if make := distribution.pymc_twin():
+        return effects_from_pymc(frame, size, make, list(distribution.shapes(entries).values()))
+
+    def density(value: Tensor, *own: Tensor) -> Tensor:
+        joined = pt.stack([each.ravel()[0] for each in own]) if own else pt.zeros(0)
+        return distribution.log_density(value.T[:, :, None], **distribution.shapes(joined))[:, 0]
+
+    def draw(*inputs: Array, rng: np.random.Generator, size: Any) -> Array:
+        shapes = distribution.shapes(np.array([np.ravel(each)[0] for each in inputs[:count]]))
+        return distribution.draw(rng, (distribution.size, len(inputs[count]), 1), **shapes)[:, :, 0].T
+
+    return standardized_effects(frame, size, [entries[index] for index in range(count)], density, random=draw)

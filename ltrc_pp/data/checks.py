@@ -5,23 +5,21 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.events.base import kinds_of
 from ltrc_pp.errors import DataError, DataWarning, some, warn
 from ltrc_pp.formulas.formulas import Formulas
 
 
 def check_events(cohort: Cohort, formulas: Formulas, table: str) -> None:
     """Refuse a cause that nobody has, and a marker that nobody has a measurement of."""
-    for cause, course in zip(formulas.causes, cohort.courses):
-        if not (cohort.weights[course.subject] > 0).any():
-            own = cause.outcome
-            never = "never has a time" if own.kind == "Interval" else "is never true"
-            where = f" from the state {some(map(repr, own.sources))}" if own.sources else ""
+    for kind, process in zip(kinds_of(formulas.causes), cohort.processes):
+        if not (cohort.weights[process.subject] > 0).any():
             raise DataError(
-                f"`{table}` has no events: '{own.condition}' {never}{where} among the subjects that can be used. "
-                "Check how the event is coded."
+                f"`{table}` has no events: {kind.absence} among the subjects that can be used. Check how the event is "
+                "coded."
             )
     for marker, response in zip(formulas.markers, cohort.responses):
-        if np.isnan(response).all():
+        if np.isnan(response).all() and not marker.hidden:
             raise DataError(f"`visits` has no usable measurement of '{marker.response.text}'. Check that column.")
 
 
@@ -83,34 +81,3 @@ def _same_clock(formulas: Formulas) -> str:
         f"`visits` column '{formulas.time}' must be on the same clock, with the same origin and unit, as "
         f"'{cause.entry.text}' and '{cause.exit.text}' in `subjects`."
     )
-
-
-def check_first_state(cohort: Cohort, formulas: Formulas) -> None:
-    """Refuse entry in a later state, of which the conditional likelihood cannot find the chance."""
-    later = cohort.history.state[cohort.spells.is_first] != formulas.first_state
-    if later.any() and (cohort.entry > cohort.origin).any():
-        raise DataError(
-            f"The conditional likelihood needs everyone to enter in the first state, "
-            f"{formulas.states[formulas.first_state]!r}, but ids {some(cohort.ids[later])} do not, and when they left "
-            "it is unknown. Leave them out, or use likelihood='modified'."
-        )
-
-
-def check_known_before_entry(cohort: Cohort, formulas: Formulas) -> None:
-    """Refuse a model whose chance of entry, which the conditional likelihood needs, is unknown."""
-    check_first_state(cohort, formulas)
-    late = cohort.entry > cohort.origin
-    barring = [formulas.causes[index] for index in formulas.barring]
-    if late.any() and (reset := [cause.name for cause in barring if cause.outcome.resets]):
-        raise DataError(
-            f"The conditional likelihood needs the hazard of '{reset[0]}' before entry, but its clock only starts "
-            "there. Leave out clock='reset' for the transitions from the first state, or use likelihood='modified'."
-        )
-    for name in formulas.covariates(formulas.factors_of(barring)):
-        table = "visits" if name in cohort.carried else "subjects"
-        if late.any() and len(changing := cohort.changing(name)):
-            raise DataError(
-                f"The conditional likelihood needs covariates before entry, but `{table}` column '{name}' changes "
-                f"during follow-up (ids {some(cohort.ids[changing])}), so its earlier values are unknown. "
-                f"Write it as an expression in time, such as I({formulas.time} > start), or use likelihood='modified'."
-            )

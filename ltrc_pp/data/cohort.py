@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array, latest_before, pairs, rows_of_groups, take
-from ltrc_pp.data.courses import Course, History, course_of
+from ltrc_pp.arrays import Array, group_totals, latest_before, pairs, rows_of_groups, take
+from ltrc_pp.data.counting import CountingProcess, History
+from ltrc_pp.data.events.base import kind_of_rows, kinds_of
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.errors import DataError, some
-from ltrc_pp.formulas.hazards import CauseFormula
+from ltrc_pp.formulas.hazards import CauseFormula, diagram_of
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,12 @@ class Cohort:
     visit_subject: Array = field(default_factory=lambda: np.empty(0, int))  # (visits,) in order of subject and time
     visit_time: Array = field(default_factory=lambda: np.empty(0))  # (visits,)
     visit_columns: pd.DataFrame = field(default_factory=pd.DataFrame)  # covariates as each visit has them, with gaps
-    responses: tuple[Array, ...] = ()  # (visits,) per marker; NaN where a visit does not count for that marker
+    responses: tuple[Array, ...] = ()  # (visits,) per marker; NaN where a visit does not count for it. 0 if hidden
     left_out: tuple[str, ...] = ()
     earliest: float = 0.0  # the origin of the cohort that this is a part of
+    clusters: Array | None = None  # (n,) numbered from 0, if subjects are not independent
+    cluster_name: str = ""
+    marker_columns: pd.DataFrame = field(default_factory=pd.DataFrame)  # what trajectories see in place of a spell's
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -52,18 +56,42 @@ class Cohort:
         return np.where(last.any(axis=1), last.argmax(axis=1), -1)
 
     @cached_property
-    def courses(self) -> tuple[Course, ...]:
-        """Each cause's counting process."""
-        return tuple(course_of(self.causes, index, self.spells, self.history) for index in range(len(self.causes)))
+    def ending(self) -> Array:
+        """The cause after whose event nothing more could be seen of each subject; −1 for the censored."""
+        return kind_of_rows(self.causes).ending(diagram_of(self.causes), take(self.history, self.spells.is_last))
 
-    def course(self, name: str) -> Course:
+    @cached_property
+    def processes(self) -> tuple[CountingProcess, ...]:
+        """Each cause's counting process."""
+        diagram, kinds = diagram_of(self.causes), kinds_of(self.causes)
+        return tuple(kind.process(diagram, cause, self.spells, self.history) for cause, kind in enumerate(kinds))
+
+    def process(self, name: str) -> CountingProcess:
         """One of those, by name."""
-        return self.courses[[cause.name for cause in self.causes].index(name)]
+        return self.processes[[cause.name for cause in self.causes].index(name)]
 
     @cached_property
     def origin(self) -> float:
-        """Where the clock starts: zero, unless someone enters before that."""
-        return min(self.earliest, float(self.entry.min()))
+        """When risk begins: at the user's origin, or else at zero unless someone enters before that."""
+        given = self.causes[0].outcome.origin
+        return min(self.earliest, float(self.entry.min())) if given is None else given
+
+    @property
+    def cluster(self) -> Array:
+        """The independent unit that each subject belongs to: their cluster, or else themselves."""
+        return np.arange(len(self)) if self.clusters is None else self.clusters
+
+    @cached_property
+    def for_markers(self) -> "Cohort":
+        """The cohort as the markers' formulas see it."""
+        if self.marker_columns.empty:
+            return self
+        columns = self.spell_columns.assign(**dict(self.marker_columns.items()))
+        return replace(self, spell_columns=columns, marker_columns=pd.DataFrame())
+
+    def cluster_totals(self, values: Array) -> Array:
+        """The sums of the subjects' values (n, ·) in each independent unit."""
+        return values if self.clusters is None else group_totals(self.clusters, values)
 
     def select(self, chosen: Array, visits: bool = True) -> "Cohort":
         """Some of the subjects, in rising order, with their `visits` or without."""
@@ -81,6 +109,9 @@ class Cohort:
             self.visit_columns.iloc[seen if len(self.visit_columns) else seen[:0]].reset_index(drop=True),
             take(self.responses, seen),
             earliest=self.origin,
+            clusters=None if self.clusters is None else self.clusters[chosen],
+            cluster_name=self.cluster_name,
+            marker_columns=self.marker_columns.iloc[rows if len(self.marker_columns) else []].reset_index(drop=True),
         )
 
     def changing(self, name: str) -> Array:

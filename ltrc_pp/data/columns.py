@@ -2,6 +2,7 @@
 
 import datetime
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,12 +46,29 @@ class Table:
 def as_frame(name: str, table: Any) -> pd.DataFrame:
     """Accept a pandas or Polars frame, an Arrow table or a dict of columns."""
     if hasattr(table, "to_dict") and hasattr(table, "get_columns"):  # Polars, which needs no PyArrow this way
-        table = {column.name: column.to_numpy() for column in table.get_columns()}
+        table = {column.name: _from_polars(column) for column in table.get_columns()}
     elif hasattr(table, "to_pandas"):
-        table = table.to_pandas()
+        table = table.to_pandas(integer_object_nulls=True) if hasattr(table, "column_names") else table.to_pandas()
     if not isinstance(table, pd.DataFrame | dict):
         raise DataError(f"`{name}` must be a data frame, not {type(table).__name__}.")
-    return pd.DataFrame(table)
+    return pd.DataFrame({key: _with_gaps(own) for key, own in table.items()} if isinstance(table, dict) else table)
+
+
+def _from_polars(column: Any) -> Any:
+    if (levels := getattr(column.dtype, "categories", None)) is not None and hasattr(levels, "to_list"):  # an Enum
+        return pd.Categorical(column.to_list(), levels.to_list(), ordered=True)
+    return column.to_list() if column.dtype.is_integer() and column.null_count() else column.to_numpy()
+
+
+def _with_gaps(values: Any) -> Any:
+    """A list of whole numbers and None in a type that holds both. As floats, long ids would lose their last digits."""
+    if (
+        isinstance(values, list | tuple)
+        and pd.api.types.infer_dtype(values) == "integer"
+        and pd.isna(list(values)).any()
+    ):
+        return np.array(values, dtype=object)
+    return values
 
 
 def read_table(name: str, table: Any, group: str) -> Table:
@@ -167,6 +185,11 @@ def index_ids(table: Table) -> tuple[Array, pd.Index]:
     """Number the subjects in the order of their ids; a row without an id gets −1."""
     codes, ids = pd.factorize(table[table.group].mask(is_missing(table[table.group])))
     ids = pd.Index(np.asarray(ids), name=table.group).infer_objects()
+    if ids.dtype.kind == "f" and (np.abs(ids) >= 2 ** (np.finfo(ids.dtype).nmant + 1)).any():
+        raise DataError(
+            f"`{table.name}`, column '{table.group}', holds long ids as floats, which have lost their last digits. "
+            "Read it as text, or with dtype='Int64'."
+        )
     order = ids.argsort() if pd.api.types.is_numeric_dtype(ids.dtype) else ids.astype(str).argsort()
     return np.append(np.argsort(order), -1)[codes], ids[order]
 
@@ -241,3 +264,15 @@ def _warn_of_near_duplicates(table: Table, column: str, levels: pd.Series, codes
             ".str.normalize('NFKC').str.strip().str.lower().",
             DataWarning,
         )
+
+
+def encoded(values: pd.Series) -> Array:
+    """A covariate that has been read, as numbers: a factor's are the places of its levels."""
+    return values.cat.codes.to_numpy() if values.dtype == "category" else values.to_numpy(float, na_value=np.nan)
+
+
+def decoded(values: Array, kind: str | list[Any]) -> Any:
+    """Those numbers as a covariate of one kind: "number", "flag", or a factor with these levels."""
+    if isinstance(kind, list):
+        return pd.Categorical.from_codes(values.astype(int), kind)
+    return {"flag": partial(pd.array, dtype="boolean"), "number": partial(np.array, dtype=float)}[kind](values)

@@ -1,5 +1,6 @@
 """Computing a response, a time or an event from a table, with NaN where it is missing."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,13 @@ from ltrc_pp.formulas import evaluation, expressions
 from ltrc_pp.formulas.expressions import Expression, called
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.functions import SEE_GAPS
+from ltrc_pp.formulas.markers import LIMITS, MarkerFormula
 
 
-def compute(table: Table, expression: Expression, formulas: Formulas, fitting: bool, never: bool = False) -> Array:
-    """The numbers that an expression gives. When `fitting`, it learns from this table. `never` allows +∞."""
+def compute(
+    table: Table, expression: Expression, formulas: Formulas, fitting: bool, ends: Sequence[float] = ()
+) -> Array:
+    """The numbers that an expression gives, of which only `ends` may be infinite. When `fitting`, it learns here."""
     labels = expressions.label_columns([expression])
     inputs = {
         name: columns.covariate(table, name, True).array if name in labels else columns.numbers(table, name)
@@ -24,10 +28,10 @@ def compute(table: Table, expression: Expression, formulas: Formulas, fitting: b
     }
     value, gaps = _evaluate(table, expression, inputs, formulas, fitting)
     result = columns.numbers(table, expression.text, value)
-    if (bad := (np.isinf(result) & ~(never & (result > 0))) | (np.isnan(result) & ~gaps)).any():
+    if (bad := (np.isinf(result) & ~np.isin(result, ends)) | (np.isnan(result) & ~gaps)).any():
         raise DataError(
             f"{table.where(expression.text, bad)} is not finite. Correct the values, set them to missing, or use a "
-            "transformation that is defined for them."
+            "transformation that is defined for them. Values below a detection limit belong in censored()."
         )
     return result
 
@@ -37,13 +41,14 @@ def visit_times(visits: Table, formulas: Formulas) -> Array:
     return compute(visits, expressions.column(formulas.time), formulas, fitting=False)
 
 
-def responses(table: Table, response: Expression, formulas: Formulas, fitting: bool) -> Array:
-    """A marker's measurements, which may be written as yes and no."""
+def responses(table: Table, marker: MarkerFormula, formulas: Formulas, fitting: bool) -> Array:
+    """A marker's measurements, which may be written as yes and no, and may be infinitely far past a limit."""
+    response = marker.response
     if response.column:
         words = table[response.column].dropna()[:100].astype(str).str.strip().str.lower()
         if words.isin(["yes", "no", "true", "false"]).any():
             return columns.events(table, response.column, table[response.column])
-    return compute(table, response, formulas, fitting)
+    return compute(table, response, formulas, fitting, [LIMITS[side] for side in marker.given if side in LIMITS])
 
 
 def events(table: Table, event: Expression, formulas: Formulas) -> Array:

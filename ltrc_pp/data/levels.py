@@ -10,39 +10,45 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.data import columns, computing
 from ltrc_pp.data.columns import Table
 from ltrc_pp.errors import DataError, some
-from ltrc_pp.formulas.expressions import Expression
+from ltrc_pp.formulas.expressions import Memory
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.formulas.markers import MarkerFormula
 
 
-def scores_of(levels: Sequence[Any]) -> Array:
-    """The levels themselves if they are rising numbers, and otherwise 0, 1, 2, …"""
-    return np.array(levels if _are_numbers(levels) else range(len(levels)), dtype=float)
+def scores_of(memory: Memory) -> Array:
+    """The levels themselves if they are rising numbers, and otherwise their places among all declared ones, from 0."""
+    levels = memory.levels or []
+    return np.array(levels if _are_numbers(levels) else memory.places or range(len(levels)), dtype=float)
 
 
-def as_written(responses: Array, levels: Sequence[Any] | None) -> Any:
+def as_written(responses: Array, memory: Memory) -> Any:
     """Responses with their labels in place of their scores, if they have labels."""
-    if levels is None or _are_numbers(levels):
+    if memory.levels is None or _are_numbers(memory.levels):
         return responses
-    return pd.Categorical.from_codes(np.nan_to_num(responses, nan=-1).astype(int), levels, ordered=True)
+    codes = np.where(np.isnan(responses), -1, np.searchsorted(scores_of(memory), responses))
+    return pd.Categorical.from_codes(codes, memory.levels, ordered=True)
 
 
-def ordinal_responses(table: Table, response: Expression, formulas: Formulas, fitting: bool, usable: Array) -> Array:
+def ordinal_responses(table: Table, marker: MarkerFormula, formulas: Formulas, fitting: bool, usable: Array) -> Array:
     """Each measurement's score. When `fitting`, the levels are those that the usable rows have."""
+    response = marker.response
     memory, written = response.memory, table[response.column] if response.column else None
     if written is not None and (_is_ordered(written) if fitting else not _are_numbers(memory.levels or ())):
         values = columns.covariate(table, response.text, labels=True)
     else:
         if fitting and written is not None:
             _refuse_unordered(table, response.text, written)
-        values = pd.Series(computing.responses(table, response, formulas, fitting))
+        values = pd.Series(computing.responses(table, marker, formulas, fitting))
     if fitting:
         memory.levels = [columns.plain(each) for each in pd.factorize(values[usable], sort=True)[1]]
         require_within(len(memory.levels), "levels of a response", response.text)
+        if written is not None and _is_ordered(written):
+            memory.places = list(map([columns.plain(each) for each in written.cat.categories].index, memory.levels))
     levels = memory.levels or []
     codes = columns.as_levels(table, response.text, values.where(usable), levels).cat.codes.to_numpy()
     # An unusable row is left out by the caller, who must see that it held a measurement.
-    return np.where(values.isna(), np.nan, np.append(scores_of(levels), 0.0)[codes])
+    return np.where(values.isna(), np.nan, np.append(scores_of(memory), 0.0)[codes])
 
 
 def _are_numbers(levels: Sequence[Any]) -> bool:

@@ -10,6 +10,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array, latest_before, pairs
 from ltrc_pp.data import columns, computing
 from ltrc_pp.data.columns import Table
+from ltrc_pp.data.events.base import kinds_of
 from ltrc_pp.data.times import snap, tie
 from ltrc_pp.errors import DataError, DataWarning, FormulaError, closest_column, counted, some, warn
 from ltrc_pp.formulas.formulas import Formulas
@@ -46,22 +47,22 @@ def read_sources(
     _check_names(formulas, names, visits, subjects)
     own_row = None
     if long:
-        clock = formulas.columns([cause.entry, cause.exit] if fitting or formulas.has_episodes else [cause.entry])
-        read = [
-            each.outcome
-            for index, each in enumerate(formulas.causes)
-            if fitting or each.outcome.sources or not formulas.ends(index)
-        ]
-        events = formulas.columns([part for own in read for part in own.parts])
+        clock = formulas.columns([cause.entry, *([cause.exit] if fitting else formulas.episode_stops)])
+        events = []
+        for index, kind in enumerate(kinds_of(formulas.causes)):
+            events += formulas.columns(kind.parts if fitting else kind.needed_to_predict(formulas.diagram, index))
         subjects, own_row = _subjects_of(visits, clock, [*clock, *events, *extra], names)
     row_subject, ids = columns.index_ids(subjects)
     labels = formulas.labels if factors is None else factors
     own = _covariates(subjects, [name for name in names if name in subjects], labels)
     others = _covariates(visits, [name for name in names if name not in subjects], labels)
     sources = formulas.columns([marker.response for marker in formulas.markers])
-    measured = ~np.all([columns.is_missing(visits[name]) for name in sources], axis=0)
+    measured = np.any(
+        [np.zeros(len(visits.frame), bool), *(~columns.is_missing(visits[name]) for name in sources)], axis=0
+    )
     visit_subject = _subjects_of_visits(visits, ids, measured | others.notna().any(axis=1).to_numpy())
     start, time = computing.compute(subjects, cause.entry, formulas, fitting), computing.visit_times(visits, formulas)
+    start = snap(start, np.array([formulas.origin], float))
     found = Sources(
         visits, subjects, ids, visit_subject, row_subject, snap(time, start), start, measured, own, others, {}
     )
@@ -69,6 +70,32 @@ def read_sources(
     at_visits = formulas.covariates([factor for marker in formulas.markers for factor in marker.factors])
     several = len(row_subject) > len(ids)
     return replace(found, own_rows={name: own for name, own in rows.items() if several and name in at_visits})
+
+
+def no_visits(formulas: Formulas, subjects: Any) -> pd.DataFrame:
+    """An empty table with the columns that `visits` must have beside these subjects."""
+    known = columns.read_table("subjects", subjects, formulas.group)
+    needed = [formulas.time, *formulas.columns([marker.response for marker in formulas.markers])]
+    needed += [name for name in formulas.covariates(formulas.factors) if name not in known]
+    return pd.DataFrame({name: np.empty(0) for name in [formulas.group, *needed]})
+
+
+def without_markers(formulas: Formulas, visits: Any, subjects: Any) -> tuple[Formulas, Any, Any]:
+    """A model of events alone, with its column of ids, and with its tables. One that has no times is `subjects`."""
+    if subjects is None and (visits is None or formulas.time not in columns.as_frame("visits", visits)):
+        visits, subjects = None, visits
+    if not formulas.group:
+        frame = columns.as_frame("subjects", visits if subjects is None else subjects)
+        found = [name for name in (*frame.columns, *frame.index.names) if str(name).lower() == "id"]
+        if not found:
+            raise DataError(
+                "`subjects` has no column 'id'. Name the column of ids with `id=`, or if each row is a subject, add "
+                "one with reset_index(names='id')."
+            )
+        formulas = replace(formulas, id="id" if "id" in found else found[0])
+    if visits is None:
+        visits = no_visits(formulas, subjects)[[formulas.group, formulas.time]]
+    return formulas, visits, subjects
 
 
 def usable_subjects(
@@ -95,8 +122,8 @@ def usable_subjects(
         compared = {name for factor in formulas.factors if factor.compares(formulas.time) for name in factor.names}
         if any(lacking[name].any() for name in compared & set(lacking)):
             notes[-1] += ", though a time that never comes should be np.inf rather than missing"
-        if formulas.has_episodes and any(lacking[name].any() for name in sources.subject_columns):
-            notes[-1] += ", as a covariate needs a value even on the rows where its hazard is not at risk"
+        if any(lacking[name].any() for name in sources.subject_columns):
+            notes[-1] += "".join({kind.on_missing for kind in kinds_of(formulas.causes)})
     tables = {sources.subjects.name: subject, sources.visits.name: sources.visit_subject[sources.measured]}
     for table, rows in tables.items():
         if (rows < 0).any():

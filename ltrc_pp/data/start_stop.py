@@ -1,6 +1,6 @@
 """Making start-stop rows from one row per subject and the times of their events."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +47,8 @@ def start_stop(
         One row per subject. Its columns are repeated on each of the subject's rows.
     events : dict or DataFrame
         For each kind of event, the column or columns of `subjects` with its times, as in `{"ill": "age_ill"}`, which
-        are missing or infinite if it did not happen. Or a table with one row per event.
+        are missing or infinite if it did not happen. A tuple of a time and a 0/1 status, as in `("ill_time",
+        "ill")`, may stand for a column. Or a table with one row per event.
     id, entry, exit : str
         The columns of `subjects`.
     time, kind : str
@@ -84,7 +85,11 @@ def start_stop(
     _refuse(~followed, ids, f"`subjects` needs an '{entry}', and an '{exit}' after it")
     if _names_columns(events) and until is not None:
         raise DataError("`until` is a column of a table of events. Give `events` as such a table.")
-    listed = _from_columns(table, events) if _names_columns(events) else _from_table(events, ids, id, time, kind, until)
+    listed = (
+        _from_columns(table, events, last)
+        if _names_columns(events)
+        else _from_table(events, ids, id, time, kind, until)
+    )
     names = ["start", "stop", *["state", "to"] * (first_state is not None), *["at_risk"] * (until is not None)]
     kept = table.frame.drop(columns=[*finals, *({entry, exit, first_state} & set(names) & set(table.frame))])
     names += [*listed, *finals, *kept]
@@ -102,7 +107,10 @@ def start_stop(
     _refuse(twice, ids[who], "Two events come at the same time, and one row cannot end in both. Keep one, or part them")
     if (early := when <= dated.first[who]).any():
         which = f"{counted(early.sum(), 'event')} at or before '{entry}' (ids {some(ids[who[early]])})"
-        warn(f"{which} will not count.", DataWarning)
+        roles = ["the state at entry"] * (first_state is not None) + ["any pause that lasts past it"] * (
+            until is not None
+        )
+        warn(f"{which} will {'only set ' + ' and '.join(roles) if roles else 'not count'}.", DataWarning)
     initial = table[first_state].to_numpy(object) if first_state in table else np.full(len(ids), first_state, object)
     subject, made = _rows(dated, list(listed), None if first_state is None else initial, until is not None)
     kept = kept.iloc[subject].reset_index(drop=True)
@@ -140,18 +148,55 @@ def _rows(dated: _Dated, kinds: list[Any], initial: Array | None, pauses: bool) 
 
 
 def _names_columns(events: Any) -> bool:
-    return isinstance(events, Mapping) and all(
-        isinstance(name, str) for own in events.values() for name in np.ravel(own)
-    )
+    def is_names(given: Any) -> bool:
+        return isinstance(given, str) or (np.iterable(given) and all(map(is_names, given)))
+
+    return isinstance(events, Mapping) and all(map(is_names, events.values()))
 
 
-def _from_columns(table: Table, events: Mapping[Any, Any]) -> Listed:
+def _from_columns(table: Table, events: Mapping[Any, Any], exit: Array) -> Listed:
     listed = {}
     for name, own in events.items():
-        times = np.column_stack([columns.numbers(table, str(column)) for column in np.ravel(own)])
+        times = np.column_stack(list(_times(table, own, exit)))
         who, place = np.nonzero(times < np.inf)
         listed[name] = who, times[who, place], times[who, place]
     return listed
+
+
+def _times(table: Table, given: Any, exit: Array) -> Iterator[Array]:
+    """The event times in a column, in a pair of a time and a status, or in each of several of those."""
+    if isinstance(given, str):
+        times = columns.numbers(table, given)
+        if np.isfinite(times).all() and 1 < np.sum(times == exit) < len(times):
+            warn(
+                f"`subjects`, column '{given}', has a time for everyone, and for {np.sum(times == exit):,} it is their "
+                f"exit. All are read as events. If some are censoring times, give a pair: ('{given}', 'status').",
+                DataWarning,
+            )
+        yield times
+    elif (
+        isinstance(given, tuple)
+        and len(given) == 2
+        and all(isinstance(each, str) for each in given)
+        and _is_status(table[given[1]])
+    ):
+        times, happened = columns.numbers(table, given[0]), columns.events(table, given[1], table[given[1]])
+        unclear = np.where(np.isnan(happened), np.isfinite(times), (happened > 0) & ~np.isfinite(times))
+        _refuse(
+            unclear,
+            pd.Index(table[table.group]),
+            f"`subjects` has one of '{given[0]}' and '{given[1]}' without the other",
+        )
+        yield np.where(happened > 0, times, np.nan)
+    else:
+        for each in given:
+            yield from _times(table, each, exit)
+
+
+def _is_status(values: pd.Series) -> bool:
+    """Whether a column holds words or the codes 0, 1 and 2, and so no times."""
+    numbers = pd.to_numeric(values[~columns.is_missing(values)].astype(object), errors="coerce").astype(float)
+    return bool(len(numbers) and (numbers.isna().all() or numbers.isin([0, 1, 2]).all()))
 
 
 def _from_table(events: Any, ids: pd.Index, id: str, time: str, kind: str, until: str | None) -> Listed:

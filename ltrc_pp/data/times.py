@@ -1,5 +1,7 @@
 """One rule, for fitting and prediction alike, on when two times count as the same."""
 
+from math import isfinite
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -40,3 +42,10 @@ def read_times(argument: str, values: Any) -> Array:
     except (TypeError, ValueError):
         pass
     raise DataError(f"`{argument}` must be numbers on the model's clock, not {kind} values.")
+
+
+def read_origin(origin: Any) -> float | None:
+    """The time at which risk begins, if the user gave one."""
+    if origin is not None and (isinstance(origin, bool) or not isinstance(origin, Real) or not isfinite(origin)):
+        raise ValueError(f"`origin` is one finite time on the clock of entry and exit, such as 65, not {origin!r}.")
+    return None if origin is None else float(origin)

@@ -1,6 +1,7 @@
 """Adding the visits to a cohort, with an account of every measurement that is left out."""
 
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,8 @@ from ltrc_pp.data.sources import Sources
 from ltrc_pp.errors import DataWarning, counted, warn
 from ltrc_pp.formulas.formulas import Formulas
 
+_USUAL_LOSS = 0.1  # the largest share of visits at which a marker is taken to be missing by mishap
+
 
 def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Formulas, fitting: bool) -> Cohort:
     """Add the rows of `visits` whose `subject` is not −1, and warn once of all that the cohort has left out."""
@@ -25,20 +28,24 @@ def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Form
     table, values, keys = table.keep(kept), sources.visit_columns[kept], pairs(subject[kept], time[kept])
     order, responses = np.argsort(keys, kind="stable"), dict[int, Array]()
     for index in formulas.measured:
-        marker, owned = formulas.markers[index], [formulas.markers[each] for each in formulas.owned_by(index)]
-        lacking = values.filter(formulas.covariates([factor for each in owned for factor in each.factors])).isna()
+        marker, factors = formulas.markers[index], map(formulas.visit_factors, formulas.owned_by(index))
+        lacking = values.filter(formulas.covariates(list(chain(*factors)))).isna()
         if marker.ordinal:
-            response = ordinal_responses(table, marker.response, formulas, fitting, ~lacking.any(axis=1).to_numpy())
+            response = ordinal_responses(table, marker, formulas, fitting, ~lacking.any(axis=1).to_numpy())
         else:
-            response = computing.responses(table, marker.response, formulas, fitting)
+            response = computing.responses(table, marker, formulas, fitting)
         empty = np.isnan(response)
-        gaps = {marker.response.text: np.zeros_like(empty) if melted else _missed(table, empty, formulas)}
+        missed = np.zeros_like(empty) if melted else _missed(table, empty, sources.measured[kept], formulas)
+        gaps = {marker.response.text: missed}
         for name, rows in lacking.items():
             gaps[name] = gaps.get(name, False) | (rows.to_numpy() & ~empty)
         if (lost := np.any(list(gaps.values()), axis=0)).any():
             where = table.where("', '".join(name for name, rows in gaps.items() if rows.any()), lost)
             notes.append(f"{counted(lost.sum(), 'visit')} for marker '{marker.name}', missing in {where}")
         responses |= dict.fromkeys(formulas.owned_by(index), np.where(lost, np.nan, response)[order])
+    for index in (index for index, marker in enumerate(formulas.markers) if marker.hidden):
+        readers = [responses[own] for own in formulas.measured if index in formulas.seen_through(own)]
+        responses[index] = np.where(np.isnan([np.full(len(order), np.nan), *readers]).all(axis=0), np.nan, 0.0)
     own = {name: sources.subject_columns[name].array[rows[kept]] for name, rows in sources.own_rows.items()}
     if notes:
         warn(f"Left out: {'; '.join(notes)}. Fill in or correct these rows to use them.", DataWarning)
@@ -58,15 +65,17 @@ def _is_melted(subject: Array) -> bool:
     return bool(len(counts) > 1 and counts.min() == counts.max() > 1)
 
 
-def _missed(table: Table, empty: Array, formulas: Formulas) -> Array:
+def _missed(table: Table, empty: Array, measured: Array, formulas: Formulas) -> Array:
     """The rows without a response that are visits at which it is usually measured.
 
     The others come from another marker's table, and fill columns that this marker's rows never do, or fill none.
+    Or they hold another marker, and are so many that the two are evidently measured at different visits.
     """
     if not empty.any() or empty.all():
         return np.zeros_like(empty)
+    apart = measured & (np.sum(empty & measured) > _USUAL_LOSS * measured.sum())
     others = table.frame.drop(columns=[formulas.group, formulas.time])
     filled = np.array([~columns.is_missing(values) for _, values in others.items()])
     shared = filled[:, ~empty].any(axis=1)
     companions = shared & (filled != ~empty).any(axis=1)
-    return empty & ~filled[~shared].any(axis=0) & (filled[companions].any(axis=0) | ~companions.any())
+    return empty & ~apart & ~filled[~shared].any(axis=0) & (filled[companions].any(axis=0) | ~companions.any())

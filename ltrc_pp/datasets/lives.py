@@ -10,6 +10,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.datasets.event_times import draw_event_times
 from ltrc_pp.datasets.parts import Cause, Columns, Interval, Population, Recurrent, Transition, schedule
+from ltrc_pp.formulas.states import StateDiagram
 
 _MOST_EVENTS = 1000  # for one person
 
@@ -18,9 +19,8 @@ def first_events(rng: np.random.Generator, people: Population, causes: Mapping[s
     """The `event_time` and the `cause` of everyone's first event that is not a recurrent one."""
     count = len(people.effects)
     onsets = {name: np.full(count, np.inf) for name, own in causes.items() if isinstance(own, Interval)}
-    time, cause = _next_events(
-        rng, people, causes, np.zeros(count), np.zeros(count), _first_states(causes, count), onsets, end
-    )
+    zeros = np.zeros(count)
+    time, cause = _next_events(rng, people, causes, zeros, zeros, np.zeros(count, int), onsets, end)
     return {"event_time": time, "cause": cause}
 
 
@@ -32,26 +32,27 @@ def follow(
     time, cause = first["event_time"].to_numpy(float, copy=True), first["cause"].to_numpy(object, copy=True)
     onsets = {name: np.full(count, np.inf) for name, own in causes.items() if isinstance(own, Interval)}
     state, zero, exit, outcome = (
-        _first_states(causes, count),
+        np.zeros(count, int),
         np.zeros(count),
         censoring.copy(),
         np.full(count, "censored", object),
     )
-    sources, events = {own.source for own in causes.values() if isinstance(own, Transition)}, []
+    diagram, events = _diagram(causes), []
     for _ in range(_MOST_EVENTS):
         start = np.full(count, np.inf)
-        for name, own in causes.items():
+        for index, (name, own) in enumerate(causes.items()):
             who = np.flatnonzero((cause == name) & (time <= censoring))
             if isinstance(own, Interval):
                 onsets[name][who] = time[who]
             else:
                 events.append(pd.DataFrame({"id": who, "stop": time[who], "kind": name}))
             if isinstance(own, Transition):
-                state[who], zero[who] = own.target, time[who]
-            if isinstance(own, Interval) or (isinstance(own, Transition) and own.target in sources):
-                start[who] = time[who]
-            else:
-                exit[who], outcome[who] = time[who], name
+                zero[who] = time[who]
+            targets = {move.source: move.target for move in diagram.ways(index)}
+            state[who] = [targets[source] for source in state[who]]
+            ended = np.isin(state[who], diagram.absorbing)
+            start[who[~ended]] = time[who[~ended]]
+            exit[who[ended]], outcome[who[ended]] = time[who[ended]], name
         if not np.isfinite(start).any():
             break
         time, cause = _next_events(rng, people, causes, start, zero, state, onsets, end)
@@ -68,8 +69,19 @@ def follow(
     return result, rows, {f"{name}_onset": own for name, own in onsets.items()}
 
 
-def _first_states(causes: Mapping[str, Cause], count: int) -> Array:
-    return np.full(count, next((own.source for own in causes.values() if isinstance(own, Transition)), ""), object)
+def _diagram(causes: Mapping[str, Cause]) -> StateDiagram:
+    """The state diagram, in which the first transition's source is state 0."""
+    diagram = StateDiagram(list(causes))
+    for index, own in enumerate(causes.values()):
+        if isinstance(own, Transition):
+            diagram.transitions[index] = (own.source,), own.target
+        elif isinstance(own, Interval):
+            diagram.illnesses.append(index)
+        elif isinstance(own, Recurrent):
+            diagram.recurrent.append(index)
+        else:
+            diagram.terminal.append(index)
+    return diagram
 
 
 def _next_events(
@@ -83,11 +95,11 @@ def _next_events(
     end: float,
 ) -> tuple[Array, Array]:
     """The time and the cause of the next event after each `start`, for those who entered their `state` at `zero`."""
-    times = {"none": np.full(len(start), np.inf)}
-    for name, own in causes.items():
-        if isinstance(own, Recurrent):
+    times, diagram = {"none": np.full(len(start), np.inf)}, _diagram(causes)
+    for index, (name, own) in enumerate(causes.items()):
+        if index in diagram.recurrent:
             continue
-        exposed = state == own.source if isinstance(own, Transition) else np.isinf(onsets.get(name, times["none"]))
+        exposed = np.isin(state, [move.source for move in diagram.ways(index)])
         hazard = partial(people.hazard, own, zero * (getattr(own, "clock", "") == "reset"), onsets)
         times[name] = draw_event_times(
             rng, hazard, people.breaks, end, people.columns["entry"], np.where(exposed, start, np.inf)
@@ -134,7 +146,7 @@ def _rows(events: pd.DataFrame, causes: Mapping[str, Cause], entry: Array, exit:
     )
     if targets := {name: own.target for name, own in causes.items() if isinstance(own, Transition)}:
         reached = kind.map(targets).astype(object)
-        rows["state"] = reached.groupby(who).shift().groupby(who).ffill().fillna(_first_states(causes, 1)[0])
+        rows["state"] = reached.groupby(who).shift().groupby(who).ffill().fillna(_diagram(causes).recorded[0])
         rows["to"] = reached.fillna("censored")
     for name, own in causes.items():
         if not isinstance(own, Transition | Interval):

@@ -1,139 +1,218 @@
-"""Baseline hazards. A smooth one is a set of columns in the linear predictor; a step function has none."""
+"""What a baseline hazard must be able to say of itself. The forms are in `models/baselines`."""
 
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import ClassVar
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.interpolate import BSpline
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.data.spells import Spells
+from ltrc_pp.design.evidence import Evidence
+from ltrc_pp.design.penalties import Quadratic
 
-_DRIFT = 3.0  # the prior SD of the change in a log-hazard across a stretch without events
+Knots = int | Array | None  # as a user chooses them: the inner ones, or their number
+
+
+class Jumps(NamedTuple):
+    """The jumps of one stratum's baseline, of which a smooth one has none."""
+
+    time: Array
+    size: Array
+
+
+class Reweighting(NamedTuple):
+    """A baseline after a round of estimating its penalty's weight."""
+
+    kept: "BaselineForm"  # with the weight that it had
+    moved: "BaselineForm"  # with a better one
+    change: float  # in effective coefficients
 
 
 @dataclass(frozen=True)
-class Baseline:
-    """log λ(t) as columns times coefficients."""
+class BaselineForm(ABC):
+    """One stratum's baseline hazard. The defaults are those of a smooth one. Its fields are what a file holds."""
 
-    knots: tuple[float, ...] = ()  # from the earliest entry to the last exit
-    name: ClassVar[str]
+    knots: tuple[float, ...] = ()  # the times at which it jumps or bends, so that integrals are cut there
+    origin: float = field(default=0.0, kw_only=True)  # the time at which its clock starts
+
+    takes_knots: ClassVar[bool] = False  # whether a user may choose them
+    prior_sd: ClassVar[float] = 10.0  # of its coefficients in MCMC, about their estimates
+    hazard_window: ClassVar[float] = 1e-6  # the share of the follow-up that a predicted hazard is averaged over
+    drawstyle: ClassVar[str] = "default"  # matplotlib's, for its curves
+    past_the_end: ClassVar[str] = "is extrapolated there"  # what Λ does after the end of follow-up
+    method: ClassVar[str] = ""  # what a paper's methods must say of its estimation
+    no_density: ClassVar[str] = ""  # why a new subject's event time has no density, if it has none
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """What `baseline=` and reports call it."""
+
+    @abstractmethod
+    def fitted_to(self, evidence: Evidence, knots: Knots) -> Self:
+        """The baseline of this form that suits a stratum's events. Refuse if they cannot determine one."""
+
+    @abstractmethod
+    def log_hazard(self, columns: Any, entries: Any) -> Any:
+        """The expression for log λ (n, R), from all strata's `columns` (n, R, ·) and all of their entries of θ."""
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """The columns' labels."""
+        """The labels of its entries in θ."""
+        return ()
+
+    @property
+    def vectors(self) -> dict[str, tuple[str, ...]]:
+        """The labels of the entries that are reported as they are, by the name of their vector."""
+        return {"baseline": self.labels}
+
+    @property
+    def parameters(self) -> Sequence[Any]:
+        """The `Parameter` of each other entry."""
         return ()
 
     @property
     def start(self) -> float:
-        """The data say nothing of the hazard before this time."""
-        return self.knots[0] if self.knots else -np.inf
+        """The hazard is zero before this time."""
+        return -np.inf
 
     @property
-    def constant(self) -> Array:
-        """The coefficients that make log λ equal to 1 at all times."""
-        return np.ones(len(self.labels))
+    def identity(self) -> Any:
+        """All that `log_hazard` depends on besides its arguments. Models share a graph only if this is the same."""
+        return type(self).log_hazard
 
     @property
-    def penalty(self) -> Array:
-        """The matrix P of a penalty c'Pc/2 on the coefficients."""
-        return np.zeros((len(self.labels),) * 2)
+    def has_own_code(self) -> bool:
+        """Whether a user wrote its expression."""
+        return False
 
     def columns(self, time: Array) -> Array:
-        """The columns at some times."""
+        """What `log_hazard` reads at some times."""
         return np.empty((len(time), 0))
 
+    @property
+    def width(self) -> int:
+        """The number of `columns`."""
+        return int(self.columns(np.ones(1)).shape[1])
 
-@dataclass(frozen=True)
-class Step(Baseline):
-    """One free jump at each event time. It has no columns: the jumps weight the rows instead."""
+    def gradient(self, columns: Array, entries: Array) -> Array:
+        """The derivatives of log λ in its entries, at the times with these `columns`: (times, entries)."""
+        return columns
 
-    name: ClassVar[str] = "step"
+    def first_entries(self, log_rate: float) -> Array:
+        """The entries that a fit starts from, given the logarithm of the crude rate of events."""
+        return np.full(len(self.labels), log_rate)
 
+    def centre(self, means: Array) -> Array:
+        """Where the hazard's columns, which have these means, are centred. Its own entries take up the means."""
+        return np.zeros(len(means))
 
-@dataclass(frozen=True)
-class Weibull(Baseline):
-    """log λ(t) = a + b·log t, whose shape parameter is 1 + b."""
+    def jumps_at(self, event_times: Array) -> Array:
+        """Marks the event times at which it jumps."""
+        return np.zeros(len(event_times), bool)
 
-    name: ClassVar[str] = "weibull"
-    labels = ("Intercept", "log(time)")
-    start = 0.0
-    constant = np.array([1.0, 0.0])
+    def time_power(self, parts: int) -> float:
+        """The root of time in which its integrals are taken, when each piece is cut in so many parts."""
+        return 1
 
-    def columns(self, time: Array) -> Array:
-        """The constant and log t."""
-        return np.column_stack([np.ones(len(time)), np.log(np.maximum(time, np.finfo(float).tiny))])
-
-
-@dataclass(frozen=True)
-class Piecewise(Baseline):
-    """λ is constant from just after each knot to the next. It keeps its last value after the last exit."""
-
-    name: ClassVar[str] = "piecewise"
+    def root_of(self, time: Array, parts: int) -> Array:
+        """That root of the time since the origin."""
+        return (time - self.origin) ** (1 / self.time_power(parts))
 
     @property
-    def labels(self) -> tuple[str, ...]:
-        """The pieces' ends, with as many digits as tell them apart."""
-        spellings = ([f"{knot:.{digits}g}" for knot in self.knots] for digits in range(5, 18))
-        ends = next(each for each in spellings if len(set(each)) == len(set(self.knots)))
-        return tuple(f"{start} to {stop}" for start, stop in pairwise(ends))
-
-    def columns(self, time: Array) -> Array:
-        """Which piece each time is in."""
-        return np.eye(len(self.knots) - 1)[np.searchsorted(self.knots[1:-1], time)]
-
-
-@dataclass(frozen=True)
-class Spline(Baseline):
-    """log λ(t) is a cubic B-spline. It starts at the earliest entry, and is constant after the last exit."""
-
-    gaps: tuple[tuple[float, float], ...] = ()  # long stretches without an event
-    name: ClassVar[str] = "spline"
+    def penalty(self) -> Quadratic:
+        """The penalty on its entries."""
+        return Quadratic(np.zeros((len(self.labels),) * 2))
 
     @property
-    def labels(self) -> tuple[str, ...]:
-        """The basis functions' numbers."""
-        return tuple(str(index) for index in range(len(self.knots) + 2))
+    def effective_size(self) -> float:
+        """The number of parameters that it counts for."""
+        return len(self.labels)
 
-    def columns(self, time: Array) -> Array:
-        """The B-spline basis."""
-        return self._basis(np.clip(time, self.knots[0], self.knots[-1]))
+    def reweighted(self, coefs: Array, covariance: Array, share: float) -> Reweighting:
+        """With its penalty's weight moved a `share` of the way to the best one, if that is estimated."""
+        return Reweighting(self, self, 0.0)
 
-    @property
-    def penalty(self) -> Array:
-        """The matrix P of the penalty c'Pc/2 on the coefficients, which is zero if there are no gaps.
+    def cumulative(self, entries: Array, jumps: Jumps, start: float, times: Array) -> Array:
+        """Λ(t) − Λ(start), for times that are not before `start`."""
+        start = max(start, self.start)
+        times = np.maximum(times, start)
+        more = self._edges(start, times[np.isfinite(times)].max(initial=start))
+        edges = np.unique(np.maximum(np.concatenate([[start], self.knots, more, times.ravel()]), start))
+        nodes, weights = legendre.leggauss(20)
+        inside = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
+        pieces = (
+            np.exp(self._log_hazard_at(inside.ravel(), entries)).reshape(inside.shape) @ weights * np.diff(edges) / 2
+        )
+        return np.append(0.0, np.cumsum(pieces))[np.searchsorted(edges, times)]
 
-        Without it log λ would sink towards −∞ in a gap, where its normal approximation says that it may be anything.
-        It is a normal prior on the change of log λ across each gap: length · ∫ slope² dt, over a variance.
-        """
-        nodes, weights = legendre.leggauss(8)
-        penalty = np.zeros((len(self.labels),) * 2)
-        for start, stop in self.gaps:
-            slopes = self._basis(start + (stop - start) * (nodes + 1) / 2, 1) * (stop - start) / _DRIFT
-            penalty += slopes.T * weights / 2 @ slopes
-        return penalty
+    def table_times(self, event_times: Array, longest: float, count: int) -> Array:
+        """About `count` times from 0 on, for a table of Λ. They are closer at first, where λ may be infinite."""
+        return np.union1d(longest * np.linspace(0, 1, count) ** 3, [knot for knot in self.knots if knot > 0])
 
-    @property
-    def _basis(self) -> BSpline:
-        return BSpline(np.pad(self.knots, 3, mode="edge"), np.eye(len(self.labels)), 3)
+    def lookup(self, times: Array, values: Array, rounding: float) -> Callable[[Array, Array], Array]:
+        """(strata, times) → Λ, from a table of its values (strata, times, ·)."""
+        rates = np.diff(values, axis=1) / np.diff(times)[:, None]
+
+        def interpolated(stratum: Array, ages: Array) -> Array:
+            place = np.searchsorted(times[1:-1], ages)
+            return values[stratum, place] + rates[stratum, place] * (ages - times[place])[:, :, None]
+
+        return interpolated
+
+    def even_edges(self, first: float, last: float, count: int) -> Array:
+        """The edges that a simulation needs besides the event times, so that λ is nearly constant between them."""
+        return np.linspace(first, last, count)
+
+    def time_at(self, jumps: Jumps, pieces: Spells, share: Array) -> Array:
+        """The time by which a share of each short piece's Λ has passed."""
+        return np.maximum(pieces.start + share * (pieces.stop - pieces.start), np.nextafter(pieces.start, np.inf))
+
+    def in_gap(self, stop: float) -> str:
+        """What it does over a time, up to `stop`, in which nobody was at risk."""
+        return "no risk is counted there" if self.start >= stop else "the hazard there is extrapolated"
+
+    def require_risk_sets(self, error: Exception) -> None:
+        """Raise an error, unless its likelihood compares subjects within risk sets."""
+        raise error
+
+    @classmethod
+    def notes(cls, forms: Sequence[Self]) -> list[str]:
+        """What a report must say of all of a fit's baselines of this form."""
+        return []
+
+    def state(self) -> dict[str, Any]:
+        """What a file holds of it. The origin is the model's."""
+        return {name: own for name, own in asdict(self).items() if name != "origin"}
+
+    def restored(self, state: Mapping[str, Any]) -> Self:
+        """The baseline of this form that a file holds."""
+        fields: dict[str, Any] = {name: tuple(own) if isinstance(own, list) else own for name, own in state.items()}
+        return replace(self, **fields)
+
+    def is_sound(self) -> bool:
+        """Whether what was read from a file can be used."""
+        return True
+
+    def _log_hazard_at(self, time: Array, entries: Array) -> Array:
+        """log λ as numbers, for `cumulative`."""
+        raise NotImplementedError
+
+    def _edges(self, start: float, last: float) -> Array:
+        """Where `cumulative` cuts its integral, besides at the knots."""
+        return np.empty(0)
 
 
-@dataclass(frozen=True)
-class PenalizedSpline(Spline):
-    """A spline with more knots than it needs, which a penalty draws towards a straight line."""
+class Choice(NamedTuple):
+    """The form of one cause's baselines."""
 
-    smoothing: float = 1.0  # the penalty's weight, which a fit estimates
-    freedom: float = 0.0  # the effective number of coefficients that this leaves
-    name: ClassVar[str] = "penalized_spline"
-
-    @property
-    def penalty(self) -> Array:
-        """The smoothing times ∫ bend² dt, on a clock that runs from 0 to 1 over the follow-up."""
-        nodes, weights = legendre.leggauss(2)
-        widths, span = np.diff(self.knots), self.knots[-1] - self.knots[0]
-        bends = self._basis((np.array(self.knots[:-1])[:, None] + np.outer(widths, nodes + 1) / 2).ravel(), 2)
-        return self.smoothing * span**3 * (bends.T * np.outer(widths, weights / 2).ravel() @ bends)
+    form: BaselineForm
+    knots: Knots = None
 
 
-BASELINES: dict[str, type[Baseline]] = {kind.name: kind for kind in (Step, Spline, Weibull, Piecewise, PenalizedSpline)}
+def singular_power(parts: int) -> float:
+    """A hazard that is infinite at the origin is smoother in a root of time. Finer rows take a higher root."""
+    return 3 + 2 * np.log2(parts)

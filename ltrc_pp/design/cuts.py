@@ -23,9 +23,17 @@ _PROBES = 8  # a switch that flips and flips back between two probes is left to 
 
 def hazard_pieces(design: Design, cause: CauseDesign, cohort: Cohort, spells: Spells) -> tuple[Spells, Array]:
     """Cut intervals into pieces on which a cause's hazard is smooth, and give each piece's interval."""
+    pieces, parent = _hazard_pieces(design, cause, cohort, spells)
+    if cohort.for_markers is cohort:
+        return pieces, parent
+    pieces, rows = _hazard_pieces(design, cause, cohort.for_markers, pieces)
+    return pieces, parent[rows]
+
+
+def _hazard_pieces(design: Design, cause: CauseDesign, cohort: Cohort, spells: Spells) -> tuple[Spells, Array]:
     formulas, factors, tick = design.formulas, hazard_factors(design, cause), _tick(design)[0]
     pieces, parent = smooth_pieces(formulas, cohort, factors.pop(0.0), spells)
-    pieces, rows = split(pieces, cohort.course(cause.formula.name).breaks)
+    pieces, rows = split(pieces, cohort.process(cause.formula.name).breaks)
     parent = parent[rows]
     for lag, own in factors.items():
         reach = Spells(spells.subject, spells.start - lag - tick, spells.stop - lag + tick)
@@ -41,7 +49,7 @@ def hazard_pieces(design: Design, cause: CauseDesign, cohort: Cohort, spells: Sp
 
 def hazard_factors(design: Design, cause: CauseDesign) -> dict[float, list[Expression]]:
     """The expressions that a cause's hazard depends on, by how long before the current time they are read."""
-    factors = {0.0: [*cause.covariates.factors, *cause.formula.offsets]}
+    factors = {0.0: [*cause.covariates.factors, *cause.formula.offsets, *cause.formula.reads.columns]}
     for path in design.paths(cause):
         for lag in {path.lag, path.lag + path.window}:
             factors.setdefault(lag, []).extend(design.formulas.path_factors(path))

@@ -7,21 +7,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
-from ltrc_pp.arrays import Array, latest_before, pairs
+from ltrc_pp.arrays import Array, latest_before, pairs, take
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.design.baselines import Baseline, Step
+from ltrc_pp.design.baselines import BaselineForm, Choice
+from ltrc_pp.design.evidence import Evidence, check_knots
 from ltrc_pp.design.inputs import Path
-from ltrc_pp.design.knots import Choice, check_knots, choose_baseline
+from ltrc_pp.design.links import learn_link
 from ltrc_pp.design.matrices import Matrix, untrained
+from ltrc_pp.design.penalties import Smoothness
 from ltrc_pp.errors import DataError, FormulaError, closest, some
 from ltrc_pp.formulas.evaluation import as_column, evaluate, learn, require_by_row
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.formulas import Formulas
-from ltrc_pp.formulas.hazards import CauseFormula, MarkerTerm
+from ltrc_pp.formulas.hazards import CauseFormula
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.markers import MarkerFormula
+from ltrc_pp.formulas.nodes import MarkerTerm, Node, RandomTerm
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class MarkerDesign:
         return [name for matrix in self.random for name in matrix.names]
 
     def evaluate(self, columns: Mapping[str, Any], length: int) -> Path:
-        """x and z on some rows."""
+        """x and z on some rows, without what they read."""
         fixed = self.fixed.evaluate(columns, length)
         same = [matrix.terms for matrix in self.random] == [self.fixed.terms] and not self.fixed.skipped
         return Path(fixed, fixed if same else self.evaluate_random(columns, length))
@@ -69,57 +71,41 @@ def _bare(label: str) -> str:
 
 @dataclass(frozen=True)
 class CauseDesign:
-    """A cause's linear predictor: the formula's columns, then those of each stratum's baseline."""
+    """A cause's columns and baselines. In θ the columns' coefficients come first, and then each stratum's baseline."""
 
     formula: CauseFormula
     covariates: Matrix  # its first column is the intercept, which the baseline replaces
     strata: tuple[str, ...]  # ("",) when there are none
-    baselines: tuple[Baseline, ...]  # one per stratum
+    baselines: tuple[BaselineForm, ...]  # one per stratum
 
     @property
-    def is_step(self) -> bool:
-        """Whether the baselines are step functions."""
-        return isinstance(self.baselines[0], Step)
+    def form(self) -> BaselineForm:
+        """The first stratum's baseline, which answers for all whatever does not depend on their data."""
+        return self.baselines[0]
 
     @property
     def names(self) -> list[str]:
         """The labels of the formula's columns."""
         return self.covariates.names[1:]
 
-    @property
-    def baseline_names(self) -> list[str]:
-        """The labels of the baselines' columns."""
-        return [
-            f"{stratum}: {label}" if stratum else label
-            for stratum, baseline in zip(self.strata, self.baselines)
-            for label in baseline.labels
-        ]
-
     @cached_property
-    def products(self) -> tuple[tuple[MarkerTerm, ...], ...]:
-        """For each column, the marker terms that it multiplies."""
-        known = self.formula.marker_terms
-        own = [tuple(known[text] for text in texts if text in known) for texts in self.covariates.column_factors[1:]]
-        return (*own, *[()] * len(self.baseline_names))
+    def products(self) -> tuple[tuple[Node, ...], ...]:
+        """For each column, the nodes that it multiplies."""
+        return self.covariates.products(self.formula.reads)[1:]
 
     @cached_property
     def after(self) -> tuple[bool, ...]:
         """Marks the columns that are zero until the hazard's illness has happened."""
         own = [not set(self.formula.after).isdisjoint(texts) for texts in self.covariates.column_factors[1:]]
-        return (*own, *[False] * len(self.baseline_names))
+        return tuple(own)
 
     @property
     def when_ill(self) -> "CauseDesign":
         """The hazard of someone who has that illness."""
         return replace(self, formula=replace(self.formula, after={}))
 
-    @property
-    def penalty(self) -> Array:
-        """The matrix P of the penalty c'Pc/2 on all of the cause's coefficients."""
-        return block_diag(np.zeros((len(self.names),) * 2), *(each.penalty for each in self.baselines))
-
     def baseline_place(self, stratum: int) -> slice:
-        """Where one stratum's baseline is among the columns."""
+        """Where one stratum's baseline is among the cause's entries of θ."""
         first = len(self.names) + sum(len(each.labels) for each in self.baselines[:stratum])
         return slice(first, first + len(self.baselines[stratum].labels))
 
@@ -127,6 +113,18 @@ class CauseDesign:
         """Each stratum's baseline columns, which are zero in the other strata."""
         return np.hstack(
             [each.columns(time) * (stratum == index)[:, None] for index, each in enumerate(self.baselines)]
+        )
+
+    def first_entries(self, log_rate: float) -> Array:
+        """The cause's entries of θ if no term has an effect."""
+        return np.concatenate([np.zeros(len(self.names)), *(each.first_entries(log_rate) for each in self.baselines)])
+
+    def baseline_gradient(self, columns: Array, entries: Array) -> Array:
+        """The derivatives of log λ in the baselines' entries, from `baseline_columns` and all the cause's entries."""
+        widths = np.cumsum([each.width for each in self.baselines])
+        by_stratum = zip(self.baselines, np.hsplit(columns, widths[:-1]))
+        return np.hstack(
+            [each.gradient(own, entries[self.baseline_place(place)]) for place, (each, own) in enumerate(by_stratum)]
         )
 
 
@@ -141,9 +139,14 @@ class Design:
     time_scale: float  # the span of the follow-up
 
     @property
-    def steps(self) -> list[int]:
-        """The causes whose baselines are step functions."""
-        return [index for index, cause in enumerate(self.causes) if cause.is_step]
+    def baselines(self) -> list[BaselineForm]:
+        """Those of all causes and strata."""
+        return [each for cause in self.causes for each in cause.baselines]
+
+    @property
+    def smoothed(self) -> bool:
+        """Whether the weight of any baseline's penalty is estimated."""
+        return any(isinstance(each.penalty, Smoothness) for each in self.baselines)
 
     @property
     def random_names(self) -> list[str]:
@@ -152,22 +155,22 @@ class Design:
         return own + [f"{self.causes[index].formula.name}: Intercept" for index in self.formulas.frail]
 
     @property
-    def random_blocks(self) -> tuple[int, ...]:
+    def random_groups(self) -> tuple[int, ...]:
         """Random effects with one number here may correlate. The first `|` brackets of all formulas share one."""
-        blocks: list[int] = []
+        groups: list[int] = []
         for marker, leader in zip(self.markers, self.formulas.leaders):
             joined = False
             for bracket, matrix in zip(marker.formula.random, marker.random):
-                own, size = len(blocks) + 1, len(matrix.names)
-                blocks += [own if joined else -leader] * size if bracket.correlated else range(own, own + size)
+                own, size = len(groups) + 1, len(matrix.names)
+                groups += [own if joined else -leader] * size if bracket.correlated else range(own, own + size)
                 joined |= bracket.correlated
         for frailty in filter(None, (cause.frailty for cause in self.formulas.causes)):
-            blocks.append(0 if frailty.correlated else len(blocks) + 1)
-        return tuple(blocks)
+            groups.append(0 if frailty.correlated else len(groups) + 1)
+        return tuple(groups)
 
-    def paths(self, cause: CauseDesign) -> tuple[MarkerTerm, ...]:
-        """The paths whose designs a cause's rows hold."""
-        return tuple(self.formulas.paths(cause.formula))
+    def paths(self, own: CauseDesign | MarkerDesign) -> tuple[RandomTerm, ...]:
+        """The paths whose designs a cause's rows hold, or a trajectory's own path."""
+        return tuple(self.formulas.paths(own.formula))
 
 
 def columns_at(formulas: Formulas, cohort: Cohort, parts: Sequence[Any], subject: Array, time: Array) -> dict[str, Any]:
@@ -175,11 +178,17 @@ def columns_at(formulas: Formulas, cohort: Cohort, parts: Sequence[Any], subject
     return {formulas.time: time, **cohort.at(formulas.covariates(parts), subject, time)}
 
 
-def columns_at_visits(formulas: Formulas, cohort: Cohort, marker: int) -> tuple[Array, dict[str, Any]]:
-    """The visits that count for a marker, and what its formula reads there."""
-    rows = np.flatnonzero(~np.isnan(cohort.responses[marker]))
-    names = formulas.covariates(formulas.markers[marker].factors)
-    return rows, {formulas.time: cohort.visit_time[rows], **cohort.at_visits(names, rows)}
+def columns_at_visits(formulas: Formulas, cohort: Cohort, marker: int) -> tuple[Array, Array, dict[str, Any]]:
+    """The subjects and the responses of the visits that count for a trajectory, and what it reads there.
+
+    One that only hazards read is taken at each subject's exit.
+    """
+    factors, rows = formulas.visit_factors(marker), np.flatnonzero(~np.isnan(cohort.responses[marker]))
+    if not any(marker in formulas.seen_through(own) for own in formulas.measured):
+        subject = np.arange(len(cohort))
+        return subject, np.zeros(len(cohort)), columns_at(formulas, cohort, factors, subject, cohort.exit)
+    columns = {formulas.time: cohort.visit_time[rows], **cohort.at_visits(formulas.covariates(factors), rows)}
+    return cohort.visit_subject[rows], cohort.responses[marker][rows], columns
 
 
 def strata_at(design: Design, cause: CauseDesign, cohort: Cohort, subject: Array, time: Array) -> Array:
@@ -212,13 +221,14 @@ def learn_design(formulas: Formulas, cohort: Cohort, baselines: Sequence[Choice]
 
 def check_design(design: Design) -> Design:
     """Refuse a design beyond the limits, or one that names a random effect that it lacks."""
-    text, matrices = design.formulas.markers[0].text, [matrix for each in design.markers for matrix in each.matrices]
+    text, matrices = design.formulas.text, [matrix for each in design.markers for matrix in each.matrices]
     require_within(len(design.random_names), "random effects", text)
     require_within(max(len(each.knots) for cause in design.causes for each in cause.baselines), "knots", "the baseline")
     hazards = sum(1 + len(cause.names) + sum(len(each.labels) for each in cause.baselines) for cause in design.causes)
     require_within(sum(len(matrix.names) for matrix in matrices) + hazards, "columns", text)
-    for path in (path for cause in design.causes for path in design.paths(cause) if path.function == "effect"):
-        design.markers[path.marker].effect(path.effect)
+    for path in (path for cause in design.causes for path in design.paths(cause) if isinstance(path, MarkerTerm)):
+        if path.function == "effect":
+            design.markers[path.marker].effect(path.effect)
     return design
 
 
@@ -230,13 +240,18 @@ def _kind(values: pd.Series) -> str | list[Any]:
 
 def _learn_marker(formulas: Formulas, cohort: Cohort, index: int) -> MarkerDesign:
     formula = formulas.markers[index]
-    if not formula.fixed:
+    if not (formula.fixed or formula.reads.offsets or (formula.hidden and formula.random)):
         raise FormulaError(f"'{formula.text}' has no fixed effect. Keep the intercept, or add a term.")
-    rows, columns = columns_at_visits(formulas, cohort, index)
+    subject, response, columns = columns_at_visits(formulas, cohort, index)
     parts = formula.parts
-    trained = {terms: untrained(terms, formulas.context).trained(columns, len(rows)) for terms in dict.fromkeys(parts)}
-    _learn_extras(formula.extras, columns, formulas)
-    fixed = replace(trained[parts[0]], skipped=int(formula.ordinal))
+    trained = {
+        terms: untrained(terms, formulas.context, formula.reads).trained(columns, len(subject))
+        for terms in dict.fromkeys(parts)
+    }
+    _learn_extras([*formula.extras, *formula.reads.columns], columns, formulas)
+    if formula.link:
+        learn_link(formula, response, formulas.context)
+    fixed = replace(trained[parts[0]], skipped=formula.dropped)
     return MarkerDesign(formula, fixed, tuple(trained[terms] for terms in parts[1:]))
 
 
@@ -247,30 +262,29 @@ def _learn_extras(extras: Sequence[Expression], columns: Mapping[str, Any], form
 
 
 def _learn_cause(formulas: Formulas, cohort: Cohort, index: int, choice: Choice) -> CauseDesign:
-    formula, course = formulas.causes[index], cohort.courses[index]
-    spells = course.at_risk
-    if formula.outcome.kind == "Interval" and choice.kind == "step":
-        raise FormulaError(
-            f"The times of '{formula.name}' are only known to lie in intervals, which leaves a step baseline nowhere "
-            "to jump. Give it a smooth one, with baseline='weibull', 'piecewise', 'spline' or 'penalized_spline'."
-        )
+    formula, process = formulas.causes[index], cohort.processes[index]
+    spells = process.at_risk
     columns = columns_at(formulas, cohort, formula.factors, spells.subject, spells.stop)
-    covariates = untrained(formula.terms, formulas.context, formula.placeholders).trained(columns, len(spells.stop))
+    covariates = untrained(formula.terms, formulas.context, formula.reads, formula.after).trained(
+        columns, len(spells.stop)
+    )
     for term in formula.terms:
         for factor in term:
             if not any(factor.text in texts for texts in covariates.column_factors):
                 raise DataError(f"The hazard covariate '{factor.text}' is constant in `subjects`. Leave it out.")
-    _learn_extras(formula.offsets, columns, formulas)
+    _learn_extras([*formula.offsets, *formula.reads.columns], columns, formulas)
     learn_strata(formulas, formula, cohort)
-    clocked = course.on_clock(spells, course.clock_time)
-    check_knots(choice, clocked.start.min(), clocked.stop.max(), formula.name)
+    clocked = process.on_clock(spells, process.clock_time)
+    check_knots(choice.knots, clocked.start.min(), clocked.stop.max(), formula.name)
     codes, labels = _label_strata(formulas, formula, cohort, spells.subject, spells.stop)
-    of_events = codes[latest_before(pairs(spells.subject, spells.start), course.subject, course.time)]
-    baselines = []
+    of_events = codes[latest_before(pairs(spells.subject, spells.start), process.subject, process.time)]
+    form, baselines = replace(choice.form, origin=formula.outcome.clock_start), []
     for code, label in enumerate(labels):
-        own, where = clocked.select(codes == code), f"'{formula.name}'" + (f" in stratum {label}" if label else "")
-        first, last = float(own.start.min()), float(own.stop.max())
-        baselines.append(choose_baseline(choice, course.clock_time[of_events == code], first, last, where))
+        earliest, latest = take(process.bounds, of_events == code)
+        evidence = Evidence(
+            formula.name, label, formula.outcome, clocked.select(codes == code), earliest, latest, process.last_free
+        )
+        baselines.append(form.fitted_to(evidence, choice.knots))
     return CauseDesign(formula, covariates, tuple(labels), tuple(baselines))
 
 

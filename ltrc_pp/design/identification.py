@@ -1,17 +1,20 @@
 """Refusing terms that the data cannot tell apart."""
 
+import operator
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import linalg
 
-from ltrc_pp.arrays import Array, pairs
+from ltrc_pp.arrays import Array, leaves, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.cuts import hazard_pieces
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, strata_at
-from ltrc_pp.design.inputs import Basis, Rows
+from ltrc_pp.design.inputs import Basis, Path, Rows
 from ltrc_pp.design.measurements import Measurements, root_mean_square, sum_up
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.errors import DataError, some
+from ltrc_pp.formulas.nodes import Column, Constant, Node, Operation, RandomTerm, paths_of, walk
 
 _NEGLIGIBLE = 1e-9  # of a column's own size
 _FRAILTY = Basis(np.empty(0), np.empty((0, 0)), np.eye(1))
@@ -20,7 +23,7 @@ _FIRST_LOOK = 2000  # subjects; full rank among some is full rank among all
 
 def check_terms(marker: MarkerDesign, basis: Basis) -> None:
     """Refuse a marker whose terms are collinear. An ordinal one's basis has a constant first."""
-    name, fixed = marker.formula.name, ["the thresholds"] * marker.formula.ordinal + marker.fixed.names
+    name, fixed = marker.formula.name, ["the thresholds"] * marker.fixed.skipped + marker.fixed.names
     for root, names, kind in ((basis.fixed, fixed, "fixed"), (basis.random, marker.random_names, "random")):
         if found := _first_dependent(root, np.linalg.norm(root, axis=0), names):
             relation = f"collinear with {found[1]}" if found[1] else "zero on every row"
@@ -82,49 +85,84 @@ def check_hazard(design: Design, cohort: Cohort, index: int, bases: Sequence[Bas
 
 def _contrasts(design: Design, cohort: Cohort, index: int, bases: Sequence[Basis], stride: int) -> tuple[Array, Array]:
     """Rows that span what a hazard's coefficients are estimated from, and each column's own size."""
-    cause, course = design.causes[index], cohort.courses[index]
-    spells = course.at_risk.select(
-        (course.at_risk.subject % stride == 0) & (course.at_risk.stop > course.at_risk.start)
+    cause, process = design.causes[index], cohort.processes[index]
+    spells = process.at_risk.select(
+        (process.at_risk.subject % stride == 0) & (process.at_risk.stop > process.at_risk.start)
     )
     pieces = hazard_pieces(design, cause, cohort, spells)[0]
     if not len(pieces.subject):
         return np.zeros((1, len(cause.names))), np.ones(len(cause.names))
-    if not cause.is_step:
+    if not cause.form.jumps_at(process.clock_time).any():
         share = np.random.default_rng(0).uniform(0.01, 0.99, (4, len(pieces.subject)))
         time = (pieces.start + share * (pieces.stop - pieces.start)).ravel()
-        features = _features(design, cause, cohort, bases, np.tile(pieces.subject, 4), time)
-        features = np.roll(features, len(cause.baseline_names), axis=1)
+        rows = rows_at(design, cause, cohort, np.tile(pieces.subject, 4), time)
+        baseline = cause.baseline_gradient(rows.baseline, cause.first_entries(0.0))
+        # These times may miss a short piece of the baseline, which is no fault of the terms.
+        span = linalg.orth(baseline, 1e-7) if baseline.size else baseline
+        features = np.hstack([span, _features(design, cause, cohort, bases, np.tile(pieces.subject, 4), rows)])
         return features, np.sqrt(np.mean(features**2, axis=0))
-    keys = pairs(strata_at(design, cause, cohort, course.subject, course.time), course.clock_time)
+    keys = pairs(strata_at(design, cause, cohort, process.subject, process.time), process.clock_time)
     keys = keys[cases := np.argsort(keys)]
-    stratum, clocked = strata_at(design, cause, cohort, pieces.subject, pieces.stop), course.on_clock(pieces, keys.imag)
+    stratum, clocked = (
+        strata_at(design, cause, cohort, pieces.subject, pieces.stop),
+        process.on_clock(pieces, keys.imag),
+    )
     first, last = (np.searchsorted(keys, pairs(stratum, edge), side="right") for edge in (clocked.start, clocked.stop))
     seen = np.flatnonzero(last > first)
     case = cases[np.concatenate([first[seen], (first + last)[seen] // 2, last[seen] - 1])]
     others = pieces.select(np.tile(seen, 3))
-    subject = np.concatenate([others.subject, course.subject[:1], course.subject[case], course.subject[:1]])
-    times = [course.from_clock(others, course.clock_time[case]), course.time[:1], course.time[case], course.time[:1]]
-    both = _features(design, cause, cohort, bases, subject, np.concatenate(times))
+    subject = np.concatenate([others.subject, process.subject[:1], process.subject[case], process.subject[:1]])
+    times = [
+        process.from_clock(others, process.clock_time[case]),
+        process.time[:1],
+        process.time[case],
+        process.time[:1],
+    ]
+    both = _features(
+        design, cause, cohort, bases, subject, rows_at(design, cause, cohort, subject, np.concatenate(times))
+    )
     return np.subtract(*np.split(both, 2)), np.sqrt(np.mean(both**2, axis=0))
 
 
 def _features(
-    design: Design, cause: CauseDesign, cohort: Cohort, bases: Sequence[Basis], subject: Array, time: Array
+    design: Design, cause: CauseDesign, cohort: Cohort, bases: Sequence[Basis], subject: Array, rows: Rows
 ) -> Array:
     """The hazard's columns under arbitrary trajectories, for which any dependence is structural."""
-    rows: Rows = rows_at(design, cause, cohort, subject, time)
-    values = {}
-    for term, path in zip(design.paths(cause), rows.paths):
-        basis, rng = bases[term.marker] if term.marker < len(bases) else _FRAILTY, np.random.default_rng(term.marker)
+    seeded, needs = [(basis, seed) for seed, basis in enumerate(bases)], design.formulas.needs
+    frailties = {own: (_FRAILTY, seed) for seed, own in enumerate(design.formulas.frail, len(bases))}
+
+    def trajectory(term: RandomTerm, path: Path) -> Array:
+        basis, seed = term.pick(seeded, frailties)
+        rng = np.random.default_rng(seed)
+        if path.reads or path.columns:  # all that matters of a curve is that it varies with what it reads
+            varies = any(design.markers[own].random_names for own in design.formulas.behind(seed))
+            designs = sum(own.sum(axis=1) / (np.abs(own).max(initial=0) or 1) for own in leaves(path))
+            return np.sin((1 + seed + len(str(term))) * designs + varies * rng.normal(size=len(cohort))[subject])
         coef = np.linalg.solve(basis.fixed, rng.normal(size=len(basis.fixed)))
         effects = rng.normal(size=(len(cohort), len(basis.random))) @ np.linalg.inv(basis.random).T
-        values[term] = path.fixed @ coef + np.sum(path.random * effects[subject], axis=1)
-    features, needs = rows.covariates.copy(), design.formulas.needs
+        return path.fixed @ coef + np.sum(path.random * effects[subject], axis=1)
+
+    values: dict[Node, Array] = {term: trajectory(term, path) for term, path in zip(design.paths(cause), rows.paths)}
+
+    def value(node: Node) -> Array | float:
+        """Sums and products are taken as they are, and any other function as one that nothing else resembles."""
+        match node:
+            case Constant():
+                return node.value
+            case Column():
+                return rows.columns[node.place][:, 0]
+            case Operation(name="add" | "sub" | "mul" | "neg") | Operation(name="truediv", parts=(_, Constant())):
+                return getattr(operator, node.name)(*map(value, node.parts))
+        if node not in values:
+            inputs = [rows.columns[each.place][:, 0] for each in walk(node) if isinstance(each, Column)]
+            total = sum([*(values[path] for path in paths_of([node], needs)), *inputs])
+            values[node] = np.sin(total * (1 + len(values)) + 1)
+        return values[node]
+
+    features = rows.covariates.copy()
     for column, product in enumerate(cause.products):
-        for term in product:
-            total = sum(values[path] for path in term.paths(needs))
-            stand_in = np.sin(total * (1 + list(needs).index(term.function)) + 1)
-            features[:, column] *= total if term in values else stand_in
+        for node in product:
+            features[:, column] *= value(node)
     return features
 
 

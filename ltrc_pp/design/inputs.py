@@ -6,6 +6,8 @@ c a hazard's columns. The graph is built by filling these same containers with s
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ltrc_pp.arrays import Array
 
 
@@ -27,10 +29,16 @@ class Sums(NamedTuple):
 
 
 class Path(NamedTuple):
-    """The design of a trajectory, or of its slope, its area or the like."""
+    """The design of a trajectory, or of its slope, its area or the like.
 
-    fixed: Array  # (n, R, p)
+    A slope or an area of a trajectory that reads others is a weighted sum of its values at K times. Then `fixed` holds
+    the weights, and `reads` the one path of those values, with the K side by side along each array's last axis.
+    """
+
+    fixed: Array  # (n, R, p) with 1 in place of each marker term
     random: Array  # (n, R, q)
+    columns: tuple[Array, ...] = ()  # (n, R, 1) each: what its curves and functions take from the tables
+    reads: tuple["Path", ...] = ()  # those of the trajectories that it reads
 
 
 class Visits(NamedTuple):
@@ -48,8 +56,10 @@ class Rows(NamedTuple):
 
     time: Array  # (n, R)
     covariates: Array  # (n, R, c) with 1 in place of each marker term
+    baseline: Array  # (n, R, ·) what the baseline's expression reads
     paths: tuple[Path, ...]
     offsets: tuple[Array, ...]  # (n, R) each
+    columns: tuple[Array, ...] = ()  # as in `Path`
 
 
 class Risk(NamedTuple):
@@ -60,8 +70,8 @@ class Risk(NamedTuple):
     at_risk: Rows  # H is a weighted sum over these
 
 
-class Doubt(NamedTuple):
-    """One cause's rows while it is unknown whether an illness has begun, as they are if it has."""
+class WindowRows(NamedTuple):
+    """One cause's rows in an illness's onset window, for someone who is ill."""
 
     at_risk: Rows
     before: Array  # (n, K, R) the share of each row that comes before each of the K times at which it may begin
@@ -73,7 +83,7 @@ class Onset(NamedTuple):
 
     log_weights: Array  # (n, K)
     log_unseen: Array  # (n,) 0 if it need not have begun at all, and otherwise far below
-    causes: tuple[Doubt, ...]  # the illness, then each cause whose hazard it changes
+    causes: tuple[WindowRows, ...]  # the illness, then each cause whose hazard it changes
 
 
 class Inputs(NamedTuple):
@@ -84,16 +94,19 @@ class Inputs(NamedTuple):
     onsets: tuple[Onset, ...] = ()
 
 
-class StandIn(NamedTuple):
-    """A Gaussian likeness, exp(h'b − b'Jb/2) with h = slope − Σ drift·γ, of all but the Gaussian markers."""
+class Approximation(NamedTuple):
+    """A Gaussian approximation to all of the likelihood but the Gaussian markers' part, as a function of b.
 
-    slope: Array  # (n, q)
-    bend: Array  # (n, q, q) J
-    drifts: tuple[Array, ...]  # (n, q, p) per marker that is not Gaussian: what γ or a threshold takes on, b need not
+    It is exp(h'b − b'Jb/2), with h = gradient − Σ drift·γ.
+    """
+
+    gradient: Array  # (n, q)
+    hessian: Array  # (n, q, q) J, the negative Hessian
+    drifts: tuple[Array, ...]  # (n, q, p) per marker that is not Gaussian: how h falls as γ or a threshold rises
 
 
-class Moments(NamedTuple):
-    """How the jumps of Λ become the weights of rows, for P compressed pieces of m nodes each."""
+class WeightPlan(NamedTuple):
+    """How the jumps of Λ become the weights of rows: exact rows, P compressed pieces of m nodes, then fixed ones."""
 
     direct: Array  # the jump behind each exact row
     source: Array  # (T,) the jump behind each entry of the running sums
@@ -104,3 +117,14 @@ class Moments(NamedTuple):
     zoom: Array  # (P,) the cell's width over the piece's
     lagrange: Array  # (m, m) each node's Lagrange polynomial, by rising powers
     fixed: Array  # the weights of the rows of any causes that have a smooth baseline
+
+    @property
+    def first_fixed(self) -> int:
+        """The slot of the first fixed weight."""
+        return len(self.direct) + len(self.first) * len(self.lagrange)
+
+
+def fixed_weights(weights: Array) -> WeightPlan:
+    """The plan for rows whose weights depend on no jump."""
+    places, numbers = np.empty(0, int), np.empty(0)
+    return WeightPlan(places, places, numbers, places, places, numbers, numbers, np.eye(1), weights)

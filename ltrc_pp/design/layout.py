@@ -1,7 +1,7 @@
 """A likelihood's data in batches of subjects, ready for the graph."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,10 +9,11 @@ from ltrc_pp.arrays import Array, pad
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.design import CauseDesign, Design
-from ltrc_pp.design.inputs import Basis, Inputs, Moments, Rows
+from ltrc_pp.design.inputs import Basis, Inputs, Rows, WeightPlan
 from ltrc_pp.design.paths import rows_at
+from ltrc_pp.design.penalties import Penalty
 from ltrc_pp.design.rows import EXACT, Events, Nodes, Resolution
-from ltrc_pp.design.steady import Steady
+from ltrc_pp.design.time_fixed import TimeFixed
 
 _BATCH_ROWS = 200_000  # bounds the memory that evaluating a design takes
 
@@ -29,7 +30,7 @@ class Batch:
 
     units: Array
     inputs: Inputs
-    slots: tuple[Array, ...]  # (n, R) per cause, then per `Doubt`: where each row's weight is; −1 on padding
+    slots: tuple[Array, ...]  # (n, R) per cause, then per `WindowRows`: where each row's weight is; −1 on padding
 
 
 @dataclass(frozen=True)
@@ -37,24 +38,23 @@ class Layout:
     """All of a likelihood's data."""
 
     batches: tuple[Batch, ...]
-    source: Moments | Array  # of the rows' weights
+    source: WeightPlan
     subject: Array  # (units,)
     sign: Array  # (units,) −1 for the conditional likelihood's denominators
     events: Events  # at the jumps
     cause: Array  # (K,) of each jump; empty with a smooth baseline
     bases: tuple[Basis, ...]
-    penalty: Array = field(default_factory=lambda: np.zeros((0, 0)))  # on the hazards' coefficients, which lead θ
-    steady: tuple[Steady, ...] = ()
-    prior: Callable[[Array], tuple[float, Array]] | None = None  # θ → its log-density and gradient
-    prior_weight: float = 1.0
+    penalties: tuple[tuple[float, Penalty], ...] = ()  # each with its weight
+    time_fixed: tuple[TimeFixed, ...] = ()
     resolution: Resolution = EXACT
 
     def penalized(self, theta: Array) -> tuple[float, Array]:
-        """What the penalty and the prior add to the log-likelihood, and its gradient in θ."""
-        slope = np.zeros(len(theta))
-        slope[: len(self.penalty)] = -self.penalty @ theta[: len(self.penalty)]
-        density, pull = self.prior(theta) if self.prior else (0.0, 0.0)
-        return float(slope @ theta) / 2 + self.prior_weight * density, slope + self.prior_weight * pull
+        """What the penalties add to the log-likelihood, and its gradient in θ."""
+        value, gradient = 0.0, np.zeros(len(theta))
+        for weight, penalty in self.penalties:
+            own_value, own_gradient = penalty(theta)
+            value, gradient = value + weight * own_value, gradient + weight * own_gradient
+        return value, gradient
 
     def deaths(self, case: Array) -> Array:
         """The weighted number of events at each jump."""
@@ -63,7 +63,7 @@ class Layout:
     @property
     def is_exact(self) -> bool:
         """Whether finer rows would change nothing."""
-        return isinstance(self.source, Moments) and not len(self.source.first) + len(self.source.fixed)
+        return not len(self.source.first) + len(self.source.fixed)
 
     @property
     def jumps(self) -> int:

@@ -15,10 +15,13 @@ from formulaic import ModelSpec, SimpleFormula
 from formulaic.parser import types
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.design.learned import keys_of, resolved
 from ltrc_pp.errors import DataError, FormulaError, some
 from ltrc_pp.formulas.evaluation import Columns, as_column, evaluate, learn, require_by_row
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.formulas.nodes import Node
+from ltrc_pp.formulas.reads import Reads
 from ltrc_pp.formulas.terms import Term
 
 
@@ -27,7 +30,7 @@ class Matrix:
     """Terms, with the levels and the columns that they had on the fitted data."""
 
     terms: tuple[Term, ...]
-    placeholders: tuple[str, ...]  # factors that stand for a marker term, and are 1 here
+    placeholders: Mapping[str, tuple[Any, ...]]  # factors that are 1 here, with the labels of any several columns
     context: Mapping[str, Any]
     spec: Any
     skipped: int = 0  # 1 if the terms are coded beside an intercept, which is then left out
@@ -58,6 +61,16 @@ class Matrix:
     def levels(self) -> dict[str, list[Any]]:
         """The levels of each categorical factor."""
         return {text: own["categories"] for text, (_, own) in self.spec.encoder_state.items() if "categories" in own}
+
+    def products(self, reads: Reads) -> tuple[tuple[Node, ...], ...]:
+        """For each column, the nodes that it multiplies."""
+
+        def node(name: str, text: str) -> Node:
+            key = next((key for key in self.placeholders[text] if f":{text}[{key}]:" in f":{name}:"), None)
+            return resolved(reads, reads.factors[text], self.context, key)
+
+        columns = zip(self.names, self.column_factors)
+        return tuple(tuple(node(name, text) for text in texts if text in reads.factors) for name, texts in columns)
 
     def evaluate(self, columns: Columns, length: int) -> Array:
         """The matrix on these rows."""
@@ -91,7 +104,8 @@ class Matrix:
         return self._with_columns(self._values(value, 1), 1)
 
     def _values(self, compute: Callable[[Expression], Any], length: int) -> dict[str, Any]:
-        values, total = dict.fromkeys(self.placeholders, np.ones(length)), 0
+        one, total = np.ones(length), 0
+        values: dict[str, Any] = {text: dict.fromkeys(keys, one) or one for text, keys in self.placeholders.items()}
         for factor in self.factors:
             value = compute(factor)
             if not hasattr(value, "__wrapped__") and not isinstance(value, dict) and np.ndim(value) < 2:
@@ -119,12 +133,20 @@ class Matrix:
         return " + ".join(":".join(factor.text for factor in term) for term in self.terms if term)
 
 
-def untrained(terms: tuple[Term, ...], context: Mapping[str, Any], placeholders: Collection[str] = ()) -> Matrix:
-    """A matrix that has not seen any data."""
+def untrained(
+    terms: tuple[Term, ...], context: Mapping[str, Any], reads: Reads | None = None, after: Collection[str] = ()
+) -> Matrix:
+    """A matrix that has not seen any data. What it `reads`, and any terms `after()` an illness, are 1 in it."""
+    placeholders = {text: keys_of(reads, node, context) for text, node in reads.factors.items()} if reads else {}
     one = types.Factor("1", eval_method="literal")
     products = [[types.Factor(factor.text, eval_method="lookup") for factor in term] or [one] for term in terms]
     formula = SimpleFormula([types.Term(product) for product in products], _ordering="none")
-    return Matrix(terms, tuple(placeholders), context, ModelSpec(formula=formula, output="numpy", na_action="ignore"))
+    return Matrix(
+        terms,
+        placeholders | dict.fromkeys(after, ()),
+        context,
+        ModelSpec(formula=formula, output="numpy", na_action="ignore"),
+    )
 
 
 def numbers_of(expression: Expression, columns: Columns, context: Mapping[str, Any], length: int) -> Array:

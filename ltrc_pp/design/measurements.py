@@ -9,7 +9,10 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.design import Design, columns_at, columns_at_visits, require_finite
 from ltrc_pp.design.inputs import Basis, Path, Sums, Visits
 from ltrc_pp.design.matrices import numbers_of
+from ltrc_pp.design.paths import empty_path, path_on, require_finite_path
 from ltrc_pp.formulas.evaluation import Columns
+from ltrc_pp.formulas.markers import LIMITS
+from ltrc_pp.formulas.nodes import MarkerTerm
 
 
 @dataclass(frozen=True)
@@ -42,13 +45,13 @@ class Measurements:
 
 def measure(design: Design, cohort: Cohort, index: int) -> Measurements:
     """Evaluate one marker's design at its visits."""
-    rows, columns = columns_at_visits(design.formulas, cohort, index)
-    return _measurements(design, cohort, index, cohort.visit_subject[rows], columns, cohort.responses[index][rows])
+    subject, response, columns = columns_at_visits(design.formulas, cohort, index)
+    return _measurements(design, cohort, index, subject, columns, response)
 
 
 def planned(design: Design, cohort: Cohort, index: int, subject: Array, time: Array) -> Measurements:
     """Visits that have not happened, at which covariates, trials and limits keep their latest values."""
-    columns = columns_at(design.formulas, cohort, design.formulas.markers[index].factors, subject, time)
+    columns = columns_at(design.formulas, cohort, design.formulas.visit_factors(index), subject, time)
     # A real visit at that very time counts as the latest.
     columns |= cohort.at([name for name in columns if name in cohort.carried], subject, np.nextafter(time, np.inf))
     return _measurements(design, cohort, index, subject, columns, np.full(len(time), np.nan))
@@ -60,20 +63,39 @@ def _measurements(
     marker, count = design.markers[index], len(subject)
     formula, time = marker.formula, columns[design.formulas.time]
     if count:
-        path = marker.evaluate(columns, count)
+        path = path_on(design, marker, columns, cohort, subject)
         extras = [numbers_of(each, columns, design.formulas.context, count) for each in formula.extras]
     else:
-        path = Path(np.empty((0, len(marker.fixed.names))), np.empty((0, len(marker.random_names))))
+        path = empty_path(design, MarkerTerm("value", index))
         extras = [np.empty(0)] * len(formula.extras)
-    require_finite(path.fixed, marker.fixed.names, cohort.ids, subject, "at a visit")
-    require_finite(path.random, marker.random_names, cohort.ids, subject, "at a visit")
+    require_finite_path(design, marker, path, cohort.ids, subject, "at a visit")
     for key, each, values in zip([*[""] * len(formula.offsets), *formula.given], formula.extras, extras):
-        no_limit = values == {"lower": -np.inf, "upper": np.inf}.get(key, np.nan)
+        no_limit = values == LIMITS.get(key, np.nan)
         require_finite(np.where(no_limit, 0.0, values)[:, None], [each.text], cohort.ids, subject, "at a visit")
     offset, given = sum(extras[: len(formula.offsets)], np.broadcast_to(0.0, count)), extras[len(formula.offsets) :]
+    for side, limit in zip(formula.given, given):
+        response = _onto_limit(response, limit, LIMITS[side]) if side in LIMITS else response
+    require_finite(
+        np.nan_to_num(response, posinf=np.inf, neginf=np.inf)[:, None],
+        [formula.response.text],
+        cohort.ids,
+        subject,
+        "at a visit",
+    )
     return Measurements(
         subject, time, response, path, offset, tuple(given), np.bincount(subject, minlength=len(cohort))
     )
+
+
+def _onto_limit(response: Array, limit: Array, beyond: float) -> Array:
+    """Responses with the limit in place of those that are infinitely far `beyond` it, or are it but for rounding.
+
+    That is rounding to single precision, or to six decimals if those hold four digits of the limit.
+    """
+    with np.errstate(all="ignore"):
+        slack = np.clip(1e-6, 1e-12 * np.abs(limit), 1e-4 * np.abs(limit))
+        same = (np.abs(response - limit) < slack) | (response == limit.astype(np.float32))
+    return np.where(same | (response == beyond), limit, response)
 
 
 def root_mean_square(matrix: Array) -> Array:
@@ -96,7 +118,7 @@ def _sizes(root: Array) -> Array:
 
 def sum_up(measurements: Measurements, basis: Basis) -> Sums:
     """A Gaussian marker's sums of squares and products, per subject."""
-    fixed, random = measurements.path
+    fixed, random = measurements.path.fixed, measurements.path.random
     residual = measurements.response - measurements.offset - fixed @ basis.anchor
     left = [*np.linalg.inv(basis.fixed).T @ fixed.T, residual]
     right = list(np.linalg.inv(basis.random).T @ random.T)

@@ -3,60 +3,82 @@
 Slopes and areas come from polynomial rules inside smooth pieces, so they are exact for polynomials and splines.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
 from numpy.polynomial import chebyshev, legendre
 
-from ltrc_pp.arrays import Array, latest_before, map_leaves, pairs
+from ltrc_pp.arrays import Array, latest_before, map_leaves, pad, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.cuts import lagged, smooth_pieces
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, columns_at, require_finite, strata_at
 from ltrc_pp.design.inputs import Path, Rows
 from ltrc_pp.design.matrices import numbers_of
-from ltrc_pp.formulas.hazards import MarkerTerm
+from ltrc_pp.formulas.evaluation import Columns
+from ltrc_pp.formulas.expressions import Expression
+from ltrc_pp.formulas.nodes import WINDOWED, FrailtyTerm, MarkerTerm, RandomTerm
+from ltrc_pp.formulas.reads import Reads
 
-_STENCIL = chebyshev.chebpts1(7)
-_DERIVATIVE = chebyshev.chebder(np.linalg.inv(chebyshev.chebvander(_STENCIL, len(_STENCIL) - 1)))
+
+class _Stencil(NamedTuple):
+    points: int
+    share: float  # of the usual window
+
+
+# The graph computes a curve at each of the points, so it gets fewer, closer together.
+_STENCIL, _SHORT_STENCIL, _CURVED_NODES = _Stencil(7, 1.0), _Stencil(3, 0.02), 20
 _NODES, _WEIGHTS = legendre.leggauss(12)
 
 
 def rows_at(design: Design, cause: CauseDesign, cohort: Cohort, subject: Array, time: Array) -> Rows:
     """What a cause's hazard depends on. `subject` and `time` have one shape, which the result keeps."""
     shape, subject, time, offsets = time.shape, subject.ravel(), time.ravel(), cause.formula.offsets
-    columns = columns_at(design.formulas, cohort, [*cause.covariates.factors, *offsets], subject, time)
+    columns = columns_at(
+        design.formulas, cohort, [*cause.covariates.factors, *offsets, *cause.formula.reads.columns], subject, time
+    )
     covariates = cause.covariates.evaluate(columns, len(time))[:, 1:]
     require_finite(covariates, cause.names, cohort.ids, subject, "at a time at risk")
-    course = cohort.course(cause.formula.name)
-    if cause.formula.after and course.ill_from is not None:
-        covariates = covariates * ~np.outer(time <= course.ill_from[subject], cause.after[: len(cause.names)])
-    if not cause.is_step:
-        clock = time - course.zero(subject, time)
-        baseline = cause.baseline_columns(strata_at(design, cause, cohort, subject, time), clock)
-        covariates = np.hstack([covariates, baseline])
-    paths = tuple(path_at(design, term, cohort, subject, time) for term in design.paths(cause))
+    process = cohort.process(cause.formula.name)
+    if cause.formula.after:
+        covariates = covariates * ~np.outer(process.is_well(subject, time), cause.after)
+    baseline = np.empty((len(time), 0))
+    if cause.form.width:
+        stratum = strata_at(design, cause, cohort, subject, time)
+        baseline = cause.baseline_columns(stratum, time - process.zero(subject, time))
+    paths = tuple(path_at(design, term, cohort.for_markers, subject, time) for term in design.paths(cause))
     values = tuple(numbers_of(each, columns, design.formulas.context, len(time)) for each in offsets)
     for offset, own in zip(offsets, values):
         require_finite(own[:, None], [offset.text], cohort.ids, subject, "at a time at risk")
-    rows = Rows(time, covariates, paths, values)
+    rows = Rows(
+        time, covariates, baseline, paths, values, _columns(design, cause.formula.reads, columns, cohort, subject)
+    )
     return map_leaves(lambda array: np.ascontiguousarray(array).reshape(*shape, *array.shape[1:]), rows)
 
 
-def path_at(design: Design, term: MarkerTerm, cohort: Cohort, subject: Array, time: Array) -> Path:
+def path_at(design: Design, term: RandomTerm, cohort: Cohort, subject: Array, time: Array) -> Path:
     """The design of one marker's value, slope, area, deviation or effect, or of a frailty, with one row per time."""
-    if term.function == "frailty":
+    if isinstance(term, FrailtyTerm):
         return Path(np.empty((len(time), 0)), np.ones((len(time), 1)))
     marker = design.markers[term.marker]
     own, now, fixed = (design, marker, cohort, subject), lagged(design, time, term.lag), len(marker.fixed.names)
-    then = lagged(design, time, term.lag + term.window) if term.window else np.zeros(len(time))
+    origin = np.full(len(time), design.formulas.origin or 0.0)
+    then = lagged(design, time, term.lag + term.window) if term.window else origin
+    is_plain = not marker.formula.reads.nodes
     match term.function:
         case "value":
             path = _value(*own, now)
         case "slope" if term.window:
-            path = Path(*((last - first) / term.window for last, first in zip(_value(*own, now), _value(*own, then))))
+            ends = np.column_stack([now, then]), np.tile([1 / term.window, -1 / term.window], (len(time), 1))
+            path = _weighted(*own, *ends)
         case "slope":
-            path = Path(*np.hsplit(_slope(*own, now), [fixed]))
+            path = _weighted(*own, *_stencil(*own, now, _STENCIL if is_plain else _SHORT_STENCIL))
+        case "area" if is_plain:
+            both = _area(*own, np.minimum(then, now), np.maximum(then, now))
+            path = Path(both[:, :fixed], both[:, fixed:])
         case "area":
-            path = Path(*np.hsplit(_area(*own, np.minimum(then, now), np.maximum(then, now)), [fixed]))
+            path = _weighted(*own, *_quadrature(*own, np.minimum(then, now), np.maximum(then, now)))
         case "deviation":
             columns = columns_at(design.formulas, cohort, design.formulas.path_factors(term), subject, now)
             path = Path(np.zeros((len(time), fixed)), marker.evaluate_random(columns, len(time)))
@@ -64,22 +86,100 @@ def path_at(design: Design, term: MarkerTerm, cohort: Cohort, subject: Array, ti
             unit = np.eye(len(marker.random_names))[np.full(len(time), marker.effect(term.effect))]
             path = Path(np.zeros((len(time), fixed)), unit)
     where = f"at a time where {term.function}({marker.formula.name}) is needed"
-    where += ", which its lag or window may put before entry" * bool(term.lag or term.window)
-    require_finite(path.fixed, marker.fixed.names, cohort.ids, subject, where)
-    require_finite(path.random, marker.random_names, cohort.ids, subject, where)
+    if term.lag or term.window:
+        where += ", which its lag or window may put before entry"
+    _require_finite(design, term, path, cohort.ids, subject, where)
     return path
 
 
+def is_summed(design: Design, term: RandomTerm) -> bool:
+    """Whether a term's path holds the values that the graph must sum, as it does if they are no product of designs."""
+    return (
+        isinstance(term, MarkerTerm)
+        and term.function in WINDOWED
+        and bool(design.markers[term.marker].formula.reads.nodes)
+    )
+
+
+def path_on(design: Design, marker: MarkerDesign, columns: Columns, cohort: Cohort, subject: Array) -> Path:
+    """The design of a trajectory's value on some rows, given all columns that it and those behind it read there."""
+    time = columns[design.formulas.time]
+    reads = tuple(
+        path_on(design, design.markers[term.marker], columns, cohort, subject)
+        if isinstance(term, MarkerTerm) and term == MarkerTerm("value", term.marker)
+        else path_at(design, term, cohort, subject, time)
+        for term in design.paths(marker)
+    )
+    own = _columns(design, marker.formula.reads, columns, cohort, subject)
+    return marker.evaluate(columns, len(time))._replace(columns=own, reads=reads)
+
+
+def empty_path(design: Design, term: MarkerTerm) -> Path:
+    """A path with no rows."""
+    marker, value = design.markers[term.marker], MarkerTerm("value", term.marker)
+    if is_summed(design, term):
+        return Path(np.empty((0, 1)), np.empty((0, 0)), (), (empty_path(design, value),))
+    reads = tuple(empty_path(design, each) for each in design.paths(marker) if isinstance(each, MarkerTerm))
+    columns = (np.empty((0, 1)),) * len(marker.formula.reads.columns)
+    return Path(np.empty((0, len(marker.fixed.names))), np.empty((0, len(marker.random_names))), columns, reads)
+
+
+def _require_finite(design: Design, term: RandomTerm, path: Path, ids: pd.Index, subject: Array, where: str) -> None:
+    if not isinstance(term, MarkerTerm):
+        return
+    if is_summed(design, term):
+        count = path.fixed.shape[1]
+        unfolded = map_leaves(lambda own: own.reshape(len(own) * count, own.shape[1] // count), path.reads[0])
+        _require_finite(design, term._replace(function="value"), unfolded, ids, np.repeat(subject, count), where)
+    else:
+        require_finite_path(design, design.markers[term.marker], path, ids, subject, where)
+
+
+def require_finite_path(
+    design: Design, marker: MarkerDesign, path: Path, ids: pd.Index, subject: Array, where: str
+) -> None:
+    """Refuse a trajectory's design, or one behind it, with a value that is not finite."""
+    require_finite(path.fixed, marker.fixed.names, ids, subject, where)
+    require_finite(path.random, marker.random_names, ids, subject, where)
+    for term, own in zip(design.paths(marker), path.reads):
+        _require_finite(design, term, own, ids, subject, where)
+
+
+def _columns(design: Design, reads: Reads, columns: Columns, cohort: Cohort, subject: Array) -> tuple[Array, ...]:
+    """What a formula's curves and functions take from the tables."""
+    values = [numbers_of(each, columns, design.formulas.context, len(subject))[:, None] for each in reads.columns]
+    for expression, own in zip(reads.columns, values):
+        require_finite(own, [expression.text], cohort.ids, subject, "where a curve or a marker term needs it")
+    return tuple(values)
+
+
+def _factors(design: Design, marker: MarkerDesign) -> list[Expression]:
+    return design.formulas.path_factors(MarkerTerm("value", [each is marker for each in design.markers].index(True)))
+
+
 def _value(design: Design, marker: MarkerDesign, cohort: Cohort, subject: Array, time: Array) -> Path:
-    factors = marker.formula.factors_of("value")
-    return marker.evaluate(columns_at(design.formulas, cohort, factors, subject, time), len(time))
+    return path_on(
+        design, marker, columns_at(design.formulas, cohort, _factors(design, marker), subject, time), cohort, subject
+    )
+
+
+def _weighted(
+    design: Design, marker: MarkerDesign, cohort: Cohort, subject: Array, times: Array, weights: Array
+) -> Path:
+    """The design of a weighted sum of values at some times (rows, K). If it is plain, the weights add up to 0."""
+    path = _value(design, marker, cohort, np.repeat(subject, times.shape[1]), times.ravel())
+    if marker.formula.reads.nodes:
+        folded = map_leaves(lambda own: own.reshape(len(times), times.shape[1] * own.shape[1]), path)
+        return Path(weights, np.empty((len(times), 0)), (), (folded,))
+    designs = (own.reshape(*times.shape, own.shape[1]) for own in (path.fixed, path.random))
+    return Path(*(np.einsum("rk,rkc->rc", weights, own - own[:, :1]) for own in designs))  # type: ignore[arg-type]
 
 
 def _on_nodes(design: Design, marker: MarkerDesign, cohort: Cohort, pieces: Spells, nodes: Array) -> Array:
     """[x, z] at nodes in [−1, 1] laid over each piece: (pieces, nodes, columns)."""
     time = pieces.start[:, None] + (pieces.stop - pieces.start)[:, None] * (nodes + 1) / 2
     path = _value(design, marker, cohort, np.repeat(pieces.subject, len(nodes)), time.ravel())
-    return np.hstack(path).reshape(*time.shape, len(marker.fixed.names) + len(marker.random_names))
+    return np.hstack([path.fixed, path.random]).reshape(*time.shape, len(marker.fixed.names) + len(marker.random_names))
 
 
 def _pieces(design: Design, marker: MarkerDesign, cohort: Cohort, wanted: Spells) -> tuple[Spells, Array]:
@@ -87,24 +187,39 @@ def _pieces(design: Design, marker: MarkerDesign, cohort: Cohort, wanted: Spells
     present, place = np.unique(wanted.subject, return_inverse=True)
     np.minimum.at(start := np.full(len(present), np.inf), place, wanted.start)
     np.maximum.at(stop := np.full(len(present), -np.inf), place, wanted.stop)
-    pieces = smooth_pieces(design.formulas, cohort, marker.formula.factors_of("value"), Spells(present, start, stop))[0]
+    pieces = smooth_pieces(design.formulas, cohort, _factors(design, marker), Spells(present, start, stop))[0]
     return pieces, pairs(pieces.subject, pieces.start)
 
 
-def _slope(design: Design, marker: MarkerDesign, cohort: Cohort, subject: Array, time: Array) -> Array:
-    """Differentiate the polynomial through a few points of a short window that holds t and crosses no cut."""
-    reach = design.time_scale / 100
+def _stencil(
+    design: Design, marker: MarkerDesign, cohort: Cohort, subject: Array, time: Array, stencil: _Stencil
+) -> tuple[Array, Array]:
+    """Times and weights that differentiate the polynomial through a short window that holds t and crosses no cut."""
+    reach, nodes = design.time_scale / 100, chebyshev.chebpts1(stencil.points)
     # Near zero the window shrinks, since log t and √t turn ever faster there.
-    width = np.clip(np.abs(time) / 8, reach * 1e-4, reach)
+    width = np.clip(np.abs(time) / 8, reach * 1e-4 / stencil.share, reach) * stencil.share
     first = np.full(len(time), 0.0 if time.min() >= 0 else time.min() - reach)
     pieces, keys = _pieces(design, marker, cohort, Spells(subject, first, time + reach))
     own = latest_before(keys, subject, time)
     start = np.maximum(pieces.start[own], time - width / 2)
     stop = np.minimum(pieces.stop[own], start + width)
-    values = _on_nodes(design, marker, cohort, Spells(subject, start, stop), _STENCIL)
-    half = np.maximum(stop - start, np.finfo(float).tiny) / 2
-    weights = chebyshev.chebvander((time - start) / half - 1, len(_STENCIL) - 2) @ _DERIVATIVE
-    return np.einsum("rk,rkc->rc", weights, values - values[:, :1]) / half[:, None]
+    half = np.maximum(stop - start, 1e-100) / 2
+    derivative = chebyshev.chebder(np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1)))
+    weights = chebyshev.chebvander((time - start) / half - 1, len(nodes) - 2) @ derivative
+    return start[:, None] + (stop - start)[:, None] * (nodes + 1) / 2, weights / half[:, None]
+
+
+def _quadrature(
+    design: Design, marker: MarkerDesign, cohort: Cohort, subject: Array, start: Array, stop: Array
+) -> tuple[Array, Array]:
+    """Times and weights for the mean over (start, stop], with a Gauss-Legendre rule on each smooth piece of it."""
+    pieces, row = smooth_pieces(design.formulas, cohort, _factors(design, marker), Spells(subject, start, stop))
+    own, present = pad(np.bincount(row, minlength=len(subject)), np.arange(len(subject)))
+    lengths, (nodes, weights) = (pieces.stop - pieces.start)[own], legendre.leggauss(_CURVED_NODES)
+    shares = np.maximum(lengths, 1e-300) * present
+    times = pieces.start[own, None] + lengths[:, :, None] * (nodes + 1) / 2
+    weights = (shares / shares.sum(axis=1, keepdims=True))[:, :, None] * weights / 2
+    return times.reshape(len(subject), -1), weights.reshape(len(subject), -1)
 
 
 def _area(design: Design, marker: MarkerDesign, cohort: Cohort, subject: Array, start: Array, stop: Array) -> Array:

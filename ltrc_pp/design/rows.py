@@ -16,9 +16,9 @@ from numpy.polynomial import legendre
 from ltrc_pp.arrays import Array, expand, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
-from ltrc_pp.design.cuts import hazard_pieces, split
-from ltrc_pp.design.design import CauseDesign, Design, strata_at
-from ltrc_pp.design.inputs import Moments
+from ltrc_pp.design.cuts import hazard_pieces, is_opaque, split
+from ltrc_pp.design.design import Design, strata_at
+from ltrc_pp.design.inputs import WeightPlan, fixed_weights
 from ltrc_pp.errors import require_memory
 
 
@@ -41,6 +41,7 @@ EXACT = Resolution(np.iinfo(np.int32).max, 1)
 LADDER = (Resolution(4, 1), Resolution(6, 1), *(Resolution(8, 2**power) for power in range(7)))
 # For step baselines that are summed exactly beside smooth ones, which are still refined.
 EXACT_LADDER = tuple(Resolution(EXACT.nodes, 2**power) for power in range(7))
+_MOST_EXACT_ROWS = 5e6
 _AMPLIFICATION = 1e6  # the most by which a piece's weights may magnify rounding error
 
 
@@ -65,10 +66,19 @@ class Grid:
         """The place in the grid just past each time."""
         return np.searchsorted(self._keys, pairs(cause * 2.0**32 + stratum, time), side="right")
 
+    def is_jump(self, design: Design) -> Array:
+        """Marks the times at which the baseline jumps."""
+        return np.concatenate([cause.form.jumps_at(self.times_of(index)) for index, cause in enumerate(design.causes)])
+
     def jumps(self, design: Design) -> "Grid":
-        """The times at which a step baseline jumps."""
-        kept = np.isin(self.cause, design.steps)
+        """Those times."""
+        kept = self.is_jump(design)
         return self if kept.all() else Grid(self.cause[kept], self.stratum[kept], self.time[kept])
+
+    @cached_property
+    def causes(self) -> list[int]:
+        """The causes that have any of these times."""
+        return np.unique(self.cause).tolist()
 
 
 class Nodes(NamedTuple):
@@ -94,19 +104,27 @@ class Timing:
     """The rows of some intervals, and where their weights come from: the jumps, or a fixed rule."""
 
     causes: tuple[Nodes, ...]
-    source: Moments | Array
+    source: WeightPlan
 
 
 def event_grid(design: Design, cohort: Cohort) -> tuple[Grid, Events]:
     """The grid, and each event's place in it."""
     places, parts, total = [], [], 0
-    for index, (cause, course) in enumerate(zip(design.causes, cohort.courses)):
-        stratum = strata_at(design, cause, cohort, course.subject, course.time)
-        keys, own = np.unique(pairs(stratum, course.clock_time), return_inverse=True)
-        places.append((course.subject, total + own))
+    for index, (cause, process) in enumerate(zip(design.causes, cohort.processes)):
+        stratum = strata_at(design, cause, cohort, process.subject, process.time)
+        keys, own = np.unique(pairs(stratum, process.clock_time), return_inverse=True)
+        places.append((process.subject, total + own))
         parts.append((np.full(len(keys), index), keys.real.astype(int), keys.imag))
         total += len(keys)
     return Grid(*map(np.concatenate, zip(*parts))), Events(*map(np.concatenate, zip(*places)))
+
+
+def resolutions_for(design: Design, jumps: Grid, subjects: int, exact: bool = False) -> tuple[Resolution, ...]:
+    """Ever finer sums over time. Those over jumps are exact if a term may hide a step, and that is affordable."""
+    affordable = subjects * len(jumps.time) < _MOST_EXACT_ROWS
+    if not any(exact or (affordable and is_opaque(design, design.causes[index])) for index in jumps.causes):
+        return LADDER
+    return (EXACT,) if len(jumps.causes) == len(design.causes) else EXACT_LADDER
 
 
 def plan_rows(
@@ -114,27 +132,27 @@ def plan_rows(
 ) -> Timing:
     """Choose the rows over which H is summed on each cause's intervals. Memory must hold so many plans `alike`."""
     every = [smooth_stretches(design, index, cohort, grid, own) for index, own in enumerate(spells)]
-    pieces = dict(enumerate(every))
-    steps = {index: pieces.pop(index) for index in design.steps}
+    pieces, jumps = dict(enumerate(every)), grid.jumps(design)
+    steps = {index: pieces.pop(index) for index in jumps.causes}
     require_room = partial(_require_room, design, resolution, alike)
     rows, fixed = _quadrature(design, pieces, resolution, require_room)
-    source: Moments | Array = fixed
+    source = fixed_weights(fixed)
     if steps:
-        sums, moments = _sums(grid.jumps(design), steps, resolution, require_room)
+        sums, moments = _sums(jumps, steps, resolution, require_room)
         first = sum(len(nodes.slot) for nodes in sums.values())
         rows = sums | {index: nodes._replace(slot=first + nodes.slot) for index, nodes in rows.items()}
         source = moments._replace(fixed=fixed)
 
     def on_common_clock(index: int) -> Nodes:
         (piece, time, slot), own = rows[index], every[index]
-        return Nodes(own.interval[piece], cohort.courses[index].from_clock(own.spells.select(piece), time), slot)
+        return Nodes(own.interval[piece], cohort.processes[index].from_clock(own.spells.select(piece), time), slot)
 
     return Timing(tuple(map(on_common_clock, sorted(rows))), source)
 
 
 def _sums(
     grid: Grid, pieces: Mapping[int, Pieces], resolution: Resolution, require_room: Callable[[int], None]
-) -> tuple[dict[int, Nodes], Moments]:
+) -> tuple[dict[int, Nodes], WeightPlan]:
     """The rows of the pieces of the causes that have a step baseline."""
     runs = [_runs(grid, index, own.clocked, resolution) for index, own in pieces.items()]
     cause = np.repeat(np.arange(len(runs)), [len(run[0]) for run in runs])
@@ -156,10 +174,10 @@ def _sums(
 
 def smooth_stretches(design: Design, index: int, cohort: Cohort, grid: Grid, spells: Spells) -> Pieces:
     """Cut intervals wherever one cause's hazard, or its baseline, jumps or bends."""
-    cause, course = design.causes[index], cohort.courses[index]
+    cause, process = design.causes[index], cohort.processes[index]
     pieces, interval = hazard_pieces(design, cause, cohort, spells) if len(spells) else (spells, spells.subject)
     stratum = strata_at(design, cause, cohort, pieces.subject, pieces.stop) if len(spells) else interval
-    clocked = course.on_clock(pieces, grid.times_of(index))
+    clocked = process.on_clock(pieces, grid.times_of(index))
     start = np.maximum(clocked.start, np.array([baseline.start for baseline in cause.baselines])[stratum])
     kept = np.flatnonzero(clocked.stop > start)
     knots = np.array([place + 1j * knot for place, baseline in enumerate(cause.baselines) for knot in baseline.knots])
@@ -181,7 +199,7 @@ def _runs(grid: Grid, cause: int, pieces: Spells, resolution: Resolution) -> tup
     return piece[last > first], first[last > first], last[last > first]
 
 
-def _moments(times: Array, direct: Array, first: Array, last: Array, nodes: Array) -> Moments:
+def _moments(times: Array, direct: Array, first: Array, last: Array, nodes: Array) -> WeightPlan:
     """Plan running sums of λ·tᵖ, from which each piece's weights follow by subtraction.
 
     Time is measured within a cell not much wider than the piece, or the subtraction would lose every digit. Each
@@ -205,17 +223,12 @@ def _moments(times: Array, direct: Array, first: Array, last: Array, nodes: Arra
     low, high = position[start], position[stop - 1]
     lagrange = np.linalg.inv(np.vander(nodes, increasing=True)).T
     centre, zoom = (low + high) / 2, 2 / (high - low)
-    return Moments(direct, np.concatenate(sources), position, start, stop, centre, zoom, lagrange, np.empty(0))
+    return WeightPlan(direct, np.concatenate(sources), position, start, stop, centre, zoom, lagrange, np.empty(0))
 
 
 def gauss_rule(resolution: Resolution) -> tuple[Array, Array]:
     """The nodes in [−1, 1] and the weights that each part of a piece has, under a smooth baseline."""
     return legendre.leggauss(min(resolution.nodes, LADDER[-1].nodes))
-
-
-def time_power(cause: CauseDesign) -> int:
-    """A Weibull hazard may be infinite at 0, and is smoother as a function of the cube root of time."""
-    return 3 if cause.baselines[0].name == "weibull" else 1
 
 
 def _quadrature(
@@ -228,10 +241,10 @@ def _quadrature(
     require_room(sum(len(own.interval) for own in pieces.values()) * len(share))
     causes, rules, total = {}, [np.empty(0)], 0
     for index, (_, piece, _) in pieces.items():
-        power = time_power(design.causes[index])
-        low, high = piece.start[:, None] ** (1 / power), piece.stop[:, None] ** (1 / power)
-        root = low + (high - low) * share
-        time = np.clip(root**power, np.nextafter(piece.start, np.inf)[:, None], piece.stop[:, None])
+        form = design.causes[index].form
+        low, high = (form.root_of(edge[:, None], resolution.parts) for edge in (piece.start, piece.stop))
+        root, power = low + (high - low) * share, form.time_power(resolution.parts)
+        time = np.clip(form.origin + root**power, np.nextafter(piece.start, np.inf)[:, None], piece.stop[:, None])
         rules.append(((high - low) * weights * power * root ** (power - 1)).ravel())
         causes[index] = Nodes(np.repeat(np.arange(len(piece)), len(share)), time.ravel(), total + np.arange(root.size))
         total += root.size
@@ -241,8 +254,11 @@ def _quadrature(
 def _require_room(design: Design, resolution: Resolution, alike: int, rows: int) -> None:
     rows *= alike
     widths = [len(marker.fixed.names) + len(marker.random_names) for marker in design.markers]
-    widths += [1] * len(design.formulas.frail)
-    columns = max(len(c.products) + sum(widths[path.marker] for path in design.paths(c)) for c in design.causes)
+    frailties = dict.fromkeys(design.formulas.frail, 1)
+    columns = max(
+        len(cause.first_entries(0.0)) + sum(path.pick(widths, frailties) for path in design.paths(cause))
+        for cause in design.causes
+    )
     if resolution in EXACT_LADDER:
         request, alternative = "Exact sums", "Use sums='auto', which compresses them and checks the error."
     else:

@@ -10,19 +10,21 @@ from ltrc_pp.data.times import rounding
 from ltrc_pp.design.design import strata_at
 from ltrc_pp.design.layout import in_order
 from ltrc_pp.design.rows import LADDER
-from ltrc_pp.em.rules import ladder
-from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.errors import DataWarning, warn
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
-from ltrc_pp.prediction.exposure import expose
+from ltrc_pp.integration.rules import ladder
+from ltrc_pp.parallel.threads import one_blas_thread
+from ltrc_pp.prediction.cumulative import expose
 from ltrc_pp.prediction.profiles import Profiles
+from ltrc_pp.prediction.reach import UNWATCHED, describe_gap, describe_large_jumps, warn_of_reach
+from ltrc_pp.prediction.request import Request
 from ltrc_pp.progress import counting, progress_bar
 
 
-def warn_if_unsteady(fitted: FittedModel, cause: int, stratum: int, start: float) -> None:
+def warn_if_unstable(fitted: FittedModel, cause: int, stratum: int, start: float) -> None:
     """Warn that a curve includes early jumps that rest on a handful of subjects."""
-    if (until := fitted.steady_from(cause, stratum)) is not None and until > start:
+    if (until := fitted.unstable_until(cause, stratum)) is not None and until > start:
         warn(
             f"Fewer than 5 subjects were at risk at an early event, at time {until:g}, so Λ is unstable from there on. "
             f"Start the curve later, with start={np.ceil(until * 100) / 100:g} or more.",
@@ -36,10 +38,27 @@ def warn_of_profiles(fitted: FittedModel, causes: Sequence[int], at: Profiles, s
     for index in causes:
         cause = design.causes[index]
         for stratum in np.unique(strata_at(design, cause, at.cohort, np.arange(count), np.zeros(count))):
-            warn_if_unsteady(fitted, index, stratum, start)
+            warn_if_unstable(fitted, index, stratum, start)
+            first = np.array([fitted.follow_up.first if start == -np.inf else start])
+            shared = fitted.follow_up.unwatched(index, stratum[None], first, np.array([last]))[0]
+            if (shared > UNWATCHED * abs(last - first)).any():
+                warn(f"{describe_gap(fitted, index, shared.argmax())} Give a later `start`.", DataWarning)
+            if message := describe_large_jumps(fitted, index, stratum, start, last):
+                warn(message, DataWarning)
             if last > (end := fitted.follow_up.ends[index][stratum]) + rounding(end):
-                how = "stays flat" if cause.is_step else "is extrapolated"
-                warn(f"Times up to {last:g} lie beyond the end of follow-up, {end:g}. Λ {how} there.", DataWarning)
+                how = cause.form.past_the_end
+                warn(f"Times up to {last:g} lie beyond the end of follow-up, {end:g}. Λ {how}.", DataWarning)
+
+
+def warn_of_population(request: Request) -> None:
+    """Warn of standardized curves that span a time at which few or none were at risk."""
+    fitted, cohort = request.fitted, request.cohort
+    for index in fitted.design.formulas.diagram.barring:
+        cause = fitted.design.causes[index]
+        strata = strata_at(fitted.design, cause, cohort, np.arange(len(cohort)), cohort.entry)
+        for stratum in () if cause.formula.outcome.resets else np.unique(strata):
+            warn_if_unstable(fitted, index, stratum, request.landmarks[0])
+    warn_of_reach(request)
 
 
 def risk_set_survival(results: Results, edges: Array, xs: Sequence[Array]) -> list[Array]:

@@ -7,15 +7,15 @@ from ltrc_pp.arrays import Array, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.paths import rows_at
-from ltrc_pp.em.objective import row_weights
+from ltrc_pp.design.row_weights import row_weights
 from ltrc_pp.em.steps import complete, e_step
-from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.inference.comparison import chi_square
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
-from ltrc_pp.models.kernels import kernels_for
+from ltrc_pp.models.numeric import as_points, features_at, relative_risk_at
 from ltrc_pp.models.visits import real_readings
-from ltrc_pp.prediction.exposure import expose
+from ltrc_pp.parallel.threads import one_blas_thread
+from ltrc_pp.prediction.cumulative import expose
 
 
 def marker_residuals(results: Results, index: int) -> pd.DataFrame:
@@ -23,9 +23,9 @@ def marker_residuals(results: Results, index: int) -> pd.DataFrame:
     fitted, study = results.fitted, results.study
     readings, marker = real_readings(study.design, study.cohort, index), fitted.structure.markers[index]
     visits, effects = readings.own, results.effects[readings.own.subject]
-    m, arguments = readings.at(fitted.structure, fitted.parameters, effects)
+    m, arguments = readings.at(fitted.structure, fitted.theta, effects)
     (own, variance), observed = marker.moments(m, arguments), marker.clipped(visits.response, arguments)
-    average = marker.moments(*readings.at(fitted.structure, fitted.parameters, 0 * effects))[0]
+    average = marker.moments(*readings.at(fitted.structure, fitted.theta, 0 * effects))[0]
     columns = {
         "time": visits.time,
         "observed": observed,
@@ -44,8 +44,8 @@ def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:
     """
     fitted, cohort, maximum = results.fitted, results.cohort, results.maximum
     objective = maximum.objective
-    course, unseen = cohort.courses[cause], objective.kernels.unseen.get(cause)
-    exposure = expose(fitted, cohort, sure := course.sure, sure.subject, len(cohort), 1, maximum.resolution, [cause])
+    process, unseen = cohort.processes[cause], objective.kernels.unseen.get(cause)
+    exposure = expose(fitted, cohort, sure := process.sure, sure.subject, len(cohort), 1, maximum.resolution, [cause])
     weights, in_layout = exposure.weights(fitted.x), row_weights(objective.layout.source, objective.jumps(maximum.x))
 
     def expected(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> Array:
@@ -57,9 +57,7 @@ def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:
 
     with one_blas_thread():
         ill, total = in_order(objective.slices, objective.posteriors(maximum.x, expected))[: len(cohort)].T
-    event = course.counts(len(cohort))
-    if cause in fitted.design.formulas.illnesses:
-        event = np.where(event > 0, 1.0, ill * (ill > 1e-50))
+    event = process.expected_counts(ill)
     return pd.DataFrame({"event": event, "cox_snell": total, "martingale": event - total}, index=cohort.ids)
 
 
@@ -68,37 +66,40 @@ def log_hazard_ratios(fitted: FittedModel, cohort: Cohort, effects: Array, cause
     design, theta, count = fitted.design.causes[cause], fitted.theta, len(cohort)
     time = np.full((count, 1), fitted.grid.times_of(cause).min())
     rows = rows_at(fitted.design, design, cohort, np.arange(count)[:, None], time)
-    kernel = kernels_for(fitted.structure, False).features[cause]
-    features = kernel(theta, fitted.bases, rows, effects[:, :, None], np.ones((count, 1, 1)))[0][:, 0, :, 0]
-    ratios = features[:, : len(design.names)] @ fitted.structure.unpack(theta).hazards[cause][: len(design.names)]
+    ratios = relative_risk_at(fitted.structure, cause, theta, rows, *as_points(effects))[:, 0, 0]
     return ratios - ratios.mean()
 
 
 def schoenfeld_residuals(results: Results, cause: int) -> pd.DataFrame:
     """At each event, the subject's terms less their hazard-weighted mean over those at risk."""
     fitted, study, maximum = results.fitted, results.study, results.maximum
-    if cause in fitted.design.formulas.illnesses:
-        raise ValueError("Schoenfeld residuals need the times of the events. Try a term such as x:I(time > 5) instead.")
-    if cause not in fitted.design.steps:
-        raise ValueError("Schoenfeld residuals compare subjects within risk sets. Refit with baseline='step'.")
+    own = fitted.design.causes[cause]
+    own.formula.outcome.require_known_times(
+        ValueError("Schoenfeld residuals need the times of the events. Try a term such as x:I(time > 5) instead.")
+    )
+    own.form.require_risk_sets(
+        ValueError("Schoenfeld residuals compare subjects within risk sets. Refit with baseline='step'.")
+    )
     if illness := fitted.design.formulas.causes[cause].illness:
         raise ValueError(
             f"Schoenfeld residuals need each term's value at the event, and after({illness}) may be unseen."
         )
     objective, theta, names = maximum.objective, maximum.theta, study.design.causes[cause].names
-    kernel, jumps = objective.kernels.features[cause], objective.jumps(maximum.x)
+    jumps = objective.jumps(maximum.x)
 
     def at_events(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> tuple[Array, Array]:
         risk = batch.inputs.causes[cause]
-        features = np.einsum("necq,nq->nec", kernel(theta, study.bases, risk.at_events, frame, points)[0], mass)
+        features = np.einsum(
+            "necq,nq->nec", features_at(fitted.structure, cause, theta, risk.at_events, frame, points), mass
+        )
         return batch.units[np.nonzero(risk.events)[0]], features[risk.events > 0]
 
-    course, (_, place) = (
-        study.cohort.courses[cause],
+    process, (_, place) = (
+        study.cohort.processes[cause],
         take(study.at_jumps, study.jumps.cause[study.at_jumps.place] == cause),
     )
-    cases = np.flatnonzero(study.cohort.weights[course.subject] > 0)
-    cases = cases[np.argsort(course.clock_time[cases], kind="stable")]
+    cases = np.flatnonzero(study.cohort.weights[process.subject] > 0)
+    cases = cases[np.argsort(process.clock_time[cases], kind="stable")]
     with one_blas_thread():
         subject, residuals = map(np.concatenate, zip(*objective.posteriors(maximum.x, at_events)))
         residuals = residuals[np.argsort(subject, kind="stable")][cases]
@@ -111,7 +112,7 @@ def schoenfeld_residuals(results: Results, cause: int) -> pd.DataFrame:
             up, down = (complete(objective, expectation, theta + s, jumps).risk[place[cases]] for s in (shift, -shift))
             residuals[:, column] -= (up - down) / (up + down) / step
     index = pd.MultiIndex.from_arrays(
-        [study.cohort.ids[course.subject[cases]], course.clock_time[cases]], names=[study.cohort.ids.name, "time"]
+        [study.cohort.ids[process.subject[cases]], process.clock_time[cases]], names=[study.cohort.ids.name, "time"]
     )
     return pd.DataFrame(residuals, index=index, columns=names)
 

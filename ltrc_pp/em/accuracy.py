@@ -6,17 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ltrc_pp.design.follow_up import far_origin, follow_up_of
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.em.converge import TOLERANCE, Ascent
 from ltrc_pp.em.estimate import Options
-from ltrc_pp.em.objective import Likelihood, Objective
-from ltrc_pp.em.rules import Rule, gauss_hermite, is_product, ladder
 from ltrc_pp.em.subsample import is_large
 from ltrc_pp.errors import require_memory
+from ltrc_pp.integration.objective import LogLikelihood, Objective
+from ltrc_pp.integration.rules import Rule, gauss_hermite, is_product, ladder
 from ltrc_pp.models.study import Study
 
 _FINE, _COARSE = 0.01, 0.05  # standard errors: what is aimed at where points are cheap, and elsewhere
+_HARMLESS = 0.1  # standard errors, beyond which a fit that misses its tolerance has not converged
 _CHEAP = 100  # points per subject
+_DEAR, _FAR_OFF = 800, 1.0  # points, and standard errors, beyond which more points must be seen to help
 _SMALL = 2000  # subjects; below this a finer start costs less than a refinement
 
 
@@ -28,6 +31,7 @@ class Accuracy:
     options: Options
     points: int  # a place in `rules.ladder`
     rows: int  # a place in `resolutions`
+    coarser_error: float = np.inf  # that of the rule before this one, in standard errors
 
     @property
     def rule(self) -> Rule:
@@ -59,6 +63,20 @@ class Accuracy:
         """The integration error that is aimed at, in standard errors."""
         return self.options.tolerance or (_FINE if self.is_cheap else _COARSE)
 
+    def is_hopeless(self, error: float, finer: Rule) -> bool:
+        """Whether the last refinement did so little for a large error that dearer ones are only tried on request.
+
+        A smaller error will do if it has grown, and the trajectories are followed back to a far origin.
+        """
+        if self.options.tolerance or len(finer) <= _DEAR:
+            return False
+        if error > max(_FAR_OFF, self.coarser_error / 2):
+            return True
+        if not error > max(2 * _HARMLESS, self.coarser_error):
+            return False
+        design, cohort = self.study.design, self.study.cohort
+        return bool(far_origin(design, follow_up_of(design, cohort), self.study.truncation))
+
     @property
     def closeness(self) -> float:
         """How near the maximum the steps must get, in standard errors."""
@@ -69,10 +87,11 @@ class Refinement(NamedTuple):
     """What trying finer choices has shown."""
 
     accuracy: Accuracy
-    objective: Likelihood  # the same object if nothing had to change
+    objective: LogLikelihood  # the same object if nothing had to change
     error: float  # in standard errors
     value: float  # the log-likelihood under the finest points that were tried
     trouble: str
+    caution: str = ""  # that the tolerance was missed, by too little to doubt the fit
 
 
 def first_accuracy(study: Study, options: Options) -> Accuracy:
@@ -103,31 +122,49 @@ def refine(accuracy: Accuracy, ascent: Ascent, points: bool = True) -> Refinemen
             )
         elif result.error > 0.3 * tolerance:
             result = result._replace(accuracy=finer, objective=trial)
-    if points and accuracy.options.nodes is None:
-        # Doubling Sobol points gains so little that it would say more about the finer rule than about this one.
-        place = min(accuracy.points + (1 if is_product(accuracy.study.structure) else 2), len(rules) - 1)
-        error, value = compare(objective.with_rule(rules[place]), ascent, tolerance)
-        result = result._replace(error=max(error, result.error), value=result.value if accuracy.is_cheap else value)
-        if error > tolerance and accuracy.points + 2 < len(rules):
-            finer = replace(
-                result.accuracy, points=min(place, len(rules) - 2) if error > 2 * tolerance else accuracy.points + 1
-            )
-            result = result._replace(accuracy=finer, objective=result.objective.with_rule(finer.rule))
-        elif error > max(0.1, tolerance):
-            result = result._replace(
-                trouble=f"more points for the random effects still move the estimates by {error:.2g} standard errors"
-            )
+    if not points:
+        return result
+    if accuracy.options.nodes is not None:
+        return _with_chosen_nodes(result, ascent)
+    # Doubling Sobol points gains so little that it would say more about the finer rule than about this one.
+    place = min(accuracy.points + (1 if is_product(accuracy.study.structure) else 2), len(rules) - 1)
+    error, value = compare(objective.with_rule(rules[place]), ascent, tolerance)
+    result = result._replace(error=max(error, result.error), value=result.value if accuracy.is_cheap else value)
+    moved = f"more points for the random effects still move the estimates by {error:.2g} standard errors"
+    if error > tolerance and accuracy.points + 2 < len(rules):
+        if accuracy.is_hopeless(error, rules[place]):
+            going_on = f"the last refinement hardly helped (tolerance={tolerance:g} would try finer rules, slowly)"
+            return Refinement(accuracy, objective, result.error, result.value, f"{moved}, and {going_on}")
+        chosen = min(place, len(rules) - 2) if error > 2 * tolerance else accuracy.points + 1
+        finer = replace(result.accuracy, points=chosen, coarser_error=error)
+        return result._replace(accuracy=finer, objective=result.objective.with_rule(finer.rule))
+    if error > max(_HARMLESS, tolerance):
+        return result._replace(trouble=moved)
+    if error > tolerance:
+        return result._replace(caution=f"{moved}, where the tolerance is {tolerance:g}")
     return result
+
+
+def _with_chosen_nodes(result: Refinement, ascent: Ascent) -> Refinement:
+    """Measure the error of the user's own rule, which is kept whatever that is."""
+    accuracy, objective = result.accuracy, ascent.objective
+    rules, tolerance = ladder(accuracy.study.structure), accuracy.options.tolerance or _HARMLESS
+    finer = next((rule for rule in rules if len(rule) >= 2 * len(objective.rule)), rules[-1])
+    error = compare(objective.with_rule(finer), ascent, tolerance)[0] if len(finer) > len(objective.rule) else 0.0
+    moved = (
+        f"more points than nodes={accuracy.options.nodes} gives would move the estimates by {error:.2g} standard errors"
+    )
+    return result._replace(error=max(error, result.error), caution=moved if error > tolerance else "")
 
 
 def _is_exact(shard: Objective) -> bool:
     return shard.layout.is_exact
 
 
-def compare(finer: Likelihood, ascent: Ascent, tolerance: float) -> tuple[float, float]:
+def compare(finer: LogLikelihood, ascent: Ascent, tolerance: float) -> tuple[float, float]:
     """The most standard errors by which a finer objective would move an estimate, and its log-likelihood.
 
-    The first is above the tolerance too if only the log-likelihood differs much.
+    A large change in the log-likelihood counts as a move too, even if no estimate moves.
     """
     state, curvature = ascent.state, ascent.curvature
     value, gradient = finer(state.x)
@@ -137,7 +174,11 @@ def compare(finer: Likelihood, ascent: Ascent, tolerance: float) -> tuple[float,
     if tolerance <= _FINE:  # this bounds the move of any function of the estimates
         move = curvature.distance(gradient - state.gradient)
     else:
-        slopes = finer.scaling.slopes(state.x)
-        errors = np.sqrt(np.sum((slopes @ curvature.vectors) ** 2 / curvature.stiffness, axis=1))
-        move = float(np.max(np.abs(slopes @ curvature.solve(gradient - state.gradient)[: slopes.shape[1]]) / errors))
+        gradients = finer.scaling.gradients(state.x)
+        errors = np.sqrt(np.sum((gradients @ curvature.vectors) ** 2 / curvature.stiffness, axis=1))
+        move = float(
+            np.max(
+                np.abs(gradients @ curvature.solve(gradient - state.gradient)[: gradients.shape[1]]) / errors, initial=0
+            )
+        )
     return max(move, tolerance * abs(value - state.value) / allowed), value

@@ -1,4 +1,4 @@
-"""Taking an objective to its maximum, and saying why when that fails."""
+"""Maximizing a log-likelihood by quasi-Newton steps, and saying why when that fails."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.curvature import FEW, exact_curvature, rough_curvature
 from ltrc_pp.em.estimate import Log
-from ltrc_pp.em.newton import Curvature, State, ascend, escape_saddle, evaluate
-from ltrc_pp.em.objective import AnyLikelihood, Likelihood, Objective
-from ltrc_pp.em.points import Points
-from ltrc_pp.em.rules import is_product
-from ltrc_pp.em.scaling import Scaling
-from ltrc_pp.em.steps import Shared, iterate
+from ltrc_pp.em.newton import Curvature, Iterate, ascend, escape_saddle, evaluate
+from ltrc_pp.em.steps import iterate
+from ltrc_pp.integration.adaptation import adapted, is_left_behind
+from ltrc_pp.integration.objective import AnyLogLikelihood, LogLikelihood, Objective
+from ltrc_pp.integration.points import Points
+from ltrc_pp.integration.rules import is_product
+from ltrc_pp.models.scaling import Scaling
 
 TOLERANCE = 1e-4  # standard errors from the maximum
 UNSETTLED = "the steps did not settle"
@@ -22,16 +22,18 @@ AT_AN_EDGE = "the steps ran into the edge of a bounded prior, where a mode has n
 _ROUND = 20  # quasi-Newton steps before the points are renewed
 _REACH = 2.0  # or how far they may go, in scaled units
 _MANY = 4 * FEW  # parameters, above which the curvature costs more than all the steps do
+_SLIGHT = 0.005  # a move, in scaled units, that no posterior of b is narrow enough to mind
 _STALE = 0.3  # how far the coefficients may go from where the curvature was measured
+_FAR, _NOTHING = 4.0, 0.01  # from its start, in steps that would matter; and in the log-likelihood
 _FLAT = 30.0  # a standard error, per SD of a term, at which nothing is known of its coefficient
 
 
 class Ascent(NamedTuple):
     """Where a round of quasi-Newton steps has ended."""
 
-    objective: Likelihood
-    start: State  # where the round began, and its points were placed
-    state: State
+    objective: LogLikelihood
+    start: Iterate  # where the round began, and its points were placed
+    state: Iterate
     curvature: Curvature
     measured_at: Array  # the x at which the curvature was measured
     reach: float = _REACH
@@ -40,9 +42,9 @@ class Ascent(NamedTuple):
     trouble: str = UNSETTLED  # empty at a maximum
 
 
-def run_em(objective: Likelihood, x: Array, shared: Shared, log: Log, cycles: int = 1) -> Array:
+def run_em(objective: LogLikelihood, x: Array, log: Log, cycles: int = 1) -> Array:
     """Take EM steps, which are safe far from the maximum."""
-    for index, (reached, value) in enumerate(iterate(objective, x, shared, cycles)):
+    for index, (reached, value) in enumerate(iterate(objective, x, cycles)):
         x = reached
         if index or not log.rows:
             log.add("em", value, objective, x)
@@ -52,8 +54,8 @@ def run_em(objective: Likelihood, x: Array, shared: Shared, log: Log, cycles: in
 
 
 def approach(
-    objective: AnyLikelihood, x: Array, log: Log, rounds: int = 6, few: int = FEW
-) -> tuple[AnyLikelihood, Array]:
+    objective: AnyLogLikelihood, x: Array, log: Log, rounds: int = 6, few: int = FEW
+) -> tuple[AnyLogLikelihood, Array]:
     """Get near the maximum on rough second derivatives, if there are so many parameters that exact ones are costly."""
     last = None
     for _ in range(rounds if objective.scaling.size > few else 0):
@@ -71,7 +73,7 @@ def approach(
     return objective, x
 
 
-def along_axes(objective: AnyLikelihood, x: Array) -> tuple[AnyLikelihood, Array]:
+def along_axes(objective: AnyLogLikelihood, x: Array) -> tuple[AnyLogLikelihood, Array]:
     """The same parameters, in coordinates along Σ's principal axes. The points must then be placed anew."""
     theta, size = objective.scaling.theta(x), objective.scaling.size
     scaling = objective.scaling.turned(theta)
@@ -83,7 +85,7 @@ def _uncentred(shard: Objective) -> Points:
 
 
 def finish(
-    objective: Likelihood,
+    objective: LogLikelihood,
     x: Array,
     log: Log,
     curvature: Curvature | None = None,
@@ -97,6 +99,10 @@ def finish(
     ascent = Ascent(objective, state, state, curvature or exact_curvature(objective, state), x)
     for index in range(rounds):
         ascent = _round(_renewed(ascent, log, adapt) if index else ascent, log, tolerance)
+        # Points that stay put hold the steps back, and so make a maximum where there is none.
+        moved = adapt and not ascent.trouble and _distance(ascent.state.x, ascent.start.x) > _SLIGHT
+        if moved and is_left_behind(ascent.objective, ascent.state.x):
+            ascent = ascent._replace(trouble=UNSETTLED, calm=0)
         if ascent.trouble != UNSETTLED:
             break
     return ascent
@@ -119,12 +125,12 @@ def _renewed(ascent: Ascent, log: Log, adapt: bool) -> Ascent:
 
 
 def is_worth_keeping(ascent: Ascent) -> bool:
-    """Whether the curvature is costly to measure, and was measured near enough to serve in any case."""
+    """Whether to reuse the curvature: it is costly to measure, and was measured near the current estimates."""
     return ascent.objective.scaling.size > _MANY and _drift(ascent) < _STALE
 
 
 def _round(ascent: Ascent, log: Log, tolerance: float) -> Ascent:
-    """One round of steps, and the verdict on it."""
+    """One round of steps, and whether it has reached a maximum."""
     objective, first, curvature = ascent.objective, ascent.state, ascent.curvature
     if not np.isfinite(first.value):
         return ascent._replace(trouble="the likelihood overflowed")
@@ -148,17 +154,16 @@ def _round(ascent: Ascent, log: Log, tolerance: float) -> Ascent:
     return ascent._replace(trouble=f"it reached max_iterations={log.limit}") if log.is_full else ascent
 
 
-def _is_blocked(objective: Likelihood, state: State, curvature: Curvature) -> bool:
+def _is_blocked(objective: LogLikelihood, state: Iterate, curvature: Curvature) -> bool:
     """Whether a prior rules out the first thousandth of the next step."""
-    if (prior := objective.layout.prior) is None:
-        return False
-    return not np.isfinite(prior(objective.scaling.theta(state.x + 1e-3 * curvature.solve(state.gradient)))[0])
+    theta = objective.scaling.theta(state.x + 1e-3 * curvature.solve(state.gradient))
+    return objective.layout.penalized(theta)[0] == -np.inf
 
 
 def _steps(
-    objective: Likelihood, first: State, curvature: Curvature, tolerance: float, reach: float, log: Log
-) -> tuple[State, bool, int]:
-    """Ascend until the steps end by themselves, which the flag tells, or until they have gone on or gone far."""
+    objective: LogLikelihood, first: Iterate, curvature: Curvature, tolerance: float, reach: float, log: Log
+) -> tuple[Iterate, bool, int]:
+    """Take steps until they converge, which the flag tells, or until there are too many or they leave the `reach`."""
     state, taken = first, 0
     for taken, state in enumerate(() if log.is_full else ascend(objective, first, curvature, tolerance, reach), 1):
         log.add("quasi-newton", state.value, objective, state.x)
@@ -176,7 +181,7 @@ def _drift(ascent: Ascent) -> float:
     moves = np.abs(ascent.state.x - ascent.measured_at)[:count]
     if ascent.objective.scaling.size > _MANY:
         moves = moves / np.clip(3 * np.sqrt(np.diag(ascent.curvature.covariance))[:count] / _STALE, 1, 5)
-    return float(moves.max())
+    return float(moves.max(initial=0))
 
 
 def _distance(x: Array, other: Array) -> float:
@@ -188,4 +193,30 @@ def runaways(scaling: Scaling, covariance: Array) -> tuple[int, ...]:
     count = len(scaling.sizes)
     variances, directions = np.linalg.eigh(covariance[:count, :count])
     moves = np.abs(scaling.matrix[:count, :count] @ directions[:, variances > _FLAT**2]) / scaling.sizes[:, None]
-    return tuple(np.flatnonzero((moves > 0.3 * moves.max(axis=0)).any(axis=1)).tolist())
+    return tuple(np.flatnonzero((moves > 0.3 * moves.max(axis=0, initial=0)).any(axis=1)).tolist())
+
+
+def undetermined(ascent: Ascent) -> tuple[int, ...]:
+    """The entries of θ that an ascent has left undetermined, or was taking to infinity."""
+    if not np.isfinite(ascent.state.value):
+        return ()
+    flat = runaways(ascent.objective.scaling, ascent.curvature.covariance)
+    return tuple(sorted({*flat, *_levelled_off(ascent.objective, ascent.state)}))
+
+
+def _levelled_off(objective: LogLikelihood, state: Iterate) -> tuple[int, ...]:
+    """The families' parameters that have gone far, to where a step back costs nothing.
+
+    Out there a log-density is a small difference of large terms, and its curvature is lost in their rounding error.
+    """
+    scaling, structure = objective.scaling, objective.scaling.structure
+    count, places, lost = len(scaling.sizes), structure.places, []
+    modelled = [own for own, marker in zip(places.coefs, structure.markers) if not marker.is_measured]
+    travelled = (scaling.theta(state.x) - scaling.origin)[:count] / scaling.sizes
+    for entry in (entry for own in (*places.extras, places.shapes, *modelled) for entry in range(own.start, own.stop)):
+        if abs(travelled[entry]) > _FAR:
+            back = np.linalg.solve(scaling.matrix[:count, :count], np.eye(count)[entry]) * scaling.sizes[entry]
+            x = state.x - np.sign(travelled[entry]) * np.pad(back, (0, len(state.x) - count))
+            if state.value - objective(x)[0] < _NOTHING:
+                lost.append(entry)
+    return tuple(lost)

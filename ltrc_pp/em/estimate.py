@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.rows import Resolution
-from ltrc_pp.em.adaptation import adapted
-from ltrc_pp.em.objective import Likelihood, Objective
-from ltrc_pp.em.points import unadapted
-from ltrc_pp.em.rules import Rule, is_product, ladder
-from ltrc_pp.em.shards import Sharded
-from ltrc_pp.em.teams import Cluster, Processes, Team, Threads
-from ltrc_pp.em.threads import available_threads, one_blas_thread
+from ltrc_pp.integration.adaptation import adapted
+from ltrc_pp.integration.objective import LogLikelihood, Objective
+from ltrc_pp.integration.points import unadapted
+from ltrc_pp.integration.rules import Rule, is_product, ladder
 from ltrc_pp.models.study import Study
+from ltrc_pp.parallel import Cluster, Processes, Team, Threads
+from ltrc_pp.parallel.shards import Sharded
+from ltrc_pp.parallel.threads import available_threads, one_blas_thread
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,6 @@ class Options:
     exact: bool = False
     max_iterations: int = 500
     threads: int = 1
-    compiled: bool = False
     tolerance: float | None = None
     workers: Processes | Cluster | None = None
     interruptible: bool = False  # whether an interrupt returns the fit so far
@@ -53,9 +52,9 @@ class Log:
     scale: float = 1.0  # the mean case weight
     listener: Callable[[Iteration], None] = lambda iteration: None
     rows: list[Iteration] = field(default_factory=list)
-    latest: tuple[Likelihood, Array, float] | None = None  # the last x that was reached, and its value
+    latest: tuple[LogLikelihood, Array, float] | None = None  # the last x that was reached, and its value
 
-    def add(self, step: str, value: float, objective: Likelihood, x: Array) -> None:
+    def add(self, step: str, value: float, objective: LogLikelihood, x: Array) -> None:
         """Record an iteration."""
         self.latest = objective, x, value
         self.rows.append(Iteration(step if self.rows else "start", value * self.scale, len(objective.rule)))
@@ -76,13 +75,14 @@ class Maximum:
     """Where the iteration ended."""
 
     study: Study
-    reached: Likelihood
+    reached: LogLikelihood
     x: Array
     value: float  # the log-likelihood under the objective's normalized weights
     runaways: tuple[int, ...] = ()  # the entries of θ that seem headed for infinity
     trouble: str = ""  # why it has not converged; empty if it has
     integration_error: float = float("nan")  # in standard errors
     monte_carlo: Array | None = None  # (sets, p) where fresh draws would put the scaled parameters
+    caution: str = ""  # how it falls short of its tolerance, though it has converged
 
     @property
     def theta(self) -> Array:
@@ -95,9 +95,9 @@ class Maximum:
         return self.reached.layout.resolution
 
     @property
-    def likelihood(self) -> Likelihood:
-        """The likelihood in the fit's own shards, which move to this process if their cluster has closed."""
-        return self._moved if isinstance(self.reached, Sharded) and not self.reached.team.is_open else self.reached
+    def likelihood(self) -> LogLikelihood:
+        """The likelihood in the fit's own shards, which move to this process if their team has lost them."""
+        return self._moved if isinstance(self.reached, Sharded) and not self.reached.is_held else self.reached
 
     @cached_property
     def objective(self) -> Objective:
@@ -121,6 +121,6 @@ class Maximum:
         return self.objective if self.monte_carlo is None else adapted(self.objective.with_rule(self.rule), self.x)
 
     @cached_property
-    def _moved(self) -> Likelihood:
+    def _moved(self) -> LogLikelihood:
         own = self.reached
         return own.moved(self.study, Threads(available_threads())) if isinstance(own, Sharded) else own

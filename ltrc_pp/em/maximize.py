@@ -2,26 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.design.truncation import Modified
 from ltrc_pp.em.accuracy import Accuracy, Refinement, first_accuracy, refine
-from ltrc_pp.em.adaptation import adapted
-from ltrc_pp.em.converge import UNSETTLED, along_axes, approach, finish, is_worth_keeping, run_em, runaways
+from ltrc_pp.em.converge import UNSETTLED, along_axes, approach, finish, is_worth_keeping, run_em, undetermined
 from ltrc_pp.em.curvature import FEW
 from ltrc_pp.em.estimate import Log, Maximum, Options
 from ltrc_pp.em.monte_carlo import maximize_by_simulation
-from ltrc_pp.em.objective import Likelihood, Objective
-from ltrc_pp.em.rules import ladder
-from ltrc_pp.em.scaling import Scaling
-from ltrc_pp.em.shards import share_out
-from ltrc_pp.em.start import first_guess, shared_terms, with_better_jumps, with_jumps
+from ltrc_pp.em.start import first_guess, with_better_jumps, with_jumps
 from ltrc_pp.em.subsample import subsample
-from ltrc_pp.em.teams import Threads
-from ltrc_pp.em.threads import one_blas_thread
+from ltrc_pp.integration.adaptation import adapted
+from ltrc_pp.integration.objective import LogLikelihood, Objective
+from ltrc_pp.integration.rules import ladder
+from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.study import Study
+from ltrc_pp.parallel import Threads
+from ltrc_pp.parallel.shards import share_out
+from ltrc_pp.parallel.threads import one_blas_thread
 
+_BETTER = 0.01  # in the log-likelihood, by which another start must end higher
 _ROUGH = 0.3  # the tolerance of a subsample's fit
 # Takes the default θ, and returns the θ to start from and, if known, the log-jumps at a level of zero.
 WarmStart = Callable[[Array], tuple[Array, Array | None]]
@@ -30,12 +33,29 @@ WarmStart = Callable[[Array], tuple[Array, Array | None]]
 def maximize(
     study: Study, options: Options, log: Log, rng: np.random.Generator, warm: WarmStart | None = None
 ) -> Maximum:
-    """Find the maximum of a study's likelihood."""
+    """Find the maximum of a study's likelihood, from each start that the distribution of b asks for."""
+    structure, best = study.structure, _climb(study, options, log, rng, warm)
+    for side in (1, -1):
+        shapes = structure.distribution.other_start(best.theta[structure.places.shapes], side)
+        if shapes is None or log.is_full:
+            continue
+        theta, steps = best.theta.copy(), len(log.rows)
+        theta[structure.places.shapes] = shapes
+        other = _climb(study, options, log, rng, partial(_given, theta))
+        if other.value > best.value + _BETTER:
+            best = other
+        else:
+            del log.rows[steps:]
+    return best
+
+
+def _climb(study: Study, options: Options, log: Log, rng: np.random.Generator, warm: WarmStart | None) -> Maximum:
+    """Go from one start to the maximum that it leads to."""
     accuracy, sample = first_accuracy(study, options), subsample(study)
     team = None if options.method == "mcem" else options.team  # its draws are for all subjects at once
     with one_blas_thread(), np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
         # The rows and the rule come first, since they may be refused for their size.
-        in_coordinates = share_out(study, accuracy.resolution, accuracy.rule, team, options.threads, options.compiled)
+        in_coordinates = share_out(study, accuracy.resolution, accuracy.rule, team, options.threads)
         scaling, theta = first_guess(sample, options.threads)
         theta, log_jumps = warm(theta) if warm else (theta, None)
         objective, scaled = in_coordinates(scaling), _inside(study, scaling, theta, 1e-6 if warm else 1e-3)
@@ -49,8 +69,12 @@ def maximize(
         else:
             x = _first_x(accuracy, objective, scaled)
         if options.method == "mcem" and isinstance(objective, Objective):
-            return maximize_by_simulation(objective, x, shared_terms(study), accuracy, log, rng)
+            return maximize_by_simulation(objective, x, accuracy, log, rng)
         return _ascend(accuracy, objective, x, log, rounds=6 * (log_jumps is None), is_near=is_near)
+
+
+def _given(theta: Array, default: Array) -> tuple[Array, None]:
+    return theta, None
 
 
 def _inside(study: Study, scaling: Scaling, theta: Array, floor: float) -> Array:
@@ -60,49 +84,47 @@ def _inside(study: Study, scaling: Scaling, theta: Array, floor: float) -> Array
     return scaling.scaled(study.prior.inside(scaling.theta(scaling.scaled(theta, 1e-3))))
 
 
-def _first_x(accuracy: Accuracy, objective: Likelihood, scaled: Array) -> Array:
+def _first_x(accuracy: Accuracy, objective: LogLikelihood, scaled: Array) -> Array:
     """Add jumps. The conditional likelihood's maximum is within safe reach from the modified one's, found roughly."""
     if (objective.layout.sign > 0).all():
         return with_jumps(objective, scaled)
-    study, log, scaling = replace(accuracy.study, conditional=False), Log(100), objective.scaling
-    modified = share_out(study, accuracy.resolution, objective.rule, None, accuracy.options.threads, False)(scaling)
+    study, log, scaling = replace(accuracy.study, truncation=Modified()), Log(100), objective.scaling
+    modified = share_out(study, accuracy.resolution, objective.rule, None, accuracy.options.threads)(scaling)
     modified = adapted(modified, x := with_jumps(modified, scaled))
-    reached, x = approach(modified, run_em(modified, x, shared_terms(study), log), log, few=0)
+    reached, x = approach(modified, run_em(modified, x, log), log, few=0)
     return np.append(scaling.scaled(reached.scaling.theta(x), floor=1e-3), x[len(scaled) :])
 
 
-def _from_sample(sample: Study, objective: Likelihood, scaled: Array, threads: int) -> tuple[Array, bool]:
+def _from_sample(sample: Study, objective: LogLikelihood, scaled: Array, threads: int) -> tuple[Array, bool]:
     """The x of a subsample's maximum, and whether it had one. What it leaves undetermined keeps its first value."""
     scaling, accuracy = objective.scaling, first_accuracy(sample, Options(threads=threads, tolerance=_ROUGH))
-    small = share_out(sample, accuracy.resolution, accuracy.rule, Threads(threads), threads, False)(scaling)
+    small = share_out(sample, accuracy.resolution, accuracy.rule, Threads(threads), threads)(scaling)
     found = _ascend(accuracy, small, _first_x(accuracy, small, scaled), Log(200), rounds=6, is_near=False)
     theta, lost = found.theta if np.isfinite(found.value) else scaling.theta(scaled), list(found.runaways)
     theta[lost] = scaling.theta(scaled)[lost]
     return with_jumps(objective, _inside(sample, scaling, theta, 1e-3)), not (found.trouble or lost)
 
 
-def _ascend(accuracy: Accuracy, objective: Likelihood, x: Array, log: Log, rounds: int, is_near: bool) -> Maximum:
+def _ascend(accuracy: Accuracy, objective: LogLikelihood, x: Array, log: Log, rounds: int, is_near: bool) -> Maximum:
     """Take EM steps and then rough quasi-Newton ones with few points, unless x `is_near` the maximum, and finish."""
     study = accuracy.study
     rough = adapted(objective if accuracy.is_cheap or is_near else objective.with_rule(ladder(study.structure)[0]), x)
     if is_near:
-        x = with_better_jumps(rough, x) if rounds and rough.layout.jumps else x
+        x = with_better_jumps(rough, x) if rounds else x
         log.add("start", rough(x)[0], rough, x)
     else:
-        rough, x = approach(rough, run_em(rough, x, shared_terms(study), log), log, rounds)
+        rough, x = approach(rough, run_em(rough, x, log), log, rounds)
     rough, x = along_axes(rough, x) if rough.scaling.size > FEW else (rough, x)
     return _by_quadrature(rough.with_rule(accuracy.rule), x, accuracy, log)
 
 
-def _by_quadrature(objective: Likelihood, x: Array, accuracy: Accuracy, log: Log) -> Maximum:
+def _by_quadrature(objective: LogLikelihood, x: Array, accuracy: Accuracy, log: Log) -> Maximum:
     """Ascend and refine in turn. A long ascent is checked on the way, as it may be feeding on integration error."""
     curvature = None
     for _ in range(log.limit):
         ascent = finish(objective, x, log, curvature, tolerance=accuracy.closeness, rounds=4)
         state, finite = ascent.state, np.isfinite(ascent.state.value)
-        lost = (
-            runaways(objective.scaling, ascent.curvature.covariance) if finite and ascent.trouble != UNSETTLED else ()
-        )
+        lost = undetermined(ascent) if ascent.trouble != UNSETTLED else ()
         finer = Refinement(accuracy, ascent.objective, np.nan, state.value, "")
         if finite and not log.is_full and not lost:
             finer = refine(accuracy, ascent)
@@ -112,8 +134,12 @@ def _by_quadrature(objective: Likelihood, x: Array, accuracy: Accuracy, log: Log
         curvature = None if (finer.error > 1 or trouble) and not is_worth_keeping(ascent) else ascent.curvature
         if curvature or objective is ascent.objective or _value(objective, state.x) >= _value(objective, x):
             x = state.x
-    return Maximum(accuracy.study, ascent.objective, state.x, finer.value, lost, trouble, finer.error)
+    if not trouble and not lost and (log.is_full or objective is not ascent.objective):
+        trouble = f"it reached max_iterations={log.limit} before its integrals were known to be accurate"
+    return Maximum(
+        accuracy.study, ascent.objective, state.x, finer.value, lost, trouble, finer.error, None, finer.caution
+    )
 
 
-def _value(objective: Likelihood, x: Array) -> float:
+def _value(objective: LogLikelihood, x: Array) -> float:
     return adapted(objective, x)(x)[0]

@@ -6,14 +6,13 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.em.accuracy import Accuracy, refine
-from ltrc_pp.em.adaptation import adapted
-from ltrc_pp.em.converge import approach, finish, run_em, runaways
+from ltrc_pp.em.converge import approach, finish, run_em, undetermined
 from ltrc_pp.em.estimate import Log, Maximum
-from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.points import unadapted
-from ltrc_pp.em.rules import Rule, monte_carlo, stretched
-from ltrc_pp.em.steps import Shared
 from ltrc_pp.errors import require_memory
+from ltrc_pp.integration.adaptation import adapted
+from ltrc_pp.integration.objective import Objective
+from ltrc_pp.integration.points import unadapted
+from ltrc_pp.integration.rules import Rule, monte_carlo, suited
 
 _FIRST_DRAWS, _MOST_DRAWS = 50, 50_000
 _TARGET = 0.035  # Monte Carlo error, in standard errors
@@ -21,23 +20,23 @@ _SETS = 10
 
 
 def maximize_by_simulation(
-    objective: Objective, x: Array, shared: Shared, accuracy: Accuracy, log: Log, rng: np.random.Generator
+    objective: Objective, x: Array, accuracy: Accuracy, log: Log, rng: np.random.Generator
 ) -> Maximum:
     """Maximize with fixed draws, measure how much other draws would change the result, and repeat with more."""
     draws, cycles, target = _FIRST_DRAWS, 3, accuracy.options.tolerance or _TARGET
     objective, x = approach(objective, x, Log(log.limit))
     while True:
         objective = _with_draws(objective, x, draws, rng)
-        x = run_em(objective, x, shared, log, cycles)
+        x = run_em(objective, x, log, cycles)
         ascent = finish(objective, x, log, adapt=False, tolerance=target / 10)
         state, curvature, trouble = ascent.state, ascent.curvature, ascent.trouble
         size, x, cycles = objective.scaling.size, state.x, 1
         others = (objective.with_rule(_draw(objective, draws, rng)) for _ in range(_SETS))
         moves = np.array([curvature.solve(other(x)[1])[:size] for other in others])
         error = float(np.max(moves.std(axis=0, ddof=1) / np.sqrt(np.diag(curvature.covariance))))
-        lost = runaways(objective.scaling, curvature.covariance) if np.isfinite(state.value) else ()
+        lost = undetermined(ascent)
         if not trouble and error <= target:
-            accuracy, finer, _, _, trouble = refine(accuracy, ascent, points=False)
+            accuracy, finer, _, _, trouble, _ = refine(accuracy, ascent, points=False)
             if finer is not objective:
                 objective = replace(objective, layout=finer.layout)
                 continue
@@ -52,8 +51,7 @@ def maximize_by_simulation(
 def _draw(objective: Objective, draws: int, rng: np.random.Generator) -> Rule:
     units, size = objective.points.centre.shape
     require_memory(32.0 * units * size * draws, f"{draws:,} draws for each of {units:,} subjects", "Use method='em'.")
-    rule = monte_carlo(rng, units, size, draws)
-    return stretched(rule) if objective.scaling.structure.heavy else rule
+    return suited(monte_carlo(rng, units, size, draws), objective.scaling.structure)
 
 
 def _with_draws(objective: Objective, x: Array, draws: int, rng: np.random.Generator) -> Objective:
@@ -64,11 +62,11 @@ def _with_draws(objective: Objective, x: Array, draws: int, rng: np.random.Gener
     """
     rule = _draw(objective, draws, rng)
     plain = unadapted(len(objective.signed), rule)
-    if objective.scaling.structure.is_conjugate and (objective.layout.sign > 0).all():
+    if objective.is_nearly_normal:
         return replace(objective, points=plain)
     found = adapted(objective, x).points
     # Wider than the posterior, to keep the weights bounded, but never wider than the Gaussian markers allow.
-    stretch = np.maximum(1 - found.bend, 1.5**-2) ** -0.5
+    stretch = np.maximum(1 - found.non_normality, 1.5**-2) ** -0.5
     volume = found.log_volume + np.log(stretch).sum(axis=1)
     return replace(
         objective, points=replace(found, spread=found.spread * stretch[:, None], log_volume=volume, rule=rule)

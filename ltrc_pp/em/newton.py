@@ -12,7 +12,7 @@ Function = Callable[[Array], tuple[float, Array]]
 _MEMORY = 40
 
 
-class State(NamedTuple):
+class Iterate(NamedTuple):
     """A point, with the log-likelihood and its gradient there."""
 
     x: Array
@@ -61,19 +61,19 @@ class Curvature:
         return self.vectors / np.maximum(np.abs(self.spectrum), 1e-12) @ self.vectors.T
 
 
-def evaluate(function: Function, x: Array) -> State:
+def evaluate(function: Function, x: Array) -> Iterate:
     """The state at a point."""
-    return State(x, *function(x))
+    return Iterate(x, *function(x))
 
 
-def bend_along(function: Function, state: State, direction: Array) -> Array:
+def information_times(function: Function, state: Iterate, direction: Array) -> Array:
     """The information times a direction, as a difference of two gradients."""
     return (state.gradient - function(state.x + 1e-6 * direction)[1]) / 1e-6
 
 
 def measure_curvature(
     function: Function,
-    state: State,
+    state: Iterate,
     deaths: Array,
     cause: Array | None = None,
     rows: Array | None = None,
@@ -85,13 +85,15 @@ def measure_curvature(
     """
     size, gradient = len(state.x) - len(deaths), state.gradient if gradient is None else gradient
 
-    def bend(direction: Array) -> Array:
-        return np.nan_to_num(bend_along(function, state, direction), nan=0.0, posinf=0.0, neginf=0.0)
+    def times_information(direction: Array) -> Array:
+        return np.nan_to_num(information_times(function, state, direction), nan=0.0, posinf=0.0, neginf=0.0)
 
     if rows is None:
-        rows = np.reshape([bend(np.eye(1, len(state.x), index)[0]) for index in range(size)], (size, len(state.x)))
+        rows = np.reshape(
+            [times_information(np.eye(1, len(state.x), index)[0]) for index in range(size)], (size, len(state.x))
+        )
     shifts = np.empty((0, len(deaths))) if cause is None else (np.unique(cause)[:, None] == cause) * (deaths > 0) * 1.0
-    images = np.reshape([bend(np.append(np.zeros(size), shift))[size:] for shift in shifts], shifts.shape)
+    images = np.reshape([times_information(np.append(np.zeros(size), shift))[size:] for shift in shifts], shifts.shape)
     strength, mixes = np.linalg.eigh(shifts @ images.T)
     mixes = (mixes[:, strength > 1e-3] / np.sqrt(strength[strength > 1e-3])).T
     diagonal = np.where(deaths > 0, np.maximum(deaths, deaths - gradient[size:]), 1.0)
@@ -103,7 +105,7 @@ def measure_curvature(
     return Curvature(spectrum, vectors, np.maximum(np.abs(spectrum), np.maximum(pull / 2, 1e-9)), response, block)
 
 
-def line_search(function: Function, state: State, step: Array, longest: float) -> State | None:
+def line_search(function: Function, state: Iterate, step: Array, longest: float) -> Iterate | None:
     """Shorten a step until it raises the function; None if it never does."""
     step = step / max(np.abs(step).max() / longest, 1.0)
     rounding = 1e-13 * abs(state.value) + 1e-11
@@ -116,8 +118,8 @@ def line_search(function: Function, state: State, step: Array, longest: float) -
 
 
 def ascend(
-    function: Function, state: State, curvature: Curvature, tolerance: float, longest: float = 4.0
-) -> Iterator[State]:
+    function: Function, state: Iterate, curvature: Curvature, tolerance: float, longest: float = 4.0
+) -> Iterator[Iterate]:
     """Yield L-BFGS iterates, until a step is under `tolerance` standard errors or no step helps.
 
     No step changes an entry of x by more than `longest`.
@@ -133,7 +135,7 @@ def ascend(
         yield (state := trial)
 
 
-def escape_saddle(function: Function, state: State, curvature: Curvature) -> State | None:
+def escape_saddle(function: Function, state: Iterate, curvature: Curvature) -> Iterate | None:
     """Find a higher point along a direction of negative curvature, such as a zero pivot of Σ can hide."""
     if not len(curvature.spectrum) or curvature.spectrum[0] > -1e-3:
         return None

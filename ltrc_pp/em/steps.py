@@ -1,6 +1,6 @@
 """The E-step and the M-step of Su and Wang (2012), section 3, and their acceleration."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,11 +9,10 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.inputs import Sums
 from ltrc_pp.design.layout import Batch
+from ltrc_pp.design.row_weights import jump_gradient, row_weights
 from ltrc_pp.em.curvature import FEW, rough_curvature
-from ltrc_pp.em.newton import Curvature, State, measure_curvature
-from ltrc_pp.em.objective import Likelihood, Objective, jump_gradient, row_weights, scatter
-
-Shared = Sequence[tuple[int, int]]  # (random effect, entry of θ) for each term that is both random and fixed
+from ltrc_pp.em.newton import Curvature, Iterate, measure_curvature
+from ltrc_pp.integration.objective import LogLikelihood, Objective, scatter
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Complete(NamedTuple):
     residuals: Array  # per marker, Σ E[(y − m)²]
 
 
-def e_step(objective: Likelihood, x: Array) -> Expectation:
+def e_step(objective: LogLikelihood, x: Array) -> Expectation:
     """Weight each subject's points by their posterior probability."""
     value, first, second = objective.total(_sums, kept=(posteriors := objective.keep(_posterior, x)))
     value += objective.deaths @ x[objective.scaling.size :] + objective.layout.penalized(objective.scaling.theta(x))[0]
@@ -53,12 +52,13 @@ def _sums(shard: Objective, posterior: _Posterior) -> tuple[float, Array, Array]
 
 
 def _posterior(objective: Objective, x: Array) -> _Posterior:
-    precision = _precision(objective, x)
+    structure = objective.scaling.structure
+    parameters = structure.unpack(objective.scaling.theta(x))
 
     def summarize(batch: Batch, values: Array, frame: Array, points: Array, posterior: Array) -> tuple[Array, ...]:
         case = objective.signed[batch.units]
         mass, effects = case[:, None] * posterior, frame @ points
-        weighted = effects * (mass * precision(effects))[:, None]
+        weighted = effects * (mass * structure.distribution.em_weights(effects, parameters))[:, None]
         return (
             case @ values,
             np.einsum("nkq->k", weighted),
@@ -72,24 +72,14 @@ def _posterior(objective: Objective, x: Array) -> _Posterior:
     return _Posterior(pieces, (sum(map(float, values)), np.sum(first, axis=0), np.sum(second, axis=0)))
 
 
-def _precision(objective: Likelihood, x: Array) -> Callable[[Array], Array | float]:
-    """E[w | b], where a multivariate t is a normal with covariance Σ / w. It weights b in the updates of μ and Σ."""
-    structure = objective.scaling.structure
-    if not structure.heavy:
-        return lambda effects: 1.0
-    parts = structure.unpack(objective.scaling.theta(x))
-    freedom, inverse = np.exp(parts.extras[-1][0]), np.linalg.pinv(np.nan_to_num(parts.factor))
-    return lambda effects: (freedom + structure.effects) / (freedom + np.sum((inverse @ effects) ** 2, axis=1))
-
-
-def complete(objective: Likelihood, expectation: Expectation, theta: Array, jumps: Array) -> Complete:
+def complete(objective: LogLikelihood, expectation: Expectation, theta: Array, jumps: Array) -> Complete:
     """Average the complete-data log-likelihood at θ and `jumps` over the E-step's points."""
     total, residuals, gradient, risk = objective.total(_complete, theta, jumps, kept=expectation.posteriors)
     with np.errstate(all="ignore"):
         best = breslow(objective.deaths, risk, jumps)
         profile = total + (jumps - best) @ risk + objective.deaths @ _log(best)
-    penalty, slope = objective.layout.penalized(theta)
-    return Complete(float(profile) + penalty, gradient + slope, risk, residuals)
+    penalty, by_penalty = objective.layout.penalized(theta)
+    return Complete(float(profile) + penalty, gradient + by_penalty, risk, residuals)
 
 
 def _complete(shard: Objective, posterior: _Posterior, theta: Array, jumps: Array) -> tuple[Array, ...]:
@@ -97,7 +87,7 @@ def _complete(shard: Objective, posterior: _Posterior, theta: Array, jumps: Arra
     upstream = np.zeros_like(weights)
 
     def evaluate(batch: Batch) -> list[Array]:
-        (frame, mass), points = posterior.pieces[int(batch.units[0])], shard.points.at(batch.units)[0]
+        (frame, mass), points = posterior.pieces[int(batch.units[0])], shard.placed(batch)[1]
         results = kernel(theta, *shard.arguments(batch, weights), frame, points, mass)
         scatter(upstream, batch, results[3:])
         return results[:3]
@@ -113,29 +103,28 @@ def breslow(deaths: Array, risk: Array, old: Array) -> Array:
 
 
 def m_step(
-    objective: Likelihood, expectation: Expectation, shared: Shared, curvature: Curvature | None = None
+    objective: LogLikelihood, expectation: Expectation, curvature: Curvature | None = None
 ) -> tuple[Array, Curvature]:
     """The next x, and the curvature of its Newton step, which later steps may reuse."""
     scaling, structure = objective.scaling, objective.scaling.structure
     theta, jumps = scaling.theta(expectation.x), objective.jumps(expectation.x)
-    if len(jumps):
-        jumps = breslow(objective.deaths, complete(objective, expectation, theta, jumps).risk, jumps)
-    theta, reached, curvature = _newton_step(objective, expectation, theta, jumps, shared, curvature)
+    jumps = breslow(objective.deaths, complete(objective, expectation, theta, jumps).risk, jumps)
+    theta, reached, curvature = _newton_step(objective, expectation, theta, jumps, curvature)
     jumps = breslow(objective.deaths, reached.risk, jumps)
     for index, marker in enumerate(structure.markers):
-        if marker.is_gaussian:
+        if marker.has_sums:
             theta[structure.places.extras[index]] = (
                 np.log(reached.residuals[index] / sum(objective.each(_visits, index))) / 2
             )
     factor = structure.unpack(theta).factor
-    shift, cov = _population(expectation, factor @ factor.T, objective, [effect for effect, _ in shared])
-    theta[[entry for _, entry in shared]] += shift
+    shift, cov = _population(expectation, factor @ factor.T, objective, [effect for effect, _ in structure.shared])
+    theta[[entry for _, entry in structure.shared]] += shift
     spectrum, vectors = np.linalg.eigh(np.linalg.solve(scaling.mixing, np.linalg.solve(scaling.mixing, cov).T))
     theta[structure.places.factor] = (scaling.mixing @ vectors * np.sqrt(np.abs(spectrum))).ravel()
     return np.append(scaling.scaled(theta), _log(jumps)), curvature
 
 
-def iterate(objective: Likelihood, x: Array, shared: Shared, cycles: int) -> Iterator[tuple[Array, float]]:
+def iterate(objective: LogLikelihood, x: Array, cycles: int) -> Iterator[tuple[Array, float]]:
     """Yield EM iterates and their log-likelihoods, with a SQUAREM leap (Varadhan and Roland, 2008) after every two.
 
     Ends early once a step gains little, or gains nothing even when shortened.
@@ -145,7 +134,7 @@ def iterate(objective: Likelihood, x: Array, shared: Shared, cycles: int) -> Ite
     for _ in range(cycles if np.isfinite(current.value) else 0):
         trail = [current.x]
         for _ in range(2):
-            target, curvature = m_step(objective, current, shared, curvature)
+            target, curvature = m_step(objective, current, curvature)
             trials = (e_step(objective, current.x + share * (target - current.x)) for share in (1, 0.5, 0.1))
             if (better := next((trial for trial in trials if trial.value >= current.value), None)) is None:
                 return
@@ -154,32 +143,31 @@ def iterate(objective: Likelihood, x: Array, shared: Shared, cycles: int) -> Ite
             yield current.x, current.value
             if gain < 0.05:
                 return
-        step, bend = trail[1] - trail[0], trail[2] - 2 * trail[1] + trail[0]
-        length = np.clip(np.linalg.norm(step) / max(np.linalg.norm(bend), 1e-300), 1, 4)
-        if (leap := e_step(objective, trail[0] + 2 * length * step + length**2 * bend)).value > current.value:
+        step, change = trail[1] - trail[0], trail[2] - 2 * trail[1] + trail[0]
+        length = np.clip(np.linalg.norm(step) / max(np.linalg.norm(change), 1e-300), 1, 4)
+        if (leap := e_step(objective, trail[0] + 2 * length * step + length**2 * change)).value > current.value:
             current = leap
             yield current.x, current.value
 
 
 def _newton_step(
-    objective: Likelihood,
+    objective: LogLikelihood,
     expectation: Expectation,
     theta: Array,
     jumps: Array,
-    shared: Shared,
     curvature: Curvature | None,
 ) -> tuple[Array, Complete, Curvature]:
     """One Newton step, halved until it helps, for the parameters whose update has no closed form."""
-    directions = _open_directions(objective, shared)
+    directions = _open_directions(objective)
     size, start = directions.shape[1], complete(objective, expectation, theta, jumps)
 
-    def slopes(result: Complete) -> Array:
+    def gradient_of(result: Complete) -> Array:
         return np.append(result.gradient @ directions, objective.deaths - jumps * result.risk)
 
     def function(z: Array) -> tuple[float, Array]:
-        return 0.0, slopes(complete(objective, expectation, theta + directions @ z[:size], jumps))
+        return 0.0, gradient_of(complete(objective, expectation, theta + directions @ z[:size], jumps))
 
-    state = State(np.zeros(size + len(jumps)), start.profile, slopes(start))
+    state = Iterate(np.zeros(size + len(jumps)), start.profile, gradient_of(start))
     if curvature is None and size > FEW:
         curvature = rough_curvature(objective, state._replace(x=expectation.x), directions)
     curvature = curvature or measure_curvature(function, state, objective.deaths)
@@ -191,17 +179,19 @@ def _newton_step(
     return theta, start, curvature
 
 
-def _open_directions(objective: Likelihood, shared: Shared) -> Array:
+def _open_directions(objective: LogLikelihood) -> Array:
     scaling, structure = objective.scaling, objective.scaling.structure
-    hazards = structure.places.coefs[0].start
-    closed = {entry for _, entry in shared}
-    closed |= {place.start for place, marker in zip(structure.places.extras, structure.markers) if marker.is_gaussian}
-    # b's own ν comes last, and is left to the quasi-Newton steps.
-    entries = [entry for entry in range(hazards, len(scaling.sizes) - structure.heavy) if entry not in closed]
+    hazards = sum(place.stop - place.start for place in structure.places.hazards)
+    closed = {entry for _, entry in structure.shared}
+    closed |= {place.start for place, marker in zip(structure.places.extras, structure.markers) if marker.has_sums}
+    # The parameters of b's own distribution are left to the quasi-Newton steps.
+    entries = [entry for entry in range(hazards, structure.places.shapes.start) if entry not in closed]
     return np.hstack([scaling.matrix[:, :hazards], np.eye(structure.size)[:, entries] * scaling.sizes[entries]])
 
 
-def _population(expectation: Expectation, cov: Array, objective: Likelihood, movable: list[int]) -> tuple[Array, Array]:
+def _population(
+    expectation: Expectation, cov: Array, objective: LogLikelihood, movable: list[int]
+) -> tuple[Array, Array]:
     """The paper's μ and Σ: the shift of γ, and the covariance of b about it.
 
     Each denominator of the conditional likelihood adds Σ less its own moment, so the fixed point is the maximum.

@@ -22,8 +22,8 @@ def subsample(study: Study) -> Study:
     if not is_large(study):
         return study
     group = np.zeros(len(cohort), int)
-    for index, course in sorted(enumerate(cohort.courses), key=lambda pair: -len(pair[1].subject)):
-        group[course.subject] = index + 1  # the rarest cause has the last word
+    for index, process in sorted(enumerate(cohort.processes), key=lambda pair: -len(pair[1].subject)):
+        group[process.subject] = index + 1  # the rarest cause has the last word
     factor, rng = np.zeros(len(cohort)), np.random.default_rng(0)
     for own in (np.flatnonzero((group == each) & (cohort.weights > 0)) for each in range(group.max() + 1)):
         factor[rng.choice(own, min(len(own), _EACH), replace=False)] = max(len(own) / _EACH, 1)

@@ -87,11 +87,11 @@ class _Run:
                 return operators.bounded(node.value)
             case ast.Name():
                 return self.variable(node.id)
-            case ast.List() | ast.Tuple() if not any(isinstance(each, ast.Starred) for each in node.elts):
+            case ast.List() | ast.Tuple() | ast.Set() if not any(isinstance(each, ast.Starred) for each in node.elts):
                 values = [self.value(each) for each in node.elts]
                 if self.is_guarded:
                     require_within(sum(map(np.size, values)), "values in a constant", self.expression.text)
-                return values if isinstance(node, ast.List) else tuple(values)
+                return tuple(values) if isinstance(node, ast.Tuple) else values
             case ast.UnaryOp() if type(node.op) in operators.OPERATORS:
                 return self.operate(type(node.op), self.value(node.operand))
             case ast.BinOp() if type(node.op) in operators.OPERATORS:

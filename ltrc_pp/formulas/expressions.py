@@ -1,6 +1,7 @@
 """The Python expressions inside formulas: their text, what they name and whether they are safe. Nothing is run."""
 
 import ast
+import copy
 import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -13,7 +14,17 @@ from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.operators import OPERATORS
 
 QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
-_PLAIN = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Name, ast.Load, *OPERATORS)
+_PLAIN = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Set, ast.Name, ast.Load, *OPERATORS)
+_FROM_R = {
+    "factor": "R's factor(x) is C(x).",
+    "c": "R's c(1, 2) is [1, 2].",
+    "ifelse": "R's ifelse() is where().",
+    "pmax": "R's pmax() is maximum().",
+    "pmin": "R's pmin() is minimum().",
+    "cluster": "For errors that allow for clustering by subject, use summary(kind='sandwich').",
+    "tt": "For an effect that changes, multiply by a function of the running time, as in x:log(time).",
+    **dict.fromkeys(("pspline", "s", "rcs"), "For a smooth term, write ns(x, df=3)."),
+}
 
 
 @dataclass
@@ -24,7 +35,8 @@ class Memory:
     summaries: dict[str, Any] | None = None  # such as x.mean(), by text; None in a term, which may have none
     by_row: bool = True  # False if its value on a row depends on the other rows in some further way
     numpy_rules: bool = False  # as in format 1: True + True is True, and maximum() reads two arguments
-    levels: list[Any] | None = None  # of an ordinal response, from the lowest; or the states that were occupied
+    levels: list[Any] | None = None  # of an ordinal response, from the lowest; the occupied states; or a range
+    places: list[int] | None = None  # of those levels among a categorical's, some of which nobody may have had
 
 
 @dataclass(frozen=True)
@@ -34,6 +46,7 @@ class Expression:
     text: str
     tree: ast.expr = field(compare=False, repr=False)
     memory: Memory = field(default_factory=Memory, compare=False, repr=False)
+    written: str = field(default="", compare=False, repr=False)  # by the user, where `text` may be spaced otherwise
 
     @cached_property
     def names(self) -> list[str]:
@@ -88,7 +101,9 @@ def parse(text: str, tidy: bool = False) -> Expression:
             node.arg = spellings[node.arg].strip("`").replace(".", "_")
         elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor) and not names_in(node.right):
             raise FormulaError(f"'{text}' uses '^', which is not a power in Python. Write '**'.")
-    return Expression(tree.id if isinstance(tree, ast.Name) else label, tree)
+    return Expression(
+        tree.id if isinstance(tree, ast.Name) else label, tree, written="" if isinstance(tree, ast.Name) else text
+    )
 
 
 def _depth(tree: ast.AST) -> int:
@@ -106,6 +121,15 @@ def column(name: str) -> Expression:
 def part(node: ast.expr) -> Expression:
     """An argument of a call, as an expression of its own."""
     return Expression(ast.unparse(node), node)
+
+
+def spelled(node: ast.expr) -> str:
+    """A node's text, with backticks around the names that need them."""
+    node = copy.deepcopy(node)
+    for each in ast.walk(node):
+        if isinstance(each, ast.Name) and not each.id.isidentifier():
+            each.id = f"`{each.id}`"
+    return ast.unparse(node)
 
 
 def names_in(tree: ast.AST) -> list[str]:
@@ -171,9 +195,10 @@ def check_calls(expression: Expression, known: Collection[str], constants: Colle
     for call in expression.calls:
         name = called(call)
         if isinstance(call.func, ast.Name) and name not in known and name not in FUNCTIONS:
+            advice = _FROM_R.get(name) or closest(name, [*sorted(known), *FUNCTIONS])
             raise FormulaError(
                 f"'{expression.text}' calls the unknown function '{name}'. "
-                f"{closest(name, [*sorted(known), *FUNCTIONS])} Pass functions of your own in `context`."
+                f"{advice} Pass functions of your own in `context`."
             )
         settings = filter(keeps_to_list, arguments(call)[1:] if name in TAKE_SETTINGS and name not in known else [])
         if unknown := [own for each in settings for own in names_in(each) if own not in {*constants, *FUNCTIONS}]:

@@ -1,21 +1,27 @@
 """All of a model's formulas together. No data is needed, and none of the user's code is run."""
 
 import ast
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
 
 from ltrc_pp.errors import FormulaError, some
 from ltrc_pp.formulas import expressions
+from ltrc_pp.formulas.dependence import check_latent, read_by
 from ltrc_pp.formulas.expressions import Expression
-from ltrc_pp.formulas.hazards import CauseFormula, MarkerTerm, Needs, marker_functions, read_causes, states_of
+from ltrc_pp.formulas.hazards import CauseFormula, diagram_of, marker_functions, naming_rows, read_causes, with_reads
 from ltrc_pp.formulas.limits import require_within
-from ltrc_pp.formulas.markers import MarkerFormula, Traits, read_markers
-from ltrc_pp.formulas.outcomes import Outcome, State, check_outcomes
+from ltrc_pp.formulas.markers import MarkerFormula, Parametric, Traits, read_markers
+from ltrc_pp.formulas.nodes import OWN_PATHS, MarkerTerm, Needs, RandomTerm, paths_of
+from ltrc_pp.formulas.outcomes import Outcome
+from ltrc_pp.formulas.reads import Reader, Reads, Scope, Signature
+from ltrc_pp.formulas.states import StateDiagram
+from ltrc_pp.formulas.terms import sides
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,7 @@ class Formulas:
     context: Mapping[str, Any]
     needs: Needs
     independent: tuple[tuple[str, str], ...] = ()  # pairs of markers whose random effects do not correlate
+    id: str = ""  # the column of ids, if the user has named it
 
     @property
     def leaders(self) -> list[int]:
@@ -38,98 +45,80 @@ class Formulas:
     @property
     def group(self) -> str:
         """The name of the id column."""
-        return max(marker.group for marker in self.markers)
+        return max(self.groups, default="")
+
+    @property
+    def groups(self) -> set[str]:
+        """The names that it is given, of which there must be one."""
+        frailties = (cause.frailty.group for cause in self.causes if cause.frailty)
+        return {self.id, *(marker.group for marker in self.markers), *frailties} - {""}
+
+    @property
+    def text(self) -> str:
+        """The first formula, which stands for all in a message."""
+        return (self.markers or self.causes)[0].text
 
     @property
     def measured(self) -> list[int]:
         """The markers that have measurements of their own, as a parameter's trajectory has not."""
-        return [index for index, marker in enumerate(self.markers) if marker.owner is None]
+        return [index for index, marker in enumerate(self.markers) if marker.is_measured]
 
     @property
     def rows(self) -> Outcome:
         """The left side that names the start and the stop of the rows."""
-        return min((cause.outcome for cause in self.causes), key=lambda own: own.kind == "Interval")
+        return naming_rows(self.causes)
 
-    @cached_property
-    def states(self) -> list[State]:
-        """The states that the transitions name."""
-        return states_of(self.causes)
+    @property
+    def origin(self) -> float | None:
+        """When risk begins, if the user has said."""
+        return self.causes[0].outcome.origin
+
+    @property
+    def episode_stops(self) -> list[Expression]:
+        """The rows' stop, if rows may end in events after which follow-up goes on."""
+        return [stop for cause in self.causes for stop in cause.outcome.episode_stops][:1]
+
+    @property
+    def diagram(self) -> StateDiagram:
+        """The state diagram."""
+        return diagram_of(self.causes)
 
     @property
     def frail(self) -> list[int]:
         """The causes that have a frailty of their own."""
         return [index for index, cause in enumerate(self.causes) if cause.frailty]
 
-    @property
-    def is_single(self) -> bool:
-        """Whether each subject has at most one event, at a known time."""
-        return all(cause.outcome.kind == "Surv" for cause in self.causes)
-
-    @property
-    def has_episodes(self) -> bool:
-        """Whether rows may end in events after which follow-up goes on."""
-        return any(cause.outcome.kind in ("Recurrent", "Transition") for cause in self.causes)
-
-    @property
-    def illnesses(self) -> dict[int, list[int]]:
-        """For each `Interval`, the causes whose hazards it changes."""
-        return {
-            index: [place for place, other in enumerate(self.causes) if other.illness == cause.name]
-            for index, cause in enumerate(self.causes)
-            if cause.outcome.kind == "Interval"
-        }
-
-    @property
-    def first_state(self) -> int:
-        """The first state that no transition leads to, or else the first of all; −1 if there are none."""
-        targets = [cause.outcome.target for cause in self.causes if cause.outcome.sources]
-        return min(range(len(self.states)), key=lambda own: self.states[own] in targets, default=-1)
-
-    @property
-    def barring(self) -> list[int]:
-        """The causes that would have kept someone out of the cohort, had they come before entry."""
-        return [
-            index
-            for index, own in enumerate(cause.outcome for cause in self.causes)
-            if own.kind in ("Surv", "Interval") or self.first_state in map(self.states.index, own.sources)
-        ]
-
-    @property
-    def moves(self) -> Outcome:
-        """The first transition. Its column of states remembers those that the fitted subjects spent time in."""
-        return next(cause.outcome for cause in self.causes if cause.outcome.sources)
-
-    @property
-    def final_states(self) -> list[int]:
-        """The states in which nobody is at risk of anything."""
-        living = [state for cause in self.causes for state in cause.outcome.sources]
-        if living and self.moves.at_risk and not all(cause.outcome.sources for cause in self.causes):
-            living += self.moves.at_risk.memory.levels or []
-        return [place for place, state in enumerate(self.states) if state not in living]
-
-    def ends(self, cause: int) -> bool:
-        """Whether nothing more can happen after a cause's event."""
-        own = self.causes[cause].outcome
-        if own.kind == "Transition":
-            return self.states.index(own.target) in self.final_states
-        return own.kind == "Surv" or (own.kind == "Interval" and len(self.causes) == 1)
-
     def clock(self, cause: int) -> str:
         """The name of the time that a cause's baseline runs on."""
-        own = self.causes[cause].outcome
-        return self.time if not own.resets else "Time in the state" if own.sources else "Time since the last event"
+        return self.causes[cause].outcome.clock(self.time)
 
     def owned_by(self, marker: int) -> list[int]:
         """A marker, and the trajectories of its family's parameters."""
         return [marker, *(index for index, other in enumerate(self.markers) if other.owner == marker)]
 
-    def paths(self, cause: CauseFormula) -> list[MarkerTerm]:
-        """The paths that a hazard reads."""
-        return list(dict.fromkeys(path for term in cause.marker_terms.values() for path in term.paths(self.needs)))
+    def paths(self, formula: CauseFormula | MarkerFormula) -> list[RandomTerm]:
+        """The paths that a hazard or a trajectory reads itself."""
+        return paths_of(formula.reads.nodes, self.needs)
 
-    def path_factors(self, path: MarkerTerm) -> list[Expression]:
+    def behind(self, marker: int) -> list[int]:
+        """A trajectory, and all that it is computed from."""
+        return list(
+            dict.fromkeys([marker, *(each for own in read_by(self.markers[marker]) for each in self.behind(own))])
+        )
+
+    def seen_through(self, marker: int) -> list[int]:
+        """All trajectories that a marker's measurements depend on."""
+        return list(dict.fromkeys(each for own in self.owned_by(marker) for each in self.behind(own)))
+
+    def path_factors(self, path: RandomTerm) -> list[Expression]:
         """The expressions that a path is computed from."""
-        return self.markers[path.marker].factors_of(path.function) if path.marker < len(self.markers) else []
+        sources = path.pick([self.behind(index) for index in range(len(self.markers))], dict.fromkeys(self.frail, ()))
+        sources = sources[:1] if path.function in OWN_PATHS else sources
+        return [factor for index in sources for factor in self.markers[index].factors_of(path.function)]
+
+    def visit_factors(self, marker: int) -> list[Expression]:
+        """The expressions that are computed at a trajectory's visits, the response aside."""
+        return [*self.path_factors(MarkerTerm("value", marker)), *self.markers[marker].extras]
 
     @cached_property
     def factors(self) -> list[Expression]:
@@ -157,7 +146,24 @@ class Formulas:
         outcomes = [part for cause in self.causes for part in (*cause.outcome.parts, *cause.strata)]
         extras = [part for marker in self.markers for part in marker.extras]
         extras += [part for cause in self.causes for part in cause.offsets]
+        extras += [part for marker in self.markers for part in marker.reads.columns]
+        extras += [part for cause in self.causes for part in (*cause.reads.columns, *cause.reads.learned)]
         return [*(self.markers[index].response for index in self.measured), *outcomes, *extras]
+
+    @property
+    def constants(self) -> dict[str, Any]:
+        """The values in `context` that some formula uses."""
+        terms = chain(*(marker.fixed for marker in self.markers), *(cause.terms for cause in self.causes))
+        texts = [text for own in self.reads for text in own.offsets] + [sides(own.text, "")[0] for own in self.causes]
+        links = [marker.link for marker in self.markers if marker.link]
+        parts = [*self.expressions, *chain(*terms), *links, *map(expressions.parse, texts)]
+        used = {name for each in parts for name in each.names}
+        return {name: value for name, value in self.context.items() if name in used and not callable(value)}
+
+    @property
+    def reads(self) -> list[Reads]:
+        """What each trajectory, and then each hazard, takes from trajectories and curves."""
+        return [*(marker.reads for marker in self.markers), *(cause.reads for cause in self.causes)]
 
     @property
     def labels(self) -> set[str]:
@@ -166,6 +172,14 @@ class Formulas:
         return expressions.label_columns(
             [each for each in self.factors if not any(each is part for part in strata)], strata
         )
+
+    def as_written(self, label: str) -> str:
+        """A column's label with each factor spelled as the user spelled it."""
+        terms = chain(*(marker.fixed for marker in self.markers), *(cause.terms for cause in self.causes))
+        factors = [*self.factors, *chain(*terms)]
+        spellings = {each.text: each.written for each in reversed(factors) if each.written}
+        pattern = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
+        return re.sub(rf"(?<![^:])(?:{pattern})", lambda match: spellings[match[0]], label) if spellings else label
 
     def columns(self, parts: Sequence[Expression]) -> list[str]:
         """The columns that expressions read."""
@@ -177,30 +191,57 @@ class Formulas:
 
 
 def read_formulas(
-    longitudinal: str | Sequence[str] | Mapping[str, str],
+    longitudinal: str | Sequence[str] | Mapping[str, str] | None,
     survival: str | Mapping[str, str],
     time: str,
     associations: Needs,
     context: Mapping[str, Any],
     traits_of: Callable[[str], Traits],
+    kinds: Sequence[type[Outcome]],
     independent: str | Sequence[Sequence[str]] | None = (),
+    id: str | None = None,
+    curves: Mapping[str, Signature] | None = None,
+    origin: float | None = None,
 ) -> Formulas:
     """Read and cross-check a model's formulas; `associations` are the user's own marker terms."""
-    if not isinstance(survival, str | Mapping) or not survival or not longitudinal:
-        raise FormulaError("Give at least one marker, and `survival` as one formula or as a dict of them by cause.")
-    listed = [longitudinal] if isinstance(longitudinal, str) else longitudinal
+    if not isinstance(survival, str | Mapping) or not survival or not (longitudinal or longitudinal is None):
+        raise FormulaError(
+            "Give at least one marker, or None for a model of events alone, and `survival` as one formula or as a dict "
+            "of them by cause."
+        )
+    listed = [longitudinal] if isinstance(longitudinal, str) else longitudinal or []
     named = list(listed.items()) if isinstance(listed, Mapping) else [("", text) for text in listed]
     hazards = {"hazard": survival} if isinstance(survival, str) else survival
     _check_size([*named, *hazards.items()])
-    markers = read_markers(named, context, traits_of)
-    needs, names = marker_functions(associations, context), [marker.name for marker in markers]
-    causes = read_causes(hazards, names, needs, context)
-    formulas = Formulas(markers, causes, time, dict(context), needs, _independent_pairs(independent or (), names))
+    needs = marker_functions(associations, context)
+    curves = {name: own for name, own in (curves or {}).items() if name not in needs and name not in context}
+    unread = read_causes(hazards, needs, context, kinds, origin)
+    of_hazards = {cause.name: Parametric(cause.terms, cause.offsets) for cause in unread}
+    listed_markers, parameters = read_markers(named, context, traits_of, curves, of_hazards)
+    names = [marker.name for marker in listed_markers]
+    _check_names([*names, *hazards])
+    modelled = {
+        index: {own.parameter: place for place, own in enumerate(listed_markers) if own.owner == index}
+        for index, marker in enumerate(listed_markers)
+        if marker.is_measured
+    }
+    scope = Scope(names, modelled, needs, curves, context)
+    markers = tuple(_with_reads(marker, Reader(scope, parameters.get(marker.name, {}))) for marker in listed_markers)
+    causes = with_reads(unread, scope, parameters)
+    check_latent(markers)
+    formulas = Formulas(
+        markers, causes, time, dict(context), needs, _independent_pairs(independent or (), names), id or ""
+    )
     parts = [*(terms for marker in markers for terms in marker.parts), *(cause.terms for cause in causes)]
-    require_within(sum(map(len, parts)), "terms", markers[0].text)
-    require_within(len(formulas.illnesses), "interval-censored causes", causes[-1].text)
-    _check_together(formulas, set(needs))
+    require_within(sum(map(len, parts)), "terms", formulas.text)
+    require_within(len(formulas.diagram.illnesses), "interval-censored causes", causes[-1].text)
+    _check_together(formulas, {*needs, *curves})
     return formulas
+
+
+def _with_reads(marker: MarkerFormula, reader: Reader) -> MarkerFormula:
+    fixed, offsets, reads = reader.read(marker.fixed, marker.offsets)
+    return replace(marker, fixed=fixed, offsets=offsets, reads=reads)
 
 
 def _independent_pairs(given: str | Sequence[Sequence[str]], names: list[str]) -> tuple[tuple[str, str], ...]:
@@ -208,6 +249,8 @@ def _independent_pairs(given: str | Sequence[Sequence[str]], names: list[str]) -
     pairs = every if given == "all" else [tuple(pair) for pair in given]
     if wrong := [pair for pair in pairs if pair not in every and pair[::-1] not in every]:
         raise FormulaError(f"`independent` takes 'all', or pairs of markers among {some(names)}; {wrong[0]} is none.")
+    if not pairs:
+        return ()
     apart = np.array([[(one, other) in pairs or (other, one) in pairs for other in names] for one in names])
     for one, other in np.argwhere(apart & (~apart @ ~apart)):
         between = names[np.argmax(~apart[one] & ~apart[other])]
@@ -227,20 +270,24 @@ def _check_size(parts: list[tuple[Any, Any]]) -> None:
     )
 
 
-def _check_together(formulas: Formulas, functions: set[str]) -> None:
-    names = [marker.name for marker in formulas.markers] + [cause.name for cause in formulas.causes]
+def _check_names(names: list[str]) -> None:
     if repeated := [name for name in names if names.count(name) > 1]:
         raise FormulaError(f"Two parts of the model are named '{repeated[0]}'. Name them with the keys of a dict.")
-    groups = {each.group for each in (*formulas.markers, *(cause.frailty for cause in formulas.causes)) if each}
-    if len(groups - {""}) > 1:
+
+
+def _check_together(formulas: Formulas, functions: set[str]) -> None:
+    for index in formulas.measured:
+        if not any(formulas.markers[each].random for each in formulas.seen_through(index)):
+            text = formulas.markers[index].text
+            raise FormulaError(f"'{text}' needs random effects grouped by one column, as in '+ (1 + time | id)'.")
+    if len(formulas.groups) > 1:
         raise FormulaError("All random effects must be grouped by the same column, the subject's id.")
-    check_outcomes([cause.outcome for cause in formulas.causes])
+    for first, second in combinations(formulas.causes, 2):
+        first.outcome.check_beside(second.outcome)
+    formulas.diagram.check()
     for expression in formulas.expressions:
-        if any(ast.unparse(call.func) in functions | {"strata"} for call in expression.calls):
-            raise FormulaError(
-                f"'{expression.text}': a marker term or strata() must be a term of `survival`, not part of an "
-                "expression. Multiply with ':', or define a function of the marker with `associations`."
-            )
+        for call in (call for call in expression.calls if ast.unparse(call.func) in functions | {"strata"}):
+            raise FormulaError(f"'{expression.text}': {_misplaced(formulas, expression, call)}")
         own = {name for name, value in formulas.context.items() if callable(value)}
         if "offset" not in own and any(ast.unparse(call.func) == "offset" for call in expression.calls):
             raise FormulaError(
@@ -250,3 +297,24 @@ def _check_together(formulas: Formulas, functions: set[str]) -> None:
         expressions.check_calls(expression, functions | own | {"strata"}, formulas.context)
         for name in set(expression.names) & (set(formulas.context) - own):
             require_within(np.size(np.array(formulas.context[name], dtype=object)), "values in a constant", name)
+
+
+def _misplaced(formulas: Formulas, expression: Expression, call: ast.Call) -> str:
+    """Why a marker term or strata() cannot stand where it does, and what to write instead."""
+    name, inside = ast.unparse(call.func), ", ".join(map(ast.unparse, call.args))
+    if not any(expression is each for cause in formulas.causes for each in (*cause.factors, *cause.outcome.parts)):
+        advice = {
+            "after": "The time of such an illness is not known. If a column holds when it was found, the trajectory "
+            f"can change there, with a term such as I({formulas.time} > found).",
+            "strata": f"For a level of its own in each group, write C({inside}).",
+        }
+        if name in advice:
+            return f"{name}() belongs in `survival`, not in a marker's formula. {advice[name]}"
+        return f"{name}() can stand among a marker's fixed terms, but not in its response or its random effects."
+    if name == "strata" and call is expression.tree:
+        factors = ":".join(f"C({ast.unparse(each)})" for each in call.args)
+        return (
+            "strata() is a term of its own, and multiplies nothing. For an effect of x in each stratum, write "
+            f"x + x:{factors} + strata({inside})."
+        )
+    return f"{name}() must be a term of `survival`, and cannot be part of this expression. Multiply with ':'."

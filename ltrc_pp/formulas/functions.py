@@ -4,7 +4,7 @@ NumPy's own functions take one more argument than they need as the place to writ
 as it stands.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Set, ValuesView
 from functools import reduce
 from typing import Any
 
@@ -49,7 +49,9 @@ def _clip(x: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 
 def _isin(x: Any, test_elements: Any, *, invert: bool = False) -> Any:
-    wanted = [matching(each, x) for each in np.ravel(np.array(test_elements, dtype=object))]
+    # NumPy would take a set, or a dict's keys, for one value.
+    values = list(test_elements) if isinstance(test_elements, Set | Mapping | ValuesView) else test_elements
+    wanted = [matching(each, x) for each in np.ravel(np.array(values, dtype=object))]
     return pd.Series(np.asarray(x)).isin(wanted).to_numpy() ^ bool(invert)
 
 
@@ -84,3 +86,6 @@ MEMBERS = {
     "np": {**ELEMENTWISE, "isin": _isin, "pi": np.pi, "inf": np.inf, "e": np.e},
     "contr": {name: getattr(MODULES["contr"], name) for name in ("treatment", "sum", "helmert", "diff", "poly")},
 }
+# Those that may stand around a marker term, with their numbers of arguments.
+SMOOTH = dict.fromkeys(sorted(_OF_ONE - STEPPED - {"cbrt", "isnan", "isfinite", "isinf", "logical_not"}), 1)
+SMOOTH |= {"log": 1, "power": 2, "maximum": 2, "minimum": 2, "clip": 3, "where": 3}

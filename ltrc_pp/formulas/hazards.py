@@ -3,41 +3,17 @@
 import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from ltrc_pp.errors import FormulaError, closest
 from ltrc_pp.formulas import expressions
-from ltrc_pp.formulas.evaluation import evaluate
 from ltrc_pp.formulas.expressions import Expression, called
 from ltrc_pp.formulas.markers import without_brackets
-from ltrc_pp.formulas.outcomes import Outcome, State, read_outcome
+from ltrc_pp.formulas.nodes import EVENT_TERMS, OWN_PATHS, PATHS, FrailtyTerm, Learned, Needs
+from ltrc_pp.formulas.outcomes import Outcome, read_outcome
+from ltrc_pp.formulas.reads import Reader, Reads, Scope
+from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.formulas.terms import Term, read_terms, sides, without_offsets
-
-PATHS = ("value", "slope", "area")  # of the whole trajectory; a user's association may read these
-OWN_PATHS = ("deviation", "effect")  # of the random effects alone
-EVENT_TERMS = ("frailty", "after")  # of another cause
-_WINDOWED = {"slope", "area"}
-Needs = Mapping[str, tuple[str, ...]]  # the paths that each kind of marker term reads
-
-
-class MarkerTerm(NamedTuple):
-    """A function of one marker's trajectory, such as `value(bili)`. A path is such a term that is linear in b.
-
-    A frailty counts as one too. Frailties are numbered after the markers.
-    """
-
-    function: str
-    marker: int
-    lag: float = 0.0
-    window: float = 0.0  # none
-    effect: int | str = 0  # which one `effect()` takes, by place or by name
-
-    def paths(self, needs: Needs) -> list["MarkerTerm"]:
-        """The paths that it reads."""
-        return [self._replace(function=kind, window=self.window * (kind in _WINDOWED)) for kind in needs[self.function]]
 
 
 class Frailty(NamedTuple):
@@ -56,7 +32,7 @@ class CauseFormula:
     outcome: Outcome
     terms: tuple[Term, ...]
     strata: tuple[Expression, ...]
-    marker_terms: Mapping[str, MarkerTerm]  # by the text of the factor
+    reads: Reads
     offsets: tuple[Expression, ...]
     frailty: Frailty | None = None
     after: Mapping[str, str] = field(default_factory=dict)  # the illness in each `after()`, by the text of the factor
@@ -69,52 +45,84 @@ class CauseFormula:
     @property
     def placeholders(self) -> list[str]:
         """The factors that are not computed from the tables."""
-        return [*self.marker_terms, *self.after]
+        return [*self.reads.factors, *self.after]
+
+    @property
+    def settable(self) -> list[str]:
+        """The terms besides covariates that a profile gives values of."""
+        return [*self.reads.terms, *self.after]
 
     @property
     def factors(self) -> list[Expression]:
         """The expressions on the right-hand side, less the marker terms."""
         plain = [factor for term in self.terms for factor in term if factor.text not in self.placeholders]
-        return [*plain, *self.offsets, *self.strata]
+        return [*plain, *self.offsets, *self.reads.columns, *self.strata]
 
 
-def states_of(causes: Sequence[CauseFormula]) -> list[State]:
-    """The states that the transitions name: those that can be left, and then the others."""
-    moves = [cause.outcome for cause in causes if cause.outcome.sources]
-    return list(dict.fromkeys([*(state for own in moves for state in own.sources), *(own.target for own in moves)]))
+def diagram_of(causes: Sequence[CauseFormula]) -> StateDiagram:
+    """The state diagram, as far as it is known: the states that subjects spent time in are learned from a table."""
+    names = [cause.name for cause in causes]
+    diagram = StateDiagram(names, {index: names.index(own.illness) for index, own in enumerate(causes) if own.illness})
+    for index, cause in enumerate(causes):
+        cause.outcome.join(diagram, index)
+    return diagram
 
 
 def marker_functions(associations: Needs, context: Mapping[str, Any]) -> Needs:
     """Every kind of marker term. A user's own `deviation`, `effect` or the like comes before the built-in one."""
-    built_in = [*PATHS, *(kind for kind in (*OWN_PATHS, *EVENT_TERMS) if not callable(context.get(kind)))]
+    built_in = [*PATHS, *(kind for kind in (*OWN_PATHS, *EVENT_TERMS, "mean") if not callable(context.get(kind)))]
     return {kind: (kind,) for kind in built_in} | dict(associations)
 
 
 def read_causes(
-    texts: Mapping[str, str], markers: Sequence[str], needs: Needs, context: Mapping[str, Any]
+    texts: Mapping[str, str],
+    needs: Needs,
+    context: Mapping[str, Any],
+    kinds: Sequence[type[Outcome]],
+    origin: float | None,
+) -> list[CauseFormula]:
+    """Read the hazards' formulas, by name, with their marker terms and curves still unread."""
+    return [_read_cause(name, text, context, needs, kinds, origin) for name, text in texts.items()]
+
+
+def with_reads(
+    causes: Sequence[CauseFormula], scope: Scope, parameters: Mapping[str, Mapping[tuple[str, str], int]]
 ) -> tuple[CauseFormula, ...]:
-    """Read the hazards' formulas, by name."""
-    causes = [_read_cause(name, text, context, needs) for name, text in texts.items()]
-    frail = [cause.name for cause in causes if cause.frailty]
-    illnesses = [cause.name for cause in causes if cause.outcome.kind == "Interval"]
+    """Read those too. `parameters` has the trajectories of each formula's curves."""
+    names, frail = [cause.name for cause in causes], [cause.name for cause in causes if cause.frailty]
+    illnesses = [causes[index].name for index in diagram_of(causes).illnesses]
 
     def with_terms(cause: CauseFormula) -> CauseFormula:
-        known, after = {}, {}
-        for factor in (factor for term in cause.terms for factor in term):
-            if not isinstance(call := factor.tree, ast.Call) or (paths := needs.get(ast.unparse(call.func))) is None:
-                continue
-            if paths == ("after",):
+        def frailty(text: str, call: ast.Call) -> FrailtyTerm:
+            place = _other_cause(text, call, cause, frail, "has a frailty, (1 | id) or (1 || id)")
+            return FrailtyTerm(names.index(frail[place]))
+
+        terms, offsets, reads = Reader(scope, parameters[cause.name], frailty).read(cause.terms, cause.offsets)
+        after = {}
+        for factor in (factor for term in terms for factor in term):
+            if isinstance(call := factor.tree, ast.Call) and scope.needs.get(ast.unparse(call.func)) == ("after",):
                 after[factor.text] = illnesses[_other_cause(factor.text, call, cause, illnesses, "is an Interval()")]
-            elif paths == ("frailty",):
-                place = _other_cause(factor.text, call, cause, frail, "has a frailty, (1 | id) or (1 || id)")
-                known[factor.text] = MarkerTerm("frailty", len(markers) + place)
-            else:
-                known[factor.text] = _marker_term(factor.text, call, markers, paths, context)
-        if after and (cause.outcome.kind != "Surv" or len(set(after.values())) > 1):
-            raise FormulaError(f"'{cause.text}': after() belongs in the hazard of a Surv(), and for one illness alone.")
-        return replace(cause, marker_terms=known, after=after)
+        _check_spans(terms, reads)
+        misplaced = FormulaError(
+            f"'{cause.text}': after() belongs in the hazard of a Surv(), and for one illness alone."
+        )
+        if len(set(after.values())) > 1:
+            raise misplaced
+        if after:
+            cause.outcome.require_single(misplaced)
+        return replace(cause, terms=terms, offsets=offsets, reads=reads, after=after)
 
     return tuple(map(with_terms, causes))
+
+
+def _check_spans(terms: Sequence[Term], reads: Reads) -> None:
+    """Refuse a marker term beside a spline of it, which holds the straight line too."""
+    products = {frozenset(reads.factors.get(factor.text, factor.text) for factor in term): term for term in terms}
+    for product, term in products.items():
+        for node in (each for each in product if isinstance(each, Learned)):
+            if (line := products.get(product - {node} | set(node.parts))) is not None:
+                whole, part = (":".join(factor.text for factor in each) for each in (term, line))
+                raise FormulaError(f"'{whole}' already holds '{part}', so the two are collinear. Leave that out.")
 
 
 def _other_cause(text: str, call: ast.Call, cause: CauseFormula, names: list[str], quality: str) -> int:
@@ -125,10 +133,12 @@ def _other_cause(text: str, call: ast.Call, cause: CauseFormula, names: list[str
     return names.index(name)
 
 
-def _read_cause(name: str, text: str, context: Mapping[str, Any], needs: Needs) -> CauseFormula:
-    """One hazard, with its marker terms still unread."""
+def _read_cause(
+    name: str, text: str, context: Mapping[str, Any], needs: Needs, kinds: Sequence[type[Outcome]], origin: float | None
+) -> CauseFormula:
     left, right = sides(text, "Surv(entry, exit, event) ~ value(y)")
-    outcome, (right, brackets, groups) = read_outcome(left, text, context), without_brackets(right, text)
+    outcome = read_outcome(left, text, context, kinds, origin)
+    right, brackets, groups = without_brackets(right, text)
     if [bracket.terms for bracket in brackets] not in ([], [((),)]):
         raise FormulaError(f"'{text}' may have one frailty, (1 | id) or (1 || id), and no other random effect.")
     frailty = Frailty(groups.pop(), brackets[0].correlated) if brackets else None
@@ -145,37 +155,9 @@ def _read_cause(name: str, text: str, context: Mapping[str, Any], needs: Needs) 
             strata += map(expressions.part, tree.args)
         else:
             terms.append(term)
-    return CauseFormula(name, text, outcome, tuple(terms), tuple(strata), {}, offsets, frailty)
+    return CauseFormula(name, text, outcome, tuple(terms), tuple(strata), Reads(), offsets, frailty)
 
 
-def _marker_term(
-    text: str, call: ast.Call, markers: Sequence[str], paths: tuple[str, ...], context: Mapping[str, Any]
-) -> MarkerTerm:
-    name = ast.unparse(call.args[0]) if call.args else ""
-    if name not in markers:
-        dotted = any(isinstance(arg, ast.Attribute) for arg in call.args)
-        advice = (
-            f"A name with a dot needs backticks wherever it stands: `{name}`." if dotted else closest(name, markers)
-        )
-        raise FormulaError(f"'{text}' names the unknown marker '{name}'. {advice}")
-    term = MarkerTerm(called(call), markers.index(name))
-    if paths == ("effect",):
-        if len(call.args) != 2 or call.keywords:
-            raise FormulaError(f"'{text}' must say which random effect, by place or by name: effect({name}, 0).")
-        which = getattr(call.args[1], "value", None)
-        return term._replace(effect=which if type(which) in (int, str) else ast.unparse(call.args[1]))  # type: ignore[arg-type]
-    allowed = ["lag", *["window"] * bool(_WINDOWED & set(paths))]
-    if len(call.args) > 1 or any(keyword.arg not in allowed for keyword in call.keywords):
-        raise FormulaError(f"'{text}': after its marker, {term.function}() takes only {'= and '.join(allowed)}=.")
-    lengths = {str(each.arg): _length(text, str(each.arg), each.value, context) for each in call.keywords}
-    return term._replace(lag=lengths.get("lag", 0.0), window=lengths.get("window", 0.0))
-
-
-def _length(text: str, setting: str, node: ast.expr, context: Mapping[str, Any]) -> float:
-    own = expressions.part(node)
-    value = evaluate(own, {}, context) if own.is_listed and not own.calls and set(own.names) <= set(context) else None
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-        raise FormulaError(f"In '{text}', `{setting}` must be a length of time: one number that is not negative.")
-    if setting == "window" and value == 0:
-        raise FormulaError(f"In '{text}', `window` must be above zero.")
-    return float(value)
+def naming_rows(causes: Sequence[CauseFormula]) -> Outcome:
+    """The left side that names the start and the stop of the rows."""
+    return max((cause.outcome for cause in causes), key=lambda own: len(own.rows))

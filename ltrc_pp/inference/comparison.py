@@ -13,9 +13,9 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.measurements import Measurements
 from ltrc_pp.design.rows import Grid
+from ltrc_pp.design.truncation import Modified
 from ltrc_pp.errors import closest
 from ltrc_pp.inference.fitted import FittedModel
-from ltrc_pp.models.names import variables
 from ltrc_pp.models.study import Study
 
 
@@ -53,17 +53,18 @@ def fingerprints(study: Study) -> dict[str, str]:
     subject, place = study.at_jumps
     jumps = np.append(np.bincount(place)[place], np.zeros(len(cohort) - len(np.unique(subject)), int))
     strata = [_digest(np.sort(study.jumps.time[own])) for own in _each_stratum(study.jumps)]
-    steps = sorted(names[design.steps].tolist()) if 0 < len(design.steps) < len(design.causes) else bool(design.steps)
+    stepped, diagram = study.jumps.causes, design.formulas.diagram
+    steps = sorted(names[stepped].tolist()) if 0 < len(stepped) < len(design.causes) else bool(stepped)
     digests = {
         "subjects, follow-up or events": _digest(cohort.entry, cohort.exit, at_risk, outcome)
-        if design.formulas.is_single
+        if len(diagram.terminal) == len(design.causes)
         else "".join(sorted(_histories(cohort))),
         "case weights": _digest(cohort.weights),
         "measurements": "".join(sorted(measured)),
         "censored measurements": "".join(sorted(_censored(study))),
-        "likelihoods": "conditional" if study.conditional and (cohort.entry > cohort.origin).any() else "modified",
+        "likelihoods": (study.truncation if (cohort.entry > cohort.origin).any() else Modified()).name,
         "kinds of baseline, one a step function and one smooth": str(steps),
-        "strata of a step baseline": _digest(jumps) + "".join(sorted(strata)) if design.steps else "",
+        "strata of a step baseline": _digest(jumps) + "".join(sorted(strata)) if stepped else "",
     }
     last = cohort.spells.is_last
     columns = dict(cohort.visit_columns.items()) | {name: values[last] for name, values in cohort.spell_columns.items()}
@@ -91,9 +92,9 @@ def require_comparable(first: Mapping[str, str], second: Mapping[str, str]) -> N
 
 def _histories(cohort: Cohort) -> Iterator[str]:
     """Each cause's events and time at risk, whatever the hazards depend on."""
-    for cause, course in zip(cohort.causes, cohort.courses):
-        spells = (course.sure if cause.outcome.kind == "Interval" else course.at_risk).joined()
-        yield _digest(spells.subject, spells.start, spells.stop) + _digest(course.subject, course.time, course.exact)
+    for process in cohort.processes:
+        spells = process.known_at_risk.joined()
+        yield _digest(spells.subject, spells.start, spells.stop) + _digest(process.subject, process.time, process.exact)
 
 
 def _censored(study: Study) -> Iterator[str]:
@@ -116,11 +117,16 @@ def _digest(*columns: Array) -> str:
 _LEVEL = r"\[[^\[\]]*\](?=:|$)"  # as in stage[T.2] and bs(age, df=3)[1]
 
 
+def without_levels(column: str) -> str:
+    """The term that a column of a factor or of a spline belongs to."""
+    return re.sub(_LEVEL, "", column)
+
+
 def select_labels(fitted: FittedModel, terms: Sequence[str]) -> list[str]:
     """The coefficients that some labels, whole terms or whole vectors stand for."""
-    named = [each for each in variables(fitted.design, fitted.structure) if each.role in ("hazard", "coef")]
+    named = [each for each in fitted.structure.table.variables if each.role in ("hazard", "coef")]
     meanings = {
-        label: (label, each.spelled, f"{each.spelled}[{re.sub(_LEVEL, '', term)}]")
+        label: (label, each.spelled, f"{each.spelled}[{without_levels(term)}]")
         for each in named
         for label, term in zip(each.labels, each.terms)
     }

@@ -1,43 +1,23 @@
-"""Functions of the parameters, with their standard errors by the delta method."""
+"""Reading a user's own functions of the parameters."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array
 from ltrc_pp.errors import closest
-from ltrc_pp.inference.information import jacobian
-from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.uncertainty import OfParameters
 
 Quantities = Callable[[pd.Series], pd.Series]
 
 
-class Estimate(NamedTuple):
-    """Some quantities with their standard errors."""
-
-    value: Array
-    error: Array
-
-
-def delta_method(results: Results, function: Callable[[Array], Array], kind: str) -> Estimate:
-    """A vector function of θ at the estimate."""
-    scaling, covariance = results.fitted.scaling, results.scaled_covariance(kind)
-    x = results.fitted.x[: scaling.size]
-    slopes = jacobian(lambda own: function(scaling.theta(own)), x)
-    return Estimate(function(scaling.theta(x)), np.sqrt(np.sum(slopes @ covariance * slopes, axis=1)))
-
-
-def derive(results: Results, given: Any, kind: str) -> tuple[pd.Index, Estimate]:
-    """The names and the estimates of a user's quantities."""
-    structure, labels = results.fitted.structure, results.labels
-    function = read_quantities(given, labels)
-
-    def at(theta: Array) -> pd.Series:
-        return function(pd.Series(structure.report(theta), labels))
-
-    return at(results.fitted.theta).index, delta_method(results, lambda theta: at(theta).to_numpy(), kind)
+def contrast_of(fitted: FittedModel, function: Quantities) -> OfParameters:
+    """A function of `params` as a quantity."""
+    table = fitted.structure.table
+    labels = pd.Index(table.labels)
+    return OfParameters(fitted, lambda theta: function(pd.Series(table.report(theta), labels)).to_numpy())
 
 
 def read_quantities(given: Any, labels: list[str]) -> Quantities:

@@ -7,11 +7,11 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.layout import Batch, in_order
-from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.rules import Rule
+from ltrc_pp.integration.objective import Objective
+from ltrc_pp.integration.rules import Rule
 
 _CANDIDATES = 24
-_FREEDOM = 5  # of the Student-t proposal, whose tails are heavier than any posterior's
+_DF = 5  # of the Student-t proposal, whose tails are heavier than any posterior's
 _WARM_UP = 3
 
 
@@ -32,10 +32,10 @@ def draw_effects(objective: Objective, xs: Iterable[Array], rng: np.random.Gener
 def _step(objective: Objective, x: Array, state: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     units, size = state.shape
     nodes = rng.standard_normal((units, size, _CANDIDATES))
-    nodes /= np.sqrt(rng.chisquare(_FREEDOM, (units, 1, _CANDIDATES)) / _FREEDOM)
+    nodes /= np.sqrt(rng.chisquare(_DF, (units, 1, _CANDIDATES)) / _DF)
     nodes[:, :, 0], luck = state, rng.random((units, 1))
     squares = np.sum(nodes * nodes, axis=1)
-    proposal = Rule(nodes, (_FREEDOM + size) / 2 * np.log1p(squares / _FREEDOM) - squares / 2)
+    proposal = Rule(nodes, (_DF + size) / 2 * np.log1p(squares / _DF) - squares / 2)
 
     def pick(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> tuple[Array, Array]:
         chosen = np.minimum(np.sum(np.cumsum(mass, axis=1) < luck[batch.units], axis=1), _CANDIDATES - 1)

@@ -4,20 +4,22 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.times import snap
-from ltrc_pp.design.baselines import Baseline, PenalizedSpline, Weibull
+from ltrc_pp.design.baselines import Jumps
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.follow_up import FollowUp
 from ltrc_pp.design.inputs import Basis
 from ltrc_pp.design.rows import Grid
-from ltrc_pp.em.scaling import Scaling
+from ltrc_pp.design.truncation import Truncation
 from ltrc_pp.errors import choose
+from ltrc_pp.formulas.hazards import CauseFormula
 from ltrc_pp.inference.information import jacobian
 from ltrc_pp.models.log_prior import LogPrior
-from ltrc_pp.models.structure import Parameters, Structure
+from ltrc_pp.models.parameters.base import Parameters
+from ltrc_pp.models.scaling import Scaling
+from ltrc_pp.models.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,11 @@ class FittedModel:
     """Estimates with what gives them meaning. Methods take an x, so that draws can use them too."""
 
     design: Design
-    conditional: bool
+    truncation: Truncation
     bases: tuple[Basis, ...]
     grid: Grid
     at_risk: Array  # (K,) how many subjects are at risk at each time of the grid
+    events: Array  # (K,) and how many have the event
     follow_up: FollowUp
     scaling: Scaling
     x: Array  # the scaled parameters, then the log-jumps; −∞ for a jump of zero
@@ -47,20 +50,13 @@ class FittedModel:
     @cached_property
     def event_times(self) -> Array:
         """The event times that were read on the common clock. Computed ones may differ from these by rounding."""
-        outcomes = [cause.outcome for cause in self.design.formulas.causes]
-        return self.grid.time[
-            np.array([not own.resets and own.kind != "Interval" for own in outcomes])[self.grid.cause]
-        ]
+        causes = enumerate(self.design.formulas.causes)
+        return np.concatenate([cause.outcome.recorded_times(self.grid.times_of(index)) for index, cause in causes])
 
     @property
-    def smoothed(self) -> list[PenalizedSpline]:
-        """The baselines whose smoothness was estimated."""
-        return [each for cause in self.design.causes for each in cause.baselines if isinstance(each, PenalizedSpline)]
-
-    @property
-    def freedom(self) -> float:
+    def df(self) -> float:
         """The number of parameters, jumps aside, in which a penalized spline counts for what its penalty leaves."""
-        return self.scaling.size + sum(each.freedom - len(each.labels) for each in self.smoothed)
+        return self.scaling.size + sum(each.effective_size - len(each.labels) for each in self.design.baselines)
 
     @property
     def theta(self) -> Array:
@@ -89,12 +85,12 @@ class FittedModel:
 
     def report(self, x: Array) -> Array:
         """The parameters as users read them."""
-        return self.structure.report(self.scaling.theta(x))
+        return self.structure.table.report(self.scaling.theta(x))
 
     def report_covariance(self, covariance: Array) -> Array:
         """Carry a covariance of the scaled parameters over to the reported ones."""
-        slopes = jacobian(self.report, self.x[: self.scaling.size])
-        return slopes @ covariance @ slopes.T
+        gradients = jacobian(self.report, self.x[: self.scaling.size])
+        return gradients @ covariance @ gradients.T
 
     def log_jumps(self, x: Array) -> Array:
         """log λ with every covariate and marker at zero."""
@@ -102,27 +98,28 @@ class FittedModel:
 
     def from_report(self, values: Array, log_jumps: Array) -> Array:
         """The x with these reported parameters and log-jumps."""
-        x = np.append(self.scaling.scaled(self.structure.unreport(values)), np.zeros(len(log_jumps)))
+        x = np.append(self.scaling.scaled(self.structure.table.unreport(values)), np.zeros(len(log_jumps)))
         x[self.scaling.size :] = log_jumps - self.log_jumps(x)
         return x
 
     def cumulative_hazard(self, x: Array, times: Array, cause: int, stratum: int, start: float = -np.inf) -> Array:
         """Λ(t) − Λ(start), with every covariate and marker at zero."""
-        own = self.design.causes[cause]
-        start = float(snap(start, known := self.grid.times_of(cause)))
-        baseline, times = own.baselines[stratum], np.maximum(snap(times, known), start)
-        if own.is_step:
-            kept = (self.jumps.cause == cause) & (self.jumps.stratum == stratum) & (self.jumps.time > start)
-            totals = np.append(0.0, np.cumsum(np.exp(self.log_jumps(x)[kept])))
-            return np.where(np.isnan(times), np.nan, totals[np.searchsorted(self.jumps.time[kept], times, "right")])
-        coefs = self.structure.unpack(self.scaling.theta(x)).hazards[cause][own.baseline_place(stratum)]
-        start = max(start, baseline.start)
-        times = np.maximum(times, start)
-        if not isinstance(baseline, Weibull):
-            return _integral(baseline, coefs, start, times)
-        shape = 1 + coefs[1]
-        with np.errstate(divide="ignore"):
-            return (np.exp(coefs[0] + shape * np.log(times)) - np.exp(coefs[0] + shape * np.log(start))) / shape
+        return self._cumulative(x, self.log_jumps(x), times, cause, stratum, start)
+
+    def centred_hazard(self, x: Array, times: Array, cause: int, stratum: int) -> Array:
+        """Λ(t) as it multiplies exp(η) in the graph, whose η has the cause's level in it."""
+        return self._cumulative(x, x[self.scaling.size :], times, cause, stratum, -np.inf)
+
+    def jumps_of(self, log_jumps: Array, cause: int, stratum: int) -> Jumps:
+        """One stratum's share of all jumps."""
+        own = (self.jumps.cause == cause) & (self.jumps.stratum == stratum)
+        return Jumps(self.jumps.time[own], np.exp(log_jumps[own]))
+
+    def _cumulative(self, x: Array, log_jumps: Array, times: Array, cause: int, stratum: int, start: float) -> Array:
+        own, known = self.design.causes[cause], self.grid.times_of(cause)
+        entries = self.structure.unpack(self.scaling.theta(x)).hazards[cause][own.baseline_place(stratum)]
+        start, jumps = float(snap(start, known)), self.jumps_of(log_jumps, cause, stratum)
+        return own.baselines[stratum].cumulative(entries, jumps, start, np.maximum(snap(times, known), start))
 
     def locate(self, cause: str | None, stratum: object = None) -> tuple[int, int]:
         """The numbers of a cause and of one of its strata. Either may be left out if there is only one."""
@@ -137,8 +134,7 @@ class FittedModel:
 
     def counted_index(self, cause: str | None) -> int:
         """The number of a cause, which is by default the only recurrent one."""
-        recurrent = [each.name for each in self.design.formulas.causes if each.outcome.kind == "Recurrent"]
-        return self.cause_index(recurrent[0] if cause is None and len(recurrent) == 1 else cause)
+        return self.cause_index(self.design.formulas.diagram.counted(cause))
 
     def marker_index(self, marker: str | None) -> int:
         """The number of a marker, or of a parameter's trajectory, which is only taken if it is named."""
@@ -149,9 +145,16 @@ class FittedModel:
         """The number of a marker that has measurements."""
         formulas = self.design.formulas
         for each in formulas.markers:
-            if each.name == marker and each.owner is not None:
-                raise ValueError(f"'{marker}' is never measured. Did you mean '{formulas.markers[each.owner].name}'?")
+            if each.name == marker and not each.is_measured:
+                index = formulas.markers.index(each)
+                readers = [own for own in formulas.measured if index in formulas.seen_through(own)] or formulas.measured
+                raise ValueError(f"'{marker}' is never measured. Did you mean '{formulas.markers[readers[0]].name}'?")
         return formulas.measured[choose("marker", marker, [formulas.markers[own].name for own in formulas.measured])]
+
+    def linked_index(self, marker: str | None) -> int:
+        """The number of a marker that was asked for its estimated link. The only one that has a link needs no name."""
+        linked = [each.name for each in self.design.formulas.markers if each.link]
+        return self.measured_index(linked[choose("marker", None, linked)] if marker is None and linked else marker)
 
     def require_mean(self, marker: int) -> None:
         """Refuse the mean of a response that has none."""
@@ -159,37 +162,36 @@ class FittedModel:
         arguments = own.arguments(self.parameters.extras[marker], [1.0] * len(own.given), lambda _: 0.0)
         with np.errstate(all="ignore"):
             low, high = own.mean(m, arguments)
-        if self.structure.heavy and high > 1e6 * low > 0:
-            raise ValueError(
-                "With Student-t random effects exp(m) has no finite mean, so this marker has none on the scale of its "
-                "response. Use the link scale."
-            )
+        if high > 1e6 * low > 0:
+            self.structure.distribution.require_exponential_moments(self.parameters)
 
-    def require_single(self, what: str, advice: str) -> None:
-        """Refuse what only has a meaning if each subject has one event at a known time."""
-        if others := [cause for cause in self.design.formulas.causes if cause.outcome.kind != "Surv"]:
-            raise ValueError(
-                f"{what} needs one event for each subject, at a known time, but '{others[0].name}' is written with "
-                f"{others[0].outcome.kind}(). {advice}"
-            )
+    def at_jumps(self, cause: int, stratum: int) -> Array:
+        """Marks the times of the grid at which one stratum's baseline jumps."""
+        return self.grid.is_jump(self.design) & (self.grid.cause == cause) & (self.grid.stratum == stratum)
 
-    def steady_from(self, cause: int, stratum: int) -> float | None:
-        """The last early event time with fewer than five subjects at risk, if there is one."""
-        own = (self.grid.cause == cause) & (self.grid.stratum == stratum)
+    def unstable_until(self, cause: int, stratum: int) -> float | None:
+        """The last early jump with fewer than five subjects at risk, if there is one."""
+        own = self.at_jumps(cause, stratum)
         counts, times = self.at_risk[own], self.grid.time[own]
         early = times[(counts < 5) & (np.cumsum(counts == counts.max(initial=0)) == 0)]
-        return float(early[-1]) if len(early) and cause in self.design.steps else None
+        return float(early[-1]) if len(early) else None
+
+    @property
+    def last_unstable(self) -> float | None:
+        """The latest of those, over all baselines."""
+        keys = [(index, own) for index, cause in enumerate(self.design.causes) for own in range(len(cause.strata))]
+        return max((time for key in keys if (time := self.unstable_until(*key)) is not None), default=None)
 
 
-def _integral(baseline: Baseline, coefs: Array, start: float, times: Array) -> Array:
-    edges = np.unique(np.maximum(np.concatenate([[start], baseline.knots, times.ravel()]), start))
-    nodes, weights = legendre.leggauss(20)
-    inside = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
-    pieces = np.exp(baseline.columns(inside.ravel()) @ coefs).reshape(inside.shape) @ weights * np.diff(edges) / 2
-    return np.append(0.0, np.cumsum(pieces))[np.searchsorted(edges, times)]
+def not_single(cause: CauseFormula, what: str, advice: str) -> ValueError:
+    """The error for what needs one event for each subject."""
+    return ValueError(
+        f"{what} needs one event for each subject, at a known time, but '{cause.name}' is written with "
+        f"{cause.outcome.kind}(). {advice}"
+    )
 
 
 def is_singular(fitted: FittedModel) -> bool:
     """Whether Σ is on its boundary: some combination of the random effects does not vary."""
     spectrum = np.linalg.eigvalsh(fitted.scaling.whitened_cov(fitted.theta))
-    return bool(spectrum[0] < 1e-9 or spectrum[0] < 1e-7 * spectrum[-1])
+    return bool(len(spectrum) and (spectrum[0] < 1e-9 or spectrum[0] < 1e-7 * spectrum[-1]))

@@ -1,4 +1,4 @@
-"""Running a fit: its start, its progress and its verdict."""
+"""Running a fit: its start, its progress and its status."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,37 +8,36 @@ import numpy as np
 import pandas as pd
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.data.checks import check_known_before_entry
 from ltrc_pp.design.follow_up import follow_up_of
 from ltrc_pp.design.risk_sets import risk_set_sizes
 from ltrc_pp.em.converge import runaways
 from ltrc_pp.em.estimate import Iteration, Log, Maximum, Options
 from ltrc_pp.em.maximize import WarmStart
-from ltrc_pp.em.objective import Likelihood
-from ltrc_pp.em.shards import Sharded
-from ltrc_pp.em.threads import available_threads
 from ltrc_pp.errors import ConvergenceWarning, closest, warn
 from ltrc_pp.inference.fitted import FittedModel, is_singular
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.smoothing import maximize_smoothly
-from ltrc_pp.inference.verdict import INTERRUPTED, explain, reach_verdict
-from ltrc_pp.models.names import labels, roles
+from ltrc_pp.inference.status import INTERRUPTED, explain, named, status_of
+from ltrc_pp.integration.objective import LogLikelihood
+from ltrc_pp.models.parameters.table import ParameterTable
 from ltrc_pp.models.study import Study
+from ltrc_pp.parallel.shards import Sharded
+from ltrc_pp.parallel.threads import available_threads
 from ltrc_pp.progress import progress_bar
 
 
 def _warm_start(study: Study, start: Any) -> WarmStart | None:
     if start is None:
         return None
-    structure, design, log_jumps = study.structure, study.design, None
-    names = labels(design, structure)
+    structure, log_jumps = study.structure, None
+    names = structure.table.labels
     if isinstance(start, FittedModel):
-        other, known = start, labels(start.design, start.structure)
+        other, known = start, start.structure.table.labels
         values, same_grid = (
             pd.Series(other.report(other.x), known),
             np.array_equal(other.jumps.time, study.jumps.time),
         )
-        if known == names and same_grid and design.steps and np.isfinite(other.x).all():
+        if known == names and same_grid and np.isfinite(other.x).all():
             log_jumps = other.log_jumps(other.x)
     elif isinstance(start, Mapping | pd.Series):
         values = pd.Series(start)
@@ -48,24 +47,16 @@ def _warm_start(study: Study, start: Any) -> WarmStart | None:
         raise TypeError("`start` must be a fit, or values by label such as a fit's `params`.")
 
     def warm(theta: Array) -> tuple[Array, Array | None]:
-        defaults = pd.Series(structure.report(theta), names)
-        return structure.unreport(start_values(values, defaults, roles(design, structure))), log_jumps
+        defaults = pd.Series(structure.table.report(theta), names)
+        return structure.table.unreport(start_values(values, defaults, structure.table)), log_jumps
 
     return warm
 
 
-def start_values(start: pd.Series, defaults: pd.Series, role: list[str]) -> Array:
+def start_values(start: pd.Series, defaults: pd.Series, table: ParameterTable) -> Array:
     """Lay a user's starting values over the default ones."""
     values = start.astype(float).reindex(defaults.index).where(defaults.index.isin(start.index), defaults).to_numpy()
-    vector = pd.Series(defaults.index.str.rsplit("_threshold[", n=1).str[0])
-    faults = {
-        "positive": values <= 0,
-        "probability": (values <= 0) | (values >= 1),
-        "ordered": pd.Series(values).groupby(vector).diff().to_numpy() <= 0,
-        "sd": values < 0,
-        "corr": np.abs(values) > 1,
-    }
-    bad = ~np.isfinite(values) | np.any([rows & (np.array(role) == name) for name, rows in faults.items()], axis=0)
+    bad = ~table.allows(values)
     if bad.any():
         raise ValueError(f"`start` gives {defaults.index[bad][0]} the value {values[bad][0]}, which it cannot have.")
     return values
@@ -74,15 +65,17 @@ def start_values(start: pd.Series, defaults: pd.Series, role: list[str]) -> Arra
 def run_fit(study: Study, options: Options, start: Any, seed: int | None, progressbar: bool) -> Results:
     """Fit, and warn if the fit has not converged."""
     results = attempt_fit(study, options, start, seed, progressbar)
-    if results.verdict.trouble:
-        warn(f"The fit did not converge: {results.verdict.trouble}", ConvergenceWarning)
+    if results.status.trouble:
+        warn(f"The fit did not converge: {results.status.trouble}", ConvergenceWarning)
+    if results.status.caution:
+        warn(results.status.caution, ConvergenceWarning)
     return results
 
 
 def attempt_fit(
     study: Study, options: Options, start: Any = None, seed: int | None = None, progressbar: bool = False
 ) -> Results:
-    """Fit, show progress, and reach a verdict."""
+    """Fit, show progress, and record how it went."""
     with progress_bar("Fitting", None, progressbar) as advance:
 
         def show(iteration: Iteration) -> None:
@@ -101,34 +94,35 @@ def attempt_fit(
     x = np.append(estimate.x[:size], np.where(objective.deaths > 0, estimate.x[size:], -np.inf))
     fitted = FittedModel(
         study.design,
-        study.conditional,
+        study.truncation,
         study.bases,
         study.grid,
         risk_set_sizes(study.design, study.cohort, study.grid),
+        np.bincount(study.events.place),
         follow_up_of(study.design, study.cohort),
         objective.scaling,
         x,
         study.prior,
     )
-    results = Results(fitted, reach_verdict(study, fitted, estimate, options.method, log.rows), estimate)
+    results = Results(fitted, status_of(study, fitted, estimate, options.method, log.rows), estimate)
     results.progressbar, results.options = progressbar, options
-    if not results.verdict.trouble and is_singular(fitted):
+    if not results.status.trouble and is_singular(fitted):
         # A marker term that has stopped varying between subjects only shows in the full information.
         lost = runaways(fitted.scaling, results.information.covariance * log.scale)
-        results.verdict = replace(results.verdict, trouble=explain(fitted, "", lost))
+        results.status = replace(results.status, trouble=explain(fitted, "", lost), undetermined=named(fitted, lost))
     return results
 
 
-def _so_far(study: Study, objective: Likelihood, x: Array, value: float) -> Maximum:
+def _so_far(study: Study, objective: LogLikelihood, x: Array, value: float) -> Maximum:
     """An interrupted fit. One that has no jumps yet gets those of Nelson and Aalen."""
     if len(x) == objective.scaling.size:
-        sizes = risk_set_sizes(study.design, study.cohort, study.grid)[np.isin(study.grid.cause, study.design.steps)]
+        sizes = risk_set_sizes(study.design, study.cohort, study.grid)[study.grid.is_jump(study.design)]
         x = np.append(x, np.log(np.maximum(objective.deaths, 1e-300) / sizes))
     return Maximum(study, objective, x, value, (), INTERRUPTED)
 
 
 def fit_other_likelihood(study: Study, progressbar: bool) -> Results:
     """Fit the conditional likelihood of a study that has the modified one, or the reverse."""
-    check_known_before_entry(study.cohort, study.design.formulas)
-    other = replace(study, conditional=not study.conditional)
+    other = replace(study, truncation=study.truncation.other)
+    other.truncation.check(study.cohort, study.design.formulas)
     return run_fit(other, Options(threads=available_threads()), None, None, progressbar)

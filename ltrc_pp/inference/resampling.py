@@ -7,17 +7,17 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.layout import Layout
-from ltrc_pp.design.rows import EXACT, EXACT_LADDER, LADDER
+from ltrc_pp.design.rows import EXACT_LADDER, LADDER
 from ltrc_pp.em.accuracy import compare
-from ltrc_pp.em.converge import Ascent, finish, runaways
+from ltrc_pp.em.converge import Ascent, finish, undetermined
 from ltrc_pp.em.curvature import FEW, exact_curvature
 from ltrc_pp.em.estimate import Log, Maximum
 from ltrc_pp.em.newton import Curvature, evaluate
-from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.rules import Rule, ladder
-from ltrc_pp.em.threads import one_blas_thread
-from ltrc_pp.inference.parallel import is_parallel
+from ltrc_pp.integration.objective import Objective
+from ltrc_pp.integration.rules import Rule, ladder
 from ltrc_pp.models.study import Study
+from ltrc_pp.parallel.tasks import is_parallel
+from ltrc_pp.parallel.threads import one_blas_thread
 
 _ACCURACY = 0.1  # standard errors; a refit that finer sums would move further is done again with them
 
@@ -32,11 +32,11 @@ class Refit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Refitter:
-    """All that a worker needs to refit: the objective, a finer one to check each result with, and the estimate."""
+    """All that a worker needs to refit: the objective, finer ones to check each result with, and the estimate."""
 
     objective: Objective
     finer: Layout
-    finer_rule: Rule
+    finer_rules: tuple[Rule, ...]
     x: Array
     curvature: Curvature | None  # the whole fit's, if measuring each refit's own would be costly
 
@@ -53,34 +53,37 @@ class Refitter:
         start = np.append(scaling.scaled(scaling.theta(self.x), floor=1e-4), self.x[scaling.size :] + more)
         try:
             with one_blas_thread(), np.errstate(all="ignore"):
-                ascent = self._maximize(objective, start)
+                lost = undetermined(ascent := self._maximize(objective, start))
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             return Refit(None, f"the arithmetic failed ({error})")
         state, trouble = ascent.state, ascent.trouble
-        lost = runaways(scaling, ascent.curvature.covariance) if np.isfinite(state.value) else ()
         if trouble or lost:
             return Refit(None, trouble, lost)
         return Refit(np.append(state.x[: scaling.size], np.where(seen, state.x[scaling.size :], -np.inf)))
 
     def _maximize(self, objective: Objective, start: Array) -> Ascent:
         ascent = finish(objective, start, Log(300), self.curvature, tolerance=self.closeness)
-        finer = replace(ascent.objective, layout=self.finer).with_rule(self.finer_rule)
-        if ascent.trouble or compare(finer, ascent, _ACCURACY)[0] > _ACCURACY:
-            return finish(finer, start, Log(300), tolerance=self.closeness)
-        return ascent
+        for place, rule in enumerate(self.finer_rules):
+            finer = replace(ascent.objective, layout=self.finer).with_rule(rule)
+            if not ascent.trouble and compare(finer, ascent, _ACCURACY)[0] <= _ACCURACY:
+                return ascent
+            if place and ascent.trouble:
+                return ascent
+            if place + 1 < len(self.finer_rules) or ascent.trouble:
+                ascent = finish(finer, start, Log(300), tolerance=self.closeness)
+        return ascent._replace(trouble=ascent.trouble or "its integrals are not accurate with the most points tried")
 
 
 def make_refitter(study: Study, maximum: Maximum, n_jobs: int | None) -> Refitter:
     """Prepare to refit. Workers that run side by side keep to one thread each."""
     objective, resolution = maximum.quadrature, maximum.resolution
     objective = replace(objective, threads=1 if is_parallel(n_jobs) else objective.threads)
-    finer_rules = (rule for rule in ladder(objective.scaling.structure) if len(rule) > len(objective.points))
-    is_exact = resolution == EXACT and len(study.design.steps) == len(study.design.causes)
-    resolutions = () if is_exact else EXACT_LADDER if resolution in EXACT_LADDER else LADDER
+    finer_rules = tuple(rule for rule in ladder(objective.scaling.structure) if len(rule) > len(objective.points))
+    resolutions = study.resolutions(0, exact=True) if resolution in EXACT_LADDER else LADDER
     finer = next((each for each in resolutions if each.parts > resolution.parts), resolution)
     with one_blas_thread():
         shared = exact_curvature(objective, evaluate(objective, maximum.x)) if objective.scaling.size > FEW else None
-    return Refitter(objective, study.layout(finer), next(finer_rules, objective.points.rule), maximum.x, shared)
+    return Refitter(objective, study.layout(finer), finer_rules or (objective.points.rule,) * 2, maximum.x, shared)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,13 +93,15 @@ class Resampler:
     refitter: Refitter
     seed: int
     people: int | None  # how many the weights stand for, if they are frequencies
+    cluster: Array  # (n,) the unit that each subject is drawn with
 
     def weights(self, index: int) -> Array:
         """The case weights of one resample, which depend on the seed and its number alone."""
         rng, case = np.random.default_rng([self.seed, index]), self.refitter.objective.case
         if self.people is not None:
             return rng.multinomial(self.people, case / case.sum()) * len(case) / self.people
-        return case * np.bincount(rng.integers(len(case), size=len(case)), minlength=len(case))
+        count = self.cluster.max() + 1
+        return case * np.bincount(rng.integers(count, size=count), minlength=count)[self.cluster]
 
 
 def resample(resampler: Resampler, index: int) -> Refit:

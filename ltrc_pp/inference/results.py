@@ -1,24 +1,31 @@
 """One fit's results, each costly one computed once, on first use."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
+from typing import Literal, get_args
 
 import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.em.estimate import Maximum, Options
-from ltrc_pp.em.teams import Team, Threads
-from ltrc_pp.em.threads import available_threads, one_blas_thread
-from ltrc_pp.errors import DataError, require_choice
-from ltrc_pp.inference import comparison, information
+from ltrc_pp.errors import ConvergenceWarning, DataError, require_choice, require_memory, warn
+from ltrc_pp.inference import comparison
+from ltrc_pp.inference.comparison import ChiSquareTest
+from ltrc_pp.inference.entry import entry_tests
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.information import Information, observed_information
 from ltrc_pp.inference.resampling import Refitter, make_refitter
-from ltrc_pp.inference.sandwich import Sandwich, disagreements, sandwich_of
-from ltrc_pp.inference.verdict import Verdict
-from ltrc_pp.models.names import labels
+from ltrc_pp.inference.sandwich import Influences, Sandwich, disagreements, sandwich_of
+from ltrc_pp.inference.status import Status
 from ltrc_pp.models.study import Study
+from ltrc_pp.parallel import Team, Threads
+from ltrc_pp.parallel.threads import available_threads, one_blas_thread
 from ltrc_pp.progress import progress_bar
+
+Kind = Literal["information", "sandwich"]
+_KINDS = get_args(Kind)
 
 
 class Results:
@@ -27,13 +34,13 @@ class Results:
     def __init__(
         self,
         fitted: FittedModel,
-        verdict: Verdict,
+        status: Status,
         fitted_data: Callable[[], Maximum] | Maximum | None,
     ) -> None:
-        self.fitted, self.verdict, self._data = fitted, verdict, fitted_data
+        self.fitted, self.status, self._data = fitted, status, fitted_data
         self.progressbar = True  # whether slow results show their progress
         self.options = Options(threads=available_threads())  # who shares out the predictions
-        self.labels = labels(fitted.design, fitted.structure)
+        self.labels = fitted.structure.table.labels
 
     @property
     def has_data(self) -> bool:
@@ -64,10 +71,14 @@ class Results:
         return self.options.team if self.options.team.is_open else Threads(self.options.threads)
 
     @cached_property
-    def information(self) -> information.Information:
+    def information(self) -> Information:
         """The inverse of the observed information."""
         with progress_bar("Standard errors", None, self.progressbar) as advance:
-            return information.observed_information(self.maximum.likelihood, self.maximum.x, self._mean_weight, advance)
+            likelihood, x, converged = self.maximum.likelihood, self.maximum.x, not self.status.trouble
+            found = observed_information(likelihood, x, self._mean_weight, advance, checked=converged)
+        if found.caution:
+            warn(found.caution, ConvergenceWarning)
+        return found
 
     @cached_property
     def sandwich(self) -> Sandwich:
@@ -86,8 +97,13 @@ class Results:
         return comparison.fingerprints(self.study)
 
     @property
+    def caution(self) -> str:
+        """What must be said of the standard errors' accuracy, if anything."""
+        return self.information.caution
+
+    @property
     def _mean_weight(self) -> float:
-        return self.verdict.counts.total_weight / self.verdict.counts.subjects
+        return self.status.counts.total_weight / self.status.counts.subjects
 
     def covariance(self, kind: str) -> Array:
         """The covariance of the reported parameters."""
@@ -95,20 +111,40 @@ class Results:
 
     def scaled_covariance(self, kind: str) -> Array:
         """The covariance of the scaled parameters."""
-        require_choice("kind", kind, ("information", "sandwich"))
+        require_choice("kind", kind, _KINDS)
         return self.sandwich.covariance if kind == "sandwich" else self.information.covariance
 
-    def doubts(self) -> list[tuple[int, float, float]]:
-        """Where the two standard errors disagree. Priors, weights or a failed fit would make them do so anyway."""
-        if self.fitted.prior or self.verdict.counts.weighted or self.verdict.trouble:
-            return []
-        return disagreements(self.fitted, self.sandwich, self.information)
+    def disagreements(self) -> list[tuple[int, float, float]]:
+        """Where the two standard errors disagree."""
+        return disagreements(self.fitted, self.sandwich, self.information) if self.errors_should_agree else []
+
+    @property
+    def errors_should_agree(self) -> bool:
+        """Priors, weights, clusters or a failed fit would make the two standard errors differ under the right model."""
+        return not (
+            self.fitted.prior or self.status.counts.weighted or self.status.counts.cluster or self.status.trouble
+        )
+
+    @cached_property
+    def entry_tests(self) -> Mapping[str, ChiSquareTest] | None:
+        """The tests for entry time in the trajectories. None if the fit failed, or an old file has no data for them."""
+        if self.status.trouble or not self.has_data:
+            return None
+        return entry_tests(self.maximum, self.information, self._mean_weight) if self.status.counts.late else {}
 
     def refitter(self, n_jobs: int | None) -> Refitter:
         """What the bootstrap and cross-validation refit with."""
         return make_refitter(self.study, self.maximum, n_jobs)
 
-    def parameter_draws(self, count: int, seed: int | None) -> list[Array]:
+    def uncertainty(self, kind: str) -> Information | Influences:
+        """That of the parameters and the jumps together."""
+        covariance = self.scaled_covariance(kind)
+        if kind == "sandwich" and len(self.fitted.jumps.time):
+            return Influences(self.maximum, self.information, self._mean_weight)
+        return replace(self.information, covariance=covariance)
+
+    def parameter_draws(self, count: int, seed: int | None, kind: str = "information") -> list[Array]:
         """Draws of x from the estimate's sampling distribution."""
-        rng = np.random.default_rng(seed)
-        return [self.information.draw(rng, self.fitted.x) for _ in range(count)]
+        require_choice("kind", kind, _KINDS)
+        require_memory(count * (200.0 + 8 * len(self.fitted.x)), f"{count:,} draws", "Ask for fewer `draws`.")
+        return self.uncertainty(kind).draws(np.random.default_rng(seed), self.fitted.x, count) if count else []

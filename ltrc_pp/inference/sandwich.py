@@ -1,34 +1,39 @@
 """The sandwich covariance, and whether it differs from the information's by more than chance allows."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.design.row_weights import row_weights
 from ltrc_pp.em.estimate import Maximum
-from ltrc_pp.em.objective import Objective, row_weights
-from ltrc_pp.em.threads import one_blas_thread
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information, jacobian
-from ltrc_pp.models.names import roles
+from ltrc_pp.integration.objective import Objective
+from ltrc_pp.parallel.threads import one_blas_thread
 
 _FALSE_ALARMS = 0.01  # over all parameters together
 # Ratios of standard errors that matter. In small samples the sandwich tends to be too small in any case.
 _LARGER, _SMALLER = 1.25, 0.6
 _FEWEST = 20  # degrees of freedom, with fewer of which a small sandwich says nothing
+_TOGETHER = 32  # directions in one pass over the subjects
 
 
 class Sandwich(NamedTuple):
-    """The spread of the subjects' influences on the estimates."""
+    """The spread of the subjects', or the clusters', influences on the estimates."""
 
     covariance: Array  # (p, p) of the scaled parameters
-    freedom: Array  # for each reported parameter, that of the χ² which its variance is like; NaN if unknown
+    df: Array  # for each reported parameter, that of the χ² which its variance is like; NaN if unknown
 
 
 def sandwich_of(fitted: FittedModel, maximum: Maximum, information: Information, scale: float) -> Sandwich:
     """Sum the squares of the influences. `scale` is the mean case weight, which the objective has divided out."""
-    scores = maximum.likelihood.joined(maximum.likelihood.each(_scores, maximum.x, information.response))
+    moves = np.vstack([np.eye(fitted.scaling.size), information.response])  # the jumps follow each parameter
+    scores = maximum.study.cohort.cluster_totals(subject_scores(maximum, moves))
     influences = scores @ information.covariance * scale
     squares = (influences @ jacobian(fitted.report, fitted.x[: fitted.scaling.size]).T) ** 2
     with np.errstate(all="ignore"):
@@ -39,26 +44,62 @@ def disagreements(fitted: FittedModel, sandwich: Sandwich, information: Informat
     """The reported parameters whose two standard errors differ much, if any of them does so beyond chance."""
     robust, plain = (np.diag(fitted.report_covariance(each.covariance)) for each in (sandwich, information))
     skipped = ("baseline", "sd", "corr")  # Σ's errors differ near its boundary even if the model is right
-    tested = ~np.isin(roles(fitted.design, fitted.structure), skipped) & np.isfinite(sandwich.freedom)
+    tested = ~np.isin(fitted.structure.table.roles, skipped) & np.isfinite(sandwich.df)
     with np.errstate(all="ignore"):
-        ratio, freedom = robust / plain, sandwich.freedom
-        above, below = special.chdtrc(freedom, freedom * ratio), special.chdtr(freedom, freedom * ratio)
-        chance = 2 * tested.sum() * np.where(ratio > 1, above, np.where(freedom < _FEWEST, 1, below))
+        ratio, df = robust / plain, sandwich.df
+        above, below = special.chdtrc(df, df * ratio), special.chdtr(df, df * ratio)
+        chance = 2 * tested.sum() * np.where(ratio > 1, above, np.where(df < _FEWEST, 1, below))
         found = np.flatnonzero(tested & ((ratio > _LARGER**2) | (ratio < _SMALLER**2)))
     alarm = (chance[found] < _FALSE_ALARMS).any()
     return [(int(own), float(robust[own] ** 0.5), float(plain[own] ** 0.5)) for own in found if alarm]
 
 
-def _scores(objective: Objective, x: Array, responses: Array) -> Array:
-    """Each subject's weighted score, with the jumps profiled out."""
-    layout, jumps, count = objective.layout, objective.jumps(x), len(objective.signed)
+@dataclass(frozen=True)
+class Influences:
+    """The sandwich for the parameters and the jumps together, which is worked out from the subjects when it is used."""
+
+    maximum: Maximum
+    information: Information
+    scale: float  # the mean case weight
+
+    def variances(self, gradients: Iterable[Array]) -> Array:
+        """The variance of each function with these derivatives in x."""
+        moves, cohort = (self.scale * self.information.solve(own) for own in gradients), self.maximum.study.cohort
+        batches = iter(lambda: list(islice(moves, _TOGETHER)), [])
+        influences = (cohort.cluster_totals(subject_scores(self.maximum, np.transpose(own))) for own in batches)
+        return np.concatenate([np.sum(own**2, axis=0) for own in influences])
+
+    def draws(self, rng: np.random.Generator, x: Array, count: int) -> list[Array]:
+        """Each is one Newton step of a Bayesian bootstrap, in which every cluster's weight gets a random factor."""
+        objective, size = self.maximum.objective, len(self.information.covariance)
+        own = self.information.weighted(1 / self.scale)
+        own = replace(own, covariance=own.root @ own.root.T)
+        deaths, cluster, draws = np.maximum(objective.deaths, 1e-300), self.maximum.study.cohort.cluster, []
+        with one_blas_thread():
+            gradient = objective(self.maximum.x)[1]
+            for _ in range(count):
+                other = replace(objective, case=objective.case * rng.exponential(size=cluster.max() + 1)[cluster])
+                move, more = own.solve(other(self.maximum.x)[1] - gradient), other.deaths / deaths
+                # A jump is in proportion to the weight of its own events, and its logarithm is far from linear in that.
+                move[size:] += np.log(np.maximum(more, 1e-300)) - (more - 1)
+                draws.append(x + move)
+        return draws
+
+
+def subject_scores(maximum: Maximum, moves: Array) -> Array:
+    """Each subject's weighted derivative along each column of `moves`, which are directions in x."""
+    return maximum.likelihood.joined(maximum.likelihood.each(_scores, maximum.x, moves))
+
+
+def _scores(objective: Objective, x: Array, moves: Array) -> Array:
+    layout, jumps, count, size = objective.layout, objective.jumps(x), len(objective.signed), objective.scaling.size
     with one_blas_thread():
         scores, upstream = objective.scores(x)
-        scores = scores @ objective.scaling.matrix
+        scores = scores @ (objective.scaling.matrix @ moves[:size])
         fixed = row_weights(layout.source, 0 * jumps)
-        # The jumps follow each parameter, which changes the rows' weights and the jump at the subject's own event.
-        for column, response in enumerate(responses.T if layout.jumps else ()):
-            change = (row_weights(layout.source, jumps * response) - fixed) * upstream
+        # A move of the jumps changes the rows' weights, and the jump at the subject's own event.
+        for column, move in enumerate(moves[size:].T):
+            change = (row_weights(layout.source, jumps * move) - fixed) * upstream
             scores[:, column] += np.bincount(objective.owners, change, count)
-            scores[: len(objective.case), column] += objective.case * objective.over_events(response)
+            scores[: len(objective.case), column] += objective.case * objective.over_events(move)
     return objective.subject_totals(scores)

@@ -1,16 +1,16 @@
 """Estimating how smooth each penalized spline baseline is.
 
-The penalty is read as a normal prior on the spline's bends. Its weight maximizes the marginal likelihood, with all
-parameters integrated out by Laplace's method. Each round does that for the quadratic likelihood at the last fit.
+The penalty is read as a normal prior on the spline's second derivative. Its weight maximizes the marginal likelihood,
+with all parameters integrated out by Laplace's method. Each round does that for the quadratic likelihood at the last
+fit.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.baselines import Baseline, PenalizedSpline
+from ltrc_pp.design.baselines import BaselineForm, Reweighting
 from ltrc_pp.em.estimate import Log, Maximum, Options
 from ltrc_pp.em.maximize import WarmStart, maximize
 from ltrc_pp.inference.information import observed_information
@@ -19,15 +19,13 @@ from ltrc_pp.models.study import Study
 UNSMOOTHED = "the smoothness of a baseline did not settle"
 _ROUNDS = 15
 _SETTLED = 0.02  # in effective coefficients
-_STRAIGHT = 2.01  # effective coefficients, at which a stronger penalty would change nothing
-_FACTORS = np.exp(np.linspace(-5, 5, 1001))  # by which one round may change the weight
 
 
 def maximize_smoothly(
     study: Study, options: Options, log: Log, rng: np.random.Generator, warm: WarmStart | None
 ) -> Maximum:
     """The maximum of the penalized likelihood, whose study has the smoothness of its baselines estimated."""
-    if not any(isinstance(each, PenalizedSpline) for cause in study.design.causes for each in cause.baselines):
+    if not study.design.smoothed:
         return maximize(study, options, log, rng, warm)
     for index in range(_ROUNDS):
         maximum = maximize(study, replace(options, method="em"), log, rng, warm)
@@ -52,14 +50,11 @@ def _from(maximum: Maximum) -> WarmStart:
 def _smoother(study: Study, maximum: Maximum, share: float) -> tuple[Study, bool]:
     """The study with each weight moved towards its best value, or with the same weights if all are near enough."""
     matrix, scale = maximum.reached.scaling.matrix, max(study.cohort.weights.mean(), 1)
-    covariance = matrix @ observed_information(maximum.likelihood, maximum.x, scale, lambda: None).covariance @ matrix.T
+    information = observed_information(maximum.likelihood, maximum.x, scale, lambda: None, checked=False)
+    covariance = matrix @ information.covariance @ matrix.T
 
-    def both(baseline: Baseline, entries: Array) -> tuple[Baseline, Baseline, float]:
-        if not isinstance(baseline, PenalizedSpline):
-            return baseline, baseline, 0.0
-        factor, now, then = best_factor(maximum.theta[entries], covariance[np.ix_(entries, entries)], baseline.penalty)
-        kept = replace(baseline, freedom=now)
-        return kept, replace(kept, smoothing=baseline.smoothing * factor**share), abs(then - now)
+    def both(baseline: BaselineForm, entries: Array) -> Reweighting:
+        return baseline.reweighted(maximum.theta[entries], covariance[np.ix_(entries, entries)], share)
 
     causes, entries = study.design.causes, np.arange(study.structure.size)
     trials = [
@@ -70,16 +65,3 @@ def _smoother(study: Study, maximum: Maximum, share: float) -> tuple[Study, bool
     chosen = (tuple(kept if settled else moved for kept, moved, _ in own) for own in trials)
     causes = tuple(replace(cause, baselines=own) for cause, own in zip(causes, chosen))
     return replace(study, design=replace(study.design, causes=causes)), settled
-
-
-def best_factor(coefs: Array, covariance: Array, penalty: Array) -> tuple[float, float, float]:
-    """What to multiply a penalty by, and the effective number of coefficients before and after."""
-    root = linalg.cholesky(covariance, lower=True)
-    # In these coordinates the penalized information is 1, of which the penalty has a share and the data the rest.
-    shares, axes = np.linalg.eigh(root.T @ penalty @ root)
-    shares, score = np.clip(shares[2:], 1e-12, 1), (axes.T @ linalg.solve_triangular(root, coefs, lower=True))[2:]
-    precision = 1 - shares + _FACTORS[:, None] * shares
-    evidence = np.sum(score**2 / precision - np.log(precision / _FACTORS[:, None]), axis=1)
-    freedom = 2 + np.sum((1 - shares) / precision, axis=1)
-    best = np.argmax(np.where(freedom >= min(_STRAIGHT, freedom[0]), evidence, -np.inf))
-    return float(_FACTORS[best]), float(2 + np.sum(1 - shares)), float(freedom[best])

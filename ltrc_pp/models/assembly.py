@@ -12,10 +12,12 @@ from ltrc_pp.design.inputs import Basis, Sums
 from ltrc_pp.design.measurements import Measurements, measure, sum_up
 from ltrc_pp.design.risk_sets import risk_set_sizes, tied_share
 from ltrc_pp.design.rows import event_grid
+from ltrc_pp.design.truncation import Truncation
 from ltrc_pp.errors import DataError, DataWarning, counted, some, warn
 from ltrc_pp.formulas.markers import MarkerFormula
+from ltrc_pp.models.censoring import warn_of_rounded_limits
+from ltrc_pp.models.first_fit import first_fits
 from ltrc_pp.models.marker import Marker
-from ltrc_pp.models.sketches import sketch_markers
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
 
@@ -23,14 +25,15 @@ from ltrc_pp.models.study import Study
 _HEAVY_TIES, _NOTICEABLE = 0.02, 0.3
 
 
-def assemble(structure: Structure, design: Design, cohort: Cohort, conditional: bool) -> Study:
+def assemble(structure: Structure, design: Design, cohort: Cohort, truncation: Truncation) -> Study:
     """Summarize the measurements, and refuse what could not be estimated from them."""
     measured = measure_markers(structure, design, cohort)
-    bases, sketches = zip(*sketch_markers(structure, design, measured))
+    first = first_fits(structure, design, cohort, measured)
+    bases, fits = tuple(basis for basis, _ in first), tuple(fit for _, fit in first)
     for index in range(len(design.causes)):
         identification.check_hazard(design, cohort, index, bases)
     markers, (grid, events) = summed(structure, measured, bases), event_grid(design, cohort)
-    return Study(structure, design, cohort, markers, bases, sketches, grid, events, conditional)
+    return Study(structure, design, cohort, markers, bases, fits, grid, events, truncation)
 
 
 def measure_markers(structure: Structure, design: Design, cohort: Cohort) -> list[Measurements]:
@@ -41,13 +44,21 @@ def measure_markers(structure: Structure, design: Design, cohort: Cohort) -> lis
     return measured
 
 
-def warn_of_ties(study: Study) -> None:
+def warn_of_data(study: Study) -> None:
+    """Warn of what can be fitted, but probably not as it was meant."""
+    for marker, visits, formula in zip(study.structure.markers, study.markers, study.design.formulas.markers):
+        if marker.limits and isinstance(visits, Measurements):
+            warn_of_rounded_limits(marker, visits, formula)
+    _warn_of_ties(study)
+
+
+def _warn_of_ties(study: Study) -> None:
     """Warn if so many events share their times that a step baseline biases the coefficients."""
     deaths = np.bincount(study.events.place)
     if deaths.max() < 2:
         return
     sizes = risk_set_sizes(study.design, study.cohort, study.grid)
-    for index in study.design.steps:
+    for index in study.jumps.causes:
         cause, own = study.design.causes[index], study.grid.cause == index
         share = tied_share(deaths[own], sizes[own])
         if cause.names and share > max(_HEAVY_TIES, _NOTICEABLE / np.sqrt(deaths[own].sum())):
@@ -65,8 +76,7 @@ def summed(
 ) -> tuple[Sums | Measurements, ...]:
     """The markers, with each Gaussian one reduced to its sums of squares."""
     return tuple(
-        sum_up(own, basis) if marker.is_gaussian else own
-        for marker, own, basis in zip(structure.markers, measured, bases)
+        sum_up(own, basis) if marker.has_sums else own for marker, own, basis in zip(structure.markers, measured, bases)
     )
 
 
@@ -82,8 +92,9 @@ def _check_support(marker: Marker, visits: Measurements, formula: MarkerFormula,
 
     family, given = marker.family, marker.columns(visits)
     for name in set(given) & set(family.parameters):
-        rule = f"`{name}` must be {'between 0 and 1' if name in family.probabilities else 'positive'}. Correct them."
-        refuse(~marker.parameter(name).allows(given[name]), formula.given[name].text, given[name], rule)
+        transform = marker.parameter(name).transform
+        rule = f"`{name}` must be {transform.rule}. Correct them."
+        refuse(~transform.allows(given[name]), formula.given[name].text, given[name], rule)
     if len(marker.limits) == 2:
         rule = "the lower limit must be below the upper one. Correct them."
         refuse(given["lower"] >= given["upper"], formula.given["lower"].text, given["lower"], rule)

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from ltrc_pp.errors import FormulaError
-from ltrc_pp.formulas.hazards import PATHS, Needs
-from ltrc_pp.models.families import Tensor
+from ltrc_pp.formulas.nodes import PATHS, Needs
+from ltrc_pp.graph.operations import Tensor
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
+from dataclasses import replace
+from functools import lru_cache, partial
 from itertools import chain
 from typing import Any, Generic, TypeVar, cast
 
@@ -11,20 +12,32 @@ import pytensor
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, leaves
-from ltrc_pp.design.inputs import Basis, Doubt, Inputs, Moments, Onset, Path, Risk, Rows, StandIn, Sums, Visits
-from ltrc_pp.models.evaluator import compile_kernels, interpret
-from ltrc_pp.models.families import Tensor
-from ltrc_pp.models.likelihood import Effects, Graph
-from ltrc_pp.models.operations import BUILDING
-from ltrc_pp.models.structure import Cause, Structure
-from ltrc_pp.models.sums import row_weights
+from ltrc_pp.design.inputs import (
+    Approximation,
+    Basis,
+    Inputs,
+    Onset,
+    Path,
+    Risk,
+    Rows,
+    Sums,
+    Visits,
+    WindowRows,
+)
+from ltrc_pp.formulas.nodes import OWN_PATHS, WINDOWED, MarkerTerm, RandomTerm
+from ltrc_pp.graph.evaluator import compile_kernels, interpret
+from ltrc_pp.graph.operations import BUILDING, Tensor
+from ltrc_pp.graph.whitening import whiten_at_once, whiten_by_rows
+from ltrc_pp.models.likelihood import Graph
+from ltrc_pp.models.structure import Structure
+from ltrc_pp.models.trajectory import Effects
 
 Kernel = Callable[..., list[Array]]
 Built = TypeVar("Built")
 
 
 @contextmanager
-def _building() -> Iterator[None]:
+def building() -> Iterator[None]:
     """Build in turn with other threads, and without the traceback that PyTensor would keep for every node."""
     with BUILDING, pytensor.config.change_flags(traceback__limit=0):
         yield
@@ -40,7 +53,7 @@ class _built_once(Generic[Built]):
         if instance is None:
             return cast(Built, self)
         name = self.method.__name__
-        with _building():
+        with building():
             if name not in vars(instance):
                 vars(instance)[name] = self.method(instance)
         return cast(Built, vars(instance)[name])
@@ -49,24 +62,25 @@ class _built_once(Generic[Built]):
 class Kernels:
     """Every kernel takes θ and the markers' bases, then what its docstring lists.
 
-    `weights` are the rows' weights, (n, R) per cause and `Doubt`. `points` (n, 1 + q, Q) are values of [1, v],
-    where v is standard normal given the Gaussian markers and the `stand_in` (empty if all markers are Gaussian), and
+    `weights` are the rows' weights, (n, R) per cause and `WindowRows`. `points` (n, 1 + q, Q) are values of [1, v].
+    v is standard normal given the Gaussian markers and the `approximation` (empty if all are Gaussian), and
     `log_weights` (n, Q) integrate over v. `case` (n,) weights the subjects.
     """
 
-    def __init__(self, structure: Structure, compiled: bool, by_subject: bool = False) -> None:
-        self.structure, self.compiled = structure, compiled
-        self.theta = _tensor(1 + by_subject)
-        bases = tuple(Basis(_tensor(1), _tensor(2), _tensor(2)) for _ in structure.markers)
-        self.graph = Graph(structure, structure.unpack(self.theta), bases)
+    def __init__(self, structure: Structure, by_subject: bool = False) -> None:
+        self.structure = structure
+        self.theta = symbolic(1 + by_subject)
+        bases = tuple(Basis(symbolic(1), symbolic(2), symbolic(2)) for _ in structure.markers)
+        whiten = whiten_by_rows if structure.compiled else whiten_at_once
+        self.graph = Graph(structure, structure.unpack(self.theta), bases, whiten)
         self.inputs = _symbolic_inputs(structure)
-        self.weights = tuple(_tensor(2) for _ in (*structure.causes, *chain(*structure.illnesses)))
-        self.points, self.log_weights, self.case, self.frame = _tensor(3), _tensor(2), _tensor(1), _tensor(3)
-        drifts = tuple(_tensor(3) for marker in structure.markers if not marker.is_gaussian)
-        stand_in = StandIn(_tensor(2), _tensor(3), drifts) if drifts else None
-        self.data = (self.inputs, self.weights, stand_in or ())
+        self.weights = tuple(symbolic(2) for _ in (*structure.causes, *chain(*structure.illnesses)))
+        self.points, self.log_weights, self.case, self.frame = symbolic(3), symbolic(2), symbolic(1), symbolic(3)
+        drifts = tuple(symbolic(3) for _ in structure.drifting)
+        approximation = Approximation(symbolic(2), symbolic(3), drifts) if drifts else None
+        self.approximation, self.data = approximation, (self.inputs, self.weights, approximation or ())
         self.gaussian, self.own_frame, self.given = self.graph.integrand(
-            self.inputs, self.weights, stand_in, self.points
+            self.inputs, self.weights, approximation, self.points
         )
         joint = self.given + self.log_weights
         top = joint.max(axis=1)
@@ -76,42 +90,79 @@ class Kernels:
 
     @_built_once
     def posterior(self) -> Kernel:
-        """(inputs, weights, stand_in, points, log_weights) → log-likelihoods, the frame of b, posterior weights."""
+        """(inputs, weights, approximation, points, log_weights) → log-likelihoods, b's frame, posterior weights."""
         inputs = (self.data, self.points, self.log_weights)
         return self._kernel(inputs, [self.value, self.own_frame, self.posterior_weights])
 
     @_built_once
     def gradient(self) -> Kernel:
-        """(inputs, weights, stand_in, points, log_weights, case) → log-likelihoods, derivatives in θ and weights.
+        """(inputs, weights, approximation, points, log_weights, case) → log-likelihoods, gradients in θ and weights.
 
         By Fisher's identity the derivative is the posterior mean of the derivatives at the points.
         """
         known = {self.gaussian: self.case, self.given: self.case[:, None] * self.posterior_weights}
         inputs = (self.data, self.points, self.log_weights, self.case)
-        return self._kernel(inputs, [self.value, *_derivatives(known, [self.theta, *self.weights])], self.compiled)
+        return self._kernel(
+            inputs, [self.value, *_derivatives(known, [self.theta, *self.weights])], self.structure.compiled
+        )
+
+    @_built_once
+    def gradient_in_weights(self) -> Kernel:
+        """`gradient` without the gradient in θ, at half of the cost."""
+        known = {self.given: self.case[:, None] * self.posterior_weights}
+        inputs = (self.data, self.points, self.log_weights, self.case)
+        return self._kernel(inputs, [self.value, *_derivatives(known, [*self.weights])])
+
+    @_built_once
+    def standardized(self) -> Kernel:
+        """(inputs, weights, approximation, points, log_weights) → the frame of u = L⁻¹b, and posterior weights."""
+        identity = np.eye(self.structure.effects)[None]
+        frame = self.graph.gaussian_posterior(self.inputs, self.points.shape[0], self.approximation, identity)[1]
+        return self._kernel((self.data, self.points, self.log_weights), [frame, self.posterior_weights])
+
+    @_built_once
+    def gaussian_factor(self) -> Kernel:
+        """(inputs, weights, approximation, case) → the h and the K of `Graph.gaussian_factor`."""
+        factor = self.graph.gaussian_factor(self.inputs, self.case.shape[0], self.approximation)
+        return self._kernel((self.data, self.case), factor[1:])
+
+    @_built_once
+    def by_point(self) -> Kernel:
+        """(inputs, weights, approximation, frame, points, scale) → `Graph.remainder`'s gradients at each point.
+
+        They are in the points and in the weights, which are (n, R, Q) here, and are multiplied by `scale` (n, Q).
+        """
+        weights, scale, effects = (
+            tuple(symbolic(3) for _ in self.weights),
+            symbolic(2),
+            Effects(self.frame, self.points),
+        )
+        remainder = self.graph.remainder(self.inputs, weights, self.approximation, effects)
+        inputs = (self.inputs, weights, self.approximation or (), *effects, scale)
+        return self._kernel(inputs, _derivatives({remainder: scale}, [self.points, *weights]))
 
     @_built_once
     def at_points(self) -> Kernel:
-        """(inputs, weights, stand_in, points) → the log of what the points integrate, and its derivative in them."""
-        slope = _derivatives({self.given: pt.ones_like(self.given)}, [self.points])
-        return self._kernel((self.data, self.points), [self.given, *slope])
+        """(inputs, weights, approximation, points) → the log of the integrand at the points, and its gradient there."""
+        gradient = _derivatives({self.given: pt.ones_like(self.given)}, [self.points])
+        return self._kernel((self.data, self.points), [self.given, *gradient])
 
     @_built_once
     def frame_of(self) -> Kernel:
-        """(inputs, weights, stand_in, points) → the frame of b."""
+        """(inputs, weights, approximation, points) → the frame of b."""
         return self._kernel((self.data, self.points), [self.own_frame])
 
     @_built_once
     def scores(self) -> Kernel:
         """`gradient` for a θ (size, n) that is repeated for each subject, to get each one's own derivatives."""
-        return Kernels(self.structure, False, by_subject=True).gradient
+        return Kernels(replace(self.structure, compiled=False), by_subject=True).gradient
 
     @_built_once
-    def slopes(self) -> Kernel:
-        """(inputs, weights, frame, points) → the derivative in the points of all but the Gaussian markers' density."""
+    def gradient_in_points(self) -> Kernel:
+        """(inputs, weights, frame, points) → the gradient of all but the Gaussian markers' log-density."""
         given = self.graph.given_effects(self.inputs, self.weights, Effects(self.frame, self.points))
-        slope = _derivatives({given: pt.ones_like(given)}, [self.points])
-        return self._kernel((self.inputs, self.weights, self.frame, self.points), slope)
+        gradient = _derivatives({given: pt.ones_like(given)}, [self.points])
+        return self._kernel((self.inputs, self.weights, self.frame, self.points), gradient)
 
     @_built_once
     def expected(self) -> Kernel:
@@ -119,11 +170,14 @@ class Kernels:
 
         `mass` (n, Q) is the posterior weight of b = frame @ points, times the case weight. Q leaves out b's prior.
         """
-        mass, size = _tensor(2), self.structure.effects
-        given = self.graph.given_effects(self.inputs, self.weights, Effects(self.frame, self.points))
+        mass, size = symbolic(2), self.structure.effects
+        given = self.graph.given_effects(self.inputs, self.weights, Effects(self.frame, self.points), whole=True)
         total, effects, case, residuals = (mass * given).sum(), self.frame @ self.points, mass.sum(axis=1), []
         weighted = effects * mass[:, None]
-        first, second = weighted.sum(axis=2), (weighted @ effects.transpose(0, 2, 1)).reshape((-1, size * size))
+        first, second = (
+            weighted.sum(axis=2),
+            (weighted @ effects.transpose(0, 2, 1)).reshape((case.shape[0], size * size)),
+        )
         for marker, (sums, span) in enumerate(zip(self.inputs.markers, self.structure.spans)):
             if isinstance(sums, Sums):
                 squares, cross, gram = self.graph.residual_sums(marker, sums, np.eye(size)[span])
@@ -134,7 +188,7 @@ class Kernels:
                 residuals.append(pt.zeros(()))
         derivatives = _derivatives({total: pt.ones_like(total)}, [self.theta, *self.weights])
         inputs = (self.inputs, self.weights, self.frame, self.points, mass)
-        return self._kernel(inputs, [total, pt.stack(residuals), *derivatives])
+        return self._kernel(inputs, [total, pt.as_tensor(residuals or np.empty(0)), *derivatives])
 
     @_built_once
     def cumulative_hazards(self) -> list[Kernel]:
@@ -148,15 +202,6 @@ class Kernels:
         ]
 
     @_built_once
-    def predictors(self) -> list[Kernel]:
-        """Per cause: (rows, frame, points) → η, (n, R, Q)."""
-        effects = Effects(self.frame, self.points)
-        return [
-            self._kernel((risk.at_risk, *effects), [self.graph.predictor(cause, risk.at_risk, effects)])
-            for cause, risk in enumerate(self.inputs.causes)
-        ]
-
-    @_built_once
     def unseen(self) -> dict[int, Kernel]:
         """By cause: (inputs, weights, frame, points) → the chance that its illness began unseen, and its H then."""
         effects = Effects(self.frame, self.points)
@@ -166,15 +211,6 @@ class Kernels:
             for cause, spent in zip(group, own.spent)
         }
 
-    @_built_once
-    def features(self) -> list[Kernel]:
-        """Per cause: (rows, frame, points) → the columns of η, (n, R, c, Q)."""
-        effects = Effects(self.frame, self.points)
-        return [
-            self._kernel((risk.at_risk, *effects), [self.graph.features(cause, risk.at_risk, effects)])
-            for cause, risk in enumerate(self.inputs.causes)
-        ]
-
     def _kernel(self, inputs: tuple[Any, ...], outputs: Sequence[Tensor], compiled: bool = False) -> Kernel:
         flat = list(leaves((self.theta, self.graph.bases, inputs)))
         function = compile_kernels(flat, outputs) if compiled else interpret(flat, outputs, self.structure.has_own_code)
@@ -182,48 +218,56 @@ class Kernels:
 
 
 @lru_cache(maxsize=64)
-def kernels_for(structure: Structure, compiled: bool = False) -> Kernels:
+def kernels_for(structure: Structure) -> Kernels:
     """The kernels of a structure. Data are inputs, so every data set shares them."""
-    with _building():
-        return Kernels(structure, compiled)
-
-
-@lru_cache
-def weight_kernels(nodes: int) -> tuple[Kernel, Kernel]:
-    """(jumps, *plan) → the rows' weights, and (jumps, derivative in those weights, *plan) → derivative in the jumps."""
-    jumps, upstream = _tensor(1), _tensor(1)
-    direct, source, first, last = (pt.lvector() for _ in range(4))
-    plan = Moments(direct, source, _tensor(1), first, last, _tensor(1), _tensor(1), _tensor(2), _tensor(1))
-    with _building():
-        weights = row_weights(jumps, plan, nodes)
-        backward = _derivatives({weights: upstream}, [jumps])
-    return interpret([jumps, *plan], [weights], False), interpret([jumps, upstream, *plan], backward, False)
+    with building():
+        return Kernels(structure)
 
 
 def _derivatives(known: dict[Tensor, Tensor], variables: list[Tensor]) -> list[Tensor]:
     return list(pt.grad(None, variables, known_grads=known, disconnected_inputs="ignore"))
 
 
-def _tensor(dimensions: int) -> Any:
+def symbolic(dimensions: int) -> Any:
+    """A tensor of floats with so many axes."""
     return pt.tensor(dtype="float64", shape=(None,) * dimensions)
 
 
-def _symbolic_inputs(structure: Structure) -> Inputs:
-    def rows(cause: Cause) -> Rows:
-        paths = tuple(Path(_tensor(3), _tensor(3)) for _ in cause.paths)
-        return Rows(_tensor(2), _tensor(3), paths, tuple(_tensor(2) for _ in range(cause.offsets)))
+def symbolic_path(structure: Structure, term: RandomTerm) -> Path:
+    """Tensors for a term's path."""
+    path = Path(symbolic(3), symbolic(3))
+    if not isinstance(term, MarkerTerm) or term.function in OWN_PATHS:
+        return path
+    if (shape := structure.markers[term.marker].shape).is_plain:
+        return path
+    if term.function in WINDOWED:
+        return path._replace(reads=(symbolic_path(structure, MarkerTerm("value", term.marker)),))
+    columns = tuple(symbolic(3) for _ in range(shape.columns))
+    return path._replace(columns=columns, reads=tuple(symbolic_path(structure, each) for each in shape.paths))
 
+
+def symbolic_rows(structure: Structure, cause: int) -> Rows:
+    """Tensors for a cause's rows."""
+    own = structure.causes[cause]
+    paths = tuple(symbolic_path(structure, term) for term in own.shape.paths)
+    columns = tuple(symbolic(3) for _ in range(own.shape.columns + len(own.shape.held)))
+    return Rows(symbolic(2), symbolic(3), symbolic(3), paths, tuple(symbolic(2) for _ in range(own.offsets)), columns)
+
+
+def _symbolic_inputs(structure: Structure) -> Inputs:
     markers = tuple(
-        Sums(_tensor(1), _tensor(2), _tensor(2), _tensor(2))
-        if marker.is_gaussian
+        Sums(symbolic(1), symbolic(2), symbolic(2), symbolic(2))
+        if marker.has_sums
         else Visits(
-            _tensor(2), _tensor(2), Path(_tensor(3), _tensor(3)), _tensor(2), tuple(_tensor(2) for _ in marker.given)
+            symbolic(2),
+            symbolic(2),
+            symbolic_path(structure, MarkerTerm("value", index)),
+            symbolic(2),
+            tuple(symbolic(2) for _ in marker.given),
         )
-        for marker in structure.markers
+        for index, marker in enumerate(structure.markers)
     )
-    causes = tuple(Risk(_tensor(2), rows(cause), rows(cause)) for cause in structure.causes)
-    doubts = (
-        tuple(Doubt(rows(structure.causes[own]), _tensor(3), rows(structure.causes[own])) for own in group)
-        for group in structure.illnesses
-    )
-    return Inputs(markers, causes, tuple(Onset(_tensor(2), _tensor(1), own) for own in doubts))
+    rows = partial(symbolic_rows, structure)
+    causes = tuple(Risk(symbolic(2), rows(cause), rows(cause)) for cause in range(len(structure.causes)))
+    windows = (tuple(WindowRows(rows(own), symbolic(3), rows(own)) for own in group) for group in structure.illnesses)
+    return Inputs(markers, causes, tuple(Onset(symbolic(2), symbolic(1), own) for own in windows))

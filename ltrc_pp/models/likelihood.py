@@ -1,42 +1,23 @@
 """The joint model, written once. EM, the information, predictions and PyMC all use these expressions."""
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import add, mul
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.design.inputs import Basis, Inputs, Path, Rows, StandIn, Sums, Visits
-from ltrc_pp.formulas.hazards import MarkerTerm
-from ltrc_pp.models.associations import needs_of
-from ltrc_pp.models.evaluator import stable_form
-from ltrc_pp.models.families import Tensor
+from ltrc_pp.design.inputs import Approximation, Basis, Inputs, Rows, Sums, Visits
+from ltrc_pp.formulas.nodes import MarkerTerm
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.whitening import Whitening, whiten_by_rows
 from ltrc_pp.models.marker import Arguments
-from ltrc_pp.models.onset import Hazards, Unseen, unseen
-from ltrc_pp.models.structure import Parameters, Structure
-
-
-class Effects(NamedTuple):
-    """The seam for b: each subject's random effects at Q points, as `frame @ points`.
-
-    Without points, the frame is b itself and Q is 1.
-    """
-
-    frame: Tensor  # (n, q, 1 + q) a centre, then a spread
-    points: Tensor | None  # (n, 1 + q, Q) the first row is all ones
-
-    def along(self, level: Tensor, loadings: list[tuple[slice, Tensor]]) -> Tensor:
-        """level + Σ loading·b, for a level (n, R) and loadings (n, R, ·) on spans of b: (n, R, Q)."""
-        if self.points is None:
-            terms = [(loading * self.frame[:, None, span, 0]).sum(axis=-1) for span, loading in loadings]
-            return reduce(add, terms, level)[:, :, None]
-        if not loadings:
-            return level[:, :, None] * self.points[:, 0][:, None]
-        # Multiplying the small matrices first leaves one product, and one derivative, of the size of the result.
-        slopes = reduce(add, [loading @ self.frame[:, span] for span, loading in loadings])
-        return pt.inc_subtensor(slopes[:, :, 0], level) @ self.points
+from ltrc_pp.models.onset import Unseen, WindowHazards, unseen
+from ltrc_pp.models.parameters.base import Parameters
+from ltrc_pp.models.structure import Structure
+from ltrc_pp.models.terms import Sources, Terms
+from ltrc_pp.models.trajectory import AnyEffects, Effects, Predictor, by_point, by_subject, combine
 
 
 class Graph(NamedTuple):
@@ -45,6 +26,7 @@ class Graph(NamedTuple):
     structure: Structure
     parameters: Parameters
     bases: tuple[Basis, ...]
+    whiten: Whitening = whiten_by_rows
 
     @property
     def _root(self) -> Tensor:
@@ -52,92 +34,69 @@ class Graph(NamedTuple):
         factor = self.parameters.factor
         return factor.transpose(2, 1, 0) if factor.ndim == 3 else factor.T[None]
 
-    def trajectory(self, marker: int, path: Path, effects: Effects, offset: Tensor | None = None) -> Tensor:
-        """m = x'γ + z'b, plus any offset (n, R): (n, R, Q)."""
-        level = self.average(marker, path) if offset is None else self.average(marker, path) + offset
-        return effects.along(level, self.loading(marker, path.random))
+    def terms(self, effects: AnyEffects | None) -> Terms:
+        """The trajectories and the terms at some random effects."""
+        return Terms(self.structure, self.parameters, effects)
 
-    def average(self, marker: int, path: Path) -> Tensor:
-        """x'γ: (n, R)."""
-        if marker >= len(self.structure.markers) or not self.structure.markers[marker].fixed:
-            return pt.zeros(path.fixed.shape[:2])
-        return combine(path.fixed, self.parameters.coefs[marker])
+    def sources(self, cause: int, rows: Rows) -> Sources:
+        """What a hazard's terms are computed from."""
+        return Sources(
+            self.structure.causes[cause].shape, rows.paths, rows.columns, pt.zeros_like(rows.time), rows.time
+        )
 
-    def loading(self, marker: int, random: Tensor) -> list[tuple[slice, Tensor]]:
-        """z with its span of b, unless the marker has no random effects."""
-        span = self.structure.spans[marker]
-        return [(span, random)] * (span.stop > span.start)
+    def predictor(self, cause: int, rows: Rows, effects: AnyEffects) -> Tensor:
+        """η, with the logarithm of a smooth baseline: (n, R, Q)."""
+        shape, entries = self.structure.causes[cause], self.parameters.hazards[cause]
+        return self.relative_risk(
+            cause, rows, effects, shape.baseline.log_hazard(rows.baseline, entries[shape.terms :])
+        )
 
-    def marker_term(self, cause: int, term: MarkerTerm, rows: Rows, effects: Effects) -> Tensor:
-        """A path, such as a value or a slope, or a user's function of paths: (n, R, Q)."""
-        if term in (paths := self.structure.causes[cause].paths):
-            return self.trajectory(term.marker, rows.paths[paths.index(term)], effects)
-        own = next(each for each in self.structure.associations if each.name == term.function)
-        inputs = {path.function: self.marker_term(cause, path, rows, effects) for path in term.paths(needs_of((own,)))}
-        inputs |= {"time": rows.time[:, :, None]} if "time" in own.arguments else {}
-        return stable_form(lambda *values: own.function(**dict(zip(inputs, values))), *inputs.values())
-
-    def predictor(self, cause: int, rows: Rows, effects: Effects) -> Tensor:
-        """η = α·m + w'β, with any offsets, a frailty and a smooth baseline's logarithm: (n, R, Q)."""
-        shape, coefs = self.structure.causes[cause], self.parameters.hazards[cause]
-        level = reduce(add, rows.offsets, pt.zeros_like(rows.time) + _by_subject(self.parameters.levels[cause], 2))
-        loadings = [] if shape.frailty is None else self.loading(shape.frailty, pt.ones_like(rows.time)[:, :, None])
-        curved = []
-        for product in dict.fromkeys(shape.products):
-            strength = combine(
-                rows.covariates, (coefs.T * np.array([float(own == product) for own in shape.products])).T
-            )
-            if not product:
-                level += strength
-            elif len(product) == 1 and product[0] in shape.paths:
-                marker, path = product[0].marker, rows.paths[shape.paths.index(product[0])]
-                level += strength * self.average(marker, path)
-                loadings += self.loading(marker, strength[:, :, None] * path.random)
-            else:
-                terms = [self.marker_term(cause, term, rows, effects) for term in product]
-                curved.append(reduce(mul, terms, strength[:, :, None]))
-        linear = effects.along(level, loadings)
+    def relative_risk(self, cause: int, rows: Rows, effects: AnyEffects, baseline: Tensor = 0.0) -> Tensor:
+        """η = α·m + w'β, with any offsets and a frailty, plus any `baseline` (n, R): (n, R, Q)."""
+        shape, parameters = self.structure.causes[cause], self.parameters
+        coefs, level = parameters.hazards[cause][: shape.terms], by_subject(parameters.levels[cause], 2)
+        total = Predictor(reduce(add, rows.offsets, pt.zeros_like(rows.time) + level + baseline), [], [])
+        if frailty := self.structure.frailties.get(cause):
+            total.loadings.append((frailty.span, pt.ones_like(rows.time)[:, :, None]))
+        total = total.plus(self.terms(effects).total(self.sources(cause, rows), rows.covariates, coefs))
         # A curved term can overflow exp at a far-out point, where a huge hazard serves as well as an infinite one.
-        return pt.minimum(reduce(add, curved, linear), 300.0) if curved else linear
+        return pt.minimum(total.at(effects), 300.0) if total.curved else total.at(effects)
 
-    def features(self, cause: int, rows: Rows, effects: Effects) -> Tensor:
-        """The columns that η is linear in: (n, R, c, Q)."""
+    def features(self, cause: int, rows: Rows, effects: AnyEffects) -> Tensor:
+        """The columns that the relative risk's η is linear in: (n, R, c, Q)."""
         one = effects.along(pt.ones_like(rows.time), [])
-        columns = [
-            reduce(mul, [self.marker_term(cause, term, rows, effects) for term in product], one)
-            for product in self.structure.causes[cause].products
-        ]
+        value = partial(self.terms(effects).value, self.sources(cause, rows))
+        columns = [reduce(mul, map(value, product), one) for product in self.structure.causes[cause].shape.products]
         return rows.covariates[..., None] * (pt.stack(columns, axis=2) if columns else one[:, :, None])
 
-    def cumulative_hazard(self, cause: int, rows: Rows, weights: Tensor, effects: Effects) -> Tensor:
+    def cumulative_hazard(self, cause: int, rows: Rows, weights: Tensor, effects: AnyEffects) -> Tensor:
         """H = Σ weight·exp(η): (n, Q)."""
-        risk = pt.exp(self.predictor(cause, rows, effects))
-        total = (weights[:, :, None] * risk).sum(axis=1) if effects.points is None else (weights[:, None] @ risk)[:, 0]
+        total = effects.total(weights, pt.exp(self.predictor(cause, rows, effects)))
         # Interpolation can turn a huge H negative at a far-out point, which must not then look likely.
         return pt.abs(total)
 
-    def at_events(self, cause: int, events: Tensor, rows: Rows, effects: Effects) -> Tensor:
+    def at_events(self, cause: int, events: Tensor, rows: Rows, effects: AnyEffects) -> Tensor:
         """Σ η over each subject's events: (n, Q)."""
         return (events[:, :, None] * self.predictor(cause, rows, effects)).sum(axis=1)
 
-    def onsets(self, inputs: Inputs, weights: tuple[Tensor, ...], effects: Effects) -> list[Unseen]:
+    def onsets(self, inputs: Inputs, weights: tuple[Tensor, ...], effects: AnyEffects) -> list[Unseen]:
         """For each illness, the part of the likelihood from the time in which it may have begun."""
         found, remaining = [], iter(weights[len(inputs.causes) :])
-        for (illness, *others), (log_weights, log_unseen, (own, *doubts)) in zip(
+        for (illness, *others), (log_weights, log_unseen, (own, *windows)) in zip(
             self.structure.illnesses, inputs.onsets
         ):
             log_rates = self.predictor(illness, own.at_risk, effects)
-            rates = next(remaining)[:, :, None] * pt.exp(log_rates)
+            rates = by_point(next(remaining)) * pt.exp(log_rates)
             hazards, gain = [], pt.zeros_like(log_rates[:, 0])
-            for cause, doubt in zip(others, doubts):
-                weight, events = next(remaining)[:, :, None], inputs.causes[cause].events
-                both = (self._when_well(cause, doubt.at_risk), doubt.at_risk)
+            for cause, window in zip(others, windows):
+                weight, events = by_point(next(remaining)), inputs.causes[cause].events
+                both = (self._when_well(cause, window.at_risk), window.at_risk)
                 well, ill = (weight * pt.exp(self.predictor(cause, rows, effects)) for rows in both)
-                hazards.append(Hazards(well, ill, doubt.before))
+                hazards.append(WindowHazards(well, ill, window.before))
                 # `Risk` has the event as it is for someone who was, or was not, seen to be ill.
-                gain += self.at_events(cause, events, doubt.at_events, effects)
+                gain += self.at_events(cause, events, window.at_events, effects)
                 gain -= self.at_events(cause, events, inputs.causes[cause].at_events, effects)
-            itself = Hazards(rates, rates, own.before)
+            itself = WindowHazards(rates, rates, own.before)
             found.append(unseen(log_rates + log_weights[:, :, None], itself, hazards, gain, log_unseen[:, None]))
         return found
 
@@ -153,32 +112,38 @@ class Graph(NamedTuple):
         ]
         return reduce(add, terms + [each.log_density for each in self.onsets(inputs, weights, effects)])
 
+    def at_visits(self, marker: int, visits: Visits, effects: AnyEffects | None) -> Predictor:
+        """A trajectory at its visits, with their offsets."""
+        own = self.terms(effects).along(MarkerTerm("value", marker), visits.path)
+        return own._replace(level=own.level + visits.offset)
+
     def measured(
-        self, marker: int, markers: Sequence[Any] | Mapping[int, Any], effects: Effects
+        self, marker: int, markers: Sequence[Any] | Mapping[int, Any], effects: AnyEffects
     ) -> tuple[Tensor, Arguments]:
         """The m of one marker's visits, and the rest of what their density depends on, each up to (n, J, Q)."""
 
         def at_visits(index: int) -> Tensor:
-            return self.trajectory(index, markers[index].path, effects, markers[index].offset)
+            return self.at_visits(index, markers[index], effects).at(effects)
 
-        own = self.structure.markers[marker]
-        extras = [_by_subject(self.parameters.extras[marker][entry], 3) for entry in range(own.size)]
-        return at_visits(marker), own.arguments(extras, [each[:, :, None] for each in markers[marker].given], at_visits)
+        own, given = self.structure.markers[marker], [each[:, :, None] for each in markers[marker].given]
+        return at_visits(marker), own.arguments(
+            self.parameters.extras[marker], given, at_visits, partial(by_subject, dimensions=3)
+        )
 
-    def measurements(self, marker: int, markers: Sequence[Any], effects: Effects) -> Tensor:
+    def measurements(self, marker: int, markers: Sequence[Any], effects: AnyEffects) -> Tensor:
         """The log-density of one marker's visits: (n, Q)."""
         visits, own = markers[marker], self.structure.markers[marker]
         density = own.log_density(visits.response[:, :, None], *self.measured(marker, markers, effects))
-        if effects.points is None:
-            return (visits.present[:, :, None] * density).sum(axis=1)
-        return (visits.present[:, None] @ density)[:, 0]
+        return effects.total(visits.present, density)
 
-    def given_effects(self, inputs: Inputs, weights: tuple[Tensor, ...], effects: Effects) -> Tensor:
-        """The log-density of all but the Gaussian markers, given b: (n, Q)."""
+    def given_effects(
+        self, inputs: Inputs, weights: tuple[Tensor, ...], effects: Effects, whole: bool = False
+    ) -> Tensor:
+        """The log-density, given b, of all but the Gaussian markers, or if `whole` of all but their sums: (n, Q)."""
         terms = [
             self.measurements(index, inputs.markers, effects)
-            for index, data in enumerate(inputs.markers)
-            if isinstance(data, Visits) and self.structure.markers[index].owner is None
+            for index, (data, own) in enumerate(zip(inputs.markers, self.structure.markers))
+            if isinstance(data, Visits) and own.is_measured and (whole or not own.is_gaussian)
         ]
         terms += [self.survival(inputs, weights, effects)] if inputs.causes else []
         return reduce(add, terms) if terms else pt.zeros_like(effects.frame[:, :1, 0])
@@ -200,82 +165,96 @@ class Graph(NamedTuple):
             pt.dot(_kron(loading, loading), sums.gram.T),
         )
 
-    def pull(self, stand_in: StandIn) -> Tensor:
-        """A stand-in's h: (n, q)."""
-        markers, (_, coefs, extras, *_) = self.structure.markers, self.parameters
-        total = stand_in.slope
-        for index, drift in zip((index for index, own in enumerate(markers) if not own.is_gaussian), stand_in.drifts):
+    def visit_sums(self, marker: int, visits: Visits) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """`residual_sums` and the log-Jacobian (n,), for a Gaussian marker whose design or link has parameters."""
+        own, linear, present = self.structure.markers[marker], self.at_visits(marker, visits, None), visits.present
+        arguments = own.arguments(self.parameters.extras[marker], (), lambda _: None, partial(by_subject, dimensions=2))
+        response, log_jacobian = own.normalized(visits.response, arguments)
+        residual, count = (response - linear.level) * present, present.shape[0]
+        parts = [each @ self._root[:, :, span].transpose(0, 2, 1) for span, each in linear.loadings]
+        loading = (reduce(add, parts) * present[:, :, None]).transpose(0, 2, 1)
+        cross, gram = (loading @ residual[:, :, None])[:, :, 0], loading @ loading.transpose(0, 2, 1)
+        gram = gram.reshape((count, self.structure.effects**2))
+        return (residual * residual).sum(axis=1), cross.T, gram.T, (present * log_jacobian).sum(axis=1)
+
+    def pull(self, approximation: Approximation) -> Tensor:
+        """A Gaussian approximation's h: (n, q)."""
+        markers, coefs, extras = self.structure.markers, self.parameters.coefs, self.parameters.extras
+        total = approximation.gradient
+        for index, drift in zip((index for index, own in enumerate(markers) if not own.has_sums), approximation.drifts):
             if (marker := markers[index]).locations > marker.fixed:
                 total -= combine(drift, pt.concatenate([coefs[index], pt.stack([extras[index][0]])]))
             elif marker.fixed:
                 total -= combine(drift, coefs[index])
         return total
 
-    def stood_in(self, stand_in: StandIn, effects: Effects) -> Tensor:
-        """The logarithm of a stand-in at the points: (n, Q)."""
+    def approximated(self, approximation: Approximation, effects: Effects) -> Tensor:
+        """The logarithm of a Gaussian approximation at the points: (n, Q)."""
         frame, points = effects
-        form = -0.5 * frame.transpose(0, 2, 1) @ stand_in.bend @ frame
-        form = pt.inc_subtensor(form[:, :1], self.pull(stand_in)[:, None] @ frame)
+        form = -0.5 * frame.transpose(0, 2, 1) @ approximation.hessian @ frame
+        form = pt.inc_subtensor(form[:, :1], self.pull(approximation)[:, None] @ frame)
         return (points * (form @ points)).sum(axis=1)
 
-    def tails(self, standardized: Tensor) -> Tensor:
-        """The log of the multivariate t density of u, (n, q, Q), over the normal one that the closed form assumes."""
-        freedom, size = _by_subject(pt.exp(self.parameters.extras[-1][0]), 2), self.structure.effects
-        squares = (standardized * standardized).sum(axis=1)
-        constant = pt.gammaln((freedom + size) / 2) - pt.gammaln(freedom / 2) - size / 2 * pt.log(freedom / 2)
-        return constant - (freedom + size) / 2 * pt.log1p(squares / freedom) + squares / 2
-
     def integrand(
-        self, inputs: Inputs, weights: tuple[Tensor, ...], stand_in: StandIn | None, points: Tensor
+        self, inputs: Inputs, weights: tuple[Tensor, ...], approximation: Approximation | None, points: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The part of the log-likelihood in closed form (n,), the frame of b, and the rest at the points (n, Q)."""
-        closed, frame = self.gaussian_posterior(inputs, points.shape[0], stand_in, of_u=self.structure.heavy)
-        if self.structure.heavy:
-            tails, frame = self.tails(frame @ points), self._root.transpose(0, 2, 1) @ frame
-        rest = self.given_effects(inputs, weights, effects := Effects(frame, points))
-        rest = rest + tails if self.structure.heavy else rest
-        return closed, frame, rest - self.stood_in(stand_in, effects) if stand_in else rest
+        if not self.structure.effects:
+            none = Effects(points[:, :0], points)
+            return pt.zeros_like(points[:, 0, 0]), none.frame, self.given_effects(inputs, weights, none)
+        posterior = partial(self.gaussian_posterior, inputs, points.shape[0], approximation)
+        closed, frame, terms = self.structure.distribution.weigh(posterior, self._root, points, self.parameters.shapes)
+        return closed, frame, reduce(add, terms, self.remainder(inputs, weights, approximation, Effects(frame, points)))
 
-    def gaussian_posterior(
-        self, inputs: Inputs, count: Tensor, stand_in: StandIn | None = None, of_u: bool = False
-    ) -> tuple[Tensor, Tensor]:
-        """The Gaussian markers' marginal log-density (n,), and the frame [mean, root of covariance] of b given them.
+    def remainder(
+        self, inputs: Inputs, weights: tuple[Tensor, ...], approximation: Approximation | None, effects: Effects
+    ) -> Tensor:
+        """The part of the log-density given b that the closed form leaves out: (n, Q)."""
+        given = self.given_effects(inputs, weights, effects)
+        return given - self.approximated(approximation, effects) if approximation else given
 
-        With b = Lu, the precision of u is I + A'A/σ², which stays regular where Σ is singular. A `stand_in`
-        counts as one more such marker. `of_u` asks for the frame of u.
+    def gaussian_factor(
+        self, inputs: Inputs, count: Tensor, approximation: Approximation | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The Gaussian markers' log-density at b = Lu as c + h'u − u'Ku/2: c (n,), h (q, n) and K (q, q, n).
+
+        An `approximation` counts as one more such marker.
         """
         size, factor, root = self.structure.effects, self.parameters.factor, self._root
         density, shift = pt.zeros((count,)), pt.zeros((size, count))
-        precision = pt.zeros((size * size, count)) + np.eye(size).reshape(-1, 1)
-        for marker, sums in enumerate(inputs.markers):
-            if isinstance(sums, Sums):
-                log_sigma = self.parameters.extras[marker][0]
-                squares, cross, gram = self.residual_sums(marker, sums, factor[self.structure.spans[marker]])
-                weight = pt.exp(-2 * log_sigma)
-                density -= squares * (weight / 2) + sums.visits * (log_sigma + np.log(2 * np.pi) / 2)
-                shift, precision = shift + cross * weight, precision + gram * weight
-        if stand_in is not None:
-            shift += (root * self.pull(stand_in)[:, None]).sum(axis=2).T
-            precision += (root @ stand_in.bend @ root.transpose(0, 2, 1)).reshape((-1, size * size)).T
-        copies = (np.eye(size)[:, :, None] if of_u else root.transpose(1, 2, 0)) + pt.zeros((count,))
-        solved, log_determinant = _whiten(precision.reshape((size, size, count)), [shift[:, None], copies], size)
+        precision = pt.zeros((size * size, count))
+        for marker, data in enumerate(inputs.markers):
+            if isinstance(data, Sums):
+                visits = data.visits
+                squares, cross, gram = self.residual_sums(marker, data, factor[self.structure.spans[marker]])
+            elif self.structure.markers[marker].is_gaussian:
+                squares, cross, gram, log_jacobian = self.visit_sums(marker, data)
+                visits, density = data.present.sum(axis=1), density + log_jacobian
+            else:
+                continue
+            weight = pt.exp(-2 * (log_sigma := self.parameters.extras[marker][0]))
+            density -= squares * (weight / 2) + visits * (log_sigma + np.log(2 * np.pi) / 2)
+            shift, precision = shift + cross * weight, precision + gram * weight
+        if approximation is not None:
+            shift += (root * self.pull(approximation)[:, None]).sum(axis=2).T
+            precision += _between(factor, approximation.hessian, size).reshape((-1, size * size)).T
+        return density, shift, precision.reshape((size, size, count))
+
+    def gaussian_posterior(
+        self, inputs: Inputs, count: Tensor, approximation: Approximation | None, outer: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The Gaussian markers' marginal log-density (n,), and the frame [mean, root of covariance] given them.
+
+        The precision of u is I + K, which stays regular where Σ is singular. The frame is that of outer'·u, so of b
+        if `outer` (n or 1, q, q) is L'.
+        """
+        size, (density, shift, precision) = self.structure.effects, self.gaussian_factor(inputs, count, approximation)
+        sides = pt.concatenate([shift[:, None], outer.transpose(1, 2, 0) + pt.zeros((count,))], axis=1)
+        solved, log_determinant = self.whiten(precision + np.eye(size)[:, :, None], sides, size)
         centre, spread = solved[:, 0], solved[:, 1:]
         mean = (spread * centre[:, None]).sum(axis=0)
         frame = pt.concatenate([mean[None], spread]).transpose(2, 1, 0)
         return density + (centre * centre).sum(axis=0) / 2 - log_determinant, frame
-
-
-def combine(design: Tensor, coefs: Tensor) -> Tensor:
-    """A design (n, R, c) times coefficients (c,), as one matrix product, or times each subject's own (c, n)."""
-    if coefs.ndim == 2:
-        return (design @ coefs.T[:, :, None])[:, :, 0]
-    count, rows, columns = design.shape
-    return pt.dot(design.reshape((count * rows, columns)), coefs).reshape((count, rows))
-
-
-def _by_subject(value: Any, dimensions: int) -> Tensor:
-    """A number as it is, and one for each subject with axes to broadcast along."""
-    return value.dimshuffle(0, *"x" * (dimensions - 1)) if getattr(value, "ndim", 0) else value
 
 
 def _own_residual_sums(sums: Sums, residual: Tensor, loading: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -287,16 +266,13 @@ def _own_residual_sums(sums: Sums, residual: Tensor, loading: Tensor) -> tuple[T
     return squares, cross[:, :, 0].T, gram.reshape((count, -1)).T
 
 
+def _between(factor: Tensor, hessian: Tensor, size: int) -> Tensor:
+    """L'JL for symmetric J (n, q, q). An L that all subjects share takes two plain products, which compile well."""
+    if factor.ndim == 3:
+        return factor.transpose(2, 1, 0) @ hessian @ factor.transpose(2, 0, 1)
+    half = pt.dot(hessian.reshape((-1, size)), factor).reshape((-1, size, size)).transpose(0, 2, 1)
+    return pt.dot(half.reshape((-1, size)), factor).reshape((-1, size, size))
+
+
 def _kron(left: Tensor, right: Tensor) -> Tensor:
     return (left[:, None, :, None] * right[None, :, None, :]).reshape((left.shape[0] * right.shape[0], -1))
-
-
-def _whiten(precision: Tensor, sides: list[Any], size: int) -> tuple[Tensor, Tensor]:
-    """C⁻¹·sides and log det C, where CC' is the precision. Subjects are the last axis, and are all done at once."""
-    rest, rows, pivots = pt.concatenate([precision, *sides], axis=1), [], []
-    for left in range(size - 1, -1, -1):
-        pivots.append(pt.sqrt(rest[0, 0]))
-        row = rest[0, 1:] / pivots[-1]
-        rows.append(row[left:])
-        rest = rest[1:, 1:] - row[:left, None] * row
-    return pt.stack(rows), pt.log(reduce(mul, pivots))

@@ -2,68 +2,31 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import accumulate, islice, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import special
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.data.levels import scores_of
-from ltrc_pp.design.design import Design
+from ltrc_pp.design.design import MarkerDesign
+from ltrc_pp.design.inputs import Basis, Path
 from ltrc_pp.design.measurements import Measurements
-from ltrc_pp.errors import FormulaError, closest
-from ltrc_pp.models.evaluator import stable_form
-from ltrc_pp.models.families import Family, Tensor, is_built_in
+from ltrc_pp.formulas.markers import LIMITS, MarkerFormula
+from ltrc_pp.graph.evaluator import stable_form
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.models.families import Family, is_built_in
 from ltrc_pp.models.families.base import arguments_of
-from ltrc_pp.models.families.bounded import Ordinal
 from ltrc_pp.models.families.continuous import Gaussian
+from ltrc_pp.models.families.monotone import Monotone
+from ltrc_pp.models.parameters.base import Block, FirstFit, Owner
+from ltrc_pp.models.parameters.blocks import FamilyBlock, MarkerBlock
+from ltrc_pp.models.parameters.transforms import Parameter, parameter_of, split
+from ltrc_pp.models.shape import Shape
 
-LIMITS = ("lower", "upper")
 Arguments = Mapping[str, Any]  # a family's parameters and columns, and any limits
 _DRAWS = 1000  # of a censored measurement, for its moments
-
-
-class Parameter(NamedTuple):
-    """One of a family's parameters, and the scale on which θ holds it. Methods take arrays or tensors."""
-
-    name: str
-    role: str  # "positive", "probability", "unbounded", or "ordered" for a rising vector
-    size: int = 1
-
-    def from_link(self, entries: Sequence[Any]) -> list[Any]:
-        """Its values, from its entries in θ."""
-        is_tensor = isinstance(entries[0], pt.TensorVariable)
-        exp, expit = (pt.exp, pt.sigmoid) if is_tensor else (np.exp, special.expit)
-        if self.role == "ordered":
-            return list(accumulate([entries[0], *map(exp, entries[1:])]))
-        return [{"positive": exp, "probability": expit}.get(self.role, lambda x: x)(entries[0])]
-
-    def to_link(self, values: Sequence[Any]) -> list[Any]:
-        """Its entries in θ, from its values."""
-        log = pt.log if isinstance(values[0], pt.TensorVariable) else np.log
-        if self.role == "ordered":
-            return [values[0], *(log(high - low) for low, high in pairwise(values))]
-        if self.role == "probability":
-            return [log(values[0]) - log(1 - values[0])]
-        return [log(values[0]) if self.role == "positive" else values[0]]
-
-    def log_slope(self, entries: Sequence[Tensor]) -> Tensor:
-        """The log-Jacobian of `from_link`."""
-        if self.role == "probability":
-            return -pt.softplus(entries[0]) - pt.softplus(-entries[0])
-        return sum(entries[self.role != "positive" :], pt.zeros(()))
-
-    def allows(self, values: Array) -> Array:
-        """Which values it can have, each taken alone."""
-        with np.errstate(all="ignore"):
-            return np.isfinite(self.to_link([values])[0])
-
-
-FREEDOM = Parameter("nu", "positive")  # of multivariate t random effects
 
 
 @dataclass(frozen=True)
@@ -79,16 +42,36 @@ class Marker:
     given: tuple[str, ...] = ()  # what the formula gives as columns
     modelled: tuple[tuple[str, int], ...] = ()  # the parameters that have a trajectory, with its marker
     owner: int | None = None
+    shape: Shape = field(default_factory=Shape)
+    varies: bool = True  # whether its trajectory depends on b
+    is_linear: bool = True  # and whether only linearly
+    shared: tuple[tuple[int, int], ...] = ()  # (random effect, fixed effect) for each term that is both
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether it has measurements of its own."""
+        return self.owner is None
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether its random effects can be integrated out in closed form."""
-        return type(self.family) is Gaussian and not self.given and not self.modelled and self.owner is None
+        """Whether b can be integrated out of its measurements in closed form."""
+        is_normal = type(self.family) in (Gaussian, Monotone) and not self.given and not self.modelled
+        return is_normal and self.is_linear and self.is_measured
+
+    @property
+    def has_sums(self) -> bool:
+        """Whether sums of squares that no parameter enters can stand for those measurements."""
+        return self.is_gaussian and self.shape.is_plain
+
+    @property
+    def is_its_mean(self) -> bool:
+        """Whether the trajectory is the expected measurement."""
+        return type(self.family) is Gaussian and self.is_measured
 
     @property
     def locations(self) -> int:
-        """How many parameters move its measurements as b does: γ, and an ordinal marker's first threshold."""
-        return self.fixed + isinstance(self.family, Ordinal)
+        """How many parameters move its measurements as b does: γ."""
+        return self.fixed
 
     @cached_property
     def limits(self) -> tuple[str, ...]:
@@ -98,31 +81,56 @@ class Marker:
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         """The parameters that have one value for all visits."""
-        names = self.family.parameters if self.owner is None else ()
+        return self._estimated()
+
+    def _estimated(self) -> tuple[Parameter, ...]:
+        names = self.family.parameters if self.is_measured else ()
         return tuple(self.parameter(name) for name in names if name not in (*self.given, *dict(self.modelled)))
 
     @property
-    def size(self) -> int:
-        """The number of their entries in θ."""
-        return sum(parameter.size for parameter in self.parameters)
+    def readable(self) -> tuple[str, ...]:
+        """The family's arguments that a formula may give as columns."""
+        return self._names
 
     def parameter(self, name: str) -> Parameter:
         """Any parameter of the family."""
-        if isinstance(self.family, Ordinal):
-            return Parameter(name, "ordered", len(self.family.scores) - 1)
-        roles = dict.fromkeys(self.family.probabilities, "probability") | dict.fromkeys(
-            self.family.unbounded, "unbounded"
-        )
-        return Parameter(name, roles.get(name, "positive"))
+        return parameter_of(self.family, name)
 
-    def arguments(self, extras: Sequence[Any], given: Sequence[Any], trajectory: Callable[[int], Any]) -> Arguments:
+    def block(self, index: int, owner: Owner, formula: MarkerFormula) -> Block:
+        """Its family's block of θ."""
+        return FamilyBlock(index, owner, self.parameters)
+
+    def coefs(self, index: int, owner: Owner, design: MarkerDesign) -> Block:
+        """Its trajectory's block of θ."""
+        return MarkerBlock(index, owner, design.fixed.names)
+
+    def normalized(self, y: Tensor, arguments: Arguments) -> tuple[Tensor, Tensor]:
+        """What is normal about m, for a Gaussian marker, and the log-Jacobian of that."""
+        return y, 0.0
+
+    def regressors(self, path: Path) -> Path:
+        """The design of a first fit by least squares."""
+        return path
+
+    def first_fit(self, basis: Basis, spread: float, response: Array) -> tuple[Basis, FirstFit]:
+        """Its coordinates and starting values, from that fit."""
+        start = self.family.start(spread)
+        return basis, FirstFit(spread, np.array([each.transform.entries(start[each.name]) for each in self.parameters]))
+
+    def arguments(
+        self,
+        extras: Any,
+        given: Sequence[Any],
+        trajectory: Callable[[int], Any],
+        shaped: Callable[[Any], Any] = lambda own: own,
+    ) -> Arguments:
         """All that a measurement depends on besides m, from the marker's entries in θ and its `given` columns."""
         values = dict(zip(self.given, given))
-        for parameter, entries in split(self.parameters, extras):
-            own = parameter.from_link(entries)
-            values[parameter.name] = own if parameter.role == "ordered" else own[0]
+        for (name, transform, size), entries in split(self.parameters, extras):
+            own = transform.values(entries)
+            values[name] = shaped(own) if size is None else [shaped(own[place]) for place in range(size)]
         for name, index in self.modelled:
-            values[name] = self.parameter(name).from_link([trajectory(index)])[0]
+            values[name] = self.parameter(name).transform.values(trajectory(index))
         return values
 
     def log_density(self, y: Tensor, m: Tensor, arguments: Arguments) -> Tensor:
@@ -198,43 +206,6 @@ class Marker:
         if is_built_in(self.family):
             return method(y, m, **own)
         return stable_form(partial(_by_name, method, tuple(own)), y, m, *map(pt.as_tensor, own.values()))
-
-
-def marker_of(design: Design, index: int, family_of: Callable[[str], Family]) -> Marker:
-    """One marker of a design, if its formula gives what its family needs and nothing else."""
-    formulas, own = design.formulas.markers, design.markers[index]
-    formula = own.formula
-    measured = formula if formula.owner is None else formulas[formula.owner]
-    family = family_of(measured.name)
-    if measured.ordinal:
-        family = Ordinal(scores_of(measured.response.memory.levels or ()))
-    modelled = tuple((each.parameter, place) for place, each in enumerate(formulas) if each.owner == index)
-    marker = Marker(family, len(own.fixed.names), len(own.random_names), tuple(formula.given), modelled, formula.owner)
-    if formula.owner is None:
-        _check_given(marker, formula.text)
-    return marker
-
-
-def _check_given(marker: Marker, text: str) -> None:
-    family = marker.family
-    known = () if isinstance(family, Ordinal) else arguments_of(family)
-    if lacking := [name for name in family.columns if name not in marker.given]:
-        form = "p(successes, trials)" if lacking[0] == "trials" else f"given(y, {lacking[0]}=…)"
-        raise FormulaError(f"The {family.name} family needs '{lacking[0]}', so '{text}' must start with {form}.")
-    if extra := [name for name in marker.given if name not in (*known, *LIMITS)]:
-        advice = "Use family='binomial' or 'beta_binomial'." if extra[0] == "trials" else closest(extra[0], known)
-        raise FormulaError(f"'{text}' gives '{extra[0]}', which the {family.name} family does not read. {advice}")
-    if marker.limits and type(family).log_cdf is Family.log_cdf:
-        raise FormulaError(
-            f"'{text}': censored() needs a continuous family with a distribution function, which {family.name} is "
-            "not. Use gaussian, student_t, gamma or beta, or give a family of your own a `log_cdf`."
-        )
-
-
-def split(parameters: Sequence[Parameter], entries: Any) -> list[tuple[Parameter, list[Any]]]:
-    """Each parameter with its share of some entries, which may be a tensor."""
-    each = (entries[index] for index in range(sum(parameter.size for parameter in parameters)))
-    return [(parameter, list(islice(each, parameter.size))) for parameter in parameters]
 
 
 def _by_name(method: Callable[..., Tensor], names: tuple[str, ...], y: Tensor, m: Tensor, *values: Tensor) -> Tensor:

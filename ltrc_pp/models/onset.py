@@ -8,10 +8,10 @@ from typing import NamedTuple
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from ltrc_pp.models.families import Tensor
+from ltrc_pp.graph.operations import Tensor
 
 
-class Hazards(NamedTuple):
+class WindowHazards(NamedTuple):
     """What a cause's rows add to H, for someone who is well and for someone who is ill: (n, R, Q)."""
 
     well: Tensor
@@ -27,7 +27,9 @@ class Unseen(NamedTuple):
     spent: list[Tensor]  # the expected H of the illness, and of each other cause
 
 
-def unseen(log_rates: Tensor, own: Hazards, others: Sequence[Hazards], if_ill: Tensor, if_well: Tensor) -> Unseen:
+def unseen(
+    log_rates: Tensor, own: WindowHazards, others: Sequence[WindowHazards], if_ill: Tensor, if_well: Tensor
+) -> Unseen:
     """Integrate over the time of onset, whose nodes have the logarithms of their shares of H in `log_rates`.
 
     `if_ill` and `if_well` add to the logarithms of the two possibilities. The chance of an onset is in closed form,

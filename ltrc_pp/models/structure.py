@@ -1,60 +1,77 @@
-"""The shape of a model, which is all that its graph depends on, and where each parameter sits in the vector θ."""
+"""The shape of a model, which is all that its graph depends on, with the table of its parameters."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from scipy.linalg import block_diag
 
-from ltrc_pp import compat
 from ltrc_pp.arrays import Array
+from ltrc_pp.data.levels import scores_of
+from ltrc_pp.design.baselines import BaselineForm
 from ltrc_pp.design.design import Design
-from ltrc_pp.formulas.hazards import MarkerTerm
+from ltrc_pp.design.links import knots_of
+from ltrc_pp.errors import FormulaError, closest
+from ltrc_pp.formulas.dependence import reading_order
+from ltrc_pp.formulas.markers import LIMITS
+from ltrc_pp.formulas.nodes import OWN_PATHS, CurveCall, FrailtyTerm, MarkerTerm, Mean, Node, RandomTerm, walk
+from ltrc_pp.graph.fingerprint import fingerprint
+from ltrc_pp.graph.operations import BUILDING
 from ltrc_pp.models.associations import Association
-from ltrc_pp.models.families import Family, Tensor, is_built_in
-from ltrc_pp.models.families.base import arguments_of
-from ltrc_pp.models.marker import FREEDOM, Marker, Parameter, marker_of, split
-from ltrc_pp.models.operations import BUILDING
+from ltrc_pp.models.curves import Curve
+from ltrc_pp.models.effects.base import Distribution
+from ltrc_pp.models.effects.normal import Normal
+from ltrc_pp.models.families import is_built_in
+from ltrc_pp.models.families.base import Family, arguments_of
+from ltrc_pp.models.families.bounded import Ordinal
+from ltrc_pp.models.families.continuous import Gaussian
+from ltrc_pp.models.families.monotone import Monotone
+from ltrc_pp.models.hidden import HiddenMarker
+from ltrc_pp.models.link import LinkedMarker
+from ltrc_pp.models.marker import Marker
+from ltrc_pp.models.names import stems
+from ltrc_pp.models.ordinal import OrdinalMarker
+from ltrc_pp.models.parameters.base import Block, FirstLook, Owner, Parameters
+from ltrc_pp.models.parameters.blocks import CovarianceBlock, HazardBlock, LevelBlock, ShapeBlock
+from ltrc_pp.models.parameters.table import ParameterTable
+from ltrc_pp.models.shape import Shape, shape_of
+from ltrc_pp.models.trajectory import Trajectory
 
-FIRST_FREEDOM = 8.0  # the ν that heavy-tailed random effects start from
 FIRST_FRAILTY = 0.5  # the SD that a frailty starts from
 
 
 class Cause(NamedTuple):
-    """The marker terms that each column of a hazard multiplies, and the designs that its rows hold."""
+    """A hazard's terms, and what its rows hold."""
 
-    products: tuple[tuple[MarkerTerm, ...], ...]
-    paths: tuple[MarkerTerm, ...]
-    terms: int  # the columns after these belong to a smooth baseline
+    shape: Shape
     offsets: int
-    frailty: int | None = None  # the place of its own among `Structure.spans`
-    after: tuple[bool, ...] = ()  # marks the columns that are zero until an illness has happened
+    has_frailty: bool
+    after: tuple[bool, ...]  # marks the columns that are zero until an illness has happened
+    baseline: BaselineForm
 
-
-class Parameters(NamedTuple):
-    """The parts of θ, in the user's units."""
-
-    hazards: tuple[Any, ...]  # per cause: α, β and a smooth baseline's coefficients
-    coefs: tuple[Any, ...]  # per marker: γ
-    extras: tuple[Any, ...]  # per marker, its family's parameters on their link scales; then b's log ν
-    factor: Any  # L, with Σ = LL'
-    levels: Any  # per cause: added to η, so that the jumps are of ordinary size
+    @property
+    def terms(self) -> int:
+        """The number of columns."""
+        return len(self.shape.products)
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Models with equal structures share their graphs, whatever their data."""
+    """Models with equal structures share their graphs, whatever their data and their labels."""
 
     markers: tuple[Marker, ...]
     causes: tuple[Cause, ...]
     associations: tuple[Association, ...]
-    blocks: tuple[int, ...]  # random effects with the same number may correlate
-    heavy: bool = False  # whether b has a multivariate t distribution, with Σ as its scale
-    illnesses: tuple[tuple[int, ...], ...] = ()  # each `Interval`, followed by the causes whose hazards it changes
+    groups: tuple[int, ...]  # random effects with the same number may correlate
+    distribution: Distribution
+    illnesses: tuple[tuple[int, ...], ...]  # each illness, followed by the causes whose hazards it changes
+    table: ParameterTable
+    curves: Mapping[str, Curve] = field(default_factory=dict)  # those that it uses
+    compiled: bool = False  # whether its gradient is compiled
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Structure) and self._identity == other._identity
@@ -62,137 +79,267 @@ class Structure:
     def __hash__(self) -> int:
         return hash(self._identity)
 
+    @property
+    def meaning(self) -> tuple[Any, ...]:
+        """All that its graph computes, which is the same whether that is compiled or not."""
+        return self._identity[:-1]
+
     @cached_property
     def _identity(self) -> tuple[Any, ...]:
-        # A user's function is known by the graph that it returns, since a notebook may redefine it under one name.
-        markers = tuple((_family_identity(each), *astuple(replace(each, family=Family()))[1:]) for each in self.markers)
-        own = tuple((each.name, _fingerprint(each.function, each.arguments)) for each in self.associations)
-        return markers, self.causes, own, self.blocks, self.heavy, self.illnesses
+        markers = tuple(_marker_identity(each) for each in self.markers)
+        causes = tuple(each._replace(baseline=each.baseline.identity) for each in self.causes)
+        own = tuple((each.name, fingerprint(each.function, each.arguments)) for each in self.associations)
+        own += tuple(each.identity for each in self.curves.values())
+        rest = self.groups, self.distribution.identity, self.illnesses, self.compiled
+        return markers, causes, own, tuple(block.size for block in self.table.blocks), *rest
 
     @property
     def has_own_code(self) -> bool:
-        """Whether a user wrote one of the log-densities or associations."""
-        return bool(self.associations) or any(not is_built_in(each.family) for each in self.markers)
-
-    @property
-    def extras(self) -> list[tuple[Parameter, ...]]:
-        """The parameters in each of `Parameters.extras`."""
-        return [marker.parameters for marker in self.markers] + [(FREEDOM,)] * self.heavy
+        """Whether a user wrote any of its expressions."""
+        families = [not is_built_in(each.family) for each in self.markers]
+        baselines = [each.baseline.has_own_code for each in self.causes]
+        return any(
+            [
+                *self.associations,
+                *families,
+                *baselines,
+                *(each.has_own_code for each in self.curves.values()),
+                self.distribution.has_own_code,
+            ]
+        )
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether all markers are."""
-        return all(marker.is_gaussian for marker in self.markers)
+        """Whether all markers that are measured are."""
+        return all(marker.is_gaussian for marker in self.markers if marker.is_measured)
+
+    @property
+    def bending(self) -> list[bool]:
+        """Marks the random effects that a curved trajectory reads, along which a posterior may have several modes."""
+        reads = [{path.marker for path in own.shape.paths if isinstance(path, MarkerTerm)} for own in self.markers]
+        read = set[int]().union(*(own for own, marker in zip(reads, self.markers) if not marker.is_linear))
+        for _ in self.markers:  # and all that those read in turn
+            read = read.union(*(reads[index] for index in read))
+        own = [index in read for index, marker in enumerate(self.markers) for _ in range(marker.random)]
+        return own + [False] * len(self.frailties)
+
+    @property
+    def drifting(self) -> list[Marker]:
+        """The trajectories whose coefficients a Gaussian approximation follows; none if the model needs none."""
+        return [] if self.is_gaussian else [marker for marker in self.markers if not marker.has_sums]
+
+    def varies(self, node: Node, held: Sequence[Node] = ()) -> bool:
+        """Whether a node depends on b, if some marker terms are held at given values."""
+        return _varies(node, dict(enumerate(self.markers)), held)
 
     @property
     def is_conjugate(self) -> bool:
         """Whether b is normal given the measurements."""
-        return self.is_gaussian and not self.heavy
-
-    @property
-    def markers_alone(self) -> "Structure":
-        """The mixed model of the markers, with normal random effects."""
-        return Structure(self.markers, (), (), self.blocks[: self.effects - self.frailties])
+        return self.is_gaussian and self.distribution.is_normal
 
     @property
     def effects(self) -> int:
         """The number of random effects."""
-        return len(self.blocks)
+        return len(self.groups)
 
     @property
-    def frailties(self) -> int:
-        """The number of those that belong to a hazard. They come last."""
-        return sum(cause.frailty is not None for cause in self.causes)
+    def marker_effects(self) -> int:
+        """The number of those that are no frailties."""
+        return sum(marker.random for marker in self.markers)
 
     @cached_property
+    def trajectories(self) -> list[Trajectory]:
+        """Each marker's trajectory. Their random effects come first."""
+        ends = pairwise(accumulate((marker.random for marker in self.markers), initial=0))
+        return [
+            Trajectory(index if marker.fixed else None, *own)
+            for index, (marker, own) in enumerate(zip(self.markers, ends))
+        ]
+
+    @cached_property
+    def frailties(self) -> dict[int, Trajectory]:
+        """Each frailty, by its cause."""
+        causes = [index for index, cause in enumerate(self.causes) if cause.has_frailty]
+        return {cause: Trajectory(None, place, place + 1) for place, cause in enumerate(causes, self.marker_effects)}
+
+    def trajectory_of(self, term: RandomTerm) -> Trajectory:
+        """The trajectory that a term of a hazard reads."""
+        return term.pick(self.trajectories, self.frailties)
+
+    @property
     def spans(self) -> list[slice]:
-        """Where each marker's random effects are among all, and then each frailty."""
-        return _slices([marker.random for marker in self.markers] + [1] * self.frailties)
+        """Where each marker's random effects are among all."""
+        return [each.span for each in self.trajectories]
+
+    @cached_property
+    def shared(self) -> list[tuple[int, int]]:
+        """(random effect, entry of θ) for each fixed effect that acts exactly as the mean of a random one would.
+
+        None of a marker's does if some formula reads its random effects alone.
+        """
+        shapes = [*(each.shape for each in self.markers), *(each.shape for each in self.causes)]
+        paths = (path for shape in shapes for path in shape.paths)
+        apart = {path.marker for path in paths if isinstance(path, MarkerTerm) and path.function in OWN_PATHS}
+        return [
+            (span.start + random, place.start + fixed)
+            for index, (marker, span, place) in enumerate(zip(self.markers, self.spans, self.places.coefs))
+            for random, fixed in marker.shared
+            if index not in apart
+        ]
 
     @property
     def correlated(self) -> Array:
         """Marks the entries of Σ that need not be zero."""
-        return np.equal.outer(self.blocks, self.blocks)
+        return np.equal.outer(self.groups, self.groups)
 
-    @cached_property
+    @property
     def places(self) -> Parameters:
         """Where each part of θ is."""
-        sizes = [len(cause.products) for cause in self.causes] + [marker.fixed for marker in self.markers]
-        sizes += [marker.size for marker in self.markers] + [1] * self.heavy
-        *rest, factor, levels = _slices([*sizes, self.effects**2, len(self.causes)])
-        causes, both = len(self.causes), len(self.causes) + len(self.markers)
-        return Parameters(tuple(rest[:causes]), tuple(rest[causes:both]), tuple(rest[both:]), factor, levels)
+        return self.table.places
 
     @property
     def size(self) -> int:
         """The length of θ."""
-        return int(self.places.levels.stop)
+        return self.table.size
 
     def unpack(self, theta: Any) -> Parameters:
-        """Split θ, an array or a tensor, into its parts. A second axis, with a θ for each subject, stays last."""
-        hazards, coefs, extras = (tuple(theta[place] for place in group) for group in self.places[:3])
-        factor = theta[self.places.factor].reshape((self.effects, self.effects, *[-1] * (theta.ndim - 1)))
-        return Parameters(hazards, coefs, extras, factor, theta[self.places.levels])
+        """Split θ into its parts."""
+        return self.table.unpack(theta)
 
-    def pack(self, parameters: Parameters) -> Any:
-        """Join arrays into θ."""
-        hazards, coefs, extras, factor, levels = parameters
-        return np.concatenate([*hazards, *coefs, *extras, np.ravel(factor), levels])
-
-    def with_no_hazard(self, markers: Parameters) -> Array:
-        """The θ with these parameters of `markers_alone`, in which no term has an effect on any hazard."""
-        extras = markers.extras + (np.log([FIRST_FREEDOM]),) * self.heavy
-        hazards = tuple(np.zeros(len(cause.products)) for cause in self.causes)
-        factor = block_diag(markers.factor, FIRST_FRAILTY * np.eye(self.frailties))
-        return self.pack(Parameters(hazards, markers.coefs, extras, factor, np.zeros(len(hazards))))
-
-    def report(self, theta: Array) -> Array:
-        """θ as users read it: hazards, γ, the families' parameters, Σ's SDs and correlations, smooth baselines."""
-        parts = self.unpack(theta)
-        sd = np.linalg.norm(parts.factor, axis=1)
-        unit = parts.factor / np.maximum(sd, np.finfo(float).tiny)[:, None]
-        correlations = np.clip(unit @ unit.T, -1, 1)[np.triu(self.correlated, 1)]
-        extras = [each.from_link(own) for group in zip(self.extras, parts.extras) for each, own in split(*group)]
-        terms, baselines = zip(*(np.split(own, [cause.terms]) for cause, own in zip(self.causes, parts.hazards)))
-        return np.concatenate([*terms, *parts.coefs, *extras, sd, correlations, *baselines])
-
-    def unreport(self, values: Array) -> Array:
-        """The θ that `report` would turn into these values, with levels of zero."""
-        sizes = [cause.terms for cause in self.causes] + [marker.fixed for marker in self.markers]
-        sizes += [marker.size for marker in self.markers] + [1] * self.heavy
-        sizes += [self.effects, int(np.triu(self.correlated, 1).sum())]
-        parts = iter(np.split(values, np.cumsum(sizes + [len(each.products) - each.terms for each in self.causes])))
-        terms, coefs = [next(parts) for _ in self.causes], tuple(next(parts) for _ in self.markers)
-        extras = tuple(
-            np.array([entry for each, own in split(group, next(parts)) for entry in each.to_link(own)])
-            for group in self.extras
+    def markers_alone(self, design: Design) -> "Structure":
+        """The mixed model of the markers, with normal random effects."""
+        normal = Normal(count := self.marker_effects)
+        return Structure(
+            self.markers, (), (), self.groups[:count], normal, (), _table(design, self.markers, 0, normal), self.curves
         )
-        sd, correlation = next(parts), np.eye(self.effects)
-        correlation[np.triu(self.correlated, 1)] = next(parts)
-        spectrum, vectors = np.linalg.eigh(correlation, UPLO="U")
-        factor = sd[:, None] * vectors * np.sqrt(np.maximum(spectrum, 0))
-        hazards = tuple(np.append(own, next(parts)) for own in terms)
-        return self.pack(Parameters(hazards, coefs, extras, factor, np.zeros(len(self.causes))))
+
+    def with_no_hazard(self, markers: Parameters, look: FirstLook) -> Array:
+        """The θ with these parameters of `markers_alone`, in which no term has an effect on any hazard."""
+        factor = block_diag(markers.factor, FIRST_FRAILTY * np.eye(len(self.frailties)))
+        start = self.unpack(self.table.start(look))
+        return self.table.pack(start._replace(coefs=markers.coefs, extras=markers.extras, factor=factor))
 
 
 def structure_of(
-    design: Design, family_of: Callable[[str], Family], associations: tuple[Association, ...], heavy: bool
+    design: Design,
+    family_of: Callable[[str], Family],
+    associations: tuple[Association, ...],
+    distribution: Distribution,
+    curves: Mapping[str, Curve],
 ) -> Structure:
     """The structure of a design with each measured marker's family, by name."""
-    markers = tuple(marker_of(design, index, family_of) for index in range(len(design.markers)))
-    frailties = {index: len(markers) + place for place, index in enumerate(design.formulas.frail)}
+    found: dict[int, Marker] = {}
+    for index in reading_order(design.formulas.markers):
+        found[index] = _with_dependence(_marker_of(design, index, family_of), found)
+    markers = tuple(found[index] for index in range(len(found)))
     causes = tuple(
         Cause(
-            own.products, design.paths(own), len(own.names), len(own.formula.offsets), frailties.get(index), own.after
+            shape_of(design, own, own.products),
+            len(own.formula.offsets),
+            bool(own.formula.frailty),
+            own.after,
+            own.form,
         )
-        for index, own in enumerate(design.causes)
+        for own in design.causes
     )
-    illnesses = tuple((illness, *others) for illness, others in design.formulas.illnesses.items())
-    return Structure(markers, causes, associations, design.random_blocks, heavy, illnesses)
+    shapes = [*(each.shape for each in markers), *(each.shape for each in causes)]
+    nodes = [each for shape in shapes for node in (*chain(*shape.products), *shape.offsets) for each in walk(node)]
+    for index in {node.marker for node in nodes if isinstance(node, Mean)}:
+        _check_mean(markers[index], design.formulas.markers[index].name)
+    used = {node.name: curves[node.name] for node in nodes if isinstance(node, CurveCall)}
+    illnesses = tuple((illness, *others) for illness, others in design.formulas.diagram.dependents.items())
+    table = _table(design, markers, len(causes), distribution)
+    return Structure(markers, causes, associations, design.random_groups, distribution, illnesses, table, used)
 
 
-def _slices(sizes: list[int]) -> list[slice]:
-    return [slice(*edges) for edges in pairwise(accumulate(sizes, initial=0))]
+def _varies(node: Node, markers: Mapping[int, Marker], held: Sequence[Node] = ()) -> bool:
+    if node in held:
+        return False
+    if isinstance(node, MarkerTerm):
+        return node.function in OWN_PATHS or markers[node.marker].varies
+    return isinstance(node, FrailtyTerm) or any(_varies(each, markers, held) for each in node.parts)
+
+
+def _with_dependence(marker: Marker, earlier: Mapping[int, Marker]) -> Marker:
+    """With how it depends on b, given the trajectories that it reads."""
+    products = [*marker.shape.products, *((node,) for node in marker.shape.offsets)]
+    varying = [[node for node in product if _varies(node, earlier)] for product in products]
+    linear = [
+        len(own) == 1 and isinstance(own[0], MarkerTerm) and earlier[own[0].marker].is_linear for own in varying if own
+    ]
+    return replace(marker, varies=bool(marker.random or linear), is_linear=all(linear))
+
+
+def _check_mean(marker: Marker, name: str) -> None:
+    """Refuse mean() of a marker whose expected measurement is no expression of its trajectories."""
+    try:
+        with BUILDING:
+            arguments = marker.arguments(pt.dvector(), (), lambda _: pt.dvector())
+            pt.grad(marker.mean(m := pt.dvector(), arguments).sum(), m)
+    except Exception as error:
+        raise FormulaError(
+            f"mean({name}) needs a family whose mean PyTensor can compute from the trajectories and parameters alone, "
+            f"with no trials or estimated link. Write the function out, as in exp(value({name}))."
+        ) from error
+
+
+def _table(design: Design, markers: Sequence[Marker], causes: int, distribution: Distribution) -> ParameterTable:
+    """The parameters of the markers and of the first so many causes."""
+    owners = {name: Owner(name, stem) for name, stem in stems(design).items()}
+    hazards = [HazardBlock(index, owners[own.formula.name], own) for index, own in enumerate(design.causes[:causes])]
+    effects, groups = design.random_names[: distribution.size], design.random_groups[: distribution.size]
+    shapes = ShapeBlock(distribution.parameters, distribution.first, effects, distribution.advice)
+    blocks: list[Block] = [*hazards, shapes, CovarianceBlock(effects, groups), LevelBlock(hazards)]
+    for index, (marker, own) in enumerate(zip(markers, design.markers)):
+        owner = owners[own.formula.name]
+        blocks += [marker.coefs(index, owner, own), marker.block(index, owner, own.formula)]
+    return ParameterTable(blocks)
+
+
+def _marker_of(design: Design, index: int, family_of: Callable[[str], Family]) -> Marker:
+    """One marker of a design, if its formula gives what its family needs and nothing else."""
+    formulas, own = design.formulas.markers, design.markers[index]
+    formula = own.formula
+    measured = formula if formula.owner is None else formulas[formula.owner]
+    kind, family = (HiddenMarker, Gaussian()) if formula.hidden else (Marker, family_of(measured.name))
+    if measured.link and type(family) is not Gaussian:
+        raise FormulaError(f"'{measured.text}': monotone() makes a marker normal, so its family must be gaussian.")
+    if measured.ordinal:
+        kind, family = OrdinalMarker, Ordinal(scores_of(measured.response.memory))
+    elif formula.link:
+        kind, family = LinkedMarker, Monotone(knots_of(formula))
+    modelled = tuple((each.parameter, place) for place, each in enumerate(formulas) if each.owner == index)
+    sizes, shape = (
+        (len(own.fixed.names), len(own.random_names)),
+        shape_of(design, own, own.fixed.products(formula.reads)),
+    )
+    fixed = own.fixed.names
+    shared = tuple((place, fixed.index(name)) for place, name in enumerate(own.random_names) if name in fixed)
+    marker = kind(family, *sizes, tuple(formula.given), modelled, formula.owner, shape, shared=shared)
+    if formula.is_measured:
+        _check_given(marker, formula.text)
+    return marker
+
+
+def _check_given(marker: Marker, text: str) -> None:
+    family, known = marker.family, marker.readable
+    if lacking := [name for name in family.columns if name not in marker.given]:
+        form = "p(successes, trials)" if lacking[0] == "trials" else f"given(y, {lacking[0]}=…)"
+        raise FormulaError(f"The {family.name} family needs '{lacking[0]}', so '{text}' must start with {form}.")
+    if extra := [name for name in marker.given if name not in (*known, *LIMITS)]:
+        advice = "Use family='binomial' or 'beta_binomial'." if extra[0] == "trials" else closest(extra[0], known)
+        raise FormulaError(f"'{text}' gives '{extra[0]}', which the {family.name} family does not read. {advice}")
+    if marker.limits and type(family).log_cdf is Family.log_cdf:
+        raise FormulaError(
+            f"'{text}': censored() needs a continuous family with a distribution function, which {family.name} is "
+            "not. Use gaussian, student_t, gamma or beta, or give a family of your own a `log_cdf`."
+        )
+
+
+def _marker_identity(marker: Marker) -> tuple[Any, ...]:
+    """Plain values alone, so that each copy that a worker receives finds the graphs of the first."""
+    rest = (getattr(marker, own.name) for own in fields(marker) if own.name != "family")
+    return type(marker), _family_identity(marker), *rest
 
 
 def _family_identity(marker: Marker) -> Any:
@@ -201,32 +348,5 @@ def _family_identity(marker: Marker) -> Any:
         return family.name, *vars(family).values()
     methods = [family.log_density, *(marker.tail(limit) for limit in marker.limits)]
     names = ("y", "m", *arguments_of(family))
-    graphs = (_fingerprint(lambda own=method, **inputs: own(*inputs.values()), names) for method in methods)
+    graphs = (fingerprint(lambda own=method, **inputs: own(*inputs.values()), names) for method in methods)
     return family.unbounded, family.probabilities, *graphs
-
-
-def _value_of(leaf: Any) -> Any:
-    value = leaf.data if hasattr(leaf, "data") else leaf.get_value()
-    return (
-        (value.dtype.str, value.shape, value.tobytes()) if isinstance(value, np.ndarray | np.generic) else repr(value)
-    )
-
-
-def _fingerprint(function: Any, names: tuple[str, ...]) -> tuple[Any, ...]:
-    inputs: dict[str, Tensor] = {name: pt.dvector(name) for name in names}
-    with BUILDING:
-        output = pt.as_tensor(function(**inputs))
-    return names, _steps(list(inputs.values()), [output])
-
-
-def _steps(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> tuple[Any, ...]:
-    labels: dict[Any, Any] = {variable: index for index, variable in enumerate(inputs)}
-    steps = []
-    for node in compat.toposort(outputs):
-        for variable in node.inputs:
-            if variable not in labels:
-                labels[variable] = _value_of(variable)
-        inner = _steps(node.op.inner_inputs, node.op.inner_outputs) if hasattr(node.op, "inner_outputs") else ()
-        steps.append((str(node.op), inner, *(labels[variable] for variable in node.inputs)))
-        labels.update({variable: (len(steps), variable.index) for variable in node.outputs})
-    return tuple(steps), tuple(map(labels.get, outputs))

@@ -4,23 +4,22 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ltrc_pp.arrays import Array, map_leaves, take
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.design.cuts import is_opaque
+from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.design import Design
-from ltrc_pp.design.inputs import Basis, Inputs, Sums, Visits
+from ltrc_pp.design.inputs import Basis, Inputs, Sums, Visits, fixed_weights
 from ltrc_pp.design.layout import Batch, Layout, group_by_size
 from ltrc_pp.design.measurements import Measurements
-from ltrc_pp.design.processes import plan_processes
-from ltrc_pp.design.rows import EXACT, EXACT_LADDER, LADDER, NO_EVENTS, Events, Grid, Resolution
-from ltrc_pp.design.steady import Steady, steady_columns
+from ltrc_pp.design.penalties import Penalty
+from ltrc_pp.design.risk_rows import plan_risk_rows
+from ltrc_pp.design.rows import NO_EVENTS, Events, Grid, Resolution, resolutions_for
+from ltrc_pp.design.time_fixed import TimeFixed, time_fixed_columns
+from ltrc_pp.design.truncation import Truncation
 from ltrc_pp.models.log_prior import LogPrior
-from ltrc_pp.models.sketches import Sketch
+from ltrc_pp.models.parameters.base import FirstFit
 from ltrc_pp.models.structure import Structure
-
-_MOST_EXACT_ROWS = 5e6
 
 
 @dataclass(frozen=True)
@@ -32,12 +31,12 @@ class Study:
     cohort: Cohort
     markers: tuple[Sums | Measurements, ...] = field(repr=False)
     bases: tuple[Basis, ...]
-    sketches: tuple[Sketch, ...]
+    first_fits: tuple[FirstFit, ...]
     grid: Grid
     events: Events
-    conditional: bool
+    truncation: Truncation
     prior: LogPrior | None = None
-    steady: tuple[Steady, ...] | None = None  # those of the study that this is a part of
+    time_fixed: tuple[TimeFixed, ...] | None = None  # those of the study that this is a part of
 
     @property
     def jumps(self) -> Grid:
@@ -47,22 +46,37 @@ class Study:
     @property
     def at_jumps(self) -> Events:
         """The events at those times, with their places among them."""
-        stepped = np.isin(self.grid.cause, self.design.steps)
+        stepped = self.grid.is_jump(self.design)
         subject, place = take(self.events, stepped[self.events.place])
         return Events(subject, (np.cumsum(stepped) - 1)[place])
 
+    @property
+    def before_entry(self) -> Spells:
+        """The time before entry that the likelihood conditions on having survived."""
+        return self.truncation.before_entry(self.cohort)
+
+    @property
+    def penalties(self) -> list[Penalty]:
+        """All that is added to the log-likelihood."""
+        return [*self.structure.table.penalties(self.design), *filter(None, [self.prior])]
+
     def resolutions(self, subjects: int, exact: bool = False) -> tuple[Resolution, ...]:
-        """Ever finer sums over time. They are exact for a step baseline that may hide a jump, if that is affordable."""
-        design, affordable = self.design, subjects * len(self.jumps.time) < _MOST_EXACT_ROWS
-        if not any(exact or (affordable and is_opaque(design, design.causes[index])) for index in design.steps):
-            return LADDER
-        return (EXACT,) if len(design.steps) == len(design.causes) else EXACT_LADDER
+        """Ever finer sums over time, for so many subjects."""
+        return resolutions_for(self.design, self.jumps, subjects, exact)
 
     def marker_layout(self) -> Layout:
         """The measurements alone."""
         count = len(self.cohort)
         batches = [Batch(units, Inputs(self.measured(units), ()), ()) for units in group_by_size(self._visit_rows + 1)]
-        return Layout(tuple(batches), np.empty(0), np.arange(count), np.ones(count), NO_EVENTS, np.empty(0), self.bases)
+        return Layout(
+            tuple(batches),
+            fixed_weights(np.empty(0)),
+            np.arange(count),
+            np.ones(count),
+            NO_EVENTS,
+            np.empty(0),
+            self.bases,
+        )
 
     def layout(self, resolution: Resolution, denominators: bool = True, whole: bool = False, alike: int = 1) -> Layout:
         """The joint data. With `whole`, subjects form one batch, and the denominators another.
@@ -70,7 +84,9 @@ class Study:
         It is refused if memory could not hold so many layouts `alike`.
         """
         count, outline = len(self.cohort), self.outline(resolution, denominators)
-        processes = plan_processes(self.design, self.cohort, self.grid, self._late, denominators, resolution, alike)
+        processes = plan_risk_rows(
+            self.design, self.cohort, self.grid, self.before_entry, denominators, resolution, alike
+        )
         sizes, batches = processes.sizes + 1, []
         sizes[:count] += self._visit_rows
         kinds = [units for units in np.split(np.arange(len(sizes)), [count]) if len(units)]
@@ -84,13 +100,12 @@ class Study:
     def outline(self, resolution: Resolution, denominators: bool = True) -> Layout:
         """A layout without its rows."""
         count, weight = len(self.cohort), self.cohort.weights.mean()
-        subject = np.append(np.arange(count), self._late if denominators else []).astype(int)
+        subject = np.append(np.arange(count), self.before_entry.subject if denominators else []).astype(int)
         sign = np.where(np.arange(len(subject)) < count, 1.0, -1.0)
-        # The likelihood is divided by the mean weight. Weights below 1 are not taken to mean fewer subjects.
-        penalty = block_diag(*(each.penalty for each in self.design.causes)) / max(weight, 1)
-        plain = Layout((), np.empty(0), subject, sign, self.at_jumps, self.jumps.cause, self.bases, penalty)
-        steady = self._steady if self.steady is None else self.steady
-        return replace(plain, steady=steady, prior=self.prior, prior_weight=1 / (weight or 1), resolution=resolution)
+        plain = Layout((), fixed_weights(np.empty(0)), subject, sign, self.at_jumps, self.jumps.cause, self.bases)
+        penalties = tuple((each.weight(weight), each) for each in self.penalties)
+        time_fixed = self._time_fixed if self.time_fixed is None else self.time_fixed
+        return replace(plain, penalties=penalties, time_fixed=time_fixed, resolution=resolution)
 
     def part(self, chosen: Array) -> "Study":
         """Some of the subjects, in rising order, under the whole study's grid and without its prior."""
@@ -101,26 +116,22 @@ class Study:
             markers=tuple(take(data, chosen) if isinstance(data, Sums) else data.of(chosen) for data in self.markers),
             events=events._replace(subject=np.searchsorted(chosen, events.subject)),
             prior=None,
-            steady=tuple(group._replace(values=group.values[chosen]) for group in self._steady),
+            time_fixed=tuple(group._replace(values=group.values[chosen]) for group in self._time_fixed),
         )
-
-    @property
-    def _late(self) -> Array:
-        return np.flatnonzero((self.cohort.entry > self.cohort.origin) & self.conditional)
 
     def measured(self, subjects: Array) -> tuple[Sums | Visits, ...]:
         """The measurements of some subjects."""
         return tuple(take(data, subjects) if isinstance(data, Sums) else data.padded(subjects) for data in self.markers)
 
     @cached_property
-    def _steady(self) -> tuple[Steady, ...]:
+    def _time_fixed(self) -> tuple[TimeFixed, ...]:
         places, groups = self.structure.places, []
         for index, (cause, place) in enumerate(zip(self.design.causes, places.hazards)):
-            columns, values = steady_columns(self.design, self.cohort, cause.covariates)
-            groups.append(Steady(places.levels.start + index, place.start + columns[1:] - 1, values[:, 1:]))
+            columns, values = time_fixed_columns(self.design, self.cohort, cause.covariates)
+            groups.append(TimeFixed(places.levels.start + index, place.start + columns[1:] - 1, values[:, 1:]))
         for marker, place in zip(self.design.markers, places.coefs):
-            columns, values = steady_columns(self.design, self.cohort, marker.fixed)
-            groups.append(Steady(place.start, place.start + columns, values))
+            columns, values = time_fixed_columns(self.design, self.cohort, marker.fixed)
+            groups.append(TimeFixed(place.start, place.start + columns, values))
         return tuple(group for group in groups if len(group.entries))
 
     @property

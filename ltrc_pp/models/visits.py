@@ -1,16 +1,19 @@
 """What a marker's visits depend on, at given parameters and random effects, as arrays."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import Array, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.measurements import Measurements, measure, planned
+from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.models.marker import Arguments
-from ltrc_pp.models.structure import Parameters, Structure
+from ltrc_pp.models.numeric import as_points, trajectory_at
+from ltrc_pp.models.structure import Structure
 
 
 class Readings(NamedTuple):
@@ -28,17 +31,21 @@ class Readings(NamedTuple):
         """Some of the visits."""
         return Readings(self.marker, {index: own.select(rows) for index, own in self.parts.items()})
 
-    def at(self, structure: Structure, parameters: Parameters, effects: Array) -> tuple[Array, Arguments]:
-        """Each visit's m, offset included, and its family's arguments, for b (visits, q) or (visits, q, Q)."""
-        column = np.s_[(slice(None), *[None] * (effects.ndim - 2))]
+    def trajectory(self, structure: Structure, index: int, theta: Array, effects: Array) -> Array:
+        """One of the trajectories at each visit, with its offset, for b (visits, q) or (visits, q, Q)."""
+        visits = self.parts[index]
+        values = trajectory_at(
+            structure, MarkerTerm("value", index), theta, take(visits.path, np.s_[:, None]), *as_points(effects)
+        )[:, 0]
+        values = values + visits.offset[:, None]
+        return values[:, 0] if effects.ndim == 2 else values
 
-        def trajectory(index: int) -> Array:
-            visits = self.parts[index]
-            level = visits.path.fixed @ parameters.coefs[index] + visits.offset
-            return level[column] + np.einsum("vk,vk...->v...", visits.path.random, effects[:, structure.spans[index]])
-
-        marker, given = structure.markers[self.marker], [each[column] for each in self.own.given]
-        return trajectory(self.marker), marker.arguments(parameters.extras[self.marker], given, trajectory)
+    def at(self, structure: Structure, theta: Array, effects: Array) -> tuple[Array, Arguments]:
+        """Each visit's m and its family's arguments."""
+        trajectory = partial(self.trajectory, structure, theta=theta, effects=effects)
+        given = [each if effects.ndim == 2 else each[:, None] for each in self.own.given]
+        extras = structure.unpack(theta).extras[self.marker]
+        return trajectory(self.marker), structure.markers[self.marker].arguments(extras, given, trajectory)
 
 
 def real_readings(design: Design, cohort: Cohort, marker: int) -> Readings:

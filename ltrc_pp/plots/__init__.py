@@ -4,21 +4,28 @@ from ltrc_pp.plots.checks import calibration, convergence, posterior_comparison,
 from ltrc_pp.plots.curves import cumulative_hazard, survival, survival_at
 from ltrc_pp.plots.forecasts import mean_trajectory, prediction
 from ltrc_pp.plots.histories import expected_events, states
+from ltrc_pp.plots.links import link
+from ltrc_pp.plots.populations import accuracy, standardized
 from ltrc_pp.plots.predictive import marker_check, survival_check
-from ltrc_pp.plots.results import follow_up, hazard_ratios, trajectories
+from ltrc_pp.plots.ratios import hazard_ratio_curve, hazard_ratios
+from ltrc_pp.plots.results import follow_up, trajectories
 
 __all__ = [
+    "accuracy",
     "calibration",
     "convergence",
     "cumulative_hazard",
     "expected_events",
     "follow_up",
+    "hazard_ratio_curve",
     "hazard_ratios",
+    "link",
     "marker_check",
     "mean_trajectory",
     "posterior_comparison",
     "prediction",
     "residuals",
+    "standardized",
     "states",
     "survival",
     "survival_at",

@@ -5,17 +5,18 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from ltrc_pp.answers.fit import Fit
+from ltrc_pp.answers.parameters import results_of
 from ltrc_pp.bayes.draws import posterior_values
 from ltrc_pp.design.risk_sets import product_limit
 from ltrc_pp.diagnostics.residuals import log_hazard_ratios
 from ltrc_pp.errors import choose, require_choice
-from ltrc_pp.inference.fitted import is_singular
-from ltrc_pp.joint_fit import JointFit
+from ltrc_pp.inference.fitted import is_singular, not_single
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
 
 
-def convergence(fit: JointFit, *, ax: Axes | None = None) -> Axes:
+def convergence(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """Plot how far each iteration's log-likelihood is from the last.
 
     Parameters
@@ -42,7 +43,7 @@ def convergence(fit: JointFit, *, ax: Axes | None = None) -> Axes:
 
 
 def residuals(
-    fit: JointFit,
+    fit: Fit,
     kind: Literal["subject_level", "marginal", "martingale", "cox_snell", "schoenfeld"] = "subject_level",
     *,
     marker: str | None = None,
@@ -68,16 +69,20 @@ def residuals(
     Axes
     """
     require_choice("kind", kind, ("subject_level", "marginal", "martingale", "cox_snell", "schoenfeld"))
-    formulas = fit._fitted.design.formulas
+    formulas = results_of(fit).fitted.design.formulas
     if kind == "cox_snell":
-        if formulas.causes[fit._fitted.cause_index(cause)].outcome.kind != "Surv":
-            fit._fitted.require_single("A plot of Cox-Snell residuals", "Plot the martingale residuals.")
-        return _cox_snell(fit.hazard_residuals(cause), fit._results.cohort.weights, ax)
+        own = formulas.causes[results_of(fit).fitted.cause_index(cause)]
+        own.outcome.require_single(not_single(own, "A plot of Cox-Snell residuals", "Plot the martingale residuals."))
+        return _cox_snell(fit.hazard_residuals(cause), results_of(fit).cohort.weights, ax)
     if kind == "schoenfeld":
         table = fit.schoenfeld_residuals(cause)
         name = table.columns[choose("term", term, list(table.columns))]
-        clock = formulas.clock(fit._fitted.cause_index(cause))
-        x, y, labels = table.index.get_level_values("time"), table[name], (clock, f"Schoenfeld residual of {name}")
+        clock = formulas.clock(results_of(fit).fitted.cause_index(cause))
+        x, y, labels = (
+            table.index.get_level_values("time"),
+            table[name],
+            (clock, f"Schoenfeld residual of {formulas.as_written(name)}"),
+        )
     elif kind == "martingale":
         (x, label), y = _martingale_axis(fit, cause), fit.hazard_residuals(cause)[kind]
         labels = (label, "Martingale residual")
@@ -110,14 +115,14 @@ def calibration(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """
     ax = style.prepare(ax, "Predicted risk", "Observed risk")
     top = min(1.08 * table[["predicted", "observed", "upper"]].max().max(), 1.02)
-    ax.plot([0, top], [0, top], color=style.GREY, linewidth=0.8, linestyle=":")
+    ax.plot([0, top], [0, top], **style.REFERENCE)
     ax.vlines(table["predicted"], table["lower"], table["upper"], color=style.BLUE)
     ax.plot(table["predicted"], table["observed"], "o", color=style.BLUE, clip_on=False)
     ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
     return ax
 
 
-def posterior_comparison(fit: JointFit, idata: Any, *, ax: Axes | None = None) -> Axes:
+def posterior_comparison(fit: Fit, idata: Any, *, ax: Axes | None = None) -> Axes:
     """Plot each parameter's 95% posterior interval against the fit's, in standard errors from the estimate.
 
     Parameters
@@ -132,8 +137,10 @@ def posterior_comparison(fit: JointFit, idata: Any, *, ax: Axes | None = None) -
     Axes
         Σ's entries are left out if it is singular, as they have no standard errors to measure in.
     """
-    kept = ~(fit.params.index.str.startswith("random_") & is_singular(fit._fitted))
-    draws = ((posterior_values(fit._fitted, idata) - fit.params.to_numpy()) / fit.standard_errors.to_numpy())[:, kept]
+    kept = ~(fit.params.index.str.startswith("random_") & is_singular(results_of(fit).fitted))
+    draws = (
+        (posterior_values(results_of(fit).fitted, idata) - fit.params.to_numpy()) / fit.standard_errors.to_numpy()
+    )[:, kept]
     ax, rows = style.prepare(ax, "Standard errors from the estimate", "", 1.3 + 0.3 * kept.sum()), np.arange(kept.sum())
     ax.axvspan(-1.96, 1.96, color=style.GREY, alpha=0.12, linewidth=0, label="EM")
     ax.axvline(0, color=style.GREY, linewidth=0.8)
@@ -145,12 +152,12 @@ def posterior_comparison(fit: JointFit, idata: Any, *, ax: Axes | None = None) -
     return ax
 
 
-def _martingale_axis(fit: JointFit, cause: str | None) -> tuple[Any, str]:
+def _martingale_axis(fit: Fit, cause: str | None) -> tuple[Any, str]:
     """The first of entry time, fitted risk and place in the table that differs between subjects."""
-    fitted, cohort = fit._fitted, fit._results.cohort
+    fitted, cohort = results_of(fit).fitted, results_of(fit).cohort
     if np.ptp(cohort.entry) > 0:
         return cohort.entry, f"{fitted.design.formulas.time} at entry"
-    ratios = log_hazard_ratios(fitted, cohort, fit._results.effects, fitted.cause_index(cause))
+    ratios = log_hazard_ratios(fitted, cohort, results_of(fit).effects, fitted.cause_index(cause))
     return (
         (ratios, "Fitted log hazard ratio")
         if np.ptp(ratios) > 0
@@ -164,6 +171,6 @@ def _cox_snell(table: pd.DataFrame, weights: Any, ax: Axes | None) -> Axes:
         np.full(len(values), -1.0), values, table["event"].to_numpy() > 0, weights, -1.0
     )
     ax = style.prepare(ax, "Cox-Snell residual", "Cumulative hazard of the residuals")
-    ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.8, linestyle=":")
+    ax.axline((0, 0), slope=1, **style.REFERENCE)
     ax.step(times[surviving > 0], -np.log(surviving[surviving > 0]), where="post", color=style.BLUE)
     return ax

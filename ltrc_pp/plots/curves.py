@@ -5,23 +5,32 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ltrc_pp.answers.bootstrap import Bootstrap
+from ltrc_pp.answers.fit import Fit
+from ltrc_pp.answers.parameters import results_of
+from ltrc_pp.answers.population import PopulationCurves
+from ltrc_pp.answers.sources import source_of
 from ltrc_pp.arrays import Array, spaced
-from ltrc_pp.bootstrap import Bootstrap
 from ltrc_pp.design.risk_sets import product_limit
-from ltrc_pp.diagnostics.curves import risk_set_survival, warn_if_unsteady
-from ltrc_pp.joint_fit import JointFit
+from ltrc_pp.diagnostics.comparison import Comparison, random_weights
+from ltrc_pp.diagnostics.curves import risk_set_survival, warn_if_unstable
+from ltrc_pp.inference.estimates import tails
+from ltrc_pp.inference.results import Kind
 from ltrc_pp.plots import style
+from ltrc_pp.plots.predictive import axes_for
 from ltrc_pp.plots.style import Axes
 
 
 def cumulative_hazard(
-    fit: JointFit,
+    fit: Fit,
     *,
     cause: str | None = None,
     stratum: object = None,
     start: float = -np.inf,
     level: float = 0.95,
+    kind: Kind = "information",
     bootstrap: Bootstrap | None = None,
+    posterior: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot Λ, with every covariate and marker at zero, and its band.
@@ -31,32 +40,35 @@ def cumulative_hazard(
     fit : JointFit
     cause, stratum, start : optional
         As in `JointFit.cumulative_hazard`.
-    level : float
-        The band's coverage.
+    level, kind, posterior : optional
+        As in `JointFit.summary`.
     bootstrap : Bootstrap, optional
-        Draw its simultaneous band, in place of a pointwise one from the information.
+        Draw its simultaneous band, in place of a pointwise one.
     ax : Axes, optional
 
     Returns
     -------
     Axes
     """
-    fitted, key = fit._fitted, fit._fitted.locate(cause, stratum)
-    warn_if_unsteady(fitted, *key, start)
+    fitted, key = results_of(fit).fitted, results_of(fit).fitted.locate(cause, stratum)
+    warn_if_unstable(fitted, *key, start)
+    source = source_of(results_of(fit), "information" if bootstrap else kind, bootstrap, posterior)
     if bootstrap is None:
         times = _times(fitted.grid.times_of(*key), start)
-        draws = [fitted.cumulative_hazard(x, times, *key, start) for x in fit._results.parameter_draws(400, 0)]
-        curve: Any = [
-            fitted.cumulative_hazard(fitted.x, times, *key, start),
-            *np.quantile(draws, style.tails(level), axis=0),
-        ]
+        centres, draws = ([fitted.cumulative_hazard(x, times, *key, start) for x in xs] for xs in source.draws(400, 0))
+        curve: Any = [np.mean(centres, axis=0), *np.quantile(draws, tails(level), axis=0)]
     else:
         table = bootstrap.cumulative_hazard_band(level, cause=cause, stratum=stratum, start=start)
         times, curve = table.index.to_numpy(), table.to_numpy().T
     ax = style.prepare(ax, fitted.design.formulas.clock(key[0]), "Cumulative baseline hazard")
     label = f"Estimate, with {level:.0%} {'pointwise' if bootstrap is None else 'simultaneous'} band"
     style.band(
-        ax, times, curve, style.PALETTE[len(ax.lines) % len(style.PALETTE)], label, key[0] in fitted.design.steps
+        ax,
+        times,
+        curve,
+        style.PALETTE[len(ax.lines) % len(style.PALETTE)],
+        label,
+        fitted.design.causes[key[0]].form.drawstyle,
     )
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False, loc="upper left")
@@ -64,21 +76,26 @@ def cumulative_hazard(
 
 
 def survival_at(
-    fit: JointFit,
+    fit: PopulationCurves,
     at: Any,
     *,
     cause: str | None = None,
     start: float = -np.inf,
     level: float = 0.95,
+    kind: Kind = "information",
+    bootstrap: Bootstrap | None = None,
+    posterior: Any = None,
     cumulative_hazard: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot survival at chosen covariates and marker values, with pointwise bands.
 
+    For one cause among several the curve is exp(−Λ), which is nobody's chance of anything while the others compete.
+
     Parameters
     ----------
     fit : JointFit
-    at, cause, start, level
+    at, cause, start, level, kind, bootstrap, posterior
         As in `JointFit.survival`.
     cumulative_hazard : bool
         Plot Λ instead.
@@ -88,62 +105,112 @@ def survival_at(
     -------
     Axes
     """
-    fitted, formulas = fit._fitted, fit._fitted.design.formulas
-    index = 0 if formulas.is_single else fitted.cause_index(cause)
-    events = fitted.grid.time if formulas.is_single else fitted.grid.times_of(index)
+    fitted, formulas = results_of(fit).fitted, results_of(fit).fitted.design.formulas
+    causes = [fitted.cause_index(each) for each in formulas.diagram.competing(cause)]
+    index, events = causes[0], np.concatenate([fitted.grid.times_of(each) for each in causes])
     times = _times(
         np.unique(events), max(start, 0 if formulas.causes[index].outcome.resets else fitted.follow_up.first)
     )
-    table, columns = fit.survival(times, at, cause=cause, start=start, level=level), ["survival", "lower", "upper"]
+    table, columns = (
+        fit.survival(
+            times, at, cause=cause, start=start, level=level, kind=kind, bootstrap=bootstrap, posterior=posterior
+        ),
+        ["survival", "lower", "upper"],
+    )
     if cumulative_hazard:
         table[columns] = -np.log(np.maximum(table[columns], np.finfo(float).tiny))
-    label = ("Cumulative hazard" if cumulative_hazard else "Survival") + f" from {start:g}" * (start > -np.inf)
+    label = "Cumulative hazard" if cumulative_hazard else "Survival"
+    if (cause is not None and len(formulas.causes) > 1) or not formulas.diagram.ends(index):
+        name = fitted.cause_names[fitted.cause_index(cause)]
+        label = f"{label if cumulative_hazard else 'exp(−Λ)'} of {name} alone"
+    if start > -np.inf:
+        label += f" from {start:g}"
     ax = style.prepare(ax, formulas.clock(index), label)
-    style.profile_bands(ax, table, len(times), columns, steps=bool(fitted.design.steps))
+    style.profile_bands(ax, table, len(times), columns, fitted.design.causes[index].form.drawstyle)
     ax.set_ylim(0, None if cumulative_hazard else 1.02)
     return ax
 
 
-def survival(fit: JointFit, *, start: float = -np.inf, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def survival(
+    fit: Fit,
+    *,
+    cause: str | None = None,
+    start: float = -np.inf,
+    level: float = 0.95,
+    kind: Kind = "information",
+    bootstrap: Bootstrap | None = None,
+    posterior: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Plot the fit's survival from all causes beside the Kaplan-Meier curve for truncated data.
 
     The fit's curve follows the mean fitted hazard of those at risk at each time, which is what the Kaplan-Meier curve
     estimates. With a step baseline the two nearly coincide by construction; with a smooth one a gap is misfit.
 
+    For an event history, or for one `cause`, the data's curve is that of `survival_check`, with a bootstrap's band. The
+    fit's is the mean of the same curve over 30 cohorts that are drawn from it, and has no band.
+
     Parameters
     ----------
     fit : JointFit
+    cause : str, optional
+        As in `survival_check`.
     start : float, optional
         Show survival given survival to this time.
-    level : float
-        The coverage of the pointwise bands: Greenwood's for the Kaplan-Meier curve, and the information's for the fit.
+    level, kind, bootstrap, posterior : optional
+        As in `JointFit.summary`. The Kaplan-Meier curve's band is Greenwood's, or under the sandwich a bootstrap's.
     ax : Axes, optional
 
     Returns
     -------
     Axes
     """
-    results, fitted = fit._results, fit._fitted
-    fitted.require_single("The Kaplan-Meier curve", "Check each cause with plots.residuals().")
-    cohort = results.cohort
-    for index, cause in enumerate(fitted.design.causes):
-        if len(cause.strata) == 1:
-            warn_if_unsteady(fitted, index, 0, start)
+    results, fitted = results_of(fit), results_of(fit).fitted
+    source, cohort, diagram = (
+        source_of(results, kind, bootstrap, posterior),
+        results.cohort,
+        fitted.design.formulas.diagram,
+    )
+    if cause is not None or len(diagram.terminal) < len(diagram.causes):
+        return _beside_replicates(
+            Comparison(results, cause, start), level, kind == "information" and not bootstrap, posterior, ax
+        )
+    for index, each in enumerate(fitted.design.causes):
+        if len(each.strata) == 1:
+            warn_if_unstable(fitted, index, 0, start)
     spells, first = cohort.spells, max(start, cohort.entry.min())
     event = spells.is_last & (cohort.cause >= 0)[spells.subject]
     times, observed, error = product_limit(spells.start, spells.stop, event, cohort.weights[spells.subject], start)
     if not len(times):
         raise ValueError(f"There is no event after start={start:g}.")
-    with np.errstate(invalid="ignore"):
-        limits = [np.minimum(observed * np.exp(z * error), 1) for z in special.ndtri(style.tails(level))]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if kind == "sandwich" or bootstrap:
+            redrawn = random_weights(cohort, 200, frequencies=False)
+            curves = [product_limit(spells.start, spells.stop, event, own[spells.subject], start)[1] for own in redrawn]
+            error = np.log(curves).std(axis=0)
+        limits = [np.minimum(observed * np.exp(z * error), 1) for z in special.ndtri(tails(level))]
     ax = style.prepare(ax, fitted.design.formulas.time, "Survival" if start == -np.inf else f"Survival from {start:g}")
     steps = [np.append(1, each) for each in (observed, *limits)]
-    style.band(ax, np.append(first, times), steps, style.GREY, "Kaplan-Meier, with late entry", steps=True)
+    style.band(ax, np.append(first, times), steps, style.GREY, "Kaplan-Meier, with late entry", drawstyle="steps-post")
     edges = np.append(first, times[spaced(len(times), 150)])
-    own, *draws = risk_set_survival(results, edges, results.parameter_draws(100, 0))
-    style.band(ax, edges, [own, *np.quantile(draws, style.tails(level), axis=0)], style.BLUE, "Joint model")
+    centres, xs = source.draws(100, 0)
+    own, *draws = risk_set_survival(results, edges, xs)
+    own = np.mean(draws, axis=0) if len(centres) > 1 else own
+    style.band(ax, edges, [own, *np.quantile(draws, tails(level), axis=0)], style.BLUE, "Joint model")
     ax.set_ylim(0, 1.02)
     ax.legend(frameon=False)
+    return ax
+
+
+def _beside_replicates(both: Comparison, level: float, frequencies: bool, posterior: Any, ax: Axes | None) -> Axes:
+    limits = np.quantile(both.resampled(100, frequencies), tails(level), axis=0)
+    ax, fitted = axes_for(both, ax), both.replicated(30, posterior, 0).mean(axis=0)
+    for place, (label, observed) in enumerate(zip(both.labels, both.observed())):
+        colour = style.PALETTE[place % len(style.PALETTE)]
+        style.band(ax, both.times, [observed, *limits[:, place]], colour, label, drawstyle="steps-post")
+    ax.plot(both.times, fitted.T, color="black", linewidth=1, linestyle="--")[0].set_label("Joint model")
+    ax.set_ylim(bottom=0)
+    style.legend(ax, [])
     return ax
 
 

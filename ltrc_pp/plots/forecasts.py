@@ -7,19 +7,24 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ltrc_pp.answers.bootstrap import Bootstrap
+from ltrc_pp.answers.fit import Fit
+from ltrc_pp.answers.parameters import results_of
+from ltrc_pp.answers.population import PopulationCurves
+from ltrc_pp.answers.sources import source_of
 from ltrc_pp.design.measurements import measure
 from ltrc_pp.errors import require_choice
-from ltrc_pp.joint_fit import JointFit
+from ltrc_pp.inference.results import Kind
 from ltrc_pp.plots import style
-from ltrc_pp.plots.results import curve_times, find
+from ltrc_pp.plots.results import curve_times, detection_limits, find, measurements
 from ltrc_pp.plots.style import Axes
-from ltrc_pp.population_curves import Kind
 from ltrc_pp.prediction.forecast import forecast_incidence, forecast_response, forecast_survival
-from ltrc_pp.prediction.request import Request, read_request, warn_outside_follow_up
+from ltrc_pp.prediction.reach import warn_of_reach
+from ltrc_pp.prediction.request import Request, read_request
 
 
 def prediction(
-    fit: JointFit,
+    fit: Fit,
     id: Any,
     *,
     landmarks: Sequence[float],
@@ -29,6 +34,9 @@ def prediction(
     marker: str | None = None,
     show: Literal["survival", "incidence"] | None = None,
     level: float = 0.95,
+    kind: Kind = "information",
+    bootstrap: Bootstrap | None = None,
+    posterior: Any = None,
     ax: Sequence[Axes] | None = None,
 ) -> Sequence[Axes]:
     """Plot how one subject's prediction changes as visits accrue, with one panel per landmark.
@@ -48,8 +56,8 @@ def prediction(
         Which marker to show, if there are several.
     show : {"survival", "incidence"}, optional
         By default each cause's cumulative incidence if there are several, and otherwise survival.
-    level : float
-        The bands' coverage.
+    level, kind, bootstrap, posterior : optional
+        As in `JointFit.predict_survival`.
     ax : list of Axes, optional
         One for each landmark.
 
@@ -57,7 +65,7 @@ def prediction(
     -------
     list of Axes
     """
-    fitted, index = fit._fitted, fit._fitted.measured_index(marker)
+    fitted, index = results_of(fit).fitted, results_of(fit).fitted.measured_index(marker)
     shown = show or ("incidence" if len(fitted.cause_names) > 1 else "survival")
     require_choice("show", shown, ("survival", "incidence"))
     if ax is None:
@@ -73,18 +81,18 @@ def prediction(
             f"`ax` has {len(panels)} axes, and each of the {len(landmarks)} landmarks needs its own. Pass those of "
             f"plt.subplots(1, {len(landmarks)}), or leave `ax` out."
         )
+    source = source_of(results_of(fit), kind, bootstrap, posterior)
     for panel, landmark in zip(panels, landmarks):
-        request = read_request(
-            fit._results, (visits, subjects), landmark, (np.linspace(landmark, until, 60), None), 400, level, None, 0
-        )
+        times = np.linspace(landmark, until, 60), None
+        request = read_request(results_of(fit), (visits, subjects), landmark, times, 400, level, source, 0)
         request = request.select(find([id], request.cohort.ids))
         name = fitted.design.formulas.markers[index].response.text
         style.prepare(panel, fitted.design.formulas.time, name if panel is panels[0] else "")
         _past(panel, request, index)
-        panel.axvline(landmark, color=style.GREY, linewidth=0.8, linestyle=":")
+        panel.axvline(landmark, **style.REFERENCE)
         panel.set_title(f"Visits up to {landmark:g}", fontsize="medium")
         _future(panel, request, shown, labelled=panel is panels[-1])
-    warn_outside_follow_up(request)
+    warn_of_reach(request)
     return panels
 
 
@@ -94,7 +102,8 @@ def _past(panel: Axes, request: Request, marker: int) -> None:
     if len(times):
         curve = forecast_response(replace(request, times=times[None]), marker, measured=False)
         style.band(panel, times, np.array(curve)[:, 0, 0], style.RED)
-    panel.plot(seen.time, seen.response, "o", color=style.RED, markersize=4)
+    measurements(panel, request.fitted.structure.markers[marker], seen, style.RED, markersize=4)
+    detection_limits(panel, request.fitted.structure.markers[marker], seen)
 
 
 def _future(panel: Axes, request: Request, show: str, labelled: bool) -> None:
@@ -112,7 +121,7 @@ def _future(panel: Axes, request: Request, show: str, labelled: bool) -> None:
 
 
 def mean_trajectory(
-    fit: JointFit,
+    fit: PopulationCurves,
     times: ArrayLike,
     at: Any = None,
     *,
@@ -121,6 +130,8 @@ def mean_trajectory(
     scale: Literal["link", "response"] = "link",
     level: float = 0.95,
     kind: Kind = "information",
+    bootstrap: Bootstrap | None = None,
+    posterior: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot the mean trajectory of each profile, or its difference from another, with a pointwise band.
@@ -128,7 +139,7 @@ def mean_trajectory(
     Parameters
     ----------
     fit : JointFit
-    times, at, versus, marker, scale, level, kind
+    times, at, versus, marker, scale, level, kind, bootstrap, posterior
         As in `JointFit.mean_trajectory`.
     ax : Axes, optional
 
@@ -136,13 +147,17 @@ def mean_trajectory(
     -------
     Axes
     """
-    table = fit.mean_trajectory(times, at, versus=versus, marker=marker, scale=scale, level=level, kind=kind)
-    fitted, index = fit._fitted, fit._fitted.marker_index(marker)
+    how: dict[str, Any] = {"level": level, "kind": kind, "bootstrap": bootstrap, "posterior": posterior}
+    table = fit.mean_trajectory(times, at, versus=versus, marker=marker, scale=scale, **how)
+    fitted, index = results_of(fit).fitted, results_of(fit).fitted.marker_index(marker)
     formula = fitted.design.formulas.markers[index]
-    as_measured = scale == "response" or (formula.owner is None and fitted.structure.markers[index].is_gaussian)
+    as_measured = scale == "response" or fitted.structure.markers[index].is_its_mean
     name = formula.response.text if as_measured else f"{formula.name}, on the link scale"
     ax = style.prepare(ax, fitted.design.formulas.time, f"{'Mean' if versus is None else 'Difference in'} {name}")
     if versus is not None:
-        ax.axhline(0, color=style.GREY, linewidth=0.8, linestyle=":")
+        ax.axhline(0, **style.REFERENCE)
     style.profile_bands(ax, table, np.size(times), ["estimate", "lower", "upper"])
+    own = fitted.structure.markers[index]
+    if own.limits and as_measured and versus is None and results_of(fit).has_data:
+        detection_limits(ax, own, measure(fitted.design, results_of(fit).cohort, index))
     return ax

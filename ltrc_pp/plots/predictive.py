@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array, spaced
-from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.answers.fit import Fit
+from ltrc_pp.answers.parameters import results_of
+from ltrc_pp.arrays import Array
 from ltrc_pp.design.measurements import measure
-from ltrc_pp.design.risk_sets import product_limit
-from ltrc_pp.joint_fit import JointFit
+from ltrc_pp.diagnostics.comparison import Comparison
+from ltrc_pp.inference.estimates import tails
 from ltrc_pp.plots import style
+from ltrc_pp.plots.results import detection_limits
 from ltrc_pp.plots.style import Axes
 from ltrc_pp.prediction.replicates import replicate
 
@@ -19,7 +21,7 @@ _FEW_VALUES = 5  # a response with no more than these has percentiles that say l
 
 
 def marker_check(
-    fit: JointFit,
+    fit: Fit,
     marker: str | None = None,
     *,
     since_entry: bool = False,
@@ -53,10 +55,14 @@ def marker_check(
     -------
     Axes
     """
-    index, cohort, formulas = fit._fitted.measured_index(marker), fit._results.cohort, fit._fitted.design.formulas
-    tails, observed = style.tails(level), cohort.responses[index]
-    if (own := fit._fitted.structure.markers[index]).limits:
-        visits = measure(fit._fitted.design, cohort, index)
+    index, cohort, formulas = (
+        results_of(fit).fitted.measured_index(marker),
+        results_of(fit).cohort,
+        results_of(fit).fitted.design.formulas,
+    )
+    edges_of_band, observed = tails(level), cohort.responses[index]
+    if (own := results_of(fit).fitted.structure.markers[index]).limits:
+        visits = measure(results_of(fit).fitted.design, cohort, index)
         observed = observed.copy()
         observed[~np.isnan(observed)] = own.clipped(visits.response, own.columns(visits))
     seen, zero = ~np.isnan(observed), cohort.entry * since_entry
@@ -73,25 +79,28 @@ def marker_check(
         groups = (bins == each for each in range(len(edges) + 1))
         return np.transpose([_summary(response[own], cohort.weights[subject[own]], names) for own in groups])
 
-    drawn = replicate(fit._results, replicates, posterior, random_seed)
+    drawn = replicate(results_of(fit), replicates, posterior, random_seed)
     summaries = [summarize(each.visits.subject, each.visits.time, each.responses[index]) for each in drawn]
     centres = pd.Series(times).groupby(np.searchsorted(edges, times)).mean().to_numpy()
     clock = "Time since entry" if since_entry else formulas.time
     ax = style.prepare(ax, clock, formulas.markers[index].response.text)
     real = summarize(cohort.visit_subject, cohort.visit_time, observed)
-    for place, (name, limits) in enumerate(zip(names, np.nanquantile(summaries, tails, axis=0).swapaxes(0, 1))):
+    for place, (name, limits) in enumerate(zip(names, np.nanquantile(summaries, edges_of_band, axis=0).swapaxes(0, 1))):
         middle = name in ("Mean", "Median")
         colour, label = style.BLUE if middle else style.GREY, f"{level:.0%} of replicates" if middle else None
         ax.fill_between(centres, *limits, color=colour, alpha=0.22, linewidth=0, label=label)
         label = name if middle else "10th, 90th percentile" if place else None
         ax.plot(centres, real[place], "o-" if middle else "o--", color=colour, markersize=4, label=label)
+    if own.limits:
+        detection_limits(ax, own, visits)
     ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0, fontsize="small")
     return ax
 
 
 def survival_check(
-    fit: JointFit,
+    fit: Fit,
     *,
+    cause: str | None = None,
     start: float = -np.inf,
     replicates: int = 200,
     level: float = 0.95,
@@ -99,13 +108,17 @@ def survival_check(
     random_seed: int | None = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the Kaplan-Meier curve for truncated data, against its range in cohorts drawn by `JointFit.simulate`.
+    """Plot a curve of the events that assumes no model, against its range in cohorts drawn by `JointFit.simulate`.
 
     Parameters
     ----------
     fit : JointFit
+    cause : str, optional
+        Show this cause's cumulative incidence (Aalen-Johansen), its mean count if it can recur, or for an `Interval`
+        the chance of being free of it (Turnbull). By default it is the chance of each state if there are transitions,
+        or else the curve of the first illness or recurrent cause, or else Kaplan-Meier survival from all causes.
     start : float, optional
-        Show survival from all causes given survival to this time, to pass over early events among few subjects.
+        Start everyone in the first state at this time, to pass over early events among few subjects.
     replicates, level, posterior, random_seed : optional
         As in `marker_check`.
     ax : Axes, optional
@@ -114,23 +127,22 @@ def survival_check(
     -------
     Axes
     """
-    fit._fitted.require_single("The Kaplan-Meier curve", "Check each cause with plots.residuals().")
-    cohort, tails = fit._results.cohort, style.tails(level)
-    events = np.unique(cohort.exit[(cohort.cause >= 0) & (cohort.exit > start)])
-    if not len(events):
-        raise ValueError(f"There is no event after start={start:g}.")
-    times = np.append(max(start, cohort.entry.min()), events[spaced(len(events), 500)])
-    drawn = replicate(fit._results, replicates, posterior, random_seed)
-    curves = [_kaplan_meier(cohort, each.exit, each.cause, start, times) for each in drawn]
-    clock = fit._fitted.design.formulas.time
-    ax = style.prepare(ax, clock, "Survival" if start == -np.inf else f"Survival from {start:g}")
-    limits, label = np.quantile(curves, tails, axis=0), f"{level:.0%} of replicates"
-    ax.fill_between(times, *limits, color=style.BLUE, alpha=0.22, linewidth=0, step="post", label=label)
-    own = _kaplan_meier(cohort, cohort.exit, cohort.cause, start, times)
-    ax.plot(times, own, color=style.BLUE, drawstyle="steps-post", label="Kaplan-Meier, with late entry")
-    ax.set_ylim(0, 1.02)
-    ax.legend(frameon=False)
+    both, edges = Comparison(results_of(fit), cause, start), tails(level)
+    limits = np.quantile(both.replicated(replicates, posterior, random_seed), edges, axis=0)
+    ax = axes_for(both, ax)
+    for place, (label, observed) in enumerate(zip(both.labels, both.observed())):
+        colour, band = style.PALETTE[place % len(style.PALETTE)], None if place else f"{level:.0%} of replicates"
+        ax.fill_between(both.times, *limits[:, place], color=colour, alpha=0.22, linewidth=0, step="post", label=band)
+        ax.plot(both.times, observed, color=colour, drawstyle="steps-post", label=label)
+    ax.set_ylim(bottom=0)
+    style.legend(ax, list(ax.lines[-len(both.labels) :]))
     return ax
+
+
+def axes_for(both: Comparison, ax: Axes | None) -> Axes:
+    """Axes that are labelled for these curves."""
+    label = both.estimator.quantity + f" from {both.start:g}" * bool(both.start > -np.inf)
+    return style.prepare(ax, both.results.fitted.design.formulas.time, label)
 
 
 def _summary(values: Array, weights: Array, names: list[str]) -> Array:
@@ -139,13 +151,3 @@ def _summary(values: Array, weights: Array, names: list[str]) -> Array:
     if names == ["Mean"]:
         return np.array([np.average(values, weights=weights)])
     return np.quantile(values, list(_PERCENTILES.values()), weights=weights, method="inverted_cdf")
-
-
-def _kaplan_meier(cohort: Cohort, exit: Array, cause: Array, start: float, times: Array) -> Array:
-    spells = cohort.spells.select(cohort.spells.start < exit[cohort.spells.subject])
-    stop, event = (
-        np.where(spells.is_last, exit[spells.subject], spells.stop),
-        spells.is_last & (cause >= 0)[spells.subject],
-    )
-    steps, surviving, _ = product_limit(spells.start, stop, event, cohort.weights[spells.subject], start)
-    return np.append(1.0, surviving)[np.searchsorted(steps, times, side="right")]

@@ -1,4 +1,4 @@
-"""The data and the estimates: follow-up, trajectories and hazard ratios."""
+"""The data: follow-up, and measurements with their fitted trajectories."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,20 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ltrc_pp.answers.fit import Fit
+from ltrc_pp.answers.parameters import results_of
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.data.columns import match_ids
-from ltrc_pp.design.measurements import measure
+from ltrc_pp.design.measurements import Measurements, measure
 from ltrc_pp.design.risk_sets import at_risk
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.inference.fitted import FittedModel
-from ltrc_pp.joint_fit import JointFit
-from ltrc_pp.models.names import variables
+from ltrc_pp.models.marker import Marker
 from ltrc_pp.models.visits import planned_readings
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
 
+_FEW_LIMITS = 4
 
-def follow_up(fit: JointFit, *, most: int = 400, ax: Axes | None = None) -> Axes:
+
+def follow_up(fit: Fit, *, most: int = 400, ax: Axes | None = None) -> Axes:
     """Plot each subject's time at risk, from entry to exit, with the number at risk.
 
     Parameters
@@ -33,7 +36,7 @@ def follow_up(fit: JointFit, *, most: int = 400, ax: Axes | None = None) -> Axes
     -------
     Axes
     """
-    cohort, formulas = fit._results.cohort, fit._fitted.design.formulas
+    cohort, formulas = results_of(fit).cohort, results_of(fit).fitted.design.formulas
     rank = np.argsort(np.lexsort((cohort.exit, cohort.entry)))
     shown = np.isin(rank, spaced(len(cohort), most))
     spells = cohort.spells.select(shown[cohort.spells.subject])
@@ -41,10 +44,10 @@ def follow_up(fit: JointFit, *, most: int = 400, ax: Axes | None = None) -> Axes
     ax.hlines(rank[spells.subject], spells.start, spells.stop, color=style.GREY, linewidth=0.5, alpha=0.6)
     lines = []
     for index, cause in enumerate(formulas.causes):
-        course = cohort.courses[index]
-        own, colour = shown[course.subject], style.PALETTE[1 + index % 5]
+        process = cohort.processes[index]
+        own, colour = shown[process.subject], style.PALETTE[1 + index % 5]
         label = "Event" if cause.name == "hazard" else cause.name
-        lines += ax.plot(course.time[own], rank[course.subject[own]], ".", color=colour, markersize=3, label=label)
+        lines += ax.plot(process.time[own], rank[process.subject[own]], ".", color=colour, markersize=3, label=label)
     times = np.linspace(cohort.entry.min(), cohort.exit.max(), 400)[1:]
     twin = style.second_axis(ax, "Number at risk", style.BLUE)
     twin.plot(times, at_risk(cohort.spells.start, cohort.spells.stop, times), color=style.BLUE)
@@ -54,15 +57,17 @@ def follow_up(fit: JointFit, *, most: int = 400, ax: Axes | None = None) -> Axes
 
 
 def trajectories(
-    fit: JointFit, ids: Sequence[Any] | None = None, *, marker: str | None = None, ax: Axes | None = None
+    fit: Fit, ids: Sequence[Any] | None = None, *, marker: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """Plot some subjects' measurements and fitted trajectories, on the scale of the response.
+
+    Detection limits are dashed lines, and the measurements at or beyond them are triangles.
 
     Parameters
     ----------
     fit : JointFit
     ids : list, optional
-        Whom to draw; by default six of the subjects with the most visits.
+        Whom to draw; by default the six subjects with the most visits.
     marker : str, optional
         Which marker, if there are several.
     ax : Axes, optional
@@ -71,11 +76,15 @@ def trajectories(
     -------
     Axes
     """
-    fitted, cohort, index = fit._fitted, fit._results.cohort, fit._fitted.measured_index(marker)
+    fitted, cohort, index = (
+        results_of(fit).fitted,
+        results_of(fit).cohort,
+        results_of(fit).fitted.measured_index(marker),
+    )
     visits, own_marker = measure(fitted.design, cohort, index), fitted.structure.markers[index]
     if ids is None:
-        rich = np.flatnonzero(visits.counts >= max(np.median(visits.counts), 1))
-        chosen = rich[np.argsort(cohort.entry[rich], kind="stable")][spaced(len(rich), 6)]
+        most = np.argsort(-visits.counts, kind="stable")[: min(6, np.count_nonzero(visits.counts))]
+        chosen = most[np.argsort(cohort.entry[most], kind="stable")]
     else:
         chosen = find(list(ids), cohort.ids)
     ax = style.prepare(ax, fitted.design.formulas.time, fitted.design.formulas.markers[index].response.text)
@@ -84,54 +93,32 @@ def trajectories(
         own, colour = visits.subject == subject, style.PALETTE[place % len(style.PALETTE)]
         times = curve_times(fitted, index, visits.time[own], cohort.entry[subject], cohort.exit[subject])
         readings = planned_readings(fitted.design, cohort, index, who := np.full(len(times), subject), times)
-        curve = own_marker.mean(*readings.at(fitted.structure, fitted.parameters, fit._results.effects[who]))
+        curve = own_marker.mean(*readings.at(fitted.structure, fitted.theta, results_of(fit).effects[who]))
         lines += ax.plot(times, curve, color=colour, label=str(cohort.ids[subject]))
-        ax.plot(visits.time[own], visits.response[own], "o", color=colour, markersize=3.5, alpha=0.7)
+        measurements(ax, own_marker, visits.select(own), colour, markersize=3.5, alpha=0.7)
+    detection_limits(ax, own_marker, visits)
     style.legend(ax, lines, title=cohort.ids.name, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
-def hazard_ratios(fit: JointFit, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Plot a forest of hazard ratios, per unit of each term.
+def measurements(ax: Axes, marker: Marker, visits: Measurements, colour: str, **look: Any) -> None:
+    """Draw some visits. One that is censored is a triangle at its limit, which points to where its value lies."""
+    given, censored = marker.columns(visits), marker.is_censored(visits)
+    ax.plot(visits.time[~censored], visits.response[~censored], "o", color=colour, **look)
+    values = marker.clipped(visits.response, given)
+    for side in marker.limits:
+        own = censored & (values == given[side])
+        ax.plot(visits.time[own], values[own], "v" if side == "lower" else "^", color=colour, fillstyle="none", **look)
 
-    Parameters
-    ----------
-    fit : JointFit
-    level : float
-        The intervals' coverage.
-    ax : Axes, optional
 
-    Returns
-    -------
-    Axes
-    """
-    causes = [each for each in variables(fit._fitted.design, fit._fitted.structure) if each.role == "hazard"]
-    table = np.exp(
-        fit.summary(level).loc[[label for each in causes for label in each.labels], ["estimate", "lower", "upper"]]
-    )
-    prefixes = [each.spelled.removesuffix("_coef") + ": " if len(causes) > 1 else "" for each in causes]
-    names = [prefix + term for prefix, each in zip(prefixes, causes) for term in each.terms]
-    ax, rows = (
-        style.prepare(ax, f"Hazard ratio, with {level:.0%} interval", "", 1.1 + 0.4 * len(table)),
-        np.arange(len(table)),
-    )
-    ax.axvline(1, color=style.GREY, linewidth=0.8, linestyle=":")
-    ax.hlines(rows, table["lower"], table["upper"], color=style.BLUE)
-    ax.plot(table["estimate"], rows, "s", color=style.BLUE)
-    for row, values in zip(rows, table.to_numpy()):
-        text = "{:.2f} ({:.2f}–{:.2f})".format(*values)
-        ax.text(1.02, row, text, transform=ax.get_yaxis_transform(), va="center")
-    ax.set(xscale="log", yticks=rows, ylim=(len(table) - 0.4, -0.6))
-    ax.set_yticklabels(names, **style.LITERAL)
-    low, high = ax.get_xlim()
-    ax.xaxis.set_major_formatter("{x:g}")
-    if high / low < 300:
-        ticks = np.outer(
-            10.0 ** np.arange(-3, 3), [1, 2, 5] if high / low > 4 else [1, 1.2, 1.5, 2, 3, 5, 7, 8.5]
-        ).ravel()
-        ax.set_xticks(ticks[(ticks >= low) & (ticks <= high)])
-    ax.tick_params(axis="x", which="minor", labelbottom=False)
-    return ax
+def detection_limits(ax: Axes, marker: Marker, visits: Measurements) -> None:
+    """Draw a line at each limit, if they have so few values that those stay apart."""
+    for side in marker.limits:
+        values = np.unique(marker.columns(visits)[side])
+        values = values[np.isfinite(values)]
+        for place, value in enumerate(values if len(values) <= _FEW_LIMITS else ()):
+            label = None if place else f"{side.capitalize()} limit"
+            ax.axhline(value, color=style.GREY, linewidth=0.8, linestyle="--", label=label)
 
 
 def curve_times(fitted: FittedModel, marker: int, visits: Array, first: float, last: float) -> Array:

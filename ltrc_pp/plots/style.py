@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.errors import check_level
 
 Axes = Any
 # Okabe and Ito's colours, which stay distinct with the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 BLUE, RED = PALETTE[:2]
 GREY = "#666666"
+REFERENCE = {"color": GREY, "linewidth": 0.8, "linestyle": ":"}  # a line that marks no effect, or a landmark
 LITERAL = {"parse_math": False, "usetex": False}  # for the user's own text, in which $ is no formula
 
 
@@ -46,27 +46,40 @@ def legend(ax: Axes, lines: list[Any], **options: Any) -> None:
         text.set(text=handle.get_label(), **LITERAL)
 
 
-def tails(level: float) -> Array:
-    """The probabilities at the two edges of a band."""
-    return (1 + np.array([-1, 1]) * check_level(level)) / 2
-
-
-def band(ax: Axes, x: Array, curve: Any, colour: str, label: str | None = None, steps: bool = False) -> None:
+def band(ax: Axes, x: Array, curve: Any, colour: str, label: str | None = None, drawstyle: str = "default") -> None:
     """Draw an estimate, a lower and an upper limit."""
-    ax.fill_between(x, curve[1], curve[2], color=colour, alpha=0.18, linewidth=0, step="post" if steps else None)
-    ax.plot(x, curve[0], color=colour, label=label, drawstyle="steps-post" if steps else "default")
+    ax.fill_between(
+        x, curve[1], curve[2], color=colour, alpha=0.18, linewidth=0, step=drawstyle.partition("-")[2] or None
+    )
+    ax.plot(x, curve[0], color=colour, label=label, drawstyle=drawstyle)
 
 
-def profile_bands(ax: Axes, table: Any, length: int, columns: list[str], steps: bool = False) -> None:
-    """Draw a band for each `length` rows of a table, labelled by the columns before `time` that tell them apart."""
-    keys, first = table.iloc[::length, : table.columns.get_loc("time")], len(ax.collections)
-    keys, drawn = keys.loc[:, keys.nunique() > 1], len(ax.lines)
+def profile_bands(
+    ax: Axes, table: Any, length: int, columns: list[str], drawstyle: str = "default", along: str = "time"
+) -> None:
+    """Draw a band for each `length` rows of a table, labelled by the leading columns that tell them apart."""
+    first_number = "time" if "time" in table else columns[0]
+    keys = table.iloc[::length, : table.columns.get_loc(first_number)].drop(columns=along, errors="ignore")
+    keys, first, drawn = keys.loc[:, keys.nunique() > 1], len(ax.collections), len(ax.lines)
     for index in range(len(keys)):
-        own = table.iloc[index * length : (index + 1) * length].sort_values("time")
-        label = ", ".join(f"{name} = {values.iloc[index]}" for name, values in keys.items())
-        band(ax, own["time"], own[columns].to_numpy().T, PALETTE[(first + index) % len(PALETTE)], label, steps)
+        own = table.iloc[index * length : (index + 1) * length].sort_values(along)
+        label = ", ".join(f"{name} = " * (name != "state") + str(values.iloc[index]) for name, values in keys.items())
+        band(ax, own[along], own[columns].to_numpy().T, PALETTE[(first + index) % len(PALETTE)], label, drawstyle)
     if keys.shape[1]:
         legend(ax, list(ax.lines[drawn:]))
+
+
+def ratio_axis(ax: Axes, name: str) -> None:
+    """Put the "x" or the "y" axis on the log scale, with round numbers as its ticks."""
+    ax.set(**{f"{name}scale": "log"})
+    axis = getattr(ax, f"{name}axis")
+    low, high = axis.get_view_interval()
+    axis.set_major_formatter("{x:g}")
+    if high / low < 300:
+        steps = [1, 2, 5] if high / low > 4 else [1, 1.2, 1.5, 2, 3, 5, 7, 8.5]
+        ticks = np.outer(10.0 ** np.arange(-3, 3), steps).ravel()
+        axis.set_ticks(ticks[(ticks >= low) & (ticks <= high)])
+    axis.set_tick_params(which="minor", label1On=False)
 
 
 def binned_means(ax: Axes, x: Array, y: Array) -> None:

@@ -1,37 +1,40 @@
 """What a fit says of chosen covariates and marker values: mean trajectories, hazard ratios, Λ and survival."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import Array, take
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import snap
-from ltrc_pp.design.design import CauseDesign, Design
-from ltrc_pp.design.inputs import Moments
-from ltrc_pp.design.paths import path_at, rows_at
-from ltrc_pp.design.rows import EXACT_LADDER, plan_rows
-from ltrc_pp.em.rules import gauss_hermite
+from ltrc_pp.design.inputs import Path
+from ltrc_pp.design.paths import path_at
+from ltrc_pp.design.row_weights import row_weights
+from ltrc_pp.design.rows import EXACT_LADDER, Nodes, plan_rows
 from ltrc_pp.errors import DataError, require_choice
-from ltrc_pp.formulas.hazards import MarkerTerm
-from ltrc_pp.inference.derived import Estimate, delta_method
+from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.formulas.hazards import CauseFormula
+from ltrc_pp.formulas.nodes import MarkerTerm, paths_of
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.uncertainty import OfParameters, Quantity
+from ltrc_pp.integration.population import mean_effects, population_points
+from ltrc_pp.models.families.monotone import Monotone
+from ltrc_pp.models.numeric import as_points, trajectory_at
 from ltrc_pp.models.visits import planned_readings
+from ltrc_pp.prediction.held import HeldHazard, held_design
 from ltrc_pp.prediction.profiles import Profiles
-
-_NODES = {1: 80, 2: 30, 3: 14}  # per direction, by the number of trajectories that a measurement depends on
 
 
 def mean_trajectory(
-    results: Results, marker: int, profiles: Sequence[Profiles], times: Array, scale: str, kind: str
-) -> Estimate:
+    fitted: FittedModel, marker: int, profiles: Sequence[Profiles], times: Array, scale: str
+) -> Quantity:
     """The mean for each profile and time, less that of the second profiles if there are two sets."""
     require_choice("scale", scale, ("link", "response"))
     mean_of = _mean_response if scale == "response" else _mean_link
-    first, *others = (mean_of(results.fitted, marker, own, *_each_time(own, times)) for own in profiles)
-    return delta_method(results, lambda theta: first(theta) - sum(other(theta) for other in others), kind)
+    first, *others = (mean_of(fitted, marker, own, *_each_time(own, times)) for own in profiles)
+    return OfParameters(fitted, lambda theta: first(theta) - sum(other(theta) for other in others))
 
 
 def _each_time(profiles: Profiles, times: Array) -> tuple[Array, Array]:
@@ -39,133 +42,177 @@ def _each_time(profiles: Profiles, times: Array) -> tuple[Array, Array]:
 
 
 def _mean_link(fitted: FittedModel, marker: int, at: Profiles, subject: Array, time: Array) -> Callable[[Array], Array]:
-    formulas = fitted.design.formulas
-    at.require(formulas.covariates([factor for term in formulas.markers[marker].fixed for factor in term]))
-    fixed = path_at(fitted.design, MarkerTerm("value", marker), at.cohort, subject, time).fixed
-    return lambda theta: fixed @ fitted.structure.unpack(theta).coefs[marker]
+    """The mean of a trajectory over b."""
+    formulas, structure, term = fitted.design.formulas, fitted.structure, MarkerTerm("value", marker)
+    is_linear = structure.markers[marker].is_linear
+    for own in (formulas.markers[index] for index in formulas.behind(marker)):
+        at.require(formulas.covariates(own.factors_of("mean")))
+    if not is_linear or np.abs(mean_effects(structure, fitted.theta)).max(initial=0) > 1e-3:
+        at.require(formulas.covariates(formulas.path_factors(term)))
+    path = path_at(fitted.design, term, at.cohort, subject, time)
+    loadings, path = _loadings(fitted, {marker: path}), take(path, np.s_[:, None])
+
+    def mean(theta: Array) -> Array:
+        if is_linear:
+            effects, weights = np.tile(mean_effects(structure, theta), (len(time), 1))[:, :, None], np.ones(1)
+        else:
+            effects, weights = population_points(structure, theta, loadings)
+        return trajectory_at(structure, term, theta, path, *as_points(effects))[:, 0] @ weights
+
+    return mean
+
+
+def _loadings(fitted: FittedModel, paths: Mapping[int, Path]) -> Array:
+    """The directions of b (n, k, q) along which some trajectories vary."""
+    structure, rows, read = fitted.structure, [], set[int]()
+    for index, path in paths.items():
+        rows.append(np.zeros((len(path.random), structure.effects)))
+        rows[-1][:, structure.spans[index]] = path.random
+        read |= {place for own in fitted.design.formulas.behind(index)[1:] for place in np.r_[structure.spans[own]]}
+    units = [np.broadcast_to(np.eye(structure.effects)[place], rows[0].shape) for place in sorted(read)]
+    return np.stack([own for own in rows if own.any()] + units or rows, axis=1)
 
 
 def _mean_response(
     fitted: FittedModel, marker: int, at: Profiles, subject: Array, time: Array
 ) -> Callable[[Array], Array]:
-    """The mean over b, which matters only along the few directions that a visit's trajectories load on."""
+    """The mean of a measurement over b."""
     formulas, structure = fitted.design.formulas, fitted.structure
-    if structure.heavy:
-        raise ValueError("With Student-t random effects, a mean trajectory is only given with scale='link'.")
+    structure.distribution.require_mean_response()
+    fitted.require_mean(marker)
     limits = [formulas.markers[marker].given[name] for name in structure.markers[marker].limits]
-    factors = [factor for index in formulas.owned_by(marker) for factor in formulas.markers[index].factors]
+    factors = [factor for index in formulas.owned_by(marker) for factor in formulas.visit_factors(index)]
     at.require(formulas.covariates([factor for factor in factors if factor not in limits]))
     readings = planned_readings(fitted.design, at.cohort, marker, subject, time)
-    size = min(len(readings.parts), structure.effects)
-    rule, loadings = (
-        gauss_hermite([_NODES.get(size, 6)] * size),
-        np.zeros((len(time), len(readings.parts), structure.effects)),
-    )
-    for place, (index, visits) in enumerate(readings.parts.items()):
-        loadings[:, place, structure.spans[index]] = visits.path.random
+    loadings = _loadings(fitted, {index: visits.path for index, visits in readings.parts.items()})
 
     def mean(theta: Array) -> Array:
-        parameters = structure.unpack(theta)
-        directions = np.linalg.qr((loadings @ parameters.factor).transpose(0, 2, 1))[0]
-        m, arguments = readings.at(structure, parameters, parameters.factor @ directions @ rule.nodes)
-        return structure.markers[marker].mean(m, arguments) @ np.exp(rule.log_weights)
+        effects, weights = population_points(structure, theta, loadings)
+        return structure.markers[marker].mean(*readings.at(structure, theta, effects)) @ weights
 
     return mean
 
 
-def log_hazard_ratio(
-    results: Results, cause: int, at: Profiles, versus: Profiles, times: Array | None, kind: str
-) -> Estimate:
+def link(fitted: FittedModel, marker: int, values: Array | None) -> tuple[Array, Quantity]:
+    """Some values of a response, by default over its whole range, and the estimated link at them."""
+    own, formula = fitted.structure.markers[marker], fitted.design.formulas.markers[marker]
+    if not isinstance(family := own.family, Monotone):
+        raise ValueError(f"'{formula.name}' has no estimated link. Write monotone({formula.response.text}).")
+    y = np.linspace(family.knots[0], family.knots[-1], 101) if values is None else values
+
+    def transformed(theta: Array) -> Array:
+        arguments = own.arguments(fitted.structure.unpack(theta).extras[marker], (), lambda _: 0.0)
+        return family.transformed(y, arguments["link"])
+
+    return y, OfParameters(fitted, transformed)
+
+
+def log_hazard_ratio(fitted: FittedModel, cause: int, at: Profiles, versus: Profiles, times: Array | None) -> Quantity:
     """η of each profile less that of its counterpart, at each time. Terms that do not change need no values."""
-    design = _held(results.fitted.design, ())
-    own, formulas, written = design.causes[cause], design.formulas, results.fitted.design.causes[cause]
+    hazard, formulas = HeldHazard(fitted, held_design(fitted.design, ()), cause), fitted.design.formulas
     changed = {name for name in at.written if (_values(at, name) != _values(versus, name)).any()}
-    reads = {each.text: {each.text} for term in own.formula.terms for each in term}
-    reads |= {each.text: set(formulas.columns([each])) for each in own.covariates.factors}
-    inputs = [set().union(*(reads[text] for text in texts)) for texts in own.covariates.column_factors[1:]]
-    moving = np.array([not changed.isdisjoint(names) for names in inputs], dtype=bool)
-    offsets = [names for each in own.formula.offsets if changed & (names := set(formulas.columns([each])))]
-    needed = set().union(*(names for names, moves in zip(inputs, moving) if moves), *offsets)
-    if changed & set(formulas.columns(written.formula.strata)):
+    moving, needed = hazard.keep_moving(changed)
+    if changed & set(formulas.columns(hazard.formula.strata)):
         raise DataError("Each stratum has a baseline of its own, so there is no hazard ratio between two of them.")
+    _require_moved_together(formulas, hazard.formula, changed)
     if not needed:
         raise DataError(
-            f"`at` and `versus` differ in nothing that '{own.formula.name}' reads. Marker terms are held fixed, so a "
-            "covariate that only acts through a marker has no hazard ratio here."
+            f"`at` and `versus` differ in nothing that '{hazard.formula.name}' reads. Marker terms are held fixed, so "
+            "a covariate that only acts through a marker has no hazard ratio here."
         )
     if times is None and formulas.time in needed:
         raise DataError("This hazard ratio changes over time. Give `times`.")
     at.require(sorted(needed - {formulas.time}))
-    rows = _each_time(at, results.fitted.grid.time[:1] if times is None else times)
-    (first, shift), (second, other_shift) = (_columns(design, written, cause, each, *rows) for each in (at, versus))
-    difference, place = (first - second)[:, : len(moving)] * moving, results.fitted.structure.places.hazards[cause]
-    return delta_method(results, lambda theta: difference @ theta[place][: len(moving)] + shift - other_shift, kind)
+    when = _each_time(at, fitted.grid.time[:1] if times is None else times)
+    both = [hazard.rows(each, *when) for each in (at, versus)]
+    first, second = (rows._replace(covariates=rows.covariates * moving) for rows in both)
+    if not all(np.isfinite(hazard.relative_risk(fitted.theta, rows)).all() for rows in (first, second)):
+        raise DataError(f"The terms of '{hazard.formula.name}' are not finite at some values in `at` or `versus`.")
+    return OfParameters(fitted, lambda theta: hazard.relative_risk(theta, first) - hazard.relative_risk(theta, second))
+
+
+def _require_moved_together(formulas: Formulas, cause: CauseFormula, changed: set[str]) -> None:
+    """Refuse to move one function of a trajectory while another function of the very same stays put."""
+    reads = {text: set(paths_of([term], formulas.needs)) for text, term in cause.reads.terms.items()}
+    for moved, held in product(sorted(changed & set(reads)), sorted(set(reads) - changed)):
+        if reads[moved] & reads[held]:
+            raise DataError(
+                f"'{moved}' and '{held}' are functions of one trajectory, so one cannot stay put while the other "
+                f"moves. Give the value of '{held}' too, in both `at` and `versus`."
+            )
 
 
 def _values(profiles: Profiles, name: str) -> Array:
     return np.asarray(profiles.cohort.spell_columns.get(name, profiles.written[name]))
 
 
-def _held(design: Design, stratified: Sequence[int]) -> Design:
-    """The design with each marker term as a constant 1, and with strata for some causes alone."""
+class CumulativeHazards(Quantity):
+    """The sum of some causes' H from `start` to each time, for each profile."""
 
-    def hold(index: int, cause: CauseDesign) -> CauseDesign:
-        formula = replace(cause.formula, marker_terms={}, after={})
-        if index in stratified:
-            return replace(cause, formula=formula)
-        return CauseDesign(replace(formula, strata=()), cause.covariates, ("",), cause.baselines[:1])
+    def __init__(self, fitted: FittedModel, causes: Sequence[int], at: Profiles, times: Array, start: float) -> None:
+        formulas, design = fitted.design.formulas, held_design(fitted.design, causes)
+        hazards = [HeldHazard(fitted, design, cause) for cause in causes]
+        for own in hazards:
+            read = sorted(set().union(*map(own.inputs, own.formula.reads.nodes)) - {formulas.time})
+            at.require(dict.fromkeys([*own.formula.settable, *formulas.covariates(own.formula.factors), *read]))
+        starts = [own.start for each in causes for own in fitted.design.causes[each].baselines]
+        starts += [0.0 for each in causes if formulas.causes[each].outcome.resets]
+        earliest = min([fitted.follow_up.first, *filter(np.isfinite, starts)])
+        edges = snap(np.append(max(start, earliest), times), fitted.event_times)
+        edges, place = np.unique(np.maximum(edges, edges[0]), return_inverse=True)
+        self.fitted, self.asked = fitted, place[1:]
+        self.curves = [_Curve(hazards, at, profile, edges) for profile in range(len(at.cohort))]
 
-    return replace(design, causes=tuple(hold(*pair) for pair in enumerate(design.causes)))
+    @property
+    def value(self) -> Array:
+        return self.at([self.fitted.x])[0]
 
+    def at(self, xs: Sequence[Array]) -> Array:
+        return np.array([np.concatenate([curve.at(x)[self.asked] for curve in self.curves]) for x in xs])
 
-def _columns(
-    design: Design, written: CauseDesign, cause: int, at: Profiles, subject: Array, time: Array
-) -> tuple[Array, Array]:
-    """The columns that η is linear in, and its offset."""
-    rows = rows_at(design, design.causes[cause], at.cohort, subject, time)
-    return rows.covariates * at.multipliers(written)[subject, : rows.covariates.shape[1]], sum(
-        rows.offsets, np.zeros(len(time))
-    )
-
-
-def cumulative_hazards(results: Results, causes: Sequence[int], at: Profiles, times: Array, start: float) -> Estimate:
-    """The sum of some causes' H from `start` to each time, for each profile, with errors that allow for every jump."""
-    fitted, formulas = results.fitted, results.fitted.design.formulas
-    for cause in (formulas.causes[index] for index in causes):
-        at.require([*cause.placeholders, *formulas.covariates(cause.factors)])
-    starts = [own.start for each in causes for own in fitted.design.causes[each].baselines]
-    starts += [0.0 for each in causes if formulas.causes[each].outcome.resets]
-    earliest = min([fitted.follow_up.first, *filter(np.isfinite, starts)])
-    edges = snap(np.append(max(start, earliest), times), fitted.event_times)
-    edges, place = np.unique(np.maximum(edges, edges[0]), return_inverse=True)
-    parts = [_accumulate(results, causes, at, profile, edges) for profile in range(len(at.cohort))]
-    return Estimate(*(np.concatenate([own[place[1:]] for own in each]) for each in zip(*parts)))
+    def variances(self, results: Results, kind: str) -> Array:
+        uncertainty = results.uncertainty(kind)
+        return np.concatenate([uncertainty.variances(curve.gradients())[self.asked] for curve in self.curves])
 
 
-def _accumulate(results: Results, causes: Sequence[int], at: Profiles, profile: int, edges: Array) -> Estimate:
-    fitted, design = results.fitted, _held(results.fitted.design, causes)
-    scaling, places, count = fitted.scaling, fitted.structure.places, len(edges)
-    spells = Spells(np.full(count, profile), np.append(edges[0], edges[:-1]), edges)
-    timing = plan_rows(design, at.cohort, fitted.grid, [spells] * len(design.causes), EXACT_LADDER[5])
-    source, jumps = timing.source, np.exp(fitted.x[scaling.size :])
-    direct, fixed = (source.direct, source.fixed) if isinstance(source, Moments) else (np.empty(0, int), source)
-    weights, total = np.append(jumps[direct], fixed), np.zeros(count)
-    by_theta, by_jump, period = np.zeros((count, len(fitted.theta))), np.zeros(len(jumps)), np.zeros(len(jumps), int)
-    for cause, nodes in ((each, timing.causes[each]) for each in causes if len(timing.causes[each].time)):
-        columns, offset = _columns(
-            design, fitted.design.causes[cause], cause, at, spells.subject[nodes.interval], nodes.time
-        )
-        level = places.levels.start + cause
-        shares = weights[nodes.slot] * np.exp(
-            columns @ fitted.theta[places.hazards[cause]] + offset + fitted.theta[level]
-        )
-        total += (own := np.bincount(nodes.interval, shares, count))
-        np.add.at(by_theta[:, places.hazards[cause]], nodes.interval, columns * shares[:, None])
-        by_theta[:, level] = own
-        if cause in design.steps:
-            by_jump[direct[nodes.slot]], period[direct[nodes.slot]] = shares, nodes.interval
-    variances = [
-        results.information.variance(slope @ scaling.matrix, by_jump * (period <= index))
-        for index, slope in enumerate(np.cumsum(by_theta, axis=0))
-    ]
-    return Estimate(np.cumsum(total), np.sqrt(np.maximum(variances, 0)))
+class _Curve:
+    """One profile's H at rising edges."""
+
+    def __init__(self, hazards: Sequence[HeldHazard], at: Profiles, profile: int, edges: Array) -> None:
+        self.fitted, self.count, design = hazards[0].fitted, len(edges), hazards[0].design
+        spells = Spells(np.full(self.count, profile), np.append(edges[0], edges[:-1]), edges)
+        self.timing = plan_rows(design, at.cohort, self.fitted.grid, [spells] * len(design.causes), EXACT_LADDER[5])
+        self.rows = {
+            own: own.rows(at, spells.subject[nodes.interval], nodes.time)
+            for own in hazards
+            if len((nodes := self.timing.causes[own.cause]).time)
+        }
+        if not all(np.isfinite(own.relative_risk(self.fitted.theta, rows)).all() for own, rows in self.rows.items()):
+            raise DataError("A hazard's terms are not finite at some values in `at`.")
+
+    def at(self, x: Array) -> Array:
+        """Its values."""
+        parts = [np.bincount(nodes.interval, shares, self.count) for _, nodes, shares in self._shares(x)]
+        return np.cumsum(sum(parts, np.zeros(self.count)))
+
+    def gradients(self) -> Iterator[Array]:
+        """The derivatives of each value in x, at the estimates."""
+        fitted, source = self.fitted, self.timing.source
+        by_theta, by_jump = np.zeros((self.count, len(fitted.theta))), np.zeros(len(fitted.jumps.time))
+        period = np.zeros(len(by_jump), int)
+        for hazard, nodes, shares in self._shares(fitted.x):
+            entries, gradients = hazard.gradients(self.rows[hazard])
+            np.add.at(by_theta, (nodes.interval[:, None], entries), gradients * shares[:, None])
+            is_jump = nodes.slot < len(source.direct)
+            jump = source.direct[nodes.slot[is_jump]]
+            by_jump[jump], period[jump] = shares[is_jump], nodes.interval[is_jump]
+        for index, gradient in enumerate(np.cumsum(by_theta, axis=0)):
+            yield np.append(gradient @ fitted.scaling.matrix, by_jump * (period <= index))
+
+    def _shares(self, x: Array) -> Iterator[tuple[HeldHazard, Nodes, Array]]:
+        """Each cause with its rows, and what each of those adds to H."""
+        scaling = self.fitted.scaling
+        weights = row_weights(self.timing.source, np.exp(x[scaling.size :]))
+        for hazard, rows in self.rows.items():
+            nodes = self.timing.causes[hazard.cause]
+            yield hazard, nodes, weights[nodes.slot] * np.exp(hazard.predictor(scaling.theta(x), rows))

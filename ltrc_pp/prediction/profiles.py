@@ -11,12 +11,12 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.data import columns
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
-from ltrc_pp.data.courses import single_events
+from ltrc_pp.data.counting import single_events
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import read_times
-from ltrc_pp.design.design import CauseDesign, Design
+from ltrc_pp.design.design import Design
 from ltrc_pp.errors import DataError, closest, some
-from ltrc_pp.prediction.histories import conform
+from ltrc_pp.prediction.new_subjects import conform
 
 
 @dataclass(frozen=True)
@@ -32,19 +32,15 @@ class Profiles:
         if lacking := [name for name in names if name not in self.written]:
             raise DataError(f"`{self.argument}` needs a value for {some(map(repr, lacking))}.")
 
-    def multipliers(self, cause: CauseDesign) -> Array:
-        """For each of a hazard's columns, the product of the marker terms in it: (profiles, c)."""
-        result = np.ones((len(self.written), len(cause.products)))
-        for place, texts in enumerate(cause.covariates.column_factors[1:]):
-            for text in set(texts) & set(cause.formula.placeholders) & set(self.written):
-                result[:, place] *= self.written[text].to_numpy(float)
-        return result
+    def term(self, text: str) -> Array:
+        """A marker term's value in each profile, or a stand-in."""
+        return self.written[text].to_numpy(float) if text in self.written else np.ones(len(self.written))
 
 
 def read_profiles(design: Design, given: Any, argument: str) -> Profiles:
     """Read a dict of values or of lists, or a table."""
     formulas, frame = design.formulas, _as_frame(given, argument)
-    terms = {text.replace(" ", ""): text for cause in formulas.causes for text in cause.placeholders}
+    terms = {text.replace(" ", ""): text for cause in formulas.causes for text in cause.settable}
     spellings = {str(key): terms.get(f"value({key})", terms.get(str(key).replace(" ", ""), key)) for key in frame}
     frame = frame.rename(columns={key: text for key, text in spellings.items() if key not in design.kinds})
     if unknown := [str(key) for key in frame if key not in (*design.kinds, *terms.values())]:
@@ -65,7 +61,7 @@ def read_profiles(design: Design, given: Any, argument: str) -> Profiles:
     values = {name: frame[name] if name in frame else _stand_in(kind, count) for name, kind in design.kinds.items()}
     covariates = conform(design, table, pd.DataFrame(values, frame.index), np.ones(count, bool))
     spells = Spells(np.arange(count), np.zeros(count), np.zeros(count))
-    history = single_events(np.zeros((count, len(formulas.causes)), bool), len(formulas.illnesses))
+    history = single_events(np.zeros((count, len(formulas.causes)), bool), len(formulas.diagram.illnesses))
     return Profiles(
         argument, frame, Cohort(pd.RangeIndex(count), np.ones(count), formulas.causes, spells, history, covariates)
     )

@@ -16,7 +16,7 @@ from ltrc_pp.data.cohort import Cohort
 
 
 class Schedule(NamedTuple):
-    """Visits, in order of subject and time."""
+    """Some visits."""
 
     subject: Array
     time: Array
@@ -27,19 +27,19 @@ class Schedule(NamedTuple):
 def longest_follow_up(cohort: Cohort) -> Array:
     """The latest time to which each subject can be followed. Nobody outlasts the real cohort."""
     longest = np.minimum(cohort.entry + np.max(cohort.exit - cohort.entry), cohort.exit.max())
-    return np.where(cohort.cause >= 0, np.maximum(longest, cohort.exit), cohort.exit)
+    return np.where(cohort.ending >= 0, np.maximum(longest, cohort.exit), cohort.exit)
 
 
-def draw_schedule(cohort: Cohort, event_time: Array, cause: Array, rng: np.random.Generator) -> tuple[Array, Schedule]:
-    """Each subject's censoring time, and their visits until that or their event."""
+def draw_schedule(cohort: Cohort, rng: np.random.Generator) -> tuple[Array, Schedule]:
+    """Each subject's censoring time, and all of their own and their lent visits, in no order."""
     length, count = cohort.exit - cohort.entry, len(cohort.visit_time)
-    ranks = pairs(length, cohort.cause < 0)  # of two who leave at once, the censored one leaves later
+    ranks = pairs(length, cohort.ending < 0)  # of two who leave at once, the censored one leaves later
     order = np.argsort(ranks)
     totals, later = np.append(0.0, np.cumsum(cohort.weights[order])), np.searchsorted(ranks[order], ranks, side="right")
     keys = pairs(cohort.visit_subject, cohort.visit_time - cohort.entry[cohort.visit_subject])
     parts = [Schedule(cohort.visit_subject, cohort.visit_time, np.arange(count), np.zeros(count, bool))]
     lender, stop = np.arange(len(cohort)), cohort.exit.copy()
-    while len(going := np.flatnonzero((cohort.cause[lender] >= 0) & (totals[later[lender]] < totals[-1]))):
+    while len(going := np.flatnonzero((cohort.ending[lender] >= 0) & (totals[later[lender]] < totals[-1]))):
         reached = length[lender[going]]
         drawn = rng.uniform(totals[later[lender[going]]], totals[-1])
         lender[going] = order[np.minimum(np.searchsorted(totals, drawn, side="right"), len(order)) - 1]
@@ -52,11 +52,15 @@ def draw_schedule(cohort: Cohort, event_time: Array, cause: Array, rng: np.rando
             Schedule(going[own], cohort.entry[going[own]] + keys.imag[source], source, np.ones(len(own), bool))
         )
         stop[going] = np.maximum(cohort.entry[going] + length[lender[going]], cohort.exit[going])
-    stop, visits = np.minimum(stop, longest_follow_up(cohort)), Schedule(*map(np.concatenate, zip(*parts)))
+    return np.minimum(stop, longest_follow_up(cohort)), Schedule(*map(np.concatenate, zip(*parts)))
+
+
+def until_ending(cohort: Cohort, visits: Schedule, stop: Array, event_time: Array, cause: Array) -> Schedule:
+    """Those of the visits that take place, given each subject's censoring and their final event, if any."""
     kept = visits.time <= np.minimum(stop, event_time)[visits.subject]
     if (later_on := cohort.visit_time > cohort.exit[cohort.visit_subject]).any():
-        goes_on = (event_time > stop) | np.isin(cause, cohort.cause[cohort.visit_subject[later_on]])
+        goes_on = (event_time > stop) | np.isin(cause, cohort.ending[cohort.visit_subject[later_on]])
         np.maximum.at(last_seen := cohort.exit.copy(), cohort.visit_subject, cohort.visit_time)
         kept = np.where(visits.lent, kept & (visits.time > last_seen[visits.subject]), kept | goes_on[visits.subject])
     visits = take(visits, kept)
-    return stop, take(visits, np.lexsort((visits.time, visits.subject)))
+    return take(visits, np.lexsort((visits.time, visits.subject)))

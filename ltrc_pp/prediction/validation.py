@@ -1,22 +1,26 @@
-"""Cross-validation by subject."""
+"""Cross-validation by subject, or by cluster."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.data.times import read_times, snap
-from ltrc_pp.errors import DataError
-from ltrc_pp.inference.fitted import FittedModel
-from ltrc_pp.inference.parallel import run_tasks
+from ltrc_pp.data.times import snap
+from ltrc_pp.errors import DataError, require_count
 from ltrc_pp.inference.resampling import Refit, Refitter
 from ltrc_pp.inference.results import Results
+from ltrc_pp.parallel.tasks import run_tasks
+from ltrc_pp.parallel.threads import one_blas_thread
+from ltrc_pp.prediction.averaging import placed, study_of
 from ltrc_pp.prediction.forecast import forecast_incidence
 from ltrc_pp.prediction.landmarks import as_of
+from ltrc_pp.prediction.new_subjects import landmarks
+from ltrc_pp.prediction.reach import warn_of_echoes
 from ltrc_pp.prediction.request import Request
-from ltrc_pp.prediction.states import diagram_of, states_that_reach
 from ltrc_pp.progress import counting, progress_bar
 
 
@@ -28,72 +32,163 @@ class Folds:
     fold: Array  # (n,)
 
 
-def cross_validate(
-    results: Results,
-    cause: int,
-    window: tuple[float, float],
-    count: int,
-    n_jobs: int | None,
-    seed: int | None,
-) -> pd.DataFrame:
-    """Held-out risks of a cause's first event in a (landmark, horizon] window, beside its outcomes."""
-    fitted, cohort = results.fitted, results.cohort
-    spells, formulas = cohort.spells, fitted.design.formulas
-    window = tuple(snap(read_times("landmark", window), np.append(spells.start, spells.stop)))
-    at_risk = spells.subject[present := (spells.start <= window[0]) & (spells.stop > window[0])]
-    if not len(at_risk) or not window[1] > window[0]:
-        raise DataError("Choose a `landmark` at which someone is at risk, and a later `horizon` on the same clock.")
-    if cause in formulas.illnesses:
-        raise ValueError(
-            f"The accuracy measures need the times of the events, and those of '{formulas.causes[cause].name}' are "
-            "only known to lie in intervals. Compare models of it by likelihood, or by az.loo."
-        )
-    if formulas.states:
-        reaching = states_that_reach(diagram_of(formulas), cause)
-        at_risk = at_risk[np.isin(cohort.history.state[present], reaching)]
-    fold, risks = _assign_folds(cohort, count, seed), np.full(len(cohort), np.nan)
-    with progress_bar("Cross-validation", count, results.progressbar) as advance:
-        for index, (x, trouble, _) in counting(
-            run_tasks(_fit_without, Folds(results.refitter(n_jobs), fold), count, n_jobs), advance
-        ):
-            if x is None:
-                reason = trouble or "a coefficient ran off to infinity"
-                raise ArithmeticError(
-                    f"The fit without fold {index} failed: {reason}. Use more folds or a simpler model."
+class Window(NamedTuple):
+    """Each subject's (landmark, horizon], and the time from which their table counts: (n,) each."""
+
+    landmark: Array
+    horizon: Array
+    zero: Array
+
+
+def read_window(results: Results, landmark: Any, horizon: Any, since_entry: bool) -> Window:
+    """Read a landmark and a horizon, each one number, values by id or the name of a column."""
+    cohort, entry = results.cohort, results.fitted.design.formulas.rows.entry.text
+    zero, known = cohort.entry * since_entry, np.append(cohort.spells.start, cohort.spells.stop)
+
+    def read(given: Any, argument: str) -> Array:
+        if isinstance(given, str):
+            own = {**dict(cohort.spell_columns[cohort.spells.is_first].items()), entry: cohort.entry}
+            if given not in own:
+                raise DataError(
+                    f"The fit did not keep a column '{given}'. Give `{argument}` as a Series indexed by id."
                 )
-            if len(chosen := at_risk[fold[at_risk] == index]):
-                risks[chosen] = _risks(fitted, x, cohort, chosen, cause, *window)
-    course, first = cohort.courses[cause], np.full(len(cohort), np.inf)
-    np.minimum.at(first, course.subject, np.where(course.time > window[0], course.time, np.inf))
-    exit, ended = cohort.exit.copy(), np.zeros(len(cohort), bool)
-    for index, other in enumerate(cohort.courses):
-        if formulas.ends(index):
-            exit[other.subject], ended[other.subject] = other.time, True
-    if formulas.states:  # a move to where the event can no longer come competes with it too
-        away = ~np.isin(cohort.history.reached, reaching) & (spells.stop > window[0])
+            given = pd.Series(np.asarray(own[given]), cohort.ids)
+        try:
+            return snap(zero + landmarks(given, cohort.ids), known)
+        except DataError as error:
+            raise DataError(str(error).replace("`landmark`", f"`{argument}`")) from None
+
+    window = Window(read(landmark, "landmark"), read(horizon, "horizon"), zero)
+    if not _present(cohort, window).any() or not (window.horizon > window.landmark).all():
+        raise DataError("Choose a `landmark` at which someone is at risk, and a later `horizon` on the same clock.")
+    return window
+
+
+def assign_folds(cohort: Cohort, count: int, seed: int | None) -> Array:
+    """Deal subjects out at random, so that each fold has its share of every cause; or clusters, likewise by size."""
+    units, strata = ("subjects", cohort.cause) if cohort.clusters is None else ("clusters", np.bincount(cohort.cluster))
+    if not 2 <= require_count("folds", count, 0) <= len(strata):
+        raise ValueError(f"`folds` must be between 2 and the number of {units}, {len(strata)}.")
+    order = np.lexsort((np.random.default_rng(seed).random(len(strata)), strata))
+    return (np.argsort(order) % count)[cohort.cluster]
+
+
+class HeldOut:
+    """The fits that each leave one fold out, and what they predict of one cause."""
+
+    def __init__(self, results: Results, cause: int, fold: Array, n_jobs: int | None) -> None:
+        self.results, self.cause, self.fold, self.xs = results, cause, fold, dict[int, Array]()
+        self.fitted, self.cohort, self.diagram = results.fitted, results.cohort, results.fitted.design.formulas.diagram
+        if names := self.fitted.follow_up.echoes.outcomes:
+            raise DataError(
+                f"The covariate '{names[0]}' tells a subject's own later event, so a held-out risk would read the "
+                "future. Leave it out of a model that is meant to predict."
+            )
+        warn_of_echoes(self.fitted)
+        count, folds = int(fold.max()) + 1, Folds(results.refitter(n_jobs), fold)
+        with progress_bar("Cross-validation", count, results.progressbar) as advance:
+            for index, (x, trouble, _) in counting(run_tasks(_fit_without, folds, count, n_jobs), advance):
+                if x is None:
+                    reason = trouble or "a coefficient ran off to infinity"
+                    raise ArithmeticError(
+                        f"The fit without fold {index} failed: {reason}. Use more folds or a simpler model."
+                    )
+                self.xs[index] = x
+
+    def table(self, window: Window) -> pd.DataFrame:
+        """Held-out risks of the cause's first event in a window, beside the outcomes, for those at risk of it."""
+        cohort, history, subject = self.cohort, self.cohort.history, self.cohort.spells.subject
+        state = self.diagram.state_of(history.state, history.first_seen <= window.landmark[subject, None])
+        at_risk = subject[_present(cohort, window) & np.isin(state, self.diagram.reaching(self.cause))]
+        risks = np.full(len(cohort), np.nan)
+        for x, chosen in self._by_fold(at_risk):
+            marks, times = window.landmark[chosen], window.horizon[chosen, None]
+            known = as_of(self.fitted.design.formulas, cohort.select(chosen), marks)
+            forecast = forecast_incidence(Request(self.fitted, known, marks, times, [x], [], 0.95, 0))
+            risks[chosen] = forecast.estimate[:, self.cause, 0]
+        exit, event, competing = self._outcomes(window.landmark)
+        columns = {"risk": risks, "entry": cohort.entry - window.zero, "exit": exit - window.zero}
+        columns |= {"event": event, "competing": competing, "weights": cohort.weights}
+        if self.cause in self.diagram.illnesses:
+            columns |= self._unseen(window, at_risk)
+        if cohort.clusters is not None:
+            columns["cluster"] = cohort.clusters
+        return pd.DataFrame(columns, cohort.ids).iloc[at_risk]
+
+    def _by_fold(self, subjects: Array) -> Iterator[tuple[Array, Array]]:
+        """Some subjects in groups, each with the x that was fitted without them."""
+        for index, x in sorted(self.xs.items()):
+            if len(chosen := subjects[self.fold[subjects] == index]):
+                yield x, chosen
+
+    def _outcomes(self, landmark: Array) -> tuple[Array, Array, Array]:
+        """When each subject's outcome became known, and whether it was the event, or one that competes with it."""
+        cohort, diagram, spells = self.cohort, self.diagram, self.cohort.spells
+        process, first = cohort.processes[self.cause], np.full(len(cohort), np.inf)
+        later = process.seen_at > landmark[process.subject]
+        np.minimum.at(first, process.subject[later], process.seen_at[later])
+        exit, ended = cohort.exit.copy(), np.zeros(len(cohort), bool)
+        for index, other in enumerate(cohort.processes):
+            if diagram.ends(index):
+                exit[other.subject], ended[other.subject] = other.seen_at, True
+        # A move to where the event can no longer come competes with it too.
+        reached = diagram.state_of(cohort.history.reached, np.zeros(cohort.history.first_seen.shape, bool))
+        away = ~np.isin(reached, diagram.reaching(self.cause)) & (spells.stop > landmark[spells.subject])
         np.minimum.at(exit, spells.subject[away], spells.stop[away])
         ended[spells.subject[away]] = True
-    outcome = {"exit": np.minimum(first, exit), "event": first <= exit, "competing": ended & (first > exit)}
-    columns = {"risk": risks, "entry": cohort.entry, **outcome, "weights": cohort.weights}
-    return pd.DataFrame(columns, cohort.ids).iloc[at_risk]
+        return np.minimum(first, exit), first <= exit, ended & (first > exit)
+
+    def _unseen(self, window: Window, at_risk: Array) -> dict[str, Array]:
+        """For an illness, each subject's chance that it began in the window, given their whole record."""
+        before, after = (self._still_free(time, at_risk) for time in (window.landmark, window.horizon))
+        if not self.diagram.ends(self.cause):
+            return {"case": np.maximum(before - after, 0)}
+        # If nothing can follow it, a risk is for someone who is free of it, and each counts for the chance of that.
+        return {"weights": self.cohort.weights * before, "case": np.maximum(1 - after / np.maximum(before, 1e-300), 0)}
+
+    def _still_free(self, time: Array, subjects: Array) -> Array:
+        """The chance of no onset by a time: the likelihood had an examination found none then, over the real one."""
+        cohort, place, maximum = self.cohort, self.diagram.illnesses.index(self.cause), self.results.maximum
+        free, seen = (
+            own[cohort.spells.is_first, place] for own in (cohort.history.last_free, cohort.history.first_seen)
+        )
+        time = np.minimum(time, cohort.exit)
+        chance = np.where(np.isfinite(seen) & (time >= np.minimum(seen, cohort.exit)), 0.0, 1.0)
+        for x, chosen in self._by_fold(subjects[((time > free) & (chance > 0))[subjects]]):
+            real = cohort.select(chosen)
+            later = real.history.last_free.copy()
+            later[:, place] = time[chosen][real.spells.subject]
+            studies = (
+                study_of(self.fitted, own)
+                for own in (replace(real, history=real.history._replace(last_free=later)), real)
+            )
+            with one_blas_thread():
+                values = [
+                    placed(self.fitted, own, maximum.resolution, maximum.rule, x).by_subject(x) for own in studies
+                ]
+            chance[chosen] = np.minimum(np.exp(values[0] - values[1]), 1)
+        return chance
 
 
-def _assign_folds(cohort: Cohort, count: int, seed: int | None) -> Array:
-    """Deal subjects out at random, so that each fold has its share of every cause."""
-    if not 2 <= count <= len(cohort):
-        raise ValueError(f"`folds` must be between 2 and the number of subjects, {len(cohort)}.")
-    order = np.lexsort((np.random.default_rng(seed).random(len(cohort)), cohort.cause))
-    return np.argsort(order) % count
+def paired(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
+    """One model's table with another's risks as `versus`. Where the outcomes are unseen, both have a say in them."""
+    outcomes = ["entry", "exit", "event", "competing"]
+    if not (
+        first.index.equals(second.index) and np.allclose(first[outcomes].astype(float), second[outcomes].astype(float))
+    ):
+        raise ValueError("The two fits must have the same subjects and events. Fit both to the same rows.")
+    shared = {
+        name: (first[name] + second[name]) / 2 for name in ("case", "weights") if name in first and name in second
+    }
+    return first.assign(versus=second["risk"], **shared)
+
+
+def _present(cohort: Cohort, window: Window) -> Array:
+    """Marks the rows that hold a subject's landmark."""
+    marks = window.landmark[cohort.spells.subject]
+    return (cohort.spells.start <= marks) & (cohort.spells.stop > marks)
 
 
 def _fit_without(folds: Folds, index: int) -> Refit:
     """Fit to all subjects outside one fold."""
     return folds.refitter(folds.refitter.objective.case * (folds.fold != index))
-
-
-def _risks(
-    fitted: FittedModel, x: Array, cohort: Cohort, chosen: Array, cause: int, landmark: float, horizon: float
-) -> Array:
-    marks, times = np.full(len(chosen), float(landmark)), np.full((len(chosen), 1), float(horizon))
-    known = as_of(fitted.design.formulas, cohort.select(chosen), marks)
-    return forecast_incidence(Request(fitted, known, marks, times, [x], [], 0.95, 0)).estimate[:, cause, 0]

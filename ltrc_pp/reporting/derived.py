@@ -1,25 +1,24 @@
 """Tables of quantities that are derived from a fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.errors import check_level
-from ltrc_pp.inference.derived import Estimate
+from ltrc_pp.inference.estimates import Estimate, Limits
 from ltrc_pp.models.names import unused
+from ltrc_pp.models.parameters.transforms import POSITIVE
 from ltrc_pp.prediction.profiles import Profiles
 
 
-def wald_table(estimate: Estimate, level: float, null: float | None = 0.0) -> pd.DataFrame:
+def estimate_table(estimate: Estimate, level: float, null: float | None = 0.0, within: Limits = np.add) -> pd.DataFrame:
     """Estimates with their errors, intervals and, unless `null` is None, tests."""
-    value, error = estimate
-    reach = special.ndtri((1 + check_level(level)) / 2) * error
-    table = pd.DataFrame({"estimate": value, "std_error": error, "lower": value - reach, "upper": value + reach})
-    with np.errstate(all="ignore"):
-        return table if null is None else table.assign(p_value=2 * special.ndtr(-np.abs(value - null) / error))
+    lower, upper = estimate.limits(level, within)
+    columns = {"estimate": estimate.value, "std_error": estimate.error, "lower": lower, "upper": upper}
+    if null is not None:
+        columns["p_value"] = estimate.p_values(null)
+    return pd.DataFrame(columns | estimate.details)
 
 
 def transformed(table: pd.DataFrame, transform: Callable[[Array], Array] | None) -> pd.DataFrame:
@@ -32,21 +31,24 @@ def transformed(table: pd.DataFrame, transform: Callable[[Array], Array] | None)
 
 def hazard_ratio_table(estimate: Estimate, level: float) -> pd.DataFrame:
     """Hazard ratios, from their logarithms."""
-    return transformed(wald_table(estimate, level), np.exp).rename(columns={"estimate": "hazard_ratio"})
+    return transformed(estimate_table(estimate, level), np.exp).rename(columns={"estimate": "hazard_ratio"})
 
 
 def survival_table(hazards: Estimate, level: float) -> pd.DataFrame:
-    """Λ and survival, with an interval for survival that is symmetric in log Λ."""
-    value, error = hazards
-    ratio = np.exp(special.ndtri((1 + check_level(level)) / 2) * error / np.where(value > 0, value, 1))
-    columns = {"survival": np.exp(-value), "lower": np.exp(-value * ratio), "upper": np.exp(-value / ratio)}
-    return pd.DataFrame({"cumulative_hazard": value, "std_error": error, **columns})
+    """Λ and survival. A Wald interval for survival is symmetric in log Λ."""
+    upper, lower = np.exp(-hazards.limits(level, POSITIVE.limits))
+    columns = {"survival": np.exp(-hazards.value), "lower": lower, "upper": upper}
+    return pd.DataFrame({"cumulative_hazard": hazards.value, "std_error": hazards.error, **columns, **hazards.details})
 
 
-def by_profile(table: pd.DataFrame, profiles: Profiles, times: Array | None) -> pd.DataFrame:
-    """Put each row's profile and time before it."""
+def by_profile(
+    table: pd.DataFrame, profiles: Profiles, times: Array | None, states: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Put each row's profile, and any state and time, before it."""
     if times is not None:
-        table = pd.concat([pd.Series(np.tile(times, len(profiles.written)), name="time"), table], axis=1)
+        table = pd.concat([pd.Series(np.resize(times, len(table)), name="time"), table], axis=1)
+        if states:
+            table.insert(0, "state", np.resize(np.repeat(states, len(times)), len(table)))
     keys = profiles.written.iloc[np.arange(len(profiles.written)).repeat(len(table) // len(profiles.written))]
     keys = keys.rename(columns={name: unused(name, table.columns) for name in table if name in keys})
     return pd.concat([keys.reset_index(drop=True), table], axis=1)

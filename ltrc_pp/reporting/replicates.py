@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.events.base import kinds_of
 from ltrc_pp.data.levels import as_written
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.formulas import Formulas
@@ -26,7 +26,7 @@ class Replicates(NamedTuple):
 def replicate_tables(study: Study, replicates: Iterable[Replicate]) -> Replicates:
     """Stack the replicates. What was drawn is named by its text in the formulas."""
     formulas, cohort = study.design.formulas, study.cohort
-    each = [(_visits(formulas, cohort, own), _subjects(formulas, cohort, own)) for own in replicates]
+    each = [(_visits(formulas, cohort, own), _subjects(formulas, own.cohort)) for own in replicates]
     name = unused("replicate", [*each[0][0], *each[0][1]])
     return Replicates(
         *(pd.concat(dict(enumerate(own)), names=[name]).reset_index(0).reset_index(drop=True) for own in zip(*each))
@@ -34,28 +34,29 @@ def replicate_tables(study: Study, replicates: Iterable[Replicate]) -> Replicate
 
 
 def _visits(formulas: Formulas, cohort: Cohort, replicate: Replicate) -> pd.DataFrame:
-    visits, measured = replicate.visits, ~np.isnan(list(replicate.responses.values())).all(axis=0)
+    visits = replicate.visits
+    measured = ~np.isnan(list(replicate.responses.values()) or [visits.time]).all(axis=0)
     columns: dict[str, Any] = {formulas.group: cohort.ids[visits.subject], formulas.time: visits.time}
     for index, drawn in replicate.responses.items():
         response = formulas.markers[index].response
-        columns[_name(response)] = as_written(drawn, response.memory.levels)
+        columns[_name(response)] = as_written(drawn, response.memory)
     covariates = cohort.visit_columns[list(cohort.carried)].reindex(np.where(visits.lent, -1, visits.source))
     covariates = covariates.reset_index(drop=True)
     covariates = covariates.mask(pd.Series(visits.lent), covariates.groupby(visits.subject).ffill(), axis=0)
     return _with(columns, covariates)[measured]
 
 
-def _subjects(formulas: Formulas, cohort: Cohort, replicate: Replicate) -> pd.DataFrame:
-    kept = cohort.spells.is_first | (cohort.spells.start < replicate.exit[cohort.spells.subject])
-    spells, first = cohort.spells.select(kept), formulas.rows
+def _subjects(formulas: Formulas, cohort: Cohort) -> pd.DataFrame:
+    spells, parts = cohort.spells, dict[Expression, Any]()
+    for start, stop in formulas.rows.rows:
+        parts |= {start: spells.start, stop: spells.stop}
+    for index, kind in enumerate(kinds_of(formulas.causes)):
+        parts = parts | kind.written(formulas.diagram, index, spells, cohort.history) | parts
     columns: dict[str, Any] = {formulas.group: cohort.ids[spells.subject]}
-    columns |= {_name(first.entry): spells.start} if first.entry.names else {}
-    columns[_name(first.exit)] = np.where(spells.is_last, replicate.exit[spells.subject], spells.stop)
-    cause: Array = np.where(spells.is_last, replicate.cause[spells.subject], -1)
-    columns |= {_name(own.outcome.event): (cause == index).astype(int) for index, own in enumerate(formulas.causes)}
+    columns |= {_name(part): values for part, values in parts.items() if part.names}
     if (cohort.weights != 1).any():
         columns[unused("weight", [*columns, *cohort.spell_columns])] = cohort.weights[spells.subject]
-    return _with(columns, cohort.spell_columns[kept].reset_index(drop=True))
+    return _with(columns, cohort.spell_columns)
 
 
 def _name(expression: Expression) -> str:

@@ -1,34 +1,39 @@
 """Tables of estimates."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.errors import check_level
+from ltrc_pp.inference.estimates import Estimate
 from ltrc_pp.inference.fitted import FittedModel, is_singular
-from ltrc_pp.models.names import roles
+from ltrc_pp.inference.results import Results
+from ltrc_pp.reporting.derived import estimate_table
 
 
-def summary_table(fitted: FittedModel, params: pd.Series, errors: Array, level: float) -> pd.DataFrame:
-    """Wald intervals: on the log scale if positive, the logit for a chance, and Fisher's scale for a correlation."""
-    role, estimate = np.array(roles(fitted.design, fitted.structure)), params.to_numpy()
-    reach = special.ndtri((1 + check_level(level)) / 2) * np.array([[-1], [1]]) * errors
-    with np.errstate(all="ignore"):
-        limits = np.where(np.isin(role, ("positive", "sd")), estimate * np.exp(reach / estimate), estimate + reach)
-        limits = np.where(role == "corr", np.tanh(np.arctanh(estimate) + reach / (1 - estimate**2)), limits)
-        odds = special.logit(estimate) + reach / (estimate * (1 - estimate))
-        limits = np.where(role == "probability", special.expit(odds), limits)
-        if is_singular(fitted):
-            limits[:, np.isin(role, ("sd", "corr"))] = np.nan
-        columns = {
-            "estimate": estimate,
-            "std_error": errors,
-            "lower": limits[0],
-            "upper": limits[1],
-            "p_value": np.where(
-                np.isin(role, ("hazard", "coef")), 2 * special.ndtr(-np.abs(estimate / errors)), np.nan
-            ),
-            "hazard_ratio": np.where(role == "hazard", np.exp(estimate), np.nan),
-        }
-    return pd.DataFrame(columns, index=params.index)
+def summary_table(fits: Sequence[Results], estimate: Estimate, level: float) -> pd.DataFrame:
+    """Wald intervals are on the log scale if positive, the logit for a chance, and Fisher's scale for a correlation."""
+    parameters = fits[0].fitted.structure.table
+    role, singular = parameters.roles, any(is_singular(each.fitted) for each in fits)
+
+    def within(values: Array, reach: Array) -> Array:
+        return np.where(np.isin(role, ("sd", "corr")) & singular, np.nan, parameters.limits(values, reach))
+
+    table = estimate_table(estimate, level, within=within).set_axis(parameters.labels)
+    table["p_value"] = table["p_value"].where(np.isin(role, ("hazard", "coef")))
+    with np.errstate(over="ignore"):
+        table.insert(5, "hazard_ratio", np.where(role == "hazard", np.exp(estimate.value), np.nan))
+    lost = [label for each in fits for label in each.status.undetermined]
+    table.loc[table.index.isin(lost), ["lower", "upper", "p_value"]] = np.nan
+    return table
+
+
+def as_written(fitted: FittedModel) -> dict[str, str]:
+    """Each coefficient's label, with its term spelled as the user spelled it."""
+    return {
+        label: f"{variable.spelled}[{fitted.design.formulas.as_written(term)}]"
+        for variable in fitted.structure.table.variables
+        if variable.role in ("hazard", "coef")
+        for label, term in zip(variable.labels, variable.terms)
+    }

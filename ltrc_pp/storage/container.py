@@ -1,25 +1,25 @@
 """The file that a fit is saved in: netCDF, with JSON for all that is not an array, a version and a checksum."""
 
 import hashlib
+import io
 import json
 import math
 import operator
 import os
-import shutil
-import uuid
-from collections.abc import Mapping
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Mapping, Set, ValuesView
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.errors import DataError
+from ltrc_pp.storage.files import writable, write_whole
+from ltrc_pp.storage.heaps import require_sound_heaps
 from ltrc_pp.version import __version__
 
 FORMAT = "ltrc-pp fit"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 9
 _SPARE_BYTES, _MOST_PACKING = 2**24, 20  # a file's arrays may need this much, plus so many times the file's own size
 _MOST_ARRAYS = 20_000
 _COMPRESSION = {1, 2, 3}  # HDF5's numbers for deflate, shuffle and Fletcher-32; other filters would load a plug-in
@@ -27,9 +27,9 @@ _COMPRESSION = {1, 2, 3}  # HDF5's numbers for deflate, shuffle and Fletcher-32;
 
 def write(path: str | os.PathLike[str], state: Mapping[str, Any]) -> None:
     """Write nested dicts, lists, numbers, text and arrays. The file appears whole or not at all."""
-    import xarray as xr
+    import h5netcdf
 
-    target, arrays = Path(os.path.realpath(path)), dict[str, Array]()
+    target, arrays = writable(path), dict[str, Array]()
     text = json.dumps(_encode(state, "", arrays))
     attrs = {
         "format": FORMAT,
@@ -39,32 +39,13 @@ def write(path: str | os.PathLike[str], state: Mapping[str, Any]) -> None:
     }
     variables = {name: ([f"{name}_{axis}" for axis in range(array.ndim)], array) for name, array in arrays.items()}
     variables["state"] = ["state_byte"], np.frombuffer(text.encode(), np.uint8)
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder '{target.parent}' to save '{target.name}' in.")
-    if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
-        raise PermissionError(f"'{path}' is not a file that may be written over. Save under another name.")
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        # Nobody may read the new file, even for a moment, who could not read the old one.
-        partial.touch(0o600 if target.exists() else 0o666, exist_ok=False)
-        xr.Dataset(variables, attrs=attrs).to_netcdf(partial, engine="h5netcdf")
-        with partial.open("r+b") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            _inherit(target, partial)
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def _inherit(old: Path, new: Path) -> None:
-    """Give a file the permissions of the one that it replaces, and its owner and group where that is allowed."""
-    status = old.stat()
-    for owner in (status.st_uid, -1) if hasattr(os, "chown") else ():
-        with suppress(PermissionError):
-            os.chown(new, owner, status.st_gid)
-    shutil.copystat(old, new)
-    os.utime(new)
+    # HDF5 crashes Python if the disk fills up under it, so it only ever writes to memory.
+    with h5netcdf.File(content := io.BytesIO(), "w") as dataset:
+        dataset.attrs.update(attrs)
+        for name, (dims, array) in variables.items():
+            dataset.dimensions.update(dict(zip(dims, array.shape)))
+            dataset.create_variable(name, dims, data=array)
+    write_whole(target, content.getbuffer())
 
 
 def read(path: str | os.PathLike[str]) -> tuple[int, dict[str, Any]]:
@@ -73,6 +54,7 @@ def read(path: str | os.PathLike[str]) -> tuple[int, dict[str, Any]]:
 
     with open(path, "rb") as stream:
         try:
+            require_sound_heaps(stream)
             with h5py.File(stream) as file:
                 version, checksum = _version(file.attrs, path), _text(file.attrs.get("checksum"))
                 arrays = _read_arrays(file, _SPARE_BYTES + _MOST_PACKING * os.fstat(stream.fileno()).st_size, path)
@@ -145,7 +127,14 @@ def _encode(value: Any, name: str, arrays: dict[str, Array]) -> Any:
         return {"array": key if value.size else None, "shape": value.shape, "kind": value.dtype.kind}
     if isinstance(value, Mapping):
         return {"dict": [[_encode(key, name, arrays), _encode(own, str(key), arrays)] for key, own in value.items()]}
-    if isinstance(value, list | tuple | range | np.ndarray):
+    if isinstance(value, pd.Series | pd.DataFrame):
+        parts = value.to_numpy() if value.ndim == 1 else dict(value.items()), value.index.to_numpy()
+        return {"series" if value.ndim == 1 else "frame": _encode(parts, name, arrays)}
+    if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
+        return _encode(np.asarray(value), name, arrays)
+    if isinstance(value, Set):
+        return {"set": _encode(sorted(value, key=repr), name, arrays)}
+    if isinstance(value, list | tuple | range | np.ndarray | ValuesView):
         return [_encode(own, name, arrays) for own in value]
     value = value.item() if isinstance(value, np.generic) else value
     if value is None or isinstance(value, str | int | float):
@@ -164,6 +153,14 @@ def _decode(value: Any, arrays: dict[str, Array], longest: int) -> Any:
         return value
     if "dict" in value:
         return {key: _decode(own, arrays, longest) for key, own in value["dict"]}
+    if "set" in value:
+        return set(_decode(value["set"], arrays, longest))
+    for tag, kind in (("series", pd.Series), ("frame", pd.DataFrame)):
+        if tag in value:
+            content, index = _decode(value[tag], arrays, longest)
+            if any(len(own) != len(index) for own in ([content] if tag == "series" else content.values())):
+                raise ValueError("a table's columns are not as long as its index")
+            return kind({key: list(own) for key, own in content.items()} if tag == "frame" else content, index)
     array = np.empty(0).reshape(value["shape"]) if value["array"] is None else arrays.pop(value["array"])
     if max(array.shape, default=0) > longest:
         raise ValueError("an empty array is declared to be huge")

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -12,36 +12,52 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.data.courses import History
+from ltrc_pp.data.columns import decoded
+from ltrc_pp.data.counting import History
+from ltrc_pp.data.events import KINDS
 from ltrc_pp.data.spells import Spells
-from ltrc_pp.design.baselines import BASELINES
+from ltrc_pp.data.times import read_origin
+from ltrc_pp.design.baselines import BaselineForm
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, check_design, learn_strata
+from ltrc_pp.design.echoes import Echoes
 from ltrc_pp.design.follow_up import FollowUp, follow_up_of
 from ltrc_pp.design.inputs import Basis
 from ltrc_pp.design.matrices import Matrix, untrained
-from ltrc_pp.design.rows import Grid, Resolution
-from ltrc_pp.em.adaptation import adapted
+from ltrc_pp.design.rows import Grid, Resolution, event_grid
+from ltrc_pp.design.truncation import TRUNCATIONS
 from ltrc_pp.em.estimate import Iteration, Maximum
-from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.points import unadapted
-from ltrc_pp.em.rules import ladder
-from ltrc_pp.em.scaling import Scaling
-from ltrc_pp.em.threads import available_threads, one_blas_thread
 from ltrc_pp.errors import DataError, FormulaError, some
 from ltrc_pp.formulas.expressions import Expression, Memory, keeps_to_list
 from ltrc_pp.formulas.formulas import Formulas, read_formulas
 from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.inference.comparison import chi_square
+from ltrc_pp.inference.entry import ALL_MARKERS
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.sandwich import Sandwich
-from ltrc_pp.inference.verdict import Counts, Verdict
+from ltrc_pp.inference.status import Counts, Status
+from ltrc_pp.integration.adaptation import adapted
+from ltrc_pp.integration.objective import Objective
+from ltrc_pp.integration.points import unadapted
+from ltrc_pp.integration.rules import ladder
 from ltrc_pp.models.assembly import assemble
 from ltrc_pp.models.associations import Association, needs_of, read_associations
-from ltrc_pp.models.families import FAMILIES, Family, traits
-from ltrc_pp.models.log_prior import LogPrior, Prior, Term
+from ltrc_pp.models.baselines import BASELINES, as_form
+from ltrc_pp.models.baselines.parametric import Baseline
+from ltrc_pp.models.curves import BUILT_IN_CURVES, Curve, read_curves
+from ltrc_pp.models.effects import EFFECT_DISTRIBUTIONS, as_distribution
+from ltrc_pp.models.effects.base import Distribution
+from ltrc_pp.models.effects.own import RandomEffects
+from ltrc_pp.models.families import FAMILIES, Family, as_family, is_built_in, traits
+from ltrc_pp.models.log_prior import LogPrior, PriorTerm
+from ltrc_pp.models.parameters.prior import Prior
+from ltrc_pp.models.parameters.transforms import parameter_state
+from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.structure import Structure, structure_of
+from ltrc_pp.parallel.threads import available_threads, one_blas_thread
 from ltrc_pp.storage import container, migrations, shapes
+from ltrc_pp.storage.saving import TYPED_IDS
 
 
 @dataclass(frozen=True)
@@ -49,9 +65,58 @@ class UserCode:
     """What the caller supplies on loading, since a file never holds code of its own."""
 
     trusted: bool
-    family: Mapping[str, Family]
+    family: str | Family | Mapping[str, str | Family]
     associations: Mapping[str, Callable[..., Any]]
     context: Mapping[str, Any]
+    baseline: str | Baseline | Mapping[str, str | Baseline] | None = None
+    random_effects: str | RandomEffects | None = None
+    curves: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        """Refuse a wrong argument now, or it would look like a fault of the file."""
+        for own in self.family.values() if isinstance(self.family, Mapping) else [self.family]:
+            as_family(own)
+        if not isinstance(self.associations, Mapping) or not isinstance(self.context, Mapping):
+            raise TypeError("`associations` and `context` are dicts by name, as for JointModel.")
+        read_associations(self.associations)
+        read_curves(self.curves)
+        for each in self.baseline.values() if isinstance(self.baseline, Mapping) else [self.baseline or "step"]:
+            as_form(each)
+        as_distribution(self.random_effects or "normal", 1)
+
+    def form(self, cause: str, name: str | None) -> BaselineForm:
+        """A cause's form of baseline: the one that a file names, or else the user's own."""
+        if name is not None:
+            return BASELINES[name]
+        baseline = self.baseline.get(cause) if isinstance(self.baseline, Mapping) else self.baseline
+        if not isinstance(baseline, Baseline):
+            raise FormulaError(f"'{cause}' has a baseline of your own. Pass it to load() in `baseline`.")
+        return as_form(baseline)
+
+    def distribution(self, state: Mapping[str, Any], size: int) -> Distribution:
+        """The distribution of the random effects: the one that a file names, or else the user's own."""
+        if state["random_effects"] is not None:
+            return EFFECT_DISTRIBUTIONS[state["random_effects"]](size)
+        distribution, saved = as_distribution(self.random_effects or "normal", size), list(state["random_parameters"])
+        if not distribution.has_own_code or parameter_state(distribution.parameters) != saved:
+            raise FormulaError(
+                f"The random effects have a distribution of your own, with {some(saved) if saved else 'no parameter'}. "
+                "Pass it to load() in `random_effects`."
+            )
+        return distribution
+
+    def curve(self, name: str, arguments: Sequence[str] | None) -> Curve:
+        """A built-in curve, or the user's own if a file gives its arguments."""
+        if arguments is None:
+            return BUILT_IN_CURVES[name]
+        if name not in self.curves or (own := Curve(name, self.curves[name])).signature.arguments != tuple(arguments):
+            raise FormulaError(f"The fit uses the curve {name}({', '.join(arguments)}). Pass it to load() in `curves`.")
+        return own
+
+    def own_family(self, marker: str) -> Family | None:
+        """The family of the user's own that was passed for a marker, if any."""
+        family = self.family.get(marker) if isinstance(self.family, Mapping) else self.family
+        return family if isinstance(family, Family) and not is_built_in(family) else None
 
 
 def open_fit(path: str | os.PathLike[str], code: UserCode) -> Results:
@@ -88,17 +153,20 @@ def _fitted(state: dict[str, Any], version: int, code: UserCode) -> FittedModel:
     """The model. The state is brought up to the current format on the way."""
     associations = _associations(state["design"]["associations"], code)
     families = _families(state["design"], code)
-    formulas = _formulas(state["design"], code, associations, families)
+    curves = {name: code.curve(name, own) for name, own in state["design"].get("curves", {}).items()}
+    formulas = _formulas(state["design"], code, associations, families, curves)
     migrations.upgrade(state, version, formulas)
-    design = _design(state["design"], formulas)
-    structure = structure_of(design, partial(_family, families), associations, state["design"].get("heavy") is True)
+    design = _design(state["design"], formulas, code)
+    distribution = code.distribution(state["design"], len(design.random_names))
+    structure = structure_of(design, partial(_family, families), associations, distribution, curves)
     return FittedModel(
         design,
-        bool(state["conditional"]),
+        TRUNCATIONS[state["likelihood"]],
         tuple(Basis(**basis) for basis in state["bases"]),
         Grid(**state["grid"]),
         state["at_risk"],
-        FollowUp(**state.get("follow_up", dict.fromkeys(FollowUp._fields))),
+        state["events"],
+        FollowUp(**state["follow_up"] | {"echoes": Echoes(**state["follow_up"]["echoes"])}),
         Scaling(structure, **state["scaling"]),
         state["x"],
         _prior(state["prior"], structure) if "prior" in state else None,
@@ -108,17 +176,22 @@ def _fitted(state: dict[str, Any], version: int, code: UserCode) -> FittedModel:
 def _results(fitted: FittedModel, state: dict[str, Any], version: int) -> Results:
     design, formulas, data = fitted.design, fitted.design.formulas, state.get("data")
     history, counts = [Iteration(*row) for row in state["record"]["history"]], Counts(**state["record"]["counts"])
-    record, reopen = Verdict(**state["record"] | {"counts": counts, "history": history}), None
+    record, reopen = Status(**state["record"] | {"counts": counts, "history": history}), None
     if data is not None:
         shapes.check_data(fitted, cohort := _cohort(data["cohort"], design), data)
-        if version == 1:  # it did not keep these, but its data give them
-            for cause in formulas.causes:
-                learn_strata(formulas, cause, cohort)
-            fitted = replace(fitted, follow_up=follow_up_of(design, cohort))
+        # Older formats did not keep all of these, but their data give them.
+        for cause in formulas.causes if version == 1 else ():
+            learn_strata(formulas, cause, cohort)
+        if version <= 4:
+            events = np.bincount(event_grid(design, cohort)[1].place)
+            fitted = replace(fitted, events=events, follow_up=follow_up_of(design, cohort))
         reopen = partial(_reopen, fitted, cohort, Resolution(*data["resolution"]), data["points"], data["x"])
     results = Results(fitted, record, reopen)
     results.information, results.sandwich = Information(**state["information"]), Sandwich(**state["sandwich"])
     results.fingerprints = state["fingerprints"]
+    if (tests := state.get("entry_tests")) is not None:  # a file of format 6 or earlier has none
+        results.entry_tests = {name: chi_square(float(own[0]), int(own[1])) for name, own in tests.items()}
+        shapes.require(not tests or (ALL_MARKERS in tests and len(tests) > 1), "tests")
     if data is not None:
         results.effects = data["effects"]
     shapes.check_results(results)
@@ -127,7 +200,7 @@ def _results(fitted: FittedModel, state: dict[str, Any], version: int) -> Result
 
 def _reopen(fitted: FittedModel, cohort: Cohort, resolution: Resolution, points: int, x: Array) -> Maximum:
     """Lay the subjects' data out again, which is put off until something needs them."""
-    study = replace(assemble(fitted.structure, fitted.design, cohort, fitted.conditional), prior=fitted.prior)
+    study = replace(assemble(fitted.structure, fitted.design, cohort, fitted.truncation), prior=fitted.prior)
     rules = ladder(fitted.structure)
     layout, case = study.layout(resolution), cohort.weights / cohort.weights.mean()
     rule = next((each for each in rules if len(each) >= points), rules[-1])
@@ -138,10 +211,10 @@ def _reopen(fitted: FittedModel, cohort: Cohort, resolution: Resolution, points:
 
 def _prior(state: Mapping[str, Any], structure: Structure) -> LogPrior:
     terms = tuple(
-        Term(each["label"], each["entries"], Prior(each["distribution"], dict(each["parameters"])))
+        PriorTerm(each["label"], each["entries"], Prior(each["distribution"], dict(each["parameters"])))
         for each in state["terms"]
     )
-    return LogPrior(structure, terms, float(state["eta"]))
+    return LogPrior(structure.table, terms, float(state["eta"]))
 
 
 def _associations(saved: Mapping[str, Any], code: UserCode) -> tuple[Association, ...]:
@@ -159,16 +232,21 @@ def _formulas(
     code: UserCode,
     associations: tuple[Association, ...],
     families: Mapping[str, Family | None],
+    curves: Mapping[str, Curve],
 ) -> Formulas:
     context = {**code.context, **state["constants"]}
     formulas = read_formulas(
-        state["longitudinal"],
+        state["longitudinal"] or None,
         state["survival"],
         state["time"],
         needs_of(associations),
         context,
         lambda name: traits(_family(families, name)),
+        KINDS,
         state.get("independent"),
+        state.get("id"),
+        {name: own.signature for name, own in curves.items()},
+        read_origin(state.get("origin")),
     )
     own = {name for name, value in context.items() if callable(value)}
     for each in [] if code.trusted else formulas.expressions:
@@ -186,7 +264,7 @@ def _families(state: Mapping[str, Any], code: UserCode) -> dict[str, Family | No
     for marker, name, parameters in zip(
         state["longitudinal"], state["families"], state["family_parameters"], strict=True
     ):
-        family = FAMILIES[name]() if name else code.family.get(marker)
+        family = FAMILIES[name]() if name else code.own_family(marker)
         families[marker] = family if family is not None and family.parameters == tuple(parameters) else None
     return families
 
@@ -197,24 +275,20 @@ def _family(families: Mapping[str, Family | None], marker: str) -> Family:
     return family
 
 
-def _design(state: Mapping[str, Any], formulas: Formulas) -> Design:
+def _design(state: Mapping[str, Any], formulas: Formulas, code: UserCode) -> Design:
     kinds, context, markers, causes = state["kinds"], formulas.context, [], []
     saved = [*(each for own in state["markers"] for each in own), *(own["matrix"] for own in state["causes"])]
-    require_within(sum(len(each["columns"]) for each in saved), "columns", formulas.markers[0].text)
+    require_within(sum(len(each["columns"]) for each in saved), "columns", formulas.text)
     _remember(formulas.outside_terms, state["memories"])
     for formula, own in zip(formulas.markers, state["markers"], strict=True):
-        matrices = [untrained(terms, context) for terms in formula.parts]
-        matrices[0] = replace(matrices[0], skipped=int(formula.ordinal))
+        matrices = [untrained(terms, context, formula.reads) for terms in formula.parts]
+        matrices[0] = replace(matrices[0], skipped=formula.dropped)
         fixed, *random = (_matrix(matrix, each, kinds) for matrix, each in zip(matrices, own, strict=True))
         markers.append(MarkerDesign(formula, fixed, tuple(random)))
     for cause, own in zip(formulas.causes, state["causes"], strict=True):
-        matrix = _matrix(untrained(cause.terms, context, cause.placeholders), own["matrix"], kinds)
-        baselines = (
-            BASELINES[own["baseline"]](
-                **{key: tuple(value) if isinstance(value, list) else value for key, value in each.items()}
-            )
-            for each in own["baselines"]
-        )
+        matrix = _matrix(untrained(cause.terms, context, cause.reads, cause.after), own["matrix"], kinds)
+        form = replace(code.form(cause.name, own["baseline"]), origin=cause.outcome.clock_start)
+        baselines = map(form.restored, own["baselines"])
         causes.append(CauseDesign(cause, matrix, tuple(own["strata"]), tuple(baselines)))
     return check_design(Design(formulas, tuple(markers), tuple(causes), kinds, state["time_scale"]))
 
@@ -237,12 +311,11 @@ def _matrix(matrix: Matrix, saved: Mapping[str, Any], kinds: Mapping[str, Any]) 
 
 def _cohort(state: Mapping[str, Any], design: Design) -> Cohort:
     def frame(columns: Mapping[str, Array], length: int) -> pd.DataFrame:
-        own = {name: _column(values, design.kinds[name]) for name, values in columns.items()}
-        flags = {name: pd.array(columns[name], dtype="boolean") for name in own if design.kinds[name] == "flag"}
-        return pd.DataFrame(own | flags, pd.RangeIndex(length))
+        own = {name: decoded(values, design.kinds[name]) for name, values in columns.items()}
+        return pd.DataFrame(own, pd.RangeIndex(length))
 
     parts = {
-        "ids": pd.Index(state["ids"], name=design.formulas.group),
+        "ids": _ids(state["ids"]).rename(design.formulas.group),
         "causes": design.formulas.causes,
         "spells": Spells(**state["spells"]),
         "history": History(**state["history"]),
@@ -254,7 +327,12 @@ def _cohort(state: Mapping[str, Any], design: Design) -> Cohort:
     return Cohort(**{**state, **parts})
 
 
+def _ids(saved: Any) -> pd.Index:
+    if not isinstance(saved, Mapping):
+        return pd.Index(saved)
+    shapes.require((kind := np.dtype(saved["type"])).kind in TYPED_IDS, "subjects")
+    return pd.Index(saved["values"].astype(kind))
+
+
 def _column(values: Array, kind: str | list[Any]) -> Any:
-    if isinstance(kind, list):
-        return pd.Categorical.from_codes(values.astype(int), kind)
-    return values.astype({"flag": bool, "number": float}[kind])
+    return values.astype(bool) if kind == "flag" else decoded(values, kind)

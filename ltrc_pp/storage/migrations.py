@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ltrc_pp.data.courses import single_events
+from ltrc_pp.data.counting import single_events
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.formulas.expressions import Expression, Memory
 from ltrc_pp.formulas.formulas import Formulas
@@ -24,6 +24,29 @@ def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:
         _from_format_2(state)
     if version <= 3 and "data" in state:
         _from_format_3(state["data"]["cohort"], len(formulas.causes))
+    if version <= 4:
+        _from_format_4(state, formulas)
+    if version <= 5:
+        _from_format_5(state)
+
+
+def _from_format_5(state: dict[str, Any]) -> None:
+    """Format 5 had other words for degrees of freedom, and flags for the likelihood and the random effects."""
+    baselines = [each for cause in state["design"]["causes"] for each in cause["baselines"]]
+    for own in [*baselines, state.get("sandwich", {})]:
+        if "freedom" in own:
+            own["df"] = own.pop("freedom")
+    state["likelihood"] = "conditional" if state.pop("conditional") else "modified"
+    state["design"]["random_effects"] = "student_t" if state["design"].pop("heavy", False) is True else "normal"
+
+
+def _from_format_4(state: dict[str, Any], formulas: Formulas) -> None:
+    """Format 4 knew of no ties, of no time with nobody at risk but that before all entries, and of no echoes."""
+    follow_up, state["events"] = state["follow_up"], np.ones(len(state["at_risk"]), int)
+    follow_up |= {"gaps": [], "early": [np.full(len(ends), -np.inf) for ends in follow_up["ends"]], "echoes": {}}
+    for cause, ends in zip(formulas.causes, follow_up["ends"], strict=True):
+        strata = range(0 if cause.outcome.resets else len(ends))
+        follow_up["gaps"].append(np.reshape([(own, -np.inf, follow_up["first"]) for own in strata], (-1, 3)))
 
 
 def _from_format_3(cohort: dict[str, Any], causes: int) -> None:
@@ -47,17 +70,17 @@ def _from_format_1(state: dict[str, Any], formulas: Formulas) -> None:
         for terms, matrix in zip(formula.parts, matrices, strict=True):
             matrix["memories"] = _memories(terms, (), matrix["transforms"])
     for cause, own in zip(formulas.causes, design["causes"], strict=True):
-        own["matrix"]["memories"] = _memories(cause.terms, cause.marker_terms, own["matrix"]["transforms"])
+        own["matrix"]["memories"] = _memories(cause.terms, cause.reads.factors, own["matrix"]["transforms"])
         own["baselines"] = [{"knots": knots} for knots in own["knots"]]
     design["memories"] = [asdict(Memory(summaries={}, numpy_rules=True)) for _ in formulas.outside_terms]
     if "data" in state:
         state["data"]["points"] = len(state["data"]["rule"]["log_weights"])
-    else:  # the event times are all that is known of the follow-up
-        first, times = float(grid["time"].max() - design["time_scale"]), grid["time"]
-        ends = [np.full(len(own["strata"]), first) for own in design["causes"]]
-        for index, own in enumerate(ends):
-            np.maximum.at(own, grid["stratum"][grid["cause"] == index], times[grid["cause"] == index])
-        state["follow_up"] = {"first": first, "ends": ends, "typical": design["time_scale"], "lead": 0.0}
+    # Without the data, the event times are all that is known of the follow-up.
+    first, times = float(grid["time"].max() - design["time_scale"]), grid["time"]
+    ends = [np.full(len(own["strata"]), first) for own in design["causes"]]
+    for index, own in enumerate(ends):
+        np.maximum.at(own, grid["stratum"][grid["cause"] == index], times[grid["cause"] == index])
+    state["follow_up"] = {"first": first, "ends": ends, "typical": design["time_scale"], "lead": 0.0}
 
 
 def _memories(terms: tuple[Term, ...], placeholders: Any, transforms: Mapping[str, Any]) -> list[dict[str, Any]]:

@@ -12,19 +12,21 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.columns import encoded
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.matrices import Matrix
-from ltrc_pp.formulas.expressions import parse
-from ltrc_pp.formulas.terms import sides
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.families import is_built_in
+from ltrc_pp.models.parameters.transforms import parameter_state
 from ltrc_pp.models.structure import Structure
+
+TYPED_IDS = "iufbM"  # NumPy's kinds of number, truth value and date
 
 
 def to_state(results: Results, data: bool) -> dict[str, Any]:
     """A fit as nested plain values, with or without the subjects' data."""
-    fitted, record, data = results.fitted, results.verdict, data and results.has_data
+    fitted, record, data = results.fitted, results.status, data and results.has_data
     if not data:  # the notes on rows that were left out name subjects
         notes = [re.sub(r" \(ids .*\)", "", note, flags=re.DOTALL) for note in record.counts.left_out]
         record = replace(record, counts=replace(record.counts, left_out=notes))
@@ -33,6 +35,7 @@ def to_state(results: Results, data: bool) -> dict[str, Any]:
         "information": asdict(results.information),
         "sandwich": results.sandwich._asdict(),
         "fingerprints": results.fingerprints,
+        "entry_tests": results.entry_tests,
     }
     if data:
         state["data"] = {
@@ -49,11 +52,12 @@ def model_state(fitted: FittedModel) -> dict[str, Any]:
     """The model and its estimates, which a saved bootstrap holds too."""
     state = {
         "design": _design_state(fitted.design, fitted.structure),
-        "conditional": fitted.conditional,
+        "likelihood": fitted.truncation.name,
         "bases": [basis._asdict() for basis in fitted.bases],
         "grid": asdict(fitted.grid),
         "at_risk": fitted.at_risk,
-        "follow_up": fitted.follow_up._asdict(),
+        "events": fitted.events,
+        "follow_up": fitted.follow_up._asdict() | {"echoes": fitted.follow_up.echoes._asdict()},
         "scaling": {name: getattr(fitted.scaling, name) for name in ("origin", "matrix", "mixing", "sizes")},
         "x": fitted.x,
     }
@@ -67,27 +71,32 @@ def model_state(fitted: FittedModel) -> dict[str, Any]:
 
 
 def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
-    formulas, families = design.formulas, [marker.family for marker in structure.markers]
-    terms = [factor for cause in formulas.causes for term in cause.terms for factor in term]
-    lefts = [parse(sides(cause.text, "")[0]) for cause in formulas.causes]
-    used = {name for each in [*formulas.expressions, *terms, *lefts] for name in each.names}
+    formulas, distribution = design.formulas, structure.distribution
+    written = [each for each in formulas.markers if each.is_written]
+    families = [marker.family for marker in structure.markers[: len(written)]]
     return {
-        "longitudinal": {marker.name: marker.text for marker in formulas.markers},
+        "longitudinal": {marker.name: marker.text for marker in written},
         "survival": {cause.name: cause.text for cause in formulas.causes},
         "time": formulas.time,
+        "id": formulas.group,
+        "origin": formulas.origin,
         "independent": formulas.independent,
-        "heavy": structure.heavy,
-        "constants": {name: value for name, value in formulas.context.items() if name in used and not callable(value)},
+        "random_effects": None if distribution.has_own_code else distribution.name,
+        "random_parameters": parameter_state(distribution.parameters),
+        "constants": formulas.constants,
         "families": [own.name if is_built_in(own) else None for own in families],
         "family_parameters": [own.parameters for own in families],
         "associations": {each.name: each.needs for each in structure.associations},
+        "curves": {
+            name: own.signature.arguments if own.has_own_code else None for name, own in structure.curves.items()
+        },
         "markers": [[_matrix_state(matrix) for matrix in marker.matrices] for marker in design.markers],
         "causes": [
             {
                 "matrix": _matrix_state(own.covariates),
                 "strata": own.strata,
-                "baseline": own.baselines[0].name,
-                "baselines": [asdict(each) for each in own.baselines],
+                "baseline": None if own.form.has_own_code else own.form.name,
+                "baselines": [each.state() for each in own.baselines],
             }
             for own in design.causes
         ],
@@ -107,13 +116,16 @@ def _matrix_state(matrix: Matrix) -> dict[str, Any]:
 
 def _cohort_state(cohort: Cohort) -> dict[str, Any]:
     def plain(frame: pd.DataFrame) -> dict[str, Array]:
-        return {
-            name: values.cat.codes.to_numpy() if values.dtype == "category" else values.to_numpy(float, na_value=np.nan)
-            for name, values in frame.items()
-        }
+        return {name: encoded(values) for name, values in frame.items()}
 
-    ids = cohort.ids.to_numpy() if cohort.ids.dtype.kind in "if" else [str(each) for each in cohort.ids]
-    names = ("weights", "visit_subject", "visit_time", "responses", "left_out")
+    names = ("weights", "visit_subject", "visit_time", "responses", "left_out", "clusters", "cluster_name")
     tables = {"spell_columns": plain(cohort.spell_columns), "visit_columns": plain(cohort.visit_columns)}
     rows = {"spells": asdict(cohort.spells), "history": cohort.history._asdict()}
-    return {"ids": ids, **rows, **{name: getattr(cohort, name) for name in names}, **tables}
+    return {"ids": _ids_state(cohort.ids), **rows, **{name: getattr(cohort, name) for name in names}, **tables}
+
+
+def _ids_state(ids: pd.Index) -> Any:
+    """Ids with their type, if NumPy has it. Any others but numbers become text."""
+    if not isinstance(ids.dtype, np.dtype) or ids.dtype.kind not in TYPED_IDS:
+        return [each if isinstance(each, int | float) else str(each) for each in ids]
+    return {"type": ids.dtype.name, "values": ids.to_numpy().astype(float if ids.dtype.kind == "f" else np.int64)}

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.design.baselines import PenalizedSpline, Piecewise, Spline
 from ltrc_pp.design.rows import EXACT_LADDER, LADDER
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
-from ltrc_pp.models.log_prior import DISTRIBUTIONS, Term
+from ltrc_pp.models.log_prior import DISTRIBUTIONS, PriorTerm
 
 
 def require(condition: Any, what: str) -> None:
@@ -30,6 +29,8 @@ def require_small(learned: Any) -> None:
             require_within(np.size(each["knots"]) - 64, "knots", "a saved spline")  # its ends are repeated
         if isinstance(each, dict) and each.get("levels") is not None and "by_row" in each:
             require_within(len(each["levels"]), "levels of a response", "a saved response")
+            places = each.get("places") or range(len(each["levels"]))
+            require(len(places) == len(each["levels"]) and (np.diff(places) > 0).all(), "levels")
     require_within(values, "values in a constant", "a saved term")
 
 
@@ -40,7 +41,14 @@ def _check_model(fitted: FittedModel) -> None:
     size, jumps = free + int(np.tril(structure.correlated).sum()), len(fitted.jumps.time)
     _shapes("scales", (scaling.origin, structure.size), (scaling.matrix, structure.size, size), (scaling.sizes, free))
     _shapes("estimates", (scaling.mixing, *[structure.effects] * 2), (fitted.x, size + jumps))
-    _shapes("event times", (grid.time, times), (grid.cause, times), (grid.stratum, times), (fitted.at_risk, times))
+    _shapes(
+        "event times",
+        (grid.time, times),
+        (grid.cause, times),
+        (grid.stratum, times),
+        (fitted.at_risk, times),
+        (fitted.events, times),
+    )
     for basis, marker in zip(fitted.bases, structure.markers, strict=True):
         _shapes(
             "bases",
@@ -69,9 +77,9 @@ def check_bootstrap(fitted: FittedModel, state: Mapping[str, Any]) -> None:
 def check_results(results: Results) -> None:
     """Refuse covariances and reports that are not those of their model."""
     _check_model(fitted := results.fitted)
-    structure, information, record = fitted.structure, results.information, results.verdict
+    structure, information, record = fitted.structure, results.information, results.status
     size, jumps, counts = fitted.scaling.size, len(fitted.jumps.time), record.counts
-    _shapes("covariances", (results.sandwich.freedom, size))
+    _shapes("covariances", (results.sandwich.df, size))
     _shapes("covariances", (information.covariance, size, size), (results.sandwich.covariance, size, size))
     _shapes("covariances", (information.response, jumps, size), (information.spread, jumps))
     _shapes(
@@ -86,17 +94,24 @@ def check_results(results: Results) -> None:
         counts.subjects,
         counts.late,
         counts.later,
+        counts.clusters,
         counts.total_weight,
         record.log_likelihood,
     ]
     numbers += [
         record.integration_error,
+        information.error,
         fitted.design.time_scale,
         *(each for row in record.history for each in row[1:]),
     ]
     require(all(isinstance(each, int | float) for each in numbers) and counts.subjects > 0, "counts")
-    require(record.method in ("em", "mcem") and isinstance(record.trouble, str), "reports")
-    require(all(isinstance(each, str) for each in (*counts.left_out, *results.fingerprints.values())), "reports")
+    require(
+        record.method in ("em", "mcem") and isinstance(record.trouble + record.caution + counts.cluster, str), "reports"
+    )
+    require(
+        all(isinstance(each, str) for each in (*counts.left_out, *record.undetermined, *results.fingerprints.values())),
+        "reports",
+    )
     if record.monte_carlo is not None:
         _shapes("reports", (record.monte_carlo, len(results.labels)))
 
@@ -112,11 +127,13 @@ def check_data(fitted: FittedModel, cohort: Cohort, data: Mapping[str, Any]) -> 
     _shapes("estimates", (data["x"], len(fitted.x)), (data["effects"], count, fitted.structure.effects))
     require(len(cohort.responses) == len(fitted.structure.markers), "visits")
     require(_among(cohort.visit_subject, 0, count), "subjects")
+    _shapes("clusters", (cohort.cluster, count))
+    require(_among(cohort.cluster, 0, count) and isinstance(cohort.cluster_name, str), "clusters")
     history, formulas = cohort.history, fitted.design.formulas
-    widths = [[len(formulas.causes)]] * 2 + [[]] * 2 + [[len(formulas.illnesses)]] * 2
+    widths = [[len(formulas.causes)]] * 2 + [[]] * 2 + [[len(formulas.diagram.illnesses)]] * 2
     _shapes("events", *((own, rows, *width) for own, width in zip(history, widths)))
     require("".join(own.dtype.kind for own in history) == "bbiiff", "events")
-    require(_among(np.append(history.state, history.reached), -1, len(formulas.states)), "events")
+    require(_among(np.append(history.state, history.reached), -1, len(formulas.diagram.recorded)), "events")
     require(
         _among(spells.subject, 0, count) and np.array_equal(spells.subject[spells.is_first], range(count)), "subjects"
     )
@@ -128,20 +145,23 @@ def _check_baselines(fitted: FittedModel) -> None:
     grid, causes = fitted.grid, fitted.design.causes
     require(len(grid.time) and _among(grid.cause, 0, len(causes)), "event times")
     require(all(isinstance(getattr(fitted.follow_up, name), float) for name in ("first", "typical", "lead")), "times")
-    for index, (cause, ends) in enumerate(zip(causes, fitted.follow_up.ends, strict=True)):
+    follow_up = fitted.follow_up
+    require(
+        all(isinstance(own, list | tuple) and set(own) <= set(fitted.design.kinds) for own in follow_up.echoes),
+        "covariates",
+    )
+    by_cause = zip(causes, follow_up.ends, follow_up.gaps, follow_up.early, strict=True)
+    for index, (cause, ends, gaps, early) in enumerate(by_cause):
         require(_among(grid.stratum[grid.cause == index], 0, len(cause.strata)), "strata")
         require(
             len(cause.baselines) == len(cause.strata) and all(isinstance(each, str) for each in cause.strata), "strata"
         )
-        _shapes("strata", (ends, len(cause.strata)))
-        for each in (baseline for baseline in cause.baselines if isinstance(baseline, Spline | Piecewise)):
-            require(len(each.knots) > 1 and (np.diff(each.knots) >= 0).all(), "knots")
-            require(np.size(getattr(each, "gaps", ())) < 2000, "knots")
-            if isinstance(each, PenalizedSpline):
-                require(0 < each.smoothing < np.inf and 0 <= each.freedom <= len(each.labels), "penalties")
+        _shapes("strata", (ends, len(cause.strata)), (early, len(cause.strata)), (gaps, len(gaps), 3))
+        require(len(gaps) <= 102 * len(cause.strata) and np.isin(gaps[:, 0], range(len(cause.strata))).all(), "strata")
+        require(all(each.is_sound() for each in cause.baselines), "baselines")
 
 
-def _check_prior(term: Term, parameters: int) -> None:
+def _check_prior(term: PriorTerm, parameters: int) -> None:
     (name, arguments), size = term.prior, len(term.entries)
     require(isinstance(term.label, str) and isinstance(name, str) and _among(term.entries, 0, parameters), "priors")
     require(set(arguments) == {each.removeprefix("1/") for each in DISTRIBUTIONS.get(name, ()) if each}, "priors")

@@ -9,7 +9,7 @@ from support import ALPHA, objective_of, small, small_fit, small_tables
 
 import ltrc_pp as lp
 from ltrc_pp import compat
-from ltrc_pp.bayes.importance import _spread_slope
+from ltrc_pp.bayes.importance import _spread_gradient
 
 SURV = "Surv(entry, exit, event) ~ "
 
@@ -61,7 +61,7 @@ def test_what_integrating_out_the_jumps_adds_has_the_slope_that_a_grid_gives():
 
     step = information.covariance[0] / np.sqrt(information.covariance[0, 0])  # one standard error of the association
     exact = (marginal(0.01 * step) - marginal(-0.01 * step)) / 0.02
-    slopes = [_spread_slope(mode, objective, np.random.default_rng(seed)) @ step for seed in range(4)]
+    slopes = [_spread_gradient(mode, objective, np.random.default_rng(seed)) @ step for seed in range(4)]
     assert size == len(x) - 2 and np.mean(slopes) == pytest.approx(exact, rel=0.25)
 
 

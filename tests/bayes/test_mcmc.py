@@ -10,6 +10,7 @@ from quadratic_association import ASSOCIATIONS
 from support import ALPHA, histories, history_tables, small, small_tables
 
 import ltrc_pp as lp
+from ltrc_pp.datasets import Cause, Marker
 
 pytestmark = pytest.mark.slow
 SHORT = {"draws": 400, "tune": 400, "chains": 2, "random_seed": 1, "progressbar": False}
@@ -113,6 +114,28 @@ def test_nuts_agrees_with_em_for_thresholds_limits_and_a_formula_for_sigma(caplo
     idata = model.sample(draws=400, chains=2, random_seed=0, progressbar=False)
     assert "Numba" not in caplog.text
     table = model.fit(progressbar=False).compare_posterior(idata)
+    assert table["shift"].abs().max() < 0.6
+    np.testing.assert_allclose(table["posterior_sd"], table["std_error"], rtol=0.25)
+
+
+@pytest.mark.slow
+def test_nuts_agrees_with_em_for_every_shape_at_once():
+    def course(t, b, x):
+        return b[0] + 0.4 * np.logaddexp(0, (t - 2 - b[1]) / 0.5)
+
+    markers = {
+        "y": Marker(course, 0.5, parameters={"sigma": 0.3}),
+        "z": Marker(lambda t, b, x: 0.5 * course(t, b, x), 1, "hurdle_gamma", {"psi": 0.7, "alpha": 4}),
+        "w": Marker(course, 1, parameters={"sigma": 0.5}),
+    }
+    causes, cov = {"hazard": Cause(lambda t, m, x: 0.5 * m.value("y"), 0.12)}, np.diag([0.5, 0.3])
+    cohort = lp.datasets.simulate(150, markers=markers, causes=causes, random_cov=cov, end=4, random_seed=0)
+    entries = ["y ~ offset(value(s))", "z ~ value(s)", "monotone(w, knots=0) ~ value(s)"]
+    entries += ["latent(s) ~ 0 + change_point(time, width=0.5) + (1 | id)", "onset(s) ~ 1 + (1 | id)"]
+    tables = {"visits": cohort.visits, "subjects": cohort.subjects, "time": "time", "baseline": "weibull"}
+    model = lp.JointModel(entries, SURV + "ns(value(s), 2)", **tables, family={"z": "hurdle_gamma"})
+    idata = model.sample(**SHORT | {"draws": 2500})  # the intercepts and the link mix slowly
+    table = model.fit(progressbar=False).compare_posterior(idata).filter(regex="^(?!.*(baseline|corr))", axis=0)
     assert table["shift"].abs().max() < 0.6
     np.testing.assert_allclose(table["posterior_sd"], table["std_error"], rtol=0.25)
 

@@ -93,7 +93,8 @@ def test_each_distribution_that_a_file_can_hold_keeps_its_density(tmp_path):
         model.fit(priors=flat | {name: prior}).save(tmp_path / "fit.nc", data=False)
         own = lp.load(tmp_path / "fit.nc")._fitted.prior
         gaps = [
-            own(at)[0] - plain.prior(at)[0] - known.logpdf(plain.structure.report(at)[place]).sum() for at in thetas
+            own(at)[0] - plain.prior(at)[0] - known.logpdf(plain.structure.table.report(at)[place]).sum()
+            for at in thetas
         ]
         assert gaps[0] == pytest.approx(gaps[1], abs=1e-7), known
 
@@ -202,9 +203,19 @@ def test_a_prior_on_thresholds_or_on_a_chance_is_a_density_on_the_scale_that_the
 
     def unexplained(theta):
         def values(step):
-            return fitted.structure.report(theta + step @ entries)[rows]
+            return fitted.structure.table.report(theta + step @ entries)[rows]
 
         at = np.zeros(len(entries))
         return fitted.prior(theta)[0] - known.logpdf(values(at)).sum() - np.linalg.slogdet(jacobian(values, at))[1]
 
     assert unexplained(fitted.theta) == pytest.approx(unexplained(fitted.theta + 0.4 * entries.sum(axis=0)), abs=1e-6)
+
+
+def test_a_prior_for_one_label_holds_beside_one_for_its_variable():
+    priors = {"hazard_coef": pm.Normal.dist(-1, 0.001), "hazard_coef[x]": pm.Normal.dist(2, 0.001)}
+    np.testing.assert_allclose(small().fit(priors=priors).params.iloc[:3], [-1, 2, -1], atol=0.01)
+    priors["hazard_coef"] = pm.Normal.dist([5, 6, 7], 0.001)
+    with pytest.raises(ValueError, match="one distribution for all other entries"):
+        small().fit(priors=priors)
+    drawn = pm.draw(small().to_pymc(priors)["hazard_coef"], random_seed=0, mode="FAST_COMPILE")
+    np.testing.assert_allclose(drawn, [5, 2, 7], atol=0.01)

@@ -13,9 +13,8 @@ from support import FAMILIES, assert_gradient_matches, histories, history_tables
 
 import ltrc_pp as lp
 from ltrc_pp.datasets import Cause, Marker
-from ltrc_pp.em.adaptation import adapted
-from ltrc_pp.models.evaluator import interpret
-from ltrc_pp.models.names import variables
+from ltrc_pp.graph.evaluator import interpret
+from ltrc_pp.integration.adaptation import adapted
 
 
 @pytest.fixture(autouse=True)
@@ -95,10 +94,10 @@ def pymc_log_likelihood(model, fit, x):
     """The observed variables' and potentials' log-density at x, with u integrated out on a dense grid."""
     fitted = fit._fitted
     values, point = iter(fitted.report(x)), {}
-    for variable in variables(fitted.design, fitted.structure):
+    for variable in fitted.structure.table.variables:
         own = np.array([next(values) for _ in variable.labels])
         point[variable.name] = own if variable.dim else own[0]
-    for index in fitted.design.steps:
+    for index in fitted.jumps.causes:
         point[f"{fitted.cause_names[index]}_baseline"] = fitted.log_jumps(x)[fitted.jumps.cause == index]
     point["random_partial_corr"] = (point.pop("random_corr") + 1) / 2
     point = {name: value for name, value in point.items() if name in model.named_vars}
@@ -107,8 +106,10 @@ def pymc_log_likelihood(model, fit, x):
     terms = evaluator(model, point, potentials)(*point.values()) if potentials else []
     # A penalized spline's prior is its penalty, which is no part of the likelihood.
     hazards, total = fitted.structure.unpack(fitted.scaling.theta(x)).hazards, sum(terms)
-    for cause, coefs in zip(fitted.design.causes, hazards):
-        total += coefs @ cause.penalty @ coefs / 2 * (cause.baselines[0].name == "penalized_spline")
+    for cause, entries in zip(fitted.design.causes, hazards):
+        for stratum, baseline in enumerate(cause.baselines if cause.form.name == "penalized_spline" else ()):
+            coefs = entries[cause.baseline_place(stratum)]
+            total += coefs @ baseline.penalty.matrix @ coefs / 2
     if not model.observed_RVs:
         return total
     densities = [pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False) for rv in model.observed_RVs]

@@ -67,7 +67,10 @@ MOVE = history_recovery.move("healthy", "ill")
         ("Surv(start, stop, death) ~ frailty(hazard) + (1 | id)", "another entry of `survival` that has a frailty"),
         ("Surv(start, stop, death) ~ after(illness)", r"that is an Interval\(\)"),
         ({"illness": ILL, "b": "Recurrent(start, stop, admission) ~ after(illness)"}, r"hazard of a Surv\(\)"),
-        ({"illness": ILL, "b": "Surv(entry, exit, event) ~ I(2 * after(illness))"}, "not part of an expression"),
+        (
+            {"illness": ILL, "b": "Surv(entry, exit, event) ~ I(2 * after(illness))"},
+            "cannot be part of this expression",
+        ),
     ],
 )
 def test_a_formula_that_has_no_meaning_is_refused(survival, message):
@@ -202,3 +205,35 @@ def test_no_argument_of_start_stop_is_dropped_in_silence():
         lp.start_stop(people, {"fall": "age"}, until="exit")
     made = lp.start_stop(people, {"worse": "age"}, first_state="state")
     assert made["state"].tolist() == ["well", "worse", "ill", "worse"]
+
+
+REGISTRY = {"id": [1, 2, 3], "entry": [0, 0, 0], "exit": [8, 6, 9], "t": [3, 6, 9], "ill": [1, 0, 0], "dead": [1, 1, 0]}
+
+
+@pytest.mark.parametrize("status", [[1, 0, 0], [True, False, False], ["yes", "no", "no"]])
+def test_an_event_may_be_a_time_and_a_status(status):
+    settings = {"at_exit": "dead", "first_state": "well"}
+    rows = lp.start_stop(REGISTRY | {"ill": status}, {"sick": ("t", "ill")}, **settings)
+    assert rows[["id", "stop", "to"]].to_numpy().tolist() == [
+        [1, 3, "sick"],
+        [1, 8, "dead"],
+        [2, 6, "dead"],
+        [3, 9, "censored"],
+    ]
+
+
+def test_censoring_times_that_are_read_as_events_and_unclear_statuses_are_not_passed_over():
+    with pytest.warns(lp.DataWarning, match="for 2 it is their exit.*give a pair"):
+        lp.start_stop(REGISTRY, {"sick": "t"})
+    for status, message in (([1, None, 0], "without the other"), ([2, 1, 1], "ambiguous")):
+        with pytest.raises(lp.DataError, match=message):
+            lp.start_stop(REGISTRY | {"ill": status}, {"sick": ("t", "ill")})
+    assert (
+        lp.start_stop(REGISTRY | {"t": [3, 4, None], "ill": [5, None, None]}, {"fall": ("t", "ill")})["fall"].sum() == 3
+    )
+
+
+def test_an_illness_before_entry_is_said_to_set_the_state():
+    with pytest.warns(lp.DataWarning, match="will only set the state at entry"):
+        rows = lp.start_stop(REGISTRY | {"t": [-1, None, None]}, {"sick": "t"}, first_state="well")
+    assert rows["state"].tolist() == ["sick", "well", "well"]

@@ -142,7 +142,7 @@ BAD_MODELS = {
     "needs random effects": {"longitudinal": "y ~ time"},
     "must start with Surv": {"survival": "exit ~ x"},
     "one '~'": {"survival": "Surv(exit, event ~ x"},
-    "with `associations`": {"survival": SURV + "I(value(y) ** 2)"},
+    "no derivative to follow": {"survival": SURV + "I(value(y) > 2)"},
     "Two parts of the model are named 'y'": {"longitudinal": ["y ~ (1 | id)", "exp(y) ~ (1 | id)"]},
     "same entry and exit": {"survival": {"a": SURV + "x", "b": "Surv(exit, event) ~ x"}},
     "two causes' events are on one row": {"survival": {"a": SURV + "x", "b": SURV + "arm"}},

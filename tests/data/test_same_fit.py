@@ -3,8 +3,11 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from support import ALPHA, assert_same_fit, small, small_fit, small_tables
+
+import ltrc_pp as lp
 
 
 def shuffled(table):
@@ -214,3 +217,23 @@ def test_a_covariate_recorded_at_visits_is_carried_forward():
     carried = small(visits, subjects, survival="Surv(entry, exit, event) ~ value(y) + dose")
     spelled_out = small(visits[["id", "time", "y"]], rows, survival="Surv(start, stop, event) ~ value(y) + dose")
     assert_same_fit(carried.fit(), spelled_out.fit())
+
+
+@pytest.mark.parametrize("table", [pl.DataFrame, pa.table, dict])
+def test_a_visit_without_an_id_does_not_round_the_long_ids_of_the_others(table):
+    visits, subjects = (own.assign(id=own["id"] + 10**17).to_dict("list") for own in small_tables())
+    visits = {name: [*values, None if name == "id" else 1.0] for name, values in visits.items()}
+    with pytest.warns(lp.DataWarning, match="1 row of `visits` with a missing 'id'"):
+        fit = small(table(visits), table(subjects)).fit()
+    assert_same_fit(fit, small_fit())
+    assert fit.random_effects.index.tolist() == subjects["id"]
+    with pytest.raises(lp.DataError, match="long ids as floats"):
+        small(pd.DataFrame(visits), subjects)
+
+
+def test_the_levels_of_a_polars_enum_keep_their_order():
+    visits, subjects = small_tables()
+    subjects = pl.DataFrame(subjects.to_dict("list")).cast({"arm": pl.Enum(["drug", "control"])})
+    assert small(visits, subjects).fit().params["hazard_coef[arm[T.control]]"] == pytest.approx(
+        -small_fit().params.iloc[2], abs=1e-3
+    )

@@ -74,3 +74,11 @@ def test_a_marker_that_is_missing_at_a_visit_is_still_reported():
 def test_a_constant_that_hides_a_column_is_warned_of():
     with pytest.warns(lp.DataWarning, match="'male' is both a column and a name in `context`"):
         trial(survival=HAZARD + " + I(trt * male)", context={"male": 2})
+
+
+def test_markers_that_are_seldom_measured_together_are_no_loss():
+    turn = VISITS.index % 10
+    visits = VISITS[["id", "years"]].assign(
+        bili=VISITS["bili"].where(turn < 7), albumin=VISITS["albumin"].where(turn > 5)
+    )
+    assert "Left out" not in repr(trial([LINE, "albumin ~ years + (1 | id)"], visits=visits))

@@ -8,7 +8,7 @@ from support import SURV, assert_same_fit, small, small_fit, small_tables
 import ltrc_pp as lp
 from ltrc_pp.design.cuts import hazard_pieces
 from ltrc_pp.design.paths import path_at
-from ltrc_pp.formulas.hazards import MarkerTerm
+from ltrc_pp.formulas.nodes import MarkerTerm
 
 BENT = "y ~ I(time**2) + maximum(time - 1.3, 0) + I(time > 2.5) + (1 | id)"
 SLOPES = "y ~ time + (1 + time | id)"
@@ -105,7 +105,9 @@ def test_a_users_association_takes_a_lag_and_a_window_too():
         ("effect(y, 2)", "It has 2"),
         ("effect(y, tme)", "Did you mean 'time'"),
         ("effect(y, 1) + slope(y)", "collinear"),
-        ("I(2 * deviation(y))", "must be a term"),
+        ("deviation(y) + I(2 * deviation(y))", "collinear"),
+        ("value(y) + slope(y) + I(value(y) / 2 - slope(y))", "collinear"),
+        ("value(y):x + I(x * value(y))", "collinear"),
     ],
 )
 def test_a_term_that_has_no_meaning_is_refused(term, message):

@@ -8,7 +8,7 @@ from scipy import integrate, optimize
 from support import COMPETING, STRAIGHT, SURV, assert_same_fit, pbc, simulated, small, small_tables
 
 import ltrc_pp as lp
-from ltrc_pp.design.baselines import PenalizedSpline
+from ltrc_pp.models.baselines.splines import PenalizedSpline
 
 LINE = "y ~ time + (1 | id)"
 
@@ -59,7 +59,7 @@ def test_without_marker_terms_each_causes_own_form_gives_its_own_fit(options):
 def test_the_penalty_is_the_integral_of_the_squared_bend():
     spline, times = PenalizedSpline((2.0, 3.0, 3.5, 6.0), smoothing=5.0), np.linspace(2, 6, 50)
     coefs = np.linalg.lstsq(spline.columns(times), ((times - 2) / 4) ** 3 + times)[0]
-    assert coefs @ spline.penalty @ coefs == pytest.approx(5 * 12)
+    assert coefs @ spline.penalty.matrix @ coefs == pytest.approx(5 * 12)
 
 
 def bathtub(t, x=None):
@@ -69,8 +69,11 @@ def bathtub(t, x=None):
 def test_the_smoothness_is_that_of_the_greatest_marginal_likelihood():
     data = simulated(STRAIGHT, lambda t, m, x: 0 * t, 800, bathtub)
     fit = lp.JointModel(LINE, SURV + "1", **data, baseline="penalized_spline").fit()
-    (spline,), (entry, exit, event) = fit._fitted.smoothed, data["subjects"][["entry", "exit", "event"]].to_numpy().T
-    middles, unit = np.arange(0.001, 4, 0.002), spline.penalty / spline.smoothing
+    (spline,), (entry, exit, event) = (
+        fit._fitted.design.baselines,
+        data["subjects"][["entry", "exit", "event"]].to_numpy().T,
+    )
+    middles, unit = np.arange(0.001, 4, 0.002), spline.penalty.matrix / spline.smoothing
     exposure = np.clip(
         np.minimum(exit[:, None], middles + 0.001) - np.maximum(entry[:, None], middles - 0.001), 0, 1
     ).sum(0)
@@ -87,8 +90,8 @@ def test_the_smoothness_is_that_of_the_greatest_marginal_likelihood():
         return -evidence, len(total) - np.trace(np.linalg.solve(bend, penalty))
 
     best = optimize.minimize_scalar(lambda own: solve(own)[0], bounds=(-12, 2)).x
-    assert spline.freedom == pytest.approx(solve(best)[1], abs=0.1) and 4 < spline.freedom < 9
-    assert fit.aic == pytest.approx(2 * (4 + spline.freedom) - 2 * fit.log_likelihood)
+    assert spline.df == pytest.approx(solve(best)[1], abs=0.1) and 4 < spline.df < 9
+    assert fit.aic == pytest.approx(2 * (4 + spline.df) - 2 * fit.log_likelihood)
     np.testing.assert_allclose(
         fit.cumulative_hazard([1, 4]), [integrate.quad(bathtub, 0, t)[0] for t in (1, 4)], rtol=0.15
     )
@@ -100,7 +103,7 @@ def test_a_straight_log_hazard_is_left_straight_in_any_unit_of_time():
     days = visits.eval("time = time * 365"), subjects.eval("entry = entry * 365\nexit = exit * 365")
     other = small(*days, baseline="penalized_spline").fit()
     np.testing.assert_allclose(other.summary().iloc[:3, :2], fit.summary().iloc[:3, :2], rtol=2e-3)
-    assert fit.converged and fit._fitted.smoothed[0].freedom < 3 and "effective coefficients" in repr(fit)
+    assert fit.converged and fit._fitted.design.baselines[0].df < 3 and "effective coefficients" in repr(fit)
     with pytest.raises(ValueError, match="wald_test"):
         lp.likelihood_ratio_test(fit, small(visits, subjects, survival=SURV + "x", baseline="penalized_spline").fit())
 

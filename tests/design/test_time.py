@@ -10,8 +10,8 @@ import ltrc_pp as lp
 from ltrc_pp.design import rows
 from ltrc_pp.design.cuts import hazard_pieces
 from ltrc_pp.design.paths import path_at
-from ltrc_pp.em.objective import row_weights
-from ltrc_pp.formulas.hazards import MarkerTerm
+from ltrc_pp.design.row_weights import row_weights
+from ltrc_pp.formulas.nodes import MarkerTerm
 
 SURV = "Surv(entry, exit, event) ~ "
 

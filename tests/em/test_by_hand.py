@@ -13,13 +13,13 @@ from scipy import stats
 
 import ltrc_pp as lp
 from ltrc_pp.design.rows import EXACT
-from ltrc_pp.em.adaptation import adapted
-from ltrc_pp.em.objective import Objective
-from ltrc_pp.em.points import unadapted
-from ltrc_pp.em.rules import gauss_hermite
-from ltrc_pp.em.start import first_guess, shared_terms
+from ltrc_pp.em.start import first_guess
 from ltrc_pp.em.steps import e_step, m_step
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.integration.adaptation import adapted
+from ltrc_pp.integration.objective import Objective
+from ltrc_pp.integration.points import unadapted
+from ltrc_pp.integration.rules import gauss_hermite
 
 SUBJECTS = pd.DataFrame(
     {"id": [1, 2, 3, 4, 5], "entry": [0, 1, 2, 0.5, 1.5], "exit": [2, 2, 3, 2.5, 4], "event": [1, 1, 1, 0, 0]}
@@ -52,7 +52,7 @@ def prepare(likelihood):
     study = lp.JointModel(*formulas, VISITS, SUBJECTS, time="time", likelihood=likelihood)._study
     scaling = first_guess(study, 1)[0]
     fitted = FittedModel(
-        study.design, study.conditional, study.bases, study.grid, np.empty(0), None, scaling, np.empty(0)
+        study.design, study.truncation, study.bases, study.grid, np.empty(0), np.empty(0), None, scaling, np.empty(0)
     )
     fitted = replace(fitted, x=fitted.from_report(np.array([ALPHA, MEAN, SIGMA, SD]), np.log([JUMP_2, JUMP_3])))
     layout = study.layout(EXACT)
@@ -84,7 +84,7 @@ def test_one_em_step_is_the_one_worked_by_hand():
     alpha = ALPHA + score / sum(deaths * (mass @ A**2 - (mass @ A) ** 2) for deaths, mass in tilted)
     jumps = [2 / (at_2 @ np.exp(alpha * A)), 1 / (at_3 @ np.exp(alpha * A))]
 
-    study, fitted, objective = prepare("modified")
-    x = m_step(objective, e_step(objective, fitted.x), shared_terms(study))[0]
+    _, fitted, objective = prepare("modified")
+    x = m_step(objective, e_step(objective, fitted.x))[0]
     np.testing.assert_allclose(fitted.report(x), [alpha, mean, sigma, sd], rtol=1e-5)
     np.testing.assert_allclose(np.exp(fitted.log_jumps(x)), jumps, rtol=1e-5)

@@ -1,5 +1,7 @@
 """The iteration, and its results against other implementations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -18,14 +20,11 @@ from support import (
 )
 
 import ltrc_pp as lp
-from ltrc_pp.em import objective as objective_module
-from ltrc_pp.em.adaptation import adapted
-from ltrc_pp.em.rules import focused_ladder, ladder
-from ltrc_pp.em.start import shared_terms
 from ltrc_pp.em.steps import e_step, m_step
+from ltrc_pp.integration import objective as objective_module
+from ltrc_pp.integration.adaptation import adapted
+from ltrc_pp.integration.rules import focused_ladder, ladder
 from ltrc_pp.models import kernels
-from ltrc_pp.models.families import Gaussian
-from ltrc_pp.models.structure import Marker, Structure
 
 SURV = "Surv(entry, exit, event) ~ "
 # From a separate implementation in JAX, with exact sums, dense quadrature and Newton's method over all jumps.
@@ -77,7 +76,7 @@ def test_em_never_lowers_the_likelihood_and_creeps_to_the_same_maximum():
     for _ in range(50):
         expectation = e_step(objective := adapted(objective, x), x)
         values.append(expectation.value)
-        x = m_step(objective, expectation, shared_terms(model._study))[0]
+        x = m_step(objective, expectation)[0]
     assert np.diff(values).min() > -1e-3
     assert values[0] < fit.log_likelihood - 20 and values[-1] > fit.log_likelihood - 0.1
 
@@ -86,7 +85,7 @@ def test_em_never_lowers_the_likelihood_and_creeps_to_the_same_maximum():
 def test_the_closed_forms_stand_still_where_the_graphs_gradient_is_zero(likelihood):
     model = small(likelihood=likelihood)
     objective, x = objective_of(model.fit(nodes=25))
-    np.testing.assert_allclose(m_step(objective, e_step(objective, x), shared_terms(model._study))[0], x, atol=1e-4)
+    np.testing.assert_allclose(m_step(objective, e_step(objective, x))[0], x, atol=1e-4)
 
 
 def test_the_history_rises_to_the_reported_likelihood():
@@ -161,8 +160,8 @@ def test_the_conditional_likelihood_removes_the_modified_ones_bias():
 
 @pytest.mark.parametrize("size", [1, 3, 4, 6, 9])
 def test_every_rule_integrates_a_cubic_exactly_and_the_finer_ones_an_exponential_better(size):
-    structure = Structure((Marker(Gaussian(), 1, size),), (), (), (0,) * size)
-    for rules in (ladder(structure), focused_ladder(size)):
+    structure = replace(small_fit()._fitted.structure, groups=(0,) * size)
+    for rules in (ladder(structure), focused_ladder(structure)):
         direction, errors = np.linspace(0.6, 0.2, size), []
         for nodes, log_weights in (rule.of(np.arange(8)) for rule in rules):
             cubic = np.sum(np.exp(log_weights) * (1 + direction @ nodes) ** 3, axis=-1)

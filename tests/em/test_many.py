@@ -5,11 +5,11 @@ import pytest
 from support import HAZARD, LINE, VISITS, assert_same_fit, objective_of, small, small_tables, trial
 
 import ltrc_pp as lp
-from ltrc_pp.em.adaptation import adapted
 from ltrc_pp.em.curvature import information_rows
 from ltrc_pp.em.newton import evaluate
-from ltrc_pp.em.rules import gauss_hermite, ladder
 from ltrc_pp.inference.information import jacobian
+from ltrc_pp.integration.adaptation import adapted
+from ltrc_pp.integration.rules import gauss_hermite, ladder
 
 
 def counts():
@@ -38,9 +38,33 @@ def test_steady_columns_share_one_second_derivative_that_equals_their_own(change
         **changes,
     )
     objective, x = objective_of(model.fit(max_iterations=5, progressbar=False))
-    assert [len(group.entries) for group in objective.layout.steady] == [4, 5]
+    assert [len(group.entries) for group in objective.layout.time_fixed] == [4, 5]
     expected = -jacobian(lambda at: objective(at)[1], x)[: objective.scaling.size]
     np.testing.assert_allclose(information_rows(objective, evaluate(objective, x)), expected, atol=5e-3, rtol=1e-4)
+
+
+TWO = ["y ~ time + (1 + time | id)", "high ~ time + (1 | id)"]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"longitudinal": TWO, "family": {"high": "bernoulli"}, "weights": "w"},
+        {"longitudinal": TWO[0], "likelihood": "conditional", "baseline": "weibull"},
+        {"longitudinal": [TWO[0], "high ~ x + (1 | id)"], "independent": [("y", "high")]},
+    ],
+)
+@pytest.mark.filterwarnings("ignore::ltrc_pp.ConvergenceWarning")
+def test_the_one_pass_information_of_the_random_effects_is_the_derivative_of_the_gradient(changes):
+    visits, subjects = small_tables(50)
+    visits = visits.assign(high=1 * (visits["y"] + np.sin(visits.index) > 2))
+    model = small(visits, subjects.assign(w=1.0 + subjects["id"] % 3), **changes)
+    objective, x = objective_of(model.fit(max_iterations=2, progressbar=False))  # where the gradient is not zero
+    objective = adapted(objective.with_rule(gauss_hermite([13] * objective.scaling.structure.effects)), x)
+    rows = information_rows(objective, evaluate(objective, x))
+    for direction in np.random.default_rng(0).normal(size=(3, len(x))):
+        change = objective(x - 1e-5 * direction)[1] - objective(x + 1e-5 * direction)[1]
+        np.testing.assert_allclose(rows @ direction, change[: len(rows)] / 2e-5, atol=5e-3, rtol=1e-4)
 
 
 @pytest.mark.slow

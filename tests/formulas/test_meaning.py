@@ -183,3 +183,33 @@ def test_a_prediction_is_the_same_alone_among_others_and_from_a_file(seed, tmp_p
     pd.testing.assert_frame_equal(loaded.predict_survival(visits, subjects, **ask), expected, rtol=1e-9)
     alone = loaded.predict_survival(visits[visits["id"] == who], subjects.iloc[[who]], **ask)
     assert alone["survival"].item() == pytest.approx(expected["survival"][who], abs=1e-3)
+
+
+@pytest.mark.parametrize("sites", ["{'A', 'B'}", "chosen", "keys"])
+def test_a_set_means_what_a_list_does(sites, tmp_path):
+    subjects = SUBJECTS.assign(site=np.array(list("ABC"))[SUBJECTS["id"] % 3])
+    context = {"chosen": frozenset("AB"), "keys": {"A": 1, "B": 2}.keys()}
+    survival = "Surv(exit, (event == 1) & ~(site.isin({0}) & (male == 1))) ~ I(np.isin(site, {0}))"
+    fit, listed = (
+        trial(survival=survival.format(own), subjects=subjects, context=context).fit() for own in (sites, "['A', 'B']")
+    )
+    fit.save(tmp_path / "fit.nc")
+    np.testing.assert_allclose(lp.load(tmp_path / "fit.nc").hazard_residuals(), listed.hazard_residuals(), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("formulas", "advice"),
+    [
+        ({"survival": HAZARD + ":strata(trt)"}, r"x \+ x:C\(trt\) \+ strata\(trt\)"),
+        ({"survival": HAZARD + " + factor(trt)"}, r"is C\(x\)"),
+        (
+            {"longitudinal": "log(bili) ~ after(ill) + (1 | id)"},
+            "belongs in `survival`.*time of such an illness is not known",
+        ),
+        ({"longitudinal": "log(bili) ~ strata(trt) + (1 | id)"}, r"write C\(trt\)"),
+    ],
+)
+def test_a_term_in_the_wrong_place_gets_advice_that_can_be_followed(formulas, advice):
+    with pytest.raises(lp.FormulaError, match=advice):
+        trial(**formulas)
+    assert trial(survival=HAZARD + " + value(bili):C(trt) + strata(trt)").fit().converged

@@ -62,3 +62,32 @@ def changed(table, column):
 def test_fits_that_cannot_be_compared_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         lp.likelihood_ratio_test(small_fit(), build(*small_tables()).fit())
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "reason"),
+    [
+        ({"survival": "strata(odd)"}, {"survival": "x + strata(late)"}, "the strata of 'hazard'"),
+        (
+            {"survival": "I(x > cut)", "context": {"cut": 0}},
+            {"survival": "I(x > cut) + arm", "context": {"cut": 1}},
+            "the value of 'cut'",
+        ),
+        (
+            {"survival": "f(y)", "associations": {"f": lambda value: value}},
+            {"survival": "f(y) + arm", "associations": {"f": lambda value: value**2}},
+            r"what f\(\) computes",
+        ),
+    ],
+)
+def test_fits_whose_labels_are_nested_but_mean_other_things_are_not_tested(first, second, reason):
+    visits, subjects = small_tables()
+    subjects = subjects.assign(odd=subjects["id"] % 2, late=subjects["id"] // 40)
+    fits = (
+        small(
+            visits, subjects, **own | {"survival": f"Surv(entry, exit, event) ~ {own['survival']}"}, baseline="weibull"
+        )
+        for own in (first, second)
+    )
+    with pytest.raises(ValueError, match=f"not nested: they differ in {reason}"):
+        lp.likelihood_ratio_test(*(model.fit() for model in fits))

@@ -10,8 +10,8 @@ from support import ALPHA, FAMILIES, SURV, assert_recovers, simulated
 
 import ltrc_pp as lp
 from ltrc_pp.bayes.pymc_markers import draw
+from ltrc_pp.graph.evaluator import interpret
 from ltrc_pp.models import families
-from ltrc_pp.models.evaluator import interpret
 from ltrc_pp.models.marker import Marker
 
 CONTINUOUS = list(FAMILIES)[:4]
@@ -59,7 +59,7 @@ def test_a_familys_draws_follow_scipys_distribution(name, source):
 
     def fit_of(shift):
         # A uniform place within each step of a discrete distribution function makes the ranks uniform.
-        ends = [[known(m[i] + shift).cdf(y[i::2] - step) for i in (0, 1)] for step in (name not in CONTINUOUS, 0)]
+        ends = [[known(m[i] + shift).cdf(y[i::2] - step) for i in (0, 1)] for step in (1e-12, 0)]
         return stats.kstest(rng.uniform(*np.reshape(ends, (2, -1))), "uniform").pvalue
 
     assert fit_of(0) > 0.001 > fit_of(0.15)

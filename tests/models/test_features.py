@@ -25,7 +25,7 @@ from support import (
 
 import ltrc_pp as lp
 from ltrc_pp.datasets import Marker
-from ltrc_pp.models.evaluator import interpret
+from ltrc_pp.graph.evaluator import interpret
 
 
 @pytest.mark.parametrize("stabilize", [False, True])

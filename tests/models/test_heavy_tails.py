@@ -1,5 +1,6 @@
 """Multivariate t random effects, against sums on a grid that share no code with the package."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,9 @@ from scipy import special, stats
 from support import assert_gradient_matches, objective_of, pbc
 
 import ltrc_pp as lp
+from ltrc_pp.inference.information import jacobian
+from ltrc_pp.inference.resampling import Resampler
+from ltrc_pp.inference.results import Results
 
 SCALE, TRUTH = (
     np.array([[0.3, 0.03], [0.03, 0.04]]),
@@ -72,10 +76,8 @@ def measured(fit, line, visits):
     return stats.norm.logpdf(visits["y"].to_numpy()[:, None], means, fit.params["y_sigma"]).sum(axis=0)
 
 
-@pytest.mark.parametrize("likelihood", ["modified", "conditional"])
-def test_the_likelihood_and_a_prediction_are_the_sums_on_a_grid(likelihood):
-    fit, (visits, subjects), total = fitted(likelihood), tables(100), 0
-    line, log_mass, times, log_hazards = on_a_grid(fit)
+def log_likelihood_on_a_grid(fit, likelihood):
+    (visits, subjects), (line, log_mass, times, log_hazards), total = tables(100), on_a_grid(fit), 0
     hazards = np.exp(log_hazards)
     for row in subjects.itertuples():
         before = log_mass - hazards[times <= row.entry].sum(axis=0) * (likelihood == "conditional")
@@ -83,7 +85,27 @@ def test_the_likelihood_and_a_prediction_are_the_sums_on_a_grid(likelihood):
         own += log_hazards[times == row.exit].sum(axis=0) * row.event
         total += special.logsumexp(own - hazards[(times > row.entry) & (times <= row.exit)].sum(axis=0))
         total -= special.logsumexp(before)
-    assert fit.converged and fit.log_likelihood == pytest.approx(total, abs=0.05)
+    return total
+
+
+@pytest.mark.parametrize("label", ["hazard_coef[value(y)]", "random_nu"])
+def test_a_standard_error_is_the_bend_of_the_profile_likelihood_on_a_grid(label):
+    """Along the path on which all else follows, a step of s standard errors each way costs s² in all."""
+    fit, step = fitted("modified"), 0.1
+    own, place = fit._fitted, fit.params.index.get_loc(label)
+    slopes = jacobian(own.report, own.x[: own.scaling.size])[place]
+    path = fit._results.information.solve(np.pad(slopes, (0, len(own.x) - len(slopes)))) / fit.standard_errors[label]
+    moved = (lp.JointFit(Results(replace(own, x=own.x + side * path), fit._status, None)) for side in (-step, 0, step))
+    left, centre, right = (log_likelihood_on_a_grid(each, "modified") for each in moved)
+    assert 2 * centre - left - right == pytest.approx(step**2, rel=0.02)
+
+
+@pytest.mark.parametrize("likelihood", ["modified", "conditional"])
+def test_the_likelihood_and_a_prediction_are_the_sums_on_a_grid(likelihood):
+    fit = fitted(likelihood)
+    line, log_mass, times, log_hazards = on_a_grid(fit)
+    hazards = np.exp(log_hazards)
+    assert fit.converged and fit.log_likelihood == pytest.approx(log_likelihood_on_a_grid(fit, likelihood), abs=0.05)
     assert_gradient_matches(*objective_of(fit), np.random.default_rng(0))
 
     newcomer = pd.DataFrame({"id": [0], "time": [0.0], "y": [2.5]})
@@ -114,8 +136,15 @@ def test_the_fit_is_reported_saved_and_resampled(tmp_path):
     assert "multivariate t" in repr(loaded) and loaded.summary().equals(fit.summary())
     ask = {"landmark": 2, "times": [3], "draws": 0}
     pd.testing.assert_frame_equal(loaded.predict_survival(**ask), fit.predict_survival(**ask))
-    errors = loaded.bootstrap(12, random_seed=0, progressbar=False).standard_errors
-    assert errors.iloc[0] == pytest.approx(fit.standard_errors.iloc[0], rel=0.5)
+    with pytest.warns(lp.ConvergenceWarning, match="2 of 12 resamples.*random_nu ran off"):
+        draws = loaded.bootstrap(12, random_seed=0, progressbar=False).draws
+    seed = int(np.random.default_rng(0).integers(2**63))
+    resampler = Resampler(loaded._results.refitter(1), seed, None, np.arange(100))
+    subjects = tables(100)[1].assign(w=resampler.weights(draws.index[0]))
+    refit = lp.JointModel(
+        **MODEL, visits=tables(100)[0], subjects=subjects, weights="w", random_effects="student_t"
+    ).fit()
+    assert ((draws.iloc[0] - refit.params) / refit.standard_errors).abs().max() < 0.1
 
 
 def test_tails_that_are_no_heavier_than_normal_are_said_to_be():

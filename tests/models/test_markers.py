@@ -201,3 +201,55 @@ def test_a_users_own_names_come_before_the_newer_built_in_ones():
 def test_a_marker_that_has_no_meaning_is_refused(longitudinal, family, message):
     with pytest.raises((lp.FormulaError, lp.DataError), match=message):
         small(*tables(), longitudinal=longitudinal, survival=SURV + "x", family=family)
+
+
+def with_floor(stored, left="censored(y, lower=log10(50))"):
+    visits, subjects = small_tables()
+    return small(
+        visits.assign(y=stored(np.maximum(visits["y"], np.log10(50)))),
+        subjects,
+        longitudinal=f"{left} ~ time + (1 | id)",
+    )
+
+
+@pytest.mark.parametrize("stored", [lambda y: (y + 2e-7).round(7), np.float32, lambda y: np.nextafter(y, 9)])
+def test_a_value_at_its_limit_but_for_rounding_is_censored(stored):
+    assert_same_fit(with_floor(stored).fit(), with_floor(np.asarray).fit(), within=0.01)
+
+
+def test_a_limit_that_was_written_with_few_digits_is_warned_of():
+    with pytest.warns(lp.DataWarning, match=r"is 1.7 at \d+ visits, just inside the limit log10\(50\)"):
+        with_floor(lambda y: y.round(2))
+
+
+def test_a_zero_is_below_any_limit_of_its_logarithm():
+    zeros = with_floor(lambda y: np.where(y > np.log10(50), 10**y, 0), "censored(log10(y), lower=log10(50))")
+    assert_same_fit(zeros.fit(), with_floor(np.asarray).fit())
+    with pytest.raises(lp.DataError, match="not finite"):
+        with_floor(lambda y: np.where(y > np.log10(50), 10**y, 0), "censored(log10(y), upper=9)")
+
+
+def test_a_level_that_nobody_has_leaves_the_scores_of_the_others(tmp_path):
+    visits, subjects = small_tables()
+    codes = np.array([1, 2, 4])[np.digitize(visits["y"], [1.2, 2.2])]
+    labels = pd.Categorical.from_codes(codes, list("abcde"), ordered=True)
+    named, numbered = (small(visits.assign(y=own), subjects, family="ordinal").fit() for own in (labels, codes))
+    named.save(tmp_path / "fit.nc")
+    means = (own.mean_trajectory([0, 3], scale="response") for own in (lp.load(tmp_path / "fit.nc"), numbered))
+    pd.testing.assert_frame_equal(*means)
+    assert set(named.simulate(random_seed=0).visits["y"]) == set("bce")
+
+
+def test_a_family_with_a_link_must_say_what_its_mean_is():
+    class LogNormal(lp.Family):
+        def log_density(self, y, m, sigma):
+            return -0.5 * ((pt.log(y) - m) / sigma) ** 2 - pt.log(y * sigma)
+
+        def link(self, y):
+            return np.log(y)
+
+    visits, subjects = small_tables()
+    fit = small(visits.assign(y=np.exp(visits["y"])), subjects, family=LogNormal()).fit()
+    for use in (fit.marker_residuals, lambda: fit.predict_response(landmark=1, times=[2])):
+        with pytest.raises(NotImplementedError, match="m is not its mean"):
+            use()

@@ -1,12 +1,14 @@
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import COMPETING, pbc, pbc_fit, small, small_fit, small_tables
+from support import COMPETING, SUBJECTS, VISITS, pbc, pbc_fit, small, small_fit, small_tables, trial
 
 import ltrc_pp as lp
+from ltrc_pp.integration.rules import gauss_hermite
+from ltrc_pp.prediction import averaging
 
 SURV = "Surv(entry, exit, event) ~ "
 
@@ -191,3 +193,15 @@ def test_cross_validation_predicts_each_fold_from_a_fit_without_it():
     direct = rest.predict_survival(visits, subjects, landmark=2, times=[4], draws=0).set_index("id")["survival"]
     np.testing.assert_allclose(table["risk"][held_out], 1 - direct[held_out], atol=2e-3)
     assert lp.metrics.auc(**table, landmark=2, horizon=4).lower > 0.5
+
+
+def test_a_prediction_over_six_random_effects_settles():
+    """A fine product rule, which no prediction with so many effects uses, is the reference."""
+    markers = [f"{name} ~ years + (1 + years | id)" for name in ("log(bili)", "albumin", "log(protime)")]
+    fit = trial(markers, "Surv(exit, event) ~ value(bili) + value(albumin) + value(protime)").fit(progressbar=False)
+    tables = (own.query("id < 7") for own in (VISITS, SUBJECTS))
+    predict = partial(fit.predict_survival, *tables, landmark=3, times=[8], draws=0)
+    found = predict()["survival"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(averaging, "_rules", lambda request: (gauss_hermite([25, 9, 7, 5, 5, 5]),))
+        np.testing.assert_allclose(found, predict()["survival"], atol=1e-3)

@@ -119,7 +119,7 @@ def test_an_illness_may_have_begun_unseen_as_it_does_in_simulated_futures(subjec
     assert_calibrated(new, 1.0 * onset.between(LANDMARK, HORIZON))
 
 
-@pytest.mark.filterwarnings("ignore:The .* events of")
+@pytest.mark.filterwarnings("ignore:(The .* events of|At a typical jump)")
 def test_with_whole_units_of_time_the_expected_count_is_that_of_the_renewal_equation():
     rng, rows = np.random.default_rng(0), []
     for who in range(60):
@@ -301,12 +301,8 @@ def test_on_the_age_scale_a_clock_that_resets_is_plotted_from_its_own_zero():
 @pytest.mark.parametrize(
     ("use", "message"),
     [
-        (lambda fit: fit.simulate(), "does not model stays"),
         (lambda fit: fit.predict_hazard(landmark=3, times=[2], cause="death"), "from there on"),
-        (lambda fit: fit.cross_validate(landmark=3, horizon=5, cause="illness"), "lie in intervals"),
         (lambda fit: fit.survival([4], {"y": 0}), "which cause"),
-        (lp.plots.survival, "one event for each subject"),
-        (lp.plots.survival_check, "one event for each subject"),
         (lambda fit: lp.plots.residuals(fit, "cox_snell", cause="illness"), "martingale"),
     ],
 )

@@ -140,3 +140,12 @@ def test_survival_counts_every_cause_and_follows_terms_that_change_in_time():
 def test_a_profile_that_is_not_whole_is_refused(at, message):
     with pytest.raises(lp.DataError, match=message):
         small_fit().survival([3], at)
+
+
+def test_two_functions_of_one_trajectory_must_move_together():
+    fit = small(survival=SURV + "value(y) + square(y)", associations={"square": lambda value: value**2}).fit()
+    for term in ("value(y)", "square(y)"):
+        with pytest.raises(lp.DataError, match="functions of one trajectory"):
+            fit.hazard_ratio({term: 3}, {term: 0})
+    table = fit.hazard_ratio({"y": 3, "square(y)": 9}, {"y": 0, "square(y)": 0})
+    assert table["hazard_ratio"].item() == pytest.approx(np.exp(fit.params.iloc[:2] @ [3, 9]))

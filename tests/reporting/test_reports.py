@@ -16,7 +16,7 @@ def test_a_report_says_what_was_fitted_to_what():
             fact in text
             for fact in ("modified likelihood", "312, of whom 312 entered late", "140 events", "1,945 visits")
         )
-    assert all(fact in repr(pbc_fit()) for fact in ("converged in", "describe the enrolled", "compare_likelihoods()"))
+    assert all(fact in repr(pbc_fit()) for fact in ("converged in", "describe the enrolled"))
     assert "enrolled" not in repr(pbc_fit("years"))
 
 

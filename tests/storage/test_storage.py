@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import own_model
 import pandas as pd
 import pytensor.tensor as pt
 import pytest
@@ -201,17 +202,90 @@ def test_damaged_foreign_and_newer_files_are_refused_by_name(tmp_path, monkeypat
             lp.load(tmp_path / f"{name}.nc")
 
 
-def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
-    def run_out_of_room(self, path, **options):
-        Path(path).write_bytes(b"half")
-        raise OSError("no space left")
+def in_a_new_process(script, folder):
+    """What a script prints, if it ends well and soon."""
+    start = "import ltrc_pp as lp, pathlib\n"
+    done = subprocess.run(
+        [sys.executable, "-c", start + script], cwd=folder, capture_output=True, text=True, timeout=120
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on a file's size")
+def test_a_save_to_a_full_disk_raises_an_error_and_leaves_the_old_file_whole(tmp_path):
     small_fit().save(tmp_path / "fit.nc")
-    before = (tmp_path / "fit.nc").read_bytes()
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", run_out_of_room)
-    with pytest.raises(OSError, match="no space"):
-        small_fit().save(tmp_path / "fit.nc")
+    before, script = (
+        (tmp_path / "fit.nc").read_bytes(),
+        """
+import gc, resource
+fit = lp.load("fit.nc")
+for room in (100, 9_000, 60_000):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, 60_000))
+    try:
+        fit.save("fit.nc")
+    except OSError:
+        print("refused")
+    gc.collect()
+""",
+    )
+    assert in_a_new_process(script, tmp_path).split() == ["refused"] * 3
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
+
+
+def test_a_file_with_any_sector_blank_is_refused_or_else_unharmed(tmp_path):
+    small_fit().save(tmp_path / "fit.nc", data=False)
+    script = """
+good, summary = pathlib.Path("fit.nc").read_bytes(), lp.load("fit.nc").summary()
+heap = good.index(b"GCOL")
+for start in [*range(heap + 16, heap + 4096, 240), *range(0, len(good), 4096)]:
+    pathlib.Path("bad.nc").write_bytes(good[:start] + bytes(512) + good[start + 512 :])
+    try:
+        assert lp.load("bad.nc").summary().equals(summary)
+    except lp.DataError:
+        print("refused")
+"""
+    assert len(in_a_new_process(script, tmp_path).split()) > 10
+
+
+@pytest.mark.parametrize("kind", ["uint32", "uint64", "float32", "datetime64[s]", "mixed"])
+def test_ids_come_back_as_they_were(kind, tmp_path):
+    def retyped(ids):
+        if kind == "mixed":
+            return ids.astype(object).where(ids > 0, "first")
+        return ids.to_numpy().astype(kind) + np.uint64(2**63) if kind == "uint64" else ids.to_numpy().astype(kind)
+
+    fit = small(*(table.assign(id=retyped(table["id"])) for table in small_tables())).fit()
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(lp.load(tmp_path / "fit.nc").random_effects, fit.random_effects)
+
+
+def test_constants_from_pandas_and_sets_are_saved(tmp_path):
+    context = {
+        "inner": small_tables()[0]["time"].quantile([0.3, 0.6]),
+        "arms": {"drug"},
+        "edge": pd.Index([0.0]),
+        "table": pd.DataFrame({"weight": [1.0, 3.0]}, ["low", "high"]),
+    }
+    formulas = (
+        "y ~ ns(time, knots=inner) + (1 | id)",
+        SURV + "I(arm.isin(arms)) + I(x > edge[0]) + I(x * table.weight['high'])",
+    )
+    fit = small(longitudinal=formulas[0], survival=formulas[1], context=context).fit()
+    fit.save(tmp_path / "fit.nc")
+    assert_same_results(results(lp.load(tmp_path / "fit.nc", trusted=True)), results(fit))
+
+
+def test_load_takes_a_family_as_the_model_does(tmp_path):
+    class Laplace(lp.Family):
+        def log_density(self, y, m, scale):
+            return -pt.sqrt(0.01 + ((y - m) / scale) ** 2) - pt.log(2 * scale)
+
+    (fit := small(family=Laplace()).fit()).save(tmp_path / "fit.nc")
+    assert lp.load(tmp_path / "fit.nc", family=Laplace()).params.equals(fit.params)
+    for wrong in ({"family": Laplace}, {"context": [1]}, {"associations": len}):
+        with pytest.raises(TypeError):
+            lp.load(tmp_path / "fit.nc", **wrong)
 
 
 def test_a_file_of_format_1_keeps_the_meanings_that_its_formulas_had(tmp_path):
@@ -249,3 +323,61 @@ def test_event_histories_of_format_4_still_open(kind):
     states = fit.predict_states(landmark=4, times=[4.5], draws=0).groupby("state")["probability"].mean()
     np.testing.assert_allclose(states, expected[states.index], atol=1e-3)
     assert abs(fit.hazard_residuals("illness")["martingale"].sum()) < 0.05
+
+
+@pytest.mark.parametrize("kind", ["episodes", "interval"])
+def test_fits_of_format_5_still_open(kind):
+    """One has Student-t effects, a frailty, priors and the conditional likelihood, and the other a penalized spline."""
+    fit = lp.load(SAVED / f"format_5_{kind}.nc")
+    expected = pd.read_csv(SAVED / "format_5.csv", index_col=[0, 1]).loc[kind, "value"]
+    estimates = pd.concat([fit.params, fit.standard_errors.add_prefix("error of ")])
+    np.testing.assert_allclose(estimates, expected[estimates.index], rtol=1e-6)
+    states = fit.predict_states(landmark=4, times=[4.5], draws=0).groupby("state")["probability"].mean()
+    np.testing.assert_allclose(states, expected[states.index], atol=1e-3)
+
+
+def test_a_fit_of_format_6_with_classes_of_its_own_still_opens():
+    fit = lp.load(SAVED / "format_6.nc", baseline=own_model.GompertzMakeham(), random_effects=own_model.SkewNormal())
+    expected = pd.read_csv(SAVED / "format_6.csv", index_col=0)
+    pd.testing.assert_frame_equal(fit.summary(), expected.iloc[:-1], rtol=1e-6)
+    predicted = fit.predict_survival(landmark=70, times=[80], draws=0)["survival"].mean()
+    assert predicted == pytest.approx(expected.loc["survival", "estimate"], abs=1e-3)
+
+
+def test_fits_of_format_7_with_clusters_or_without_markers_still_open():
+    clustered, alone = (lp.load(SAVED / f"format_7{name}.nc") for name in ("", "_events_alone"))
+    tables = [
+        clustered.standardize(4, {"arm": "drug"}, start=1, kind="sandwich"),
+        alone.standardize(4, {"arm": "drug", "x": 0}, start=1),
+    ]
+    expected = pd.read_csv(SAVED / "format_7.csv", index_col=[0, 1])
+    np.testing.assert_allclose(pd.concat(tables)[list(expected)], expected, atol=5e-4)
+    assert "40, by site" in repr(clustered) and clustered.check_entry().loc["y", "df"] == 1
+
+
+def test_a_fit_of_format_8_with_every_shape_still_opens():
+    def plateau(t, gain=1.0):
+        return gain * (1 - pt.exp(-t / 3))
+
+    fit = lp.load(SAVED / "format_8.nc", curves={"plateau": plateau})
+    expected = pd.read_csv(SAVED / "format_8.csv", index_col=0)
+    pd.testing.assert_frame_equal(fit.summary(), expected.iloc[:-3], rtol=1e-6)
+    answers = [
+        fit.hazard_ratio({"liver": 2}, {"liver": 0})["hazard_ratio"].item(),
+        fit.link(3.0)["estimate"].item(),
+        fit.predict_survival(landmark=2, times=[6], draws=0)["survival"].mean(),
+    ]
+    np.testing.assert_allclose(answers, expected["estimate"].iloc[-3:], rtol=1e-3)
+
+
+def test_a_fit_of_format_9_keeps_its_origin():
+    fit, expected = lp.load(SAVED / "format_9.nc"), pd.read_csv(SAVED / "format_9.csv", index_col=0)
+    pd.testing.assert_frame_equal(fit.summary(), expected.iloc[:-2], rtol=1e-6)
+    survival = fit.predict_survival(landmark=67, times=[71], draws=0)["survival"].mean()
+    np.testing.assert_allclose([*fit.cumulative_hazard([69]), survival], expected["estimate"].iloc[-2:], rtol=1e-3)
+
+
+def test_an_older_file_gets_its_test_for_entry_time_from_its_data():
+    assert lp.load(SAVED / "format_5_interval.nc").check_entry().loc["all markers", "p_value"] > 0
+    with pytest.raises(ValueError, match="needs its data"):
+        lp.load(SAVED / "format_2_without_data.nc").check_entry()

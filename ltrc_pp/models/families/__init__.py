@@ -2,12 +2,14 @@
 
 from ltrc_pp.errors import FormulaError, closest
 from ltrc_pp.formulas.markers import Traits
-from ltrc_pp.models.families.base import Family, Tensor
+from ltrc_pp.models.families.base import Family
 from ltrc_pp.models.families.bounded import Bernoulli, BetaBinomial, Binomial, Ordinal
 from ltrc_pp.models.families.continuous import Beta, Gamma, Gaussian, StudentT
 from ltrc_pp.models.families.counts import NegativeBinomial, Poisson, ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
+from ltrc_pp.models.families.hurdle import HurdleGamma, HurdleLogNormal
+from ltrc_pp.models.families.monotone import Monotone
 
-__all__ = ["FAMILIES", "Family", "Tensor", "as_family", "is_built_in", "traits"]
+__all__ = ["FAMILIES", "Family", "as_family", "is_built_in", "traits"]
 
 FAMILIES: dict[str, type[Family]] = {
     kind().name: kind
@@ -15,6 +17,7 @@ FAMILIES: dict[str, type[Family]] = {
         (Gaussian, StudentT, Gamma, Beta),
         (Bernoulli, Binomial, BetaBinomial, Ordinal),
         (Poisson, NegativeBinomial, ZeroInflatedPoisson, ZeroInflatedNegativeBinomial),
+        (HurdleGamma, HurdleLogNormal),
     )
     for kind in kinds
 }
@@ -39,4 +42,4 @@ def traits(family: Family) -> Traits:
 
 def is_built_in(family: Family) -> bool:
     """Whether a family is one of ours, and no subclass of it."""
-    return type(family) in FAMILIES.values()
+    return type(family) in (*FAMILIES.values(), Monotone)

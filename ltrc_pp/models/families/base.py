@@ -7,8 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.models.parameters.transforms import POSITIVE, PROBABILITY
 
-Tensor = Any
+exp, expit = POSITIVE.values, PROBABILITY.values  # of arrays or tensors, so that a mean can enter a hazard too
 
 
 class Family:
@@ -63,7 +65,12 @@ class Family:
         return y
 
     def mean(self, m: Array, *parameters: Any, **named: Any) -> Array:
-        """Return the expected measurement."""
+        """Return the expected measurement. By default it is `m`, unless `link` puts that on another scale.
+
+        For `mean(y)` in a formula it must take tensors as well as arrays.
+        """
+        if type(self).link is not Family.link:
+            raise NotImplementedError(f"{self.name} has a link, so m is not its mean. Define mean(self, m, ...) too.")
         return m
 
     def variance(self, m: Array, *parameters: Any, **named: Any) -> Array:
@@ -88,6 +95,11 @@ class Family:
     def parameters(self) -> tuple[str, ...]:
         """The names of the family's parameters."""
         return tuple(name for name in arguments_of(self) if name not in self.columns)
+
+    @property
+    def _needs_error(self) -> bool:
+        """Whether the likelihood has no maximum if the measurements lie on the trajectories. Counts may do so."""
+        return not {"sigma", "scale"}.isdisjoint(self.parameters)
 
 
 def arguments_of(family: Family) -> tuple[str, ...]:

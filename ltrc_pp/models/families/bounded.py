@@ -7,13 +7,15 @@ import pytensor.tensor as pt
 from scipy import special
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.models.families.base import Family, Tensor
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.models.families.base import Family, expit
 
 
 class Bernoulli(Family):
     """y is 1 with log-odds m."""
 
     _built_in_as = "bernoulli"
+    _needs_error = True
     support = "0 or 1"
 
     def log_density(self, y: Tensor, m: Tensor) -> Tensor:
@@ -26,7 +28,7 @@ class Bernoulli(Family):
         return 3 * y - 1.5
 
     def mean(self, m: Array) -> Array:
-        return special.expit(m)
+        return expit(m)
 
     def variance(self, m: Array) -> Array:
         return special.expit(m) * special.expit(-m)
@@ -43,7 +45,7 @@ class _Successes(Family):
         return np.log((y + 0.3) / (trials - y + 0.3))
 
     def mean(self, m: Array, trials: Array) -> Array:
-        return trials * special.expit(m)
+        return trials * expit(m)
 
     def allows(self, y: Array, trials: Array) -> Array:
         return (y >= 0) & (y <= trials) & (y == np.round(y)) & (trials == np.round(trials))
@@ -89,6 +91,7 @@ class Ordinal(Family):
     """y is at most its k-th level with log-odds threshold[k] − m. The levels are 0, 1, 2, … unless they are given."""
 
     _built_in_as = "ordinal"
+    _needs_error = True
 
     def __init__(self, scores: Sequence[float] | Array = ()) -> None:
         self.scores = tuple(map(float, scores))
@@ -120,7 +123,7 @@ class Ordinal(Family):
 
 
 def _mean_of(values: Array, m: Array, threshold: Sequence[float]) -> Array:
-    return values[0] + sum(rise * special.expit(m - own) for rise, own in zip(np.diff(values), threshold))
+    return values[0] + sum(rise * expit(m - own) for rise, own in zip(np.diff(values), threshold))
 
 
 def _log_choose(trials: Tensor, y: Tensor) -> Tensor:

@@ -5,7 +5,8 @@ import pytensor.tensor as pt
 from scipy import special
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.models.families.base import Family, Tensor
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.models.families.base import Family, exp, expit
 from ltrc_pp.models.families.tails import log_normal_cdf, log_tail
 
 
@@ -62,6 +63,7 @@ class Gamma(Family):
     """y is positive, with mean μ = exp(m) and variance μ² / α."""
 
     _built_in_as = "gamma"
+    _needs_error = True
     support = "above 0"
 
     def log_density(self, y: Tensor, m: Tensor, alpha: Tensor) -> Tensor:
@@ -84,7 +86,7 @@ class Gamma(Family):
         return np.log(y)
 
     def mean(self, m: Array) -> Array:
-        return np.exp(m)
+        return exp(m)
 
     def variance(self, m: Array, alpha: Array) -> Array:
         return np.exp(2 * m) / alpha
@@ -100,6 +102,7 @@ class Beta(Family):
     """y is a proportion, with mean μ = expit(m) and variance μ(1 − μ) / (1 + κ)."""
 
     _built_in_as = "beta"
+    _needs_error = True
     support = "above 0 and below 1 (for values at those ends, use censored() with limits just inside them)"
 
     def log_density(self, y: Tensor, m: Tensor, kappa: Tensor) -> Tensor:
@@ -120,7 +123,7 @@ class Beta(Family):
         return special.logit(y)
 
     def mean(self, m: Array) -> Array:
-        return special.expit(m)
+        return expit(m)
 
     def variance(self, m: Array, kappa: Array) -> Array:
         return special.expit(m) * special.expit(-m) / (1 + kappa)

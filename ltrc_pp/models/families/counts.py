@@ -4,7 +4,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.models.families.base import Family, Tensor
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.models.families.base import Family, exp
 
 
 class _Count(Family):
@@ -14,7 +15,7 @@ class _Count(Family):
         return np.log(y + 0.5)
 
     def mean(self, m: Array) -> Array:
-        return np.exp(m)
+        return exp(m)
 
     def allows(self, y: Array) -> Array:
         return (y >= 0) & (y == np.round(y))
@@ -66,7 +67,7 @@ class ZeroInflatedPoisson(_Count):
         return Poisson().random(rng, m) * (rng.random(np.shape(m)) < psi)
 
     def mean(self, m: Array, psi: Array) -> Array:  # type: ignore[override]
-        return psi * np.exp(m)
+        return psi * exp(m)
 
     def variance(self, m: Array, psi: Array) -> Array:
         return psi * (np.exp(m) + (1 - psi) * np.exp(2 * m))
@@ -85,7 +86,7 @@ class ZeroInflatedNegativeBinomial(_Count):
         return NegativeBinomial().random(rng, m, alpha) * (rng.random(np.shape(m)) < psi)
 
     def mean(self, m: Array, psi: Array) -> Array:  # type: ignore[override]
-        return psi * np.exp(m)
+        return psi * exp(m)
 
     def variance(self, m: Array, psi: Array, alpha: Array) -> Array:
         return psi * (np.exp(m) + (1 - psi + 1 / alpha) * np.exp(2 * m))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.models.families.base import Tensor
+from ltrc_pp.graph.operations import Tensor
 
 _FAR = -30.0  # standard deviations, beyond which erfc would soon underflow
 _TINY = 1e-290

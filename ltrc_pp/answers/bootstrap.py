@@ -1,0 +1,302 @@
+"""Running a bootstrap, and its result."""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.bayes.export import bootstrap_to_arviz
+from ltrc_pp.data.times import snap
+from ltrc_pp.errors import ConvergenceWarning, DataError, check_level, counted, warn
+from ltrc_pp.inference.derived import read_quantities
+from ltrc_pp.inference.estimates import from_draws
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.resampling import Resampler, resample, simultaneous_band
+from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.status import explain
+from ltrc_pp.inference.uncertainty import Resampled
+from ltrc_pp.models.baselines.parametric import Baseline
+from ltrc_pp.models.effects.own import RandomEffects
+from ltrc_pp.models.families import Family
+from ltrc_pp.parallel.tasks import run_tasks
+from ltrc_pp.progress import progress_bar
+from ltrc_pp.reporting.derived import estimate_table, transformed
+from ltrc_pp.reporting.text import Page
+from ltrc_pp.storage import container
+from ltrc_pp.storage.loading import UserCode, open_bootstrap
+from ltrc_pp.storage.saving import model_state
+
+_MOST_TIMES = 500  # at which each resample's Λ is kept
+Draw = tuple[Array, list[Array]]  # the reported parameters, and each Λ
+Curve = tuple[int, int, Array, Array]  # a cause and a stratum, with times (T,) and Λ at them (resamples, T)
+
+
+class Bootstrap:
+    """The estimates from bootstrap resamples of the subjects or clusters, as returned by `JointFit.bootstrap`.
+
+    Attributes
+    ----------
+    draws : DataFrame
+        One row per resample that was fitted, with the labels of `params`.
+    failures : dict
+        The reason for each resample, by number, that could not be fitted.
+    interrupted : bool
+        Whether the run was stopped before every resample was tried.
+    """
+
+    def __init__(
+        self,
+        fitted: FittedModel,
+        resamples: Array,
+        draws: Array,
+        curves: Sequence[Curve],
+        failures: Mapping[int, str],
+        interrupted: bool,
+    ) -> None:
+        self.draws = pd.DataFrame(draws, pd.Index(resamples, name="resample"), fitted.structure.table.labels)
+        self.failures, self.interrupted, self._fitted = dict(sorted(failures.items())), interrupted, fitted
+        self._curves = {(cause, stratum): (times, values) for cause, stratum, times, values in curves}
+
+    @property
+    def standard_errors(self) -> pd.Series:
+        """The standard deviation of each parameter over the resamples."""
+        return self.draws.std().rename("std_error")
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimates with bootstrap standard errors and percentile intervals.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_error`, `lower` and `upper` for each parameter.
+        """
+        return _percentiles(self._params, self.draws, level)
+
+    def contrast(
+        self, quantities: Any, *, transform: Callable[[Array], Array] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Any function of the parameters, with its bootstrap standard error and percentile interval.
+
+        Parameters
+        ----------
+        quantities, transform, level
+            As in `JointFit.contrast`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_error`, `lower` and `upper` for each quantity.
+        """
+        function = read_quantities(quantities, list(self.draws.columns))
+        estimate = function(self._params)
+        draws = pd.DataFrame([function(row).to_numpy() for _, row in self.draws.iterrows()], columns=estimate.index)
+        return transformed(_percentiles(estimate, draws, level), transform)
+
+    def cumulative_hazard_band(
+        self, level: float = 0.95, *, cause: str | None = None, stratum: object = None, start: float = -np.inf
+    ) -> pd.DataFrame:
+        """A band that holds the whole of Λ, with every covariate and marker at zero.
+
+        Parameters
+        ----------
+        level : float
+            The chance that the band holds Λ at all of its times at once.
+        cause, stratum : optional
+            Which baseline, if there are several.
+        start : float, optional
+            Count only the hazard after this time, or after the last of the band's times before it.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `lower` and `upper`, indexed by up to 500 event times.
+        """
+        key = self._fitted.locate(cause, stratum)
+        if key not in self._curves or len(self.draws) < 2:
+            raise ValueError("A band needs a baseline with events, and at least two resamples that were fitted.")
+        times, draws = self._curves[key]
+        estimate = self._fitted.cumulative_hazard(self._fitted.x, times, *key)
+        if first := np.searchsorted(times, snap(start, times), side="right"):
+            times, draws, estimate = (
+                times[first:],
+                draws[:, first:] - draws[:, [first - 1]],
+                estimate[first:] - estimate[first - 1],
+            )
+        lower, upper = simultaneous_band(estimate, draws, check_level(level))
+        return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, pd.Index(times, name="time"))
+
+    def to_arviz(self) -> Any:
+        """The bootstrap distribution, Λ included, for ArviZ's summaries and plots.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            One chain in the `posterior` group, with attributes that say it is a bootstrap.
+        """
+        return bootstrap_to_arviz(self._fitted, self.draws.to_numpy(), self._curves)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the bootstrap to one netCDF file, which `load_bootstrap` opens. It holds no subject's data.
+
+        Parameters
+        ----------
+        path : str or Path
+            An existing file is replaced only once the new one is whole.
+        """
+        own = {
+            "resamples": self.draws.index.to_numpy(),
+            "draws": self.draws.to_numpy(),
+            "curves": [(*key, *curve) for key, curve in self._curves.items()],
+            "failures": self.failures,
+            "interrupted": self.interrupted,
+        }
+        container.write(path, model_state(self._fitted) | {"bootstrap": own})
+
+    @property
+    def _params(self) -> pd.Series:
+        return pd.Series(self._fitted.report(self._fitted.x), self.draws.columns)
+
+    def _page(self) -> Page:
+        facts = [("Resamples", f"{len(self.draws):,} fitted" + (", then interrupted" if self.interrupted else ""))]
+        facts += [
+            ("Failed", f"{number}: {reason}") for reason, number in Counter(self.failures.values()).most_common(5)
+        ]
+        return Page("Bootstrap", facts, self.summary())
+
+    def __repr__(self) -> str:
+        return self._page().text()
+
+    def _repr_html_(self) -> str:
+        return self._page().html()
+
+
+def load_bootstrap(
+    path: str | os.PathLike[str],
+    *,
+    trusted: bool = False,
+    family: Family | Mapping[str, str | Family] | None = None,
+    associations: Mapping[str, Callable[..., Any]] | None = None,
+    context: Mapping[str, Any] | None = None,
+    baseline: str | Baseline | Mapping[str, str | Baseline] | None = None,
+    random_effects: str | RandomEffects | None = None,
+    curves: Mapping[str, Callable[..., Any]] | None = None,
+) -> Bootstrap:
+    """Open a bootstrap that `Bootstrap.save` wrote.
+
+    Parameters
+    ----------
+    path, trusted, family, associations, context, baseline, random_effects, curves
+        As in `load`.
+
+    Returns
+    -------
+    Bootstrap
+    """
+    fitted, own = open_bootstrap(
+        path, UserCode(trusted, family or {}, associations or {}, context or {}, baseline, random_effects, curves or {})
+    )
+    return Bootstrap(fitted, *(own[key] for key in ("resamples", "draws", "curves", "failures", "interrupted")))
+
+
+def run_bootstrap(
+    results: Results,
+    resamples: int,
+    frequencies: bool,
+    n_jobs: int | None,
+    seed: Any,
+    progressbar: bool,
+) -> Bootstrap:
+    """Refit to resamples until all are done or the user interrupts."""
+    fitted, weights = results.fitted, results.cohort.weights
+    if frequencies and (weights != np.round(weights)).any():
+        raise DataError("frequency_weights=True needs case weights that are whole numbers.")
+    if frequencies and results.cohort.cluster_name:
+        raise ValueError(
+            "With `cluster`, whole clusters are resampled, whatever the weights. Leave out frequency_weights."
+        )
+    people = int(weights.sum()) if frequencies else None
+    resampler = Resampler(
+        results.refitter(n_jobs), int(np.random.default_rng(seed).integers(2**63)), people, results.cohort.cluster
+    )
+    draws: dict[int, Draw] = {}
+    failures, times = {}, _curve_times(fitted)
+    try:
+        with progress_bar("Bootstrap", resamples, progressbar) as advance:
+            for index, (x, trouble, runaways) in run_tasks(resample, resampler, resamples, n_jobs):
+                if x is None:
+                    failures[index] = explain(fitted, trouble, runaways)
+                else:
+                    draws[index] = (
+                        fitted.report(x),
+                        [fitted.cumulative_hazard(x, own, *key) for key, own in times.items()],
+                    )
+                advance(f"{len(failures)} failed")
+    except KeyboardInterrupt:
+        warn(f"The bootstrap was interrupted; it keeps {counted(len(draws), 'finished resample')}.", UserWarning)
+    if failures:
+        tried, commonest = len(failures) + len(draws), Counter(failures.values()).most_common(1)[0][0]
+        warn(
+            f"{len(failures)} of {counted(tried, 'resample')} could not be fitted, and the others may understate the "
+            f"uncertainty. See `failures`. Most often: {commonest}",
+            ConvergenceWarning,
+        )
+    order = np.array(sorted(draws), dtype=int)
+    values = np.reshape([draws[index][0] for index in order], (len(order), fitted.scaling.size))
+    curves = [
+        (*key, own, np.reshape([draws[index][1][place] for index in order], (len(order), len(own))))
+        for place, (key, own) in enumerate(times.items())
+    ]
+    return Bootstrap(fitted, order, values, curves, failures, len(draws) + len(failures) < resamples)
+
+
+def resampled(bootstrap: Bootstrap, fitted: FittedModel) -> Resampled:
+    """A bootstrap as the source of a fit's uncertainty.
+
+    It keeps each Λ at up to 500 times. Between two of those, the jumps keep the proportions that the fit's have.
+    """
+    if not isinstance(bootstrap, Bootstrap):
+        raise TypeError("`bootstrap` takes the result of fit.bootstrap().")
+    draws, own = bootstrap.draws.to_numpy(), bootstrap._fitted
+    if list(bootstrap.draws) != fitted.structure.table.labels or not (
+        np.array_equal(own.grid.time, fitted.grid.time)
+        and np.allclose(own.report(own.x), fitted.report(fitted.x), 1e-3, 1e-4)
+    ):
+        raise ValueError("This bootstrap is of another fit. Pass the result of this one's bootstrap().")
+    if len(draws) < 2:
+        raise ValueError("A bootstrap needs at least two resamples that were fitted.")
+    jumps, stretches = fitted.jumps, []
+    for (cause, stratum), (times, values) in bootstrap._curves.items():
+        if (rows := (jumps.cause == cause) & (jumps.stratum == stratum)).any():
+            if not 1e-250 < (estimate := fitted.cumulative_hazard(fitted.x, times, cause, stratum))[-1] < 1e250:
+                raise ArithmeticError("Λ at covariates of zero is out of range. Centre the covariates, and fit again.")
+            factors = np.diff(values, prepend=0.0) / np.maximum(np.diff(estimate, prepend=0.0), 1e-300)
+            stretches.append((rows, np.searchsorted(times, jumps.time[rows]), np.log(np.maximum(factors, 1e-300))))
+
+    def x_of(index: int) -> Array:
+        log_jumps = fitted.log_jumps(fitted.x)
+        for rows, stretch, log_factors in stretches:
+            log_jumps[rows] += log_factors[index, stretch]
+        return fitted.from_report(draws[index], log_jumps)
+
+    return Resampled(fitted, len(draws), x_of)
+
+
+def _percentiles(estimate: pd.Series, draws: pd.DataFrame, level: float) -> pd.DataFrame:
+    return estimate_table(from_draws(estimate.to_numpy(), draws.to_numpy(float)), level, None).set_axis(estimate.index)
+
+
+def _curve_times(fitted: FittedModel) -> dict[tuple[int, int], Array]:
+    grid, times = fitted.grid, {}
+    for cause, stratum in np.unique(np.column_stack([grid.cause, grid.stratum]), axis=0).tolist():
+        own = grid.times_of(cause, stratum)
+        times[cause, stratum] = own[spaced(len(own), _MOST_TIMES)]
+    return times

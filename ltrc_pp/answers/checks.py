@@ -1,0 +1,243 @@
+"""The part of `JointFit` that checks it: replicated cohorts, validation, residuals and tests."""
+
+from functools import reduce
+from itertools import product
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ltrc_pp import metrics
+from ltrc_pp.diagnostics import findings, residuals
+from ltrc_pp.errors import DataError, check_level, require_count, require_memory
+from ltrc_pp.inference.comparison import ChiSquareTest
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.results import Results
+from ltrc_pp.prediction import validation
+from ltrc_pp.prediction.profiles import times_of
+from ltrc_pp.prediction.replicates import replicate
+from ltrc_pp.reporting.replicates import Replicates, replicate_tables
+
+
+class Checks:
+    """What sets a fit against its data."""
+
+    _results: Results
+    _fitted: FittedModel
+
+    def simulate(self, replicates: int = 1, *, posterior: Any = None, random_seed: int | None = None) -> Replicates:
+        """Draw whole cohorts from the model, with each subject's own entry, covariates, visits and censoring.
+
+        Random effects, events and measurements are new. A subject who outlives their real event goes on with the visits
+        and the censoring of others who were followed for longer, and with their own last covariates.
+        An event history gives start-stop rows, with no pauses, and an illness is found at the subject's examinations.
+
+        Parameters
+        ----------
+        replicates : int
+            How many cohorts.
+        posterior : InferenceData or DataTree, optional
+            The result of `JointModel.sample` or `posterior`. Each cohort then has its own draw of the parameters.
+        random_seed : int, optional
+            Seeds them.
+
+        Returns
+        -------
+        visits, subjects : DataFrame
+            With a first column, `replicate`. What was drawn is named by its text in the formulas, as in `log(bili)`.
+        """
+        cohort = self._results.cohort
+        size = 100.0 * (len(cohort) + len(cohort.visit_time)) * require_count("replicates", replicates, 1)
+        require_memory(size, f"{replicates:,} cohorts", "Ask for fewer `replicates`.")
+        drawn = replicate(self._results, replicates, posterior, random_seed)
+        return replicate_tables(self._results.study, drawn)
+
+    def cross_validate(
+        self,
+        *,
+        landmark: Any,
+        horizon: Any,
+        since_entry: bool = False,
+        folds: int = 5,
+        cause: str | None = None,
+        n_jobs: int | None = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Predict each subject's risk over (landmark, horizon] from a fit that leaves their fold out.
+
+        Parameters
+        ----------
+        landmark, horizon : float, str, or Series or dict by id
+            The window, on the model's clock: one time for all, the name of the column of entry times or of a
+            covariate, or a time for each id.
+        since_entry : bool
+            Count both from each subject's entry. The result's `entry` and `exit` are then counted from there too.
+        folds : int
+            How many groups the subjects, or any clusters, are dealt into. Knots and factor levels are those of the
+            full fit.
+        cause : str, optional
+            Whose risk, if there are several causes.
+        n_jobs : int, optional
+            joblib workers.
+        random_seed : int or None
+            Seeds the folds.
+
+        Returns
+        -------
+        DataFrame
+            One row per subject at risk at the landmark. Its columns are the arrays that the functions in
+            `ltrc_pp.metrics` take, as in `lp.metrics.auc(**table, landmark=..., horizon=...)`. For an `Interval`
+            they include `case`, the chance that it began in the window, given the subject's whole record.
+        """
+        window = validation.read_window(self._results, landmark, horizon, since_entry)
+        fold = validation.assign_folds(self._results.cohort, folds, random_seed)
+        return validation.HeldOut(self._results, self._fitted.cause_index(cause), fold, n_jobs).table(window)
+
+    def accuracy(
+        self,
+        landmarks: ArrayLike,
+        *,
+        window: float,
+        since_entry: bool = False,
+        versus: "Checks | None" = None,
+        folds: int = 5,
+        cause: str | None = None,
+        resamples: int = 200,
+        level: float = 0.95,
+        n_jobs: int | None = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """The cross-validated AUC and Brier score at a series of landmarks, or their differences from another fit's.
+
+        Parameters
+        ----------
+        landmarks : array
+            The times at which the predictions are made.
+        window : float
+            How far ahead they look.
+        since_entry, folds, cause, n_jobs, random_seed : optional
+            As in `cross_validate`. The folds are fitted once for all landmarks.
+        versus : JointFit, optional
+            Another model of the same subjects. Both get the same folds and the same resamples.
+        resamples, level : optional
+            As in `ltrc_pp.metrics.auc`.
+
+        Returns
+        -------
+        DataFrame
+            `measure` ("auc" or "brier_score"), `landmark`, the number of `subjects` at risk, `estimate`, `lower` and
+            `upper`.
+        """
+        if not isinstance(versus, Checks | None):
+            raise TypeError("`versus` takes another fit.")
+        if not (isinstance(window, Real) and 0 < window < np.inf):
+            raise ValueError(f"`window` is a length of time above zero, not {window!r}.")
+        fits, marks = [fit._results for fit in (self, versus) if fit is not None], times_of(landmarks)
+        if not fits[0].cohort.ids.equals(fits[-1].cohort.ids):
+            raise ValueError("The two fits must have the same subjects. Fit both to the same rows.")
+        windows = [validation.read_window(fits[0], mark, mark + window, since_entry) for mark in marks]
+        fold, rows = validation.assign_folds(fits[0].cohort, folds, random_seed), []
+        models = [validation.HeldOut(each, each.fitted.cause_index(cause), fold, n_jobs) for each in fits]
+        tables = [reduce(validation.paired, [model.table(own) for model in models]) for own in windows]
+        how = {"resamples": resamples, "level": check_level(level), "random_seed": random_seed}
+        for measure, (mark, table) in product((metrics.auc, metrics.brier_score), zip(marks, tables)):
+            try:
+                score = measure(**table, landmark=mark, horizon=mark + window, **how)
+            except DataError as error:
+                raise DataError(f"At the landmark {mark:g}: {error}") from None
+            rows.append((measure.__name__, mark, len(table), *score))
+        return pd.DataFrame(rows, columns=["measure", "landmark", "subjects", *metrics.Score._fields])
+
+    def check(self) -> pd.DataFrame:
+        """Run the checks that apply to this fit.
+
+        They cover convergence, rows that were left out, too few events or clusters, a singular Σ, small early risk
+        sets, ties, the sandwich against the information, the time of entry, proportional hazards and outliers. A test
+        fails below p = 0.05, so one in twenty does by chance. The plots show more.
+
+        Returns
+        -------
+        DataFrame
+            By check, with those that failed first: `passed`, any `p_value`, the `finding`, and the `advice` on what
+            to try next.
+        """
+        table = pd.DataFrame(findings.all_findings(self._results)).set_index("check")
+        return table[["passed", "p_value", "finding", "advice"]].sort_values("passed", kind="stable")
+
+    def check_entry(self) -> pd.DataFrame:
+        """Test whether each marker's trajectory depends on the time of entry, which biases the modified likelihood.
+
+        It is a score test for a term in entry, and so needs no other fit.
+
+        Returns
+        -------
+        DataFrame
+            `statistic`, `df` and `p_value`, for each marker and for all of them. A marker whose formula already has
+            such a term has no row, and none has if all subjects enter at once.
+        """
+        if (tests := self._results.entry_tests) is None:
+            raise ValueError("This test needs a fit that has converged. One from an older file needs its data too.")
+        return pd.DataFrame(list(tests.values()), list(tests), ChiSquareTest._fields)
+
+    def marker_residuals(self, marker: str | None = None) -> pd.DataFrame:
+        """The residuals of each visit, on the scale of the response.
+
+        Parameters
+        ----------
+        marker : str, optional
+            Which marker, if there are several.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by id: `time`, `observed`, `fitted` (with the subject's own random effects), `marginal` (observed
+            less the fit at b = 0), `subject_level` (observed less fitted) and `standardized`.
+        """
+        return residuals.marker_residuals(self._results, self._fitted.measured_index(marker))
+
+    def hazard_residuals(self, cause: str | None = None) -> pd.DataFrame:
+        """Each subject's observed and expected events between entry and exit.
+
+        Parameters
+        ----------
+        cause : str, optional
+            Which cause, if there are several.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by id: `event`, `cox_snell` (the expected number) and `martingale` (the difference).
+        """
+        return residuals.hazard_residuals(self._results, self._fitted.cause_index(cause))
+
+    def schoenfeld_residuals(self, cause: str | None = None) -> pd.DataFrame:
+        """At each event, the subject's hazard terms less their weighted mean over those at risk.
+
+        Parameters
+        ----------
+        cause : str, optional
+            Which cause, if there are several.
+
+        Returns
+        -------
+        DataFrame
+            One column per term, indexed by id and time.
+        """
+        return residuals.schoenfeld_residuals(self._results, self._fitted.cause_index(cause))
+
+    def check_proportional_hazards(self, cause: str | None = None) -> pd.DataFrame:
+        """Test the Schoenfeld residuals for a trend in time, which would mean that an effect is not constant.
+
+        Parameters
+        ----------
+        cause : str, optional
+            Which cause, if there are several.
+
+        Returns
+        -------
+        DataFrame
+            `statistic`, `df` and `p_value`, for each term and for all of them.
+        """
+        return residuals.trend_tests(self.schoenfeld_residuals(cause), self._results.cohort)

@@ -1,0 +1,275 @@
+"""All of `JointFit` that draws no figure and makes no other fit, which is what the plots are given."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ltrc_pp.answers.bootstrap import Bootstrap, run_bootstrap
+from ltrc_pp.answers.checks import Checks
+from ltrc_pp.answers.population import PopulationCurves
+from ltrc_pp.answers.sources import source_of
+from ltrc_pp.answers.subjects import SubjectPredictions
+from ltrc_pp.arrays import Array
+from ltrc_pp.bayes.draws import posterior_values
+from ltrc_pp.bayes.export import effects_to_arviz
+from ltrc_pp.bayes.importance import approximate_posterior
+from ltrc_pp.data.times import read_times
+from ltrc_pp.diagnostics import findings
+from ltrc_pp.diagnostics.curves import warn_if_unstable
+from ltrc_pp.em.estimate import Iteration
+from ltrc_pp.errors import require_count
+from ltrc_pp.inference.comparison import ChiSquareTest, require_plain_likelihood, select_labels, wald
+from ltrc_pp.inference.estimates import Estimate
+from ltrc_pp.inference.results import Kind, Results
+from ltrc_pp.inference.uncertainty import Quantity
+from ltrc_pp.reporting.summary import summary_table
+from ltrc_pp.reporting.text import Page, fit_page
+
+
+class Fit(PopulationCurves, SubjectPredictions, Checks):
+    """One fit's estimates, with all that is computed from them."""
+
+    def __init__(self, results: Results) -> None:
+        self._results, self._fitted, self._status = results, results.fitted, results.status
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates in the user's units, labelled as ArviZ labels them."""
+        return pd.Series(self._fitted.report(self._fitted.x), self._results.labels, name="estimate")
+
+    @property
+    def standard_errors(self) -> pd.Series:
+        """Standard errors from the observed information, Λ's jumps included. They are computed on first use."""
+        return pd.Series(np.sqrt(np.diag(self.covariance())), self._results.labels, name="std_error")
+
+    @property
+    def random_cov(self) -> pd.DataFrame:
+        """Σ, the covariance of the random effects (or their scale matrix, if they are Student-t), in formula order."""
+        return pd.DataFrame(self._fitted.random_cov, self._fitted.random_names, self._fitted.random_names)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each subject's posterior mean of b, indexed by id."""
+        cohort = self._results.cohort
+        return pd.DataFrame(self._results.effects, cohort.ids.copy(), self._fitted.random_names, copy=True)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood at the estimates, with every constant, and without the entry times' density or priors."""
+        return self._status.log_likelihood
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimates are a finite maximum of the likelihood."""
+        return not self._status.trouble
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """One row per iteration: the kind of `step`, the `log_likelihood` and the `points` per subject."""
+        return pd.DataFrame(list(self._status.history), columns=Iteration._fields).rename_axis("iteration")
+
+    @property
+    def integration_error(self) -> float:
+        """How far, in standard errors, a finer rule or fresh Monte Carlo draws would move any estimate."""
+        return self._status.integration_error
+
+    @property
+    def monte_carlo_error(self) -> pd.Series:
+        """Each estimate's standard deviation over seeds of Monte Carlo EM; zero for plain EM."""
+        error = self._status.monte_carlo
+        return pd.Series(0.0 if error is None else error.copy(), self._results.labels, name="monte_carlo_error")
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. A step baseline's jumps are not counted, being the same in all comparable fits.
+
+        A penalized spline counts for its effective number of coefficients.
+        """
+        require_plain_likelihood(self._fitted, "AIC")
+        return 2 * self._fitted.df - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the weighted number of subjects as the sample size."""
+        require_plain_likelihood(self._fitted, "BIC")
+        counts = self._status.counts
+        return float(np.log(counts.total_weight) * self._fitted.df - 2 * self.log_likelihood)
+
+    def covariance(self, kind: Kind = "information") -> pd.DataFrame:
+        """The covariance of `params`.
+
+        Parameters
+        ----------
+        kind : {"information", "sandwich"}
+            The inverse information takes case weights as frequencies. The sandwich takes them as sampling weights,
+            allows for any clusters, and does not need the model to be right.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return pd.DataFrame(self._results.covariance(kind), self._results.labels, self._results.labels)
+
+    def cumulative_hazard(
+        self, times: ArrayLike, *, cause: str | None = None, stratum: object = None, start: float = -np.inf
+    ) -> Array:
+        """Λ, with every covariate and marker at zero. `survival` gives it at other values.
+
+        Parameters
+        ----------
+        times : array
+            Times on the model's clock.
+        cause, stratum : optional
+            Which baseline, if there are several.
+        start : float, optional
+            Count only the hazard after this time, to pass over early jumps that rest on few subjects.
+
+        Returns
+        -------
+        ndarray
+            With the shape of `times`.
+        """
+        key = self._fitted.locate(cause, stratum)
+        warn_if_unstable(self._fitted, *key, start)
+        return self._fitted.cumulative_hazard(self._fitted.x, read_times("times", times), *key, start)
+
+    def wald_test(self, *terms: str, kind: Kind = "information") -> ChiSquareTest:
+        """Test that several coefficients are all zero.
+
+        Parameters
+        ----------
+        *terms : str
+            Labels of `params`. The label of a factor or a spline without its level, such as `"hazard_coef[stage]"`,
+            stands for all of its columns, and `"hazard_coef"` for the whole vector.
+        kind : {"information", "sandwich"}
+            As in `covariance`.
+
+        Returns
+        -------
+        ChiSquareTest
+            The `statistic`, `df` and `p_value`.
+        """
+        chosen = select_labels(self._fitted, terms)
+        return wald(self.params[chosen].to_numpy(), self.covariance(kind).loc[chosen, chosen].to_numpy())
+
+    def compare_posterior(self, idata: Any) -> pd.DataFrame:
+        """Set this fit beside the posterior of the same model.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            The result of `JointModel.sample` or `posterior`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_error`, `posterior_mean`, `posterior_sd`, and the mean's `shift` in standard errors.
+        """
+        draws, table = (
+            posterior_values(self._fitted, idata),
+            pd.concat([self.params, self.standard_errors], axis=1),
+        )
+        table = table.assign(posterior_mean=draws.mean(axis=0), posterior_sd=draws.std(axis=0, ddof=1))
+        return table.assign(shift=(table["posterior_mean"] - table["estimate"]) / table["std_error"])
+
+    def bootstrap(
+        self,
+        resamples: int = 200,
+        *,
+        n_jobs: int | None = None,
+        random_seed: int | None = None,
+        progressbar: bool = True,
+        frequency_weights: bool = False,
+    ) -> Bootstrap:
+        """Resample the subjects, or any clusters, and refit. An interrupt returns the finished resamples.
+
+        Parameters
+        ----------
+        resamples : int
+            How many.
+        n_jobs : int, optional
+            joblib workers; −1 for one per core. Inside `joblib.parallel_config(backend="dask")` they are the cluster's.
+        random_seed : int, optional
+            Fixes the draws, whatever the number of workers.
+        progressbar : bool
+            Show progress.
+        frequency_weights : bool
+            Resample the people whom whole-number case weights stand for, rather than the weighted rows.
+
+        Returns
+        -------
+        Bootstrap
+        """
+        count = require_count("resamples", resamples, 1)
+        return run_bootstrap(self._results, count, frequency_weights, n_jobs, random_seed, progressbar)
+
+    def to_arviz(self, draws: int = 250, *, random_seed: int | None = 0) -> Any:
+        """Approximate draws of the parameters, and exact ones of each subject's random effects at the estimates.
+
+        The parameters are drawn from the normal approximation that the standard errors rest on, apart from the random
+        effects. They have no prior: for a posterior use `posterior` or `JointModel.sample`.
+
+        Parameters
+        ----------
+        draws : int
+            Draws in each of four chains.
+        random_seed : int or None
+            Seeds them.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            The parameters and `random_effects` in the `posterior` group, with `observed_data` and `constant_data`.
+        """
+        return effects_to_arviz(self._results, require_count("draws", draws, 1), random_seed)
+
+    def posterior(self, draws: int = 1000, *, random_seed: int | None = 0) -> Any:
+        """Approximate posterior draws of the parameters and the baseline, in seconds and without a compiler.
+
+        They come from the normal approximation at the posterior mode, corrected by Pareto-smoothed importance sampling.
+        The priors are this fit's own if it has any, and otherwise those that `JointModel.sample` takes by default.
+
+        Parameters
+        ----------
+        draws : int
+            How many.
+        random_seed : int or None
+            Seeds them.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            One chain, with the attributes `pareto_k` and `importance_ess`.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If Pareto k is above 0.7, or the weights are worth fewer than 300 draws. Then use `JointModel.sample`.
+        """
+        return approximate_posterior(self._results, require_count("draws", draws, 2), random_seed)
+
+    def _estimate(
+        self, quantity_of: Callable[[Results], Quantity], kind: Kind, bootstrap: Bootstrap | None, posterior: Any
+    ) -> Estimate:
+        return source_of(self._results, kind, bootstrap, posterior).estimate(quantity_of(self._results))
+
+    def _summary_table(self, estimate: Estimate, level: float) -> pd.DataFrame:
+        table = summary_table([self._results], estimate, level)
+        return table if self._status.monte_carlo is None else table.join(self.monte_carlo_error)
+
+    def _page(self) -> Page:
+        table, found = self.params.to_frame(), list(findings.of_estimates(self._fitted))
+        if not self._status.was_interrupted:
+            with suppress(ArithmeticError):
+                table, found = self.summary(), [*findings.of_errors(self._results), *found]
+        return fit_page(self._fitted, self._status, table, found)
+
+    def __repr__(self) -> str:
+        return self._page().text()
+
+    def _repr_html_(self) -> str:
+        return self._page().html()

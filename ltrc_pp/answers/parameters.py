@@ -1,0 +1,116 @@
+"""The parameters and functions of them, for one fit or for several that are pooled."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from ltrc_pp.answers.bootstrap import Bootstrap
+from ltrc_pp.arrays import Array
+from ltrc_pp.inference.derived import contrast_of, read_quantities
+from ltrc_pp.inference.estimates import Estimate
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.results import Kind, Results
+from ltrc_pp.inference.uncertainty import OfParameters, Quantity
+from ltrc_pp.reporting.derived import estimate_table, transformed
+
+
+class Parameters(ABC):
+    """Every table of estimates gets its uncertainty through `_estimate`."""
+
+    _results: Results  # of the fit, or of the first of several, for what they share
+    _fitted: FittedModel
+
+    @property
+    @abstractmethod
+    def params(self) -> pd.Series:
+        """The estimates in the user's units, labelled as ArviZ labels them."""
+
+    def summary(
+        self,
+        level: float = 0.95,
+        *,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+    ) -> pd.DataFrame:
+        """The estimates with their uncertainty.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' coverage.
+        kind : {"information", "sandwich"}
+            The covariance behind Wald intervals and the delta method, as in `covariance`.
+        bootstrap : Bootstrap, optional
+            Use this fit's resamples instead, for percentile intervals.
+        posterior : InferenceData or DataTree, optional
+            Use the result of `JointModel.sample` or `posterior` instead. The estimates are then posterior means.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_error`, `lower`, `upper`, `p_value` and `hazard_ratio`. Standard deviations and
+            correlations get intervals that respect their range, and no p-value. What ran off to infinity has neither.
+            From draws, the p-value is twice the share of them on the far side of zero.
+        """
+        estimate = self._of_parameters(
+            lambda fitted: OfParameters(fitted, fitted.structure.table.report), kind, bootstrap, posterior
+        )
+        return self._summary_table(estimate, level)
+
+    def contrast(
+        self,
+        quantities: Any,
+        *,
+        transform: Callable[[Array], Array] | None = None,
+        null: float = 0.0,
+        level: float = 0.95,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+    ) -> pd.DataFrame:
+        """Estimate and test any linear or smooth function of the parameters.
+
+        Parameters
+        ----------
+        quantities : function or dict
+            A function of `params` that returns a number or several; or weights by label, for a linear combination; or
+            a dict of either, by name.
+        transform : function, optional
+            A monotone function, such as `np.exp` for a hazard ratio, to apply to the estimates and their limits.
+        null : float
+            The value to test against. Like `std_error`, it is on the scale before `transform`.
+        level, kind, bootstrap, posterior : optional
+            As in `summary`.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_error`, `lower`, `upper` and `p_value`, with a row for each quantity.
+        """
+        function = read_quantities(quantities, self._results.labels)
+        estimate = self._of_parameters(lambda fitted: contrast_of(fitted, function), kind, bootstrap, posterior)
+        return transformed(estimate_table(estimate, level, null), transform).set_axis(function(self.params).index)
+
+    @abstractmethod
+    def _estimate(
+        self, quantity_of: Callable[[Results], Quantity], kind: Kind, bootstrap: Bootstrap | None, posterior: Any
+    ) -> Estimate:
+        """A quantity, with the uncertainty that the user has chosen."""
+
+    @abstractmethod
+    def _summary_table(self, estimate: Estimate, level: float) -> pd.DataFrame:
+        """The table of all parameters."""
+
+    def _of_parameters(
+        self, quantity_of: Callable[[FittedModel], Quantity], kind: Kind, bootstrap: Bootstrap | None, posterior: Any
+    ) -> Estimate:
+        """The same for a quantity that names coefficients, and so depends on how the terms are coded."""
+        return self._estimate(lambda results: quantity_of(results.fitted), kind, bootstrap, posterior)
+
+
+def results_of(fit: Parameters) -> Results:
+    """What stands behind a fit, for the package's plots and comparisons. It is no part of the public interface."""
+    return fit._results

@@ -1,0 +1,286 @@
+"""The part of `JointFit` that describes chosen covariates and marker values, rather than real subjects."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ltrc_pp.answers.bootstrap import Bootstrap
+from ltrc_pp.answers.parameters import Parameters
+from ltrc_pp.diagnostics.curves import warn_of_population, warn_of_profiles
+from ltrc_pp.errors import DataError, require_choice
+from ltrc_pp.inference.results import Kind, Results
+from ltrc_pp.prediction import population
+from ltrc_pp.prediction.profiles import read_both, read_profiles, times_of
+from ltrc_pp.prediction.scenarios import patterns_of, read_scenarios
+from ltrc_pp.prediction.standardized import MEASURES, Standardized, limits_for, read_span, request_for
+from ltrc_pp.reporting.derived import by_profile, estimate_table, hazard_ratio_table, survival_table, transformed
+
+
+class PopulationCurves(Parameters):
+    """Standardized quantities, mean trajectories, hazard ratios and survival."""
+
+    def standardize(
+        self,
+        times: ArrayLike,
+        at: Any = None,
+        *,
+        versus: Any = None,
+        start: float | None = None,
+        measure: Literal["chance", "time", "events"] = "chance",
+        over: Any = None,
+        markers_at: Any = None,
+        effect: Literal["total", "direct", "indirect"] = "total",
+        ratio: bool = False,
+        weights: str | None = None,
+        level: float = 0.95,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+    ) -> pd.DataFrame:
+        """What would become of a population if some of its covariates were set: risks, years of life or events.
+
+        Each subject gets the covariates of `at`, keeps their others, and enters at `start` in the first state, with no
+        visits. The result is the mean over their random effects and over the subjects. To read a difference as causal
+        takes the assumptions in the manual's "Numbers for a paper".
+
+        Parameters
+        ----------
+        times : array
+            Times on the model's clock.
+        at : dict or DataFrame, optional
+            The covariates to set. Lists, or rows, give several profiles, as in `{"treated": [0, 1]}`.
+        versus : dict or DataFrame, optional
+            Give the difference from profiles that have these values instead.
+        start : float, optional
+            By default the first entry. If a formula reads the column of entry times, that is `start` too.
+        measure : {"chance", "time", "events"}
+            The chance of each state, the mean time in each from `start`, or the expected number of each cause's events.
+        over : DataFrame, optional
+            The population, with a row for each subject. By default it is the fitted subjects, with their weights and
+            their covariates at entry, and the intervals allow for their being a sample.
+        markers_at : dict or DataFrame, optional
+            Covariates that the markers' formulas see in place of those of `at`.
+        effect : {"total", "direct", "indirect"}
+            The whole difference from `versus`, what is left of it if the markers keep the course that they have under
+            `versus`, or the rest, which goes through the markers.
+        ratio : bool
+            Give the ratio to `versus`. `std_error` is then that of its logarithm.
+        weights : str, optional
+            A column of weights in `over`.
+        level, kind, bootstrap, posterior : optional
+            As in `summary`. The intervals are pointwise, and use up to 1,000 draws.
+
+        Returns
+        -------
+        DataFrame
+            The profile, `state`, `time`, `estimate`, `std_error`, `lower` and `upper`, and for a comparison its
+            `p_value`. The first state comes first. For "events", `state` names the cause.
+
+        Examples
+        --------
+        >>> import ltrc_pp as lp
+        >>> visits, subjects = lp.datasets.load_pbc("age")
+        >>> fit = lp.JointModel(None, "Surv(entry, exit, event) ~ trt + male", subjects=subjects).fit()
+        >>> years = fit.standardize(65, {"male": [0, 1]}, start=50, measure="time")
+        >>> years.query("state == 'alive'")["estimate"].round(1).tolist()
+        [10.2, 8.1]
+        """
+        require_choice("measure", measure, list(MEASURES))
+        if ratio and versus is None:
+            raise ValueError("A ratio needs `versus`.")
+        fitted, grid, own = self._fitted, times_of(times), MEASURES[measure]
+        profiles, sides = read_scenarios(fitted.design, at, versus, markers_at, effect)
+        first, ends = read_span(fitted, start, grid)
+
+        def quantity_of(results: Results) -> Standardized:
+            patterns = patterns_of(results, [each for side in sides for each in side], first, over, weights)
+            if results is self._results:
+                warn_of_population(request_for(results, patterns, ends))
+            return Standardized(results, patterns, ends, own, len(sides), ratio)
+
+        estimate = self._estimate(quantity_of, kind, bootstrap, posterior)
+        if versus is None:
+            within = limits_for(np.resize(own.greatest(ends - first), len(estimate.value)))
+            table = estimate_table(estimate, level, None, within)
+        else:
+            table = transformed(estimate_table(estimate, level), np.exp if ratio else None)
+        return by_profile(table, profiles, grid, list(own.outcomes(fitted.design.formulas.diagram)))
+
+    def mean_trajectory(
+        self,
+        times: ArrayLike,
+        at: Any = None,
+        *,
+        versus: Any = None,
+        marker: str | None = None,
+        scale: Literal["link", "response"] = "link",
+        level: float = 0.95,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+    ) -> pd.DataFrame:
+        """The mean trajectory of people with given covariates, had none of them had the event.
+
+        Parameters
+        ----------
+        times : array
+            Times on the model's clock.
+        at : dict or DataFrame, optional
+            The marker's covariates. Lists, or rows, give several profiles, as in `{"male": [0, 1], "entry": 60}`.
+        versus : dict or DataFrame, optional
+            Give the difference from profiles that have these values instead, as in `{"male": 0}`.
+        marker : str, optional
+            Which marker, if there are several.
+        scale : {"link", "response"}
+            The mean of m(t) over the random effects, or that of the measurement, before any censoring. The second
+            needs offsets and trials in `at` too.
+        level, kind, bootstrap, posterior : optional
+            As in `summary`. The intervals are pointwise.
+
+        Returns
+        -------
+        DataFrame
+            The profile, `time`, `estimate`, `std_error`, `lower` and `upper`, and for a difference its `p_value`.
+        """
+        fitted, grid = self._fitted, times_of(times)
+        index = fitted.measured_index(marker) if scale == "response" else fitted.marker_index(marker)
+        both = [read_profiles(fitted.design, at, "at")] if versus is None else read_both(fitted.design, at, versus)
+        estimate = self._estimate(
+            lambda results: population.mean_trajectory(results.fitted, index, both, grid, scale),
+            kind,
+            bootstrap,
+            posterior,
+        )
+        return by_profile(estimate_table(estimate, level, None if versus is None else 0.0), both[0], grid)
+
+    def link(
+        self,
+        values: ArrayLike | None = None,
+        *,
+        marker: str | None = None,
+        level: float = 0.95,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+    ) -> pd.DataFrame:
+        """The estimated link H of a `monotone()` marker, which takes measurements to the scale of its trajectory.
+
+        Parameters
+        ----------
+        values : array, optional
+            Values of the response; by default 101, from the least to the greatest.
+        marker : str, optional
+            Which marker, if several have a link.
+        level, kind, bootstrap, posterior : optional
+            As in `summary`. The intervals are pointwise, and close at both ends, where H is fixed.
+
+        Returns
+        -------
+        DataFrame
+            `response`, `estimate`, `std_error`, `lower` and `upper`.
+        """
+        index, given = self._fitted.linked_index(marker), None if values is None else np.ravel(values).astype(float)
+        if given is not None and not (len(given) and np.isfinite(given).all()):
+            raise DataError("`values` takes one finite number or a list of them.")
+        y = population.link(self._fitted, index, given)[0]
+        estimate = self._estimate(
+            lambda results: population.link(results.fitted, index, y)[1], kind, bootstrap, posterior
+        )
+        table = estimate_table(estimate, level, None)
+        table.insert(0, "response", y)
+        return table
+
+    def hazard_ratio(
+        self,
+        at: Any,
+        versus: Any,
+        *,
+        times: ArrayLike | None = None,
+        cause: str | None = None,
+        level: float = 0.95,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+    ) -> pd.DataFrame:
+        """The hazard ratio between two sets of covariates and marker values, through any interactions and splines.
+
+        Marker terms that are not given stay put, so a covariate's ratio is its direct effect alone, without what it
+        does through a marker.
+
+        Parameters
+        ----------
+        at : dict or DataFrame
+            Covariates, and marker terms by their text, as in `{"value(bili)": 1, "male": [0, 1]}`. Only those that
+            differ from `versus`, and what they interact with, are needed.
+        versus : dict or DataFrame
+            What differs in the reference, as in `{"value(bili)": 0}`.
+        times : array, optional
+            The times, if the ratio changes over time.
+        cause : str, optional
+            Which cause, if there are several.
+        level, kind, bootstrap, posterior : optional
+            As in `summary`.
+
+        Returns
+        -------
+        DataFrame
+            The profile, any `time`, `hazard_ratio`, the `std_error` of its logarithm, `lower`, `upper` and `p_value`.
+        """
+        fitted, grid = self._fitted, None if times is None else times_of(times)
+        first, second = read_both(fitted.design, at, versus)
+        index = fitted.cause_index(cause)
+        estimate = self._estimate(
+            lambda results: population.log_hazard_ratio(results.fitted, index, first, second, grid),
+            kind,
+            bootstrap,
+            posterior,
+        )
+        return by_profile(hazard_ratio_table(estimate, level), first, grid)
+
+    def survival(
+        self,
+        times: ArrayLike,
+        at: Any = None,
+        *,
+        cause: str | None = None,
+        start: float = -np.inf,
+        level: float = 0.95,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+    ) -> pd.DataFrame:
+        """Λ and survival for someone whose covariates and marker terms stay at chosen values.
+
+        Parameters
+        ----------
+        times : array
+            Times on the model's clock.
+        at : dict or DataFrame, optional
+            Every covariate, stratum and marker term of the hazards, as in `{"value(bili)": [0, 1], "male": 0}`. A
+            marker's name alone stands for its `value`.
+        cause : str, optional
+            Count this cause alone, as if the others did not exist. By default all are counted, if each is a
+            `Surv`. For a cause with `clock='reset'`, its clock is taken to start at time 0.
+        start : float, optional
+            Give survival from this time on.
+        level, kind, bootstrap, posterior : optional
+            As in `summary`. The intervals are pointwise.
+
+        Returns
+        -------
+        DataFrame
+            The profile, `time`, `cumulative_hazard` with its `std_error`, and `survival` with `lower` and `upper`.
+        """
+        fitted, grid = self._fitted, times_of(times)
+        causes = [fitted.cause_index(each) for each in fitted.design.formulas.diagram.competing(cause)]
+        profiles = read_profiles(fitted.design, at, "at")
+        hazards = self._estimate(
+            lambda results: population.CumulativeHazards(results.fitted, causes, profiles, grid, start),
+            kind,
+            bootstrap,
+            posterior,
+        )
+        warn_of_profiles(fitted, causes, profiles, start, grid.max())
+        return by_profile(survival_table(hazards, level), profiles, grid)

@@ -1,0 +1,335 @@
+"""The part of `JointFit` that predicts for subjects, given their visits."""
+
+from typing import Any, Literal
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ltrc_pp.answers.bootstrap import Bootstrap
+from ltrc_pp.answers.sources import source_of
+from ltrc_pp.errors import require_choice
+from ltrc_pp.formulas.nodes import MarkerTerm
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.results import Kind, Results
+from ltrc_pp.prediction.forecast import (
+    forecast_count,
+    forecast_hazard,
+    forecast_incidence,
+    forecast_path,
+    forecast_response,
+    forecast_states,
+    forecast_survival,
+)
+from ltrc_pp.prediction.reach import warn_of_reach
+from ltrc_pp.prediction.request import read_request
+from ltrc_pp.reporting import predictions
+
+
+class SubjectPredictions:
+    """Dynamic predictions from a landmark."""
+
+    _results: Results
+    _fitted: FittedModel
+
+    def predict_survival(
+        self,
+        visits: Any = None,
+        subjects: Any = None,
+        *,
+        landmark: Any,
+        times: ArrayLike | None = None,
+        horizons: ArrayLike | None = None,
+        draws: int = 200,
+        level: float = 0.95,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """The chance of being free of every event at later times, given that and the visits up to a landmark.
+
+        With event histories it is the chance of no event that ends follow-up, and the other events up to the landmark
+        are read. Otherwise no exit, event or later visit is. Covariates from start-stop rows or from visits keep the
+        value that they have at the landmark. Expressions in time, such as `I(time > start_of_therapy)`, go on as
+        written.
+
+        Parameters
+        ----------
+        visits, subjects : DataFrame, optional
+            Tables like the fitted ones. Leave out `visits` if there are none, and both for the fitted subjects.
+        landmark : float, str, or Series or dict by id
+            One time for all, a column of `subjects`, or a time for each id. With new tables, a Series is read by id if
+            its index is named after the id column, and otherwise as one value for each row of `subjects`.
+        times : array, optional
+            The times to predict for, on the model's clock. Survival is 1 at any time up to the landmark.
+        horizons : array, optional
+            In place of `times`, distances past each subject's landmark.
+        draws : int
+            Draws of the parameters and the random effects behind the intervals; 0 for no intervals.
+        level : float
+            The intervals' coverage.
+        kind, bootstrap, posterior : optional
+            Where the parameters' uncertainty comes from, as in `summary`. Sampling weights and clusters need the
+            sandwich or a bootstrap. A posterior's draws take the place of the estimates too.
+        random_seed : int or None
+            Seeds the intervals. The prediction itself is deterministic.
+
+        Returns
+        -------
+        DataFrame
+            The id, `time`, `survival`, `lower` and `upper`. The interval is for the subject's own survival curve.
+        """
+        source = source_of(self._results, kind, bootstrap, posterior)
+        request = read_request(
+            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
+        )
+        warn_of_reach(request)
+        return predictions.long_table(request, forecast_survival(request), 0, "survival", {})
+
+    def predict_incidence(
+        self,
+        visits: Any = None,
+        subjects: Any = None,
+        *,
+        landmark: Any,
+        times: ArrayLike | None = None,
+        horizons: ArrayLike | None = None,
+        draws: int = 200,
+        level: float = 0.95,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Each cause's cumulative incidence: the chance of its first event after a landmark.
+
+        The arguments are those of `predict_survival`.
+
+        Returns
+        -------
+        DataFrame
+            The id, `cause`, `time`, `incidence`, `lower` and `upper`.
+        """
+        source = source_of(self._results, kind, bootstrap, posterior)
+        request = read_request(
+            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
+        )
+        warn_of_reach(request)
+        causes = self._fitted.cause_names
+        return predictions.stacked_table(request, forecast_incidence(request), "incidence", "cause", causes)
+
+    def predict_states(
+        self,
+        visits: Any = None,
+        subjects: Any = None,
+        *,
+        landmark: Any,
+        times: ArrayLike | None = None,
+        horizons: ArrayLike | None = None,
+        draws: int = 200,
+        level: float = 0.95,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """The chance of being in each state at later times, given the visits and the history up to a landmark.
+
+        The states are those of the transitions, or else "healthy" and each illness, and one for each `Surv`. An
+        illness may have begun unseen before the landmark. The arguments are those of `predict_survival`.
+
+        Returns
+        -------
+        DataFrame
+            The id, `state`, `time`, `probability`, `lower` and `upper`.
+        """
+        source = source_of(self._results, kind, bootstrap, posterior)
+        request = read_request(
+            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
+        )
+        warn_of_reach(request)
+        states = request.fitted.design.formulas.diagram.names
+        return predictions.stacked_table(request, forecast_states(request), "probability", "state", states)
+
+    def predict_events(
+        self,
+        visits: Any = None,
+        subjects: Any = None,
+        *,
+        landmark: Any,
+        times: ArrayLike | None = None,
+        horizons: ArrayLike | None = None,
+        cause: str | None = None,
+        draws: int = 200,
+        level: float = 0.95,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """The expected number of further events before death, given the visits and the history up to a landmark.
+
+        For a `Recurrent` cause the subject is taken to be at risk throughout, since pauses are not modelled. The other
+        arguments are those of `predict_survival`.
+
+        Parameters
+        ----------
+        cause : str, optional
+            Which cause. It may be left out if only one is `Recurrent`.
+
+        Returns
+        -------
+        DataFrame
+            The id, `time`, `events`, `lower` and `upper`. The interval is for the subject's own expected number.
+        """
+        index = self._fitted.counted_index(cause)
+        source = source_of(self._results, kind, bootstrap, posterior)
+        request = read_request(
+            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
+        )
+        warn_of_reach(request)
+        return predictions.long_table(request, forecast_count(request, index), 0, "events", {})
+
+    def predict_trajectory(
+        self,
+        visits: Any = None,
+        subjects: Any = None,
+        *,
+        landmark: Any,
+        times: ArrayLike | None = None,
+        horizons: ArrayLike | None = None,
+        marker: str | None = None,
+        draws: int = 200,
+        level: float = 0.95,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """A marker's trajectory m(t), on the link scale and without measurement error, as known at a landmark.
+
+        Name the `marker` if there are several. The other arguments are those of `predict_survival`.
+
+        Returns
+        -------
+        DataFrame
+            The id, `time`, `trajectory`, `lower` and `upper`.
+        """
+        index = self._fitted.marker_index(marker)
+        source = source_of(self._results, kind, bootstrap, posterior)
+        request = read_request(
+            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
+        )
+        return predictions.long_table(request, forecast_path(request, MarkerTerm("value", index)), 0, "trajectory", {})
+
+    def predict_slope(
+        self,
+        visits: Any = None,
+        subjects: Any = None,
+        *,
+        landmark: Any,
+        times: ArrayLike | None = None,
+        horizons: ArrayLike | None = None,
+        marker: str | None = None,
+        draws: int = 200,
+        level: float = 0.95,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """A trajectory's derivative in time, on the link scale. The arguments are those of `predict_trajectory`.
+
+        Returns
+        -------
+        DataFrame
+            The id, `time`, `slope`, `lower` and `upper`.
+        """
+        index = self._fitted.marker_index(marker)
+        source = source_of(self._results, kind, bootstrap, posterior)
+        request = read_request(
+            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
+        )
+        return predictions.long_table(request, forecast_path(request, MarkerTerm("slope", index)), 0, "slope", {})
+
+    def predict_response(
+        self,
+        visits: Any = None,
+        subjects: Any = None,
+        *,
+        landmark: Any,
+        times: ArrayLike | None = None,
+        horizons: ArrayLike | None = None,
+        marker: str | None = None,
+        interval: Literal["measurement", "mean"] = "measurement",
+        draws: int = 200,
+        level: float = 0.95,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """A marker's expected measurement, on the scale of the response as the formula writes it.
+
+        Trials, offsets and limits keep their latest values. The mean is that before any censoring, and a new
+        measurement is censored. The other arguments are those of `predict_trajectory`.
+
+        Parameters
+        ----------
+        interval : {"measurement", "mean"}
+            Whether the interval is for a new measurement, or for the subject's own expected value.
+
+        Returns
+        -------
+        DataFrame
+            The id, `time`, `mean`, `lower` and `upper`.
+        """
+        require_choice("interval", interval, ("measurement", "mean"))
+        self._fitted.require_mean(index := self._fitted.measured_index(marker))
+        source = source_of(self._results, kind, bootstrap, posterior)
+        request = read_request(
+            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
+        )
+        return predictions.long_table(request, forecast_response(request, index, interval != "mean"), 0, "mean", {})
+
+    def predict_hazard(
+        self,
+        visits: Any = None,
+        subjects: Any = None,
+        *,
+        landmark: Any,
+        times: ArrayLike | None = None,
+        horizons: ArrayLike | None = None,
+        cause: str | None = None,
+        window: float | None = None,
+        draws: int = 200,
+        level: float = 0.95,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """A subject's hazard at later times, were they at risk of the event then.
+
+        The other arguments are those of `predict_survival`.
+
+        Parameters
+        ----------
+        cause : str, optional
+            Which cause, if there are several.
+        window : float, optional
+            Average over this length of time about each time. A step baseline has no rate at an instant, so there the
+            default is a fifth of the span of follow-up. A smooth baseline needs none.
+
+        Returns
+        -------
+        DataFrame
+            The id, `time`, `hazard` (events per unit of time), `lower` and `upper`.
+        """
+        index = self._fitted.cause_index(cause)
+        source = source_of(self._results, kind, bootstrap, posterior)
+        request = read_request(
+            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
+        )
+        warn_of_reach(request)
+        return predictions.long_table(request, forecast_hazard(request, index, window), 0, "hazard", {})

@@ -1,0 +1,1 @@
+"""The public classes, whose methods are short calls of the other packages."""

@@ -1,0 +1,168 @@
+"""Choosing between fits by their likelihoods."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.api.joint_fit import JointFit
+from ltrc_pp.design.links import knots_of
+from ltrc_pp.errors import ConvergenceWarning, some, warn
+from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.graph.fingerprint import fingerprint
+from ltrc_pp.inference.comparison import ChiSquareTest, chi_square, require_comparable, require_plain_likelihood
+from ltrc_pp.models.names import stems
+
+# A family is the limit of another as that one's extra parameter grows.
+_LIMITS = {
+    ("gaussian", "student_t"),
+    ("binomial", "beta_binomial"),
+    ("poisson", "negative_binomial"),
+    ("poisson", "zero_inflated_poisson"),
+    *((each, "zero_inflated_negative_binomial") for each in ("poisson", "negative_binomial", "zero_inflated_poisson")),
+}
+
+
+def compare(fits: Mapping[str, JointFit]) -> pd.DataFrame:
+    """Rank fits of the same data by AIC.
+
+    Parameters
+    ----------
+    fits : dict of JointFit
+        The fits, by name.
+
+    Returns
+    -------
+    DataFrame
+        `log_likelihood`, `parameters`, `aic`, `bic` and `delta_aic`, with the best fit first.
+
+    Raises
+    ------
+    ValueError
+        If the fits differ in their data or their likelihood, if one has a step baseline and another a smooth one,
+        or if one is penalized.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise TypeError("Pass the fits in a dict, by name.")
+    _check(list(fits.values()))
+    rows = [(fit.log_likelihood, len(fit.params), fit.aic, fit.bic) for fit in fits.values()]
+    table = pd.DataFrame(rows, list(fits), ["log_likelihood", "parameters", "aic", "bic"]).sort_values("aic")
+    return table.assign(delta_aic=table["aic"] - table["aic"].min())
+
+
+def likelihood_ratio_test(first: JointFit, second: JointFit) -> ChiSquareTest:
+    """Test the smaller of two nested fits against the larger.
+
+    Parameters
+    ----------
+    first, second : JointFit
+        In either order. Every label of the smaller fit's `params` must be in the larger's, except that a
+        parameter such as `y_sigma` may have a formula there.
+
+    Returns
+    -------
+    ChiSquareTest
+        The `statistic`, `df` and `p_value`. If the smaller fit drops a variance, the p-value is conservative. Case
+        weights count as frequencies; for sampling weights use `wald_test(kind="sandwich")`.
+
+    Raises
+    ------
+    ValueError
+        If the fits are not nested, one has a penalized spline, or `compare` would refuse them.
+    """
+    _check([first, second])
+    small, large = sorted([first, second], key=lambda fit: len(fit.params))
+    if small._fitted.design.smoothed or large._fitted.design.smoothed:
+        raise ValueError(
+            "Each fit has its own penalty on a penalized spline, so their ratio has no χ² distribution. Use "
+            "wald_test() or compare()."
+        )
+    if reason := next(_obstacles(small, large), ""):
+        raise ValueError(f"These fits are not nested: {reason}. Use compare() instead.")
+    return chi_square(max(2 * (large.log_likelihood - small.log_likelihood), 0), len(large.params) - len(small.params))
+
+
+def _obstacles(small: JointFit, large: JointFit) -> Iterator[str]:
+    """The reasons for which one model is no special case of another."""
+    formulas, labels = large._fitted.design.formulas, set(large.params.index)
+    modelled = [each for each in formulas.markers if each.parameter and f"{each.name}_coef[Intercept]" in labels]
+    known = labels | {
+        each.name if each.owner is None else f"{formulas.markers[each.owner].name}_{each.parameter}"
+        for each in modelled
+    }
+    if only_small := [label for label in small.params.index if label not in known]:
+        yield f"only the smaller has {some(only_small)}"
+    if len(small.params) == len(large.params):
+        yield "they have the same parameters"
+    for name, own in _families(small).items():
+        if own != (other := _families(large).get(name)) and (own, other) not in _LIMITS:
+            yield f"the families of '{name}' differ"
+    for name, offset in sorted(_offsets(small) ^ _offsets(large)):
+        if name in stems(small._fitted.design) and f"{name}_coef[{offset}]" not in labels:
+            yield f"only one of them has offset({offset})"
+    for name, own in _knots(small).items():
+        if not own <= _knots(large).get(name, own):
+            yield f"the knots of the baseline of '{name}' differ"
+    inner, outer = (fit._fitted.structure.distribution for fit in (small, large))
+    if not inner.is_within(outer):
+        yield "the distributions of the random effects differ"
+    meanings = _meanings(large)
+    for what, own in _meanings(small).items():
+        if own != meanings.get(what, own):
+            yield f"they differ in {what}"
+
+
+def _meanings(fit: JointFit) -> dict[str, Any]:
+    """What the labels of the parameters leave unsaid."""
+    formulas, associations = fit._fitted.design.formulas, fit._fitted.structure.associations
+    meanings: dict[str, Any] = {
+        f"what {each.name}() computes": fingerprint(each.function, each.arguments) for each in associations
+    }
+    meanings |= {f"what {name}() computes": own.identity for name, own in fit._fitted.structure.curves.items()}
+    for own in fit._fitted.design.causes:
+        if own.form.has_own_code:
+            meanings[f"what the baseline of '{own.formula.name}' computes"] = own.form.identity
+    for cause in formulas.causes:
+        meanings[f"the strata of '{cause.name}'"] = [part.text for part in cause.strata]
+        meanings[f"the clock of '{cause.name}'"] = cause.outcome.resets
+        meanings |= {f"the knots or the centre of {own.text}": repr(own.memory.calls) for own in cause.reads.learned}
+    for marker in formulas.markers:
+        meanings |= {f"the {name} of '{marker.name}'": part.text for name, part in marker.given.items()}
+        if marker.link:
+            meanings[f"the knots of the link of '{marker.name}'"] = knots_of(marker)
+    return meanings | {f"the value of '{name}'": np.asarray(own).tolist() for name, own in _constants(formulas).items()}
+
+
+def _constants(formulas: Formulas) -> dict[str, Any]:
+    """With the user's functions too."""
+    used = {name for each in formulas.expressions for name in each.names}
+    return {name: own for name, own in formulas.context.items() if name in used} | formulas.constants
+
+
+def _offsets(fit: JointFit) -> set[tuple[str, str]]:
+    formulas = fit._fitted.design.formulas
+    names = [*(own.name for own in formulas.markers), *(own.name for own in formulas.causes)]
+    markers = {(own.name, each.text) for own in formulas.markers for each in own.offsets}
+    shapes = {(name, text) for name, own in zip(names, formulas.reads) for text in own.offsets}
+    return markers | shapes | {(own.name, each.text) for own in formulas.causes for each in own.offsets}
+
+
+def _knots(fit: JointFit) -> dict[str, Any]:
+    causes = fit._fitted.design.causes
+    return {own.formula.name: {knot for each in own.baselines for knot in each.knots} for own in causes}
+
+
+def _families(fit: JointFit) -> dict[str, str]:
+    markers = zip(fit._fitted.design.formulas.markers, fit._fitted.structure.markers)
+    return {formula.name: marker.family.name for formula, marker in markers if marker.is_measured}
+
+
+def _check(fits: Sequence[JointFit]) -> None:
+    for fit in fits:
+        require_plain_likelihood(fit._fitted, "A comparison by likelihood")
+    for first, second in combinations(fits, 2):
+        require_comparable(first._results.fingerprints, second._results.fingerprints)
+    if not all(fit.converged for fit in fits):
+        warn("A fit in this comparison has not converged, so its likelihood may not be a maximum.", ConvergenceWarning)

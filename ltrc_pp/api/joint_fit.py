@@ -1,0 +1,126 @@
+"""The second front door: reading, checking, using and saving a fit."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from ltrc_pp.answers.fit import Fit
+from ltrc_pp.design.truncation import TRUNCATIONS
+from ltrc_pp.inference.fitting import fit_other_likelihood
+from ltrc_pp.inference.results import Kind
+from ltrc_pp.models.baselines.parametric import Baseline
+from ltrc_pp.models.effects.own import RandomEffects
+from ltrc_pp.models.families import Family
+from ltrc_pp.plots.gallery import pictures
+from ltrc_pp.reporting.document import document
+from ltrc_pp.reporting.methods import intervals, methods_paragraph
+from ltrc_pp.reporting.summary import as_written
+from ltrc_pp.reporting.text import fit_page
+from ltrc_pp.storage import container
+from ltrc_pp.storage.files import writable, write_whole
+from ltrc_pp.storage.loading import UserCode, open_fit
+from ltrc_pp.storage.saving import to_state
+
+
+class JointFit(Fit):
+    """A fitted joint model, as returned by `JointModel.fit` and `load`."""
+
+    def compare_likelihoods(self, *, progressbar: bool = True) -> pd.DataFrame:
+        """Fit the other likelihood too, and set the two side by side.
+
+        Parameters
+        ----------
+        progressbar : bool
+            Show progress on a long fit.
+
+        Returns
+        -------
+        DataFrame
+            `modified`, `conditional`, this fit's `std_error`, and the `shift` from the first to the second in standard
+            errors. γ and Σ are expected to shift; a hazard coefficient that does is a warning.
+        """
+        other = JointFit(fit_other_likelihood(self._results.study, progressbar))
+        both = {fit._fitted.truncation.name: fit.params for fit in (self, other)}
+        table = pd.DataFrame(both)[list(TRUNCATIONS)].assign(std_error=self.standard_errors)
+        return table.assign(shift=(table["conditional"] - table["modified"]) / table["std_error"])
+
+    def report(self, path: str | os.PathLike[str], *, level: float = 0.95, kind: Kind | None = None) -> None:
+        """Write one HTML page that needs no other file: the model, estimates, checks, figures and a draft of methods.
+
+        It names the ids of up to five subjects for each reason that rows were left out, and draws some subjects'
+        measurements. A fit that was saved with `data=False` gives a page with neither.
+
+        Parameters
+        ----------
+        path : str or Path
+            An existing file is replaced only once the new one is whole.
+        level : float
+            The intervals' coverage.
+        kind : {"information", "sandwich"}, optional
+            As in `covariance`. By default it is the sandwich if there are clusters, and otherwise the information.
+        """
+        target, fitted, status = writable(path), self._fitted, self._status
+        kind = kind or ("sandwich" if status.counts.cluster else "information")
+        table, checks = self.summary(level, kind=kind), self.check()
+        table = table.rename(index=as_written(fitted))
+        page = fit_page(fitted, status, table, [], kind)
+        figures, methods = pictures(self, level, kind), methods_paragraph(fitted, status, level, kind)
+        write_whole(
+            target, document(page, table, intervals(fitted, status, level, kind), checks, figures, methods).encode()
+        )
+
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
+        """Write the fit to one netCDF file, which `load` opens.
+
+        Parameters
+        ----------
+        path : str or Path
+            An existing file is replaced only once the new one is whole.
+        data : bool
+            With False the file has no ids, measurements, covariates or random effects. It still summarizes and
+            predicts, for which it keeps the distinct event times, spline knots and factor levels.
+        """
+        container.write(path, to_state(self._results, data))
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    trusted: bool = False,
+    family: Family | Mapping[str, str | Family] | None = None,
+    associations: Mapping[str, Callable[..., Any]] | None = None,
+    context: Mapping[str, Any] | None = None,
+    baseline: str | Baseline | Mapping[str, str | Baseline] | None = None,
+    random_effects: str | RandomEffects | None = None,
+    curves: Mapping[str, Callable[..., Any]] | None = None,
+) -> JointFit:
+    """Open a fit that `JointFit.save` wrote.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    trusted : bool
+        Formulas are code. Unless this is True, one that goes beyond a fixed list of operators and functions is refused.
+    family, associations, context, baseline, random_effects, curves : optional
+        Any classes and functions of your own, as the model took them. A file holds no code.
+
+    Returns
+    -------
+    JointFit
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, is not a fit, or comes from a newer version.
+    FormulaError
+        If it needs trust, or code of your own that was not passed.
+    """
+    return JointFit(
+        open_fit(
+            path,
+            UserCode(trusted, family or {}, associations or {}, context or {}, baseline, random_effects, curves or {}),
+        )
+    )

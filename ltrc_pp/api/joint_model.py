@@ -1,0 +1,354 @@
+"""The first front door: describing a model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any, Literal
+
+import pandas as pd
+
+from ltrc_pp.api.joint_fit import JointFit
+from ltrc_pp.bayes import mcmc, sampling
+from ltrc_pp.bayes.mode import with_priors
+from ltrc_pp.bayes.priors import priors_for
+from ltrc_pp.data.events import KINDS
+from ltrc_pp.data.reading import read_cohort
+from ltrc_pp.data.sources import without_markers
+from ltrc_pp.data.times import read_origin
+from ltrc_pp.design.design import learn_design
+from ltrc_pp.design.truncation import TRUNCATIONS
+from ltrc_pp.em.estimate import Options
+from ltrc_pp.errors import FormulaError, closest, require_choice, require_count
+from ltrc_pp.formulas.formulas import Formulas, read_formulas
+from ltrc_pp.inference.fitting import run_fit
+from ltrc_pp.inference.knots import learn_knots
+from ltrc_pp.inference.status import count
+from ltrc_pp.integration.population import check_density
+from ltrc_pp.models.assembly import assemble, warn_of_data
+from ltrc_pp.models.associations import needs_of, read_associations
+from ltrc_pp.models.baselines import read_choices
+from ltrc_pp.models.baselines.parametric import Baseline
+from ltrc_pp.models.curves import read_curves
+from ltrc_pp.models.effects import as_distribution
+from ltrc_pp.models.effects.own import RandomEffects
+from ltrc_pp.models.families import Family, as_family, traits
+from ltrc_pp.models.parameters.prior import Prior
+from ltrc_pp.models.structure import structure_of
+from ltrc_pp.models.study import Study
+from ltrc_pp.parallel.tasks import workers_for
+from ltrc_pp.parallel.threads import one_blas_thread
+from ltrc_pp.reporting.text import Page, model_page
+
+
+class JointModel:
+    """A joint model of repeated measurements and a time to event, with late entry and censoring.
+
+    Parameters
+    ----------
+    longitudinal : str, list or dict of str, or None
+        A mixed-model formula such as `"log(bili) ~ age + (1 + age | id)"`. Several give several markers with
+        correlated random effects. A marker is named after the one column in its response, or by its key.
+        The left side may be `p(successes, trials)` or `censored(y, lower=, upper=)`. A further entry such as
+        `"sigma(y) ~ 1 + (1 | id)"` gives a parameter of y's family a trajectory of its own, named `y_sigma`.
+        `monotone(y)` on the left estimates a link, and `latent(name)` declares a trajectory that others read.
+        None gives a model of the events alone, which with a step baseline is Cox's.
+    survival : str, or dict of str
+        `"Surv(entry, exit, event) ~ ..."` or `"Surv(exit, event) ~ ..."`, with covariates, `value(marker)`,
+        `slope(marker)`, `area(marker)`, `deviation(marker)`, `effect(marker, 0)`, `offset(...)` and `strata(column)`.
+        A marker term may take `lag=`, and a slope or an area `window=`. It may stand inside a function, as in
+        `ns(value(y), 3)`. `mean(marker)` is the expected measurement. A dict gives several causes, named by key.
+        For event histories the left side may be `Recurrent(start, stop, event)`, `Transition(start, stop, state ==
+        'a', to == 'b')` or `Interval(entry, last_free, first_seen)`, and the right may have a frailty, `(1 | id)`,
+        another cause's `frailty(name)`, or `after(illness)`.
+    visits : DataFrame
+        One row per measurement. A model without markers needs none.
+    subjects : DataFrame, optional
+        One row per subject, or start-stop rows. It may be left out if `visits` repeats its columns on every row.
+    time : str
+        The column of `visits` on the clock of entry and exit. In the formulas this name is the running time.
+        Without markers it is "time" by default.
+    likelihood : {"modified", "conditional"}
+        Su and Wang's modified likelihood, whose γ and Σ describe the enrolled, or the exact conditional one, which
+        describes the source population and assumes that the model holds before entry too.
+    family : str, Family or dict of them by marker
+        "gaussian" (the default), "student_t", "gamma", "beta", "bernoulli", "binomial", "beta_binomial", "ordinal",
+        "poisson", "negative_binomial", either of those two after "zero_inflated_", "hurdle_gamma",
+        "hurdle_lognormal", or a `Family` of your own.
+    baseline : {"step", "piecewise", "spline", "penalized_spline", "weibull"}, Baseline, or dict of them by cause
+        The form of the baseline hazard. A cause that a dict leaves out has a step baseline.
+    knots : list of float, int, or dict of them by cause, optional
+        The inner knots of a piecewise or spline baseline, or their number.
+    weights : str, optional
+        A column of case weights in `subjects`.
+    associations : dict of functions, optional
+        Marker terms of your own. `{"square": lambda value: value**2}` allows `square(bili)` in `survival`. The
+        arguments may be `value`, `slope`, `area` and `time`, and are PyTensor tensors.
+    context : dict, optional
+        Constants and functions of your own that the formulas use.
+    independent : "all" or list of pairs of str, optional
+        Markers whose random effects are independent of each other, such as `[("bili", "albumin")]`. The pairs must
+        split the markers into groups. By default all are correlated.
+    random_effects : {"normal", "student_t"} or RandomEffects
+        With "student_t" they have a multivariate t distribution, with the scale matrix Σ and `random_nu` degrees of
+        freedom, which leaves room for a few very unusual subjects. A `RandomEffects` is one of your own.
+    after_exit : {"drop", "keep"}
+        What to do with visits after a subject's exit, as after a diagnosis. Keeping them assumes that the event
+        changes neither the trajectory nor, beyond what earlier measurements tell, who is still measured.
+    cluster : str, optional
+        A column of `subjects` that groups those who are not independent, as in a family or a hospital. The sandwich,
+        the bootstrap and the folds of cross-validation then take whole clusters. The estimates stay the same.
+    id : str, optional
+        The column of ids, for a model that has no random effect to name it. By default it is "id".
+    curves : dict of functions, optional
+        PyTensor functions that stand as terms with a coefficient of 1, in a marker's formula or a hazard, beside the
+        built-in `regrowth`, `change_point` and `logistic`. The arguments that a call does not give are parameters,
+        which start from their defaults. An entry of `longitudinal` such as `"onset(y) ~ male + (1 | id)"` gives one a
+        formula.
+    origin : float, optional
+        The time at which risk begins, such as the age of 65 in a cohort of the elderly; by default 0. The conditional
+        likelihood follows subjects from there, and a Weibull baseline, a `Baseline` and an `area()` count from it.
+        The tables and the formulas keep their own times.
+
+    Raises
+    ------
+    DataError, FormulaError
+        If the tables or the formulas cannot be used. The message says what to change.
+
+    Examples
+    --------
+    >>> import ltrc_pp as lp
+    >>> visits, subjects = lp.datasets.load_pbc("years")
+    >>> model = lp.JointModel(
+    ...     "log(bili) ~ years + (1 + years | id)", "Surv(exit, event) ~ value(bili)", visits, subjects, time="years"
+    ... )
+    >>> model.fit().converged
+    True
+    """
+
+    def __init__(
+        self,
+        longitudinal: str | Sequence[str] | Mapping[str, str] | None,
+        survival: str | Mapping[str, str],
+        visits: Any = None,
+        subjects: Any = None,
+        *,
+        time: str | None = None,
+        likelihood: Literal["modified", "conditional"] = "modified",
+        family: str | Family | Mapping[str, str | Family] | None = None,
+        baseline: str | Baseline | Mapping[str, str | Baseline] = "step",
+        knots: int | Sequence[float] | Mapping[str, int | Sequence[float]] | None = None,
+        weights: str | None = None,
+        associations: Mapping[str, Callable[..., Any]] | None = None,
+        context: Mapping[str, Any] | None = None,
+        independent: Literal["all"] | Sequence[Sequence[str]] = (),
+        random_effects: Literal["normal", "student_t"] | RandomEffects = "normal",
+        after_exit: Literal["drop", "keep"] = "drop",
+        cluster: str | None = None,
+        id: str | None = None,
+        curves: Mapping[str, Callable[..., Any]] | None = None,
+        origin: float | None = None,
+    ) -> None:
+        require_choice("likelihood", likelihood, list(TRUNCATIONS))
+        require_choice("after_exit", after_exit, ("drop", "keep"))
+        as_distribution(random_effects, 1)
+        if not all(isinstance(each, str | None) for each in (time, weights, cluster, id)):
+            raise TypeError(
+                "`time`, `weights`, `cluster` and `id` are the names of columns, not the columns themselves."
+            )
+        if longitudinal is not None and (time is None or visits is None):
+            raise TypeError("A model with markers needs `visits`, and the name of their column of times in `time`.")
+        own = read_associations(associations or {})
+        all_curves = read_curves({} if curves is None else curves, [*(associations or {}), *(context or {})])
+        family_of = partial(_family_of, family)
+        formulas = read_formulas(
+            longitudinal,
+            survival,
+            time or "time",
+            needs_of(own),
+            context or {},
+            lambda name: traits(family_of(name)),
+            KINDS,
+            independent,
+            id,
+            {name: each.signature for name, each in all_curves.items()},
+            read_origin(origin),
+        )
+        _check_named(family, formulas)
+        baselines = read_choices([cause.name for cause in formulas.causes], baseline, knots)
+        if longitudinal is None:
+            formulas, visits, subjects = without_markers(formulas, visits, subjects)
+        cohort = read_cohort(formulas, visits, subjects, weights, after_exit == "keep", cluster)
+        TRUNCATIONS[likelihood].check(cohort, formulas)
+
+        def assembled() -> Study:
+            design = learn_design(formulas, cohort, baselines)
+            distribution = as_distribution(random_effects, len(design.random_names))
+            distribution.require_effects()
+            check_density(structure := structure_of(design, family_of, own, distribution, all_curves))
+            return assemble(structure, design, cohort, TRUNCATIONS[likelihood])
+
+        with one_blas_thread():
+            if any(cause.reads.learned for cause in formulas.causes):
+                learn_knots(assembled())
+            self._study = assembled()
+        warn_of_data(self._study)
+
+    def fit(
+        self,
+        method: Literal["em", "mcem"] = "em",
+        *,
+        start: JointFit | Mapping[str, float] | pd.Series | None = None,
+        random_seed: int | None = None,
+        progressbar: bool = True,
+        max_iterations: int = 500,
+        nodes: int | None = None,
+        sums: Literal["auto", "exact"] = "auto",
+        threads: int | None = None,
+        backend: Literal["numpy", "compiled"] = "numpy",
+        tolerance: float | None = None,
+        priors: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+    ) -> JointFit:
+        """Maximize the likelihood, or with `priors` the posterior density. The model is left unchanged.
+
+        An interrupt returns the fit so far, marked as not converged, and `start` resumes from it.
+
+        Parameters
+        ----------
+        method : {"em", "mcem"}
+            Integrate over the random effects by adaptive quadrature, or by the paper's Monte Carlo E-step.
+        start : JointFit, or Series or dict by label, optional
+            Values to start from. A fit of another model lends the parameters that the two share.
+        random_seed : int, optional
+            Seeds Monte Carlo EM. Plain EM is deterministic.
+        progressbar : bool
+            Show progress once the fit, or later its standard errors or a prediction, has taken two seconds.
+        max_iterations : int
+            Give up, with a warning, after this many steps.
+        nodes : int, optional
+            Gauss-Hermite nodes per random effect. By default they are added until the estimates stop moving.
+        sums : {"auto", "exact"}
+            Compress a step baseline's sums with a checked error, or sum over every subject and event time.
+        threads : int, optional
+            Threads in this process; by default `n_jobs`, or else one for each core.
+        backend : {"numpy", "compiled"}
+            Evaluate the gradient with NumPy, or compile it with PyTensor's default backend first.
+        tolerance : float, optional
+            The integration error to aim at, in standard errors. By default it is 0.01 where that is cheap, and
+            otherwise 0.05 (0.035 for Monte Carlo EM). `JointFit.integration_error` says what was reached.
+        priors : dict, optional
+            Find the posterior mode, under `self.priors` with these replacements, given as for `to_pymc`. `{}` keeps
+            the defaults. The mode is finite under separation, and its Σ is regular.
+        n_jobs : int, optional
+            Worker processes for a large fit; −1 for one per core. Inside `joblib.parallel_config(backend="dask")` they
+            are the cluster's, and by default all of them. The result depends neither on this nor on `threads`.
+
+        Returns
+        -------
+        JointFit
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the fit did not converge, or a coefficient ran off to infinity.
+        """
+        require_choice("method", method, ("em", "mcem"))
+        require_choice("sums", sums, ("auto", "exact"))
+        require_choice("backend", backend, ("numpy", "compiled"))
+        if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance <= 1):
+            raise ValueError(f"`tolerance` is a share of a standard error, such as 0.02, not {tolerance!r}.")
+        threads, workers = workers_for(n_jobs, threads)
+        study = self._study if priors is None else with_priors(self._study, priors)
+        options = Options(
+            method if study.structure.effects else "em",  # without random effects there is nothing to draw
+            None if nodes is None else require_count("nodes", nodes, 2),
+            sums == "exact",
+            require_count("max_iterations", max_iterations, 1),
+            threads,
+            tolerance,
+            workers,
+            interruptible=True,
+        )
+        # A fit that was interrupted before its first step has nothing to lend.
+        earlier = (None if start.history.empty else start._fitted) if isinstance(start, JointFit) else start
+        study = replace(study, structure=replace(study.structure, compiled=backend == "compiled"))
+        return JointFit(run_fit(study, options, earlier, random_seed, progressbar))
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """The default prior of each variable of the PyMC model, by name."""
+        return priors_for(self._study)
+
+    def to_pymc(
+        self, priors: Mapping[str, Any] | None = None, *, random_effects: Callable[..., Any] | None = None
+    ) -> Any:
+        """Build the model in PyMC. An EM fit is run first, to choose its rows of time and the sampler's coordinates.
+
+        Parameters
+        ----------
+        priors : dict, optional
+            Replacements for `self.priors`, by variable (`"hazard_coef"`) or by label (`"hazard_coef[trt]"`). Each is a
+            distribution such as `pm.Normal.dist(0, 1)`, or a function of a name and dims that creates the variable.
+            `"random_corr"` takes the LKJ distribution's eta.
+        random_effects : function, optional
+            Returns the distribution of u, where b = Lu, in place of the standard normal, such as
+            `lambda nu: pm.StudentT.dist(nu)`. Each argument is a variable that needs a prior: here `"random_nu"`.
+
+        Returns
+        -------
+        pymc.Model
+        """
+        return mcmc.pymc_model(mcmc.guiding_fit(self._study), priors or {}, random_effects)
+
+    def sample(
+        self,
+        priors: Mapping[str, Any] | None = None,
+        *,
+        random_effects: Callable[..., Any] | None = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Draw from the posterior with nutpie's NUTS, on every core.
+
+        Parameters
+        ----------
+        priors, random_effects : optional
+            As in `to_pymc`.
+        **kwargs
+            Passed to `pm.sample`. The defaults are four chains, `tune=200` and `target_accept=0.85`. An option that
+            only PyMC's own sampler has, such as `step` or `callback`, selects that sampler.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            With a smooth baseline and no function for `random_effects` it has a `log_likelihood` per subject, with the
+            random effects integrated out, for `az.loo` and `az.compare`.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If there were divergences, or the chains disagree.
+        """
+        em = mcmc.guiding_fit(self._study)
+        model = mcmc.pymc_model(em, priors or {}, random_effects)
+        return sampling.sample(em, model, random_effects is None, kwargs)
+
+    def _page(self) -> Page:
+        study = self._study
+        return model_page(study.design, study.structure, study.truncation, count(study), self.priors)
+
+    def __repr__(self) -> str:
+        return self._page().text()
+
+    def _repr_html_(self) -> str:
+        return self._page().html()
+
+
+def _family_of(family: str | Family | Mapping[str, str | Family] | None, marker: str) -> Family:
+    return as_family(family.get(marker, "gaussian") if isinstance(family, Mapping) else family or "gaussian")
+
+
+def _check_named(family: object, formulas: Formulas) -> None:
+    markers = [formulas.markers[index].name for index in formulas.measured]
+    if unknown := [name for name in family if name not in markers] if isinstance(family, Mapping) else []:
+        raise FormulaError(f"`family` names the unknown marker '{unknown[0]}'. {closest(unknown[0], markers)}")

@@ -1,0 +1,99 @@
+"""The events and the time at risk that a baseline is set up from, and the knots that a user chooses for it."""
+
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ltrc_pp.arrays import Array, pairs
+from ltrc_pp.data.spells import Spells
+from ltrc_pp.data.times import read_times
+from ltrc_pp.errors import DataError, require_count, some
+from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.formulas.outcomes import Outcome
+
+
+class Evidence(NamedTuple):
+    """What one stratum's baseline is estimated from. Times are on the baseline's clock."""
+
+    cause: str
+    stratum: str
+    outcome: Outcome
+    at_risk: Spells
+    earliest: Array  # for each event, the first time that it can have had
+    latest: Array  # and the last, which is the same if its time is known
+    last_free: float  # the last time at which anyone was known to be free of the event
+
+    @property
+    def where(self) -> str:
+        """The stratum, as messages name it."""
+        return f"'{self.cause}'" + (f" in stratum {self.stratum}" if self.stratum else "")
+
+    @property
+    def first(self) -> float:
+        """The first time at risk."""
+        return float(self.at_risk.start.min())
+
+    @property
+    def last(self) -> float:
+        """The last time at risk."""
+        return float(self.at_risk.stop.max())
+
+    @property
+    def watched(self) -> float:
+        """The last time at risk at which anyone was known to be free of the event."""
+        return min(self.last, self.last_free)
+
+    @property
+    def distinct(self) -> "Evidence":
+        """With one of each set of events that were recorded alike, in order."""
+        keys = np.unique(pairs(self.earliest, self.latest))
+        return self._replace(earliest=keys.real, latest=keys.imag)
+
+    def any_in(self, start: float, stop: float) -> bool:
+        """Whether an event can have come in (start, stop]."""
+        return bool(((self.latest > start) & ((self.earliest < stop) | (self.latest <= stop))).any())
+
+    def quantiles(self, shares: Array) -> Array:
+        """Those of the event times, with each one that is not known spread evenly over its interval."""
+        if (self.earliest == self.latest).all():
+            return np.quantile(self.latest, shares)
+        return np.quantile(self.earliest + np.outer((np.arange(20) + 0.5) / 20, self.latest - self.earliest), shares)
+
+    def binned(self, count: int) -> tuple[Array, Array, Array]:
+        """The middle, the number of events and the time at risk of each of some bins in which anyone is at risk."""
+        edges = np.linspace(self.first, self.last, count + 1)
+        exposure = np.diff([np.sum(np.clip(edge, self.at_risk.start, self.at_risk.stop)) for edge in edges])
+        events = np.histogram((self.earliest + self.latest) / 2, edges)[0]
+        return (edges[:-1] + edges[1:])[exposure > 0] / 2, events[exposure > 0], exposure[exposure > 0]
+
+    def require_events(self, least: int, name: str) -> None:
+        """Refuse a baseline that needs more distinct events than there are."""
+        if (count := len(self.distinct.latest)) < least:
+            exact = (self.earliest == self.latest).all()
+            simpler = "step" if exact else "weibull" if count >= 2 else "piecewise"
+            raise DataError(
+                f"A {name} baseline needs {least} distinct {'event times' if exact else 'intervals with an event'}, "
+                f"and {self.where} has {count}. Merge strata, or use baseline='{simpler}'."
+            )
+
+
+def read_knots(knots: Any) -> int | Array | None:
+    """Check a number of knots, or a list of them."""
+    if knots is None:
+        return None
+    require_within(int(knots) if isinstance(knots, Integral) else np.size(knots), "knots", "the baseline")
+    if isinstance(knots, Integral):
+        return require_count("knots", knots, 0)
+    if (times := read_times("knots", knots)).ndim != 1 or not np.isfinite(times).all():
+        raise ValueError(f"`knots` is a list of finite times, or a whole number of knots, not {knots!r}.")
+    return np.unique(times)
+
+
+def check_knots(knots: int | Array | None, first: float, last: float, cause: str) -> None:
+    """Refuse chosen knots that lie outside all follow-up, as they do on another clock."""
+    if isinstance(knots, np.ndarray) and len(outside := knots[(knots < first) | (knots > last)]):
+        raise DataError(
+            f"The knots {some(f'{each:g}' for each in outside)} of '{cause}' lie outside the follow-up, which runs "
+            f"from {first:g} to {last:g}. Give the inner knots alone, on the clock of entry and exit."
+        )

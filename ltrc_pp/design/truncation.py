@@ -1,0 +1,110 @@
+"""Allowing for late entry: Su and Wang's (2012) modified likelihood (2.5), and the conditional (2.4)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.spells import Spells
+from ltrc_pp.errors import DataError, some
+from ltrc_pp.formulas.formulas import Formulas
+
+
+@dataclass(frozen=True)
+class Modified:
+    """b has its distribution among those who entered, and nothing before entry counts."""
+
+    name: ClassVar[str] = "modified"
+    describes: ClassVar[str] = "the enrolled, not the population that they came from"
+    if_entry_matters: ClassVar[str] = (
+        "This likelihood then biases the association, most of all with few or noisy visits. Add {entry} to that "
+        "formula, or use likelihood='conditional'. compare_likelihoods() shows how much it matters."
+    )
+    method: ClassVar[str] = "the modified likelihood of Su and Wang (2012)"
+
+    @property
+    def other(self) -> "Truncation":
+        """The other likelihood."""
+        return Conditional()
+
+    def before_entry(self, cohort: Cohort) -> Spells:
+        """The time that subjects must have survived in order to enter, where the likelihood conditions on it."""
+        return cohort.spells.select(np.empty(0, int))
+
+    def check(self, cohort: Cohort, formulas: Formulas) -> None:
+        """Refuse a cohort that it cannot be fitted to."""
+
+    def check_first_state(self, cohort: Cohort, formulas: Formulas) -> None:
+        """Refuse subjects whose state at entry it cannot allow for."""
+
+    def far_origin(self, start: float, first: float, typical: float) -> str:
+        """What to say of a fit that fails, if it reads the hazard long before anyone entered. This one never does."""
+        return ""
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """b has its distribution in the population, and each subject's likelihood is divided by their chance of entry."""
+
+    name: ClassVar[str] = "conditional"
+    describes: ClassVar[str] = "the population that the subjects came from, if the model also holds before entry"
+    if_entry_matters: ClassVar[str] = (
+        "That is more than survival to entry explains, so those who entered at different times may come from "
+        "different populations. Add {entry} to that formula."
+    )
+    method: ClassVar[str] = "the likelihood conditional on survival to entry"
+
+    @property
+    def other(self) -> "Truncation":
+        """The other likelihood."""
+        return Modified()
+
+    def before_entry(self, cohort: Cohort) -> Spells:
+        """The time from the origin to each late entry."""
+        late = np.flatnonzero(cohort.entry > cohort.origin)
+        return Spells(late, np.full(len(late), cohort.origin), cohort.entry[late])
+
+    def check(self, cohort: Cohort, formulas: Formulas) -> None:
+        """Refuse a model whose chance of entry is unknown."""
+        self.check_first_state(cohort, formulas)
+        late = cohort.entry > cohort.origin
+        barring = [formulas.causes[index] for index in formulas.diagram.barring]
+        if late.any() and (reset := [cause.name for cause in barring if cause.outcome.resets]):
+            raise DataError(
+                f"The conditional likelihood needs the hazard of '{reset[0]}' before entry, but its clock only starts "
+                "there. Leave out clock='reset' for the transitions from the first state, or use likelihood='modified'."
+            )
+        for name in formulas.covariates(formulas.factors_of(barring)):
+            table = "visits" if name in cohort.carried else "subjects"
+            if late.any() and len(changing := cohort.changing(name)):
+                raise DataError(
+                    f"The conditional likelihood needs covariates before entry, but `{table}` column '{name}' changes "
+                    f"during follow-up (ids {some(cohort.ids[changing])}), so its earlier values are unknown. "
+                    f"Write it as an expression in time, such as I({formulas.time} > start), or use "
+                    "likelihood='modified'."
+                )
+
+    def check_first_state(self, cohort: Cohort, formulas: Formulas) -> None:
+        """Refuse entry in a later state, of which the conditional likelihood cannot find the chance."""
+        diagram = formulas.diagram
+        later = cohort.history.state[cohort.spells.is_first] != diagram.first
+        if later.any() and (cohort.entry > cohort.origin).any():
+            raise DataError(
+                f"The conditional likelihood needs everyone to enter in the first state, "
+                f"{diagram.recorded[diagram.first]!r}, but ids {some(cohort.ids[later])} do not, and when they left "
+                "it is unknown. Leave them out, or use likelihood='modified'."
+            )
+
+    def far_origin(self, start: float, first: float, typical: float) -> str:
+        """What to say if the hazard's `start` precedes the `first` entry by more than a `typical` follow-up."""
+        if not typical < first - start < np.inf:
+            return ""
+        return (
+            f"The conditional likelihood follows each trajectory back to {start:g}, though nobody entered before "
+            f"{first:g}. Say when risk begins, as with origin={np.floor(first):g}, or use likelihood='modified'."
+        )
+
+
+Truncation = Modified | Conditional
+TRUNCATIONS: dict[str, Truncation] = {each.name: each for each in (Modified(), Conditional())}

@@ -1,0 +1,138 @@
+"""The terms that depend on trajectories or on a curve's parameters, as trees. The graph computes them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+PATHS = ("value", "slope", "area")  # of the whole trajectory; a user's association may read these
+OWN_PATHS = ("deviation", "effect")  # of the random effects alone
+EVENT_TERMS = ("frailty", "after")  # of another cause
+WINDOWED = {"slope", "area"}
+Needs = Mapping[str, tuple[str, ...]]  # the paths that each kind of marker term reads
+Own = TypeVar("Own")
+
+
+class MarkerTerm(NamedTuple):
+    """A function of one marker's trajectory, such as `value(bili)`. A path is such a term that is linear in b."""
+
+    function: str
+    marker: int
+    lag: float = 0.0
+    window: float = 0.0  # none
+    effect: int | str = 0  # which one `effect()` takes, by place or by name
+
+    def paths(self, needs: Needs) -> list["MarkerTerm"]:
+        """The paths that it reads."""
+        return [self._replace(function=kind, window=self.window * (kind in WINDOWED)) for kind in needs[self.function]]
+
+    @property
+    def parts(self) -> tuple["Node", ...]:
+        """It is computed from no other node."""
+        return ()
+
+    def pick(self, markers: Sequence[Own], frailties: Mapping[int, Own]) -> Own:
+        """What belongs to its marker, out of what belongs to each marker and to each cause's frailty."""
+        return markers[self.marker]
+
+
+class FrailtyTerm(NamedTuple):
+    """A cause's frailty, as a term of a hazard."""
+
+    cause: int
+    function: str = "frailty"
+    lag: float = 0.0
+    window: float = 0.0
+
+    def paths(self, needs: Needs) -> list["FrailtyTerm"]:
+        """Itself, as it is linear in b."""
+        return [self]
+
+    @property
+    def parts(self) -> tuple["Node", ...]:
+        """It is computed from no other node."""
+        return ()
+
+    def pick(self, markers: Sequence[Own], frailties: Mapping[int, Own]) -> Own:
+        """What belongs to its frailty, out of what belongs to each marker and to each cause's frailty."""
+        return frailties[self.cause]
+
+
+RandomTerm = MarkerTerm | FrailtyTerm  # a term of a hazard that depends on b
+
+
+@dataclass(frozen=True)
+class Column:
+    """An expression of the tables alone, by its place among those of its formula."""
+
+    place: int
+    parts: tuple["Node", ...] = ()
+
+
+@dataclass(frozen=True)
+class Constant:
+    """A number."""
+
+    value: float
+    parts: tuple["Node", ...] = ()
+
+
+@dataclass(frozen=True)
+class Operation:
+    """An operator or an elementwise function, by name."""
+
+    name: str
+    parts: tuple["Node", ...]
+
+
+@dataclass(frozen=True)
+class CurveCall:
+    """A curve, with a node for each of its arguments. A parameter is the value of a trajectory of its own."""
+
+    name: str
+    parts: tuple["Node", ...]
+    parameters: tuple[str, ...]  # the arguments that are estimated
+
+
+@dataclass(frozen=True)
+class Mean:
+    """A marker's expected measurement, from its own value and then those of its family's `modelled` parameters."""
+
+    marker: int
+    parts: tuple["Node", ...]
+    modelled: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Learned:
+    """A spline, a polynomial or a scaling of one node, by its place among those of its formula."""
+
+    place: int
+    parts: tuple["Node", ...]
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """One column of such a function, once it has been learned: a continuous function that is polynomial in pieces."""
+
+    parts: tuple["Node", ...]
+    knots: tuple[float, ...]
+    level: float  # at the first knot
+    # For the piece below the first knot and each later one: the coefficients of the first and higher powers of the
+    # distance from the knot before it, or from the first.
+    powers: tuple[tuple[float, ...], ...]
+
+
+Node = MarkerTerm | FrailtyTerm | Column | Constant | Operation | CurveCall | Mean | Learned | Piecewise
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """A node and all that it is computed from."""
+    yield node
+    for part in node.parts:
+        yield from walk(part)
+
+
+def paths_of(nodes: Sequence[Node], needs: Needs) -> list[RandomTerm]:
+    """The paths that some nodes read."""
+    terms = (each for node in nodes for each in walk(node) if isinstance(each, MarkerTerm | FrailtyTerm))
+    return list(dict.fromkeys(path for term in terms for path in term.paths(needs)))

@@ -1,0 +1,1 @@
+"""Running PyTensor graphs. Nothing here knows any statistics."""

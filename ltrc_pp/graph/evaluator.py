@@ -1,0 +1,101 @@
+"""Running a PyTensor graph: with NumPy, at once and from any thread, or compiled."""
+
+import logging
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Constant, FunctionGraph, rewrite_graph
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.basic import MergeOptimizer
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+
+from ltrc_pp import compat
+from ltrc_pp.arrays import Array
+from ltrc_pp.graph.operations import BUILDING, Tensor
+from ltrc_pp.graph.program import Program
+from ltrc_pp.graph.steps import Simplified
+
+Function = Callable[..., list[Array]]
+
+
+def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor], stabilize: bool) -> Function:
+    """Evaluate a graph with at most one NumPy call per node.
+
+    PyTensor's own Python linker keeps its values in shared storage, so threads cannot use it, and in PyTensor 2 it
+    loops over elements. `stabilize` applies the rewrites that users' expressions may count on, such as log(1 + x).
+    """
+    with BUILDING:
+        graph = FunctionGraph(list(inputs), list(outputs), clone=True)
+        _inline(graph)
+        MergeOptimizer().rewrite(graph)
+        if stabilize:
+            _stabilize_elementwise(graph)
+    simplified = Simplified(graph.toposort())
+    return Program(graph.inputs, list(map(simplified.source, graph.outputs)), simplified.steps, simplified.constants)
+
+
+def stable_form(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    """A user's function of tensors, rewritten as PyTensor does before it takes derivatives."""
+    blanks = [each.type() for each in arguments]
+    with BUILDING:
+        graph = FunctionGraph(outputs=[pt.as_tensor(function(*blanks))], clone=True, copy_inputs=False)
+        _inline(graph)
+        _stabilize(graph)
+        return graph_replace(graph.outputs[0], dict(zip(blanks, arguments)), strict=False)
+
+
+def _inline(graph: FunctionGraph) -> None:
+    """Put each `OpFromGraph`'s own nodes in its place, since it would run them in storage that threads share."""
+    while node := next((each for each in graph.toposort() if isinstance(each.op, OpFromGraph)), None):
+        inner = compat.inner_graph(node.op, node.inputs)
+        graph.replace_all(list(zip(node.outputs, inner)), import_missing=True)
+
+
+def _stabilize(graph: FunctionGraph) -> None:
+    # Folding constants would start the C compiler. Without ShapeOpt, PyTensor 2 rewrites 0 / x for ever.
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+        rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize"))
+    _inline(graph)
+
+
+def _stabilize_elementwise(graph: FunctionGraph) -> None:
+    """Stabilize the elementwise nodes alone, among which are the derivatives of a user's function.
+
+    Rewriting a whole kernel would take many times as long.
+    """
+    nodes = dict.fromkeys(node for node in graph.toposort() if _is_elementwise(node))
+    sources = (each for node in nodes for each in node.inputs if each.owner not in nodes)
+    blanks = {each: each.type() for each in sources if not isinstance(each, Constant)}
+    ends = [
+        each for node in nodes for each in node.outputs if any(user not in nodes for user, _ in graph.clients[each])
+    ]
+    copies = dict(blanks)
+    for node in nodes:
+        copy = node.clone_with_new_inputs([copies.get(each, each) for each in node.inputs])
+        copies.update(zip(node.outputs, copy.outputs))
+    inner = FunctionGraph(list(blanks.values()), [copies[each] for each in ends], clone=False)
+    _stabilize(inner)
+    stable = graph_replace(inner.outputs, {blank: each for each, blank in blanks.items()}, strict=False)
+    graph.replace_all(list(zip(ends, stable)))
+
+
+def _is_elementwise(node: Any) -> bool:
+    return isinstance(node.op, Elemwise) or (isinstance(node.op, DimShuffle) and isinstance(node.inputs[0], Constant))
+
+
+def compile_kernels(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Function:
+    """Compile a graph with PyTensor's default backend: Numba in PyTensor 3, and C before it."""
+    logging.getLogger("ltrc_pp").warning("Compiling part of the model, which is done once for its structure.")
+    with BUILDING:
+        function, lock = pytensor.function(list(inputs), list(outputs), on_unused_input="ignore"), threading.Lock()
+
+    def run(*arguments: Any) -> list[Array]:
+        with lock:
+            return list(function(*(np.require(argument, requirements="C") for argument in arguments)))
+
+    return run

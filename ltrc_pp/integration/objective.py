@@ -1,0 +1,318 @@
+"""The log-likelihood and its gradient, summed over slices of subjects small enough for the processor's cache."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import add
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from ltrc_pp.arrays import Array, take
+from ltrc_pp.design.inputs import Approximation, Visits
+from ltrc_pp.design.layout import Batch, Layout, in_order
+from ltrc_pp.design.row_weights import jump_gradient, row_weights
+from ltrc_pp.design.rows import Resolution
+from ltrc_pp.integration.points import Points
+from ltrc_pp.integration.rules import Rule
+from ltrc_pp.models.kernels import Kernel, Kernels, kernels_for
+from ltrc_pp.models.scaling import Scaling
+from ltrc_pp.models.study import Study
+
+Result = TypeVar("Result")
+CELLS = 1_000_000  # rows × points in one slice
+_KEPT = 3_000_000  # units × random effects × points
+
+
+@dataclass(frozen=True)
+class LogLikelihood(ABC):
+    """The log-likelihood as a function of x: the scaled parameters, then the logarithm of each jump.
+
+    It is a sum over shards of subjects, each of which is an `Objective`. A fit needs nothing but such sums.
+    """
+
+    layout: Layout
+    scaling: Scaling
+    case: Array  # (n,) weights with a mean near 1
+
+    @property
+    @abstractmethod
+    def rule(self) -> Rule:
+        """The rule for b."""
+
+    @abstractmethod
+    def each(self, task: Callable[..., Result], *arguments: Any, kept: Sequence[Any] | None = None) -> list[Result]:
+        """task(shard, *arguments) for each shard. A shard's own value in `kept` comes before the arguments."""
+
+    @abstractmethod
+    def keep(self, task: Callable[..., Any], *arguments: Any) -> Sequence[Any]:
+        """The same, with each result left with its shard."""
+
+    @abstractmethod
+    def joined(self, parts: Sequence[Array]) -> Array:
+        """The shards' values for their subjects, in the order of all subjects."""
+
+    @abstractmethod
+    def dealt(self, values: Array) -> Sequence[Any]:
+        """Values for all subjects, with each shard's own left with it, as `kept` takes them."""
+
+    @abstractmethod
+    def with_points(self, task: Callable[..., Points], *arguments: Any) -> Self:
+        """With the points that task(shard, *arguments) gives."""
+
+    @abstractmethod
+    def with_rule(self, rule: Rule) -> Self:
+        """With another rule, in the same places."""
+
+    @abstractmethod
+    def with_rows(self, study: Study, resolution: Resolution) -> Self:
+        """With other rows of time."""
+
+    @cached_property
+    def deaths(self) -> Array:
+        """The weighted number of events at each jump."""
+        return self.layout.deaths(self.case)
+
+    @cached_property
+    def signed(self) -> Array:
+        """Each unit's weight in the log-likelihood."""
+        return self.case[self.layout.subject] * self.layout.sign
+
+    def jumps(self, x: Array) -> Array:
+        """λ. A jump whose events all have no weight is zero."""
+        with np.errstate(over="ignore"):
+            return np.where(self.deaths > 0, np.exp(x[self.scaling.size :]), 0.0)
+
+    def total(
+        self, task: Callable[..., tuple[Any, ...]], *arguments: Any, kept: Sequence[Any] | None = None
+    ) -> list[Any]:
+        """The sums over the shards of what a task returns."""
+        parts = self.each(task, *arguments, kept=kept)
+        with np.errstate(all="ignore"):
+            return [reduce(add, own) for own in zip(*parts)]
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        """The log-likelihood, −∞ if it cannot be computed, and its gradient."""
+        theta, jumps = self.scaling.theta(x), self.jumps(x)
+        (value, by_theta, by_jump), (penalty, pull) = (
+            self.total(Objective.sums, theta, jumps),
+            self.layout.penalized(theta),
+        )
+        with np.errstate(all="ignore"):
+            value = value + penalty + self.deaths @ x[self.scaling.size :]
+            gradient = np.append((by_theta + pull) @ self.scaling.matrix, self.deaths + jumps * by_jump)
+        return (float(value) if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
+
+    def in_jumps(self, x: Array) -> tuple[float, Array]:
+        """The log-likelihood, and its gradient in the log-jumps alone."""
+        theta, jumps = self.scaling.theta(x), self.jumps(x)
+        value, by_jump = self.total(Objective.jump_sums, theta, jumps)
+        with np.errstate(all="ignore"):
+            value = value + self.layout.penalized(theta)[0] + self.deaths @ x[self.scaling.size :]
+            return float(value), self.deaths + jumps * by_jump
+
+    def posterior_means(self, x: Array) -> Array:
+        """Each subject's posterior mean of b."""
+        return self.joined(self.each(_posterior_means, x))
+
+
+AnyLogLikelihood = TypeVar("AnyLogLikelihood", bound=LogLikelihood)
+
+
+@dataclass(frozen=True)
+class Objective(LogLikelihood):
+    """A likelihood whose subjects are all at hand, as one shard."""
+
+    points: Points
+    threads: int = 1
+    all_deaths: Array | None = None  # if these subjects are not the ones that decide which jumps exist
+
+    @property
+    def kernels(self) -> Kernels:
+        """The structure's numerical functions."""
+        return kernels_for(self.scaling.structure)
+
+    @cached_property
+    def deaths(self) -> Array:
+        return self.layout.deaths(self.case) if self.all_deaths is None else self.all_deaths
+
+    @property
+    def rule(self) -> Rule:
+        return self.points.rule
+
+    def each(self, task: Callable[..., Result], *arguments: Any, kept: Sequence[Any] | None = None) -> list[Result]:
+        if kept is None:
+            return [task(self, *arguments)]
+        return [task(self, kept[0], *arguments)]
+
+    def keep(self, task: Callable[..., Any], *arguments: Any) -> Sequence[Any]:
+        return self.each(task, *arguments)
+
+    def joined(self, parts: Sequence[Array]) -> Array:
+        return parts[0]
+
+    def dealt(self, values: Array) -> Sequence[Any]:
+        return [values]
+
+    def with_points(self, task: Callable[..., Points], *arguments: Any) -> Self:
+        return replace(self, points=task(self, *arguments))
+
+    def with_rule(self, rule: Rule) -> Self:
+        return replace(self, points=replace(self.points, rule=rule))
+
+    def with_rows(self, study: Study, resolution: Resolution) -> Self:
+        return replace(self, layout=study.layout(resolution))
+
+    @property
+    def is_nearly_normal(self) -> bool:
+        """Whether each unit's b is normal given its measurements. A chance of entry has no measurements, and is not."""
+        return self.scaling.structure.is_conjugate and bool((self.layout.sign > 0).all())
+
+    @cached_property
+    def slices(self) -> list[Batch]:
+        """The layout, cut to suit the number of points."""
+        return list(cut(self.layout.batches, len(self.points)))
+
+    @cached_property
+    def owners(self) -> Array:
+        """The unit that each of the rows' weights belongs to."""
+        owners = np.zeros(len(row_weights(self.layout.source, np.ones(self.layout.jumps))), int)
+        for batch in self.layout.batches:
+            scatter(owners, batch, [batch.units[:, None]] * len(batch.slots))
+        return owners
+
+    def subject_totals(self, values: Array) -> Array:
+        """Add the denominators' values, (units, …), to those of their subjects."""
+        totals = values[: len(self.case)].copy()
+        totals[self.layout.subject[len(self.case) :]] += values[len(self.case) :]
+        return totals
+
+    def sums(self, theta: Array, jumps: Array) -> tuple[float, Array, Array]:
+        """The log-likelihood less any penalty and the jumps at the events, and its derivatives in θ and the jumps."""
+        value, by_theta, by_jump = self._summed(self.kernels.gradient, theta, jumps)
+        return value, by_theta, by_jump
+
+    def jump_sums(self, theta: Array, jumps: Array) -> tuple[float, Array]:
+        """The same without the derivatives in θ."""
+        value, by_jump = self._summed(self.kernels.gradient_in_weights, theta, jumps)
+        return value, by_jump
+
+    def _summed(self, kernel: Kernel, theta: Array, jumps: Array) -> list[Any]:
+        """The totals of a kernel that gives log-likelihoods first, and derivatives in the rows' weights last."""
+        weights = row_weights(self.layout.source, jumps)
+        upstream = np.zeros_like(weights)
+
+        def evaluate(batch: Batch) -> tuple[Any, ...]:
+            case = self.signed[batch.units]
+            values, *derivatives = kernel(theta, *self.arguments(batch, weights), *self.placed(batch), case)
+            first = len(derivatives) - len(batch.slots)
+            scatter(upstream, batch, derivatives[first:])
+            with np.errstate(all="ignore"):
+                return float(case @ values), *derivatives[:first]
+
+        parts = self.map(evaluate, self.slices)
+        with np.errstate(all="ignore"):
+            return [*(reduce(add, own) for own in zip(*parts)), jump_gradient(self.layout.source, jumps, upstream)]
+
+    def posteriors(self, x: Array, summary: Callable[..., Result]) -> list[Result]:
+        """Call summary(slice, log-likelihoods, frame, points, posterior weights) for each slice."""
+        theta, weights = self.scaling.theta(x), row_weights(self.layout.source, self.jumps(x))
+        kernel = self.kernels.posterior
+
+        def evaluate(batch: Batch) -> Result:
+            approximation, points, log_weights = self.placed(batch)
+            values, frame, mass = kernel(theta, *self.arguments(batch, weights), approximation, points, log_weights)
+            with np.errstate(all="ignore"):
+                return summary(batch, values, frame, points, mass)
+
+        return self.map(evaluate, self.slices)
+
+    def by_subject(self, x: Array) -> Array:
+        """Each subject's unweighted log-likelihood."""
+        values = in_order(self.slices, self.posteriors(x, lambda batch, values, *_: values))
+        return np.bincount(self.layout.subject, values * self.layout.sign) + self.over_events(x[self.scaling.size :])
+
+    def over_events(self, values: Array) -> Array:
+        """Sum values, one for each jump, over each subject's events."""
+        return np.bincount(self.layout.events.subject, values[self.layout.events.place], len(self.case))
+
+    def scores(self, x: Array, shift: Array | float = 0.0) -> tuple[Array, Array]:
+        """Each unit's weighted derivatives in θ, (units, size), and those in the rows' weights, at θ + `shift`."""
+        theta, weights = self.scaling.theta(x) + shift, row_weights(self.layout.source, self.jumps(x))
+        kernel, upstream = self.kernels.scores, np.zeros_like(weights)
+
+        def evaluate(batch: Batch) -> Array:
+            own, data = np.repeat(theta[:, None], len(batch.units), axis=1), self.arguments(batch, weights)
+            _, gradients, *by_row = kernel(own, *data, *self.placed(batch), self.signed[batch.units])
+            scatter(upstream, batch, by_row)
+            return gradients.T
+
+        return in_order(self.slices, self.map(evaluate, self.slices)), upstream
+
+    def placed(self, batch: Batch) -> tuple[Approximation | tuple[()], Array, Array]:
+        """One of the `slices`' approximation, points and log-weights, which are kept if they take little memory."""
+        if (found := self._placed.get(first := int(batch.units[0]))) is None:
+            found = self.approximation(batch), *self.points.at(batch.units)
+            if self.points.centre.size * len(self.points) <= _KEPT:
+                self._placed[first] = found
+        return found
+
+    @cached_property
+    def _placed(self) -> dict[int, tuple[Approximation | tuple[()], Array, Array]]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_placed"}
+
+    def approximation(self, batch: Batch) -> Approximation | tuple[()]:
+        """A batch's Gaussian approximation, which is flat until the points have been adapted."""
+        structure, count = self.scaling.structure, len(batch.units)
+        if self.points.approximation is not None:
+            return take(self.points.approximation, batch.units)
+        size = structure.effects
+        drifts = tuple(np.zeros((count, size, marker.locations)) for marker in structure.drifting)
+        return Approximation(np.zeros((count, size)), np.zeros((count, size, size)), drifts) if drifts else ()
+
+    def arguments(self, batch: Batch, weights: Array) -> tuple[Any, ...]:
+        """A kernel's arguments after θ: the bases, the block and its rows' weights."""
+        return self.layout.bases, batch.inputs, tuple(weights[slots] for slots in batch.slots)
+
+    def map(self, function: Callable[[Batch], Result], batches: Sequence[Batch]) -> list[Result]:
+        """Apply a function to each slice, in threads if that pays. The order of the results never varies."""
+        if (
+            self.threads == 1
+            or sum(len(batch.units) * rows_of(batch) for batch in batches) * len(self.points) < 2 * CELLS
+        ):
+            return [function(batch) for batch in batches]
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(function, batches))
+
+
+def _posterior_means(shard: Objective, x: Array) -> Array:
+    means = shard.posteriors(x, lambda batch, _, frame, points, mass: (frame @ (points @ mass[:, :, None]))[:, :, 0])
+    return in_order(shard.slices, means)[: len(shard.case)]
+
+
+def rows_of(batch: Batch) -> int:
+    """The rows that each unit of a batch has."""
+    visits = sum(data.present.shape[1] for data in batch.inputs.markers if isinstance(data, Visits))
+    events = max((risk.events.shape[1] for risk in batch.inputs.causes), default=1)
+    return 1 + events + visits + sum(slots.shape[1] for slots in batch.slots)
+
+
+def cut(batches: Sequence[Batch], points: int) -> Iterator[Batch]:
+    """Cut batches into even slices of at most `CELLS` rows × points."""
+    for batch in batches:
+        count = len(batch.units)
+        pieces = min(-(-count * rows_of(batch) * max(points, 8) // CELLS), count)
+        for index in range(pieces):
+            own = slice(count * index // pieces, count * (index + 1) // pieces)
+            yield Batch(batch.units[own], take(batch.inputs, own), take(batch.slots, own))
+
+
+def scatter(upstream: Array, batch: Batch, by_row: Sequence[Array]) -> None:
+    """Write a slice's derivatives in its rows' weights to their slots, which no other slice has."""
+    for slots, derivatives in zip(batch.slots, by_row):
+        upstream[slots] = derivatives

@@ -1,0 +1,52 @@
+"""Averages over the distribution of b itself, given no subject's data."""
+
+import numpy as np
+from scipy import special
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.errors import FormulaError
+from ltrc_pp.integration.rules import even_rule, gauss_hermite, suited
+from ltrc_pp.models.numeric import log_ratios_at
+from ltrc_pp.models.structure import Structure
+
+_NODES = {1: 80, 2: 30, 3: 14, 4: 7}  # per direction, by the number of directions
+_POINTS = 8000  # at most, where there are more directions, or the distribution is not normal
+_ASTRAY = 0.1  # the logarithm of a total probability at which a density must be wrong, and not just its integral
+
+
+def population_points(structure: Structure, theta: Array, loadings: Array) -> tuple[Array, Array]:
+    """Values of b (n, q, Q) and their weights (Q,), for averaging functions of loadings·b, with loadings (n, k, q)."""
+    factor = structure.distribution.root_of(structure.unpack(theta).factor)
+    if structure.distribution.is_normal:  # then b matters only along the directions that are loaded on
+        size = min(loadings.shape[1:])
+        rule = gauss_hermite([_NODES[size]] * size) if size in _NODES else even_rule(size, _POINTS)
+        directions = np.linalg.qr((loadings @ factor).transpose(0, 2, 1))[0]
+        return factor @ directions @ rule.nodes, np.exp(rule.log_weights)
+    u, log_weights = _weighted(structure, theta)
+    return np.broadcast_to(factor @ u, (len(loadings), *u.shape)), special.softmax(log_weights)
+
+
+def mean_effects(structure: Structure, theta: Array) -> Array:
+    """E b: (q,). It is zero for every built-in distribution."""
+    if not structure.distribution.has_own_code:
+        return np.zeros(structure.effects)
+    effects, weights = population_points(structure, theta, np.ones((1, 1, structure.effects)))
+    return effects[0] @ weights
+
+
+def check_density(structure: Structure) -> None:
+    """Refuse a user's density of the random effects that does not integrate to 1, at its starting values or near."""
+    distribution, theta = structure.distribution, np.zeros(structure.size)
+    for shift in (0.0, 0.5) if distribution.has_own_code else ():
+        theta[structure.places.shapes] = distribution.first + shift
+        if not abs(total := special.logsumexp(_weighted(structure, theta)[1])) < _ASTRAY:
+            raise FormulaError(
+                f"The density of {distribution.name} integrates to {np.exp(total):.3g}, not 1. Its log_density must "
+                "keep every constant, be finite for every u, and have a scale near 1."
+            )
+
+
+def _weighted(structure: Structure, theta: Array) -> tuple[Array, Array]:
+    """Values of u (q, Q), and the logarithms of their weights."""
+    rule = suited(even_rule(structure.effects, _POINTS), structure)
+    return rule.nodes, rule.log_weights + log_ratios_at(structure, theta, rule.nodes)

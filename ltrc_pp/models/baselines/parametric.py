@@ -1,0 +1,218 @@
+"""A baseline hazard of the user's own."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import optimize
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.baselines import BaselineForm, Knots, singular_power
+from ltrc_pp.design.evidence import Evidence
+from ltrc_pp.errors import FormulaError, some
+from ltrc_pp.graph.evaluator import Function, interpret, stable_form
+from ltrc_pp.graph.fingerprint import fingerprint
+from ltrc_pp.graph.operations import BUILDING, Tensor
+from ltrc_pp.models.parameters.transforms import (
+    UNBOUNDED,
+    Parameter,
+    arguments_after,
+    first_entries,
+    parameter_of,
+    parameter_state,
+)
+from ltrc_pp.models.trajectory import combine
+
+_TINY = np.finfo(float).tiny
+_BINS = 40  # of time, for starting values
+_PULL = 0.1  # of each starting value's guess, which keeps one that the events do not determine from running off
+
+
+class Baseline:
+    """The baseline hazard λ at a time `t` on its clock, which counts from the origin.
+
+    To add one, subclass this and write `log_hazard`. Its arguments after `t` become parameters, named after the cause
+    (`hazard_baseline_rate`), with values of their own in each stratum. They start from a fit to the event times alone,
+    for which an argument's default, if it has one, is the first guess.
+
+    Attributes
+    ----------
+    unbounded : tuple of str
+        The parameters that may be negative.
+    probabilities : tuple of str
+        The parameters that lie between 0 and 1. All others are positive.
+    knots : tuple of float
+        Any times at which the hazard jumps or has a corner, so that integrals can be cut there.
+
+    Examples
+    --------
+    >>> class Gompertz(Baseline):
+    ...     unbounded = ("growth",)
+    ...
+    ...     def log_hazard(self, t, rate, growth):
+    ...         return pt.log(rate) + growth * t
+    """
+
+    unbounded: ClassVar[tuple[str, ...]] = ()
+    probabilities: ClassVar[tuple[str, ...]] = ()
+    knots: tuple[float, ...] = ()
+
+    def log_hazard(self, t: Tensor, *parameters: Any, **named: Any) -> Tensor:
+        """Return log λ(t) as an elementwise PyTensor expression."""
+        raise NotImplementedError("A baseline must define log_hazard(self, t, ...).")
+
+
+@dataclass(frozen=True)
+class Parametric(BaselineForm):
+    """A `Baseline` in one stratum. Its two columns are the time since the origin and 1."""
+
+    own: Baseline = field(default_factory=Baseline)
+    first: tuple[float, ...] = ()  # the entries that a fit starts from
+    earliest: float = 0.0  # the origin, unless someone is at risk before that
+    is_singular: bool = False  # whether the hazard may be infinite at the origin
+
+    @property
+    def name(self) -> str:
+        return type(self.own).__name__
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return tuple(parameter_of(self.own, name) for name in arguments_after(self.own.log_hazard, 1))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.parameters)
+
+    @property
+    def vectors(self) -> dict[str, tuple[str, ...]]:
+        return {}
+
+    @property
+    def start(self) -> float:
+        return self.earliest
+
+    @cached_property
+    def identity(self) -> Any:
+        graph = fingerprint(lambda **named: self._by_name(*named.values()), ("t", *self.labels))
+        return self.parameters, graph, self.is_singular
+
+    @property
+    def has_own_code(self) -> bool:
+        return True
+
+    def fitted_to(self, evidence: Evidence, knots: Knots) -> Self:
+        evidence.require_events(max(len(self.parameters), 1), self.name)
+        first = self._fit_alone(evidence)
+        # Adding to each entry avoids a value, such as a Weibull's shape of 1, at which the hazard happens to be finite.
+        at_zero = self._log_hazard_at(np.full(1, self.origin), first + 0.01)
+        singular = evidence.first >= self.origin and not np.isfinite(at_zero).all()
+        own_knots = tuple(sorted(self.origin + float(each) for each in self.own.knots))
+        earliest = min(evidence.first, self.origin)
+        return replace(self, knots=own_knots, first=tuple(first.tolist()), earliest=earliest, is_singular=singular)
+
+    def first_entries(self, log_rate: float) -> Array:
+        return np.array(self.first)
+
+    def columns(self, time: Array) -> Array:
+        return np.column_stack([time - self.origin, np.ones(len(time))])
+
+    def log_hazard(self, columns: Tensor, entries: Tensor) -> Tensor:
+        time, stratum, count = columns[:, :, 0::2].sum(axis=2), columns[:, :, 1::2], len(self.parameters)
+        time = pt.maximum(time, _TINY) if self.is_singular else time
+        return self._expression(time, [combine(stratum, entries[place::count]) for place in range(count)])
+
+    def gradient(self, columns: Array, entries: Array) -> Array:
+        return np.transpose(self._at(columns[:, 0], entries)[1:]).reshape(len(columns), -1) * columns[:, 1:]
+
+    def time_power(self, parts: int) -> float:
+        return singular_power(parts) if self.is_singular else 1
+
+    def state(self) -> dict[str, Any]:
+        fields = {name: getattr(self, name) for name in ("knots", "first", "earliest", "is_singular")}
+        return fields | {"parameters": parameter_state(self.parameters)}
+
+    def restored(self, state: Mapping[str, Any]) -> Self:
+        if list(state["parameters"]) != parameter_state(self.parameters):
+            raise FormulaError(
+                f"The fit's baseline has the parameters {some(state['parameters'])}, and {self.name} has others."
+            )
+        return super().restored({name: value for name, value in state.items() if name not in ("parameters", "own")})
+
+    def is_sound(self) -> bool:
+        numbers = np.array([*self.knots, *self.first, self.earliest], float)
+        return len(self.first) == len(self.parameters) and bool(np.isfinite(numbers).all())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_function"}
+
+    def _by_name(self, time: Tensor, *values: Tensor) -> Tensor:
+        return self.own.log_hazard(time, **dict(zip(self.labels, values)))
+
+    def _expression(self, time: Tensor, entries: Sequence[Tensor]) -> Tensor:
+        """log λ from the entries of θ, which have the shape of the times."""
+
+        def from_entries(time: Tensor, *entries: Tensor) -> Tensor:
+            return self._by_name(time, *(each.transform.values(own) for each, own in zip(self.parameters, entries)))
+
+        return stable_form(from_entries, time, *entries) + pt.zeros_like(time)
+
+    @cached_property
+    def _function(self) -> Function:
+        with BUILDING:
+            time, entries = pt.dvector(), [pt.dvector() for _ in self.parameters]
+            value = self._expression(time, entries)
+            gradients = pt.grad(value.sum(), entries, disconnected_inputs="ignore") if entries else []
+            return interpret([time, *entries], [value, *gradients], stabilize=True)
+
+    def _at(self, time: Array, entries: Array) -> list[Array]:
+        """log λ at some times since the origin, and then its derivative in each entry."""
+        time = np.maximum(time, _TINY) if self.is_singular else time
+        return self._function(time, *(np.full(len(time), each) for each in entries))
+
+    def _log_hazard_at(self, time: Array, entries: Array) -> Array:
+        return self._at(time - self.origin, entries)[0]
+
+    def _edges(self, start: float, last: float) -> Array:
+        """Even ones, and ever closer ones towards the origin if the hazard may be infinite there."""
+        closer = self.origin + (last - self.origin) * 0.25 ** np.arange(200 if self.is_singular else 0)
+        return np.append(np.linspace(start, last, 33), closer)
+
+    def _fit_alone(self, evidence: Evidence) -> Array:
+        """The entries that fit the rates of events in bins of time best, from any of several guesses."""
+        time, events, exposure = evidence.binned(_BINS)
+
+        def residuals(entries: Array, guess: Array) -> Array:
+            # The square root of a Poisson count has a variance near 1/4, whatever its mean.
+            with np.errstate(all="ignore"):
+                roots = np.sqrt(exposure * np.exp(np.minimum(self._log_hazard_at(time, entries), 200)) + 3 / 8)
+            return np.append(2 * (roots - np.sqrt(events + 3 / 8)), _PULL * (entries - guess))
+
+        log_rate = np.log(events.sum() / exposure.sum())
+        span = np.abs(time - self.origin).max()
+        guesses = [own for own in self._guesses(log_rate, span) if np.isfinite(residuals(own, own)).all()]
+        if not guesses:
+            raise FormulaError(
+                f"{self.name}.log_hazard is not finite at the times at risk of {evidence.where}, from "
+                f"{evidence.first:g} to {evidence.last:g}. Give its arguments defaults at which it is."
+            )
+        if not self.parameters:
+            return np.empty(0)
+        guesses.sort(key=lambda own: np.sum(residuals(own, own) ** 2))
+        fits = [optimize.least_squares(residuals, own, x_scale="jac", max_nfev=60, args=(own,)) for own in guesses[:6]]
+        return min(fits, key=lambda fit: fit.cost).x
+
+    def _guesses(self, log_rate: float, span: float) -> list[Array]:
+        """Combinations of the values that each entry would have, were it a rate, a time, a power or a slope."""
+        defaults, options = first_entries(self.own.log_hazard, self.parameters), []
+        for each in self.parameters:
+            if each.name in defaults:
+                options.append([defaults[each.name]])
+            elif each.transform == UNBOUNDED:
+                options.append([0.0, 1 / span, 6 / span, -1 / span, log_rate, log_rate - 5])
+            else:
+                options.append([0.0, log_rate - 1, log_rate - 5, np.log(span), -np.log(span)])
+        rng = np.random.default_rng(0)
+        return list(np.unique([[rng.choice(own) for own in options] for _ in range(200)], axis=0))

@@ -1,0 +1,27 @@
+"""Noticing measurements that were probably meant to be at their limit."""
+
+import numpy as np
+
+from ltrc_pp.design.measurements import Measurements
+from ltrc_pp.errors import DataWarning, counted, warn
+from ltrc_pp.formulas.markers import MarkerFormula
+from ltrc_pp.models.marker import Marker
+
+_NEAR = 0.02  # standard deviations of the response
+
+
+def warn_of_rounded_limits(marker: Marker, visits: Measurements, formula: MarkerFormula) -> None:
+    """Warn of a heap of equal values just inside a limit, as there is when the limit was written with few digits."""
+    columns = marker.columns(visits)
+    near = _NEAR * np.std(marker.clipped(visits.response, columns))
+    for limit in marker.limits:
+        inside = (visits.response - columns[limit]) * (1 if limit == "lower" else -1)
+        values, counts = np.unique(visits.response[(inside > 0) & (inside < near)], return_counts=True)
+        beside = np.sum((inside >= near) & (inside < 5 * near))
+        if counts.max(initial=0) > max(2, 2 * beside, np.sum(inside == 0)):
+            warn(
+                f"In `visits`, '{formula.response.text}' is {values[counts.argmax()]:.10g} at "
+                f"{counted(counts.max(), 'visit')}, just inside the limit {formula.given[limit].text}, so none of "
+                "those is censored. If they stand for the limit, write it as they do.",
+                DataWarning,
+            )

@@ -1,0 +1,132 @@
+"""What a block of θ is: it states in one place all that a fit, a report, a file and PyMC need to know of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.design import Design
+from ltrc_pp.design.inputs import Basis
+from ltrc_pp.design.penalties import Quadratic
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.models.parameters.prior import Prior
+from ltrc_pp.models.parameters.transforms import UNBOUNDED, Transform
+
+
+class FirstFit(NamedTuple):
+    """What least squares on the link scale says of a marker."""
+
+    spread: float  # about that fit
+    extras: Array  # starting values of the family's entries in θ
+    centre: Array = np.empty(0)  # (p,) the mean design, if thresholds take the intercept's place
+
+
+class FirstLook(NamedTuple):
+    """What is known of the data before a fit. Starts, scales and default priors come from it."""
+
+    design: Design
+    bases: Sequence[Basis]  # per marker
+    fits: Sequence[FirstFit]  # per marker
+    events: Sequence[float]  # per cause, their weighted number
+    log_rates: Sequence[float]  # per cause, the logarithm of the crude rate
+    features: Sequence[Array] = ()  # per cause, typical derivatives of η in its entries: (rows, entries)
+
+
+class Variable(NamedTuple):
+    """A reported parameter, or a vector of them along a named dimension."""
+
+    name: str  # in PyMC and ArviZ
+    role: str  # "hazard" or "coef" for coefficients, "baseline" for a baseline's, "sd", "corr", or else "parameter"
+    dim: str | None = None
+    terms: tuple[str, ...] = ()
+    spelled: str = ""  # in labels, with the user's own text
+    transform: Transform = UNBOUNDED
+    entries: Array = np.empty(0, int)  # where it is in its block, or once it is in a table, in θ
+    is_last: bool = False  # whether it is reported after all others, as a baseline is
+    advice: str = ""  # for when it runs off to infinity
+
+    @property
+    def labels(self) -> list[str]:
+        """Its entries' labels, as ArviZ writes them."""
+        name = self.spelled or self.name
+        return [name] if self.dim is None else [f"{name}[{term}]" for term in self.terms]
+
+
+class Owner(NamedTuple):
+    """A marker or a cause: its name, and the stem of its variables' names in PyMC."""
+
+    name: str
+    stem: str
+
+    def variable(
+        self, ending: str, role: str, dim: str | None = None, terms: Sequence[str] = (), **more: Any
+    ) -> Variable:
+        """One of its variables."""
+        dim = dim and f"{self.stem}_{dim}"
+        return Variable(f"{self.stem}_{ending}", role, dim, tuple(terms), f"{self.name}_{ending}", **more)
+
+
+class Parameters(NamedTuple):
+    """The parts of θ, in the user's units and in their order."""
+
+    hazards: tuple[Any, ...]  # per cause: α and β, then the entries of each stratum's baseline
+    coefs: tuple[Any, ...]  # per marker: γ
+    extras: tuple[Any, ...]  # per marker: its family's parameters
+    shapes: Any  # the parameters of the random effects' distribution
+    factor: Any  # L, with Σ = LL'
+    levels: Any  # per cause: added to η, so that the jumps are of ordinary size
+
+
+class Block(ABC):
+    """Consecutive entries of θ, and the variables that they are reported as."""
+
+    part: ClassVar[str]  # its field in `Parameters`
+
+    def __init__(self, variables: Sequence[Variable]) -> None:
+        self.variables = variables
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return sum(len(each.entries) for each in self.variables)
+
+    def report(self, entries: Any) -> list[Any]:
+        """Each variable's values, as a vector. The entries may be a tensor."""
+        return [each.transform.values(entries[each.entries]) for each in self.variables]
+
+    def unreport(self, values: Sequence[Any]) -> Any:
+        """The entries for those values, which may be tensors."""
+        parts = [each.transform.entries(own) for each, own in zip(self.variables, values) if len(each.entries)]
+        if not parts:
+            return np.empty(0)
+        join = pt.concatenate if isinstance(parts[0], pt.TensorVariable) else np.concatenate
+        order = np.argsort(np.concatenate([each.entries for each in self.variables]))
+        joined = join(parts) if len(parts) > 1 else parts[0]
+        return joined if (np.diff(order) > 0).all() else joined[order]
+
+    def log_jacobian(self, entries: Tensor) -> Any:
+        """What a prior gains by being a density of the entries, and not of the values."""
+        return sum(each.transform.log_jacobian(entries[each.entries]) for each in self.variables)
+
+    @abstractmethod
+    def start(self, look: FirstLook) -> Array:
+        """The entries at which the optimizer's coordinates are zero."""
+
+    def root(self, look: FirstLook) -> Array:
+        """An upper-triangular R, for which R times a change of the entries has length 1 if that change would matter."""
+        return np.eye(self.size)
+
+    def follows(self, look: FirstLook, places: Parameters) -> list[tuple[int, slice, Array]]:
+        """(entry, other, weights) for each entry that moves by weights·Δ when the `other` part of θ moves by Δ."""
+        return []
+
+    @abstractmethod
+    def priors(self, look: FirstLook) -> list[Prior]:
+        """Each variable's default prior."""
+
+    def penalties(self, design: Design, first: int) -> list[Quadratic]:
+        """Its penalties, if it begins at this entry of θ."""
+        return []

@@ -1,0 +1,202 @@
+"""The scales on which θ holds parameters, so that every real number stands for a value that is allowed."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.errors import FormulaError
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.models.parameters.prior import Prior
+
+
+@dataclass(frozen=True)
+class Transform:
+    """A value that may be any number. Methods take arrays or tensors, with a vector's entries on the first axis."""
+
+    name: ClassVar[str] = "unbounded"
+    scale: ClassVar[str] = "its own scale"
+    rule: ClassVar[str] = "finite"
+    widest: ClassVar[float] = np.inf  # the longest step in θ that an optimizer should count as one unit
+
+    def values(self, entries: Any) -> Any:
+        """The values for some entries of θ."""
+        return entries
+
+    def entries(self, values: Any) -> Any:
+        """The entries of θ for some values."""
+        return values
+
+    def log_jacobian(self, entries: Tensor) -> Any:
+        """The logarithm of the Jacobian of `values`."""
+        return 0.0
+
+    def allows(self, values: Array) -> Array:
+        """Which values are possible."""
+        with np.errstate(all="ignore"):
+            return np.isfinite(self.entries(values))
+
+    def limits(self, estimate: Array, reach: Array) -> Array:
+        """The limits of a Wald interval that is symmetric on this scale. Without it they are estimate + reach."""
+        return estimate + reach
+
+    def unit(self, spread: float) -> float:
+        """A change in θ that would matter, for a parameter of something that has this spread."""
+        return spread
+
+    def default_prior(self, entry: float, spread: float) -> Prior:
+        """A weak prior about a starting value."""
+        return Prior("Normal", {"mu": entry, "sigma": 2.5 * spread})
+
+
+class Positive(Transform):
+    """θ holds the logarithm."""
+
+    name, scale, rule, widest = "positive", "log scale", "positive", 3.0
+
+    def values(self, entries: Any) -> Any:
+        return ops_for(entries).exp(entries)
+
+    def entries(self, values: Any) -> Any:
+        return ops_for(values).log(values)
+
+    def log_jacobian(self, entries: Tensor) -> Tensor:
+        return entries.sum()
+
+    def limits(self, estimate: Array, reach: Array) -> Array:
+        return estimate * np.exp(reach / estimate)
+
+    def unit(self, spread: float) -> float:
+        return 1.0
+
+    def default_prior(self, entry: float, spread: float) -> Prior:
+        return Prior("LogNormal", {"mu": entry, "sigma": 2.5})
+
+
+class Probability(Transform):
+    """θ holds the logit."""
+
+    name, scale, rule, widest = "probability", "logit scale", "between 0 and 1", 3.0
+
+    def values(self, entries: Any) -> Any:
+        return (pt.sigmoid if ops_for(entries) is pt else special.expit)(entries)
+
+    def entries(self, values: Any) -> Any:
+        return ops_for(values).log(values) - ops_for(values).log(1 - values)
+
+    def log_jacobian(self, entries: Tensor) -> Tensor:
+        return -(pt.softplus(entries) + pt.softplus(-entries)).sum()
+
+    def limits(self, estimate: Array, reach: Array) -> Array:
+        return special.expit(special.logit(estimate) + reach / (estimate * (1 - estimate)))
+
+    def unit(self, spread: float) -> float:
+        return 1.0
+
+    def default_prior(self, entry: float, spread: float) -> Prior:
+        return Prior("Beta", {"alpha": 1.0, "beta": 1.0})
+
+
+class Ordered(Transform):
+    """A rising vector. θ holds its first value, and the logarithm of each rise."""
+
+    name = "ordered"
+
+    def values(self, entries: Any) -> Any:
+        ops = ops_for(entries)
+        return ops.cumsum(ops.concatenate([entries[:1], ops.exp(entries[1:])]), axis=0)
+
+    def entries(self, values: Any) -> Any:
+        ops = ops_for(values)
+        return ops.concatenate([values[:1], ops.log(values[1:] - values[:-1])])
+
+    def log_jacobian(self, entries: Tensor) -> Tensor:
+        return entries[1:].sum()
+
+    def unit(self, spread: float) -> float:
+        return 1.0
+
+
+class StandardDeviation(Positive):
+    """One of Σ's, which may be zero. θ holds a factor of Σ, so only the range and the intervals apply."""
+
+    def allows(self, values: Array) -> Array:
+        return np.isfinite(values) & (values >= 0)
+
+
+class Correlation(Transform):
+    """Likewise one of Σ's correlations, whose intervals are on Fisher's scale."""
+
+    def allows(self, values: Array) -> Array:
+        return np.abs(values) <= 1
+
+    def limits(self, estimate: Array, reach: Array) -> Array:
+        return np.tanh(np.arctanh(estimate) + reach / (1 - estimate**2))
+
+
+UNBOUNDED, POSITIVE, PROBABILITY, ORDERED = Transform(), Positive(), Probability(), Ordered()
+
+
+class Parameter(NamedTuple):
+    """A named parameter of a family, a baseline or a distribution of random effects."""
+
+    name: str
+    transform: Transform
+    size: int | None = None  # of a vector
+
+    @property
+    def length(self) -> int:
+        """Its number of entries in θ."""
+        return 1 if self.size is None else self.size
+
+
+def parameter_of(owner: Any, name: str) -> Parameter:
+    """A parameter of a user's class, which is positive unless the class lists it as something else."""
+    return Parameter(
+        name, UNBOUNDED if name in owner.unbounded else PROBABILITY if name in owner.probabilities else POSITIVE
+    )
+
+
+def arguments_after(method: Callable[..., Any], skipped: int) -> tuple[str, ...]:
+    """The names of a method's arguments, but for its first few."""
+    return tuple(inspect.signature(method).parameters)[skipped:]
+
+
+def first_entries(method: Callable[..., Any], parameters: Sequence[Parameter]) -> dict[str, float]:
+    """The entries of θ for those of a method's arguments that have defaults."""
+    arguments, found = inspect.signature(method).parameters, {}
+    for name, transform, _ in parameters:
+        if (default := arguments[name].default) is inspect.Parameter.empty:
+            continue
+        if not isinstance(default, int | float) or not transform.allows(np.array(default, float)):
+            raise FormulaError(
+                f"The default of `{name}` in {method.__qualname__} must be one number, "
+                f"and {transform.rule}, not {default!r}."
+            )
+        found[name] = float(transform.entries(default))
+    return found
+
+
+def split(parameters: Sequence[Parameter], entries: Any) -> list[tuple[Parameter, Any]]:
+    """Each parameter with its share of some entries of θ, which may be a tensor."""
+    starts = accumulate((each.length for each in parameters), initial=0)
+    return [
+        (each, entries[start] if each.size is None else entries[start : start + each.size])
+        for each, start in zip(parameters, starts)
+    ]
+
+
+def ops_for(value: Any) -> Any:
+    """PyTensor for a tensor, and otherwise NumPy."""
+    return pt if isinstance(value, pt.TensorVariable) else np
+
+
+def parameter_state(parameters: Sequence[Parameter]) -> list[str]:
+    """What a file holds of a user's parameters, so that a class with other ones is not taken for theirs."""
+    return [f"{each.name} ({each.transform.rule}{'' if each.size is None else ', per effect'})" for each in parameters]

@@ -1,0 +1,131 @@
+"""Trajectories, m(t) = x(t)'γ + z(t)'b, and the values of b that they are evaluated at."""
+
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import pytensor.tensor as pt
+
+from ltrc_pp.design.inputs import Path
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.models.parameters.base import Parameters
+
+Loadings = list[tuple[slice, Tensor]]  # spans of b, each with what multiplies it: (n, R, ·)
+
+
+class Effects(NamedTuple):
+    """The seam for b: each subject's random effects at Q points, as `frame @ points`."""
+
+    frame: Tensor  # (n, q, 1 + q) a centre, then a spread
+    points: Tensor  # (n, 1 + q, Q) the first row is all ones
+
+    def along(self, level: Tensor, loadings: Loadings) -> Tensor:
+        """level + Σ loading·b, for a level (n, R): (n, R, Q)."""
+        if not loadings:
+            return level[:, :, None] * self.points[:, 0][:, None]
+        # Multiplying the small matrices first leaves one product, and one derivative, of the size of the result.
+        weights = reduce(add, [loading @ self.frame[:, span] for span, loading in _side_by_side(loadings)])
+        return pt.inc_subtensor(weights[:, :, 0], level) @ self.points
+
+    def total(self, weights: Tensor, values: Tensor) -> Tensor:
+        """The sum of values (n, R, Q) with weights (n, R), or with each point's own (n, R, Q): (n, Q)."""
+        return (weights * values).sum(axis=1) if weights.ndim == 3 else (weights[:, None] @ values)[:, 0]
+
+
+def _side_by_side(loadings: Loadings) -> Loadings:
+    """The same sum in few terms: loadings on one span are added, and those on adjacent spans are joined."""
+    runs: list[list[tuple[int, int]]] = []
+    for ends in sorted({(span.start, span.stop) for span, _ in loadings}):
+        if runs and runs[-1][-1][1] == ends[0]:
+            runs[-1].append(ends)
+        else:
+            runs.append([ends])
+
+    def joined(run: list[tuple[int, int]]) -> Tensor:
+        parts = [reduce(add, [own for span, own in loadings if span == slice(*ends)]) for ends in run]
+        return pt.concatenate(parts, axis=2) if len(parts) > 1 else parts[0]
+
+    return [(slice(run[0][0], run[-1][1]), joined(run)) for run in runs]
+
+
+class GivenEffects(NamedTuple):
+    """One value of b for each subject, as in MCMC, so that Q is 1. Compilers do best without matrix products here."""
+
+    values: Tensor  # (n, q)
+
+    def along(self, level: Tensor, loadings: Loadings) -> Tensor:
+        """As for `Effects`."""
+        terms = [(loading * self.values[:, None, span]).sum(axis=-1) for span, loading in loadings]
+        return reduce(add, terms, level)[:, :, None]
+
+    def total(self, weights: Tensor, values: Tensor) -> Tensor:
+        """As for `Effects`."""
+        return (weights[:, :, None] * values).sum(axis=1)
+
+
+AnyEffects = Effects | GivenEffects
+
+
+class Predictor(NamedTuple):
+    """A sum of terms. Those that are linear in b are kept apart, so that all of them take one pass over the points."""
+
+    level: Tensor  # (n, R)
+    loadings: Loadings
+    curved: list[Tensor]  # (n, R, Q) each
+
+    def plus(self, other: "Predictor") -> "Predictor":
+        """The sum of two."""
+        return Predictor(self.level + other.level, self.loadings + other.loadings, self.curved + other.curved)
+
+    def times(self, strength: Tensor | None) -> "Predictor":
+        """Its product with any strength (n, R)."""
+        if strength is None:
+            return self
+        loadings = [(span, strength[:, :, None] * own) for span, own in self.loadings]
+        return Predictor(strength * self.level, loadings, [strength[:, :, None] * own for own in self.curved])
+
+    def at(self, effects: AnyEffects) -> Tensor:
+        """Its values: (n, R, Q)."""
+        return reduce(add, self.curved, effects.along(self.level, self.loadings))
+
+
+class Trajectory(NamedTuple):
+    """A marker's x'γ + z'b, or a frailty. Its slope and its area are the same expression of other designs."""
+
+    marker: int | None  # whose γ it has, if it has any
+    start: int  # its random effects, among all
+    stop: int
+
+    @property
+    def span(self) -> slice:
+        """Where its random effects are."""
+        return slice(self.start, self.stop)
+
+    def loadings(self, random: Tensor) -> Loadings:
+        """z'b."""
+        return [(self.span, random)] if self.stop > self.start else []
+
+    def predictor(self, path: Path, parameters: Parameters, strength: Tensor | None = None) -> Predictor:
+        """The trajectory along a path that reads no other, times any strength (n, R)."""
+        if self.marker is None:
+            return Predictor(pt.zeros(path.fixed.shape[:2]), self.loadings(path.random), []).times(strength)
+        level = combine(path.fixed, parameters.coefs[self.marker])
+        return Predictor(level, self.loadings(path.random), []).times(strength)
+
+
+def combine(design: Tensor, coefs: Tensor) -> Tensor:
+    """A design (n, R, c) times coefficients (c,), as one matrix product, or times each subject's own (c, n)."""
+    if coefs.ndim == 2:
+        return (design @ coefs.T[:, :, None])[:, :, 0]
+    count, rows, columns = design.shape
+    return pt.dot(design.reshape((count * rows, columns)), coefs).reshape((count, rows))
+
+
+def by_subject(value: Any, dimensions: int) -> Tensor:
+    """A number as it is, and one for each subject with axes to broadcast along."""
+    return value.dimshuffle(0, *"x" * (dimensions - 1)) if getattr(value, "ndim", 0) else value
+
+
+def by_point(weights: Tensor) -> Tensor:
+    """Weights (n, R) with an axis to broadcast along the points, unless each point has its own."""
+    return weights if weights.ndim == 3 else weights[:, :, None]

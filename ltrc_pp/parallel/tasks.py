@@ -1,0 +1,63 @@
+"""Where work runs, as joblib's settings say: in this process, on local workers or on a Dask cluster."""
+
+import multiprocessing
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from numbers import Integral
+from typing import Any, TypeVar
+
+import joblib
+
+from ltrc_pp.errors import require_count
+from ltrc_pp.parallel import Cluster, Processes
+from ltrc_pp.parallel.orphans import end_with
+from ltrc_pp.parallel.threads import available_threads
+
+Shared = TypeVar("Shared")
+Result = TypeVar("Result")
+
+
+def run_tasks(
+    task: Callable[[Shared, int], Result], shared: Shared, count: int, n_jobs: int | None
+) -> Iterator[tuple[int, Result]]:
+    """Yield (i, task(shared, i)) for each i below `count`, as the results come in."""
+    with _sent_once(shared):
+        calls = (joblib.delayed(_numbered)(task, shared, index, os.getpid()) for index in range(count))
+        yield from joblib.Parallel(n_jobs=n_jobs, return_as="generator_unordered")(calls)
+
+
+def is_parallel(n_jobs: int | None) -> bool:
+    """Whether tasks would run side by side."""
+    return bool(joblib.effective_n_jobs(n_jobs) > 1)
+
+
+def workers_for(n_jobs: int | None, threads: int | None) -> tuple[int, Processes | Cluster | None]:
+    """A fit's threads in this process, and its workers: a Dask cluster's, if joblib has been told of one."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"`n_jobs` is a number of workers, or −1 for all of them, not {n_jobs!r}.")
+    backend, count = joblib.parallel.get_active_backend()[0], _count(n_jobs, available_threads())
+    threads = min(count, available_threads()) if threads is None else require_count("threads", threads, 1)
+    if n_jobs == 1 or backend.nesting_level:
+        return threads, None
+    if (client := getattr(backend, "client", None)) is not None:
+        workers = sorted(client.nthreads())
+        return threads, Cluster(client, tuple(workers[: _count(n_jobs, len(workers))]))
+    # A child of `multiprocessing` may have no children, if it is a pool's, or else would wait for them when it ends.
+    may_start = n_jobs is not None and count > 1 and multiprocessing.parent_process() is None
+    return threads, Processes(count) if may_start else None
+
+
+def _count(n_jobs: int | None, available: int) -> int:
+    return available if n_jobs is None else n_jobs if n_jobs > 0 else max(available + 1 + n_jobs, 1)
+
+
+def _numbered(task: Callable[[Shared, int], Result], shared: Shared, index: int, caller: int) -> tuple[int, Result]:
+    end_with(caller)
+    return index, task(shared, index)
+
+
+def _sent_once(shared: Any) -> AbstractContextManager[Any]:
+    """On Dask, give every worker its own copy beforehand, so that losing one worker loses no data."""
+    client = getattr(joblib.parallel.get_active_backend()[0], "client", None)
+    return nullcontext() if client is None else joblib.parallel_config("dask", client=client, scatter=[shared])

@@ -1,0 +1,171 @@
+"""Averaging a target over each subject's b, and choosing how finely to do so."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import TypeVar
+
+import numpy as np
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.design import rows
+from ltrc_pp.design.layout import Batch, in_order
+from ltrc_pp.errors import ConvergenceWarning, warn
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.integration.adaptation import adapted
+from ltrc_pp.integration.objective import Objective
+from ltrc_pp.integration.points import unadapted, with_ones
+from ltrc_pp.integration.rules import Rule, focused_ladder
+from ltrc_pp.models.assembly import measure_markers, summed
+from ltrc_pp.models.study import Study
+from ltrc_pp.prediction.request import Request
+from ltrc_pp.prediction.targets import Fineness, Target
+
+_TOLERANCE = 5e-4  # in a probability, or in a marker's own spread
+_CHUNK = 100_000  # subjects × periods held at once
+_FEW = 30  # predicted values
+PILOT = 100  # subjects on whom the points and the rows are chosen
+TargetOf = Callable[[Request, Fineness], Target]
+Settings = tuple[Fineness, int]  # with a place among the rules for b
+Setting = TypeVar("Setting")
+
+
+def periods_for(request: Request) -> list[int]:
+    """The numbers of periods to try. A clock that resets costs their square, so few subjects get more."""
+    periods = [2**power for power in range(3, 14)]
+    if any(cause.outcome.resets for cause in request.fitted.design.formulas.causes):
+        first = int(np.log2(max(PILOT / len(request.cohort), 1)) / 2)
+        periods = periods[first : first + 7]
+    return [1, *periods]
+
+
+def chunks_of(count: int, cells: int) -> list[Array]:
+    """The subjects in groups that can be held at once, if each takes so many cells."""
+    return np.array_split(np.arange(count), min(-(-count * cells // _CHUNK), count))
+
+
+def prepared(request: Request, target_of: TargetOf, settings: Settings) -> tuple[Objective, Target]:
+    """The subjects' points, and their target."""
+    fineness, level = settings
+    target = target_of(request, fineness)
+    return points_for(request, study_of(request.fitted, request.cohort), fineness.rows, target, level), target
+
+
+def choose_settings(
+    pilot: Request,
+    target_of: TargetOf,
+    periods: Sequence[int],
+    subjects: int,
+    advance: Callable[..., None],
+    shares: Array | None = None,
+) -> tuple[Settings, int]:
+    """Refine the rows, the periods and then the points, and give the number of periods that the target then holds.
+
+    With `shares` (·, n), it is the means under those weights that must settle, and not each subject's own values.
+    """
+    x, rules, study = _centre(pilot), _rules(pilot), study_of(pilot.fitted, pilot.cohort)
+    resolutions, target_at = study.resolutions(subjects), cache(partial(target_of, pilot))
+    first = Fineness(resolutions[0], periods[0])
+    coarse = points_for(pilot, study, first.rows, target_at(first), 0)
+    layout_at = cache(lambda own: coarse.layout if own == first.rows else study.layout(own, denominators=False))
+
+    def judged(target: Target, objective: Objective) -> Array:
+        advance()
+        values = average(objective, target, [x])
+        return target.judged(values if shares is None else np.tensordot(shares, values, 1))
+
+    @cache
+    def roughly(fineness: Fineness) -> Array:
+        return judged(target_at(fineness), replace(coarse, layout=layout_at(fineness.rows)))
+
+    def at_level(level: int) -> Array:
+        return judged(target, objective.with_rule(rules[level]))
+
+    resolution = first_settled(lambda own: roughly(Fineness(own, periods[0])), resolutions, "rows of time")
+    fineness = Fineness(resolution, first_settled(lambda own: roughly(Fineness(resolution, own)), periods, "periods"))
+    target = target_at(fineness)
+    objective = coarse if fineness == first else points_for(pilot, study, resolution, target, 0)
+    # The rules' errors change sign, so in a few values two of them may agree by chance.
+    ahead = 2 if roughly(fineness).size < _FEW else 1
+    level = first_settled(at_level, range(len(rules)), "points for the random effects", ahead)
+    return (fineness, level), target.periods
+
+
+def first_settled(
+    compute: Callable[[Setting], Array], settings: Sequence[Setting], what: str, ahead: int = 1
+) -> Setting:
+    """The first setting from which the next, or so many `ahead`, change nothing; or else the last, with a warning.
+
+    A single setting is one that has no error.
+    """
+    values, change = cache(lambda place: compute(settings[place])), 0.0
+    for place, setting in enumerate(settings[:-1]):
+        for finer in range(place + 1, min(place + 1 + ahead, len(settings))):
+            if not (change := np.abs(values(finer) - values(place)).max()) < _TOLERANCE:
+                break
+        else:
+            return setting
+    if not change < _TOLERANCE:
+        warn(
+            f"The predictions did not settle with the most {what} that are tried, and may be off by {change:.2g}. "
+            "Predict less far ahead, or from a simpler model.",
+            ConvergenceWarning,
+        )
+    return settings[-1]
+
+
+def _rules(request: Request) -> tuple[Rule, ...]:
+    return focused_ladder(request.fitted.structure)
+
+
+def _centre(request: Request) -> Array:
+    return np.mean(request.centres, axis=0)
+
+
+def study_of(fitted: FittedModel, cohort: Cohort) -> Study:
+    """Any subjects' data under a fit, as far as they bear on b."""
+    structure, design = fitted.structure, fitted.design
+    markers = summed(structure, measure_markers(structure, design, cohort), fitted.bases)
+    # The jumps at the subjects' earlier events do not depend on b, and so say nothing of it.
+    return Study(structure, design, cohort, markers, fitted.bases, (), fitted.grid, rows.NO_EVENTS, fitted.truncation)
+
+
+def placed(fitted: FittedModel, study: Study, resolution: rows.Resolution, rule: Rule, x: Array) -> Objective:
+    """Such a study's likelihood, with a rule placed at each subject's posterior of b."""
+    count, layout = len(study.cohort), study.layout(resolution, denominators=False)
+    points, jumps = unadapted(count, rule), np.ones(layout.jumps)
+    return adapted(Objective(layout, fitted.scaling, np.ones(count), points, all_deaths=jumps), x)
+
+
+def points_for(request: Request, study: Study, resolution: rows.Resolution, target: Target, level: int) -> Objective:
+    """Points for b given the history, turned so that most of them lie along the direction that the target varies in."""
+    size, x = request.fitted.structure.effects, _centre(request)
+    objective = placed(request.fitted, study, resolution, _rules(request)[level], x)
+    if not size:
+        return objective
+    function = target.prepare(x)
+    points = objective.points
+
+    def direction(batch: Batch, values: Array, frame: Array, *_: Array) -> Array:
+        probes = with_ones(points.centre[batch.units, :, None] + np.hstack([np.eye(size), -np.eye(size)]))
+        each = target.judged(target.finish(function(batch.units, frame, probes))).sum(axis=2)
+        outcomes = np.arange(1, each.shape[1] + 1) @ each  # the plain sum of the states' chances would not vary
+        return 3 * np.nan_to_num(outcomes[:, :size] - outcomes[:, size:])
+
+    interest = in_order(objective.slices, objective.posteriors(x, direction))
+    return replace(objective, points=points.turned(interest))
+
+
+def average(objective: Objective, target: Target, xs: Iterable[Array]) -> Array:
+    """The mean of a target over b, and then over some values of x: (n, outcomes, T)."""
+
+    def at(x: Array) -> Array:
+        function = target.prepare(x)
+
+        def weighted(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> Array:
+            return np.einsum("notq,nq->not", function(batch.units, frame, points), mass)
+
+        return in_order(objective.slices, objective.posteriors(x, weighted))
+
+    return target.finish(np.mean([at(x) for x in xs], axis=0))
