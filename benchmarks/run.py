@@ -1,6 +1,7 @@
 """Print the tables of docs/performance.md.
 
-    python benchmarks/run.py [small] [many] [histories] [scale] [workers] [biobank] [uses] [backends] [mcmc] [--most N]
+    python benchmarks/run.py [small] [many] [origin] [histories] [shapes] [scale] [workers] [biobank] [uses]
+        [standardize] [backends] [mcmc] [--most N]
 
 With no name, every part runs. Times are warm, and include building the model from data frames.
 """
@@ -10,6 +11,7 @@ import platform
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import joblib
@@ -20,6 +22,7 @@ import ltrc_pp as lp
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import history_recovery
+import shapes_recovery
 
 PBC_YEARS = {
     "longitudinal": "log(bili) ~ years + (1 + years | id)",
@@ -89,6 +92,27 @@ def with_covariates(model, count):
     return model | formulas | {"subjects": subjects.assign(**dict(zip(names, values)))}
 
 
+def censored_shares():
+    marker = lp.datasets.Marker(lambda t, b, x: b[0] - 1 + (0.1 + b[1]) * t, 2.0, "beta", parameters={"kappa": 20})
+    drawn = lp.datasets.simulate(
+        200,
+        markers={"share": marker},
+        causes={"death": lp.datasets.Cause(lambda t, m, x: 0.5 * m.value("share"), 0.08)},
+        random_cov=np.diag([0.6, 0.08]) ** 2,
+        entry=lambda rng, n: rng.uniform(0, 5, n),
+        end=14,
+        random_seed=1,
+    )
+    return {
+        "longitudinal": "censored(share, lower=0.15) ~ time + (1 + time | id)",
+        "survival": "Surv(entry, exit, event) ~ value(share)",
+        "family": "beta",
+        "time": "time",
+        "visits": drawn.visits.assign(share=drawn.visits["share"].clip(lower=0.15)),
+        "subjects": drawn.subjects,
+    }
+
+
 def timed_on_one_thread(model):
     warnings.simplefilter("ignore", lp.DataWarning)  # some visits lack platelets or cholesterol
     fit(model, threads=1, tolerance=1).summary()
@@ -110,6 +134,7 @@ def many(options):
         "Five markers, two of them binary": markers("log(bili)", "albumin", "log(platelet)", "hepato", "ascites"),
         "Five markers, 16 random effects, two causes": sixteen_effects(),
         "PBC by age, conditional likelihood": PBC_AGE | {"likelihood": "conditional"},
+        "A censored beta marker, 200 subjects": censored_shares(),
         "5,000 subjects": cohort(5000),
         "5,000 subjects, 40 covariates in both formulas": with_covariates(cohort(5000), 40),
     }
@@ -118,6 +143,38 @@ def many(options):
     for name, model in models.items():
         (own, baseline, *accuracy), peak = in_a_new_process(timed_on_one_thread, model)
         show(name, own, baseline, own / baseline, *accuracy, peak)
+
+
+def origin(options):
+    def curve(t, b, x):
+        return b[0] + (b[1] - 0.5) * t / 10 + b[2] * (t / 10) ** 2
+
+    drawn = lp.datasets.simulate(
+        300,
+        markers={"y": lp.datasets.Marker(curve, 2.0, parameters={"sigma": 0.5})},
+        causes={"death": lp.datasets.Cause(lambda t, m, x: -0.6 * m.value("y"), lambda t, x: 0.01 * np.exp(t / 12))},
+        random_cov=np.diag([1, 0.8, 0.3]) ** 2,
+        entry=lambda rng, n: rng.uniform(0, 15, n),
+        end=30,
+        random_seed=1,
+    )
+    terms = "I((time - 65) / 10) + I(((time - 65) / 10) ** 2)"
+    model = partial(
+        lp.JointModel,
+        f"y ~ {terms} + (1 + {terms} | id)",
+        "Surv(entry, exit, event) ~ value(y)",
+        visits=drawn.visits.eval("time = time + 65"),
+        subjects=drawn.subjects.eval("entry = entry + 65").eval("exit = exit + 65"),
+        time="time",
+        baseline="weibull",
+        likelihood="conditional",
+    )
+    heading("A random quadratic from age 65, conditional likelihood", "Origin", "Time (s)", "Over MixedLM", "Converged")
+    baseline, fits = mixed_model_on_pbc(), []
+    for start in (65, 0):
+        with warnings.catch_warnings(action="ignore", category=lp.ConvergenceWarning):
+            own = seconds(lambda at=start: fits.append(model(origin=at).fit(threads=1, progressbar=False)), warm=True)
+        show(start, own, own / baseline, fits[-1].converged)
 
 
 def histories(options):
@@ -130,6 +187,24 @@ def histories(options):
             seconds(lambda model=model: fit(model).summary(), warm=not big) for big, model in enumerate(models)
         )
         show(kind, few, few / baseline, more, more / few)
+
+
+def shapes(options):
+    line, hazard = "years + (1 + years | id)", "Surv(entry, exit, event) ~ "
+    models = {
+        "A spline of bilirubin in the hazard": PBC_YEARS | {"survival": hazard + "ns(value(bili), 3)"},
+        "An estimated link": markers("albumin") | {"longitudinal": f"monotone(albumin) ~ {line}"},
+        "Two markers of one process": PBC_YEARS | {"longitudinal": [f"log(bili) ~ {line}", "albumin ~ value(bili)"]},
+    }
+    for name, design in shapes_recovery.DESIGNS.items():
+        drawn = shapes_recovery.simulate(design, 200, 0)
+        models[name] = {"longitudinal": design.longitudinal, "survival": hazard + "value(y)", "time": "time"}
+        models[name] |= {"visits": drawn.visits, "subjects": drawn.subjects}
+    heading("Shapes, on one thread, with standard errors", "Model", "Time (s)", "Over MixedLM on PBC")
+    baseline = mixed_model_on_pbc()
+    for name, model in models.items():
+        own = seconds(lambda model=model: fit(model, threads=1).summary(), warm=True)
+        show(name, own, own / baseline)
 
 
 def timed_cohort(subjects):
@@ -167,14 +242,20 @@ def heavy_tailed(subjects):
     return model | {"visits": visits.assign(y=visits["y"] + noise), "family": "student_t"}
 
 
+def timed_alone(subjects):
+    model = heavy_tailed(subjects)
+    fit(heavy_tailed(6000), threads=1).summary()
+    return seconds(lambda: fit(model, threads=1).summary())
+
+
 def workers(options):
     from distributed import Client, LocalCluster
 
-    heading("200,000 subjects with a Student-t marker, with standard errors", "Workers", "Time (s)", "Speed-up", "Same")
-    model, tables = heavy_tailed(200_000), []
-    fit(few := heavy_tailed(6000)).summary()
+    heading("60,000 subjects with a Student-t marker, with standard errors", "Workers", "Time (s)", "Speed-up", "Same")
+    model, few, tables = heavy_tailed(60_000), heavy_tailed(6000), []
 
     def timed(**settings):
+        fit(few, **settings).summary()
         return seconds(lambda: tables.append(fit(model, **settings).summary()))
 
     show("One thread", one := timed(threads=1), 1, "")
@@ -182,8 +263,9 @@ def workers(options):
     show("Two threads", two := timed(threads=2), one / two, tables[-1].equals(tables[0]))
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**settings) as cluster, Client(cluster), joblib.parallel_config("dask"):
-        fit(few).summary()
         show("Two Dask workers", two := timed(), one / two, tables[-1].equals(tables[0]))
+    two = np.mean(joblib.Parallel(2)(joblib.delayed(timed_alone)(60_000) for _ in range(2))) / 2
+    show("The most that two cores give: two separate fits at once, per fit", two, one / two, "")
 
 
 def timed_biobank(subjects):
@@ -221,7 +303,7 @@ def timed_biobank(subjects):
         "family": {"c": "bernoulli"},
     }
     start = time.perf_counter()
-    result = fit(model | {"visits": cohort.visits, "subjects": cohort.subjects, "time": "time"})
+    result = fit(model | {"visits": cohort.visits, "subjects": cohort.subjects, "time": "time"}, threads=1)
     middle, table = time.perf_counter(), result.summary()
     misses = (table["estimate"][:3] - [0.5, -0.3, 0.2]) / table["std_error"][:3]
     counts = f"{len(cohort.visits):,}", f"{cohort.subjects['event'].sum():,}", result.history["points"].iloc[-1]
@@ -230,9 +312,10 @@ def timed_biobank(subjects):
 
 def biobank(options):
     columns = "Visits", "Events", "Points", "Fit (s)", "With standard errors (s)", "Worst association (SEs)"
-    heading("Three markers, six random effects and ten covariates in every formula", "Subjects", *columns, "Peak (GB)")
+    columns += "Peak (GB)", "MixedLM on PBC (s)"
+    heading("Three markers, six random effects and ten covariates in every formula", "Subjects", *columns)
     result, peak = in_a_new_process(timed_biobank, 100_000)
-    show("100,000", *result, peak)
+    show("100,000", *result, peak, mixed_model_on_pbc())
 
 
 def uses(options):
@@ -247,6 +330,30 @@ def uses(options):
     subjects = model["subjects"].assign(entry=model["subjects"]["entry"].clip(upper=0.8))
     predicting = seconds(lambda: fitted.predict_survival(model["visits"], subjects, **request), 3, warm=True)
     show("Predicting 10,000 subjects at 10 times", predicting, "fitting them", fitting, predicting / fitting)
+
+
+def standardize(options):
+    heading("A standardized difference, with intervals", "Model", "Times", "Fit (s)", "Chance (s)", "Time (s)", "Fits")
+    cases = [
+        ("PBC, age", PBC_AGE, 50, 2),
+        ("PBC, age", PBC_AGE, 50, 20),
+        ("PBC, years", PBC_YEARS, 0, 2),
+        ("PBC, years", PBC_YEARS, 0, 20),
+    ]
+    cases += [(f"{size:,} subjects", with_covariates(cohort(size), 2), 0.1, 2) for size in (1000, 10_000, 100_000)]
+    for name, model, start, count in cases:
+        exposure, length, repeats = ("trt", 10, 5) if name.startswith("PBC") else ("x0", 0.2, 1)
+        fitting, fitted = seconds(lambda model=model: fit(model).summary(), repeats, warm=repeats > 1), fit(model)
+        ask = partial(
+            fitted.standardize,
+            start + length * np.arange(1, count + 1) / count,
+            {exposure: 1},
+            versus={exposure: 0},
+            start=start,
+        )
+        fitted.summary()
+        both = [seconds(partial(ask, measure=each), repeats, warm=repeats > 1) for each in ("chance", "time")]
+        show(name, count, fitting, *both, max(both) / fitting)
 
 
 def backends(options):
@@ -289,7 +396,10 @@ def mcmc(options):
         show(name, taken, approximate["posterior"].attrs["pareto_k"], *(worst * [1, 100]))
 
 
-PARTS = {part.__name__: part for part in (small, many, histories, scale, workers, biobank, uses, backends, mcmc)}
+PARTS = {
+    part.__name__: part
+    for part in (small, many, origin, histories, shapes, scale, workers, biobank, uses, standardize, backends, mcmc)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
