@@ -27,6 +27,7 @@ nav:
   - Guide:
       - models.md
       - markers.md
+      - shapes.md
       - histories.md
       - data.md
       - likelihoods.md
