@@ -147,6 +147,29 @@ SHAPES = {
 }
 
 
+class Addition(NamedTuple):
+    """What is added to the first entry of `longitudinal` and to each hazard, with its true value in each."""
+
+    to_marker: str
+    to_hazard: str
+    in_marker: Callable = lambda t, x: 0
+    in_hazard: Callable = lambda x: 0
+
+
+CENTRES = np.random.default_rng(0).normal(size=(3, 10))  # each one's level and slope in the marker, and its log hazard
+ADDITIONS = {
+    "smooths": Addition(
+        "s(dose, k=5)", "s(dose, k=6)", lambda t, x: np.sin(2 * x["dose"]) / 2, lambda x: x["dose"] ** 2 / 2 - 0.3
+    ),
+    "groups": Addition(
+        "(1 + I(time / unit) || centre)",
+        "(1 | centre)",
+        lambda t, x: CENTRES[0, np.int_(x["centre"])] / 2 + CENTRES[1, np.int_(x["centre"])] * t / 10,
+        lambda x: CENTRES[2, np.int_(x["centre"])] / 2,
+    ),
+}
+
+
 @dataclass(frozen=True)
 class Generated:
     """A model's arguments with its tables, and the true hazard coefficients by label."""
@@ -215,7 +238,10 @@ class OwnNormal(lp.RandomEffects):
 
 
 def generate(seed, cohort=0, subjects=150, shape=None):
-    """The model that a seed picks, with one of its cohorts. Every fourth seed has a shape, unless one is named."""
+    """The model that a seed picks, with one of its cohorts.
+
+    Every fourth seed has a shape, and every fifth has smooths or groups, unless `shape` names one of those.
+    """
     rng = np.random.default_rng(seed)
 
     def pick(options):
@@ -247,17 +273,28 @@ def generate(seed, cohort=0, subjects=150, shape=None):
     arguments["survival"] = {
         name: f"{own.left} ~ {' + '.join(t.text for t in terms[name])}" for name, own in events.items()
     }
+    addition = ADDITIONS.get(shape or (list(ADDITIONS)[seed // 5 % 2] if seed % 5 == 4 else None), Addition("", ""))
+    if addition.to_hazard:
+        arguments["survival"] = {name: f"{own} + {addition.to_hazard}" for name, own in arguments["survival"].items()}
+        arguments["cluster"] = None if addition is ADDITIONS["groups"] else arguments["cluster"]
+        if arguments["longitudinal"]:
+            arguments["longitudinal"] = [f"{longitudinal[0]} + {addition.to_marker}", *longitudinal[1:]]
     frail = any(own.term is FRAILTY for own in events.values())
 
     def trajectory(t, b, x):
-        return 0.2 + b[0] + (0.1 + (b[1] if has_slope else 0)) * t + added(t, b)
+        return 0.2 + b[0] + (0.1 + (b[1] if has_slope else 0)) * t + added(t, b) + addition.in_marker(t, x)
 
     def predictor(own):
-        return lambda t, m, x: sum((term.coefficient or 1) * term.value(t, m, x) for term in own)
+        return lambda t, m, x: (
+            sum((term.coefficient or 1) * term.value(t, m, x) for term in own) + addition.in_hazard(x)
+        )
 
     def covariates(rng, n):
         codes = {"site": rng.integers(2, size=n), "w": rng.integers(1, 3, n)}
-        return {"x": rng.normal(size=n), "switch": rng.uniform(0, END, n), **codes}
+        own = {"x": rng.normal(size=n), "switch": rng.uniform(0, END, n), **codes}
+        return own | (
+            {"dose": rng.uniform(-1.5, 1.5, n), "centre": rng.integers(10, size=n)} if addition.to_hazard else {}
+        )
 
     drawn = lp.datasets.simulate(
         subjects,

@@ -10,14 +10,19 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
-from generator import SHAPES, generate
+from generator import ADDITIONS, SHAPES, generate
 
 import ltrc_pp as lp
 from ltrc_pp.models.kernels import kernels_for
 
 ASKED = os.environ.get("LTRC_PP_SEEDS")
 USUAL = [(8, None), (11, None), (34, "latent")]
-DEAR = [(1, None), (2, None), *((34, shape) for shape in SHAPES if shape != "latent")]
+DEAR = [
+    (1, None),
+    (2, None),
+    *((34, shape) for shape in SHAPES if shape != "latent"),
+    *((8, each) for each in ADDITIONS),
+]
 if ASKED:
     CASES = [(seed, None) for seed in range(*map(int, ASKED.split(":")))]
 else:
@@ -85,6 +90,8 @@ def test_a_generated_model(seed, shape, tmp_path):
     # All changes are made at once. If that fails, making one at a time shows which is at fault.
     variant = (case.copied() if case.arguments["weights"] else case).split().in_months().shuffled()
     other, free_of_units = variant.fit(), ~errors.index.str.contains(r"baseline|slope\(")
+    if "edf" in fit.summary() and case.arguments["weights"]:  # a smooth is centred on the rows, whatever their weights
+        free_of_units &= ~errors.index.str.contains(r"_smooth|Intercept\]|threshold")
     moves = ((other.params.to_numpy() - fit.params) / errors)[free_of_units]
     assert other.converged and (moves.abs() < 0.05).all(), moves
     coefficients = errors.index.isin(labels) & free_of_units

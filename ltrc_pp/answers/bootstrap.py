@@ -17,6 +17,7 @@ from ltrc_pp.inference.estimates import from_draws
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.resampling import Resampler, resample, simultaneous_band
 from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.sandwich import NEEDS_INDEPENDENT_UNITS
 from ltrc_pp.inference.status import explain
 from ltrc_pp.inference.uncertainty import Resampled
 from ltrc_pp.models.baselines.parametric import Baseline
@@ -219,13 +220,15 @@ def run_bootstrap(
     fitted, weights = results.fitted, results.cohort.weights
     if frequencies and (weights != np.round(weights)).any():
         raise DataError("frequency_weights=True needs case weights that are whole numbers.")
-    if frequencies and results.cohort.cluster_name:
+    if not results.cohort.independent.any():
+        raise ValueError(f"The bootstrap {NEEDS_INDEPENDENT_UNITS}")
+    if frequencies and (results.cohort.cluster_name or fitted.design.groups.effects):
         raise ValueError(
-            "With `cluster`, whole clusters are resampled, whatever the weights. Leave out frequency_weights."
+            "With `cluster` or groups, whole clusters are resampled, whatever the weights. Leave out frequency_weights."
         )
     people = int(weights.sum()) if frequencies else None
     resampler = Resampler(
-        results.refitter(n_jobs), int(np.random.default_rng(seed).integers(2**63)), people, results.cohort.cluster
+        results.refitter(n_jobs), int(np.random.default_rng(seed).integers(2**63)), people, results.cohort.independent
     )
     draws: dict[int, Draw] = {}
     failures, times = {}, _curve_times(fitted)
@@ -285,7 +288,7 @@ def resampled(bootstrap: Bootstrap, fitted: FittedModel) -> Resampled:
         log_jumps = fitted.log_jumps(fitted.x)
         for rows, stretch, log_factors in stretches:
             log_jumps[rows] += log_factors[index, stretch]
-        return fitted.from_report(draws[index], log_jumps)
+        return fitted.with_drawn_groups(fitted.from_report(draws[index], log_jumps), np.random.default_rng(index))
 
     return Resampled(fitted, len(draws), x_of)
 

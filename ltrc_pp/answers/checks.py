@@ -61,6 +61,7 @@ class Checks:
         horizon: Any,
         since_entry: bool = False,
         folds: int = 5,
+        by: str | None = None,
         cause: str | None = None,
         n_jobs: int | None = None,
         random_seed: int | None = 0,
@@ -76,7 +77,9 @@ class Checks:
             Count both from each subject's entry. The result's `entry` and `exit` are then counted from there too.
         folds : int
             How many groups the subjects, or any clusters, are dealt into. Knots and factor levels are those of the
-            full fit.
+            full fit, as are the weights of any penalized splines.
+        by : str, optional
+            Leave whole groups out, under this grouping of the formulas. They are then predicted for as new groups.
         cause : str, optional
             Whose risk, if there are several causes.
         n_jobs : int, optional
@@ -92,7 +95,7 @@ class Checks:
             they include `case`, the chance that it began in the window, given the subject's whole record.
         """
         window = validation.read_window(self._results, landmark, horizon, since_entry)
-        fold = validation.assign_folds(self._results.cohort, folds, random_seed)
+        fold = validation.assign_folds(self._results.cohort, folds, random_seed, by)
         return validation.HeldOut(self._results, self._fitted.cause_index(cause), fold, n_jobs).table(window)
 
     def accuracy(
@@ -103,6 +106,7 @@ class Checks:
         since_entry: bool = False,
         versus: "Checks | None" = None,
         folds: int = 5,
+        by: str | None = None,
         cause: str | None = None,
         resamples: int = 200,
         level: float = 0.95,
@@ -117,7 +121,7 @@ class Checks:
             The times at which the predictions are made.
         window : float
             How far ahead they look.
-        since_entry, folds, cause, n_jobs, random_seed : optional
+        since_entry, folds, by, cause, n_jobs, random_seed : optional
             As in `cross_validate`. The folds are fitted once for all landmarks.
         versus : JointFit, optional
             Another model of the same subjects. Both get the same folds and the same resamples.
@@ -138,7 +142,7 @@ class Checks:
         if not fits[0].cohort.ids.equals(fits[-1].cohort.ids):
             raise ValueError("The two fits must have the same subjects. Fit both to the same rows.")
         windows = [validation.read_window(fits[0], mark, mark + window, since_entry) for mark in marks]
-        fold, rows = validation.assign_folds(fits[0].cohort, folds, random_seed), []
+        fold, rows = validation.assign_folds(fits[0].cohort, folds, random_seed, by), []
         models = [validation.HeldOut(each, each.fitted.cause_index(cause), fold, n_jobs) for each in fits]
         tables = [reduce(validation.paired, [model.table(own) for model in models]) for own in windows]
         how = {"resamples": resamples, "level": check_level(level), "random_seed": random_seed}

@@ -24,8 +24,10 @@ from ltrc_pp.em.estimate import Iteration
 from ltrc_pp.errors import require_count
 from ltrc_pp.inference.comparison import ChiSquareTest, require_plain_likelihood, select_labels, wald
 from ltrc_pp.inference.estimates import Estimate
+from ltrc_pp.inference.groups import GroupEffects
 from ltrc_pp.inference.results import Kind, Results
 from ltrc_pp.inference.uncertainty import Quantity
+from ltrc_pp.reporting.derived import estimate_table
 from ltrc_pp.reporting.summary import summary_table
 from ltrc_pp.reporting.text import Page, fit_page
 
@@ -87,7 +89,7 @@ class Fit(PopulationCurves, SubjectPredictions, Checks):
     def aic(self) -> float:
         """Akaike's criterion. A step baseline's jumps are not counted, being the same in all comparable fits.
 
-        A penalized spline counts for its effective number of coefficients.
+        A smooth term or a penalized baseline counts for its effective number of coefficients.
         """
         require_plain_likelihood(self._fitted, "AIC")
         return 2 * self._fitted.df - 2 * self.log_likelihood
@@ -113,6 +115,33 @@ class Fit(PopulationCurves, SubjectPredictions, Checks):
         DataFrame
         """
         return pd.DataFrame(self._results.covariance(kind), self._results.labels, self._results.labels)
+
+    def group_effects(
+        self,
+        level: float = 0.95,
+        *,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+    ) -> pd.DataFrame:
+        """Each group's own effects, such as a centre's on a marker or on the log hazard.
+
+        They are posterior modes, and so are drawn towards zero the more, the less a group's data say.
+
+        Parameters
+        ----------
+        level, kind, bootstrap, posterior : optional
+            As in `summary`. The errors allow for those of the parameters.
+
+        Returns
+        -------
+        DataFrame
+            `effect`, as in the labels of `group_sd`, `group`, `estimate`, `std_error`, `lower` and `upper`.
+        """
+        groups = self._fitted.laplace.design
+        estimate = self._estimate(lambda results: GroupEffects(results.fitted), kind, bootstrap, posterior)
+        keys = [(each.label, group) for each in groups.effects for group in groups.levels[each.grouping]]
+        return pd.DataFrame(keys, columns=["effect", "group"]).join(estimate_table(estimate, level, None))
 
     def cumulative_hazard(
         self, times: ArrayLike, *, cause: str | None = None, stratum: object = None, start: float = -np.inf
@@ -185,7 +214,7 @@ class Fit(PopulationCurves, SubjectPredictions, Checks):
         progressbar: bool = True,
         frequency_weights: bool = False,
     ) -> Bootstrap:
-        """Resample the subjects, or any clusters, and refit. An interrupt returns the finished resamples.
+        """Resample the subjects, or any clusters or groups, and refit. An interrupt returns the finished resamples.
 
         Parameters
         ----------
@@ -257,8 +286,8 @@ class Fit(PopulationCurves, SubjectPredictions, Checks):
     ) -> Estimate:
         return source_of(self._results, kind, bootstrap, posterior).estimate(quantity_of(self._results))
 
-    def _summary_table(self, estimate: Estimate, level: float) -> pd.DataFrame:
-        table = summary_table([self._results], estimate, level)
+    def _summary_table(self, estimate: Estimate, level: float, kind: Kind | None) -> pd.DataFrame:
+        table = summary_table([self._results], estimate, level, kind)
         return table if self._status.monte_carlo is None else table.join(self.monte_carlo_error)
 
     def _page(self) -> Page:

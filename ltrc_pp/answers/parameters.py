@@ -53,12 +53,13 @@ class Parameters(ABC):
         DataFrame
             `estimate`, `std_error`, `lower`, `upper`, `p_value` and `hazard_ratio`. Standard deviations and
             correlations get intervals that respect their range, and no p-value. What ran off to infinity has neither.
-            From draws, the p-value is twice the share of them on the far side of zero.
+            From draws, the p-value is twice the share of them on the far side of zero. A smooth has one row, with its
+            effective degrees of freedom `edf` and, unless draws are used, the test that it is flat.
         """
         estimate = self._of_parameters(
             lambda fitted: OfParameters(fitted, fitted.structure.table.report), kind, bootstrap, posterior
         )
-        return self._summary_table(estimate, level)
+        return self._summary_table(estimate, level, kind if bootstrap is None and posterior is None else None)
 
     def contrast(
         self,
@@ -101,8 +102,8 @@ class Parameters(ABC):
         """A quantity, with the uncertainty that the user has chosen."""
 
     @abstractmethod
-    def _summary_table(self, estimate: Estimate, level: float) -> pd.DataFrame:
-        """The table of all parameters."""
+    def _summary_table(self, estimate: Estimate, level: float, kind: Kind | None) -> pd.DataFrame:
+        """The table of all parameters. `kind` is None if the uncertainty comes from draws."""
 
     def _of_parameters(
         self, quantity_of: Callable[[FittedModel], Quantity], kind: Kind, bootstrap: Bootstrap | None, posterior: Any

@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 
 from ltrc_pp.answers.bootstrap import Bootstrap
 from ltrc_pp.answers.parameters import Parameters
+from ltrc_pp.arrays import Array
 from ltrc_pp.diagnostics.curves import warn_of_population, warn_of_profiles
 from ltrc_pp.errors import DataError, require_choice
 from ltrc_pp.inference.results import Kind, Results
+from ltrc_pp.inference.smooths import find_smooth
 from ltrc_pp.prediction import population
 from ltrc_pp.prediction.profiles import read_both, read_profiles, times_of
 from ltrc_pp.prediction.scenarios import patterns_of, read_scenarios
@@ -181,15 +183,52 @@ class PopulationCurves(Parameters):
         DataFrame
             `response`, `estimate`, `std_error`, `lower` and `upper`.
         """
-        index, given = self._fitted.linked_index(marker), None if values is None else np.ravel(values).astype(float)
-        if given is not None and not (len(given) and np.isfinite(given).all()):
-            raise DataError("`values` takes one finite number or a list of them.")
+        index, given = self._fitted.linked_index(marker), None if values is None else _finite(values)
         y = population.link(self._fitted, index, given)[0]
         estimate = self._estimate(
             lambda results: population.link(results.fitted, index, y)[1], kind, bootstrap, posterior
         )
         table = estimate_table(estimate, level, None)
         table.insert(0, "response", y)
+        return table
+
+    def smooth(
+        self,
+        term: str | None = None,
+        values: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        kind: Kind = "information",
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+    ) -> pd.DataFrame:
+        """The curve of a smooth term, on the scale of its trajectory or of the log hazard.
+
+        `s(x)` has a mean of zero over the fitted data. For an interaction such as `value(y):s(time)`, the curve is
+        the whole coefficient of `value(y)` at each time.
+
+        Parameters
+        ----------
+        term : str, optional
+            Which smooth, if there are several: its term, such as `"s(bmi)"`, or its row in `summary`.
+        values : array, optional
+            Values of its argument; by default 101, from the least to the greatest that were fitted.
+        level, kind, bootstrap, posterior : optional
+            As in `summary`. The intervals are pointwise.
+
+        Returns
+        -------
+        DataFrame
+            `value`, `estimate`, `std_error`, `lower` and `upper`.
+        """
+        own = find_smooth(self._fitted, term)
+        knots = own.smooth.state["knots"]
+        x = np.linspace(knots[0], knots[-1], 101) if values is None else _finite(values)
+        estimate = self._estimate(
+            lambda results: population.smooth(results.fitted, own.label, x), kind, bootstrap, posterior
+        )
+        table = estimate_table(estimate, level, None)
+        table.insert(0, "value", x)
         return table
 
     def hazard_ratio(
@@ -284,3 +323,9 @@ class PopulationCurves(Parameters):
         )
         warn_of_profiles(fitted, causes, profiles, start, grid.max())
         return by_profile(survival_table(hazards, level), profiles, grid)
+
+
+def _finite(values: ArrayLike) -> Array:
+    if not (len(given := np.ravel(values).astype(float)) and np.isfinite(given).all()):
+        raise DataError("`values` takes one finite number or a list of them.")
+    return given

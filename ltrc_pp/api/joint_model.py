@@ -1,6 +1,6 @@
 """The first front door: describing a model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -13,6 +13,7 @@ from ltrc_pp.bayes import mcmc, sampling
 from ltrc_pp.bayes.mode import with_priors
 from ltrc_pp.bayes.priors import priors_for
 from ltrc_pp.data.events import KINDS
+from ltrc_pp.data.groups import subject_column
 from ltrc_pp.data.reading import read_cohort
 from ltrc_pp.data.sources import without_markers
 from ltrc_pp.data.times import read_origin
@@ -20,6 +21,7 @@ from ltrc_pp.design.design import learn_design
 from ltrc_pp.design.truncation import TRUNCATIONS
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.errors import FormulaError, closest, require_choice, require_count
+from ltrc_pp.formulas.brackets import grouping_columns
 from ltrc_pp.formulas.formulas import Formulas, read_formulas
 from ltrc_pp.inference.fitting import run_fit
 from ltrc_pp.inference.knots import learn_knots
@@ -52,6 +54,7 @@ class JointModel:
         The left side may be `p(successes, trials)` or `censored(y, lower=, upper=)`. A further entry such as
         `"sigma(y) ~ 1 + (1 | id)"` gives a parameter of y's family a trajectory of its own, named `y_sigma`.
         `monotone(y)` on the left estimates a link, and `latent(name)` declares a trajectory that others read.
+        `s(x)` is a penalized spline, and `(1 | site)` an effect that a group of subjects shares, here or in a hazard.
         None gives a model of the events alone, which with a step baseline is Cox's.
     survival : str, or dict of str
         `"Surv(entry, exit, event) ~ ..."` or `"Surv(exit, event) ~ ..."`, with covariates, `value(marker)`,
@@ -99,7 +102,8 @@ class JointModel:
         A column of `subjects` that groups those who are not independent, as in a family or a hospital. The sandwich,
         the bootstrap and the folds of cross-validation then take whole clusters. The estimates stay the same.
     id : str, optional
-        The column of ids, for a model that has no random effect to name it. By default it is "id".
+        The column of ids. Brackets that are grouped by any other column hold effects that groups share. By default it
+        is "id", or among the columns that brackets are grouped by, the one with the most values.
     curves : dict of functions, optional
         PyTensor functions that stand as terms with a coefficient of 1, in a marker's formula or a hazard, beside the
         built-in `regrowth`, `change_point` and `logistic`. The arguments that a call does not give are parameters,
@@ -170,7 +174,7 @@ class JointModel:
             lambda name: traits(family_of(name)),
             KINDS,
             independent,
-            id,
+            id or subject_column(_grouping_columns(longitudinal, survival), visits, subjects, longitudinal is not None),
             {name: each.signature for name, each in all_curves.items()},
             read_origin(origin),
         )
@@ -342,6 +346,13 @@ class JointModel:
 
     def _repr_html_(self) -> str:
         return self._page().html()
+
+
+def _grouping_columns(*arguments: Any) -> list[str]:
+    listed = (own.values() if isinstance(own, Mapping) else own for own in arguments)
+    return grouping_columns(
+        text for own in listed for text in (own if isinstance(own, Collection) and not isinstance(own, str) else [own])
+    )
 
 
 def _family_of(family: str | Family | Mapping[str, str | Family] | None, marker: str) -> Family:

@@ -63,8 +63,8 @@ class PooledFit(PopulationCurves):
             )
         return super()._of_parameters(quantity_of, kind, bootstrap, posterior)
 
-    def _summary_table(self, estimate: Estimate, level: float) -> pd.DataFrame:
-        return summary_table(self._all, estimate, level)
+    def _summary_table(self, estimate: Estimate, level: float, kind: Kind | None) -> pd.DataFrame:
+        return summary_table(self._all, estimate, level, kind)
 
     def _for_each(self, given: Any, argument: str) -> Sequence[Any]:
         if given is not None and not (isinstance(given, list | tuple) and len(given) == len(self.fits)):

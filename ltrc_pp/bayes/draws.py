@@ -1,5 +1,6 @@
 """Reading posterior draws back as parameters of the fit."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -48,11 +49,19 @@ def jump_variable(design: Design, grid: Grid, cause: int) -> Variable:
     return Variable(f"{stem}_baseline", "baseline", f"{stem}_time", tuple(labels))
 
 
+def group_variable(design: Design) -> Variable:
+    """Each group's effects."""
+    return Variable("group_effects", "effects", "group_effect", tuple(design.groups.labels))
+
+
 def posterior_values(fitted: FittedModel, idata: Any) -> Array:
     """The reported parameters at each draw: (draws, parameters)."""
-    posterior = compat.group(idata, "posterior")
+    return _values(fitted.structure.table.variables, compat.group(idata, "posterior"))
+
+
+def _values(variables: Sequence[Variable], posterior: Any) -> Array:
     columns = [np.empty((posterior.sizes["chain"] * posterior.sizes["draw"], 0))]
-    for variable in fitted.structure.table.variables:
+    for variable in variables:
         if not variable.labels:
             continue
         found = posterior.get(variable.name)
@@ -84,7 +93,12 @@ def _in_coordinates(fitted: FittedModel, idata: Any) -> Posterior:
     )
     if log_jumps.shape[1] != len(fitted.x) - fitted.scaling.size:
         raise ValueError("`idata` has another baseline than this fit. Pass the result of this model's sample().")
-    return Posterior(fitted, len(values), lambda index: fitted.from_report(values[index], log_jumps[index]))
+    effects = _values([group_variable(fitted.design)], posterior)
+    return Posterior(
+        fitted,
+        len(values),
+        lambda index: fitted.with_groups(fitted.from_report(values[index], log_jumps[index]), effects[index]),
+    )
 
 
 def _flat(draws: Any) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
-from ltrc_pp.bayes.draws import jump_variable
+from ltrc_pp.bayes.draws import group_variable, jump_variable
 from ltrc_pp.errors import require_memory
 from ltrc_pp.inference.effects import draw_effects
 from ltrc_pp.inference.fitted import FittedModel
@@ -55,8 +55,9 @@ def effects_to_arviz(results: Results, draws: int, seed: int | None) -> Any:
     )
     attrs |= {"parameters": "approximate", "random_effects_distribution": fitted.structure.distribution.name}
     moves = rng.standard_normal((_CHAINS * draws, fitted.scaling.size)) @ results.information.root.T
-    reported = np.array([fitted.report(fitted.x[: len(move)] + move) for move in moves])
-    arrays, coords = _in_chains(fitted.structure.table.variables, reported, _CHAINS)
+    xs = (fitted.with_drawn_groups(fitted.x + results.information.with_jumps(move), rng) for move in moves)
+    reported = np.array([np.append(fitted.report(x), fitted.group_effects(x)) for x in xs])
+    arrays, coords = _in_chains([*fitted.structure.table.variables, group_variable(design)], reported, _CHAINS)
     arrays = {name: (*own, {"kind_of_draws": "approximate"}) for name, own in arrays.items()}
     if design.random_names:
         coords |= {"subject": ids, "random_effect": design.random_names}
@@ -93,8 +94,8 @@ def posterior_to_arviz(fitted: FittedModel, xs: Sequence[Array], diagnostics: Ma
     import xarray as xr
 
     jumps = [jump_variable(fitted.design, fitted.grid, cause) for cause in fitted.jumps.causes]
-    draws = np.array([np.append(fitted.report(x), fitted.log_jumps(x)) for x in xs])
-    arrays, coords = _in_chains([*fitted.structure.table.variables, *jumps], draws)
+    draws = np.array([np.concatenate([fitted.report(x), fitted.log_jumps(x), fitted.group_effects(x)]) for x in xs])
+    arrays, coords = _in_chains([*fitted.structure.table.variables, *jumps, group_variable(fitted.design)], draws)
     attrs = {"random_effects_distribution": fitted.structure.distribution.name, **diagnostics} | _attributes(
         fitted,
         "approximate posterior",

@@ -5,6 +5,7 @@ step baseline's jumps would make them too uneven, so those are integrated out, a
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from ltrc_pp.inference.fitting import attempt_fit
 from ltrc_pp.inference.information import jacobian
 from ltrc_pp.inference.results import Results
 from ltrc_pp.integration.objective import Objective
+from ltrc_pp.models.parameters.groups import group_factor
 from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.parallel.threads import available_threads, one_blas_thread
 from ltrc_pp.progress import counting, progress_bar
@@ -60,8 +62,12 @@ def approximate_posterior(results: Results, draws: int, seed: int | None) -> Any
     # Repeats of one proposal stay side by side, so that ArviZ's ESS sees them.
     order = rng.permutation(count)
     chosen = order[np.searchsorted(np.cumsum(weights[order])[:-1], (rng.random() + np.arange(draws)) / draws, "right")]
-    fixed = np.zeros(mode.fitted.scaling.size)
-    xs = [proposals[index].x + np.append(fixed, mode.information.jump_noise(rng)) for index in chosen]
+    information, fixed = mode.information, np.zeros(mode.fitted.scaling.size)
+    xs = [proposals[index].x + np.append(fixed, information.jump_noise(rng)) for index in chosen]
+    if np.any(information.for_weights):  # the proposals were weighted at the splines' estimated weights
+        root = replace(information, covariance=np.asarray(information.for_weights)).root
+        xs = [x + information.with_jumps(root @ rng.standard_normal(len(root))) for x in xs]
+    xs = [mode.fitted.with_drawn_groups(x, rng) for x in xs]
     return posterior_to_arviz(mode.fitted, xs, {"pareto_k": shape, "importance_ess": effective})
 
 
@@ -78,7 +84,7 @@ def _proposals(mode: Results, count: int, rng: np.random.Generator) -> Iterator[
     """Sobol draws from the normal approximation, which is moved to where the marginal density peaks."""
     from scipy.stats import qmc  # scipy.stats is slow to import
 
-    objective, covariance = mode.maximum.quadrature, mode.information.covariance
+    objective, covariance = mode.maximum.quadrature, mode.information.given_weights.covariance
     scaling, shift_gradient = objective.scaling, _spread_gradient(mode, objective, rng)
     by_volume = jacobian(lambda own: np.array([_log_volume(scaling, own)]), mode.maximum.x[: scaling.size])[0]
     shifts = np.outer(
@@ -117,7 +123,9 @@ def _profile(mode: Results, objective: Objective, step: Array) -> tuple[Array, f
     information, centre = mode.information, mode.maximum.x
     scaling, deaths = objective.scaling, objective.deaths
     x = centre + np.append(step, information.response @ step)
-    if (_pivots(scaling, x) * _pivots(scaling, centre) <= 0).any():  # the mirror image of another Σ
+    if (
+        np.concatenate(_pivots(scaling, x)) * np.concatenate(_pivots(scaling, centre)) <= 0
+    ).any():  # the mirror image of another Σ
         return x, -np.inf
     (value, shift_gradient), root = objective.in_jumps(x), np.sqrt(np.where(deaths > 0, deaths, np.inf))
     ratio, shared = np.maximum(1 - shift_gradient / root**2, 0.05), information.basis.T @ (shift_gradient / root)
@@ -127,18 +135,29 @@ def _profile(mode: Results, objective: Objective, step: Array) -> tuple[Array, f
     return x, density if np.isfinite(density) else -np.inf
 
 
-def _pivots(scaling: Scaling, x: Array) -> Array:
-    """The diagonal of the triangle that the last scaled parameters fill."""
-    rows, columns = np.nonzero(np.tril(scaling.structure.correlated))
-    return x[len(scaling.sizes) : scaling.size][rows == columns]
+def _factors(scaling: Scaling, x: Array) -> list[tuple[Array, Array, Array]]:
+    """For Σ and for the groups' effects: which may correlate, the triangle that x fills, and the factor itself."""
+    structure, table = scaling.structure, scaling.structure.table
+    parts, triangle = structure.unpack(scaling.theta(x)), table.by_part(table.blocks).group_factor.triangle
+    own, shared = (
+        group_factor(np.tril(structure.correlated), x[len(scaling.sizes) : scaling.size]),
+        group_factor(triangle, parts.group_factor),
+    )
+    return [(structure.correlated, own, parts.factor), (triangle | triangle.T, shared, shared)]
+
+
+def _pivots(scaling: Scaling, x: Array) -> list[Array]:
+    """The diagonals of those triangles."""
+    return [np.diag(triangle) for _, triangle, _ in _factors(scaling, x)]
 
 
 def _log_volume(scaling: Scaling, x: Array) -> float:
     """The log-Jacobian from the scaled parameters to the log SDs and correlations that `LogPrior` is a density of."""
-    correlated = scaling.structure.correlated
-    sd = np.linalg.norm(scaling.structure.unpack(scaling.theta(x)).factor, axis=1)
-    later, peers = np.triu(correlated).sum(axis=1), correlated.sum(axis=1)
-    return float(later @ np.log(np.abs(_pivots(scaling, x))) - (peers + 1) @ np.log(sd))
+    total = 0.0
+    for correlated, triangle, factor in _factors(scaling, x):
+        later, peers = np.triu(correlated).sum(axis=1), correlated.sum(axis=1)
+        total += later @ np.log(np.abs(np.diag(triangle))) - (peers + 1) @ np.log(np.linalg.norm(factor, axis=1))
+    return float(total)
 
 
 def _smoothed(log_weights: Array) -> tuple[Array, float]:

@@ -16,6 +16,7 @@ from ltrc_pp.inference.fitting import attempt_fit, run_fit
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.results import Results
 from ltrc_pp.integration.adaptation import adapted
+from ltrc_pp.integration.laplace import Groups
 from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.study import Study
 from ltrc_pp.models.visits import real_readings
@@ -34,7 +35,8 @@ def pymc_model(
     distribution: Callable[..., Any] | None,
 ) -> Any:
     """The `pm.Model` of a study."""
-    from ltrc_pp.bayes.pymc_model import Guide, build
+    from ltrc_pp.bayes.pymc_model import build
+    from ltrc_pp.bayes.pymc_parameters import Guide
     from ltrc_pp.bayes.pymc_variables import Priors, hyperparameters
 
     study, maximum, information = results.study, results.maximum, results.information
@@ -53,12 +55,22 @@ def pymc_model(
     theta = scaling.theta(scaling.scaled(maximum.theta, floor=1e-3))
     factor, log_jumps = structure.unpack(theta).factor, maximum.x[scaling.size :]
     theta[structure.places.factor] = np.linalg.cholesky(factor @ factor.T).ravel()
+    held = Groups(results.fitted.group_effects(results.fitted.x))
     plain = Scaling(structure, np.zeros(len(theta)), np.eye(len(theta)), scaling.mixing, scaling.sizes)
-    objective = adapted(replace(maximum.objective, scaling=plain), np.append(theta, log_jumps))
+    objective = adapted(replace(maximum.objective, scaling=plain, groups=held), np.append(theta, log_jumps))
     visits = [real_readings(study.design, study.cohort, index) for index in study.design.formulas.measured]
-    covariance = scaling.matrix @ information.covariance @ scaling.matrix.T
+    covariance = scaling.matrix @ information.given_weights.covariance @ scaling.matrix.T
     points = [(objective.approximation(batch), *objective.points.at(batch.units)) for batch in layout.batches]
-    guide = Guide(layout, points, visits, theta, covariance, log_jumps, _jump_slopes(study, scaling, information))
+    guide = Guide(
+        layout,
+        points,
+        visits,
+        theta,
+        covariance,
+        log_jumps,
+        _jump_slopes(study, scaling, information),
+        results.fitted.groups,
+    )
     # Single precision cannot hold the differences of running sums that the rows' weights are.
     with BUILDING, pytensor.config.change_flags(floatX="float64"):
         return build(study, guide, Priors(defaults, priors), distribution)

@@ -28,13 +28,16 @@ def with_priors(study: Study, given: Mapping[str, Any]) -> Study:
     from ltrc_pp.bayes.pymc_variables import Priors
 
     priors, terms, first = Priors(priors_for(study), read_priors(study, given)), [], 0
+    for name in ("smooth_sd", "group_corr"):
+        if any(key.startswith(name) for key in priors.given):
+            raise ValueError(f"'{name}' has no prior in a fit. Leave it to sample().")
     for variable in study.structure.table.variables:
         entries, first = first + np.arange(len(variable.labels)), first + len(variable.labels)
         if variable.role == "baseline" and not variable.labels and variable.name in priors.given:
             raise ValueError(f"A step baseline's jumps have no prior in a fit. Leave '{variable.name}' to sample().")
         if (
             not len(entries)
-            or variable.role in ("corr", "link")
+            or variable.role in ("corr", "group_corr", "link")
             or (variable.role == "baseline" and not priors.replaces(variable))
         ):
             continue

@@ -1,7 +1,7 @@
 """The model as a `pm.Model`, from the expressions in `likelihood`."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,43 +9,28 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, map_leaves, take
-from ltrc_pp.bayes.draws import jump_variable
+from ltrc_pp.bayes.draws import group_variable
+from ltrc_pp.bayes.priors import smooth_sd
 from ltrc_pp.bayes.pymc_markers import observe_marker
-from ltrc_pp.bayes.pymc_variables import Priors, Whitened, effects_from_model, effects_from_pymc
+from ltrc_pp.bayes.pymc_parameters import Guide, add_parameters
+from ltrc_pp.bayes.pymc_variables import Priors, effects_from_model, effects_from_pymc
 from ltrc_pp.bayes.pymc_weights import planned_row_weights
 from ltrc_pp.design.inputs import Inputs
 from ltrc_pp.design.layout import Batch, Layout
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.likelihood import Graph
 from ltrc_pp.models.names import observed_names, stems
-from ltrc_pp.models.parameters.base import Parameters, Variable
 from ltrc_pp.models.study import Study
 from ltrc_pp.models.trajectory import GivenEffects
-from ltrc_pp.models.visits import Readings
-
-
-@dataclass(frozen=True)
-class Guide:
-    """What an EM fit lends the PyMC model: its rows and points, and coordinates to sample in."""
-
-    layout: Layout  # one batch of subjects, and perhaps one of denominators
-    points: Sequence[
-        tuple[Any, Array, Array]
-    ]  # per batch: the Gaussian approximation, the points and their log-weights
-    visits: Sequence[Readings]
-    theta: Array
-    covariance: Array  # of θ
-    log_jumps: Array  # (K,) at θ's levels
-    jump_slopes: Array  # (K, entries of θ) how the log-jumps, levels included, follow a cause's coefficients
 
 
 def build(study: Study, guide: Guide, priors: Priors, distribution: Callable[..., Tensor] | None) -> Any:
     """Declare the priors, the random effects and the observed variables."""
     layout = guide.layout
-    named = study.structure.table.variables
+    named = [*study.structure.table.variables, smooth_sd(study), group_variable(study.design)]
     coords = {each.dim: each.terms for each in named if each.terms} | {"subject": study.cohort.ids.to_numpy()}
     with pm.Model(coords=coords) as model:
-        parameters, log_jumps = _parameters(study, guide, priors)
+        parameters, log_jumps = add_parameters(study, guide, priors)
         graph = Graph(study.structure, parameters, study.bases)
         weights = planned_row_weights(pt.exp(log_jumps), layout.source)
         case = study.cohort.weights[layout.subject] * layout.sign
@@ -63,65 +48,6 @@ def build(study: Study, guide: Guide, priors: Priors, distribution: Callable[...
             unmeasured = replace(batch, inputs=batch.inputs._replace(markers=()))
             pm.Potential("late_entry", (case[batch.units] * _integrated(graph, unmeasured, weights, *points)).sum())
     return model
-
-
-def _parameters(study: Study, guide: Guide, priors: Priors) -> tuple[Parameters, Tensor]:
-    """Add each variable of the table, and give the parts of θ and the log-jumps."""
-    structure, table, values = study.structure, study.structure.table, list[Tensor]()
-    levels, log_jumps = structure.unpack(guide.theta).levels, list[Tensor]()
-    causes = {
-        own.name: index for index, block in enumerate(table.by_part(table.blocks).hazards) for own in block.variables
-    }
-    for variable in table.variables:
-        if variable.role in ("hazard", "coef"):
-            own = variable.entries
-            values.append(priors.create(variable, Whitened(guide.theta[own], guide.covariance[np.ix_(own, own)])))
-        elif variable.role == "corr":
-            values.append(priors.correlation_root(variable, structure.correlated))
-        elif variable.role == "baseline":
-            cause = causes[variable.name]
-            values.append(_baseline(study, guide, priors, variable, cause, values[cause]))
-            if cause in study.jumps.causes:
-                log_jumps.append(values[-1] - levels[cause])
-        else:
-            values.append(priors.create(variable).flatten())
-    # The correlations come as their Cholesky factor, and the levels stay as the guiding fit has them.
-    parts = [
-        own[0][:, None] * own[1] if block.part == "factor" else pt.as_tensor(block.unreport(own))
-        for block, own in zip(table.blocks, table.by_block(values))
-    ]
-    parameters = table.by_part(parts)._replace(levels=levels)
-    for block, entries, formula in zip(table.blocks, parameters.hazards, study.design.formulas.causes):
-        terms = [term for own in block.penalties(study.design, 0) for term in own.in_mcmc(entries[own.place])]
-        if terms:
-            name = f"{stems(study.design)[formula.name]}_baseline_smoothness"
-            pm.Potential(name, sum(terms) * min(study.cohort.weights.mean(), 1))
-    return parameters, pt.concatenate(log_jumps) if log_jumps else pt.zeros(0)
-
-
-def _baseline(study: Study, guide: Guide, priors: Priors, variable: Variable, cause: int, terms: Tensor) -> Tensor:
-    """The log-jumps, or a smooth baseline's coefficients, with every covariate and marker at zero.
-
-    What is sampled is the baseline less the part that follows the cause's coefficients, which would slow the sampler.
-    """
-    place = study.structure.places.hazards[cause]
-    own = slice(place.start, place.start + study.structure.causes[cause].terms)
-    if cause in study.jumps.causes:
-        rows, variable = study.jumps.cause == cause, jump_variable(study.design, study.grid, cause)
-        pm.modelcontext(None).add_coord(variable.dim, variable.terms)
-        estimate = guide.log_jumps[rows] + study.structure.unpack(guide.theta).levels[cause]
-        slopes, options = guide.jump_slopes[rows, own], {}
-    else:
-        rest, covariance = slice(own.stop, place.stop), guide.covariance
-        estimate, slopes = guide.theta[rest], np.linalg.solve(covariance[own, own], covariance[own, rest]).T
-        options = {"default_transform": Whitened(estimate, covariance[rest, rest] - slopes @ covariance[own, rest])}
-    if variable.name in priors.given:
-        return priors.create(variable)
-    sigma = priors.defaults[variable.name].parameters["sigma"]
-    centred = pm.Normal(f"{variable.name}_centred", estimate, sigma, dims=variable.dim, **options)
-    return pm.Deterministic(
-        variable.name, centred + (slopes * (terms - guide.theta[own])).sum(axis=1), dims=variable.dim
-    )
 
 
 def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Callable[..., Tensor] | None) -> Tensor:

@@ -43,6 +43,41 @@ class Whitened(Transform):
         return pt.zeros_like(value) + np.log(np.diag(self.root))
 
 
+class Shrunk(Transform):
+    """A normal vector as its mean given the data and its SDs, plus its SDs given them times what is sampled.
+
+    That is the centred form where the data say much, and the non-centred one where they say little. The data are
+    taken as a quadratic in each entry, with this `information`, and with this `score` at zero.
+    """
+
+    name = "shrunk"
+
+    def __init__(self, information: Array, score: Array) -> None:
+        self.information, self.score = information, score
+
+    def _moments(self, inputs: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+        mu, sigma = inputs[-2:]
+        shrinkage = 1 / (1 + self.information * sigma**2)
+        return (mu + self.score * sigma**2) * shrinkage, sigma * pt.sqrt(shrinkage)
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        mean, sd = self._moments(inputs)
+        return mean + sd * value
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        mean, sd = self._moments(inputs)
+        return (value - mean) / sd
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.zeros_like(value) + pt.log(self._moments(inputs)[1])
+
+
+def shrunk(estimate: Array, variance: Array, precision: Array | float) -> Shrunk:
+    """The transform for entries with these estimates and variances under a prior of this precision."""
+    information = np.maximum(1 / variance - precision, 0)
+    return Shrunk(information, (information + precision) * estimate)
+
+
 class GivenMeasurements(Transform):
     """u as its mean given the measurements, plus an upper-triangular root of its covariance times what is sampled.
 
@@ -128,13 +163,13 @@ class Priors:
             raise ValueError(f"The distribution of the random effects needs a prior for {missing[0]!r} in `priors`.")
         return [register(Variable(name, "parameter"), self.given[name]) for name in names]
 
-    def eta(self) -> float:
-        """The parameter of the correlations' LKJ prior; 1 if there are none."""
-        if "random_corr" not in self.defaults:
+    def eta(self, name: str = "random_corr") -> float:
+        """The parameter of some correlations' LKJ prior; 1 if there are none."""
+        if name not in self.defaults:
             return 1.0
-        eta = self.given.get("random_corr", self.defaults["random_corr"].parameters["eta"])
+        eta = self.given.get(name, self.defaults[name].parameters["eta"])
         if not isinstance(eta, int | float) or not 0 < eta < np.inf:
-            raise ValueError("The prior of 'random_corr' is LKJ. Give its eta, a positive number; 1 is uniform.")
+            raise ValueError(f"The prior of '{name}' is LKJ. Give its eta, a positive number; 1 is uniform.")
         return eta
 
     def correlation_root(self, variable: Variable, correlated: Array) -> Tensor:
@@ -142,9 +177,9 @@ class Priors:
         size, pairs = len(correlated), np.argwhere(np.triu(correlated, 1))
         if not len(pairs):
             return pt.eye(size)
-        eta = self.eta()
+        eta = self.eta(variable.name)
         shape = np.array([eta + (correlated[first, first:].sum() - 2) / 2 for first, _ in pairs])
-        partial = 2 * pm.Beta("random_partial_corr", shape, shape, dims=variable.dim) - 1
+        partial = 2 * pm.Beta(variable.name.replace("_", "_partial_"), shape, shape, dims=variable.dim) - 1
         place, rows = {(first, second): index for index, (first, second) in enumerate(pairs)}, []
         for row in range(size):
             entries, left = [pt.zeros(())] * size, pt.ones(())

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from ltrc_pp.arrays import Array, group_totals, latest_before, pairs, rows_of_groups, take
 from ltrc_pp.data.counting import CountingProcess, History
@@ -35,6 +37,7 @@ class Cohort:
     clusters: Array | None = None  # (n,) numbered from 0, if subjects are not independent
     cluster_name: str = ""
     marker_columns: pd.DataFrame = field(default_factory=pd.DataFrame)  # what trajectories see in place of a spell's
+    memberships: pd.DataFrame = field(default_factory=pd.DataFrame)  # each subject's groups, with a gap for a new one
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -82,6 +85,18 @@ class Cohort:
         return np.arange(len(self)) if self.clusters is None else self.clusters
 
     @cached_property
+    def independent(self) -> Array:
+        """The same with all subjects joined who are linked by a chain of shared groups or clusters."""
+        units = [self.cluster, *(values.cat.codes.to_numpy() for _, values in self.memberships.items())]
+        if len(units) == 1:
+            return self.cluster
+        nodes = np.array(units) + len(self) * np.arange(len(units))[:, None]
+        links = sparse.coo_array(
+            (np.ones(nodes.size), (np.tile(nodes[0], len(units)), nodes.ravel())), (nodes.size,) * 2
+        )
+        return np.unique(csgraph.connected_components(links, directed=False)[1][nodes[0]], return_inverse=True)[1]
+
+    @cached_property
     def for_markers(self) -> "Cohort":
         """The cohort as the markers' formulas see it."""
         if self.marker_columns.empty:
@@ -112,6 +127,7 @@ class Cohort:
             clusters=None if self.clusters is None else self.clusters[chosen],
             cluster_name=self.cluster_name,
             marker_columns=self.marker_columns.iloc[rows if len(self.marker_columns) else []].reset_index(drop=True),
+            memberships=self.memberships.iloc[chosen if len(self.memberships) else []].reset_index(drop=True),
         )
 
     def changing(self, name: str) -> Array:

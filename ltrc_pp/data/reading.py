@@ -12,6 +12,7 @@ from ltrc_pp.data.cohort import Cohort, differs
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.counting import History
 from ltrc_pp.data.events.base import kind_of
+from ltrc_pp.data.groups import fitted_memberships, memberships_of
 from ltrc_pp.data.sources import Sources, read_sources, usable_subjects
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import snap
@@ -31,6 +32,8 @@ def read_cohort(
     clusters = None if cluster is None else _clusters(table, cluster, subject)
     if cluster is not None and clusters is not None:
         gaps[cluster] = gaps.get(cluster, False) | (clusters < 0)
+    memberships = memberships_of(sources, formulas.groupings)
+    gaps |= {name: gaps.get(name, False) | values.isna().to_numpy()[subject] for name, values in memberships.items()}
     usable, notes = usable_subjects(sources, gaps, formulas)
     number, ids = np.append(np.where(usable, np.cumsum(usable) - 1, -1), -1), sources.ids[usable]
     rows, spells, record = outcomes.in_order(
@@ -39,6 +42,8 @@ def read_cohort(
     history = outcomes.checked(spells, record, ids, formulas, table.name)
     merged = merge_spells(spells, history, _tidy(sources.subject_columns.iloc[rows], pd.DataFrame()))
     cohort = Cohort(ids, weight[rows[spells.is_last]], formulas.causes, *merged, left_out=tuple(notes))
+    if formulas.groupings:
+        cohort = replace(cohort, memberships=fitted_memberships(memberships, usable, formulas.id))
     if clusters is not None:
         numbers = np.unique(clusters[rows[spells.is_last]], return_inverse=True)[1]
         cohort = replace(cohort, clusters=numbers, cluster_name=cluster or "")

@@ -41,8 +41,8 @@ def read_sources(
     `extra` are further columns that `subjects` must have.
     """
     fitting, cause, long = factors is None, formulas.rows, subjects is None
-    visits = columns.read_table("visits", visits, formulas.group)
-    subjects = visits if long else columns.read_table("subjects", subjects, formulas.group)
+    visits = columns.read_table("visits", visits, formulas.id)
+    subjects = visits if long else columns.read_table("subjects", subjects, formulas.id)
     names = formulas.covariates(formulas.factors)
     _check_names(formulas, names, visits, subjects)
     own_row = None
@@ -74,17 +74,17 @@ def read_sources(
 
 def no_visits(formulas: Formulas, subjects: Any) -> pd.DataFrame:
     """An empty table with the columns that `visits` must have beside these subjects."""
-    known = columns.read_table("subjects", subjects, formulas.group)
+    known = columns.read_table("subjects", subjects, formulas.id)
     needed = [formulas.time, *formulas.columns([marker.response for marker in formulas.markers])]
     needed += [name for name in formulas.covariates(formulas.factors) if name not in known]
-    return pd.DataFrame({name: np.empty(0) for name in [formulas.group, *needed]})
+    return pd.DataFrame({name: np.empty(0) for name in [formulas.id, *needed]})
 
 
 def without_markers(formulas: Formulas, visits: Any, subjects: Any) -> tuple[Formulas, Any, Any]:
     """A model of events alone, with its column of ids, and with its tables. One that has no times is `subjects`."""
     if subjects is None and (visits is None or formulas.time not in columns.as_frame("visits", visits)):
         visits, subjects = None, visits
-    if not formulas.group:
+    if not formulas.id:
         frame = columns.as_frame("subjects", visits if subjects is None else subjects)
         found = [name for name in (*frame.columns, *frame.index.names) if str(name).lower() == "id"]
         if not found:
@@ -94,7 +94,7 @@ def without_markers(formulas: Formulas, visits: Any, subjects: Any) -> tuple[For
             )
         formulas = replace(formulas, id="id" if "id" in found else found[0])
     if visits is None:
-        visits = no_visits(formulas, subjects)[[formulas.group, formulas.time]]
+        visits = no_visits(formulas, subjects)[[formulas.id, formulas.time]]
     return formulas, visits, subjects
 
 
@@ -127,7 +127,7 @@ def usable_subjects(
     tables = {sources.subjects.name: subject, sources.visits.name: sources.visit_subject[sources.measured]}
     for table, rows in tables.items():
         if (rows < 0).any():
-            notes.append(f"{counted((rows < 0).sum(), 'row')} of `{table}` with a missing '{formulas.group}'")
+            notes.append(f"{counted((rows < 0).sum(), 'row')} of `{table}` with a missing '{formulas.id}'")
     if unusable.all():
         raise DataError(f"No subject in `{sources.subjects.name}` can be used. " + " ".join(f"{n}." for n in notes))
     return ~unusable, notes

@@ -74,7 +74,7 @@ def _missed(table: Table, empty: Array, measured: Array, formulas: Formulas) -> 
     if not empty.any() or empty.all():
         return np.zeros_like(empty)
     apart = measured & (np.sum(empty & measured) > _USUAL_LOSS * measured.sum())
-    others = table.frame.drop(columns=[formulas.group, formulas.time])
+    others = table.frame.drop(columns=[formulas.id, formulas.time])
     filled = np.array([~columns.is_missing(values) for _, values in others.items()])
     shared = filled[:, ~empty].any(axis=1)
     companions = shared & (filled != ~empty).any(axis=1)

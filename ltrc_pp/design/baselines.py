@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.evidence import Evidence
-from ltrc_pp.design.penalties import Quadratic
+from ltrc_pp.design.penalties import Quadratic, Weighting
 
 Knots = int | Array | None  # as a user chooses them: the inner ones, or their number
 
@@ -21,14 +21,6 @@ class Jumps(NamedTuple):
 
     time: Array
     size: Array
-
-
-class Reweighting(NamedTuple):
-    """A baseline after a round of estimating its penalty's weight."""
-
-    kept: "BaselineForm"  # with the weight that it had
-    moved: "BaselineForm"  # with a better one
-    change: float  # in effective coefficients
 
 
 @dataclass(frozen=True)
@@ -122,9 +114,8 @@ class BaselineForm(ABC):
         """That root of the time since the origin."""
         return (time - self.origin) ** (1 / self.time_power(parts))
 
-    @property
-    def penalty(self) -> Quadratic:
-        """The penalty on its entries."""
+    def penalty(self, label: str = "") -> Quadratic:
+        """The penalty on its entries. If its weight is estimated, that goes by the `label`."""
         return Quadratic(np.zeros((len(self.labels),) * 2))
 
     @property
@@ -132,9 +123,9 @@ class BaselineForm(ABC):
         """The number of parameters that it counts for."""
         return len(self.labels)
 
-    def reweighted(self, coefs: Array, covariance: Array, share: float) -> Reweighting:
-        """With its penalty's weight moved a `share` of the way to the best one, if that is estimated."""
-        return Reweighting(self, self, 0.0)
+    def reweighted(self, label: str, weightings: Mapping[str, Weighting]) -> Self:
+        """With the weighting of that label, if its weight is estimated."""
+        return self
 
     def cumulative(self, entries: Array, jumps: Jumps, start: float, times: Array) -> Array:
         """Λ(t) − Λ(start), for times that are not before `start`."""

@@ -1,7 +1,7 @@
 """What a model's formulas mean once they have seen the data: columns, strata and baselines."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,11 +12,14 @@ from ltrc_pp.arrays import Array, latest_before, pairs, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.baselines import BaselineForm, Choice
 from ltrc_pp.design.evidence import Evidence, check_knots
-from ltrc_pp.design.inputs import Path
+from ltrc_pp.design.groups import GroupDesign, group_design
+from ltrc_pp.design.inputs import GroupRows, Path
 from ltrc_pp.design.links import learn_link
 from ltrc_pp.design.matrices import Matrix, untrained
-from ltrc_pp.design.penalties import Smoothness
+from ltrc_pp.design.penalties import Quadratic, Smoothness, Weighting
+from ltrc_pp.design.smooths import Smooth, reweighted, smooths_of, with_first_weights
 from ltrc_pp.errors import DataError, FormulaError, closest, some
+from ltrc_pp.formulas.brackets import RandomTerms
 from ltrc_pp.formulas.evaluation import as_column, evaluate, learn, require_by_row
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.formulas import Formulas
@@ -33,6 +36,17 @@ class MarkerDesign:
     formula: MarkerFormula
     fixed: Matrix
     random: tuple[Matrix, ...]  # one per bracket
+    smooths: tuple[Smooth, ...] = ()
+    groups: tuple[Matrix, ...] = ()  # one per bracket of groups
+
+    @property
+    def penalties(self) -> list[Quadratic]:
+        """The penalties on γ."""
+        return [each.penalty(self.formula.name) for each in self.smooths]
+
+    def reweighted(self, weightings: Mapping[str, Weighting]) -> "MarkerDesign":
+        """With these weightings of its penalties, by label."""
+        return replace(self, smooths=reweighted(self.smooths, self.formula.name, weightings))
 
     @property
     def matrices(self) -> tuple[Matrix, ...]:
@@ -77,6 +91,37 @@ class CauseDesign:
     covariates: Matrix  # its first column is the intercept, which the baseline replaces
     strata: tuple[str, ...]  # ("",) when there are none
     baselines: tuple[BaselineForm, ...]  # one per stratum
+    smooths: tuple[Smooth, ...] = ()
+    groups: tuple[Matrix, ...] = ()  # one per bracket of groups
+
+    @property
+    def penalties(self) -> list[Quadratic]:
+        """The penalties on its entries of θ."""
+        baselines = (
+            each.penalty(label).at(np.r_[self.baseline_place(place)])
+            for place, (each, label) in enumerate(zip(self.baselines, self._baseline_labels))
+        )
+        smooths = (each.penalty(self.formula.name) for each in self.smooths)
+        return [*smooths, *(each for each in baselines if each.matrix.any())]
+
+    def reweighted(self, weightings: Mapping[str, Weighting]) -> "CauseDesign":
+        """With these weightings of those, by label."""
+        baselines = (each.reweighted(label, weightings) for each, label in zip(self.baselines, self._baseline_labels))
+        return replace(self, smooths=reweighted(self.smooths, self.formula.name, weightings), baselines=(*baselines,))
+
+    @property
+    def _baseline_labels(self) -> list[str]:
+        return [f"{self.formula.name}: baseline{f' of {each}' * bool(each)}" for each in self.strata]
+
+    @property
+    def group_factors(self) -> list[Expression]:
+        """The expressions that its effects of groups multiply."""
+        return [factor for matrix in self.groups for factor in matrix.factors]
+
+    @property
+    def effective_terms(self) -> float:
+        """The number of coefficients, in which a smooth counts for what its penalty leaves once that is known."""
+        return len(self.names) + sum(each.weighting.df - len(each.columns) for each in self.smooths)
 
     @property
     def form(self) -> BaselineForm:
@@ -137,6 +182,27 @@ class Design:
     causes: tuple[CauseDesign, ...]
     kinds: Mapping[str, str | list[Any]]  # per covariate, "number", "flag" or its levels
     time_scale: float  # the span of the follow-up
+    group_levels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+
+    @cached_property
+    def groups(self) -> GroupDesign:
+        """The effects that groups of subjects share."""
+        formulas = [(own.formula.name, own.formula.groups, own.groups) for own in self.parts]
+        return group_design(formulas, self.group_levels)
+
+    @property
+    def parts(self) -> list[CauseDesign | MarkerDesign]:
+        """The hazards, and then the trajectories."""
+        return [*self.causes, *self.markers]
+
+    def group_rows(
+        self, own: CauseDesign | MarkerDesign, columns: Array, cohort: Cohort, subject: Array
+    ) -> tuple[GroupRows, ...]:
+        """What one formula's effects of groups multiply, with where those subjects' own are; nothing if it has none."""
+        if not own.groups:
+            return ()
+        places = self.groups.places(cohort.memberships, len(cohort))[:, self.groups.owned_by(own.formula.name)]
+        return (GroupRows(columns, places[subject].astype(float)),)
 
     @property
     def baselines(self) -> list[BaselineForm]:
@@ -144,9 +210,19 @@ class Design:
         return [each for cause in self.causes for each in cause.baselines]
 
     @property
+    def smooths(self) -> list[Smooth]:
+        """The smooth terms of all formulas."""
+        return [each for own in self.parts for each in own.smooths]
+
+    @property
     def smoothed(self) -> bool:
-        """Whether the weight of any baseline's penalty is estimated."""
-        return any(isinstance(each.penalty, Smoothness) for each in self.baselines)
+        """Whether the weight of any penalty is estimated."""
+        return any(isinstance(each, Smoothness) for own in self.parts for each in own.penalties)
+
+    def reweighted(self, weightings: Mapping[str, Weighting]) -> "Design":
+        """With these weightings of those penalties, by label."""
+        markers = tuple(each.reweighted(weightings) for each in self.markers)
+        return replace(self, markers=markers, causes=tuple(each.reweighted(weightings) for each in self.causes))
 
     @property
     def random_names(self) -> list[str]:
@@ -216,13 +292,17 @@ def learn_design(formulas: Formulas, cohort: Cohort, baselines: Sequence[Choice]
     }
     markers = tuple(_learn_marker(formulas, cohort, index) for index in range(len(formulas.markers)))
     causes = tuple(_learn_cause(formulas, cohort, index, choice) for index, choice in enumerate(baselines))
-    return check_design(Design(formulas, markers, causes, kinds, float(cohort.exit.max() - cohort.entry.min())))
+    span, levels = (
+        cohort.exit.max() - cohort.entry.min(),
+        {name: _kind(own) for name, own in cohort.memberships.items()},
+    )
+    return check_design(Design(formulas, markers, causes, kinds, float(span), levels))
 
 
 def check_design(design: Design) -> Design:
     """Refuse a design beyond the limits, or one that names a random effect that it lacks."""
     text, matrices = design.formulas.text, [matrix for each in design.markers for matrix in each.matrices]
-    require_within(len(design.random_names), "random effects", text)
+    require_within(len(design.random_names) + len(design.groups.effects), "random effects", text)
     require_within(max(len(each.knots) for cause in design.causes for each in cause.baselines), "knots", "the baseline")
     hazards = sum(1 + len(cause.names) + sum(len(each.labels) for each in cause.baselines) for cause in design.causes)
     require_within(sum(len(matrix.names) for matrix in matrices) + hazards, "columns", text)
@@ -252,7 +332,22 @@ def _learn_marker(formulas: Formulas, cohort: Cohort, index: int) -> MarkerDesig
     if formula.link:
         learn_link(formula, response, formulas.context)
     fixed = replace(trained[parts[0]], skipped=formula.dropped)
-    return MarkerDesign(formula, fixed, tuple(trained[terms] for terms in parts[1:]))
+    if smooths := smooths_of(fixed, formula.reads):
+        variance = (np.var(response[np.isfinite(response)]) if formula.is_measured else 0.0) or 1.0
+        smooths = with_first_weights(smooths, fixed.evaluate(columns, len(subject)), len(cohort) / variance)
+    return MarkerDesign(
+        formula,
+        fixed,
+        tuple(trained[terms] for terms in parts[1:]),
+        smooths,
+        _learn_groups(formula.groups, columns, len(subject), formulas),
+    )
+
+
+def _learn_groups(
+    brackets: Sequence[RandomTerms], columns: Mapping[str, Any], length: int, formulas: Formulas
+) -> tuple[Matrix, ...]:
+    return tuple(untrained(each.terms, formulas.context).trained(columns, length) for each in brackets)
 
 
 def _learn_extras(extras: Sequence[Expression], columns: Mapping[str, Any], formulas: Formulas) -> None:
@@ -285,7 +380,16 @@ def _learn_cause(formulas: Formulas, cohort: Cohort, index: int, choice: Choice)
             formula.name, label, formula.outcome, clocked.select(codes == code), earliest, latest, process.last_free
         )
         baselines.append(form.fitted_to(evidence, choice.knots))
-    return CauseDesign(formula, covariates, tuple(labels), tuple(baselines))
+    if smooths := smooths_of(covariates, formula.reads, 1):
+        smooths = with_first_weights(smooths, covariates.evaluate(columns, len(spells))[:, 1:], len(process.subject))
+    return CauseDesign(
+        formula,
+        covariates,
+        tuple(labels),
+        tuple(baselines),
+        smooths,
+        _learn_groups(formula.groups, columns, len(spells), formulas),
+    )
 
 
 def learn_strata(formulas: Formulas, formula: CauseFormula, cohort: Cohort) -> None:

@@ -73,7 +73,10 @@ def check_hazard(design: Design, cohort: Cohort, index: int, bases: Sequence[Bas
     for stride in dict.fromkeys([max(len(cohort) // _FIRST_LOOK, 1), 1]):
         contrasts, sizes = _contrasts(design, cohort, index, bases, stride)
         names = ["the baseline"] * (contrasts.shape[1] - len(cause.names)) + cause.names
-        if not (found := _first_dependent(root_mean_square(contrasts), sizes, names)):
+        # A penalty determines what the data do not.
+        penalized = [len(names) - len(cause.names) + place for each in cause.smooths for place in each.penalized]
+        kept = np.delete(np.arange(len(names)), penalized)
+        if not (found := _first_dependent(root_mean_square(contrasts[:, kept]), sizes[kept], [names[i] for i in kept])):
             return
         term, others = found
     relation = f"collinear with {others}" if others else "constant among the subjects at risk at each event time"

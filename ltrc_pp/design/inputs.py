@@ -28,6 +28,13 @@ class Sums(NamedTuple):
     gram: Array  # (n, q²) Z'Z
 
 
+class GroupRows(NamedTuple):
+    """What one formula's effects of groups multiply."""
+
+    columns: Array  # (n, R, ·)
+    places: Array  # (n, R, ·) where in u the subject's own are
+
+
 class Path(NamedTuple):
     """The design of a trajectory, or of its slope, its area or the like.
 
@@ -39,6 +46,7 @@ class Path(NamedTuple):
     random: Array  # (n, R, q)
     columns: tuple[Array, ...] = ()  # (n, R, 1) each: what its curves and functions take from the tables
     reads: tuple["Path", ...] = ()  # those of the trajectories that it reads
+    groups: tuple[GroupRows, ...] = ()  # one, if groups share effects in it
 
 
 class Visits(NamedTuple):
@@ -60,6 +68,7 @@ class Rows(NamedTuple):
     paths: tuple[Path, ...]
     offsets: tuple[Array, ...]  # (n, R) each
     columns: tuple[Array, ...] = ()  # as in `Path`
+    groups: tuple[GroupRows, ...] = ()
 
 
 class Risk(NamedTuple):
@@ -103,6 +112,7 @@ class Approximation(NamedTuple):
     gradient: Array  # (n, q)
     hessian: Array  # (n, q, q) J, the negative Hessian
     drifts: tuple[Array, ...]  # (n, q, p) per marker that is not Gaussian: how h falls as γ or a threshold rises
+    group_drifts: tuple[GroupRows, ...] = ()  # the same (n, q, ·) for each of those markers' effects of groups
 
 
 class WeightPlan(NamedTuple):

@@ -1,7 +1,7 @@
 """A likelihood's data in batches of subjects, ready for the graph."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -47,6 +47,7 @@ class Layout:
     penalties: tuple[tuple[float, Penalty], ...] = ()  # each with its weight
     time_fixed: tuple[TimeFixed, ...] = ()
     resolution: Resolution = EXACT
+    group_places: Array = field(default_factory=lambda: np.empty((0, 0), int))  # (n, m) of each subject's groups in u
 
     def penalized(self, theta: Array) -> tuple[float, Array]:
         """What the penalties add to the log-likelihood, and its gradient in θ."""

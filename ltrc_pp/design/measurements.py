@@ -1,5 +1,6 @@
 """Each marker's visits, reduced to what its likelihood needs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +11,12 @@ from ltrc_pp.design.design import Design, columns_at, columns_at_visits, require
 from ltrc_pp.design.inputs import Basis, Path, Sums, Visits
 from ltrc_pp.design.matrices import numbers_of
 from ltrc_pp.design.paths import empty_path, path_on, require_finite_path
+from ltrc_pp.design.smooths import Smooth
 from ltrc_pp.formulas.evaluation import Columns
 from ltrc_pp.formulas.markers import LIMITS
 from ltrc_pp.formulas.nodes import MarkerTerm
+
+_RIDGE = 0.02
 
 
 @dataclass(frozen=True)
@@ -105,9 +109,16 @@ def root_mean_square(matrix: Array) -> Array:
     return root * np.where(np.diag(root) < 0, -1, 1)[:, None]
 
 
-def least_squares(path: Path, response: Array) -> tuple[Basis, float]:
-    """A marker's orthonormal coordinates, and the spread of its residuals about the least-squares fit."""
+def least_squares(path: Path, response: Array, smooths: Sequence[Smooth] = (), first: int = 0) -> tuple[Basis, float]:
+    """A marker's orthonormal coordinates, and the spread of its residuals about the least-squares fit.
+
+    Any smooths, whose columns count from the `first`, get a light penalty, as the data need not determine them.
+    """
     root = root_mean_square(np.column_stack([path.fixed, response]))
+    for each in smooths:
+        line = np.linalg.norm(root[:, first + each.columns[0]])
+        ridge = _RIDGE * line * np.sqrt(each.roughness)[:, None] * np.eye(len(root))[first + each.penalized]
+        root = root_mean_square(rows := np.vstack([root, ridge])) * np.sqrt(len(rows))
     anchor = np.linalg.lstsq(root[:-1, :-1] / (size := _sizes(root[:-1, :-1])), root[:-1, -1])[0] / size
     return Basis(anchor, root[:-1, :-1], root_mean_square(path.random)), float(root[-1, -1])
 

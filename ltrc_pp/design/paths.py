@@ -14,7 +14,8 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.cuts import lagged, smooth_pieces
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, columns_at, require_finite, strata_at
-from ltrc_pp.design.inputs import Path, Rows
+from ltrc_pp.design.groups import group_columns
+from ltrc_pp.design.inputs import GroupRows, Path, Rows
 from ltrc_pp.design.matrices import numbers_of
 from ltrc_pp.formulas.evaluation import Columns
 from ltrc_pp.formulas.expressions import Expression
@@ -35,9 +36,8 @@ _NODES, _WEIGHTS = legendre.leggauss(12)
 def rows_at(design: Design, cause: CauseDesign, cohort: Cohort, subject: Array, time: Array) -> Rows:
     """What a cause's hazard depends on. `subject` and `time` have one shape, which the result keeps."""
     shape, subject, time, offsets = time.shape, subject.ravel(), time.ravel(), cause.formula.offsets
-    columns = columns_at(
-        design.formulas, cohort, [*cause.covariates.factors, *offsets, *cause.formula.reads.columns], subject, time
-    )
+    factors = [*cause.covariates.factors, *offsets, *cause.formula.reads.columns, *cause.group_factors]
+    columns = columns_at(design.formulas, cohort, factors, subject, time)
     covariates = cause.covariates.evaluate(columns, len(time))[:, 1:]
     require_finite(covariates, cause.names, cohort.ids, subject, "at a time at risk")
     process = cohort.process(cause.formula.name)
@@ -51,9 +51,8 @@ def rows_at(design: Design, cause: CauseDesign, cohort: Cohort, subject: Array, 
     values = tuple(numbers_of(each, columns, design.formulas.context, len(time)) for each in offsets)
     for offset, own in zip(offsets, values):
         require_finite(own[:, None], [offset.text], cohort.ids, subject, "at a time at risk")
-    rows = Rows(
-        time, covariates, baseline, paths, values, _columns(design, cause.formula.reads, columns, cohort, subject)
-    )
+    read = _columns(design, cause.formula.reads, columns, cohort, subject)
+    rows = Rows(time, covariates, baseline, paths, values, read, _groups(design, cause, columns, cohort, subject))
     return map_leaves(lambda array: np.ascontiguousarray(array).reshape(*shape, *array.shape[1:]), rows)
 
 
@@ -75,8 +74,7 @@ def path_at(design: Design, term: RandomTerm, cohort: Cohort, subject: Array, ti
         case "slope":
             path = _weighted(*own, *_stencil(*own, now, _STENCIL if is_plain else _SHORT_STENCIL))
         case "area" if is_plain:
-            both = _area(*own, np.minimum(then, now), np.maximum(then, now))
-            path = Path(both[:, :fixed], both[:, fixed:])
+            path = _split(*own, _area(*own, np.minimum(then, now), np.maximum(then, now)))
         case "area":
             path = _weighted(*own, *_quadrature(*own, np.minimum(then, now), np.maximum(then, now)))
         case "deviation":
@@ -111,7 +109,9 @@ def path_on(design: Design, marker: MarkerDesign, columns: Columns, cohort: Coho
         for term in design.paths(marker)
     )
     own = _columns(design, marker.formula.reads, columns, cohort, subject)
-    return marker.evaluate(columns, len(time))._replace(columns=own, reads=reads)
+    return marker.evaluate(columns, len(time))._replace(
+        columns=own, reads=reads, groups=_groups(design, marker, columns, cohort, subject)
+    )
 
 
 def empty_path(design: Design, term: MarkerTerm) -> Path:
@@ -121,7 +121,9 @@ def empty_path(design: Design, term: MarkerTerm) -> Path:
         return Path(np.empty((0, 1)), np.empty((0, 0)), (), (empty_path(design, value),))
     reads = tuple(empty_path(design, each) for each in design.paths(marker) if isinstance(each, MarkerTerm))
     columns = (np.empty((0, 1)),) * len(marker.formula.reads.columns)
-    return Path(np.empty((0, len(marker.fixed.names))), np.empty((0, len(marker.random_names))), columns, reads)
+    shared = np.empty((0, len(design.groups.owned_by(marker.formula.name))))
+    groups = (GroupRows(shared, shared),) if marker.groups else ()
+    return Path(np.empty((0, len(marker.fixed.names))), np.empty((0, len(marker.random_names))), columns, reads, groups)
 
 
 def _require_finite(design: Design, term: RandomTerm, path: Path, ids: pd.Index, subject: Array, where: str) -> None:
@@ -153,6 +155,26 @@ def _columns(design: Design, reads: Reads, columns: Columns, cohort: Cohort, sub
     return tuple(values)
 
 
+def _groups(
+    design: Design, own: CauseDesign | MarkerDesign, columns: Columns, cohort: Cohort, subject: Array
+) -> tuple[GroupRows, ...]:
+    values = group_columns(own.groups, columns, len(subject))
+    names = [name for matrix in own.groups for name in matrix.names]
+    require_finite(values, names, cohort.ids, subject, "where a group's effect multiplies it")
+    return design.group_rows(own, values, cohort, subject)
+
+
+def _side_by_side(path: Path) -> Array:
+    """All designs of a plain trajectory, which its slope and its area are linear in."""
+    return np.hstack([path.fixed, path.random, *(each.columns for each in path.groups)])
+
+
+def _split(design: Design, marker: MarkerDesign, cohort: Cohort, subject: Array, designs: Array) -> Path:
+    """The path that has those."""
+    fixed, random, shared = np.hsplit(designs, np.cumsum([len(marker.fixed.names), len(marker.random_names)]))
+    return Path(fixed, random, groups=design.group_rows(marker, shared, cohort, subject))
+
+
 def _factors(design: Design, marker: MarkerDesign) -> list[Expression]:
     return design.formulas.path_factors(MarkerTerm("value", [each is marker for each in design.markers].index(True)))
 
@@ -171,15 +193,15 @@ def _weighted(
     if marker.formula.reads.nodes:
         folded = map_leaves(lambda own: own.reshape(len(times), times.shape[1] * own.shape[1]), path)
         return Path(weights, np.empty((len(times), 0)), (), (folded,))
-    designs = (own.reshape(*times.shape, own.shape[1]) for own in (path.fixed, path.random))
-    return Path(*(np.einsum("rk,rkc->rc", weights, own - own[:, :1]) for own in designs))  # type: ignore[arg-type]
+    designs = (flat := _side_by_side(path)).reshape(*times.shape, flat.shape[1])
+    return _split(design, marker, cohort, subject, np.einsum("rk,rkc->rc", weights, designs - designs[:, :1]))
 
 
 def _on_nodes(design: Design, marker: MarkerDesign, cohort: Cohort, pieces: Spells, nodes: Array) -> Array:
-    """[x, z] at nodes in [−1, 1] laid over each piece: (pieces, nodes, columns)."""
+    """The designs at nodes in [−1, 1] laid over each piece: (pieces, nodes, columns)."""
     time = pieces.start[:, None] + (pieces.stop - pieces.start)[:, None] * (nodes + 1) / 2
     path = _value(design, marker, cohort, np.repeat(pieces.subject, len(nodes)), time.ravel())
-    return np.hstack([path.fixed, path.random]).reshape(*time.shape, len(marker.fixed.names) + len(marker.random_names))
+    return (flat := _side_by_side(path)).reshape(*time.shape, flat.shape[1])
 
 
 def _pieces(design: Design, marker: MarkerDesign, cohort: Cohort, wanted: Spells) -> tuple[Spells, Array]:

@@ -10,6 +10,7 @@ from ltrc_pp.errors import counted, some
 from ltrc_pp.inference.entry import ALL_MARKERS
 from ltrc_pp.inference.fitted import FittedModel, is_singular
 from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.status import AGAINST_TINY_GROUPS, tiny_groups
 from ltrc_pp.prediction.reach import describe_large_jumps
 
 _SIGNIFICANT = 0.05
@@ -91,6 +92,8 @@ def of_errors(results: Results) -> Iterator[Finding]:
             f"With only {counts.clusters} clusters, the sandwich and the bootstrap tend to give too small errors.",
             f"Compare with a model that has strata({counts.cluster}), or C({counts.cluster}) as a covariate.",
         )
+    for doubt in tiny_groups(results.fitted, counts):
+        yield Finding("groups", False, doubt, AGAINST_TINY_GROUPS)
     yield from _entry(results)
 
 
@@ -133,11 +136,11 @@ def _left_out(results: Results) -> Iterator[Finding]:
 
 def _events(results: Results) -> Iterator[Finding]:
     for cause, events in zip(results.fitted.design.causes, results.status.counts.events):
-        if events < _FEW_EVENTS * len(cause.names):
+        if events < _FEW_EVENTS * (terms := round(cause.effective_terms)):
             yield Finding(
                 f"events: {cause.formula.name}",
                 False,
-                f"There are only {counted(events, 'event')} for {counted(len(cause.names), 'coefficient')}.",
+                f"There are only {counted(events, 'event')} for {counted(terms, 'coefficient')}.",
                 "Wald intervals may be poor. Use fewer terms, or fit with `priors`.",
             )
 

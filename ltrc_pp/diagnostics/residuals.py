@@ -23,7 +23,7 @@ def marker_residuals(results: Results, index: int) -> pd.DataFrame:
     fitted, study = results.fitted, results.study
     readings, marker = real_readings(study.design, study.cohort, index), fitted.structure.markers[index]
     visits, effects = readings.own, results.effects[readings.own.subject]
-    m, arguments = readings.at(fitted.structure, fitted.theta, effects)
+    m, arguments = readings.at(fitted.structure, fitted.theta_at(fitted.x), effects)
     (own, variance), observed = marker.moments(m, arguments), marker.clipped(visits.response, arguments)
     average = marker.moments(*readings.at(fitted.structure, fitted.theta, 0 * effects))[0]
     columns = {
@@ -51,7 +51,9 @@ def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:
     def expected(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> Array:
         sure = exposure.hazards(fitted.x, weights, objective.layout.subject[batch.units], frame, points)[:, 0, 0]
         ill, unsure = (
-            unseen(fitted.theta, *objective.arguments(batch, in_layout), frame, points) if unseen else (0 * sure, 0)
+            unseen(fitted.theta_at(fitted.x), *objective.arguments(batch, in_layout), frame, points)
+            if unseen
+            else (0 * sure, 0)
         )
         return np.sum(np.array([ill, sure + unsure]) * mass, axis=2).T
 
@@ -63,7 +65,7 @@ def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:
 
 def log_hazard_ratios(fitted: FittedModel, cohort: Cohort, effects: Array, cause: int) -> Array:
     """Each subject's η less the mean, at the first event time of the cause, given their fitted trajectories."""
-    design, theta, count = fitted.design.causes[cause], fitted.theta, len(cohort)
+    design, theta, count = fitted.design.causes[cause], fitted.theta_at(fitted.x), len(cohort)
     time = np.full((count, 1), fitted.grid.times_of(cause).min())
     rows = rows_at(fitted.design, design, cohort, np.arange(count)[:, None], time)
     ratios = relative_risk_at(fitted.structure, cause, theta, rows, *as_points(effects))[:, 0, 0]
@@ -84,7 +86,7 @@ def schoenfeld_residuals(results: Results, cause: int) -> pd.DataFrame:
         raise ValueError(
             f"Schoenfeld residuals need each term's value at the event, and after({illness}) may be unseen."
         )
-    objective, theta, names = maximum.objective, maximum.theta, study.design.causes[cause].names
+    objective, theta, names = maximum.objective, maximum.objective.theta(maximum.x), study.design.causes[cause].names
     jumps = objective.jumps(maximum.x)
 
     def at_events(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from ltrc_pp.em.estimate import Log
 from ltrc_pp.em.newton import Curvature, Iterate, ascend, escape_saddle, evaluate
 from ltrc_pp.em.steps import iterate
 from ltrc_pp.integration.adaptation import adapted, is_left_behind
+from ltrc_pp.integration.expansion import renewed
 from ltrc_pp.integration.objective import AnyLogLikelihood, LogLikelihood, Objective
 from ltrc_pp.integration.points import Points
 from ltrc_pp.integration.rules import is_product
@@ -40,6 +41,11 @@ class Ascent(NamedTuple):
     calm: int = 0  # the rounds in a row that ended by themselves
     steps: int = 0  # of the last round
     trouble: str = UNSETTLED  # empty at a maximum
+
+    @property
+    def is_freshly_measured(self) -> bool:
+        """Whether the curvature is that of the present estimates, or nearly."""
+        return _drift(self) < _STALE / 3
 
 
 def run_em(objective: LogLikelihood, x: Array, log: Log, cycles: int = 1) -> Array:
@@ -94,7 +100,7 @@ def finish(
     rounds: int = 100,
 ) -> Ascent:
     """Take quasi-Newton steps in rounds, until one ends close to where its points and curvature were set up."""
-    objective = adapted(objective, x) if adapt else objective
+    objective = renewed(objective, x) if adapt else objective
     state = evaluate(objective, x)
     ascent = Ascent(objective, state, state, curvature or exact_curvature(objective, state), x)
     for index in range(rounds):
@@ -111,7 +117,7 @@ def finish(
 def _renewed(ascent: Ascent, log: Log, adapt: bool) -> Ascent:
     """Place the points anew, and measure the curvature again if it has gone stale."""
     x, objective = ascent.state.x, ascent.objective
-    objective = adapted(objective, x) if adapt and ascent.calm < 4 else objective
+    objective = renewed(objective, x) if adapt and ascent.calm < 4 else objective
     state, moved = evaluate(objective, x), _distance(x, ascent.start.x)
     noise = 0.1 if is_product(objective.scaling.structure) else 1.0  # what placing the points anew can change
     if state.value < ascent.start.value - noise and moved > 0.1:
@@ -126,7 +132,8 @@ def _renewed(ascent: Ascent, log: Log, adapt: bool) -> Ascent:
 
 def is_worth_keeping(ascent: Ascent) -> bool:
     """Whether to reuse the curvature: it is costly to measure, and was measured near the current estimates."""
-    return ascent.objective.scaling.size > _MANY and _drift(ascent) < _STALE
+    is_costly = ascent.objective.scaling.size > _MANY or ascent.objective.groups.is_integrated
+    return is_costly and _drift(ascent) < _STALE
 
 
 def _round(ascent: Ascent, log: Log, tolerance: float) -> Ascent:
@@ -144,7 +151,7 @@ def _round(ascent: Ascent, log: Log, tolerance: float) -> Ascent:
     gain = state.value - first.value
     if _is_blocked(objective, state, curvature):
         return ascent._replace(trouble=AT_AN_EDGE)
-    if ended and not far and gain < 0.5 + tolerance and _drift(ascent) < 0.5:
+    if ended and not far and gain < objective.groups.trusted_gain + tolerance and _drift(ascent) < 0.5:
         if (higher := escape_saddle(objective, state, curvature)) is not None:
             return ascent._replace(state=higher, calm=0)
         if curvature.distance(state.gradient) < max(min(30 * tolerance, 0.05), 3 * tolerance, 0.005):
@@ -190,9 +197,9 @@ def _distance(x: Array, other: Array) -> float:
 
 def runaways(scaling: Scaling, covariance: Array) -> tuple[int, ...]:
     """The entries of θ along which the likelihood has gone flat, as it does on the way to infinity."""
-    count = len(scaling.sizes)
+    count = scaling.structure.places.group_factor.start  # a singular factor can turn without any effect
     variances, directions = np.linalg.eigh(covariance[:count, :count])
-    moves = np.abs(scaling.matrix[:count, :count] @ directions[:, variances > _FLAT**2]) / scaling.sizes[:, None]
+    moves = np.abs(scaling.matrix[:count, :count] @ directions[:, variances > _FLAT**2]) / scaling.sizes[:count, None]
     return tuple(np.flatnonzero((moves > 0.3 * moves.max(axis=0, initial=0)).any(axis=1)).tolist())
 
 

@@ -59,7 +59,9 @@ def information_rows(objective: LogLikelihood, state: Iterate, advance: Callable
     scaling, size = objective.scaling, objective.scaling.size
     fixed_entries = [entry for group in objective.layout.time_fixed for entry in group.entries]
     fixed, effects = _moving_alone(scaling, fixed_entries), _of_effects(objective)
-    rest = linalg.null_space(np.hstack([fixed, effects]).T) if size else np.empty((0, 0))
+    if objective.groups.is_integrated:  # those passes hold the groups' effects still
+        fixed, effects = fixed[:, :0], effects[:, :0]
+    rest = linalg.null_space(np.hstack([fixed, effects]).T) if fixed.size + effects.size else np.eye(size)
     rows = np.empty((0, len(state.x)))
     for direction in rest.T:
         rows = np.vstack([rows, information_times(objective, state, np.pad(direction, (0, len(state.x) - size)))])

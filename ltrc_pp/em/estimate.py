@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.rows import Resolution
@@ -107,7 +107,8 @@ class Maximum:
             return own
         points, layout = unadapted(len(own.signed), own.rule), self.study.layout(self.resolution)
         with one_blas_thread():
-            return adapted(Objective(layout, own.scaling, own.case, points, available_threads()), self.x)
+            shared: dict[str, Any] = {"groups": own.groups, "cells": own.cells}
+            return adapted(Objective(layout, own.scaling, own.case, points, available_threads(), **shared), self.x)
 
     @property
     def rule(self) -> Rule:

@@ -9,10 +9,11 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.truncation import Modified
 from ltrc_pp.em.accuracy import Accuracy, Refinement, first_accuracy, refine
-from ltrc_pp.em.converge import UNSETTLED, along_axes, approach, finish, is_worth_keeping, run_em, undetermined
+from ltrc_pp.em.converge import UNSETTLED, Ascent, along_axes, approach, finish, is_worth_keeping, run_em, undetermined
 from ltrc_pp.em.curvature import FEW
 from ltrc_pp.em.estimate import Log, Maximum, Options
 from ltrc_pp.em.monte_carlo import maximize_by_simulation
+from ltrc_pp.em.smoothing import MOST_UPDATES, UNSMOOTHED, updated
 from ltrc_pp.em.start import first_guess, with_better_jumps, with_jumps
 from ltrc_pp.em.subsample import subsample
 from ltrc_pp.integration.adaptation import adapted
@@ -63,14 +64,21 @@ def _climb(study: Study, options: Options, log: Log, rng: np.random.Generator, w
         log.latest, is_near = log.latest or (objective, scaled, np.nan), False
         if log_jumps is not None:
             x = np.append(scaled, log_jumps - scaling.theta(scaled)[study.structure.places.levels][study.jumps.cause])
-            is_near = sample is not study
+            is_near = sample is not study or study.cells is not None
         elif sample is not study:
             x, is_near = _from_sample(sample, objective, scaled, options.threads)
         else:
             x = _first_x(accuracy, objective, scaled)
-        if options.method == "mcem" and isinstance(objective, Objective):
-            return maximize_by_simulation(objective, x, accuracy, log, rng)
-        return _ascend(accuracy, objective, x, log, rounds=6 * (log_jumps is None), is_near=is_near)
+        if options.method != "mcem" or study.design.smoothed or study.cells:
+            objective, x = _near(accuracy, objective, x, log, 6 * (log_jumps is None), is_near)
+            found = _by_quadrature(replace(objective, cells=study.cells), x, accuracy, log)
+            if options.method != "mcem":
+                return found
+            # Monte Carlo error would keep the weights and the groups' mode from settling, so they come from here.
+            accuracy = replace(accuracy, study=found.study, rows=accuracy.resolutions.index(found.resolution))
+            objective, x = found.reached, found.x
+        assert isinstance(objective, Objective)
+        return maximize_by_simulation(objective, x, accuracy, log, rng)
 
 
 def _given(theta: Array, default: Array) -> tuple[Array, None]:
@@ -99,14 +107,17 @@ def _from_sample(sample: Study, objective: LogLikelihood, scaled: Array, threads
     """The x of a subsample's maximum, and whether it had one. What it leaves undetermined keeps its first value."""
     scaling, accuracy = objective.scaling, first_accuracy(sample, Options(threads=threads, tolerance=_ROUGH))
     small = share_out(sample, accuracy.resolution, accuracy.rule, Threads(threads), threads)(scaling)
-    found = _ascend(accuracy, small, _first_x(accuracy, small, scaled), Log(200), rounds=6, is_near=False)
+    small, x = _near(accuracy, small, _first_x(accuracy, small, scaled), log := Log(200), rounds=6, is_near=False)
+    found = _by_quadrature(small, x, accuracy, log, smoothing=False)
     theta, lost = found.theta if np.isfinite(found.value) else scaling.theta(scaled), list(found.runaways)
     theta[lost] = scaling.theta(scaled)[lost]
     return with_jumps(objective, _inside(sample, scaling, theta, 1e-3)), not (found.trouble or lost)
 
 
-def _ascend(accuracy: Accuracy, objective: LogLikelihood, x: Array, log: Log, rounds: int, is_near: bool) -> Maximum:
-    """Take EM steps and then rough quasi-Newton ones with few points, unless x `is_near` the maximum, and finish."""
+def _near(
+    accuracy: Accuracy, objective: LogLikelihood, x: Array, log: Log, rounds: int, is_near: bool
+) -> tuple[LogLikelihood, Array]:
+    """Take EM steps and then rough quasi-Newton ones with few points, unless x `is_near` the maximum."""
     study = accuracy.study
     rough = adapted(objective if accuracy.is_cheap or is_near else objective.with_rule(ladder(study.structure)[0]), x)
     if is_near:
@@ -115,14 +126,16 @@ def _ascend(accuracy: Accuracy, objective: LogLikelihood, x: Array, log: Log, ro
     else:
         rough, x = approach(rough, run_em(rough, x, log), log, rounds)
     rough, x = along_axes(rough, x) if rough.scaling.size > FEW else (rough, x)
-    return _by_quadrature(rough.with_rule(accuracy.rule), x, accuracy, log)
+    return rough.with_rule(accuracy.rule), x
 
 
-def _by_quadrature(objective: LogLikelihood, x: Array, accuracy: Accuracy, log: Log) -> Maximum:
+def _by_quadrature(objective: LogLikelihood, x: Array, accuracy: Accuracy, log: Log, smoothing: bool = True) -> Maximum:
     """Ascend and refine in turn. A long ascent is checked on the way, as it may be feeding on integration error."""
     curvature = None
     for _ in range(log.limit):
         ascent = finish(objective, x, log, curvature, tolerance=accuracy.closeness, rounds=4)
+        if smoothing:
+            accuracy, ascent = _with_weights(accuracy, ascent, log)
         state, finite = ascent.state, np.isfinite(ascent.state.value)
         lost = undetermined(ascent) if ascent.trouble != UNSETTLED else ()
         finer = Refinement(accuracy, ascent.objective, np.nan, state.value, "")
@@ -139,6 +152,20 @@ def _by_quadrature(objective: LogLikelihood, x: Array, accuracy: Accuracy, log: 
     return Maximum(
         accuracy.study, ascent.objective, state.x, finer.value, lost, trouble, finer.error, None, finer.caution
     )
+
+
+def _with_weights(accuracy: Accuracy, ascent: Ascent, log: Log) -> tuple[Accuracy, Ascent]:
+    """Update the weights of any penalized splines and go on ascending, until they have settled."""
+    for index in range(MOST_UPDATES):
+        if ascent.trouble:
+            return accuracy, ascent
+        # Later updates go half of the way, in case the quadratics point back and forth.
+        study, objective, x, curvature = updated(accuracy.study, ascent, 1.0 if index < 4 else 0.5)
+        accuracy = replace(accuracy, study=study)
+        if objective is ascent.objective:
+            return accuracy, ascent
+        ascent = finish(objective, x, log, curvature, tolerance=accuracy.closeness, rounds=4)
+    return accuracy, ascent._replace(trouble=ascent.trouble or UNSMOOTHED)
 
 
 def _value(objective: LogLikelihood, x: Array) -> float:

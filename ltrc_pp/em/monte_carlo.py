@@ -24,10 +24,11 @@ def maximize_by_simulation(
 ) -> Maximum:
     """Maximize with fixed draws, measure how much other draws would change the result, and repeat with more."""
     draws, cycles, target = _FIRST_DRAWS, 3, accuracy.options.tolerance or _TARGET
-    objective, x = approach(objective, x, Log(log.limit))
+    takes_em = not objective.groups.is_integrated  # an M-step would hold the groups' effects still
+    objective, x = approach(objective, x, Log(log.limit)) if takes_em else (objective, x)
     while True:
         objective = _with_draws(objective, x, draws, rng)
-        x = run_em(objective, x, log, cycles)
+        x = run_em(objective, x, log, cycles) if takes_em else x
         ascent = finish(objective, x, log, adapt=False, tolerance=target / 10)
         state, curvature, trouble = ascent.state, ascent.curvature, ascent.trouble
         size, x, cycles = objective.scaling.size, state.x, 1

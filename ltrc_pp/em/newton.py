@@ -1,7 +1,7 @@
 """Guarded quasi-Newton ascent, which converges where EM crawls: at and near a singular Σ."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +50,11 @@ class Curvature:
         own, jumps = np.split(gradient, [len(self.spectrum)])
         step = self.vectors @ ((own - self.response @ jumps) @ self.vectors / self.stiffness)
         return np.append(step, self.block.solve(jumps) - step @ self.response)
+
+    def plus(self, information: Array) -> "Curvature":
+        """With more information among the scaled parameters, as from a penalty."""
+        spectrum, vectors = np.linalg.eigh(self.vectors * self.spectrum @ self.vectors.T + information)
+        return replace(self, spectrum=spectrum, vectors=vectors, stiffness=np.maximum(np.abs(spectrum), 1e-9))
 
     def distance(self, gradient: Array) -> float:
         """The most standard errors by which that step could move any estimate."""

@@ -66,7 +66,7 @@ def _fit_markers(study: Study, structure: Structure, look: FirstLook, threads: i
     theta = _first_theta(scaling)
     closed_form = structure.is_gaussian
     rule = gauss_hermite([1] * structure.effects) if closed_form else ladder(structure)[0]
-    objective = Objective(study.marker_layout(), scaling, case, unadapted(len(case), rule), threads)
+    objective = Objective(study.marker_layout(structure), scaling, case, unadapted(len(case), rule), threads)
     x = scaling.scaled(theta)
     if scaling.size > FEW or not closed_form:
         for _ in range(2):

@@ -43,7 +43,7 @@ class Complete(NamedTuple):
 def e_step(objective: LogLikelihood, x: Array) -> Expectation:
     """Weight each subject's points by their posterior probability."""
     value, first, second = objective.total(_sums, kept=(posteriors := objective.keep(_posterior, x)))
-    value += objective.deaths @ x[objective.scaling.size :] + objective.layout.penalized(objective.scaling.theta(x))[0]
+    value += objective.deaths @ objective.log_jumps(x) + objective.layout.penalized(objective.scaling.theta(x))[0]
     return Expectation(x, float(value) if np.isfinite(value) else -np.inf, posteriors, first, second)
 
 

@@ -10,6 +10,8 @@ import numpy as np
 from formulaic.materializers import FactorValues
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
+from numpy.polynomial import legendre
+from scipy import linalg
 from scipy.interpolate import BSpline
 
 from ltrc_pp.arrays import Array
@@ -71,6 +73,37 @@ def _off_the_bounds(knots: Array, low: float, high: float) -> list[float]:
         warn("So many values are tied at a bound of ns() that a knot fell there; it was moved inside.", DataWarning)
     first, last = low + (inner.min(initial=high) - low) / 8, high - (high - inner.max(initial=low)) / 8
     return np.select([knots <= low, knots >= high], [first, last], knots).tolist()
+
+
+@stateful_transform
+def s(x: Any, *, k: int = 10, _state: Any) -> Any:
+    """A natural cubic spline with `k` knots, for a penalty to keep smooth.
+
+    On the fitted data its columns have a mean of zero and are orthonormal. The first is the straight line, and the
+    others have ever greater `roughness`, their ∫ f″² over that of the second (the basis of Demmler and Reinsch).
+    """
+    x = _vector(x)
+    if not _state:
+        if (count := min(_whole(k, "knots of a smooth", 4), len(distinct := np.unique(x)))) < 4:
+            raise ValueError("a smooth needs at least 4 different values. Use the variable itself, or C()")
+        _state["knots"] = _in_order(np.quantile(distinct, np.linspace(0, 1, count)).tolist())
+        _state |= _by_roughness(x, _state["knots"])
+    values = (_natural_columns(x, _state["knots"]) - _state["centre"]) @ np.array(_state["mixing"])
+    return FactorValues(dict(enumerate(values.T, 1)), kind="numerical", spans_intercept=False)
+
+
+def _natural_columns(x: Array, knots: list[float]) -> Array:
+    return np.column_stack(list(ns(x, _state={"knots": knots}).values()))
+
+
+def _by_roughness(x: Array, knots: list[float]) -> dict[str, Any]:
+    columns, widths, nodes = _natural_columns(x, knots), np.diff(knots), legendre.leggauss(2)[0]
+    places = (np.array(knots[:-1])[:, None] + np.outer(widths, nodes + 1) / 2).ravel()
+    bends, centre = _natural_basis(np.array(knots), False)(places, 2), columns.mean(axis=0)
+    gram = (columns - centre).T @ (columns - centre) / len(x)
+    roughness, mixing = linalg.eigh(bends.T * np.repeat(widths, 2) @ bends, gram)
+    mixing *= np.where((columns[x.argmax()] - centre) @ mixing < 0, -1, 1)
+    return {"centre": centre.tolist(), "mixing": mixing.tolist(), "roughness": (roughness[1:] / roughness[1]).tolist()}
 
 
 @stateful_transform
@@ -137,7 +170,7 @@ def standardize(x: Any, center: bool = True, rescale: bool = True, ddof: float =
 
 
 BASES = {
-    **{function.__name__: function for function in (ns, bs, poly, scale, center, standardize)},
+    **{function.__name__: function for function in (ns, s, bs, poly, scale, center, standardize)},
     **{name: _cubic(name) for name in ("cr", "cs", "cc")},
 }
 

@@ -23,7 +23,7 @@ _FROM_R = {
     "pmin": "R's pmin() is minimum().",
     "cluster": "For errors that allow for clustering by subject, use summary(kind='sandwich').",
     "tt": "For an effect that changes, multiply by a function of the running time, as in x:log(time).",
-    **dict.fromkeys(("pspline", "s", "rcs"), "For a smooth term, write ns(x, df=3)."),
+    **dict.fromkeys(("pspline", "rcs"), "For a smooth term, write s(x) or ns(x, df=3)."),
 }
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ltrc_pp.errors import FormulaError, some
 from ltrc_pp.formulas import expressions
+from ltrc_pp.formulas.brackets import Grouping, grouping_columns
 from ltrc_pp.formulas.dependence import check_latent, read_by
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.hazards import CauseFormula, diagram_of, marker_functions, naming_rows, read_causes, with_reads
@@ -20,6 +21,7 @@ from ltrc_pp.formulas.markers import MarkerFormula, Parametric, Traits, read_mar
 from ltrc_pp.formulas.nodes import OWN_PATHS, MarkerTerm, Needs, RandomTerm, paths_of
 from ltrc_pp.formulas.outcomes import Outcome
 from ltrc_pp.formulas.reads import Reader, Reads, Scope, Signature
+from ltrc_pp.formulas.smooths import check_places
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.formulas.terms import sides
 
@@ -34,7 +36,7 @@ class Formulas:
     context: Mapping[str, Any]
     needs: Needs
     independent: tuple[tuple[str, str], ...] = ()  # pairs of markers whose random effects do not correlate
-    id: str = ""  # the column of ids, if the user has named it
+    id: str = ""  # the column of ids, once that is known
 
     @property
     def leaders(self) -> list[int]:
@@ -43,15 +45,10 @@ class Formulas:
         return [[(other, name) in self.independent for other in names].index(False) for name in names]
 
     @property
-    def group(self) -> str:
-        """The name of the id column."""
-        return max(self.groups, default="")
-
-    @property
-    def groups(self) -> set[str]:
-        """The names that it is given, of which there must be one."""
-        frailties = (cause.frailty.group for cause in self.causes if cause.frailty)
-        return {self.id, *(marker.group for marker in self.markers), *frailties} - {""}
+    def groupings(self) -> list[Grouping]:
+        """The ways in which subjects are grouped to share effects."""
+        brackets = chain(*(own.groups for own in self.markers), *(own.groups for own in self.causes))
+        return list(dict.fromkeys(bracket.grouping for bracket in brackets))
 
     @property
     def text(self) -> str:
@@ -213,11 +210,12 @@ def read_formulas(
     named = list(listed.items()) if isinstance(listed, Mapping) else [("", text) for text in listed]
     hazards = {"hazard": survival} if isinstance(survival, str) else survival
     _check_size([*named, *hazards.items()])
+    id = id or next(iter(grouping_columns(text for _, text in [*named, *hazards.items()])), "")
     needs = marker_functions(associations, context)
     curves = {name: own for name, own in (curves or {}).items() if name not in needs and name not in context}
-    unread = read_causes(hazards, needs, context, kinds, origin)
+    unread = read_causes(hazards, needs, context, kinds, origin, id)
     of_hazards = {cause.name: Parametric(cause.terms, cause.offsets) for cause in unread}
-    listed_markers, parameters = read_markers(named, context, traits_of, curves, of_hazards)
+    listed_markers, parameters = read_markers(named, context, traits_of, curves, of_hazards, id)
     names = [marker.name for marker in listed_markers]
     _check_names([*names, *hazards])
     modelled = {
@@ -227,15 +225,15 @@ def read_formulas(
     }
     scope = Scope(names, modelled, needs, curves, context)
     markers = tuple(_with_reads(marker, Reader(scope, parameters.get(marker.name, {}))) for marker in listed_markers)
-    causes = with_reads(unread, scope, parameters)
+    causes = with_reads(unread, scope, parameters, time)
     check_latent(markers)
-    formulas = Formulas(
-        markers, causes, time, dict(context), needs, _independent_pairs(independent or (), names), id or ""
-    )
+    formulas = Formulas(markers, causes, time, dict(context), needs, _independent_pairs(independent or (), names), id)
     parts = [*(terms for marker in markers for terms in marker.parts), *(cause.terms for cause in causes)]
     require_within(sum(map(len, parts)), "terms", formulas.text)
     require_within(len(formulas.diagram.illnesses), "interval-censored causes", causes[-1].text)
     _check_together(formulas, {*needs, *curves})
+    fixed = chain(*(marker.fixed for marker in markers), *(cause.terms for cause in causes))
+    check_places(formulas.expressions, [*chain(*fixed), *chain(*(own.learned for own in formulas.reads))], scope.own)
     return formulas
 
 
@@ -279,9 +277,13 @@ def _check_together(formulas: Formulas, functions: set[str]) -> None:
     for index in formulas.measured:
         if not any(formulas.markers[each].random for each in formulas.seen_through(index)):
             text = formulas.markers[index].text
-            raise FormulaError(f"'{text}' needs random effects grouped by one column, as in '+ (1 + time | id)'.")
-    if len(formulas.groups) > 1:
-        raise FormulaError("All random effects must be grouped by the same column, the subject's id.")
+            raise FormulaError(
+                f"'{text}' needs random effects grouped by one column, the subjects' ids, as in '+ (1 + time | id)'."
+            )
+    for bracket in chain(*(own.groups for own in formulas.markers), *(own.groups for own in formulas.causes)):
+        for factor in bracket.factors:
+            if any(ast.unparse(call.func) in {*functions, "strata"} for call in factor.calls):
+                raise FormulaError(f"'{factor.text}' cannot vary between groups. Only terms of the tables can.")
     for first, second in combinations(formulas.causes, 2):
         first.outcome.check_beside(second.outcome)
     formulas.diagram.check()

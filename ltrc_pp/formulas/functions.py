@@ -18,7 +18,7 @@ from ltrc_pp.formulas.operators import matching, number
 
 STEPPED = {"floor", "ceil", "round", "sign"}
 BENT = {"abs", "maximum", "minimum", "fmax", "fmin", "clip"}
-SPLINES = {"bs", "ns", "cr", "cs"}
+SPLINES = {"bs", "ns", "s", "cr", "cs"}
 OF_MANY = {"maximum", "minimum", "fmax", "fmin", "logical_and", "logical_or"}
 SEE_GAPS = {"isna", "notna", "isnan", "isfinite", "fmax", "fmin"}  # these give a missing value a meaning
 TAKE_SETTINGS = {*BASES, "C", "isin", "round"}  # all of their arguments after the first are constants

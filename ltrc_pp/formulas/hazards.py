@@ -3,24 +3,17 @@
 import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from ltrc_pp.errors import FormulaError, closest
 from ltrc_pp.formulas import expressions
+from ltrc_pp.formulas.brackets import RandomTerms, without_brackets
 from ltrc_pp.formulas.expressions import Expression, called
-from ltrc_pp.formulas.markers import without_brackets
 from ltrc_pp.formulas.nodes import EVENT_TERMS, OWN_PATHS, PATHS, FrailtyTerm, Learned, Needs
 from ltrc_pp.formulas.outcomes import Outcome, read_outcome
 from ltrc_pp.formulas.reads import Reader, Reads, Scope
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.formulas.terms import Term, read_terms, sides, without_offsets
-
-
-class Frailty(NamedTuple):
-    """A hazard's own random intercept."""
-
-    group: str
-    correlated: bool  # with the markers' random effects
 
 
 @dataclass(frozen=True)
@@ -34,7 +27,8 @@ class CauseFormula:
     strata: tuple[Expression, ...]
     reads: Reads
     offsets: tuple[Expression, ...]
-    frailty: Frailty | None = None
+    frailty: RandomTerms | None = None  # a subject's own random intercept
+    groups: tuple[RandomTerms, ...] = ()  # the brackets of effects that groups of subjects share
     after: Mapping[str, str] = field(default_factory=dict)  # the illness in each `after()`, by the text of the factor
 
     @property
@@ -56,6 +50,7 @@ class CauseFormula:
     def factors(self) -> list[Expression]:
         """The expressions on the right-hand side, less the marker terms."""
         plain = [factor for term in self.terms for factor in term if factor.text not in self.placeholders]
+        plain += [factor for bracket in self.groups for factor in bracket.factors]
         return [*plain, *self.offsets, *self.reads.columns, *self.strata]
 
 
@@ -80,13 +75,14 @@ def read_causes(
     context: Mapping[str, Any],
     kinds: Sequence[type[Outcome]],
     origin: float | None,
+    id: str,
 ) -> list[CauseFormula]:
     """Read the hazards' formulas, by name, with their marker terms and curves still unread."""
-    return [_read_cause(name, text, context, needs, kinds, origin) for name, text in texts.items()]
+    return [_read_cause(name, text, context, needs, kinds, origin, id) for name, text in texts.items()]
 
 
 def with_reads(
-    causes: Sequence[CauseFormula], scope: Scope, parameters: Mapping[str, Mapping[tuple[str, str], int]]
+    causes: Sequence[CauseFormula], scope: Scope, parameters: Mapping[str, Mapping[tuple[str, str], int]], time: str
 ) -> tuple[CauseFormula, ...]:
     """Read those too. `parameters` has the trajectories of each formula's curves."""
     names, frail = [cause.name for cause in causes], [cause.name for cause in causes if cause.frailty]
@@ -97,7 +93,10 @@ def with_reads(
             place = _other_cause(text, call, cause, frail, "has a frailty, (1 | id) or (1 || id)")
             return FrailtyTerm(names.index(frail[place]))
 
-        terms, offsets, reads = Reader(scope, parameters[cause.name], frailty).read(cause.terms, cause.offsets)
+        absorbed = {cause.outcome.clock(time), *filter(None, (part.column for part in cause.strata))}
+        terms, offsets, reads = Reader(scope, parameters[cause.name], frailty, absorbed).read(
+            cause.terms, cause.offsets
+        )
         after = {}
         for factor in (factor for term in terms for factor in term):
             if isinstance(call := factor.tree, ast.Call) and scope.needs.get(ast.unparse(call.func)) == ("after",):
@@ -134,14 +133,22 @@ def _other_cause(text: str, call: ast.Call, cause: CauseFormula, names: list[str
 
 
 def _read_cause(
-    name: str, text: str, context: Mapping[str, Any], needs: Needs, kinds: Sequence[type[Outcome]], origin: float | None
+    name: str,
+    text: str,
+    context: Mapping[str, Any],
+    needs: Needs,
+    kinds: Sequence[type[Outcome]],
+    origin: float | None,
+    id: str,
 ) -> CauseFormula:
-    left, right = sides(text, "Surv(entry, exit, event) ~ value(y)")
+    left, _ = sides(text, "Surv(entry, exit, event) ~ value(y)")
     outcome = read_outcome(left, text, context, kinds, origin)
-    right, brackets, groups = without_brackets(right, text)
+    right, brackets, groups = without_brackets(text, id)
     if [bracket.terms for bracket in brackets] not in ([], [((),)]):
-        raise FormulaError(f"'{text}' may have one frailty, (1 | id) or (1 || id), and no other random effect.")
-    frailty = Frailty(groups.pop(), brackets[0].correlated) if brackets else None
+        raise FormulaError(
+            f"'{text}' may have one frailty, (1 | id) or (1 || id), and no other random effect of a subject."
+        )
+    frailty = brackets[0] if brackets else None
     # The baseline takes the intercept's place, so factors are always coded as contrasts.
     terms: list[Term] = [()]
     strata: list[Expression] = []
@@ -155,7 +162,7 @@ def _read_cause(
             strata += map(expressions.part, tree.args)
         else:
             terms.append(term)
-    return CauseFormula(name, text, outcome, tuple(terms), tuple(strata), Reads(), offsets, frailty)
+    return CauseFormula(name, text, outcome, tuple(terms), tuple(strata), Reads(), offsets, frailty, groups)
 
 
 def naming_rows(causes: Sequence[CauseFormula]) -> Outcome:

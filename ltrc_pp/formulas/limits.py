@@ -12,6 +12,7 @@ LIMITS = {
     "markers and causes": 100,
     "interval-censored causes": 6,
     "knots": 200,
+    "knots of a smooth": 50,
     "levels of a response": 100,
     "degrees": 30,
     "values in a constant": 10_000,

@@ -3,17 +3,18 @@
 import ast
 import math
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import NamedTuple
 
 from ltrc_pp.errors import FormulaError, some
 from ltrc_pp.formulas import expressions
+from ltrc_pp.formulas.brackets import RandomTerms, without_brackets
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.functions import FUNCTIONS
 from ltrc_pp.formulas.reads import Reads, Signature, curve_parameters
-from ltrc_pp.formulas.terms import Term, marks, read_terms, sides, without_offsets
+from ltrc_pp.formulas.terms import Term, read_terms, sides, without_offsets
 
 # The calls that may stand around a response, with the columns that each takes; `given` takes any, by name.
 _WRAPPERS = {"p": ("trials",), "censored": ("lower", "upper"), "given": ()}
@@ -30,14 +31,6 @@ class Traits(NamedTuple):
 
 
 @dataclass(frozen=True)
-class RandomTerms:
-    """One bracket of random effects."""
-
-    terms: tuple[Term, ...]
-    correlated: bool
-
-
-@dataclass(frozen=True)
 class MarkerFormula:
     """The mixed model of one trajectory.
 
@@ -50,7 +43,7 @@ class MarkerFormula:
     response: Expression
     fixed: tuple[Term, ...]
     random: tuple[RandomTerms, ...]
-    group: str  # empty if there are no random effects
+    groups: tuple[RandomTerms, ...]  # the brackets of effects that groups of subjects share
     offsets: tuple[Expression, ...] = ()
     given: Mapping[str, Expression] = field(default_factory=dict)  # what the family reads besides the response
     ordinal: bool = False
@@ -91,7 +84,8 @@ class MarkerFormula:
         random = [factor for terms in self.parts[1:] for term in terms for factor in term]
         fixed = [factor for term in self.fixed for factor in term if factor.text not in self.reads.factors]
         parts = {"effect": [], "deviation": random, "mean": [*fixed, *self.reads.columns]}
-        return parts.get(path, [*fixed, *random, *self.reads.columns])
+        shared = [factor for bracket in self.groups for factor in bracket.factors]
+        return parts.get(path, [*fixed, *random, *shared, *self.reads.columns])
 
 
 class Parametric(NamedTuple):
@@ -107,6 +101,7 @@ def read_markers(
     traits_of: Callable[[str], Traits],
     curves: Mapping[str, Signature],
     hazards: Mapping[str, Parametric],
+    id: str,
 ) -> tuple[list[MarkerFormula], dict[str, dict[tuple[str, str], int]]]:
     """Read (name, formula) pairs, in which a name may be empty, with their marker terms and curves still unread.
 
@@ -116,7 +111,10 @@ def read_markers(
         expressions.parse(re.sub(r"^\s*\{(.*)\}\s*$", r"I(\1)", sides(text, "y ~ time + (1 + time | id)")[0]))
         for _, text in entries
     ]
-    rights, unwrapped = [_right_side(text, context) for _, text in entries], [_unwrap(each, context) for each in lefts]
+    rights, unwrapped = (
+        [_right_side(text, context, id) for _, text in entries],
+        [_unwrap(each, context) for each in lefts],
+    )
     names = [key or _name(response, context) for (key, _), (response, *_) in zip(entries, unwrapped)]
     latent = [_called_on(left) == "latent" and "latent" not in context for left in lefts]
     of_curves = {name: list(curve_parameters(*own, curves).values()) for name, own in hazards.items()}
@@ -159,7 +157,7 @@ def _with_parameters(
         taken, places[holder] = traits_of(holder).parameters if holder in measured else (), {}
         for key, name in curve_parameters(*formula, curves, taken).items():
             one = _of_curve(
-                MarkerFormula(f"{holder}_{name}", f"{name}({holder}) ~ 1", _NOTHING, ((),), (), ""), holder, name
+                MarkerFormula(f"{holder}_{name}", f"{name}({holder}) ~ 1", _NOTHING, ((),), (), ()), holder, name
             )
             found = [index for index, own in enumerate(markers) if (own.hidden, own.parameter) == (one.hidden, name)]
             if len(found) > 1:
@@ -265,47 +263,9 @@ def _check_parameters(markers: Sequence[MarkerFormula]) -> None:
 
 
 def _right_side(
-    text: str, context: Collection[str]
-) -> tuple[tuple[Term, ...], tuple[RandomTerms, ...], str, tuple[Expression, ...]]:
-    """The fixed terms, the brackets of random effects, their group, and the offsets."""
-    right, brackets, groups = without_brackets(sides(text, "")[1], text)
-    if len(groups) > 1 or not all(bracket.terms for bracket in brackets):
-        raise FormulaError(f"'{text}' needs random effects grouped by one column, as in '+ (1 + time | id)'.")
+    text: str, context: Collection[str], id: str
+) -> tuple[tuple[Term, ...], tuple[RandomTerms, ...], tuple[RandomTerms, ...], tuple[Expression, ...]]:
+    """The fixed terms, the subject's brackets of random effects, those of groups, and the offsets."""
+    right, brackets, groups = without_brackets(text, id)
     fixed, offsets = without_offsets(read_terms(right.strip().removeprefix("+") or "1"), context)
-    return fixed, brackets, "".join(groups), offsets
-
-
-def without_brackets(right: str, text: str) -> tuple[str, tuple[RandomTerms, ...], set[str]]:
-    """The right side of the formula `text` less its brackets of random effects, those brackets, and their groups."""
-    brackets, groups = [], set()
-    for start, bar, stop in reversed(list(_random_brackets(right))):
-        correlated = right[bar + 1] != "|"
-        groups.add(_group(right[bar + 1 : stop].lstrip("|").strip()))
-        if right[stop + 1 :].lstrip()[:1] not in ("", "+", "-"):
-            raise FormulaError(f"In '{text}', a bracket of random effects can only be added to the other terms.")
-        brackets.append(RandomTerms(read_terms(right[start + 1 : bar]), correlated))
-        right = right[:start].rstrip().removesuffix("+") + right[stop + 1 :]
-    return (right.strip().removeprefix("+") or "1") if brackets else right, tuple(reversed(brackets)), groups
-
-
-def _group(text: str) -> str:
-    if not re.fullmatch(r"`[^`]*`", text) and re.search(r"[/:*+]", text):
-        raise FormulaError(
-            f"Random effects are grouped by '{text}', but nested and crossed groups are not supported. Group them by "
-            "the subject's id alone, and use the other column as a covariate or in strata()."
-        )
-    return text.strip("`")
-
-
-def _random_brackets(text: str) -> Iterator[tuple[int, int, int]]:
-    """Yield where each `(terms | group)` opens, has its bar, and closes."""
-    start = bar = None
-    for place, mark, depth in marks(text):
-        if mark == "(" and depth == 0 and text[:place].rstrip()[-1:] in ("", "+"):
-            start, bar = place, None
-        elif mark == "|" and depth == 1 and bar is None:
-            bar = place
-        elif mark == ")" and depth == 0:
-            if start is not None and bar is not None:
-                yield start, bar, place
-            start = None
+    return fixed, brackets, groups, offsets

@@ -1,7 +1,7 @@
 """Reading the factors of a formula that hold a marker term or a curve, which the tables alone do not give."""
 
 import ast
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, NamedTuple
@@ -28,6 +28,7 @@ from ltrc_pp.formulas.nodes import (
     Operation,
     RandomTerm,
 )
+from ltrc_pp.formulas.smooths import with_margins
 from ltrc_pp.formulas.terms import Term
 
 ARGUMENT = "(the marker term)"  # the column that a `Learned` function's expression reads
@@ -66,6 +67,11 @@ class Scope(NamedTuple):
     curves: Mapping[str, Signature]
     context: Mapping[str, Any]
 
+    @property
+    def own(self) -> set[str]:
+        """The functions that come before the listed ones."""
+        return {*self.needs, *self.curves, *(name for name, value in self.context.items() if callable(value))}
+
 
 def curve_parameters(
     terms: Sequence[Term], offsets: Sequence[Expression], curves: Mapping[str, Signature], taken: Sequence[str] = ()
@@ -100,6 +106,7 @@ class Reader:
     scope: Scope
     parameters: Mapping[tuple[str, str], int]  # the trajectory of each parameter of its curves
     of_event: Callable[[str, ast.Call], RandomTerm] | None = None  # reads frailty(), if it is a hazard's formula
+    absorbed: Collection[str] = ()  # the columns that its baseline is a function of
     terms: dict[str, Node] = field(default_factory=dict)
     columns: list[Expression] = field(default_factory=list)
     learned: list[Expression] = field(default_factory=list)
@@ -109,11 +116,14 @@ class Reader:
     ) -> tuple[tuple[Term, ...], tuple[Expression, ...], Reads]:
         """The terms that have coefficients, the offsets of the tables alone, and what the rest depends on."""
         curves = [term for term in terms if len(term) == 1 and self._name(term[0].tree) in self.scope.curves]
-        kept = tuple(term for term in terms if term not in curves)
+        kept = with_margins([term for term in terms if term not in curves], self.scope.own, self._is_absorbed)
         factors = self._nodes([factor for term in kept for factor in term])
         shapes = self._nodes([*(term[0] for term in curves), *offsets])
         plain = tuple(each for each in offsets if each.text not in shapes)
         return kept, plain, Reads(factors, shapes, self.terms, tuple(self.columns), tuple(self.learned))
+
+    def _is_absorbed(self, term: Term) -> bool:
+        return all(name in self.absorbed or name in self.scope.context for factor in term for name in factor.names)
 
     def _nodes(self, parts: Sequence[Expression]) -> dict[str, Node]:
         return {

@@ -30,13 +30,16 @@ def entry_tests(maximum: Maximum, information: Information, scale: float) -> dic
     `scale` is the mean case weight, which the objective has divided out.
     """
     study, likelihood, cohort = maximum.study, maximum.likelihood, maximum.study.cohort
-    entry = cohort.entry - np.average(cohort.entry, weights=cohort.weights)
+    # A group's effect takes up its mean time of entry, so only the differences within groups are used.
+    cell = np.zeros(len(cohort), int) if study.cells is None else study.cells.of_subject
+    totals = np.maximum(np.bincount(cell, cohort.weights), 1e-300)
+    entry = cohort.entry - (np.bincount(cell, cohort.weights * cohort.entry) / totals)[cell]
     if not (spread := np.sqrt(np.average(entry**2, weights=cohort.weights))) > 1e-9 * study.design.time_scale:
         return {}
     entry, scaling, moves = entry / spread, likelihood.scaling, {}
     count, dealt = len(scaling.sizes), likelihood.dealt(entry)
     for index in study.design.formulas.measured:
-        if (rise := _rise(study, index, entry)) is not None:
+        if (rise := _rise(study, index, (cohort.entry - cohort.entry.mean()) / spread)) is not None:
             level = np.linalg.solve(scaling.matrix[:count, :count], rise[:count])
             level = np.pad(level / np.linalg.norm(level), (0, len(maximum.x) - count))
             with one_blas_thread():
@@ -79,5 +82,11 @@ def _nearest(study: Study, marker: int, chosen: Array, entry: Array) -> tuple[Ar
 def _cross_information(shard: Objective, entry: Array, x: Array, level: Array) -> tuple[Array]:
     """The information between δ and x, as the change along `level` of the gradient with entry times as weights."""
     weighted, jumps = replace(shard, case=shard.case * entry, all_deaths=shard.deaths), shard.jumps(x)
-    before, after = (weighted.sums(shard.scaling.theta(own), jumps) for own in (x, x + _STEP * level))
-    return (np.append((before[1] - after[1]) @ shard.scaling.matrix, jumps * (before[2] - after[2])) / _STEP,)
+    before, after = (weighted.sums(shard.theta(own), jumps) for own in (x, x + _STEP * level))
+    return (
+        np.append(
+            (before[1] - after[1])[: shard.scaling.structure.size] @ shard.scaling.matrix,
+            jumps * (before[2] - after[2]),
+        )
+        / _STEP,
+    )

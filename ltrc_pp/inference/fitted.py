@@ -1,6 +1,6 @@
 """A fitted model without its subjects: enough to report, to predict and to save."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from ltrc_pp.design.truncation import Truncation
 from ltrc_pp.errors import choose
 from ltrc_pp.formulas.hazards import CauseFormula
 from ltrc_pp.inference.information import jacobian
+from ltrc_pp.integration.laplace import Groups, Laplace
 from ltrc_pp.models.log_prior import LogPrior
 from ltrc_pp.models.parameters.base import Parameters
 from ltrc_pp.models.scaling import Scaling
@@ -24,7 +25,10 @@ from ltrc_pp.models.structure import Structure
 
 @dataclass(frozen=True)
 class FittedModel:
-    """Estimates with what gives them meaning. Methods take an x, so that draws can use them too."""
+    """Estimates with what gives them meaning. Methods take an x, so that draws can use them too.
+
+    A draw may have the groups' effects after its log-jumps.
+    """
 
     design: Design
     truncation: Truncation
@@ -36,6 +40,7 @@ class FittedModel:
     scaling: Scaling
     x: Array  # the scaled parameters, then the log-jumps; −∞ for a jump of zero
     prior: LogPrior | None = None  # under which x is the posterior mode
+    groups: Groups = field(default_factory=Groups)  # where any groups' effects are, at an x that has none of its own
 
     @property
     def structure(self) -> Structure:
@@ -56,7 +61,10 @@ class FittedModel:
     @property
     def df(self) -> float:
         """The number of parameters, jumps aside, in which a penalized spline counts for what its penalty leaves."""
-        return self.scaling.size + sum(each.effective_size - len(each.labels) for each in self.design.baselines)
+        smooths = sum(each.weighting.df - len(each.columns) for each in self.design.smooths)
+        return (
+            self.scaling.size + smooths + sum(each.effective_size - len(each.labels) for each in self.design.baselines)
+        )
 
     @property
     def theta(self) -> Array:
@@ -83,6 +91,36 @@ class FittedModel:
         """The names of the causes."""
         return [cause.name for cause in self.design.formulas.causes]
 
+    @property
+    def laplace(self) -> Laplace:
+        """The approximation to the posterior of the groups' effects."""
+        if isinstance(self.groups, Laplace):
+            return self.groups
+        if self.design.groups.effects:
+            raise ValueError("This fit stopped before it came to the groups' effects. Continue with start=fit.")
+        raise ValueError("The model has no effects that groups share. Write one as (1 | site).")
+
+    def theta_at(self, x: Array) -> Array:
+        """θ as the graph takes it, followed by any groups' effects."""
+        return self.groups.theta(self.scaling, x, len(self.jumps.time))
+
+    def group_effects(self, x: Array) -> Array:
+        """Those effects, u."""
+        effects = self.theta_at(x)[self.structure.size :]
+        return effects if len(effects) else np.zeros(self.design.groups.size)
+
+    def with_groups(self, x: Array, effects: Array) -> Array:
+        """x with these in place of any of its own."""
+        return np.append(x[: len(self.x)], effects)
+
+    def with_drawn_groups(self, x: Array, rng: np.random.Generator) -> Array:
+        """An x that has none, with a draw of them given it."""
+        return self.with_groups(x, self.groups.draw(self.scaling, x, rng))
+
+    def centred_log_jumps(self, x: Array) -> Array:
+        """log λ as the graph has it, whose η has the cause's level in it."""
+        return x[self.scaling.size : len(self.x)]
+
     def report(self, x: Array) -> Array:
         """The parameters as users read them."""
         return self.structure.table.report(self.scaling.theta(x))
@@ -94,11 +132,12 @@ class FittedModel:
 
     def log_jumps(self, x: Array) -> Array:
         """log λ with every covariate and marker at zero."""
-        return x[self.scaling.size :] + self.structure.unpack(self.scaling.theta(x)).levels[self.jumps.cause]
+        return self.centred_log_jumps(x) + self.structure.unpack(self.scaling.theta(x)).levels[self.jumps.cause]
 
     def from_report(self, values: Array, log_jumps: Array) -> Array:
         """The x with these reported parameters and log-jumps."""
         x = np.append(self.scaling.scaled(self.structure.table.unreport(values)), np.zeros(len(log_jumps)))
+        x[len(self.scaling.sizes) : self.scaling.size] *= self.scaling.signs(self.x)  # the same root of Σ as the fit's
         x[self.scaling.size :] = log_jumps - self.log_jumps(x)
         return x
 
@@ -108,7 +147,7 @@ class FittedModel:
 
     def centred_hazard(self, x: Array, times: Array, cause: int, stratum: int) -> Array:
         """Λ(t) as it multiplies exp(η) in the graph, whose η has the cause's level in it."""
-        return self._cumulative(x, x[self.scaling.size :], times, cause, stratum, -np.inf)
+        return self._cumulative(x, self.centred_log_jumps(x), times, cause, stratum, -np.inf)
 
     def jumps_of(self, log_jumps: Array, cause: int, stratum: int) -> Jumps:
         """One stratum's share of all jumps."""

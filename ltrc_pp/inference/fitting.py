@@ -12,12 +12,11 @@ from ltrc_pp.design.follow_up import follow_up_of
 from ltrc_pp.design.risk_sets import risk_set_sizes
 from ltrc_pp.em.converge import runaways
 from ltrc_pp.em.estimate import Iteration, Log, Maximum, Options
-from ltrc_pp.em.maximize import WarmStart
-from ltrc_pp.errors import ConvergenceWarning, closest, warn
+from ltrc_pp.em.maximize import WarmStart, maximize
+from ltrc_pp.errors import ConvergenceWarning, DataWarning, closest, warn
 from ltrc_pp.inference.fitted import FittedModel, is_singular
 from ltrc_pp.inference.results import Results
-from ltrc_pp.inference.smoothing import maximize_smoothly
-from ltrc_pp.inference.status import INTERRUPTED, explain, named, status_of
+from ltrc_pp.inference.status import AGAINST_TINY_GROUPS, INTERRUPTED, explain, named, status_of, tiny_groups
 from ltrc_pp.integration.objective import LogLikelihood
 from ltrc_pp.models.parameters.table import ParameterTable
 from ltrc_pp.models.study import Study
@@ -69,6 +68,8 @@ def run_fit(study: Study, options: Options, start: Any, seed: int | None, progre
         warn(f"The fit did not converge: {results.status.trouble}", ConvergenceWarning)
     if results.status.caution:
         warn(results.status.caution, ConvergenceWarning)
+    for doubt in tiny_groups(results.fitted, results.status.counts):
+        warn(f"{doubt} {AGAINST_TINY_GROUPS}", DataWarning)
     return results
 
 
@@ -83,7 +84,7 @@ def attempt_fit(
 
         log = Log(options.max_iterations, float(study.cohort.weights.mean()), show)
         try:
-            estimate = maximize_smoothly(study, options, log, np.random.default_rng(seed), _warm_start(study, start))
+            estimate = maximize(study, options, log, np.random.default_rng(seed), _warm_start(study, start))
         except KeyboardInterrupt:
             if log.latest is None or not options.interruptible:
                 raise
@@ -101,8 +102,9 @@ def attempt_fit(
         np.bincount(study.events.place),
         follow_up_of(study.design, study.cohort),
         objective.scaling,
-        x,
+        objective.scaling.off_zero(x),
         study.prior,
+        objective.groups,
     )
     results = Results(fitted, status_of(study, fitted, estimate, options.method, log.rows), estimate)
     results.progressbar, results.options = progressbar, options

@@ -22,7 +22,7 @@ from ltrc_pp.parallel.threads import one_blas_thread
 _SETTLED = 2e-4  # relative change in any variance
 _MOST_PRODUCTS = 60
 _TOLERANCE = 0.02  # relative change in any standard error
-_WIDEST = 4.0  # a variance of scaled parameters; beyond it the data leave a direction free, as under a singular Σ
+WIDEST = 4.0  # a variance of scaled parameters; beyond it the data leave a direction free, as under a singular Σ
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,18 @@ class Information:
     basis: Array  # (K, r) V
     excess: Array  # (r,)
     error: float = 0.0  # the share by which a standard error may be off, if it is more than the tolerance
+    for_weights: Array | float = 0.0  # the part of the covariance that comes of estimating the splines' weights
+    for_bias: Array | float = 0.0  # and the part that allows for what their penalties may have smoothed away
+
+    @property
+    def given_weights(self) -> "Information":
+        """The inverse of the information itself, as if those weights were known."""
+        return replace(self, covariance=self.covariance - self.for_weights, for_weights=0.0)
+
+    @property
+    def allowance(self) -> Array:
+        """Both parts. The subjects' influences show neither."""
+        return np.zeros_like(self.covariance) + self.for_weights + self.for_bias
 
     @property
     def caution(self) -> str:
@@ -53,7 +65,7 @@ class Information:
     def root(self) -> Array:
         """A square root of the covariance, capped along directions that the data do not determine."""
         spectrum, vectors = np.linalg.eigh(self.covariance)
-        return vectors * np.sqrt(np.clip(spectrum, 0, _WIDEST))
+        return vectors * np.sqrt(np.clip(spectrum, 0, WIDEST))
 
     def with_jumps(self, move: Array) -> Array:
         """A move of the scaled parameters, and then that of the log-jumps which follows from it."""

@@ -13,6 +13,7 @@ from ltrc_pp.em.converge import Ascent, finish, undetermined
 from ltrc_pp.em.curvature import FEW, exact_curvature
 from ltrc_pp.em.estimate import Log, Maximum
 from ltrc_pp.em.newton import Curvature, evaluate
+from ltrc_pp.integration.laplace import Groups
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.integration.rules import Rule, ladder
 from ltrc_pp.models.study import Study
@@ -45,9 +46,17 @@ class Refitter:
         """How near its maximum a refit must get, in standard errors."""
         return 0.002 if self.curvature is None else 0.02
 
-    def __call__(self, case: Array) -> Refit:
+    def with_case(self, case: Array) -> Refit:
         """Maximize under new case weights, starting from the estimate."""
-        objective, scaling = replace(self.objective, case=case), self.objective.scaling
+        return self._refit(replace(self.objective, case=case))
+
+    def with_copies(self, counts: Array) -> Refit:
+        """The same with each subject counted so many times as often, and their groups with them."""
+        return self._refit(self.objective.copied(counts))
+
+    def _refit(self, objective: Objective) -> Refit:
+        scaling = objective.scaling
+        objective = replace(objective, groups=Groups(self.objective.theta(self.x)[scaling.structure.size :]))
         seen = objective.deaths > 0
         more = np.log(np.divide(objective.deaths, self.objective.deaths, out=np.ones(len(seen)), where=seen))
         start = np.append(scaling.scaled(scaling.theta(self.x), floor=1e-4), self.x[scaling.size :] + more)
@@ -59,7 +68,11 @@ class Refitter:
         state, trouble = ascent.state, ascent.trouble
         if trouble or lost:
             return Refit(None, trouble, lost)
-        return Refit(np.append(state.x[: scaling.size], np.where(seen, state.x[scaling.size :], -np.inf)))
+        log_jumps, effects = (
+            np.where(seen, state.x[scaling.size :], -np.inf),
+            ascent.objective.theta(state.x)[scaling.structure.size :],
+        )
+        return Refit(np.concatenate([state.x[: scaling.size], log_jumps, effects]))
 
     def _maximize(self, objective: Objective, start: Array) -> Ascent:
         ascent = finish(objective, start, Log(300), self.curvature, tolerance=self.closeness)
@@ -95,18 +108,18 @@ class Resampler:
     people: int | None  # how many the weights stand for, if they are frequencies
     cluster: Array  # (n,) the unit that each subject is drawn with
 
-    def weights(self, index: int) -> Array:
-        """The case weights of one resample, which depend on the seed and its number alone."""
+    def counts(self, index: int) -> Array:
+        """What one resample multiplies the case weights by, which depends on the seed and its number alone."""
         rng, case = np.random.default_rng([self.seed, index]), self.refitter.objective.case
         if self.people is not None:
-            return rng.multinomial(self.people, case / case.sum()) * len(case) / self.people
+            return rng.multinomial(self.people, case / case.sum()) * len(case) / self.people / np.maximum(case, 1e-300)
         count = self.cluster.max() + 1
-        return case * np.bincount(rng.integers(count, size=count), minlength=count)[self.cluster]
+        return np.bincount(rng.integers(count, size=count), minlength=count)[self.cluster]
 
 
 def resample(resampler: Resampler, index: int) -> Refit:
     """Fit one bootstrap resample."""
-    return resampler.refitter(resampler.weights(index))
+    return resampler.refitter.with_copies(resampler.counts(index))
 
 
 def simultaneous_band(estimate: Array, draws: Array, level: float) -> tuple[Array, Array]:

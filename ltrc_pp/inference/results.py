@@ -17,7 +17,8 @@ from ltrc_pp.inference.entry import entry_tests
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information, observed_information
 from ltrc_pp.inference.resampling import Refitter, make_refitter
-from ltrc_pp.inference.sandwich import Influences, Sandwich, disagreements, sandwich_of
+from ltrc_pp.inference.sandwich import NEEDS_INDEPENDENT_UNITS, Influences, Sandwich, disagreements, sandwich_of
+from ltrc_pp.inference.smooths import SmoothTerm, allowing_for_weights, smooth_test
 from ltrc_pp.inference.status import Status
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel import Team, Threads
@@ -76,6 +77,7 @@ class Results:
         with progress_bar("Standard errors", None, self.progressbar) as advance:
             likelihood, x, converged = self.maximum.likelihood, self.maximum.x, not self.status.trouble
             found = observed_information(likelihood, x, self._mean_weight, advance, checked=converged)
+            found = allowing_for_weights(found, self.maximum, self._mean_weight) if converged else found
         if found.caution:
             warn(found.caution, ConvergenceWarning)
         return found
@@ -112,7 +114,14 @@ class Results:
     def scaled_covariance(self, kind: str) -> Array:
         """The covariance of the scaled parameters."""
         require_choice("kind", kind, _KINDS)
+        if kind == "sandwich" and self.fitted.design.groups.effects and np.isnan(self.sandwich.covariance).all():
+            raise ValueError(f"The sandwich {NEEDS_INDEPENDENT_UNITS}")
         return self.sandwich.covariance if kind == "sandwich" else self.information.covariance
+
+    def smooth_test(self, term: SmoothTerm, kind: str) -> ChiSquareTest:
+        """The test that a smooth is flat."""
+        known, scale = self.scaled_covariance(kind) - self.information.for_weights, min(self._mean_weight, 1)
+        return smooth_test(self.fitted, term, known, scale * self.information.given_weights.covariance)
 
     def disagreements(self) -> list[tuple[int, float, float]]:
         """Where the two standard errors disagree."""
@@ -120,9 +129,10 @@ class Results:
 
     @property
     def errors_should_agree(self) -> bool:
-        """Priors, weights, clusters or a failed fit would make the two standard errors differ under the right model."""
+        """Priors, weights, clusters, groups or a failed fit would make the two differ under the right model."""
+        fitted, counts = self.fitted, self.status.counts
         return not (
-            self.fitted.prior or self.status.counts.weighted or self.status.counts.cluster or self.status.trouble
+            fitted.prior or counts.weighted or counts.cluster or fitted.design.groups.effects or self.status.trouble
         )
 
     @cached_property
@@ -130,7 +140,11 @@ class Results:
         """The tests for entry time in the trajectories. None if the fit failed, or an old file has no data for them."""
         if self.status.trouble or not self.has_data:
             return None
-        return entry_tests(self.maximum, self.information, self._mean_weight) if self.status.counts.late else {}
+        return (
+            entry_tests(self.maximum, self.information.given_weights, self._mean_weight)
+            if self.status.counts.late
+            else {}
+        )
 
     def refitter(self, n_jobs: int | None) -> Refitter:
         """What the bootstrap and cross-validation refit with."""
@@ -147,4 +161,5 @@ class Results:
         """Draws of x from the estimate's sampling distribution."""
         require_choice("kind", kind, _KINDS)
         require_memory(count * (200.0 + 8 * len(self.fitted.x)), f"{count:,} draws", "Ask for fewer `draws`.")
-        return self.uncertainty(kind).draws(np.random.default_rng(seed), self.fitted.x, count) if count else []
+        xs = self.uncertainty(kind).draws(rng := np.random.default_rng(seed), self.fitted.x, count) if count else []
+        return [self.fitted.with_drawn_groups(x, rng) for x in xs]

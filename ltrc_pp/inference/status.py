@@ -15,6 +15,8 @@ from ltrc_pp.models.parameters.base import Variable
 from ltrc_pp.models.study import Study
 
 INTERRUPTED = "it was interrupted"
+AGAINST_TINY_GROUPS = "Compare with sample(), which does not need it, or merge the groups."
+_FEW_EVENTS, _FEW_VISITS = 3, 10  # for each group
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,22 @@ def status_of(study: Study, fitted: FittedModel, maximum: Maximum, method: str, 
         f"The fit is less accurate than it aims to be: {maximum.caution}." if maximum.caution and not trouble else ""
     )
     return Status(count(study), method, float(value), trouble, history, accuracy, error, caution, named(fitted, lost))
+
+
+def tiny_groups(fitted: FittedModel, counts: Counts) -> list[str]:
+    """Say where groups hold so little that the posterior of their effects is far from normal."""
+    design, doubts = fitted.design, []
+    amounts = {own.formula.name: (events, _FEW_EVENTS, "events") for own, events in zip(design.causes, counts.events)}
+    for own, marker, visits in zip(design.markers, fitted.structure.markers, counts.visits):
+        amounts[own.formula.name] = visits, 0 if marker.is_gaussian else _FEW_VISITS, "visits"
+    for owner, grouping in dict.fromkeys(each[:2] for each in design.groups.effects):
+        (total, least, what), groups = amounts[owner], len(design.group_levels[grouping])
+        if 0 < total < least * groups:
+            doubts.append(
+                f"The {groups:,} groups of '{grouping}' have only {total / groups:.2g} {what} each in '{owner}', so "
+                "Laplace's approximation is poor, and their SD may be biased."
+            )
+    return doubts
 
 
 def named(fitted: FittedModel, entries: Sequence[int]) -> list[str]:

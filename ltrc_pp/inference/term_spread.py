@@ -21,7 +21,7 @@ def term_sds(results: Results, cause: int) -> Array:
 
     def moments(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> Array:
         own = take(rows, objective.layout.subject[batch.units])
-        terms = features_at(fitted.structure, cause, fitted.theta, own, frame, points)[:, 0]
+        terms = features_at(fitted.structure, cause, fitted.theta_at(fitted.x), own, frame, points)[:, 0]
         mean = terms @ mass[:, :, None]
         return np.concatenate([mean, (terms - mean) ** 2 @ mass[:, :, None]], axis=2)
 

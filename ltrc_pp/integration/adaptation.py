@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special
 
 from ltrc_pp.arrays import Array, leaves, map_leaves
-from ltrc_pp.design.inputs import Approximation, Visits
+from ltrc_pp.design.groups import effects_at
+from ltrc_pp.design.inputs import Approximation, GroupRows, Visits
 from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.row_weights import row_weights
 from ltrc_pp.integration.modes import Modes, spread_over, survey
@@ -40,7 +41,7 @@ def _is_off_centre(objective: Objective, x: Array) -> bool:
 
 
 def _placed(objective: Objective, x: Array) -> Points:
-    structure, theta = objective.scaling.structure, objective.scaling.theta(x)
+    structure, theta = objective.scaling.structure, objective.theta(x)
     weights, kernels = row_weights(objective.layout.source, objective.jumps(x)), objective.kernels
     bending = np.array(structure.bending)
     batches = list(cut(objective.layout.batches, 4 * structure.effects * (1 + bending.sum())))
@@ -108,20 +109,26 @@ def _approximation(objective: Objective, batch: Batch, data: tuple[Any, ...], mo
     vectors = unmixing.T @ vectors
     hessian = vectors * np.maximum(spectrum, 0)[:, None] @ vectors.transpose(0, 2, 1)
     gradient, drifts = gradients[:, :, 0] @ unmixing + (hessian @ mode)[:, :, 0], []
-    parts = structure.unpack(data[0])
+    parts, shared = structure.unpack(data[0]), []
     for index, (visits, marker, span) in enumerate(zip(batch.inputs.markers, structure.markers, structure.spans)):
         if isinstance(visits, Visits):
-            drifts.append(hessian[:, :, span] @ _overlap(visits, mixing[span, span], marker.locations - marker.fixed))
-            gradient = gradient + drifts[-1] @ np.append(parts.coefs[index], parts.extras[index])[: marker.locations]
-    return Approximation(gradient, hessian, tuple(drifts))
+            overlap = _overlap(visits, mixing[span, span], marker.locations - marker.fixed)
+            own, of_groups = np.split(hessian[:, :, span] @ overlap, [marker.locations], axis=2)
+            drifts.append(own)
+            gradient = gradient + own @ np.append(parts.coefs[index], parts.extras[index])[: marker.locations]
+            for rows in visits.path.groups:
+                shared.append(GroupRows(of_groups, places := rows.places[:, :1].sum(axis=1, keepdims=True)))
+                gradient = gradient + (of_groups * effects_at(parts.group_effects, places)).sum(axis=2)
+    return Approximation(gradient, hessian, tuple(drifts), tuple(shared))
 
 
 def _overlap(visits: Visits, mixing: Array, thresholds: int) -> Array:
     """The least-squares regression of a subject's fixed design on their random design: (n, q, p).
 
-    A threshold acts as an intercept with the opposite sign.
+    A threshold acts as an intercept with the opposite sign. The columns of any groups' effects come last.
     """
     fixed = np.pad(visits.path.fixed, ((0, 0), (0, 0), (0, thresholds)), constant_values=-1.0)
+    fixed = np.concatenate([fixed, *(each.columns for each in visits.path.groups)], axis=2)
     random = visits.path.random @ mixing * visits.present[:, :, None]
     across = random.transpose(0, 2, 1)
     gram = across @ random
@@ -152,7 +159,7 @@ def _by_gradients(objective: Objective, x: Array) -> Points:
     E z = E g and E zz' = I + E gz', which few Sobol points measure well, as g vanishes where the posterior is normal.
     """
     pilot = objective.with_rule(next(rule for rule in ladder(objective.scaling.structure) if len(rule) >= _PILOT))
-    theta, weights = objective.scaling.theta(x), row_weights(objective.layout.source, objective.jumps(x))
+    theta, weights = objective.theta(x), row_weights(objective.layout.source, objective.jumps(x))
     points, kernel = pilot.points, objective.kernels.at_points
 
     def moments(batch: Batch) -> tuple[Array, Array, Array]:

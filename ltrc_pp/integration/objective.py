@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import add
 from typing import Any, Self, TypeVar
@@ -11,10 +11,13 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from ltrc_pp.arrays import Array, take
-from ltrc_pp.design.inputs import Approximation, Visits
+from ltrc_pp.design.cells import Cells
+from ltrc_pp.design.groups import effects_at
+from ltrc_pp.design.inputs import Approximation, GroupRows, Visits
 from ltrc_pp.design.layout import Batch, Layout, in_order
 from ltrc_pp.design.row_weights import jump_gradient, row_weights
 from ltrc_pp.design.rows import Resolution
+from ltrc_pp.integration.laplace import Groups, Laplace
 from ltrc_pp.integration.points import Points
 from ltrc_pp.integration.rules import Rule
 from ltrc_pp.models.kernels import Kernel, Kernels, kernels_for
@@ -36,6 +39,8 @@ class LogLikelihood(ABC):
     layout: Layout
     scaling: Scaling
     case: Array  # (n,) weights with a mean near 1
+    groups: Groups = field(default=Groups(), kw_only=True)  # where any groups' effects are
+    cells: Cells | None = field(default=None, kw_only=True)  # given once those are to be integrated out
 
     @property
     @abstractmethod
@@ -80,10 +85,18 @@ class LogLikelihood(ABC):
         """Each unit's weight in the log-likelihood."""
         return self.case[self.layout.subject] * self.layout.sign
 
+    def theta(self, x: Array) -> Array:
+        """θ as the graph takes it, followed by any groups' effects."""
+        return self.groups.theta(self.scaling, x, self.layout.jumps)
+
+    def log_jumps(self, x: Array) -> Array:
+        """log λ."""
+        return x[self.scaling.size :][: self.layout.jumps]
+
     def jumps(self, x: Array) -> Array:
         """λ. A jump whose events all have no weight is zero."""
         with np.errstate(over="ignore"):
-            return np.where(self.deaths > 0, np.exp(x[self.scaling.size :]), 0.0)
+            return np.where(self.deaths > 0, np.exp(self.log_jumps(x)), 0.0)
 
     def total(
         self, task: Callable[..., tuple[Any, ...]], *arguments: Any, kept: Sequence[Any] | None = None
@@ -95,22 +108,27 @@ class LogLikelihood(ABC):
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         """The log-likelihood, −∞ if it cannot be computed, and its gradient."""
-        theta, jumps = self.scaling.theta(x), self.jumps(x)
+        theta, jumps, log_jumps, size = self.theta(x), self.jumps(x), self.log_jumps(x), self.scaling.structure.size
         (value, by_theta, by_jump), (penalty, pull) = (
             self.total(Objective.sums, theta, jumps),
-            self.layout.penalized(theta),
+            self.layout.penalized(theta[:size]),
         )
         with np.errstate(all="ignore"):
-            value = value + penalty + self.deaths @ x[self.scaling.size :]
-            gradient = np.append((by_theta + pull) @ self.scaling.matrix, self.deaths + jumps * by_jump)
+            shared = self.groups.added(self.scaling, x, theta, by_theta[size:])
+            value = value + penalty + shared.value + self.deaths @ log_jumps
+            by_scaled = (by_theta[:size] + pull) @ self.scaling.matrix + shared.by_scaled
+            gradient = np.append(by_scaled, self.deaths + jumps * by_jump + shared.by_log_jump)
         return (float(value) if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
 
     def in_jumps(self, x: Array) -> tuple[float, Array]:
         """The log-likelihood, and its gradient in the log-jumps alone."""
-        theta, jumps = self.scaling.theta(x), self.jumps(x)
+        if self.groups.is_integrated:  # then the groups' effects move with the jumps
+            value, gradient = self(x)
+            return value, gradient[self.scaling.size :]
+        theta, jumps = self.theta(x), self.jumps(x)
         value, by_jump = self.total(Objective.jump_sums, theta, jumps)
         with np.errstate(all="ignore"):
-            value = value + self.layout.penalized(theta)[0] + self.deaths @ x[self.scaling.size :]
+            value = value + self.layout.penalized(theta)[0] + self.deaths @ self.log_jumps(x)
             return float(value), self.deaths + jumps * by_jump
 
     def posterior_means(self, x: Array) -> Array:
@@ -165,6 +183,13 @@ class Objective(LogLikelihood):
     def with_rows(self, study: Study, resolution: Resolution) -> Self:
         return replace(self, layout=study.layout(resolution))
 
+    def copied(self, counts: Array) -> Self:
+        """With each subject counted so many times as often. All of a group must have the same count."""
+        if self.cells is None or not isinstance(self.groups, Laplace):
+            return replace(self, case=self.case * counts)
+        groups = self.groups.copied(self.cells.by_group(counts))
+        return replace(self, case=self.case * counts, groups=groups, cells=replace(self.cells, copies=groups.at.copies))
+
     @property
     def is_nearly_normal(self) -> bool:
         """Whether each unit's b is normal given its measurements. A chance of entry has no measurements, and is not."""
@@ -218,7 +243,7 @@ class Objective(LogLikelihood):
 
     def posteriors(self, x: Array, summary: Callable[..., Result]) -> list[Result]:
         """Call summary(slice, log-likelihoods, frame, points, posterior weights) for each slice."""
-        theta, weights = self.scaling.theta(x), row_weights(self.layout.source, self.jumps(x))
+        theta, weights = self.theta(x), row_weights(self.layout.source, self.jumps(x))
         kernel = self.kernels.posterior
 
         def evaluate(batch: Batch) -> Result:
@@ -232,7 +257,7 @@ class Objective(LogLikelihood):
     def by_subject(self, x: Array) -> Array:
         """Each subject's unweighted log-likelihood."""
         values = in_order(self.slices, self.posteriors(x, lambda batch, values, *_: values))
-        return np.bincount(self.layout.subject, values * self.layout.sign) + self.over_events(x[self.scaling.size :])
+        return np.bincount(self.layout.subject, values * self.layout.sign) + self.over_events(self.log_jumps(x))
 
     def over_events(self, values: Array) -> Array:
         """Sum values, one for each jump, over each subject's events."""
@@ -240,11 +265,26 @@ class Objective(LogLikelihood):
 
     def scores(self, x: Array, shift: Array | float = 0.0) -> tuple[Array, Array]:
         """Each unit's weighted derivatives in θ, (units, size), and those in the rows' weights, at θ + `shift`."""
-        theta, weights = self.scaling.theta(x) + shift, row_weights(self.layout.source, self.jumps(x))
+        theta, size = self.theta(x), self.scaling.structure.size
+        theta[:size] += shift
+        scores, upstream = self.own_scores(theta, self.jumps(x))
+        return scores[:, :size], upstream
+
+    def own_scores(self, theta: Array, jumps: Array, moves: Array | float = 0.0) -> tuple[Array, Array]:
+        """The same in θ and then in the effects of the subject's own groups, with those moved by `moves` (n, m)."""
+        size, weights, places = (
+            self.scaling.structure.size,
+            row_weights(self.layout.source, jumps),
+            self.layout.group_places,
+        )
         kernel, upstream = self.kernels.scores, np.zeros_like(weights)
+        effects = effects_at(theta[size:], places) + moves if places.size else np.empty((len(self.case), 0))
 
         def evaluate(batch: Batch) -> Array:
-            own, data = np.repeat(theta[:, None], len(batch.units), axis=1), self.arguments(batch, weights)
+            own = np.vstack(
+                [np.repeat(theta[:size, None], len(batch.units), axis=1), effects[self.layout.subject[batch.units]].T]
+            )
+            data = self.arguments(batch, weights)
             _, gradients, *by_row = kernel(own, *data, *self.placed(batch), self.signed[batch.units])
             scatter(upstream, batch, by_row)
             return gradients.T
@@ -273,7 +313,9 @@ class Objective(LogLikelihood):
             return take(self.points.approximation, batch.units)
         size = structure.effects
         drifts = tuple(np.zeros((count, size, marker.locations)) for marker in structure.drifting)
-        return Approximation(np.zeros((count, size)), np.zeros((count, size, size)), drifts) if drifts else ()
+        widths = filter(None, (len(marker.group_effects) for marker in structure.drifting))
+        shared = tuple(GroupRows(np.zeros((count, size, width)), np.zeros((count, 1, width))) for width in widths)
+        return Approximation(np.zeros((count, size)), np.zeros((count, size, size)), drifts, shared) if drifts else ()
 
     def arguments(self, batch: Batch, weights: Array) -> tuple[Any, ...]:
         """A kernel's arguments after θ: the bases, the block and its rows' weights."""

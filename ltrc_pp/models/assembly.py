@@ -7,6 +7,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design import identification
+from ltrc_pp.design.cells import group_moments
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Basis, Sums
 from ltrc_pp.design.measurements import Measurements, measure, sum_up
@@ -32,8 +33,9 @@ def assemble(structure: Structure, design: Design, cohort: Cohort, truncation: T
     bases, fits = tuple(basis for basis, _ in first), tuple(fit for _, fit in first)
     for index in range(len(design.causes)):
         identification.check_hazard(design, cohort, index, bases)
+    moments = group_moments(design, cohort, [each.spread for each in fits])
     markers, (grid, events) = summed(structure, measured, bases), event_grid(design, cohort)
-    return Study(structure, design, cohort, markers, bases, fits, grid, events, truncation)
+    return Study(structure, design, cohort, markers, bases, fits, grid, events, truncation, moments)
 
 
 def measure_markers(structure: Structure, design: Design, cohort: Cohort) -> list[Measurements]:

@@ -68,7 +68,7 @@ def first_fits(
 
 def _measured(marker: Marker, design: MarkerDesign, linked: Measurements, response: Array) -> tuple[Basis, FirstFit]:
     linked = replace(linked, path=marker.regressors(linked.path))
-    basis, spread = least_squares(linked.path, linked.response - linked.offset)
+    basis, spread = least_squares(linked.path, linked.response - linked.offset, design.smooths, design.fixed.skipped)
     identification.check_terms(design, basis)
     identification.check_varies(design, spread, linked.response)
     if marker.family._needs_error and marker.shape.is_plain and marker.random:
@@ -78,7 +78,7 @@ def _measured(marker: Marker, design: MarkerDesign, linked: Measurements, respon
 
 def _flat(design: MarkerDesign, visits: Measurements, spread: float) -> tuple[Basis, FirstFit]:
     """A trajectory that is not measured starts as near to one value as its terms allow."""
-    basis = least_squares(visits.path, visits.response - visits.offset)[0]
+    basis = least_squares(visits.path, visits.response - visits.offset, design.smooths)[0]
     identification.check_terms(design, basis)
     return basis, FirstFit(spread, np.empty(0))
 

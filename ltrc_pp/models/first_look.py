@@ -24,7 +24,7 @@ def first_look(study: Study) -> FirstLook:
             exposure *= np.exp(sum(rows_at(study.design, cause, cohort, spells.subject, spells.stop).offsets))
         events.append(case[process.subject].sum())
         log_rates.append(np.log(events[-1] / exposure.sum()))
-    return FirstLook(study.design, study.bases, study.first_fits, events, log_rates)
+    return FirstLook(study.design, study.bases, study.first_fits, events, log_rates, study.group_moments)
 
 
 def with_features(study: Study, look: FirstLook, theta: Array, effects: Array) -> FirstLook:

@@ -22,9 +22,7 @@ class HiddenMarker(Marker):
         return False
 
     def coefs(self, index: int, owner: Owner, design: MarkerDesign) -> Block:
-        block = (
-            MarkerBlock(index, owner, design.fixed.names) if design.formula.is_written else NumberBlock(index, owner)
-        )
+        block = MarkerBlock(index, owner, design) if design.formula.is_written else NumberBlock(index, owner)
         if design.formula.parameter:
             block.variables = [each._replace(advice=_ADVICE) for each in block.variables]
         return block

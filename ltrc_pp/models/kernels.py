@@ -15,6 +15,7 @@ from ltrc_pp.arrays import Array, leaves
 from ltrc_pp.design.inputs import (
     Approximation,
     Basis,
+    GroupRows,
     Inputs,
     Onset,
     Path,
@@ -29,7 +30,8 @@ from ltrc_pp.graph.evaluator import compile_kernels, interpret
 from ltrc_pp.graph.operations import BUILDING, Tensor
 from ltrc_pp.graph.whitening import whiten_at_once, whiten_by_rows
 from ltrc_pp.models.likelihood import Graph
-from ltrc_pp.models.structure import Structure
+from ltrc_pp.models.marker import Marker
+from ltrc_pp.models.structure import Cause, Structure
 from ltrc_pp.models.trajectory import Effects
 
 Kernel = Callable[..., list[Array]]
@@ -77,7 +79,8 @@ class Kernels:
         self.weights = tuple(symbolic(2) for _ in (*structure.causes, *chain(*structure.illnesses)))
         self.points, self.log_weights, self.case, self.frame = symbolic(3), symbolic(2), symbolic(1), symbolic(3)
         drifts = tuple(symbolic(3) for _ in structure.drifting)
-        approximation = Approximation(symbolic(2), symbolic(3), drifts) if drifts else None
+        shared = tuple(chain(*map(_symbolic_groups, structure.drifting)))
+        approximation = Approximation(symbolic(2), symbolic(3), drifts, shared) if drifts else None
         self.approximation, self.data = approximation, (self.inputs, self.weights, approximation or ())
         self.gaussian, self.own_frame, self.given = self.graph.integrand(
             self.inputs, self.weights, approximation, self.points
@@ -238,12 +241,15 @@ def symbolic_path(structure: Structure, term: RandomTerm) -> Path:
     path = Path(symbolic(3), symbolic(3))
     if not isinstance(term, MarkerTerm) or term.function in OWN_PATHS:
         return path
-    if (shape := structure.markers[term.marker].shape).is_plain:
-        return path
+    shape, groups = structure.markers[term.marker].shape, _symbolic_groups(structure.markers[term.marker])
+    if shape.is_plain:
+        return path._replace(groups=groups)
     if term.function in WINDOWED:
         return path._replace(reads=(symbolic_path(structure, MarkerTerm("value", term.marker)),))
     columns = tuple(symbolic(3) for _ in range(shape.columns))
-    return path._replace(columns=columns, reads=tuple(symbolic_path(structure, each) for each in shape.paths))
+    return path._replace(
+        columns=columns, reads=tuple(symbolic_path(structure, each) for each in shape.paths), groups=groups
+    )
 
 
 def symbolic_rows(structure: Structure, cause: int) -> Rows:
@@ -251,7 +257,19 @@ def symbolic_rows(structure: Structure, cause: int) -> Rows:
     own = structure.causes[cause]
     paths = tuple(symbolic_path(structure, term) for term in own.shape.paths)
     columns = tuple(symbolic(3) for _ in range(own.shape.columns + len(own.shape.held)))
-    return Rows(symbolic(2), symbolic(3), symbolic(3), paths, tuple(symbolic(2) for _ in range(own.offsets)), columns)
+    return Rows(
+        symbolic(2),
+        symbolic(3),
+        symbolic(3),
+        paths,
+        tuple(symbolic(2) for _ in range(own.offsets)),
+        columns,
+        _symbolic_groups(own),
+    )
+
+
+def _symbolic_groups(own: Cause | Marker) -> tuple[GroupRows, ...]:
+    return (GroupRows(symbolic(3), symbolic(3)),) if own.group_effects else ()
 
 
 def _symbolic_inputs(structure: Structure) -> Inputs:

@@ -17,7 +17,7 @@ from ltrc_pp.models.onset import Unseen, WindowHazards, unseen
 from ltrc_pp.models.parameters.base import Parameters
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.terms import Sources, Terms
-from ltrc_pp.models.trajectory import AnyEffects, Effects, Predictor, by_point, by_subject, combine
+from ltrc_pp.models.trajectory import AnyEffects, Effects, Predictor, by_point, by_subject, combine, of_groups
 
 
 class Graph(NamedTuple):
@@ -52,10 +52,11 @@ class Graph(NamedTuple):
         )
 
     def relative_risk(self, cause: int, rows: Rows, effects: AnyEffects, baseline: Tensor = 0.0) -> Tensor:
-        """η = α·m + w'β, with any offsets and a frailty, plus any `baseline` (n, R): (n, R, Q)."""
+        """η = α·m + w'β, with any offsets, groups' effects and a frailty, plus any `baseline` (n, R): (n, R, Q)."""
         shape, parameters = self.structure.causes[cause], self.parameters
         coefs, level = parameters.hazards[cause][: shape.terms], by_subject(parameters.levels[cause], 2)
-        total = Predictor(reduce(add, rows.offsets, pt.zeros_like(rows.time) + level + baseline), [], [])
+        shared = [of_groups(each, shape.group_effects, parameters) for each in rows.groups]
+        total = Predictor(reduce(add, [*rows.offsets, *shared], pt.zeros_like(rows.time) + level + baseline), [], [])
         if frailty := self.structure.frailties.get(cause):
             total.loadings.append((frailty.span, pt.ones_like(rows.time)[:, :, None]))
         total = total.plus(self.terms(effects).total(self.sources(cause, rows), rows.covariates, coefs))
@@ -186,6 +187,8 @@ class Graph(NamedTuple):
                 total -= combine(drift, pt.concatenate([coefs[index], pt.stack([extras[index][0]])]))
             elif marker.fixed:
                 total -= combine(drift, coefs[index])
+        for rows, marker in zip(approximation.group_drifts, (own for own in markers if own.group_effects)):
+            total -= of_groups(rows, marker.group_effects, self.parameters)
         return total
 
     def approximated(self, approximation: Approximation, effects: Effects) -> Tensor:

@@ -46,6 +46,7 @@ class Marker:
     varies: bool = True  # whether its trajectory depends on b
     is_linear: bool = True  # and whether only linearly
     shared: tuple[tuple[int, int], ...] = ()  # (random effect, fixed effect) for each term that is both
+    group_effects: tuple[int, ...] = ()  # its own, among all that groups share
 
     @property
     def is_measured(self) -> bool:
@@ -61,7 +62,7 @@ class Marker:
     @property
     def has_sums(self) -> bool:
         """Whether sums of squares that no parameter enters can stand for those measurements."""
-        return self.is_gaussian and self.shape.is_plain
+        return self.is_gaussian and self.shape.is_plain and not self.group_effects
 
     @property
     def is_its_mean(self) -> bool:
@@ -102,7 +103,7 @@ class Marker:
 
     def coefs(self, index: int, owner: Owner, design: MarkerDesign) -> Block:
         """Its trajectory's block of θ."""
-        return MarkerBlock(index, owner, design.fixed.names)
+        return MarkerBlock(index, owner, design)
 
     def normalized(self, y: Tensor, arguments: Arguments) -> tuple[Tensor, Tensor]:
         """What is normal about m, for a Gaussian marker, and the log-Jacobian of that."""

@@ -25,9 +25,12 @@ def observed_names(design: Design, table: ParameterTable) -> dict[int, str]:
     """What each marker's measurements are called: by its stem, unless a parameter or a dimension has that name."""
     own = stems(design)
     taken = {"chain", "draw", "sample", "subject", "late_entry", "weighted_likelihood", "random_effects"}
-    taken |= {"random_standardized", "random_partial_corr"}
-    taken |= {str(name) for each in table.variables for name in (each.name, each.dim)}
-    endings = ("event", "onset", "visit", "time", "baseline_centred", "baseline_smoothness")
+    taken |= {"random_standardized", "random_partial_corr", "smooth_sd", "spline"}
+    taken |= {"group_effects", "group_effect", "group_effects_independent", "group_partial_corr"}
+    taken |= {
+        str(name) for each in table.variables if each.labels or each.role != "smooth" for name in (each.name, each.dim)
+    }
+    endings = ("event", "onset", "visit", "time", "baseline_centred", "baseline_bends", "baseline_smoothness")
     taken |= {f"{stem}_{ending}" for stem in own.values() for ending in endings}
     names = {index: own[design.formulas.markers[index].name] for index in design.formulas.measured}
     return {

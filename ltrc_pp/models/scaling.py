@@ -61,6 +61,18 @@ class Scaling:
         root = root_mean_square(vectors.T * np.sqrt(np.maximum(spectrum, floor) * len(spectrum))[:, None]).T
         return np.append(np.linalg.solve(self.matrix[:count, :count], (theta - self.origin)[:count]), root[free])
 
+    def signs(self, x: Array) -> Array:
+        """For each entry of the triangle, the sign of its column's pivot."""
+        rows, columns = np.nonzero(np.tril(self.structure.correlated))
+        return np.where(x[len(self.sizes) : self.size][rows == columns] < 0, -1.0, 1.0)[columns]
+
+    def off_zero(self, x: Array) -> Array:
+        """x with no entry of the groups' factor quite at zero, where an SD would have no derivative."""
+        place, x = self.structure.places.group_factor, x.copy()
+        entries, least = self.theta(x)[place], 1e-5 * self.sizes[place]
+        x[place] += np.where(np.abs(entries) < least, least - entries, 0.0) / self.sizes[place]
+        return x
+
     def turned(self, theta: Array) -> "Scaling":
         """Coordinates along Σ's principal axes, the longest first.
 

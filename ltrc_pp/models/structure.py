@@ -14,6 +14,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.data.levels import scores_of
 from ltrc_pp.design.baselines import BaselineForm
 from ltrc_pp.design.design import Design
+from ltrc_pp.design.groups import GroupDesign
 from ltrc_pp.design.links import knots_of
 from ltrc_pp.errors import FormulaError, closest
 from ltrc_pp.formulas.dependence import reading_order
@@ -37,6 +38,7 @@ from ltrc_pp.models.names import stems
 from ltrc_pp.models.ordinal import OrdinalMarker
 from ltrc_pp.models.parameters.base import Block, FirstLook, Owner, Parameters
 from ltrc_pp.models.parameters.blocks import CovarianceBlock, HazardBlock, LevelBlock, ShapeBlock
+from ltrc_pp.models.parameters.groups import GroupBlock
 from ltrc_pp.models.parameters.table import ParameterTable
 from ltrc_pp.models.shape import Shape, shape_of
 from ltrc_pp.models.trajectory import Trajectory
@@ -52,6 +54,7 @@ class Cause(NamedTuple):
     has_frailty: bool
     after: tuple[bool, ...]  # marks the columns that are zero until an illness has happened
     baseline: BaselineForm
+    group_effects: tuple[int, ...] = ()  # its own, among all that groups share
 
     @property
     def terms(self) -> int:
@@ -239,6 +242,7 @@ def structure_of(
             bool(own.formula.frailty),
             own.after,
             own.form,
+            design.groups.owned_by(own.formula.name),
         )
         for own in design.causes
     )
@@ -289,7 +293,8 @@ def _table(design: Design, markers: Sequence[Marker], causes: int, distribution:
     hazards = [HazardBlock(index, owners[own.formula.name], own) for index, own in enumerate(design.causes[:causes])]
     effects, groups = design.random_names[: distribution.size], design.random_groups[: distribution.size]
     shapes = ShapeBlock(distribution.parameters, distribution.first, effects, distribution.advice)
-    blocks: list[Block] = [*hazards, shapes, CovarianceBlock(effects, groups), LevelBlock(hazards)]
+    shared = GroupBlock(design.groups if causes else GroupDesign((), {}))
+    blocks: list[Block] = [*hazards, shapes, shared, CovarianceBlock(effects, groups), LevelBlock(hazards)]
     for index, (marker, own) in enumerate(zip(markers, design.markers)):
         owner = owners[own.formula.name]
         blocks += [marker.coefs(index, owner, own), marker.block(index, owner, own.formula)]
@@ -315,7 +320,16 @@ def _marker_of(design: Design, index: int, family_of: Callable[[str], Family]) -
     )
     fixed = own.fixed.names
     shared = tuple((place, fixed.index(name)) for place, name in enumerate(own.random_names) if name in fixed)
-    marker = kind(family, *sizes, tuple(formula.given), modelled, formula.owner, shape, shared=shared)
+    marker = kind(
+        family,
+        *sizes,
+        tuple(formula.given),
+        modelled,
+        formula.owner,
+        shape,
+        shared=shared,
+        group_effects=design.groups.owned_by(formula.name),
+    )
     if formula.is_measured:
         _check_given(marker, formula.text)
     return marker

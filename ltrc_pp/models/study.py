@@ -8,11 +8,12 @@ import numpy as np
 from ltrc_pp.arrays import Array, map_leaves, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
+from ltrc_pp.design.cells import Cells, cells_of
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Basis, Inputs, Sums, Visits, fixed_weights
 from ltrc_pp.design.layout import Batch, Layout, group_by_size
 from ltrc_pp.design.measurements import Measurements
-from ltrc_pp.design.penalties import Penalty
+from ltrc_pp.design.penalties import Penalty, Smoothness
 from ltrc_pp.design.risk_rows import plan_risk_rows
 from ltrc_pp.design.rows import NO_EVENTS, Events, Grid, Resolution, resolutions_for
 from ltrc_pp.design.time_fixed import TimeFixed, time_fixed_columns
@@ -35,6 +36,7 @@ class Study:
     grid: Grid
     events: Events
     truncation: Truncation
+    group_moments: Array = field(default_factory=lambda: np.eye(0))  # as in `Cells`
     prior: LogPrior | None = None
     time_fixed: tuple[TimeFixed, ...] | None = None  # those of the study that this is a part of
 
@@ -60,13 +62,30 @@ class Study:
         """All that is added to the log-likelihood."""
         return [*self.structure.table.penalties(self.design), *filter(None, [self.prior])]
 
+    @property
+    def weighted_penalties(self) -> tuple[tuple[float, Penalty], ...]:
+        """Each of those with its weight beside the log-likelihood."""
+        return tuple((each.weight(self.cohort.weights.mean()), each) for each in self.penalties)
+
+    @property
+    def smoothness(self) -> list[Smoothness]:
+        """The penalties whose own weights are estimated."""
+        return [each for each in self.penalties if isinstance(each, Smoothness)]
+
+    @cached_property
+    def cells(self) -> Cells | None:
+        """The subjects by their groups, if they share any effects."""
+        return (
+            cells_of(self.design, self.cohort, self.jumps, self.group_moments) if self.design.groups.effects else None
+        )
+
     def resolutions(self, subjects: int, exact: bool = False) -> tuple[Resolution, ...]:
         """Ever finer sums over time, for so many subjects."""
         return resolutions_for(self.design, self.jumps, subjects, exact)
 
-    def marker_layout(self) -> Layout:
-        """The measurements alone."""
-        count = len(self.cohort)
+    def marker_layout(self, alone: Structure) -> Layout:
+        """The measurements, for the model of the markers `alone`."""
+        count, weight = len(self.cohort), self.cohort.weights.mean()
         batches = [Batch(units, Inputs(self.measured(units), ()), ()) for units in group_by_size(self._visit_rows + 1)]
         return Layout(
             tuple(batches),
@@ -76,6 +95,8 @@ class Study:
             NO_EVENTS,
             np.empty(0),
             self.bases,
+            tuple((each.weight(weight), each) for each in alone.table.penalties(self.design)),
+            group_places=self._group_places,
         )
 
     def layout(self, resolution: Resolution, denominators: bool = True, whole: bool = False, alike: int = 1) -> Layout:
@@ -99,13 +120,18 @@ class Study:
 
     def outline(self, resolution: Resolution, denominators: bool = True) -> Layout:
         """A layout without its rows."""
-        count, weight = len(self.cohort), self.cohort.weights.mean()
+        count = len(self.cohort)
         subject = np.append(np.arange(count), self.before_entry.subject if denominators else []).astype(int)
         sign = np.where(np.arange(len(subject)) < count, 1.0, -1.0)
         plain = Layout((), fixed_weights(np.empty(0)), subject, sign, self.at_jumps, self.jumps.cause, self.bases)
-        penalties = tuple((each.weight(weight), each) for each in self.penalties)
         time_fixed = self._time_fixed if self.time_fixed is None else self.time_fixed
-        return replace(plain, penalties=penalties, time_fixed=time_fixed, resolution=resolution)
+        return replace(
+            plain,
+            penalties=self.weighted_penalties,
+            time_fixed=time_fixed,
+            resolution=resolution,
+            group_places=self._group_places,
+        )
 
     def part(self, chosen: Array) -> "Study":
         """Some of the subjects, in rising order, under the whole study's grid and without its prior."""
@@ -133,6 +159,10 @@ class Study:
             columns, values = time_fixed_columns(self.design, self.cohort, marker.fixed)
             groups.append(TimeFixed(place.start, place.start + columns, values))
         return tuple(group for group in groups if len(group.entries))
+
+    @property
+    def _group_places(self) -> Array:
+        return self.design.groups.places(self.cohort.memberships, len(self.cohort))
 
     @property
     def _visit_rows(self) -> Array:

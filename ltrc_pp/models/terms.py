@@ -27,10 +27,10 @@ from ltrc_pp.graph.evaluator import stable_form
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.associations import needs_of
 from ltrc_pp.models.parameters.base import Parameters
-from ltrc_pp.models.polynomials import piecewise_at
+from ltrc_pp.models.polynomials import piecewise_at, piecewise_sum
 from ltrc_pp.models.shape import Shape
 from ltrc_pp.models.structure import Structure
-from ltrc_pp.models.trajectory import Predictor, by_subject, combine
+from ltrc_pp.models.trajectory import Predictor, by_subject, combine, of_groups
 
 _OPERATIONS: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "truediv", "neg")},
@@ -58,6 +58,13 @@ class Terms(NamedTuple):
 
     def along(self, term: RandomTerm, path: Path, strength: Tensor | None = None) -> Predictor:
         """A trajectory's value, slope, area or the like along its path, times any strength (n, R)."""
+        total = self._without_groups(term, path, strength)
+        if path.groups and isinstance(term, MarkerTerm):
+            shared = of_groups(path.groups[0], self.structure.markers[term.marker].group_effects, self.parameters)
+            total = total.plus(Predictor(shared, [], []).times(strength))
+        return total
+
+    def _without_groups(self, term: RandomTerm, path: Path, strength: Tensor | None) -> Predictor:
         own = self.structure.trajectory_of(term)
         if not (path.reads or path.columns) or not isinstance(term, MarkerTerm):
             return own.predictor(path, self.parameters, strength)
@@ -70,10 +77,21 @@ class Terms(NamedTuple):
 
     def total(self, inputs: Sources, design: Tensor, coefs: Tensor) -> Predictor:
         """Σ coefficient × column × the nodes that it multiplies, plus the nodes that have no coefficient."""
-        shape, parts = inputs.shape, []
+        shape, parts, splines = inputs.shape, [], dict[Any, dict[Piecewise, Tensor]]()
         for product in dict.fromkeys(shape.products):
             chosen = np.array([float(own == product) for own in shape.products])
-            parts.append(self._product(inputs, product, combine(design, (coefs.T * chosen).T)))
+            strength = combine(design, (coefs.T * chosen).T)
+            if (
+                len(product) == 1
+                and isinstance(node := product[0], Piecewise)
+                and self.structure.varies(node, shape.held)
+            ):
+                splines.setdefault((node.parts[0], node.knots), {})[node] = strength[:, :, None]
+            else:
+                parts.append(self._product(inputs, product, strength))
+        for (argument, _), own in splines.items():
+            values = piecewise_sum(list(own), list(own.values()), self.value(inputs, argument))
+            parts.append(Predictor(inputs.zeros, [], [values]))
         parts += [self._product(inputs, (node,), None) for node in shape.offsets]
         return reduce(Predictor.plus, parts) if parts else Predictor(inputs.zeros, [], [])
 

@@ -1,12 +1,14 @@
 """Trajectories, m(t) = x(t)'γ + z(t)'b, and the values of b that they are evaluated at."""
 
+from collections.abc import Sequence
 from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
 
+import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.design.inputs import Path
+from ltrc_pp.design.inputs import GroupRows, Path
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.parameters.base import Parameters
 
@@ -111,6 +113,18 @@ class Trajectory(NamedTuple):
             return Predictor(pt.zeros(path.fixed.shape[:2]), self.loadings(path.random), []).times(strength)
         level = combine(path.fixed, parameters.coefs[self.marker])
         return Predictor(level, self.loadings(path.random), []).times(strength)
+
+
+def of_groups(rows: GroupRows, own: Sequence[int], parameters: Parameters) -> Tensor:
+    """Some columns times each subject's `own` effects of groups: (n, R). Any that u does not reach are zero.
+
+    If each subject has their own θ, what follows it is their own m effects.
+    """
+    if (effects := parameters.group_effects).ndim == 2:
+        return combine(rows.columns, effects[own[0] : own[-1] + 1])
+    places = rows.places[:, :1]
+    values = pt.concatenate([effects, np.zeros(1)])[pt.minimum(places.ravel().astype("int64"), effects.shape[0])]
+    return (rows.columns * values.reshape(places.shape).sum(axis=1)[:, None]).sum(axis=2)
 
 
 def combine(design: Tensor, coefs: Tensor) -> Tensor:

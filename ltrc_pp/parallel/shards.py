@@ -9,6 +9,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.layout import Layout
 from ltrc_pp.design.rows import Resolution
+from ltrc_pp.integration.laplace import Groups
 from ltrc_pp.integration.objective import LogLikelihood, Objective, Result
 from ltrc_pp.integration.points import Points, unadapted
 from ltrc_pp.integration.rules import Rule, is_product
@@ -36,6 +37,7 @@ class _Step(NamedTuple):
     scaling: Scaling
     rule: Rule
     threads: int
+    groups: Groups
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,7 @@ class Sharded(LogLikelihood):
     def moved(self, study: Study, team: Threads) -> LogLikelihood:
         """The same likelihood in this process, from what `settled` kept."""
         made = share_out(study, self.layout.resolution, self.rule, team, team.count)(self.scaling)
+        made = replace(made, groups=self.groups, cells=self.cells)
         places = self.spare or [None] * len(self.members)
         if isinstance(made, Sharded):
             return replace(made, places=places)
@@ -113,7 +116,7 @@ class Sharded(LogLikelihood):
 
     def _step(self, task: Callable[..., Any], arguments: tuple[Any, ...]) -> _Step:
         threads = max(self.team.count // len(self.members), 1) if isinstance(self.team, Threads) else 1
-        return _Step(task, arguments, self.scaling, self.rule, threads)
+        return _Step(task, arguments, self.scaling, self.rule, threads, self.groups)
 
 
 def share_out(
@@ -159,5 +162,5 @@ def _on_shard(step: _Step, shard: _Shard, layout: Layout, points: Points | None,
     # Subjects who share a scrambling share its error, and in a large cohort many would.
     rule = step.rule.scrambled(shard.number) if step.rule.scrambled else step.rule
     points = unadapted(len(layout.sign), rule) if points is None else replace(points, rule=rule)
-    objective = Objective(layout, step.scaling, shard.case, points, step.threads, shard.deaths)
+    objective = Objective(layout, step.scaling, shard.case, points, step.threads, shard.deaths, groups=step.groups)
     return step.task(objective, *kept, *step.arguments)

@@ -3,12 +3,14 @@
 from ltrc_pp.plots.checks import calibration, convergence, posterior_comparison, residuals
 from ltrc_pp.plots.curves import cumulative_hazard, survival, survival_at
 from ltrc_pp.plots.forecasts import mean_trajectory, prediction
+from ltrc_pp.plots.groups import group_effects
 from ltrc_pp.plots.histories import expected_events, states
 from ltrc_pp.plots.links import link
 from ltrc_pp.plots.populations import accuracy, standardized
 from ltrc_pp.plots.predictive import marker_check, survival_check
 from ltrc_pp.plots.ratios import hazard_ratio_curve, hazard_ratios
 from ltrc_pp.plots.results import follow_up, trajectories
+from ltrc_pp.plots.smooths import smooth
 
 __all__ = [
     "accuracy",
@@ -17,6 +19,7 @@ __all__ = [
     "cumulative_hazard",
     "expected_events",
     "follow_up",
+    "group_effects",
     "hazard_ratio_curve",
     "hazard_ratios",
     "link",
@@ -25,6 +28,7 @@ __all__ = [
     "posterior_comparison",
     "prediction",
     "residuals",
+    "smooth",
     "standardized",
     "states",
     "survival",

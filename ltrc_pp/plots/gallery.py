@@ -10,11 +10,14 @@ import numpy as np
 from ltrc_pp.answers.fit import Fit
 from ltrc_pp.answers.parameters import results_of
 from ltrc_pp.inference.results import Kind
+from ltrc_pp.inference.smooths import smooth_terms
 from ltrc_pp.plots.checks import residuals
+from ltrc_pp.plots.groups import group_effects
 from ltrc_pp.plots.links import link
 from ltrc_pp.plots.predictive import marker_check, survival_check
 from ltrc_pp.plots.ratios import hazard_ratios
 from ltrc_pp.plots.results import follow_up, trajectories
+from ltrc_pp.plots.smooths import smooth
 from ltrc_pp.plots.style import Axes
 from ltrc_pp.reporting.document import Picture
 
@@ -30,11 +33,20 @@ def _figures(fit: Fit, level: float, kind: Kind) -> Iterator[tuple[str, Callable
     """Captions, each with what draws its figure, and its height."""
     results = results_of(fit)
     fitted, formulas = results.fitted, results.fitted.design.formulas
-    if terms := sum(len(cause.names) for cause in fitted.design.causes):
+    if terms := int(np.sum(fitted.structure.table.roles == "hazard")):
         yield (
             "Hazard ratios, per unit of each term.",
             partial(hazard_ratios, fit, level=level, kind=kind),
             1.1 + 0.4 * terms,
+        )
+    for term in smooth_terms(fitted):
+        caption = f"The smooth term {term.smooth.label} of {term.owner}, with a pointwise band."
+        yield caption, partial(smooth, fit, term.label, level=level, kind=kind), 3.8
+    for effect in fitted.design.groups.effects:
+        yield (
+            f"Each group's effect: {effect.label}.",
+            partial(group_effects, fit, effect.label, level=level, kind=kind),
+            5.0,
         )
     if not results.has_data:
         return

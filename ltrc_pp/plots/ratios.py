@@ -152,7 +152,8 @@ def _rows(fits: Sequence[Parameters]) -> dict[str, _Row]:
         fitted = results_of(fit).fitted
         variables = [each for each in fitted.structure.table.variables if each.role == "hazard"]
         for cause, (name, variable) in enumerate(zip(fitted.cause_names, variables)):
-            for column, (label, term) in enumerate(zip(variable.labels, variable.terms)):
+            columns = variable.entries - fitted.structure.places.hazards[cause].start
+            for column, label, term in zip(columns, variable.labels, variable.terms):
                 written = fitted.design.formulas.as_written(term)
                 terms = [spelling for own in (term, written) for spelling in (own, without_levels(own))]
                 names = [*terms, *(f"{variable.spelled}[{own}]" for own in terms)]

@@ -93,7 +93,7 @@ def trajectories(
         own, colour = visits.subject == subject, style.PALETTE[place % len(style.PALETTE)]
         times = curve_times(fitted, index, visits.time[own], cohort.entry[subject], cohort.exit[subject])
         readings = planned_readings(fitted.design, cohort, index, who := np.full(len(times), subject), times)
-        curve = own_marker.mean(*readings.at(fitted.structure, fitted.theta, results_of(fit).effects[who]))
+        curve = own_marker.mean(*readings.at(fitted.structure, fitted.theta_at(fitted.x), results_of(fit).effects[who]))
         lines += ax.plot(times, curve, color=colour, label=str(cohort.ids[subject]))
         measurements(ax, own_marker, visits.select(own), colour, markersize=3.5, alpha=0.7)
     detection_limits(ax, own_marker, visits)

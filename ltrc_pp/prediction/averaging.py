@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ltrc_pp.integration.points import unadapted, with_ones
 from ltrc_pp.integration.rules import Rule, focused_ladder
 from ltrc_pp.models.assembly import measure_markers, summed
 from ltrc_pp.models.study import Study
+from ltrc_pp.prediction.new_groups import NewGroups, rules_for
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.targets import Fineness, Target
 
@@ -27,8 +28,15 @@ _CHUNK = 100_000  # subjects × periods held at once
 _FEW = 30  # predicted values
 PILOT = 100  # subjects on whom the points and the rows are chosen
 TargetOf = Callable[[Request, Fineness], Target]
-Settings = tuple[Fineness, int]  # with a place among the rules for b
 Setting = TypeVar("Setting")
+
+
+class Settings(NamedTuple):
+    """How finely a prediction is computed."""
+
+    fineness: Fineness
+    level: int  # a place among the rules for b
+    new_groups: NewGroups
 
 
 def periods_for(request: Request) -> list[int]:
@@ -47,7 +55,7 @@ def chunks_of(count: int, cells: int) -> list[Array]:
 
 def prepared(request: Request, target_of: TargetOf, settings: Settings) -> tuple[Objective, Target]:
     """The subjects' points, and their target."""
-    fineness, level = settings
+    fineness, level, _ = settings
     target = target_of(request, fineness)
     return points_for(request, study_of(request.fitted, request.cohort), fineness.rows, target, level), target
 
@@ -58,11 +66,13 @@ def choose_settings(
     periods: Sequence[int],
     subjects: int,
     advance: Callable[..., None],
+    unknown: Array,
     shares: Array | None = None,
 ) -> tuple[Settings, int]:
     """Refine the rows, the periods and then the points, and give the number of periods that the target then holds.
 
     With `shares` (·, n), it is the means under those weights that must settle, and not each subject's own values.
+    `unknown` marks the groups' effects that some subject lacks, who need not be in the pilot.
     """
     x, rules, study = _centre(pilot), _rules(pilot), study_of(pilot.fitted, pilot.cohort)
     resolutions, target_at = study.resolutions(subjects), cache(partial(target_of, pilot))
@@ -70,9 +80,11 @@ def choose_settings(
     coarse = points_for(pilot, study, first.rows, target_at(first), 0)
     layout_at = cache(lambda own: coarse.layout if own == first.rows else study.layout(own, denominators=False))
 
-    def judged(target: Target, objective: Objective) -> Array:
+    typical = rules_for(pilot.fitted, np.zeros_like(unknown))[0]
+
+    def judged(target: Target, objective: Objective, new_groups: NewGroups = typical) -> Array:
         advance()
-        values = average(objective, target, [x])
+        values = average(objective, target, [x], new_groups)
         return target.judged(values if shares is None else np.tensordot(shares, values, 1))
 
     @cache
@@ -89,7 +101,9 @@ def choose_settings(
     # The rules' errors change sign, so in a few values two of them may agree by chance.
     ahead = 2 if roughly(fineness).size < _FEW else 1
     level = first_settled(at_level, range(len(rules)), "points for the random effects", ahead)
-    return (fineness, level), target.periods
+    over_groups = partial(judged, target, objective.with_rule(rules[level]))
+    new_groups = first_settled(over_groups, rules_for(pilot.fitted, unknown), "points for new groups", ahead)
+    return Settings(fineness, level, new_groups), target.periods
 
 
 def first_settled(
@@ -135,7 +149,7 @@ def placed(fitted: FittedModel, study: Study, resolution: rows.Resolution, rule:
     """Such a study's likelihood, with a rule placed at each subject's posterior of b."""
     count, layout = len(study.cohort), study.layout(resolution, denominators=False)
     points, jumps = unadapted(count, rule), np.ones(layout.jumps)
-    return adapted(Objective(layout, fitted.scaling, np.ones(count), points, all_deaths=jumps), x)
+    return adapted(Objective(layout, fitted.scaling, np.ones(count), points, all_deaths=jumps, groups=fitted.groups), x)
 
 
 def points_for(request: Request, study: Study, resolution: rows.Resolution, target: Target, level: int) -> Objective:
@@ -157,15 +171,16 @@ def points_for(request: Request, study: Study, resolution: rows.Resolution, targ
     return replace(objective, points=points.turned(interest))
 
 
-def average(objective: Objective, target: Target, xs: Iterable[Array]) -> Array:
-    """The mean of a target over b, and then over some values of x: (n, outcomes, T)."""
+def average(objective: Objective, target: Target, xs: Iterable[Array], new_groups: NewGroups) -> Array:
+    """The mean of a target over b and any new groups' effects, and then over some values of x: (n, outcomes, T)."""
 
-    def at(x: Array) -> Array:
+    def at(x: Array) -> tuple[Array, Array]:
         function = target.prepare(x)
 
-        def weighted(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> Array:
-            return np.einsum("notq,nq->not", function(batch.units, frame, points), mass)
+        def weighted(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> tuple[Array, Array]:
+            return values, np.einsum("notq,nq->not", function(batch.units, frame, points), mass)
 
-        return in_order(objective.slices, objective.posteriors(x, weighted))
+        values, means = zip(*objective.posteriors(x, weighted))
+        return in_order(objective.slices, values), in_order(objective.slices, means)
 
-    return target.finish(np.mean([at(x) for x in xs], axis=0))
+    return target.finish(np.mean([new_groups.mean(x, len(objective.case), at) for x in xs], axis=0))

@@ -28,11 +28,11 @@ class Exposure:
 
     def weights(self, x: Array) -> Array:
         """The rows' weights."""
-        return row_weights(self.source, np.exp(x[self.fitted.scaling.size :]))
+        return row_weights(self.source, np.exp(self.fitted.centred_log_jumps(x)))
 
     def hazards(self, x: Array, weights: Array, subjects: Array, frame: Array, points: Array) -> Array:
         """H at b = frame @ points: (subjects, causes, periods, Q)."""
-        theta, kernels = self.fitted.scaling.theta(x), kernels_for(self.fitted.structure).cumulative_hazards
+        theta, kernels = self.fitted.theta_at(x), kernels_for(self.fitted.structure).cumulative_hazards
         result = np.empty((len(subjects), len(self.causes), self.periods, points.shape[2]))
         for place, (cause, (rows, slots)) in enumerate(self.causes.items()):
             step = max(CELLS // (self.periods * slots.shape[1] * points.shape[2]), 1)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.errors import require_memory
 from ltrc_pp.formulas.nodes import MarkerTerm
@@ -29,6 +29,7 @@ from ltrc_pp.prediction.averaging import (
     periods_for,
     prepared,
 )
+from ltrc_pp.prediction.new_groups import lacking, pilot_of
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.targets import Target
 from ltrc_pp.progress import counting, progress_bar
@@ -106,8 +107,10 @@ def _forecast(request: Request, target_of: TargetOf, width: int, periods: Sequen
     """
     count, team, results = len(request.cohort), request.team, list[Forecast]()
     with one_blas_thread(), progress_bar("Predicting", None, request.progressbar) as advance:
-        pilot = request.select(spaced(count, PILOT))
-        settings, held = choose_settings(pilot, target_of, periods, count, advance)
+        pilot = request.select(pilot_of(request.cohort, PILOT))
+        settings, held = choose_settings(
+            pilot, target_of, periods, count, advance, lacking(request.fitted, request.cohort)
+        )
         chunks = chunks_of(count, width + held)
         if len(chunks) == 1:
             return _forecast_chunk(request, target_of, settings, np.random.default_rng(request.seed), advance)
@@ -130,12 +133,13 @@ def _forecast_chunk(
     request: Request, target_of: TargetOf, settings: Settings, rng: np.random.Generator, advance: Callable[..., None]
 ) -> Forecast:
     objective, target = prepared(request, target_of, settings)
-    estimate = average(objective, target, counting(request.centres, advance))
+    estimate = average(objective, target, counting(request.centres, advance), settings.new_groups)
     if not len(request.draws):
         return Forecast(estimate, *np.full((2, *estimate.shape), np.nan))
     size = 24.0 * len(request.draws) * estimate.size * (targets.MEASUREMENTS if target.scatter else 1)
     require_memory(size, f"{len(request.draws):,} draws of these predictions", "Ask for fewer `draws` or times.")
-    draws = np.concatenate(list(counting(_sample(objective, target, request.draws, rng), advance)))
+    xs = list(settings.new_groups.drawn(request.draws, objective.by_subject, len(request.cohort), rng))
+    draws = np.concatenate(list(counting(_sample(objective, target, xs, rng), advance)))
     # The limits for a measurement are values that it can have.
     method: Any = "inverted_cdf" if target.scatter else "linear"
     return Forecast(estimate, *np.quantile(draws, tails(request.level), axis=0, method=method))

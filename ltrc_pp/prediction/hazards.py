@@ -116,7 +116,7 @@ class Hazards:
     def clock(self, cause: int, tick: float, subjects: Array, cases: Cases) -> Clock:
         """The hazard of a cause whose clock starts anew."""
         fitted, rows = self.fitted, take(self._at_middles(cause, tick), subjects)
-        logs = [relative_risk_at(fitted.structure, cause, fitted.scaling.theta(case.x), rows, *b) for case, *b in cases]
+        logs = [relative_risk_at(fitted.structure, cause, fitted.theta_at(case.x), rows, *b) for case, *b in cases]
         after = np.nextafter(self.cohort.exit[subjects], np.inf)
         stratum = strata_at(fitted.design, fitted.design.causes[cause], self.cohort, subjects, after)
         rate = np.exp(np.fmin(np.concatenate(logs, axis=2), 200))

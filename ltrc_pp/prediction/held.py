@@ -28,7 +28,7 @@ def held_design(design: Design, stratified: Sequence[int]) -> Design:
         formula = replace(cause.formula, reads=Reads(offsets=parameters, columns=reads.columns), after={})
         if index in stratified:
             return replace(cause, formula=formula)
-        return CauseDesign(replace(formula, strata=()), cause.covariates, ("",), cause.baselines[:1])
+        return replace(cause, formula=replace(formula, strata=()), strata=("",), baselines=cause.baselines[:1])
 
     return replace(design, causes=tuple(hold(*pair) for pair in enumerate(design.causes)))
 
@@ -47,7 +47,7 @@ def _is_free(node: Node, reads: Reads) -> bool:
 
 
 class HeldHazard:
-    """One cause's η for profiles. A frailty is zero, as is any random effect of a curve's parameter."""
+    """One cause's η for profiles. A frailty is zero, as is any effect of a group or of a curve's parameter."""
 
     def __init__(self, fitted: FittedModel, design: Design, cause: int) -> None:
         self.fitted, self.design, self.cause = fitted, design, cause

@@ -12,6 +12,7 @@ from ltrc_pp.data import checks, columns
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.events.base import Record
+from ltrc_pp.data.groups import as_known, memberships_of
 from ltrc_pp.data.outcomes import checked, in_order, read_record
 from ltrc_pp.data.sources import Sources, no_visits, read_sources, usable_subjects
 from ltrc_pp.data.times import read_times, rounding, snap, tie
@@ -65,6 +66,9 @@ def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: An
     )
     cohort = Cohort(
         ids, np.ones(len(ids)), formulas.causes, spells, history, values.reset_index(drop=True), left_out=tuple(notes)
+    )
+    cohort = replace(
+        cohort, memberships=as_known(memberships_of(sources, formulas.groupings)[usable], design.groups.levels)
     )
     visitor, reach = number[sources.visit_subject], (design.time_scale, fitted.follow_up.typical, fitted.follow_up.lead)
     timed = (visitor >= 0) & ~np.isnan(time) & sources.measured

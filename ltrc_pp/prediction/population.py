@@ -1,6 +1,7 @@
 """What a fit says of chosen covariates and marker values: mean trajectories, hazard ratios, Λ and survival."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -18,6 +19,7 @@ from ltrc_pp.formulas.hazards import CauseFormula
 from ltrc_pp.formulas.nodes import MarkerTerm, paths_of
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.smooths import find_smooth
 from ltrc_pp.inference.uncertainty import OfParameters, Quantity
 from ltrc_pp.integration.population import mean_effects, population_points
 from ltrc_pp.models.families.monotone import Monotone
@@ -105,6 +107,12 @@ def link(fitted: FittedModel, marker: int, values: Array | None) -> tuple[Array,
         return family.transformed(y, arguments["link"])
 
     return y, OfParameters(fitted, transformed)
+
+
+def smooth(fitted: FittedModel, label: str, values: Array) -> Quantity:
+    """A smooth term at some values of its argument."""
+    term = find_smooth(fitted, label)
+    return OfParameters(fitted, partial(term.at, basis=term.smooth.basis(values)))
 
 
 def log_hazard_ratio(fitted: FittedModel, cause: int, at: Profiles, versus: Profiles, times: Array | None) -> Quantity:
@@ -212,7 +220,7 @@ class _Curve:
     def _shares(self, x: Array) -> Iterator[tuple[HeldHazard, Nodes, Array]]:
         """Each cause with its rows, and what each of those adds to H."""
         scaling = self.fitted.scaling
-        weights = row_weights(self.timing.source, np.exp(x[scaling.size :]))
+        weights = row_weights(self.timing.source, np.exp(self.fitted.centred_log_jumps(x)))
         for hazard, rows in self.rows.items():
             nodes = self.timing.causes[hazard.cause]
             yield hazard, nodes, weights[nodes.slot] * np.exp(hazard.predictor(scaling.theta(x), rows))

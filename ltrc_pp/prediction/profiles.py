@@ -49,6 +49,8 @@ def read_profiles(design: Design, given: Any, argument: str) -> Profiles:
             if unknown[0] == formulas.time
             else closest(unknown[0], [*design.kinds, *terms.values()])
         )
+        if any(unknown[0] in grouping for grouping in formulas.groupings):
+            advice = "A group's own effects count in predictions, and for the subjects of standardize(over=…)."
         raise DataError(f"`{argument}` has '{unknown[0]}', which is no covariate or marker term of the model. {advice}")
     count = len(frame)
     table = Table(argument, frame.assign(**{"(row)": np.arange(count)}), "(row)")

@@ -82,7 +82,9 @@ def _followed(diagram: StateDiagram, cohort: Cohort, events: Events, stop: Array
     rows = merge_spells(
         spells, history._replace(state=state, reached=reached), cohort.spell_columns.iloc[source[parent]]
     )
-    return Cohort(cohort.ids, cohort.weights, cohort.causes, *rows, clusters=cohort.clusters)
+    return Cohort(
+        cohort.ids, cohort.weights, cohort.causes, *rows, clusters=cohort.clusters, memberships=cohort.memberships
+    )
 
 
 def _examined(
@@ -129,7 +131,7 @@ def _measure(
     structure, seen = fitted.structure, ~np.isnan(cohort.responses[real.marker])
     taken = seen[visits.source] & (real.own.counts[visits.subject] > 0)
     kept, lent, response = taken & ~visits.lent, taken & visits.lent, np.full(len(taken), np.nan)
-    theta, marker = fitted.scaling.theta(x), structure.markers[real.marker]
+    theta, marker = fitted.theta_at(x), structure.markers[real.marker]
 
     def draw(readings: Readings) -> Array:
         return marker.draw(rng, *readings.at(structure, theta, effects[readings.own.subject]))

@@ -1,7 +1,7 @@
 """The people whom a standardized quantity is averaged over, each under every scenario that is asked for."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ltrc_pp.data import columns
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table, decoded, encoded
 from ltrc_pp.data.counting import single_events
+from ltrc_pp.data.groups import as_known, read_memberships
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.design import Design
 from ltrc_pp.errors import DataError, require_choice, some
@@ -38,6 +39,7 @@ class Population(NamedTuple):
     covariates: Mapping[str, Array]
     weights: Array
     cluster: Array | None  # each one's independent unit, if they are a sample; None if they are the target itself
+    memberships: pd.DataFrame = pd.DataFrame()
 
 
 def read_scenarios(
@@ -84,27 +86,30 @@ def read_population(results: Results, over: Any, weights: str | None, names: Seq
         return _given(results.fitted.design, columns.as_frame("over", over), weights, names)
     if weights is not None:
         raise ValueError("`weights` names a column of `over`. The fitted subjects keep the weights that they have.")
-    if not names:  # then all subjects are alike
+    if not names and not results.fitted.design.groups.effects:  # then all subjects are alike
         return Population(pd.Index(["all"]), {}, np.ones(1), None)
     if not results.has_data:
+        lacking = some(map(repr, [*names, *results.fitted.design.group_levels]))
         raise DataError(
-            f"This fit was saved with data=False, so it has no subjects to average {some(map(repr, names))} over. "
+            f"This fit was saved with data=False, so it has no subjects to average {lacking} over. "
             "Pass some in `over`, or set these in `at`."
         )
     cohort = results.cohort
     at_entry = cohort.at(names, np.arange(len(cohort)), np.nextafter(cohort.entry, np.inf))
     covariates = {name: encoded(pd.Series(values)) for name, values in at_entry.items()}
-    return Population(cohort.ids, covariates, cohort.weights, cohort.cluster)
+    return Population(cohort.ids, covariates, cohort.weights, cohort.cluster, cohort.memberships)
 
 
 def _given(design: Design, frame: pd.DataFrame, weights: str | None, names: Sequence[str]) -> Population:
     formulas, frame = design.formulas, frame.reset_index(drop=True)
     ids = frame.index
-    if formulas.group in frame:  # of start-stop rows or visits, each id's earliest stands for them
+    if formulas.id in frame:  # of start-stop rows or visits, each id's earliest stands for them
         clocks = [name for name in (formulas.rows.entry.column, formulas.time) if name in frame]
         frame = frame.sort_values(clocks, kind="stable") if clocks else frame
-        frame = frame[~frame[formulas.group].duplicated() | frame[formulas.group].isna()].sort_index()
-        ids = pd.Index(frame[formulas.group])
+        frame = frame[~frame[formulas.id].duplicated() | frame[formulas.id].isna()].sort_index()
+        ids = pd.Index(frame[formulas.id])
+    table = Table("over", frame.assign(**{"(row)": np.arange(len(frame))}).reset_index(drop=True), "(row)")
+    memberships = read_memberships([(table, np.arange(len(frame)))], len(frame), formulas.groupings)
     profiles = read_profiles(design, frame.filter(names), "over")
     profiles.require(names)
     shares = np.ones(len(frame)) if weights is None else columns.numbers(Table("over", frame, weights), weights)
@@ -112,7 +117,13 @@ def _given(design: Design, frame: pd.DataFrame, weights: str | None, names: Sequ
         raise DataError(
             f"`over`, column '{weights}', must hold weights that are finite, not negative and not all zero."
         )
-    return Population(ids, {name: encoded(profiles.cohort.spell_columns[name]) for name in names}, shares, None)
+    return Population(
+        ids,
+        {name: encoded(profiles.cohort.spell_columns[name]) for name in names},
+        shares,
+        None,
+        as_known(memberships, design.group_levels),
+    )
 
 
 @dataclass(frozen=True)
@@ -166,9 +177,13 @@ def patterns_of(
     for own, row in zip(table, cells):
         for column, (name, value) in enumerate(row, 1):
             own[:, column] = population.covariates[name] if value is None else value
+    if not population.memberships.empty:  # those of different groups differ too
+        table[:, :, 0] = np.unique(population.memberships.apply(encoded), axis=0, return_inverse=True)[1].ravel()
     distinct, first, pattern = np.unique(np.vstack(list(table)), axis=0, return_index=True, return_inverse=True)
     direct, through = (dict(zip(*pair)) for pair in zip(reads, np.split(distinct.T[1:], [len(reads[0])])))
     cohort = _newcomers(fitted, population.ids[first % count], start, through | direct, through)
+    if not population.memberships.empty:
+        cohort = replace(cohort, memberships=population.memberships.iloc[first % count].reset_index(drop=True))
     return Patterns(population, cohort, pattern.reshape(len(scenarios), count))
 
 

@@ -22,6 +22,7 @@ from ltrc_pp.models.parameters.transforms import POSITIVE, PROBABILITY
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.prediction import events
 from ltrc_pp.prediction.averaging import Settings, TargetOf, average, choose_settings, chunks_of, periods_for, prepared
+from ltrc_pp.prediction.new_groups import lacking
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.scenarios import Patterns
 from ltrc_pp.progress import progress_bar
@@ -131,15 +132,21 @@ class Standardized(Quantity):
         return np.array([self._compared(np.clip(own, 0, greatest)) for own in means])
 
     def variances(self, results: Results, kind: str) -> Array:
-        return results.uncertainty(kind).variances(self._gradients()) + self._between_subjects(kind)
+        return (
+            results.uncertainty(kind).variances(self._gradients())
+            + self._between_subjects(kind)
+            + self._within_groups()
+        )
 
     @cached_property
     def _settings(self) -> tuple[Settings, int]:
         pilot, count = self.patterns.thinned(_SAMPLED), len(self.patterns.cohort)
         request = request_for(self.results, pilot, self.times)
         with one_blas_thread():
-            shares = pilot.shares().toarray()
-            return choose_settings(request, self.measure.target_of, periods_for(request), count, lambda: None, shares)
+            shares, unknown = pilot.shares().toarray(), lacking(self.fitted, self.patterns.cohort)
+            return choose_settings(
+                request, self.measure.target_of, periods_for(request), count, lambda: None, unknown, shares
+            )
 
     @cached_property
     def _each(self) -> Array:
@@ -179,7 +186,11 @@ class Standardized(Quantity):
             for chunk in chunks:
                 objective, target = prepared(request.select(chunk), self.measure.target_of, settings)
                 for index, x in enumerate(xs):
-                    yield chunk, index, average(objective, target, [x])[:, self.outcomes].reshape(len(chunk), -1)
+                    yield (
+                        chunk,
+                        index,
+                        average(objective, target, [x], settings.new_groups)[:, self.outcomes].reshape(len(chunk), -1),
+                    )
                     advance()
 
     def _sums(
@@ -201,7 +212,7 @@ class Standardized(Quantity):
             cause = fitted.design.causes[each.cause]
             stratum = strata_at(fitted.design, cause, cohort, np.arange(len(cohort)), cohort.entry)
             groups.append((sample.shares(stratum, len(cause.strata)), list(each.directions())))
-        by_parameter, *by_probe = self._differences(sample, groups)
+        by_parameter, *by_probe = self._differences(sample, x, groups)
         elapsed = np.resize(self.times - self.start, by_parameter.shape[2])
         for entry, time in enumerate(np.resize(snap(self.times, fitted.event_times), len(elapsed))):
             gradient = np.pad(by_parameter[:, 0, entry], (0, len(x) - size))
@@ -215,7 +226,7 @@ class Standardized(Quantity):
         """About how many coefficients and strata belong to the covariates that differ between the subjects."""
         design, names = self.fitted.design, set(self.patterns.population.covariates)
         matrices = [*(cause.covariates for cause in design.causes), *(marker.fixed for marker in design.markers)]
-        count = sum(len(cause.strata) - 1 for cause in design.causes)
+        count = sum(len(cause.strata) - 1 for cause in design.causes) + 2 * len(design.groups.effects)
         for matrix in matrices:
             varying = {factor.text for factor in matrix.factors if names & set(factor.names)}
             count += sum(bool(varying & set(texts)) for texts in matrix.column_factors)
@@ -233,13 +244,17 @@ class Standardized(Quantity):
             probes.append(JumpProbes(fitted, cause, limits))
         return [each for each in probes if each.count]
 
-    def _differences(self, sample: Patterns, groups: Sequence[tuple[sparse.csc_array, Sequence[Array]]]) -> list[Array]:
+    def _differences(
+        self, sample: Patterns, x: Array, groups: Sequence[tuple[sparse.csc_array, Sequence[Array]]]
+    ) -> list[Array]:
         """For each matrix of shares and its directions, the entries' derivatives: (directions, parts, entries)."""
-        x, scenarios = self.fitted.x, len(self._means)
+        scenarios = len(self._means)
         wanted = [(x + _STEP * move, shares) for shares, moves in groups for move in [np.zeros(len(x)), *moves]]
-        fineness, level = settings = self._settings[0]
-        rough = fineness._replace(periods=min(fineness.periods, max(fineness.periods // 8, 8))), level
-        if rough != settings:
+        fineness = (settings := self._settings[0]).fineness
+        rough = settings._replace(
+            fineness=fineness._replace(periods=min(fineness.periods, max(fineness.periods // 8, 8)))
+        )
+        if rough.fineness != fineness:
             coarse, fine = (self._sums(sample, each, wanted[:1])[0] for each in (rough, settings))
             settings = rough if np.abs(coarse - fine).max() <= _ROUGH * np.abs(fine).max() else settings
         sums = self._sums(sample, settings, wanted)
@@ -248,6 +263,18 @@ class Standardized(Quantity):
             by_part = own.reshape(len(own), scenarios, -1, own.shape[2]).swapaxes(1, 2)
             changes.append(self._change(by_part - by_part[0])[1:] / _STEP)
         return changes
+
+    def _within_groups(self) -> Array | float:
+        """The variance that comes of the groups' effects, given x. One move of each serves for all of its groups."""
+        fitted, groups, cohort = self.fitted, self.fitted.design.groups, self.patterns.cohort
+        if not fitted.groups.is_integrated:
+            return 0.0
+        x, moves = fitted.with_groups(fitted.x, fitted.group_effects(fitted.x)), []
+        for effect, (codes, count) in enumerate(zip(groups.codes(cohort.memberships, len(cohort)).T, groups.counts)):
+            shares = self.patterns.shares(codes % (count + 1), count + 1)  # new groups come last
+            moves.append((shares, [fitted.with_groups(np.zeros(len(x)), groups.effect_of == effect)]))
+        gradients = np.vstack([own[0, :-1] for own in self._differences(self.patterns, x, moves)])
+        return np.sum(gradients * fitted.laplace.covariance_times(fitted.scaling, fitted.theta, gradients), axis=0)
 
     def _between_subjects(self, kind: str) -> Array | float:
         """The variance that comes of the subjects' being a sample. The information takes weights as frequencies."""

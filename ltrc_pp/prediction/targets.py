@@ -44,7 +44,7 @@ def path(request: Request, term: MarkerTerm) -> Target:
     design = map_leaves(lambda part: part.reshape(*request.times.shape, part.shape[1]), design)
 
     def prepare(x: Array) -> Outcomes:
-        theta = fitted.scaling.theta(x)
+        theta = fitted.theta_at(x)
         return lambda own, *effects: trajectory_at(fitted.structure, term, theta, take(design, own), *effects)[:, None]
 
     unit = 10 * _spread(fitted, marker) / (fitted.design.time_scale if term.function == "slope" else 1)
@@ -59,7 +59,7 @@ def response(request: Request, marker: int, measured: bool) -> Target:
 
     def at(x: Array, subjects: Array, effects: Array) -> tuple[Array, Arguments]:
         visits = readings.select((subjects[:, None] * periods + np.arange(periods)).ravel())
-        return visits.at(structure, fitted.scaling.theta(x), np.repeat(effects, periods, axis=0))
+        return visits.at(structure, fitted.theta_at(x), np.repeat(effects, periods, axis=0))
 
     def prepare(x: Array) -> Outcomes:
         return lambda subjects, frame, points: own.mean(*at(x, subjects, frame @ points)).reshape(

@@ -10,7 +10,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.times import snap
-from ltrc_pp.errors import DataError, require_count
+from ltrc_pp.errors import DataError, closest, require_count
 from ltrc_pp.inference.resampling import Refit, Refitter
 from ltrc_pp.inference.results import Results
 from ltrc_pp.parallel.tasks import run_tasks
@@ -64,13 +64,22 @@ def read_window(results: Results, landmark: Any, horizon: Any, since_entry: bool
     return window
 
 
-def assign_folds(cohort: Cohort, count: int, seed: int | None) -> Array:
-    """Deal subjects out at random, so that each fold has its share of every cause; or clusters, likewise by size."""
-    units, strata = ("subjects", cohort.cause) if cohort.clusters is None else ("clusters", np.bincount(cohort.cluster))
+def assign_folds(cohort: Cohort, count: int, seed: int | None, by: str | None = None) -> Array:
+    """Deal subjects out at random, so that each fold has its share of every cause; or clusters, likewise by size.
+
+    The groups of the grouping `by` are dealt as clusters are.
+    """
+    units, unit = "subjects" if cohort.clusters is None else "clusters", cohort.cluster
+    if by is not None:
+        if by not in (known := [*cohort.memberships, *filter(None, [cohort.cluster_name])]):
+            advice = closest(by, known) if known else "The model has no groups and no `cluster`."
+            raise ValueError(f"`by` names a column that effects or clusters are grouped by, not '{by}'. {advice}")
+        units, unit = "groups", cohort.memberships[by].cat.codes.to_numpy() if by in cohort.memberships else unit
+    strata = cohort.cause if units == "subjects" else np.bincount(unit)
     if not 2 <= require_count("folds", count, 0) <= len(strata):
         raise ValueError(f"`folds` must be between 2 and the number of {units}, {len(strata)}.")
     order = np.lexsort((np.random.default_rng(seed).random(len(strata)), strata))
-    return (np.argsort(order) % count)[cohort.cluster]
+    return (np.argsort(order) % count)[unit]
 
 
 class HeldOut:
@@ -103,7 +112,7 @@ class HeldOut:
         risks = np.full(len(cohort), np.nan)
         for x, chosen in self._by_fold(at_risk):
             marks, times = window.landmark[chosen], window.horizon[chosen, None]
-            known = as_of(self.fitted.design.formulas, cohort.select(chosen), marks)
+            known = as_of(self.fitted.design.formulas, self._held_out(chosen), marks)
             forecast = forecast_incidence(Request(self.fitted, known, marks, times, [x], [], 0.95, 0))
             risks[chosen] = forecast.estimate[:, self.cause, 0]
         exit, event, competing = self._outcomes(window.landmark)
@@ -114,6 +123,15 @@ class HeldOut:
         if cohort.clusters is not None:
             columns["cluster"] = cohort.clusters
         return pd.DataFrame(columns, cohort.ids).iloc[at_risk]
+
+    def _held_out(self, chosen: Array) -> Cohort:
+        """Some subjects of one fold. A group that has nobody outside it is a new one."""
+        cohort, others = self.cohort.select(chosen), self.cohort.memberships
+        known = {
+            name: own.where(own.isin(others[name][self.fold != self.fold[chosen[0]]]))
+            for name, own in cohort.memberships.items()
+        }
+        return replace(cohort, memberships=pd.DataFrame(known))
 
     def _by_fold(self, subjects: Array) -> Iterator[tuple[Array, Array]]:
         """Some subjects in groups, each with the x that was fitted without them."""
@@ -191,4 +209,4 @@ def _present(cohort: Cohort, window: Window) -> Array:
 
 def _fit_without(folds: Folds, index: int) -> Refit:
     """Fit to all subjects outside one fold."""
-    return folds.refitter(folds.refitter.objective.case * (folds.fold != index))
+    return folds.refitter.with_case(folds.refitter.objective.case * (folds.fold != index))

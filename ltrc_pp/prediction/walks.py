@@ -79,7 +79,7 @@ class CommonClock:
         def time_at(ahead: Ahead, share: Array) -> Array:
             times, strata = np.empty(len(share)), self.stratum[ahead.place]
             for stratum in np.unique(strata):
-                jumps, rows = fitted.jumps_of(x[fitted.scaling.size :], self.cause, stratum), strata == stratum
+                jumps, rows = fitted.jumps_of(fitted.centred_log_jumps(x), self.cause, stratum), strata == stratum
                 baseline = fitted.design.causes[self.cause].baselines[stratum]
                 times[rows] = baseline.time_at(jumps, ahead.spells.select(rows), share[rows])
             return times
@@ -99,7 +99,7 @@ class ResetClock:
     def drawn(self, x: Array, effects: Array) -> Drawn:
         """Its hazard at x, for b (n, q)."""
         fitted, points = self.fitted, as_points(effects[self.pieces.subject])
-        logs = relative_risk_at(fitted.structure, self.cause, fitted.scaling.theta(x), self.rows, *points)
+        logs = relative_risk_at(fitted.structure, self.cause, fitted.theta_at(x), self.rows, *points)
         rate = np.exp(np.fmin(logs[:, 0, 0], 200))
         lookup = baseline_lookup(fitted, self.cause, [Case(x)], fitted.design.time_scale, _TABLE)
 

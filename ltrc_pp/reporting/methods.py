@@ -64,6 +64,11 @@ def _model(fitted: FittedModel) -> Iterator[str]:
     if structure.effects:
         name = structure.distribution.name.replace("student_t", "multivariate t")
         yield f"Each subject had {counted(structure.effects, 'random effect')}, whose distribution was {name}."
+    for name, levels in fitted.design.group_levels.items():
+        yield (
+            f"The subjects of each of {len(levels):,} groups ({name}) shared normal effects, which were integrated out "
+            "by Laplace's method."
+        )
 
 
 def _estimation(fitted: FittedModel, status: Status) -> Iterator[str]:
@@ -78,6 +83,11 @@ def _estimation(fitted: FittedModel, status: Status) -> Iterator[str]:
     integration = ", integrating over the random effects numerically" * has_effects
     yield f"We maximized {target} by {how}{integration}."
     yield from dict.fromkeys(filter(None, (cause.form.method for cause in fitted.design.causes)))
+    if fitted.design.smoothed:
+        yield (
+            "The smoothness of each penalized spline was chosen by the Laplace approximation to the marginal "
+            "likelihood, and Wald intervals allow for that choice."
+        )
     if status.trouble:
         yield "THE FIT DID NOT CONVERGE."
 

@@ -36,7 +36,7 @@ def replicate_tables(study: Study, replicates: Iterable[Replicate]) -> Replicate
 def _visits(formulas: Formulas, cohort: Cohort, replicate: Replicate) -> pd.DataFrame:
     visits = replicate.visits
     measured = ~np.isnan(list(replicate.responses.values()) or [visits.time]).all(axis=0)
-    columns: dict[str, Any] = {formulas.group: cohort.ids[visits.subject], formulas.time: visits.time}
+    columns: dict[str, Any] = {formulas.id: cohort.ids[visits.subject], formulas.time: visits.time}
     for index, drawn in replicate.responses.items():
         response = formulas.markers[index].response
         columns[_name(response)] = as_written(drawn, response.memory)
@@ -52,8 +52,12 @@ def _subjects(formulas: Formulas, cohort: Cohort) -> pd.DataFrame:
         parts |= {start: spells.start, stop: spells.stop}
     for index, kind in enumerate(kinds_of(formulas.causes)):
         parts = parts | kind.written(formulas.diagram, index, spells, cohort.history) | parts
-    columns: dict[str, Any] = {formulas.group: cohort.ids[spells.subject]}
+    columns: dict[str, Any] = {formulas.id: cohort.ids[spells.subject]}
     columns |= {_name(part): values for part, values in parts.items() if part.names}
+    for grouping in formulas.groupings:
+        labels = cohort.memberships[":".join(grouping)].iloc[spells.subject].reset_index(drop=True)
+        parts_of = labels.to_frame() if len(grouping) == 1 else labels.str.split(":", n=len(grouping) - 1, expand=True)
+        columns = columns | dict(parts_of.set_axis(grouping, axis=1).items()) | columns
     if (cohort.weights != 1).any():
         columns[unused("weight", [*columns, *cohort.spell_columns])] = cohort.weights[spells.subject]
     return _with(columns, cohort.spell_columns)

@@ -132,6 +132,8 @@ def _facts(design: Design, structure: Structure, counts: Counts) -> list[tuple[s
         facts.append(("Random effects", description))
     weights = f"; their weights add up to {counts.total_weight:,.6g}" if counts.weighted else ""
     facts.append(("Subjects", f"{counts.subjects:,}, of whom {counts.late:,} entered late{weights}"))
+    if design.group_levels:
+        facts.append(("Groups", "; ".join(f"{len(own):,} by {name}" for name, own in design.group_levels.items())))
     if counts.cluster:
         facts.append(("Clusters", f"{counts.clusters:,}, by {counts.cluster}"))
     if counts.later:
@@ -150,6 +152,11 @@ def _notes(fitted: FittedModel, counts: Counts) -> list[str]:
         notes.append(f"The markers' coefficients (γ) and random effects (Σ) describe {fitted.truncation.describes}.")
     for form in dict.fromkeys(type(each) for each in fitted.design.baselines):
         notes += form.notes([each for each in fitted.design.baselines if type(each) is form])
+    if fitted.design.smooths:
+        notes.append(
+            "A smooth's edf is its effective degrees of freedom, where 1 is a straight line, and its p-value tests "
+            "that it is flat. plots.smooth() draws it. The log-likelihood is without the penalty."
+        )
     if counts.later:
         notes.append(
             "The visits after exit are taken to follow the same trajectory as before: the event must change neither "

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,17 @@ from ltrc_pp.design.echoes import Echoes
 from ltrc_pp.design.follow_up import FollowUp, follow_up_of
 from ltrc_pp.design.inputs import Basis
 from ltrc_pp.design.matrices import Matrix, untrained
+from ltrc_pp.design.penalties import Weighting
 from ltrc_pp.design.rows import Grid, Resolution, event_grid
+from ltrc_pp.design.smooths import Smooth, smooths_of
 from ltrc_pp.design.truncation import TRUNCATIONS
 from ltrc_pp.em.estimate import Iteration, Maximum
 from ltrc_pp.errors import DataError, FormulaError, some
 from ltrc_pp.formulas.expressions import Expression, Memory, keeps_to_list
 from ltrc_pp.formulas.formulas import Formulas, read_formulas
+from ltrc_pp.formulas.hazards import CauseFormula
 from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.inference.comparison import chi_square
 from ltrc_pp.inference.entry import ALL_MARKERS
 from ltrc_pp.inference.fitted import FittedModel
@@ -38,6 +43,7 @@ from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.sandwich import Sandwich
 from ltrc_pp.inference.status import Counts, Status
 from ltrc_pp.integration.adaptation import adapted
+from ltrc_pp.integration.laplace import Expansion, Groups, Laplace
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.integration.points import unadapted
 from ltrc_pp.integration.rules import ladder
@@ -170,6 +176,7 @@ def _fitted(state: dict[str, Any], version: int, code: UserCode) -> FittedModel:
         Scaling(structure, **state["scaling"]),
         state["x"],
         _prior(state["prior"], structure) if "prior" in state else None,
+        Laplace(design=design.groups, at=Expansion(**state["groups"])) if "groups" in state else Groups(),
     )
 
 
@@ -189,7 +196,7 @@ def _results(fitted: FittedModel, state: dict[str, Any], version: int) -> Result
     results = Results(fitted, record, reopen)
     results.information, results.sandwich = Information(**state["information"]), Sandwich(**state["sandwich"])
     results.fingerprints = state["fingerprints"]
-    if (tests := state.get("entry_tests")) is not None:  # a file of format 6 or earlier has none
+    if (tests := state.get("entry_tests")) is not None:  # a file of format 4 or earlier has none
         results.entry_tests = {name: chi_square(float(own[0]), int(own[1])) for name, own in tests.items()}
         shapes.require(not tests or (ALL_MARKERS in tests and len(tests) > 1), "tests")
     if data is not None:
@@ -206,6 +213,7 @@ def _reopen(fitted: FittedModel, cohort: Cohort, resolution: Resolution, points:
     rule = next((each for each in rules if len(each) >= points), rules[-1])
     with one_blas_thread():
         objective = Objective(layout, fitted.scaling, case, unadapted(len(layout.sign), rule), available_threads())
+        objective = replace(objective, groups=fitted.groups, cells=study.cells)
         return Maximum(study, adapted(objective, x), x, np.nan)
 
 
@@ -278,19 +286,35 @@ def _family(families: Mapping[str, Family | None], marker: str) -> Family:
 def _design(state: Mapping[str, Any], formulas: Formulas, code: UserCode) -> Design:
     kinds, context, markers, causes = state["kinds"], formulas.context, [], []
     saved = [*(each for own in state["markers"] for each in own), *(own["matrix"] for own in state["causes"])]
+    saved += chain(*state.get("groups", ()))
     require_within(sum(len(each["columns"]) for each in saved), "columns", formulas.text)
     _remember(formulas.outside_terms, state["memories"])
+    weightings, brackets = (chain(state.get(key, ()), repeat(())) for key in ("smooths", "groups"))
+
+    def groups(formula: MarkerFormula | CauseFormula) -> tuple[Matrix, ...]:
+        pairs = zip(formula.groups, next(brackets), strict=True)
+        return tuple(_matrix(untrained(bracket.terms, context), own, kinds) for bracket, own in pairs)
+
     for formula, own in zip(formulas.markers, state["markers"], strict=True):
         matrices = [untrained(terms, context, formula.reads) for terms in formula.parts]
         matrices[0] = replace(matrices[0], skipped=formula.dropped)
         fixed, *random = (_matrix(matrix, each, kinds) for matrix, each in zip(matrices, own, strict=True))
-        markers.append(MarkerDesign(formula, fixed, tuple(random)))
+        smooths = _weighted(smooths_of(fixed, formula.reads), next(weightings))
+        markers.append(MarkerDesign(formula, fixed, tuple(random), smooths, groups(formula)))
     for cause, own in zip(formulas.causes, state["causes"], strict=True):
         matrix = _matrix(untrained(cause.terms, context, cause.reads, cause.after), own["matrix"], kinds)
         form = replace(code.form(cause.name, own["baseline"]), origin=cause.outcome.clock_start)
         baselines = map(form.restored, own["baselines"])
-        causes.append(CauseDesign(cause, matrix, tuple(own["strata"]), tuple(baselines)))
-    return check_design(Design(formulas, tuple(markers), tuple(causes), kinds, state["time_scale"]))
+        smooths = _weighted(smooths_of(matrix, cause.reads, 1), next(weightings))
+        causes.append(CauseDesign(cause, matrix, tuple(own["strata"]), tuple(baselines), smooths, groups(cause)))
+    return check_design(
+        Design(formulas, tuple(markers), tuple(causes), kinds, state["time_scale"], state.get("group_levels", {}))
+    )
+
+
+def _weighted(smooths: Sequence[Smooth], saved: Sequence[Sequence[float]]) -> tuple[Smooth, ...]:
+    pairs = zip(smooths, saved, strict=True)
+    return shapes.checked_smooths(tuple(replace(each, weighting=Weighting(*map(float, own))) for each, own in pairs))
 
 
 def _remember(expressions: Sequence[Expression], memories: Sequence[Mapping[str, Any]]) -> None:
@@ -315,12 +339,15 @@ def _cohort(state: Mapping[str, Any], design: Design) -> Cohort:
         return pd.DataFrame(own, pd.RangeIndex(length))
 
     parts = {
-        "ids": _ids(state["ids"]).rename(design.formulas.group),
+        "ids": _ids(state["ids"]).rename(design.formulas.id),
         "causes": design.formulas.causes,
         "spells": Spells(**state["spells"]),
         "history": History(**state["history"]),
         "spell_columns": frame(state["spell_columns"], len(state["spells"]["subject"])),
         "visit_columns": frame(state["visit_columns"], len(state["visit_time"])),
+        "memberships": pd.DataFrame(
+            {name: decoded(own, list(design.group_levels[name])) for name, own in state.get("memberships", {}).items()}
+        ),
         "responses": tuple(state["responses"]),
         "left_out": tuple(state["left_out"]),
     }

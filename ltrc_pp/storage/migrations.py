@@ -26,12 +26,11 @@ def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:
         _from_format_3(state["data"]["cohort"], len(formulas.causes))
     if version <= 4:
         _from_format_4(state, formulas)
-    if version <= 5:
-        _from_format_5(state)
+        _rename_format_4(state)
 
 
-def _from_format_5(state: dict[str, Any]) -> None:
-    """Format 5 had other words for degrees of freedom, and flags for the likelihood and the random effects."""
+def _rename_format_4(state: dict[str, Any]) -> None:
+    """Format 4 had other words for degrees of freedom, and flags for the likelihood and the random effects."""
     baselines = [each for cause in state["design"]["causes"] for each in cause["baselines"]]
     for own in [*baselines, state.get("sandwich", {})]:
         if "freedom" in own:

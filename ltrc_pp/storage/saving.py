@@ -13,10 +13,11 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import encoded
-from ltrc_pp.design.design import Design
+from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign
 from ltrc_pp.design.matrices import Matrix
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
+from ltrc_pp.integration.laplace import Laplace
 from ltrc_pp.models.families import is_built_in
 from ltrc_pp.models.parameters.transforms import parameter_state
 from ltrc_pp.models.structure import Structure
@@ -61,6 +62,8 @@ def model_state(fitted: FittedModel) -> dict[str, Any]:
         "scaling": {name: getattr(fitted.scaling, name) for name in ("origin", "matrix", "mixing", "sizes")},
         "x": fitted.x,
     }
+    if isinstance(fitted.groups, Laplace):
+        state["groups"] = fitted.groups.at._asdict()
     if prior := fitted.prior:
         terms = [
             {"label": label, "entries": entries, "distribution": own.distribution, "parameters": dict(own.parameters)}
@@ -73,12 +76,13 @@ def model_state(fitted: FittedModel) -> dict[str, Any]:
 def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
     formulas, distribution = design.formulas, structure.distribution
     written = [each for each in formulas.markers if each.is_written]
+    parts: list[CauseDesign | MarkerDesign] = [*design.markers, *design.causes]
     families = [marker.family for marker in structure.markers[: len(written)]]
     return {
         "longitudinal": {marker.name: marker.text for marker in written},
         "survival": {cause.name: cause.text for cause in formulas.causes},
         "time": formulas.time,
-        "id": formulas.group,
+        "id": formulas.id,
         "origin": formulas.origin,
         "independent": formulas.independent,
         "random_effects": None if distribution.has_own_code else distribution.name,
@@ -101,6 +105,9 @@ def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
             for own in design.causes
         ],
         "memories": [asdict(each.memory) for each in formulas.outside_terms],
+        "smooths": [[each.weighting for each in own.smooths] for own in parts],
+        "groups": [[_matrix_state(matrix) for matrix in own.groups] for own in parts],
+        "group_levels": design.group_levels,
         "kinds": design.kinds,
         "time_scale": design.time_scale,
     }
@@ -119,7 +126,11 @@ def _cohort_state(cohort: Cohort) -> dict[str, Any]:
         return {name: encoded(values) for name, values in frame.items()}
 
     names = ("weights", "visit_subject", "visit_time", "responses", "left_out", "clusters", "cluster_name")
-    tables = {"spell_columns": plain(cohort.spell_columns), "visit_columns": plain(cohort.visit_columns)}
+    tables = {
+        "spell_columns": plain(cohort.spell_columns),
+        "visit_columns": plain(cohort.visit_columns),
+        "memberships": plain(cohort.memberships),
+    }
     rows = {"spells": asdict(cohort.spells), "history": cohort.history._asdict()}
     return {"ids": _ids_state(cohort.ids), **rows, **{name: getattr(cohort, name) for name in names}, **tables}
 

@@ -7,9 +7,11 @@ import numpy as np
 
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.rows import EXACT_LADDER, LADDER
+from ltrc_pp.design.smooths import Smooth
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
+from ltrc_pp.integration.laplace import Laplace
 from ltrc_pp.models.log_prior import DISTRIBUTIONS, PriorTerm
 
 
@@ -32,6 +34,15 @@ def require_small(learned: Any) -> None:
             places = each.get("places") or range(len(each["levels"]))
             require(len(places) == len(each["levels"]) and (np.diff(places) > 0).all(), "levels")
     require_within(values, "values in a constant", "a saved term")
+
+
+def checked_smooths(smooths: tuple[Smooth, ...]) -> tuple[Smooth, ...]:
+    """Some smooths, if their penalties fit their columns."""
+    for each in smooths:
+        weight, df = each.weighting
+        require(0 < weight < np.inf and 0 <= df <= len(each.columns), "smooths")
+        require(each.roughness.shape == each.penalized.shape and (each.roughness > 0).all(), "smooths")
+    return smooths
 
 
 def _check_model(fitted: FittedModel) -> None:
@@ -57,6 +68,7 @@ def _check_model(fitted: FittedModel) -> None:
             (basis.random, *[marker.random] * 2),
         )
     _check_baselines(fitted)
+    _check_groups(fitted)
     for term in fitted.prior.terms if fitted.prior else ():
         _check_prior(term, size)
 
@@ -81,6 +93,8 @@ def check_results(results: Results) -> None:
     size, jumps, counts = fitted.scaling.size, len(fitted.jumps.time), record.counts
     _shapes("covariances", (results.sandwich.df, size))
     _shapes("covariances", (information.covariance, size, size), (results.sandwich.covariance, size, size))
+    for part in (information.for_weights, information.for_bias):
+        require(np.shape(part) in ((), (size, size)) and np.isfinite(part).all(), "covariances")
     _shapes("covariances", (information.response, jumps, size), (information.spread, jumps))
     _shapes(
         "covariances",
@@ -137,6 +151,9 @@ def check_data(fitted: FittedModel, cohort: Cohort, data: Mapping[str, Any]) -> 
     require(
         _among(spells.subject, 0, count) and np.array_equal(spells.subject[spells.is_first], range(count)), "subjects"
     )
+    memberships = cohort.memberships
+    require(set(memberships) == set(fitted.design.group_levels) and memberships.notna().all(axis=None), "groups")
+    require(memberships.empty or len(memberships) == count, "groups")
     require(set(fitted.design.kinds) == {*cohort.spell_columns, *cohort.visit_columns}, "covariates")
     require(tuple(data["resolution"]) in (*LADDER, *EXACT_LADDER) and isinstance(data["points"], int), "settings")
 
@@ -159,6 +176,31 @@ def _check_baselines(fitted: FittedModel) -> None:
         _shapes("strata", (ends, len(cause.strata)), (early, len(cause.strata)), (gaps, len(gaps), 3))
         require(len(gaps) <= 102 * len(cause.strata) and np.isin(gaps[:, 0], range(len(cause.strata))).all(), "strata")
         require(all(each.is_sound() for each in cause.baselines), "baselines")
+
+
+def _check_groups(fitted: FittedModel) -> None:
+    groups = fitted.design.groups
+    require(set(groups.levels) == {each.grouping for each in groups.effects}, "groups")
+    require(all(len(set(own)) == len(own) > 1 for own in groups.levels.values()), "groups")
+    if not isinstance(fitted.groups, Laplace):
+        return
+    at, size, count, width = fitted.groups.at, fitted.structure.size, groups.size, len(groups.effects)
+    jumps, cells = len(fitted.jumps.time), len(at.cells)
+    _shapes(
+        "groups",
+        (at.scaled, fitted.scaling.size),
+        (at.theta, size),
+        (at.tilt, size + count + jumps),
+        (at.cells, cells, width),
+    )
+    _shapes("groups", *((own, jumps) for own in (at.log_jumps, at.stretch, at.share)))
+    _shapes(
+        "groups", *((own, count) for own in (at.effects, at.copies, at.score)), (at.information, cells, width, width)
+    )
+    _shapes("groups", (at.cross, count, size + at.stretch.max(initial=-1) + 1))
+    require(width and _among(at.stretch, 0, jumps) and _among(at.cells, 0, count), "groups")
+    require(np.array_equal(np.unique(at.cells), range(count)), "groups")
+    require((groups.effect_of[at.cells] == range(width)).all(), "groups")
 
 
 def _check_prior(term: PriorTerm, parameters: int) -> None:

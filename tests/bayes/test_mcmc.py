@@ -1,6 +1,7 @@
 """Runs of the sampler. Each compiles a model."""
 
 import arviz as az
+import centres_coverage
 import numpy as np
 import pymc as pm
 import pytest
@@ -152,3 +153,21 @@ def test_nuts_agrees_with_em_for_event_histories(kind, caplog):
     ask = {"landmark": 4, "times": [5]}
     ours, theirs = fit.predict_states(**ask, draws=0), fit.predict_states(**ask, draws=20, posterior=idata)
     assert (ours["probability"] - theirs["probability"]).abs().mean() < 0.01
+
+
+def test_smooths_a_penalized_baseline_and_groups_are_sampled_with_their_spreads():
+    tables = centres_coverage.cohort(300, 15, 3)
+    formulas = centres_coverage.MODEL | {"longitudinal": "y ~ time + (1 | id) + (1 + time | site)"}
+    model = lp.JointModel(**formulas, **tables, baseline="penalized_spline", knots=4)
+    fit, idata = model.fit(), model.sample(**SHORT, target_accept=0.9)
+    posterior, table = idata["posterior"], fit.compare_posterior(idata)
+    assert posterior["spline"].values.tolist() == ["hazard: s(bmi)", "hazard: baseline"]
+    assert (posterior["smooth_sd"].std(("chain", "draw")) > 0).all()
+    assert table["shift"].filter(regex="_coef|sigma|random_sd").abs().max() < 0.5
+    assert table["shift"].filter(regex="group_sd").abs().max() < 1
+    for answer in (lambda **source: fit.smooth(values=[20, 25, 32], **source), fit.group_effects):
+        by_em, by_mcmc = answer(), answer(posterior=idata)
+        assert ((by_mcmc["estimate"] - by_em["estimate"]).abs() < 0.6 * by_mcmc["std_error"]).all()
+    ask = {"landmark": 4, "times": [8], "draws": 100}
+    by_em, by_mcmc = (fit.predict_survival(**ask, posterior=own)["survival"] for own in (None, idata))
+    assert 0 < (by_em - by_mcmc).abs().mean() < 0.02

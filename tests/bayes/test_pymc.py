@@ -99,17 +99,13 @@ def pymc_log_likelihood(model, fit, x):
         point[variable.name] = own if variable.dim else own[0]
     for index in fitted.jumps.causes:
         point[f"{fitted.cause_names[index]}_baseline"] = fitted.log_jumps(x)[fitted.jumps.cause == index]
+    point["group_effects"] = fitted.group_effects(x)
     point["random_partial_corr"] = (point.pop("random_corr") + 1) / 2
     point = {name: value for name, value in point.items() if name in model.named_vars}
     onsets = [each for each in model.potentials if each.name.endswith("_onset")]
     potentials = [each for each in model.potentials if each not in onsets]
     terms = evaluator(model, point, potentials)(*point.values()) if potentials else []
-    # A penalized spline's prior is its penalty, which is no part of the likelihood.
-    hazards, total = fitted.structure.unpack(fitted.scaling.theta(x)).hazards, sum(terms)
-    for cause, entries in zip(fitted.design.causes, hazards):
-        for stratum, baseline in enumerate(cause.baselines if cause.form.name == "penalized_spline" else ()):
-            coefs = entries[cause.baseline_place(stratum)]
-            total += coefs @ baseline.penalty.matrix @ coefs / 2
+    total = sum(terms)
     if not model.observed_RVs:
         return total
     densities = [pm.logp(rv, model.rvs_to_values[rv], warn_rvs=False) for rv in model.observed_RVs]

@@ -59,7 +59,7 @@ def test_without_marker_terms_each_causes_own_form_gives_its_own_fit(options):
 def test_the_penalty_is_the_integral_of_the_squared_bend():
     spline, times = PenalizedSpline((2.0, 3.0, 3.5, 6.0), smoothing=5.0), np.linspace(2, 6, 50)
     coefs = np.linalg.lstsq(spline.columns(times), ((times - 2) / 4) ** 3 + times)[0]
-    assert coefs @ spline.penalty.matrix @ coefs == pytest.approx(5 * 12)
+    assert coefs @ spline.penalty().matrix @ coefs == pytest.approx(5 * 12)
 
 
 def bathtub(t, x=None):
@@ -73,7 +73,7 @@ def test_the_smoothness_is_that_of_the_greatest_marginal_likelihood():
         fit._fitted.design.baselines,
         data["subjects"][["entry", "exit", "event"]].to_numpy().T,
     )
-    middles, unit = np.arange(0.001, 4, 0.002), spline.penalty.matrix / spline.smoothing
+    middles, unit = np.arange(0.001, 4, 0.002), spline.penalty().matrix / spline.smoothing
     exposure = np.clip(
         np.minimum(exit[:, None], middles + 0.001) - np.maximum(entry[:, None], middles - 0.001), 0, 1
     ).sum(0)

@@ -329,38 +329,40 @@ def test_event_histories_of_format_4_still_open(kind):
 def test_fits_of_format_5_still_open(kind):
     """One has Student-t effects, a frailty, priors and the conditional likelihood, and the other a penalized spline."""
     fit = lp.load(SAVED / f"format_5_{kind}.nc")
-    expected = pd.read_csv(SAVED / "format_5.csv", index_col=[0, 1]).loc[kind, "value"]
+    expected = pd.read_csv(SAVED / "format_5_histories.csv", index_col=[0, 1]).loc[kind, "value"]
     estimates = pd.concat([fit.params, fit.standard_errors.add_prefix("error of ")])
     np.testing.assert_allclose(estimates, expected[estimates.index], rtol=1e-6)
     states = fit.predict_states(landmark=4, times=[4.5], draws=0).groupby("state")["probability"].mean()
     np.testing.assert_allclose(states, expected[states.index], atol=1e-3)
 
 
-def test_a_fit_of_format_6_with_classes_of_its_own_still_opens():
-    fit = lp.load(SAVED / "format_6.nc", baseline=own_model.GompertzMakeham(), random_effects=own_model.SkewNormal())
-    expected = pd.read_csv(SAVED / "format_6.csv", index_col=0)
+def test_a_fit_of_format_5_with_classes_of_its_own_still_opens():
+    fit = lp.load(
+        SAVED / "format_5_own.nc", baseline=own_model.GompertzMakeham(), random_effects=own_model.SkewNormal()
+    )
+    expected = pd.read_csv(SAVED / "format_5_own.csv", index_col=0)
     pd.testing.assert_frame_equal(fit.summary(), expected.iloc[:-1], rtol=1e-6)
     predicted = fit.predict_survival(landmark=70, times=[80], draws=0)["survival"].mean()
     assert predicted == pytest.approx(expected.loc["survival", "estimate"], abs=1e-3)
 
 
-def test_fits_of_format_7_with_clusters_or_without_markers_still_open():
-    clustered, alone = (lp.load(SAVED / f"format_7{name}.nc") for name in ("", "_events_alone"))
+def test_fits_of_format_5_with_clusters_or_without_markers_still_open():
+    clustered, alone = (lp.load(SAVED / f"format_5_{name}.nc") for name in ("clusters", "events_alone"))
     tables = [
         clustered.standardize(4, {"arm": "drug"}, start=1, kind="sandwich"),
         alone.standardize(4, {"arm": "drug", "x": 0}, start=1),
     ]
-    expected = pd.read_csv(SAVED / "format_7.csv", index_col=[0, 1])
+    expected = pd.read_csv(SAVED / "format_5_clusters.csv", index_col=[0, 1])
     np.testing.assert_allclose(pd.concat(tables)[list(expected)], expected, atol=5e-4)
     assert "40, by site" in repr(clustered) and clustered.check_entry().loc["y", "df"] == 1
 
 
-def test_a_fit_of_format_8_with_every_shape_still_opens():
+def test_a_fit_of_format_5_with_every_shape_still_opens():
     def plateau(t, gain=1.0):
         return gain * (1 - pt.exp(-t / 3))
 
-    fit = lp.load(SAVED / "format_8.nc", curves={"plateau": plateau})
-    expected = pd.read_csv(SAVED / "format_8.csv", index_col=0)
+    fit = lp.load(SAVED / "format_5_shapes.nc", curves={"plateau": plateau})
+    expected = pd.read_csv(SAVED / "format_5_shapes.csv", index_col=0)
     pd.testing.assert_frame_equal(fit.summary(), expected.iloc[:-3], rtol=1e-6)
     answers = [
         fit.hazard_ratio({"liver": 2}, {"liver": 0})["hazard_ratio"].item(),
@@ -370,14 +372,25 @@ def test_a_fit_of_format_8_with_every_shape_still_opens():
     np.testing.assert_allclose(answers, expected["estimate"].iloc[-3:], rtol=1e-3)
 
 
-def test_a_fit_of_format_9_keeps_its_origin():
-    fit, expected = lp.load(SAVED / "format_9.nc"), pd.read_csv(SAVED / "format_9.csv", index_col=0)
+def test_a_fit_of_format_5_keeps_its_origin():
+    fit, expected = lp.load(SAVED / "format_5_origin.nc"), pd.read_csv(SAVED / "format_5_origin.csv", index_col=0)
     pd.testing.assert_frame_equal(fit.summary(), expected.iloc[:-2], rtol=1e-6)
     survival = fit.predict_survival(landmark=67, times=[71], draws=0)["survival"].mean()
     np.testing.assert_allclose([*fit.cumulative_hazard([69]), survival], expected["estimate"].iloc[-2:], rtol=1e-3)
 
 
+def test_a_fit_of_format_5_with_smooths_and_groups_still_opens():
+    fit = lp.load(SAVED / "format_5_centres.nc")
+    expected = pd.read_csv(SAVED / "format_5_centres.csv", index_col=0)
+    pd.testing.assert_frame_equal(fit.summary(), expected.iloc[:-3], rtol=1e-6)
+    columns = ["estimate", "std_error"]
+    answers = [fit.group_effects().loc[3, columns].astype(float), fit.smooth("s(bmi)", 30).loc[0, columns]]
+    np.testing.assert_allclose(answers, expected[columns].iloc[-3:-1], rtol=1e-4)
+    survival = fit.predict_survival(landmark=4, times=[8], draws=0)["survival"].mean()
+    assert survival == pytest.approx(expected.loc["survival", "estimate"], abs=1e-3)
+
+
 def test_an_older_file_gets_its_test_for_entry_time_from_its_data():
-    assert lp.load(SAVED / "format_5_interval.nc").check_entry().loc["all markers", "p_value"] > 0
+    assert lp.load(SAVED / "format_4_interval.nc").check_entry().loc["all markers", "p_value"] > 0
     with pytest.raises(ValueError, match="needs its data"):
         lp.load(SAVED / "format_2_without_data.nc").check_entry()

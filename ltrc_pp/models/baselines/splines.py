@@ -1,6 +1,6 @@
 """Baselines whose logarithm is a cubic spline."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,9 +9,9 @@ from numpy.polynomial import legendre
 from scipy.interpolate import BSpline
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.baselines import Knots, Reweighting
+from ltrc_pp.design.baselines import Knots
 from ltrc_pp.design.evidence import Evidence
-from ltrc_pp.design.penalties import Quadratic, Smoothness
+from ltrc_pp.design.penalties import Quadratic, Smoothness, Weighting
 from ltrc_pp.models.baselines.log_linear import WithKnots
 
 _DRIFT = 3.0  # the prior SD of the change in a log-hazard across a stretch without events
@@ -53,8 +53,7 @@ class Spline(WithKnots):
         """The B-spline basis."""
         return self._basis(np.clip(time, self.knots[0], self.knots[-1]))
 
-    @property
-    def penalty(self) -> Quadratic:
+    def penalty(self, label: str = "") -> Quadratic:
         """A light penalty in the gaps, if there are any.
 
         Without it log λ would sink towards −∞ in a gap, where its normal approximation says that it may be anything.
@@ -92,22 +91,20 @@ class PenalizedSpline(Spline):
         # This first weight leaves about four effective coefficients.
         return replace(self, knots=self._watched_knots(evidence, knots, 10), smoothing=len(evidence.latest) / 500)
 
-    @property
-    def penalty(self) -> Smoothness:
+    def penalty(self, label: str = "") -> Smoothness:
         """The smoothing times ∫ (log λ)″² dt, on a clock that runs from 0 to 1 over the follow-up."""
         nodes, weights = legendre.leggauss(2)
         widths, span = np.diff(self.knots), self.knots[-1] - self.knots[0]
         second = self._basis((np.array(self.knots[:-1])[:, None] + np.outer(widths, nodes + 1) / 2).ravel(), 2)
-        return Smoothness(self.smoothing * span**3 * (second.T * np.outer(widths, weights / 2).ravel() @ second))
+        spectrum, axes = np.linalg.eigh(span**3 * (second.T * np.outer(widths, weights / 2).ravel() @ second))
+        return Smoothness.of((axes[:, 2:] * np.sqrt(spectrum[2:])).T, self.smoothing, label)
 
     @property
     def effective_size(self) -> float:
         return self.df
 
-    def reweighted(self, coefs: Array, covariance: Array, share: float) -> Reweighting:
-        factor, now, then = self.penalty.best_factor(coefs, covariance)
-        kept = replace(self, df=now)
-        return Reweighting(kept, replace(kept, smoothing=self.smoothing * factor**share), abs(then - now))
+    def reweighted(self, label: str, weightings: Mapping[str, Weighting]) -> Self:
+        return replace(self, smoothing=weightings[label].weight, df=weightings[label].df)
 
     def is_sound(self) -> bool:
         return super().is_sound() and 0 < self.smoothing < np.inf and 0 <= self.df <= len(self.labels)

@@ -32,6 +32,7 @@ class FirstLook(NamedTuple):
     fits: Sequence[FirstFit]  # per marker
     events: Sequence[float]  # per cause, their weighted number
     log_rates: Sequence[float]  # per cause, the logarithm of the crude rate
+    group_moments: Array  # (m, m) as in `Cells`
     features: Sequence[Array] = ()  # per cause, typical derivatives of η in its entries: (rows, entries)
 
 
@@ -39,7 +40,7 @@ class Variable(NamedTuple):
     """A reported parameter, or a vector of them along a named dimension."""
 
     name: str  # in PyMC and ArviZ
-    role: str  # "hazard" or "coef" for coefficients, "baseline" for a baseline's, "sd", "corr", or else "parameter"
+    role: str  # "hazard" or "coef" for coefficients, "smooth", "baseline", "sd", "corr", "group_sd" and so on
     dim: str | None = None
     terms: tuple[str, ...] = ()
     spelled: str = ""  # in labels, with the user's own text
@@ -76,8 +77,10 @@ class Parameters(NamedTuple):
     coefs: tuple[Any, ...]  # per marker: γ
     extras: tuple[Any, ...]  # per marker: its family's parameters
     shapes: Any  # the parameters of the random effects' distribution
+    group_factor: Any  # the free entries of the factor of the covariance of the groups' effects
     factor: Any  # L, with Σ = LL'
     levels: Any  # per cause: added to η, so that the jumps are of ordinary size
+    group_effects: Any = ()  # u, which is no parameter, but follows θ where the graph needs it
 
 
 class Block(ABC):
@@ -127,6 +130,6 @@ class Block(ABC):
     def priors(self, look: FirstLook) -> list[Prior]:
         """Each variable's default prior."""
 
-    def penalties(self, design: Design, first: int) -> list[Quadratic]:
-        """Its penalties, if it begins at this entry of θ."""
+    def penalties(self, design: Design) -> list[Quadratic]:
+        """The penalties on its entries."""
         return []

@@ -1,16 +1,16 @@
 """The blocks of θ that a model can have. An ordinal marker's thresholds are beside that marker."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.design import CauseDesign, Design
+from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign
 from ltrc_pp.design.measurements import root_mean_square
 from ltrc_pp.design.penalties import Quadratic
+from ltrc_pp.design.smooths import Smooth
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.parameters.base import Block, FirstLook, Owner, Parameters, Variable
 from ltrc_pp.models.parameters.prior import Prior
@@ -32,7 +32,7 @@ class HazardBlock(Block):
 
     def __init__(self, index: int, owner: Owner, cause: CauseDesign) -> None:
         self.index, firsts = index, [cause.baseline_place(place).start for place in range(len(cause.strata))]
-        variables = [owner.variable("coef", "hazard", "term", cause.names, entries=np.arange(len(cause.names)))]
+        variables = coefficients(owner, "hazard", cause.names, cause.smooths)
         for name in cause.form.vectors:
             labels = [
                 f"{stratum}: {label}" if stratum else label
@@ -57,8 +57,8 @@ class HazardBlock(Block):
 
     def root(self, look: FirstLook) -> Array:
         features, information = look.features[self.index], np.zeros((self.size, self.size))
-        for penalty in self.penalties(look.design, 0):
-            information[penalty.place, penalty.place] = penalty.matrix / look.events[self.index]
+        for penalty in self.penalties(look.design):
+            information[np.ix_(penalty.entries, penalty.entries)] = penalty.matrix / look.events[self.index]
         for each in self.variables:
             information[each.entries, each.entries] += each.transform.widest**-2
         return _regular_root(features - self.centre(look), features, information)
@@ -66,20 +66,16 @@ class HazardBlock(Block):
     def priors(self, look: FirstLook) -> list[Prior]:
         cause, features, start = look.design.causes[self.index], look.features[self.index], self.start(look)
         sds = features[:, : len(cause.names)].std(axis=0)
-        priors = [Prior("Normal", {"mu": 0.0, "sigma": 2.5 / np.where(sds > 0, sds, 1.0)})]
+        sigma = 2.5 / np.where(sds > 0, sds, 1.0)
+        priors = [Prior("Normal", {"mu": 0.0, "sigma": sigma[each.entries]}) for each in self.variables[:2]]
         priors += [Prior("Normal", {"mu": "the EM estimate", "sigma": cause.form.prior_sd}) for _ in cause.form.vectors]
         for each in self.variables[len(priors) :]:
             size = np.sqrt(np.mean(features[:, each.entries].sum(axis=1) ** 2))
             priors.append(each.transform.default_prior(float(start[each.entries].mean()), 2 / (size or 1.0)))
         return priors
 
-    def penalties(self, design: Design, first: int) -> list[Quadratic]:
-        cause = design.causes[self.index]
-        placed = (
-            replace(each.penalty, first=first + cause.baseline_place(place).start)
-            for place, each in enumerate(cause.baselines)
-        )
-        return [each for each in placed if each.matrix.any()]
+    def penalties(self, design: Design) -> list[Quadratic]:
+        return design.causes[self.index].penalties
 
 
 class MarkerBlock(Block):
@@ -87,9 +83,9 @@ class MarkerBlock(Block):
 
     part = "coefs"
 
-    def __init__(self, index: int, owner: Owner, names: Sequence[str]) -> None:
+    def __init__(self, index: int, owner: Owner, design: MarkerDesign) -> None:
         self.index = index
-        super().__init__([owner.variable("coef", "coef", "term", names, entries=np.arange(len(names)))])
+        super().__init__(coefficients(owner, "coef", design.fixed.names, design.smooths))
 
     def start(self, look: FirstLook) -> Array:
         return look.bases[self.index].anchor
@@ -99,7 +95,11 @@ class MarkerBlock(Block):
 
     def priors(self, look: FirstLook) -> list[Prior]:
         basis, spread = look.bases[self.index], look.fits[self.index].spread
-        return [Prior("Normal", {"mu": basis.anchor, "sigma": 5 * per_unit(basis.fixed, spread)})]
+        mu, sigma = basis.anchor, 5 * per_unit(basis.fixed, spread)
+        return [Prior("Normal", {"mu": mu[each.entries], "sigma": sigma[each.entries]}) for each in self.variables]
+
+    def penalties(self, design: Design) -> list[Quadratic]:
+        return design.markers[self.index].penalties
 
 
 class FamilyBlock(Block):
@@ -163,11 +163,7 @@ class CovarianceBlock(Block):
         return self.count**2
 
     def report(self, entries: Any) -> list[Any]:
-        ops = pt if isinstance(entries, pt.TensorVariable) else np
-        factor = entries.reshape((self.count, self.count))
-        sd = ops.sqrt((factor * factor).sum(axis=1))
-        unit, (rows, columns) = factor / ops.maximum(sd, np.finfo(float).tiny)[:, None], np.nonzero(self.pairs)
-        return [sd, ops.clip((unit[rows] * unit[columns]).sum(axis=1), -1, 1)]
+        return sds_and_correlations(entries.reshape((self.count, self.count)), self.pairs)
 
     def unreport(self, values: Sequence[Any]) -> Array:
         sd, correlation = values[0], np.eye(self.count)
@@ -214,6 +210,24 @@ class LevelBlock(Block):
 
     def priors(self, look: FirstLook) -> list[Prior]:
         return []
+
+
+def sds_and_correlations(factor: Any, pairs: Array) -> list[Any]:
+    """Those of the covariance with this factor, which may be a tensor, for the marked pairs."""
+    ops = pt if isinstance(factor, pt.TensorVariable) else np
+    sd = ops.sqrt((factor * factor).sum(axis=1))
+    unit, (rows, columns) = factor / ops.maximum(sd, np.finfo(float).tiny)[:, None], np.nonzero(pairs)
+    return [sd, ops.clip((unit[rows] * unit[columns]).sum(axis=1), -1, 1)]
+
+
+def coefficients(owner: Owner, role: str, names: Sequence[str], smooths: Sequence[Smooth]) -> list[Variable]:
+    """A formula's coefficients as two variables: the ordinary ones, and those of its smooths."""
+    smooth = np.array([column for each in smooths for column in each.columns], dtype=int)
+    plain = np.delete(np.arange(len(names)), smooth)
+    return [
+        owner.variable("coef", role, "term", [names[place] for place in plain.tolist()], entries=plain),
+        owner.variable("smooth", "smooth", "shape", [names[place] for place in smooth], entries=smooth),
+    ]
 
 
 def per_unit(root: Array, spread: float) -> Array:

@@ -23,7 +23,7 @@ class ParameterTable:
         self.blocks = sorted(blocks, key=lambda block: Parameters._fields.index(block.part))
         self.slices = [slice(*ends) for ends in pairwise(accumulate((each.size for each in self.blocks), initial=0))]
         self.size: int = self.slices[-1].stop
-        self.places = self.by_part(self.slices)
+        self.places = self.by_part(self.slices)._replace(group_effects=slice(self.size, None))
         placed = [
             each._replace(entries=place.start + each.entries)
             for block, place in zip(self.blocks, self.slices)
@@ -54,8 +54,8 @@ class ParameterTable:
         parts = (
             [own for block, own in zip(self.blocks, by_block) if block.part == part] for part in Parameters._fields
         )
-        hazards, coefs, extras, (shapes,), (factor,), (levels,) = parts
-        return Parameters(tuple(hazards), tuple(coefs), tuple(extras), shapes, factor, levels)
+        hazards, coefs, extras, (shapes,), (group_factor,), (factor,), (levels,), _ = parts
+        return Parameters(tuple(hazards), tuple(coefs), tuple(extras), shapes, group_factor, factor, levels)
 
     def by_block(self, by_variable: Sequence[Any]) -> list[list[Any]]:
         """Something of each reported variable, grouped by block."""
@@ -116,4 +116,5 @@ class ParameterTable:
 
     def penalties(self, design: Design) -> list[Quadratic]:
         """All blocks' penalties."""
-        return [each for block, place in zip(self.blocks, self.slices) for each in block.penalties(design, place.start)]
+        placed = zip(self.blocks, self.slices)
+        return [each.at(place.start + each.entries) for block, place in placed for each in block.penalties(design)]

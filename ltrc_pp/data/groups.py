@@ -1,0 +1,100 @@
+"""Reading which group each subject belongs to, such as their centre."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.data import columns
+from ltrc_pp.data.columns import Table
+from ltrc_pp.data.sources import Sources
+from ltrc_pp.errors import DataError, closest_column
+from ltrc_pp.formulas.brackets import Grouping
+
+Rows = Sequence[tuple[Table, Array]]  # tables, each with its rows' subjects
+
+
+def subject_column(names: Sequence[str], visits: Any, subjects: Any, has_markers: bool) -> str | None:
+    """Which of the columns that brackets are grouped by holds the ids: "id", or else the one with the most values.
+
+    A model of events alone may have brackets for groups only.
+    """
+    if not names or (len(names) == 1 and has_markers):
+        return next(iter(names), None)
+    name, table = ("subjects", subjects) if visits is None else ("visits", visits)
+    frame = columns.as_frame(name, table)
+    frame = frame.reset_index([level for level in frame.index.names if level is not None and level not in frame])
+    known = [each for each in frame.columns if each in names or (not has_markers and str(each).lower() == "id")]
+    return max(known or names, key=lambda each: (each == "id", np.max(frame[each].nunique()) if known else 0))
+
+
+def memberships_of(sources: Sources, groupings: Sequence[Grouping]) -> pd.DataFrame:
+    """Each subject's group under each grouping, with a gap where the tables have none."""
+    tables = {sources.subjects.name: (sources.subjects, sources.row_subject)}
+    tables[sources.visits.name] = sources.visits, sources.visit_subject  # one long table stands for both
+    return read_memberships(list(tables.values()), len(sources.ids), groupings)
+
+
+def read_memberships(tables: Rows, count: int, groupings: Sequence[Grouping]) -> pd.DataFrame:
+    """The same from any tables, for so many subjects."""
+    labels = {name: _labels(tables, count, name) for name in dict.fromkeys(name for own in groupings for name in own)}
+    frame = {}
+    for first, *others in groupings:
+        own = labels[first]
+        for name in others:
+            own = (own.astype(str) + ":" + labels[name].astype(str)).where(own.notna() & labels[name].notna())
+        frame[":".join([first, *others])] = own.astype("category")
+    return pd.DataFrame(frame, pd.RangeIndex(count))
+
+
+def fitted_memberships(memberships: pd.DataFrame, usable: Array, id: str) -> pd.DataFrame:
+    """Those of the subjects who are fitted. A grouping must have several groups, some with several subjects."""
+    frame = memberships[usable].reset_index(drop=True)
+    for name, values in frame.items():
+        frame[name] = values = values.cat.remove_unused_categories()
+        if (count := len(values.cat.categories)) == 1:
+            raise DataError(f"'{name}' has one level, so nothing varies between its groups. Leave its bracket out.")
+        if count == len(frame):
+            raise DataError(
+                f"Each subject has a level of '{name}' to themselves, so it is '{id}' under another name. Group by "
+                f"'{id}' instead."
+            )
+    return frame
+
+
+def as_known(memberships: pd.DataFrame, levels: Mapping[str, Sequence[Any]]) -> pd.DataFrame:
+    """New subjects' groups among those of a fit, with a gap for any other."""
+    frame = {}
+    for name, values in memberships.items():
+        found = columns.match_ids(values.cat.categories, pd.Index(levels[name], dtype=object))
+        frame[name] = columns.decoded(np.append(found, -1)[values.cat.codes], list(levels[name]))
+    return pd.DataFrame(frame, pd.RangeIndex(len(memberships)))
+
+
+def _labels(tables: Rows, count: int, name: str) -> pd.Series:
+    """One column's value for each subject, from the first table that has it."""
+    found = [_of_table(table, subject, count, name) for table, subject in tables if name in table]
+    if not found:
+        known = [each for table, _ in tables for each in table.frame.columns]
+        raise DataError(
+            f"No table has the column '{name}', which random effects are grouped by. {closest_column(name, known)} "
+            "To predict for a new group, give it missing values."
+        )
+    if len(found) > 1 and not columns.may_agree(*found).all():
+        raise DataError(f"Both tables have a column '{name}', with different values. Rename or drop one.")
+    return found[0]
+
+
+def _of_table(table: Table, subject: Array, count: int, name: str) -> pd.Series:
+    codes, levels = columns.index_ids(replace(table, group=name))
+    own, rows = np.full(count, -1), (codes >= 0) & (subject >= 0)
+    own[subject[rows]] = codes[rows]
+    if (moved := rows & (own[subject] != codes)).any():
+        raise DataError(
+            f"{table.where(name, moved)} changes within a subject, but a group's effects are shared by whole subjects. "
+            "Give each subject one group, such as their first, or use the column as a covariate."
+        )
+    return pd.Series(columns.decoded(own, [columns.plain(each) for each in levels]))

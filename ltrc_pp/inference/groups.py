@@ -1,0 +1,46 @@
+"""What a fit says of each group's effects, and when to doubt it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.information import WIDEST
+from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.uncertainty import Quantity
+
+_STEP = 1e-6
+
+
+@dataclass(frozen=True)
+class GroupEffects(Quantity):
+    """u. Its uncertainty is that given the parameters and the jumps, and that which they lend it."""
+
+    fitted: FittedModel
+
+    @property
+    def value(self) -> Array:
+        return self.fitted.group_effects(self.fitted.x)
+
+    def at(self, xs: Sequence[Array]) -> Array:
+        return np.array([self.fitted.group_effects(x) for x in xs])
+
+    def variances(self, results: Results, kind: str) -> Array:
+        fitted, value = self.fitted, self.value
+        slopes = (
+            (fitted.group_effects(fitted.x + _STEP * move) - value) / _STEP for move in self._moves(results, kind)
+        )
+        return sum((each**2 for each in slopes), fitted.laplace.variances(fitted.scaling, fitted.theta))
+
+    def _moves(self, results: Results, kind: str) -> Iterator[Array]:
+        """Independent moves of x that make up its covariance, as far as u follows it."""
+        information, at, size = results.information, self.fitted.laplace.at, self.fitted.scaling.size
+        spectrum, vectors = np.linalg.eigh(results.scaled_covariance(kind))
+        yield from map(information.with_jumps, (vectors * np.sqrt(np.clip(spectrum, 0, WIDEST))).T)
+        for stretch in np.unique(at.stretch):
+            own = at.stretch == stretch
+            yield np.pad(own * np.linalg.norm(own * at.share * information.spread), (size, 0))
+        for shape, excess in zip(information.basis.T, information.excess):
+            yield np.pad(information.spread * shape * np.sqrt(max(excess, 0)), (size, 0))
