@@ -1,7 +1,7 @@
 """Print the tables of docs/performance.md.
 
-    python benchmarks/run.py [small] [many] [origin] [histories] [shapes] [scale] [workers] [biobank] [uses]
-        [standardize] [backends] [mcmc] [--most N]
+    python benchmarks/run.py [small] [many] [origin] [histories] [shapes] [centres] [scale] [workers] [biobank]
+        [uses] [standardize] [backends] [mcmc] [--most N]
 
 With no name, every part runs. Times are warm, and include building the model from data frames.
 """
@@ -21,6 +21,7 @@ from measure import fit, heading, in_a_new_process, mixed_model, seconds, show
 import ltrc_pp as lp
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
+import centres_coverage
 import history_recovery
 import shapes_recovery
 
@@ -205,6 +206,37 @@ def shapes(options):
     for name, model in models.items():
         own = seconds(lambda model=model: fit(model, threads=1).summary(), warm=True)
         show(name, own, own / baseline)
+
+
+def timed_centres(subjects, sites, changes):
+    model = dict(centres_coverage.MODEL)
+    for old, new in changes:
+        model = {name: text.replace(old, new) for name, text in model.items()}
+    fit(model | centres_coverage.cohort(600, 20, 0), threads=1).summary()
+    model |= centres_coverage.cohort(subjects, sites, 1)
+    return seconds(lambda: fit(model, threads=1).summary(), 3 if subjects < 10_000 else 1)
+
+
+def centres(options):
+    columns = (
+        "Subjects",
+        "Centres",
+        "Time (s)",
+        "Over MixedLM on PBC",
+        "Without centre effects (s)",
+        "Ratio",
+        "Peak (GB)",
+    )
+    heading("Centre effects in the marker and the hazard, on one thread, with standard errors", "bmi", *columns)
+    baseline, line = mixed_model_on_pbc(), [("s(bmi)", "bmi")]
+    for name, changes, subjects, sites in [
+        ("Smooth", [], 1200, 40),
+        ("Smooth", [], 50_000, 2000),
+        ("Line", line, 50_000, 2000),
+    ]:
+        own, peak = in_a_new_process(timed_centres, subjects, sites, changes)
+        plain, _ = in_a_new_process(timed_centres, subjects, sites, [*changes, (" + (1 | site)", "")])
+        show(name, f"{subjects:,}", f"{sites:,}", own, own / baseline, plain, own / plain, peak)
 
 
 def timed_cohort(subjects):
@@ -398,7 +430,21 @@ def mcmc(options):
 
 PARTS = {
     part.__name__: part
-    for part in (small, many, origin, histories, shapes, scale, workers, biobank, uses, standardize, backends, mcmc)
+    for part in (
+        small,
+        many,
+        origin,
+        histories,
+        shapes,
+        centres,
+        scale,
+        workers,
+        biobank,
+        uses,
+        standardize,
+        backends,
+        mcmc,
+    )
 }
 
 if __name__ == "__main__":
