@@ -28,6 +28,7 @@ nav:
       - models.md
       - markers.md
       - shapes.md
+      - smooths.md
       - histories.md
       - data.md
       - likelihoods.md
