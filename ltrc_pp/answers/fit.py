@@ -138,10 +138,10 @@ class Fit(PopulationCurves, SubjectPredictions, Checks):
         DataFrame
             `effect`, as in the labels of `group_sd`, `group`, `estimate`, `std_error`, `lower` and `upper`.
         """
-        groups = self._fitted.laplace.design
+        laplace = self._fitted.laplace
         estimate = self._estimate(lambda results: GroupEffects(results.fitted), kind, bootstrap, posterior)
-        keys = [(each.label, group) for each in groups.effects for group in groups.levels[each.grouping]]
-        return pd.DataFrame(keys, columns=["effect", "group"]).join(estimate_table(estimate, level, None))
+        keys = pd.DataFrame(laplace.design.keys, columns=["effect", "group"])
+        return keys.join(estimate_table(estimate, level, None))
 
     def cumulative_hazard(
         self, times: ArrayLike, *, cause: str | None = None, stratum: object = None, start: float = -np.inf

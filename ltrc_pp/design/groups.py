@@ -60,9 +60,14 @@ class GroupDesign:
         return np.repeat(np.arange(len(self.effects)), self.counts)
 
     @property
+    def keys(self) -> list[tuple[str, Any]]:
+        """For each entry of u, its effect's label and its group."""
+        return [(each.label, level) for each in self.effects for level in self.levels[each.grouping]]
+
+    @property
     def labels(self) -> list[str]:
-        """Those of the entries of u."""
-        return [f"{each.label} in {level}" for each in self.effects for level in self.levels[each.grouping]]
+        """Those as text."""
+        return [f"{effect} in {level}" for effect, level in self.keys]
 
     @cached_property
     def triangle(self) -> Array:

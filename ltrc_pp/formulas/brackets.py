@@ -42,7 +42,8 @@ def without_brackets(text: str, id: str) -> tuple[str, tuple[RandomTerms, ...], 
 
 def grouping_columns(texts: Iterable[object]) -> list[str]:
     """The columns that some formulas' brackets are grouped by. What is no formula is refused elsewhere."""
-    rights = (text.partition("~")[2] for text in texts if isinstance(text, str))
+    formulas = (text for text in texts if isinstance(text, str))
+    rights = (text[place + 1 :] for text in formulas for place, mark, depth in marks(text) if (mark, depth) == ("~", 0))
     found = (_groupings(right[bar + 1 : stop]) for right in rights for _, bar, stop in _random_brackets(right))
     return list(dict.fromkeys(column for groupings in found for grouping in groupings for column in grouping))
 

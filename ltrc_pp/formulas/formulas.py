@@ -276,9 +276,9 @@ def _check_names(names: list[str]) -> None:
 def _check_together(formulas: Formulas, functions: set[str]) -> None:
     for index in formulas.measured:
         if not any(formulas.markers[each].random for each in formulas.seen_through(index)):
-            text = formulas.markers[index].text
             raise FormulaError(
-                f"'{text}' needs random effects grouped by one column, the subjects' ids, as in '+ (1 + time | id)'."
+                f"'{formulas.markers[index].text}' needs random effects grouped by one column, the subjects' ids, as "
+                f"in '+ (1 + time | {formulas.id})'."
             )
     for bracket in chain(*(own.groups for own in formulas.markers), *(own.groups for own in formulas.causes)):
         for factor in bracket.factors:

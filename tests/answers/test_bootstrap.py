@@ -21,10 +21,10 @@ QUIET = {"random_seed": 1, "progressbar": False}
 def test_a_resample_is_the_fit_of_the_copied_subjects():
     visits, subjects = small_tables()
     refitter = small_fit()._results.refitter(1)
-    counts = resampling.Resampler(refitter, 0, None, np.arange(len(subjects))).weights(0)
+    counts = resampling.Resampler(refitter, 0, None, np.arange(len(subjects))).counts(0)
     copies = pd.DataFrame({"id": np.repeat(subjects["id"], counts.astype(int))}).assign(number=range(len(subjects)))
     direct = small(*(table.merge(copies).eval("id = number") for table in (visits, subjects))).fit()
-    x, fitted = refitter(counts).x, small_fit()._fitted
+    x, fitted = refitter.with_copies(counts).x, small_fit()._fitted
     np.testing.assert_allclose((fitted.report(x) - direct.params) / direct.standard_errors, 0, atol=0.01)
     np.testing.assert_allclose(
         fitted.cumulative_hazard(x, np.array([2, 5]), 0, 0), direct.cumulative_hazard([2, 5]), rtol=0.01

@@ -63,7 +63,6 @@ MOVE = history_recovery.move("healthy", "ill")
         ({"a": MOVE, "b": MOVE.replace("state ==", "other ==")}, "same two columns"),
         ({"a": MOVE, "b": ILL}, "cannot be combined"),
         ("Surv(start, stop, death) ~ (1 + x | id)", "one frailty"),
-        ("Surv(start, stop, death) ~ (1 | site)", "same column"),
         ("Surv(start, stop, death) ~ frailty(hazard) + (1 | id)", "another entry of `survival` that has a frailty"),
         ("Surv(start, stop, death) ~ after(illness)", r"that is an Interval\(\)"),
         ({"illness": ILL, "b": "Recurrent(start, stop, admission) ~ after(illness)"}, r"hazard of a Surv\(\)"),

@@ -52,7 +52,7 @@ def prepare(likelihood):
     study = lp.JointModel(*formulas, VISITS, SUBJECTS, time="time", likelihood=likelihood)._study
     scaling = first_guess(study, 1)[0]
     fitted = FittedModel(
-        study.design, study.truncation, study.bases, study.grid, np.empty(0), np.empty(0), None, scaling, np.empty(0)
+        study.design, study.truncation, study.bases, study.grid, np.empty(0), np.empty(0), None, scaling, np.ones(6)
     )
     fitted = replace(fitted, x=fitted.from_report(np.array([ALPHA, MEAN, SIGMA, SD]), np.log([JUMP_2, JUMP_3])))
     layout = study.layout(EXACT)

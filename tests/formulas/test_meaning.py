@@ -78,7 +78,7 @@ def test_arguments_that_would_be_misread_are_refused(term):
 @pytest.mark.parametrize(
     ("longitudinal", "survival", "message"),
     [
-        ("bili ~ years + (years | site/id)", HAZARD, "nested"),
+        ("bili ~ years + (years | trt + id)", HAZARD, "a bracket of its own"),
         ("bili ~ years + (1 | id):trt", HAZARD, "only be added"),
         ("`log.bili` ~ years + (1 | id)", "Surv(exit, event) ~ value(log.bil)", "backticks"),
         ("log.bili ~ years + (1 | id)", "Surv(exit, event) ~ value(log.bili)", "backticks"),
@@ -147,6 +147,7 @@ ONE_COLUMN = {name: f"{name}({{}})" for name in {*functions.ELEMENTWISE, "I", "c
     "isin": "isin(floor(3 * {}), [3, 5])",
 }
 MANY_COLUMNS = {name: f"{name}({{}}, 3)" for name in ("ns", "bs", "cr", "cs", "cc", "poly")} | {
+    "s": "s({}, k=4)",
     "C": "C(floor(3 * {}))",
     **{name: f"C(floor(3 * {{}}), {name}())" for name in functions.CONTRASTS},
 }

@@ -96,7 +96,7 @@ def test_events_alone_are_read_from_any_form_of_the_tables():
         (lambda: lp.JointModel(None, COX, subjects=SUBJECTS, random_effects="student_t"), "no random effects"),
         (lambda: clustered().mean_trajectory([1]), "has no marker"),
         (lambda: clustered().marker_residuals(), "has no marker"),
-        (lambda: small(id="patient"), "grouped by the same column"),
+        (lambda: small(id="patient"), r"the subjects' ids, as in .*\| patient"),
         (lambda: small(cluster="centre"), "no column 'centre'"),
         (lambda: small(VISITS, SUBJECTS.assign(site=1), cluster="site"), "in one cluster"),
         (lambda: lp.JointModel(None, COX, VISITS.merge(SUBJECTS), cluster="y"), "differs between a subject's rows"),

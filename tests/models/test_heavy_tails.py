@@ -140,7 +140,7 @@ def test_the_fit_is_reported_saved_and_resampled(tmp_path):
         draws = loaded.bootstrap(12, random_seed=0, progressbar=False).draws
     seed = int(np.random.default_rng(0).integers(2**63))
     resampler = Resampler(loaded._results.refitter(1), seed, None, np.arange(100))
-    subjects = tables(100)[1].assign(w=resampler.weights(draws.index[0]))
+    subjects = tables(100)[1].assign(w=resampler.counts(draws.index[0]))
     refit = lp.JointModel(
         **MODEL, visits=tables(100)[0], subjects=subjects, weights="w", random_effects="student_t"
     ).fit()

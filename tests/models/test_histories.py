@@ -209,5 +209,5 @@ def test_each_kind_has_residuals_resamples_and_monte_carlo_em_and_survives_savin
     case = 1.0 + np.arange(rows["id"].nunique()) % 2
     twice = [pd.concat([own, own[own["id"] % 2 == 1].assign(id=lambda t: t["id"] + 1000)]) for own in (visits, rows)]
     again = histories(kind, visits=twice[0], subjects=twice[1]).fit()
-    refitted = fit._fitted.report(fit._results.refitter(1)(case / case.mean()).x)
+    refitted = fit._fitted.report(fit._results.refitter(1).with_case(case / case.mean()).x)
     np.testing.assert_allclose((refitted - again.params) / again.standard_errors, 0, atol=0.05)
