@@ -26,6 +26,7 @@ from ltrc_pp.inference.comparison import ChiSquareTest, require_plain_likelihood
 from ltrc_pp.inference.estimates import Estimate
 from ltrc_pp.inference.groups import GroupEffects
 from ltrc_pp.inference.results import Kind, Results
+from ltrc_pp.inference.smooths import smooth_terms
 from ltrc_pp.inference.uncertainty import Quantity
 from ltrc_pp.reporting.derived import estimate_table
 from ltrc_pp.reporting.summary import summary_table
@@ -173,7 +174,8 @@ class Fit(PopulationCurves, SubjectPredictions, Checks):
         ----------
         *terms : str
             Labels of `params`. The label of a factor or a spline without its level, such as `"hazard_coef[stage]"`,
-            stands for all of its columns, and `"hazard_coef"` for the whole vector.
+            stands for all of its columns, and `"hazard_coef"` for the whole vector. A smooth, such as
+            `"hazard_smooth[s(bmi)]"`, is tested by itself, as in `summary`.
         kind : {"information", "sandwich"}
             As in `covariance`.
 
@@ -182,7 +184,12 @@ class Fit(PopulationCurves, SubjectPredictions, Checks):
         ChiSquareTest
             The `statistic`, `df` and `p_value`.
         """
-        chosen = select_labels(self._fitted, terms)
+        smooths = {each.label: each for each in smooth_terms(self._fitted)}
+        if named := [label for label in smooths if label in terms]:
+            if len(terms) > 1:
+                raise ValueError(f"'{named[0]}' is penalized, so it can only be tested by itself.")
+            return self._results.smooth_test(smooths[named[0]], kind)
+        chosen = select_labels(self._fitted, terms, list(smooths))
         return wald(self.params[chosen].to_numpy(), self.covariance(kind).loc[chosen, chosen].to_numpy())
 
     def compare_posterior(self, idata: Any) -> pd.DataFrame:

@@ -36,7 +36,8 @@ def compare(fits: Mapping[str, JointFit]) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        `log_likelihood`, `parameters`, `aic`, `bic` and `delta_aic`, with the best fit first.
+        `log_likelihood`, `parameters`, `aic`, `bic` and `delta_aic`, with the best fit first. Of a penalized
+        spline, `parameters` counts every coefficient, and the criteria their effective number.
 
     Raises
     ------

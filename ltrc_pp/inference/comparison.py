@@ -122,8 +122,8 @@ def without_levels(column: str) -> str:
     return re.sub(_LEVEL, "", column)
 
 
-def select_labels(fitted: FittedModel, terms: Sequence[str]) -> list[str]:
-    """The coefficients that some labels, whole terms or whole vectors stand for."""
+def select_labels(fitted: FittedModel, terms: Sequence[str], others: Sequence[str]) -> list[str]:
+    """The coefficients that some labels, whole terms or whole vectors stand for. A misspelling may mean `others`."""
     named = [each for each in fitted.structure.table.variables if each.role in ("hazard", "coef")]
     meanings = {
         label: (label, each.spelled, f"{each.spelled}[{without_levels(term)}]")
@@ -132,5 +132,5 @@ def select_labels(fitted: FittedModel, terms: Sequence[str]) -> list[str]:
     }
     known = [name for names in meanings.values() for name in names]
     if unknown := [str(term) for term in terms or [""] if term not in known]:
-        raise ValueError(f"The model has no coefficient '{unknown[0]}'. {closest(unknown[0], known)}")
+        raise ValueError(f"The model has no coefficient '{unknown[0]}'. {closest(unknown[0], [*known, *others])}")
     return [label for label, names in meanings.items() if set(names) & set(terms)]

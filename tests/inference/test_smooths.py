@@ -114,6 +114,15 @@ def test_a_smooths_curve_is_the_log_hazard_ratio_and_is_drawn():
         fit.smooth()
 
 
+def test_a_smooth_is_tested_by_itself_as_in_the_summary():
+    fit, label = additive(), "hazard_smooth[s(z)]"
+    assert fit.wald_test(label).p_value == fit.summary().loc[label, "p_value"] < 0.01
+    with pytest.raises(ValueError, match="by itself"):
+        fit.wald_test(label, "hazard_smooth[s(x)]")
+    with pytest.raises(ValueError, match=r"Did you mean 'hazard_smooth\[s\(z"):
+        fit.wald_test("hazard_coef[s(z)]")
+
+
 def test_a_trajectory_for_each_arm_and_a_changing_association_are_recovered_and_saved(tmp_path):
     fit = model("y ~ s(time, k=7):C(treated) + (1 | id)", "value(y):s(time, k=4) + ns(x, 3) + ns(z, 4)").fit()
     edf, times = fit.summary()["edf"].dropna(), np.array([0.7, 1.5, 2.5, 3.5])
