@@ -13,7 +13,7 @@ from ltrc_pp.em.converge import UNSETTLED, Ascent, along_axes, approach, finish,
 from ltrc_pp.em.curvature import FEW
 from ltrc_pp.em.estimate import Log, Maximum, Options
 from ltrc_pp.em.monte_carlo import maximize_by_simulation
-from ltrc_pp.em.smoothing import MOST_UPDATES, UNSMOOTHED, updated
+from ltrc_pp.em.smoothing import MOST_UPDATES, UNSMOOTHED, next_share, updated
 from ltrc_pp.em.start import first_guess, with_better_jumps, with_jumps
 from ltrc_pp.em.subsample import subsample
 from ltrc_pp.integration.adaptation import adapted
@@ -156,11 +156,12 @@ def _by_quadrature(objective: LogLikelihood, x: Array, accuracy: Accuracy, log: 
 
 def _with_weights(accuracy: Accuracy, ascent: Ascent, log: Log) -> tuple[Accuracy, Ascent]:
     """Update the weights of any penalized splines and go on ascending, until they have settled."""
-    for index in range(MOST_UPDATES):
+    tried: list[Study] = []
+    for _ in range(MOST_UPDATES):
         if ascent.trouble:
             return accuracy, ascent
-        # Later updates go half of the way, in case the quadratics point back and forth.
-        study, objective, x, curvature = updated(accuracy.study, ascent, 1.0 if index < 4 else 0.5)
+        tried.append(accuracy.study)
+        study, objective, x, curvature = updated(accuracy.study, ascent, next_share(tried))
         accuracy = replace(accuracy, study=study)
         if objective is ascent.objective:
             return accuracy, ascent

@@ -21,7 +21,8 @@ from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.study import Study
 
 UNSMOOTHED = "the smoothness of a penalized spline did not settle"
-MOST_UPDATES = 20
+MOST_UPDATES, _WHOLE_UPDATES = 20, 4
+_TURN = 0.05  # the product of two opposite changes in a log-weight that counts as turning back
 _SETTLED = 0.02  # in effective coefficients
 _SLIGHT = 0.3  # a change in those that leaves the data's curvature as it was
 _STRAIGHT = 0.01  # penalized effective coefficients, at which a stronger penalty would change nothing
@@ -128,8 +129,21 @@ class Update(NamedTuple):
     curvature: Curvature | None
 
 
+def next_share(tried: Sequence[Study]) -> float:
+    """How much of the way the next update goes, after the weights of these studies.
+
+    Where two maxima are about as high, each one's quadratic may point to the other. So after a few whole updates the
+    share is a half, and once a weight has turned back it is halved at each update.
+    """
+    if len(tried) <= _WHOLE_UPDATES:
+        return 1.0
+    moves = np.diff(np.log([[each.smoothing for each in study.smoothness] for study in tried[_WHOLE_UPDATES:]]), axis=0)
+    turned = np.any(moves[1:] * moves[:-1] < -_TURN, axis=1)
+    return float(0.5 ** (1 + np.logical_or.accumulate(turned).sum()))
+
+
 def updated(study: Study, ascent: Ascent, share: float) -> Update:
-    """Move the weights a `share` of the way to the best ones, unless all are near enough already."""
+    """Move the weights a `share` of the way to the best ones, unless that would hardly change any spline."""
     objective, state, curvature = ascent.objective, ascent.state, ascent.curvature
     if not (penalties := study.smoothness):
         return Update(study, objective, state.x, curvature)
@@ -137,9 +151,9 @@ def updated(study: Study, ascent: Ascent, share: float) -> Update:
     own, by_jump = np.split(state.gradient, [scaling.size])
     peak = state.x[: scaling.size] + curvature.covariance @ (own - curvature.response @ by_jump)
     splines = splines_at(penalties, scaling, peak, curvature.covariance / scale)
-    factors, now = splines.best_factors(), splines.df(np.ones(len(penalties)))
+    factors, now = splines.best_factors() ** share, splines.df(np.ones(len(penalties)))
     change = np.abs(splines.df(factors) - now).max()
-    factors = factors ** (share * (change >= _SETTLED))
+    factors = factors ** (change >= _SETTLED)
     weightings = {
         each.label: Weighting(float(each.smoothing * factor), float(each.unpenalized + df))
         for each, factor, df in zip(penalties, factors, splines.df(factors))

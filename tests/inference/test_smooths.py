@@ -123,6 +123,15 @@ def test_a_smooth_is_tested_by_itself_as_in_the_summary():
         fit.wald_test("hazard_coef[s(z)]")
 
 
+@pytest.mark.parametrize("seed", [234, 452, 515])
+def test_a_weight_settles_where_the_marginal_likelihood_is_nearly_flat_or_has_two_maxima(seed):
+    rng = np.random.default_rng(seed)
+    entry = rng.uniform(0, 1, 300)
+    death = entry + rng.exponential(2, 300)
+    columns = {"entry": entry, "exit": np.minimum(death, 4), "event": death < 4, "x": rng.normal(size=300)}
+    assert lp.JointModel(None, SURV + "s(x)", subjects=pd.DataFrame(columns).assign(id=range(300))).fit().converged
+
+
 def test_a_trajectory_for_each_arm_and_a_changing_association_are_recovered_and_saved(tmp_path):
     fit = model("y ~ s(time, k=7):C(treated) + (1 | id)", "value(y):s(time, k=4) + ns(x, 3) + ns(z, 4)").fit()
     edf, times = fit.summary()["edf"].dropna(), np.array([0.7, 1.5, 2.5, 3.5])
