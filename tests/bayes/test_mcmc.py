@@ -110,7 +110,7 @@ def test_nuts_agrees_with_em_for_thresholds_limits_and_a_formula_for_sigma(caplo
         subjects,
         longitudinal=["censored(y, 1.5, 4) ~ time + (1 | id)", "alpha(y) ~ time", "grade ~ time + (1 | id)"],
         family={"y": "gamma", "grade": "ordinal"},
-        baseline="penalized_spline",
+        baseline="weibull",
     )
     idata = model.sample(draws=400, chains=2, random_seed=0, progressbar=False)
     assert "Numba" not in caplog.text
@@ -171,3 +171,14 @@ def test_smooths_a_penalized_baseline_and_groups_are_sampled_with_their_spreads(
     ask = {"landmark": 4, "times": [8], "draws": 100}
     by_em, by_mcmc = (fit.predict_survival(**ask, posterior=own)["survival"] for own in (None, idata))
     assert 0 < (by_em - by_mcmc).abs().mean() < 0.02
+
+
+def test_a_penalized_baseline_that_is_held_at_its_estimated_weight_has_the_fits_posterior():
+    model = lp.JointModel(None, SURV + "x", subjects=small_tables(200)[1], baseline="penalized_spline")
+    fit = model.fit()
+    sd = fit._fitted.design.causes[0].baselines[0].smoothing ** -0.5
+    idata = model.sample(**SHORT, priors={"smooth_sd": pm.LogNormal.dist(np.log(sd), 0.01)})
+    table, covariance = fit.compare_posterior(idata), fit._results.information.given_weights.covariance
+    errors = np.sqrt(np.diag(fit._fitted.report_covariance(covariance)))
+    assert ((table["posterior_mean"] - table["estimate"]).abs() < 0.3 * errors).all()
+    np.testing.assert_allclose(table["posterior_sd"], errors, rtol=0.15)
