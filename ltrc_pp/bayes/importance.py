@@ -123,9 +123,7 @@ def _profile(mode: Results, objective: Objective, step: Array) -> tuple[Array, f
     information, centre = mode.information, mode.maximum.x
     scaling, deaths = objective.scaling, objective.deaths
     x = centre + np.append(step, information.response @ step)
-    if (
-        np.concatenate(_pivots(scaling, x)) * np.concatenate(_pivots(scaling, centre)) <= 0
-    ).any():  # the mirror image of another Σ
+    if (_pivots(scaling, x) * _pivots(scaling, centre) <= 0).any():  # the mirror image of another Σ
         return x, -np.inf
     (value, shift_gradient), root = objective.in_jumps(x), np.sqrt(np.where(deaths > 0, deaths, np.inf))
     ratio, shared = np.maximum(1 - shift_gradient / root**2, 0.05), information.basis.T @ (shift_gradient / root)
@@ -146,9 +144,9 @@ def _factors(scaling: Scaling, x: Array) -> list[tuple[Array, Array, Array]]:
     return [(structure.correlated, own, parts.factor), (triangle | triangle.T, shared, shared)]
 
 
-def _pivots(scaling: Scaling, x: Array) -> list[Array]:
+def _pivots(scaling: Scaling, x: Array) -> Array:
     """The diagonals of those triangles."""
-    return [np.diag(triangle) for _, triangle, _ in _factors(scaling, x)]
+    return np.concatenate([np.diag(triangle) for _, triangle, _ in _factors(scaling, x)])
 
 
 def _log_volume(scaling: Scaling, x: Array) -> float:

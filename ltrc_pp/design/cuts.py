@@ -49,9 +49,7 @@ def _hazard_pieces(design: Design, cause: CauseDesign, cohort: Cohort, spells: S
 
 def hazard_factors(design: Design, cause: CauseDesign) -> dict[float, list[Expression]]:
     """The expressions that a cause's hazard depends on, by how long before the current time they are read."""
-    factors = {
-        0.0: [*cause.covariates.factors, *cause.formula.offsets, *cause.formula.reads.columns, *cause.group_factors]
-    }
+    factors = {0.0: cause.own_factors}
     for path in design.paths(cause):
         for lag in {path.lag, path.lag + path.window}:
             factors.setdefault(lag, []).extend(design.formulas.path_factors(path))

@@ -119,9 +119,14 @@ class CauseDesign:
         return [factor for matrix in self.groups for factor in matrix.factors]
 
     @property
+    def own_factors(self) -> list[Expression]:
+        """All expressions of the tables that it reads itself, and not through a trajectory."""
+        return [*self.covariates.factors, *self.formula.offsets, *self.formula.reads.columns, *self.group_factors]
+
+    @property
     def effective_terms(self) -> float:
         """The number of coefficients, in which a smooth counts for what its penalty leaves once that is known."""
-        return len(self.names) + sum(each.weighting.df - len(each.columns) for each in self.smooths)
+        return len(self.names) - sum(each.df_removed for each in self.smooths)
 
     @property
     def form(self) -> BaselineForm:

@@ -36,8 +36,7 @@ _NODES, _WEIGHTS = legendre.leggauss(12)
 def rows_at(design: Design, cause: CauseDesign, cohort: Cohort, subject: Array, time: Array) -> Rows:
     """What a cause's hazard depends on. `subject` and `time` have one shape, which the result keeps."""
     shape, subject, time, offsets = time.shape, subject.ravel(), time.ravel(), cause.formula.offsets
-    factors = [*cause.covariates.factors, *offsets, *cause.formula.reads.columns, *cause.group_factors]
-    columns = columns_at(design.formulas, cohort, factors, subject, time)
+    columns = columns_at(design.formulas, cohort, cause.own_factors, subject, time)
     covariates = cause.covariates.evaluate(columns, len(time))[:, 1:]
     require_finite(covariates, cause.names, cohort.ids, subject, "at a time at risk")
     process = cohort.process(cause.formula.name)

@@ -37,6 +37,11 @@ class Smooth:
         return np.array(self.columns[1:])
 
     @property
+    def df_removed(self) -> float:
+        """How many effective coefficients its penalty takes away."""
+        return len(self.columns) - self.weighting.df
+
+    @property
     def roughness(self) -> Array:
         """The penalty on each of those, at a weight of 1."""
         return np.array(self.state["roughness"])

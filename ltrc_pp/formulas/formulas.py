@@ -12,7 +12,7 @@ import numpy as np
 
 from ltrc_pp.errors import FormulaError, some
 from ltrc_pp.formulas import expressions
-from ltrc_pp.formulas.brackets import Grouping, grouping_columns
+from ltrc_pp.formulas.brackets import Grouping, RandomTerms, grouping_columns
 from ltrc_pp.formulas.dependence import check_latent, read_by
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.hazards import CauseFormula, diagram_of, marker_functions, naming_rows, read_causes, with_reads
@@ -45,10 +45,14 @@ class Formulas:
         return [[(other, name) in self.independent for other in names].index(False) for name in names]
 
     @property
+    def group_brackets(self) -> list[RandomTerms]:
+        """All brackets of effects that groups share."""
+        return list(chain(*(own.groups for own in self.markers), *(own.groups for own in self.causes)))
+
+    @property
     def groupings(self) -> list[Grouping]:
         """The ways in which subjects are grouped to share effects."""
-        brackets = chain(*(own.groups for own in self.markers), *(own.groups for own in self.causes))
-        return list(dict.fromkeys(bracket.grouping for bracket in brackets))
+        return list(dict.fromkeys(bracket.grouping for bracket in self.group_brackets))
 
     @property
     def text(self) -> str:
@@ -280,7 +284,7 @@ def _check_together(formulas: Formulas, functions: set[str]) -> None:
                 f"'{formulas.markers[index].text}' needs random effects grouped by one column, the subjects' ids, as "
                 f"in '+ (1 + time | {formulas.id})'."
             )
-    for bracket in chain(*(own.groups for own in formulas.markers), *(own.groups for own in formulas.causes)):
+    for bracket in formulas.group_brackets:
         for factor in bracket.factors:
             if any(ast.unparse(call.func) in {*functions, "strata"} for call in factor.calls):
                 raise FormulaError(f"'{factor.text}' cannot vary between groups. Only terms of the tables can.")

@@ -61,9 +61,9 @@ class FittedModel:
     @property
     def df(self) -> float:
         """The number of parameters, jumps aside, in which a penalized spline counts for what its penalty leaves."""
-        smooths = sum(each.weighting.df - len(each.columns) for each in self.design.smooths)
+        removed = sum(each.df_removed for each in self.design.smooths)
         return (
-            self.scaling.size + smooths + sum(each.effective_size - len(each.labels) for each in self.design.baselines)
+            self.scaling.size - removed + sum(each.effective_size - len(each.labels) for each in self.design.baselines)
         )
 
     @property
