@@ -5,6 +5,7 @@ The names in `__all__` are the public interface. The subpackages that they are b
 
 from ltrc_pp import datasets, metrics, plots
 from ltrc_pp.answers.bootstrap import Bootstrap, load_bootstrap
+from ltrc_pp.api.class_choice import ClassComparison, class_test
 from ltrc_pp.api.comparing import compare, likelihood_ratio_test
 from ltrc_pp.api.joint_fit import JointFit, load
 from ltrc_pp.api.joint_model import JointModel
@@ -19,6 +20,7 @@ from ltrc_pp.version import __version__
 __all__ = [
     "Baseline",
     "Bootstrap",
+    "ClassComparison",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -29,6 +31,7 @@ __all__ = [
     "PooledFit",
     "RandomEffects",
     "__version__",
+    "class_test",
     "compare",
     "datasets",
     "likelihood_ratio_test",

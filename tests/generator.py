@@ -81,6 +81,7 @@ def interval(name):
 
 
 FRAILTY = Term("(1 || id)", lambda t, m, x: m.effect(-1), None)
+PATTERN, CLASS_GAP = Term("pattern", lambda t, m, x: x["is_second"], 1.2), 4.0  # the smaller class has a lower marker
 AFTER = Term("after(illness)", lambda t, m, x: m.after("illness"), 0.7)
 EVENTS = {
     "single": {"death": surv("death", 0.2)},
@@ -237,10 +238,11 @@ class OwnNormal(lp.RandomEffects):
         return rng.standard_normal(size)
 
 
-def generate(seed, cohort=0, subjects=150, shape=None):
+def generate(seed, cohort=0, subjects=150, shape=None, classes=None):
     """The model that a seed picks, with one of its cohorts.
 
-    Every fourth seed has a shape, and every fifth has smooths or groups, unless `shape` names one of those.
+    Every fourth seed has a shape, and every fifth has smooths or groups, unless `shape` names one of those. Every
+    seventh has latent classes, unless `classes` says otherwise.
     """
     rng = np.random.default_rng(seed)
 
@@ -252,6 +254,10 @@ def generate(seed, cohort=0, subjects=150, shape=None):
     longitudinal = [f"{left} ~ I(time / unit) + (1{' + I(time / unit)' * has_slope} | id)"]
     if form := SHAPES.get(shape or (pick(SHAPES) if seed % 4 == 3 else None)):
         longitudinal, family, association, has_slope = form.entries, pick(form.families), form.association, False
+    if classes := seed % 7 == 6 and shape is None if classes is None else classes:
+        left, family = (left, family) if form or family in WELL_MEASURED else MARKERS["gaussian"]
+        longitudinal = form.entries if form else [f"{left} ~{longitudinal[0].partition('~')[2]}"]
+        longitudinal = [f"{longitudinal[0]} + pattern", *longitudinal[1:]]
     added, variances = (form.added, form.variances) if form else (lambda t, b: 0, ())
     markers = {"y": family} | ({"z": "bernoulli"} if form is SHAPES["latent"] else {})
     terms = {name: [association, pick(COVARIATES), *filter(None, [own.term])] for name, own in events.items()}
@@ -267,9 +273,12 @@ def generate(seed, cohort=0, subjects=150, shape=None):
     arguments["random_effects"] = OwnNormal() if rng.random() < 0.15 else "normal"
     baselines |= {name: OwnWeibull() for name in baselines if rng.random() < 0.2}
     arguments["cluster"] = pick([None, None, "household"])
-    if rng.random() < 0.08 and not form:  # the events alone
+    if rng.random() < 0.08 and not form and not classes:  # the events alone
         terms = {name: own[1:] for name, own in terms.items()}
         arguments |= {"longitudinal": None, "family": None, "random_effects": "normal"}
+    if classes:
+        terms = {name: [*own, PATTERN] for name, own in terms.items()}
+        arguments |= {"classes": "pattern(2) ~ site", "class_covariance": pick(["common", "scaled", "free"])}
     arguments["survival"] = {
         name: f"{own.left} ~ {' + '.join(t.text for t in terms[name])}" for name, own in events.items()
     }
@@ -282,7 +291,8 @@ def generate(seed, cohort=0, subjects=150, shape=None):
     frail = any(own.term is FRAILTY for own in events.values())
 
     def trajectory(t, b, x):
-        return 0.2 + b[0] + (0.1 + (b[1] if has_slope else 0)) * t + added(t, b) + addition.in_marker(t, x)
+        line = 0.2 + b[0] + (0.1 + (b[1] if has_slope else 0)) * t - (CLASS_GAP * x["is_second"] if classes else 0)
+        return line + added(t, b) + addition.in_marker(t, x)
 
     def predictor(own):
         return lambda t, m, x: (
@@ -292,6 +302,8 @@ def generate(seed, cohort=0, subjects=150, shape=None):
     def covariates(rng, n):
         codes = {"site": rng.integers(2, size=n), "w": rng.integers(1, 3, n)}
         own = {"x": rng.normal(size=n), "switch": rng.uniform(0, END, n), **codes}
+        if classes:
+            own["is_second"] = (rng.random(n) < 0.25 + 0.1 * codes["site"]).astype(float)
         return own | (
             {"dose": rng.uniform(-1.5, 1.5, n), "centre": rng.integers(10, size=n)} if addition.to_hazard else {}
         )

@@ -16,7 +16,7 @@ import ltrc_pp as lp
 from ltrc_pp.models.kernels import kernels_for
 
 ASKED = os.environ.get("LTRC_PP_SEEDS")
-USUAL = [(8, None), (11, None), (34, "latent")]
+USUAL = [(8, None), (11, None), (34, "latent"), (8, "classes")]
 DEAR = [
     (1, None),
     (2, None),
@@ -32,7 +32,7 @@ else:
 def converged(seed, shape):
     """A small cohort may hold no evidence of overdispersion, say. The next one is then tried."""
     for cohort in range(3):
-        case = generate(seed, cohort, shape=shape)
+        case = generate(seed, cohort, shape=shape if shape != "classes" else None, classes=shape == "classes" or None)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*ran off to infinity", lp.ConvergenceWarning)
             if (fit := case.fit()).converged:

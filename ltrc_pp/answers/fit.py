@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ltrc_pp.answers.bootstrap import Bootstrap, run_bootstrap
 from ltrc_pp.answers.checks import Checks
+from ltrc_pp.answers.classes import LatentClasses
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.answers.sources import source_of
 from ltrc_pp.answers.subjects import SubjectPredictions
@@ -33,7 +34,7 @@ from ltrc_pp.reporting.summary import summary_table
 from ltrc_pp.reporting.text import Page, fit_page
 
 
-class Fit(PopulationCurves, SubjectPredictions, Checks):
+class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
     """One fit's estimates, with all that is computed from them."""
 
     def __init__(self, results: Results) -> None:
@@ -51,7 +52,10 @@ class Fit(PopulationCurves, SubjectPredictions, Checks):
 
     @property
     def random_cov(self) -> pd.DataFrame:
-        """Σ, the covariance of the random effects (or their scale matrix, if they are Student-t), in formula order."""
+        """Σ, the covariance of the random effects (or their scale matrix, if they are Student-t), in formula order.
+
+        If it differs between latent classes, this is the first class's.
+        """
         return pd.DataFrame(self._fitted.random_cov, self._fitted.random_names, self._fitted.random_names)
 
     @property
@@ -101,6 +105,11 @@ class Fit(PopulationCurves, SubjectPredictions, Checks):
         require_plain_likelihood(self._fitted, "BIC")
         counts = self._status.counts
         return float(np.log(counts.total_weight) * self._fitted.df - 2 * self.log_likelihood)
+
+    @property
+    def icl(self) -> float:
+        """BIC plus twice the entropy of the subjects' latent classes, which favours classes that are well apart."""
+        return self.bic + 2 * self._status.classes.entropy
 
     def covariance(self, kind: Kind = "information") -> pd.DataFrame:
         """The covariance of `params`.
@@ -298,7 +307,10 @@ class Fit(PopulationCurves, SubjectPredictions, Checks):
         return table if self._status.monte_carlo is None else table.join(self.monte_carlo_error)
 
     def _page(self) -> Page:
-        table, found = self.params.to_frame(), list(findings.of_estimates(self._fitted))
+        table, found = (
+            self.params.to_frame(),
+            [*findings.of_classes(self._results), *findings.of_estimates(self._fitted)],
+        )
         if not self._status.was_interrupted:
             with suppress(ArithmeticError):
                 table, found = self.summary(), [*findings.of_errors(self._results), *found]

@@ -75,6 +75,12 @@ def likelihood_ratio_test(first: JointFit, second: JointFit) -> ChiSquareTest:
     """
     _check([first, second])
     small, large = sorted([first, second], key=lambda fit: len(fit.params))
+    if small._fitted.structure.classes != large._fitted.structure.classes:
+        raise ValueError(
+            "The fits have different numbers of latent classes. The smaller lies on the larger's boundary, where an "
+            "empty class's parameters are not identified, so their ratio has no χ² distribution. Use lp.class_test(), "
+            "or compare their BIC."
+        )
     if small._fitted.design.smoothed or large._fitted.design.smoothed:
         raise ValueError(
             "Each fit has its own penalty on a penalized spline, so their ratio has no χ² distribution. Use "
@@ -93,6 +99,8 @@ def _obstacles(small: JointFit, large: JointFit) -> Iterator[str]:
         each.name if each.owner is None else f"{formulas.markers[each.owner].name}_{each.parameter}"
         for each in modelled
     }
+    if (large_classes := formulas.classes) and large_classes.covariance == "free":
+        known |= {label for label in small.params.index if label.startswith(f"{large_classes.name}_scale[")}
     if only_small := [label for label in small.params.index if label not in known]:
         yield f"only the smaller has {some(only_small)}"
     if len(small.params) == len(large.params):

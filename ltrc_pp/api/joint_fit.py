@@ -41,7 +41,7 @@ class JointFit(Fit):
             `modified`, `conditional`, this fit's `std_error`, and the `shift` from the first to the second in standard
             errors. γ and Σ are expected to shift; a hazard coefficient that does is a warning.
         """
-        other = JointFit(fit_other_likelihood(self._results.study, progressbar))
+        other = JointFit(fit_other_likelihood(self._results, progressbar))
         both = {fit._fitted.truncation.name: fit.params for fit in (self, other)}
         table = pd.DataFrame(both)[list(TRUNCATIONS)].assign(std_error=self.standard_errors)
         return table.assign(shift=(table["conditional"] - table["modified"]) / table["std_error"])

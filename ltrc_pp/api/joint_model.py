@@ -1,6 +1,7 @@
 """The first front door: describing a model."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -8,17 +9,22 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from ltrc_pp.answers.classes import NO_CLASSES
+from ltrc_pp.api.class_choice import ClassComparison
 from ltrc_pp.api.joint_fit import JointFit
 from ltrc_pp.bayes import mcmc, sampling
 from ltrc_pp.bayes.mode import with_priors
 from ltrc_pp.bayes.priors import priors_for
+from ltrc_pp.data.classes import with_known_classes
+from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.events import KINDS
 from ltrc_pp.data.groups import subject_column
 from ltrc_pp.data.reading import read_cohort
 from ltrc_pp.data.sources import without_markers
 from ltrc_pp.data.times import read_origin
+from ltrc_pp.design.baselines import Choice
 from ltrc_pp.design.design import learn_design
-from ltrc_pp.design.truncation import TRUNCATIONS
+from ltrc_pp.design.truncation import TRUNCATIONS, Truncation
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.errors import FormulaError, closest, require_choice, require_count
 from ltrc_pp.formulas.brackets import grouping_columns
@@ -28,13 +34,14 @@ from ltrc_pp.inference.knots import learn_knots
 from ltrc_pp.inference.status import count
 from ltrc_pp.integration.population import check_density
 from ltrc_pp.models.assembly import assemble, warn_of_data
-from ltrc_pp.models.associations import needs_of, read_associations
+from ltrc_pp.models.associations import Association, needs_of, read_associations
 from ltrc_pp.models.baselines import read_choices
 from ltrc_pp.models.baselines.parametric import Baseline
-from ltrc_pp.models.curves import read_curves
+from ltrc_pp.models.curves import Curve, read_curves
 from ltrc_pp.models.effects import as_distribution
 from ltrc_pp.models.effects.own import RandomEffects
 from ltrc_pp.models.families import Family, as_family, traits
+from ltrc_pp.models.parameters.classes import CLASS_COVARIANCES
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.structure import structure_of
 from ltrc_pp.models.study import Study
@@ -113,6 +120,12 @@ class JointModel:
         The time at which risk begins, such as the age of 65 in a cohort of the elderly; by default 0. The conditional
         likelihood follows subjects from there, and a Weibull baseline, a `Baseline` and an `area()` count from it.
         The tables and the formulas keep their own times.
+    classes : str, optional
+        Latent classes, such as `"pattern(3) ~ male"`: a factor with three levels that was not observed, and the terms
+        of a multinomial logit for it. Any formula may use `pattern` as it would a column. The levels are 0, 1, … by
+        falling size. If `subjects` has a column of that name, only those with a gap in it are latent.
+    class_covariance : {"common", "scaled", "free"}
+        Whether the classes share Σ, have it times a factor of their own, or each have their own.
 
     Raises
     ------
@@ -152,9 +165,14 @@ class JointModel:
         id: str | None = None,
         curves: Mapping[str, Callable[..., Any]] | None = None,
         origin: float | None = None,
+        classes: str | None = None,
+        class_covariance: Literal["common", "scaled", "free"] = "common",
     ) -> None:
         require_choice("likelihood", likelihood, list(TRUNCATIONS))
         require_choice("after_exit", after_exit, ("drop", "keep"))
+        require_choice("class_covariance", class_covariance, list(CLASS_COVARIANCES))
+        if classes is None and class_covariance != "common":
+            raise FormulaError("`class_covariance` needs `classes`.")
         as_distribution(random_effects, 1)
         if not all(isinstance(each, str | None) for each in (time, weights, cluster, id)):
             raise TypeError(
@@ -177,6 +195,8 @@ class JointModel:
             id or subject_column(_grouping_columns(longitudinal, survival), visits, subjects, longitudinal is not None),
             {name: each.signature for name, each in all_curves.items()},
             read_origin(origin),
+            classes,
+            class_covariance,
         )
         _check_named(family, formulas)
         baselines = read_choices([cause.name for cause in formulas.causes], baseline, knots)
@@ -185,17 +205,12 @@ class JointModel:
         cohort = read_cohort(formulas, visits, subjects, weights, after_exit == "keep", cluster)
         TRUNCATIONS[likelihood].check(cohort, formulas)
 
-        def assembled() -> Study:
-            design = learn_design(formulas, cohort, baselines)
-            distribution = as_distribution(random_effects, len(design.random_names))
-            distribution.require_effects()
-            check_density(structure := structure_of(design, family_of, own, distribution, all_curves))
-            return assemble(structure, design, cohort, TRUNCATIONS[likelihood])
-
+        choices = baselines, family_of, own, random_effects, all_curves, TRUNCATIONS[likelihood]
+        self._study_of = partial(_study_of, *choices)
         with one_blas_thread():
             if any(cause.reads.learned for cause in formulas.causes):
-                learn_knots(assembled())
-            self._study = assembled()
+                learn_knots(self._study_of(formulas, cohort))
+            self._study = self._study_of(formulas, cohort)
         warn_of_data(self._study)
 
     def fit(
@@ -223,7 +238,8 @@ class JointModel:
         method : {"em", "mcem"}
             Integrate over the random effects by adaptive quadrature, or by the paper's Monte Carlo E-step.
         start : JointFit, or Series or dict by label, optional
-            Values to start from. A fit of another model lends the parameters that the two share.
+            Values to start from. A fit of another model lends the parameters that the two share. Values that tell all
+            latent classes apart take the place of the search for them, and a fit of this model keeps its labels.
         random_seed : int, optional
             Seeds Monte Carlo EM. Plain EM is deterministic.
         progressbar : bool
@@ -278,6 +294,37 @@ class JointModel:
         earlier = (None if start.history.empty else start._fitted) if isinstance(start, JointFit) else start
         study = replace(study, structure=replace(study.structure, compiled=backend == "compiled"))
         return JointFit(run_fit(study, options, earlier, random_seed, progressbar))
+
+    def compare_classes(self, most: int | None = None, **options: Any) -> ClassComparison:
+        """Fit the model with one latent class, with two, and so on, and set the fits side by side.
+
+        Parameters
+        ----------
+        most : int, optional
+            The largest number of classes; by default the model's own.
+        **options
+            Passed to each `fit`, such as `n_jobs`.
+
+        Returns
+        -------
+        ClassComparison
+            With the `table`, the `fits` and the `best` of them. `plots.class_comparison` draws it.
+        """
+        formulas, cohort, fits = self._study.design.formulas, self._study.cohort, {}
+        if (classes := formulas.classes) is None:
+            raise ValueError(NO_CLASSES)
+        if (cohort.known_classes >= 0).any():
+            raise ValueError(f"Some subjects' '{classes.name}' is known, which fixes the number of classes.")
+        if "start" in options or "priors" in options:
+            raise TypeError("The fits are compared at their highest maxima, so they take no `start` or `priors`.")
+        for number in range(1, require_count("most", classes.count if most is None else most, 1) + 1):
+            latent = with_known_classes(cohort, classes.name, cohort.known_classes, range(number))
+            with one_blas_thread():
+                study = self._study_of(replace(formulas, classes=replace(classes, count=number)), latent)
+            model = copy(self)
+            model._study = study
+            fits[number] = model.fit(**options)
+        return ClassComparison(fits)
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -346,6 +393,23 @@ class JointModel:
 
     def _repr_html_(self) -> str:
         return self._page().html()
+
+
+def _study_of(
+    baselines: Sequence[Choice],
+    family_of: Callable[[str], Family],
+    associations: tuple[Association, ...],
+    random_effects: str | RandomEffects,
+    curves: Mapping[str, Curve],
+    truncation: Truncation,
+    formulas: Formulas,
+    cohort: Cohort,
+) -> Study:
+    design = learn_design(formulas, cohort, baselines)
+    distribution = as_distribution(random_effects, len(design.random_names))
+    distribution.require_effects()
+    check_density(structure := structure_of(design, family_of, associations, distribution, curves))
+    return assemble(structure, design, cohort, truncation)
 
 
 def _grouping_columns(*arguments: Any) -> list[str]:

@@ -13,6 +13,7 @@ from ltrc_pp.api.joint_fit import JointFit
 from ltrc_pp.errors import ConvergenceWarning, DataWarning, counted, some, warn
 from ltrc_pp.inference.estimates import Estimate, rubins_rules
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.fitting import labelled_like
 from ltrc_pp.inference.imputations import coded_differently, require_one_model
 from ltrc_pp.inference.results import Kind, Results
 from ltrc_pp.inference.uncertainty import Quantity
@@ -87,7 +88,7 @@ def pool(fits: Iterable[JointFit]) -> PooledFit:
     Parameters
     ----------
     fits : list of JointFit
-        At least two.
+        At least two. Latent classes take the labels that they have in the first, by who is in them.
 
     Returns
     -------
@@ -110,4 +111,5 @@ def pool(fits: Iterable[JointFit]) -> PooledFit:
             "may be wrong.",
             ConvergenceWarning,
         )
-    return PooledFit(fits)
+    matched = [labelled_like(results_of(fits[0]), results_of(fit)) for fit in fits]
+    return PooledFit([fit if own is results_of(fit) else JointFit(own) for fit, own in zip(fits, matched)])

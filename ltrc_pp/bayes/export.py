@@ -31,7 +31,8 @@ def effects_to_arviz(results: Results, draws: int, seed: int | None) -> Any:
     require_memory(size, f"{_CHAINS} × {draws} draws for {len(cohort):,} subjects", "Ask for fewer `draws`.")
     with one_blas_thread(), progress_bar("Drawing", _CHAINS * draws, results.progressbar) as advance:
         objective = maximum.quadrature
-        values = [list(counting(draw_effects(objective, [maximum.x] * draws, rng), advance)) for _ in range(_CHAINS)]
+        chains = (counting(draw_effects(objective, [maximum.x] * draws, rng), advance) for _ in range(_CHAINS))
+        values = [[effects[units] for units, effects in chain] for chain in chains]
     ids = np.array(cohort.ids.tolist())
     observed = {
         f"{stems(design)[cause.name]}_event": ("subject", process.counts(len(cohort)))

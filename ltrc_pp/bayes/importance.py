@@ -134,14 +134,14 @@ def _profile(mode: Results, objective: Objective, step: Array) -> tuple[Array, f
 
 
 def _factors(scaling: Scaling, x: Array) -> list[tuple[Array, Array, Array]]:
-    """For Σ and for the groups' effects: which may correlate, the triangle that x fills, and the factor itself."""
+    """For Σ, the groups and the classes: which effects may correlate, the triangle that x fills, and the factor."""
     structure, table = scaling.structure, scaling.structure.table
-    parts, triangle = structure.unpack(scaling.theta(x)), table.by_part(table.blocks).group_factor.triangle
-    own, shared = (
-        group_factor(np.tril(structure.correlated), x[len(scaling.sizes) : scaling.size]),
-        group_factor(triangle, parts.group_factor),
-    )
-    return [(structure.correlated, own, parts.factor), (triangle | triangle.T, shared, shared)]
+    parts, blocks = structure.unpack(scaling.theta(x)), table.by_part(table.blocks)
+    own = group_factor(np.tril(structure.correlated), x[len(scaling.sizes) : scaling.size])
+    found = [(structure.correlated, own, parts.factor)]
+    for block, entries in ((blocks.group_factor, parts.group_factor), (blocks.class_factor, parts.class_factor)):
+        found.append((block.triangle | block.triangle.T, factor := group_factor(block.triangle, entries), factor))
+    return found
 
 
 def _pivots(scaling: Scaling, x: Array) -> Array:

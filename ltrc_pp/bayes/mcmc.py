@@ -35,7 +35,7 @@ def pymc_model(
     distribution: Callable[..., Any] | None,
 ) -> Any:
     """The `pm.Model` of a study."""
-    from ltrc_pp.bayes.pymc_model import build
+    from ltrc_pp.bayes.pymc_model import build, is_summed_out
     from ltrc_pp.bayes.pymc_parameters import Guide
     from ltrc_pp.bayes.pymc_variables import Priors, hyperparameters
 
@@ -46,19 +46,23 @@ def pymc_model(
     if distribution is not None and not structure.distribution.is_normal:
         name = structure.distribution.name.replace("student_t", "Student-t")
         raise ValueError(f"This model already has {name} random effects, so `random_effects` cannot replace them.")
-    if distribution is not None and (len(layout.batches) > 1 or (study.cohort.weights != 1).any()):
+    if distribution is not None and (len(layout.batches) > 1 or is_summed_out(study)):
         raise ValueError(
-            "Case weights and the conditional likelihood integrate over normal random effects, so they cannot be "
-            "combined with `random_effects`. They can with JointModel(..., random_effects='student_t')."
+            "Case weights, latent classes and the conditional likelihood integrate over normal random effects, so they "
+            "cannot be combined with `random_effects`. They can with JointModel(..., random_effects='student_t')."
         )
     # PyMC's L is Σ's own Cholesky factor, so the points must be placed for that one.
     theta = scaling.theta(scaling.scaled(maximum.theta, floor=1e-3))
     factor, log_jumps = structure.unpack(theta).factor, maximum.x[scaling.size :]
     theta[structure.places.factor] = np.linalg.cholesky(factor @ factor.T).ravel()
+    spread, place = structure.class_covariance, structure.places.class_factor
+    theta[place] = spread.unreport(spread.report(theta[place]))
     held = Groups(results.fitted.group_effects(results.fitted.x))
     plain = Scaling(structure, np.zeros(len(theta)), np.eye(len(theta)), scaling.mixing, scaling.sizes)
     objective = adapted(replace(maximum.objective, scaling=plain, groups=held), np.append(theta, log_jumps))
-    visits = [real_readings(study.design, study.cohort, index) for index in study.design.formulas.measured]
+    visits = [
+        real_readings(study.design, study.cohort.in_classes(0), index) for index in study.design.formulas.measured
+    ]
     covariance = scaling.matrix @ information.given_weights.covariance @ scaling.matrix.T
     points = [(objective.approximation(batch), *objective.points.at(batch.units)) for batch in layout.batches]
     guide = Guide(
@@ -70,6 +74,7 @@ def pymc_model(
         log_jumps,
         _jump_slopes(study, scaling, information),
         results.fitted.groups,
+        results.class_shares,
     )
     # Single precision cannot hold the differences of running sums that the rows' weights are.
     with BUILDING, pytensor.config.change_flags(floatX="float64"):

@@ -28,7 +28,7 @@ def with_priors(study: Study, given: Mapping[str, Any]) -> Study:
     from ltrc_pp.bayes.pymc_variables import Priors
 
     priors, terms, first = Priors(priors_for(study), read_priors(study, given)), [], 0
-    for name in ("smooth_sd", "group_corr"):
+    for name in ("smooth_sd", *(each.name for each in study.structure.table.variables if each.role == "group_corr")):
         if any(key.startswith(name) for key in priors.given):
             raise ValueError(f"'{name}' has no prior in a fit. Leave it to sample().")
     for variable in study.structure.table.variables:

@@ -22,7 +22,7 @@ def priors_for(study: Study) -> dict[str, Prior]:
     structure, look = study.structure, first_look(study)
     scaling = make_scaling(structure.markers_alone(study.design), look)
     theta = structure.with_no_hazard(scaling.structure.unpack(scaling.origin), look)
-    normal = np.random.default_rng(0).standard_normal((len(study.cohort), scaling.structure.effects))
+    normal = np.random.default_rng(0).standard_normal((len(study.cohort.augmented), scaling.structure.effects))
     effects = normal @ (scaling.mixing * even_shares(structure)).T
     priors = structure.table.priors(with_features(study, look, theta, effects))
     if scales := [_smooth_scale(study, each, priors) for each in study.smoothness]:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 
 from ltrc_pp.arrays import Array, map_leaves, take
 from ltrc_pp.bayes.draws import group_variable
@@ -17,8 +19,10 @@ from ltrc_pp.bayes.pymc_variables import Priors, effects_from_model, effects_fro
 from ltrc_pp.bayes.pymc_weights import planned_row_weights
 from ltrc_pp.design.inputs import Inputs
 from ltrc_pp.design.layout import Batch, Layout
+from ltrc_pp.em.labels import exchangeable
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.likelihood import Graph
+from ltrc_pp.models.mixture import Mixed
 from ltrc_pp.models.names import observed_names, stems
 from ltrc_pp.models.study import Study
 from ltrc_pp.models.trajectory import GivenEffects
@@ -34,20 +38,39 @@ def build(study: Study, guide: Guide, priors: Priors, distribution: Callable[...
         graph = Graph(study.structure, parameters, study.bases)
         weights = planned_row_weights(pt.exp(log_jumps), layout.source)
         case = study.cohort.weights[layout.subject] * layout.sign
-        if (study.cohort.weights == 1).all():
+        if not is_summed_out(study):
             effects = _random_effects(graph, guide, priors, distribution)
             for name, visits in zip(observed_names(study.design, study.structure.table).values(), guide.visits):
                 observe_marker(graph, name, visits, effects)
             _observe_causes(study, graph, layout, weights, log_jumps, GivenEffects(effects))
         else:
-            # A weight multiplies a subject's whole log-likelihood, which is only defined with b integrated out.
-            marginal = _integrated(graph, layout.batches[0], weights, *guide.points[0])
+            shares, marginal = _integrated(graph, layout.batches[0], weights, *guide.points[0])
             jumps = (study.cohort.weights[layout.events.subject] * log_jumps[layout.events.place]).sum()
-            pm.Potential("weighted_likelihood", (study.cohort.weights * marginal).sum() + jumps)
+            name = "weighted_likelihood" if (study.cohort.weights != 1).any() else "marginal_likelihood"
+            pm.Potential(name, (case[layout.batches[0].units] * marginal).sum() + jumps)
+            _keep_labels(study, guide, shares)
         for batch, points in zip(layout.batches[1:], guide.points[1:]):
             unmeasured = replace(batch, inputs=batch.inputs._replace(markers=()))
-            pm.Potential("late_entry", (case[batch.units] * _integrated(graph, unmeasured, weights, *points)).sum())
+            entered = _integrated(graph, unmeasured, weights, *points).values
+            pm.Potential("late_entry", (case[batch.units] * entered).sum())
     return model
+
+
+def is_summed_out(study: Study) -> bool:
+    """Whether b is integrated out. A case weight multiplies that whole integral, and a latent class has its own."""
+    return study.structure.classes > 1 or bool((study.cohort.weights != 1).any())
+
+
+def _keep_labels(study: Study, guide: Guide, shares: Tensor) -> None:
+    """Rule out the draws at which swapping two labels would agree better with the guiding fit's classes.
+
+    That keeps one of the posterior's mirror images, so that a label means the same in every chain.
+    """
+    if len(pairs := list(combinations(np.flatnonzero(exchangeable(study)), 2))):
+        weighted = guide.shares * study.cohort.weights[:, None]
+        drawn = disconnected_grad(shares).reshape(weighted.shape)
+        leads = [((weighted[:, a] - weighted[:, b]) * (drawn[:, a] - drawn[:, b])).sum() for a, b in pairs]
+        pm.Potential("class_labels", pt.switch(pt.stack(leads).min() >= 0, 0.0, -np.inf))
 
 
 def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Callable[..., Tensor] | None) -> Tensor:
@@ -103,9 +126,9 @@ def _observe_causes(
 
 def _integrated(
     graph: Graph, batch: Batch, weights: Tensor, approximation: Any, points: Array, log_weights: Array
-) -> Tensor:
+) -> Mixed:
     inputs, approximation, at = map_leaves(pt.as_tensor, (batch.inputs, approximation, points))
     gaussian, _, given = graph.integrand(
         inputs, tuple(weights[slots] for slots in batch.slots), approximation or None, at
     )
-    return gaussian + pt.logsumexp(given + log_weights, axis=1)
+    return graph.over_classes(inputs, gaussian + pt.logsumexp(given + log_weights, axis=1))

@@ -17,6 +17,7 @@ from ltrc_pp.design.layout import Layout
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.integration.laplace import Groups, Laplace
 from ltrc_pp.models.parameters.base import Parameters, Variable
+from ltrc_pp.models.parameters.groups import TriangleBlock
 from ltrc_pp.models.study import Study
 from ltrc_pp.models.visits import Readings
 
@@ -33,6 +34,7 @@ class Guide:
     log_jumps: Array  # (K,) at θ's levels
     jump_slopes: Array  # (K, entries of θ) how the log-jumps, levels included, follow a cause's coefficients
     groups: Groups
+    shares: Array  # (n, G) the posterior chances of the latent classes
 
 
 def add_parameters(study: Study, guide: Guide, priors: Priors) -> tuple[Parameters, Tensor]:
@@ -41,6 +43,9 @@ def add_parameters(study: Study, guide: Guide, priors: Priors) -> tuple[Paramete
     levels, log_jumps = structure.unpack(guide.theta).levels, list[Tensor]()
     sds, hazards = priors.create(smooth_sd(study)), table.by_part(table.blocks).hazards
     causes = {own.name: index for index, block in enumerate(hazards) for own in block.variables}
+    triangles = {
+        own.name: each.triangle for each in table.blocks if isinstance(each, TriangleBlock) for own in each.variables
+    }
     for variable in table.variables:
         if variable.role in ("hazard", "coef"):
             own = variable.entries
@@ -50,7 +55,7 @@ def add_parameters(study: Study, guide: Guide, priors: Priors) -> tuple[Paramete
         elif variable.role == "corr":
             value = priors.correlation_root(variable, structure.correlated)
         elif variable.role == "group_corr":
-            triangle = study.design.groups.triangle
+            triangle = triangles[variable.name]
             value = priors.correlation_root(variable, triangle | triangle.T)
         elif variable.role == "baseline":
             plain, smooth = hazards[cause := causes[variable.name]].variables[:2]
@@ -67,6 +72,8 @@ def add_parameters(study: Study, guide: Guide, priors: Priors) -> tuple[Paramete
         values[variable.name] = value
     # The correlations come as their Cholesky factors, and the levels stay as the guiding fit has them.
     factors = {"factor": values["random_sd"][:, None] * values["random_corr"], "group_factor": pt.zeros(0)}
+    if (spread := structure.class_covariance).size:
+        factors["class_factor"] = spread.from_sds(*(values[each.name] for each in spread.variables))
     parts = [
         factors[block.part] if block.part in factors else pt.as_tensor(block.unreport(own))
         for block, own in zip(table.blocks, table.by_block(list(values.values())))

@@ -38,6 +38,7 @@ class Cohort:
     cluster_name: str = ""
     marker_columns: pd.DataFrame = field(default_factory=pd.DataFrame)  # what trajectories see in place of a spell's
     memberships: pd.DataFrame = field(default_factory=pd.DataFrame)  # each subject's groups, with a gap for a new one
+    class_column: str = ""  # the factor among `spell_columns` that has a gap wherever a subject's class is latent
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -104,6 +105,36 @@ class Cohort:
         columns = self.spell_columns.assign(**dict(self.marker_columns.items()))
         return replace(self, spell_columns=columns, marker_columns=pd.DataFrame())
 
+    @property
+    def class_count(self) -> int:
+        """The number of classes that a subject may be in."""
+        return len(self.spell_columns[self.class_column].cat.categories) if self.class_column else 1
+
+    @property
+    def known_classes(self) -> Array:
+        """Each subject's class, by its place among the levels; −1 where it is latent."""
+        if not self.class_column:
+            return np.full(len(self), -1)
+        return self.spell_columns[self.class_column].cat.codes.to_numpy(int)[self.spells.is_first]
+
+    def in_classes(self, classes: Array | int) -> "Cohort":
+        """The cohort as if each subject had been seen to be in some class, so that every formula can be computed."""
+        if not (name := self.class_column):
+            return self
+        codes = np.broadcast_to(classes, len(self))[self.spells.subject]
+        column = pd.Categorical.from_codes(codes, dtype=self.spell_columns[name].dtype)
+        return replace(self, spell_columns=self.spell_columns.assign(**{name: column}), class_column="")
+
+    @property
+    def augmented(self) -> "Cohort":
+        """Each subject once in each class: subject i in class g is number i·G + g. Without classes it is itself."""
+        return self._augmented if self.class_column else self
+
+    @cached_property
+    def _augmented(self) -> "Cohort":
+        subject, classes = np.divmod(np.arange(len(self) * self.class_count), self.class_count)
+        return self.select(subject).in_classes(classes)
+
     def cluster_totals(self, values: Array) -> Array:
         """The sums of the subjects' values (n, ·) in each independent unit."""
         return values if self.clusters is None else group_totals(self.clusters, values)
@@ -128,6 +159,7 @@ class Cohort:
             cluster_name=self.cluster_name,
             marker_columns=self.marker_columns.iloc[rows if len(self.marker_columns) else []].reset_index(drop=True),
             memberships=self.memberships.iloc[chosen if len(self.memberships) else []].reset_index(drop=True),
+            class_column=self.class_column,
         )
 
     def changing(self, name: str) -> Array:
@@ -164,6 +196,7 @@ class Cohort:
 
     def at(self, names: Sequence[str], subject: Array, time: Array) -> dict[str, Any]:
         """Covariates as they stood just before `time`. Before a subject's first record they have its values."""
+        assert self.class_column not in names, "a latent class has no value until `in_classes` gives it one"
         one_each = len(self.spells.subject) == len(self)
         spell = subject if one_each else latest_before(self._spell_keys, subject, time)
         columns = {}

@@ -15,6 +15,10 @@ from ltrc_pp.errors import DataError, closest_column
 from ltrc_pp.formulas.brackets import Grouping
 
 Rows = Sequence[tuple[Table, Array]]  # tables, each with its rows' subjects
+_WHOLE_SUBJECTS = (
+    "a group's effects are shared by whole subjects. Give each subject one group, such as their first, or use the "
+    "column as a covariate"
+)
 
 
 def subject_column(names: Sequence[str], visits: Any, subjects: Any, has_markers: bool) -> str | None:
@@ -31,16 +35,22 @@ def subject_column(names: Sequence[str], visits: Any, subjects: Any, has_markers
     return max(known or names, key=lambda each: (each == "id", np.max(frame[each].nunique()) if known else 0))
 
 
-def memberships_of(sources: Sources, groupings: Sequence[Grouping]) -> pd.DataFrame:
-    """Each subject's group under each grouping, with a gap where the tables have none."""
+def tables_of(sources: Sources) -> Rows:
+    """`subjects` and `visits`, each with its rows' subjects."""
     tables = {sources.subjects.name: (sources.subjects, sources.row_subject)}
     tables[sources.visits.name] = sources.visits, sources.visit_subject  # one long table stands for both
-    return read_memberships(list(tables.values()), len(sources.ids), groupings)
+    return list(tables.values())
+
+
+def memberships_of(sources: Sources, groupings: Sequence[Grouping]) -> pd.DataFrame:
+    """Each subject's group under each grouping, with a gap where the tables have none."""
+    return read_memberships(tables_of(sources), len(sources.ids), groupings)
 
 
 def read_memberships(tables: Rows, count: int, groupings: Sequence[Grouping]) -> pd.DataFrame:
     """The same from any tables, for so many subjects."""
-    labels = {name: _labels(tables, count, name) for name in dict.fromkeys(name for own in groupings for name in own)}
+    names = dict.fromkeys(name for own in groupings for name in own)
+    labels = {name: subject_labels(tables, count, name, _WHOLE_SUBJECTS) for name in names}
     frame = {}
     for first, *others in groupings:
         own = labels[first]
@@ -74,9 +84,9 @@ def as_known(memberships: pd.DataFrame, levels: Mapping[str, Sequence[Any]]) -> 
     return pd.DataFrame(frame, pd.RangeIndex(len(memberships)))
 
 
-def _labels(tables: Rows, count: int, name: str) -> pd.Series:
-    """One column's value for each subject, from the first table that has it."""
-    found = [_of_table(table, subject, count, name) for table, subject in tables if name in table]
+def subject_labels(tables: Rows, count: int, name: str, why_one: str) -> pd.Series:
+    """One column's value for each subject, from the first table that has it. `why_one` is for one who has several."""
+    found = [_of_table(table, subject, count, name, why_one) for table, subject in tables if name in table]
     if not found:
         known = [each for table, _ in tables for each in table.frame.columns]
         raise DataError(
@@ -88,13 +98,10 @@ def _labels(tables: Rows, count: int, name: str) -> pd.Series:
     return found[0]
 
 
-def _of_table(table: Table, subject: Array, count: int, name: str) -> pd.Series:
+def _of_table(table: Table, subject: Array, count: int, name: str, why_one: str) -> pd.Series:
     codes, levels = columns.index_ids(replace(table, group=name))
     own, rows = np.full(count, -1), (codes >= 0) & (subject >= 0)
     own[subject[rows]] = codes[rows]
     if (moved := rows & (own[subject] != codes)).any():
-        raise DataError(
-            f"{table.where(name, moved)} changes within a subject, but a group's effects are shared by whole subjects. "
-            "Give each subject one group, such as their first, or use the column as a covariate."
-        )
+        raise DataError(f"{table.where(name, moved)} changes within a subject, but {why_one}.")
     return pd.Series(columns.decoded(own, [columns.plain(each) for each in levels]))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array, take
 from ltrc_pp.data import checks, columns, outcomes
+from ltrc_pp.data.classes import check_covariates, with_classes
 from ltrc_pp.data.cohort import Cohort, differs
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.counting import History
@@ -55,7 +56,8 @@ def read_cohort(
     sources = replace(sources, time=snap(sources.time, known))
     cohort = _within_follow_up(cohort, sources, number[sources.visit_subject], formulas, keep_later)
     checks.check_events(cohort, formulas, table.name)
-    return cohort
+    check_covariates(cohort, formulas)
+    return with_classes(cohort, sources, usable, formulas)
 
 
 def merge_spells(spells: Spells, history: History, values: pd.DataFrame) -> tuple[Spells, History, pd.DataFrame]:

@@ -43,7 +43,7 @@ def read_sources(
     fitting, cause, long = factors is None, formulas.rows, subjects is None
     visits = columns.read_table("visits", visits, formulas.id)
     subjects = visits if long else columns.read_table("subjects", subjects, formulas.id)
-    names = formulas.covariates(formulas.factors)
+    names = formulas.recorded(formulas.factors)
     _check_names(formulas, names, visits, subjects)
     own_row = None
     if long:
@@ -76,7 +76,7 @@ def no_visits(formulas: Formulas, subjects: Any) -> pd.DataFrame:
     """An empty table with the columns that `visits` must have beside these subjects."""
     known = columns.read_table("subjects", subjects, formulas.id)
     needed = [formulas.time, *formulas.columns([marker.response for marker in formulas.markers])]
-    needed += [name for name in formulas.covariates(formulas.factors) if name not in known]
+    needed += [name for name in formulas.recorded(formulas.factors) if name not in known]
     return pd.DataFrame({name: np.empty(0) for name in [formulas.id, *needed]})
 
 

@@ -1,5 +1,6 @@
 """Adding the visits to a cohort, with an account of every measurement that is left out."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import chain
 
@@ -42,10 +43,7 @@ def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Form
         if (lost := np.any(list(gaps.values()), axis=0)).any():
             where = table.where("', '".join(name for name, rows in gaps.items() if rows.any()), lost)
             notes.append(f"{counted(lost.sum(), 'visit')} for marker '{marker.name}', missing in {where}")
-        responses |= dict.fromkeys(formulas.owned_by(index), np.where(lost, np.nan, response)[order])
-    for index in (index for index, marker in enumerate(formulas.markers) if marker.hidden):
-        readers = [responses[own] for own in formulas.measured if index in formulas.seen_through(own)]
-        responses[index] = np.where(np.isnan([np.full(len(order), np.nan), *readers]).all(axis=0), np.nan, 0.0)
+        responses[index] = np.where(lost, np.nan, response)[order]
     own = {name: sources.subject_columns[name].array[rows[kept]] for name, rows in sources.own_rows.items()}
     if notes:
         warn(f"Left out: {'; '.join(notes)}. Fill in or correct these rows to use them.", DataWarning)
@@ -54,9 +52,18 @@ def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Form
         visit_subject=subject[kept][order],
         visit_time=time[kept][order],
         visit_columns=pd.DataFrame({**dict(values.items()), **own}, values.index).iloc[order].reset_index(drop=True),
-        responses=tuple(responses[index] for index in sorted(responses)),
+        responses=all_responses(formulas, responses, len(order)),
         left_out=tuple(notes),
     )
+
+
+def all_responses(formulas: Formulas, measured: Mapping[int, Array], visits: int) -> tuple[Array, ...]:
+    """`Cohort.responses`, from those of the measured markers. Every other trajectory counts where those read it."""
+    responses = {each: own for index, own in measured.items() for each in formulas.owned_by(index)}
+    for index in (index for index, marker in enumerate(formulas.markers) if marker.hidden):
+        readers = [measured[own] for own in formulas.measured if index in formulas.seen_through(own)]
+        responses[index] = np.where(np.isnan([np.full(visits, np.nan), *readers]).all(axis=0), np.nan, 0.0)
+    return tuple(responses[index] for index in sorted(responses))
 
 
 def _is_melted(subject: Array) -> bool:

@@ -11,6 +11,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array, latest_before, pairs, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.baselines import BaselineForm, Choice
+from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.evidence import Evidence, check_knots
 from ltrc_pp.design.groups import GroupDesign, group_design
 from ltrc_pp.design.inputs import GroupRows, Path
@@ -188,6 +189,16 @@ class Design:
     kinds: Mapping[str, str | list[Any]]  # per covariate, "number", "flag" or its levels
     time_scale: float  # the span of the follow-up
     group_levels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    classes: ClassDesign | None = None
+
+    @property
+    def class_count(self) -> int:
+        """The number of latent classes, which is 1 if the model has none."""
+        return len(self.classes.levels) if self.classes else 1
+
+    def repeats(self, cause: int) -> int:
+        """How often each of a cause's strata has a subject in the augmented cohort."""
+        return 1 if _is_by_class(self.formulas, self.causes[cause].formula) else self.class_count
 
     @cached_property
     def groups(self) -> GroupDesign:
@@ -295,13 +306,32 @@ def learn_design(formulas: Formulas, cohort: Cohort, baselines: Sequence[Choice]
     kinds = {
         name: _kind(values) for frame in (cohort.spell_columns, cohort.visit_columns) for name, values in frame.items()
     }
-    markers = tuple(_learn_marker(formulas, cohort, index) for index in range(len(formulas.markers)))
-    causes = tuple(_learn_cause(formulas, cohort, index, choice) for index, choice in enumerate(baselines))
+    # Knots and centres must not depend on the number of classes, so each subject is taken once, in any class.
+    dealt = cohort.in_classes(np.arange(len(cohort)) % cohort.class_count)
+    markers = tuple(_learn_marker(formulas, dealt, index) for index in range(len(formulas.markers)))
+    causes = tuple(
+        _learn_cause(formulas, cohort.augmented if _is_by_class(formulas, own) else dealt, dealt, index, choice)
+        for index, (own, choice) in enumerate(zip(formulas.causes, baselines))
+    )
     span, levels = (
         cohort.exit.max() - cohort.entry.min(),
         {name: _kind(own) for name, own in cohort.memberships.items()},
     )
-    return check_design(Design(formulas, markers, causes, kinds, float(span), levels))
+    return check_design(Design(formulas, markers, causes, kinds, float(span), levels, _learn_classes(formulas, cohort)))
+
+
+def _is_by_class(formulas: Formulas, cause: CauseFormula) -> bool:
+    return formulas.class_column in formulas.columns(cause.strata)
+
+
+def _learn_classes(formulas: Formulas, cohort: Cohort) -> ClassDesign | None:
+    if (formula := formulas.classes) is None:
+        return None
+    if len(cohort) <= formula.count:
+        raise DataError(f"{len(cohort)} subjects are too few for {formula.count} classes.")
+    columns = columns_at(formulas, cohort, formula.factors, np.arange(len(cohort)), cohort.exit)
+    matrix = untrained(formula.terms, formulas.context).trained(columns, len(cohort))
+    return ClassDesign(formula, matrix, tuple(_kind(cohort.spell_columns[formula.name])))
 
 
 def check_design(design: Design) -> Design:
@@ -310,7 +340,8 @@ def check_design(design: Design) -> Design:
     require_within(len(design.random_names) + len(design.groups.effects), "random effects", text)
     require_within(max(len(each.knots) for cause in design.causes for each in cause.baselines), "knots", "the baseline")
     hazards = sum(1 + len(cause.names) + sum(len(each.labels) for each in cause.baselines) for cause in design.causes)
-    require_within(sum(len(matrix.names) for matrix in matrices) + hazards, "columns", text)
+    logits = (design.class_count - 1) * len(design.classes.matrix.names) if design.classes else 0
+    require_within(sum(len(matrix.names) for matrix in matrices) + hazards + logits, "columns", text)
     for path in (path for cause in design.causes for path in design.paths(cause) if isinstance(path, MarkerTerm)):
         if path.function == "effect":
             design.markers[path.marker].effect(path.effect)
@@ -361,19 +392,39 @@ def _learn_extras(extras: Sequence[Expression], columns: Mapping[str, Any], form
         require_by_row(each, "it would mean something else on another table")
 
 
-def _learn_cause(formulas: Formulas, cohort: Cohort, index: int, choice: Choice) -> CauseDesign:
+def _learn_cause(formulas: Formulas, in_strata: Cohort, cohort: Cohort, index: int, choice: Choice) -> CauseDesign:
+    """`in_strata` has each subject once in every stratum that they may be in."""
     formula, process = formulas.causes[index], cohort.processes[index]
     spells = process.at_risk
     columns = columns_at(formulas, cohort, formula.factors, spells.subject, spells.stop)
     covariates = untrained(formula.terms, formulas.context, formula.reads, formula.after).trained(
         columns, len(spells.stop)
     )
-    for term in formula.terms:
-        for factor in term:
-            if not any(factor.text in texts for texts in covariates.column_factors):
-                raise DataError(f"The hazard covariate '{factor.text}' is constant in `subjects`. Leave it out.")
+    # A single class has no columns, and is allowed so that one model can be fitted with any number of them.
+    terms = [term for term in formula.terms if formulas.class_column not in formulas.columns(term)]
+    for factor in (factor for term in terms for factor in term):
+        if not any(factor.text in texts for texts in covariates.column_factors):
+            raise DataError(f"The hazard covariate '{factor.text}' is constant in `subjects`. Leave it out.")
     _learn_extras([*formula.offsets, *formula.reads.columns], columns, formulas)
     learn_strata(formulas, formula, cohort)
+    labels, baselines = _learn_baselines(formulas, in_strata, index, choice)
+    if smooths := smooths_of(covariates, formula.reads, 1):
+        smooths = with_first_weights(smooths, covariates.evaluate(columns, len(spells))[:, 1:], len(process.subject))
+    groups = _learn_groups(formula.groups, columns, len(spells), formulas)
+    return CauseDesign(formula, covariates, tuple(labels), tuple(baselines), smooths, groups)
+
+
+def _learn_baselines(
+    formulas: Formulas, cohort: Cohort, index: int, choice: Choice
+) -> tuple[list[str], list[BaselineForm]]:
+    """A cause's strata, and the baseline of each."""
+    formula, process = formulas.causes[index], cohort.processes[index]
+    if _is_by_class(formulas, formula) and choice.form.jumps_at(process.clock_time).any():
+        raise FormulaError(
+            f"strata({formulas.class_column}) needs a smooth baseline, since each jump of a step baseline would go to "
+            f"one class. Use baseline='weibull' or 'spline', or write '+ {formulas.class_column}'."
+        )
+    spells = process.at_risk
     clocked = process.on_clock(spells, process.clock_time)
     check_knots(choice.knots, clocked.start.min(), clocked.stop.max(), formula.name)
     codes, labels = _label_strata(formulas, formula, cohort, spells.subject, spells.stop)
@@ -385,16 +436,7 @@ def _learn_cause(formulas: Formulas, cohort: Cohort, index: int, choice: Choice)
             formula.name, label, formula.outcome, clocked.select(codes == code), earliest, latest, process.last_free
         )
         baselines.append(form.fitted_to(evidence, choice.knots))
-    if smooths := smooths_of(covariates, formula.reads, 1):
-        smooths = with_first_weights(smooths, covariates.evaluate(columns, len(spells))[:, 1:], len(process.subject))
-    return CauseDesign(
-        formula,
-        covariates,
-        tuple(labels),
-        tuple(baselines),
-        smooths,
-        _learn_groups(formula.groups, columns, len(spells), formulas),
-    )
+    return labels, baselines
 
 
 def learn_strata(formulas: Formulas, formula: CauseFormula, cohort: Cohort) -> None:

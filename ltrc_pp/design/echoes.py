@@ -29,7 +29,7 @@ def echoes_of(formulas: Formulas, cohort: Cohort) -> Echoes:
     after_event = np.roll(history.events.any(axis=1) | (history.reached != history.state), 1)
     in_hazards = formulas.covariates(formulas.hazard_factors)
     firsts = list(_first_events(formulas, cohort))
-    for name, values in cohort.spell_columns.items():
+    for name, values in cohort.spell_columns.drop(columns=[cohort.class_column], errors="ignore").items():
         if not (changes := differs(values.to_frame()) & later).any():
             kinds = _likenesses(values[cohort.spells.is_first], cohort, firsts)
         elif name not in in_hazards or not after_event[changes].all():

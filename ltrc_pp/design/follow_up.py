@@ -39,10 +39,11 @@ class FollowUp(NamedTuple):
 def follow_up_of(design: Design, cohort: Cohort) -> FollowUp:
     """Measure a cohort's follow-up."""
     first, ends, gaps, early = cohort.entry[cohort.weights > 0].min(), [], [], []
-    for cause, process in zip(design.causes, cohort.processes):
+    augmented = cohort.augmented
+    for cause, process in zip(design.causes, augmented.processes):
         spells = process.at_risk.within(-np.inf, process.last_look)
-        spells = spells.select(cohort.weights[spells.subject] > 0)
-        stratum, resets = strata_at(design, cause, cohort, spells.subject, spells.stop), cause.formula.outcome.resets
+        spells = spells.select(augmented.weights[spells.subject] > 0)
+        stratum, resets = strata_at(design, cause, augmented, spells.subject, spells.stop), cause.formula.outcome.resets
         ends.append(np.full(len(cause.strata), 0.0 if resets else first))
         np.maximum.at(ends[-1], stratum, process.on_clock(spells, process.clock_time).stop)
         strata = {code: spells.select(stratum == code) for code in np.unique(stratum)}
@@ -50,7 +51,7 @@ def follow_up_of(design: Design, cohort: Cohort) -> FollowUp:
         gaps.append(np.vstack([np.empty((0, 3)), *empty]))
         early.append(np.full(len(cause.strata), -np.inf))
         for code, own in strata.items() if resets else ():
-            early[-1][code] = _early(process, own, cohort.weights[own.subject])
+            early[-1][code] = _early(process, own, augmented.weights[own.subject])
     lead = lead_times(cohort.visit_subject, cohort.visit_time, cohort.entry).max(initial=0.0)
     typical, echoes = float(np.median(cohort.exit - cohort.entry)), echoes_of(design.formulas, cohort)
     return FollowUp(float(first), tuple(ends), typical, float(lead), tuple(gaps), tuple(early), echoes)

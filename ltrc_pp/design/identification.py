@@ -8,6 +8,7 @@ from scipy import linalg
 
 from ltrc_pp.arrays import Array, leaves, pairs
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.cuts import hazard_pieces
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, strata_at
 from ltrc_pp.design.inputs import Basis, Path, Rows
@@ -28,6 +29,13 @@ def check_terms(marker: MarkerDesign, basis: Basis) -> None:
         if found := _first_dependent(root, np.linalg.norm(root, axis=0), names):
             relation = f"collinear with {found[1]}" if found[1] else "zero on every row"
             raise DataError(f"In `visits`, the {kind} term '{found[0]}' of '{name}' is {relation}. Leave it out.")
+
+
+def check_classes(classes: ClassDesign, root: Array) -> None:
+    """Refuse collinear terms in the classes' formula, whose columns have this root."""
+    if found := _first_dependent(root, np.linalg.norm(root, axis=0), classes.matrix.names):
+        relation = f"collinear with {found[1]}" if found[1] else "zero for every subject"
+        raise DataError(f"The term '{found[0]}' of '{classes.formula.text}' is {relation}. Leave it out.")
 
 
 def check_varies(marker: MarkerDesign, spread: float, response: Array) -> None:
@@ -90,7 +98,7 @@ def _contrasts(design: Design, cohort: Cohort, index: int, bases: Sequence[Basis
     """Rows that span what a hazard's coefficients are estimated from, and each column's own size."""
     cause, process = design.causes[index], cohort.processes[index]
     spells = process.at_risk.select(
-        (process.at_risk.subject % stride == 0) & (process.at_risk.stop > process.at_risk.start)
+        (process.at_risk.subject // design.class_count % stride == 0) & (process.at_risk.stop > process.at_risk.start)
     )
     pieces = hazard_pieces(design, cause, cohort, spells)[0]
     if not len(pieces.subject):

@@ -10,6 +10,8 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 
+IMPOSSIBLE = -1e8  # the logarithm of a chance of zero, kept finite so that zero times it is zero
+
 
 class Basis(NamedTuple):
     """Coordinates in which a marker's designs are orthonormal, so that sums of squares lose no digits."""
@@ -95,12 +97,23 @@ class Onset(NamedTuple):
     causes: tuple[WindowRows, ...]  # the illness, then each cause whose hazard it changes
 
 
+class Membership(NamedTuple):
+    """Which of G latent classes each unit stands for. A subject's units are side by side, in order of class."""
+
+    level: Array  # (n, G) 1 for its own class
+    columns: Array  # (n, (G − 1) c) whose product with the coefficients is its log-odds against the first class
+    closed: Array  # (n,) 0, or `IMPOSSIBLE` for a class that a search has not opened yet
+    ruled_out: Array  # (n,) 0, or `IMPOSSIBLE` if the subject is known to be in another class
+    held: Array  # (n,) the share that stands in for its posterior chance; −1 if none does
+
+
 class Inputs(NamedTuple):
     """Some subjects, with all of their data."""
 
     markers: tuple[Sums | Visits, ...]
     causes: tuple[Risk, ...]
     onsets: tuple[Onset, ...] = ()
+    membership: tuple[Membership, ...] = ()  # one, if there are several latent classes
 
 
 class Approximation(NamedTuple):

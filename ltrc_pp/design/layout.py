@@ -25,12 +25,18 @@ _FREE_PADDING = 1500  # rows that cost less than another batch would
 class Batch:
     """Units with similar numbers of rows.
 
-    Unit i < n is subject i; unit n + j is the j-th late entrant's chance of having entered.
+    Unit i < n is subject i; unit n + j is the j-th late entrant's chance of having entered. With G latent classes
+    those are the subjects of the augmented cohort, and the G units that stand for one are side by side.
     """
 
     units: Array
     inputs: Inputs
     slots: tuple[Array, ...]  # (n, R) per cause, then per `WindowRows`: where each row's weight is; −1 on padding
+
+    @property
+    def classes(self) -> int:
+        """G."""
+        return next((each.level.shape[1] for each in self.inputs.membership), 1)
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,16 @@ class Layout:
     time_fixed: tuple[TimeFixed, ...] = ()
     resolution: Resolution = EXACT
     group_places: Array = field(default_factory=lambda: np.empty((0, 0), int))  # (n, m) of each subject's groups in u
+    classes: int = 1  # G
+
+    @property
+    def augmented(self) -> Array:
+        """Each unit's subject in the augmented cohort."""
+        return self.subject * self.classes + np.arange(len(self.subject)) % self.classes
+
+    def by_class(self, values: Array) -> Array:
+        """Some values of the units (units, …), less the denominators', by subject and class: (n, G, …)."""
+        return values[self.sign > 0].reshape(np.sum(self.sign > 0) // self.classes, self.classes, *values.shape[1:])
 
     def penalized(self, theta: Array) -> tuple[float, Array]:
         """What the penalties add to the log-likelihood, and its gradient in θ."""
@@ -101,6 +117,11 @@ def group_by_size(sizes: Array) -> Iterator[Array]:
         fits = (own >= 0.7 * largest) | (np.cumsum(largest - own) <= _FREE_PADDING)
         yield order[: fits.sum()]
         order = order[fits.sum() :]
+
+
+def units_of(subjects: Array, classes: int) -> Array:
+    """The units that stand for some subjects."""
+    return (subjects[:, None] * classes + np.arange(classes)).ravel()
 
 
 def in_order(batches: Sequence[Batch], pieces: Sequence[Array]) -> Array:

@@ -21,12 +21,12 @@ def at_risk(start: Array, stop: Array, times: Array, weights: Array | None = Non
 
 def risk_set_sizes(design: Design, cohort: Cohort, grid: Grid) -> Array:
     """The number at risk at each time of the grid, in its stratum."""
-    sizes = np.zeros(len(grid.time))
+    sizes, cohort = np.zeros(len(grid.time)), cohort.augmented
     for index, (cause, process) in enumerate(zip(design.causes, cohort.processes)):
         stratum = strata_at(design, cause, cohort, process.at_risk.subject, process.at_risk.stop)
         spells = process.on_clock(process.at_risk, grid.time[own := grid.cause == index])
         first, last = (grid.through(index, stratum, edge) for edge in (spells.start, spells.stop))
-        sizes[own] = at_risk(first - 0.5, last - 0.5, np.flatnonzero(own))
+        sizes[own] = at_risk(first - 0.5, last - 0.5, np.flatnonzero(own)) / design.repeats(index)
     return sizes
 
 

@@ -110,10 +110,11 @@ class Timing:
 def event_grid(design: Design, cohort: Cohort) -> tuple[Grid, Events]:
     """The grid, and each event's place in it."""
     places, parts, total = [], [], 0
-    for index, (cause, process) in enumerate(zip(design.causes, cohort.processes)):
-        stratum = strata_at(design, cause, cohort, process.subject, process.time)
+    for index, (cause, process) in enumerate(zip(design.causes, cohort.augmented.processes)):
+        stratum = strata_at(design, cause, cohort.augmented, process.subject, process.time)
         keys, own = np.unique(pairs(stratum, process.clock_time), return_inverse=True)
-        places.append((process.subject, total + own))
+        once = process.subject % design.repeats(index) == 0
+        places.append((process.subject[once] // design.class_count, total + own[once]))
         parts.append((np.full(len(keys), index), keys.real.astype(int), keys.imag))
         total += len(keys)
     return Grid(*map(np.concatenate, zip(*parts))), Events(*map(np.concatenate, zip(*places)))

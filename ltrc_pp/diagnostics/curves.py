@@ -8,7 +8,7 @@ from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import rounding
 from ltrc_pp.design.design import strata_at
-from ltrc_pp.design.layout import in_order
+from ltrc_pp.design.layout import in_order, units_of
 from ltrc_pp.design.rows import LADDER
 from ltrc_pp.errors import DataWarning, warn
 from ltrc_pp.inference.fitted import FittedModel
@@ -52,7 +52,7 @@ def warn_of_profiles(fitted: FittedModel, causes: Sequence[int], at: Profiles, s
 
 def warn_of_population(request: Request) -> None:
     """Warn of standardized curves that span a time at which few or none were at risk."""
-    fitted, cohort = request.fitted, request.cohort
+    fitted, cohort = request.fitted, request.cohort.augmented
     for index in fitted.design.formulas.diagram.barring:
         cause = fitted.design.causes[index]
         strata = strata_at(fitted.design, cause, cohort, np.arange(len(cohort)), cohort.entry)
@@ -67,10 +67,11 @@ def risk_set_survival(results: Results, edges: Array, xs: Sequence[Array]) -> li
     Those at risk at the end of a period stand for the whole of it. Of a large cohort, a few thousand stand for all.
     The hazard at an x is that at the posterior means, times the factor that averaging over b makes at the estimate.
     """
-    fitted, cohort = results.fitted, results.cohort
-    spells = cohort.spells.select(spaced(len(cohort.spells.stop), 3000))
+    fitted, cohort, classes = results.fitted, results.cohort.augmented, results.fitted.structure.classes
+    spells = results.cohort.spells.select(spaced(len(results.cohort.spells.stop), 3000))
     spell, period = np.nonzero((spells.start[:, None] < edges[1:]) & (spells.stop[:, None] >= edges[1:]))
-    subject, units = spells.subject[spell], np.arange(len(spell))
+    subject, period = units_of(spells.subject[spell], classes), np.repeat(period, classes)
+    units = np.arange(len(subject))
     exposure = expose(
         fitted, cohort, Spells(subject, edges[period], edges[period + 1]), units, len(units), 1, LADDER[0]
     )
@@ -79,11 +80,11 @@ def risk_set_survival(results: Results, edges: Array, xs: Sequence[Array]) -> li
 
     def total(x: Array, frame: Array, points: Array, mass: Array) -> Array:
         hazards = np.einsum("ncq,nq->n", exposure.hazards(x, exposure.weights(x), units, frame, points)[:, :, 0], mass)
-        return np.bincount(period, share * hazards, len(edges) - 1)
+        return np.bincount(period, classes * share * hazards, len(edges) - 1)
 
     def at_means(x: Array) -> Array:
-        means = objective.posterior_means(np.where(np.isfinite(x), x, 0))[subject, :, None]
-        return total(x, means, np.ones((len(units), 1, 1)), np.ones((len(units), 1)))
+        shares, means = (own[divmod(subject, classes)] for own in objective.by_class(np.where(np.isfinite(x), x, 0)))
+        return total(x, means[:, :, None], np.ones((len(units), 1, 1)), shares[:, None])
 
     with one_blas_thread(), progress_bar("Survival bands", len(xs), results.progressbar) as advance:
         posterior = zip(*objective.posteriors(results.maximum.x, lambda batch, values, *rest: rest))

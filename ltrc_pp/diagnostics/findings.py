@@ -7,6 +7,7 @@ import numpy as np
 
 from ltrc_pp.diagnostics import residuals
 from ltrc_pp.errors import counted, some
+from ltrc_pp.inference.classes import AGAINST_POOR_CLASSES, poor_classes
 from ltrc_pp.inference.entry import ALL_MARKERS
 from ltrc_pp.inference.fitted import FittedModel, is_singular
 from ltrc_pp.inference.results import Results
@@ -36,7 +37,13 @@ class Finding(NamedTuple):
 
 def all_findings(results: Results) -> list[Finding]:
     """Every check that applies. Those of residuals need the data, and a fit that has converged."""
-    found = [*_convergence(results), *_left_out(results), *_events(results), *of_estimates(results.fitted)]
+    found = [
+        *_convergence(results),
+        *_left_out(results),
+        *_events(results),
+        *of_classes(results),
+        *of_estimates(results.fitted),
+    ]
     if not results.status.trouble:
         found += [*of_errors(results), *_jumps(results.fitted), *_echoes(results.fitted)]
         if results.has_data:
@@ -65,6 +72,14 @@ def of_estimates(fitted: FittedModel) -> Iterator[Finding]:
             f"Fewer than 5 subjects were at risk at an early event, as late as time {until:g}, which makes Λ unstable.",
             "Pass a later `start` to cumulative_hazard(), standardize() and the plots.",
         )
+
+
+def of_classes(results: Results) -> Iterator[Finding]:
+    """The check that each latent class stands for a group of subjects."""
+    if doubts := poor_classes(results.fitted, results.status.classes):
+        yield Finding("latent classes", False, " ".join(doubts), AGAINST_POOR_CLASSES)
+    elif results.status.classes.members:
+        yield Finding("latent classes", True, "No class is empty or has collapsed.")
 
 
 def of_errors(results: Results) -> Iterator[Finding]:

@@ -8,9 +8,9 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.row_weights import row_weights
+from ltrc_pp.em.labels import class_chances
 from ltrc_pp.em.steps import complete, e_step
 from ltrc_pp.inference.comparison import chi_square
-from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.numeric import as_points, features_at, relative_risk_at
 from ltrc_pp.models.visits import real_readings
@@ -20,12 +20,16 @@ from ltrc_pp.prediction.cumulative import expose
 
 def marker_residuals(results: Results, index: int) -> pd.DataFrame:
     """One marker's visits, with their residuals from the average trajectory and from each subject's own."""
-    fitted, study = results.fitted, results.study
-    readings, marker = real_readings(study.design, study.cohort, index), fitted.structure.markers[index]
-    visits, effects = readings.own, results.effects[readings.own.subject]
-    m, arguments = readings.at(fitted.structure, fitted.theta_at(fitted.x), effects)
-    (own, variance), observed = marker.moments(m, arguments), marker.clipped(visits.response, arguments)
-    average = marker.moments(*readings.at(fitted.structure, fitted.theta, 0 * effects))[0]
+    fitted, study, by_class = results.fitted, results.study, []
+    marker, chances = fitted.structure.markers[index], class_chances(study, fitted.theta)
+    for level in range(fitted.structure.classes):
+        readings = real_readings(study.design, study.cohort.in_classes(level), index)
+        visits, effects = readings.own, results.class_effects[readings.own.subject, level]
+        m, arguments = readings.at(fitted.structure, fitted.theta_at(fitted.x), effects)
+        own, variance = results.class_shares[visits.subject, level] * np.broadcast_arrays(*marker.moments(m, arguments))
+        average = marker.moments(*readings.at(fitted.structure, fitted.theta, 0 * effects))[0]
+        by_class.append([own, variance, chances[visits.subject, level] * average])
+    (own, variance, average), observed = np.sum(by_class, axis=0), marker.clipped(visits.response, arguments)
     columns = {
         "time": visits.time,
         "observed": observed,
@@ -44,12 +48,13 @@ def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:
     """
     fitted, cohort, maximum = results.fitted, results.cohort, results.maximum
     objective = maximum.objective
-    process, unseen = cohort.processes[cause], objective.kernels.unseen.get(cause)
-    exposure = expose(fitted, cohort, sure := process.sure, sure.subject, len(cohort), 1, maximum.resolution, [cause])
+    augmented, unseen = cohort.augmented, objective.kernels.unseen.get(cause)
+    known = augmented.processes[cause].sure
+    exposure = expose(fitted, augmented, known, known.subject, len(augmented), 1, maximum.resolution, [cause])
     weights, in_layout = exposure.weights(fitted.x), row_weights(objective.layout.source, objective.jumps(maximum.x))
 
     def expected(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> Array:
-        sure = exposure.hazards(fitted.x, weights, objective.layout.subject[batch.units], frame, points)[:, 0, 0]
+        sure = exposure.hazards(fitted.x, weights, objective.layout.augmented[batch.units], frame, points)[:, 0, 0]
         ill, unsure = (
             unseen(fitted.theta_at(fitted.x), *objective.arguments(batch, in_layout), frame, points)
             if unseen
@@ -58,17 +63,21 @@ def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:
         return np.sum(np.array([ill, sure + unsure]) * mass, axis=2).T
 
     with one_blas_thread():
-        ill, total = in_order(objective.slices, objective.posteriors(maximum.x, expected))[: len(cohort)].T
-    event = process.expected_counts(ill)
+        by_unit = in_order(objective.slices, objective.posteriors(maximum.x, expected))
+    ill, total = objective.layout.by_class(by_unit).sum(axis=1).T
+    event = cohort.processes[cause].expected_counts(ill)
     return pd.DataFrame({"event": event, "cox_snell": total, "martingale": event - total}, index=cohort.ids)
 
 
-def log_hazard_ratios(fitted: FittedModel, cohort: Cohort, effects: Array, cause: int) -> Array:
+def log_hazard_ratios(results: Results, cause: int) -> Array:
     """Each subject's η less the mean, at the first event time of the cause, given their fitted trajectories."""
+    fitted, cohort = results.fitted, results.cohort.augmented
     design, theta, count = fitted.design.causes[cause], fitted.theta_at(fitted.x), len(cohort)
     time = np.full((count, 1), fitted.grid.times_of(cause).min())
     rows = rows_at(fitted.design, design, cohort, np.arange(count)[:, None], time)
+    effects = results.class_effects.reshape(count, fitted.structure.effects)
     ratios = relative_risk_at(fitted.structure, cause, theta, rows, *as_points(effects))[:, 0, 0]
+    ratios = np.sum(results.class_shares * ratios.reshape(results.class_shares.shape), axis=1)
     return ratios - ratios.mean()
 
 
@@ -94,7 +103,9 @@ def schoenfeld_residuals(results: Results, cause: int) -> pd.DataFrame:
         features = np.einsum(
             "necq,nq->nec", features_at(fitted.structure, cause, theta, risk.at_events, frame, points), mass
         )
-        return batch.units[np.nonzero(risk.events)[0]], features[risk.events > 0]
+        events, units = risk.events[:: batch.classes], batch.units[:: batch.classes]
+        features = features.reshape(len(units), batch.classes, *features.shape[1:]).sum(axis=1)
+        return units[np.nonzero(events)[0]], features[events > 0]
 
     process, (_, place) = (
         study.cohort.processes[cause],

@@ -13,7 +13,7 @@ from ltrc_pp.em.estimate import Options
 from ltrc_pp.em.subsample import is_large
 from ltrc_pp.errors import require_memory
 from ltrc_pp.integration.objective import LogLikelihood, Objective
-from ltrc_pp.integration.rules import Rule, gauss_hermite, is_product, ladder
+from ltrc_pp.integration.rules import Rule, fewest_points, gauss_hermite, is_product, ladder
 from ltrc_pp.models.study import Study
 
 _FINE, _COARSE = 0.01, 0.05  # standard errors: what is aimed at where points are cheap, and elsewhere
@@ -41,7 +41,13 @@ class Accuracy:
             size = 8.0 * nodes**effects * (len(self.study.cohort) + 200 * effects)
             require_memory(size, f"{nodes}^{effects} points per subject", "Leave `nodes` to be chosen by accuracy.")
             return gauss_hermite([nodes] * effects)
-        return ladder(self.study.structure)[self.points]
+        structure = self.study.structure
+        return fewest_points(structure) if self.is_exact else ladder(structure)[self.points]
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether one point integrates over b without error, and is all that the steps need."""
+        return self.study.structure.has_closed_form and self.options.nodes is None and self.options.method == "em"
 
     @cached_property
     def resolutions(self) -> tuple[Resolution, ...]:
@@ -56,7 +62,8 @@ class Accuracy:
     @property
     def is_cheap(self) -> bool:
         """Whether there are so few points that more cost little."""
-        return self.options.nodes is not None or (is_product(self.study.structure) and len(self.rule) <= _CHEAP)
+        is_small = is_product(self.study.structure) and len(self.rule) <= _CHEAP
+        return self.options.nodes is not None or self.is_exact or is_small
 
     @property
     def tolerance(self) -> float:
@@ -122,7 +129,7 @@ def refine(accuracy: Accuracy, ascent: Ascent, points: bool = True) -> Refinemen
             )
         elif result.error > 0.3 * tolerance:
             result = result._replace(accuracy=finer, objective=trial)
-    if not points:
+    if not points or accuracy.is_exact:
         return result
     if accuracy.options.nodes is not None:
         return _with_chosen_nodes(result, ascent)

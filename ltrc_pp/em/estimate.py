@@ -29,6 +29,7 @@ class Options:
     tolerance: float | None = None
     workers: Processes | Cluster | None = None
     interruptible: bool = False  # whether an interrupt returns the fit so far
+    keeps_labels: bool = False  # whether latent classes stay as the start has them, and are not ordered by size
 
     @property
     def team(self) -> Team:
@@ -83,6 +84,7 @@ class Maximum:
     integration_error: float = float("nan")  # in standard errors
     monte_carlo: Array | None = None  # (sets, p) where fresh draws would put the scaled parameters
     caution: str = ""  # how it falls short of its tolerance, though it has converged
+    maxima: tuple[tuple[float, int], ...] = ()  # that a search met: each one's value less this one's, and its starts
 
     @property
     def theta(self) -> Array:

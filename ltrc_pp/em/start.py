@@ -30,14 +30,14 @@ def first_guess(study: Study, threads: int) -> tuple[Scaling, Array]:
 
 
 def markers_alone(study: Study, threads: int, look: FirstLook | None = None) -> tuple[Array, Array]:
-    """That θ, and the posterior means of the markers' random effects."""
-    structure, look = study.structure, look or first_look(study)
-    alone, theta, effects = structure.markers_alone(study.design), np.empty(0), np.empty((len(study.cohort), 0))
+    """That θ, and the posterior means of the markers' random effects in the augmented cohort."""
+    structure, look, count = study.structure, look or first_look(study), len(study.cohort.augmented)
+    alone, theta, effects = structure.markers_alone(study.design), np.empty(0), np.empty((count, 0))
     if study.design.formulas.measured:
         objective, x = _fit_markers(study, alone, look, threads)
         theta, effects = objective.scaling.theta(x), objective.posterior_means(x)
     elif structure.markers:
-        theta, effects = _first_theta(make_scaling(alone, look)), np.zeros((len(study.cohort), alone.effects))
+        theta, effects = _first_theta(make_scaling(alone, look)), np.zeros((count, alone.effects))
     return structure.with_no_hazard(alone.unpack(theta), look), effects
 
 
@@ -61,7 +61,7 @@ def with_better_jumps(objective: LogLikelihood, x: Array) -> Array:
 
 
 def _fit_markers(study: Study, structure: Structure, look: FirstLook, threads: int) -> tuple[Objective, Array]:
-    case = study.cohort.weights / study.cohort.weights.mean()
+    case = study.cohort.augmented.weights / study.cohort.weights.mean()
     scaling = make_scaling(structure, look)
     theta = _first_theta(scaling)
     closed_form = structure.is_gaussian

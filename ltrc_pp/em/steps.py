@@ -116,12 +116,20 @@ def m_step(
             theta[structure.places.extras[index]] = (
                 np.log(reached.residuals[index] / sum(objective.each(_visits, index))) / 2
             )
+    if not structure.class_covariance.size:  # a Σ that differs by class is left to the quasi-Newton steps
+        theta = _with_population(objective, expectation, theta)
+    return np.append(scaling.scaled(theta), _log(jumps)), curvature
+
+
+def _with_population(objective: LogLikelihood, expectation: Expectation, theta: Array) -> Array:
+    """θ with the paper's μ and Σ updated."""
+    scaling, structure, theta = objective.scaling, objective.scaling.structure, theta.copy()
     factor = structure.unpack(theta).factor
     shift, cov = _population(expectation, factor @ factor.T, objective, [effect for effect, _ in structure.shared])
     theta[[entry for _, entry in structure.shared]] += shift
     spectrum, vectors = np.linalg.eigh(np.linalg.solve(scaling.mixing, np.linalg.solve(scaling.mixing, cov).T))
     theta[structure.places.factor] = (scaling.mixing @ vectors * np.sqrt(np.abs(spectrum))).ravel()
-    return np.append(scaling.scaled(theta), _log(jumps)), curvature
+    return theta
 
 
 def iterate(objective: LogLikelihood, x: Array, cycles: int) -> Iterator[tuple[Array, float]]:
@@ -196,8 +204,8 @@ def _population(
 
     Each denominator of the conditional likelihood adds Σ less its own moment, so the fixed point is the maximum.
     """
-    total = objective.case.sum()
-    mean, second = expectation.first / total, cov + (expectation.second - objective.signed.sum() * cov) / total
+    total, net = objective.case.sum(), objective.signed.sum() / objective.layout.classes
+    mean, second = expectation.first / total, cov + (expectation.second - net * cov) / total
     shift = np.zeros(len(mean))
     shift[movable] = mean[movable]
     centred = second - np.outer(shift, mean) - np.outer(mean, shift) + np.outer(shift, shift)
@@ -206,7 +214,8 @@ def _population(
 
 def _visits(objective: Objective, marker: int) -> float:
     sums = [(batch.units, batch.inputs.markers[marker]) for batch in objective.layout.batches]
-    return sum(float(objective.signed[units] @ data.visits) for units, data in sums if isinstance(data, Sums))
+    total = sum(float(objective.signed[units] @ data.visits) for units, data in sums if isinstance(data, Sums))
+    return total / objective.layout.classes
 
 
 def _log(jumps: Array) -> Array:

@@ -16,17 +16,17 @@ def is_large(study: Study) -> bool:
     return bool(np.count_nonzero(study.cohort.weights) >= LARGE)
 
 
-def subsample(study: Study) -> Study:
+def subsample(study: Study, large: int | None = None, each: int | None = None) -> Study:
     """The study itself, or of a large one a case-cohort sample, weighted so that it estimates the same parameters."""
-    cohort = study.cohort
-    if not is_large(study):
+    cohort, each = study.cohort, each or _EACH
+    if np.count_nonzero(cohort.weights) < (large or LARGE):
         return study
     group = np.zeros(len(cohort), int)
     for index, process in sorted(enumerate(cohort.processes), key=lambda pair: -len(pair[1].subject)):
         group[process.subject] = index + 1  # the rarest cause has the last word
     factor, rng = np.zeros(len(cohort)), np.random.default_rng(0)
-    for own in (np.flatnonzero((group == each) & (cohort.weights > 0)) for each in range(group.max() + 1)):
-        factor[rng.choice(own, min(len(own), _EACH), replace=False)] = max(len(own) / _EACH, 1)
+    for own in (np.flatnonzero((group == own) & (cohort.weights > 0)) for own in range(group.max() + 1)):
+        factor[rng.choice(own, min(len(own), each), replace=False)] = max(len(own) / each, 1)
     part = study.part(chosen := np.flatnonzero(factor))
     grid, events = event_grid(study.design, cohort := replace(part.cohort, weights=(cohort.weights * factor)[chosen]))
     return replace(part, cohort=cohort, grid=grid, events=events, prior=study.prior)

@@ -13,6 +13,7 @@ import numpy as np
 from ltrc_pp.errors import FormulaError, some
 from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.brackets import Grouping, RandomTerms, grouping_columns
+from ltrc_pp.formulas.classes import ClassFormula, read_classes
 from ltrc_pp.formulas.dependence import check_latent, read_by
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.hazards import CauseFormula, diagram_of, marker_functions, naming_rows, read_causes, with_reads
@@ -37,6 +38,17 @@ class Formulas:
     needs: Needs
     independent: tuple[tuple[str, str], ...] = ()  # pairs of markers whose random effects do not correlate
     id: str = ""  # the column of ids, once that is known
+    classes: ClassFormula | None = None
+
+    @property
+    def class_column(self) -> str:
+        """The name of the latent class; empty if there is none."""
+        return self.classes.name if self.classes else ""
+
+    @property
+    def class_factors(self) -> list[Expression]:
+        """The expressions that the classes' chances depend on."""
+        return self.classes.factors if self.classes else []
 
     @property
     def leaders(self) -> list[int]:
@@ -128,8 +140,8 @@ class Formulas:
 
     @cached_property
     def hazard_factors(self) -> list[Expression]:
-        """The expressions that a hazard depends on, directly or through a marker."""
-        return self.factors_of(self.causes)
+        """The expressions that a hazard depends on, directly, through a marker or through the latent class."""
+        return self.factors_of(self.causes) + self.class_factors
 
     def factors_of(self, causes: Sequence[CauseFormula]) -> list[Expression]:
         """The same for some of the hazards."""
@@ -190,6 +202,10 @@ class Formulas:
         """The columns that expressions read, less the running time."""
         return [name for name in self.columns(parts) if name != self.time]
 
+    def recorded(self, parts: Sequence[Expression]) -> list[str]:
+        """Those of them that the tables must have, as they need not have the latent class."""
+        return [name for name in self.covariates(parts) if name != self.class_column]
+
 
 def read_formulas(
     longitudinal: str | Sequence[str] | Mapping[str, str] | None,
@@ -203,6 +219,8 @@ def read_formulas(
     id: str | None = None,
     curves: Mapping[str, Signature] | None = None,
     origin: float | None = None,
+    classes: str | None = None,
+    class_covariance: str = "common",
 ) -> Formulas:
     """Read and cross-check a model's formulas; `associations` are the user's own marker terms."""
     if not isinstance(survival, str | Mapping) or not survival or not (longitudinal or longitudinal is None):
@@ -213,7 +231,7 @@ def read_formulas(
     listed = [longitudinal] if isinstance(longitudinal, str) else longitudinal or []
     named = list(listed.items()) if isinstance(listed, Mapping) else [("", text) for text in listed]
     hazards = {"hazard": survival} if isinstance(survival, str) else survival
-    _check_size([*named, *hazards.items()])
+    _check_size([*named, *hazards.items(), *([("", classes)] if isinstance(classes, str) else [])])
     id = id or next(iter(grouping_columns(text for _, text in [*named, *hazards.items()])), "")
     needs = marker_functions(associations, context)
     curves = {name: own for name, own in (curves or {}).items() if name not in needs and name not in context}
@@ -232,6 +250,9 @@ def read_formulas(
     causes = with_reads(unread, scope, parameters, time)
     check_latent(markers)
     formulas = Formulas(markers, causes, time, dict(context), needs, _independent_pairs(independent or (), names), id)
+    if classes is not None:
+        latent = read_classes(classes, class_covariance, time, {*needs, *curves})
+        _check_classes(formulas := replace(formulas, classes=latent), latent)
     parts = [*(terms for marker in markers for terms in marker.parts), *(cause.terms for cause in causes)]
     require_within(sum(map(len, parts)), "terms", formulas.text)
     require_within(len(formulas.diagram.illnesses), "interval-censored causes", causes[-1].text)
@@ -275,6 +296,22 @@ def _check_size(parts: list[tuple[Any, Any]]) -> None:
 def _check_names(names: list[str]) -> None:
     if repeated := [name for name in names if names.count(name) > 1]:
         raise FormulaError(f"Two parts of the model are named '{repeated[0]}'. Name them with the keys of a dict.")
+
+
+def _check_classes(formulas: Formulas, classes: ClassFormula) -> None:
+    """Refuse a latent class that stands where only something observed can, or that nothing depends on."""
+    name, parts = classes.name, [each.name for each in formulas.markers] + [each.name for each in formulas.causes]
+    classes.check_name([*parts, formulas.time, formulas.id, *formulas.context])
+    observed = [each.response for each in formulas.markers if each.is_measured]
+    observed += [part for each in formulas.markers for part in each.given.values()]
+    observed += [part for cause in formulas.causes for part in cause.outcome.parts]
+    if name in formulas.columns(observed) or any(name in each for each in formulas.groupings):
+        raise FormulaError(f"'{name}' is latent, so it cannot stand on a left side, or group random effects.")
+    if name not in formulas.columns(formulas.factors) and classes.covariance == "common":
+        raise FormulaError(
+            f"No formula uses '{name}', so the classes would all be alike. Write it as a factor, as in "
+            f"'{formulas.time} * {name}' or '+ {name}'."
+        )
 
 
 def _check_together(formulas: Formulas, functions: set[str]) -> None:

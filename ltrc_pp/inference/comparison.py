@@ -62,6 +62,7 @@ def fingerprints(study: Study) -> dict[str, str]:
         "case weights": _digest(cohort.weights),
         "measurements": "".join(sorted(measured)),
         "censored measurements": "".join(sorted(_censored(study))),
+        "subjects whose class is known": _digest(np.flatnonzero(cohort.known_classes >= 0)),
         "likelihoods": (study.truncation if (cohort.entry > cohort.origin).any() else Modified()).name,
         "kinds of baseline, one a step function and one smooth": str(steps),
         "strata of a step baseline": _digest(jumps) + "".join(sorted(strata)) if stepped else "",
@@ -100,7 +101,7 @@ def _histories(cohort: Cohort) -> Iterator[str]:
 def _censored(study: Study) -> Iterator[str]:
     """A measurement at its limit has a probability where the others have a density."""
     for marker, visits in zip(study.structure.markers, study.markers):
-        if isinstance(visits, Measurements) and (rows := marker.is_censored(visits)).any():
+        if isinstance(visits, Measurements) and (rows := marker.is_censored(visits := study.once(visits))).any():
             yield _digest(visits.subject[rows], visits.time[rows])
 
 

@@ -67,14 +67,14 @@ def _rise(study: Study, marker: int, entry: Array) -> Array | None:
 
 def _nearest(study: Study, marker: int, chosen: Array, entry: Array) -> tuple[Array, float]:
     """The coefficients with which a trajectory's own columns come nearest to 1, and how far they stay from entry."""
-    own, visits = study.structure.markers[marker], measure(study.design, study.cohort.select(chosen), marker)
+    own, visits = study.structure.markers[marker], measure(study.design, study.cohort.select(chosen).augmented, marker)
     if not len(visits.subject) or not own.locations:
         return np.zeros(own.locations), np.inf
     # An ordinal marker's first threshold takes the intercept's place, with the opposite sign.
     design = visits.path.fixed * [not nodes for nodes in own.shape.products]
     design = np.pad(design, ((0, 0), (0, own.locations - own.fixed)), constant_values=-1.0)
     sizes = np.where(design.any(axis=0), np.linalg.norm(design, axis=0), 1.0)
-    wanted = np.column_stack([np.ones(len(design)), entry[chosen][visits.subject]])
+    wanted = np.column_stack([np.ones(len(design)), entry[chosen][visits.subject // study.structure.classes]])
     coefs = np.linalg.lstsq(design / sizes, wanted)[0] / sizes[:, None]
     return coefs[:, 0], float(np.mean((wanted - design @ coefs)[:, 1] ** 2))
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -85,6 +86,11 @@ class FittedModel:
     def random_names(self) -> list[str]:
         """The labels of the random effects."""
         return self.design.random_names
+
+    @property
+    def class_levels(self) -> tuple[Any, ...]:
+        """The labels of the latent classes; none if the model has none."""
+        return self.design.classes.levels if self.design.classes else ()
 
     @property
     def cause_names(self) -> list[str]:

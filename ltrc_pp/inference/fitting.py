@@ -10,10 +10,13 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.follow_up import follow_up_of
 from ltrc_pp.design.risk_sets import risk_set_sizes
+from ltrc_pp.em.climb import WarmStart
 from ltrc_pp.em.converge import runaways
 from ltrc_pp.em.estimate import Iteration, Log, Maximum, Options
-from ltrc_pp.em.maximize import WarmStart, maximize
+from ltrc_pp.em.labels import exchangeable, is_unchanged, order_like, relabelled
+from ltrc_pp.em.maximize import maximize
 from ltrc_pp.errors import ConvergenceWarning, DataWarning, closest, warn
+from ltrc_pp.inference.classes import AGAINST_POOR_CLASSES, poor_classes
 from ltrc_pp.inference.fitted import FittedModel, is_singular
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.status import AGAINST_TINY_GROUPS, INTERRUPTED, explain, named, status_of, tiny_groups
@@ -21,7 +24,7 @@ from ltrc_pp.integration.objective import LogLikelihood
 from ltrc_pp.models.parameters.table import ParameterTable
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.shards import Sharded
-from ltrc_pp.parallel.threads import available_threads
+from ltrc_pp.parallel.threads import available_threads, one_blas_thread
 from ltrc_pp.progress import progress_bar
 
 
@@ -70,6 +73,8 @@ def run_fit(study: Study, options: Options, start: Any, seed: int | None, progre
         warn(results.status.caution, ConvergenceWarning)
     for doubt in tiny_groups(results.fitted, results.status.counts):
         warn(f"{doubt} {AGAINST_TINY_GROUPS}", DataWarning)
+    if doubts := poor_classes(results.fitted, results.status.classes):
+        warn(" ".join([*doubts, AGAINST_POOR_CLASSES]), ConvergenceWarning)
     return results
 
 
@@ -77,6 +82,8 @@ def attempt_fit(
     study: Study, options: Options, start: Any = None, seed: int | None = None, progressbar: bool = False
 ) -> Results:
     """Fit, show progress, and record how it went."""
+    if isinstance(start, FittedModel) and start.structure.table.labels == study.structure.table.labels:
+        options = replace(options, keeps_labels=True)
     with progress_bar("Fitting", None, progressbar) as advance:
 
         def show(iteration: Iteration) -> None:
@@ -123,8 +130,23 @@ def _so_far(study: Study, objective: LogLikelihood, x: Array, value: float) -> M
     return Maximum(study, objective, x, value, (), INTERRUPTED)
 
 
-def fit_other_likelihood(study: Study, progressbar: bool) -> Results:
-    """Fit the conditional likelihood of a study that has the modified one, or the reverse."""
-    other = replace(study, truncation=study.truncation.other)
+def fit_other_likelihood(results: Results, progressbar: bool) -> Results:
+    """Fit the conditional likelihood of a study that was fitted with the modified one, or the reverse."""
+    other = replace(study := results.study, truncation=study.truncation.other)
     other.truncation.check(study.cohort, study.design.formulas)
-    return run_fit(other, Options(threads=available_threads()), None, None, progressbar)
+    return labelled_like(results, run_fit(other, Options(threads=available_threads()), None, None, progressbar))
+
+
+def labelled_like(reference: Results, results: Results) -> Results:
+    """A fit of the same subjects as another, with the labels of its latent classes matched to that one's."""
+    if results.fitted.structure.classes == 1:
+        return results
+    study, maximum = results.study, results.maximum
+    order = order_like(reference.class_shares, results.class_shares, study.cohort.weights, exchangeable(study))
+    if is_unchanged(order):
+        return results
+    with one_blas_thread(), np.errstate(all="ignore"):
+        x = relabelled(maximum.quadrature, maximum.x, order)
+    if x is None:
+        raise ValueError("The fits' latent classes are in different orders, and cannot be matched. Fit with start=fit.")
+    return run_fit(study, results.options, replace(results.fitted, x=x), 0, False)

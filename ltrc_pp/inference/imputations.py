@@ -36,6 +36,7 @@ def _aspects(results: Results) -> dict[str, Any]:
     return {
         "markers": [(each.name, "".join(each.text.split())) for each in formulas.markers],
         "hazards": [(each.name, "".join(each.text.split())) for each in formulas.causes],
+        "latent classes": formulas.classes and "".join(formulas.classes.text.split()),
         "likelihoods": fitted.truncation.name,
         "origins": formulas.origin,
         "families": [marker.family.name for marker in structure.markers],

@@ -30,7 +30,7 @@ def learn_knots(study: Study) -> None:
             )
         if not calls:
             continue
-        subject, rows = typical_rows(study.design, study.cohort, index)
+        subject, rows = typical_rows(study.design, study.cohort.augmented, index)
         arguments = tuple(resolved(cause.reads, call.parts[0], context) for call in calls.values())
         for place, values in zip(
             calls, hazard_nodes_at(study.structure, index, arguments, theta, rows, effects[subject])

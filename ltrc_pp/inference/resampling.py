@@ -12,6 +12,7 @@ from ltrc_pp.em.accuracy import compare
 from ltrc_pp.em.converge import Ascent, finish, undetermined
 from ltrc_pp.em.curvature import FEW, exact_curvature
 from ltrc_pp.em.estimate import Log, Maximum
+from ltrc_pp.em.labels import exchangeable, is_unchanged, order_like, relabelled
 from ltrc_pp.em.newton import Curvature, evaluate
 from ltrc_pp.integration.laplace import Groups
 from ltrc_pp.integration.objective import Objective
@@ -40,6 +41,8 @@ class Refitter:
     finer_rules: tuple[Rule, ...]
     x: Array
     curvature: Curvature | None  # the whole fit's, if measuring each refit's own would be costly
+    shares: Array  # (n, G) the whole fit's posterior chances of the latent classes
+    exchangeable: Array  # (G,) those whose labels a refit may have swapped
 
     @property
     def closeness(self) -> float:
@@ -62,7 +65,7 @@ class Refitter:
         start = np.append(scaling.scaled(scaling.theta(self.x), floor=1e-4), self.x[scaling.size :] + more)
         try:
             with one_blas_thread(), np.errstate(all="ignore"):
-                lost = undetermined(ascent := self._maximize(objective, start))
+                lost = undetermined(ascent := self._in_order(self._maximize(objective, start)))
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             return Refit(None, f"the arithmetic failed ({error})")
         state, trouble = ascent.state, ascent.trouble
@@ -73,6 +76,18 @@ class Refitter:
             ascent.objective.theta(state.x)[scaling.structure.size :],
         )
         return Refit(np.concatenate([state.x[: scaling.size], log_jumps, effects]))
+
+    def _in_order(self, ascent: Ascent) -> Ascent:
+        """The same maximum with each latent class under the label that its members have in the whole fit."""
+        objective, x = ascent.objective, ascent.state.x
+        if ascent.trouble or self.exchangeable.sum() < 2:
+            return ascent
+        if is_unchanged(order := order_like(self.shares, objective.by_class(x)[0], objective.case, self.exchangeable)):
+            return ascent
+        assert isinstance(objective, Objective)
+        if (start := relabelled(objective, x, order)) is None:
+            return ascent._replace(trouble="its latent classes could not be matched to the fit's")
+        return self._maximize(objective, start)
 
     def _maximize(self, objective: Objective, start: Array) -> Ascent:
         ascent = finish(objective, start, Log(300), self.curvature, tolerance=self.closeness)
@@ -96,7 +111,9 @@ def make_refitter(study: Study, maximum: Maximum, n_jobs: int | None) -> Refitte
     finer = next((each for each in resolutions if each.parts > resolution.parts), resolution)
     with one_blas_thread():
         shared = exact_curvature(objective, evaluate(objective, maximum.x)) if objective.scaling.size > FEW else None
-    return Refitter(objective, study.layout(finer), finer_rules or (objective.points.rule,) * 2, maximum.x, shared)
+        shares = objective.by_class(maximum.x)[0] if study.structure.classes > 1 else np.empty((0, 1))
+    finer_rules = finer_rules or (objective.points.rule,) * 2
+    return Refitter(objective, study.layout(finer), finer_rules, maximum.x, shared, shares, exchangeable(study))
 
 
 @dataclass(frozen=True, eq=False)

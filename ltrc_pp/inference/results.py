@@ -94,6 +94,23 @@ class Results:
             return self.maximum.likelihood.posterior_means(self.maximum.x)
 
     @cached_property
+    def class_shares(self) -> Array:
+        """The posterior chances of the latent classes: (n, G)."""
+        return self._by_class[0]
+
+    @property
+    def class_effects(self) -> Array:
+        """The posterior means of b given each class: (n, G, q)."""
+        return self._by_class[1]
+
+    @cached_property
+    def _by_class(self) -> tuple[Array, Array]:
+        if self.fitted.structure.classes == 1:
+            return np.ones((len(self.effects), 1)), self.effects[:, None]
+        with one_blas_thread():
+            return self.maximum.likelihood.by_class(self.maximum.x)
+
+    @cached_property
     def fingerprints(self) -> Mapping[str, str]:
         """Digests of the data, for comparisons between fits."""
         return comparison.fingerprints(self.study)

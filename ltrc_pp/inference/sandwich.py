@@ -138,5 +138,5 @@ def _moved_scores(objective: Objective, shift: Array | float, x: Array, moves: A
         for column, move in enumerate(moves[size:].T):
             change = (row_weights(layout.source, jumps * move) - fixed) * upstream
             scores[:, column] += np.bincount(objective.owners, change, count)
-            scores[: len(objective.case), column] += objective.case * objective.over_events(move)
-    return objective.subject_totals(scores)
+        at_events = np.transpose([objective.case * objective.over_events(move) for move in moves[size:].T])
+    return objective.subject_totals(scores) + at_events

@@ -1,7 +1,7 @@
 """The facts about a model and a fit that reports state, and the warnings that a doubtful fit gives."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ltrc_pp.design.follow_up import far_origin
 from ltrc_pp.em.converge import AT_AN_EDGE
 from ltrc_pp.em.estimate import Iteration, Maximum
 from ltrc_pp.errors import some
+from ltrc_pp.inference.classes import ClassRecord, record_of
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.parameters.base import Variable
 from ltrc_pp.models.study import Study
@@ -48,6 +49,7 @@ class Status:
     monte_carlo: Array | None  # the Monte Carlo error of each reported parameter
     caution: str = ""  # how a fit that converged falls short of its tolerance
     undetermined: Sequence[str] = ()  # the labels of what ran off to infinity
+    classes: ClassRecord = field(default_factory=ClassRecord)
 
     @property
     def was_interrupted(self) -> bool:
@@ -85,7 +87,8 @@ def status_of(study: Study, fitted: FittedModel, maximum: Maximum, method: str, 
     caution = (
         f"The fit is less accurate than it aims to be: {maximum.caution}." if maximum.caution and not trouble else ""
     )
-    return Status(count(study), method, float(value), trouble, history, accuracy, error, caution, named(fitted, lost))
+    rest = error, caution, named(fitted, lost), record_of(maximum)
+    return Status(count(study), method, float(value), trouble, history, accuracy, *rest)
 
 
 def tiny_groups(fitted: FittedModel, counts: Counts) -> list[str]:

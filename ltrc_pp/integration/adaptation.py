@@ -19,12 +19,17 @@ from ltrc_pp.integration.rules import is_product, ladder
 
 _STEP = 1e-6
 _OFF_CENTRE = 1.0  # posterior standard deviations
+_UNLIKELY = 1e-4  # the chance of a class, below which its points do not matter
 _PILOT = 64  # Sobol points
 
 
 def adapted(likelihood: AnyLogLikelihood, x: Array) -> AnyLogLikelihood:
-    """The likelihood with new Gaussian approximations, and each unit's points centred and scaled at its posterior."""
-    return likelihood.with_points(_placed, x) if likelihood.scaling.structure.effects else likelihood
+    """The likelihood with new Gaussian approximations, and each unit's points centred and scaled at its posterior.
+
+    Where b is integrated out exactly, they already are.
+    """
+    structure = likelihood.scaling.structure
+    return likelihood.with_points(_placed, x) if structure.effects and not structure.has_closed_form else likelihood
 
 
 def is_left_behind(likelihood: LogLikelihood, x: Array) -> bool:
@@ -33,11 +38,11 @@ def is_left_behind(likelihood: LogLikelihood, x: Array) -> bool:
 
 
 def _is_off_centre(objective: Objective, x: Array) -> bool:
-    def offset(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> Array:
+    def offset(batch: Batch, values: Array, frame: Array, points: Array, mass: Array, shares: Array) -> Array:
         means = objective.points.rule.of(batch.units)[0] @ mass[:, :, None]
-        return np.abs(means[objective.signed[batch.units] != 0]).max(initial=0.0)
+        return np.abs(means[(objective.signed[batch.units] != 0) & (shares > _UNLIKELY)]).max(initial=0.0)
 
-    return bool(np.max(objective.posteriors(x, offset)) > _OFF_CENTRE)
+    return bool(np.max(objective.posteriors_given_class(x, offset)) > _OFF_CENTRE)
 
 
 def _placed(objective: Objective, x: Array) -> Points:
@@ -141,12 +146,13 @@ def _by_moments(objective: Objective, x: Array) -> Points:
     structure = objective.scaling.structure
     pilot = objective.with_rule(ladder(structure)[0 if structure.effects > 2 else 2])
 
-    def moments(batch: Batch, values: Array, frame: Array, at: Array, mass: Array) -> tuple[Array, Array]:
+    def moments(batch: Batch, values: Array, frame: Array, at: Array, mass: Array, _: Array) -> tuple[Array, Array]:
         nodes = pilot.points.rule.of(batch.units)[0]
         mean = nodes @ mass[:, :, None]
         return mean[:, :, 0], (nodes * mass[:, None]) @ nodes.swapaxes(-1, -2) - mean * mean.transpose(0, 2, 1)
 
-    mean, cov = (np.nan_to_num(in_order(pilot.slices, pieces)) for pieces in zip(*pilot.posteriors(x, moments)))
+    by_slice = pilot.posteriors_given_class(x, moments)
+    mean, cov = (np.nan_to_num(in_order(pilot.slices, pieces)) for pieces in zip(*by_slice))
     spectrum, vectors = np.linalg.eigh(cov)
     root = np.linalg.cholesky(vectors * np.clip(spectrum, 0.5, 4)[:, None] @ vectors.transpose(0, 2, 1))
     return objective.points.moved(mean, root)

@@ -133,7 +133,13 @@ class LogLikelihood(ABC):
 
     def posterior_means(self, x: Array) -> Array:
         """Each subject's posterior mean of b."""
-        return self.joined(self.each(_posterior_means, x))
+        shares, means = self.by_class(x)
+        return np.einsum("ng,ngq->nq", shares, means)
+
+    def by_class(self, x: Array) -> tuple[Array, Array]:
+        """Each subject's posterior chances of the latent classes (n, G), and their mean of b in each (n, G, q)."""
+        both = self.joined(self.each(_by_class, x))
+        return both[:, :, 0], both[:, :, 1:]
 
 
 AnyLogLikelihood = TypeVar("AnyLogLikelihood", bound=LogLikelihood)
@@ -209,10 +215,11 @@ class Objective(LogLikelihood):
         return owners
 
     def subject_totals(self, values: Array) -> Array:
-        """Add the denominators' values, (units, …), to those of their subjects."""
-        totals = values[: len(self.case)].copy()
-        totals[self.layout.subject[len(self.case) :]] += values[len(self.case) :]
-        return totals
+        """Add up the values (units, …) of each subject's classes and denominators."""
+        classes, count = self.layout.classes, len(self.case)
+        values = values.reshape(len(values) // classes, classes, *values.shape[1:]).sum(axis=1)
+        values[self.layout.subject[count * classes :: classes]] += values[count:]
+        return values[:count]
 
     def sums(self, theta: Array, jumps: Array) -> tuple[float, Array, Array]:
         """The log-likelihood less any penalty and the jumps at the events, and its derivatives in θ and the jumps."""
@@ -242,15 +249,26 @@ class Objective(LogLikelihood):
             return [*(reduce(add, own) for own in zip(*parts)), jump_gradient(self.layout.source, jumps, upstream)]
 
     def posteriors(self, x: Array, summary: Callable[..., Result]) -> list[Result]:
-        """Call summary(slice, log-likelihoods, frame, points, posterior weights) for each slice."""
+        """Call summary(slice, log-likelihoods, frame, points, posterior weights) for each slice.
+
+        The weights add up to 1 over all points of all of a subject's classes.
+        """
+
+        def jointly(batch: Batch, values: Array, frame: Array, points: Array, mass: Array, shares: Array) -> Result:
+            return summary(batch, values, frame, points, shares[:, None] * mass)
+
+        return self.posteriors_given_class(x, jointly)
+
+    def posteriors_given_class(self, x: Array, summary: Callable[..., Result]) -> list[Result]:
+        """The same with weights that add up to 1 for each unit, and then with the posterior chance of its class."""
         theta, weights = self.theta(x), row_weights(self.layout.source, self.jumps(x))
         kernel = self.kernels.posterior
 
         def evaluate(batch: Batch) -> Result:
             approximation, points, log_weights = self.placed(batch)
-            values, frame, mass = kernel(theta, *self.arguments(batch, weights), approximation, points, log_weights)
+            values, frame, *rest = kernel(theta, *self.arguments(batch, weights), approximation, points, log_weights)
             with np.errstate(all="ignore"):
-                return summary(batch, values, frame, points, mass)
+                return summary(batch, values, frame, points, *rest)
 
         return self.map(evaluate, self.slices)
 
@@ -332,9 +350,11 @@ class Objective(LogLikelihood):
             return list(pool.map(function, batches))
 
 
-def _posterior_means(shard: Objective, x: Array) -> Array:
-    means = shard.posteriors(x, lambda batch, _, frame, points, mass: (frame @ (points @ mass[:, :, None]))[:, :, 0])
-    return in_order(shard.slices, means)[: len(shard.case)]
+def _by_class(shard: Objective, x: Array) -> Array:
+    def summary(batch: Batch, values: Array, frame: Array, points: Array, mass: Array, shares: Array) -> Array:
+        return np.column_stack([shares, (frame @ (points @ mass[:, :, None]))[:, :, 0]])
+
+    return shard.layout.by_class(in_order(shard.slices, shard.posteriors_given_class(x, summary)))
 
 
 def rows_of(batch: Batch) -> int:
@@ -345,12 +365,12 @@ def rows_of(batch: Batch) -> int:
 
 
 def cut(batches: Sequence[Batch], points: int) -> Iterator[Batch]:
-    """Cut batches into even slices of at most `CELLS` rows × points."""
+    """Cut batches into even slices of at most `CELLS` rows × points. A subject's classes stay together."""
     for batch in batches:
-        count = len(batch.units)
-        pieces = min(-(-count * rows_of(batch) * max(points, 8) // CELLS), count)
+        count = len(batch.units) // (classes := batch.classes)
+        pieces = min(-(-len(batch.units) * rows_of(batch) * max(points, 8) // CELLS), count)
         for index in range(pieces):
-            own = slice(count * index // pieces, count * (index + 1) // pieces)
+            own = slice(count * index // pieces * classes, count * (index + 1) // pieces * classes)
             yield Batch(batch.units[own], take(batch.inputs, own), take(batch.slots, own))
 
 

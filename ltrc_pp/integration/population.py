@@ -14,24 +14,29 @@ _POINTS = 8000  # at most, where there are more directions, or the distribution 
 _ASTRAY = 0.1  # the logarithm of a total probability at which a density must be wrong, and not just its integral
 
 
-def population_points(structure: Structure, theta: Array, loadings: Array) -> tuple[Array, Array]:
-    """Values of b (n, q, Q) and their weights (Q,), for averaging functions of loadings·b, with loadings (n, k, q)."""
-    factor = structure.distribution.root_of(structure.unpack(theta).factor)
+def population_points(structure: Structure, theta: Array, loadings: Array, classes: Array) -> tuple[Array, Array]:
+    """Values of b (n, q, Q) and their weights (Q,), for averaging functions of loadings·b, with loadings (n, k, q).
+
+    `classes` (n,) are the latent classes whose Σ they have.
+    """
+    factor = np.array([structure.distribution.root_of(own) for own in structure.class_factors(structure.unpack(theta))])
     if structure.distribution.is_normal:  # then b matters only along the directions that are loaded on
         size = min(loadings.shape[1:])
         rule = gauss_hermite([_NODES[size]] * size) if size in _NODES else even_rule(size, _POINTS)
-        directions = np.linalg.qr((loadings @ factor).transpose(0, 2, 1))[0]
-        return factor @ directions @ rule.nodes, np.exp(rule.log_weights)
+        directions = np.linalg.qr((loadings @ factor[classes]).transpose(0, 2, 1))[0]
+        return factor[classes] @ directions @ rule.nodes, np.exp(rule.log_weights)
     u, log_weights = _weighted(structure, theta)
-    return np.broadcast_to(factor @ u, (len(loadings), *u.shape)), special.softmax(log_weights)
+    effects = (factor @ u)[classes if np.ptp(classes) else classes[:1]]
+    return np.broadcast_to(effects, (len(loadings), *u.shape)), special.softmax(log_weights)
 
 
 def mean_effects(structure: Structure, theta: Array) -> Array:
-    """E b: (q,). It is zero for every built-in distribution."""
+    """E b in each latent class: (G, q). It is zero for every built-in distribution."""
     if not structure.distribution.has_own_code:
-        return np.zeros(structure.effects)
-    effects, weights = population_points(structure, theta, np.ones((1, 1, structure.effects)))
-    return effects[0] @ weights
+        return np.zeros((structure.classes, structure.effects))
+    loadings = np.ones((structure.classes, 1, structure.effects))
+    effects, weights = population_points(structure, theta, loadings, np.arange(structure.classes))
+    return effects @ weights
 
 
 def check_density(structure: Structure) -> None:

@@ -67,6 +67,11 @@ def ladder(structure: Structure) -> tuple[Rule, ...]:
     return _suited_ladder(structure.effects, is_product(structure), structure.distribution.is_normal)
 
 
+def fewest_points(structure: Structure) -> Rule:
+    """The coarsest rule for the likelihood. Its closed form needs one point, though EM's moments of b need more."""
+    return gauss_hermite([1] * structure.effects) if structure.has_closed_form else ladder(structure)[0]
+
+
 def suited(rule: Rule, structure: Structure) -> Rule:
     """A rule for normal random effects, stretched if the model's are not."""
     return rule if structure.distribution.is_normal else _stretched(rule)

@@ -10,7 +10,7 @@ from ltrc_pp.design import identification
 from ltrc_pp.design.cells import group_moments
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Basis, Sums
-from ltrc_pp.design.measurements import Measurements, measure, sum_up
+from ltrc_pp.design.measurements import Measurements, measure, root_mean_square, sum_up
 from ltrc_pp.design.risk_sets import risk_set_sizes, tied_share
 from ltrc_pp.design.rows import event_grid
 from ltrc_pp.design.truncation import Truncation
@@ -28,12 +28,15 @@ _HEAVY_TIES, _NOTICEABLE = 0.02, 0.3
 
 def assemble(structure: Structure, design: Design, cohort: Cohort, truncation: Truncation) -> Study:
     """Summarize the measurements, and refuse what could not be estimated from them."""
-    measured = measure_markers(structure, design, cohort)
-    first = first_fits(structure, design, cohort, measured)
+    augmented = cohort.augmented
+    measured = measure_markers(structure, design, augmented)
+    first = first_fits(structure, design, augmented, measured)
     bases, fits = tuple(basis for basis, _ in first), tuple(fit for _, fit in first)
     for index in range(len(design.causes)):
-        identification.check_hazard(design, cohort, index, bases)
-    moments = group_moments(design, cohort, [each.spread for each in fits])
+        identification.check_hazard(design, augmented, index, bases)
+    if design.classes:
+        identification.check_classes(design.classes, root_mean_square(design.classes.columns(cohort)))
+    moments = group_moments(design, augmented, [each.spread for each in fits])
     markers, (grid, events) = summed(structure, measured, bases), event_grid(design, cohort)
     return Study(structure, design, cohort, markers, bases, fits, grid, events, truncation, moments)
 
@@ -50,7 +53,7 @@ def warn_of_data(study: Study) -> None:
     """Warn of what can be fitted, but probably not as it was meant."""
     for marker, visits, formula in zip(study.structure.markers, study.markers, study.design.formulas.markers):
         if marker.limits and isinstance(visits, Measurements):
-            warn_of_rounded_limits(marker, visits, formula)
+            warn_of_rounded_limits(marker, study.once(visits), formula)
     _warn_of_ties(study)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.design.measurements import root_mean_square
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.models.numeric import as_points, features_at
 from ltrc_pp.models.parameters.base import FirstLook
@@ -15,8 +16,8 @@ _TYPICAL_ROWS = 20_000
 
 def first_look(study: Study) -> FirstLook:
     """The look without its features, which need values of the random effects."""
-    cohort, events, log_rates = study.cohort, [], []
-    case = cohort.weights / cohort.weights.mean()
+    cohort, events, log_rates = study.cohort.augmented, [], []
+    case = cohort.weights / cohort.weights.mean() / study.structure.classes
     for cause, process in zip(study.design.causes, cohort.processes):
         spells = process.at_risk.within(-np.inf, np.inf)
         exposure = case[spells.subject] * (spells.stop - spells.start)
@@ -24,12 +25,16 @@ def first_look(study: Study) -> FirstLook:
             exposure *= np.exp(sum(rows_at(study.design, cause, cohort, spells.subject, spells.stop).offsets))
         events.append(case[process.subject].sum())
         log_rates.append(np.log(events[-1] / exposure.sum()))
-    return FirstLook(study.design, study.bases, study.first_fits, events, log_rates, study.group_moments)
+    class_root = root_mean_square(study.class_columns)
+    return FirstLook(study.design, study.bases, study.first_fits, events, log_rates, study.group_moments, class_root)
 
 
 def with_features(study: Study, look: FirstLook, theta: Array, effects: Array) -> FirstLook:
-    """With each cause's columns when some subjects were last at risk, given the random effects of their markers."""
-    cohort, structure, features = study.cohort, study.structure, []
+    """With each cause's columns when some subjects were last at risk, given the random effects of their markers.
+
+    Those are of the augmented cohort.
+    """
+    cohort, structure, features = study.cohort.augmented, study.structure, []
     effects = with_frailties(structure, effects)
     for index, (cause, process) in enumerate(zip(study.design.causes, cohort.processes)):
         spells = process.at_risk.within(-np.inf, np.inf)

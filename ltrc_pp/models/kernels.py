@@ -17,6 +17,7 @@ from ltrc_pp.design.inputs import (
     Basis,
     GroupRows,
     Inputs,
+    Membership,
     Onset,
     Path,
     Risk,
@@ -66,7 +67,8 @@ class Kernels:
 
     `weights` are the rows' weights, (n, R) per cause and `WindowRows`. `points` (n, 1 + q, Q) are values of [1, v].
     v is standard normal given the Gaussian markers and the `approximation` (empty if all are Gaussian), and
-    `log_weights` (n, Q) integrate over v. `case` (n,) weights the subjects.
+    `log_weights` (n, Q) integrate over v. `case` (n,) weights the subjects. With latent classes, a log-likelihood is a
+    unit's share of its subject's, and posterior weights are those given its class.
     """
 
     def __init__(self, structure: Structure, by_subject: bool = False) -> None:
@@ -89,13 +91,18 @@ class Kernels:
         top = joint.max(axis=1)
         scaled = pt.exp(joint - top[:, None])
         total = scaled.sum(axis=1)
-        self.posterior_weights, self.value = scaled / total[:, None], self.gaussian + top + pt.log(total)
+        self.posterior_weights = scaled / total[:, None]
+        self.shares, self.value = self.graph.over_classes(self.inputs, self.gaussian + top + pt.log(total))
+        self.counted = self.case * self.shares
 
     @_built_once
     def posterior(self) -> Kernel:
-        """(inputs, weights, approximation, points, log_weights) → log-likelihoods, b's frame, posterior weights."""
-        inputs = (self.data, self.points, self.log_weights)
-        return self._kernel(inputs, [self.value, self.own_frame, self.posterior_weights])
+        """(inputs, weights, approximation, points, log_weights) → log-likelihoods, b's frame, posterior weights.
+
+        Last come the posterior chances of the units' classes.
+        """
+        inputs, shares = (self.data, self.points, self.log_weights), self.shares + pt.zeros_like(self.value)
+        return self._kernel(inputs, [self.value, self.own_frame, self.posterior_weights, shares])
 
     @_built_once
     def gradient(self) -> Kernel:
@@ -103,7 +110,7 @@ class Kernels:
 
         By Fisher's identity the derivative is the posterior mean of the derivatives at the points.
         """
-        known = {self.gaussian: self.case, self.given: self.case[:, None] * self.posterior_weights}
+        known = {self.gaussian: self.counted, self.given: self.counted[:, None] * self.posterior_weights}
         inputs = (self.data, self.points, self.log_weights, self.case)
         return self._kernel(
             inputs, [self.value, *_derivatives(known, [self.theta, *self.weights])], self.structure.compiled
@@ -112,7 +119,7 @@ class Kernels:
     @_built_once
     def gradient_in_weights(self) -> Kernel:
         """`gradient` without the gradient in θ, at half of the cost."""
-        known = {self.given: self.case[:, None] * self.posterior_weights}
+        known = {self.given: self.counted[:, None] * self.posterior_weights}
         inputs = (self.data, self.points, self.log_weights, self.case)
         return self._kernel(inputs, [self.value, *_derivatives(known, [*self.weights])])
 
@@ -176,6 +183,7 @@ class Kernels:
         mass, size = symbolic(2), self.structure.effects
         given = self.graph.given_effects(self.inputs, self.weights, Effects(self.frame, self.points), whole=True)
         total, effects, case, residuals = (mass * given).sum(), self.frame @ self.points, mass.sum(axis=1), []
+        total += sum((case * each).sum() for each in self.graph.log_prior(self.inputs))
         weighted = effects * mass[:, None]
         first, second = (
             weighted.sum(axis=2),
@@ -288,4 +296,10 @@ def _symbolic_inputs(structure: Structure) -> Inputs:
     rows = partial(symbolic_rows, structure)
     causes = tuple(Risk(symbolic(2), rows(cause), rows(cause)) for cause in range(len(structure.causes)))
     windows = (tuple(WindowRows(rows(own), symbolic(3), rows(own)) for own in group) for group in structure.illnesses)
-    return Inputs(markers, causes, tuple(Onset(symbolic(2), symbolic(1), own) for own in windows))
+    onsets = tuple(Onset(symbolic(2), symbolic(1), own) for own in windows)
+    return Inputs(markers, causes, onsets, (symbolic_membership(),) if structure.classes > 1 else ())
+
+
+def symbolic_membership() -> Membership:
+    """Tensors for the units' latent classes."""
+    return Membership(symbolic(2), symbolic(2), symbolic(1), symbolic(1), symbolic(1))

@@ -13,6 +13,7 @@ from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.whitening import Whitening, whiten_by_rows
 from ltrc_pp.models.marker import Arguments
+from ltrc_pp.models.mixture import Mixed, log_chances, mix
 from ltrc_pp.models.onset import Unseen, WindowHazards, unseen
 from ltrc_pp.models.parameters.base import Parameters
 from ltrc_pp.models.structure import Structure
@@ -152,7 +153,8 @@ class Graph(NamedTuple):
     def residual_sums(self, marker: int, sums: Sums, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """With r = y − Xγ and A = Z·factor, each subject's r'r (n,), A'r (k, n) and A'A (k², n)."""
         basis, coefs = self.bases[marker], self.parameters.coefs[marker]
-        if coefs.ndim == 2:
+        if factor.ndim == 3:
+            coefs = coefs if coefs.ndim == 2 else coefs[:, None] + pt.zeros_like(sums.visits)
             residual = pt.concatenate(
                 [pt.dot(basis.anchor - coefs.T, basis.fixed.T), pt.ones_like(coefs.T[:, :1])], axis=1
             )
@@ -198,15 +200,35 @@ class Graph(NamedTuple):
         form = pt.inc_subtensor(form[:, :1], self.pull(approximation)[:, None] @ frame)
         return (points * (form @ points)).sum(axis=1)
 
+    def log_prior(self, inputs: Inputs) -> list[Tensor]:
+        """The log-chance of each unit's latent class, (n,); nothing if there are none."""
+        coefs, count = self.parameters.membership, self.structure.classes
+        return [log_chances(each, coefs, count) + each.ruled_out for each in inputs.membership]
+
+    def over_classes(self, inputs: Inputs, joint: Tensor) -> Mixed:
+        """Sum the log-likelihoods (n,) of each subject's units."""
+        return mix(joint, inputs.membership[0], self.structure.classes) if inputs.membership else Mixed(1.0, joint)
+
+    def _in_own_classes(self, inputs: Inputs) -> "Graph":
+        """The graph in which each unit has its own class's L, if those differ."""
+        if not self.structure.class_covariance.size:
+            return self
+        level, factors = inputs.membership[0].level, self.structure.class_factors(self.parameters)
+        parts = [(own if own.ndim == 3 else own[:, :, None]) * level[:, index] for index, own in enumerate(factors)]
+        return self._replace(parameters=self.parameters._replace(factor=reduce(add, parts)))
+
     def integrand(
         self, inputs: Inputs, weights: tuple[Tensor, ...], approximation: Approximation | None, points: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The part of the log-likelihood in closed form (n,), the frame of b, and the rest at the points (n, Q)."""
+        prior, own = self.log_prior(inputs), self._in_own_classes(inputs)
         if not self.structure.effects:
             none = Effects(points[:, :0], points)
-            return pt.zeros_like(points[:, 0, 0]), none.frame, self.given_effects(inputs, weights, none)
-        posterior = partial(self.gaussian_posterior, inputs, points.shape[0], approximation)
-        closed, frame, terms = self.structure.distribution.weigh(posterior, self._root, points, self.parameters.shapes)
+            closed = reduce(add, prior, pt.zeros_like(points[:, 0, 0]))
+            return closed, none.frame, self.given_effects(inputs, weights, none)
+        posterior = partial(own.gaussian_posterior, inputs, points.shape[0], approximation)
+        closed, frame, terms = self.structure.distribution.weigh(posterior, own._root, points, self.parameters.shapes)
+        closed = reduce(add, prior, closed)
         return closed, frame, reduce(add, terms, self.remainder(inputs, weights, approximation, Effects(frame, points)))
 
     def remainder(

@@ -25,6 +25,7 @@ def observed_names(design: Design, table: ParameterTable) -> dict[int, str]:
     """What each marker's measurements are called: by its stem, unless a parameter or a dimension has that name."""
     own = stems(design)
     taken = {"chain", "draw", "sample", "subject", "late_entry", "weighted_likelihood", "random_effects"}
+    taken |= {"marginal_likelihood", "class_labels"} if design.classes else set()
     taken |= {"random_standardized", "random_partial_corr", "smooth_sd", "spline"}
     taken |= {"group_effects", "group_effect", "group_effects_independent", "group_partial_corr"}
     taken |= {

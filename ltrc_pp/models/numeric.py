@@ -7,12 +7,13 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, leaves
-from ltrc_pp.design.inputs import Path, Rows
+from ltrc_pp.design.inputs import Membership, Path, Rows
 from ltrc_pp.formulas.nodes import MarkerTerm, Node
 from ltrc_pp.graph.evaluator import Function, interpret
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.kernels import building, symbolic, symbolic_path, symbolic_rows
+from ltrc_pp.models.kernels import building, symbolic, symbolic_membership, symbolic_path, symbolic_rows
 from ltrc_pp.models.likelihood import Graph
+from ltrc_pp.models.mixture import log_chances
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.terms import Sources, Terms
 from ltrc_pp.models.trajectory import Effects
@@ -61,6 +62,11 @@ def log_ratios_at(structure: Structure, theta: Array, u: Array) -> Array:
     return _log_ratio(structure)(theta, u[None])[0][0]
 
 
+def class_chances_at(structure: Structure, theta: Array, membership: Membership) -> Array:
+    """Each subject's p_g, the chance of each class given their covariates alone: (n, G)."""
+    return np.exp(_log_chances(structure)(theta, *membership)[0]).reshape(-1, structure.classes)
+
+
 def as_points(effects: Array) -> tuple[Array, Array]:
     """A frame and points for given values of b: (n, q), or (n, q, Q)."""
     count, size = effects.shape[:2]
@@ -106,6 +112,14 @@ def _on_rows(structure: Structure, cause: int, expression: Callable[..., Tensor]
         theta, rows, effects = symbolic(1), symbolic_rows(structure, cause), Effects(symbolic(3), symbolic(3))
         value = expression(Graph(structure, structure.unpack(theta), ()), cause, rows, effects)
         return interpret([theta, *leaves(rows), *effects], [value], structure.has_own_code)
+
+
+@lru_cache(maxsize=64)
+def _log_chances(structure: Structure) -> Function:
+    with building():
+        theta, membership = symbolic(1), symbolic_membership()
+        value = log_chances(membership, structure.unpack(theta).membership, structure.classes)
+        return interpret([theta, *membership], [value], False)
 
 
 @lru_cache(maxsize=64)

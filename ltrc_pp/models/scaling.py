@@ -67,8 +67,8 @@ class Scaling:
         return np.where(x[len(self.sizes) : self.size][rows == columns] < 0, -1.0, 1.0)[columns]
 
     def off_zero(self, x: Array) -> Array:
-        """x with no entry of the groups' factor quite at zero, where an SD would have no derivative."""
-        place, x = self.structure.places.group_factor, x.copy()
+        """x with no entry of the groups' or the classes' factors quite at zero, where an SD has no derivative."""
+        place, x = slice(self.structure.places.group_factor.start, len(self.sizes)), x.copy()
         entries, least = self.theta(x)[place], 1e-5 * self.sizes[place]
         x[place] += np.where(np.abs(entries) < least, least - entries, 0.0) / self.sizes[place]
         return x

@@ -38,6 +38,7 @@ from ltrc_pp.models.names import stems
 from ltrc_pp.models.ordinal import OrdinalMarker
 from ltrc_pp.models.parameters.base import Block, FirstLook, Owner, Parameters
 from ltrc_pp.models.parameters.blocks import CovarianceBlock, HazardBlock, LevelBlock, ShapeBlock
+from ltrc_pp.models.parameters.classes import ClassCovariance, MembershipBlock, class_covariance
 from ltrc_pp.models.parameters.groups import GroupBlock
 from ltrc_pp.models.parameters.table import ParameterTable
 from ltrc_pp.models.shape import Shape, shape_of
@@ -93,7 +94,14 @@ class Structure:
         causes = tuple(each._replace(baseline=each.baseline.identity) for each in self.causes)
         own = tuple((each.name, fingerprint(each.function, each.arguments)) for each in self.associations)
         own += tuple(each.identity for each in self.curves.values())
-        rest = self.groups, self.distribution.identity, self.illnesses, self.compiled
+        rest = (
+            self.classes,
+            self.class_covariance.name,
+            self.groups,
+            self.distribution.identity,
+            self.illnesses,
+            self.compiled,
+        )
         return markers, causes, own, tuple(block.size for block in self.table.blocks), *rest
 
     @property
@@ -139,6 +147,26 @@ class Structure:
     def is_conjugate(self) -> bool:
         """Whether b is normal given the measurements."""
         return self.is_gaussian and self.distribution.is_normal
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether b can be integrated out exactly, as it is normal given the measurements and no hazard reads it."""
+        reads = (cause.has_frailty or cause.shape.paths for cause in self.causes)
+        return self.is_conjugate and not any(reads)
+
+    @cached_property
+    def class_covariance(self) -> ClassCovariance:
+        """How Σ differs between the latent classes."""
+        return self.table.by_part(self.table.blocks).class_factor
+
+    @property
+    def classes(self) -> int:
+        """The number of latent classes, which is 1 if there are none."""
+        return 1 + self.class_covariance.others
+
+    def class_factors(self, parameters: Parameters) -> list[Any]:
+        """Each class's L."""
+        return self.class_covariance.factors(parameters.factor, parameters.class_factor)
 
     @property
     def effects(self) -> int:
@@ -210,7 +238,7 @@ class Structure:
         return self.table.unpack(theta)
 
     def markers_alone(self, design: Design) -> "Structure":
-        """The mixed model of the markers, with normal random effects."""
+        """The mixed model of the markers, with normal random effects, in which each subject's class is known."""
         normal = Normal(count := self.marker_effects)
         return Structure(
             self.markers, (), (), self.groups[:count], normal, (), _table(design, self.markers, 0, normal), self.curves
@@ -219,7 +247,7 @@ class Structure:
     def with_no_hazard(self, markers: Parameters, look: FirstLook) -> Array:
         """The θ with these parameters of `markers_alone`, in which no term has an effect on any hazard."""
         factor = block_diag(markers.factor, FIRST_FRAILTY * np.eye(len(self.frailties)))
-        start = self.unpack(self.table.start(look))
+        start = self.unpack(self.table.start(look))._replace(class_factor=self.class_covariance.like(factor))
         return self.table.pack(start._replace(coefs=markers.coefs, extras=markers.extras, factor=factor))
 
 
@@ -252,6 +280,8 @@ def structure_of(
         _check_mean(markers[index], design.formulas.markers[index].name)
     used = {node.name: curves[node.name] for node in nodes if isinstance(node, CurveCall)}
     illnesses = tuple((illness, *others) for illness, others in design.formulas.diagram.dependents.items())
+    if design.classes and design.classes.formula.covariance != ClassCovariance.name and not design.random_names:
+        raise FormulaError("The model has no random effects, so leave out `class_covariance`.")
     table = _table(design, markers, len(causes), distribution)
     return Structure(markers, causes, associations, design.random_groups, distribution, illnesses, table, used)
 
@@ -295,6 +325,8 @@ def _table(design: Design, markers: Sequence[Marker], causes: int, distribution:
     shapes = ShapeBlock(distribution.parameters, distribution.first, effects, distribution.advice)
     shared = GroupBlock(design.groups if causes else GroupDesign((), {}))
     blocks: list[Block] = [*hazards, shapes, shared, CovarianceBlock(effects, groups), LevelBlock(hazards)]
+    classes = design.classes if causes else None
+    blocks += [MembershipBlock(classes), class_covariance(classes, effects, groups)]
     for index, (marker, own) in enumerate(zip(markers, design.markers)):
         owner = owners[own.formula.name]
         blocks += [marker.coefs(index, owner, own), marker.block(index, owner, own.formula)]

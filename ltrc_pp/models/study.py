@@ -10,8 +10,8 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.cells import Cells, cells_of
 from ltrc_pp.design.design import Design
-from ltrc_pp.design.inputs import Basis, Inputs, Sums, Visits, fixed_weights
-from ltrc_pp.design.layout import Batch, Layout, group_by_size
+from ltrc_pp.design.inputs import Basis, Inputs, Membership, Sums, Visits, fixed_weights
+from ltrc_pp.design.layout import Batch, Layout, group_by_size, units_of
 from ltrc_pp.design.measurements import Measurements
 from ltrc_pp.design.penalties import Penalty, Smoothness
 from ltrc_pp.design.risk_rows import plan_risk_rows
@@ -30,7 +30,7 @@ class Study:
     structure: Structure
     design: Design
     cohort: Cohort
-    markers: tuple[Sums | Measurements, ...] = field(repr=False)
+    markers: tuple[Sums | Measurements, ...] = field(repr=False)  # of the augmented cohort
     bases: tuple[Basis, ...]
     first_fits: tuple[FirstFit, ...]
     grid: Grid
@@ -54,8 +54,20 @@ class Study:
 
     @property
     def before_entry(self) -> Spells:
-        """The time before entry that the likelihood conditions on having survived."""
-        return self.truncation.before_entry(self.cohort)
+        """The time before entry that the likelihood conditions on having survived, in the augmented cohort."""
+        return self.truncation.before_entry(self.cohort.augmented)
+
+    @cached_property
+    def class_columns(self) -> Array:
+        """What each subject's chances of the latent classes depend on: (n, c)."""
+        return self.design.classes.columns(self.cohort) if self.design.classes else np.ones((len(self.cohort), 1))
+
+    def membership(self, subjects: Array, is_measured: bool = True) -> tuple[Membership, ...]:
+        """Some subjects' units in the latent classes, if there are several. A chance of entry sums over all."""
+        if (classes := self.design.classes) is None or self.structure.classes == 1:
+            return ()
+        known = self.cohort.known_classes[subjects] if is_measured else np.full(len(subjects), -1)
+        return (classes.membership(self.class_columns[subjects], known),)
 
     @property
     def penalties(self) -> list[Penalty]:
@@ -84,8 +96,8 @@ class Study:
         return resolutions_for(self.design, self.jumps, subjects, exact)
 
     def marker_layout(self, alone: Structure) -> Layout:
-        """The measurements, for the model of the markers `alone`."""
-        count, weight = len(self.cohort), self.cohort.weights.mean()
+        """The measurements, for the model of the markers `alone`. Its subjects are the augmented cohort's."""
+        count, weight = len(self.cohort.augmented), self.cohort.weights.mean() / self.structure.classes
         batches = [Batch(units, Inputs(self.measured(units), ()), ()) for units in group_by_size(self._visit_rows + 1)]
         return Layout(
             tuple(batches),
@@ -96,7 +108,7 @@ class Study:
             np.empty(0),
             self.bases,
             tuple((each.weight(weight), each) for each in alone.table.penalties(self.design)),
-            group_places=self._group_places,
+            group_places=np.repeat(self._group_places, self.structure.classes, axis=0),
         )
 
     def layout(self, resolution: Resolution, denominators: bool = True, whole: bool = False, alike: int = 1) -> Layout:
@@ -104,24 +116,24 @@ class Study:
 
         It is refused if memory could not hold so many layouts `alike`.
         """
-        count, outline = len(self.cohort), self.outline(resolution, denominators)
-        processes = plan_risk_rows(
-            self.design, self.cohort, self.grid, self.before_entry, denominators, resolution, alike
-        )
+        cohort, classes, outline = self.cohort.augmented, self.structure.classes, self.outline(resolution, denominators)
+        processes = plan_risk_rows(self.design, cohort, self.grid, self.before_entry, denominators, resolution, alike)
         sizes, batches = processes.sizes + 1, []
-        sizes[:count] += self._visit_rows
-        kinds = [units for units in np.split(np.arange(len(sizes)), [count]) if len(units)]
-        groups = kinds if whole else [own[group] for own in kinds for group in group_by_size(sizes[own])]
-        for units in groups:
-            risks, onsets, slots = processes.batch(units)
-            markers = self.measured(units) if units[0] < count else self._unmeasured(outline.subject[units])
-            batches.append(Batch(units, Inputs(markers, risks, onsets), slots))
+        sizes[: len(cohort)] += self._visit_rows
+        sizes = sizes.reshape(-1, classes).sum(axis=1)  # a subject's units stay together
+        kinds = [own for own in np.split(np.arange(len(sizes)), [len(self.cohort)]) if len(own)]
+        for group in kinds if whole else [own[group] for own in kinds for group in group_by_size(sizes[own])]:
+            risks, onsets, slots = processes.batch(units := units_of(group, classes))
+            is_measured = bool(units[0] < len(cohort))
+            markers = self.measured(units) if is_measured else self._unmeasured(outline.augmented[units])
+            membership = self.membership(outline.subject[group * classes], is_measured)
+            batches.append(Batch(units, Inputs(markers, risks, onsets, membership), slots))
         return replace(outline, batches=tuple(batches), source=processes.timing.source)
 
     def outline(self, resolution: Resolution, denominators: bool = True) -> Layout:
         """A layout without its rows."""
-        count = len(self.cohort)
-        subject = np.append(np.arange(count), self.before_entry.subject if denominators else []).astype(int)
+        count, classes = len(self.cohort.augmented), self.structure.classes
+        subject = np.append(np.arange(count), self.before_entry.subject if denominators else []).astype(int) // classes
         sign = np.where(np.arange(len(subject)) < count, 1.0, -1.0)
         plain = Layout((), fixed_weights(np.empty(0)), subject, sign, self.at_jumps, self.jumps.cause, self.bases)
         time_fixed = self._time_fixed if self.time_fixed is None else self.time_fixed
@@ -131,22 +143,28 @@ class Study:
             time_fixed=time_fixed,
             resolution=resolution,
             group_places=self._group_places,
+            classes=classes,
         )
 
     def part(self, chosen: Array) -> "Study":
         """Some of the subjects, in rising order, under the whole study's grid and without its prior."""
         events = take(self.events, np.isin(self.events.subject, chosen, kind="table"))
+        units = units_of(chosen, self.structure.classes)
         return replace(
             self,
             cohort=self.cohort.select(chosen, visits=bool(self.cohort.carried)),
-            markers=tuple(take(data, chosen) if isinstance(data, Sums) else data.of(chosen) for data in self.markers),
+            markers=tuple(take(data, units) if isinstance(data, Sums) else data.of(units) for data in self.markers),
             events=events._replace(subject=np.searchsorted(chosen, events.subject)),
             prior=None,
             time_fixed=tuple(group._replace(values=group.values[chosen]) for group in self._time_fixed),
         )
 
+    def once(self, visits: Measurements) -> Measurements:
+        """One of the `markers`, with each subject in the first class alone."""
+        return visits.of(np.arange(len(self.cohort)) * self.structure.classes)
+
     def measured(self, subjects: Array) -> tuple[Sums | Visits, ...]:
-        """The measurements of some subjects."""
+        """The measurements of some subjects of the augmented cohort."""
         return tuple(take(data, subjects) if isinstance(data, Sums) else data.padded(subjects) for data in self.markers)
 
     @cached_property
@@ -167,7 +185,7 @@ class Study:
     @property
     def _visit_rows(self) -> Array:
         counts = [data.counts for data in self.markers if isinstance(data, Measurements)]
-        return np.sum([np.zeros(len(self.cohort), int), *counts], axis=0)
+        return np.sum([np.zeros(len(self.cohort.augmented), int), *counts], axis=0)
 
     def _unmeasured(self, subjects: Array) -> tuple[Sums | Visits, ...]:
         def blank(data: Sums | Visits) -> Sums | Visits:

@@ -1,6 +1,7 @@
 """Figures. Each function takes matplotlib axes, or makes its own, and returns them."""
 
 from ltrc_pp.plots.checks import calibration, convergence, posterior_comparison, residuals
+from ltrc_pp.plots.classes import class_comparison, class_probabilities
 from ltrc_pp.plots.curves import cumulative_hazard, survival, survival_at
 from ltrc_pp.plots.forecasts import mean_trajectory, prediction
 from ltrc_pp.plots.groups import group_effects
@@ -15,6 +16,8 @@ from ltrc_pp.plots.smooths import smooth
 __all__ = [
     "accuracy",
     "calibration",
+    "class_comparison",
+    "class_probabilities",
     "convergence",
     "cumulative_hazard",
     "expected_events",

@@ -157,7 +157,7 @@ def _martingale_axis(fit: Fit, cause: str | None) -> tuple[Any, str]:
     fitted, cohort = results_of(fit).fitted, results_of(fit).cohort
     if np.ptp(cohort.entry) > 0:
         return cohort.entry, f"{fitted.design.formulas.time} at entry"
-    ratios = log_hazard_ratios(fitted, cohort, results_of(fit).effects, fitted.cause_index(cause))
+    ratios = log_hazard_ratios(results_of(fit), fitted.cause_index(cause))
     return (
         (ratios, "Fitted log hazard ratio")
         if np.ptp(ratios) > 0

@@ -97,7 +97,7 @@ def prediction(
 
 
 def _past(panel: Axes, request: Request, marker: int) -> None:
-    seen, landmark = measure(request.fitted.design, request.cohort, marker), request.landmarks[0]
+    seen, landmark = measure(request.fitted.design, request.cohort.in_classes(0), marker), request.landmarks[0]
     times = curve_times(request.fitted, marker, seen.time, min(request.cohort.entry[0], landmark), landmark)
     if len(times):
         curve = forecast_response(replace(request, times=times[None]), marker, measured=False)
@@ -159,5 +159,5 @@ def mean_trajectory(
     style.profile_bands(ax, table, np.size(times), ["estimate", "lower", "upper"])
     own = fitted.structure.markers[index]
     if own.limits and as_measured and versus is None and results_of(fit).has_data:
-        detection_limits(ax, own, measure(fitted.design, results_of(fit).cohort, index))
+        detection_limits(ax, own, measure(fitted.design, results_of(fit).cohort.in_classes(0), index))
     return ax

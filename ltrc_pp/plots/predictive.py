@@ -62,7 +62,7 @@ def marker_check(
     )
     edges_of_band, observed = tails(level), cohort.responses[index]
     if (own := results_of(fit).fitted.structure.markers[index]).limits:
-        visits = measure(results_of(fit).fitted.design, cohort, index)
+        visits = measure(results_of(fit).fitted.design, cohort.in_classes(0), index)
         observed = observed.copy()
         observed[~np.isnan(observed)] = own.clipped(visits.response, own.columns(visits))
     seen, zero = ~np.isnan(observed), cohort.entry * since_entry

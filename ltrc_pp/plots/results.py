@@ -14,6 +14,7 @@ from ltrc_pp.design.measurements import Measurements, measure
 from ltrc_pp.design.risk_sets import at_risk
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.results import Results
 from ltrc_pp.models.marker import Marker
 from ltrc_pp.models.visits import planned_readings
 from ltrc_pp.plots import style
@@ -81,7 +82,7 @@ def trajectories(
         results_of(fit).cohort,
         results_of(fit).fitted.measured_index(marker),
     )
-    visits, own_marker = measure(fitted.design, cohort, index), fitted.structure.markers[index]
+    visits, own_marker = measure(fitted.design, cohort.in_classes(0), index), fitted.structure.markers[index]
     if ids is None:
         most = np.argsort(-visits.counts, kind="stable")[: min(6, np.count_nonzero(visits.counts))]
         chosen = most[np.argsort(cohort.entry[most], kind="stable")]
@@ -92,13 +93,22 @@ def trajectories(
     for place, subject in enumerate(chosen):
         own, colour = visits.subject == subject, style.PALETTE[place % len(style.PALETTE)]
         times = curve_times(fitted, index, visits.time[own], cohort.entry[subject], cohort.exit[subject])
-        readings = planned_readings(fitted.design, cohort, index, who := np.full(len(times), subject), times)
-        curve = own_marker.mean(*readings.at(fitted.structure, fitted.theta_at(fitted.x), results_of(fit).effects[who]))
-        lines += ax.plot(times, curve, color=colour, label=str(cohort.ids[subject]))
+        lines += ax.plot(
+            times, _fitted_curve(results_of(fit), index, subject, times), color=colour, label=str(cohort.ids[subject])
+        )
         measurements(ax, own_marker, visits.select(own), colour, markersize=3.5, alpha=0.7)
     detection_limits(ax, own_marker, visits)
     style.legend(ax, lines, title=cohort.ids.name, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
+
+
+def _fitted_curve(results: Results, marker: int, subject: int, times: Array) -> Array:
+    """A subject's expected measurement at their posterior means of b, averaged over any latent classes."""
+    fitted, shares = results.fitted, results.class_shares[subject]
+    who, own = np.repeat(np.arange(len(shares)), len(times)), results.cohort.select(np.array([subject])).augmented
+    readings = planned_readings(fitted.design, own, marker, who, np.tile(times, len(shares)))
+    at = readings.at(fitted.structure, fitted.theta_at(fitted.x), results.class_effects[subject, who])
+    return shares @ fitted.structure.markers[marker].mean(*at).reshape(len(shares), -1)
 
 
 def measurements(ax: Axes, marker: Marker, visits: Measurements, colour: str, **look: Any) -> None:

@@ -56,7 +56,7 @@ def chunks_of(count: int, cells: int) -> list[Array]:
 def prepared(request: Request, target_of: TargetOf, settings: Settings) -> tuple[Objective, Target]:
     """The subjects' points, and their target."""
     fineness, level, _ = settings
-    target = target_of(request, fineness)
+    target = target_of(request.augmented, fineness)
     return points_for(request, study_of(request.fitted, request.cohort), fineness.rows, target, level), target
 
 
@@ -75,7 +75,7 @@ def choose_settings(
     `unknown` marks the groups' effects that some subject lacks, who need not be in the pilot.
     """
     x, rules, study = _centre(pilot), _rules(pilot), study_of(pilot.fitted, pilot.cohort)
-    resolutions, target_at = study.resolutions(subjects), cache(partial(target_of, pilot))
+    resolutions, target_at = study.resolutions(subjects), cache(partial(target_of, pilot.augmented))
     first = Fineness(resolutions[0], periods[0])
     coarse = points_for(pilot, study, first.rows, target_at(first), 0)
     layout_at = cache(lambda own: coarse.layout if own == first.rows else study.layout(own, denominators=False))
@@ -103,7 +103,7 @@ def choose_settings(
     level = first_settled(at_level, range(len(rules)), "points for the random effects", ahead)
     over_groups = partial(judged, target, objective.with_rule(rules[level]))
     new_groups = first_settled(over_groups, rules_for(pilot.fitted, unknown), "points for new groups", ahead)
-    return Settings(fineness, level, new_groups), target.periods
+    return Settings(fineness, level, new_groups), target.periods * pilot.cohort.class_count
 
 
 def first_settled(
@@ -140,7 +140,7 @@ def _centre(request: Request) -> Array:
 def study_of(fitted: FittedModel, cohort: Cohort) -> Study:
     """Any subjects' data under a fit, as far as they bear on b."""
     structure, design = fitted.structure, fitted.design
-    markers = summed(structure, measure_markers(structure, design, cohort), fitted.bases)
+    markers = summed(structure, measure_markers(structure, design, cohort.augmented), fitted.bases)
     # The jumps at the subjects' earlier events do not depend on b, and so say nothing of it.
     return Study(structure, design, cohort, markers, fitted.bases, (), fitted.grid, rows.NO_EVENTS, fitted.truncation)
 
@@ -148,7 +148,7 @@ def study_of(fitted: FittedModel, cohort: Cohort) -> Study:
 def placed(fitted: FittedModel, study: Study, resolution: rows.Resolution, rule: Rule, x: Array) -> Objective:
     """Such a study's likelihood, with a rule placed at each subject's posterior of b."""
     count, layout = len(study.cohort), study.layout(resolution, denominators=False)
-    points, jumps = unadapted(count, rule), np.ones(layout.jumps)
+    points, jumps = unadapted(len(layout.sign), rule), np.ones(layout.jumps)
     return adapted(Objective(layout, fitted.scaling, np.ones(count), points, all_deaths=jumps, groups=fitted.groups), x)
 
 
@@ -172,7 +172,7 @@ def points_for(request: Request, study: Study, resolution: rows.Resolution, targ
 
 
 def average(objective: Objective, target: Target, xs: Iterable[Array], new_groups: NewGroups) -> Array:
-    """The mean of a target over b and any new groups' effects, and then over some values of x: (n, outcomes, T)."""
+    """A target's mean over b, any classes and any new groups' effects, and then over some xs: (n, outcomes, T)."""
 
     def at(x: Array) -> tuple[Array, Array]:
         function = target.prepare(x)
@@ -180,7 +180,8 @@ def average(objective: Objective, target: Target, xs: Iterable[Array], new_group
         def weighted(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> tuple[Array, Array]:
             return values, np.einsum("notq,nq->not", function(batch.units, frame, points), mass)
 
-        values, means = zip(*objective.posteriors(x, weighted))
-        return in_order(objective.slices, values), in_order(objective.slices, means)
+        by_slice = zip(*objective.posteriors(x, weighted))
+        values, means = (objective.subject_totals(in_order(objective.slices, pieces)) for pieces in by_slice)
+        return values, means
 
     return target.finish(np.mean([new_groups.mean(x, len(objective.case), at) for x in xs], axis=0))

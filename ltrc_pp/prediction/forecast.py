@@ -100,6 +100,11 @@ def forecast_hazard(request: Request, cause: int, window: float | None) -> Forec
     return Forecast(*np.where(np.array(logs) < -690, 0.0, np.exp(logs)))
 
 
+def forecast_classes(request: Request) -> Array:
+    """The chance of each latent class at the landmarks: (n, G)."""
+    return _forecast(request, lambda part, _: targets.classes(part), 1).estimate[:, :, 0]
+
+
 def _forecast(request: Request, target_of: TargetOf, width: int, periods: Sequence[int] = (1,)) -> Forecast:
     """Predict for the subjects in chunks, which the team shares out. Each has its own stream of random numbers.
 
@@ -147,18 +152,20 @@ def _forecast_chunk(
 
 def _sample(objective: Objective, target: Target, xs: Sequence[Array], rng: np.random.Generator) -> Iterator[Array]:
     """Yield draws (·, n, outcomes, T) for each x, or for several."""
-    everyone, drawn = np.arange(len(objective.case)), draw_effects(objective, xs, rng)
+    everyone, drawn = np.arange(len(objective.signed)), draw_effects(objective, xs, rng)
     if target.together:
         for first in range(0, len(xs), _TOGETHER):
+            units, effects = zip(*islice(drawn, _TOGETHER))
             with np.errstate(all="ignore"):
-                draws = target.together(xs[first : first + _TOGETHER], list(islice(drawn, _TOGETHER)))
+                draws = target.together(xs[first : first + _TOGETHER], effects)
+            draws = draws[np.arange(len(units))[:, None], np.array(units)]
             yield draws
         return
-    for x, effects in zip(xs, drawn):
+    for x, (chosen, own) in zip(xs, drawn):
         with np.errstate(all="ignore"):
             if target.scatter:
-                draws = target.scatter(x, effects, rng)
+                draws = target.scatter(x, own, rng)
             else:
-                outcomes = target.prepare(x)(everyone, effects[:, :, None], np.ones((len(everyone), 1, 1)))
+                outcomes = target.prepare(x)(everyone, own[:, :, None], np.ones((len(everyone), 1, 1)))
                 draws = target.finish(outcomes[..., 0])[None]
-        yield draws
+        yield draws[:, chosen]

@@ -61,7 +61,8 @@ class NewGroups:
         factor = group_factor(
             fitted.design.groups.triangle, fitted.structure.unpack(fitted.scaling.theta(x)).group_factor
         )
-        return fitted.with_groups(x, np.append(fitted.group_effects(x), standardized @ factor.T))
+        own = np.repeat(standardized @ factor.T, fitted.structure.classes, axis=0)
+        return fitted.with_groups(x, np.append(fitted.group_effects(x), own))
 
 
 def lacking(fitted: FittedModel, cohort: Cohort) -> Array:

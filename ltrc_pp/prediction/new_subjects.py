@@ -9,6 +9,7 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data import checks, columns
+from ltrc_pp.data.classes import with_classes
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.events.base import Record
@@ -70,6 +71,7 @@ def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: An
     cohort = replace(
         cohort, memberships=as_known(memberships_of(sources, formulas.groupings)[usable], design.groups.levels)
     )
+    cohort = with_classes(cohort, sources, usable, formulas, fitted.class_levels)
     visitor, reach = number[sources.visit_subject], (design.time_scale, fitted.follow_up.typical, fitted.follow_up.lead)
     timed = (visitor >= 0) & ~np.isnan(time) & sources.measured
     checks.check_new_clocks(visitor[timed], time[timed], cohort.entry, ids, formulas, reach)

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from ltrc_pp.arrays import Array, take
+from ltrc_pp.data.columns import encoded
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import snap
 from ltrc_pp.design.inputs import Path
@@ -50,18 +51,29 @@ def _mean_link(fitted: FittedModel, marker: int, at: Profiles, subject: Array, t
     for own in (formulas.markers[index] for index in formulas.behind(marker)):
         at.require(formulas.covariates(own.factors_of("mean")))
     if not is_linear or np.abs(mean_effects(structure, fitted.theta)).max(initial=0) > 1e-3:
-        at.require(formulas.covariates(formulas.path_factors(term)))
+        at.require(formulas.covariates(formulas.path_factors(term)) + _for_covariance(fitted))
     path = path_at(fitted.design, term, at.cohort, subject, time)
     loadings, path = _loadings(fitted, {marker: path}), take(path, np.s_[:, None])
+    classes = _classes(fitted, at)[subject]
 
     def mean(theta: Array) -> Array:
         if is_linear:
-            effects, weights = np.tile(mean_effects(structure, theta), (len(time), 1))[:, :, None], np.ones(1)
+            effects, weights = mean_effects(structure, theta)[classes, :, None], np.ones(1)
         else:
-            effects, weights = population_points(structure, theta, loadings)
+            effects, weights = population_points(structure, theta, loadings, classes)
         return trajectory_at(structure, term, theta, path, *as_points(effects))[:, 0] @ weights
 
     return mean
+
+
+def _for_covariance(fitted: FittedModel) -> list[str]:
+    """What a profile must have for its Σ to be known."""
+    return [fitted.design.formulas.class_column] if fitted.structure.class_covariance.size else []
+
+
+def _classes(fitted: FittedModel, at: Profiles) -> Array:
+    name = fitted.design.formulas.class_column
+    return encoded(at.cohort.spell_columns[name]) if name else np.zeros(len(at.cohort), int)
 
 
 def _loadings(fitted: FittedModel, paths: Mapping[int, Path]) -> Array:
@@ -84,12 +96,12 @@ def _mean_response(
     fitted.require_mean(marker)
     limits = [formulas.markers[marker].given[name] for name in structure.markers[marker].limits]
     factors = [factor for index in formulas.owned_by(marker) for factor in formulas.visit_factors(index)]
-    at.require(formulas.covariates([factor for factor in factors if factor not in limits]))
+    at.require(formulas.covariates([factor for factor in factors if factor not in limits]) + _for_covariance(fitted))
     readings = planned_readings(fitted.design, at.cohort, marker, subject, time)
     loadings = _loadings(fitted, {index: visits.path for index, visits in readings.parts.items()})
 
     def mean(theta: Array) -> Array:
-        effects, weights = population_points(structure, theta, loadings)
+        effects, weights = population_points(structure, theta, loadings, _classes(fitted, at)[subject])
         return structure.markers[marker].mean(*readings.at(structure, theta, effects)) @ weights
 
     return mean

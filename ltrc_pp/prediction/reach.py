@@ -16,6 +16,7 @@ _LARGE, _ENOUGH = 0.1, 10  # a jump at which survival is overstated by up to 0.0
 
 def warn_of_reach(request: Request) -> None:
     """Warn of a prediction of events over times at which the fit had nobody at risk, or from what follows events."""
+    request = request.augmented
     fitted, cohort, marks = request.fitted, request.cohort, request.landmarks
     design, first = fitted.design, fitted.follow_up.first
     state, diagram = last_known_states(fitted, cohort), design.formulas.diagram

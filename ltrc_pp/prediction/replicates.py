@@ -2,24 +2,31 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ltrc_pp.arrays import Array, latest_before, pairs, take
 from ltrc_pp.bayes.draws import posterior_of
+from ltrc_pp.data.classes import with_known_classes
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.counting import single_events
 from ltrc_pp.data.events.base import kind_of_rows
 from ltrc_pp.data.reading import merge_spells
 from ltrc_pp.data.spells import Spells
+from ltrc_pp.data.visits import all_responses
 from ltrc_pp.design.cuts import split
 from ltrc_pp.errors import require_count
+from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.states import StateDiagram
+from ltrc_pp.inference.effects import draw_classes
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.visits import Readings, planned_readings, real_readings
 from ltrc_pp.parallel.threads import one_blas_thread
+from ltrc_pp.prediction.classes import chances_at_entry
 from ltrc_pp.prediction.examinations import Examinations
 from ltrc_pp.prediction.reach import warn_of_changes
 from ltrc_pp.prediction.schedules import Schedule, draw_schedule, until_ending
@@ -33,23 +40,30 @@ class Replicate(NamedTuple):
     cohort: Cohort  # its follow-up, with no visits
     visits: Schedule
     responses: Mapping[int, Array]  # (visits,) per measured marker, NaN where it is not measured
+    classes: Array  # (n,) the latent class that was drawn for each subject
 
 
-def replicate(results: Results, count: int, posterior: Any, seed: int | None) -> Iterator[Replicate]:
+def replicate(results: Results, count: int, posterior: Any, seed: Any) -> Iterator[Replicate]:
     """Yield cohorts drawn at the estimates, or each at one of the draws of a `posterior`."""
     fitted, cohort, rng = results.fitted, results.cohort, np.random.default_rng(seed)
     require_count("replicates", count, 1)
     xs = [fitted.x] if posterior is None else posterior_of(fitted, posterior).draws(count, seed).spread
-    walker, diagram = Walker(fitted, cohort, results.maximum.resolution), fitted.design.formulas.diagram
+    walker, diagram = None, fitted.design.formulas.diagram
     warn_of_changes(fitted)
     examinations = [Examinations(cohort, place) for place in range(len(diagram.illnesses))]
-    measured = [real_readings(fitted.design, cohort, index) for index in fitted.design.formulas.measured]
+    chances = cache(lambda place: chances_at_entry(fitted, results.maximum, xs[place]))
     # Markers may only have been measured in some states, as before a diagnosis.
     watched = np.unique(_known_states(diagram, cohort, cohort.visit_subject, cohort.visit_time))
     with progress_bar("Simulating", count, results.progressbar) as advance:
         for index in counting(range(count), advance):
             x = xs[index % len(xs)]
             with one_blas_thread(), np.errstate(all="ignore"):
+                classes = draw_classes(chances(index % len(xs)), rng)
+                if walker is None or (classes != walker.classes).any():
+                    walker = Walker(fitted, cohort, classes, results.maximum.resolution)
+                    measured = [
+                        real_readings(fitted.design, walker.cohort, own) for own in fitted.design.formulas.measured
+                    ]
                 events = walker.events(x, effects := walker.effects(x, rng), rng)
                 stop, visits = draw_schedule(cohort, rng)
                 drawn = _followed(diagram, cohort, take(events, events.time <= stop[events.subject]), stop)
@@ -58,8 +72,33 @@ def replicate(results: Results, count: int, posterior: Any, seed: int | None) ->
                     cohort, visits, stop, np.where(drawn.ending >= 0, drawn.exit, np.inf), drawn.ending
                 )
                 visits = take(visits, np.isin(_known_states(diagram, drawn, visits.subject, visits.time), watched))
-                responses = {own.marker: _measure(fitted, cohort, own, visits, x, effects, rng) for own in measured}
-            yield Replicate(drawn, visits, responses)
+                responses = {
+                    own.marker: _measure(fitted, walker.cohort, own, visits, x, effects, rng) for own in measured
+                }
+            if name := cohort.class_column:  # whose class was known in the data has the drawn one known
+                drawn = with_known_classes(
+                    drawn, name, np.where(cohort.known_classes < 0, -1, classes), fitted.class_levels
+                )
+            yield Replicate(drawn, visits, responses, classes)
+
+
+def covariates_at(cohort: Cohort, visits: Schedule) -> pd.DataFrame:
+    """The covariates that only visits have. A lent visit carries on the subject's own last values."""
+    covariates = cohort.visit_columns[list(cohort.carried)].reindex(np.where(visits.lent, -1, visits.source))
+    covariates = covariates.reset_index(drop=True)
+    return covariates.mask(pd.Series(visits.lent), covariates.groupby(visits.subject).ffill(), axis=0)
+
+
+def with_drawn_visits(formulas: Formulas, real: Cohort, drawn: Replicate) -> Cohort:
+    """A replicate of the real cohort as one that can be fitted."""
+    visits = drawn.visits
+    return replace(
+        drawn.cohort,
+        visit_subject=visits.subject,
+        visit_time=visits.time,
+        visit_columns=covariates_at(real, visits),
+        responses=all_responses(formulas, drawn.responses, len(visits.time)),
+    )
 
 
 def _followed(diagram: StateDiagram, cohort: Cohort, events: Events, stop: Array) -> Cohort:

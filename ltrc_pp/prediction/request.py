@@ -40,6 +40,12 @@ class Request:
             self, cohort=self.cohort.select(chosen), landmarks=self.landmarks[chosen], times=self.times[chosen]
         )
 
+    @property
+    def augmented(self) -> "Request":
+        """The request for each subject in each latent class."""
+        landmarks, times = (np.repeat(own, self.cohort.class_count, axis=0) for own in (self.landmarks, self.times))
+        return replace(self, cohort=self.cohort.augmented, landmarks=landmarks, times=times)
+
     def without_onsets(self) -> "Request":
         """With each covariate that is the time of a later event set to ∞, as it is until the event comes."""
         cohort, names = self.cohort, self.fitted.follow_up.echoes.onsets

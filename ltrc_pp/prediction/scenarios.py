@@ -160,12 +160,17 @@ def patterns_of(
     fitted, formulas = results.fitted, results.fitted.design.formulas
     paths = [path for cause in formulas.causes for path in formulas.paths(cause)]
     reads = [
-        formulas.covariates([factor for cause in formulas.causes for factor in cause.factors]),
+        formulas.covariates(
+            [*(factor for cause in formulas.causes for factor in cause.factors), *formulas.class_factors]
+        ),
         formulas.covariates([factor for path in paths for factor in formulas.path_factors(path)]),
     ]
+    if (latent := formulas.class_column) and latent not in reads[0]:
+        reads[0].append(latent)
     # They all enter at the start, and the time of an event that is still to come is not known.
     usual = {cause.outcome.entry.column: start for cause in formulas.causes}
     usual |= dict.fromkeys(fitted.follow_up.echoes.onsets, np.inf)
+    usual[latent] = -1  # it stays latent unless it is set
     cells = [
         [(name, own.get(name, usual.get(name))) for own, names in zip(each, reads) for name in names]
         for each in scenarios
@@ -208,5 +213,6 @@ def _newcomers(
         responses=(np.empty(0),) * len(formulas.markers),
         earliest=min(fitted.follow_up.first, 0.0),
         marker_columns=frame({name: own for name, own in for_markers.items() if (own != covariates[name]).any()}),
+        class_column=formulas.class_column,
     )
     return as_of(formulas, cohort, marks)

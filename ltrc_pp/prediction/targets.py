@@ -77,6 +77,16 @@ def response(request: Request, marker: int, measured: bool) -> Target:
     return Target(prepare, lambda values: values / unit, scatter=scatter if measured else None)
 
 
+def classes(request: Request) -> Target:
+    """Which latent class each subject of an augmented cohort stands for."""
+    count = request.fitted.structure.classes
+
+    def outcomes(subjects: Array, frame: Array, points: Array) -> Array:
+        return np.eye(count)[subjects % count, :, None, None] * points[:, None, :1]
+
+    return Target(lambda x: outcomes)
+
+
 def _spread(fitted: FittedModel, marker: int) -> float:
     """The marker's spread on the link scale, as the fit's coordinates have it."""
     loading = fitted.bases[marker].random @ fitted.scaling.mixing[fitted.structure.spans[marker]]

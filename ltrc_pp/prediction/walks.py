@@ -124,7 +124,8 @@ class ResetClock:
 class Walker:
     """Draws the fitted subjects' random effects and events anew, from their entries to where they could be followed."""
 
-    def __init__(self, fitted: FittedModel, cohort: Cohort, resolution: Resolution) -> None:
+    def __init__(self, fitted: FittedModel, cohort: Cohort, classes: Array, resolution: Resolution) -> None:
+        cohort, self.classes = cohort.in_classes(classes), classes
         formulas, self.fitted, self.cohort = fitted.design.formulas, fitted, cohort
         self.diagram, self.pieces = formulas.diagram, _pieces(fitted, cohort)
         self.first_state = last_known_states(fitted, as_of(formulas, cohort, cohort.entry))
@@ -143,9 +144,9 @@ class Walker:
 
     def effects(self, x: Array, rng: np.random.Generator) -> Array:
         """b (n, q), given survival to entry where the likelihood conditions on that."""
-        effects, late = self._prior(x, rng, len(self.cohort), 1)[:, :, 0], self.waiting.subject
+        effects, late = self._prior(x, rng, self.classes, 1)[:, :, 0], self.waiting.subject
         if self.before:
-            effects[late] = self._survivors(x, rng, self.cohort.ids[late])
+            effects[late] = self._survivors(x, rng, self.cohort.ids[late], self.classes[late])
         return effects
 
     def events(self, x: Array, effects: Array, rng: np.random.Generator) -> Events:
@@ -197,12 +198,19 @@ class Walker:
         time, cause = take((time, cause), order[earliest])
         return Events(subject, time, cause, self.targets[cause, state[subject]])
 
-    def _prior(self, x: Array, rng: np.random.Generator, count: int, each: int) -> Array:
-        """Draws of b from its distribution: (count, q, each)."""
+    def _prior(self, x: Array, rng: np.random.Generator, classes: Array, each: int) -> Array:
+        """Draws of b from its distribution in some latent classes (n,): (n, q, each)."""
         structure = self.fitted.structure
-        return structure.distribution.draw_effects(rng, count, each, structure.unpack(self.fitted.scaling.theta(x)))
+        parameters, effects = (
+            structure.unpack(self.fitted.scaling.theta(x)),
+            np.empty((len(classes), structure.effects, each)),
+        )
+        for level, factor in enumerate(structure.class_factors(parameters)):
+            own = classes == level
+            effects[own] = structure.distribution.draw_effects(rng, own.sum(), each, parameters._replace(factor=factor))
+        return effects
 
-    def _survivors(self, x: Array, rng: np.random.Generator, ids: pd.Index) -> Array:
+    def _survivors(self, x: Array, rng: np.random.Generator, ids: pd.Index, classes: Array) -> Array:
         """b given survival to entry, by drawing from the population until someone survives."""
         effects, left = np.empty((len(ids), self.fitted.structure.effects)), np.arange(len(ids))
         tried, each = 0, 4
@@ -212,7 +220,7 @@ class Walker:
                     f"Under this fit hardly anyone survives to the entry of ids {some(ids[left])}, so "
                     "they cannot be simulated. The model may not hold before entry: try the modified likelihood."
                 )
-            candidates = self._prior(x, rng, len(left), each)
+            candidates = self._prior(x, rng, classes[left], each)
             alive = sum(hazards_at(own, x, left, candidates) for own in self.before) < rng.exponential(
                 size=(len(left), each)
             )

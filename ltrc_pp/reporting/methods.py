@@ -64,6 +64,12 @@ def _model(fitted: FittedModel) -> Iterator[str]:
     if structure.effects:
         name = structure.distribution.name.replace("student_t", "multivariate t")
         yield f"Each subject had {counted(structure.effects, 'random effect')}, whose distribution was {name}."
+    if structure.classes > 1 and formulas.classes:
+        spread = f", with {structure.class_covariance.description}" * bool(structure.effects)
+        yield (
+            f"Each subject belonged to one of {structure.classes} latent classes{spread}, whose probabilities followed "
+            f"a multinomial logit ({formulas.classes.text})."
+        )
     for name, levels in fitted.design.group_levels.items():
         yield (
             f"The subjects of each of {len(levels):,} groups ({name}) shared normal effects, which were integrated out "

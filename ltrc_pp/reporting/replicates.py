@@ -13,7 +13,7 @@ from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.models.names import unused
 from ltrc_pp.models.study import Study
-from ltrc_pp.prediction.replicates import Replicate
+from ltrc_pp.prediction.replicates import Replicate, covariates_at
 
 
 class Replicates(NamedTuple):
@@ -26,7 +26,7 @@ class Replicates(NamedTuple):
 def replicate_tables(study: Study, replicates: Iterable[Replicate]) -> Replicates:
     """Stack the replicates. What was drawn is named by its text in the formulas."""
     formulas, cohort = study.design.formulas, study.cohort
-    each = [(_visits(formulas, cohort, own), _subjects(formulas, own.cohort)) for own in replicates]
+    each = [(_visits(formulas, cohort, own), _subjects(formulas, own)) for own in replicates]
     name = unused("replicate", [*each[0][0], *each[0][1]])
     return Replicates(
         *(pd.concat(dict(enumerate(own)), names=[name]).reset_index(0).reset_index(drop=True) for own in zip(*each))
@@ -40,13 +40,11 @@ def _visits(formulas: Formulas, cohort: Cohort, replicate: Replicate) -> pd.Data
     for index, drawn in replicate.responses.items():
         response = formulas.markers[index].response
         columns[_name(response)] = as_written(drawn, response.memory)
-    covariates = cohort.visit_columns[list(cohort.carried)].reindex(np.where(visits.lent, -1, visits.source))
-    covariates = covariates.reset_index(drop=True)
-    covariates = covariates.mask(pd.Series(visits.lent), covariates.groupby(visits.subject).ffill(), axis=0)
-    return _with(columns, covariates)[measured]
+    return _with(columns, covariates_at(cohort, visits))[measured]
 
 
-def _subjects(formulas: Formulas, cohort: Cohort) -> pd.DataFrame:
+def _subjects(formulas: Formulas, replicate: Replicate) -> pd.DataFrame:
+    cohort = replicate.cohort
     spells, parts = cohort.spells, dict[Expression, Any]()
     for start, stop in formulas.rows.rows:
         parts |= {start: spells.start, stop: spells.stop}
@@ -60,7 +58,10 @@ def _subjects(formulas: Formulas, cohort: Cohort) -> pd.DataFrame:
         columns = columns | dict(parts_of.set_axis(grouping, axis=1).items()) | columns
     if (cohort.weights != 1).any():
         columns[unused("weight", [*columns, *cohort.spell_columns])] = cohort.weights[spells.subject]
-    return _with(columns, cohort.spell_columns)
+    if name := cohort.class_column:
+        drawn = cohort.in_classes(replicate.classes).spell_columns[name]
+        columns[unused(f"{name}_drawn", [*columns, *cohort.spell_columns])] = drawn
+    return _with(columns, cohort.spell_columns.dropna(axis=1, how="all"))
 
 
 def _name(expression: Expression) -> str:

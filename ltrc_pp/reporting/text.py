@@ -74,6 +74,10 @@ def fit_page(
     if status.monte_carlo is not None and status.history:
         error = f"at most {status.integration_error:.3f} standard errors ({status.history[-1].points:,} draws)"
         facts.append(("Monte Carlo error", error))
+    if shares := status.classes.shares:
+        facts.append(
+            ("Class sizes", ", ".join(f"{level}: {own:.1%}" for level, own in zip(fitted.class_levels, shares)))
+        )
     title = f"Joint model fit: {_kind(fitted.design, fitted.truncation)}"
     if prior := fitted.prior:
         title += ", penalized by priors"
@@ -126,6 +130,8 @@ def _facts(design: Design, structure: Structure, counts: Counts) -> list[tuple[s
         )
         for formula, events in zip(design.formulas.causes, counts.events)
     ]
+    if classes := design.formulas.classes:
+        facts.append(("Latent classes", f"{classes.text}  [{classes.covariance} Σ]"))
     if design.formulas.origin is not None:
         facts.append(("Origin", f"risk begins at {design.formulas.time} = {design.formulas.origin:g}"))
     if description := structure.distribution.description:

@@ -19,6 +19,7 @@ from ltrc_pp.data.events import KINDS
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import read_origin
 from ltrc_pp.design.baselines import BaselineForm
+from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, check_design, learn_strata
 from ltrc_pp.design.echoes import Echoes
 from ltrc_pp.design.follow_up import FollowUp, follow_up_of
@@ -35,6 +36,7 @@ from ltrc_pp.formulas.formulas import Formulas, read_formulas
 from ltrc_pp.formulas.hazards import CauseFormula
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.markers import MarkerFormula
+from ltrc_pp.inference.classes import ClassRecord
 from ltrc_pp.inference.comparison import chi_square
 from ltrc_pp.inference.entry import ALL_MARKERS
 from ltrc_pp.inference.fitted import FittedModel
@@ -183,7 +185,8 @@ def _fitted(state: dict[str, Any], version: int, code: UserCode) -> FittedModel:
 def _results(fitted: FittedModel, state: dict[str, Any], version: int) -> Results:
     design, formulas, data = fitted.design, fitted.design.formulas, state.get("data")
     history, counts = [Iteration(*row) for row in state["record"]["history"]], Counts(**state["record"]["counts"])
-    record, reopen = Status(**state["record"] | {"counts": counts, "history": history}), None
+    parts = {"counts": counts, "history": history, "classes": ClassRecord(**state["record"].get("classes", {}))}
+    record, reopen = Status(**state["record"] | parts), None
     if data is not None:
         shapes.check_data(fitted, cohort := _cohort(data["cohort"], design), data)
         # Older formats did not keep all of these, but their data give them.
@@ -201,6 +204,8 @@ def _results(fitted: FittedModel, state: dict[str, Any], version: int) -> Result
         shapes.require(not tests or (ALL_MARKERS in tests and len(tests) > 1), "tests")
     if data is not None:
         results.effects = data["effects"]
+        if design.classes:
+            results.class_shares = data["class_shares"]
     shapes.check_results(results)
     return results
 
@@ -242,7 +247,7 @@ def _formulas(
     families: Mapping[str, Family | None],
     curves: Mapping[str, Curve],
 ) -> Formulas:
-    context = {**code.context, **state["constants"]}
+    context, classes = {**code.context, **state["constants"]}, state.get("classes")
     formulas = read_formulas(
         state["longitudinal"] or None,
         state["survival"],
@@ -255,6 +260,7 @@ def _formulas(
         state.get("id"),
         {name: own.signature for name, own in curves.items()},
         read_origin(state.get("origin")),
+        *((classes["text"], classes["covariance"]) if classes else ()),
     )
     own = {name for name, value in context.items() if callable(value)}
     for each in [] if code.trusted else formulas.expressions:
@@ -286,7 +292,7 @@ def _family(families: Mapping[str, Family | None], marker: str) -> Family:
 def _design(state: Mapping[str, Any], formulas: Formulas, code: UserCode) -> Design:
     kinds, context, markers, causes = state["kinds"], formulas.context, [], []
     saved = [*(each for own in state["markers"] for each in own), *(own["matrix"] for own in state["causes"])]
-    saved += chain(*state.get("groups", ()))
+    saved += [*chain(*state.get("groups", ())), *([state["classes"]["matrix"]] if formulas.classes else [])]
     require_within(sum(len(each["columns"]) for each in saved), "columns", formulas.text)
     _remember(formulas.outside_terms, state["memories"])
     weightings, brackets = (chain(state.get(key, ()), repeat(())) for key in ("smooths", "groups"))
@@ -307,9 +313,12 @@ def _design(state: Mapping[str, Any], formulas: Formulas, code: UserCode) -> Des
         baselines = map(form.restored, own["baselines"])
         smooths = _weighted(smooths_of(matrix, cause.reads, 1), next(weightings))
         causes.append(CauseDesign(cause, matrix, tuple(own["strata"]), tuple(baselines), smooths, groups(cause)))
-    return check_design(
-        Design(formulas, tuple(markers), tuple(causes), kinds, state["time_scale"], state.get("group_levels", {}))
-    )
+    design = Design(formulas, tuple(markers), tuple(causes), kinds, state["time_scale"], state.get("group_levels", {}))
+    if latent := formulas.classes:
+        shapes.require(isinstance(levels := kinds[latent.name], list) and len(levels) == latent.count, "classes")
+        matrix = _matrix(untrained(latent.terms, context), state["classes"]["matrix"], kinds)
+        design = replace(design, classes=ClassDesign(latent, matrix, tuple(levels)))
+    return check_design(design)
 
 
 def _weighted(smooths: Sequence[Smooth], saved: Sequence[Sequence[float]]) -> tuple[Smooth, ...]:
@@ -350,6 +359,7 @@ def _cohort(state: Mapping[str, Any], design: Design) -> Cohort:
         ),
         "responses": tuple(state["responses"]),
         "left_out": tuple(state["left_out"]),
+        "class_column": design.formulas.class_column,
     }
     return Cohort(**{**state, **parts})
 

@@ -13,6 +13,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import encoded
+from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign
 from ltrc_pp.design.matrices import Matrix
 from ltrc_pp.inference.fitted import FittedModel
@@ -31,8 +32,8 @@ def to_state(results: Results, data: bool) -> dict[str, Any]:
     if not data:  # the notes on rows that were left out name subjects
         notes = [re.sub(r" \(ids .*\)", "", note, flags=re.DOTALL) for note in record.counts.left_out]
         record = replace(record, counts=replace(record.counts, left_out=notes))
-    state = model_state(fitted) | {
-        "record": asdict(record),
+    state: dict[str, Any] = model_state(fitted) | {
+        "record": asdict(record) | {"classes": record.classes._asdict()},
         "information": asdict(results.information),
         "sandwich": results.sandwich._asdict(),
         "fingerprints": results.fingerprints,
@@ -46,6 +47,8 @@ def to_state(results: Results, data: bool) -> dict[str, Any]:
             "x": results.maximum.x,
             "effects": results.effects,
         }
+        if fitted.design.classes:
+            state["data"]["class_shares"] = results.class_shares
     return state
 
 
@@ -108,9 +111,15 @@ def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
         "smooths": [[each.weighting for each in own.smooths] for own in parts],
         "groups": [[_matrix_state(matrix) for matrix in own.groups] for own in parts],
         "group_levels": design.group_levels,
+        "classes": design.classes and _classes_state(design.classes),
         "kinds": design.kinds,
         "time_scale": design.time_scale,
     }
+
+
+def _classes_state(classes: ClassDesign) -> dict[str, Any]:
+    formula = classes.formula
+    return {"text": formula.text, "covariance": formula.covariance, "matrix": _matrix_state(classes.matrix)}
 
 
 def _matrix_state(matrix: Matrix) -> dict[str, Any]:

@@ -126,6 +126,10 @@ def check_results(results: Results) -> None:
         all(isinstance(each, str) for each in (*counts.left_out, *record.undetermined, *results.fingerprints.values())),
         "reports",
     )
+    shares, members, entropy, maxima = record.classes
+    require(len(shares) == len(members) == structure.classes * (structure.classes > 1), "classes")
+    numbers = [*shares, *members, entropy, *(each for gap, starts in maxima for each in (gap, starts))]
+    require(all(isinstance(each, int | float) for each in numbers), "classes")
     if record.monte_carlo is not None:
         _shapes("reports", (record.monte_carlo, len(results.labels)))
 
@@ -139,6 +143,8 @@ def check_data(fitted: FittedModel, cohort: Cohort, data: Mapping[str, Any]) -> 
         "visits", (cohort.visit_subject, visits), (cohort.visit_time, visits), *((y, visits) for y in cohort.responses)
     )
     _shapes("estimates", (data["x"], len(fitted.x)), (data["effects"], count, fitted.structure.effects))
+    if fitted.design.classes:
+        _shapes("classes", (data["class_shares"], count, fitted.structure.classes))
     require(len(cohort.responses) == len(fitted.structure.markers), "visits")
     require(_among(cohort.visit_subject, 0, count), "subjects")
     _shapes("clusters", (cohort.cluster, count))

@@ -33,6 +33,7 @@ class FirstLook(NamedTuple):
     events: Sequence[float]  # per cause, their weighted number
     log_rates: Sequence[float]  # per cause, the logarithm of the crude rate
     group_moments: Array  # (m, m) as in `Cells`
+    class_root: Array  # (c, c) a root of the mean products of the columns of the classes' formula
     features: Sequence[Array] = ()  # per cause, typical derivatives of η in its entries: (rows, entries)
 
 
@@ -76,8 +77,10 @@ class Parameters(NamedTuple):
     hazards: tuple[Any, ...]  # per cause: α and β, then the entries of each stratum's baseline
     coefs: tuple[Any, ...]  # per marker: γ
     extras: tuple[Any, ...]  # per marker: its family's parameters
+    membership: Any  # the coefficients of the latent classes' multinomial logit
     shapes: Any  # the parameters of the random effects' distribution
     group_factor: Any  # the free entries of the factor of the covariance of the groups' effects
+    class_factor: Any  # those from which each latent class but the first gets its own L
     factor: Any  # L, with Σ = LL'
     levels: Any  # per cause: added to η, so that the jumps are of ordinary size
     group_effects: Any = ()  # u, which is no parameter, but follows θ where the graph needs it
@@ -119,7 +122,7 @@ class Block(ABC):
         """The entries at which the optimizer's coordinates are zero."""
 
     def root(self, look: FirstLook) -> Array:
-        """An upper-triangular R, for which R times a change of the entries has length 1 if that change would matter."""
+        """A matrix R, for which R times a change of the entries has length 1 if that change would matter."""
         return np.eye(self.size)
 
     def follows(self, look: FirstLook, places: Parameters) -> list[tuple[int, slice, Array]]:

@@ -95,7 +95,10 @@ class MarkerBlock(Block):
 
     def priors(self, look: FirstLook) -> list[Prior]:
         basis, spread = look.bases[self.index], look.fits[self.index].spread
-        mu, sigma = basis.anchor, 5 * per_unit(basis.fixed, spread)
+        sigma = 5 * per_unit(basis.fixed, spread)
+        mu = np.where(
+            np.abs(basis.anchor) < 1e-12 * sigma, 0.0, basis.anchor
+        )  # a latent class's is only rounding error
         return [Prior("Normal", {"mu": mu[each.entries], "sigma": sigma[each.entries]}) for each in self.variables]
 
     def penalties(self, design: Design) -> list[Quadratic]:
@@ -179,11 +182,7 @@ class CovarianceBlock(Block):
         return np.zeros(self.size)
 
     def priors(self, look: FirstLook) -> list[Prior]:
-        scales = np.array(
-            [2.5 * own for basis, fit in zip(look.bases, look.fits) for own in per_unit(basis.random, fit.spread)]
-        )
-        frailties = np.ones(self.count - len(scales))
-        return [Prior("HalfNormal", {"sigma": np.append(scales, frailties)}), Prior("LKJ", {"eta": 1.5})]
+        return [Prior("HalfNormal", {"sigma": sd_scales(look, self.count)}), Prior("LKJ", {"eta": 1.5})]
 
 
 class LevelBlock(Block):
@@ -228,6 +227,12 @@ def coefficients(owner: Owner, role: str, names: Sequence[str], smooths: Sequenc
         owner.variable("coef", role, "term", [names[place] for place in plain.tolist()], entries=plain),
         owner.variable("smooth", "smooth", "shape", [names[place] for place in smooth], entries=smooth),
     ]
+
+
+def sd_scales(look: FirstLook, count: int) -> Array:
+    """The scales of the default priors of so many random effects' SDs, with any frailties last."""
+    scales = [2.5 * own for basis, fit in zip(look.bases, look.fits) for own in per_unit(basis.random, fit.spread)]
+    return np.append(scales, np.ones(count - len(scales)))
 
 
 def per_unit(root: Array, spread: float) -> Array:

@@ -1,5 +1,6 @@
 """The block of θ for the spread of the effects that groups share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,17 +28,12 @@ class GroupSD(StandardDeviation):
         return np.maximum(scale * np.sinh(np.arcsinh(estimate / scale) + reach / np.hypot(estimate, scale)), 0)
 
 
-class GroupBlock(Block):
-    """The free entries of a lower-triangular factor of the effects' covariance, row by row."""
+class TriangleBlock(Block):
+    """The free entries of a lower-triangular factor, row by row. They are reported as SDs and correlations."""
 
-    part = "group_factor"
-
-    def __init__(self, groups: GroupDesign) -> None:
-        self.triangle, labels = groups.triangle, tuple(each.label for each in groups.effects)
-        self.pairs = np.triu(self.triangle.T, 1)
-        pairs = tuple(f"{labels[row]}, {groups.effects[column].term}" for row, column in np.argwhere(self.pairs))
-        sd = Variable("group_sd", "group_sd", "group_term", labels, transform=GroupSD())
-        super().__init__([sd, Variable("group_corr", "group_corr", "group_pair", pairs, transform=Correlation())])
+    def __init__(self, triangle: Array, variables: Sequence[Variable]) -> None:
+        self.triangle, self.pairs = triangle, np.triu(triangle.T, 1)
+        super().__init__(variables)
 
     @property
     def size(self) -> int:
@@ -45,10 +41,12 @@ class GroupBlock(Block):
 
     def report(self, entries: Any) -> list[Any]:
         if not self.size:
-            return [entries, entries]
+            return [entries] * len(self.variables)
         return sds_and_correlations(group_factor(self.triangle, entries), self.pairs)
 
     def unreport(self, values: Any) -> Array:
+        if not self.size:
+            return np.empty(0)
         correlation = np.eye(len(self.triangle))
         correlation[self.pairs] = values[1]
         spectrum, vectors = np.linalg.eigh(correlation, UPLO="U")
@@ -58,6 +56,19 @@ class GroupBlock(Block):
     def log_jacobian(self, entries: Tensor) -> Any:
         """As for Σ."""
         return pt.log(self.report(entries)[0]).sum() if self.size else 0.0
+
+
+class GroupBlock(TriangleBlock):
+    """A factor of the covariance of the effects that groups share."""
+
+    part = "group_factor"
+
+    def __init__(self, groups: GroupDesign) -> None:
+        labels, marked = tuple(each.label for each in groups.effects), np.argwhere(np.triu(groups.triangle.T, 1))
+        pairs = tuple(f"{labels[row]}, {groups.effects[column].term}" for row, column in marked)
+        sd = Variable("group_sd", "group_sd", "group_term", labels, transform=GroupSD())
+        correlation = Variable("group_corr", "group_corr", "group_pair", pairs, transform=Correlation())
+        super().__init__(groups.triangle, [sd, correlation])
 
     def start(self, look: FirstLook) -> Array:
         return np.diag(_FIRST * self._units(look))[self.triangle]
@@ -78,6 +89,7 @@ class GroupBlock(Block):
 
 
 def group_factor(triangle: Array, entries: Any) -> Any:
-    """The factor that some entries of θ fill. They may be a tensor."""
-    padded = ops_for(entries).concatenate([entries, np.zeros(1)])
-    return padded[np.where(triangle.ravel(), np.cumsum(triangle) - 1, triangle.sum())].reshape(triangle.shape)
+    """The factor that some entries of θ fill. They may be a tensor, and a second axis of theirs stays last."""
+    padded = ops_for(entries).concatenate([entries, 0 * entries[:1] if entries.ndim == 2 else np.zeros(1)])
+    places = np.where(triangle.ravel(), np.cumsum(triangle) - 1, triangle.sum())
+    return padded[places].reshape((*triangle.shape, *tuple(entries.shape)[1:]))

@@ -54,8 +54,8 @@ class ParameterTable:
         parts = (
             [own for block, own in zip(self.blocks, by_block) if block.part == part] for part in Parameters._fields
         )
-        hazards, coefs, extras, (shapes,), (group_factor,), (factor,), (levels,), _ = parts
-        return Parameters(tuple(hazards), tuple(coefs), tuple(extras), shapes, group_factor, factor, levels)
+        hazards, coefs, extras, *single, _ = parts
+        return Parameters(tuple(hazards), tuple(coefs), tuple(extras), *(own for (own,) in single))
 
     def by_block(self, by_variable: Sequence[Any]) -> list[list[Any]]:
         """Something of each reported variable, grouped by block."""

@@ -1,0 +1,80 @@
+"""Latent classes: how many there are, and which one a subject is in."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ltrc_pp.answers.fit import Fit
+from ltrc_pp.answers.parameters import results_of
+from ltrc_pp.plots import style
+from ltrc_pp.plots.results import find
+from ltrc_pp.plots.style import Axes
+
+_PANELS = {"Log-likelihood": ["log_likelihood"], "Criterion": ["bic", "icl"], "Relative entropy": ["entropy"]}
+
+
+def class_comparison(comparison: Any, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """Plot the log-likelihood, BIC and ICL, the entropy and the classes' sizes, against their number.
+
+    A fit that has not converged has open markers.
+
+    Parameters
+    ----------
+    comparison : ClassComparison
+        The result of `JointModel.compare_classes`.
+    ax : list of Axes, optional
+        Four.
+
+    Returns
+    -------
+    list of Axes
+    """
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(2, 2, figsize=(7, 5), sharex=True, layout="constrained")[1]
+    if len(panels := list(np.ravel(np.array(ax, dtype=object)))) != 4:
+        raise ValueError(f"`ax` has {len(panels)} axes, and needs four. Pass those of plt.subplots(2, 2).")
+    table = comparison.table
+    for panel, (label, columns) in zip(panels, _PANELS.items()):
+        style.prepare(panel, "Classes", label).set_xticks(table.index)
+        for column, colour in zip(columns, style.PALETTE):
+            panel.plot(table[column], "o-", color=colour, label=column.upper())
+            panel.plot(table.loc[~table["converged"], column], "o", color=colour, markerfacecolor="white")
+    style.legend(panels[1], [])
+    style.prepare(panels[3], "Classes", "Class sizes").set_xticks(table.index)
+    sizes = table.filter(like="size_").fillna(0.0)
+    for place, (column, below) in enumerate((sizes.cumsum(axis=1) - sizes).items()):
+        colour = style.PALETTE[place % len(style.PALETTE)]
+        panels[3].bar(table.index, sizes[column], 0.6, below, color=colour, edgecolor="white")
+    return panels
+
+
+def class_probabilities(fit: Fit, id: Any, *, visits: Any = None, subjects: Any = None, ax: Axes | None = None) -> Axes:
+    """Plot how one subject's chances of the latent classes change as visits accrue.
+
+    Parameters
+    ----------
+    fit : JointFit
+    id : any
+        The subject.
+    visits, subjects : DataFrame, optional
+        Tables that hold the subject, if they are not one of the fitted.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    table = fit.predict_classes(visits, subjects)
+    ids = table.index.unique(0)
+    own = table.loc[ids[find([id], ids)[0]]]
+    ax = style.prepare(ax, results_of(fit).fitted.design.formulas.time, "Probability of the class")
+    lines = []
+    for place, (level, chances) in enumerate(own.items()):
+        colour = style.PALETTE[place % len(style.PALETTE)]
+        lines += ax.plot(chances, "o-", color=colour, markersize=4, label=f"{own.columns.name} = {level}")
+    ax.set_ylim(-0.02, 1.02)
+    style.legend(ax, lines)
+    return ax
