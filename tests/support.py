@@ -213,6 +213,44 @@ def history_fit(kind):
     return histories(kind).fit(progressbar=False)
 
 
+CLASSES = {
+    "longitudinal": "y ~ time * pattern + (1 | id)",
+    "survival": "Surv(entry, exit, event) ~ value(y) + pattern",
+    "classes": "pattern(2) ~ x",
+    "time": "time",
+}
+
+
+@cache
+def class_tables(subjects=150, gap=1.0, seed=0):
+    """A cohort with late entry, a third of whom (`group` 1) have a higher marker that falls, and a higher hazard."""
+
+    def covariates(rng, n):
+        x = rng.normal(size=n)
+        return {"x": x, "group": (rng.logistic(size=n) < 0.5 * x - 0.7).astype(int)}
+
+    cohort = lp.datasets.simulate(
+        subjects,
+        markers={"y": Marker(lambda t, b, x: b[0] + gap * (2 - 0.4 * t) * x["group"], 1.0, parameters={"sigma": 0.5})},
+        causes={"hazard": Cause(lambda t, m, x: 0.5 * m.value("y") + 0.5 * gap * x["group"], 0.1)},
+        random_cov=[[0.4]],
+        covariates=covariates,
+        entry=lambda rng, n: rng.uniform(0, 3, n),
+        end=7,
+        random_seed=seed,
+    )
+    return {"visits": cohort.visits, "subjects": cohort.subjects}
+
+
+def with_classes(**changes):
+    return lp.JointModel(**CLASSES | class_tables() | changes)
+
+
+@cache
+def class_fit():
+    return with_classes().fit(progressbar=False)
+
+
 def bystander(rows, start="start", stop="stop"):
     """Three visits each, of a marker that has nothing to do with the events."""
     rng, first, last = np.random.default_rng(5), rows.groupby("id")[start].min(), rows.groupby("id")[stop].max()

@@ -43,11 +43,12 @@ class LatentClasses:
     def maxima(self) -> pd.DataFrame:
         """The maxima that the search for classes met, the highest first, and how many `starts` ended at each.
 
-        The `log_likelihood` of one that trails by more than 2 is that of the search, which integrates roughly.
+        The fit is the highest of those that have no `empty_class`, if there is one. The other `log_likelihood`s may be
+        the search's own, which integrates roughly.
         """
         status, _ = self._results.status, self._levels
-        rows = [(status.log_likelihood + gap, starts) for gap, starts in status.classes.maxima or [(0.0, 1)]]
-        return pd.DataFrame(rows, columns=["log_likelihood", "starts"])
+        rows = [(status.log_likelihood + gap, *rest) for gap, *rest in status.classes.maxima or [(0.0, 1, False)]]
+        return pd.DataFrame(rows, columns=["log_likelihood", "starts", "empty_class"])
 
     def classification(self) -> pd.DataFrame:
         """Put each subject in their most likely class, and say how likely the classes then are.

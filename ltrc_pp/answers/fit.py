@@ -109,7 +109,8 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
     @property
     def icl(self) -> float:
         """BIC plus twice the entropy of the subjects' latent classes, which favours classes that are well apart."""
-        return self.bic + 2 * self._status.classes.entropy
+        record = self._status.classes
+        return self.bic + 2 * record.entropy
 
     def covariance(self, kind: Kind = "information") -> pd.DataFrame:
         """The covariance of `params`.

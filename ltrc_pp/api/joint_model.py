@@ -310,7 +310,8 @@ class JointModel:
         ClassComparison
             With the `table`, the `fits` and the `best` of them. `plots.class_comparison` draws it.
         """
-        formulas, cohort, fits = self._study.design.formulas, self._study.cohort, {}
+        design, cohort, fits = self._study.design, self._study.cohort, {}
+        formulas = design.formulas
         if (classes := formulas.classes) is None:
             raise ValueError(NO_CLASSES)
         if (cohort.known_classes >= 0).any():

@@ -71,6 +71,14 @@ class Log:
         return len(self.rows) > self.limit
 
 
+class Met(NamedTuple):
+    """A maximum that a search for latent classes has met."""
+
+    gap: float  # its log-likelihood less the fit's
+    starts: int  # that led to it
+    has_empty_class: bool
+
+
 @dataclass(frozen=True)
 class Maximum:
     """Where the iteration ended."""
@@ -84,7 +92,7 @@ class Maximum:
     integration_error: float = float("nan")  # in standard errors
     monte_carlo: Array | None = None  # (sets, p) where fresh draws would put the scaled parameters
     caution: str = ""  # how it falls short of its tolerance, though it has converged
-    maxima: tuple[tuple[float, int], ...] = ()  # that a search met: each one's value less this one's, and its starts
+    maxima: tuple[Met, ...] = ()
 
     @property
     def theta(self) -> Array:

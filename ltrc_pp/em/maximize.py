@@ -1,5 +1,6 @@
 """A whole fit: the highest of the maxima that a model's starts lead to."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -8,9 +9,9 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.em.accuracy import first_accuracy
 from ltrc_pp.em.climb import WarmStart, climb_from, finish_from
-from ltrc_pp.em.estimate import Log, Maximum, Options
+from ltrc_pp.em.estimate import Log, Maximum, Met, Options
 from ltrc_pp.em.labels import is_unchanged, order_by_size
-from ltrc_pp.em.search import SAME, Search
+from ltrc_pp.em.search import SAME, Search, Summit
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.threads import one_blas_thread
 
@@ -68,6 +69,13 @@ def _with_classes(
     best, log.rows = tried[winner]
     if not is_unchanged(order := order_by_size(study, best.theta)):  # two sizes were nearly the same
         best = finished(search.in_order(search.x_of(best.theta), order))
-    gaps = np.where(np.abs(gaps - gaps[rivals[winner]]) < SAME * log.scale, 0.0, gaps - gaps[rivals[winner]])
-    starts = np.array([each.starts for each in summits])
-    return replace(best, maxima=tuple((float(own), int(starts[gaps == own].sum())) for own in np.unique(gaps)[::-1]))
+    return replace(best, maxima=_met(summits, gaps - gaps[rivals[winner]], SAME * log.scale))
+
+
+def _met(summits: Sequence[Summit], gaps: Array, same: float) -> tuple[Met, ...]:
+    """The maxima from the highest down, with those joined that turned out to be the `same` as the fit's."""
+    found: dict[float, Met] = {}
+    for summit, gap in zip(summits, np.where(np.abs(gaps) < same, 0.0, gaps).tolist()):
+        earlier = found.get(gap, Met(gap, 0, summit.has_empty_class))
+        found[gap] = earlier._replace(starts=earlier.starts + summit.starts)
+    return tuple(sorted(found.values(), reverse=True))

@@ -24,7 +24,7 @@ from ltrc_pp.integration.rules import fewest_points
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel import Threads
 
-FEWEST = 2.0  # the expected number of subjects, below which a class is taken to be empty
+_FEWEST = 2.0  # the expected number of subjects, below which a class is taken to be empty
 SAME = 0.05  # the difference in the log-likelihood within which two maxima are one
 _MOST, _EACH = 4000, 1500  # subjects, beyond which a sample is searched; and those in it for each outcome
 _DIRECTIONS, _TAIL = 6, 0.15  # along which a class is cut; and the share that a cut in the tail takes
@@ -123,7 +123,7 @@ class Search:
                 found[-1] = found[-1]._replace(starts=found[-1].starts + 1)
             else:
                 sizes = shares_at(objective, each.x).sum(axis=0)[is_open]
-                found.append(Summit(each.x, each.value, 1, bool(sizes.min() < FEWEST)))
+                found.append(Summit(each.x, each.value, 1, bool(sizes.min() < _FEWEST)))
         self.log.listener(Iteration("search", found[0].value * self.scale, len(objective.rule)))
         return sorted(found, key=lambda each: each.has_empty_class)
 

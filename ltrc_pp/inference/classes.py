@@ -1,4 +1,4 @@
-"""What a fit has found of its latent classes, and keeping their labels the same between fits."""
+"""What a fit has found of its latent classes."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ltrc_pp.em.estimate import Maximum
+from ltrc_pp.em.estimate import Maximum, Met
 from ltrc_pp.em.labels import mean_chances
-from ltrc_pp.em.search import FEWEST
 from ltrc_pp.errors import counted
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.parallel.threads import one_blas_thread
 
 AGAINST_POOR_CLASSES = "Use fewer classes, let less differ between them, or fit with `priors`."
-_FEW = 5.0  # subjects, with fewer of whom a class describes those subjects and no population
+_NOBODY, _FEW = 1.0, 5.0  # subjects: with fewer than the second, a class describes them and no population
 _COLLAPSED = 1e-3  # a class's largest variance of the random effects, as a share of the first class's
 
 
@@ -24,7 +23,7 @@ class ClassRecord(NamedTuple):
     shares: Sequence[float] = ()  # the mean p_g of each
     members: Sequence[float] = ()  # the expected number of subjects in each, whatever their weights
     entropy: float = 0.0  # −Σ π·log π over the subjects and classes, with their weights
-    maxima: Sequence[tuple[float, int]] = ()  # as in `Maximum`
+    maxima: Sequence[Met] = ()
 
 
 def record_of(maximum: Maximum) -> ClassRecord:
@@ -49,7 +48,7 @@ def poor_classes(fitted: FittedModel, record: ClassRecord) -> list[str]:
     doubts = []
     for level, members, spread in zip(classes.levels, record.members, spreads):
         which = f"Class {level!r} of '{classes.formula.name}'"
-        if members < FEWEST / 2:
+        if members < _NOBODY:
             doubts.append(f"{which} is empty.")
         elif members < _FEW:
             doubts.append(f"{which} has collapsed onto about {counted(round(members), 'subject')}.")

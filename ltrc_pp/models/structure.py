@@ -247,7 +247,7 @@ class Structure:
     def with_no_hazard(self, markers: Parameters, look: FirstLook) -> Array:
         """The θ with these parameters of `markers_alone`, in which no term has an effect on any hazard."""
         factor = block_diag(markers.factor, FIRST_FRAILTY * np.eye(len(self.frailties)))
-        start = self.unpack(self.table.start(look))._replace(class_factor=self.class_covariance.like(factor))
+        start = self.unpack(self.table.start(look))._replace(class_factor=self.class_covariance.like(factor, look))
         return self.table.pack(start._replace(coefs=markers.coefs, extras=markers.extras, factor=factor))
 
 

@@ -128,7 +128,7 @@ def check_results(results: Results) -> None:
     )
     shares, members, entropy, maxima = record.classes
     require(len(shares) == len(members) == structure.classes * (structure.classes > 1), "classes")
-    numbers = [*shares, *members, entropy, *(each for gap, starts in maxima for each in (gap, starts))]
+    numbers = [*shares, *members, entropy, *(each for gap, starts, empty in maxima for each in (gap, starts, empty))]
     require(all(isinstance(each, int | float) for each in numbers), "classes")
     if record.monte_carlo is not None:
         _shapes("reports", (record.monte_carlo, len(results.labels)))

@@ -58,7 +58,7 @@ class ClassCovariance(TriangleBlock):
         """Each class's L, given the first one's. With a last axis of subjects on both, each L has one too."""
         return [first] * (1 + self.others)
 
-    def like(self, factor: Array) -> Array:
+    def like(self, factor: Array, look: FirstLook) -> Array:
         """The entries with which all classes have the Σ of this factor."""
         return np.empty(0)
 
@@ -67,7 +67,7 @@ class ClassCovariance(TriangleBlock):
         return (sds[:, None] * correlation_root).ravel()[np.flatnonzero(self.triangle)]
 
     def start(self, look: FirstLook) -> Array:
-        return self.like(0.7 * _lower_mixing(look))
+        return self.like(0.7 * _lower_mixing(look), look)
 
     def priors(self, look: FirstLook) -> list[Prior]:
         return []
@@ -88,7 +88,7 @@ class ScaledCovariance(ClassCovariance):
     def factors(self, first: Any, entries: Any) -> list[Any]:
         return [first, *(first * entries[index] for index in range(self.others))]
 
-    def like(self, factor: Array) -> Array:
+    def like(self, factor: Array, look: FirstLook) -> Array:
         return np.ones(self.others)
 
     def priors(self, look: FirstLook) -> list[Prior]:
@@ -116,9 +116,9 @@ class FreeCovariance(ClassCovariance):
         size = int(self.own.sum())
         return [first, *(group_factor(self.own, entries[size * own : size * (own + 1)]) for own in range(self.others))]
 
-    def like(self, factor: Array) -> Array:
-        cov = factor @ factor.T
-        return np.tile(np.linalg.cholesky(cov + 1e-9 * np.diag(np.diag(cov)))[self.own], self.others)
+    def like(self, factor: Array, look: FirstLook) -> Array:
+        floor = 0.03 * _lower_mixing(look)  # a pivot of zero would never move
+        return np.tile(np.linalg.cholesky(factor @ factor.T + floor @ floor.T)[self.own], self.others)
 
     def root(self, look: FirstLook) -> Array:
         free = self.own.ravel()
