@@ -20,8 +20,8 @@ from ltrc_pp.integration.objective import Objective
 
 _ROUND = 20  # quasi-Newton steps, after which the points and the curvature are renewed
 _REACH = 2.0  # the longest step, in scaled units
-LONGEST = 200  # steps
-ROUGH = 0.05  # standard errors from a maximum
+_ROUNDS = 10
+_ROUGH = 0.05  # standard errors from a maximum
 
 
 class Climb(NamedTuple):
@@ -29,7 +29,7 @@ class Climb(NamedTuple):
 
     x: Array
     value: float
-    has_ended: bool
+    starts: int = 1  # that have met there
 
 
 def with_open(objective: Objective, is_open: Array) -> Objective:
@@ -55,33 +55,38 @@ def shares_at(objective: Objective, x: Array) -> Array:
     return np.nan_to_num(adapted(objective, x).by_class(x)[0])
 
 
-def climb(objective: Objective, x: Array, steps: int, tolerance: float = ROUGH) -> Climb:
-    """Take up to so many quasi-Newton steps, from the outer product of the subjects' scores."""
-    reached, has_ended = Climb(x, -np.inf, False), False
-    while True:
+def climb(objective: Objective, x: Array, tolerance: float = _ROUGH) -> Climb:
+    """Take rounds of quasi-Newton steps, until one ends early."""
+    reached, has_ended = Climb(x, -np.inf), False
+    for _ in range(_ROUNDS):
         objective = adapted(objective, x)
-        state = evaluate(objective, x)
-        if not state.value > reached.value:  # what the last round gained, if anything, was integration error
-            return reached._replace(has_ended=True)
-        reached = Climb(x, state.value, has_ended)
-        if has_ended or steps <= 0:
-            return reached
-        taken = _round(objective, state, min(steps, _ROUND), tolerance)
-        x, has_ended, steps = taken[-1].x, len(taken) <= min(steps, _ROUND) // 2, steps - _ROUND
+        if not (state := evaluate(objective, x)).value > reached.value:  # any gain was integration error
+            break
+        reached = Climb(x, state.value)
+        if has_ended:
+            break
+        taken = _round(objective, state, _ROUND, tolerance)
+        x, has_ended = taken[-1].x, len(taken) <= _ROUND // 2
+    return reached
+
+
+def few_steps(objective: Objective, x: Array, steps: int) -> Climb:
+    """Take one short round."""
+    objective = adapted(objective, x)
+    last = _round(objective, evaluate(objective, x), steps, _ROUGH)[-1]
+    return Climb(last.x, last.value)
 
 
 def _round(objective: Objective, state: Iterate, steps: int, tolerance: float) -> list[Iterate]:
+    """A state and those after it, with the outer product of the subjects' scores as the first curvature."""
+    if not np.isfinite(state.value):
+        return [state]
     curvature = rough_curvature(objective, state)
     # The parameters of classes that are closed have no scores, and must not set the floor for the others.
     spectrum = curvature.spectrum
     floor = 0.02 * np.median(spectrum[spectrum >= 1e-9 * spectrum[-1]])
     curvature = replace(curvature, stiffness=np.maximum(spectrum + floor, 1e-9))
     return [state, *islice(ascend(objective, state, curvature, tolerance, _REACH), steps)]
-
-
-def fitted_to(objective: Objective, x: Array, shares: Array, steps: int, tolerance: float = ROUGH) -> Array:
-    """The x that suits these shares (n, G), or as near to it as so many steps get."""
-    return climb(with_held(objective, shares), x, steps, tolerance).x
 
 
 def class_scores(objective: Objective, x: Array) -> Array:

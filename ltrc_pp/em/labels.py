@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.em.class_steps import LONGEST, climb, fitted_to, shares_at
+from ltrc_pp.em.class_steps import climb, shares_at, with_held
 from ltrc_pp.em.start import with_jumps
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.models.numeric import class_chances_at
@@ -63,6 +63,6 @@ def relabelled(objective: Objective, x: Array, order: Array) -> Array | None:
         return x
     shares, scaled = shares_at(objective, x)[:, order], x[: objective.scaling.size].copy()
     scaled[: len(objective.scaling.sizes)] = 0  # where all classes are alike
-    found = climb(objective, fitted_to(objective, with_jumps(objective, scaled), shares, LONGEST), LONGEST, _CLOSE).x
+    found = climb(objective, climb(with_held(objective, shares), with_jumps(objective, scaled)).x, _CLOSE).x
     moved = np.abs(shares_at(objective, found) - shares).sum(axis=1) / 2
     return found if np.average(moved, weights=objective.case) < _SAME else None

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.design.truncation import Modified
 from ltrc_pp.em.accuracy import first_accuracy
-from ltrc_pp.em.class_steps import LONGEST, Climb, class_scores, climb, fitted_to, shares_at, with_open
+from ltrc_pp.em.class_steps import Climb, class_scores, climb, few_steps, shares_at, with_held, with_open
 from ltrc_pp.em.estimate import Iteration, Log, Options
 from ltrc_pp.em.labels import class_chances, exchangeable, order_by_size, relabelled
 from ltrc_pp.em.start import first_guess, with_jumps
@@ -55,10 +56,16 @@ class Search:
         self.study, self.team, self.log = subsample(study, _MOST, _EACH), options.workers or Threads(), log
         self.accuracy = first_accuracy(self.study, replace(options, exact=False))
         self.scaling, self.first = first_guess(self.study, options.threads)
-        layout, weights = self.study.layout(self.accuracy.resolution), self.study.cohort.weights
-        points = unadapted(len(layout.sign), fewest_points(study.structure))
-        self.objective = Objective(layout, self.scaling, weights / weights.mean(), points)
+        self.objective, weights = self._likelihood(self.study), self.study.cohort.weights
+        # The races are run under the modified likelihood, which has a third of the conditional one's rows.
+        is_modified = not len(self.study.before_entry)
+        self.quick = self.objective if is_modified else self._likelihood(replace(self.study, truncation=Modified()))
         self.is_free, self.scale = exchangeable(study), weights.mean()
+
+    def _likelihood(self, study: Study) -> Objective:
+        layout, weights = study.layout(self.accuracy.resolution), study.cohort.weights
+        points = unadapted(len(layout.sign), fewest_points(study.structure))
+        return Objective(layout, self.scaling, weights / weights.mean(), points)
 
     def x_of(self, theta: Array) -> Array:
         """The x of some θ, with jumps that suit it."""
@@ -78,17 +85,14 @@ class Search:
         x, classes = self.x_of(self.first if theta is None else theta), np.arange(len(self.is_free))
         is_open = np.isin(classes, known) if (known := self.study.cohort.known_classes).max() >= 0 else classes == 0
         is_open |= theta is not None and self._tells_apart(x)
-        found = self._distinct(is_open, [climb(with_open(self.objective, is_open), x, LONGEST)])
+        found = self._settled(is_open, [climb(with_open(self.quick, is_open), x)])
         for new in np.flatnonzero(~is_open).tolist():
-            self._refine_rows(is_open, x := found[0].x)
-            shares, is_open = shares_at(with_open(self.objective, is_open), x), is_open.copy()
+            shares = shares_at(with_open(self.objective, is_open), x := found[0].x)
             is_open[new] = True
-            objective = with_open(self.objective, is_open)
+            objective = with_open(self.quick, is_open)
             starts = self.team.hold(list(self._splits(objective, x, shares, new)))
             heat = sorted(self.team.gather(_heat, objective, starts), key=lambda each: -each.value)
-            finalists = self.team.hold(heat[: max(len(heat) // 3, _FINALISTS)])
-            found = self._distinct(is_open, self.team.gather(_final, objective, finalists))
-        self._refine_rows(is_open, found[0].x)
+            found = self._settled(is_open, self._followed(objective, heat[: max(len(heat) // 3, _FINALISTS)]))
         return found
 
     def in_order(self, x: Array, order: Array | None = None) -> Array:
@@ -108,22 +112,30 @@ class Search:
             return result
 
         for old in np.flatnonzero(shares.any(axis=0)).tolist():
-            twins = fitted_to(objective, x, split(old, 0.5), 2 * _HELD)
+            twins = few_steps(with_held(objective, split(old, 0.5)), x, 2 * _HELD).x
             scores, weights = class_scores(objective, twins), objective.case * shares[:, old]
             for moving in _cuts(scores[:, new] - scores[:, old], weights):
                 yield Start(twins, split(old, moving))
                 if not (self.is_free[old] and self.is_free[new]):
                     yield Start(twins, split(old, ~moving))
 
-    def _distinct(self, is_open: Array, climbs: Sequence[Climb]) -> list[Summit]:
-        """The maxima that some climbs have reached. One with an empty class comes after all others."""
-        objective, found = with_open(self.objective, is_open), list[Summit]()
-        for each in sorted(climbs, key=lambda own: -own.value):
+    def _followed(self, objective: Objective, climbs: Sequence[Climb]) -> list[Climb]:
+        """The distinct maxima that some climbs lead to, the highest first."""
+        found: list[Climb] = []
+        for each in sorted(self.team.gather(_final, objective, self.team.hold(climbs)), key=lambda own: -own.value):
             if found and found[-1].value - each.value < SAME:
-                found[-1] = found[-1]._replace(starts=found[-1].starts + 1)
+                found[-1] = found[-1]._replace(starts=found[-1].starts + each.starts)
             else:
-                sizes = shares_at(objective, each.x).sum(axis=0)[is_open]
-                found.append(Summit(each.x, each.value, 1, bool(sizes.min() < _FEWEST)))
+                found.append(each)
+        return found
+
+    def _settled(self, is_open: Array, climbs: Sequence[Climb]) -> list[Summit]:
+        """A race's maxima under the study's own likelihood. One with an empty class comes after all others."""
+        self._refine_rows(is_open, climbs[0].x)
+        objective, found = with_open(self.objective, is_open), []
+        for each in climbs if self.objective is self.quick else self._followed(objective, climbs):
+            sizes = shares_at(objective, each.x).sum(axis=0)[is_open]
+            found.append(Summit(*each, bool(sizes.min() < _FEWEST)))
         self.log.listener(Iteration("search", found[0].value * self.scale, len(objective.rule)))
         return sorted(found, key=lambda each: each.has_empty_class)
 
@@ -140,11 +152,11 @@ class Search:
 
 
 def _heat(objective: Objective, start: Start) -> Climb:
-    return climb(objective, fitted_to(objective, *start, _HELD), _HEAT)
+    return few_steps(objective, few_steps(with_held(objective, start.shares), start.x, _HELD).x, _HEAT)
 
 
 def _final(objective: Objective, earlier: Climb) -> Climb:
-    return climb(objective, earlier.x, LONGEST)
+    return climb(objective, earlier.x)._replace(starts=earlier.starts)
 
 
 def _cuts(scores: Array, weights: Array) -> Iterator[Array]:
