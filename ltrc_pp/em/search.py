@@ -131,24 +131,29 @@ class Search:
 
     def _settled(self, is_open: Array, climbs: Sequence[Climb]) -> list[Summit]:
         """A race's maxima under the study's own likelihood. One with an empty class comes after all others."""
-        self._refine_rows(is_open, climbs[0].x)
+        self._refines_rows(is_open, climbs[0].x)
+        is_stale = self.objective is not self.quick
+        while is_stale:
+            climbs = self._followed(with_open(self.objective, is_open), climbs)
+            is_stale = self._refines_rows(is_open, climbs[0].x)
         objective, found = with_open(self.objective, is_open), []
-        for each in climbs if self.objective is self.quick else self._followed(objective, climbs):
+        for each in climbs:
             sizes = shares_at(objective, each.x).sum(axis=0)[is_open]
             found.append(Summit(*each, bool(sizes.min() < _FEWEST)))
         self.log.listener(Iteration("search", found[0].value * self.scale, len(objective.rule)))
         return sorted(found, key=lambda each: each.has_empty_class)
 
-    def _refine_rows(self, is_open: Array, x: Array) -> None:
-        """Take finer rows while that changes much. A class's own baseline can be far steeper than the cohort's."""
-        value = adapted(with_open(self.objective, is_open), x)(x)[0]
+    def _refines_rows(self, is_open: Array, x: Array) -> bool:
+        """Take finer rows while that changes much, and say if it did. A small class's baseline can be very steep."""
+        value, first = adapted(with_open(self.objective, is_open), x)(x)[0], self.objective
         while not self.objective.layout.is_exact and self.accuracy.rows + 2 < len(self.accuracy.resolutions):
             accuracy = replace(self.accuracy, rows=self.accuracy.rows + 1)
             finer = self.objective.with_rows(self.study, accuracy.resolution)
             before, value = value, adapted(with_open(finer, is_open), x)(x)[0]
             if not abs(value - before) > _COARSE:
-                return
+                break
             self.accuracy, self.objective = accuracy, finer
+        return self.objective is not first
 
 
 def _heat(objective: Objective, start: Start) -> Climb:

@@ -104,7 +104,7 @@ def test_the_number_of_classes_is_tested_by_a_bootstrap_and_not_by_a_chi_square(
         lp.likelihood_ratio_test(one, two)
     test = lp.class_test(two, one, 2, random_seed=0, progressbar=False)
     assert test.statistic == pytest.approx(2 * (two.log_likelihood - one.log_likelihood))
-    assert test.p_value == pytest.approx(1 / 3) and (0 < test.draws).all() and (test.draws < 25).all()
+    assert test.p_value == pytest.approx(1 / 3) and (test.draws > 0).all() and (test.draws < 25).all()
     with pytest.raises(ValueError, match="same number"):
         lp.class_test(two, two)
 
