@@ -63,6 +63,21 @@ def with_tree_depth(options: Mapping[str, Any]) -> dict[str, Any]:
     return options
 
 
+def frozen(model: Any) -> Any:
+    """A copy of a PyMC model in which every shape is constant. PyMC 5 copies none that has initial values."""
+    from pymc.model.transform.optimization import freeze_dims_and_data
+
+    starts = dict(model.rvs_to_initial_values)
+    model.rvs_to_initial_values.update(dict.fromkeys(starts))
+    try:
+        copy = freeze_dims_and_data(model)
+    finally:
+        model.rvs_to_initial_values.update(starts)
+    for variable, start in starts.items():
+        copy.set_initval(copy[variable.name], start)
+    return copy
+
+
 def arviz_object(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
     """Datasets by group, as a `DataTree` in ArviZ 1 and as an `InferenceData` before it."""
     import arviz as az

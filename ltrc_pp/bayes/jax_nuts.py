@@ -17,7 +17,6 @@ import pytensor.tensor as pt
 import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 from pymc.initial_point import make_initial_point_fn
-from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.graph import rewrite_graph
 
 from ltrc_pp import compat
@@ -39,7 +38,7 @@ def compile_model(model: pm.Model, var_names: Sequence[str] | None, own_gradient
     jax.config.update("jax_cpu_enable_async_dispatch", False)  # a chain waits for each gradient in any case
     # The starting points are computed a few times only, which is not worth a compiler.
     with BUILDING, pytensor.config.change_flags(floatX="float64", mode="FAST_COMPILE", cxx=""):
-        model = freeze_dims_and_data(model)
+        model = compat.frozen(model)
         jittered = make_initial_point_fn(model=model, jitter_rvs=set(model.free_RVs), return_transformed=True)
         density, values = rewrite_graph(model.logp(), include=["canonicalize", "stabilize"]), model.value_vars
         # Only PyTensor's derivatives ignore an overflow in the branch that a switch does not take.

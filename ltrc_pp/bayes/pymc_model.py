@@ -49,6 +49,8 @@ def build(study: Study, guide: Guide, priors: Priors, distribution: Callable[...
             name = "weighted_likelihood" if (study.cohort.weights != 1).any() else "marginal_likelihood"
             pm.Potential(name, (case[layout.batches[0].units] * marginal).sum() + jumps)
             _keep_labels(study, guide, shares)
+        if study.structure.classes > 1:
+            _start_at_the_fit(model, study, guide, priors)
         for batch, points in zip(layout.batches[1:], guide.points[1:]):
             unmeasured = replace(batch, inputs=batch.inputs._replace(markers=()))
             entered = _integrated(graph, unmeasured, weights, *points).values
@@ -71,6 +73,16 @@ def _keep_labels(study: Study, guide: Guide, shares: Tensor) -> None:
         drawn = disconnected_grad(shares).reshape(weighted.shape)
         leads = [((weighted[:, a] - weighted[:, b]) * (drawn[:, a] - drawn[:, b])).sum() for a, b in pairs]
         pm.Potential("class_labels", pt.switch(pt.stack(leads).min() >= 0, 0.0, -np.inf))
+
+
+def _start_at_the_fit(model: Any, study: Study, guide: Guide, priors: Priors) -> None:
+    """At the priors' centres all classes are alike, and a chain from there can stay at a lesser maximum."""
+    table = study.structure.table
+    for variable, estimate in zip(table.variables, table.by_variable(table.report(guide.theta))):
+        if variable.labels and (own := model.named_vars.get(variable.name)) in model.free_RVs:
+            may_exclude_it = priors.replaces(variable) and model.rvs_to_transforms[own] is not None
+            if not may_exclude_it:
+                model.set_initval(own, estimate if variable.dim else estimate[0])
 
 
 def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Callable[..., Tensor] | None) -> Tensor:

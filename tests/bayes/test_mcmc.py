@@ -8,7 +8,7 @@ import pytest
 from detection_limit import LIMIT, DetectionLimit
 from heavy_tails import HEAVY_TAILS
 from quadratic_association import ASSOCIATIONS
-from support import ALPHA, histories, history_tables, small, small_tables
+from support import ALPHA, class_tables, histories, history_tables, small, small_tables, with_classes
 
 import ltrc_pp as lp
 from ltrc_pp.datasets import Cause, Marker
@@ -182,3 +182,13 @@ def test_a_penalized_baseline_that_is_held_at_its_estimated_weight_has_the_fits_
     errors = np.sqrt(np.diag(fit._fitted.report_covariance(covariance)))
     assert ((table["posterior_mean"] - table["estimate"]).abs() < 0.3 * errors).all()
     np.testing.assert_allclose(table["posterior_sd"], errors, rtol=0.15)
+
+
+@pytest.mark.parametrize("changes", [{}, {"class_covariance": "scaled", "likelihood": "conditional"}])
+def test_every_chain_has_the_fits_latent_classes(changes):
+    model = with_classes(**class_tables(300), **changes)
+    fit, idata = model.fit(), model.sample(**SHORT | {"chains": 4, "draws": 250})
+    assert fit.compare_posterior(idata)["shift"].abs().max() < 0.6
+    assert_like_importance_sampling(fit, idata)
+    by_em, by_mcmc = (fit.predict_classes(landmark=3, posterior=own) for own in (None, idata))
+    assert 0 < (by_em - by_mcmc).abs().mean().max() < 0.02

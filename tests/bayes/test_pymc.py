@@ -9,7 +9,17 @@ import pytest
 from numpy.polynomial.hermite_e import hermegauss
 from pytensor.graph.replace import clone_replace
 from scipy import special, stats
-from support import FAMILIES, assert_gradient_matches, histories, history_tables, objective_of, small, small_tables
+from support import (
+    FAMILIES,
+    assert_gradient_matches,
+    class_tables,
+    histories,
+    history_tables,
+    objective_of,
+    small,
+    small_tables,
+    with_classes,
+)
 
 import ltrc_pp as lp
 from ltrc_pp.datasets import Cause, Marker
@@ -181,6 +191,21 @@ def test_event_histories_have_pymcs_density(kind, changes):
         adapted(objective, x)(x)[0] - objective.layout.penalized(objective.scaling.theta(x))[0]
     ) * fit._results.cohort.weights.mean()
     assert pymc_log_likelihood(model.to_pymc(), fit, x) == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"class_covariance": "free", "likelihood": "conditional", "baseline": "weibull", "weights": "w"}]
+)
+def test_latent_classes_are_summed_out_and_chains_start_at_the_fit(changes):
+    subjects = class_tables()["subjects"].eval("w = 1 + id % 3")
+    model = with_classes(subjects=subjects, **changes)
+    (objective, x), built = objective_of(fit := model.fit(progressbar=False)), model.to_pymc()
+    np.testing.assert_allclose(
+        built.rvs_to_initial_values[built["y_coef"]], fit.params.filter(like="y_coef"), atol=1e-6
+    )
+    x = x + np.random.default_rng(0).normal(0, 0.03, len(x))
+    expected = adapted(objective, x)(x)[0] * fit._results.cohort.weights.mean()
+    assert pymc_log_likelihood(built, fit, x) == pytest.approx(expected, abs=0.02)
 
 
 def test_the_samplers_coordinates_invert_and_carry_their_jacobian():

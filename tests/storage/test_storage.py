@@ -390,6 +390,16 @@ def test_a_fit_of_format_5_with_smooths_and_groups_still_opens():
     assert survival == pytest.approx(expected.loc["survival", "estimate"], abs=1e-3)
 
 
+def test_a_fit_of_format_5_with_latent_classes_still_opens():
+    """Its classes have covariances of their own, and those of some subjects are known."""
+    fit = lp.load(SAVED / "format_5_classes.nc")
+    expected = pd.read_csv(SAVED / "format_5_classes.csv", index_col=0)
+    pd.testing.assert_frame_equal(fit.summary(), expected.iloc[:-4], rtol=1e-6)
+    survival = fit.predict_survival(landmark=3, times=[5], draws=0)["survival"].mean()
+    answers = [fit.entropy, fit.class_sizes.iloc[1], fit.class_probabilities.iloc[20, 1], survival]
+    np.testing.assert_allclose(answers, expected["estimate"].iloc[-4:], rtol=1e-3)
+
+
 def test_an_older_file_gets_its_test_for_entry_time_from_its_data():
     assert lp.load(SAVED / "format_4_interval.nc").check_entry().loc["all markers", "p_value"] > 0
     with pytest.raises(ValueError, match="needs its data"):

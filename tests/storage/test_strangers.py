@@ -10,7 +10,7 @@ from functools import cache
 import h5py
 import numpy as np
 import pytest
-from support import small, small_fit, small_tables
+from support import class_fit, small, small_fit, small_tables
 
 import ltrc_pp as lp
 from ltrc_pp.storage import container
@@ -136,7 +136,8 @@ def places(state):
             yield from places(value)
 
 
-def test_any_state_with_a_good_checksum_opens_or_is_refused(monkeypatch):
+@pytest.mark.parametrize("fit", [rich_fit, class_fit])
+def test_any_state_with_a_good_checksum_opens_or_is_refused(fit, monkeypatch):
     rng, refused, read = random.Random(0), 0, container.read
     junk = [
         None,
@@ -154,14 +155,14 @@ def test_any_state_with_a_good_checksum_opens_or_is_refused(monkeypatch):
         np.full((2, 2), 10**12),
         [10**9] * 3,
     ]
-    rich_fit().save("fit.nc")
+    fit().save("fit.nc")
     for _ in range(150 * FUZZ):
         version, state = read("fit.nc")
         holder, key = rng.choice(list(places(state)))
         holder[key] = rng.choice(junk)
         monkeypatch.setattr(container, "read", lambda path, own=(version, state): own)
         try:
-            assert len(lp.load("fit.nc").params) == len(rich_fit().params)
+            assert len(lp.load("fit.nc").params) == len(fit().params)
         except (lp.DataError, lp.FormulaError):
             refused += 1
     assert refused > 75 * FUZZ
