@@ -29,6 +29,7 @@ nav:
       - markers.md
       - shapes.md
       - smooths.md
+      - classes.md
       - histories.md
       - data.md
       - likelihoods.md

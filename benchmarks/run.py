@@ -1,9 +1,10 @@
 """Print the tables of docs/performance.md.
 
-    python benchmarks/run.py [small] [many] [origin] [histories] [shapes] [centres] [scale] [workers] [biobank]
-        [uses] [standardize] [backends] [mcmc] [--most N]
+    python benchmarks/run.py [small] [many] [origin] [histories] [shapes] [centres] [classes] [scale] [workers]
+        [biobank] [uses] [standardize] [backends] [mcmc] [--most N] [--paquid FILE]
 
-With no name, every part runs. Times are warm, and include building the model from data frames.
+With no name, every part runs. Times are warm, and include building the model from data frames. The Paquid cohort is
+not shipped: to time it, write the table `paquid` of R's lcmm to a CSV file, with `normMMSE` as in lcmm's vignette.
 """
 
 import argparse
@@ -16,12 +17,14 @@ from pathlib import Path
 
 import joblib
 import numpy as np
+import pandas as pd
 from measure import fit, heading, in_a_new_process, mixed_model, seconds, show
 
 import ltrc_pp as lp
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import centres_coverage
+import classes_recovery
 import history_recovery
 import shapes_recovery
 
@@ -239,6 +242,41 @@ def centres(options):
         show(name, f"{subjects:,}", f"{sites:,}", own, own / baseline, plain, own / plain, peak)
 
 
+def paquid_models(path):
+    """Dementia on the age scale, as lcmm's vignette has it."""
+    rows, line = pd.read_csv(path).query("agedem > age_init"), "I((age - 65) / 10)"
+    shared = {
+        "survival": "Surv(age_init, agedem, dem) ~ CEP + male + strata(pattern)",
+        "time": "age",
+        "baseline": "weibull",
+        "likelihood": "conditional",
+        "after_exit": "keep",
+    }
+    for marker, terms, count in [("IST", line, 2), ("normMMSE", f"{line} + I(((age - 65) / 10) ** 2)", 4)]:
+        own = {"longitudinal": f"{marker} ~ ({terms}) * pattern + CEP + (1 + {terms} | ID)", "visits": rows}
+        yield f"Paquid, {marker}, {count} classes", shared | own | {"classes": f"pattern({count}) ~ 1"}
+
+
+def timed_classes(subjects):
+    fit(classes_recovery.MODEL | classes_recovery.cohort(300, 0), threads=1).summary()
+    model = classes_recovery.MODEL | classes_recovery.cohort(subjects, 1)
+    return seconds(lambda: fit(model, threads=1).summary())
+
+
+def classes(options):
+    columns = "Time (s)", "Over MixedLM on PBC", "Growth", "Peak (GB)"
+    heading("Latent classes, on one thread, with the search and standard errors", "Model", *columns)
+    baseline, previous = mixed_model_on_pbc(), None
+    for name, model in paquid_models(options.paquid) if options.paquid else ():
+        with warnings.catch_warnings(action="ignore", category=lp.DataWarning):  # some visits lack a test
+            own = seconds(lambda model=model: fit(model, threads=1).summary(), 3, warm=True)
+        show(name, own, own / baseline, "", "")
+    for subjects in (size for size in (1000, 10_000, 100_000) if size <= options.most):
+        own, peak = in_a_new_process(timed_classes, subjects)
+        show(f"{subjects:,} simulated, 3 classes", own, own / baseline, own / previous if previous else "", peak)
+        previous = own
+
+
 def timed_cohort(subjects):
     fit(cohort(3000)).summary()
     model, times = cohort(subjects), []
@@ -437,6 +475,7 @@ PARTS = {
         histories,
         shapes,
         centres,
+        classes,
         scale,
         workers,
         biobank,
@@ -451,6 +490,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--most", type=int, default=1_000_000, help="the largest simulated cohort")
+    parser.add_argument("--paquid", help="a CSV file of the Paquid cohort")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part named {unknown.pop()}")

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ltrc_pp.answers.sources import source_of
 from ltrc_pp.data import columns
+from ltrc_pp.em.estimate import Met
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.prediction.classes import NO_VISITS, after_each_visit
@@ -47,7 +48,7 @@ class LatentClasses:
         the search's own, which integrates roughly.
         """
         status, _ = self._results.status, self._levels
-        rows = [(status.log_likelihood + gap, *rest) for gap, *rest in status.classes.maxima or [(0.0, 1, False)]]
+        rows = [(status.log_likelihood + gap, *rest) for gap, *rest in status.classes.maxima or [Met(0.0, 1, False)]]
         return pd.DataFrame(rows, columns=["log_likelihood", "starts", "empty_class"])
 
     def classification(self) -> pd.DataFrame:

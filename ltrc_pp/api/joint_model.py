@@ -26,7 +26,7 @@ from ltrc_pp.design.baselines import Choice
 from ltrc_pp.design.design import learn_design
 from ltrc_pp.design.truncation import TRUNCATIONS, Truncation
 from ltrc_pp.em.estimate import Options
-from ltrc_pp.errors import FormulaError, closest, require_choice, require_count
+from ltrc_pp.errors import FormulaError, closest, require_choice, require_count, warnings_about
 from ltrc_pp.formulas.brackets import grouping_columns
 from ltrc_pp.formulas.formulas import Formulas, read_formulas
 from ltrc_pp.inference.fitting import run_fit
@@ -324,7 +324,8 @@ class JointModel:
                 study = self._study_of(replace(formulas, classes=replace(classes, count=number)), latent)
             model = copy(self)
             model._study = study
-            fits[number] = model.fit(**options)
+            with warnings_about(f"{classes.name}({number})"):
+                fits[number] = model.fit(**options)
         return ClassComparison(fits)
 
     @property

@@ -113,8 +113,10 @@ def test_a_class_of_one_odd_subject_is_named():
     tables = class_tables(100, gap=0.0)
     visits = tables["visits"].assign(y=lambda own: own["y"] + 9 * (own["id"] <= own["id"].unique()[2]))
     model = with_classes(**tables | {"visits": visits}, survival=SURV + "1", classes="pattern(2) ~ 1")
-    with pytest.warns(lp.ConvergenceWarning, match="Class 1 of 'pattern' has collapsed onto about 3 subjects"):
-        fit = model.fit(progressbar=False)
+    with pytest.warns(
+        lp.ConvergenceWarning, match=r"pattern\(2\): Class 1 of 'pattern' has collapsed onto about 3 sub"
+    ):
+        fit = model.compare_classes(progressbar=False).fits[2]
     assert not fit.check().loc["latent classes", "passed"]
     assert poor_classes(fit._fitted, ClassRecord(members=[99.9, 0.1])) == ["Class 1 of 'pattern' is empty."]
 
