@@ -184,7 +184,9 @@ def test_a_penalized_baseline_that_is_held_at_its_estimated_weight_has_the_fits_
     np.testing.assert_allclose(table["posterior_sd"], errors, rtol=0.15)
 
 
-@pytest.mark.parametrize("changes", [{}, {"class_covariance": "scaled", "likelihood": "conditional"}])
+@pytest.mark.parametrize(
+    "changes", [{}, {"class_covariance": "scaled", "likelihood": "conditional", "baseline": "weibull"}]
+)
 def test_every_chain_has_the_fits_latent_classes(changes):
     model = with_classes(**class_tables(300), **changes)
     fit, idata = model.fit(), model.sample(**SHORT | {"chains": 4, "draws": 250})
