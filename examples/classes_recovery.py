@@ -2,7 +2,7 @@
 
     python examples/classes_recovery.py [samples] [workers]
 
-It prints the table in docs/simulations.md.
+It prints the figures in docs/simulations.md.
 """
 
 import sys
