@@ -21,6 +21,7 @@ from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
 
 _START_STEPS = 15
+_NO_JUMP = np.log(1e-30)
 
 
 def first_guess(study: Study, threads: int) -> tuple[Scaling, Array]:
@@ -48,8 +49,16 @@ def _first_theta(scaling: Scaling) -> Array:
 
 
 def with_jumps(objective: LogLikelihood, scaled: Array) -> Array:
-    """Add Breslow's jumps to scaled parameters, as if surviving told nothing about b."""
-    return with_better_jumps(objective, np.append(scaled, np.full(objective.layout.jumps, np.log(1e-30))))
+    """Add Breslow's jumps to scaled parameters, as if surviving told nothing about b.
+
+    Under the conditional likelihood a small risk set's sum can be negative. Its jump is then taken from its neighbours.
+    """
+    x = with_better_jumps(objective, np.append(scaled, np.full(objective.layout.jumps, _NO_JUMP)))
+    log_jumps = x[len(scaled) :]
+    lacking, found = np.isclose(log_jumps, _NO_JUMP), (log_jumps > _NO_JUMP + 1)
+    if found.any():
+        log_jumps[lacking] = np.interp(np.flatnonzero(lacking), np.flatnonzero(found), log_jumps[found])
+    return x
 
 
 def with_better_jumps(objective: LogLikelihood, x: Array) -> Array:

@@ -20,6 +20,7 @@ from support import (
 )
 
 import ltrc_pp as lp
+from ltrc_pp.em.start import with_jumps
 from ltrc_pp.em.steps import e_step, m_step
 from ltrc_pp.integration import objective as objective_module
 from ltrc_pp.integration.adaptation import adapted
@@ -191,3 +192,11 @@ def test_six_random_effects_agree_with_four_times_the_points():
 def test_the_compiled_backend_says_so_and_gives_the_same_fit(caplog):
     assert_same_fit(small().fit(backend="compiled", progressbar=False), small_fit())
     assert "Compiling" in caplog.text
+
+
+def test_the_first_jumps_are_of_the_right_size_even_where_a_conditional_risk_set_sums_to_less_than_nothing():
+    objective, x = objective_of(small(likelihood="conditional").fit(progressbar=False))
+    scaling, theta = objective.scaling, objective.scaling.theta(x)
+    theta[scaling.structure.places.coefs[0].start] += 1  # those yet to enter then seem frailer than the enrolled are
+    assert (objective.total(type(objective).jump_sums, theta, np.full(objective.layout.jumps, 1e-30))[1] > 0).any()
+    assert np.abs(with_jumps(objective, scaling.scaled(theta)) - x)[scaling.size :].max() < 6
