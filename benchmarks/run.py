@@ -441,21 +441,25 @@ def mcmc(options):
     warnings.simplefilter("ignore", lp.DataWarning)  # some visits lack hepatomegaly
 
     def sampled(name, model):
-        start = time.perf_counter()
+        baseline, start, first = mixed_model_on_pbc(), time.perf_counter(), time.process_time()
         idata = lp.JointModel(**model).sample(random_seed=1, progressbar=False)
+        processor = time.process_time() - first
         total, sampling = time.perf_counter() - start, float(idata["posterior"].attrs["sampling_time"])
         names = sorted({label.split("[")[0] for label in fit(model).params.index})
         table = az.summary(idata, var_names=names, round_to=6)
         size = round(table["ess_bulk"].filter(like="value(bili)").item())
         divergences = int(idata["sample_stats"]["diverging"].sum())
-        show(name, total - sampling, sampling, size, f"{table['r_hat'].max():.3f}", divergences)
+        cost = processor / baseline * 1000 / size
+        show(name, total - sampling, sampling, size, cost, f"{table['r_hat'].max():.3f}", divergences)
         return idata
 
-    heading("MCMC", "Model", "Fitting and compiling (s)", "Sampling (s)", "ESS of α", "Worst R-hat", "Divergences")
+    columns = "Fitting and compiling (s)", "Sampling (s)", "ESS of α", "Processor time per 1,000, over MixedLM"
+    heading("MCMC", "Model", *columns, "Worst R-hat", "Divergences")
     models = {"PBC by age": PBC_AGE, "Bilirubin and binary hepatomegaly": markers("log(bili)", "hepato")}
     draws = {name: sampled(name, model) for name, model in models.items()}
     most = {name: PBC_AGE[name].query("id > 7") for name in ("visits", "subjects")}
     sampled("PBC by age again, less seven patients", PBC_AGE | most)
+    sampled("PBC by age, conditional likelihood", PBC_AGE | {"likelihood": "conditional"})
     heading("Importance sampling", "Model", "Time (s)", "Pareto k", "Worst mean (SDs)", "Worst SD (%)")
     for name, model in models.items():
         fitted, start = fit(model), time.perf_counter()

@@ -37,6 +37,7 @@ def pymc_model(
     """The `pm.Model` of a study."""
     from ltrc_pp.bayes.pymc_model import build, is_summed_out
     from ltrc_pp.bayes.pymc_parameters import Guide
+    from ltrc_pp.bayes.pymc_points import quadrature_of
     from ltrc_pp.bayes.pymc_variables import Priors, hyperparameters
 
     study, maximum, information = results.study, results.maximum, results.information
@@ -64,10 +65,9 @@ def pymc_model(
         real_readings(study.design, study.cohort.in_classes(0), index) for index in study.design.formulas.measured
     ]
     covariance = scaling.matrix @ information.given_weights.covariance @ scaling.matrix.T
-    points = [(objective.approximation(batch), *objective.points.at(batch.units)) for batch in layout.batches]
     guide = Guide(
         layout,
-        points,
+        [quadrature_of(objective, batch) for batch in layout.batches],
         visits,
         theta,
         covariance,

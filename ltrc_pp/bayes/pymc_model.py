@@ -10,11 +10,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from ltrc_pp.arrays import Array, map_leaves, take
+from ltrc_pp.arrays import map_leaves, take
 from ltrc_pp.bayes.draws import group_variable
 from ltrc_pp.bayes.priors import smooth_sd
 from ltrc_pp.bayes.pymc_markers import observe_marker
 from ltrc_pp.bayes.pymc_parameters import Guide, add_parameters
+from ltrc_pp.bayes.pymc_points import Quadrature
 from ltrc_pp.bayes.pymc_variables import Priors, effects_from_model, effects_from_pymc
 from ltrc_pp.bayes.pymc_weights import planned_row_weights
 from ltrc_pp.design.inputs import Inputs
@@ -44,16 +45,16 @@ def build(study: Study, guide: Guide, priors: Priors, distribution: Callable[...
                 observe_marker(graph, name, visits, effects)
             _observe_causes(study, graph, layout, weights, log_jumps, GivenEffects(effects))
         else:
-            shares, marginal = _integrated(graph, layout.batches[0], weights, *guide.points[0])
+            shares, marginal = _integrated(graph, layout.batches[0], weights, guide.quadratures[0])
             jumps = (study.cohort.weights[layout.events.subject] * log_jumps[layout.events.place]).sum()
             name = "weighted_likelihood" if (study.cohort.weights != 1).any() else "marginal_likelihood"
             pm.Potential(name, (case[layout.batches[0].units] * marginal).sum() + jumps)
             _keep_labels(study, guide, shares)
         if study.structure.classes > 1:
             _start_at_the_fit(model, study, guide, priors)
-        for batch, points in zip(layout.batches[1:], guide.points[1:]):
+        for batch, quadrature in zip(layout.batches[1:], guide.quadratures[1:]):
             unmeasured = replace(batch, inputs=batch.inputs._replace(markers=()))
-            entered = _integrated(graph, unmeasured, weights, *points).values
+            entered = _integrated(graph, unmeasured, weights, quadrature).values
             pm.Potential("late_entry", (case[batch.units] * entered).sum())
     return model
 
@@ -90,7 +91,7 @@ def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Ca
     if not structure.effects:
         return pt.zeros((subjects, 0))
     measured = Inputs(guide.layout.batches[0].inputs.markers, ())
-    inputs, approximation = map_leaves(pt.as_tensor, (measured, guide.points[0][0]))
+    inputs, approximation = map_leaves(pt.as_tensor, (measured, guide.quadratures[0].approximation))
     frame = graph.gaussian_posterior(inputs, subjects, approximation or None, np.eye(structure.effects)[None])[1]
     if distribution is None:
         standardized = effects_from_model(frame, structure.distribution, parameters.shapes)
@@ -136,11 +137,9 @@ def _observe_causes(
         pm.Potential(f"{names[group[0]]}_onset", density, dims="subject")
 
 
-def _integrated(
-    graph: Graph, batch: Batch, weights: Tensor, approximation: Any, points: Array, log_weights: Array
-) -> Mixed:
-    inputs, approximation, at = map_leaves(pt.as_tensor, (batch.inputs, approximation, points))
-    gaussian, _, given = graph.integrand(
+def _integrated(graph: Graph, batch: Batch, weights: Tensor, quadrature: Quadrature) -> Mixed:
+    inputs, approximation, at = map_leaves(pt.as_tensor, (batch.inputs, quadrature.approximation, quadrature.points))
+    gaussian, _, given = graph._replace(hazard_sum=quadrature.hazard_sum).integrand(
         inputs, tuple(weights[slots] for slots in batch.slots), approximation or None, at
     )
-    return graph.over_classes(inputs, gaussian + pt.logsumexp(given + log_weights, axis=1))
+    return graph.over_classes(inputs, gaussian + pt.logsumexp(given + quadrature.log_weights, axis=1))

@@ -12,6 +12,7 @@ from scipy import linalg
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.draws import group_variable, jump_variable
 from ltrc_pp.bayes.priors import smooth_sd
+from ltrc_pp.bayes.pymc_points import Quadrature
 from ltrc_pp.bayes.pymc_variables import Priors, Shrunk, Whitened, shrunk
 from ltrc_pp.design.layout import Layout
 from ltrc_pp.graph.operations import Tensor
@@ -27,7 +28,7 @@ class Guide:
     """What an EM fit lends the PyMC model: its rows and points, and coordinates to sample in."""
 
     layout: Layout  # one batch of subjects, and perhaps one of denominators
-    points: Sequence[tuple[Any, Array, Array]]  # per batch: the Gaussian approximation, the points, their log-weights
+    quadratures: Sequence[Quadrature]  # one for each batch
     visits: Sequence[Readings]
     theta: Array
     covariance: Array  # of θ

@@ -1,6 +1,6 @@
 """The joint model, written once. EM, the information, predictions and PyMC all use these expressions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from operator import add, mul
 from typing import Any, NamedTuple
@@ -18,7 +18,16 @@ from ltrc_pp.models.onset import Unseen, WindowHazards, unseen
 from ltrc_pp.models.parameters.base import Parameters
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.terms import Sources, Terms
-from ltrc_pp.models.trajectory import AnyEffects, Effects, Predictor, by_point, by_subject, combine, of_groups
+from ltrc_pp.models.trajectory import (
+    AnyEffects,
+    Effects,
+    Predictor,
+    by_point,
+    by_subject,
+    combine,
+    hazard_sum,
+    of_groups,
+)
 
 
 class Graph(NamedTuple):
@@ -28,6 +37,7 @@ class Graph(NamedTuple):
     parameters: Parameters
     bases: tuple[Basis, ...]
     whiten: Whitening = whiten_by_rows
+    hazard_sum: Callable[..., Tensor] = hazard_sum
 
     @property
     def _root(self) -> Tensor:
@@ -47,22 +57,25 @@ class Graph(NamedTuple):
 
     def predictor(self, cause: int, rows: Rows, effects: AnyEffects) -> Tensor:
         """η, with the logarithm of a smooth baseline: (n, R, Q)."""
-        shape, entries = self.structure.causes[cause], self.parameters.hazards[cause]
-        return self.relative_risk(
-            cause, rows, effects, shape.baseline.log_hazard(rows.baseline, entries[shape.terms :])
-        )
+        return self._eta(cause, rows, effects, self._log_baseline(cause, rows)).as_log_hazard(effects)
 
-    def relative_risk(self, cause: int, rows: Rows, effects: AnyEffects, baseline: Tensor = 0.0) -> Tensor:
-        """η = α·m + w'β, with any offsets, groups' effects and a frailty, plus any `baseline` (n, R): (n, R, Q)."""
+    def relative_risk(self, cause: int, rows: Rows, effects: AnyEffects) -> Tensor:
+        """η without the baseline: (n, R, Q)."""
+        return self._eta(cause, rows, effects, 0.0).as_log_hazard(effects)
+
+    def _log_baseline(self, cause: int, rows: Rows) -> Tensor:
+        shape = self.structure.causes[cause]
+        return shape.baseline.log_hazard(rows.baseline, self.parameters.hazards[cause][shape.terms :])
+
+    def _eta(self, cause: int, rows: Rows, effects: AnyEffects, baseline: Tensor) -> Predictor:
+        """η = α·m + w'β, with any offsets, groups' effects and a frailty, plus a `baseline` (n, R)."""
         shape, parameters = self.structure.causes[cause], self.parameters
         coefs, level = parameters.hazards[cause][: shape.terms], by_subject(parameters.levels[cause], 2)
         shared = [of_groups(each, shape.group_effects, parameters) for each in rows.groups]
         total = Predictor(reduce(add, [*rows.offsets, *shared], pt.zeros_like(rows.time) + level + baseline), [], [])
         if frailty := self.structure.frailties.get(cause):
             total.loadings.append((frailty.span, pt.ones_like(rows.time)[:, :, None]))
-        total = total.plus(self.terms(effects).total(self.sources(cause, rows), rows.covariates, coefs))
-        # A curved term can overflow exp at a far-out point, where a huge hazard serves as well as an infinite one.
-        return pt.minimum(total.at(effects), 300.0) if total.curved else total.at(effects)
+        return total.plus(self.terms(effects).total(self.sources(cause, rows), rows.covariates, coefs))
 
     def features(self, cause: int, rows: Rows, effects: AnyEffects) -> Tensor:
         """The columns that the relative risk's η is linear in: (n, R, c, Q)."""
@@ -73,7 +86,7 @@ class Graph(NamedTuple):
 
     def cumulative_hazard(self, cause: int, rows: Rows, weights: Tensor, effects: AnyEffects) -> Tensor:
         """H = Σ weight·exp(η): (n, Q)."""
-        total = effects.total(weights, pt.exp(self.predictor(cause, rows, effects)))
+        total = self.hazard_sum(weights, self._eta(cause, rows, effects, self._log_baseline(cause, rows)), effects)
         # Interpolation can turn a huge H negative at a far-out point, which must not then look likely.
         return pt.abs(total)
 

@@ -90,6 +90,15 @@ class Predictor(NamedTuple):
         """Its values: (n, R, Q)."""
         return reduce(add, self.curved, effects.along(self.level, self.loadings))
 
+    def as_log_hazard(self, effects: AnyEffects) -> Tensor:
+        """Its values, capped if a curved term could overflow exp. So far out, a huge hazard serves as well."""
+        return pt.minimum(self.at(effects), 300.0) if self.curved else self.at(effects)
+
+
+def hazard_sum(weights: Tensor, predictor: Predictor, effects: AnyEffects) -> Tensor:
+    """Σ weight·exp(η) over each subject's rows: (n, Q)."""
+    return effects.total(weights, pt.exp(predictor.as_log_hazard(effects)))
+
 
 class Trajectory(NamedTuple):
     """A marker's x'γ + z'b, or a frailty. Its slope and its area are the same expression of other designs."""

@@ -1,0 +1,69 @@
+"""The points at which the PyMC model integrates over b, and a cheap sum of a hazard at a product rule's."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.inputs import Approximation
+from ltrc_pp.design.layout import Batch
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.integration.objective import Objective
+from ltrc_pp.integration.points import Points
+from ltrc_pp.integration.rules import Rule
+from ltrc_pp.models.trajectory import Effects, Predictor, hazard_sum
+
+
+class Quadrature(NamedTuple):
+    """A batch's points, where an EM fit has placed them."""
+
+    approximation: Approximation | tuple[()]
+    points: Array  # (n, 1 + q, Q)
+    log_weights: Array  # (n, Q)
+    hazard_sum: Callable[..., Tensor]  # the cheapest way to sum a hazard at them
+
+
+class Grid(NamedTuple):
+    """A product rule's points, as sums of a node along its first direction and a node along all the others."""
+
+    first: Array  # (n, 1 + q, A)
+    others: Array  # (n, 1 + q, B) whose first row is zero, so that a linear function's level counts once
+    pairs: Array  # (Q,) each point's place among the A·B sums
+
+
+def quadrature_of(objective: Objective, batch: Batch) -> Quadrature:
+    """Take a batch's points from an objective."""
+    grid = grid_of(objective.points, batch.units)
+    summed = hazard_sum if grid is None else partial(hazard_sum_on, grid)
+    return Quadrature(objective.approximation(batch), *objective.points.at(batch.units), summed)
+
+
+def grid_of(points: Points, units: Array) -> Grid | None:
+    """Some units' points as a grid, unless its sides would be nearly as many as they are."""
+    nodes = points.rule.nodes
+    if nodes.ndim > 2 or len(nodes) < 2:
+        return None
+    is_first = np.arange(len(nodes))[:, None] == 0
+    (first, rows), (others, columns) = (
+        np.unique(nodes * kept, axis=1, return_inverse=True) for kept in (is_first, ~is_first)
+    )
+    if first.shape[1] + others.shape[1] > len(points) / 2:
+        return None
+    first, others, centre = (
+        replace(points, rule=Rule(own, np.zeros(own.shape[1]))).at(units)[0]
+        for own in (first, others, np.zeros((len(nodes), 1)))
+    )
+    return Grid(first, others - centre, rows.ravel() * others.shape[2] + columns.ravel())
+
+
+def hazard_sum_on(grid: Grid, weights: Tensor, predictor: Predictor, effects: Effects) -> Tensor:
+    """`hazard_sum`. If η is linear in b, exp(η) is a product of two factors, so a row takes A + B exponentials."""
+    if predictor.curved:
+        return hazard_sum(weights, predictor, effects)
+    first, others = (pt.exp(predictor.at(effects._replace(points=pt.as_tensor(side)))) for side in grid[:2])
+    sums = (weights[:, :, None] * first).transpose(0, 2, 1) @ others
+    return sums.reshape((len(grid.first), -1))[:, grid.pairs]
