@@ -16,7 +16,8 @@ import ltrc_pp as lp
 from ltrc_pp.models.kernels import kernels_for
 
 ASKED = os.environ.get("LTRC_PP_SEEDS")
-USUAL = [(8, None), (11, None), (34, "latent"), (8, "classes")]
+QUICK = [(34, "latent")]
+USUAL = [(8, None), (11, None), (8, "classes")]
 DEAR = [
     (1, None),
     (2, None),
@@ -26,7 +27,11 @@ DEAR = [
 if ASKED:
     CASES = [(seed, None) for seed in range(*map(int, ASKED.split(":")))]
 else:
-    CASES = [*USUAL, *(pytest.param(*case, marks=pytest.mark.slow) for case in DEAR)]
+    CASES = [
+        *QUICK,
+        *(pytest.param(*case, marks=pytest.mark.medium) for case in USUAL),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in DEAR),
+    ]
 
 
 def converged(seed, shape):

@@ -88,10 +88,11 @@ PAGES = [
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in path.read_text(encoding="utf-8")
 ]
+MARKS = {"README.md": (), "tutorial.md": (), "mcmc.md": pytest.mark.slow}
 
 
 @pytest.mark.parametrize(
-    "page", [pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.name == "mcmc.md")) for path in PAGES]
+    "page", [pytest.param(path, id=path.name, marks=MARKS.get(path.name, pytest.mark.medium)) for path in PAGES]
 )
 def test_the_code_in_the_docs_runs_and_prints_what_they_show(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -24,6 +24,7 @@ def test_follow_up_counts_those_who_have_entered_and_not_left():
     np.testing.assert_array_equal(counts, [((subjects["entry"] < t) & (subjects["exit"] >= t)).sum() for t in times])
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("baseline", ["step", "weibull"])
 def test_survival_sets_the_fit_beside_the_truncated_kaplan_meier_curve(baseline):
     visits, subjects = small_tables(400)
@@ -54,6 +55,7 @@ def test_the_forest_shows_the_summarys_hazard_ratios():
     assert [label.get_text() for label in ax.get_yticklabels()] == ["value(y)", "x", "arm[T.drug]"]
 
 
+@pytest.mark.medium
 def test_each_panel_of_a_prediction_uses_the_visits_up_to_its_landmark():
     visits, subjects = small_tables()
     id = subjects.query("entry < 1 and exit > 4")["id"].iloc[0]
@@ -102,6 +104,7 @@ def test_each_landmark_needs_axes_of_its_own():
         lp.plots.prediction(small_fit(), 3, landmarks=[1.5, 3], until=5, ax=plt.subplots()[1])
 
 
+@pytest.mark.medium
 def test_the_prediction_plot_shows_each_causes_incidence():
     fit = pbc("years", survival=COMPETING).fit()
     (panel,) = lp.plots.prediction(fit, 2, landmarks=[3], until=8)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytensor.tensor as pt
+import pytest
 from own_model import MODEL, simulate
 from support import assert_same_fit, history_tables, small
 
@@ -52,6 +53,7 @@ def test_a_new_baseline(monkeypatch, tmp_path):
     assert_serves(fit, tmp_path, 70)
 
 
+@pytest.mark.medium
 def test_a_new_distribution_of_the_random_effects(monkeypatch, tmp_path):
     class Logistic(Distribution):
         name = "logistic"

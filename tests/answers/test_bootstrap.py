@@ -46,6 +46,7 @@ def test_bootstrap_errors_agree_with_the_sandwich_and_the_band_holds_its_share_o
     np.testing.assert_allclose(band["estimate"], fit.cumulative_hazard(band.index))
 
 
+@pytest.mark.medium
 def test_frequency_weights_are_resampled_as_people():
     visits, subjects = small_tables()
     fit = small(visits, subjects.assign(w=9), weights="w").fit()
@@ -56,6 +57,7 @@ def test_frequency_weights_are_resampled_as_people():
     )
 
 
+@pytest.mark.medium
 def test_draws_depend_on_the_seed_and_not_on_the_workers():
     one = small_fit().bootstrap(6, **QUIET).draws
     pd.testing.assert_frame_equal(small_fit().bootstrap(6, n_jobs=2, **QUIET).draws, one, check_exact=True)

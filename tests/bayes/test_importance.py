@@ -46,6 +46,7 @@ def test_skewed_posteriors_of_a_cox_model_and_a_mixed_model_are_those_on_a_grid(
         assert_moments(draws[name], grid.ravel(), density.ravel())
 
 
+@pytest.mark.medium
 @pytest.mark.filterwarnings("ignore:.*handles ties as Breslow")
 def test_what_integrating_out_the_jumps_adds_has_the_slope_that_a_grid_gives():
     visits, subjects = small_tables(40)
@@ -71,6 +72,7 @@ def test_pareto_k_is_the_shape_of_the_weights_tail():
     assert shape == pytest.approx(0.6, abs=0.12) and np.corrcoef(smoothed, log_weights)[0, 1] > 0.99
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("changes", [{}, {"baseline": "weibull", "likelihood": "conditional"}])
 def test_the_draws_say_what_they_are_and_serve_as_those_of_mcmc_do(changes):
     fit = small(**changes).fit()

@@ -99,6 +99,7 @@ def test_each_distribution_that_a_file_can_hold_keeps_its_density(tmp_path):
         assert gaps[0] == pytest.approx(gaps[1], abs=1e-7), known
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     "changes",
     [
@@ -116,6 +117,7 @@ def test_any_model_has_a_mode_that_both_methods_find(changes):
     assert fit.converged and ((other.params - fit.params) / fit.standard_errors).abs().max() < 0.4
 
 
+@pytest.mark.medium
 def test_the_default_priors_make_separation_finite_and_a_singular_covariance_regular():
     visits, subjects = small_tables()
     subjects["spared"] = (subjects["event"] == 0) & (subjects["id"] % 2 == 0)
@@ -137,6 +139,7 @@ def test_a_bounded_prior_is_entered_from_outside_and_its_edge_is_not_called_a_mo
         small().fit(priors={"hazard_coef[value(y)]": pm.Uniform.dist(3, 5)})
 
 
+@pytest.mark.medium
 def test_a_penalized_fit_says_so_is_resampled_and_saved_and_is_not_compared_by_likelihood(tmp_path):
     fit, plain = small().fit(priors=RIDGE), small().fit()
     assert "penalized by priors" in repr(fit) and "hazard_coef ~ Normal(mu=0, sigma=0.15)" in repr(fit)
@@ -186,6 +189,7 @@ def test_a_prior_without_a_usable_mode_is_refused(priors, message):
         small(longitudinal=SLOPES).fit(priors=priors)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("family", ["ordinal", "zero_inflated_poisson"])
 def test_a_prior_on_thresholds_or_on_a_chance_is_a_density_on_the_scale_that_theta_has(family):
     (visits, subjects), rng = small_tables(), np.random.default_rng(0)

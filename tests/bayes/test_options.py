@@ -34,6 +34,7 @@ def started(monkeypatch):
     return run
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("more", [{}, {"blas_cores": 1}])
 def test_the_depth_of_the_tree_reaches_nutpie(started, more):
     name, settings = started(max_treedepth=3, **more)

@@ -44,7 +44,7 @@ TERMS = [
     "effect(y, 0) + effect(y, 0):x",
 ]
 BASELINES = ["step", "spline", "weibull", "piecewise", "penalized_spline"]
-QUICK = (0, 1, 5, 7, 10, 12, 16)
+MARKS = {5: ()} | dict.fromkeys((0, 1, 7, 10, 12, 16), pytest.mark.medium)  # the other seeds are slow
 
 
 def draw_model(seed):
@@ -147,9 +147,7 @@ def pymc_log_likelihood(model, fit, x):
     return total + result.sum()
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed not in QUICK)) for seed in range(17)]
-)
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=MARKS.get(seed, pytest.mark.slow)) for seed in range(17)])
 def test_any_combination_has_the_right_gradient_and_pymcs_density_and_predicts_alike_once_saved(seed, tmp_path):
     model, rng = draw_model(seed), np.random.default_rng(seed)
     fit = model.fit(progressbar=False)
@@ -170,6 +168,7 @@ def test_any_combination_has_the_right_gradient_and_pymcs_density_and_predicts_a
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, equal_nan=False)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("kind", "changes"),
     [
@@ -193,6 +192,7 @@ def test_event_histories_have_pymcs_density(kind, changes):
     assert pymc_log_likelihood(model.to_pymc(), fit, x) == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     "changes", [{}, {"class_covariance": "free", "likelihood": "conditional", "baseline": "weibull", "weights": "w"}]
 )

@@ -92,6 +92,7 @@ def test_the_conditional_likelihood_refuses_what_leaves_the_chance_of_entry_unkn
         histories("transitions", survival=survival, likelihood="conditional")
 
 
+@pytest.mark.medium
 def test_a_missing_next_state_is_censoring_only_if_no_row_says_so_in_words():
     visits, rows = history_tables("transitions")
     blank, ask = rows.assign(to=rows["to"].where(rows["to"] != "censored")), {"landmark": 4, "times": [5], "draws": 0}

@@ -37,6 +37,7 @@ def test_chosen_knots_are_used_and_decide_which_splines_are_nested():
         lp.likelihood_ratio_test(few, others)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("options", [{}, {"sums": "exact"}])
 def test_without_marker_terms_each_causes_own_form_gives_its_own_fit(options):
     causes = {name: text.replace("value(bili) + ", "") for name, text in COMPETING.items()}
@@ -97,6 +98,7 @@ def test_the_smoothness_is_that_of_the_greatest_marginal_likelihood():
     )
 
 
+@pytest.mark.medium
 def test_a_straight_log_hazard_is_left_straight_in_any_unit_of_time():
     visits, subjects = small_tables(200)
     fit = small(visits, subjects, baseline="penalized_spline").fit()

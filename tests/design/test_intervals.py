@@ -53,6 +53,7 @@ def test_a_weibull_hazard_that_falls_steeply_is_fitted(shape):
     assert ((fit.params.iloc[-2:] - best) / fit.standard_errors.iloc[-2:]).abs().max() < 0.02
 
 
+@pytest.mark.medium
 @pytest.mark.filterwarnings("ignore:Times up to.*'death'")
 @pytest.mark.parametrize("baseline", ["spline", "penalized_spline"])
 def test_past_the_last_examination_a_spline_stays_level_and_a_prediction_says_so(baseline):

@@ -37,6 +37,7 @@ def answers(fit, origin):
     return np.concatenate(parts)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("origin", "baseline", "term"),
     [(65, "weibull", "value(y)"), (-20, Bent(), "value(y)"), (65, "step", "area(y)"), (65, "spline", "value(y)")],
@@ -53,6 +54,7 @@ def test_the_fit_and_its_answers_are_those_of_shifted_tables(origin, baseline, t
     np.testing.assert_allclose(answers(loaded, origin), answers(plain, 0), atol=2e-3)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("kind", ["interval", "transitions"])
 def test_so_is_a_history_and_a_clock_that_resets_takes_no_notice(kind):
     model = history_recovery.simulate(kind, 150, seed=1)[1] | {"baseline": "weibull", "likelihood": "conditional"}

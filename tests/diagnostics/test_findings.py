@@ -31,6 +31,7 @@ def test_the_score_test_is_near_the_wald_test_of_a_fit_with_entry(likelihood):
     assert larger.check_entry().empty
 
 
+@pytest.mark.medium
 def test_it_is_so_for_a_marker_whose_thresholds_stand_for_its_intercept():
     marker = Marker(lambda t, b, x: b[0] + 0.2 * t + 0.8 * x["entry"], 0.4, "ordinal", FAMILIES["ordinal"][0])
     tables = simulated(marker, lambda t, m, x: 0.0, subjects=300) | {"family": "ordinal", "survival": SURV + "x"}
@@ -39,6 +40,7 @@ def test_it_is_so_for_a_marker_whose_thresholds_stand_for_its_intercept():
     assert wald > 4 and plain.check_entry().loc["y", "statistic"] == pytest.approx(wald, rel=0.2)
 
 
+@pytest.mark.medium
 def test_it_fires_where_the_modified_likelihood_is_biased_and_says_what_to_do(tmp_path):
     fit = lp.JointModel(**selected()).fit()
     assert fit.check().loc["time of entry", "p_value"] < 1e-3 and not fit.check().loc["time of entry", "passed"]
@@ -77,6 +79,7 @@ def test_each_fault_fails_its_own_check():
     assert "proportional hazards: hazard" in failed(lp.JointModel(None, SURV + "x", **tables).fit())
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("kind", ["recurrent", "transitions", "interval"])
 def test_the_checks_apply_to_every_kind_of_event(kind):
     assert history_fit(kind).check().loc[["convergence", "random effects"], "passed"].all()

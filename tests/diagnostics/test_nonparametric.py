@@ -70,6 +70,7 @@ def test_replicates_of_a_history_are_tables_that_the_model_takes(kind):
     assert ((again.params - history_fit(kind).params) / again.standard_errors).abs().max() < 4
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_datas_curves_lie_among_those_of_the_replicates(kind):
     fit = history_fit(kind)
@@ -79,6 +80,7 @@ def test_the_datas_curves_lie_among_those_of_the_replicates(kind):
         assert (np.abs(both.observed()[0] - drawn.mean(axis=0)) < 3 * drawn.std(axis=0))[middle].all(), cause
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("clock", "baseline"), [("forward", "step"), ("reset", "step"), ("reset", "weibull")])
 def test_replicated_counts_are_the_predicted_ones(clock, baseline):
     times = np.random.default_rng(0).weibull(0.7, (60, 30)).cumsum(axis=1)

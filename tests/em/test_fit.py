@@ -104,6 +104,7 @@ def test_a_singular_covariance_is_reached_and_reported():
         assert "Σ is singular" in repr(fit) and 0.1 < fit.standard_errors[ALPHA] < 0.25
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("build", [pbc, lambda: lp.JointModel(**lp.datasets.simulate_hiv(random_seed=0).model)])
 def test_monte_carlo_em_lands_near_em_and_a_seed_repeats_it(build):
     model = build()
@@ -152,6 +153,7 @@ def test_without_late_entry_the_two_likelihoods_are_one():
     assert_same_fit(pbc("years", likelihood="conditional").fit(), pbc_fit("years"), within=1e-9)
 
 
+@pytest.mark.medium
 def test_the_conditional_likelihood_removes_the_modified_ones_bias():
     cohort = lp.datasets.simulate_paper(1, 3000, design="printed", spacing=0.1, error_variance=1.0, random_seed=0)
     table = lp.JointModel(**cohort.model).fit(progressbar=False).compare_likelihoods(progressbar=False)

@@ -29,6 +29,7 @@ def swapped_fit():
     return lp.JointFit(run_fit(results.study, results.options, replace(results.fitted, x=x), None, False))
 
 
+@pytest.mark.medium
 def test_the_search_reaches_the_maximum_of_a_start_at_the_truth_and_orders_the_classes_by_size():
     model = lp.JointModel(**classes_recovery.MODEL | {"likelihood": "modified"}, **classes_recovery.cohort(200, 3))
     fit = model.fit(progressbar=False)
@@ -98,6 +99,7 @@ def test_the_comparison_has_the_fit_of_each_number_of_classes():
     assert f"{table['bic'][2]:.3f}" in repr(comparison())
 
 
+@pytest.mark.medium
 def test_the_number_of_classes_is_tested_by_a_bootstrap_and_not_by_a_chi_square():
     one, two = comparison().fits.values()
     with pytest.raises(ValueError, match=r"no χ² distribution. Use lp.class_test"):

@@ -158,7 +158,9 @@ def test_the_draws_below_cover_every_allowed_function():
 
 
 @pytest.mark.filterwarnings("ignore::ltrc_pp.ConvergenceWarning")
-@pytest.mark.parametrize("seed", range(len(ONE_COLUMN)))
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.medium] * (seed >= 6)) for seed in range(len(ONE_COLUMN))]
+)
 def test_a_prediction_is_the_same_alone_among_others_and_from_a_file(seed, tmp_path):
     """Over the seeds each function stands in each place that can hold it."""
     rng, (visits, subjects) = np.random.default_rng(seed), small_tables(60)

@@ -67,6 +67,7 @@ def test_drawn_expressions_have_pytensors_values_and_gradients(seed):
             np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.medium
 def test_an_association_gets_the_stable_form_and_full_precision():
     def strength(function):
         return small(survival="Surv(entry, exit, event) ~ f(y)", associations={"f": function}).fit().params.iloc[0]

@@ -19,6 +19,7 @@ def frail(subjects, sd, mean):
     return counts, unmarked("Recurrent(start, stop, event) ~ (1 || id)", rows, baseline="piecewise", knots=0)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("size", [(20, 2.0, 8), (15, 3.0, 4)])
 def test_a_wide_frailty_with_hundreds_of_events_is_the_poisson_mixed_model(size):
     (counts, fit), grid = frail(*size), np.linspace(-7, 7, 20_001)
@@ -84,6 +85,7 @@ def test_a_resample_that_no_rule_is_fine_enough_for_has_failed(monkeypatch):
         small().fit().bootstrap(2, random_seed=0)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("family", "left", "label"),
     [

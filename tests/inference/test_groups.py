@@ -94,6 +94,7 @@ def test_an_arrowhead_matrix_is_solved_as_a_dense_one_is():
     np.testing.assert_allclose(np.cov(whitened.T), np.eye(21), atol=0.1)
 
 
+@pytest.mark.medium
 def test_nested_crossed_and_correlated_effects_in_a_gaussian_marker_have_their_exact_likelihood():
     visits, subjects = tables(90)
     formula = f"{MARKER} + (1 + time | site) + (1 | site:ward) + (1 | doctor)"
@@ -188,6 +189,7 @@ def test_a_new_groups_marker_is_predicted_as_if_its_effect_were_the_subjects_own
     assert (table["upper"] - table["lower"]).item() == pytest.approx(3.92 * np.sqrt(kept * sigma**2 / 2), rel=0.1)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("likelihood", ["modified", "conditional"])
 def test_the_gradient_is_that_of_the_likelihood_with_its_mode_found_anew(likelihood):
     visits, subjects = tables()
@@ -205,6 +207,7 @@ def test_the_gradient_is_that_of_the_likelihood_with_its_mode_found_anew(likelih
     )
 
 
+@pytest.mark.medium
 def test_the_groups_effects_act_as_offsets_would():
     """In the marker's value, its area and its residuals, and in the hazard."""
     visits, subjects = tables()
@@ -239,6 +242,7 @@ def test_a_group_that_is_resampled_twice_counts_as_two():
     np.testing.assert_allclose((fit._fitted.report(x) - other.params) / other.standard_errors, 0, atol=0.02)
 
 
+@pytest.mark.medium
 def test_shards_monte_carlo_and_a_warm_start_give_the_same_fit(monkeypatch):
     fit, same = joint(), model(*JOINT)
     drawn, warm = same.fit("mcem", random_seed=0), same.fit(start=fit)
@@ -250,6 +254,7 @@ def test_shards_monte_carlo_and_a_warm_start_give_the_same_fit(monkeypatch):
     np.testing.assert_allclose(sharded.covariance("sandwich"), fit.covariance("sandwich"), rtol=0.02, atol=1e-5)
 
 
+@pytest.mark.medium
 def test_a_standardized_risk_is_the_mean_over_the_subjects_own_groups_with_the_error_of_its_draws():
     fit, subjects = joint(), tables()[1]
     table = fit.standardize(3, start=1, over=subjects)

@@ -21,6 +21,7 @@ def sampled(scale=1.0, baseline="step"):
     return small(visits, subjects, survival=survival, weights="w", baseline=baseline).fit()
 
 
+@pytest.mark.medium
 def test_the_error_of_a_cumulative_hazard_is_the_jackknifes():
     """The jackknife is of Breslow's estimator, which is worked by hand, with the coefficient refitted."""
     fit, table = sampled(), small_tables(500)[1].query("event == 1 or id % 4 == 0")
@@ -46,6 +47,7 @@ def test_the_error_of_a_cumulative_hazard_is_the_jackknifes():
     assert predicted["upper"] - predicted["lower"] == pytest.approx(row["upper"] - row["lower"], rel=0.08)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("baseline", ["step", "weibull"])
 def test_no_interval_minds_the_scale_of_the_weights(baseline):
     def limits(fit):

@@ -132,6 +132,7 @@ def test_a_weight_settles_where_the_marginal_likelihood_is_nearly_flat_or_has_tw
     assert lp.JointModel(None, SURV + "s(x)", subjects=pd.DataFrame(columns).assign(id=range(300))).fit().converged
 
 
+@pytest.mark.medium
 def test_a_trajectory_for_each_arm_and_a_changing_association_are_recovered_and_saved(tmp_path):
     fit = model("y ~ s(time, k=7):C(treated) + (1 | id)", "value(y):s(time, k=4) + ns(x, 3) + ns(z, 4)").fit()
     edf, times = fit.summary()["edf"].dropna(), np.array([0.7, 1.5, 2.5, 3.5])
@@ -154,6 +155,7 @@ def test_a_smooth_that_shrinks_to_a_line_is_the_fit_of_that_line_in_any_unit():
     assert smooth.log_likelihood == pytest.approx(line.log_likelihood, abs=0.05)
 
 
+@pytest.mark.medium
 def test_a_smooth_of_a_marker_is_close_to_a_fixed_spline_of_it():
     marker, ask = "y ~ ns(time, 4) * treated + (1 | id)", ({"value(y)": [-1, 1, 2]}, {"value(y)": 0})
     smooth, fixed = (model(marker, term).fit().hazard_ratio(*ask) for term in ("s(value(y), k=5)", "ns(value(y), 2)"))

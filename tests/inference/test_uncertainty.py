@@ -37,6 +37,7 @@ def sources():
     }
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
 def test_all_sources_give_one_table_and_agree_in_a_large_sample(table):
     plain = table(larger())

@@ -135,6 +135,7 @@ def test_residuals_add_up_as_the_scores_say_they_must():
     np.testing.assert_allclose(fit.class_probabilities.mean(), fit.class_sizes, atol=1e-4)
 
 
+@pytest.mark.medium
 def test_drawn_cohorts_have_the_classes_of_those_who_survive_to_entry():
     fit, known = rich_fit(), SOME_KNOWN["pattern"].notna()
     entered = np.array([by_hand(fit.params, each, VISITS.head(0))[1] for each in SOME_KNOWN.itertuples()])

@@ -46,6 +46,7 @@ def test_a_familys_density_and_moments_are_scipys(name, m):
     assert marker.allows(y, arguments).all()
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("source", ["numpy", "pymc"])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_familys_draws_follow_scipys_distribution(name, source):
@@ -76,6 +77,7 @@ def test_a_censored_value_has_the_chance_beyond_its_limit(name, m):
     )
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("name", CONTINUOUS)
 def test_the_tails_derivatives_match_finite_differences_and_stay_finite_far_out(name):
     arguments, marker = FAMILIES[name][0], Marker(families.as_family(name), 1, 1, ("lower", "upper"))
@@ -104,6 +106,7 @@ def test_a_censored_measurements_moments_are_those_of_the_clipped_normal():
     assert mean[0] == pytest.approx(-9, abs=1e-12) and variance[0] == pytest.approx(1, abs=1e-12)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("name", list(FAMILIES)[1:])
 def test_each_family_recovers_the_truth(name):
     arguments = FAMILIES[name][0]

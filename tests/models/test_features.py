@@ -69,6 +69,7 @@ def test_each_association_recovers_the_truth(terms, predictor, truth):
     )
 
 
+@pytest.mark.medium
 def test_a_u_shape_converges_under_the_conditional_likelihood_though_its_integrands_have_cliffs():
     marker = Marker(lambda t, b, x: 1.2 * b[0] + 0.1 * t, 0.5, parameters={"sigma": 0.4})
     tables = simulated(marker, lambda t, m, x: 0.6 * m.value("y") ** 2)

@@ -88,6 +88,7 @@ def log_likelihood_on_a_grid(fit, likelihood):
     return total
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("label", ["hazard_coef[value(y)]", "random_nu"])
 def test_a_standard_error_is_the_bend_of_the_profile_likelihood_on_a_grid(label):
     """Along the path on which all else follows, a step of s standard errors each way costs s² in all."""
@@ -115,6 +116,7 @@ def test_the_likelihood_and_a_prediction_are_the_sums_on_a_grid(likelihood):
     assert predicted["lower"] < predicted["survival"] < predicted["upper"]
 
 
+@pytest.mark.medium
 def test_the_truth_is_recovered():
     table = fitted("conditional", 600).summary().loc[list(TRUTH)]
     assert ((table["estimate"] - pd.Series(TRUTH)).abs() < 2.5 * table["std_error"]).all()
@@ -129,6 +131,7 @@ def test_monte_carlo_em_agrees_with_quadrature():
     assert other.converged and ((other.params - fit.params) / fit.standard_errors).abs().max() < 0.15
 
 
+@pytest.mark.medium
 def test_the_fit_is_reported_saved_and_resampled(tmp_path):
     fit = fitted("modified")
     fit.save(tmp_path / "fit.nc")

@@ -77,6 +77,7 @@ def test_transitions_with_returns_and_entry_in_any_state_are_cox_fits_of_their_r
         assert_is_cox(fit, name, own, own["to"] == target, own["start"] * bool(clocks[name]))
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("likelihood", ["modified", pytest.param("conditional", marks=pytest.mark.slow)])
 def test_competing_risks_written_as_transitions_are_the_same_fit(likelihood):
     rows = SUBJECTS.assign(state="waiting", entry=np.minimum(SUBJECTS["id"] % 2, SUBJECTS["exit"] / 2))
@@ -144,6 +145,7 @@ def by_plain_sums(fit, visits, subjects, conditional, steps=150):
     return total
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("likelihood", "baseline"),
     [("conditional", "weibull"), ("modified", {"illness": "piecewise", "death": "step"})],
@@ -182,6 +184,7 @@ def test_a_frailty_comes_after_the_markers_and_correlates_only_if_written_so():
     assert lp.likelihood_ratio_test(apart, joined).df == 1
 
 
+@pytest.mark.medium
 def test_whether_an_illness_changes_death_can_be_tested_by_likelihood():
     formulas = history_recovery.KINDS["interval"][1]
     without = histories("interval", survival=formulas | {"death": "Surv(entry, exit, event) ~ value(y)"}).fit()
@@ -191,6 +194,7 @@ def test_whether_an_illness_changes_death_can_be_tested_by_likelihood():
         lp.compare({"alone": alone, "beside death": without})
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("kind", history_recovery.KINDS)
 def test_each_kind_has_residuals_resamples_and_monte_carlo_em_and_survives_saving(kind, tmp_path):
     fit = (model := histories(kind)).fit()

@@ -59,6 +59,7 @@ def test_two_ordinal_levels_are_a_binary_marker_whose_threshold_is_minus_its_int
     np.testing.assert_allclose(ordinal.standard_errors[shared], binary.standard_errors[shared], rtol=5e-3)
 
 
+@pytest.mark.medium
 def test_ordinal_levels_keep_their_order_their_labels_and_their_values():
     visits, subjects = tables()
     model = {"longitudinal": "grade" + RIGHT, "survival": SURV + "value(grade)", "family": "ordinal"}
@@ -99,6 +100,7 @@ def test_limits_that_nothing_reaches_change_nothing():
     assert len(lp.compare({"plain": small_fit(), "limited": model.fit()})) == 2
 
 
+@pytest.mark.medium
 def test_limits_that_differ_by_visit_recover_the_truth():
     data = simulated(
         Marker(lambda t, b, x: 1.2 + b[0] + 0.2 * t, 0.4, parameters={"sigma": 0.3}), lambda t, m, x: 0.7 * m.value("y")
@@ -126,6 +128,7 @@ class Normal(lp.Family):
         return pt.log(pt.erfc((m - y) * pt.sqrt(n / 2) / sigma) / 2)
 
 
+@pytest.mark.medium
 def test_a_users_family_reads_columns_and_is_censored_as_a_built_in_one_is():
     own = small(*tables(), longitudinal="censored(given(y, n=n), 0.5, 3)" + RIGHT, family=Normal()).fit()
     built_in = small(*tables(), longitudinal=["censored(y, 0.5, 3)" + RIGHT, "sigma(y) ~ offset(-log(n) / 2)"]).fit()

@@ -81,11 +81,13 @@ def test_each_stratum_has_its_own_parameters_and_a_jump_is_integrated_exactly():
     assert_gradient_matches(objective, x + 0.05, np.random.default_rng(0))
 
 
+@pytest.mark.medium
 def test_it_serves_for_an_illness_that_is_only_seen_at_visits():
     own, built_in = (histories("interval", baseline=each).fit() for each in (Weibull(), "weibull"))
     assert_same(own, built_in)
 
 
+@pytest.mark.medium
 def test_gompertz_makeham_and_skew_normal_effects_recover_their_truth():
     table = own_model.recover()
     assert ((table["estimate"] - table["truth"]) / table["std_error"]).abs().max() < 3, table
@@ -108,6 +110,7 @@ def test_a_known_hazard_needs_no_parameter():
     assert fit.cumulative_hazard(5) == pytest.approx(0.3)
 
 
+@pytest.mark.medium
 def test_a_parameter_that_the_events_do_not_determine_is_named():
     class Twice(lp.Baseline):
         def log_hazard(self, t, one, other):

@@ -65,6 +65,7 @@ def skewed(kind=SkewNormal):
     return lp.JointModel(**MODEL, **tables(), random_effects=kind(), baseline="weibull").fit(progressbar=False)
 
 
+@pytest.mark.medium
 def test_a_normal_and_a_t_that_are_spelled_out_give_the_built_in_fits():
     assert_same_fit(small(random_effects=Normal()).fit(), small().fit(), within=0.01)
     own, built_in = (
@@ -74,6 +75,7 @@ def test_a_normal_and_a_t_that_are_spelled_out_give_the_built_in_fits():
     np.testing.assert_allclose(own.standard_errors, built_in.standard_errors, rtol=0.01)
 
 
+@pytest.mark.medium
 def test_skews_of_both_signs_are_recovered():
     fit = skewed()
     shapes = fit.summary().loc[["random_skew[y: Intercept]", "random_skew[y: time]"]]
@@ -82,6 +84,7 @@ def test_skews_of_both_signs_are_recovered():
     np.testing.assert_allclose(fit.random_cov, ROOT @ ROOT.T, atol=0.06)
 
 
+@pytest.mark.medium
 def test_a_skew_that_starts_at_zero_does_not_stay_there():
     class FromZero(SkewNormal):
         def log_density(self, u, skew):
@@ -90,6 +93,7 @@ def test_a_skew_that_starts_at_zero_does_not_stay_there():
     assert_same_fit(skewed(FromZero), skewed(), within=0.02)
 
 
+@pytest.mark.medium
 def test_the_likelihood_is_a_sum_over_a_grid_of_u_with_the_cholesky_factor():
     fit, grid = skewed(), np.linspace(-5.5, 5.5, 221)
     alpha, level, rise, sigma, *skews, _, _, _, intercept, power = fit.params
@@ -130,6 +134,7 @@ def test_drawn_cohorts_have_its_skew():
         small(random_effects=Normal()).fit().simulate()
 
 
+@pytest.mark.medium
 def test_it_saves_and_needs_its_class_to_load(tmp_path):
     fit, path = skewed(), tmp_path / "fit.nc"
     fit.save(path)
@@ -152,6 +157,7 @@ def test_a_density_without_its_constants_is_refused():
         small(random_effects=Normal)
 
 
+@pytest.mark.medium
 def test_tails_that_leave_a_count_no_mean_are_noticed():
     counts = tables(True)["visits"].assign(y=lambda own: np.random.default_rng(0).poisson(np.exp(own["y"].clip(-3, 3))))
     model = lp.JointModel(**MODEL, **tables(True) | {"visits": counts}, family="poisson", random_effects=OneT())

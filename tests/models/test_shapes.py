@@ -34,6 +34,7 @@ def rising(t, size=0.1):
     return size * pt.exp(t / 8)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("term", ["slope(bili)", "area(bili)", "area(bili, window=2)", "slope(bili, window=1, lag=1)"])
 def test_a_curve_that_is_linear_in_its_parameter_is_a_column(term):
     entries = ["log(bili) ~ rising(years) + (1 | id)", "size(bili) ~ trt + (1 | id)"]
@@ -60,6 +61,7 @@ def two_modes():
     )
 
 
+@pytest.mark.medium
 @pytest.mark.filterwarnings("ignore::ltrc_pp.ConvergenceWarning")
 def test_a_posterior_with_two_modes_is_integrated_over_both_and_the_error_that_is_left_is_reported():
     cohort, curves = two_modes(), {"squared": lambda t, root=0.5: root**2 * t}
@@ -76,6 +78,7 @@ def test_a_posterior_with_two_modes_is_integrated_over_both_and_the_error_that_i
     assert not fit.converged and "more points for the random effects" in " ".join(repr(fit).split())
 
 
+@pytest.mark.medium
 @pytest.mark.filterwarnings("ignore::ltrc_pp.ConvergenceWarning")
 def test_a_fit_that_more_points_do_not_help_stops_before_the_dear_rules_unless_it_is_given_a_tolerance(monkeypatch):
     monkeypatch.setattr(accuracy, "_DEAR", 10)
@@ -87,6 +90,7 @@ def test_a_fit_that_more_points_do_not_help_stops_before_the_dear_rules_unless_i
     assert soon.history["points"].max() < late.history["points"].max() / 2
 
 
+@pytest.mark.medium
 def test_a_change_point_with_a_random_onset_is_recovered_and_its_mean_is_over_the_onsets():
     design = shapes_recovery.DESIGNS["Change point"]
     fit = shapes_recovery.model(design, shapes_recovery.simulate(design, 200, 0), likelihood="conditional").fit(
@@ -112,6 +116,7 @@ def test_a_product_of_marker_terms_is_the_association_that_a_user_would_write():
     assert ratio["std_error"] == pytest.approx(np.sqrt(weights @ covariance @ weights), rel=1e-4)
 
 
+@pytest.mark.medium
 def test_a_spline_of_a_marker_keeps_its_knots_and_is_natural(tmp_path):
     fit = fitted(LINE, EVENT + "ns(value(bili), 3)")
     assert fit.log_likelihood > fitted().log_likelihood
@@ -193,6 +198,7 @@ def test_a_linked_marker_is_reported_on_its_own_scale():
         fitted().link()
 
 
+@pytest.mark.medium
 def test_a_latent_trajectory_is_that_of_the_marker_which_sets_its_scale():
     read = fitted([LINE, "albumin ~ value(bili)"])
     entries = ["log(bili) ~ offset(value(liver))", "albumin ~ value(liver)", "latent(liver) ~ 0 + years + (1 | id)"]
@@ -207,6 +213,7 @@ def test_a_latent_trajectory_is_that_of_the_marker_which_sets_its_scale():
         latent.marker_residuals("liver")
 
 
+@pytest.mark.medium
 def test_binary_and_ordinal_items_load_on_one_trajectory():
     items = {
         "a": Marker(lambda t, b, x: -0.5 + b[0] + 0.2 * t, 0.5, "bernoulli"),
@@ -224,6 +231,7 @@ def test_binary_and_ordinal_items_load_on_one_trajectory():
 EXCESS = VISITS.assign(excess=np.maximum(VISITS["bili"] - 1, 0), raised=1 * (VISITS["bili"] > 1))
 
 
+@pytest.mark.medium
 def test_a_hurdle_marker_is_a_binary_marker_and_a_positive_one_and_its_mean_is_their_product():
     visits = EXCESS.assign(above=np.log(EXCESS["excess"].where(EXCESS["raised"] == 1)))
     entries = ["excess ~ years + (1 | id)", "psi(excess) ~ years + (1 | id)"]
@@ -236,6 +244,7 @@ def test_a_hurdle_marker_is_a_binary_marker_and_a_positive_one_and_its_mean_is_t
     assert one.params.iloc[0] == pytest.approx(two.params.iloc[0], abs=0.05 * two.standard_errors.iloc[0])
 
 
+@pytest.mark.medium
 def test_a_hurdle_may_have_random_effects_in_its_chance_alone():
     fit = fitted(
         ["excess ~ years", "psi(excess) ~ years + (1 | id)"], EVENT + "value(excess_psi)", EXCESS, family="hurdle_gamma"

@@ -70,6 +70,7 @@ def assert_identical(first, second):
 SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in ("recurrent", "interval", "penalized")]
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("name", ["negative times", "covariates", "weights", "binary", *SLOW])
 def test_shards_and_a_subsample_give_the_fit_of_the_whole(name, monkeypatch):
     whole = (model := model_of(name)).fit(progressbar=False)
@@ -84,6 +85,7 @@ def test_shards_and_a_subsample_give_the_fit_of_the_whole(name, monkeypatch):
     np.testing.assert_allclose(fit.hazard_residuals(cause), whole.hazard_residuals(cause), atol=0.01, rtol=0.01)
 
 
+@pytest.mark.medium
 def test_the_number_of_threads_changes_no_digit(monkeypatch):
     expected = model_of("plain").fit().predict_survival(**ASK)["survival"]
     as_if_large(monkeypatch)
@@ -113,6 +115,7 @@ def after_steps(monkeypatch, count, action):
     monkeypatch.setattr(Log, "add", add)
 
 
+@pytest.mark.medium
 def test_in_worker_processes_a_death_or_an_interrupt_changes_no_digit(monkeypatch):
     as_if_large(monkeypatch)
     expected, killed = results((model := model_of("binary")).fit(n_jobs=1, progressbar=False)), []

@@ -59,6 +59,7 @@ def test_constant_hazards_are_exact_though_stays_last_days_and_the_horizon_years
     np.testing.assert_allclose(fit.predict_hazard(**ask, cause="leave")["hazard"], leave, rtol=1e-4)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("shape", [0.8, 2.0])
 def test_frequent_events_number_what_renewal_theory_says(shape):
     """After many gaps with mean μ and variance σ², the count is t / μ + (σ² / μ² − 1) / 2."""
@@ -89,6 +90,7 @@ def test_step_baselines_give_the_sum_over_their_jumps_in_which_nobody_moves_twic
     np.testing.assert_allclose(table["probability"], [healthy[-1], ill, 1 - healthy[-1] - ill], atol=5e-4)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("baseline", ["step", "weibull"])
 def test_a_model_predicts_alike_as_a_surv_and_as_a_transition_across_a_switch_in_time(baseline):
     visits, subjects = small_tables()
@@ -118,6 +120,7 @@ def test_competing_hazards_that_jump_at_a_switch_are_exact():
     np.testing.assert_allclose(table["incidence"], expected, rtol=1e-9)
 
 
+@pytest.mark.medium
 def test_the_memory_for_a_clock_that_resets_is_in_proportion_to_the_times():
     fit, peaks = hospital("reset", **CONSTANT), []
     for count in (1_000, 10_000):
@@ -130,6 +133,7 @@ def test_the_memory_for_a_clock_that_resets_is_in_proportion_to_the_times():
     assert peaks[1] < min(12 * peaks[0], 2e8)
 
 
+@pytest.mark.medium
 def test_a_prediction_that_misses_its_tolerance_at_the_finest_setting_says_so(monkeypatch):
     assert averaging.first_settled(lambda n: np.array([1 / n]), [10, 1000, 1200, 5000], "periods") == 1000
     with pytest.warns(lp.ConvergenceWarning, match="most periods.*off by 0.001"):
@@ -144,6 +148,7 @@ def test_a_prediction_that_misses_its_tolerance_at_the_finest_setting_says_so(mo
     assert any("most periods" in str(each.message) for each in caught)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(("times", "draws"), [(1, 10**11), (100_000, 50_000)])
 def test_far_too_many_draws_are_refused_before_they_are_made(times, draws):
     ask = {"subjects": newcomer(state="home", to=None), "landmark": 1, "times": np.linspace(2, 3, times)}

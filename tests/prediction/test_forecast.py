@@ -66,6 +66,7 @@ def test_predictions_match_sums_over_a_fine_grid_of_b(likelihood, measured):
     assert fit.predict_trajectory(**arguments)["trajectory"].item() == pytest.approx(expected, abs=3e-3)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("baseline", ["step", "spline"])
 def test_survival_and_the_incidences_add_up_to_one(baseline):
     fit, (visits, subjects) = (
@@ -195,6 +196,7 @@ def test_cross_validation_predicts_each_fold_from_a_fit_without_it():
     assert lp.metrics.auc(**table, landmark=2, horizon=4).lower > 0.5
 
 
+@pytest.mark.medium
 def test_a_prediction_over_six_random_effects_settles():
     """A fine product rule, which no prediction with so many effects uses, is the reference."""
     markers = [f"{name} ~ years + (1 + years | id)" for name in ("log(bili)", "albumin", "log(protime)")]

@@ -58,6 +58,7 @@ def predicted(method, cohort, **more):
 SIZES = [800, pytest.param(15_000, marks=pytest.mark.slow)]
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("subjects", SIZES)
 @pytest.mark.parametrize("clock", ["forward", "reset"])
 def test_expected_counts_and_first_events_are_those_of_simulated_futures(clock, subjects):
@@ -71,6 +72,7 @@ def test_expected_counts_and_first_events_are_those_of_simulated_futures(clock, 
         assert_calibrated(own["incidence"], 1.0 * (counts[cause] > 0))
 
 
+@pytest.mark.medium
 @pytest.mark.filterwarnings("ignore:Times up to")  # the simulation extrapolates as the fit does
 @pytest.mark.parametrize("subjects", SIZES)
 def test_states_with_returns_and_a_clock_that_resets_are_those_of_simulated_futures(subjects):
@@ -162,6 +164,7 @@ def test_nothing_after_the_landmark_is_read_and_new_tables_predict_as_the_fitted
     np.testing.assert_allclose(fit.predict_survival(visits, rows, **ask)["survival"], alive, atol=1e-3)
 
 
+@pytest.mark.medium
 def test_times_in_tenths_give_what_the_same_times_in_whole_numbers_do():
     """Differences of tenths, on a clock that resets, are rounded otherwise than the tenths on the common clock."""
     visits, rows = history_tables("transitions")

@@ -106,6 +106,7 @@ def test_survival_and_its_error_are_breslows_and_tsiatiss_in_a_cox_model():
     assert row["lower"] == pytest.approx(np.exp(-jumps.sum() * np.exp(1.96 * error / jumps.sum())), rel=1e-3)
 
 
+@pytest.mark.medium
 def test_survival_counts_every_cause_and_follows_terms_that_change_in_time():
     causes = COMPETING | {
         "transplant": COMPETING["transplant"] + " + trt:I(years > 3) + offset(male) + strata(trt > 5)"

@@ -109,6 +109,7 @@ def diagnosed(never, term="I(maximum(time - diagnosis, 0))"):
     return lp.JointModel(*formulas, visits, subjects, time="time", after_exit="keep").fit(), visits, subjects
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("never", [np.inf, 99])
 def test_a_later_diagnosis_is_not_read(never):
     fit, visits, subjects = diagnosed(never)

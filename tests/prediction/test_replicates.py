@@ -58,6 +58,7 @@ def test_subjects_keep_their_entry_covariates_visits_and_censoring():
         pd.testing.assert_frame_equal(own, again)
 
 
+@pytest.mark.medium
 def test_the_censored_have_events_as_often_as_the_cox_model_says():
     subjects, fit = small_tables()[1], small(survival=SURV + "x").fit()
     _, martingale, _ = cox_by_hand(subjects, ["x"], fit.params.iloc[:1].to_numpy())
@@ -130,6 +131,7 @@ def test_the_checks_pass_the_true_model_and_fail_a_line_through_a_curve(likeliho
     assert share_outside(lp.plots.marker_check(wrong, replicates=100)) > 0.3
 
 
+@pytest.mark.medium
 def test_the_survival_check_fails_a_baseline_of_the_wrong_shape():
     visits, subjects = small_tables(300)
     subjects["event"] *= ~subjects["exit"].between(2, 4.5)

@@ -73,6 +73,7 @@ def test_a_formula_that_reads_the_entry_time_reads_the_start():
     assert fit.standardize(56, {"entry": 45}, start=50)["estimate"][0] < own["survival"][0] - 0.1
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("kind", ["recurrent", "transitions", "interval"])
 def test_time_in_a_state_is_the_area_under_its_chance_and_counts_are_the_predicted_ones(kind):
     fit, grid = history_fit(kind), np.linspace(1, 4, 301)

@@ -10,6 +10,7 @@ import ltrc_pp as lp
 PATIENTS = [table.query("id in (2, 4, 7)") for table in lp.datasets.load_pbc("years")]
 
 
+@pytest.mark.medium
 def test_the_hazard_is_the_rate_at_which_predicted_incidence_rises_among_survivors():
     fit, ask = pbc("years", survival=COMPETING, baseline="weibull").fit(), {"landmark": 3, "draws": 0}
     rise = (
@@ -38,6 +39,7 @@ def test_the_slope_is_the_derivative_of_the_predicted_trajectory():
     assert (table["lower"] < table["slope"]).all() and (table["slope"] < table["upper"]).all()
 
 
+@pytest.mark.medium
 def test_a_new_measurement_varies_as_the_trajectory_and_the_error_together():
     ask, new = {"landmark": 2, "times": [3], "draws": 600}, [table.query("id < 3") for table in small_tables()]
     own, mean = small_fit().predict_trajectory(*new, **ask), small_fit().predict_response(*new, interval="mean", **ask)

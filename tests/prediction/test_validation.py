@@ -11,6 +11,7 @@ import ltrc_pp as lp
 SUBJECTS = small_tables()[1].set_index("id")
 
 
+@pytest.mark.medium
 def test_each_subject_has_their_own_landmark_however_it_is_given():
     window = {"landmark": SUBJECTS["entry"].iloc[::-1], "horizon": SUBJECTS["entry"] + 2}
     table = small_fit().cross_validate(**window, folds=2)
@@ -24,6 +25,7 @@ def test_each_subject_has_their_own_landmark_however_it_is_given():
     assert len(table) == 80 and table.loc[5, "risk"] == pytest.approx(alone.loc[5, "risk"], abs=1e-3)
 
 
+@pytest.mark.medium
 def test_accuracy_is_the_metrics_at_each_landmark_and_a_difference_is_paired():
     plain, how = lp.JointModel(None, SURV + "x", subjects=SUBJECTS).fit(), {"window": 2, "folds": 2}
     first, second = (fit.accuracy([1, 2], **how) for fit in (small_fit(), plain))
@@ -60,6 +62,7 @@ def test_an_unseen_onset_is_a_case_by_its_share_of_the_window():
     np.testing.assert_allclose(own, [[1, survival / (1 + survival)], [1 / (1 + survival), 1], [0, 1]], atol=0.002)
 
 
+@pytest.mark.medium
 def test_scores_for_an_unseen_illness_are_near_those_from_its_true_onsets():
     cohort, window = history_recovery.simulate("interval", 800, seed=2)[0], {"landmark": 2.2, "horizon": 4.3}
     fit = lp.JointModel(

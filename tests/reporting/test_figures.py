@@ -62,6 +62,7 @@ def test_standardized_curves_and_accuracy_are_drawn_from_their_tables():
     np.testing.assert_allclose(lp.plots.accuracy(scores, label="Joint").lines[0].get_ydata(), scores["estimate"][:2])
 
 
+@pytest.mark.medium
 def test_trajectories_show_the_limit_and_what_lies_beyond_it():
     fit, visits = small(longitudinal="censored(y, lower=0.8) ~ time + (1 | id)").fit(), small_tables()[0]
     who = visits.loc[visits["y"].idxmin(), "id"]
@@ -77,6 +78,7 @@ def test_trajectories_show_the_limit_and_what_lies_beyond_it():
     assert triangles.get_ydata().tolist() == [0.8] * len(visits.query("id == @who and y <= 0.8"))
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("kind", "label"),
     [
@@ -95,6 +97,7 @@ def test_a_history_is_set_against_its_own_kind_of_curve(kind, label):
     assert len(lp.plots.marker_check(history_fit(kind), replicates=3).lines) == 3
 
 
+@pytest.mark.medium
 def test_every_plot_with_a_band_takes_a_bootstrap_or_a_posterior():
     fit = small_fit()
     plots = [
@@ -145,6 +148,7 @@ class Parsed(HTMLParser):
         self.text += data
 
 
+@pytest.mark.medium
 def test_a_report_is_one_page_on_which_the_users_text_stays_text(tmp_path):
     (visits, subjects), odd = small_tables(), '<script src="x">$\\frac$</script>&amp;'
     subjects = subjects.assign(arm=subjects["arm"].replace("drug", "z" + odd), **{odd: subjects["id"] % 40})

@@ -57,6 +57,7 @@ def test_random_effects_are_drawn_from_their_exact_skewed_posterior():
     assert stats.skewtest(draws).statistic > 5
 
 
+@pytest.mark.medium
 def test_the_draws_average_to_the_posterior_means():
     draws = small(likelihood="conditional").fit()
     effects = draws.to_arviz()["posterior"]["random_effects"]

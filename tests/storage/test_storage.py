@@ -163,6 +163,7 @@ def test_a_trusted_file_may_use_any_function(tmp_path):
     assert repr(lp.load(tmp_path / "fit.nc", trusted=True)) == repr(fit)
 
 
+@pytest.mark.medium
 def test_a_users_own_code_is_asked_for_by_name(tmp_path):
     class Normal(lp.Family):
         def log_density(self, y, m, sigma):
@@ -212,6 +213,7 @@ def in_a_new_process(script, folder):
     return done.stdout
 
 
+@pytest.mark.medium
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on a file's size")
 def test_a_save_to_a_full_disk_raises_an_error_and_leaves_the_old_file_whole(tmp_path):
     small_fit().save(tmp_path / "fit.nc")
@@ -233,6 +235,7 @@ for room in (100, 9_000, 60_000):
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
 
 
+@pytest.mark.medium
 def test_a_file_with_any_sector_blank_is_refused_or_else_unharmed(tmp_path):
     small_fit().save(tmp_path / "fit.nc", data=False)
     script = """
@@ -276,6 +279,7 @@ def test_constants_from_pandas_and_sets_are_saved(tmp_path):
     assert_same_results(results(lp.load(tmp_path / "fit.nc", trusted=True)), results(fit))
 
 
+@pytest.mark.medium
 def test_load_takes_a_family_as_the_model_does(tmp_path):
     class Laplace(lp.Family):
         def log_density(self, y, m, scale):

@@ -136,6 +136,7 @@ def places(state):
             yield from places(value)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize("fit", [rich_fit, class_fit])
 def test_any_state_with_a_good_checksum_opens_or_is_refused(fit, monkeypatch):
     rng, refused, read = random.Random(0), 0, container.read
