@@ -58,8 +58,8 @@ class PooledFit(PopulationCurves):
         if terms := coded_differently([each.fitted for each in self._all]):
             warn(
                 f"Each fit learned its own knots or centre for {some(map(repr, terms))}, so the coefficients of that "
-                "do not mean quite the same in all. Write the values in the formula, or report hazard_ratio() or "
-                "standardize(), which do not depend on them.",
+                "do not mean quite the same in all. Report hazard_ratio() or standardize(), which do not depend on "
+                "them, or write the values in the formula, where the term takes them.",
                 DataWarning,
             )
         return super()._of_parameters(quantity_of, kind, bootstrap, posterior)
