@@ -135,7 +135,7 @@ def test_nuts_agrees_with_em_for_every_shape_at_once():
     entries += ["latent(s) ~ 0 + change_point(time, width=0.5) + (1 | id)", "onset(s) ~ 1 + (1 | id)"]
     tables = {"visits": cohort.visits, "subjects": cohort.subjects, "time": "time", "baseline": "weibull"}
     model = lp.JointModel(entries, SURV + "ns(value(s), 2)", **tables, family={"z": "hurdle_gamma"})
-    idata = model.sample(**SHORT | {"draws": 2500})  # the intercepts and the link mix slowly
+    idata = model.sample(**SHORT | {"draws": 10_000})  # y's intercept gains one effective draw in about a hundred
     table = model.fit(progressbar=False).compare_posterior(idata).filter(regex="^(?!.*(baseline|corr))", axis=0)
     assert table["shift"].abs().max() < 0.6
     np.testing.assert_allclose(table["posterior_sd"], table["std_error"], rtol=0.25)
