@@ -91,6 +91,11 @@ class JointModel:
         The inner knots of a piecewise or spline baseline, or their number.
     weights : str, optional
         A column of case weights in `subjects`.
+    weight_type : {"frequency", "sampling"}, optional
+        Whether a weight counts identical people, or is an inverse chance of being sampled, whose scale changes
+        nothing. By default whole numbers are frequencies and all others are sampling weights, as in R's `coxph`.
+    ties : {"efron", "breslow"}
+        How a step baseline treats events at the same time. Without ties both give the paper's estimator.
     associations : dict of functions, optional
         Marker terms of your own. `{"square": lambda value: value**2}` allows `square(bili)` in `survival`. The
         arguments may be `value`, `slope`, `area` and `time`, and are PyTensor tensors.
@@ -156,6 +161,8 @@ class JointModel:
         baseline: str | Baseline | Mapping[str, str | Baseline] = "step",
         knots: int | Sequence[float] | Mapping[str, int | Sequence[float]] | None = None,
         weights: str | None = None,
+        weight_type: Literal["frequency", "sampling"] | None = None,
+        ties: Literal["efron", "breslow"] = "efron",
         associations: Mapping[str, Callable[..., Any]] | None = None,
         context: Mapping[str, Any] | None = None,
         independent: Literal["all"] | Sequence[Sequence[str]] = (),
@@ -173,6 +180,10 @@ class JointModel:
         require_choice("class_covariance", class_covariance, list(CLASS_COVARIANCES))
         if classes is None and class_covariance != "common":
             raise FormulaError("`class_covariance` needs `classes`.")
+        if weight_type is not None:
+            require_choice("weight_type", weight_type, ("frequency", "sampling"))
+            if weights is None:
+                raise ValueError("`weight_type` needs `weights`, the name of their column.")
         as_distribution(random_effects, 1)
         if not all(isinstance(each, str | None) for each in (time, weights, cluster, id)):
             raise TypeError(
@@ -199,10 +210,11 @@ class JointModel:
             class_covariance,
         )
         _check_named(family, formulas)
-        baselines = read_choices([cause.name for cause in formulas.causes], baseline, knots)
+        baselines = read_choices([cause.name for cause in formulas.causes], baseline, knots, ties)
         if longitudinal is None:
             formulas, visits, subjects = without_markers(formulas, visits, subjects)
         cohort = read_cohort(formulas, visits, subjects, weights, after_exit == "keep", cluster)
+        cohort = cohort.with_weight_type(weight_type)
         TRUNCATIONS[likelihood].check(cohort, formulas)
 
         choices = baselines, family_of, own, random_effects, all_curves, TRUNCATIONS[likelihood]

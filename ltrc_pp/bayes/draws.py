@@ -38,14 +38,18 @@ def require_same_effects(fitted: FittedModel, idata: Any) -> None:
 
 
 def jump_variable(design: Design, grid: Grid, cause: int) -> Variable:
-    """A step baseline's log-jumps, labelled by their times."""
-    stem, rows, strata = (
-        stems(design)[design.formulas.causes[cause].name],
-        grid.cause == cause,
-        design.causes[cause].strata,
-    )
-    times = grid.time[rows].tolist()
-    labels = times if strata == ("",) else [f"{strata[own]}: {time}" for own, time in zip(grid.stratum[rows], times)]
+    """A step baseline's log-jumps, labelled by their times. Several at one time are numbered."""
+    stem = stems(design)[design.formulas.causes[cause].name]
+    strata = design.causes[cause].strata
+    jumps = grid.jumps(design)
+    rows = jumps.cause == cause
+    labels = jumps.time[rows].tolist()
+    if (jumps.tied[rows] > 1).any():
+        place = grid.steps(design).tied_jumps.time[rows]
+        numbers = np.arange(len(place)) - np.searchsorted(place, place) + 1
+        labels = [f"{time} ({number})" for time, number in zip(labels, numbers)]
+    if strata != ("",):
+        labels = [f"{strata[stratum]}: {label}" for stratum, label in zip(jumps.stratum[rows], labels)]
     return Variable(f"{stem}_baseline", "baseline", f"{stem}_time", tuple(labels))
 
 

@@ -17,7 +17,7 @@ from ltrc_pp.bayes.pymc_markers import observe_marker
 from ltrc_pp.bayes.pymc_parameters import Guide, add_parameters
 from ltrc_pp.bayes.pymc_points import Quadrature
 from ltrc_pp.bayes.pymc_variables import Priors, effects_from_model, effects_from_pymc
-from ltrc_pp.bayes.pymc_weights import planned_row_weights
+from ltrc_pp.bayes.pymc_weights import by_time, planned_row_weights
 from ltrc_pp.design.inputs import Inputs
 from ltrc_pp.design.layout import Batch, Layout
 from ltrc_pp.em.labels import exchangeable
@@ -38,15 +38,16 @@ def build(study: Study, guide: Guide, priors: Priors, distribution: Callable[...
         parameters, log_jumps = add_parameters(study, guide, priors)
         graph = Graph(study.structure, parameters, study.bases)
         weights = planned_row_weights(pt.exp(log_jumps), layout.source)
+        at_events = by_time(layout.ties, layout.ties.event_share * log_jumps)
         case = study.cohort.weights[layout.subject] * layout.sign
         if not is_summed_out(study):
             effects = _random_effects(graph, guide, priors, distribution)
             for name, visits in zip(observed_names(study.design, study.structure.table).values(), guide.visits):
                 observe_marker(graph, name, visits, effects)
-            _observe_causes(study, graph, layout, weights, log_jumps, GivenEffects(effects))
+            _observe_causes(study, graph, layout, weights, at_events, GivenEffects(effects))
         else:
             shares, marginal = _integrated(graph, layout.batches[0], weights, guide.quadratures[0])
-            jumps = (study.cohort.weights[layout.events.subject] * log_jumps[layout.events.place]).sum()
+            jumps = (study.cohort.weights[layout.events.subject] * at_events[layout.events.place]).sum()
             name = "weighted_likelihood" if (study.cohort.weights != 1).any() else "marginal_likelihood"
             pm.Potential(name, (case[layout.batches[0].units] * marginal).sum() + jumps)
             _keep_labels(study, guide, shares)
@@ -102,11 +103,12 @@ def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Ca
 
 
 def _observe_causes(
-    study: Study, graph: Graph, layout: Layout, weights: Tensor, log_jumps: Tensor, effects: GivenEffects
+    study: Study, graph: Graph, layout: Layout, weights: Tensor, at_events: Tensor, effects: GivenEffects
 ) -> None:
     """Each cause as a counting process. A replicate is the Poisson count over the subject's own time at risk.
 
     An illness that is only seen at visits has no such count, nor has a cause whose hazard it changes.
+    `at_events` is the mean log-jump at each time at which a step baseline jumps.
     """
     batch, names = layout.batches[0], [stems(study.design)[cause.name] for cause in study.design.formulas.causes]
     inputs, weights = map_leaves(pt.as_tensor, batch.inputs), tuple(weights[slots] for slots in batch.slots)
@@ -114,8 +116,8 @@ def _observe_causes(
     for index, (risk, name) in enumerate(zip(inputs.causes, names)):
         log_hazards = graph.at_events(index, risk.events, risk.at_events, effects)[:, 0]
         if index in study.jumps.causes:
-            subject, place = take(layout.events, layout.cause[layout.events.place] == index)
-            log_hazards = pt.inc_subtensor(log_hazards[subject], log_jumps[place])
+            subject, place = take(layout.events, study.steps.cause[layout.events.place] == index)
+            log_hazards = pt.inc_subtensor(log_hazards[subject], at_events[place])
         total, count = (
             graph.cumulative_hazard(index, risk.at_risk, weights[index], effects)[:, 0],
             batch.inputs.causes[index].events.sum(axis=1),

@@ -14,6 +14,7 @@ from ltrc_pp.arrays import Array, group_totals, latest_before, pairs, rows_of_gr
 from ltrc_pp.data.counting import CountingProcess, History
 from ltrc_pp.data.events.base import kind_of_rows, kinds_of
 from ltrc_pp.data.spells import Spells
+from ltrc_pp.data.weights import WeightType, WholeNumbers, read_weight_type
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.hazards import CauseFormula, diagram_of
 
@@ -39,6 +40,7 @@ class Cohort:
     marker_columns: pd.DataFrame = field(default_factory=pd.DataFrame)  # what trajectories see in place of a spell's
     memberships: pd.DataFrame = field(default_factory=pd.DataFrame)  # each subject's groups, with a gap for a new one
     class_column: str = ""  # the factor among `spell_columns` that has a gap wherever a subject's class is latent
+    weight_type: WeightType = field(default_factory=WholeNumbers)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -139,6 +141,11 @@ class Cohort:
         """The sums of the subjects' values (n, ·) in each independent unit."""
         return values if self.clusters is None else group_totals(self.clusters, values)
 
+    def with_weight_type(self, name: str | None) -> "Cohort":
+        """With its weights read as the user has named them, or else as their values suggest."""
+        weight_type = read_weight_type(name, self.weights)
+        return replace(self, weights=weight_type.scaled(self.weights), weight_type=weight_type)
+
     def select(self, chosen: Array, visits: bool = True) -> "Cohort":
         """Some of the subjects, in rising order, with their `visits` or without."""
         rows, subject = rows_of_groups(self.spells.subject, chosen)
@@ -160,6 +167,7 @@ class Cohort:
             marker_columns=self.marker_columns.iloc[rows if len(self.marker_columns) else []].reset_index(drop=True),
             memberships=self.memberships.iloc[chosen if len(self.memberships) else []].reset_index(drop=True),
             class_column=self.class_column,
+            weight_type=self.weight_type,
         )
 
     def changing(self, name: str) -> Array:

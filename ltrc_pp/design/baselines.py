@@ -35,7 +35,6 @@ class BaselineForm(ABC):
     hazard_window: ClassVar[float] = 1e-6  # the share of the follow-up that a predicted hazard is averaged over
     drawstyle: ClassVar[str] = "default"  # matplotlib's, for its curves
     past_the_end: ClassVar[str] = "is extrapolated there"  # what Λ does after the end of follow-up
-    method: ClassVar[str] = ""  # what a paper's methods must say of its estimation
     no_density: ClassVar[str] = ""  # why a new subject's event time has no density, if it has none
 
     @property
@@ -105,6 +104,20 @@ class BaselineForm(ABC):
     def jumps_at(self, event_times: Array) -> Array:
         """Marks the event times at which it jumps."""
         return np.zeros(len(event_times), bool)
+
+    @property
+    def breaks_ties(self) -> bool:
+        """Whether it takes tied events one after the other, by Efron's rule."""
+        return False
+
+    def with_ties(self, rule: str) -> Self:
+        """With the rule for tied events that `ties=` names, if it needs one."""
+        return self
+
+    @property
+    def method(self) -> str:
+        """What a paper's methods must say of its estimation."""
+        return ""
 
     def time_power(self, parts: int) -> float:
         """The root of time in which its integrals are taken, when each piece is cut in so many parts."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.design.ties import NO_JUMPS, TiedJumps
 
 IMPOSSIBLE = -1e8  # the logarithm of a chance of zero, kept finite so that zero times it is zero
 
@@ -131,8 +132,8 @@ class Approximation(NamedTuple):
 class WeightPlan(NamedTuple):
     """How the jumps of Λ become the weights of rows: exact rows, P compressed pieces of m nodes, then fixed ones."""
 
-    direct: Array  # the jump behind each exact row
-    source: Array  # (T,) the jump behind each entry of the running sums
+    direct: Array  # the place among `ties.exposures` of each exact row's weight
+    source: Array  # (T,) and of each entry of the running sums
     position: Array  # (T,) its time, measured within its cell
     first: Array  # (P,) where a piece starts in the running sums
     last: Array  # (P,) and where it ends
@@ -140,6 +141,7 @@ class WeightPlan(NamedTuple):
     zoom: Array  # (P,) the cell's width over the piece's
     lagrange: Array  # (m, m) each node's Lagrange polynomial, by rising powers
     fixed: Array  # the weights of the rows of any causes that have a smooth baseline
+    ties: TiedJumps = NO_JUMPS
 
     @property
     def first_fixed(self) -> int:

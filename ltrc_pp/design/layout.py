@@ -13,6 +13,7 @@ from ltrc_pp.design.inputs import Basis, Inputs, Rows, WeightPlan
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.penalties import Penalty
 from ltrc_pp.design.rows import EXACT, Events, Nodes, Resolution
+from ltrc_pp.design.ties import NO_JUMPS, TiedJumps
 from ltrc_pp.design.time_fixed import TimeFixed
 
 _BATCH_ROWS = 200_000  # bounds the memory that evaluating a design takes
@@ -47,7 +48,7 @@ class Layout:
     source: WeightPlan
     subject: Array  # (units,)
     sign: Array  # (units,) −1 for the conditional likelihood's denominators
-    events: Events  # at the jumps
+    events: Events  # at the times of the jumps
     cause: Array  # (K,) of each jump; empty with a smooth baseline
     bases: tuple[Basis, ...]
     penalties: tuple[tuple[float, Penalty], ...] = ()  # each with its weight
@@ -55,6 +56,7 @@ class Layout:
     resolution: Resolution = EXACT
     group_places: Array = field(default_factory=lambda: np.empty((0, 0), int))  # (n, m) of each subject's groups in u
     classes: int = 1  # G
+    ties: TiedJumps = NO_JUMPS
 
     @property
     def augmented(self) -> Array:
@@ -75,7 +77,8 @@ class Layout:
 
     def deaths(self, case: Array) -> Array:
         """The weighted number of events at each jump."""
-        return np.bincount(self.events.place, case[self.events.subject], self.jumps)
+        at_each_time = np.bincount(self.events.place, case[self.events.subject], self.ties.times)
+        return at_each_time[self.ties.time] * self.ties.event_share
 
     @property
     def is_exact(self) -> bool:

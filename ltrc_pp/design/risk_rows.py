@@ -14,7 +14,7 @@ from ltrc_pp.design.design import CauseDesign, Design
 from ltrc_pp.design.inputs import Onset, Risk, WindowRows
 from ltrc_pp.design.layout import rectangle
 from ltrc_pp.design.paths import rows_at
-from ltrc_pp.design.rows import Grid, Nodes, Resolution, Timing, gauss_rule, plan_rows, smooth_stretches
+from ltrc_pp.design.rows import Grid, Nodes, Resolution, Timing, gauss_rule, plan_rows, smooth_stretches, tied_events
 from ltrc_pp.errors import require_memory
 
 _NEVER = -700.0  # the logarithm of a weight that is as good as zero
@@ -141,5 +141,5 @@ def plan_risk_rows(
         order = np.argsort(owner := np.concatenate([own for _, own in parts]), kind="stable")
         spells.append(chained(*(own for own, _ in parts)).select(order))
         owners.append(owner[order])
-    timing = plan_rows(design, cohort, grid, spells, resolution, alike)
+    timing = plan_rows(design, cohort, grid, spells, resolution, alike, tied=tied_events(design, cohort, grid))
     return RiskRows(design, cohort, resolution, units, tuple(spells), tuple(owners), timing)

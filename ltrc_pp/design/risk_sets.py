@@ -30,12 +30,6 @@ def risk_set_sizes(design: Design, cohort: Cohort, grid: Grid) -> Array:
     return sizes
 
 
-def tied_share(deaths: Array, sizes: Array) -> float:
-    """The share of the others at risk who have the event at the same time as a typical one, if ties are common."""
-    tied = deaths - 1
-    return float(deaths @ (tied / sizes) / deaths.sum()) if tied.sum() >= max(deaths.sum() / 4, 10) else 0.0
-
-
 def product_limit(start: Array, stop: Array, event: Array, weights: Array, after: float) -> tuple[Array, Array, Array]:
     """Event times past `after`, survival to each given survival to `after`, and Greenwood's SE of its logarithm."""
     counted = event & (stop > after) & (weights > 0)

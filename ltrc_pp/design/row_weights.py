@@ -12,14 +12,15 @@ def row_weights(plan: WeightPlan, jumps: Array) -> Array:
     A last zero is for padding.
     """
     nodes, running = len(plan.lagrange), np.zeros(len(plan.source) + 1)
-    term, moments = jumps[plan.source], np.empty((nodes, len(plan.first)))
+    exposures = plan.ties.exposures(jumps)
+    term, moments = exposures[plan.source], np.empty((nodes, len(plan.first)))
     for power in range(nodes):
         np.cumsum(term, out=running[1:])
         moments[power], term = running[plan.last] - running[plan.first], term * plan.position
     # Pascal's triangle, a row at a time, moves the moments from the cell's origin to the piece's midpoint.
     for power in range(1, nodes):
         moments[power:] = (moments[power:] - plan.centre * moments[power - 1 : -1]) * plan.zoom
-    return np.concatenate([jumps[plan.direct], (moments.T @ plan.lagrange.T).ravel(), plan.fixed, [0.0]])
+    return np.concatenate([exposures[plan.direct], (moments.T @ plan.lagrange.T).ravel(), plan.fixed, [0.0]])
 
 
 def jump_gradient(plan: WeightPlan, jumps: Array, upstream: Array) -> Array:
@@ -35,4 +36,6 @@ def jump_gradient(plan: WeightPlan, jumps: Array, upstream: Array) -> Array:
     for own in moments[::-1]:
         changes = np.bincount(plan.first, own, length) - np.bincount(plan.last, own, length)
         by_term = by_term * plan.position + np.cumsum(changes[:-1])
-    return np.bincount(plan.direct, upstream[:exact], len(jumps)) + np.bincount(plan.source, by_term, len(jumps))
+    count = 2 * plan.ties.times
+    by_exposure = np.bincount(plan.direct, upstream[:exact], count) + np.bincount(plan.source, by_term, count)
+    return plan.ties.by_jump(by_exposure)

@@ -13,12 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ltrc_pp.arrays import Array, expand, pairs
+from ltrc_pp.arrays import Array, expand, latest_before, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
+from ltrc_pp.data.times import snap
 from ltrc_pp.design.cuts import hazard_pieces, is_opaque, split
 from ltrc_pp.design.design import Design, strata_at
 from ltrc_pp.design.inputs import WeightPlan, fixed_weights
+from ltrc_pp.design.ties import TiedJumps, tied_jumps
 from ltrc_pp.errors import require_memory
 
 
@@ -52,6 +54,7 @@ class Grid:
     cause: Array  # (K,)
     stratum: Array  # (K,)
     time: Array  # (K,)
+    tied: Array  # (K,) the events there that Efron's rule takes one after the other; 1 under any other
 
     @cached_property
     def _keys(self) -> Array:
@@ -70,10 +73,23 @@ class Grid:
         """Marks the times at which the baseline jumps."""
         return np.concatenate([cause.form.jumps_at(self.times_of(index)) for index, cause in enumerate(design.causes)])
 
-    def jumps(self, design: Design) -> "Grid":
+    def steps(self, design: Design) -> "Grid":
         """Those times."""
-        kept = self.is_jump(design)
-        return self if kept.all() else Grid(self.cause[kept], self.stratum[kept], self.time[kept])
+        is_jump = self.is_jump(design)
+        return self if is_jump.all() else self._select(is_jump)
+
+    def jumps(self, design: Design) -> "Grid":
+        """Those times, each once for each of its jumps."""
+        steps = self.steps(design)
+        return steps._select(steps.tied_jumps.time) if steps.tied_jumps.has_ties else steps
+
+    @cached_property
+    def tied_jumps(self) -> TiedJumps:
+        """How the events at these times are shared out among jumps."""
+        return tied_jumps(self.tied)
+
+    def _select(self, places: Array) -> "Grid":
+        return Grid(self.cause[places], self.stratum[places], self.time[places], self.tied[places])
 
     @cached_property
     def causes(self) -> list[int]:
@@ -110,14 +126,30 @@ class Timing:
 def event_grid(design: Design, cohort: Cohort) -> tuple[Grid, Events]:
     """The grid, and each event's place in it."""
     places, parts, total = [], [], 0
+    people = cohort.weight_type.people(cohort.weights)
     for index, (cause, process) in enumerate(zip(design.causes, cohort.augmented.processes)):
         stratum = strata_at(design, cause, cohort.augmented, process.subject, process.time)
         keys, own = np.unique(pairs(stratum, process.clock_time), return_inverse=True)
         once = process.subject % design.repeats(index) == 0
-        places.append((process.subject[once] // design.class_count, total + own[once]))
-        parts.append((np.full(len(keys), index), keys.real.astype(int), keys.imag))
+        subject = process.subject[once] // design.class_count
+        tied = np.ones(len(keys), int)
+        if cause.form.breaks_ties:
+            tied = np.maximum(np.round(np.bincount(own[once], people[subject], len(keys))).astype(int), 1)
+        places.append((subject, total + own[once]))
+        parts.append((np.full(len(keys), index), keys.real.astype(int), keys.imag, tied))
         total += len(keys)
     return Grid(*map(np.concatenate, zip(*parts))), Events(*map(np.concatenate, zip(*places)))
+
+
+def event_places(design: Design, cohort: Cohort, grid: Grid, cause: int, subject: Array, time: Array) -> Array:
+    """The place in a grid at which each of some events would be a cause's own, or −1 if the grid has no such time."""
+    if not len(subject):
+        return np.empty(0, int)
+    stratum = strata_at(design, design.causes[cause], cohort, subject, time)
+    clock_time = snap(time - cohort.processes[cause].zero(subject, time), grid.times_of(cause))
+    place = grid.through(cause, stratum, clock_time) - 1
+    is_there = (grid.cause[place] == cause) & (grid.stratum[place] == stratum) & (grid.time[place] == clock_time)
+    return np.where(is_there, place, -1)
 
 
 def resolutions_for(design: Design, jumps: Grid, subjects: int, exact: bool = False) -> tuple[Resolution, ...]:
@@ -128,21 +160,50 @@ def resolutions_for(design: Design, jumps: Grid, subjects: int, exact: bool = Fa
     return (EXACT,) if len(jumps.causes) == len(design.causes) else EXACT_LADDER
 
 
+class TiedEvents(NamedTuple):
+    """One cause's events that Efron's rule spares a part of their own time's risk."""
+
+    subject: Array
+    time: Array  # on the common clock
+    place: Array  # among the times at which the baselines jump
+
+
+def tied_events(design: Design, cohort: Cohort, grid: Grid) -> dict[int, TiedEvents]:
+    """Those of a cohort, by cause."""
+    steps = grid.steps(design)
+    by_cause = {}
+    for cause in np.unique(steps.cause[steps.tied > 1]).tolist():
+        process = cohort.processes[cause]
+        place = event_places(design, cohort, steps, cause, process.subject, process.time)
+        is_tied = (place >= 0) & (steps.tied[place] > 1)
+        by_cause[cause] = TiedEvents(process.subject[is_tied], process.time[is_tied], place[is_tied])
+    return by_cause
+
+
 def plan_rows(
-    design: Design, cohort: Cohort, grid: Grid, spells: Sequence[Spells], resolution: Resolution, alike: int = 1
+    design: Design,
+    cohort: Cohort,
+    grid: Grid,
+    spells: Sequence[Spells],
+    resolution: Resolution,
+    alike: int = 1,
+    tied: Mapping[int, TiedEvents] | None = None,
 ) -> Timing:
-    """Choose the rows over which H is summed on each cause's intervals. Memory must hold so many plans `alike`."""
+    """Choose the rows over which H is summed on each cause's intervals. Memory must hold so many plans `alike`.
+
+    Intervals that have been observed, and are not still to come, may hold `tied` events.
+    """
     every = [smooth_stretches(design, index, cohort, grid, own) for index, own in enumerate(spells)]
-    pieces, jumps = dict(enumerate(every)), grid.jumps(design)
+    pieces, jumps = dict(enumerate(every)), grid.steps(design)
     steps = {index: pieces.pop(index) for index in jumps.causes}
     require_room = partial(_require_room, design, resolution, alike)
     rows, fixed = _quadrature(design, pieces, resolution, require_room)
     source = fixed_weights(fixed)
     if steps:
-        sums, moments = _sums(jumps, steps, resolution, require_room)
+        sums, moments = _sums(jumps, steps, tied or {}, resolution, require_room)
         first = sum(len(nodes.slot) for nodes in sums.values())
         rows = sums | {index: nodes._replace(slot=first + nodes.slot) for index, nodes in rows.items()}
-        source = moments._replace(fixed=fixed)
+        source = moments._replace(fixed=fixed, ties=jumps.tied_jumps)
 
     def on_common_clock(index: int) -> Nodes:
         (piece, time, slot), own = rows[index], every[index]
@@ -152,12 +213,19 @@ def plan_rows(
 
 
 def _sums(
-    grid: Grid, pieces: Mapping[int, Pieces], resolution: Resolution, require_room: Callable[[int], None]
+    grid: Grid,
+    pieces: Mapping[int, Pieces],
+    tied: Mapping[int, TiedEvents],
+    resolution: Resolution,
+    require_room: Callable[[int], None],
 ) -> tuple[dict[int, Nodes], WeightPlan]:
     """The rows of the pieces of the causes that have a step baseline."""
-    runs = [_runs(grid, index, own.clocked, resolution) for index, own in pieces.items()]
+    runs = [
+        _with_tied_events(_runs(grid, index, own.clocked, resolution), own.spells, tied.get(index))
+        for index, own in pieces.items()
+    ]
     cause = np.repeat(np.arange(len(runs)), [len(run[0]) for run in runs])
-    interval, first, last = map(np.concatenate, zip(*runs))
+    interval, first, last, is_tied = map(np.concatenate, zip(*runs))
     counts = np.minimum(last - first, resolution.nodes)
     require_room(int(counts.sum()))
     run, place = expand(counts)
@@ -168,9 +236,30 @@ def _sums(
     time = grid.time[first[run] + place]
     time[~exact] = (low[packed, None] + (high - low)[packed, None] * (nodes + 1) / 2).ravel()
     slot = np.where(exact, np.cumsum(exact) - 1, exact.sum() + np.cumsum(~exact) - 1)
-    moments = _moments(grid.time, (first[run] + place)[exact], first[packed], last[packed], nodes)
+    exposure = first[run] + place + np.where(is_tied[run], len(grid.time), 0)
+    moments = _moments(grid.time, exposure[exact], first[packed], last[packed], nodes)
     chosen = [cause[run] == index for index in range(len(runs))]
     return {index: Nodes(interval[run[rows]], time[rows], slot[rows]) for index, rows in zip(pieces, chosen)}, moments
+
+
+def _with_tied_events(runs: tuple[Array, ...], pieces: Spells, events: TiedEvents | None) -> tuple[Array, ...]:
+    """The runs with one more for each tied event in the pieces, whose weight takes off what it is spared.
+
+    The last array marks those.
+    """
+    piece, first, last = runs
+    if events is None or not len(pieces):
+        return piece, first, last, np.zeros(len(piece), bool)
+    starts = pairs(pieces.subject, pieces.start)
+    by_start = np.lexsort((pieces.stop, starts))
+    holder = by_start[latest_before(starts[by_start], events.subject, events.time)]
+    is_held = (pieces.subject[holder] == events.subject) & (pieces.start[holder] < events.time)
+    is_held &= events.time <= pieces.stop[holder]
+    place = events.place[is_held]
+    is_tied = np.repeat([False, True], [len(piece), len(place)])
+    piece = np.append(piece, holder[is_held])
+    order = np.argsort(piece, kind="stable")
+    return piece[order], np.append(first, place)[order], np.append(last, place + 1)[order], is_tied[order]
 
 
 def smooth_stretches(design: Design, index: int, cohort: Cohort, grid: Grid, spells: Spells) -> Pieces:

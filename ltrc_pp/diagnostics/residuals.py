@@ -8,6 +8,7 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.row_weights import row_weights
+from ltrc_pp.design.rows import tied_events
 from ltrc_pp.em.labels import class_chances
 from ltrc_pp.em.steps import complete, e_step
 from ltrc_pp.inference.comparison import chi_square
@@ -50,8 +51,11 @@ def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:
     objective = maximum.objective
     augmented, unseen = cohort.augmented, objective.kernels.unseen.get(cause)
     known = augmented.processes[cause].sure
-    exposure = expose(fitted, augmented, known, known.subject, len(augmented), 1, maximum.resolution, [cause])
-    weights, in_layout = exposure.weights(fitted.x), row_weights(objective.layout.source, objective.jumps(maximum.x))
+    tied = tied_events(fitted.design, augmented, fitted.grid)
+    exposure = expose(fitted, augmented, known, known.subject, len(augmented), 1, maximum.resolution, [cause], tied)
+    jumps = objective.jumps(maximum.x)
+    weights = row_weights(exposure.source, jumps)
+    in_layout = row_weights(objective.layout.source, jumps)
 
     def expected(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> Array:
         sure = exposure.hazards(fitted.x, weights, objective.layout.augmented[batch.units], frame, points)[:, 0, 0]
@@ -97,6 +101,7 @@ def schoenfeld_residuals(results: Results, cause: int) -> pd.DataFrame:
         )
     objective, theta, names = maximum.objective, maximum.objective.theta(maximum.x), study.design.causes[cause].names
     jumps = objective.jumps(maximum.x)
+    ties = objective.layout.ties
 
     def at_events(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> tuple[Array, Array]:
         risk = batch.inputs.causes[cause]
@@ -109,7 +114,7 @@ def schoenfeld_residuals(results: Results, cause: int) -> pd.DataFrame:
 
     process, (_, place) = (
         study.cohort.processes[cause],
-        take(study.at_jumps, study.jumps.cause[study.at_jumps.place] == cause),
+        take(study.at_jumps, study.steps.cause[study.at_jumps.place] == cause),
     )
     cases = np.flatnonzero(study.cohort.weights[process.subject] > 0)
     cases = cases[np.argsort(process.clock_time[cases], kind="stable")]
@@ -122,8 +127,10 @@ def schoenfeld_residuals(results: Results, cause: int) -> pd.DataFrame:
             entry = fitted.structure.places.hazards[cause].start + column
             step = 1e-5 * fitted.scaling.sizes[entry]
             shift = step * np.eye(1, len(theta), entry)[0]
-            up, down = (complete(objective, expectation, theta + s, jumps).risk[place[cases]] for s in (shift, -shift))
-            residuals[:, column] -= (up - down) / (up + down) / step
+            up, down = (complete(objective, expectation, theta + s, jumps).risk for s in (shift, -shift))
+            with np.errstate(invalid="ignore"):  # a jump whose events have no weight may have nobody at risk
+                means = (up - down) / (up + down) / step
+            residuals[:, column] -= ties.by_time(ties.event_share * means)[place[cases]]
     index = pd.MultiIndex.from_arrays(
         [study.cohort.ids[process.subject[cases]], process.clock_time[cases]], names=[study.cohort.ids.name, "time"]
     )

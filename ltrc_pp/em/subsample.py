@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ltrc_pp.data.weights import SamplingWeights
 from ltrc_pp.design.rows import event_grid
 from ltrc_pp.models.study import Study
 
@@ -28,5 +29,6 @@ def subsample(study: Study, large: int | None = None, each: int | None = None) -
     for own in (np.flatnonzero((group == own) & (cohort.weights > 0)) for own in range(group.max() + 1)):
         factor[rng.choice(own, min(len(own), each), replace=False)] = max(len(own) / each, 1)
     part = study.part(chosen := np.flatnonzero(factor))
-    grid, events = event_grid(study.design, cohort := replace(part.cohort, weights=(cohort.weights * factor)[chosen]))
+    cohort = replace(part.cohort, weights=(cohort.weights * factor)[chosen], weight_type=SamplingWeights())
+    grid, events = event_grid(study.design, cohort)
     return replace(part, cohort=cohort, grid=grid, events=events, prior=study.prior)

@@ -18,6 +18,8 @@ from ltrc_pp.errors import closest
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.study import Study
 
+TIES = "rules for ties"
+
 
 class ChiSquareTest(NamedTuple):
     """The result of a Wald or likelihood-ratio test."""
@@ -52,7 +54,7 @@ def fingerprints(study: Study) -> dict[str, str]:
     at_risk = np.bincount(cohort.spells.subject, cohort.spells.stop - cohort.spells.start).astype(np.float32)
     subject, place = study.at_jumps
     jumps = np.append(np.bincount(place)[place], np.zeros(len(cohort) - len(np.unique(subject)), int))
-    strata = [_digest(np.sort(study.jumps.time[own])) for own in _each_stratum(study.jumps)]
+    strata = [_digest(np.sort(study.steps.time[own])) for own in _each_stratum(study.steps)]
     stepped, diagram = study.jumps.causes, design.formulas.diagram
     steps = sorted(names[stepped].tolist()) if 0 < len(stepped) < len(design.causes) else bool(stepped)
     digests = {
@@ -66,6 +68,7 @@ def fingerprints(study: Study) -> dict[str, str]:
         "likelihoods": (study.truncation if (cohort.entry > cohort.origin).any() else Modified()).name,
         "kinds of baseline, one a step function and one smooth": str(steps),
         "strata of a step baseline": _digest(jumps) + "".join(sorted(strata)) if stepped else "",
+        TIES: "efron" if study.steps.tied_jumps.has_ties else "",
     }
     last = cohort.spells.is_last
     columns = dict(cohort.visit_columns.items()) | {name: values[last] for name, values in cohort.spell_columns.items()}

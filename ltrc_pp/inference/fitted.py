@@ -42,6 +42,7 @@ class FittedModel:
     x: Array  # the scaled parameters, then the log-jumps; −∞ for a jump of zero
     prior: LogPrior | None = None  # under which x is the posterior mode
     groups: Groups = field(default_factory=Groups)  # where any groups' effects are, at an x that has none of its own
+    competing: Array | float = 1.0  # (K,) each jump's factor in predictions; see `competing_ties`
 
     @property
     def structure(self) -> Structure:
@@ -50,7 +51,7 @@ class FittedModel:
 
     @cached_property
     def jumps(self) -> Grid:
-        """The times at which a step baseline jumps."""
+        """The time of each jump of a step baseline. Under Efron's rule, tied events repeat it."""
         return self.grid.jumps(self.design)
 
     @cached_property
@@ -127,6 +128,10 @@ class FittedModel:
         """log λ as the graph has it, whose η has the cause's level in it."""
         return x[self.scaling.size : len(self.x)]
 
+    def predictive_log_jumps(self, x: Array) -> Array:
+        """Those that make exp(−H) a chance of staying in a state, even where its exits are tied with one another."""
+        return self.centred_log_jumps(x) + np.log(self.competing)
+
     def report(self, x: Array) -> Array:
         """The parameters as users read them."""
         return self.structure.table.report(self.scaling.theta(x))
@@ -152,8 +157,8 @@ class FittedModel:
         return self._cumulative(x, self.log_jumps(x), times, cause, stratum, start)
 
     def centred_hazard(self, x: Array, times: Array, cause: int, stratum: int) -> Array:
-        """Λ(t) as it multiplies exp(η) in the graph, whose η has the cause's level in it."""
-        return self._cumulative(x, self.centred_log_jumps(x), times, cause, stratum, -np.inf)
+        """Λ(t) as it multiplies exp(η) in a prediction, whose η has the cause's level in it."""
+        return self._cumulative(x, self.predictive_log_jumps(x), times, cause, stratum, -np.inf)
 
     def jumps_of(self, log_jumps: Array, cause: int, stratum: int) -> Jumps:
         """One stratum's share of all jumps."""

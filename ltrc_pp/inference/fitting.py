@@ -17,6 +17,7 @@ from ltrc_pp.em.labels import exchangeable, is_unchanged, order_like, relabelled
 from ltrc_pp.em.maximize import maximize
 from ltrc_pp.errors import ConvergenceWarning, DataWarning, closest, warn
 from ltrc_pp.inference.classes import AGAINST_POOR_CLASSES, poor_classes
+from ltrc_pp.inference.competing_ties import competing_factors
 from ltrc_pp.inference.fitted import FittedModel, is_singular
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.status import AGAINST_TINY_GROUPS, INTERRUPTED, explain, named, status_of, tiny_groups
@@ -113,6 +114,8 @@ def attempt_fit(
         study.prior,
         objective.groups,
     )
+    if estimate.trouble != INTERRUPTED:
+        fitted = replace(fitted, competing=competing_factors(fitted, estimate))
     results = Results(fitted, status_of(study, fitted, estimate, options.method, log.rows), estimate)
     results.progressbar, results.options = progressbar, options
     if not results.status.trouble and is_singular(fitted):
@@ -126,7 +129,7 @@ def _so_far(study: Study, objective: LogLikelihood, x: Array, value: float) -> M
     """An interrupted fit. One that has no jumps yet gets those of Nelson and Aalen."""
     if len(x) == objective.scaling.size:
         sizes = risk_set_sizes(study.design, study.cohort, study.grid)[study.grid.is_jump(study.design)]
-        x = np.append(x, np.log(np.maximum(objective.deaths, 1e-300) / sizes))
+        x = np.append(x, np.log(np.maximum(objective.deaths, 1e-300) / sizes[objective.layout.ties.time]))
     return Maximum(study, objective, x, value, (), INTERRUPTED)
 
 

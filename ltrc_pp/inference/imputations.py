@@ -41,6 +41,7 @@ def _aspects(results: Results) -> dict[str, Any]:
         "origins": formulas.origin,
         "families": [marker.family.name for marker in structure.markers],
         "baselines": [cause.form.name for cause in fitted.design.causes],
+        "rules for ties": [cause.form.breaks_ties for cause in fitted.design.causes],
         "parameters": results.labels,
         "levels of a covariate": dict(fitted.design.kinds),
         "distributions of the random effects, or code of your own": structure.meaning,

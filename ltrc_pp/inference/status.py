@@ -81,6 +81,7 @@ def status_of(study: Study, fitted: FittedModel, maximum: Maximum, method: str, 
         moves = maximum.monte_carlo - maximum.monte_carlo.mean(axis=0)
         error = np.std([fitted.report(maximum.x[: moves.shape[1]] + move) for move in moves], axis=0, ddof=1)
     value = (maximum.value - maximum.reached.layout.penalized(maximum.theta)[0]) * study.cohort.weights.mean()
+    value -= _for_merged_jumps(study, maximum)
     lost = maximum.runaways or _endless_shapes(fitted)
     trouble = explain(fitted, maximum.trouble, lost)
     accuracy = float(maximum.integration_error)
@@ -89,6 +90,13 @@ def status_of(study: Study, fitted: FittedModel, maximum: Maximum, method: str, 
     )
     rest = error, caution, named(fitted, lost), record_of(maximum)
     return Status(count(study), method, float(value), trouble, history, accuracy, *rest)
+
+
+def _for_merged_jumps(study: Study, maximum: Maximum) -> float:
+    """What the log-likelihood gains where one jump of a Gauss rule stands for several of Efron's."""
+    ties = study.steps.tied_jumps
+    merged = study.steps.tied[ties.time] * ties.event_share
+    return float(study.cohort.weights.mean() * maximum.reached.deaths @ np.log(merged))
 
 
 def tiny_groups(fitted: FittedModel, counts: Counts) -> list[str]:

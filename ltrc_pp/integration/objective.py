@@ -279,7 +279,8 @@ class Objective(LogLikelihood):
 
     def over_events(self, values: Array) -> Array:
         """Sum values, one for each jump, over each subject's events."""
-        return np.bincount(self.layout.events.subject, values[self.layout.events.place], len(self.case))
+        events, ties = self.layout.events, self.layout.ties
+        return np.bincount(events.subject, ties.by_time(ties.event_share * values)[events.place], len(self.case))
 
     def scores(self, x: Array, shift: Array | float = 0.0) -> tuple[Array, Array]:
         """Each unit's weighted derivatives in θ, (units, size), and those in the rows' weights, at θ + `shift`."""

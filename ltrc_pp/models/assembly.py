@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design import identification
@@ -11,19 +9,15 @@ from ltrc_pp.design.cells import group_moments
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Basis, Sums
 from ltrc_pp.design.measurements import Measurements, measure, root_mean_square, sum_up
-from ltrc_pp.design.risk_sets import risk_set_sizes, tied_share
 from ltrc_pp.design.rows import event_grid
 from ltrc_pp.design.truncation import Truncation
-from ltrc_pp.errors import DataError, DataWarning, counted, some, warn
+from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.models.censoring import warn_of_rounded_limits
 from ltrc_pp.models.first_fit import first_fits
 from ltrc_pp.models.marker import Marker
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
-
-# A coefficient's relative bias is of the order of the tied share, and that times √events is its bias in errors.
-_HEAVY_TIES, _NOTICEABLE = 0.02, 0.3
 
 
 def assemble(structure: Structure, design: Design, cohort: Cohort, truncation: Truncation) -> Study:
@@ -54,26 +48,6 @@ def warn_of_data(study: Study) -> None:
     for marker, visits, formula in zip(study.structure.markers, study.markers, study.design.formulas.markers):
         if marker.limits and isinstance(visits, Measurements):
             warn_of_rounded_limits(marker, study.once(visits), formula)
-    _warn_of_ties(study)
-
-
-def _warn_of_ties(study: Study) -> None:
-    """Warn if so many events share their times that a step baseline biases the coefficients."""
-    deaths = np.bincount(study.events.place)
-    if deaths.max() < 2:
-        return
-    sizes = risk_set_sizes(study.design, study.cohort, study.grid)
-    for index in study.jumps.causes:
-        cause, own = study.design.causes[index], study.grid.cause == index
-        share = tied_share(deaths[own], sizes[own])
-        if cause.names and share > max(_HEAVY_TIES, _NOTICEABLE / np.sqrt(deaths[own].sum())):
-            warn(
-                f"The {deaths[own].sum():,} events of '{cause.formula.name}' fall on {counted(own.sum(), 'time')} in "
-                f"'{cause.formula.outcome.exit.text}', and a typical one is tied with {share:.0%} of those at risk. "
-                "A step baseline handles ties as Breslow does, which then pulls coefficients towards zero. Use finer "
-                "times if you have them, or compare with a smooth baseline.",
-                DataWarning,
-            )
 
 
 def summed(

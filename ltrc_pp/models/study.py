@@ -40,14 +40,19 @@ class Study:
     prior: LogPrior | None = None
     time_fixed: tuple[TimeFixed, ...] | None = None  # those of the study that this is a part of
 
-    @property
-    def jumps(self) -> Grid:
+    @cached_property
+    def steps(self) -> Grid:
         """The times at which a step baseline jumps."""
+        return self.grid.steps(self.design)
+
+    @cached_property
+    def jumps(self) -> Grid:
+        """Those times, each once for each of its jumps."""
         return self.grid.jumps(self.design)
 
     @property
     def at_jumps(self) -> Events:
-        """The events at those times, with their places among them."""
+        """The events at the `steps`, with their places among those."""
         stepped = self.grid.is_jump(self.design)
         subject, place = take(self.events, stepped[self.events.place])
         return Events(subject, (np.cumsum(stepped) - 1)[place])
@@ -93,7 +98,7 @@ class Study:
 
     def resolutions(self, subjects: int, exact: bool = False) -> tuple[Resolution, ...]:
         """Ever finer sums over time, for so many subjects."""
-        return resolutions_for(self.design, self.jumps, subjects, exact)
+        return resolutions_for(self.design, self.steps, subjects, exact)
 
     def marker_layout(self, alone: Structure) -> Layout:
         """The measurements, for the model of the markers `alone`. Its subjects are the augmented cohort's."""
@@ -144,6 +149,7 @@ class Study:
             resolution=resolution,
             group_places=self._group_places,
             classes=classes,
+            ties=self.steps.tied_jumps,
         )
 
     def part(self, chosen: Array) -> "Study":

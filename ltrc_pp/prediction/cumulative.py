@@ -11,7 +11,7 @@ from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.inputs import Rows, WeightPlan
 from ltrc_pp.design.layout import gather
 from ltrc_pp.design.row_weights import row_weights
-from ltrc_pp.design.rows import Resolution, plan_rows
+from ltrc_pp.design.rows import Resolution, TiedEvents, plan_rows
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.integration.objective import CELLS
 from ltrc_pp.models.kernels import kernels_for
@@ -27,8 +27,8 @@ class Exposure:
     causes: Mapping[int, tuple[Rows, Array]]  # rows and slots, with subjects × periods as the first axis
 
     def weights(self, x: Array) -> Array:
-        """The rows' weights."""
-        return row_weights(self.source, np.exp(self.fitted.centred_log_jumps(x)))
+        """The rows' weights in a prediction."""
+        return row_weights(self.source, np.exp(self.fitted.predictive_log_jumps(x)))
 
     def hazards(self, x: Array, weights: Array, subjects: Array, frame: Array, points: Array) -> Array:
         """H at b = frame @ points: (subjects, causes, periods, Q)."""
@@ -53,15 +53,16 @@ def expose(
     periods: int,
     resolution: Resolution,
     causes: Sequence[int] | None = None,
+    tied: Mapping[int, TiedEvents] | None = None,
 ) -> Exposure:
     """Lay out intervals for `count` subjects, and some `causes` or all.
 
-    Each interval adds to the `unit` numbered subject × periods + period.
+    Each interval adds to the `unit` numbered subject × periods + period. Observed ones may hold `tied` events.
     """
     design, units = fitted.design, np.arange(count * periods)
     causes = range(len(design.causes)) if causes is None else causes
     wanted = [spells if index in causes else spells.select(units[:0]) for index in range(len(design.causes))]
-    timing, rows = plan_rows(design, cohort, fitted.grid, wanted, resolution), {}
+    timing, rows = plan_rows(design, cohort, fitted.grid, wanted, resolution, tied=tied), {}
     for index in causes:
         counts = np.bincount(unit[timing.causes[index].interval], minlength=len(units))
         rows[index] = gather(design, design.causes[index], cohort, timing.causes[index], spells, counts, units)

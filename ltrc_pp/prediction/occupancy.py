@@ -12,7 +12,7 @@ from ltrc_pp.prediction.exponential import mean_survival
 from ltrc_pp.prediction.flow import Flow, flow
 from ltrc_pp.prediction.hazards import Cases, Hazards
 from ltrc_pp.prediction.landmarks import last_known_states
-from ltrc_pp.prediction.periods import divide, pacing, tick_of, tied_causes, tied_shares
+from ltrc_pp.prediction.periods import divide, pacing, repeated_shares, tick_of, tied_causes, tied_shares
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.sojourns import Exit, Markov, SemiMarkov
 
@@ -36,11 +36,18 @@ class Plan:
         self.hazards = Hazards(fitted, cohort, self.periods, resolution, 300 + 4 * count)
         self.ties, self.tick, self.bins = tied_shares(fitted, self.periods), tick_of(fitted), int(2 * count**0.5) + 1
         self.fitted, self.tied = fitted, tied_causes(fitted)
+        self._repeats: dict[int, Array] = {}
 
     @cached_property
     def pacing(self) -> tuple[Array, Array]:
         """When in each period its hazard comes."""
         return pacing(self.fitted, self.periods)
+
+    def repeats(self, cause: int) -> Array:
+        """In each period, the chance that two parts of a cause's hazard are different jumps of one time."""
+        if cause not in self._repeats:
+            self._repeats[cause] = repeated_shares(self.fitted, self.periods, cause)
+        return self._repeats[cause]
 
     @cached_property
     def cells(self) -> int:
@@ -96,6 +103,8 @@ class Future:
         counts, tied = self._hazard(cause, False), self.ties[:, :, None]
         if self.plan.formulas.causes[cause].outcome.resets:
             counts = self._flow([Move(cause, 0, 0)], np.ones_like(self.start[:1])).moves[0]
+        else:  # nobody has two events at one time
+            counts = counts * mean_survival(counts * self.plan.repeats(cause)[self.subjects, :, None])
         # Given b, recurrences are independent of death. One at the very time of a death counts.
         return self._total(counts * (tied * self._alive_at_starts + (1 - tied) * self._living(self._whole.means)))
 

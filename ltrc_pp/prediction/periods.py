@@ -170,6 +170,23 @@ def tied_shares(fitted: FittedModel, periods: Periods) -> Array:
     return within(together * (together - 1)) / np.maximum(every_pair, 1)
 
 
+def repeated_shares(fitted: FittedModel, periods: Periods, cause: int) -> Array:
+    """In each period, the chance that two parts of a cause's hazard are different jumps of one time: (n, P + T)."""
+    grid = fitted.grid
+    of_cause = grid.cause == cause
+    times, place = np.unique(grid.time[of_cause], return_inverse=True)
+    hazard = (fitted.events / np.maximum(fitted.at_risk, 1))[of_cause]
+    sizes = np.bincount(place, hazard)
+    repeated = sizes * np.bincount(place, hazard * (1 - 1 / grid.tied[of_cause]))
+    first, last = (np.searchsorted(times, edge, side="right") for edge in (periods.start, periods.stop))
+
+    def within(amounts: Array) -> Array:
+        totals = np.append(0.0, np.cumsum(amounts))
+        return totals[last] - totals[first]
+
+    return within(repeated) / np.maximum(within(sizes) ** 2, 1e-300)
+
+
 def pacing(fitted: FittedModel, periods: Periods) -> tuple[Array, Array]:
     """With u the share of a period's hazard that has passed, the means over its time of u and of 6u(1 − u): (n, P + T).
 

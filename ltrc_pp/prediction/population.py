@@ -218,21 +218,31 @@ class _Curve:
     def gradients(self) -> Iterator[Array]:
         """The derivatives of each value in x, at the estimates."""
         fitted, source = self.fitted, self.timing.source
-        by_theta, by_jump = np.zeros((self.count, len(fitted.theta))), np.zeros(len(fitted.jumps.time))
-        period = np.zeros(len(by_jump), int)
+        by_theta = np.zeros((self.count, len(fitted.theta)))
+        by_time = np.zeros(source.ties.times)
+        period = np.zeros(source.ties.times, int)
         for hazard, nodes, shares in self._shares(fitted.x):
             entries, gradients = hazard.gradients(self.rows[hazard])
             np.add.at(by_theta, (nodes.interval[:, None], entries), gradients * shares[:, None])
             is_jump = nodes.slot < len(source.direct)
-            jump = source.direct[nodes.slot[is_jump]]
-            by_jump[jump], period[jump] = shares[is_jump], nodes.interval[is_jump]
+            place = source.direct[nodes.slot[is_jump]]
+            by_time[place] = shares[is_jump]
+            period[place] = nodes.interval[is_jump]
+        jumps = self._jumps(fitted.x)
+        by_jump = jumps * (by_time / np.maximum(source.ties.by_time(jumps), 1e-300))[source.ties.time]
         for index, gradient in enumerate(np.cumsum(by_theta, axis=0)):
-            yield np.append(gradient @ fitted.scaling.matrix, by_jump * (period <= index))
+            yield np.append(gradient @ fitted.scaling.matrix, by_jump * (period <= index)[source.ties.time])
+
+    def _jumps(self, x: Array) -> Array:
+        """One cause's own jumps, or those under which exp(−H) is the chance that none of several has come."""
+        if len(self.rows) > 1:
+            return np.exp(self.fitted.predictive_log_jumps(x))
+        return np.exp(self.fitted.centred_log_jumps(x))
 
     def _shares(self, x: Array) -> Iterator[tuple[HeldHazard, Nodes, Array]]:
         """Each cause with its rows, and what each of those adds to H."""
         scaling = self.fitted.scaling
-        weights = row_weights(self.timing.source, np.exp(self.fitted.centred_log_jumps(x)))
+        weights = row_weights(self.timing.source, self._jumps(x))
         for hazard, rows in self.rows.items():
             nodes = self.timing.causes[hazard.cause]
             yield hazard, nodes, weights[nodes.slot] * np.exp(hazard.predictor(scaling.theta(x), rows))

@@ -70,7 +70,9 @@ def describe_gap(fitted: FittedModel, cause: int, gap: int) -> str:
 
 
 def describe_large_jumps(fitted: FittedModel, cause: int, strata: Array, start: float, stop: float) -> str:
-    """Say that a step baseline's jumps between two times are too large for exp(−Λ) to be a chance, if they are."""
+    """Say that Breslow's jumps between two times are too large for exp(−Λ) to be a chance, if they are."""
+    if fitted.design.causes[cause].form.breaks_ties:
+        return ""
     grid = fitted.grid
     for stratum in np.unique(strata):
         own = fitted.at_jumps(cause, stratum) & (grid.time > start) & (grid.time <= stop)
@@ -80,8 +82,7 @@ def describe_large_jumps(fitted: FittedModel, cause: int, strata: Array, start: 
             return (
                 f"At a typical jump of the step baseline{_where(fitted, cause, stratum)}, {share:.0%} of those at risk "
                 f"have the event, but a prediction gives them 1 − exp(−{share:.2f}) = {-np.expm1(-share):.0%}, and so "
-                "understates the risk. Use a smooth baseline. If the times are rounded, write the event as an "
-                "Interval() between the time before and its own."
+                "understates the risk. Fit with ties='efron'."
             )
     return ""
 

@@ -122,7 +122,13 @@ def _followed(diagram: StateDiagram, cohort: Cohort, events: Events, stop: Array
         spells, history._replace(state=state, reached=reached), cohort.spell_columns.iloc[source[parent]]
     )
     return Cohort(
-        cohort.ids, cohort.weights, cohort.causes, *rows, clusters=cohort.clusters, memberships=cohort.memberships
+        cohort.ids,
+        cohort.weights,
+        cohort.causes,
+        *rows,
+        clusters=cohort.clusters,
+        memberships=cohort.memberships,
+        weight_type=cohort.weight_type,
     )
 
 

@@ -79,7 +79,7 @@ class CommonClock:
         def time_at(ahead: Ahead, share: Array) -> Array:
             times, strata = np.empty(len(share)), self.stratum[ahead.place]
             for stratum in np.unique(strata):
-                jumps, rows = fitted.jumps_of(fitted.centred_log_jumps(x), self.cause, stratum), strata == stratum
+                jumps, rows = fitted.jumps_of(fitted.predictive_log_jumps(x), self.cause, stratum), strata == stratum
                 baseline = fitted.design.causes[self.cause].baselines[stratum]
                 times[rows] = baseline.time_at(jumps, ahead.spells.select(rows), share[rows])
             return times

@@ -18,6 +18,7 @@ from ltrc_pp.data.counting import History
 from ltrc_pp.data.events import KINDS
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import read_origin
+from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.design.baselines import BaselineForm
 from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, check_design, learn_strata
@@ -179,6 +180,7 @@ def _fitted(state: dict[str, Any], version: int, code: UserCode) -> FittedModel:
         state["x"],
         _prior(state["prior"], structure) if "prior" in state else None,
         Laplace(design=design.groups, at=Expansion(**state["groups"])) if "groups" in state else Groups(),
+        state["competing"],
     )
 
 
@@ -359,6 +361,7 @@ def _cohort(state: Mapping[str, Any], design: Design) -> Cohort:
         ),
         "responses": tuple(state["responses"]),
         "left_out": tuple(state["left_out"]),
+        "weight_type": WEIGHT_TYPES[state["weight_type"]],
         "class_column": design.formulas.class_column,
     }
     return Cohort(**{**state, **parts})

@@ -11,9 +11,11 @@ import numpy as np
 
 from ltrc_pp.data.counting import single_events
 from ltrc_pp.data.spells import Spells
+from ltrc_pp.data.weights import WholeNumbers
 from ltrc_pp.formulas.expressions import Expression, Memory
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.terms import Term
+from ltrc_pp.inference.comparison import TIES
 
 
 def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:
@@ -27,6 +29,21 @@ def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:
     if version <= 4:
         _from_format_4(state, formulas)
         _rename_format_4(state)
+    if version <= 5:
+        _with_breslows_ties(state)
+
+
+def _with_breslows_ties(state: dict[str, Any]) -> None:
+    """Up to format 5 each event time had one jump, and nobody said what the weights meant."""
+    state["grid"]["tied"] = np.ones(len(state["grid"]["time"]), int)
+    state["competing"] = 1.0
+    for cause in state["design"]["causes"]:
+        for baseline in cause["baselines"] if cause["baseline"] == "step" else ():
+            baseline["ties"] = "breslow"
+    if "fingerprints" in state:
+        state["fingerprints"][TIES] = ""
+    if "data" in state:
+        state["data"]["cohort"]["weight_type"] = WholeNumbers.name
 
 
 def _rename_format_4(state: dict[str, Any]) -> None:

@@ -64,6 +64,7 @@ def model_state(fitted: FittedModel) -> dict[str, Any]:
         "follow_up": fitted.follow_up._asdict() | {"echoes": fitted.follow_up.echoes._asdict()},
         "scaling": {name: getattr(fitted.scaling, name) for name in ("origin", "matrix", "mixing", "sizes")},
         "x": fitted.x,
+        "competing": np.ones(len(fitted.jumps.time)) * fitted.competing,
     }
     if isinstance(fitted.groups, Laplace):
         state["groups"] = fitted.groups.at._asdict()
@@ -140,7 +141,8 @@ def _cohort_state(cohort: Cohort) -> dict[str, Any]:
         "visit_columns": plain(cohort.visit_columns),
         "memberships": plain(cohort.memberships),
     }
-    rows = {"spells": asdict(cohort.spells), "history": cohort.history._asdict()}
+    rows: dict[str, Any] = {"spells": asdict(cohort.spells), "history": cohort.history._asdict()}
+    rows["weight_type"] = cohort.weight_type.name
     return {"ids": _ids_state(cohort.ids), **rows, **{name: getattr(cohort, name) for name in names}, **tables}
 
 

@@ -49,6 +49,8 @@ def _check_model(fitted: FittedModel) -> None:
     """Refuse estimates whose shapes are not those of their model."""
     structure, scaling, grid, times = fitted.structure, fitted.scaling, fitted.grid, len(fitted.grid.time)
     free = structure.places.factor.start
+    _shapes("event times", (grid.tied, times))
+    require(grid.tied.dtype.kind == "i" and (grid.tied > 0).all(), "event times")
     size, jumps = free + int(np.tril(structure.correlated).sum()), len(fitted.jumps.time)
     _shapes("scales", (scaling.origin, structure.size), (scaling.matrix, structure.size, size), (scaling.sizes, free))
     _shapes("estimates", (scaling.mixing, *[structure.effects] * 2), (fitted.x, size + jumps))
@@ -67,6 +69,7 @@ def _check_model(fitted: FittedModel) -> None:
             (basis.fixed, *[marker.fixed] * 2),
             (basis.random, *[marker.random] * 2),
         )
+    require(np.shape(fitted.competing) in ((), (jumps,)) and np.all(np.greater(fitted.competing, 0)), "estimates")
     _check_baselines(fitted)
     _check_groups(fitted)
     for term in fitted.prior.terms if fitted.prior else ():

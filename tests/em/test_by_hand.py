@@ -49,7 +49,7 @@ JOINT = PRIOR * np.array(
 
 def prepare(likelihood):
     formulas = "y ~ 1 + (1 | id)", "Surv(entry, exit, event) ~ value(y)"
-    study = lp.JointModel(*formulas, VISITS, SUBJECTS, time="time", likelihood=likelihood)._study
+    study = lp.JointModel(*formulas, VISITS, SUBJECTS, time="time", likelihood=likelihood, ties="breslow")._study
     scaling = first_guess(study, 1)[0]
     fitted = FittedModel(
         study.design, study.truncation, study.bases, study.grid, np.empty(0), np.empty(0), None, scaling, np.ones(6)

@@ -9,7 +9,7 @@ from ltrc_pp.errors import closest, require_choice, some
 from ltrc_pp.models.baselines.log_linear import Piecewise, Weibull
 from ltrc_pp.models.baselines.parametric import Baseline, Parametric
 from ltrc_pp.models.baselines.splines import PenalizedSpline, Spline
-from ltrc_pp.models.baselines.step import Step
+from ltrc_pp.models.baselines.step import TIE_RULES, Step
 
 BASELINES: dict[str, BaselineForm] = {
     each.name: each for each in (Step(), Spline(), Weibull(), Piecewise(), PenalizedSpline())
@@ -26,8 +26,9 @@ def as_form(baseline: Any) -> BaselineForm:
     return BASELINES[baseline]
 
 
-def read_choices(causes: Sequence[str], baseline: Any, knots: Any) -> list[Choice]:
-    """Check `baseline` and `knots`, each of which is one for all causes or a dict by cause."""
+def read_choices(causes: Sequence[str], baseline: Any, knots: Any, ties: str) -> list[Choice]:
+    """Check `ties`, and `baseline` and `knots`, each of which is one for all causes or a dict by cause."""
+    require_choice("ties", ties, TIE_RULES)
     for argument, given in (("baseline", baseline), ("knots", knots)):
         if unknown := [str(name) for name in given if name not in causes] if isinstance(given, Mapping) else []:
             raise ValueError(f"`{argument}` names the unknown cause '{unknown[0]}'. {closest(unknown[0], causes)}")
@@ -39,4 +40,4 @@ def read_choices(causes: Sequence[str], baseline: Any, knots: Any) -> list[Choic
     if without := [forms[name].name for name, own in knots.items() if own is not None and not forms[name].takes_knots]:
         others = sorted(name for name, form in BASELINES.items() if form.takes_knots)
         raise ValueError(f"A {without[0]} baseline has no `knots`. Those that do are {some(map(repr, others))}.")
-    return [Choice(form, read_knots(knots.get(name))) for name, form in forms.items()]
+    return [Choice(form.with_ties(ties), read_knots(knots.get(name))) for name, form in forms.items()]

@@ -1,7 +1,7 @@
 """Su and Wang's baseline: a step function."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -13,17 +13,20 @@ from ltrc_pp.design.evidence import Evidence
 from ltrc_pp.errors import FormulaError
 from ltrc_pp.graph.operations import Tensor
 
+TIE_RULES = ("efron", "breslow")
+
 
 @dataclass(frozen=True)
 class Step(BaselineForm):
-    """One free jump at each event time. The jumps weight the rows of time, so it has no entries in θ."""
+    """Free jumps at the event times. The jumps weight the rows of time, so it has no entries in θ."""
+
+    ties: str = "efron"
 
     name = "step"
     prior_sd = 30.0
     hazard_window = 0.2
     drawstyle = "steps-post"
     past_the_end = "stays flat there, so survival is overstated"
-    method = "A step baseline had a jump at each event time, and ties were handled by Breslow's method."
     no_density = (
         "A step baseline has a jump only where a fitted subject had an event, so it gives a new subject's event time "
         "probability zero, and az.loo has nothing to estimate. Use baseline='spline' or 'weibull' to compare models."
@@ -41,6 +44,20 @@ class Step(BaselineForm):
 
     def jumps_at(self, event_times: Array) -> Array:
         return np.ones(len(event_times), bool)
+
+    @property
+    def breaks_ties(self) -> bool:
+        return self.ties == "efron"
+
+    def with_ties(self, rule: str) -> Self:
+        return replace(self, ties=rule)
+
+    @property
+    def method(self) -> str:
+        return f"A step baseline jumped at each event time, and ties were handled by {self.ties.title()}'s method."
+
+    def is_sound(self) -> bool:
+        return self.ties in TIE_RULES
 
     def log_hazard(self, columns: Tensor, entries: Tensor) -> Tensor:
         return 0.0
