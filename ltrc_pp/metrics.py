@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.times import read_times, tie
 from ltrc_pp.errors import DataError, DataWarning, warn
+from ltrc_pp.inference.estimates import widened_tails
 
 __all__ = ["Score", "auc", "brier_score", "calibration"]
 
@@ -296,5 +297,6 @@ def _score(window: _Window, measure: Measure, resamples: int, level: float, seed
         draws = np.array([measure(window.known(window.weights * each)) for each in copies])
         estimate = measure(window.known(window.weights))
     draws = draws[np.isfinite(draws)]
-    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2]) if len(draws) else (np.nan, np.nan)
+    clusters = int(count) if count < len(cluster) else 0
+    lower, upper = np.quantile(draws, widened_tails(level, clusters)) if len(draws) else (np.nan, np.nan)
     return Score(estimate, float(lower), float(upper))

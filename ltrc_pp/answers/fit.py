@@ -23,11 +23,18 @@ from ltrc_pp.diagnostics import findings
 from ltrc_pp.diagnostics.curves import warn_if_unstable
 from ltrc_pp.em.estimate import Iteration
 from ltrc_pp.errors import require_count
-from ltrc_pp.inference.comparison import ChiSquareTest, require_plain_likelihood, select_labels, wald
+from ltrc_pp.inference.comparison import (
+    ChiSquareTest,
+    require_plain_likelihood,
+    select_labels,
+    wald,
+    with_estimated_covariance,
+)
 from ltrc_pp.inference.estimates import Estimate
 from ltrc_pp.inference.groups import GroupEffects
 from ltrc_pp.inference.results import Kind, Results
 from ltrc_pp.inference.smooths import smooth_terms
+from ltrc_pp.inference.status import require_posterior
 from ltrc_pp.inference.uncertainty import Quantity
 from ltrc_pp.reporting.derived import estimate_table
 from ltrc_pp.reporting.summary import summary_table
@@ -47,7 +54,7 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
 
     @property
     def standard_errors(self) -> pd.Series:
-        """Standard errors from the observed information, Λ's jumps included. They are computed on first use."""
+        """Standard errors from the default `covariance`, which allows for Λ. They are computed on first use."""
         return pd.Series(np.sqrt(np.diag(self.covariance())), self._results.labels, name="std_error")
 
     @property
@@ -96,13 +103,13 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
 
         A smooth term or a penalized baseline counts for its effective number of coefficients.
         """
-        require_plain_likelihood(self._fitted, "AIC")
+        require_plain_likelihood(self._fitted, self._status.counts, "AIC")
         return 2 * self._fitted.df - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the weighted number of subjects as the sample size."""
-        require_plain_likelihood(self._fitted, "BIC")
+        require_plain_likelihood(self._fitted, self._status.counts, "BIC")
         counts = self._status.counts
         return float(np.log(counts.total_weight) * self._fitted.df - 2 * self.log_likelihood)
 
@@ -112,26 +119,27 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
         record = self._status.classes
         return self.bic + 2 * record.entropy
 
-    def covariance(self, kind: Kind = "information") -> pd.DataFrame:
+    def covariance(self, kind: Kind | None = None) -> pd.DataFrame:
         """The covariance of `params`.
 
         Parameters
         ----------
-        kind : {"information", "sandwich"}
-            The inverse information takes case weights as frequencies. The sandwich takes them as sampling weights,
-            allows for any clusters, and does not need the model to be right.
+        kind : {"information", "sandwich"}, optional
+            The inverse information needs the model to be right and the subjects to be independent. The sandwich does
+            not, and is the default with clusters or sampling weights.
 
         Returns
         -------
         DataFrame
         """
-        return pd.DataFrame(self._results.covariance(kind), self._results.labels, self._results.labels)
+        results = self._results
+        return pd.DataFrame(results.covariance(results.kind_of(kind)), results.labels, results.labels)
 
     def group_effects(
         self,
         level: float = 0.95,
         *,
-        kind: Kind = "information",
+        kind: Kind | None = None,
         bootstrap: Bootstrap | None = None,
         posterior: Any = None,
     ) -> pd.DataFrame:
@@ -177,7 +185,7 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
         warn_if_unstable(self._fitted, *key, start)
         return self._fitted.cumulative_hazard(self._fitted.x, read_times("times", times), *key, start)
 
-    def wald_test(self, *terms: str, kind: Kind = "information") -> ChiSquareTest:
+    def wald_test(self, *terms: str, kind: Kind | None = None) -> ChiSquareTest:
         """Test that several coefficients are all zero.
 
         Parameters
@@ -186,21 +194,29 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
             Labels of `params`. The label of a factor or a spline without its level, such as `"hazard_coef[stage]"`,
             stands for all of its columns, and `"hazard_coef"` for the whole vector. A smooth, such as
             `"hazard_smooth[s(bmi)]"`, is tested by itself, as in `summary`.
-        kind : {"information", "sandwich"}
+        kind : {"information", "sandwich"}, optional
             As in `covariance`.
 
         Returns
         -------
         ChiSquareTest
-            The `statistic`, `df` and `p_value`.
+            The `statistic`, `df` and `p_value`. With clusters or sampling weights that is from an F distribution.
         """
+        kind = self._results.kind_of(kind)
         smooths = {each.label: each for each in smooth_terms(self._fitted)}
         if named := [label for label in smooths if label in terms]:
             if len(terms) > 1:
                 raise ValueError(f"'{named[0]}' is penalized, so it can only be tested by itself.")
             return self._results.smooth_test(smooths[named[0]], kind)
         chosen = select_labels(self._fitted, terms, list(smooths))
-        return wald(self.params[chosen].to_numpy(), self.covariance(kind).loc[chosen, chosen].to_numpy())
+        covariance_df = self._results.test_df(chosen, kind)
+        if covariance_df <= len(chosen) - 1:
+            raise ValueError(
+                f"The sandwich of these {len(chosen)} coefficients has only {covariance_df:.1f} degrees of freedom, "
+                "which are too few to test them together. Test fewer, or give the clusters effects of their own."
+            )
+        test = wald(self.params[chosen].to_numpy(), self.covariance(kind).loc[chosen, chosen].to_numpy())
+        return with_estimated_covariance(test, covariance_df)
 
     def compare_posterior(self, idata: Any) -> pd.DataFrame:
         """Set this fit beside the posterior of the same model.
@@ -229,7 +245,7 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
         n_jobs: int | None = None,
         random_seed: int | None = None,
         progressbar: bool = True,
-        frequency_weights: bool = False,
+        frequency_weights: bool | None = None,
     ) -> Bootstrap:
         """Resample the subjects, or any clusters or groups, and refit. An interrupt returns the finished resamples.
 
@@ -243,14 +259,17 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
             Fixes the draws, whatever the number of workers.
         progressbar : bool
             Show progress.
-        frequency_weights : bool
-            Resample the people whom whole-number case weights stand for, rather than the weighted rows.
+        frequency_weights : bool, optional
+            Resample the people whom whole-number case weights stand for, rather than the weighted rows. By default
+            that follows the model's `weight_type`.
 
         Returns
         -------
         Bootstrap
         """
         count = require_count("resamples", resamples, 1)
+        if frequency_weights is None:
+            frequency_weights = self._results.cohort.has_counted_rows
         return run_bootstrap(self._results, count, frequency_weights, n_jobs, random_seed, progressbar)
 
     def to_arviz(self, draws: int = 250, *, random_seed: int | None = 0) -> Any:
@@ -296,10 +315,11 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
         ConvergenceWarning
             If Pareto k is above 0.7, or the weights are worth fewer than 300 draws. Then use `JointModel.sample`.
         """
+        require_posterior(self._status.counts)
         return approximate_posterior(self._results, require_count("draws", draws, 2), random_seed)
 
     def _estimate(
-        self, quantity_of: Callable[[Results], Quantity], kind: Kind, bootstrap: Bootstrap | None, posterior: Any
+        self, quantity_of: Callable[[Results], Quantity], kind: Kind | None, bootstrap: Bootstrap | None, posterior: Any
     ) -> Estimate:
         return source_of(self._results, kind, bootstrap, posterior).estimate(quantity_of(self._results))
 
@@ -312,10 +332,13 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
             self.params.to_frame(),
             [*findings.of_classes(self._results), *findings.of_estimates(self._fitted)],
         )
+        kind = self._results.default_kind
         if not self._status.was_interrupted:
             with suppress(ArithmeticError):
-                table, found = self.summary(), [*findings.of_errors(self._results), *found]
-        return fit_page(self._fitted, self._status, table, found)
+                found = [*findings.of_errors(self._results), *found]
+                if kind == "information" or self._results.has_sandwich:
+                    table = self.summary()
+        return fit_page(self._fitted, self._status, table, found, kind)
 
     def __repr__(self) -> str:
         return self._page().text()

@@ -31,7 +31,7 @@ class Parameters(ABC):
         self,
         level: float = 0.95,
         *,
-        kind: Kind = "information",
+        kind: Kind | None = None,
         bootstrap: Bootstrap | None = None,
         posterior: Any = None,
     ) -> pd.DataFrame:
@@ -41,7 +41,7 @@ class Parameters(ABC):
         ----------
         level : float
             The intervals' coverage.
-        kind : {"information", "sandwich"}
+        kind : {"information", "sandwich"}, optional
             The covariance behind Wald intervals and the delta method, as in `covariance`.
         bootstrap : Bootstrap, optional
             Use this fit's resamples instead, for percentile intervals.
@@ -54,12 +54,14 @@ class Parameters(ABC):
             `estimate`, `std_error`, `lower`, `upper`, `p_value` and `hazard_ratio`. Standard deviations and
             correlations get intervals that respect their range, and no p-value. What ran off to infinity has neither.
             From draws, the p-value is twice the share of them on the far side of zero. A smooth has one row, with its
-            effective degrees of freedom `edf` and, unless draws are used, the test that it is flat.
+            effective degrees of freedom `edf` and, unless draws are used, the test that it is flat. With clusters
+            or sampling weights, intervals and tests are from t distributions, with the degrees of freedom `df`.
         """
         estimate = self._of_parameters(
             lambda fitted: OfParameters(fitted, fitted.structure.table.report), kind, bootstrap, posterior
         )
-        return self._summary_table(estimate, level, kind if bootstrap is None and posterior is None else None)
+        is_from_draws = bootstrap is not None or posterior is not None
+        return self._summary_table(estimate, level, None if is_from_draws else self._results.kind_of(kind))
 
     def contrast(
         self,
@@ -68,7 +70,7 @@ class Parameters(ABC):
         transform: Callable[[Array], Array] | None = None,
         null: float = 0.0,
         level: float = 0.95,
-        kind: Kind = "information",
+        kind: Kind | None = None,
         bootstrap: Bootstrap | None = None,
         posterior: Any = None,
     ) -> pd.DataFrame:
@@ -97,7 +99,7 @@ class Parameters(ABC):
 
     @abstractmethod
     def _estimate(
-        self, quantity_of: Callable[[Results], Quantity], kind: Kind, bootstrap: Bootstrap | None, posterior: Any
+        self, quantity_of: Callable[[Results], Quantity], kind: Kind | None, bootstrap: Bootstrap | None, posterior: Any
     ) -> Estimate:
         """A quantity, with the uncertainty that the user has chosen."""
 
@@ -106,7 +108,11 @@ class Parameters(ABC):
         """The table of all parameters. `kind` is None if the uncertainty comes from draws."""
 
     def _of_parameters(
-        self, quantity_of: Callable[[FittedModel], Quantity], kind: Kind, bootstrap: Bootstrap | None, posterior: Any
+        self,
+        quantity_of: Callable[[FittedModel], Quantity],
+        kind: Kind | None,
+        bootstrap: Bootstrap | None,
+        posterior: Any,
     ) -> Estimate:
         """The same for a quantity that names coefficients, and so depends on how the terms are coded."""
         return self._estimate(lambda results: quantity_of(results.fitted), kind, bootstrap, posterior)

@@ -37,7 +37,7 @@ class PopulationCurves(Parameters):
         ratio: bool = False,
         weights: str | None = None,
         level: float = 0.95,
-        kind: Kind = "information",
+        kind: Kind | None = None,
         bootstrap: Bootstrap | None = None,
         posterior: Any = None,
     ) -> pd.DataFrame:
@@ -119,7 +119,7 @@ class PopulationCurves(Parameters):
         marker: str | None = None,
         scale: Literal["link", "response"] = "link",
         level: float = 0.95,
-        kind: Kind = "information",
+        kind: Kind | None = None,
         bootstrap: Bootstrap | None = None,
         posterior: Any = None,
     ) -> pd.DataFrame:
@@ -163,7 +163,7 @@ class PopulationCurves(Parameters):
         *,
         marker: str | None = None,
         level: float = 0.95,
-        kind: Kind = "information",
+        kind: Kind | None = None,
         bootstrap: Bootstrap | None = None,
         posterior: Any = None,
     ) -> pd.DataFrame:
@@ -198,7 +198,7 @@ class PopulationCurves(Parameters):
         values: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        kind: Kind = "information",
+        kind: Kind | None = None,
         bootstrap: Bootstrap | None = None,
         posterior: Any = None,
     ) -> pd.DataFrame:
@@ -239,7 +239,7 @@ class PopulationCurves(Parameters):
         times: ArrayLike | None = None,
         cause: str | None = None,
         level: float = 0.95,
-        kind: Kind = "information",
+        kind: Kind | None = None,
         bootstrap: Bootstrap | None = None,
         posterior: Any = None,
     ) -> pd.DataFrame:
@@ -286,7 +286,7 @@ class PopulationCurves(Parameters):
         cause: str | None = None,
         start: float = -np.inf,
         level: float = 0.95,
-        kind: Kind = "information",
+        kind: Kind | None = None,
         bootstrap: Bootstrap | None = None,
         posterior: Any = None,
     ) -> pd.DataFrame:

@@ -100,7 +100,7 @@ def class_test(
     if small.fitted.structure.classes == large.fitted.structure.classes:
         raise ValueError("The fits have the same number of latent classes. Use likelihood_ratio_test() or compare().")
     for each in (small, large):
-        require_plain_likelihood(each.fitted, "A test of the number of classes")
+        require_plain_likelihood(each.fitted, each.status.counts, "A test of the number of classes")
     require_comparable(small.fingerprints, large.fingerprints)
     count, seed = require_count("resamples", resamples, 1), int(np.random.default_rng(random_seed).integers(2**63))
     ratios = null_ratios(small, large, count, seed, n_jobs, progressbar)

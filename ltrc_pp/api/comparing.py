@@ -12,17 +12,21 @@ from ltrc_pp.design.links import knots_of
 from ltrc_pp.errors import ConvergenceWarning, some, warn
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.graph.fingerprint import fingerprint
-from ltrc_pp.inference.comparison import ChiSquareTest, chi_square, require_comparable, require_plain_likelihood
+from ltrc_pp.inference.comparison import ChiSquareTest, at_boundary, require_comparable, require_plain_likelihood
 from ltrc_pp.models.names import stems
 
-# A family is the limit of another as that one's extra parameter grows.
-_LIMITS = {
-    ("gaussian", "student_t"),
-    ("binomial", "beta_binomial"),
-    ("poisson", "negative_binomial"),
-    ("poisson", "zero_inflated_poisson"),
-    *((each, "zero_inflated_negative_binomial") for each in ("poisson", "negative_binomial", "zero_inflated_poisson")),
+# A family or a distribution is the limit of another, as so many of that one's parameters reach their edge.
+_LIMITS: dict[tuple[str, ...], int] = {
+    ("gaussian", "student_t"): 1,
+    ("normal", "student_t"): 1,
+    ("binomial", "beta_binomial"): 1,
+    ("poisson", "negative_binomial"): 1,
+    ("poisson", "zero_inflated_poisson"): 1,
+    ("poisson", "zero_inflated_negative_binomial"): 2,
+    ("negative_binomial", "zero_inflated_negative_binomial"): 1,
+    ("zero_inflated_poisson", "zero_inflated_negative_binomial"): 1,
 }
+_SDS = ("random_sd", "group_sd")
 
 
 def compare(fits: Mapping[str, JointFit]) -> pd.DataFrame:
@@ -43,7 +47,7 @@ def compare(fits: Mapping[str, JointFit]) -> pd.DataFrame:
     ------
     ValueError
         If the fits differ in their data or their likelihood, if one has a step baseline and another a smooth one,
-        or if one is penalized.
+        or if one is penalized or has clusters or sampling weights.
     """
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError("Pass the fits in a dict, by name.")
@@ -65,8 +69,8 @@ def likelihood_ratio_test(first: JointFit, second: JointFit) -> ChiSquareTest:
     Returns
     -------
     ChiSquareTest
-        The `statistic`, `df` and `p_value`. If the smaller fit drops a variance, the p-value is conservative. Case
-        weights count as frequencies; for sampling weights use `wald_test(kind="sandwich")`.
+        The `statistic`, `df` and `p_value`. If the smaller fit drops a variance, the p-value is that of the mixture
+        of χ² distributions which holds at that boundary.
 
     Raises
     ------
@@ -88,7 +92,23 @@ def likelihood_ratio_test(first: JointFit, second: JointFit) -> ChiSquareTest:
         )
     if reason := next(_obstacles(small, large), ""):
         raise ValueError(f"These fits are not nested: {reason}. Use compare() instead.")
-    return chi_square(max(2 * (large.log_likelihood - small.log_likelihood), 0), len(large.params) - len(small.params))
+    statistic = max(2 * (large.log_likelihood - small.log_likelihood), 0)
+    return at_boundary(statistic, len(large.params) - len(small.params), _vanishing_variances(small, large))
+
+
+def _vanishing_variances(small: JointFit, large: JointFit) -> int:
+    """How many of the larger fit's parameters are at the edge of their range in the smaller.
+
+    Those are the SDs that it lacks, and what takes a family or the random effects to their limit, such as 1/ν.
+    """
+    table = large._fitted.structure.table
+    sds = [label for variable in table.variables if variable.name in _SDS for label in variable.labels]
+    count = len(set(sds) - set(small.params.index))
+    larger_families = _families(large)
+    for marker, family in _families(small).items():
+        count += _LIMITS.get((family, larger_families[marker]), 0)
+    distributions = (fit._fitted.structure.distribution.name for fit in (small, large))
+    return count + _LIMITS.get(tuple(distributions), 0)
 
 
 def _obstacles(small: JointFit, large: JointFit) -> Iterator[str]:
@@ -130,6 +150,7 @@ def _meanings(fit: JointFit) -> dict[str, Any]:
         f"what {each.name}() computes": fingerprint(each.function, each.arguments) for each in associations
     }
     meanings |= {f"what {name}() computes": own.identity for name, own in fit._fitted.structure.curves.items()}
+    meanings["the origin"] = formulas.origin or 0.0
     for own in fit._fitted.design.causes:
         if own.form.has_own_code:
             meanings[f"what the baseline of '{own.formula.name}' computes"] = own.form.identity
@@ -170,7 +191,7 @@ def _families(fit: JointFit) -> dict[str, str]:
 
 def _check(fits: Sequence[JointFit]) -> None:
     for fit in fits:
-        require_plain_likelihood(fit._fitted, "A comparison by likelihood")
+        require_plain_likelihood(fit._fitted, fit._status.counts, "A comparison by likelihood")
     for first, second in combinations(fits, 2):
         require_comparable(first._results.fingerprints, second._results.fingerprints)
     if not all(fit.converged for fit in fits):

@@ -59,10 +59,10 @@ class JointFit(Fit):
         level : float
             The intervals' coverage.
         kind : {"information", "sandwich"}, optional
-            As in `covariance`. By default it is the sandwich if there are clusters, and otherwise the information.
+            As in `covariance`.
         """
         target, fitted, status = writable(path), self._fitted, self._status
-        kind = kind or ("sandwich" if status.counts.cluster else "information")
+        kind = self._results.kind_of(kind)
         table, checks = self.summary(level, kind=kind), self.check()
         table = table.rename(index=as_written(fitted))
         page = fit_page(fitted, status, table, [], kind)

@@ -31,7 +31,7 @@ from ltrc_pp.formulas.brackets import grouping_columns
 from ltrc_pp.formulas.formulas import Formulas, read_formulas
 from ltrc_pp.inference.fitting import run_fit
 from ltrc_pp.inference.knots import learn_knots
-from ltrc_pp.inference.status import count
+from ltrc_pp.inference.status import count, require_posterior
 from ltrc_pp.integration.population import check_density
 from ltrc_pp.models.assembly import assemble, warn_of_data
 from ltrc_pp.models.associations import Association, needs_of, read_associations
@@ -111,8 +111,8 @@ class JointModel:
         What to do with visits after a subject's exit, as after a diagnosis. Keeping them assumes that the event
         changes neither the trajectory nor, beyond what earlier measurements tell, who is still measured.
     cluster : str, optional
-        A column of `subjects` that groups those who are not independent, as in a family or a hospital. The sandwich,
-        the bootstrap and the folds of cross-validation then take whole clusters. The estimates stay the same.
+        A column of `subjects` that groups those who are not independent, as in a family or a hospital. The estimates
+        stay the same, but their errors, the bootstrap and the folds of cross-validation take whole clusters.
     id : str, optional
         The column of ids. Brackets that are grouped by any other column hold effects that groups share. By default it
         is "id", or among the columns that brackets are grouped by, the one with the most values.
@@ -328,6 +328,7 @@ class JointModel:
             raise ValueError(NO_CLASSES)
         if (cohort.known_classes >= 0).any():
             raise ValueError(f"Some subjects' '{classes.name}' is known, which fixes the number of classes.")
+        count(self._study).require_independence("BIC", "Choose the number of classes in a model without them.")
         if "start" in options or "priors" in options:
             raise TypeError("The fits are compared at their highest maxima, so they take no `start` or `priors`.")
         for number in range(1, require_count("most", classes.count if most is None else most, 1) + 1):
@@ -364,6 +365,7 @@ class JointModel:
         -------
         pymc.Model
         """
+        require_posterior(count(self._study))
         return mcmc.pymc_model(mcmc.guiding_fit(self._study), priors or {}, random_effects)
 
     def sample(
@@ -394,6 +396,7 @@ class JointModel:
         ConvergenceWarning
             If there were divergences, or the chains disagree.
         """
+        require_posterior(count(self._study))
         em = mcmc.guiding_fit(self._study)
         model = mcmc.pymc_model(em, priors or {}, random_effects)
         return sampling.sample(em, model, random_effects is None, kwargs)

@@ -47,13 +47,17 @@ class PooledFit(PopulationCurves):
         return self.summary()["std_error"]
 
     def _estimate(
-        self, quantity_of: Callable[[Results], Quantity], kind: Kind, bootstrap: Any, posterior: Any
+        self, quantity_of: Callable[[Results], Quantity], kind: Kind | None, bootstrap: Any, posterior: Any
     ) -> Estimate:
         each = zip(self._all, self._for_each(bootstrap, "bootstrap"), self._for_each(posterior, "posterior"))
         return rubins_rules([source_of(own, kind, *draws).estimate(quantity_of(own)) for own, *draws in each])
 
     def _of_parameters(
-        self, quantity_of: Callable[[FittedModel], Quantity], kind: Kind, bootstrap: Bootstrap | None, posterior: Any
+        self,
+        quantity_of: Callable[[FittedModel], Quantity],
+        kind: Kind | None,
+        bootstrap: Bootstrap | None,
+        posterior: Any,
     ) -> Estimate:
         if terms := coded_differently([each.fitted for each in self._all]):
             warn(

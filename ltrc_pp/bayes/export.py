@@ -1,6 +1,7 @@
 """Draws as ArviZ objects, with attributes that say what they are."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,8 @@ def effects_to_arviz(results: Results, draws: int, seed: int | None) -> Any:
         "random effects are posterior draws with all parameters held at their estimates.",
     )
     attrs |= {"parameters": "approximate", "random_effects_distribution": fitted.structure.distribution.name}
-    moves = rng.standard_normal((_CHAINS * draws, fitted.scaling.size)) @ results.information.root.T
+    root = replace(results.information, covariance=results.scaled_covariance(results.default_kind)).root
+    moves = rng.standard_normal((_CHAINS * draws, fitted.scaling.size)) @ root.T
     xs = (fitted.with_drawn_groups(fitted.x + results.information.with_jumps(move), rng) for move in moves)
     reported = np.array([np.append(fitted.report(x), fitted.group_effects(x)) for x in xs])
     arrays, coords = _in_chains([*fitted.structure.table.variables, group_variable(design)], reported, _CHAINS)

@@ -14,7 +14,7 @@ from ltrc_pp.arrays import Array, group_totals, latest_before, pairs, rows_of_gr
 from ltrc_pp.data.counting import CountingProcess, History
 from ltrc_pp.data.events.base import kind_of_rows, kinds_of
 from ltrc_pp.data.spells import Spells
-from ltrc_pp.data.weights import WeightType, WholeNumbers, read_weight_type
+from ltrc_pp.data.weights import WeightType, WholeNumbers, are_whole, read_weight_type
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.hazards import CauseFormula, diagram_of
 
@@ -99,6 +99,20 @@ class Cohort:
         )
         return np.unique(csgraph.connected_components(links, directed=False)[1][nodes[0]], return_inverse=True)[1]
 
+    @property
+    def has_counted_rows(self) -> bool:
+        """Whether its weights are counts of people who are independent of one another."""
+        are_counts = self.weight_type.counts_people and are_whole(self.weights) and bool((self.weights != 1).any())
+        return are_counts and self.clusters is None and self.memberships.empty
+
+    @property
+    def copies(self) -> Array:
+        """How many independent people, clusters or groups each of those units stands for."""
+        count = self.independent.max() + 1
+        if self.clusters is None and self.memberships.empty:
+            return self.weight_type.copies(self.weights)
+        return np.ones(count)
+
     @cached_property
     def for_markers(self) -> "Cohort":
         """The cohort as the markers' formulas see it."""
@@ -140,6 +154,13 @@ class Cohort:
     def cluster_totals(self, values: Array) -> Array:
         """The sums of the subjects' values (n, ·) in each independent unit."""
         return values if self.clusters is None else group_totals(self.clusters, values)
+
+    def reweighted(self, rng: np.random.Generator) -> Array:
+        """The weights of a Bayesian bootstrap of the clusters, or else of the people whom the rows stand for."""
+        if self.clusters is not None:
+            return self.weights * rng.exponential(size=self.clusters.max() + 1)[self.clusters]
+        people = self.weight_type.people(self.weights)
+        return rng.gamma(people, self.weights / np.where(people > 0, people, 1))
 
     def with_weight_type(self, name: str | None) -> "Cohort":
         """With its weights read as the user has named them, or else as their values suggest."""

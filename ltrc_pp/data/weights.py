@@ -13,8 +13,11 @@ class Frequencies:
     """A row stands for so many independent people, and every result is that of the rows written out."""
 
     name: ClassVar[str] = "frequency"
-    description: ClassVar[str] = "frequencies"
     counts_people: ClassVar[bool] = True  # and so the weighted likelihood is a likelihood
+
+    def described(self, total: float) -> str:
+        """What a report says of weights with this sum."""
+        return f"their weights are taken as frequencies, and add up to {total:,.6g}"
 
     def scaled(self, weights: Array) -> Array:
         """The weights as a fit uses them."""
@@ -44,8 +47,11 @@ class SamplingWeights:
     """A row is one person, weighted by the inverse of their chance of being sampled or treated."""
 
     name: ClassVar[str] = "sampling"
-    description: ClassVar[str] = "sampling weights"
     counts_people: ClassVar[bool] = False
+
+    def described(self, total: float) -> str:
+        """What a report says of them."""
+        return "their weights are taken as sampling weights"
 
     def scaled(self, weights: Array) -> Array:
         """The weights with a mean of 1 among those who have any, so that their scale changes nothing."""
@@ -70,6 +76,9 @@ def read_weight_type(name: str | None, weights: Array) -> WeightType:
     """The type that the user has named, or else the one that R's coxph would take."""
     if name is not None:
         return WEIGHT_TYPES[name]
-    if np.allclose(weights, np.round(weights), rtol=1e-12, atol=0):
-        return WholeNumbers()
-    return SamplingWeights()
+    return WholeNumbers() if are_whole(weights) else SamplingWeights()
+
+
+def are_whole(weights: Array) -> bool:
+    """Whether they are whole numbers."""
+    return bool((weights == np.round(weights)).all())

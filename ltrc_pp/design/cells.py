@@ -40,7 +40,7 @@ def cells_of(design: Design, cohort: Cohort, jumps: Grid, moments: Array) -> Cel
     border = groups.counts[~groups.is_leading].sum()
     require_memory(32.0 * border * groups.size, "So many groups under several groupings", "Use fewer groupings.")
     copies = np.full(groups.size, 1 / max(cohort.weights.mean(), 1))  # as for a spline's penalty
-    return Cells(groups, places, of_subject.ravel(), moments, _stretches(jumps), copies)
+    return Cells(groups, places, of_subject.ravel(), moments, stretches_of(jumps), copies)
 
 
 def group_moments(design: Design, cohort: Cohort, spreads: list[float]) -> Array:
@@ -71,7 +71,7 @@ def _checked(groups: GroupDesign, moments: Array) -> Array:
     return moments
 
 
-def _stretches(jumps: Grid) -> Array:
+def stretches_of(jumps: Grid) -> Array:
     """Equal numbers of successive jumps of each baseline, or of each cause if there are very many strata."""
     baseline = np.unique(jumps.cause * 2**32 + jumps.stratum, return_inverse=True)[1]
     if baseline.max(initial=0) >= _MOST_STRETCHES:

@@ -11,11 +11,11 @@ from ltrc_pp.inference.classes import AGAINST_POOR_CLASSES, poor_classes
 from ltrc_pp.inference.entry import ALL_MARKERS
 from ltrc_pp.inference.fitted import FittedModel, is_singular
 from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.sandwich import NEEDS_INDEPENDENT_UNITS
 from ltrc_pp.inference.status import AGAINST_TINY_GROUPS, tiny_groups
 from ltrc_pp.prediction.reach import describe_large_jumps
 
 _SIGNIFICANT = 0.05
-_FEW_CLUSTERS = 30
 _FEW_EVENTS = 5  # for each coefficient
 _FAR = 4.0  # a standardized residual that one normal measurement in 16,000 has
 
@@ -100,13 +100,8 @@ def of_errors(results: Results) -> Iterator[Finding]:
         yield Finding("standard errors", True, "The sandwich agrees with the information.")
     if results.caution:
         yield Finding("accuracy of the errors", False, results.caution, "A smaller `tolerance` in fit() may help too.")
-    if 0 < counts.clusters < _FEW_CLUSTERS:
-        yield Finding(
-            "clusters",
-            False,
-            f"With only {counts.clusters} clusters, the sandwich and the bootstrap tend to give too small errors.",
-            f"Compare with a model that has strata({counts.cluster}), or C({counts.cluster}) as a covariate.",
-        )
+    if counts.needs_sandwich and not results.has_sandwich:
+        yield Finding("standard errors", False, f"The sandwich {NEEDS_INDEPENDENT_UNITS}")
     for doubt in tiny_groups(results.fitted, counts):
         yield Finding("groups", False, doubt, AGAINST_TINY_GROUPS)
     yield from _entry(results)

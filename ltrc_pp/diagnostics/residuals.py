@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array, take
+from ltrc_pp.arrays import Array, group_totals, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.paths import rows_at
@@ -143,12 +143,21 @@ def trend_tests(residuals: pd.DataFrame, cohort: Cohort) -> pd.DataFrame:
     This is Grambsch and Therneau's (1994) test with the residuals' own spread as their variance, since averaging over
     b makes them vary less than the terms do.
     """
-    weights = cohort.weights[cohort.ids.get_indexer(residuals.index.get_level_values(0))]
-    ranks = residuals.index.get_level_values("time").to_series().rank().to_numpy()
+    subject = cohort.ids.get_indexer(residuals.index.get_level_values(0))
+    weights = cohort.weights[subject]
+    people = cohort.weight_type.people(cohort.weights)[subject]
+    place = np.unique(residuals.index.get_level_values("time"), return_inverse=True)[1]
+    tied = np.bincount(place, people)
+    ranks = (np.cumsum(tied) - tied / 2)[place]
     trend = weights * (ranks - np.average(ranks, weights=weights))
     values = residuals.to_numpy() / residuals.std().to_numpy()
-    scaled = np.linalg.solve(values.T @ values, values.T).T * trend[:, None]
-    score, variance = scaled.sum(axis=0), scaled.T @ scaled
+    scaled = np.linalg.solve(values.T * weights @ values, values.T).T * trend[:, None]
+    score = scaled.sum(axis=0)
+    if cohort.clusters is None:
+        variance = scaled.T / people @ scaled
+    else:
+        by_cluster = group_totals(cohort.clusters[subject], scaled)
+        variance = by_cluster.T @ by_cluster
     tests = {name: chi_square(own**2 / var, 1) for name, own, var in zip(residuals, score, np.diag(variance))}
-    tests["all terms"] = chi_square(score @ np.linalg.solve(variance, score), len(score))
+    tests["all terms"] = chi_square(score @ np.linalg.lstsq(variance, score)[0], len(score))
     return pd.DataFrame(list(tests.values()), index=list(tests))

@@ -16,9 +16,11 @@ from ltrc_pp.design.rows import Grid
 from ltrc_pp.design.truncation import Modified
 from ltrc_pp.errors import closest
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.status import Counts
 from ltrc_pp.models.study import Study
 
 TIES = "rules for ties"
+_NO_GAIN = 1e-4  # a likelihood-ratio statistic that is zero but for the fits' own error
 
 
 class ChiSquareTest(NamedTuple):
@@ -32,6 +34,33 @@ class ChiSquareTest(NamedTuple):
 def chi_square(statistic: float, df: int) -> ChiSquareTest:
     """Add the p-value to a statistic."""
     return ChiSquareTest(float(statistic), df, float(special.chdtrc(df, max(statistic, 0.0))))
+
+
+def with_estimated_covariance(test: ChiSquareTest, covariance_df: float) -> ChiSquareTest:
+    """A Wald test with the p-value of Hotelling's T², for a covariance with so many degrees of freedom.
+
+    The p-value is NaN if they are too few for so many coefficients.
+    """
+    if np.isinf(covariance_df):
+        return test
+    remaining_df = covariance_df - test.df + 1
+    if not remaining_df > 0:
+        return test._replace(p_value=np.nan)
+    ratio = test.statistic * remaining_df / (covariance_df * test.df)
+    return test._replace(p_value=float(special.fdtrc(test.df, remaining_df, ratio)))
+
+
+def at_boundary(statistic: float, df: int, variances: int) -> ChiSquareTest:
+    """The likelihood-ratio test of `df` parameters, of which so many are variances that are zero under the null.
+
+    The estimate of each is zero half of the time, and then takes no degree of freedom (Self and Liang, 1987).
+    """
+    at_zero = np.arange(variances + 1)
+    chances = special.comb(variances, at_zero) / 2.0**variances
+    free = df - at_zero
+    beyond = np.where(free > 0, special.chdtrc(np.maximum(free, 1), statistic), 0.0)
+    is_null = variances and statistic < _NO_GAIN
+    return ChiSquareTest(float(statistic), df, 1.0 if is_null else float(chances @ beyond))
 
 
 def wald(estimates: Array, covariance: Array) -> ChiSquareTest:
@@ -75,8 +104,11 @@ def fingerprints(study: Study) -> dict[str, str]:
     return digests | {f"values of '{name}'": _digest(np.asarray(values)) for name, values in columns.items()}
 
 
-def require_plain_likelihood(fitted: FittedModel, what: str) -> None:
-    """Refuse a fit under priors."""
+def require_plain_likelihood(fitted: FittedModel, counts: Counts, what: str) -> None:
+    """Refuse a fit under priors, or one whose likelihood is not that of its data."""
+    counts.require_independence(
+        what, "Use wald_test() or accuracy(versus=), which allow for that, or fit a model without them."
+    )
     if fitted.prior is not None:
         raise ValueError(
             f"{what} needs the maximum of the likelihood, but this fit is penalized by `priors`. Fit without them, or "

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -12,6 +13,18 @@ from ltrc_pp.errors import check_level
 
 # (estimates, how far a plain Wald interval reaches (2, ·)) → the limits of one that respects the quantities' range
 Limits = Callable[[Array, Array], Array]
+
+
+class Variances(NamedTuple):
+    """The variances of some quantities, with the degrees of freedom that they are estimated with."""
+
+    values: Array
+    df: Array  # infinite where they can be taken as known
+
+    @classmethod
+    def known(cls, values: Array) -> "Variances":
+        """Variances that give normal intervals."""
+        return cls(values, np.full(len(values), np.inf))
 
 
 @dataclass(frozen=True)
@@ -33,6 +46,11 @@ class Estimate(ABC):
     def details(self) -> dict[str, Array]:
         """Any further columns that a table of it should have."""
         return {}
+
+    @property
+    def degrees_of_freedom(self) -> Array:
+        """Those of the standard errors."""
+        return np.full(len(self.value), np.inf)
 
 
 @dataclass(frozen=True)
@@ -56,21 +74,35 @@ class Wald(Estimate):
 
 
 @dataclass(frozen=True)
-class Pooled(Wald):
-    """Estimates from several imputations, which have t distributions."""
+class Studentized(Wald):
+    """Estimates whose errors are uncertain too, so that their ratios have t distributions."""
 
     df: Array
-    missing_information: Array
 
     @property
     def details(self) -> dict[str, Array]:
-        return {"df": self.df, "missing_information": self.missing_information}
+        return {"df": self.df}
+
+    @property
+    def degrees_of_freedom(self) -> Array:
+        return self.df
 
     def _quantile(self, chance: float) -> Array:
         return special.stdtrit(np.minimum(self.df, 1e10), chance)
 
     def _below(self, statistic: Array) -> Array:
         return special.stdtr(np.minimum(self.df, 1e10), statistic)
+
+
+@dataclass(frozen=True)
+class Pooled(Studentized):
+    """Estimates from several imputations."""
+
+    missing_information: Array
+
+    @property
+    def details(self) -> dict[str, Array]:
+        return {"df": self.df, "missing_information": self.missing_information}
 
 
 @dataclass(frozen=True)
@@ -93,6 +125,19 @@ def tails(level: float) -> Array:
     return (1 + np.array([-1, 1]) * check_level(level)) / 2
 
 
+def widened_tails(level: float, clusters: int) -> Array:
+    """Those at which resamples of so many clusters give such limits, as they vary too little (Hesterberg, 2015)."""
+    if clusters < 2:
+        return tails(level)
+    return special.ndtr(np.sqrt(clusters / (clusters - 1)) * special.stdtrit(clusters - 1, tails(level)))
+
+
+def from_variances(value: Array, variances: Variances) -> Wald:
+    """An estimate with normal or t intervals."""
+    error = np.sqrt(np.maximum(variances.values, 0))
+    return Wald(value, error) if np.isinf(variances.df).all() else Studentized(value, error, variances.df)
+
+
 def from_draws(value: Array, draws: Array) -> Percentile:
     """An estimate with the uncertainty of draws (draws, ·), of which there may be too few to give any."""
     if len(draws) < 2:
@@ -103,11 +148,14 @@ def from_draws(value: Array, draws: Array) -> Percentile:
 
 
 def rubins_rules(estimates: Sequence[Estimate]) -> Pooled:
-    """Join the estimates from several imputed tables."""
+    """Join the estimates from several imputed tables, with Barnard and Rubin's (1999) degrees of freedom."""
+    complete_df = np.mean([estimate.degrees_of_freedom for estimate in estimates], axis=0)
     count, values = len(estimates), np.array([each.value for each in estimates])
     with np.errstate(all="ignore"):
         added = (1 + 1 / count) * values.var(axis=0, ddof=1)
         total = np.mean([each.error**2 for each in estimates], axis=0) + added
         share = np.where(total > 0, added / total, 0.0)
-        df = (count - 1) / share**2
-    return Pooled(values.mean(axis=0), np.sqrt(total), df, share + (1 - share) * 2 / (df + 3))
+        between_df = (count - 1) / share**2
+        observed_df = (1 - share) * complete_df * (1 - 2 / (complete_df + 3))
+        df = np.where(np.isinf(complete_df), between_df, 1 / (1 / between_df + 1 / observed_df))
+    return Pooled(values.mean(axis=0), np.sqrt(total), df, share + (1 - share) * 2 / (between_df + 3))

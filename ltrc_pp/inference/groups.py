@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import WIDEST
 from ltrc_pp.inference.results import Results
@@ -27,12 +28,13 @@ class GroupEffects(Quantity):
     def at(self, xs: Sequence[Array]) -> Array:
         return np.array([self.fitted.group_effects(x) for x in xs])
 
-    def variances(self, results: Results, kind: str) -> Array:
+    def variances(self, results: Results, kind: str) -> Variances:
         fitted, value = self.fitted, self.value
         slopes = (
             (fitted.group_effects(fitted.x + _STEP * move) - value) / _STEP for move in self._moves(results, kind)
         )
-        return sum((each**2 for each in slopes), fitted.laplace.variances(fitted.scaling, fitted.theta))
+        given_parameters = fitted.laplace.variances(fitted.scaling, fitted.theta)
+        return Variances.known(sum((slope**2 for slope in slopes), given_parameters))
 
     def _moves(self, results: Results, kind: str) -> Iterator[Array]:
         """Independent moves of x that make up its covariance, as far as u follows it."""

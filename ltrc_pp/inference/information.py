@@ -14,6 +14,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.em import subsample
 from ltrc_pp.em.curvature import information_rows
 from ltrc_pp.em.newton import evaluate
+from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import LogLikelihood
 from ltrc_pp.integration.rules import is_product, ladder
@@ -82,9 +83,9 @@ class Information:
         result[len(by_parameter) :] += self.spread * (own + self.basis @ (self.excess * (own @ self.basis)))
         return result
 
-    def variances(self, gradients: Iterable[Array]) -> Array:
+    def variances(self, gradients: Iterable[Array]) -> Variances:
         """The variance of each function with these derivatives in x."""
-        return np.array([own @ self.solve(own) for own in gradients])
+        return Variances.known(np.array([own @ self.solve(own) for own in gradients]))
 
     def draws(self, rng: np.random.Generator, x: Array, count: int) -> list[Array]:
         """Draws of x from the estimate's sampling distribution."""

@@ -1,7 +1,6 @@
 """One fit's results, each costly one computed once, on first use."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Literal, get_args
 
@@ -14,12 +13,22 @@ from ltrc_pp.errors import ConvergenceWarning, DataError, require_choice, requir
 from ltrc_pp.inference import comparison
 from ltrc_pp.inference.comparison import ChiSquareTest
 from ltrc_pp.inference.entry import entry_tests
+from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information, observed_information
 from ltrc_pp.inference.resampling import Refitter, make_refitter
-from ltrc_pp.inference.sandwich import NEEDS_INDEPENDENT_UNITS, Influences, Sandwich, disagreements, sandwich_of
+from ltrc_pp.inference.sandwich import (
+    NEEDS_INDEPENDENT_UNITS,
+    Influences,
+    Sandwich,
+    SandwichOfParameters,
+    SandwichWithJumps,
+    disagreements,
+    sandwich_of,
+)
 from ltrc_pp.inference.smooths import SmoothTerm, allowing_for_weights, smooth_test
 from ltrc_pp.inference.status import Status
+from ltrc_pp.inference.stretches import SandwichOfStretches, stretch_covariance
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel import Team, Threads
 from ltrc_pp.parallel.threads import available_threads, one_blas_thread
@@ -42,6 +51,7 @@ class Results:
         self.progressbar = True  # whether slow results show their progress
         self.options = Options(threads=available_threads())  # who shares out the predictions
         self.labels = fitted.structure.table.labels
+        self.corrects_sandwich = status.counts.needs_sandwich or bool(fitted.design.groups.effects)
 
     @property
     def has_data(self) -> bool:
@@ -85,7 +95,32 @@ class Results:
     @cached_property
     def sandwich(self) -> Sandwich:
         """The covariance from the subjects' influences."""
-        return sandwich_of(self.fitted, self.maximum, self.information, self._mean_weight)
+        return sandwich_of(self.fitted, self.influences)
+
+    @cached_property
+    def influences(self) -> Influences:
+        """Those of the independent units."""
+        return Influences(self.maximum, self.information, self._mean_weight, self.corrects_sandwich)
+
+    @cached_property
+    def stretch_covariance(self) -> Array | None:
+        """What stands in for those in a file without data, if the design needs the sandwich of a step baseline."""
+        if self.status.counts.needs_sandwich and len(self.fitted.jumps.time) and self.has_data and self.has_sandwich:
+            return stretch_covariance(self.fitted, self.influences)
+        return None
+
+    @property
+    def default_kind(self) -> Kind:
+        """The covariance that suits the design. A file of an earlier format may lack what the sandwich needs."""
+        is_possible = self.has_data or not len(self.fitted.jumps.time) or self.stretch_covariance is not None
+        return "sandwich" if self.status.counts.needs_sandwich and is_possible else "information"
+
+    def kind_of(self, kind: Kind | None) -> Kind:
+        """The covariance that the user has named, or else that."""
+        if kind is None:
+            return self.default_kind
+        require_choice("kind", kind, _KINDS)
+        return kind
 
     @cached_property
     def effects(self) -> Array:
@@ -130,15 +165,36 @@ class Results:
 
     def scaled_covariance(self, kind: str) -> Array:
         """The covariance of the scaled parameters."""
-        require_choice("kind", kind, _KINDS)
-        if kind == "sandwich" and self.fitted.design.groups.effects and np.isnan(self.sandwich.covariance).all():
+        if kind == "information":
+            return self.information.covariance
+        if not self.has_sandwich:
             raise ValueError(f"The sandwich {NEEDS_INDEPENDENT_UNITS}")
-        return self.sandwich.covariance if kind == "sandwich" else self.information.covariance
+        return self.sandwich.covariance
+
+    @property
+    def has_sandwich(self) -> bool:
+        """Whether the subjects fall into several independent units, which crossed groups may prevent."""
+        return not (self.fitted.design.groups.effects and np.isnan(self.sandwich.covariance).all())
+
+    def variances_of_parameters(self, gradients: Array, kind: str) -> Variances:
+        """Those of functions with these derivatives (·, p) in the scaled parameters."""
+        variances = np.sum(gradients @ self.scaled_covariance(kind) * gradients, axis=1)
+        if kind == "information":
+            return Variances.known(variances)
+        return Variances(variances, self.sandwich.df_of(self.fitted, gradients, variances))
+
+    def test_df(self, labels: Sequence[str], kind: str) -> float:
+        """The degrees of freedom of the covariance of some parameters."""
+        if kind == "information" or np.isinf(self.sandwich.baseline_df):
+            return np.inf
+        return float(1 / np.mean(1 / self.sandwich.interval_df[np.isin(self.labels, labels)]))
 
     def smooth_test(self, term: SmoothTerm, kind: str) -> ChiSquareTest:
         """The test that a smooth is flat."""
         known, scale = self.scaled_covariance(kind) - self.information.for_weights, min(self._mean_weight, 1)
-        return smooth_test(self.fitted, term, known, scale * self.information.given_weights.covariance)
+        test = smooth_test(self.fitted, term, known, scale * self.information.given_weights.covariance)
+        labels = [self.fitted.structure.table.entry(entry)[1] for entry in term.entries[: test.df]]
+        return comparison.with_estimated_covariance(test, self.test_df(labels, kind))
 
     def disagreements(self) -> list[tuple[int, float, float]]:
         """Where the two standard errors disagree."""
@@ -167,16 +223,20 @@ class Results:
         """What the bootstrap and cross-validation refit with."""
         return make_refitter(self.study, self.maximum, n_jobs)
 
-    def uncertainty(self, kind: str) -> Information | Influences:
+    def uncertainty(self, kind: str) -> Information | SandwichOfParameters | SandwichWithJumps | SandwichOfStretches:
         """That of the parameters and the jumps together."""
-        covariance = self.scaled_covariance(kind)
-        if kind == "sandwich" and len(self.fitted.jumps.time):
-            return Influences(self.maximum, self.information, self._mean_weight)
-        return replace(self.information, covariance=covariance)
+        if kind == "information":
+            return self.information
+        if not self.has_sandwich:
+            raise ValueError(f"The sandwich {NEEDS_INDEPENDENT_UNITS}")
+        if not len(self.fitted.jumps.time):
+            return SandwichOfParameters(self.fitted, self.sandwich, self.information)
+        if not self.has_data and self.stretch_covariance is not None:
+            return SandwichOfStretches(self.fitted, self.sandwich, self.information, self.stretch_covariance)
+        return SandwichWithJumps(self.fitted, self.sandwich, self.influences)
 
-    def parameter_draws(self, count: int, seed: int | None, kind: str = "information") -> list[Array]:
+    def parameter_draws(self, count: int, seed: int | None, kind: str) -> list[Array]:
         """Draws of x from the estimate's sampling distribution."""
-        require_choice("kind", kind, _KINDS)
         require_memory(count * (200.0 + 8 * len(self.fitted.x)), f"{count:,} draws", "Ask for fewer `draws`.")
         xs = self.uncertainty(kind).draws(rng := np.random.default_rng(seed), self.fitted.x, count) if count else []
         return [self.fitted.with_drawn_groups(x, rng) for x in xs]

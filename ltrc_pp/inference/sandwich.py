@@ -2,21 +2,20 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ltrc_pp.arrays import Array, group_totals
-from ltrc_pp.design.row_weights import row_weights
+from ltrc_pp.arrays import Array
 from ltrc_pp.em.estimate import Maximum
+from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information, jacobian
-from ltrc_pp.integration.expansion import tilt_moves
-from ltrc_pp.integration.laplace import Laplace
-from ltrc_pp.integration.objective import Objective
+from ltrc_pp.inference.leverage import Leverage, leverage_of
+from ltrc_pp.inference.scores import unit_scores
 from ltrc_pp.parallel.threads import one_blas_thread
 
 _FALSE_ALARMS = 0.01  # over all parameters together
@@ -24,29 +23,129 @@ _FALSE_ALARMS = 0.01  # over all parameters together
 _LARGER, _SMALLER = 1.25, 0.6
 _FEWEST = 20  # degrees of freedom, with fewer of which a small sandwich says nothing
 NEEDS_INDEPENDENT_UNITS = (
-    "needs independent sets of subjects, but crossed groups link them all. Use the information or a posterior."
+    "needs independent sets of subjects, but crossed groups link them all. Use kind='information'."
 )
 _TOGETHER = 32  # directions in one pass over the subjects
 
 
 class Sandwich(NamedTuple):
-    """The spread of the subjects', or the clusters', influences on the estimates."""
+    """The spread of the independent units' influences on the estimates."""
 
     covariance: Array  # (p, p) of the scaled parameters
-    df: Array  # for each reported parameter, that of the χ² which its variance is like; NaN if unknown
+    df: Array  # for each reported parameter, that of the χ² which its squared influences are like; NaN if unknown
+    interval_df: Array  # for each, that of its t interval; infinite if intervals are normal
+    baseline_df: float  # the same for the level of a step baseline
+    is_corrected: bool  # for the units' leverage
+
+    def df_of(self, fitted: FittedModel, gradients: Array, variances: Array) -> Array:
+        """The degrees of freedom of functions with these variances, and derivatives (·, p) in the scaled parameters.
+
+        Each is a harmonic mean of those of the parameters and the baseline, by their parts in the variance.
+        """
+        if np.isinf(self.baseline_df):
+            return np.full(len(variances), np.inf)
+        reporting = jacobian(fitted.report, fitted.x[: fitted.scaling.size])
+        in_errors = reporting / np.sqrt(np.maximum(np.diag(reporting @ self.covariance @ reporting.T), 1e-300))[:, None]
+        gradients = np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
+        parts = np.linalg.lstsq(np.nan_to_num(in_errors).T, gradients.T)[0].T ** 2
+        of_baseline = np.maximum(variances - np.sum(gradients @ self.covariance * gradients, axis=1), 0) + 1e-300
+        return (parts.sum(axis=1) + of_baseline) / (parts @ (1 / self.interval_df) + of_baseline / self.baseline_df)
+
+    def widening(self, rng: np.random.Generator) -> float:
+        """A draw of the factor that takes a normal draw of all estimates to a t, with their typical freedom."""
+        df = np.median(np.append(self.interval_df, self.baseline_df))
+        return 1.0 if np.isinf(df) else float(np.sqrt(df / rng.chisquare(df)))
 
 
-def sandwich_of(fitted: FittedModel, maximum: Maximum, information: Information, scale: float) -> Sandwich:
-    """Sum the squares of the influences. `scale` is the mean case weight, which the objective has divided out."""
-    moves = np.vstack([np.eye(fitted.scaling.size), information.response])  # the jumps follow each parameter
-    if not maximum.study.cohort.independent.any():
-        return Sandwich(np.full_like(information.covariance, np.nan), np.full(fitted.scaling.size, np.nan))
-    scores = unit_scores(maximum, moves)
-    influences = scores @ information.given_weights.covariance * scale
-    squares = (influences @ jacobian(fitted.report, fitted.x[: fitted.scaling.size]).T) ** 2
+@dataclass(frozen=True)
+class Influences:
+    """How far each independent unit moves the parameters and the jumps, which is worked out when it is used."""
+
+    maximum: Maximum
+    information: Information
+    scale: float  # the mean case weight
+    is_corrected: bool
+
+    @cached_property
+    def inverse(self) -> Information:
+        """The inverse information of the objective, whose weights have a mean of 1, at known weights of any splines."""
+        return self.information.given_weights.weighted(1 / self.scale)
+
+    @cached_property
+    def leverage(self) -> Leverage:
+        """That of the units."""
+        return leverage_of(self.maximum, self.inverse)
+
+    def of(self, gradients: Array) -> Array:
+        """Terms (·, m) whose products add up to the covariance of m functions with these derivatives in x.
+
+        There is one for each unit, and then some for what the units cannot show.
+        """
+        moves = np.transpose([self.inverse.solve(gradient) for gradient in gradients])
+        influences = unit_scores(self.maximum, moves.reshape(gradients.shape[::-1]))
+        if self.is_corrected:
+            slopes = self.leverage.directions.T @ gradients.T
+            influences[self.leverage.units] += self.leverage.missing_scores @ slopes
+        influences /= np.sqrt(self.maximum.study.cohort.copies)[:, None]
+        return np.vstack([influences, self._unseen.T @ gradients.T])
+
+    def draw(self, rng: np.random.Generator, widening: float) -> Array:
+        """A move of x by one Newton step of a Bayesian bootstrap, in which each unit's weight gets a random factor."""
+        objective, cohort = self.maximum.objective, self.maximum.study.cohort
+        shape = cohort.copies / widening**2
+        factors = rng.gamma(shape, 1 / shape)
+        reweighted = objective.copied(factors[cohort.independent])
+        move = self._capped.solve(reweighted(self.maximum.x)[1] - self._gradient)
+        # A jump is in proportion to the weight of its own events, and its logarithm is far from linear in that.
+        more = reweighted.deaths / np.maximum(objective.deaths, 1e-300)
+        move[objective.scaling.size :] += np.log(np.maximum(more, 1e-300)) - (more - 1)
+        if self.is_corrected:
+            move += self.leverage.directions @ ((factors[self.leverage.units] - 1) @ self.leverage.missing_scores)
+        return move + widening * self._unseen @ rng.standard_normal(self._unseen.shape[1])
+
+    @cached_property
+    def _unseen(self) -> Array:
+        """Independent moves of x (len(x), ·) for the splines' weights and bias, and for units of great leverage."""
+        allowance = root_of(self.information.allowance)
+        moves = np.vstack([allowance, self.information.response @ allowance])
+        if not self.is_corrected:
+            return moves
+        return np.hstack([moves, self.leverage.directions @ root_of(self.leverage.unseen_variance)])
+
+    @cached_property
+    def _capped(self) -> Information:
+        return replace(self.inverse, covariance=self.inverse.root @ self.inverse.root.T)
+
+    @cached_property
+    def _gradient(self) -> Array:
+        return self.maximum.objective(self.maximum.x)[1]
+
+
+def root_of(covariance: Array) -> Array:
+    """A root of a covariance, without the directions in which it is zero."""
+    spectrum, vectors = np.linalg.eigh(covariance)
+    is_positive = spectrum > 1e-12 * spectrum.max(initial=0)
+    return vectors[:, is_positive] * np.sqrt(spectrum[is_positive])
+
+
+def sandwich_of(fitted: FittedModel, influences: Influences) -> Sandwich:
+    """Sum the squares of the influences."""
+    size, cohort = fitted.scaling.size, influences.maximum.study.cohort
+    normal = np.full(size, np.inf)
+    if not cohort.independent.any():
+        return Sandwich(np.full((size, size), np.nan), np.full(size, np.nan), normal, np.inf, is_corrected=False)
+    terms = influences.of(np.eye(size, len(fitted.x)))
+    reporting = jacobian(fitted.report, fitted.x[:size])
+    squares = (terms[: len(cohort.copies)] @ reporting.T) ** 2
     with np.errstate(all="ignore"):
         df = 2 * len(squares) / (squares / squares.mean(axis=0)).var(axis=0)
-    return Sandwich(influences.T @ influences + information.allowance, df)
+    if not influences.is_corrected:
+        return Sandwich(terms.T @ terms, df, normal, np.inf, is_corrected=False)
+    leverage = influences.leverage
+    interval_df = [leverage.degrees_of_freedom(slopes) for slopes in reporting @ leverage.directions[:size]]
+    of_levels = np.arange(leverage.directions.shape[1]) >= size
+    baseline_df = leverage.degrees_of_freedom(of_levels.astype(float))
+    return Sandwich(terms.T @ terms, df, np.array(interval_df), baseline_df, is_corrected=True)
 
 
 def disagreements(fitted: FittedModel, sandwich: Sandwich, information: Information) -> list[tuple[int, float, float]]:
@@ -64,79 +163,44 @@ def disagreements(fitted: FittedModel, sandwich: Sandwich, information: Informat
 
 
 @dataclass(frozen=True)
-class Influences:
-    """The sandwich for the parameters and the jumps together, which is worked out from the subjects when it is used."""
+class SandwichOfParameters:
+    """The sandwich as the uncertainty of functions that read no jump of a step baseline."""
 
-    maximum: Maximum
+    fitted: FittedModel
+    sandwich: Sandwich
     information: Information
-    scale: float  # the mean case weight
 
-    def variances(self, gradients: Iterable[Array]) -> Array:
-        """The variance of each function with these derivatives in x."""
-        information, remaining = self.information, iter(gradients)
-        size, variances = len(information.covariance), []
-        for own in map(np.array, iter(lambda: list(islice(remaining, _TOGETHER)), [])):
-            moves = self.scale * np.transpose([information.given_weights.solve(each) for each in own])
-            influences = unit_scores(self.maximum, moves)
-            profiled = own[:, :size] + own[:, size:] @ information.response
-            variances.append(
-                np.sum(influences**2, axis=0) + np.sum(profiled @ information.allowance * profiled, axis=1)
-            )
-        return np.concatenate(variances)
+    def variances(self, gradients: Iterable[Array]) -> Variances:
+        """Those of the functions with these derivatives in the scaled parameters."""
+        slopes = np.array(list(gradients))
+        variances = np.sum(slopes @ self.sandwich.covariance * slopes, axis=1)
+        return Variances(variances, self.sandwich.df_of(self.fitted, slopes, variances))
 
     def draws(self, rng: np.random.Generator, x: Array, count: int) -> list[Array]:
-        """Each is one Newton step of a Bayesian bootstrap, in which every cluster's weight gets a random factor."""
-        objective, size = self.maximum.objective, len(self.information.covariance)
-        own, allowance = self.information.given_weights.weighted(1 / self.scale), self.information.allowance
-        beyond = replace(own, covariance=allowance).root[:, : size * bool(allowance.any())]
-        own = replace(own, covariance=own.root @ own.root.T)
-        deaths, cluster, draws = np.maximum(objective.deaths, 1e-300), self.maximum.study.cohort.independent, []
+        """Draws of x from the estimate's sampling distribution."""
+        normal = replace(self.information, covariance=self.sandwich.covariance).draws(rng, x, count)
+        return [x + self.sandwich.widening(rng) * (drawn - x) for drawn in normal]
+
+
+@dataclass(frozen=True)
+class SandwichWithJumps:
+    """The sandwich as the uncertainty of the parameters and the jumps together, which needs the subjects."""
+
+    fitted: FittedModel
+    sandwich: Sandwich
+    influences: Influences
+
+    def variances(self, gradients: Iterable[Array]) -> Variances:
+        """Those of the functions with these derivatives in x."""
+        size, remaining = self.fitted.scaling.size, iter(gradients)
+        variances, profiled = [], []
+        while len(some := np.array(list(islice(remaining, _TOGETHER)))):
+            variances.append(np.sum(self.influences.of(some) ** 2, axis=0))
+            profiled.append(some[:, :size] + some[:, size:] @ self.influences.information.response)
+        values = np.concatenate(variances)
+        return Variances(values, self.sandwich.df_of(self.fitted, np.vstack(profiled), values))
+
+    def draws(self, rng: np.random.Generator, x: Array, count: int) -> list[Array]:
+        """Draws of x from the estimate's sampling distribution."""
         with one_blas_thread():
-            gradient = objective(self.maximum.x)[1]
-            for _ in range(count):
-                other = objective.copied(rng.exponential(size=cluster.max() + 1)[cluster])
-                move, more = own.solve(other(self.maximum.x)[1] - gradient), other.deaths / deaths
-                # A jump is in proportion to the weight of its own events, and its logarithm is far from linear in that.
-                move[size:] += np.log(np.maximum(more, 1e-300)) - (more - 1)
-                draws.append(x + move + own.with_jumps(beyond @ rng.standard_normal(beyond.shape[1])))
-        return draws
-
-
-def unit_scores(maximum: Maximum, moves: Array) -> Array:
-    """The same as `subject_scores` for each independent unit, with any groups' effects integrated out."""
-    likelihood, x, cohort = maximum.likelihood, maximum.x, maximum.study.cohort
-    scores, groups, cells = subject_scores(maximum, moves), likelihood.groups, likelihood.cells
-    if cells is None or not isinstance(groups, Laplace):
-        return cohort.cluster_totals(scores)
-    (shifts, factor), bend = tilt_moves(cells, groups.by_cell(likelihood.scaling, maximum.theta)), 0.0
-    for shift in (side * each for each in shifts for side in (1, -1)):
-        bend += likelihood.joined(likelihood.each(_moved_scores, x, moves, kept=likelihood.dealt(shift))) - scores
-    terms, steps = partial(groups.own_terms, likelihood.scaling), 1e-5 / np.maximum(np.abs(moves).max(axis=0), 1e-100)
-    own = np.transpose([(terms(x + move) - terms(x - move)) for move in (moves * steps).T]) / (2 * steps)
-    return group_totals(cohort.independent, scores + factor * bend) + group_totals(
-        cells.by_group(cohort.independent), own
-    )
-
-
-def subject_scores(maximum: Maximum, moves: Array) -> Array:
-    """Each subject's weighted derivative along each column of `moves`, which are directions in x."""
-    return maximum.likelihood.joined(maximum.likelihood.each(_scores, maximum.x, moves))
-
-
-def _scores(objective: Objective, x: Array, moves: Array) -> Array:
-    return _moved_scores(objective, 0.0, x, moves)
-
-
-def _moved_scores(objective: Objective, shift: Array | float, x: Array, moves: Array) -> Array:
-    """With the effects of each subject's groups moved by a `shift`."""
-    layout, jumps, count, size = objective.layout, objective.jumps(x), len(objective.signed), objective.scaling.size
-    with one_blas_thread():
-        scores, upstream = objective.own_scores(objective.theta(x), jumps, shift)
-        scores = scores[:, : objective.scaling.structure.size] @ (objective.scaling.matrix @ moves[:size])
-        fixed = row_weights(layout.source, 0 * jumps)
-        # A move of the jumps changes the rows' weights, and the jump at the subject's own event.
-        for column, move in enumerate(moves[size:].T):
-            change = (row_weights(layout.source, jumps * move) - fixed) * upstream
-            scores[:, column] += np.bincount(objective.owners, change, count)
-        at_events = np.transpose([objective.case * objective.over_events(move) for move in moves[size:].T])
-    return objective.subject_totals(scores) + at_events
+            return [x + self.influences.draw(rng, self.sandwich.widening(rng)) for _ in range(count)]

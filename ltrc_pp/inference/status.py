@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.data.weights import WEIGHT_TYPES, WholeNumbers
 from ltrc_pp.design.follow_up import far_origin
 from ltrc_pp.em.converge import AT_AN_EDGE
 from ltrc_pp.em.estimate import Iteration, Maximum
@@ -34,6 +35,24 @@ class Counts:
     later: int = 0  # visits after exit that were kept
     cluster: str = ""  # the column of clusters, if any
     clusters: int = 0
+    weight_type: str = WholeNumbers.name
+
+    @property
+    def design(self) -> str:
+        """What keeps the subjects' likelihoods from being independent pieces of evidence, if anything does."""
+        if self.cluster:
+            return f"the subjects are clustered by '{self.cluster}'"
+        return "" if WEIGHT_TYPES[self.weight_type].counts_people else "the subjects have sampling weights"
+
+    @property
+    def needs_sandwich(self) -> bool:
+        """Whether the information would give wrong standard errors, even under the right model."""
+        return bool(self.design)
+
+    def require_independence(self, what: str, instead: str) -> None:
+        """Refuse what rests on the likelihood's being that of the data."""
+        if self.needs_sandwich:
+            raise ValueError(f"{what} would be wrong, since {self.design}. {instead}")
 
 
 @dataclass(frozen=True)
@@ -57,6 +76,16 @@ class Status:
         return self.trouble.startswith(INTERRUPTED)
 
 
+def require_posterior(counts: Counts) -> None:
+    """Refuse a posterior that would take the subjects as independent pieces of evidence when they are not."""
+    instead = "Use the fit's own intervals, or bootstrap()."
+    if counts.cluster:
+        instead += f" For a posterior, write (1 | {counts.cluster}) in the formulas in place of `cluster`."
+    else:
+        instead += " With weight_type='frequency' a posterior takes the weights as numbers of people."
+    counts.require_independence("The width of a posterior", instead)
+
+
 def count(study: Study) -> Counts:
     """Count a study's subjects, events and visits."""
     cohort = study.cohort
@@ -71,6 +100,7 @@ def count(study: Study) -> Counts:
         int(np.sum((cohort.visit_time > cohort.exit[cohort.visit_subject]) & ~np.isnan(cohort.responses).all(axis=0))),
         cohort.cluster_name,
         len(np.unique(cohort.cluster[cohort.weights > 0])) if cohort.cluster_name else 0,
+        cohort.weight_type.name,
     )
 
 

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array, spaced
-from ltrc_pp.inference.estimates import Estimate, Wald, from_draws
+from ltrc_pp.inference.estimates import Estimate, Variances, from_draws, from_variances
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import jacobian
 from ltrc_pp.inference.results import Results
@@ -29,7 +29,7 @@ class Quantity(ABC):
         """At some draws of x: (draws, ·)."""
 
     @abstractmethod
-    def variances(self, results: Results, kind: str) -> Array:
+    def variances(self, results: Results, kind: str) -> Variances:
         """By the delta method, from one kind of covariance."""
 
 
@@ -47,10 +47,8 @@ class OfParameters(Quantity):
     def at(self, xs: Sequence[Array]) -> Array:
         return np.array([self._of_x(x) for x in xs])
 
-    def variances(self, results: Results, kind: str) -> Array:
-        covariance = results.scaled_covariance(kind)
-        gradients = jacobian(self._of_x, self.fitted.x[: len(covariance)])
-        return np.sum(gradients @ covariance * gradients, axis=1)
+    def variances(self, results: Results, kind: str) -> Variances:
+        return results.variances_of_parameters(jacobian(self._of_x, self.fitted.x[: self.fitted.scaling.size]), kind)
 
     def _of_x(self, x: Array) -> Array:
         return self.function(self.fitted.scaling.theta(x))
@@ -83,7 +81,7 @@ class Asymptotic(Source):
     kind: str
 
     def estimate(self, quantity: Quantity) -> Estimate:
-        return Wald(quantity.value, np.sqrt(np.maximum(quantity.variances(self.results, self.kind), 0)))
+        return from_variances(quantity.value, quantity.variances(self.results, self.kind))
 
     def draws(self, count: int, seed: int | None) -> Draws:
         return Draws([self.results.fitted.x], self.results.parameter_draws(count, seed, self.kind))

@@ -14,7 +14,7 @@ from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.design.risk_sets import product_limit
 from ltrc_pp.diagnostics.comparison import Comparison, random_weights
 from ltrc_pp.diagnostics.curves import risk_set_survival, warn_if_unstable
-from ltrc_pp.inference.estimates import tails
+from ltrc_pp.inference.estimates import tails, widened_tails
 from ltrc_pp.inference.results import Kind
 from ltrc_pp.plots import style
 from ltrc_pp.plots.predictive import axes_for
@@ -28,7 +28,7 @@ def cumulative_hazard(
     stratum: object = None,
     start: float = -np.inf,
     level: float = 0.95,
-    kind: Kind = "information",
+    kind: Kind | None = None,
     bootstrap: Bootstrap | None = None,
     posterior: Any = None,
     ax: Axes | None = None,
@@ -52,7 +52,7 @@ def cumulative_hazard(
     """
     fitted, key = results_of(fit).fitted, results_of(fit).fitted.locate(cause, stratum)
     warn_if_unstable(fitted, *key, start)
-    source = source_of(results_of(fit), "information" if bootstrap else kind, bootstrap, posterior)
+    source = source_of(results_of(fit), None if bootstrap else kind, bootstrap, posterior)
     if bootstrap is None:
         times = _times(fitted.grid.times_of(*key), start)
         centres, draws = ([fitted.cumulative_hazard(x, times, *key, start) for x in xs] for xs in source.draws(400, 0))
@@ -82,7 +82,7 @@ def survival_at(
     cause: str | None = None,
     start: float = -np.inf,
     level: float = 0.95,
-    kind: Kind = "information",
+    kind: Kind | None = None,
     bootstrap: Bootstrap | None = None,
     posterior: Any = None,
     cumulative_hazard: bool = False,
@@ -137,7 +137,7 @@ def survival(
     cause: str | None = None,
     start: float = -np.inf,
     level: float = 0.95,
-    kind: Kind = "information",
+    kind: Kind | None = None,
     bootstrap: Bootstrap | None = None,
     posterior: Any = None,
     ax: Axes | None = None,
@@ -171,9 +171,11 @@ def survival(
         results.cohort,
         fitted.design.formulas.diagram,
     )
+    kind = results.kind_of(kind)
+    observed_tails = widened_tails(level, results.status.counts.clusters if kind == "sandwich" else 0)
     if cause is not None or len(diagram.terminal) < len(diagram.causes):
         return _beside_replicates(
-            Comparison(results, cause, start), level, kind == "information" and not bootstrap, posterior, ax
+            Comparison(results, cause, start), observed_tails, kind == "information", posterior, ax
         )
     for index, each in enumerate(fitted.design.causes):
         if len(each.strata) == 1:
@@ -184,11 +186,11 @@ def survival(
     if not len(times):
         raise ValueError(f"There is no event after start={start:g}.")
     with np.errstate(divide="ignore", invalid="ignore"):
-        if kind == "sandwich" or bootstrap:
+        if kind == "sandwich":
             redrawn = random_weights(cohort, 200, frequencies=False)
             curves = [product_limit(spells.start, spells.stop, event, own[spells.subject], start)[1] for own in redrawn]
             error = np.log(curves).std(axis=0)
-        limits = [np.minimum(observed * np.exp(z * error), 1) for z in special.ndtri(tails(level))]
+        limits = [np.minimum(observed * np.exp(z * error), 1) for z in special.ndtri(observed_tails)]
     ax = style.prepare(ax, fitted.design.formulas.time, "Survival" if start == -np.inf else f"Survival from {start:g}")
     steps = [np.append(1, each) for each in (observed, *limits)]
     style.band(ax, np.append(first, times), steps, style.GREY, "Kaplan-Meier, with late entry", drawstyle="steps-post")
@@ -202,8 +204,8 @@ def survival(
     return ax
 
 
-def _beside_replicates(both: Comparison, level: float, frequencies: bool, posterior: Any, ax: Axes | None) -> Axes:
-    limits = np.quantile(both.resampled(100, frequencies), tails(level), axis=0)
+def _beside_replicates(both: Comparison, chances: Array, frequencies: bool, posterior: Any, ax: Axes | None) -> Axes:
+    limits = np.quantile(both.resampled(100, frequencies), chances, axis=0)
     ax, fitted = axes_for(both, ax), both.replicated(30, posterior, 0).mean(axis=0)
     for place, (label, observed) in enumerate(zip(both.labels, both.observed())):
         colour = style.PALETTE[place % len(style.PALETTE)]

@@ -18,6 +18,7 @@ from ltrc_pp.errors import DataError, require_choice
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.hazards import CauseFormula
 from ltrc_pp.formulas.nodes import MarkerTerm, paths_of
+from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.smooths import find_smooth
@@ -190,9 +191,10 @@ class CumulativeHazards(Quantity):
     def at(self, xs: Sequence[Array]) -> Array:
         return np.array([np.concatenate([curve.at(x)[self.asked] for curve in self.curves]) for x in xs])
 
-    def variances(self, results: Results, kind: str) -> Array:
+    def variances(self, results: Results, kind: str) -> Variances:
         uncertainty = results.uncertainty(kind)
-        return np.concatenate([uncertainty.variances(curve.gradients())[self.asked] for curve in self.curves])
+        by_curve = [take(uncertainty.variances(curve.gradients()), self.asked) for curve in self.curves]
+        return Variances(*map(np.concatenate, zip(*by_curve)))
 
 
 class _Curve:

@@ -14,6 +14,7 @@ from ltrc_pp.data.times import snap
 from ltrc_pp.design.design import strata_at
 from ltrc_pp.errors import DataError, require_memory
 from ltrc_pp.formulas.states import StateDiagram
+from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.jump_probes import JumpProbes
 from ltrc_pp.inference.results import Results
@@ -123,20 +124,17 @@ class Standardized(Quantity):
             self.patterns.population,
         )
         if population.cluster is not None:
-            rng, clusters = np.random.default_rng(0), population.cluster.max() + 1
+            rng = np.random.default_rng(0)
             for own in means:
-                weights = population.weights * rng.exponential(size=clusters)[population.cluster]
+                weights = self.results.cohort.reweighted(rng)
                 shares = (np.bincount(row, weights / weights.sum(), len(self._each)) for row in self.patterns.pattern)
                 own += np.array(list(shares)) @ self._each - self._means
         greatest = np.tile(self.measure.greatest(self.times - self.start), len(self.outcomes))
         return np.array([self._compared(np.clip(own, 0, greatest)) for own in means])
 
-    def variances(self, results: Results, kind: str) -> Array:
-        return (
-            results.uncertainty(kind).variances(self._gradients())
-            + self._between_subjects(kind)
-            + self._within_groups()
-        )
+    def variances(self, results: Results, kind: str) -> Variances:
+        of_the_fit = results.uncertainty(kind).variances(self._gradients())
+        return of_the_fit._replace(values=of_the_fit.values + self._between_subjects(kind) + self._within_groups())
 
     @cached_property
     def _settings(self) -> tuple[Settings, int]:
@@ -286,4 +284,7 @@ class Standardized(Quantity):
         if kind == "information":
             return weights @ deviations**2
         totals = group_totals(population.cluster, weights[:, None] * deviations)
-        return np.sum(totals**2, axis=0)
+        cohort = self.results.cohort
+        if cohort.clusters is None:
+            return (1 / cohort.weight_type.copies(weights)) @ totals**2
+        return np.sum(totals**2, axis=0) * len(totals) / (len(totals) - 1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.errors import counted
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.status import Status
@@ -21,6 +22,8 @@ def intervals(fitted: FittedModel, status: Status, level: float, kind: str) -> s
         source = "the sandwich estimator"
         if counts := status.counts.clusters:
             source += f", with the {counts:,} clusters of {status.counts.cluster} as its units"
+        if status.counts.needs_sandwich:
+            source += ", and Bell and McCaffrey's small-sample correction and degrees of freedom"
     return f"Standard errors and {level:.0%} Wald intervals come from {source}."
 
 
@@ -37,7 +40,7 @@ def _data(fitted: FittedModel, status: Status) -> Iterator[str]:
     if counts.left_out:
         yield "Some rows were left out, as listed above."
     if counts.weighted:
-        yield "Subjects were weighted."
+        yield f"Subjects were weighted; {WEIGHT_TYPES[counts.weight_type].described(counts.total_weight)}."
 
 
 def _model(fitted: FittedModel) -> Iterator[str]:

@@ -8,6 +8,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.truncation import Truncation
 from ltrc_pp.diagnostics.findings import Finding
@@ -61,9 +62,7 @@ def model_page(
     return Page(f"Joint model: {_kind(design, truncation)}", facts)
 
 
-def fit_page(
-    fitted: FittedModel, status: Status, table: pd.DataFrame, findings: Sequence[Finding], kind: str = "information"
-) -> Page:
+def fit_page(fitted: FittedModel, status: Status, table: pd.DataFrame, findings: Sequence[Finding], kind: str) -> Page:
     """Describe a fit, with what the checks that cost little have found. `kind` is that of the table's errors."""
     method, steps = (
         {"em": "EM", "mcem": "Monte Carlo EM"}[status.method],
@@ -87,7 +86,8 @@ def fit_page(
         )
     notes = [*filter(None, [status.caution]), *(each.text for each in findings if not each.passed)]
     notes += _notes(fitted, status.counts)
-    notes += _on_errors(status.counts) if kind == "information" else []
+    if status.counts.needs_sandwich:
+        facts.append(("Standard errors", _on_errors(status.counts, kind)))
     return Page(title, _facts(fitted.design, fitted.structure, status.counts) + facts, table, notes)
 
 
@@ -136,7 +136,9 @@ def _facts(design: Design, structure: Structure, counts: Counts) -> list[tuple[s
         facts.append(("Origin", f"risk begins at {design.formulas.time} = {design.formulas.origin:g}"))
     if description := structure.distribution.description:
         facts.append(("Random effects", description))
-    weights = f"; their weights add up to {counts.total_weight:,.6g}" if counts.weighted else ""
+    weights = ""
+    if counts.weighted:
+        weights = f"; {WEIGHT_TYPES[counts.weight_type].described(counts.total_weight)}"
     facts.append(("Subjects", f"{counts.subjects:,}, of whom {counts.late:,} entered late{weights}"))
     if design.group_levels:
         facts.append(("Groups", "; ".join(f"{len(own):,} by {name}" for name, own in design.group_levels.items())))
@@ -171,14 +173,10 @@ def _notes(fitted: FittedModel, counts: Counts) -> list[str]:
     return notes
 
 
-def _on_errors(counts: Counts) -> list[str]:
-    if counts.cluster:
-        return ["These standard errors ignore the clusters. Those of summary(kind='sandwich') allow for them."]
-    if counts.weighted:
-        return [
-            "These standard errors take the weights as frequencies. For sampling weights use summary(kind='sandwich')."
-        ]
-    return []
+def _on_errors(counts: Counts, kind: str) -> str:
+    if kind == "information":
+        return f"from the information, which ignores that {counts.design}"
+    return f"from the sandwich, since {counts.design}; t intervals with `df` degrees of freedom"
 
 
 def _wrap(text: str, first: str, later: str) -> str:

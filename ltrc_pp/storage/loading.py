@@ -200,6 +200,9 @@ def _results(fitted: FittedModel, state: dict[str, Any], version: int) -> Result
         reopen = partial(_reopen, fitted, cohort, Resolution(*data["resolution"]), data["points"], data["x"])
     results = Results(fitted, record, reopen)
     results.information, results.sandwich = Information(**state["information"]), Sandwich(**state["sandwich"])
+    results.corrects_sandwich = results.sandwich.is_corrected
+    if data is None:
+        results.stretch_covariance = state["stretch_covariance"]
     results.fingerprints = state["fingerprints"]
     if (tests := state.get("entry_tests")) is not None:  # a file of format 4 or earlier has none
         results.entry_tests = {name: chi_square(float(own[0]), int(own[1])) for name, own in tests.items()}

@@ -31,6 +31,7 @@ def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:
         _rename_format_4(state)
     if version <= 5:
         _with_breslows_ties(state)
+        _with_plain_sandwich(state)
 
 
 def _with_breslows_ties(state: dict[str, Any]) -> None:
@@ -44,6 +45,20 @@ def _with_breslows_ties(state: dict[str, Any]) -> None:
         state["fingerprints"][TIES] = ""
     if "data" in state:
         state["data"]["cohort"]["weight_type"] = WholeNumbers.name
+
+
+def _with_plain_sandwich(state: dict[str, Any]) -> None:
+    """Up to format 5 the sandwich had no correction for few clusters, whose number is all that is known of them."""
+    if "sandwich" not in state:
+        return
+    clusters = state["record"]["counts"].get("clusters", 0)
+    df = clusters - 1.0 if clusters else np.inf
+    state["stretch_covariance"] = None
+    state["sandwich"] |= {
+        "interval_df": np.full(len(state["sandwich"]["covariance"]), df),
+        "baseline_df": df,
+        "is_corrected": False,
+    }
 
 
 def _rename_format_4(state: dict[str, Any]) -> None:

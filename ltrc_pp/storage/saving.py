@@ -36,6 +36,7 @@ def to_state(results: Results, data: bool) -> dict[str, Any]:
         "record": asdict(record) | {"classes": record.classes._asdict()},
         "information": asdict(results.information),
         "sandwich": results.sandwich._asdict(),
+        "stretch_covariance": None if data else results.stretch_covariance,
         "fingerprints": results.fingerprints,
         "entry_tests": results.entry_tests,
     }

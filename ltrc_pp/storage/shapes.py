@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.weights import WEIGHT_TYPES
+from ltrc_pp.design.cells import stretches_of
 from ltrc_pp.design.rows import EXACT_LADDER, LADDER
 from ltrc_pp.design.smooths import Smooth
 from ltrc_pp.formulas.limits import require_within
@@ -94,7 +96,12 @@ def check_results(results: Results) -> None:
     _check_model(fitted := results.fitted)
     structure, information, record = fitted.structure, results.information, results.status
     size, jumps, counts = fitted.scaling.size, len(fitted.jumps.time), record.counts
-    _shapes("covariances", (results.sandwich.df, size))
+    _shapes("covariances", (results.sandwich.df, size), (results.sandwich.interval_df, size))
+    require((np.append(results.sandwich.interval_df, float(results.sandwich.baseline_df)) >= 1).all(), "covariances")
+    if not results.has_data and results.stretch_covariance is not None:
+        summaries = size + stretches_of(fitted.jumps).max() + 1
+        _shapes("covariances", (results.stretch_covariance, summaries, summaries))
+    require(isinstance(results.sandwich.is_corrected, bool) and counts.weight_type in WEIGHT_TYPES, "covariances")
     _shapes("covariances", (information.covariance, size, size), (results.sandwich.covariance, size, size))
     for part in (information.for_weights, information.for_bias):
         require(np.shape(part) in ((), (size, size)) and np.isfinite(part).all(), "covariances")

@@ -91,3 +91,26 @@ def test_fits_whose_labels_are_nested_but_mean_other_things_are_not_tested(first
     )
     with pytest.raises(ValueError, match=f"not nested: they differ in {reason}"):
         lp.likelihood_ratio_test(*(model.fit() for model in fits))
+
+
+def test_a_variance_at_its_boundary_is_tested_against_the_mixture():
+    visits, subjects = small_tables()
+    level, line = (
+        small(visits, subjects, longitudinal=f"y ~ time + ({terms} | id)", likelihood="modified").fit()
+        for terms in ("1", "1 + time")
+    )
+    test = lp.likelihood_ratio_test(level, line)
+    assert test.df == 2 and test.statistic > 0.01
+    assert test.p_value == pytest.approx((stats.chi2.sf(test.statistic, 1) + stats.chi2.sf(test.statistic, 2)) / 2)
+
+
+def test_fits_with_different_origins_are_not_nested():
+    subjects = lp.datasets.load_pbc("age").subjects
+    smaller, larger = (
+        lp.JointModel(
+            None, f"Surv(entry, exit, event) ~ {terms}", subjects=subjects, baseline="weibull", origin=origin
+        ).fit()
+        for terms, origin in (("1", 0), ("trt", 26))
+    )
+    with pytest.raises(ValueError, match="they differ in the origin"):
+        lp.likelihood_ratio_test(smaller, larger)
