@@ -52,7 +52,7 @@ def read(path: str | os.PathLike[str]) -> tuple[int, dict[str, Any]]:
     """The format version and the state that `write` wrote, or else refuse the file by name."""
     import h5py
 
-    with open(path, "rb") as stream:
+    with open(os.path.expanduser(path), "rb") as stream:
         try:
             require_sound_heaps(stream)
             with h5py.File(stream) as file:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 def writable(path: str | os.PathLike[str]) -> Path:
     """The file that a path leads to, through any link, if it may be written."""
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(os.path.expanduser(path)))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"There is no folder '{target.parent}' to save '{target.name}' in.")
     if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):

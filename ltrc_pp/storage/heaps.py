@@ -19,7 +19,12 @@ def require_sound_heaps(stream: BinaryIO) -> None:
     with mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
         place = 0
         while (start := data.find(_SIGNATURE, place)) >= 0:
-            place, end = start + _HEADER.size, start + _HEADER.unpack_from(data, start)[1]
+            place = start + _HEADER.size
+            end = start + _HEADER.unpack_from(data, start)[1]
+            # HDF5 reads no heap that would run past the end of the file. These bytes are data, such as a long id.
+            if end > len(data):
+                place = start + 1
+                continue
             while place + _HEADER.size <= end:
                 number, size = _HEADER.unpack_from(data, place)
                 size = _HEADER.size + -(-size // 8) * 8 if number else size  # number 0 is the free space

@@ -408,3 +408,23 @@ def test_an_older_file_gets_its_test_for_entry_time_from_its_data():
     assert lp.load(SAVED / "format_4_interval.nc").check_entry().loc["all markers", "p_value"] > 0
     with pytest.raises(ValueError, match="needs its data"):
         lp.load(SAVED / "format_2_without_data.nc").check_entry()
+
+
+@pytest.mark.parametrize("place", [40, 79])
+def test_an_id_whose_bytes_spell_the_start_of_a_heap_is_no_damage(place, tmp_path):
+    signature = int.from_bytes(b"GCOL\x01", "little")
+    fit = small(*(table.assign(id=table["id"] - place + signature) for table in small_tables())).fit()
+    fit.save(tmp_path / "fit.nc")
+    assert lp.load(tmp_path / "fit.nc").random_effects.index[place] == signature
+
+
+@pytest.mark.medium
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    small_fit().save("~/fit.nc")
+    small_fit().bootstrap(2, random_seed=0).save(Path("~/draws.nc"))
+    lp.load("~/fit.nc").save("~/bare.nc", data=False)
+    lp.load("~/bare.nc").report("~/page.html")
+    assert len(lp.load_bootstrap("~/draws.nc").draws) == 2
+    assert {path.name for path in tmp_path.glob("[a-z]*")} == {"fit.nc", "draws.nc", "bare.nc", "page.html"}
