@@ -1,6 +1,8 @@
 """The package's exceptions and warnings, and the wording that their messages share."""
 
 import difflib
+import locale
+import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -13,13 +15,31 @@ from typing import SupportsInt
 import psutil
 
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# The symbols in the package's own texts.
+_IN_ASCII = {"γ": "gamma", "λ": "lambda", "Λ": "Lambda", "Σ": "Sigma", "χ": "chi", "μ": "mu", "σ": "sigma"}
+_IN_ASCII |= {"²": "^2", "×": "x", "±": "+/-", "−": "-", "–": "-", "…": "...", "≤": "<=", "≥": ">=", "∞": "inf"}
 
 
-class DataError(ValueError):
+def printable(text: str) -> str:
+    """Text that `print` can write where the encoding is not Unicode, as that of files and pipes is on Windows."""
+    console = getattr(sys.stdout, "encoding", None) or "utf-8"
+    encodings = (console, locale.getpreferredencoding(do_setlocale=False))
+    for symbol, spelling in _IN_ASCII.items():
+        if not all(symbol.encode(encoding, errors="ignore") for encoding in encodings):
+            text = text.replace(symbol, spelling)
+    return text.encode(console, errors="backslashreplace").decode(console)
+
+
+class _InputError(ValueError):
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+class DataError(_InputError):
     """The tables cannot be used as they are."""
 
 
-class FormulaError(ValueError):
+class FormulaError(_InputError):
     """A formula cannot be read, or describes a model that cannot be fitted."""
 
 
@@ -36,7 +56,7 @@ def warn(message: str, category: type[Warning]) -> None:
     package, frame, level = str(Path(__file__).parent), currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)
 
 
 @contextmanager

@@ -1,6 +1,12 @@
-import pytest
+import io
+import locale
+import sys
 
-from ltrc_pp import errors
+import pytest
+from support import small, small_fit, small_tables
+
+import ltrc_pp as lp
+from ltrc_pp import errors, progress
 
 
 @pytest.mark.parametrize(
@@ -15,3 +21,33 @@ def test_the_memory_check_knows_the_limit_of_either_kind_of_control_group(file, 
     errors.require_memory(5e5, "This", "")
     with pytest.raises(MemoryError):
         errors.require_memory(2e6, "This", "")
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_everything_prints_on_a_console_that_is_not_unicode(encoding, monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+    monkeypatch.setattr(sys, "stdout", console)
+    monkeypatch.setattr(sys, "stderr", console)
+    monkeypatch.setattr(progress, "PATIENCE", 0)
+    visits, subjects = small_tables()
+    with pytest.raises(lp.DataError) as refusal:
+        small(visits, subjects.assign(event=subjects["id"]))
+    with pytest.warns(lp.DataWarning) as warnings:
+        small_fit().survival(99, {"y": 0, "x": 0, "arm": "drug"}, start=2)
+    with progress.progress_bar("Fitting", 2, enabled=True) as advance:
+        advance()
+    foreign = small(
+        visits.rename(columns={"y": "肝"}), subjects, longitudinal="肝 ~ (1 | id)", survival="Surv(exit, event) ~ 1"
+    )
+    print(small_fit(), small_fit().check().to_string(), foreign, refusal.value, warnings[-1].message)
+    printed = console.buffer.getvalue().decode(encoding)
+    for text in ("Fitting", "coefficients (gamma)", "Sigma is not singular", "Marker \\u809d", ". Lambda "):
+        assert text in printed
+
+
+def test_symbols_are_spelled_out_where_a_file_could_not_hold_them(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "utf-8"))
+    monkeypatch.setattr(locale, "getpreferredencoding", lambda do_setlocale: "utf-8")
+    assert errors.printable("Σ of 肝") == "Σ of 肝"
+    monkeypatch.setattr(locale, "getpreferredencoding", lambda do_setlocale: "cp1252")
+    assert errors.printable("Σ of 肝") == "Sigma of 肝"

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ltrc_pp import metrics
 from ltrc_pp.diagnostics import findings, residuals
-from ltrc_pp.errors import DataError, check_level, require_count, require_memory
+from ltrc_pp.errors import DataError, check_level, printable, require_count, require_memory
 from ltrc_pp.inference.comparison import ChiSquareTest
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
@@ -168,6 +168,7 @@ class Checks:
             to try next.
         """
         table = pd.DataFrame(findings.all_findings(self._results)).set_index("check")
+        table[["finding", "advice"]] = table[["finding", "advice"]].map(printable)
         return table[["passed", "p_value", "finding", "advice"]].sort_values("passed", kind="stable")
 
     def check_entry(self) -> pd.DataFrame:

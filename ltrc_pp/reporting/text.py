@@ -12,7 +12,7 @@ from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.truncation import Truncation
 from ltrc_pp.diagnostics.findings import Finding
-from ltrc_pp.errors import counted
+from ltrc_pp.errors import counted, printable
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.status import Counts, Status
@@ -43,7 +43,7 @@ class Page:
             else ["", *map(str.rstrip, formatted(self.table).to_string().splitlines())]
         )
         notes = ["", *(_wrap(note, "* ", "  ") for note in self.notes)] if self.notes else []
-        return "\n".join([self.title, *facts, *table, *notes])
+        return printable("\n".join([self.title, *facts, *table, *notes]))
 
     def html(self) -> str:
         """The page as HTML, with all of its text escaped."""
