@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.data.frames import as_frame
 from ltrc_pp.errors import DataError, DataWarning, closest_column, some, warn
 
 _EVENT_WORDS = {"yes": 1, "true": 1, "no": 0, "false": 0}
@@ -41,34 +42,6 @@ class Table:
     def keep(self, rows: Array) -> "Table":
         """The table with only some rows."""
         return Table(self.name, self.frame[rows].reset_index(drop=True), self.group)
-
-
-def as_frame(name: str, table: Any) -> pd.DataFrame:
-    """Accept a pandas or Polars frame, an Arrow table or a dict of columns."""
-    if hasattr(table, "to_dict") and hasattr(table, "get_columns"):  # Polars, which needs no PyArrow this way
-        table = {column.name: _from_polars(column) for column in table.get_columns()}
-    elif hasattr(table, "to_pandas"):
-        table = table.to_pandas(integer_object_nulls=True) if hasattr(table, "column_names") else table.to_pandas()
-    if not isinstance(table, pd.DataFrame | dict):
-        raise DataError(f"`{name}` must be a data frame, not {type(table).__name__}.")
-    return pd.DataFrame({key: _with_gaps(own) for key, own in table.items()} if isinstance(table, dict) else table)
-
-
-def _from_polars(column: Any) -> Any:
-    if (levels := getattr(column.dtype, "categories", None)) is not None and hasattr(levels, "to_list"):  # an Enum
-        return pd.Categorical(column.to_list(), levels.to_list(), ordered=True)
-    return column.to_list() if column.dtype.is_integer() and column.null_count() else column.to_numpy()
-
-
-def _with_gaps(values: Any) -> Any:
-    """A list of whole numbers and None in a type that holds both. As floats, long ids would lose their last digits."""
-    if (
-        isinstance(values, list | tuple)
-        and pd.api.types.infer_dtype(values) == "integer"
-        and pd.isna(list(values)).any()
-    ):
-        return np.array(values, dtype=object)
-    return values
 
 
 def read_table(name: str, table: Any, group: str) -> Table:

@@ -10,6 +10,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.data import columns
 from ltrc_pp.data.columns import Table
+from ltrc_pp.data.frames import as_frame
 from ltrc_pp.data.sources import Sources
 from ltrc_pp.errors import DataError, closest_column
 from ltrc_pp.formulas.brackets import Grouping
@@ -29,7 +30,7 @@ def subject_column(names: Sequence[str], visits: Any, subjects: Any, has_markers
     if not names or (len(names) == 1 and has_markers):
         return next(iter(names), None)
     name, table = ("subjects", subjects) if visits is None else ("visits", visits)
-    frame = columns.as_frame(name, table)
+    frame = as_frame(name, table)
     frame = frame.reset_index([level for level in frame.index.names if level is not None and level not in frame])
     known = [each for each in frame.columns if each in names or (not has_markers and str(each).lower() == "id")]
     return max(known or names, key=lambda each: (each == "id", np.max(frame[each].nunique()) if known else 0))

@@ -11,6 +11,7 @@ from ltrc_pp.arrays import Array, latest_before, pairs
 from ltrc_pp.data import columns, computing
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.events.base import kinds_of
+from ltrc_pp.data.frames import as_frame
 from ltrc_pp.data.times import snap, tie
 from ltrc_pp.errors import DataError, DataWarning, FormulaError, closest_column, counted, some, warn
 from ltrc_pp.formulas.formulas import Formulas
@@ -82,10 +83,10 @@ def no_visits(formulas: Formulas, subjects: Any) -> pd.DataFrame:
 
 def without_markers(formulas: Formulas, visits: Any, subjects: Any) -> tuple[Formulas, Any, Any]:
     """A model of events alone, with its column of ids, and with its tables. One that has no times is `subjects`."""
-    if subjects is None and (visits is None or formulas.time not in columns.as_frame("visits", visits)):
+    if subjects is None and (visits is None or formulas.time not in as_frame("visits", visits)):
         visits, subjects = None, visits
     if not formulas.id:
-        frame = columns.as_frame("subjects", visits if subjects is None else subjects)
+        frame = as_frame("subjects", visits if subjects is None else subjects)
         found = [name for name in (*frame.columns, *frame.index.names) if str(name).lower() == "id"]
         if not found:
             raise DataError(

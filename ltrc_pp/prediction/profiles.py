@@ -12,6 +12,7 @@ from ltrc_pp.data import columns
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.counting import single_events
+from ltrc_pp.data.frames import as_frame
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import read_times
 from ltrc_pp.design.design import Design
@@ -95,7 +96,7 @@ def _as_frame(given: Any, argument: str) -> pd.DataFrame:
         values = {key: list(value) if np.ndim(value) else value for key, value in given.items()}
         frame = pd.DataFrame(values, index=range(lengths.pop()))
     else:
-        frame = columns.as_frame(argument, given)
+        frame = as_frame(argument, given)
     if not len(frame):
         raise DataError(f"`{argument}` has no rows.")
     return frame.reset_index(drop=True)

@@ -13,6 +13,7 @@ from ltrc_pp.data import columns
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table, decoded, encoded
 from ltrc_pp.data.counting import single_events
+from ltrc_pp.data.frames import as_frame
 from ltrc_pp.data.groups import as_known, read_memberships
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.design import Design
@@ -83,7 +84,7 @@ def _settings(design: Design, profiles: Profiles, count: int) -> list[Settings]:
 def read_population(results: Results, over: Any, weights: str | None, names: Sequence[str]) -> Population:
     """The rows of `over`, or else the fitted subjects as they were at entry, with these covariates."""
     if over is not None:
-        return _given(results.fitted.design, columns.as_frame("over", over), weights, names)
+        return _given(results.fitted.design, as_frame("over", over), weights, names)
     if weights is not None:
         raise ValueError("`weights` names a column of `over`. The fitted subjects keep the weights that they have.")
     if not names and not results.fitted.design.groups.effects:  # then all subjects are alike

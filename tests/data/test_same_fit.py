@@ -237,3 +237,29 @@ def test_the_levels_of_a_polars_enum_keep_their_order():
     assert small(visits, subjects).fit().params["hazard_coef[arm[T.control]]"] == pytest.approx(
         -small_fit().params.iloc[2], abs=1e-3
     )
+
+
+def with_arrow_dtypes(table):
+    return pa.table(table).to_pandas(types_mapper=pd.ArrowDtype)
+
+
+@pytest.mark.parametrize("convert", [with_arrow_dtypes, pa.table, pl.from_pandas])
+def test_an_ordered_column_keeps_its_order_in_any_frame(convert):
+    visits, subjects = small_tables()
+    levels = ["none", "mild", "bad"]
+    visits["y"] = pd.qcut(visits["y"], 3, levels)
+    subjects["arm"] = pd.Categorical(subjects["arm"], ["drug", "control"], ordered=True)
+    if convert is pl.from_pandas:
+        tables = convert(visits).cast({"y": pl.Enum(levels)}).lazy(), subjects
+    else:
+        tables = convert(visits), convert(subjects)
+    design = small(*tables, family="ordinal")._study.design
+    assert design.formulas.markers[0].response.memory.levels == levels
+    assert design.kinds["arm"] == ["drug", "control"]
+
+
+def test_a_frame_keeps_its_arrow_dictionaries():
+    visits, subjects = small_tables()
+    subjects = with_arrow_dtypes(subjects.astype({"arm": "category"}))
+    assert_same_fit(small(visits, subjects).fit(), small_fit())
+    assert isinstance(subjects["arm"].dtype, pd.ArrowDtype)
