@@ -151,5 +151,18 @@ def test_a_huge_or_tiny_hazard_ratio_is_printed_with_two_digits(unit):
 
 def test_one_cause_among_several_is_not_called_survival():
     fit, at = pbc("years", survival=COMPETING).fit(), {"bili": 0, "age_at_entry": 50}
-    assert lp.plots.survival_at(fit, at).get_ylabel() == "Survival"
+    assert lp.plots.survival_at(fit, at).get_ylabel() == "Free of death and transplant"
     assert lp.plots.survival_at(fit, at, cause="death").get_ylabel() == "exp(−Λ) of death alone"
+
+
+@pytest.mark.parametrize(("cause", "label"), [("dementia", "free of dementia"), ("hazard", "event-free")])
+def test_nobody_is_called_alive_for_being_free_of_the_event(cause, label):
+    fit = small(survival={cause: "Surv(entry, exit, event) ~ x"}).fit()
+    axis = label.capitalize()
+    assert fit.standardize([2], start=1)["state"][0] == "alive"
+    assert lp.plots.standardized(fit, [2, 3], start=1, state="alive").get_ylabel() == f"Standardized chance: {label}"
+    assert lp.plots.states(fit, 0, landmark=2, until=4).lines[0].get_label() == label
+    assert lp.plots.survival_at(fit, {"x": 0}).get_ylabel() == axis
+    assert lp.plots.survival_check(fit, replicates=2).get_ylabel() == axis
+    assert lp.plots.survival(fit, start=1).get_ylabel() == f"{axis} from 1"
+    assert lp.plots.prediction(fit, 0, landmarks=[2], until=4)[0].figure.axes[-1].get_ylabel() == axis

@@ -9,6 +9,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.risk_sets import at_risk, product_limit
+from ltrc_pp.diagnostics.labels import state_labels, survival_label
 from ltrc_pp.formulas.states import StateDiagram
 
 _SETTLED = 1e-6  # the change in any hazard at which Turnbull's iteration ends
@@ -27,9 +28,9 @@ class Estimator(NamedTuple):
 def estimator_for(diagram: StateDiagram, cause: int | None) -> Estimator:
     """The curve of one cause's events, or else that which says most of all causes."""
     if cause is None and diagram.transitions:
-        return Estimator("Aalen-Johansen", "Chance of each state", diagram.names, partial(_states, diagram))
+        return Estimator("Aalen-Johansen", "Chance of each state", state_labels(diagram), partial(_states, diagram))
     if cause is None and len(diagram.terminal) == len(diagram.causes):
-        return Estimator("Kaplan-Meier", "Survival", [""], _kaplan_meier)
+        return Estimator("Kaplan-Meier", survival_label(diagram), [""], _kaplan_meier)
     cause = (diagram.illnesses or diagram.recurrent)[0] if cause is None else cause
     name = diagram.labels[cause]
     if cause in diagram.illnesses:

@@ -14,6 +14,7 @@ from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.design.risk_sets import product_limit
 from ltrc_pp.diagnostics.comparison import Comparison, random_weights
 from ltrc_pp.diagnostics.curves import risk_set_survival, warn_if_unstable
+from ltrc_pp.diagnostics.labels import survival_label
 from ltrc_pp.inference.estimates import tails, widened_tails
 from ltrc_pp.inference.results import Kind
 from ltrc_pp.plots import style
@@ -119,7 +120,7 @@ def survival_at(
     )
     if cumulative_hazard:
         table[columns] = -np.log(np.maximum(table[columns], np.finfo(float).tiny))
-    label = "Cumulative hazard" if cumulative_hazard else "Survival"
+    label = "Cumulative hazard" if cumulative_hazard else survival_label(formulas.diagram)
     if (cause is not None and len(formulas.causes) > 1) or not formulas.diagram.ends(index):
         name = fitted.cause_names[fitted.cause_index(cause)]
         label = f"{label if cumulative_hazard else 'exp(−Λ)'} of {name} alone"
@@ -191,7 +192,8 @@ def survival(
             curves = [product_limit(spells.start, spells.stop, event, own[spells.subject], start)[1] for own in redrawn]
             error = np.log(curves).std(axis=0)
         limits = [np.minimum(observed * np.exp(z * error), 1) for z in special.ndtri(observed_tails)]
-    ax = style.prepare(ax, fitted.design.formulas.time, "Survival" if start == -np.inf else f"Survival from {start:g}")
+    label = survival_label(diagram) if start == -np.inf else f"{survival_label(diagram)} from {start:g}"
+    ax = style.prepare(ax, fitted.design.formulas.time, label)
     steps = [np.append(1, each) for each in (observed, *limits)]
     style.band(ax, np.append(first, times), steps, style.GREY, "Kaplan-Meier, with late entry", drawstyle="steps-post")
     edges = np.append(first, times[spaced(len(times), 150)])

@@ -13,6 +13,7 @@ from ltrc_pp.answers.parameters import results_of
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.answers.sources import source_of
 from ltrc_pp.design.measurements import measure
+from ltrc_pp.diagnostics.labels import survival_label
 from ltrc_pp.errors import require_choice
 from ltrc_pp.inference.results import Kind
 from ltrc_pp.plots import style
@@ -108,7 +109,8 @@ def _past(panel: Axes, request: Request, marker: int) -> None:
 
 def _future(panel: Axes, request: Request, show: str, labelled: bool) -> None:
     names = request.fitted.cause_names if show == "incidence" else ["survival"]
-    label, several = "Cumulative incidence" if show == "incidence" else "Survival", len(names) > 1
+    label = "Cumulative incidence" if show == "incidence" else survival_label(request.fitted.design.formulas.diagram)
+    several = len(names) > 1
     twin = style.second_axis(panel, label * labelled, "black" if several else style.BLUE)
     curves = np.array((forecast_incidence if show == "incidence" else forecast_survival)(request))[:, 0]
     colours = [colour for colour in style.PALETTE if colour != style.RED]

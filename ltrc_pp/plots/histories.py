@@ -8,6 +8,7 @@ from ltrc_pp.answers.bootstrap import Bootstrap
 from ltrc_pp.answers.fit import Fit
 from ltrc_pp.answers.parameters import results_of
 from ltrc_pp.answers.sources import source_of
+from ltrc_pp.diagnostics.labels import state_labels
 from ltrc_pp.inference.results import Kind
 from ltrc_pp.inference.uncertainty import Source
 from ltrc_pp.plots import style
@@ -59,7 +60,7 @@ def states(
     )
     curves, ax = np.array(forecast_states(request))[:, 0], style.prepare(ax, formulas.time, "Chance of each state")
     drawn = len(ax.lines)
-    for index, name in enumerate(formulas.diagram.names):
+    for index, name in enumerate(state_labels(formulas.diagram)):
         style.band(ax, request.times[0], curves[:, index], style.PALETTE[index % len(style.PALETTE)], name)
     ax.set_ylim(0, 1.02)
     style.legend(ax, list(ax.lines[drawn:]), loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ltrc_pp.answers.parameters import results_of
 from ltrc_pp.answers.population import PopulationCurves
+from ltrc_pp.diagnostics.labels import state_labels
 from ltrc_pp.errors import choose, require_choice
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
@@ -32,8 +33,8 @@ def standardized(
     times, at
         As in `JointFit.standardize`.
     state : str or list of str, optional
-        Which states to show, or for `measure="events"` which causes. By default it is the first for several profiles
-        or two states, and otherwise all.
+        Which states to show, by their names in the table, or for `measure="events"` which causes. By default it is the
+        first for several profiles or two states, and otherwise all.
     ax : Axes, optional
     **options
         The other arguments of `JointFit.standardize`, such as `versus`, `start`, `measure` and `bootstrap`.
@@ -52,8 +53,15 @@ def standardized(
     is_ratio, compared = options.get("ratio", False), options.get("versus") is not None
     label = ("Ratio of " if is_ratio else "Difference in " if compared else "Standardized ") + _QUANTITIES[measure]
     label += f", {options['effect']} effect" if options.get("effect", "total") != "total" else ""
-    ax = style.prepare(ax, results_of(fit).fitted.design.formulas.time, label + f": {shown[0]}" * (len(shown) == 1))
-    style.profile_bands(ax, table[table["state"].isin(shown)], length, ["estimate", "lower", "upper"])
+    formulas = results_of(fit).fitted.design.formulas
+    table = table[table["state"].isin(shown)]
+    if measure != "events":
+        labels = dict(zip(formulas.diagram.names, state_labels(formulas.diagram)))
+        table = table.assign(state=table["state"].map(labels))
+    if len(shown) == 1:
+        label += f": {table['state'].iloc[0]}"
+    ax = style.prepare(ax, formulas.time, label)
+    style.profile_bands(ax, table, length, ["estimate", "lower", "upper"])
     if compared:
         ax.axhline(1 if is_ratio else 0, **style.REFERENCE)
     else:

@@ -31,7 +31,7 @@ def second_axis(ax: Axes, label: str, colour: str) -> Axes:
     """Axes on the right that share the time axis."""
     twin = ax.twinx()
     twin.spines[["top", "left"]].set_visible(False)
-    twin.set_ylabel(label, color=colour)
+    twin.set_ylabel(label, color=colour, **LITERAL)
     twin.tick_params(axis="y", colors=colour)
     return twin
 

@@ -56,7 +56,7 @@ def test_standardized_curves_and_accuracy_are_drawn_from_their_tables():
     ax, table = lp.plots.standardized(fit, **ask, state="event"), fit.standardize(**ask).query("state == 'event'")
     np.testing.assert_allclose([line.get_ydata() for line in ax.lines], table["estimate"].to_numpy().reshape(2, 3))
     ax = lp.plots.standardized(history_fit("interval"), [2, 3], start=1, measure="time")
-    assert [line.get_label() for line in ax.lines] == ["healthy", "illness", "death"]
+    assert [line.get_label() for line in ax.lines] == ["free of illness and death", "illness", "death"]
     assert lp.plots.standardized(lp.pool([fit] * 2), **ask, versus={"arm": "control"}, ratio=True).get_yscale() == "log"
     scores = fit.accuracy([1, 2], window=2, folds=2, resamples=20)
     np.testing.assert_allclose(lp.plots.accuracy(scores, label="Joint").lines[0].get_ydata(), scores["estimate"][:2])
