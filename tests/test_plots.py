@@ -166,3 +166,34 @@ def test_nobody_is_called_alive_for_being_free_of_the_event(cause, label):
     assert lp.plots.survival_check(fit, replicates=2).get_ylabel() == axis
     assert lp.plots.survival(fit, start=1).get_ylabel() == f"{axis} from 1"
     assert lp.plots.prediction(fit, 0, landmarks=[2], until=4)[0].figure.axes[-1].get_ylabel() == axis
+
+
+def notes(ax):
+    return [text.get_text() for text in ax.texts]
+
+
+def test_follow_up_draws_every_event_or_says_how_many():
+    subjects = small_tables(700)[1]
+    fit, events = lp.JointModel(None, "Surv(entry, exit, event) ~ x", subjects=subjects).fit(), subjects["event"].sum()
+    whole, thinned = lp.plots.follow_up(fit), lp.plots.follow_up(fit, most=50)
+    assert sorted(whole.lines[0].get_xdata()) == sorted(subjects.query("event == 1")["exit"]) and not notes(whole)
+    assert notes(thinned) == [
+        f"It shows 50 of 700 subjects, with {len(thinned.lines[0].get_xdata())} of {events} events."
+    ]
+
+
+def test_the_counts_over_time_are_the_tables():
+    subjects, times = small_tables()[1], [1, 2.5, 4]
+    ax = lp.plots.at_risk(small_fit(), times=times)
+    for line, who in zip(ax.lines, ["entry <= {0} < exit", "entry <= {0}", "event == 1 and exit <= {0}"], strict=True):
+        assert list(line.get_ydata()) == [len(subjects.query(who.format(time))) for time in times]
+    late = len(subjects.query("event == 1 and exit > 4"))
+    assert notes(ax) == [f"It leaves out {late} of 40 events, which came after 4."]
+
+
+def test_a_figure_says_whom_it_leaves_out():
+    fit, early = small_fit(), len(small_tables()[1].query("event == 1 and exit <= 2"))
+    for ax in (lp.plots.survival(fit, start=2), lp.plots.survival_check(fit, start=2, replicates=2)):
+        assert notes(ax) == [f"It leaves out {early} of 40 events, which came by 2."]
+    assert not notes(lp.plots.survival_check(fit, replicates=2))
+    assert notes(lp.plots.trajectories(fit)) == ["It shows 6 of 80 subjects: those with the most visits."]

@@ -13,7 +13,8 @@ from ltrc_pp.inference.results import Kind
 from ltrc_pp.models.baselines.parametric import Baseline
 from ltrc_pp.models.effects.own import RandomEffects
 from ltrc_pp.models.families import Family
-from ltrc_pp.plots.gallery import pictures
+from ltrc_pp.plots.gallery import AnonymousGallery, Gallery
+from ltrc_pp.reporting.anonymous import Anonymizer
 from ltrc_pp.reporting.document import document
 from ltrc_pp.reporting.methods import intervals, methods_paragraph
 from ltrc_pp.reporting.summary import as_written
@@ -46,11 +47,12 @@ class JointFit(Fit):
         table = pd.DataFrame(both)[list(TRUNCATIONS)].assign(std_error=self.standard_errors)
         return table.assign(shift=(table["conditional"] - table["modified"]) / table["std_error"])
 
-    def report(self, path: str | os.PathLike[str], *, level: float = 0.95, kind: Kind | None = None) -> None:
+    def report(
+        self, path: str | os.PathLike[str], *, level: float = 0.95, kind: Kind | None = None, individuals: bool = False
+    ) -> None:
         """Write one HTML page that needs no other file: the model, estimates, checks, figures and a draft of methods.
 
-        It names the ids of up to five subjects for each reason that rows were left out, and draws some subjects'
-        measurements. A fit that was saved with `data=False` gives a page with neither.
+        By default it can be shared: it holds no id, and no one subject's measurements, follow-up or estimates.
 
         Parameters
         ----------
@@ -60,16 +62,24 @@ class JointFit(Fit):
             The intervals' coverage.
         kind : {"information", "sandwich"}, optional
             As in `covariance`.
+        individuals : bool
+            Name some of those who were left out, and the groups; draw each subject's follow-up and residuals, and a
+            few subjects' measurements.
         """
         target, fitted, status = writable(path), self._fitted, self._status
         kind = self._results.kind_of(kind)
         table, checks = self.summary(level, kind=kind), self.check()
         table = table.rename(index=as_written(fitted))
         page = fit_page(fitted, status, table, [], kind)
-        figures, methods = pictures(self, level, kind), methods_paragraph(fitted, status, level, kind)
-        write_whole(
-            target, document(page, table, intervals(fitted, status, level, kind), checks, figures, methods).encode()
-        )
+        if individuals:
+            figures = Gallery(self, level, kind).pictures()
+        else:
+            anonymizer = Anonymizer(self._results)
+            page = anonymizer.page(page)
+            checks = anonymizer.checks(checks)
+            figures = AnonymousGallery(self, level, kind, anonymizer).pictures()
+        methods = methods_paragraph(fitted, status, level, kind)
+        write_whole(target, document(page, intervals(fitted, status, level, kind), checks, figures, methods).encode())
 
     def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
         """Write the fit to one netCDF file, which `load` opens.

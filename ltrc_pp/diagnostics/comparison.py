@@ -13,16 +13,18 @@ from ltrc_pp.prediction.replicates import replicate
 
 
 class Comparison:
-    """Each set of curves is (curves, T), at up to 500 of the real event times."""
+    """Each set of curves is (curves, T), at some `times` or else at up to 500 of the real event times."""
 
-    def __init__(self, results: Results, cause: str | None, start: float) -> None:
+    def __init__(self, results: Results, cause: str | None, start: float, times: Array | None = None) -> None:
         fitted, self.results, self.cohort, self.start = results.fitted, results, results.cohort, start
         diagram = fitted.design.formulas.diagram
         self.estimator = estimator_for(diagram, None if cause is None else fitted.cause_index(cause))
         events = np.unique(np.concatenate([each.seen_at for each in self.cohort.processes]))
         if not len(events := events[events > start]):
             raise ValueError(f"There is no event after start={start:g}.")
-        self.times = np.append(max(start, self.cohort.entry.min()), events[spaced(len(events), 500)])
+        if times is None:
+            times = np.append(max(start, self.cohort.entry.min()), events[spaced(len(events), 500)])
+        self.times = np.unique(np.maximum(times, start))
         self.labels = [label or f"{self.estimator.name}, with late entry" for label in self.estimator.labels]
 
     def observed(self) -> Array:

@@ -21,6 +21,9 @@ from ltrc_pp.prediction.reach import UNWATCHED, describe_gap, describe_large_jum
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.progress import counting, progress_bar
 
+# The fit's own survival curve is a mean over so many rows of follow-up at most, as each is evaluated at every time.
+MOST_ROWS = 3000
+
 
 def warn_if_unstable(fitted: FittedModel, cause: int, stratum: int, start: float) -> None:
     """Warn that a curve includes early jumps that rest on a handful of subjects."""
@@ -68,7 +71,7 @@ def risk_set_survival(results: Results, edges: Array, xs: Sequence[Array]) -> li
     The hazard at an x is that at the posterior means, times the factor that averaging over b makes at the estimate.
     """
     fitted, cohort, classes = results.fitted, results.cohort.augmented, results.fitted.structure.classes
-    spells = results.cohort.spells.select(spaced(len(results.cohort.spells.stop), 3000))
+    spells = results.cohort.spells.select(spaced(len(results.cohort.spells.stop), MOST_ROWS))
     spell, period = np.nonzero((spells.start[:, None] < edges[1:]) & (spells.stop[:, None] >= edges[1:]))
     subject, period = units_of(spells.subject[spell], classes), np.repeat(period, classes)
     units = np.arange(len(subject))

@@ -69,9 +69,16 @@ def of_estimates(fitted: FittedModel) -> Iterator[Finding]:
         yield Finding(
             "early risk sets",
             False,
-            f"Fewer than 5 subjects were at risk at an early event, as late as time {until:g}, which makes Λ unstable.",
+            f"Fewer than 5 subjects were at risk at an early event, before time {_past(until, fitted):g}, which makes "
+            "Λ unstable.",
             "Pass a later `start` to cumulative_hazard(), standardize() and the plots.",
         )
+
+
+def _past(time: float, fitted: FittedModel) -> float:
+    """A round time just after one subject's own, in steps of 1% to 10% of the span of follow-up."""
+    step = 10.0 ** np.floor(np.log10(fitted.design.time_scale / 10))
+    return float((np.floor(time / step) + 1) * step)
 
 
 def of_classes(results: Results) -> Iterator[Finding]:

@@ -23,6 +23,7 @@ class Estimator(NamedTuple):
     quantity: str
     labels: Sequence[str]
     curves: Callable[[Cohort, Array, float, Array], Array]
+    caveat: str = ""  # what a figure of them must say
 
 
 def estimator_for(diagram: StateDiagram, cause: int | None) -> Estimator:
@@ -34,7 +35,11 @@ def estimator_for(diagram: StateDiagram, cause: int | None) -> Estimator:
     cause = (diagram.illnesses or diagram.recurrent)[0] if cause is None else cause
     name = diagram.labels[cause]
     if cause in diagram.illnesses:
-        return Estimator("Turnbull", f"Free of {name}", [""], partial(_turnbull, diagram.illnesses.index(cause)))
+        curves = partial(_turnbull, diagram.illnesses.index(cause))
+        if not diagram.terminal:
+            return Estimator("Turnbull", f"Free of {name}", [""], curves)
+        caveat = "Onsets that no examination found are left out, of the data and of the fit alike."
+        return Estimator("Turnbull", f"Not found to have {name}", [""], curves, caveat)
     if any(way.target in diagram.reaching(cause) for way in diagram.ways(cause)):
         return Estimator("Mean count", f"Mean number of events: {name}", [""], partial(_counts, diagram, cause))
     return Estimator("Aalen-Johansen", f"Cumulative incidence of {name}", [""], partial(_counts, diagram, cause))

@@ -10,11 +10,12 @@ from ltrc_pp.plots.links import link
 from ltrc_pp.plots.populations import accuracy, standardized
 from ltrc_pp.plots.predictive import marker_check, survival_check
 from ltrc_pp.plots.ratios import hazard_ratio_curve, hazard_ratios
-from ltrc_pp.plots.results import follow_up, trajectories
+from ltrc_pp.plots.results import at_risk, follow_up, trajectories
 from ltrc_pp.plots.smooths import smooth
 
 __all__ = [
     "accuracy",
+    "at_risk",
     "calibration",
     "class_comparison",
     "class_probabilities",

@@ -7,8 +7,10 @@ import pandas as pd
 
 from ltrc_pp.answers.fit import Fit
 from ltrc_pp.answers.parameters import results_of
+from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.draws import posterior_values
 from ltrc_pp.design.risk_sets import product_limit
+from ltrc_pp.diagnostics.disclosure import bin_edges
 from ltrc_pp.diagnostics.residuals import log_hazard_ratios
 from ltrc_pp.errors import choose, require_choice
 from ltrc_pp.inference.fitted import is_singular, not_single
@@ -49,6 +51,7 @@ def residuals(
     marker: str | None = None,
     cause: str | None = None,
     term: str | None = None,
+    individuals: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot one kind of residual.
@@ -62,6 +65,9 @@ def residuals(
         term's "schoenfeld" against time.
     marker, cause, term : str, optional
         Which, if there are several.
+    individuals : bool
+        Draw each residual as a point. With False, a bar holds the middle 80% of them in each bin. The curve of
+        "cox_snell" has no points either way.
     ax : Axes, optional
 
     Returns
@@ -94,9 +100,14 @@ def residuals(
         )
     ax = style.prepare(ax, *labels)
     ax.axhline(0, color=style.GREY, linewidth=0.8)
-    ax.scatter(x, y, 12, style.BLUE, alpha=0.5 if len(x) < 500 else 0.2, linewidths=0, rasterized=len(x) > 5000)
-    style.binned_means(ax, np.asarray(x), np.asarray(y))
-    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    bins = _binned(np.asarray(x), y)
+    if individuals:
+        ax.scatter(x, y, 12, style.BLUE, alpha=0.5 if len(x) < 500 else 0.2, linewidths=0, rasterized=len(x) > 5000)
+    else:
+        ax.vlines(bins["x"], bins["low"], bins["high"], color=style.BLUE, alpha=0.25, linewidth=8, label="Middle 80%")
+    label = "Binned mean ± 2 SE"
+    ax.errorbar(bins["x"], bins["mean"], 2 * bins["error"], color=style.RED, marker="o", markersize=4, label=label)
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
     return ax
 
 
@@ -152,6 +163,16 @@ def posterior_comparison(fit: Fit, idata: Any, *, ax: Axes | None = None) -> Axe
     return ax
 
 
+def _binned(x: Array, residuals: pd.Series) -> pd.DataFrame:
+    """The mean of some residuals, whose index starts with the id, its error and their spread, in bins of x."""
+    subject = pd.factorize(residuals.index.get_level_values(0))[0]
+    edges = bin_edges(x, subject, count=int(np.clip(len(x) // 25, 1, 10)))
+    bins = pd.DataFrame({"x": x, "y": residuals.to_numpy()}).groupby(np.searchsorted(edges, x))
+    y = bins["y"]
+    columns = {"mean": y.mean(), "error": y.sem(ddof=0), "low": y.quantile(0.1), "high": y.quantile(0.9)}
+    return pd.DataFrame({"x": bins["x"].mean(), **columns})
+
+
 def _martingale_axis(fit: Fit, cause: str | None) -> tuple[Any, str]:
     """The first of entry time, fitted risk and place in the table that differs between subjects."""
     fitted, cohort = results_of(fit).fitted, results_of(fit).cohort
@@ -173,4 +194,6 @@ def _cox_snell(table: pd.DataFrame, weights: Any, ax: Axes | None) -> Axes:
     ax = style.prepare(ax, "Cox-Snell residual", "Cumulative hazard of the residuals")
     ax.axline((0, 0), slope=1, **style.REFERENCE)
     ax.step(times[surviving > 0], -np.log(surviving[surviving > 0]), where="post", color=style.BLUE)
+    if (surviving == 0).any():
+        style.note(ax, f"At the largest residual, {times[-1]:.3g}, the curve is infinite and is not drawn.")
     return ax

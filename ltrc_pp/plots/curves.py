@@ -13,12 +13,12 @@ from ltrc_pp.answers.sources import source_of
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.design.risk_sets import product_limit
 from ltrc_pp.diagnostics.comparison import Comparison, random_weights
-from ltrc_pp.diagnostics.curves import risk_set_survival, warn_if_unstable
+from ltrc_pp.diagnostics.curves import MOST_ROWS, risk_set_survival, warn_if_unstable
 from ltrc_pp.diagnostics.labels import survival_label
 from ltrc_pp.inference.estimates import tails, widened_tails
 from ltrc_pp.inference.results import Kind
 from ltrc_pp.plots import style
-from ltrc_pp.plots.predictive import axes_for
+from ltrc_pp.plots.predictive import axes_for, note_early_events
 from ltrc_pp.plots.style import Axes
 
 
@@ -61,7 +61,8 @@ def cumulative_hazard(
     else:
         table = bootstrap.cumulative_hazard_band(level, cause=cause, stratum=stratum, start=start)
         times, curve = table.index.to_numpy(), table.to_numpy().T
-    ax = style.prepare(ax, fitted.design.formulas.clock(key[0]), "Cumulative baseline hazard")
+    quantity = "Cumulative baseline hazard" if start == -np.inf else f"Cumulative baseline hazard from {start:g}"
+    ax = style.prepare(ax, fitted.design.formulas.clock(key[0]), quantity)
     label = f"Estimate, with {level:.0%} {'pointwise' if bootstrap is None else 'simultaneous'} band"
     style.band(
         ax,
@@ -201,6 +202,9 @@ def survival(
     own, *draws = risk_set_survival(results, edges, xs)
     own = np.mean(draws, axis=0) if len(centres) > 1 else own
     style.band(ax, edges, [own, *np.quantile(draws, tails(level), axis=0)], style.BLUE, "Joint model")
+    note_early_events(ax, cohort, start)
+    if len(spells) > MOST_ROWS:
+        style.note(ax, f"The model's curve is for a sample of {MOST_ROWS:,} of the {len(spells):,} rows of follow-up.")
     ax.set_ylim(0, 1.02)
     ax.legend(frameon=False)
     return ax

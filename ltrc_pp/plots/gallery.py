@@ -4,86 +4,179 @@ import io
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ltrc_pp.answers.fit import Fit
 from ltrc_pp.answers.parameters import results_of
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.groups import GroupEffect
+from ltrc_pp.diagnostics.disclosure import FEWEST_SUBJECTS, without_ids
 from ltrc_pp.inference.results import Kind
 from ltrc_pp.inference.smooths import smooth_terms
+from ltrc_pp.plots import style
 from ltrc_pp.plots.checks import residuals
-from ltrc_pp.plots.groups import group_effects
+from ltrc_pp.plots.groups import group_effects, unnamed_group_effects
 from ltrc_pp.plots.links import link
 from ltrc_pp.plots.predictive import marker_check, survival_check
 from ltrc_pp.plots.ratios import hazard_ratios
-from ltrc_pp.plots.results import follow_up, trajectories
+from ltrc_pp.plots.results import at_risk, follow_up, trajectories
 from ltrc_pp.plots.smooths import smooth
 from ltrc_pp.plots.style import Axes
+from ltrc_pp.prediction import population
+from ltrc_pp.reporting.anonymous import Anonymizer
 from ltrc_pp.reporting.document import Picture
 
 _SIMULATED = 200_000  # subjects in all replicates of one check, within limits
+# The round values at which a shared figure shows a curve: enough for its shape, and too few to place one subject.
+ROUND_VALUES = 40
 
 
-def pictures(fit: Fit, level: float, kind: Kind) -> list[Picture]:
-    """Each figure that applies, or the reason for which it could not be drawn."""
-    return [_picture(*each) for each in _figures(fit, level, kind)]
+class Sketch(NamedTuple):
+    """A figure that is still to be drawn."""
+
+    caption: str
+    draw: Callable[..., Axes]
+    height: float = 3.8  # inches
 
 
-def _figures(fit: Fit, level: float, kind: Kind) -> Iterator[tuple[str, Callable[..., Axes], float]]:
-    """Captions, each with what draws its figure, and its height."""
-    results = results_of(fit)
-    fitted, formulas = results.fitted, results.fitted.design.formulas
-    if terms := int(np.sum(fitted.structure.table.roles == "hazard")):
-        yield (
-            "Hazard ratios, per unit of each term.",
-            partial(hazard_ratios, fit, level=level, kind=kind),
-            1.1 + 0.4 * terms,
-        )
-    for term in smooth_terms(fitted):
-        caption = f"The smooth term {term.smooth.label} of {term.owner}, with a pointwise band."
-        yield caption, partial(smooth, fit, term.label, level=level, kind=kind), 3.8
-    for effect in fitted.design.groups.effects:
-        yield (
-            f"Each group's effect: {effect.label}.",
-            partial(group_effects, fit, effect.label, level=level, kind=kind),
-            5.0,
-        )
-    if not results.has_data:
-        return
-    yield "Each subject's follow-up, and the number at risk.", partial(follow_up, fit), 3.8
-    if not fit.converged:
-        return
-    count = int(np.clip(_SIMULATED // results.status.counts.subjects, 20, 100))
-    drawn = f"The bands hold {level:.0%} of {count} cohorts drawn from the fit."
-    # The few who enter first would make the curves' bands wide for good.
-    entry = results.cohort.entry
-    start = float(f"{np.quantile(entry, 0.1):.3g}") if np.quantile(entry, 0.1) > entry.min() else -np.inf
-    for cause in [None] if len(formulas.causes) == 1 else fitted.cause_names:
-        draw = partial(survival_check, fit, cause=cause, start=start, replicates=count, level=level)
-        yield f"The observed events{'' if cause is None else f' of {cause}'}. {drawn}", draw, 3.8
-    for name in (formulas.markers[index].name for index in formulas.measured):
-        yield (
-            f"Fitted trajectories of {name}, in those with the most visits.",
-            partial(trajectories, fit, marker=name),
-            3.8,
-        )
-        yield f"The observed {name}. {drawn}", partial(marker_check, fit, name, replicates=count, level=level), 3.8
-        if formulas.markers[fitted.measured_index(name)].link:
-            yield f"The estimated link of {name}.", partial(link, fit, name, level=level, kind=kind), 3.8
-        yield f"Residuals of {name}, which should have no trend.", partial(residuals, fit, marker=name), 3.8
+class Gallery:
+    """The figures of a report that may show individuals."""
+
+    def __init__(self, fit: Fit, level: float, kind: Kind) -> None:
+        self.fit = fit
+        self.results = results_of(fit)
+        self.level = level
+        self.intervals: dict[str, Any] = {"level": level, "kind": kind}
+
+    def pictures(self) -> list[Picture]:
+        """Each figure that applies, or the reason for which it could not be drawn."""
+        sketches = list(self.of_estimates())
+        if self.results.has_data:
+            sketches.append(self.of_follow_up())
+            if self.fit.converged:
+                sketches += self.of_checks()
+        return [_picture(sketch) for sketch in sketches]
+
+    def of_estimates(self) -> Iterator[Sketch]:
+        """The figures that need no data."""
+        fitted = self.results.fitted
+        table = fitted.structure.table
+        every = [label for label, role in zip(table.labels, table.roles) if role == "hazard"]
+        if terms := list(filter(self.shows, every)):
+            draw = partial(hazard_ratios, self.fit, terms=None if terms == every else terms, **self.intervals)
+            yield Sketch("Hazard ratios, per unit of each term.", draw, 1.1 + 0.4 * len(terms))
+        for term in smooth_terms(fitted):
+            if self.shows(term.label):
+                values = self.values_across(term.smooth.state["knots"])
+                draw = partial(smooth, self.fit, term.label, values=values, **self.intervals)
+                yield Sketch(f"The smooth term {term.smooth.label} of {term.owner}, with a pointwise band.", draw)
+        for effect in fitted.design.groups.effects:
+            if self.shows(effect.label):
+                yield self.of_groups(effect)
+
+    def of_checks(self) -> Iterator[Sketch]:
+        """The data beside the fit."""
+        fitted = self.results.fitted
+        formulas = fitted.design.formulas
+        count = int(np.clip(_SIMULATED // self.results.status.counts.subjects, 20, 100))
+        replicates: dict[str, Any] = {"replicates": count, "level": self.level}
+        bands = f"The bands hold {self.level:.0%} of {count} cohorts drawn from the fit."
+        # The few who enter first would make the curves' bands wide for good.
+        entry = self.results.cohort.entry
+        start = float(f"{np.quantile(entry, 0.1):.3g}") if np.quantile(entry, 0.1) > entry.min() else -np.inf
+        for cause in [None] if len(formulas.causes) == 1 else fitted.cause_names:
+            draw = partial(survival_check, self.fit, cause=cause, start=start, times=self.event_times(), **replicates)
+            yield Sketch(f"The observed events{'' if cause is None else f' of {cause}'}. {bands}", draw)
+        for index in formulas.measured:
+            name = formulas.markers[index].name
+            yield Sketch(f"The observed {name}. {bands}", partial(marker_check, self.fit, name, **replicates))
+            if formulas.markers[index].link:
+                values = self.values_across(population.link(fitted, index, None)[0])
+                draw = partial(link, self.fit, name, values=values, **self.intervals)
+                yield Sketch(f"The estimated link of {name}.", draw)
+            yield from self.of_visits(name)
+
+    def shows(self, label: str) -> bool:
+        """Whether the term or the parameter with this label is drawn."""
+        return True
+
+    def values_across(self, values: Array) -> Array | None:
+        """Where to draw a curve that spans some values of the data; None leaves that to the plot."""
+        return None
+
+    def event_times(self) -> Array | None:
+        """Where to draw the curves of the events; None for a step at each."""
+        return None
+
+    def of_groups(self, effect: GroupEffect) -> Sketch:
+        """One of the effects that groups share."""
+        draw = partial(group_effects, self.fit, effect.label, **self.intervals)
+        return Sketch(f"Each group's effect: {effect.label}.", draw, 5.0)
+
+    def of_follow_up(self) -> Sketch:
+        """Who was at risk when."""
+        return Sketch("Each subject's follow-up, and the number at risk.", partial(follow_up, self.fit))
+
+    def of_visits(self, marker: str) -> Iterator[Sketch]:
+        """How the fitted trajectories meet the measurements."""
+        caption = f"Fitted trajectories of {marker}, in those with the most visits."
+        yield Sketch(caption, partial(trajectories, self.fit, marker=marker))
+        caption = f"Residuals of {marker}, which should have no trend."
+        yield Sketch(caption, partial(residuals, self.fit, marker=marker))
 
 
-def _picture(caption: str, draw: Callable[..., Axes], height: float) -> Picture:
+class AnonymousGallery(Gallery):
+    """The figures of a report that shows no one subject."""
+
+    def __init__(self, fit: Fit, level: float, kind: Kind, anonymizer: Anonymizer) -> None:
+        super().__init__(fit, level, kind)
+        self.anonymizer = anonymizer
+
+    def pictures(self) -> list[Picture]:
+        return [
+            picture._replace(notes=[without_ids(self.anonymizer.text(note)) for note in picture.notes])
+            for picture in super().pictures()
+        ]
+
+    def shows(self, label: str) -> bool:
+        return not self.anonymizer.is_personal(label)
+
+    def values_across(self, values: Array) -> Array:
+        """The least and the greatest value are each one subject's, so the curve ends at round ones inside them."""
+        grid = style.round_values(np.min(values), np.max(values), ROUND_VALUES)
+        return np.linspace(grid[1], grid[-2], 101)
+
+    def event_times(self) -> Array:
+        cohort = self.results.cohort
+        return style.round_values(cohort.entry.min(), cohort.exit.max(), ROUND_VALUES)
+
+    def of_groups(self, effect: GroupEffect) -> Sketch:
+        draw = partial(unnamed_group_effects, self.fit, effect, **self.intervals)
+        return Sketch(f"The effects of the groups with at least {FEWEST_SUBJECTS} subjects: {effect.label}.", draw)
+
+    def of_follow_up(self) -> Sketch:
+        draw = partial(at_risk, self.fit, times=self.event_times())
+        return Sketch("The number at risk, with the entries and the events so far.", draw)
+
+    def of_visits(self, marker: str) -> Iterator[Sketch]:
+        caption = f"Residuals of {marker}, which should have no trend and an even spread."
+        yield Sketch(caption, partial(residuals, self.fit, marker=marker, individuals=False))
+
+
+def _picture(sketch: Sketch) -> Picture:
     """A figure that pyplot does not know of, so that a notebook does not show it."""
     from matplotlib.figure import Figure
 
-    figure, image = Figure((6, height), layout="constrained"), io.BytesIO()
+    figure = Figure((6, sketch.height), layout="constrained")
+    image = io.BytesIO()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            draw(ax=figure.subplots())
+            sketch.draw(ax=figure.subplots())
         except (ArithmeticError, MemoryError, NotImplementedError, ValueError) as error:
-            return Picture(caption, b"", [f"This could not be drawn: {error}"])
+            return Picture(sketch.caption, b"", [f"This could not be drawn: {error}"])
         figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
-    ours = [str(each.message) for each in caught if each.category.__module__.startswith("ltrc_pp")]
-    return Picture(caption, image.getvalue(), list(dict.fromkeys(ours)))
+    ours = [str(warning.message) for warning in caught if warning.category.__module__.startswith("ltrc_pp")]
+    return Picture(sketch.caption, image.getvalue(), list(dict.fromkeys(ours)))

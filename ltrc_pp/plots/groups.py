@@ -3,9 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ltrc_pp.answers.fit import Fit
 from ltrc_pp.answers.parameters import results_of
+from ltrc_pp.design.groups import GroupEffect
+from ltrc_pp.diagnostics.disclosure import FEWEST_SUBJECTS
 from ltrc_pp.errors import choose
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
@@ -32,13 +35,34 @@ def group_effects(fit: Fit, effect: str | None = None, *, ax: Axes | None = None
     table, effects = fit.group_effects(**options), results_of(fit).fitted.design.groups.effects
     own = effects[choose("effect", effect, [each.label for each in effects])]
     table = table[table["effect"] == own.label].sort_values("estimate")
-    rank, is_named = np.arange(len(table)), len(table) <= _NAMED
-    ax = style.prepare(ax, own.label, own.grouping, max(3.8, 1 + 0.12 * len(table) * is_named))
+    if len(table) > _NAMED:
+        return _caterpillar(table, style.prepare(ax, own.label, own.grouping))
+    ax = _caterpillar(table, style.prepare(ax, own.label, own.grouping, max(3.8, 1 + 0.12 * len(table))))
+    ax.set_yticks(np.arange(len(table)), map(str, table["group"]), fontsize="x-small", **style.LITERAL)
+    return ax
+
+
+def unnamed_group_effects(fit: Fit, effect: GroupEffect, *, ax: Axes | None = None, **options: Any) -> Axes:
+    """The same with no names, and without the groups that are so small that an effect tells of one subject."""
+    if not results_of(fit).has_data:
+        raise ValueError("a fit without its data does not know the groups' sizes. individuals=True draws them all.")
+    sizes = results_of(fit).cohort.memberships[effect.grouping].value_counts()
+    large = sizes.index[sizes >= FEWEST_SUBJECTS]
+    if not len(large):
+        raise ValueError("no group is that large. individuals=True draws them all.")
+    table = fit.group_effects(**options)
+    table = table[(table["effect"] == effect.label) & table["group"].isin(list(large))].sort_values("estimate")
+    ax = _caterpillar(table, style.prepare(ax, effect.label, effect.grouping))
+    if small := len(sizes) - len(large):
+        style.note(ax, f"It leaves out {small:,} of {len(sizes):,} groups, each of under {FEWEST_SUBJECTS} subjects.")
+    return ax
+
+
+def _caterpillar(table: pd.DataFrame, ax: Axes) -> Axes:
+    rank = np.arange(len(table))
+    is_sparse = len(table) <= _NAMED
     ax.axvline(0, **style.REFERENCE)
-    ax.hlines(rank, table["lower"], table["upper"], color=style.BLUE, linewidth=1 if is_named else 0.4, alpha=0.6)
-    ax.plot(table["estimate"], rank, "o", color=style.BLUE, markersize=3.5 if is_named else 1)
-    if is_named:
-        ax.set_yticks(rank, map(str, table["group"]), fontsize="x-small", **style.LITERAL)
-    else:
-        ax.set_yticks([])
+    ax.hlines(rank, table["lower"], table["upper"], color=style.BLUE, linewidth=1 if is_sparse else 0.4, alpha=0.6)
+    ax.plot(table["estimate"], rank, "o", color=style.BLUE, markersize=3.5 if is_sparse else 1)
+    ax.set_yticks([])
     return ax

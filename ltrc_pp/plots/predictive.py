@@ -4,16 +4,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ltrc_pp.answers.fit import Fit
 from ltrc_pp.answers.parameters import results_of
 from ltrc_pp.arrays import Array
+from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.measurements import measure
 from ltrc_pp.diagnostics.comparison import Comparison
+from ltrc_pp.diagnostics.disclosure import bin_edges
+from ltrc_pp.errors import counted
 from ltrc_pp.inference.estimates import tails
 from ltrc_pp.plots import style
-from ltrc_pp.plots.results import detection_limits
+from ltrc_pp.plots.results import detection_limits, note_late_events
 from ltrc_pp.plots.style import Axes
+from ltrc_pp.prediction.profiles import times_of
 from ltrc_pp.prediction.replicates import replicate
 
 _PERCENTILES = {"10th percentile": 0.1, "Median": 0.5, "90th percentile": 0.9}
@@ -67,9 +72,7 @@ def marker_check(
         observed[~np.isnan(observed)] = own.clipped(visits.response, own.columns(visits))
     seen, zero = ~np.isnan(observed), cohort.entry * since_entry
     times = (cohort.visit_time - zero[cohort.visit_subject])[seen]
-    shares = np.linspace(0, 1, int(np.clip(len(times) // 60, 2, 10)) + 1)[1:-1]
-    edges = np.unique(np.quantile(times, shares, method="lower"))
-    edges = edges[edges < times.max()]
+    edges = bin_edges(times, cohort.visit_subject[seen], count=int(np.clip(len(times) // 60, 2, 10)))
     names = ["Mean"] if len(np.unique(observed[seen])) <= _FEW_VALUES else list(_PERCENTILES)
 
     def summarize(subject: Array, time: Array, response: Array) -> Array:
@@ -102,6 +105,7 @@ def survival_check(
     *,
     cause: str | None = None,
     start: float = -np.inf,
+    times: ArrayLike | None = None,
     replicates: int = 200,
     level: float = 0.95,
     posterior: Any = None,
@@ -119,6 +123,8 @@ def survival_check(
         or else the curve of the first illness or recurrent cause, or else Kaplan-Meier survival from all causes.
     start : float, optional
         Start everyone in the first state at this time, to pass over early events among few subjects.
+    times : array, optional
+        Join the curves' values at these times, in place of a step at each event.
     replicates, level, posterior, random_seed : optional
         As in `marker_check`.
     ax : Axes, optional
@@ -127,13 +133,14 @@ def survival_check(
     -------
     Axes
     """
-    both, edges = Comparison(results_of(fit), cause, start), tails(level)
-    limits = np.quantile(both.replicated(replicates, posterior, random_seed), edges, axis=0)
+    both = Comparison(results_of(fit), cause, start, None if times is None else times_of(times))
+    limits = np.quantile(both.replicated(replicates, posterior, random_seed), tails(level), axis=0)
+    step, drawstyle = ("post", "steps-post") if times is None else (None, "default")
     ax = axes_for(both, ax)
     for place, (label, observed) in enumerate(zip(both.labels, both.observed())):
         colour, band = style.PALETTE[place % len(style.PALETTE)], None if place else f"{level:.0%} of replicates"
-        ax.fill_between(both.times, *limits[:, place], color=colour, alpha=0.22, linewidth=0, step="post", label=band)
-        ax.plot(both.times, observed, color=colour, drawstyle="steps-post", label=label)
+        ax.fill_between(both.times, *limits[:, place], color=colour, alpha=0.22, linewidth=0, step=step, label=band)
+        ax.plot(both.times, observed, color=colour, drawstyle=drawstyle, label=label)
     ax.set_ylim(bottom=0)
     style.legend(ax, list(ax.lines[-len(both.labels) :]))
     return ax
@@ -142,7 +149,19 @@ def survival_check(
 def axes_for(both: Comparison, ax: Axes | None) -> Axes:
     """Axes that are labelled for these curves."""
     label = both.estimator.quantity + f" from {both.start:g}" * bool(both.start > -np.inf)
-    return style.prepare(ax, both.results.fitted.design.formulas.time, label)
+    ax = style.prepare(ax, both.results.fitted.design.formulas.time, label)
+    note_early_events(ax, both.cohort, both.start)
+    note_late_events(ax, both.cohort, both.times[-1])
+    if both.estimator.caveat:
+        style.note(ax, both.estimator.caveat)
+    return ax
+
+
+def note_early_events(ax: Axes, cohort: Cohort, start: float) -> None:
+    """Say how many events a curve that begins at `start` passes over."""
+    events = np.concatenate([process.seen_at for process in cohort.processes])
+    if early := np.sum(events <= start):
+        style.note(ax, f"It leaves out {early:,} of {counted(len(events), 'event')}, which came by {start:g}.")
 
 
 def _summary(values: Array, weights: Array, names: list[str]) -> Array:

@@ -5,32 +5,35 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ltrc_pp.answers.fit import Fit
 from ltrc_pp.answers.parameters import results_of
 from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import match_ids
+from ltrc_pp.design import risk_sets
 from ltrc_pp.design.measurements import Measurements, measure
-from ltrc_pp.design.risk_sets import at_risk
-from ltrc_pp.errors import DataError, some
+from ltrc_pp.errors import DataError, counted, require_count, some
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.marker import Marker
 from ltrc_pp.models.visits import planned_readings
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
+from ltrc_pp.prediction.profiles import times_of
 
 _FEW_LIMITS = 4
 
 
-def follow_up(fit: Fit, *, most: int = 400, ax: Axes | None = None) -> Axes:
+def follow_up(fit: Fit, *, most: int = 20_000, ax: Axes | None = None) -> Axes:
     """Plot each subject's time at risk, from entry to exit, with the number at risk.
 
     Parameters
     ----------
     fit : JointFit
     most : int
-        Draw at most this many subjects, evenly spaced by entry. The number at risk counts everyone.
+        Draw at most this many subjects, evenly spaced by entry, and say so. The number at risk counts everyone.
     ax : Axes, optional
 
     Returns
@@ -39,22 +42,71 @@ def follow_up(fit: Fit, *, most: int = 400, ax: Axes | None = None) -> Axes:
     """
     cohort, formulas = results_of(fit).cohort, results_of(fit).fitted.design.formulas
     rank = np.argsort(np.lexsort((cohort.exit, cohort.entry)))
-    shown = np.isin(rank, spaced(len(cohort), most))
+    shown = np.isin(rank, spaced(len(cohort), require_count("most", most, 1)))
     spells = cohort.spells.select(shown[cohort.spells.subject])
     ax = style.prepare(ax, formulas.time, "Subjects, in order of entry")
-    ax.hlines(rank[spells.subject], spells.start, spells.stop, color=style.GREY, linewidth=0.5, alpha=0.6)
+    # Among many, the lines are faint, so that the events and the number at risk show over them.
+    look = {"linewidth": 0.5, "alpha": np.clip(600 / shown.sum(), 0.1, 0.6), "rasterized": shown.sum() > 2000}
+    ax.hlines(rank[spells.subject], spells.start, spells.stop, color=style.GREY, **look)
     lines = []
     for index, cause in enumerate(formulas.causes):
         process = cohort.processes[index]
         own, colour = shown[process.subject], style.PALETTE[1 + index % 5]
         label = "Event" if cause.name == "hazard" else cause.name
+        if not process.exact.all():
+            label += ", midway between examinations"
         lines += ax.plot(process.time[own], rank[process.subject[own]], ".", color=colour, markersize=3, label=label)
     times = np.linspace(cohort.entry.min(), cohort.exit.max(), 400)[1:]
     twin = style.second_axis(ax, "Number at risk", style.BLUE)
-    twin.plot(times, at_risk(cohort.spells.start, cohort.spells.stop, times), color=style.BLUE)
+    twin.plot(times, risk_sets.at_risk(cohort.spells.start, cohort.spells.stop, times), color=style.BLUE)
     twin.set_ylim(bottom=0)
     style.legend(ax, lines, markerscale=2.5, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
+    if not shown.all():
+        drawn = np.concatenate([shown[process.subject] for process in cohort.processes])
+        subjects = f"{shown.sum():,} of {len(cohort):,} subjects"
+        style.note(ax, f"It shows {subjects}, with {drawn.sum():,} of {counted(len(drawn), 'event')}.")
     return ax
+
+
+def at_risk(fit: Fit, *, times: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
+    """Plot the number of subjects at risk, with how many have entered and how many events have been seen so far.
+
+    Parameters
+    ----------
+    fit : JointFit
+    times : array, optional
+        When to count; by default at 400 times across follow-up.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    cohort = results_of(fit).cohort
+    formulas = results_of(fit).fitted.design.formulas
+    grid = np.linspace(cohort.entry.min(), cohort.exit.max(), 400) if times is None else np.sort(times_of(times))
+
+    def so_far(moments: Array) -> Array:
+        return np.searchsorted(np.sort(moments), grid, side="right")
+
+    ax = style.prepare(ax, formulas.time, "Number")
+    followed = so_far(cohort.spells.start) - so_far(cohort.spells.stop)
+    lines = ax.plot(grid, followed, color=style.BLUE, label="At risk")
+    lines += ax.plot(grid, so_far(cohort.entry), color=style.GREY, linestyle="--", label="Entered")
+    for index, (cause, process) in enumerate(zip(formulas.causes, cohort.processes)):
+        label = "Events" if cause.name == "hazard" else cause.name
+        lines += ax.plot(grid, so_far(process.seen_at), color=style.PALETTE[1 + index % 5], label=label)
+    ax.set_ylim(bottom=0)
+    style.legend(ax, lines, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
+    note_late_events(ax, cohort, grid[-1])
+    return ax
+
+
+def note_late_events(ax: Axes, cohort: Cohort, end: float) -> None:
+    """Say how many events come after the end of a curve."""
+    events = np.concatenate([process.seen_at for process in cohort.processes])
+    if late := np.sum(events > end):
+        style.note(ax, f"It leaves out {late:,} of {counted(len(events), 'event')}, which came after {end:g}.")
 
 
 def trajectories(
@@ -99,6 +151,9 @@ def trajectories(
         measurements(ax, own_marker, visits.select(own), colour, markersize=3.5, alpha=0.7)
     detection_limits(ax, own_marker, visits)
     style.legend(ax, lines, title=cohort.ids.name, loc="upper left", bbox_to_anchor=(1, 1))
+    if len(chosen) < len(cohort):
+        which = ": those with the most visits" if ids is None else ""
+        style.note(ax, f"It shows {len(chosen):,} of {len(cohort):,} subjects{which}.")
     return ax
 
 

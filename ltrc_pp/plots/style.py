@@ -82,9 +82,15 @@ def ratio_axis(ax: Axes, name: str) -> None:
     axis.set_tick_params(which="minor", label1On=False)
 
 
-def binned_means(ax: Axes, x: Array, y: Array) -> None:
-    """Draw the mean of y, with two standard errors, in bins of x of equal size."""
-    bins = np.array_split(np.argsort(x), int(np.clip(len(x) // 25, 1, 10)))
-    errors = [2 * y[own].std() / np.sqrt(len(own)) for own in bins]
-    means = [x[own].mean() for own in bins], [y[own].mean() for own in bins]
-    ax.errorbar(*means, errors, color=RED, marker="o", markersize=4, label="Binned mean ± 2 SE")
+def note(ax: Axes, text: str) -> None:
+    """Say under the axis, and under any earlier note, what the figure leaves out."""
+    above = [ax.xaxis.label, *(written for written in ax.texts if written.get_gid() == "note")][-1]
+    place = {"xy": (0.5, 0), "xycoords": above, "xytext": (0, -4), "textcoords": "offset points"}
+    ax.annotate(text, **place, ha="center", va="top", fontsize="small", color=GREY, gid="note", **LITERAL)
+
+
+def round_values(low: float, high: float, most: int) -> Array:
+    """Evenly spaced round numbers that reach two limits, or just past them."""
+    from matplotlib.ticker import MaxNLocator
+
+    return np.asarray(MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))

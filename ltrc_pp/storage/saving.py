@@ -3,7 +3,6 @@
 The keys written here are the file format. To change one, raise `container.FORMAT_VERSION` and add a migration.
 """
 
-import re
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -16,6 +15,7 @@ from ltrc_pp.data.columns import encoded
 from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign
 from ltrc_pp.design.matrices import Matrix
+from ltrc_pp.diagnostics.disclosure import group_names_without_ids, require_no_ids_as_levels, without_ids
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.integration.laplace import Laplace
@@ -30,7 +30,7 @@ def to_state(results: Results, data: bool) -> dict[str, Any]:
     """A fit as nested plain values, with or without the subjects' data."""
     fitted, record, data = results.fitted, results.status, data and results.has_data
     if not data:  # the notes on rows that were left out name subjects
-        notes = [re.sub(r" \(ids .*\)", "", note, flags=re.DOTALL) for note in record.counts.left_out]
+        notes = [without_ids(note) for note in record.counts.left_out]
         record = replace(record, counts=replace(record.counts, left_out=notes))
     state: dict[str, Any] = model_state(fitted) | {
         "record": asdict(record) | {"classes": record.classes._asdict()},
@@ -40,6 +40,9 @@ def to_state(results: Results, data: bool) -> dict[str, Any]:
         "fingerprints": results.fingerprints,
         "entry_tests": results.entry_tests,
     }
+    if results.has_data and not data:
+        require_no_ids_as_levels(fitted.design, results.cohort)
+        state["design"]["group_levels"] = group_names_without_ids(fitted.design, results.cohort)
     if data:
         state["data"] = {
             "cohort": _cohort_state(results.cohort),

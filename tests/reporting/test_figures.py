@@ -84,7 +84,7 @@ def test_trajectories_show_the_limit_and_what_lies_beyond_it():
     [
         ("recurrent", "Mean number of events: admission"),
         ("transitions", "Chance of each state"),
-        ("interval", "Free of illness"),
+        ("interval", "Not found to have illness"),
     ],
 )
 def test_a_history_is_set_against_its_own_kind_of_curve(kind, label):
@@ -156,7 +156,7 @@ def test_a_report_is_one_page_on_which_the_users_text_stays_text(tmp_path):
     with pytest.warns(lp.DataWarning):
         model = {"longitudinal": {"<b>y</b>": "y ~ time + (1 | id)"}, "survival": {odd: SURV + "x + arm"}}
         fit = small(visits, subjects, **model, cluster=odd).fit()
-    fit.report(tmp_path / "report.html")
+    fit.report(tmp_path / "report.html", individuals=True)
     page, row = Parsed(tmp_path / "report.html"), fit.summary(kind="sandwich").iloc[0]
     assert not {tag for tag, _ in page.tags} & {"script", "b", "link", "a"} and not plt.get_fignums()
     assert len(page.images) == 6 and all(base64.b64decode(each.split(",")[1])[1:4] == b"PNG" for each in page.images)
