@@ -41,6 +41,8 @@ class Cohort:
     memberships: pd.DataFrame = field(default_factory=pd.DataFrame)  # each subject's groups, with a gap for a new one
     class_column: str = ""  # the factor among `spell_columns` that has a gap wherever a subject's class is latent
     weight_type: WeightType = field(default_factory=WholeNumbers)
+    # (n,) at a landmark: whose last row was added, with the covariates before an event
+    ends_in_event: Array | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -189,6 +191,7 @@ class Cohort:
             memberships=self.memberships.iloc[chosen if len(self.memberships) else []].reset_index(drop=True),
             class_column=self.class_column,
             weight_type=self.weight_type,
+            ends_in_event=None if self.ends_in_event is None else self.ends_in_event[chosen],
         )
 
     def changing(self, name: str) -> Array:

@@ -1,67 +1,168 @@
-"""Finding covariates that repeat the outcome. A fit may use them, but a prediction cannot take them as given."""
+"""Finding covariates that repeat the events. A fit may use them, but a prediction cannot take them as given."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array
-from ltrc_pp.data.cohort import Cohort, differs
+from ltrc_pp.arrays import Array, pairs
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.columns import encoded
+from ltrc_pp.data.counting import CountingProcess
+from ltrc_pp.design.updates import FEWEST, MOST, updating_causes
+from ltrc_pp.errors import DataError
 from ltrc_pp.formulas.formulas import Formulas
 
-_FEWEST = 5  # events or changes, with fewer of which a likeness may be chance
-_MOST = 0.9  # the share of subjects for whom it must hold, since records have slips
+# How far a column may lie from the events' times and still be those times, as shares of the median follow-up. It may
+# be a rough copy if it also puts those who had no event long after their exit, since that is no accident.
+CLOSE_COPY = 0.01
+ROUGH_COPY = 0.25
+# A line through three coefficients needs so many events before a perfect fit is no accident.
+FEWEST_FOR_A_LINE = 10
 
 
 class Echoes(NamedTuple):
     """The names of such covariates, by what they repeat."""
 
-    states: Sequence[str] = ()  # each state has one value of it
-    changes: Sequence[str] = ()  # it only changes at events, as a count of earlier ones does
-    onsets: Sequence[str] = ()  # the time of an event that ends follow-up, and past exit for those who had none
-    outcomes: Sequence[str] = ()  # the time of an event, or whether it came, in any other way
+    changes: Mapping[str, Sequence[int]]  # the events of these causes change it, as they do a count of earlier ones
+    onsets: Sequence[str]  # the time of a subject's first event, which is past exit for those who had none
+    outcomes: Sequence[str]  # the time of an event, whether it came, or how many did, in any other way
+
+    def require_no_outcomes(self, names: Collection[str]) -> None:
+        """Refuse a covariate, among these, that gives away what is to be predicted."""
+        if telling := [name for name in self.outcomes if name in names]:
+            raise DataError(
+                f"The covariate '{telling[0]}' tells a subject's own later event, so a prediction or a simulation "
+                "would read the future. Leave it out of a model that is meant to predict."
+            )
 
 
 def echoes_of(formulas: Formulas, cohort: Cohort) -> Echoes:
-    """Compare each covariate of `subjects` with the states and the events."""
-    history, later, found = cohort.history, ~cohort.spells.is_first, Echoes([], [], [], [])._asdict()
-    after_event = np.roll(history.events.any(axis=1) | (history.reached != history.state), 1)
-    in_hazards = formulas.covariates(formulas.hazard_factors)
-    firsts = list(_first_events(formulas, cohort))
-    for name, values in cohort.spell_columns.drop(columns=[cohort.class_column], errors="ignore").items():
-        if not (changes := differs(values.to_frame()) & later).any():
-            kinds = _likenesses(values[cohort.spells.is_first], cohort, firsts)
-        elif name not in in_hazards or not after_event[changes].all():
+    """Compare each covariate with the states and the events."""
+    changes: dict[str, list[int]] = {}
+    onsets: list[str] = []
+    outcomes: list[str] = []
+    for name in dict.fromkeys([*cohort.spell_columns, *cohort.carried]):
+        if name == cohort.class_column:
             continue
-        elif values.groupby(history.state).nunique().drop(-1, errors="ignore").max() == 1:
-            kinds = iter(["states"])
+        if len(cohort.changing(name)):
+            causes = list(formulas.diagram.transitions) if _is_state(cohort, name) else updating_causes(cohort, name)
+            if causes:
+                changes[name] = causes
+            continue
+        values = by_subject(cohort, name)
+        cause = timed_cause(cohort, values)
+        if cause is None:
+            if any(_tells_of(process, cohort, values) for process in cohort.processes):
+                outcomes.append(name)
+        elif not formulas.diagram.ends(cause) and not _is_read_before(formulas, name, cause):
+            changes[name] = [cause]
+        elif name in cohort.carried or not _is_late_without_event(cohort, values, cause, formulas.diagram.ends(cause)):
+            outcomes.append(name)
         else:
-            kinds = iter(["changes"] if changes.sum() >= _FEWEST else [])
-        if kind := next(kinds, None):
-            found[kind].append(name)
-    return Echoes(**found)
+            onsets.append(name)
+            if not formulas.diagram.ends(cause):
+                changes[name] = [cause]
+    return Echoes(changes, onsets, outcomes)
 
 
-def _first_events(formulas: Formulas, cohort: Cohort) -> Iterator[tuple[Array, bool]]:
-    """For each cause, each subject's first event or ∞, and whether it ends follow-up."""
-    for index, process in enumerate(cohort.processes):
-        np.minimum.at(first := np.full(len(cohort), np.inf), process.subject, process.seen_at)
-        if np.isfinite(first).sum() >= _FEWEST:
-            yield first, formulas.diagram.ends(index)
+def by_subject(cohort: Cohort, name: str) -> Array:
+    """A covariate that does not change, as a number for each subject; NaN for one whose visits lack it."""
+    if name not in cohort.carried:
+        return encoded(cohort.spell_columns[name])[cohort.spells.is_first].astype(float)
+    keys, values = cohort.carried[name]
+    numbers = np.full(len(cohort), np.nan)
+    numbers[keys.real.astype(int)] = encoded(pd.Series(values))
+    return numbers
 
 
-def _likenesses(values: pd.Series, cohort: Cohort, firsts: Sequence[tuple[Array, bool]]) -> Iterator[str]:
-    """How a covariate that has one value for each subject repeats the first events, if it does."""
-    for first, ends in firsts:
-        cases, length = np.isfinite(first), np.median(cohort.exit - cohort.entry)
-        if values.dtype == float:
-            time = values.to_numpy()
-            apart = np.quantile(np.abs(time[cases] - first[cases]), _MOST, method="lower") / length
-            if apart < 0.25 and not cases.all() and np.mean(time[~cases] > cohort.exit[~cases] + length) >= _MOST:
-                yield "onsets" if ends else "outcomes"
-            elif apart < 0.01:
-                yield "outcomes"
-        same = (values == values.iloc[cases.argmax()]).to_numpy(bool)
-        if (~cases).sum() >= _FEWEST and (same == cases).all():
-            yield "outcomes"
+def first_events(process: CountingProcess, subjects: int) -> Array:
+    """When each subject's first event was seen; ∞ for those who had none."""
+    first = np.full(subjects, np.inf)
+    np.minimum.at(first, process.subject, process.seen_at)
+    return first
+
+
+def timed_cause(cohort: Cohort, values: Array) -> int | None:
+    """The cause whose first events' times some values (n,) are, if there is one."""
+    follow_up = np.median(cohort.exit - cohort.entry)
+    for cause, process in enumerate(cohort.processes):
+        first = first_events(process, len(cohort))
+        cases = np.isfinite(first) & ~np.isnan(values)
+        if cases.sum() < FEWEST:
+            continue
+        apart = np.quantile(np.abs(values[cases] - first[cases]), MOST, method="lower")
+        # Where all events come soon after entry, anything that is near the entry is near them too.
+        if apart > np.std(first[cases] - cohort.entry[cases]):
+            continue
+        is_late = _is_late_without_event(cohort, values, cause, ends=True)
+        if apart < (ROUGH_COPY if is_late else CLOSE_COPY) * follow_up:
+            return cause
+    return None
+
+
+def _is_state(cohort: Cohort, name: str) -> bool:
+    """Whether each recorded state has one value of a covariate."""
+    if name in cohort.carried:
+        return False
+    return cohort.spell_columns[name].groupby(cohort.history.state).nunique().drop(-1, errors="ignore").max() == 1
+
+
+def _is_late_without_event(cohort: Cohort, values: Array, cause: int, ends: bool) -> bool:
+    """Whether those who had no event have a time that they never reach.
+
+    If the event `ends` follow-up it must be long past their exit, or else the column may be the time of exit itself.
+    """
+    others = (cohort.processes[cause].counts(len(cohort)) == 0) & ~np.isnan(values)
+    margin = np.median(cohort.exit - cohort.entry) if ends else 0.0
+    return bool(others.any() and np.mean(values[others] >= cohort.exit[others] + margin) >= MOST)
+
+
+def _is_read_before(formulas: Formulas, name: str, cause: int) -> bool:
+    """Whether a covariate is read while a cause's event can still come: by a marker, or by a hazard of such a state."""
+    diagram = formulas.diagram
+    early = [
+        formula
+        for index, formula in enumerate(formulas.causes)
+        if any(way.source in diagram.reaching(cause) for way in diagram.ways(index))
+    ]
+    of_markers = [factor for marker in formulas.markers for factor in marker.factors]
+    return name in formulas.covariates([*of_markers, *formulas.factors_of(early), *formulas.class_factors])
+
+
+def _tells_of(process: CountingProcess, cohort: Cohort, values: Array) -> bool:
+    """Whether some values (n,) give away a cause's events, other than as the time of the first."""
+    counts = process.counts(len(cohort))
+    cases = counts > 0
+    if cases.sum() < FEWEST:
+        return False
+    is_indicator = (~cases).sum() >= FEWEST and np.array_equal(values == values[cases.argmax()], cases)
+    is_total = np.ptp(counts) > 1 and np.array_equal(values, counts)
+    first = first_events(process, len(cohort))[cases]
+    return (
+        is_indicator
+        or is_total
+        or _is_line_in(first, cohort.entry[cases], values[cases])
+        or _is_some_event(process, cohort, values)
+    )
+
+
+def _is_line_in(time: Array, entry: Array, values: Array) -> bool:
+    """Whether a time follows from the entry and some values, as from the length of follow-up in any unit."""
+    if len(np.unique(time - entry)) < FEWEST_FOR_A_LINE or not np.isfinite(values).all():
+        return False
+
+    def unexplained(*columns: Array) -> float:
+        design = np.column_stack([np.ones(len(time)), *(column - column.mean() for column in columns)])
+        return float(np.std(time - design @ np.linalg.lstsq(design, time)[0]))
+
+    return unexplained(entry, values) < CLOSE_COPY * unexplained(entry)
+
+
+def _is_some_event(process: CountingProcess, cohort: Cohort, values: Array) -> bool:
+    """Whether the values that fall within follow-up are times of events, such as each subject's second or last."""
+    within = np.flatnonzero((values > cohort.entry) & (values < cohort.exit))
+    if len(np.unique(values[within])) < FEWEST:
+        return False
+    return bool(np.isin(pairs(within, values[within]), pairs(process.subject, process.seen_at)).mean() >= MOST)

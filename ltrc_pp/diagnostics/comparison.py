@@ -37,7 +37,9 @@ class Comparison:
 
     def replicated(self, count: int, posterior: Any, seed: int | None) -> Array:
         """Those of cohorts that are drawn from the fit."""
-        drawn = replicate(self.results, count, posterior, seed)
+        formulas = self.results.fitted.design.formulas
+        counted = [formulas.causes[cause] for cause in self.estimator.counted]
+        drawn = replicate(self.results, count, posterior, seed, needed=formulas.factors_of(counted))
         return np.array([self._of(each.cohort, self.cohort.weights) for each in drawn])
 
     def _of(self, cohort: Cohort, weights: Array) -> Array:

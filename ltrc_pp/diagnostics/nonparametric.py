@@ -24,6 +24,7 @@ class Estimator(NamedTuple):
     labels: Sequence[str]
     curves: Callable[[Cohort, Array, float, Array], Array]
     caveat: str = ""  # what a figure of them must say
+    counted: Sequence[int] = ()  # the causes whose events they count, besides any that move subjects between states
 
 
 def estimator_for(diagram: StateDiagram, cause: int | None) -> Estimator:
@@ -41,7 +42,8 @@ def estimator_for(diagram: StateDiagram, cause: int | None) -> Estimator:
         caveat = "Onsets that no examination found are left out, of the data and of the fit alike."
         return Estimator("Turnbull", f"Not found to have {name}", [""], curves, caveat)
     if any(way.target in diagram.reaching(cause) for way in diagram.ways(cause)):
-        return Estimator("Mean count", f"Mean number of events: {name}", [""], partial(_counts, diagram, cause))
+        curves = partial(_counts, diagram, cause)
+        return Estimator("Mean count", f"Mean number of events: {name}", [""], curves, counted=[cause])
     return Estimator("Aalen-Johansen", f"Cumulative incidence of {name}", [""], partial(_counts, diagram, cause))
 
 

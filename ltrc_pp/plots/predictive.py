@@ -18,6 +18,7 @@ from ltrc_pp.inference.estimates import tails
 from ltrc_pp.plots import style
 from ltrc_pp.plots.results import detection_limits, note_late_events
 from ltrc_pp.plots.style import Axes
+from ltrc_pp.prediction.foresight import measurement_factors
 from ltrc_pp.prediction.profiles import times_of
 from ltrc_pp.prediction.replicates import replicate
 
@@ -82,7 +83,7 @@ def marker_check(
         groups = (bins == each for each in range(len(edges) + 1))
         return np.transpose([_summary(response[own], cohort.weights[subject[own]], names) for own in groups])
 
-    drawn = replicate(results_of(fit), replicates, posterior, random_seed)
+    drawn = replicate(results_of(fit), replicates, posterior, random_seed, needed=measurement_factors(formulas, index))
     summaries = [summarize(each.visits.subject, each.visits.time, each.responses[index]) for each in drawn]
     centres = pd.Series(times).groupby(np.searchsorted(edges, times)).mean().to_numpy()
     clock = "Time since entry" if since_entry else formulas.time

@@ -27,6 +27,11 @@ def incidence(request: Request, fineness: Fineness) -> Target:
     return _target(Plan(request, *fineness), lambda future: [future.incidence(cause) for cause in causes])
 
 
+def risk(request: Request, fineness: Fineness, cause: int) -> Target:
+    """The same for one cause."""
+    return _target(Plan(request, *fineness), lambda future: [future.incidence(cause)])
+
+
 def states(request: Request, fineness: Fineness) -> Target:
     """The chance of each state."""
     return _target(Plan(request, *fineness), Future.states)

@@ -29,6 +29,13 @@ from ltrc_pp.prediction.averaging import (
     periods_for,
     prepared,
 )
+from ltrc_pp.prediction.foresight import (
+    measurement_factors,
+    moving_causes,
+    require_known_hazards,
+    require_known_incidence,
+    require_known_marker,
+)
 from ltrc_pp.prediction.new_groups import lacking, pilot_of
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.targets import Target
@@ -48,6 +55,11 @@ class Forecast(NamedTuple):
 
 def forecast_survival(request: Request) -> Forecast:
     """The chance of being free of every event that ends follow-up."""
+    diagram = request.fitted.design.formulas.diagram
+    if diagram.final:
+        require_known_hazards(request, moving_causes(diagram))
+    else:
+        require_known_hazards(request, range(len(diagram.causes)), until=range(len(diagram.causes)))
     estimate, lower, upper = _forecast_events(request, events.survival)
     past = (request.times <= request.landmarks[:, None])[:, None]
     return Forecast(np.where(past, 1.0, np.minimum(estimate, 1.0)), lower, upper)  # weights add up to 1 only roughly
@@ -56,6 +68,8 @@ def forecast_survival(request: Request) -> Forecast:
 def forecast_incidence(request: Request) -> Forecast:
     """The chance of each cause's first event. Competing causes add up to exactly what `forecast_survival` leaves."""
     formulas = request.fitted.design.formulas
+    for cause in range(len(formulas.causes)):
+        require_known_incidence(request, cause)
     estimate, lower, upper = _forecast_events(request, events.incidence)
     if all(map(formulas.diagram.ends, range(len(formulas.causes)))):
         shares = estimate / np.maximum(estimate.sum(axis=1, keepdims=True), 1e-300)
@@ -63,14 +77,25 @@ def forecast_incidence(request: Request) -> Forecast:
     return Forecast(estimate, lower, upper)
 
 
+def forecast_risk(request: Request, cause: int) -> Forecast:
+    """The chance of one cause's first event, which may be known where another's is not."""
+    diagram = request.fitted.design.formulas.diagram
+    if all(map(diagram.ends, range(len(diagram.causes)))):
+        return Forecast(*(values[:, [cause]] for values in forecast_incidence(request)))
+    require_known_incidence(request, cause)
+    return _forecast_events(request, partial(events.risk, cause=cause))
+
+
 def forecast_states(request: Request) -> Forecast:
     """The chance of each state. They add up to 1."""
+    require_known_hazards(request, moving_causes(request.fitted.design.formulas.diagram))
     estimate, lower, upper = _forecast_events(request, events.states)
     return Forecast(estimate / estimate.sum(axis=1, keepdims=True), lower, upper)
 
 
 def forecast_count(request: Request, cause: int) -> Forecast:
     """The expected number of a cause's further events."""
+    require_known_hazards(request, [cause, *moving_causes(request.fitted.design.formulas.diagram)])
     return _forecast_events(request, partial(events.count, cause=cause))
 
 
@@ -80,11 +105,15 @@ def _forecast_events(request: Request, target_of: TargetOf) -> Forecast:
 
 def forecast_path(request: Request, term: MarkerTerm) -> Forecast:
     """A trajectory's value or slope."""
+    formulas = request.fitted.design.formulas
+    require_known_marker(request, term.marker, formulas.covariates(formulas.path_factors(term)))
     return _forecast(request, lambda part, _: targets.path(part, term), request.times.shape[1])
 
 
 def forecast_response(request: Request, marker: int, measured: bool) -> Forecast:
     """A marker's expected measurement. With `measured`, the interval is for a new measurement."""
+    formulas = request.fitted.design.formulas
+    require_known_marker(request, marker, formulas.covariates(measurement_factors(formulas, marker)))
     periods = request.times.shape[1] * (1 + 9 * measured)
     return _forecast(request, lambda part, _: targets.response(part, marker, measured), periods)
 
@@ -96,6 +125,7 @@ def forecast_hazard(request: Request, cause: int, window: float | None) -> Forec
         window = design.time_scale * design.causes[cause].form.hazard_window
     elif not (isinstance(window, Real) and 0 < window < np.inf):
         raise ValueError(f"`window` is a length of time above zero, not {window!r}.")
+    require_known_hazards(request, [cause, *moving_causes(design.formulas.diagram)])
     logs = _forecast_events(request, partial(events.log_hazard, cause=cause, window=window))
     return Forecast(*np.where(np.array(logs) < -690, 0.0, np.exp(logs)))
 

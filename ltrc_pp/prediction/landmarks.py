@@ -27,6 +27,7 @@ def as_of(formulas: Formulas, cohort: Cohort, marks: Array) -> Cohort:
     begun = (spells.start <= cutoff[spells.subject]) & ~np.isin(cohort.history.state, formulas.diagram.recorded_final)
     spells = spells.select(rows := np.flatnonzero(spells.is_first | begun))
     history = _known(formulas, take(cohort.history, rows), spells.stop, *take((cutoff, last_visit), spells.subject))
+    ends_in_event = history.events[spells.is_last].any(axis=1)
     spells, history, source = _until(formulas, spells, history, marks)
     return replace(
         cohort,
@@ -37,6 +38,7 @@ def as_of(formulas: Formulas, cohort: Cohort, marks: Array) -> Cohort:
         visit_time=cohort.visit_time[seen],
         visit_columns=cohort.visit_columns[seen].reset_index(drop=True),
         responses=take(cohort.responses, seen),
+        ends_in_event=ends_in_event,
     )
 
 
@@ -78,13 +80,8 @@ def _until(formulas: Formulas, spells: Spells, history: History, marks: Array) -
 def last_known_states(fitted: FittedModel, cohort: Cohort) -> Array:
     """Each subject's state, as far as their rows tell."""
     formulas, history, last = fitted.design.formulas, cohort.history, cohort.spells.is_last
-    diagram, read = formulas.diagram, formulas.covariates(formulas.hazard_factors)
+    diagram = formulas.diagram
     states = diagram.state_of(history.reached[last], np.isfinite(history.first_seen[last]))
-    if copies := [name for name in read if name in (*fitted.follow_up.echoes.states, diagram.column)]:
-        raise DataError(
-            f"A hazard reads '{copies[0]}' as a covariate, which follows the state, but a prediction would hold it at "
-            "its value at the landmark. Give each state a Transition() of its own instead."
-        )
     if (unknown := states < 0).any():
         raise DataError(
             f"At the landmark, ids {some(cohort.ids[unknown])} are in a state that no Transition() names, so the fit "

@@ -15,7 +15,7 @@ _LARGE, _ENOUGH = 0.1, 10  # a jump at which survival is overstated by up to 0.0
 
 
 def warn_of_reach(request: Request) -> None:
-    """Warn of a prediction of events over times at which the fit had nobody at risk, or from what follows events."""
+    """Warn of a prediction of events over times at which the fit had nobody at risk."""
     request = request.augmented
     fitted, cohort, marks = request.fitted, request.cohort, request.landmarks
     design, first = fitted.design, fitted.follow_up.first
@@ -36,28 +36,6 @@ def warn_of_reach(request: Request) -> None:
         coarse = coarse or describe_large_jumps(fitted, cause, _strata(request, cause), *span)
     for message in filter(None, (before, beyond, coarse)):
         warn(message, DataWarning)
-    warn_of_echoes(fitted)
-
-
-def warn_of_changes(fitted: FittedModel) -> None:
-    """Warn of covariates that follow from the earlier events."""
-    if names := fitted.follow_up.echoes.changes:
-        warn(
-            f"In the fitted data '{names[0]}' only changes at events, but a prediction holds it at its value at the "
-            "landmark, and a simulation keeps its real values. That is only right up to the next event.",
-            DataWarning,
-        )
-
-
-def warn_of_echoes(fitted: FittedModel) -> None:
-    """Warn of covariates that repeat the events which are to be predicted."""
-    warn_of_changes(fitted)
-    if names := fitted.follow_up.echoes.outcomes:
-        warn(
-            f"In the fitted data '{names[0]}' tells a subject's own later event, so these predictions read the future. "
-            "Leave it out of a model that is meant to predict.",
-            DataWarning,
-        )
 
 
 def describe_gap(fitted: FittedModel, cause: int, gap: int) -> str:

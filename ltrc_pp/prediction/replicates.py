@@ -1,6 +1,6 @@
 """Cohorts drawn from a fit: the same subjects, entries and covariates, with new random effects, events and visits."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.visits import all_responses
 from ltrc_pp.design.cuts import split
 from ltrc_pp.errors import require_count
+from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.inference.effects import draw_classes
@@ -28,7 +29,8 @@ from ltrc_pp.models.visits import Readings, planned_readings, real_readings
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.prediction.classes import chances_at_entry
 from ltrc_pp.prediction.examinations import Examinations
-from ltrc_pp.prediction.reach import warn_of_changes
+from ltrc_pp.prediction.foresight import moving_causes, require_drawable
+from ltrc_pp.prediction.onsets import Onsets
 from ltrc_pp.prediction.schedules import Schedule, draw_schedule, until_ending
 from ltrc_pp.prediction.walks import Events, Walker
 from ltrc_pp.progress import counting, progress_bar
@@ -43,13 +45,19 @@ class Replicate(NamedTuple):
     classes: Array  # (n,) the latent class that was drawn for each subject
 
 
-def replicate(results: Results, count: int, posterior: Any, seed: Any) -> Iterator[Replicate]:
-    """Yield cohorts drawn at the estimates, or each at one of the draws of a `posterior`."""
+def replicate(
+    results: Results, count: int, posterior: Any, seed: Any, needed: Sequence[Expression] | None = None
+) -> Iterator[Replicate]:
+    """Yield cohorts drawn at the estimates, or each at one of the draws of a `posterior`.
+
+    If only a part of them will be read, `needed` holds what it depends on besides the moves between states.
+    """
     fitted, cohort, rng = results.fitted, results.cohort, np.random.default_rng(seed)
     require_count("replicates", count, 1)
     xs = [fitted.x] if posterior is None else posterior_of(fitted, posterior).draws(count, seed).spread
     walker, diagram = None, fitted.design.formulas.diagram
-    warn_of_changes(fitted)
+    require_drawable(fitted, _covariates_behind(fitted.design.formulas, needed))
+    onsets = Onsets(fitted, cohort)
     examinations = [Examinations(cohort, place) for place in range(len(diagram.illnesses))]
     chances = cache(lambda place: chances_at_entry(fitted, results.maximum, xs[place]))
     # Markers may only have been measured in some states, as before a diagnosis.
@@ -60,10 +68,8 @@ def replicate(results: Results, count: int, posterior: Any, seed: Any) -> Iterat
             with one_blas_thread(), np.errstate(all="ignore"):
                 classes = draw_classes(chances(index % len(xs)), rng)
                 if walker is None or (classes != walker.classes).any():
-                    walker = Walker(fitted, cohort, classes, results.maximum.resolution)
-                    measured = [
-                        real_readings(fitted.design, walker.cohort, own) for own in fitted.design.formulas.measured
-                    ]
+                    walker = Walker(fitted, onsets.before_any(), classes, results.maximum.resolution)
+                    measured = _readings(fitted, walker.cohort)
                 events = walker.events(x, effects := walker.effects(x, rng), rng)
                 stop, visits = draw_schedule(cohort, rng)
                 drawn = _followed(diagram, cohort, take(events, events.time <= stop[events.subject]), stop)
@@ -72,14 +78,28 @@ def replicate(results: Results, count: int, posterior: Any, seed: Any) -> Iterat
                     cohort, visits, stop, np.where(drawn.ending >= 0, drawn.exit, np.inf), drawn.ending
                 )
                 visits = take(visits, np.isin(_known_states(diagram, drawn, visits.subject, visits.time), watched))
-                responses = {
-                    own.marker: _measure(fitted, walker.cohort, own, visits, x, effects, rng) for own in measured
-                }
+                subjects = walker.cohort
+                if onsets.causes:
+                    subjects = onsets.as_drawn(subjects, drawn)
+                    drawn = onsets.as_drawn(drawn, drawn)
+                    measured = _readings(fitted, subjects)
+                responses = {own.marker: _measure(fitted, subjects, own, visits, x, effects, rng) for own in measured}
             if name := cohort.class_column:  # whose class was known in the data has the drawn one known
                 drawn = with_known_classes(
                     drawn, name, np.where(cohort.known_classes < 0, -1, classes), fitted.class_levels
                 )
             yield Replicate(drawn, visits, responses, classes)
+
+
+def _covariates_behind(formulas: Formulas, needed: Sequence[Expression] | None) -> list[str]:
+    if needed is None:
+        return formulas.covariates(formulas.factors)
+    moves = [formulas.causes[cause] for cause in moving_causes(formulas.diagram)]
+    return formulas.covariates([*needed, *formulas.factors_of(moves), *formulas.class_factors])
+
+
+def _readings(fitted: FittedModel, cohort: Cohort) -> list[Readings]:
+    return [real_readings(fitted.design, cohort, marker) for marker in fitted.design.formulas.measured]
 
 
 def covariates_at(cohort: Cohort, visits: Schedule) -> pd.DataFrame:

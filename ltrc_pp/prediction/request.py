@@ -80,6 +80,8 @@ def read_request(
         own = results.cohort
         marks = snap(landmarks(landmark, own.ids), fitted.event_times)
         cohort = as_of(fitted.design.formulas, own, marks)
+        if (marks < own.exit).any():
+            fitted.follow_up.echoes.require_no_outcomes(fitted.design.kinds)
     else:
         cohort, marks = read_histories(fitted, *tables, landmark)
         fitted.truncation.check_first_state(cohort, fitted.design.formulas)

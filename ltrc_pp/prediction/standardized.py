@@ -23,6 +23,7 @@ from ltrc_pp.models.parameters.transforms import POSITIVE, PROBABILITY
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.prediction import events
 from ltrc_pp.prediction.averaging import Settings, TargetOf, average, choose_settings, chunks_of, periods_for, prepared
+from ltrc_pp.prediction.foresight import moving_causes, require_known_hazards
 from ltrc_pp.prediction.new_groups import lacking
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.scenarios import Patterns
@@ -40,6 +41,7 @@ class Measure(NamedTuple):
     target_of: TargetOf
     outcomes: Callable[[StateDiagram], dict[str, int]]  # the names that are reported, with their places in the target
     greatest: Callable[[Array], Array]  # the most that it can be, by the time since the start
+    causes: Callable[[StateDiagram], Sequence[int]] = moving_causes  # whose hazards it depends on
 
 
 def _states(diagram: StateDiagram) -> dict[str, int]:
@@ -51,10 +53,14 @@ def _causes(diagram: StateDiagram) -> dict[str, int]:
     return {name: place for place, name in enumerate(diagram.labels)}
 
 
+def _every_cause(diagram: StateDiagram) -> range:
+    return range(len(diagram.causes))
+
+
 MEASURES = {
     "chance": Measure(events.states, _states, np.ones_like),
     "time": Measure(events.time_in_states, _states, np.asarray),
-    "events": Measure(events.counts, _causes, lambda elapsed: np.full(len(elapsed), np.inf)),
+    "events": Measure(events.counts, _causes, lambda elapsed: np.full(len(elapsed), np.inf), _every_cause),
 }
 
 
@@ -112,6 +118,9 @@ class Standardized(Quantity):
         self.fitted, self.start, self.sides, self.ratio = results.fitted, float(patterns.cohort.entry[0]), sides, ratio
         self.outcomes = list(measure.outcomes(self.fitted.design.formulas.diagram).values())
         self.shares = patterns.shares()
+        require_known_hazards(
+            request_for(results, patterns, times), measure.causes(self.fitted.design.formulas.diagram)
+        )
 
     @property
     def value(self) -> Array:

@@ -16,10 +16,9 @@ from ltrc_pp.inference.results import Results
 from ltrc_pp.parallel.tasks import run_tasks
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.prediction.averaging import placed, study_of
-from ltrc_pp.prediction.forecast import forecast_incidence
+from ltrc_pp.prediction.forecast import forecast_risk
 from ltrc_pp.prediction.landmarks import as_of
 from ltrc_pp.prediction.new_subjects import landmarks
-from ltrc_pp.prediction.reach import warn_of_echoes
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.progress import counting, progress_bar
 
@@ -88,12 +87,7 @@ class HeldOut:
     def __init__(self, results: Results, cause: int, fold: Array, n_jobs: int | None) -> None:
         self.results, self.cause, self.fold, self.xs = results, cause, fold, dict[int, Array]()
         self.fitted, self.cohort, self.diagram = results.fitted, results.cohort, results.fitted.design.formulas.diagram
-        if names := self.fitted.follow_up.echoes.outcomes:
-            raise DataError(
-                f"The covariate '{names[0]}' tells a subject's own later event, so a held-out risk would read the "
-                "future. Leave it out of a model that is meant to predict."
-            )
-        warn_of_echoes(self.fitted)
+        self.fitted.follow_up.echoes.require_no_outcomes(self.fitted.design.kinds)
         count, folds = int(fold.max()) + 1, Folds(results.refitter(n_jobs), fold)
         with progress_bar("Cross-validation", count, results.progressbar) as advance:
             for index, (x, trouble, _) in counting(run_tasks(_fit_without, folds, count, n_jobs), advance):
@@ -113,8 +107,8 @@ class HeldOut:
         for x, chosen in self._by_fold(at_risk):
             marks, times = window.landmark[chosen], window.horizon[chosen, None]
             known = as_of(self.fitted.design.formulas, self._held_out(chosen), marks)
-            forecast = forecast_incidence(Request(self.fitted, known, marks, times, [x], [], 0.95, 0))
-            risks[chosen] = forecast.estimate[:, self.cause, 0]
+            forecast = forecast_risk(Request(self.fitted, known, marks, times, [x], [], 0.95, 0), self.cause)
+            risks[chosen] = forecast.estimate[:, 0, 0]
         exit, event, competing = self._outcomes(window.landmark)
         columns = {"risk": risks, "entry": cohort.entry - window.zero, "exit": exit - window.zero}
         columns |= {"event": event, "competing": competing, "weights": cohort.weights}

@@ -22,7 +22,7 @@ from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.design.baselines import BaselineForm
 from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, check_design, learn_strata
-from ltrc_pp.design.echoes import Echoes
+from ltrc_pp.design.echoes import Echoes, echoes_of
 from ltrc_pp.design.follow_up import FollowUp, follow_up_of
 from ltrc_pp.design.inputs import Basis
 from ltrc_pp.design.matrices import Matrix, untrained
@@ -197,6 +197,8 @@ def _results(fitted: FittedModel, state: dict[str, Any], version: int) -> Result
         if version <= 4:
             events = np.bincount(event_grid(design, cohort)[1].place)
             fitted = replace(fitted, events=events, follow_up=follow_up_of(design, cohort))
+        if version == 5:
+            fitted = replace(fitted, follow_up=fitted.follow_up._replace(echoes=echoes_of(formulas, cohort)))
         reopen = partial(_reopen, fitted, cohort, Resolution(*data["resolution"]), data["points"], data["x"])
     results = Results(fitted, record, reopen)
     results.information, results.sandwich = Information(**state["information"]), Sandwich(**state["sandwich"])

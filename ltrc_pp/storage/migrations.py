@@ -32,6 +32,7 @@ def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:
     if version <= 5:
         _with_breslows_ties(state)
         _with_plain_sandwich(state)
+        _with_any_cause_changing(state, formulas)
 
 
 def _with_breslows_ties(state: dict[str, Any]) -> None:
@@ -61,6 +62,13 @@ def _with_plain_sandwich(state: dict[str, Any]) -> None:
     }
 
 
+def _with_any_cause_changing(state: dict[str, Any], formulas: Formulas) -> None:
+    """Format 5 did not keep which causes' events change a covariate, so any may."""
+    echoes = state["follow_up"]["echoes"]
+    changing = [*echoes.pop("states"), *echoes["changes"]]
+    echoes["changes"] = {name: list(range(len(formulas.causes))) for name in changing}
+
+
 def _rename_format_4(state: dict[str, Any]) -> None:
     """Format 4 had other words for degrees of freedom, and flags for the likelihood and the random effects."""
     baselines = [each for cause in state["design"]["causes"] for each in cause["baselines"]]
@@ -74,7 +82,8 @@ def _rename_format_4(state: dict[str, Any]) -> None:
 def _from_format_4(state: dict[str, Any], formulas: Formulas) -> None:
     """Format 4 knew of no ties, of no time with nobody at risk but that before all entries, and of no echoes."""
     follow_up, state["events"] = state["follow_up"], np.ones(len(state["at_risk"]), int)
-    follow_up |= {"gaps": [], "early": [np.full(len(ends), -np.inf) for ends in follow_up["ends"]], "echoes": {}}
+    follow_up |= {"gaps": [], "early": [np.full(len(ends), -np.inf) for ends in follow_up["ends"]]}
+    follow_up["echoes"] = {"states": [], "changes": [], "onsets": [], "outcomes": []}
     for cause, ends in zip(formulas.causes, follow_up["ends"], strict=True):
         strata = range(0 if cause.outcome.resets else len(ends))
         follow_up["gaps"].append(np.reshape([(own, -np.inf, follow_up["first"]) for own in strata], (-1, 3)))

@@ -179,10 +179,11 @@ def _check_baselines(fitted: FittedModel) -> None:
     require(len(grid.time) and _among(grid.cause, 0, len(causes)), "event times")
     require(all(isinstance(getattr(fitted.follow_up, name), float) for name in ("first", "typical", "lead")), "times")
     follow_up = fitted.follow_up
-    require(
-        all(isinstance(own, list | tuple) and set(own) <= set(fitted.design.kinds) for own in follow_up.echoes),
-        "covariates",
-    )
+    changes, onsets, outcomes = follow_up.echoes
+    require(isinstance(onsets, list) and isinstance(outcomes, list), "covariates")
+    require({*changes, *onsets, *outcomes} <= set(fitted.design.kinds), "covariates")
+    for changers in changes.values():
+        require(changers and all(type(cause) is int and 0 <= cause < len(causes) for cause in changers), "covariates")
     by_cause = zip(causes, follow_up.ends, follow_up.gaps, follow_up.early, strict=True)
     for index, (cause, ends, gaps, early) in enumerate(by_cause):
         require(_among(grid.stratum[grid.cause == index], 0, len(cause.strata)), "strata")

@@ -1,6 +1,6 @@
 """Predictions that the data cannot support are warned of or refused, and none reads the future."""
 
-from functools import cache
+from functools import cache, partial
 
 import history_recovery
 import numpy as np
@@ -89,13 +89,6 @@ def test_a_copy_of_the_state_is_refused_as_the_state_is(copy, tmp_path):
         lp.load(tmp_path / "fit.nc").predict_states(subjects=new, landmark=2, times=[5])
 
 
-def test_a_count_of_earlier_events_is_warned_of():
-    rows = recurrences(np.cumsum(np.random.default_rng(0).exponential(1, (40, 20)), axis=1), 4.0)
-    fit = unmarked("Recurrent(start, stop, event) ~ earlier", rows.assign(earlier=rows.groupby("id").cumcount()))
-    with pytest.warns(lp.DataWarning, match="'earlier' only changes at events"):
-        fit.predict_events(landmark=1, times=[3], draws=0)
-
-
 def diagnosed(never, term="I(maximum(time - diagnosis, 0))"):
     """A marker that falls from the diagnosis on, and is measured after it too."""
     rng = np.random.default_rng(3)
@@ -126,8 +119,25 @@ def test_a_later_diagnosis_is_not_read(never):
 
 @pytest.mark.parametrize(("term", "name"), [("I(time - exit)", "exit"), ("time:event", "event")])
 def test_a_covariate_that_tells_the_outcome_in_another_way_is_not_scored(term, name):
-    fit = diagnosed(np.inf, term)[0]
+    fit, visits, subjects = diagnosed(np.inf, term)
     with pytest.raises(lp.DataError, match=f"'{name}' tells a subject's own later event"):
         fit.cross_validate(landmark=1, horizon=6)
-    with pytest.warns(lp.DataWarning, match="read the future"):
-        fit.predict_survival(landmark=1, times=[6], draws=0)
+    ask = {"landmark": 1, "times": [6], "draws": 0}
+    for act in (fit.predict_survival, fit.predict_trajectory, partial(fit.predict_survival, visits, subjects)):
+        with pytest.raises(lp.DataError, match="would read the future"):
+            act(**ask)
+    for act in (fit.simulate, partial(fit.standardize, [3])):
+        with pytest.raises(lp.DataError, match="would read the future"):
+            act()
+    assert fit.predict_trajectory(visits, subjects, **ask)["trajectory"].notna().all()
+    assert name in fit.check().loc["covariates", "finding"]
+
+
+def test_a_drawn_marker_falls_from_the_drawn_diagnosis():
+    fit = diagnosed(99)[0]
+    visits, subjects = fit.simulate(5, random_seed=0)
+    np.testing.assert_array_equal(subjects["diagnosis"], subjects["exit"].where(subjects["event"] == 1, 99))
+    visits = visits.merge(subjects, on=["replicate", "id"]).eval("since = time - diagnosis")
+    columns = visits.assign(since=visits["since"].clip(lower=0))[["since", "y"]]
+    within = columns - columns.groupby([visits["replicate"], visits["id"]]).transform("mean")
+    assert np.polyfit(within["since"], within["y"], 1)[0] == pytest.approx(-1, abs=0.03)

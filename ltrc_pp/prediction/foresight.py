@@ -1,0 +1,140 @@
+"""Refusing what would need the future: a covariate that later events change, or one that tells of those events.
+
+A prediction holds each covariate at its value at the landmark, and a simulation keeps its real values. For a count of
+the earlier events, that is right up to the next event and no further.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.errors import DataError, some
+from ltrc_pp.formulas.expressions import Expression
+from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.formulas.states import StateDiagram
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.prediction.landmarks import last_known_states
+from ltrc_pp.prediction.request import Request
+
+
+def moving_causes(diagram: StateDiagram) -> list[int]:
+    """The causes that the chances of the states depend on. Given b, the recurrent ones change nothing of those."""
+    return [cause for cause in range(len(diagram.causes)) if cause not in diagram.recurrent]
+
+
+def measurement_factors(formulas: Formulas, marker: int) -> list[Expression]:
+    """The expressions that the distribution of a marker's measurements depends on."""
+    return [factor for index in formulas.owned_by(marker) for factor in formulas.visit_factors(index)]
+
+
+def require_known_hazards(request: Request, causes: Collection[int], until: Collection[int] = ()) -> None:
+    """Refuse a prediction unless these causes' hazards are known ahead, or up to the first event of those `until`."""
+    fitted = request.fitted
+    formulas = fitted.design.formulas
+    diagram = formulas.diagram
+    needed = [*formulas.factors_of([formulas.causes[cause] for cause in causes]), *formulas.class_factors]
+    # What the visits tell of b depends on every marker's covariates.
+    fitted.follow_up.echoes.require_no_outcomes(
+        formulas.covariates(formulas.factors if len(request.cohort.visit_time) else needed)
+    )
+    for cause in causes:
+        earlier = [
+            other
+            for other in range(len(formulas.causes))
+            if any(way.target in diagram.reaching(cause) for way in diagram.ways(other))
+        ]
+        names = formulas.covariates(formulas.factors_of([formulas.causes[cause]]))
+        _require_unchanged(request, names, f"The hazard of '{diagram.labels[cause]}'", earlier, until)
+
+
+def require_known_incidence(request: Request, cause: int) -> None:
+    """The same for the chance of a cause's first event, up to which a count of that cause's events stays as it is."""
+    require_known_hazards(request, [cause, *moving_causes(request.fitted.design.formulas.diagram)], until=[cause])
+
+
+def require_known_marker(request: Request, marker: int, names: Sequence[str]) -> None:
+    """Refuse a prediction of a marker if it reads, among these covariates, one that events may change before then."""
+    formulas = request.fitted.design.formulas
+    survivable = [cause for cause in range(len(formulas.causes)) if not formulas.diagram.ends(cause)]
+    _require_unchanged(request, names, f"The marker '{formulas.markers[marker].name}'", survivable, until=())
+
+
+def require_drawable(fitted: FittedModel, names: Sequence[str]) -> None:
+    """Refuse to draw new events beside covariates, among these, that belong to the real ones."""
+    fitted.follow_up.echoes.require_no_outcomes(names)
+    for name, causes in _changes(fitted).items():
+        if name in names:
+            raise DataError(
+                f"The model reads '{name}' as a covariate, which {_changing_with(fitted, causes)}, so its real values "
+                f"would not fit the events that are drawn. {_advice(fitted, causes)}"
+            )
+
+
+def _require_unchanged(
+    request: Request, names: Sequence[str], reader: str, earlier: Collection[int], until: Collection[int]
+) -> None:
+    """Refuse a covariate that the `earlier` causes, whose events can come before it is read, may have changed."""
+    fitted = request.fitted
+    cohort = request.cohort
+    for name, changers in _changes(fitted).items():
+        causes = [cause for cause in changers if cause in earlier]
+        if name not in names or not causes:
+            continue
+        reading = f"{reader} reads '{name}' as a covariate, which {_changing_with(fitted, causes)}"
+        # A visit records an event some time after it, so such a covariate can change before the next one comes.
+        is_lagging = name in cohort.carried
+        if _can_come(request, causes if is_lagging else set(causes) - set(until), is_lagging).any():
+            raise DataError(
+                f"{reading}, but this prediction would hold it at its value at the landmark. {_advice(fitted, causes)}"
+            )
+        if name not in fitted.follow_up.echoes.onsets and len(outdated := _outdated(request, causes)):
+            raise DataError(
+                f"{reading}, and the last rows of ids {some(cohort.ids[outdated])} end in one. Pass tables that have a "
+                "further row for each, which starts at that event and has the new value. It needs no stop."
+            )
+
+
+def _can_come(request: Request, causes: Collection[int], or_came: bool) -> Array:
+    """Marks the subjects who can have one of these events before a time that is asked for, or who have had one."""
+    diagram = request.fitted.design.formulas.diagram
+    states = [state for cause in causes for state in diagram.reaching(cause)]
+    exposed = np.isin(last_known_states(request.fitted, request.cohort), states)
+    for cause in causes if or_came else ():
+        exposed[request.cohort.processes[cause].subject] = True
+    return exposed & (request.times.max(axis=1) > request.landmarks)
+
+
+def _outdated(request: Request, causes: Sequence[int]) -> Array:
+    """The subjects who are asked about after one of these events, with no row that starts after it."""
+    cohort = request.cohort
+    if cohort.ends_in_event is None:
+        return np.empty(0, int)
+    subject = np.flatnonzero(cohort.ends_in_event)
+    added = np.flatnonzero(cohort.spells.is_last)[subject]
+    is_changed = cohort.history.events[added - 1][:, causes].any(axis=1)
+    return subject[is_changed & (request.times.max(axis=1)[subject] > cohort.spells.start[added])]
+
+
+def _changes(fitted: FittedModel) -> Mapping[str, Sequence[int]]:
+    diagram = fitted.design.formulas.diagram
+    return {diagram.column: list(diagram.transitions), **fitted.follow_up.echoes.changes}
+
+
+def _changing_with(fitted: FittedModel, causes: Sequence[int]) -> str:
+    labels = fitted.design.formulas.diagram.labels
+    return f"in the fitted data changes with the events of {some(repr(labels[cause]) for cause in causes)}"
+
+
+def _advice(fitted: FittedModel, causes: Sequence[int]) -> str:
+    diagram = fitted.design.formulas.diagram
+    if causes[0] in diagram.transitions:
+        return "Give each state a Transition() of its own instead, with clock='reset' for the time spent in it."
+    if causes[0] in diagram.illnesses:
+        return f"Leave it out, and write after({diagram.causes[causes[0]]}) in a hazard that the illness changes."
+    if causes[0] in diagram.recurrent:
+        return (
+            "Leave it out, and let a frailty, (1 | id), or clock='reset' carry the history; or make each count a "
+            "state, with a Transition() to the next."
+        )
+    return "Write the time of the event as a column, np.inf for those who had none, and compare the time with it."

@@ -1,0 +1,46 @@
+"""Covariates that are the time of the event itself, which a drawn cohort must take from its own events."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.design.echoes import by_subject, first_events, timed_cause
+from ltrc_pp.inference.fitted import FittedModel
+
+
+class Onsets:
+    """Those of a fitted cohort, each with the cause whose time it is."""
+
+    def __init__(self, fitted: FittedModel, cohort: Cohort) -> None:
+        self.cohort = cohort
+        self.causes: dict[str, int] = {}
+        self.never: dict[str, float] = {}  # as the data write it, since a formula may not bear infinity
+        for name in fitted.follow_up.echoes.onsets:
+            values = by_subject(cohort, name)
+            if (cause := timed_cause(cohort, values)) is not None:
+                self.causes[name] = cause
+                self.never[name] = max(values.max(), cohort.exit.max(), cohort.visit_time.max(initial=-np.inf))
+
+    def before_any(self) -> Cohort:
+        """The real cohort, had nobody had the event yet."""
+        return _with(self.cohort, {name: np.full(len(self.cohort), time) for name, time in self.never.items()})
+
+    def as_drawn(self, cohort: Cohort, drawn: Cohort) -> Cohort:
+        """A cohort of the same subjects, with the times of the events that were drawn."""
+        firsts = {name: first_events(drawn.processes[cause], len(drawn)) for name, cause in self.causes.items()}
+        return _with(cohort, {name: np.minimum(first, self.never[name]) for name, first in firsts.items()})
+
+
+def _with(cohort: Cohort, values: dict[str, Array]) -> Cohort:
+    """The cohort with these values for each subject, in both tables."""
+    if not values:
+        return cohort
+    on_rows = {name: times[cohort.spells.subject] for name, times in values.items()}
+    at_visits = {name: times[cohort.visit_subject] for name, times in values.items() if name in cohort.visit_columns}
+    return replace(
+        cohort,
+        spell_columns=cohort.spell_columns.assign(**on_rows),
+        visit_columns=cohort.visit_columns.assign(**at_visits),
+    )
