@@ -1,24 +1,16 @@
 """Cutting intervals of time where a design jumps or bends, so that it is smooth on each piece."""
 
-import ast
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
-from itertools import combinations
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ltrc_pp.arrays import Array, expand, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
-from ltrc_pp.design.design import CauseDesign, Design, columns_at
-from ltrc_pp.formulas import expressions
-from ltrc_pp.formulas.evaluation import evaluate
+from ltrc_pp.design.design import CauseDesign, Design
+from ltrc_pp.design.switches import Switch, instants_of, switches_of
 from ltrc_pp.formulas.expressions import Expression, called
 from ltrc_pp.formulas.formulas import Formulas
-from ltrc_pp.formulas.functions import BENT, SPLINES, STEPPED
-
-_PROBES = 8  # a switch that flips and flips back between two probes is left to the refinement of the sums
 
 
 def hazard_pieces(design: Design, cause: CauseDesign, cohort: Cohort, spells: Spells) -> tuple[Spells, Array]:
@@ -32,7 +24,10 @@ def hazard_pieces(design: Design, cause: CauseDesign, cohort: Cohort, spells: Sp
 
 def _hazard_pieces(design: Design, cause: CauseDesign, cohort: Cohort, spells: Spells) -> tuple[Spells, Array]:
     formulas, factors, tick = design.formulas, hazard_factors(design, cause), _tick(design)[0]
-    pieces, parent = smooth_pieces(formulas, cohort, factors.pop(0.0), spells)
+    current = factors.pop(0.0)
+    pieces, parent = smooth_pieces(formulas, cohort, current, spells)
+    pieces, rows = _at_switches(cohort, instants_of(formulas, current), pieces)
+    parent = parent[rows]
     pieces, rows = split(pieces, cohort.process(cause.formula.name).breaks)
     parent = parent[rows]
     for lag, own in factors.items():
@@ -72,9 +67,16 @@ def smooth_pieces(
 ) -> tuple[Spells, Array]:
     """Cut intervals into pieces on which some expressions are smooth, and give each piece's interval."""
     pieces, parent = split(spells, cohort.changes(formulas.covariates(factors)))
-    for switch, knots in _switches(factors, formulas.time):
-        columns = columns_at(formulas, cohort, [switch], pieces.subject, pieces.stop)
-        row, place = _changes(partial(_regime, switch, knots, columns, formulas), pieces)
+    pieces, rows = _at_switches(cohort, switches_of(formulas, factors), pieces)
+    return pieces, parent[rows]
+
+
+def _at_switches(cohort: Cohort, switches: Iterable[Switch], pieces: Spells) -> tuple[Spells, Array]:
+    """Cut intervals, on which the covariates are constant, wherever a switch changes."""
+    parent = np.arange(len(pieces))
+    for switch in switches if len(pieces) else ():
+        columns = cohort.at(switch.formulas.covariates([switch.expression]), pieces.subject, pieces.stop)
+        row, place = switch.changes(columns, pieces)
         by_row = Spells(np.arange(len(parent)), pieces.start, pieces.stop)
         finer, rows = split(by_row, np.unique(pairs(row, place)))
         pieces, parent = Spells(pieces.subject[rows], finer.start, finer.stop), parent[rows]
@@ -98,62 +100,3 @@ def is_opaque(design: Design, cause: CauseDesign) -> bool:
     time, own = design.formulas.time, set(design.formulas.context)
     factors = [factor for group in hazard_factors(design, cause).values() for factor in group if time in factor.names]
     return any(not factor.is_listed or not own.isdisjoint(map(called, factor.calls)) for factor in factors)
-
-
-def _switches(factors: Sequence[Expression], time: str) -> Iterator[tuple[Expression, Array | None]]:
-    """Yield expressions that are constant on smooth pieces, or else stay between two of the given knots there."""
-    seen = set()
-    for factor in factors:
-        for node, spline in _switch_nodes(factor.tree, time):
-            knots = factor.memory.calls.get(ast.unparse(spline), {}).get("knots", ()) if spline else None
-            key = ast.dump(spline or node), repr(factor.memory.calls)
-            if key not in seen:
-                seen.add(key)
-                yield Expression(factor.text, node, factor.memory), None if knots is None else np.unique(knots)
-
-
-def _switch_nodes(tree: ast.expr, time: str) -> Iterator[tuple[ast.expr, ast.Call | None]]:
-    """Yield each switch, with the spline that it is the argument of, if any."""
-    for node in reversed(list(ast.walk(tree))):  # inner switches first
-        if time not in expressions.names_in(node):
-            continue
-        if isinstance(node, ast.Compare):
-            yield node, None
-        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod):
-            yield ast.BinOp(node.left, ast.FloorDiv(), node.right), None
-        elif isinstance(node, ast.Call) and called(node) in STEPPED:
-            yield node, None
-        elif isinstance(node, ast.Call) and called(node) in SPLINES and node.args:
-            yield node.args[0], node
-        elif isinstance(node, ast.Call) and called(node) in BENT:
-            own = [each for each in expressions.arguments(node) if getattr(each, "value", 0) is not None]
-            for left, right in combinations(own if len(own) > 1 else [*own, ast.Constant(0)], 2):
-                if time in expressions.names_in(switch := ast.Compare(left, [ast.Gt()], [right])):
-                    yield switch, None
-
-
-def _regime(
-    switch: Expression, knots: Array | None, columns: Mapping[str, Any], formulas: Formulas, rows: Array, time: Array
-) -> Array:
-    values = {name: column[rows] for name, column in columns.items()} | {formulas.time: time}
-    result = np.asarray(evaluate(switch, values, formulas.context), dtype=float)
-    return np.nan_to_num(result) if knots is None else np.searchsorted(knots, result)
-
-
-def _changes(regime: Callable[[Array, Array], Array], pieces: Spells) -> tuple[Array, Array]:
-    """Find the rows and times at which a regime ends: the last floating-point number that is still in it."""
-    every = np.arange(len(pieces.start))
-    probes = np.linspace(np.nextafter(pieces.start, pieces.stop), pieces.stop, _PROBES + 1)
-    step, row = np.nonzero(np.diff([regime(every, probe) for probe in probes], axis=0))
-    low, end = probes[step, row], probes[step + 1, row]
-    rows, places = [np.empty(0, int)], [np.empty(0)]
-    while len(row):
-        before, high = regime(row, low), end
-        for _ in range(60):
-            same = regime(row, middle := (low + high) / 2) == before
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        rows.append(row)
-        places.append(low)
-        more = regime(row, high) != regime(row, end)
-        row, low, end = row[more], high[more], end[more]
-    return np.concatenate(rows), np.concatenate(places)

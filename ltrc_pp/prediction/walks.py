@@ -1,6 +1,7 @@
 """Drawing each subject's events from a fit, one after the other, along the state diagram."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array, expand, spaced, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
+from ltrc_pp.design.cuts import hazard_pieces
 from ltrc_pp.design.design import strata_at
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.rows import EXACT_LADDER, LADDER, Resolution
@@ -239,7 +241,10 @@ def hazards_at(exposure: Exposure, x: Array, units: Array, effects: Array) -> Ar
 def _pieces(fitted: FittedModel, cohort: Cohort) -> Spells:
     """Each subject's time at risk, out to where they could have been followed, in short pieces."""
     spells, events = cohort.spells, np.unique(fitted.event_times)
-    stop = np.where(spells.is_last, longest_follow_up(cohort)[spells.subject], spells.stop)
+    spells = replace(spells, stop=np.where(spells.is_last, longest_follow_up(cohort)[spells.subject], spells.stop))
+    for cause in fitted.design.causes:  # or the events of a brief window would be spread over its period
+        spells = hazard_pieces(fitted.design, cause, cohort, spells)[0]
+    stop = spells.stop
     periods = int(np.clip(_MOST_PIECES // len(cohort), 30, _PERIODS))
     edges = events[spaced(len(events), periods)] if len(events) else events
     if any(cause.outcome.resets for cause in cohort.causes):

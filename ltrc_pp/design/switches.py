@@ -1,0 +1,222 @@
+"""The parts of formulas that jump or bend in time, and the times at which they do."""
+
+import ast
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations, pairwise
+from typing import Any
+
+import numpy as np
+
+from ltrc_pp.arrays import Array, expand
+from ltrc_pp.data.spells import Spells
+from ltrc_pp.design.turns import NoBounds, batches, is_stepwise, monotone_stretches
+from ltrc_pp.errors import FormulaError
+from ltrc_pp.formulas.evaluation import evaluate
+from ltrc_pp.formulas.expressions import Expression, arguments, called, module_of, names_in
+from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.formulas.functions import BENT, MEMBERS, METHODS, SPLINES, STEPPED
+
+# A function of the user's own cannot be read, so it is tried at so many times across the span of the pieces: for each
+# subject if it reads a covariate, and otherwise once for all.
+PROBES_FOR_EACH = 2**10
+PROBES_FOR_ALL = 2**16
+BISECTIONS = 60  # bring the ends of any stretch to neighbouring floating-point numbers
+RESCALING = {"center", "scale", "standardize"}
+
+Columns = Mapping[str, Any]  # covariates, with a value for each piece
+
+
+@dataclass(frozen=True)
+class Switch:
+    """An expression that stays in one regime on each smooth piece: constant, or else between two of its knots."""
+
+    formulas: Formulas
+    expression: Expression
+    argument: ast.expr  # while this only rises or only falls, no regime comes back
+    knots: Array | None = None
+
+    def changes(self, columns: Columns, pieces: Spells) -> tuple[Array, Array]:
+        """The pieces and the times at which a regime ends: the last floating-point number that is still in it."""
+        closed = Spells(np.arange(len(pieces)), np.nextafter(pieces.start, pieces.stop), pieces.stop)
+        rows = [np.empty(0, int)]
+        times = [np.empty(0)]
+        for stretches in self.stretches(columns, closed):
+            while len(stretches := stretches.select(self.is_changing(columns, stretches))):
+                last, following = self.first_change(columns, stretches)
+                rows.append(stretches.subject)
+                times.append(last)
+                stretches = Spells(stretches.subject, following, stretches.stop)
+        return np.concatenate(rows), np.concatenate(times)
+
+    def stretches(self, columns: Columns, pieces: Spells) -> Iterator[Spells]:
+        """Parts of the pieces, in batches, such that a change inside one shows at its ends."""
+
+        def value(node: ast.expr, rows: Array, time: Array) -> Array:
+            return self.value(Expression(self.expression.text, node, self.expression.memory), columns, rows, time)
+
+        if _calls_own_function(self.argument, self.formulas):
+            yield from _probes(pieces, PROBES_FOR_EACH)
+            return
+        try:
+            yield from monotone_stretches(self.argument, pieces, self.formulas.time, value)
+        except NoBounds:
+            yield from _probes(pieces, PROBES_FOR_EACH)
+
+    def is_changing(self, columns: Columns, stretches: Spells) -> Array:
+        """Marks the stretches that hold a change."""
+        rows = stretches.subject
+        return self.regime(columns, rows, stretches.start) != self.regime(columns, rows, stretches.stop)
+
+    def first_change(self, columns: Columns, stretches: Spells) -> tuple[Array, Array]:
+        """The last time in the regime that each stretch starts in, and the time after that."""
+        low = stretches.start
+        high = stretches.stop
+        first = self.regime(columns, stretches.subject, low)
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            is_same = self.regime(columns, stretches.subject, middle) == first
+            low = np.where(is_same, middle, low)
+            high = np.where(is_same, high, middle)
+        return low, high
+
+    def regime(self, columns: Columns, rows: Array, time: Array) -> Array:
+        """A number that tells the regimes apart."""
+        value = self.value(self.expression, columns, rows, time)
+        return np.nan_to_num(value) if self.knots is None else np.searchsorted(self.knots, value)
+
+    def value(self, expression: Expression, columns: Columns, rows: Array, time: Array) -> Array:
+        """One of its parts on some pieces, at a time in each."""
+        values = {name: column[rows] for name, column in columns.items()} | {self.formulas.time: time}
+        return np.asarray(evaluate(expression, values, self.formulas.context), dtype=float)
+
+
+class OwnFunction(Switch):
+    """A call of the user's own function. It is a switch wherever it is seen to jump from one level to another."""
+
+    def changes(self, columns: Columns, pieces: Spells) -> tuple[Array, Array]:
+        try:
+            return super().changes(columns, pieces) if columns else self._for_all(pieces)
+        except (FormulaError, TypeError, ValueError):  # it gives no numbers, or none at some times that are not needed
+            return np.empty(0, int), np.empty(0)
+
+    def _for_all(self, pieces: Spells) -> tuple[Array, Array]:
+        whole = Spells(np.zeros(1, int), pieces.start.min(keepdims=True), pieces.stop.max(keepdims=True))
+        times = np.sort(super().changes({}, whole)[1])
+        first = np.searchsorted(times, pieces.start)
+        rows, place = expand(np.searchsorted(times, pieces.stop) - first)
+        return rows, times[first[rows] + place]
+
+    def stretches(self, columns: Columns, pieces: Spells) -> Iterator[Spells]:
+        return _probes(pieces, PROBES_FOR_EACH if columns else PROBES_FOR_ALL)
+
+    def is_changing(self, columns: Columns, stretches: Spells) -> Array:
+        times = (stretches.start, (stretches.start + stretches.stop) / 2, stretches.stop)
+        first, middle, last = (self.regime(columns, stretches.subject, time) for time in times)
+        return ~np.isclose(first, last, rtol=1e-9, atol=1e-12) & ((middle == first) | (middle == last))
+
+    def regime(self, columns: Columns, rows: Array, time: Array) -> Array:
+        value = np.nan_to_num(self.value(self.expression, columns, rows, time))
+        return value if value.ndim == 1 else value @ np.arange(1, value.shape[1] + 1)
+
+
+def switches_of(formulas: Formulas, factors: Sequence[Expression]) -> Iterator[Switch]:
+    """Each switch of some expressions once, with those inside another before it."""
+    for factor, node in _nodes_in_time(formulas, factors):
+        yield from _switches_at(formulas, factor, node)
+
+
+def instants_of(formulas: Formulas, factors: Sequence[Expression]) -> Iterator[Switch]:
+    """The switches on both sides of an instant, as in `time == 3`. It has no length, but a baseline may jump there."""
+    for factor, node in _nodes_in_time(formulas, factors):
+        if isinstance(node, ast.Compare):
+            for operator, (left, right) in zip(node.ops, pairwise([node.left, *node.comparators])):
+                if isinstance(operator, ast.Eq | ast.NotEq):
+                    yield from _comparison(formulas, factor, left, ast.Lt(), right)
+                    yield from _comparison(formulas, factor, left, ast.Gt(), right)
+        elif isinstance(node, ast.Call) and called(node) == "isin":
+            x, listed = arguments(node)[:2]
+            if not is_stepwise(x, formulas.time):
+                values = np.array([*evaluate(_part(factor, listed), {}, formulas.context)], dtype=float)
+                knots = np.union1d(np.nextafter(values, -np.inf), values)
+                yield Switch(formulas, _part(factor, x), _unscaled(x), knots)
+
+
+def _nodes_in_time(formulas: Formulas, factors: Sequence[Expression]) -> Iterator[tuple[Expression, ast.expr]]:
+    seen = set()
+    for factor in factors:
+        if formulas.time not in factor.names:
+            continue
+        for node in reversed(list(ast.walk(factor.tree))):
+            key = ast.dump(node), repr(factor.memory.calls)
+            if isinstance(node, ast.expr) and key not in seen and formulas.time in names_in(node):
+                seen.add(key)
+                yield factor, node
+
+
+def _switches_at(formulas: Formulas, factor: Expression, node: ast.expr) -> Iterator[Switch]:
+    if isinstance(node, ast.Compare):
+        for operator, (left, right) in zip(node.ops, pairwise([node.left, *node.comparators])):
+            if isinstance(operator, ast.Lt | ast.LtE | ast.Gt | ast.GtE):
+                yield from _comparison(formulas, factor, left, operator, right)
+    elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod):
+        quotient = ast.BinOp(node.left, ast.FloorDiv(), node.right)
+        yield Switch(formulas, _part(factor, quotient), ast.BinOp(node.left, ast.Div(), node.right))
+    elif isinstance(node, ast.Call):
+        name = called(node)
+        given = [part for part in arguments(node) if getattr(part, "value", 0) is not None]
+        if _is_own_function(node, formulas):
+            yield OwnFunction(formulas, _part(factor, node), node)
+        elif name in STEPPED:
+            yield Switch(formulas, _part(factor, node), _unscaled(given[0]))
+        elif name in SPLINES and node.args:
+            knots = np.unique(factor.memory.calls.get(ast.unparse(node), {}).get("knots", ()))
+            yield Switch(formulas, _part(factor, node.args[0]), _unscaled(node.args[0]), knots)
+        elif name in BENT:
+            for left, right in combinations(given if len(given) > 1 else [*given, ast.Constant(0)], 2):
+                yield from _comparison(formulas, factor, left, ast.Gt(), right)
+
+
+def _comparison(
+    formulas: Formulas, factor: Expression, left: ast.expr, operator: ast.cmpop, right: ast.expr
+) -> Iterator[Switch]:
+    """The switch of a comparison, unless both of its sides only change at other switches."""
+    moving = [side for side in (left, right) if not is_stepwise(side, formulas.time)]
+    if moving:
+        argument = _unscaled(moving[0]) if len(moving) == 1 else ast.BinOp(left, ast.Sub(), right)
+        yield Switch(formulas, _part(factor, ast.Compare(left, [operator], [right])), argument)
+
+
+def _unscaled(node: ast.expr) -> ast.expr:
+    """An expression less any centring and scaling around it, which move none of its turns."""
+    while isinstance(node, ast.Call) and called(node) in RESCALING and node.args:
+        node = node.args[0]
+    return node
+
+
+def _part(factor: Expression, node: ast.expr) -> Expression:
+    return Expression(factor.text, node, factor.memory)
+
+
+def _is_own_function(call: ast.Call, formulas: Formulas) -> bool:
+    """Whether a call is of a function in `context`, or of another that is not on the fixed list."""
+    if isinstance(call.func, ast.Attribute):
+        return call.func.attr not in MEMBERS.get(module_of(call.func), METHODS)
+    return called(call) in formulas.context
+
+
+def _calls_own_function(node: ast.expr, formulas: Formulas) -> bool:
+    calls = (part for part in ast.walk(node) if isinstance(part, ast.Call) and formulas.time in names_in(part))
+    return any(_is_own_function(call, formulas) for call in calls)
+
+
+def _probes(pieces: Spells, count: int) -> Iterator[Spells]:
+    """Each piece in equal parts, of which `count` would reach across all pieces."""
+    span = pieces.stop.max() - pieces.start.min()
+    for batch in batches(pieces):
+        parts = 1 + (count * (batch.stop - batch.start) / (span or 1.0)).astype(int)
+        piece, place = expand(parts)
+        width = ((batch.stop - batch.start) / parts)[piece]
+        start = batch.start[piece] + width * place
+        stop = np.where(place == parts[piece] - 1, batch.stop[piece], np.roll(start, -1))
+        yield Spells(batch.subject[piece], start, stop)
