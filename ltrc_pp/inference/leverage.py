@@ -16,6 +16,7 @@ from ltrc_pp.design.rows import Grid
 from ltrc_pp.em.estimate import Maximum
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.scores import subject_scores, unit_scores
+from ltrc_pp.integration.expansion import expanded_at
 
 # A unit with more leverage hardly shows its own variance, which is then taken from the model (Fay and Graubard, 2001).
 MOST_LEVERAGE = 0.75
@@ -76,13 +77,12 @@ def leverage_of(maximum: Maximum, information: Information) -> Leverage:
     of_levels = np.pad(_levels(maximum.study.jumps, maximum.reached.deaths), ((size, 0), (0, 0)))
     directions = np.hstack([of_parameters, of_levels])
     units = _influential_units(maximum, of_parameters @ information.root.T)
-    scores = unit_scores(maximum, directions)
+    scores = _scores_at(maximum, maximum.x, directions)
 
     by_unit = np.zeros((len(units), directions.shape[1], directions.shape[1]))
     whole = np.ones(directions.shape[1])
     for column, direction in enumerate(directions.T if len(units) else ()):
-        moved = replace(maximum, reached=maximum.likelihood, x=maximum.x + _STEP * direction)
-        change = (scores - unit_scores(moved, directions)) / _STEP
+        change = (scores - _scores_at(maximum, maximum.x + _STEP * direction, directions)) / _STEP
         by_unit[:, column] = change[units]
         if column >= size:  # a level's length is only known roughly until here
             whole[column] = max(change[:, column].sum(), 1e-3)
@@ -98,6 +98,11 @@ def leverage_of(maximum: Maximum, information: Information) -> Leverage:
         scores=scores[units] / lengths,
         variances=_score_variances(cohort)[units],
     )
+
+
+def _scores_at(maximum: Maximum, x: Array, directions: Array) -> Array:
+    """The units' scores at an x near the maximum. Those of groups are only right where their expansion was measured."""
+    return unit_scores(replace(maximum, reached=expanded_at(maximum.likelihood, x), x=x), directions)
 
 
 def _levels(jumps: Grid, deaths: Array) -> Array:

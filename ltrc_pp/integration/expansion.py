@@ -39,6 +39,14 @@ def renewed(likelihood: AnyLogLikelihood, x: Array) -> AnyLogLikelihood:
     return replace(likelihood, groups=replace(found, bend=kept))
 
 
+def expanded_at(likelihood: AnyLogLikelihood, x: Array) -> AnyLogLikelihood:
+    """The likelihood with any groups' expansion measured at an x near its own, and with the points that it has."""
+    if likelihood.cells is None or not isinstance(likelihood.groups, Laplace):
+        return likelihood
+    with_earlier_tilt = _again(likelihood, likelihood.cells, x, likelihood.groups)
+    return replace(likelihood, groups=_again(likelihood, likelihood.cells, x, with_earlier_tilt))
+
+
 def _at_mode(likelihood: AnyLogLikelihood, cells: Cells, x: Array) -> tuple[AnyLogLikelihood, Laplace]:
     """Take damped Newton steps in u, with the points placed anew after a long one."""
     scaling, theta, earlier = likelihood.scaling, likelihood.theta(x), likelihood.groups
@@ -72,7 +80,7 @@ def _bend(likelihood: LogLikelihood, cells: Cells, x: Array, groups: Laplace) ->
     rows = np.zeros((scaling.size, scaling.size))
     for index in range(first, scaling.size):
         moved = x + _SHIFT * np.eye(1, len(x), index)[0]
-        anew = _again(likelihood, cells, moved, _again(likelihood, cells, moved, groups))
+        anew = expanded_at(replace(likelihood, groups=groups), moved).groups
         stale, fresh = (replace(likelihood, groups=own)(moved)[1] for own in (groups, anew))
         rows[index] = np.nan_to_num(stale - fresh)[: scaling.size] / _SHIFT
     rows[first:, first:] /= 2
