@@ -106,16 +106,44 @@ def assert_gradient_matches(objective, x, rng):
 
 
 def cox_by_hand(subjects, names, coefs):
-    """Breslow's jumps, martingale and Schoenfeld residuals of a Cox model with late entry, by looping over events."""
-    x, risk = subjects[names].to_numpy(float), np.exp(subjects[names].to_numpy(float) @ coefs)
-    expected, jumps, schoenfeld = np.zeros(len(subjects)), {}, {}
+    """Efron's jumps, martingale and Schoenfeld residuals of a Cox model with late entry, by looping over events."""
+    x = subjects[names].to_numpy(float)
+    risk = np.exp(x @ coefs)
+    expected = np.zeros(len(subjects))
+    jumps = {}
+    schoenfeld = {}
     for time in np.unique(subjects["exit"][subjects["event"] == 1]):
         at_risk = ((subjects["entry"] < time) & (subjects["exit"] >= time)).to_numpy()
         dying = ((subjects["exit"] == time) & (subjects["event"] == 1)).to_numpy()
-        jumps[time] = dying.sum() / risk[at_risk].sum()
-        expected += at_risk * risk * jumps[time]
-        schoenfeld |= dict(zip(subjects["id"][dying], x[dying] - np.average(x[at_risk], axis=0, weights=risk[at_risk])))
+        gone = np.arange(dying.sum())[:, None] / dying.sum()
+        exposed = (at_risk - gone * dying) * risk
+        shares = exposed / exposed.sum(axis=1, keepdims=True)
+        jumps[time] = np.sum(1 / exposed.sum(axis=1))
+        expected += shares.sum(axis=0)
+        schoenfeld |= dict(zip(subjects["id"][dying], x[dying] - shares.mean(axis=0) @ x))
     return pd.Series(jumps), subjects["event"].to_numpy() - expected, pd.DataFrame(schoenfeld).T
+
+
+def corrected_sandwich(by_cluster, maximum, covariance, step=1e-3):
+    """Bell and McCaffrey's covariance, from a function that gives each cluster's log-likelihood, and the model's.
+
+    Leverage counts up to 0.75, and what that leaves of a cluster's variance is the model's.
+    """
+    moves = step * np.eye(len(maximum))
+
+    def scores(at):
+        return np.transpose([by_cluster(at + move) - by_cluster(at - move) for move in moves]) / (2 * step)
+
+    informations = np.stack([scores(maximum - move) - scores(maximum + move) for move in moves], axis=1) / (2 * step)
+    root = np.linalg.cholesky(covariance)
+    middle = 0.0
+    for score, information in zip(scores(maximum), informations):
+        leverage, axes = np.linalg.eigh(root.T @ information @ root)
+        leverage = leverage.clip(0, 1)
+        left = 1 - leverage.clip(max=0.75)
+        corrected = axes / np.sqrt(left) @ axes.T @ root.T @ score
+        middle += np.outer(corrected, corrected) + axes * (leverage * (1 - (1 - leverage) / left)) @ axes.T
+    return root @ middle @ root.T
 
 
 def simulated(marker, predictor, subjects=500, baseline=0.1):

@@ -23,7 +23,8 @@ def test_a_resample_is_the_fit_of_the_copied_subjects():
     refitter = small_fit()._results.refitter(1)
     counts = resampling.Resampler(refitter, 0, None, np.arange(len(subjects))).counts(0)
     copies = pd.DataFrame({"id": np.repeat(subjects["id"], counts.astype(int))}).assign(number=range(len(subjects)))
-    direct = small(*(table.merge(copies).eval("id = number") for table in (visits, subjects))).fit()
+    # Copies of one subject are no real ties, so a resample does not take them one after the other.
+    direct = small(*(table.merge(copies).eval("id = number") for table in (visits, subjects)), ties="breslow").fit()
     x, fitted = refitter.with_copies(counts).x, small_fit()._fitted
     np.testing.assert_allclose((fitted.report(x) - direct.params) / direct.standard_errors, 0, atol=0.01)
     np.testing.assert_allclose(

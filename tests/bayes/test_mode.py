@@ -45,14 +45,16 @@ def test_with_no_marker_term_a_normal_prior_gives_the_ridge_cox_fit(weight):
     names = ["trt", "male", "age_at_entry"]
     model = trial(survival="Surv(exit, event) ~ " + " + ".join(names), subjects=SUBJECTS.assign(w=weight), weights="w")
     fit, rows = model.fit(priors=RIDGE), pd.concat([SUBJECTS] * weight)
-    ridge = CoxPHSurvivalAnalysis(alpha=0.15**-2, ties="breslow", tol=1e-14)
+    ridge = CoxPHSurvivalAnalysis(alpha=0.15**-2, ties="efron", tol=1e-14)
     ridge.fit(rows[names].to_numpy(float), Surv.from_arrays(rows["event"] == 1, rows["exit"]))
     np.testing.assert_allclose(fit.params.iloc[:3], ridge.coef_, atol=2e-5)
     # The information of the partial likelihood, plus the prior's.
     x, information = rows[names].to_numpy(float), np.eye(3) / 0.15**2
-    for time in rows["exit"][rows["event"] == 1]:
-        own = x[rows["exit"] >= time]
-        information += np.cov(own.T, aweights=np.exp(own @ ridge.coef_), bias=True)
+    for time, tied in rows["exit"][rows["event"] == 1].value_counts().items():
+        dying = (rows["exit"] == time) & (rows["event"] == 1)
+        for gone in range(tied):
+            exposed = (rows["exit"] >= time) - dying * gone / tied
+            information += np.cov(x.T, aweights=exposed * np.exp(x @ ridge.coef_), bias=True)
     np.testing.assert_allclose(fit.standard_errors.iloc[:3], np.sqrt(np.diag(np.linalg.inv(information))), rtol=1e-3)
 
 

@@ -135,14 +135,3 @@ def test_frequency_weights_smooth_as_copies_do():
 def test_a_baseline_that_cannot_be_fitted_is_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         small(**settings)
-
-
-def test_ages_in_whole_years_are_warned_of_and_ages_in_months_are_not():
-    def rounded(unit, **changes):
-        subjects = lp.datasets.load_pbc("age").subjects
-        return pbc(subjects=subjects.assign(exit=np.ceil(subjects["exit"] / unit) * unit), **changes)
-
-    with pytest.warns(lp.DataWarning, match="handles ties as Breslow"):
-        coarse = rounded(1).fit()
-    assert coarse.params.iloc[0] < rounded(1 / 12).fit().params.iloc[0] - coarse.standard_errors.iloc[0]
-    rounded(1, baseline="spline")

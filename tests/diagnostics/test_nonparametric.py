@@ -61,7 +61,6 @@ def test_turnbulls_curve_maximizes_the_likelihood_with_late_entry():
     np.testing.assert_allclose(curve(model, None, range(6))[0], survival(best)[:6], atol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:The .* events of")  # a step baseline's replicates only have the real event times
 @pytest.mark.parametrize("kind", KINDS)
 def test_replicates_of_a_history_are_tables_that_the_model_takes(kind):
     visits, subjects = history_fit(kind).simulate(random_seed=1)

@@ -15,7 +15,7 @@ def test_with_no_association_the_residuals_are_a_cox_models_for_late_entry(likel
     visits, subjects = small_tables()
     subjects = subjects.assign(exit=np.ceil(subjects["exit"] * 10) / 10 + 0.001, drug=(subjects["arm"] == "drug") * 1.0)
     fit = small(visits, subjects, survival=SURV + "x + drug", likelihood=likelihood).fit()
-    cox = PHReg(subjects["exit"], subjects[["x", "drug"]], subjects["event"], entry=subjects["entry"]).fit()
+    cox = PHReg(subjects["exit"], subjects[["x", "drug"]], subjects["event"], subjects["entry"], ties="efron").fit()
     _, martingale, schoenfeld = cox_by_hand(subjects, ["x", "drug"], cox.params)
     np.testing.assert_allclose(fit.hazard_residuals()["martingale"], martingale, atol=1e-4)
     np.testing.assert_allclose(

@@ -5,8 +5,9 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import linalg, stats
 from statsmodels.duration.hazard_regression import PHReg
-from support import SURV, history_tables, small, small_fit, small_tables, unmarked
+from support import SURV, corrected_sandwich, history_tables, small, small_fit, small_tables, unmarked
 
 import ltrc_pp as lp
 from ltrc_pp.prediction.validation import assign_folds
@@ -27,15 +28,24 @@ def test_without_markers_the_estimates_and_both_errors_are_coxs():
     x, (entry, exit, event) = SUBJECTS[["x", "drug"]].to_numpy(), SUBJECTS[["entry", "exit", "event"]].to_numpy().T
     cox = PHReg(exit, x, event, entry, ties="breslow").fit()
     np.testing.assert_allclose(clustered().params, cox.params, atol=1e-4)
-    np.testing.assert_allclose(clustered().standard_errors, cox.bse, rtol=1e-3)
-    # Lin and Wei's score residuals, summed in each cluster.
-    risk, scores = np.exp(x @ cox.params), np.zeros(x.shape)
-    for case in np.flatnonzero(event):
-        shares = risk * ((entry < exit[case]) & (exit >= exit[case]))
-        shares = shares / shares.sum()
-        scores += ((np.arange(len(x)) == case) - shares)[:, None] * (x - shares @ x)
-    influences = pd.DataFrame(scores @ cox.cov_params()).groupby(SUBJECTS["site"]).sum().to_numpy()
-    np.testing.assert_allclose(clustered().covariance("sandwich"), influences.T @ influences, rtol=2e-3)
+    np.testing.assert_allclose(clustered().summary(kind="information")["std_error"], cox.bse, rtol=1e-3)
+
+    # Cox's model is a Poisson regression with a jump at each event, which follows the coefficients.
+    cases = np.flatnonzero(event)
+    at_risk = (entry < exit[cases, None]) & (exit >= exit[cases, None])
+    shares = at_risk * np.exp(x @ cox.params)
+    shares /= shares.sum(axis=1, keepdims=True)
+    centred = x - (shares @ x)[:, None]
+
+    def by_site(change):
+        """After a change in the coefficients and in the baseline's level."""
+        log_ratios = centred @ change[:2] + change[2]
+        by_subject = -np.sum(shares * np.exp(log_ratios), axis=0)
+        by_subject[cases] += log_ratios[np.arange(len(cases)), cases]
+        return np.bincount(SUBJECTS["site"].factorize()[0], by_subject)
+
+    sandwich = corrected_sandwich(by_site, np.zeros(3), linalg.block_diag(cox.cov_params(), 1 / len(cases)))
+    np.testing.assert_allclose(clustered().covariance(), sandwich[:2, :2], rtol=2e-3)
 
 
 @pytest.mark.filterwarnings("ignore:Fewer than 5")
@@ -115,19 +125,25 @@ def test_a_subject_without_a_cluster_is_left_out_aloud():
 
 
 def test_a_cluster_of_copies_counts_as_one_subject_everywhere(tmp_path):
-    visits, subjects = (pd.concat([own, own.assign(id=own["id"] + 1000)]) for own in small_tables())
-    small(visits, subjects.assign(pair=subjects["id"] % 1000), cluster="pair").fit().save(tmp_path / "fit.nc")
-    twice, ask = lp.load(tmp_path / "fit.nc"), {"times": 4, "start": 1, "kind": "sandwich"}
-    assert "80, by pair" in repr(twice) and "ignore the clusters" in repr(twice)
-    np.testing.assert_allclose(twice.covariance("sandwich"), small_fit().covariance("sandwich"), rtol=0.01, atol=1e-6)
-    np.testing.assert_allclose(
-        twice.standardize(**ask)["std_error"], small_fit().standardize(**ask)["std_error"], 0.005
-    )
+    visits, subjects = small_tables()
+    subjects = subjects.assign(pair=subjects["id"])
+    once = small(visits, subjects, cluster="pair").fit()
+    doubled = (pd.concat([table, table.assign(id=table["id"] + 1000)]) for table in (visits, subjects))
+    # A subject is tied with their copy, which only Breslow's rule takes no notice of.
+    small(*doubled, cluster="pair", ties="breslow").fit().save(tmp_path / "fit.nc")
+    twice = lp.load(tmp_path / "fit.nc")
+    assert "80, by pair" in repr(twice) and "from the sandwich" in repr(twice)
+    np.testing.assert_allclose(twice.covariance(), once.covariance(), rtol=0.01, atol=1e-6)
+    np.testing.assert_allclose(twice.summary()["df"], once.summary()["df"], rtol=0.01)
+    np.testing.assert_allclose(*(fit.standardize(4, start=1)["std_error"] for fit in (twice, once)), rtol=0.005)
     np.testing.assert_allclose(twice.check_entry(), small_fit().check_entry(), rtol=0.01)
-    np.testing.assert_allclose(*(each.bootstrap(3, random_seed=1).draws for each in (twice, small_fit())), atol=0.005)
+    np.testing.assert_allclose(*(fit.bootstrap(3, random_seed=1).draws for fit in (twice, small_fit())), atol=0.005)
     folds = assign_folds(twice._results.cohort, 5, 0).reshape(2, 80)
     assert (folds[0] == folds[1]).all() and (np.bincount(folds[0]) == 16).all()
     window = {"landmark": 2, "horizon": 4}
     table = twice.cross_validate(**window, folds=2)
     half = table[table.index < 1000].drop(columns="cluster")
-    np.testing.assert_allclose(lp.metrics.auc(**table, **window), lp.metrics.auc(**half, **window))
+    by_pair = lp.metrics.auc(**table, **window)
+    # Intervals from clusters are widened to those of a t distribution.
+    widened = 2 * stats.norm.cdf(np.sqrt(len(half) / (len(half) - 1)) * stats.t.ppf(0.975, len(half) - 1)) - 1
+    np.testing.assert_allclose(by_pair, lp.metrics.auc(**half, **window, level=widened))

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.polynomial.hermite_e import hermegauss
 from scipy import linalg, optimize, special, stats
+from support import corrected_sandwich
 
 import ltrc_pp as lp
 from ltrc_pp.integration.arrowhead import Arrowhead
@@ -154,8 +155,8 @@ def test_a_shared_frailty_maximizes_the_laplace_approximation():
     assert fit.log_likelihood == pytest.approx(parts.sum(), abs=1e-3)
     assert_is_the_maximum(lambda own: by_site(own)[0].sum(), fit, fit.params.index, 0.02)
     np.testing.assert_allclose(fit.group_effects()["estimate"], mode, atol=1e-3)
-    influences = optimize.approx_fprime(values, lambda own: by_site(own)[0], 1e-6) @ fit.covariance().to_numpy()
-    np.testing.assert_allclose(fit.summary(kind="sandwich")["std_error"], np.linalg.norm(influences, axis=0), rtol=0.01)
+    sandwich = corrected_sandwich(lambda at: by_site(at)[0], values, fit.covariance())
+    np.testing.assert_allclose(fit.summary(kind="sandwich")["std_error"], np.sqrt(np.diag(sandwich)), rtol=0.01)
 
 
 def test_a_known_group_has_its_own_risk_and_a_new_one_the_average():

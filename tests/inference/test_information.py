@@ -33,15 +33,16 @@ def test_draws_of_the_cumulative_hazard_have_the_dense_variance():
 
     slopes = jacobian(log_total, x)
     expected = np.sqrt(np.diag(slopes @ np.linalg.solve(-jacobian(lambda at: objective(at)[1], x), slopes.T)))
-    draws = [log_total(at) for at in fit._results.parameter_draws(3000, 0)]
+    draws = [log_total(at) for at in fit._results.parameter_draws(3000, 0, "information")]
     np.testing.assert_allclose(np.std(draws, axis=0), expected, rtol=0.05)
 
 
-def test_the_scale_of_sampling_weights_does_not_change_the_sandwich():
+def test_the_scale_of_frequencies_is_a_sample_size_and_does_not_change_the_sandwich_of_their_rows():
     visits, subjects = small_tables()
-    fits = [small(visits, subjects.assign(w=scale * (1 + subjects["id"] % 3)), weights="w").fit() for scale in (1, 1e4)]
-    np.testing.assert_allclose(fits[0].covariance("sandwich"), fits[1].covariance("sandwich"), rtol=1e-3, atol=1e-8)
-    np.testing.assert_allclose(fits[0].standard_errors, 100 * fits[1].standard_errors, rtol=1e-3)
+    tables = (subjects.assign(w=scale * (1 + subjects["id"] % 3)) for scale in (1, 1e4))
+    few, many = (small(visits, table, weights="w", ties="breslow").fit() for table in tables)
+    np.testing.assert_allclose(few.covariance("sandwich"), many.covariance("sandwich"), rtol=1e-3, atol=1e-8)
+    np.testing.assert_allclose(few.standard_errors, 100 * many.standard_errors, rtol=1e-3)
 
 
 def test_with_no_term_at_all_the_baseline_is_nelson_aalens():

@@ -30,13 +30,12 @@ MOVE = "Transition(start, stop, state == '{}', to == '{}'{}) ~ {}".format
 def assert_is_cox(fit, cause, rows, event, zero=0.0, strata=None):
     # statsmodels counts someone as at risk at the very time of entry.
     start, stop = np.round(rows["start"] - zero, 8) + 1e-9, np.round(rows["stop"] - zero, 8)
-    cox = PHReg(stop, rows[["x", "late"]], event.to_numpy(), entry=start, strata=strata, ties="breslow").fit()
+    cox = PHReg(stop, rows[["x", "late"]], event.to_numpy(), entry=start, strata=strata, ties="efron").fit()
     labels = [f"{cause}_coef[{name}]" for name in ("x", "late")]
     np.testing.assert_allclose(fit.params[labels], cox.params, atol=1e-4)
     np.testing.assert_allclose(fit.standard_errors[labels], cox.bse, rtol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:The .* events of")
 @pytest.mark.parametrize(("clock", "digits"), [("forward", 9), ("reset", 9), ("reset", 1)])
 def test_recurrent_events_without_a_marker_term_are_a_cox_fit_of_the_same_rows(clock, digits):
     visits, rows = history_tables("recurrent")

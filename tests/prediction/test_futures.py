@@ -121,7 +121,6 @@ def test_an_illness_may_have_begun_unseen_as_it_does_in_simulated_futures(subjec
     assert_calibrated(new, 1.0 * onset.between(LANDMARK, HORIZON))
 
 
-@pytest.mark.filterwarnings("ignore:(The .* events of|At a typical jump)")
 def test_with_whole_units_of_time_the_expected_count_is_that_of_the_renewal_equation():
     rng, rows = np.random.default_rng(0), []
     for who in range(60):
