@@ -1,6 +1,6 @@
 """The checked tables, and each subject's covariates at any time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -43,6 +43,8 @@ class Cohort:
     weight_type: WeightType = field(default_factory=WholeNumbers)
     # (n,) at a landmark: whose last row was added, with the covariates before an event
     ends_in_event: Array | None = None
+    # What to write for each column of `visits` that is the running time in another form
+    time_forms: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -192,6 +194,7 @@ class Cohort:
             class_column=self.class_column,
             weight_type=self.weight_type,
             ends_in_event=None if self.ends_in_event is None else self.ends_in_event[chosen],
+            time_forms=self.time_forms,
         )
 
     def changing(self, name: str) -> Array:

@@ -16,6 +16,7 @@ from ltrc_pp.data.events.base import kind_of
 from ltrc_pp.data.groups import fitted_memberships, memberships_of
 from ltrc_pp.data.sources import Sources, read_sources, usable_subjects
 from ltrc_pp.data.spells import Spells
+from ltrc_pp.data.time_forms.guard import check_hazards, find_time_forms
 from ltrc_pp.data.times import snap
 from ltrc_pp.data.visits import with_visits
 from ltrc_pp.errors import DataError, counted
@@ -57,6 +58,8 @@ def read_cohort(
     cohort = _within_follow_up(cohort, sources, number[sources.visit_subject], formulas, keep_later)
     checks.check_events(cohort, formulas, table.name)
     check_covariates(cohort, formulas)
+    cohort = replace(cohort, time_forms=find_time_forms(formulas, cohort, table.frame.iloc[rows[spells.is_first]]))
+    check_hazards(formulas, cohort)
     return with_classes(cohort, sources, usable, formulas)
 
 

@@ -1,5 +1,6 @@
 """When the fitted subjects were followed, which is all that a prediction can draw on."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ class FollowUp(NamedTuple):
     gaps: tuple[Array, ...]  # (·, 3) the stratum, start and stop of each time before `ends` with nobody at risk
     early: tuple[Array, ...]  # up to which time a clock that resets will most likely do so before `ends`; else −∞
     echoes: Echoes
+    time_forms: Mapping[str, str]  # what to write for each covariate that is the running time in another form
 
     def unwatched(self, cause: int, stratum: Array, start: Array, stop: Array) -> Array:
         """How much of each stretch of time (n,) falls in each of a cause's gaps: (n, gaps)."""
@@ -54,7 +56,9 @@ def follow_up_of(design: Design, cohort: Cohort) -> FollowUp:
             early[-1][code] = _early(process, own, augmented.weights[own.subject])
     lead = lead_times(cohort.visit_subject, cohort.visit_time, cohort.entry).max(initial=0.0)
     typical, echoes = float(np.median(cohort.exit - cohort.entry)), echoes_of(design.formulas, cohort)
-    return FollowUp(float(first), tuple(ends), typical, float(lead), tuple(gaps), tuple(early), echoes)
+    return FollowUp(
+        float(first), tuple(ends), typical, float(lead), tuple(gaps), tuple(early), echoes, cohort.time_forms
+    )
 
 
 def far_origin(design: Design, span: FollowUp, truncation: Truncation) -> str:

@@ -21,6 +21,7 @@ from ltrc_pp.models.marker import Marker
 from ltrc_pp.models.visits import planned_readings
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
+from ltrc_pp.prediction.foresight import measurement_factors
 from ltrc_pp.prediction.profiles import times_of
 
 _FEW_LIMITS = 4
@@ -187,8 +188,10 @@ def detection_limits(ax: Axes, marker: Marker, visits: Measurements) -> None:
 
 
 def curve_times(fitted: FittedModel, marker: int, visits: Array, first: float, last: float) -> Array:
-    """Where to draw a subject's mean: at the visits alone, if each has trials or an exposure of its own."""
+    """Where to draw a subject's mean: at the visits alone, if each has trials, an exposure or a clock of its own."""
     formulas = fitted.design.formulas
+    if set(fitted.follow_up.time_forms) & set(formulas.covariates(measurement_factors(formulas, marker))):
+        return np.unique(visits)
     formula, limits = formulas.markers[marker], fitted.structure.markers[marker].limits
     if formulas.covariates([*formula.offsets, *(own for name, own in formula.given.items() if name not in limits)]):
         return np.unique(visits)

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.time_forms.guard import require_no_time_forms
 from ltrc_pp.errors import require_memory
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.inference.effects import draw_effects
@@ -106,14 +107,20 @@ def _forecast_events(request: Request, target_of: TargetOf) -> Forecast:
 def forecast_path(request: Request, term: MarkerTerm) -> Forecast:
     """A trajectory's value or slope."""
     formulas = request.fitted.design.formulas
-    require_known_marker(request, term.marker, formulas.covariates(formulas.path_factors(term)))
+    names = formulas.covariates(formulas.path_factors(term))
+    require_known_marker(request, term.marker, names)
+    require_no_time_forms(request.fitted.follow_up.time_forms, names, "this prediction")
     return _forecast(request, lambda part, _: targets.path(part, term), request.times.shape[1])
 
 
 def forecast_response(request: Request, marker: int, measured: bool) -> Forecast:
     """A marker's expected measurement. With `measured`, the interval is for a new measurement."""
     formulas = request.fitted.design.formulas
-    require_known_marker(request, marker, formulas.covariates(measurement_factors(formulas, marker)))
+    names = formulas.covariates(measurement_factors(formulas, marker))
+    require_known_marker(request, marker, names)
+    visits = pairs(request.cohort.visit_subject, request.cohort.visit_time)
+    if not np.isin(pairs(*targets.each_time(request)), visits).all():
+        require_no_time_forms(request.fitted.follow_up.time_forms, names, "this prediction")
     periods = request.times.shape[1] * (1 + 9 * measured)
     return _forecast(request, lambda part, _: targets.response(part, marker, measured), periods)
 

@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.data.time_forms.guard import require_no_time_forms
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.formulas import Formulas
@@ -63,6 +64,7 @@ def require_known_marker(request: Request, marker: int, names: Sequence[str]) ->
 def require_drawable(fitted: FittedModel, names: Sequence[str]) -> None:
     """Refuse to draw new events beside covariates, among these, that belong to the real ones."""
     fitted.follow_up.echoes.require_no_outcomes(names)
+    require_no_time_forms(fitted.follow_up.time_forms, names, "a simulation")
     for name, causes in _changes(fitted).items():
         if name in names:
             raise DataError(

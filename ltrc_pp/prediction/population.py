@@ -9,6 +9,7 @@ import numpy as np
 from ltrc_pp.arrays import Array, take
 from ltrc_pp.data.columns import encoded
 from ltrc_pp.data.spells import Spells
+from ltrc_pp.data.time_forms.guard import require_no_time_forms
 from ltrc_pp.data.times import snap
 from ltrc_pp.design.inputs import Path
 from ltrc_pp.design.paths import path_at
@@ -27,6 +28,7 @@ from ltrc_pp.integration.population import mean_effects, population_points
 from ltrc_pp.models.families.monotone import Monotone
 from ltrc_pp.models.numeric import as_points, trajectory_at
 from ltrc_pp.models.visits import planned_readings
+from ltrc_pp.prediction.foresight import measurement_factors
 from ltrc_pp.prediction.held import HeldHazard, held_design
 from ltrc_pp.prediction.profiles import Profiles
 
@@ -36,6 +38,11 @@ def mean_trajectory(
 ) -> Quantity:
     """The mean for each profile and time, less that of the second profiles if there are two sets."""
     require_choice("scale", scale, ("link", "response"))
+    if len(times) > 1:
+        formulas = fitted.design.formulas
+        factors = formulas.path_factors(MarkerTerm("value", marker))
+        factors += measurement_factors(formulas, marker) if scale == "response" else []
+        require_no_time_forms(fitted.follow_up.time_forms, formulas.covariates(factors), "this curve")
     mean_of = _mean_response if scale == "response" else _mean_link
     first, *others = (mean_of(fitted, marker, own, *_each_time(own, times)) for own in profiles)
     return OfParameters(fitted, lambda theta: first(theta) - sum(other(theta) for other in others))

@@ -33,6 +33,7 @@ def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:
         _with_breslows_ties(state)
         _with_plain_sandwich(state)
         _with_any_cause_changing(state, formulas)
+        state["follow_up"]["time_forms"] = {}
 
 
 def _with_breslows_ties(state: dict[str, Any]) -> None:

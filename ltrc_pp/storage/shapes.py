@@ -182,6 +182,8 @@ def _check_baselines(fitted: FittedModel) -> None:
     changes, onsets, outcomes = follow_up.echoes
     require(isinstance(onsets, list) and isinstance(outcomes, list), "covariates")
     require({*changes, *onsets, *outcomes} <= set(fitted.design.kinds), "covariates")
+    require(set(follow_up.time_forms) <= set(fitted.design.kinds), "covariates")
+    require(all(isinstance(advice, str) for advice in follow_up.time_forms.values()), "covariates")
     for changers in changes.values():
         require(changers and all(type(cause) is int and 0 <= cause < len(causes) for cause in changers), "covariates")
     by_cause = zip(causes, follow_up.ends, follow_up.gaps, follow_up.early, strict=True)
