@@ -11,7 +11,6 @@ from ltrc_pp.api.joint_fit import JointFit
 from ltrc_pp.design.links import knots_of
 from ltrc_pp.errors import ConvergenceWarning, some, warn
 from ltrc_pp.formulas.formulas import Formulas
-from ltrc_pp.graph.fingerprint import fingerprint
 from ltrc_pp.inference.comparison import ChiSquareTest, at_boundary, require_comparable, require_plain_likelihood
 from ltrc_pp.models.names import stems
 
@@ -146,9 +145,7 @@ def _obstacles(small: JointFit, large: JointFit) -> Iterator[str]:
 def _meanings(fit: JointFit) -> dict[str, Any]:
     """What the labels of the parameters leave unsaid."""
     formulas, associations = fit._fitted.design.formulas, fit._fitted.structure.associations
-    meanings: dict[str, Any] = {
-        f"what {each.name}() computes": fingerprint(each.function, each.arguments) for each in associations
-    }
+    meanings: dict[str, Any] = {f"what {each.name}() computes": each.traced.identity for each in associations}
     meanings |= {f"what {name}() computes": own.identity for name, own in fit._fitted.structure.curves.items()}
     meanings["the origin"] = formulas.origin or 0.0
     for own in fit._fitted.design.causes:

@@ -38,9 +38,11 @@ from ltrc_pp.models.associations import Association, needs_of, read_associations
 from ltrc_pp.models.baselines import read_choices
 from ltrc_pp.models.baselines.parametric import Baseline
 from ltrc_pp.models.curves import Curve, read_curves
-from ltrc_pp.models.effects import as_distribution
-from ltrc_pp.models.effects.own import RandomEffects
-from ltrc_pp.models.families import Family, as_family, traits
+from ltrc_pp.models.effects import as_distribution, read_distribution
+from ltrc_pp.models.effects.own import RandomEffects, TracedEffects
+from ltrc_pp.models.families import Family, as_family, read_families, traits
+from ltrc_pp.models.own_checks import check_own_code
+from ltrc_pp.models.own_code import with_frozen_context
 from ltrc_pp.models.parameters.classes import CLASS_COVARIANCES
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.structure import structure_of
@@ -98,9 +100,9 @@ class JointModel:
         How a step baseline treats events at the same time. Without ties both give the paper's estimator.
     associations : dict of functions, optional
         Marker terms of your own. `{"square": lambda value: value**2}` allows `square(bili)` in `survival`. The
-        arguments may be `value`, `slope`, `area` and `time`, and are PyTensor tensors.
+        arguments may be `value`, `slope`, `area` and `time`, and are PyTensor tensors. They have no defaults.
     context : dict, optional
-        Constants and functions of your own that the formulas use.
+        Constants and functions of your own that the formulas use. The model keeps all your code as it is now.
     independent : "all" or list of pairs of str, optional
         Markers whose random effects are independent of each other, such as `[("bili", "albumin")]`. The pairs must
         split the markers into groups. By default all are correlated.
@@ -184,7 +186,7 @@ class JointModel:
             require_choice("weight_type", weight_type, ("frequency", "sampling"))
             if weights is None:
                 raise ValueError("`weight_type` needs `weights`, the name of their column.")
-        as_distribution(random_effects, 1)
+        distribution = read_distribution(random_effects)
         if not all(isinstance(each, str | None) for each in (time, weights, cluster, id)):
             raise TypeError(
                 "`time`, `weights`, `cluster` and `id` are the names of columns, not the columns themselves."
@@ -193,7 +195,7 @@ class JointModel:
             raise TypeError("A model with markers needs `visits`, and the name of their column of times in `time`.")
         own = read_associations(associations or {})
         all_curves = read_curves({} if curves is None else curves, [*(associations or {}), *(context or {})])
-        family_of = partial(_family_of, family)
+        family_of = partial(_family_of, read_families(family))
         formulas = read_formulas(
             longitudinal,
             survival,
@@ -209,6 +211,7 @@ class JointModel:
             classes,
             class_covariance,
         )
+        formulas = with_frozen_context(formulas)
         _check_named(family, formulas)
         baselines = read_choices([cause.name for cause in formulas.causes], baseline, knots, ties)
         if longitudinal is None:
@@ -217,7 +220,7 @@ class JointModel:
         cohort = cohort.with_weight_type(weight_type)
         TRUNCATIONS[likelihood].check(cohort, formulas)
 
-        choices = baselines, family_of, own, random_effects, all_curves, TRUNCATIONS[likelihood]
+        choices = baselines, family_of, own, distribution, all_curves, TRUNCATIONS[likelihood]
         self._study_of = partial(_study_of, *choices)
         with one_blas_thread():
             if any(cause.reads.learned for cause in formulas.causes):
@@ -416,7 +419,7 @@ def _study_of(
     baselines: Sequence[Choice],
     family_of: Callable[[str], Family],
     associations: tuple[Association, ...],
-    random_effects: str | RandomEffects,
+    random_effects: str | TracedEffects,
     curves: Mapping[str, Curve],
     truncation: Truncation,
     formulas: Formulas,
@@ -426,6 +429,7 @@ def _study_of(
     distribution = as_distribution(random_effects, len(design.random_names))
     distribution.require_effects()
     check_density(structure := structure_of(design, family_of, associations, distribution, curves))
+    check_own_code(structure, design)
     return assemble(structure, design, cohort, truncation)
 
 

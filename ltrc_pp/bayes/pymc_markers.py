@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import leaves, map_leaves
-from ltrc_pp.design.inputs import Visits
+from ltrc_pp.design.inputs import IMPOSSIBLE, Visits
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.families import is_built_in
 from ltrc_pp.models.families.bounded import Ordinal
@@ -34,6 +34,12 @@ def observe_marker(graph: Graph, name: str, readings: Readings, effects: Tensor)
         values = iter(flat)
         return dict(zip(named, map_leaves(lambda _: next(values), nested)))
 
+    def log_density(y: Tensor, m: Tensor, *flat: Tensor) -> Tensor:
+        density = marker.log_density(y, m, arguments(flat))
+        if is_built_in(marker.family):
+            return density
+        return pt.switch(pt.eq(density, IMPOSSIBLE), -np.inf, density)  # or a chain could start at such a point
+
     def twin(m: Tensor, *rest: Tensor) -> Tensor:
         return draw(marker, m, arguments(rest[:-1]), rest[-1])
 
@@ -45,7 +51,7 @@ def observe_marker(graph: Graph, name: str, readings: Readings, effects: Tensor)
     pm.CustomDist(
         name,
         *(each[:, 0, 0] if each.ndim else each for each in leaves((m, nested))),
-        logp=lambda y, m, *flat: marker.log_density(y, m, arguments(flat)),
+        logp=log_density,
         **({"dist": twin} if has_twin else {"random": own_draw}),
         observed=visits.response,
         dims=f"{name}_visit",

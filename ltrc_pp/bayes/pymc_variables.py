@@ -3,7 +3,6 @@
 The transforms change how the sampler moves and nothing else: each variable has its stated prior, in the user's units.
 """
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +15,7 @@ from pymc.logprob.transforms import Transform
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.traced import open_arguments
 from ltrc_pp.models.effects.base import Distribution
 from ltrc_pp.models.link import Rising
 from ltrc_pp.models.parameters.base import Variable
@@ -208,12 +208,7 @@ def register(variable: Variable, prior: Any, **options: Any) -> Tensor:
 
 def hyperparameters(distribution: Callable[..., Tensor] | None) -> list[str]:
     """The variables that a distribution of the random effects asks for by its arguments."""
-    return [f"random_{name}" for name in _free_arguments(distribution)] if distribution else []
-
-
-def _free_arguments(function: Callable[..., Any]) -> list[str]:
-    """A function's arguments, less those that `functools.partial` has fixed."""
-    return [name for name in inspect.signature(function).parameters if name not in getattr(function, "keywords", ())]
+    return [f"random_{name}" for name in open_arguments(distribution)] if distribution else []
 
 
 def standardized_effects(

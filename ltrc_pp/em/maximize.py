@@ -10,7 +10,9 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.em.accuracy import first_accuracy
 from ltrc_pp.em.climb import WarmStart, climb_from, finish_from
 from ltrc_pp.em.estimate import Log, Maximum, Met, Options
+from ltrc_pp.em.impossible import with_impossible_subjects_reported
 from ltrc_pp.em.labels import is_unchanged, order_by_size
+from ltrc_pp.em.other_starts import other_start
 from ltrc_pp.em.search import SAME, Search, Summit
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.threads import one_blas_thread
@@ -22,7 +24,7 @@ _RIVAL, _MOST_RIVALS = 2.0, 2  # by how much a rough maximum may trail and still
 def maximize(
     study: Study, options: Options, log: Log, rng: np.random.Generator, warm: WarmStart | None = None
 ) -> Maximum:
-    """Find the maximum of a study's likelihood, from each start that its classes or its distribution of b ask for."""
+    """Find the maximum of a study's likelihood, from each start that its classes or a user's functions ask for."""
     structure = study.structure
     if structure.classes > 1 and not options.keeps_labels:
         with one_blas_thread(), np.errstate(all="ignore"):
@@ -30,17 +32,16 @@ def maximize(
     else:
         best = climb_from(study, options, log, rng, warm)
     for side in (1, -1):
-        shapes = structure.distribution.other_start(best.theta[structure.places.shapes], side)
-        if shapes is None or log.is_full:
+        theta = None if log.is_full else other_start(best, side)
+        if theta is None:
             continue
-        theta, steps = best.theta.copy(), len(log.rows)
-        theta[structure.places.shapes] = shapes
+        steps = len(log.rows)
         other = climb_from(study, options, log, rng, partial(_given, theta))
         if other.value > best.value + _BETTER:
             best = replace(other, maxima=best.maxima)
         else:
             del log.rows[steps:]
-    return best
+    return with_impossible_subjects_reported(best)
 
 
 def _given(theta: Array, default: Array) -> tuple[Array, None]:

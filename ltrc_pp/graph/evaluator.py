@@ -31,7 +31,7 @@ def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor], stabilize: bo
     """
     with BUILDING:
         graph = FunctionGraph(list(inputs), list(outputs), clone=True)
-        _inline(graph)
+        inline(graph)
         MergeOptimizer().rewrite(graph)
         if stabilize:
             _stabilize_elementwise(graph)
@@ -44,12 +44,12 @@ def stable_form(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
     blanks = [each.type() for each in arguments]
     with BUILDING:
         graph = FunctionGraph(outputs=[pt.as_tensor(function(*blanks))], clone=True, copy_inputs=False)
-        _inline(graph)
+        inline(graph)
         _stabilize(graph)
         return graph_replace(graph.outputs[0], dict(zip(blanks, arguments)), strict=False)
 
 
-def _inline(graph: FunctionGraph) -> None:
+def inline(graph: FunctionGraph) -> None:
     """Put each `OpFromGraph`'s own nodes in its place, since it would run them in storage that threads share."""
     while node := next((each for each in graph.toposort() if isinstance(each.op, OpFromGraph)), None):
         inner = compat.inner_graph(node.op, node.inputs)
@@ -60,7 +60,7 @@ def _stabilize(graph: FunctionGraph) -> None:
     # Folding constants would start the C compiler. Without ShapeOpt, PyTensor 2 rewrites 0 / x for ever.
     with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
         rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize"))
-    _inline(graph)
+    inline(graph)
 
 
 def _stabilize_elementwise(graph: FunctionGraph) -> None:

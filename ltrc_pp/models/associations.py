@@ -2,11 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ltrc_pp.errors import FormulaError
 from ltrc_pp.formulas.nodes import PATHS, Needs
+from ltrc_pp.graph.evaluator import stable_form
 from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.probes import Probed
+from ltrc_pp.graph.traced import Traced, open_arguments, traced_by_name
 
 
 @dataclass(frozen=True)
@@ -14,32 +17,44 @@ class Association:
     """A user's function of a trajectory's `value`, `slope` and `area`, and of `time`, chosen by argument name."""
 
     name: str
-    function: Callable[..., Tensor]
-
-    @property
-    def arguments(self) -> tuple[str, ...]:
-        """The arguments that the model supplies."""
-        parameters = inspect.signature(self.function).parameters.values()
-        return tuple(each.name for each in parameters if each.default is each.empty)
+    arguments: tuple[str, ...]  # those that the model supplies
+    traced: Traced
+    with_defaults: tuple[str, ...]  # any others, which only a saved fit may have
 
     @property
     def needs(self) -> tuple[str, ...]:
-        """Those that are read from the trajectory."""
+        """The arguments that are read from the trajectory."""
         return tuple(name for name in self.arguments if name in PATHS)
+
+    def probed(self) -> Probed:
+        """The function of arrays, which come in the same order however the user has listed its arguments."""
+        written = self.traced.probed()
+        places = [sorted(self.arguments).index(name) for name in self.arguments]
+        return replace(written, function=lambda *arrays: written.function(*(arrays[place] for place in places)))
+
+    def __call__(self, given: Mapping[str, Tensor]) -> Tensor:
+        """Its value, in the numerically stable form that PyTensor would give it."""
+        return stable_form(self.traced.elementwise, *(given[name] for name in self.arguments))
 
 
 def read_associations(functions: Mapping[str, Callable[..., Tensor]]) -> tuple[Association, ...]:
-    """Check the user's own association terms."""
-    associations = tuple(Association(name, function) for name, function in functions.items())
-    for each in associations:
-        if each.name in (*PATHS, "strata"):
-            raise FormulaError(f"The association '{each.name}' has the name of a built-in term. Choose another.")
-        if not each.needs or set(each.arguments) - {*PATHS, "time"}:
-            raise FormulaError(
-                f"The association '{each.name}' must name its arguments among value, slope, area and time, as in "
-                f"`lambda value: value**2`; it has ({', '.join(each.arguments)})."
-            )
-    return associations
+    """Check and trace the user's own association terms."""
+    return tuple(_read_association(name, function) for name, function in functions.items())
+
+
+def _read_association(name: str, function: Callable[..., Tensor]) -> Association:
+    if name in (*PATHS, "strata"):
+        raise FormulaError(f"The association '{name}' has the name of a built-in term. Choose another.")
+    defaults = open_arguments(function)
+    arguments = tuple(argument for argument, default in defaults.items() if default is inspect.Parameter.empty)
+    if set(arguments).isdisjoint(PATHS) or set(arguments) - {*PATHS, "time"}:
+        raise FormulaError(
+            f"The association '{name}' must name its arguments among value, slope, area and time, as in "
+            f"`lambda value: value**2`; it has ({', '.join(arguments)})."
+        )
+    traced = traced_by_name(function, unnamed=0, axes=dict.fromkeys(arguments, 1))
+    with_defaults = tuple(argument for argument in defaults if argument not in arguments)
+    return Association(name, arguments, traced, with_defaults)
 
 
 def needs_of(associations: tuple[Association, ...]) -> Needs:

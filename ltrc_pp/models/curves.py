@@ -1,11 +1,11 @@
 """Curves: PyTensor functions that stand as terms, and whose other arguments are parameters."""
 
 import inspect
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,8 +16,8 @@ from ltrc_pp.formulas.functions import FUNCTIONS
 from ltrc_pp.formulas.nodes import EVENT_TERMS, OWN_PATHS, PATHS
 from ltrc_pp.formulas.reads import Signature
 from ltrc_pp.graph.evaluator import stable_form
-from ltrc_pp.graph.fingerprint import fingerprint
 from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.traced import Traced, open_arguments, traced_by_name
 
 Guess = Mapping[
     str, tuple[Sequence[float] | Array, float]
@@ -25,33 +25,38 @@ Guess = Mapping[
 
 
 @dataclass(frozen=True)
-class Curve:
-    """A user's curve. Its parameters start from their defaults."""
+class Curve(ABC):
+    """A function whose parameters start from their defaults."""
 
     name: str
-    function: Callable[..., Tensor]
 
-    has_own_code = True
+    has_own_code = False
 
-    @cached_property
+    @property
+    @abstractmethod
+    def defaults(self) -> Mapping[str, Any]:
+        """The default of each argument, in their order."""
+
+    @property
     def signature(self) -> Signature:
         """Its arguments."""
-        return Signature(tuple(inspect.signature(self.function).parameters))
+        return Signature(tuple(self.defaults))
 
     @property
     def identity(self) -> Any:
         """What tells its graph from another's."""
-        return self.name, fingerprint(self.function, self.signature.arguments)
+        return self.name
 
+    @abstractmethod
     def __call__(self, *arguments: Tensor) -> Tensor:
-        """Its value, in the numerically stable form that PyTensor would give it."""
-        return stable_form(lambda *own: self.function(**dict(zip(self.signature.arguments, own))), *arguments)
+        """Its value."""
 
     def guess(self, given: Mapping[str, Array]) -> Guess:
         """Where its parameters start, given typical values of the arguments that are no parameters."""
-        defaults = {name: own.default for name, own in inspect.signature(self.function).parameters.items()}
         starts = {
-            name: 0.0 if own is inspect.Parameter.empty else own for name, own in defaults.items() if name not in given
+            name: 0.0 if default is inspect.Parameter.empty else default
+            for name, default in self.defaults.items()
+            if name not in given
         }
         for name, start in starts.items():
             if not isinstance(start, Real) or not np.isfinite(float(start)):
@@ -62,21 +67,47 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class BuiltInCurve(Curve):
-    """One of ours, which finds its starts from the values of its first argument."""
+class OwnCurve(Curve):
+    """A user's curve, as it was when the model was made."""
 
-    starts: Callable[[Array], Guess] = lambda t: {}
-    bends_at_zero: bool = False
+    written_defaults: Mapping[str, Any]
+    traced: Traced
 
-    has_own_code = False
+    has_own_code = True
 
-    @cached_property
-    def signature(self) -> Signature:
-        return Signature(tuple(inspect.signature(self.function).parameters), self.bends_at_zero)
+    @classmethod
+    def of(cls, name: str, function: Callable[..., Tensor], defaults: Mapping[str, Any]) -> Self:
+        """Trace a function of the arguments that have these defaults."""
+        return cls(name, defaults, traced_by_name(function, unnamed=0, axes=dict.fromkeys(defaults, 1)))
+
+    @property
+    def defaults(self) -> Mapping[str, Any]:
+        return self.written_defaults
 
     @property
     def identity(self) -> Any:
-        return self.name
+        return self.name, self.traced.identity
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        """Its value, in the numerically stable form that PyTensor would give it."""
+        return stable_form(self.traced.elementwise, *arguments)
+
+
+@dataclass(frozen=True)
+class BuiltInCurve(Curve):
+    """One of ours, which finds its starts from the values of its first argument."""
+
+    function: Callable[..., Tensor]
+    starts: Callable[[Array], Guess] = lambda t: {}
+    bends_at_zero: bool = False
+
+    @property
+    def defaults(self) -> Mapping[str, Any]:
+        return open_arguments(self.function)
+
+    @property
+    def signature(self) -> Signature:
+        return Signature(tuple(self.defaults), self.bends_at_zero)
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         return self.function(*arguments)
@@ -136,4 +167,5 @@ def read_curves(functions: Mapping[str, Callable[..., Tensor]], taken: Sequence[
         arguments = inspect.signature(function).parameters.values()
         if not arguments or any(each.kind not in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY) for each in arguments):
             raise FormulaError(f"The curve '{name}' must name its arguments, as in `lambda t, rate=1.0: rate * t`.")
-    return BUILT_IN_CURVES | {name: Curve(name, function) for name, function in functions.items()}
+    traced = {name: OwnCurve.of(name, function, open_arguments(function)) for name, function in functions.items()}
+    return BUILT_IN_CURVES | traced

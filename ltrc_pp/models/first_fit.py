@@ -16,6 +16,7 @@ from ltrc_pp.design.inputs import Basis
 from ltrc_pp.design.measurements import Measurements, least_squares
 from ltrc_pp.errors import DataError
 from ltrc_pp.formulas.dependence import reading_order
+from ltrc_pp.models.families.own import OwnFamily
 from ltrc_pp.models.marker import Marker
 from ltrc_pp.models.parameters.base import FirstFit
 from ltrc_pp.models.parameters.transforms import UNBOUNDED
@@ -23,6 +24,7 @@ from ltrc_pp.models.rough import Rough
 from ltrc_pp.models.structure import Structure
 
 _PARAMETER_SPREAD = 0.5  # how much a family's parameter may be expected to vary, on the log or logit scale
+_STEPS_FROM_START = (0, 0.5, -0.5, 1, -1, 2, -2, 3, -3)  # in changes that would matter; of equals, the first is taken
 
 
 def first_fits(
@@ -73,7 +75,28 @@ def _measured(marker: Marker, design: MarkerDesign, linked: Measurements, respon
     identification.check_varies(design, spread, linked.response)
     if marker.family._needs_error and marker.shape.is_plain and marker.random:
         identification.check_error(design, linked, basis)
-    return marker.first_fit(basis, spread, response)
+    basis, fit = marker.first_fit(basis, spread, response)
+    if isinstance(marker.family, OwnFamily) and marker.family.has_impossible_points and not marker.modelled:
+        m = linked.path.fixed @ basis.anchor + linked.offset
+        fit = _where_possible(marker, marker.family, replace(linked, response=response), m, fit)
+    return basis, fit
+
+
+def _where_possible(marker: Marker, family: OwnFamily, visits: Measurements, m: Array, fit: FirstFit) -> FirstFit:
+    """The start with each of the family's parameters in turn moved, if that makes more measurements possible at m.
+
+    An impossible measurement has no derivative that would lead a fit away from there.
+    """
+
+    def count_impossible(extras: Array) -> int:
+        arguments = marker.arguments(extras, visits.given, lambda _: None)
+        return family.count_impossible(marker.clipped(visits.response, arguments), m, arguments)
+
+    extras = fit.extras
+    for parameter, direction in zip(marker.parameters, np.eye(len(extras))):
+        unit = parameter.transform.unit(fit.spread) * direction
+        extras = min((extras + step * unit for step in _STEPS_FROM_START), key=count_impossible)
+    return fit._replace(extras=extras)
 
 
 def _flat(design: MarkerDesign, visits: Measurements, spread: float) -> tuple[Basis, FirstFit]:

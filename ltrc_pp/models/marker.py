@@ -1,9 +1,8 @@
 """A family as one marker uses it: which arguments are estimated, read from columns or modelled, and any censoring."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,9 @@ from ltrc_pp.design.design import MarkerDesign
 from ltrc_pp.design.inputs import Basis, Path
 from ltrc_pp.design.measurements import Measurements
 from ltrc_pp.formulas.markers import LIMITS, MarkerFormula
-from ltrc_pp.graph.evaluator import stable_form
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.families import Family, is_built_in
-from ltrc_pp.models.families.base import arguments_of
+from ltrc_pp.models.families import Family
+from ltrc_pp.models.families.base import arguments_of, with_what_it_names
 from ltrc_pp.models.families.continuous import Gaussian
 from ltrc_pp.models.families.monotone import Monotone
 from ltrc_pp.models.parameters.base import Block, FirstFit, Owner
@@ -137,11 +135,10 @@ class Marker:
     def log_density(self, y: Tensor, m: Tensor, arguments: Arguments) -> Tensor:
         """The log-density of measurements, or the log of the chance beyond a limit for those that reach it."""
         seen = self.clipped(y, arguments, pt)
-        density = self._expression(self.family.log_density, seen, m, arguments)
+        density = self.family.log_density(seen, m, **self.own(arguments))
         for limit in self.limits:
             reached = pt.eq(seen, arguments[limit])
-            tail = partial(self.tail(limit), where=reached) if is_built_in(self.family) else self.tail(limit)
-            density = pt.switch(reached, self._expression(tail, seen, m, arguments), density)
+            density = pt.switch(reached, self.tail(limit)(seen, m, **self.own(arguments), where=reached), density)
         return density
 
     def tail(self, limit: str) -> Callable[..., Tensor]:
@@ -168,7 +165,7 @@ class Marker:
 
     def mean(self, m: Array, arguments: Arguments) -> Array:
         """The expected value of a measurement, were it not censored."""
-        return _with_what_it_names(self.family.mean, m, arguments)
+        return with_what_it_names(self.family.mean, m, arguments)
 
     def moments(self, m: Array, arguments: Arguments) -> tuple[Array, Array]:
         """The mean and variance of measurements as they are recorded. What limits do to them is simulated."""
@@ -187,11 +184,11 @@ class Marker:
 
     def link(self, y: Array, given: Arguments) -> Array:
         """Responses roughly on the scale of m."""
-        return _with_what_it_names(self.family.link, self.clipped(y, given), given)
+        return with_what_it_names(self.family.link, self.clipped(y, given), given)
 
     def allows(self, y: Array, given: Arguments) -> Array:
         """Which responses have some chance."""
-        return _with_what_it_names(self.family.allows, self.clipped(y, given), given)
+        return with_what_it_names(self.family.allows, self.clipped(y, given), given)
 
     def own(self, arguments: Arguments) -> dict[str, Any]:
         """The arguments that the family's methods take, in their order."""
@@ -200,19 +197,3 @@ class Marker:
     @cached_property
     def _names(self) -> tuple[str, ...]:
         return arguments_of(self.family)
-
-    def _expression(self, method: Callable[..., Tensor], y: Tensor, m: Tensor, arguments: Arguments) -> Tensor:
-        """A user's expression is first given the numerically stable form that PyTensor would give it."""
-        own = self.own(arguments)
-        if is_built_in(self.family):
-            return method(y, m, **own)
-        return stable_form(partial(_by_name, method, tuple(own)), y, m, *map(pt.as_tensor, own.values()))
-
-
-def _by_name(method: Callable[..., Tensor], names: tuple[str, ...], y: Tensor, m: Tensor, *values: Tensor) -> Tensor:
-    return method(y, m, **dict(zip(names, values)))
-
-
-def _with_what_it_names(method: Callable[..., Array], first: Array, arguments: Arguments) -> Array:
-    names = list(inspect.signature(method).parameters)[1:]
-    return method(first, **{name: arguments[name] for name in names if name in arguments})

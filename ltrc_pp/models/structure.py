@@ -20,17 +20,17 @@ from ltrc_pp.errors import FormulaError, closest
 from ltrc_pp.formulas.dependence import reading_order
 from ltrc_pp.formulas.markers import LIMITS
 from ltrc_pp.formulas.nodes import OWN_PATHS, CurveCall, FrailtyTerm, MarkerTerm, Mean, Node, RandomTerm, walk
-from ltrc_pp.graph.fingerprint import fingerprint
 from ltrc_pp.graph.operations import BUILDING
 from ltrc_pp.models.associations import Association
 from ltrc_pp.models.curves import Curve
 from ltrc_pp.models.effects.base import Distribution
 from ltrc_pp.models.effects.normal import Normal
 from ltrc_pp.models.families import is_built_in
-from ltrc_pp.models.families.base import Family, arguments_of
+from ltrc_pp.models.families.base import Family
 from ltrc_pp.models.families.bounded import Ordinal
 from ltrc_pp.models.families.continuous import Gaussian
 from ltrc_pp.models.families.monotone import Monotone
+from ltrc_pp.models.families.own import OwnFamily
 from ltrc_pp.models.hidden import HiddenMarker
 from ltrc_pp.models.link import LinkedMarker
 from ltrc_pp.models.marker import Marker
@@ -90,9 +90,9 @@ class Structure:
 
     @cached_property
     def _identity(self) -> tuple[Any, ...]:
-        markers = tuple(_marker_identity(each) for each in self.markers)
+        markers = tuple(_marker_identity(marker, index in self.read_means) for index, marker in enumerate(self.markers))
         causes = tuple(each._replace(baseline=each.baseline.identity) for each in self.causes)
-        own = tuple((each.name, fingerprint(each.function, each.arguments)) for each in self.associations)
+        own = tuple((each.name, each.arguments, each.traced.identity) for each in self.associations)
         own += tuple(each.identity for each in self.curves.values())
         rest = (
             self.classes,
@@ -103,6 +103,16 @@ class Structure:
             self.compiled,
         )
         return markers, causes, own, tuple(block.size for block in self.table.blocks), *rest
+
+    @cached_property
+    def nodes(self) -> list[Node]:
+        """All that the terms of its formulas are computed from."""
+        return _nodes_in(self.markers, self.causes)
+
+    @property
+    def read_means(self) -> set[int]:
+        """The markers whose expected measurement some formula reads."""
+        return {node.marker for node in self.nodes if isinstance(node, Mean)}
 
     @property
     def has_own_code(self) -> bool:
@@ -274,8 +284,7 @@ def structure_of(
         )
         for own in design.causes
     )
-    shapes = [*(each.shape for each in markers), *(each.shape for each in causes)]
-    nodes = [each for shape in shapes for node in (*chain(*shape.products), *shape.offsets) for each in walk(node)]
+    nodes = _nodes_in(markers, causes)
     for index in {node.marker for node in nodes if isinstance(node, Mean)}:
         _check_mean(markers[index], design.formulas.markers[index].name)
     used = {node.name: curves[node.name] for node in nodes if isinstance(node, CurveCall)}
@@ -284,6 +293,11 @@ def structure_of(
         raise FormulaError("The model has no random effects, so leave out `class_covariance`.")
     table = _table(design, markers, len(causes), distribution)
     return Structure(markers, causes, associations, design.random_groups, distribution, illnesses, table, used)
+
+
+def _nodes_in(markers: Sequence[Marker], causes: Sequence[Cause]) -> list[Node]:
+    shapes = [*(marker.shape for marker in markers), *(cause.shape for cause in causes)]
+    return [part for shape in shapes for node in (*chain(*shape.products), *shape.offsets) for part in walk(node)]
 
 
 def _varies(node: Node, markers: Mapping[int, Marker], held: Sequence[Node] = ()) -> bool:
@@ -375,24 +389,24 @@ def _check_given(marker: Marker, text: str) -> None:
     if extra := [name for name in marker.given if name not in (*known, *LIMITS)]:
         advice = "Use family='binomial' or 'beta_binomial'." if extra[0] == "trials" else closest(extra[0], known)
         raise FormulaError(f"'{text}' gives '{extra[0]}', which the {family.name} family does not read. {advice}")
-    if marker.limits and type(family).log_cdf is Family.log_cdf:
+    if marker.limits and not family._has_tails:
         raise FormulaError(
             f"'{text}': censored() needs a continuous family with a distribution function, which {family.name} is "
             "not. Use gaussian, student_t, gamma or beta, or give a family of your own a `log_cdf`."
         )
+    if isinstance(family, OwnFamily):
+        family.traces(marker.limits)  # now, while all that its tails read is as the user has it
 
 
-def _marker_identity(marker: Marker) -> tuple[Any, ...]:
+def _marker_identity(marker: Marker, is_mean_read: bool) -> tuple[Any, ...]:
     """Plain values alone, so that each copy that a worker receives finds the graphs of the first."""
     rest = (getattr(marker, own.name) for own in fields(marker) if own.name != "family")
-    return type(marker), _family_identity(marker), *rest
+    return type(marker), _family_identity(marker, is_mean_read), *rest
 
 
-def _family_identity(marker: Marker) -> Any:
+def _family_identity(marker: Marker, is_mean_read: bool) -> Any:
     family = marker.family
-    if is_built_in(family):
+    if not isinstance(family, OwnFamily):
         return family.name, *vars(family).values()
-    methods = [family.log_density, *(marker.tail(limit) for limit in marker.limits)]
-    names = ("y", "m", *arguments_of(family))
-    graphs = (fingerprint(lambda own=method, **inputs: own(*inputs.values()), names) for method in methods)
-    return family.unbounded, family.probabilities, *graphs
+    traces = [*family.traces(marker.limits).values(), *([family.traced_mean] if is_mean_read else [])]
+    return tuple(map(marker.parameter, marker.readable)), *(trace.identity for trace in traces)

@@ -23,7 +23,6 @@ from ltrc_pp.formulas.nodes import (
     Piecewise,
     RandomTerm,
 )
-from ltrc_pp.graph.evaluator import stable_form
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.associations import needs_of
 from ltrc_pp.models.parameters.base import Parameters
@@ -125,10 +124,11 @@ class Terms(NamedTuple):
 
     def _association(self, inputs: Sources, term: MarkerTerm) -> Tensor:
         """A user's function of a trajectory's paths."""
-        own = next(each for each in self.structure.associations if each.name == term.function)
-        given = {path.function: self.value(inputs, path) for path in term.paths(needs_of((own,)))}
-        given |= {"time": inputs.time[:, :, None]} if "time" in own.arguments else {}
-        return stable_form(lambda *values: own.function(**dict(zip(given, values))), *given.values())
+        association = next(each for each in self.structure.associations if each.name == term.function)
+        given = {path.function: self.value(inputs, path) for path in term.paths(needs_of((association,)))}
+        if "time" in association.arguments:
+            given["time"] = inputs.time[:, :, None]
+        return association(given)
 
     def _product(self, inputs: Sources, nodes: Sequence[Node], strength: Tensor | None) -> Predictor:
         """What does not vary with b joins the strength, so that a product with one linear path stays linear."""

@@ -1,5 +1,6 @@
 """Putting a saved fit together again. The file may come from a stranger, so all that it says is checked first."""
 
+import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -37,6 +38,7 @@ from ltrc_pp.formulas.formulas import Formulas, read_formulas
 from ltrc_pp.formulas.hazards import CauseFormula
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.markers import MarkerFormula
+from ltrc_pp.graph.traced import open_arguments
 from ltrc_pp.inference.classes import ClassRecord
 from ltrc_pp.inference.comparison import chi_square
 from ltrc_pp.inference.entry import ALL_MARKERS
@@ -54,12 +56,14 @@ from ltrc_pp.models.assembly import assemble
 from ltrc_pp.models.associations import Association, needs_of, read_associations
 from ltrc_pp.models.baselines import BASELINES, as_form
 from ltrc_pp.models.baselines.parametric import Baseline
-from ltrc_pp.models.curves import BUILT_IN_CURVES, Curve, read_curves
-from ltrc_pp.models.effects import EFFECT_DISTRIBUTIONS, as_distribution
+from ltrc_pp.models.curves import BUILT_IN_CURVES, Curve, OwnCurve, read_curves
+from ltrc_pp.models.effects import EFFECT_DISTRIBUTIONS, as_distribution, read_distribution
 from ltrc_pp.models.effects.base import Distribution
 from ltrc_pp.models.effects.own import RandomEffects
 from ltrc_pp.models.families import FAMILIES, Family, as_family, is_built_in, traits
+from ltrc_pp.models.families.own import OwnFamily
 from ltrc_pp.models.log_prior import LogPrior, PriorTerm
+from ltrc_pp.models.own_code import with_frozen_context
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import parameter_state
 from ltrc_pp.models.scaling import Scaling
@@ -91,7 +95,7 @@ class UserCode:
         read_curves(self.curves)
         for each in self.baseline.values() if isinstance(self.baseline, Mapping) else [self.baseline or "step"]:
             as_form(each)
-        as_distribution(self.random_effects or "normal", 1)
+        read_distribution(self.random_effects or "normal")
 
     def form(self, cause: str, name: str | None) -> BaselineForm:
         """A cause's form of baseline: the one that a file names, or else the user's own."""
@@ -106,7 +110,8 @@ class UserCode:
         """The distribution of the random effects: the one that a file names, or else the user's own."""
         if state["random_effects"] is not None:
             return EFFECT_DISTRIBUTIONS[state["random_effects"]](size)
-        distribution, saved = as_distribution(self.random_effects or "normal", size), list(state["random_parameters"])
+        distribution = as_distribution(read_distribution(self.random_effects or "normal"), size)
+        saved = list(state["random_parameters"])
         if not distribution.has_own_code or parameter_state(distribution.parameters) != saved:
             raise FormulaError(
                 f"The random effects have a distribution of your own, with {some(saved) if saved else 'no parameter'}. "
@@ -118,14 +123,16 @@ class UserCode:
         """A built-in curve, or the user's own if a file gives its arguments."""
         if arguments is None:
             return BUILT_IN_CURVES[name]
-        if name not in self.curves or (own := Curve(name, self.curves[name])).signature.arguments != tuple(arguments):
+        # In earlier releases an argument that functools.partial had fixed was a parameter too.
+        written = inspect.signature(self.curves[name]).parameters if name in self.curves else {}
+        if not written or tuple(arguments) not in (tuple(written), tuple(open_arguments(self.curves[name]))):
             raise FormulaError(f"The fit uses the curve {name}({', '.join(arguments)}). Pass it to load() in `curves`.")
-        return own
+        return OwnCurve.of(name, self.curves[name], {argument: written[argument].default for argument in arguments})
 
     def own_family(self, marker: str) -> Family | None:
         """The family of the user's own that was passed for a marker, if any."""
         family = self.family.get(marker) if isinstance(self.family, Mapping) else self.family
-        return family if isinstance(family, Family) and not is_built_in(family) else None
+        return OwnFamily(family) if isinstance(family, Family) and not is_built_in(family) else None
 
 
 def open_fit(path: str | os.PathLike[str], code: UserCode) -> Results:
@@ -276,7 +283,7 @@ def _formulas(
                 f"The saved formula has the term '{each.text}', which goes beyond the fixed list of operators and "
                 "functions, and would be run as Python code. If you trust the file, load it with trusted=True."
             )
-    return formulas
+    return with_frozen_context(formulas)
 
 
 def _families(state: Mapping[str, Any], code: UserCode) -> dict[str, Family | None]:

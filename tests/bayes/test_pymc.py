@@ -43,6 +43,7 @@ TERMS = [
     "deviation(y) + x",
     "effect(y, 0) + effect(y, 0):x",
 ]
+ASSOCIATIONS = {"bent": lambda value, time: pm.math.tanh(value) * (1 + time / 10)}
 BASELINES = ["step", "spline", "weibull", "piecewise", "penalized_spline"]
 MARKS = {5: ()} | dict.fromkeys((0, 1, 7, 10, 12, 16), pytest.mark.medium)  # the other seeds are slow
 
@@ -89,7 +90,7 @@ def draw_model(seed):
         likelihood=["modified", "conditional"][seed // 2 % 2],
         baseline={name: BASELINES[(seed + place * (seed % 3)) % 5] for place, name in enumerate(causes)},
         weights="w" if weighted else None,
-        associations={"bent": lambda value, time: pm.math.tanh(value) * (1 + time / 10)} if "bent" in terms else None,
+        associations=ASSOCIATIONS if "bent" in terms else None,
         after_exit="keep",
     )
 
@@ -160,8 +161,7 @@ def test_any_combination_has_the_right_gradient_and_pymcs_density_and_predicts_a
     assert abs(expected - fit.log_likelihood) > 0.1
     assert pymc_log_likelihood(model.to_pymc(), fit, x) == pytest.approx(expected, abs=0.02)
     fit.save(tmp_path / "fit.nc")
-    own = {each.name: each.function for each in fit._fitted.structure.associations}
-    loaded, ask = lp.load(tmp_path / "fit.nc", associations=own), {"landmark": 1.5, "times": [3], "draws": 3}
+    loaded, ask = lp.load(tmp_path / "fit.nc", associations=ASSOCIATIONS), {"landmark": 1.5, "times": [3], "draws": 3}
     assert repr(loaded) == repr(fit)
     for method, more in (("predict_incidence", {}), ("predict_response", {"marker": "y"})):
         ours, theirs = (getattr(each, method)(**ask, **more).select_dtypes(float) for each in (fit, loaded))

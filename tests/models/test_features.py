@@ -109,9 +109,7 @@ def test_a_users_gaussian_family_gives_the_closed_forms_fit():
 
 def test_redefining_a_function_under_the_same_name_takes_effect():
     fits = [
-        small(survival=SURV + "own(y) + x + arm", associations={"own": lambda value, k=k: k * value}).fit(
-            progressbar=False
-        )
+        small(survival=SURV + "own(y) + x + arm", associations={"own": lambda value: k * value}).fit(progressbar=False)
         for k in (1, 2)
     ]
     assert_same_fit(fits[0], small_fit())

@@ -19,7 +19,7 @@ BASELINES: dict[str, BaselineForm] = {
 def as_form(baseline: Any) -> BaselineForm:
     """Look a baseline up by name, or take the user's own."""
     if isinstance(baseline, Baseline):
-        return Parametric(own=baseline)
+        return Parametric.of(baseline)
     if isinstance(baseline, type) and issubclass(baseline, Baseline):
         raise TypeError(f"A baseline of your own is an instance, as in baseline={baseline.__name__}().")
     require_choice("baseline", baseline, list(BASELINES))
@@ -32,9 +32,10 @@ def read_choices(causes: Sequence[str], baseline: Any, knots: Any, ties: str) ->
     for argument, given in (("baseline", baseline), ("knots", knots)):
         if unknown := [str(name) for name in given if name not in causes] if isinstance(given, Mapping) else []:
             raise ValueError(f"`{argument}` names the unknown cause '{unknown[0]}'. {closest(unknown[0], causes)}")
-    forms = {
-        name: as_form(baseline.get(name, "step") if isinstance(baseline, Mapping) else baseline) for name in causes
-    }
+    if isinstance(baseline, Mapping):
+        forms = {name: as_form(baseline.get(name, "step")) for name in causes}
+    else:
+        forms = dict.fromkeys(causes, as_form(baseline))
     if not isinstance(knots, Mapping):
         knots = dict.fromkeys([name for name in causes if forms[name].takes_knots] or causes, knots)
     if without := [forms[name].name for name, own in knots.items() if own is not None and not forms[name].takes_knots]:

@@ -14,8 +14,8 @@ from ltrc_pp.design.baselines import BaselineForm, Knots, singular_power
 from ltrc_pp.design.evidence import Evidence
 from ltrc_pp.errors import FormulaError, some
 from ltrc_pp.graph.evaluator import Function, interpret, stable_form
-from ltrc_pp.graph.fingerprint import fingerprint
 from ltrc_pp.graph.operations import BUILDING, Tensor
+from ltrc_pp.graph.traced import Traced, traced_by_name
 from ltrc_pp.models.parameters.transforms import (
     UNBOUNDED,
     Parameter,
@@ -27,6 +27,7 @@ from ltrc_pp.models.parameters.transforms import (
 from ltrc_pp.models.trajectory import combine
 
 _TINY = np.finfo(float).tiny
+_SAVED_FIELDS = ("knots", "first", "earliest", "is_singular")
 _BINS = 40  # of time, for starting values
 _PULL = 0.1  # of each starting value's guess, which keeps one that the events do not determine from running off
 
@@ -69,18 +70,37 @@ class Baseline:
 class Parametric(BaselineForm):
     """A `Baseline` in one stratum. Its two columns are the time since the origin and 1."""
 
-    own: Baseline = field(default_factory=Baseline)
+    class_name: str = field(kw_only=True)
+    traced: Traced = field(kw_only=True)  # log λ, of the time since the origin and the parameters
+    estimated: tuple[Parameter, ...] = field(kw_only=True)
+    default_entries: Mapping[str, float] = field(kw_only=True)  # of the parameters that have defaults
+    corners: tuple[float, ...] = field(kw_only=True)  # the user's knots, which count from the origin
+    columns_listed: tuple[str, ...] = field(kw_only=True)  # as a family's are; only a saved fit may have any
     first: tuple[float, ...] = ()  # the entries that a fit starts from
     earliest: float = 0.0  # the origin, unless someone is at risk before that
     is_singular: bool = False  # whether the hazard may be infinite at the origin
 
+    @classmethod
+    def of(cls, baseline: Baseline) -> Self:
+        """A user's baseline, as it is now."""
+        names = arguments_after(baseline.log_hazard, 1)
+        parameters = tuple(parameter_of(baseline, name) for name in names)
+        return cls(
+            class_name=type(baseline).__name__,
+            traced=traced_by_name(baseline.log_hazard, unnamed=1, axes=dict.fromkeys(names, 1)),
+            estimated=parameters,
+            default_entries=first_entries(baseline.log_hazard, parameters),
+            corners=tuple(float(knot) for knot in baseline.knots),
+            columns_listed=tuple(name for name in names if name in getattr(baseline, "columns", ())),
+        )
+
     @property
     def name(self) -> str:
-        return type(self.own).__name__
+        return self.class_name
 
-    @cached_property
+    @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return tuple(parameter_of(self.own, name) for name in arguments_after(self.own.log_hazard, 1))
+        return self.estimated
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -96,8 +116,7 @@ class Parametric(BaselineForm):
 
     @cached_property
     def identity(self) -> Any:
-        graph = fingerprint(lambda **named: self._by_name(*named.values()), ("t", *self.labels))
-        return self.parameters, graph, self.is_singular
+        return self.parameters, self.traced.identity, self.is_singular
 
     @property
     def has_own_code(self) -> bool:
@@ -109,7 +128,7 @@ class Parametric(BaselineForm):
         # Adding to each entry avoids a value, such as a Weibull's shape of 1, at which the hazard happens to be finite.
         at_zero = self._log_hazard_at(np.full(1, self.origin), first + 0.01)
         singular = evidence.first >= self.origin and not np.isfinite(at_zero).all()
-        own_knots = tuple(sorted(self.origin + float(each) for each in self.own.knots))
+        own_knots = tuple(sorted(self.origin + corner for corner in self.corners))
         earliest = min(evidence.first, self.origin)
         return replace(self, knots=own_knots, first=tuple(first.tolist()), earliest=earliest, is_singular=singular)
 
@@ -131,7 +150,7 @@ class Parametric(BaselineForm):
         return singular_power(parts) if self.is_singular else 1
 
     def state(self) -> dict[str, Any]:
-        fields = {name: getattr(self, name) for name in ("knots", "first", "earliest", "is_singular")}
+        fields = {name: getattr(self, name) for name in _SAVED_FIELDS}
         return fields | {"parameters": parameter_state(self.parameters)}
 
     def restored(self, state: Mapping[str, Any]) -> Self:
@@ -139,7 +158,7 @@ class Parametric(BaselineForm):
             raise FormulaError(
                 f"The fit's baseline has the parameters {some(state['parameters'])}, and {self.name} has others."
             )
-        return super().restored({name: value for name, value in state.items() if name not in ("parameters", "own")})
+        return super().restored({name: state[name] for name in _SAVED_FIELDS})
 
     def is_sound(self) -> bool:
         numbers = np.array([*self.knots, *self.first, self.earliest], float)
@@ -148,14 +167,12 @@ class Parametric(BaselineForm):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_function"}
 
-    def _by_name(self, time: Tensor, *values: Tensor) -> Tensor:
-        return self.own.log_hazard(time, **dict(zip(self.labels, values)))
-
     def _expression(self, time: Tensor, entries: Sequence[Tensor]) -> Tensor:
         """log λ from the entries of θ, which have the shape of the times."""
 
         def from_entries(time: Tensor, *entries: Tensor) -> Tensor:
-            return self._by_name(time, *(each.transform.values(own) for each, own in zip(self.parameters, entries)))
+            values = [parameter.transform.values(entry) for parameter, entry in zip(self.parameters, entries)]
+            return self.traced.elementwise(time, *values)
 
         return stable_form(from_entries, time, *entries) + pt.zeros_like(time)
 
@@ -206,7 +223,8 @@ class Parametric(BaselineForm):
 
     def _guesses(self, log_rate: float, span: float) -> list[Array]:
         """Combinations of the values that each entry would have, were it a rate, a time, a power or a slope."""
-        defaults, options = first_entries(self.own.log_hazard, self.parameters), []
+        defaults = self.default_entries
+        options = []
         for each in self.parameters:
             if each.name in defaults:
                 options.append([defaults[each.name]])

@@ -10,8 +10,10 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.design.measurements import root_mean_square
 from ltrc_pp.errors import FormulaError
 from ltrc_pp.graph.evaluator import interpret, stable_form
-from ltrc_pp.graph.fingerprint import fingerprint
+from ltrc_pp.graph.frozen import PickledByValue, frozen
 from ltrc_pp.graph.operations import BUILDING, Tensor
+from ltrc_pp.graph.probes import Probed
+from ltrc_pp.graph.traced import Traced
 from ltrc_pp.models.effects.base import Distribution
 from ltrc_pp.models.parameters.base import Parameters
 from ltrc_pp.models.parameters.transforms import UNBOUNDED, Parameter, arguments_after, first_entries, parameter_of
@@ -60,6 +62,23 @@ class RandomEffects:
         raise NotImplementedError(f"Define {type(self).__name__}.random(self, rng, size, ...) to draw random effects.")
 
 
+class TracedEffects(PickledByValue):
+    """A `RandomEffects` as it was when the model was made: its density traced, and a frozen copy for all else."""
+
+    def __init__(self, effects: RandomEffects) -> None:
+        self.names = arguments_after(effects.log_density, 1)
+        axes = [3 if name in effects.per_effect else 2 for name in self.names]
+        self.traced = Traced(lambda u, *values: effects.log_density(u, **dict(zip(self.names, values))), [3, *axes])
+        self.copy = frozen(effects)
+
+    def log_density(self, u: Tensor, *values: Tensor) -> Tensor:
+        """That of u (q, n, Q), at parameters that broadcast against it."""
+        if self.traced.broadcasts:
+            return self.traced(u, *values)
+        zeros = {3: pt.zeros_like(u), 2: pt.zeros_like(u[0])}
+        return self.traced(u, *(value + zeros[axes] for value, axes in zip(values, self.traced.axes[1:])))
+
+
 class OwnDistribution(Distribution):
     """A `RandomEffects`. A rotation of u changes it, so whatever factor of Σ θ holds, it reads the Cholesky factor."""
 
@@ -69,14 +88,20 @@ class OwnDistribution(Distribution):
         "for the parameter, fit with `priors`, or use random_effects='normal'."
     )
 
-    def __init__(self, size: int, own: RandomEffects) -> None:
+    def __init__(self, size: int, code: TracedEffects) -> None:
         super().__init__(size)
-        self.own, self.name = own, type(own).__name__
+        self.code = code
+        self.name = type(code.copy).__name__
         self.description = f"{self.name}, times the Cholesky factor of what random_sd and random_corr describe"
+
+    @property
+    def own(self) -> RandomEffects:
+        """The user's object."""
+        return self.code.copy
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        names = arguments_after(self.own.log_density, 1)
+        names = self.code.names
         if taken := set(names) & {"sd", "corr", "effects", "standardized"}:
             raise FormulaError(f"{self.name} has a parameter '{taken.pop()}', but the model uses that name. Rename it.")
         return tuple(
@@ -91,13 +116,23 @@ class OwnDistribution(Distribution):
 
     @cached_property
     def identity(self) -> Any:
-        names = ("u", *(each.name for each in self.parameters))
-        return self.parameters, fingerprint(lambda u, **shapes: self.own.log_density(u, **shapes), names, dimensions=3)
+        return self.parameters, self.code.traced.identity
+
+    def probed(self) -> Probed:
+        """Its log-density as a function of each entry of u, and then of each entry of its parameters in θ."""
+        with BUILDING:
+            u = pt.dmatrix()
+            entries = pt.dmatrix()
+            function = interpret([u, entries], [self.log_density(u[:, :, None], **self.shapes(entries))], False)
+
+        def by_entry(*values: Array) -> Array:
+            rows = np.array(values)
+            return function(rows[: self.size], rows[self.size :])[0][:, 0]
+
+        return Probed(by_entry, self.size + len(self.first), self.code.traced.landmarks)
 
     def log_density(self, u: Tensor, **shapes: Tensor) -> Tensor:
-        density = stable_form(
-            lambda u, *values: self.own.log_density(u, **dict(zip(shapes, values))), u, *shapes.values()
-        )
+        density = stable_form(self.code.log_density, u, *(shapes[name] for name in self.code.names))
         if density.ndim not in (2, 3):
             raise FormulaError(f"{self.name}.log_density must keep the shape of u, or lose its first axis alone.")
         return density.sum(axis=0) if density.ndim == 3 else density

@@ -1,5 +1,8 @@
 """Marker families, and looking them up by name."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from ltrc_pp.errors import FormulaError, closest
 from ltrc_pp.formulas.markers import Traits
 from ltrc_pp.models.families.base import Family
@@ -8,8 +11,9 @@ from ltrc_pp.models.families.continuous import Beta, Gamma, Gaussian, StudentT
 from ltrc_pp.models.families.counts import NegativeBinomial, Poisson, ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 from ltrc_pp.models.families.hurdle import HurdleGamma, HurdleLogNormal
 from ltrc_pp.models.families.monotone import Monotone
+from ltrc_pp.models.families.own import OwnFamily
 
-__all__ = ["FAMILIES", "Family", "as_family", "is_built_in", "traits"]
+__all__ = ["FAMILIES", "Family", "as_family", "is_built_in", "read_families", "traits"]
 
 FAMILIES: dict[str, type[Family]] = {
     kind().name: kind
@@ -33,6 +37,13 @@ def as_family(family: str | Family) -> Family:
     if (spelling := "".join(filter(str.isalpha, family.lower()))) not in _SPELLINGS:
         raise FormulaError(f"There is no family '{family}'. {closest(family, FAMILIES)}")
     return FAMILIES[_SPELLINGS[spelling]]()
+
+
+def read_families(given: Any) -> Any:
+    """The argument `family`, one for all markers or a dict by marker, with each of the user's own as it is now."""
+    if isinstance(given, Mapping):
+        return {marker: read_families(family) for marker, family in given.items()}
+    return OwnFamily(given) if isinstance(given, Family) and not is_built_in(given) else given
 
 
 def traits(family: Family) -> Traits:

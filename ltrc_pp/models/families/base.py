@@ -1,6 +1,7 @@
 """What a family is: the density of a measurement given the trajectory."""
 
 import inspect
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.parameters.transforms import POSITIVE, PROBABILITY
+from ltrc_pp.models.parameters.transforms import POSITIVE, PROBABILITY, arguments_after, parameter_of
 
 exp, expit = POSITIVE.values, PROBABILITY.values  # of arrays or tensors, so that a mean can enter a hazard too
 
@@ -17,8 +18,9 @@ class Family:
     """The distribution of a measurement `y`, given the trajectory `m` at its time.
 
     To add a family, subclass this and write `log_density`. Its arguments after `y` and `m` become parameters, named
-    after the marker (`bili_sigma`), unless the formula gives them as columns, as `p(y, trials)` does. The other
-    methods are optional. `mean` may name any of those arguments too, and `link` and `allows` any of the columns.
+    after the marker (`bili_sigma`), unless the formula gives them as columns, as `p(y, trials)` does. Their
+    defaults, if they have any, are where a fit starts. The other methods are optional. `mean` may name any of those
+    arguments too, and `link` and `allows` any of the columns.
 
     Attributes
     ----------
@@ -65,12 +67,10 @@ class Family:
         return y
 
     def mean(self, m: Array, *parameters: Any, **named: Any) -> Array:
-        """Return the expected measurement. By default it is `m`, unless `link` puts that on another scale.
+        """Return the expected measurement. Without this method it is `m`, if the density shows that to be so.
 
         For `mean(y)` in a formula it must take tensors as well as arrays.
         """
-        if type(self).link is not Family.link:
-            raise NotImplementedError(f"{self.name} has a link, so m is not its mean. Define mean(self, m, ...) too.")
         return m
 
     def variance(self, m: Array, *parameters: Any, **named: Any) -> Array:
@@ -84,7 +84,11 @@ class Family:
     def start(self, spread: float) -> dict[str, float]:
         """Return starting values, given the spread of the linked responses about their fixed effects."""
         scales = {"sigma": spread / 2, "scale": spread / 2, "nu": 6.0} | dict.fromkeys(self.probabilities, 0.7)
-        return {name: 0.0 if name in self.unbounded else scales.get(name, 1.0) for name in self.parameters}
+        starts = {name: 0.0 if name in self.unbounded else scales.get(name, 1.0) for name in self.parameters}
+        for name, default in self._defaults.items():
+            if name in starts and parameter_of(self, name).transform.allows_start(default):
+                starts[name] = float(default)
+        return starts
 
     @property
     def name(self) -> str:
@@ -101,7 +105,30 @@ class Family:
         """Whether the likelihood has no maximum if the measurements lie on the trajectories. Counts may do so."""
         return not {"sigma", "scale"}.isdisjoint(self.parameters)
 
+    @property
+    def _has_tails(self) -> bool:
+        return type(self).log_cdf is not Family.log_cdf
+
+    @property
+    def _argument_names(self) -> tuple[str, ...]:
+        return arguments_after(self.log_density, 2)
+
+    @property
+    def _defaults(self) -> dict[str, Any]:
+        """The defaults of the arguments of `log_density`. None stands for no default."""
+        defaults = {name: argument.default for name, argument in inspect.signature(self.log_density).parameters.items()}
+        stated = {name: default for name, default in defaults.items() if default is not inspect.Parameter.empty}
+        return {name: default for name, default in stated.items() if default is not None}
+
 
 def arguments_of(family: Family) -> tuple[str, ...]:
     """The names of a family's parameters and columns, in the order in which its methods take them."""
-    return tuple(inspect.signature(family.log_density).parameters)[2:]
+    return family._argument_names
+
+
+def with_what_it_names(method: Callable[..., Array], first: Array, arguments: Mapping[str, Any]) -> Array:
+    """Call one of a family's methods with those of some arguments that it takes."""
+    taken = inspect.signature(method).parameters
+    if any(argument.kind is argument.VAR_KEYWORD for argument in taken.values()):
+        return method(first, **arguments)
+    return method(first, **{name: arguments[name] for name in list(taken)[1:] if name in arguments})

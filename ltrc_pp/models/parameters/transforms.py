@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -41,6 +42,10 @@ class Transform:
         """Which values are possible."""
         with np.errstate(all="ignore"):
             return np.isfinite(self.entries(values))
+
+    def allows_start(self, default: Any) -> bool:
+        """Whether the default of a user's argument is one possible value."""
+        return isinstance(default, Real) and bool(self.allows(np.array(default, float)))
 
     def limits(self, estimate: Array, reach: Array) -> Array:
         """The limits of a Wald interval that is symmetric on this scale. Without it they are estimate + reach."""
@@ -174,7 +179,7 @@ def first_entries(method: Callable[..., Any], parameters: Sequence[Parameter]) -
     for name, transform, _ in parameters:
         if (default := arguments[name].default) is inspect.Parameter.empty:
             continue
-        if not isinstance(default, int | float) or not transform.allows(np.array(default, float)):
+        if not transform.allows_start(default):
             raise FormulaError(
                 f"The default of `{name}` in {method.__qualname__} must be one number, "
                 f"and {transform.rule}, not {default!r}."

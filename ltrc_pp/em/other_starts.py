@@ -1,0 +1,46 @@
+"""Where else a fit must start, since a user's function may leave the likelihood flat at a point that is no maximum.
+
+A skew of 0 is such a point, and so is a curve whose parameters multiply one another and all start at 0. Steps that come
+to one stop there. The information is then singular, which is how it is told from an ordinary maximum.
+"""
+
+import numpy as np
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.em.curvature import exact_curvature
+from ltrc_pp.em.estimate import Maximum
+from ltrc_pp.em.newton import evaluate
+from ltrc_pp.models.own_code import own_entries
+from ltrc_pp.parallel.threads import one_blas_thread
+
+# In the scaled coordinates one subject's information is about 1. A parameter with less may be at a flat point.
+_LITTLE_INFORMATION = 0.03
+_FAR_FROM_START = 8.0  # in changes that would matter; an undetermined parameter that far is on its way to infinity
+
+
+def other_start(reached: Maximum, side: int) -> Array | None:
+    """θ with each parameter that may be stuck moved to one `side` (±1), or None if there is no such parameter."""
+    structure = reached.study.structure
+    theta = reached.theta.copy()
+    shapes = structure.distribution.other_start(theta[structure.places.shapes], side)
+    if shapes is not None:
+        theta[structure.places.shapes] = shapes
+    flat = _flat_entries(reached)
+    theta[flat] += side * reached.reached.scaling.sizes[flat]
+    return None if shapes is None and not len(flat) else theta
+
+
+def _flat_entries(reached: Maximum) -> Array:
+    """The entries of θ in a user's functions that the likelihood hardly determines where the fit has stopped."""
+    likelihood = reached.reached
+    scaling = likelihood.scaling
+    entries = own_entries(reached.study.structure, reached.study.design)
+    if not len(entries) or not np.isfinite(reached.value):
+        return entries[:0]
+    with one_blas_thread(), np.errstate(all="ignore"):
+        covariance = exact_curvature(likelihood, evaluate(likelihood, reached.x)).covariance
+    moves = scaling.matrix[entries] / scaling.sizes[entries, None]
+    information = 1 / np.sum(moves @ covariance * moves, axis=1) / len(likelihood.case)
+    travelled = np.abs(reached.theta - scaling.origin)[entries] / scaling.sizes[entries]
+    has_run_off = np.isin(entries, reached.runaways) & (travelled > _FAR_FROM_START)
+    return entries[(information < _LITTLE_INFORMATION) & ~has_run_off]

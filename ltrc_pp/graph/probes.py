@@ -1,0 +1,98 @@
+"""Telling whether two functions are the same by their values, which do not depend on how or where they were written.
+
+The arguments that `probe_arguments` gives are part of the file format, since files hold the values at them.
+"""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.graph.operations import BUILDING
+
+MOST_LANDMARKS = 24
+_SIZES = np.geomspace(1e-3, 1e5, 96)
+_SWEEP = np.concatenate([_SIZES, -_SIZES[::2], np.arange(121.0)])  # any units, and each count or year of age
+_BESIDE = 1e-5  # how far to each side of a landmark a function is tried, as a share of it
+_NUDGE = 1e-11  # a relative change in the arguments, which a value that rounding error has not spoilt hardly shows
+_TOLERANCE = 1e-6  # relative; PyTensor keeps some constants in single precision
+
+
+@dataclass(frozen=True)
+class Probed:
+    """An elementwise function of so many vectors. Its `landmarks` are where it may have a threshold."""
+
+    function: Callable[..., Any]
+    arguments: int
+    landmarks: Sequence[float] = ()
+
+    def record(self) -> dict[str, list[float]]:
+        """Its values at the probes, with a gap wherever it has none that another machine would reproduce."""
+        probes = probe_arguments(self.arguments, self.landmarks)
+        values = self.at(probes)
+        is_steady = _are_close(values, self.at(probes * (1 + _NUDGE)), _TOLERANCE / 100)
+        kept = np.where(is_steady, values, np.nan)
+        return {"landmarks": list(self.landmarks), "values": [float(f"{value:.9g}") for value in kept]}
+
+    def agrees_with(self, record: Mapping[str, list[float]]) -> bool:
+        """Whether it has the values that were recorded. One way to write a function may overflow before another."""
+        recorded = np.array(record["values"])
+        values = self.at(probe_arguments(self.arguments, record["landmarks"]))
+        if values.shape != recorded.shape:
+            return False
+        in_both = np.isfinite(recorded) & np.isfinite(values)
+        if 2 * in_both.sum() < np.isfinite(recorded).sum():
+            return False
+        return bool(_are_close(recorded, values, _TOLERANCE)[in_both].all())
+
+    def at(self, probes: Array) -> Array:
+        """Its values at some arguments (arguments, probes), with NaN at those that it refuses."""
+        with BUILDING, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            return self._where_defined(probes)
+
+    def _where_defined(self, probes: Array) -> Array:
+        count = probes.shape[1]
+        try:
+            return np.broadcast_to(np.asarray(self.function(*probes.copy()), float), count)
+        except Exception:  # the probes go far outside the data, as past the end of a life table
+            if count == 1:
+                return np.full(1, np.nan)
+        return np.concatenate([self._where_defined(probes[:, [index]]) for index in range(count)])
+
+
+def landmarks_among(numbers: Iterable[float]) -> list[float]:
+    """Some of the sizes of these numbers, in rising order."""
+    sizes = np.unique(np.abs(list(numbers)))
+    sizes = sizes[(sizes > 0) & (sizes < 1e15)]
+    return sizes[spaced(len(sizes), MOST_LANDMARKS)].tolist() if len(sizes) else []
+
+
+def probe_arguments(count: int, landmarks: Sequence[float]) -> Array:
+    """Values of so many arguments: (count, probes).
+
+    Each in turn sweeps a wide range, and both sides of each landmark, while the others are between 0 and 1, where any
+    kind of parameter may be. Last, they all sweep it together.
+    """
+    beside = np.outer(landmarks, [1 - _BESIDE, 1, 1 + _BESIDE]).ravel()
+    sweep = np.concatenate([_SWEEP, beside, -beside])
+    moderate = 0.05 + 0.9 * scattered(count, len(sweep))
+    blocks = [np.where(np.arange(count)[:, None] == swept, sweep, moderate) for swept in range(count)]
+    together = [sweep * (0.5 + moderate)] if count > 1 else []
+    return np.hstack([*blocks, *together])
+
+
+def scattered(rows: int, columns: int) -> Array:
+    """Numbers between 0 and 1 that follow no pattern, and unlike NumPy's random ones are the same in every version."""
+    steps = np.sqrt(np.pi + np.arange(rows))
+    return np.outer(steps, np.arange(1, columns + 1)) % 1
+
+
+def _are_close(values: Array, others: Array, tolerance: float) -> Array:
+    """A value near zero may be a difference of larger ones, so it is judged by the function's small values."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    small = np.quantile(sizes, 0.25) if len(sizes) else 0.0
+    with np.errstate(all="ignore"):
+        return np.isfinite(values) & (np.abs(values - others) <= tolerance * (np.abs(values) + small))

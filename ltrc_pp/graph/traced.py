@@ -1,0 +1,179 @@
+"""A user's PyTensor function, called once and from then on replayed, so that it keeps the meaning that it had."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Constant, FunctionGraph
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.sharedvar import TensorSharedVariable
+
+from ltrc_pp import compat
+from ltrc_pp.graph.evaluator import inline, interpret, stable_form
+from ltrc_pp.graph.frozen import PickledByValue, frozen, is_users
+from ltrc_pp.graph.operations import BUILDING, Tensor
+from ltrc_pp.graph.probes import Probed, landmarks_among
+
+# PyMC's check of a distribution's parameters gathers its conditions into one truth value through these operations.
+_GATHERING = ("ScalarFromTensor", "TensorFromScalar", "All", "MakeVector")
+
+
+class _Call(NamedTuple):
+    op: Any
+    sources: tuple[int, ...]  # places among the arguments, the constants and the results so far
+
+
+class Traced(PickledByValue):
+    """The operations that a function applies to tensors with these `axes`, and copies of the numbers that it read."""
+
+    def __init__(self, function: Callable[..., Tensor], axes: Sequence[int]) -> None:
+        with BUILDING:
+            inputs = [pt.tensor(dtype="float64", shape=(None,) * count) for count in axes]
+            output = _with_elementwise_checks(pt.cast(pt.as_tensor(function(*inputs)), "float64"))
+            nodes = list(compat.toposort([output]))
+            read = dict.fromkeys([*(variable for node in nodes for variable in node.inputs), output])
+            leaves = [variable for variable in read if variable.owner is None and variable not in inputs]
+            self._constants = [_as_constant(leaf) for leaf in leaves]
+        variables = [*inputs, *leaves, *(result for node in nodes for result in node.outputs)]
+        place = {variable: index for index, variable in enumerate(variables)}
+        self.axes = tuple(axes)
+        self._calls = [_Call(_frozen_op(node.op), tuple(place[source] for source in node.inputs)) for node in nodes]
+        self._output = place[output]
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        """The function of tensors that have the axes which it was traced with, or of any if it `broadcasts`."""
+        broadcasts = self.broadcasts
+        values = [*(pt.cast(pt.as_tensor(argument), "float64") for argument in arguments), *self._constants]
+        for op, sources in self._calls:
+            operands = [values[source] for source in sources]
+            values += operands if broadcasts and _pads(op) else op.make_node(*operands).outputs
+        return values[self._output]
+
+    def elementwise(self, *arguments: Tensor) -> Tensor:
+        """A function that was traced with vectors, at tensors of any shapes that broadcast together."""
+        if self.broadcasts:
+            return self(*arguments)
+        full = pt.broadcast_arrays(*arguments)
+        flat = [argument.ravel() for argument in full]
+        return (self(*flat) + pt.zeros_like(flat[0])).reshape(full[0].shape, ndim=full[0].ndim)
+
+    def probed(self) -> Probed:
+        """A function that was traced with vectors, for arrays, in the stable form that a model gives it."""
+        return _probed(self)
+
+    @property
+    def broadcasts(self) -> bool:
+        """Whether it is all arithmetic on its arguments and on single numbers, so that their shapes do not matter."""
+        has_arrays = any(getattr(constant, "ndim", 1) for constant in self._constants)
+        return not has_arrays and all(isinstance(op, Elemwise) or _pads(op) for op, _ in self._calls)
+
+    @property
+    def landmarks(self) -> list[float]:
+        """The sizes of some of its constants, among which are any thresholds."""
+        arrays = [constant.data for constant in self._constants if isinstance(constant, pt.TensorConstant)]
+        return landmarks_among(float(number) for array in arrays for number in np.ravel(array))
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        """What tells its graph from another's. It holds for one version of PyTensor, and so not for a file."""
+        calls = tuple((_op_identity(op), sources) for op, sources in self._calls)
+        return self.axes, tuple(map(_leaf_identity, self._constants)), calls, self._output
+
+
+def traced_by_name(function: Callable[..., Tensor], unnamed: int, axes: Mapping[str, int]) -> Traced:
+    """Trace a function that takes so many vectors by position, and then tensors with these axes by name."""
+
+    def by_position(*values: Tensor) -> Tensor:
+        return function(*values[:unnamed], **dict(zip(axes, values[unnamed:])))
+
+    return Traced(by_position, [*[1] * unnamed, *axes.values()])
+
+
+def open_arguments(function: Callable[..., Any]) -> dict[str, Any]:
+    """The default of each of a function's arguments, less those that `functools.partial` has fixed."""
+    fixed = getattr(function, "keywords", ())
+    arguments = inspect.signature(function).parameters
+    return {name: argument.default for name, argument in arguments.items() if name not in fixed}
+
+
+@lru_cache(maxsize=64)
+def _probed(traced: Traced) -> Probed:
+    with BUILDING:
+        inputs = [pt.dvector() for _ in traced.axes]
+        function = interpret(inputs, [stable_form(traced, *inputs)], stabilize=False)
+    return Probed(lambda *arrays: function(*arrays)[0], len(inputs), traced.landmarks)
+
+
+def _pads(op: Any) -> bool:
+    """Whether an operation only puts new axes in front, as broadcasting would."""
+    if not isinstance(op, DimShuffle):
+        return False
+    added = len(op.new_order) - op.input_ndim
+    return list(op.new_order) == ["x"] * added + list(range(op.input_ndim))
+
+
+def _as_constant(leaf: Any) -> Any:
+    """A copy of a constant, which may be a view of the user's array, or a shared variable's present value."""
+    if isinstance(leaf, TensorSharedVariable):
+        return pt.constant(np.array(leaf.get_value()), dtype=leaf.dtype)
+    if isinstance(leaf, pt.TensorConstant):
+        return pt.constant(np.array(leaf.data), dtype=leaf.dtype)
+    return leaf
+
+
+def _runs_users_code(op: Any) -> bool:
+    return is_users(type(op)) or type(op).__name__ == "FromFunctionOp"
+
+
+def _frozen_op(op: Any) -> Any:
+    """An operation that the user wrote runs Python when it is evaluated, which tracing cannot see into."""
+    return frozen(op) if is_users(type(op)) else op
+
+
+def _op_identity(op: Any) -> Any:
+    if _runs_users_code(op):
+        return op
+    if not hasattr(op, "inner_outputs"):
+        return str(op)
+    nodes = list(compat.toposort(op.inner_outputs))
+    variables = [*op.inner_inputs, *(result for node in nodes for result in node.outputs)]
+    place = {variable: index for index, variable in enumerate(variables)}
+
+    def identities(sources: Sequence[Any]) -> tuple[Any, ...]:
+        return tuple(place[source] if source in place else _leaf_identity(source) for source in sources)
+
+    calls = tuple((_op_identity(node.op), identities(node.inputs)) for node in nodes)
+    return str(op), calls, identities(op.inner_outputs)
+
+
+def _leaf_identity(leaf: Any) -> Any:
+    if not isinstance(leaf, Constant):  # the generator of a distribution of PyMC's, which is read for its shape alone
+        return str(leaf.type)
+    if isinstance(leaf.data, np.ndarray | np.generic):
+        return leaf.data.dtype.str, leaf.data.shape, leaf.data.tobytes()
+    return repr(leaf.data)
+
+
+def _with_elementwise_checks(output: Tensor) -> Tensor:
+    """PyMC raises an error if any parameter of a distribution is out of range. Give −∞ at those elements alone."""
+    graph = FunctionGraph(outputs=[output], clone=True, copy_inputs=False)
+    inline(graph)
+    for node in graph.toposort():
+        if type(node.op).__name__ == "CheckParameterValue":
+            checked = node.inputs[0]
+            for condition in _conditions(node.inputs[1:]):
+                of_one_vector = tuple(range(checked.ndim, condition.ndim))  # such as a mixture's weights
+                checked = pt.switch(condition.all(axis=of_one_vector) if of_one_vector else condition, checked, -np.inf)
+            graph.replace(node.outputs[0], checked.astype(node.outputs[0].dtype))
+    return graph.outputs[0]
+
+
+def _conditions(gathered: Sequence[Any]) -> Iterator[Tensor]:
+    for variable in gathered:
+        if variable.owner is not None and type(variable.owner.op).__name__ in _GATHERING:
+            yield from _conditions(variable.owner.inputs)
+        else:
+            yield pt.as_tensor(variable)

@@ -1,0 +1,175 @@
+"""A family of the user's own, as it was when the model was made."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.design.inputs import IMPOSSIBLE
+from ltrc_pp.errors import FormulaError
+from ltrc_pp.graph.evaluator import stable_form
+from ltrc_pp.graph.frozen import PickledByValue, frozen
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.probes import Probed
+from ltrc_pp.graph.traced import Traced, traced_by_name
+from ltrc_pp.models.families.base import Family, arguments_of, with_what_it_names
+from ltrc_pp.models.families.density_checks import has_impossible_points, has_mean_m, is_ever_possible
+from ltrc_pp.models.parameters.transforms import ops_for
+
+TAILS = {"lower": "log_cdf", "upper": "log_survival"}  # the method that a measurement at each limit needs
+
+
+class NoMeanError(FormulaError, NotImplementedError):
+    """A family does not say what a measurement's expected value is."""
+
+
+class LogChance:
+    """One of a family's methods that gives a log-density or the logarithm of a tail, as a function of tensors."""
+
+    def __init__(self, method: Callable[..., Tensor], arguments: tuple[str, ...]) -> None:
+        self.traced = traced_by_name(method, unnamed=2, axes=dict.fromkeys(arguments, 1))
+        self.has_impossible_points = has_impossible_points(self.traced.probed())
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        """Its value at y, m and the family's arguments, in the stable form that PyTensor would give it."""
+        tensors = [pt.as_tensor(argument) for argument in arguments]
+        value = stable_form(self.traced.elementwise, *tensors)
+        if not self.has_impossible_points:
+            return value
+        # A value of b that is impossible has no weight, but zero times its derivatives would be NaN. The inner switch
+        # stops those, and the outer one keeps the value finite.
+        is_possible = value > IMPOSSIBLE
+        shielded = [pt.switch(is_possible, tensor, 1.0) for tensor in tensors]
+        return pt.switch(is_possible, stable_form(self.traced.elementwise, *shielded), IMPOSSIBLE)
+
+
+class OwnFamily(PickledByValue, Family):
+    """Its PyTensor methods are traced, and its NumPy ones are those of a frozen copy."""
+
+    def __init__(self, family: Family) -> None:
+        self._density = LogChance(family.log_density, arguments_of(family))
+        self._copy = frozen(family)
+        self._tails: dict[str, LogChance] = {}
+        vars(self).update({name: getattr(self._copy, name) for name in ("unbounded", "probabilities", "columns")})
+        vars(self).update(support=family.support)
+
+    @property
+    def name(self) -> str:
+        return self._copy.name
+
+    @property
+    def _argument_names(self) -> tuple[str, ...]:
+        return arguments_of(self._copy)
+
+    @property
+    def _needs_error(self) -> bool:
+        return self._copy._needs_error
+
+    @property
+    def has_impossible_points(self) -> bool:
+        """Whether some values of m rule out a measurement that others allow."""
+        return self._density.has_impossible_points
+
+    def count_impossible(self, y: Array, m: Array, arguments: Mapping[str, Any]) -> int:
+        """How many measurements have no density at these values of m and of the arguments."""
+        probes = np.array(np.broadcast_arrays(y, m, *self._in_order(arguments)))
+        return int(np.sum(~(self._density.traced.probed().at(probes) > IMPOSSIBLE)))
+
+    def defines(self, method: str) -> bool:
+        """Whether the user has written one of the optional methods."""
+        return getattr(getattr(self._copy, method), "__func__", None) is not getattr(Family, method)
+
+    @property
+    def _has_tails(self) -> bool:
+        return self.defines("log_cdf")
+
+    def log_density(self, y: Tensor, m: Tensor, **arguments: Tensor) -> Tensor:
+        return self._density(y, m, *self._in_order(arguments))
+
+    def log_cdf(self, y: Tensor, m: Tensor, where: Tensor = True, **arguments: Tensor) -> Tensor:
+        return self._tail("lower")(y, m, *self._in_order(arguments))
+
+    def log_survival(self, y: Tensor, m: Tensor, where: Tensor = True, **arguments: Tensor) -> Tensor:
+        return self._tail("upper")(y, m, *self._in_order(arguments))
+
+    def random(self, rng: np.random.Generator, m: Array, *arguments: Array) -> Array:
+        return self._copy.random(rng, m, *arguments)
+
+    def link(self, y: Array, **columns: Array) -> Array:
+        return with_what_it_names(self._copy.link, y, columns)
+
+    def allows(self, y: Array, **columns: Array) -> Array:
+        allowed = np.array(with_what_it_names(self._copy.allows, y, columns), dtype=bool)
+        if not allowed.all():
+            return allowed
+        with np.errstate(all="ignore"):
+            linked = self.link(y, **columns)
+        given = [columns.get(name) for name in self._argument_names]
+        return is_ever_possible(self._density.traced.probed(), y, linked, given)
+
+    def mean(self, m: Array, **arguments: Array) -> Array:
+        if ops_for(m) is pt:
+            return self.traced_mean.elementwise(m, *(arguments[name] for name in self._mean_arguments))
+        self.require_mean()
+        return with_what_it_names(self._copy.mean, m, arguments)
+
+    def variance(self, m: Array, **arguments: Array) -> Array:
+        return self._copy.variance(m, **arguments)
+
+    def start(self, spread: float) -> dict[str, float]:
+        """A `start` of the user's own holds over the defaults of `log_density`."""
+        return Family.start(self._copy, spread) | self._copy.start(spread)
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """The defaults of the arguments of `log_density`."""
+        return self._copy._defaults
+
+    def require_mean(self) -> None:
+        """Refuse to pass m off as the expected measurement, unless the density shows that it is."""
+        if not self.defines("mean") and not self._has_mean_m:
+            raise NoMeanError(
+                f"{self.name} has no method `mean`, and as far as its density shows, m is not its mean. Define "
+                "mean(self, m, ...) too, to return the expected measurement."
+            )
+
+    @cached_property
+    def traced_mean(self) -> Traced:
+        """`mean` for tensors, as `mean(y)` in a formula reads it."""
+        return traced_by_name(self._copy.mean, unnamed=1, axes=dict.fromkeys(self._mean_arguments, 1))
+
+    def traces(self, limits: tuple[str, ...]) -> dict[str, Traced]:
+        """The methods that the likelihood of a marker with these limits is computed from, by name."""
+        return {"log_density": self._density.traced} | {TAILS[limit]: self._tail(limit).traced for limit in limits}
+
+    def probed_moments(self) -> dict[str, Probed]:
+        """Any `mean` and `variance`, as functions of m and all the arguments."""
+
+        def probed(method: Callable[..., Array]) -> Probed:
+            def by_position(m: Array, *values: Array) -> Array:
+                return with_what_it_names(method, m, dict(zip(self._argument_names, values)))
+
+            return Probed(by_position, arguments=1 + len(self._argument_names))
+
+        return {name: probed(getattr(self._copy, name)) for name in ("mean", "variance") if self.defines(name)}
+
+    @cached_property
+    def _has_mean_m(self) -> bool:
+        return has_mean_m(self._density.traced.probed(), [name in self.probabilities for name in self._argument_names])
+
+    @property
+    def _mean_arguments(self) -> tuple[str, ...]:
+        return tuple(name for name in inspect.signature(self._copy.mean).parameters if name in self._argument_names)
+
+    def _tail(self, limit: str) -> LogChance:
+        """A tail is only traced for a model that is censored, as PyMC has none for some distributions."""
+        if limit not in self._tails:
+            self._tails[limit] = LogChance(getattr(self._copy, TAILS[limit]), self._argument_names)
+        return self._tails[limit]
+
+    def _in_order(self, arguments: Mapping[str, Tensor]) -> list[Tensor]:
+        return [arguments[name] for name in self._argument_names]

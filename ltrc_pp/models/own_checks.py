@@ -1,0 +1,79 @@
+"""Refusing a user's code that would not mean what it seems to. A saved fit keeps the meaning that it was given."""
+
+import numpy as np
+
+from ltrc_pp.design.design import Design
+from ltrc_pp.errors import FormulaError
+from ltrc_pp.graph.probes import Probed, scattered
+from ltrc_pp.models.associations import Association
+from ltrc_pp.models.baselines.parametric import Parametric
+from ltrc_pp.models.effects.own import OwnDistribution
+from ltrc_pp.models.families.own import OwnFamily
+from ltrc_pp.models.marker import Marker
+from ltrc_pp.models.own_code import own_functions
+from ltrc_pp.models.structure import Structure
+
+
+def check_own_code(structure: Structure, design: Design) -> None:
+    """Check a new model's associations, curves, families, baselines and distribution."""
+    for association in structure.associations:
+        _check_association(association)
+    for index, marker in enumerate(structure.markers):
+        if isinstance(marker.family, OwnFamily) and marker.is_measured:
+            _check_defaults(marker, marker.family)
+            if index in structure.read_means:
+                marker.family.require_mean()
+    for cause in structure.causes:
+        if isinstance(cause.baseline, Parametric) and cause.baseline.columns_listed:
+            raise FormulaError(
+                f"{cause.baseline.name} lists '{cause.baseline.columns_listed[0]}' in `columns`, but a baseline is a "
+                "function of time alone, and all its other arguments are estimated. Put a known factor of the hazard "
+                f"in the formula, as in offset(log({cause.baseline.columns_listed[0]})), and groups in strata()."
+            )
+    if isinstance(structure.distribution, OwnDistribution):
+        _check_distribution(structure.distribution)
+    for label, function in own_functions(structure, design).items():
+        _check_elementwise(label, function)
+
+
+def _check_association(association: Association) -> None:
+    if not association.with_defaults:
+        return
+    argument = association.with_defaults[0]
+    raise FormulaError(
+        f"The association '{association.name}' has a default for `{argument}`, which could be a fixed value or the "
+        f"start of a parameter. To fix it, use functools.partial(function, {argument}=…), or leave the argument out: "
+        "a loop's variable is read once, when the model is made. To estimate it, pass the function in `curves`, and "
+        f"write {association.name}(value(y)) in the hazard."
+    )
+
+
+def _check_defaults(marker: Marker, family: OwnFamily) -> None:
+    for name, default in family.defaults.items():
+        transform = marker.parameter(name).transform
+        if name not in marker.given and not transform.allows_start(default):
+            raise FormulaError(
+                f"The default of `{name}` in {family.name}.log_density is where a fit starts, so it must be one "
+                f"number, and {transform.rule}, not {default!r}. List a parameter that may be negative in `unbounded`."
+            )
+
+
+def _check_distribution(distribution: OwnDistribution) -> None:
+    if listed := [name for name in distribution.code.names if name in getattr(distribution.own, "columns", ())]:
+        raise FormulaError(
+            f"{distribution.name} lists '{listed[0]}' in `columns`, but all subjects have one distribution of the "
+            "random effects, and all its arguments after `u` are estimated. Write a known value into log_density."
+        )
+
+
+def _check_elementwise(label: str, function: Probed) -> None:
+    """The model calls a function on batches of subjects, times and values of b, whose other members are arbitrary."""
+    probes = scattered(function.arguments, 6) * [1, 1, 1, 1, 50, 50]
+    together = function.at(probes)
+    alone = np.concatenate([function.at(probes[:, [index]]) for index in range(probes.shape[1])])
+    in_both = np.isfinite(together) & np.isfinite(alone)
+    if not np.allclose(together[in_both], alone[in_both], rtol=1e-6, atol=1e-9):
+        raise FormulaError(
+            f"The value of {label} at one point depends on the other points that it is computed with, as with a "
+            "mean() or a max() over its argument. It must be elementwise. Compute such a number beforehand."
+        )
