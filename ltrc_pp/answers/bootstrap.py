@@ -12,9 +12,11 @@ from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.bayes.export import bootstrap_to_arviz
 from ltrc_pp.data.times import snap
 from ltrc_pp.errors import ConvergenceWarning, DataError, check_level, counted, warn
+from ltrc_pp.inference.code_record import code_record
 from ltrc_pp.inference.derived import read_quantities
 from ltrc_pp.inference.estimates import from_draws
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.provenance import Provenance, aspects_of
 from ltrc_pp.inference.resampling import Resampler, resample, simultaneous_band
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.sandwich import NEEDS_INDEPENDENT_UNITS
@@ -57,7 +59,9 @@ class Bootstrap:
         curves: Sequence[Curve],
         failures: Mapping[int, str],
         interrupted: bool,
+        aspects: Mapping[str, str],
     ) -> None:
+        self._aspects = aspects  # of its `Provenance`
         self.draws = pd.DataFrame(draws, pd.Index(resamples, name="resample"), fitted.structure.table.labels)
         self.failures, self.interrupted, self._fitted = dict(sorted(failures.items())), interrupted, fitted
         self._curves = {(cause, stratum): (times, values) for cause, stratum, times, values in curves}
@@ -159,6 +163,7 @@ class Bootstrap:
             "curves": [(*key, *curve) for key, curve in self._curves.items()],
             "failures": self.failures,
             "interrupted": self.interrupted,
+            "provenance": self._aspects,
         }
         container.write(path, model_state(self._fitted) | {"bootstrap": own})
 
@@ -205,7 +210,8 @@ def load_bootstrap(
     fitted, own = open_bootstrap(
         path, UserCode(trusted, family or {}, associations or {}, context or {}, baseline, random_effects, curves or {})
     )
-    return Bootstrap(fitted, *(own[key] for key in ("resamples", "draws", "curves", "failures", "interrupted")))
+    keys = ("resamples", "draws", "curves", "failures", "interrupted", "provenance")
+    return Bootstrap(fitted, *(own[key] for key in keys))
 
 
 def run_bootstrap(
@@ -258,17 +264,24 @@ def run_bootstrap(
         (*key, own, np.reshape([draws[index][1][place] for index in order], (len(order), len(own))))
         for place, (key, own) in enumerate(times.items())
     ]
-    return Bootstrap(fitted, order, values, curves, failures, len(draws) + len(failures) < resamples)
+    was_interrupted = len(draws) + len(failures) < resamples
+    return Bootstrap(fitted, order, values, curves, failures, was_interrupted, aspects_of(results))
 
 
-def resampled(bootstrap: Bootstrap, fitted: FittedModel) -> Resampled:
+def resampled(bootstrap: Bootstrap, results: Results) -> Resampled:
     """A bootstrap as the source of a fit's uncertainty.
 
     It keeps each Λ at up to 500 times. Between two of those, the jumps keep the proportions that the fit's have.
     """
     if not isinstance(bootstrap, Bootstrap):
         raise TypeError("`bootstrap` takes the result of fit.bootstrap().")
+    fitted = results.fitted
     draws, own = bootstrap.draws.to_numpy(), bootstrap._fitted
+    if difference := Provenance(bootstrap._aspects, code_record(own)).difference_from(results):
+        raise ValueError(
+            f"This bootstrap is of another fit: the two differ in {difference}. Pass the result of this one's "
+            "bootstrap()."
+        )
     if list(bootstrap.draws) != fitted.structure.table.labels or not (
         np.array_equal(own.grid.time, fitted.grid.time)
         and np.allclose(own.report(own.x), fitted.report(fitted.x), 1e-3, 1e-4)

@@ -232,7 +232,7 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
             `estimate`, `std_error`, `posterior_mean`, `posterior_sd`, and the mean's `shift` in standard errors.
         """
         draws, table = (
-            posterior_values(self._fitted, idata),
+            posterior_values(self._results, idata),
             pd.concat([self.params, self.standard_errors], axis=1),
         )
         table = table.assign(posterior_mean=draws.mean(axis=0), posterior_sd=draws.std(axis=0, ddof=1))

@@ -15,5 +15,5 @@ def source_of(results: Results, kind: Kind | None, bootstrap: Bootstrap | None, 
     if sum(chosen) > 1:
         raise ValueError("Each of `kind`, a `bootstrap` and a `posterior` is its own measure of uncertainty. Give one.")
     if posterior is not None:
-        return posterior_of(results.fitted, posterior)
-    return Asymptotic(results, kind) if bootstrap is None else resampled(bootstrap, results.fitted)
+        return posterior_of(results, posterior)
+    return Asymptotic(results, kind) if bootstrap is None else resampled(bootstrap, results)

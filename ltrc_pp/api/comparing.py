@@ -4,15 +4,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ltrc_pp.api.joint_fit import JointFit
 from ltrc_pp.design.links import knots_of
 from ltrc_pp.errors import ConvergenceWarning, some, warn
-from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.inference.code_record import changed_functions, code_record
 from ltrc_pp.inference.comparison import ChiSquareTest, at_boundary, require_comparable, require_plain_likelihood
+from ltrc_pp.inference.provenance import constant_digests
 from ltrc_pp.models.names import stems
+from ltrc_pp.models.own_code import DISTRIBUTION
 
 # A family or a distribution is the limit of another, as so many of that one's parameters reach their edge.
 _LIMITS: dict[tuple[str, ...], int] = {
@@ -140,17 +141,16 @@ def _obstacles(small: JointFit, large: JointFit) -> Iterator[str]:
     for what, own in _meanings(small).items():
         if own != meanings.get(what, own):
             yield f"they differ in {what}"
+    for function in changed_functions(large._fitted, code_record(small._fitted)):
+        if function != DISTRIBUTION:  # which may be of more effects in the larger model
+            yield f"they differ in what {function} computes"
 
 
 def _meanings(fit: JointFit) -> dict[str, Any]:
     """What the labels of the parameters leave unsaid."""
-    formulas, associations = fit._fitted.design.formulas, fit._fitted.structure.associations
-    meanings: dict[str, Any] = {f"what {each.name}() computes": each.traced.identity for each in associations}
-    meanings |= {f"what {name}() computes": own.identity for name, own in fit._fitted.structure.curves.items()}
-    meanings["the origin"] = formulas.origin or 0.0
-    for own in fit._fitted.design.causes:
-        if own.form.has_own_code:
-            meanings[f"what the baseline of '{own.formula.name}' computes"] = own.form.identity
+    formulas = fit._fitted.design.formulas
+    meanings: dict[str, Any] = {"the origin": formulas.origin or 0.0}
+    meanings |= {f"what {name}() computes": curve.has_own_code for name, curve in fit._fitted.structure.curves.items()}
     for cause in formulas.causes:
         meanings[f"the strata of '{cause.name}'"] = [part.text for part in cause.strata]
         meanings[f"the clock of '{cause.name}'"] = cause.outcome.resets
@@ -159,13 +159,7 @@ def _meanings(fit: JointFit) -> dict[str, Any]:
         meanings |= {f"the {name} of '{marker.name}'": part.text for name, part in marker.given.items()}
         if marker.link:
             meanings[f"the knots of the link of '{marker.name}'"] = knots_of(marker)
-    return meanings | {f"the value of '{name}'": np.asarray(own).tolist() for name, own in _constants(formulas).items()}
-
-
-def _constants(formulas: Formulas) -> dict[str, Any]:
-    """With the user's functions too."""
-    used = {name for each in formulas.expressions for name in each.names}
-    return {name: own for name, own in formulas.context.items() if name in used} | formulas.constants
+    return meanings | constant_digests(formulas)
 
 
 def _offsets(fit: JointFit) -> set[tuple[str, str]]:

@@ -126,7 +126,7 @@ def load(
     DataError
         If the file is damaged, is not a fit, or comes from a newer version.
     FormulaError
-        If it needs trust, or code of your own that was not passed.
+        If it needs trust, or code of your own that was not passed or computes something else than it did.
     """
     return JointFit(
         open_fit(

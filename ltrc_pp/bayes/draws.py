@@ -10,10 +10,13 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.rows import Grid
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.provenance import Provenance
+from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.uncertainty import Posterior
 from ltrc_pp.models.names import stems
 from ltrc_pp.models.parameters.base import Variable
 
+PROVENANCE = "drawn_from"  # the attribute that holds the draws' `Provenance`
 USERS_EFFECTS = "user's own"
 NEEDS_KNOWN_EFFECTS = (
     "Predictions and the log-likelihood per subject integrate over normal random effects, so they are not available "
@@ -58,9 +61,21 @@ def group_variable(design: Design) -> Variable:
     return Variable("group_effects", "effects", "group_effect", tuple(design.groups.labels))
 
 
-def posterior_values(fitted: FittedModel, idata: Any) -> Array:
+def posterior_values(results: Results, idata: Any) -> Array:
     """The reported parameters at each draw: (draws, parameters)."""
-    return _values(fitted.structure.table.variables, compat.group(idata, "posterior"))
+    values = _values(results.fitted.structure.table.variables, compat.group(idata, "posterior"))
+    _require_same_model(results, idata)
+    return values
+
+
+def _require_same_model(results: Results, idata: Any) -> None:
+    """Draws of earlier releases have no record, and can only be told by their labels."""
+    record = idata["posterior"].attrs.get(PROVENANCE)
+    if record is not None and (difference := Provenance.from_text(record).difference_from(results)):
+        raise ValueError(
+            f"These draws are of another model than this fit: the two differ in {difference}. Pass the result of this "
+            "fit's posterior(), or of its model's sample()."
+        )
 
 
 def _values(variables: Sequence[Variable], posterior: Any) -> Array:
@@ -77,10 +92,12 @@ def _values(variables: Sequence[Variable], posterior: Any) -> Array:
     return np.hstack(columns)
 
 
-def posterior_of(fitted: FittedModel, idata: Any) -> Posterior:
+def posterior_of(results: Results, idata: Any) -> Posterior:
     """Posterior draws in the fit's own coordinates."""
-    require_same_effects(fitted, idata)
-    return _in_coordinates(fitted, idata)
+    require_same_effects(results.fitted, idata)
+    posterior = _in_coordinates(results.fitted, idata)
+    _require_same_model(results, idata)
+    return posterior
 
 
 def posterior_xs(fitted: FittedModel, idata: Any) -> list[Array]:
@@ -90,7 +107,8 @@ def posterior_xs(fitted: FittedModel, idata: Any) -> list[Array]:
 
 
 def _in_coordinates(fitted: FittedModel, idata: Any) -> Posterior:
-    values, posterior = posterior_values(fitted, idata), compat.group(idata, "posterior")
+    posterior = compat.group(idata, "posterior")
+    values = _values(fitted.structure.table.variables, posterior)
     names = [jump_variable(fitted.design, fitted.grid, cause).name for cause in fitted.jumps.causes]
     log_jumps = np.hstack(
         [np.empty((len(values), 0)), *(_flat(posterior[name]) for name in names if name in posterior)]

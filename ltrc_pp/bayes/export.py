@@ -8,10 +8,11 @@ import numpy as np
 
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
-from ltrc_pp.bayes.draws import group_variable, jump_variable
+from ltrc_pp.bayes.draws import PROVENANCE, group_variable, jump_variable
 from ltrc_pp.errors import require_memory
 from ltrc_pp.inference.effects import draw_effects
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.provenance import Provenance
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.names import observed_names, stems, unused
 from ltrc_pp.models.parameters.base import Variable
@@ -56,6 +57,7 @@ def effects_to_arviz(results: Results, draws: int, seed: int | None) -> Any:
         "random effects are posterior draws with all parameters held at their estimates.",
     )
     attrs |= {"parameters": "approximate", "random_effects_distribution": fitted.structure.distribution.name}
+    attrs[PROVENANCE] = Provenance.of(results).text
     root = replace(results.information, covariance=results.scaled_covariance(results.default_kind)).root
     moves = rng.standard_normal((_CHAINS * draws, fitted.scaling.size)) @ root.T
     xs = (fitted.with_drawn_groups(fitted.x + results.information.with_jumps(move), rng) for move in moves)
@@ -92,10 +94,11 @@ def bootstrap_to_arviz(fitted: FittedModel, draws: Array, curves: Mapping[tuple[
     return compat.arviz_object({"posterior": xr.Dataset(arrays, coords, attrs)}, attrs)
 
 
-def posterior_to_arviz(fitted: FittedModel, xs: Sequence[Array], diagnostics: Mapping[str, float]) -> Any:
+def posterior_to_arviz(results: Results, xs: Sequence[Array], diagnostics: Mapping[str, float]) -> Any:
     """Importance-sampled draws as one chain, with the variables that MCMC has, less the random effects."""
     import xarray as xr
 
+    fitted = results.fitted
     jumps = [jump_variable(fitted.design, fitted.grid, cause) for cause in fitted.jumps.causes]
     draws = np.array([np.concatenate([fitted.report(x), fitted.log_jumps(x), fitted.group_effects(x)]) for x in xs])
     arrays, coords = _in_chains([*fitted.structure.table.variables, *jumps, group_variable(fitted.design)], draws)
@@ -105,6 +108,7 @@ def posterior_to_arviz(fitted: FittedModel, xs: Sequence[Array], diagnostics: Ma
         "Draws from the normal approximation at the posterior mode, resampled by Pareto-smoothed importance weights. "
         "They are not from MCMC: judge them by pareto_k and importance_ess, and not by R-hat.",
     )
+    attrs[PROVENANCE] = Provenance.of(results).text
     return compat.arviz_object({"posterior": xr.Dataset(arrays, coords, attrs)}, attrs)
 
 

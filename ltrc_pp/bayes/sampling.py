@@ -10,9 +10,10 @@ import numpy as np
 import pytensor
 
 from ltrc_pp import compat
-from ltrc_pp.bayes.draws import NEEDS_KNOWN_EFFECTS, USERS_EFFECTS, posterior_xs
+from ltrc_pp.bayes.draws import NEEDS_KNOWN_EFFECTS, PROVENANCE, USERS_EFFECTS, posterior_xs
 from ltrc_pp.errors import ConvergenceWarning, counted, require_count, some, warn
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.provenance import Provenance
 from ltrc_pp.inference.results import Results
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.parallel.threads import available_threads, one_blas_thread
@@ -35,6 +36,7 @@ def sample(results: Results, model: Any, known: bool, options: Mapping[str, Any]
     options = _with_defaults(options | ({"idata_kwargs": extras} if extras else {}))
     censored = any(marker.limits for marker in fitted.structure.markers)
     idata = _run(model, options, fitted.structure.has_own_code or censored)
+    idata["posterior"].attrs[PROVENANCE] = Provenance.of(results).text
     idata["posterior"].attrs["random_effects_distribution"] = (
         fitted.structure.distribution.name if known else USERS_EFFECTS
     )

@@ -15,10 +15,14 @@ from ltrc_pp.graph.operations import BUILDING
 
 MOST_LANDMARKS = 24
 _SIZES = np.geomspace(1e-3, 1e5, 96)
-_SWEEP = np.concatenate([_SIZES, -_SIZES[::2], np.arange(121.0)])  # any units, and each count or year of age
+# Any units, each count or year of age, and calendar years.
+_SWEEP = np.concatenate([_SIZES, -_SIZES[::2], np.arange(121.0), np.arange(1900.0, 2051, 5)])
+_CODES = 5  # whole numbers below this are tried in all arguments at once, as the codes of categories
 _BESIDE = 1e-5  # how far to each side of a landmark a function is tried, as a share of it
 _NUDGE = 1e-11  # a relative change in the arguments, which a value that rounding error has not spoilt hardly shows
 _TOLERANCE = 1e-6  # relative; PyTensor keeps some constants in single precision
+
+Record = Mapping[str, list[Any]]
 
 
 @dataclass(frozen=True)
@@ -28,20 +32,30 @@ class Probed:
     function: Callable[..., Any]
     arguments: int
     landmarks: Sequence[float] = ()
+    parameters: Sequence[str] = ()  # their names and ranges, where those are not settled by the values
 
-    def record(self) -> dict[str, list[float]]:
+    def record(self) -> Record:
         """Its values at the probes, with a gap wherever it has none that another machine would reproduce."""
         probes = probe_arguments(self.arguments, self.landmarks)
         values = self.at(probes)
-        is_steady = _are_close(values, self.at(probes * (1 + _NUDGE)), _TOLERANCE / 100)
-        kept = np.where(is_steady, values, np.nan)
-        return {"landmarks": list(self.landmarks), "values": [float(f"{value:.9g}") for value in kept]}
+        nudged = self.at(probes * (1 + _NUDGE))
+        is_steady = _are_close(values, nudged, _TOLERANCE / 100)
+        is_exact = np.isin(values, (0, 1))  # as is an indicator at its threshold
+        is_looked_up = np.isnan(nudged)  # as in a table by whole years
+        kept = np.where(is_steady | is_looked_up | (is_exact & (probes % 1 == 0).any(axis=0)), values, np.nan)
+        return {
+            "landmarks": list(self.landmarks),
+            "parameters": list(self.parameters),
+            "values": [float(f"{value:.9g}") for value in kept],
+        }
 
-    def agrees_with(self, record: Mapping[str, list[float]]) -> bool:
+    def agrees_with(self, record: Record) -> bool:
         """Whether it has the values that were recorded. One way to write a function may overflow before another."""
-        recorded = np.array(record["values"])
+        if len(record["landmarks"]) > MOST_LANDMARKS:
+            raise ValueError("A record has too many landmarks.")
+        recorded = np.array(record["values"], float)
         values = self.at(probe_arguments(self.arguments, record["landmarks"]))
-        if values.shape != recorded.shape:
+        if values.shape != recorded.shape or list(record["parameters"]) != list(self.parameters):
             return False
         in_both = np.isfinite(recorded) & np.isfinite(values)
         if 2 * in_both.sum() < np.isfinite(recorded).sum():
@@ -74,13 +88,13 @@ def probe_arguments(count: int, landmarks: Sequence[float]) -> Array:
     """Values of so many arguments: (count, probes).
 
     Each in turn sweeps a wide range, and both sides of each landmark, while the others are between 0 and 1, where any
-    kind of parameter may be. Last, they all sweep it together.
+    kind of parameter may be. Last, they all sweep it together, and take small whole values together.
     """
     beside = np.outer(landmarks, [1 - _BESIDE, 1, 1 + _BESIDE]).ravel()
     sweep = np.concatenate([_SWEEP, beside, -beside])
     moderate = 0.05 + 0.9 * scattered(count, len(sweep))
     blocks = [np.where(np.arange(count)[:, None] == swept, sweep, moderate) for swept in range(count)]
-    together = [sweep * (0.5 + moderate)] if count > 1 else []
+    together = [sweep * (0.5 + moderate), np.floor(_CODES * scattered(count, 100))] if count > 1 else []
     return np.hstack([*blocks, *together])
 
 

@@ -14,8 +14,12 @@ from ltrc_pp.graph.probes import Probed
 from ltrc_pp.models.baselines.parametric import Parametric
 from ltrc_pp.models.curves import OwnCurve
 from ltrc_pp.models.effects.own import OwnDistribution
+from ltrc_pp.models.families.base import arguments_of
 from ltrc_pp.models.families.own import OwnFamily
+from ltrc_pp.models.parameters.transforms import parameter_of, parameter_state
 from ltrc_pp.models.structure import Structure
+
+DISTRIBUTION = "the distribution of the random effects"
 
 
 def with_frozen_context(formulas: Formulas) -> Formulas:
@@ -43,13 +47,16 @@ def own_functions(structure: Structure, design: Design) -> dict[str, Probed]:
     for marker, formula in zip(structure.markers, design.formulas.markers):
         if isinstance(marker.family, OwnFamily) and marker.is_measured:
             methods = {name: trace.probed() for name, trace in marker.family.traces(marker.limits).items()}
+            ranges = parameter_state([parameter_of(marker.family, name) for name in arguments_of(marker.family)])
+            methods["log_density"] = replace(methods["log_density"], parameters=ranges)
             for name, method in (methods | marker.family.probed_moments()).items():
                 functions[f"`{name}` in the family of '{formula.name}'"] = method
     for cause in design.causes:
         if isinstance(cause.form, Parametric):
-            functions[f"the baseline of '{cause.formula.name}'"] = cause.form.traced.probed()
+            log_hazard = replace(cause.form.traced.probed(), parameters=parameter_state(cause.form.parameters))
+            functions[f"the baseline of '{cause.formula.name}'"] = log_hazard
     if isinstance(structure.distribution, OwnDistribution):
-        functions["the distribution of the random effects"] = structure.distribution.probed()
+        functions[DISTRIBUTION] = structure.distribution.probed()
     return functions
 
 

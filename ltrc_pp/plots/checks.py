@@ -149,9 +149,9 @@ def posterior_comparison(fit: Fit, idata: Any, *, ax: Axes | None = None) -> Axe
         Σ's entries are left out if it is singular, as they have no standard errors to measure in.
     """
     kept = ~(fit.params.index.str.startswith("random_") & is_singular(results_of(fit).fitted))
-    draws = (
-        (posterior_values(results_of(fit).fitted, idata) - fit.params.to_numpy()) / fit.standard_errors.to_numpy()
-    )[:, kept]
+    draws = ((posterior_values(results_of(fit), idata) - fit.params.to_numpy()) / fit.standard_errors.to_numpy())[
+        :, kept
+    ]
     ax, rows = style.prepare(ax, "Standard errors from the estimate", "", 1.3 + 0.3 * kept.sum()), np.arange(kept.sum())
     ax.axvspan(-1.96, 1.96, color=style.GREY, alpha=0.12, linewidth=0, label="EM")
     ax.axvline(0, color=style.GREY, linewidth=0.8)

@@ -54,7 +54,7 @@ def replicate(
     """
     fitted, cohort, rng = results.fitted, results.cohort, np.random.default_rng(seed)
     require_count("replicates", count, 1)
-    xs = [fitted.x] if posterior is None else posterior_of(fitted, posterior).draws(count, seed).spread
+    xs = [fitted.x] if posterior is None else posterior_of(results, posterior).draws(count, seed).spread
     walker, diagram = None, fitted.design.formulas.diagram
     require_drawable(fitted, _covariates_behind(fitted.design.formulas, needed))
     onsets = Onsets(fitted, cohort)

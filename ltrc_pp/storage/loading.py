@@ -40,6 +40,7 @@ from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.graph.traced import open_arguments
 from ltrc_pp.inference.classes import ClassRecord
+from ltrc_pp.inference.code_record import changed_functions
 from ltrc_pp.inference.comparison import chi_square
 from ltrc_pp.inference.entry import ALL_MARKERS
 from ltrc_pp.inference.fitted import FittedModel
@@ -141,7 +142,9 @@ def open_fit(path: str | os.PathLike[str], code: UserCode) -> Results:
     if "bootstrap" in state:
         raise DataError(f"'{path}' holds a bootstrap, and no whole fit. Open it with load_bootstrap().")
     with _refusing(path):
-        return _results(_fitted(state, version, code), state, version)
+        results = _results(_fitted(state, version, code), state, version)
+        _require_same_code(results.fitted, state)
+        return results
 
 
 def open_bootstrap(path: str | os.PathLike[str], code: UserCode) -> tuple[FittedModel, dict[str, Any]]:
@@ -151,7 +154,16 @@ def open_bootstrap(path: str | os.PathLike[str], code: UserCode) -> tuple[Fitted
         raise DataError(f"'{path}' holds no bootstrap. Open a fit with load().")
     with _refusing(path):
         shapes.check_bootstrap(fitted := _fitted(state, version, code), state["bootstrap"])
+        _require_same_code(fitted, state)
         return fitted, state["bootstrap"]
+
+
+def _require_same_code(fitted: FittedModel, state: Mapping[str, Any]) -> None:
+    if changed := changed_functions(fitted, state["code"]):
+        raise FormulaError(
+            f"With the code that was passed, {changed[0]} is not what it was in the fit. Pass the code that the model "
+            "was made with, and give all that it reads, such as a loop's variable, the value that it had then."
+        )
 
 
 @contextmanager

@@ -32,6 +32,7 @@ def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:
     if version <= 5:
         _with_breslows_ties(state)
         _with_plain_sandwich(state)
+        _with_unknown_provenance(state)
         _with_any_cause_changing(state, formulas)
         state["follow_up"]["time_forms"] = {}
 
@@ -47,6 +48,13 @@ def _with_breslows_ties(state: dict[str, Any]) -> None:
         state["fingerprints"][TIES] = ""
     if "data" in state:
         state["data"]["cohort"]["weight_type"] = WholeNumbers.name
+
+
+def _with_unknown_provenance(state: dict[str, Any]) -> None:
+    """Up to format 5 nothing was kept of what a user's functions computed, or of the data behind a bootstrap."""
+    state["code"] = {}
+    if "bootstrap" in state:
+        state["bootstrap"]["provenance"] = {}
 
 
 def _with_plain_sandwich(state: dict[str, Any]) -> None:

@@ -16,6 +16,7 @@ from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign
 from ltrc_pp.design.matrices import Matrix
 from ltrc_pp.diagnostics.disclosure import group_names_without_ids, require_no_ids_as_levels, without_ids
+from ltrc_pp.inference.code_record import code_record
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.integration.laplace import Laplace
@@ -60,6 +61,7 @@ def model_state(fitted: FittedModel) -> dict[str, Any]:
     """The model and its estimates, which a saved bootstrap holds too."""
     state = {
         "design": _design_state(fitted.design, fitted.structure),
+        "code": _code_state(fitted),
         "likelihood": fitted.truncation.name,
         "bases": [basis._asdict() for basis in fitted.bases],
         "grid": asdict(fitted.grid),
@@ -79,6 +81,10 @@ def model_state(fitted: FittedModel) -> dict[str, Any]:
         ]
         state["prior"] = {"terms": terms, "eta": prior.eta}
     return state
+
+
+def _code_state(fitted: FittedModel) -> dict[str, Any]:
+    return {label: {**record, "values": np.array(record["values"])} for label, record in code_record(fitted).items()}
 
 
 def _design_state(design: Design, structure: Structure) -> dict[str, Any]:

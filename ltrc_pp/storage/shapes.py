@@ -89,6 +89,7 @@ def check_bootstrap(fitted: FittedModel, state: Mapping[str, Any]) -> None:
         _shapes("resamples", (times, len(times)), (values, count, len(times)))
     require(all(isinstance(key, int) and isinstance(own, str) for key, own in state["failures"].items()), "resamples")
     require(isinstance(state["interrupted"], bool), "resamples")
+    require(all(isinstance(text, str) for pair in state["provenance"].items() for text in pair), "resamples")
 
 
 def check_results(results: Results) -> None:

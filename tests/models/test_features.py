@@ -108,10 +108,11 @@ def test_a_users_gaussian_family_gives_the_closed_forms_fit():
 
 
 def test_redefining_a_function_under_the_same_name_takes_effect():
-    fits = [
-        small(survival=SURV + "own(y) + x + arm", associations={"own": lambda value: k * value}).fit(progressbar=False)
-        for k in (1, 2)
-    ]
+    def fit_with(factor):
+        model = small(survival=SURV + "own(y) + x + arm", associations={"own": lambda value: factor * value})
+        return model.fit(progressbar=False)
+
+    fits = [fit_with(1), fit_with(2)]
     assert_same_fit(fits[0], small_fit())
     assert fits[1].params.iloc[0] == pytest.approx(fits[0].params.iloc[0] / 2, rel=1e-4)
 
