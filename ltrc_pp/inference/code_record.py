@@ -3,7 +3,6 @@
 import ast
 import zlib
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -71,7 +70,7 @@ def _probed_term(expression: Expression, design: Design, code: list[Any]) -> Pro
         return _as_numbers(evaluate(expression, table, context))
 
     written = [node.value for node in ast.walk(expression.tree) if isinstance(node, ast.Constant)]
-    numbers = [*numbers_read_by(code), *(float(number) for number in written if isinstance(number, Real))]
+    numbers = [*numbers_read_by(code), *(float(number) for number in written if isinstance(number, int | float))]
     return Probed(of_columns, max(len(columns), 1), landmarks_among(numbers))
 
 

@@ -51,8 +51,10 @@ def aspects_of(results: Results) -> dict[str, str]:
     formulas = design.formulas
     counts = results.status.counts
     written = [marker for marker in formulas.markers if marker.is_written]
-    parts = [*written, *formulas.causes, *([formulas.classes] if formulas.classes else [])]
-    aspects = {"their formulas": "; ".join(re.sub(r"\s", "", part.text) for part in parts)}
+    texts = [*(marker.text for marker in written), *(cause.text for cause in formulas.causes)]
+    if formulas.classes:
+        texts.append(f"{formulas.classes.text}, {formulas.classes.count} {formulas.classes.covariance}")
+    aspects = {"their formulas": "; ".join(re.sub(r"\s", "", text) for text in texts)}
     for formula, marker in zip(written, results.fitted.structure.markers):
         aspects[f"the family of '{formula.name}'"] = marker.family.name
     for cause in design.causes:
