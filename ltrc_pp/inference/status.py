@@ -111,7 +111,7 @@ def status_of(study: Study, fitted: FittedModel, maximum: Maximum, method: str, 
         moves = maximum.monte_carlo - maximum.monte_carlo.mean(axis=0)
         error = np.std([fitted.report(maximum.x[: moves.shape[1]] + move) for move in moves], axis=0, ddof=1)
     value = (maximum.value - maximum.reached.layout.penalized(maximum.theta)[0]) * study.cohort.weights.mean()
-    value -= _for_merged_jumps(study, maximum)
+    value += _for_whole_jumps(study, maximum)
     lost = maximum.runaways or _endless_shapes(fitted)
     trouble = explain(fitted, maximum.trouble, lost)
     accuracy = float(maximum.integration_error)
@@ -122,11 +122,13 @@ def status_of(study: Study, fitted: FittedModel, maximum: Maximum, method: str, 
     return Status(count(study), method, float(value), trouble, history, accuracy, *rest)
 
 
-def _for_merged_jumps(study: Study, maximum: Maximum) -> float:
-    """What the log-likelihood gains where one jump of a Gauss rule stands for several of Efron's."""
-    ties = study.steps.tied_jumps
-    merged = study.steps.tied[ties.time] * ties.event_share
-    return float(study.cohort.weights.mean() * maximum.reached.deaths @ np.log(merged))
+def _for_whole_jumps(study: Study, maximum: Maximum) -> float:
+    """The constant that gives a tied event the whole rise of Λ at its time, as Breslow's rule does, and not one share.
+
+    Under Efron's rule it is Σ d·log d, less what is gained where one jump of a Gauss rule stands for several.
+    """
+    event_share = study.steps.tied_jumps.event_share
+    return -float(study.cohort.weights.mean() * maximum.reached.deaths @ np.log(event_share))
 
 
 def tiny_groups(fitted: FittedModel, counts: Counts) -> list[str]:

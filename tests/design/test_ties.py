@@ -72,7 +72,8 @@ def test_coxs_model_has_efrons_partial_likelihood(count):
     value, cumulative, martingale, schoenfeld = efron_by_hand(subjects, fit.params.to_numpy())
     np.testing.assert_allclose(step, 0, atol=1e-4)
     np.testing.assert_allclose(fit.standard_errors, errors, rtol=1e-3)
-    np.testing.assert_allclose(fit.log_likelihood, value - subjects["event"].sum(), atol=1e-5)
+    tied = subjects.query("event == 1")["exit"].value_counts()
+    np.testing.assert_allclose(fit.log_likelihood, value + np.sum(tied * (np.log(tied) - 1)), atol=1e-5)
     np.testing.assert_allclose(fit.cumulative_hazard(cumulative.index), cumulative, rtol=1e-4)
     np.testing.assert_allclose(fit.hazard_residuals()["martingale"], martingale, atol=1e-4)
     residuals = fit.schoenfeld_residuals().droplevel("time").sort_index()
@@ -127,7 +128,7 @@ def test_a_joint_models_likelihood_is_the_one_written_out(likelihood):
         log_density = stats.norm.logpdf(seen["y"].to_numpy()[:, None], means, sigma).sum(axis=0)
         dying = (times == person.exit) * person.event
         at_risk = (times > person.entry) & (times <= person.exit)
-        log_density += (dying / tied) @ np.log(hazards) - (at_risk - dying * gone / tied) @ hazards
+        log_density += (dying / tied) @ np.log(tied[:, None] * hazards) - (at_risk - dying * gone / tied) @ hazards
         entering = np.exp(-hazards[times <= person.entry].sum(axis=0)) if likelihood == "conditional" else 1.0
         total += np.log(np.sum(prior * entering * np.exp(log_density)) / np.sum(prior * entering))
     assert tied.max() > 3
