@@ -12,6 +12,7 @@ from pytensor.gradient import disconnected_grad
 
 from ltrc_pp.arrays import map_leaves, take
 from ltrc_pp.bayes.draws import group_variable
+from ltrc_pp.bayes.event_weights import log_event_weights
 from ltrc_pp.bayes.priors import smooth_sd
 from ltrc_pp.bayes.pymc_markers import observe_marker
 from ltrc_pp.bayes.pymc_parameters import Guide, add_parameters
@@ -40,13 +41,14 @@ def build(study: Study, guide: Guide, priors: Priors, distribution: Callable[...
         weights = planned_row_weights(pt.exp(log_jumps), layout.source)
         at_events = by_time(layout.ties, layout.ties.event_share * log_jumps)
         case = study.cohort.weights[layout.subject] * layout.sign
+        guarded = graph._replace(log_event_weights=log_event_weights(study, layout, at_events))
         if not is_summed_out(study):
             effects = _random_effects(graph, guide, priors, distribution)
             for name, visits in zip(observed_names(study.design, study.structure.table).values(), guide.visits):
                 observe_marker(graph, name, visits, effects)
-            _observe_causes(study, graph, layout, weights, at_events, GivenEffects(effects))
+            _observe_causes(study, guarded, layout, weights, at_events, GivenEffects(effects))
         else:
-            shares, marginal = _integrated(graph, layout.batches[0], weights, guide.quadratures[0])
+            shares, marginal = _integrated(guarded, layout.batches[0], weights, guide.quadratures[0])
             jumps = (study.cohort.weights[layout.events.subject] * at_events[layout.events.place]).sum()
             name = "weighted_likelihood" if (study.cohort.weights != 1).any() else "marginal_likelihood"
             pm.Potential(name, (case[layout.batches[0].units] * marginal).sum() + jumps)
@@ -114,14 +116,11 @@ def _observe_causes(
     inputs, weights = map_leaves(pt.as_tensor, batch.inputs), tuple(weights[slots] for slots in batch.slots)
     unobserved = {}
     for index, (risk, name) in enumerate(zip(inputs.causes, names)):
-        log_hazards = graph.at_events(index, risk.events, risk.at_events, effects)[:, 0]
+        log_hazards, total = (values[:, 0] for values in graph.events_and_total(index, risk, weights[index], effects))
         if index in study.jumps.causes:
             subject, place = take(layout.events, study.steps.cause[layout.events.place] == index)
             log_hazards = pt.inc_subtensor(log_hazards[subject], at_events[place])
-        total, count = (
-            graph.cumulative_hazard(index, risk.at_risk, weights[index], effects)[:, 0],
-            batch.inputs.causes[index].events.sum(axis=1),
-        )
+        count = batch.inputs.causes[index].events.sum(axis=1)
         if any(index in group for group in study.structure.illnesses):
             unobserved[index] = log_hazards - total
             continue

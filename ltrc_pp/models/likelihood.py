@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.design.inputs import Approximation, Basis, Inputs, Rows, Sums, Visits
+from ltrc_pp.design.inputs import Approximation, Basis, Inputs, Risk, Rows, Sums, Visits
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.whitening import Whitening, whiten_by_rows
@@ -38,6 +38,7 @@ class Graph(NamedTuple):
     bases: tuple[Basis, ...]
     whiten: Whitening = whiten_by_rows
     hazard_sum: Callable[..., Tensor] = hazard_sum
+    log_event_weights: Mapping[int, Tensor] = {}  # by cause, for MCMC alone; see `bayes.event_weights`
 
     @property
     def _root(self) -> Tensor:
@@ -90,6 +91,16 @@ class Graph(NamedTuple):
         # Interpolation can turn a huge H negative at a far-out point, which must not then look likely.
         return pt.abs(total)
 
+    def events_and_total(self, cause: int, risk: Risk, weights: Tensor, effects: AnyEffects) -> tuple[Tensor, Tensor]:
+        """Σ η(event) and H: (n, Q) each. With weights for the events, H is at least weight·exp(η) at a typical one."""
+        at_events = self.at_events(cause, risk.events, risk.at_events, effects)
+        total = self.cumulative_hazard(cause, risk.at_risk, weights, effects)
+        if cause not in self.log_event_weights:
+            return at_events, total
+        count = risk.events.sum(axis=1)[:, None]
+        log_least = (at_events + self.log_event_weights[cause][:, None]) / pt.maximum(count, 1)
+        return at_events, pt.maximum(total, pt.switch(count > 0, pt.exp(log_least), -1.0))
+
     def at_events(self, cause: int, events: Tensor, rows: Rows, effects: AnyEffects) -> Tensor:
         """Σ η over each subject's events: (n, Q)."""
         return (events[:, :, None] * self.predictor(cause, rows, effects)).sum(axis=1)
@@ -120,11 +131,10 @@ class Graph(NamedTuple):
 
     def survival(self, inputs: Inputs, weights: tuple[Tensor, ...], effects: Effects) -> Tensor:
         """Σ over causes of Σ η(event) − H, which lacks only the logarithm of the jump at each event: (n, Q)."""
-        terms = [
-            self.at_events(cause, risk.events, risk.at_events, effects)
-            - self.cumulative_hazard(cause, risk.at_risk, weights[cause], effects)
-            for cause, risk in enumerate(inputs.causes)
-        ]
+        terms = []
+        for cause, risk in enumerate(inputs.causes):
+            at_events, total = self.events_and_total(cause, risk, weights[cause], effects)
+            terms.append(at_events - total)
         return reduce(add, terms + [each.log_density for each in self.onsets(inputs, weights, effects)])
 
     def at_visits(self, marker: int, visits: Visits, effects: AnyEffects | None) -> Predictor:
