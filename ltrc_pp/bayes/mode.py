@@ -1,6 +1,6 @@
 """Reading the priors that MCMC takes as the penalty of a fit. PyMC is imported on first use."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,13 +8,14 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
+from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from ltrc_pp import compat
 from ltrc_pp.bayes.priors import priors_for, read_priors
 from ltrc_pp.graph.evaluator import interpret
 from ltrc_pp.graph.operations import BUILDING, Tensor
-from ltrc_pp.models.log_prior import DISTRIBUTIONS, LogPrior, PriorTerm
+from ltrc_pp.models.log_prior import DISTRIBUTIONS, TRUNCATED, LogPrior, PriorTerm
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.study import Study
 
@@ -64,37 +65,82 @@ def with_priors(study: Study, given: Mapping[str, Any]) -> Study:
 
 
 def _with_constants(variable: Tensor) -> Tensor:
-    """A random variable with the lengths of dimensions, and any other shared numbers, fixed at their values."""
-    shared = {
-        each for node in compat.toposort([variable]) for each in node.inputs if isinstance(each, TensorSharedVariable)
-    }
-    return clone_replace(variable, {each: pt.constant(each.get_value()) for each in shared}, rebuild_strict=False)
+    """A random variable with copies of its arrays, and of the present values of its lengths and any shared numbers."""
+    copies = {}
+    for node in compat.toposort([variable]):
+        for source in node.inputs:
+            if isinstance(source, TensorSharedVariable):
+                copies[source] = pt.constant(source.get_value())
+            elif isinstance(source, pt.TensorConstant) and source.dtype.startswith("float"):
+                copies[source] = pt.constant(source.data.copy(), dtype=source.dtype)
+    return clone_replace(variable, copies, rebuild_strict=False)
+
+
+def _components(variable: Tensor) -> Iterator[Tensor]:
+    """A random variable, and all that it is a mixture, a truncation or a censoring of."""
+    import pymc as pm
+
+    yield variable
+    op = variable.owner.op
+    if isinstance(op, pm.Truncated):
+        yield from _components(_untruncated(variable))
+    elif isinstance(op, pm.Mixture | pm.Censored):
+        for source in variable.owner.inputs:
+            if _is_random(source) and source.dtype.startswith("float"):
+                yield from _components(source)
+
+
+def _untruncated(variable: Tensor) -> Tensor:
+    *inputs, _lower, _upper = variable.owner.inputs
+    return variable.owner.op.base_rv_op.make_node(*inputs).default_output()
+
+
+def _is_random(variable: Any) -> bool:
+    return isinstance(variable, pt.TensorVariable) and hasattr(getattr(variable.owner, "op", None), "ndim_supp")
 
 
 def _has_random_inputs(variable: Tensor) -> bool:
-    return any(hasattr(node.op, "ndim_supp") for node in compat.toposort(variable.owner.op.dist_params(variable.owner)))
+    """Whether a prior's density depends on the value of some random variable, and not on its shape alone."""
+    import pymc as pm
+
+    with BUILDING:
+        waiting = [pm.logp(variable, variable.type(), warn_rvs=False)]
+    seen = set()
+    while waiting:
+        source = waiting.pop()
+        if _is_random(source):
+            return True
+        if source.owner is not None and source not in seen and not isinstance(source.owner.op, Shape | Shape_i):
+            seen.add(source)
+            waiting += source.owner.inputs
+    return False
 
 
 def _term(label: str, entries: Any, variable: Tensor) -> PriorTerm:
     """A random variable by its name and arguments, or else as it is."""
     import pymc as pm
 
-    op = variable.owner.op
     if not variable.dtype.startswith("float"):
         raise ValueError(f"The prior of '{label}' is not a proper one for it, as it is for whole numbers.")
-    if kinked := [name for name in _KINKED if isinstance(op, getattr(pm, name))]:
-        raise ValueError(
-            f"The prior of '{label}', {kinked[0]}, has a corner, at which a mode has no standard error. Use Normal or "
-            "StudentT, or sample()."
-        )
-    name = next((name for name in DISTRIBUTIONS if isinstance(op, getattr(pm, name))), None)
-    if name is None:
-        return PriorTerm(label, entries, Prior(str(getattr(op, "name", None) or op), {}), variable)
+    for component in _components(variable):
+        if kinked := [name for name in _KINKED if isinstance(component.owner.op, getattr(pm, name))]:
+            raise ValueError(
+                f"The prior of '{label}', {kinked[0]}, has a corner, at which a mode has no standard error. Use Normal "
+                "or StudentT, or sample()."
+            )
+    is_truncated = isinstance(variable.owner.op, pm.Truncated)
+    whole = _untruncated(variable) if is_truncated else variable
+    op = whole.owner.op
+    prefix = TRUNCATED if is_truncated else ""
+    names = [name for name in DISTRIBUTIONS if hasattr(pm, name) and isinstance(op, getattr(pm, name))]
+    if not names or prefix + names[0] not in DISTRIBUTIONS:
+        return PriorTerm(label, entries, Prior(prefix + op._print_name[0], {}), variable)
+    name = prefix + names[0]
+    arguments = [*op.dist_params(whole.owner), *(variable.owner.inputs[-2:] if is_truncated else ())]
     parameters = {}
-    for argument, value in zip(DISTRIBUTIONS[name], interpret([], op.dist_params(variable.owner), False)()):
-        value = np.squeeze(np.asarray(value, float)) if name != "MvNormal" else np.asarray(value, float)
+    for argument, computed in zip(DISTRIBUTIONS[name], interpret([], arguments, False)()):
+        value = np.array(computed, float) if name == "MvNormal" else np.squeeze(np.array(computed, float))
         parameters[argument.removeprefix("1/")] = 1 / value if argument.startswith("1/") else value
     parameters.pop("", None)
-    return PriorTerm(
-        label, entries, Prior(name, {key: own if own.ndim else float(own) for key, own in parameters.items()})
-    )
+    plain = {argument: value if value.ndim else float(value) for argument, value in parameters.items()}
+    return PriorTerm(label, entries, Prior(name, plain))

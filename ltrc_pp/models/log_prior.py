@@ -37,6 +37,12 @@ DISTRIBUTIONS = {
     "Beta": ("alpha", "beta"),
     "InverseGamma": ("alpha", "beta"),
 }
+TRUNCATED = "Truncated "  # before the name of one of those, for `pm.Truncated` of it
+DISTRIBUTIONS |= {
+    TRUNCATED + name: (*arguments, "lower", "upper")
+    for name, arguments in DISTRIBUTIONS.items()
+    if "lower" not in arguments
+}
 
 
 class PriorTerm(NamedTuple):
@@ -77,14 +83,11 @@ class LogPrior(Penalty):
 
     def inside(self, theta: Array) -> Array:
         """θ, with what a prior rules out, or has on its edge, moved to a typical value of that prior."""
-        from pymc.distributions.distribution import support_point
-
         values = self.table.report(theta)
         for term in self.terms:
             own = values[term.entries]
             if not (allowed := _allows(term, own)).all():
-                with _building():
-                    own = np.where(allowed, own, interpret([], [support_point(_variable(term))], False)()[0])
+                own = np.where(allowed, own, _typical_value(term))
                 values[term.entries] = own
                 if not _allows(term, own).all() or not _is_possible(self.table, values):
                     raise ValueError(f"The prior of '{term.label}', {term.prior}, is not a proper one for it.")
@@ -106,13 +109,27 @@ def _building() -> Iterator[None]:
         yield
 
 
+def _typical_value(term: PriorTerm) -> Array:
+    """PyMC's own for a distribution that is truncated on both sides may lie outside them, so that gets their middle."""
+    import pymc as pm
+    from pymc.distributions.distribution import support_point
+
+    with _building():
+        variable = _variable(term)
+        typical = support_point(variable)
+        if isinstance(variable.owner.op, pm.Truncated):
+            lower, upper = variable.owner.inputs[-2:]
+            typical = pt.switch(pt.isinf(upper - lower), typical, (lower + upper) / 2)
+        return interpret([], [typical], False)()[0]
+
+
 def _allows(term: PriorTerm, values: Array) -> Array:
     """Which values have density on both sides of them."""
     import pymc as pm
 
-    variable = _variable(term)
     try:
         with _building():
+            variable = _variable(term)
             sides = [pm.logp(variable, (values + step).reshape((-1,) * variable.ndim)) for step in (-1e-9, 1e-9)]
             return np.isfinite(sum(interpret([], sides, False)()))
     except pm.logprob.utils.ParameterValueError as error:
@@ -129,7 +146,14 @@ def _variable(term: PriorTerm) -> Tensor:
             f"The prior of '{term.label}', {term.prior.distribution}, is not one that a file can hold, and this needs "
             "it. Fit the model again."
         )
-    return getattr(pm, term.prior.distribution).dist(**term.prior.parameters, shape=len(term.entries))
+    name = term.prior.distribution
+    parameters = dict(term.prior.parameters)
+    if not name.startswith(TRUNCATED):
+        return getattr(pm, name).dist(**parameters, shape=len(term.entries))
+    limits = {side: parameters.pop(side) for side in ("lower", "upper")}
+    whole = getattr(pm, name.removeprefix(TRUNCATED)).dist(**parameters)
+    finite = {side: limit for side, limit in limits.items() if np.isfinite(limit).any()}
+    return pm.Truncated.dist(whole, **finite, shape=len(term.entries))
 
 
 def _log_density(term: PriorTerm, values: Tensor) -> Tensor:
