@@ -15,7 +15,8 @@ from scipy import linalg
 from scipy.interpolate import BSpline
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.errors import DataWarning, require_choice, warn
+from ltrc_pp.errors import require_choice
+from ltrc_pp.formulas.knots import quantile_knots
 from ltrc_pp.formulas.limits import require_within
 
 
@@ -42,8 +43,8 @@ def ns(
         low, high = x.min() if low is None else low, x.max() if high is None else high
         inner = _knots(df, knots)
         if df is not None:
-            shares = np.linspace(0, 1, max(df - 1 - _flag(intercept), 0) + 2)[1:-1]
-            inner = _off_the_bounds(np.quantile(x[(x >= low) & (x <= high)], shares), low, high)
+            low, high = _in_order([low, high])
+            inner = quantile_knots(x, df - 1 - _flag(intercept), low, high)
         _state["knots"] = _in_order([low, *(inner or ()), high])
     edges = np.array(_state["knots"], dtype=float)
     inside = np.clip(x, edges[0], edges[-1])
@@ -64,15 +65,6 @@ def _natural_basis(edges: Array, intercept: bool) -> BSpline:
     knots, splines = np.pad(edges, 3, mode="edge"), np.eye(len(edges) + 2)[:, 1 - intercept :]
     bends = BSpline(knots, splines, 3)(edges[[0, -1]], 2)
     return BSpline(knots, splines @ np.linalg.qr(bends.T + 0.0, mode="complete")[0][:, 2:], 3)
-
-
-def _off_the_bounds(knots: Array, low: float, high: float) -> list[float]:
-    """Move knots that tied values have put on a bound an eighth of the way to the next knot."""
-    inner = knots[(knots > low) & (knots < high)]
-    if len(inner) < len(knots):
-        warn("So many values are tied at a bound of ns() that a knot fell there; it was moved inside.", DataWarning)
-    first, last = low + (inner.min(initial=high) - low) / 8, high - (high - inner.max(initial=low)) / 8
-    return np.select([knots <= low, knots >= high], [first, last], knots).tolist()
 
 
 @stateful_transform
@@ -133,7 +125,11 @@ def bs(
     if not _state:
         sample = x if bounds is None else x[(x >= min(bounds)) & (x <= max(bounds))]
         TRANSFORMS["bs"](sample, *settings, extrapolation=extrapolation, _state=_state)
-        _in_order(_state["knots"])
+        edges = _in_order(_state["knots"])
+        if df is not None:
+            ends = degree + 1  # each bound is repeated so many times
+            inner = quantile_knots(x, len(edges) - 2 * ends, edges[0], edges[-1], degree)
+            _state["knots"] = [*edges[:ends], *inner, *edges[-ends:]]
     return TRANSFORMS["bs"](x, *settings, extrapolation=extrapolation, _state=_state)
 
 

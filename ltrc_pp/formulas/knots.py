@@ -1,0 +1,49 @@
+"""Where a spline's inner knots go when only their number is given."""
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from ltrc_pp.arrays import Array, spaced
+
+# Full rank among so many distinct values is full rank among all.
+_RANK_SAMPLE = 2000
+
+
+def quantile_knots(x: Array, count: int, low: float, high: float, degree: int = 3) -> list[float]:
+    """R's knots, at quantiles of x between the bounds.
+
+    A heap of equal values, such as the zeros of those who never smoked, can put several in one place. If that is a
+    bound, or the spline would break there, or have more columns than the values determine, they go at quantiles of the
+    distinct values.
+    """
+    x = x[(x >= low) & (x <= high)]
+    if count < 1:
+        return []
+    shares = np.linspace(0, 1, count + 2)[1:-1]
+    quantiles = np.quantile(x, shares)
+    most_on_a_bound = max(np.sum(quantiles <= low), np.sum(quantiles >= high))
+    knots = _off_the_bounds(quantiles, low, high)
+    distinct = np.unique(x)
+    if most_on_a_bound > 1 or _is_spoiled_by_ties(knots, distinct, low, high, degree):
+        knots = np.quantile(distinct, shares)
+    return knots.tolist()
+
+
+def _off_the_bounds(knots: Array, low: float, high: float) -> Array:
+    """Move knots that lie on a bound an eighth of the way to the next knot, as R does."""
+    inner = knots[(knots > low) & (knots < high)]
+    first = low + (inner.min(initial=high) - low) / 8
+    last = high - (high - inner.max(initial=low)) / 8
+    return np.select([knots <= low, knots >= high], [first, last], knots)
+
+
+def _is_spoiled_by_ties(knots: Array, distinct: Array, low: float, high: float, degree: int) -> bool:
+    multiplicity = np.unique(knots, return_counts=True)[1].max()
+    if multiplicity > max(degree, 1):
+        return True
+    columns = len(knots) + degree + 1
+    if len(distinct) < columns:  # then no knots would determine every B-spline, though a natural spline needs fewer
+        return multiplicity > 1
+    edges = np.pad([low, *knots, high], degree, mode="edge")
+    basis = BSpline.design_matrix(distinct[spaced(len(distinct), _RANK_SAMPLE)], edges, degree)
+    return np.linalg.matrix_rank(basis.toarray()) < columns
