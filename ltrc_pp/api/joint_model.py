@@ -18,7 +18,7 @@ from ltrc_pp.bayes.priors import priors_for
 from ltrc_pp.data.classes import with_known_classes
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.events import KINDS
-from ltrc_pp.data.groups import subject_column
+from ltrc_pp.data.groups import check_guessed_id, subject_column
 from ltrc_pp.data.reading import read_cohort
 from ltrc_pp.data.sources import without_markers
 from ltrc_pp.data.times import read_origin
@@ -29,6 +29,7 @@ from ltrc_pp.em.estimate import Options
 from ltrc_pp.errors import FormulaError, closest, require_choice, require_count, warnings_about
 from ltrc_pp.formulas.brackets import grouping_columns
 from ltrc_pp.formulas.formulas import Formulas, read_formulas
+from ltrc_pp.formulas.precedence import check_precedence
 from ltrc_pp.inference.fitting import run_fit
 from ltrc_pp.inference.knots import learn_knots
 from ltrc_pp.inference.status import count, require_posterior
@@ -213,11 +214,15 @@ class JointModel:
         )
         formulas = with_frozen_context(formulas)
         _check_named(family, formulas)
+        for text in formulas.texts:
+            check_precedence(text)
         baselines = read_choices([cause.name for cause in formulas.causes], baseline, knots, ties)
         if longitudinal is None:
             formulas, visits, subjects = without_markers(formulas, visits, subjects)
         cohort = read_cohort(formulas, visits, subjects, weights, after_exit == "keep", cluster)
         cohort = cohort.with_weight_type(weight_type)
+        if id is None:
+            check_guessed_id(cohort, formulas.id)
         TRUNCATIONS[likelihood].check(cohort, formulas)
 
         choices = baselines, family_of, own, distribution, all_curves, TRUNCATIONS[likelihood]

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data import columns
+from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.frames import as_frame
 from ltrc_pp.data.sources import Sources
@@ -20,6 +21,8 @@ _WHOLE_SUBJECTS = (
     "a group's effects are shared by whole subjects. Give each subject one group, such as their first, or use the "
     "column as a covariate"
 )
+# Separate subjects seldom have their events at the same times, even on a coarse clock.
+_SHARE_OF_COPIES = 0.9
 
 
 def subject_column(names: Sequence[str], visits: Any, subjects: Any, has_markers: bool) -> str | None:
@@ -34,6 +37,26 @@ def subject_column(names: Sequence[str], visits: Any, subjects: Any, has_markers
     frame = frame.reset_index([level for level in frame.index.names if level is not None and level not in frame])
     known = [each for each in frame.columns if each in names or (not has_markers and str(each).lower() == "id")]
     return max(known or names, key=lambda each: (each == "id", np.max(frame[each].nunique()) if known else 0))
+
+
+def check_guessed_id(cohort: Cohort, id: str) -> None:
+    """Refuse subjects that are evidently parts of a person, as eyes are: all of a group have each event together."""
+    for name, groups in cohort.memberships.items():
+        group = groups.cat.codes.to_numpy()
+        sizes = np.bincount(group)
+        shared = []  # for each event in a group of several, whether all of them have it
+        for process in cohort.processes:
+            in_company = sizes[group[process.subject]] > 1
+            event_group = group[process.subject[in_company]]
+            keys = pairs(event_group, process.time[in_company])
+            _, event, copies = np.unique(keys, return_inverse=True, return_counts=True)
+            shared.append(copies[event] == sizes[event_group])
+        if any(len(marks) > 2 and marks.mean() >= _SHARE_OF_COPIES for marks in shared):
+            raise DataError(
+                f"'{id}' was taken for the column of ids, but all of one '{name}' have their events together, so each "
+                f"event would count several times. If '{name}' holds the subjects, pass id='{name}' and leave out the "
+                f"bracket of '{id}'. If the events really are separate, pass id='{id}'."
+            )
 
 
 def tables_of(sources: Sources) -> Rows:

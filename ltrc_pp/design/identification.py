@@ -1,7 +1,9 @@
 """Refusing terms that the data cannot tell apart."""
 
 import operator
+import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -28,7 +30,7 @@ def check_terms(marker: MarkerDesign, basis: Basis) -> None:
     for root, names, kind in ((basis.fixed, fixed, "fixed"), (basis.random, marker.random_names, "random")):
         if found := _first_dependent(root, np.linalg.norm(root, axis=0), names):
             relation = f"collinear with {found[1]}" if found[1] else "zero on every row"
-            raise DataError(f"In `visits`, the {kind} term '{found[0]}' of '{name}' is {relation}. Leave it out.")
+            raise DataError(f"In `visits`, the {kind} term '{found[0]}' of '{name}' is {relation}. {_remedy(found[0])}")
 
 
 def check_classes(classes: ClassDesign, root: Array) -> None:
@@ -44,28 +46,39 @@ def check_varies(marker: MarkerDesign, spread: float, response: Array) -> None:
         raise DataError(f"In `visits`, '{marker.formula.response.text}' does not vary about its fixed effects.")
 
 
+class Scatter(NamedTuple):
+    """Of a marker about the fixed terms and each subject's own, all fitted by least squares."""
+
+    squares: float  # the residual sum of squares
+    degrees_of_freedom: float
+    total_squares: float
+
+
+def scatter_of(measurements: Measurements, basis: Basis) -> Scatter:
+    """What is left of the measurements when each subject has a trajectory of their own."""
+    size = len(basis.random)
+    width = len(basis.fixed) + 1  # the response comes last
+    visits, squares, cross, gram = sum_up(measurements, basis)
+    spectrum, vectors = np.linalg.eigh(gram.reshape(-1, size, size))
+    regular = spectrum > 1e-10 * spectrum[:, -1:]
+    lengths = np.sqrt(np.where(regular, spectrum, np.inf))
+    projections = vectors.transpose(0, 2, 1) @ cross.reshape(-1, size, width) / lengths[..., None]
+    total = squares.sum(axis=0).reshape(width, width)
+    within = total - np.einsum("nki,nkj->ij", projections, projections)
+    strength, mixes = np.linalg.eigh(within[:-1, :-1])
+    used = strength > 1e-9 * visits.sum()
+    left = within[-1, -1] - np.sum((within[-1, :-1] @ mixes[:, used]) ** 2 / strength[used])
+    return Scatter(left, visits.sum() - regular.sum() - used.sum(), total[-1, -1])
+
+
 def check_error(marker: MarkerDesign, measurements: Measurements, basis: Basis) -> None:
     """Refuse a marker that each subject's own trajectory would pass through exactly, as a baseline value does."""
-    size, width = len(basis.random), len(basis.fixed) + 1
-    for count in dict.fromkeys([min(len(measurements.counts), _FIRST_LOOK), len(measurements.counts)]):
+    everyone = len(measurements.counts)
+    for count in dict.fromkeys([min(everyone, _FIRST_LOOK), everyone]):
         if not (first := measurements.of(np.arange(count))).counts.any():
             continue
-        visits, squares, cross, gram = sum_up(first, basis)
-        spectrum, vectors = np.linalg.eigh(gram.reshape(-1, size, size))
-        regular = spectrum > 1e-10 * spectrum[:, -1:]
-        own = (
-            vectors.transpose(0, 2, 1)
-            @ cross.reshape(-1, size, width)
-            / np.sqrt(np.where(regular, spectrum, np.inf))[..., None]
-        )
-        total = squares.sum(axis=0).reshape(width, width)
-        within = total - np.einsum("nki,nkj->ij", own, own)
-        strength, mixes = np.linalg.eigh(within[:-1, :-1])
-        used = strength > 1e-9 * visits.sum()
-        left = within[-1, -1] - np.sum((within[-1, :-1] @ mixes[:, used]) ** 2 / strength[used])
-        if left > 1e-11 * total[-1, -1] or (
-            count == len(measurements.counts) and visits.sum() <= regular.sum() + used.sum()
-        ):
+        scatter = scatter_of(first, basis)
+        if scatter.squares > 1e-11 * scatter.total_squares or (count == everyone and scatter.degrees_of_freedom <= 0):
             return
     raise DataError(
         f"In `visits`, '{marker.formula.response.text}' has no error about its own terms: each subject's trajectory "
@@ -89,9 +102,19 @@ def check_hazard(design: Design, cohort: Cohort, index: int, bases: Sequence[Bas
         term, others = found
     relation = f"collinear with {others}" if others else "constant among the subjects at risk at each event time"
     raise DataError(
-        f"The term '{term}' of '{cause.formula.name}' is {relation}, so `subjects` holds no information on its "
-        "effect. Leave it out."
+        f"The term '{term}' of '{cause.formula.name}' is {relation}, so the data hold no information on its effect. "
+        f"{_remedy(term)}"
     )
+
+
+def _remedy(term: str) -> str:
+    """What to do about a column that some others explain. One column of a spline cannot be left out."""
+    spline = re.match(r"(bs|ns|cr|cs|cc|poly)\(.*\)(?=\[\d+\]$)", term)
+    if not spline:
+        return "Leave it out."
+    if spline[1] in ("cr", "cs", "cc") and "constraints" not in term:
+        return f"{spline[1]}() holds a constant of its own. Give it constraints='center', or write ns()."
+    return f"Give {spline[0]} fewer columns, or leave out any term that it repeats."
 
 
 def _contrasts(design: Design, cohort: Cohort, index: int, bases: Sequence[Basis], stride: int) -> tuple[Array, Array]:

@@ -21,7 +21,8 @@ _FROM_R = {
     "ifelse": "R's ifelse() is where().",
     "pmax": "R's pmax() is maximum().",
     "pmin": "R's pmin() is minimum().",
-    "cluster": "For errors that allow for clustering by subject, use summary(kind='sandwich').",
+    "cluster": "R's cluster(site) is an argument of JointModel: cluster='site'.",
+    "cbind": "R's cbind(y, n - y) is p(y, n).",
     "tt": "For an effect that changes, multiply by a function of the running time, as in x:log(time).",
     **dict.fromkeys(("pspline", "rcs"), "For a smooth term, write s(x) or ns(x, df=3)."),
 }

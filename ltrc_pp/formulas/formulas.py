@@ -72,6 +72,11 @@ class Formulas:
         return (self.markers or self.causes)[0].text
 
     @property
+    def texts(self) -> list[str]:
+        """All formulas as the user wrote them."""
+        return [formula.text for formula in (*self.markers, *self.causes, self.classes) if formula is not None]
+
+    @property
     def measured(self) -> list[int]:
         """The markers that have measurements of their own, as a parameter's trajectory has not."""
         return [index for index, marker in enumerate(self.markers) if marker.is_measured]

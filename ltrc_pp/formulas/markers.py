@@ -183,6 +183,11 @@ def _of_curve(formula: MarkerFormula, holder: str, name: str) -> MarkerFormula:
 def _unwrap(left: Expression, context: Collection[str]) -> tuple[Expression, dict[str, Expression], Expression | None]:
     """The response inside `p()`, `censored()`, `given()` or `monotone()`, the columns that they name, and any knots."""
     call = left.tree
+    if isinstance(call, ast.Call) and ast.unparse(call.func) == "cbind" and "cbind" not in context:
+        raise FormulaError(
+            f"'{left.text}' is R's. For successes out of trials, write {_as_proportion(call)} with family='binomial'. "
+            "For several markers, give a list of formulas."
+        )
     if isinstance(call, ast.Call) and ast.unparse(call.func) == "monotone" and "monotone" not in context:
         settings = [*call.args[1:], *(each.value for each in call.keywords if each.arg == "knots")]
         response, given, inner = _unwrap(expressions.part(call.args[0]), context) if call.args else (left, {}, left)
@@ -202,6 +207,17 @@ def _unwrap(left: Expression, context: Collection[str]) -> tuple[Expression, dic
         raise FormulaError(f"'{left.text}' must have the form {forms.get(name, 'given(y, argument=column)')}.")
     left_open = [key for key, node in pairs if name == "censored" and getattr(node, "value", 0) is None]
     return response, given | {key: expressions.part(node) for key, node in pairs if key not in left_open}, link
+
+
+def _as_proportion(cbind: ast.Call) -> str:
+    """R's cbind(successes, failures) as p(successes, trials)."""
+    match cbind.args:
+        case [successes, ast.BinOp(left=trials, op=ast.Sub(), right=taken)] if ast.dump(taken) == ast.dump(successes):
+            return f"p({expressions.spelled(successes)}, {expressions.spelled(trials)})"
+        case [successes, failures]:
+            trials = ast.BinOp(successes, ast.Add(), failures)
+            return f"p({expressions.spelled(successes)}, {expressions.spelled(trials)})"
+    return "p(successes, trials)"
 
 
 def _name(response: Expression, context: Collection[str], several: bool = False) -> str:

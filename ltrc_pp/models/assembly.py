@@ -9,6 +9,7 @@ from ltrc_pp.design.cells import group_moments
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Basis, Sums
 from ltrc_pp.design.measurements import Measurements, measure, root_mean_square, sum_up
+from ltrc_pp.design.repeats import check_repeats
 from ltrc_pp.design.rows import event_grid
 from ltrc_pp.design.truncation import Truncation
 from ltrc_pp.errors import DataError, some
@@ -26,6 +27,7 @@ def assemble(structure: Structure, design: Design, cohort: Cohort, truncation: T
     measured = measure_markers(structure, design, augmented)
     first = first_fits(structure, design, augmented, measured)
     bases, fits = tuple(basis for basis, _ in first), tuple(fit for _, fit in first)
+    _check_repeats(structure, design, measured, bases)
     for index in range(len(design.causes)):
         identification.check_hazard(design, augmented, index, bases)
     if design.classes:
@@ -56,6 +58,17 @@ def summed(
     """The markers, with each Gaussian one reduced to its sums of squares."""
     return tuple(
         sum_up(own, basis) if marker.has_sums else own for marker, own, basis in zip(structure.markers, measured, bases)
+    )
+
+
+def _check_repeats(
+    structure: Structure, design: Design, measured: Sequence[Measurements], bases: Sequence[Basis]
+) -> None:
+    places = {design.formulas.markers[index].name: index for index in design.formulas.measured}
+    with_own_error = [name for name, index in places.items() if structure.markers[index].has_sums]
+    check_repeats(
+        {name: measured[index] for name, index in places.items()},
+        {name: bases[places[name]] for name in with_own_error if len(bases[places[name]].random)},
     )
 
 

@@ -82,3 +82,44 @@ def test_markers_that_are_seldom_measured_together_are_no_loss():
         bili=VISITS["bili"].where(turn < 7), albumin=VISITS["albumin"].where(turn > 5)
     )
     assert "Left out" not in repr(trial([LINE, "albumin ~ years + (1 | id)"], visits=visits))
+
+
+REPEATS = {
+    "a copy": VISITS["bili"],
+    "other units, rounded": (17.1 * VISITS["bili"]).round(),
+    "some visits only": VISITS["bili"].where(VISITS["years"] < 2),
+    "a ratio of two": VISITS["bili"] / VISITS["albumin"],
+}
+
+
+@pytest.mark.parametrize("again", REPEATS.values(), ids=REPEATS)
+def test_a_marker_that_repeats_others_is_refused(again):
+    markers = [f"log({name}) ~ years + (1 | id)" for name in ("albumin", "bili", "again")]
+    with pytest.raises(lp.DataError, match=r"'again' is a linear function of .*'bili'"):
+        trial(markers, visits=VISITS.assign(again=again))
+
+
+def test_a_repeat_is_found_in_stacked_tables():
+    first = VISITS[["id", "years", "bili"]]
+    stacked = pd.concat([first, first.rename(columns={"bili": "again"})])
+    with pytest.raises(lp.DataError, match="'again' is a linear function of 'bili'"):
+        trial([LINE, "log(again) ~ years + (1 | id)"], visits=stacked)
+
+
+def test_two_precise_assays_of_one_quantity_are_two_markers():
+    rng = np.random.default_rng(0)
+    truth = VISITS["id"] / 10 + VISITS["years"]
+    visits = VISITS.assign(a=rng.normal(truth, 0.01), b=rng.normal(truth, 0.01))
+    markers = [f"{name} ~ years + (1 | id)" for name in "ab"]
+    assert "b" in repr(trial(markers, "Surv(exit, event) ~ trt", visits))
+
+
+def test_parts_of_a_person_are_not_taken_for_subjects_unless_the_user_says_so():
+    long = VISITS[["id", "years", "bili"]].merge(SUBJECTS[["id", "exit", "event"]]).rename(columns={"id": "person"})
+    lobes = pd.concat(long.assign(lobe=3 * long["person"] + lobe, bili=long["bili"] + lobe) for lobe in range(3))
+    marker = "log(bili) ~ years + (1 | lobe) + (1 | person)"
+    with pytest.raises(lp.DataError, match=r"id='person'.*id='lobe'"):
+        trial(marker, visits=lobes, subjects=None)
+    assert "936" in repr(trial(marker, visits=lobes, subjects=None, id="lobe"))
+    own_events = lobes.assign(exit=lobes["exit"] + lobes["lobe"] % 3 / 10)
+    assert "936" in repr(trial(marker, visits=own_events, subjects=None))

@@ -1,6 +1,7 @@
 """A formula means what it means in R, and the same on every table."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from support import HAZARD, SUBJECTS, VISITS, assert_predicts_alike_alone, small
 import ltrc_pp as lp
 from ltrc_pp.design.matrices import untrained
 from ltrc_pp.formulas import functions
+from ltrc_pp.formulas.precedence import check_precedence
 from ltrc_pp.formulas.terms import read_terms
 
 X = np.array([0, 0, 0.5, 1, 1, 1.7, 2.2, 3, 4.5, 4.5, 6, 9])
@@ -37,8 +39,37 @@ def test_ns_gains_the_likelihood_that_lme4_finds():
 
 
 def test_a_knot_that_ties_put_on_a_bound_is_moved_inside():
-    with pytest.warns(lp.DataWarning, match="moved inside"):
-        assert trial("log(bili) ~ ns(years, 7) + (1 | id)").fit(progressbar=False).converged
+    quantiles = np.quantile(VISITS["years"], np.arange(1, 7) / 7)
+    assert quantiles[0] == 0
+    context = {"inner": [quantiles[1] / 8, *quantiles[1:]]}
+    default = trial("log(bili) ~ ns(years, 7) + (1 | id)").fit()
+    by_hand = trial("log(bili) ~ ns(years, knots=inner) + (1 | id)", context=context).fit()
+    np.testing.assert_allclose(default.params, by_hand.params, atol=1e-6)
+
+
+AGE = SUBJECTS["age_at_entry"]
+HEAPED = {
+    "zeros": (AGE - 57).clip(lower=0),
+    "whole numbers": ((AGE - 50).clip(lower=0) / 3).round(),
+    "a ceiling": AGE.clip(upper=48),
+    "a heap inside": AGE.where((AGE < 42) | (AGE > 58), 50),
+}
+
+
+@pytest.mark.parametrize("term", ["bs(x, 7)", "bs(x, 4, degree=1)", "ns(x, 5)"])
+@pytest.mark.parametrize("x", HEAPED.values(), ids=HEAPED)
+def test_a_spline_of_a_heaped_covariate_fits_no_worse_than_the_line_that_it_holds(x, term):
+    subjects = SUBJECTS.assign(x=x)
+    spline = lp.JointModel(None, f"Surv(exit, event) ~ {term}", subjects=subjects).fit()
+    line = lp.JointModel(None, "Surv(exit, event) ~ x", subjects=subjects).fit()
+    assert spline.converged
+    assert spline.log_likelihood > line.log_likelihood
+
+
+@pytest.mark.parametrize(("term", "advice"), [("cr(x, 4)", "constraints='center'"), ("bs(x, 8)", "fewer columns")])
+def test_a_collinear_spline_gets_advice_that_can_be_followed(term, advice):
+    with pytest.raises(lp.DataError, match=advice):
+        lp.JointModel(None, f"Surv(exit, event) ~ {term}", subjects=SUBJECTS.assign(x=SUBJECTS["id"] % 6))
 
 
 @pytest.mark.parametrize(
@@ -216,3 +247,38 @@ def test_a_term_in_the_wrong_place_gets_advice_that_can_be_followed(formulas, ad
     with pytest.raises(lp.FormulaError, match=advice):
         trial(**formulas)
     assert trial(survival=HAZARD + " + value(bili):C(trt) + strata(trt)").fit().converged
+
+
+@pytest.mark.parametrize(
+    ("survival", "advice"),
+    [
+        ("Surv(exit, event) ~ I(id > 100 & male)", "(id > 100) & male"),
+        ("Surv(exit, event) ~ {male | log(id) <= 3}", "male | (log(id) <= 3)"),
+        ("Surv(exit, event) ~ where(trt == 1 & male == 1, 2, 0)", "(trt == 1) & (male == 1)"),
+        ("Surv(exit, event == 1 & (exit < 5)) ~ trt", "(event == 1) & (exit < 5)"),
+        ("Surv(exit, event) ~ trt + strata(male | id > 99)", "male | (id > 99)"),
+        ("Surv(exit, event) ~ trt + cluster(male)", "cluster='site'"),
+    ],
+)
+def test_what_r_would_read_otherwise_is_refused_with_what_to_write(survival, advice):
+    with pytest.raises(lp.FormulaError, match=re.escape(advice)):
+        trial(survival=survival)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y > 1 ~ I((a > 1) & b) + (1 + I(t > 2) | id)",
+        "Surv(exit, kind == 'a & b') ~ I((a | b) == 1) + where(a > 1, b & c, d) + I(`a|b` > 1)",
+    ],
+)
+def test_comparisons_that_brackets_or_quotes_keep_apart_are_accepted(formula):
+    assert check_precedence(formula) is None
+
+
+@pytest.mark.parametrize(
+    ("left", "advice"), [("cbind(y, n - y)", "p(y, n)"), ("cbind(hit, miss)", "p(hit, hit + miss)")]
+)
+def test_cbind_is_pointed_to_a_proportion(left, advice):
+    with pytest.raises(lp.FormulaError, match=re.escape(advice)):
+        trial(f"{left} ~ years + (1 | id)", family="binomial")
