@@ -1,16 +1,24 @@
 """The events and the time at risk that a baseline is set up from, and the knots that a user chooses for it."""
 
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
-from ltrc_pp.arrays import Array, pairs
+from ltrc_pp.arrays import Array, pairs, spaced
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import read_times
 from ltrc_pp.errors import DataError, require_count, some
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.outcomes import Outcome
+
+_ACROSS = (np.arange(20) + 0.5) / 20  # evenly spaced places in an interval
+_MOST_INTERVALS = 2000  # enough for the share of the information that they keep
+_MOST_INFORMATION = 0.5  # intervals that keep this share are nearly as good as exact times
+# A hazard that rests on the worth of 8 events is estimated as zero about once in 400, as √8 standard errors are.
+_FEWEST_EVENTS = 8
 
 
 class Evidence(NamedTuple):
@@ -58,7 +66,24 @@ class Evidence(NamedTuple):
         """Those of the event times, with each one that is not known spread evenly over its interval."""
         if (self.earliest == self.latest).all():
             return np.quantile(self.latest, shares)
-        return np.quantile(self.earliest + np.outer((np.arange(20) + 0.5) / 20, self.latest - self.earliest), shares)
+        return np.quantile(self.earliest + np.outer(_ACROSS, self.latest - self.earliest), shares)
+
+    def resolves(self, columns: Callable[[Array], Array]) -> bool:
+        """Whether the intervals are narrow enough, or many enough, to determine a log hazard with these columns.
+
+        Where the hazard is flat, an event whose time is known has the information E[B B'] for the columns B, and one
+        that is only known to lie in its interval has E[B] E[B]'. Their least ratio is what the intervals keep.
+        """
+        if (self.earliest == self.latest).all():
+            return True
+        distinct = self.distinct
+        sample = spaced(len(distinct.latest), _MOST_INTERVALS)
+        times = distinct.earliest[sample, None] + np.outer((distinct.latest - distinct.earliest)[sample], _ACROSS)
+        orthonormal = linalg.orth(columns(times.ravel()))
+        means = orthonormal.reshape(*times.shape, -1).mean(axis=1)
+        kept = len(_ACROSS) * np.linalg.eigvalsh(means.T @ means)[0]
+        events_per_column = len(distinct.latest) / orthonormal.shape[1]
+        return bool(kept >= _MOST_INFORMATION or kept * events_per_column >= _FEWEST_EVENTS)
 
     def binned(self, count: int) -> tuple[Array, Array, Array]:
         """The middle, the number of events and the time at risk of each of some bins in which anyone is at risk."""

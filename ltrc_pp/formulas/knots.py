@@ -46,4 +46,4 @@ def _is_spoiled_by_ties(knots: Array, distinct: Array, low: float, high: float, 
         return multiplicity > 1
     edges = np.pad([low, *knots, high], degree, mode="edge")
     basis = BSpline.design_matrix(distinct[spaced(len(distinct), _RANK_SAMPLE)], edges, degree)
-    return np.linalg.matrix_rank(basis.toarray()) < columns
+    return bool(np.linalg.matrix_rank(basis.toarray()) < columns)

@@ -95,3 +95,15 @@ def test_two_illnesses_that_share_nothing_are_fitted_and_predicted_as_each_is_al
     }
     found = both.predict_states(subjects=new, landmark=3, times=[5], draws=0).set_index("state")["probability"]
     np.testing.assert_allclose(found[list(expected)], list(expected.values()), atol=1e-3)
+
+
+@pytest.mark.parametrize("baseline", ["piecewise", "spline"])
+@pytest.mark.parametrize(("count", "jitter"), [(300, 0.1), (1500, 0.03)])
+def test_default_knots_ask_no_more_than_four_waves_can_tell(baseline, count, jitter):
+    rng = np.random.default_rng(2)
+    waves = np.array([2.0, 4, 6, 8])
+    onset = rng.exponential(8, count)
+    fit = unmarked(LEFT, examined(onset, waves + rng.uniform(-jitter, jitter, (count, 4))), SPAN, baseline=baseline)
+    assert fit.converged
+    still_free = np.exp(-fit.cumulative_hazard(waves))
+    np.testing.assert_allclose(still_free, (onset[:, None] > waves).mean(axis=0), atol=0.02)

@@ -76,12 +76,25 @@ class WithKnots(LogLinear):
         return len(self.knots) > 1 and bool((np.diff(self.knots) >= 0).all())
 
     def _knots(self, evidence: Evidence, chosen: Knots, usual: int, last: float) -> tuple[float, ...]:
-        """All knots up to `last`, with the inner ones as they were chosen, or else the `usual` number of them."""
+        """All knots up to `last`, with the inner ones as they were chosen, or else the `usual` number of them.
+
+        There are fewer than usual if the examinations are too far apart to show so much of the hazard's shape.
+        """
+        if chosen is not None:
+            return self._placed(evidence, chosen, last)
+        for count in range(usual, 0, -1):
+            knots = self._placed(evidence, count, last)
+            if evidence.resolves(replace(self, knots=knots).columns):
+                return knots
+        return self._placed(evidence, 0, last)
+
+    def _placed(self, evidence: Evidence, chosen: int | Array, last: float) -> tuple[float, ...]:
+        """All knots up to `last`, from the inner ones or their number."""
         first, distinct = evidence.first, evidence.distinct
         if isinstance(chosen, np.ndarray):
             inner = snap(chosen, np.concatenate([distinct.earliest, distinct.latest, [first, last]]))
         else:
-            inner = self._spread(distinct, np.linspace(0, 1, (usual if chosen is None else chosen) + 2)[1:-1], last)
+            inner = self._spread(distinct, np.linspace(0, 1, chosen + 2)[1:-1], last)
         return (first, *inner[(inner > first) & (inner < last)].tolist(), last)
 
     def _spread(self, distinct: Evidence, shares: Array, last: float) -> Array:

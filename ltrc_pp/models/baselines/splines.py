@@ -15,6 +15,7 @@ from ltrc_pp.design.penalties import Quadratic, Smoothness, Weighting
 from ltrc_pp.models.baselines.log_linear import WithKnots
 
 _DRIFT = 3.0  # the prior SD of the change in a log-hazard across a stretch without events
+_PENALIZED_KNOTS = 10  # however coarse the times, since the penalty determines what they do not
 _GAP = 0.25  # a stretch without events is long from this share of the distance between two knots
 
 
@@ -88,8 +89,9 @@ class PenalizedSpline(Spline):
     prior_sd = 10.0
 
     def fitted_to(self, evidence: Evidence, knots: Knots) -> Self:
-        # This first weight leaves about four effective coefficients.
-        return replace(self, knots=self._watched_knots(evidence, knots, 10), smoothing=len(evidence.latest) / 500)
+        chosen = _PENALIZED_KNOTS if knots is None else knots
+        smoothing = len(evidence.latest) / 500  # this first weight leaves about four effective coefficients
+        return replace(self, knots=self._watched_knots(evidence, chosen, _PENALIZED_KNOTS), smoothing=smoothing)
 
     def penalty(self, label: str = "") -> Smoothness:
         """The smoothing times ∫ (log λ)″² dt, on a clock that runs from 0 to 1 over the follow-up."""
