@@ -15,11 +15,16 @@ from ltrc_pp.data.frames import as_frame
 from ltrc_pp.data.sources import Sources
 from ltrc_pp.errors import DataError, closest_column
 from ltrc_pp.formulas.brackets import Grouping
+from ltrc_pp.formulas.formulas import Formulas
 
 Rows = Sequence[tuple[Table, Array]]  # tables, each with its rows' subjects
 _WHOLE_SUBJECTS = (
     "a group's effects are shared by whole subjects. Give each subject one group, such as their first, or use the "
     "column as a covariate"
+)
+_NO_PARTS = (
+    "random effects belong to whole subjects. Make each part a marker of its own. If the ids are numbered within that "
+    "column, join the two into one column of ids"
 )
 # Separate subjects seldom have their events at the same times, even on a coarse clock.
 _SHARE_OF_COPIES = 0.9
@@ -69,6 +74,13 @@ def tables_of(sources: Sources) -> Rows:
 def memberships_of(sources: Sources, groupings: Sequence[Grouping]) -> pd.DataFrame:
     """Each subject's group under each grouping, with a gap where the tables have none."""
     return read_memberships(tables_of(sources), len(sources.ids), groupings)
+
+
+def check_whole_subjects(sources: Sources, formulas: Formulas) -> None:
+    """Refuse a bracket such as `(1 | id:eye)`, whose other column would split a subject."""
+    brackets = [bracket for marker in formulas.markers for bracket in marker.random]
+    for name in dict.fromkeys(name for bracket in brackets for name in bracket.grouping if name != formulas.id):
+        subject_labels(tables_of(sources), len(sources.ids), name, _NO_PARTS)
 
 
 def read_memberships(tables: Rows, count: int, groupings: Sequence[Grouping]) -> pd.DataFrame:

@@ -15,6 +15,8 @@ from ltrc_pp.data.times import tie
 from ltrc_pp.errors import DataError, DataWarning, counted, some, warn
 from ltrc_pp.formulas.formulas import Formulas
 
+_MISTYPED_SHARE = 0.2  # if more rows than this stop before they start, the fault is in the column
+
 
 def read_record(table: Table, subject: Array, formulas: Formulas, fitting: bool) -> Record:
     """Read all that the left sides name. For predictions, what only ends follow-up is not read."""
@@ -64,13 +66,27 @@ def _of_rows(spells: Spells, history: History, formulas: Formulas) -> list[Fault
     entry, exit, events = formulas.rows.entry.text, formulas.rows.exit.text, history.events
     overlap = ~spells.is_first & (spells.start < np.roll(spells.stop, 1))
     origin = -np.inf if formulas.origin is None else formulas.origin
+    backwards = spells.stop < spells.start
+    # On another clock the censored would leave before they enter too.
+    are_prevalent = events[backwards].any(axis=1).all() and not backwards.all()
     return [
         (
             spells.start < origin,
             f"'{entry}' is before origin={origin:g}, when risk begins",
             "Choose an earlier origin, or start their follow-up there",
         ),
-        (spells.stop < spells.start, f"'{exit}' is before '{entry}'", "Put both on one clock, in Surv(entry, exit, …)"),
+        (
+            backwards & spells.is_first & are_prevalent,
+            f"an event comes before entry, as '{exit}' is before '{entry}'",
+            "Only events after entry count. Leave out those whose follow-up had ended by then, or correct the times",
+        ),
+        (
+            backwards,
+            f"'{exit}' is before '{entry}'",
+            "Put both on one clock, in Surv(entry, exit, …)"
+            if backwards.sum() > _MISTYPED_SHARE * len(backwards)
+            else "Correct the times, or leave out those whose follow-up had ended before entry",
+        ),
         (
             events.any(axis=1) & (spells.stop == spells.start),
             f"an event has no time at risk, as '{exit}' equals '{entry}'",

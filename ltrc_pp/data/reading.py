@@ -13,7 +13,7 @@ from ltrc_pp.data.cohort import Cohort, differs
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.counting import History
 from ltrc_pp.data.events.base import kind_of
-from ltrc_pp.data.groups import fitted_memberships, memberships_of
+from ltrc_pp.data.groups import check_whole_subjects, fitted_memberships, memberships_of
 from ltrc_pp.data.sources import Sources, read_sources, usable_subjects
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.time_forms.guard import check_hazards, find_time_forms
@@ -34,8 +34,10 @@ def read_cohort(
     clusters = None if cluster is None else _clusters(table, cluster, subject)
     if cluster is not None and clusters is not None:
         gaps[cluster] = gaps.get(cluster, False) | (clusters < 0)
+    check_whole_subjects(sources, formulas)
     memberships = memberships_of(sources, formulas.groupings)
     gaps |= {name: gaps.get(name, False) | values.isna().to_numpy()[subject] for name, values in memberships.items()}
+    checks.check_idle_gaps(sources, record, formulas)
     usable, notes = usable_subjects(sources, gaps, formulas)
     number, ids = np.append(np.where(usable, np.cumsum(usable) - 1, -1), -1), sources.ids[usable]
     rows, spells, record = outcomes.in_order(
@@ -80,6 +82,7 @@ def _within_follow_up(cohort: Cohort, sources: Sources, subject: Array, formulas
     ended = (cohort.cause >= 0) | np.isinf(until)
     telling = timed & (first | ~ended[subject] | (time <= cohort.exit[subject]))
     checks.check_clocks(subject[telling], time[telling], cohort.entry, cohort.exit, cohort.ids, formulas)
+    checks.check_later_visits(subject[timed], time[timed], cohort.entry, cohort.exit, cohort.ids, formulas)
     after = (time > cohort.exit[subject]) & (not keep_later)
     if (lost := after & timed).any():
         note = f"{counted(lost.sum(), 'visit')} after exit in {sources.visits.where(formulas.time, lost)}"

@@ -13,7 +13,7 @@ from ltrc_pp.data.columns import Table
 from ltrc_pp.data.events.base import kinds_of
 from ltrc_pp.data.frames import as_frame
 from ltrc_pp.data.times import snap, tie
-from ltrc_pp.errors import DataError, DataWarning, FormulaError, closest_column, counted, some, warn
+from ltrc_pp.errors import DataError, FormulaError, closest_column, counted, some
 from ltrc_pp.formulas.formulas import Formulas
 
 
@@ -46,6 +46,10 @@ def read_sources(
     subjects = visits if long else columns.read_table("subjects", subjects, formulas.id)
     names = formulas.recorded(formulas.factors)
     _check_names(formulas, names, visits, subjects)
+    if fitting:
+        _check_context(formulas, visits, subjects)
+        outcomes = formulas.columns([part for cause in formulas.causes for part in cause.outcome.parts])
+        _check_not_in_visits([*outcomes, *extra], visits, subjects)
     own_row = None
     if long:
         clock = formulas.columns([cause.entry, *([cause.exit] if fitting else formulas.episode_stops)])
@@ -114,11 +118,15 @@ def usable_subjects(
             lacking[name] = np.bincount(sources.visit_subject[recorded], minlength=count) == 0
     unusable = np.any(list(lacking.values()), axis=0)
     if unusable.any():
-        names = "', '".join(name for name, subjects in lacking.items() if subjects.any())
+        by_table: dict[str, list[str]] = {}
+        for name in (name for name, subjects in lacking.items() if subjects.any()):
+            only_at_visits = name in sources.visit_columns
+            place = "on every row of `visits`" if only_at_visits else f"in `{sources.subjects.name}`"
+            by_table.setdefault(place, []).append(f"'{name}'")
+        places = " or ".join(f"{place}, column {', '.join(names)}" for place, names in by_table.items())
         theirs = counted((np.append(unusable, False)[sources.visit_subject] & sources.measured).sum(), "visit")
         notes.append(
-            f"{counted(unusable.sum(), 'subject')} (with {theirs}) missing in `{sources.subjects.name}`, "
-            f"column '{names}' (ids {some(sources.ids[unusable])})"
+            f"{counted(unusable.sum(), 'subject')} (with {theirs}) missing {places} (ids {some(sources.ids[unusable])})"
         )
         compared = {name for factor in formulas.factors if factor.compares(formulas.time) for name in factor.names}
         if any(lacking[name].any() for name in compared & set(lacking)):
@@ -140,12 +148,24 @@ def _check_names(formulas: Formulas, names: list[str], visits: Table, subjects: 
         raise FormulaError(
             f"Neither `visits` nor `subjects` has a column '{unknown[0]}'. {closest_column(unknown[0], known)}"
         )
-    if both := [
-        name for each in formulas.expressions for name in each.names if name in formulas.context and name in known
-    ]:
-        warn(
-            f"'{both[0]}' is both a column and a name in `context`. The formulas use the one in `context`.", DataWarning
-        )
+
+
+def _check_context(formulas: Formulas, visits: Table, subjects: Table) -> None:
+    for name in (name for expression in formulas.expressions for name in expression.names):
+        if name in formulas.context and (name in visits or name in subjects):
+            raise FormulaError(
+                f"'{name}' is both a column and a name in `context`, and a formula could mean either. Rename one, or "
+                "leave it out."
+            )
+
+
+def _check_not_in_visits(names: list[str], visits: Table, subjects: Table) -> None:
+    for name in names:
+        if name in visits and name not in subjects:
+            raise DataError(
+                f"Only `visits` has the column '{name}', which is read from `subjects`. Add it there, or pass one long "
+                "table as `visits`, without `subjects`."
+            )
 
 
 def _covariates(table: Table, names: list[str], labels: Collection[str]) -> pd.DataFrame:

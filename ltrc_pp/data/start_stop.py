@@ -168,10 +168,9 @@ def _times(table: Table, given: Any, exit: Array) -> Iterator[Array]:
     if isinstance(given, str):
         times = columns.numbers(table, given)
         if np.isfinite(times).all() and 1 < np.sum(times == exit) < len(times):
-            warn(
+            raise DataError(
                 f"`subjects`, column '{given}', has a time for everyone, and for {np.sum(times == exit):,} it is their "
-                f"exit. All are read as events. If some are censoring times, give a pair: ('{given}', 'status').",
-                DataWarning,
+                f"exit, as a censoring time would be. To say which are events, give a pair: ('{given}', 'status')."
             )
         yield times
     elif (

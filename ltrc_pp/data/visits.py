@@ -17,6 +17,7 @@ from ltrc_pp.errors import DataWarning, counted, warn
 from ltrc_pp.formulas.formulas import Formulas
 
 _USUAL_LOSS = 0.1  # the largest share of visits at which a marker is taken to be missing by mishap
+_MANY_ROWS = 20  # more than would all hold another test by chance
 
 
 def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Formulas, fitting: bool) -> Cohort:
@@ -76,13 +77,29 @@ def _missed(table: Table, empty: Array, measured: Array, formulas: Formulas) -> 
     """The rows without a response that are visits at which it is usually measured.
 
     The others come from another marker's table, and fill columns that this marker's rows never do, or fill none.
-    Or they hold another marker, and are so many that the two are evidently measured at different visits.
+    Or they hold another marker, and are so many that the two are evidently measured at different visits. Or the
+    table has a column for each test, and they hold the other tests.
     """
     if not empty.any() or empty.all():
         return np.zeros_like(empty)
     apart = measured & (np.sum(empty & measured) > _USUAL_LOSS * measured.sum())
     others = table.frame.drop(columns=[formulas.id, formulas.time])
     filled = np.array([~columns.is_missing(values) for _, values in others.items()])
+    if _is_pivoted(filled, empty):
+        return np.zeros_like(empty)
     shared = filled[:, ~empty].any(axis=1)
     companions = shared & (filled != ~empty).any(axis=1)
     return empty & ~apart & ~filled[~shared].any(axis=0) & (filled[companions].any(axis=0) | ~companions.any())
+
+
+def _is_pivoted(filled: Array, empty: Array) -> bool:
+    """Whether the rows without a response are those of other tests. `filled` marks the cells (columns, rows)."""
+    in_use = filled.any(axis=0)
+    filled = filled[:, in_use]
+    empty = empty[in_use]
+    is_response = (filled == ~empty).all(axis=1)
+    tests = filled[~filled.all(axis=1) & filled.any(axis=1) & ~is_response]
+    if not len(tests) or empty.sum() <= min(_MANY_ROWS, _USUAL_LOSS * len(empty)):
+        return False
+    are_patchy = np.median(tests.mean(axis=1)) < 1 - _USUAL_LOSS
+    return bool(are_patchy and tests[:, empty].any(axis=0).all())

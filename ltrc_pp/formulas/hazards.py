@@ -128,6 +128,8 @@ def _other_cause(text: str, call: ast.Call, cause: CauseFormula, names: list[str
     name = ast.unparse(call.args[0]) if len(call.args) == 1 and not call.keywords else ""
     if name not in names or name == cause.name:
         advice = closest(name, others) if (others := [each for each in names if each != cause.name]) else "None does."
+        if ast.unparse(call.func) == "frailty" and name and not others:
+            advice += f" R's frailty({name}) is (1 | {name})."
         raise FormulaError(f"'{text}' must name another entry of `survival` that {quality}. {advice}")
     return names.index(name)
 

@@ -31,6 +31,7 @@ def changed(kind, query, **values):
         ("recurrent", "admission == 1", {"death": 1}, "not the id's last"),
         ("recurrent", "start > entry", {"start": lambda row: row["start"] - 0.01}, "overlap"),
         ("interval", "illness_last_free > entry", {"illness_first_seen": lambda row: row["entry"]}, "ends before it"),
+        ("interval", "illness_last_free > entry", {"illness_first_seen": -1.0}, "found before entry"),
         ("interval", "entry > 1", {"illness_last_free": 0.5}, "'illness_last_free' is before 'entry'"),
         ("interval", "illness_first_seen.isna()", {"illness_last_free": 99}, "is after 'exit'"),
         ("interval", "illness_last_free == entry", {"illness_first_seen": lambda row: row["entry"]}, "no time at risk"),
@@ -108,7 +109,7 @@ def test_a_covariate_that_only_one_state_has_is_asked_for_on_every_row():
     rows = history_tables("transitions")[1]
     rows = rows.assign(onset=rows["start"].mask(rows.index == rows.query("state == 'healthy'").index[0]))
     survival = history_recovery.KINDS["transitions"][1]
-    with pytest.warns(lp.DataWarning, match="even on the rows where its hazard is not at risk"):
+    with pytest.raises(lp.DataError, match=r"'onset'.*missing on rows where no hazard that uses it is at risk"):
         histories("transitions", subjects=rows, survival=survival | {"late_death": survival["late_death"] + " + onset"})
 
 
@@ -223,7 +224,7 @@ def test_an_event_may_be_a_time_and_a_status(status):
 
 
 def test_censoring_times_that_are_read_as_events_and_unclear_statuses_are_not_passed_over():
-    with pytest.warns(lp.DataWarning, match="for 2 it is their exit.*give a pair"):
+    with pytest.raises(lp.DataError, match=r"for 2 it is their exit.*give a pair"):
         lp.start_stop(REGISTRY, {"sick": "t"})
     for status, message in (([1, None, 0], "without the other"), ([2, 1, 1], "ambiguous")):
         with pytest.raises(lp.DataError, match=message):

@@ -65,6 +65,8 @@ def first_event(subjects):
 
 BAD_SUBJECTS = {
     r"'exit' is before 'entry' \(ids 3\)": lambda s: put(s, "exit", -1),
+    "an event comes before entry.*Leave out those": lambda s: put(s, "exit", -1, first_event(s)),
+    "'exit' is before 'entry'.*one clock": lambda s: s.assign(entry=s["entry"] + 3),
     "no time at risk": lambda s: s.assign(exit=s["exit"].where(s["event"] == 0, s["entry"])),
     r"overlap.*\(ids 0, 1, 2, 3, 4, …\)": lambda s: pd.concat([s, s]),
     "not the id's last": lambda s: pd.concat([s, s.loc[first_event(s)].assign(entry=50, exit=51, event=0)]),
@@ -193,10 +195,52 @@ def test_levels_that_differ_in_their_encoding_are_warned_of():
         small(visits, put(subjects, "arm", "cafe\u0301"))
 
 
-def test_visits_in_a_much_smaller_unit_are_warned_of():
+@pytest.mark.parametrize("units_per_year", [12, 365])
+def test_visits_in_a_larger_unit_are_refused(units_per_year):
     visits, subjects = small_tables()
-    with pytest.warns(lp.DataWarning, match="same clock"):
-        small(visits, subjects.assign(entry=0.0, exit=subjects["exit"] * 365))
+    with pytest.raises(lp.DataError, match=r"larger unit.*same clock"):
+        small(visits, subjects.assign(entry=0.0, exit=subjects["exit"] * units_per_year))
+
+
+def test_visits_in_a_short_run_in_are_only_warned_of():
+    visits, subjects = small_tables()
+    run_in = visits.assign(time=np.random.default_rng(0).uniform(0, 0.1, len(visits)))
+    with pytest.warns(lp.DataWarning, match="first twentieth"):
+        small(run_in, subjects.assign(entry=0.0, exit=subjects["exit"] + 1))
+
+
+def health_records(units_per_year):
+    """Tests from twelve years before entry to six after, with one on the day of entry."""
+    visits, subjects = small_tables()
+    years = np.random.default_rng(0).uniform(-12, 6, len(visits)) * visits.duplicated("id")
+    return visits.assign(time=years * units_per_year), subjects.assign(entry=0.0)
+
+
+@pytest.mark.parametrize(("units_per_year", "after_exit"), [(12, "drop"), (365, "drop"), (365, "keep")])
+@pytest.mark.parametrize("age_at_entry", [0, 20])
+def test_visits_in_a_smaller_unit_from_an_index_date_are_refused(units_per_year, after_exit, age_at_entry):
+    visits, subjects = health_records(units_per_year)
+    subjects[["entry", "exit"]] += age_at_entry
+    with pytest.raises(lp.DataError, match="same clock"):
+        small(visits, subjects, after_exit=after_exit)
+
+
+def test_health_records_on_the_right_clock_are_used_and_checked_again_for_a_prediction():
+    with pytest.warns(lp.DataWarning, match=r"Left out: \d+ visits after exit"):
+        fit = small(*health_records(1)).fit()
+    visits, subjects = health_records(365)
+    next_day = visits.drop_duplicates("id").assign(time=1.0).iloc[::2]
+    with pytest.raises(lp.DataError, match="same clock"):
+        fit.predict_survival(pd.concat([visits, next_day]), subjects, landmark=1, times=[3])
+
+
+def test_a_covariate_that_only_visits_have_is_reported_as_missing_there():
+    visits, subjects = small_tables()
+    visits["dose"] = np.where(visits["id"] == 3, np.nan, visits.index % 3)
+    with pytest.warns(lp.DataWarning, match=r"missing on every row of `visits`, column 'dose' \(ids 3\)"):
+        small(visits, subjects, survival=SURV + "value(y) + dose")
+    with pytest.raises(lp.DataError, match="Only `visits` has the column 'dose'"):
+        small(visits, subjects, weights="dose")
 
 
 @pytest.mark.parametrize("term", ["arm", "C(site)", "strata(site)"])

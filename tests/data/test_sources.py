@@ -65,14 +65,28 @@ def test_the_empty_cells_of_a_melted_table_are_no_loss():
     assert_same_fit(trial(visits=melted).fit(), trial(visits=yearly).fit())
 
 
+@pytest.mark.parametrize("share_with_bili", [0.4, 0.95])
+def test_the_rows_of_other_tests_in_a_pivoted_table_are_no_loss(share_with_bili):
+    results = VISITS.melt(["id", "years"], ["bili", "albumin", "protime"])
+    chance = np.where(results["variable"] == "bili", share_with_bili, 0.5)
+    results = results[np.random.default_rng(0).random(len(results)) < chance]
+    pivoted = results.pivot(index=["id", "years"], columns="variable", values="value").reset_index()
+    assert "Left out" not in repr(trial(visits=pivoted.merge(SUBJECTS[["id", "male"]])))
+
+
+def test_a_marker_that_is_often_missing_at_full_visits_is_still_reported():
+    with pytest.warns(lp.DataWarning, match="389 visits for marker 'bili'"):
+        trial(visits=VISITS.assign(bili=VISITS["bili"].mask(VISITS.index % 5 == 0)))
+
+
 def test_a_marker_that_is_missing_at_a_visit_is_still_reported():
     visits = VISITS.assign(albumin=VISITS["albumin"].mask(VISITS.index < 4))
     with pytest.warns(lp.DataWarning, match="4 visits for marker 'albumin'"):
         trial([LINE, "albumin ~ years + (1 | id)"], visits=visits)
 
 
-def test_a_constant_that_hides_a_column_is_warned_of():
-    with pytest.warns(lp.DataWarning, match="'male' is both a column and a name in `context`"):
+def test_a_constant_that_hides_a_column_is_refused():
+    with pytest.raises(lp.FormulaError, match="'male' is both a column and a name in `context`"):
         trial(survival=HAZARD + " + I(trt * male)", context={"male": 2})
 
 
@@ -123,3 +137,9 @@ def test_parts_of_a_person_are_not_taken_for_subjects_unless_the_user_says_so():
     assert "936" in repr(trial(marker, visits=lobes, subjects=None, id="lobe"))
     own_events = lobes.assign(exit=lobes["exit"] + lobes["lobe"] % 3 / 10)
     assert "936" in repr(trial(marker, visits=own_events, subjects=None))
+
+
+@pytest.mark.parametrize("grouping", ["id:side", "id/side"])
+def test_a_bracket_that_splits_a_subject_is_not_read_as_the_whole_subject(grouping):
+    with pytest.raises(lp.DataError, match=r"'side'.*changes within a subject.*a marker of its own"):
+        trial(f"log(bili) ~ years + (1 | {grouping})", visits=VISITS.assign(side=VISITS.index % 2))

@@ -257,6 +257,7 @@ def test_a_term_in_the_wrong_place_gets_advice_that_can_be_followed(formulas, ad
         ("Surv(exit, event) ~ where(trt == 1 & male == 1, 2, 0)", "(trt == 1) & (male == 1)"),
         ("Surv(exit, event == 1 & (exit < 5)) ~ trt", "(event == 1) & (exit < 5)"),
         ("Surv(exit, event) ~ trt + strata(male | id > 99)", "male | (id > 99)"),
+        ("Surv(exit, event) ~ trt + frailty(male)", "(1 | male)"),
         ("Surv(exit, event) ~ trt + cluster(male)", "cluster='site'"),
     ],
 )

@@ -90,10 +90,14 @@ class EventKind(Outcome):
         fault = f"'{self.event.text}' ends a row on which '{self.at_risk.text}' is false"
         return [(rows, fault, "Put each event on the row at risk that it ends")]
 
+    def rows_at_risk(self, diagram: StateDiagram, cause: int, history: History) -> Array:
+        """Marks the rows on which the cause's event may come."""
+        return ~history.paused[:, cause]
+
     def process(self, diagram: StateDiagram, cause: int, spells: Spells, history: History) -> CountingProcess:
         """Read the cause's counting process off the rows."""
         events = history.events[:, cause]
-        return self._on_rows(spells, ~history.paused[:, cause], events, events)
+        return self._on_rows(spells, self.rows_at_risk(diagram, cause, history), events, events)
 
     def written(self, diagram: StateDiagram, cause: int, spells: Spells, history: History) -> dict[Expression, Any]:
         """The columns that `read` would read these rows from, less their start and stop."""

@@ -88,6 +88,11 @@ class Interval(EventKind):
         unwatched = np.isfinite(seen) & (np.bincount(spells.subject, inside) == 0)[spells.subject]
         known = np.isfinite(free)  # as it is unless it was not read
         return [
+            (
+                seen < entry,
+                f"an illness was found before entry, as {found} is before {first}",
+                "Leave out those who were ill at entry, or correct the times",
+            ),
             (seen < free, f"an interval ends before it starts: {found} is before {last}", "Correct the two times"),
             (free < entry, f"{last} is before {first}", "Someone never seen after entry was last free at entry"),
             (known & (own != entry), f"{first} is not the start of the id's first row", "Give both one entry"),

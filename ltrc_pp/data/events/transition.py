@@ -90,8 +90,11 @@ class Transition(EventKind):
         fault = "a row's state is not the one that the row before it ended in"
         return [(rows, fault, "Correct the states, or add the row that is missing")]
 
+    def rows_at_risk(self, diagram: StateDiagram, cause: int, history: History) -> Array:
+        return ~history.paused[:, cause] & self._exposed(diagram, history)
+
     def process(self, diagram: StateDiagram, cause: int, spells: Spells, history: History) -> CountingProcess:
-        exposed = ~history.paused[:, cause] & self._exposed(diagram, history)
+        exposed = self.rows_at_risk(diagram, cause, history)
         return self._on_rows(spells, exposed, history.events[:, cause], history.reached != history.state)
 
     def written(self, diagram: StateDiagram, cause: int, spells: Spells, history: History) -> dict[Expression, Any]:
