@@ -10,6 +10,7 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array, latest_before, pairs, take
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.design.areas import AREA_PARTS
 from ltrc_pp.design.baselines import BaselineForm, Choice
 from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.evidence import Evidence, check_knots
@@ -190,6 +191,15 @@ class Design:
     time_scale: float  # the span of the follow-up
     group_levels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     classes: ClassDesign | None = None
+    area_parts: int = 1  # into which each smooth piece of a curve is cut for its area
+
+    @property
+    def finer_area_parts(self) -> tuple[int, ...]:
+        """The finer choices of those, if any formula reads the area of a trajectory that is not linear."""
+        terms = (term for part in self.parts for term in self.paths(part) if isinstance(term, MarkerTerm))
+        if any(term.function == "area" and self.markers[term.marker].formula.reads.nodes for term in terms):
+            return tuple(parts for parts in AREA_PARTS if parts > self.area_parts)
+        return ()
 
     @property
     def class_count(self) -> int:

@@ -1,22 +1,26 @@
 """A trajectory's paths at any times, and from them the rows that a hazard is computed on.
 
 Slopes and areas come from polynomial rules inside smooth pieces, so they are exact for polynomials and splines.
+The areas of other trajectories are refined as `areas.py` says.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.polynomial import chebyshev, legendre
+from numpy.polynomial import chebyshev
 
 from ltrc_pp.arrays import Array, latest_before, map_leaves, pad, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
+from ltrc_pp.design.areas import curved_rule, cut_until_settled, mean_over
 from ltrc_pp.design.cuts import lagged, smooth_pieces
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, columns_at, require_finite, strata_at
 from ltrc_pp.design.groups import group_columns
 from ltrc_pp.design.inputs import GroupRows, Path, Rows
 from ltrc_pp.design.matrices import numbers_of
+from ltrc_pp.errors import DataError, require_memory, some
 from ltrc_pp.formulas.evaluation import Columns
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.nodes import WINDOWED, FrailtyTerm, MarkerTerm, RandomTerm
@@ -29,8 +33,9 @@ class _Stencil(NamedTuple):
 
 
 # The graph computes a curve at each of the points, so it gets fewer, closer together.
-_STENCIL, _SHORT_STENCIL, _CURVED_NODES = _Stencil(7, 1.0), _Stencil(3, 0.02), 20
-_NODES, _WEIGHTS = legendre.leggauss(12)
+_STENCIL = _Stencil(7, 1.0)
+_SHORT_STENCIL = _Stencil(3, 0.02)
+_BYTES_FOR_A_NODE = 200  # of a curve's area: its time, its weight and its designs, with their copies
 
 
 def rows_at(design: Design, cause: CauseDesign, cohort: Cohort, subject: Array, time: Array) -> Rows:
@@ -196,13 +201,6 @@ def _weighted(
     return _split(design, marker, cohort, subject, np.einsum("rk,rkc->rc", weights, designs - designs[:, :1]))
 
 
-def _on_nodes(design: Design, marker: MarkerDesign, cohort: Cohort, pieces: Spells, nodes: Array) -> Array:
-    """The designs at nodes in [−1, 1] laid over each piece: (pieces, nodes, columns)."""
-    time = pieces.start[:, None] + (pieces.stop - pieces.start)[:, None] * (nodes + 1) / 2
-    path = _value(design, marker, cohort, np.repeat(pieces.subject, len(nodes)), time.ravel())
-    return (flat := _side_by_side(path)).reshape(*time.shape, flat.shape[1])
-
-
 def _pieces(design: Design, marker: MarkerDesign, cohort: Cohort, wanted: Spells) -> tuple[Spells, Array]:
     """Smooth pieces that cover each subject's intervals, and the keys of their starts."""
     present, place = np.unique(wanted.subject, return_inverse=True)
@@ -233,23 +231,36 @@ def _stencil(
 def _quadrature(
     design: Design, marker: MarkerDesign, cohort: Cohort, subject: Array, start: Array, stop: Array
 ) -> tuple[Array, Array]:
-    """Times and weights for the mean over (start, stop], with a Gauss-Legendre rule on each smooth piece of it."""
+    """Times and weights for the mean over (start, stop], with Gauss-Legendre rules on each smooth piece of it."""
     pieces, row = smooth_pieces(design.formulas, cohort, _factors(design, marker), Spells(subject, start, stop))
     own, present = pad(np.bincount(row, minlength=len(subject)), np.arange(len(subject)))
-    lengths, (nodes, weights) = (pieces.stop - pieces.start)[own], legendre.leggauss(_CURVED_NODES)
+    lengths = (pieces.stop - pieces.start)[own]
+    nodes, weights = curved_rule(design.area_parts)
+    count = lengths.size * len(nodes)
+    request = f"The area of '{marker.formula.name}' at {count:,} times"
+    require_memory(count * _BYTES_FOR_A_NODE, request, "Give it a shorter `window`.")
     shares = np.maximum(lengths, 1e-300) * present
-    times = pieces.start[own, None] + lengths[:, :, None] * (nodes + 1) / 2
-    weights = (shares / shares.sum(axis=1, keepdims=True))[:, :, None] * weights / 2
+    times = pieces.start[own, None] + lengths[:, :, None] * nodes
+    weights = (shares / shares.sum(axis=1, keepdims=True))[:, :, None] * weights
     return times.reshape(len(subject), -1), weights.reshape(len(subject), -1)
 
 
 def _area(design: Design, marker: MarkerDesign, cohort: Cohort, subject: Array, start: Array, stop: Array) -> Array:
     """Average over (start, stop]: a part of the piece that holds each end, and the whole pieces between those."""
 
-    def mean(spells: Spells) -> Array:
-        return _WEIGHTS / 2 @ _on_nodes(design, marker, cohort, spells, _NODES)
+    def designs(subjects: Array, times: Array) -> Array:
+        return _side_by_side(_value(design, marker, cohort, subjects, times))
 
-    pieces, keys = _pieces(design, marker, cohort, Spells(subject, start, stop))
+    mean = partial(mean_over, designs)
+    smooth = _pieces(design, marker, cohort, Spells(subject, start, stop))[0]
+    pieces, divergent = cut_until_settled(designs, smooth, design.time_scale)
+    if len(divergent):
+        raise DataError(
+            f"The area of '{marker.formula.name}' does not settle (ids {some(cohort.ids[divergent])}). A term of its "
+            "trajectory may have no integral, as 1 / time has none from 0; shift it, as in 1 / (time + 1). If it goes "
+            "through thousands of cycles, give area() a `window`."
+        )
+    keys = pairs(pieces.subject, pieces.start)
     first, last = (latest_before(keys, subject, edge) for edge in (np.nextafter(start, np.inf), stop))
     result = mean(tail := Spells(subject, np.maximum(pieces.start[last], start), stop))
     if (long := first < last).any():

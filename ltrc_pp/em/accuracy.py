@@ -129,6 +129,8 @@ def refine(accuracy: Accuracy, ascent: Ascent, points: bool = True) -> Refinemen
             )
         elif result.error > 0.3 * tolerance:
             result = result._replace(accuracy=finer, objective=trial)
+    if accuracy.study.design.finer_area_parts:
+        result = _with_finer_areas(result, ascent)
     if not points or accuracy.is_exact:
         return result
     if accuracy.options.nodes is not None:
@@ -150,6 +152,24 @@ def refine(accuracy: Accuracy, ascent: Ascent, points: bool = True) -> Refinemen
     if error > tolerance:
         return result._replace(caution=f"{moved}, where the tolerance is {tolerance:g}")
     return result
+
+
+def _with_finer_areas(result: Refinement, ascent: Ascent) -> Refinement:
+    """Try twice the nodes for the curves' areas, and take them if that matters."""
+    accuracy = result.accuracy
+    parts, *still_finer = accuracy.study.design.finer_area_parts
+    study = accuracy.study.with_area_parts(parts)
+    allowed = 0.3 * accuracy.tolerance  # as for the rows
+    trial = ascent.objective.with_study(study)
+    error = compare(trial, ascent, allowed)[0]
+    result = result._replace(error=max(error, result.error))
+    if not error > allowed:
+        return result
+    if not still_finer:
+        return result._replace(trouble="a curve turns too sharply for its area to be accurate (give area() a `window`)")
+    if result.objective is not ascent.objective:
+        trial = result.objective.with_study(study)
+    return result._replace(accuracy=replace(accuracy, study=study), objective=trial)
 
 
 def _with_chosen_nodes(result: Refinement, ascent: Ascent) -> Refinement:

@@ -75,6 +75,10 @@ class LogLikelihood(ABC):
     def with_rows(self, study: Study, resolution: Resolution) -> Self:
         """With other rows of time."""
 
+    def with_study(self, study: Study) -> Self:
+        """With the same subjects and rows, under other designs."""
+        return self.with_rows(study, self.layout.resolution)
+
     @cached_property
     def deaths(self) -> Array:
         """The weighted number of events at each jump."""

@@ -12,7 +12,7 @@ from ltrc_pp.design.cells import Cells, cells_of
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Basis, Inputs, Membership, Sums, Visits, fixed_weights
 from ltrc_pp.design.layout import Batch, Layout, group_by_size, units_of
-from ltrc_pp.design.measurements import Measurements
+from ltrc_pp.design.measurements import Measurements, measure
 from ltrc_pp.design.penalties import Penalty, Smoothness
 from ltrc_pp.design.risk_rows import plan_risk_rows
 from ltrc_pp.design.rows import NO_EVENTS, Events, Grid, Resolution, resolutions_for
@@ -99,6 +99,15 @@ class Study:
     def resolutions(self, subjects: int, exact: bool = False) -> tuple[Resolution, ...]:
         """Ever finer sums over time, for so many subjects."""
         return resolutions_for(self.design, self.steps, subjects, exact)
+
+    def with_area_parts(self, parts: int) -> "Study":
+        """With the curves' areas cut into so many parts, in the hazards and in the markers that read them."""
+        design = replace(self.design, area_parts=parts)
+        markers = tuple(
+            data if isinstance(data, Sums) else measure(design, self.cohort.augmented, index)
+            for index, data in enumerate(self.markers)
+        )
+        return replace(self, design=design, markers=markers)
 
     def marker_layout(self, alone: Structure) -> Layout:
         """The measurements, for the model of the markers `alone`. Its subjects are the augmented cohort's."""

@@ -90,6 +90,11 @@ class Sharded(LogLikelihood):
         """With other rows of time."""
         return replace(self, layout=study.outline(resolution), layouts=_lay_out(self.team, self.shards, resolution))
 
+    def with_study(self, study: Study) -> Self:
+        """With the same subjects and rows, under other designs."""
+        shards = _hold(self.team, study, self.members, self.case, self.deaths)
+        return replace(self, shards=shards).with_rows(study, self.layout.resolution)
+
     @property
     def is_held(self) -> bool:
         """Whether the team still has the shards."""
@@ -128,8 +133,7 @@ def share_out(
         layout = study.layout(resolution)
         return lambda scaling: Objective(layout, scaling, case, unadapted(len(layout.sign), rule), threads)
     outline = study.outline(resolution)
-    deaths = outline.deaths(case)
-    shards = team.hold([_Shard(number, study.part(own), case[own], deaths) for number, own in enumerate(members)])
+    shards = _hold(team, study, members, case, outline.deaths(case))
     held = shards, _lay_out(team, shards, resolution), team.hold([None] * len(members))
     return lambda scaling: Sharded(outline, scaling, case, team, members, *held, rule)
 
@@ -144,6 +148,10 @@ def split_subjects(study: Study) -> list[Array]:
         ordered = (own[np.lexsort([time[own] for time in times])] for own in members)
         members, times = [half for own in ordered for half in np.array_split(own, 2)], times[::-1]
     return [np.sort(own) for own in members]
+
+
+def _hold(team: Team, study: Study, members: Sequence[Array], case: Array, deaths: Array) -> Held:
+    return team.hold([_Shard(number, study.part(own), case[own], deaths) for number, own in enumerate(members)])
 
 
 def _lay_out(team: Team, shards: Held, resolution: Resolution) -> Held:

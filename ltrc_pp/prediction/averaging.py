@@ -19,7 +19,7 @@ from ltrc_pp.integration.points import unadapted, with_ones
 from ltrc_pp.integration.rules import Rule, focused_ladder
 from ltrc_pp.models.assembly import measure_markers, summed
 from ltrc_pp.models.study import Study
-from ltrc_pp.prediction.new_groups import NewGroups, rules_for
+from ltrc_pp.prediction.new_groups import NewGroups, lacking, rules_for
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.targets import Fineness, Target
 
@@ -37,6 +37,7 @@ class Settings(NamedTuple):
     fineness: Fineness
     level: int  # a place among the rules for b
     new_groups: NewGroups
+    area_parts: int
 
 
 def periods_for(request: Request) -> list[int]:
@@ -55,7 +56,8 @@ def chunks_of(count: int, cells: int) -> list[Array]:
 
 def prepared(request: Request, target_of: TargetOf, settings: Settings) -> tuple[Objective, Target]:
     """The subjects' points, and their target."""
-    fineness, level, _ = settings
+    fineness, level, _, area_parts = settings
+    request = request.with_area_parts(area_parts)
     target = target_of(request.augmented, fineness)
     return points_for(request, study_of(request.fitted, request.cohort), fineness.rows, target, level), target
 
@@ -69,11 +71,13 @@ def choose_settings(
     unknown: Array,
     shares: Array | None = None,
 ) -> tuple[Settings, int]:
-    """Refine the rows, the periods and then the points, and give the number of periods that the target then holds.
+    """Refine any areas, the rows, the periods and then the points, and give the number of periods that the target then holds.
 
     With `shares` (·, n), it is the means under those weights that must settle, and not each subject's own values.
     `unknown` marks the groups' effects that some subject lacks, who need not be in the pilot.
     """
+    area_parts = _settled_area_parts(pilot, target_of, periods[0], subjects)
+    pilot = pilot.with_area_parts(area_parts)
     x, rules, study = _centre(pilot), _rules(pilot), study_of(pilot.fitted, pilot.cohort)
     resolutions, target_at = study.resolutions(subjects), cache(partial(target_of, pilot.augmented))
     first = Fineness(resolutions[0], periods[0])
@@ -103,7 +107,24 @@ def choose_settings(
     level = first_settled(at_level, range(len(rules)), "points for the random effects", ahead)
     over_groups = partial(judged, target, objective.with_rule(rules[level]))
     new_groups = first_settled(over_groups, rules_for(pilot.fitted, unknown), "points for new groups", ahead)
-    return Settings(fineness, level, new_groups), target.periods * pilot.cohort.class_count
+    return Settings(fineness, level, new_groups, area_parts), target.periods * pilot.cohort.class_count
+
+
+def _settled_area_parts(pilot: Request, target_of: TargetOf, periods: int, subjects: int) -> int:
+    """The parts for the curves' areas: the fit's own, or more if the prediction needs them."""
+    fitted = pilot.fitted
+    if not fitted.design.finer_area_parts:
+        return fitted.design.area_parts
+    fineness = Fineness(rows.resolutions_for(fitted.design, fitted.jumps, subjects)[0], periods)
+    typical = rules_for(fitted, np.zeros_like(lacking(fitted, pilot.cohort)))[0]
+
+    def judged(parts: int) -> Array:
+        objective, target = prepared(pilot, target_of, Settings(fineness, 0, typical, parts))
+        return target.judged(average(objective, target, [_centre(pilot)], typical))
+
+    return first_settled(
+        judged, (fitted.design.area_parts, *fitted.design.finer_area_parts), "nodes for a curve's area"
+    )
 
 
 def first_settled(

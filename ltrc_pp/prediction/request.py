@@ -46,6 +46,12 @@ class Request:
         landmarks, times = (np.repeat(own, self.cohort.class_count, axis=0) for own in (self.landmarks, self.times))
         return replace(self, cohort=self.cohort.augmented, landmarks=landmarks, times=times)
 
+    def with_area_parts(self, parts: int) -> "Request":
+        """With the curves' areas cut into so many parts."""
+        if parts == self.fitted.design.area_parts:
+            return self
+        return replace(self, fitted=replace(self.fitted, design=replace(self.fitted.design, area_parts=parts)))
+
     def without_onsets(self) -> "Request":
         """With each covariate that is the time of a later event set to ∞, as it is until the event comes."""
         cohort, names = self.cohort, self.fitted.follow_up.echoes.onsets

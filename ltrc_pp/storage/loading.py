@@ -20,6 +20,7 @@ from ltrc_pp.data.events import KINDS
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import read_origin
 from ltrc_pp.data.weights import WEIGHT_TYPES
+from ltrc_pp.design.areas import AREA_PARTS
 from ltrc_pp.design.baselines import BaselineForm
 from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, check_design, learn_strata
@@ -340,6 +341,8 @@ def _design(state: Mapping[str, Any], formulas: Formulas, code: UserCode) -> Des
         smooths = _weighted(smooths_of(matrix, cause.reads, 1), next(weightings))
         causes.append(CauseDesign(cause, matrix, tuple(own["strata"]), tuple(baselines), smooths, groups(cause)))
     design = Design(formulas, tuple(markers), tuple(causes), kinds, state["time_scale"], state.get("group_levels", {}))
+    shapes.require(type(state["area_parts"]) is int and state["area_parts"] in AREA_PARTS, "settings")
+    design = replace(design, area_parts=state["area_parts"])
     if latent := formulas.classes:
         shapes.require(isinstance(levels := kinds[latent.name], list) and len(levels) == latent.count, "classes")
         matrix = _matrix(untrained(latent.terms, context), state["classes"]["matrix"], kinds)

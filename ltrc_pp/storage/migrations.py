@@ -35,6 +35,7 @@ def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:
         _with_unknown_provenance(state)
         _with_any_cause_changing(state, formulas)
         state["follow_up"]["time_forms"] = {}
+        state["design"]["area_parts"] = 1  # a curve's area was never refined
 
 
 def _with_breslows_ties(state: dict[str, Any]) -> None:

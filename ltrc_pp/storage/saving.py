@@ -125,6 +125,7 @@ def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
         "classes": design.classes and _classes_state(design.classes),
         "kinds": design.kinds,
         "time_scale": design.time_scale,
+        "area_parts": design.area_parts,
     }
 
 
