@@ -93,7 +93,7 @@ class PopulationCurves(Parameters):
         if ratio and versus is None:
             raise ValueError("A ratio needs `versus`.")
         fitted, grid, own = self._fitted, times_of(times), MEASURES[measure]
-        profiles, sides = read_scenarios(fitted.design, at, versus, markers_at, effect)
+        profiles, sides = read_scenarios(fitted, at, versus, markers_at, effect)
         first, ends = read_span(fitted, start, grid)
 
         def quantity_of(results: Results) -> Standardized:
@@ -117,7 +117,7 @@ class PopulationCurves(Parameters):
         *,
         versus: Any = None,
         marker: str | None = None,
-        scale: Literal["link", "response"] = "link",
+        scale: Literal["link", "response", "measured"] = "link",
         level: float = 0.95,
         kind: Kind | None = None,
         bootstrap: Bootstrap | None = None,
@@ -135,9 +135,10 @@ class PopulationCurves(Parameters):
             Give the difference from profiles that have these values instead, as in `{"male": 0}`.
         marker : str, optional
             Which marker, if there are several.
-        scale : {"link", "response"}
-            The mean of m(t) over the random effects, or that of the measurement, before any censoring. The second
-            needs offsets and trials in `at` too.
+        scale : {"link", "response", "measured"}
+            The mean of m(t) over the random effects; that of the response before any censoring, which needs offsets
+            and trials in `at` too; or the first in the units of the marker's column, which for `log(bili)` is the
+            geometric mean.
         level, kind, bootstrap, posterior : optional
             As in `summary`. The intervals are pointwise.
 
@@ -147,15 +148,18 @@ class PopulationCurves(Parameters):
             The profile, `time`, `estimate`, `std_error`, `lower` and `upper`, and for a difference its `p_value`.
         """
         fitted, grid = self._fitted, times_of(times)
-        index = fitted.measured_index(marker) if scale == "response" else fitted.marker_index(marker)
-        both = [read_profiles(fitted.design, at, "at")] if versus is None else read_both(fitted.design, at, versus)
+        index = fitted.marker_index(marker) if scale == "link" else fitted.measured_index(marker)
+        both = [read_profiles(fitted, at, "at")] if versus is None else read_both(fitted, at, versus)
         estimate = self._estimate(
             lambda results: population.mean_trajectory(results.fitted, index, both, grid, scale),
             kind,
             bootstrap,
             posterior,
         )
-        return by_profile(estimate_table(estimate, level, None if versus is None else 0.0), both[0], grid)
+        if versus is not None:
+            return by_profile(estimate_table(estimate, level), both[0], grid)
+        within = population.measured_limits(fitted, index, both[0], grid) if scale == "measured" else np.add
+        return by_profile(estimate_table(estimate, level, None, within), both[0], grid)
 
     def link(
         self,
@@ -252,7 +256,8 @@ class PopulationCurves(Parameters):
         ----------
         at : dict or DataFrame
             Covariates, and marker terms by their text, as in `{"value(bili)": 1, "male": [0, 1]}`. Only those that
-            differ from `versus`, and what they interact with, are needed.
+            differ from `versus`, and what they interact with, are needed. `"value(bili)"` is on the model's scale and
+            `"measured(bili)"` in the units of the column. The bare name serves where the two are the same.
         versus : dict or DataFrame
             What differs in the reference, as in `{"value(bili)": 0}`.
         times : array, optional
@@ -268,7 +273,7 @@ class PopulationCurves(Parameters):
             The profile, any `time`, `hazard_ratio`, the `std_error` of its logarithm, `lower`, `upper` and `p_value`.
         """
         fitted, grid = self._fitted, None if times is None else times_of(times)
-        first, second = read_both(fitted.design, at, versus)
+        first, second = read_both(fitted, at, versus)
         index = fitted.cause_index(cause)
         estimate = self._estimate(
             lambda results: population.log_hazard_ratio(results.fitted, index, first, second, grid),
@@ -297,8 +302,8 @@ class PopulationCurves(Parameters):
         times : array
             Times on the model's clock.
         at : dict or DataFrame, optional
-            Every covariate, stratum and marker term of the hazards, as in `{"value(bili)": [0, 1], "male": 0}`. A
-            marker's name alone stands for its `value`.
+            Every covariate, stratum and marker term of the hazards, as in `{"value(bili)": [0, 1], "male": 0}`.
+            A marker may be given in the units of its column, as in `hazard_ratio`.
         cause : str, optional
             Count this cause alone, as if the others did not exist. By default all are counted, if each is a
             `Surv`. For a cause with `clock='reset'`, its clock is taken to start at time 0.
@@ -314,7 +319,7 @@ class PopulationCurves(Parameters):
         """
         fitted, grid = self._fitted, times_of(times)
         causes = [fitted.cause_index(each) for each in fitted.design.formulas.diagram.competing(cause)]
-        profiles = read_profiles(fitted.design, at, "at")
+        profiles = read_profiles(fitted, at, "at")
         hazards = self._estimate(
             lambda results: population.CumulativeHazards(results.fitted, causes, profiles, grid, start),
             kind,

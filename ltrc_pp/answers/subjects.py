@@ -15,6 +15,8 @@ from ltrc_pp.prediction.forecast import (
     forecast_count,
     forecast_hazard,
     forecast_incidence,
+    forecast_measured_path,
+    forecast_measurement,
     forecast_path,
     forecast_response,
     forecast_states,
@@ -199,6 +201,7 @@ class SubjectPredictions:
         times: ArrayLike | None = None,
         horizons: ArrayLike | None = None,
         marker: str | None = None,
+        scale: Literal["link", "measured"] = "link",
         draws: int = 200,
         level: float = 0.95,
         kind: Kind | None = None,
@@ -206,21 +209,32 @@ class SubjectPredictions:
         posterior: Any = None,
         random_seed: int | None = 0,
     ) -> pd.DataFrame:
-        """A marker's trajectory m(t), on the link scale and without measurement error, as known at a landmark.
+        """A marker's trajectory m(t), without measurement error, as known at a landmark.
 
         Name the `marker` if there are several. The other arguments are those of `predict_survival`.
+
+        Parameters
+        ----------
+        scale : {"link", "measured"}
+            The model's scale, or the units of the marker's column. For `log(bili)` the second is the exponential of
+            the first, and so a typical value rather than a mean.
 
         Returns
         -------
         DataFrame
             The id, `time`, `trajectory`, `lower` and `upper`.
         """
-        index = self._fitted.marker_index(marker)
+        require_choice("scale", scale, ("link", "measured"))
+        index = self._fitted.marker_index(marker) if scale == "link" else self._fitted.measured_index(marker)
         source = source_of(self._results, kind, bootstrap, posterior)
         request = read_request(
             self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
         )
-        return predictions.long_table(request, forecast_path(request, MarkerTerm("value", index)), 0, "trajectory", {})
+        if scale == "measured":
+            forecast = forecast_measured_path(request, index)
+        else:
+            forecast = forecast_path(request, MarkerTerm("value", index))
+        return predictions.long_table(request, forecast, 0, "trajectory", {})
 
     def predict_slope(
         self,
@@ -238,7 +252,9 @@ class SubjectPredictions:
         posterior: Any = None,
         random_seed: int | None = 0,
     ) -> pd.DataFrame:
-        """A trajectory's derivative in time, on the link scale. The arguments are those of `predict_trajectory`.
+        """A trajectory's derivative in time, on the link scale.
+
+        Name the `marker` if there are several. The other arguments are those of `predict_survival`.
 
         Returns
         -------
@@ -261,6 +277,7 @@ class SubjectPredictions:
         times: ArrayLike | None = None,
         horizons: ArrayLike | None = None,
         marker: str | None = None,
+        scale: Literal["response", "measured"] = "response",
         interval: Literal["measurement", "mean"] = "measurement",
         draws: int = 200,
         level: float = 0.95,
@@ -269,13 +286,16 @@ class SubjectPredictions:
         posterior: Any = None,
         random_seed: int | None = 0,
     ) -> pd.DataFrame:
-        """A marker's expected measurement, on the scale of the response as the formula writes it.
+        """A marker's expected measurement.
 
         Trials, offsets and limits keep their latest values. The mean is that before any censoring, and a new
         measurement is censored. The other arguments are those of `predict_trajectory`.
 
         Parameters
         ----------
+        scale : {"response", "measured"}
+            That of the response as the formula writes it, such as `log(bili)`, or the units of the column. The second
+            gives the mean of the column itself, which for a logarithm is above its typical value.
         interval : {"measurement", "mean"}
             Whether the interval is for a new measurement, or for the subject's own expected value.
 
@@ -284,13 +304,15 @@ class SubjectPredictions:
         DataFrame
             The id, `time`, `mean`, `lower` and `upper`.
         """
+        require_choice("scale", scale, ("response", "measured"))
         require_choice("interval", interval, ("measurement", "mean"))
         self._fitted.require_mean(index := self._fitted.measured_index(marker))
         source = source_of(self._results, kind, bootstrap, posterior)
         request = read_request(
             self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
         )
-        return predictions.long_table(request, forecast_response(request, index, interval != "mean"), 0, "mean", {})
+        forecast = forecast_measurement if scale == "measured" else forecast_response
+        return predictions.long_table(request, forecast(request, index, interval == "measurement"), 0, "mean", {})
 
     def predict_hazard(
         self,

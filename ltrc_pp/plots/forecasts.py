@@ -17,7 +17,7 @@ from ltrc_pp.diagnostics.labels import survival_label
 from ltrc_pp.errors import require_choice
 from ltrc_pp.inference.results import Kind
 from ltrc_pp.plots import style
-from ltrc_pp.plots.results import curve_times, detection_limits, find, measurements
+from ltrc_pp.plots.results import MarkerAxis, curve_times, detection_limits, find, marker_axis, measurements
 from ltrc_pp.plots.style import Axes
 from ltrc_pp.prediction.forecast import forecast_incidence, forecast_response, forecast_survival
 from ltrc_pp.prediction.reach import warn_of_reach
@@ -33,6 +33,7 @@ def prediction(
     visits: Any = None,
     subjects: Any = None,
     marker: str | None = None,
+    scale: Literal["response", "measured"] = "response",
     show: Literal["survival", "incidence"] | None = None,
     level: float = 0.95,
     kind: Kind | None = None,
@@ -55,6 +56,8 @@ def prediction(
         Tables that hold the subject, if they are not one of the fitted.
     marker : str, optional
         Which marker to show, if there are several.
+    scale : {"response", "measured"}
+        Draw it as the formula writes it, or take the same points and curves to the units of its column.
     show : {"survival", "incidence"}, optional
         By default each cause's cumulative incidence if there are several, and otherwise survival.
     level, kind, bootstrap, posterior : optional
@@ -69,6 +72,7 @@ def prediction(
     fitted, index = results_of(fit).fitted, results_of(fit).fitted.measured_index(marker)
     shown = show or ("incidence" if len(fitted.cause_names) > 1 else "survival")
     require_choice("show", shown, ("survival", "incidence"))
+    axis = marker_axis(fitted, index, scale)
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -87,9 +91,8 @@ def prediction(
         times = np.linspace(landmark, until, 60), None
         request = read_request(results_of(fit), (visits, subjects), landmark, times, 400, level, source, 0)
         request = request.select(find([id], request.cohort.ids))
-        name = fitted.design.formulas.markers[index].response.text
-        style.prepare(panel, fitted.design.formulas.time, name if panel is panels[0] else "")
-        _past(panel, request, index)
+        style.prepare(panel, fitted.design.formulas.time, axis.label if panel is panels[0] else "")
+        _past(panel, request, index, axis)
         panel.axvline(landmark, **style.REFERENCE)
         panel.set_title(f"Visits up to {landmark:g}", fontsize="medium")
         _future(panel, request, shown, labelled=panel is panels[-1])
@@ -97,14 +100,14 @@ def prediction(
     return panels
 
 
-def _past(panel: Axes, request: Request, marker: int) -> None:
+def _past(panel: Axes, request: Request, marker: int, axis: MarkerAxis) -> None:
     seen, landmark = measure(request.fitted.design, request.cohort.in_classes(0), marker), request.landmarks[0]
     times = curve_times(request.fitted, marker, seen.time, min(request.cohort.entry[0], landmark), landmark)
     if len(times):
-        curve = forecast_response(replace(request, times=times[None]), marker, measured=False)
-        style.band(panel, times, np.array(curve)[:, 0, 0], style.RED)
-    measurements(panel, request.fitted.structure.markers[marker], seen, style.RED, markersize=4)
-    detection_limits(panel, request.fitted.structure.markers[marker], seen)
+        curve = forecast_response(replace(request, times=times[None]), marker, is_new=False)
+        style.band(panel, times, axis.placed(np.array(curve)[:, 0, 0]), style.RED)
+    measurements(panel, request.fitted.structure.markers[marker], seen, style.RED, axis, markersize=4)
+    detection_limits(panel, request.fitted.structure.markers[marker], seen, axis)
 
 
 def _future(panel: Axes, request: Request, show: str, labelled: bool) -> None:
@@ -129,7 +132,7 @@ def mean_trajectory(
     *,
     versus: Any = None,
     marker: str | None = None,
-    scale: Literal["link", "response"] = "link",
+    scale: Literal["link", "response", "measured"] = "link",
     level: float = 0.95,
     kind: Kind | None = None,
     bootstrap: Bootstrap | None = None,
@@ -153,13 +156,18 @@ def mean_trajectory(
     table = fit.mean_trajectory(times, at, versus=versus, marker=marker, scale=scale, **how)
     fitted, index = results_of(fit).fitted, results_of(fit).fitted.marker_index(marker)
     formula = fitted.design.formulas.markers[index]
-    as_measured = scale == "response" or fitted.structure.markers[index].is_its_mean
-    name = formula.response.text if as_measured else f"{formula.name}, on the link scale"
-    ax = style.prepare(ax, fitted.design.formulas.time, f"{'Mean' if versus is None else 'Difference in'} {name}")
+    is_on_link = scale == "link" and not fitted.structure.markers[index].is_its_mean
+    axis = marker_axis(fitted, index, "measured" if scale == "measured" else "response")
+    name = f"{formula.name}, on the link scale" if is_on_link else axis.label
+    if versus is None:
+        label = f"Typical {name}" if scale == "measured" else f"Mean {name}"
+    else:
+        label = f"Difference in typical {name}" if scale == "measured" else f"Difference in {name}"
+    ax = style.prepare(ax, fitted.design.formulas.time, label)
     if versus is not None:
         ax.axhline(0, **style.REFERENCE)
     style.profile_bands(ax, table, np.size(times), ["estimate", "lower", "upper"])
     own = fitted.structure.markers[index]
-    if own.limits and as_measured and versus is None and results_of(fit).has_data:
-        detection_limits(ax, own, measure(fitted.design, results_of(fit).cohort.in_classes(0), index))
+    if own.limits and not is_on_link and versus is None and results_of(fit).has_data:
+        detection_limits(ax, own, measure(fitted.design, results_of(fit).cohort.in_classes(0), index), axis)
     return ax

@@ -1,7 +1,7 @@
 """The data: follow-up, and measurements with their fitted trajectories."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import match_ids
 from ltrc_pp.design import risk_sets
 from ltrc_pp.design.measurements import Measurements, measure
-from ltrc_pp.errors import DataError, counted, require_count, some
+from ltrc_pp.errors import DataError, counted, require_choice, require_count, some
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.marker import Marker
@@ -23,8 +23,25 @@ from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
 from ltrc_pp.prediction.foresight import measurement_factors
 from ltrc_pp.prediction.profiles import times_of
+from ltrc_pp.prediction.units import Transformation
 
 _FEW_LIMITS = 4
+
+
+class MarkerAxis(NamedTuple):
+    """The axis along which a marker is drawn."""
+
+    label: str
+    placed: Callable[[Array], Array]  # takes responses to it
+
+
+def marker_axis(fitted: FittedModel, marker: int, scale: str) -> MarkerAxis:
+    """That of the response as the formula writes it, or that of its column."""
+    require_choice("scale", scale, ("response", "measured"))
+    if scale == "response":
+        return MarkerAxis(fitted.design.formulas.markers[marker].response.text, np.asarray)
+    transformation = Transformation(fitted, marker)
+    return MarkerAxis(transformation.column, transformation.undone)
 
 
 def follow_up(fit: Fit, *, most: int = 20_000, ax: Axes | None = None) -> Axes:
@@ -111,9 +128,14 @@ def note_late_events(ax: Axes, cohort: Cohort, end: float) -> None:
 
 
 def trajectories(
-    fit: Fit, ids: Sequence[Any] | None = None, *, marker: str | None = None, ax: Axes | None = None
+    fit: Fit,
+    ids: Sequence[Any] | None = None,
+    *,
+    marker: str | None = None,
+    scale: Literal["response", "measured"] = "response",
+    ax: Axes | None = None,
 ) -> Axes:
-    """Plot some subjects' measurements and fitted trajectories, on the scale of the response.
+    """Plot some subjects' measurements and fitted trajectories.
 
     Detection limits are dashed lines, and the measurements at or beyond them are triangles.
 
@@ -124,6 +146,8 @@ def trajectories(
         Whom to draw; by default the six subjects with the most visits.
     marker : str, optional
         Which marker, if there are several.
+    scale : {"response", "measured"}
+        Draw it as the formula writes it, or take the same points and curves to the units of its column.
     ax : Axes, optional
 
     Returns
@@ -141,16 +165,16 @@ def trajectories(
         chosen = most[np.argsort(cohort.entry[most], kind="stable")]
     else:
         chosen = find(list(ids), cohort.ids)
-    ax = style.prepare(ax, fitted.design.formulas.time, fitted.design.formulas.markers[index].response.text)
+    axis = marker_axis(fitted, index, scale)
+    ax = style.prepare(ax, fitted.design.formulas.time, axis.label)
     lines = []
     for place, subject in enumerate(chosen):
         own, colour = visits.subject == subject, style.PALETTE[place % len(style.PALETTE)]
         times = curve_times(fitted, index, visits.time[own], cohort.entry[subject], cohort.exit[subject])
-        lines += ax.plot(
-            times, _fitted_curve(results_of(fit), index, subject, times), color=colour, label=str(cohort.ids[subject])
-        )
-        measurements(ax, own_marker, visits.select(own), colour, markersize=3.5, alpha=0.7)
-    detection_limits(ax, own_marker, visits)
+        curve = axis.placed(_fitted_curve(results_of(fit), index, subject, times))
+        lines += ax.plot(times, curve, color=colour, label=str(cohort.ids[subject]))
+        measurements(ax, own_marker, visits.select(own), colour, axis, markersize=3.5, alpha=0.7)
+    detection_limits(ax, own_marker, visits, axis)
     style.legend(ax, lines, title=cohort.ids.name, loc="upper left", bbox_to_anchor=(1, 1))
     if len(chosen) < len(cohort):
         which = ": those with the most visits" if ids is None else ""
@@ -167,21 +191,30 @@ def _fitted_curve(results: Results, marker: int, subject: int, times: Array) -> 
     return shares @ fitted.structure.markers[marker].mean(*at).reshape(len(shares), -1)
 
 
-def measurements(ax: Axes, marker: Marker, visits: Measurements, colour: str, **look: Any) -> None:
+def measurements(ax: Axes, marker: Marker, visits: Measurements, colour: str, axis: MarkerAxis, **look: Any) -> None:
     """Draw some visits. One that is censored is a triangle at its limit, which points to where its value lies."""
     given, censored = marker.columns(visits), marker.is_censored(visits)
-    ax.plot(visits.time[~censored], visits.response[~censored], "o", color=colour, **look)
+    ax.plot(visits.time[~censored], axis.placed(visits.response[~censored]), "o", color=colour, **look)
     values = marker.clipped(visits.response, given)
     for side in marker.limits:
         own = censored & (values == given[side])
-        ax.plot(visits.time[own], values[own], "v" if side == "lower" else "^", color=colour, fillstyle="none", **look)
+        is_below = (side == "lower") == _rises(axis, values)
+        ax.plot(
+            visits.time[own], axis.placed(values[own]), "v" if is_below else "^", color=colour, fillstyle="none", **look
+        )
 
 
-def detection_limits(ax: Axes, marker: Marker, visits: Measurements) -> None:
+def _rises(axis: MarkerAxis, responses: Array) -> bool:
+    """Whether a higher response is drawn higher, as it is not on the axis of y under 1/y."""
+    lower, higher = axis.placed(responses.max(initial=0.0) + np.array([0.0, 1.0]))
+    return bool(higher >= lower)
+
+
+def detection_limits(ax: Axes, marker: Marker, visits: Measurements, axis: MarkerAxis) -> None:
     """Draw a line at each limit, if they have so few values that those stay apart."""
     for side in marker.limits:
         values = np.unique(marker.columns(visits)[side])
-        values = values[np.isfinite(values)]
+        values = axis.placed(values[np.isfinite(values)])
         for place, value in enumerate(values if len(values) <= _FEW_LIMITS else ()):
             label = None if place else f"{side.capitalize()} limit"
             ax.axhline(value, color=style.GREY, linewidth=0.8, linestyle="--", label=label)

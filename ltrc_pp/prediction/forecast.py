@@ -40,6 +40,7 @@ from ltrc_pp.prediction.foresight import (
 from ltrc_pp.prediction.new_groups import lacking, pilot_of
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.targets import Target
+from ltrc_pp.prediction.units import ERROR_NODES, Transformation, Units
 from ltrc_pp.progress import counting, progress_bar
 
 _TOGETHER = 50  # draws
@@ -113,16 +114,49 @@ def forecast_path(request: Request, term: MarkerTerm) -> Forecast:
     return _forecast(request, lambda part, _: targets.path(part, term), request.times.shape[1])
 
 
-def forecast_response(request: Request, marker: int, measured: bool) -> Forecast:
-    """A marker's expected measurement. With `measured`, the interval is for a new measurement."""
+def forecast_measured_path(request: Request, marker: int) -> Forecast:
+    """A trajectory's value and its limits, taken to the units of the marker's column."""
+    fitted = request.fitted
+    units = Units(fitted, marker)
+    if not units.reads_parameters:
+        return _converted(forecast_path(request, MarkerTerm("value", marker)), partial(units.to_measured, fitted.theta))
+    # Each draw goes through its own link.
+    m = forecast_path(replace(request, draws=()), MarkerTerm("value", marker)).estimate
+    estimate = np.mean([units.to_measured(fitted.theta_at(x), m) for x in request.centres], axis=0)
+    drawn = _forecast(request, lambda part, _: targets.measured_path(part, marker), request.times.shape[1])
+    return drawn._replace(estimate=estimate)
+
+
+def forecast_response(request: Request, marker: int, is_new: bool) -> Forecast:
+    """A marker's expected response. With `is_new`, the interval is for a new measurement."""
+    return _forecast_mean(request, marker, is_new, request.fitted.structure.markers[marker].mean, cells=1)
+
+
+def forecast_measurement(request: Request, marker: int, is_new: bool) -> Forecast:
+    """The same in the units of the marker's column, whose mean is not that of the response transformed back."""
+    transformation = Transformation(request.fitted, marker)
+    if transformation.is_linear:
+        return _converted(forecast_response(request, marker, is_new), transformation.undone)
+    transformation.require_mean()
+    forecast = _forecast_mean(request, marker, is_new, transformation.mean, cells=ERROR_NODES)
+    return _converted(forecast, transformation.undone)._replace(estimate=forecast.estimate) if is_new else forecast
+
+
+def _forecast_mean(request: Request, marker: int, is_new: bool, mean: targets.Mean, cells: int) -> Forecast:
     formulas = request.fitted.design.formulas
     names = formulas.covariates(measurement_factors(formulas, marker))
     require_known_marker(request, marker, names)
     visits = pairs(request.cohort.visit_subject, request.cohort.visit_time)
     if not np.isin(pairs(*targets.each_time(request)), visits).all():
         require_no_time_forms(request.fitted.follow_up.time_forms, names, "this prediction")
-    periods = request.times.shape[1] * (1 + 9 * measured)
-    return _forecast(request, lambda part, _: targets.response(part, marker, measured), periods)
+    width = request.times.shape[1] * max(cells, targets.MEASUREMENTS // 2 if is_new else 1)
+    return _forecast(request, lambda part, _: targets.response(part, marker, is_new, mean), width)
+
+
+def _converted(forecast: Forecast, convert: Callable[[Array], Array]) -> Forecast:
+    """A forecast through a function that rises or falls."""
+    estimate, *limits = map(convert, forecast)
+    return Forecast(estimate, np.minimum(*limits), np.maximum(*limits))
 
 
 def forecast_hazard(request: Request, cause: int, window: float | None) -> Forecast:

@@ -1,7 +1,8 @@
 """A hazard whose marker terms are held at values that the user chooses."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,6 +47,18 @@ def _is_free(node: Node, reads: Reads) -> bool:
     return isinstance(node, MarkerTerm) and node not in reads.terms.values()
 
 
+class HeldRows(NamedTuple):
+    """A hazard's rows for some profiles. A measured value reaches the model's scale through any estimated link."""
+
+    of_tables: Rows
+    terms: Callable[[Array], tuple[Array, ...]]  # the marker terms, at a θ
+    linked: Sequence[int]  # the markers whose families' parameters those depend on
+
+    def at(self, theta: Array) -> Rows:
+        """The rows with their marker terms."""
+        return self.of_tables._replace(columns=self.of_tables.columns + self.terms(theta))
+
+
 class HeldHazard:
     """One cause's η for profiles. A frailty is zero, as is any effect of a group or of a curve's parameter."""
 
@@ -82,36 +95,47 @@ class HeldHazard:
         every = [*columns, *map(self.inputs, offsets), *(set(formulas.columns([own])) for own in self.formula.offsets)]
         return moving, set().union(*(names for names in every if not names.isdisjoint(changed)))
 
-    def rows(self, at: Profiles, subject: Array, time: Array) -> Rows:
-        """One row (·, 1) for each time."""
-        own = self.design.causes[self.cause]
-        rows = rows_at(self.design, own, at.cohort, subject[:, None], time[:, None])
-        covariates = rows.covariates.copy()
-        for column, texts in enumerate(own.covariates.column_factors[1:]):
+    def rows(self, at: Profiles, subject: Array, time: Array, kept: Array | float = 1.0) -> HeldRows:
+        """One row (·, 1) for each time, with zeros in the columns that are not `kept`."""
+        fitted = self.fitted
+        cause = self.design.causes[self.cause]
+        rows = rows_at(self.design, cause, at.cohort, subject[:, None], time[:, None])
+        covariates = rows.covariates * kept
+        for column, texts in enumerate(cause.covariates.column_factors[1:]):
             for text in set(texts) & set(self.formula.after):
-                covariates[:, 0, column] *= at.term(text)[subject]
-        given = tuple(at.term(text)[subject, None, None] for text in self.formula.reads.terms)
-        return rows._replace(covariates=covariates, columns=rows.columns + given)
+                covariates[:, 0, column] *= at.term(text, fitted, fitted.theta)[subject]
 
-    def relative_risk(self, theta: Array, rows: Rows) -> Array:
+        def terms(theta: Array) -> tuple[Array, ...]:
+            return tuple(at.term(text, fitted, theta)[subject, None, None] for text in self.formula.reads.terms)
+
+        measured = [at.measured[text] for text in self.formula.reads.terms if text in at.measured]
+        linked = sorted({term.node.marker for term in measured if term.reads_parameters(fitted)})
+        at_estimates = terms(fitted.theta)
+        return HeldRows(rows._replace(covariates=covariates), terms if linked else lambda _: at_estimates, linked)
+
+    def relative_risk(self, theta: Array, held: HeldRows) -> Array:
         """η, without the baseline."""
+        rows = held.at(theta)
         return relative_risk_at(self.structure, self.cause, theta, rows, *self._no_effects(rows))[:, 0, 0]
 
-    def predictor(self, theta: Array, rows: Rows) -> Array:
+    def predictor(self, theta: Array, held: HeldRows) -> Array:
         """η, with the logarithm of a smooth baseline."""
+        rows = held.at(theta)
         return predictor_at(self.structure, self.cause, theta, rows, *self._no_effects(rows))[:, 0, 0]
 
-    def gradients(self, rows: Rows) -> tuple[Array, Array]:
+    def gradients(self, held: HeldRows) -> tuple[Array, Array]:
         """The entries of θ that the predictor depends on, and its derivatives in them at the estimates: (rows, ·)."""
         fitted, cause, theta, places = self.fitted, self.cause, self.fitted.theta, self.structure.places
+        rows = held.at(theta)
         features = features_at(self.structure, cause, theta, rows, *self._no_effects(rows))[:, 0, :, 0]
         baseline = fitted.design.causes[cause].baseline_gradient(rows.baseline[:, 0], fitted.parameters.hazards[cause])
         markers = [own.marker for own in self.own.shape.paths if isinstance(own, MarkerTerm)]
         behind = dict.fromkeys(each for own in markers for each in self.design.formulas.behind(own))
         entries, slopes = [entry for index in behind for entry in np.r_[places.coefs[index]]], []
+        entries += [entry for index in held.linked for entry in np.r_[places.extras[index]]]
         for entry in entries:
             step = _STEP * np.abs(fitted.scaling.matrix[entry]).max() * (np.arange(len(theta)) == entry)
-            slopes.append((self.predictor(theta + step, rows) - self.predictor(theta - step, rows)) / (2 * step[entry]))
+            slopes.append((self.predictor(theta + step, held) - self.predictor(theta - step, held)) / (2 * step[entry]))
         every = np.array([*np.r_[places.hazards[cause]], places.levels.start + cause, *entries])
         return every, np.column_stack([features, baseline, np.ones(len(features)), *slopes])
 

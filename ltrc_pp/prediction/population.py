@@ -19,7 +19,7 @@ from ltrc_pp.errors import DataError, require_choice
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.hazards import CauseFormula
 from ltrc_pp.formulas.nodes import MarkerTerm, paths_of
-from ltrc_pp.inference.estimates import Variances
+from ltrc_pp.inference.estimates import Limits, Variances
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.smooths import find_smooth
@@ -31,20 +31,23 @@ from ltrc_pp.models.visits import planned_readings
 from ltrc_pp.prediction.foresight import measurement_factors
 from ltrc_pp.prediction.held import HeldHazard, held_design
 from ltrc_pp.prediction.profiles import Profiles
+from ltrc_pp.prediction.targets import marker_spread
+from ltrc_pp.prediction.units import Units
+
+_STEP = 1e-4  # of a marker's spread, for a central difference
 
 
 def mean_trajectory(
     fitted: FittedModel, marker: int, profiles: Sequence[Profiles], times: Array, scale: str
 ) -> Quantity:
     """The mean for each profile and time, less that of the second profiles if there are two sets."""
-    require_choice("scale", scale, ("link", "response"))
+    require_choice("scale", scale, list(SCALES))
     if len(times) > 1:
         formulas = fitted.design.formulas
         factors = formulas.path_factors(MarkerTerm("value", marker))
         factors += measurement_factors(formulas, marker) if scale == "response" else []
         require_no_time_forms(fitted.follow_up.time_forms, formulas.covariates(factors), "this curve")
-    mean_of = _mean_response if scale == "response" else _mean_link
-    first, *others = (mean_of(fitted, marker, own, *_each_time(own, times)) for own in profiles)
+    first, *others = (SCALES[scale](fitted, marker, own, *_each_time(own, times)) for own in profiles)
     return OfParameters(fitted, lambda theta: first(theta) - sum(other(theta) for other in others))
 
 
@@ -115,6 +118,27 @@ def _mean_response(
     return mean
 
 
+def _mean_measured(
+    fitted: FittedModel, marker: int, at: Profiles, subject: Array, time: Array
+) -> Callable[[Array], Array]:
+    """The mean of a trajectory over b, in the units of the marker's column."""
+    units = Units(fitted, marker)
+    mean = _mean_link(fitted, marker, at, subject, time)
+    return lambda theta: units.to_measured(theta, mean(theta))
+
+
+SCALES = {"link": _mean_link, "response": _mean_response, "measured": _mean_measured}
+
+
+def measured_limits(fitted: FittedModel, marker: int, at: Profiles, times: Array) -> Limits:
+    """Wald limits in those units that are symmetric on the model's scale, and so stay within the column's range."""
+    to_measured = partial(Units(fitted, marker).to_measured, fitted.theta)
+    m = _mean_link(fitted, marker, at, *_each_time(at, times))(fitted.theta)
+    step = _STEP * marker_spread(fitted, marker)
+    slope = (to_measured(m + step) - to_measured(m - step)) / (2 * step)
+    return lambda value, reach: value + to_measured(m + reach / slope) - to_measured(m)
+
+
 def link(fitted: FittedModel, marker: int, values: Array | None) -> tuple[Array, Quantity]:
     """Some values of a response, by default over its whole range, and the estimated link at them."""
     own, formula = fitted.structure.markers[marker], fitted.design.formulas.markers[marker]
@@ -138,7 +162,9 @@ def smooth(fitted: FittedModel, label: str, values: Array) -> Quantity:
 def log_hazard_ratio(fitted: FittedModel, cause: int, at: Profiles, versus: Profiles, times: Array | None) -> Quantity:
     """η of each profile less that of its counterpart, at each time. Terms that do not change need no values."""
     hazard, formulas = HeldHazard(fitted, held_design(fitted.design, ()), cause), fitted.design.formulas
-    changed = {name for name in at.written if (_values(at, name) != _values(versus, name)).any()}
+    versus.require(at.given)
+    read = [name for name in at.given if name in fitted.design.kinds or name in hazard.formula.settable]
+    changed = {name for name in read if (_values(fitted, at, name) != _values(fitted, versus, name)).any()}
     moving, needed = hazard.keep_moving(changed)
     if changed & set(formulas.columns(hazard.formula.strata)):
         raise DataError("Each stratum has a baseline of its own, so there is no hazard ratio between two of them.")
@@ -152,8 +178,7 @@ def log_hazard_ratio(fitted: FittedModel, cause: int, at: Profiles, versus: Prof
         raise DataError("This hazard ratio changes over time. Give `times`.")
     at.require(sorted(needed - {formulas.time}))
     when = _each_time(at, fitted.grid.time[:1] if times is None else times)
-    both = [hazard.rows(each, *when) for each in (at, versus)]
-    first, second = (rows._replace(covariates=rows.covariates * moving) for rows in both)
+    first, second = (hazard.rows(profiles, *when, kept=moving) for profiles in (at, versus))
     if not all(np.isfinite(hazard.relative_risk(fitted.theta, rows)).all() for rows in (first, second)):
         raise DataError(f"The terms of '{hazard.formula.name}' are not finite at some values in `at` or `versus`.")
     return OfParameters(fitted, lambda theta: hazard.relative_risk(theta, first) - hazard.relative_risk(theta, second))
@@ -170,8 +195,10 @@ def _require_moved_together(formulas: Formulas, cause: CauseFormula, changed: se
             )
 
 
-def _values(profiles: Profiles, name: str) -> Array:
-    return np.asarray(profiles.cohort.spell_columns.get(name, profiles.written[name]))
+def _values(fitted: FittedModel, profiles: Profiles, name: str) -> Array:
+    if name in profiles.cohort.spell_columns:
+        return np.asarray(profiles.cohort.spell_columns[name])
+    return profiles.term(name, fitted, fitted.theta)
 
 
 class CumulativeHazards(Quantity):

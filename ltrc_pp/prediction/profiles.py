@@ -15,9 +15,10 @@ from ltrc_pp.data.counting import single_events
 from ltrc_pp.data.frames import as_frame
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import read_times
-from ltrc_pp.design.design import Design
 from ltrc_pp.errors import DataError, closest, some
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.prediction.new_subjects import conform
+from ltrc_pp.prediction.term_names import Measured, measured_terms, spellings_of, term_named
 
 
 @dataclass(frozen=True)
@@ -27,29 +28,41 @@ class Profiles:
     argument: str
     written: pd.DataFrame  # as the user gave them, with any marker's name spelled as its value()
     cohort: Cohort  # a covariate that was not given has a stand-in, which no result may depend on
+    measured: Mapping[str, Measured]  # the marker terms that are given in the units of a column, by their text
+
+    @property
+    def given(self) -> dict[str, str]:
+        """The covariates and the marker terms that have values, each with the column of `written` that holds them."""
+        keys = {text: term.key for text, term in self.measured.items()}
+        return {name: name for name in self.written if name not in keys.values()} | keys
 
     def require(self, names: Collection[str]) -> None:
         """Refuse to go on without these covariates or marker terms."""
-        if lacking := [name for name in names if name not in self.written]:
+        if lacking := [name for name in names if name not in self.given]:
             raise DataError(f"`{self.argument}` needs a value for {some(map(repr, lacking))}.")
 
-    def term(self, text: str) -> Array:
-        """A marker term's value in each profile, or a stand-in."""
-        return self.written[text].to_numpy(float) if text in self.written else np.ones(len(self.written))
+    def term(self, text: str, fitted: FittedModel, theta: Array) -> Array:
+        """A marker term's value in each profile, on the model's scale, or a stand-in."""
+        if text not in self.given:
+            return np.ones(len(self.written))
+        values = self.written[self.given[text]].to_numpy(float)
+        return self.measured[text].values(fitted, theta, values) if text in self.measured else values
 
 
-def read_profiles(design: Design, given: Any, argument: str) -> Profiles:
+def read_profiles(fitted: FittedModel, given: Any, argument: str) -> Profiles:
     """Read a dict of values or of lists, or a table."""
-    formulas, frame = design.formulas, _as_frame(given, argument)
-    terms = {text.replace(" ", ""): text for cause in formulas.causes for text in cause.settable}
-    spellings = {str(key): terms.get(f"value({key})", terms.get(str(key).replace(" ", ""), key)) for key in frame}
-    frame = frame.rename(columns={key: text for key, text in spellings.items() if key not in design.kinds})
-    if unknown := [str(key) for key in frame if key not in (*design.kinds, *terms.values())]:
-        advice = (
-            "Pass it in `times`."
-            if unknown[0] == formulas.time
-            else closest(unknown[0], [*design.kinds, *terms.values()])
-        )
+    design = fitted.design
+    formulas = design.formulas
+    frame = _as_frame(given, argument)
+    frame = frame.rename(
+        columns={key: term_named(fitted, str(key), argument) for key in frame if key not in design.kinds}
+    )
+    measured = measured_terms(formulas, [key for key in frame if key not in design.kinds])
+    if twice := [*frame.columns[frame.columns.duplicated()], *(text for text in measured if text in frame)]:
+        raise DataError(f"`{argument}` sets '{twice[0]}' twice. Keep one.")
+    terms = list(dict.fromkeys([*spellings_of(formulas).values(), *(term.key for term in measured.values())]))
+    if unknown := [str(key) for key in frame if key not in (*design.kinds, *terms)]:
+        advice = "Pass it in `times`." if unknown[0] == formulas.time else closest(unknown[0], [*design.kinds, *terms])
         if any(unknown[0] in grouping for grouping in formulas.groupings):
             advice = "A group's own effects count in predictions, and for the subjects of standardize(over=…)."
         raise DataError(f"`{argument}` has '{unknown[0]}', which is no covariate or marker term of the model. {advice}")
@@ -58,26 +71,30 @@ def read_profiles(design: Design, given: Any, argument: str) -> Profiles:
     for name in frame:
         if (gaps := columns.is_missing(table[name])).any():
             raise DataError(f"{table.where(name, gaps)} has a missing value.")
-    frame = frame.assign(**{text: columns.numbers(table, text) for text in terms.values() if text in frame})
-    if not np.isfinite(frame.filter(list(terms.values())).to_numpy(float)).all():
+    frame = frame.assign(**{text: columns.numbers(table, text) for text in terms if text in frame})
+    if not np.isfinite(frame.filter(terms).to_numpy(float)).all():
         raise DataError(f"The marker terms in `{argument}` must be finite.")
     values = {name: frame[name] if name in frame else _stand_in(kind, count) for name, kind in design.kinds.items()}
     covariates = conform(design, table, pd.DataFrame(values, frame.index), np.ones(count, bool))
     spells = Spells(np.arange(count), np.zeros(count), np.zeros(count))
     history = single_events(np.zeros((count, len(formulas.causes)), bool), len(formulas.diagram.illnesses))
-    return Profiles(
-        argument, frame, Cohort(pd.RangeIndex(count), np.ones(count), formulas.causes, spells, history, covariates)
-    )
+    cohort = Cohort(pd.RangeIndex(count), np.ones(count), formulas.causes, spells, history, covariates)
+    return Profiles(argument, frame, cohort, measured)
 
 
-def read_both(design: Design, at: Any, versus: Any) -> tuple[Profiles, Profiles]:
+def read_both(fitted: FittedModel, at: Any, versus: Any) -> tuple[Profiles, Profiles]:
     """`at`, and `versus` with the same rows, and with the values of `at` wherever it has none of its own."""
-    first, changes = read_profiles(design, at, "at"), read_profiles(design, versus, "versus").written
-    if len(changes) not in (1, count := len(first.written)):
-        raise DataError(f"`versus` has {len(changes)} rows, and needs one, or one for each of the {count} of `at`.")
-    first.require(changes.columns)
-    changes = changes.iloc[np.arange(count) % len(changes)].reset_index(drop=True)
-    return first, read_profiles(design, first.written.assign(**dict(changes.items())), "versus")
+    first = read_profiles(fitted, at, "at")
+    second = read_profiles(fitted, versus, "versus")
+    count = len(first.written)
+    if len(second.written) not in (1, count):
+        raise DataError(
+            f"`versus` has {len(second.written)} rows, and needs one, or one for each of the {count} of `at`."
+        )
+    first.require(second.given)
+    changes = second.written.iloc[np.arange(count) % len(second.written)].reset_index(drop=True)
+    kept = first.written.drop(columns=[first.given[name] for name in second.given])
+    return first, read_profiles(fitted, kept.join(changes), "versus")
 
 
 def times_of(times: Any) -> Array:

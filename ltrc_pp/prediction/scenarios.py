@@ -44,7 +44,7 @@ class Population(NamedTuple):
 
 
 def read_scenarios(
-    design: Design, at: Any, versus: Any, markers_at: Any, effect: str
+    fitted: FittedModel, at: Any, versus: Any, markers_at: Any, effect: str
 ) -> tuple[Profiles, list[list[Scenario]]]:
     """The profiles of `at`, and a scenario for each; then, for a comparison, those that they are compared with."""
     require_choice("effect", effect, ("total", "direct", "indirect"))
@@ -53,11 +53,12 @@ def read_scenarios(
             f"effect='{effect}' is a part of the difference between `at` and `versus`. It needs `versus`, and sets "
             "`markers_at` itself."
         )
-    profiles = read_profiles(design, at, "at")
+    design = fitted.design
+    profiles = read_profiles(fitted, at, "at")
     first = _settings(design, profiles, len(profiles.written))
 
     def changed(given: Any, argument: str) -> list[Settings]:
-        changes = _settings(design, read_profiles(design, given, argument), len(first))
+        changes = _settings(design, read_profiles(fitted, given, argument), len(first))
         return [{**own, **change} for own, change in zip(first, changes)]
 
     whole = list(map(Scenario, first, changed(markers_at, "markers_at")))
@@ -84,7 +85,7 @@ def _settings(design: Design, profiles: Profiles, count: int) -> list[Settings]:
 def read_population(results: Results, over: Any, weights: str | None, names: Sequence[str]) -> Population:
     """The rows of `over`, or else the fitted subjects as they were at entry, with these covariates."""
     if over is not None:
-        return _given(results.fitted.design, as_frame("over", over), weights, names)
+        return _given(results.fitted, as_frame("over", over), weights, names)
     if weights is not None:
         raise ValueError("`weights` names a column of `over`. The fitted subjects keep the weights that they have.")
     if not names and not results.fitted.design.groups.effects:  # then all subjects are alike
@@ -101,8 +102,10 @@ def read_population(results: Results, over: Any, weights: str | None, names: Seq
     return Population(cohort.ids, covariates, cohort.weights, cohort.cluster, cohort.memberships)
 
 
-def _given(design: Design, frame: pd.DataFrame, weights: str | None, names: Sequence[str]) -> Population:
-    formulas, frame = design.formulas, frame.reset_index(drop=True)
+def _given(fitted: FittedModel, frame: pd.DataFrame, weights: str | None, names: Sequence[str]) -> Population:
+    design = fitted.design
+    formulas = design.formulas
+    frame = frame.reset_index(drop=True)
     ids = frame.index
     if formulas.id in frame:  # of start-stop rows or visits, each id's earliest stands for them
         clocks = [name for name in (formulas.rows.entry.column, formulas.time) if name in frame]
@@ -111,7 +114,7 @@ def _given(design: Design, frame: pd.DataFrame, weights: str | None, names: Sequ
         ids = pd.Index(frame[formulas.id])
     table = Table("over", frame.assign(**{"(row)": np.arange(len(frame))}).reset_index(drop=True), "(row)")
     memberships = read_memberships([(table, np.arange(len(frame)))], len(frame), formulas.groupings)
-    profiles = read_profiles(design, frame.filter(names), "over")
+    profiles = read_profiles(fitted, frame.filter(names), "over")
     profiles.require(names)
     shares = np.ones(len(frame)) if weights is None else columns.numbers(Table("over", frame, weights), weights)
     if not (np.isfinite(shares).all() and shares.min() >= 0 and shares.any()):

@@ -14,9 +14,11 @@ from ltrc_pp.models.marker import Arguments
 from ltrc_pp.models.numeric import trajectory_at
 from ltrc_pp.models.visits import planned_readings
 from ltrc_pp.prediction.request import Request
+from ltrc_pp.prediction.units import Units
 
 MEASUREMENTS = 20  # drawn for each draw of the parameters and the random effects
 Outcomes = Callable[[Array, Array, Array], Array]  # (subjects, frame, points) → (n, outcomes, T, Q)
+Mean = Callable[[Array, Arguments], Array]  # of a measurement, given m and its family's arguments
 
 
 class Fineness(NamedTuple):
@@ -47,12 +49,26 @@ def path(request: Request, term: MarkerTerm) -> Target:
         theta = fitted.theta_at(x)
         return lambda own, *effects: trajectory_at(fitted.structure, term, theta, take(design, own), *effects)[:, None]
 
-    unit = 10 * _spread(fitted, marker) / (fitted.design.time_scale if term.function == "slope" else 1)
+    unit = 10 * marker_spread(fitted, marker) / (fitted.design.time_scale if term.function == "slope" else 1)
     return Target(prepare, lambda values: values / unit)
 
 
-def response(request: Request, marker: int, measured: bool) -> Target:
-    """A measurement's expected value. With `measured`, its draws are those of a new measurement."""
+def measured_path(request: Request, marker: int) -> Target:
+    """A trajectory's value in the units of the marker's column."""
+    fitted = request.fitted
+    units = Units(fitted, marker)
+    linear = path(request, MarkerTerm("value", marker))
+
+    def prepare(x: Array) -> Outcomes:
+        outcomes = linear.prepare(x)
+        return lambda *given: units.to_measured(fitted.theta_at(x), outcomes(*given))
+
+    # Only its draws are reported, so its mean need not settle.
+    return Target(prepare, np.zeros_like)
+
+
+def response(request: Request, marker: int, is_new: bool, mean: Mean) -> Target:
+    """A measurement's expected value, which is `mean` given b. Its draws may be those of a new measurement."""
     fitted, (count, periods) = request.fitted, request.times.shape
     readings = planned_readings(fitted.design, request.cohort, marker, *each_time(request))
     structure, own = fitted.structure, fitted.structure.markers[marker]
@@ -62,7 +78,7 @@ def response(request: Request, marker: int, measured: bool) -> Target:
         return visits.at(structure, fitted.theta_at(x), np.repeat(effects, periods, axis=0))
 
     def prepare(x: Array) -> Outcomes:
-        return lambda subjects, frame, points: own.mean(*at(x, subjects, frame @ points)).reshape(
+        return lambda subjects, frame, points: mean(*at(x, subjects, frame @ points)).reshape(
             len(subjects), 1, periods, -1
         )
 
@@ -71,10 +87,10 @@ def response(request: Request, marker: int, measured: bool) -> Target:
         return np.reshape([own.draw(rng, m, arguments) for _ in range(MEASUREMENTS)], (-1, count, 1, periods))
 
     m, arguments = at(fitted.x, np.arange(count), np.zeros((count, structure.effects)))
-    step = _spread(fitted, marker)
-    change = np.abs(own.mean(m + step, arguments) - own.mean(m - step, arguments))
+    step = marker_spread(fitted, marker)
+    change = np.abs(mean(m + step, arguments) - mean(m - step, arguments))
     unit = 5 * float(change.max()) or 1.0
-    return Target(prepare, lambda values: values / unit, scatter=scatter if measured else None)
+    return Target(prepare, lambda values: values / unit, scatter=scatter if is_new else None)
 
 
 def classes(request: Request) -> Target:
@@ -87,7 +103,7 @@ def classes(request: Request) -> Target:
     return Target(lambda x: outcomes)
 
 
-def _spread(fitted: FittedModel, marker: int) -> float:
+def marker_spread(fitted: FittedModel, marker: int) -> float:
     """The marker's spread on the link scale, as the fit's coordinates have it."""
     loading = fitted.bases[marker].random @ fitted.scaling.mixing[fitted.structure.spans[marker]]
     if len(loading):

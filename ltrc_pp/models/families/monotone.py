@@ -51,6 +51,11 @@ class Monotone(Family):
             total = total + (after - before) * piecewise_at(step, y, derivative)
         return total
 
+    def untransformed(self, normal: Array, link: Sequence[float]) -> Array:
+        """The y within the knots at which H(y) has some values."""
+        table = np.linspace(self.knots[0], self.knots[-1], _TABLE)
+        return np.interp(normal, self.transformed(table, link), table)
+
     def normalized(self, y: Tensor, link: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """H(y), and the logarithm of its derivative."""
         y = pt.as_tensor(y)
@@ -67,8 +72,7 @@ class Monotone(Family):
         return Gaussian().log_survival(self.transformed(pt.as_tensor(y), link), m, sigma)
 
     def random(self, rng: np.random.Generator, m: Array, sigma: Array, link: Sequence[Any]) -> Array:
-        table = np.linspace(self.knots[0], self.knots[-1], _TABLE)
-        return np.interp(rng.normal(m, sigma), self.transformed(table, [np.ravel(each)[0] for each in link]), table)
+        return self.untransformed(rng.normal(m, sigma), [np.ravel(each)[0] for each in link])
 
     def mean(self, m: Array, sigma: Array, link: Sequence[float]) -> Array:  # type: ignore[override]
         return self.knots[0] + self._moment(1, m, sigma, link)

@@ -1,0 +1,211 @@
+"""Between a marker's column and the model's scale.
+
+The formula transforms the column into a response, as log(bili) does, and the family links that to the trajectory m.
+The measured value that goes with m is the one whose response is the expected response at m, or under an estimated
+link the median.
+"""
+
+import ast
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import hermite_e
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.errors import DataError, some
+from ltrc_pp.formulas.evaluation import as_column, evaluate
+from ltrc_pp.formulas.expressions import called
+from ltrc_pp.formulas.functions import STEPPED
+from ltrc_pp.formulas.markers import MarkerFormula
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.models.families.monotone import Monotone
+from ltrc_pp.models.marker import Arguments, Marker
+from ltrc_pp.prediction.inverse import Inverse, inverse_of
+
+ERROR_NODES = 20  # over a normal error, which give E exp(σz) to eight digits for σ up to 2
+_PROBES = np.array([-1000, -2.5, 0.25, 0.5, 7, 1000])  # a function that keeps all of these is taken to keep any value
+
+
+@dataclass(frozen=True)
+class Transformation:
+    """What a formula does to a marker's column, as in log(bili)."""
+
+    fitted: FittedModel
+    index: int
+
+    @property
+    def formula(self) -> MarkerFormula:
+        """The marker's."""
+        return self.fitted.design.formulas.markers[self.index]
+
+    @property
+    def column(self) -> str:
+        """The one column that the response is computed from."""
+        response = self.formula.response
+        columns = self.fitted.design.formulas.columns([response])
+        if len(columns) > 1:
+            raise DataError(f"The response '{response.text}' has no one column, and so no measured units.")
+        if not response.memory.by_row:
+            raise DataError(f"The response '{response.text}' depends on its whole column, not on one value.")
+        return columns[0]
+
+    def __call__(self, values: Array) -> Array:
+        """The responses that some values of the column give."""
+        response = self.formula.response
+        if response.column:
+            return values
+        computed = evaluate(response, {self.column: values}, self.fitted.design.formulas.context)
+        return as_column(response, computed, len(values)).to_numpy(float)
+
+    @property
+    def jumps(self) -> bool:
+        """Whether it rounds or compares, so that many values give one response."""
+        response = self.formula.response
+        compares = any(isinstance(node, ast.Compare) for node in ast.walk(response.tree))
+        return compares or not STEPPED.isdisjoint(map(called, response.calls))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is at most a change of origin and unit."""
+        slopes = np.diff(self(_PROBES)) / np.diff(_PROBES)
+        return bool(np.allclose(slopes, slopes[0], rtol=1e-6, atol=0))
+
+    @cached_property
+    def inverse(self) -> Inverse:
+        """The function from responses to the column."""
+        if self.jumps or (inverse := inverse_of(self)) is None:
+            raise DataError(
+                f"Many values of '{self.column}' give one value of '{self.formula.response.text}', so a result cannot "
+                "be put in its units. Leave out scale='measured'."
+            )
+        return inverse
+
+    def undone(self, responses: Array) -> Array:
+        """The values of the column that give some responses."""
+        return responses if self.formula.response.column else self.inverse(responses)
+
+    def require_mean(self) -> None:
+        """Refuse the column's expected value where a curved transformation leaves it infinite, or out of reach."""
+        is_normal = self.fitted.structure.markers[self.index].is_its_mean
+        if self.inverse.has_pole or not is_normal:
+            raise DataError(
+                f"This model of '{self.formula.response.text}' gives no mean of '{self.column}' itself. For its "
+                "typical value, use predict_trajectory(scale='measured')."
+            )
+        self.fitted.structure.distribution.require_exponential_moments(self.fitted.parameters)
+
+    def mean(self, m: Array, arguments: Arguments) -> Array:
+        """The column's expected value, if the response is normal about m."""
+        nodes, weights = hermite_e.hermegauss(ERROR_NODES)
+        responses = m[..., None] + np.asarray(arguments["sigma"])[..., None] * nodes
+        return self.undone(responses) @ weights / weights.sum()
+
+
+@dataclass(frozen=True)
+class Units:
+    """A measured marker's way from its column to its trajectory, and back."""
+
+    fitted: FittedModel
+    index: int
+
+    @cached_property
+    def transformation(self) -> Transformation:
+        """The part of that way which the formula writes."""
+        return Transformation(self.fitted, self.index)
+
+    @property
+    def _marker(self) -> Marker:
+        return self.fitted.structure.markers[self.index]
+
+    @property
+    def _name(self) -> str:
+        return self.transformation.formula.name
+
+    @property
+    def is_identity(self) -> bool:
+        """Whether the trajectory is in the units of the column."""
+        try:
+            responses = self.responses(_PROBES)
+            return np.array_equal(responses, _PROBES) and not self.reads_parameters and self._keeps(_PROBES)
+        except DataError:
+            return False
+
+    @cached_property
+    def reads_parameters(self) -> bool:
+        """Whether the way depends on estimates, as it does under an estimated link or with excess zeros."""
+        unknown = np.full_like(self.fitted.theta, np.nan)
+        return isinstance(self._marker.family, Monotone) or bool(np.isnan(self._expected(unknown, _PROBES)).all())
+
+    def responses(self, values: Array) -> Array:
+        """The responses that some values of the column give."""
+        self._require_no_offset()
+        responses = self.transformation(values)
+        if not (finite := np.isfinite(responses)).all():
+            text = self.transformation.formula.response.text
+            raise DataError(f"'{text}' is not finite where measured({self._name}) is {_listed(values[~finite])}.")
+        return responses
+
+    def to_model(self, theta: Array, values: Array) -> Array:
+        """The values of the trajectory that go with some values of the column."""
+        responses = self.responses(values)
+        if isinstance(family := self._marker.family, Monotone):
+            return family.transformed(responses, self._arguments(theta)["link"])
+        self._require_known_link()
+        if self._keeps(_PROBES):
+            return responses
+        link = inverse_of(lambda m: self._expected(theta, m))
+        if link is None:
+            raise DataError(f"The mean of '{self._name}' does not tell its trajectory. Give value({self._name}).")
+        if not (reached := link.reaches(responses)).all():
+            raise DataError(
+                f"No trajectory gives '{self._name}' an expected value of {_listed(values[~reached])}. For a "
+                f"{family.name} marker, measured({self._name}) is that mean, which lies within the range of the data."
+            )
+        return link(responses)
+
+    def to_measured(self, theta: Array, m: Array) -> Array:
+        """The values of the column that go with some values of the trajectory."""
+        self._require_no_offset()
+        if isinstance(family := self._marker.family, Monotone):
+            return self.transformation.undone(family.untransformed(m, self._arguments(theta)["link"]))
+        self._require_known_link()
+        return self.transformation.undone(self._expected(theta, m))
+
+    def _keeps(self, m: Array) -> bool:
+        return np.array_equal(self._expected(self.fitted.theta, m), m)
+
+    def _arguments(self, theta: Array) -> Arguments:
+        """The family's arguments, with NaN for those that differ from visit to visit."""
+        formulas = self.fitted.design.formulas
+        given = [
+            np.nan if formulas.columns([part]) else float(evaluate(part, {}, formulas.context))
+            for part in self.transformation.formula.given.values()
+        ]
+        return self._marker.arguments(self.fitted.structure.unpack(theta).extras[self.index], given, lambda _: np.nan)
+
+    def _expected(self, theta: Array, m: Array) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                return self._marker.mean(m, self._arguments(theta))
+        except NotImplementedError as error:
+            raise DataError(f"'{self._name}' has no measured units without its family's mean. {error}") from None
+
+    def _require_no_offset(self) -> None:
+        if offsets := self.transformation.formula.offsets:
+            raise DataError(self._no_one_value(f"offset({offsets[0].text})"))
+
+    def _require_known_link(self) -> None:
+        if np.isnan(self._expected(self.fitted.theta, _PROBES)).all():
+            varying = [*self._marker.given, *dict(self._marker.modelled)]
+            raise DataError(self._no_one_value(f"its {' and '.join(varying)}"))
+
+    def _no_one_value(self, what: str) -> str:
+        return (
+            f"A measurement of '{self._name}' depends on {what} too, so no one measured value goes with its "
+            f"trajectory. Keep to the model's scale, as value({self._name}) does, or to that of the response."
+        )
+
+
+def _listed(values: Array) -> str:
+    return some(f"{value:g}" for value in np.unique(values))
