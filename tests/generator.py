@@ -16,6 +16,7 @@ import ltrc_pp as lp
 from ltrc_pp.datasets import Cause, Interval, Marker, Recurrent, Transition
 
 END, LIMIT = 6.0, -0.4
+TICK = 0.25  # what the times of a cohort with ties are rounded to
 TIMES = ["time", "entry", "exit", "start", "stop", "switch"]
 TIMES += [f"{name}_{end}" for name in ("illness", "other") for end in ("last_free", "first_seen")]
 
@@ -207,6 +208,23 @@ class Generated:
         nothing = {name: value for name, value in (nothing | {"fall": 0, "death": 0}).items() if name in rows}
         return replace(self, subjects=pd.concat([rows.assign(**{stop: cut}, **nothing), rows.assign(**{start: cut})]))
 
+    def rounded(self):
+        """With each row ending at the next tick, so that events are tied, unless the next row would then be empty."""
+        start, stop = ("start", "stop") if "start" in self.subjects else ("entry", "exit")
+        rows = self.subjects.sort_values(["id", stop])
+        ticks = np.ceil(rows[stop] / TICK) * TICK
+        next_stop = rows.groupby("id")[stop].shift(-1, fill_value=np.inf)
+        stops = ticks.where(ticks < next_stop, rows[stop])
+        starts = stops.groupby(rows["id"]).shift().fillna(rows[start])
+        exits = stops.groupby(rows["id"]).transform("max")
+        return replace(self, subjects=rows.assign(**{"exit": exits, start: starts, stop: stops}))
+
+    def reweighted(self):
+        """With weights that mean the same: copies for frequencies, and another scale for sampling weights."""
+        if self.arguments["weight_type"] == "sampling":
+            return replace(self, subjects=self.subjects.assign(w=self.subjects["w"] / 7))
+        return self.copied() if self.arguments["weights"] else self
+
     def copied(self):
         """With each subject as many times as their weight says, in place of weights."""
         twice = self.subjects.loc[self.subjects["w"] == 2, "id"]
@@ -320,6 +338,14 @@ def generate(seed, cohort=0, subjects=150, shape=None, classes=None):
         random_seed=[seed, cohort],
     )
     truth = {f"{name}_coef[{t.text}]": t.coefficient for name, own in terms.items() for t in own if t.coefficient}
-    return Generated(
+    arguments["ties"] = "breslow" if rng.random() < 0.15 else "efron"
+    arguments["weight_type"] = pick([None, "sampling"]) if arguments["weights"] else None
+    case = Generated(
         arguments, drawn.visits.assign(trials=9), drawn.subjects.assign(household=drawn.subjects["id"] // 2), truth
     )
+    if rng.random() < 0.5:
+        return case
+    # Ties matter to step baselines, which an illness that is seen only at visits cannot have.
+    may_step = [name for name, event in events.items() if not event.left.startswith("Interval")]
+    baselines |= {name: "step" for name in may_step if rng.random() < 0.8}
+    return case.rounded()

@@ -90,10 +90,13 @@ def test_a_generated_model(seed, shape, tmp_path):
     fit.save(tmp_path / "fit.nc", data=seed % 2 == 0)
     loaded = lp.load(tmp_path / "fit.nc", **case.own_code)
     assert repr(loaded) == repr(fit)
-    pd.testing.assert_frame_equal(predicted(loaded, case, draws=20), table, atol=1e-9)
+    # Without the subjects, the sandwich of a step baseline is drawn from a summary, and so with other random numbers.
+    is_summarized = seed % 2 and "from the sandwich" in repr(fit) and "step" in case.arguments["baseline"].values()
+    same = table.columns.drop(["lower", "upper"]) if is_summarized else table.columns
+    pd.testing.assert_frame_equal(predicted(loaded, case, draws=20)[same], table[same], atol=1e-9)
 
     # All changes are made at once. If that fails, making one at a time shows which is at fault.
-    variant = (case.copied() if case.arguments["weights"] else case).split().in_months().shuffled()
+    variant = case.reweighted().split().in_months().shuffled()
     other, free_of_units = variant.fit(), ~errors.index.str.contains(r"baseline|slope\(")
     if "edf" in fit.summary() and case.arguments["weights"]:  # a smooth is centred on the rows, whatever their weights
         free_of_units &= ~errors.index.str.contains(r"_smooth|Intercept\]|threshold")
