@@ -58,6 +58,11 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
         return pd.Series(np.sqrt(np.diag(self.covariance())), self._results.labels, name="std_error")
 
     @property
+    def likelihood(self) -> str:
+        """The one that was maximized: "modified", "adjusted" or "conditional"."""
+        return self._fitted.truncation.name
+
+    @property
     def random_cov(self) -> pd.DataFrame:
         """Σ, the covariance of the random effects (or their scale matrix, if they are Student-t), in formula order.
 

@@ -10,6 +10,7 @@ from ltrc_pp.answers.parameters import results_of
 from ltrc_pp.api.joint_fit import JointFit
 from ltrc_pp.arrays import Array
 from ltrc_pp.errors import ConvergenceWarning, counted, require_count, warn
+from ltrc_pp.inference.choice import nested_under_one_choice
 from ltrc_pp.inference.comparison import require_comparable, require_plain_likelihood
 from ltrc_pp.prediction.null_ratios import null_ratios
 from ltrc_pp.reporting.text import formatted
@@ -102,6 +103,7 @@ def class_test(
     for each in (small, large):
         require_plain_likelihood(each.fitted, each.status.counts, "A test of the number of classes")
     require_comparable(small.fingerprints, large.fingerprints)
+    small, large = nested_under_one_choice(small, large)
     count, seed = require_count("resamples", resamples, 1), int(np.random.default_rng(random_seed).integers(2**63))
     ratios = null_ratios(small, large, count, seed, n_jobs, progressbar)
     draws, statistic = ratios[np.isfinite(ratios)], 2 * (large.status.log_likelihood - small.status.log_likelihood)

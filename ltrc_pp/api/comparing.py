@@ -9,6 +9,8 @@ import pandas as pd
 from ltrc_pp.api.joint_fit import JointFit
 from ltrc_pp.design.links import knots_of
 from ltrc_pp.errors import ConvergenceWarning, some, warn
+from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.inference.choice import is_of_entry, nested_under_one_choice, under_one_choice
 from ltrc_pp.inference.code_record import changed_functions, code_record
 from ltrc_pp.inference.comparison import ChiSquareTest, at_boundary, require_comparable, require_plain_likelihood
 from ltrc_pp.inference.provenance import constant_digests
@@ -35,7 +37,7 @@ def compare(fits: Mapping[str, JointFit]) -> pd.DataFrame:
     Parameters
     ----------
     fits : dict of JointFit
-        The fits, by name.
+        The fits, by name. If some chose to adjust for entry, those that chose not to are fitted again, adjusted.
 
     Returns
     -------
@@ -52,6 +54,8 @@ def compare(fits: Mapping[str, JointFit]) -> pd.DataFrame:
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError("Pass the fits in a dict, by name.")
     _check(list(fits.values()))
+    if all(fit._results.has_data for fit in fits.values()):
+        fits = dict(zip(fits, map(JointFit, under_one_choice([fit._results for fit in fits.values()]))))
     rows = [(fit.log_likelihood, len(fit.params), fit.aic, fit.bic) for fit in fits.values()]
     table = pd.DataFrame(rows, list(fits), ["log_likelihood", "parameters", "aic", "bic"]).sort_values("aic")
     return table.assign(delta_aic=table["aic"] - table["aic"].min())
@@ -64,7 +68,8 @@ def likelihood_ratio_test(first: JointFit, second: JointFit) -> ChiSquareTest:
     ----------
     first, second : JointFit
         In either order. Every label of the smaller fit's `params` must be in the larger's, except that a
-        parameter such as `y_sigma` may have a formula there.
+        parameter such as `y_sigma` may have a formula there. If the two chose different likelihoods, the smaller is
+        fitted again under the larger's.
 
     Returns
     -------
@@ -78,7 +83,8 @@ def likelihood_ratio_test(first: JointFit, second: JointFit) -> ChiSquareTest:
         If the fits are not nested, one has a penalized spline, or `compare` would refuse them.
     """
     _check([first, second])
-    small, large = sorted([first, second], key=lambda fit: len(fit.params))
+    small, large = sorted([first, second], key=_size)
+    small, large = map(JointFit, nested_under_one_choice(small._results, large._results))
     if small._fitted.structure.classes != large._fitted.structure.classes:
         raise ValueError(
             "The fits have different numbers of latent classes. The smaller lies on the larger's boundary, where an "
@@ -94,6 +100,11 @@ def likelihood_ratio_test(first: JointFit, second: JointFit) -> ChiSquareTest:
         raise ValueError(f"These fits are not nested: {reason}. Use compare() instead.")
     statistic = max(2 * (large.log_likelihood - small.log_likelihood), 0)
     return at_boundary(statistic, len(large.params) - len(small.params), _vanishing_variances(small, large))
+
+
+def _size(fit: JointFit) -> tuple[int, int]:
+    """The number of the model's own parameters, and then of all."""
+    return len(fit._fitted.structure.table.own_labels), len(fit.params)
 
 
 def _vanishing_variances(small: JointFit, large: JointFit) -> int:
@@ -122,6 +133,8 @@ def _obstacles(small: JointFit, large: JointFit) -> Iterator[str]:
     if (large_classes := formulas.classes) and large_classes.covariance == "free":
         known |= {label for label in small.params.index if label.startswith(f"{large_classes.name}_scale[")}
     if only_small := [label for label in small.params.index if label not in known]:
+        if all(map(is_of_entry, only_small)):
+            yield "their terms in entry differ, so fit both with likelihood='modified'"
         yield f"only the smaller has {some(only_small)}"
     if len(small.params) == len(large.params):
         yield "they have the same parameters"

@@ -4,11 +4,13 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ltrc_pp.answers.fit import Fit
 from ltrc_pp.design.truncation import TRUNCATIONS
-from ltrc_pp.inference.fitting import fit_other_likelihood
+from ltrc_pp.errors import DataError, DataWarning, warn
+from ltrc_pp.inference.choice import refit
 from ltrc_pp.inference.results import Kind
 from ltrc_pp.models.baselines.parametric import Baseline
 from ltrc_pp.models.effects.own import RandomEffects
@@ -29,7 +31,7 @@ class JointFit(Fit):
     """A fitted joint model, as returned by `JointModel.fit` and `load`."""
 
     def compare_likelihoods(self, *, progressbar: bool = True) -> pd.DataFrame:
-        """Fit the other likelihood too, and set the two side by side.
+        """Fit the other likelihoods too, and set the model's own parameters side by side.
 
         Parameters
         ----------
@@ -39,12 +41,23 @@ class JointFit(Fit):
         Returns
         -------
         DataFrame
-            `modified`, `conditional`, this fit's `std_error`, and the `shift` from the first to the second in standard
-            errors. γ and Σ are expected to shift; a hazard coefficient that does is a warning.
+            `modified`, `adjusted`, `conditional`, this fit's `std_error`, and the `shift` from the first to the last in
+            standard errors. γ and Σ are expected to shift; a hazard coefficient that does is a warning.
+
+        Warns
+        -----
+        DataWarning
+            If the conditional likelihood cannot be fitted to these data. Its column is then empty.
         """
-        other = JointFit(fit_other_likelihood(self._results, progressbar))
-        both = {fit._fitted.truncation.name: fit.params for fit in (self, other)}
-        table = pd.DataFrame(both)[list(TRUNCATIONS)].assign(std_error=self.standard_errors)
+        table = pd.DataFrame(np.nan, self._fitted.structure.table.own_labels, list(TRUNCATIONS))
+        for name, truncation in TRUNCATIONS.items():
+            try:
+                table[name] = JointFit(refit(self._results, truncation, progressbar)).params
+            except DataError as refusal:
+                if not self._results.has_data:
+                    raise
+                warn(str(refusal), DataWarning)
+        table["std_error"] = self.standard_errors
         return table.assign(shift=(table["conditional"] - table["modified"]) / table["std_error"])
 
     def report(

@@ -24,16 +24,18 @@ from ltrc_pp.data.sources import without_markers
 from ltrc_pp.data.times import read_origin
 from ltrc_pp.design.baselines import Choice
 from ltrc_pp.design.design import learn_design
-from ltrc_pp.design.truncation import TRUNCATIONS, Truncation
+from ltrc_pp.design.truncation import TRUNCATIONS, Modified, Truncation
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.errors import FormulaError, closest, require_choice, require_count, warnings_about
 from ltrc_pp.formulas.brackets import grouping_columns
 from ltrc_pp.formulas.formulas import Formulas, read_formulas
 from ltrc_pp.formulas.precedence import check_precedence
-from ltrc_pp.inference.fitting import run_fit
+from ltrc_pp.inference.choice import choose_and_fit, under_one_choice
+from ltrc_pp.inference.fitting import Fitter, attempt_fit, warn_of_fit
 from ltrc_pp.inference.knots import learn_knots
 from ltrc_pp.inference.status import count, require_posterior
 from ltrc_pp.integration.population import check_density
+from ltrc_pp.models.adjustment import has_entry_to_follow, under
 from ltrc_pp.models.assembly import assemble, warn_of_data
 from ltrc_pp.models.associations import Association, needs_of, read_associations
 from ltrc_pp.models.baselines import read_choices
@@ -81,9 +83,12 @@ class JointModel:
     time : str
         The column of `visits` on the clock of entry and exit. In the formulas this name is the running time.
         Without markers it is "time" by default.
-    likelihood : {"modified", "conditional"}
-        Su and Wang's modified likelihood, whose γ and Σ describe the enrolled, or the exact conditional one, which
-        describes the source population and assumes that the model holds before entry too.
+    likelihood : {"auto", "modified", "adjusted", "conditional"}
+        How to allow for late entry. "modified" is Su and Wang's likelihood, which gives the random effects one
+        distribution among the enrolled. "adjusted" lets that distribution depend on the time and the state of entry.
+        "auto" takes the first, unless the second would move a hazard's coefficient by a quarter of a standard error,
+        or a trajectory plainly depends on entry. "conditional" describes the source population, and assumes that the
+        model holds before entry too.
     family : str, Family or dict of them by marker
         "gaussian" (the default), "student_t", "gamma", "beta", "bernoulli", "binomial", "beta_binomial", "ordinal",
         "poisson", "negative_binomial", either of those two after "zero_inflated_", "hurdle_gamma",
@@ -159,7 +164,7 @@ class JointModel:
         subjects: Any = None,
         *,
         time: str | None = None,
-        likelihood: Literal["modified", "conditional"] = "modified",
+        likelihood: Literal["auto", "modified", "adjusted", "conditional"] = "auto",
         family: str | Family | Mapping[str, str | Family] | None = None,
         baseline: str | Baseline | Mapping[str, str | Baseline] = "step",
         knots: int | Sequence[float] | Mapping[str, int | Sequence[float]] | None = None,
@@ -178,7 +183,7 @@ class JointModel:
         classes: str | None = None,
         class_covariance: Literal["common", "scaled", "free"] = "common",
     ) -> None:
-        require_choice("likelihood", likelihood, list(TRUNCATIONS))
+        require_choice("likelihood", likelihood, ["auto", *TRUNCATIONS])
         require_choice("after_exit", after_exit, ("drop", "keep"))
         require_choice("class_covariance", class_covariance, list(CLASS_COVARIANCES))
         if classes is None and class_covariance != "common":
@@ -223,9 +228,11 @@ class JointModel:
         cohort = cohort.with_weight_type(weight_type)
         if id is None:
             check_guessed_id(cohort, formulas.id)
-        TRUNCATIONS[likelihood].check(cohort, formulas)
+        self._chooses_likelihood = likelihood == "auto"
+        truncation = Modified() if self._chooses_likelihood else TRUNCATIONS[likelihood]
+        truncation.check(cohort, formulas)
 
-        choices = baselines, family_of, own, distribution, all_curves, TRUNCATIONS[likelihood]
+        choices = baselines, family_of, own, distribution, all_curves, truncation
         self._study_of = partial(_study_of, *choices)
         with one_blas_thread():
             if any(cause.reads.learned for cause in formulas.causes):
@@ -313,7 +320,11 @@ class JointModel:
         # A fit that was interrupted before its first step has nothing to lend.
         earlier = (None if start.history.empty else start._fitted) if isinstance(start, JointFit) else start
         study = replace(study, structure=replace(study.structure, compiled=backend == "compiled"))
-        return JointFit(run_fit(study, options, earlier, random_seed, progressbar))
+        return JointFit(warn_of_fit(self._fitter(study, options, earlier, random_seed, progressbar)))
+
+    @property
+    def _fitter(self) -> Fitter:
+        return choose_and_fit if self._chooses_likelihood else attempt_fit
 
     def compare_classes(self, most: int | None = None, **options: Any) -> ClassComparison:
         """Fit the model with one latent class, with two, and so on, and set the fits side by side.
@@ -347,7 +358,8 @@ class JointModel:
             model._study = study
             with warnings_about(f"{classes.name}({number})"):
                 fits[number] = model.fit(**options)
-        return ClassComparison(fits)
+        held = under_one_choice([fit._results for fit in fits.values()])
+        return ClassComparison(dict(zip(fits, map(JointFit, held))))
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -374,7 +386,7 @@ class JointModel:
         pymc.Model
         """
         require_posterior(count(self._study))
-        return mcmc.pymc_model(mcmc.guiding_fit(self._study), priors or {}, random_effects)
+        return mcmc.pymc_model(mcmc.guiding_fit(self._study, self._fitter), priors or {}, random_effects)
 
     def sample(
         self,
@@ -405,13 +417,16 @@ class JointModel:
             If there were divergences, or the chains disagree.
         """
         require_posterior(count(self._study))
-        em = mcmc.guiding_fit(self._study)
+        em = mcmc.guiding_fit(self._study, self._fitter)
         model = mcmc.pymc_model(em, priors or {}, random_effects)
         return sampling.sample(em, model, random_effects is None, kwargs)
 
     def _page(self) -> Page:
         study = self._study
-        return model_page(study.design, study.structure, study.truncation, count(study), self.priors)
+        likelihood = study.truncation.name
+        if self._chooses_likelihood and has_entry_to_follow(study):
+            likelihood = "modified or adjusted"
+        return model_page(study.design, study.structure, likelihood, count(study), self.priors)
 
     def __repr__(self) -> str:
         return self._page().text()
@@ -435,7 +450,7 @@ def _study_of(
     distribution.require_effects()
     check_density(structure := structure_of(design, family_of, associations, distribution, curves))
     check_own_code(structure, design)
-    return assemble(structure, design, cohort, truncation)
+    return under(assemble(structure, design, cohort, truncation), truncation)
 
 
 def _grouping_columns(*arguments: Any) -> list[str]:

@@ -10,7 +10,9 @@ from ltrc_pp.answers.parameters import results_of
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.answers.sources import source_of
 from ltrc_pp.api.joint_fit import JointFit
+from ltrc_pp.design.truncation import Adjusted
 from ltrc_pp.errors import ConvergenceWarning, DataWarning, counted, some, warn
+from ltrc_pp.inference.choice import under_one_choice
 from ltrc_pp.inference.estimates import Estimate, rubins_rules
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.fitting import labelled_like
@@ -92,7 +94,8 @@ def pool(fits: Iterable[JointFit]) -> PooledFit:
     Parameters
     ----------
     fits : list of JointFit
-        At least two. Latent classes take the labels that they have in the first, by who is in them.
+        At least two. Latent classes take the labels that they have in the first, by who is in them. If some chose
+        to adjust for entry, the others are fitted again so that all do.
 
     Returns
     -------
@@ -108,7 +111,11 @@ def pool(fits: Iterable[JointFit]) -> PooledFit:
         raise TypeError("Pass a list of fits, one for each imputed table.")
     if len(fits) < 2:
         raise ValueError("Rubin's rules need the fits of at least two imputed tables.")
-    require_one_model([results_of(fit) for fit in fits])
+    chosen = [results_of(fit) for fit in fits]
+    named = [results.fitted.truncation for results in chosen if results.status.choice is None]
+    held = under_one_choice(chosen, Adjusted() if Adjusted() in named else None)
+    fits = [fit if results is results_of(fit) else JointFit(results) for fit, results in zip(fits, held)]
+    require_one_model(held)
     if failed := [place for place, fit in enumerate(fits) if not fit.converged]:
         warn(
             f"{counted(len(failed), 'fit')} did not converge (at {some(failed)} in the list), so the pooled results "

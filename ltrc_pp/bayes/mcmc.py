@@ -12,7 +12,7 @@ from ltrc_pp.bayes.mode import with_priors
 from ltrc_pp.bayes.priors import priors_for, read_priors
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.graph.operations import BUILDING
-from ltrc_pp.inference.fitting import attempt_fit, run_fit
+from ltrc_pp.inference.fitting import Fitter, attempt_fit, warn_of_fit
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.results import Results
 from ltrc_pp.integration.adaptation import adapted
@@ -23,10 +23,13 @@ from ltrc_pp.models.visits import real_readings
 from ltrc_pp.parallel.threads import available_threads
 
 
-def guiding_fit(study: Study) -> Results:
+def guiding_fit(study: Study, fitter: Fitter = attempt_fit) -> Results:
     """The fit that lends the sampler its coordinates: by maximum likelihood, or the posterior mode if that fails."""
-    results = attempt_fit(study, options := Options(threads=available_threads()))
-    return run_fit(with_priors(study, {}), options, None, None, False) if results.status.trouble else results
+    options = Options(threads=available_threads())
+    results = fitter(study, options, None, None, False)
+    if results.status.trouble:
+        return warn_of_fit(fitter(with_priors(study, {}), options, None, None, False))
+    return results
 
 
 def pymc_model(

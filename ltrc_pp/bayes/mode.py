@@ -39,7 +39,7 @@ def with_priors(study: Study, given: Mapping[str, Any]) -> Study:
         if (
             not len(entries)
             or variable.role in ("corr", "group_corr", "link")
-            or (variable.role == "baseline" and not priors.replaces(variable))
+            or (variable.role in ("baseline", "entry") and not priors.replaces(variable))
         ):
             continue
         coords = {variable.dim: variable.terms} if variable.dim else {}

@@ -19,7 +19,6 @@ from ltrc_pp.bayes.pymc_parameters import Guide, add_parameters
 from ltrc_pp.bayes.pymc_points import Quadrature
 from ltrc_pp.bayes.pymc_variables import Priors, effects_from_model, effects_from_pymc
 from ltrc_pp.bayes.pymc_weights import by_time, planned_row_weights
-from ltrc_pp.design.inputs import Inputs
 from ltrc_pp.design.layout import Batch, Layout
 from ltrc_pp.em.labels import exchangeable
 from ltrc_pp.graph.operations import Tensor
@@ -90,17 +89,22 @@ def _start_at_the_fit(model: Any, study: Study, guide: Guide, priors: Priors) ->
 
 
 def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Callable[..., Tensor] | None) -> Tensor:
-    structure, parameters, subjects = graph.structure, graph.parameters, len(guide.layout.batches[0].units)
+    structure, subjects = graph.structure, len(guide.layout.batches[0].units)
     if not structure.effects:
         return pt.zeros((subjects, 0))
-    measured = Inputs(guide.layout.batches[0].inputs.markers, ())
+    measured = guide.layout.batches[0].inputs._replace(causes=(), onsets=())
     inputs, approximation = map_leaves(pt.as_tensor, (measured, guide.quadratures[0].approximation))
+    graph = graph.given_entry(inputs)
+    parameters = graph.parameters
     frame = graph.gaussian_posterior(inputs, subjects, approximation or None, np.eye(structure.effects)[None])[1]
     if distribution is None:
         standardized = effects_from_model(frame, structure.distribution, parameters.shapes)
     else:
         standardized = effects_from_pymc(frame, structure.effects, distribution, priors.of_distribution(distribution))
-    effects = (standardized[:, None, :] * parameters.factor).sum(axis=2)
+    if graph.mean is None:
+        effects = (standardized[:, None, :] * parameters.factor).sum(axis=2)
+    else:
+        effects = graph.mean + (standardized[:, None, :] * parameters.factor.transpose(2, 0, 1)).sum(axis=2)
     return pm.Deterministic("random_effects", effects, dims=("subject", "random_effect"))
 
 

@@ -48,7 +48,7 @@ def add_parameters(study: Study, guide: Guide, priors: Priors) -> tuple[Paramete
         own.name: each.triangle for each in table.blocks if isinstance(each, TriangleBlock) for own in each.variables
     }
     for variable in table.variables:
-        if variable.role in ("hazard", "coef"):
+        if variable.role in ("hazard", "coef", "entry"):
             own = variable.entries
             value = priors.create(variable, Whitened(guide.theta[own], guide.covariance[np.ix_(own, own)]))
         elif variable.role == "smooth":

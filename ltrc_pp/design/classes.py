@@ -7,6 +7,7 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.design.entry import EntryDesign
 from ltrc_pp.design.inputs import IMPOSSIBLE, Membership
 from ltrc_pp.design.matrices import Matrix
 from ltrc_pp.errors import DataError, some
@@ -20,9 +21,22 @@ class ClassDesign:
     formula: ClassFormula
     matrix: Matrix
     levels: tuple[Any, ...]
+    entry: EntryDesign | None = None  # under the adjusted likelihood
+
+    @property
+    def entry_names(self) -> list[str]:
+        """The labels of the columns that follow the formula's."""
+        return [self.entry.names[place] for place in self.entry.class_columns] if self.entry else []
 
     def columns(self, cohort: Cohort) -> Array:
-        """Each subject's columns, at entry: (n, c)."""
+        """Each subject's columns: (n, c)."""
+        if self.entry is None:
+            return self.formula_columns(cohort)
+        of_entry = self.entry.basis.columns(cohort)[:, self.entry.class_columns]
+        return np.hstack([self.formula_columns(cohort), of_entry])
+
+    def formula_columns(self, cohort: Cohort) -> Array:
+        """Those of the formula, at entry."""
         covariates = cohort.at(self.matrix.variables, np.arange(len(cohort)), np.nextafter(cohort.entry, np.inf))
         values = self.matrix.evaluate(covariates, len(cohort))
         if not (finite := np.isfinite(values).all(axis=1)).all():

@@ -13,6 +13,7 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.areas import AREA_PARTS
 from ltrc_pp.design.baselines import BaselineForm, Choice
 from ltrc_pp.design.classes import ClassDesign
+from ltrc_pp.design.entry import EntryDesign
 from ltrc_pp.design.evidence import Evidence, check_knots
 from ltrc_pp.design.groups import GroupDesign, group_design
 from ltrc_pp.design.inputs import GroupRows, Path
@@ -191,6 +192,7 @@ class Design:
     time_scale: float  # the span of the follow-up
     group_levels: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     classes: ClassDesign | None = None
+    entry: EntryDesign | None = None  # under the adjusted likelihood, if there is anything to adjust
     area_parts: int = 1  # into which each smooth piece of a curve is cut for its area
 
     @property
@@ -200,6 +202,14 @@ class Design:
         if any(term.function == "area" and self.markers[term.marker].formula.reads.nodes for term in terms):
             return tuple(parts for parts in AREA_PARTS if parts > self.area_parts)
         return ()
+
+    def entry_columns(self, cohort: Cohort) -> Array:
+        """What some subjects' distribution of b depends on: (n, ·)."""
+        return self.entry.basis.columns(cohort) if self.entry else np.empty((len(cohort), 0))
+
+    def with_entry(self, entry: EntryDesign | None) -> "Design":
+        """With b and the latent classes depending on entry in this way, or not at all."""
+        return replace(self, entry=entry, classes=self.classes and replace(self.classes, entry=entry))
 
     @property
     def class_count(self) -> int:
@@ -255,6 +265,12 @@ class Design:
         """The labels of all random effects."""
         own = [f"{marker.formula.name}: {name}" for marker in self.markers for name in marker.random_names]
         return own + [f"{self.causes[index].formula.name}: Intercept" for index in self.formulas.frail]
+
+    @property
+    def random_owners(self) -> list[str]:
+        """The name of each random effect's trajectory, or of its cause if it is a frailty."""
+        of_markers = [marker.formula.name for marker in self.markers for _ in marker.random_names]
+        return of_markers + [self.causes[index].formula.name for index in self.formulas.frail]
 
     @property
     def random_groups(self) -> tuple[int, ...]:

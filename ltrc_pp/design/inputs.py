@@ -115,6 +115,7 @@ class Inputs(NamedTuple):
     causes: tuple[Risk, ...]
     onsets: tuple[Onset, ...] = ()
     membership: tuple[Membership, ...] = ()  # one, if there are several latent classes
+    entry: tuple[Array, ...] = ()  # one (n, ·) of `EntryBasis.columns`, if b depends on entry
 
 
 class Approximation(NamedTuple):

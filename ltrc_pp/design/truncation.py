@@ -1,4 +1,4 @@
-"""Allowing for late entry: Su and Wang's (2012) modified likelihood (2.5), and the conditional (2.4)."""
+"""Late entry: Su and Wang's (2012) modified likelihood (2.5), its adjustment, and the conditional (2.4)."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -18,15 +18,11 @@ class Modified:
     name: ClassVar[str] = "modified"
     describes: ClassVar[str] = "the enrolled, not the population that they came from"
     if_entry_matters: ClassVar[str] = (
-        "This likelihood then biases the association, most of all with few or noisy visits. Add {entry} to that "
-        "formula, or use likelihood='conditional'. compare_likelihoods() shows how much it matters."
+        "This likelihood then biases the association, most of all with few or noisy visits. Use "
+        "likelihood='adjusted', or add {entry} to that formula. compare_likelihoods() shows how much it matters."
     )
     method: ClassVar[str] = "the modified likelihood of Su and Wang (2012)"
-
-    @property
-    def other(self) -> "Truncation":
-        """The other likelihood."""
-        return Conditional()
+    follows_entry: ClassVar[bool] = False  # whether b has parameters for how it depends on entry
 
     def before_entry(self, cohort: Cohort) -> Spells:
         """The time that subjects must have survived in order to enter, where the likelihood conditions on it."""
@@ -44,6 +40,19 @@ class Modified:
 
 
 @dataclass(frozen=True)
+class Adjusted(Modified):
+    """The same, but the distribution of b is that among those who entered at the same time and in the same state."""
+
+    name: ClassVar[str] = "adjusted"
+    describes: ClassVar[str] = "the enrolled: γ on average over their entries, and Σ among those who entered midway"
+    method: ClassVar[str] = (
+        "the modified likelihood of Su and Wang (2012), with the mean and the scale of the random effects depending "
+        "smoothly on entry,"
+    )
+    follows_entry: ClassVar[bool] = True
+
+
+@dataclass(frozen=True)
 class Conditional:
     """b has its distribution in the population, and each subject's likelihood is divided by their chance of entry."""
 
@@ -54,11 +63,7 @@ class Conditional:
         "different populations. Add {entry} to that formula."
     )
     method: ClassVar[str] = "the likelihood conditional on survival to entry"
-
-    @property
-    def other(self) -> "Truncation":
-        """The other likelihood."""
-        return Modified()
+    follows_entry: ClassVar[bool] = False
 
     def before_entry(self, cohort: Cohort) -> Spells:
         """The time from the origin to each late entry."""
@@ -73,7 +78,7 @@ class Conditional:
         if late.any() and (reset := [cause.name for cause in barring if cause.outcome.resets]):
             raise DataError(
                 f"The conditional likelihood needs the hazard of '{reset[0]}' before entry, but its clock only starts "
-                "there. Leave out clock='reset' for the transitions from the first state, or use likelihood='modified'."
+                "there. Leave out clock='reset' for the transitions from the first state, or use likelihood='adjusted'."
             )
         for name in formulas.covariates(formulas.factors_of(barring)):
             table = "visits" if name in cohort.carried else "subjects"
@@ -82,7 +87,7 @@ class Conditional:
                     f"The conditional likelihood needs covariates before entry, but `{table}` column '{name}' changes "
                     f"during follow-up (ids {some(cohort.ids[changing])}), so its earlier values are unknown. "
                     f"Write it as an expression in time, such as I({formulas.time} > start), or use "
-                    "likelihood='modified'."
+                    "likelihood='adjusted'."
                 )
 
     def check_first_state(self, cohort: Cohort, formulas: Formulas) -> None:
@@ -93,7 +98,7 @@ class Conditional:
             raise DataError(
                 f"The conditional likelihood needs everyone to enter in the first state, "
                 f"{diagram.recorded[diagram.first]!r}, but ids {some(cohort.ids[later])} do not, and when they left "
-                "it is unknown. Leave them out, or use likelihood='modified'."
+                "it is unknown. Leave them out, or use likelihood='adjusted'."
             )
 
     def far_origin(self, start: float, first: float, typical: float) -> str:
@@ -102,9 +107,9 @@ class Conditional:
             return ""
         return (
             f"The conditional likelihood follows each trajectory back to {start:g}, though nobody entered before "
-            f"{first:g}. Say when risk begins, as with origin={np.floor(first):g}, or use likelihood='modified'."
+            f"{first:g}. Say when risk begins, as with origin={np.floor(first):g}, or use likelihood='adjusted'."
         )
 
 
 Truncation = Modified | Conditional
-TRUNCATIONS: dict[str, Truncation] = {each.name: each for each in (Modified(), Conditional())}
+TRUNCATIONS: dict[str, Truncation] = {kind.name: kind for kind in (Modified(), Adjusted(), Conditional())}

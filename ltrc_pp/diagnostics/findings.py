@@ -7,6 +7,7 @@ import numpy as np
 
 from ltrc_pp.diagnostics import residuals
 from ltrc_pp.errors import counted, some
+from ltrc_pp.inference.choice import MOVE_THAT_MATTERS, PLAIN_DEPENDENCE
 from ltrc_pp.inference.classes import AGAINST_POOR_CLASSES, poor_classes
 from ltrc_pp.inference.entry import ALL_MARKERS
 from ltrc_pp.inference.fitted import FittedModel, is_singular
@@ -121,6 +122,10 @@ def _entry(results: Results) -> Iterator[Finding]:
     shown = f"score test, p {'< 0.001' if p_value < 0.001 else f'= {p_value:.2g}'}"
     if p_value >= _SIGNIFICANT:
         finding = f"There is no sign that a trajectory depends on the time of entry ({shown})."
+        yield Finding("time of entry", True, finding, "", p_value)
+        return
+    if (choice := results.status.choice) and choice.move <= MOVE_THAT_MATTERS and p_value >= PLAIN_DEPENDENCE:
+        finding = f"A trajectory may depend on the time of entry ({shown}), but too little to matter to a hazard."
         yield Finding("time of entry", True, finding, "", p_value)
         return
     entry, worst = results.fitted.design.formulas.rows.entry, min(each, key=lambda name: each[name].p_value)

@@ -23,12 +23,15 @@ def marker_residuals(results: Results, index: int) -> pd.DataFrame:
     """One marker's visits, with their residuals from the average trajectory and from each subject's own."""
     fitted, study, by_class = results.fitted, results.study, []
     marker, chances = fitted.structure.markers[index], class_chances(study, fitted.theta)
+    at_entry = fitted.structure.entry.at(fitted.parameters.entry, study.entry_columns).mean
     for level in range(fitted.structure.classes):
         readings = real_readings(study.design, study.cohort.in_classes(level), index)
         visits, effects = readings.own, results.class_effects[readings.own.subject, level]
         m, arguments = readings.at(fitted.structure, fitted.theta_at(fitted.x), effects)
         own, variance = results.class_shares[visits.subject, level] * np.broadcast_arrays(*marker.moments(m, arguments))
-        average = marker.moments(*readings.at(fitted.structure, fitted.theta, 0 * effects))[0]
+        average = marker.moments(*readings.at(fitted.structure, fitted.theta, at_entry[visits.subject] + 0 * effects))[
+            0
+        ]
         by_class.append([own, variance, chances[visits.subject, level] * average])
     (own, variance, average), observed = np.sum(by_class, axis=0), marker.clipped(visits.response, arguments)
     columns = {

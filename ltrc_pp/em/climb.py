@@ -153,7 +153,15 @@ def _by_quadrature(objective: LogLikelihood, x: Array, accuracy: Accuracy, log: 
     if not trouble and not lost and (log.is_full or objective is not ascent.objective):
         trouble = f"it reached max_iterations={log.limit} before its integrals were known to be accurate"
     return Maximum(
-        accuracy.study, ascent.objective, state.x, finer.value, lost, trouble, finer.error, None, finer.caution
+        accuracy.study,
+        ascent.objective,
+        state.x,
+        finer.value,
+        runaways=lost,
+        trouble=trouble,
+        integration_error=finer.error,
+        caution=finer.caution,
+        last_curvature=ascent.curvature,
     )
 
 

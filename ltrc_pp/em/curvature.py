@@ -89,13 +89,13 @@ def _moving_alone(scaling: Scaling, entries: Sequence[int]) -> Array:
 
 
 def _of_effects(objective: LogLikelihood) -> Array:
-    """Orthonormal directions for the mean and the covariance of b, if it is normal and there is one class.
+    """Orthonormal directions for the mean and the covariance of b, if that is one normal distribution for all.
 
     A marker with time-fixed columns keeps its γ out. Those may be nearly collinear with its other columns, which would
     magnify the difference between two ways of integrating.
     """
     scaling, structure = objective.scaling, objective.scaling.structure
-    if not structure.distribution.is_normal or structure.classes > 1:
+    if not structure.distribution.is_normal or structure.classes > 1 or structure.entry.size:
         return np.empty((scaling.size, 0))
     taken = {group.shift for group in objective.layout.time_fixed}
     free = {entry for own in structure.places.coefs if own.start not in taken for entry in range(own.start, own.stop)}

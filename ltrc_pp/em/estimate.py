@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.rows import Resolution
+from ltrc_pp.em.curvature import exact_curvature
+from ltrc_pp.em.newton import Curvature, evaluate
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import LogLikelihood, Objective
 from ltrc_pp.integration.points import unadapted
@@ -93,6 +95,14 @@ class Maximum:
     monte_carlo: Array | None = None  # (sets, p) where fresh draws would put the scaled parameters
     caution: str = ""  # how it falls short of its tolerance, though it has converged
     maxima: tuple[Met, ...] = ()
+    last_curvature: Curvature | None = None  # that of the last steps, if they were by quadrature
+
+    @property
+    def curvature(self) -> Curvature:
+        """A rough information, at x or near it."""
+        if self.last_curvature is not None:
+            return self.last_curvature
+        return exact_curvature(objective := self.quadrature, evaluate(objective, self.x))
 
     @property
     def theta(self) -> Array:

@@ -116,7 +116,7 @@ def m_step(
             theta[structure.places.extras[index]] = (
                 np.log(reached.residuals[index] / sum(objective.each(_visits, index))) / 2
             )
-    if not structure.class_covariance.size:  # a Σ that differs by class is left to the quasi-Newton steps
+    if structure.has_one_population:  # any other distribution of b is left to the quasi-Newton steps
         theta = _with_population(objective, expectation, theta)
     return np.append(scaling.scaled(theta), _log(jumps)), curvature
 

@@ -13,7 +13,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.measurements import Measurements
 from ltrc_pp.design.rows import Grid
-from ltrc_pp.design.truncation import Modified
+from ltrc_pp.design.truncation import Conditional, Modified
 from ltrc_pp.errors import closest
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.status import Counts
@@ -94,7 +94,7 @@ def fingerprints(study: Study) -> dict[str, str]:
         "measurements": "".join(sorted(measured)),
         "censored measurements": "".join(sorted(_censored(study))),
         "subjects whose class is known": _digest(np.flatnonzero(cohort.known_classes >= 0)),
-        "likelihoods": (study.truncation if (cohort.entry > cohort.origin).any() else Modified()).name,
+        "likelihoods": (Conditional if len(study.before_entry) else Modified).name,  # the adjusted one extends that
         "kinds of baseline, one a step function and one smooth": str(steps),
         "strata of a step baseline": _digest(jumps) + "".join(sorted(strata)) if stepped else "",
         TIES: "efron" if study.steps.tied_jumps.has_ties else "",

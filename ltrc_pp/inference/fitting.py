@@ -1,6 +1,6 @@
 """Running a fit: its start, its progress and its status."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -25,8 +25,11 @@ from ltrc_pp.integration.objective import LogLikelihood
 from ltrc_pp.models.parameters.table import ParameterTable
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.shards import Sharded
-from ltrc_pp.parallel.threads import available_threads, one_blas_thread
+from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.progress import progress_bar
+
+# Takes a study, the options, a start, a seed, and whether to show progress.
+Fitter = Callable[[Study, Options, Any, int | None, bool], Results]
 
 
 def _warm_start(study: Study, start: Any) -> WarmStart | None:
@@ -40,7 +43,7 @@ def _warm_start(study: Study, start: Any) -> WarmStart | None:
             pd.Series(other.report(other.x), known),
             np.array_equal(other.jumps.time, study.jumps.time),
         )
-        if known == names and same_grid and np.isfinite(other.x).all():
+        if other.structure.table.own_labels == structure.table.own_labels and same_grid and np.isfinite(other.x).all():
             log_jumps = other.log_jumps(other.x)
     elif isinstance(start, Mapping | pd.Series):
         values = pd.Series(start)
@@ -67,7 +70,11 @@ def start_values(start: pd.Series, defaults: pd.Series, table: ParameterTable) -
 
 def run_fit(study: Study, options: Options, start: Any, seed: int | None, progressbar: bool) -> Results:
     """Fit, and warn if the fit has not converged."""
-    results = attempt_fit(study, options, start, seed, progressbar)
+    return warn_of_fit(attempt_fit(study, options, start, seed, progressbar))
+
+
+def warn_of_fit(results: Results) -> Results:
+    """Say what is doubtful about a fit."""
     if results.status.trouble:
         warn(f"The fit did not converge: {results.status.trouble}", ConvergenceWarning)
     if results.status.caution:
@@ -133,13 +140,6 @@ def _so_far(study: Study, objective: LogLikelihood, x: Array, value: float) -> M
     return Maximum(study, objective, x, value, (), INTERRUPTED)
 
 
-def fit_other_likelihood(results: Results, progressbar: bool) -> Results:
-    """Fit the conditional likelihood of a study that was fitted with the modified one, or the reverse."""
-    other = replace(study := results.study, truncation=study.truncation.other)
-    other.truncation.check(study.cohort, study.design.formulas)
-    return labelled_like(results, run_fit(other, Options(threads=available_threads()), None, None, progressbar))
-
-
 def labelled_like(reference: Results, results: Results) -> Results:
     """A fit of the same subjects as another, with the labels of its latent classes matched to that one's."""
     if results.fitted.structure.classes == 1:
@@ -152,4 +152,6 @@ def labelled_like(reference: Results, results: Results) -> Results:
         x = relabelled(maximum.quadrature, maximum.x, order)
     if x is None:
         raise ValueError("The fits' latent classes are in different orders, and cannot be matched. Fit with start=fit.")
-    return run_fit(study, results.options, replace(results.fitted, x=x), 0, False)
+    matched = run_fit(study, results.options, replace(results.fitted, x=x), 0, False)
+    matched.status = replace(matched.status, choice=results.status.choice)
+    return matched

@@ -213,6 +213,8 @@ class Results:
         """The tests for entry time in the trajectories. None if the fit failed, or an old file has no data for them."""
         if self.status.trouble or not self.has_data:
             return None
+        if self.fitted.truncation.follows_entry:
+            return {}
         return (
             entry_tests(self.maximum, self.information.given_weights, self._mean_weight)
             if self.status.counts.late

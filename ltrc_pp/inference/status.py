@@ -1,7 +1,8 @@
 """The facts about a model and a fit that reports state, and the warnings that a doubtful fit gives."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,6 +56,13 @@ class Counts:
             raise ValueError(f"{what} would be wrong, since {self.design}. {instead}")
 
 
+class Choice(NamedTuple):
+    """Why a fit that chose its own likelihood did or did not adjust for entry. NaN where that was not measured."""
+
+    move: float = np.nan  # the most standard errors by which adjusting moves a hazard's coefficient
+    p_value: float = np.nan  # of a test that the random effects do not depend on entry
+
+
 @dataclass(frozen=True)
 class Status:
     """How a fit went."""
@@ -69,6 +77,16 @@ class Status:
     caution: str = ""  # how a fit that converged falls short of its tolerance
     undetermined: Sequence[str] = ()  # the labels of what ran off to infinity
     classes: ClassRecord = field(default_factory=ClassRecord)
+    choice: Choice | None = None  # None if the user named the likelihood
+
+    def interrupted(self) -> "Status":
+        """The same, for a fit that the user stopped before it had chosen its likelihood."""
+        return replace(self, trouble=f"{INTERRUPTED}. Continue with start=fit.")
+
+    @property
+    def is_out_of_iterations(self) -> bool:
+        """Whether the fit stopped at the user's limit."""
+        return "max_iterations" in self.trouble
 
     @property
     def was_interrupted(self) -> bool:

@@ -64,7 +64,7 @@ class LogLikelihood(ABC):
         """Values for all subjects, with each shard's own left with it, as `kept` takes them."""
 
     @abstractmethod
-    def with_points(self, task: Callable[..., Points], *arguments: Any) -> Self:
+    def with_points(self, task: Callable[..., Points], *arguments: Any, kept: Sequence[Any] | None = None) -> Self:
         """With the points that task(shard, *arguments) gives."""
 
     @abstractmethod
@@ -184,8 +184,8 @@ class Objective(LogLikelihood):
     def dealt(self, values: Array) -> Sequence[Any]:
         return [values]
 
-    def with_points(self, task: Callable[..., Points], *arguments: Any) -> Self:
-        return replace(self, points=task(self, *arguments))
+    def with_points(self, task: Callable[..., Points], *arguments: Any, kept: Sequence[Any] | None = None) -> Self:
+        return replace(self, points=self.each(task, *arguments, kept=kept)[0])
 
     def with_rule(self, rule: Rule) -> Self:
         return replace(self, points=replace(self.points, rule=rule))

@@ -19,7 +19,9 @@ def population_points(structure: Structure, theta: Array, loadings: Array, class
 
     `classes` (n,) are the latent classes whose Σ they have.
     """
-    factor = np.array([structure.distribution.root_of(own) for own in structure.class_factors(structure.unpack(theta))])
+    parameters = structure.unpack(theta)
+    factors = [structure.entry.among_the_enrolled(parameters.entry, own) for own in structure.class_factors(parameters)]
+    factor = np.array([structure.distribution.root_of(own) for own in factors])
     if structure.distribution.is_normal:  # then b matters only along the directions that are loaded on
         size = min(loadings.shape[1:])
         rule = gauss_hermite([_NODES[size]] * size) if size in _NODES else even_rule(size, _POINTS)

@@ -297,7 +297,9 @@ def _symbolic_inputs(structure: Structure) -> Inputs:
     causes = tuple(Risk(symbolic(2), rows(cause), rows(cause)) for cause in range(len(structure.causes)))
     windows = (tuple(WindowRows(rows(own), symbolic(3), rows(own)) for own in group) for group in structure.illnesses)
     onsets = tuple(Onset(symbolic(2), symbolic(1), own) for own in windows)
-    return Inputs(markers, causes, onsets, (symbolic_membership(),) if structure.classes > 1 else ())
+    membership = (symbolic_membership(),) if structure.classes > 1 else ()
+    entry = (symbolic(2),) if structure.entry.size else ()
+    return Inputs(markers, causes, onsets, membership, entry)
 
 
 def symbolic_membership() -> Membership:

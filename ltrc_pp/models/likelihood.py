@@ -39,6 +39,7 @@ class Graph(NamedTuple):
     whiten: Whitening = whiten_by_rows
     hazard_sum: Callable[..., Tensor] = hazard_sum
     log_event_weights: Mapping[int, Tensor] = {}  # by cause, for MCMC alone; see `bayes.event_weights`
+    mean: Tensor | None = None  # (n, q) each unit's mean of b, where that depends on entry
 
     @property
     def _root(self) -> Tensor:
@@ -191,7 +192,7 @@ class Graph(NamedTuple):
             pt.dot(_kron(loading, loading), sums.gram.T),
         )
 
-    def visit_sums(self, marker: int, visits: Visits) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def visit_sums(self, marker: int, visits: Visits, size: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """`residual_sums` and the log-Jacobian (n,), for a Gaussian marker whose design or link has parameters."""
         own, linear, present = self.structure.markers[marker], self.at_visits(marker, visits, None), visits.present
         arguments = own.arguments(self.parameters.extras[marker], (), lambda _: None, partial(by_subject, dimensions=2))
@@ -200,7 +201,7 @@ class Graph(NamedTuple):
         parts = [each @ self._root[:, :, span].transpose(0, 2, 1) for span, each in linear.loadings]
         loading = (reduce(add, parts) * present[:, :, None]).transpose(0, 2, 1)
         cross, gram = (loading @ residual[:, :, None])[:, :, 0], loading @ loading.transpose(0, 2, 1)
-        gram = gram.reshape((count, self.structure.effects**2))
+        gram = gram.reshape((count, size**2))
         return (residual * residual).sum(axis=1), cross.T, gram.T, (present * log_jacobian).sum(axis=1)
 
     def pull(self, approximation: Approximation) -> Tensor:
@@ -240,11 +241,20 @@ class Graph(NamedTuple):
         parts = [(own if own.ndim == 3 else own[:, :, None]) * level[:, index] for index, own in enumerate(factors)]
         return self._replace(parameters=self.parameters._replace(factor=reduce(add, parts)))
 
+    def given_entry(self, inputs: Inputs) -> "Graph":
+        """The graph in which each unit has b = μ(e) + ω(e)·Lu, if the likelihood is the adjusted one."""
+        if not inputs.entry:
+            return self
+        mean, scale = self.structure.entry.at(self.parameters.entry, inputs.entry[0])
+        factor = self.parameters.factor
+        factor = scale.T[:, None] * (factor if factor.ndim == 3 else factor[:, :, None])
+        return self._replace(parameters=self.parameters._replace(factor=factor), mean=mean)
+
     def integrand(
         self, inputs: Inputs, weights: tuple[Tensor, ...], approximation: Approximation | None, points: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The part of the log-likelihood in closed form (n,), the frame of b, and the rest at the points (n, Q)."""
-        prior, own = self.log_prior(inputs), self._in_own_classes(inputs)
+        prior, own = self.log_prior(inputs), self._in_own_classes(inputs).given_entry(inputs)
         if not self.structure.effects:
             none = Effects(points[:, :0], points)
             closed = reduce(add, prior, pt.zeros_like(points[:, 0, 0]))
@@ -252,6 +262,8 @@ class Graph(NamedTuple):
         posterior = partial(own.gaussian_posterior, inputs, points.shape[0], approximation)
         closed, frame, terms = self.structure.distribution.weigh(posterior, own._root, points, self.parameters.shapes)
         closed = reduce(add, prior, closed)
+        if own.mean is not None:
+            frame = pt.inc_subtensor(frame[:, :, 0], own.mean)
         return closed, frame, reduce(add, terms, self.remainder(inputs, weights, approximation, Effects(frame, points)))
 
     def remainder(
@@ -264,11 +276,23 @@ class Graph(NamedTuple):
     def gaussian_factor(
         self, inputs: Inputs, count: Tensor, approximation: Approximation | None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The Gaussian markers' log-density at b = Lu as c + h'u − u'Ku/2: c (n,), h (q, n) and K (q, q, n).
+        """The Gaussian markers' log-density at b = μ + Lu as c + h'u − u'Ku/2: c (n,), h (q, n) and K (q, q, n).
 
         An `approximation` counts as one more such marker.
         """
-        size, factor, root = self.structure.effects, self.parameters.factor, self._root
+        if self.mean is None:
+            return self._quadratic_form(inputs, count, approximation, self.structure.effects)
+        # b is [μ, L] times [1, u], so the first row of that form holds what μ adds to c and to h.
+        with_mean = pt.concatenate([self.mean.T[:, None], self.parameters.factor], axis=1)
+        graph = self._replace(parameters=self.parameters._replace(factor=with_mean))
+        density, shift, precision = graph._quadratic_form(inputs, count, approximation, 1 + self.structure.effects)
+        return density + shift[0] - precision[0, 0] / 2, shift[1:] - precision[1:, 0], precision[1:, 1:]
+
+    def _quadratic_form(
+        self, inputs: Inputs, count: Tensor, approximation: Approximation | None, size: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The same at b = Lu, for an L with `size` columns."""
+        factor, root = self.parameters.factor, self._root
         density, shift = pt.zeros((count,)), pt.zeros((size, count))
         precision = pt.zeros((size * size, count))
         for marker, data in enumerate(inputs.markers):
@@ -276,7 +300,7 @@ class Graph(NamedTuple):
                 visits = data.visits
                 squares, cross, gram = self.residual_sums(marker, data, factor[self.structure.spans[marker]])
             elif self.structure.markers[marker].is_gaussian:
-                squares, cross, gram, log_jacobian = self.visit_sums(marker, data)
+                squares, cross, gram, log_jacobian = self.visit_sums(marker, data, size)
                 visits, density = data.present.sum(axis=1), density + log_jacobian
             else:
                 continue

@@ -78,6 +78,11 @@ class LogPrior(Penalty):
         gradient[self.table.places.factor] += 2 * (self.eta - 1) * by_factor.ravel()
         return float(value + (self.eta - 1) * (2 * volume - np.log(variances).sum())), gradient
 
+    def on(self, table: ParameterTable) -> "LogPrior":
+        """The same prior under another likelihood. The parameters of entry are reported last, and have their own."""
+        shared = np.sum(self.table.roles != "entry")
+        return LogPrior(table, tuple(term for term in self.terms if term.entries.max() < shared), self.eta)
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_separate"}
 

@@ -39,6 +39,7 @@ from ltrc_pp.models.ordinal import OrdinalMarker
 from ltrc_pp.models.parameters.base import Block, FirstLook, Owner, Parameters
 from ltrc_pp.models.parameters.blocks import CovarianceBlock, HazardBlock, LevelBlock, ShapeBlock
 from ltrc_pp.models.parameters.classes import ClassCovariance, MembershipBlock, class_covariance
+from ltrc_pp.models.parameters.entry import EntryBlock
 from ltrc_pp.models.parameters.groups import GroupBlock
 from ltrc_pp.models.parameters.table import ParameterTable
 from ltrc_pp.models.shape import Shape, shape_of
@@ -97,6 +98,7 @@ class Structure:
         rest = (
             self.classes,
             self.class_covariance.name,
+            self.entry.identity,
             self.groups,
             self.distribution.identity,
             self.illnesses,
@@ -169,6 +171,20 @@ class Structure:
         """How Σ differs between the latent classes."""
         return self.table.by_part(self.table.blocks).class_factor
 
+    @cached_property
+    def entry(self) -> EntryBlock:
+        """How b depends on entry. It has no entries unless the likelihood is the adjusted one."""
+        return self.table.by_part(self.table.blocks).entry
+
+    @property
+    def has_one_population(self) -> bool:
+        """Whether b has the same distribution in every subject, whatever their class and their entry."""
+        return not self.class_covariance.size and not self.entry.size
+
+    def with_parameters_of(self, design: Design) -> "Structure":
+        """The same model, for a design that differs in what depends on entry."""
+        return replace(self, table=_table(design, self.markers, len(self.causes), self.distribution))
+
     @property
     def classes(self) -> int:
         """The number of latent classes, which is 1 if there are none."""
@@ -227,6 +243,12 @@ class Structure:
             for random, fixed in marker.shared
             if index not in apart
         ]
+
+    @property
+    def hazard_coefs(self) -> list[int]:
+        """The entries of θ that are the coefficients of the hazards' terms."""
+        places = zip(self.places.hazards, self.causes)
+        return [place.start + term for place, cause in places for term in range(cause.terms)]
 
     @property
     def correlated(self) -> Array:
@@ -341,6 +363,7 @@ def _table(design: Design, markers: Sequence[Marker], causes: int, distribution:
     blocks: list[Block] = [*hazards, shapes, shared, CovarianceBlock(effects, groups), LevelBlock(hazards)]
     classes = design.classes if causes else None
     blocks += [MembershipBlock(classes), class_covariance(classes, effects, groups)]
+    blocks.append(EntryBlock(design if causes else None))
     for index, (marker, own) in enumerate(zip(markers, design.markers)):
         owner = owners[own.formula.name]
         blocks += [marker.coefs(index, owner, own), marker.block(index, owner, own.formula)]

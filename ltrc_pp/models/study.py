@@ -67,6 +67,11 @@ class Study:
         """What each subject's chances of the latent classes depend on: (n, c)."""
         return self.design.classes.columns(self.cohort) if self.design.classes else np.ones((len(self.cohort), 1))
 
+    @cached_property
+    def entry_columns(self) -> Array:
+        """What each subject's distribution of b depends on: (n, ·)."""
+        return self.design.entry_columns(self.cohort)
+
     def membership(self, subjects: Array, is_measured: bool = True) -> tuple[Membership, ...]:
         """Some subjects' units in the latent classes, if there are several. A chance of entry sums over all."""
         if (classes := self.design.classes) is None or self.structure.classes == 1:
@@ -141,7 +146,8 @@ class Study:
             is_measured = bool(units[0] < len(cohort))
             markers = self.measured(units) if is_measured else self._unmeasured(outline.augmented[units])
             membership = self.membership(outline.subject[group * classes], is_measured)
-            batches.append(Batch(units, Inputs(markers, risks, onsets, membership), slots))
+            entry = (self.entry_columns[outline.subject[units]],) if self.structure.entry.size else ()
+            batches.append(Batch(units, Inputs(markers, risks, onsets, membership, entry), slots))
         return replace(outline, batches=tuple(batches), source=processes.timing.source)
 
     def outline(self, resolution: Resolution, denominators: bool = True) -> Layout:

@@ -78,9 +78,10 @@ class Sharded(LogLikelihood):
         """Values for all subjects, with each shard's own left with it."""
         return self.team.hold([values[own] for own in self.members])
 
-    def with_points(self, task: Callable[..., Points], *arguments: Any) -> Self:
+    def with_points(self, task: Callable[..., Points], *arguments: Any, kept: Held | None = None) -> Self:
         """With the points that task(shard, *arguments) gives."""
-        return replace(self, places=self.keep(task, *arguments))
+        held = self._held if kept is None else (*self._held, kept)
+        return replace(self, places=self.team.keep(_on_shard, self._step(task, arguments), *held))
 
     def with_rule(self, rule: Rule) -> Self:
         """With another rule, in the same places."""

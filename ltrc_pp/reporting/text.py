@@ -10,7 +10,6 @@ import pandas as pd
 
 from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.design.design import Design
-from ltrc_pp.design.truncation import Truncation
 from ltrc_pp.diagnostics.findings import Finding
 from ltrc_pp.errors import counted, printable
 from ltrc_pp.formulas.markers import MarkerFormula
@@ -55,11 +54,11 @@ class Page:
 
 
 def model_page(
-    design: Design, structure: Structure, truncation: Truncation, counts: Counts, priors: Mapping[str, Prior]
+    design: Design, structure: Structure, likelihood: str, counts: Counts, priors: Mapping[str, Prior]
 ) -> Page:
     """Describe a model."""
     facts = _facts(design, structure, counts) + _priors("MCMC priors", priors)
-    return Page(f"Joint model: {_kind(design, truncation)}", facts)
+    return Page(f"Joint model: {_kind(design, likelihood)}", facts)
 
 
 def fit_page(fitted: FittedModel, status: Status, table: pd.DataFrame, findings: Sequence[Finding], kind: str) -> Page:
@@ -70,6 +69,8 @@ def fit_page(fitted: FittedModel, status: Status, table: pd.DataFrame, findings:
     )
     outcome = f"NOT CONVERGED: {status.trouble}" if status.trouble else f"converged in {steps}"
     facts = [("Fit", f"{method}, {outcome}"), ("Log-likelihood", f"{status.log_likelihood:.2f}")]
+    if choice := on_choice(fitted, status):
+        facts.append(("Entry", choice))
     if status.monte_carlo is not None and status.history:
         error = f"at most {status.integration_error:.3f} standard errors ({status.history[-1].points:,} draws)"
         facts.append(("Monte Carlo error", error))
@@ -77,7 +78,7 @@ def fit_page(fitted: FittedModel, status: Status, table: pd.DataFrame, findings:
         facts.append(
             ("Class sizes", ", ".join(f"{level}: {own:.1%}" for level, own in zip(fitted.class_levels, shares)))
         )
-    title = f"Joint model fit: {_kind(fitted.design, fitted.truncation)}"
+    title = f"Joint model fit: {_kind(fitted.design, fitted.truncation.name)}"
     if prior := fitted.prior:
         title += ", penalized by priors"
         lines = {term.label: term.prior for term in prior.terms}
@@ -91,22 +92,35 @@ def fit_page(fitted: FittedModel, status: Status, table: pd.DataFrame, findings:
     return Page(title, _facts(fitted.design, fitted.structure, status.counts) + facts, table, notes)
 
 
+def on_choice(fitted: FittedModel, status: Status) -> str:
+    """Whether a fit that chose its own likelihood has adjusted for entry, and why; nothing if it had no choice."""
+    if status.choice is None:
+        return ""
+    move, p_value = status.choice
+    if np.isnan(move):
+        return "adjusted for" if fitted.truncation.follows_entry else ""
+    evidence = f"dependence on it has p {'< 0.001' if p_value < 0.001 else f'= {p_value:.2g}'}"
+    if fitted.truncation.follows_entry:
+        return f"adjusted for: that moves the hazards by up to {move:.2f} SE, and {evidence}"
+    return f"not adjusted for: that would move the hazards by up to {move:.2f} SE, and {evidence}"
+
+
 def pooled_page(fitted: FittedModel, statuses: Sequence[Status], table: pd.DataFrame) -> Page:
     """Describe the fits of imputed tables by the first of them."""
     failed = sum(bool(each.trouble) for each in statuses)
     fits = f"{len(statuses)}, joined by Rubin's rules" + f"; {failed} NOT CONVERGED" * bool(failed)
     facts = [*_facts(fitted.design, fitted.structure, statuses[0].counts), ("Imputations", fits)]
-    return Page(f"Pooled fits: {_kind(fitted.design, fitted.truncation)}", facts, table)
+    return Page(f"Pooled fits: {_kind(fitted.design, fitted.truncation.name)}", facts, table)
 
 
 def _priors(heading: str, priors: Mapping[str, Prior]) -> list[tuple[str, str]]:
     return [(heading * (not index), f"{name} ~ {prior}") for index, (name, prior) in enumerate(priors.items())]
 
 
-def _kind(design: Design, truncation: Truncation) -> str:
+def _kind(design: Design, likelihood: str) -> str:
     kinds = dict.fromkeys(cause.form.name.replace("_", " ") for cause in design.causes)
     baselines = f"{' and '.join(kinds)} baseline{'s' * (len(kinds) > 1)}"
-    return f"{truncation.name} likelihood, {baselines}"
+    return f"{likelihood} likelihood, {baselines}"
 
 
 def _measure(formula: MarkerFormula, structure: Structure, marker: Marker, visits: int) -> str:

@@ -25,6 +25,7 @@ from ltrc_pp.design.baselines import BaselineForm
 from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, check_design, learn_strata
 from ltrc_pp.design.echoes import Echoes, echoes_of
+from ltrc_pp.design.entry import EntryBasis, EntryDesign
 from ltrc_pp.design.follow_up import FollowUp, follow_up_of
 from ltrc_pp.design.inputs import Basis
 from ltrc_pp.design.matrices import Matrix, untrained
@@ -48,7 +49,7 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.sandwich import Sandwich
-from ltrc_pp.inference.status import Counts, Status
+from ltrc_pp.inference.status import Choice, Counts, Status
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.laplace import Expansion, Groups, Laplace
 from ltrc_pp.integration.objective import Objective
@@ -208,6 +209,8 @@ def _results(fitted: FittedModel, state: dict[str, Any], version: int) -> Result
     design, formulas, data = fitted.design, fitted.design.formulas, state.get("data")
     history, counts = [Iteration(*row) for row in state["record"]["history"]], Counts(**state["record"]["counts"])
     parts = {"counts": counts, "history": history, "classes": ClassRecord(**state["record"].get("classes", {}))}
+    choice = state["record"].get("choice")
+    parts["choice"] = None if choice is None else Choice(*map(float, choice))
     record, reopen = Status(**state["record"] | parts), None
     if data is not None:
         shapes.check_data(fitted, cohort := _cohort(data["cohort"], design), data)
@@ -347,6 +350,9 @@ def _design(state: Mapping[str, Any], formulas: Formulas, code: UserCode) -> Des
         shapes.require(isinstance(levels := kinds[latent.name], list) and len(levels) == latent.count, "classes")
         matrix = _matrix(untrained(latent.terms, context), state["classes"]["matrix"], kinds)
         design = replace(design, classes=ClassDesign(latent, matrix, tuple(levels)))
+    if saved_entry := state.get("entry"):
+        design = design.with_entry(EntryDesign(**saved_entry | {"basis": EntryBasis(**saved_entry["basis"])}))
+        shapes.check_entry(design)
     return check_design(design)
 
 

@@ -123,6 +123,7 @@ def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
         "groups": [[_matrix_state(matrix) for matrix in own.groups] for own in parts],
         "group_levels": design.group_levels,
         "classes": design.classes and _classes_state(design.classes),
+        "entry": design.entry and asdict(design.entry),
         "kinds": design.kinds,
         "time_scale": design.time_scale,
         "area_parts": design.area_parts,

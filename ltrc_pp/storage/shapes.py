@@ -8,6 +8,7 @@ import numpy as np
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.design.cells import stretches_of
+from ltrc_pp.design.design import Design
 from ltrc_pp.design.rows import EXACT_LADDER, LADDER
 from ltrc_pp.design.smooths import Smooth
 from ltrc_pp.formulas.limits import require_within
@@ -47,6 +48,20 @@ def checked_smooths(smooths: tuple[Smooth, ...]) -> tuple[Smooth, ...]:
     return smooths
 
 
+def check_entry(design: Design) -> None:
+    """Refuse a dependence on entry that does not fit its model."""
+    assert design.entry is not None
+    entry, basis = design.entry, design.entry.basis
+    knots, free = len(basis.knots), int(entry.moves.sum())
+    _shapes("terms of entry", (basis.knots, knots), (basis.shapes, knots, max(knots - 1, 0)), (basis.ranks, knots))
+    _shapes("terms of entry", (basis.states, len(basis.states)), (basis.state_shares, len(basis.states)))
+    _shapes("terms of entry", (entry.moves, len(design.random_names), basis.width), (entry.root, free, free))
+    require(len(entry.names) == basis.width and knots != 1 and (np.diff(basis.knots) > 0).all(), "terms of entry")
+    require(
+        entry.class_columns.dtype.kind == "i" and np.isin(entry.class_columns, basis.linear).all(), "terms of entry"
+    )
+
+
 def _check_model(fitted: FittedModel) -> None:
     """Refuse estimates whose shapes are not those of their model."""
     structure, scaling, grid, times = fitted.structure, fitted.scaling, fitted.grid, len(fitted.grid.time)
@@ -72,6 +87,7 @@ def _check_model(fitted: FittedModel) -> None:
             (basis.random, *[marker.random] * 2),
         )
     require(np.shape(fitted.competing) in ((), (jumps,)) and np.all(np.greater(fitted.competing, 0)), "estimates")
+    require(fitted.design.entry is None or fitted.truncation.follows_entry, "terms of entry")
     _check_baselines(fitted)
     _check_groups(fitted)
     for term in fitted.prior.terms if fitted.prior else ():

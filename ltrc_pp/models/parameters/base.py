@@ -79,6 +79,7 @@ class Parameters(NamedTuple):
     extras: tuple[Any, ...]  # per marker: its family's parameters
     membership: Any  # the coefficients of the latent classes' multinomial logit
     shapes: Any  # the parameters of the random effects' distribution
+    entry: Any  # how b depends on entry, under the adjusted likelihood
     group_factor: Any  # the free entries of the factor of the covariance of the groups' effects
     class_factor: Any  # those from which each latent class but the first gets its own L
     factor: Any  # L, with Σ = LL'

@@ -8,8 +8,11 @@ from scipy import linalg
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.classes import ClassDesign
+from ltrc_pp.design.design import Design
+from ltrc_pp.design.penalties import Quadratic
 from ltrc_pp.models.parameters.base import Block, FirstLook, Owner
 from ltrc_pp.models.parameters.blocks import per_unit, sd_scales
+from ltrc_pp.models.parameters.entry import MEAN_SD
 from ltrc_pp.models.parameters.groups import GroupSD, TriangleBlock, group_factor
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import Correlation
@@ -26,11 +29,18 @@ class MembershipBlock(Block):
     part = "membership"
 
     def __init__(self, classes: ClassDesign | None) -> None:
-        variables = []
-        if classes is not None and len(classes.levels) > 1:
-            terms = [f"{level}: {name}" for level in classes.levels[1:] for name in classes.matrix.names]
-            variables = [_owner(classes).variable("coef", "coef", "term", terms, entries=np.arange(len(terms)))]
-        super().__init__([each._replace(advice=_EMPTY) for each in variables])
+        self.of_entry = np.empty(0, int)  # the entries that the adjusted likelihood adds
+        if classes is None or len(classes.levels) == 1:
+            super().__init__([])
+            return
+        owner, levels, names = _owner(classes), classes.levels[1:], classes.matrix.names
+        places = np.arange(len(levels) * (len(names) + len(classes.entry_names))).reshape(len(levels), -1)
+        of_formula, self.of_entry = (part.ravel() for part in np.hsplit(places, [len(names)]))
+        terms = [f"{level}: {name}" for level in levels for name in names]
+        variables = [owner.variable("coef", "coef", "term", terms, entries=of_formula)]
+        if terms := [f"{level}: {name}" for level in levels for name in classes.entry_names]:
+            variables.append(owner.variable("entry", "entry", "entry_term", terms, entries=self.of_entry, is_last=True))
+        super().__init__([variable._replace(advice=_EMPTY) for variable in variables])
 
     def start(self, look: FirstLook) -> Array:
         return np.zeros(self.size)
@@ -40,7 +50,13 @@ class MembershipBlock(Block):
 
     def priors(self, look: FirstLook) -> list[Prior]:
         sigma = np.resize(per_unit(look.class_root, 2.5), self.size)
-        return [Prior("Normal", {"mu": 0.0, "sigma": sigma}) for _ in self.variables]
+        sigma[self.of_entry] = MEAN_SD
+        return [Prior("Normal", {"mu": 0.0, "sigma": sigma[variable.entries]}) for variable in self.variables]
+
+    def penalties(self, design: Design) -> list[Quadratic]:
+        if not len(self.of_entry):
+            return []
+        return [Quadratic(np.eye(len(self.of_entry)) / MEAN_SD**2).at(self.of_entry)]
 
 
 class ClassCovariance(TriangleBlock):

@@ -39,6 +39,11 @@ class ParameterTable:
         return [label for variable in self.variables for label in variable.labels]
 
     @property
+    def own_labels(self) -> list[str]:
+        """Those that the model has under every likelihood."""
+        return [label for variable in self.variables if variable.role != "entry" for label in variable.labels]
+
+    @property
     def roles(self) -> Array:
         """The role of each reported parameter."""
         return np.array([variable.role for variable in self.variables for _ in variable.labels])

@@ -1,0 +1,158 @@
+"""The default likelihood: the paper's wherever that is good enough, and otherwise the adjusted one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.design.entry import learn_entry_basis
+from ltrc_pp.design.truncation import Adjusted, Modified, Truncation
+from ltrc_pp.em.estimate import Options
+from ltrc_pp.inference.comparison import chi_square
+from ltrc_pp.inference.entry import ALL_MARKERS
+from ltrc_pp.inference.entry_screen import foresee_adjustment
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.fitting import attempt_fit, labelled_like, warn_of_fit
+from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.status import Choice
+from ltrc_pp.models.adjustment import has_entry_to_follow, under
+from ltrc_pp.models.study import Study
+from ltrc_pp.parallel.threads import one_blas_thread
+
+MOVE_THAT_MATTERS = 0.25  # standard errors of a hazard's coefficient; such a bias costs an interval 1% of its coverage
+PLAIN_DEPENDENCE = 0.001  # a p-value
+# A scoring step only foresees those, so the adjusted likelihood is fitted somewhat sooner.
+_MOVE_WORTH_FITTING = 0.15
+_DEPENDENCE_WORTH_FITTING = 0.002
+
+
+def choose_and_fit(study: Study, options: Options, start: Any, seed: int | None, progressbar: bool) -> Results:
+    """Fit a study's modified likelihood, and go on to the adjusted one if that would matter."""
+    modified = attempt_fit(study, options, _without_entry(start), seed, progressbar)
+    if not has_entry_to_follow(study) or modified.status.was_interrupted:
+        return _chosen(modified, Choice())
+    try:
+        if modified.status.trouble:
+            return _after_failure(modified, start, seed, progressbar)
+        if study.structure.classes == 1:
+            with one_blas_thread(), np.errstate(all="ignore"):
+                move, p_value = foresee_adjustment(modified.maximum, learn_entry_basis(study.cohort))
+            if move < _MOVE_WORTH_FITTING and p_value > _DEPENDENCE_WORTH_FITTING:
+                return _chosen(modified, Choice(move, p_value))
+        return _better_of_both(modified, start, seed, progressbar)
+    except KeyboardInterrupt:
+        if not options.interruptible:
+            raise
+        modified.status = modified.status.interrupted()
+        return _chosen(modified, Choice())
+
+
+def _after_failure(modified: Results, start: Any, seed: int | None, progressbar: bool) -> Results:
+    """Trajectories that differ much by entry can keep the modified likelihood from having a maximum."""
+    study = under(modified.study, Adjusted())
+    if study.structure.size == modified.study.structure.size or modified.status.is_out_of_iterations:
+        return _chosen(modified, Choice())
+    adjusted = attempt_fit(study, modified.options, start, seed, progressbar)
+    return _chosen(modified if adjusted.status.trouble else adjusted, Choice())
+
+
+def _better_of_both(modified: Results, start: Any, seed: int | None, progressbar: bool) -> Results:
+    """Fit the adjusted likelihood too, and keep it if it differs enough."""
+    study = under(modified.study, Adjusted())
+    added = study.structure.size - modified.study.structure.size
+    if not added:
+        return _chosen(modified, Choice(0.0, 1.0))
+    options = modified.options
+    adjusted = attempt_fit(study, options, modified.fitted, seed, progressbar)
+    if adjusted.status.was_interrupted:
+        return _chosen(adjusted, Choice())
+    gain = adjusted.status.log_likelihood - modified.status.log_likelihood
+    choice = Choice(_largest_move(modified, adjusted.fitted), chi_square(max(2 * gain, 0), added).p_value)
+    if not _matters(choice) and (tests := modified.entry_tests):
+        choice = choice._replace(p_value=min(choice.p_value, tests[ALL_MARKERS].p_value))
+    if not _matters(choice):
+        return _chosen(modified, choice)
+    if adjusted.status.trouble or (study.structure.classes > 1 and start is None):
+        # The modified likelihood's maximum can be a poor start, as when its classes stand in for the times of entry.
+        afresh = attempt_fit(study, options, None, seed, progressbar)
+        adjusted = max(adjusted, afresh, key=lambda fit: (not fit.status.trouble, fit.status.log_likelihood))
+    if adjusted.status.trouble and not adjusted.status.was_interrupted:
+        caution = (
+            "The trajectories may depend on entry, which would bias the hazards' coefficients, but the adjusted "
+            f"likelihood did not converge: {adjusted.status.trouble} This fit is the modified one's."
+        )
+        modified.status = replace(modified.status, caution=f"{caution} {modified.status.caution}".strip())
+        return _chosen(modified, Choice())
+    return _chosen(adjusted, choice)
+
+
+def _matters(choice: Choice) -> bool:
+    return choice.move > MOVE_THAT_MATTERS or choice.p_value < PLAIN_DEPENDENCE
+
+
+def _largest_move(modified: Results, adjusted: FittedModel) -> float:
+    """Of a hazard's coefficient, in the standard errors that the modified likelihood's information gives."""
+    scaling = modified.fitted.scaling
+    entries = scaling.structure.hazard_coefs
+    gradients = scaling.matrix[entries]
+    errors = np.sqrt(np.sum(gradients @ modified.information.covariance * gradients, axis=1))
+    return float(np.max(np.abs(adjusted.theta[entries] - modified.fitted.theta[entries]) / errors, initial=0))
+
+
+def _chosen(results: Results, choice: Choice) -> Results:
+    results.status = replace(results.status, choice=choice)
+    return results
+
+
+def _without_entry(start: Any) -> Any:
+    """Starting values by label, less those that only the adjusted likelihood has."""
+    if not isinstance(start, dict | pd.Series):
+        return start
+    return {label: value for label, value in start.items() if not is_of_entry(str(label))}
+
+
+def is_of_entry(label: str) -> bool:
+    """Whether a parameter is one that the adjusted likelihood adds."""
+    name = label.partition("[")[0]
+    return name in ("entry_mean", "entry_log_scale") or name.endswith("_entry")
+
+
+def refit(results: Results, truncation: Truncation, progressbar: bool = False) -> Results:
+    """The same model and data under some likelihood, with the same labels of any latent classes."""
+    if results.fitted.truncation == truncation:
+        return results
+    truncation.check(results.cohort, results.fitted.design.formulas)
+    study = under(results.study, truncation)
+    options = replace(results.options, interruptible=False, keeps_labels=False, workers=None)
+    is_near = not len(study.before_entry) + len(results.study.before_entry) and study.structure.classes == 1
+    start = results.fitted if is_near and not results.status.trouble else None
+    other = labelled_like(results, warn_of_fit(attempt_fit(study, options, start, 0, progressbar)))
+    return other if results.status.choice is None else _chosen(other, Choice())
+
+
+def under_one_choice(fits: Sequence[Results], truncation: Truncation | None = None) -> list[Results]:
+    """Fit again those that chose their own likelihood, and chose another.
+
+    By default that is the adjusted one if any of them chose it.
+    """
+    choices = {fit.fitted.truncation for fit in fits if fit.status.choice is not None}
+    truncation = truncation or (Adjusted() if Adjusted() in choices else Modified())
+    differing = [fit.status.choice is not None and fit.fitted.truncation != truncation for fit in fits]
+    if any(differs and not fit.has_data for fit, differs in zip(fits, differing)):
+        raise ValueError(
+            "These fits chose different likelihoods, and one that was saved with data=False cannot be fitted again. "
+            f"Fit all with likelihood='{truncation.name}'."
+        )
+    return [refit(fit, truncation) if differs else fit for fit, differs in zip(fits, differing)]
+
+
+def nested_under_one_choice(small: Results, large: Results) -> list[Results]:
+    """Two fits under the likelihood that the user named for either, or else under that which the larger chose."""
+    if small.fitted.structure.table.own_labels == large.fitted.structure.table.own_labels:
+        return [small, large]  # then the adjustment is what is tested
+    leader = small if small.status.choice is None else large
+    if leader.fitted.truncation not in (Modified(), Adjusted()):
+        return [small, large]
+    return under_one_choice([small, large], leader.fitted.truncation)
