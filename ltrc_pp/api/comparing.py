@@ -9,7 +9,6 @@ import pandas as pd
 from ltrc_pp.api.joint_fit import JointFit
 from ltrc_pp.design.links import knots_of
 from ltrc_pp.errors import ConvergenceWarning, some, warn
-from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.inference.choice import is_of_entry, nested_under_one_choice, under_one_choice
 from ltrc_pp.inference.code_record import changed_functions, code_record
 from ltrc_pp.inference.comparison import ChiSquareTest, at_boundary, require_comparable, require_plain_likelihood

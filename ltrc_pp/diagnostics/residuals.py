@@ -29,9 +29,8 @@ def marker_residuals(results: Results, index: int) -> pd.DataFrame:
         visits, effects = readings.own, results.class_effects[readings.own.subject, level]
         m, arguments = readings.at(fitted.structure, fitted.theta_at(fitted.x), effects)
         own, variance = results.class_shares[visits.subject, level] * np.broadcast_arrays(*marker.moments(m, arguments))
-        average = marker.moments(*readings.at(fitted.structure, fitted.theta, at_entry[visits.subject] + 0 * effects))[
-            0
-        ]
+        typical = np.broadcast_to(at_entry[visits.subject], effects.shape)
+        average = marker.moments(*readings.at(fitted.structure, fitted.theta, typical))[0]
         by_class.append([own, variance, chances[visits.subject, level] * average])
     (own, variance, average), observed = np.sum(by_class, axis=0), marker.clipped(visits.response, arguments)
     columns = {

@@ -43,7 +43,7 @@ def _is_spoiled_by_ties(knots: Array, distinct: Array, low: float, high: float, 
         return True
     columns = len(knots) + degree + 1
     if len(distinct) < columns:  # then no knots would determine every B-spline, though a natural spline needs fewer
-        return multiplicity > 1
+        return bool(multiplicity > 1)
     edges = np.pad([low, *knots, high], degree, mode="edge")
     basis = BSpline.design_matrix(distinct[spaced(len(distinct), _RANK_SAMPLE)], edges, degree)
     return bool(np.linalg.matrix_rank(basis.toarray()) < columns)

@@ -16,7 +16,7 @@ from ltrc_pp.diagnostics.disclosure import bin_edges
 from ltrc_pp.errors import counted
 from ltrc_pp.inference.estimates import tails
 from ltrc_pp.plots import style
-from ltrc_pp.plots.results import detection_limits, note_late_events
+from ltrc_pp.plots.results import detection_limits, marker_axis, note_late_events
 from ltrc_pp.plots.style import Axes
 from ltrc_pp.prediction.foresight import measurement_factors
 from ltrc_pp.prediction.profiles import times_of
@@ -87,7 +87,8 @@ def marker_check(
     summaries = [summarize(each.visits.subject, each.visits.time, each.responses[index]) for each in drawn]
     centres = pd.Series(times).groupby(np.searchsorted(edges, times)).mean().to_numpy()
     clock = "Time since entry" if since_entry else formulas.time
-    ax = style.prepare(ax, clock, formulas.markers[index].response.text)
+    axis = marker_axis(results_of(fit).fitted, index, "response")
+    ax = style.prepare(ax, clock, axis.label)
     real = summarize(cohort.visit_subject, cohort.visit_time, observed)
     for place, (name, limits) in enumerate(zip(names, np.nanquantile(summaries, edges_of_band, axis=0).swapaxes(0, 1))):
         middle = name in ("Mean", "Median")
@@ -96,7 +97,7 @@ def marker_check(
         label = name if middle else "10th, 90th percentile" if place else None
         ax.plot(centres, real[place], "o-" if middle else "o--", color=colour, markersize=4, label=label)
     if own.limits:
-        detection_limits(ax, own, visits)
+        detection_limits(ax, own, visits, axis)
     ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0, fontsize="small")
     return ax
 

@@ -71,7 +71,7 @@ def choose_settings(
     unknown: Array,
     shares: Array | None = None,
 ) -> tuple[Settings, int]:
-    """Refine any areas, the rows, the periods and then the points, and give the number of periods that the target then holds.
+    """Refine any areas, the rows, the periods and the points, and give the number of periods that the target holds.
 
     With `shares` (·, n), it is the means under those weights that must settle, and not each subject's own values.
     `unknown` marks the groups' effects that some subject lacks, who need not be in the pilot.

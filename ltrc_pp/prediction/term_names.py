@@ -31,7 +31,7 @@ class Measured(NamedTuple):
 
 def measured_terms(formulas: Formulas, keys: Iterable[str]) -> dict[str, Measured]:
     """The terms that some keys of a profile set as `measured(…)`, by their text."""
-    terms = {}
+    terms: dict[str, Measured] = {}
     for key in keys:
         if not _unspaced(key).startswith("measured(") or _unspaced(key) in spellings_of(formulas):
             continue
