@@ -343,7 +343,10 @@ def generate(seed, cohort=0, subjects=150, shape=None, classes=None):
     case = Generated(
         arguments, drawn.visits.assign(trials=9), drawn.subjects.assign(household=drawn.subjects["id"] // 2), truth
     )
-    if rng.random() < 0.5:
+    has_ties = rng.random() >= 0.5
+    if arguments["likelihood"] == "modified":  # a generator of its own keeps each seed's other choices
+        arguments["likelihood"] = str(np.random.default_rng([seed, 1]).choice(["modified", "adjusted", "adjusted"]))
+    if not has_ties:
         return case
     # Ties matter to step baselines, which an illness that is seen only at visits cannot have.
     may_step = [name for name, event in events.items() if not event.left.startswith("Interval")]

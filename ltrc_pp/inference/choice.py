@@ -40,7 +40,8 @@ def choose_and_fit(study: Study, options: Options, start: Any, seed: int | None,
             with one_blas_thread(), np.errstate(all="ignore"):
                 move, p_value = foresee_adjustment(modified.maximum, learn_entry_basis(study.cohort))
             if move < _MOVE_WORTH_FITTING and p_value > _DEPENDENCE_WORTH_FITTING:
-                return _chosen(modified, Choice(move, p_value))
+                # The step takes the subjects to be independent, so its p-value is then only good for a screen.
+                return _chosen(modified, Choice(move, np.nan if modified.status.counts.needs_sandwich else p_value))
         return _better_of_both(modified, start, seed, progressbar)
     except KeyboardInterrupt:
         if not options.interruptible:
@@ -55,21 +56,22 @@ def _after_failure(modified: Results, start: Any, seed: int | None, progressbar:
     if study.structure.size == modified.study.structure.size or modified.status.is_out_of_iterations:
         return _chosen(modified, Choice())
     adjusted = attempt_fit(study, modified.options, start, seed, progressbar)
-    return _chosen(modified if adjusted.status.trouble else adjusted, Choice())
+    # Without a plain dependence, the terms of entry would lend an association nothing but their own noise.
+    if adjusted.status.trouble or not _test_of_entry(modified, adjusted) < PLAIN_DEPENDENCE:
+        return _chosen(modified, Choice())
+    return _chosen(adjusted, Choice())
 
 
 def _better_of_both(modified: Results, start: Any, seed: int | None, progressbar: bool) -> Results:
     """Fit the adjusted likelihood too, and keep it if it differs enough."""
     study = under(modified.study, Adjusted())
-    added = study.structure.size - modified.study.structure.size
-    if not added:
+    if study.structure.size == modified.study.structure.size:
         return _chosen(modified, Choice(0.0, 1.0))
     options = modified.options
     adjusted = attempt_fit(study, options, modified.fitted, seed, progressbar)
     if adjusted.status.was_interrupted:
         return _chosen(adjusted, Choice())
-    gain = adjusted.status.log_likelihood - modified.status.log_likelihood
-    choice = Choice(_largest_move(modified, adjusted.fitted), chi_square(max(2 * gain, 0), added).p_value)
+    choice = Choice(_largest_move(modified, adjusted.fitted), _test_of_entry(modified, adjusted))
     if not _matters(choice) and (tests := modified.entry_tests):
         choice = choice._replace(p_value=min(choice.p_value, tests[ALL_MARKERS].p_value))
     if not _matters(choice):
@@ -93,12 +95,29 @@ def _matters(choice: Choice) -> bool:
 
 
 def _largest_move(modified: Results, adjusted: FittedModel) -> float:
-    """Of a hazard's coefficient, in the standard errors that the modified likelihood's information gives."""
+    """Of a hazard's coefficient, in the modified fit's standard errors."""
     scaling = modified.fitted.scaling
     entries = scaling.structure.hazard_coefs
     gradients = scaling.matrix[entries]
-    errors = np.sqrt(np.sum(gradients @ modified.information.covariance * gradients, axis=1))
+    errors = np.sqrt(np.sum(gradients @ modified.scaled_covariance(modified.default_kind) * gradients, axis=1))
     return float(np.max(np.abs(adjusted.theta[entries] - modified.fitted.theta[entries]) / errors, initial=0))
+
+
+def _test_of_entry(modified: Results, adjusted: Results) -> float:
+    """The p-value of the likelihood ratio between the two."""
+    added = adjusted.fitted.structure.size - modified.fitted.structure.size
+    gain = adjusted.status.log_likelihood - modified.status.log_likelihood
+    return chi_square(max(2 * gain, 0) / _design_effect(adjusted), added).p_value
+
+
+def _design_effect(adjusted: Results) -> float:
+    """By how much clusters or sampling weights inflate that ratio: Rao and Scott's first-order correction."""
+    if adjusted.default_kind == "information" or adjusted.status.trouble:
+        return 1.0
+    places = np.flatnonzero([is_of_entry(label) for label in adjusted.labels])
+    block = np.ix_(places, places)
+    ratio = np.linalg.lstsq(adjusted.covariance("information")[block], adjusted.covariance("sandwich")[block])[0]
+    return float(np.trace(ratio) / len(places))
 
 
 def _chosen(results: Results, choice: Choice) -> Results:
@@ -150,7 +169,7 @@ def under_one_choice(fits: Sequence[Results], truncation: Truncation | None = No
 
 def nested_under_one_choice(small: Results, large: Results) -> list[Results]:
     """Two fits under the likelihood that the user named for either, or else under that which the larger chose."""
-    if small.fitted.structure.table.own_labels == large.fitted.structure.table.own_labels:
+    if small.fitted.own_labels == large.fitted.own_labels:
         return [small, large]  # then the adjustment is what is tested
     leader = small if small.status.choice is None else large
     if leader.fitted.truncation not in (Modified(), Adjusted()):

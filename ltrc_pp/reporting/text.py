@@ -99,10 +99,11 @@ def on_choice(fitted: FittedModel, status: Status) -> str:
     move, p_value = status.choice
     if np.isnan(move):
         return "adjusted for" if fitted.truncation.follows_entry else ""
-    evidence = f"dependence on it has p {'< 0.001' if p_value < 0.001 else f'= {p_value:.2g}'}"
-    if fitted.truncation.follows_entry:
-        return f"adjusted for: that moves the hazards by up to {move:.2f} SE, and {evidence}"
-    return f"not adjusted for: that would move the hazards by up to {move:.2f} SE, and {evidence}"
+    decision = "adjusted for: that moves" if fitted.truncation.follows_entry else "not adjusted for: that would move"
+    line = f"{decision} the hazards by up to {move:.2f} SE"
+    if np.isnan(p_value):
+        return line
+    return f"{line}, and dependence on it has p {'< 0.001' if p_value < 0.001 else f'= {p_value:.2g}'}"
 
 
 def pooled_page(fitted: FittedModel, statuses: Sequence[Status], table: pd.DataFrame) -> Page:
