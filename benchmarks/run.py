@@ -1,7 +1,7 @@
 """Print the tables of docs/performance.md.
 
-    python benchmarks/run.py [small] [many] [origin] [histories] [shapes] [centres] [classes] [scale] [workers]
-        [biobank] [uses] [standardize] [backends] [mcmc] [--most N] [--paquid FILE]
+    python benchmarks/run.py [small] [default] [many] [origin] [histories] [shapes] [centres] [classes] [scale]
+        [workers] [biobank] [uses] [standardize] [backends] [mcmc] [--most N] [--paquid FILE]
 
 With no name, every part runs. Times are warm, and include building the model from data frames. The Paquid cohort is
 not shipped: to time it, write the table `paquid` of R's lcmm to a CSV file, with `normMMSE` as in lcmm's vignette.
@@ -25,6 +25,7 @@ import ltrc_pp as lp
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import centres_coverage
 import classes_recovery
+import default_coverage
 import history_recovery
 import shapes_recovery
 
@@ -43,7 +44,7 @@ PBC_AGE = {
 
 
 def cohort(subjects):
-    return lp.datasets.simulate_paper(1, subjects, spacing=0.02, random_seed=1).model
+    return lp.datasets.simulate_paper(1, subjects, spacing=0.02, random_seed=1).model | {"likelihood": "modified"}
 
 
 def first_fit():
@@ -67,6 +68,50 @@ def small(options):
         alone = seconds(lambda model=model: fit(model), 3, warm=True)
         show(name, alone, seconds(lambda model=model: fit(model).standard_errors, 3), alone / baseline)
     show("PBC, years: first fit in a process", "", in_a_new_process(first_fit)[0], "")
+
+
+def default(options):
+    columns = "Default (s)", "Modified (s)", "Ratio", "Ratio with standard errors", "It chose"
+    heading("Choosing the likelihood, on one thread", "Model", *columns)
+    two_markers = [PBC_AGE["longitudinal"], "hepato ~ I(age - entry) + (1 | id)"]
+    models = {
+        "PBC, years, with no late entry": PBC_YEARS,
+        "PBC, age": PBC_AGE,
+        "PBC, age, with a binary marker": PBC_AGE | {"longitudinal": two_markers, "family": {"hepato": "bernoulli"}},
+        "The paper's first case": lp.datasets.simulate_paper(1, random_seed=1).model,
+        "20,000 subjects whose entry says nothing": entering_at_random(20_000),
+        "3,000 subjects with few noisy visits": default_coverage.few_noisy_visits(1),
+    }
+    warnings.simplefilter("ignore", lp.DataWarning)  # some visits lack hepatomegaly
+    for name, model in models.items():
+        chosen = fit(model, threads=1).likelihood
+        rounds = [[timed_steps(model | {"likelihood": choice}) for choice in ("auto", "modified")] for _ in range(9)]
+        auto, modified = np.median(rounds, axis=0)
+        show(name, auto[0], modified[0], *(auto / modified), chosen)
+
+
+def entering_at_random(subjects):
+    """The event is rare, so the late entrants are like the early ones."""
+    drawn = lp.datasets.simulate(
+        subjects,
+        markers={"y": lp.datasets.Marker(lambda t, b, x: b[0] + (0.2 + b[1]) * t, 2.0, parameters={"sigma": 0.4})},
+        causes={"death": lp.datasets.Cause(lambda t, m, x: 0.3 * m.value("y"), 0.01)},
+        random_cov=np.diag([0.7, 0.1]) ** 2,
+        entry=lambda rng, n: rng.uniform(0, 2, n),
+        end=10,
+        random_seed=1,
+    )
+    formulas = {"longitudinal": "y ~ time + (1 + time | id)", "survival": "Surv(entry, exit, event) ~ value(y)"}
+    return formulas | {"visits": drawn.visits, "subjects": drawn.subjects, "time": "time"}
+
+
+def timed_steps(model):
+    """The seconds until there is a fit, and until there are standard errors."""
+    start = time.perf_counter()
+    result = fit(model, threads=1)
+    fitted = time.perf_counter()
+    result.summary()
+    return fitted - start, time.perf_counter() - start
 
 
 def markers(*responses):
@@ -306,7 +351,7 @@ def scale(options):
 
 
 def heavy_tailed(subjects):
-    model = lp.datasets.simulate_paper(1, subjects, spacing=0.02, random_seed=1).model
+    model = cohort(subjects)
     visits = model["visits"]
     noise = 0.4 * np.random.default_rng(0).standard_t(3, len(visits))
     return model | {"visits": visits.assign(y=visits["y"] + noise), "family": "student_t"}
@@ -474,6 +519,7 @@ PARTS = {
     part.__name__: part
     for part in (
         small,
+        default,
         many,
         origin,
         histories,

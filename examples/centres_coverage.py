@@ -60,7 +60,7 @@ def cohort(subjects, sites, seed):
 
 def one_sample(seed):
     tables = cohort(1200, 60, seed)
-    fit = lp.JointModel(**MODEL, **tables).fit(progressbar=False, threads=1)
+    fit = lp.JointModel(**MODEL, **tables, likelihood="modified").fit(progressbar=False, threads=1)
     table, bmi = fit.summary().loc[list(TRUTH)].assign(truth=pd.Series(TRUTH)), tables["subjects"]["bmi"]
     table["covered"] = table["truth"].between(table["lower"], table["upper"]).astype(float)
     band, truth = fit.smooth(values=bmi), bowl(bmi) - bowl(bmi).mean()

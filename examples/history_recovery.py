@@ -92,7 +92,8 @@ def analyze(kind, seed, subjects=500):
     fit = lp.JointModel(**model, likelihood="conditional").fit(progressbar=False, threads=1)
     table = fit.summary().loc[truth.index].assign(truth=truth, converged=fit.converged, truncated=cohort.truncated)
     covers = (table["lower"] < table["truth"]) & (table["truth"] < table["upper"])
-    return table.assign(kind=kind, covers=covers, modified=lp.JointModel(**model).fit(progressbar=False).params)
+    modified = lp.JointModel(**model, likelihood="modified").fit(progressbar=False)
+    return table.assign(kind=kind, covers=covers, modified=modified.params)
 
 
 if __name__ == "__main__":

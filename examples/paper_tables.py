@@ -50,9 +50,9 @@ CONDITIONS = [
 
 
 def fit_quietly(arguments):
-    """Convergence is counted in the tables, and so needs no warning."""
+    """By the paper's likelihood, unless another is named. Convergence is counted in the tables, with no warning."""
     with warnings.catch_warnings(action="ignore", category=lp.ConvergenceWarning):
-        return lp.JointModel(**arguments).fit(progressbar=False)
+        return lp.JointModel(**{"likelihood": "modified"} | arguments).fit(progressbar=False)
 
 
 def one_sample(case, design, sample, resamples):

@@ -91,7 +91,8 @@ def fires_when_selected(seed):
     cohort = lp.datasets.simulate_paper(
         subjects=3000, design="printed", spacing=0.1, error_variance=1, random_seed=seed
     )
-    return lp.JointModel(**cohort.model).fit(progressbar=False).check_entry()["p_value"].iloc[-1] < 0.05
+    fit = lp.JointModel(**cohort.model, likelihood="modified").fit(progressbar=False)
+    return fit.check_entry()["p_value"].iloc[-1] < 0.05
 
 
 def main():
