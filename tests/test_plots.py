@@ -150,7 +150,7 @@ def test_a_huge_or_tiny_hazard_ratio_is_printed_with_two_digits(unit):
 
 
 def test_one_cause_among_several_is_not_called_survival():
-    fit, at = pbc("years", survival=COMPETING).fit(), {"bili": 0, "age_at_entry": 50}
+    fit, at = pbc("years", survival=COMPETING).fit(), {"value(bili)": 0, "age_at_entry": 50}
     assert lp.plots.survival_at(fit, at).get_ylabel() == "Free of death and transplant"
     assert lp.plots.survival_at(fit, at, cause="death").get_ylabel() == "exp(−Λ) of death alone"
 

@@ -60,7 +60,7 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
     @property
     def likelihood(self) -> str:
         """The one that was maximized: "modified", "adjusted" or "conditional"."""
-        return self._fitted.truncation.name
+        return self._fitted.likelihood
 
     @property
     def random_cov(self) -> pd.DataFrame:
@@ -274,7 +274,8 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
         """
         count = require_count("resamples", resamples, 1)
         if frequency_weights is None:
-            frequency_weights = self._results.cohort.has_counted_rows
+            cohort = self._results.cohort
+            frequency_weights = cohort.has_counted_rows
         return run_bootstrap(self._results, count, frequency_weights, n_jobs, random_seed, progressbar)
 
     def to_arviz(self, draws: int = 250, *, random_seed: int | None = 0) -> Any:

@@ -103,7 +103,7 @@ def likelihood_ratio_test(first: JointFit, second: JointFit) -> ChiSquareTest:
 
 def _size(fit: JointFit) -> tuple[int, int]:
     """The number of the model's own parameters, and then of all."""
-    return len(fit._fitted.structure.table.own_labels), len(fit.params)
+    return len(fit._fitted.own_labels), len(fit.params)
 
 
 def _vanishing_variances(small: JointFit, large: JointFit) -> int:

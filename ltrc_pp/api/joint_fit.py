@@ -49,7 +49,7 @@ class JointFit(Fit):
         DataWarning
             If the conditional likelihood cannot be fitted to these data. Its column is then empty.
         """
-        table = pd.DataFrame(np.nan, self._fitted.structure.table.own_labels, list(TRUNCATIONS))
+        table = pd.DataFrame(np.nan, self._fitted.own_labels, list(TRUNCATIONS))
         for name, truncation in TRUNCATIONS.items():
             try:
                 table[name] = JointFit(refit(self._results, truncation, progressbar)).params

@@ -49,6 +49,16 @@ class FittedModel:
         """The model's shape."""
         return self.scaling.structure
 
+    @property
+    def likelihood(self) -> str:
+        """The name of the one that was maximized."""
+        return self.truncation.name
+
+    @property
+    def own_labels(self) -> list[str]:
+        """The labels of the parameters that the model has under every likelihood."""
+        return self.structure.table.own_labels
+
     @cached_property
     def jumps(self) -> Grid:
         """The time of each jump of a step baseline. Under Efron's rule, tied events repeat it."""

@@ -129,7 +129,9 @@ def status_of(study: Study, fitted: FittedModel, maximum: Maximum, method: str, 
         moves = maximum.monte_carlo - maximum.monte_carlo.mean(axis=0)
         error = np.std([fitted.report(maximum.x[: moves.shape[1]] + move) for move in moves], axis=0, ddof=1)
     value = (maximum.value - maximum.reached.layout.penalized(maximum.theta)[0]) * study.cohort.weights.mean()
-    value += _for_whole_jumps(study, maximum)
+    constant = _for_whole_jumps(study, maximum)
+    value += constant
+    history = [row._replace(log_likelihood=row.log_likelihood + constant) for row in history]
     lost = maximum.runaways or _endless_shapes(fitted)
     trouble = explain(fitted, maximum.trouble, lost)
     accuracy = float(maximum.integration_error)

@@ -136,8 +136,8 @@ class AnonymousGallery(Gallery):
 
     def pictures(self) -> list[Picture]:
         return [
-            picture._replace(notes=[without_ids(self.anonymizer.text(note)) for note in picture.notes])
-            for picture in super().pictures()
+            Picture(caption, image, [without_ids(self.anonymizer.text(note)) for note in notes])
+            for caption, image, notes in super().pictures()
         ]
 
     def shows(self, label: str) -> bool:

@@ -178,8 +178,9 @@ def test_the_conditional_likelihood_refuses_covariates_that_are_unknown_before_e
     rows = pd.concat([subjects.assign(exit=middle, event=0), subjects.assign(entry=middle, x=subjects["x"] ** 2)])
     with pytest.raises(lp.DataError, match=r"before entry.*'x' changes"):
         small(visits, rows, likelihood="conditional")
-    with pytest.raises(lp.DataError, match="before entry"):
-        small(visits, rows).fit().compare_likelihoods()
+    with pytest.warns(lp.DataWarning, match="before entry"):
+        table = small(visits, rows).fit().compare_likelihoods()
+    assert table["conditional"].isna().all() and table["adjusted"].notna().all()
 
 
 def test_levels_that_differ_in_case_or_spaces_are_warned_of():

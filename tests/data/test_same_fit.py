@@ -185,9 +185,9 @@ def test_a_gap_between_rows_is_not_time_at_risk():
     visits, subjects = small_tables()
     first, second = split_in_two(subjects)
     first["exit"] = (first["entry"] + first["exit"]) / 2
-    survival = "Surv(entry, exit, event) ~ x"
-    gapped = small(visits, pd.concat([first, second]), survival=survival).fit()
-    as_other_people = small(visits, pd.concat([first.assign(id=first["id"] + 100), second]), survival=survival).fit()
+    model = {"survival": "Surv(entry, exit, event) ~ x", "likelihood": "modified"}  # the others enter at other times
+    gapped = small(visits, pd.concat([first, second]), **model).fit()
+    as_other_people = small(visits, pd.concat([first.assign(id=first["id"] + 100), second]), **model).fit()
     assert_same_fit(gapped, as_other_people)
 
 

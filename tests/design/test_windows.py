@@ -1,5 +1,6 @@
 """A term that switches on for a moment is found, however it is written."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -24,7 +25,8 @@ CONTEXT = {
 
 @cache
 def study():
-    return small(context=CONTEXT)._study
+    study = small()._study
+    return replace(study, design=replace(study.design, formulas=replace(study.design.formulas, context=CONTEXT)))
 
 
 def cuts_of(text):

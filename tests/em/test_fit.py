@@ -70,7 +70,7 @@ def test_without_an_association_the_fit_is_a_mixed_model_and_a_cox_model():
 
 
 def test_em_never_lowers_the_likelihood_and_creeps_to_the_same_maximum():
-    model = pbc(longitudinal="log(bili) ~ I(age - entry) + male + (1 + I(age - entry) | id)")
+    model = pbc(longitudinal="log(bili) ~ I(age - entry) + male + (1 + I(age - entry) | id)", ties="breslow")
     fit = model.fit(nodes=9, progressbar=False)
     objective, best = objective_of(fit)
     x, values = best + np.random.default_rng(0).normal(0, 0.15, len(best)), []
@@ -98,7 +98,7 @@ def test_the_history_rises_to_the_reported_likelihood():
 
 def test_a_singular_covariance_is_reached_and_reported():
     fits = [lp.JointModel(**lp.datasets.simulate_paper(2, random_seed=seed).model).fit() for seed in range(8)]
-    singular = [fit for fit in fits if abs(fit.params.iloc[-1]) > 1 - 1e-6]
+    singular = [fit for fit in fits if abs(fit.params.filter(like="random_corr").item()) > 1 - 1e-6]
     assert all(fit.converged for fit in fits) and len(singular) >= 2
     for fit in singular:
         assert "Σ is singular" in repr(fit) and 0.1 < fit.standard_errors[ALPHA] < 0.25

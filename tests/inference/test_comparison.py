@@ -76,7 +76,7 @@ def test_fits_that_cannot_be_compared_are_refused(build, message):
         (
             {"survival": "f(y)", "associations": {"f": lambda value: value}},
             {"survival": "f(y) + arm", "associations": {"f": lambda value: value**2}},
-            r"what f\(\) computes",
+            r"what the association f\(\) computes",
         ),
     ],
 )

@@ -40,7 +40,7 @@ def test_draws_of_the_cumulative_hazard_have_the_dense_variance():
 def test_the_scale_of_frequencies_is_a_sample_size_and_does_not_change_the_sandwich_of_their_rows():
     visits, subjects = small_tables()
     tables = (subjects.assign(w=scale * (1 + subjects["id"] % 3)) for scale in (1, 1e4))
-    few, many = (small(visits, table, weights="w", ties="breslow").fit() for table in tables)
+    few, many = (small(visits, table, weights="w", ties="breslow", likelihood="modified").fit() for table in tables)
     np.testing.assert_allclose(few.covariance("sandwich"), many.covariance("sandwich"), rtol=1e-3, atol=1e-8)
     np.testing.assert_allclose(few.standard_errors, 100 * many.standard_errors, rtol=1e-3)
 

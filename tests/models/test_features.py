@@ -140,7 +140,7 @@ def test_a_weight_of_two_is_a_second_copy_and_a_weight_of_zero_is_none(changes):
 
 def test_two_stacked_strata_divide_the_standard_errors_by_root_two():
     stacked = (pd.concat([t.assign(site="a"), t.assign(site="b", id=t["id"] + 100)]) for t in small_tables())
-    fit = small(*stacked, survival=SURV + "value(y) + x + arm + strata(site)").fit()
+    fit = small(*stacked, survival=SURV + "value(y) + x + arm + strata(site)", likelihood="modified").fit()
     np.testing.assert_allclose(fit.params, small_fit().params, rtol=1e-4)
     np.testing.assert_allclose(fit.standard_errors * np.sqrt(2), small_fit().standard_errors, rtol=1e-3)
     np.testing.assert_allclose(

@@ -110,7 +110,7 @@ def test_a_product_of_marker_terms_is_the_association_that_a_user_would_write():
     fit = fitted(LINE, EVENT + "value(bili) + I(value(bili) ** 2)")
     own = fitted(LINE, EVENT + "value(bili) + square(bili)", associations={"square": lambda value: value**2})
     assert_alike(fit, own, {"hazard_coef[I(value(bili) ** 2)]": "hazard_coef[square(bili)]"})
-    ratio = fit.hazard_ratio({"bili": 2}, {"bili": 1}).iloc[0]
+    ratio = fit.hazard_ratio({"value(bili)": 2}, {"value(bili)": 1}).iloc[0]
     weights, covariance = np.array([1, 3]), fit.covariance().iloc[:2, :2]
     assert ratio["hazard_ratio"] == pytest.approx(np.exp(weights @ fit.params[:2]))
     assert ratio["std_error"] == pytest.approx(np.sqrt(weights @ covariance @ weights), rel=1e-4)
@@ -120,12 +120,14 @@ def test_a_product_of_marker_terms_is_the_association_that_a_user_would_write():
 def test_a_spline_of_a_marker_keeps_its_knots_and_is_natural(tmp_path):
     fit = fitted(LINE, EVENT + "ns(value(bili), 3)")
     assert fit.log_likelihood > fitted().log_likelihood
-    at = {"bili": np.linspace(-4, 8, 25)}
-    curve = np.log(fit.hazard_ratio(at, {"bili": 0})["hazard_ratio"].to_numpy())
+    at = {"value(bili)": np.linspace(-4, 8, 25)}
+    curve = np.log(fit.hazard_ratio(at, {"value(bili)": 0})["hazard_ratio"].to_numpy())
     bends = np.abs(np.diff(curve, 2))
     assert bends[[0, -1]].max() < 1e-9 < 1e-3 < bends.max()
     fit.save(tmp_path / "fit.nc", data=False)
-    pd.testing.assert_frame_equal(*(own.hazard_ratio(at, {"bili": 0}) for own in (fit, lp.load(tmp_path / "fit.nc"))))
+    pd.testing.assert_frame_equal(
+        *(own.hazard_ratio(at, {"value(bili)": 0}) for own in (fit, lp.load(tmp_path / "fit.nc")))
+    )
     assert_predicts_alike_alone(fit)
 
 
@@ -141,10 +143,10 @@ def test_a_curve_in_a_hazard_gives_ratios_and_survival_with_the_delta_methods_er
     def total(own, m=1.5):
         return 2 * np.exp(own[2] + own[0] * special.expit(m - own[1]))
 
-    row, gradient = fit.survival(2, {"bili": 1.5}).iloc[0], optimize.approx_fprime(estimates, total)
+    row, gradient = fit.survival(2, {"value(bili)": 1.5}).iloc[0], optimize.approx_fprime(estimates, total)
     assert row["cumulative_hazard"] == pytest.approx(total(estimates))
     assert row["std_error"] == pytest.approx(np.sqrt(gradient @ covariance @ gradient), rel=1e-3)
-    ratio = fit.hazard_ratio({"bili": 1.5}, {"bili": 0})["hazard_ratio"].item()
+    ratio = fit.hazard_ratio({"value(bili)": 1.5}, {"value(bili)": 0})["hazard_ratio"].item()
     assert ratio == pytest.approx(total(estimates) / total(estimates, 0))
     fit.save(path := tmp_path / "fit.nc")
     assert repr(lp.load(path, curves={"emax": emax})) == repr(fit)

@@ -80,7 +80,8 @@ def test_step_baselines_give_the_sum_over_their_jumps_in_which_nobody_moves_twic
         rows = rows.assign(**{edge: unit * np.ceil(rows[edge] / unit) for edge in ("start", "stop")})
         rows = rows.groupby("id").filter(lambda own: (own["stop"] > own["start"]).all())
     causes = {"fall": move("healthy", "ill"), "die": move("healthy", "dead"), "late": move("ill", "dead", clock)}
-    fit, times = unmarked(causes, rows), np.unique(rows["stop"][rows["stop"].between(2, 5, "right")])
+    fit = unmarked(causes, rows, ties="breslow")  # whose jumps are the same in a prediction of several causes
+    times = np.unique(rows["stop"][rows["stop"].between(2, 5, "right")])
     fall, die = (np.diff(fit.cumulative_hazard([2, *times], cause=name)) for name in ("fall", "die"))
     healthy = np.exp(-np.cumsum(np.append(0, fall + die)))
     fallen = -np.diff(healthy) * fall / np.maximum(fall + die, 1e-300)

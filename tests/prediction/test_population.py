@@ -120,7 +120,7 @@ def test_survival_counts_every_cause_and_follows_terms_that_change_in_time():
     )[0]
     death = fit.cumulative_hazard(6, cause="death") * np.exp(level["death"])
     assert fit.survival(6, at)["survival"].item() == pytest.approx(np.exp(-death - transplant), rel=1e-6)
-    alone = fit.survival(6, {"bili": 1, "age_at_entry": 45}, cause="death")
+    alone = fit.survival(6, {"value(bili)": 1, "age_at_entry": 45}, cause="death")
     assert alone["cumulative_hazard"].item() == pytest.approx(death)
     with pytest.warns(lp.DataWarning, match="beyond the end of follow-up"):
         fit.survival(40, at)

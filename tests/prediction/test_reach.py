@@ -64,10 +64,11 @@ def test_a_clock_that_resets_is_only_beyond_its_follow_up_if_it_is_likely_to_get
         fit.predict_events(subjects=new, landmark=0.95 * longest, horizons=[longest], draws=0)
 
 
-def test_large_jumps_are_warned_of_and_the_advice_gives_the_datas_own_share():
+def test_breslows_large_jumps_are_warned_of_and_the_advice_gives_the_datas_own_share():
     years = np.ceil(np.random.default_rng(0).exponential(1.5, 600))
     subjects = pd.DataFrame({"id": range(600), "entry": 0.0, "exit": np.minimum(years, 5), "event": years <= 5})
-    fit, ask = unmarked("Surv(exit, event) ~ 1", subjects, SPAN), {"landmark": 0, "times": [2], "draws": 0}
+    fit = unmarked("Surv(exit, event) ~ 1", subjects, SPAN, ties="breslow")
+    ask = {"landmark": 0, "times": [2], "draws": 0}
     with pytest.warns(lp.DataWarning, match="understates the risk.*Interval"):
         assert fit.predict_survival(**ask)["survival"][0] > np.mean(years > 2) + 0.08
     with pytest.warns(lp.DataWarning, match="understates the risk"):

@@ -99,7 +99,7 @@ def test_time_in_a_state_is_the_area_under_its_chance_and_counts_are_the_predict
 )
 def test_the_errors_are_those_from_moving_every_jump_on_its_own(make, measure, ratio):
     results, times = make()._results, np.array([1.3, 3, 5])
-    both = scenarios.read_scenarios(results.fitted.design, ARMS["at"], ARMS["versus"], None, "total")[1]
+    both = scenarios.read_scenarios(results.fitted, ARMS["at"], ARMS["versus"], None, "total")[1]
     patterns = scenarios.patterns_of(results, both[0] + both[1], 1.0, {"x": [-1, 0, 2]}, None)
     quantity = standardized.Standardized(results, patterns, times, standardized.MEASURES[measure], 2, ratio)
     moved = quantity.at([results.fitted.x + 1e-6 * move for move in np.eye(len(results.fitted.x))])
