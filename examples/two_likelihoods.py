@@ -1,4 +1,4 @@
-"""Where the modified likelihood goes wrong: heavy truncation and a few noisy visits. The true association is 1."""
+"""The likelihoods side by side, with heavy truncation and a few noisy visits. The true association is 1."""
 
 import ltrc_pp as lp
 
