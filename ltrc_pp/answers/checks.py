@@ -174,7 +174,7 @@ class Checks:
     def check_entry(self) -> pd.DataFrame:
         """Test whether each marker's trajectory depends on the time of entry, which biases the modified likelihood.
 
-        It is a score test for a term in entry, and so needs no other fit.
+        It is a score test for a term in entry, and so needs no other fit. An adjusted fit gives that term's Wald test.
 
         Returns
         -------
@@ -198,7 +198,7 @@ class Checks:
         -------
         DataFrame
             Indexed by id: `time`, `observed`, `fitted` (with the subject's own random effects), `marginal` (observed
-            less the fit at b = 0), `subject_level` (observed less fitted) and `standardized`.
+            less the fit at b's mean), `subject_level` (observed less fitted) and `standardized`.
         """
         return residuals.marker_residuals(self._results, self._fitted.measured_index(marker))
 

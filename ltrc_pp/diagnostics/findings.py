@@ -119,6 +119,9 @@ def _entry(results: Results) -> Iterator[Finding]:
     if not (tests := results.entry_tests):
         return
     p_value, each = tests[ALL_MARKERS].p_value, {name: own for name, own in tests.items() if name != ALL_MARKERS}
+    if results.fitted.truncation.follows_entry:
+        yield Finding("time of entry", True, "The fit allows for trajectories that depend on entry.", "", p_value)
+        return
     shown = f"score test, p {'< 0.001' if p_value < 0.001 else f'= {p_value:.2g}'}"
     if p_value >= _SIGNIFICANT:
         finding = f"There is no sign that a trajectory depends on the time of entry ({shown})."

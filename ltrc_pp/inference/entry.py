@@ -5,6 +5,7 @@ times their score for the trajectory's level. What the estimated parameters and 
 its variance is measured from the subjects, as in a generalized score test.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,8 @@ import numpy as np
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.design.measurements import measure
 from ltrc_pp.em.estimate import Maximum
-from ltrc_pp.inference.comparison import ChiSquareTest, chi_square
+from ltrc_pp.inference.comparison import ChiSquareTest, chi_square, wald
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.scores import subject_scores
 from ltrc_pp.integration.objective import Objective
@@ -52,6 +54,18 @@ def entry_tests(maximum: Maximum, information: Information, scale: float) -> dic
     total, variance = efficient.sum(axis=0), efficient.T @ efficient
     tests = {name: chi_square(own**2 / var, 1) for name, own, var in zip(moves, total, np.diag(variance))}
     return tests | {ALL_MARKERS: chi_square(total @ np.linalg.pinv(variance) @ total, len(total))}
+
+
+def trend_tests(fitted: FittedModel, labels: Sequence[str], covariance: Array) -> dict[str, ChiSquareTest]:
+    """The same hypotheses by Wald tests, in a fit of the adjusted likelihood, which has estimated each δ."""
+    names = [fitted.design.formulas.markers[index].name for index in fitted.design.formulas.measured]
+    trends = {name: f"entry_mean[{name}: Intercept, trend]" for name in names}
+    places = {name: [list(labels).index(label)] for name, label in trends.items() if label in labels}
+    if not places:
+        return {}
+    places[ALL_MARKERS] = [place for (place,) in places.values()]
+    estimates = fitted.report(fitted.x)
+    return {name: wald(estimates[rows], covariance[np.ix_(rows, rows)]) for name, rows in places.items()}
 
 
 def _rise(study: Study, marker: int, entry: Array) -> Array | None:

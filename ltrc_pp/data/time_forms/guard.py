@@ -22,7 +22,7 @@ def find_time_forms(formulas: Formulas, cohort: Cohort, subjects: pd.DataFrame) 
 
     `subjects` has each subject's first row, with the columns that the advice may name.
     """
-    names = [name for name in cohort.visit_columns if len(cohort.changing(name))]
+    names = [name for name in _in_terms(formulas) if name in cohort.visit_columns and len(cohort.changing(name))]
     if not names:
         return {}
     outcomes = set(formulas.columns([part for cause in formulas.causes for part in cause.outcome.parts]))
@@ -53,6 +53,13 @@ def require_no_time_forms(time_forms: Mapping[str, str], names: Collection[str],
                 f"between visits and after them, so for {reader} that time would stand still. {advice} If it does "
                 "change only in steps, move it from `visits` to start-stop rows of `subjects`."
             )
+
+
+def _in_terms(formulas: Formulas) -> list[str]:
+    """The covariates, but for those that only give limits or trials, which are set anew for each measurement."""
+    of_markers = [factor for marker in formulas.markers for factor in (*marker.factors_of("value"), *marker.offsets)]
+    of_hazards = [factor for cause in formulas.causes for factor in cause.factors]
+    return formulas.covariates([*of_markers, *of_hazards, *formulas.class_factors])
 
 
 def _advice(formulas: Formulas, cohort: Cohort, name: str, baseline: Mapping[str, Array]) -> str:
