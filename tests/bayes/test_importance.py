@@ -47,12 +47,11 @@ def test_skewed_posteriors_of_a_cox_model_and_a_mixed_model_are_those_on_a_grid(
 
 
 @pytest.mark.medium
-@pytest.mark.filterwarnings("ignore:.*handles ties as Breslow")
 def test_what_integrating_out_the_jumps_adds_has_the_slope_that_a_grid_gives():
     visits, subjects = small_tables(40)
     visits["y"] += np.random.default_rng(0).normal(size=len(visits))  # so that the jumps have much to learn from b
     subjects["exit"] = subjects["exit"].mask(subjects["event"] == 1, np.where(subjects["exit"] < 3, 3.0, 6.0))
-    mode = (fit := small(visits, subjects).fit(priors={}))._results
+    mode = (fit := small(visits, subjects, ties="breslow").fit(priors={}))._results
     (objective, x), information = objective_of(fit), mode.information
     size, nodes = objective.scaling.size, np.linspace(-5, 4, 13)
     grid = np.reshape(np.meshgrid(nodes, nodes), (2, -1)).T * information.spread

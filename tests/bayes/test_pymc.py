@@ -87,9 +87,10 @@ def draw_model(seed):
         cohort.subjects,
         time="time",
         family={"y": family},
-        likelihood=["modified", "conditional"][seed // 2 % 2],
+        likelihood=["modified", "conditional", "adjusted", "conditional"][seed // 2 % 4],
         baseline={name: BASELINES[(seed + place * (seed % 3)) % 5] for place, name in enumerate(causes)},
         weights="w" if weighted else None,
+        weight_type="frequency" if weighted else None,
         associations=ASSOCIATIONS if "bent" in terms else None,
         after_exit="keep",
     )

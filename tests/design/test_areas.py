@@ -103,7 +103,7 @@ def test_a_marker_may_read_the_area_and_is_predicted_far_beyond_the_visits():
     label = "z_coef[area(y)]"
     assert fit.params[label] == pytest.approx(column.params[label], abs=0.01 * column.standard_errors[label])
     new = {"id": [0], "entry": [0.0], "x": [0.0]}
-    predicted = fit.predict_trajectory(marker="z", subjects=new, landmark=0, times=[40], draws=0)["value"].item()
+    predicted = fit.predict_trajectory(marker="z", subjects=new, landmark=0, times=[40], draws=0)["trajectory"].item()
     params = fit.params
     rise = params["y_size"] * quad(lambda t: np.exp(-(((t - 2) / 0.1) ** 2)), 0, 4)[0] / 40
     area = params["y_coef[Intercept]"] + 20 * params["y_coef[time]"] + rise

@@ -45,7 +45,6 @@ def test_time_is_cut_where_either_end_of_a_window_passes_a_bend():
     np.testing.assert_allclose(np.unique(pieces.stop[~pieces.is_last].round(8)), [1.8, 3, 3.8, 5])
 
 
-@pytest.mark.filterwarnings("ignore:.*handles ties as Breslow")
 def test_compressed_sums_equal_exact_ones_with_a_lagged_covariate_that_changes_on_event_times():
     visits, subjects = small_tables(150)
     visits = visits.assign(time=np.floor(visits["time"] * 10) / 10, dose=np.arange(len(visits)) % 3)

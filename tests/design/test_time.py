@@ -114,7 +114,6 @@ HARD_CASES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*handles ties as Breslow")
 @pytest.mark.parametrize("build", HARD_CASES.values(), ids=HARD_CASES)
 def test_compressed_and_exact_sums_give_one_fit(build):
     model = build()

@@ -124,7 +124,6 @@ def test_a_window_in_a_trajectory_adds_its_share_to_the_area():
     assert area[0, 1] == pytest.approx(0.002 / 5, rel=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:.*handles ties as Breslow")
 @pytest.mark.parametrize("instant", ["time == 13", "time.isin([13, 20])"])
 def test_an_instant_at_which_a_step_baseline_jumps_counts(instant):
     rng = np.random.default_rng(0)

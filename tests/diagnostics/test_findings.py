@@ -35,6 +35,7 @@ def test_the_score_test_is_near_the_wald_test_of_a_fit_with_entry(likelihood):
 def test_it_is_so_for_a_marker_whose_thresholds_stand_for_its_intercept():
     marker = Marker(lambda t, b, x: b[0] + 0.2 * t + 0.8 * x["entry"], 0.4, "ordinal", FAMILIES["ordinal"][0])
     tables = simulated(marker, lambda t, m, x: 0.0, subjects=300) | {"family": "ordinal", "survival": SURV + "x"}
+    tables["likelihood"] = "modified"
     plain, larger = (lp.JointModel(f"y ~ time{more} + (1 | id)", **tables).fit() for more in ("", " + entry"))
     wald = larger.wald_test("y_coef[entry]", kind="sandwich").statistic
     assert wald > 4 and plain.check_entry().loc["y", "statistic"] == pytest.approx(wald, rel=0.2)
@@ -42,11 +43,13 @@ def test_it_is_so_for_a_marker_whose_thresholds_stand_for_its_intercept():
 
 @pytest.mark.medium
 def test_it_fires_where_the_modified_likelihood_is_biased_and_says_what_to_do(tmp_path):
-    fit = lp.JointModel(**selected()).fit()
+    default = lp.JointModel(**selected()).fit()
+    assert default.check().loc["time of entry", "passed"] and default.check_entry().loc["y", "p_value"] < 1e-3
+    fit = lp.JointModel(**selected(), likelihood="modified").fit()
     assert fit.check().loc["time of entry", "p_value"] < 1e-3 and not fit.check().loc["time of entry", "passed"]
     fit.save(tmp_path / "fit.nc", data=False)
     for each in (fit, lp.load(tmp_path / "fit.nc")):
-        assert "Add 'entry' to that formula, or use likelihood='conditional'" in " ".join(repr(each).split())
+        assert "Use likelihood='adjusted', or add 'entry' to that formula" in " ".join(repr(each).split())
     assert lp.JointModel(**selected(), likelihood="conditional").fit().check().loc["time of entry", "passed"]
     assert "biases" not in repr(sound())
 

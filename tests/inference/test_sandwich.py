@@ -13,12 +13,12 @@ ASK = {"subjects": {"id": [0], "entry": [2.0], "x": [0.0]}, "landmark": 2, "time
 
 
 @cache
-def sampled(scale=1.0, baseline="step"):
+def sampled(scale=1.0, baseline="step", weight_type=None):
     """Every case, and a quarter of the others."""
     visits, subjects = small_tables(500)
     subjects = subjects.query("event == 1 or id % 4 == 0").eval("w = @scale * (4 - 3 * event)")
     visits, survival = visits[visits["id"].isin(subjects["id"])], "Surv(entry, exit, event) ~ x"
-    return small(visits, subjects, survival=survival, weights="w", baseline=baseline).fit()
+    return small(visits, subjects, survival=survival, weights="w", weight_type=weight_type, baseline=baseline).fit()
 
 
 @pytest.mark.medium
@@ -65,7 +65,8 @@ def test_no_interval_minds_the_scale_of_the_weights(baseline):
             *(own(**ASK).iloc[0, -2:].astype(float) for own in (fit.predict_survival, fit.predict_slope)),
         ]
 
-    for one, other in zip(limits(sampled(1.0, baseline)), limits(sampled(1e4, baseline)), strict=True):
+    light, heavy = (sampled(scale, baseline, "sampling") for scale in (1.0, 1e4))
+    for one, other in zip(limits(light), limits(heavy), strict=True):
         np.testing.assert_allclose(one, other, atol=1e-4)
 
 

@@ -144,9 +144,9 @@ def test_the_fit_is_reported_saved_and_resampled(tmp_path):
     seed = int(np.random.default_rng(0).integers(2**63))
     resampler = Resampler(loaded._results.refitter(1), seed, None, np.arange(100))
     subjects = tables(100)[1].assign(w=resampler.counts(draws.index[0]))
-    refit = lp.JointModel(
-        **MODEL, visits=tables(100)[0], subjects=subjects, weights="w", random_effects="student_t"
-    ).fit()
+    settings = {"weights": "w", "random_effects": "student_t", "likelihood": "modified"}
+    settings["ties"] = "breslow"  # a resample does not take a subject as tied with their own copy
+    refit = lp.JointModel(**MODEL, visits=tables(100)[0], subjects=subjects, **settings).fit()
     assert ((draws.iloc[0] - refit.params) / refit.standard_errors).abs().max() < 0.1
 
 

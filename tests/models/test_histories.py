@@ -211,6 +211,9 @@ def test_each_kind_has_residuals_resamples_and_monte_carlo_em_and_survives_savin
     visits, rows = history_tables(kind)
     case = 1.0 + np.arange(rows["id"].nunique()) % 2
     twice = [pd.concat([own, own[own["id"] % 2 == 1].assign(id=lambda t: t["id"] + 1000)]) for own in (visits, rows)]
-    again = histories(kind, visits=twice[0], subjects=twice[1]).fit()
+    # But a resample keeps the fit's spline of entry, and does not take a subject as tied with their own copy.
+    settings = {"likelihood": "modified", "ties": "breslow"}
+    fit = histories(kind, **settings).fit()
+    again = histories(kind, visits=twice[0], subjects=twice[1], **settings).fit()
     refitted = fit._fitted.report(fit._results.refitter(1).with_case(case / case.mean()).x)
     np.testing.assert_allclose((refitted - again.params) / again.standard_errors, 0, atol=0.05)

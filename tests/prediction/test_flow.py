@@ -71,7 +71,7 @@ def test_frequent_events_number_what_renewal_theory_says(shape):
     assert count == pytest.approx(3 / mean + square / mean**2 / 2 - 1, rel=2e-3) and count > 40
 
 
-@pytest.mark.filterwarnings("ignore:Times up to")
+@pytest.mark.filterwarnings("ignore:(Times up to|At a typical jump)")
 @pytest.mark.parametrize("clock", ["forward", "reset"])
 @pytest.mark.parametrize("unit", [None, 0.5])
 def test_step_baselines_give_the_sum_over_their_jumps_in_which_nobody_moves_twice_at_once(clock, unit):

@@ -69,10 +69,12 @@ def test_breslows_large_jumps_are_warned_of_and_the_advice_gives_the_datas_own_s
     subjects = pd.DataFrame({"id": range(600), "entry": 0.0, "exit": np.minimum(years, 5), "event": years <= 5})
     fit = unmarked("Surv(exit, event) ~ 1", subjects, SPAN, ties="breslow")
     ask = {"landmark": 0, "times": [2], "draws": 0}
-    with pytest.warns(lp.DataWarning, match="understates the risk.*Interval"):
+    with pytest.warns(lp.DataWarning, match="understates the risk.*ties='efron'"):
         assert fit.predict_survival(**ask)["survival"][0] > np.mean(years > 2) + 0.08
     with pytest.warns(lp.DataWarning, match="understates the risk"):
         fit.survival([2])
+    fit = unmarked("Surv(exit, event) ~ 1", subjects, SPAN)
+    assert fit.predict_survival(**ask)["survival"][0] == pytest.approx(np.mean(years > 2), abs=2e-3)
     rounded = subjects.assign(free=subjects["exit"] - subjects["event"], seen=subjects["exit"].where(subjects["event"]))
     fit = unmarked("Interval(entry, free, seen) ~ 1", rounded, SPAN, baseline="piecewise", knots=[1, 2])
     assert fit.predict_survival(**ask)["survival"][0] == pytest.approx(np.mean(years > 2), abs=1e-4)

@@ -104,7 +104,7 @@ def test_the_errors_are_those_from_moving_every_jump_on_its_own(make, measure, r
     quantity = standardized.Standardized(results, patterns, times, standardized.MEASURES[measure], 2, ratio)
     moved = quantity.at([results.fitted.x + 1e-6 * move for move in np.eye(len(results.fitted.x))])
     expected = results.information.variances(((moved - quantity.value) / 1e-6).T)
-    np.testing.assert_allclose(quantity.variances(results, "information") ** 0.5, expected**0.5, rtol=0.02)
+    np.testing.assert_allclose(quantity.variances(results, "information").values ** 0.5, expected**0.5, rtol=0.02)
 
 
 def test_a_sample_of_the_subjects_gives_the_errors_that_all_of_them_do(monkeypatch):
