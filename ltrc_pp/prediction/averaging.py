@@ -122,9 +122,12 @@ def _settled_area_parts(pilot: Request, target_of: TargetOf, periods: int, subje
         objective, target = prepared(pilot, target_of, Settings(fineness, 0, typical, parts))
         return target.judged(average(objective, target, [_centre(pilot)], typical))
 
-    return first_settled(
-        judged, (fitted.design.area_parts, *fitted.design.finer_area_parts), "nodes for a curve's area"
-    )
+    # Far past the follow-up, two rules may agree because both step over a sharp turn. So keep about the fit's spacing.
+    origin = pilot.cohort.origin
+    stretch = (np.nanmax(pilot.times) - origin) / max(fitted.grid.time.max() - origin, fitted.design.time_scale)
+    choices = fitted.design.area_parts, *fitted.design.finer_area_parts
+    coarsest = min(fitted.design.area_parts * stretch / np.sqrt(2), choices[-2])
+    return first_settled(judged, [parts for parts in choices if parts >= coarsest], "nodes for a curve's area")
 
 
 def first_settled(

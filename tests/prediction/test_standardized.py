@@ -103,7 +103,7 @@ def test_the_errors_are_those_from_moving_every_jump_on_its_own(make, measure, r
     patterns = scenarios.patterns_of(results, both[0] + both[1], 1.0, {"x": [-1, 0, 2]}, None)
     quantity = standardized.Standardized(results, patterns, times, standardized.MEASURES[measure], 2, ratio)
     moved = quantity.at([results.fitted.x + 1e-6 * move for move in np.eye(len(results.fitted.x))])
-    expected = results.information.variances(((moved - quantity.value) / 1e-6).T)
+    expected = results.information.variances(((moved - quantity.value) / 1e-6).T).values
     np.testing.assert_allclose(quantity.variances(results, "information").values ** 0.5, expected**0.5, rtol=0.02)
 
 
