@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.design.penalties import Smoothness
 from ltrc_pp.em.estimate import Maximum
 from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.inference.fitted import FittedModel
@@ -25,6 +26,7 @@ _FEWEST = 20  # degrees of freedom, with fewer of which a small sandwich says no
 NEEDS_INDEPENDENT_UNITS = (
     "needs independent sets of subjects, but crossed groups link them all. Use kind='information'."
 )
+_TELLING_PRIOR = 0.02  # a share of the information; a normal prior has more wherever it alone stops a separation
 _TOGETHER = 32  # directions in one pass over the subjects
 
 
@@ -81,13 +83,15 @@ class Influences:
 
         There is one for each unit, and then some for what the units cannot show.
         """
+        return np.vstack([self._of_units(gradients), self._unseen.T @ gradients.T])
+
+    def _of_units(self, gradients: Array) -> Array:
         moves = np.transpose([self.inverse.solve(gradient) for gradient in gradients])
         influences = unit_scores(self.maximum, moves.reshape(gradients.shape[::-1]))
         if self.is_corrected:
             slopes = self.leverage.directions.T @ gradients.T
             influences[self.leverage.units] += self.leverage.missing_scores @ slopes
-        influences /= np.sqrt(self.maximum.study.cohort.copies)[:, None]
-        return np.vstack([influences, self._unseen.T @ gradients.T])
+        return influences / np.sqrt(self.maximum.study.cohort.copies)[:, None]
 
     def draw(self, rng: np.random.Generator, widening: float) -> Array:
         """A move of x by one Newton step of a Bayesian bootstrap, in which each unit's weight gets a random factor."""
@@ -105,12 +109,45 @@ class Influences:
 
     @cached_property
     def _unseen(self) -> Array:
-        """Independent moves of x (len(x), ·) for the splines' weights and bias, and for units of great leverage."""
-        allowance = root_of(self.information.allowance)
+        """Independent moves of x (len(x), ·) for the penalties and priors, and for units of great leverage."""
+        allowance = root_of(self.information.allowance + self._share_of_priors())
         moves = np.vstack([allowance, self.information.response @ allowance])
         if not self.is_corrected:
             return moves
         return np.hstack([moves, self.leverage.directions @ root_of(self.leverage.unseen_variance)])
+
+    def _share_of_priors(self) -> Array:
+        """V·P·V, for the curvature P of the priors and of the penalties with fixed weights.
+
+        No unit shows this part of the covariance V. Where it is large the data are sparse, as in a group with no
+        events, and their scores hardly vary. So along such a direction the sandwich is brought up to V.
+        """
+        curvature = self._curvature_of_priors()
+        if not curvature.any():
+            return curvature
+        root = root_of(self.information.given_weights.covariance)
+        shares, axes = np.linalg.eigh(root.T @ curvature @ root)
+        shares = np.clip(shares, 0, 1)
+        is_sparse = shares > _TELLING_PRIOR
+        if is_sparse.any():
+            gradients = axes[:, is_sparse].T @ np.linalg.pinv(root)
+            gradients = np.pad(gradients, ((0, 0), (0, len(self.maximum.x) - len(root))))
+            shown = np.sum(self._of_units(gradients) ** 2, axis=0)
+            shares[is_sparse] = np.maximum(shares[is_sparse], 1 - shown)
+        return root @ (axes * shares) @ axes.T @ root.T
+
+    def _curvature_of_priors(self) -> Array:
+        scaling = self.maximum.reached.scaling
+        fixed = [pair for pair in self.maximum.study.weighted_penalties if not isinstance(pair[1], Smoothness)]
+        if not fixed:
+            return np.zeros((scaling.size, scaling.size))
+
+        def slope(x: Array) -> Array:
+            gradient = sum(weight * penalty(scaling.theta(x))[1] for weight, penalty in fixed)
+            return self.scale * gradient @ scaling.matrix
+
+        curvature = -jacobian(slope, self.maximum.x[: scaling.size])
+        return np.nan_to_num(curvature + curvature.T) / 2
 
     @cached_property
     def _capped(self) -> Information:

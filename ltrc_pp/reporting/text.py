@@ -168,7 +168,7 @@ def _notes(fitted: FittedModel, counts: Counts) -> list[str]:
     notes = []
     if fitted.prior:
         notes.append(
-            "The estimates are the posterior mode, and the standard errors and intervals come from the posterior's "
+            "The estimates are the posterior mode, and the standard errors and intervals allow for the priors' "
             "curvature. The log-likelihood is without the priors."
         )
     if counts.late and fitted.structure.markers:

@@ -179,3 +179,15 @@ def test_a_type_of_weights_needs_weights():
 def test_intervals_cover_with_few_clusters(sizes):
     rows = pd.concat(cox(sites(seed, sizes), cluster="site").summary() for seed in range(200))
     assert 0.92 <= np.mean((rows["lower"] < 0) & (rows["upper"] > 0)) <= 0.98
+
+
+@pytest.mark.parametrize("design", [{"weights": "w"}, {"cluster": "id"}])
+def test_what_only_a_prior_determines_keeps_the_priors_error(design):
+    subjects = lp.datasets.load_pbc("years").subjects
+    subjects = subjects.assign(rare=subjects["id"].isin(subjects.query("event == 0")["id"][:6]))
+    subjects["w"] = np.random.default_rng(0).uniform(0.99, 1.01, len(subjects))
+    plain, robust = (
+        lp.JointModel(None, "Surv(exit, event) ~ trt + rare", subjects=subjects, **settings).fit(priors={})
+        for settings in ({}, design)
+    )
+    np.testing.assert_allclose(robust.standard_errors, plain.standard_errors, rtol=0.05)
