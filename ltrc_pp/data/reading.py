@@ -60,7 +60,7 @@ def read_cohort(
     cohort = _within_follow_up(cohort, sources, number[sources.visit_subject], formulas, keep_later)
     checks.check_events(cohort, formulas, table.name)
     check_covariates(cohort, formulas)
-    cohort = replace(cohort, time_forms=find_time_forms(formulas, cohort, table.frame.iloc[rows[spells.is_first]]))
+    cohort = replace(cohort, time_forms=find_time_forms(formulas, cohort, table.frame.iloc[rows], spells.subject))
     check_hazards(formulas, cohort)
     return with_classes(cohort, sources, usable, formulas)
 

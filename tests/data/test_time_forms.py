@@ -138,3 +138,13 @@ def test_a_column_that_is_only_read_at_visits_is_fitted_but_not_carried_beyond_t
     ):
         with pytest.raises(lp.DataError, match=r"Write I\(12 \* years\) in its place"):
             action()
+
+
+def test_the_advice_names_no_column_that_differs_between_a_subjects_rows():
+    visits, subjects = lp.datasets.load_pbc("age")
+    visits = visits.assign(followed=visits["age"] - visits["id"].map(subjects.set_index("id")["entry"]))
+    middle = (subjects["entry"] + subjects["exit"]) / 2
+    halves = subjects.assign(start=subjects["entry"], exit=middle, event=0), subjects.assign(start=middle)
+    rows = pd.concat(halves)[["id", "start", "exit", "event", "entry"]]
+    with pytest.raises(lp.DataError, match=r"Write I\(age - entry\)"):
+        lp.JointModel("bili ~ followed + (1 | id)", "Surv(start, exit, event) ~ value(bili)", visits, rows, time="age")

@@ -99,4 +99,5 @@ def steps(records: Records, time: str) -> str:
         thresholds.append(shortened((before + after) / 2, (after - before) / 2))
     if not is_between_visits:
         return ""
-    return " + ".join(f"I({time} > {threshold:.11g})" for threshold in thresholds)
+    passed = [f"({time} > {threshold:.11g})" for threshold in thresholds]
+    return f"I({' + '.join(passed)})" if len(passed) > 1 else f"I{passed[0]}"

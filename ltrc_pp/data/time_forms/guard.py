@@ -17,17 +17,23 @@ from ltrc_pp.formulas.formulas import Formulas
 _SAMPLE = 1000  # subjects, who show a rule as well as all do
 
 
-def find_time_forms(formulas: Formulas, cohort: Cohort, subjects: pd.DataFrame) -> dict[str, str]:
+def find_time_forms(formulas: Formulas, cohort: Cohort, subjects: pd.DataFrame, row_subject: Array) -> dict[str, str]:
     """The covariates of `visits` that are the running time in another form, each with what to write for it.
 
-    `subjects` has each subject's first row, with the columns that the advice may name.
+    `subjects` has their rows in order. The advice may name the columns that are the same on all of a subject's rows.
     """
     names = [name for name in _in_terms(formulas) if name in cohort.visit_columns and len(cohort.changing(name))]
     if not names:
         return {}
     outcomes = set(formulas.columns([part for cause in formulas.causes for part in cause.outcome.parts]))
     unfit = {*names, formulas.id, formulas.time, *(outcomes - {formulas.rows.entry.column})}
-    baseline = baseline_numbers(subjects[[name for name in subjects if name not in unfit]])
+    by_row = baseline_numbers(subjects[[name for name in subjects if name not in unfit]])
+    first_rows = np.searchsorted(row_subject, np.arange(len(cohort)))
+    baseline = {
+        name: values[first_rows]
+        for name, values in by_row.items()
+        if np.array_equal(values[first_rows][row_subject], values)
+    }
     advice = {name: _advice(formulas, cohort, name, baseline) for name in names}
     return {name: text for name, text in advice.items() if text}
 

@@ -64,7 +64,7 @@ class Records:
 
 
 def baseline_numbers(subjects: pd.DataFrame) -> dict[str, Array]:
-    """The columns of a table with a row for each subject as numbers, with an indicator for each level of a factor."""
+    """The columns of a table of subjects as numbers, with an indicator for each level of a factor."""
     numbers = {}
     for name, values in subjects.items():
         if not isinstance(name, str):
