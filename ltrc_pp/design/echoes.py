@@ -138,7 +138,7 @@ def _tells_of(process: CountingProcess, cohort: Cohort, values: Array) -> bool:
     if cases.sum() < FEWEST:
         return False
     is_indicator = (~cases).sum() >= FEWEST and np.array_equal(values == values[cases.argmax()], cases)
-    is_total = np.ptp(counts) > 1 and np.array_equal(values, counts)
+    is_total = np.ptp(counts) > 1 and _rises_with(counts, values)
     first = first_events(process, len(cohort))[cases]
     return (
         is_indicator
@@ -146,6 +146,11 @@ def _tells_of(process: CountingProcess, cohort: Cohort, values: Array) -> bool:
         or _is_line_in(first, cohort.entry[cases], values[cases])
         or _is_some_event(process, cohort, values)
     )
+
+
+def _rises_with(counts: Array, values: Array) -> bool:
+    """Whether some values are a rising function of the counts, such as their logarithm."""
+    return np.array_equal(np.unique(counts, return_inverse=True)[1], np.unique(values, return_inverse=True)[1])
 
 
 def _is_line_in(time: Array, entry: Array, values: Array) -> bool:

@@ -233,7 +233,7 @@ def _as_table(value: Any) -> Array:
 
 
 def _agree(first: Array, second: Array) -> bool:
-    if first.dtype.kind == "f" and second.dtype.kind == "f":
+    if first.dtype.kind in "iuf" and second.dtype.kind in "iuf":
         return bool(
             np.allclose(first, second, rtol=1e-9, atol=1e-12 * np.nanmax(np.abs(second), initial=0), equal_nan=True)
         )

@@ -283,3 +283,15 @@ def test_comparisons_that_brackets_or_quotes_keep_apart_are_accepted(formula):
 def test_cbind_is_pointed_to_a_proportion(left, advice):
     with pytest.raises(lp.FormulaError, match=re.escape(advice)):
         trial(f"{left} ~ years + (1 | id)", family="binomial")
+
+
+def test_a_function_of_single_values_may_give_integers_on_some_rows():
+    def hinge(ages):
+        return ages.apply(lambda age: max(age - 50, 0))
+
+    subjects = lp.datasets.load_pbc("years").subjects
+    by_value, by_column = (
+        lp.JointModel(None, f"Surv(exit, event) ~ {term}", subjects=subjects, context={"hinge": hinge}).fit()
+        for term in ("hinge(age_at_entry)", "maximum(age_at_entry - 50, 0)")
+    )
+    assert by_value.log_likelihood == pytest.approx(by_column.log_likelihood)

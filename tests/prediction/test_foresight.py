@@ -122,6 +122,8 @@ def test_the_total_and_the_last_of_a_subjects_events_tell_the_outcome():
     visits, rows = tables()
     for column in ("earlier", "start"):
         assert echoes(model(visits, rows.assign(z=rows.groupby("id")[column].transform("max")))).outcomes == ["z"]
+    logged = np.log1p(rows.groupby("id")["earlier"].transform("max"))
+    assert echoes(model(visits, rows.assign(z=logged))).outcomes == ["z"]
 
 
 @pytest.mark.parametrize("term", ["z", "strata(z)"])
