@@ -33,6 +33,7 @@ class Checks:
         Random effects, events and measurements are new. A subject who outlives their real event goes on with the visits
         and the censoring of others who were followed for longer, and with their own last covariates.
         An event history gives start-stop rows, with no pauses, and an illness is found at the subject's examinations.
+        A row with a frequency weight gives so many people, with ids such as "7 (2)".
 
         Parameters
         ----------
@@ -48,7 +49,7 @@ class Checks:
         visits, subjects : DataFrame
             With a first column, `replicate`. What was drawn is named by its text in the formulas, as in `log(bili)`.
         """
-        cohort = self._results.cohort
+        cohort = self._results.cohort.written_out
         size = 100.0 * (len(cohort) + len(cohort.visit_time)) * require_count("replicates", replicates, 1)
         require_memory(size, f"{replicates:,} cohorts", "Ask for fewer `replicates`.")
         drawn = replicate(self._results, replicates, posterior, random_seed)
@@ -90,7 +91,7 @@ class Checks:
         Returns
         -------
         DataFrame
-            One row per subject at risk at the landmark. Its columns are the arrays that the functions in
+            One row per person at risk at the landmark. Its columns are the arrays that the functions in
             `ltrc_pp.metrics` take, as in `lp.metrics.auc(**table, landmark=..., horizon=...)`. For an `Interval`
             they include `case`, the chance that it began in the window, given the subject's whole record.
         """

@@ -60,11 +60,15 @@ class LatentClasses:
             A row for each class, with the `subjects` who are put in it, their `share` of all, and their mean
             probability of each class. Shares and means use any weights.
         """
-        levels, shares, weights = self._levels, self._results.class_shares, self._results.cohort.weights
+        levels = self._levels
+        shares = self._results.class_shares
+        cohort = self._results.cohort
+        weights = cohort.weights
         chosen = shares.argmax(axis=1)[:, None] == np.arange(len(levels))
         totals = weights @ chosen
         means = chosen.T * weights @ shares / np.where(totals > 0, totals, np.nan)[:, None]
-        table = pd.DataFrame({"subjects": chosen.sum(axis=0), "share": totals / totals.sum()}, levels)
+        counts = totals.round().astype(int) if cohort.has_counted_rows else chosen.sum(axis=0)
+        table = pd.DataFrame({"subjects": counts, "share": totals / totals.sum()}, levels)
         return table.join(pd.DataFrame(means, levels, list(levels)))
 
     def predict_classes(

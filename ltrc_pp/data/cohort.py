@@ -18,6 +18,8 @@ from ltrc_pp.data.weights import WeightType, WholeNumbers, are_whole, read_weigh
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.hazards import CauseFormula, diagram_of
 
+MOST_PEOPLE = 50_000  # as whom rows with frequency weights are written out
+
 
 @dataclass(frozen=True)
 class Cohort:
@@ -45,6 +47,8 @@ class Cohort:
     ends_in_event: Array | None = None
     # What to write for each column of `visits` that is the running time in another form
     time_forms: Mapping[str, str] = field(default_factory=dict)
+    # (n,) when a profile says that its people entered, though they are only followed from a later start
+    stated_entry: Array | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -195,7 +199,30 @@ class Cohort:
             weight_type=self.weight_type,
             ends_in_event=None if self.ends_in_event is None else self.ends_in_event[chosen],
             time_forms=self.time_forms,
+            stated_entry=None if self.stated_entry is None else self.stated_entry[chosen],
         )
+
+    @property
+    def rows_of_people(self) -> Array:
+        """Each subject's place, once for each person whom a frequency weight stands for.
+
+        Past `MOST_PEOPLE` in all, a place stands for several.
+        """
+        if not self.has_counted_rows:
+            return np.arange(len(self))
+        together = np.ceil(self.weights.sum() / max(MOST_PEOPLE, len(self)))
+        return np.repeat(np.arange(len(self)), np.ceil(self.weights / together).astype(int))
+
+    @cached_property
+    def written_out(self) -> "Cohort":
+        """With a subject for each of those, whose id is that of their row and a number, as in "7 (2)"."""
+        if not self.has_counted_rows:
+            return self
+        rows = self.rows_of_people
+        people = self.select(rows)
+        numbers = np.arange(len(rows)) - np.searchsorted(rows, rows) + 1
+        ids = pd.Index([f"{id} ({number})" for id, number in zip(people.ids, numbers)], name=self.ids.name)
+        return replace(people, ids=ids, weights=people.weights / np.bincount(rows)[rows])
 
     def changing(self, name: str) -> Array:
         """The subjects during whose follow-up a covariate changes, once for each change."""

@@ -63,7 +63,7 @@ def marker_check(
     """
     index, cohort, formulas = (
         results_of(fit).fitted.measured_index(marker),
-        results_of(fit).cohort,
+        results_of(fit).cohort.written_out,
         results_of(fit).fitted.design.formulas,
     )
     edges_of_band, observed = tails(level), cohort.responses[index]

@@ -52,14 +52,16 @@ def replicate(
 
     If only a part of them will be read, `needed` holds what it depends on besides the moves between states.
     """
-    fitted, cohort, rng = results.fitted, results.cohort, np.random.default_rng(seed)
+    fitted = results.fitted
+    cohort = results.cohort.written_out
+    rng = np.random.default_rng(seed)
     require_count("replicates", count, 1)
     xs = [fitted.x] if posterior is None else posterior_of(results, posterior).draws(count, seed).spread
     walker, diagram = None, fitted.design.formulas.diagram
     require_drawable(fitted, _covariates_behind(fitted.design.formulas, needed))
     onsets = Onsets(fitted, cohort)
     examinations = [Examinations(cohort, place) for place in range(len(diagram.illnesses))]
-    chances = cache(lambda place: chances_at_entry(fitted, results.maximum, xs[place]))
+    chances = cache(lambda place: chances_at_entry(fitted, results.maximum, xs[place])[results.cohort.rows_of_people])
     # Markers may only have been measured in some states, as before a diagnosis.
     watched = np.unique(_known_states(diagram, cohort, cohort.visit_subject, cohort.visit_time))
     with progress_bar("Simulating", count, results.progressbar) as advance:

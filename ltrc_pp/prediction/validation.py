@@ -116,7 +116,9 @@ class HeldOut:
             columns |= self._unseen(window, at_risk)
         if cohort.clusters is not None:
             columns["cluster"] = cohort.clusters
-        return pd.DataFrame(columns, cohort.ids).iloc[at_risk]
+        rows = cohort.rows_of_people
+        table = pd.DataFrame(columns, cohort.ids).iloc[rows]
+        return table.assign(weights=table["weights"] / np.bincount(rows)[rows])[np.isin(rows, at_risk)]
 
     def _held_out(self, chosen: Array) -> Cohort:
         """Some subjects of one fold. A group that has nobody outside it is a new one."""
