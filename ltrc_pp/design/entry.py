@@ -4,7 +4,8 @@ Those who enter at e have b = μ(e) + ω(e)·Lu. Each entry of μ is a sum of th
 each trajectory has of its own, is a multiple of the last column. All are centred over the enrolled.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -51,12 +52,19 @@ class EntryBasis:
 
     def columns(self, cohort: Cohort) -> Array:
         """Each subject's columns for μ, and then that for log ω: (n, width + 1)."""
+        columns = self.at_times(cohort.entry if cohort.stated_entry is None else cohort.stated_entry)
         in_state = cohort.history.state[cohort.spells.is_first, None] == self.states
+        columns[:, self.shapes.shape[1] : self.width] = in_state - self.state_shares
+        return columns
+
+    def at_times(self, entry: Array) -> Array:
+        """The same on average over the states, for some times of entry."""
+        of_states = np.zeros((len(entry), len(self.states)))
         if not self.has_times:
-            return np.column_stack([in_state - self.state_shares, np.zeros(len(cohort))])
-        entry = np.clip(cohort.entry, self.knots[0], self.knots[-1])
+            return np.column_stack([of_states, np.zeros(len(entry))])
+        entry = np.clip(entry, self.knots[0], self.knots[-1])
         rank = interpolate.PchipInterpolator(self.knots, self.ranks)(entry)
-        return np.column_stack([_spline(self.knots, self.shapes, entry), in_state - self.state_shares, rank])
+        return np.column_stack([_spline(self.knots, self.shapes, entry), of_states, rank])
 
     @cached_property
     def covariance(self) -> Array:
@@ -122,3 +130,11 @@ class EntryDesign:
     moves: Array  # (q, width) marks the entries of μ's coefficients that are free
     root: Array  # (free, free) takes a change of those to one of length 1 if it moves a trajectory by its spread
     class_columns: Array  # the places of the columns that join the latent classes' logit
+    covariates: list[str]  # that hold the time of entry, so that a profile which sets one says when people entered
+    unscaled: Sequence[str] = ()  # trajectories or frailties that keep one scale, as in a test of their variance
+
+    def without(self, is_held: Array, unscaled: Sequence[str]) -> "EntryDesign":
+        """With the means of the random effects that are marked, and these scales, the same at every entry."""
+        moves = self.moves & ~is_held[:, None]
+        kept = self.root[:, moves[self.moves]]
+        return replace(self, moves=moves, root=np.linalg.qr(kept, mode="r"), unscaled=unscaled)

@@ -17,7 +17,7 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.fitting import attempt_fit, labelled_like, warn_of_fit
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.status import Choice
-from ltrc_pp.models.adjustment import has_entry_to_follow, under
+from ltrc_pp.models.adjustment import adjusted_like, has_entry_to_follow, under
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.threads import one_blas_thread
 
@@ -143,7 +143,10 @@ def refit(results: Results, truncation: Truncation, progressbar: bool = False) -
     if results.fitted.truncation == truncation:
         return results
     truncation.check(results.cohort, results.fitted.design.formulas)
-    study = under(results.study, truncation)
+    return _refit_as(results, under(results.study, truncation), progressbar)
+
+
+def _refit_as(results: Results, study: Study, progressbar: bool = False) -> Results:
     options = replace(results.options, interruptible=False, keeps_labels=False, workers=None)
     is_near = not len(study.before_entry) + len(results.study.before_entry) and study.structure.classes == 1
     start = results.fitted if is_near and not results.status.trouble else None
@@ -174,4 +177,18 @@ def nested_under_one_choice(small: Results, large: Results) -> list[Results]:
     leader = small if small.status.choice is None else large
     if leader.fitted.truncation not in (Modified(), Adjusted()):
         return [small, large]
-    return under_one_choice([small, large], leader.fitted.truncation)
+    small, large = under_one_choice([small, large], leader.fitted.truncation)
+    return [small, _adjusted_alike(large, small)]
+
+
+def _adjusted_alike(large: Results, small: Results) -> Results:
+    """The larger fit without the terms of entry that come with its added random effects, which are not being tested."""
+    design = large.fitted.design
+    if design.entry is None or not set(small.fitted.design.random_names) < set(design.random_names):
+        return large
+    if not large.has_data:
+        raise ValueError(
+            "To test a random effect in an adjusted fit, the larger is fitted again without that effect's terms of "
+            "entry. This one was saved with data=False, so it cannot be."
+        )
+    return _refit_as(large, adjusted_like(large.study, small.fitted.design))

@@ -1,5 +1,7 @@
 """Averages over the distribution of b itself, given no subject's data."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
@@ -14,13 +16,28 @@ _POINTS = 8000  # at most, where there are more directions, or the distribution 
 _ASTRAY = 0.1  # the logarithm of a total probability at which a density must be wrong, and not just its integral
 
 
-def population_points(structure: Structure, theta: Array, loadings: Array, classes: Array) -> tuple[Array, Array]:
+def population_points(
+    structure: Structure, theta: Array, loadings: Array, classes: Array, entry_columns: Array | None = None
+) -> tuple[Array, Array]:
     """Values of b (n, q, Q) and their weights (Q,), for averaging functions of loadings·b, with loadings (n, k, q).
 
-    `classes` (n,) are the latent classes whose Σ they have.
+    `classes` (n,) are the latent classes whose Σ they have. With `entry_columns` (n, ·) they are of those who entered
+    then, and otherwise of all the enrolled.
     """
     parameters = structure.unpack(theta)
-    factors = [structure.entry.among_the_enrolled(parameters.entry, own) for own in structure.class_factors(parameters)]
+    factors = structure.class_factors(parameters)
+    if entry_columns is None:
+        factors = [structure.entry.among_the_enrolled(parameters.entry, factor) for factor in factors]
+        return _centred_points(structure, theta, factors, loadings, classes)
+    mean, scale = structure.entry.at(parameters.entry, entry_columns)
+    effects, weights = _centred_points(structure, theta, factors, loadings * scale[:, None], classes)
+    return mean[:, :, None] + scale[:, :, None] * effects, weights
+
+
+def _centred_points(
+    structure: Structure, theta: Array, factors: Sequence[Array], loadings: Array, classes: Array
+) -> tuple[Array, Array]:
+    """The same for b = Lu, with each class's L among the `factors`."""
     factor = np.array([structure.distribution.root_of(own) for own in factors])
     if structure.distribution.is_normal:  # then b matters only along the directions that are loaded on
         size = min(loadings.shape[1:])

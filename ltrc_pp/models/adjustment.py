@@ -24,10 +24,23 @@ def under(study: Study, truncation: Truncation) -> Study:
     entry = _learn_entry(study) if truncation.follows_entry else None
     if entry is None and study.design.entry is None:
         return replace(study, truncation=truncation)
+    return replace(_with_entry(study, entry), truncation=truncation)
+
+
+def adjusted_like(study: Study, smaller: Design) -> Study:
+    """An adjusted study in which the random effects that a smaller model lacks do not depend on entry."""
+    design = study.design
+    assert design.entry is not None
+    is_added = ~np.isin(design.random_names, smaller.random_names)
+    added_owners = tuple(owner for owner in design.random_owners if owner not in smaller.random_owners)
+    return _with_entry(study, design.entry.without(is_added, added_owners))
+
+
+def _with_entry(study: Study, entry: EntryDesign | None) -> Study:
     design = study.design.with_entry(entry)
     structure = study.structure.with_parameters_of(design)
     prior = study.prior and study.prior.on(structure.table)
-    return replace(study, structure=structure, design=design, truncation=truncation, prior=prior)
+    return replace(study, structure=structure, design=design, prior=prior)
 
 
 def has_entry_to_follow(study: Study) -> bool:
@@ -52,7 +65,14 @@ def _learn_entry(study: Study) -> EntryDesign | None:
         of_formula = design.classes.formula_columns(study.cohort)
         class_columns = basis.linear[_new_columns(of_formula, basis.columns(study.cohort)[:, basis.linear])[0]]
     names = basis.labels([str(name) for name in design.formulas.diagram.recorded])
-    return EntryDesign(basis, names, moves, root, class_columns)
+    return EntryDesign(basis, names, moves, root, class_columns, _copies_of_entry(study.cohort))
+
+
+def _copies_of_entry(cohort: Cohort) -> list[str]:
+    """The covariates whose values are the subjects' times of entry, under whatever name."""
+    first_rows = cohort.spell_columns[cohort.spells.is_first].select_dtypes(float)
+    rounding = _ROUNDING * np.std(cohort.entry)
+    return [str(name) for name in first_rows if np.allclose(first_rows[name], cohort.entry, rtol=0, atol=rounding)]
 
 
 def _of_trajectory(study: Study, cohort: Cohort, basis: EntryBasis, index: int) -> tuple[Array, Array]:

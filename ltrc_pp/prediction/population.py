@@ -61,20 +61,30 @@ def _mean_link(fitted: FittedModel, marker: int, at: Profiles, subject: Array, t
     is_linear = structure.markers[marker].is_linear
     for own in (formulas.markers[index] for index in formulas.behind(marker)):
         at.require(formulas.covariates(own.factors_of("mean")))
-    if not is_linear or np.abs(mean_effects(structure, fitted.theta)).max(initial=0) > 1e-3:
+    entry_columns = _entry_columns(fitted, at, subject)
+    is_centred = is_linear and entry_columns is None
+    if not is_centred or np.abs(mean_effects(structure, fitted.theta)).max(initial=0) > 1e-3:
         at.require(formulas.covariates(formulas.path_factors(term)) + _for_covariance(fitted))
     path = path_at(fitted.design, term, at.cohort, subject, time)
     loadings, path = _loadings(fitted, {marker: path}), take(path, np.s_[:, None])
     classes = _classes(fitted, at)[subject]
 
     def mean(theta: Array) -> Array:
-        if is_linear:
+        if is_centred:
             effects, weights = mean_effects(structure, theta)[classes, :, None], np.ones(1)
         else:
-            effects, weights = population_points(structure, theta, loadings, classes)
+            effects, weights = population_points(structure, theta, loadings, classes, entry_columns)
         return trajectory_at(structure, term, theta, path, *as_points(effects))[:, 0] @ weights
 
     return mean
+
+
+def _entry_columns(fitted: FittedModel, at: Profiles, subject: Array) -> Array | None:
+    """What b depends on in an adjusted fit, if the profiles say when they entered. Their state is left unknown."""
+    entry = fitted.design.entry
+    if entry is None or not (names := [name for name in entry.covariates if name in at.given]):
+        return None
+    return entry.basis.at_times(at.cohort.spell_columns[names[0]].to_numpy(float))[subject]
 
 
 def _for_covariance(fitted: FittedModel) -> list[str]:
@@ -110,9 +120,10 @@ def _mean_response(
     at.require(formulas.covariates([factor for factor in factors if factor not in limits]) + _for_covariance(fitted))
     readings = planned_readings(fitted.design, at.cohort, marker, subject, time)
     loadings = _loadings(fitted, {index: visits.path for index, visits in readings.parts.items()})
+    entry_columns = _entry_columns(fitted, at, subject)
 
     def mean(theta: Array) -> Array:
-        effects, weights = population_points(structure, theta, loadings, _classes(fitted, at)[subject])
+        effects, weights = population_points(structure, theta, loadings, _classes(fitted, at)[subject], entry_columns)
         return structure.markers[marker].mean(*readings.at(structure, theta, effects)) @ weights
 
     return mean

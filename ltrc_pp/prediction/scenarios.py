@@ -197,7 +197,7 @@ def patterns_of(
 
 
 def _newcomers(
-    fitted: FittedModel, ids: pd.Index, start: float, covariates: Mapping[str, Array], for_markers: Mapping[str, Array]
+    fitted: FittedModel, ids: pd.Index, start: float, covariates: dict[str, Array], for_markers: dict[str, Array]
 ) -> Cohort:
     """People who enter in the first state, and have had no visit. A covariate that no hazard reads gets any value."""
     formulas, kinds, count = fitted.design.formulas, fitted.design.kinds, len(ids)
@@ -218,5 +218,12 @@ def _newcomers(
         earliest=min(fitted.follow_up.first, 0.0),
         marker_columns=frame({name: own for name, own in for_markers.items() if (own != covariates[name]).any()}),
         class_column=formulas.class_column,
+        stated_entry=_stated_entry(fitted.design, covariates | for_markers),
     )
     return as_of(formulas, cohort, marks)
+
+
+def _stated_entry(design: Design, covariates: Mapping[str, Array]) -> Array | None:
+    """The time of entry that the formulas read, if they read one, which an adjusted fit's b must follow too."""
+    names = design.entry.covariates if design.entry else []
+    return next((covariates[name] for name in names if name in covariates), None)

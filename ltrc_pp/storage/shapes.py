@@ -57,6 +57,7 @@ def check_entry(design: Design) -> None:
     _shapes("terms of entry", (basis.states, len(basis.states)), (basis.state_shares, len(basis.states)))
     _shapes("terms of entry", (entry.moves, len(design.random_names), basis.width), (entry.root, free, free))
     require(len(entry.names) == basis.width and knots != 1 and (np.diff(basis.knots) > 0).all(), "terms of entry")
+    require(set(entry.covariates) <= set(design.kinds), "terms of entry")
     columns = entry.class_columns
     require(columns.dtype.kind == "i" and np.isin(columns, basis.linear).all(), "terms of entry")
 

@@ -176,3 +176,41 @@ def test_nuts_sits_on_the_adjusted_fit():
     table = weibull_fit().compare_posterior(idata)
     assert table["shift"].abs().max() < 0.5
     np.testing.assert_allclose(table["posterior_sd"], table["std_error"], rtol=0.25)
+
+
+def test_a_profile_that_sets_the_entry_has_the_random_effects_of_those_who_entered_then():
+    since_entry = model(longitudinal="y ~ I(time - entry) + (1 | id)", baseline="weibull").fit()
+    with_term = model(longitudinal="y ~ I(time - entry) + entry + (1 | id)", baseline="weibull").fit()
+    for ask in (
+        lambda fit: fit.mean_trajectory([6], {"entry": [0.5, 5.5]}),
+        lambda fit: fit.mean_trajectory([6], {"entry": [0.5, 5.5]}, scale="response"),
+        lambda fit: fit.standardize([8], {"entry": [0.5, 5.5]}, start=6),
+    ):
+        columns = ["estimate", "std_error"]
+        np.testing.assert_allclose(ask(since_entry)[columns], ask(with_term)[columns], atol=2e-3)
+    renamed = model(longitudinal="y ~ I(time - first) + (1 | id)", subjects=tables()[1].eval("first = entry")).fit()
+    early, late = renamed.mean_trajectory([6], {"first": [0.5, 5.5]})["estimate"]
+    expected = with_term.mean_trajectory([6], {"entry": 5.5}, versus={"entry": 0.5})["estimate"].item()
+    assert late - early == pytest.approx(expected, abs=0.05)
+    newcomer = {"subjects": {"id": [0], "entry": [5.5]}, "landmark": 5.5, "times": [6], "draws": 0}
+    predicted = since_entry.predict_trajectory(**newcomer)["trajectory"].item()
+    assert since_entry.mean_trajectory([6], {"entry": 5.5})["estimate"].item() == pytest.approx(predicted, abs=1e-3)
+
+
+@pytest.mark.medium
+def test_a_random_effect_is_tested_without_terms_of_entry_of_its_own():
+    larger = model(longitudinal="y ~ time + (1 + time | id)", baseline="weibull").fit()
+    test = lp.likelihood_ratio_test(weibull_fit(), larger)
+    assert test.df == 2
+    assert 0 <= test.statistic < 2 * (larger.log_likelihood - weibull_fit().log_likelihood)
+    assert test.p_value == pytest.approx(np.mean(stats.chi2.sf(test.statistic, [1, 2])), abs=1e-6)
+
+
+@pytest.mark.medium
+def test_so_is_a_frailty():
+    hazard = "Recurrent(start, stop, admission, at_risk=admission_at_risk) ~ value(y)"
+    plain, frail = (
+        histories("recurrent", survival=hazard + more, likelihood="adjusted").fit() for more in ("", " + (1 | id)")
+    )
+    assert lp.likelihood_ratio_test(plain, frail).df == len(frail._fitted.own_labels) - len(plain._fitted.own_labels)
+    assert not frail.params.filter(like="entry_log_scale[hazard]").empty

@@ -41,6 +41,7 @@ class EntryBlock(Block):
         columns = design.entry.names
         self.effect, self.column = np.nonzero(design.entry.moves)
         owners = list(dict.fromkeys(design.random_owners)) if basis.has_times else []
+        owners = [owner for owner in owners if owner not in design.entry.unscaled]
         self.scaled = np.array([np.equal(design.random_owners, owner) for owner in owners], float)
         self.scaled = self.scaled.reshape(len(owners), len(effects))
         terms = tuple(f"{effects[effect]}, {columns[column]}" for effect, column in zip(self.effect, self.column))
