@@ -376,6 +376,20 @@ def test_a_fit_of_format_5_with_every_shape_still_opens():
     np.testing.assert_allclose(answers, expected["estimate"].iloc[-3:], rtol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["format_6", "format_6_without_data"])
+def test_a_fit_of_format_6_still_opens(name):
+    """It chose the adjusted likelihood, and has tied events, clusters and a function of the user's."""
+    fit = lp.load(SAVED / f"{name}.nc", associations={"bent": lambda value: pt.softplus(value)})
+    expected = pd.read_csv(SAVED / "format_6.csv", index_col=0)
+    pd.testing.assert_frame_equal(fit.summary(), expected.iloc[:-2], rtol=1e-4)
+    risk = fit.standardize(4, {"x": 0}, start=1).iloc[0]
+    assert risk["estimate"] == pytest.approx(expected.loc[name, "estimate"], abs=1e-3)
+    assert risk["std_error"] == pytest.approx(expected.loc[name, "std_error"], rel=1e-3)
+    assert fit.likelihood == "adjusted" and "adjusted for: that moves" in repr(fit)
+    with pytest.raises(ValueError, match="bent"):
+        lp.load(SAVED / f"{name}.nc", associations={"bent": lambda value: value})
+
+
 def test_a_fit_of_format_5_keeps_its_origin():
     fit, expected = lp.load(SAVED / "format_5_origin.nc"), pd.read_csv(SAVED / "format_5_origin.csv", index_col=0)
     pd.testing.assert_frame_equal(fit.summary(), expected.iloc[:-2], rtol=1e-6)
