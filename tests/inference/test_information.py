@@ -7,8 +7,8 @@ from support import cox_by_hand, objective_of, small, small_tables
 from ltrc_pp.inference.information import jacobian
 
 
-@pytest.mark.parametrize("changes", [{}, {"likelihood": "conditional"}, {"baseline": "spline"}])
-def test_both_covariances_match_the_dense_calculation(changes):
+def with_dense_covariances(**changes):
+    """A fit, and by kind its covariance from dense matrices, in which the sandwich is of the subjects' scores alone."""
     visits, subjects = small_tables()
     noisy = visits.drop_duplicates("id").eval("y = y + 0.5 * sin(id)")  # so that much about b is unknown
     fit = small(
@@ -18,10 +18,33 @@ def test_both_covariances_match_the_dense_calculation(changes):
     weights, size = fit._results.cohort.weights, objective.scaling.size
     inverse = np.linalg.inv(-jacobian(lambda at: objective(at)[1], x) * weights.mean())
     scores = jacobian(objective.by_subject, x) * weights[:, None]
-    for kind, dense in [("information", inverse), ("sandwich", inverse @ scores.T @ scores @ inverse)]:
-        expected = fit._fitted.report_covariance(dense[:size, :size])
-        scale = np.outer(*[np.sqrt(np.diag(expected))] * 2)
-        np.testing.assert_allclose(fit.covariance(kind) / scale, expected / scale, atol=2e-3)
+    dense = {"information": inverse, "sandwich": inverse @ scores.T @ scores @ inverse}
+    return fit, {kind: fit._fitted.report_covariance(matrix[:size, :size]) for kind, matrix in dense.items()}
+
+
+def excess(fit, dense, kind):
+    """On the scale of correlations."""
+    errors = np.sqrt(np.diag(dense[kind]))
+    return (fit.covariance(kind).to_numpy() - dense[kind]) / np.outer(errors, errors)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "baseline"), [("modified", "step"), ("conditional", "step"), ("modified", "weibull")]
+)
+def test_both_covariances_match_the_dense_calculation(likelihood, baseline):
+    fit, dense = with_dense_covariances(likelihood=likelihood, baseline=baseline)
+    for kind in dense:
+        np.testing.assert_allclose(excess(fit, dense, kind), 0, atol=2e-3)
+
+
+@pytest.mark.parametrize(("likelihood", "baseline"), [("adjusted", "step"), ("modified", "spline")])
+def test_a_light_penalty_adds_to_the_sandwich_of_what_it_holds_and_to_no_other(likelihood, baseline):
+    fit, dense = with_dense_covariances(likelihood=likelihood, baseline=baseline)
+    np.testing.assert_allclose(excess(fit, dense, "information"), 0, atol=2e-3)
+    added = excess(fit, dense, "sandwich")
+    is_free = ~fit.params.index.str.contains("baseline|entry")
+    np.testing.assert_allclose(added[np.ix_(is_free, is_free)], 0, atol=2e-3)
+    assert np.linalg.eigvalsh(added).min() > -2e-3 and added.max() > 2e-3
 
 
 def test_draws_of_the_cumulative_hazard_have_the_dense_variance():
