@@ -78,8 +78,8 @@ def default(options):
         "PBC, years, with no late entry": PBC_YEARS,
         "PBC, age": PBC_AGE,
         "PBC, age, with a binary marker": PBC_AGE | {"longitudinal": two_markers, "family": {"hepato": "bernoulli"}},
-        "The paper's first case": lp.datasets.simulate_paper(1, random_seed=1).model,
         "20,000 subjects whose entry says nothing": entering_at_random(20_000),
+        "The paper's first case": lp.datasets.simulate_paper(1, random_seed=1).model,
         "3,000 subjects with few noisy visits": default_coverage.few_noisy_visits(1),
     }
     warnings.simplefilter("ignore", lp.DataWarning)  # some visits lack hepatomegaly

@@ -7,7 +7,7 @@ import numpy as np
 
 from ltrc_pp.diagnostics import residuals
 from ltrc_pp.errors import counted, some
-from ltrc_pp.inference.choice import MOVE_THAT_MATTERS, PLAIN_DEPENDENCE
+from ltrc_pp.inference.choice import MOVE_THAT_MATTERS
 from ltrc_pp.inference.classes import AGAINST_POOR_CLASSES, poor_classes
 from ltrc_pp.inference.entry import ALL_MARKERS
 from ltrc_pp.inference.fitted import FittedModel, is_singular
@@ -127,7 +127,7 @@ def _entry(results: Results) -> Iterator[Finding]:
         finding = f"There is no sign that a trajectory depends on the time of entry ({shown})."
         yield Finding("time of entry", True, finding, "", p_value)
         return
-    if (choice := results.status.choice) and choice.move <= MOVE_THAT_MATTERS and p_value >= PLAIN_DEPENDENCE:
+    if (choice := results.status.choice) and choice.move <= MOVE_THAT_MATTERS:
         finding = f"A trajectory may depend on the time of entry ({shown}), but too little to matter to a hazard."
         yield Finding("time of entry", True, finding, "", p_value)
         return

@@ -23,9 +23,8 @@ from ltrc_pp.parallel.threads import one_blas_thread
 
 MOVE_THAT_MATTERS = 0.25  # standard errors of a hazard's coefficient; such a bias costs an interval 1% of its coverage
 PLAIN_DEPENDENCE = 0.001  # a p-value
-# A scoring step only foresees those, so the adjusted likelihood is fitted somewhat sooner.
+# A scoring step only foresees the move, so the adjusted likelihood is fitted somewhat sooner.
 _MOVE_WORTH_FITTING = 0.15
-_DEPENDENCE_WORTH_FITTING = 0.002
 
 
 def choose_and_fit(study: Study, options: Options, start: Any, seed: int | None, progressbar: bool) -> Results:
@@ -36,13 +35,16 @@ def choose_and_fit(study: Study, options: Options, start: Any, seed: int | None,
     try:
         if modified.status.trouble:
             return _after_failure(modified, start, seed, progressbar)
-        if study.structure.classes == 1:
-            with one_blas_thread(), np.errstate(all="ignore"):
-                move, p_value = foresee_adjustment(modified.maximum, learn_entry_basis(study.cohort))
-            if move < _MOVE_WORTH_FITTING and p_value > _DEPENDENCE_WORTH_FITTING:
-                # The step takes the subjects to be independent, so its p-value is then only good for a screen.
-                return _chosen(modified, Choice(move, np.nan if modified.status.counts.needs_sandwich else p_value))
-        return _better_of_both(modified, start, seed, progressbar)
+        if study.structure.classes > 1:
+            return _better_of_both(modified, np.nan, start, seed, progressbar)
+        with one_blas_thread(), np.errstate(all="ignore"):
+            move, p_value = foresee_adjustment(modified.maximum, learn_entry_basis(study.cohort))
+        is_harmless = move < _MOVE_WORTH_FITTING and p_value >= PLAIN_DEPENDENCE
+        if modified.status.counts.needs_sandwich:
+            p_value = np.nan  # the step takes the subjects to be independent, which is only good for a screen
+        if is_harmless:
+            return _chosen(modified, Choice(move, p_value))
+        return _better_of_both(modified, p_value, start, seed, progressbar)
     except KeyboardInterrupt:
         if not options.interruptible:
             raise
@@ -62,8 +64,8 @@ def _after_failure(modified: Results, start: Any, seed: int | None, progressbar:
     return _chosen(adjusted, Choice())
 
 
-def _better_of_both(modified: Results, start: Any, seed: int | None, progressbar: bool) -> Results:
-    """Fit the adjusted likelihood too, and keep it if it differs enough."""
+def _better_of_both(modified: Results, p_value: float, start: Any, seed: int | None, progressbar: bool) -> Results:
+    """Fit the adjusted likelihood too, and keep it if it differs enough. `p_value` is the score test's, or NaN."""
     study = under(modified.study, Adjusted())
     if study.structure.size == modified.study.structure.size:
         return _chosen(modified, Choice(0.0, 1.0))
@@ -71,7 +73,8 @@ def _better_of_both(modified: Results, start: Any, seed: int | None, progressbar
     adjusted = attempt_fit(study, options, modified.fitted, seed, progressbar)
     if adjusted.status.was_interrupted:
         return _chosen(adjusted, Choice())
-    choice = Choice(_largest_move(modified, adjusted.fitted), _test_of_entry(modified, adjusted))
+    p_value = float(np.fmin(p_value, _test_of_entry(modified, adjusted)))
+    choice = Choice(_largest_move(modified, adjusted.fitted), p_value)
     if not _matters(choice) and (tests := modified.entry_tests):
         choice = choice._replace(p_value=min(choice.p_value, tests[ALL_MARKERS].p_value))
     if not _matters(choice):

@@ -23,11 +23,12 @@ from ltrc_pp.integration.points import Points
 _NO_VARIANCE = 1e-4  # as a share of a marker's: along such a direction of b the integration error hides the scores
 _NO_INFORMATION = 1e-5  # the share of a direction's information that the model's own terms leave, if they express it
 _ONE_VISIT_IN = 1e6  # how faintly a subject's regression of x on z is drawn to the cohort's, where visits are too few
+_OF_A_FIXED_DIRECTION = 10.0  # a subject's information on a move of γ that no b can absorb; only its order matters
 _STEP = 1e-4  # of the scoring step, for a difference of two gradients
 _MOST_MIMICKED = 0.95  # the share of the step's information that the hazards are taken to explain, at most
 
-# The step cannot shift b where Σ is singular. In simulations the whole move was then up to this many times its own.
-_IF_SINGULAR = 4.0
+# The step cannot shift b where Σ is singular, and then foresees too little. So its move counts so many times.
+_IF_SINGULAR = 2.5
 
 
 class Foreseen(NamedTuple):
@@ -41,6 +42,7 @@ class _Posteriors(NamedTuple):
     """Each subject's posterior of t, which has r entries."""
 
     whitening: Array  # (r, q) takes b, less its mean, to t
+    fixed: Array  # (q − r, q) the directions in which b does not vary, in spreads of the markers
     frame: Array  # (n, r, 1 + q) takes the points [1, v] to t
     mean: Array  # (n, r) m
     second_moment: Array  # (n, r, r)
@@ -107,7 +109,13 @@ def _posteriors(likelihood: LogLikelihood, x: Array) -> _Posteriors:
     whitening = directions[:, varies].T / np.sqrt(variances[varies])[:, None]
     frame = whitening @ frame
     moments = frame @ second_moment
-    return _Posteriors(whitening @ unmixing, frame, moments[:, :, 0], moments @ frame.transpose(0, 2, 1))
+    return _Posteriors(
+        whitening=whitening @ unmixing,
+        fixed=directions[:, ~varies].T @ unmixing,
+        frame=frame,
+        mean=moments[:, :, 0],
+        second_moment=moments @ frame.transpose(0, 2, 1),
+    )
 
 
 def _moments(shard: Objective, x: Array) -> tuple[Array, Array]:
@@ -135,7 +143,9 @@ def _equations_for_means(maximum: Maximum, posteriors: _Posteriors, case: Array,
     weighted = case[:, None, None] * posteriors.information @ shifts
     information = shifts.reshape(count * size, -1).T @ weighted.reshape(count * size, -1)
     first_coef = by_entry.shape[2]
-    information[first_coef:, first_coef:] += within_subjects
+    unabsorbed = posteriors.fixed @ overlaps
+    pinned = _OF_A_FIXED_DIRECTION * np.einsum("n,ndp,ndk->pk", case, unabsorbed, unabsorbed)
+    information[first_coef:, first_coef:] += within_subjects + pinned
     return information, (columns.T * case @ posteriors.mean).ravel()
 
 

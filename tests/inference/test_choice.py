@@ -110,3 +110,10 @@ def test_copies_in_a_cluster_are_no_more_evidence_of_a_dependence():
     twice = small(*doubled, **settings).fit()._results.status.choice
     assert twice.move == pytest.approx(once.move, rel=0.05)
     assert np.log(twice.p_value) == pytest.approx(np.log(once.p_value), rel=0.05)
+
+
+def test_a_singular_covariance_does_not_inflate_the_foreseen_move():
+    model = lp.datasets.simulate_paper(1, random_seed=21).model
+    fit = lp.JointModel(**model, likelihood="modified").fit()
+    assert "Σ is singular" in repr(fit)
+    assert foresee_adjustment(fit._results.maximum, learn_entry_basis(fit._results.cohort)).move < 0.15
