@@ -231,7 +231,7 @@ def histories(options):
     columns = "500 subjects (s)", "Over MixedLM", "5,000 (s)", "Growth"
     heading("Event histories, with standard errors", "Kind", *columns)
     for kind in history_recovery.KINDS:
-        models = (history_recovery.simulate(kind, size, 1)[1] for size in (500, 5000))
+        models = (history_recovery.simulate(kind, size, 1)[1] | {"likelihood": "modified"} for size in (500, 5000))
         few, more = (
             seconds(lambda model=model: fit(model).summary(), warm=not big) for big, model in enumerate(models)
         )
