@@ -86,7 +86,7 @@ def test_the_mode_of_a_mixed_model_is_that_of_its_density_written_out():
 
 @pytest.mark.slow
 def test_each_distribution_that_a_file_can_hold_keeps_its_density(tmp_path):
-    assert set(KNOWN) == set(DISTRIBUTIONS)
+    assert set(KNOWN) == {name.removeprefix("Truncated ") for name in DISTRIBUTIONS}
     model, flat = small(), {"hazard_coef": pm.Flat.dist(), "y_sigma": pm.HalfFlat.dist()}
     plain = model.fit(priors=flat)._fitted
     thetas = [plain.scaling.theta(plain.x + shift) for shift in (0, 0.1)]
