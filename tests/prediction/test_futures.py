@@ -64,7 +64,7 @@ SIZES = [800, pytest.param(15_000, marks=pytest.mark.slow)]
 def test_expected_counts_and_first_events_are_those_of_simulated_futures(clock, subjects):
     survival = dict(history_recovery.KINDS["recurrent"][1])
     survival["admission"] = survival["admission"].replace("at_risk=admission_at_risk", f"clock='{clock}'")
-    fit = histories("recurrent", survival=survival, baseline="weibull").fit()
+    fit = histories("recurrent", survival=survival, baseline="weibull", likelihood="modified").fit()
     cohort = drawn_from(fit, {"admission": (Recurrent, {"clock": clock}), "death": (Cause, {})}, subjects)
     counts = cohort.subjects.query("stop > @LANDMARK").groupby("id")[["admission", "death"]].sum()
     assert_calibrated(predicted(fit.predict_events, cohort)["events"], counts["admission"])
