@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.replace import clone_replace
+from pytensor.tensor.random.op import RandomVariable
 
+from ltrc_pp import compat
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.penalties import Penalty
 from ltrc_pp.graph.evaluator import Function, interpret, stable_form
@@ -135,7 +138,7 @@ def _allows(term: PriorTerm, values: Array) -> Array:
     try:
         with _building():
             variable = _variable(term)
-            sides = [pm.logp(variable, (values + step).reshape((-1,) * variable.ndim)) for step in (-1e-9, 1e-9)]
+            sides = [_logp(variable, (values + step).reshape((-1,) * variable.ndim)) for step in (-1e-9, 1e-9)]
             return np.isfinite(sum(interpret([], sides, False)()))
     except pm.logprob.utils.ParameterValueError as error:
         raise ValueError(f"The prior of '{term.label}' is not a proper one: it needs {error}.") from error
@@ -162,10 +165,18 @@ def _variable(term: PriorTerm) -> Tensor:
 
 
 def _log_density(term: PriorTerm, values: Tensor) -> Tensor:
+    variable = _variable(term)
+    return stable_form(lambda own: _logp(variable, own), values if variable.ndim else values[0])
+
+
+def _logp(variable: Tensor, values: Any) -> Tensor:
+    """PyMC's log-density. That of a mixture may read the shape of a component's draw, which needs no draw."""
     import pymc as pm
 
-    variable = _variable(term)
-    return stable_form(lambda own: pm.logp(variable, own), values if variable.ndim else values[0])
+    density = pm.logp(variable, values)
+    draws = [node.default_output() for node in compat.toposort([density]) if isinstance(node.op, RandomVariable)]
+    blanks = {draw: pt.zeros(draw.type.shape, draw.dtype) for draw in draws if None not in draw.type.shape}
+    return clone_replace(density, blanks) if blanks else density
 
 
 def _is_possible(table: ParameterTable, values: Array) -> bool:
