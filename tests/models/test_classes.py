@@ -140,10 +140,11 @@ def test_drawn_cohorts_have_the_classes_of_those_who_survive_to_entry():
     fit, known = rich_fit(), SOME_KNOWN["pattern"].notna()
     entered = np.array([by_hand(fit.params, each, VISITS.head(0))[1] for each in SOME_KNOWN.itertuples()])
     drawn = fit.simulate(10, random_seed=0).subjects
+    people = fit._results.cohort.weights
     chances = entered / entered.sum(axis=1, keepdims=True)
     np.testing.assert_allclose(chances_at_entry(fit._fitted, fit._results.maximum, fit._fitted.x), chances, atol=1e-3)
-    assert drawn["pattern_drawn"].astype(int).mean() == pytest.approx(chances[:, 1].mean(), abs=0.02)
-    assert drawn["pattern"].notna().sum() == 10 * known.sum()
+    assert drawn["pattern_drawn"].astype(int).mean() == pytest.approx(people @ chances[:, 1] / people.sum(), abs=0.02)
+    assert drawn["pattern"].notna().sum() == 10 * people[known].sum()
 
 
 @pytest.mark.parametrize(
