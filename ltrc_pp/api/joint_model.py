@@ -35,7 +35,7 @@ from ltrc_pp.inference.fitting import Fitter, attempt_fit, warn_of_fit
 from ltrc_pp.inference.knots import learn_knots
 from ltrc_pp.inference.status import count, require_posterior
 from ltrc_pp.integration.population import check_density
-from ltrc_pp.models.adjustment import has_entry_to_follow, under
+from ltrc_pp.models.adjustment import entry_to_follow, under
 from ltrc_pp.models.assembly import assemble, warn_of_data
 from ltrc_pp.models.associations import Association, needs_of, read_associations
 from ltrc_pp.models.baselines import read_choices
@@ -424,7 +424,7 @@ class JointModel:
     def _page(self) -> Page:
         study = self._study
         likelihood = study.truncation.name
-        if self._chooses_likelihood and has_entry_to_follow(study):
+        if self._chooses_likelihood and entry_to_follow(study) is not None:
             likelihood = "modified or adjusted"
         return model_page(study.design, study.structure, likelihood, count(study), self.priors)
 

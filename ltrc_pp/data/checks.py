@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
@@ -42,6 +41,8 @@ def check_idle_gaps(sources: Sources, record: Record, formulas: Formulas) -> Non
     unknown_rows = np.any([sources.row_subject < 0, *record.gaps.values()], axis=0)
     for name, values in sources.subject_columns.drop(columns=always_read, errors="ignore").items():
         missing = values.isna().to_numpy() & ~unknown_rows
+        if not missing.any():
+            continue
         needed = np.zeros_like(missing)
         for index, (cause, kind) in enumerate(zip(formulas.causes, kinds_of(formulas.causes))):
             if name in formulas.columns(cause.factors):
@@ -96,7 +97,9 @@ def _refuse_larger_unit(subject: Array, since_entry: Array, follow_up: Array, fo
     lengths = follow_up[last.index]
     if len(last) < _FEWEST_SUBJECTS or (last > _EARLY_SHARE * lengths).any():
         return
-    if np.ptp(last) > 0 and np.ptp(lengths) > 0 and stats.spearmanr(last, lengths).statistic > _IN_STEP:
+    from scipy.stats import spearmanr  # scipy.stats is slow to import
+
+    if np.ptp(last) > 0 and np.ptp(lengths) > 0 and spearmanr(last, lengths).statistic > _IN_STEP:
         raise DataError(
             f"Each subject's visits end at about 1/{np.median(lengths / last):.0f} of their follow-up, however long "
             f"that is, so they seem to be in a larger unit. {_same_clock(formulas)}"

@@ -201,13 +201,12 @@ def _weighted(
     return _split(design, marker, cohort, subject, np.einsum("rk,rkc->rc", weights, designs - designs[:, :1]))
 
 
-def _pieces(design: Design, marker: MarkerDesign, cohort: Cohort, wanted: Spells) -> tuple[Spells, Array]:
-    """Smooth pieces that cover each subject's intervals, and the keys of their starts."""
+def _pieces(design: Design, marker: MarkerDesign, cohort: Cohort, wanted: Spells) -> Spells:
+    """Smooth pieces that cover each subject's intervals."""
     present, place = np.unique(wanted.subject, return_inverse=True)
     np.minimum.at(start := np.full(len(present), np.inf), place, wanted.start)
     np.maximum.at(stop := np.full(len(present), -np.inf), place, wanted.stop)
-    pieces = smooth_pieces(design.formulas, cohort, _factors(design, marker), Spells(present, start, stop))[0]
-    return pieces, pairs(pieces.subject, pieces.start)
+    return smooth_pieces(design.formulas, cohort, _factors(design, marker), Spells(present, start, stop))[0]
 
 
 def _stencil(
@@ -218,7 +217,8 @@ def _stencil(
     # Near zero the window shrinks, since log t and √t turn ever faster there.
     width = np.clip(np.abs(time) / 8, reach * 1e-4 / stencil.share, reach) * stencil.share
     first = np.full(len(time), 0.0 if time.min() >= 0 else time.min() - reach)
-    pieces, keys = _pieces(design, marker, cohort, Spells(subject, first, time + reach))
+    pieces = _pieces(design, marker, cohort, Spells(subject, first, time + reach))
+    keys = pairs(pieces.subject, pieces.start)
     own = latest_before(keys, subject, time)
     start = np.maximum(pieces.start[own], time - width / 2)
     stop = np.minimum(pieces.stop[own], start + width)
@@ -252,7 +252,7 @@ def _area(design: Design, marker: MarkerDesign, cohort: Cohort, subject: Array, 
         return _side_by_side(_value(design, marker, cohort, subjects, times))
 
     mean = partial(mean_over, designs)
-    smooth = _pieces(design, marker, cohort, Spells(subject, start, stop))[0]
+    smooth = _pieces(design, marker, cohort, Spells(subject, start, stop))
     pieces, divergent = cut_until_settled(designs, smooth, design.time_scale)
     if len(divergent):
         raise DataError(

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.design.entry import learn_entry_basis
 from ltrc_pp.design.truncation import Adjusted, Modified, Truncation
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.inference.comparison import chi_square
@@ -17,7 +16,7 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.fitting import attempt_fit, labelled_like, warn_of_fit
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.status import Choice
-from ltrc_pp.models.adjustment import adjusted_like, has_entry_to_follow, under
+from ltrc_pp.models.adjustment import adjusted_like, entry_to_follow, under
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.threads import one_blas_thread
 
@@ -30,7 +29,8 @@ _MOVE_WORTH_FITTING = 0.15
 def choose_and_fit(study: Study, options: Options, start: Any, seed: int | None, progressbar: bool) -> Results:
     """Fit a study's modified likelihood, and go on to the adjusted one if that would matter."""
     modified = attempt_fit(study, options, _without_entry(start), seed, progressbar)
-    if not has_entry_to_follow(study) or modified.status.was_interrupted:
+    basis = entry_to_follow(study)
+    if basis is None or modified.status.was_interrupted:
         return _chosen(modified, Choice())
     try:
         if modified.status.trouble:
@@ -38,7 +38,7 @@ def choose_and_fit(study: Study, options: Options, start: Any, seed: int | None,
         if study.structure.classes > 1:
             return _better_of_both(modified, np.nan, start, seed, progressbar)
         with one_blas_thread(), np.errstate(all="ignore"):
-            move, p_value = foresee_adjustment(modified.maximum, learn_entry_basis(study.cohort))
+            move, p_value = foresee_adjustment(modified.maximum, basis)
         is_harmless = move < _MOVE_WORTH_FITTING and p_value >= PLAIN_DEPENDENCE
         if modified.status.counts.needs_sandwich:
             p_value = np.nan  # the step takes the subjects to be independent, which is only good for a screen

@@ -43,17 +43,20 @@ def _with_entry(study: Study, entry: EntryDesign | None) -> Study:
     return replace(study, structure=structure, design=design, prior=prior)
 
 
-def has_entry_to_follow(study: Study) -> bool:
-    """Whether subjects differ both in how they entered, and in something unobserved that could depend on it."""
-    is_unobserved = study.structure.effects or study.structure.classes > 1
-    return bool(is_unobserved and learn_entry_basis(study.cohort).width)
+def entry_to_follow(study: Study) -> EntryBasis | None:
+    """The basis, if subjects differ both in how they entered and in something unobserved that could depend on it."""
+    if not study.structure.effects and study.structure.classes == 1:
+        return None
+    basis = learn_entry_basis(study.cohort)
+    return basis if basis.width else None
 
 
 def _learn_entry(study: Study) -> EntryDesign | None:
     """None if there is nothing to adjust."""
-    if not has_entry_to_follow(study):
+    basis = entry_to_follow(study)
+    if basis is None:
         return None
-    design, basis = study.design, learn_entry_basis(study.cohort)
+    design = study.design
     cohort = study.cohort.select(spaced(len(study.cohort), _ENOUGH))
     cohort = cohort.in_classes(np.arange(len(cohort)) % cohort.class_count)
     parts = [_of_trajectory(study, cohort, basis, index) for index in range(len(design.markers))]
