@@ -120,6 +120,16 @@ def _container_limits(root: Path, membership: Path) -> Iterator[float]:
                 yield int(file.read_text())
 
 
+def listed(parts: Sequence[str]) -> str:
+    """Some words as a sentence lists them: a, b and c."""
+    return parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"
+
+
+def shown_p(p_value: float) -> str:
+    """A p-value as a sentence gives it."""
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
+
+
 def require_choice(argument: str, value: object, choices: Sequence[str]) -> None:
     """Refuse a setting that is not among the choices."""
     if not isinstance(value, str) or value not in choices:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.diagnostics import residuals
-from ltrc_pp.errors import counted, some
+from ltrc_pp.errors import counted, shown_p, some
 from ltrc_pp.inference.choice import MOVE_THAT_MATTERS
 from ltrc_pp.inference.classes import AGAINST_POOR_CLASSES, poor_classes
 from ltrc_pp.inference.entry import ALL_MARKERS
@@ -122,7 +122,7 @@ def _entry(results: Results) -> Iterator[Finding]:
     if results.fitted.truncation.follows_entry:
         yield Finding("time of entry", True, "The fit allows for trajectories that depend on entry.", "", p_value)
         return
-    shown = f"score test, p {'< 0.001' if p_value < 0.001 else f'= {p_value:.2g}'}"
+    shown = f"score test, {shown_p(p_value)}"
     if p_value >= _SIGNIFICANT:
         finding = f"There is no sign that a trajectory depends on the time of entry ({shown})."
         yield Finding("time of entry", True, finding, "", p_value)

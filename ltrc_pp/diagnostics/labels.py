@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from ltrc_pp.errors import listed
 from ltrc_pp.formulas.states import StateDiagram
 
 # An axis or a legend has no room for the names of more causes.
@@ -31,5 +32,4 @@ def _free_of(diagram: StateDiagram, causes: Sequence[int]) -> str:
         return "event-free"
     if len(names) > MOST_NAMED:
         return "event-free" if len(names) == len(diagram.causes) else "free of any final event"
-    listed = " and ".join([", ".join(names[:-1]), names[-1]]) if len(names) > 1 else names[0]
-    return f"free of {listed}"
+    return f"free of {listed(names)}"

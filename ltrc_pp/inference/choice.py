@@ -117,7 +117,7 @@ def _design_effect(adjusted: Results) -> float:
     """By how much clusters or sampling weights inflate that ratio: Rao and Scott's first-order correction."""
     if adjusted.default_kind == "information" or adjusted.status.trouble:
         return 1.0
-    places = np.flatnonzero([is_of_entry(label) for label in adjusted.labels])
+    places = np.flatnonzero(adjusted.fitted.structure.table.roles == "entry")
     block = np.ix_(places, places)
     ratio = np.linalg.lstsq(adjusted.covariance("information")[block], adjusted.covariance("sandwich")[block])[0]
     return float(np.trace(ratio) / len(places))

@@ -5,7 +5,6 @@ times their score for the trajectory's level. What the estimated parameters and 
 its variance is measured from the subjects, as in a generalized score test.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -56,11 +55,12 @@ def entry_tests(maximum: Maximum, information: Information, scale: float) -> dic
     return tests | {ALL_MARKERS: chi_square(total @ np.linalg.pinv(variance) @ total, len(total))}
 
 
-def trend_tests(fitted: FittedModel, labels: Sequence[str], covariance: Array) -> dict[str, ChiSquareTest]:
+def adjusted_entry_tests(fitted: FittedModel, covariance: Array) -> dict[str, ChiSquareTest]:
     """The same hypotheses by Wald tests, in a fit of the adjusted likelihood, which has estimated each δ."""
     names = [fitted.design.formulas.markers[index].name for index in fitted.design.formulas.measured]
     trends = {name: f"entry_mean[{name}: Intercept, trend]" for name in names}
-    places = {name: [list(labels).index(label)] for name, label in trends.items() if label in labels}
+    labels = fitted.structure.table.labels
+    places = {name: [labels.index(label)] for name, label in trends.items() if label in labels}
     if not places:
         return {}
     places[ALL_MARKERS] = [place for (place,) in places.values()]

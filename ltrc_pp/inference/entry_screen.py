@@ -17,6 +17,7 @@ from ltrc_pp.design.inputs import Sums
 from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.measurements import sum_up
 from ltrc_pp.em.estimate import Maximum
+from ltrc_pp.inference.status import Choice
 from ltrc_pp.integration.objective import LogLikelihood, Objective
 from ltrc_pp.integration.points import Points
 
@@ -29,13 +30,6 @@ _MOST_MIMICKED = 0.95  # the share of the step's information that the hazards ar
 
 # The step cannot shift b where Σ is singular, and then foresees too little. So its move counts so many times.
 _IF_SINGULAR = 2.5
-
-
-class Foreseen(NamedTuple):
-    """What a scoring step from the modified likelihood's maximum shows."""
-
-    move: float  # the most standard errors by which a hazard's coefficient would move
-    p_value: float  # of a test that nothing depends on entry
 
 
 class _Posteriors(NamedTuple):
@@ -63,13 +57,13 @@ class _Step(NamedTuple):
     df: int
 
 
-def foresee_adjustment(maximum: Maximum, basis: EntryBasis) -> Foreseen:
+def foresee_adjustment(maximum: Maximum, basis: EntryBasis) -> Choice:
     """Take that step, in a model without latent classes."""
     study = maximum.study
     likelihood = maximum.likelihood if maximum.monte_carlo is None else maximum.quadrature
     posteriors = _posteriors(likelihood, maximum.x)
     if not posteriors.mean.size:
-        return Foreseen(0.0, 1.0)
+        return Choice(0.0, 1.0)
     columns, rank = np.hsplit(basis.columns(study.cohort), [basis.width])
     people = study.cohort.weights.mean()  # for each unit of `case`
 
@@ -94,7 +88,7 @@ def foresee_adjustment(maximum: Maximum, basis: EntryBasis) -> Foreseen:
     move = _largest_move(maximum, change, statistic) * np.sqrt(people)
     if posteriors.mean.shape[1] < study.structure.effects:
         move *= _IF_SINGULAR
-    return Foreseen(float(move), float(p_value))
+    return Choice(float(move), float(p_value))
 
 
 def _posteriors(likelihood: LogLikelihood, x: Array) -> _Posteriors:

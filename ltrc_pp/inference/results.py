@@ -12,7 +12,7 @@ from ltrc_pp.em.estimate import Maximum, Options
 from ltrc_pp.errors import ConvergenceWarning, DataError, require_choice, require_memory, warn
 from ltrc_pp.inference import comparison
 from ltrc_pp.inference.comparison import ChiSquareTest
-from ltrc_pp.inference.entry import entry_tests, trend_tests
+from ltrc_pp.inference.entry import adjusted_entry_tests, entry_tests
 from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information, observed_information
@@ -214,7 +214,7 @@ class Results:
         if self.status.trouble or not self.has_data:
             return None
         if self.fitted.truncation.follows_entry:
-            return trend_tests(self.fitted, self.labels, self.covariance(self.default_kind))
+            return adjusted_entry_tests(self.fitted, self.covariance(self.default_kind))
         return (
             entry_tests(self.maximum, self.information.given_weights, self._mean_weight)
             if self.status.counts.late

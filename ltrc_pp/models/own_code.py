@@ -24,8 +24,7 @@ DISTRIBUTION = "the distribution of the random effects"
 
 def with_frozen_context(formulas: Formulas) -> Formulas:
     """The formulas with copies of the constants and functions that they name, and without the rest of `context`."""
-    texts = [*(marker.text for marker in formulas.markers), *(cause.text for cause in formulas.causes)]
-    written = " ".join([*texts, formulas.classes.text if formulas.classes else ""])
+    written = " ".join(formulas.texts)
     named = {
         name: value
         for name, value in formulas.context.items()

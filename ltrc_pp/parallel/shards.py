@@ -66,9 +66,10 @@ class Sharded(LogLikelihood):
         """task(shard, *arguments) for each shard."""
         return self.team.gather(_on_shard, self._step(task, arguments), *self._held, *([] if kept is None else [kept]))
 
-    def keep(self, task: Callable[..., Any], *arguments: Any) -> Held:
+    def keep(self, task: Callable[..., Any], *arguments: Any, kept: Held | None = None) -> Held:
         """The same, with each result left with its shard."""
-        return self.team.keep(_on_shard, self._step(task, arguments), *self._held)
+        held = self._held if kept is None else (*self._held, kept)
+        return self.team.keep(_on_shard, self._step(task, arguments), *held)
 
     def joined(self, parts: Sequence[Array]) -> Array:
         """The shards' values for their subjects, in the order of all subjects."""
@@ -80,8 +81,7 @@ class Sharded(LogLikelihood):
 
     def with_points(self, task: Callable[..., Points], *arguments: Any, kept: Held | None = None) -> Self:
         """With the points that task(shard, *arguments) gives."""
-        held = self._held if kept is None else (*self._held, kept)
-        return replace(self, places=self.team.keep(_on_shard, self._step(task, arguments), *held))
+        return replace(self, places=self.keep(task, *arguments, kept=kept))
 
     def with_rule(self, rule: Rule) -> Self:
         """With another rule, in the same places."""

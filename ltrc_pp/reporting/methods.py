@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ltrc_pp.data.weights import WEIGHT_TYPES
-from ltrc_pp.errors import counted
+from ltrc_pp.errors import counted, listed
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.status import Status
 from ltrc_pp.version import __version__
@@ -36,7 +36,7 @@ def _data(fitted: FittedModel, status: Status) -> Iterator[str]:
         counted(number, "event") + f" of {cause.name}" * (cause.name != "hazard")
         for cause, number in zip(formulas.causes, counts.events)
     ]
-    yield f"We analysed {counted(counts.subjects, 'subject')}, with {_listed([*visits, *events])}."
+    yield f"We analysed {counted(counts.subjects, 'subject')}, with {listed([*visits, *events])}."
     if counts.left_out:
         yield "Some rows were left out, as listed above."
     if counts.weighted:
@@ -99,7 +99,3 @@ def _estimation(fitted: FittedModel, status: Status) -> Iterator[str]:
         )
     if status.trouble:
         yield "THE FIT DID NOT CONVERGE."
-
-
-def _listed(parts: list[str]) -> str:
-    return parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"

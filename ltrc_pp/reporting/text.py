@@ -11,7 +11,7 @@ import pandas as pd
 from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.design.design import Design
 from ltrc_pp.diagnostics.findings import Finding
-from ltrc_pp.errors import counted, printable
+from ltrc_pp.errors import counted, printable, shown_p
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.status import Counts, Status
@@ -78,7 +78,7 @@ def fit_page(fitted: FittedModel, status: Status, table: pd.DataFrame, findings:
         facts.append(
             ("Class sizes", ", ".join(f"{level}: {own:.1%}" for level, own in zip(fitted.class_levels, shares)))
         )
-    title = f"Joint model fit: {_kind(fitted.design, fitted.truncation.name)}"
+    title = f"Joint model fit: {_kind(fitted.design, fitted.likelihood)}"
     if prior := fitted.prior:
         title += ", penalized by priors"
         lines = {term.label: term.prior for term in prior.terms}
@@ -103,7 +103,7 @@ def on_choice(fitted: FittedModel, status: Status) -> str:
     line = f"{decision} the hazards by up to {move:.2f} SE"
     if np.isnan(p_value):
         return line
-    return f"{line}, and dependence on it has p {'< 0.001' if p_value < 0.001 else f'= {p_value:.2g}'}"
+    return f"{line}, and dependence on it has {shown_p(p_value)}"
 
 
 def pooled_page(fitted: FittedModel, statuses: Sequence[Status], table: pd.DataFrame) -> Page:
@@ -111,7 +111,7 @@ def pooled_page(fitted: FittedModel, statuses: Sequence[Status], table: pd.DataF
     failed = sum(bool(each.trouble) for each in statuses)
     fits = f"{len(statuses)}, joined by Rubin's rules" + f"; {failed} NOT CONVERGED" * bool(failed)
     facts = [*_facts(fitted.design, fitted.structure, statuses[0].counts), ("Imputations", fits)]
-    return Page(f"Pooled fits: {_kind(fitted.design, fitted.truncation.name)}", facts, table)
+    return Page(f"Pooled fits: {_kind(fitted.design, fitted.likelihood)}", facts, table)
 
 
 def _priors(heading: str, priors: Mapping[str, Prior]) -> list[tuple[str, str]]:
