@@ -265,7 +265,7 @@ def run_bootstrap(
         for place, (key, own) in enumerate(times.items())
     ]
     was_interrupted = len(draws) + len(failures) < resamples
-    return Bootstrap(fitted, order, values, curves, failures, was_interrupted, aspects_of(results))
+    return Bootstrap(fitted, order, values, curves, failures, interrupted=was_interrupted, aspects=aspects_of(results))
 
 
 def resampled(bootstrap: Bootstrap, results: Results) -> Resampled:

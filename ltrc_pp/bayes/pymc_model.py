@@ -89,7 +89,8 @@ def _start_at_the_fit(model: Any, study: Study, guide: Guide, priors: Priors) ->
 
 
 def _random_effects(graph: Graph, guide: Guide, priors: Priors, distribution: Callable[..., Tensor] | None) -> Tensor:
-    structure, subjects = graph.structure, len(guide.layout.batches[0].units)
+    structure = graph.structure
+    subjects = len(guide.layout.batches[0].units)
     if not structure.effects:
         return pt.zeros((subjects, 0))
     measured = guide.layout.batches[0].inputs._replace(causes=(), onsets=())

@@ -57,7 +57,14 @@ def follow_up_of(design: Design, cohort: Cohort) -> FollowUp:
     lead = lead_times(cohort.visit_subject, cohort.visit_time, cohort.entry).max(initial=0.0)
     typical, echoes = float(np.median(cohort.exit - cohort.entry)), echoes_of(design.formulas, cohort)
     return FollowUp(
-        float(first), tuple(ends), typical, float(lead), tuple(gaps), tuple(early), echoes, cohort.time_forms
+        first=float(first),
+        ends=tuple(ends),
+        typical=typical,
+        lead=float(lead),
+        gaps=tuple(gaps),
+        early=tuple(early),
+        echoes=echoes,
+        time_forms=cohort.time_forms,
     )
 
 

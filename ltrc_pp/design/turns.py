@@ -125,8 +125,8 @@ class Course(NamedTuple):
     def where(self, chosen: Array, other: "Course") -> "Course":
         """Itself on the chosen stretches, and another elsewhere."""
         ranges = [
-            Range(np.where(chosen, mine.low, theirs.low), np.where(chosen, mine.high, theirs.high))
-            for mine, theirs in zip(self, other)
+            Range(np.where(chosen, inside.low, outside.low), np.where(chosen, inside.high, outside.high))
+            for inside, outside in zip(self, other)
         ]
         return Course(*ranges)
 

@@ -40,7 +40,7 @@ class Comparison:
         formulas = self.results.fitted.design.formulas
         counted = [formulas.causes[cause] for cause in self.estimator.counted]
         drawn = replicate(self.results, count, posterior, seed, needed=formulas.factors_of(counted))
-        return np.array([self._of(each.cohort, self.cohort.written_out.weights) for each in drawn])
+        return np.array([self._of(replica.cohort, self.cohort.written_out.weights) for replica in drawn])
 
     def _of(self, cohort: Cohort, weights: Array) -> Array:
         return self.estimator.curves(cohort, weights, self.start, self.times)

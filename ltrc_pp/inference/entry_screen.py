@@ -148,14 +148,16 @@ def _overlaps(maximum: Maximum, case: Array) -> tuple[Array, Array]:
 
     γ is in the coordinates of the markers' bases.
     """
-    study, structure = maximum.study, maximum.study.structure
+    study = maximum.study
+    structure = maximum.study.structure
     extras = structure.unpack(maximum.theta).extras
     overlaps = [np.empty((len(case), structure.effects, 0))]
     within_subjects = [np.eye(0)]
     for index, (marker, data, basis) in enumerate(zip(structure.markers, study.markers, study.bases)):
         if not marker.fixed:
             continue
-        width, size = marker.fixed, marker.random
+        width = marker.fixed
+        size = marker.random
         sums = data if isinstance(data, Sums) else sum_up(data, basis)
         squares = (case @ sums.squares).reshape(width + 1, width + 1)[:-1, :-1]
         cross = sums.cross.reshape(len(case), size, width + 1)[:, :, :-1]
@@ -171,7 +173,8 @@ def _overlaps(maximum: Maximum, case: Array) -> tuple[Array, Array]:
 
 def _move_of_coefs(maximum: Maximum, in_bases: Array) -> Array:
     """The move of x that changes γ by so much, in the coordinates of the markers' bases."""
-    scaling, structure = maximum.reached.scaling, maximum.study.structure
+    scaling = maximum.reached.scaling
+    structure = maximum.study.structure
     entries = [entry for place in structure.places.coefs for entry in range(place.start, place.stop)]
     bases = linalg.block_diag(np.eye(0), *(basis.fixed for basis in maximum.study.bases))
     move = np.zeros(len(maximum.x))
@@ -239,7 +242,8 @@ def _tilted(shard: Objective, form: Array) -> Points:
 
 def _largest_move(maximum: Maximum, change: Array, statistic: float) -> float:
     """How far the hazards' coefficients follow a change of the gradient, in standard errors."""
-    scaling, curvature = maximum.reached.scaling, maximum.curvature
+    scaling = maximum.reached.scaling
+    curvature = maximum.curvature
     pull = change.copy()
     pull[scaling.structure.places.hazards[-1].stop : scaling.size] = 0  # the step has allowed for the other parameters
     response = curvature.solve(pull)

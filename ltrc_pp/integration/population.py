@@ -38,7 +38,7 @@ def _centred_points(
     structure: Structure, theta: Array, factors: Sequence[Array], loadings: Array, classes: Array
 ) -> tuple[Array, Array]:
     """The same for b = Lu, with each class's L among the `factors`."""
-    factor = np.array([structure.distribution.root_of(own) for own in factors])
+    factor = np.array([structure.distribution.root_of(of_class) for of_class in factors])
     if structure.distribution.is_normal:  # then b matters only along the directions that are loaded on
         size = min(loadings.shape[1:])
         rule = gauss_hermite([_NODES[size]] * size) if size in _NODES else even_rule(size, _POINTS)

@@ -80,7 +80,8 @@ def _copies_of_entry(cohort: Cohort) -> list[str]:
 
 def _of_trajectory(study: Study, cohort: Cohort, basis: EntryBasis, index: int) -> tuple[Array, Array]:
     """Marks the products of a random term and a column that the fixed terms cannot express, and gives their root."""
-    marker, visits = study.structure.markers[index], measure(study.design, cohort, index)
+    marker = study.structure.markers[index]
+    visits = measure(study.design, cohort, index)
     if not marker.random:
         return np.empty(0, bool), np.eye(0)
     is_plain = [not nodes for nodes in marker.shape.products]
@@ -95,7 +96,8 @@ def _of_trajectory(study: Study, cohort: Cohort, basis: EntryBasis, index: int) 
 
 def _of_frailty(design: Design, cohort: Cohort, basis: EntryBasis, index: int) -> tuple[Array, Array]:
     """The same for a frailty, which the hazard's covariates and its baseline may leave nothing to."""
-    cause, spells = design.causes[index], cohort.processes[index].at_risk
+    cause = design.causes[index]
+    spells = cohort.processes[index].at_risk
     rows = rows_at(design, cause, cohort, spells.subject, spells.stop)
     stratum = strata_at(design, cause, cohort, spells.subject, spells.stop)
     covariates = rows.covariates[:, [not nodes for nodes in cause.products]]

@@ -254,7 +254,8 @@ class Graph(NamedTuple):
         self, inputs: Inputs, weights: tuple[Tensor, ...], approximation: Approximation | None, points: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The part of the log-likelihood in closed form (n,), the frame of b, and the rest at the points (n, Q)."""
-        prior, own = self.log_prior(inputs), self._in_own_classes(inputs).given_entry(inputs)
+        prior = self.log_prior(inputs)
+        own = self._in_own_classes(inputs).given_entry(inputs)
         if not self.structure.effects:
             none = Effects(points[:, :0], points)
             closed = reduce(add, prior, pt.zeros_like(points[:, 0, 0]))
@@ -292,7 +293,8 @@ class Graph(NamedTuple):
         self, inputs: Inputs, count: Tensor, approximation: Approximation | None, size: int
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The same at b = Lu, for an L with `size` columns."""
-        factor, root = self.parameters.factor, self._root
+        factor = self.parameters.factor
+        root = self._root
         density, shift = pt.zeros((count,)), pt.zeros((size, count))
         precision = pt.zeros((size * size, count))
         for marker, data in enumerate(inputs.markers):

@@ -152,7 +152,7 @@ def split_subjects(study: Study) -> list[Array]:
 
 
 def _hold(team: Team, study: Study, members: Sequence[Array], case: Array, deaths: Array) -> Held:
-    return team.hold([_Shard(number, study.part(own), case[own], deaths) for number, own in enumerate(members)])
+    return team.hold([_Shard(number, study.part(part), case[part], deaths) for number, part in enumerate(members)])
 
 
 def _lay_out(team: Team, shards: Held, resolution: Resolution) -> Held:

@@ -178,5 +178,5 @@ def _picture(sketch: Sketch) -> Picture:
         except (ArithmeticError, MemoryError, NotImplementedError, ValueError) as error:
             return Picture(sketch.caption, b"", [f"This could not be drawn: {error}"])
         figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
-    ours = [str(warning.message) for warning in caught if warning.category.__module__.startswith("ltrc_pp")]
-    return Picture(sketch.caption, image.getvalue(), list(dict.fromkeys(ours)))
+    notes = [str(warning.message) for warning in caught if warning.category.__module__.startswith("ltrc_pp")]
+    return Picture(sketch.caption, image.getvalue(), list(dict.fromkeys(notes)))

@@ -47,7 +47,7 @@ def mean_trajectory(
         factors = formulas.path_factors(MarkerTerm("value", marker))
         factors += measurement_factors(formulas, marker) if scale == "response" else []
         require_no_time_forms(fitted.follow_up.time_forms, formulas.covariates(factors), "this curve")
-    first, *others = (SCALES[scale](fitted, marker, own, *_each_time(own, times)) for own in profiles)
+    first, *others = (SCALES[scale](fitted, marker, side, *_each_time(side, times)) for side in profiles)
     return OfParameters(fitted, lambda theta: first(theta) - sum(other(theta) for other in others))
 
 

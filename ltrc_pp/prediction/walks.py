@@ -146,7 +146,8 @@ class Walker:
 
     def effects(self, x: Array, rng: np.random.Generator) -> Array:
         """b (n, q), given survival to entry where the likelihood conditions on that."""
-        structure, late = self.fitted.structure, self.waiting.subject
+        structure = self.fitted.structure
+        late = self.waiting.subject
         entries = structure.unpack(self.fitted.scaling.theta(x)).entry
         mean, scale = structure.entry.at(entries, self.fitted.design.entry_columns(self.cohort))
         effects = mean + scale * self._prior(x, rng, self.classes, 1)[:, :, 0]

@@ -44,7 +44,8 @@ def document(page: Page, intervals: str, checks: pd.DataFrame, pictures: Sequenc
     """The page of a fit, with its table of estimates, how their `intervals` were found, and its `check()`."""
     assert page.table is not None
     left_out = [fact for label, fact in page.facts if label == LEFT_OUT]
-    numbers, failed = formatted(page.table), checks.loc[~checks["passed"].astype(bool), "finding"]
+    numbers = formatted(page.table)
+    failed = checks.loc[~checks["passed"].astype(bool), "finding"]
     findings = checks.assign(
         passed=checks["passed"].map({True: "Passed", False: "Look"}), p_value=formatted(checks[["p_value"]])["p_value"]
     )

@@ -25,7 +25,8 @@ class Replicates(NamedTuple):
 
 def replicate_tables(study: Study, replicates: Iterable[Replicate]) -> Replicates:
     """Stack the replicates. What was drawn is named by its text in the formulas."""
-    formulas, cohort = study.design.formulas, study.cohort.written_out
+    formulas = study.design.formulas
+    cohort = study.cohort.written_out
     each = [(_visits(formulas, cohort, own), _subjects(formulas, own)) for own in replicates]
     name = unused("replicate", [*each[0][0], *each[0][1]])
     return Replicates(

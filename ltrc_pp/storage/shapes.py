@@ -51,8 +51,10 @@ def checked_smooths(smooths: tuple[Smooth, ...]) -> tuple[Smooth, ...]:
 def check_entry(design: Design) -> None:
     """Refuse a dependence on entry that does not fit its model."""
     assert design.entry is not None
-    entry, basis = design.entry, design.entry.basis
-    knots, free = len(basis.knots), int(entry.moves.sum())
+    entry = design.entry
+    basis = design.entry.basis
+    knots = len(basis.knots)
+    free = int(entry.moves.sum())
     _shapes("terms of entry", (basis.knots, knots), (basis.shapes, knots, max(knots - 1, 0)), (basis.ranks, knots))
     _shapes("terms of entry", (basis.states, len(basis.states)), (basis.state_shares, len(basis.states)))
     _shapes("terms of entry", (entry.moves, len(design.random_names), basis.width), (entry.root, free, free))

@@ -155,7 +155,7 @@ class _Plot:
         if factor or not np.isclose(number, nearest, rtol=2 * CLOSE, atol=0):
             return slope
         exact = Coefficient(np.full(len(slope.values), nearest), [(nearest, "")], is_conversion=True)
-        before, after = (np.median(self.records.span(self._rest(each))) for each in (slope, exact))
+        before, after = (np.median(self.records.span(self._rest(tried))) for tried in (slope, exact))
         return exact if after <= 1.1 * before + 1e-9 * np.ptp(self.y) else slope
 
     def _fits(self, misses: Array, slope: Coefficient, slack: float = 0.0) -> bool:
@@ -253,7 +253,7 @@ def _trimmed_fit(design: Array, values: Array, weights: Array) -> Array:
     root = np.sqrt(weights)
     coefs = np.linalg.lstsq(design * root[:, None], values * root)[0]
     misses = np.abs(values - design @ coefs) * root
-    root = root * (misses <= 2 * np.quantile(misses, MOST))
+    root = np.where(misses <= 2 * np.quantile(misses, MOST), root, 0.0)
     return np.linalg.lstsq(design * root[:, None], values * root)[0]
 
 

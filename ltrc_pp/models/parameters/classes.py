@@ -33,7 +33,9 @@ class MembershipBlock(Block):
         if classes is None or len(classes.levels) == 1:
             super().__init__([])
             return
-        owner, levels, names = _owner(classes), classes.levels[1:], classes.matrix.names
+        owner = _owner(classes)
+        levels = classes.levels[1:]
+        names = classes.matrix.names
         places = np.arange(len(levels) * (len(names) + len(classes.entry_names))).reshape(len(levels), -1)
         of_formula, self.of_entry = (part.ravel() for part in np.hsplit(places, [len(names)]))
         terms = [f"{level}: {name}" for level in levels for name in names]

@@ -37,7 +37,8 @@ class EntryBlock(Block):
         if design is None or design.entry is None:
             super().__init__([])
             return
-        basis, effects = design.entry.basis, design.random_names
+        basis = design.entry.basis
+        effects = design.random_names
         columns = design.entry.names
         self.effect, self.column = np.nonzero(design.entry.moves)
         owners = list(dict.fromkeys(design.random_owners)) if basis.has_times else []
