@@ -323,3 +323,20 @@ def examined(onsets, examinations):
     free, seen = np.where(later, 0, examinations).max(axis=1), np.where(later, examinations, np.inf).min(axis=1)
     table = pd.DataFrame({"id": range(len(onsets)), "entry": 0.0, "free": free, "seen": seen})
     return table.assign(last=np.where(np.isinf(seen), free, seen))
+
+
+PROFILE = {"value(y)": 2, "x": 0, "arm": "drug"}
+TABLES = {
+    "summary": lambda fit, **how: fit.summary(**how).head(3),
+    "contrast": lambda fit, **how: fit.contrast({ALPHA: 1, "hazard_coef[x]": 1}, **how),
+    "hazard_ratio": lambda fit, **how: fit.hazard_ratio({"value(y)": 2}, {"value(y)": 1}, **how),
+    "mean_trajectory": lambda fit, **how: fit.mean_trajectory([1, 4], **how),
+    "survival": lambda fit, **how: fit.survival([3, 4], PROFILE, start=1, **how),
+    "standardize": lambda fit, **how: fit.standardize(4, {"x": 1}, versus={"x": 0}, start=1, **how),
+}
+
+
+def lives(rng, log_hazard, **columns):
+    """Up to five years of follow-up at constant hazards."""
+    time = rng.exponential(5 / np.exp(log_hazard))
+    return pd.DataFrame({"id": np.arange(len(time)), "exit": np.minimum(time, 5), "event": time < 5, **columns})

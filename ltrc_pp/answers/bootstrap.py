@@ -21,7 +21,8 @@ from ltrc_pp.inference.resampling import Resampler, resample, simultaneous_band
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.sandwich import NEEDS_INDEPENDENT_UNITS
 from ltrc_pp.inference.status import explain
-from ltrc_pp.inference.uncertainty import Resampled
+from ltrc_pp.inference.strata import confined_jumps, jumps_in, members_of_strata
+from ltrc_pp.inference.uncertainty import STRATA_WITHIN_CLUSTERS, Resampled, ResampledParameters
 from ltrc_pp.models.baselines.parametric import Baseline
 from ltrc_pp.models.effects.own import RandomEffects
 from ltrc_pp.models.families import Family
@@ -34,8 +35,9 @@ from ltrc_pp.storage.loading import UserCode, open_bootstrap
 from ltrc_pp.storage.saving import model_state
 
 _MOST_TIMES = 500  # at which each resample's Λ is kept
-Draw = tuple[Array, list[Array]]  # the reported parameters, and each Λ
-Curve = tuple[int, int, Array, Array]  # a cause and a stratum, with times (T,) and Λ at them (resamples, T)
+_LOG_OF_NOTHING = -1e300  # finite, so that a step of zero over one of zero is zero
+Draw = tuple[Array, list[Array]]  # the reported parameters, and each log Λ
+Curve = tuple[int, int, Array, Array]  # a cause and a stratum, with times (T,) and log Λ at them (resamples, T)
 
 
 class Bootstrap:
@@ -126,9 +128,12 @@ class Bootstrap:
             `estimate`, `lower` and `upper`, indexed by up to 500 event times.
         """
         key = self._fitted.locate(cause, stratum)
+        if key not in self._curves and self._fitted.at_jumps(*key).any():
+            raise ValueError(STRATA_WITHIN_CLUSTERS)
         if key not in self._curves or len(self.draws) < 2:
             raise ValueError("A band needs a baseline with events, and at least two resamples that were fitted.")
-        times, draws = self._curves[key]
+        times, log_draws = self._curves[key]
+        draws = np.exp(log_draws)
         estimate = self._fitted.cumulative_hazard(self._fitted.x, times, *key)
         if first := np.searchsorted(times, snap(start, times), side="right"):
             times, draws, estimate = (
@@ -147,7 +152,8 @@ class Bootstrap:
         InferenceData or DataTree
             One chain in the `posterior` group, with attributes that say it is a bootstrap.
         """
-        return bootstrap_to_arviz(self._fitted, self.draws.to_numpy(), self._curves)
+        curves = {key: (times, np.exp(log_draws)) for key, (times, log_draws) in self._curves.items()}
+        return bootstrap_to_arviz(self._fitted, self.draws.to_numpy(), curves)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the bootstrap to one netCDF file, which `load_bootstrap` opens. It holds no subject's data.
@@ -237,17 +243,19 @@ def run_bootstrap(
         results.refitter(n_jobs), int(np.random.default_rng(seed).integers(2**63)), people, results.cohort.independent
     )
     draws: dict[int, Draw] = {}
-    failures, times = {}, _curve_times(fitted)
+    failures: dict[int, str] = {}
+    times = _curve_times(results)
+    members = members_of_strata(results.study)
     try:
         with progress_bar("Bootstrap", resamples, progressbar) as advance:
             for index, (x, trouble, runaways) in run_tasks(resample, resampler, resamples, n_jobs):
                 if x is None:
                     failures[index] = explain(fitted, trouble, runaways)
                 else:
-                    draws[index] = (
-                        fitted.report(x),
-                        [fitted.cumulative_hazard(x, own, *key) for key, own in times.items()],
-                    )
+                    counts = resampler.counts(index)
+                    x = _with_fitted_jumps(fitted, x, jumps_in(results.study, [of.are_empty(counts) for of in members]))
+                    log_curves = [fitted.log_cumulative_hazard(x, at, *key) for key, at in times.items()]
+                    draws[index] = fitted.report(x), log_curves
                 advance(f"{len(failures)} failed")
     except KeyboardInterrupt:
         warn(f"The bootstrap was interrupted; it keeps {counted(len(draws), 'finished resample')}.", UserWarning)
@@ -289,13 +297,17 @@ def resampled(bootstrap: Bootstrap, results: Results) -> Resampled:
         raise ValueError("This bootstrap is of another fit. Pass the result of this one's bootstrap().")
     if len(draws) < 2:
         raise ValueError("A bootstrap needs at least two resamples that were fitted.")
-    jumps, stretches = fitted.jumps, []
-    for (cause, stratum), (times, values) in bootstrap._curves.items():
+    jumps = fitted.jumps
+    stretches = []
+    is_resampled = np.zeros(len(jumps.time), bool)
+    for (cause, stratum), (times, log_draws) in bootstrap._curves.items():
         if (rows := (jumps.cause == cause) & (jumps.stratum == stratum)).any():
-            if not 1e-250 < (estimate := fitted.cumulative_hazard(fitted.x, times, cause, stratum))[-1] < 1e250:
-                raise ArithmeticError("Λ at covariates of zero is out of range. Centre the covariates, and fit again.")
-            factors = np.diff(values, prepend=0.0) / np.maximum(np.diff(estimate, prepend=0.0), 1e-300)
-            stretches.append((rows, np.searchsorted(times, jumps.time[rows]), np.log(np.maximum(factors, 1e-300))))
+            log_estimate = fitted.log_cumulative_hazard(fitted.x, times, cause, stratum)
+            if np.isposinf(log_draws).any():
+                raise ArithmeticError("In this bootstrap Λ at covariates of zero is out of range. Run it again.")
+            log_factors = _log_increments(log_draws) - np.maximum(_log_increments(log_estimate), _LOG_OF_NOTHING)
+            stretches.append((rows, np.searchsorted(times, jumps.time[rows]), log_factors))
+            is_resampled |= rows
 
     def x_of(index: int) -> Array:
         log_jumps = fitted.log_jumps(fitted.x)
@@ -303,16 +315,37 @@ def resampled(bootstrap: Bootstrap, results: Results) -> Resampled:
             log_jumps[rows] += log_factors[index, stretch]
         return fitted.with_drawn_groups(fitted.from_report(draws[index], log_jumps), np.random.default_rng(index))
 
-    return Resampled(fitted, len(draws), x_of)
+    source = Resampled if is_resampled.all() else ResampledParameters
+    return source(fitted, len(draws), x_of)
+
+
+def _with_fitted_jumps(fitted: FittedModel, x: Array, is_unseen: Array) -> Array:
+    """A resample's x, with the fit's own jumps in the strata that it has nobody of, and so says nothing of."""
+    places = fitted.scaling.size + np.flatnonzero(is_unseen)
+    x = x.copy()
+    x[places] = fitted.x[places]
+    return x
+
+
+def _log_increments(log_curves: Array) -> Array:
+    """The logarithms of the steps of some rising curves (…, T), from the logarithms of the curves."""
+    with np.errstate(all="ignore"):
+        rises = np.diff(log_curves, prepend=-np.inf)
+        return np.where(rises > 0, log_curves + np.log(-np.expm1(-rises)), -np.inf)
 
 
 def _percentiles(estimate: pd.Series, draws: pd.DataFrame, level: float) -> pd.DataFrame:
     return estimate_table(from_draws(estimate.to_numpy(), draws.to_numpy(float)), level, None).set_axis(estimate.index)
 
 
-def _curve_times(fitted: FittedModel) -> dict[tuple[int, int], Array]:
-    grid, times = fitted.grid, {}
-    for cause, stratum in np.unique(np.column_stack([grid.cause, grid.stratum]), axis=0).tolist():
-        own = grid.times_of(cause, stratum)
-        times[cause, stratum] = own[spaced(len(own), _MOST_TIMES)]
+def _curve_times(results: Results) -> dict[tuple[int, int], Array]:
+    """Where to keep each baseline that resampling can vary, by cause and stratum."""
+    grid = results.fitted.grid
+    jumps = results.fitted.jumps
+    is_confined = confined_jumps(results.study)
+    confined = set(zip(jumps.cause[is_confined].tolist(), jumps.stratum[is_confined].tolist()))
+    times = {}
+    for cause, stratum in sorted(set(zip(grid.cause.tolist(), grid.stratum.tolist())) - confined):
+        of_stratum = grid.times_of(cause, stratum)
+        times[cause, stratum] = of_stratum[spaced(len(of_stratum), _MOST_TIMES)]
     return times

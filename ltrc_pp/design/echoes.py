@@ -1,4 +1,4 @@
-"""Finding covariates that repeat the events. A fit may use them, but a prediction cannot take them as given."""
+"""Finding covariates that repeat the events or the entries. A fit may use them, but not every answer can."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
@@ -20,6 +20,8 @@ CLOSE_COPY = 0.01
 ROUGH_COPY = 0.25
 # A line through three coefficients needs so many events before a perfect fit is no accident.
 FEWEST_FOR_A_LINE = 10
+# What a line in the time of entry may leave of a covariate's SD, if it is that time. Ages in whole years leave 3%.
+ROUNDED_ENTRY = 0.05
 
 
 class Echoes(NamedTuple):
@@ -28,6 +30,7 @@ class Echoes(NamedTuple):
     changes: Mapping[str, Sequence[int]]  # the events of these causes change it, as they do a count of earlier ones
     onsets: Sequence[str]  # the time of a subject's first event, which is past exit for those who had none
     outcomes: Sequence[str]  # the time of an event, whether it came, or how many did, in any other way
+    entries: Mapping[str, Sequence[float]]  # the time of entry in any unit, as the intercept and the slope of a line
 
     def require_no_outcomes(self, names: Collection[str]) -> None:
         """Refuse a covariate, among these, that gives away what is to be predicted."""
@@ -43,6 +46,7 @@ def echoes_of(formulas: Formulas, cohort: Cohort) -> Echoes:
     changes: dict[str, list[int]] = {}
     onsets: list[str] = []
     outcomes: list[str] = []
+    entries: dict[str, list[float]] = {}
     for name in dict.fromkeys([*cohort.spell_columns, *cohort.carried]):
         if name == cohort.class_column:
             continue
@@ -52,6 +56,9 @@ def echoes_of(formulas: Formulas, cohort: Cohort) -> Echoes:
                 changes[name] = causes
             continue
         values = by_subject(cohort, name)
+        if _is_number(cohort, name) and (line := _line_in_entry(cohort.entry, values)):
+            entries[name] = line
+            continue
         cause = timed_cause(cohort, values)
         if cause is None:
             if any(_tells_of(process, cohort, values) for process in cohort.processes):
@@ -64,7 +71,27 @@ def echoes_of(formulas: Formulas, cohort: Cohort) -> Echoes:
             onsets.append(name)
             if not formulas.diagram.ends(cause):
                 changes[name] = [cause]
-    return Echoes(changes, onsets, outcomes)
+    return Echoes(changes, onsets, outcomes, entries)
+
+
+def _is_number(cohort: Cohort, name: str) -> bool:
+    columns = cohort.visit_columns if name in cohort.carried else cohort.spell_columns
+    return bool(columns[name].dtype == float)
+
+
+def _line_in_entry(entry: Array, values: Array) -> list[float]:
+    """The intercept and the slope, if some values (n,) are the times of entry from any origin and in any unit."""
+    entry = entry[~np.isnan(values)]
+    values = values[~np.isnan(values)]
+    if len(np.unique(entry)) < 2 or not np.isfinite(values).all():
+        return []
+    if np.allclose(values, entry, rtol=0, atol=CLOSE_COPY * entry.std()):
+        return [0.0, 1.0]
+    if len(np.unique(values)) < FEWEST_FOR_A_LINE:
+        return []
+    slope = np.cov(entry, values)[0, 1] / entry.var(ddof=1)
+    intercepts = values - slope * entry
+    return [float(intercepts.mean()), float(slope)] if intercepts.std() < ROUNDED_ENTRY * values.std() else []
 
 
 def by_subject(cohort: Cohort, name: str) -> Array:

@@ -166,6 +166,14 @@ class FittedModel:
         """Λ(t) − Λ(start), with every covariate and marker at zero."""
         return self._cumulative(x, self.log_jumps(x), times, cause, stratum, start)
 
+    def log_cumulative_hazard(self, x: Array, times: Array, cause: int, stratum: int) -> Array:
+        """log Λ(t), which for a step baseline is in range however far the covariates are from zero."""
+        with np.errstate(divide="ignore"):
+            if cause not in self.jumps.causes:
+                return np.log(self.cumulative_hazard(x, times, cause, stratum))
+            centred = self._cumulative(x, self.centred_log_jumps(x), times, cause, stratum, -np.inf)
+            return np.log(centred) + self.structure.unpack(self.scaling.theta(x)).levels[cause]
+
     def centred_hazard(self, x: Array, times: Array, cause: int, stratum: int) -> Array:
         """Λ(t) as it multiplies exp(η) in a prediction, whose η has the cause's level in it."""
         return self._cumulative(x, self.predictive_log_jumps(x), times, cause, stratum, -np.inf)

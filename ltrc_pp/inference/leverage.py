@@ -16,6 +16,7 @@ from ltrc_pp.design.rows import Grid
 from ltrc_pp.em.estimate import Maximum
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.scores import subject_scores, unit_scores
+from ltrc_pp.inference.strata import confined_jumps
 from ltrc_pp.integration.expansion import expanded_at
 
 # A unit with more leverage hardly shows its own variance, which is then taken from the model (Fay and Graubard, 2001).
@@ -74,7 +75,8 @@ def leverage_of(maximum: Maximum, information: Information) -> Leverage:
     cohort = maximum.study.cohort
     size = len(information.covariance)
     of_parameters = np.vstack([information.root, information.response @ information.root])
-    of_levels = np.pad(_levels(maximum.study.jumps, maximum.reached.deaths), ((size, 0), (0, 0)))
+    levels = _levels(maximum.study.jumps, maximum.reached.deaths, ~confined_jumps(maximum.study))
+    of_levels = np.pad(levels, ((size, 0), (0, 0)))
     directions = np.hstack([of_parameters, of_levels])
     units = _influential_units(maximum, of_parameters @ information.root.T)
     scores = _scores_at(maximum, maximum.x, directions)
@@ -105,14 +107,14 @@ def _scores_at(maximum: Maximum, x: Array, directions: Array) -> Array:
     return unit_scores(replace(maximum, reached=expanded_at(maximum.likelihood, x), x=x), directions)
 
 
-def _levels(jumps: Grid, deaths: Array) -> Array:
-    """Moves of the log-jumps (K, ·) that each raise one baseline by about a standard error."""
+def _levels(jumps: Grid, deaths: Array, is_moved: Array) -> Array:
+    """Moves of some log-jumps (K, ·) that each raise one baseline by about a standard error."""
     baseline = np.unique(jumps.cause * 2**32 + jumps.stratum, return_inverse=True)[1]
     if baseline.max(initial=0) >= MOST_LEVELS:
         baseline = np.unique(jumps.cause, return_inverse=True)[1]
-    events = np.bincount(baseline, deaths)
+    events = np.bincount(baseline, deaths * is_moved)
     with_events = np.flatnonzero(events)
-    return (baseline[:, None] == with_events) / np.sqrt(events[with_events])
+    return is_moved[:, None] * (baseline[:, None] == with_events) / np.sqrt(events[with_events])
 
 
 def _influential_units(maximum: Maximum, moves: Array) -> Array:

@@ -17,6 +17,7 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information, jacobian
 from ltrc_pp.inference.leverage import Leverage, leverage_of
 from ltrc_pp.inference.scores import unit_scores
+from ltrc_pp.inference.strata import confined_jumps
 from ltrc_pp.parallel.threads import one_blas_thread
 
 _FALSE_ALARMS = 0.01  # over all parameters together
@@ -85,6 +86,15 @@ class Influences:
         """
         return np.vstack([self._of_units(gradients), self._unseen.T @ gradients.T])
 
+    def of_confined_jumps(self, gradients: Array) -> Array:
+        """What the strata within one cluster add to those functions' variances, which is taken from the model."""
+        by_jump = gradients[:, len(self.information.covariance) :]
+        return np.sum((by_jump * self.information.spread)[:, self._is_confined] ** 2, axis=1)
+
+    @cached_property
+    def _is_confined(self) -> Array:
+        return confined_jumps(self.maximum.study)
+
     def _of_units(self, gradients: Array) -> Array:
         moves = np.transpose([self.inverse.solve(gradient) for gradient in gradients])
         influences = unit_scores(self.maximum, moves.reshape(gradients.shape[::-1]))
@@ -105,16 +115,18 @@ class Influences:
         move[objective.scaling.size :] += np.log(np.maximum(more, 1e-300)) - (more - 1)
         if self.is_corrected:
             move += self.leverage.directions @ ((factors[self.leverage.units] - 1) @ self.leverage.missing_scores)
+        if self._is_confined.any():
+            move[objective.scaling.size :] += self._is_confined * self.information.jump_noise(rng)
         return move + widening * self._unseen @ rng.standard_normal(self._unseen.shape[1])
 
     @cached_property
     def _unseen(self) -> Array:
         """Independent moves of x (len(x), ·) for the penalties and priors, and for units of great leverage."""
-        allowance = root_of(self.information.allowance + self._share_of_priors())
+        allowance = _symmetric_root(self.information.allowance + self._share_of_priors())
         moves = np.vstack([allowance, self.information.response @ allowance])
         if not self.is_corrected:
             return moves
-        return np.hstack([moves, self.leverage.directions @ root_of(self.leverage.unseen_variance)])
+        return np.hstack([moves, self.leverage.directions @ _symmetric_root(self.leverage.unseen_variance)])
 
     def _share_of_priors(self) -> Array:
         """V·P·V, for the curvature P of the priors and of the penalties with fixed weights.
@@ -163,6 +175,12 @@ def root_of(covariance: Array) -> Array:
     spectrum, vectors = np.linalg.eigh(covariance)
     is_positive = spectrum > 1e-12 * spectrum.max(initial=0)
     return vectors[:, is_positive] * np.sqrt(spectrum[is_positive])
+
+
+def _symmetric_root(covariance: Array) -> Array:
+    """The root that rounding cannot turn, so that one seed gives the same draws after a fit is saved and loaded."""
+    spectrum, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(spectrum, 0)) @ vectors.T
 
 
 def sandwich_of(fitted: FittedModel, influences: Influences) -> Sandwich:
@@ -232,7 +250,7 @@ class SandwichWithJumps:
         size, remaining = self.fitted.scaling.size, iter(gradients)
         variances, profiled = [], []
         while len(some := np.array(list(islice(remaining, _TOGETHER)))):
-            variances.append(np.sum(self.influences.of(some) ** 2, axis=0))
+            variances.append(np.sum(self.influences.of(some) ** 2, axis=0) + self.influences.of_confined_jumps(some))
             profiled.append(some[:, :size] + some[:, size:] @ self.influences.information.response)
         values = np.concatenate(variances)
         return Variances(values, self.sandwich.df_of(self.fitted, np.vstack(profiled), values))

@@ -24,8 +24,9 @@ def stretch_covariance(fitted: FittedModel, influences: Influences) -> Array:
     stretch, shares = _shares(fitted, information)
     levels = (stretch == np.arange(stretch.max() + 1)[:, None]) * shares
     of_levels = np.hstack([-levels @ information.response, levels])
-    terms = influences.of(np.vstack([np.eye(fitted.scaling.size, len(fitted.x)), of_levels]))
-    return terms.T @ terms
+    gradients = np.vstack([np.eye(fitted.scaling.size, len(fitted.x)), of_levels])
+    terms = influences.of(gradients)
+    return terms.T @ terms + np.diag(influences.of_confined_jumps(gradients))
 
 
 def _shares(fitted: FittedModel, information: Information) -> tuple[Array, Array]:

@@ -13,6 +13,11 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import jacobian
 from ltrc_pp.inference.results import Results
 
+STRATA_WITHIN_CLUSTERS = (
+    "Some strata lie within one cluster or group, so resampling those says nothing of their baselines. This bootstrap "
+    "serves for coefficients and hazard ratios. For curves and predictions, leave it out."
+)
+
 
 class Quantity(ABC):
     """A vector function of the parameters and Λ."""
@@ -103,6 +108,18 @@ class Resampled(Source):
 
     def _thinned(self, most: int) -> list[Array]:
         return [self.x_of(index) for index in spaced(self.count, most)]
+
+
+class ResampledParameters(Resampled):
+    """A bootstrap of clusters that hold whole strata, whose baselines therefore never vary."""
+
+    def estimate(self, quantity: Quantity) -> Estimate:
+        if not isinstance(quantity, OfParameters):
+            raise ValueError(STRATA_WITHIN_CLUSTERS)
+        return super().estimate(quantity)
+
+    def draws(self, count: int, seed: int | None) -> Draws:
+        raise ValueError(STRATA_WITHIN_CLUSTERS)
 
 
 class Posterior(Resampled):

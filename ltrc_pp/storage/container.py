@@ -19,7 +19,7 @@ from ltrc_pp.storage.heaps import require_sound_heaps
 from ltrc_pp.version import __version__
 
 FORMAT = "ltrc-pp fit"
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _SPARE_BYTES, _MOST_PACKING = 2**24, 20  # a file's arrays may need this much, plus so many times the file's own size
 _MOST_ARRAYS = 20_000
 _COMPRESSION = {1, 2, 3}  # HDF5's numbers for deflate, shuffle and Fletcher-32; other filters would load a plug-in

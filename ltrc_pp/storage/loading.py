@@ -220,7 +220,7 @@ def _results(fitted: FittedModel, state: dict[str, Any], version: int) -> Result
         if version <= 4:
             events = np.bincount(event_grid(design, cohort)[1].place)
             fitted = replace(fitted, events=events, follow_up=follow_up_of(design, cohort))
-        if version == 5:
+        if version in (5, 6):
             fitted = replace(fitted, follow_up=fitted.follow_up._replace(echoes=echoes_of(formulas, cohort)))
         reopen = partial(_reopen, fitted, cohort, Resolution(*data["resolution"]), data["points"], data["x"])
     results = Results(fitted, record, reopen)

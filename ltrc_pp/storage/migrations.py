@@ -36,6 +36,16 @@ def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:
         _with_any_cause_changing(state, formulas)
         state["follow_up"]["time_forms"] = {}
         state["design"]["area_parts"] = 1  # a curve's area was never refined
+    if version <= 6:
+        state["follow_up"]["echoes"]["entries"] = {}
+        _with_logarithms_of_curves(state)
+
+
+def _with_logarithms_of_curves(state: dict[str, Any]) -> None:
+    """Up to format 6 a bootstrap kept each Λ itself, which is out of range if a covariate is far from zero."""
+    if "bootstrap" in state:
+        with np.errstate(divide="ignore"):
+            state["bootstrap"]["curves"] = [(*key, np.log(values)) for *key, values in state["bootstrap"]["curves"]]
 
 
 def _with_breslows_ties(state: dict[str, Any]) -> None:

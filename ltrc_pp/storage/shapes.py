@@ -198,9 +198,11 @@ def _check_baselines(fitted: FittedModel) -> None:
     require(len(grid.time) and _among(grid.cause, 0, len(causes)), "event times")
     require(all(isinstance(getattr(fitted.follow_up, name), float) for name in ("first", "typical", "lead")), "times")
     follow_up = fitted.follow_up
-    changes, onsets, outcomes = follow_up.echoes
+    changes, onsets, outcomes, entries = follow_up.echoes
     require(isinstance(onsets, list) and isinstance(outcomes, list), "covariates")
-    require({*changes, *onsets, *outcomes} <= set(fitted.design.kinds), "covariates")
+    require({*changes, *onsets, *outcomes, *entries} <= set(fitted.design.kinds), "covariates")
+    for name, (intercept, slope) in entries.items():
+        require(fitted.design.kinds[name] == "number" and np.isfinite([intercept, slope]).all() and slope, "covariates")
     require(set(follow_up.time_forms) <= set(fitted.design.kinds), "covariates")
     require(all(isinstance(advice, str) for advice in follow_up.time_forms.values()), "covariates")
     for changers in changes.values():
