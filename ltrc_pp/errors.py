@@ -18,6 +18,8 @@ _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # The symbols in the package's own texts.
 _IN_ASCII = {"γ": "gamma", "λ": "lambda", "Λ": "Lambda", "Σ": "Sigma", "χ": "chi", "μ": "mu", "σ": "sigma"}
 _IN_ASCII |= {"²": "^2", "×": "x", "±": "+/-", "−": "-", "–": "-", "…": "...", "≤": "<=", "≥": ">=", "∞": "inf"}
+# The most of each that a call may ask for, by the name of its argument. docs/limits.md lists them.
+MOST = {"times": 100_000, "landmarks": 1000, "resamples": 100_000, "nodes": 300}
 
 
 def printable(text: str) -> str:
@@ -140,7 +142,14 @@ def require_count(argument: str, value: object, least: int) -> int:
     """Refuse a setting that is not a whole number of at least `least`."""
     if not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"`{argument}` must be a whole number of at least {least}, not {value!r}.")
+    require_size(int(value), argument)
     return int(value)
+
+
+def require_size(count: int, argument: str) -> None:
+    """Refuse more of something than its limit, if it has one."""
+    if count > MOST.get(argument, count):
+        raise ValueError(f"{count:,} {argument} are too many: the limit is {MOST[argument]:,}.")
 
 
 def check_level(level: float) -> float:

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.times import read_times, tie
-from ltrc_pp.errors import DataError, DataWarning, warn
+from ltrc_pp.errors import DataError, DataWarning, require_count, warn
 from ltrc_pp.inference.estimates import widened_tails
 
 __all__ = ["Score", "auc", "brier_score", "calibration"]
@@ -290,7 +290,9 @@ def _require_probabilities(risk: Array) -> None:
 
 
 def _score(window: _Window, measure: Measure, resamples: int, level: float, seed: int | None) -> Score:
-    rng, cluster = np.random.default_rng(seed), np.unique(window.cluster, return_inverse=True)[1]
+    require_count("resamples", resamples, 0)
+    rng = np.random.default_rng(seed)
+    cluster = np.unique(window.cluster, return_inverse=True)[1]
     count = cluster.max() + 1
     copies = (np.bincount(rng.integers(count, size=count), minlength=count)[cluster] for _ in range(resamples))
     with np.errstate(invalid="ignore"):  # a resample may hold no case

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ltrc_pp import metrics
 from ltrc_pp.diagnostics import findings, residuals
-from ltrc_pp.errors import DataError, check_level, printable, require_count, require_memory
+from ltrc_pp.errors import DataError, check_level, printable, require_count, require_memory, require_size
 from ltrc_pp.inference.comparison import ChiSquareTest
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
@@ -68,6 +68,8 @@ class Checks:
         random_seed: int | None = 0,
     ) -> pd.DataFrame:
         """Predict each subject's risk over (landmark, horizon] from a fit that leaves their fold out.
+
+        Nothing after the landmark is read. A later `start` in a term such as `I(time > start)` is taken not to come.
 
         Parameters
         ----------
@@ -139,8 +141,12 @@ class Checks:
             raise TypeError("`versus` takes another fit.")
         if not (isinstance(window, Real) and 0 < window < np.inf):
             raise ValueError(f"`window` is a length of time above zero, not {window!r}.")
-        fits, marks = [fit._results for fit in (self, versus) if fit is not None], times_of(landmarks)
-        if not fits[0].cohort.ids.equals(fits[-1].cohort.ids):
+        require_size(np.size(landmarks), "landmarks")
+        require_count("resamples", resamples, 0)
+        fits = [fit._results for fit in (self, versus) if fit is not None]
+        marks = times_of(landmarks)
+        cohorts = [results.cohort for results in fits]
+        if not cohorts[0].written_out.ids.equals(cohorts[-1].written_out.ids):
             raise ValueError("The two fits must have the same subjects. Fit both to the same rows.")
         windows = [validation.read_window(fits[0], mark, mark + window, since_entry) for mark in marks]
         fold, rows = validation.assign_folds(fits[0].cohort, folds, random_seed, by), []

@@ -26,14 +26,13 @@ from ltrc_pp.errors import require_count
 from ltrc_pp.inference.comparison import (
     ChiSquareTest,
     require_plain_likelihood,
-    select_labels,
     wald,
     with_estimated_covariance,
 )
 from ltrc_pp.inference.estimates import Estimate
 from ltrc_pp.inference.groups import GroupEffects
 from ltrc_pp.inference.results import Kind, Results
-from ltrc_pp.inference.smooths import smooth_terms
+from ltrc_pp.inference.smooths import find_smooth
 from ltrc_pp.inference.status import require_posterior
 from ltrc_pp.inference.uncertainty import Quantity
 from ltrc_pp.reporting.derived import estimate_table
@@ -190,39 +189,6 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
         warn_if_unstable(self._fitted, *key, start)
         return self._fitted.cumulative_hazard(self._fitted.x, read_times("times", times), *key, start)
 
-    def wald_test(self, *terms: str, kind: Kind | None = None) -> ChiSquareTest:
-        """Test that several coefficients are all zero.
-
-        Parameters
-        ----------
-        *terms : str
-            Labels of `params`. The label of a factor or a spline without its level, such as `"hazard_coef[stage]"`,
-            stands for all of its columns, and `"hazard_coef"` for the whole vector. A smooth, such as
-            `"hazard_smooth[s(bmi)]"`, is tested by itself, as in `summary`.
-        kind : {"information", "sandwich"}, optional
-            As in `covariance`.
-
-        Returns
-        -------
-        ChiSquareTest
-            The `statistic`, `df` and `p_value`. With clusters or sampling weights that is from an F distribution.
-        """
-        kind = self._results.kind_of(kind)
-        smooths = {each.label: each for each in smooth_terms(self._fitted)}
-        if named := [label for label in smooths if label in terms]:
-            if len(terms) > 1:
-                raise ValueError(f"'{named[0]}' is penalized, so it can only be tested by itself.")
-            return self._results.smooth_test(smooths[named[0]], kind)
-        chosen = select_labels(self._fitted, terms, list(smooths))
-        covariance_df = self._results.test_df(chosen, kind)
-        if covariance_df <= len(chosen) - 1:
-            raise ValueError(
-                f"The sandwich of these {len(chosen)} coefficients has only {covariance_df:.1f} degrees of freedom, "
-                "which are too few to test them together. Test fewer, or give the clusters effects of their own."
-            )
-        test = wald(self.params[chosen].to_numpy(), self.covariance(kind).loc[chosen, chosen].to_numpy())
-        return with_estimated_covariance(test, covariance_df)
-
     def compare_posterior(self, idata: Any) -> pd.DataFrame:
         """Set this fit beside the posterior of the same model.
 
@@ -328,6 +294,13 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
         self, quantity_of: Callable[[Results], Quantity], kind: Kind | None, bootstrap: Bootstrap | None, posterior: Any
     ) -> Estimate:
         return source_of(self._results, kind, bootstrap, posterior).estimate(quantity_of(self._results))
+
+    def _test_of_smooth(self, label: str, kind: Kind) -> ChiSquareTest:
+        return self._results.smooth_test(find_smooth(self._fitted, label), kind)
+
+    def _test_of_coefficients(self, labels: list[str], kind: Kind, covariance_df: float) -> ChiSquareTest:
+        test = wald(self.params[labels].to_numpy(), self.covariance(kind).loc[labels, labels].to_numpy())
+        return with_estimated_covariance(test, covariance_df)
 
     def _summary_table(self, estimate: Estimate, level: float, kind: Kind | None) -> pd.DataFrame:
         table = summary_table([self._results], estimate, level, kind)

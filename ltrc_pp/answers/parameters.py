@@ -8,10 +8,12 @@ import pandas as pd
 
 from ltrc_pp.answers.bootstrap import Bootstrap
 from ltrc_pp.arrays import Array
+from ltrc_pp.inference.comparison import ChiSquareTest, select_labels
 from ltrc_pp.inference.derived import contrast_of, read_quantities
 from ltrc_pp.inference.estimates import Estimate
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Kind, Results
+from ltrc_pp.inference.smooths import smooth_terms
 from ltrc_pp.inference.uncertainty import OfParameters, Quantity
 from ltrc_pp.reporting.derived import estimate_table, transformed
 
@@ -57,9 +59,7 @@ class Parameters(ABC):
             effective degrees of freedom `edf` and, unless draws are used, the test that it is flat. With clusters
             or sampling weights, intervals and tests are from t distributions, with the degrees of freedom `df`.
         """
-        estimate = self._of_parameters(
-            lambda fitted: OfParameters(fitted, fitted.structure.table.report), kind, bootstrap, posterior
-        )
+        estimate = self._estimate(_as_reported, kind, bootstrap, posterior)
         is_from_draws = bootstrap is not None or posterior is not None
         return self._summary_table(estimate, level, None if is_from_draws else self._results.kind_of(kind))
 
@@ -94,8 +94,49 @@ class Parameters(ABC):
             `estimate`, `std_error`, `lower`, `upper` and `p_value`, with a row for each quantity.
         """
         function = read_quantities(quantities, self._results.labels)
-        estimate = self._of_parameters(lambda fitted: contrast_of(fitted, function), kind, bootstrap, posterior)
+        estimate = self._estimate(lambda results: contrast_of(results.fitted, function), kind, bootstrap, posterior)
         return transformed(estimate_table(estimate, level, null), transform).set_axis(function(self.params).index)
+
+    def wald_test(self, *terms: str, kind: Kind | None = None) -> ChiSquareTest:
+        """Test that several coefficients are all zero.
+
+        Parameters
+        ----------
+        *terms : str
+            Labels of `params`. The label of a factor or a spline without its level, such as `"hazard_coef[stage]"`,
+            stands for all of its columns, and `"hazard_coef"` for the whole vector. A smooth, such as
+            `"hazard_smooth[s(bmi)]"`, is tested by itself, as in `summary`.
+        kind : {"information", "sandwich"}, optional
+            As in `covariance`.
+
+        Returns
+        -------
+        ChiSquareTest
+            The `statistic`, `df` and `p_value`. With clusters, sampling weights or pooled fits that is from an F
+            distribution.
+        """
+        kind = self._results.kind_of(kind)
+        smooths = [term.label for term in smooth_terms(self._fitted)]
+        if named := [label for label in smooths if label in terms]:
+            if len(terms) > 1:
+                raise ValueError(f"'{named[0]}' is penalized, so it can only be tested by itself.")
+            return self._test_of_smooth(named[0], kind)
+        chosen = select_labels(self._fitted, terms, smooths)
+        covariance_df = self._results.test_df(chosen, kind)
+        if covariance_df <= len(chosen) - 1:
+            raise ValueError(
+                f"The sandwich of these {len(chosen)} coefficients has only {covariance_df:.1f} degrees of freedom, "
+                "which are too few to test them together. Test fewer, or give the clusters effects of their own."
+            )
+        return self._test_of_coefficients(chosen, kind, covariance_df)
+
+    @abstractmethod
+    def _test_of_smooth(self, label: str, kind: Kind) -> ChiSquareTest:
+        """The test that it is flat."""
+
+    @abstractmethod
+    def _test_of_coefficients(self, labels: list[str], kind: Kind, covariance_df: float) -> ChiSquareTest:
+        """The test that they are zero."""
 
     @abstractmethod
     def _estimate(
@@ -107,15 +148,9 @@ class Parameters(ABC):
     def _summary_table(self, estimate: Estimate, level: float, kind: Kind | None) -> pd.DataFrame:
         """The table of all parameters. `kind` is None if the uncertainty comes from draws."""
 
-    def _of_parameters(
-        self,
-        quantity_of: Callable[[FittedModel], Quantity],
-        kind: Kind | None,
-        bootstrap: Bootstrap | None,
-        posterior: Any,
-    ) -> Estimate:
-        """The same for a quantity that names coefficients, and so depends on how the terms are coded."""
-        return self._estimate(lambda results: quantity_of(results.fitted), kind, bootstrap, posterior)
+
+def _as_reported(results: Results) -> Quantity:
+    return OfParameters(results.fitted, results.fitted.structure.table.report)
 
 
 def results_of(fit: Parameters) -> Results:

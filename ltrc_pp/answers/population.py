@@ -14,9 +14,11 @@ from ltrc_pp.errors import DataError, require_choice
 from ltrc_pp.inference.results import Kind, Results
 from ltrc_pp.inference.smooths import find_smooth
 from ltrc_pp.prediction import population
+from ltrc_pp.prediction.means import request_for
+from ltrc_pp.prediction.patterns import patterns_of
 from ltrc_pp.prediction.profiles import read_both, read_profiles, times_of
-from ltrc_pp.prediction.scenarios import patterns_of, read_scenarios
-from ltrc_pp.prediction.standardized import MEASURES, Standardized, limits_for, read_span, request_for
+from ltrc_pp.prediction.scenarios import read_scenarios
+from ltrc_pp.prediction.standardized import MEASURES, Standardized, limits_for, read_span
 from ltrc_pp.reporting.derived import by_profile, estimate_table, hazard_ratio_table, survival_table, transformed
 
 
@@ -56,12 +58,13 @@ class PopulationCurves(Parameters):
         versus : dict or DataFrame, optional
             Give the difference from profiles that have these values instead.
         start : float, optional
-            By default the first entry. If a formula reads the column of entry times, that is `start` too.
+            By default the first entry. A covariate that holds the time of entry holds `start` too.
         measure : {"chance", "time", "events"}
             The chance of each state, the mean time in each from `start`, or the expected number of each cause's events.
         over : DataFrame, optional
-            The population, with a row for each subject. By default it is the fitted subjects, with their weights and
-            their covariates at entry, and the intervals allow for their being a sample.
+            The population, in which every row counts, but for a subject's later start-stop rows or visits. By default
+            it is the fitted subjects, with their weights and their covariates at entry, and the intervals allow for
+            their being a sample.
         markers_at : dict or DataFrame, optional
             Covariates that the markers' formulas see in place of those of `at`.
         effect : {"total", "direct", "indirect"}

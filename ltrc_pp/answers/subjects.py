@@ -1,6 +1,8 @@
 """The part of `JointFit` that predicts for subjects, given their visits."""
 
-from typing import Any, Literal
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -12,6 +14,7 @@ from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Kind, Results
 from ltrc_pp.prediction.forecast import (
+    Forecast,
     forecast_count,
     forecast_hazard,
     forecast_incidence,
@@ -23,8 +26,33 @@ from ltrc_pp.prediction.forecast import (
     forecast_survival,
 )
 from ltrc_pp.prediction.reach import warn_of_reach
-from ltrc_pp.prediction.request import read_request
+from ltrc_pp.prediction.request import Request, read_request
 from ltrc_pp.reporting import predictions
+
+ForecastOf = Callable[[Request], Forecast]
+
+
+class Call(NamedTuple):
+    """The arguments that all predictions share."""
+
+    visits: Any
+    subjects: Any
+    landmark: Any
+    times: ArrayLike | None
+    horizons: ArrayLike | None
+    draws: int
+    level: float
+    kind: Kind | None
+    bootstrap: Any
+    posterior: Any
+    seed: int | None
+
+    def request(self, results: Results) -> Request:
+        """What they ask of one fit."""
+        source = source_of(results, self.kind, self.bootstrap, self.posterior)
+        tables = self.visits, self.subjects
+        times = self.times, self.horizons
+        return read_request(results, tables, self.landmark, times, self.draws, self.level, source, self.seed)
 
 
 class SubjectPredictions:
@@ -81,12 +109,9 @@ class SubjectPredictions:
         DataFrame
             The id, `time`, `survival`, `lower` and `upper`. The interval is for the subject's own survival curve.
         """
-        source = source_of(self._results, kind, bootstrap, posterior)
-        request = read_request(
-            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
-        )
-        warn_of_reach(request)
-        return predictions.long_table(request, forecast_survival(request), 0, "survival", {})
+        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
+        request, forecast = self._forecast_events(call, forecast_survival)
+        return predictions.long_table(request, forecast, 0, "survival", {})
 
     def predict_incidence(
         self,
@@ -112,13 +137,9 @@ class SubjectPredictions:
         DataFrame
             The id, `cause`, `time`, `incidence`, `lower` and `upper`.
         """
-        source = source_of(self._results, kind, bootstrap, posterior)
-        request = read_request(
-            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
-        )
-        warn_of_reach(request)
-        causes = self._fitted.cause_names
-        return predictions.stacked_table(request, forecast_incidence(request), "incidence", "cause", causes)
+        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
+        request, forecast = self._forecast_events(call, forecast_incidence)
+        return predictions.stacked_table(request, forecast, "incidence", "cause", self._fitted.cause_names)
 
     def predict_states(
         self,
@@ -145,13 +166,10 @@ class SubjectPredictions:
         DataFrame
             The id, `state`, `time`, `probability`, `lower` and `upper`.
         """
-        source = source_of(self._results, kind, bootstrap, posterior)
-        request = read_request(
-            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
-        )
-        warn_of_reach(request)
-        states = request.fitted.design.formulas.diagram.names
-        return predictions.stacked_table(request, forecast_states(request), "probability", "state", states)
+        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
+        request, forecast = self._forecast_events(call, forecast_states)
+        states = self._fitted.design.formulas.diagram.names
+        return predictions.stacked_table(request, forecast, "probability", "state", states)
 
     def predict_events(
         self,
@@ -185,12 +203,9 @@ class SubjectPredictions:
             The id, `time`, `events`, `lower` and `upper`. The interval is for the subject's own expected number.
         """
         index = self._fitted.counted_index(cause)
-        source = source_of(self._results, kind, bootstrap, posterior)
-        request = read_request(
-            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
-        )
-        warn_of_reach(request)
-        return predictions.long_table(request, forecast_count(request, index), 0, "events", {})
+        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
+        request, forecast = self._forecast_events(call, partial(forecast_count, cause=index))
+        return predictions.long_table(request, forecast, 0, "events", {})
 
     def predict_trajectory(
         self,
@@ -226,14 +241,11 @@ class SubjectPredictions:
         """
         require_choice("scale", scale, ("link", "measured"))
         index = self._fitted.marker_index(marker) if scale == "link" else self._fitted.measured_index(marker)
-        source = source_of(self._results, kind, bootstrap, posterior)
-        request = read_request(
-            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
-        )
+        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
         if scale == "measured":
-            forecast = forecast_measured_path(request, index)
+            request, forecast = self._forecast(call, partial(forecast_measured_path, marker=index))
         else:
-            forecast = forecast_path(request, MarkerTerm("value", index))
+            request, forecast = self._forecast(call, partial(forecast_path, term=MarkerTerm("value", index)))
         return predictions.long_table(request, forecast, 0, "trajectory", {})
 
     def predict_slope(
@@ -262,11 +274,9 @@ class SubjectPredictions:
             The id, `time`, `slope`, `lower` and `upper`.
         """
         index = self._fitted.marker_index(marker)
-        source = source_of(self._results, kind, bootstrap, posterior)
-        request = read_request(
-            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
-        )
-        return predictions.long_table(request, forecast_path(request, MarkerTerm("slope", index)), 0, "slope", {})
+        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
+        request, forecast = self._forecast(call, partial(forecast_path, term=MarkerTerm("slope", index)))
+        return predictions.long_table(request, forecast, 0, "slope", {})
 
     def predict_response(
         self,
@@ -307,12 +317,10 @@ class SubjectPredictions:
         require_choice("scale", scale, ("response", "measured"))
         require_choice("interval", interval, ("measurement", "mean"))
         self._fitted.require_mean(index := self._fitted.measured_index(marker))
-        source = source_of(self._results, kind, bootstrap, posterior)
-        request = read_request(
-            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
-        )
-        forecast = forecast_measurement if scale == "measured" else forecast_response
-        return predictions.long_table(request, forecast(request, index, interval == "measurement"), 0, "mean", {})
+        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
+        forecast_of = forecast_measurement if scale == "measured" else forecast_response
+        request, forecast = self._forecast(call, partial(forecast_of, marker=index, is_new=interval == "measurement"))
+        return predictions.long_table(request, forecast, 0, "mean", {})
 
     def predict_hazard(
         self,
@@ -349,9 +357,19 @@ class SubjectPredictions:
             The id, `time`, `hazard` (events per unit of time), `lower` and `upper`.
         """
         index = self._fitted.cause_index(cause)
-        source = source_of(self._results, kind, bootstrap, posterior)
-        request = read_request(
-            self._results, (visits, subjects), landmark, (times, horizons), draws, level, source, random_seed
-        )
-        warn_of_reach(request)
-        return predictions.long_table(request, forecast_hazard(request, index, window), 0, "hazard", {})
+        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
+        request, forecast = self._forecast_events(call, partial(forecast_hazard, cause=index, window=window))
+        return predictions.long_table(request, forecast, 0, "hazard", {})
+
+    def _forecast(self, call: Call, forecast_of: ForecastOf) -> tuple[Request, Forecast]:
+        request = call.request(self._results)
+        return request, forecast_of(request)
+
+    def _forecast_events(self, call: Call, forecast_of: ForecastOf) -> tuple[Request, Forecast]:
+        """The same with a warning wherever the data do not reach."""
+
+        def checked(request: Request) -> Forecast:
+            warn_of_reach(request)
+            return forecast_of(request)
+
+        return self._forecast(call, checked)

@@ -26,8 +26,9 @@ from ltrc_pp.design.baselines import Choice
 from ltrc_pp.design.design import learn_design
 from ltrc_pp.design.truncation import TRUNCATIONS, Modified, Truncation
 from ltrc_pp.em.estimate import Options
-from ltrc_pp.errors import FormulaError, closest, require_choice, require_count, warnings_about
+from ltrc_pp.errors import FormulaError, closest, counted, require_choice, require_count, warn, warnings_about
 from ltrc_pp.formulas.brackets import grouping_columns
+from ltrc_pp.formulas.classes import MOST_CLASSES, ClassFormula
 from ltrc_pp.formulas.formulas import Formulas, read_formulas
 from ltrc_pp.formulas.precedence import check_precedence
 from ltrc_pp.inference.choice import choose_and_fit, under_one_choice
@@ -155,6 +156,8 @@ class JointModel:
     >>> model.fit().converged
     True
     """
+
+    _is_interruptible = True  # whether an interrupt returns the fit so far, as it must not from one fit of several
 
     def __init__(
         self,
@@ -315,7 +318,7 @@ class JointModel:
             threads,
             tolerance,
             workers,
-            interruptible=True,
+            interruptible=self._is_interruptible,
         )
         # A fit that was interrupted before its first step has nothing to lend.
         earlier = (None if start.history.empty else start._fitted) if isinstance(start, JointFit) else start
@@ -329,6 +332,8 @@ class JointModel:
     def compare_classes(self, most: int | None = None, **options: Any) -> ClassComparison:
         """Fit the model with one latent class, with two, and so on, and set the fits side by side.
 
+        An interrupt returns the fits that are finished.
+
         Parameters
         ----------
         most : int, optional
@@ -341,8 +346,8 @@ class JointModel:
         ClassComparison
             With the `table`, the `fits` and the `best` of them. `plots.class_comparison` draws it.
         """
-        design, cohort, fits = self._study.design, self._study.cohort, {}
-        formulas = design.formulas
+        cohort = self._study.cohort
+        formulas = self._study.design.formulas
         if (classes := formulas.classes) is None:
             raise ValueError(NO_CLASSES)
         if (cohort.known_classes >= 0).any():
@@ -350,16 +355,30 @@ class JointModel:
         count(self._study).require_independence("BIC", "Choose the number of classes in a model without them.")
         if "start" in options or "priors" in options:
             raise TypeError("The fits are compared at their highest maxima, so they take no `start` or `priors`.")
-        for number in range(1, require_count("most", classes.count if most is None else most, 1) + 1):
-            latent = with_known_classes(cohort, classes.name, cohort.known_classes, range(number))
-            with one_blas_thread():
-                study = self._study_of(replace(formulas, classes=replace(classes, count=number)), latent)
-            model = copy(self)
-            model._study = study
-            with warnings_about(f"{classes.name}({number})"):
-                fits[number] = model.fit(**options)
-        held = under_one_choice([fit._results for fit in fits.values()])
-        return ClassComparison(dict(zip(fits, map(JointFit, held))))
+        most = require_count("most", classes.count if most is None else most, 1)
+        if most > MOST_CLASSES:
+            raise ValueError(f"{most:,} classes are too many: the limit is {MOST_CLASSES}.")
+        finished = []
+        try:
+            for number in range(1, most + 1):
+                with warnings_about(f"{classes.name}({number})"):
+                    finished.append(self._with_classes(replace(classes, count=number)).fit(**options)._results)
+            finished = under_one_choice(finished)
+        except KeyboardInterrupt:
+            if not finished:
+                raise
+            warn(f"The comparison was interrupted; it keeps {counted(len(finished), 'finished fit')}.", UserWarning)
+        return ClassComparison(dict(enumerate(map(JointFit, finished), 1)))
+
+    def _with_classes(self, classes: ClassFormula) -> "JointModel":
+        """The model with another number of latent classes, as one of several."""
+        cohort = self._study.cohort
+        latent = with_known_classes(cohort, classes.name, cohort.known_classes, range(classes.count))
+        model = copy(self)
+        model._is_interruptible = False
+        with one_blas_thread():
+            model._study = self._study_of(replace(self._study.design.formulas, classes=classes), latent)
+        return model
 
     @property
     def priors(self) -> dict[str, Prior]:

@@ -147,7 +147,11 @@ class Cohort:
             return self
         codes = np.broadcast_to(classes, len(self))[self.spells.subject]
         column = pd.Categorical.from_codes(codes, dtype=self.spell_columns[name].dtype)
-        return replace(self, spell_columns=self.spell_columns.assign(**{name: column}), class_column="")
+        for_markers = self.marker_columns
+        if name in for_markers:
+            for_markers = for_markers.assign(**{name: for_markers[name].fillna(pd.Series(column))})
+        columns = self.spell_columns.assign(**{name: column})
+        return replace(self, spell_columns=columns, marker_columns=for_markers, class_column="")
 
     @property
     def augmented(self) -> "Cohort":

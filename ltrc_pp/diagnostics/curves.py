@@ -1,10 +1,12 @@
 """The fit's own survival curve, and a check on the start of any curve."""
 
 from collections.abc import Sequence
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.arrays import Array
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import rounding
 from ltrc_pp.design.design import strata_at
@@ -15,14 +17,15 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.integration.rules import ladder
 from ltrc_pp.parallel.threads import one_blas_thread
-from ltrc_pp.prediction.cumulative import expose
+from ltrc_pp.prediction.cumulative import Exposure, expose
 from ltrc_pp.prediction.profiles import Profiles
 from ltrc_pp.prediction.reach import UNWATCHED, describe_gap, describe_large_jumps, warn_of_reach
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.progress import counting, progress_bar
 
 # The fit's own survival curve is a mean over so many rows of follow-up at most, as each is evaluated at every time.
-MOST_ROWS = 3000
+FIRST_SAMPLE = 1000  # of those at risk in each period
+SAMPLING_ERROR = 0.001  # in survival, which is less than a plot shows
 
 
 def warn_if_unstable(fitted: FittedModel, cause: int, stratum: int, start: float) -> None:
@@ -67,31 +70,78 @@ def warn_of_population(request: Request) -> None:
 def risk_set_survival(results: Results, edges: Array, xs: Sequence[Array]) -> list[Array]:
     """Survival at rising `edges` under the mean fitted hazard of those at risk: for the estimate, then for each x.
 
-    Those at risk at the end of a period stand for the whole of it. Of a large cohort, a few thousand stand for all.
-    The hazard at an x is that at the posterior means, times the factor that averaging over b makes at the estimate.
+    Those at risk at the end of a period stand for the whole of it. Of a large cohort each period has a sample, which
+    grows until its error would not show. The hazard at an x is that at the posterior means, times the factor that
+    averaging over b makes at the estimate.
     """
-    fitted, cohort, classes = results.fitted, results.cohort.augmented, results.fitted.structure.classes
-    spells = results.cohort.spells.select(spaced(len(results.cohort.spells.stop), MOST_ROWS))
-    spell, period = np.nonzero((spells.start[:, None] < edges[1:]) & (spells.stop[:, None] >= edges[1:]))
-    subject, period = units_of(spells.subject[spell], classes), np.repeat(period, classes)
-    units = np.arange(len(subject))
-    exposure = expose(
-        fitted, cohort, Spells(subject, edges[period], edges[period + 1]), units, len(units), 1, LADDER[0]
-    )
-    share = cohort.weights[subject] / np.maximum(np.bincount(period, cohort.weights[subject]), 1e-300)[period]
+    fitted = results.fitted
     objective = results.maximum.quadrature.with_rule(ladder(fitted.structure)[0])
 
-    def total(x: Array, frame: Array, points: Array, mass: Array) -> Array:
-        hazards = np.einsum("ncq,nq->n", exposure.hazards(x, exposure.weights(x), units, frame, points)[:, :, 0], mass)
-        return np.bincount(period, classes * share * hazards, len(edges) - 1)
-
     def at_means(x: Array) -> Array:
-        shares, means = (own[divmod(subject, classes)] for own in objective.by_class(np.where(np.isfinite(x), x, 0)))
-        return total(x, means[:, :, None], np.ones((len(units), 1, 1)), shares[:, None])
+        shares, means = objective.by_class(np.where(np.isfinite(x), x, 0))
+        place = divmod(sample.units, fitted.structure.classes)
+        points = np.ones((len(sample.units), 1, 1))
+        return sample.means(sample.hazards(x, means[place][:, :, None], points, shares[place][:, None]))
 
     with one_blas_thread(), progress_bar("Survival bands", len(xs), results.progressbar) as advance:
-        posterior = zip(*objective.posteriors(results.maximum.x, lambda batch, values, *rest: rest))
-        own = total(fitted.x, *(in_order(objective.slices, pieces)[subject] for pieces in posterior))
-        factor = own / np.maximum(at_means(fitted.x), 1e-300)
-        totals = [own, *(factor * at_means(x) for x in counting(xs, advance))]
-    return [np.exp(-np.cumsum(np.append(0, each))) for each in totals]
+        pieces = zip(*objective.posteriors(results.maximum.x, lambda batch, values, *rest: rest))
+        posterior = [in_order(objective.slices, piece) for piece in pieces]
+        for doublings in count():
+            sample = RiskSets.sampled(results, edges, FIRST_SAMPLE * 2**doublings)
+            hazards = sample.hazards(fitted.x, *(part[sample.units] for part in posterior))
+            estimate = sample.means(hazards)
+            error = np.exp(-np.cumsum(estimate)) * np.sqrt(np.cumsum(sample.variances(hazards)))
+            if not (error > SAMPLING_ERROR).any():
+                break
+        factor = estimate / np.maximum(at_means(fitted.x), 1e-300)
+        curves = [estimate, *(factor * at_means(x) for x in counting(xs, advance))]
+    return [np.exp(-np.cumsum(np.append(0, curve))) for curve in curves]
+
+
+class RiskSets(NamedTuple):
+    """Those at risk in each of some periods, or a random sample of them. A row is one subject in one period."""
+
+    period: Array  # (rows,)
+    share: Array  # (rows,) of their period's weight
+    unsampled: Array  # (periods,) the share of those at risk who have no row
+    units: Array  # (rows × classes,)
+    exposure: Exposure
+
+    @classmethod
+    def sampled(cls, results: Results, edges: Array, most: int) -> "RiskSets":
+        """With up to so many in each period."""
+        cohort = results.cohort
+        spells = cohort.spells.select(cohort.weights[cohort.spells.subject] > 0)
+        classes = results.fitted.structure.classes
+        rng = np.random.default_rng(0)
+        subjects = []
+        unsampled = []
+        for edge in edges[1:]:
+            at_risk = spells.subject[(spells.start < edge) & (spells.stop >= edge)]
+            subjects.append(rng.permutation(at_risk)[:most])
+            unsampled.append(1 - most / max(len(at_risk), most))
+        period = np.repeat(np.arange(len(subjects)), list(map(len, subjects)))
+        subject = np.concatenate(subjects)
+        order = np.lexsort((period, subject))
+        period = period[order]
+        subject = subject[order]
+        weights = cohort.weights[subject]
+        units = units_of(subject, classes)
+        stretches = Spells(units, np.repeat(edges[period], classes), np.repeat(edges[period + 1], classes))
+        rows = np.arange(len(units))
+        exposure = expose(results.fitted, cohort.augmented, stretches, rows, len(rows), 1, LADDER[0])
+        return cls(period, weights / np.bincount(period, weights)[period], np.array(unsampled), units, exposure)
+
+    def hazards(self, x: Array, frame: Array, points: Array, mass: Array) -> Array:
+        """Each row's H, as a mean over some points of b in each class."""
+        at_points = self.exposure.hazards(x, self.exposure.weights(x), np.arange(len(self.units)), frame, points)
+        return np.einsum("ncq,nq->n", at_points[:, :, 0], mass).reshape(len(self.period), -1).sum(axis=1)
+
+    def means(self, values: Array) -> Array:
+        """The mean of the rows' values in each period."""
+        return np.bincount(self.period, self.share * values, len(self.unsampled))
+
+    def variances(self, values: Array) -> Array:
+        """The variances that sampling gives those means."""
+        deviations = values - self.means(values)[self.period]
+        return self.unsampled * self.means(self.share * deviations**2)

@@ -53,13 +53,23 @@ def _with_classes(
 ) -> Maximum:
     """Search, unless a start tells all latent classes apart, and finish each maximum that may be the highest."""
     search = Search(study, options, log)
-    summits = search.summits(warm(search.first)[0] if warm else None)
+    try:
+        summits = search.summits(warm(search.first)[0] if warm else None)
+    except KeyboardInterrupt:
+        if options.interruptible:
+            log.latest = search.best_so_far(study)
+        raise
     accuracy = first_accuracy(study, options)
     accuracy = replace(accuracy, rows=min(max(accuracy.rows, search.accuracy.rows), len(accuracy.resolutions) - 1))
 
     def finished(theta: Array) -> Maximum:
         log.rows = []
-        return finish_from(accuracy, search.scaling, theta, log, rng)
+        try:
+            return finish_from(accuracy, search.scaling, theta, log, rng)
+        except KeyboardInterrupt:
+            if options.interruptible and not log.rows:
+                log.latest = search.best_so_far(study)
+            raise
 
     gaps = np.array([each.value - summits[0].value for each in summits]) * search.scale
     rivals = [0, *np.flatnonzero((gaps < 0) & (gaps > -_RIVAL * search.scale))[:_MOST_RIVALS]]

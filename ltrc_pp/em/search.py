@@ -61,6 +61,14 @@ class Search:
         is_modified = not len(self.study.before_entry)
         self.quick = self.objective if is_modified else self._likelihood(replace(self.study, truncation=Modified()))
         self.is_free, self.scale = exchangeable(study), weights.mean()
+        self.best = self.first  # the θ of the highest maximum so far
+
+    def best_so_far(self, study: Study) -> tuple[Objective, Array, float]:
+        """The likelihood of the whole study, that maximum's x, and its value."""
+        objective = self._likelihood(study)
+        x = with_jumps(objective, self.scaling.scaled(self.best, 1e-4))
+        objective = adapted(objective, x)
+        return objective, x, objective(x)[0]
 
     def _likelihood(self, study: Study) -> Objective:
         layout, weights = study.layout(self.accuracy.resolution), study.cohort.weights
@@ -140,6 +148,7 @@ class Search:
         for each in climbs:
             sizes = shares_at(objective, each.x).sum(axis=0)[is_open]
             found.append(Summit(*each, bool(sizes.min() < _FEWEST)))
+        self.best = self.scaling.theta(found[0].x)
         self.log.listener(Iteration("search", found[0].value * self.scale, len(objective.rule)))
         return sorted(found, key=lambda each: each.has_empty_class)
 

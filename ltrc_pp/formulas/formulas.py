@@ -51,6 +51,23 @@ class Formulas:
         return self.classes.factors if self.classes else []
 
     @property
+    def class_shapes_markers(self) -> bool:
+        """Whether a trajectory that some hazard reads differs between the latent classes."""
+        paths = [path for cause in self.causes for path in self.paths(cause) if isinstance(path, MarkerTerm)]
+        factors = [factor for path in paths for factor in self.path_factors(path)]
+        return self.class_column in self.columns(factors) or (bool(paths) and self._spread_differs_by_class)
+
+    @property
+    def class_shapes_hazards(self) -> bool:
+        """Whether some hazard differs between them in any other way."""
+        factors = [factor for cause in self.causes for factor in cause.factors]
+        return self.class_column in self.columns(factors) or (bool(self.frail) and self._spread_differs_by_class)
+
+    @property
+    def _spread_differs_by_class(self) -> bool:
+        return self.classes is not None and self.classes.covariance != "common"
+
+    @property
     def leaders(self) -> list[int]:
         """For each marker, the first marker that it may correlate with."""
         names = [marker.name for marker in self.markers]

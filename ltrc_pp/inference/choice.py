@@ -58,6 +58,8 @@ def _after_failure(modified: Results, start: Any, seed: int | None, progressbar:
     if study.structure.size == modified.study.structure.size or modified.status.is_out_of_iterations:
         return _chosen(modified, Choice())
     adjusted = attempt_fit(study, modified.options, start, seed, progressbar)
+    if adjusted.status.was_interrupted:
+        return _chosen(_furthest(modified, adjusted), Choice())
     # Without a plain dependence, the terms of entry would lend an association nothing but their own noise.
     if adjusted.status.trouble or not _test_of_entry(modified, adjusted) < PLAIN_DEPENDENCE:
         return _chosen(modified, Choice())
@@ -72,7 +74,7 @@ def _better_of_both(modified: Results, p_value: float, start: Any, seed: int | N
     options = modified.options
     adjusted = attempt_fit(study, options, modified.fitted, seed, progressbar)
     if adjusted.status.was_interrupted:
-        return _chosen(adjusted, Choice())
+        return _chosen(_furthest(modified, adjusted), Choice())
     p_value = float(np.fmin(p_value, _test_of_entry(modified, adjusted)))
     choice = Choice(_largest_move(modified, adjusted.fitted), p_value)
     if not _matters(choice) and (tests := modified.entry_tests):
@@ -82,8 +84,10 @@ def _better_of_both(modified: Results, p_value: float, start: Any, seed: int | N
     if adjusted.status.trouble or (study.structure.classes > 1 and start is None):
         # The modified likelihood's maximum can be a poor start, as when its classes stand in for the times of entry.
         afresh = attempt_fit(study, options, None, seed, progressbar)
+        if afresh.status.was_interrupted:
+            return _chosen(_furthest(adjusted, afresh), Choice())
         adjusted = max(adjusted, afresh, key=lambda fit: (not fit.status.trouble, fit.status.log_likelihood))
-    if adjusted.status.trouble and not adjusted.status.was_interrupted:
+    if adjusted.status.trouble:
         caution = (
             "The trajectories may depend on entry, which would bias the hazards' coefficients, but the adjusted "
             f"likelihood did not converge: {adjusted.status.trouble} This fit is the modified one's."
@@ -91,6 +95,14 @@ def _better_of_both(modified: Results, p_value: float, start: Any, seed: int | N
         modified.status = replace(modified.status, caution=f"{caution} {modified.status.caution}".strip())
         return _chosen(modified, Choice())
     return _chosen(adjusted, choice)
+
+
+def _furthest(finished: Results, interrupted: Results) -> Results:
+    """The fit so far: the interrupted one, if it has passed the one before it."""
+    if interrupted.status.log_likelihood > finished.status.log_likelihood:
+        return interrupted
+    finished.status = finished.status.interrupted()
+    return finished
 
 
 def _matters(choice: Choice) -> bool:

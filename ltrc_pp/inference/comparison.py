@@ -19,6 +19,8 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.status import Counts
 from ltrc_pp.models.study import Study
 
+FOLLOW_UP = "subjects, follow-up or events"
+WEIGHTS = "case weights"
 TIES = "rules for ties"
 _NO_GAIN = 1e-4  # a likelihood-ratio statistic that is zero but for the fits' own error
 
@@ -87,10 +89,10 @@ def fingerprints(study: Study) -> dict[str, str]:
     stepped, diagram = study.jumps.causes, design.formulas.diagram
     steps = sorted(names[stepped].tolist()) if 0 < len(stepped) < len(design.causes) else bool(stepped)
     digests = {
-        "subjects, follow-up or events": _digest(cohort.entry, cohort.exit, at_risk, outcome)
+        FOLLOW_UP: _digest(cohort.entry, cohort.exit, at_risk, outcome)
         if len(diagram.terminal) == len(design.causes)
         else "".join(sorted(_histories(cohort))),
-        "case weights": _digest(cohort.weights),
+        WEIGHTS: _digest(cohort.weights),
         "measurements": "".join(sorted(measured)),
         "censored measurements": "".join(sorted(_censored(study))),
         "subjects whose class is known": _digest(np.flatnonzero(cohort.known_classes >= 0)),

@@ -152,6 +152,6 @@ def labelled_like(reference: Results, results: Results) -> Results:
         x = relabelled(maximum.quadrature, maximum.x, order)
     if x is None:
         raise ValueError("The fits' latent classes are in different orders, and cannot be matched. Fit with start=fit.")
-    matched = run_fit(study, results.options, replace(results.fitted, x=x), 0, False)
+    matched = run_fit(study, replace(results.options, interruptible=False), replace(results.fitted, x=x), 0, False)
     matched.status = replace(matched.status, choice=results.status.choice)
     return matched

@@ -1,32 +1,127 @@
-"""What must match before the fits of imputed tables can be pooled."""
+"""What must match before the fits of imputed tables can be pooled, and the test that joins them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.arrays import Array
+from ltrc_pp.errors import some
+from ltrc_pp.formulas.expressions import Expression
+from ltrc_pp.inference.comparison import FOLLOW_UP, WEIGHTS, ChiSquareTest, wald
+from ltrc_pp.inference.fitting import run_fit
 from ltrc_pp.inference.results import Results
+from ltrc_pp.models.assembly import assemble
+
+_ONE_MODEL = "Fit one model to each imputed table."
 
 
 def require_one_model(fits: Sequence[Results]) -> None:
-    """Refuse fits that differ in anything but their tables' values."""
-    first = _aspects(fits[0])
-    for place, other in enumerate(map(_aspects, fits)):
-        for what, own in first.items():
-            if own != other[what]:
+    """Refuse fits that differ in anything but their tables' values, and what was learned from those."""
+    _require_same([_aspects(results) for results in fits], _ONE_MODEL)
+    _require_same([_responses(results) for results in fits], "Put the response on one scale before the fits.")
+    with_data = [results for results in fits if results.has_data]
+    if any(not results.cohort.ids.astype(str).equals(with_data[0].cohort.ids.astype(str)) for results in with_data):
+        raise ValueError("These fits cannot be pooled: their subjects have different ids. Impute one table.")
+    if len(set(map(_risk_sets, fits))) == 1:  # then knots that were learned would be the same
+        _require_same([{"`knots` of a baseline": _baseline_knots(results)} for results in fits], _ONE_MODEL)
+
+
+def require_same_weights(fits: Sequence[Results]) -> None:
+    """Refuse fits whose subjects are weighted differently."""
+    advice = "If the weights were estimated anew in each imputed table, pass reweighted=True."
+    _require_same([{WEIGHTS: results.fingerprints[WEIGHTS]} for results in fits], advice)
+    _require_same([{WEIGHTS: results.cohort.weights.tolist()} for results in fits if results.has_data], advice)
+
+
+def coded_alike(fits: Sequence[Results]) -> list[Results]:
+    """The fits, with those fitted again whose knots or centres are not the first one's."""
+    first = _coding(fits[0])
+    alike = []
+    for results in fits:
+        differing = [term for term, learned in _coding(results).items() if learned != first[term]]
+        if differing and not results.has_data:
+            raise ValueError(
+                f"These fits learned different knots or centres for {some(map(repr, differing))}, and one that was "
+                "saved with data=False cannot be fitted again. Write the values in the formula."
+            )
+        alike.append(_coded_like(fits[0], results) if differing else results)
+    aspect = "distributions of the random effects, or code of your own"
+    _require_same([{aspect: results.fitted.structure.meaning} for results in alike], _ONE_MODEL)
+    return alike
+
+
+def pooled_wald(estimates: Array, covariances: Array, complete_df: float) -> ChiSquareTest:
+    """Test that k coefficients are all zero, from m fits' estimates (m, k) and covariances (m, k, k).
+
+    The statistic is k times D₁ of Li, Raghunathan and Rubin (1991), whose F distribution has their degrees of freedom.
+    Those are held below `complete_df`, which one fit's test would have, as Barnard and Rubin's are.
+    """
+    fits, tested = estimates.shape
+    within = covariances.mean(axis=0)
+    between = np.atleast_2d(np.cov(estimates.T))
+    increase = (1 + 1 / fits) * np.trace(np.linalg.solve(within, between)) / tested
+    statistic = wald(estimates.mean(axis=0), (1 + increase) * within).statistic
+    spare = tested * (fits - 1)
+    inverse = 1 / max(increase, 1e-12)
+    if spare > 4:
+        df = 4 + (spare - 4) * (1 + (1 - 2 / spare) * inverse) ** 2
+    else:
+        df = spare * (1 + 1 / tested) * (1 + inverse) ** 2 / 2
+    ratio = statistic / tested
+    if np.isfinite(complete_df):
+        remaining_df = complete_df - tested + 1  # as in Hotelling's T²
+        ratio *= remaining_df / complete_df
+        df = 1 / (1 / df + (1 + increase) / remaining_df)
+    return ChiSquareTest(statistic, tested, float(special.fdtrc(tested, min(df, 1e10), ratio)))
+
+
+def _coded_like(reference: Results, results: Results) -> Results:
+    model = reference.fitted
+    study = replace(assemble(model.structure, model.design, results.cohort, model.truncation), prior=model.prior)
+    options = replace(results.options, interruptible=False, keeps_labels=False, workers=None)
+    refitted = run_fit(study, options, None if reference.status.trouble else model, 0, False)
+    refitted.status = replace(refitted.status, choice=results.status.choice)
+    return refitted
+
+
+def _require_same(aspects: Sequence[Mapping[str, Any]], advice: str) -> None:
+    for place, other in enumerate(aspects):
+        for what, value in aspects[0].items():
+            if value != other[what]:
                 raise ValueError(
-                    f"These fits cannot be pooled: those at 0 and {place} in the list have different {what}. Fit one "
-                    "model to each imputed table."
+                    f"These fits cannot be pooled: those at 0 and {place} in the list have different {what}. {advice}"
                 )
 
 
-def coded_differently(fits: Sequence[FittedModel]) -> list[str]:
-    """The terms whose knots, centres or scales are not the same in all fits."""
-    learned = [
-        [repr((each.memory.calls, each.memory.summaries)) for each in own.design.formulas.expressions] for own in fits
-    ]
-    return [each.text for each, *own in zip(fits[0].design.formulas.expressions, *learned) if len(set(own)) > 1]
+def _learned(expression: Expression) -> str:
+    return repr((expression.memory.calls, expression.memory.summaries))
+
+
+def _risk_sets(results: Results) -> tuple[Any, ...]:
+    return results.fingerprints[FOLLOW_UP], results.fitted.grid.stratum.tobytes(), results.fitted.at_risk.tobytes()
+
+
+def _baseline_knots(results: Results) -> list[list[float]]:
+    return [list(baseline.knots) for baseline in results.fitted.design.baselines]
+
+
+def _coding(results: Results) -> dict[str, Any]:
+    """What each term learned from the data."""
+    coding: dict[str, Any] = {"the baseline": _baseline_knots(results)}
+    for expression in results.fitted.design.formulas.expressions:
+        coding.setdefault(expression.text, []).append(_learned(expression))
+    return coding
+
+
+def _responses(results: Results) -> dict[str, str]:
+    """What sets the scale of each marker. An estimated link is fixed at the least and the greatest value."""
+    return {
+        f"knots, ends or centres for the response '{marker.response.text}'": _learned(marker.response)
+        for marker in results.fitted.design.formulas.markers
+    }
 
 
 def _aspects(results: Results) -> dict[str, Any]:
@@ -44,9 +139,9 @@ def _aspects(results: Results) -> dict[str, Any]:
         "rules for ties": [cause.form.breaks_ties for cause in fitted.design.causes],
         "parameters": results.labels,
         "levels of a covariate": dict(fitted.design.kinds),
-        "distributions of the random effects, or code of your own": structure.meaning,
+        "groups": {name: list(levels) for name, levels in fitted.design.group_levels.items()},
         "constants in `context`": {name: repr(np.asarray(formulas.context[name]).tolist()) for name in constants},
         "uses of `priors`": fitted.prior is None,
-        "uses of `weights` or `cluster`": (counts.weighted, counts.cluster),
+        "uses of `weights` or `cluster`": (counts.weighted, counts.weight_type, counts.cluster),
         "numbers of subjects": counts.subjects,
     }

@@ -65,7 +65,10 @@ class Study:
     @cached_property
     def class_columns(self) -> Array:
         """What each subject's chances of the latent classes depend on: (n, c)."""
-        return self.design.classes.columns(self.cohort) if self.design.classes else np.ones((len(self.cohort), 1))
+        if self.design.classes is None:
+            return np.ones((len(self.cohort), 1))
+        is_mediator = self.design.formulas.class_shapes_markers
+        return self.design.classes.columns(self.cohort.for_markers if is_mediator else self.cohort)
 
     @cached_property
     def entry_columns(self) -> Array:

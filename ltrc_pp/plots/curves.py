@@ -13,7 +13,7 @@ from ltrc_pp.answers.sources import source_of
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.design.risk_sets import product_limit
 from ltrc_pp.diagnostics.comparison import Comparison, random_weights
-from ltrc_pp.diagnostics.curves import MOST_ROWS, risk_set_survival, warn_if_unstable
+from ltrc_pp.diagnostics.curves import risk_set_survival, warn_if_unstable
 from ltrc_pp.diagnostics.labels import survival_label
 from ltrc_pp.inference.estimates import tails, widened_tails
 from ltrc_pp.inference.results import Kind
@@ -203,8 +203,6 @@ def survival(
     own = np.mean(draws, axis=0) if len(centres) > 1 else own
     style.band(ax, edges, [own, *np.quantile(draws, tails(level), axis=0)], style.BLUE, "Joint model")
     note_early_events(ax, cohort, start)
-    if len(spells) > MOST_ROWS:
-        style.note(ax, f"The model's curve is for a sample of {MOST_ROWS:,} of the {len(spells):,} rows of follow-up.")
     ax.set_ylim(0, 1.02)
     ax.legend(frameon=False)
     return ax

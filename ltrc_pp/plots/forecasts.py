@@ -105,7 +105,7 @@ def _past(panel: Axes, request: Request, marker: int, axis: MarkerAxis) -> None:
     times = curve_times(request.fitted, marker, seen.time, min(request.cohort.entry[0], landmark), landmark)
     if len(times):
         curve = forecast_response(replace(request, times=times[None]), marker, is_new=False)
-        style.band(panel, times, axis.placed(np.array(curve)[:, 0, 0]), style.RED)
+        style.band(panel, times, axis.placed(curve.curves[:, 0, 0]), style.RED)
     measurements(panel, request.fitted.structure.markers[marker], seen, style.RED, axis, markersize=4)
     detection_limits(panel, request.fitted.structure.markers[marker], seen, axis)
 
@@ -115,7 +115,7 @@ def _future(panel: Axes, request: Request, show: str, labelled: bool) -> None:
     label = "Cumulative incidence" if show == "incidence" else survival_label(request.fitted.design.formulas.diagram)
     several = len(names) > 1
     twin = style.second_axis(panel, label * labelled, "black" if several else style.BLUE)
-    curves = np.array((forecast_incidence if show == "incidence" else forecast_survival)(request))[:, 0]
+    curves = (forecast_incidence if show == "incidence" else forecast_survival)(request).curves[:, 0]
     colours = [colour for colour in style.PALETTE if colour != style.RED]
     for index, name in enumerate(names):
         style.band(twin, request.times[0], curves[:, index], colours[index % len(colours)], name)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ltrc_pp.answers.fit import Fit
 from ltrc_pp.answers.parameters import results_of
+from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.groups import GroupEffect
 from ltrc_pp.diagnostics.disclosure import FEWEST_SUBJECTS, without_ids
@@ -52,27 +53,34 @@ class Gallery:
 
     def pictures(self) -> list[Picture]:
         """Each figure that applies, or the reason for which it could not be drawn."""
-        sketches = list(self.of_estimates())
+        sketches = [*self.of_terms(self.fit), *self.of_all_groups()]
         if self.results.has_data:
             sketches.append(self.of_follow_up())
             if self.fit.converged:
                 sketches += self.of_checks()
-        return [_picture(sketch) for sketch in sketches]
+        return list(map(self.drawn, sketches))
 
-    def of_estimates(self) -> Iterator[Sketch]:
-        """The figures that need no data."""
+    def drawn(self, sketch: Sketch) -> Picture:
+        """One of them."""
+        return _picture(sketch)
+
+    def of_terms(self, fit: PopulationCurves) -> Iterator[Sketch]:
+        """The hazard ratios and the smooths, of this fit or of it pooled with others."""
         fitted = self.results.fitted
         table = fitted.structure.table
         every = [label for label, role in zip(table.labels, table.roles) if role == "hazard"]
         if terms := list(filter(self.shows, every)):
-            draw = partial(hazard_ratios, self.fit, terms=None if terms == every else terms, **self.intervals)
+            draw = partial(hazard_ratios, fit, terms=None if terms == every else terms, **self.intervals)
             yield Sketch("Hazard ratios, per unit of each term.", draw, 1.1 + 0.4 * len(terms))
         for term in smooth_terms(fitted):
             if self.shows(term.label):
                 values = self.values_across(term.smooth.state["knots"])
-                draw = partial(smooth, self.fit, term.label, values=values, **self.intervals)
+                draw = partial(smooth, fit, term.label, values=values, **self.intervals)
                 yield Sketch(f"The smooth term {term.smooth.label} of {term.owner}, with a pointwise band.", draw)
-        for effect in fitted.design.groups.effects:
+
+    def of_all_groups(self) -> Iterator[Sketch]:
+        """The effects that groups share."""
+        for effect in self.results.fitted.design.groups.effects:
             if self.shows(effect.label):
                 yield self.of_groups(effect)
 
@@ -134,11 +142,9 @@ class AnonymousGallery(Gallery):
         super().__init__(fit, level, kind)
         self.anonymizer = anonymizer
 
-    def pictures(self) -> list[Picture]:
-        return [
-            Picture(caption, image, [without_ids(self.anonymizer.text(note)) for note in notes])
-            for caption, image, notes in super().pictures()
-        ]
+    def drawn(self, sketch: Sketch) -> Picture:
+        caption, image, notes = _picture(sketch)
+        return Picture(caption, image, [without_ids(self.anonymizer.text(note)) for note in notes])
 
     def shows(self, label: str) -> bool:
         return not self.anonymizer.is_personal(label)

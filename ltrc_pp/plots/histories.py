@@ -58,7 +58,7 @@ def states(
         ),
         results_of(fit).fitted.design.formulas,
     )
-    curves, ax = np.array(forecast_states(request))[:, 0], style.prepare(ax, formulas.time, "Chance of each state")
+    curves, ax = forecast_states(request).curves[:, 0], style.prepare(ax, formulas.time, "Chance of each state")
     drawn = len(ax.lines)
     for index, name in enumerate(state_labels(formulas.diagram)):
         style.band(ax, request.times[0], curves[:, index], style.PALETTE[index % len(style.PALETTE)], name)
@@ -105,7 +105,7 @@ def expected_events(
     ax = style.prepare(ax, fitted.design.formulas.time, "Events" if name == "hazard" else f"Events: {name}")
     steps = [min(request.cohort.entry[0], landmark), *past, landmark], [*range(len(past) + 1), len(past)]
     ax.plot(*steps, color=style.GREY, drawstyle="steps-post", label="So far")
-    curve = len(past) + np.array(forecast_count(request, index))[:, 0, 0]
+    curve = len(past) + forecast_count(request, index).curves[:, 0, 0]
     style.band(ax, request.times[0], curve, style.BLUE, "Expected")
     ax.axvline(landmark, **style.REFERENCE)
     ax.legend(frameon=False, loc="upper left")

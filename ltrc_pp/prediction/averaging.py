@@ -26,7 +26,7 @@ from ltrc_pp.prediction.targets import Fineness, Target
 _TOLERANCE = 5e-4  # in a probability, or in a marker's own spread
 _CHUNK = 100_000  # subjects × periods held at once
 _FEW = 30  # predicted values
-PILOT = 100  # subjects on whom the points and the rows are chosen
+PILOT = 100  # subjects on whom the points and the rows are chosen, after a rough look at everyone
 TargetOf = Callable[[Request, Fineness], Target]
 Setting = TypeVar("Setting")
 
@@ -60,6 +60,25 @@ def prepared(request: Request, target_of: TargetOf, settings: Settings) -> tuple
     request = request.with_area_parts(area_parts)
     target = target_of(request.augmented, fineness)
     return points_for(request, study_of(request.fitted, request.cohort), fineness.rows, target, level), target
+
+
+def rough_settings(request: Request, periods: Sequence[int], subjects: int) -> tuple[Settings, Settings]:
+    """The coarsest settings, and those with one step more of the rows, the periods and the points."""
+    fitted = request.fitted
+    resolutions = rows.resolutions_for(fitted.design, fitted.grid.steps(fitted.design), subjects)[:2]
+    typical = rules_for(fitted, np.zeros(len(fitted.design.groups.effects), bool))[0]
+    coarsest = Settings(Fineness(resolutions[0], periods[0]), 0, typical, fitted.design.area_parts)
+    finer = Fineness(resolutions[-1], periods[:2][-1])
+    return coarsest, coarsest._replace(fineness=finer, level=min(1, len(_rules(request)) - 1))
+
+
+def difficulty(request: Request, target_of: TargetOf, rough: Sequence[Settings]) -> Array:
+    """How much each subject's prediction differs between two settings: (n,)."""
+    values = []
+    for settings in rough:
+        objective, target = prepared(request, target_of, settings)
+        values.append(target.judged(average(objective, target, [_centre(request)], settings.new_groups)))
+    return np.nan_to_num(np.abs(values[1] - values[0])).max(axis=(1, 2))
 
 
 def choose_settings(

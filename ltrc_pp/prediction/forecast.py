@@ -15,7 +15,6 @@ from ltrc_pp.data.time_forms.guard import require_no_time_forms
 from ltrc_pp.errors import require_memory
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.inference.effects import draw_effects
-from ltrc_pp.inference.estimates import tails
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.parallel import Threads
 from ltrc_pp.parallel.threads import one_blas_thread
@@ -27,8 +26,10 @@ from ltrc_pp.prediction.averaging import (
     average,
     choose_settings,
     chunks_of,
+    difficulty,
     periods_for,
     prepared,
+    rough_settings,
 )
 from ltrc_pp.prediction.foresight import (
     measurement_factors,
@@ -45,14 +46,19 @@ from ltrc_pp.progress import counting, progress_bar
 
 _TOGETHER = 50  # draws
 _ROUND = 64  # chunks handed out at once
+Task = Callable[[Request, Any], Any]  # takes a chunk of the subjects, and its seed
 
 
 class Forecast(NamedTuple):
-    """Predictions with their intervals, which are NaN if none were asked for: (n, outcomes, T) each."""
+    """Predictions with the quantiles of their draws, which are NaN if none were asked for."""
 
-    estimate: Array
-    lower: Array
-    upper: Array
+    estimate: Array  # (n, outcomes, T)
+    quantiles: Array  # (probabilities, n, outcomes, T)
+
+    @property
+    def curves(self) -> Array:
+        """The estimate, and then those."""
+        return np.concatenate([self.estimate[None], self.quantiles])
 
 
 def forecast_survival(request: Request) -> Forecast:
@@ -62,9 +68,9 @@ def forecast_survival(request: Request) -> Forecast:
         require_known_hazards(request, moving_causes(diagram))
     else:
         require_known_hazards(request, range(len(diagram.causes)), until=range(len(diagram.causes)))
-    estimate, lower, upper = _forecast_events(request, events.survival)
+    estimate, quantiles = _forecast_events(request, events.survival)
     past = (request.times <= request.landmarks[:, None])[:, None]
-    return Forecast(np.where(past, 1.0, np.minimum(estimate, 1.0)), lower, upper)  # weights add up to 1 only roughly
+    return Forecast(np.where(past, 1.0, np.minimum(estimate, 1.0)), quantiles)  # weights add up to 1 only roughly
 
 
 def forecast_incidence(request: Request) -> Forecast:
@@ -72,18 +78,18 @@ def forecast_incidence(request: Request) -> Forecast:
     formulas = request.fitted.design.formulas
     for cause in range(len(formulas.causes)):
         require_known_incidence(request, cause)
-    estimate, lower, upper = _forecast_events(request, events.incidence)
+    estimate, quantiles = _forecast_events(request, events.incidence)
     if all(map(formulas.diagram.ends, range(len(formulas.causes)))):
         shares = estimate / np.maximum(estimate.sum(axis=1, keepdims=True), 1e-300)
         estimate = shares * (1 - forecast_survival(replace(request, draws=())).estimate)
-    return Forecast(estimate, lower, upper)
+    return Forecast(estimate, quantiles)
 
 
 def forecast_risk(request: Request, cause: int) -> Forecast:
     """The chance of one cause's first event, which may be known where another's is not."""
     diagram = request.fitted.design.formulas.diagram
     if all(map(diagram.ends, range(len(diagram.causes)))):
-        return Forecast(*(values[:, [cause]] for values in forecast_incidence(request)))
+        return Forecast(*(values[..., [cause], :] for values in forecast_incidence(request)))
     require_known_incidence(request, cause)
     return _forecast_events(request, partial(events.risk, cause=cause))
 
@@ -91,8 +97,8 @@ def forecast_risk(request: Request, cause: int) -> Forecast:
 def forecast_states(request: Request) -> Forecast:
     """The chance of each state. They add up to 1."""
     require_known_hazards(request, moving_causes(request.fitted.design.formulas.diagram))
-    estimate, lower, upper = _forecast_events(request, events.states)
-    return Forecast(estimate / estimate.sum(axis=1, keepdims=True), lower, upper)
+    estimate, quantiles = _forecast_events(request, events.states)
+    return Forecast(estimate / estimate.sum(axis=1, keepdims=True), quantiles)
 
 
 def forecast_count(request: Request, cause: int) -> Forecast:
@@ -155,8 +161,7 @@ def _forecast_mean(request: Request, marker: int, is_new: bool, mean: targets.Me
 
 def _converted(forecast: Forecast, convert: Callable[[Array], Array]) -> Forecast:
     """A forecast through a function that rises or falls."""
-    estimate, *limits = map(convert, forecast)
-    return Forecast(estimate, np.minimum(*limits), np.maximum(*limits))
+    return Forecast(convert(forecast.estimate), np.sort([convert(limit) for limit in forecast.quantiles], axis=0))
 
 
 def forecast_hazard(request: Request, cause: int, window: float | None) -> Forecast:
@@ -168,7 +173,7 @@ def forecast_hazard(request: Request, cause: int, window: float | None) -> Forec
         raise ValueError(f"`window` is a length of time above zero, not {window!r}.")
     require_known_hazards(request, [cause, *moving_causes(design.formulas.diagram)])
     logs = _forecast_events(request, partial(events.log_hazard, cause=cause, window=window))
-    return Forecast(*np.where(np.array(logs) < -690, 0.0, np.exp(logs)))
+    return Forecast(*(np.where(part < -690, 0.0, np.exp(part)) for part in logs))
 
 
 def forecast_classes(request: Request) -> Array:
@@ -181,44 +186,62 @@ def _forecast(request: Request, target_of: TargetOf, width: int, periods: Sequen
 
     A subject takes `width` cells, besides their periods, whose number is one of `periods`.
     """
-    count, team, results = len(request.cohort), request.team, list[Forecast]()
+    count = len(request.cohort)
     with one_blas_thread(), progress_bar("Predicting", None, request.progressbar) as advance:
-        pilot = request.select(pilot_of(request.cohort, PILOT))
-        settings, held = choose_settings(
-            pilot, target_of, periods, count, advance, lacking(request.fitted, request.cohort)
-        )
+        pilot = request
+        if count > PILOT:
+            rough = rough_settings(request, periods, count)
+            chunks = chunks_of(count, width + rough[1].fineness.periods)
+            gaps = _in_chunks(request, chunks, partial(_difficulty, target_of, rough), advance)
+            pilot = request.select(pilot_of(request.cohort, np.concatenate(gaps), PILOT))
+        unknown = lacking(request.fitted, request.cohort)
+        settings, held = choose_settings(pilot, target_of, periods, count, advance, unknown)
         chunks = chunks_of(count, width + held)
         if len(chunks) == 1:
-            return _forecast_chunk(request, target_of, settings, np.random.default_rng(request.seed), advance)
-        seeds = np.random.SeedSequence(request.seed).spawn(len(chunks))
-        shared = replace(request.select(chunks[0][:1]), team=Threads()), target_of, settings
-        for first in range(0, len(chunks), _ROUND):
-            parts = map(request.select, chunks[first : first + _ROUND])
-            own = [(part.cohort, part.landmarks, part.times, seed) for part, seed in zip(parts, seeds[first:])]
-            results += counting(team.gather(_for_some, shared, team.hold(own)), advance)
-    return Forecast(*map(np.concatenate, zip(*results)))
+            return _forecast_chunk(target_of, settings, request, request.seed, advance)
+        forecasts = _in_chunks(request, chunks, partial(_forecast_chunk, target_of, settings), advance)
+    estimates, limits = zip(*forecasts)
+    return Forecast(np.concatenate(estimates), np.concatenate(limits, axis=1))
 
 
-def _for_some(shared: tuple[Request, TargetOf, Settings], own: tuple[Cohort, Array, Array, Any]) -> Forecast:
-    (request, target_of, settings), (cohort, landmarks, times, seed) = shared, own
-    request = replace(request, cohort=cohort, landmarks=landmarks, times=times)
-    return _forecast_chunk(request, target_of, settings, np.random.default_rng(seed), lambda: None)
+def _in_chunks(request: Request, chunks: Sequence[Array], task: Task, advance: Callable[..., None]) -> list[Any]:
+    """task(request, seed) for each chunk of the subjects."""
+    team = request.team if len(chunks) > 1 else Threads()
+    seeds = np.random.SeedSequence(request.seed).spawn(len(chunks))
+    shared = replace(request.select(chunks[0][:1]), team=Threads()), task
+    results = []
+    for first in range(0, len(chunks), _ROUND):
+        parts = map(request.select, chunks[first : first + _ROUND])
+        held = [(part.cohort, part.landmarks, part.times, seed) for part, seed in zip(parts, seeds[first:])]
+        results += list(counting(team.gather(_for_some, shared, team.hold(held)), advance))
+    return results
+
+
+def _for_some(shared: tuple[Request, Task], held: tuple[Cohort, Array, Array, Any]) -> Any:
+    request, task = shared
+    cohort, landmarks, times, seed = held
+    return task(replace(request, cohort=cohort, landmarks=landmarks, times=times), seed)
+
+
+def _difficulty(target_of: TargetOf, rough: Sequence[Settings], request: Request, seed: Any) -> Array:
+    return difficulty(request, target_of, rough)
 
 
 def _forecast_chunk(
-    request: Request, target_of: TargetOf, settings: Settings, rng: np.random.Generator, advance: Callable[..., None]
+    target_of: TargetOf, settings: Settings, request: Request, seed: Any, advance: Callable[..., None] = lambda: None
 ) -> Forecast:
+    rng = np.random.default_rng(seed)
     objective, target = prepared(request, target_of, settings)
     estimate = average(objective, target, counting(request.centres, advance), settings.new_groups)
     if not len(request.draws):
-        return Forecast(estimate, *np.full((2, *estimate.shape), np.nan))
+        return Forecast(estimate, np.full((len(request.probabilities), *estimate.shape), np.nan))
     size = 24.0 * len(request.draws) * estimate.size * (targets.MEASUREMENTS if target.scatter else 1)
     require_memory(size, f"{len(request.draws):,} draws of these predictions", "Ask for fewer `draws` or times.")
     xs = list(settings.new_groups.drawn(request.draws, objective.by_subject, len(request.cohort), rng))
     draws = np.concatenate(list(counting(_sample(objective, target, xs, rng), advance)))
     # The limits for a measurement are values that it can have.
     method: Any = "inverted_cdf" if target.scatter else "linear"
-    return Forecast(estimate, *np.quantile(draws, tails(request.level), axis=0, method=method))
+    return Forecast(estimate, np.quantile(draws, request.probabilities, axis=0, method=method))
 
 
 def _sample(objective: Objective, target: Target, xs: Sequence[Array], rng: np.random.Generator) -> Iterator[Array]:

@@ -70,10 +70,11 @@ def lacking(fitted: FittedModel, cohort: Cohort) -> Array:
     return (fitted.design.groups.codes(cohort.memberships, len(cohort)) < 0).any(axis=0)
 
 
-def pilot_of(cohort: Cohort, most: int) -> Array:
-    """So many evenly spaced subjects, and as many again of those who are in a new group."""
+def pilot_of(cohort: Cohort, difficulty: Array, most: int) -> Array:
+    """Up to so many subjects, of whom half are the most difficult; and as many again of those in a new group."""
+    hardest = np.argsort(-difficulty, kind="stable")[: most // 2]
     new = np.flatnonzero(cohort.memberships.isna().any(axis=1))
-    return np.union1d(spaced(len(cohort), most), new[spaced(len(new), min(most, len(new)))])
+    return np.unique([*hardest, *spaced(len(cohort), most // 2), *new[spaced(len(new), min(most, len(new)))]])
 
 
 def rules_for(fitted: FittedModel, unknown: Array) -> list[NewGroups]:

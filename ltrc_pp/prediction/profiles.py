@@ -15,7 +15,7 @@ from ltrc_pp.data.counting import single_events
 from ltrc_pp.data.frames import as_frame
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import read_times
-from ltrc_pp.errors import DataError, closest, some
+from ltrc_pp.errors import DataError, closest, require_size, some
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.prediction.new_subjects import conform
 from ltrc_pp.prediction.term_names import Measured, measured_terms, spellings_of, term_named
@@ -102,6 +102,7 @@ def times_of(times: Any) -> Array:
     values = np.atleast_1d(read_times("times", times))
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
         raise DataError("`times` takes one finite number or a flat list of them.")
+    require_size(len(values), "times")
     return values
 
 

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.times import read_times, snap
-from ltrc_pp.errors import DataError, check_level, require_count
+from ltrc_pp.errors import DataError, require_count, require_size
+from ltrc_pp.inference.estimates import tails
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.uncertainty import Source
@@ -29,10 +30,15 @@ class Request:
     times: Array  # (n, T)
     centres: Sequence[Array]  # the prediction is the mean over these xs: the estimate, or posterior draws
     draws: Sequence[Array]  # the xs behind the intervals; none for no intervals
-    level: float
+    probabilities: Array  # of the draws' quantiles: usually the two ends of an interval
     seed: int | None
     progressbar: bool = False
     team: Team = field(default_factory=Threads)
+
+    @classmethod
+    def without_intervals(cls, fitted: FittedModel, cohort: Cohort, marks: Array, times: Array, x: Array) -> "Request":
+        """A request for the predictions at one x."""
+        return cls(fitted, cohort, marks, times, centres=[x], draws=[], probabilities=np.empty(0), seed=0)
 
     def select(self, chosen: Array) -> "Request":
         """The request for some of the subjects."""
@@ -67,6 +73,7 @@ def _times_ahead(times: ArrayLike | None, horizons: ArrayLike | None, landmarks:
     values = np.atleast_1d(read_times("horizons", horizons) if times is None else read_times("times", times))
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
         raise DataError("`times` and `horizons` take one finite number or a flat list of them.")
+    require_size(len(values), "times")
     return values + landmarks[:, None] * (times is None)
 
 
@@ -99,7 +106,7 @@ def read_request(
         _times_ahead(*times, marks),
         centres,
         xs,
-        check_level(level),
+        tails(level),
         seed,
         results.progressbar,
         results.team,

@@ -1,37 +1,42 @@
 """Chances, times and counts that are averaged over b and over a population: standardization, or the g-formula."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ltrc_pp.arrays import Array, group_totals
 from ltrc_pp.data.times import snap
 from ltrc_pp.design.design import strata_at
-from ltrc_pp.errors import DataError, require_memory
+from ltrc_pp.errors import DataError
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.jump_probes import JumpProbes
 from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.strata import confined_jumps
 from ltrc_pp.inference.uncertainty import Quantity
 from ltrc_pp.models.parameters.transforms import POSITIVE, PROBABILITY
-from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.prediction import events
-from ltrc_pp.prediction.averaging import Settings, TargetOf, average, choose_settings, chunks_of, periods_for, prepared
+from ltrc_pp.prediction.averaging import TargetOf
 from ltrc_pp.prediction.foresight import moving_causes, require_known_hazards
-from ltrc_pp.prediction.new_groups import lacking
-from ltrc_pp.prediction.request import Request
-from ltrc_pp.prediction.scenarios import Patterns
-from ltrc_pp.progress import progress_bar
+from ltrc_pp.prediction.means import Means, request_for, settled_means
+from ltrc_pp.prediction.patterns import Patterns
 
-_SAMPLED = 40  # subjects on whom settings are chosen; derivatives take so many for each column that varies
 _STEP = 1e-6
-_ROUGH = 0.01  # the relative error in the means up to which fewer periods serve for their derivatives
+# Up to so many distinct subjects, derivatives are means over all. Past that they are means over a sample, which grows
+# until its error along some random moves of x is within a share of each entry's own spread along them.
+_ALL_UP_TO = 320
+_FIRST_SAMPLE = 80
+_MOVES = 4
+_SAMPLING_ERROR = 0.02
+_ROUGH = 0.01  # the relative error in each mean up to which fewer periods serve for their derivatives
 _SLACK = 0.05  # of the span of follow-up: how long before the first entry a curve may start
 
 
@@ -83,14 +88,6 @@ def read_span(fitted: FittedModel, start: Any, times: Array) -> tuple[float, Arr
     return start, np.maximum(times, start)
 
 
-def request_for(results: Results, patterns: Patterns, times: Array) -> Request:
-    """The predictions that a standardized quantity is the mean of."""
-    fitted, cohort = results.fitted, patterns.cohort
-    return Request(
-        fitted, cohort, cohort.entry, np.tile(times, (len(cohort), 1)), [fitted.x], [], 0.95, 0, results.progressbar
-    )
-
-
 def limits_for(greatest: Array) -> Callable[[Array, Array], Array]:
     """Wald limits on the logit scale of a share of the greatest value, or on the log scale where there is none."""
 
@@ -114,13 +111,18 @@ class Standardized(Quantity):
     def __init__(
         self, results: Results, patterns: Patterns, times: Array, measure: Measure, sides: int, ratio: bool
     ) -> None:
-        self.results, self.patterns, self.times, self.measure = results, patterns, times, measure
-        self.fitted, self.start, self.sides, self.ratio = results.fitted, float(patterns.cohort.entry[0]), sides, ratio
-        self.outcomes = list(measure.outcomes(self.fitted.design.formulas.diagram).values())
-        self.shares = patterns.shares()
-        require_known_hazards(
-            request_for(results, patterns, times), measure.causes(self.fitted.design.formulas.diagram)
-        )
+        self.results = results
+        self.fitted = results.fitted
+        self.patterns = patterns
+        self.times = times
+        self.measure = measure
+        self.sides = sides
+        self.ratio = ratio
+        self.start = float(patterns.cohort.entry[0])
+        diagram = self.fitted.design.formulas.diagram
+        require_known_hazards(request_for(results, patterns, times), measure.causes(diagram))
+        outcomes = list(measure.outcomes(diagram).values())
+        self.coarsest, self.fine = settled_means(results, patterns, measure.target_of, outcomes, times)
 
     @property
     def value(self) -> Array:
@@ -128,44 +130,36 @@ class Standardized(Quantity):
 
     def at(self, xs: Sequence[Array]) -> Array:
         """Each draw also gives the subjects new weights, if they are a sample of the population."""
-        means, population = (
-            np.array(self._sums(self.patterns, self._settings[0], [(x, self.shares) for x in xs])),
-            self.patterns.population,
-        )
-        if population.cluster is not None:
+        shares = self.patterns.shares()
+        draws = np.array(self.fine.sums(self.patterns, [(x, shares) for x in xs]))
+        if self.patterns.cluster is not None:
             rng = np.random.default_rng(0)
-            for own in means:
+            for means in draws:
                 weights = self.results.cohort.reweighted(rng)
-                shares = (np.bincount(row, weights / weights.sum(), len(self._each)) for row in self.patterns.pattern)
-                own += np.array(list(shares)) @ self._each - self._means
-        greatest = np.tile(self.measure.greatest(self.times - self.start), len(self.outcomes))
-        return np.array([self._compared(np.clip(own, 0, greatest)) for own in means])
+                reweighted = replace(self.patterns, weights=weights / weights.sum())
+                means += reweighted.shares() @ self._by_pattern - self._means
+        greatest = np.resize(self.measure.greatest(self.times - self.start), self.fine.entries)
+        return np.array([self._compared(np.clip(means, 0, greatest)) for means in draws])
 
     def variances(self, results: Results, kind: str) -> Variances:
-        of_the_fit = results.uncertainty(kind).variances(self._gradients())
-        return of_the_fit._replace(values=of_the_fit.values + self._between_subjects(kind) + self._within_groups())
+        gradients = self._gradients()
+        between_subjects = self._between_subjects(kind)
+        of_the_fit = results.uncertainty(kind).variances(gradients())
+        if kind == "sandwich" and self.patterns.cluster is not None and confined_jumps(results.study).any():
+            # Where a cluster has a baseline to itself, that baseline's error is a part of the spread between clusters.
+            counted_twice = [results.influences.of_confined_jumps(gradient[None])[0] for gradient in gradients()]
+            between_subjects = np.maximum(between_subjects - np.array(counted_twice), 0)
+        return of_the_fit._replace(values=of_the_fit.values + between_subjects + self._within_groups())
 
     @cached_property
-    def _settings(self) -> tuple[Settings, int]:
-        pilot, count = self.patterns.thinned(_SAMPLED), len(self.patterns.cohort)
-        request = request_for(self.results, pilot, self.times)
-        with one_blas_thread():
-            shares, unknown = pilot.shares().toarray(), lacking(self.fitted, self.patterns.cohort)
-            return choose_settings(
-                request, self.measure.target_of, periods_for(request), count, lambda: None, unknown, shares
-            )
-
-    @cached_property
-    def _each(self) -> Array:
+    def _by_pattern(self) -> Array:
         """Each pattern's own values at the estimates: (patterns, outcomes × T)."""
-        count, width = len(self.patterns.cohort), len(self.outcomes) * len(self.times)
-        require_memory(32.0 * count * width, f"{len(self.times):,} times for {count:,} subjects", "Ask for fewer.")
-        return np.vstack([values for _, _, values in self._evaluate(self.patterns, self._settings[0], [self.fitted.x])])
+        return self.fine.by_pattern(self.patterns, [self.fitted.x])[0]
 
     @cached_property
     def _means(self) -> Array:
         """(scenarios, outcomes × T)"""
-        return self.shares @ self._each
+        return self.patterns.shares() @ self._by_pattern
 
     def _compared(self, means: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -180,64 +174,62 @@ class Standardized(Quantity):
             )
         return (first - sum(second)).reshape(*moves.shape[:-2], -1)
 
-    def _evaluate(
-        self, patterns: Patterns, settings: Settings, xs: Sequence[Array]
-    ) -> Iterator[tuple[Array, int, Array]]:
-        """Yield a chunk of patterns, the place of an x, and their values there."""
-        request = request_for(self.results, patterns, self.times)
-        chunks = chunks_of(len(patterns.cohort), len(self.times) + self._settings[1])
-        with (
-            one_blas_thread(),
-            progress_bar("Standardizing", len(chunks) * len(xs), request.progressbar) as advance,
-        ):
-            for chunk in chunks:
-                objective, target = prepared(request.select(chunk), self.measure.target_of, settings)
-                for index, x in enumerate(xs):
-                    yield (
-                        chunk,
-                        index,
-                        average(objective, target, [x], settings.new_groups)[:, self.outcomes].reshape(len(chunk), -1),
-                    )
-                    advance()
-
-    def _sums(
-        self, patterns: Patterns, settings: Settings, wanted: Sequence[tuple[Array, sparse.csc_array]]
-    ) -> list[Array]:
-        """For each x and matrix, the matrix times the patterns' values at that x."""
-        sums = [np.zeros((shares.shape[0], len(self.outcomes) * len(self.times))) for _, shares in wanted]
-        for chunk, index, values in self._evaluate(patterns, settings, [x for x, _ in wanted]):
-            sums[index] += wanted[index][1][:, chunk[0] : chunk[-1] + 1] @ values
-        return sums
-
-    def _gradients(self) -> Iterator[Array]:
-        """Each entry's derivatives in x, by finite differences. They are means, which a sample gives well enough."""
-        fitted, x, sample = self.fitted, self.fitted.x, self.patterns.thinned(_SAMPLED * self._varying)
+    def _gradients(self) -> Callable[[], Iterator[Array]]:
+        """A function that yields each entry's derivatives in x, which are measured here by finite differences."""
+        fitted = self.fitted
+        size = fitted.scaling.size
+        sample = self._sample()
         cohort = sample.cohort
-        probes, size = self._probes(), fitted.scaling.size
-        groups = [(sample.shares(), [np.eye(1, len(x), index)[0] for index in range(size)])]
-        for each in probes:
-            cause = fitted.design.causes[each.cause]
+        probes = self._probes()
+        moves = [(sample.shares(), list(np.eye(size, len(fitted.x))))]
+        for probe in probes:
+            cause = fitted.design.causes[probe.cause]
             stratum = strata_at(fitted.design, cause, cohort, np.arange(len(cohort)), cohort.entry)
-            groups.append((sample.shares(stratum, len(cause.strata)), list(each.directions())))
-        by_parameter, *by_probe = self._differences(sample, x, groups)
-        elapsed = np.resize(self.times - self.start, by_parameter.shape[2])
-        for entry, time in enumerate(np.resize(snap(self.times, fitted.event_times), len(elapsed))):
-            gradient = np.pad(by_parameter[:, 0, entry], (0, len(x) - size))
-            for each, measured in zip(probes, by_probe):
-                resets = fitted.design.formulas.causes[each.cause].outcome.resets
-                gradient[each.places] = each.spread(measured[:, :, entry], elapsed[entry] if resets else time)
-            yield gradient
+            moves.append((sample.shares(stratum, len(cause.strata)), list(probe.directions())))
+        by_parameter, *by_probe = self._differences(sample, fitted.x, moves)
+        times = np.resize(snap(self.times, fitted.event_times), by_parameter.shape[2])
+        elapsed = np.resize(self.times - self.start, len(times))
 
-    @property
-    def _varying(self) -> int:
-        """About how many coefficients and strata belong to the covariates that differ between the subjects."""
-        design, names = self.fitted.design, set(self.patterns.population.covariates)
-        matrices = [*(cause.covariates for cause in design.causes), *(marker.fixed for marker in design.markers)]
-        count = sum(len(cause.strata) - 1 for cause in design.causes) + 2 * len(design.groups.effects)
-        for matrix in matrices:
-            varying = {factor.text for factor in matrix.factors if names & set(factor.names)}
-            count += sum(bool(varying & set(texts)) for texts in matrix.column_factors)
-        return max(count, 1)
+        def gradients() -> Iterator[Array]:
+            for entry in range(len(times)):
+                gradient = np.pad(by_parameter[:, 0, entry], (0, len(fitted.x) - size))
+                for probe, measured in zip(probes, by_probe):
+                    resets = fitted.design.formulas.causes[probe.cause].outcome.resets
+                    gradient[probe.places] = probe.spread(measured[:, :, entry], (elapsed if resets else times)[entry])
+                yield gradient
+
+        return gradients
+
+    def _sample(self) -> Patterns:
+        """Subjects whose mean has the derivatives of everyone's. Those who matter most are likeliest to be in it."""
+        patterns = self.patterns
+        if patterns.distinct_subjects <= _ALL_UP_TO:
+            return patterns
+        slopes = self._slopes_by_pattern()
+        exact = self._change(np.array([patterns.shares() @ along for along in slopes]))
+        spread = _root_mean_square(exact)
+        by_subject = _root_mean_square([self._change(along[patterns.pattern.T]) for along in slopes])
+        has_spread = spread > 1e-6 * spread.max()
+        sizes = np.max(by_subject[:, has_spread] / spread[has_spread], axis=1, initial=0)
+        count = _FIRST_SAMPLE
+        while True:
+            sample, kept = patterns.sample(count, sizes)
+            sampled = self._change(np.array([sample.shares() @ along[kept] for along in slopes]))
+            is_accurate = _root_mean_square(sampled - exact) <= _SAMPLING_ERROR * spread
+            if sample is patterns or is_accurate[has_spread].all():
+                return sample
+            count *= 2
+
+    def _slopes_by_pattern(self) -> Array:
+        """Rough derivatives along some draws from the sampling distribution of x: (moves, patterns, outcomes × T)."""
+        information = self.results.information
+        size = self.fitted.scaling.size
+        rng = np.random.default_rng(0)
+        moves = [information.with_jumps(information.root @ rng.standard_normal(size)) for _ in range(_MOVES)]
+        moves = [move + np.pad(information.jump_noise(rng), (size, 0)) for move in moves]
+        xs = [self.fitted.x, *(self.fitted.x + _STEP * move for move in moves)]
+        values = self.coarsest.by_pattern(self.patterns, xs)
+        return (values[1:] - values[0]) / _STEP
 
     def _probes(self) -> list[JumpProbes]:
         """For each step baseline, the jumps ahead, and any before the start that tell who survives to it."""
@@ -257,19 +249,22 @@ class Standardized(Quantity):
         """For each matrix of shares and its directions, the entries' derivatives: (directions, parts, entries)."""
         scenarios = len(self._means)
         wanted = [(x + _STEP * move, shares) for shares, moves in groups for move in [np.zeros(len(x)), *moves]]
-        fineness = (settings := self._settings[0]).fineness
-        rough = settings._replace(
-            fineness=fineness._replace(periods=min(fineness.periods, max(fineness.periods // 8, 8)))
-        )
-        if rough.fineness != fineness:
-            coarse, fine = (self._sums(sample, each, wanted[:1])[0] for each in (rough, settings))
-            settings = rough if np.abs(coarse - fine).max() <= _ROUGH * np.abs(fine).max() else settings
-        sums = self._sums(sample, settings, wanted)
-        ends, changes = np.cumsum([1 + len(moves) for _, moves in groups]), []
-        for own in (np.array(sums[first:last]) for first, last in pairwise([0, *ends])):
-            by_part = own.reshape(len(own), scenarios, -1, own.shape[2]).swapaxes(1, 2)
+        sums = self._for_derivatives(sample).sums(sample, wanted)
+        ends = np.cumsum([1 + len(moves) for _, moves in groups])
+        changes = []
+        for first, last in pairwise([0, *ends]):
+            by_part = np.reshape(sums[first:last], (last - first, scenarios, -1, self.fine.entries)).swapaxes(1, 2)
             changes.append(self._change(by_part - by_part[0])[1:] / _STEP)
         return changes
+
+    def _for_derivatives(self, sample: Patterns) -> Means:
+        """An eighth of the periods, if that hardly changes any mean."""
+        periods = self.fine.settings.fineness.periods
+        if periods <= 8:
+            return self.fine
+        fewer = self.fine.with_periods(max(periods // 8, 8))
+        (rough,), (fine,) = (means.sums(sample, [(self.fitted.x, sample.shares())]) for means in (fewer, self.fine))
+        return fewer if np.allclose(rough, fine, rtol=_ROUGH, atol=1e-9) else self.fine
 
     def _within_groups(self) -> Array | float:
         """The variance that comes of the groups' effects, given x. One move of each serves for all of its groups."""
@@ -285,15 +280,18 @@ class Standardized(Quantity):
 
     def _between_subjects(self, kind: str) -> Array | float:
         """The variance that comes of the subjects' being a sample. The information takes weights as frequencies."""
-        population = self.patterns.population
-        if population.cluster is None:
+        if self.patterns.cluster is None:
             return 0.0
-        weights = population.weights
-        deviations = self._change(self._each[self.patterns.pattern.T] - self._means) / weights.sum()
+        weights = self.results.cohort.weights
+        deviations = self._change(self._by_pattern[self.patterns.pattern.T] - self._means) / weights.sum()
         if kind == "information":
             return weights @ deviations**2
-        totals = group_totals(population.cluster, weights[:, None] * deviations)
+        totals = group_totals(self.patterns.cluster, weights[:, None] * deviations)
         cohort = self.results.cohort
         if cohort.clusters is None:
             return (1 / cohort.weight_type.copies(weights)) @ totals**2
         return np.sum(totals**2, axis=0) * len(totals) / (len(totals) - 1)
+
+
+def _root_mean_square(values: ArrayLike) -> Array:
+    return np.sqrt(np.mean(np.square(values), axis=0))

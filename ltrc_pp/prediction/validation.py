@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import Array, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.times import snap
-from ltrc_pp.errors import DataError, closest, require_count
+from ltrc_pp.errors import DataError, closest, require_count, some
 from ltrc_pp.inference.resampling import Refit, Refitter
 from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.strata import members_of_strata
 from ltrc_pp.parallel.tasks import run_tasks
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.prediction.averaging import placed, study_of
@@ -20,6 +22,7 @@ from ltrc_pp.prediction.forecast import forecast_risk
 from ltrc_pp.prediction.landmarks import as_of
 from ltrc_pp.prediction.new_subjects import landmarks
 from ltrc_pp.prediction.request import Request
+from ltrc_pp.prediction.switch_times import switch_times, without_later_switches
 from ltrc_pp.progress import counting, progress_bar
 
 
@@ -28,7 +31,7 @@ class Folds:
     """All that a worker needs to fit without any one fold."""
 
     refitter: Refitter
-    fold: Array  # (n,)
+    kept: Array  # (folds, n) the share of each subject's weight that is outside each fold
 
 
 class Window(NamedTuple):
@@ -66,8 +69,9 @@ def read_window(results: Results, landmark: Any, horizon: Any, since_entry: bool
 def assign_folds(cohort: Cohort, count: int, seed: int | None, by: str | None = None) -> Array:
     """Deal subjects out at random, so that each fold has its share of every cause; or clusters, likewise by size.
 
-    The groups of the grouping `by` are dealt as clusters are.
+    The groups of the grouping `by` are dealt as clusters are. The result has a fold for each of `rows_of_people`.
     """
+    cohort = cohort.written_out
     units, unit = "subjects" if cohort.clusters is None else "clusters", cohort.cluster
     if by is not None:
         if by not in (known := [*cohort.memberships, *filter(None, [cohort.cluster_name])]):
@@ -85,10 +89,20 @@ class HeldOut:
     """The fits that each leave one fold out, and what they predict of one cause."""
 
     def __init__(self, results: Results, cause: int, fold: Array, n_jobs: int | None) -> None:
-        self.results, self.cause, self.fold, self.xs = results, cause, fold, dict[int, Array]()
-        self.fitted, self.cohort, self.diagram = results.fitted, results.cohort, results.fitted.design.formulas.diagram
+        self.results = results
+        self.fitted = results.fitted
+        self.diagram = results.fitted.design.formulas.diagram
+        self.cause = cause
+        self.cohort = results.cohort.written_out
+        self.rows = results.cohort.rows_of_people
+        self.fold = fold
+        self.xs: dict[int, Array] = {}
         self.fitted.follow_up.echoes.require_no_outcomes(self.fitted.design.kinds)
-        count, folds = int(fold.max()) + 1, Folds(results.refitter(n_jobs), fold)
+        self.switches = switch_times(self.fitted, results.cohort)
+        count = int(fold.max()) + 1
+        kept = np.array([np.bincount(self.rows, fold != index) for index in range(count)]) / np.bincount(self.rows)
+        _require_every_stratum(results, kept)
+        folds = Folds(results.refitter(n_jobs), kept)
         with progress_bar("Cross-validation", count, results.progressbar) as advance:
             for index, (x, trouble, _) in counting(run_tasks(_fit_without, folds, count, n_jobs), advance):
                 if x is None:
@@ -100,14 +114,21 @@ class HeldOut:
 
     def table(self, window: Window) -> pd.DataFrame:
         """Held-out risks of the cause's first event in a window, beside the outcomes, for those at risk of it."""
-        cohort, history, subject = self.cohort, self.cohort.history, self.cohort.spells.subject
+        cohort = self.cohort
+        history = cohort.history
+        subject = cohort.spells.subject
+        window = take(window, self.rows)
         state = self.diagram.state_of(history.state, history.first_seen <= window.landmark[subject, None])
         at_risk = subject[_present(cohort, window) & np.isin(state, self.diagram.reaching(self.cause))]
         risks = np.full(len(cohort), np.nan)
         for x, chosen in self._by_fold(at_risk):
-            marks, times = window.landmark[chosen], window.horizon[chosen, None]
-            known = as_of(self.fitted.design.formulas, self._held_out(chosen), marks)
-            forecast = forecast_risk(Request(self.fitted, known, marks, times, [x], [], 0.95, 0), self.cause)
+            marks = window.landmark[chosen]
+            known = as_of(
+                self.fitted.design.formulas, _without_later_examinations(self._held_out(chosen), marks), marks
+            )
+            known = without_later_switches(self.fitted, known, marks, self.switches)
+            request = Request.without_intervals(self.fitted, known, marks, window.horizon[chosen, None], x)
+            forecast = forecast_risk(request, self.cause)
             risks[chosen] = forecast.estimate[:, 0, 0]
         exit, event, competing = self._outcomes(window.landmark)
         columns = {"risk": risks, "entry": cohort.entry - window.zero, "exit": exit - window.zero}
@@ -116,9 +137,7 @@ class HeldOut:
             columns |= self._unseen(window, at_risk)
         if cohort.clusters is not None:
             columns["cluster"] = cohort.clusters
-        rows = cohort.rows_of_people
-        table = pd.DataFrame(columns, cohort.ids).iloc[rows]
-        return table.assign(weights=table["weights"] / np.bincount(rows)[rows])[np.isin(rows, at_risk)]
+        return pd.DataFrame(columns, self.results.cohort.ids[self.rows]).iloc[at_risk]
 
     def _held_out(self, chosen: Array) -> Cohort:
         """Some subjects of one fold. A group that has nobody outside it is a new one."""
@@ -197,6 +216,29 @@ def paired(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
     return first.assign(versus=second["risk"], **shared)
 
 
+def _require_every_stratum(results: Results, kept: Array) -> None:
+    """Refuse a fold that takes all of a stratum with it, since the other folds say nothing of that baseline."""
+    for cause, members in zip(results.fitted.design.causes, members_of_strata(results.study)):
+        is_lost = np.any([members.are_empty(weights) for weights in kept], axis=0)
+        if lost := list(compress(cause.strata, is_lost & ~members.are_empty(results.cohort.weights))):
+            raise DataError(
+                f"One fold holds all subjects of the stratum {some(lost)}, so the fit without it has no baseline for "
+                "them. Join small strata. If the strata are the clusters, fit without `cluster` to validate within "
+                "them, or write (1 | column) in place of strata() to predict for new ones."
+            )
+
+
+def _without_later_examinations(cohort: Cohort, marks: Array) -> Cohort:
+    """With everyone in whom an illness has not been found taken as free of it at their last visit before the landmark.
+
+    A table only has the last examination that found nothing, and that lies before the landmark for those who go on to
+    fall ill or to leave. Reading it would tell them from the others.
+    """
+    history = cohort.history
+    is_unseen = history.first_seen > marks[cohort.spells.subject, None]
+    return replace(cohort, history=history._replace(last_free=np.where(is_unseen, np.inf, history.last_free)))
+
+
 def _present(cohort: Cohort, window: Window) -> Array:
     """Marks the rows that hold a subject's landmark."""
     marks = window.landmark[cohort.spells.subject]
@@ -205,4 +247,4 @@ def _present(cohort: Cohort, window: Window) -> Array:
 
 def _fit_without(folds: Folds, index: int) -> Refit:
     """Fit to all subjects outside one fold."""
-    return folds.refitter.with_case(folds.refitter.objective.case * (folds.fold != index))
+    return folds.refitter.with_case(folds.refitter.objective.case * folds.kept[index])

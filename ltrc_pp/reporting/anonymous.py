@@ -15,11 +15,12 @@ from ltrc_pp.reporting.text import LEFT_OUT, Page
 class Anonymizer:
     """Removes ids, and the levels of factors and strata that are one subject's. Only a fit's data tell those."""
 
-    def __init__(self, results: Results) -> None:
+    def __init__(self, results: Results, *pooled_with: Results) -> None:
         fitted = results.fitted
-        levels = covariate_levels(fitted.design, results.cohort) if results.has_data else []
+        with_data = [fit for fit in (results, *pooled_with) if fit.has_data]
+        levels = [level for fit in with_data for level in covariate_levels(fitted.design, fit.cohort)]
         self.levels = [level for level in levels if level.is_personal]
-        self.notes = results.status.counts.left_out
+        self.notes = [note for fit in (results, *pooled_with) for note in fit.status.counts.left_out]
         self.strata = [stratum for cause in fitted.design.causes for stratum in cause.strata if stratum]
         self.withheld = [label for label in fitted.structure.table.labels if self.is_personal(label)]
         self.spellings = as_written(fitted)

@@ -14,7 +14,8 @@ def long_table(
 ) -> pd.DataFrame:
     """One row for each subject and time."""
     ids = {request.cohort.ids.name: request.cohort.ids.repeat(request.times.shape[1])}
-    values = {column: array[:, outcome].ravel() for column, array in zip((name, "lower", "upper"), forecast)}
+    arrays = zip((name, "lower", "upper"), forecast.curves)
+    values = {column: array[:, outcome].ravel() for column, array in arrays}
     return pd.DataFrame({**ids, **labels, "time": request.times.ravel(), **values})
 
 

@@ -9,7 +9,7 @@ from scipy import special
 from support import SURV, cox_by_hand, history_fit, pbc, small, small_fit, small_tables
 
 import ltrc_pp as lp
-from ltrc_pp.prediction import scenarios, standardized
+from ltrc_pp.prediction import patterns, scenarios, standardized
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Times up to|Fewer than 5)")  # each is true of a small cohort
 PBC = lp.datasets.load_pbc("age").subjects
@@ -100,8 +100,8 @@ def test_time_in_a_state_is_the_area_under_its_chance_and_counts_are_the_predict
 def test_the_errors_are_those_from_moving_every_jump_on_its_own(make, measure, ratio):
     results, times = make()._results, np.array([1.3, 3, 5])
     both = scenarios.read_scenarios(results.fitted, ARMS["at"], ARMS["versus"], None, "total")[1]
-    patterns = scenarios.patterns_of(results, both[0] + both[1], 1.0, {"x": [-1, 0, 2]}, None)
-    quantity = standardized.Standardized(results, patterns, times, standardized.MEASURES[measure], 2, ratio)
+    people = patterns.patterns_of(results, both[0] + both[1], 1.0, {"x": [-1, 0, 2]}, None)
+    quantity = standardized.Standardized(results, people, times, standardized.MEASURES[measure], 2, ratio)
     moved = quantity.at([results.fitted.x + 1e-6 * move for move in np.eye(len(results.fitted.x))])
     expected = results.information.variances(((moved - quantity.value) / 1e-6).T).values
     np.testing.assert_allclose(quantity.variances(results, "information").values ** 0.5, expected**0.5, rtol=0.02)
@@ -113,7 +113,7 @@ def test_a_sample_of_the_subjects_gives_the_errors_that_all_of_them_do(monkeypat
     sampled = [
         mediated().standardize(**ask, **more) for more in ({}, {"at": {"arm": "drug"}, "versus": {"arm": "control"}})
     ]
-    monkeypatch.setattr(standardized, "_SAMPLED", 3000)
+    monkeypatch.setattr(standardized, "_ALL_UP_TO", 3000)
     whole = [
         mediated().standardize(**ask, **more) for more in ({}, {"at": {"arm": "drug"}, "versus": {"arm": "control"}})
     ]

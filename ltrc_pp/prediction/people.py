@@ -1,0 +1,171 @@
+"""The people whom a standardized quantity is averaged over: the fitted subjects, or the rows of a user's table."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.data import columns
+from ltrc_pp.data.columns import Table, encoded
+from ltrc_pp.data.frames import as_frame
+from ltrc_pp.data.groups import as_known, read_memberships
+from ltrc_pp.design.design import Design
+from ltrc_pp.errors import DataError, some
+from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.results import Results
+from ltrc_pp.prediction.profiles import read_profiles
+
+LATENT = -1  # the code of a class that is not known
+_ROW = "(row)"
+
+
+class People(NamedTuple):
+    """Some subjects, with those of their covariates that a hazard depends on."""
+
+    ids: pd.Index
+    covariates: Mapping[str, Array]  # as `encoded` gives them
+    weights: Array
+    cluster: Array | None  # each one's independent unit, if they are a sample; None if they are the target itself
+    classes: Array  # `LATENT` where they are not known
+    memberships: pd.DataFrame
+    labels: pd.DataFrame  # as many as are known of the columns that groups are defined by
+
+    def memberships_under(self, design: Design, changes: Mapping[str, Any]) -> pd.DataFrame:
+        """Their groups, were some of those columns set to these values."""
+        groupings = [grouping for grouping in design.formulas.groupings if set(grouping) & set(changes)]
+        if not groupings:
+            return self.memberships
+        labels = self.labels.assign(**changes)
+        for grouping in groupings:
+            if lacking := [name for name in grouping if name not in labels]:
+                raise DataError(
+                    f"That would move subjects to other groups of '{':'.join(grouping)}', but the fit does not keep "
+                    f"'{lacking[0]}' by itself. Pass the subjects in `over`."
+                )
+        return self.memberships.assign(**dict(_memberships(design, labels, groupings).items()))
+
+
+def fitted_people(results: Results, names: Sequence[str]) -> People:
+    """The fitted subjects with these covariates as they were at entry.
+
+    Whose class came to be known may depend on what became of them, so all classes are taken as latent.
+    """
+    design = results.fitted.design
+    if not names and not design.groups.effects:  # then all subjects are alike
+        return People(pd.Index(["all"]), {}, np.ones(1), None, np.array([LATENT]), pd.DataFrame(), pd.DataFrame())
+    if not results.has_data:
+        lacking = some(map(repr, [*names, *design.group_levels]))
+        raise DataError(
+            f"This fit was saved with data=False, so it has no subjects to average {lacking} over. "
+            "Pass some in `over`, or set these in `at`."
+        )
+    cohort = results.cohort
+    of_groupings = [name for name in _grouping_columns(design.formulas) if name in design.kinds]
+    at_entry = cohort.at([*names, *of_groupings], np.arange(len(cohort)), np.nextafter(cohort.entry, np.inf))
+    return People(
+        ids=cohort.ids,
+        covariates={name: encoded(pd.Series(at_entry[name])) for name in names},
+        weights=cohort.weights,
+        cluster=cohort.cluster,
+        classes=np.full(len(cohort), LATENT),
+        memberships=cohort.memberships,
+        labels=cohort.memberships.assign(**{name: at_entry[name] for name in of_groupings}),
+    )
+
+
+def given_people(
+    fitted: FittedModel, over: Any, weights: str | None, names: Sequence[str], changes: Mapping[str, Any]
+) -> People:
+    """The rows of `over`, which need these covariates, and any columns of groupings that have no `changes`."""
+    design = fitted.design
+    formulas = design.formulas
+    frame = as_frame("over", over).reset_index(drop=True)
+    shares = _shares_of_rows(frame, formulas)
+    frame = frame[shares > 0]
+    ids = pd.Index(frame[formulas.id]) if formulas.id in frame else frame.index
+    frame = frame.reset_index(drop=True)
+    profiles = read_profiles(fitted, frame.filter(names), "over")
+    profiles.require(names)
+    labels = frame.assign(**changes).filter(_grouping_columns(formulas))
+    return People(
+        ids=ids,
+        covariates={name: encoded(profiles.cohort.spell_columns[name]) for name in names},
+        weights=shares[shares > 0] * _weights(frame, weights),
+        cluster=None,
+        classes=_classes(fitted, frame),
+        memberships=_memberships(design, labels, formulas.groupings),
+        labels=labels,
+    )
+
+
+def _shares_of_rows(frame: pd.DataFrame, formulas: Formulas) -> Array:
+    """How much each row counts. All count fully, but of one subject's start-stop rows or visits only the earliest.
+
+    A subject who is there several times, as in a sample with replacement, has every such row that many times.
+    """
+    clocks = [name for name in (formulas.rows.entry.column, formulas.time) if name and name in frame]
+    if formulas.id not in frame or not clocks:
+        return np.ones(len(frame))
+    table = Table("over", frame, formulas.id)
+    subject = columns.index_ids(table)[0]
+    subject = np.where(subject < 0, -1 - np.arange(len(frame)), subject)
+    if len(np.unique(subject)) == len(frame):
+        return np.ones(len(frame))
+    times = [np.nan_to_num(columns.numbers(table, name), nan=np.inf) for name in clocks]
+    _require_one_follow_up(table, formulas, subject)
+    moment = frame.groupby([subject, *times]).ngroup()
+    copies = moment.groupby(moment).transform("size")
+    is_earliest = moment == moment.groupby(subject).transform("min")
+    return (is_earliest * copies.groupby(subject).transform("min") / copies).to_numpy(float)
+
+
+def _require_one_follow_up(table: Table, formulas: Formulas, subject: Array) -> None:
+    """Refuse rows of one id that begin at different times and overlap, as those of two cohorts' subjects would."""
+    start = formulas.rows.entry.column
+    stop = formulas.rows.exit.column
+    if not (start and stop and start in table and stop in table):
+        return
+    rows = pd.DataFrame({"subject": subject, "start": columns.numbers(table, start)})
+    rows["stop"] = columns.numbers(table, stop)
+    rows = rows.drop_duplicates(["subject", "start"]).sort_values(["subject", "start"])
+    overlaps = rows["start"] < rows.groupby("subject")["stop"].shift()
+    if overlaps.any():
+        where = table.where(start, table.frame.index.isin(rows.index[overlaps]))
+        raise DataError(
+            f"{where} has rows of one id that overlap, so they are no one subject's follow-up. If each row is a "
+            f"subject, leave out the column '{formulas.id}'."
+        )
+
+
+def _weights(frame: pd.DataFrame, name: str | None) -> Array:
+    if name is None:
+        return np.ones(len(frame))
+    weights = columns.numbers(Table("over", frame, name), name)
+    if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
+        raise DataError(f"`over`, column '{name}', must hold weights that are finite, not negative and not all zero.")
+    return weights
+
+
+def _classes(fitted: FittedModel, frame: pd.DataFrame) -> Array:
+    name = fitted.design.formulas.class_column
+    if name not in frame:
+        return np.full(len(frame), LATENT)
+    values = frame[name].mask(columns.is_missing(frame[name]))
+    return encoded(columns.as_levels(_numbered(frame), name, values, list(fitted.class_levels)))
+
+
+def _grouping_columns(formulas: Formulas) -> list[str]:
+    return list(dict.fromkeys(name for grouping in formulas.groupings for name in grouping))
+
+
+def _memberships(design: Design, labels: pd.DataFrame, groupings: Sequence[tuple[str, ...]]) -> pd.DataFrame:
+    rows = [(_numbered(labels), np.arange(len(labels)))]
+    return as_known(read_memberships(rows, len(labels), groupings), design.group_levels)
+
+
+def _numbered(frame: pd.DataFrame) -> Table:
+    """`over` as a table whose messages name its rows."""
+    return Table("over", frame.assign(**{_ROW: np.arange(len(frame))}), _ROW)
