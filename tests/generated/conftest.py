@@ -1,0 +1,59 @@
+"""Which generated models are tried. LTRC_PP_PAIRS=all tries those in which every pair of features meets.
+
+LTRC_PP_PAIRS=17,23 tries two of those, and LTRC_PP_SEED=1 draws other cohorts.
+"""
+
+import os
+import warnings
+from typing import NamedTuple
+
+import pytest
+from generated.features import PLAIN, covering, name_of
+from generated.models import Generated, generate
+
+import ltrc_pp as lp
+
+QUICK = [{"term": "entry", "start_stop": True, "covariate": "far from zero"}]
+MEDIUM = [
+    {"marker": "none", "events": "competing", "term": "switch", "covariate": "rare", "ties": "efron", "strata": True},
+    {"classes": "in the marker", "baseline": "weibull", "weights": "frequency", "origin": True},
+    {"marker": "latent", "events": "unseen illness", "likelihood": "conditional", "covariate": "skewed"},
+    {"marker": "poisson", "events": "recurrent", "groups": True, "term": "recorded", "clusters": True},
+    {"events": "illness and death", "likelihood": "adjusted", "smooths": True, "weights": "sampling"},
+]
+# Each of these is true of a small cohort.
+EXPECTED = "Times up to|Fewer than 5|At a typical jump"
+
+
+class Fitted(NamedTuple):
+    case: Generated
+    fit: lp.JointFit
+
+
+def _choices():
+    asked = os.environ.get("LTRC_PP_PAIRS")
+    if asked:
+        places = range(len(covering())) if asked == "all" else map(int, asked.split(","))
+        return [_parameter(f"pair-{place}", covering()[place]) for place in places]
+    quick = [_parameter(name_of(choice), choice) for choice in QUICK]
+    return quick + [_parameter(name_of(choice), choice, pytest.mark.medium) for choice in MEDIUM]
+
+
+def _parameter(name, choice, *marks):
+    """With `--dist loadgroup`, one worker fits each model and runs all its tests."""
+    return pytest.param(PLAIN | choice, id=name, marks=[pytest.mark.xdist_group(name), *marks])
+
+
+@pytest.fixture(scope="session", params=_choices())
+def generated(request):
+    """A model with its first fit, which must converge."""
+    case = generate(request.param, int(os.environ.get("LTRC_PP_SEED", 0)))
+    print(name_of(request.param))
+    fit = case.fit()
+    assert fit.converged, fit
+    return Fitted(case, fit)
+
+
+@pytest.fixture(autouse=True)
+def expected_warnings():
+    warnings.filterwarnings("ignore", EXPECTED)

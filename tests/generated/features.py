@@ -1,0 +1,124 @@
+"""What a generated model may have, and a short list of models in which every pair of those features meets.
+
+A new feature of the package gets an entry here, and its meaning in `models.py`.
+"""
+
+from collections import Counter
+from functools import cache
+from itertools import combinations, product
+
+import numpy as np
+
+# Each feature's levels, the plainest first. The variants of one level take turns.
+FEATURES = {
+    "marker": [
+        ["gaussian"],
+        ["none"],
+        ["student_t", "gamma", "beta", "censored"],
+        ["bernoulli", "binomial", "beta_binomial", "ordinal"],
+        ["poisson", "negative_binomial", "zero_inflated_poisson", "zero_inflated_negative_binomial"],
+        ["hurdle_gamma", "hurdle_lognormal"],
+        ["change point", "regrowth", "logistic", "own curve"],
+        ["link"],
+        ["latent"],
+    ],
+    "events": [
+        ["single"],
+        ["competing"],
+        ["recurrent"],
+        ["gap times"],
+        ["illness and death"],
+        ["returns"],
+        ["unseen illness", "two illnesses"],
+    ],
+    "association": [
+        ["value"],
+        ["lag", "area"],
+        ["deviation", "effect"],
+        ["own", "tanh", "spline", "curve"],
+        ["slope"],
+    ],
+    "term": [["none"], ["switch"], ["recorded"], ["in time"], ["offset"], ["entry"]],
+    "covariate": [["normal"], ["rare"], ["skewed"], ["far from zero"]],
+    "baseline": [["step"], ["piecewise"], ["weibull"], ["spline", "penalized_spline"], ["own"]],
+    "likelihood": [["modified"], ["auto"], ["adjusted"], ["conditional"]],
+    "effects": [["normal"], ["student_t"], ["own"]],
+    "classes": [["none"], ["in the marker", "in both"], ["scaled", "free"]],
+    "ties": [["none"], ["efron"], ["breslow"]],
+    "weights": [["none"], ["frequency"], ["sampling"]],
+    "clusters": [[False], [True]],
+    "strata": [[False], [True]],
+    "groups": [[False], [True]],
+    "smooths": [[False], [True]],
+    "origin": [[False], [True]],
+    "start_stop": [[False], [True]],
+}
+PLAIN = {feature: levels[0][0] for feature, levels in FEATURES.items()}
+CANDIDATES = 40  # for each model of the list
+
+
+def can_meet(first, second):
+    """Whether two (feature, variant) pairs make a model. The package refuses the others, or they mean nothing."""
+    choice = PLAIN | dict([first, second])
+    of_markers = [feature for feature in ("association", "effects", "classes") if choice[feature] != PLAIN[feature]]
+    if choice["marker"] == "none" and of_markers:
+        return False
+    return (choice["likelihood"], choice["term"]) != ("conditional", "recorded")
+
+
+def pairs_of(levels):
+    """The pairs in one model, whose levels are named by their first variants."""
+    return set(combinations([(feature, levels[feature]) for feature in FEATURES], 2))
+
+
+def level_of(feature, variant):
+    return next(variants[0] for variants in FEATURES[feature] if variant in variants)
+
+
+def every_pair():
+    """All that can meet, in the order of the table."""
+    by_feature = [[(feature, variants[0]) for variants in levels] for feature, levels in FEATURES.items()]
+    return [pair for both in combinations(by_feature, 2) for pair in product(*both) if can_meet(*pair)]
+
+
+@cache
+def covering():
+    """Models that together hold every pair. Each is the best of some greedy tries at the pairs that are left."""
+    rng = np.random.default_rng(0)
+    unmet = every_pair()
+    turns = Counter()
+    models = []
+    while unmet:
+        wanted = set(unmet)
+        candidates = [_completed(unmet[0], wanted, rng) for _ in range(CANDIDATES)]
+        best = max(candidates, key=lambda levels: len(pairs_of(levels) & wanted))
+        met = pairs_of(best)
+        unmet = [pair for pair in unmet if pair not in met]
+        models.append({feature: _next_variant(feature, best[feature], turns) for feature in FEATURES})
+    return models
+
+
+def _completed(pair, wanted, rng):
+    """A model with this pair. Each other feature in turn gets the level that adds most, and else the plainest."""
+    chosen = dict(pair)
+
+    def gain(item):
+        return sum((item, other) in wanted or (other, item) in wanted for other in chosen.items())
+
+    for feature in map(str, rng.permutation([feature for feature in FEATURES if feature not in chosen])):
+        items = [(feature, variants[0]) for variants in FEATURES[feature]]
+        items = [item for item in items if all(can_meet(item, other) for other in chosen.items())]
+        chosen[feature] = max(items, key=gain)[1]
+    return chosen
+
+
+def _next_variant(feature, level, turns):
+    variants = next(variants for variants in FEATURES[feature] if variants[0] == level)
+    turns[feature, level] += 1
+    return variants[(turns[feature, level] - 1) % len(variants)]
+
+
+def name_of(choice):
+    """What sets a model apart from the plainest one."""
+    unusual = {feature: variant for feature, variant in choice.items() if variant != PLAIN[feature]}
+    return ",".join(feature if variant is True else f"{feature}={variant}" for feature, variant in unusual.items())

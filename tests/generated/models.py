@@ -1,0 +1,473 @@
+"""The model that a choice of features stands for, with a cohort drawn from it.
+
+Formulas count time from `zero` in steps of `unit`, so that one model can be fitted on any clock.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from generated.families import LIMIT, TRIALS
+from generated.features import PLAIN
+from generated.terms import (
+    Absorbed,
+    Curve,
+    Intercept,
+    Known,
+    Linear,
+    OfCentres,
+    People,
+    SmoothOfDose,
+    SplineOfValue,
+    total,
+)
+from scipy import special
+from support import FAMILIES
+
+import ltrc_pp as lp
+
+SUBJECTS = 200
+END = 6.0
+ORIGIN = 50.0
+TICK = 0.25  # what the times of a cohort with ties are rounded to
+T = "(time - zero) / unit"
+TIMES = ["time", "entry", "exit", "start", "stop", "switch"]
+TIMES += [f"{name}_{end}" for name in ("illness", "other") for end in ("last_free", "first_seen")]
+
+
+class Event(NamedTuple):
+    """A cause: its left side, its rate, the state that it leads to from each, and any terms of its own."""
+
+    left: str  # with {start} and {stop} for the columns of the rows
+    rate: float
+    moves: dict
+    kind: type = lp.datasets.Cause
+    options: tuple = ()  # of that kind
+    terms: tuple = ()
+
+    @property
+    def recurs(self):
+        return self.kind is lp.datasets.Recurrent
+
+    @property
+    def is_unseen(self):
+        return self.kind is lp.datasets.Interval
+
+    @property
+    def resets(self):
+        return ("clock", "reset") in self.options
+
+
+def surv(name, rate, sources=("alive",), terms=()):
+    return Event(f"Surv({{start}}, {{stop}}, outcome == '{name}')", rate, dict.fromkeys(sources, name), terms=terms)
+
+
+def death_on_rows(sources):
+    return Event("Surv(start, stop, death)", 0.12, dict.fromkeys(sources, "death"))
+
+
+def recurrent(clock, terms=()):
+    left = f"Recurrent(start, stop, fall, clock='{clock}')"
+    return Event(left, 0.5, {"alive": "alive"}, lp.datasets.Recurrent, (("clock", clock),), terms)
+
+
+def move(source, target, rate, clock="forward"):
+    left = f"Transition(start, stop, state == '{source}', to == '{target}', clock='{clock}')"
+    options = ("source", source), ("target", target), ("clock", clock)
+    return Event(left, rate, {source: target}, lp.datasets.Transition, options)
+
+
+def interval(name, moves):
+    left = f"Interval({{start}}, {name}_last_free, {name}_first_seen)"
+    return Event(left, 0.2, moves, lp.datasets.Interval, (("visits", 0.8),))
+
+
+FRAILTY = Known("(1 || id)", lambda t, people: people.b["frailty"])
+AFTER = Linear("after(illness)", lambda t, people: t > people.onsets["illness"], 0.7)
+BOTH = "illness + other"
+# Everyone enters in the first state of the first cause.
+EVENTS = {
+    "single": {"death": surv("death", 0.2)},
+    "competing": {"death": surv("death", 0.14), "other": surv("other", 0.12)},
+    "recurrent": {"fall": recurrent("forward", (FRAILTY,)), "death": death_on_rows(["alive"])},
+    "gap times": {"fall": recurrent("reset")},
+    "illness and death": {
+        "onset": move("well", "ill", 0.25),
+        "death": move("well", "dead", 0.12),
+        "late": move("ill", "dead", 0.3, "reset"),
+    },
+    "returns": {
+        "onset": move("well", "ill", 0.3),
+        "cure": move("ill", "well", 0.6),
+        "death": death_on_rows(["well", "ill"]),
+    },
+    "unseen illness": {
+        "illness": interval("illness", {"healthy": "illness"}),
+        "death": surv("death", 0.1, ["healthy", "illness"], (AFTER,)),
+    },
+    "two illnesses": {
+        "illness": interval("illness", {"healthy": "illness", "other": BOTH}),
+        "other": interval("other", {"healthy": "other", "illness": BOTH}),
+        "death": surv("death", 0.1, ["healthy", "illness", "other", BOTH]),
+    },
+}
+
+
+def column(name):
+    return lambda t, people: people.x[name]
+
+
+def running_time(t, people):
+    return t
+
+
+def marker_value(t, people):
+    return people.value(t)
+
+
+def bent_value(t, people):
+    return np.tanh(people.value(t))
+
+
+def scaled_tanh(x, height):
+    return height * np.tanh(x)
+
+
+def bend(t, change, onset):
+    return change * 0.5 * np.logaddexp(0, (t - onset) / 0.5)
+
+
+def regrowth(t, shrink, growth):
+    t = np.maximum(t, 0)
+    return np.log(np.exp(-t * np.exp(shrink)) + np.expm1(t * np.exp(growth)))
+
+
+def logistic(t, height, midpoint, scale):
+    return height * special.expit((t - midpoint) / np.exp(scale))
+
+
+# {own} is the trajectory that has the random effects.
+ASSOCIATIONS = {
+    "value": Linear("value(y)", marker_value, 0.5),
+    "lag": Linear("value(y, lag=unit)", lambda t, people: people.value(t - 1), 0.5),
+    "area": Linear("area(y, window=unit)", lambda t, people: people.recent_mean(t), 0.5),
+    "deviation": Linear("deviation({own})", lambda t, people: people.deviation(t), 0.5),
+    "effect": Linear("effect({own}, 0)", lambda t, people: people.b["level"], 0.5),
+    "own": Linear("bent(y)", bent_value, 0.7),
+    "tanh": Linear("tanh(value(y))", bent_value, 0.7),
+    "spline": SplineOfValue(),
+    "curve": Curve("saturating(value(y))", scaled_tanh, marker_value, {"height": 0.7}),
+    "slope": Linear("slope(y)", lambda t, people: people.slope(t), 1.0),
+}
+CURVES = {
+    "change point": Curve(f"change_point({T}, width=0.5)", bend, running_time, {"change": -1, "onset": 3}, "onset"),
+    "regrowth": Curve(f"regrowth({T})", regrowth, running_time, {"shrink": 0, "growth": -1.6}, "growth"),
+    "logistic": Curve(f"logistic({T})", logistic, running_time, {"height": 1.5, "midpoint": 2.5, "scale": -0.7}),
+    "own curve": Curve(f"saturating({T})", scaled_tanh, running_time, {"height": 1.0}),
+}
+CURVE_VARIANCES = {"onset": 0.7, "growth": 0.25}
+
+
+def has_switched(t, people):
+    return t > people.x["switch"]
+
+
+TERMS = {
+    "none": [],
+    "switch": [Linear("I(time > switch)", has_switched, 0.6)],
+    "recorded": [Linear("switched", column("switched"), 0.6, has_switched)],
+    "in time": [Linear(f"arm:I({T})", lambda t, people: people.x["arm"] * t, 0.1)],
+    "offset": [Known("offset(dose / 4)", lambda t, people: people.x["dose"] / 4)],
+    "entry": [Linear("I((entry - zero) / unit)", column("entry"), 0.3)],
+}
+# How x is drawn, and its typical value.
+COVARIATES = {
+    "normal": (lambda rng, n: rng.normal(size=n), 0.0),
+    "rare": (lambda rng, n: 3.0 * (rng.random(n) < 0.06), 0.0),
+    "skewed": (lambda rng, n: rng.lognormal(-0.7, 1, n), 0.0),
+    "far from zero": (lambda rng, n: rng.normal(500, 1, n), 500.0),
+}
+CENTRES = np.random.default_rng(0).normal(size=(3, 10)) * [[0.5], [0.1], [0.5]]  # levels, slopes and log hazards
+LEFT_SIDES = {"censored": f"censored(y, lower={LIMIT})", "link": "monotone(y, knots=[0.5])"}
+LEFT_SIDES |= dict.fromkeys(["binomial", "beta_binomial"], "p(y, trials)")
+
+
+def bent(value):
+    return pt.tanh(value)
+
+
+def saturating(x, height=0.5):
+    return height * pt.tanh(x)
+
+
+class OwnWeibull(lp.Baseline):
+    def log_hazard(self, t, shape, scale):
+        return pt.log(shape / scale) + (shape - 1) * pt.log(t / scale)
+
+
+class OwnNormal(lp.RandomEffects):
+    def log_density(self, u):
+        return -(u**2 + np.log(2 * np.pi)) / 2
+
+    def random(self, rng, size):
+        return rng.standard_normal(size)
+
+
+@dataclass(frozen=True)
+class Model:
+    """The terms and the arguments that go with a choice of features."""
+
+    choice: dict
+
+    def has(self, feature):
+        return self.choice[feature] != PLAIN[feature]
+
+    @property
+    def has_marker(self):
+        return self.choice["marker"] != "none"
+
+    @property
+    def family(self):
+        return self.choice["marker"] if self.choice["marker"] in FAMILIES else "gaussian"
+
+    @property
+    def owner(self):
+        """The trajectory that has the terms."""
+        return "mind" if self.choice["marker"] == "latent" else "y"
+
+    @property
+    def events(self):
+        return EVENTS[self.choice["events"]]
+
+    @property
+    def first_state(self):
+        return next(iter(next(iter(self.events.values())).moves))
+
+    @property
+    def class_acts_in_hazards(self):
+        return self.choice["classes"] not in ("none", "in the marker")
+
+    @cached_property
+    def variances(self):
+        """The random effects', in the order of Σ."""
+        variances = {"level": 0.6} if self.has_marker else {}
+        curve = CURVES.get(self.choice["marker"])
+        if curve and curve.random:
+            variances["curve"] = CURVE_VARIANCES[curve.random]
+        elif self.choice["association"] in ("slope", "deviation"):
+            variances["slope"] = 0.06
+        if any(FRAILTY in event.terms for event in self.events.values()):
+            variances["frailty"] = 0.4
+        return variances
+
+    @cached_property
+    def marker_terms(self):
+        terms = [Intercept(0.2), Linear("arm", column("arm"), 0.6), self._of_x(0.15)]
+        curve = CURVES.get(self.choice["marker"])
+        if curve is None or self.choice["marker"] == "change point":
+            terms.append(Linear(f"I({T})", running_time, 0.1))
+        if curve:
+            terms.append(curve)
+        if self.choice["term"] == "entry":
+            terms += TERMS["entry"]
+        if self.has("classes"):
+            terms.append(Linear("pattern", column("pattern"), -3.5))  # the smaller class has the lower marker
+        if self.has("smooths"):
+            terms.append(SmoothOfDose("s(dose, k=5)", lambda dose: np.sin(2 * dose) / 2))
+        if self.has("groups"):
+            terms.append(OfCentres(f"(1 + I({T}) || centre)", CENTRES[:2]))
+        bracket = f"(1 + I({T}) | id)" if "slope" in self.variances else "(1 | id)"
+        return [*terms, Known(bracket, lambda t, people: people.deviation(t))]
+
+    @cached_property
+    def hazard_terms(self):
+        """By cause. The first, which has the most events, gets those that need many."""
+        shared = [Linear("arm", column("arm"), -0.3), *TERMS[self.choice["term"]]]
+        if self.has_marker:
+            association = ASSOCIATIONS[self.choice["association"]]
+            shared.append(association._replace(text=association.text.format(own=self.owner)))
+        if self.has("strata"):
+            shared.append(Absorbed("strata(site)", lambda t, people: 0.3 * people.x["site"]))
+        if self.class_acts_in_hazards:
+            shared.append(Linear("pattern", column("pattern"), 1.0))
+        first = [self._of_x(0.3)]
+        if self.has("smooths"):
+            first.append(SmoothOfDose("s(dose, k=6)", lambda dose: dose**2 / 2 - 0.3))
+        if self.has("groups"):
+            first.append(OfCentres("(1 | centre)", CENTRES[2:]))
+        terms = {name: [*shared, *event.terms] for name, event in self.events.items()}
+        terms[next(iter(terms))] += first
+        return terms
+
+    def _of_x(self, truth):
+        typical = COVARIATES[self.choice["covariate"]][1]
+        return Linear("x", column("x"), truth, lambda t, people: people.x["x"] - typical)
+
+    @property
+    def has_rows(self):
+        return self.has("start_stop") or self.choice["term"] == "recorded"
+
+    @property
+    def own_code(self):
+        baseline = OwnWeibull() if self.choice["baseline"] == "own" else self.choice["baseline"]
+        of_illness = "weibull" if baseline == "step" else baseline
+        return {
+            "associations": {"bent": bent},
+            "curves": {"saturating": saturating},
+            "baseline": {name: of_illness if event.is_unseen else baseline for name, event in self.events.items()},
+            "random_effects": OwnNormal() if self.choice["effects"] == "own" else self.choice["effects"],
+        }
+
+    @property
+    def arguments(self):
+        """Those of `JointModel`, less the tables and the clock."""
+        rows = {"start": "start", "stop": "stop"} if self.has_rows else {"start": "entry", "stop": "exit"}
+        survival = {
+            name: f"{event.left.format(**rows)} ~ {' + '.join(term.text for term in self.hazard_terms[name])}"
+            for name, event in self.events.items()
+        }
+        arguments = self.own_code | {"longitudinal": None, "survival": survival, "time": "time"}
+        arguments["likelihood"] = self.choice["likelihood"]
+        if self.has_marker:
+            arguments["longitudinal"] = self._longitudinal
+            arguments["family"] = {"y": self.family} | ({"z": "bernoulli"} if self.owner == "mind" else {})
+        if self.has("classes"):
+            arguments["classes"] = "pattern(2) ~ arm"
+        if self.choice["classes"] in ("scaled", "free"):
+            arguments["class_covariance"] = self.choice["classes"]
+        if self.has("ties"):
+            arguments["ties"] = self.choice["ties"]
+        if self.has("weights"):
+            arguments |= {"weights": "w", "weight_type": self.choice["weights"]}
+        if self.has("clusters"):
+            arguments["cluster"] = "household"
+        return arguments
+
+    @property
+    def _longitudinal(self):
+        right = " + ".join(term.text for term in self.marker_terms)
+        if self.owner == "mind":
+            return ["y ~ 0 + offset(value(mind))", "z ~ value(mind)", f"latent(mind) ~ {right}"]
+        entries = [f"{LEFT_SIDES.get(self.choice['marker'], 'y')} ~ {right}"]
+        if "curve" in self.variances:
+            entries.append(f"{CURVES[self.choice['marker']].random}(y) ~ 1 + (1 | id)")
+        return entries
+
+
+@dataclass(frozen=True)
+class Generated:
+    """A model with its tables, whose times count from the origin, and the clock on which they are fitted."""
+
+    model: Model
+    visits: pd.DataFrame
+    subjects: pd.DataFrame
+    unit: float = 1.0
+    changes: dict = field(default_factory=dict)  # of the model's arguments
+
+    def clock(self, times):
+        """Times since the origin, on that clock."""
+        return self.unit * (times + ORIGIN * self.model.has("origin"))
+
+    def on_clock(self, table):
+        return table.assign(**dict(self.clock(table.filter(TIMES)).items()))
+
+    def joint_model(self):
+        arguments = self.model.arguments | self.changes | {"context": {"unit": self.unit, "zero": self.clock(0.0)}}
+        if self.model.has("origin"):
+            arguments["origin"] = self.clock(0.0)
+        if self.model.has_marker:
+            arguments["visits"] = self.on_clock(self.visits)
+        return lp.JointModel(subjects=self.on_clock(self.subjects), **arguments)
+
+    def fit(self):
+        return self.joint_model().fit(progressbar=False, threads=1)
+
+    def tables_of(self, ids):
+        """Some subjects' visits and rows, as a prediction takes them."""
+        visits, subjects = (self.on_clock(table[table["id"].isin(ids)]) for table in (self.visits, self.subjects))
+        return visits if self.model.has_marker else None, subjects
+
+    def split(self, cuts):
+        """With rows cut in two where a time of theirs falls inside them. The first part ends in nothing."""
+        rows = self.subjects
+        is_cut = (rows["start"] < cuts) & (cuts < rows["stop"])
+        nothing = {"outcome": "censored", "to": "censored", "fall": 0, "death": 0}
+        first = rows.assign(stop=cuts, **{name: value for name, value in nothing.items() if name in rows})[is_cut]
+        rows = pd.concat([first, rows.assign(start=cuts.where(is_cut, rows["start"]))])
+        return replace(self, subjects=rows.sort_values(["id", "start"], ignore_index=True))
+
+    def rounded(self):
+        """With each row ending at the next tick, so that events are tied, unless the next row would then be empty."""
+        rows = self.subjects
+        ticks = np.ceil(rows["stop"] / TICK) * TICK
+        next_stop = rows.groupby("id")["stop"].shift(-1, fill_value=np.inf)
+        stops = ticks.where(ticks < next_stop, rows["stop"])
+        starts = stops.groupby(rows["id"]).shift().fillna(rows["start"])
+        exits = stops.groupby(rows["id"]).transform("max")
+        return replace(self, subjects=rows.assign(exit=exits, start=starts, stop=stops))
+
+
+def generate(choice, seed=0, subjects=SUBJECTS):
+    """The model with these features and otherwise plain ones, and a cohort."""
+    model = Model(PLAIN | choice)
+    drawn = _simulate(model, seed, subjects)
+    rows = drawn.subjects.drop(columns=["pattern", "stretch"])
+    if "start" not in rows:
+        rows = rows.assign(start=rows["entry"], stop=rows["exit"])
+    # A household lies within a centre.
+    rows["household"] = rows["centre"] + 10 * (rows.groupby("centre")["id"].rank("dense") // 2)
+    case = Generated(model, drawn.visits.assign(trials=TRIALS), rows)
+    if model.has("ties"):
+        case = case.rounded()
+    if model.has_rows:
+        case = case.split(case.subjects["switch"])
+    return replace(case, subjects=case.subjects.eval("switched = 1.0 * (start >= switch)"))
+
+
+def _simulate(model, seed, subjects):
+    trajectory = total([term.true for term in model.marker_terms]) if model.has_marker else None
+    variances = model.variances or {"unused": 1.0}
+
+    def people(effects, x, onsets=None):
+        b = {name: effect * x["stretch"] for name, effect in zip(variances, effects)}
+        return People(x, b, trajectory, onsets=onsets or {})
+
+    def cause(name, event):
+        predictor = total([term.true for term in model.hazard_terms[name]])
+        return event.kind(
+            lambda t, m, x: predictor(t, people(m.effects, x, m.onsets)), event.rate, **dict(event.options)
+        )
+
+    def marker(family):
+        value = (lambda t, b, x: people(b, x).value(t)) if model.has_marker else (lambda t, b, x: t)
+        return lp.datasets.Marker(value, 0.5, family, FAMILIES[family][0])
+
+    def covariates(rng, n):
+        arm = rng.integers(2, size=n)
+        has_heavy_tails = model.choice["effects"] == "student_t"
+        return {
+            "x": COVARIATES[model.choice["covariate"]][0](rng, n),
+            "arm": arm,
+            "pattern": 1.0 * (rng.random(n) < 0.2 + 0.2 * arm),
+            "switch": rng.uniform(0, END, n),
+            "site": rng.integers(2, size=n),
+            "dose": rng.uniform(-1.5, 1.5, n),
+            "centre": rng.integers(10, size=n),
+            "w": rng.uniform(0.5, 2, n) if model.choice["weights"] == "sampling" else rng.integers(1, 3, n),
+            "stretch": np.sqrt(2 / rng.chisquare(3, n)) if has_heavy_tails else np.ones(n),
+        }
+
+    return lp.datasets.simulate(
+        subjects,
+        markers={"y": marker(model.family)} | ({"z": marker("bernoulli")} if model.owner == "mind" else {}),
+        causes={name: cause(name, event) for name, event in model.events.items()},
+        random_cov=np.diag(list(variances.values())),
+        end=END,
+        entry=lambda rng, n: np.maximum(rng.uniform(-1, 2, n), 0),
+        covariates=covariates,
+        breaks=["switch"],
+        random_seed=seed,
+    )

@@ -1,0 +1,158 @@
+"""Every prediction and every standardized quantity of a generated model, against its twin."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from generated.families import DENSITIES
+from generated.plain import without_errors
+from generated.terms import Linear, coefficient
+from generated.twin import Twin
+
+import ltrc_pp as lp
+
+START = 1.5
+LANDMARK = 2.5
+TIMES = np.array([3.0, 4.0])
+WINDOW = 0.8
+UNBOUNDED = [name for name in DENSITIES if name.endswith(("gamma", "poisson", "negative_binomial", "lognormal"))]
+ERRORS = 4.5  # of the twin, of which a sweep compares some ten thousand values
+SETTLED = 0.002  # the package's own error, and that of the twin's cells
+
+
+def assert_agree(table, column, twin_of):
+    """Each row's value is that which the twin gives for the row."""
+    means = [twin_of(row) for row in table.itertuples()]
+    table = table.assign(twin=[mean.value for mean in means], error=[mean.error for mean in means])
+    allowed = ERRORS * table["error"] + SETTLED * np.maximum(table["twin"].abs(), 1)
+    assert len(table) and (np.abs(table[column] - table["twin"]) <= allowed).all(), table.to_string()
+
+
+def at_entry(case):
+    return case.subjects.drop_duplicates("id")
+
+
+def measured(future, measure):
+    """The twin of a row of `standardize`."""
+    values = {
+        "chance": lambda row: future.is_in([row.state], row.since_origin),
+        "time": lambda row: future.time_in([row.state], row.since_origin),
+        "events": lambda row: future.count(row.state, row.since_origin),
+    }
+    return lambda row: future.sample.mean(values[measure](row))
+
+
+def standardized(generated, start=START, **ask):
+    case, fit = generated
+    table = without_errors(fit).standardize(case.clock(TIMES), start=case.clock(start), **ask)
+    return table.assign(since_origin=table["time"] - case.clock(0.0))
+
+
+def test_the_estimates_are_near_the_truth(generated):
+    case, fit = generated
+    errors = fit.summary(kind="sandwich" if case.model.has("weights") else None)["std_error"]
+    for cause, terms in case.model.hazard_terms.items():
+        for term in (term for term in terms if isinstance(term, Linear)):
+            label, estimate = coefficient(fit, cause, term.text)
+            assert abs(estimate - term.truth) < 4.5 * errors[label], label
+
+
+def test_every_measure_and_effect_for_the_fitted_subjects(generated):
+    case, fit = generated
+    twin = Twin(case, fit)
+    people = at_entry(case)
+    weights = people["w"] if case.model.has("weights") else np.ones(len(people))
+
+    @cache
+    def future(in_hazards, in_markers):
+        return twin.follow(twin.newcomers(people, weights, START, {"arm": in_hazards}, {"arm": in_markers}), TIMES[-1])
+
+    def difference(measure, first, second):
+        return lambda row: measured(future(*first), measure)(row).minus(measured(future(*second), measure)(row))
+
+    arms = {"at": {"arm": 1}, "versus": {"arm": 0}}
+    for measure in ("chance", "time", "events"):
+        table = standardized(generated, at={"arm": [0, 1]}, measure=measure)
+        assert_agree(table, "estimate", lambda row, measure=measure: measured(future(row.arm, row.arm), measure)(row))
+    assert_agree(standardized(generated, **arms), "estimate", difference("chance", (1, 1), (0, 0)))
+    ratios = standardized(generated, **arms, ratio=True, measure="time")
+    assert_agree(
+        ratios, "estimate", lambda row: measured(future(1, 1), "time")(row).over(measured(future(0, 0), "time")(row))
+    )
+    if case.model.class_acts_in_hazards and fit._fitted.design.formulas.class_shapes_markers:
+        with pytest.raises(lp.DataError, match="cannot be split"):
+            standardized(generated, **arms, effect="direct")
+        return
+    assert_agree(
+        standardized(generated, **arms, effect="direct", measure="events"),
+        "estimate",
+        difference("events", (1, 0), (0, 0)),
+    )
+    assert_agree(standardized(generated, **arms, effect="indirect"), "estimate", difference("chance", (1, 1), (1, 0)))
+
+
+def test_a_weighted_table_from_another_start(generated):
+    case, fit = generated
+    twin = Twin(case, fit)
+    people = at_entry(case).sort_values("x").iloc[[0, 70, 140, -1]].assign(share=[1, 2, 3, 2])
+    at = {"pattern": 1} if case.model.has("classes") else {}
+    future = twin.follow(twin.newcomers(people, people["share"], 0.6, at), TIMES[-1])
+    table = standardized(generated, start=0.6, at=at, over=case.on_clock(people), weights="share")
+    assert_agree(table, "estimate", measured(future, "chance"))
+
+
+def two_subjects(case):
+    """Of those who are followed past the landmark, the one with the most rows before it, and one with the highest x."""
+    rows = case.subjects.query("entry < @LANDMARK - 0.6 and exit > @LANDMARK and start < @LANDMARK")
+    busy = rows["id"].value_counts() + rows.filter(like="first_seen").le(LANDMARK).sum(axis=1).groupby(rows["id"]).max()
+    return busy.idxmax(), rows.loc[rows["id"] != busy.idxmax()].sort_values("x")["id"].iloc[-1]
+
+
+@pytest.mark.parametrize("who", [0, 1])
+def test_every_prediction_for_a_subject(generated, who):
+    case, fit = generated
+    twin = Twin(case, fit)
+    id = two_subjects(case)[who]
+    sample = twin.given_past(id, LANDMARK)
+    future = twin.follow(sample, TIMES[-1])
+
+    def predicted(method, times=TIMES, **more):
+        table = method(*case.tables_of([id]), landmark=case.clock(LANDMARK), times=case.clock(times), draws=0, **more)
+        return table.assign(t=table["time"] - case.clock(0.0))
+
+    def has_survived(time):
+        if set(twin.events) == {"fall"}:
+            return future.count("fall", time) == 0
+        return future.is_in(twin.living, time)
+
+    assert_agree(predicted(fit.predict_survival), "survival", lambda row: sample.mean(has_survived(row.t)))
+    assert_agree(
+        predicted(fit.predict_states), "probability", lambda row: sample.mean(future.is_in([row.state], row.t))
+    )
+    assert_agree(
+        predicted(fit.predict_incidence), "incidence", lambda row: sample.mean(future.count(row.cause, row.t) > 0)
+    )
+    for cause in twin.events:
+        events = predicted(fit.predict_events, cause=cause)
+        assert_agree(events, "events", lambda row, cause=cause: sample.mean(future.count(cause, row.t)))
+        hazards = predicted(fit.predict_hazard, np.array([3.5]), cause=cause, window=WINDOW)
+        assert_agree(hazards, "hazard", lambda row, cause=cause: twin.hazard(future, cause, row.t, WINDOW))
+    if case.model.has("classes"):
+        chances = fit.predict_classes(*case.tables_of([id]), landmark=case.clock(LANDMARK)).add_prefix("class_")
+        assert_agree(chances, "class_1", lambda row: sample.mean(sample.people.x["pattern"]))
+    if not case.model.has_marker:
+        return
+
+    def expected_response(row):
+        family, m, parameters = twin.measurements(sample.people, row.t)["y"]
+        return sample.mean(family.mean(m, parameters))
+
+    assert_agree(
+        predicted(fit.predict_trajectory, marker="y"), "trajectory", lambda row: sample.mean(sample.people.value(row.t))
+    )
+    assert_agree(predicted(fit.predict_slope, marker="y"), "slope", lambda row: sample.mean(sample.people.slope(row.t)))
+    if case.model.choice["effects"] == "student_t" and case.model.family in UNBOUNDED:
+        with pytest.raises(ValueError, match="mean"):
+            predicted(fit.predict_response, marker="y")
+    else:
+        assert_agree(predicted(fit.predict_response, marker="y"), "mean", expected_response)
