@@ -1,10 +1,14 @@
-"""Limits on a model's size. They are far above real use, and keep a formula from a file cheap to read."""
+"""Limits on a model's size. They are above real use, and keep a formula from a file cheap to read.
+
+"Sizes" in docs/limits.md states them.
+"""
 
 from ltrc_pp.errors import FormulaError
 
 LIMITS = {
     "characters": 20_000,  # in all of a model's formulas together
-    "levels of nesting": 120,
+    "levels of nesting": 200,  # a sum of n columns has n + 2; at 250, copying the tree would exhaust Python's stack
+    "curves in one formula": 20,  # finding their starts takes a time that grows with the square of their number
     "terms": 1000,
     "factors in one term": 8,
     "columns": 2000,
@@ -12,15 +16,17 @@ LIMITS = {
     "markers and causes": 100,
     "interval-censored causes": 6,
     "knots": 200,
-    "knots of a smooth": 50,
-    "levels of a response": 100,
+    "knots of a smooth": 200,
+    "levels of a response": 500,  # a visual analogue scale has 101
     "degrees": 30,
     "values in a constant": 10_000,
+    "values that a term learns": 50_000,  # a smooth learns about the square of its knots
 }
+_ADVICE = {"levels of nesting": " Compute a long sum as a column beforehand."}
 
 
 def require_within(count: float, what: str, where: str) -> None:
     """Refuse more of something than its limit."""
     if count > LIMITS[what]:
         shown = where if len(where) < 80 else where[:76] + " …"
-        raise FormulaError(f"'{shown}' is too large: the limit is {LIMITS[what]:,} {what}.")
+        raise FormulaError(f"'{shown}' is too large: the limit is {LIMITS[what]:,} {what}.{_ADVICE.get(what, '')}")

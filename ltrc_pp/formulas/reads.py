@@ -14,6 +14,7 @@ from ltrc_pp.formulas.bases import BASES
 from ltrc_pp.formulas.evaluation import evaluate
 from ltrc_pp.formulas.expressions import Expression, called, module_of
 from ltrc_pp.formulas.functions import SMOOTH
+from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.nodes import (
     PATHS,
     WINDOWED,
@@ -78,8 +79,12 @@ def curve_parameters(
 ) -> dict[tuple[str, str], str]:
     """The name of each parameter of a formula's curves, by the call and the argument. Later ones get numbers."""
     names: dict[tuple[str, str], str] = {}
-    for factor in [*(factor for term in terms for factor in term), *offsets]:
-        for call in (call for call in factor.calls if ast.unparse(call.func) in curves):
+    count = 0
+    for factor in dict.fromkeys([*(factor for term in terms for factor in term), *offsets]):
+        calls = [call for call in factor.calls if ast.unparse(call.func) in curves]
+        count += len(calls)
+        require_within(count, "curves in one formula", factor.text)
+        for call in calls:
             given, key = _given(call, curves[called(call)], factor.text), ast.unparse(call)
             for argument in (each for each in curves[called(call)].arguments if each not in given):
                 options = (f"{argument}{number if number > 1 else ''}" for number in range(1, 1000))

@@ -36,7 +36,7 @@ def require_small(learned: Any) -> None:
             require_within(len(each["levels"]), "levels of a response", "a saved response")
             places = each.get("places") or range(len(each["levels"]))
             require(len(places) == len(each["levels"]) and (np.diff(places) > 0).all(), "levels")
-    require_within(values, "values in a constant", "a saved term")
+    require_within(values, "values that a term learns", "a saved term")
 
 
 def checked_smooths(smooths: tuple[Smooth, ...]) -> tuple[Smooth, ...]:
