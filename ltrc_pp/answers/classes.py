@@ -111,7 +111,8 @@ class LatentClasses:
         if visits is None:
             times = self._results.cohort.visit_time if subjects is None else np.empty(0)
         else:
-            times = columns.numbers(columns.read_table("visits", visits, formulas.id), formulas.time)
+            table = columns.read_table("visits", visits, formulas.id, formulas.table_columns)
+            times = columns.numbers(table, formulas.time)
         if not np.isfinite(times).any():
             raise ValueError(NO_VISITS)
         return float(times[np.isfinite(times)].max())

@@ -10,7 +10,9 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.data import columns
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.comparisons import Labels, check_labels
 from ltrc_pp.data.groups import subject_labels, tables_of
+from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.data.sources import Sources
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.classes import ClassFormula
@@ -29,7 +31,11 @@ def with_classes(
         advice = "a subject stays in one class. Give each subject one value, or none"
         labels = subject_labels(tables, len(usable), name, advice)
     if levels is None:
-        levels = _levels(formula, labels, tables[0][0][name] if tables else labels)
+        column = tables[0][0][name] if tables else labels
+        levels = _levels(formula, labels, column)
+        check_labels(formulas, {name: Labels(levels, is_ordered=getattr(column.dtype, "ordered", False))})
+    elif tables:
+        refuse_missing_words(tables[0][0], name, levels)
     found = columns.match_ids(labels.cat.categories, pd.Index(levels, dtype=object))
     if (found < 0).any():
         raise DataError(

@@ -1,6 +1,7 @@
 """Turning one column, as analysts have it, into numbers, events, labels or ids."""
 
 import datetime
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,11 +11,13 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.frames import as_frame
+from ltrc_pp.data.spaces import stripped_labels
 from ltrc_pp.errors import DataError, DataWarning, closest_column, some, warn
 
 _EVENT_WORDS = {"yes": 1, "true": 1, "no": 0, "false": 0}
 _NUMBER_LIKE = r"[<>≤≥~=]*\s*[-+−]?[\d.,' ]*\d[\d.,' ]*%?"
 _DATE_LIKE = r"\d{4}-\d\d-\d\d.*|\d\d?[./]\d\d?[./]\d{4}.*"
+_MOST_NUMBERED_LEVELS = 20  # a categorical with more of them, and with other text too, holds measurements
 
 
 @dataclass(frozen=True)
@@ -44,9 +47,13 @@ class Table:
         return Table(self.name, self.frame[rows].reset_index(drop=True), self.group)
 
 
-def read_table(name: str, table: Any, group: str) -> Table:
-    """One of the user's tables, less its wholly empty rows."""
-    frame = as_frame(name, table)
+def read_table(name: str, table: Any, group: str, used: Collection[str] = (), verbatim: Collection[str] = ()) -> Table:
+    """One of the user's tables, less its wholly empty rows.
+
+    The ids and the labels in the `used` columns lose the spaces at their ends, but for the `verbatim` columns.
+    """
+    used = [group, *used]
+    frame = as_frame(name, table, used, group)
     indexed = [level for level in frame.index.names if level is not None and level not in frame.columns]
     frame = (frame.reset_index(indexed) if indexed else frame).reset_index(drop=True)
     if frame.shape[1] == 1 and (marks := [mark for mark in ";\t,| " if mark in str(frame.columns[0])]):
@@ -54,6 +61,9 @@ def read_table(name: str, table: Any, group: str) -> Table:
             f"`{name}` is one column wide ({frame.columns[0]!r}), so it was probably read with the wrong separator. "
             f"Read it again with sep={marks[0]!r}."
         )
+    for place, column in enumerate(frame.columns):
+        if column in used and column not in verbatim:
+            frame.isetitem(place, stripped_labels(frame.iloc[:, place]))
     result = Table(name, frame, group)
     empty = is_missing(result[group])
     if not empty.any():
@@ -114,15 +124,27 @@ def covariate(table: Table, column: str, labels: bool) -> pd.Series:
         return pd.Series(numbers(table, column)).astype("boolean")
     text = distinct.astype(str).str.strip()
     filled = (text != "").to_numpy(bool)
-    if not labels:
+    if not labels and not _declares_labels(values, distinct[filled]):
         _refuse_dates(table, column, distinct, codes >= 0)
         numeric = ~np.isnan(_parse(distinct))
-        declared = isinstance(values.dtype, pd.CategoricalDtype) and numeric[filled].all()
-        if not declared and (numeric.any() or text[filled].str.fullmatch(_NUMBER_LIKE).all()):
+        if numeric.any() or text[filled].str.fullmatch(_NUMBER_LIKE).all():
             return pd.Series(numbers(table, column))
-    _warn_of_near_duplicates(table, column, distinct[filled], codes)
+    warn_of_near_duplicates(table, column)
     levels = [plain(value) for value in distinct[filled]]
     return pd.Series(pd.Categorical.from_codes(np.append(np.where(filled, filled.cumsum() - 1, -1), -1)[codes], levels))
+
+
+def _declares_labels(values: pd.Series, distinct: pd.Series) -> bool:
+    """Whether a column is a categorical, and not one of dates or of measurements with stray text."""
+    if not isinstance(values.dtype, pd.CategoricalDtype) or distinct.empty:
+        return False
+    if isinstance(distinct.iloc[0], datetime.date | datetime.timedelta | pd.Period):
+        return False
+    numeric = ~np.isnan(_parse(distinct))
+    if numeric.all():
+        return True
+    numbered = numeric | distinct.astype(str).str.fullmatch(f"{_NUMBER_LIKE}|{_DATE_LIKE}").to_numpy(bool)
+    return bool(numbered.sum() <= _MOST_NUMBERED_LEVELS)
 
 
 def as_levels(table: Table, column: str, values: pd.Series, levels: list[Any]) -> pd.Series:
@@ -226,7 +248,10 @@ def _refuse_dates(table: Table, column: str, distinct: pd.Series, rows: Array) -
     )
 
 
-def _warn_of_near_duplicates(table: Table, column: str, levels: pd.Series, codes: Array) -> None:
+def warn_of_near_duplicates(table: Table, column: str) -> None:
+    """Warn of labels that were probably meant to be one."""
+    codes, levels = _distinct(table[column])
+    levels = levels[levels.astype(str).str.strip() != ""]
     plain = levels.astype(str).str.normalize("NFKC").str.lower().str.replace(r"\s+", "", regex=True)
     alike = levels[plain.duplicated(keep=False)]
     if len(alike):
@@ -234,7 +259,7 @@ def _warn_of_near_duplicates(table: Table, column: str, levels: pd.Series, codes
         warn(
             f"{table.where(column, codes == rarest)} has levels that differ only in letter case or spaces, or in "
             f"how a character is encoded: {some(map(repr, alike))}. They count as different levels; merge them with "
-            ".str.normalize('NFKC').str.strip().str.lower().",
+            ".str.normalize('NFKC').str.lower().",
             DataWarning,
         )
 

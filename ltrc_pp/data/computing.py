@@ -9,6 +9,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.data import columns
 from ltrc_pp.data.columns import Table
+from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.errors import DataError
 from ltrc_pp.formulas import evaluation, expressions
 from ltrc_pp.formulas.expressions import Expression, called
@@ -22,8 +23,12 @@ def compute(
 ) -> Array:
     """The numbers that an expression gives, of which only `ends` may be infinite. When `fitting`, it learns here."""
     labels = expressions.label_columns([expression])
+    for name in labels.intersection(formulas.columns([expression])):
+        refuse_missing_words(table, name)
     inputs = {
-        name: columns.covariate(table, name, True).array if name in labels else columns.numbers(table, name)
+        name: columns.covariate(table, name, True).array
+        if name in labels or expression.memory.order_of(name)
+        else columns.numbers(table, name)
         for name in formulas.columns([expression])
     }
     value, gaps = _evaluate(table, expression, inputs, formulas, fitting)
@@ -47,6 +52,7 @@ def responses(table: Table, marker: MarkerFormula, formulas: Formulas, fitting: 
     if response.column:
         words = table[response.column].dropna()[:100].astype(str).str.strip().str.lower()
         if words.isin(["yes", "no", "true", "false"]).any():
+            refuse_missing_words(table, response.column)
             return columns.events(table, response.column, table[response.column])
     return compute(table, response, formulas, fitting, [LIMITS[side] for side in marker.given if side in LIMITS])
 
@@ -54,12 +60,16 @@ def responses(table: Table, marker: MarkerFormula, formulas: Formulas, fitting: 
 def events(table: Table, event: Expression, formulas: Formulas) -> Array:
     """A cause's event indicators."""
     if event.column:
+        refuse_missing_words(table, event.column)
         return columns.events(table, event.column, table[event.column])
     labels = expressions.label_columns([event])
     inputs: dict[str, Any] = {}
     for name in formulas.columns([event]):
         values = columns.covariate(table, name, name in labels)
-        inputs[name] = values.array if name in labels or values.dtype == "boolean" else np.asarray(values)
+        is_text = values.dtype == "category" and not pd.api.types.is_numeric_dtype(values.cat.categories)
+        if is_text:
+            refuse_missing_words(table, name)
+        inputs[name] = values.array if name in labels or is_text or values.dtype == "boolean" else np.asarray(values)
     return columns.events(table, event.text, _evaluate(table, event, inputs, formulas, fitting=True)[0])
 
 

@@ -1,16 +1,30 @@
 """Reading any kind of data frame as one of pandas."""
 
+from collections.abc import Collection
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from ltrc_pp.data.spaces import with_stripped_names
+from ltrc_pp.data.spreadsheets import refuse_title, refuse_totals
 from ltrc_pp.errors import DataError
 
 
-def as_frame(name: str, table: Any) -> pd.DataFrame:
-    """Accept a pandas frame, a dict of columns, or any frame that narwhals reads, such as those of Polars and Arrow."""
+def as_frame(name: str, table: Any, used: Collection[str] = (), id: str = "") -> pd.DataFrame:
+    """Accept a pandas frame, a dict of columns, or any frame that narwhals reads, such as those of Polars and Arrow.
+
+    The names of the columns that are `used` show up a title above the header, and that of the `id` a row of totals.
+    """
+    frame = with_stripped_names(name, _as_pandas(name, table), used)
+    refuse_title(name, frame, used)
+    if id:
+        refuse_totals(name, frame, id)
+    return frame
+
+
+def _as_pandas(name: str, table: Any) -> pd.DataFrame:
     if isinstance(table, dict):
         table = pd.DataFrame({column: _with_gaps(values) for column, values in table.items()})
     if isinstance(table, pd.DataFrame):

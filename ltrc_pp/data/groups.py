@@ -1,6 +1,6 @@
 """Reading which group each subject belongs to, such as their centre."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +11,16 @@ from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data import columns
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
+from ltrc_pp.data.combinations import find_codes, pasted_labels
 from ltrc_pp.data.frames import as_frame
+from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.data.sources import Sources
 from ltrc_pp.errors import DataError, closest_column
 from ltrc_pp.formulas.brackets import Grouping
 from ltrc_pp.formulas.formulas import Formulas
 
 Rows = Sequence[tuple[Table, Array]]  # tables, each with its rows' subjects
+SEPARATOR = ":"  # between the columns in the name of a grouping, and between their values in that of a group
 _WHOLE_SUBJECTS = (
     "a group's effects are shared by whole subjects. Give each subject one group, such as their first, or use the "
     "column as a covariate"
@@ -38,7 +41,7 @@ def subject_column(names: Sequence[str], visits: Any, subjects: Any, has_markers
     if not names or (len(names) == 1 and has_markers):
         return next(iter(names), None)
     name, table = ("subjects", subjects) if visits is None else ("visits", visits)
-    frame = as_frame(name, table)
+    frame = as_frame(name, table, names)
     frame = frame.reset_index([level for level in frame.index.names if level is not None and level not in frame])
     known = [each for each in frame.columns if each in names or (not has_markers and str(each).lower() == "id")]
     return max(known or names, key=lambda each: (each == "id", np.max(frame[each].nunique()) if known else 0))
@@ -79,28 +82,57 @@ def memberships_of(sources: Sources, groupings: Sequence[Grouping]) -> pd.DataFr
 def check_whole_subjects(sources: Sources, formulas: Formulas) -> None:
     """Refuse a bracket such as `(1 | id:eye)`, whose other column would split a subject."""
     brackets = [bracket for marker in formulas.markers for bracket in marker.random]
+    brackets += [cause.frailty for cause in formulas.causes if cause.frailty]
     for name in dict.fromkeys(name for bracket in brackets for name in bracket.grouping if name != formulas.id):
         subject_labels(tables_of(sources), len(sources.ids), name, _NO_PARTS)
 
 
+def check_group_labels(sources: Sources, names: Iterable[str]) -> None:
+    """Check the labels of groups, clusters or known classes as those of a factor are checked."""
+    for name in dict.fromkeys(names):
+        tables = [table for table, _ in tables_of(sources) if name in table]
+        if tables:
+            refuse_missing_words(tables[0], name)
+            if name not in sources.subject_columns.select_dtypes("category"):
+                columns.warn_of_near_duplicates(tables[0], name)
+
+
 def read_memberships(tables: Rows, count: int, groupings: Sequence[Grouping]) -> pd.DataFrame:
-    """The same from any tables, for so many subjects."""
-    names = dict.fromkeys(name for own in groupings for name in own)
+    """Each subject's groups from any tables, for `fitted_memberships` or `as_known` to name.
+
+    Until then, a group that several columns define is the tuple of their values.
+    """
+    names = dict.fromkeys(name for grouping in groupings for name in grouping)
     labels = {name: subject_labels(tables, count, name, _WHOLE_SUBJECTS) for name in names}
     frame = {}
-    for first, *others in groupings:
-        own = labels[first]
-        for name in others:
-            own = (own.astype(str) + ":" + labels[name].astype(str)).where(own.notna() & labels[name].notna())
-        frame[":".join([first, *others])] = own.astype("category")
+    for grouping in groupings:
+        parts = [labels[name] for name in grouping]
+        frame[SEPARATOR.join(grouping)] = parts[0] if len(parts) == 1 else _combined(parts)
     return pd.DataFrame(frame, pd.RangeIndex(count))
+
+
+def _combined(parts: Sequence[pd.Series]) -> pd.Series:
+    """The tuple of each subject's values, as text, with a gap if any of them is missing."""
+    is_complete = np.all([part.notna() for part in parts], axis=0)
+    texts = [part[is_complete].astype(str) for part in parts]
+    codes = np.full(len(is_complete), -1)
+    codes[is_complete], combinations = pd.factorize(pd.Series(list(zip(*texts)), dtype=object))
+    return pd.Series(pd.Categorical.from_codes(codes, combinations))
+
+
+def _is_combined(values: pd.Series) -> bool:
+    return all(isinstance(group, tuple) for group in values.cat.categories)
 
 
 def fitted_memberships(memberships: pd.DataFrame, usable: Array, id: str) -> pd.DataFrame:
     """Those of the subjects who are fitted. A grouping must have several groups, some with several subjects."""
     frame = memberships[usable].reset_index(drop=True)
     for name, values in frame.items():
-        frame[name] = values = values.cat.remove_unused_categories()
+        values = values.cat.remove_unused_categories()
+        if _is_combined(values):
+            labels = pasted_labels(values.cat.categories.tolist(), SEPARATOR)
+            values = values.cat.rename_categories(labels).cat.reorder_categories(sorted(labels))
+        frame[name] = values
         if (count := len(values.cat.categories)) == 1:
             raise DataError(f"'{name}' has one level, so nothing varies between its groups. Leave its bracket out.")
         if count == len(frame):
@@ -115,8 +147,15 @@ def as_known(memberships: pd.DataFrame, levels: Mapping[str, Sequence[Any]]) -> 
     """New subjects' groups among those of a fit, with a gap for any other."""
     frame = {}
     for name, values in memberships.items():
-        found = columns.match_ids(values.cat.categories, pd.Index(levels[name], dtype=object))
-        frame[name] = columns.decoded(np.append(found, -1)[values.cat.codes], list(levels[name]))
+        groups = values.cat.categories
+        if _is_combined(values):
+            places = find_codes(groups.tolist(), levels[name], SEPARATOR)
+        else:
+            places = columns.match_ids(groups, pd.Index(levels[name], dtype=object))
+            places = np.where(
+                places < 0, find_codes([(str(group),) for group in groups], levels[name], SEPARATOR), places
+            )
+        frame[name] = columns.decoded(np.append(places, -1)[values.cat.codes], list(levels[name]))
     return pd.DataFrame(frame, pd.RangeIndex(len(memberships)))
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.data import columns, computing
 from ltrc_pp.data.columns import Table
+from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.expressions import Memory
 from ltrc_pp.formulas.formulas import Formulas
@@ -35,6 +36,7 @@ def ordinal_responses(table: Table, marker: MarkerFormula, formulas: Formulas, f
     response = marker.response
     memory, written = response.memory, table[response.column] if response.column else None
     if written is not None and (_is_ordered(written) if fitting else not _are_numbers(memory.levels or ())):
+        refuse_missing_words(table, response.text, memory.levels or (), usable)
         values = columns.covariate(table, response.text, labels=True)
     else:
         if fitting and written is not None:

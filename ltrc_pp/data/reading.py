@@ -1,6 +1,7 @@
 """From the user's tables to the `Cohort` that is fitted."""
 
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ltrc_pp.data.cohort import Cohort, differs
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.counting import History
 from ltrc_pp.data.events.base import kind_of
-from ltrc_pp.data.groups import check_whole_subjects, fitted_memberships, memberships_of
+from ltrc_pp.data.groups import check_group_labels, check_whole_subjects, fitted_memberships, memberships_of
 from ltrc_pp.data.sources import Sources, read_sources, usable_subjects
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.time_forms.guard import check_hazards, find_time_forms
@@ -35,6 +36,7 @@ def read_cohort(
     if cluster is not None and clusters is not None:
         gaps[cluster] = gaps.get(cluster, False) | (clusters < 0)
     check_whole_subjects(sources, formulas)
+    check_group_labels(sources, [*chain(*formulas.groupings), *filter(None, [cluster, formulas.class_column])])
     memberships = memberships_of(sources, formulas.groupings)
     gaps |= {name: gaps.get(name, False) | values.isna().to_numpy()[subject] for name, values in memberships.items()}
     checks.check_idle_gaps(sources, record, formulas)

@@ -10,10 +10,13 @@ import pandas as pd
 from ltrc_pp.arrays import Array, latest_before, pairs
 from ltrc_pp.data import columns, computing
 from ltrc_pp.data.columns import Table
+from ltrc_pp.data.comparisons import check_comparisons, check_new_comparisons
 from ltrc_pp.data.events.base import kinds_of
 from ltrc_pp.data.frames import as_frame
+from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.data.times import snap, tie
 from ltrc_pp.errors import DataError, FormulaError, closest_column, counted, some
+from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.formulas import Formulas
 
 
@@ -35,15 +38,23 @@ class Sources:
 
 
 def read_sources(
-    formulas: Formulas, visits: Any, subjects: Any, extra: Sequence[str], factors: Collection[str] | None = None
+    formulas: Formulas,
+    visits: Any,
+    subjects: Any,
+    extra: Sequence[str],
+    factors: Collection[str] | None = None,
+    verbatim: Collection[str] = (),
 ) -> Sources:
     """Read the tables for a fit, or for predictions if `factors` names the covariates that the fit has levels for.
 
-    `extra` are further columns that `subjects` must have.
+    `extra` are further columns that `subjects` must have. The labels of the `verbatim` ones keep their spaces.
     """
     fitting, cause, long = factors is None, formulas.rows, subjects is None
-    visits = columns.read_table("visits", visits, formulas.id)
-    subjects = visits if long else columns.read_table("subjects", subjects, formulas.id)
+    used = [*formulas.table_columns, *extra]
+    visits = columns.read_table("visits", visits, formulas.id, used, verbatim)
+    subjects = visits if long else columns.read_table("subjects", subjects, formulas.id, used, verbatim)
+    tables = [visits] if long else [subjects, visits]
+    refuse_missing_words(subjects, formulas.id)
     names = formulas.recorded(formulas.factors)
     _check_names(formulas, names, visits, subjects)
     if fitting:
@@ -53,14 +64,19 @@ def read_sources(
     own_row = None
     if long:
         clock = formulas.columns([cause.entry, *([cause.exit] if fitting else formulas.episode_stops)])
-        events = []
-        for index, kind in enumerate(kinds_of(formulas.causes)):
-            events += formulas.columns(kind.parts if fitting else kind.needed_to_predict(formulas.diagram, index))
+        events = outcomes if fitting else formulas.columns(_new_events(formulas))
         subjects, own_row = _subjects_of(visits, clock, [*clock, *events, *extra], names)
     row_subject, ids = columns.index_ids(subjects)
     labels = formulas.labels if factors is None else factors
     own = _covariates(subjects, [name for name in names if name in subjects], labels)
     others = _covariates(visits, [name for name in names if name not in subjects], labels)
+    if fitting:
+        for table, covariates in ((subjects, own), (visits, others)):
+            for name in covariates.select_dtypes("category"):
+                refuse_missing_words(table, name)
+        check_comparisons(formulas, tables)
+    else:
+        check_new_comparisons(formulas, _new_events(formulas), tables)
     sources = formulas.columns([marker.response for marker in formulas.markers])
     measured = np.any(
         [np.zeros(len(visits.frame), bool), *(~columns.is_missing(visits[name]) for name in sources)], axis=0
@@ -77,9 +93,15 @@ def read_sources(
     return replace(found, own_rows={name: own for name, own in rows.items() if several and name in at_visits})
 
 
+def _new_events(formulas: Formulas) -> list[Expression]:
+    """The parts of the left sides that a prediction reads."""
+    kinds = enumerate(kinds_of(formulas.causes))
+    return [part for cause, kind in kinds for part in kind.needed_to_predict(formulas.diagram, cause)]
+
+
 def no_visits(formulas: Formulas, subjects: Any) -> pd.DataFrame:
     """An empty table with the columns that `visits` must have beside these subjects."""
-    known = columns.read_table("subjects", subjects, formulas.id)
+    known = columns.read_table("subjects", subjects, formulas.id, formulas.table_columns)
     needed = [formulas.time, *formulas.columns([marker.response for marker in formulas.markers])]
     needed += [name for name in formulas.recorded(formulas.factors) if name not in known]
     return pd.DataFrame({name: np.empty(0) for name in [formulas.id, *needed]})
@@ -87,10 +109,10 @@ def no_visits(formulas: Formulas, subjects: Any) -> pd.DataFrame:
 
 def without_markers(formulas: Formulas, visits: Any, subjects: Any) -> tuple[Formulas, Any, Any]:
     """A model of events alone, with its column of ids, and with its tables. One that has no times is `subjects`."""
-    if subjects is None and (visits is None or formulas.time not in as_frame("visits", visits)):
+    if subjects is None and (visits is None or formulas.time not in as_frame("visits", visits, formulas.table_columns)):
         visits, subjects = None, visits
     if not formulas.id:
-        frame = as_frame("subjects", visits if subjects is None else subjects)
+        frame = as_frame("subjects", visits if subjects is None else subjects, formulas.table_columns)
         found = [name for name in (*frame.columns, *frame.index.names) if str(name).lower() == "id"]
         if not found:
             raise DataError(

@@ -9,6 +9,8 @@ import pandas as pd
 from ltrc_pp.arrays import Array, latest_before, pairs
 from ltrc_pp.data import columns
 from ltrc_pp.data.columns import Table
+from ltrc_pp.data.missing_words import refuse_missing_words
+from ltrc_pp.data.spaces import stripped
 from ltrc_pp.data.times import tie
 from ltrc_pp.errors import DataError, DataWarning, counted, some, warn
 
@@ -78,7 +80,11 @@ def start_stop(
     >>> rows[["id", "start", "stop", "state", "to"]].to_numpy().tolist()
     [[1, 60.0, 65.0, 'healthy', 'ill'], [1, 65.0, 70.0, 'ill', 'dead'], [2, 64.0, 72.0, 'healthy', 'censored']]
     """
-    table, finals = columns.read_table("subjects", subjects, id), [at_exit] if isinstance(at_exit, str) else at_exit
+    finals = [at_exit] if isinstance(at_exit, str) else at_exit
+    used = _names([entry, exit, finals, first_state, list(events.values()) if _names_columns(events) else []])
+    table = columns.read_table("subjects", subjects, id, used)
+    for name in (name for name in (id, first_state, *finals) if name in table):
+        refuse_missing_words(table, name)
     ids, (first, last) = pd.Index(table[id]), (columns.numbers(table, name) for name in (entry, exit))
     _refuse(columns.is_missing(table[id]) | ids.duplicated(), ids, "`subjects` must have one row for each id")
     followed = np.isfinite(first + last) & (first <= last)
@@ -111,7 +117,11 @@ def start_stop(
             until is not None
         )
         warn(f"{which} will {'only set ' + ' and '.join(roles) if roles else 'not count'}.", DataWarning)
-    initial = table[first_state].to_numpy(object) if first_state in table else np.full(len(ids), first_state, object)
+    initial = (
+        table[first_state].to_numpy(object)
+        if first_state in table
+        else np.full(len(ids), stripped(first_state), object)
+    )
     subject, made = _rows(dated, list(listed), None if first_state is None else initial, until is not None)
     kept = kept.iloc[subject].reset_index(drop=True)
     return pd.concat([kept[[id]], pd.DataFrame(made), kept.drop(columns=id)], axis=1)
@@ -152,6 +162,13 @@ def _names_columns(events: Any) -> bool:
         return isinstance(given, str) or (np.iterable(given) and all(map(is_names, given)))
 
     return isinstance(events, Mapping) and all(map(is_names, events.values()))
+
+
+def _names(given: Any) -> list[str]:
+    """All the text in some nested lists."""
+    if isinstance(given, str):
+        return [given]
+    return [name for part in given for name in _names(part)] if np.iterable(given) else []
 
 
 def _from_columns(table: Table, events: Mapping[Any, Any], exit: Array) -> Listed:
@@ -199,7 +216,9 @@ def _is_status(values: pd.Series) -> bool:
 
 
 def _from_table(events: Any, ids: pd.Index, id: str, time: str, kind: str, until: str | None) -> Listed:
-    table = columns.read_table("events", events, id)
+    table = columns.read_table("events", events, id, _names([time, kind, until]))
+    if kind in table:
+        refuse_missing_words(table, kind)
     theirs, when = pd.Index(table[id]), columns.numbers(table, time)
     who, back = columns.match_ids(theirs, ids), when if until is None else columns.numbers(table, until)
     _refuse(who < 0, theirs, "`events` has ids that `subjects` lacks")

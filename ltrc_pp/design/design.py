@@ -10,6 +10,7 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array, latest_before, pairs, take
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.combinations import Combination, find_labels, pasted_labels
 from ltrc_pp.design.areas import AREA_PARTS
 from ltrc_pp.design.baselines import BaselineForm, Choice
 from ltrc_pp.design.classes import ClassDesign
@@ -30,6 +31,8 @@ from ltrc_pp.formulas.hazards import CauseFormula
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.formulas.nodes import MarkerTerm, Node, RandomTerm
+
+_STRATA_SEPARATOR = ", "  # between the values in the label of a stratum
 
 
 @dataclass(frozen=True)
@@ -311,10 +314,12 @@ def columns_at_visits(formulas: Formulas, cohort: Cohort, marker: int) -> tuple[
 
 def strata_at(design: Design, cause: CauseDesign, cohort: Cohort, subject: Array, time: Array) -> Array:
     """The number of each subject's stratum."""
-    codes, labels = _label_strata(design.formulas, cause.formula, cohort, subject, time)
-    if unseen := [label for label in labels if label not in cause.strata]:
+    codes, combinations = _strata_values(design.formulas, cause.formula, cohort, subject, time)
+    places = find_labels(combinations, cause.strata, _STRATA_SEPARATOR)
+    if (places < 0).any():
+        unseen = [_STRATA_SEPARATOR.join(values) for values, place in zip(combinations, places) if place < 0]
         raise DataError(f"The fit has no stratum {some(unseen)}; it has {some(cause.strata)}.")
-    return np.array([cause.strata.index(label) for label in labels], dtype=int)[codes]
+    return places[codes]
 
 
 def require_finite(values: Array, names: Sequence[str], ids: pd.Index, subject: Array, where: str) -> None:
@@ -453,7 +458,8 @@ def _learn_baselines(
     spells = process.at_risk
     clocked = process.on_clock(spells, process.clock_time)
     check_knots(choice.knots, clocked.start.min(), clocked.stop.max(), formula.name)
-    codes, labels = _label_strata(formulas, formula, cohort, spells.subject, spells.stop)
+    codes, combinations = _strata_values(formulas, formula, cohort, spells.subject, spells.stop)
+    labels = pasted_labels(combinations, _STRATA_SEPARATOR)
     of_events = codes[latest_before(pairs(spells.subject, spells.start), process.subject, process.time)]
     form, baselines = replace(choice.form, origin=formula.outcome.clock_start), []
     for code, label in enumerate(labels):
@@ -474,10 +480,12 @@ def learn_strata(formulas: Formulas, formula: CauseFormula, cohort: Cohort) -> N
         learn(part, columns, formulas.context, is_term=False)
 
 
-def _label_strata(
+def _strata_values(
     formulas: Formulas, formula: CauseFormula, cohort: Cohort, subject: Array, time: Array
-) -> tuple[Array, list[str]]:
-    codes, labels = np.zeros(len(subject), int), [""]
+) -> tuple[Array, list[Combination]]:
+    """The number of each row's stratum among those that the rows have, and the values that define each of those."""
+    codes = np.zeros(len(subject), int)
+    combinations: list[Combination] = [()]
     columns = columns_at(formulas, cohort, formula.strata, subject, time)
     for part in formula.strata:
         require_by_row(part, "a subject's stratum would depend on who else is in the table")
@@ -489,5 +497,5 @@ def _label_strata(
         if part.column and values.dtype == float:
             values = [int(value) if value.is_integer() else value for value in values]
         present, codes = np.unique(codes * len(values) + own, return_inverse=True)
-        labels = [f"{labels[key // len(values)]}, {values[key % len(values)]}".removeprefix(", ") for key in present]
-    return codes, labels
+        combinations = [(*combinations[key // len(values)], f"{values[key % len(values)]}") for key in present]
+    return codes, combinations

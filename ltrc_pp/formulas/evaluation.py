@@ -97,10 +97,7 @@ class _Run:
             case ast.BinOp() if type(node.op) in operators.OPERATORS:
                 return self.operate(type(node.op), self.value(node.left), self.value(node.right))
             case ast.Compare() if all(type(each) in operators.OPERATORS for each in node.ops):
-                sides = [self.value(each) for each in (node.left, *node.comparators)]
-                if self.is_guarded:
-                    operators.require_aligned(sides)
-                return reduce(and_, map(operators.compare, map(type, node.ops), sides, sides[1:]))
+                return self.compare(node)
             case ast.Attribute() if module := module_of(node):
                 return (
                     MEMBERS[module][node.attr] if node.attr in MEMBERS[module] else getattr(MODULES[module], node.attr)
@@ -129,6 +126,18 @@ class _Run:
         if kind is ast.Add and self.expression.memory.numpy_rules:
             return operators.bounded(operands[0] + operands[1])
         return operators.calculate(kind, *operands)
+
+    def compare(self, node: ast.Compare) -> Any:
+        nodes = [node.left, *node.comparators]
+        sides = [self.value(side) for side in nodes]
+        if self.is_guarded:
+            operators.require_aligned(sides)
+        orders = [self.expression.memory.order_of(side.id) if isinstance(side, ast.Name) else [] for side in nodes]
+        links = (
+            operators.compare(type(operator), sides[place], sides[place + 1], orders[place] or orders[place + 1])
+            for place, operator in enumerate(node.ops)
+        )
+        return reduce(and_, links)
 
     def call(self, node: ast.Call) -> Any:
         given, named = (

@@ -39,6 +39,14 @@ class Memory:
     levels: list[Any] | None = None  # of an ordinal response, from the lowest; the occupied states; or a range
     places: list[int] | None = None  # of those levels among a categorical's, some of which nobody may have had
 
+    def remember_order(self, column: str, labels: list[Any]) -> None:
+        """Keep all the labels of an ordered column that is compared by `<` or the like, from the lowest."""
+        self.calls[f"order of {column}"] = {"labels": labels}
+
+    def order_of(self, column: str) -> list[Any]:
+        """Those labels; none if the column has no such order."""
+        return self.calls.get(f"order of {column}", {}).get("labels", [])
+
 
 @dataclass(frozen=True)
 class Expression:

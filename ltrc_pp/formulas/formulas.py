@@ -220,6 +220,12 @@ class Formulas:
         """The columns that expressions read."""
         return list(dict.fromkeys(name for part in parts for name in part.names if name not in self.context))
 
+    @property
+    def table_columns(self) -> list[str]:
+        """All columns that the tables may be asked for."""
+        names = [self.id, self.time, *self.columns(self.expressions), *chain(*self.groupings), self.class_column]
+        return list(dict.fromkeys(filter(None, names)))
+
     def covariates(self, parts: Sequence[Expression]) -> list[str]:
         """The columns that expressions read, less the running time."""
         return [name for name in self.columns(parts) if name != self.time]

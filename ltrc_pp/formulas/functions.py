@@ -5,13 +5,16 @@ as it stands.
 """
 
 from collections.abc import Callable, Mapping, Set, ValuesView
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from formulaic.transforms.contrasts import TreatmentContrasts
 
+from ltrc_pp.arrays import Array
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.bases import BASES
 from ltrc_pp.formulas.operators import matching, number
@@ -48,16 +51,30 @@ def _clip(x: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
     return np.clip(x, min if a_min is None else a_min, max if a_max is None else a_max)
 
 
+def members(constant: Any) -> Array:
+    """The values in a list, a set or the like. NumPy would take a set, or a dict's keys, for one value."""
+    values = list(constant) if isinstance(constant, Set | Mapping | ValuesView) else constant
+    return np.ravel(np.array(values, dtype=object))
+
+
 def _isin(x: Any, test_elements: Any, *, invert: bool = False) -> Any:
-    # NumPy would take a set, or a dict's keys, for one value.
-    values = list(test_elements) if isinstance(test_elements, Set | Mapping | ValuesView) else test_elements
-    wanted = [matching(each, x) for each in np.ravel(np.array(values, dtype=object))]
+    wanted = [matching(value, x) for value in members(test_elements)]
     return pd.Series(np.asarray(x)).isin(wanted).to_numpy() ^ bool(invert)
+
+
+def _as_level(label: Any, data: Any) -> Any:
+    """A label without the spaces at its ends, if that is how the column has it."""
+    levels = getattr(getattr(data, "dtype", None), "categories", ())
+    return label.strip() if isinstance(label, str) and label not in levels and label.strip() in levels else label
 
 
 def _factor(data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Any:
     if np.ndim(data) != 1:
         raise ValueError("its first argument must be one column")
+    if levels is not None:
+        levels = [_as_level(level, data) for level in levels]
+    if isinstance(contrasts, TreatmentContrasts):
+        contrasts = replace(contrasts, base=_as_level(contrasts.base, data))
     if levels is not None and (extra := set(pd.Series(data).dropna().unique()) - set(levels)):
         raise DataError(
             f"C() was given the levels {some(levels)}, but the data also have {some(extra)}. List them all."

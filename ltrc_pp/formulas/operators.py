@@ -2,12 +2,14 @@
 
 import ast
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ltrc_pp.arrays import Array
+from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.limits import require_within
 
 OPERATORS: dict[type, Callable[..., Any]] = {
@@ -31,6 +33,7 @@ OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _EXACT = 2**53  # Python's whole numbers can grow without end, so past this they become floats
 
 
@@ -54,13 +57,69 @@ def calculate(kind: type, *operands: Any) -> Any:
     return bounded(OPERATORS[kind](*operands))
 
 
-def compare(kind: type, left: Any, right: Any) -> Any:
-    """Compare two values. A constant is first given the type of the column that it meets."""
+def compare(kind: type, left: Any, right: Any, order: Sequence[Any] = ()) -> Any:
+    """Compare two values. A constant is first given the type of the column that it meets.
+
+    `<` and the like go by the `order` of a column's labels, or without one by the numbers that they spell.
+    """
+    if kind in ORDERINGS and len(order):
+        return OPERATORS[kind](_ranks(left, order), _ranks(right, order))
+    if kind in ORDERINGS:
+        left = _spelled_numbers(left)
+        right = _spelled_numbers(right)
+    elif _is_factor(left) and _is_factor(right):  # pandas would insist on the same levels
+        return OPERATORS[kind](np.asarray(left, dtype=object), np.asarray(right, dtype=object))
     return OPERATORS[kind](matching(left, right), matching(right, left))
 
 
+def as_numbers(labels: Sequence[Any]) -> Array:
+    """The number that each label spells, or NaN."""
+    return pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").to_numpy(float)
+
+
+def find_label(constant: Any, labels: Sequence[Any]) -> int:
+    """The place of the label that a constant stands for; −1 if there is none."""
+    labels = list(labels)
+    if constant not in labels:
+        try:
+            constant = matching(constant, pd.Categorical([], list(dict.fromkeys(labels))))
+        except ValueError:
+            return -1
+    return labels.index(constant) if constant in labels else -1
+
+
+def _is_factor(value: Any) -> bool:
+    return isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+
+
+def _ranks(values: Any, order: Sequence[Any]) -> Any:
+    """The place of each value in an order of labels, with NaN for a gap."""
+    factor = pd.Categorical(values if np.ndim(values) else [values]).remove_unused_categories()
+    places = np.array([find_label(label, order) for label in factor.categories], dtype=float)
+    if (places < 0).any():
+        raise DataError(
+            f"{some(map(repr, factor.categories[places < 0]))} has no place in the order {some(map(repr, order))}. "
+            "Use one of those labels."
+        )
+    ranks = np.append(places, np.nan)[factor.codes]
+    if isinstance(values, pd.Series):
+        return pd.Series(ranks, values.index)
+    return ranks if np.ndim(values) else ranks[0]
+
+
+def _spelled_numbers(values: Any) -> Any:
+    """A factor as the numbers that its labels spell, if they all do, and anything else as it is."""
+    if not _is_factor(values) or np.isnan(spelled := as_numbers(values.dtype.categories)).any():
+        return values
+    numbers = np.append(spelled, np.nan)[pd.Categorical(values).codes]
+    return pd.Series(numbers, values.index) if isinstance(values, pd.Series) else numbers
+
+
 def matching(constant: Any, column: Any) -> Any:
-    """Text as a number if the column holds numbers, and a number as the level that spells it if it holds text."""
+    """Text as a number if the column holds numbers, and a number as the level that spells it if it holds text.
+
+    Text that is no level as it stands loses the spaces at its ends, as the levels have.
+    """
     if np.ndim(constant) or not hasattr(column, "dtype"):
         return constant
     levels = getattr(column.dtype, "categories", None)
@@ -72,6 +131,8 @@ def matching(constant: Any, column: Any) -> Any:
             raise ValueError(f"it compares a column of numbers with the text {constant!r}") from None
     if isinstance(constant, int | float) and levels is not None and not holds_numbers:
         return next(iter(levels[pd.to_numeric(levels, errors="coerce") == constant]), constant)
+    if isinstance(constant, str) and levels is not None and constant not in levels:
+        return constant.strip()
     return constant
 
 

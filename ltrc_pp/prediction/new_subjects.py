@@ -13,9 +13,11 @@ from ltrc_pp.data.classes import with_classes
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.events.base import Record
-from ltrc_pp.data.groups import as_known, memberships_of
+from ltrc_pp.data.groups import SEPARATOR, as_known, memberships_of
+from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.data.outcomes import checked, in_order, read_record
 from ltrc_pp.data.sources import Sources, no_visits, read_sources, usable_subjects
+from ltrc_pp.data.spaces import is_padded
 from ltrc_pp.data.times import read_times, rounding, snap, tie
 from ltrc_pp.data.visits import with_visits
 from ltrc_pp.design.design import Design
@@ -31,7 +33,8 @@ def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: An
     if visits is None:
         visits = no_visits(formulas, subjects)
     factors = [name for name, kind in design.kinds.items() if isinstance(kind, list)]
-    sources = read_sources(formulas, visits, subjects, [landmark] if isinstance(landmark, str) else [], factors)
+    extra = [landmark] if isinstance(landmark, str) else []
+    sources = read_sources(formulas, visits, subjects, extra, factors, _padded_columns(fitted))
     table, subject, start = sources.subjects, sources.row_subject, snap(tie(sources.start), fitted.event_times)
     time, marks = (
         snap(sources.time, np.append(start, fitted.event_times)),
@@ -77,6 +80,24 @@ def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: An
     checks.check_new_clocks(visitor[timed], time[timed], cohort.entry, ids, formulas, reach)
     cohort = with_visits(cohort, sources, np.where(seen, visitor, -1), formulas, fitting=False)
     return as_of(formulas, cohort, marks), marks
+
+
+def _padded_columns(fitted: FittedModel) -> list[str]:
+    """The columns whose labels have spaces at their ends in the fit, as they may in one saved by an earlier release."""
+    design = fitted.design
+    formulas = design.formulas
+    labels = [(name, kind) for name, kind in design.kinds.items() if isinstance(kind, list)]
+    labels += [
+        (name, marker.response.memory.levels or []) for marker in formulas.markers for name in marker.response.names
+    ]
+    for cause in formulas.diagram.transitions:
+        names = formulas.columns(formulas.causes[cause].outcome.parts)
+        labels += [(name, formulas.diagram.recorded) for name in names]
+    for grouping in formulas.groupings:
+        groups = design.group_levels[SEPARATOR.join(grouping)]
+        values = [value for group in groups for value in str(group).split(SEPARATOR)]
+        labels += [(name, values) for name in grouping]
+    return [name for name, levels in labels if any(map(is_padded, levels))]
 
 
 def _read_until(sources: Sources, formulas: Formulas, known: Array, cutoff: Array) -> Record:
@@ -127,6 +148,8 @@ def conform(design: Design, table: Table, frame: pd.DataFrame, rows: Array) -> p
     for name, values in frame.items():
         kind, values = design.kinds[name], values.where(rows)
         if isinstance(kind, list):
+            if name in table:
+                refuse_missing_words(table, name, kind, rows)
             conformed[name] = columns.as_levels(table, name, values, kind)
         elif kind == "flag":
             conformed[name] = pd.Series(columns.events(table, name, values)).astype("boolean")

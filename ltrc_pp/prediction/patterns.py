@@ -80,8 +80,9 @@ def patterns_of(
         people = fitted_people(results, kept)
     else:
         always_set = {name: value for name, value in group_changes[0].items() if all(name in c for c in group_changes)}
+        over = as_frame("over", over, [*formulas.table_columns, *filter(None, [weights])], formulas.id)
         people = given_people(fitted, over, weights, kept, always_set)
-        _require_entry_unset(fitted, as_frame("over", over), completed, scenarios)
+        _require_entry_unset(fitted, over, completed, scenarios)
         _require_classes_unmoved(formulas, people, scenarios)
 
     def stacked(name: str, sides: Sequence[Settings]) -> Array:

@@ -9,7 +9,6 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.data import columns
 from ltrc_pp.data.columns import Table, encoded
-from ltrc_pp.data.frames import as_frame
 from ltrc_pp.data.groups import as_known, read_memberships
 from ltrc_pp.design.design import Design
 from ltrc_pp.errors import DataError, some
@@ -77,12 +76,12 @@ def fitted_people(results: Results, names: Sequence[str]) -> People:
 
 
 def given_people(
-    fitted: FittedModel, over: Any, weights: str | None, names: Sequence[str], changes: Mapping[str, Any]
+    fitted: FittedModel, over: pd.DataFrame, weights: str | None, names: Sequence[str], changes: Mapping[str, Any]
 ) -> People:
     """The rows of `over`, which need these covariates, and any columns of groupings that have no `changes`."""
     design = fitted.design
     formulas = design.formulas
-    frame = as_frame("over", over).reset_index(drop=True)
+    frame = over.reset_index(drop=True)
     shares = _shares_of_rows(frame, formulas)
     frame = frame[shares > 0]
     ids = pd.Index(frame[formulas.id]) if formulas.id in frame else frame.index

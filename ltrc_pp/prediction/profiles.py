@@ -53,7 +53,7 @@ def read_profiles(fitted: FittedModel, given: Any, argument: str) -> Profiles:
     """Read a dict of values or of lists, or a table."""
     design = fitted.design
     formulas = design.formulas
-    frame = _as_frame(given, argument)
+    frame = as_frame(argument, _as_frame(given, argument), list(design.kinds))
     frame = frame.rename(
         columns={key: term_named(fitted, str(key), argument) for key in frame if key not in design.kinds}
     )

@@ -185,7 +185,7 @@ def test_the_conditional_likelihood_refuses_covariates_that_are_unknown_before_e
 
 def test_levels_that_differ_in_case_or_spaces_are_warned_of():
     visits, subjects = small_tables()
-    with pytest.warns(lp.DataWarning, match=r"'arm' \(ids 3\).*'Drug ', 'drug'"):
+    with pytest.warns(lp.DataWarning, match=r"'arm' \(ids 3\).*'Drug', 'drug'"):
         small(visits, put(subjects, "arm", "Drug "))
 
 

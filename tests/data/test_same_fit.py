@@ -33,6 +33,7 @@ BOTH_TABLES = {
     "polars": pl.from_pandas,
     "numbers as text": as_text,
     "empty rows": with_empty_rows,
+    "empty rows of arrow dtypes": lambda table: with_empty_rows(table).convert_dtypes(dtype_backend="pyarrow"),
     "blank rows": lambda table: with_empty_rows(as_text(table)).fillna(""),
     "text ids": lambda table: table.assign(id="patient " + table["id"].astype(str)),
     "huge ids": lambda table: table.assign(id=table["id"] + 2**60),

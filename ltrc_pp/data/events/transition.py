@@ -10,8 +10,11 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data import columns
+from ltrc_pp.data.columns import Table
+from ltrc_pp.data.comparisons import labels_in, require_label
 from ltrc_pp.data.counting import CountingProcess, History
 from ltrc_pp.data.events.base import NEEDED_ON_ALL_ROWS, EventKind, Fault, Reader, Record
+from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.errors import DataWarning, FormulaError, counted, some, warn
 from ltrc_pp.formulas import expressions
@@ -78,6 +81,8 @@ class Transition(EventKind):
                 self._state.memory.levels = [
                     own for place, own in enumerate(diagram.recorded) if place in history.state
                 ]
+        if reader.fitting:
+            self._check_states(reader.table)
         history.events[:, cause] = self._exposed(diagram, history) & (
             history.reached == diagram.recorded.index(self.target)
         )
@@ -104,6 +109,17 @@ class Transition(EventKind):
     @property
     def _state(self) -> Expression:
         return self.parts[-1]
+
+    def _check_states(self, table: Table) -> None:
+        """Refuse a state that is no label of either column."""
+        starts = labels_in([table], self._state.text)
+        ends = labels_in([table], self.event.text)
+        if starts is None or ends is None or (starts.are_numbers and not starts.is_declared):
+            return
+        levels = [*starts.levels, *ends.levels]
+        for state in self.sources:
+            require_label("Transition()", self._state.text, state, levels)
+        require_label("Transition()", self.event.text, self.target, [*ends.levels, *starts.levels])
 
     def _exposed(self, diagram: StateDiagram, history: History) -> Array:
         return np.isin(history.state, [diagram.recorded.index(each) for each in self.sources])
@@ -138,6 +154,7 @@ def _read_states(reader: Reader, outcome: Transition, known: list[State]) -> tup
     table, gaps = reader.table, reader.record.gaps
     codes: list[Array] = []
     for part in filter(None, (outcome.at_risk, outcome.event)):
+        refuse_missing_words(table, part.text, () if reader.fitting else known)
         values = columns.covariate(table, part.text, labels=True).astype("category")
         found = columns.match_ids(values.cat.categories, pd.Index(known, dtype=object))
         if not codes:

@@ -1,0 +1,81 @@
+"""The labels of strata and groups that several columns define together."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence, Set
+from typing import Any
+
+import numpy as np
+
+from ltrc_pp.arrays import Array
+
+Combination = tuple[str, ...]  # each column's value, as text
+_WHOLE_NUMBER = re.compile(r"0*(\d+)(?:\.0*)?")
+
+
+def pasted_labels(combinations: Sequence[Combination], separator: str) -> list[str]:
+    """Each one's values, pasted together. They are quoted if other values of those columns would paste alike."""
+    levels = [set(values) for values in zip(*combinations)]
+    labels = []
+    for combination in combinations:
+        label = separator.join(combination)
+        is_ambiguous = _count_readings(label, levels, separator) > 1
+        labels.append(_quoted(combination, separator) if is_ambiguous else label)
+    return labels
+
+
+def find_labels(combinations: Sequence[Combination], labels: Sequence[Any], separator: str) -> Array:
+    """The place of each one among a fit's labels; −1 where there is none."""
+    return _find(combinations, labels, separator, str)
+
+
+def find_codes(combinations: Sequence[Combination], labels: Sequence[Any], separator: str) -> Array:
+    """The same however the values are stored: with spaces at their ends or without, and as 7, 7.0 or "007"."""
+
+    def without_spaces(label: str) -> str:
+        return separator.join(piece.strip() for piece in label.split(separator))
+
+    def without_zeros(label: str) -> str:
+        return separator.join(_as_code(piece) for piece in label.split(separator))
+
+    places = find_labels(combinations, labels, separator)
+    bare = [tuple(value.strip() for value in combination) for combination in combinations]
+    for key in (without_spaces, without_zeros):
+        places = np.where(places < 0, _find(bare, labels, separator, key), places)
+    return places
+
+
+def _find(
+    combinations: Sequence[Combination], labels: Sequence[Any], separator: str, key: Callable[[str], str]
+) -> Array:
+    """Match by a key of the labels. One that several of the fit's labels have matches none of them."""
+    keys = [key(str(label)) for label in labels]
+    counts = Counter(keys)
+    place_of = {text: place for place, text in enumerate(keys) if counts[text] == 1}
+    places = []
+    for combination in combinations:
+        unquoted_place = place_of.get(key(separator.join(combination)), -1)
+        places.append(place_of.get(key(_quoted(combination, separator)), unquoted_place))
+    return np.array(places, dtype=int)
+
+
+def _as_code(text: str) -> str:
+    number = _WHOLE_NUMBER.fullmatch(text.strip())
+    return number[1] if number else text.strip()
+
+
+def _quoted(combination: Combination, separator: str) -> str:
+    if len(combination) == 1:
+        return combination[0]
+    marks = {*separator.strip(), '"'}
+    values = (value if marks.isdisjoint(value) else json.dumps(value, ensure_ascii=False) for value in combination)
+    return separator.join(values)
+
+
+def _count_readings(label: str, levels: Sequence[Set[str]], separator: str) -> int:
+    """In how many ways a label can be cut into one level of each column."""
+    if len(levels) <= 1:
+        return sum(label in values for values in levels)
+    cuts = [cut for cut in re.finditer(re.escape(separator), label) if label[: cut.start()] in levels[0]]
+    return sum(_count_readings(label[cut.end() :], levels[1:], separator) for cut in cuts)

@@ -1,0 +1,126 @@
+"""Recognizing what a spreadsheet has around its data: a title above the header, and totals at the foot."""
+
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.data.spaces import stripped
+from ltrc_pp.errors import DataError, some
+
+_HEAD_ROWS = 30  # a title and its notes seldom take more
+_FOOT_ROWS = 5  # totals may be followed by means, or by a note
+_SAMPLED_ROWS = 100  # enough to rule out most sums without reading a long column
+_FEWEST_ADDENDS = 4  # of fewer, a number may be the sum by chance, as 3 is of the ids 1 and 2
+_ROUNDING = 1e-3  # the share by which a printed total may be off
+# What pandas, Polars and R call a column that has no name.
+_NO_NAME = re.compile(r"|Unnamed: \d+|_duplicated_\d+|__UNNAMED__\d+|column_\d+|\.\.\.\d+|\d+")
+_TOTAL = re.compile(r"(grand |sub-?|column )?totals?( *[:(].*| (all|n|of|patients|subjects)\b.*)?", re.IGNORECASE)
+# These may also be somebody's name, or a level, so they need further evidence.
+_SUMMARY = re.compile(r"(sums?|means?|average|median|all|overall|count|summe|gesamt|totaa?l|totale):?", re.IGNORECASE)
+
+
+def refuse_title(name: str, frame: pd.DataFrame, used: Collection[str]) -> None:
+    """Refuse a table whose header lacks the `used` names, which one of its first rows has."""
+    wanted = set(map(stripped, used))
+    in_header = wanted.intersection(map(stripped, [*frame.columns, *frame.index.names]))
+    if len(in_header) > 1:
+        return
+    has_nameless = any(_NO_NAME.fullmatch(str(column)) for column in frame.columns)
+    fewest_names = 1 if has_nameless and not in_header else 2
+    for place, cells in enumerate(_rows(frame.iloc[:_HEAD_ROWS])):
+        names = [cell for cell in dict.fromkeys(_texts(cells)) if cell in wanted]
+        if len(names) >= fewest_names:
+            raise DataError(
+                f"`{name}` seems to have a title above its header: its columns are named "
+                f"{some(map(repr, frame.columns))}, and row {place + 1} of its data holds the names "
+                f"{some(map(repr, names))}. Read it again from the header on, as with skiprows={place + 1}, and one "
+                "more for each blank line that was skipped."
+            )
+
+
+def refuse_totals(name: str, frame: pd.DataFrame, id: str) -> None:
+    """Refuse a table one of whose last rows sums up those above it."""
+    if id in frame.index.names and id not in frame.columns:
+        frame = frame.reset_index(id)
+    ids = frame[id] if list(frame.columns).count(id) == 1 else None
+    end = _end_of_data(frame)
+    for place in range(max(end - _FOOT_ROWS, 1), end):
+        if evidence := _evidence_of_totals(frame, ids, place):
+            raise DataError(
+                f"`{name}` seems to have a row of totals at its foot: row {place + 1:,} {evidence}. Leave out that "
+                f"row and any notes below it, as with {name}.iloc[:{place}], or read the file with skipfooter=."
+            )
+
+
+def _evidence_of_totals(frame: pd.DataFrame, ids: pd.Series | None, place: int) -> str:
+    """What shows a row to be one of totals; empty if too little does."""
+    row_id = None if ids is None else ids.iloc[place]
+    for label in _texts([row_id, frame.index[place]]):
+        if _TOTAL.fullmatch(label):
+            return f"is named {label!r}"
+    lacks_id = ids is not None and _is_blank(row_id)
+    if ids is not None and not lacks_id and ids.iloc[:place].isin([row_id]).any():
+        return ""  # it is one of a subject's several rows
+    words = [
+        text for text in _texts(_rows(frame.iloc[[place]])[0]) if _TOTAL.fullmatch(text) or _SUMMARY.fullmatch(text)
+    ]
+    if words and ids is not None:
+        is_odd_id = stripped(row_id) in words and np.isfinite(_as_numbers(ids.iloc[:place].dropna())).all()
+        is_new_word = words[0] not in _texts(frame.iloc[:place].to_numpy(object).ravel()) if lacks_id else False
+        if is_odd_id or is_new_word:
+            return f"has {words[0]!r}, and no subject's id"
+    summed = [column for column, values in frame.items() if _is_sum(values, place)]
+    # In a wide table of counts, a few of a subject's cells may be such sums by chance.
+    are_most = 2 * len(summed) >= np.isfinite(_as_numbers(frame.iloc[place])).sum()
+    if summed and (lacks_id or (are_most and (len(summed) > 1 or words))):
+        return f"holds the sums of the columns {some(map(repr, summed))}"
+    return ""
+
+
+def _is_sum(values: pd.Series, place: int) -> bool:
+    """Whether one cell of a column is the sum of those above it. With both signs among them, that would show little."""
+    try:
+        total = float(values.iloc[place])
+    except (TypeError, ValueError):
+        return False
+    sample = values.iloc[spaced(place, _SAMPLED_ROWS)]
+    if not 0 < total < np.inf or np.nansum(_as_numbers(sample)) > 2 * total:
+        return False
+    above = _as_numbers(values.iloc[:place])
+    if (above < 0).any() or np.sum(above > 0) < _FEWEST_ADDENDS:
+        return False
+    return bool(abs(np.nansum(above) - total) <= _ROUNDING * total)
+
+
+def _end_of_data(frame: pd.DataFrame) -> int:
+    """The number of rows, less the wholly empty ones at the foot."""
+    if not len(frame) or not all(map(_is_blank, frame.iloc[-1])):
+        return len(frame)
+    end = int(np.flatnonzero(frame.notna().any(axis=1)).max(initial=-1)) + 1
+    while end and all(map(_is_blank, frame.iloc[end - 1])):
+        end -= 1
+    return end
+
+
+def _rows(frame: pd.DataFrame) -> list[list[Any]]:
+    """Each row's cells, with its index: under a title of one cell, pandas takes all but the last column for that."""
+    index = frame.index.to_frame().to_numpy(object)
+    return np.hstack([index, frame.to_numpy(object)]).tolist()
+
+
+def _texts(cells: Any) -> list[str]:
+    return [cell.strip() for cell in cells if isinstance(cell, str)]
+
+
+def _is_blank(cell: Any) -> bool:
+    return not cell.strip() if isinstance(cell, str) else bool(pd.api.types.is_scalar(cell) and pd.isna(cell))
+
+
+def _as_numbers(values: pd.Series) -> Array:
+    if not pd.api.types.is_numeric_dtype(values.dtype):
+        values = pd.to_numeric(values.astype(str), errors="coerce")
+    return values.to_numpy(float, na_value=np.nan)
