@@ -317,6 +317,9 @@ def test_a_fit_and_a_bootstrap_of_format_3_still_open():
     predicted = fit.predict_survival(landmark=3, times=[8], draws=0).head(3)
     pd.testing.assert_frame_equal(predicted, pd.read_csv(SAVED / "format_3_survival.csv"), atol=1e-3, check_dtype=False)
     assert abs(fit.hazard_residuals("death")["martingale"].sum()) < 0.2
+    curves = bootstrap.to_arviz()["posterior"]["death_cumulative_hazard"].to_numpy()[0]
+    _, state = container.read(SAVED / "format_3_bootstrap.nc")
+    np.testing.assert_allclose(curves, state["bootstrap"]["curves"][0][3], rtol=1e-12)
 
 
 @pytest.mark.parametrize("kind", ["episodes", "interval"])
@@ -388,6 +391,14 @@ def test_a_fit_of_format_6_still_opens(name):
     assert fit.likelihood == "adjusted" and "adjusted for: that moves" in repr(fit)
     with pytest.raises(ValueError, match="bent"):
         lp.load(SAVED / f"{name}.nc", associations={"bent": lambda value: value})
+
+
+def test_a_fit_and_a_bootstrap_of_format_7_still_open():
+    """It has no data, a calendar year among its covariates, and the time of entry in months."""
+    fit = lp.load(SAVED / "format_7.nc")
+    bootstrap = lp.load_bootstrap(SAVED / "format_7_bootstrap.nc")
+    table = fit.standardize(4, {"year": 2000}, start=1, bootstrap=bootstrap)
+    pd.testing.assert_frame_equal(table, pd.read_csv(SAVED / "format_7.csv"), rtol=1e-4)
 
 
 def test_a_fit_of_format_5_keeps_its_origin():
