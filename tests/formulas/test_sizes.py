@@ -9,6 +9,7 @@ import pytest
 from support import assert_same_fit, small, small_tables
 
 import ltrc_pp as lp
+from ltrc_pp.errors import MOST
 from ltrc_pp.formulas.limits import LIMITS
 
 SURV = "Surv(entry, exit, event) ~ "
@@ -53,4 +54,5 @@ def test_a_scale_from_0_to_100_can_be_ordinal():
 def test_the_manual_states_each_limit():
     sizes = (Path(__file__).parents[2] / "docs" / "limits.md").read_text(encoding="utf-8").partition("## Sizes")[2]
     stated = [int(number.replace(",", "")) for number in re.findall(r"^\| ([\d,]+) \|", sizes, re.MULTILINE)]
-    assert all(stated.count(limit) >= list(LIMITS.values()).count(limit) for limit in LIMITS.values())
+    limits = [*LIMITS.values(), *MOST.values()]
+    assert all(stated.count(limit) >= limits.count(limit) for limit in limits)

@@ -19,7 +19,12 @@ MEDIUM = [
     {"classes": "in the marker", "baseline": "weibull", "weights": "frequency", "origin": True},
     {"marker": "latent", "events": "unseen illness", "likelihood": "conditional", "covariate": "skewed"},
     {"marker": "poisson", "events": "recurrent", "groups": True, "term": "recorded", "clusters": True},
-    {"events": "illness and death", "likelihood": "adjusted", "smooths": True, "weights": "sampling"},
+    {"events": "returns", "likelihood": "adjusted", "baseline": "piecewise", "weights": "sampling"},
+]
+SLOW = [
+    {"events": "illness and death", "smooths": True, "association": "slope"},
+    {"marker": "change point", "events": "gap times", "baseline": "weibull"},
+    {"marker": "link", "association": "spline", "effects": "student_t"},
 ]
 # Each of these is true of a small cohort.
 EXPECTED = "Times up to|Fewer than 5|At a typical jump"
@@ -35,8 +40,8 @@ def _choices():
     if asked:
         places = range(len(covering())) if asked == "all" else map(int, asked.split(","))
         return [_parameter(f"pair-{place}", covering()[place]) for place in places]
-    quick = [_parameter(name_of(choice), choice) for choice in QUICK]
-    return quick + [_parameter(name_of(choice), choice, pytest.mark.medium) for choice in MEDIUM]
+    by_cost = [(QUICK, []), (MEDIUM, [pytest.mark.medium]), (SLOW, [pytest.mark.slow])]
+    return [_parameter(name_of(choice), choice, *marks) for choices, marks in by_cost for choice in choices]
 
 
 def _parameter(name, choice, *marks):
