@@ -1,12 +1,11 @@
 """Approximate posterior draws: the normal approximation at the mode, corrected by importance sampling.
 
-The weights are Pareto-smoothed (Vehtari, Simpson, Gelman, Yao and Gabry, 2024). They are for the parameters alone. A
-step baseline's jumps would make them too uneven, so those are integrated out, and drawn afterwards.
+The weights are Pareto-smoothed (Vehtari, Simpson, Gelman, Yao and Gabry, 2024). A step baseline's jumps are
+proposed and weighted with the parameters, so Pareto k speaks for them too.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from ltrc_pp.bayes.mode import with_priors
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.errors import ConvergenceWarning, require_memory, warn
 from ltrc_pp.inference.fitting import attempt_fit
-from ltrc_pp.inference.information import jacobian
+from ltrc_pp.inference.information import Information, jacobian
 from ltrc_pp.inference.results import Results
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.models.parameters.groups import group_factor
@@ -29,14 +28,46 @@ from ltrc_pp.progress import counting, progress_bar
 
 _WORST_K = 0.7
 _ENOUGH = 300  # effective draws, at which a mean is known to 0.06 posterior SDs
-_PROBES = 128  # draws of the jumps at the mode
+_EVEN = 1e-3  # a range of log-weights that leaves no tail to fit
+_NEWTON_SHARES = (1, 0.5, 0.25, 0)  # of a step that can overshoot
+_BRESLOW_STEPS = 3  # the most; what is left only makes the weights less even
+_SHORT_STEP = 1.0  # a squared length in standard errors, after which the next step would be negligible
+_LEAST_RATIO = 0.05  # of expected to seen events, which under the conditional likelihood can be negative
 
 
 class Proposal(NamedTuple):
-    """Parameters with the jumps that suit them best, and their marginal posterior over the proposal's density."""
+    """Parameters and jumps that are put forward as a draw."""
 
     x: Array
-    log_weight: float
+    step: Array  # of the scaled parameters, from the mode
+    log_ratio: float  # of the posterior to the density that the jumps were drawn from
+
+
+class Normal(NamedTuple):
+    """A distribution of those steps."""
+
+    mean: Array
+    root: Array  # of the covariance
+
+    def standardized(self, steps: Array) -> Array:
+        """Steps (·, p) in the coordinates in which it is standard."""
+        return np.linalg.solve(self.root, (steps - self.mean).T).T
+
+    def log_density(self, steps: Array) -> Array:
+        """Up to a constant."""
+        return -np.sum(self.standardized(steps) ** 2, axis=1) / 2 - np.linalg.slogdet(self.root)[1]
+
+    def adapted(self, steps: Array, weights: Array) -> "Normal":
+        """With the mean of some weighted steps, and their spread in each direction in which that is the wider.
+
+        Both move by less if the weights are worth few draws for each parameter.
+        """
+        trust = 1 / (1 + len(self.mean) * np.sum(weights**2))
+        standard = self.standardized(steps)
+        mean = weights @ standard
+        variances, axes = np.linalg.eigh((standard - mean).T * weights @ (standard - mean))
+        widening = np.sqrt(1 + trust * np.maximum(variances - 1, 0))
+        return Normal(self.mean + trust * self.root @ mean, self.root @ (axes * widening) @ axes.T)
 
 
 def approximate_posterior(results: Results, draws: int, seed: int | None) -> Any:
@@ -45,14 +76,16 @@ def approximate_posterior(results: Results, draws: int, seed: int | None) -> Any
     most = 2 ** (max(draws, 1024) - 1).bit_length()  # Sobol points are even in powers of two
     require_memory(32.0 * most * len(mode.fitted.x), f"{draws:,} draws of the baseline", "Ask for fewer `draws`.")
     proposals: list[Proposal] = []
-    stream = _proposals(mode, most, rng)
+    objective = mode.maximum.quadrature
     with one_blas_thread(), np.errstate(all="ignore"), progress_bar("Weighting", None, results.progressbar) as advance:
+        normals = [_first_normal(mode, objective)]
         for count in (most // 2, most):
-            proposals += counting(islice(stream, most // 2), advance)
-            weights, shape = _smoothed(np.array([each.log_weight for each in proposals]))
+            proposals += counting(_proposals(mode, objective, normals[-1], most // 2, rng), advance)
+            weights, shape = _smoothed(_log_weights(proposals, normals))
             effective = float(1 / np.sum(weights**2))
             if shape <= _WORST_K and effective >= 0.8 * count:
                 break
+            normals.append(normals[-1].adapted(np.array([proposal.step for proposal in proposals]), weights))
     if not (shape <= _WORST_K and effective >= _ENOUGH):
         warn(
             f"These draws should not be trusted: the posterior is far from normal (Pareto k is {shape:.2f}, and the "
@@ -62,8 +95,8 @@ def approximate_posterior(results: Results, draws: int, seed: int | None) -> Any
     # Repeats of one proposal stay side by side, so that ArviZ's ESS sees them.
     order = rng.permutation(count)
     chosen = order[np.searchsorted(np.cumsum(weights[order])[:-1], (rng.random() + np.arange(draws)) / draws, "right")]
-    information, fixed = mode.information, np.zeros(mode.fitted.scaling.size)
-    xs = [proposals[index].x + np.append(fixed, information.jump_noise(rng)) for index in chosen]
+    information = mode.information
+    xs = [proposals[index].x for index in chosen]
     if np.any(information.for_weights):  # the proposals were weighted at the splines' estimated weights
         root = replace(information, covariance=np.asarray(information.for_weights)).root
         xs = [x + information.with_jumps(root @ rng.standard_normal(len(root))) for x in xs]
@@ -80,57 +113,85 @@ def _mode(results: Results) -> Results:
     return results
 
 
-def _proposals(mode: Results, count: int, rng: np.random.Generator) -> Iterator[Proposal]:
-    """Sobol draws from the normal approximation, which is moved to where the marginal density peaks."""
+def _first_normal(mode: Results, objective: Objective) -> Normal:
+    """The normal approximation at the mode, moved to where the density of the scaled parameters peaks."""
+    scaling = objective.scaling
+    covariance = mode.information.given_weights.covariance
+    by_volume = jacobian(lambda scaled: np.array([_log_volume(scaling, scaled)]), mode.maximum.x[: scaling.size])[0]
+
+    def profile(step: Array) -> float:
+        return _log_posterior(mode, objective, _with_best_jumps(mode, objective, step))
+
+    steps = np.outer(_NEWTON_SHARES, covariance @ by_volume)
+    return Normal(max(steps, key=profile), np.linalg.cholesky(covariance))
+
+
+def _proposals(
+    mode: Results, objective: Objective, normal: Normal, count: int, rng: np.random.Generator
+) -> Iterator[Proposal]:
+    """Sobol draws of the parameters, each with jumps that are drawn about the best ones for it."""
     from scipy.stats import qmc  # scipy.stats is slow to import
 
-    objective, covariance = mode.maximum.quadrature, mode.information.given_weights.covariance
-    scaling, shift_gradient = objective.scaling, _spread_gradient(mode, objective, rng)
-    by_volume = jacobian(lambda own: np.array([_log_volume(scaling, own)]), mode.maximum.x[: scaling.size])[0]
-    shifts = np.outer(
-        [1, 0.5, 0.25, 0], covariance @ (shift_gradient + by_volume)
-    )  # a Newton step, which can overshoot
-    centre = max(shifts, key=lambda step: _profile(mode, objective, step)[1] + shift_gradient @ step)
-    root = np.linalg.cholesky(covariance)
-    for normal in qmc.MultivariateNormalQMC(np.zeros(scaling.size), rng=rng).random(count):
-        x, density = _profile(mode, objective, step := centre + root @ normal)
-        yield Proposal(x, density + shift_gradient @ step + normal @ normal / 2)
+    size = objective.scaling.size
+    for standard in qmc.MultivariateNormalQMC(np.zeros(size), rng=rng).random(count):
+        step = normal.mean + normal.root @ standard
+        noise, log_density = _jump_noise(mode.information, rng)
+        x = _with_best_jumps(mode, objective, step) + np.pad(noise, (size, 0))
+        yield Proposal(x, step, _log_posterior(mode, objective, x) - log_density)
 
 
-def _spread_gradient(mode: Results, objective: Objective, rng: np.random.Generator) -> Array:
-    """The derivative in the parameters of what integrating over the jumps adds to maximizing over them.
+def _log_weights(proposals: Sequence[Proposal], normals: Sequence[Normal]) -> Array:
+    """Those of proposals that came from some normals in equal numbers, and so from their mixture."""
+    steps = np.array([proposal.step for proposal in proposals])
+    log_mixture = special.logsumexp([normal.log_density(steps) for normal in normals], axis=0)
+    return np.array([proposal.log_ratio for proposal in proposals]) - log_mixture
 
-    It is the mean of the profile's gradient as the jumps vary given the parameters, found by importance sampling. Each
-    jump is proposed as a gamma, as in a Cox model, and stretched where not seeing b has lost information.
+
+def _jump_noise(information: Information, rng: np.random.Generator) -> tuple[Array, float]:
+    """One draw of the log-jumps less their best values, and its log-density up to a constant.
+
+    A jump of d events is its best value times g ~ Gamma(d, d), which is exact in a Cox model. Where not seeing b has
+    lost information, along V, the logarithms are moved on by V·diag(stretch)·V'·√d(g − 1) / √d.
     """
-    information, x, size = mode.information, mode.maximum.x, objective.scaling.size
+    spread = information.spread
+    is_lost = information.excess > 0
+    basis = information.basis[:, is_lost]
+    stretch = np.sqrt(1 + information.excess[is_lost]) - 1
+    events = np.where(spread > 0, spread, 1.0) ** -2
+    gamma = np.where(spread > 0, np.maximum(rng.gamma(events, 1 / events), np.finfo(float).tiny), 1.0)
+    shared = basis @ (stretch * (np.sqrt(events) * (gamma - 1) @ basis))
+    log_jacobian = np.linalg.slogdet(np.eye(len(stretch)) + stretch[:, None] * (basis.T * gamma @ basis))[1]
+    return np.log(gamma) + spread * shared, float(events @ (np.log(gamma) - gamma + 1) - log_jacobian)
+
+
+def _with_best_jumps(mode: Results, objective: Objective, step: Array) -> Array:
+    """The x at which the parameters have moved from the mode, and the jumps have followed to about their best.
+
+    Each Breslow step is corrected along V for what not seeing b does to the information. It is the step that is
+    corrected and not the gradient, which grows exponentially with a log-jump that is too high.
+    """
+    information = mode.information
+    x = mode.maximum.x + information.with_jumps(step)
     if not objective.layout.jumps:
-        return np.zeros(size)
-    scale, basis, spread = mode.cohort.weights.mean(), information.basis, information.spread
-    events, stretch = np.where(spread > 0, spread, 1.0) ** -2, np.sqrt(1 + np.maximum(information.excess, 0)) - 1
-    log_weights, gradients = [], []
-    for _ in range(_PROBES):
-        noise = np.log(np.maximum(rng.gamma(events, 1 / events), 1e-300)) * (spread > 0)
-        moved = noise + spread * (basis @ (stretch * (noise * np.sqrt(events) @ basis)))
-        value, gradient = objective(x + np.append(np.zeros(size), moved))
-        log_weights.append(scale * value - events @ (noise - np.exp(noise)))
-        gradients.append(np.nan_to_num(gradient[:size] + gradient[size:] @ information.response))
-    return scale * special.softmax(log_weights) @ gradients
+        return x
+    events = np.where(objective.deaths > 0, objective.deaths, 1.0)
+    for _ in range(_BRESLOW_STEPS):
+        gradient = np.nan_to_num(objective.in_jumps(x)[1], posinf=0, neginf=0)
+        breslow = -np.log(np.maximum(1 - gradient / events, _LEAST_RATIO)) * np.sqrt(events)
+        move = breslow + information.basis @ (information.excess * (breslow @ information.basis))
+        x[len(step) :] += move / np.sqrt(events)
+        if mode.cohort.weights.mean() * move @ breslow < _SHORT_STEP:
+            break
+    return x
 
 
-def _profile(mode: Results, objective: Objective, step: Array) -> tuple[Array, float]:
-    """Move the parameters, let the jumps follow, and take one Breslow step: x and its log-posterior."""
-    information, centre = mode.information, mode.maximum.x
-    scaling, deaths = objective.scaling, objective.deaths
-    x = centre + np.append(step, information.response @ step)
-    if (_pivots(scaling, x) * _pivots(scaling, centre) <= 0).any():  # the mirror image of another Σ
-        return x, -np.inf
-    (value, shift_gradient), root = objective.in_jumps(x), np.sqrt(np.where(deaths > 0, deaths, np.inf))
-    ratio, shared = np.maximum(1 - shift_gradient / root**2, 0.05), information.basis.T @ (shift_gradient / root)
-    gain = deaths @ (ratio - 1 - np.log(ratio)) + information.excess @ shared**2 / 2
-    x[scaling.size :] += information.basis @ (information.excess * shared) / root - np.log(ratio)
-    density = (value + gain) * mode.cohort.weights.mean() + _log_volume(scaling, x)
-    return x, density if np.isfinite(density) else -np.inf
+def _log_posterior(mode: Results, objective: Objective, x: Array) -> float:
+    """The density of the scaled parameters and the log-jumps, up to a constant."""
+    scaling = objective.scaling
+    if (_pivots(scaling, x) * _pivots(scaling, mode.maximum.x) <= 0).any():  # the mirror image of another Σ
+        return -np.inf
+    density = objective.in_jumps(x)[0] * mode.cohort.weights.mean() + _log_volume(scaling, x)
+    return density if np.isfinite(density) else -np.inf
 
 
 def _factors(scaling: Scaling, x: Array) -> list[tuple[Array, Array, Array]]:
@@ -163,7 +224,7 @@ def _smoothed(log_weights: Array) -> tuple[Array, float]:
     possible, result = np.isfinite(log_weights), np.full(len(log_weights), -np.inf)
     if possible.sum() < 50:
         raise ValueError("The posterior is too far from normal to be approximated. Use sample().")
-    if not np.ptp(log_weights[possible]):  # as when the jumps are all that there is
+    if np.ptp(log_weights[possible]) < _EVEN:  # as when the jumps are all that there is
         return possible / possible.sum(), 0.0
     result[possible], shape = compat.pareto_smooth(log_weights[possible])
     return special.softmax(result), shape

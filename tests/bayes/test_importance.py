@@ -5,11 +5,12 @@ import numpy as np
 import pymc as pm
 import pytest
 from scipy import special, stats
-from support import ALPHA, objective_of, small, small_fit, small_tables
+from support import ALPHA, class_tables, small, small_fit, small_tables, with_classes
 
 import ltrc_pp as lp
 from ltrc_pp import compat
-from ltrc_pp.bayes.importance import _spread_gradient
+from ltrc_pp.bayes.importance import _jump_noise
+from ltrc_pp.inference.information import Information
 
 SURV = "Surv(entry, exit, event) ~ "
 
@@ -46,23 +47,29 @@ def test_skewed_posteriors_of_a_cox_model_and_a_mixed_model_are_those_on_a_grid(
         assert_moments(draws[name], grid.ravel(), density.ravel())
 
 
+def test_the_jumps_are_proposed_with_the_density_that_they_are_weighted_by():
+    """Weighted towards independent gammas, the draws must have those gammas' moments."""
+    events = np.array([1.0, 2.0, 5.0])
+    basis = np.linalg.qr(np.array([[1.0, 1.0], [1.0, -1.0], [2.0, 0.0]]))[0]
+    information = Information(np.eye(0), np.empty((3, 0)), events**-0.5, basis, np.array([1.5, -0.5]))
+    rng = np.random.default_rng(0)
+    noise, log_density = map(np.array, zip(*(_jump_noise(information, rng) for _ in range(20_000))))
+    target = stats.gamma(events + 1, scale=1 / events)
+    weights = special.softmax(np.sum(target.logpdf(np.exp(noise)) + noise, axis=1) - log_density)
+    np.testing.assert_allclose(weights @ np.exp(noise), target.mean(), rtol=0.03)
+
+
 @pytest.mark.medium
-def test_what_integrating_out_the_jumps_adds_has_the_slope_that_a_grid_gives():
-    visits, subjects = small_tables(40)
-    visits["y"] += np.random.default_rng(0).normal(size=len(visits))  # so that the jumps have much to learn from b
-    subjects["exit"] = subjects["exit"].mask(subjects["event"] == 1, np.where(subjects["exit"] < 3, 3.0, 6.0))
-    mode = (fit := small(visits, subjects, ties="breslow").fit(priors={}))._results
-    (objective, x), information = objective_of(fit), mode.information
-    size, nodes = objective.scaling.size, np.linspace(-5, 4, 13)
-    grid = np.reshape(np.meshgrid(nodes, nodes), (2, -1)).T * information.spread
+def test_the_odds_of_a_class_follow_a_large_first_jump_as_they_do_in_mcmc():
+    """Few are at risk at the first event, and its jump decides how much of the frail class was lost before entry.
 
-    def marginal(step):
-        return special.logsumexp([objective(x + np.append(step, information.response @ step + at))[0] for at in grid])
-
-    step = information.covariance[0] / np.sqrt(information.covariance[0, 0])  # one standard error of the association
-    exact = (marginal(0.01 * step) - marginal(-0.01 * step)) / 0.02
-    slopes = [_spread_gradient(mode, objective, np.random.default_rng(seed)) @ step for seed in range(4)]
-    assert size == len(x) - 2 and np.mean(slopes) == pytest.approx(exact, rel=0.25)
+    The moments are those of 2,900 draws by Hamiltonian Monte Carlo, whose error is 0.03 SD. Weighting gives a mean
+    that is 0.09 SD lower, give or take 0.05.
+    """
+    fit = with_classes(**class_tables(300), class_covariance="scaled", likelihood="conditional").fit()
+    row = fit.compare_posterior(fit.posterior()).loc["pattern_coef[1: Intercept]"]
+    assert row["posterior_mean"] == pytest.approx(-0.590, abs=0.2 * 0.333)
+    assert row["posterior_sd"] == pytest.approx(0.333, rel=0.15)
 
 
 def test_pareto_k_is_the_shape_of_the_weights_tail():
