@@ -15,6 +15,7 @@ from ltrc_pp.design.smooths import Smooth
 from ltrc_pp.formulas.evaluation import Columns
 from ltrc_pp.formulas.markers import LIMITS
 from ltrc_pp.formulas.nodes import MarkerTerm
+from ltrc_pp.formulas.rounding import onto_limit
 
 _RIDGE = 0.02
 
@@ -78,7 +79,7 @@ def _measurements(
         require_finite(np.where(no_limit, 0.0, values)[:, None], [each.text], cohort.ids, subject, "at a visit")
     offset, given = sum(extras[: len(formula.offsets)], np.broadcast_to(0.0, count)), extras[len(formula.offsets) :]
     for side, limit in zip(formula.given, given):
-        response = _onto_limit(response, limit, LIMITS[side]) if side in LIMITS else response
+        response = onto_limit(response, limit, LIMITS[side]) if side in LIMITS else response
     require_finite(
         np.nan_to_num(response, posinf=np.inf, neginf=np.inf)[:, None],
         [formula.response.text],
@@ -89,17 +90,6 @@ def _measurements(
     return Measurements(
         subject, time, response, path, offset, tuple(given), np.bincount(subject, minlength=len(cohort))
     )
-
-
-def _onto_limit(response: Array, limit: Array, beyond: float) -> Array:
-    """Responses with the limit in place of those that are infinitely far `beyond` it, or are it but for rounding.
-
-    That is rounding to single precision, or to six decimals if those hold four digits of the limit.
-    """
-    with np.errstate(all="ignore"):
-        slack = np.clip(1e-6, 1e-12 * np.abs(limit), 1e-4 * np.abs(limit))
-        same = (np.abs(response - limit) < slack) | (response == limit.astype(np.float32))
-    return np.where(same | (response == beyond), limit, response)
 
 
 def root_mean_square(matrix: Array) -> Array:

@@ -18,6 +18,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.errors import require_choice
 from ltrc_pp.formulas.knots import quantile_knots
 from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.formulas.rounding import without_rounding
 
 
 @stateful_transform
@@ -46,6 +47,7 @@ def ns(
             low, high = _in_order([low, high])
             inner = quantile_knots(x, df - 1 - _flag(intercept), low, high)
         _state["knots"] = _in_order([low, *(inner or ()), high])
+        _check_rounding(x, len(_state["knots"]))
     edges = np.array(_state["knots"], dtype=float)
     inside = np.clip(x, edges[0], edges[-1])
     beyond = (x != inside) & ~np.isnan(x)
@@ -76,7 +78,9 @@ def s(x: Any, *, k: int = 10, _state: Any) -> Any:
     """
     x = _vector(x)
     if not _state:
-        if (count := min(_whole(k, "knots of a smooth", 4), len(distinct := np.unique(x)))) < 4:
+        distinct = np.unique(without_rounding(x))
+        count = min(_whole(k, "knots of a smooth", 4), len(distinct))
+        if count < 4:
             raise ValueError("a smooth needs at least 4 different values. Use the variable itself, or C()")
         _state["knots"] = _in_order(np.quantile(distinct, np.linspace(0, 1, count)).tolist())
         _state |= _by_roughness(x, _state["knots"])
@@ -130,13 +134,19 @@ def bs(
             ends = degree + 1  # each bound is repeated so many times
             inner = quantile_knots(x, len(edges) - 2 * ends, edges[0], edges[-1], degree)
             _state["knots"] = [*edges[:ends], *inner, *edges[-ends:]]
+        _check_rounding(x, len(edges) - degree - 1)
     return TRANSFORMS["bs"](x, *settings, extrapolation=extrapolation, _state=_state)
 
 
 def _cubic(name: str) -> Any:
     @stateful_transform
     def spline(x: Any, df: int | None = None, knots: Any = None, *rest: Any, _state: Any, **options: Any) -> Any:
-        return TRANSFORMS[name](_vector(x), df, _knots(df, knots), *rest, **options, _state=_state)
+        x = _vector(x)
+        inner = _knots(df, knots)
+        if not _state:
+            TRANSFORMS[name](without_rounding(x), df, inner, *rest, **options, _state=_state)
+            _check_rounding(x, len(_state["knots"]) - (1 if name == "cc" else 0))
+        return TRANSFORMS[name](x, df, inner, *rest, **options, _state=_state)
 
     return spline
 
@@ -144,7 +154,11 @@ def _cubic(name: str) -> Any:
 @stateful_transform
 def poly(x: Any, degree: int = 1, raw: bool = False, *, _state: Any) -> Any:
     """Polynomials that are orthogonal on the fitted data, unless they are `raw`."""
-    return TRANSFORMS["poly"](_vector(x), _whole(degree, "degrees", 1), _flag(raw), _state=_state)
+    x = _vector(x)
+    degree = _whole(degree, "degrees", 1)
+    if not _state and not _flag(raw):  # a raw one learns nothing, so this may be any table
+        _check_rounding(x, degree + 1)
+    return TRANSFORMS["poly"](x, degree, _flag(raw), _state=_state)
 
 
 @stateful_transform
@@ -175,6 +189,18 @@ def _vector(x: Any) -> Array:
     if np.ndim(values := np.asarray(x, dtype=float)) != 1:
         raise ValueError("its first argument must be one column of numbers")
     return values
+
+
+def _check_rounding(x: Array, needed: int) -> None:
+    """Refuse a basis for which only rounding gives x as many different values as it needs.
+
+    With exact ties its columns would be collinear, and refused as such.
+    """
+    count = len(np.unique(without_rounding(x)))
+    if count < min(needed, len(np.unique(x))):
+        raise ValueError(
+            f"but for rounding its variable has {count} different values, and it needs {needed}. Give it fewer columns"
+        )
 
 
 def _whole(value: Any, what: str, least: int) -> int:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.formulas.rounding import without_rounding
 
 # Full rank among so many distinct values is full rank among all.
 _RANK_SAMPLE = 2000
@@ -16,9 +17,9 @@ def quantile_knots(x: Array, count: int, low: float, high: float, degree: int = 
     bound, or the spline would break there, or have more columns than the values determine, they go at quantiles of the
     distinct values.
     """
-    x = x[(x >= low) & (x <= high)]
     if count < 1:
         return []
+    x = _between(x, low, high)
     shares = np.linspace(0, 1, count + 2)[1:-1]
     quantiles = np.quantile(x, shares)
     most_on_a_bound = max(np.sum(quantiles <= low), np.sum(quantiles >= high))
@@ -27,6 +28,13 @@ def quantile_knots(x: Array, count: int, low: float, high: float, degree: int = 
     if most_on_a_bound > 1 or _is_spoiled_by_ties(knots, distinct, low, high, degree):
         knots = np.quantile(distinct, shares)
     return knots.tolist()
+
+
+def _between(x: Array, low: float, high: float) -> Array:
+    """The values from one bound to the other, without rounding. Those that only miss a bound by that are on it."""
+    merged = without_rounding(np.append(x, [low, high]))
+    x = np.select([merged[:-2] == merged[-2], merged[:-2] == merged[-1]], [low, high], merged[:-2])
+    return x[(x >= low) & (x <= high)]
 
 
 def _off_the_bounds(knots: Array, low: float, high: float) -> Array:
