@@ -28,6 +28,10 @@ _SLIGHT = 0.3  # a change in those that leaves the data's curvature as it was
 _STRAIGHT = 0.01  # penalized effective coefficients, at which a stronger penalty would change nothing
 _FACTORS = np.exp(np.linspace(-10, 10, 2001))  # by which one update may change a weight
 _ALL_FACTORS = np.exp(np.linspace(-25, 15, 801))  # over which intervals are averaged
+# Intervals leave out the weights that give more penalized coefficients than 1 + 10 × the estimate's. Those hardly count
+# for a curve that bends, but the shapes that they let in would swamp the error of one that is straight.
+_SPARE_DF = 1.0
+_MOST_DF_RATIO = 10.0
 _SWEEPS = 30
 _LITTLE, _FARTHEST = 0.05, 3.0  # information beside the prior's, and the standard errors that such a shape may show
 
@@ -57,8 +61,10 @@ class Modes(NamedTuple):
 
     def added_covariance(self) -> Array:
         """How far other weights would move the estimates, under a flat prior on the SD that a weight stands for."""
-        chances = special.softmax(self.evidence(_ALL_FACTORS) - np.log(_ALL_FACTORS) / 2)
-        changes = 1 / (self.information + _ALL_FACTORS[:, None]) - 1 / (self.information + 1)
+        most_df = _SPARE_DF + _MOST_DF_RATIO * self.df(np.ones(1))
+        factors = _ALL_FACTORS[self.df(_ALL_FACTORS) <= most_df]
+        chances = special.softmax(self.evidence(factors) - np.log(factors) / 2)
+        changes = 1 / (self.information + factors[:, None]) - 1 / (self.information + 1)
         moves = changes * self.score @ self.axes.T
         return moves.T * chances @ moves
 

@@ -29,7 +29,7 @@ from ltrc_pp.formulas.nodes import (
     Operation,
     RandomTerm,
 )
-from ltrc_pp.formulas.smooths import with_margins
+from ltrc_pp.formulas.smooths import check_spellings, with_margins
 from ltrc_pp.formulas.terms import Term
 
 ARGUMENT = "(the marker term)"  # the column that a `Learned` function's expression reads
@@ -120,6 +120,7 @@ class Reader:
         self, terms: Sequence[Term], offsets: Sequence[Expression]
     ) -> tuple[tuple[Term, ...], tuple[Expression, ...], Reads]:
         """The terms that have coefficients, the offsets of the tables alone, and what the rest depends on."""
+        check_spellings([*(factor for term in terms for factor in term), *offsets], self.scope.own)
         curves = [term for term in terms if len(term) == 1 and self._name(term[0].tree) in self.scope.curves]
         kept = with_margins([term for term in terms if term not in curves], self.scope.own, self._is_absorbed)
         factors = self._nodes([factor for term in kept for factor in term])

@@ -16,6 +16,7 @@ from ltrc_pp.inference.information import Information
 from ltrc_pp.parallel.threads import one_blas_thread
 
 _ROUNDED_DOWN = 0.05  # the excess over a whole number of degrees of freedom that does not count for one more
+_MOST_MISSED = 0.1  # of the information on a shape that the data determine, and so of its chi-square
 
 
 class SmoothTerm(NamedTuple):
@@ -85,9 +86,26 @@ def smooth_test(fitted: FittedModel, term: SmoothTerm, covariance: Array, model_
 
     Both covariances are of the scaled parameters, at known weights. The second tells how much the penalty shrinks.
     """
-    rows, penalty = fitted.scaling.matrix[term.entries], term.smooth.penalty(term.owner).matrix
-    kept = np.eye(len(rows)) - rows @ model_based @ rows.T @ penalty
-    rank = int(np.clip(np.ceil(np.trace(2 * kept - kept @ kept) - _ROUNDED_DOWN), 1, len(rows)))
-    # The columns are orthonormal on the fitted data, so these are the directions in which the curve itself varies most.
-    variances, directions = np.linalg.eigh(rows @ covariance @ rows.T)
-    return chi_square(np.sum((fitted.theta[term.entries] @ directions[:, -rank:]) ** 2 / variances[-rank:]), rank)
+    rows = fitted.scaling.matrix[term.entries]
+    spread = rows @ covariance @ rows.T
+    contrasts = _contrasts(spread, rows @ model_based @ rows.T, term.smooth.penalty(term.owner).matrix)
+    estimates = fitted.theta[term.entries] @ contrasts
+    return chi_square(estimates @ np.linalg.solve(contrasts.T @ spread @ contrasts, estimates), len(estimates))
+
+
+def _contrasts(spread: Array, model_based: Array, penalty: Array) -> Array:
+    """Those of a smooth's coefficients that are tested, as columns.
+
+    The basis is orthonormal on all fitted rows, so the curve varies most along the leading axes of its `spread`. But if
+    the data lie on a part of those rows, as a level's do, it varies most where it is only extrapolated. The contrasts
+    are then those that the penalty shrinks least.
+    """
+    variances, axes = np.linalg.eigh(model_based)
+    sds = np.sqrt(np.maximum(variances, np.finfo(float).eps * variances[-1]))
+    root = axes * sds
+    shrinkage, shapes = np.linalg.eigh(root.T @ penalty @ root)  # the eigenvalues of I − F, in rising order
+    rank = int(np.clip(np.ceil(np.sum(1 - shrinkage**2) - _ROUNDED_DOWN), 1, len(sds)))
+    most_variable = np.linalg.eigh(spread)[1][:, -rank:]
+    covered = np.linalg.qr(root.T @ most_variable)[0].T @ shapes[:, :rank]
+    missed = (1 - shrinkage[:rank]) * (1 - np.sum(covered**2, axis=0))
+    return most_variable if missed.max() <= _MOST_MISSED else axes / sds @ shapes[:, :rank]

@@ -1,5 +1,6 @@
 """Smooth terms, against penalized fits that are written out here."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -187,3 +188,72 @@ def test_a_function_of_ones_own_named_s_comes_first():
 def test_a_smooth_that_cannot_be_fitted_is_refused(terms, message):
     with pytest.raises((lp.DataError, lp.FormulaError), match=message):
         model(None, terms)
+
+
+def followed_for_five_years(rng, log_hazard, **columns):
+    life = rng.exponential(5 * np.exp(-log_hazard))
+    return pd.DataFrame(
+        {"id": range(len(life)), "entry": 0.0, "exit": np.minimum(life, 5), "event": life < 5} | columns
+    )
+
+
+@pytest.mark.parametrize("factor", ["C(young)", "young"])
+def test_a_levels_smooth_is_tested_where_that_level_has_data(factor, tmp_path):
+    rng = np.random.default_rng(3)
+    young = np.arange(500) % 2
+    x = np.where(young, rng.uniform(0, 4, 500), rng.uniform(3, 40, 500))
+    subjects = followed_for_five_years(rng, 0.7 * young * (x - 2) ** 2, x=x, young=young)
+    fit = model(None, f"s(x):{factor}", subjects).fit()
+    label = fit.summary().filter(like="smooth", axis=0).index[-1]
+    alone = model(None, "poly(x, 2)", subjects[young == 1]).fit()
+    expected = alone.wald_test(*alone.params.index).statistic
+    fit.save(tmp_path / "fit.nc", data=False)
+    for tested in (fit, lp.load(tmp_path / "fit.nc")):
+        for kind in ("information", "sandwich"):
+            assert tested.wald_test(label, kind=kind).statistic == pytest.approx(expected, rel=0.3)
+            assert tested.summary(kind=kind).loc[label, "p_value"] < 1e-8
+
+
+def test_every_smooth_that_is_straight_has_about_the_error_of_the_line():
+    ratios = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=150)
+        subjects = followed_for_five_years(rng, 0.5 * x, x=x)
+        smooth = model(None, "s(x)", subjects).fit()
+        if smooth.summary()["edf"].item() < 1.05:
+            line = model(None, "x", subjects).fit()
+            ratios.append(smooth.hazard_ratio({"x": 1}, {"x": 0})["std_error"].item() / line.standard_errors.item())
+    assert len(ratios) > 8
+    np.testing.assert_allclose(ratios, 1, atol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("written", "advised"),
+    [
+        ("s(x, by=treated)", "s(x):treated"),
+        ("s(x, k=5, by=factor(treated), bs='cr')", "s(x, k=5):C(treated)"),
+        ("s(x, by=z > 0)", "s(x):I(z > 0)"),
+        ("s(time, by=value(y))", "s(time):value(y)"),
+        ("s(x, bs='tp', k=6)", "s(x, k=6)"),
+        ("s(x, m=1, sp=0.1)", "s(x)"),
+        ("s(x, k=-1)", "s(x)"),
+        ("s(x, k=5, fx=TRUE)", "ns(x, df=4)"),
+        ("s(x, df=3)", "ns(x, df=3)"),
+        ("s(x, 5)", "ns(x, df=5)"),
+        ("s(x, bs='cc')", "cc(x, df=4, constraints='center')"),
+        ("s(site, bs='re')", "(1 | site)"),
+        ("s(site, x, bs='re')", "(0 + x | site)"),
+        ("s(x, treated, bs='fs')", "s(x):C(treated)"),
+        ("s(x, z)", "ns(x, df=3) * ns(z, df=3)"),
+        ("te(x, z, k=c(4, 4))", "ns(x, df=3) * ns(z, df=3)"),
+        ("t2(x, z, by=treated)", "(ns(x, df=3) * ns(z, df=3)):treated"),
+        ("ti(x, z)", "ns(x, df=3):ns(z, df=3)"),
+        ("ti(x)", "s(x)"),
+    ],
+)
+def test_a_smooth_as_mgcv_spells_it_gets_advice_that_can_be_followed(written, advised):
+    subjects = tables()[1].assign(site=np.arange(400) % 10)
+    with pytest.raises(lp.FormulaError, match=f"[Ww]rite {re.escape(advised)}[.,]"):
+        model("y ~ time + (1 | id)", written, subjects)
+    model("y ~ time + (1 | id)", advised, subjects)
