@@ -31,6 +31,7 @@ from ltrc_pp.formulas.hazards import CauseFormula
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.formulas.nodes import MarkerTerm, Node, RandomTerm
+from ltrc_pp.formulas.repeated_curves import check_repeated_curves
 
 _STRATA_SEPARATOR = ", "  # between the values in the label of a stratum
 
@@ -334,6 +335,7 @@ def require_finite(values: Array, names: Sequence[str], ids: pd.Index, subject: 
 
 def learn_design(formulas: Formulas, cohort: Cohort, baselines: Sequence[Choice]) -> Design:
     """Fix a model's knots, levels and strata on the fitted data."""
+    check_repeated_curves(formulas)  # here, since a saved fit that has one must still be read
     kinds = {
         name: _kind(values) for frame in (cohort.spell_columns, cohort.visit_columns) for name, values in frame.items()
     }
@@ -397,7 +399,7 @@ def _learn_marker(formulas: Formulas, cohort: Cohort, index: int) -> MarkerDesig
     }
     _learn_extras([*formula.extras, *formula.reads.columns], columns, formulas)
     if formula.link:
-        learn_link(formula, response, formulas.context)
+        learn_link(formula, response, columns, formulas.context)
     fixed = replace(trained[parts[0]], skipped=formula.dropped)
     if smooths := smooths_of(fixed, formula.reads):
         variance = (np.var(response[np.isfinite(response)]) if formula.is_measured else 0.0) or 1.0

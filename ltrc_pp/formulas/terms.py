@@ -52,6 +52,21 @@ def read_terms(text: str) -> tuple[Term, ...]:
     return tuple(tuple(names[factor.expr] for factor in term.factors if factor.expr != "1") for term in formula)
 
 
+def products_as_written(text: str) -> list[Term]:
+    """The products that some terms spell out, with any repeats, and without the margins that `*` brings."""
+    factors: dict[str, Expression] = {}
+    outline = []
+    for token in _tokens(text):
+        if isinstance(token, Expression):
+            name = f"x{len(factors)}"
+            factors[name] = token
+            outline.append(f" {name} ")
+        else:
+            outline.append(token)
+    formula = formulaic.Formula(re.sub(r"(?<!\*)\*(?!\*)", ":", "".join(outline)))
+    return [tuple(factors[factor.expr] for factor in term.factors if factor.expr in factors) for term in formula]
+
+
 def without_offsets(terms: Sequence[Term], own: Collection[str]) -> tuple[tuple[Term, ...], tuple[Expression, ...]]:
     """The terms that are no `offset()`, and what stands inside the others. The user's `own` names come first."""
     kept, offsets = [], []

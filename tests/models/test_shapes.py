@@ -274,3 +274,44 @@ def test_a_hurdle_may_have_random_effects_in_its_chance_alone():
 def test_what_nothing_could_estimate_is_refused_by_name(longitudinal, hazard, message):
     with pytest.raises((lp.FormulaError, lp.DataError), match=message):
         trial(longitudinal, hazard, curves={"broken": lambda t, rate=-1.0: pt.log(rate * (1 + t))})
+
+
+BEND = "change_point(years, width=1)"
+
+
+@pytest.mark.parametrize(
+    ("terms", "hazard"),
+    [
+        (f"{BEND} + change_point(years,width = 1)", "trt"),
+        (f"{BEND} + offset({BEND})", "trt"),
+        (f"offset({BEND} + {BEND})", "trt"),
+        (f"({BEND} + {BEND}):trt", "trt"),
+        (f"{BEND}:trt + trt:{BEND}", "trt"),
+        ("years", "logistic(value(bili)) + logistic(value(bili))"),
+    ],
+)
+def test_a_curve_that_is_added_to_itself_is_refused(terms, hazard):
+    with pytest.raises(lp.FormulaError, match=r"twice.*write \w+\(I\("):
+        trial(f"log(bili) ~ {terms} + (1 | id)", EVENT + hazard)
+
+
+def test_a_curve_may_multiply_several_terms():
+    trial(f"log(bili) ~ {BEND} * trt + {BEND} * male + (1 | id)")
+
+
+@pytest.mark.medium
+def test_two_change_points_that_are_written_as_advised_are_both_found():
+    def trajectory(t, b, x):
+        return b[0] + np.maximum(t - 2, 0) - 1.5 * np.maximum(t - 6, 0)
+
+    cohort = lp.datasets.simulate(
+        100,
+        markers={"y": Marker(trajectory, 0.5, parameters={"sigma": 0.3})},
+        causes={"hazard": Cause(lambda t, m, x: 0 * t, 0.05)},
+        random_cov=[[0.3]],
+        end=9,
+        random_seed=0,
+    )
+    marker = "y ~ change_point(time, width=0.1) + change_point(I(time), width=0.1) + (1 | id)"
+    fit = lp.JointModel(marker, EVENT + "1", cohort.visits, cohort.subjects, time="time").fit()
+    np.testing.assert_allclose(sorted(fit.params[["y_onset", "y_onset2"]]), [2, 6], atol=0.1)
