@@ -261,6 +261,8 @@ def read_formulas(
     hazards = {"hazard": survival} if isinstance(survival, str) else survival
     _check_size([*named, *hazards.items(), *([("", classes)] if isinstance(classes, str) else [])])
     id = id or next(iter(grouping_columns(text for _, text in [*named, *hazards.items()])), "")
+    if not id and classes is not None and named:  # markers without random effects have no bracket to name the ids
+        id = "id"
     needs = marker_functions(associations, context)
     curves = {name: own for name, own in (curves or {}).items() if name not in needs and name not in context}
     unread = read_causes(hazards, needs, context, kinds, origin, id)
@@ -344,10 +346,11 @@ def _check_classes(formulas: Formulas, classes: ClassFormula) -> None:
 
 def _check_together(formulas: Formulas, functions: set[str]) -> None:
     for index in formulas.measured:
-        if not any(formulas.markers[each].random for each in formulas.seen_through(index)):
+        # Without classes, nothing else would allow for a subject's visits being alike.
+        if not formulas.classes and not any(formulas.markers[each].random for each in formulas.seen_through(index)):
             raise FormulaError(
                 f"'{formulas.markers[index].text}' needs random effects grouped by one column, the subjects' ids, as "
-                f"in '+ (1 + time | {formulas.id})'."
+                f"in '+ (1 + time | {formulas.id or 'id'})'. Only a model with `classes` may go without."
             )
     for bracket in formulas.group_brackets:
         for factor in bracket.factors:

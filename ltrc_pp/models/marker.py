@@ -53,9 +53,9 @@ class Marker:
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether b can be integrated out of its measurements in closed form."""
+        """Whether b can be integrated out of its measurements in closed form. Without b there is nothing to do."""
         is_normal = type(self.family) in (Gaussian, Monotone) and not self.given and not self.modelled
-        return is_normal and self.is_linear and self.is_measured
+        return is_normal and self.varies and self.is_linear and self.is_measured
 
     @property
     def has_sums(self) -> bool:

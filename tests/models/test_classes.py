@@ -175,3 +175,31 @@ def test_a_model_that_has_no_meaning_is_refused(changes, message):
 def test_a_new_subject_cannot_be_in_a_class_that_the_fit_lacks():
     with pytest.raises(lp.DataError, match="no classes of the fit"):
         class_fit().predict_classes(VISITS, SUBJECTS.assign(pattern=2), landmark=3)
+
+
+@pytest.mark.medium
+def test_classes_without_random_effects_are_a_mixture_of_regressions(tmp_path):
+    fit = with_classes(
+        longitudinal="y ~ time * pattern", survival=SURV + "x", classes="pattern(2) ~ 1", likelihood="modified"
+    ).fit()
+    level, slope, level_gap, slope_gap = fit.params.filter(like="y_coef")
+    lines = np.array([level, level + level_gap]) + np.outer(VISITS["time"], [slope, slope + slope_gap])
+    by_visit = stats.norm.logpdf(VISITS[["y"]], lines, fit.params["y_sigma"])
+    by_class = pd.DataFrame(by_visit).groupby(VISITS["id"].to_numpy()).sum()
+    log_chances = special.log_softmax([0, fit.params["pattern_coef[1: Intercept]"]])
+    events = lp.JointModel(None, SURV + "x", subjects=SUBJECTS).fit()
+    by_hand = special.logsumexp(by_class + log_chances, axis=1).sum() + events.log_likelihood
+    assert fit.converged and level_gap > 1
+    assert fit.log_likelihood == pytest.approx(by_hand, abs=1e-3)
+
+    fit.save(tmp_path / "fit.nc")
+    loaded = lp.load(tmp_path / "fit.nc")
+    ask = {"landmark": 3, "times": [5], "draws": 0}
+    np.testing.assert_allclose(
+        loaded.predict_survival(**ask)["survival"], events.predict_survival(**ask)["survival"], atol=1e-3
+    )
+    assert loaded.marker_residuals().notna().all(axis=None)
+    drawn = loaded.simulate(random_seed=0)
+    pattern = drawn.visits["id"].map(drawn.subjects.set_index("id")["pattern_drawn"]).astype(int)
+    means = level + level_gap * pattern + (slope + slope_gap * pattern) * drawn.visits["time"]
+    assert np.std(drawn.visits["y"] - means) == pytest.approx(fit.params["y_sigma"], rel=0.1)
