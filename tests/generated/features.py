@@ -55,6 +55,24 @@ FEATURES = {
 }
 PLAIN = {feature: levels[0][0] for feature, levels in FEATURES.items()}
 CANDIDATES = 40  # for each model of the list
+# Each of these levels multiplies the time of a fit, so a model has no more of them than a pair needs.
+DEAR = {
+    ("marker", "change point"),
+    ("marker", "latent"),
+    ("marker", "link"),
+    ("events", "illness and death"),
+    ("association", "slope"),
+    ("likelihood", "conditional"),
+    ("likelihood", "adjusted"),
+    ("likelihood", "auto"),
+    ("effects", "student_t"),
+    ("effects", "own"),
+    ("classes", "in the marker"),
+    ("classes", "scaled"),
+    ("groups", True),
+    ("smooths", True),
+}
+MOST_DEAR = 2
 
 
 def can_meet(first, second):
@@ -108,6 +126,7 @@ def _completed(pair, wanted, rng):
     for feature in map(str, rng.permutation([feature for feature in FEATURES if feature not in chosen])):
         items = [(feature, variants[0]) for variants in FEATURES[feature]]
         items = [item for item in items if all(can_meet(item, other) for other in chosen.items())]
+        items = [item for item in items if len(DEAR & {item, *chosen.items()}) <= MOST_DEAR]
         chosen[feature] = max(items, key=gain)[1]
     return chosen
 
