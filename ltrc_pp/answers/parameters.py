@@ -130,6 +130,9 @@ class Parameters(ABC):
             )
         return self._test_of_coefficients(chosen, kind, covariance_df)
 
+    def _sole_results(self) -> Results:
+        return self._results
+
     @abstractmethod
     def _test_of_smooth(self, label: str, kind: Kind) -> ChiSquareTest:
         """The test that it is flat."""
@@ -155,4 +158,9 @@ def _as_reported(results: Results) -> Quantity:
 
 def results_of(fit: Parameters) -> Results:
     """What stands behind a fit, for the package's plots and comparisons. It is no part of the public interface."""
+    return fit._sole_results()
+
+
+def first_results_of(fit: Parameters) -> Results:
+    """The same, or the first of several that are pooled, for what they all share."""
     return fit._results

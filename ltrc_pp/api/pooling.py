@@ -105,6 +105,9 @@ class PooledFit(PopulationCurves, SubjectPredictions):
         text = document(anonymizer.page(page), sources, anonymizer.checks(checks), figures, methods)
         write_whole(target, text.encode())
 
+    def _sole_results(self) -> Results:
+        raise TypeError("This takes a single fit, and not pooled ones. Pass one of their `fits`.")
+
     def _enough_imputations(self) -> Finding:
         count = len(self.fits)
         estimates = pd.concat([fit.params for fit in self.fits], axis=1)

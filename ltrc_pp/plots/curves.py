@@ -7,7 +7,7 @@ from scipy import special
 
 from ltrc_pp.answers.bootstrap import Bootstrap
 from ltrc_pp.answers.fit import Fit
-from ltrc_pp.answers.parameters import results_of
+from ltrc_pp.answers.parameters import first_results_of, results_of
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.answers.sources import source_of
 from ltrc_pp.arrays import Array, spaced
@@ -107,7 +107,7 @@ def survival_at(
     -------
     Axes
     """
-    fitted, formulas = results_of(fit).fitted, results_of(fit).fitted.design.formulas
+    fitted, formulas = first_results_of(fit).fitted, first_results_of(fit).fitted.design.formulas
     causes = [fitted.cause_index(each) for each in formulas.diagram.competing(cause)]
     index, events = causes[0], np.concatenate([fitted.grid.times_of(each) for each in causes])
     times = _times(

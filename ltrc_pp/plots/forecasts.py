@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ltrc_pp.answers.bootstrap import Bootstrap
 from ltrc_pp.answers.fit import Fit
-from ltrc_pp.answers.parameters import results_of
+from ltrc_pp.answers.parameters import first_results_of, results_of
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.answers.sources import source_of
 from ltrc_pp.design.measurements import measure
@@ -154,7 +154,7 @@ def mean_trajectory(
     """
     how: dict[str, Any] = {"level": level, "kind": kind, "bootstrap": bootstrap, "posterior": posterior}
     table = fit.mean_trajectory(times, at, versus=versus, marker=marker, scale=scale, **how)
-    fitted, index = results_of(fit).fitted, results_of(fit).fitted.marker_index(marker)
+    fitted, index = first_results_of(fit).fitted, first_results_of(fit).fitted.marker_index(marker)
     formula = fitted.design.formulas.markers[index]
     is_on_link = scale == "link" and not fitted.structure.markers[index].is_its_mean
     axis = marker_axis(fitted, index, "measured" if scale == "measured" else "response")
@@ -168,6 +168,6 @@ def mean_trajectory(
         ax.axhline(0, **style.REFERENCE)
     style.profile_bands(ax, table, np.size(times), ["estimate", "lower", "upper"])
     own = fitted.structure.markers[index]
-    if own.limits and not is_on_link and versus is None and results_of(fit).has_data:
-        detection_limits(ax, own, measure(fitted.design, results_of(fit).cohort.in_classes(0), index), axis)
+    if own.limits and not is_on_link and versus is None and first_results_of(fit).has_data:
+        detection_limits(ax, own, measure(fitted.design, first_results_of(fit).cohort.in_classes(0), index), axis)
     return ax

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ltrc_pp.answers.parameters import results_of
+from ltrc_pp.answers.parameters import first_results_of
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
@@ -28,7 +28,7 @@ def link(fit: PopulationCurves, marker: str | None = None, *, ax: Axes | None = 
     -------
     Axes
     """
-    fitted, table = results_of(fit).fitted, fit.link(marker=marker, **options).sort_values("response")
+    fitted, table = first_results_of(fit).fitted, fit.link(marker=marker, **options).sort_values("response")
     name, y = fitted.design.formulas.markers[fitted.linked_index(marker)].response.text, table["response"].to_numpy()
     ax = style.prepare(ax, name, f"H({name})")
     ax.plot(y[[0, -1]], y[[0, -1]], **style.REFERENCE)

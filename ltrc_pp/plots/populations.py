@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ltrc_pp.answers.parameters import results_of
+from ltrc_pp.answers.parameters import first_results_of
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.diagnostics.labels import state_labels
 from ltrc_pp.errors import choose, require_choice
@@ -53,7 +53,7 @@ def standardized(
     is_ratio, compared = options.get("ratio", False), options.get("versus") is not None
     label = ("Ratio of " if is_ratio else "Difference in " if compared else "Standardized ") + _QUANTITIES[measure]
     label += f", {options['effect']} effect" if options.get("effect", "total") != "total" else ""
-    formulas = results_of(fit).fitted.design.formulas
+    formulas = first_results_of(fit).fitted.design.formulas
     table = table[table["state"].isin(shown)]
     if measure != "events":
         labels = dict(zip(formulas.diagram.names, state_labels(formulas.diagram)))

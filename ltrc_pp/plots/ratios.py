@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ltrc_pp.answers.bootstrap import Bootstrap
-from ltrc_pp.answers.parameters import Parameters, results_of
+from ltrc_pp.answers.parameters import Parameters, first_results_of
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.errors import closest
 from ltrc_pp.inference.comparison import without_levels
@@ -122,7 +122,7 @@ def hazard_ratio_curve(
     how: dict[str, Any] = {"level": level, "kind": kind, "bootstrap": bootstrap, "posterior": posterior}
     table, formulas = (
         fit.hazard_ratio(at, versus, times=times, cause=cause, **how),
-        results_of(fit).fitted.design.formulas,
+        first_results_of(fit).fitted.design.formulas,
     )
     along, length, label = "time", np.size(times), formulas.time  # type: ignore[arg-type]
     if length == 1:
@@ -147,9 +147,9 @@ def hazard_ratio_curve(
 def _rows(fits: Sequence[Parameters]) -> dict[str, _Row]:
     """All fits' hazard coefficients, by label."""
     rows: dict[str, _Row] = {}
-    several = len({name for fit in fits for name in results_of(fit).fitted.cause_names}) > 1
+    several = len({name for fit in fits for name in first_results_of(fit).fitted.cause_names}) > 1
     for fit in fits:
-        fitted = results_of(fit).fitted
+        fitted = first_results_of(fit).fitted
         variables = [each for each in fitted.structure.table.variables if each.role == "hazard"]
         for cause, (name, variable) in enumerate(zip(fitted.cause_names, variables)):
             columns = variable.entries - fitted.structure.places.hazards[cause].start
@@ -194,7 +194,7 @@ def _units(rows: Mapping[str, _Row], per: Mapping[str, float | str]) -> dict[str
         for label in _chosen(rows, term):
             if unit == "sd":
                 row = rows[label]
-                if not (sd := float(term_sds(results_of(row.fit), row.cause)[row.column])) > 1e-12:
+                if not (sd := float(term_sds(first_results_of(row.fit), row.cause)[row.column])) > 1e-12:
                     raise ValueError(f"'{term}' is the same for all when they first are at risk. Give `per` a number.")
                 units[label] = sd, f", per SD ({sd:.3g})"
             elif isinstance(unit, Real) and np.isfinite(float(unit)) and unit != 0:

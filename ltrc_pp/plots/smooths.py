@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ltrc_pp.answers.parameters import results_of
+from ltrc_pp.answers.parameters import first_results_of
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.inference.smooths import find_smooth
 from ltrc_pp.plots import style
@@ -27,7 +27,7 @@ def smooth(fit: PopulationCurves, term: str | None = None, *, ax: Axes | None = 
     -------
     Axes
     """
-    own, table = find_smooth(results_of(fit).fitted, term), fit.smooth(term, **options).sort_values("value")
+    own, table = find_smooth(first_results_of(fit).fitted, term), fit.smooth(term, **options).sort_values("value")
     ax = style.prepare(ax, own.smooth.argument, f"{own.owner}: {own.smooth.label}")
     ax.axhline(0, **style.REFERENCE)
     curve = np.transpose(table[["estimate", "lower", "upper"]].to_numpy())

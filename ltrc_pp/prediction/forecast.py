@@ -34,6 +34,7 @@ from ltrc_pp.prediction.averaging import (
 from ltrc_pp.prediction.foresight import (
     measurement_factors,
     moving_causes,
+    require_finite_counts,
     require_known_hazards,
     require_known_incidence,
     require_known_marker,
@@ -104,6 +105,7 @@ def forecast_states(request: Request) -> Forecast:
 def forecast_count(request: Request, cause: int) -> Forecast:
     """The expected number of a cause's further events."""
     require_known_hazards(request, [cause, *moving_causes(request.fitted.design.formulas.diagram)])
+    require_finite_counts(request, [cause])
     return _forecast_events(request, partial(events.count, cause=cause))
 
 
@@ -172,6 +174,7 @@ def forecast_hazard(request: Request, cause: int, window: float | None) -> Forec
     elif not (isinstance(window, Real) and 0 < window < np.inf):
         raise ValueError(f"`window` is a length of time above zero, not {window!r}.")
     require_known_hazards(request, [cause, *moving_causes(design.formulas.diagram)])
+    require_finite_counts(request, [cause])
     logs = _forecast_events(request, partial(events.log_hazard, cause=cause, window=window))
     return Forecast(*(np.where(part < -690, 0.0, np.exp(part)) for part in logs))
 

@@ -54,6 +54,23 @@ def require_known_incidence(request: Request, cause: int) -> None:
     require_known_hazards(request, [cause, *moving_causes(request.fitted.design.formulas.diagram)], until=[cause])
 
 
+def require_finite_counts(request: Request, causes: Collection[int]) -> None:
+    """Refuse the mean number of recurrences under heavy tails, where no time at risk has ruled out the extremes."""
+    fitted = request.fitted
+    formulas = fitted.design.formulas
+    recurring = [formulas.causes[cause] for cause in causes if cause in formulas.diagram.recurrent]
+    has_effects = any(cause.frailty or formulas.paths(cause) for cause in recurring)
+    if not has_effects or (request.landmarks > request.cohort.entry).all():
+        return
+    try:
+        fitted.structure.distribution.require_exponential_moments(fitted.parameters)
+    except ValueError:
+        raise DataError(
+            "Under random effects with such heavy tails, a newcomer's mean number of recurrences may be infinite. Ask "
+            "for the chance of one with predict_incidence(), or fit with normal random effects."
+        ) from None
+
+
 def require_known_marker(request: Request, marker: int, names: Sequence[str]) -> None:
     """Refuse a prediction of a marker if it reads, among these covariates, one that events may change before then."""
     formulas = request.fitted.design.formulas

@@ -25,7 +25,7 @@ from ltrc_pp.inference.uncertainty import Quantity
 from ltrc_pp.models.parameters.transforms import POSITIVE, PROBABILITY
 from ltrc_pp.prediction import events
 from ltrc_pp.prediction.averaging import TargetOf
-from ltrc_pp.prediction.foresight import moving_causes, require_known_hazards
+from ltrc_pp.prediction.foresight import moving_causes, require_finite_counts, require_known_hazards
 from ltrc_pp.prediction.means import Means, request_for, settled_means
 from ltrc_pp.prediction.patterns import Patterns
 
@@ -120,7 +120,9 @@ class Standardized(Quantity):
         self.ratio = ratio
         self.start = float(patterns.cohort.entry[0])
         diagram = self.fitted.design.formulas.diagram
-        require_known_hazards(request_for(results, patterns, times), measure.causes(diagram))
+        request = request_for(results, patterns, times)
+        require_known_hazards(request, measure.causes(diagram))
+        require_finite_counts(request, measure.causes(diagram))
         outcomes = list(measure.outcomes(diagram).values())
         self.coarsest, self.fine = settled_means(results, patterns, measure.target_of, outcomes, times)
 

@@ -51,14 +51,15 @@ def _parameter(name, choice, *marks):
 
 @pytest.fixture(scope="session", params=_choices())
 def generated(request):
-    """A model with its first fit, which must converge."""
+    """A model with its first fit."""
     case = generate(request.param, int(os.environ.get("LTRC_PP_SEED", 0)))
     print(name_of(request.param))
-    fit = case.fit()
-    assert fit.converged, fit
-    return Fitted(case, fit)
+    with warnings.catch_warnings(action="ignore", category=lp.ConvergenceWarning):  # a test reports that
+        return Fitted(case, case.fit())
 
 
 @pytest.fixture(autouse=True)
 def expected_warnings():
     warnings.filterwarnings("ignore", EXPECTED)
+    # A step baseline on a clock that resets may not settle, as docs/limits.md says. The twin still judges the value.
+    warnings.filterwarnings("ignore", "The predictions did not settle with the most periods")

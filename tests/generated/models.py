@@ -250,6 +250,12 @@ class Model:
     def class_acts_in_hazards(self):
         return self.choice["classes"] not in ("none", "in the marker")
 
+    @property
+    def measures(self):
+        """Those of `standardize` that are finite."""
+        recurs = any(event.recurs for event in self.events.values())
+        return ["chance", "time"] if recurs and self.choice["effects"] == "student_t" else ["chance", "time", "events"]
+
     @cached_property
     def variances(self):
         """The random effects', in the order of Σ."""

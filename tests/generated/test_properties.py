@@ -35,7 +35,7 @@ def test_every_pair_of_features_meets_and_every_variant_occurs():
 
 def test_standard_errors_are_those_of_plain_finite_differences(generated):
     case, fit = generated
-    measure = ("chance", "time", "events")[len(fit.params) % 3]
+    measure = case.model.measures[len(fit.params) % len(case.model.measures)]
     ask = span(case) | {"at": {"arm": 1}, "over": some_subjects(case, 3), "measure": measure}
     ask |= ({}, {"versus": {"arm": 0}})[len(fit.params) % 2]
     profile = some_subjects(case, 1).filter(fit._fitted.design.kinds).iloc[0].to_dict()
@@ -68,7 +68,7 @@ def test_a_column_is_set_alike_in_at_and_in_over(generated):
 def test_every_row_of_over_counts_in_an_estimate_and_in_its_error(generated):
     """Two rows among 400 are exposed, and all ids repeat. The others add nothing to the effect of the exposure."""
     case, fit = generated
-    people = some_subjects(case, 200).iloc[np.arange(400) // 2].reset_index(drop=True)
+    people = some_subjects(case, 200).iloc[np.arange(400) // 2].reset_index(drop=True).drop(columns="entry")
     people = people.assign(arm=1.0 * people.index.isin([123, 321]), x=people["x"] + people.index / 1000)
     ask = span(case) | {"versus": {"arm": 0}}
     everyone = fit.standardize(**ask, over=people)

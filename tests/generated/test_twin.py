@@ -10,6 +10,7 @@ from generated.terms import Linear, coefficient
 from generated.twin import Twin
 
 import ltrc_pp as lp
+from ltrc_pp.inference.classes import poor_classes
 
 START = 1.5
 LANDMARK = 2.5
@@ -48,6 +49,11 @@ def standardized(generated, start=START, **ask):
     return table.assign(since_origin=table["time"] - case.clock(0.0))
 
 
+def test_the_first_fit_converges_without_a_caution(generated):
+    status = generated.fit._status
+    assert not status.trouble and not status.caution and not poor_classes(generated.fit._fitted, status.classes)
+
+
 def test_the_estimates_are_near_the_truth(generated):
     case, fit = generated
     errors = fit.summary(kind="sandwich" if case.model.has("weights") else None)["std_error"]
@@ -71,7 +77,11 @@ def test_every_measure_and_effect_for_the_fitted_subjects(generated):
         return lambda row: measured(future(*first), measure)(row).minus(measured(future(*second), measure)(row))
 
     arms = {"at": {"arm": 1}, "versus": {"arm": 0}}
-    for measure in ("chance", "time", "events"):
+    measures = case.model.measures
+    if "events" not in measures:
+        with pytest.raises(lp.DataError, match="may be infinite"):
+            standardized(generated, measure="events")
+    for measure in measures:
         table = standardized(generated, at={"arm": [0, 1]}, measure=measure)
         assert_agree(table, "estimate", lambda row, measure=measure: measured(future(row.arm, row.arm), measure)(row))
     assert_agree(standardized(generated, **arms), "estimate", difference("chance", (1, 1), (0, 0)))
@@ -84,9 +94,9 @@ def test_every_measure_and_effect_for_the_fitted_subjects(generated):
             standardized(generated, **arms, effect="direct")
         return
     assert_agree(
-        standardized(generated, **arms, effect="direct", measure="events"),
+        standardized(generated, **arms, effect="direct", measure=measures[-1]),
         "estimate",
-        difference("events", (1, 0), (0, 0)),
+        difference(measures[-1], (1, 0), (0, 0)),
     )
     assert_agree(standardized(generated, **arms, effect="indirect"), "estimate", difference("chance", (1, 1), (1, 0)))
 

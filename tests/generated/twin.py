@@ -16,6 +16,7 @@ from scipy import special
 DRAWS = 20_000
 PROPOSALS = 10 * DRAWS  # from which a subject's visits pick those
 CELL = 0.025  # the length of time over which a smooth hazard is taken as constant
+MOST_EVENTS = 150  # for one person, which only heavy tails reach
 COVARIATES = ["x", "arm", "switch", "switched", "site", "dose", "centre", "entry"]
 
 
@@ -62,6 +63,7 @@ class Cells(NamedTuple):
     right: np.ndarray
     mass: np.ndarray  # (strata, cells)
     tied: np.ndarray  # how many jumps share each time
+    escaped: np.ndarray  # the part of the mass that Efron's rule spares those whose event comes then
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ class Hazard:
             share = np.where(is_now, left_over, (right > start) & (right < stop + 1e-9))
         else:
             share = (last - first) / (right - left)
-        stratum = np.int_(people.x["site"][:, 0]) % len(self.cells.mass)
+        stratum = self._stratum(people)
         with np.errstate(over="ignore", divide="ignore"):
             logs = np.log(share * self.cells.mass[:, kept][stratum]) + self.predictor((first + last) / 2, people)
             return np.exp(np.minimum(logs, 50)), *np.broadcast_arrays(first, last, logs)[:2], kept
@@ -97,6 +99,16 @@ class Hazard:
         """H over (start, stop]: (n,)."""
         start, stop, zero = (np.reshape(time, (-1, 1)) for time in (start, stop, zero))
         return self.by_cell(people, zero, start, stop)[0].sum(axis=1)
+
+    def log_event(self, people, zero, time):
+        """What an event adds to the log-likelihood of b, beside −H up to and including its time: (n,)."""
+        at_event = np.abs(self.cells.right + self.resets * zero - time) < 1e-9
+        escaped = self.cells.escaped[self._stratum(people)] @ at_event
+        predictor = np.ravel(self.predictor(time, people))
+        return predictor + escaped * np.exp(np.minimum(predictor, 600))
+
+    def _stratum(self, people):
+        return np.int_(people.x["site"][:, 0]) % len(self.cells.mass)
 
     def reached(self, people, zero, start, stop, amount, left_over=0.0):
         """When H reaches some amounts (n,), or else ∞; how far into its cell that is; and how tied that cell is."""
@@ -164,12 +176,21 @@ class Twin:
                 self.fit.cumulative_hazard(zero + edges, cause=name, stratum=stratum if len(strata) > 1 else None)
                 for stratum in strata
             ]
-            return Cells(edges[:-1], edges[1:], np.diff(curves), np.ones(len(edges) - 1))
+            return Cells(edges[:-1], edges[1:], np.diff(curves), np.ones(len(edges) - 1), 0 * np.diff(curves))
         of_cause = fitted.jumps.cause == cause
         sizes = (np.exp(fitted.log_jumps(fitted.x)) * fitted.competing)[of_cause]
         times, place = np.unique(fitted.jumps.time[of_cause] - zero, return_inverse=True)
-        mass = [np.bincount(place, sizes * (fitted.jumps.stratum[of_cause] == stratum)) for stratum in strata]
-        return Cells(times, times, np.array(mass), np.bincount(place, fitted.jumps.tied[of_cause]) / np.bincount(place))
+        jumps = pd.DataFrame({"place": place, "stratum": fitted.jumps.stratum[of_cause], "size": sizes})
+        at_one_time = jumps.groupby(["place", "stratum"])["size"]
+        jumps["tied"] = at_one_time.transform("size")
+        jumps["escaped"] = sizes * at_one_time.cumcount() / jumps["tied"]
+        mass, escaped = (
+            jumps.pivot_table(name, "stratum", "place", "sum", fill_value=0.0)
+            .reindex(strata, fill_value=0.0)
+            .to_numpy()
+            for name in ("size", "escaped")
+        )
+        return Cells(times, times, mass, jumps.groupby("place")["tied"].mean().to_numpy(), escaped)
 
     # Who enters
 
@@ -320,7 +341,7 @@ class Twin:
             for name, event in at_risk.items():
                 has_come = row[name] == 1 if event.recurs else row.get("to") == event.moves[state]
                 if has_come and row["stop"] <= landmark:
-                    logs += np.ravel(self.hazards[name].predictor(stop, people))
+                    logs += self.hazards[name].log_event(people, last_recurrence if event.recurs else arrival, stop)
                     last_recurrence, arrival = (stop, arrival) if event.recurs else (last_recurrence, stop)
                     state = event.moves[state]
                     break
@@ -338,7 +359,7 @@ class Twin:
         states = [sample.state]
         since = [np.full(count, sample.now)]
         arrival = sample.arrival
-        while moves and np.isfinite(since[-1]).any():
+        while moves and np.isfinite(since[-1]).any() and len(since) < MOST_EVENTS:
             times = np.full((len(moves), count), np.inf)
             order = times.copy()
             for place, name in enumerate(moves):
@@ -376,7 +397,7 @@ class Twin:
         left_over = np.zeros(count)
         who = np.arange(count)
         times = []
-        while len(who):
+        while len(who) and len(times) < MOST_EVENTS:
             amount = rng.exponential(size=count)[who]
             luck = rng.random(count)[who]
             time, into, tied = hazard.reached(
@@ -416,7 +437,7 @@ def _repeated(row, count):
 
 
 def _moved(event, states):
-    return pd.Series(states, dtype=object).map(lambda state: event.moves.get(state, state)).to_numpy()
+    return np.select([states == source for source in event.moves], list(event.moves.values()), states)
 
 
 def _pieces(people, rows, start, stop):

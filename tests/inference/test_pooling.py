@@ -170,3 +170,8 @@ def test_a_pooled_fit_checks_itself_and_writes_a_report(tmp_path):
     pooled.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "4 imputed tables were joined" in page and f"{pooled.params[ALPHA]:.3f}" in page and "<img" in page
+
+
+def test_a_plot_of_one_fit_does_not_take_the_first_for_all():
+    with pytest.raises(TypeError, match="single fit"):
+        lp.plots.prediction(lp.pool(imputed()), 1, landmark=2, until=4)

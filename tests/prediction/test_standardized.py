@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from generated.models import generate
 from scipy import special
 from support import SURV, cox_by_hand, history_fit, pbc, small, small_fit, small_tables
 
@@ -218,3 +219,12 @@ def test_a_curve_from_few_at_risk_or_past_the_end_is_warned_of():
     with pytest.warns(lp.DataWarning) as caught:
         lp.JointModel(None, SURV + "x", subjects=subjects).fit().standardize(3)
     assert any("Fewer than 5" in str(each.message) for each in caught)
+
+
+@pytest.mark.medium
+def test_a_newcomers_mean_number_of_recurrences_is_refused_under_heavy_tails():
+    fit = generate({"events": "gap times", "effects": "student_t", "baseline": "weibull"}).fit()
+    with pytest.raises(lp.DataError, match="may be infinite"):
+        fit.standardize(4, measure="events")
+    with pytest.raises(lp.DataError, match="may be infinite"):
+        fit.predict_events(landmark=0, times=[1])
