@@ -15,6 +15,24 @@ from ltrc_pp.inference.uncertainty import Quantity
 _STEP = 1e-6
 
 
+class Following:
+    """How u follows the parameters, and the level of each stretch of a step baseline's jumps."""
+
+    def __init__(self, fitted: FittedModel) -> None:
+        self.at = fitted.laplace.at
+        self.size = fitted.scaling.size
+        stretches = range(self.at.stretch.max(initial=-1) + 1)
+        moves = [*np.eye(self.size, len(fitted.x))]
+        moves += [np.pad(1.0 * (self.at.stretch == stretch), (self.size, 0)) for stretch in stretches]
+        effects = fitted.group_effects(fitted.x)
+        self.slopes = np.array([fitted.group_effects(fitted.x + _STEP * move) - effects for move in moves]) / _STEP
+
+    def gradient(self, by_effect: Array) -> Array:
+        """The derivatives in x that a function has through u, from its derivatives in u."""
+        by_parameter, by_stretch = np.split(self.slopes @ by_effect, [self.size])
+        return np.append(by_parameter, self.at.share * by_stretch[self.at.stretch])
+
+
 @dataclass(frozen=True)
 class GroupEffects(Quantity):
     """u. Its uncertainty is that given the parameters and the jumps, and that which they lend it."""

@@ -18,6 +18,7 @@ from ltrc_pp.errors import DataError
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.groups import Following
 from ltrc_pp.inference.jump_probes import JumpProbes
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.strata import confined_jumps
@@ -183,12 +184,15 @@ class Standardized(Quantity):
         sample = self._sample()
         cohort = sample.cohort
         probes = self._probes()
-        moves = [(sample.shares(), list(np.eye(size, len(fitted.x))))]
+        x = self._with_effects_held
+        moves = [(sample.shares(), list(np.eye(size, len(x))))]
         for probe in probes:
             cause = fitted.design.causes[probe.cause]
             stratum = strata_at(fitted.design, cause, cohort, np.arange(len(cohort)), cohort.entry)
-            moves.append((sample.shares(stratum, len(cause.strata)), list(probe.directions())))
-        by_parameter, *by_probe = self._differences(sample, fitted.x, moves)
+            directions = [np.pad(direction, (0, len(x) - len(direction))) for direction in probe.directions()]
+            moves.append((sample.shares(stratum, len(cause.strata)), directions))
+        by_parameter, *by_probe = self._differences(sample, x, moves)
+        following = Following(fitted) if fitted.groups.is_integrated else None
         times = np.resize(snap(self.times, fitted.event_times), by_parameter.shape[2])
         elapsed = np.resize(self.times - self.start, len(times))
 
@@ -198,7 +202,7 @@ class Standardized(Quantity):
                 for probe, measured in zip(probes, by_probe):
                     resets = fitted.design.formulas.causes[probe.cause].outcome.resets
                     gradient[probe.places] = probe.spread(measured[:, :, entry], (elapsed if resets else times)[entry])
-                yield gradient
+                yield gradient + following.gradient(self._by_effect[:, entry]) if following else gradient
 
         return gradients
 
@@ -268,17 +272,30 @@ class Standardized(Quantity):
         (rough,), (fine,) = (means.sums(sample, [(self.fitted.x, sample.shares())]) for means in (fewer, self.fine))
         return fewer if np.allclose(rough, fine, rtol=_ROUGH, atol=1e-9) else self.fine
 
-    def _within_groups(self) -> Array | float:
-        """The variance that comes of the groups' effects, given x. One move of each serves for all of its groups."""
-        fitted, groups, cohort = self.fitted, self.fitted.design.groups, self.patterns.cohort
-        if not fitted.groups.is_integrated:
-            return 0.0
-        x, moves = fitted.with_groups(fitted.x, fitted.group_effects(fitted.x)), []
+    @property
+    def _with_effects_held(self) -> Array:
+        """The estimates, followed by any groups' effects, which then stay where they are as the rest moves."""
+        return self.fitted.with_groups(self.fitted.x, self.fitted.group_effects(self.fitted.x))
+
+    @cached_property
+    def _by_effect(self) -> Array:
+        """The derivatives in the groups' effects: (U, entries). One move of an effect serves for all of its groups."""
+        groups = self.fitted.design.groups
+        cohort = self.patterns.cohort
+        x = self._with_effects_held
+        moves = []
         for effect, (codes, count) in enumerate(zip(groups.codes(cohort.memberships, len(cohort)).T, groups.counts)):
             shares = self.patterns.shares(codes % (count + 1), count + 1)  # new groups come last
-            moves.append((shares, [fitted.with_groups(np.zeros(len(x)), groups.effect_of == effect)]))
-        gradients = np.vstack([own[0, :-1] for own in self._differences(self.patterns, x, moves)])
-        return np.sum(gradients * fitted.laplace.covariance_times(fitted.scaling, fitted.theta, gradients), axis=0)
+            moves.append((shares, [self.fitted.with_groups(np.zeros(len(x)), groups.effect_of == effect)]))
+        return np.vstack([changes[0, :-1] for changes in self._differences(self.patterns, x, moves)])
+
+    def _within_groups(self) -> Array | float:
+        """The variance that comes of those effects, given x."""
+        fitted = self.fitted
+        if not fitted.groups.is_integrated:
+            return 0.0
+        given_x = fitted.laplace.covariance_times(fitted.scaling, fitted.theta, self._by_effect)
+        return np.sum(self._by_effect * given_x, axis=0)
 
     def _between_subjects(self, kind: str) -> Array | float:
         """The variance that comes of the subjects' being a sample. The information takes weights as frequencies."""

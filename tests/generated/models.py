@@ -33,6 +33,7 @@ SUBJECTS = 200
 END = 6.0
 ORIGIN = 50.0
 TICK = 0.25  # what the times of a cohort with ties are rounded to
+MOST_LOG_RISK = 5.0  # of a recurrence, which heavy tails would otherwise give someone thousands of
 T = "(time - zero) / unit"
 TIMES = ["time", "entry", "exit", "start", "stop", "switch"]
 TIMES += [f"{name}_{end}" for name in ("illness", "other") for end in ("last_free", "first_seen")]
@@ -251,6 +252,12 @@ class Model:
         return self.choice["classes"] not in ("none", "in the marker")
 
     @property
+    def class_is_a_mediator(self):
+        """Whether the hazards read something of the marker that differs by class."""
+        reads_effects_alone = self.choice["association"] in ("deviation", "effect")
+        return self.choice["classes"] in ("scaled", "free") or (self.has("classes") and not reads_effects_alone)
+
+    @property
     def measures(self):
         """Those of `standardize` that are finite."""
         recurs = any(event.recurs for event in self.events.values())
@@ -442,10 +449,13 @@ def _simulate(model, seed, subjects):
         return People(x, b, trajectory, onsets=onsets or {})
 
     def cause(name, event):
-        predictor = total([term.true for term in model.hazard_terms[name]])
-        return event.kind(
-            lambda t, m, x: predictor(t, people(m.effects, x, m.onsets)), event.rate, **dict(event.options)
-        )
+        terms = total([term.true for term in model.hazard_terms[name]])
+
+        def predictor(t, m, x):
+            log_risk = terms(t, people(m.effects, x, m.onsets))
+            return np.minimum(log_risk, MOST_LOG_RISK) if event.recurs else log_risk
+
+        return event.kind(predictor, event.rate, **dict(event.options))
 
     def marker(family):
         value = (lambda t, b, x: people(b, x).value(t)) if model.has_marker else (lambda t, b, x: t)

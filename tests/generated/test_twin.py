@@ -89,7 +89,7 @@ def test_every_measure_and_effect_for_the_fitted_subjects(generated):
     assert_agree(
         ratios, "estimate", lambda row: measured(future(1, 1), "time")(row).over(measured(future(0, 0), "time")(row))
     )
-    if case.model.class_acts_in_hazards and fit._fitted.design.formulas.class_shapes_markers:
+    if case.model.class_acts_in_hazards and case.model.class_is_a_mediator:
         with pytest.raises(lp.DataError, match="cannot be split"):
             standardized(generated, **arms, effect="direct")
         return

@@ -217,10 +217,8 @@ class Twin:
         columns, rank = self._entry_columns(entry)
         luck = rng.logistic(size=(count, 1))
         if self.model.has("classes") and "pattern" not in x:
-            log_odds = (
-                self.params["pattern_coef[1: Intercept]"]
-                + self.params["pattern_coef[1: arm]"] * (x | for_markers)["arm"]
-            )
+            arm = (x | for_markers if self.model.class_is_a_mediator else x)["arm"]
+            log_odds = self.params["pattern_coef[1: Intercept]"] + self.params["pattern_coef[1: arm]"] * arm
             log_odds += sum(
                 self.params.get(f"pattern_entry[1: {name}]", 0.0) * value for name, value in columns.items()
             )

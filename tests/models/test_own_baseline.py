@@ -1,12 +1,14 @@
 """A baseline of the user's own."""
 
 import pickle
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import own_model
 import pytensor.tensor as pt
 import pytest
+from generated.models import generate
 from scipy import integrate
 from support import SURV, assert_gradient_matches, histories, objective_of, small, small_tables
 
@@ -160,3 +162,11 @@ def test_nuts_and_importance_sampling_agree_on_its_posterior():
     sampled, weighted = fit.compare_posterior(idata), fit.compare_posterior(fit.posterior(2000))
     assert ((sampled - weighted)["posterior_mean"].abs() / sampled["posterior_sd"]).max() < 0.3
     assert idata["log_likelihood"]["joint"].sum("subject").mean() < fit.log_likelihood
+
+
+def test_a_covariate_far_from_zero_changes_no_count_on_a_clock_that_starts_at_zero():
+    choice = {"marker": "none", "events": "gap times", "baseline": "own"}
+    case = generate(choice | {"covariate": "far from zero"})
+    centred = replace(case, subjects=case.subjects.eval("x = x - 500"))
+    far, near = (cohort.fit().standardize(3, {"arm": 1}, start=1.5, measure="events") for cohort in (case, centred))
+    np.testing.assert_allclose(far[["estimate", "std_error"]], near[["estimate", "std_error"]], rtol=5e-3)

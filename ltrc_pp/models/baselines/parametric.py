@@ -26,7 +26,7 @@ from ltrc_pp.models.parameters.transforms import (
 )
 from ltrc_pp.models.trajectory import combine
 
-_TINY = np.finfo(float).tiny
+_TINY = 1e-150  # a time at the origin, which stays above zero when a user's function divides it by a vast scale
 _SAVED_FIELDS = ("knots", "first", "earliest", "is_singular")
 _BINS = 40  # of time, for starting values
 _PULL = 0.1  # of each starting value's guess, which keeps one that the events do not determine from running off
