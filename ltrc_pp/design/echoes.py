@@ -30,7 +30,7 @@ class Echoes(NamedTuple):
     changes: Mapping[str, Sequence[int]]  # the events of these causes change it, as they do a count of earlier ones
     onsets: Sequence[str]  # the time of a subject's first event, which is past exit for those who had none
     outcomes: Sequence[str]  # the time of an event, whether it came, or how many did, in any other way
-    entries: Mapping[str, Sequence[float]]  # the time of entry in any unit, as the intercept and the slope of a line
+    entries: Mapping[str, Sequence[float]]  # follows from the entry: by a line's intercept and slope, or else a curve
 
     def require_no_outcomes(self, names: Collection[str]) -> None:
         """Refuse a covariate, among these, that gives away what is to be predicted."""
@@ -56,13 +56,14 @@ def echoes_of(formulas: Formulas, cohort: Cohort) -> Echoes:
                 changes[name] = causes
             continue
         values = by_subject(cohort, name)
-        if _is_number(cohort, name) and (line := _line_in_entry(cohort.entry, values)):
-            entries[name] = line
-            continue
         cause = timed_cause(cohort, values)
         if cause is None:
             if any(_tells_of(process, cohort, values) for process in cohort.processes):
                 outcomes.append(name)
+            elif _is_number(cohort, name):
+                line = _line_in_entry(cohort.entry, values)
+                if line or _is_curve_in_entry(cohort.entry, values):
+                    entries[name] = line
         elif not formulas.diagram.ends(cause) and not _is_read_before(formulas, name, cause):
             changes[name] = [cause]
         elif name in cohort.carried or not _is_late_without_event(cohort, values, cause, formulas.diagram.ends(cause)):
@@ -92,6 +93,14 @@ def _line_in_entry(entry: Array, values: Array) -> list[float]:
     slope = np.cov(entry, values)[0, 1] / entry.var(ddof=1)
     intercepts = values - slope * entry
     return [float(intercepts.mean()), float(slope)] if intercepts.std() < ROUNDED_ENTRY * values.std() else []
+
+
+def _is_curve_in_entry(entry: Array, values: Array) -> bool:
+    """Whether some values (n,) are a smooth function of the times of entry: those next in order of entry are alike."""
+    if not np.isfinite(values).all() or min(len(np.unique(entry)), len(np.unique(values))) < FEWEST_FOR_A_LINE:
+        return False
+    steps = np.diff(values[np.argsort(entry)])
+    return bool(np.mean(np.abs(steps)) < ROUNDED_ENTRY * np.mean(np.abs(values - np.median(values))))
 
 
 def by_subject(cohort: Cohort, name: str) -> Array:

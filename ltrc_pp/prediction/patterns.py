@@ -84,6 +84,7 @@ def patterns_of(
         people = given_people(fitted, over, weights, kept, always_set)
         _require_entry_unset(fitted, over, completed, scenarios)
         _require_classes_unmoved(formulas, people, scenarios)
+    _require_no_curve_of_entry(fitted, people)
 
     def stacked(name: str, sides: Sequence[Settings]) -> Array:
         """A covariate's values for everyone under the first scenario, then under the second, and so on."""
@@ -129,7 +130,8 @@ def _forms_of_entry(fitted: FittedModel) -> dict[str, Sequence[float]]:
     design = fitted.design
     names = [cause.outcome.entry.column or "" for cause in design.formulas.causes]
     names += design.entry.covariates if design.entry else []
-    return {**fitted.follow_up.echoes.entries, **{name: (0.0, 1.0) for name in names if name in design.kinds}}
+    lines = {name: line for name, line in fitted.follow_up.echoes.entries.items() if line}
+    return lines | {name: (0.0, 1.0) for name in names if name in design.kinds}
 
 
 def _stated_entry(fitted: FittedModel, settings: Settings, start: float) -> float:
@@ -161,6 +163,16 @@ def _require_entry_unset(
             raise DataError(
                 f"`over` gives everyone {values[0]:g} for '{name}', which holds the time of entry, but all enter at "
                 f"`start`. For people who entered at another time, set '{name}' in `at`. Otherwise leave it out."
+            )
+
+
+def _require_no_curve_of_entry(fitted: FittedModel, people: People) -> None:
+    """Refuse to let people who all enter at the start keep a column such as the square of their own time of entry."""
+    for name, values in people.covariates.items():
+        if name in fitted.follow_up.echoes.entries and np.ptp(values):
+            raise DataError(
+                f"'{name}' is a function of the time of entry, but here all enter at `start`. Set it in `at` to its "
+                "value there, or write the function in the formula, as in I(entry**2)."
             )
 
 

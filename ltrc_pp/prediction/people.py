@@ -9,7 +9,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.data import columns
 from ltrc_pp.data.columns import Table, encoded
-from ltrc_pp.data.groups import as_known, read_memberships
+from ltrc_pp.data.groups import SEPARATOR, as_known, read_memberships
 from ltrc_pp.design.design import Design
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.formulas import Formulas
@@ -64,6 +64,7 @@ def fitted_people(results: Results, names: Sequence[str]) -> People:
     cohort = results.cohort
     of_groupings = [name for name in _grouping_columns(design.formulas) if name in design.kinds]
     at_entry = cohort.at([*names, *of_groupings], np.arange(len(cohort)), np.nextafter(cohort.entry, np.inf))
+    labels = _labels_of(cohort.memberships, design.formulas)
     return People(
         ids=cohort.ids,
         covariates={name: encoded(pd.Series(at_entry[name])) for name in names},
@@ -71,8 +72,18 @@ def fitted_people(results: Results, names: Sequence[str]) -> People:
         cluster=cohort.cluster,
         classes=np.full(len(cohort), LATENT),
         memberships=cohort.memberships,
-        labels=cohort.memberships.assign(**{name: at_entry[name] for name in of_groupings}),
+        labels=labels.assign(**{name: at_entry[name] for name in of_groupings}),
     )
+
+
+def _labels_of(memberships: pd.DataFrame, formulas: Formulas) -> pd.DataFrame:
+    """The columns behind the groups, as far as their labels can be taken apart."""
+    labels = memberships
+    for grouping in (grouping for grouping in formulas.groupings if len(grouping) > 1):
+        parts = memberships[SEPARATOR.join(grouping)].astype(str).str.split(SEPARATOR, expand=True)
+        if parts.shape[1] == len(grouping):
+            labels = labels.assign(**{name: parts[place] for place, name in enumerate(grouping) if name not in labels})
+    return labels
 
 
 def given_people(
@@ -82,6 +93,7 @@ def given_people(
     design = fitted.design
     formulas = design.formulas
     frame = over.reset_index(drop=True)
+    _require_told_apart(frame, formulas, weights)
     shares = _shares_of_rows(frame, formulas)
     frame = frame[shares > 0]
     ids = pd.Index(frame[formulas.id]) if formulas.id in frame else frame.index
@@ -119,6 +131,21 @@ def _shares_of_rows(frame: pd.DataFrame, formulas: Formulas) -> Array:
     copies = moment.groupby(moment).transform("size")
     is_earliest = moment == moment.groupby(subject).transform("min")
     return (is_earliest * copies.groupby(subject).transform("min") / copies).to_numpy(float)
+
+
+def _require_told_apart(frame: pd.DataFrame, formulas: Formulas, weights: str | None) -> None:
+    """Refuse rows of one id that may be visits, if the model has no column of times by which to tell that."""
+    if formulas.id not in frame or formulas.time in frame:
+        return
+    repeated = frame[frame[formulas.id].duplicated(keep=False) & frame[formulas.id].notna()].astype(str)
+    read = [name for name in frame if name in (formulas.id, weights, *formulas.table_columns)]
+    distinct = repeated.drop_duplicates()
+    if (is_unread := distinct.duplicated(read)).any():
+        raise DataError(
+            f"`over` has rows of one id (ids {some(distinct[formulas.id][is_unread])}) that differ only in columns "
+            "which the model does not read, as visits would. Keep one row for each subject, or if each row is to "
+            f"count, leave out the column '{formulas.id}'."
+        )
 
 
 def _require_one_follow_up(table: Table, formulas: Formulas, subject: Array) -> None:

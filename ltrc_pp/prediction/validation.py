@@ -126,7 +126,7 @@ class HeldOut:
             known = as_of(
                 self.fitted.design.formulas, _without_later_examinations(self._held_out(chosen), marks), marks
             )
-            known = without_later_switches(self.fitted, known, marks, self.switches)
+            known = without_later_switches(known, marks, self.switches)
             request = Request.without_intervals(self.fitted, known, marks, window.horizon[chosen, None], x)
             forecast = forecast_risk(request, self.cause)
             risks[chosen] = forecast.estimate[:, 0, 0]

@@ -201,8 +201,9 @@ def _check_baselines(fitted: FittedModel) -> None:
     changes, onsets, outcomes, entries = follow_up.echoes
     require(isinstance(onsets, list) and isinstance(outcomes, list), "covariates")
     require({*changes, *onsets, *outcomes, *entries} <= set(fitted.design.kinds), "covariates")
-    for name, (intercept, slope) in entries.items():
-        require(fitted.design.kinds[name] == "number" and np.isfinite([intercept, slope]).all() and slope, "covariates")
+    for name, line in entries.items():
+        require(fitted.design.kinds[name] == "number" and np.isfinite(line).all(), "covariates")
+        require(line == [] or (len(line) == 2 and line[1]), "covariates")
     require(set(follow_up.time_forms) <= set(fitted.design.kinds), "covariates")
     require(all(isinstance(advice, str) for advice in follow_up.time_forms.values()), "covariates")
     for changers in changes.values():

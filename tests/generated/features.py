@@ -112,7 +112,10 @@ def covering():
         best = max(candidates, key=lambda levels: len(pairs_of(levels) & wanted))
         met = pairs_of(best)
         unmet = [pair for pair in unmet if pair not in met]
-        models.append({feature: _next_variant(feature, best[feature], turns) for feature in FEATURES})
+        model = {feature: _next_variant(feature, best[feature], turns) for feature in FEATURES}
+        if best["marker"] == "change point" and best["classes"] != "none" and model["association"] == "area":
+            model["association"] = "lag"  # a search for classes under a curve's area takes many minutes
+        models.append(model)
     return models
 
 

@@ -27,7 +27,17 @@ def treated():
     return pd.DataFrame({"id": range(300), "exit": exit, "event": life < 6, "rx": np.where(rx < exit, rx, np.inf)})
 
 
-@pytest.mark.parametrize("term", ["I(time > rx)", "I(rx < time)", "I(12 * time - months > 0)", "I(time > wait - lead)"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(time > rx)",
+        "I(12 * time - months > 0)",
+        "I(time > wait - lead)",
+        "I(log(time + 1) > log(rx + 1))",
+        "I(time > minimum(rx, wait))",
+        "I(time - minimum(time, rx) > 0)",
+    ],
+)
 def test_a_therapy_that_starts_after_the_landmark_is_not_read(term):
     subjects = treated().assign(start=0.0, lead=np.random.default_rng(0).uniform(1, 3, 300))
     subjects["months"] = 12 * subjects["rx"]
@@ -40,7 +50,7 @@ def test_a_therapy_that_starts_after_the_landmark_is_not_read(term):
     np.testing.assert_allclose(as_a_time["risk"], on_rows["risk"], atol=1e-3)
 
 
-@pytest.mark.parametrize("term", ["I(time + age > 62)", "I(log(time - age + 100))"])
+@pytest.mark.parametrize("term", ["I(time + age > 62)", "I(log(time - age + 100))", "I((time > 1.5) & (age > 60))"])
 def test_a_time_that_is_known_ahead_is_read(term):
     rng = np.random.default_rng(0)
     age = rng.uniform(55, 65, 200)

@@ -130,10 +130,18 @@ def test_setting_a_column_of_a_grouping_moves_subjects_to_that_group():
     np.testing.assert_allclose(
         alive(fit.standardize(2, {"x": [0, 1]}, over=people)), pd.concat(expected)["survival"], atol=5e-4
     )
-    with pytest.raises(lp.DataError, match="does not keep 'site'"):
-        fit.standardize(2, {"x": 1})
-
-
-def test_the_fitted_subjects_move_too_where_the_fit_keeps_the_columns():
-    fit = cox("Surv(exit, event) ~ x + (1 | site/x)", wards())
     np.testing.assert_allclose(*(alive(fit.standardize(2, {"x": 1}, over=over)) for over in (None, wards())))
+
+
+def test_visits_that_the_model_has_no_clock_for_are_asked_about():
+    visits = small_tables()[0].rename(columns={"time": "years"})
+    with pytest.raises(lp.DataError, match="as visits would"):
+        plain().standardize(4, start=1, over=visits.merge(SUBJECTS))
+
+
+def test_a_column_that_is_a_curve_of_the_time_of_entry_must_be_set():
+    fit = cox(SURV + "entry + square", SUBJECTS.eval("square = entry**2"))
+    with pytest.raises(lp.DataError, match="function of the time of entry"):
+        fit.standardize(4, start=1.5)
+    expected = cox(SURV + "entry + I(entry**2)", SUBJECTS).standardize(4, start=1.5)
+    np.testing.assert_allclose(alive(fit.standardize(4, {"square": 2.25}, start=1.5)), alive(expected), atol=1e-4)
