@@ -33,7 +33,7 @@ SUBJECTS = 200
 END = 6.0
 ORIGIN = 50.0
 TICK = 0.25  # what the times of a cohort with ties are rounded to
-MOST_LOG_RISK = 5.0  # of a recurrence, which heavy tails would otherwise give someone thousands of
+MOST_STRETCH = 2.5  # of heavy-tailed effects where events recur, so that nobody has thousands
 T = "(time - zero) / unit"
 TIMES = ["time", "entry", "exit", "start", "stop", "switch"]
 TIMES += [f"{name}_{end}" for name in ("illness", "other") for end in ("last_free", "first_seen")]
@@ -449,13 +449,9 @@ def _simulate(model, seed, subjects):
         return People(x, b, trajectory, onsets=onsets or {})
 
     def cause(name, event):
-        terms = total([term.true for term in model.hazard_terms[name]])
-
-        def predictor(t, m, x):
-            log_risk = terms(t, people(m.effects, x, m.onsets))
-            return np.minimum(log_risk, MOST_LOG_RISK) if event.recurs else log_risk
-
-        return event.kind(predictor, event.rate, **dict(event.options))
+        predictor = total([term.true for term in model.hazard_terms[name]])
+        options = dict(event.options)
+        return event.kind(lambda t, m, x: predictor(t, people(m.effects, x, m.onsets)), event.rate, **options)
 
     def marker(family):
         value = (lambda t, b, x: people(b, x).value(t)) if model.has_marker else (lambda t, b, x: t)
@@ -464,6 +460,7 @@ def _simulate(model, seed, subjects):
     def covariates(rng, n):
         arm = rng.integers(2, size=n)
         has_heavy_tails = model.choice["effects"] == "student_t"
+        most = MOST_STRETCH if any(event.recurs for event in model.events.values()) else np.inf
         return {
             "x": COVARIATES[model.choice["covariate"]][0](rng, n),
             "arm": arm,
@@ -473,7 +470,7 @@ def _simulate(model, seed, subjects):
             "dose": rng.uniform(-1.5, 1.5, n),
             "centre": rng.integers(10, size=n),
             "w": rng.uniform(0.5, 2, n) if model.choice["weights"] == "sampling" else rng.integers(1, 3, n),
-            "stretch": np.sqrt(2 / rng.chisquare(3, n)) if has_heavy_tails else np.ones(n),
+            "stretch": np.sqrt(2 / rng.chisquare(3, n)).clip(max=most) if has_heavy_tails else np.ones(n),
         }
 
     return lp.datasets.simulate(
