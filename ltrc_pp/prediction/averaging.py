@@ -68,7 +68,9 @@ def rough_settings(request: Request, periods: Sequence[int], subjects: int) -> t
     resolutions = rows.resolutions_for(fitted.design, fitted.grid.steps(fitted.design), subjects)[:2]
     typical = rules_for(fitted, np.zeros(len(fitted.design.groups.effects), bool))[0]
     coarsest = Settings(Fineness(resolutions[0], periods[0]), 0, typical, fitted.design.area_parts)
-    finer = Fineness(resolutions[-1], periods[:2][-1])
+    causes = fitted.design.formulas.causes
+    needs_periods = len(causes) > 1 or causes[0].outcome.resets  # or else a chance has no error from them
+    finer = Fineness(resolutions[-1], periods[:2][-1] if needs_periods else periods[0])
     return coarsest, coarsest._replace(fineness=finer, level=min(1, len(_rules(request)) - 1))
 
 

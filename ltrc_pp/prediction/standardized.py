@@ -33,7 +33,7 @@ from ltrc_pp.prediction.patterns import Patterns
 _STEP = 1e-6
 # Up to so many distinct subjects, derivatives are means over all. Past that they are means over a sample, which grows
 # until its error along some random moves of x is within a share of each entry's own spread along them.
-_ALL_UP_TO = 320
+_ALL_UP_TO = 120
 _FIRST_SAMPLE = 80
 _MOVES = 4
 _SAMPLING_ERROR = 0.02
