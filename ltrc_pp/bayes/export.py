@@ -94,11 +94,15 @@ def bootstrap_to_arviz(fitted: FittedModel, draws: Array, curves: Mapping[tuple[
     return compat.arviz_object({"posterior": xr.Dataset(arrays, coords, attrs)}, attrs)
 
 
-def posterior_to_arviz(results: Results, xs: Sequence[Array], diagnostics: Mapping[str, float]) -> Any:
-    """Importance-sampled draws as one chain, with the variables that MCMC has, less the random effects."""
+def posterior_to_arviz(
+    results: Results, fitted: FittedModel, xs: Sequence[Array], diagnostics: Mapping[str, float]
+) -> Any:
+    """Importance-sampled draws as one chain, with the variables that MCMC has, less the random effects.
+
+    They are for `results`, and in the coordinates of `fitted`, the posterior mode.
+    """
     import xarray as xr
 
-    fitted = results.fitted
     jumps = [jump_variable(fitted.design, fitted.grid, cause) for cause in fitted.jumps.causes]
     draws = np.array([np.concatenate([fitted.report(x), fitted.log_jumps(x), fitted.group_effects(x)]) for x in xs])
     arrays, coords = _in_chains([*fitted.structure.table.variables, *jumps, group_variable(fitted.design)], draws)

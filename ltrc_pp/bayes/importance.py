@@ -101,7 +101,7 @@ def approximate_posterior(results: Results, draws: int, seed: int | None) -> Any
         root = replace(information, covariance=np.asarray(information.for_weights)).root
         xs = [x + information.with_jumps(root @ rng.standard_normal(len(root))) for x in xs]
     xs = [mode.fitted.with_drawn_groups(x, rng) for x in xs]
-    return posterior_to_arviz(results, xs, {"pareto_k": shape, "importance_ess": effective})
+    return posterior_to_arviz(results, mode.fitted, xs, {"pareto_k": shape, "importance_ess": effective})
 
 
 def _mode(results: Results) -> Results:

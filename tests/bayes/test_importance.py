@@ -1,5 +1,7 @@
 """Approximate posterior draws, against posteriors that are summed on a grid. `test_mcmc.py` sets them beside NUTS."""
 
+from dataclasses import replace
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -9,6 +11,7 @@ from support import ALPHA, class_tables, small, small_fit, small_tables, with_cl
 
 import ltrc_pp as lp
 from ltrc_pp import compat
+from ltrc_pp.bayes import importance
 from ltrc_pp.bayes.importance import _jump_noise
 from ltrc_pp.inference.information import Information
 
@@ -104,3 +107,15 @@ def test_a_posterior_far_from_normal_is_warned_of():
     fit = small(visits, subjects, longitudinal="y ~ time + (1 + time + I(time**2) | id)").fit(priors={})
     with pytest.warns(lp.ConvergenceWarning, match="should not be trusted.*Pareto k"):
         fit.posterior()
+
+
+def test_draws_are_read_in_the_coordinates_of_the_mode_that_they_were_drawn_at(monkeypatch):
+    """Those are not the fit's own, which are here made to differ by much."""
+    model = lp.JointModel(None, SURV + "x", subjects=small_tables()[1])
+    fit = model.fit()
+    expected = fit.posterior()["posterior"]["hazard_coef"]
+    mode = importance._mode(fit._results)
+    monkeypatch.setattr(importance, "_mode", lambda results: mode)
+    scaling = fit._fitted.scaling
+    fit._results.fitted = replace(fit._fitted, scaling=replace(scaling, origin=scaling.origin + 1))
+    np.testing.assert_allclose(fit.posterior()["posterior"]["hazard_coef"], expected)
