@@ -347,8 +347,8 @@ class JointModel:
             With the `table`, the `fits` and the `best` of them. `plots.class_comparison` draws it.
         """
         cohort = self._study.cohort
-        formulas = self._study.design.formulas
-        if (classes := formulas.classes) is None:
+        design = self._study.design
+        if (classes := design.formulas.classes) is None:
             raise ValueError(NO_CLASSES)
         if (cohort.known_classes >= 0).any():
             raise ValueError(f"Some subjects' '{classes.name}' is known, which fixes the number of classes.")
@@ -373,11 +373,12 @@ class JointModel:
     def _with_classes(self, classes: ClassFormula) -> "JointModel":
         """The model with another number of latent classes, as one of several."""
         cohort = self._study.cohort
+        design = self._study.design
         latent = with_known_classes(cohort, classes.name, cohort.known_classes, range(classes.count))
         model = copy(self)
         model._is_interruptible = False
         with one_blas_thread():
-            model._study = self._study_of(replace(self._study.design.formulas, classes=classes), latent)
+            model._study = self._study_of(replace(design.formulas, classes=classes), latent)
         return model
 
     @property

@@ -17,7 +17,7 @@ LIMITS = {
     "interval-censored causes": 6,
     "knots": 200,
     "knots of a smooth": 200,
-    "levels of a response": 500,  # a visual analogue scale has 101
+    "levels of a response": 200,  # a visual analogue scale has 101
     "degrees": 30,
     "values in a constant": 10_000,
     "values that a term learns": 50_000,  # a smooth learns about the square of its knots

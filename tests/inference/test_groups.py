@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.polynomial.hermite_e import hermegauss
 from scipy import linalg, optimize, special, stats
-from support import corrected_sandwich
+from support import corrected_sandwich, small_tables
 
 import ltrc_pp as lp
 from ltrc_pp.integration.arrowhead import Arrowhead
@@ -350,3 +350,11 @@ def test_a_grouping_that_cannot_be_used_is_refused(bracket, message):
     for formulas in ((f"{MARKER} + {bracket}", SURV + "x"), (MARKER, SURV + f"x + {bracket}")):
         with pytest.raises((lp.DataError, lp.FormulaError), match=message):
             model(*formulas, *own)
+
+
+def test_patients_who_are_numbered_within_centres_are_not_advised_to_merge():
+    visits, subjects = small_tables()
+    table = visits.merge(subjects).eval("site = id % 8\npatient = id // 8").drop(columns="id")
+    with pytest.raises(lp.DataError) as refusal:
+        lp.JointModel("y ~ time + (1 | site/patient)", SURV + "value(y)", table, time="time")
+    assert "Give each subject one group" not in str(refusal.value)

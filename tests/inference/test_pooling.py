@@ -174,4 +174,4 @@ def test_a_pooled_fit_checks_itself_and_writes_a_report(tmp_path):
 
 def test_a_plot_of_one_fit_does_not_take_the_first_for_all():
     with pytest.raises(TypeError, match="single fit"):
-        lp.plots.prediction(lp.pool(imputed()), 1, landmark=2, until=4)
+        lp.plots.prediction(lp.pool(imputed()), 1, landmarks=[2], until=4)

@@ -189,7 +189,7 @@ def test_a_users_own_names_come_before_the_newer_built_in_ones():
         ("given(y, sigma=shift)" + RIGHT, None, "must be positive"),
         ("y" + RIGHT, "gamma", "above 0"),
         ("y" + RIGHT, "beta", "below 1"),
-        ("y" + RIGHT, "ordinal", "100 levels"),
+        ("y" + RIGHT, "ordinal", "200 levels"),
         ("k ~ 0 + I(0 * time + 2) + (1 | id)", "ordinal", "collinear with 'the thresholds'"),
         ("y ~ offset(n):time + (1 | id)", None, "term of its own"),
         ("y ~ time + (offset(n) | id)", None, "term of its own"),
