@@ -28,6 +28,9 @@ from ltrc_pp.progress import counting, progress_bar
 
 _WORST_K = 0.7
 _ENOUGH = 300  # effective draws, at which a mean is known to 0.06 posterior SDs
+# Added to each variance of the second proposals, over the root of the number of parameters, to reach tails that the
+# first ones missed.
+_DEFENCE = 1.5
 _EVEN = 1e-3  # a range of log-weights that leaves no tail to fit
 _NEWTON_SHARES = (1, 0.5, 0.25, 0)  # of a step that can overshoot
 _BRESLOW_STEPS = 3  # the most; what is left only makes the weights less even
@@ -58,7 +61,7 @@ class Normal(NamedTuple):
         return -np.sum(self.standardized(steps) ** 2, axis=1) / 2 - np.linalg.slogdet(self.root)[1]
 
     def adapted(self, steps: Array, weights: Array) -> "Normal":
-        """With the mean of some weighted steps, and their spread in each direction in which that is the wider.
+        """With the mean of some weighted steps, and somewhat more than the wider of their spread and its own.
 
         Both move by less if the weights are worth few draws for each parameter.
         """
@@ -66,7 +69,7 @@ class Normal(NamedTuple):
         standard = self.standardized(steps)
         mean = weights @ standard
         variances, axes = np.linalg.eigh((standard - mean).T * weights @ (standard - mean))
-        widening = np.sqrt(1 + trust * np.maximum(variances - 1, 0))
+        widening = np.sqrt(1 + trust * np.maximum(variances - 1, 0) + _DEFENCE / np.sqrt(len(mean)))
         return Normal(self.mean + trust * self.root @ mean, self.root @ (axes * widening) @ axes.T)
 
 
