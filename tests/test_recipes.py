@@ -26,6 +26,7 @@ def assert_serves(fit, tmp_path, landmark):
     assert abs(fit.hazard_residuals(fit._fitted.cause_names[0])["martingale"].sum()) < 0.05
 
 
+@pytest.mark.medium
 def test_a_new_baseline(monkeypatch, tmp_path):
     @dataclass(frozen=True)
     class Gompertz(LogLinear):

@@ -65,6 +65,7 @@ def test_draws_depend_on_the_seed_and_not_on_the_workers():
     assert not small_fit().bootstrap(6, random_seed=2, progressbar=False).draws.equals(one)
 
 
+@pytest.mark.medium
 def test_a_fit_inside_a_parallel_task_keeps_to_one_thread():
     assert joblib.Parallel(2)(joblib.delayed(tasks.available_threads)() for _ in range(2)) == [1, 1]
     assert tasks.available_threads() == joblib.cpu_count()

@@ -134,6 +134,7 @@ def test_the_default_priors_make_separation_finite_and_a_singular_covariance_reg
     assert "hazard_coef" in model.to_pymc().named_vars  # which is then guided by the mode, without a warning
 
 
+@pytest.mark.medium
 def test_a_bounded_prior_is_entered_from_outside_and_its_edge_is_not_called_a_mode():
     inside = small().fit(priors={"hazard_coef[value(y)]": pm.Uniform.dist(0.1, 5)})
     assert_same_fit(inside, small().fit(priors={"hazard_coef[value(y)]": pm.Flat.dist()}))

@@ -120,6 +120,7 @@ def test_a_move_that_has_no_formula_is_reported():
 
 
 @pytest.mark.parametrize("kind", history_recovery.KINDS)
+@pytest.mark.medium
 def test_shuffled_split_and_retyped_rows_and_one_long_table_give_the_same_fit(kind):
     (visits, rows), survival = history_tables(kind), history_recovery.KINDS[kind][1]
     if kind == "interval":

@@ -96,6 +96,7 @@ def test_the_history_rises_to_the_reported_likelihood():
     assert history["log_likelihood"].iloc[-1] == pytest.approx(pbc_fit().log_likelihood, abs=1e-3)
 
 
+@pytest.mark.medium
 def test_a_singular_covariance_is_reached_and_reported():
     fits = [lp.JointModel(**lp.datasets.simulate_paper(2, random_seed=seed).model).fit() for seed in range(8)]
     singular = [fit for fit in fits if abs(fit.params.filter(like="random_corr").item()) > 1 - 1e-6]

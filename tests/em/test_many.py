@@ -91,6 +91,7 @@ def test_a_singular_covariance_of_six_effects_is_reached_in_few_steps_whatever_t
     assert_same_fit(fit(markers, visits[::-1], subjects[::-1]), first)
 
 
+@pytest.mark.medium
 def test_sobol_points_go_to_the_skewed_directions_rather_than_the_sharp_ones():
     markers = [f"{name} ~ years + (1 + years | id)" for name in ("platelet", "hepato")]
     visits, families = VISITS.dropna(subset=["platelet", "hepato"]), {"platelet": "poisson", "hepato": "bernoulli"}

@@ -55,6 +55,7 @@ def test_the_correction_is_bell_and_mccaffreys_for_a_poisson_regression():
     np.testing.assert_allclose(table["upper"], fit.params + stats.t.ppf(0.975, df) * errors, atol=2e-3)
 
 
+@pytest.mark.medium
 def test_every_table_takes_the_sandwich_and_its_degrees_of_freedom():
     fit = clustered()
     row = fit.summary(kind="sandwich").iloc[0]

@@ -124,6 +124,7 @@ def test_a_subject_without_a_cluster_is_left_out_aloud():
         small(VISITS, SUBJECTS.assign(site=SUBJECTS["site"].mask(SUBJECTS["id"] == 3)), cluster="site")
 
 
+@pytest.mark.medium
 def test_a_cluster_of_copies_counts_as_one_subject_everywhere(tmp_path):
     visits, subjects = small_tables()
     subjects = subjects.assign(pair=subjects["id"])

@@ -290,6 +290,7 @@ def test_an_sd_of_zero_is_a_valid_result():
     assert lp.likelihood_ratio_test(plain, fit).df == 1
 
 
+@pytest.mark.medium
 def test_a_fit_with_groups_is_saved_simulated_from_and_drawn(tmp_path):
     fit, ask = joint(), {"landmark": 2, "times": [3], "draws": 5}
     new = [own[own["id"] < 6] for own in (tables()[0], tables()[1].assign(site=lambda own: own.site * 2))]

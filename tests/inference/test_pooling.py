@@ -147,6 +147,7 @@ def test_the_pooled_wald_test_of_one_coefficient_is_that_of_the_summary():
     assert pooled.wald_test("hazard_coef[x]").p_value == pytest.approx(pooled.summary()["p_value"]["hazard_coef[x]"])
 
 
+@pytest.mark.medium
 def test_a_pooled_prediction_is_the_mean_of_the_fits_and_its_interval_spans_theirs():
     tables = [SUBJECTS.assign(x=SUBJECTS["x"].mask(SUBJECTS["id"] == 0, x)) for x in (-2.5, 2.5)]
     fits = [cox("x", table, baseline="weibull") for table in tables]

@@ -214,6 +214,7 @@ def test_a_levels_smooth_is_tested_where_that_level_has_data(factor, tmp_path):
             assert tested.summary(kind=kind).loc[label, "p_value"] < 1e-8
 
 
+@pytest.mark.medium
 def test_every_smooth_that_is_straight_has_about_the_error_of_the_line():
     ratios = []
     for seed in range(20):

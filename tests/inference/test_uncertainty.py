@@ -37,6 +37,7 @@ def test_all_sources_give_one_table_and_agree_in_a_large_sample(table):
         assert shifts.abs().max(axis=None) < 0.25
 
 
+@pytest.mark.medium
 def test_predictions_take_them_too():
     ask = {"subjects": small_tables()[1].head(2).assign(entry=1.0), "landmark": 1, "times": [3]}
     plain = larger().predict_survival(**ask)

@@ -89,6 +89,7 @@ def test_a_standardized_chance_is_by_class_if_that_is_set_and_otherwise_over_tho
     assert fit.standardize(5, {"x": 0.5}, start=2)["estimate"][0] == pytest.approx(later.sum() / now.sum(), abs=1e-3)
 
 
+@pytest.mark.medium
 def test_with_every_class_known_the_fit_is_one_for_each_class_and_a_logistic_regression():
     subjects = SUBJECTS.assign(pattern=np.where(SUBJECTS["group"], "falling", "level"))
     marker, how = "y ~ time + (1 + time | id)", {"time": "time", "baseline": "weibull"}
@@ -122,6 +123,7 @@ def test_one_class_is_the_model_without_classes():
         plain.classification()
 
 
+@pytest.mark.medium
 def test_monte_carlo_em_finds_the_same_classes():
     drawn = with_classes().fit("mcem", random_seed=1, progressbar=False)
     assert drawn.converged and ((drawn.params - class_fit().params) / class_fit().standard_errors).abs().max() < 0.15

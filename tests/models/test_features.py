@@ -165,6 +165,7 @@ def test_a_weibull_baseline_matches_the_closed_form_likelihood(shape):
     assert fit.cumulative_hazard(2.0) == pytest.approx(np.exp(best[1]) * 2 ** (best[2] + 1) / (best[2] + 1), rel=2e-3)
 
 
+@pytest.mark.medium
 def test_a_spline_baseline_follows_a_hazard_that_falls_and_rises():
     def baseline(t, x=None):
         return 0.05 + 0.1 * (t - 2) ** 2

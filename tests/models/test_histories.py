@@ -172,6 +172,7 @@ def test_the_conditional_likelihood_recovers_each_kind_under_heavy_truncation(ki
     assert ((table["estimate"] - table["truth"]) / table["std_error"]).abs().max() < 3
 
 
+@pytest.mark.medium
 def test_a_frailty_comes_after_the_markers_and_correlates_only_if_written_so():
     formulas = history_recovery.KINDS["recurrent"][1]
     apart, joined = (

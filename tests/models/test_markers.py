@@ -38,6 +38,7 @@ def test_a_hazards_offset_is_a_term_with_a_fixed_coefficient(baseline):
     np.testing.assert_allclose(held.predict_survival(**ASK), free.predict_survival(**ASK), atol=1e-4)
 
 
+@pytest.mark.medium
 def test_a_binomial_visit_is_so_many_bernoulli_ones():
     visits, subjects = tables()
     model = {"survival": SURV + "value(k)"}
@@ -49,6 +50,7 @@ def test_a_binomial_visit_is_so_many_bernoulli_ones():
     np.testing.assert_allclose(fit.standard_errors, other.standard_errors, rtol=2e-3)
 
 
+@pytest.mark.medium
 def test_two_ordinal_levels_are_a_binary_marker_whose_threshold_is_minus_its_intercept():
     visits, subjects = tables()
     model = {"longitudinal": "I(k > 0) ~ I(time + 70) + arm + (1 | id)", "survival": SURV + "value(k)"}

@@ -122,6 +122,7 @@ def test_a_parameter_that_the_events_do_not_determine_is_named():
         small(baseline=Twice()).fit()
 
 
+@pytest.mark.medium
 def test_it_saves_and_needs_its_class_to_load(tmp_path):
     fit, path = weibulls()[0], tmp_path / "fit.nc"
     fit.save(path)

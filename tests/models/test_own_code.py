@@ -41,6 +41,7 @@ def test_hazards_that_differ_in_a_constant_alone_share_no_graph():
         assert model.fit().params.item() == pytest.approx(np.log(crude_rate / rate), abs=1e-4)
 
 
+@pytest.mark.medium
 def test_nothing_that_changes_after_the_model_is_made_changes_its_answers():
     unit = np.ones(1)
 

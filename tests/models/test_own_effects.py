@@ -127,6 +127,7 @@ def test_a_distribution_whose_mean_is_not_zero_gives_the_same_mean_trajectory():
     np.testing.assert_allclose(*(fit.predict_survival(**ask)["survival"] for fit in (centred, other)), atol=3e-3)
 
 
+@pytest.mark.medium
 def test_drawn_cohorts_have_its_skew():
     first = skewed().simulate(5, random_seed=0).visits.query("time == 0")["y"]
     assert stats.skew(first) == pytest.approx(stats.skew(tables()["visits"].query("time == 0")["y"]), abs=0.2)

@@ -88,6 +88,7 @@ def positive_visits():
     return VISITS.assign(y=rng.gamma(8, means / 8))
 
 
+@pytest.mark.medium
 def test_values_of_b_that_are_impossible_have_no_weight():
     visits = positive_visits()
     model = small(visits, SUBJECTS, longitudinal="y ~ 1 + (1 | id)", survival=SURV + "x", family=family(gamma))

@@ -110,6 +110,7 @@ def test_states_with_returns_and_a_clock_that_resets_are_those_of_simulated_futu
 
 
 @pytest.mark.parametrize("subjects", SIZES)
+@pytest.mark.medium
 def test_an_illness_may_have_begun_unseen_as_it_does_in_simulated_futures(subjects):
     fit = history_fit("interval")
     cohort = drawn_from(fit, {"illness": (Interval, {"visits": 1.5}), "death": (Cause, {})}, subjects)
@@ -141,6 +142,7 @@ def test_with_whole_units_of_time_the_expected_count_is_that_of_the_renewal_equa
 
 @pytest.mark.filterwarnings("ignore:Times up to")  # one subject has been ill for longer than any other
 @pytest.mark.parametrize("kind", history_recovery.KINDS)
+@pytest.mark.medium
 def test_nothing_after_the_landmark_is_read_and_new_tables_predict_as_the_fitted_ones_do(kind):
     fit, (visits, rows), ask = history_fit(kind), history_tables(kind), {"landmark": 5, "times": [5, 5.6], "draws": 0}
     who = rows.query("entry < 5 < exit")["id"]

@@ -77,6 +77,7 @@ def test_mean_trajectories_and_their_difference_are_combinations_of_the_coeffici
     )
 
 
+@pytest.mark.medium
 def test_the_mean_response_averages_over_the_random_effects():
     (visits, subjects), rng = small_tables(), np.random.default_rng(0)
     visits["weeks"] = rng.uniform(1, 3, len(visits))

@@ -41,6 +41,7 @@ def test_a_time_at_which_nobody_in_the_stratum_was_at_risk_is_warned_of(baseline
 
 
 @pytest.mark.filterwarnings("ignore:Times up to")
+@pytest.mark.medium
 def test_a_time_at_which_nobody_was_in_the_state_is_warned_of_for_those_who_are_in_it():
     rows = history_tables("transitions")[1]
     rows = rows[~rows["id"].isin(rows.query("state == 'ill' and start < 3")["id"])]
