@@ -23,7 +23,6 @@ from ltrc_pp.prediction.reach import UNWATCHED, describe_gap, describe_large_jum
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.progress import counting, progress_bar
 
-# The fit's own survival curve is a mean over so many rows of follow-up at most, as each is evaluated at every time.
 FIRST_SAMPLE = 1000  # of those at risk in each period
 SAMPLING_ERROR = 0.001  # in survival, which is less than a plot shows
 

@@ -18,7 +18,7 @@ _STRAYS = 0.1  # the most rows there, as a share of the run's own
 # Values of a continuous variable come close by chance, but not so many, nor so large a share of all.
 _HEAP_ROWS = 5
 _HEAP_SHARE = 0.02
-_FEW_VALUES = 50  # as many as a smooth can have knots, so that each may get one
+_FEW_VALUES = 50  # so few that a smooth may give each a knot
 
 
 def without_rounding(x: Array) -> Array:

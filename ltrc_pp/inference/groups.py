@@ -23,7 +23,7 @@ class Following:
         self.size = fitted.scaling.size
         stretches = range(self.at.stretch.max(initial=-1) + 1)
         moves = [*np.eye(self.size, len(fitted.x))]
-        moves += [np.pad(1.0 * (self.at.stretch == stretch), (self.size, 0)) for stretch in stretches]
+        moves += [np.pad(np.where(self.at.stretch == stretch, 1.0, 0.0), (self.size, 0)) for stretch in stretches]
         effects = fitted.group_effects(fitted.x)
         self.slopes = np.array([fitted.group_effects(fitted.x + _STEP * move) - effects for move in moves]) / _STEP
 

@@ -16,7 +16,6 @@ from ltrc_pp.design.rows import Grid
 from ltrc_pp.em.estimate import Maximum
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.scores import subject_scores, unit_scores
-from ltrc_pp.inference.strata import confined_jumps
 from ltrc_pp.integration.expansion import expanded_at
 
 # A unit with more leverage hardly shows its own variance, which is then taken from the model (Fay and Graubard, 2001).
@@ -70,12 +69,12 @@ class Leverage:
         return (1 - np.minimum(self.shares, MOST_LEVERAGE)) ** -0.5
 
 
-def leverage_of(maximum: Maximum, information: Information) -> Leverage:
+def leverage_of(maximum: Maximum, information: Information, is_confined: Array) -> Leverage:
     """Measure it. The `information` is that of the objective, whose case weights have a mean of 1."""
     cohort = maximum.study.cohort
     size = len(information.covariance)
     of_parameters = np.vstack([information.root, information.response @ information.root])
-    levels = _levels(maximum.study.jumps, maximum.reached.deaths, ~confined_jumps(maximum.study))
+    levels = _levels(maximum.study.jumps, maximum.reached.deaths, ~is_confined)
     of_levels = np.pad(levels, ((size, 0), (0, 0)))
     directions = np.hstack([of_parameters, of_levels])
     units = _influential_units(maximum, of_parameters @ information.root.T)
@@ -114,7 +113,8 @@ def _levels(jumps: Grid, deaths: Array, is_moved: Array) -> Array:
         baseline = np.unique(jumps.cause, return_inverse=True)[1]
     events = np.bincount(baseline, deaths * is_moved)
     with_events = np.flatnonzero(events)
-    return is_moved[:, None] * (baseline[:, None] == with_events) / np.sqrt(events[with_events])
+    is_raised = is_moved[:, None] & (baseline[:, None] == with_events)
+    return np.where(is_raised, 1 / np.sqrt(events[with_events]), 0.0)
 
 
 def _influential_units(maximum: Maximum, moves: Array) -> Array:

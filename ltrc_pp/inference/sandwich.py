@@ -77,7 +77,7 @@ class Influences:
     @cached_property
     def leverage(self) -> Leverage:
         """That of the units."""
-        return leverage_of(self.maximum, self.inverse)
+        return leverage_of(self.maximum, self.inverse, self.is_confined)
 
     def of(self, gradients: Array) -> Array:
         """Terms (·, m) whose products add up to the covariance of m functions with these derivatives in x.
@@ -89,10 +89,11 @@ class Influences:
     def of_confined_jumps(self, gradients: Array) -> Array:
         """What the strata within one cluster add to those functions' variances, which is taken from the model."""
         by_jump = gradients[:, len(self.information.covariance) :]
-        return np.sum((by_jump * self.information.spread)[:, self._is_confined] ** 2, axis=1)
+        return np.sum((by_jump * self.information.spread)[:, self.is_confined] ** 2, axis=1)
 
     @cached_property
-    def _is_confined(self) -> Array:
+    def is_confined(self) -> Array:
+        """Marks the jumps of those strata."""
         return confined_jumps(self.maximum.study)
 
     def _of_units(self, gradients: Array) -> Array:
@@ -115,8 +116,8 @@ class Influences:
         move[objective.scaling.size :] += np.log(np.maximum(more, 1e-300)) - (more - 1)
         if self.is_corrected:
             move += self.leverage.directions @ ((factors[self.leverage.units] - 1) @ self.leverage.missing_scores)
-        if self._is_confined.any():
-            move[objective.scaling.size :] += self._is_confined * self.information.jump_noise(rng)
+        if self.is_confined.any():
+            move[objective.scaling.size :] += self.is_confined * self.information.jump_noise(rng)
         return move + widening * self._unseen @ rng.standard_normal(self._unseen.shape[1])
 
     @cached_property

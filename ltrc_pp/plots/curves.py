@@ -107,7 +107,8 @@ def survival_at(
     -------
     Axes
     """
-    fitted, formulas = first_results_of(fit).fitted, first_results_of(fit).fitted.design.formulas
+    fitted = first_results_of(fit).fitted
+    formulas = fitted.design.formulas
     causes = [fitted.cause_index(each) for each in formulas.diagram.competing(cause)]
     index, events = causes[0], np.concatenate([fitted.grid.times_of(each) for each in causes])
     times = _times(

@@ -21,7 +21,6 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.groups import Following
 from ltrc_pp.inference.jump_probes import JumpProbes
 from ltrc_pp.inference.results import Results
-from ltrc_pp.inference.strata import confined_jumps
 from ltrc_pp.inference.uncertainty import Quantity
 from ltrc_pp.models.parameters.transforms import POSITIVE, PROBABILITY
 from ltrc_pp.prediction import events
@@ -148,7 +147,7 @@ class Standardized(Quantity):
         gradients = self._gradients()
         between_subjects = self._between_subjects(kind)
         of_the_fit = results.uncertainty(kind).variances(gradients())
-        if kind == "sandwich" and self.patterns.cluster is not None and confined_jumps(results.study).any():
+        if kind == "sandwich" and self.patterns.cluster is not None and results.influences.is_confined.any():
             # Where a cluster has a baseline to itself, that baseline's error is a part of the spread between clusters.
             counted_twice = [results.influences.of_confined_jumps(gradient[None])[0] for gradient in gradients()]
             between_subjects = np.maximum(between_subjects - np.array(counted_twice), 0)

@@ -123,9 +123,8 @@ class HeldOut:
         risks = np.full(len(cohort), np.nan)
         for x, chosen in self._by_fold(at_risk):
             marks = window.landmark[chosen]
-            known = as_of(
-                self.fitted.design.formulas, _without_later_examinations(self._held_out(chosen), marks), marks
-            )
+            known = _without_later_examinations(self._held_out(chosen), marks)
+            known = as_of(self.fitted.design.formulas, known, marks)
             known = without_later_switches(known, marks, self.switches)
             request = Request.without_intervals(self.fitted, known, marks, window.horizon[chosen, None], x)
             forecast = forecast_risk(request, self.cause)
