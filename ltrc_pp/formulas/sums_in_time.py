@@ -1,6 +1,7 @@
 """Where a formula sets the running time against a weighted sum of covariates, as `time - wait > entry` does."""
 
 import ast
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -36,7 +37,8 @@ def _slopes(node: ast.BinOp, formulas: Formulas, numbers: set[str]) -> dict[str,
     if not all(isinstance(part, _ARITHMETIC) for part in ast.walk(node)) or not {formulas.time, *numbers} >= {*names}:
         return {}
     # The origin, a step along each column, and a point off those axes.
-    points = np.vstack([np.zeros(len(names)), np.eye(len(names)), np.arange(len(names)) + np.e])
+    off_axes = np.arange(len(names)) + math.e
+    points = np.vstack([np.zeros(len(names)), np.eye(len(names)), off_axes])
     values = evaluate(expression, dict(zip(names, points.T)), formulas.context)
     slopes = values[1:-1] - values[0]
     is_line = np.isfinite(values).all() and np.isclose(values[-1], values[0] + slopes @ points[-1])
