@@ -29,7 +29,7 @@ from ltrc_pp.em.estimate import Options
 from ltrc_pp.errors import FormulaError, closest, counted, require_choice, require_count, warn, warnings_about
 from ltrc_pp.formulas.brackets import grouping_columns
 from ltrc_pp.formulas.classes import MOST_CLASSES, ClassFormula
-from ltrc_pp.formulas.formulas import Formulas, read_formulas
+from ltrc_pp.formulas.formulas import Formulas, check_number_of_curves, read_formulas
 from ltrc_pp.formulas.precedence import check_precedence
 from ltrc_pp.inference.choice import choose_and_fit, under_one_choice
 from ltrc_pp.inference.fitting import Fitter, attempt_fit, warn_of_fit
@@ -220,6 +220,7 @@ class JointModel:
             classes,
             class_covariance,
         )
+        check_number_of_curves(formulas)
         formulas = with_frozen_context(formulas)
         _check_named(family, formulas)
         for text in formulas.texts:

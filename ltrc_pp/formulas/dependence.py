@@ -41,8 +41,11 @@ def check_latent(markers: Sequence[MarkerFormula]) -> None:
             )
         if own.offsets and own.hidden:
             raise FormulaError(f"'{own.text}' is never measured, so an offset of the tables has nothing to enter.")
-        readers, value = [each for each in markers if index in read_by(each)], MarkerTerm("value", index)
-        if own.hidden == "latent" and all(value in each.reads.nodes for each in readers):
+        if own.hidden != "latent":
+            continue
+        readers = [marker for marker in markers if index in read_by(marker)]
+        value = MarkerTerm("value", index)
+        if all(value in each.reads.nodes for each in readers):
             for term in (term for term in own.fixed if all(set(term) in map(set, each.fixed) for each in readers)):
                 what = f"the term '{':'.join(each.text for each in term)}'" if term else "an intercept"
                 advice = "Leave it out of one of them" if term else f"Write latent({own.name}) ~ 0 + …"

@@ -19,7 +19,7 @@ from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.hazards import CauseFormula, diagram_of, marker_functions, naming_rows, read_causes, with_reads
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.markers import MarkerFormula, Parametric, Traits, read_markers
-from ltrc_pp.formulas.nodes import OWN_PATHS, MarkerTerm, Needs, RandomTerm, paths_of
+from ltrc_pp.formulas.nodes import OWN_PATHS, CurveCall, MarkerTerm, Needs, RandomTerm, paths_of, walk
 from ltrc_pp.formulas.outcomes import Outcome
 from ltrc_pp.formulas.reads import Reader, Reads, Scope, Signature
 from ltrc_pp.formulas.smooths import check_places
@@ -290,6 +290,15 @@ def read_formulas(
     fixed = chain(*(marker.fixed for marker in markers), *(cause.terms for cause in causes))
     check_places(formulas.expressions, [*chain(*fixed), *chain(*(own.learned for own in formulas.reads))], scope.own)
     return formulas
+
+
+def check_number_of_curves(formulas: Formulas) -> None:
+    """Refuse more curves than a fit can find starts for. A saved fit needs no starts, so it may have more."""
+    parts: list[MarkerFormula | CauseFormula] = [*formulas.markers, *formulas.causes]
+    for formula in parts:
+        nodes = [part for node in formula.reads.nodes for part in walk(node)]
+        curves = [node for node in nodes if isinstance(node, CurveCall)]
+        require_within(len(curves), "curves in one formula", formula.text)
 
 
 def _with_reads(marker: MarkerFormula, reader: Reader) -> MarkerFormula:

@@ -1,6 +1,7 @@
 """Reading the factors of a formula that hold a marker term or a curve, which the tables alone do not give."""
 
 import ast
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -14,7 +15,6 @@ from ltrc_pp.formulas.bases import BASES
 from ltrc_pp.formulas.evaluation import evaluate
 from ltrc_pp.formulas.expressions import Expression, called, module_of
 from ltrc_pp.formulas.functions import SMOOTH
-from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.nodes import (
     PATHS,
     WINDOWED,
@@ -79,17 +79,23 @@ def curve_parameters(
 ) -> dict[tuple[str, str], str]:
     """The name of each parameter of a formula's curves, by the call and the argument. Later ones get numbers."""
     names: dict[tuple[str, str], str] = {}
-    count = 0
+    used = set(taken)
+    last_number: Counter[str] = Counter()  # by argument
     for factor in dict.fromkeys([*(factor for term in terms for factor in term), *offsets]):
         calls = [call for call in factor.calls if ast.unparse(call.func) in curves]
-        count += len(calls)
-        require_within(count, "curves in one formula", factor.text)
         for call in calls:
-            given, key = _given(call, curves[called(call)], factor.text), ast.unparse(call)
-            for argument in (each for each in curves[called(call)].arguments if each not in given):
-                options = (f"{argument}{number if number > 1 else ''}" for number in range(1, 1000))
-                if (key, argument) not in names:
-                    names[key, argument] = next(each for each in options if each not in (*taken, *names.values()))
+            signature = curves[called(call)]
+            given = _given(call, signature, factor.text)
+            key = ast.unparse(call)
+            for argument in signature.arguments:
+                if argument in given or (key, argument) in names:
+                    continue
+                name = argument
+                while name in used:
+                    last_number[argument] = max(last_number[argument], 1) + 1
+                    name = f"{argument}{last_number[argument]}"
+                names[key, argument] = name
+                used.add(name)
     return names
 
 

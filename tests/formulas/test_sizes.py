@@ -27,6 +27,16 @@ def test_a_hundred_curves_are_refused(terms):
         small(survival=SURV + terms.replace("time", "value(y)"))
 
 
+def test_a_saved_fit_opens_though_it_has_more_curves_than_a_new_model_may(tmp_path, monkeypatch):
+    formula = "y ~ logistic(time, midpoint=3, scale=0) + (1 | id)"
+    fit = small(longitudinal=formula).fit()
+    fit.save(tmp_path / "fit.nc")
+    monkeypatch.setitem(LIMITS, "curves in one formula", 0)
+    with pytest.raises(lp.FormulaError, match="curves in one formula"):
+        small(longitudinal=formula)
+    pd.testing.assert_frame_equal(lp.load(tmp_path / "fit.nc").summary(), fit.summary())
+
+
 def test_the_longest_sum_is_fitted_saved_and_loaded(tmp_path):
     subjects = small_tables()[1]
     count = LIMITS["levels of nesting"] - 2
