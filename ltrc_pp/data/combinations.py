@@ -11,6 +11,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 
 Combination = tuple[str, ...]  # each column's value, as text
+_QUOTED = re.compile(r'"(?:[^"\\]|\\.)*"')
 _WHOLE_NUMBER = re.compile(r"0*(\d+)(?:\.0*)?")
 
 
@@ -21,8 +22,27 @@ def pasted_labels(combinations: Sequence[Combination], separator: str) -> list[s
     for combination in combinations:
         label = separator.join(combination)
         is_ambiguous = _count_readings(label, levels, separator) > 1
-        labels.append(_quoted(combination, separator) if is_ambiguous else label)
+        labels.append(quoted_label(combination, separator) if is_ambiguous else label)
     return labels
+
+
+def quoted_label(combination: Combination, separator: str) -> str:
+    """Values pasted together, with quotes around any that holds the separator or a quote."""
+    if len(combination) == 1:
+        return combination[0]
+    marks = {*separator.strip(), '"'}
+    values = (value if marks.isdisjoint(value) else json.dumps(value, ensure_ascii=False) for value in combination)
+    return separator.join(values)
+
+
+def values_in(label: str, count: int, separator: str) -> Combination | None:
+    """The values that `quoted_label` pasted together, if a label can be read as so many."""
+    mark = re.escape(separator)
+    value = f"({_QUOTED.pattern}|[^{mark}]*)"
+    match = re.fullmatch(mark.join([value] * count), label)
+    if match is None:
+        return None
+    return tuple(json.loads(text) if _QUOTED.fullmatch(text) else text for text in match.groups())
 
 
 def find_labels(combinations: Sequence[Combination], labels: Sequence[Any], separator: str) -> Array:
@@ -56,21 +76,13 @@ def _find(
     places = []
     for combination in combinations:
         unquoted_place = place_of.get(key(separator.join(combination)), -1)
-        places.append(place_of.get(key(_quoted(combination, separator)), unquoted_place))
+        places.append(place_of.get(key(quoted_label(combination, separator)), unquoted_place))
     return np.array(places, dtype=int)
 
 
 def _as_code(text: str) -> str:
     number = _WHOLE_NUMBER.fullmatch(text.strip())
     return number[1] if number else text.strip()
-
-
-def _quoted(combination: Combination, separator: str) -> str:
-    if len(combination) == 1:
-        return combination[0]
-    marks = {*separator.strip(), '"'}
-    values = (value if marks.isdisjoint(value) else json.dumps(value, ensure_ascii=False) for value in combination)
-    return separator.join(values)
 
 
 def _count_readings(label: str, levels: Sequence[Set[str]], separator: str) -> int:

@@ -11,7 +11,7 @@ from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data import columns
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
-from ltrc_pp.data.combinations import find_codes, pasted_labels
+from ltrc_pp.data.combinations import find_codes, quoted_label, values_in
 from ltrc_pp.data.frames import as_frame
 from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.data.sources import Sources
@@ -130,7 +130,7 @@ def fitted_memberships(memberships: pd.DataFrame, usable: Array, id: str) -> pd.
     for name, values in frame.items():
         values = values.cat.remove_unused_categories()
         if _is_combined(values):
-            labels = pasted_labels(values.cat.categories.tolist(), SEPARATOR)
+            labels = [quoted_label(group, SEPARATOR) for group in values.cat.categories]
             values = values.cat.rename_categories(labels).cat.reorder_categories(sorted(labels))
         frame[name] = values
         if (count := len(values.cat.categories)) == 1:
@@ -157,6 +157,31 @@ def as_known(memberships: pd.DataFrame, levels: Mapping[str, Sequence[Any]]) -> 
             )
         frame[name] = columns.decoded(np.append(places, -1)[values.cat.codes], list(levels[name]))
     return pd.DataFrame(frame, pd.RangeIndex(len(memberships)))
+
+
+def grouping_values(memberships: pd.DataFrame, groupings: Sequence[Grouping]) -> dict[str, pd.Series]:
+    """Each fitted subject's value of each column that defines a group."""
+    values: dict[str, pd.Series] = {}
+    for grouping in sorted(groupings, key=len):  # a column that is a grouping itself has kept its type
+        labels = memberships[SEPARATOR.join(grouping)]
+        if len(grouping) == 1:
+            values[grouping[0]] = labels
+            continue
+        by_group = [_values_of_group(label, grouping) for label in labels.cat.categories]
+        by_subject = pd.DataFrame(by_group, columns=list(grouping)).iloc[labels.cat.codes]
+        for name in grouping:
+            values.setdefault(name, by_subject[name])
+    return values
+
+
+def _values_of_group(label: str, grouping: Grouping) -> tuple[str, ...]:
+    values = values_in(label, len(grouping), SEPARATOR)
+    if values is None:
+        raise DataError(
+            f"The saved fit does not say which colons of the group '{label}' separate the values of "
+            f"'{SEPARATOR.join(grouping)}'. Fit the model again."
+        )
+    return values
 
 
 def subject_labels(tables: Rows, count: int, name: str, why_one: str) -> pd.Series:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.events.base import kinds_of
+from ltrc_pp.data.groups import grouping_values
 from ltrc_pp.data.levels import as_written
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.formulas import Formulas
@@ -53,16 +54,16 @@ def _subjects(formulas: Formulas, replicate: Replicate) -> pd.DataFrame:
         parts = parts | kind.written(formulas.diagram, index, spells, cohort.history) | parts
     columns: dict[str, Any] = {formulas.id: cohort.ids[spells.subject]}
     columns |= {_name(part): values for part, values in parts.items() if part.names}
-    for grouping in formulas.groupings:
-        labels = cohort.memberships[":".join(grouping)].iloc[spells.subject].reset_index(drop=True)
-        parts_of = labels.to_frame() if len(grouping) == 1 else labels.str.split(":", n=len(grouping) - 1, expand=True)
-        columns = columns | dict(parts_of.set_axis(grouping, axis=1).items()) | columns
+    covariates = cohort.spell_columns.dropna(axis=1, how="all")
+    for column, values in grouping_values(cohort.memberships, formulas.groupings).items():
+        if column not in columns and column not in covariates:
+            columns[column] = values.iloc[spells.subject].reset_index(drop=True)
     if (cohort.weights != 1).any():
         columns[unused("weight", [*columns, *cohort.spell_columns])] = cohort.weights[spells.subject]
     if name := cohort.class_column:
         drawn = cohort.in_classes(replicate.classes).spell_columns[name]
         columns[unused(f"{name}_drawn", [*columns, *cohort.spell_columns])] = drawn
-    return _with(columns, cohort.spell_columns.dropna(axis=1, how="all"))
+    return _with(columns, covariates)
 
 
 def _name(expression: Expression) -> str:

@@ -46,6 +46,17 @@ def test_values_that_paste_alike_stay_apart(separator, terms, by_cell, tmp_path)
         )
 
 
+@pytest.mark.parametrize("terms", ["(1 | first:second)", "dose + (1 | first:dose:second)"])
+def test_simulated_cohorts_have_the_values_that_define_the_groups(terms):
+    subjects = people()
+    subjects["first"] = subjects["first"].replace("a", "9:30")
+    subjects["second"] = subjects["second"].replace("c", 'a 5" pot')
+    subjects["dose"] = subjects["id"] % 3 * 1.5
+    columns = [name for name in ("first", "second", "dose") if name in terms]
+    drawn = cox(terms, subjects).simulate(1, random_seed=0).subjects
+    assert drawn[columns].to_dict("list") == subjects[columns].to_dict("list")
+
+
 def test_only_the_ambiguous_labels_are_quoted():
     strata = cox("strata(first, second)", people(", "))._results.fitted.design.causes[0].strata
     assert set(strata) == {"a, c", 'a, "b, c"', '"a, b", c', "a, b, b, c"}
