@@ -15,6 +15,7 @@ from ltrc_pp import compat
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.export import posterior_to_arviz
 from ltrc_pp.bayes.mode import with_priors
+from ltrc_pp.bayes.proposals import Normal
 from ltrc_pp.em.estimate import Options
 from ltrc_pp.errors import ConvergenceWarning, require_memory, warn
 from ltrc_pp.inference.fitting import attempt_fit
@@ -27,10 +28,10 @@ from ltrc_pp.parallel.threads import available_threads, one_blas_thread
 from ltrc_pp.progress import counting, progress_bar
 
 _WORST_K = 0.7
+_SAFE_K = 0.6  # at which to stop proposing, since k is only known to about 0.1
+_NEARLY_ALL = 0.8  # the share of the first proposals that they must be worth, to be the only ones
 _ENOUGH = 300  # effective draws, at which a mean is known to 0.06 posterior SDs
-# Added to each variance of the second proposals, over the root of the number of parameters, to reach tails that the
-# first ones missed.
-_DEFENCE = 1.5
+_MOST_ROUNDS = 4  # of proposals
 _EVEN = 1e-3  # a range of log-weights that leaves no tail to fit
 _NEWTON_SHARES = (1, 0.5, 0.25, 0)  # of a step that can overshoot
 _BRESLOW_STEPS = 3  # the most; what is left only makes the weights less even
@@ -46,49 +47,27 @@ class Proposal(NamedTuple):
     log_ratio: float  # of the posterior to the density that the jumps were drawn from
 
 
-class Normal(NamedTuple):
-    """A distribution of those steps."""
-
-    mean: Array
-    root: Array  # of the covariance
-
-    def standardized(self, steps: Array) -> Array:
-        """Steps (·, p) in the coordinates in which it is standard."""
-        return np.linalg.solve(self.root, (steps - self.mean).T).T
-
-    def log_density(self, steps: Array) -> Array:
-        """Up to a constant."""
-        return -np.sum(self.standardized(steps) ** 2, axis=1) / 2 - np.linalg.slogdet(self.root)[1]
-
-    def adapted(self, steps: Array, weights: Array) -> "Normal":
-        """With the mean of some weighted steps, and somewhat more than the wider of their spread and its own.
-
-        Both move by less if the weights are worth few draws for each parameter.
-        """
-        trust = 1 / (1 + len(self.mean) * np.sum(weights**2))
-        standard = self.standardized(steps)
-        mean = weights @ standard
-        variances, axes = np.linalg.eigh((standard - mean).T * weights @ (standard - mean))
-        widening = np.sqrt(1 + trust * np.maximum(variances - 1, 0) + _DEFENCE / np.sqrt(len(mean)))
-        return Normal(self.mean + trust * self.root @ mean, self.root @ (axes * widening) @ axes.T)
-
-
 def approximate_posterior(results: Results, draws: int, seed: int | None) -> Any:
     """Draws under the fit's own priors, or else under the default ones."""
     mode, rng = _mode(results), np.random.default_rng(seed)
-    most = 2 ** (max(draws, 1024) - 1).bit_length()  # Sobol points are even in powers of two
-    require_memory(32.0 * most * len(mode.fitted.x), f"{draws:,} draws of the baseline", "Ask for fewer `draws`.")
+    per_round = 2 ** (max(draws, 1024) - 1).bit_length() // 2  # Sobol points are even in powers of two
+    memory = 32.0 * _MOST_ROUNDS * per_round * len(mode.fitted.x)
+    require_memory(memory, f"{draws:,} draws of the baseline", "Ask for fewer `draws`.")
     proposals: list[Proposal] = []
     objective = mode.maximum.quadrature
     with one_blas_thread(), np.errstate(all="ignore"), progress_bar("Weighting", None, results.progressbar) as advance:
-        normals = [_first_normal(mode, objective)]
-        for count in (most // 2, most):
-            proposals += counting(_proposals(mode, objective, normals[-1], most // 2, rng), advance)
-            weights, shape = _smoothed(_log_weights(proposals, normals))
+        sources = [_first_normal(mode, objective)]
+        enough = _NEARLY_ALL * per_round
+        for _ in range(_MOST_ROUNDS):
+            proposals += counting(_proposals(mode, objective, sources[-1], per_round, rng), advance)
+            weights, shape = _smoothed(_log_weights(proposals, sources))
             effective = float(1 / np.sum(weights**2))
-            if shape <= _WORST_K and effective >= 0.8 * count:
+            if shape <= _SAFE_K and effective >= enough:
                 break
-            normals.append(normals[-1].adapted(np.array([proposal.step for proposal in proposals]), weights))
+            steps = np.array([proposal.step for proposal in proposals])
+            sources.append(sources[-1].adapted(steps, weights))
+            enough = _ENOUGH
+    count = len(proposals)
     if not (shape <= _WORST_K and effective >= _ENOUGH):
         warn(
             f"These draws should not be trusted: the posterior is far from normal (Pareto k is {shape:.2f}, and the "
@@ -130,23 +109,20 @@ def _first_normal(mode: Results, objective: Objective) -> Normal:
 
 
 def _proposals(
-    mode: Results, objective: Objective, normal: Normal, count: int, rng: np.random.Generator
+    mode: Results, objective: Objective, source: Normal, count: int, rng: np.random.Generator
 ) -> Iterator[Proposal]:
     """Sobol draws of the parameters, each with jumps that are drawn about the best ones for it."""
-    from scipy.stats import qmc  # scipy.stats is slow to import
-
     size = objective.scaling.size
-    for standard in qmc.MultivariateNormalQMC(np.zeros(size), rng=rng).random(count):
-        step = normal.mean + normal.root @ standard
+    for step in source.draw(count, rng):
         noise, log_density = _jump_noise(mode.information, rng)
         x = _with_best_jumps(mode, objective, step) + np.pad(noise, (size, 0))
         yield Proposal(x, step, _log_posterior(mode, objective, x) - log_density)
 
 
-def _log_weights(proposals: Sequence[Proposal], normals: Sequence[Normal]) -> Array:
-    """Those of proposals that came from some normals in equal numbers, and so from their mixture."""
+def _log_weights(proposals: Sequence[Proposal], sources: Sequence[Normal]) -> Array:
+    """Those of proposals that came from some distributions in equal numbers, and so from their mixture."""
     steps = np.array([proposal.step for proposal in proposals])
-    log_mixture = special.logsumexp([normal.log_density(steps) for normal in normals], axis=0)
+    log_mixture = special.logsumexp([source.log_density(steps) for source in sources], axis=0)
     return np.array([proposal.log_ratio for proposal in proposals]) - log_mixture
 
 

@@ -1,6 +1,7 @@
 """Approximate posterior draws, against posteriors that are summed on a grid. `test_mcmc.py` sets them beside NUTS."""
 
 from dataclasses import replace
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -13,6 +14,7 @@ import ltrc_pp as lp
 from ltrc_pp import compat
 from ltrc_pp.bayes import importance
 from ltrc_pp.bayes.importance import _jump_noise
+from ltrc_pp.bayes.proposals import TAIL_DF, Normal, StudentT
 from ltrc_pp.inference.information import Information
 
 SURV = "Surv(entry, exit, event) ~ "
@@ -50,6 +52,19 @@ def test_skewed_posteriors_of_a_cox_model_and_a_mixed_model_are_those_on_a_grid(
         assert_moments(draws[name], grid.ravel(), density.ravel())
 
 
+@pytest.mark.parametrize(
+    ("kind", "scipys"), [(Normal, stats.multivariate_normal), (StudentT, partial(stats.multivariate_t, df=TAIL_DF))]
+)
+def test_the_parameters_are_proposed_with_the_density_that_they_are_weighted_by(kind, scipys):
+    mean = np.array([1.0, -2.0])
+    root = np.array([[2.0, 0.0], [1.0, 0.5]])
+    source = kind(mean, root)
+    steps = source.draw(2**14, np.random.default_rng(0))
+    np.testing.assert_allclose(source.log_density(steps), scipys(mean, root @ root.T).logpdf(steps))
+    narrower = stats.multivariate_normal(mean, root @ root.T / 2)
+    assert np.exp(narrower.logpdf(steps) - source.log_density(steps)).mean() == pytest.approx(1, abs=0.02)
+
+
 def test_the_jumps_are_proposed_with_the_density_that_they_are_weighted_by():
     """Weighted towards independent gammas, the draws must have those gammas' moments."""
     events = np.array([1.0, 2.0, 5.0])
@@ -62,16 +77,16 @@ def test_the_jumps_are_proposed_with_the_density_that_they_are_weighted_by():
     np.testing.assert_allclose(weights @ np.exp(noise), target.mean(), rtol=0.03)
 
 
-@pytest.mark.medium
+@pytest.mark.slow
 def test_the_odds_of_a_class_follow_a_large_first_jump_as_they_do_in_mcmc():
     """Few are at risk at the first event, and its jump decides how much of the frail class was lost before entry.
 
-    The moments are those of 2,900 draws by Hamiltonian Monte Carlo, whose error is 0.03 SD. Weighting gives a mean
-    that is 0.09 SD lower, give or take 0.05.
+    The moments are those of 2,900 draws by Hamiltonian Monte Carlo, whose error is 0.03 SD. The default number of
+    draws finds less of the long tail, as docs/limits.md says.
     """
     fit = with_classes(**class_tables(300), class_covariance="scaled", likelihood="conditional").fit()
-    row = fit.compare_posterior(fit.posterior()).loc["pattern_coef[1: Intercept]"]
-    assert row["posterior_mean"] == pytest.approx(-0.590, abs=0.2 * 0.333)
+    row = fit.compare_posterior(fit.posterior(4000)).loc["pattern_coef[1: Intercept]"]
+    assert row["posterior_mean"] == pytest.approx(-0.590, abs=0.15 * 0.333)
     assert row["posterior_sd"] == pytest.approx(0.333, rel=0.15)
 
 
@@ -90,7 +105,8 @@ def test_the_draws_say_what_they_are_and_serve_as_those_of_mcmc_do(changes):
     assert "not from MCMC" in attrs["description"] and attrs["pareto_k"] < 0.7 and attrs["importance_ess"] > 300
     table = fit.compare_posterior(idata)
     assert set(table.index) <= set(az.summary(idata, kind="stats").index) and abs(table.loc[ALPHA, "shift"]) < 0.3
-    by_em, by_draws = (fit.predict_survival(landmark=2, times=[4], posterior=own) for own in (None, idata))
+    by_em = fit.predict_survival(landmark=2, times=[4], draws=600)
+    by_draws = fit.predict_survival(landmark=2, times=[4], draws=600, posterior=idata)
     assert 0 < (by_em["survival"] - by_draws["survival"]).abs().mean() < 0.02
     assert by_draws.eval("upper - lower").mean() == pytest.approx(by_em.eval("upper - lower").mean(), rel=0.2)
 
