@@ -45,7 +45,7 @@ def check_latent(markers: Sequence[MarkerFormula]) -> None:
             continue
         readers = [marker for marker in markers if index in read_by(marker)]
         value = MarkerTerm("value", index)
-        if all(value in each.reads.nodes for each in readers):
+        if all(value in reader.reads.nodes for reader in readers):
             for term in (term for term in own.fixed if all(set(term) in map(set, each.fixed) for each in readers)):
                 what = f"the term '{':'.join(each.text for each in term)}'" if term else "an intercept"
                 advice = "Leave it out of one of them" if term else f"Write latent({own.name}) ~ 0 + …"
