@@ -18,9 +18,15 @@ import ltrc_pp as lp
 
 ROOT = Path(__file__).parents[1]
 # A module imports only from its own entry and from earlier ones.
-LAYERS = "version errors arrays progress compat formulas data design graph models integration parallel em inference"
-LAYERS += " bayes prediction diagnostics storage reporting metrics answers plots api datasets"
-KEEP_OUT = {"formulas": "pytensor", "data": "pytensor", "design": "pytensor", "models": "pandas", "em": "pandas"}
+LAYERS = "version errors arrays progress compat formulas data design graph models integration parallel ascent em"
+LAYERS += " maximization inference bayes prediction diagnostics storage reporting metrics answers plots api datasets"
+KEEP_OUT = {
+    "formulas": "pytensor",
+    "data": "pytensor",
+    "design": "pytensor",
+    "models": "pandas",
+}
+KEEP_OUT |= dict.fromkeys(["ascent", "em", "maximization"], "pandas")
 
 
 def test_fitting_imports_neither_pymc_nor_arviz_nor_matplotlib():

@@ -11,7 +11,7 @@ from support import assert_same_fit, history_tables, small
 import ltrc_pp as lp
 from ltrc_pp.data import computing
 from ltrc_pp.data.events import KINDS
-from ltrc_pp.data.events.recurrent import Recurrent
+from ltrc_pp.data.events.recurrent import RecurrentKind
 from ltrc_pp.models.baselines import BASELINES
 from ltrc_pp.models.baselines.log_linear import LogLinear
 from ltrc_pp.models.effects import EFFECT_DISTRIBUTIONS, Distribution
@@ -76,9 +76,10 @@ def test_a_new_distribution_of_the_random_effects(monkeypatch, tmp_path):
 
 
 def test_a_new_kind_of_event(request, tmp_path):
-    class Admission(Recurrent):
+    class Admission(RecurrentKind):
         """A recurrent event with one column of codes: 1 if the row ends in it, and 2 if the row is a stay."""
 
+        kind = "Admission"
         usage, settings = "Admission(start, stop, code)", ()
 
         def read(self, reader, cause):

@@ -7,7 +7,7 @@ import pytest
 from support import class_fit, small, small_fit, with_classes
 
 import ltrc_pp as lp
-from ltrc_pp.em import search
+from ltrc_pp.maximization.classes import search
 
 
 @pytest.mark.parametrize(

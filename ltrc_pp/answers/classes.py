@@ -7,9 +7,9 @@ import pandas as pd
 
 from ltrc_pp.answers.sources import source_of
 from ltrc_pp.data import columns
-from ltrc_pp.em.estimate import Met
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
+from ltrc_pp.maximization.estimate import Met
 from ltrc_pp.prediction.classes import NO_VISITS, after_each_visit
 from ltrc_pp.prediction.forecast import forecast_classes
 from ltrc_pp.prediction.request import read_request

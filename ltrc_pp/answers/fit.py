@@ -21,7 +21,6 @@ from ltrc_pp.bayes.importance import approximate_posterior
 from ltrc_pp.data.times import read_times
 from ltrc_pp.diagnostics import findings
 from ltrc_pp.diagnostics.curves import warn_if_unstable
-from ltrc_pp.em.estimate import Iteration
 from ltrc_pp.errors import require_count
 from ltrc_pp.inference.comparison import (
     ChiSquareTest,
@@ -35,6 +34,7 @@ from ltrc_pp.inference.results import Kind, Results
 from ltrc_pp.inference.smooths import find_smooth
 from ltrc_pp.inference.status import require_posterior
 from ltrc_pp.inference.uncertainty import Quantity
+from ltrc_pp.maximization.estimate import Iteration
 from ltrc_pp.reporting.derived import estimate_table
 from ltrc_pp.reporting.summary import summary_table
 from ltrc_pp.reporting.text import Page, fit_page

@@ -18,7 +18,7 @@ from ltrc_pp.inference.uncertainty import OfParameters, Quantity
 from ltrc_pp.reporting.derived import estimate_table, transformed
 
 
-class Parameters(ABC):
+class ParameterAnswers(ABC):
     """Every table of estimates gets its uncertainty through `_estimate`."""
 
     _results: Results  # of the fit, or of the first of several, for what they share
@@ -156,11 +156,11 @@ def _as_reported(results: Results) -> Quantity:
     return OfParameters(results.fitted, results.fitted.structure.table.report)
 
 
-def results_of(fit: Parameters) -> Results:
+def results_of(fit: ParameterAnswers) -> Results:
     """What stands behind a fit, for the package's plots and comparisons. It is no part of the public interface."""
     return fit._sole_results()
 
 
-def first_results_of(fit: Parameters) -> Results:
+def first_results_of(fit: ParameterAnswers) -> Results:
     """The same, or the first of several that are pooled, for what they all share."""
     return fit._results

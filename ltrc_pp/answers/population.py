@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ltrc_pp.answers.bootstrap import Bootstrap
-from ltrc_pp.answers.parameters import Parameters
+from ltrc_pp.answers.parameters import ParameterAnswers
 from ltrc_pp.arrays import Array
 from ltrc_pp.diagnostics.curves import warn_of_population, warn_of_profiles
 from ltrc_pp.errors import DataError, require_choice
@@ -22,7 +22,7 @@ from ltrc_pp.prediction.standardized import MEASURES, Standardized, limits_for, 
 from ltrc_pp.reporting.derived import by_profile, estimate_table, hazard_ratio_table, survival_table, transformed
 
 
-class PopulationCurves(Parameters):
+class PopulationCurves(ParameterAnswers):
     """Standardized quantities, mean trajectories, hazard ratios and survival."""
 
     def standardize(

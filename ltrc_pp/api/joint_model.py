@@ -22,10 +22,9 @@ from ltrc_pp.data.groups import check_guessed_id, subject_column
 from ltrc_pp.data.reading import read_cohort
 from ltrc_pp.data.sources import without_markers
 from ltrc_pp.data.times import read_origin
-from ltrc_pp.design.baselines import Choice
+from ltrc_pp.design.baselines import BaselineChoice
 from ltrc_pp.design.design import learn_design
 from ltrc_pp.design.truncation import TRUNCATIONS, Modified, Truncation
-from ltrc_pp.em.estimate import Options
 from ltrc_pp.errors import FormulaError, closest, counted, require_choice, require_count, warn, warnings_about
 from ltrc_pp.formulas.brackets import grouping_columns
 from ltrc_pp.formulas.classes import MOST_CLASSES, ClassFormula
@@ -36,6 +35,7 @@ from ltrc_pp.inference.fitting import Fitter, attempt_fit, warn_of_fit
 from ltrc_pp.inference.knots import learn_knots
 from ltrc_pp.inference.status import count, require_posterior
 from ltrc_pp.integration.population import check_density
+from ltrc_pp.maximization.estimate import Options
 from ltrc_pp.models.adjustment import entry_to_follow, under
 from ltrc_pp.models.assembly import assemble, warn_of_data
 from ltrc_pp.models.associations import Association, needs_of, read_associations
@@ -457,7 +457,7 @@ class JointModel:
 
 
 def _study_of(
-    baselines: Sequence[Choice],
+    baselines: Sequence[BaselineChoice],
     family_of: Callable[[str], Family],
     associations: tuple[Association, ...],
     random_effects: str | TracedEffects,

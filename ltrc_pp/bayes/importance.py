@@ -15,13 +15,13 @@ from ltrc_pp import compat
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.export import posterior_to_arviz
 from ltrc_pp.bayes.mode import with_priors
-from ltrc_pp.bayes.proposals import Normal
-from ltrc_pp.em.estimate import Options
+from ltrc_pp.bayes.proposals import NormalProposal
 from ltrc_pp.errors import ConvergenceWarning, require_memory, warn
 from ltrc_pp.inference.fitting import attempt_fit
 from ltrc_pp.inference.information import Information, jacobian
 from ltrc_pp.inference.results import Results
 from ltrc_pp.integration.objective import Objective
+from ltrc_pp.maximization.estimate import Options
 from ltrc_pp.models.parameters.groups import group_factor
 from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.parallel.threads import available_threads, one_blas_thread
@@ -95,7 +95,7 @@ def _mode(results: Results) -> Results:
     return results
 
 
-def _first_normal(mode: Results, objective: Objective) -> Normal:
+def _first_normal(mode: Results, objective: Objective) -> NormalProposal:
     """The normal approximation at the mode, moved to where the density of the scaled parameters peaks."""
     scaling = objective.scaling
     covariance = mode.information.given_weights.covariance
@@ -105,11 +105,11 @@ def _first_normal(mode: Results, objective: Objective) -> Normal:
         return _log_posterior(mode, objective, _with_best_jumps(mode, objective, step))
 
     steps = np.outer(_NEWTON_SHARES, covariance @ by_volume)
-    return Normal(max(steps, key=profile), np.linalg.cholesky(covariance))
+    return NormalProposal(max(steps, key=profile), np.linalg.cholesky(covariance))
 
 
 def _proposals(
-    mode: Results, objective: Objective, source: Normal, count: int, rng: np.random.Generator
+    mode: Results, objective: Objective, source: NormalProposal, count: int, rng: np.random.Generator
 ) -> Iterator[Proposal]:
     """Sobol draws of the parameters, each with jumps that are drawn about the best ones for it."""
     size = objective.scaling.size
@@ -119,7 +119,7 @@ def _proposals(
         yield Proposal(x, step, _log_posterior(mode, objective, x) - log_density)
 
 
-def _log_weights(proposals: Sequence[Proposal], sources: Sequence[Normal]) -> Array:
+def _log_weights(proposals: Sequence[Proposal], sources: Sequence[NormalProposal]) -> Array:
     """Those of proposals that came from some distributions in equal numbers, and so from their mixture."""
     steps = np.array([proposal.step for proposal in proposals])
     log_mixture = special.logsumexp([source.log_density(steps) for source in sources], axis=0)

@@ -10,13 +10,13 @@ import pytensor
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.mode import with_priors
 from ltrc_pp.bayes.priors import priors_for, read_priors
-from ltrc_pp.em.estimate import Options
 from ltrc_pp.graph.operations import BUILDING
 from ltrc_pp.inference.fitting import Fitter, attempt_fit, warn_of_fit
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.results import Results
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.laplace import Groups
+from ltrc_pp.maximization.estimate import Options
 from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.study import Study
 from ltrc_pp.models.visits import real_readings

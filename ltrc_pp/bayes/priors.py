@@ -7,11 +7,11 @@ import numpy as np
 
 from ltrc_pp.design.penalties import Smoothness
 from ltrc_pp.errors import closest
-from ltrc_pp.models.first_look import even_shares, first_look, with_features
 from ltrc_pp.models.parameters.base import Variable
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import ORDERED
 from ltrc_pp.models.scaling import make_scaling
+from ltrc_pp.models.starts.first_look import even_shares, first_look, with_features
 from ltrc_pp.models.study import Study
 
 _BASELINE_BEND = 50.0  # the root of ∫ (log λ)″² for a bend with an SD of about 2, over a follow-up of length 1

@@ -11,7 +11,7 @@ TAIL_DF = 4  # so few that the tails are heavier than a posterior's, and no weig
 
 
 @dataclass(frozen=True)
-class Normal:
+class NormalProposal:
     """The distribution of the first proposals."""
 
     mean: Array
@@ -30,7 +30,7 @@ class Normal:
         squares = np.sum(self.standardized(steps) ** 2, axis=1)
         return self._standard_log_density(squares) - np.linalg.slogdet(self.root)[1]
 
-    def adapted(self, steps: Array, weights: Array) -> "StudentT":
+    def adapted(self, steps: Array, weights: Array) -> "StudentProposal":
         """With heavy tails, the mean of some weighted steps, and their spread wherever that is the wider.
 
         The mean and the spread move by less if the weights are worth few draws for each parameter.
@@ -40,7 +40,7 @@ class Normal:
         mean = weights @ standard
         variances, axes = np.linalg.eigh((standard - mean).T * weights @ (standard - mean))
         widening = np.sqrt(1 + trust * np.maximum(variances - 1, 0))
-        return StudentT(self.mean + trust * self.root @ mean, self.root @ (axes * widening) @ axes.T)
+        return StudentProposal(self.mean + trust * self.root @ mean, self.root @ (axes * widening) @ axes.T)
 
     def _standard_draws(self, count: int, rng: np.random.Generator) -> Array:
         from scipy.stats import qmc  # scipy.stats is slow to import
@@ -51,7 +51,7 @@ class Normal:
         return -(squares + len(self.mean) * np.log(2 * np.pi)) / 2
 
 
-class StudentT(Normal):
+class StudentProposal(NormalProposal):
     """That of the later ones: a normal whose scale varies from draw to draw."""
 
     def _standard_draws(self, count: int, rng: np.random.Generator) -> Array:

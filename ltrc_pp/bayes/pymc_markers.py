@@ -14,7 +14,7 @@ from ltrc_pp.models.families import is_built_in
 from ltrc_pp.models.families.bounded import Ordinal
 from ltrc_pp.models.families.monotone import Monotone
 from ltrc_pp.models.likelihood import Graph
-from ltrc_pp.models.marker import Arguments, Marker
+from ltrc_pp.models.marker import Arguments, MarkerModel
 from ltrc_pp.models.trajectory import GivenEffects
 from ltrc_pp.models.visits import Readings
 
@@ -58,7 +58,7 @@ def observe_marker(graph: Graph, name: str, readings: Readings, effects: Tensor)
     )
 
 
-def draw(marker: Marker, m: Tensor, arguments: Arguments, size: Any) -> Tensor:
+def draw(marker: MarkerModel, m: Tensor, arguments: Arguments, size: Any) -> Tensor:
     """Measurements from PyMC's own distributions, which its compilers know."""
     family, own = marker.family, marker.own(arguments)
     if isinstance(family, Ordinal):

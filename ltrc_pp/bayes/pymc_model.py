@@ -20,8 +20,8 @@ from ltrc_pp.bayes.pymc_points import Quadrature
 from ltrc_pp.bayes.pymc_variables import Priors, effects_from_model, effects_from_pymc
 from ltrc_pp.bayes.pymc_weights import by_time, planned_row_weights
 from ltrc_pp.design.layout import Batch, Layout
-from ltrc_pp.em.labels import exchangeable
 from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.maximization.classes.labels import exchangeable
 from ltrc_pp.models.likelihood import Graph
 from ltrc_pp.models.mixture import Mixed
 from ltrc_pp.models.names import observed_names, stems

@@ -27,7 +27,7 @@ class Quadrature(NamedTuple):
     hazard_sum: Callable[..., Tensor]  # the cheapest way to sum a hazard at them
 
 
-class Grid(NamedTuple):
+class ProductPoints(NamedTuple):
     """A product rule's points, as sums of a node along its first direction and a node along all the others."""
 
     first: Array  # (n, 1 + q, A)
@@ -42,7 +42,7 @@ def quadrature_of(objective: Objective, batch: Batch) -> Quadrature:
     return Quadrature(objective.approximation(batch), *objective.points.at(batch.units), summed)
 
 
-def grid_of(points: Points, units: Array) -> Grid | None:
+def grid_of(points: Points, units: Array) -> ProductPoints | None:
     """Some units' points as a grid, unless its sides would be nearly as many as they are."""
     nodes = points.rule.nodes
     if nodes.ndim > 2 or len(nodes) < 2:
@@ -57,10 +57,10 @@ def grid_of(points: Points, units: Array) -> Grid | None:
         replace(points, rule=Rule(own, np.zeros(own.shape[1]))).at(units)[0]
         for own in (first, others, np.zeros((len(nodes), 1)))
     )
-    return Grid(first, others - centre, rows.ravel() * others.shape[2] + columns.ravel())
+    return ProductPoints(first, others - centre, rows.ravel() * others.shape[2] + columns.ravel())
 
 
-def hazard_sum_on(grid: Grid, weights: Tensor, predictor: Predictor, effects: Effects) -> Tensor:
+def hazard_sum_on(grid: ProductPoints, weights: Tensor, predictor: Predictor, effects: Effects) -> Tensor:
     """`hazard_sum`. If η is linear in b, exp(η) is a product of two factors, so a row takes A + B exponentials."""
     if predictor.curved:
         return hazard_sum(weights, predictor, effects)

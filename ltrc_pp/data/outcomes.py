@@ -9,7 +9,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array, take
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.counting import History
-from ltrc_pp.data.events.base import Fault, Reader, Record, kind_of, kinds_of
+from ltrc_pp.data.events.base import EventReader, Fault, Record, kind_of, kinds_of
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import tie
 from ltrc_pp.errors import DataError, DataWarning, counted, some, warn
@@ -20,7 +20,7 @@ _MISTYPED_SHARE = 0.2  # if more rows than this stop before they start, the faul
 
 def read_record(table: Table, subject: Array, formulas: Formulas, fitting: bool) -> Record:
     """Read all that the left sides name. For predictions, what only ends follow-up is not read."""
-    reader = Reader(table, subject, formulas, fitting)
+    reader = EventReader(table, subject, formulas, fitting)
     for cause, kind in enumerate(kinds_of(formulas.causes)):
         kind.read(reader, cause)
     kind_of(formulas.rows).read_stops(reader)

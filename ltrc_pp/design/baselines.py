@@ -210,7 +210,7 @@ class BaselineForm(ABC):
         return np.empty(0)
 
 
-class Choice(NamedTuple):
+class BaselineChoice(NamedTuple):
     """The form of one cause's baselines."""
 
     form: BaselineForm

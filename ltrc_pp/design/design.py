@@ -12,7 +12,7 @@ from ltrc_pp.arrays import Array, latest_before, pairs, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.combinations import Combination, find_labels, pasted_labels
 from ltrc_pp.design.areas import AREA_PARTS
-from ltrc_pp.design.baselines import BaselineForm, Choice
+from ltrc_pp.design.baselines import BaselineChoice, BaselineForm
 from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.entry import EntryDesign
 from ltrc_pp.design.evidence import Evidence, check_knots
@@ -333,7 +333,7 @@ def require_finite(values: Array, names: Sequence[str], ids: pd.Index, subject: 
         )
 
 
-def learn_design(formulas: Formulas, cohort: Cohort, baselines: Sequence[Choice]) -> Design:
+def learn_design(formulas: Formulas, cohort: Cohort, baselines: Sequence[BaselineChoice]) -> Design:
     """Fix a model's knots, levels and strata on the fitted data."""
     check_repeated_curves(formulas)  # here, since a saved fit that has one must still be read
     kinds = {
@@ -425,7 +425,9 @@ def _learn_extras(extras: Sequence[Expression], columns: Mapping[str, Any], form
         require_by_row(each, "it would mean something else on another table")
 
 
-def _learn_cause(formulas: Formulas, in_strata: Cohort, cohort: Cohort, index: int, choice: Choice) -> CauseDesign:
+def _learn_cause(
+    formulas: Formulas, in_strata: Cohort, cohort: Cohort, index: int, choice: BaselineChoice
+) -> CauseDesign:
     """`in_strata` has each subject once in every stratum that they may be in."""
     formula, process = formulas.causes[index], cohort.processes[index]
     spells = process.at_risk
@@ -448,7 +450,7 @@ def _learn_cause(formulas: Formulas, in_strata: Cohort, cohort: Cohort, index: i
 
 
 def _learn_baselines(
-    formulas: Formulas, cohort: Cohort, index: int, choice: Choice
+    formulas: Formulas, cohort: Cohort, index: int, choice: BaselineChoice
 ) -> tuple[list[str], list[BaselineForm]]:
     """A cause's strata, and the baseline of each."""
     formula, process = formulas.causes[index], cohort.processes[index]

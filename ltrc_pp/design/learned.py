@@ -10,7 +10,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.errors import FormulaError
 from ltrc_pp.formulas.evaluation import evaluate
 from ltrc_pp.formulas.expressions import Expression
-from ltrc_pp.formulas.nodes import FrailtyTerm, Learned, MarkerTerm, Node, Piecewise
+from ltrc_pp.formulas.nodes import FrailtyTerm, Learned, MarkerTerm, Node, PiecewisePolynomial
 from ltrc_pp.formulas.reads import ARGUMENT, Reads
 
 _HIGHEST = 6  # degree
@@ -47,7 +47,7 @@ def resolved(reads: Reads, node: Node, context: Mapping[str, Any], key: Any = No
     return replace(pieces, parts=parts)
 
 
-def piecewise(function: Any, knots: Array) -> Piecewise | None:
+def piecewise(function: Any, knots: Array) -> PiecewisePolynomial | None:
     """The polynomials of the lowest degree that a function has between its knots and beyond; None if it has none."""
     span = knots[-1] - knots[0]
     starts, widths = np.append(knots[0], knots), np.concatenate([[-span], np.diff(knots), [span]])
@@ -59,7 +59,9 @@ def piecewise(function: Any, knots: Array) -> Piecewise | None:
         coefs = np.linalg.lstsq(design, rises)[0]
         if np.abs(design @ coefs - rises).max() <= 1e-9 * size:
             powers = np.where(np.abs(coefs) > 1e-11 * size, coefs, 0.0).T / widths[:, None] ** np.arange(1, degree + 1)
-            return Piecewise((), tuple(knots.tolist()), float(values[0, 0]), tuple(map(tuple, powers.tolist())))
+            return PiecewisePolynomial(
+                (), tuple(knots.tolist()), float(values[0, 0]), tuple(map(tuple, powers.tolist()))
+            )
     return None
 
 

@@ -9,10 +9,10 @@ from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.row_weights import row_weights
 from ltrc_pp.design.rows import tied_events
-from ltrc_pp.em.labels import class_chances
 from ltrc_pp.em.steps import complete, e_step
 from ltrc_pp.inference.comparison import chi_square
 from ltrc_pp.inference.results import Results
+from ltrc_pp.maximization.classes.labels import class_chances
 from ltrc_pp.models.numeric import as_points, features_at, relative_risk_at
 from ltrc_pp.models.visits import real_readings
 from ltrc_pp.parallel.threads import one_blas_thread

@@ -1,1 +1,1 @@
-"""Maximizing the likelihood: arrays in, frozen results out."""
+"""The EM algorithm of Su and Wang (2012), section 3."""

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.ascent.curvature import FEW, rough_curvature
+from ltrc_pp.ascent.newton import Curvature, Iterate, measure_curvature
 from ltrc_pp.design.inputs import Sums
 from ltrc_pp.design.layout import Batch
 from ltrc_pp.design.row_weights import jump_gradient, row_weights
-from ltrc_pp.em.curvature import FEW, rough_curvature
-from ltrc_pp.em.newton import Curvature, Iterate, measure_curvature
 from ltrc_pp.integration.objective import LogLikelihood, Objective, scatter
 
 

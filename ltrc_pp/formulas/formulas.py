@@ -18,10 +18,10 @@ from ltrc_pp.formulas.dependence import check_latent, read_by
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.hazards import CauseFormula, diagram_of, marker_functions, naming_rows, read_causes, with_reads
 from ltrc_pp.formulas.limits import require_within
-from ltrc_pp.formulas.markers import MarkerFormula, Parametric, Traits, read_markers
+from ltrc_pp.formulas.markers import CurveContext, MarkerFormula, Traits, read_markers
 from ltrc_pp.formulas.nodes import OWN_PATHS, CurveCall, MarkerTerm, Needs, RandomTerm, paths_of, walk
 from ltrc_pp.formulas.outcomes import Outcome
-from ltrc_pp.formulas.reads import Reader, Reads, Scope, Signature
+from ltrc_pp.formulas.reads import FormulaReader, Reads, Scope, Signature
 from ltrc_pp.formulas.smooths import check_places
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.formulas.terms import sides
@@ -266,7 +266,7 @@ def read_formulas(
     needs = marker_functions(associations, context)
     curves = {name: own for name, own in (curves or {}).items() if name not in needs and name not in context}
     unread = read_causes(hazards, needs, context, kinds, origin, id)
-    of_hazards = {cause.name: Parametric(cause.terms, cause.offsets) for cause in unread}
+    of_hazards = {cause.name: CurveContext(cause.terms, cause.offsets) for cause in unread}
     listed_markers, parameters = read_markers(named, context, traits_of, curves, of_hazards, id)
     names = [marker.name for marker in listed_markers]
     _check_names([*names, *hazards])
@@ -276,7 +276,9 @@ def read_formulas(
         if marker.is_measured
     }
     scope = Scope(names, modelled, needs, curves, context)
-    markers = tuple(_with_reads(marker, Reader(scope, parameters.get(marker.name, {}))) for marker in listed_markers)
+    markers = tuple(
+        _with_reads(marker, FormulaReader(scope, parameters.get(marker.name, {}))) for marker in listed_markers
+    )
     causes = with_reads(unread, scope, parameters, time)
     check_latent(markers)
     formulas = Formulas(markers, causes, time, dict(context), needs, _independent_pairs(independent or (), names), id)
@@ -301,7 +303,7 @@ def check_number_of_curves(formulas: Formulas) -> None:
         require_within(len(curves), "curves in one formula", formula.text)
 
 
-def _with_reads(marker: MarkerFormula, reader: Reader) -> MarkerFormula:
+def _with_reads(marker: MarkerFormula, reader: FormulaReader) -> MarkerFormula:
     fixed, offsets, reads = reader.read(marker.fixed, marker.offsets)
     return replace(marker, fixed=fixed, offsets=offsets, reads=reads)
 

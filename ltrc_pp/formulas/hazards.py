@@ -11,7 +11,7 @@ from ltrc_pp.formulas.brackets import RandomTerms, without_brackets
 from ltrc_pp.formulas.expressions import Expression, called
 from ltrc_pp.formulas.nodes import EVENT_TERMS, OWN_PATHS, PATHS, FrailtyTerm, Learned, Needs
 from ltrc_pp.formulas.outcomes import Outcome, read_outcome
-from ltrc_pp.formulas.reads import Reader, Reads, Scope
+from ltrc_pp.formulas.reads import FormulaReader, Reads, Scope
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.formulas.terms import Term, read_terms, sides, without_offsets
 
@@ -94,7 +94,7 @@ def with_reads(
             return FrailtyTerm(names.index(frail[place]))
 
         absorbed = {cause.outcome.clock(time), *filter(None, (part.column for part in cause.strata))}
-        terms, offsets, reads = Reader(scope, parameters[cause.name], frailty, absorbed).read(
+        terms, offsets, reads = FormulaReader(scope, parameters[cause.name], frailty, absorbed).read(
             cause.terms, cause.offsets
         )
         after = {}

@@ -88,7 +88,7 @@ class MarkerFormula:
         return parts.get(path, [*fixed, *random, *shared, *self.reads.columns])
 
 
-class Parametric(NamedTuple):
+class CurveContext(NamedTuple):
     """What gives a formula's curves their parameters."""
 
     terms: Sequence[Term]
@@ -100,7 +100,7 @@ def read_markers(
     context: Collection[str],
     traits_of: Callable[[str], Traits],
     curves: Mapping[str, Signature],
-    hazards: Mapping[str, Parametric],
+    hazards: Mapping[str, CurveContext],
     id: str,
 ) -> tuple[list[MarkerFormula], dict[str, dict[tuple[str, str], int]]]:
     """Read (name, formula) pairs, in which a name may be empty, with their marker terms and curves still unread.
@@ -141,13 +141,13 @@ def read_markers(
             fixed = ((), *filter(None, own.fixed)) if (ordinal := traits_of(own.name).ordinal) else own.fixed
             markers.append(replace(own, fixed=fixed, given=given, ordinal=ordinal, link=link))
     _check_parameters(markers)
-    formulas = {own.name: Parametric(own.fixed, own.offsets) for own in markers} | dict(hazards)
+    formulas = {own.name: CurveContext(own.fixed, own.offsets) for own in markers} | dict(hazards)
     return _with_parameters(markers, formulas, curves, traits_of)
 
 
 def _with_parameters(
     markers: list[MarkerFormula],
-    formulas: Mapping[str, Parametric],
+    formulas: Mapping[str, CurveContext],
     curves: Mapping[str, Signature],
     traits_of: Callable[[str], Traits],
 ) -> tuple[list[MarkerFormula], dict[str, dict[tuple[str, str], int]]]:

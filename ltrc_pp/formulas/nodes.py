@@ -111,7 +111,7 @@ class Learned:
 
 
 @dataclass(frozen=True)
-class Piecewise:
+class PiecewisePolynomial:
     """One column of such a function, once it has been learned: a continuous function that is polynomial in pieces."""
 
     parts: tuple["Node", ...]
@@ -122,7 +122,7 @@ class Piecewise:
     powers: tuple[tuple[float, ...], ...]
 
 
-Node = MarkerTerm | FrailtyTerm | Column | Constant | Operation | CurveCall | Mean | Learned | Piecewise
+Node = MarkerTerm | FrailtyTerm | Column | Constant | Operation | CurveCall | Mean | Learned | PiecewisePolynomial
 
 
 def walk(node: Node) -> Iterator[Node]:

@@ -24,6 +24,7 @@ class Outcome(ABC):
     resets: bool = False  # whether the baseline's clock starts again
     origin: float | None = field(default=None, kw_only=True)  # when risk begins, if the user has said
 
+    kind: ClassVar[str]  # the name by which formulas call it
     usage: ClassVar[str]  # how it is written, for messages
     counts: ClassVar[tuple[int, ...]] = (2, 3)  # the numbers of arguments that it may have: one less without an entry
     settings: ClassVar[tuple[str, ...]] = ()  # and its keywords
@@ -38,11 +39,6 @@ class Outcome(ABC):
     @abstractmethod
     def join(self, diagram: StateDiagram, cause: int) -> None:
         """Enter the cause in the state diagram, in the role that this kind of event has."""
-
-    @property
-    def kind(self) -> str:
-        """The name by which formulas call it."""
-        return type(self).__name__
 
     @property
     def parts(self) -> list[Expression]:
@@ -96,7 +92,7 @@ def read_outcome(
     left: str, text: str, context: Mapping[str, Any], kinds: Sequence[type[Outcome]], origin: float | None
 ) -> Outcome:
     """Read the left side of the formula `text` as one of these kinds. An entry that is left out is the origin."""
-    call, named = expressions.parse(left).tree, {kind.__name__: kind for kind in kinds}
+    call, named = expressions.parse(left).tree, {kind.kind: kind for kind in kinds}
     if not isinstance(call, ast.Call) or (kind := named.get(called(call))) is None:
         *others, last = (f"{name}()" for name in list(named)[1:])
         raise FormulaError(f"'{text}' must start with {kinds[0].usage}, or else with {', '.join(others)} or {last}.")

@@ -111,7 +111,7 @@ def _given(call: ast.Call, signature: Signature, text: str) -> dict[str, ast.exp
 
 
 @dataclass
-class Reader:
+class FormulaReader:
     """Reads one formula."""
 
     scope: Scope

@@ -9,7 +9,7 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.graph.operations import Tensor, add_in_place
-from ltrc_pp.graph.steps import Step
+from ltrc_pp.graph.steps import Instruction
 
 _MOST_SHAPES = 256
 _READS_SHAPE = {"Shape", "Shape_i", "Blank"}
@@ -35,7 +35,7 @@ class Program:
         self,
         inputs: Sequence[Tensor],
         outputs: Sequence[Tensor],
-        steps: Sequence[Step],
+        steps: Sequence[Instruction],
         constants: Mapping[Tensor, Any],
     ) -> None:
         sized = _sized(steps, constants)
@@ -76,7 +76,7 @@ class Program:
         self._by_shapes[shapes] = known
 
 
-def _sized(steps: Sequence[Step], constants: Collection[Tensor]) -> set[Tensor]:
+def _sized(steps: Sequence[Instruction], constants: Collection[Tensor]) -> set[Tensor]:
     """The variables whose values follow from the inputs' shapes, and that take no memory to speak of."""
     sized, irregular = set(constants), set[Tensor]()  # an irregular one's shape may depend on the inputs' values
     for step in steps:
@@ -91,7 +91,7 @@ def _sized(steps: Sequence[Step], constants: Collection[Tensor]) -> set[Tensor]:
     return sized
 
 
-def _needed(steps: Sequence[Step], outputs: Sequence[Tensor]) -> list[Step]:
+def _needed(steps: Sequence[Instruction], outputs: Sequence[Tensor]) -> list[Instruction]:
     wanted, kept = set(outputs), []
     for step in reversed(steps):
         if wanted.intersection(step.outputs):
@@ -100,7 +100,7 @@ def _needed(steps: Sequence[Step], outputs: Sequence[Tensor]) -> list[Step]:
     return kept[::-1]
 
 
-def _reusing(steps: Sequence[Step], outputs: Sequence[Tensor]) -> list[Step]:
+def _reusing(steps: Sequence[Instruction], outputs: Sequence[Tensor]) -> list[Instruction]:
     """The steps, with each writing over an input if that is a new array which nothing reads afterwards."""
     memory: dict[Tensor, set[Tensor]] = {}  # the new arrays that each variable may be a view of
     last_use: dict[Tensor, int] = {}
@@ -111,7 +111,7 @@ def _reusing(steps: Sequence[Step], outputs: Sequence[Tensor]) -> list[Step]:
         memory.update({each: {each} if is_new else read for each in step.outputs})
     last_use.update({own: len(steps) for each in outputs for own in memory.get(each, ())})
 
-    def reusing(index: int, step: Step) -> Step:
+    def reusing(index: int, step: Instruction) -> Instruction:
         result = step.outputs[0]
         places = [
             place
@@ -134,7 +134,7 @@ def _into(function: np.ufunc, place: int, *arguments: Array) -> Array:
         return function(*arguments)
 
 
-def _calls(steps: Sequence[Step], place: Mapping[Tensor, int], kept: Collection[Tensor]) -> list[_Call]:
+def _calls(steps: Sequence[Instruction], place: Mapping[Tensor, int], kept: Collection[Tensor]) -> list[_Call]:
     last_use = {variable: index for index, step in enumerate(steps) for variable in step.inputs if variable not in kept}
     calls = []
     for index, (_, kernel, inputs, outputs, *_) in enumerate(steps):

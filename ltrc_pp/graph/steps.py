@@ -18,7 +18,7 @@ _UNCHANGED = {"Identity", "SpecifyShape", "DisconnectedGrad"}
 _NEUTRAL = {"Add": 0, "Mul": 1}
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """One call. Its variables are those of the graph, which state their types."""
 
     kind: str
@@ -33,10 +33,10 @@ class Simplified:
     """The steps of some nodes, in their order, with the constants worked out."""
 
     def __init__(self, nodes: Iterable[Any]) -> None:
-        self.steps: list[Step] = []
+        self.steps: list[Instruction] = []
         self.constants: dict[Tensor, Any] = {}
         self._same: dict[Tensor, Tensor] = {}
-        self._made_by: dict[Tensor, Step] = {}
+        self._made_by: dict[Tensor, Instruction] = {}
         for node in nodes:
             self._take(node)
 
@@ -48,7 +48,7 @@ class Simplified:
 
     def _take(self, node: Any) -> None:
         inputs, is_elementwise = tuple(map(self.source, node.inputs)), isinstance(node.op, Elemwise)
-        step = Step(kind_of(node), kernel_of(node), inputs, tuple(node.outputs), None, is_elementwise)
+        step = Instruction(kind_of(node), kernel_of(node), inputs, tuple(node.outputs), None, is_elementwise)
         if len(step.outputs) == 1 and all(each in self.constants for each in step.inputs):
             with np.errstate(all="ignore"):
                 self.constants[step.outputs[0]] = step.kernel(*(self.constants[each] for each in step.inputs))
@@ -62,7 +62,7 @@ class Simplified:
         elif step.kind == "Subtensor" and (index := constant_index(node)) is not None:
             step = step._replace(kernel=itemgetter(index), inputs=step.inputs[:1])
         elif step.kind == "IncSubtensor" and (index := constant_index(node)) is not None:
-            step = Step("AddToPart", partial(add_to_part, index), step.inputs[:2], step.outputs, index)
+            step = Instruction("AddToPart", partial(add_to_part, index), step.inputs[:2], step.outputs, index)
         elif is_elementwise:
             step = self._without_zeros(self._without_fills(step))
         if step.kind == "Identity":
@@ -70,32 +70,32 @@ class Simplified:
         else:
             self._append(step)
 
-    def _append(self, step: Step) -> None:
+    def _append(self, step: Instruction) -> None:
         self.steps.append(step)
         self._made_by.update(dict.fromkeys(step.outputs, step))
 
-    def _earlier(self, variable: Tensor, *kinds: str) -> Step | None:
+    def _earlier(self, variable: Tensor, *kinds: str) -> Instruction | None:
         step = self._made_by.get(variable)
         return step if step and step.kind in kinds else None
 
-    def _one_shuffle(self, step: Step, order: Sequence[Any]) -> Step:
+    def _one_shuffle(self, step: Instruction, order: Sequence[Any]) -> Instruction:
         """Two rearrangements of axes in a row are one."""
         (source,) = step.inputs
         if earlier := self._earlier(source, "DimShuffle"):
             source, order = earlier.inputs[0], [axis if axis == "x" else earlier.detail[axis] for axis in order]
         kind = "Identity" if list(order) == list(range(source.ndim)) else "DimShuffle"
-        return Step(kind, shuffled(source.ndim, order), (source,), step.outputs, order)
+        return Instruction(kind, shuffled(source.ndim, order), (source,), step.outputs, order)
 
-    def _by_shape_alone(self, step: Step) -> Step:
+    def _by_shape_alone(self, step: Instruction) -> Instruction:
         """A fill reads only the shape of its first input, which need then not be kept, nor even computed."""
         like, value = step.inputs
         if _has_every_axis([value], step.outputs[0]):
             return step._replace(kind="Identity", inputs=(value,))
         blank = like.type()
-        self._append(Step("Blank", lambda array: np.broadcast_to(0.0, np.shape(array)), (like,), (blank,)))
+        self._append(Instruction("Blank", lambda array: np.broadcast_to(0.0, np.shape(array)), (like,), (blank,)))
         return step._replace(inputs=(blank, value))
 
-    def _without_fills(self, step: Step) -> Step:
+    def _without_fills(self, step: Instruction) -> Instruction:
         """An elementwise operation broadcasts by itself, as long as some input has each of the result's axes."""
         inputs = list(step.inputs)
         for place, variable in enumerate(step.inputs):
@@ -104,7 +104,7 @@ class Simplified:
                 inputs = trial if _has_every_axis(trial, step.outputs[0]) else inputs
         return step._replace(inputs=tuple(inputs))
 
-    def _without_zeros(self, step: Step) -> Step:
+    def _without_zeros(self, step: Instruction) -> Instruction:
         """Skip adding zero and multiplying by one. Add a slice's derivative in place, and not as a whole array."""
         if step.kind not in _NEUTRAL or len(step.inputs) != 2:
             return step

@@ -21,7 +21,7 @@ from ltrc_pp.graph.probes import Probed, landmarks_among
 _GATHERING = ("ScalarFromTensor", "TensorFromScalar", "All", "MakeVector")
 
 
-class _Call(NamedTuple):
+class _TracedCall(NamedTuple):
     op: Any
     sources: tuple[int, ...]  # places among the arguments, the constants and the results so far
 
@@ -40,7 +40,9 @@ class Traced(PickledByValue):
         variables = [*inputs, *leaves, *(result for node in nodes for result in node.outputs)]
         place = {variable: index for index, variable in enumerate(variables)}
         self.axes = tuple(axes)
-        self._calls = [_Call(_frozen_op(node.op), tuple(place[source] for source in node.inputs)) for node in nodes]
+        self._calls = [
+            _TracedCall(_frozen_op(node.op), tuple(place[source] for source in node.inputs)) for node in nodes
+        ]
         self._output = place[output]
 
     def __call__(self, *arguments: Tensor) -> Tensor:

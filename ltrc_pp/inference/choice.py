@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ltrc_pp.design.truncation import Adjusted, Modified, Truncation
-from ltrc_pp.em.estimate import Options
 from ltrc_pp.inference.comparison import chi_square
 from ltrc_pp.inference.entry import ALL_MARKERS
 from ltrc_pp.inference.entry_screen import foresee_adjustment
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.fitting import attempt_fit, labelled_like, warn_of_fit
 from ltrc_pp.inference.results import Results
-from ltrc_pp.inference.status import Choice
+from ltrc_pp.inference.status import LikelihoodChoice
+from ltrc_pp.maximization.estimate import Options
 from ltrc_pp.models.adjustment import adjusted_like, entry_to_follow, under
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.threads import one_blas_thread
@@ -31,7 +31,7 @@ def choose_and_fit(study: Study, options: Options, start: Any, seed: int | None,
     modified = attempt_fit(study, options, _without_entry(start), seed, progressbar)
     basis = entry_to_follow(study)
     if basis is None or modified.status.was_interrupted:
-        return _chosen(modified, Choice())
+        return _chosen(modified, LikelihoodChoice())
     try:
         if modified.status.trouble:
             return _after_failure(modified, start, seed, progressbar)
@@ -43,40 +43,40 @@ def choose_and_fit(study: Study, options: Options, start: Any, seed: int | None,
         if modified.status.counts.needs_sandwich:
             p_value = np.nan  # the step takes the subjects to be independent, which is only good for a screen
         if is_harmless:
-            return _chosen(modified, Choice(move, p_value))
+            return _chosen(modified, LikelihoodChoice(move, p_value))
         return _better_of_both(modified, p_value, start, seed, progressbar)
     except KeyboardInterrupt:
         if not options.interruptible:
             raise
         modified.status = modified.status.interrupted()
-        return _chosen(modified, Choice())
+        return _chosen(modified, LikelihoodChoice())
 
 
 def _after_failure(modified: Results, start: Any, seed: int | None, progressbar: bool) -> Results:
     """Trajectories that differ much by entry can keep the modified likelihood from having a maximum."""
     study = under(modified.study, Adjusted())
     if study.structure.size == modified.study.structure.size or modified.status.is_out_of_iterations:
-        return _chosen(modified, Choice())
+        return _chosen(modified, LikelihoodChoice())
     adjusted = attempt_fit(study, modified.options, start, seed, progressbar)
     if adjusted.status.was_interrupted:
-        return _chosen(_furthest(modified, adjusted), Choice())
+        return _chosen(_furthest(modified, adjusted), LikelihoodChoice())
     # Without a plain dependence, the terms of entry would lend an association nothing but their own noise.
     if adjusted.status.trouble or not _test_of_entry(modified, adjusted) < PLAIN_DEPENDENCE:
-        return _chosen(modified, Choice())
-    return _chosen(adjusted, Choice())
+        return _chosen(modified, LikelihoodChoice())
+    return _chosen(adjusted, LikelihoodChoice())
 
 
 def _better_of_both(modified: Results, p_value: float, start: Any, seed: int | None, progressbar: bool) -> Results:
     """Fit the adjusted likelihood too, and keep it if it differs enough. `p_value` is the score test's, or NaN."""
     study = under(modified.study, Adjusted())
     if study.structure.size == modified.study.structure.size:
-        return _chosen(modified, Choice(0.0, 1.0))
+        return _chosen(modified, LikelihoodChoice(0.0, 1.0))
     options = modified.options
     adjusted = attempt_fit(study, options, modified.fitted, seed, progressbar)
     if adjusted.status.was_interrupted:
-        return _chosen(_furthest(modified, adjusted), Choice())
+        return _chosen(_furthest(modified, adjusted), LikelihoodChoice())
     p_value = float(np.fmin(p_value, _test_of_entry(modified, adjusted)))
-    choice = Choice(_largest_move(modified, adjusted.fitted), p_value)
+    choice = LikelihoodChoice(_largest_move(modified, adjusted.fitted), p_value)
     if not _matters(choice) and (tests := modified.entry_tests):
         choice = choice._replace(p_value=min(choice.p_value, tests[ALL_MARKERS].p_value))
     if not _matters(choice):
@@ -85,7 +85,7 @@ def _better_of_both(modified: Results, p_value: float, start: Any, seed: int | N
         # The modified likelihood's maximum can be a poor start, as when its classes stand in for the times of entry.
         afresh = attempt_fit(study, options, None, seed, progressbar)
         if afresh.status.was_interrupted:
-            return _chosen(_furthest(adjusted, afresh), Choice())
+            return _chosen(_furthest(adjusted, afresh), LikelihoodChoice())
         adjusted = max(adjusted, afresh, key=lambda fit: (not fit.status.trouble, fit.status.log_likelihood))
     if adjusted.status.trouble:
         caution = (
@@ -93,7 +93,7 @@ def _better_of_both(modified: Results, p_value: float, start: Any, seed: int | N
             f"likelihood did not converge: {adjusted.status.trouble} This fit is the modified one's."
         )
         modified.status = replace(modified.status, caution=f"{caution} {modified.status.caution}".strip())
-        return _chosen(modified, Choice())
+        return _chosen(modified, LikelihoodChoice())
     return _chosen(adjusted, choice)
 
 
@@ -105,7 +105,7 @@ def _furthest(finished: Results, interrupted: Results) -> Results:
     return finished
 
 
-def _matters(choice: Choice) -> bool:
+def _matters(choice: LikelihoodChoice) -> bool:
     return choice.move > MOVE_THAT_MATTERS or choice.p_value < PLAIN_DEPENDENCE
 
 
@@ -135,7 +135,7 @@ def _design_effect(adjusted: Results) -> float:
     return float(np.trace(ratio) / len(places))
 
 
-def _chosen(results: Results, choice: Choice) -> Results:
+def _chosen(results: Results, choice: LikelihoodChoice) -> Results:
     results.status = replace(results.status, choice=choice)
     return results
 
@@ -166,7 +166,7 @@ def _refit_as(results: Results, study: Study, progressbar: bool = False) -> Resu
     is_near = not len(study.before_entry) + len(results.study.before_entry) and study.structure.classes == 1
     start = results.fitted if is_near and not results.status.trouble else None
     other = labelled_like(results, warn_of_fit(attempt_fit(study, options, start, 0, progressbar)))
-    return other if results.status.choice is None else _chosen(other, Choice())
+    return other if results.status.choice is None else _chosen(other, LikelihoodChoice())
 
 
 def under_one_choice(fits: Sequence[Results], truncation: Truncation | None = None) -> list[Results]:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ltrc_pp.em.estimate import Maximum, Met
-from ltrc_pp.em.labels import mean_chances
 from ltrc_pp.errors import counted
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.maximization.classes.labels import mean_chances
+from ltrc_pp.maximization.estimate import Maximum, Met
 from ltrc_pp.parallel.threads import one_blas_thread
 
 AGAINST_POOR_CLASSES = "Use fewer classes, let less differ between them, or fit with `priors`."

@@ -12,8 +12,8 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.rows import event_places
 from ltrc_pp.design.ties import tied_jumps
-from ltrc_pp.em.estimate import Maximum
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.maximization.estimate import Maximum
 from ltrc_pp.models.numeric import as_points, relative_risk_at
 from ltrc_pp.parallel.threads import one_blas_thread
 

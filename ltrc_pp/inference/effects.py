@@ -16,14 +16,14 @@ _DF = 5  # of the Student-t proposal, whose tails are heavier than any posterior
 _WARM_UP = 3
 
 
-class Drawn(NamedTuple):
+class DrawnEffects(NamedTuple):
     """A draw of each subject's latent class and random effects."""
 
     units: Array  # (n,) the subject of the augmented cohort that stands for each
     effects: Array  # (n·G, q) b in every class
 
 
-def draw_effects(objective: Objective, xs: Iterable[Array], rng: np.random.Generator) -> Iterator[Drawn]:
+def draw_effects(objective: Objective, xs: Iterable[Array], rng: np.random.Generator) -> Iterator[DrawnEffects]:
     """Yield a draw from the posterior at each x in turn.
 
     Each step picks b, by importance weight, among the current value and fresh candidates. That is a Markov chain with
@@ -35,7 +35,7 @@ def draw_effects(objective: Objective, xs: Iterable[Array], rng: np.random.Gener
         for _ in range(1 + _WARM_UP * cold):
             state, effects = _step(objective, x, state, rng)
         cold, drawn = False, draw_classes(objective.by_class(x)[0], rng) if classes > 1 else 0
-        yield Drawn(first + drawn, effects[: len(first) * classes])
+        yield DrawnEffects(first + drawn, effects[: len(first) * classes])
 
 
 def draw_classes(chances: Array, rng: np.random.Generator) -> Array:

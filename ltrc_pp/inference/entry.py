@@ -11,12 +11,12 @@ import numpy as np
 
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.design.measurements import measure
-from ltrc_pp.em.estimate import Maximum
 from ltrc_pp.inference.comparison import ChiSquareTest, chi_square, wald
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.scores import subject_scores
 from ltrc_pp.integration.objective import Objective
+from ltrc_pp.maximization.estimate import Maximum
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.threads import one_blas_thread
 

@@ -16,10 +16,10 @@ from ltrc_pp.design.entry import EntryBasis
 from ltrc_pp.design.inputs import Sums
 from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.measurements import sum_up
-from ltrc_pp.em.estimate import Maximum
-from ltrc_pp.inference.status import Choice
+from ltrc_pp.inference.status import LikelihoodChoice
 from ltrc_pp.integration.objective import LogLikelihood, Objective
 from ltrc_pp.integration.points import Points
+from ltrc_pp.maximization.estimate import Maximum
 
 _NO_VARIANCE = 1e-4  # as a share of a marker's: along such a direction of b the integration error hides the scores
 _NO_INFORMATION = 1e-5  # the share of a direction's information that the model's own terms leave, if they express it
@@ -57,13 +57,13 @@ class _Step(NamedTuple):
     df: int
 
 
-def foresee_adjustment(maximum: Maximum, basis: EntryBasis) -> Choice:
+def foresee_adjustment(maximum: Maximum, basis: EntryBasis) -> LikelihoodChoice:
     """Take that step, in a model without latent classes."""
     study = maximum.study
     likelihood = maximum.likelihood if maximum.monte_carlo is None else maximum.quadrature
     posteriors = _posteriors(likelihood, maximum.x)
     if not posteriors.mean.size:
-        return Choice(0.0, 1.0)
+        return LikelihoodChoice(0.0, 1.0)
     columns, rank = np.hsplit(basis.columns(study.cohort), [basis.width])
     people = study.cohort.weights.mean()  # for each unit of `case`
 
@@ -88,7 +88,7 @@ def foresee_adjustment(maximum: Maximum, basis: EntryBasis) -> Choice:
     move = _largest_move(maximum, change, statistic) * np.sqrt(people)
     if posteriors.mean.shape[1] < study.structure.effects:
         move *= _IF_SINGULAR
-    return Choice(float(move), float(p_value))
+    return LikelihoodChoice(float(move), float(p_value))
 
 
 def _posteriors(likelihood: LogLikelihood, x: Array) -> _Posteriors:

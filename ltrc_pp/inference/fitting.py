@@ -10,11 +10,6 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.follow_up import follow_up_of
 from ltrc_pp.design.risk_sets import risk_set_sizes
-from ltrc_pp.em.climb import WarmStart
-from ltrc_pp.em.converge import runaways
-from ltrc_pp.em.estimate import Iteration, Log, Maximum, Options
-from ltrc_pp.em.labels import exchangeable, is_unchanged, order_like, relabelled
-from ltrc_pp.em.maximize import maximize
 from ltrc_pp.errors import ConvergenceWarning, DataWarning, closest, warn
 from ltrc_pp.inference.classes import AGAINST_POOR_CLASSES, poor_classes
 from ltrc_pp.inference.competing_ties import competing_factors
@@ -22,6 +17,11 @@ from ltrc_pp.inference.fitted import FittedModel, is_singular
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.status import AGAINST_TINY_GROUPS, INTERRUPTED, explain, named, status_of, tiny_groups
 from ltrc_pp.integration.objective import LogLikelihood
+from ltrc_pp.maximization.classes.labels import exchangeable, is_unchanged, order_like, relabelled
+from ltrc_pp.maximization.climb import WarmStart
+from ltrc_pp.maximization.converge import runaways
+from ltrc_pp.maximization.estimate import Iteration, Log, Maximum, Options
+from ltrc_pp.maximization.maximize import maximize
 from ltrc_pp.models.parameters.table import ParameterTable
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.shards import Sharded

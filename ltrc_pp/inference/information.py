@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.em import subsample
-from ltrc_pp.em.curvature import information_rows
-from ltrc_pp.em.newton import evaluate
+from ltrc_pp.ascent import subsample
+from ltrc_pp.ascent.curvature import information_rows
+from ltrc_pp.ascent.newton import evaluate
 from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import LogLikelihood

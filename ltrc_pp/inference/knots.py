@@ -3,13 +3,13 @@
 import numpy as np
 
 from ltrc_pp.design.learned import resolved
-from ltrc_pp.em.start import markers_alone
 from ltrc_pp.errors import DataError, FormulaError
 from ltrc_pp.formulas.evaluation import learn
 from ltrc_pp.formulas.nodes import Learned, walk
 from ltrc_pp.formulas.reads import ARGUMENT
+from ltrc_pp.maximization.start import markers_alone
 from ltrc_pp.models.numeric import hazard_nodes_at
-from ltrc_pp.models.rough import typical_rows, with_frailties
+from ltrc_pp.models.starts.nonlinear import typical_rows, with_frailties
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.threads import one_blas_thread
 

@@ -13,10 +13,10 @@ import numpy as np
 from ltrc_pp.arrays import Array, group_totals
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.rows import Grid
-from ltrc_pp.em.estimate import Maximum
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.scores import subject_scores, unit_scores
 from ltrc_pp.integration.expansion import expanded_at
+from ltrc_pp.maximization.estimate import Maximum
 
 # A unit with more leverage hardly shows its own variance, which is then taken from the model (Fay and Graubard, 2001).
 MOST_LEVERAGE = 0.75

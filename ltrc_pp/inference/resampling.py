@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.ascent.curvature import FEW, exact_curvature
+from ltrc_pp.ascent.newton import Curvature, evaluate
 from ltrc_pp.design.layout import Layout
 from ltrc_pp.design.rows import EXACT_LADDER, LADDER
-from ltrc_pp.em.accuracy import compare
-from ltrc_pp.em.converge import Ascent, finish, undetermined
-from ltrc_pp.em.curvature import FEW, exact_curvature
-from ltrc_pp.em.estimate import Log, Maximum
-from ltrc_pp.em.labels import exchangeable, is_unchanged, order_like, relabelled
-from ltrc_pp.em.newton import Curvature, evaluate
 from ltrc_pp.integration.laplace import Groups
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.integration.rules import Rule, ladder
+from ltrc_pp.maximization.accuracy import compare
+from ltrc_pp.maximization.classes.labels import exchangeable, is_unchanged, order_like, relabelled
+from ltrc_pp.maximization.converge import Ascent, finish, undetermined
+from ltrc_pp.maximization.estimate import Log, Maximum
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.tasks import is_parallel
 from ltrc_pp.parallel.threads import one_blas_thread

@@ -8,7 +8,6 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.em.estimate import Maximum, Options
 from ltrc_pp.errors import ConvergenceWarning, DataError, require_choice, require_memory, warn
 from ltrc_pp.inference import comparison
 from ltrc_pp.inference.comparison import ChiSquareTest
@@ -29,6 +28,7 @@ from ltrc_pp.inference.sandwich import (
 from ltrc_pp.inference.smooths import SmoothTerm, allowing_for_weights, smooth_test
 from ltrc_pp.inference.status import Status
 from ltrc_pp.inference.stretches import SandwichOfStretches, stretch_covariance
+from ltrc_pp.maximization.estimate import Maximum, Options
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel import Team, Threads
 from ltrc_pp.parallel.threads import available_threads, one_blas_thread

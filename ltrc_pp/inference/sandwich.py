@@ -11,13 +11,13 @@ from scipy import special
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.penalties import Smoothness
-from ltrc_pp.em.estimate import Maximum
 from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information, jacobian
 from ltrc_pp.inference.leverage import Leverage, leverage_of
 from ltrc_pp.inference.scores import unit_scores
 from ltrc_pp.inference.strata import confined_jumps
+from ltrc_pp.maximization.estimate import Maximum
 from ltrc_pp.parallel.threads import one_blas_thread
 
 _FALSE_ALARMS = 0.01  # over all parameters together

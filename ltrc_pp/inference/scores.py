@@ -6,10 +6,10 @@ import numpy as np
 
 from ltrc_pp.arrays import Array, group_totals
 from ltrc_pp.design.row_weights import row_weights
-from ltrc_pp.em.estimate import Maximum
 from ltrc_pp.integration.expansion import tilt_moves
 from ltrc_pp.integration.laplace import Laplace
 from ltrc_pp.integration.objective import Objective
+from ltrc_pp.maximization.estimate import Maximum
 from ltrc_pp.parallel.threads import one_blas_thread
 
 

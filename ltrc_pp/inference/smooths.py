@@ -7,12 +7,12 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.smooths import Smooth
-from ltrc_pp.em.estimate import Maximum
-from ltrc_pp.em.smoothing import added_covariance, splines_at
 from ltrc_pp.errors import closest, some
 from ltrc_pp.inference.comparison import ChiSquareTest, chi_square
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information
+from ltrc_pp.maximization.estimate import Maximum
+from ltrc_pp.maximization.smoothing import added_covariance, splines_at
 from ltrc_pp.parallel.threads import one_blas_thread
 
 _ROUNDED_DOWN = 0.05  # the excess over a whole number of degrees of freedom that does not count for one more

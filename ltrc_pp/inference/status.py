@@ -9,11 +9,11 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.weights import WEIGHT_TYPES, WholeNumbers
 from ltrc_pp.design.follow_up import far_origin
-from ltrc_pp.em.converge import AT_AN_EDGE
-from ltrc_pp.em.estimate import Iteration, Maximum
 from ltrc_pp.errors import some
 from ltrc_pp.inference.classes import ClassRecord, record_of
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.maximization.converge import AT_AN_EDGE
+from ltrc_pp.maximization.estimate import Iteration, Maximum
 from ltrc_pp.models.parameters.base import Variable
 from ltrc_pp.models.study import Study
 
@@ -56,7 +56,7 @@ class Counts:
             raise ValueError(f"{what} would be wrong, since {self.design}. {instead}")
 
 
-class Choice(NamedTuple):
+class LikelihoodChoice(NamedTuple):
     """Why a fit that chose its own likelihood did or did not adjust for entry. NaN where that was not measured."""
 
     move: float = np.nan  # the most standard errors by which adjusting moves a hazard's coefficient
@@ -77,7 +77,7 @@ class Status:
     caution: str = ""  # how a fit that converged falls short of its tolerance
     undetermined: Sequence[str] = ()  # the labels of what ran off to infinity
     classes: ClassRecord = field(default_factory=ClassRecord)
-    choice: Choice | None = None  # None if the user named the likelihood
+    choice: LikelihoodChoice | None = None  # None if the user named the likelihood
 
     def interrupted(self) -> "Status":
         """The same, for a fit that the user stopped before it had chosen its likelihood."""

@@ -15,8 +15,8 @@ from ltrc_pp.design.truncation import Truncation
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.models.censoring import warn_of_rounded_limits
-from ltrc_pp.models.first_fit import first_fits
-from ltrc_pp.models.marker import Marker
+from ltrc_pp.models.marker import MarkerModel
+from ltrc_pp.models.starts.least_squares import first_fits
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
 
@@ -72,7 +72,7 @@ def _check_repeats(
     )
 
 
-def _check_support(marker: Marker, visits: Measurements, formula: MarkerFormula, ids: Sequence[object]) -> None:
+def _check_support(marker: MarkerModel, visits: Measurements, formula: MarkerFormula, ids: Sequence[object]) -> None:
     """Refuse columns that a family cannot take, and responses that it gives no probability."""
 
     def refuse(rows: Array, column: str, values: Array, rule: str) -> None:

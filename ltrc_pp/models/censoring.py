@@ -5,12 +5,12 @@ import numpy as np
 from ltrc_pp.design.measurements import Measurements
 from ltrc_pp.errors import DataWarning, counted, warn
 from ltrc_pp.formulas.markers import MarkerFormula
-from ltrc_pp.models.marker import Marker
+from ltrc_pp.models.marker import MarkerModel
 
 _NEAR = 0.02  # standard deviations of the response
 
 
-def warn_of_rounded_limits(marker: Marker, visits: Measurements, formula: MarkerFormula) -> None:
+def warn_of_rounded_limits(marker: MarkerModel, visits: Measurements, formula: MarkerFormula) -> None:
     """Warn of a heap of equal values just inside a limit, as there is when the limit was written with few digits."""
     columns = marker.columns(visits)
     near = _NEAR * np.std(marker.clipped(visits.response, columns))

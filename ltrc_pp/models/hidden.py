@@ -3,7 +3,7 @@
 import numpy as np
 
 from ltrc_pp.design.design import MarkerDesign
-from ltrc_pp.models.marker import Marker
+from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.parameters.base import Block, FirstLook, Owner, Variable
 from ltrc_pp.models.parameters.blocks import MarkerBlock
 from ltrc_pp.models.parameters.prior import Prior
@@ -14,7 +14,7 @@ _ADVICE = (
 )
 
 
-class HiddenMarker(Marker):
+class HiddenMarker(MarkerModel):
     """Its family is never used."""
 
     @property

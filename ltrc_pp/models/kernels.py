@@ -31,8 +31,8 @@ from ltrc_pp.graph.evaluator import compile_kernels, interpret
 from ltrc_pp.graph.operations import BUILDING, Tensor
 from ltrc_pp.graph.whitening import whiten_at_once, whiten_by_rows
 from ltrc_pp.models.likelihood import Graph
-from ltrc_pp.models.marker import Marker
-from ltrc_pp.models.structure import Cause, Structure
+from ltrc_pp.models.marker import MarkerModel
+from ltrc_pp.models.structure import Hazard, Structure
 from ltrc_pp.models.trajectory import Effects
 
 Kernel = Callable[..., list[Array]]
@@ -276,7 +276,7 @@ def symbolic_rows(structure: Structure, cause: int) -> Rows:
     )
 
 
-def _symbolic_groups(own: Cause | Marker) -> tuple[GroupRows, ...]:
+def _symbolic_groups(own: Hazard | MarkerModel) -> tuple[GroupRows, ...]:
     return (GroupRows(symbolic(3), symbolic(3)),) if own.group_effects else ()
 
 

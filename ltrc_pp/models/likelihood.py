@@ -17,7 +17,7 @@ from ltrc_pp.models.mixture import Mixed, log_chances, mix
 from ltrc_pp.models.onset import Unseen, WindowHazards, unseen
 from ltrc_pp.models.parameters.base import Parameters
 from ltrc_pp.models.structure import Structure
-from ltrc_pp.models.terms import Sources, Terms
+from ltrc_pp.models.terms import TermInputs, Terms
 from ltrc_pp.models.trajectory import (
     AnyEffects,
     Effects,
@@ -51,9 +51,9 @@ class Graph(NamedTuple):
         """The trajectories and the terms at some random effects."""
         return Terms(self.structure, self.parameters, effects)
 
-    def sources(self, cause: int, rows: Rows) -> Sources:
+    def sources(self, cause: int, rows: Rows) -> TermInputs:
         """What a hazard's terms are computed from."""
-        return Sources(
+        return TermInputs(
             self.structure.causes[cause].shape, rows.paths, rows.columns, pt.zeros_like(rows.time), rows.time
         )
 

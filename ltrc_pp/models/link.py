@@ -11,7 +11,7 @@ from ltrc_pp.design.inputs import Basis
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.families.monotone import Monotone
-from ltrc_pp.models.marker import Arguments, Marker
+from ltrc_pp.models.marker import Arguments, MarkerModel
 from ltrc_pp.models.parameters.base import Block, FirstFit, FirstLook, Owner
 from ltrc_pp.models.parameters.blocks import FamilyBlock
 from ltrc_pp.models.parameters.prior import Prior
@@ -57,7 +57,7 @@ class Rising(Transform):
         return np.clip(estimate + reach, self.low, self.high)
 
 
-class LinkedMarker(Marker):
+class LinkedMarker(MarkerModel):
     """Its family is a `Monotone` that knows its knots."""
 
     family: Monotone

@@ -28,7 +28,7 @@ _DRAWS = 1000  # of a censored measurement, for its moments
 
 
 @dataclass(frozen=True)
-class Marker:
+class MarkerModel:
     """A trajectory's numbers of fixed and random effects, and how it is measured.
 
     The trajectory of a family's parameter has an `owner`, whose family and visits it shares.

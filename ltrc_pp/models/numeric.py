@@ -15,7 +15,7 @@ from ltrc_pp.models.kernels import building, symbolic, symbolic_membership, symb
 from ltrc_pp.models.likelihood import Graph
 from ltrc_pp.models.mixture import log_chances
 from ltrc_pp.models.structure import Structure
-from ltrc_pp.models.terms import Sources, Terms
+from ltrc_pp.models.terms import TermInputs, Terms
 from ltrc_pp.models.trajectory import Effects
 
 Nodes = tuple[Node, ...]
@@ -88,7 +88,7 @@ def _trajectory(structure: Structure, term: MarkerTerm) -> Function:
 def _of_marker(structure: Structure, marker: int, nodes: Nodes) -> Function:
     with building():
         path = symbolic_path(structure, MarkerTerm("value", marker))
-        sources = Sources(structure.markers[marker].shape, path.reads, path.columns, pt.zeros(path.fixed.shape[:2]))
+        sources = TermInputs(structure.markers[marker].shape, path.reads, path.columns, pt.zeros(path.fixed.shape[:2]))
         return _of_nodes(structure, nodes, path, sources)
 
 
@@ -99,7 +99,7 @@ def _of_hazard(structure: Structure, cause: int, nodes: Nodes) -> Function:
         return _of_nodes(structure, nodes, rows, graph.sources(cause, rows))
 
 
-def _of_nodes(structure: Structure, nodes: Nodes, data: Path | Rows, sources: Sources) -> Function:
+def _of_nodes(structure: Structure, nodes: Nodes, data: Path | Rows, sources: TermInputs) -> Function:
     theta, effects = symbolic(1), Effects(symbolic(3), symbolic(3))
     terms = Terms(structure, structure.unpack(theta), effects)
     values = [terms.value(sources, node) + sources.zeros[:, :, None] for node in nodes]

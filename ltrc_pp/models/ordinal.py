@@ -11,13 +11,13 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.design.inputs import Basis, Path
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.models.families.bounded import Ordinal
-from ltrc_pp.models.marker import Marker
+from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.parameters.base import Block, FirstFit, FirstLook, Owner, Parameters
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import ORDERED, Parameter
 
 
-class OrdinalMarker(Marker):
+class OrdinalMarker(MarkerModel):
     """Its family is an `Ordinal` that knows its levels."""
 
     family: Ordinal

@@ -9,7 +9,7 @@ from ltrc_pp.models.associations import Association
 from ltrc_pp.models.baselines.parametric import Parametric
 from ltrc_pp.models.effects.own import OwnDistribution
 from ltrc_pp.models.families.own import OwnFamily
-from ltrc_pp.models.marker import Marker
+from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.own_code import own_functions
 from ltrc_pp.models.structure import Structure
 
@@ -48,7 +48,7 @@ def _check_association(association: Association) -> None:
     )
 
 
-def _check_defaults(marker: Marker, family: OwnFamily) -> None:
+def _check_defaults(marker: MarkerModel, family: OwnFamily) -> None:
     for name, default in family.defaults.items():
         transform = marker.parameter(name).transform
         if name not in marker.given and not transform.allows_start(default):

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ltrc_pp.formulas.nodes import Piecewise
+from ltrc_pp.formulas.nodes import PiecewisePolynomial
 from ltrc_pp.models.parameters.transforms import ops_for
 
 
-def piecewise_at(function: Piecewise, x: Any, derivative: bool = False) -> Any:
+def piecewise_at(function: PiecewisePolynomial, x: Any, derivative: bool = False) -> Any:
     """Its values, as the sum of each piece's rise over the part of it that lies on the way to x; or its derivative."""
     knots, total = function.knots, 0.0 if derivative else np.float64(function.level)
     for (low, high), own in zip(pairwise([-np.inf, *knots, np.inf]), function.powers):
@@ -25,7 +25,7 @@ def piecewise_at(function: Piecewise, x: Any, derivative: bool = False) -> Any:
     return total
 
 
-def piecewise_sum(functions: Sequence[Piecewise], strengths: Sequence[Any], x: Any) -> Any:
+def piecewise_sum(functions: Sequence[PiecewisePolynomial], strengths: Sequence[Any], x: Any) -> Any:
     """Σ strength × function, for functions with the same knots. It costs each value of x what one of them would."""
 
     def mixed(numbers: Iterable[float]) -> Any:

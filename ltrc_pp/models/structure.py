@@ -33,7 +33,7 @@ from ltrc_pp.models.families.monotone import Monotone
 from ltrc_pp.models.families.own import OwnFamily
 from ltrc_pp.models.hidden import HiddenMarker
 from ltrc_pp.models.link import LinkedMarker
-from ltrc_pp.models.marker import Marker
+from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.names import stems
 from ltrc_pp.models.ordinal import OrdinalMarker
 from ltrc_pp.models.parameters.base import Block, FirstLook, Owner, Parameters
@@ -48,7 +48,7 @@ from ltrc_pp.models.trajectory import Trajectory
 FIRST_FRAILTY = 0.5  # the SD that a frailty starts from
 
 
-class Cause(NamedTuple):
+class Hazard(NamedTuple):
     """A hazard's terms, and what its rows hold."""
 
     shape: Shape
@@ -68,8 +68,8 @@ class Cause(NamedTuple):
 class Structure:
     """Models with equal structures share their graphs, whatever their data and their labels."""
 
-    markers: tuple[Marker, ...]
-    causes: tuple[Cause, ...]
+    markers: tuple[MarkerModel, ...]
+    causes: tuple[Hazard, ...]
     associations: tuple[Association, ...]
     groups: tuple[int, ...]  # random effects with the same number may correlate
     distribution: Distribution
@@ -147,7 +147,7 @@ class Structure:
         return own + [False] * len(self.frailties)
 
     @property
-    def drifting(self) -> list[Marker]:
+    def drifting(self) -> list[MarkerModel]:
         """The trajectories whose coefficients a Gaussian approximation follows; none if the model needs none."""
         return [] if self.is_gaussian else [marker for marker in self.markers if not marker.has_sums]
 
@@ -291,12 +291,12 @@ def structure_of(
     curves: Mapping[str, Curve],
 ) -> Structure:
     """The structure of a design with each measured marker's family, by name."""
-    found: dict[int, Marker] = {}
+    found: dict[int, MarkerModel] = {}
     for index in reading_order(design.formulas.markers):
         found[index] = _with_dependence(_marker_of(design, index, family_of), found)
     markers = tuple(found[index] for index in range(len(found)))
     causes = tuple(
-        Cause(
+        Hazard(
             shape_of(design, own, own.products),
             len(own.formula.offsets),
             bool(own.formula.frailty),
@@ -317,12 +317,12 @@ def structure_of(
     return Structure(markers, causes, associations, design.random_groups, distribution, illnesses, table, used)
 
 
-def _nodes_in(markers: Sequence[Marker], causes: Sequence[Cause]) -> list[Node]:
+def _nodes_in(markers: Sequence[MarkerModel], causes: Sequence[Hazard]) -> list[Node]:
     shapes = [*(marker.shape for marker in markers), *(cause.shape for cause in causes)]
     return [part for shape in shapes for node in (*chain(*shape.products), *shape.offsets) for part in walk(node)]
 
 
-def _varies(node: Node, markers: Mapping[int, Marker], held: Sequence[Node] = ()) -> bool:
+def _varies(node: Node, markers: Mapping[int, MarkerModel], held: Sequence[Node] = ()) -> bool:
     if node in held:
         return False
     if isinstance(node, MarkerTerm):
@@ -330,7 +330,7 @@ def _varies(node: Node, markers: Mapping[int, Marker], held: Sequence[Node] = ()
     return isinstance(node, FrailtyTerm) or any(_varies(each, markers, held) for each in node.parts)
 
 
-def _with_dependence(marker: Marker, earlier: Mapping[int, Marker]) -> Marker:
+def _with_dependence(marker: MarkerModel, earlier: Mapping[int, MarkerModel]) -> MarkerModel:
     """With how it depends on b, given the trajectories that it reads."""
     products = [*marker.shape.products, *((node,) for node in marker.shape.offsets)]
     varying = [[node for node in product if _varies(node, earlier)] for product in products]
@@ -340,7 +340,7 @@ def _with_dependence(marker: Marker, earlier: Mapping[int, Marker]) -> Marker:
     return replace(marker, varies=bool(marker.random or linear), is_linear=all(linear))
 
 
-def _check_mean(marker: Marker, name: str) -> None:
+def _check_mean(marker: MarkerModel, name: str) -> None:
     """Refuse mean() of a marker whose expected measurement is no expression of its trajectories."""
     try:
         with BUILDING:
@@ -353,7 +353,7 @@ def _check_mean(marker: Marker, name: str) -> None:
         ) from error
 
 
-def _table(design: Design, markers: Sequence[Marker], causes: int, distribution: Distribution) -> ParameterTable:
+def _table(design: Design, markers: Sequence[MarkerModel], causes: int, distribution: Distribution) -> ParameterTable:
     """The parameters of the markers and of the first so many causes."""
     owners = {name: Owner(name, stem) for name, stem in stems(design).items()}
     hazards = [HazardBlock(index, owners[own.formula.name], own) for index, own in enumerate(design.causes[:causes])]
@@ -370,12 +370,12 @@ def _table(design: Design, markers: Sequence[Marker], causes: int, distribution:
     return ParameterTable(blocks)
 
 
-def _marker_of(design: Design, index: int, family_of: Callable[[str], Family]) -> Marker:
+def _marker_of(design: Design, index: int, family_of: Callable[[str], Family]) -> MarkerModel:
     """One marker of a design, if its formula gives what its family needs and nothing else."""
     formulas, own = design.formulas.markers, design.markers[index]
     formula = own.formula
     measured = formula if formula.owner is None else formulas[formula.owner]
-    kind, family = (HiddenMarker, Gaussian()) if formula.hidden else (Marker, family_of(measured.name))
+    kind, family = (HiddenMarker, Gaussian()) if formula.hidden else (MarkerModel, family_of(measured.name))
     if measured.link and type(family) is not Gaussian:
         raise FormulaError(f"'{measured.text}': monotone() makes a marker normal, so its family must be gaussian.")
     if measured.ordinal:
@@ -404,7 +404,7 @@ def _marker_of(design: Design, index: int, family_of: Callable[[str], Family]) -
     return marker
 
 
-def _check_given(marker: Marker, text: str) -> None:
+def _check_given(marker: MarkerModel, text: str) -> None:
     family, known = marker.family, marker.readable
     if lacking := [name for name in family.columns if name not in marker.given]:
         form = "p(successes, trials)" if lacking[0] == "trials" else f"given(y, {lacking[0]}=…)"
@@ -421,13 +421,13 @@ def _check_given(marker: Marker, text: str) -> None:
         family.traces(marker.limits)  # now, while all that its tails read is as the user has it
 
 
-def _marker_identity(marker: Marker, is_mean_read: bool) -> tuple[Any, ...]:
+def _marker_identity(marker: MarkerModel, is_mean_read: bool) -> tuple[Any, ...]:
     """Plain values alone, so that each copy that a worker receives finds the graphs of the first."""
     rest = (getattr(marker, own.name) for own in fields(marker) if own.name != "family")
     return type(marker), _family_identity(marker, is_mean_read), *rest
 
 
-def _family_identity(marker: Marker, is_mean_read: bool) -> Any:
+def _family_identity(marker: MarkerModel, is_mean_read: bool) -> Any:
     family = marker.family
     if not isinstance(family, OwnFamily):
         return family.name, *vars(family).values()

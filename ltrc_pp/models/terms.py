@@ -20,7 +20,7 @@ from ltrc_pp.formulas.nodes import (
     Mean,
     Node,
     Operation,
-    Piecewise,
+    PiecewisePolynomial,
     RandomTerm,
 )
 from ltrc_pp.graph.operations import Tensor
@@ -38,7 +38,7 @@ _OPERATIONS: dict[str, Callable[..., Tensor]] = {
 }
 
 
-class Sources(NamedTuple):
+class TermInputs(NamedTuple):
     """What one formula's nodes are computed from, on some rows."""
 
     shape: Shape
@@ -70,19 +70,19 @@ class Terms(NamedTuple):
         if term.function in WINDOWED:
             return self._summed(term, path).times(strength)
         zeros = pt.zeros(path.fixed.shape[:2])
-        inputs = Sources(self.structure.markers[term.marker].shape, path.reads, path.columns, zeros)
+        inputs = TermInputs(self.structure.markers[term.marker].shape, path.reads, path.columns, zeros)
         total = Predictor(zeros, own.loadings(path.random), [])
         return total.plus(self.total(inputs, path.fixed, self.parameters.coefs[term.marker])).times(strength)
 
-    def total(self, inputs: Sources, design: Tensor, coefs: Tensor) -> Predictor:
+    def total(self, inputs: TermInputs, design: Tensor, coefs: Tensor) -> Predictor:
         """Σ coefficient × column × the nodes that it multiplies, plus the nodes that have no coefficient."""
-        shape, parts, splines = inputs.shape, [], dict[Any, dict[Piecewise, Tensor]]()
+        shape, parts, splines = inputs.shape, [], dict[Any, dict[PiecewisePolynomial, Tensor]]()
         for product in dict.fromkeys(shape.products):
             chosen = np.array([float(own == product) for own in shape.products])
             strength = combine(design, (coefs.T * chosen).T)
             if (
                 len(product) == 1
-                and isinstance(node := product[0], Piecewise)
+                and isinstance(node := product[0], PiecewisePolynomial)
                 and self.structure.varies(node, shape.held)
             ):
                 splines.setdefault((node.parts[0], node.knots), {})[node] = strength[:, :, None]
@@ -94,7 +94,7 @@ class Terms(NamedTuple):
         parts += [self._product(inputs, (node,), None) for node in shape.offsets]
         return reduce(Predictor.plus, parts) if parts else Predictor(inputs.zeros, [], [])
 
-    def value(self, inputs: Sources, node: Node) -> Tensor:
+    def value(self, inputs: TermInputs, node: Node) -> Tensor:
         """A node's values: (n, R, Q), or (n, R, 1) if it does not vary with b."""
         shape, of = inputs.shape, partial(self.value, inputs)
         if node in shape.held:
@@ -111,7 +111,7 @@ class Terms(NamedTuple):
                 return (_OPERATIONS.get(name) or getattr(pt, name))(*map(of, parts))
             case CurveCall(name=name, parts=parts):
                 return self.structure.curves[name](*map(of, parts)) + _one_point(inputs.zeros)
-            case Piecewise(parts=(argument,)):
+            case PiecewisePolynomial(parts=(argument,)):
                 return piecewise_at(node, of(argument))
             case Mean(marker=index, parts=(m, *others), modelled=names):
                 marker, extras = self.structure.markers[index], self.parameters.extras[index]
@@ -122,7 +122,7 @@ class Terms(NamedTuple):
                 return self._association(inputs, node)
         raise TypeError(f"{node} has not been learned from the data")
 
-    def _association(self, inputs: Sources, term: MarkerTerm) -> Tensor:
+    def _association(self, inputs: TermInputs, term: MarkerTerm) -> Tensor:
         """A user's function of a trajectory's paths."""
         association = next(each for each in self.structure.associations if each.name == term.function)
         given = {path.function: self.value(inputs, path) for path in term.paths(needs_of((association,)))}
@@ -130,7 +130,7 @@ class Terms(NamedTuple):
             given["time"] = inputs.time[:, :, None]
         return association(given)
 
-    def _product(self, inputs: Sources, nodes: Sequence[Node], strength: Tensor | None) -> Predictor:
+    def _product(self, inputs: TermInputs, nodes: Sequence[Node], strength: Tensor | None) -> Predictor:
         """What does not vary with b joins the strength, so that a product with one linear path stays linear."""
         shape = inputs.shape
         varying = [node for node in nodes if self.structure.varies(node, shape.held)]

@@ -29,7 +29,7 @@ class _Shard(NamedTuple):
     deaths: Array  # of the whole cohort
 
 
-class _Step(NamedTuple):
+class _ShardTask(NamedTuple):
     """What every shard is sent for one task."""
 
     task: Callable[..., Any]
@@ -120,9 +120,9 @@ class Sharded(LogLikelihood):
     def _held(self) -> tuple[Held, ...]:
         return self.shards, self.layouts, self.places
 
-    def _step(self, task: Callable[..., Any], arguments: tuple[Any, ...]) -> _Step:
+    def _step(self, task: Callable[..., Any], arguments: tuple[Any, ...]) -> _ShardTask:
         threads = max(self.team.count // len(self.members), 1) if isinstance(self.team, Threads) else 1
-        return _Step(task, arguments, self.scaling, self.rule, threads, self.groups)
+        return _ShardTask(task, arguments, self.scaling, self.rule, threads, self.groups)
 
 
 def share_out(
@@ -167,7 +167,7 @@ def _own(shared: None, value: Any) -> Any:
     return value
 
 
-def _on_shard(step: _Step, shard: _Shard, layout: Layout, points: Points | None, *kept: Any) -> Any:
+def _on_shard(step: _ShardTask, shard: _Shard, layout: Layout, points: Points | None, *kept: Any) -> Any:
     # Subjects who share a scrambling share its error, and in a large cohort many would.
     rule = step.rule.scrambled(shard.number) if step.rule.scrambled else step.rule
     points = unadapted(len(layout.sign), rule) if points is None else replace(points, rule=rule)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ltrc_pp.answers.bootstrap import Bootstrap
-from ltrc_pp.answers.parameters import Parameters, first_results_of
+from ltrc_pp.answers.parameters import ParameterAnswers, first_results_of
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.errors import closest
 from ltrc_pp.inference.comparison import without_levels
@@ -21,7 +21,7 @@ from ltrc_pp.plots.style import Axes
 class _Row(NamedTuple):
     """A coefficient of a hazard, in the first fit that has it."""
 
-    fit: Parameters
+    fit: ParameterAnswers
     cause: int
     column: int
     prefix: str  # its cause, if there are several
@@ -30,7 +30,7 @@ class _Row(NamedTuple):
 
 
 def hazard_ratios(
-    fit: Parameters | Mapping[str, Parameters],
+    fit: ParameterAnswers | Mapping[str, ParameterAnswers],
     *,
     terms: Sequence[str] | Mapping[str, str] | None = None,
     per: Mapping[str, float | Literal["sd"]] | None = None,
@@ -61,7 +61,7 @@ def hazard_ratios(
     Axes
     """
     fits = dict(fit) if isinstance(fit, Mapping) else {"": fit}
-    if not fits or not all(isinstance(each, Parameters) for each in fits.values()):
+    if not fits or not all(isinstance(each, ParameterAnswers) for each in fits.values()):
         raise TypeError("Pass a fit, or a dict of fits by name.")
     rows = _rows(list(fits.values()))
     names, units = _named(rows, terms), _units(rows, per or {})
@@ -144,7 +144,7 @@ def hazard_ratio_curve(
     return ax
 
 
-def _rows(fits: Sequence[Parameters]) -> dict[str, _Row]:
+def _rows(fits: Sequence[ParameterAnswers]) -> dict[str, _Row]:
     """All fits' hazard coefficients, by label."""
     rows: dict[str, _Row] = {}
     several = len({name for fit in fits for name in first_results_of(fit).fitted.cause_names}) > 1

@@ -17,7 +17,7 @@ from ltrc_pp.design.measurements import Measurements, measure
 from ltrc_pp.errors import DataError, counted, require_choice, require_count, some
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
-from ltrc_pp.models.marker import Marker
+from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.visits import planned_readings
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
@@ -191,7 +191,9 @@ def _fitted_curve(results: Results, marker: int, subject: int, times: Array) -> 
     return shares @ fitted.structure.markers[marker].mean(*at).reshape(len(shares), -1)
 
 
-def measurements(ax: Axes, marker: Marker, visits: Measurements, colour: str, axis: MarkerAxis, **look: Any) -> None:
+def measurements(
+    ax: Axes, marker: MarkerModel, visits: Measurements, colour: str, axis: MarkerAxis, **look: Any
+) -> None:
     """Draw some visits. One that is censored is a triangle at its limit, which points to where its value lies."""
     given, censored = marker.columns(visits), marker.is_censored(visits)
     ax.plot(visits.time[~censored], axis.placed(visits.response[~censored]), "o", color=colour, **look)
@@ -210,7 +212,7 @@ def _rises(axis: MarkerAxis, responses: Array) -> bool:
     return bool(higher >= lower)
 
 
-def detection_limits(ax: Axes, marker: Marker, visits: Measurements, axis: MarkerAxis) -> None:
+def detection_limits(ax: Axes, marker: MarkerModel, visits: Measurements, axis: MarkerAxis) -> None:
     """Draw a line at each limit, if they have so few values that those stay apart."""
     for side in marker.limits:
         values = np.unique(marker.columns(visits)[side])

@@ -6,9 +6,9 @@ import numpy as np
 
 from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data.classes import with_known_classes
-from ltrc_pp.em.estimate import Maximum
-from ltrc_pp.em.labels import class_chances
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.maximization.classes.labels import class_chances
+from ltrc_pp.maximization.estimate import Maximum
 from ltrc_pp.prediction.averaging import placed, study_of
 from ltrc_pp.prediction.landmarks import as_of
 from ltrc_pp.prediction.request import Request

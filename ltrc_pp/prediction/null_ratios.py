@@ -7,11 +7,11 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.classes import with_known_classes
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.em.estimate import Options
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.fitting import attempt_fit
 from ltrc_pp.inference.results import Results
+from ltrc_pp.maximization.estimate import Options
 from ltrc_pp.models.assembly import assemble
 from ltrc_pp.parallel.tasks import run_tasks
 from ltrc_pp.prediction.replicates import replicate, with_drawn_visits

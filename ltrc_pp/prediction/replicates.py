@@ -32,7 +32,7 @@ from ltrc_pp.prediction.examinations import Examinations
 from ltrc_pp.prediction.foresight import moving_causes, require_drawable
 from ltrc_pp.prediction.onsets import Onsets
 from ltrc_pp.prediction.schedules import Schedule, draw_schedule, until_ending
-from ltrc_pp.prediction.walks import Events, Walker
+from ltrc_pp.prediction.walks import DrawnEvents, Walker
 from ltrc_pp.progress import counting, progress_bar
 
 
@@ -123,7 +123,7 @@ def with_drawn_visits(formulas: Formulas, real: Cohort, drawn: Replicate) -> Coh
     )
 
 
-def _followed(diagram: StateDiagram, cohort: Cohort, events: Events, stop: Array) -> Cohort:
+def _followed(diagram: StateDiagram, cohort: Cohort, events: DrawnEvents, stop: Array) -> Cohort:
     """The cohort with rows that end in these events, but for illnesses, and last until a final one or the `stop`."""
     events, exit = take(events, ~np.isin(events.cause, diagram.illnesses)), stop.copy()
     final = take(events, np.isin(events.state, diagram.absorbing))
@@ -158,7 +158,7 @@ def _examined(
     diagram: StateDiagram,
     drawn: Cohort,
     examinations: list[Examinations],
-    events: Events,
+    events: DrawnEvents,
     visits: Schedule,
     rng: np.random.Generator,
 ) -> Cohort:

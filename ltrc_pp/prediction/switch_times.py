@@ -28,7 +28,7 @@ _TRIED = 200  # subjects, each of whom is given several values of a covariate to
 
 
 @dataclass(frozen=True)
-class Switch:
+class SwitchTime:
     """A covariate that puts some change off as it grows."""
 
     fitted: FittedModel
@@ -60,7 +60,7 @@ class Switch:
 
 
 @dataclass(frozen=True)
-class LinearSwitch(Switch):
+class LinearSwitch(SwitchTime):
     """One in a weighted sum that is set against the time. It is known from then on, though its effect may lag."""
 
     weights: Mapping[str, float]
@@ -73,7 +73,7 @@ class LinearSwitch(Switch):
         return True
 
 
-def switch_times(fitted: FittedModel, cohort: Cohort) -> list[Switch]:
+def switch_times(fitted: FittedModel, cohort: Cohort) -> list[SwitchTime]:
     """Those of a model, given its subjects."""
     formulas = fitted.design.formulas
     echoes = fitted.follow_up.echoes
@@ -88,19 +88,19 @@ def switch_times(fitted: FittedModel, cohort: Cohort) -> list[Switch]:
     switches = []
     known = [*echoes.onsets, *(name for name, line in echoes.entries.items() if line == [0, 1])]
     for name in (name for name in values if name not in known):
-        candidates: list[Switch] = [
+        candidates: list[SwitchTime] = [
             LinearSwitch(fitted, name, _FAR * reach / min(weights[name], 1), weights)
             for weights in sums
             if weights.get(name, 0) > 0
         ]
-        for switch in candidates or [Switch(fitted, name, _FAR * reach)]:
+        for switch in candidates or [SwitchTime(fitted, name, _FAR * reach)]:
             with suppress(DataError, FormulaError):  # then some term has no value so far off, and so does not fade
                 if switch.fades(tried, times) and switch.moves_a_change(tried, times, values[name]):
                     switches.append(switch)
     return switches
 
 
-def without_later_switches(cohort: Cohort, marks: Array, switches: Sequence[Switch]) -> Cohort:
+def without_later_switches(cohort: Cohort, marks: Array, switches: Sequence[SwitchTime]) -> Cohort:
     """A cohort at its landmarks, in which whatever has not started by then does not."""
     for switch in switches:
         cohort = _with_values(cohort, switch.name, switch.far, switch.is_later(cohort, marks))

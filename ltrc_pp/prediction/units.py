@@ -20,7 +20,7 @@ from ltrc_pp.formulas.functions import STEPPED
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.families.monotone import Monotone
-from ltrc_pp.models.marker import Arguments, Marker
+from ltrc_pp.models.marker import Arguments, MarkerModel
 from ltrc_pp.prediction.inverse import Inverse, inverse_of
 
 ERROR_NODES = 20  # over a normal error, which give E exp(σz) to eight digits for σ up to 2
@@ -115,7 +115,7 @@ class Units:
         return Transformation(self.fitted, self.index)
 
     @property
-    def _marker(self) -> Marker:
+    def _marker(self) -> MarkerModel:
         return self.fitted.structure.markers[self.index]
 
     @property

@@ -29,7 +29,7 @@ _MOST_EVENTS = 5000  # for one subject
 _TABLE = 2000  # times among which a smooth Λ on a clock that resets is interpolated
 
 
-class Events(NamedTuple):
+class DrawnEvents(NamedTuple):
     """Events in order of subject and time."""
 
     subject: Array
@@ -47,7 +47,7 @@ class Ahead(NamedTuple):
     ill: Array  # whether the illness that changes its hazard has begun
 
 
-class Drawn(NamedTuple):
+class DrawnHazard(NamedTuple):
     """A cause's hazard at given parameters and random effects."""
 
     over: Callable[[Ahead], Array]  # H on each piece
@@ -63,7 +63,7 @@ class CommonClock:
         variants = sorted({move.ill for move in fitted.design.formulas.diagram.ways(cause)})
         self.exposures = [exposure_to(fitted, cohort, cause, ill, pieces, 1, rows) for ill in variants]
 
-    def drawn(self, x: Array, effects: Array) -> Drawn:
+    def drawn(self, x: Array, effects: Array) -> DrawnHazard:
         """Its hazard at x, for b (n, q)."""
         fitted, pieces, units = self.fitted, self.pieces, np.arange(len(self.pieces))
         whole = np.array([hazards_at(own, x, units, effects[pieces.subject, :, None])[:, 0] for own in self.exposures])
@@ -86,7 +86,7 @@ class CommonClock:
                 times[rows] = baseline.time_at(jumps, ahead.spells.select(rows), share[rows])
             return times
 
-        return Drawn(over, time_at)
+        return DrawnHazard(over, time_at)
 
 
 class ResetClock:
@@ -98,7 +98,7 @@ class ResetClock:
         middle = np.maximum((pieces.start + pieces.stop) / 2, np.nextafter(pieces.start, np.inf))
         self.rows = rows_at(fitted.design, own, cohort, pieces.subject[:, None], middle[:, None])
 
-    def drawn(self, x: Array, effects: Array) -> Drawn:
+    def drawn(self, x: Array, effects: Array) -> DrawnHazard:
         """Its hazard at x, for b (n, q)."""
         fitted, points = self.fitted, as_points(effects[self.pieces.subject])
         logs = relative_risk_at(fitted.structure, self.cause, fitted.theta_at(x), self.rows, *points)
@@ -120,7 +120,7 @@ class ResetClock:
             # The lookup meets a jump a little early, to allow for rounding.
             return np.minimum(high + 2e-9 * fitted.design.time_scale, ahead.spells.stop)
 
-        return Drawn(over, time_at)
+        return DrawnHazard(over, time_at)
 
 
 class Walker:
@@ -155,7 +155,7 @@ class Walker:
             effects[late] = self._survivors(x, rng, self.cohort.ids[late], self.classes[late])
         return effects
 
-    def events(self, x: Array, effects: Array, rng: np.random.Generator) -> Events:
+    def events(self, x: Array, effects: Array, rng: np.random.Generator) -> DrawnEvents:
         """Everyone's events, with no censoring."""
         pieces, causes = self.pieces, [each.drawn(x, effects) for each in self.clocks]
         state, now, place = self.first_state.copy(), self.cohort.entry.copy(), np.arange(len(self.pieces))
@@ -170,7 +170,7 @@ class Walker:
                 zero[new.subject[restarts]] = new.time[restarts]
             going = np.isin(subject, new.subject[~np.isin(new.state, self.diagram.final)], kind="table")
             if not len(place := place[going & (spells.stop > now[subject])]):
-                events = Events(*map(np.concatenate, zip(*rounds)))
+                events = DrawnEvents(*map(np.concatenate, zip(*rounds)))
                 return take(events, np.argsort(events.subject, kind="stable"))
         raise DataError(
             f"Under this fit ids {some(self.cohort.ids[pieces.subject[place]])} can have over {_MOST_EVENTS:,} events, "
@@ -178,8 +178,14 @@ class Walker:
         )
 
     def _next(
-        self, causes: list[Drawn], place: Array, spells: Spells, state: Array, zeros: Array, rng: np.random.Generator
-    ) -> Events:
+        self,
+        causes: list[DrawnHazard],
+        place: Array,
+        spells: Spells,
+        state: Array,
+        zeros: Array,
+        rng: np.random.Generator,
+    ) -> DrawnEvents:
         """The next event of each subject who has one."""
 
         def ahead(cause: int, rows: Array) -> Ahead:
@@ -202,7 +208,7 @@ class Walker:
         order = np.lexsort((share, time, piece))
         subject, earliest = np.unique(spells.subject[piece[order]], return_index=True)
         time, cause = take((time, cause), order[earliest])
-        return Events(subject, time, cause, self.targets[cause, state[subject]])
+        return DrawnEvents(subject, time, cause, self.targets[cause, state[subject]])
 
     def _prior(self, x: Array, rng: np.random.Generator, classes: Array, each: int) -> Array:
         """Draws of b from its distribution in some latent classes (n,): (n, q, each)."""

@@ -15,7 +15,7 @@ from ltrc_pp.errors import counted, printable, shown_p
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.status import Counts, Status
-from ltrc_pp.models.marker import Marker
+from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.structure import Structure
 
@@ -124,7 +124,7 @@ def _kind(design: Design, likelihood: str) -> str:
     return f"{likelihood} likelihood, {baselines}"
 
 
-def _measure(formula: MarkerFormula, structure: Structure, marker: Marker, visits: int) -> str:
+def _measure(formula: MarkerFormula, structure: Structure, marker: MarkerModel, visits: int) -> str:
     if formula.hidden:
         return formula.hidden
     if marker.owner is None:

@@ -33,7 +33,6 @@ from ltrc_pp.design.penalties import Weighting
 from ltrc_pp.design.rows import Grid, Resolution, event_grid
 from ltrc_pp.design.smooths import Smooth, smooths_of
 from ltrc_pp.design.truncation import TRUNCATIONS
-from ltrc_pp.em.estimate import Iteration, Maximum
 from ltrc_pp.errors import DataError, FormulaError, some
 from ltrc_pp.formulas.expressions import Expression, Memory, keeps_to_list
 from ltrc_pp.formulas.formulas import Formulas, read_formulas
@@ -49,12 +48,13 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.sandwich import Sandwich
-from ltrc_pp.inference.status import Choice, Counts, Status
+from ltrc_pp.inference.status import Counts, LikelihoodChoice, Status
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.laplace import Expansion, Groups, Laplace
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.integration.points import unadapted
 from ltrc_pp.integration.rules import ladder
+from ltrc_pp.maximization.estimate import Iteration, Maximum
 from ltrc_pp.models.assembly import assemble
 from ltrc_pp.models.associations import Association, needs_of, read_associations
 from ltrc_pp.models.baselines import BASELINES, as_form
@@ -210,7 +210,7 @@ def _results(fitted: FittedModel, state: dict[str, Any], version: int) -> Result
     history, counts = [Iteration(*row) for row in state["record"]["history"]], Counts(**state["record"]["counts"])
     parts = {"counts": counts, "history": history, "classes": ClassRecord(**state["record"].get("classes", {}))}
     choice = state["record"].get("choice")
-    parts["choice"] = None if choice is None else Choice(*map(float, choice))
+    parts["choice"] = None if choice is None else LikelihoodChoice(*map(float, choice))
     record, reopen = Status(**state["record"] | parts), None
     if data is not None:
         shapes.check_data(fitted, cohort := _cohort(data["cohort"], design), data)

@@ -14,7 +14,7 @@ import ltrc_pp as lp
 from ltrc_pp import compat
 from ltrc_pp.bayes import importance
 from ltrc_pp.bayes.importance import _jump_noise
-from ltrc_pp.bayes.proposals import TAIL_DF, Normal, StudentT
+from ltrc_pp.bayes.proposals import TAIL_DF, NormalProposal, StudentProposal
 from ltrc_pp.inference.information import Information
 
 SURV = "Surv(entry, exit, event) ~ "
@@ -53,7 +53,8 @@ def test_skewed_posteriors_of_a_cox_model_and_a_mixed_model_are_those_on_a_grid(
 
 
 @pytest.mark.parametrize(
-    ("kind", "scipys"), [(Normal, stats.multivariate_normal), (StudentT, partial(stats.multivariate_t, df=TAIL_DF))]
+    ("kind", "scipys"),
+    [(NormalProposal, stats.multivariate_normal), (StudentProposal, partial(stats.multivariate_t, df=TAIL_DF))],
 )
 def test_the_parameters_are_proposed_with_the_density_that_they_are_weighted_by(kind, scipys):
     mean = np.array([1.0, -2.0])

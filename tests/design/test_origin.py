@@ -8,9 +8,9 @@ import pytest
 from support import SURV, assert_same_fit, small, small_tables
 
 import ltrc_pp as lp
-from ltrc_pp.em.accuracy import Accuracy
-from ltrc_pp.em.estimate import Options
 from ltrc_pp.integration.rules import gauss_hermite
+from ltrc_pp.maximization.accuracy import Accuracy
+from ltrc_pp.maximization.estimate import Options
 
 TIMES = ("time", "entry", "exit", "start", "stop", "last_free", "first_seen")
 

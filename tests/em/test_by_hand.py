@@ -13,13 +13,13 @@ from scipy import stats
 
 import ltrc_pp as lp
 from ltrc_pp.design.rows import EXACT
-from ltrc_pp.em.start import first_guess
 from ltrc_pp.em.steps import e_step, m_step
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.integration.points import unadapted
 from ltrc_pp.integration.rules import gauss_hermite
+from ltrc_pp.maximization.start import first_guess
 
 SUBJECTS = pd.DataFrame(
     {"id": [1, 2, 3, 4, 5], "entry": [0, 1, 2, 0.5, 1.5], "exit": [2, 2, 3, 2.5, 4], "event": [1, 1, 1, 0, 0]}

@@ -20,11 +20,11 @@ from support import (
 )
 
 import ltrc_pp as lp
-from ltrc_pp.em.start import with_jumps
 from ltrc_pp.em.steps import e_step, m_step
 from ltrc_pp.integration import objective as objective_module
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.rules import focused_ladder, ladder
+from ltrc_pp.maximization.start import with_jumps
 from ltrc_pp.models import kernels
 
 SURV = "Surv(entry, exit, event) ~ "

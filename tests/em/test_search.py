@@ -10,9 +10,9 @@ import pytest
 from support import SURV, assert_same_fit, class_fit, class_tables, objective_of, with_classes
 
 import ltrc_pp as lp
-from ltrc_pp.em.labels import relabelled
 from ltrc_pp.inference.classes import ClassRecord, poor_classes
 from ltrc_pp.inference.fitting import run_fit
+from ltrc_pp.maximization.classes.labels import relabelled
 
 VISITS, SUBJECTS = class_tables().values()
 

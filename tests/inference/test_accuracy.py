@@ -6,9 +6,9 @@ from scipy import optimize, special, stats
 from support import ALPHA, pbc, recurrences, small, small_tables, unmarked
 
 import ltrc_pp as lp
-from ltrc_pp.em import accuracy
 from ltrc_pp.inference import information, resampling
 from ltrc_pp.integration import rules
+from ltrc_pp.maximization import accuracy
 
 
 def frail(subjects, sd, mean):

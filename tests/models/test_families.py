@@ -12,7 +12,7 @@ import ltrc_pp as lp
 from ltrc_pp.bayes.pymc_markers import draw
 from ltrc_pp.graph.evaluator import interpret
 from ltrc_pp.models import families
-from ltrc_pp.models.marker import Marker
+from ltrc_pp.models.marker import MarkerModel
 
 CONTINUOUS = list(FAMILIES)[:4]
 
@@ -36,7 +36,7 @@ def test_no_family_is_left_untested():
 @pytest.mark.parametrize("m", [-2.0, 0.4, 2.5])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_familys_density_and_moments_are_scipys(name, m):
-    (arguments, known), marker = FAMILIES[name], Marker(families.as_family(name), 1, 1)
+    (arguments, known), marker = FAMILIES[name], MarkerModel(families.as_family(name), 1, 1)
     y = np.unique(known(m).ppf(np.linspace(1e-4, 1 - 1e-4, 200)))
     expected = known(m).logpdf(y) if name in CONTINUOUS else known(m).logpmf(y)
     np.testing.assert_allclose(log_density(marker, arguments, y, m), expected, rtol=1e-9)
@@ -50,7 +50,7 @@ def test_a_familys_density_and_moments_are_scipys(name, m):
 @pytest.mark.parametrize("source", ["numpy", "pymc"])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_familys_draws_follow_scipys_distribution(name, source):
-    (arguments, known), marker = FAMILIES[name], Marker(families.as_family(name), 1, 1)
+    (arguments, known), marker = FAMILIES[name], MarkerModel(families.as_family(name), 1, 1)
     rng, m = np.random.default_rng(0), np.tile([-0.8, 1.2], 10_000)
     if source == "numpy":
         y = marker.draw(rng, m, arguments)
@@ -69,7 +69,7 @@ def test_a_familys_draws_follow_scipys_distribution(name, source):
 @pytest.mark.parametrize("m", [-4.0, -0.5, 0.0, 3.0])
 @pytest.mark.parametrize("name", CONTINUOUS)
 def test_a_censored_value_has_the_chance_beyond_its_limit(name, m):
-    (arguments, known), marker = FAMILIES[name], Marker(families.as_family(name), 1, 1, ("lower", "upper"))
+    (arguments, known), marker = FAMILIES[name], MarkerModel(families.as_family(name), 1, 1, ("lower", "upper"))
     limits, y = {"lower": 0.25, "upper": 0.75}, np.array([0.0, 0.25, 0.5, 0.75, 1.0])
     below, above = known(m).logcdf(0.25), known(m).logsf(0.75)
     np.testing.assert_allclose(
@@ -80,7 +80,7 @@ def test_a_censored_value_has_the_chance_beyond_its_limit(name, m):
 @pytest.mark.medium
 @pytest.mark.parametrize("name", CONTINUOUS)
 def test_the_tails_derivatives_match_finite_differences_and_stay_finite_far_out(name):
-    arguments, marker = FAMILIES[name][0], Marker(families.as_family(name), 1, 1, ("lower", "upper"))
+    arguments, marker = FAMILIES[name][0], MarkerModel(families.as_family(name), 1, 1, ("lower", "upper"))
     point, y = pt.dvector(), pt.as_tensor(np.array([0.25, 0.5, 0.75]))
     own = {key: point[1 + place] for place, key in enumerate(arguments)} | {"lower": 0.25, "upper": 0.75}
     total = (marker.log_density(y, point[0], own) * np.array([1.0, 0.7, 0.4])).sum()
@@ -93,13 +93,13 @@ def test_the_tails_derivatives_match_finite_differences_and_stay_finite_far_out(
 
 
 def test_the_normal_tail_holds_where_its_probability_underflows():
-    marker, y = Marker(families.as_family("gaussian"), 1, 1, ("lower",)), np.zeros(1)
+    marker, y = MarkerModel(families.as_family("gaussian"), 1, 1, ("lower",)), np.zeros(1)
     for m in (29.0, 31.0, 300.0):
         assert log_density(marker, {"sigma": 1.0, "lower": 0.0}, y, m) == pytest.approx(stats.norm.logcdf(-m), abs=1e-5)
 
 
 def test_a_censored_measurements_moments_are_those_of_the_clipped_normal():
-    marker, m = Marker(families.as_family("gaussian"), 1, 1, ("upper",)), np.array([-9.0, 0.0, 1.0])
+    marker, m = MarkerModel(families.as_family("gaussian"), 1, 1, ("upper",)), np.array([-9.0, 0.0, 1.0])
     mean, variance = marker.moments(m, {"sigma": 1.0, "upper": 0.0})
     first, second = ([stats.norm(own).expect(lambda y, k=k: y**k, ub=0) for own in m] for k in (1, 2))
     np.testing.assert_allclose([mean, variance], [first, second - np.square(first)], atol=0.03)

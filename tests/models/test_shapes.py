@@ -12,7 +12,7 @@ from support import ALPHA, HAZARD, LINE, SUBJECTS, SURV, VISITS, assert_predicts
 
 import ltrc_pp as lp
 from ltrc_pp.datasets import Cause, Marker
-from ltrc_pp.em import accuracy
+from ltrc_pp.maximization import accuracy
 
 EVENT = "Surv(exit, event) ~ "
 

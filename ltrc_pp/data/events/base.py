@@ -32,7 +32,7 @@ class Record:
 
 
 @dataclass
-class Reader:
+class EventReader:
     """A table, and the record that the causes fill in from it, one after the other."""
 
     table: Table
@@ -65,14 +65,14 @@ class EventKind(Outcome):
     at_risk_in_gaps: ClassVar[bool] = False  # whether a prediction counts the time between two rows as at risk
     on_missing: ClassVar[str] = ""  # what to add to the note on subjects who lack a covariate
 
-    def read(self, reader: Reader, cause: int) -> None:
+    def read(self, reader: EventReader, cause: int) -> None:
         """Fill in the cause's share of the record."""
         history = reader.record.history
         history.events[:, cause] = reader.flags(self.event) > 0
         if self.at_risk is not None:
             history.paused[:, cause] = reader.flags(self.at_risk) == 0
 
-    def read_stops(self, reader: Reader) -> None:
+    def read_stops(self, reader: EventReader) -> None:
         """Fill in when the rows stop. This is asked of `Formulas.rows` alone, after all causes have been read."""
         for part in [self.exit] if reader.fitting else reader.formulas.episode_stops:
             values = computing.compute(reader.table, part, reader.formulas, reader.fitting)

@@ -9,7 +9,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.data import computing
 from ltrc_pp.data.counting import CountingProcess, History, WindowedProcess
-from ltrc_pp.data.events.base import EventKind, Fault, Reader, Record
+from ltrc_pp.data.events.base import EventKind, EventReader, Fault, Record
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.errors import DataError
 from ltrc_pp.formulas.expressions import Expression
@@ -17,9 +17,10 @@ from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.states import StateDiagram
 
 
-class Interval(EventKind):
+class IntervalKind(EventKind):
     """`exit` is when it was last known not to have begun, and `event` when it was first seen."""
 
+    kind = "Interval"
     usage = "Interval(entry, last_free, first_seen) or Interval(last_free, first_seen)"
 
     def join(self, diagram: StateDiagram, cause: int) -> None:
@@ -42,7 +43,7 @@ class Interval(EventKind):
     def recorded_times(self, times: Array) -> Array:
         return times[:0]
 
-    def read(self, reader: Reader, cause: int) -> None:
+    def read(self, reader: EventReader, cause: int) -> None:
         """A value on one of a subject's rows holds for all of them."""
         table, subject, record, diagram = reader.table, reader.subject, reader.record, reader.formulas.diagram
         if diagram.ends(cause) and not reader.fitting:
@@ -62,7 +63,7 @@ class Interval(EventKind):
         record.history.last_free[:, place] = reader.noted(self.exit, free.transform("first").to_numpy())
         record.history.first_seen[:, place] = seen.transform("first").fillna(np.inf)
 
-    def read_stops(self, reader: Reader) -> None:
+    def read_stops(self, reader: EventReader) -> None:
         if reader.fitting:
             reader.record.stop[:] = self.watched_until(reader.record.history)
 
@@ -113,7 +114,7 @@ class Interval(EventKind):
         return {self.entry: entry, self.exit: free, self.event: np.where(np.isinf(seen), np.nan, seen)}
 
     @staticmethod
-    def _column(reader: Reader, part: Expression, *allowed: float) -> Any:
+    def _column(reader: EventReader, part: Expression, *allowed: float) -> Any:
         """A column by subject, in which a time that never comes is missing."""
         values = computing.compute(reader.table, part, reader.formulas, reader.fitting, list(allowed))
         return pd.Series(np.where(values == np.inf, np.nan, values)).groupby(reader.subject)

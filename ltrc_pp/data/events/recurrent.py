@@ -5,9 +5,10 @@ from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.states import StateDiagram
 
 
-class Recurrent(EventKind):
+class RecurrentKind(EventKind):
     """`at_risk` marks the rows on which it can come. A clock that resets starts at entry and at each event."""
 
+    kind = "Recurrent"
     usage = "Recurrent(start, stop, event), which may take at_risk= and clock="
     counts = (3,)
     settings = ("at_risk", "clock")

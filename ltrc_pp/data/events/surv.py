@@ -1,23 +1,24 @@
 """An event that ends follow-up."""
 
 from ltrc_pp.data.counting import CountingProcess, History, WindowedProcess
-from ltrc_pp.data.events.base import EventKind, Fault, Reader, Record
+from ltrc_pp.data.events.base import EventKind, EventReader, Fault, Record
 from ltrc_pp.data.events.interval import onset_process
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.states import StateDiagram
 
 
-class Surv(EventKind):
+class SurvKind(EventKind):
     """Several of these compete, and an illness may change the hazard of each."""
 
+    kind = "Surv"
     usage = "Surv(entry, exit, event) or Surv(exit, event)"
     at_risk_in_gaps = True
 
     def join(self, diagram: StateDiagram, cause: int) -> None:
         diagram.terminal.append(cause)
 
-    def read(self, reader: Reader, cause: int) -> None:
+    def read(self, reader: EventReader, cause: int) -> None:
         if reader.fitting:
             super().read(reader, cause)
 

@@ -13,7 +13,7 @@ from ltrc_pp.data import columns
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.comparisons import labels_in, require_label
 from ltrc_pp.data.counting import CountingProcess, History
-from ltrc_pp.data.events.base import NEEDED_ON_ALL_ROWS, EventKind, Fault, Reader, Record
+from ltrc_pp.data.events.base import NEEDED_ON_ALL_ROWS, EventKind, EventReader, Fault, Record
 from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.errors import DataWarning, FormulaError, counted, some, warn
@@ -25,7 +25,7 @@ from ltrc_pp.formulas.states import State, StateDiagram
 
 
 @dataclass(frozen=True)
-class Transition(EventKind):
+class TransitionKind(EventKind):
     """`at_risk` is the column of the state on a row, and `event` that of the state which the row ends in.
 
     The first transition's column of states remembers those that the fitted subjects spent time in.
@@ -34,6 +34,7 @@ class Transition(EventKind):
     sources: tuple[State, ...] = ()
     target: State = ""
 
+    kind = "Transition"
     usage = "Transition(start, stop, state == 'a', to == 'b'), which may take clock="
     counts = (4,)
     settings = ("clock",)
@@ -68,12 +69,14 @@ class Transition(EventKind):
 
     def check_beside(self, other: Outcome) -> None:
         super().check_beside(other)
-        if isinstance(other, Transition) and [each.text for each in self.parts] != [each.text for each in other.parts]:
+        if isinstance(other, TransitionKind) and [each.text for each in self.parts] != [
+            each.text for each in other.parts
+        ]:
             raise FormulaError(
                 "Every Transition() must read the same two columns, one for the state and one for the next."
             )
 
-    def read(self, reader: Reader, cause: int) -> None:
+    def read(self, reader: EventReader, cause: int) -> None:
         diagram, history = reader.formulas.diagram, reader.record.history
         if cause == min(diagram.transitions):
             history.state[:], history.reached[:] = _read_states(reader, self, diagram.recorded)
@@ -146,7 +149,7 @@ def _compared_states(node: ast.expr, text: str, context: Mapping[str, Any]) -> t
     )
 
 
-def _read_states(reader: Reader, outcome: Transition, known: list[State]) -> tuple[Array, Array]:
+def _read_states(reader: EventReader, outcome: TransitionKind, known: list[State]) -> tuple[Array, Array]:
     """Each row's state, and that just after it.
 
     A value of `to` that is no state, such as "censored", is no move. So is a missing one, if no row says so otherwise.

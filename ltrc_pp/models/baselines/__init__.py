@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ltrc_pp.design.baselines import BaselineForm, Choice
+from ltrc_pp.design.baselines import BaselineChoice, BaselineForm
 from ltrc_pp.design.evidence import read_knots
 from ltrc_pp.errors import closest, require_choice, some
 from ltrc_pp.models.baselines.log_linear import Piecewise, Weibull
@@ -26,7 +26,7 @@ def as_form(baseline: Any) -> BaselineForm:
     return BASELINES[baseline]
 
 
-def read_choices(causes: Sequence[str], baseline: Any, knots: Any, ties: str) -> list[Choice]:
+def read_choices(causes: Sequence[str], baseline: Any, knots: Any, ties: str) -> list[BaselineChoice]:
     """Check `ties`, and `baseline` and `knots`, each of which is one for all causes or a dict by cause."""
     require_choice("ties", ties, TIE_RULES)
     for argument, given in (("baseline", baseline), ("knots", knots)):
@@ -41,4 +41,4 @@ def read_choices(causes: Sequence[str], baseline: Any, knots: Any, ties: str) ->
     if without := [forms[name].name for name, own in knots.items() if own is not None and not forms[name].takes_knots]:
         others = sorted(name for name, form in BASELINES.items() if form.takes_knots)
         raise ValueError(f"A {without[0]} baseline has no `knots`. Those that do are {some(map(repr, others))}.")
-    return [Choice(form.with_ties(ties), read_knots(knots.get(name))) for name, form in forms.items()]
+    return [BaselineChoice(form.with_ties(ties), read_knots(knots.get(name))) for name, form in forms.items()]

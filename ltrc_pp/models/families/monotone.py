@@ -12,7 +12,7 @@ from scipy.interpolate import BSpline
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.learned import piecewise
-from ltrc_pp.formulas.nodes import Piecewise
+from ltrc_pp.formulas.nodes import PiecewisePolynomial
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.families.base import Family
 from ltrc_pp.models.families.continuous import Gaussian
@@ -97,7 +97,7 @@ class Monotone(Family):
 
 
 @lru_cache
-def _steps(knots: tuple[float, ...]) -> list[Piecewise]:
+def _steps(knots: tuple[float, ...]) -> list[PiecewisePolynomial]:
     """The I-splines: for each rise between two coefficients, the sum of the later B-splines, which is flat beyond."""
     edges, count = np.pad(knots, 3, mode="edge"), len(knots) + 2
     splines = (BSpline(edges, 1.0 * (np.arange(count) >= first), 3) for first in range(1, count))

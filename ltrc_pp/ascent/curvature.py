@@ -7,9 +7,9 @@ import numpy as np
 from scipy import linalg
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.ascent.effects_information import effects_information
+from ltrc_pp.ascent.newton import Curvature, Iterate, JumpBlock, evaluate, information_times, measure_curvature
 from ltrc_pp.design.row_weights import jump_gradient
-from ltrc_pp.em.effects_information import effects_information
-from ltrc_pp.em.newton import Curvature, Iterate, JumpBlock, evaluate, information_times, measure_curvature
 from ltrc_pp.integration.objective import LogLikelihood, Objective
 from ltrc_pp.integration.rules import ladder
 from ltrc_pp.models.scaling import Scaling

@@ -11,17 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.ascent.subsample import subsample
 from ltrc_pp.design.truncation import Modified
-from ltrc_pp.em.accuracy import first_accuracy
-from ltrc_pp.em.class_steps import Climb, class_scores, climb, few_steps, shares_at, with_held, with_open
-from ltrc_pp.em.estimate import Iteration, Log, Options
-from ltrc_pp.em.labels import class_chances, exchangeable, order_by_size, relabelled
-from ltrc_pp.em.start import first_guess, with_jumps
-from ltrc_pp.em.subsample import subsample
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.integration.points import unadapted
 from ltrc_pp.integration.rules import fewest_points
+from ltrc_pp.maximization.accuracy import first_accuracy
+from ltrc_pp.maximization.classes.labels import class_chances, exchangeable, order_by_size, relabelled
+from ltrc_pp.maximization.classes.steps import Climb, class_scores, climb, few_steps, shares_at, with_held, with_open
+from ltrc_pp.maximization.estimate import Iteration, Log, Options
+from ltrc_pp.maximization.start import first_guess, with_jumps
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel import Threads
 

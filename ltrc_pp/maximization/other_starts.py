@@ -7,9 +7,9 @@ to one stop there. The information is then singular, which is how it is told fro
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.em.curvature import exact_curvature
-from ltrc_pp.em.estimate import Maximum
-from ltrc_pp.em.newton import evaluate
+from ltrc_pp.ascent.curvature import exact_curvature
+from ltrc_pp.ascent.newton import evaluate
+from ltrc_pp.maximization.estimate import Maximum
 from ltrc_pp.models.own_code import own_entries
 from ltrc_pp.parallel.threads import one_blas_thread
 

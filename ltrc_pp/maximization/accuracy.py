@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ltrc_pp.ascent.subsample import is_large
 from ltrc_pp.design.follow_up import far_origin, follow_up_of
 from ltrc_pp.design.rows import Resolution
-from ltrc_pp.em.converge import TOLERANCE, Ascent
-from ltrc_pp.em.estimate import Options
-from ltrc_pp.em.subsample import is_large
 from ltrc_pp.errors import require_memory
 from ltrc_pp.integration.objective import LogLikelihood, Objective
 from ltrc_pp.integration.rules import Rule, fewest_points, gauss_hermite, is_product, ladder
+from ltrc_pp.maximization.converge import TOLERANCE, Ascent
+from ltrc_pp.maximization.estimate import Options
 from ltrc_pp.models.study import Study
 
 _FINE, _COARSE = 0.01, 0.05  # standard errors: what is aimed at where points are cheap, and elsewhere

@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.ascent.curvature import exact_curvature
+from ltrc_pp.ascent.newton import Curvature, evaluate
 from ltrc_pp.design.rows import Resolution
-from ltrc_pp.em.curvature import exact_curvature
-from ltrc_pp.em.newton import Curvature, evaluate
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import LogLikelihood, Objective
 from ltrc_pp.integration.points import unadapted

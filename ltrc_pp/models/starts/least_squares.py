@@ -17,10 +17,10 @@ from ltrc_pp.design.measurements import Measurements, least_squares
 from ltrc_pp.errors import DataError
 from ltrc_pp.formulas.dependence import reading_order
 from ltrc_pp.models.families.own import OwnFamily
-from ltrc_pp.models.marker import Marker
+from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.parameters.base import FirstFit
 from ltrc_pp.models.parameters.transforms import UNBOUNDED
-from ltrc_pp.models.rough import Rough
+from ltrc_pp.models.starts.nonlinear import Rough
 from ltrc_pp.models.structure import Structure
 
 _PARAMETER_SPREAD = 0.5  # how much a family's parameter may be expected to vary, on the log or logit scale
@@ -68,7 +68,9 @@ def first_fits(
     return [done[index] for index in range(len(markers))]
 
 
-def _measured(marker: Marker, design: MarkerDesign, linked: Measurements, response: Array) -> tuple[Basis, FirstFit]:
+def _measured(
+    marker: MarkerModel, design: MarkerDesign, linked: Measurements, response: Array
+) -> tuple[Basis, FirstFit]:
     linked = replace(linked, path=marker.regressors(linked.path))
     basis, spread = least_squares(linked.path, linked.response - linked.offset, design.smooths, design.fixed.skipped)
     identification.check_terms(design, basis)
@@ -82,7 +84,7 @@ def _measured(marker: Marker, design: MarkerDesign, linked: Measurements, respon
     return basis, fit
 
 
-def _where_possible(marker: Marker, family: OwnFamily, visits: Measurements, m: Array, fit: FirstFit) -> FirstFit:
+def _where_possible(marker: MarkerModel, family: OwnFamily, visits: Measurements, m: Array, fit: FirstFit) -> FirstFit:
     """The start with each of the family's parameters in turn moved, if that makes more measurements possible at m.
 
     An impossible measurement has no derivative that would lead a fit away from there.
@@ -106,7 +108,7 @@ def _flat(design: MarkerDesign, visits: Measurements, spread: float) -> tuple[Ba
     return basis, FirstFit(spread, np.empty(0))
 
 
-def _check_uncensored(marker: Marker, design: MarkerDesign, visits: Measurements) -> None:
+def _check_uncensored(marker: MarkerModel, design: MarkerDesign, visits: Measurements) -> None:
     if marker.is_censored(visits).all():
         raise DataError(
             f"In `visits`, every value of '{design.formula.response.text}' is at or past its limit. The limits must "

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.ascent.curvature import rough_curvature
+from ltrc_pp.ascent.newton import Iterate, ascend, evaluate
 from ltrc_pp.design.inputs import IMPOSSIBLE
 from ltrc_pp.design.layout import Batch
-from ltrc_pp.em.curvature import rough_curvature
-from ltrc_pp.em.newton import Iterate, ascend, evaluate
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import Objective
 

@@ -7,7 +7,7 @@ from ltrc_pp.design.measurements import root_mean_square
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.models.numeric import as_points, features_at
 from ltrc_pp.models.parameters.base import FirstLook
-from ltrc_pp.models.rough import with_frailties
+from ltrc_pp.models.starts.nonlinear import with_frailties
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
 

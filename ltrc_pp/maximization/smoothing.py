@@ -13,10 +13,10 @@ import numpy as np
 from scipy import special
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.ascent.newton import Curvature
 from ltrc_pp.design.penalties import Smoothness, Weighting
-from ltrc_pp.em.converge import Ascent
-from ltrc_pp.em.newton import Curvature
 from ltrc_pp.integration.objective import LogLikelihood
+from ltrc_pp.maximization.converge import Ascent
 from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.study import Study
 
@@ -36,7 +36,7 @@ _SWEEPS = 30
 _LITTLE, _FARTHEST = 0.05, 3.0  # information beside the prior's, and the standard errors that such a shape may show
 
 
-class Modes(NamedTuple):
+class SplineShapes(NamedTuple):
     """The independent shapes of one spline, with all else profiled out. Each has a prior variance of 1."""
 
     information: Array  # (r,) of the data
@@ -78,7 +78,7 @@ class Splines:
     information: Array  # (r, r) of the data, with all else profiled out
     score: Array  # (r,) at z = 0
 
-    def modes(self, index: int, factors: Array) -> Modes:
+    def modes(self, index: int, factors: Array) -> SplineShapes:
         """One spline's, if the others' weights are multiplied by these factors."""
         own, others = self.owner == index, self.owner != index
         cross = self.information[np.ix_(others, own)]
@@ -87,7 +87,7 @@ class Splines:
         spectrum, axes = np.linalg.eigh(self.information[np.ix_(own, own)] - cross.T @ follow)
         score = (self.score[own] - self.score[others] @ follow) @ axes
         # Where the data say little, the log-likelihood may happen to be flat or convex, but it does not rise for ever.
-        return Modes(np.maximum(spectrum, np.minimum((score / _FARTHEST) ** 2, _LITTLE)), score, axes)
+        return SplineShapes(np.maximum(spectrum, np.minimum((score / _FARTHEST) ** 2, _LITTLE)), score, axes)
 
     def df(self, factors: Array) -> Array:
         """Each spline's effective number of penalized coefficients."""

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.em.curvature import FEW, exact_curvature, rough_curvature
-from ltrc_pp.em.estimate import Log
-from ltrc_pp.em.newton import Curvature, Iterate, ascend, escape_saddle, evaluate
+from ltrc_pp.ascent.curvature import FEW, exact_curvature, rough_curvature
+from ltrc_pp.ascent.newton import Curvature, Iterate, ascend, escape_saddle, evaluate
 from ltrc_pp.em.steps import iterate
 from ltrc_pp.integration.adaptation import adapted, is_left_behind
 from ltrc_pp.integration.expansion import renewed
 from ltrc_pp.integration.objective import AnyLogLikelihood, LogLikelihood, Objective
 from ltrc_pp.integration.points import Points
 from ltrc_pp.integration.rules import is_product
+from ltrc_pp.maximization.estimate import Log
 from ltrc_pp.models.scaling import Scaling
 
 TOLERANCE = 1e-4  # standard errors from the maximum

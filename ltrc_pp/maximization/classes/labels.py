@@ -4,9 +4,9 @@ import numpy as np
 from scipy import optimize
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.em.class_steps import climb, shares_at, with_held
-from ltrc_pp.em.start import with_jumps
 from ltrc_pp.integration.objective import Objective
+from ltrc_pp.maximization.classes.steps import climb, shares_at, with_held
+from ltrc_pp.maximization.start import with_jumps
 from ltrc_pp.models.numeric import class_chances_at
 from ltrc_pp.models.study import Study
 

@@ -5,18 +5,18 @@ from itertools import islice
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.em.converge import approach, run_em
-from ltrc_pp.em.curvature import FEW
-from ltrc_pp.em.estimate import Log
-from ltrc_pp.em.newton import ascend, evaluate, measure_curvature
+from ltrc_pp.ascent.curvature import FEW
+from ltrc_pp.ascent.newton import ascend, evaluate, measure_curvature
 from ltrc_pp.em.steps import breslow
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import LogLikelihood, Objective
 from ltrc_pp.integration.points import unadapted
 from ltrc_pp.integration.rules import gauss_hermite, ladder
-from ltrc_pp.models.first_look import even_shares, first_look, with_features
+from ltrc_pp.maximization.converge import approach, run_em
+from ltrc_pp.maximization.estimate import Log
 from ltrc_pp.models.parameters.base import FirstLook
 from ltrc_pp.models.scaling import Scaling, make_scaling
+from ltrc_pp.models.starts.first_look import even_shares, first_look, with_features
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
 

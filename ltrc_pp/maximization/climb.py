@@ -6,18 +6,27 @@ from dataclasses import replace
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.ascent.curvature import FEW
+from ltrc_pp.ascent.subsample import subsample
 from ltrc_pp.design.truncation import Modified
-from ltrc_pp.em.accuracy import Accuracy, Refinement, first_accuracy, refine
-from ltrc_pp.em.converge import UNSETTLED, Ascent, along_axes, approach, finish, is_worth_keeping, run_em, undetermined
-from ltrc_pp.em.curvature import FEW
-from ltrc_pp.em.estimate import Log, Maximum, Options
-from ltrc_pp.em.monte_carlo import maximize_by_simulation
-from ltrc_pp.em.smoothing import MOST_UPDATES, UNSMOOTHED, next_share, updated
-from ltrc_pp.em.start import first_guess, with_better_jumps, with_jumps
-from ltrc_pp.em.subsample import subsample
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import LogLikelihood, Objective
 from ltrc_pp.integration.rules import ladder
+from ltrc_pp.maximization.accuracy import Accuracy, Refinement, first_accuracy, refine
+from ltrc_pp.maximization.converge import (
+    UNSETTLED,
+    Ascent,
+    along_axes,
+    approach,
+    finish,
+    is_worth_keeping,
+    run_em,
+    undetermined,
+)
+from ltrc_pp.maximization.estimate import Log, Maximum, Options
+from ltrc_pp.maximization.monte_carlo import maximize_by_simulation
+from ltrc_pp.maximization.smoothing import MOST_UPDATES, UNSMOOTHED, next_share, updated
+from ltrc_pp.maximization.start import first_guess, with_better_jumps, with_jumps
 from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel import Threads

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.em.accuracy import Accuracy, refine
-from ltrc_pp.em.converge import approach, finish, run_em, undetermined
-from ltrc_pp.em.estimate import Log, Maximum
 from ltrc_pp.errors import require_memory
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.integration.points import unadapted
 from ltrc_pp.integration.rules import Rule, monte_carlo, suited
+from ltrc_pp.maximization.accuracy import Accuracy, refine
+from ltrc_pp.maximization.converge import approach, finish, run_em, undetermined
+from ltrc_pp.maximization.estimate import Log, Maximum
 
 _FIRST_DRAWS, _MOST_DRAWS = 50, 50_000
 _TARGET = 0.035  # Monte Carlo error, in standard errors

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from ltrc_pp.design.inputs import IMPOSSIBLE
-from ltrc_pp.em.estimate import Maximum
 from ltrc_pp.errors import counted
+from ltrc_pp.maximization.estimate import Maximum
 from ltrc_pp.models.families.own import OwnFamily
 
 

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.em.accuracy import first_accuracy
-from ltrc_pp.em.climb import WarmStart, climb_from, finish_from
-from ltrc_pp.em.estimate import Log, Maximum, Met, Options
-from ltrc_pp.em.impossible import with_impossible_subjects_reported
-from ltrc_pp.em.labels import is_unchanged, order_by_size
-from ltrc_pp.em.other_starts import other_start
-from ltrc_pp.em.search import SAME, Search, Summit
+from ltrc_pp.maximization.accuracy import first_accuracy
+from ltrc_pp.maximization.classes.labels import is_unchanged, order_by_size
+from ltrc_pp.maximization.classes.search import SAME, Search, Summit
+from ltrc_pp.maximization.climb import WarmStart, climb_from, finish_from
+from ltrc_pp.maximization.estimate import Log, Maximum, Met, Options
+from ltrc_pp.maximization.impossible import with_impossible_subjects_reported
+from ltrc_pp.maximization.other_starts import other_start
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.threads import one_blas_thread
 

@@ -1,0 +1,1 @@
+"""Quasi-Newton steps on a log-likelihood, and the second derivatives that guide them."""

@@ -1,0 +1,1 @@
+"""The search among the maxima of a model with latent classes."""

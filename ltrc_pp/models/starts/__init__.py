@@ -1,0 +1,1 @@
+"""What least squares says of the data before any likelihood is computed."""
