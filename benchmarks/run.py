@@ -1,7 +1,7 @@
 """Print the tables of docs/performance.md.
 
     python benchmarks/run.py [small] [default] [many] [origin] [histories] [shapes] [centres] [classes] [scale]
-        [workers] [biobank] [uses] [standardize] [backends] [mcmc] [--most N] [--paquid FILE]
+        [workers] [biobank] [uses] [standardize] [mcmc] [--most N] [--paquid FILE]
 
 With no name, every part runs. Times are warm, and include building the model from data frames. The Paquid cohort is
 not shipped: to time it, write the table `paquid` of R's lcmm to a CSV file, with `normMMSE` as in lcmm's vignette.
@@ -471,15 +471,6 @@ def standardize(options):
         show(name, count, fitting, *both, max(both) / fitting)
 
 
-def backends(options):
-    heading("Backends, 100,000 subjects", "Setting", "Fit (s)", "Against the default")
-    model, warm_up = cohort(100_000), cohort(3000)
-    fit(warm_up)
-    show("NumPy (default)", default := seconds(lambda: fit(model), 3), 1)
-    show("Compiling, or loading from PyTensor's cache", seconds(lambda: fit(warm_up, backend="compiled")), "")
-    show("Compiled", compiled := seconds(lambda: fit(model, backend="compiled")), compiled / default)
-
-
 def mcmc(options):
     import arviz as az
 
@@ -531,7 +522,6 @@ PARTS = {
         biobank,
         uses,
         standardize,
-        backends,
         mcmc,
     )
 }

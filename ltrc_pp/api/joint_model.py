@@ -255,7 +255,6 @@ class JointModel:
         nodes: int | None = None,
         sums: Literal["auto", "exact"] = "auto",
         threads: int | None = None,
-        backend: Literal["numpy", "compiled"] = "numpy",
         tolerance: float | None = None,
         priors: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
@@ -283,8 +282,6 @@ class JointModel:
             Compress a step baseline's sums with a checked error, or sum over every subject and event time.
         threads : int, optional
             Threads in this process; by default `n_jobs`, or else one for each core.
-        backend : {"numpy", "compiled"}
-            Evaluate the gradient with NumPy, or compile it with PyTensor's default backend first.
         tolerance : float, optional
             The integration error to aim at, in standard errors. By default it is 0.01 where that is cheap, and
             otherwise 0.05 (0.035 for Monte Carlo EM). `JointFit.integration_error` says what was reached.
@@ -306,7 +303,6 @@ class JointModel:
         """
         require_choice("method", method, ("em", "mcem"))
         require_choice("sums", sums, ("auto", "exact"))
-        require_choice("backend", backend, ("numpy", "compiled"))
         if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance <= 1):
             raise ValueError(f"`tolerance` is a share of a standard error, such as 0.02, not {tolerance!r}.")
         threads, workers = workers_for(n_jobs, threads)
@@ -323,7 +319,6 @@ class JointModel:
         )
         # A fit that was interrupted before its first step has nothing to lend.
         earlier = (None if start.history.empty else start._fitted) if isinstance(start, JointFit) else start
-        study = replace(study, structure=replace(study.structure, compiled=backend == "compiled"))
         return JointFit(warn_of_fit(self._fitter(study, options, earlier, random_seed, progressbar)))
 
     @property

@@ -1,11 +1,8 @@
-"""Running a PyTensor graph: with NumPy, at once and from any thread, or compiled."""
+"""Running a PyTensor graph with NumPy, at once and from any thread."""
 
-import logging
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
@@ -86,16 +83,3 @@ def _stabilize_elementwise(graph: FunctionGraph) -> None:
 
 def _is_elementwise(node: Any) -> bool:
     return isinstance(node.op, Elemwise) or (isinstance(node.op, DimShuffle) and isinstance(node.inputs[0], Constant))
-
-
-def compile_kernels(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Function:
-    """Compile a graph with PyTensor's default backend: Numba in PyTensor 3, and C before it."""
-    logging.getLogger("ltrc_pp").warning("Compiling part of the model, which is done once for its structure.")
-    with BUILDING:
-        function, lock = pytensor.function(list(inputs), list(outputs), on_unused_input="ignore"), threading.Lock()
-
-    def run(*arguments: Any) -> list[Array]:
-        with lock:
-            return list(function(*(np.require(argument, requirements="C") for argument in arguments)))
-
-    return run

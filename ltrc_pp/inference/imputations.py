@@ -49,7 +49,7 @@ def coded_alike(fits: Sequence[Results]) -> list[Results]:
             )
         alike.append(_coded_like(fits[0], results) if differing else results)
     aspect = "distributions of the random effects, or code of your own"
-    _require_same([{aspect: results.fitted.structure.meaning} for results in alike], _ONE_MODEL)
+    _require_same([{aspect: results.fitted.structure} for results in alike], _ONE_MODEL)
     return alike
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import chain
 from typing import Any, Generic, TypeVar, cast
@@ -27,9 +26,9 @@ from ltrc_pp.design.inputs import (
     WindowRows,
 )
 from ltrc_pp.formulas.nodes import OWN_PATHS, WINDOWED, MarkerTerm, RandomTerm
-from ltrc_pp.graph.evaluator import compile_kernels, interpret
+from ltrc_pp.graph.evaluator import interpret
 from ltrc_pp.graph.operations import BUILDING, Tensor
-from ltrc_pp.graph.whitening import whiten_at_once, whiten_by_rows
+from ltrc_pp.graph.whitening import whiten_at_once
 from ltrc_pp.models.likelihood import Graph
 from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.structure import Hazard, Structure
@@ -75,8 +74,7 @@ class Kernels:
         self.structure = structure
         self.theta = symbolic(1 + by_subject)
         bases = tuple(Basis(symbolic(1), symbolic(2), symbolic(2)) for _ in structure.markers)
-        whiten = whiten_by_rows if structure.compiled else whiten_at_once
-        self.graph = Graph(structure, structure.unpack(self.theta), bases, whiten)
+        self.graph = Graph(structure, structure.unpack(self.theta), bases, whiten_at_once)
         self.inputs = _symbolic_inputs(structure)
         self.weights = tuple(symbolic(2) for _ in (*structure.causes, *chain(*structure.illnesses)))
         self.points, self.log_weights, self.case, self.frame = symbolic(3), symbolic(2), symbolic(1), symbolic(3)
@@ -112,9 +110,7 @@ class Kernels:
         """
         known = {self.gaussian: self.counted, self.given: self.counted[:, None] * self.posterior_weights}
         inputs = (self.data, self.points, self.log_weights, self.case)
-        return self._kernel(
-            inputs, [self.value, *_derivatives(known, [self.theta, *self.weights])], self.structure.compiled
-        )
+        return self._kernel(inputs, [self.value, *_derivatives(known, [self.theta, *self.weights])])
 
     @_built_once
     def gradient_in_weights(self) -> Kernel:
@@ -165,7 +161,7 @@ class Kernels:
     @_built_once
     def scores(self) -> Kernel:
         """`gradient` for a θ (size, n) that is repeated for each subject, to get each one's own derivatives."""
-        return Kernels(replace(self.structure, compiled=False), by_subject=True).gradient
+        return Kernels(self.structure, by_subject=True).gradient
 
     @_built_once
     def gradient_in_points(self) -> Kernel:
@@ -222,9 +218,9 @@ class Kernels:
             for cause, spent in zip(group, own.spent)
         }
 
-    def _kernel(self, inputs: tuple[Any, ...], outputs: Sequence[Tensor], compiled: bool = False) -> Kernel:
+    def _kernel(self, inputs: tuple[Any, ...], outputs: Sequence[Tensor]) -> Kernel:
         flat = list(leaves((self.theta, self.graph.bases, inputs)))
-        function = compile_kernels(flat, outputs) if compiled else interpret(flat, outputs, self.structure.has_own_code)
+        function = interpret(flat, outputs, self.structure.has_own_code)
         return lambda *arguments: function(*leaves(arguments))
 
 

@@ -76,18 +76,12 @@ class Structure:
     illnesses: tuple[tuple[int, ...], ...]  # each illness, followed by the causes whose hazards it changes
     table: ParameterTable
     curves: Mapping[str, Curve] = field(default_factory=dict)  # those that it uses
-    compiled: bool = False  # whether its gradient is compiled
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Structure) and self._identity == other._identity
 
     def __hash__(self) -> int:
         return hash(self._identity)
-
-    @property
-    def meaning(self) -> tuple[Any, ...]:
-        """All that its graph computes, which is the same whether that is compiled or not."""
-        return self._identity[:-1]
 
     @cached_property
     def _identity(self) -> tuple[Any, ...]:
@@ -102,7 +96,6 @@ class Structure:
             self.groups,
             self.distribution.identity,
             self.illnesses,
-            self.compiled,
         )
         return markers, causes, own, tuple(block.size for block in self.table.blocks), *rest
 

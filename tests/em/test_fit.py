@@ -191,12 +191,6 @@ def test_six_random_effects_agree_with_four_times_the_points():
     )
 
 
-@pytest.mark.slow
-def test_the_compiled_backend_says_so_and_gives_the_same_fit(caplog):
-    assert_same_fit(small().fit(backend="compiled", progressbar=False), small_fit())
-    assert "Compiling" in caplog.text
-
-
 def test_the_first_jumps_are_of_the_right_size_even_where_a_conditional_risk_set_sums_to_less_than_nothing():
     objective, x = objective_of(small(likelihood="conditional").fit(progressbar=False))
     scaling, theta = objective.scaling, objective.scaling.theta(x)
