@@ -18,8 +18,35 @@ import ltrc_pp as lp
 
 ROOT = Path(__file__).parents[1]
 # A module imports only from its own entry and from earlier ones.
-LAYERS = "version errors arrays progress compat formulas data design graph models integration parallel ascent em"
-LAYERS += " maximization inference bayes prediction diagnostics storage reporting metrics answers plots api datasets"
+LAYERS = [
+    "version",
+    "errors",
+    "arrays",
+    "differences",
+    "progress",
+    "compat",
+    "formulas",
+    "data",
+    "design",
+    "graph",
+    "models",
+    "integration",
+    "parallel",
+    "ascent",
+    "em",
+    "maximization",
+    "inference",
+    "bayes",
+    "prediction",
+    "diagnostics",
+    "storage",
+    "reporting",
+    "metrics",
+    "answers",
+    "plots",
+    "api",
+    "datasets",
+]
 KEEP_OUT = {
     "formulas": "pytensor",
     "data": "pytensor",
@@ -37,7 +64,7 @@ def test_fitting_imports_neither_pymc_nor_arviz_nor_matplotlib():
 
 
 def test_each_layer_imports_only_from_those_before_it():
-    package, layers = Path(lp.__file__).parent, LAYERS.split()
+    package, layers = Path(lp.__file__).parent, LAYERS
     assert {path.relative_to(package).parts[0].removesuffix(".py") for path in package.rglob("*.py")} == {
         *layers,
         "__init__",
