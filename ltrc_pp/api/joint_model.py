@@ -1,8 +1,8 @@
-"""The first front door: describing a model."""
+"""`JointModel`: describing a model, and fitting it by maximum likelihood or by MCMC."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any, Literal
@@ -31,6 +31,7 @@ from ltrc_pp.formulas.classes import MOST_CLASSES, ClassFormula
 from ltrc_pp.formulas.formulas import Formulas, check_number_of_curves, read_formulas
 from ltrc_pp.formulas.precedence import check_precedence
 from ltrc_pp.inference.choice import choose_and_fit, under_one_choice
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.fitting import Fitter, attempt_fit, warn_of_fit
 from ltrc_pp.inference.knots import learn_knots
 from ltrc_pp.inference.status import count, require_posterior
@@ -157,7 +158,8 @@ class JointModel:
     True
     """
 
-    _is_interruptible = True  # whether an interrupt returns the fit so far, as it must not from one fit of several
+    # Whether an interrupt returns the fit so far. In one fit of several it must stop them all instead.
+    _is_interruptible = True
 
     def __init__(
         self,
@@ -188,60 +190,72 @@ class JointModel:
     ) -> None:
         require_choice("likelihood", likelihood, ["auto", *TRUNCATIONS])
         require_choice("after_exit", after_exit, ("drop", "keep"))
-        require_choice("class_covariance", class_covariance, list(CLASS_COVARIANCES))
-        if classes is None and class_covariance != "common":
-            raise FormulaError("`class_covariance` needs `classes`.")
-        if weight_type is not None:
-            require_choice("weight_type", weight_type, ("frequency", "sampling"))
-            if weights is None:
-                raise ValueError("`weight_type` needs `weights`, the name of their column.")
+        _check_class_covariance(class_covariance, classes)
+        _check_weight_type(weight_type, weights)
         distribution = read_distribution(random_effects)
-        if not all(isinstance(each, str | None) for each in (time, weights, cluster, id)):
-            raise TypeError(
-                "`time`, `weights`, `cluster` and `id` are the names of columns, not the columns themselves."
-            )
-        if longitudinal is not None and (time is None or visits is None):
+        _check_column_names(time, weights, cluster, id)
+        has_markers = longitudinal is not None
+        if has_markers and (time is None or visits is None):
             raise TypeError("A model with markers needs `visits`, and the name of their column of times in `time`.")
-        own = read_associations(associations or {})
-        all_curves = read_curves({} if curves is None else curves, [*(associations or {}), *(context or {})])
+
+        # What the formulas may call, and the markers' families.
+        associations = associations or {}
+        context = context or {}
+        association_terms = read_associations(associations)
+        all_curves = read_curves({} if curves is None else curves, taken=[*associations, *context])
         family_of = partial(_family_of, read_families(family))
+
+        # The formulas.
+        id_column = id or _guess_id_column(longitudinal, survival, visits, subjects)
         formulas = read_formulas(
             longitudinal,
             survival,
-            time or "time",
-            needs_of(own),
-            context or {},
-            lambda name: traits(family_of(name)),
-            KINDS,
-            independent,
-            id or subject_column(_grouping_columns(longitudinal, survival), visits, subjects, longitudinal is not None),
-            {name: each.signature for name, each in all_curves.items()},
-            read_origin(origin),
-            classes,
-            class_covariance,
+            time=time or "time",
+            associations=needs_of(association_terms),
+            context=context,
+            traits_of=lambda marker: traits(family_of(marker)),
+            kinds=KINDS,
+            independent=independent,
+            id=id_column,
+            curves={name: curve.signature for name, curve in all_curves.items()},
+            origin=read_origin(origin),
+            classes=classes,
+            class_covariance=class_covariance,
         )
         check_number_of_curves(formulas)
         formulas = with_frozen_context(formulas)
-        _check_named(family, formulas)
+        _check_markers_of_families(family, formulas)
         for text in formulas.texts:
             check_precedence(text)
-        baselines = read_choices([cause.name for cause in formulas.causes], baseline, knots, ties)
-        if longitudinal is None:
+        cause_names = [cause.name for cause in formulas.causes]
+        baselines = read_choices(cause_names, baseline, knots, ties)
+
+        # The tables.
+        if not has_markers:
             formulas, visits, subjects = without_markers(formulas, visits, subjects)
-        cohort = read_cohort(formulas, visits, subjects, weights, after_exit == "keep", cluster)
+        cohort = read_cohort(formulas, visits, subjects, weights, keep_later=after_exit == "keep", cluster=cluster)
         cohort = cohort.with_weight_type(weight_type)
         if id is None:
             check_guessed_id(cohort, formulas.id)
+
+        # The allowance for late entry. A fit that chooses its own begins with the modified likelihood.
         self._chooses_likelihood = likelihood == "auto"
         truncation = Modified() if self._chooses_likelihood else TRUNCATIONS[likelihood]
         truncation.check(cohort, formulas)
 
-        choices = baselines, family_of, own, distribution, all_curves, truncation
-        self._study_of = partial(_study_of, *choices)
+        self._specification = _Specification(
+            baselines=baselines,
+            family_of=family_of,
+            associations=association_terms,
+            random_effects=distribution,
+            curves=all_curves,
+            truncation=truncation,
+        )
         with one_blas_thread():
             if any(cause.reads.learned for cause in formulas.causes):
-                learn_knots(self._study_of(formulas, cohort))
-            self._study = self._study_of(formulas, cohort)
+                # A spline of a marker takes its knots from a first study, and the formulas remember them.
+                learn_knots(self._specification.study_of(formulas, cohort))
+            self._study = self._specification.study_of(formulas, cohort)
         warn_of_data(self._study)
 
     def fit(
@@ -303,23 +317,25 @@ class JointModel:
         """
         require_choice("method", method, ("em", "mcem"))
         require_choice("sums", sums, ("auto", "exact"))
-        if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance <= 1):
-            raise ValueError(f"`tolerance` is a share of a standard error, such as 0.02, not {tolerance!r}.")
+        _check_tolerance(tolerance)
         threads, workers = workers_for(n_jobs, threads)
         study = self._study if priors is None else with_priors(self._study, priors)
+        if not study.structure.effects:
+            method = "em"  # without random effects there is nothing to draw
+        if nodes is not None:
+            nodes = require_count("nodes", nodes, 2)
         options = Options(
-            method if study.structure.effects else "em",  # without random effects there is nothing to draw
-            None if nodes is None else require_count("nodes", nodes, 2),
-            sums == "exact",
-            require_count("max_iterations", max_iterations, 1),
-            threads,
-            tolerance,
-            workers,
+            method=method,
+            nodes=nodes,
+            exact=sums == "exact",
+            max_iterations=require_count("max_iterations", max_iterations, 1),
+            threads=threads,
+            tolerance=tolerance,
+            workers=workers,
             interruptible=self._is_interruptible,
         )
-        # A fit that was interrupted before its first step has nothing to lend.
-        earlier = (None if start.history.empty else start._fitted) if isinstance(start, JointFit) else start
-        return JointFit(warn_of_fit(self._fitter(study, options, earlier, random_seed, progressbar)))
+        results = self._fitter(study, options, _starting_values(start), random_seed, progressbar)
+        return JointFit(warn_of_fit(results))
 
     @property
     def _fitter(self) -> Fitter:
@@ -342,9 +358,10 @@ class JointModel:
         ClassComparison
             With the `table`, the `fits` and the `best` of them. `plots.class_comparison` draws it.
         """
-        cohort = self._study.cohort
         design = self._study.design
-        if (classes := design.formulas.classes) is None:
+        cohort = self._study.cohort
+        classes = design.formulas.classes
+        if classes is None:
             raise ValueError(NO_CLASSES)
         if (cohort.known_classes >= 0).any():
             raise ValueError(f"Some subjects' '{classes.name}' is known, which fixes the number of classes.")
@@ -354,27 +371,31 @@ class JointModel:
         most = require_count("most", classes.count if most is None else most, 1)
         if most > MOST_CLASSES:
             raise ValueError(f"{most:,} classes are too many: the limit is {MOST_CLASSES}.")
+
         finished = []
         try:
             for number in range(1, most + 1):
                 with warnings_about(f"{classes.name}({number})"):
-                    finished.append(self._with_classes(replace(classes, count=number)).fit(**options)._results)
+                    model = self._with_classes(replace(classes, count=number))
+                    finished.append(model.fit(**options)._results)
             finished = under_one_choice(finished)
         except KeyboardInterrupt:
             if not finished:
                 raise
             warn(f"The comparison was interrupted; it keeps {counted(len(finished), 'finished fit')}.", UserWarning)
-        return ClassComparison(dict(enumerate(map(JointFit, finished), 1)))
+        fits = {number: JointFit(results) for number, results in enumerate(finished, start=1)}
+        return ClassComparison(fits)
 
     def _with_classes(self, classes: ClassFormula) -> "JointModel":
         """The model with another number of latent classes, as one of several."""
-        cohort = self._study.cohort
         design = self._study.design
-        latent = with_known_classes(cohort, classes.name, cohort.known_classes, range(classes.count))
+        formulas = replace(design.formulas, classes=classes)
+        cohort = self._study.cohort
+        cohort = with_known_classes(cohort, classes.name, cohort.known_classes, range(classes.count))
         model = copy(self)
         model._is_interruptible = False
         with one_blas_thread():
-            model._study = self._study_of(replace(design.formulas, classes=classes), latent)
+            model._study = self._specification.study_of(formulas, cohort)
         return model
 
     @property
@@ -402,7 +423,8 @@ class JointModel:
         pymc.Model
         """
         require_posterior(count(self._study))
-        return mcmc.pymc_model(mcmc.guiding_fit(self._study, self._fitter), priors or {}, random_effects)
+        em_fit = mcmc.guiding_fit(self._study, self._fitter)
+        return mcmc.pymc_model(em_fit, priors or {}, random_effects)
 
     def sample(
         self,
@@ -433,9 +455,10 @@ class JointModel:
             If there were divergences, or the chains disagree.
         """
         require_posterior(count(self._study))
-        em = mcmc.guiding_fit(self._study, self._fitter)
-        model = mcmc.pymc_model(em, priors or {}, random_effects)
-        return sampling.sample(em, model, random_effects is None, kwargs)
+        em_fit = mcmc.guiding_fit(self._study, self._fitter)
+        model = mcmc.pymc_model(em_fit, priors or {}, random_effects)
+        keeps_distribution = random_effects is None
+        return sampling.sample(em_fit, model, keeps_distribution, kwargs)
 
     def _page(self) -> Page:
         study = self._study
@@ -451,36 +474,94 @@ class JointModel:
         return self._page().html()
 
 
-def _study_of(
-    baselines: Sequence[BaselineChoice],
-    family_of: Callable[[str], Family],
-    associations: tuple[Association, ...],
-    random_effects: str | TracedEffects,
-    curves: Mapping[str, Curve],
-    truncation: Truncation,
-    formulas: Formulas,
-    cohort: Cohort,
-) -> Study:
-    design = learn_design(formulas, cohort, baselines)
-    distribution = as_distribution(random_effects, len(design.random_names))
-    distribution.require_effects()
-    check_density(structure := structure_of(design, family_of, associations, distribution, curves))
-    check_own_code(structure, design)
-    return under(assemble(structure, design, cohort, truncation), truncation)
+@dataclass(frozen=True)
+class _Specification:
+    """What the user chose for a model, apart from its formulas and its data."""
 
+    baselines: Sequence[BaselineChoice]  # by cause
+    family_of: Callable[[str], Family]  # by a marker's name
+    associations: tuple[Association, ...]
+    random_effects: str | TracedEffects
+    curves: Mapping[str, Curve]
+    truncation: Truncation
 
-def _grouping_columns(*arguments: Any) -> list[str]:
-    listed = (own.values() if isinstance(own, Mapping) else own for own in arguments)
-    return grouping_columns(
-        text for own in listed for text in (own if isinstance(own, Collection) and not isinstance(own, str) else [own])
-    )
+    def study_of(self, formulas: Formulas, cohort: Cohort) -> Study:
+        """Apply these choices and some formulas to a cohort."""
+        design = learn_design(formulas, cohort, self.baselines)
+        distribution = as_distribution(self.random_effects, len(design.random_names))
+        distribution.require_effects()
+        structure = structure_of(design, self.family_of, self.associations, distribution, self.curves)
+        check_density(structure)
+        check_own_code(structure, design)
+        study = assemble(structure, design, cohort, self.truncation)
+        return under(study, self.truncation)
 
 
 def _family_of(family: str | Family | Mapping[str, str | Family] | None, marker: str) -> Family:
-    return as_family(family.get(marker, "gaussian") if isinstance(family, Mapping) else family or "gaussian")
+    """One marker's family, from the argument `family`."""
+    if isinstance(family, Mapping):
+        return as_family(family.get(marker, "gaussian"))
+    return as_family(family or "gaussian")
 
 
-def _check_named(family: object, formulas: Formulas) -> None:
+def _guess_id_column(longitudinal: Any, survival: Any, visits: Any, subjects: Any) -> str | None:
+    """Which of the columns that the formulas' brackets are grouped by holds the subjects' ids."""
+    candidates = grouping_columns([*_formula_texts(longitudinal), *_formula_texts(survival)])
+    has_markers = longitudinal is not None
+    return subject_column(candidates, visits, subjects, has_markers)
+
+
+def _formula_texts(argument: Any) -> list[Any]:
+    """The entries of an argument that may be one formula, a list or a dict. They have not been checked yet."""
+    if isinstance(argument, Mapping):
+        return list(argument.values())
+    if isinstance(argument, Collection) and not isinstance(argument, str):
+        return list(argument)
+    return [argument]
+
+
+def _starting_values(
+    start: JointFit | Mapping[str, float] | pd.Series | None,
+) -> FittedModel | Mapping[str, float] | pd.Series | None:
+    """The argument `start`, with a fit's estimates in place of the fit."""
+    if not isinstance(start, JointFit):
+        return start
+    if start.history.empty:
+        return None  # it was interrupted before its first step, and has nothing to lend
+    return start._fitted
+
+
+def _check_class_covariance(class_covariance: str, classes: str | None) -> None:
+    require_choice("class_covariance", class_covariance, list(CLASS_COVARIANCES))
+    if classes is None and class_covariance != "common":
+        raise FormulaError("`class_covariance` needs `classes`.")
+
+
+def _check_weight_type(weight_type: str | None, weights: str | None) -> None:
+    if weight_type is None:
+        return
+    require_choice("weight_type", weight_type, ("frequency", "sampling"))
+    if weights is None:
+        raise ValueError("`weight_type` needs `weights`, the name of their column.")
+
+
+def _check_column_names(*names: object) -> None:
+    if not all(isinstance(name, str | None) for name in names):
+        raise TypeError("`time`, `weights`, `cluster` and `id` are the names of columns, not the columns themselves.")
+
+
+def _check_markers_of_families(family: object, formulas: Formulas) -> None:
+    """Refuse a dict of families with a key that is no measured marker."""
+    if not isinstance(family, Mapping):
+        return
     markers = [formulas.markers[index].name for index in formulas.measured]
-    if unknown := [name for name in family if name not in markers] if isinstance(family, Mapping) else []:
-        raise FormulaError(f"`family` names the unknown marker '{unknown[0]}'. {closest(unknown[0], markers)}")
+    for name in family:
+        if name not in markers:
+            raise FormulaError(f"`family` names the unknown marker '{name}'. {closest(name, markers)}")
+
+
+def _check_tolerance(tolerance: float | None) -> None:
+    if tolerance is None:
+        return
+    if not (isinstance(tolerance, Real) and 0 < tolerance <= 1):
+        raise ValueError(f"`tolerance` is a share of a standard error, such as 0.02, not {tolerance!r}.")
