@@ -27,6 +27,7 @@ _ONE_VISIT_IN = 1e6  # how faintly a subject's regression of x on z is drawn to 
 _OF_A_FIXED_DIRECTION = 10.0  # a subject's information on a move of γ that no b can absorb; only its order matters
 _STEP = 1e-4  # of the scoring step, for a difference of two gradients
 _MOST_MIMICKED = 0.95  # the share of the step's information that the hazards are taken to explain, at most
+_RANK_TOLERANCE = 1e-10  # eigenvalues of the information under this share of the largest are taken as zero
 
 # The step cannot shift b where Σ is singular, and then foresees too little. So its move counts so many times.
 _IF_SINGULAR = 2.5
@@ -58,45 +59,55 @@ class _Step(NamedTuple):
 
 
 def foresee_adjustment(maximum: Maximum, basis: EntryBasis) -> LikelihoodChoice:
-    """Take that step, in a model without latent classes."""
+    """The hazards' largest move under one scoring step for entry, and its score test. There are no latent classes."""
     study = maximum.study
     likelihood = maximum.likelihood if maximum.monte_carlo is None else maximum.quadrature
     posteriors = _posteriors(likelihood, maximum.x)
     if not posteriors.mean.size:
-        return LikelihoodChoice(0.0, 1.0)
+        return LikelihoodChoice(move=0.0, p_value=1.0)
     columns, rank = np.hsplit(basis.columns(study.cohort), [basis.width])
     people = study.cohort.weights.mean()  # for each unit of `case`
+    varying_directions = posteriors.mean.shape[1]
 
     information, scores = _equations_for_means(maximum, posteriors, likelihood.case, columns)
     means = _solve(information, scores)
-    is_linear = np.repeat(np.isin(np.arange(basis.width), basis.linear), posteriors.mean.shape[1])
+
+    is_linear_column = np.isin(np.arange(basis.width), basis.linear)
+    is_linear = np.repeat(is_linear_column, varying_directions)
     kept = np.append(is_linear, np.ones(len(means.of_model), bool))
     lines = _solve(information[np.ix_(kept, kept)], scores[is_linear])
+
     stretches = _stretches(maximum, posteriors)
     scales = _solve(*_equations_for_scales(posteriors, likelihood.case, rank, stretches))
 
     statistic = means.statistic + scales.statistic
-    p_value = min(
-        special.chdtrc(max(means.df + scales.df, 1), people * statistic),
-        special.chdtrc(max(lines.df, 1), people * lines.statistic),
-    )
+    p_value_of_all = special.chdtrc(max(means.df + scales.df, 1), people * statistic)
+    p_value_of_lines = special.chdtrc(max(lines.df, 1), people * lines.statistic)
+
+    # The step changes both b's distribution and γ, so the two gradients are those of different likelihoods.
     shift = columns @ means.of_entry.reshape(basis.width, -1)
-    stretch = np.tensordot(rank * scales.of_entry + scales.of_model, stretches, 1)
-    tilted = likelihood.with_points(_tilted, kept=likelihood.dealt(_STEP * _tilt(posteriors, shift, stretch)))
-    moved = maximum.x + _STEP * _move_of_coefs(maximum, means.of_model)
-    change = (tilted(moved)[1] - likelihood(maximum.x)[1]) / _STEP
+    stretch = np.tensordot(rank * scales.of_entry + scales.of_model, stretches, axes=1)
+    forms = likelihood.dealt(_STEP * _tilt(posteriors, shift, stretch))
+    tilted = likelihood.with_points(_tilted, kept=forms)
+    _, gradient_after = tilted(maximum.x + _STEP * _move_of_coefs(maximum, means.of_model))
+    _, gradient_before = likelihood(maximum.x)
+    change = (gradient_after - gradient_before) / _STEP
+
     move = _largest_move(maximum, change, statistic) * np.sqrt(people)
-    if posteriors.mean.shape[1] < study.structure.effects:
+    if varying_directions < study.structure.effects:
         move *= _IF_SINGULAR
-    return LikelihoodChoice(float(move), float(p_value))
+    return LikelihoodChoice(move=float(move), p_value=float(min(p_value_of_all, p_value_of_lines)))
 
 
 def _posteriors(likelihood: LogLikelihood, x: Array) -> _Posteriors:
     """Whiten b, leaving out the directions in which it does not vary."""
-    frame, second_moment = (likelihood.joined(parts) for parts in zip(*likelihood.each(_moments, x)))
+    frames, second_moments = zip(*likelihood.each(_moments, x))
+    frame = likelihood.joined(frames)
+    second_moment = likelihood.joined(second_moments)
     unmixing = np.linalg.inv(likelihood.scaling.mixing)
     frame = unmixing @ frame
-    frame[:, :, 0] -= np.average((frame @ second_moment[:, :, :1])[:, :, 0], axis=0, weights=likelihood.case)
+    posterior_means = (frame @ second_moment[:, :, :1])[:, :, 0]
+    frame[:, :, 0] -= np.average(posterior_means, axis=0, weights=likelihood.case)
     covariance = np.average(frame @ second_moment @ frame.transpose(0, 2, 1), axis=0, weights=likelihood.case)
     variances, directions = np.linalg.eigh(covariance)
     varies = variances > _NO_VARIANCE
@@ -167,7 +178,8 @@ def _overlaps(maximum: Maximum, case: Array) -> tuple[Array, Array]:
         overlaps.append(np.zeros((len(case), structure.effects, width)))
         overlaps[-1][:, structure.spans[index]] = np.linalg.inv(basis.random) @ regression
         noise = np.exp(extras[index][0]) if marker.has_sums else study.first_fits[index].spread
-        within_subjects.append((squares - np.einsum("n,nkp,nkj->pj", case, cross, regression)) / noise**2)
+        explained = np.einsum("n,nkp,nkj->pj", case, cross, regression)
+        within_subjects.append((squares - explained) / noise**2)
     return np.concatenate(overlaps, axis=2), linalg.block_diag(*within_subjects)
 
 
@@ -187,7 +199,11 @@ def _stretches(maximum: Maximum, posteriors: _Posteriors) -> Array:
     owners = maximum.study.design.random_owners
     mixing = maximum.reached.scaling.mixing
     colouring = mixing @ np.linalg.pinv(posteriors.whitening @ mixing)
-    halves = np.array([posteriors.whitening * np.equal(owners, name) @ colouring for name in dict.fromkeys(owners)])
+    by_owner = []
+    for owner in dict.fromkeys(owners):
+        whitening = np.where(np.equal(owners, owner), posteriors.whitening, 0.0)
+        by_owner.append(whitening @ colouring)
+    halves = np.array(by_owner)
     return halves + halves.transpose(0, 2, 1)
 
 
@@ -205,8 +221,10 @@ def _solve(information: Array, scores: Array) -> _Step:
     sizes = np.sqrt(np.abs(np.diag(information)))
     sizes[sizes == 0] = 1.0
     information = information / np.outer(sizes, sizes)
-    following = np.linalg.pinv(information[count:, count:], 1e-10, hermitian=True) @ information[count:, :count]
-    shares, directions = np.linalg.eigh(information[:count, :count] - information[:count, count:] @ following)
+    model_covariance = np.linalg.pinv(information[count:, count:], rcond=_RANK_TOLERANCE, hermitian=True)
+    following = model_covariance @ information[count:, :count]
+    efficient_information = information[:count, :count] - information[:count, count:] @ following
+    shares, directions = np.linalg.eigh(efficient_information)
     is_free = shares > _NO_INFORMATION
     along = scores / sizes[:count] @ directions[:, is_free]
     step = directions[:, is_free] @ (along / shares[is_free])
@@ -237,7 +255,8 @@ class _TiltedPoints(Points):
 
 
 def _tilted(shard: Objective, form: Array) -> Points:
-    return _TiltedPoints(**{field.name: getattr(shard.points, field.name) for field in fields(Points)}, form=form)
+    untilted = {field.name: getattr(shard.points, field.name) for field in fields(Points)}
+    return _TiltedPoints(**untilted, form=form)
 
 
 def _largest_move(maximum: Maximum, change: Array, statistic: float) -> float:
@@ -250,4 +269,5 @@ def _largest_move(maximum: Maximum, change: Array, statistic: float) -> float:
     mimicked = min(pull @ response / max(statistic, 1e-300), _MOST_MIMICKED)
     coefs = scaling.matrix[scaling.structure.hazard_coefs]
     errors = np.sqrt(np.sum(coefs @ curvature.covariance * coefs, axis=1))
-    return float(np.max(np.abs(coefs @ response[: scaling.size]) / errors, initial=0) / (1 - mimicked))
+    moves = np.abs(coefs @ response[: scaling.size]) / errors
+    return float(np.max(moves, initial=0) / (1 - mimicked))
