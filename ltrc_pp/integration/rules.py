@@ -6,7 +6,7 @@ An integrand is usually far from constant along a few directions only. Those com
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial, reduce
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import special
@@ -14,7 +14,7 @@ from scipy import special
 from ltrc_pp.arrays import Array
 from ltrc_pp.models.structure import Structure
 
-# Nodes along the first, second, third and fourth direction.
+# The product rules, from the coarsest to the finest: their nodes along the first, second, third and fourth direction.
 _LADDER = (
     (5, 3, 2, 2),
     (7, 5, 3, 3),
@@ -27,10 +27,23 @@ _LADDER = (
     (161, 55, 19, 13),
     (275, 65, 19, 13),
 )
-_MANY_POINTS = 10_000
-_WIDTHS = (1.6, 1.4, 1.2, 1.1)  # of Sobol points along the same directions, where a posterior may have a long tail
-_VERSIONS = 128
-_STRETCH, _FURTHEST = 0.4, 40.0
+_MANY_POINTS = 10_000  # the ladder of product rules ends with the first that has more
+_MOST_PER_DIRECTION = 80  # nodes of a product rule that favours no direction
+_FURTHEST_NODE = 12  # standard deviations; further out, a node could only overflow
+_FIRST_RADIUS = 10  # standard deviations, out to which a product rule keeps its nodes along the first direction
+_OTHER_RADIUS = 6.5  # and along the others
+
+_WIDTHS = (1.6, 1.4, 1.2, 1.1)  # of Sobol points along the first directions, where a posterior may have a long tail
+_SOBOL_BITS = 30  # binary digits of each coordinate
+_MOST_VERSIONS = 128  # scramblings of one Sobol rule
+_FEWEST_VERSIONS = 8
+_PAIRS_IN_ALL_VERSIONS = 2**14  # between those limits, a rule has as many versions as give this many pairs of points
+_FEWEST_SOBOL_RULES = 4  # in a ladder, each with twice the points of the last
+_FINEST_POWER = 11  # a ladder for a fit goes on to at least 2 to this power pairs
+_FIRST_FOCUSED_POWER = 7  # one for a prediction starts with at least 2 to this power
+
+_STRETCH = 0.4  # for heavy tails a node z is moved to sinh(_STRETCH·z) / _STRETCH
+_FURTHEST_STRETCHED = 40.0  # and is dropped if it then lies beyond this
 
 
 @dataclass(frozen=True)
@@ -48,18 +61,24 @@ class Rule:
         """The nodes and the log-weights for some units."""
         if self.nodes.ndim == 2:
             return self.nodes, self.log_weights
-        own = units % len(self.nodes)
-        return self.nodes[own], self.log_weights[own] if self.log_weights.ndim == 2 else self.log_weights
+        version = units % len(self.nodes)
+        if self.log_weights.ndim == 1:
+            return self.nodes[version], self.log_weights
+        return self.nodes[version], self.log_weights[version]
 
 
 def gauss_hermite(counts: Sequence[int]) -> Rule:
     """The product rule with these numbers of nodes along each direction."""
-    return reduce(_product, map(_one_direction, counts), Rule(np.empty((0, 1)), np.zeros(1)))
+    rule = Rule(nodes=np.empty((0, 1)), log_weights=np.zeros(1))
+    for count in counts:
+        rule = _product(rule, _one_direction(count))
+    return rule
 
 
 def is_product(structure: Structure) -> bool:
     """Whether a model has so few random effects that a product rule serves it better than Sobol points."""
-    return structure.effects <= (4 if structure.is_conjugate else 3)
+    most_effects = 4 if structure.is_conjugate else 3
+    return structure.effects <= most_effects
 
 
 def ladder(structure: Structure) -> tuple[Rule, ...]:
@@ -69,7 +88,9 @@ def ladder(structure: Structure) -> tuple[Rule, ...]:
 
 def fewest_points(structure: Structure) -> Rule:
     """The coarsest rule for the likelihood. Its closed form needs one point, though EM's moments of b need more."""
-    return gauss_hermite([1] * structure.effects) if structure.has_closed_form else ladder(structure)[0]
+    if structure.has_closed_form:
+        return gauss_hermite([1] * structure.effects)
+    return ladder(structure)[0]
 
 
 def suited(rule: Rule, structure: Structure) -> Rule:
@@ -79,21 +100,30 @@ def suited(rule: Rule, structure: Structure) -> Rule:
 
 @lru_cache
 def _suited_ladder(size: int, product: bool, is_normal: bool) -> tuple[Rule, ...]:
-    rules = _ladder(size, product)
-    return rules if is_normal else tuple(map(_stretched, rules[1:] if product else rules))
+    rules = _product_ladder(size) if product else _sobol_ladder(size)
+    if is_normal:
+        return rules
+    if product:
+        rules = rules[1:]
+    return tuple(_stretched(rule) for rule in rules)
 
 
 @lru_cache
-def _ladder(size: int, product: bool) -> tuple[Rule, ...]:
-    if product:
-        counts = [each[:size] for each in _LADDER]
-        return tuple(
-            _without_corners(gauss_hermite(own))
-            for own, last in zip(counts, [(), *counts])
-            if math.prod(last) <= _MANY_POINTS
-        )
-    first = int(np.ceil(np.log2(size + 1)))
-    return tuple(_sobol(size, 2**power) for power in range(first, max(first + 4, 12)))
+def _product_ladder(size: int) -> tuple[Rule, ...]:
+    rules = []
+    for counts in _LADDER:
+        rules.append(_without_corners(gauss_hermite(counts[:size])))
+        if math.prod(counts[:size]) > _MANY_POINTS:
+            break
+    return tuple(rules)
+
+
+@lru_cache
+def _sobol_ladder(size: int) -> tuple[Rule, ...]:
+    """The first rule has just more pairs of points than there are directions."""
+    first_power = int(np.ceil(np.log2(size + 1)))
+    powers = range(first_power, max(first_power + _FEWEST_SOBOL_RULES, _FINEST_POWER + 1))
+    return tuple(_sobol(size, 2**power) for power in powers)
 
 
 def focused_ladder(structure: Structure) -> tuple[Rule, ...]:
@@ -103,34 +133,42 @@ def focused_ladder(structure: Structure) -> tuple[Rule, ...]:
 
 @lru_cache
 def _focused_ladder(size: int) -> tuple[Rule, ...]:
-    if size <= 4:
-        return _ladder(size, product=True)
-    least = 2 ** max(int(np.ceil(np.log2(size))) + 2, 7)
-    rules = (_sobol(size, least * 4**level) for level in range(4))
-    return tuple(Rule(rule.nodes[0], rule.log_weights[0]) for rule in rules)
+    if size <= len(_LADDER[0]):
+        return _product_ladder(size)
+    first_power = max(int(np.ceil(np.log2(size))) + 2, _FIRST_FOCUSED_POWER)
+    pair_counts = [2**first_power * factor for factor in (1, 4, 16, 64)]
+    return tuple(_first_version(_sobol(size, pairs)) for pairs in pair_counts)
 
 
 def even_rule(size: int, most: int) -> Rule:
     """A rule that favours no direction, with about so many points at most."""
     if size <= 3:
-        return gauss_hermite([min(int(most ** (1 / size)), 80)] * size)
-    rule = _sobol(size, 2 ** int(np.log2(most)), widths=())
-    return Rule(rule.nodes[0], rule.log_weights[0])
+        per_direction = min(int(most ** (1 / size)), _MOST_PER_DIRECTION)
+        return gauss_hermite([per_direction] * size)
+    pairs = 2 ** int(np.log2(most))
+    return _first_version(_sobol(size, pairs, widths=()))
 
 
 def monte_carlo(rng: np.random.Generator, units: int, size: int, draws: int) -> Rule:
     """Independent draws for each unit, in antithetic pairs."""
-    half = rng.standard_normal((units, size, draws // 2))
-    return Rule(np.concatenate([half, -half], axis=2), np.full(draws // 2 * 2, -np.log(draws // 2 * 2)))
+    pairs = draws // 2
+    half = rng.standard_normal((units, size, pairs))
+    return Rule(nodes=np.concatenate([half, -half], axis=2), log_weights=np.full(2 * pairs, -np.log(2 * pairs)))
+
+
+def _first_version(rule: Rule) -> Rule:
+    return Rule(rule.nodes[0], rule.log_weights[0])
 
 
 def _stretched(rule: Rule) -> Rule:
     """A rule with its outer nodes moved further out, where heavy tails still have mass."""
     nodes = np.sinh(_STRETCH * rule.nodes) / _STRETCH
-    change = np.log(np.cosh(_STRETCH * rule.nodes)) + (rule.nodes**2 - nodes**2) / 2
-    kept = np.abs(nodes).reshape(-1, len(rule)).max(axis=0) < _FURTHEST
-    scrambled = rule.scrambled and partial(_stretched_anew, rule.scrambled)
-    return Rule(nodes[..., kept], (rule.log_weights + change.sum(axis=-2))[..., kept], scrambled)
+    log_jacobian = np.log(np.cosh(_STRETCH * rule.nodes))
+    log_density_ratio = (rule.nodes**2 - nodes**2) / 2
+    log_weights = rule.log_weights + (log_jacobian + log_density_ratio).sum(axis=-2)
+    kept = np.abs(nodes).reshape(-1, len(rule)).max(axis=0) < _FURTHEST_STRETCHED
+    scrambled = None if rule.scrambled is None else partial(_stretched_anew, rule.scrambled)
+    return Rule(nodes[..., kept], log_weights[..., kept], scrambled)
 
 
 def _stretched_anew(scrambled: Callable[[int], Rule], number: int) -> Rule:
@@ -139,7 +177,7 @@ def _stretched_anew(scrambled: Callable[[int], Rule], number: int) -> Rule:
 
 def _one_direction(count: int) -> Rule:
     nodes, weights = special.roots_hermitenorm(count)
-    kept = np.abs(nodes) < 12  # further out, a node could only overflow
+    kept = np.abs(nodes) < _FURTHEST_NODE
     return Rule(nodes[None, kept], np.log(weights[kept] / weights.sum()))
 
 
@@ -150,8 +188,11 @@ def _product(first: Rule, second: Rule) -> Rule:
 
 def _without_corners(rule: Rule) -> Rule:
     """A product rule without its corners, whose weights are negligible. The first direction keeps its range."""
-    radii = np.where(np.arange(len(rule.nodes)) == 0, 10, 6.5)[:, None]
-    kept = np.sum((rule.nodes / radii) ** 2, axis=0) < 1 + (len(rule.nodes) == 1)
+    size = len(rule.nodes)
+    radii = np.where(np.arange(size) == 0, _FIRST_RADIUS, _OTHER_RADIUS)[:, None]
+    squared_distances = np.sum((rule.nodes / radii) ** 2, axis=0)
+    limit = 2 if size == 1 else 1  # a single direction has no corners, and keeps every node
+    kept = squared_distances < limit
     return Rule(rule.nodes[:, kept], rule.log_weights[kept])
 
 
@@ -161,16 +202,32 @@ def _sobol(size: int, pairs: int, number: int = 0, widths: tuple[float, ...] = _
 
     Each version is scrambled anew, so that subjects' errors cancel where one shared rule's would add up.
     """
+    normal = _scrambled_normal_points(size, pairs, number)
+
+    # Unequal weights leave too few points to rescale, if there are hardly more pairs than directions.
+    used_widths = widths if pairs > 2 * size else ()
+    half = normal * np.append(used_widths, np.ones(size))[:size, None]
+    log_weights = special.log_softmax(np.sum(normal**2 - half**2, axis=1) / 2, axis=1)
+
+    # Whitening makes the second moments exact, and mirroring the odd ones.
+    second_moment = half * np.exp(log_weights)[:, None] @ half.transpose(0, 2, 1)
+    half = np.linalg.solve(np.linalg.cholesky(second_moment), half)
+    return Rule(
+        nodes=np.concatenate([half, -half], axis=2),
+        log_weights=np.hstack([log_weights, log_weights]) - np.log(2),
+        scrambled=partial(_sobol, size, pairs, widths=widths),
+    )
+
+
+def _scrambled_normal_points(size: int, count: int, number: int) -> Array:
+    """Normal quantiles of Sobol points (versions, size, count). Each version has a random shift of their digits."""
     from scipy.stats import qmc  # scipy.stats is slow to import
 
-    digits = (qmc.Sobol(size, rng=0, bits=30).random(pairs).T * 2**30).astype(np.int64)
-    rng = np.random.default_rng([pairs, number] if number else pairs)
-    shifts = rng.integers(2**30, size=(min(_VERSIONS, max(2**14 // pairs, 8)), size, 1))
-    shifts[0] *= number > 0  # the first version, which predictions use, is the sequence as SciPy scrambles it
-    normal = special.ndtri(((digits ^ shifts) + 0.5) / 2**30)
-    # Unequal weights leave too few points to rescale, if there are hardly more pairs than directions.
-    half = normal * np.append(widths if pairs > 2 * size else (), np.ones(size))[:size, None]
-    log_weights = special.log_softmax(np.sum(normal**2 - half**2, axis=1) / 2, axis=1)
-    half = np.linalg.solve(np.linalg.cholesky(half * np.exp(log_weights)[:, None] @ half.transpose(0, 2, 1)), half)
-    nodes, log_weights = np.concatenate([half, -half], axis=2), np.hstack([log_weights] * 2) - np.log(2)
-    return Rule(nodes, log_weights, partial(_sobol, size, pairs, widths=widths))
+    resolution = 2**_SOBOL_BITS
+    digits = (qmc.Sobol(size, rng=0, bits=_SOBOL_BITS).random(count).T * resolution).astype(np.int64)
+    versions = min(_MOST_VERSIONS, max(_PAIRS_IN_ALL_VERSIONS // count, _FEWEST_VERSIONS))
+    rng = np.random.default_rng([count, number] if number else count)
+    shifts = rng.integers(resolution, size=(versions, size, 1))
+    if number == 0:
+        shifts[0] = 0  # the first version, which predictions use, is the sequence as SciPy scrambles it
+    return special.ndtri(((digits ^ shifts) + 0.5) / resolution)
