@@ -23,6 +23,14 @@ from ltrc_pp.models.parameters.base import Parameters
 from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.structure import Structure
 
+_FEW_AT_RISK = 5  # subjects: an early jump with fewer is unstable
+_NO_VARIANCE = 1e-9  # an eigenvalue of the whitened Σ under this is zero
+_NO_SHARE_OF_VARIANCE = 1e-7  # and so is one under this share of the largest
+
+# A mean that grows by more than this factor between two large values of the trajectory is taken to be exponential.
+_EXPONENTIAL_GROWTH = 1e6
+_LARGE_TRAJECTORIES = (40.0, 80.0)
+
 
 @dataclass(frozen=True)
 class FittedModel:
@@ -67,16 +75,17 @@ class FittedModel:
     @cached_property
     def event_times(self) -> Array:
         """The event times that were read on the common clock. Computed ones may differ from these by rounding."""
-        causes = enumerate(self.design.formulas.causes)
-        return np.concatenate([cause.outcome.recorded_times(self.grid.times_of(index)) for index, cause in causes])
+        by_cause = []
+        for index, cause in enumerate(self.design.formulas.causes):
+            by_cause.append(cause.outcome.recorded_times(self.grid.times_of(index)))
+        return np.concatenate(by_cause)
 
     @property
     def df(self) -> float:
         """The number of parameters, jumps aside, in which a penalized spline counts for what its penalty leaves."""
-        removed = sum(each.df_removed for each in self.design.smooths)
-        return (
-            self.scaling.size - removed + sum(each.effective_size - len(each.labels) for each in self.design.baselines)
-        )
+        lost_by_smooths = sum(smooth.df_removed for smooth in self.design.smooths)
+        lost_by_baselines = sum(len(baseline.labels) - baseline.effective_size for baseline in self.design.baselines)
+        return self.scaling.size - lost_by_smooths - lost_by_baselines
 
     @property
     def theta(self) -> Array:
@@ -111,27 +120,23 @@ class FittedModel:
     @property
     def laplace(self) -> Laplace:
         """The approximation to the posterior of the groups' effects."""
-        if isinstance(self.groups, Laplace):
-            return self.groups
-        if self.design.groups.effects:
-            raise ValueError("This fit stopped before it came to the groups' effects. Continue with start=fit.")
-        raise ValueError("The model has no effects that groups share. Write one as (1 | site).")
+        return self.groups.as_laplace(self.design.groups)
 
     def theta_at(self, x: Array) -> Array:
         """θ as the graph takes it, followed by any groups' effects."""
         return self.groups.theta(self.scaling, x, len(self.jumps.time))
 
     def group_effects(self, x: Array) -> Array:
-        """Those effects, u."""
+        """The groups' effects u, which are zero if the fit stopped before it came to them."""
         effects = self.theta_at(x)[self.structure.size :]
         return effects if len(effects) else np.zeros(self.design.groups.size)
 
     def with_groups(self, x: Array, effects: Array) -> Array:
-        """x with these in place of any of its own."""
+        """x with these effects of the groups, in place of any that it carries."""
         return np.append(x[: len(self.x)], effects)
 
     def with_drawn_groups(self, x: Array, rng: np.random.Generator) -> Array:
-        """An x that has none, with a draw of them given it."""
+        """An x that carries no effects of the groups, with a draw from their posterior given it."""
         return self.with_groups(x, self.groups.draw(self.scaling, x, rng))
 
     def centred_log_jumps(self, x: Array) -> Array:
@@ -139,7 +144,7 @@ class FittedModel:
         return x[self.scaling.size : len(self.x)]
 
     def predictive_log_jumps(self, x: Array) -> Array:
-        """Those that make exp(−H) a chance of staying in a state, even where its exits are tied with one another."""
+        """The log-jumps that make exp(−H) a chance of staying in a state, even where its exits are tied."""
         return self.centred_log_jumps(x) + np.log(self.competing)
 
     def report(self, x: Array) -> Array:
@@ -153,48 +158,60 @@ class FittedModel:
 
     def log_jumps(self, x: Array) -> Array:
         """log λ with every covariate and marker at zero."""
-        return self.centred_log_jumps(x) + self.structure.unpack(self.scaling.theta(x)).levels[self.jumps.cause]
+        return self.centred_log_jumps(x) + self._parameters_at(x).levels[self.jumps.cause]
 
     def from_report(self, values: Array, log_jumps: Array) -> Array:
         """The x with these reported parameters and log-jumps."""
-        x = np.append(self.scaling.scaled(self.structure.table.unreport(values)), np.zeros(len(log_jumps)))
+        theta = self.structure.table.unreport(values)
+        x = np.append(self.scaling.scaled(theta), np.zeros(len(log_jumps)))
         x[len(self.scaling.sizes) : self.scaling.size] *= self.scaling.signs(self.x)  # the same root of Σ as the fit's
         x[self.scaling.size :] = log_jumps - self.log_jumps(x)
         return x
 
     def cumulative_hazard(self, x: Array, times: Array, cause: int, stratum: int, start: float = -np.inf) -> Array:
         """Λ(t) − Λ(start), with every covariate and marker at zero."""
-        return self._cumulative(x, self.log_jumps(x), times, cause, stratum, start)
+        return self._cumulative(x, self.log_jumps(x), times, cause=cause, stratum=stratum, start=start)
 
     def log_cumulative_hazard(self, x: Array, times: Array, cause: int, stratum: int) -> Array:
         """log Λ(t), which for a step baseline is in range however far the covariates are from zero."""
         with np.errstate(divide="ignore"):
             if cause not in self.jumps.causes:
                 return np.log(self.cumulative_hazard(x, times, cause, stratum))
-            centred = self._cumulative(x, self.centred_log_jumps(x), times, cause, stratum, -np.inf)
-            return np.log(centred) + self.structure.unpack(self.scaling.theta(x)).levels[cause]
+            centred = self._cumulative(x, self.centred_log_jumps(x), times, cause=cause, stratum=stratum)
+            return np.log(centred) + self._parameters_at(x).levels[cause]
 
     def centred_hazard(self, x: Array, times: Array, cause: int, stratum: int) -> Array:
         """Λ(t) as it multiplies exp(η) in a prediction, whose η has the cause's level in it."""
-        return self._cumulative(x, self.predictive_log_jumps(x), times, cause, stratum, -np.inf)
+        return self._cumulative(x, self.predictive_log_jumps(x), times, cause=cause, stratum=stratum)
 
     def jumps_of(self, log_jumps: Array, cause: int, stratum: int) -> Jumps:
         """One stratum's share of all jumps."""
-        own = (self.jumps.cause == cause) & (self.jumps.stratum == stratum)
-        return Jumps(self.jumps.time[own], np.exp(log_jumps[own]))
+        in_stratum = (self.jumps.cause == cause) & (self.jumps.stratum == stratum)
+        return Jumps(self.jumps.time[in_stratum], np.exp(log_jumps[in_stratum]))
 
-    def _cumulative(self, x: Array, log_jumps: Array, times: Array, cause: int, stratum: int, start: float) -> Array:
-        own, known = self.design.causes[cause], self.grid.times_of(cause)
-        entries = self.structure.unpack(self.scaling.theta(x)).hazards[cause][own.baseline_place(stratum)]
-        start, jumps = float(snap(start, known)), self.jumps_of(log_jumps, cause, stratum)
-        return own.baselines[stratum].cumulative(entries, jumps, start, np.maximum(snap(times, known), start))
+    def _parameters_at(self, x: Array) -> Parameters:
+        return self.structure.unpack(self.scaling.theta(x))
+
+    def _cumulative(
+        self, x: Array, log_jumps: Array, times: Array, *, cause: int, stratum: int, start: float = -np.inf
+    ) -> Array:
+        """Λ(t) − Λ(start) with these log-jumps. A time that is an event's but for rounding is taken as that."""
+        design = self.design.causes[cause]
+        coefs = self._parameters_at(x).hazards[cause][design.baseline_place(stratum)]
+        jumps = self.jumps_of(log_jumps, cause, stratum)
+        event_times = self.grid.times_of(cause)
+        start = float(snap(start, event_times))
+        times = np.maximum(snap(times, event_times), start)
+        return design.baselines[stratum].cumulative(coefs, jumps, start, times)
 
     def locate(self, cause: str | None, stratum: object = None) -> tuple[int, int]:
         """The numbers of a cause and of one of its strata. Either may be left out if there is only one."""
         index = self.cause_index(cause)
-        label = ", ".join(map(str, stratum)) if isinstance(stratum, tuple) else stratum
-        label = int(label) if isinstance(label, float) and label.is_integer() else label
-        return index, choose("stratum", label, self.design.causes[index].strata)
+        if isinstance(stratum, tuple):
+            stratum = ", ".join(map(str, stratum))
+        elif isinstance(stratum, float) and stratum.is_integer():
+            stratum = int(stratum)
+        return index, choose("stratum", stratum, self.design.causes[index].strata)
 
     def cause_index(self, cause: str | None) -> int:
         """The number of a cause."""
@@ -206,31 +223,34 @@ class FittedModel:
 
     def marker_index(self, marker: str | None) -> int:
         """The number of a marker, or of a parameter's trajectory, which is only taken if it is named."""
-        names = [each.name for each in self.design.formulas.markers]
+        names = [formula.name for formula in self.design.formulas.markers]
         return names.index(marker) if marker in names else self.measured_index(marker)
 
     def measured_index(self, marker: str | None) -> int:
         """The number of a marker that has measurements."""
         formulas = self.design.formulas
-        for each in formulas.markers:
-            if each.name == marker and not each.is_measured:
-                index = formulas.markers.index(each)
-                readers = [own for own in formulas.measured if index in formulas.seen_through(own)] or formulas.measured
-                raise ValueError(f"'{marker}' is never measured. Did you mean '{formulas.markers[readers[0]].name}'?")
-        return formulas.measured[choose("marker", marker, [formulas.markers[own].name for own in formulas.measured])]
+        for index, formula in enumerate(formulas.markers):
+            if formula.name == marker and not formula.is_measured:
+                readers = [measured for measured in formulas.measured if index in formulas.seen_through(measured)]
+                suggested = formulas.markers[(readers or formulas.measured)[0]]
+                raise ValueError(f"'{marker}' is never measured. Did you mean '{suggested.name}'?")
+        names = [formulas.markers[index].name for index in formulas.measured]
+        return formulas.measured[choose("marker", marker, names)]
 
     def linked_index(self, marker: str | None) -> int:
         """The number of a marker that was asked for its estimated link. The only one that has a link needs no name."""
-        linked = [each.name for each in self.design.formulas.markers if each.link]
-        return self.measured_index(linked[choose("marker", None, linked)] if marker is None and linked else marker)
+        linked = [formula.name for formula in self.design.formulas.markers if formula.link]
+        if marker is None and linked:
+            marker = linked[choose("marker", None, linked)]
+        return self.measured_index(marker)
 
     def require_mean(self, marker: int) -> None:
-        """Refuse the mean of a response that has none."""
-        own, m = self.structure.markers[marker], np.array([40.0, 80.0])
-        arguments = own.arguments(self.parameters.extras[marker], [1.0] * len(own.given), lambda _: 0.0)
+        """Refuse the mean of a response that has none: one that is exponential in random effects with heavy tails."""
+        model = self.structure.markers[marker]
+        arguments = model.arguments(self.parameters.extras[marker], [1.0] * len(model.given), lambda _: 0.0)
         with np.errstate(all="ignore"):
-            low, high = own.mean(m, arguments)
-        if high > 1e6 * low > 0:
+            low, high = model.mean(np.array(_LARGE_TRAJECTORIES), arguments)
+        if high > _EXPONENTIAL_GROWTH * low > 0:
             self.structure.distribution.require_exponential_moments(self.parameters)
 
     def at_jumps(self, cause: int, stratum: int) -> Array:
@@ -239,16 +259,22 @@ class FittedModel:
 
     def unstable_until(self, cause: int, stratum: int) -> float | None:
         """The last early jump with fewer than five subjects at risk, if there is one."""
-        own = self.at_jumps(cause, stratum)
-        counts, times = self.at_risk[own], self.grid.time[own]
-        early = times[(counts < 5) & (np.cumsum(counts == counts.max(initial=0)) == 0)]
-        return float(early[-1]) if len(early) else None
+        is_jump = self.at_jumps(cause, stratum)
+        at_risk = self.at_risk[is_jump]
+        is_before_peak = np.cumsum(at_risk == at_risk.max(initial=0)) == 0
+        unstable = self.grid.time[is_jump][(at_risk < _FEW_AT_RISK) & is_before_peak]
+        return float(unstable[-1]) if len(unstable) else None
 
     @property
     def last_unstable(self) -> float | None:
         """The latest of those, over all baselines."""
-        keys = [(index, own) for index, cause in enumerate(self.design.causes) for own in range(len(cause.strata))]
-        return max((time for key in keys if (time := self.unstable_until(*key)) is not None), default=None)
+        times = []
+        for cause, design in enumerate(self.design.causes):
+            for stratum in range(len(design.strata)):
+                time = self.unstable_until(cause, stratum)
+                if time is not None:
+                    times.append(time)
+        return max(times, default=None)
 
 
 def not_single(cause: CauseFormula, what: str, advice: str) -> ValueError:
@@ -262,4 +288,6 @@ def not_single(cause: CauseFormula, what: str, advice: str) -> ValueError:
 def is_singular(fitted: FittedModel) -> bool:
     """Whether Σ is on its boundary: some combination of the random effects does not vary."""
     spectrum = np.linalg.eigvalsh(fitted.scaling.whitened_cov(fitted.theta))
-    return bool(len(spectrum) and (spectrum[0] < 1e-9 or spectrum[0] < 1e-7 * spectrum[-1]))
+    if not len(spectrum):
+        return False
+    return bool(spectrum[0] < _NO_VARIANCE or spectrum[0] < _NO_SHARE_OF_VARIANCE * spectrum[-1])

@@ -1,4 +1,4 @@
-"""What a fit says of each group's effects, and when to doubt it."""
+"""What a fit says of each group's effects, and how they follow the parameters."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.differences import axes, forward_difference, forward_jacobian
 from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import WIDEST
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.uncertainty import Quantity
 
-_STEP = 1e-6
+_STEP = 1e-6  # along a move of x, for differences of u
 
 
 class Following:
@@ -21,11 +22,11 @@ class Following:
     def __init__(self, fitted: FittedModel) -> None:
         self.at = fitted.laplace.at
         self.size = fitted.scaling.size
-        stretches = range(self.at.stretch.max(initial=-1) + 1)
-        moves = [*np.eye(self.size, len(fitted.x))]
-        moves += [np.pad(np.where(self.at.stretch == stretch, 1.0, 0.0), (self.size, 0)) for stretch in stretches]
-        effects = fitted.group_effects(fitted.x)
-        self.slopes = np.array([fitted.group_effects(fitted.x + _STEP * move) - effects for move in moves]) / _STEP
+        moves = list(axes(len(fitted.x), count=self.size))
+        for stretch in range(self.at.stretch.max(initial=-1) + 1):
+            of_jumps = np.where(self.at.stretch == stretch, 1.0, 0.0)
+            moves.append(np.pad(of_jumps, (self.size, 0)))
+        self.slopes = forward_jacobian(fitted.group_effects, fitted.x, step=_STEP, directions=moves).T
 
     def gradient(self, by_effect: Array) -> Array:
         """The derivatives in x that a function has through u, from its derivatives in u."""
@@ -35,7 +36,7 @@ class Following:
 
 @dataclass(frozen=True)
 class GroupEffects(Quantity):
-    """u. Its uncertainty is that given the parameters and the jumps, and that which they lend it."""
+    """u. Its variance is that given the parameters and the jumps, plus that of its mode as they vary."""
 
     fitted: FittedModel
 
@@ -47,20 +48,32 @@ class GroupEffects(Quantity):
         return np.array([self.fitted.group_effects(x) for x in xs])
 
     def variances(self, results: Results, kind: str) -> Variances:
-        fitted, value = self.fitted, self.value
-        slopes = (
-            (fitted.group_effects(fitted.x + _STEP * move) - value) / _STEP for move in self._moves(results, kind)
-        )
-        given_parameters = fitted.laplace.variances(fitted.scaling, fitted.theta)
-        return Variances.known(sum((slope**2 for slope in slopes), given_parameters))
+        fitted = self.fitted
+        effects = self.value
+        variances = fitted.laplace.variances(fitted.scaling, fitted.theta)
+        for move in self._moves(results, kind):
+            slope = forward_difference(fitted.group_effects, fitted.x, move, step=_STEP, value=effects)
+            variances = variances + slope**2
+        return Variances.known(variances)
 
     def _moves(self, results: Results, kind: str) -> Iterator[Array]:
         """Independent moves of x that make up its covariance, as far as u follows it."""
-        information, at, size = results.information, self.fitted.laplace.at, self.fitted.scaling.size
+        information = results.information
+        at = self.fitted.laplace.at
+        size = self.fitted.scaling.size
+
+        # The parameters, with the jumps following them.
         spectrum, vectors = np.linalg.eigh(results.scaled_covariance(kind))
-        yield from map(information.with_jumps, (vectors * np.sqrt(np.clip(spectrum, 0, WIDEST))).T)
+        root = vectors * np.sqrt(np.clip(spectrum, 0, WIDEST))
+        for move in root.T:
+            yield information.with_jumps(move)
+
+        # The level of each stretch of jumps, given the parameters.
         for stretch in np.unique(at.stretch):
-            own = at.stretch == stretch
-            yield np.pad(own * np.linalg.norm(own * at.share * information.spread), (size, 0))
+            in_stretch = at.stretch == stretch
+            level_sd = np.linalg.norm(np.where(in_stretch, at.share * information.spread, 0.0))
+            yield np.pad(np.where(in_stretch, level_sd, 0.0), (size, 0))
+
+        # What not seeing b adds to the jumps' covariance.
         for shape, excess in zip(information.basis.T, information.excess):
             yield np.pad(information.spread * shape * np.sqrt(max(excess, 0)), (size, 0))
