@@ -1,4 +1,7 @@
-"""Cutting intervals of time where a design jumps or bends, so that it is smooth on each piece."""
+"""Cutting intervals of time where a design jumps or bends, so that it is smooth on each piece.
+
+The functions that cut give the pieces, and for each piece the number of the interval that it came from.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -12,39 +15,53 @@ from ltrc_pp.design.switches import Switch, instants_of, switches_of
 from ltrc_pp.formulas.expressions import Expression, called
 from ltrc_pp.formulas.formulas import Formulas
 
+# Lagged times are rounded to this many significant digits of the span of follow-up.
+_LAGGED_DIGITS = 11
+
 
 def hazard_pieces(design: Design, cause: CauseDesign, cohort: Cohort, spells: Spells) -> tuple[Spells, Array]:
     """Cut intervals into pieces on which a cause's hazard is smooth, and give each piece's interval."""
-    pieces, parent = _hazard_pieces(design, cause, cohort, spells)
+    pieces, interval = _hazard_pieces(design, cause, cohort, spells)
     if cohort.for_markers is cohort:
-        return pieces, parent
-    pieces, rows = _hazard_pieces(design, cause, cohort.for_markers, pieces)
-    return pieces, parent[rows]
+        return pieces, interval
+    # The markers read other values of some covariates, which may change at other times.
+    pieces, parent = _hazard_pieces(design, cause, cohort.for_markers, pieces)
+    return pieces, interval[parent]
 
 
 def _hazard_pieces(design: Design, cause: CauseDesign, cohort: Cohort, spells: Spells) -> tuple[Spells, Array]:
-    formulas, factors, tick = design.formulas, hazard_factors(design, cause), _tick(design)[0]
-    current = factors.pop(0.0)
-    pieces, parent = smooth_pieces(formulas, cohort, current, spells)
-    pieces, rows = _at_switches(cohort, instants_of(formulas, current), pieces)
-    parent = parent[rows]
-    pieces, rows = split(pieces, cohort.process(cause.formula.name).breaks)
-    parent = parent[rows]
-    for lag, own in factors.items():
-        reach = Spells(spells.subject, spells.start - lag - tick, spells.stop - lag + tick)
-        earlier, whole = smooth_pieces(formulas, cohort, own, reach)
-        cuts = earlier.select(np.diff(whole, prepend=-1) == 0)
-        # Each cut comes later by the lag: at the last time that `lagged` does not take past it.
-        nearest = np.round(cuts.start, _tick(design)[1])
-        later = nearest - tick * (nearest > cuts.start) + lag + tick / 2
-        pieces, rows = split(pieces, np.unique(pairs(cuts.subject, later)))
-        parent = parent[rows]
-    return pieces, parent
+    formulas = design.formulas
+    factors_by_lag = hazard_factors(design, cause)
+    current_factors = factors_by_lag.pop(0.0)
+
+    pieces, interval = smooth_pieces(formulas, cohort, current_factors, spells)
+    pieces, parent = _at_switches(cohort, instants_of(formulas, current_factors), pieces)
+    interval = interval[parent]
+    pieces, parent = split(pieces, cohort.process(cause.formula.name).breaks)
+    interval = interval[parent]
+    for lag, factors in factors_by_lag.items():
+        pieces, parent = split(pieces, _lagged_cuts(design, cohort, factors, spells, lag))
+        interval = interval[parent]
+    return pieces, interval
+
+
+def _lagged_cuts(design: Design, cohort: Cohort, factors: Sequence[Expression], spells: Spells, lag: float) -> Array:
+    """The sorted (subject, time) keys at which expressions that are read at t − lag jump or bend."""
+    decimals = _lagged_decimals(design)
+    tick = 10.0**-decimals
+    reach = Spells(spells.subject, spells.start - lag - tick, spells.stop - lag + tick)
+    pieces, interval = smooth_pieces(design.formulas, cohort, factors, reach)
+    starts_at_a_cut = np.diff(interval, prepend=-1) == 0
+    cuts = pieces.select(starts_at_a_cut)
+    # Each cut comes later by the lag: at the last time that `lagged` does not take past it.
+    nearest = np.round(cuts.start, decimals)
+    rounded_down = np.where(nearest > cuts.start, nearest - tick, nearest)
+    return np.unique(pairs(cuts.subject, rounded_down + lag + tick / 2))
 
 
 def hazard_factors(design: Design, cause: CauseDesign) -> dict[float, list[Expression]]:
     """The expressions that a cause's hazard depends on, by how long before the current time they are read."""
-    factors = {0.0: cause.own_factors}
+    factors = {0.0: cause.direct_factors}
     for path in design.paths(cause):
         for lag in {path.lag, path.lag + path.window}:
             factors.setdefault(lag, []).extend(design.formulas.path_factors(path))
@@ -53,50 +70,63 @@ def hazard_factors(design: Design, cause: CauseDesign) -> dict[float, list[Expre
 
 def lagged(design: Design, time: Array, lag: float) -> Array:
     """t − lag, rounded so that 2.3 − 1 falls on the same side of a change at 1.3 as 1.3 does."""
-    return np.round(time - lag, _tick(design)[1]) if lag else time
+    if not lag:
+        return time
+    return np.round(time - lag, _lagged_decimals(design))
 
 
-def _tick(design: Design) -> tuple[float, int]:
-    """The unit that lagged times are rounded to, and its number of decimals."""
-    decimals = 11 - int(np.ceil(np.log10(design.time_scale)))
-    return 10.0**-decimals, decimals
+def _lagged_decimals(design: Design) -> int:
+    """The number of decimals that lagged times are rounded to."""
+    return _LAGGED_DIGITS - int(np.ceil(np.log10(design.time_scale)))
 
 
 def smooth_pieces(
     formulas: Formulas, cohort: Cohort, factors: Sequence[Expression], spells: Spells
 ) -> tuple[Spells, Array]:
     """Cut intervals into pieces on which some expressions are smooth, and give each piece's interval."""
-    pieces, parent = split(spells, cohort.changes(formulas.covariates(factors)))
-    pieces, rows = _at_switches(cohort, switches_of(formulas, factors), pieces)
-    return pieces, parent[rows]
+    pieces, interval = split(spells, cohort.changes(formulas.covariates(factors)))
+    pieces, parent = _at_switches(cohort, switches_of(formulas, factors), pieces)
+    return pieces, interval[parent]
 
 
 def _at_switches(cohort: Cohort, switches: Iterable[Switch], pieces: Spells) -> tuple[Spells, Array]:
     """Cut intervals, on which the covariates are constant, wherever a switch changes."""
-    parent = np.arange(len(pieces))
-    for switch in switches if len(pieces) else ():
-        columns = cohort.at(switch.formulas.covariates([switch.expression]), pieces.subject, pieces.stop)
-        row, place = switch.changes(columns, pieces)
-        by_row = Spells(np.arange(len(parent)), pieces.start, pieces.stop)
-        finer, rows = split(by_row, np.unique(pairs(row, place)))
-        pieces, parent = Spells(pieces.subject[rows], finer.start, finer.stop), parent[rows]
-    return pieces, parent
+    interval = np.arange(len(pieces))
+    if not len(pieces):
+        return pieces, interval
+    for switch in switches:
+        covariates = switch.formulas.covariates([switch.expression])
+        columns = cohort.at(covariates, pieces.subject, pieces.stop)
+        changing_piece, change_time = switch.changes(columns, pieces)
+        # A change belongs to one piece, so the pieces are labelled by their numbers in place of their subjects.
+        numbered = Spells(np.arange(len(pieces)), pieces.start, pieces.stop)
+        finer, parent = split(numbered, np.unique(pairs(changing_piece, change_time)))
+        pieces = Spells(pieces.subject[parent], finer.start, finer.stop)
+        interval = interval[parent]
+    return pieces, interval
 
 
 def split(spells: Spells, keys: Array) -> tuple[Spells, Array]:
     """Cut intervals at the sorted (subject, time) keys inside them, and give each piece's interval."""
     if not len(keys):
-        return spells, np.arange(len(spells.subject))
-    first = np.searchsorted(keys, pairs(spells.subject, spells.start), side="right")
-    inside = np.maximum(np.searchsorted(keys, pairs(spells.subject, spells.stop)) - first, 0)
-    parent, place = expand(inside + 1)
-    start = np.where(place == 0, spells.start[parent], keys.imag[first[parent] + place - 1])
-    stop = np.where(place == inside[parent], spells.stop[parent], np.roll(start, -1))
-    return Spells(spells.subject[parent], start, stop), parent
+        return spells, np.arange(len(spells))
+    first_key = np.searchsorted(keys, pairs(spells.subject, spells.start), side="right")
+    past_last_key = np.searchsorted(keys, pairs(spells.subject, spells.stop))
+    cut_count = np.maximum(past_last_key - first_key, 0)
+    interval, place = expand(cut_count + 1)
+    start = np.where(place == 0, spells.start[interval], keys.imag[first_key[interval] + place - 1])
+    next_start = np.roll(start, -1)
+    stop = np.where(place == cut_count[interval], spells.stop[interval], next_start)
+    return Spells(spells.subject[interval], start, stop), interval
 
 
 def is_opaque(design: Design, cause: CauseDesign) -> bool:
     """Whether time passes through a function whose jumps and bends cannot be read from the formula."""
-    time, own = design.formulas.time, set(design.formulas.context)
-    factors = [factor for group in hazard_factors(design, cause).values() for factor in group if time in factor.names]
-    return any(not factor.is_listed or not own.isdisjoint(map(called, factor.calls)) for factor in factors)
+    formulas = design.formulas
+    for factors in hazard_factors(design, cause).values():
+        for factor in factors:
+            if formulas.time not in factor.names:
+                continue
+            if not factor.is_listed or any(called(call) in formulas.context for call in factor.calls):
+                return True
+    return False

@@ -38,7 +38,7 @@ _STRATA_SEPARATOR = ", "  # between the values in the label of a stratum
 
 @dataclass(frozen=True)
 class MarkerDesign:
-    """A marker's x(t) and z(t)."""
+    """The columns x(t) and z(t) of a marker's trajectory x'γ + z'b."""
 
     formula: MarkerFormula
     fixed: Matrix
@@ -49,10 +49,10 @@ class MarkerDesign:
     @property
     def penalties(self) -> list[Quadratic]:
         """The penalties on γ."""
-        return [each.penalty(self.formula.name) for each in self.smooths]
+        return [smooth.penalty(self.formula.name) for smooth in self.smooths]
 
     def reweighted(self, weightings: Mapping[str, Weighting]) -> "MarkerDesign":
-        """With these weightings of its penalties, by label."""
+        """The design with these weightings of its penalties, by label."""
         return replace(self, smooths=reweighted(self.smooths, self.formula.name, weightings))
 
     @property
@@ -66,27 +66,33 @@ class MarkerDesign:
         return [name for matrix in self.random for name in matrix.names]
 
     def evaluate(self, columns: Mapping[str, Any], length: int) -> Path:
-        """x and z on some rows, without what they read."""
+        """x and z on some rows, without the other trajectories that they read."""
         fixed = self.fixed.evaluate(columns, length)
-        same = [matrix.terms for matrix in self.random] == [self.fixed.terms] and not self.fixed.skipped
-        return Path(fixed, fixed if same else self.evaluate_random(columns, length))
+        random_terms = [matrix.terms for matrix in self.random]
+        if random_terms == [self.fixed.terms] and not self.fixed.skipped:
+            return Path(fixed, random=fixed)
+        return Path(fixed, self.evaluate_random(columns, length))
 
     def evaluate_random(self, columns: Mapping[str, Any], length: int) -> Array:
         """z on some rows."""
-        return np.hstack([np.empty((length, 0)), *(matrix.evaluate(columns, length) for matrix in self.random)])
+        blocks = [matrix.evaluate(columns, length) for matrix in self.random]
+        return np.hstack([np.empty((length, 0)), *blocks])
 
     def effect(self, which: int | str) -> int:
         """The place of one of the random effects, which is given by that place or by name."""
-        name, names = self.formula.name, [_bare(each) for each in self.random_names]
+        marker = self.formula.name
+        names = [_bare(name) for name in self.random_names]
         if isinstance(which, int) and which < len(names):
             return which
-        if (wanted := _bare(str(which).removeprefix(f"{name}: "))) in names:
+        wanted = _bare(str(which).removeprefix(f"{marker}: "))
+        if wanted in names:
             return names.index(wanted)
         advice = closest(which, self.random_names) if isinstance(which, str) else f"It has {len(names)}, from 0 up."
-        raise FormulaError(f"'{name}' has no random effect {which!r}. {advice}")
+        raise FormulaError(f"'{marker}' has no random effect {which!r}. {advice}")
 
 
 def _bare(label: str) -> str:
+    """A label without its backticks and spaces."""
     return label.replace("`", "").replace(" ", "")
 
 
@@ -103,22 +109,28 @@ class CauseDesign:
 
     @property
     def penalties(self) -> list[Quadratic]:
-        """The penalties on its entries of θ."""
-        baselines = (
-            each.penalty(label).at(np.r_[self.baseline_place(place)])
-            for place, (each, label) in enumerate(zip(self.baselines, self._baseline_labels))
-        )
-        smooths = (each.penalty(self.formula.name) for each in self.smooths)
-        return [*smooths, *(each for each in baselines if each.matrix.any())]
+        """The penalties on its entries of θ: those of its smooth terms, and then those of its baselines."""
+        penalties: list[Quadratic] = [smooth.penalty(self.formula.name) for smooth in self.smooths]
+        for stratum, baseline in enumerate(self.baselines):
+            penalty = baseline.penalty(self._baseline_label(stratum))
+            if penalty.matrix.any():
+                place = self.baseline_place(stratum)
+                penalties.append(penalty.at(np.arange(place.start, place.stop)))
+        return penalties
 
     def reweighted(self, weightings: Mapping[str, Weighting]) -> "CauseDesign":
-        """With these weightings of those, by label."""
-        baselines = (each.reweighted(label, weightings) for each, label in zip(self.baselines, self._baseline_labels))
-        return replace(self, smooths=reweighted(self.smooths, self.formula.name, weightings), baselines=(*baselines,))
+        """The design with these weightings of its penalties, by label."""
+        smooths = reweighted(self.smooths, self.formula.name, weightings)
+        baselines = tuple(
+            baseline.reweighted(self._baseline_label(stratum), weightings)
+            for stratum, baseline in enumerate(self.baselines)
+        )
+        return replace(self, smooths=smooths, baselines=baselines)
 
-    @property
-    def _baseline_labels(self) -> list[str]:
-        return [f"{self.formula.name}: baseline{f' of {each}' * bool(each)}" for each in self.strata]
+    def _baseline_label(self, stratum: int) -> str:
+        if self.strata[stratum]:
+            return f"{self.formula.name}: baseline of {self.strata[stratum]}"
+        return f"{self.formula.name}: baseline"
 
     @property
     def group_factors(self) -> list[Expression]:
@@ -126,18 +138,18 @@ class CauseDesign:
         return [factor for matrix in self.groups for factor in matrix.factors]
 
     @property
-    def own_factors(self) -> list[Expression]:
-        """All expressions of the tables that it reads itself, and not through a trajectory."""
+    def direct_factors(self) -> list[Expression]:
+        """All expressions of the tables that it reads directly, and not through a trajectory."""
         return [*self.covariates.factors, *self.formula.offsets, *self.formula.reads.columns, *self.group_factors]
 
     @property
     def effective_terms(self) -> float:
-        """The number of coefficients, in which a smooth counts for what its penalty leaves once that is known."""
-        return len(self.names) - sum(each.df_removed for each in self.smooths)
+        """The number of coefficients, in which a smooth counts for its effective degrees of freedom."""
+        return len(self.names) - sum(smooth.df_removed for smooth in self.smooths)
 
     @property
     def form(self) -> BaselineForm:
-        """The first stratum's baseline, which answers for all whatever does not depend on their data."""
+        """The first stratum's baseline. It stands for all strata in whatever does not depend on their data."""
         return self.baselines[0]
 
     @property
@@ -153,8 +165,8 @@ class CauseDesign:
     @cached_property
     def after(self) -> tuple[bool, ...]:
         """Marks the columns that are zero until the hazard's illness has happened."""
-        own = [not set(self.formula.after).isdisjoint(texts) for texts in self.covariates.column_factors[1:]]
-        return tuple(own)
+        after_terms = set(self.formula.after)
+        return tuple(not after_terms.isdisjoint(factors) for factors in self.covariates.column_factors[1:])
 
     @property
     def when_ill(self) -> "CauseDesign":
@@ -163,26 +175,31 @@ class CauseDesign:
 
     def baseline_place(self, stratum: int) -> slice:
         """Where one stratum's baseline is among the cause's entries of θ."""
-        first = len(self.names) + sum(len(each.labels) for each in self.baselines[:stratum])
+        first = len(self.names) + sum(len(baseline.labels) for baseline in self.baselines[:stratum])
         return slice(first, first + len(self.baselines[stratum].labels))
 
     def baseline_columns(self, stratum: Array, time: Array) -> Array:
         """Each stratum's baseline columns, which are zero in the other strata."""
-        return np.hstack(
-            [each.columns(time) * (stratum == index)[:, None] for index, each in enumerate(self.baselines)]
-        )
+        blocks = []
+        for index, baseline in enumerate(self.baselines):
+            in_stratum = stratum == index
+            blocks.append(np.where(in_stratum[:, None], baseline.columns(time), 0.0))
+        return np.hstack(blocks)
 
     def first_entries(self, log_rate: float) -> Array:
         """The cause's entries of θ if no term has an effect."""
-        return np.concatenate([np.zeros(len(self.names)), *(each.first_entries(log_rate) for each in self.baselines)])
+        of_baselines = [baseline.first_entries(log_rate) for baseline in self.baselines]
+        return np.concatenate([np.zeros(len(self.names)), *of_baselines])
 
     def baseline_gradient(self, columns: Array, entries: Array) -> Array:
         """The derivatives of log λ in the baselines' entries, from `baseline_columns` and all the cause's entries."""
-        widths = np.cumsum([each.width for each in self.baselines])
-        by_stratum = zip(self.baselines, np.hsplit(columns, widths[:-1]))
-        return np.hstack(
-            [each.gradient(own, entries[self.baseline_place(place)]) for place, (each, own) in enumerate(by_stratum)]
-        )
+        ends = np.cumsum([baseline.width for baseline in self.baselines])
+        by_stratum = np.hsplit(columns, ends[:-1])
+        blocks = [
+            baseline.gradient(by_stratum[stratum], entries[self.baseline_place(stratum)])
+            for stratum, baseline in enumerate(self.baselines)
+        ]
+        return np.hstack(blocks)
 
 
 @dataclass(frozen=True)
@@ -201,19 +218,26 @@ class Design:
 
     @property
     def finer_area_parts(self) -> tuple[int, ...]:
-        """The finer choices of those, if any formula reads the area of a trajectory that is not linear."""
-        terms = (term for part in self.parts for term in self.paths(part) if isinstance(term, MarkerTerm))
-        if any(term.function == "area" and self.markers[term.marker].formula.reads.nodes for term in terms):
-            return tuple(parts for parts in AREA_PARTS if parts > self.area_parts)
+        """The choices finer than `area_parts`, if any formula reads the area of a trajectory that is not linear."""
+        for part in self.parts:
+            for term in self.paths(part):
+                if not isinstance(term, MarkerTerm) or term.function != "area":
+                    continue
+                if self.markers[term.marker].formula.reads.nodes:
+                    return tuple(parts for parts in AREA_PARTS if parts > self.area_parts)
         return ()
 
     def entry_columns(self, cohort: Cohort) -> Array:
-        """What some subjects' distribution of b depends on: (n, ·)."""
-        return self.entry.basis.columns(cohort) if self.entry else np.empty((len(cohort), 0))
+        """The columns that some subjects' distribution of b depends on: (n, ·)."""
+        if self.entry is None:
+            return np.empty((len(cohort), 0))
+        return self.entry.basis.columns(cohort)
 
     def with_entry(self, entry: EntryDesign | None) -> "Design":
-        """With b and the latent classes depending on entry in this way, or not at all."""
-        return replace(self, entry=entry, classes=self.classes and replace(self.classes, entry=entry))
+        """The design with b and the latent classes depending on entry in this way, or not at all."""
+        if self.classes is None:
+            return replace(self, entry=entry)
+        return replace(self, entry=entry, classes=replace(self.classes, entry=entry))
 
     @property
     def class_count(self) -> int:
@@ -221,14 +245,16 @@ class Design:
         return len(self.classes.levels) if self.classes else 1
 
     def repeats(self, cause: int) -> int:
-        """How often each of a cause's strata has a subject in the augmented cohort."""
-        return 1 if _is_by_class(self.formulas, self.causes[cause].formula) else self.class_count
+        """How many copies of a subject each of a cause's strata has in the augmented cohort."""
+        if _is_stratified_by_class(self.formulas, self.causes[cause].formula):
+            return 1
+        return self.class_count
 
     @cached_property
     def groups(self) -> GroupDesign:
         """The effects that groups of subjects share."""
-        formulas = [(own.formula.name, own.formula.groups, own.groups) for own in self.parts]
-        return group_design(formulas, self.group_levels)
+        brackets = [(part.formula.name, part.formula.groups, part.groups) for part in self.parts]
+        return group_design(brackets, self.group_levels)
 
     @property
     def parts(self) -> list[CauseDesign | MarkerDesign]:
@@ -236,81 +262,100 @@ class Design:
         return [*self.causes, *self.markers]
 
     def group_rows(
-        self, own: CauseDesign | MarkerDesign, columns: Array, cohort: Cohort, subject: Array
+        self, part: CauseDesign | MarkerDesign, columns: Array, cohort: Cohort, subject: Array
     ) -> tuple[GroupRows, ...]:
-        """What one formula's effects of groups multiply, with where those subjects' own are; nothing if it has none."""
-        if not own.groups:
+        """The columns that a formula's effects of groups multiply, with each row's places in u; () if it has none."""
+        if not part.groups:
             return ()
-        places = self.groups.places(cohort.memberships, len(cohort))[:, self.groups.owned_by(own.formula.name)]
+        effects = self.groups.owned_by(part.formula.name)
+        places = self.groups.places(cohort.memberships, len(cohort))[:, effects]
         return (GroupRows(columns, places[subject].astype(float)),)
 
     @property
     def baselines(self) -> list[BaselineForm]:
-        """Those of all causes and strata."""
-        return [each for cause in self.causes for each in cause.baselines]
+        """The baselines of all causes and strata."""
+        return [baseline for cause in self.causes for baseline in cause.baselines]
 
     @property
     def smooths(self) -> list[Smooth]:
         """The smooth terms of all formulas."""
-        return [each for own in self.parts for each in own.smooths]
+        return [smooth for part in self.parts for smooth in part.smooths]
 
     @property
     def smoothed(self) -> bool:
         """Whether the weight of any penalty is estimated."""
-        return any(isinstance(each, Smoothness) for own in self.parts for each in own.penalties)
+        return any(isinstance(penalty, Smoothness) for part in self.parts for penalty in part.penalties)
 
     def reweighted(self, weightings: Mapping[str, Weighting]) -> "Design":
-        """With these weightings of those penalties, by label."""
-        markers = tuple(each.reweighted(weightings) for each in self.markers)
-        return replace(self, markers=markers, causes=tuple(each.reweighted(weightings) for each in self.causes))
+        """The design with these weightings of its estimated penalties, by label."""
+        markers = tuple(marker.reweighted(weightings) for marker in self.markers)
+        causes = tuple(cause.reweighted(weightings) for cause in self.causes)
+        return replace(self, markers=markers, causes=causes)
 
     @property
     def random_names(self) -> list[str]:
         """The labels of all random effects."""
-        own = [f"{marker.formula.name}: {name}" for marker in self.markers for name in marker.random_names]
-        return own + [f"{self.causes[index].formula.name}: Intercept" for index in self.formulas.frail]
+        of_markers = [f"{marker.formula.name}: {name}" for marker in self.markers for name in marker.random_names]
+        frailties = [f"{self.causes[index].formula.name}: Intercept" for index in self.formulas.frail]
+        return of_markers + frailties
 
     @property
     def random_owners(self) -> list[str]:
         """The name of each random effect's trajectory, or of its cause if it is a frailty."""
         of_markers = [marker.formula.name for marker in self.markers for _ in marker.random_names]
-        return of_markers + [self.causes[index].formula.name for index in self.formulas.frail]
+        of_frailties = [self.causes[index].formula.name for index in self.formulas.frail]
+        return of_markers + of_frailties
 
     @property
     def random_groups(self) -> tuple[int, ...]:
-        """Random effects with one number here may correlate. The first `|` brackets of all formulas share one."""
-        groups: list[int] = []
-        for marker, leader in zip(self.markers, self.formulas.leaders):
-            joined = False
-            for bracket, matrix in zip(marker.formula.random, marker.random):
-                own, size = len(groups) + 1, len(matrix.names)
-                groups += [own if joined else -leader] * size if bracket.correlated else range(own, own + size)
-                joined |= bracket.correlated
-        for frailty in filter(None, (cause.frailty for cause in self.formulas.causes)):
-            groups.append(0 if frailty.correlated else len(groups) + 1)
-        return tuple(groups)
+        """A number for each random effect. Those with the same number may correlate.
 
-    def paths(self, own: CauseDesign | MarkerDesign) -> tuple[RandomTerm, ...]:
-        """The paths whose designs a cause's rows hold, or a trajectory's own path."""
-        return tuple(self.formulas.paths(own.formula))
+        The first `|` brackets of all formulas share the number 0, or a negative one among markers that are set apart
+        as independent of the first. Any other `|` bracket has a positive number to itself, as has each `||` effect.
+        """
+        numbers: list[int] = []
+        for marker, leader in zip(self.markers, self.formulas.leaders):
+            has_joined = False
+            for bracket, matrix in zip(marker.formula.random, marker.random):
+                unused = len(numbers) + 1
+                size = len(matrix.names)
+                if not bracket.correlated:
+                    numbers.extend(range(unused, unused + size))
+                elif has_joined:
+                    numbers.extend([unused] * size)
+                else:
+                    numbers.extend([-leader] * size)
+                    has_joined = True
+        for cause in self.formulas.causes:
+            if cause.frailty:
+                numbers.append(0 if cause.frailty.correlated else len(numbers) + 1)
+        return tuple(numbers)
+
+    def paths(self, part: CauseDesign | MarkerDesign) -> tuple[RandomTerm, ...]:
+        """The terms that depend on b in a hazard or a trajectory. Its rows hold a `Path` for each, in this order."""
+        return tuple(self.formulas.paths(part.formula))
 
 
 def columns_at(formulas: Formulas, cohort: Cohort, parts: Sequence[Any], subject: Array, time: Array) -> dict[str, Any]:
-    """What some expressions read, for these subjects at these times."""
-    return {formulas.time: time, **cohort.at(formulas.covariates(parts), subject, time)}
+    """The columns that some expressions read, for these subjects at these times."""
+    covariates = cohort.at(formulas.covariates(parts), subject, time)
+    return {formulas.time: time, **covariates}
 
 
 def columns_at_visits(formulas: Formulas, cohort: Cohort, marker: int) -> tuple[Array, Array, dict[str, Any]]:
-    """The subjects and the responses of the visits that count for a trajectory, and what it reads there.
+    """The subjects and the responses of the visits that count for a trajectory, and the columns that it reads there.
 
     One that only hazards read is taken at each subject's exit.
     """
-    factors, rows = formulas.visit_factors(marker), np.flatnonzero(~np.isnan(cohort.responses[marker]))
-    if not any(marker in formulas.seen_through(own) for own in formulas.measured):
-        subject = np.arange(len(cohort))
-        return subject, np.zeros(len(cohort)), columns_at(formulas, cohort, factors, subject, cohort.exit)
-    columns = {formulas.time: cohort.visit_time[rows], **cohort.at_visits(formulas.covariates(factors), rows)}
-    return cohort.visit_subject[rows], cohort.responses[marker][rows], columns
+    factors = formulas.visit_factors(marker)
+    is_seen = any(marker in formulas.seen_through(measured) for measured in formulas.measured)
+    if not is_seen:
+        everyone = np.arange(len(cohort))
+        return everyone, np.zeros(len(cohort)), columns_at(formulas, cohort, factors, everyone, cohort.exit)
+    visits = np.flatnonzero(~np.isnan(cohort.responses[marker]))
+    covariates = cohort.at_visits(formulas.covariates(factors), visits)
+    columns = {formulas.time: cohort.visit_time[visits], **covariates}
+    return cohort.visit_subject[visits], cohort.responses[marker][visits], columns
 
 
 def strata_at(design: Design, cause: CauseDesign, cohort: Cohort, subject: Array, time: Array) -> Array:
@@ -325,63 +370,87 @@ def strata_at(design: Design, cause: CauseDesign, cohort: Cohort, subject: Array
 
 def require_finite(values: Array, names: Sequence[str], ids: pd.Index, subject: Array, where: str) -> None:
     """Refuse a design matrix with a value that is not finite."""
-    if not (finite := np.isfinite(values)).all():
-        column = int(np.argmin(finite.all(axis=0)))
-        raise DataError(
-            f"'{names[column]}' is not finite {where} (ids {some(ids[subject[~finite[:, column]]])}). Correct the "
-            "values in `visits` or `subjects`, or use a transformation that is defined for them."
-        )
+    is_finite = np.isfinite(values)
+    if is_finite.all():
+        return
+    column = int(np.argmin(is_finite.all(axis=0)))
+    faulty = subject[~is_finite[:, column]]
+    raise DataError(
+        f"'{names[column]}' is not finite {where} (ids {some(ids[faulty])}). Correct the "
+        "values in `visits` or `subjects`, or use a transformation that is defined for them."
+    )
 
 
 def learn_design(formulas: Formulas, cohort: Cohort, baselines: Sequence[BaselineChoice]) -> Design:
     """Fix a model's knots, levels and strata on the fitted data."""
     check_repeated_curves(formulas)  # here, since a saved fit that has one must still be read
-    kinds = {
-        name: _kind(values) for frame in (cohort.spell_columns, cohort.visit_columns) for name, values in frame.items()
-    }
+    kinds = _kinds(cohort.spell_columns) | _kinds(cohort.visit_columns)
+
     # Knots and centres must not depend on the number of classes, so each subject is taken once, in any class.
     dealt = cohort.in_classes(np.arange(len(cohort)) % cohort.class_count)
     markers = tuple(_learn_marker(formulas, dealt, index) for index in range(len(formulas.markers)))
-    causes = tuple(
-        _learn_cause(formulas, cohort.augmented if _is_by_class(formulas, own) else dealt, dealt, index, choice)
-        for index, (own, choice) in enumerate(zip(formulas.causes, baselines))
+    causes = []
+    for index, (formula, choice) in enumerate(zip(formulas.causes, baselines)):
+        in_strata = cohort.augmented if _is_stratified_by_class(formulas, formula) else dealt
+        causes.append(_learn_cause(formulas, dealt, index, choice, in_strata=in_strata))
+
+    design = Design(
+        formulas=formulas,
+        markers=markers,
+        causes=tuple(causes),
+        kinds=kinds,
+        time_scale=float(cohort.exit.max() - cohort.entry.min()),
+        group_levels=_kinds(cohort.memberships),
+        classes=_learn_classes(formulas, cohort),
     )
-    span, levels = (
-        cohort.exit.max() - cohort.entry.min(),
-        {name: _kind(own) for name, own in cohort.memberships.items()},
-    )
-    return check_design(Design(formulas, markers, causes, kinds, float(span), levels, _learn_classes(formulas, cohort)))
+    return check_design(design)
 
 
-def _is_by_class(formulas: Formulas, cause: CauseFormula) -> bool:
+def _is_stratified_by_class(formulas: Formulas, cause: CauseFormula) -> bool:
     return formulas.class_column in formulas.columns(cause.strata)
 
 
 def _learn_classes(formulas: Formulas, cohort: Cohort) -> ClassDesign | None:
-    if (formula := formulas.classes) is None:
+    formula = formulas.classes
+    if formula is None:
         return None
     if len(cohort) <= formula.count:
         raise DataError(f"{len(cohort)} subjects are too few for {formula.count} classes.")
     columns = columns_at(formulas, cohort, formula.factors, np.arange(len(cohort)), cohort.exit)
     matrix = untrained(formula.terms, formulas.context).trained(columns, len(cohort))
-    return ClassDesign(formula, matrix, tuple(_kind(cohort.spell_columns[formula.name])))
+    levels = tuple(_kind(cohort.spell_columns[formula.name]))
+    return ClassDesign(formula, matrix, levels)
 
 
 def check_design(design: Design) -> Design:
     """Refuse a design beyond the limits, or one that names a random effect that it lacks."""
-    text, matrices = design.formulas.text, [matrix for each in design.markers for matrix in each.matrices]
+    text = design.formulas.text
     require_within(len(design.random_names) + len(design.groups.effects), "random effects", text)
-    require_within(max(len(each.knots) for cause in design.causes for each in cause.baselines), "knots", "the baseline")
-    hazards = sum(1 + len(cause.names) + sum(len(each.labels) for each in cause.baselines) for cause in design.causes)
-    logits = (design.class_count - 1) * len(design.classes.matrix.names) if design.classes else 0
-    require_within(sum(len(matrix.names) for matrix in matrices) + hazards + logits, "columns", text)
-    for path in (path for cause in design.causes for path in design.paths(cause) if isinstance(path, MarkerTerm)):
-        if path.function == "effect":
-            design.markers[path.marker].effect(path.effect)
+    require_within(max(len(baseline.knots) for baseline in design.baselines), "knots", "the baseline")
+    require_within(_column_count(design), "columns", text)
+    for cause in design.causes:
+        for term in design.paths(cause):
+            if isinstance(term, MarkerTerm) and term.function == "effect":
+                design.markers[term.marker].effect(term.effect)  # raises if there is no such effect
     return design
 
 
+def _column_count(design: Design) -> int:
+    """The number of columns in the trajectories, the hazards, the baselines and the classes' logit together."""
+    count = sum(len(matrix.names) for marker in design.markers for matrix in marker.matrices)
+    count += sum(1 + len(cause.names) for cause in design.causes)
+    count += sum(len(baseline.labels) for baseline in design.baselines)
+    if design.classes:
+        count += (design.class_count - 1) * len(design.classes.matrix.names)
+    return count
+
+
+def _kinds(table: pd.DataFrame) -> dict[str, str | list[Any]]:
+    return {name: _kind(values) for name, values in table.items()}
+
+
 def _kind(values: pd.Series) -> str | list[Any]:
+    """A column's levels if it has any, and otherwise "flag" or "number"."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.categories.tolist()
     return "flag" if isinstance(values.dtype, pd.BooleanDtype) else "number"
@@ -392,69 +461,96 @@ def _learn_marker(formulas: Formulas, cohort: Cohort, index: int) -> MarkerDesig
     if not (formula.fixed or formula.reads.offsets or (formula.hidden and formula.random)):
         raise FormulaError(f"'{formula.text}' has no fixed effect. Keep the intercept, or add a term.")
     subject, response, columns = columns_at_visits(formulas, cohort, index)
-    parts = formula.parts
-    trained = {
-        terms: untrained(terms, formulas.context, formula.reads).trained(columns, len(subject))
-        for terms in dict.fromkeys(parts)
-    }
+    length = len(subject)
+
+    # A bracket that has the same terms as the fixed part shares its matrix.
+    matrices = {}
+    for terms in dict.fromkeys(formula.parts):
+        matrices[terms] = untrained(terms, formulas.context, formula.reads).trained(columns, length)
+    fixed_terms, *random_terms = formula.parts
+    fixed = replace(matrices[fixed_terms], skipped=formula.dropped)
+    random = tuple(matrices[terms] for terms in random_terms)
+
     _learn_extras([*formula.extras, *formula.reads.columns], columns, formulas)
     if formula.link:
         learn_link(formula, response, columns, formulas.context)
-    fixed = replace(trained[parts[0]], skipped=formula.dropped)
-    if smooths := smooths_of(fixed, formula.reads):
-        variance = (np.var(response[np.isfinite(response)]) if formula.is_measured else 0.0) or 1.0
-        smooths = with_first_weights(smooths, fixed.evaluate(columns, len(subject)), len(cohort) / variance)
-    return MarkerDesign(
-        formula,
-        fixed,
-        tuple(trained[terms] for terms in parts[1:]),
-        smooths,
-        _learn_groups(formula.groups, columns, len(subject), formulas),
-    )
+
+    smooths = smooths_of(fixed, formula.reads)
+    if smooths:
+        information = len(cohort) / _response_variance(formula, response)
+        smooths = with_first_weights(smooths, fixed.evaluate(columns, length), information)
+    groups = _learn_groups(formula.groups, columns, length, formulas)
+    return MarkerDesign(formula=formula, fixed=fixed, random=random, smooths=smooths, groups=groups)
+
+
+def _response_variance(formula: MarkerFormula, response: Array) -> float:
+    """The variance of a marker's response, or 1 if it has no response or that is constant."""
+    if not formula.is_measured:
+        return 1.0
+    return float(np.var(response[np.isfinite(response)])) or 1.0
 
 
 def _learn_groups(
     brackets: Sequence[RandomTerms], columns: Mapping[str, Any], length: int, formulas: Formulas
 ) -> tuple[Matrix, ...]:
-    return tuple(untrained(each.terms, formulas.context).trained(columns, length) for each in brackets)
+    return tuple(untrained(bracket.terms, formulas.context).trained(columns, length) for bracket in brackets)
 
 
 def _learn_extras(extras: Sequence[Expression], columns: Mapping[str, Any], formulas: Formulas) -> None:
-    for each in extras:
-        learn(each, columns, formulas.context, is_term=True)
-        require_by_row(each, "it would mean something else on another table")
+    """Fix the knots and centres of expressions that are in no matrix, such as offsets."""
+    for expression in extras:
+        learn(expression, columns, formulas.context, is_term=True)
+        require_by_row(expression, "it would mean something else on another table")
 
 
 def _learn_cause(
-    formulas: Formulas, in_strata: Cohort, cohort: Cohort, index: int, choice: BaselineChoice
+    formulas: Formulas, cohort: Cohort, index: int, choice: BaselineChoice, in_strata: Cohort
 ) -> CauseDesign:
-    """`in_strata` has each subject once in every stratum that they may be in."""
-    formula, process = formulas.causes[index], cohort.processes[index]
+    """A cause's design. `cohort` has each subject once, and `in_strata` once in every stratum that they may be in."""
+    formula = formulas.causes[index]
+    process = cohort.processes[index]
     spells = process.at_risk
     columns = columns_at(formulas, cohort, formula.factors, spells.subject, spells.stop)
-    covariates = untrained(formula.terms, formulas.context, formula.reads, formula.after).trained(
-        columns, len(spells.stop)
-    )
-    # A single class has no columns, and is allowed so that one model can be fitted with any number of them.
-    terms = [term for term in formula.terms if formulas.class_column not in formulas.columns(term)]
-    for factor in (factor for term in terms for factor in term):
-        if not any(factor.text in texts for texts in covariates.column_factors):
-            raise DataError(f"The hazard covariate '{factor.text}' is constant in `subjects`. Leave it out.")
+    covariates = untrained(formula.terms, formulas.context, formula.reads, formula.after).trained(columns, len(spells))
+    _require_columns(formulas, formula, covariates)
     _learn_extras([*formula.offsets, *formula.reads.columns], columns, formulas)
     learn_strata(formulas, formula, cohort)
-    labels, baselines = _learn_baselines(formulas, in_strata, index, choice)
-    if smooths := smooths_of(covariates, formula.reads, 1):
-        smooths = with_first_weights(smooths, covariates.evaluate(columns, len(spells))[:, 1:], len(process.subject))
-    groups = _learn_groups(formula.groups, columns, len(spells), formulas)
-    return CauseDesign(formula, covariates, tuple(labels), tuple(baselines), smooths, groups)
+    strata, baselines = _learn_baselines(formulas, in_strata, index, choice)
+
+    smooths = smooths_of(covariates, formula.reads, skipped=1)
+    if smooths:
+        without_intercept = covariates.evaluate(columns, len(spells))[:, 1:]
+        event_count = len(process.subject)
+        smooths = with_first_weights(smooths, without_intercept, information=event_count)
+    return CauseDesign(
+        formula=formula,
+        covariates=covariates,
+        strata=tuple(strata),
+        baselines=tuple(baselines),
+        smooths=smooths,
+        groups=_learn_groups(formula.groups, columns, len(spells), formulas),
+    )
+
+
+def _require_columns(formulas: Formulas, formula: CauseFormula, covariates: Matrix) -> None:
+    """Refuse a hazard's factor that has been coded as no column at all, as one with a single level is."""
+    coded = {text for factors in covariates.column_factors for text in factors}
+    for term in formula.terms:
+        # A single class has no columns, and is allowed so that one model can be fitted with any number of them.
+        if formulas.class_column in formulas.columns(term):
+            continue
+        for factor in term:
+            if factor.text not in coded:
+                raise DataError(f"The hazard covariate '{factor.text}' is constant in `subjects`. Leave it out.")
 
 
 def _learn_baselines(
     formulas: Formulas, cohort: Cohort, index: int, choice: BaselineChoice
 ) -> tuple[list[str], list[BaselineForm]]:
     """A cause's strata, and the baseline of each."""
-    formula, process = formulas.causes[index], cohort.processes[index]
-    if _is_by_class(formulas, formula) and choice.form.jumps_at(process.clock_time).any():
+    formula = formulas.causes[index]
+    process = cohort.processes[index]
+    if _is_stratified_by_class(formulas, formula) and choice.form.jumps_at(process.clock_time).any():
         raise FormulaError(
             f"strata({formulas.class_column}) needs a smooth baseline, since each jump of a step baseline would go to "
             f"one class. Use baseline='weibull' or 'spline', or write '+ {formulas.class_column}'."
@@ -462,14 +558,24 @@ def _learn_baselines(
     spells = process.at_risk
     clocked = process.on_clock(spells, process.clock_time)
     check_knots(choice.knots, clocked.start.min(), clocked.stop.max(), formula.name)
-    codes, combinations = _strata_values(formulas, formula, cohort, spells.subject, spells.stop)
+
+    stratum_of_spell, combinations = _strata_values(formulas, formula, cohort, spells.subject, spells.stop)
     labels = pasted_labels(combinations, _STRATA_SEPARATOR)
-    of_events = codes[latest_before(pairs(spells.subject, spells.start), process.subject, process.time)]
-    form, baselines = replace(choice.form, origin=formula.outcome.clock_start), []
-    for code, label in enumerate(labels):
-        earliest, latest = take(process.bounds, of_events == code)
+    spell_of_event = latest_before(pairs(spells.subject, spells.start), process.subject, process.time)
+    stratum_of_event = stratum_of_spell[spell_of_event]
+
+    form = replace(choice.form, origin=formula.outcome.clock_start)
+    baselines = []
+    for stratum, label in enumerate(labels):
+        earliest, latest = take(process.bounds, stratum_of_event == stratum)
         evidence = Evidence(
-            formula.name, label, formula.outcome, clocked.select(codes == code), earliest, latest, process.last_free
+            cause=formula.name,
+            stratum=label,
+            outcome=formula.outcome,
+            at_risk=clocked.select(stratum_of_spell == stratum),
+            earliest=earliest,
+            latest=latest,
+            last_free=process.last_free,
         )
         baselines.append(form.fitted_to(evidence, choice.knots))
     return labels, baselines
@@ -488,18 +594,23 @@ def _strata_values(
     formulas: Formulas, formula: CauseFormula, cohort: Cohort, subject: Array, time: Array
 ) -> tuple[Array, list[Combination]]:
     """The number of each row's stratum among those that the rows have, and the values that define each of those."""
+    columns = columns_at(formulas, cohort, formula.strata, subject, time)
     codes = np.zeros(len(subject), int)
     combinations: list[Combination] = [()]
-    columns = columns_at(formulas, cohort, formula.strata, subject, time)
     for part in formula.strata:
         require_by_row(part, "a subject's stratum would depend on who else is in the table")
-        own, values = pd.factorize(as_column(part, evaluate(part, columns, formulas.context), len(time)), sort=True)
-        if (own < 0).any():
+        values = as_column(part, evaluate(part, columns, formulas.context), len(time))
+        level_of_row, levels = pd.factorize(values, sort=True)
+        is_missing = level_of_row < 0
+        if is_missing.any():
             raise DataError(
-                f"strata({part.text}) has no value for ids {some(cohort.ids[subject[own < 0]])}. Correct them."
+                f"strata({part.text}) has no value for ids {some(cohort.ids[subject[is_missing]])}. Correct them."
             )
-        if part.column and values.dtype == float:
-            values = [int(value) if value.is_integer() else value for value in values]
-        present, codes = np.unique(codes * len(values) + own, return_inverse=True)
-        combinations = [(*combinations[key // len(values)], f"{values[key % len(values)]}") for key in present]
+        if part.column and levels.dtype == float:
+            levels = [int(level) if level.is_integer() else level for level in levels]
+
+        # Cross the strata so far with these levels, and keep the combinations that occur.
+        present, codes = np.unique(codes * len(levels) + level_of_row, return_inverse=True)
+        earlier, added = np.divmod(present, len(levels))
+        combinations = [(*combinations[stratum], f"{levels[level]}") for stratum, level in zip(earlier, added)]
     return codes, combinations

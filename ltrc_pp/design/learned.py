@@ -1,6 +1,6 @@
 """Splines, polynomials and scalings of a marker term, as piecewise polynomials that the graph can compute."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,68 +13,101 @@ from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.nodes import FrailtyTerm, Learned, MarkerTerm, Node, PiecewisePolynomial
 from ltrc_pp.formulas.reads import ARGUMENT, Reads
 
-_HIGHEST = 6  # degree
+# The highest degree of polynomial that is tried.
+_HIGHEST_DEGREE = 6
+# A polynomial is the function if it misses by no more than this share of the function's largest value.
+_EXACT_FIT = 1e-9
+# A coefficient no larger than this share of that value is rounding error, and is set to zero.
+_ZERO_COEFFICIENT = 1e-11
 
 
 def keys_of(reads: Reads, node: Node, context: Mapping[str, Any]) -> tuple[Any, ...]:
     """The labels of a factor's columns, if it has several."""
-    if not isinstance(node, Learned) or not (expression := reads.learned[node.place]).memory.calls:
+    if not isinstance(node, Learned):
         return ()
-    return tuple(key for key in _columns(expression, _knots(expression), context) if key is not None)
+    expression = reads.learned[node.place]
+    if not expression.memory.calls:
+        return ()
+    columns = _columns(expression, _knots(expression), context)
+    return tuple(key for key in columns if key is not None)
 
 
 def resolved(reads: Reads, node: Node, context: Mapping[str, Any], key: Any = None) -> Node:
-    """One column of a node, with each function in it as it was learned. Before that, one stands for its argument."""
+    """A node's column of this `key`, with each learned function in it written as a piecewise polynomial.
+
+    A function that has not yet been learned is replaced by its argument.
+    """
     if isinstance(node, MarkerTerm | FrailtyTerm):
         return node
-    parts = tuple(resolved(reads, each, context) for each in node.parts)
+    parts = tuple(resolved(reads, part, context) for part in node.parts)
     if not isinstance(node, Learned):
         return replace(node, parts=parts)
-    if not (expression := reads.learned[node.place]).memory.calls:
+    expression = reads.learned[node.place]
+    if not expression.memory.calls:
         return parts[0]
 
     def function(x: Array) -> Array:
         columns = _columns(expression, x.ravel(), context)
-        if key not in columns and len(columns) > 1:
+        if key in columns:
+            return columns[key].reshape(x.shape)
+        if len(columns) > 1:
             raise FormulaError(f"'{expression.text}' has several columns, so it must be a factor of its own.")
-        return np.reshape(columns[key] if key in columns else next(iter(columns.values())), x.shape)
+        only_column = next(iter(columns.values()))
+        return only_column.reshape(x.shape)
 
-    if (pieces := piecewise(function, _knots(expression))) is None:
+    polynomial = piecewise(function, _knots(expression))
+    if polynomial is None:
         raise FormulaError(
-            f"'{expression.text}' jumps, repeats itself or has a degree above {_HIGHEST}, and a function of a marker "
-            "term may not. Use ns(), bs() or poly() with their default extrapolation."
+            f"'{expression.text}' jumps, repeats itself or has a degree above {_HIGHEST_DEGREE}, and a function of a "
+            "marker term may not. Use ns(), bs() or poly() with their default extrapolation."
         )
-    return replace(pieces, parts=parts)
+    return replace(polynomial, parts=parts)
 
 
-def piecewise(function: Any, knots: Array) -> PiecewisePolynomial | None:
+def piecewise(function: Callable[[Array], Array], knots: Array) -> PiecewisePolynomial | None:
     """The polynomials of the lowest degree that a function has between its knots and beyond; None if it has none."""
+    # The pieces outside the knots are as wide as the knots' span. The first runs backwards from the first knot.
     span = knots[-1] - knots[0]
-    starts, widths = np.append(knots[0], knots), np.concatenate([[-span], np.diff(knots), [span]])
-    shares = np.linspace(0, 1, 2 * _HIGHEST + 1)
+    starts = np.append(knots[0], knots)
+    widths = np.concatenate([[-span], np.diff(knots), [span]])
+    shares = np.linspace(0, 1, 2 * _HIGHEST_DEGREE + 1)
     values = function(starts[:, None] + widths[:, None] * shares)
-    rises, size = (values - values[:, :1]).T, np.abs(values).max()
-    for degree in range(1, _HIGHEST + 1) if np.isfinite(size) else ():
-        design = shares[:, None] ** np.arange(1, degree + 1)
-        coefs = np.linalg.lstsq(design, rises)[0]
-        if np.abs(design @ coefs - rises).max() <= 1e-9 * size:
-            powers = np.where(np.abs(coefs) > 1e-11 * size, coefs, 0.0).T / widths[:, None] ** np.arange(1, degree + 1)
+    rises = (values - values[:, :1]).T
+    size = np.abs(values).max()
+    if not np.isfinite(size):
+        return None
+
+    for degree in range(1, _HIGHEST_DEGREE + 1):
+        exponents = np.arange(1, degree + 1)
+        design = shares[:, None] ** exponents
+        coefficients = np.linalg.lstsq(design, rises)[0]
+        if np.abs(design @ coefficients - rises).max() <= _EXACT_FIT * size:
+            coefficients = np.where(np.abs(coefficients) > _ZERO_COEFFICIENT * size, coefficients, 0.0)
+            by_piece = coefficients.T / widths[:, None] ** exponents
             return PiecewisePolynomial(
-                (), tuple(knots.tolist()), float(values[0, 0]), tuple(map(tuple, powers.tolist()))
+                parts=(),
+                knots=tuple(knots.tolist()),
+                level=float(values[0, 0]),
+                powers=tuple(tuple(piece) for piece in by_piece.tolist()),
             )
     return None
 
 
 def _knots(expression: Expression) -> Array:
-    """Its knots, or else the range of the values that it was learned on."""
-    states = expression.memory.calls.values()
-    return np.unique(next((state["knots"] for state in states if "knots" in state), expression.memory.levels or [0, 1]))
+    """A learned function's knots, or else the range of the values that it was learned on."""
+    for state in expression.memory.calls.values():
+        if "knots" in state:
+            return np.unique(state["knots"])
+    return np.unique(expression.memory.levels or [0, 1])
 
 
 def _columns(expression: Expression, x: Array, context: Mapping[str, Any]) -> dict[Any, Array]:
+    """A learned function's columns at x, by label. A single one has the label None."""
     value = evaluate(expression, {ARGUMENT: x.astype(float)}, context)
     value = getattr(value, "__wrapped__", value)
     if isinstance(value, dict):
-        return {key: np.asarray(own, float) for key, own in value.items()}
+        return {key: np.asarray(column, float) for key, column in value.items()}
     value = np.asarray(value, float)
-    return {None: value} if value.ndim == 1 else dict(enumerate(value.T, 1))
+    if value.ndim == 1:
+        return {None: value}
+    return dict(enumerate(value.T, start=1))

@@ -32,7 +32,7 @@ class Matrix:
     terms: tuple[Term, ...]
     placeholders: Mapping[str, tuple[Any, ...]]  # factors that are 1 here, with the labels of any several columns
     context: Mapping[str, Any]
-    spec: Any
+    spec: Any  # formulaic's `ModelSpec`
     skipped: int = 0  # 1 if the terms are coded beside an intercept, which is then left out
 
     @cached_property
@@ -43,34 +43,50 @@ class Matrix:
     @cached_property
     def factors(self) -> list[Expression]:
         """The expressions that are computed from the tables."""
-        return list(dict.fromkeys(each for term in self.terms for each in term if each.text not in self.placeholders))
+        distinct = dict.fromkeys(factor for term in self.terms for factor in term)
+        return [factor for factor in distinct if factor.text not in self.placeholders]
 
     @property
     def variables(self) -> list[str]:
         """The columns of the tables that are read."""
-        names = (name for factor in self.factors for name in factor.names if name not in self.context)
-        return list(dict.fromkeys(names))
+        distinct = dict.fromkeys(name for factor in self.factors for name in factor.names)
+        return [name for name in distinct if name not in self.context]
 
     @property
     def column_factors(self) -> list[list[str]]:
         """For each column, the text of the factors that it multiplies."""
-        spans = self.spec.term_indices.items()
-        return [[factor.expr for factor in term.factors] for term, indices in spans for _ in indices][self.skipped :]
+        by_column = []
+        for term, columns in self.spec.term_indices.items():
+            for _ in columns:
+                by_column.append([factor.expr for factor in term.factors])
+        return by_column[self.skipped :]
 
     @property
     def levels(self) -> dict[str, list[Any]]:
         """The levels of each categorical factor."""
-        return {text: own["categories"] for text, (_, own) in self.spec.encoder_state.items() if "categories" in own}
+        levels = {}
+        for text, (_, state) in self.spec.encoder_state.items():
+            if "categories" in state:
+                levels[text] = state["categories"]
+        return levels
 
     def products(self, reads: Reads) -> tuple[tuple[Node, ...], ...]:
         """For each column, the nodes that it multiplies."""
+        products = []
+        for name, factors in zip(self.names, self.column_factors):
+            nodes = []
+            for text in factors:
+                if text in reads.factors:
+                    nodes.append(resolved(reads, reads.factors[text], self.context, self._key_in(name, text)))
+            products.append(tuple(nodes))
+        return tuple(products)
 
-        def node(name: str, text: str) -> Node:
-            key = next((key for key in self.placeholders[text] if f":{text}[{key}]:" in f":{name}:"), None)
-            return resolved(reads, reads.factors[text], self.context, key)
-
-        columns = zip(self.names, self.column_factors)
-        return tuple(tuple(node(name, text) for text in texts if text in reads.factors) for name, texts in columns)
+    def _key_in(self, name: str, text: str) -> Any:
+        """Which of a placeholder's several columns the column of this name multiplies; None if it has only one."""
+        for key in self.placeholders[text]:
+            if f":{text}[{key}]:" in f":{name}:":
+                return key
+        return None
 
     def evaluate(self, columns: Columns, length: int) -> Array:
         """The matrix on these rows."""
@@ -78,9 +94,11 @@ class Matrix:
             return np.empty((length, 0))
         values = self._values(lambda factor: evaluate(factor, columns, self.context), length)
         for text, levels in self.levels.items():
-            if unseen := set(_distinct(values[text])) - set(levels):
+            unseen = set(_distinct(values[text])) - set(levels)
+            if unseen:
                 raise DataError(f"'{text}' has levels that the fit has not seen: {some(unseen)}. Use {some(levels)}.")
-        return np.asarray(self._materialize(values, length), dtype=float)[:, self.skipped :]
+        matrix = np.asarray(self._materialize(values, length), dtype=float)
+        return matrix[:, self.skipped :]
 
     def trained(self, columns: Columns, length: int) -> "Matrix":
         """The matrix with its knots, centres and levels fixed on these rows."""
@@ -92,33 +110,42 @@ class Matrix:
     def restored(self, levels: Mapping[str, list[Any]], row: Columns) -> "Matrix":
         """The matrix with these levels, and its columns worked out on one made-up row."""
 
-        def value(factor: Expression) -> Any:
+        def value_of(factor: Expression) -> Any:
             # A gap can break no rule of a listed function, but the user's own code may need a number.
-            filled = {name: np.nan_to_num(each, nan=1.0) if each.dtype == float else each for name, each in row.items()}
-            own = evaluate(factor, row if factor.is_listed else filled, self.context)
+            value = evaluate(factor, row if factor.is_listed else _without_gaps(row), self.context)
             if factor.text not in levels:
-                return own
-            first = pd.Series(pd.Categorical(levels[factor.text][:1], levels[factor.text]))
-            return type(own)(first, metadata=own.__formulaic_metadata__) if hasattr(own, "__wrapped__") else first
+                return value
+            categories = levels[factor.text]
+            first_level = pd.Series(pd.Categorical(categories[:1], categories))
+            if _is_wrapped(value):
+                return type(value)(first_level, metadata=value.__formulaic_metadata__)
+            return first_level
 
-        return self._with_columns(self._values(value, 1), 1)
+        return self._with_columns(self._values(value_of, length=1), length=1)
 
     def _values(self, compute: Callable[[Expression], Any], length: int) -> dict[str, Any]:
-        one, total = np.ones(length), 0
-        values: dict[str, Any] = {text: dict.fromkeys(keys, one) or one for text, keys in self.placeholders.items()}
+        """Each factor's values by its text, as formulaic takes them. A placeholder is 1 in each of its columns."""
+        ones = np.ones(length)
+        values: dict[str, Any] = {}
+        for text, keys in self.placeholders.items():
+            values[text] = dict.fromkeys(keys, ones) if keys else ones
+        column_count = 0
         for factor in self.factors:
             value = compute(factor)
-            if not hasattr(value, "__wrapped__") and not isinstance(value, dict) and np.ndim(value) < 2:
-                numeric = isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.shape == (length,)
-                value = value if numeric else as_column(factor, value, length)
-                value = np.asarray(value, dtype=float) if pd.api.types.is_numeric_dtype(value.dtype) else value
-            values[factor.text], total = value, total + (len(value) if isinstance(value, dict) else 1)
-            require_within(total, "columns", self._text)
+            if not _is_wrapped(value) and not isinstance(value, dict) and np.ndim(value) < 2:
+                value = _single_column(factor, value, length)
+            values[factor.text] = value
+            column_count += len(value) if isinstance(value, dict) else 1
+            require_within(column_count, "columns", self._text)
         return values
 
     def _with_columns(self, values: Mapping[str, Any], length: int) -> "Matrix":
+        """The matrix with the columns that these values are coded as, unless they would be too many."""
         widths = {text: _width(value) for text, value in values.items()}
-        require_within(sum(math.prod(widths[each.text] for each in term) for term in self.terms), "columns", self._text)
+        column_count = 0
+        for term in self.terms:
+            column_count += math.prod(widths[factor.text] for factor in term)
+        require_within(column_count, "columns", self._text)
         return replace(self, spec=self._materialize(values, length).model_spec)
 
     def _materialize(self, values: Mapping[str, Any], length: int) -> Any:
@@ -130,23 +157,29 @@ class Matrix:
 
     @cached_property
     def _text(self) -> str:
-        return " + ".join(":".join(factor.text for factor in term) for term in self.terms if term)
+        """The terms but for the intercept, as messages write them."""
+        texts = [":".join(factor.text for factor in term) for term in self.terms if term]
+        return " + ".join(texts)
 
 
 def untrained(
     terms: tuple[Term, ...], context: Mapping[str, Any], reads: Reads | None = None, after: Collection[str] = ()
 ) -> Matrix:
     """A matrix that has not seen any data. What it `reads`, and any terms `after()` an illness, are 1 in it."""
-    placeholders = {text: keys_of(reads, node, context) for text, node in reads.factors.items()} if reads else {}
-    one = types.Factor("1", eval_method="literal")
-    products = [[types.Factor(factor.text, eval_method="lookup") for factor in term] or [one] for term in terms]
-    formula = SimpleFormula([types.Term(product) for product in products], _ordering="none")
-    return Matrix(
-        terms,
-        placeholders | dict.fromkeys(after, ()),
-        context,
-        ModelSpec(formula=formula, output="numpy", na_action="ignore"),
-    )
+    placeholders = {}
+    if reads:
+        placeholders = {text: keys_of(reads, node, context) for text, node in reads.factors.items()}
+    placeholders |= dict.fromkeys(after, ())
+    formula = SimpleFormula([_formulaic_term(term) for term in terms], _ordering="none")
+    spec = ModelSpec(formula=formula, output="numpy", na_action="ignore")
+    return Matrix(terms, placeholders, context, spec)
+
+
+def _formulaic_term(term: Term) -> types.Term:
+    """A term whose factors formulaic looks up by their text, and does not evaluate."""
+    if not term:
+        return types.Term([types.Factor("1", eval_method="literal")])
+    return types.Term([types.Factor(factor.text, eval_method="lookup") for factor in term])
 
 
 def numbers_of(expression: Expression, columns: Columns, context: Mapping[str, Any], length: int) -> Array:
@@ -157,13 +190,42 @@ def numbers_of(expression: Expression, columns: Columns, context: Mapping[str, A
     return values.to_numpy(float)
 
 
+def _without_gaps(row: Columns) -> Columns:
+    """A row with 1 in place of each missing number."""
+    filled = dict(row)
+    for name, column in row.items():
+        if column.dtype == float:
+            filled[name] = np.nan_to_num(column, nan=1.0)
+    return filled
+
+
+def _single_column(factor: Expression, value: Any, length: int) -> Any:
+    """A factor's value as an array of floats, or as a series of labels."""
+    is_numeric_array = isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.shape == (length,)
+    column = value if is_numeric_array else as_column(factor, value, length)
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return np.asarray(column, dtype=float)
+    return column
+
+
+def _is_wrapped(value: Any) -> bool:
+    """Whether formulaic has wrapped a value with notes on how to code it, as its `C()` does."""
+    return hasattr(value, "__wrapped__")
+
+
+def _unwrapped(value: Any) -> Any:
+    return getattr(value, "__wrapped__", value)
+
+
 def _distinct(value: Any) -> Any:
-    return pd.Series(getattr(value, "__wrapped__", value)).unique()
+    return pd.Series(_unwrapped(value)).unique()
 
 
 def _width(value: Any) -> int:
     """The most columns that a factor can be coded as."""
-    own = getattr(value, "__wrapped__", value)
-    if isinstance(own, pd.Series):
-        return max(len(own.astype("category").cat.categories), 2)
-    return len(own) if isinstance(own, dict) else math.prod(np.shape(own)[1:])
+    value = _unwrapped(value)
+    if isinstance(value, pd.Series):
+        return max(len(value.astype("category").cat.categories), 2)
+    if isinstance(value, dict):
+        return len(value)
+    return math.prod(np.shape(value)[1:])
