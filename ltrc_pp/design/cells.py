@@ -9,21 +9,28 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.design import Design, columns_at, columns_at_visits
 from ltrc_pp.design.groups import GroupDesign, group_columns
-from ltrc_pp.design.rows import Grid
+from ltrc_pp.design.rows import Grid, baseline_key
 from ltrc_pp.errors import DataError, require_memory
 
-_STRETCHES, _MOST_STRETCHES = 12, 120  # of one baseline's jumps, and of all
+# The jumps of one baseline are divided into this many stretches, at most.
+_STRETCHES_PER_BASELINE = 12
+# And those of all baselines together into this many, so that each has fewer if there are many strata.
+_MOST_STRETCHES = 120
+# The memory allowed for each pair of an entry of u and an entry outside the largest grouping.
+_BYTES_PER_PAIR = 32.0
+# Columns are collinear if their matrix of correlations about zero has an eigenvalue below this.
+_COLLINEAR = 1e-12
 
 
 @dataclass(frozen=True)
 class Cells:
-    """What integrating over the groups' effects must know of a cohort."""
+    """What integrating over the groups' effects u must know of a cohort."""
 
     design: GroupDesign
     places: Array  # (C, m) of each cell's effects in u
-    of_subject: Array  # (n,)
-    moments: Array  # (m, m) δ'·moments·δ is the square of a change that would matter, for a change δ of those
-    stretch: Array  # (K,) the effects follow the jumps through a common factor on each of a few stretches
+    of_subject: Array  # (n,) each subject's cell
+    moments: Array  # (m, m) from `group_moments`: a change δ of a cell's effects matters if δ'·moments·δ is about 1
+    stretch: Array  # (K,) of each jump. The effects follow the jumps through a common factor on each stretch
     copies: Array  # (U,) the weight of each effect's prior beside the log-likelihood
 
     def by_group(self, values: Array) -> Array:
@@ -34,49 +41,79 @@ class Cells:
 
 
 def cells_of(design: Design, cohort: Cohort, jumps: Grid, moments: Array) -> Cells:
-    """Those of a cohort, for a model that has groups."""
+    """The cells of a cohort, for a model that has groups."""
     groups = design.groups
-    places, of_subject = np.unique(groups.places(cohort.memberships, len(cohort)), axis=0, return_inverse=True)
-    border = groups.counts[~groups.is_leading].sum()
-    require_memory(32.0 * border * groups.size, "So many groups under several groupings", "Use fewer groupings.")
-    copies = np.full(groups.size, 1 / max(cohort.weights.mean(), 1))  # as for a spline's penalty
-    return Cells(groups, places, of_subject.ravel(), moments, stretches_of(jumps), copies)
+    places_by_subject = groups.places(cohort.memberships, len(cohort))
+    places, of_subject = np.unique(places_by_subject, axis=0, return_inverse=True)
+    outside_largest = groups.counts[~groups.is_leading].sum()
+    memory = _BYTES_PER_PAIR * outside_largest * groups.size
+    require_memory(memory, "So many groups under several groupings", "Use fewer groupings.")
+    prior_weight = 1 / max(cohort.weights.mean(), 1)  # as for a spline's penalty
+    return Cells(
+        design=groups,
+        places=places,
+        of_subject=of_subject.ravel(),
+        moments=moments,
+        stretch=stretches_of(jumps),
+        copies=np.full(groups.size, prior_weight),
+    )
 
 
 def group_moments(design: Design, cohort: Cohort, spreads: list[float]) -> Array:
     """The mean products of the columns that the effects multiply, over the square of each marker's spread.
 
-    Columns that are collinear within a grouping are refused.
+    A hazard's columns are taken at exit, and a marker's at its visits. Those collinear within a grouping are refused.
     """
-    blocks, formulas, everyone = [], design.formulas, np.arange(len(cohort))
-    for index, (own, spread) in enumerate(zip(design.parts, [1.0] * len(design.causes) + spreads)):
-        if not own.groups:
-            continue
-        if index < len(design.causes):
-            factors = design.causes[index].group_factors
-            subject, columns = everyone, columns_at(formulas, cohort, factors, everyone, cohort.exit)
-        else:
-            subject, _, columns = columns_at_visits(formulas, cohort, index - len(design.causes))
-        values = np.nan_to_num(group_columns(own.groups, columns, len(subject)), posinf=0.0, neginf=0.0) / spread
-        blocks.append(values.T @ values / len(values))
-    return _checked(design.groups, linalg.block_diag(np.eye(0), *blocks))
-
-
-def _checked(groups: GroupDesign, moments: Array) -> Array:
-    for index, effect in enumerate(groups.effects):
-        peers = [place for place, each in enumerate(groups.effects[: index + 1]) if each[:2] == effect[:2]]
-        sizes = np.sqrt(np.diag(moments)[peers])
-        if not sizes.all() or np.linalg.eigvalsh(moments[np.ix_(peers, peers)] / np.outer(sizes, sizes))[0] < 1e-12:
-            raise DataError(f"The term of '{effect.label}' is zero, or collinear with those before it. Leave it out.")
+    formulas = design.formulas
+    everyone = np.arange(len(cohort))
+    blocks = [np.eye(0)]
+    for cause in design.causes:
+        if cause.groups:
+            columns = columns_at(formulas, cohort, cause.group_factors, everyone, cohort.exit)
+            values = group_columns(cause.groups, columns, len(cohort))
+            blocks.append(_mean_products(values, spread=1.0))
+    for index, (marker, spread) in enumerate(zip(design.markers, spreads)):
+        if marker.groups:
+            subject, _, columns = columns_at_visits(formulas, cohort, index)
+            values = group_columns(marker.groups, columns, len(subject))
+            blocks.append(_mean_products(values, spread))
+    moments = linalg.block_diag(*blocks)
+    _require_full_rank(design.groups, moments)
     return moments
 
 
+def _mean_products(values: Array, spread: float) -> Array:
+    """X'X / (n·spread²), with zero for any value that is not finite."""
+    scaled = np.nan_to_num(values, posinf=0.0, neginf=0.0) / spread
+    return scaled.T @ scaled / len(scaled)
+
+
+def _require_full_rank(groups: GroupDesign, moments: Array) -> None:
+    """Refuse the first effect whose column is zero, or is explained by earlier ones of its formula and grouping."""
+    places_so_far: dict[tuple[str, str], list[int]] = {}
+    for place, effect in enumerate(groups.effects):
+        peers = places_so_far.setdefault((effect.owner, effect.grouping), [])
+        peers.append(place)
+        block = moments[np.ix_(peers, peers)]
+        sizes = np.sqrt(np.diag(block))
+        if not sizes.all() or np.linalg.eigvalsh(block / np.outer(sizes, sizes))[0] < _COLLINEAR:
+            raise DataError(f"The term of '{effect.label}' is zero, or collinear with those before it. Leave it out.")
+
+
 def stretches_of(jumps: Grid) -> Array:
-    """Equal numbers of successive jumps of each baseline, or of each cause if there are very many strata."""
-    baseline = np.unique(jumps.cause * 2**32 + jumps.stratum, return_inverse=True)[1]
+    """The number of each jump's stretch.
+
+    Stretches hold equal numbers of successive jumps of one baseline, or of one cause if there are very many strata.
+    """
+    _, baseline = np.unique(baseline_key(jumps.cause, jumps.stratum), return_inverse=True)
     if baseline.max(initial=0) >= _MOST_STRETCHES:
-        baseline = np.unique(jumps.cause, return_inverse=True)[1]
-    counts, rank = np.bincount(baseline), np.argsort(np.lexsort((jumps.time, baseline)))
-    each = np.clip(_MOST_STRETCHES // max(len(counts), 1), 1, _STRETCHES)
-    part = (rank - (np.cumsum(counts) - counts)[baseline]) * each // counts[baseline]
-    return np.unique(baseline * each + part, return_inverse=True)[1]
+        _, baseline = np.unique(jumps.cause, return_inverse=True)
+    counts = np.bincount(baseline)
+    per_baseline = np.clip(_MOST_STRETCHES // max(len(counts), 1), 1, _STRETCHES_PER_BASELINE)
+
+    rank = np.argsort(np.lexsort((jumps.time, baseline)))
+    first_rank = np.cumsum(counts) - counts
+    rank_in_baseline = rank - first_rank[baseline]
+    stretch_in_baseline = rank_in_baseline * per_baseline // counts[baseline]
+    _, stretch = np.unique(baseline * per_baseline + stretch_in_baseline, return_inverse=True)
+    return stretch

@@ -1,23 +1,33 @@
-"""The causes' counting processes as rows of time, for any batch of units."""
+"""The causes' counting processes as rows of time, for any batch of units.
 
+Each interval has an owner. That is its unit, or its unit plus the number of units if the interval lies in a window in
+which an illness may have begun.
+"""
+
+import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from ltrc_pp.arrays import Array, latest_before, map_leaves, pairs, take
+from ltrc_pp.arrays import Array, latest_before, map_leaves, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells, chained
 from ltrc_pp.design.design import CauseDesign, Design
-from ltrc_pp.design.inputs import Onset, Risk, WindowRows
+from ltrc_pp.design.inputs import Onset, Risk, Rows, WindowRows
 from ltrc_pp.design.layout import rectangle
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.rows import Grid, Nodes, Resolution, Timing, gauss_rule, plan_rows, smooth_stretches, tied_events
 from ltrc_pp.errors import require_memory
 
-_NEVER = -700.0  # the logarithm of a weight that is as good as zero
+# The logarithm of a weight that is as good as zero, for padding.
+_LOG_ZERO_WEIGHT = -700.0
+# The logarithm of the weight of never falling ill, for someone who was seen to be ill. It is far below even that.
+_LOG_UNSEEN_IF_SEEN = 1e3 * _LOG_ZERO_WEIGHT
+# The memory allowed for each pair of a row and a time at which an illness may have begun.
+_BYTES_PER_PAIR = 24.0
 
 
 class _Block(NamedTuple):
@@ -28,9 +38,17 @@ class _Block(NamedTuple):
     subject: Array  # of each row at risk
 
 
+class _EventRows(NamedTuple):
+    """One cause's events at known times, as intervals of no length with one row each."""
+
+    nodes: Nodes
+    spells: Spells
+    counts: Array  # per unit
+
+
 @dataclass(frozen=True)
 class RiskRows:
-    """The rows of all units. Those in which an illness may have begun belong to the unit's number plus `units`."""
+    """The rows of all units."""
 
     design: Design
     cohort: Cohort
@@ -43,103 +61,180 @@ class RiskRows:
     @property
     def sizes(self) -> Array:
         """Each unit's number of rows, beyond one event of each cause."""
-        extra = [np.maximum(counts - 1, 0) for _, _, counts in self._events]
-        return np.sum(self._counts, axis=0).reshape(2, -1).sum(axis=0) + np.sum(extra, axis=0)
+        outside_windows, in_windows = np.split(np.sum(self._row_counts, axis=0), 2)
+        later_events = [np.maximum(events.counts - 1, 0) for events in self._events]
+        return outside_windows + in_windows + np.sum(later_events, axis=0)
 
     def batch(self, units: Array) -> tuple[tuple[Risk, ...], tuple[Onset, ...], tuple[Array, ...]]:
         """Some units' risks and onsets, and the slots of their rows."""
         causes = self.design.causes
-        blocks = [self._block(index, cause, units, units) for index, cause in enumerate(causes)]
-        risks, onsets = tuple(block.risk for block in blocks), []
-        for illness, others in self.design.formulas.diagram.dependents.items():
-            own = [
-                self._block(index, causes[index].when_ill, units, units + self.units) for index in (illness, *others)
+        blocks = [self._block(index, cause, units, owners=units) for index, cause in enumerate(causes)]
+        risks = tuple(block.risk for block in blocks)
+        onsets = []
+        for illness, dependents in self.design.formulas.diagram.dependents.items():
+            in_window = [
+                self._block(index, causes[index].when_ill, units, owners=units + self.units)
+                for index in (illness, *dependents)
             ]
-            onsets.append(self._onset(illness, units, own))
-            blocks += own
+            onsets.append(self._onset(illness, units, in_window))
+            blocks += in_window
         return risks, tuple(onsets), tuple(block.slots for block in blocks)
 
     @cached_property
-    def _counts(self) -> list[Array]:
-        pairs = zip(self.owners, self.timing.causes)
-        return [np.bincount(owner[nodes.interval], minlength=2 * self.units) for owner, nodes in pairs]
+    def _row_counts(self) -> list[Array]:
+        """For each cause, each owner's number of rows."""
+        return [
+            np.bincount(owner[nodes.interval], minlength=2 * self.units)
+            for owner, nodes in zip(self.owners, self.timing.causes)
+        ]
 
     @cached_property
-    def _events(self) -> list[tuple[Nodes, Spells, Array]]:
-        """Each cause's events at known times, as if they were rows."""
-        found = []
+    def _events(self) -> list[_EventRows]:
+        by_cause = []
         for process in self.cohort.processes:
             spells = Spells(process.subject, process.time, process.time).select(process.exact)
-            every = np.arange(len(spells))
-            found.append((Nodes(every, spells.stop, every), spells, np.bincount(spells.subject, minlength=self.units)))
-        return found
+            number = np.arange(len(spells))
+            nodes = Nodes(interval=number, time=spells.stop, slot=number)
+            by_cause.append(_EventRows(nodes, spells, np.bincount(spells.subject, minlength=self.units)))
+        return by_cause
 
     def _block(self, index: int, cause: CauseDesign, units: Array, owners: Array) -> _Block:
-        nodes, spells = self.timing.causes[index], self.spells[index]
-        subject, time, slots = rectangle(self.design, self.cohort, nodes, spells, self._counts[index], owners)
-        cases, times, events = rectangle(self.design, self.cohort, *self._events[index], units)
-        if not len(self._events[index][1]):
-            cases, times = subject[:, :1], time[:, :1]
-        rows = rows_at(self.design, cause, self.cohort, np.hstack([cases, subject]), np.hstack([times, time]))
-        sides = np.s_[: events.shape[1], events.shape[1] :]
-        at_events, at_risk = (map_leaves(np.ascontiguousarray, take(rows, np.s_[:, side])) for side in sides)
-        return _Block(Risk((events >= 0).astype(float), at_events, at_risk), slots, subject)
+        """One cause's rows at the units' events, and at risk in the owners' intervals."""
+        design = self.design
+        cohort = self.cohort
+        nodes = self.timing.causes[index]
+        subject, time, slots = rectangle(design, cohort, nodes, self.spells[index], self._row_counts[index], owners)
+        events = self._events[index]
+        case, event_time, event_slots = rectangle(design, cohort, events.nodes, events.spells, events.counts, units)
+        if not len(events.spells):  # then all are padding, which is put at the first row at risk
+            case = subject[:, :1]
+            event_time = time[:, :1]
+
+        # The design is evaluated once for both kinds of row.
+        rows = rows_at(design, cause, cohort, np.hstack([case, subject]), np.hstack([event_time, time]))
+        event_count = event_slots.shape[1]
+        risk = Risk(
+            events=(event_slots >= 0).astype(float),
+            at_events=_part_of(rows, slice(None, event_count)),
+            at_risk=_part_of(rows, slice(event_count, None)),
+        )
+        return _Block(risk, slots, subject)
 
     def _onset(self, illness: int, units: Array, blocks: list[_Block]) -> Onset:
-        source, slots = self.timing.source, blocks[0].slots
-        weights, first = np.append(source.fixed, 1.0), source.first_fixed
-        log_weights = np.where(slots < 0, _NEVER, np.log(weights[np.where(slots < 0, -1, slots - first)]))
-        seen = np.isin(units, self.cohort.processes[illness].subject) & (slots[:, 0] >= 0)
-        windows = (
-            WindowRows(at_risk, self._before(illness, slots.shape[1], subject, at_risk.time, own >= 0), at_events)
-            for (_, at_events, at_risk), own, subject in blocks
-        )
-        return Onset(log_weights, np.where(seen, 1e3 * _NEVER, 0.0), tuple(windows))
+        """The times at which an illness may have begun, from the blocks in its window. The first is the illness's."""
+        source = self.timing.source
+        slots = blocks[0].slots
+        is_present = slots >= 0
+        log_weights = np.full(slots.shape, _LOG_ZERO_WEIGHT)
+        log_weights[is_present] = np.log(source.fixed[slots[is_present] - source.first_fixed])
 
-    def _before(self, illness: int, count: int, subject: Array, time: Array, present: Array) -> Array:
-        """For each of an illness's `count` nodes, the share of each row that counts as earlier: (n, K, R).
+        was_seen = np.isin(units, self.cohort.processes[illness].subject) & is_present[:, 0]
+        log_unseen = np.where(was_seen, _LOG_UNSEEN_IF_SEEN, 0.0)
+
+        windows = []
+        for block in blocks:
+            before = self._before(illness, block, onset_count=slots.shape[1])
+            windows.append(WindowRows(block.risk.at_risk, before, block.risk.at_events))
+        return Onset(log_weights, log_unseen, tuple(windows))
+
+    def _before(self, illness: int, block: _Block, onset_count: int) -> Array:
+        """For each of an illness's K nodes, the share of each of a block's rows that counts as earlier: (n, K, R).
 
         In the node's own part of a piece that is the integral of its Lagrange polynomial from the row on, over its
         weight. It makes the sum over nodes exact for a hazard with a jump at the row, to the first order in that jump.
         """
-        require_memory(24.0 * time.size * count, "The times at which an illness may have begun", "Use fewer knots.")
+        time = block.risk.at_risk.time
+        unit_count, row_count = time.shape
+        memory = _BYTES_PER_PAIR * time.size * onset_count
+        require_memory(memory, "The times at which an illness may have begun", "Use fewer knots.")
         pieces = self.spells[illness].select(self.owners[illness] >= self.units)
         if not len(pieces):
-            return np.zeros((len(time), count, time.shape[1]))
-        (nodes, weights), parts = gauss_rule(self.resolution), self.resolution.parts
-        root = partial(self.design.causes[illness].form.root_of, parts=parts)
+            return np.zeros((unit_count, onset_count, row_count))
+        nodes, weights = gauss_rule(self.resolution)
+
+        # Where each row is in each part of the window, from −1 to 1. It is −1 in later parts, and 1 in earlier ones.
+        parts_passed = self.resolution.parts * self._pieces_passed(illness, pieces, block.subject, time)
+        part = np.arange(math.ceil(onset_count / len(nodes)))
+        position = 2 * np.clip(parts_passed[:, None] - part[:, None], 0, 1) - 1  # (n, parts, R)
+
+        # The Legendre coefficients of each node's Lagrange polynomial, and of its integral from a position to 1.
+        lagrange = np.linalg.inv(legendre.legvander(nodes, len(nodes) - 1))
+        integral = -legendre.legint(lagrange, lbnd=1)
+        shares = legendre.legvander(position, len(nodes)) @ (integral / weights)  # (n, parts, R, nodes)
+        before = shares.transpose(0, 1, 3, 2).reshape(unit_count, -1, row_count)[:, :onset_count]
+        is_present = block.slots >= 0
+        return np.where(is_present[:, None], before, 0.0)
+
+    def _pieces_passed(self, illness: int, pieces: Spells, subject: Array, time: Array) -> Array:
+        """How many of a subject's pieces lie before each time, with a fraction in the baseline's root of time."""
+        form = self.design.causes[illness].form
+        parts = self.resolution.parts
         piece = latest_before(pairs(pieces.subject, pieces.start), subject, time)
-        low, high = root(pieces.start[piece]), root(pieces.stop[piece])
-        reached = np.clip((root(time) - low) / (high - low), 0, 1) + piece - np.searchsorted(pieces.subject, subject)
-        inside = 2 * np.clip(parts * reached[:, None] - np.arange(-(-count // len(nodes)))[:, None], 0, 1) - 1
-        shares = -legendre.legint(np.linalg.inv(legendre.legvander(nodes, len(nodes) - 1)), lbnd=1) / weights
-        before = (legendre.legvander(inside, len(nodes)) @ shares).transpose(0, 1, 3, 2)
-        return before.reshape(len(time), -1, time.shape[1])[:, :count] * present[:, None]
+        low = form.root_of(pieces.start[piece], parts)
+        high = form.root_of(pieces.stop[piece], parts)
+        fraction = np.clip((form.root_of(time, parts) - low) / (high - low), 0, 1)
+        first_piece = np.searchsorted(pieces.subject, subject)
+        return fraction + piece - first_piece
+
+
+def _part_of(rows: Rows, chosen: slice) -> Rows:
+    """Some of each unit's rows."""
+    return map_leaves(lambda array: np.ascontiguousarray(array[:, chosen]), rows)
 
 
 def plan_risk_rows(
     design: Design, cohort: Cohort, grid: Grid, before: Spells, denominators: bool, resolution: Resolution, alike: int
 ) -> RiskRows:
-    """Plan the subjects' rows, with any time `before` entry, and perhaps their chances of surviving that."""
-    late, diagram = before.subject, design.formulas.diagram
-    units, windows = len(cohort) + len(late) * denominators, dict[int, Spells]()
-    for illness, others in diagram.dependents.items():
-        pieces = cohort.processes[illness].unsure
-        for index in (*others, illness):
-            whole, clocked, _ = smooth_stretches(design, index, cohort, grid, pieces)
-            pieces = Spells(whole.subject, clocked.start, clocked.stop)
-        windows |= dict.fromkeys((illness, *others), pieces)
-    spells, owners = [], []
+    """Plan the subjects' rows, with any time `before` entry.
+
+    With `denominators`, each late entrant's chance of surviving that time is a further unit, after the subjects.
+    """
+    denominator_units = len(cohort) + np.arange(len(before) if denominators else 0)
+    unit_count = len(cohort) + len(denominator_units)
+    windows = _onset_windows(design, cohort, grid)
+
+    spells = []
+    owners = []
     for index, process in enumerate(cohort.processes):
-        parts = []
-        if index in diagram.barring:
-            parts.append((before, late))
+        parts = []  # intervals, with their owners
+        if index in design.formulas.diagram.barring:
+            parts.append((before, before.subject))
             if denominators:
-                parts.append((before, len(cohort) + np.arange(len(late))))
-        parts.append((sure := process.sure, sure.subject))
-        parts += [(windows[index], units + windows[index].subject)] if index in windows else []
-        order = np.argsort(owner := np.concatenate([own for _, own in parts]), kind="stable")
-        spells.append(chained(*(own for own, _ in parts)).select(order))
+                parts.append((before, denominator_units))
+        outside_windows = process.sure
+        parts.append((outside_windows, outside_windows.subject))
+        if index in windows:
+            parts.append((windows[index], unit_count + windows[index].subject))
+
+        intervals_by_part, owners_by_part = zip(*parts)
+        owner = np.concatenate(owners_by_part)
+        order = np.argsort(owner, kind="stable")
+        spells.append(chained(*intervals_by_part).select(order))
         owners.append(owner[order])
-    timing = plan_rows(design, cohort, grid, spells, resolution, alike, tied=tied_events(design, cohort, grid))
-    return RiskRows(design, cohort, resolution, units, tuple(spells), tuple(owners), timing)
+
+    tied = tied_events(design, cohort, grid)
+    return RiskRows(
+        design=design,
+        cohort=cohort,
+        resolution=resolution,
+        units=unit_count,
+        spells=tuple(spells),
+        owners=tuple(owners),
+        timing=plan_rows(design, cohort, grid, spells, resolution, alike=alike, tied=tied),
+    )
+
+
+def _onset_windows(design: Design, cohort: Cohort, grid: Grid) -> dict[int, Spells]:
+    """The times at which an illness may have begun, for it and for each cause whose hazard it changes.
+
+    They are cut wherever any of those hazards jumps or bends, so that all have the same pieces.
+    """
+    windows = {}
+    for illness, dependents in design.formulas.diagram.dependents.items():
+        window = cohort.processes[illness].unsure
+        for index in (*dependents, illness):
+            pieces = smooth_stretches(design, index, cohort, grid, window)
+            window = Spells(pieces.spells.subject, pieces.clocked.start, pieces.clocked.stop)
+        for index in (illness, *dependents):
+            windows[index] = window
+    return windows

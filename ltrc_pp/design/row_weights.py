@@ -11,31 +11,51 @@ def row_weights(plan: WeightPlan, jumps: Array) -> Array:
 
     A last zero is for padding.
     """
-    nodes, running = len(plan.lagrange), np.zeros(len(plan.source) + 1)
     exposures = plan.ties.exposures(jumps)
-    term, moments = exposures[plan.source], np.empty((nodes, len(plan.first)))
-    for power in range(nodes):
-        np.cumsum(term, out=running[1:])
-        moments[power], term = running[plan.last] - running[plan.first], term * plan.position
+    of_exact_rows = exposures[plan.direct]
+    of_nodes = _moments(plan, exposures).T @ plan.lagrange.T
+    return np.concatenate([of_exact_rows, of_nodes.ravel(), plan.fixed, [0.0]])
+
+
+def _moments(plan: WeightPlan, exposures: Array) -> Array:
+    """Σ λ_k·s_kᵖ over each piece, where s is time scaled to run from −1 to 1 across it: (powers, pieces)."""
+    node_count = len(plan.lagrange)
+    moments = np.empty((node_count, len(plan.first)))
+    running_sum = np.zeros(len(plan.source) + 1)
+    terms = exposures[plan.source]
+    for power in range(node_count):
+        np.cumsum(terms, out=running_sum[1:])
+        moments[power] = running_sum[plan.last] - running_sum[plan.first]
+        terms = terms * plan.position
     # Pascal's triangle, a row at a time, moves the moments from the cell's origin to the piece's midpoint.
-    for power in range(1, nodes):
+    for power in range(1, node_count):
         moments[power:] = (moments[power:] - plan.centre * moments[power - 1 : -1]) * plan.zoom
-    return np.concatenate([exposures[plan.direct], (moments.T @ plan.lagrange.T).ravel(), plan.fixed, [0.0]])
+    return moments
 
 
 def jump_gradient(plan: WeightPlan, jumps: Array, upstream: Array) -> Array:
-    """Turn derivatives in the rows' weights into derivatives in the jumps."""
+    """Turn derivatives in the rows' weights into derivatives in the jumps, by the steps of `row_weights` in reverse."""
     if not len(jumps):
         return jumps
-    nodes, exact, length = len(plan.lagrange), len(plan.direct), len(plan.source) + 1
-    moments = plan.lagrange.T @ upstream[exact : plan.first_fixed].reshape(-1, nodes).T
-    for power in reversed(range(1, nodes)):
-        moments[power:] *= plan.zoom
-        moments[power - 1 : -1] -= plan.centre * moments[power:]
-    by_term = np.zeros(length - 1)
-    for own in moments[::-1]:
-        changes = np.bincount(plan.first, own, length) - np.bincount(plan.last, own, length)
-        by_term = by_term * plan.position + np.cumsum(changes[:-1])
-    count = 2 * plan.ties.times
-    by_exposure = np.bincount(plan.direct, upstream[:exact], count) + np.bincount(plan.source, by_term, count)
-    return plan.ties.by_jump(by_exposure)
+    node_count = len(plan.lagrange)
+    exact_count = len(plan.direct)
+    by_exact_row = upstream[:exact_count]
+    by_node = upstream[exact_count : plan.first_fixed].reshape(-1, node_count)
+
+    by_moment = plan.lagrange.T @ by_node.T
+    for power in reversed(range(1, node_count)):
+        by_moment[power:] *= plan.zoom
+        by_moment[power - 1 : -1] -= plan.centre * by_moment[power:]
+
+    # A term counts in each piece that has started and not yet ended. Horner's rule adds up the powers.
+    term_count = len(plan.source)
+    by_term = np.zeros(term_count)
+    for by_piece in by_moment[::-1]:
+        starting = np.bincount(plan.first, by_piece, minlength=term_count + 1)
+        ending = np.bincount(plan.last, by_piece, minlength=term_count + 1)
+        by_term = by_term * plan.position + np.cumsum((starting - ending)[:-1])
+
+    exposure_count = 2 * plan.ties.times
+    through_exact_rows = np.bincount(plan.direct, by_exact_row, minlength=exposure_count)
+    through_terms = np.bincount(plan.source, by_term, minlength=exposure_count)
+    return plan.ties.by_jump(through_exact_rows + through_terms)

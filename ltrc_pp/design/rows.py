@@ -1,8 +1,8 @@
 """The seam for time: H as a weighted sum over rows of (subject, time).
 
 With a step baseline, a smooth piece of follow-up that holds few event times gets one row for each. One that holds
-many gets a few nodes on which exp(η) is interpolated, which makes the cost linear in the number of subjects. With a
-smooth baseline the same nodes are a Gauss-Legendre rule.
+many gets a few nodes on which exp(η) is interpolated, which makes the cost linear in the number of subjects; see
+`jump_sums.py`. With a smooth baseline the same nodes are a Gauss-Legendre rule.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -13,13 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ltrc_pp.arrays import Array, expand, latest_before, pairs
+from ltrc_pp.arrays import Array, expand, latest_before, pairs, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import snap
+from ltrc_pp.design.areas import composite_rule
 from ltrc_pp.design.cuts import hazard_pieces, is_opaque, split
-from ltrc_pp.design.design import Design, strata_at
+from ltrc_pp.design.design import CauseDesign, Design, strata_at
 from ltrc_pp.design.inputs import WeightPlan, fixed_weights
+from ltrc_pp.design.jump_sums import JumpRuns, jump_rows, row_counts
 from ltrc_pp.design.ties import TiedJumps, tied_jumps
 from ltrc_pp.errors import require_memory
 
@@ -39,12 +41,29 @@ class Resolution(NamedTuple):
     parts: int
 
 
-EXACT = Resolution(np.iinfo(np.int32).max, 1)
-LADDER = (Resolution(4, 1), Resolution(6, 1), *(Resolution(8, 2**power) for power in range(7)))
+# One row for every jump.
+EXACT = Resolution(nodes=np.iinfo(np.int32).max, parts=1)
+# The numbers of parts that a piece may be cut in.
+_PARTS = (1, 2, 4, 8, 16, 32, 64)
+# Ever finer resolutions, which are tried in turn.
+LADDER = (
+    Resolution(nodes=4, parts=1),
+    Resolution(nodes=6, parts=1),
+    *(Resolution(nodes=8, parts=parts) for parts in _PARTS),
+)
 # For step baselines that are summed exactly beside smooth ones, which are still refined.
-EXACT_LADDER = tuple(Resolution(EXACT.nodes, 2**power) for power in range(7))
+EXACT_LADDER = tuple(Resolution(nodes=EXACT.nodes, parts=parts) for parts in _PARTS)
+# Exact sums are affordable while subjects × jumps is below this.
 _MOST_EXACT_ROWS = 5e6
-_AMPLIFICATION = 1e6  # the most by which a piece's weights may magnify rounding error
+# The memory allowed for a row, apart from its columns.
+_BYTES_PER_ROW = 80
+# And for each of its columns.
+_BYTES_PER_COLUMN = 12
+
+
+def baseline_key(cause: Array | int, stratum: Array) -> Array:
+    """One number for each baseline, which sorts by cause and then by stratum."""
+    return cause * 2.0**32 + stratum
 
 
 @dataclass(frozen=True)
@@ -58,30 +77,34 @@ class Grid:
 
     @cached_property
     def _keys(self) -> Array:
-        return pairs(self.cause * 2.0**32 + self.stratum, self.time)
+        return pairs(baseline_key(self.cause, self.stratum), self.time)
 
     def times_of(self, cause: int, stratum: int | None = None) -> Array:
         """A cause's event times, in one stratum or in all."""
-        own = self.cause == cause
-        return self.time[own if stratum is None else own & (self.stratum == stratum)]
+        is_wanted = self.cause == cause
+        if stratum is not None:
+            is_wanted &= self.stratum == stratum
+        return self.time[is_wanted]
 
     def through(self, cause: int, stratum: Array, time: Array) -> Array:
         """The place in the grid just past each time."""
-        return np.searchsorted(self._keys, pairs(cause * 2.0**32 + stratum, time), side="right")
+        return np.searchsorted(self._keys, pairs(baseline_key(cause, stratum), time), side="right")
 
     def is_jump(self, design: Design) -> Array:
         """Marks the times at which the baseline jumps."""
         return np.concatenate([cause.form.jumps_at(self.times_of(index)) for index, cause in enumerate(design.causes)])
 
     def steps(self, design: Design) -> "Grid":
-        """Those times."""
+        """The grid of the times at which the baseline jumps."""
         is_jump = self.is_jump(design)
         return self if is_jump.all() else self._select(is_jump)
 
     def jumps(self, design: Design) -> "Grid":
-        """Those times, each once for each of its jumps."""
+        """The grid of the `steps`, with each time repeated for each of its jumps under Efron's rule."""
         steps = self.steps(design)
-        return steps._select(steps.tied_jumps.time) if steps.tied_jumps.has_ties else steps
+        if not steps.tied_jumps.has_ties:
+            return steps
+        return steps._select(steps.tied_jumps.time)
 
     @cached_property
     def tied_jumps(self) -> TiedJumps:
@@ -125,24 +148,39 @@ class Timing:
 
 def event_grid(design: Design, cohort: Cohort) -> tuple[Grid, Events]:
     """The grid, and each event's place in it."""
-    places, parts, total = [], [], 0
     people = cohort.weight_type.people(cohort.weights)
+    grids = []
+    subjects = []
+    places = []
+    times_so_far = 0
     for index, (cause, process) in enumerate(zip(design.causes, cohort.augmented.processes)):
         stratum = strata_at(design, cause, cohort.augmented, process.subject, process.time)
-        keys, own = np.unique(pairs(stratum, process.clock_time), return_inverse=True)
-        once = process.subject % design.repeats(index) == 0
-        subject = process.subject[once] // design.class_count
+        keys, place = np.unique(pairs(stratum, process.clock_time), return_inverse=True)
+        # The augmented cohort has an event once for each latent class, but it counts once in each stratum.
+        is_counted = process.subject % design.repeats(index) == 0
+        subject = process.subject[is_counted] // design.class_count
+        place = place[is_counted]
+
         tied = np.ones(len(keys), int)
         if cause.form.breaks_ties:
-            tied = np.maximum(np.round(np.bincount(own[once], people[subject], len(keys))).astype(int), 1)
-        places.append((subject, total + own[once]))
-        parts.append((np.full(len(keys), index), keys.real.astype(int), keys.imag, tied))
-        total += len(keys)
-    return Grid(*map(np.concatenate, zip(*parts))), Events(*map(np.concatenate, zip(*places)))
+            people_at_time = np.bincount(place, people[subject], minlength=len(keys))
+            tied = np.maximum(np.round(people_at_time).astype(int), 1)
+        grids.append(Grid(cause=np.full(len(keys), index), stratum=keys.real.astype(int), time=keys.imag, tied=tied))
+        subjects.append(subject)
+        places.append(times_so_far + place)
+        times_so_far += len(keys)
+
+    whole = Grid(
+        cause=np.concatenate([grid.cause for grid in grids]),
+        stratum=np.concatenate([grid.stratum for grid in grids]),
+        time=np.concatenate([grid.time for grid in grids]),
+        tied=np.concatenate([grid.tied for grid in grids]),
+    )
+    return whole, Events(np.concatenate(subjects), np.concatenate(places))
 
 
 def event_places(design: Design, cohort: Cohort, grid: Grid, cause: int, subject: Array, time: Array) -> Array:
-    """The place in a grid at which each of some events would be a cause's own, or −1 if the grid has no such time."""
+    """The place in a grid that each of some events would have were it of this cause, or −1 if there is none."""
     if not len(subject):
         return np.empty(0, int)
     stratum = strata_at(design, design.causes[cause], cohort, subject, time)
@@ -154,10 +192,15 @@ def event_places(design: Design, cohort: Cohort, grid: Grid, cause: int, subject
 
 def resolutions_for(design: Design, jumps: Grid, subjects: int, exact: bool = False) -> tuple[Resolution, ...]:
     """Ever finer sums over time. Those over jumps are exact if a term may hide a step, and that is affordable."""
-    affordable = subjects * len(jumps.time) < _MOST_EXACT_ROWS
-    if not any(exact or (affordable and is_opaque(design, design.causes[index])) for index in jumps.causes):
+    if not jumps.causes:
         return LADDER
-    return (EXACT,) if len(jumps.causes) == len(design.causes) else EXACT_LADDER
+    if not exact:
+        is_affordable = subjects * len(jumps.time) < _MOST_EXACT_ROWS
+        exact = is_affordable and any(is_opaque(design, design.causes[index]) for index in jumps.causes)
+    if not exact:
+        return LADDER
+    has_smooth_baseline = len(jumps.causes) < len(design.causes)
+    return EXACT_LADDER if has_smooth_baseline else (EXACT,)
 
 
 class TiedEvents(NamedTuple):
@@ -169,7 +212,7 @@ class TiedEvents(NamedTuple):
 
 
 def tied_events(design: Design, cohort: Cohort, grid: Grid) -> dict[int, TiedEvents]:
-    """Those of a cohort, by cause."""
+    """A cohort's tied events, by cause."""
     steps = grid.steps(design)
     by_cause = {}
     for cause in np.unique(steps.cause[steps.tied > 1]).tolist():
@@ -193,23 +236,57 @@ def plan_rows(
 
     Intervals that have been observed, and are not still to come, may hold `tied` events.
     """
-    every = [smooth_stretches(design, index, cohort, grid, own) for index, own in enumerate(spells)]
-    pieces, jumps = dict(enumerate(every)), grid.steps(design)
-    steps = {index: pieces.pop(index) for index in jumps.causes}
+    pieces = [smooth_stretches(design, index, cohort, grid, intervals) for index, intervals in enumerate(spells)]
+    steps = grid.steps(design)
+    with_steps = {index: pieces[index] for index in steps.causes}
+    without_steps = {index: pieces[index] for index in range(len(pieces)) if index not in with_steps}
     require_room = partial(_require_room, design, resolution, alike)
-    rows, fixed = _quadrature(design, pieces, resolution, require_room)
-    source = fixed_weights(fixed)
-    if steps:
-        sums, moments = _sums(jumps, steps, tied or {}, resolution, require_room)
-        first = sum(len(nodes.slot) for nodes in sums.values())
-        rows = sums | {index: nodes._replace(slot=first + nodes.slot) for index, nodes in rows.items()}
-        source = moments._replace(fixed=fixed, ties=jumps.tied_jumps)
 
-    def on_common_clock(index: int) -> Nodes:
-        (piece, time, slot), own = rows[index], every[index]
-        return Nodes(own.interval[piece], cohort.processes[index].from_clock(own.spells.select(piece), time), slot)
+    # Until the last step, rows are on their baselines' clocks and belong to pieces, not to intervals.
+    rows, quadrature_weights = _quadrature(design, without_steps, resolution, require_room)
+    source = fixed_weights(quadrature_weights)
+    if with_steps:
+        rows_at_jumps, plan = _sums(steps, with_steps, tied or {}, resolution, require_room)
+        source = plan._replace(fixed=quadrature_weights, ties=steps.tied_jumps)
+        # The fixed weights come after those that depend on the jumps.
+        rows = {index: nodes._replace(slot=source.first_fixed + nodes.slot) for index, nodes in rows.items()}
+        rows |= rows_at_jumps
 
-    return Timing(tuple(map(on_common_clock, sorted(rows))), source)
+    causes = []
+    for index, of_cause in enumerate(pieces):
+        piece, clock_time, slot = rows[index]
+        time = cohort.processes[index].from_clock(of_cause.spells.select(piece), clock_time)
+        causes.append(Nodes(of_cause.interval[piece], time, slot))
+    return Timing(tuple(causes), source)
+
+
+def smooth_stretches(design: Design, index: int, cohort: Cohort, grid: Grid, spells: Spells) -> Pieces:
+    """Cut intervals wherever one cause's hazard, or its baseline, jumps or bends."""
+    cause = design.causes[index]
+    if len(spells):
+        pieces, interval = hazard_pieces(design, cause, cohort, spells)
+        stratum = strata_at(design, cause, cohort, pieces.subject, pieces.stop)
+    else:
+        pieces = spells
+        interval = np.empty(0, int)
+        stratum = np.empty(0, int)
+
+    # Leave out the time before each stratum's baseline starts.
+    clocked = cohort.processes[index].on_clock(pieces, grid.times_of(index))
+    baseline_starts = np.array([baseline.start for baseline in cause.baselines])
+    start = np.maximum(clocked.start, baseline_starts[stratum])
+    kept = np.flatnonzero(clocked.stop > start)
+    by_stratum = Spells(stratum, start, clocked.stop).select(kept)
+
+    finer, parent = split(by_stratum, _knot_keys(cause))
+    return Pieces(spells=pieces.select(kept[parent]), clocked=finer, interval=interval[kept[parent]])
+
+
+def _knot_keys(cause: CauseDesign) -> Array:
+    """The (stratum, time) keys of the knots of a cause's baselines."""
+    knots = [baseline.knots for baseline in cause.baselines]
+    stratum, _ = expand(np.array([len(in_stratum) for in_stratum in knots]))
+    return pairs(stratum, np.concatenate(knots))
 
 
 def _sums(
@@ -219,101 +296,69 @@ def _sums(
     resolution: Resolution,
     require_room: Callable[[int], None],
 ) -> tuple[dict[int, Nodes], WeightPlan]:
-    """The rows of the pieces of the causes that have a step baseline."""
-    runs = [
-        _with_tied_events(_runs(grid, index, own.clocked, resolution), own.spells, tied.get(index))
-        for index, own in pieces.items()
-    ]
-    cause = np.repeat(np.arange(len(runs)), [len(run[0]) for run in runs])
-    interval, first, last, is_tied = map(np.concatenate, zip(*runs))
-    counts = np.minimum(last - first, resolution.nodes)
-    require_room(int(counts.sum()))
-    run, place = expand(counts)
-    packed = last - first > resolution.nodes
-    exact = ~packed[run]
-    low, high = grid.time[first], grid.time[last - 1]
-    nodes = legendre.leggauss(resolution.nodes if packed.any() else 1)[0]
-    time = grid.time[first[run] + place]
-    time[~exact] = (low[packed, None] + (high - low)[packed, None] * (nodes + 1) / 2).ravel()
-    slot = np.where(exact, np.cumsum(exact) - 1, exact.sum() + np.cumsum(~exact) - 1)
-    exposure = first[run] + place + np.where(is_tied[run], len(grid.time), 0)
-    moments = _moments(grid.time, exposure[exact], first[packed], last[packed], nodes)
-    chosen = [cause[run] == index for index in range(len(runs))]
-    return {index: Nodes(interval[run[rows]], time[rows], slot[rows]) for index, rows in zip(pieces, chosen)}, moments
+    """The rows of the pieces of the causes that have a step baseline, and the plan for their weights."""
+    by_cause = []
+    for index, of_cause in pieces.items():
+        runs = _runs(grid, index, of_cause.clocked, resolution)
+        if index in tied and len(of_cause.spells):
+            runs = _with_tied_events(runs, of_cause.spells, tied[index])
+        by_cause.append(runs)
+    cause_of_run = np.repeat(list(pieces), [len(runs.piece) for runs in by_cause])
+    runs = _joined(by_cause)
+
+    require_room(int(row_counts(runs, resolution.nodes).sum()))
+    rows = jump_rows(grid.time, runs, resolution.nodes)
+    nodes = {}
+    for index in pieces:
+        chosen = cause_of_run[rows.run] == index
+        nodes[index] = Nodes(runs.piece[rows.run[chosen]], rows.time[chosen], rows.slot[chosen])
+    return nodes, rows.plan
 
 
-def _with_tied_events(runs: tuple[Array, ...], pieces: Spells, events: TiedEvents | None) -> tuple[Array, ...]:
-    """The runs with one more for each tied event in the pieces, whose weight takes off what it is spared.
+def _runs(grid: Grid, cause: int, pieces: Spells, resolution: Resolution) -> JumpRuns:
+    """The runs of the grid that some pieces hold. The pieces are labelled by stratum."""
+    stratum = pieces.subject
+    piece = np.arange(len(pieces))
+    first = grid.through(cause, stratum, pieces.start)
+    last = grid.through(cause, stratum, pieces.stop)
 
-    The last array marks those.
-    """
-    piece, first, last = runs
-    if events is None or not len(pieces):
-        return piece, first, last, np.zeros(len(piece), bool)
+    if resolution.parts > 1:
+        # A run that has more jumps than nodes is cut in parts of equal length in time.
+        jump_count = last - first
+        parts = np.where(jump_count > resolution.nodes, resolution.parts, np.clip(jump_count, 0, 1))
+        piece, part = expand(parts)
+        low = grid.time[first[piece]]
+        high = grid.time[last[piece] - 1]
+        edge = grid.through(cause, stratum[piece], low + (high - low) * part / parts[piece])
+        first = np.where(part == 0, first[piece], edge)
+        last = np.where(part == parts[piece] - 1, last[piece], np.roll(first, -1))
+
+    runs = JumpRuns(piece, first, last, is_tied=np.zeros(len(piece), bool))
+    return take(runs, last > first)
+
+
+def _with_tied_events(runs: JumpRuns, pieces: Spells, events: TiedEvents) -> JumpRuns:
+    """The runs with one more for each tied event in the pieces, whose weight takes off what it is spared."""
     starts = pairs(pieces.subject, pieces.start)
     by_start = np.lexsort((pieces.stop, starts))
-    holder = by_start[latest_before(starts[by_start], events.subject, events.time)]
-    is_held = (pieces.subject[holder] == events.subject) & (pieces.start[holder] < events.time)
-    is_held &= events.time <= pieces.stop[holder]
+    piece = by_start[latest_before(starts[by_start], events.subject, events.time)]
+    is_in_time = (pieces.start[piece] < events.time) & (events.time <= pieces.stop[piece])
+    is_held = (pieces.subject[piece] == events.subject) & is_in_time
+
     place = events.place[is_held]
-    is_tied = np.repeat([False, True], [len(piece), len(place)])
-    piece = np.append(piece, holder[is_held])
-    order = np.argsort(piece, kind="stable")
-    return piece[order], np.append(first, place)[order], np.append(last, place + 1)[order], is_tied[order]
+    of_events = JumpRuns(piece[is_held], first=place, last=place + 1, is_tied=np.ones(len(place), bool))
+    runs = _joined([runs, of_events])
+    return take(runs, np.argsort(runs.piece, kind="stable"))
 
 
-def smooth_stretches(design: Design, index: int, cohort: Cohort, grid: Grid, spells: Spells) -> Pieces:
-    """Cut intervals wherever one cause's hazard, or its baseline, jumps or bends."""
-    cause, process = design.causes[index], cohort.processes[index]
-    pieces, interval = hazard_pieces(design, cause, cohort, spells) if len(spells) else (spells, spells.subject)
-    stratum = strata_at(design, cause, cohort, pieces.subject, pieces.stop) if len(spells) else interval
-    clocked = process.on_clock(pieces, grid.times_of(index))
-    start = np.maximum(clocked.start, np.array([baseline.start for baseline in cause.baselines])[stratum])
-    kept = np.flatnonzero(clocked.stop > start)
-    knots = np.array([place + 1j * knot for place, baseline in enumerate(cause.baselines) for knot in baseline.knots])
-    finer, parent = split(Spells(stratum, start, clocked.stop).select(kept), knots)
-    return Pieces(pieces.select(kept[parent]), finer, interval[kept[parent]])
-
-
-def _runs(grid: Grid, cause: int, pieces: Spells, resolution: Resolution) -> tuple[Array, ...]:
-    """The stretches [first, last) of the grid that the pieces hold, with their pieces."""
-    first, last = (grid.through(cause, pieces.subject, edge) for edge in (pieces.start, pieces.stop))
-    piece = np.arange(len(first))
-    if resolution.parts > 1:
-        parts = np.where(last - first > resolution.nodes, resolution.parts, last > first)
-        piece, place = expand(parts)
-        low, high = grid.time[first[piece]], grid.time[last[piece] - 1]
-        edge = grid.through(cause, pieces.subject[piece], low + (high - low) * place / parts[piece])
-        first = np.where(place == 0, first[piece], edge)
-        last = np.where(place == parts[piece] - 1, last[piece], np.roll(first, -1))
-    return piece[last > first], first[last > first], last[last > first]
-
-
-def _moments(times: Array, direct: Array, first: Array, last: Array, nodes: Array) -> WeightPlan:
-    """Plan running sums of λ·tᵖ, from which each piece's weights follow by subtraction.
-
-    Time is measured within a cell not much wider than the piece, or the subtraction would lose every digit. Each
-    level of cells comes in two grids half a cell apart, so that a piece lies inside a cell of one of them.
-    """
-    unit = (times - times.min()) / (np.ptp(times) or 1.0)
-    ratio = 0.4 * _AMPLIFICATION ** (1 / max(len(nodes) - 1, 1))  # of one level's cells to the next one's
-    level = np.floor(-np.log(unit[last - 1] - unit[first]) / np.log(ratio)).astype(int)
-    cells = 0.4 * ratio**level
-    shifted = np.floor(unit[first] * cells) != np.floor(unit[last - 1] * cells)
-    sources, positions, total = [np.empty(0, int)], [np.empty(0)], 0
-    start = np.empty_like(first)
-    for kind in np.unique(kinds := 2 * level + shifted):
-        own = kinds == kind
-        depth = np.bincount(first[own], minlength=len(times) + 1) - np.bincount(last[own], minlength=len(times) + 1)
-        covered = np.flatnonzero(np.cumsum(depth))
-        start[own], total = total + np.searchsorted(covered, first[own]), total + len(covered)
-        sources.append(covered)
-        positions.append(2 * np.mod(unit[covered] * cells[own][0] + kind % 2 / 2, 1) - 1)
-    position, stop = np.concatenate(positions), start + last - first
-    low, high = position[start], position[stop - 1]
-    lagrange = np.linalg.inv(np.vander(nodes, increasing=True)).T
-    centre, zoom = (low + high) / 2, 2 / (high - low)
-    return WeightPlan(direct, np.concatenate(sources), position, start, stop, centre, zoom, lagrange, np.empty(0))
+def _joined(parts: Sequence[JumpRuns]) -> JumpRuns:
+    """Several lists of runs, one after the other."""
+    return JumpRuns(
+        piece=np.concatenate([runs.piece for runs in parts]),
+        first=np.concatenate([runs.first for runs in parts]),
+        last=np.concatenate([runs.last for runs in parts]),
+        is_tied=np.concatenate([runs.is_tied for runs in parts]),
+    )
 
 
 def gauss_rule(resolution: Resolution) -> tuple[Array, Array]:
@@ -324,33 +369,52 @@ def gauss_rule(resolution: Resolution) -> tuple[Array, Array]:
 def _quadrature(
     design: Design, pieces: Mapping[int, Pieces], resolution: Resolution, require_room: Callable[[int], None]
 ) -> tuple[dict[int, Nodes], Array]:
-    """The rows of the pieces of the causes that have a smooth baseline, and their weights."""
-    nodes, weights = gauss_rule(resolution)
-    share = ((np.arange(resolution.parts)[:, None] + (nodes + 1) / 2) / resolution.parts).ravel()
-    weights = np.tile(weights / 2, resolution.parts) / resolution.parts
-    require_room(sum(len(own.interval) for own in pieces.values()) * len(share))
-    causes, rules, total = {}, [np.empty(0)], 0
-    for index, (_, piece, _) in pieces.items():
+    """The rows of the pieces of the causes that have a smooth baseline, and their weights.
+
+    The rule is taken in r = (t − origin)^(1/p), for the baseline's `time_power` p, so that dt = p·r^(p − 1) dr.
+    """
+    shares, share_weights = composite_rule(*gauss_rule(resolution), resolution.parts)
+    piece_count = sum(len(of_cause.clocked) for of_cause in pieces.values())
+    require_room(piece_count * len(shares))
+
+    nodes = {}
+    weights = [np.empty(0)]
+    rows_so_far = 0
+    for index, of_cause in pieces.items():
         form = design.causes[index].form
-        low, high = (form.root_of(edge[:, None], resolution.parts) for edge in (piece.start, piece.stop))
-        root, power = low + (high - low) * share, form.time_power(resolution.parts)
-        time = np.clip(form.origin + root**power, np.nextafter(piece.start, np.inf)[:, None], piece.stop[:, None])
-        rules.append(((high - low) * weights * power * root ** (power - 1)).ravel())
-        causes[index] = Nodes(np.repeat(np.arange(len(piece)), len(share)), time.ravel(), total + np.arange(root.size))
-        total += root.size
-    return causes, np.concatenate(rules)
+        power = form.time_power(resolution.parts)
+        start = of_cause.clocked.start[:, None]
+        stop = of_cause.clocked.stop[:, None]
+        low = form.root_of(start, resolution.parts)
+        high = form.root_of(stop, resolution.parts)
+        root = low + (high - low) * shares
+        time = np.clip(form.origin + root**power, np.nextafter(start, np.inf), stop)
+        weight = (high - low) * share_weights * power * root ** (power - 1)
+
+        piece = np.repeat(np.arange(len(start)), len(shares))
+        nodes[index] = Nodes(piece, time.ravel(), slot=rows_so_far + np.arange(time.size))
+        weights.append(weight.ravel())
+        rows_so_far += time.size
+    return nodes, np.concatenate(weights)
 
 
 def _require_room(design: Design, resolution: Resolution, alike: int, rows: int) -> None:
+    """Refuse so many rows if memory could not hold them `alike` times over."""
     rows *= alike
-    widths = [len(marker.fixed.names) + len(marker.random_names) for marker in design.markers]
-    frailties = dict.fromkeys(design.formulas.frail, 1)
-    columns = max(
-        len(cause.first_entries(0.0)) + sum(path.pick(widths, frailties) for path in design.paths(cause))
-        for cause in design.causes
-    )
+    columns = max(_column_count(design, cause) for cause in design.causes)
     if resolution in EXACT_LADDER:
-        request, alternative = "Exact sums", "Use sums='auto', which compresses them and checks the error."
+        request = "Exact sums"
+        alternative = "Use sums='auto', which compresses them and checks the error."
     else:
-        request, alternative = "The hazard's sums", "Use fewer start-stop rows, or a trajectory with fewer knots."
-    require_memory(rows * 8 * (10 + 1.5 * columns), f"{request} over {rows:,} rows", alternative)
+        request = "The hazard's sums"
+        alternative = "Use fewer start-stop rows, or a trajectory with fewer knots."
+    memory = rows * (_BYTES_PER_ROW + _BYTES_PER_COLUMN * columns)
+    require_memory(memory, f"{request} over {rows:,} rows", alternative)
+
+
+def _column_count(design: Design, cause: CauseDesign) -> int:
+    """The columns of one of a cause's rows: those of its terms, its baselines and the paths that it reads."""
+    marker_widths = [len(marker.fixed.names) + len(marker.random_names) for marker in design.markers]
+    frailty_widths = dict.fromkeys(design.formulas.frail, 1)
+    of_paths = sum(term.pick(marker_widths, frailty_widths) for term in design.paths(cause))
+    return len(cause.first_entries(log_rate=0.0)) + of_paths

@@ -26,7 +26,7 @@ class TiedJumps(NamedTuple):
 
     @property
     def times(self) -> int:
-        """T."""
+        """The number T of distinct times."""
         return int(self.time[-1]) + 1 if len(self.time) else 0
 
     @property
@@ -40,7 +40,9 @@ class TiedJumps(NamedTuple):
 
     def exposures(self, jumps: Array) -> Array:
         """What multiplies exp(η) at each time for all who are at risk, and then what is added for the tied: (2T,)."""
-        return np.concatenate([self.by_time(jumps), self.by_time(jumps * (self.risk_share - 1))])
+        at_risk = self.by_time(jumps)
+        tied = self.by_time(jumps * (self.risk_share - 1))
+        return np.concatenate([at_risk, tied])
 
     def by_jump(self, by_exposure: Array) -> Array:
         """Turn derivatives in the `exposures` into derivatives in the jumps."""
@@ -56,9 +58,12 @@ def tied_jumps(tied: Array) -> TiedJumps:
     time, place = expand(np.minimum(tied, MOST_JUMPS))
     event_share = 1 / tied[time]
     risk_share = 1 - place / tied[time]
-    for first in np.flatnonzero((place == 0) & (tied[time] > MOST_JUMPS)):
+    starts_a_gauss_rule = (place == 0) & (tied[time] > MOST_JUMPS)
+    for first in np.flatnonzero(starts_a_gauss_rule):
+        nodes, weights = _gauss_rule(int(tied[time[first]]))
         jumps = slice(first, first + MOST_JUMPS)
-        risk_share[jumps], event_share[jumps] = _gauss_rule(int(tied[time[first]]))
+        risk_share[jumps] = nodes
+        event_share[jumps] = weights
     return TiedJumps(time, event_share, risk_share)
 
 
