@@ -14,9 +14,9 @@ from ltrc_pp.design.updates import FEWEST, MOST, updating_causes
 from ltrc_pp.errors import DataError
 from ltrc_pp.formulas.formulas import Formulas
 
-# How far a column may lie from the events' times and still be those times, as shares of the median follow-up. It may
-# be a rough copy if it also puts those who had no event long after their exit, since that is no accident.
+# How far a column may lie from the events' times and still be those times, as a share of the median follow-up.
 CLOSE_COPY = 0.01
+# The same for a column that also puts those who had no event long after their exit, since that is no accident.
 ROUGH_COPY = 0.25
 # A line through three coefficients needs so many events before a perfect fit is no accident.
 FEWEST_FOR_A_LINE = 10
@@ -34,7 +34,8 @@ class Echoes(NamedTuple):
 
     def require_no_outcomes(self, names: Collection[str]) -> None:
         """Refuse a covariate, among these, that gives away what is to be predicted."""
-        if telling := [name for name in self.outcomes if name in names]:
+        telling = [name for name in self.outcomes if name in names]
+        if telling:
             raise DataError(
                 f"The covariate '{telling[0]}' tells a subject's own later event, so a prediction or a simulation "
                 "would read the future. Leave it out of a model that is meant to predict."
@@ -42,7 +43,7 @@ class Echoes(NamedTuple):
 
 
 def echoes_of(formulas: Formulas, cohort: Cohort) -> Echoes:
-    """Compare each covariate with the states and the events."""
+    """Compare each covariate with the states, the events and the times of entry."""
     changes: dict[str, list[int]] = {}
     onsets: list[str] = []
     outcomes: list[str] = []
@@ -50,11 +51,15 @@ def echoes_of(formulas: Formulas, cohort: Cohort) -> Echoes:
     for name in dict.fromkeys([*cohort.spell_columns, *cohort.carried]):
         if name == cohort.class_column:
             continue
+
+        # A covariate that changes may do so at events.
         if len(cohort.changing(name)):
             causes = list(formulas.diagram.transitions) if _is_state(cohort, name) else updating_causes(cohort, name)
             if causes:
                 changes[name] = causes
             continue
+
+        # One that is no event's time may still tell of the events, or follow from the entry.
         values = by_subject(cohort, name)
         cause = timed_cause(cohort, values)
         if cause is None:
@@ -64,13 +69,17 @@ def echoes_of(formulas: Formulas, cohort: Cohort) -> Echoes:
                 line = _line_in_entry(cohort.entry, values)
                 if line or _is_curve_in_entry(cohort.entry, values):
                     entries[name] = line
-        elif not formulas.diagram.ends(cause) and not _is_read_before(formulas, name, cause):
+            continue
+
+        # It is the time of that cause's first event.
+        ends_follow_up = formulas.diagram.ends(cause)
+        if not ends_follow_up and not _is_read_before(formulas, name, cause):
             changes[name] = [cause]
-        elif name in cohort.carried or not _is_late_without_event(cohort, values, cause, formulas.diagram.ends(cause)):
+        elif name in cohort.carried or not _is_late_without_event(cohort, values, cause, ends=ends_follow_up):
             outcomes.append(name)
         else:
             onsets.append(name)
-            if not formulas.diagram.ends(cause):
+            if not ends_follow_up:
                 changes[name] = [cause]
     return Echoes(changes, onsets, outcomes, entries)
 
@@ -82,8 +91,9 @@ def _is_number(cohort: Cohort, name: str) -> bool:
 
 def _line_in_entry(entry: Array, values: Array) -> list[float]:
     """The intercept and the slope, if some values (n,) are the times of entry from any origin and in any unit."""
-    entry = entry[~np.isnan(values)]
-    values = values[~np.isnan(values)]
+    is_known = ~np.isnan(values)
+    entry = entry[is_known]
+    values = values[is_known]
     if len(np.unique(entry)) < 2 or not np.isfinite(values).all():
         return []
     if np.allclose(values, entry, rtol=0, atol=CLOSE_COPY * entry.std()):
@@ -92,7 +102,9 @@ def _line_in_entry(entry: Array, values: Array) -> list[float]:
         return []
     slope = np.cov(entry, values)[0, 1] / entry.var(ddof=1)
     intercepts = values - slope * entry
-    return [float(intercepts.mean()), float(slope)] if intercepts.std() < ROUNDED_ENTRY * values.std() else []
+    if intercepts.std() < ROUNDED_ENTRY * values.std():
+        return [float(intercepts.mean()), float(slope)]
+    return []
 
 
 def _is_curve_in_entry(entry: Array, values: Array) -> bool:
@@ -100,7 +112,9 @@ def _is_curve_in_entry(entry: Array, values: Array) -> bool:
     if not np.isfinite(values).all() or min(len(np.unique(entry)), len(np.unique(values))) < FEWEST_FOR_A_LINE:
         return False
     steps = np.diff(values[np.argsort(entry)])
-    return bool(np.mean(np.abs(steps)) < ROUNDED_ENTRY * np.mean(np.abs(values - np.median(values))))
+    mean_step = np.mean(np.abs(steps))
+    mean_deviation = np.mean(np.abs(values - np.median(values)))
+    return bool(mean_step < ROUNDED_ENTRY * mean_deviation)
 
 
 def by_subject(cohort: Cohort, name: str) -> Array:
@@ -128,12 +142,13 @@ def timed_cause(cohort: Cohort, values: Array) -> int | None:
         cases = np.isfinite(first) & ~np.isnan(values)
         if cases.sum() < FEWEST:
             continue
-        apart = np.quantile(np.abs(values[cases] - first[cases]), MOST, method="lower")
+        distance = np.quantile(np.abs(values[cases] - first[cases]), MOST, method="lower")
         # Where all events come soon after entry, anything that is near the entry is near them too.
-        if apart > np.std(first[cases] - cohort.entry[cases]):
+        if distance > np.std(first[cases] - cohort.entry[cases]):
             continue
         is_late = _is_late_without_event(cohort, values, cause, ends=True)
-        if apart < (ROUGH_COPY if is_late else CLOSE_COPY) * follow_up:
+        tolerance = ROUGH_COPY if is_late else CLOSE_COPY
+        if distance < tolerance * follow_up:
             return cause
     return None
 
@@ -142,7 +157,9 @@ def _is_state(cohort: Cohort, name: str) -> bool:
     """Whether each recorded state has one value of a covariate."""
     if name in cohort.carried:
         return False
-    return cohort.spell_columns[name].groupby(cohort.history.state).nunique().drop(-1, errors="ignore").max() == 1
+    values_per_state = cohort.spell_columns[name].groupby(cohort.history.state).nunique()
+    of_recorded_states = values_per_state.drop(-1, errors="ignore")
+    return of_recorded_states.max() == 1
 
 
 def _is_late_without_event(cohort: Cohort, values: Array, cause: int, ends: bool) -> bool:
@@ -150,21 +167,24 @@ def _is_late_without_event(cohort: Cohort, values: Array, cause: int, ends: bool
 
     If the event `ends` follow-up it must be long past their exit, or else the column may be the time of exit itself.
     """
-    others = (cohort.processes[cause].counts(len(cohort)) == 0) & ~np.isnan(values)
+    without_event = (cohort.processes[cause].counts(len(cohort)) == 0) & ~np.isnan(values)
+    if not without_event.any():
+        return False
     margin = np.median(cohort.exit - cohort.entry) if ends else 0.0
-    return bool(others.any() and np.mean(values[others] >= cohort.exit[others] + margin) >= MOST)
+    is_late = values[without_event] >= cohort.exit[without_event] + margin
+    return bool(is_late.mean() >= MOST)
 
 
 def _is_read_before(formulas: Formulas, name: str, cause: int) -> bool:
     """Whether a covariate is read while a cause's event can still come: by a marker, or by a hazard of such a state."""
     diagram = formulas.diagram
-    early = [
-        formula
-        for index, formula in enumerate(formulas.causes)
-        if any(way.source in diagram.reaching(cause) for way in diagram.ways(index))
-    ]
+    earlier_states = diagram.reaching(cause)
+    earlier_hazards = []
+    for index, formula in enumerate(formulas.causes):
+        if any(way.source in earlier_states for way in diagram.ways(index)):
+            earlier_hazards.append(formula)
     of_markers = [factor for marker in formulas.markers for factor in marker.factors]
-    return name in formulas.covariates([*of_markers, *formulas.factors_of(early), *formulas.class_factors])
+    return name in formulas.covariates([*of_markers, *formulas.factors_of(earlier_hazards), *formulas.class_factors])
 
 
 def _tells_of(process: CountingProcess, cohort: Cohort, values: Array) -> bool:
@@ -173,7 +193,8 @@ def _tells_of(process: CountingProcess, cohort: Cohort, values: Array) -> bool:
     cases = counts > 0
     if cases.sum() < FEWEST:
         return False
-    is_indicator = (~cases).sum() >= FEWEST and np.array_equal(values == values[cases.argmax()], cases)
+    value_of_a_case = values[cases.argmax()]
+    is_indicator = (~cases).sum() >= FEWEST and np.array_equal(values == value_of_a_case, cases)
     is_total = np.ptp(counts) > 1 and _rises_with(counts, values)
     first = first_events(process, len(cohort))[cases]
     return (
@@ -186,7 +207,9 @@ def _tells_of(process: CountingProcess, cohort: Cohort, values: Array) -> bool:
 
 def _rises_with(counts: Array, values: Array) -> bool:
     """Whether some values are a rising function of the counts, such as their logarithm."""
-    return np.array_equal(np.unique(counts, return_inverse=True)[1], np.unique(values, return_inverse=True)[1])
+    _, count_ranks = np.unique(counts, return_inverse=True)
+    _, value_ranks = np.unique(values, return_inverse=True)
+    return np.array_equal(count_ranks, value_ranks)
 
 
 def _is_line_in(time: Array, entry: Array, values: Array) -> bool:
@@ -194,11 +217,13 @@ def _is_line_in(time: Array, entry: Array, values: Array) -> bool:
     if len(np.unique(time - entry)) < FEWEST_FOR_A_LINE or not np.isfinite(values).all():
         return False
 
-    def unexplained(*columns: Array) -> float:
-        design = np.column_stack([np.ones(len(time)), *(column - column.mean() for column in columns)])
-        return float(np.std(time - design @ np.linalg.lstsq(design, time)[0]))
+    def residual_sd(*columns: Array) -> float:
+        centred = [column - column.mean() for column in columns]
+        design = np.column_stack([np.ones(len(time)), *centred])
+        coefficients = np.linalg.lstsq(design, time)[0]
+        return float(np.std(time - design @ coefficients))
 
-    return unexplained(entry, values) < CLOSE_COPY * unexplained(entry)
+    return residual_sd(entry, values) < CLOSE_COPY * residual_sd(entry)
 
 
 def _is_some_event(process: CountingProcess, cohort: Cohort, values: Array) -> bool:
@@ -206,4 +231,5 @@ def _is_some_event(process: CountingProcess, cohort: Cohort, values: Array) -> b
     within = np.flatnonzero((values > cohort.entry) & (values < cohort.exit))
     if len(np.unique(values[within])) < FEWEST:
         return False
-    return bool(np.isin(pairs(within, values[within]), pairs(process.subject, process.seen_at)).mean() >= MOST)
+    is_event = np.isin(pairs(within, values[within]), pairs(process.subject, process.seen_at))
+    return bool(is_event.mean() >= MOST)

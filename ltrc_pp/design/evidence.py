@@ -35,7 +35,14 @@ class Evidence(NamedTuple):
     @property
     def where(self) -> str:
         """The stratum, as messages name it."""
-        return f"'{self.cause}'" + (f" in stratum {self.stratum}" if self.stratum else "")
+        if self.stratum:
+            return f"'{self.cause}' in stratum {self.stratum}"
+        return f"'{self.cause}'"
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether the time of every event is known."""
+        return bool((self.earliest == self.latest).all())
 
     @property
     def first(self) -> float:
@@ -54,17 +61,19 @@ class Evidence(NamedTuple):
 
     @property
     def distinct(self) -> "Evidence":
-        """With one of each set of events that were recorded alike, in order."""
+        """The evidence with one of each set of events that were recorded alike, in order."""
         keys = np.unique(pairs(self.earliest, self.latest))
         return self._replace(earliest=keys.real, latest=keys.imag)
 
     def any_in(self, start: float, stop: float) -> bool:
         """Whether an event can have come in (start, stop]."""
-        return bool(((self.latest > start) & ((self.earliest < stop) | (self.latest <= stop))).any())
+        may_follow_start = self.latest > start
+        may_come_by_stop = (self.earliest < stop) | (self.latest <= stop)
+        return bool((may_follow_start & may_come_by_stop).any())
 
     def quantiles(self, shares: Array) -> Array:
-        """Those of the event times, with each one that is not known spread evenly over its interval."""
-        if (self.earliest == self.latest).all():
+        """Quantiles of the event times, with each one that is not known spread evenly over its interval."""
+        if self._is_exact:
             return np.quantile(self.latest, shares)
         return np.quantile(self.earliest + np.outer(_ACROSS, self.latest - self.earliest), shares)
 
@@ -74,51 +83,68 @@ class Evidence(NamedTuple):
         Where the hazard is flat, an event whose time is known has the information E[B B'] for the columns B, and one
         that is only known to lie in its interval has E[B] E[B]'. Their least ratio is what the intervals keep.
         """
-        if (self.earliest == self.latest).all():
+        if self._is_exact:
             return True
         distinct = self.distinct
         sample = spaced(len(distinct.latest), _MOST_INTERVALS)
-        times = distinct.earliest[sample, None] + np.outer((distinct.latest - distinct.earliest)[sample], _ACROSS)
+        earliest = distinct.earliest[sample]
+        latest = distinct.latest[sample]
+        times = earliest[:, None] + np.outer(latest - earliest, _ACROSS)
         orthonormal = linalg.orth(columns(times.ravel()))
         means = orthonormal.reshape(*times.shape, -1).mean(axis=1)
-        kept = len(_ACROSS) * np.linalg.eigvalsh(means.T @ means)[0]
+        share_kept = len(_ACROSS) * np.linalg.eigvalsh(means.T @ means)[0]
         events_per_column = len(distinct.latest) / orthonormal.shape[1]
-        return bool(kept >= _MOST_INFORMATION or kept * events_per_column >= _FEWEST_EVENTS)
+        return bool(share_kept >= _MOST_INFORMATION or share_kept * events_per_column >= _FEWEST_EVENTS)
 
     def binned(self, count: int) -> tuple[Array, Array, Array]:
         """The middle, the number of events and the time at risk of each of some bins in which anyone is at risk."""
         edges = np.linspace(self.first, self.last, count + 1)
-        exposure = np.diff([np.sum(np.clip(edge, self.at_risk.start, self.at_risk.stop)) for edge in edges])
-        events = np.histogram((self.earliest + self.latest) / 2, edges)[0]
-        return (edges[:-1] + edges[1:])[exposure > 0] / 2, events[exposure > 0], exposure[exposure > 0]
+        middles = (edges[:-1] + edges[1:]) / 2
+        # The time at risk up to each edge, plus a constant.
+        running_exposure = [np.sum(np.clip(edge, self.at_risk.start, self.at_risk.stop)) for edge in edges]
+        exposure = np.diff(running_exposure)
+        events, _ = np.histogram((self.earliest + self.latest) / 2, edges)
+        is_exposed = exposure > 0
+        return middles[is_exposed], events[is_exposed], exposure[is_exposed]
 
     def require_events(self, least: int, name: str) -> None:
         """Refuse a baseline that needs more distinct events than there are."""
-        if (count := len(self.distinct.latest)) < least:
-            exact = (self.earliest == self.latest).all()
-            simpler = "step" if exact else "weibull" if count >= 2 else "piecewise"
-            raise DataError(
-                f"A {name} baseline needs {least} distinct {'event times' if exact else 'intervals with an event'}, "
-                f"and {self.where} has {count}. Merge strata, or use baseline='{simpler}'."
-            )
+        count = len(self.distinct.latest)
+        if count >= least:
+            return
+        if self._is_exact:
+            needed = "event times"
+            simpler = "step"
+        else:
+            needed = "intervals with an event"
+            simpler = "weibull" if count >= 2 else "piecewise"
+        raise DataError(
+            f"A {name} baseline needs {least} distinct {needed}, "
+            f"and {self.where} has {count}. Merge strata, or use baseline='{simpler}'."
+        )
 
 
 def read_knots(knots: Any) -> int | Array | None:
     """Check a number of knots, or a list of them."""
     if knots is None:
         return None
-    require_within(int(knots) if isinstance(knots, Integral) else np.size(knots), "knots", "the baseline")
     if isinstance(knots, Integral):
+        require_within(int(knots), "knots", "the baseline")
         return require_count("knots", knots, 0)
-    if (times := read_times("knots", knots)).ndim != 1 or not np.isfinite(times).all():
+    require_within(np.size(knots), "knots", "the baseline")
+    times = read_times("knots", knots)
+    if times.ndim != 1 or not np.isfinite(times).all():
         raise ValueError(f"`knots` is a list of finite times, or a whole number of knots, not {knots!r}.")
     return np.unique(times)
 
 
 def check_knots(knots: int | Array | None, first: float, last: float, cause: str) -> None:
     """Refuse chosen knots that lie outside all follow-up, as they do on another clock."""
-    if isinstance(knots, np.ndarray) and len(outside := knots[(knots < first) | (knots > last)]):
+    if not isinstance(knots, np.ndarray):
+        return
+    outside = knots[(knots < first) | (knots > last)]
+    if len(outside):
         raise DataError(
-            f"The knots {some(f'{each:g}' for each in outside)} of '{cause}' lie outside the follow-up, which runs "
+            f"The knots {some(f'{knot:g}' for knot in outside)} of '{cause}' lie outside the follow-up, which runs "
             f"from {first:g} to {last:g}. Give the inner knots alone, on the clock of entry and exit."
         )

@@ -1,4 +1,4 @@
-"""The knots of an estimated link."""
+"""The knots of an estimated link H, the rising spline that `monotone(y)` applies to a response."""
 
 from collections.abc import Mapping
 from numbers import Integral
@@ -13,8 +13,9 @@ from ltrc_pp.formulas.evaluation import Columns, as_column, evaluate
 from ltrc_pp.formulas.markers import LIMITS, MarkerFormula
 from ltrc_pp.formulas.rounding import onto_limit, without_rounding
 
-_USUAL = 3  # inner knots
-_MOST = 20
+_DEFAULT_INNER_KNOTS = 3  # unless `knots` says otherwise
+_MOST_INNER_KNOTS = 20  # that a user may ask for
+_VALUES_BEYOND_KNOTS = 4  # a response needs this many more distinct values than inner knots
 _SPAN = 3  # intervals between knots that each B-spline of H′ covers
 # A heap has a B-spline to itself if that holds fewer other values than the heap, and less than this share of them.
 _COMPANY = 0.1
@@ -35,23 +36,26 @@ def learn_link(formula: MarkerFormula, response: Array, columns: Columns, contex
     text = f"monotone({formula.response.text})"
     is_finite = np.isfinite(response)
     values = without_rounding(response[is_finite])
-    uncensored = values[~_is_censored(formula, response, columns, context)[is_finite]]
+    is_censored = _is_censored(formula, response, columns, context)[is_finite]
+    uncensored = values[~is_censored]
     low = values.min()
     high = values.max()
-    given = _setting(formula, context)
+    given = _knots_argument(formula, context)
     if isinstance(given, Integral):
         inner = _at_quantiles(values, uncensored, int(given))
     else:
         inner = np.unique(np.asarray(given, dtype=float))
     if not ((inner > low) & (inner < high)).all():
         raise DataError(f"The knots of {text} must lie between its least and its greatest value, {low:g} and {high:g}.")
-    if len(distinct := np.unique(values)) < len(inner) + 4:
+    distinct = np.unique(values)
+    if len(distinct) < len(inner) + _VALUES_BEYOND_KNOTS:
         raise DataError(
             f"{text} has only the values {some(f'{value:g}' for value in distinct)}, which are too few for its "
             f"{len(inner)} inner knots. Give fewer `knots`, or use family='ordinal'."
         )
     knots = np.array([low, *inner, high])
-    if spike := _spike(uncensored, knots):
+    spike = _spike(uncensored, knots)
+    if spike:
         raise DataError(
             f"{text} is {spike.value:g} at {counted(spike.visits, 'visit')}, and has few other values between its "
             f"knots at {spike.start:.10g} and {spike.stop:.10g}. The link would spike there, and the likelihood rise "
@@ -65,11 +69,14 @@ def _is_censored(formula: MarkerFormula, response: Array, columns: Columns, cont
     """Which responses are at or past a limit, or miss it by rounding. H′ is no part of their likelihood."""
     is_censored = np.zeros(len(response), bool)
     for side in LIMITS.keys() & formula.given.keys():
-        limit = formula.given[side]
-        limits = pd.to_numeric(as_column(limit, evaluate(limit, columns, context), len(response)), errors="coerce")
-        limits = limits.to_numpy(float, na_value=np.nan)
+        expression = formula.given[side]
+        column = as_column(expression, evaluate(expression, columns, context), len(response))
+        limits = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
         moved = onto_limit(response, limits, LIMITS[side])
-        is_censored |= moved <= limits if side == "lower" else moved >= limits
+        if side == "lower":
+            is_censored |= moved <= limits
+        else:
+            is_censored |= moved >= limits
     return is_censored
 
 
@@ -105,25 +112,31 @@ def _spike(values: Array, knots: Array) -> Spike | None:
         is_alone = counts.sum() - heap < min(heap, company * (len(values) - heap))
         density_over_mean = heap / len(values) * np.ptp(knots) / (stop - start)
         if is_alone and heap * np.log(density_over_mean) > _SLIGHT_GAIN:
-            return Spike(inside[counts.argmax()], int(heap), start, stop)
+            return Spike(value=inside[counts.argmax()], visits=int(heap), start=start, stop=stop)
     return None
 
 
 def knots_of(formula: MarkerFormula) -> tuple[float, ...]:
-    """Those that were learned."""
+    """The knots that `learn_link` kept, or that a file holds."""
     knots = np.array(formula.response.memory.calls["monotone"]["knots"], dtype=float)
-    if not (2 <= len(knots) <= _MOST + 2 and np.isfinite(knots).all() and (np.diff(knots) > 0).all()):
+    inner_count = len(knots) - 2
+    if not (0 <= inner_count <= _MOST_INNER_KNOTS and np.isfinite(knots).all() and (np.diff(knots) > 0).all()):
         raise ValueError("the knots of a link must rise")
     return tuple(knots.tolist())
 
 
-def _setting(formula: MarkerFormula, context: Mapping[str, Any]) -> Any:
+def _knots_argument(formula: MarkerFormula, context: Mapping[str, Any]) -> Any:
+    """The `knots` of monotone(): the inner knots, or their number. It may read `context`, but no table."""
     link = formula.link
-    given = evaluate(link, {}, context) if link and link.is_listed and set(link.names) <= set(context) else "unknown"
-    if given is None:
-        return _USUAL
-    count = given if isinstance(given, Integral) else np.size(given)
-    is_numbers = np.ndim(given) == 1 and np.asarray(given).dtype.kind in "iuf"
-    if not (is_numbers or isinstance(given, Integral)) or not 0 <= int(count) <= _MOST:
-        raise FormulaError(f"In '{formula.text}', `knots` is a list of up to {_MOST} numbers, or how many there are.")
-    return given
+    if link and link.is_listed and set(link.names) <= set(context):
+        given = evaluate(link, {}, context)
+        if given is None:
+            return _DEFAULT_INNER_KNOTS
+        if isinstance(given, Integral) and 0 <= int(given) <= _MOST_INNER_KNOTS:
+            return given
+        is_numbers = np.ndim(given) == 1 and np.asarray(given).dtype.kind in "iuf"
+        if is_numbers and np.size(given) <= _MOST_INNER_KNOTS:
+            return given
+    raise FormulaError(
+        f"In '{formula.text}', `knots` is a list of up to {_MOST_INNER_KNOTS} numbers, or how many there are."
+    )

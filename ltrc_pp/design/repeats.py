@@ -35,7 +35,11 @@ def check_repeats(markers: Mapping[str, Measurements], gaussian_bases: Mapping[s
     names = list(markers)
     for place, name in enumerate(names[1:], 1):
         earlier = tuple(names[:place])
-        for others in dict.fromkeys([*((other,) for other in earlier), earlier]):
+        # Each earlier marker is tried alone, and then all of them together.
+        candidates: list[tuple[str, ...]] = [(other,) for other in earlier]
+        if len(earlier) > 1:
+            candidates.append(earlier)
+        for others in candidates:
             unexplained = _unexplained(readings[name], [readings[other] for other in others])
             if _is_negligible(unexplained, markers[name], gaussian_bases.get(name)):
                 raise DataError(
@@ -45,26 +49,31 @@ def check_repeats(markers: Mapping[str, Measurements], gaussian_bases: Mapping[s
 
 
 def _readings(visits: Measurements) -> _Readings:
-    keys, place = np.unique(pairs(visits.subject[:_MOST_VISITS], visits.time[:_MOST_VISITS]), return_inverse=True)
-    return _Readings(keys, np.bincount(place, visits.response[:_MOST_VISITS]) / np.bincount(place))
+    used = slice(_MOST_VISITS)
+    keys, place = np.unique(pairs(visits.subject[used], visits.time[used]), return_inverse=True)
+    means = np.bincount(place, visits.response[used]) / np.bincount(place)
+    return _Readings(keys, means)
 
 
 def _unexplained(marker: _Readings, others: Sequence[_Readings]) -> float:
     """The variance of a marker about its regression on others; infinite if too few visits have them all."""
     everything = [marker, *others]
     shared = reduce(np.intersect1d, [readings.keys for readings in everything])
-    fewest_own = min(len(readings.keys) for readings in everything)
-    if len(shared) < max(_FEWEST_VISITS + len(others), fewest_own / 2):
+    fewest_readings = min(len(readings.keys) for readings in everything)
+    if len(shared) < max(_FEWEST_VISITS + len(others), fewest_readings / 2):
         return np.inf
     table = np.column_stack([values[np.searchsorted(keys, shared)] for keys, values in everything])
     if np.ptp(table[:, 0]) == 0:
         return np.inf
     table -= table.mean(axis=0)
     regressors = table[:, 1:] / np.maximum(table[:, 1:].std(axis=0), np.finfo(float).tiny)
-    return float(np.var(table[:, 0] - regressors @ np.linalg.lstsq(regressors, table[:, 0], rcond=None)[0]))
+    response = table[:, 0]
+    coefficients = np.linalg.lstsq(regressors, response, rcond=None)[0]
+    return float(np.var(response - regressors @ coefficients))
 
 
 def _is_negligible(unexplained: float, visits: Measurements, basis: Basis | None) -> bool:
+    """Whether the variance that other markers leave is nothing, or for a Gaussian marker no more than rounding."""
     variance = visits.response.var()
     if unexplained <= _EXACT * variance:
         return True

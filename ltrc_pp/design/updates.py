@@ -34,9 +34,13 @@ class Steps(NamedTuple):
 
 def updating_causes(cohort: Cohort, name: str) -> list[int]:
     """The causes whose events change a covariate; none if it goes its own way."""
-    readings = list(_in_visits(cohort, name) if name in cohort.carried else _in_rows(cohort, name))
+    steps_of = _in_visits if name in cohort.carried else _in_rows
+    readings = list(steps_of(cohort, name))
     causes = list(range(len(cohort.processes)))
-    alone = [cause for cause in causes if any(_follows(steps, [cause]) for steps in readings)]
+    alone = []  # the causes whose events update it by themselves
+    for cause in causes:
+        if any(_follows(steps, [cause]) for steps in readings):
+            alone.append(cause)
     for steps in readings:
         if _follows(steps, causes):
             # One cause's events may go with most changes, and another's with the rest.
@@ -50,12 +54,15 @@ def _follows(steps: Steps, causes: list[int]) -> bool:
     events = steps.events[:, causes].sum(axis=1)
     if not events[steps.changed].any():
         return False
-    if not steps.changed[events == 0].any() and _is_ruled(steps, events, steps.so_far[:, causes].sum(axis=1)):
+    so_far = steps.so_far[:, causes].sum(axis=1)
+    changes_only_at_events = not steps.changed[events == 0].any()
+    if changes_only_at_events and _is_ruled(steps, events, so_far):
         return True
     # A count over the past year only rises at events, and falls in between.
     chance = 1 - np.prod(1 - steps.chance[:, causes], axis=1)
-    kinds = (steps.changed, steps.after > steps.before, steps.after < steps.before)
-    return any(_coincide(events[changes] > 0, chance[changes]) for changes in kinds)
+    rises = steps.after > steps.before
+    falls = steps.after < steps.before
+    return any(_coincide(events[changes] > 0, chance[changes]) for changes in (steps.changed, rises, falls))
 
 
 def _is_ruled(steps: Steps, events: Array, so_far: Array) -> bool:
@@ -70,28 +77,33 @@ def _is_ruled(steps: Steps, events: Array, so_far: Array) -> bool:
     return bool(changed.all()) or is_capped or _determines(so_far, steps.after)
 
 
-def _determines(cause: Array, effect: Array) -> bool:
-    return bool(pd.Series(effect).groupby(cause).nunique().max() == 1)
+def _determines(inputs: Array, outputs: Array) -> bool:
+    """Whether equal inputs always go with equal outputs."""
+    return bool(pd.Series(outputs).groupby(inputs).nunique().max() == 1)
 
 
 def _coincide(with_event: Array, chance: Array) -> bool:
     """Whether so many of some changes came with an event that it is no accident."""
     if len(with_event) < FEWEST or with_event.mean() < MOST:
         return False
-    return bool(special.bdtrc(with_event.sum() - 1, len(with_event), chance.mean()) < UNLIKELY)
+    # The binomial chance of at least so many.
+    p_value = special.bdtrc(with_event.sum() - 1, len(with_event), chance.mean())
+    return bool(p_value < UNLIKELY)
 
 
 def _in_rows(cohort: Cohort, name: str) -> Iterator[Steps]:
     """The steps between start-stop rows. A count may rise as a pause begins or as it ends, so both are tried."""
     spells = cohort.spells
     values = encoded(cohort.spell_columns[name])
-    for rows in (np.arange(len(spells)), np.flatnonzero(~cohort.history.paused.any(axis=1))):
+    all_rows = np.arange(len(spells))
+    unpaused_rows = np.flatnonzero(~cohort.history.paused.any(axis=1))
+    for rows in (all_rows, unpaused_rows):
         same_subject = np.diff(spells.subject[rows]) == 0
         earlier = rows[:-1][same_subject]
         later = rows[1:][same_subject]
-        so_far = _events_by(cohort, spells.subject[later], spells.start[later], "right")
-        events = so_far - _events_by(cohort, spells.subject[later], spells.stop[earlier], "left")
-        yield Steps(values[earlier], values[later], events, so_far, np.zeros(events.shape))
+        so_far = _events_by(cohort, spells.subject[later], spells.start[later], side="right")
+        events = so_far - _events_by(cohort, spells.subject[later], spells.stop[earlier], side="left")
+        yield Steps(values[earlier], values[later], events=events, so_far=so_far, chance=np.zeros(events.shape))
 
 
 def _in_visits(cohort: Cohort, name: str) -> Iterator[Steps]:
@@ -102,13 +114,16 @@ def _in_visits(cohort: Cohort, name: str) -> Iterator[Steps]:
     time = cohort.visit_time[recorded]
     later = np.flatnonzero(np.diff(subject) == 0) + 1
     earlier = later - 1
+
+    # The chance that one of a subject's events would fall between two visits, were they spread evenly over follow-up.
     totals = np.transpose([process.counts(len(cohort)) for process in cohort.processes])
     followed = np.maximum(cohort.exit - cohort.entry, np.finfo(float).eps)
     share = (time[later] - time[earlier]) / followed[subject[later]]
     chance = 1 - (1 - np.minimum(share, 1))[:, None] ** totals[subject[later]]
     for side in ("right", "left"):
         so_far = _events_by(cohort, subject, time, side)
-        yield Steps(values[earlier], values[later], so_far[later] - so_far[earlier], so_far[later], chance)
+        events = so_far[later] - so_far[earlier]
+        yield Steps(values[earlier], values[later], events=events, so_far=so_far[later], chance=chance)
 
 
 def _events_by(cohort: Cohort, subject: Array, time: Array, side: Literal["left", "right"]) -> Array:
@@ -116,5 +131,6 @@ def _events_by(cohort: Cohort, subject: Array, time: Array, side: Literal["left"
     counts = []
     for process in cohort.processes:
         seen = np.sort(pairs(process.subject, process.seen_at))
-        counts.append(np.searchsorted(seen, pairs(subject, time), side) - np.searchsorted(seen.real, subject))
+        of_earlier_subjects = np.searchsorted(seen.real, subject)
+        counts.append(np.searchsorted(seen, pairs(subject, time), side) - of_earlier_subjects)
     return np.transpose(counts)
