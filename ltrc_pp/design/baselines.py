@@ -15,6 +15,9 @@ from ltrc_pp.design.penalties import Quadratic, Weighting
 
 Knots = int | Array | None  # as a user chooses them: the inner ones, or their number
 
+# The Gauss-Legendre nodes on each piece of the integral for Λ.
+_CUMULATIVE_NODES = 20
+
 
 class Jumps(NamedTuple):
     """The jumps of one stratum's baseline, of which a smooth one has none."""
@@ -98,7 +101,7 @@ class BaselineForm(ABC):
         return np.full(len(self.labels), log_rate)
 
     def centre(self, means: Array) -> Array:
-        """Where the hazard's columns, which have these means, are centred. Its own entries take up the means."""
+        """Where the hazard's columns, which have these means, are centred. The baseline's entries take up the means."""
         return np.zeros(len(means))
 
     def jumps_at(self, event_times: Array) -> Array:
@@ -111,7 +114,7 @@ class BaselineForm(ABC):
         return False
 
     def with_ties(self, rule: str) -> Self:
-        """With the rule for tied events that `ties=` names, if it needs one."""
+        """The baseline with the rule for tied events that `ties=` names, if it needs one."""
         return self
 
     @property
@@ -120,16 +123,17 @@ class BaselineForm(ABC):
         return ""
 
     def time_power(self, parts: int) -> float:
-        """The root of time in which its integrals are taken, when each piece is cut in so many parts."""
+        """The power p for which its integrals are taken in t^(1/p), when each piece is cut in so many parts."""
         return 1
 
     def root_of(self, time: Array, parts: int) -> Array:
-        """That root of the time since the origin."""
+        """(t − origin)^(1/p), where p is the `time_power`."""
         return (time - self.origin) ** (1 / self.time_power(parts))
 
     def penalty(self, label: str = "") -> Quadratic:
         """The penalty on its entries. If its weight is estimated, that goes by the `label`."""
-        return Quadratic(np.zeros((len(self.labels),) * 2))
+        size = len(self.labels)
+        return Quadratic(np.zeros((size, size)))
 
     @property
     def effective_size(self) -> float:
@@ -137,28 +141,32 @@ class BaselineForm(ABC):
         return len(self.labels)
 
     def reweighted(self, label: str, weightings: Mapping[str, Weighting]) -> Self:
-        """With the weighting of that label, if its weight is estimated."""
+        """The baseline with the weighting that has this label, if its weight is estimated."""
         return self
 
     def cumulative(self, entries: Array, jumps: Jumps, start: float, times: Array) -> Array:
         """Λ(t) − Λ(start), for times that are not before `start`."""
         start = max(start, self.start)
         times = np.maximum(times, start)
-        more = self._edges(start, times[np.isfinite(times)].max(initial=start))
-        edges = np.unique(np.maximum(np.concatenate([[start], self.knots, more, times.ravel()]), start))
-        nodes, weights = legendre.leggauss(20)
-        inside = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
-        pieces = (
-            np.exp(self._log_hazard_at(inside.ravel(), entries)).reshape(inside.shape) @ weights * np.diff(edges) / 2
-        )
-        return np.append(0.0, np.cumsum(pieces))[np.searchsorted(edges, times)]
+        last = times[np.isfinite(times)].max(initial=start)
+        cuts = np.concatenate([[start], self.knots, self._edges(start, last), times.ravel()])
+        edges = np.unique(np.maximum(cuts, start))
+        widths = np.diff(edges)
+
+        nodes, weights = legendre.leggauss(_CUMULATIVE_NODES)
+        node_times = edges[:-1, None] + widths[:, None] * (nodes + 1) / 2
+        hazard = np.exp(self._log_hazard_at(node_times.ravel(), entries)).reshape(node_times.shape)
+        by_piece = hazard @ weights * widths / 2
+        at_edges = np.append(0.0, np.cumsum(by_piece))
+        return at_edges[np.searchsorted(edges, times)]
 
     def table_times(self, event_times: Array, longest: float, count: int) -> Array:
         """About `count` times from 0 on, for a table of Λ. They are closer at first, where λ may be infinite."""
-        return np.union1d(longest * np.linspace(0, 1, count) ** 3, [knot for knot in self.knots if knot > 0])
+        times = longest * np.linspace(0, 1, count) ** 3
+        return np.union1d(times, [knot for knot in self.knots if knot > 0])
 
     def lookup(self, times: Array, values: Array, rounding: float) -> Callable[[Array, Array], Array]:
-        """(strata, times) → Λ, from a table of its values (strata, times, ·)."""
+        """The function (strata, times) → Λ that interpolates a table of its values (strata, times, ·)."""
         rates = np.diff(values, axis=1) / np.diff(times)[:, None]
 
         def interpolated(stratum: Array, ages: Array) -> Array:
@@ -173,7 +181,8 @@ class BaselineForm(ABC):
 
     def time_at(self, jumps: Jumps, pieces: Spells, share: Array) -> Array:
         """The time by which a share of each short piece's Λ has passed."""
-        return np.maximum(pieces.start + share * (pieces.stop - pieces.start), np.nextafter(pieces.start, np.inf))
+        time = pieces.start + share * (pieces.stop - pieces.start)
+        return np.maximum(time, np.nextafter(pieces.start, np.inf))
 
     def in_gap(self, stop: float) -> str:
         """What it does over a time, up to `stop`, in which nobody was at risk."""
@@ -190,11 +199,13 @@ class BaselineForm(ABC):
 
     def state(self) -> dict[str, Any]:
         """What a file holds of it. The origin is the model's."""
-        return {name: own for name, own in asdict(self).items() if name != "origin"}
+        return {name: value for name, value in asdict(self).items() if name != "origin"}
 
     def restored(self, state: Mapping[str, Any]) -> Self:
         """The baseline of this form that a file holds."""
-        fields: dict[str, Any] = {name: tuple(own) if isinstance(own, list) else own for name, own in state.items()}
+        fields: dict[str, Any] = {}
+        for name, value in state.items():
+            fields[name] = tuple(value) if isinstance(value, list) else value
         return replace(self, **fields)
 
     def is_sound(self) -> bool:
@@ -218,5 +229,8 @@ class BaselineChoice(NamedTuple):
 
 
 def singular_power(parts: int) -> float:
-    """A hazard that is infinite at the origin is smoother in a root of time. Finer rows take a higher root."""
+    """The `time_power` of a hazard that may be infinite at the origin, and so is smoother in a root of time.
+
+    That is the cube root at first. Finer rows take a higher root.
+    """
     return 3 + 2 * np.log2(parts)

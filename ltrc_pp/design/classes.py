@@ -25,8 +25,10 @@ class ClassDesign:
 
     @property
     def entry_names(self) -> list[str]:
-        """The labels of the columns that follow the formula's."""
-        return [self.entry.names[place] for place in self.entry.class_columns] if self.entry else []
+        """The labels of the columns for entry, which follow the formula's."""
+        if self.entry is None:
+            return []
+        return [self.entry.names[place] for place in self.entry.class_columns]
 
     def columns(self, cohort: Cohort) -> Array:
         """Each subject's columns: (n, c)."""
@@ -36,21 +38,31 @@ class ClassDesign:
         return np.hstack([self.formula_columns(cohort), of_entry])
 
     def formula_columns(self, cohort: Cohort) -> Array:
-        """Those of the formula, at entry."""
-        covariates = cohort.at(self.matrix.variables, np.arange(len(cohort)), np.nextafter(cohort.entry, np.inf))
+        """The formula's columns, just after each subject's entry."""
+        just_after_entry = np.nextafter(cohort.entry, np.inf)
+        covariates = cohort.at(self.matrix.variables, np.arange(len(cohort)), just_after_entry)
         values = self.matrix.evaluate(covariates, len(cohort))
-        if not (finite := np.isfinite(values).all(axis=1)).all():
+        is_finite = np.isfinite(values).all(axis=1)
+        if not is_finite.all():
             raise DataError(
-                f"The terms of '{self.formula.text}' are not finite for ids {some(cohort.ids[~finite])}. Correct "
+                f"The terms of '{self.formula.text}' are not finite for ids {some(cohort.ids[~is_finite])}. Correct "
                 "their values."
             )
         return values
 
     def membership(self, columns: Array, known: Array) -> Membership:
-        """The rows of each subject in each class, from their columns and their known classes (−1 for none)."""
-        count = len(self.levels)
-        level, known = np.tile(np.eye(count), (len(columns), 1)), np.repeat(known, count)
-        design = level[:, 1:, None] * np.repeat(columns, count, axis=0)[:, None]
-        ruled_out = (known >= 0) & (known != level.argmax(axis=1))
-        zeros = np.zeros(len(level))
-        return Membership(level, design.reshape(len(level), -1), zeros, IMPOSSIBLE * ruled_out, zeros - 1)
+        """A row for each subject in each class, from their columns and their known classes (−1 for none)."""
+        class_count = len(self.levels)
+        unit_count = len(columns) * class_count
+        level = np.tile(np.eye(class_count), (len(columns), 1))
+        # Each class but the first has a block of coefficients, and a unit's columns are zero outside its class's.
+        blocks = level[:, 1:, None] * np.repeat(columns, class_count, axis=0)[:, None]
+        known_class = np.repeat(known, class_count)
+        is_ruled_out = (known_class >= 0) & (known_class != level.argmax(axis=1))
+        return Membership(
+            level=level,
+            columns=blocks.reshape(unit_count, -1),
+            closed=np.zeros(unit_count),
+            ruled_out=np.where(is_ruled_out, IMPOSSIBLE, 0.0),
+            held=np.full(unit_count, -1.0),
+        )

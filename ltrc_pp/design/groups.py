@@ -42,7 +42,7 @@ class GroupDesign:
     @cached_property
     def counts(self) -> Array:
         """Each effect's number of groups: (m,)."""
-        return np.array([len(self.levels[each.grouping]) for each in self.effects], dtype=int)
+        return np.array([len(self.levels[effect.grouping]) for effect in self.effects], dtype=int)
 
     @cached_property
     def starts(self) -> Array:
@@ -62,64 +62,71 @@ class GroupDesign:
     @property
     def keys(self) -> list[tuple[str, Any]]:
         """For each entry of u, its effect's label and its group."""
-        return [(each.label, level) for each in self.effects for level in self.levels[each.grouping]]
+        return [(effect.label, level) for effect in self.effects for level in self.levels[effect.grouping]]
 
     @property
     def labels(self) -> list[str]:
-        """Those as text."""
+        """The label of each entry of u."""
         return [f"{effect} in {level}" for effect, level in self.keys]
 
     @cached_property
     def triangle(self) -> Array:
         """Marks the free entries of the factor of the effects' covariance: (m, m)."""
-        brackets = [each.bracket for each in self.effects]
+        brackets = [effect.bracket for effect in self.effects]
         return np.tril(np.equal.outer(brackets, brackets))
 
     @cached_property
     def is_leading(self) -> Array:
         """Marks the effects of the grouping that has the most entries of u."""
-        groupings = np.array([each.grouping for each in self.effects])
-        return groupings == max(self.levels, key=lambda name: self.counts[groupings == name].sum())
+        groupings = np.array([effect.grouping for effect in self.effects])
+        largest = max(self.levels, key=lambda name: self.counts[groupings == name].sum())
+        return groupings == largest
 
     def owned_by(self, owner: str) -> tuple[int, ...]:
         """The effects in one formula."""
-        return tuple(index for index, each in enumerate(self.effects) if each.owner == owner)
+        return tuple(index for index, effect in enumerate(self.effects) if effect.owner == owner)
 
     def codes(self, memberships: pd.DataFrame, count: int) -> Array:
         """For so many subjects, the number of their group under each effect, or −1 if the fit has not seen it."""
         codes = np.full((count, len(self.effects)), -1)
-        for index, each in enumerate(self.effects):
-            if each.grouping in memberships:
-                codes[:, index] = memberships[each.grouping].cat.codes
+        for index, effect in enumerate(self.effects):
+            if effect.grouping in memberships:
+                codes[:, index] = memberships[effect.grouping].cat.codes
         return codes
 
     def places(self, memberships: pd.DataFrame, count: int) -> Array:
-        """Where their effects are: (n, m). Those of unseen groups follow u, with m for each subject."""
+        """Where some subjects' effects are in u: (n, m). Those of unseen groups follow u, with m for each subject."""
         codes = self.codes(memberships, count)
-        return np.where(codes < 0, self.size + np.arange(codes.size).reshape(codes.shape), self.starts + codes)
+        past_the_end = self.size + np.arange(codes.size).reshape(codes.shape)
+        return np.where(codes < 0, past_the_end, self.starts + codes)
 
 
 def group_design(
     formulas: Sequence[tuple[str, Sequence[RandomTerms], Sequence[Matrix]]], levels: Mapping[str, Sequence[Any]]
 ) -> GroupDesign:
-    """From each formula's name, its brackets of groups and their matrices."""
+    """The shared effects, from each formula's name, its brackets of groups and their matrices."""
     effects: list[GroupEffect] = []
     for owner, brackets, matrices in formulas:
         for bracket, matrix in zip(brackets, matrices, strict=True):
-            first, grouping = len(effects), ":".join(bracket.grouping)
-            for place, name in enumerate(matrix.names):
-                effects.append(GroupEffect(owner, grouping, name, first if bracket.correlated else first + place))
-    labels = [each.label for each in effects]
-    if repeated := [label for label in labels if labels.count(label) > 1]:
+            grouping = ":".join(bracket.grouping)
+            first = len(effects)
+            for place, term in enumerate(matrix.names):
+                number = first if bracket.correlated else first + place
+                effects.append(GroupEffect(owner, grouping, term, bracket=number))
+    labels = [effect.label for effect in effects]
+    repeated = [label for label in labels if labels.count(label) > 1]
+    if repeated:
         raise FormulaError(f"Two brackets have the effect '{repeated[0]}'. Start one of them with '0 +'.")
     return GroupDesign(tuple(effects), levels)
 
 
 def group_columns(matrices: Sequence[Matrix], columns: Columns, length: int) -> Array:
     """What one formula's shared effects multiply, on some rows."""
-    return np.hstack([np.empty((length, 0)), *(matrix.evaluate(columns, length) for matrix in matrices)])
+    blocks = [matrix.evaluate(columns, length) for matrix in matrices]
+    return np.hstack([np.empty((length, 0)), *blocks])
 
 
 def effects_at(effects: Array, places: Array) -> Array:
-    """The entries of u at some places, with zero for any that it does not reach."""
-    return np.append(effects, 0.0)[np.minimum(places.astype(int), len(effects))]
+    """The entries of u at some places, with zero for any place past its end."""
+    with_zero = np.append(effects, 0.0)
+    return with_zero[np.minimum(places.astype(int), len(effects))]

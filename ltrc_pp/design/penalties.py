@@ -34,7 +34,7 @@ class Quadratic(Penalty):
         return float(gradient @ theta) / 2, gradient
 
     def at(self, entries: Array) -> Self:
-        """On these entries of θ."""
+        """The penalty, placed on these entries of θ."""
         return replace(self, entries=entries)
 
     def weight(self, mean_weight: float) -> float:
@@ -59,8 +59,8 @@ class Smoothness(Quadratic):
 
     @classmethod
     def of(cls, root: Array, smoothing: float, label: str = "") -> Self:
-        """The one with this root and weight."""
-        return cls(smoothing * root.T @ root, root, smoothing, label)
+        """The penalty with P = smoothing · root'root."""
+        return cls(matrix=smoothing * root.T @ root, root=root, smoothing=smoothing, label=label)
 
     @property
     def unpenalized(self) -> int:

@@ -3,26 +3,30 @@
 import ast
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations, pairwise
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from ltrc_pp.arrays import Array, expand
 from ltrc_pp.data.spells import Spells
-from ltrc_pp.design.turns import NoBounds, batches, is_stepwise, monotone_stretches
+from ltrc_pp.design.turns import NoBounds, batches, given_arguments, is_stepwise, monotone_stretches
 from ltrc_pp.errors import FormulaError
 from ltrc_pp.formulas.evaluation import evaluate
 from ltrc_pp.formulas.expressions import Expression, arguments, called, module_of, names_in
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.functions import BENT, MEMBERS, METHODS, SPLINES, STEPPED
 
-# A function of the user's own cannot be read, so it is tried at so many times across the span of the pieces: for each
-# subject if it reads a covariate, and otherwise once for all.
+# A function of the user's own cannot be read, so it is tried for each subject at so many times across the pieces' span.
 PROBES_FOR_EACH = 2**10
+# If it reads no covariate it is tried once for all subjects, at so many times.
 PROBES_FOR_ALL = 2**16
 BISECTIONS = 60  # bring the ends of any stretch to neighbouring floating-point numbers
-RESCALING = {"center", "scale", "standardize"}
+RESCALING = {"center", "scale", "standardize"}  # functions that move none of their argument's turns
+# Two values of a user's function are one level if they differ by less than this share of their size.
+SAME_LEVEL_RELATIVE = 1e-9
+# Or by less than this, if they are near zero.
+SAME_LEVEL_ABSOLUTE = 1e-12
 
 Columns = Mapping[str, Any]  # covariates, with a value for each piece
 
@@ -42,18 +46,20 @@ class Switch:
         rows = [np.empty(0, int)]
         times = [np.empty(0)]
         for stretches in self.stretches(columns, closed):
-            while len(stretches := stretches.select(self.is_changing(columns, stretches))):
-                last, following = self.first_change(columns, stretches)
-                rows.append(stretches.subject)
+            changing = stretches.select(self.is_changing(columns, stretches))
+            while len(changing):
+                last, following = self.first_change(columns, changing)
+                rows.append(changing.subject)
                 times.append(last)
-                stretches = Spells(stretches.subject, following, stretches.stop)
+                remainder = Spells(changing.subject, following, changing.stop)
+                changing = remainder.select(self.is_changing(columns, remainder))
         return np.concatenate(rows), np.concatenate(times)
 
     def stretches(self, columns: Columns, pieces: Spells) -> Iterator[Spells]:
         """Parts of the pieces, in batches, such that a change inside one shows at its ends."""
 
         def value(node: ast.expr, rows: Array, time: Array) -> Array:
-            return self.value(Expression(self.expression.text, node, self.expression.memory), columns, rows, time)
+            return self.value(_part(self.expression, node), columns, rows, time)
 
         if _calls_own_function(self.argument, self.formulas):
             yield from _probes(pieces, PROBES_FOR_EACH)
@@ -83,11 +89,14 @@ class Switch:
     def regime(self, columns: Columns, rows: Array, time: Array) -> Array:
         """A number that tells the regimes apart."""
         value = self.value(self.expression, columns, rows, time)
-        return np.nan_to_num(value) if self.knots is None else np.searchsorted(self.knots, value)
+        if self.knots is None:
+            return np.nan_to_num(value)
+        return np.searchsorted(self.knots, value)
 
     def value(self, expression: Expression, columns: Columns, rows: Array, time: Array) -> Array:
         """One of its parts on some pieces, at a time in each."""
-        values = {name: column[rows] for name, column in columns.items()} | {self.formulas.time: time}
+        values = {name: column[rows] for name, column in columns.items()}
+        values[self.formulas.time] = time
         return np.asarray(evaluate(expression, values, self.formulas.context), dtype=float)
 
 
@@ -101,23 +110,32 @@ class OwnFunction(Switch):
             return np.empty(0, int), np.empty(0)
 
     def _for_all(self, pieces: Spells) -> tuple[Array, Array]:
-        whole = Spells(np.zeros(1, int), pieces.start.min(keepdims=True), pieces.stop.max(keepdims=True))
-        times = np.sort(super().changes({}, whole)[1])
+        """The changes of a function of time alone: found once over the span of all pieces, and then dealt to them."""
+        span = Spells(np.zeros(1, int), pieces.start.min(keepdims=True), pieces.stop.max(keepdims=True))
+        _, times = super().changes({}, span)
+        times = np.sort(times)
         first = np.searchsorted(times, pieces.start)
-        rows, place = expand(np.searchsorted(times, pieces.stop) - first)
+        counts = np.searchsorted(times, pieces.stop) - first
+        rows, place = expand(counts)
         return rows, times[first[rows] + place]
 
     def stretches(self, columns: Columns, pieces: Spells) -> Iterator[Spells]:
         return _probes(pieces, PROBES_FOR_EACH if columns else PROBES_FOR_ALL)
 
     def is_changing(self, columns: Columns, stretches: Spells) -> Array:
-        times = (stretches.start, (stretches.start + stretches.stop) / 2, stretches.stop)
-        first, middle, last = (self.regime(columns, stretches.subject, time) for time in times)
-        return ~np.isclose(first, last, rtol=1e-9, atol=1e-12) & ((middle == first) | (middle == last))
+        rows = stretches.subject
+        first = self.regime(columns, rows, stretches.start)
+        middle = self.regime(columns, rows, (stretches.start + stretches.stop) / 2)
+        last = self.regime(columns, rows, stretches.stop)
+        ends_differ = ~np.isclose(first, last, rtol=SAME_LEVEL_RELATIVE, atol=SAME_LEVEL_ABSOLUTE)
+        has_flat_half = (middle == first) | (middle == last)
+        return ends_differ & has_flat_half
 
     def regime(self, columns: Columns, rows: Array, time: Array) -> Array:
         value = np.nan_to_num(self.value(self.expression, columns, rows, time))
-        return value if value.ndim == 1 else value @ np.arange(1, value.shape[1] + 1)
+        if value.ndim == 1:
+            return value
+        return value @ np.arange(1, value.shape[1] + 1)  # one number for several columns
 
 
 def switches_of(formulas: Formulas, factors: Sequence[Expression]) -> Iterator[Switch]:
@@ -130,7 +148,7 @@ def instants_of(formulas: Formulas, factors: Sequence[Expression]) -> Iterator[S
     """The switches on both sides of an instant, as in `time == 3`. It has no length, but a baseline may jump there."""
     for factor, node in _nodes_in_time(formulas, factors):
         if isinstance(node, ast.Compare):
-            for operator, (left, right) in zip(node.ops, pairwise([node.left, *node.comparators])):
+            for left, operator, right in _simple_comparisons(node):
                 if isinstance(operator, ast.Eq | ast.NotEq):
                     yield from _comparison(formulas, factor, left, ast.Lt(), right)
                     yield from _comparison(formulas, factor, left, ast.Gt(), right)
@@ -142,7 +160,13 @@ def instants_of(formulas: Formulas, factors: Sequence[Expression]) -> Iterator[S
                 yield Switch(formulas, _part(factor, x), _unscaled(x), knots)
 
 
+def _simple_comparisons(node: ast.Compare) -> Iterator[tuple[ast.expr, ast.cmpop, ast.expr]]:
+    """A chain such as a < b < c, as a < b and b < c."""
+    return zip([node.left, *node.comparators], node.ops, node.comparators)
+
+
 def _nodes_in_time(formulas: Formulas, factors: Sequence[Expression]) -> Iterator[tuple[Expression, ast.expr]]:
+    """Each distinct part of some expressions that depends on time, with its expression. Inner parts come first."""
     seen = set()
     for factor in factors:
         if formulas.time not in factor.names:
@@ -155,25 +179,30 @@ def _nodes_in_time(formulas: Formulas, factors: Sequence[Expression]) -> Iterato
 
 
 def _switches_at(formulas: Formulas, factor: Expression, node: ast.expr) -> Iterator[Switch]:
+    """The switches that one operation or call makes, apart from those in its arguments."""
     if isinstance(node, ast.Compare):
-        for operator, (left, right) in zip(node.ops, pairwise([node.left, *node.comparators])):
+        for left, operator, right in _simple_comparisons(node):
             if isinstance(operator, ast.Lt | ast.LtE | ast.Gt | ast.GtE):
                 yield from _comparison(formulas, factor, left, operator, right)
     elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod):
         quotient = ast.BinOp(node.left, ast.FloorDiv(), node.right)
-        yield Switch(formulas, _part(factor, quotient), ast.BinOp(node.left, ast.Div(), node.right))
+        ratio = ast.BinOp(node.left, ast.Div(), node.right)
+        yield Switch(formulas, _part(factor, quotient), ratio)
     elif isinstance(node, ast.Call):
         name = called(node)
-        given = [part for part in arguments(node) if getattr(part, "value", 0) is not None]
+        given = given_arguments(node)
         if _is_own_function(node, formulas):
             yield OwnFunction(formulas, _part(factor, node), node)
         elif name in STEPPED:
             yield Switch(formulas, _part(factor, node), _unscaled(given[0]))
         elif name in SPLINES and node.args:
-            knots = np.unique(factor.memory.calls.get(ast.unparse(node), {}).get("knots", ()))
+            learned = factor.memory.calls.get(ast.unparse(node), {})
+            knots = np.unique(learned.get("knots", ()))
             yield Switch(formulas, _part(factor, node.args[0]), _unscaled(node.args[0]), knots)
         elif name in BENT:
-            for left, right in combinations(given if len(given) > 1 else [*given, ast.Constant(0)], 2):
+            # It bends where two of its arguments cross, or where its only one crosses zero.
+            crossing = given if len(given) > 1 else [*given, ast.Constant(0)]
+            for left, right in combinations(crossing, 2):
                 yield from _comparison(formulas, factor, left, ast.Gt(), right)
 
 
@@ -182,9 +211,11 @@ def _comparison(
 ) -> Iterator[Switch]:
     """The switch of a comparison, unless both of its sides only change at other switches."""
     moving = [side for side in (left, right) if not is_stepwise(side, formulas.time)]
-    if moving:
-        argument = _unscaled(moving[0]) if len(moving) == 1 else ast.BinOp(left, ast.Sub(), right)
-        yield Switch(formulas, _part(factor, ast.Compare(left, [operator], [right])), argument)
+    comparison = ast.Compare(left, [operator], [right])
+    if len(moving) == 1:
+        yield Switch(formulas, _part(factor, comparison), _unscaled(moving[0]))
+    elif len(moving) == 2:
+        yield Switch(formulas, _part(factor, comparison), ast.BinOp(left, ast.Sub(), right))
 
 
 def _unscaled(node: ast.expr) -> ast.expr:
@@ -195,6 +226,7 @@ def _unscaled(node: ast.expr) -> ast.expr:
 
 
 def _part(factor: Expression, node: ast.expr) -> Expression:
+    """A part of an expression, with the knots and centres that the whole has learned."""
     return Expression(factor.text, node, factor.memory)
 
 
@@ -206,17 +238,19 @@ def _is_own_function(call: ast.Call, formulas: Formulas) -> bool:
 
 
 def _calls_own_function(node: ast.expr, formulas: Formulas) -> bool:
-    calls = (part for part in ast.walk(node) if isinstance(part, ast.Call) and formulas.time in names_in(part))
-    return any(_is_own_function(call, formulas) for call in calls)
+    """Whether time passes through a function of the user's own."""
+    calls = (part for part in ast.walk(node) if isinstance(part, ast.Call))
+    return any(formulas.time in names_in(call) and _is_own_function(call, formulas) for call in calls)
 
 
 def _probes(pieces: Spells, count: int) -> Iterator[Spells]:
     """Each piece in equal parts, of which `count` would reach across all pieces."""
     span = pieces.stop.max() - pieces.start.min()
     for batch in batches(pieces):
-        parts = 1 + (count * (batch.stop - batch.start) / (span or 1.0)).astype(int)
+        length = batch.stop - batch.start
+        parts = 1 + (count * length / (span or 1.0)).astype(int)
         piece, place = expand(parts)
-        width = ((batch.stop - batch.start) / parts)[piece]
+        width = (length / parts)[piece]
         start = batch.start[piece] + width * place
         stop = np.where(place == parts[piece] - 1, batch.stop[piece], np.roll(start, -1))
         yield Spells(batch.subject[piece], start, stop)

@@ -73,16 +73,19 @@ class Conditional:
     def check(self, cohort: Cohort, formulas: Formulas) -> None:
         """Refuse a model whose chance of entry is unknown."""
         self.check_first_state(cohort, formulas)
-        late = cohort.entry > cohort.origin
+        if not (cohort.entry > cohort.origin).any():
+            return
         barring = [formulas.causes[index] for index in formulas.diagram.barring]
-        if late.any() and (reset := [cause.name for cause in barring if cause.outcome.resets]):
+        reset = [cause.name for cause in barring if cause.outcome.resets]
+        if reset:
             raise DataError(
                 f"The conditional likelihood needs the hazard of '{reset[0]}' before entry, but its clock only starts "
                 "there. Leave out clock='reset' for the transitions from the first state, or use likelihood='adjusted'."
             )
         for name in formulas.covariates(formulas.factors_of(barring)):
-            table = "visits" if name in cohort.carried else "subjects"
-            if late.any() and len(changing := cohort.changing(name)):
+            changing = cohort.changing(name)
+            if len(changing):
+                table = "visits" if name in cohort.carried else "subjects"
                 raise DataError(
                     f"The conditional likelihood needs covariates before entry, but `{table}` column '{name}' changes "
                     f"during follow-up (ids {some(cohort.ids[changing])}), so its earlier values are unknown. "

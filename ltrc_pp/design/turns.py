@@ -41,8 +41,9 @@ class Range:
         return Range(self.low + other.low, self.high + other.high)
 
     def __mul__(self, other: "Range") -> "Range":
-        products = [one * two for one in (self.low, self.high) for two in (other.low, other.high)]
-        return _spanning(*(np.where(np.isnan(product), 0.0, product) for product in products))  # 0 × ∞
+        corners = [self.low * other.low, self.low * other.high, self.high * other.low, self.high * other.high]
+        products = [np.where(np.isnan(corner), 0.0, corner) for corner in corners]  # 0 × ∞ counts as 0
+        return _spanning(*products)
 
     def __pow__(self, exponent: Array | float) -> "Range":
         ends = _spanning(self.low**exponent, self.high**exponent)
@@ -55,14 +56,23 @@ class Range:
         """The range of a function that never falls."""
         return Range(rising(self.low), rising(self.high))
 
+    def where(self, chosen: Array, other: "Range") -> "Range":
+        """Itself on the chosen stretches, and another elsewhere."""
+        return Range(np.where(chosen, self.low, other.low), np.where(chosen, self.high, other.high))
+
     def sin(self) -> "Range":
         """The range of the sine, which has its peaks at π/2 and its troughs at −π/2, in each period."""
 
         def holds(phase: float) -> Array:
-            return np.floor((self.high - phase) / (2 * np.pi)) >= np.ceil((self.low - phase) / (2 * np.pi))
+            """Whether the range holds phase + 2πk for some whole k."""
+            least_k = np.ceil((self.low - phase) / (2 * np.pi))
+            greatest_k = np.floor((self.high - phase) / (2 * np.pi))
+            return greatest_k >= least_k
 
         ends = _spanning(np.sin(self.low), np.sin(self.high))
-        return Range(np.where(holds(-np.pi / 2), -1, ends.low), np.where(holds(np.pi / 2), 1, ends.high))
+        low = np.where(holds(-np.pi / 2), -1, ends.low)
+        high = np.where(holds(np.pi / 2), 1, ends.high)
+        return Range(low, high)
 
 
 def _exactly(value: Array | float) -> Range:
@@ -124,11 +134,7 @@ class Course(NamedTuple):
 
     def where(self, chosen: Array, other: "Course") -> "Course":
         """Itself on the chosen stretches, and another elsewhere."""
-        ranges = [
-            Range(np.where(chosen, inside.low, outside.low), np.where(chosen, inside.high, outside.high))
-            for inside, outside in zip(self, other)
-        ]
-        return Course(*ranges)
+        return Course(self.value.where(chosen, other.value), self.slope.where(chosen, other.slope))
 
 
 def is_stepwise(node: ast.AST, time: str) -> bool:
@@ -139,7 +145,14 @@ def is_stepwise(node: ast.AST, time: str) -> bool:
         return called(node) in {*STEPPED, "isin"} or all(is_stepwise(part, time) for part in arguments(node))
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv):
         return True
-    return not isinstance(node, ast.Name) and all(is_stepwise(part, time) for part in ast.iter_child_nodes(node))
+    if isinstance(node, ast.Name):  # time itself
+        return False
+    return all(is_stepwise(part, time) for part in ast.iter_child_nodes(node))
+
+
+def given_arguments(call: ast.Call) -> list[ast.expr]:
+    """A call's arguments but for any that is None, as a limit of `clip` may be."""
+    return [part for part in arguments(call) if not (isinstance(part, ast.Constant) and part.value is None)]
 
 
 @dataclass(frozen=True)
@@ -151,7 +164,8 @@ class _Bounds:
     evaluate: Evaluate
 
     def at_middle(self, node: ast.expr) -> Array:
-        return self.evaluate(node, self.stretches.subject, (self.stretches.start + self.stretches.stop) / 2)
+        middle = (self.stretches.start + self.stretches.stop) / 2
+        return self.evaluate(node, self.stretches.subject, middle)
 
     def course(self, node: ast.expr) -> Course:
         if is_stepwise(node, self.time):
@@ -182,7 +196,8 @@ class _Bounds:
             case ast.Div():
                 return first.times(second.power(-1))
             case ast.Mod():
-                return first.plus(second.scaled(-self.at_middle(ast.BinOp(left, ast.FloorDiv(), right))))
+                quotient = self.at_middle(ast.BinOp(left, ast.FloorDiv(), right))
+                return first.plus(second.scaled(-quotient))
             case ast.Pow() if is_stepwise(right, self.time):
                 return first.power(self.at_middle(right))
             case ast.Pow():
@@ -190,12 +205,13 @@ class _Bounds:
         raise NoBounds
 
     def call(self, node: ast.Call) -> Course:
-        given = [part for part in arguments(node) if getattr(part, "value", 0) is not None]
-        match called(node), given:
+        match called(node), given_arguments(node):
             case name, [x] if name in RULES:
                 return self.course(x).through(name)
             case "log", [x, base]:
-                return self.course(x).through("log").times(self.course(base).through("log").power(-1))
+                log_x = self.course(x).through("log")
+                log_base = self.course(base).through("log")
+                return log_x.times(log_base.power(-1))
             case "power", [x, exponent]:
                 return self.operation(x, ast.Pow(), exponent)
             case "abs", [x]:
