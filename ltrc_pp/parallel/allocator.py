@@ -1,4 +1,9 @@
-"""Having glibc keep freed arrays for reuse. Each slice of subjects otherwise pays for its memory in page faults."""
+"""Having glibc keep freed arrays for reuse. Each slice of subjects otherwise pays for its memory in page faults.
+
+glibc returns a freed block to the system if it is above the mmap threshold, and the top of its heap if that is above
+the trim threshold. It raises both by itself when a large block is freed, unless the environment has fixed them. Dask
+fixes the trim threshold low in its workers, where a fit of 10,000 subjects would then take twice the processor time.
+"""
 
 import ctypes
 import os
@@ -8,27 +13,39 @@ from contextlib import contextmanager
 
 import numpy as np
 
-_LARGE = 32_000_000  # bytes; larger blocks still go back to the system when they are freed
-_TRIM, _MMAP = -1, -3  # mallopt's numbers for its two thresholds
-_USUAL = 128 * 1024  # glibc's own value of both
+# Blocks up to this many bytes are kept for reuse. Larger ones still go back to the system when they are freed.
+_LARGEST_KEPT = 32_000_000
+# glibc's default for the mmap threshold, in bytes.
+_DEFAULT_THRESHOLD = 128 * 1024
+# mallopt takes a C int.
+_LARGEST_INT = 2**31 - 1
+# The numbers by which mallopt knows its two thresholds, from malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 @contextmanager
 def reusing_memory() -> Iterator[None]:
-    """Raise the thresholds. Dask fixes them low in its workers, and there they are put back afterwards."""
-    np.empty(_LARGE // 8)  # unless they are fixed, freeing one large block raises them
-    trim, mmap = (os.environ.get(f"MALLOC_{name}_THRESHOLD_", "") for name in ("TRIM", "MMAP"))
-    if not trim.isdigit() or platform.libc_ver()[0] != "glibc":
+    """Raise the thresholds. If the environment has fixed them, they are put back afterwards."""
+    np.empty(_LARGEST_KEPT, dtype=np.uint8)  # freed at once, which raises them unless they are fixed
+    fixed_trim = _from_environment("MALLOC_TRIM_THRESHOLD_")
+    if fixed_trim is None or platform.libc_ver()[0] != "glibc":
         yield
         return
-    _set_thresholds(max(int(trim), 2 * _LARGE), _LARGE)
+    fixed_mmap = _from_environment("MALLOC_MMAP_THRESHOLD_")
+    _set_thresholds(trim=max(fixed_trim, 2 * _LARGEST_KEPT), mmap=_LARGEST_KEPT)
     try:
         yield
     finally:
-        _set_thresholds(int(trim), int(mmap) if mmap.isdigit() else _USUAL)
+        _set_thresholds(trim=fixed_trim, mmap=_DEFAULT_THRESHOLD if fixed_mmap is None else fixed_mmap)
+
+
+def _from_environment(name: str) -> int | None:
+    text = os.environ.get(name, "")
+    return int(text) if text.isdigit() else None
 
 
 def _set_thresholds(trim: int, mmap: int) -> None:
     mallopt = ctypes.CDLL(None).mallopt
-    mallopt(_TRIM, min(trim, 2**31 - 1))
-    mallopt(_MMAP, min(mmap, _LARGE))
+    mallopt(_M_TRIM_THRESHOLD, min(trim, _LARGEST_INT))
+    mallopt(_M_MMAP_THRESHOLD, min(mmap, _LARGEST_KEPT))

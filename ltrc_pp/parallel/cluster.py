@@ -13,12 +13,13 @@ from ltrc_pp.parallel.local import Held, home, run
 
 @dataclass(frozen=True)
 class Cluster:
-    """Each value is the result of a task, so Dask computes it again if its worker dies."""
+    """A team of Dask workers. Each value is the result of a task, so Dask computes it again if its worker dies."""
 
     client: Any
     workers: tuple[str, ...]  # the shards' homes, though Dask may move one
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """It is pickled as a team with no client."""
         return Cluster, (None, ())
 
     @property
@@ -28,30 +29,31 @@ class Cluster:
 
     def holds(self, *held: Held) -> bool:
         """Whether these values can still be worked on. A restart cancels them all."""
-        return self.is_open and not any(future.cancelled() for own in held for future in own)
+        return self.is_open and not any(future.cancelled() for futures in held for future in futures)
 
     def hold(self, values: Sequence[Any]) -> Held:
         """Send each shard's value to its worker."""
-        return [self._send(value, self._home(index)) for index, value in enumerate(values)]
+        return [self._send(value, self._placement(shard)) for shard, value in enumerate(values)]
 
     def keep(self, task: Callable[..., Any], shared: Any, *held: Held) -> Held:
         """Hold task(shared, *a shard's values) for each shard."""
-        both = self._send((task, shared), {})
+        task_and_shared = self._send((task, shared), placement={})
         return [
-            self.client.submit(_on_a_worker, both, *own, pure=False, **self._home(index))
-            for index, own in enumerate(zip(*held))
+            self.client.submit(_on_a_worker, task_and_shared, *values, pure=False, **self._placement(shard))
+            for shard, values in enumerate(zip(*held))
         ]
 
     def gather(self, task: Callable[..., Any], shared: Any, *held: Held) -> list[Any]:
         """Return task(shared, *a shard's values) for each shard."""
-        return [parcel.value for parcel in self.client.gather(self.keep(task, shared, *held))]
+        futures = self.keep(task, shared, *held)
+        return [parcel.value for parcel in self.client.gather(futures)]
 
-    def _home(self, shard: int) -> dict[str, Any]:
-        return (
-            {"workers": [self.workers[home(shard, len(self.workers))]], "allow_other_workers": True}
-            if self.workers
-            else {}
-        )
+    def _placement(self, shard: int) -> dict[str, Any]:
+        """The arguments of `submit` that ask for a shard's home."""
+        if not self.workers:
+            return {}
+        worker = self.workers[home(shard, len(self.workers))]
+        return {"workers": [worker], "allow_other_workers": True}
 
     def _send(self, value: Any, placement: dict[str, Any]) -> Any:
         # Data that were scattered would be lost with their worker. The scheduler keeps those that are part of a task.
@@ -71,15 +73,21 @@ class _Parcel:
 
 
 def _size(value: Any) -> int:
+    """The bytes in a value, with the arrays inside its dataclasses, tuples and lists."""
     if isinstance(value, np.ndarray):
         return value.nbytes
-    parts = [getattr(value, each.name) for each in fields(value)] if is_dataclass(value) else value
-    return sum(map(_size, parts)) if isinstance(parts, tuple | list) else sys.getsizeof(value)
+    if is_dataclass(value):
+        return sum(_size(getattr(value, field.name)) for field in fields(value))
+    if isinstance(value, tuple | list):
+        return sum(_size(part) for part in value)
+    return sys.getsizeof(value)
 
 
 def _received(parcel: _Parcel) -> _Parcel:
     return parcel
 
 
-def _on_a_worker(both: _Parcel, *own: _Parcel) -> _Parcel:
-    return _Parcel(run(*both.value, *(each.value for each in own)))
+def _on_a_worker(task_and_shared: _Parcel, *parcels: _Parcel) -> _Parcel:
+    task, shared = task_and_shared.value
+    values = [parcel.value for parcel in parcels]
+    return _Parcel(run(task, shared, *values))

@@ -35,17 +35,26 @@ class Threads:
     def gather(self, task: Callable[..., Any], shared: Any, *held: Held) -> list[Any]:
         """Return task(shared, *a shard's values) for each shard."""
         if min(self.count, len(held[0])) == 1:
-            return [run(task, shared, *own) for own in zip(*held)]
+            return [run(task, shared, *values) for values in zip(*held)]
         with ThreadPoolExecutor(self.count) as pool:
             return list(pool.map(partial(run, task, shared), *held))
 
 
-def run(task: Callable[..., Any], shared: Any, *own: Any) -> Any:
+def run(task: Callable[..., Any], shared: Any, *values: Any) -> Any:
     """Do one shard's share of a task. A trial step may overflow, and is then refused."""
     with one_blas_thread(), np.errstate(all="ignore"):
-        return task(shared, *own)
+        return task(shared, *values)
 
 
 def home(shard: int, workers: int) -> int:
-    """The worker that a shard belongs to. Shards differ with each digit of their number, so all digits count."""
-    return (shard + home(shard // workers, workers)) % workers if shard and workers > 1 else 0
+    """The worker that a shard belongs to: the sum of the digits of its number in base `workers`, modulo that.
+
+    Each digit stands for a split of the subjects, so the last digit alone would give a worker shards of one kind.
+    """
+    if workers <= 1:
+        return 0
+    digit_sum = 0
+    while shard:
+        shard, digit = divmod(shard, workers)
+        digit_sum += digit
+    return digit_sum % workers

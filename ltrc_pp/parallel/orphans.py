@@ -7,7 +7,7 @@ from functools import cache
 
 import psutil
 
-_PATIENCE = 0.5  # seconds between looks
+_POLL_INTERVAL = 0.5  # seconds between looks at the parent
 
 
 @cache
@@ -20,5 +20,5 @@ def end_with(parent: int) -> None:
 def _watch(parent: psutil.Process) -> None:
     # Unix gives an orphan a new parent at once. Windows never does.
     while os.getppid() == parent.pid and parent.is_running():
-        time.sleep(_PATIENCE)
+        time.sleep(_POLL_INTERVAL)
     os._exit(1)

@@ -17,16 +17,23 @@ from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel import Cluster, Held, Team, Threads
 
-_LEAST_CHEAP, _LEAST_COSTLY = 10_000, 2_500  # subjects in a shard, by what each of them costs
+# The fewest subjects in a shard, if the model is conjugate and its rule for b is a product rule.
+_LEAST_CHEAP = 10_000
+# The fewest under any other model, in which each subject costs more.
+_LEAST_COSTLY = 2_500
+# No cohort is split in more shards than this.
 _MOST_SHARDS = 256
-_JUMPS_PER_SUBJECT = 12  # every shard works through the jumps, which must not come to outweigh its subjects
+# Every shard works through all jumps, so it has at least one subject for every so many of them.
+_JUMPS_PER_SUBJECT = 12
 
 
 class _Shard(NamedTuple):
+    """One shard's data."""
+
     number: int
     study: Study
-    case: Array
-    deaths: Array  # of the whole cohort
+    case: Array  # its subjects' weights
+    deaths: Array  # of the whole cohort, at each jump
 
 
 class _ShardTask(NamedTuple):
@@ -42,14 +49,14 @@ class _ShardTask(NamedTuple):
 
 @dataclass(frozen=True)
 class Sharded(LogLikelihood):
-    """Its own layout has no rows. The team holds each shard's data, rows and points."""
+    """A log-likelihood in shards, whose data, rows and points a team holds. Its `layout` has no rows."""
 
     team: Team
     members: Sequence[Array]  # each shard's subjects
     shards: Held
     layouts: Held
     places: Held  # each shard's `Points`, or None until they have been placed
-    nodes: Rule
+    nodes: Rule  # the rule for b
     spare: Sequence[Points | None] | None = None  # a copy of the places, for when the team is gone
 
     def __getstate__(self) -> dict[str, Any]:
@@ -64,20 +71,20 @@ class Sharded(LogLikelihood):
 
     def each(self, task: Callable[..., Result], *arguments: Any, kept: Held | None = None) -> list[Result]:
         """task(shard, *arguments) for each shard."""
-        return self.team.gather(_on_shard, self._step(task, arguments), *self._held, *([] if kept is None else [kept]))
+        return self.team.gather(_on_shard, self._shard_task(task, arguments), *self._held(kept))
 
     def keep(self, task: Callable[..., Any], *arguments: Any, kept: Held | None = None) -> Held:
         """The same, with each result left with its shard."""
-        held = self._held if kept is None else (*self._held, kept)
-        return self.team.keep(_on_shard, self._step(task, arguments), *held)
+        return self.team.keep(_on_shard, self._shard_task(task, arguments), *self._held(kept))
 
     def joined(self, parts: Sequence[Array]) -> Array:
         """The shards' values for their subjects, in the order of all subjects."""
-        return np.concatenate(parts)[np.argsort(np.concatenate(self.members))]
+        order = np.argsort(np.concatenate(self.members))
+        return np.concatenate(parts)[order]
 
     def dealt(self, values: Array) -> Held:
-        """Values for all subjects, with each shard's own left with it."""
-        return self.team.hold([values[own] for own in self.members])
+        """Values for all subjects, with each shard's part left with it."""
+        return self.team.hold([values[subjects] for subjects in self.members])
 
     def with_points(self, task: Callable[..., Points], *arguments: Any, kept: Held | None = None) -> Self:
         """With the points that task(shard, *arguments) gives."""
@@ -89,87 +96,144 @@ class Sharded(LogLikelihood):
 
     def with_rows(self, study: Study, resolution: Resolution) -> Self:
         """With other rows of time."""
-        return replace(self, layout=study.outline(resolution), layouts=_lay_out(self.team, self.shards, resolution))
+        outline = study.outline(resolution)
+        return replace(self, layout=outline, layouts=_lay_out(self.team, self.shards, resolution))
 
     def with_study(self, study: Study) -> Self:
         """With the same subjects and rows, under other designs."""
-        shards = _hold(self.team, study, self.members, self.case, self.deaths)
+        shards = _hold(self.team, study, self.members, case=self.case, deaths=self.deaths)
         return replace(self, shards=shards).with_rows(study, self.layout.resolution)
 
     @property
     def is_held(self) -> bool:
         """Whether the team still has the shards."""
-        return self.team.holds(*self._held)
+        return self.team.holds(*self._held())
 
     def settled(self) -> Self:
         """With all that is needed to go on without the team."""
-        return (
-            self if isinstance(self.team, Threads) else replace(self, spare=self.team.gather(_own, None, self.places))
-        )
+        if isinstance(self.team, Threads):
+            return self
+        return replace(self, spare=self.team.gather(_fetch, None, self.places))
 
     def moved(self, study: Study, team: Threads) -> LogLikelihood:
         """The same likelihood in this process, from what `settled` kept."""
-        made = share_out(study, self.layout.resolution, self.rule, team, team.count)(self.scaling)
-        made = replace(made, groups=self.groups, cells=self.cells)
+        in_coordinates = share_out(study, self.layout.resolution, self.rule, team, threads=team.count)
+        likelihood = replace(in_coordinates(self.scaling), groups=self.groups, cells=self.cells)
         places = self.spare or [None] * len(self.members)
-        if isinstance(made, Sharded):
-            return replace(made, places=places)
-        return made.with_points(lambda own: places[0] or own.points).with_rule(self.rule)
+        if isinstance(likelihood, Sharded):
+            return replace(likelihood, places=places)
+        return likelihood.with_points(lambda objective: places[0] or objective.points).with_rule(self.rule)
 
-    @property
-    def _held(self) -> tuple[Held, ...]:
-        return self.shards, self.layouts, self.places
+    def _held(self, kept: Held | None = None) -> tuple[Held, ...]:
+        """What the team holds for each shard, in the order that `_on_shard` takes it."""
+        if kept is None:
+            return self.shards, self.layouts, self.places
+        return self.shards, self.layouts, self.places, kept
 
-    def _step(self, task: Callable[..., Any], arguments: tuple[Any, ...]) -> _ShardTask:
-        threads = max(self.team.count // len(self.members), 1) if isinstance(self.team, Threads) else 1
-        return _ShardTask(task, arguments, self.scaling, self.rule, threads, self.groups)
+    def _shard_task(self, task: Callable[..., Any], arguments: tuple[Any, ...]) -> _ShardTask:
+        threads = 1
+        if isinstance(self.team, Threads):  # any threads beyond one for each shard work inside the shards
+            threads = max(self.team.count // len(self.members), 1)
+        return _ShardTask(task, arguments, scaling=self.scaling, rule=self.rule, threads=threads, groups=self.groups)
 
 
 def share_out(
     study: Study, resolution: Resolution, rule: Rule, team: Team | None, threads: int
 ) -> Callable[[Scaling], LogLikelihood]:
     """Lay a study out, and give its likelihood in any coordinates. A cluster gets even a single shard."""
-    case, members = study.cohort.weights / study.cohort.weights.mean(), split_subjects(study) if team else []
+    case = study.cohort.weights / study.cohort.weights.mean()
+    members = split_subjects(study) if team else []
     if team is None or (len(members) == 1 and not isinstance(team, Cluster)):
         layout = study.layout(resolution)
-        return lambda scaling: Objective(layout, scaling, case, unadapted(len(layout.sign), rule), threads)
+
+        def whole(scaling: Scaling) -> LogLikelihood:
+            points = unadapted(len(layout.sign), rule)
+            return Objective(layout, scaling, case, points=points, threads=threads)
+
+        return whole
+
     outline = study.outline(resolution)
-    shards = _hold(team, study, members, case, outline.deaths(case))
-    held = shards, _lay_out(team, shards, resolution), team.hold([None] * len(members))
-    return lambda scaling: Sharded(outline, scaling, case, team, members, *held, rule)
+    shards = _hold(team, study, members, case=case, deaths=outline.deaths(case))
+    layouts = _lay_out(team, shards, resolution)
+    places = team.hold([None] * len(members))
+
+    def sharded(scaling: Scaling) -> LogLikelihood:
+        return Sharded(
+            layout=outline,
+            scaling=scaling,
+            case=case,
+            team=team,
+            members=members,
+            shards=shards,
+            layouts=layouts,
+            places=places,
+            nodes=rule,
+        )
+
+    return sharded
 
 
 def split_subjects(study: Study) -> list[Array]:
     """Halve the subjects by entry and by exit in turn, so that each shard reads a short stretch of the jumps."""
-    cohort, structure, members = study.cohort, study.structure, [np.arange(len(study.cohort))]
-    least = _LEAST_CHEAP if structure.is_conjugate and is_product(structure) else _LEAST_COSTLY
-    most = min(len(cohort) / least, _JUMPS_PER_SUBJECT * len(cohort) / max(len(study.jumps.time), 1), _MOST_SHARDS)
-    times = cohort.exit, cohort.entry
-    while 2 * len(members) <= most:
-        ordered = (own[np.lexsort([time[own] for time in times])] for own in members)
-        members, times = [half for own in ordered for half in np.array_split(own, 2)], times[::-1]
-    return [np.sort(own) for own in members]
+    cohort = study.cohort
+    most_shards = _most_shards(study)
+    members = [np.arange(len(cohort))]
+    sort_keys = [cohort.exit, cohort.entry]  # the last is the one that `lexsort` sorts by first
+    while 2 * len(members) <= most_shards:
+        halves = []
+        for subjects in members:
+            order = np.lexsort([times[subjects] for times in sort_keys])
+            halves.extend(np.array_split(subjects[order], 2))
+        members = halves
+        sort_keys.reverse()
+    return [np.sort(subjects) for subjects in members]
+
+
+def _most_shards(study: Study) -> float:
+    """The most shards that are each still worth their overhead."""
+    subject_count = len(study.cohort)
+    jump_count = max(len(study.jumps.time), 1)
+    is_cheap = study.structure.is_conjugate and is_product(study.structure)
+    least_subjects = _LEAST_CHEAP if is_cheap else _LEAST_COSTLY
+    return min(subject_count / least_subjects, _JUMPS_PER_SUBJECT * subject_count / jump_count, _MOST_SHARDS)
 
 
 def _hold(team: Team, study: Study, members: Sequence[Array], case: Array, deaths: Array) -> Held:
-    return team.hold([_Shard(number, study.part(part), case[part], deaths) for number, part in enumerate(members)])
+    """Hand each shard's data to the team."""
+    shards = [_Shard(number, study.part(subjects), case[subjects], deaths) for number, subjects in enumerate(members)]
+    return team.hold(shards)
 
 
 def _lay_out(team: Team, shards: Held, resolution: Resolution) -> Held:
-    return team.keep(_rows, (resolution, 1 if isinstance(team, Cluster) else len(shards)), shards)
+    """Have the team make and keep each shard's rows. Except on a cluster, one machine's memory must hold them all."""
+    sharing_memory = 1 if isinstance(team, Cluster) else len(shards)
+    return team.keep(_layout_of, (resolution, sharing_memory), shards)
 
 
-def _rows(shared: tuple[Resolution, int], shard: _Shard) -> Layout:
-    return shard.study.layout(shared[0], alike=shared[1])
+def _layout_of(shared: tuple[Resolution, int], shard: _Shard) -> Layout:
+    resolution, sharing_memory = shared
+    return shard.study.layout(resolution, alike=sharing_memory)
 
 
-def _own(shared: None, value: Any) -> Any:
+def _fetch(shared: None, value: Any) -> Any:
+    """The task that gathers a held value as it is."""
     return value
 
 
-def _on_shard(step: _ShardTask, shard: _Shard, layout: Layout, points: Points | None, *kept: Any) -> Any:
-    # Subjects who share a scrambling share its error, and in a large cohort many would.
-    rule = step.rule.scrambled(shard.number) if step.rule.scrambled else step.rule
+def _on_shard(request: _ShardTask, shard: _Shard, layout: Layout, points: Points | None, *kept: Any) -> Any:
+    """Run a task on one shard's `Objective`."""
+    rule = request.rule
+    if rule.scrambled:
+        # Subjects who share a scrambling share its error, and in a large cohort many would.
+        rule = rule.scrambled(shard.number)
     points = unadapted(len(layout.sign), rule) if points is None else replace(points, rule=rule)
-    objective = Objective(layout, step.scaling, shard.case, points, step.threads, shard.deaths, groups=step.groups)
-    return step.task(objective, *kept, *step.arguments)
+    objective = Objective(
+        layout=layout,
+        scaling=request.scaling,
+        case=shard.case,
+        points=points,
+        threads=request.threads,
+        all_deaths=shard.deaths,
+        groups=request.groups,
+    )
+    return request.task(objective, *kept, *request.arguments)

@@ -12,7 +12,7 @@ import joblib
 from ltrc_pp.errors import require_count
 from ltrc_pp.parallel import Cluster, Processes
 from ltrc_pp.parallel.orphans import end_with
-from ltrc_pp.parallel.threads import available_threads
+from ltrc_pp.parallel.threads import available_threads, is_inside_a_task
 
 Shared = TypeVar("Shared")
 Result = TypeVar("Result")
@@ -36,20 +36,38 @@ def workers_for(n_jobs: int | None, threads: int | None) -> tuple[int, Processes
     """A fit's threads in this process, and its workers: a Dask cluster's, if joblib has been told of one."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"`n_jobs` is a number of workers, or −1 for all of them, not {n_jobs!r}.")
-    backend, count = joblib.parallel.get_active_backend()[0], _count(n_jobs, available_threads())
-    threads = min(count, available_threads()) if threads is None else require_count("threads", threads, 1)
-    if n_jobs == 1 or backend.nesting_level:
+    cores = available_threads()
+    count = _worker_count(n_jobs, cores)
+    threads = min(count, cores) if threads is None else require_count("threads", threads, 1)
+    if n_jobs == 1 or is_inside_a_task():
         return threads, None
-    if (client := getattr(backend, "client", None)) is not None:
-        workers = sorted(client.nthreads())
-        return threads, Cluster(client, tuple(workers[: _count(n_jobs, len(workers))]))
+
+    client = _dask_client()
+    if client is not None:
+        addresses = sorted(client.nthreads())
+        used = addresses[: _worker_count(n_jobs, len(addresses))]
+        return threads, Cluster(client, tuple(used))
+
     # A child of `multiprocessing` may have no children, if it is a pool's, or else would wait for them when it ends.
-    may_start = n_jobs is not None and count > 1 and multiprocessing.parent_process() is None
-    return threads, Processes(count) if may_start else None
+    is_child = multiprocessing.parent_process() is not None
+    if n_jobs is None or count <= 1 or is_child:
+        return threads, None
+    return threads, Processes(count)
 
 
-def _count(n_jobs: int | None, available: int) -> int:
-    return available if n_jobs is None else n_jobs if n_jobs > 0 else max(available + 1 + n_jobs, 1)
+def _worker_count(n_jobs: int | None, available: int) -> int:
+    """The number that `n_jobs` asks for. None and −1 mean all, −2 all but one, and so on."""
+    if n_jobs is None:
+        return available
+    if n_jobs > 0:
+        return n_jobs
+    return max(available + 1 + n_jobs, 1)
+
+
+def _dask_client() -> Any:
+    """The client of the Dask cluster that joblib has been told of, or None."""
+    backend, _ = joblib.parallel.get_active_backend()
+    return getattr(backend, "client", None)
 
 
 def _numbered(task: Callable[[Shared, int], Result], shared: Shared, index: int, caller: int) -> tuple[int, Result]:
@@ -59,5 +77,7 @@ def _numbered(task: Callable[[Shared, int], Result], shared: Shared, index: int,
 
 def _sent_once(shared: Any) -> AbstractContextManager[Any]:
     """On Dask, give every worker its own copy beforehand, so that losing one worker loses no data."""
-    client = getattr(joblib.parallel.get_active_backend()[0], "client", None)
-    return nullcontext() if client is None else joblib.parallel_config("dask", client=client, scatter=[shared])
+    client = _dask_client()
+    if client is None:
+        return nullcontext()
+    return joblib.parallel_config("dask", client=client, scatter=[shared])

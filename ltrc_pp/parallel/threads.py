@@ -53,8 +53,13 @@ def _hand_over() -> None:
 
 def available_threads() -> int:
     """The cores that one fit may use: all of them, unless it is itself one of several joblib tasks."""
-    inside_a_task = (joblib.parallel.get_active_backend()[0].nesting_level or 0) > 0
-    return 1 if inside_a_task else int(joblib.cpu_count())
+    return 1 if is_inside_a_task() else int(joblib.cpu_count())
+
+
+def is_inside_a_task() -> bool:
+    """Whether this code runs as one of several joblib tasks."""
+    backend, _ = joblib.parallel.get_active_backend()
+    return bool(backend.nesting_level)
 
 
 @cache

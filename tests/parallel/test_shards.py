@@ -121,7 +121,7 @@ def test_in_worker_processes_a_death_or_an_interrupt_changes_no_digit(monkeypatc
     expected, killed = results((model := model_of("binary")).fit(n_jobs=1, progressbar=False)), []
 
     def kill():
-        killed.append(len(processes._WORKERS[1].has))
+        killed.append(len(processes._WORKERS[1].keys))
         os.kill(processes._WORKERS[1].pool.submit(os.getpid).result(), 9)
 
     with monkeypatch.context() as patch, pytest.warns(lp.ConvergenceWarning, match="interrupted"):
