@@ -20,6 +20,11 @@ from ltrc_pp.formulas.knots import quantile_knots
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.rounding import without_rounding
 
+_CUBIC = 3  # the degree of a natural spline
+FEWEST_KNOTS = 4  # of a smooth
+DEFAULT_KNOTS = 10  # of a smooth
+_NODES_PER_PIECE = 2  # f″² is quadratic between knots, so two Gauss-Legendre nodes integrate it exactly
+
 
 @stateful_transform
 def ns(
@@ -40,37 +45,56 @@ def ns(
         return TRANSFORMS["cr"](x, extrapolation=extrapolation, _state=_state)
     require_choice("extrapolation", extrapolation, ("extend", "clip", "raise", "na", "zero"))
     if not _state:
-        low, high = Boundary_knots if Boundary_knots is not None else (lower_bound, upper_bound)
-        low, high = x.min() if low is None else low, x.max() if high is None else high
-        inner = _knots(df, knots)
-        if df is not None:
-            low, high = _in_order([low, high])
-            inner = quantile_knots(x, df - 1 - _flag(intercept), low, high)
-        _state["knots"] = _in_order([low, *(inner or ()), high])
-        _check_rounding(x, len(_state["knots"]))
-    edges = np.array(_state["knots"], dtype=float)
-    inside = np.clip(x, edges[0], edges[-1])
-    beyond = (x != inside) & ~np.isnan(x)
-    if extrapolation == "raise" and beyond.any():
+        bounds = (lower_bound, upper_bound) if Boundary_knots is None else Boundary_knots
+        _state["knots"] = _natural_knots(x, df=df, knots=knots, intercept=intercept, bounds=bounds)
+        _check_rounding(x, needed=len(_state["knots"]))
+
+    all_knots = np.array(_state["knots"], dtype=float)
+    clipped = np.clip(x, all_knots[0], all_knots[-1])
+    is_beyond = (x != clipped) & ~np.isnan(x)
+    if extrapolation == "raise" and is_beyond.any():
         raise ValueError("some values lie beyond the bounds of the spline")
-    spline = _natural_basis(edges, _flag(intercept))
-    values = spline(inside)
+    basis = _natural_basis(all_knots, intercept=_flag(intercept))
+    values = basis(clipped)
     if extrapolation == "extend":
-        values[beyond] += spline(inside[beyond], 1) * (x - inside)[beyond, None]
-    elif extrapolation != "clip":
-        values[beyond] = 0.0 if extrapolation == "zero" else np.nan
-    return FactorValues(dict(enumerate(values.T, 1)), kind="numerical", spans_intercept=False)
+        slopes = basis(clipped[is_beyond], nu=1)
+        values[is_beyond] += slopes * (x - clipped)[is_beyond, None]
+    elif extrapolation == "zero":
+        values[is_beyond] = 0.0
+    elif extrapolation == "na":
+        values[is_beyond] = np.nan
+    return _numbered_columns(values)
 
 
-def _natural_basis(edges: Array, intercept: bool) -> BSpline:
-    """The mixes of cubic B-splines that do not bend at either bound, chosen as R chooses them."""
-    knots, splines = np.pad(edges, 3, mode="edge"), np.eye(len(edges) + 2)[:, 1 - intercept :]
-    bends = BSpline(knots, splines, 3)(edges[[0, -1]], 2)
-    return BSpline(knots, splines @ np.linalg.qr(bends.T + 0.0, mode="complete")[0][:, 2:], 3)
+def _natural_knots(x: Array, df: int | None, knots: Any, intercept: bool, bounds: Any) -> list[float]:
+    """All knots of a natural spline, with its bounds at the ends. A bound of None is the least or the greatest x."""
+    low, high = bounds
+    if low is None:
+        low = x.min()
+    if high is None:
+        high = x.max()
+    inner_knots = _given_knots(df, knots) or []
+    if df is not None:
+        low, high = _in_order([low, high])
+        count = df - 2 if _flag(intercept) else df - 1
+        inner_knots = quantile_knots(x, count, low, high)
+    return _in_order([low, *inner_knots, high])
+
+
+def _natural_basis(knots: Array, intercept: bool) -> BSpline:
+    """The combinations of cubic B-splines whose second derivative is zero at both bounds, chosen as R chooses them."""
+    padded_knots = np.pad(knots, _CUBIC, mode="edge")
+    b_splines = np.eye(len(knots) + 2)
+    if not intercept:
+        b_splines = b_splines[:, 1:]
+    curvature_at_bounds = BSpline(padded_knots, b_splines, _CUBIC)(knots[[0, -1]], nu=2)
+    # Adding 0.0 clears the sign of any −0.0. Q's columns after the first two are orthogonal to both constraints.
+    q, _ = np.linalg.qr(curvature_at_bounds.T + 0.0, mode="complete")
+    return BSpline(padded_knots, b_splines @ q[:, 2:], _CUBIC)
 
 
 @stateful_transform
-def s(x: Any, *, k: int = 10, _state: Any) -> Any:
+def s(x: Any, *, k: int = DEFAULT_KNOTS, _state: Any) -> Any:
     """A natural cubic spline with `k` knots, for a penalty to keep smooth.
 
     On the fitted data its columns have a mean of zero and are orthonormal. The first is the straight line, and the
@@ -79,26 +103,42 @@ def s(x: Any, *, k: int = 10, _state: Any) -> Any:
     x = _vector(x)
     if not _state:
         distinct = np.unique(without_rounding(x))
-        count = min(_whole(k, "knots of a smooth", 4), len(distinct))
-        if count < 4:
-            raise ValueError("a smooth needs at least 4 different values. Use the variable itself, or C()")
-        _state["knots"] = _in_order(np.quantile(distinct, np.linspace(0, 1, count)).tolist())
-        _state |= _by_roughness(x, _state["knots"])
-    values = (_natural_columns(x, _state["knots"]) - _state["centre"]) @ np.array(_state["mixing"])
-    return FactorValues(dict(enumerate(values.T, 1)), kind="numerical", spans_intercept=False)
+        count = min(_whole(k, "knots of a smooth", least=FEWEST_KNOTS), len(distinct))
+        if count < FEWEST_KNOTS:
+            raise ValueError(
+                f"a smooth needs at least {FEWEST_KNOTS} different values. Use the variable itself, or C()"
+            )
+        quantiles = np.quantile(distinct, np.linspace(0, 1, count))
+        _state["knots"] = _in_order(quantiles.tolist())
+        _state |= _demmler_reinsch(x, _state["knots"])
+    centred = _natural_columns(x, _state["knots"]) - _state["centre"]
+    return _numbered_columns(centred @ np.array(_state["mixing"]))
 
 
 def _natural_columns(x: Array, knots: list[float]) -> Array:
-    return np.column_stack(list(ns(x, _state={"knots": knots}).values()))
+    columns = ns(x, _state={"knots": knots})
+    return np.column_stack(list(columns.values()))
 
 
-def _by_roughness(x: Array, knots: list[float]) -> dict[str, Any]:
-    columns, widths, nodes = _natural_columns(x, knots), np.diff(knots), legendre.leggauss(2)[0]
-    places = (np.array(knots[:-1])[:, None] + np.outer(widths, nodes + 1) / 2).ravel()
-    bends, centre = _natural_basis(np.array(knots), False)(places, 2), columns.mean(axis=0)
-    gram = (columns - centre).T @ (columns - centre) / len(x)
-    roughness, mixing = linalg.eigh(bends.T * np.repeat(widths, 2) @ bends, gram)
-    mixing *= np.where((columns[x.argmax()] - centre) @ mixing < 0, -1, 1)
+def _demmler_reinsch(x: Array, knots: list[float]) -> dict[str, Any]:
+    """The centre and the mixing that take a natural spline's columns to those of `s`, and the roughness of those.
+
+    The mixing solves S v = λ G v, where G is the columns' covariance on the fitted data, and S is ∫ f″ f″'.
+    """
+    columns = _natural_columns(x, knots)
+    centre = columns.mean(axis=0)
+    covariance = (columns - centre).T @ (columns - centre) / len(x)
+
+    widths = np.diff(knots)
+    nodes, _ = legendre.leggauss(_NODES_PER_PIECE)
+    points = (np.array(knots[:-1])[:, None] + np.outer(widths, nodes + 1) / 2).ravel()
+    curvature = _natural_basis(np.array(knots), intercept=False)(points, nu=2)
+    penalty = curvature.T * np.repeat(widths, _NODES_PER_PIECE) @ curvature  # S, up to a factor
+
+    roughness, mixing = linalg.eigh(penalty, covariance)
+    # An eigenvector's sign is arbitrary, so each column is made positive at the greatest x.
+    at_greatest = (columns[x.argmax()] - centre) @ mixing
+    mixing *= np.where(at_greatest < 0, -1, 1)
     return {"centre": centre.tolist(), "mixing": mixing.tolist(), "roughness": (roughness[1:] / roughness[1]).tolist()}
 
 
@@ -118,35 +158,41 @@ def bs(
     _state: Any,
 ) -> Any:
     """B-splines that go on past the last visit, where events still happen."""
-    x, bounds = _vector(x), lower_bound if np.ndim(lower_bound) else Boundary_knots
-    settings: tuple[Any, ...] = (
-        df,
-        _knots(df, knots),
-        _whole(degree, "degrees", 0),
-        _flag(intercept) or _flag(include_intercept),
-    )
-    settings += (lower_bound, upper_bound) if bounds is None else tuple(bounds)
+    x = _vector(x)
+    # R's sixth argument is the pair of bounds, and formulaic's is the lower one.
+    bounds = lower_bound if np.ndim(lower_bound) else Boundary_knots
+    inner_knots = _given_knots(df, knots)
+    degree = _whole(degree, "degrees", least=0)
+    has_intercept = _flag(intercept) or _flag(include_intercept)
+    limits = (lower_bound, upper_bound) if bounds is None else tuple(bounds)
+    settings = (df, inner_knots, degree, has_intercept, *limits)  # in the order in which formulaic takes them
     if not _state:
-        sample = x if bounds is None else x[(x >= min(bounds)) & (x <= max(bounds))]
-        TRANSFORMS["bs"](sample, *settings, extrapolation=extrapolation, _state=_state)
-        edges = _in_order(_state["knots"])
+        within_bounds = x if bounds is None else x[(x >= min(bounds)) & (x <= max(bounds))]
+        TRANSFORMS["bs"](within_bounds, *settings, extrapolation=extrapolation, _state=_state)
+        all_knots = _in_order(_state["knots"])
         if df is not None:
-            ends = degree + 1  # each bound is repeated so many times
-            inner = quantile_knots(x, len(edges) - 2 * ends, edges[0], edges[-1], degree)
-            _state["knots"] = [*edges[:ends], *inner, *edges[-ends:]]
-        _check_rounding(x, len(edges) - degree - 1)
+            repeats = degree + 1  # of each bound
+            count = len(all_knots) - 2 * repeats
+            at_quantiles = quantile_knots(x, count, low=all_knots[0], high=all_knots[-1], degree=degree)
+            _state["knots"] = [*all_knots[:repeats], *at_quantiles, *all_knots[-repeats:]]
+        _check_rounding(x, needed=len(all_knots) - degree - 1)
     return TRANSFORMS["bs"](x, *settings, extrapolation=extrapolation, _state=_state)
 
 
-def _cubic(name: str) -> Any:
+def _cubic_regression_spline(name: str) -> Any:
+    """formulaic's `cr`, `cs` or `cc`, with its knots placed among values that differ by more than rounding."""
+
     @stateful_transform
     def spline(x: Any, df: int | None = None, knots: Any = None, *rest: Any, _state: Any, **options: Any) -> Any:
         x = _vector(x)
-        inner = _knots(df, knots)
+        inner_knots = _given_knots(df, knots)
         if not _state:
-            TRANSFORMS[name](without_rounding(x), df, inner, *rest, **options, _state=_state)
-            _check_rounding(x, len(_state["knots"]) - (1 if name == "cc" else 0))
-        return TRANSFORMS[name](x, df, inner, *rest, **options, _state=_state)
+            TRANSFORMS[name](without_rounding(x), df, inner_knots, *rest, **options, _state=_state)
+            needed = len(_state["knots"])
+            if name == "cc":  # the two ends of a cycle are one point
+                needed -= 1
+            _check_rounding(x, needed)
+        return TRANSFORMS[name](x, df, inner_knots, *rest, **options, _state=_state)
 
     return spline
 
@@ -155,10 +201,11 @@ def _cubic(name: str) -> Any:
 def poly(x: Any, degree: int = 1, raw: bool = False, *, _state: Any) -> Any:
     """Polynomials that are orthogonal on the fitted data, unless they are `raw`."""
     x = _vector(x)
-    degree = _whole(degree, "degrees", 1)
-    if not _state and not _flag(raw):  # a raw one learns nothing, so this may be any table
-        _check_rounding(x, degree + 1)
-    return TRANSFORMS["poly"](x, degree, _flag(raw), _state=_state)
+    degree = _whole(degree, "degrees", least=1)
+    is_raw = _flag(raw)
+    if not _state and not is_raw:  # a raw one learns nothing, so this may be any table
+        _check_rounding(x, needed=degree + 1)
+    return TRANSFORMS["poly"](x, degree, is_raw, _state=_state)
 
 
 @stateful_transform
@@ -180,15 +227,29 @@ def standardize(x: Any, center: bool = True, rescale: bool = True, ddof: float =
 
 
 BASES = {
-    **{function.__name__: function for function in (ns, s, bs, poly, scale, center, standardize)},
-    **{name: _cubic(name) for name in ("cr", "cs", "cc")},
+    "ns": ns,
+    "s": s,
+    "bs": bs,
+    "poly": poly,
+    "scale": scale,
+    "center": center,
+    "standardize": standardize,
+    "cr": _cubic_regression_spline("cr"),
+    "cs": _cubic_regression_spline("cs"),
+    "cc": _cubic_regression_spline("cc"),
 }
 
 
 def _vector(x: Any) -> Array:
-    if np.ndim(values := np.asarray(x, dtype=float)) != 1:
+    values = np.asarray(x, dtype=float)
+    if values.ndim != 1:
         raise ValueError("its first argument must be one column of numbers")
     return values
+
+
+def _numbered_columns(values: Array) -> Any:
+    """A matrix as formulaic takes a factor of several columns, numbered from 1 as in R."""
+    return FactorValues(dict(enumerate(values.T, start=1)), kind="numerical", spans_intercept=False)
 
 
 def _check_rounding(x: Array, needed: int) -> None:
@@ -204,6 +265,7 @@ def _check_rounding(x: Array, needed: int) -> None:
 
 
 def _whole(value: Any, what: str, least: int) -> int:
+    """A setting that counts something, which must lie between `least` and the limit on `what`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"the number of {what} must be a whole number of at least {least}")
     require_within(int(value), what, str(value))
@@ -211,22 +273,26 @@ def _whole(value: Any, what: str, least: int) -> int:
 
 
 def _flag(value: Any) -> bool:
+    """A setting that must be True or False."""
     if np.ndim(value) or value not in (0, 1):
         raise ValueError(f"it has {value!r} where True or False belongs")
     return bool(value)
 
 
-def _knots(df: Any, knots: Any) -> list[float] | None:
+def _given_knots(df: Any, knots: Any) -> list[float] | None:
     """The user's inner knots in rising order, if they gave those rather than `df`."""
     if df is not None and knots is not None:
         raise ValueError("give `df` or `knots`, not both")
     if df is not None:
-        _whole(df, "knots", 1)
+        _whole(df, "knots", least=1)
     require_within(np.size(knots), "knots", "knots")
-    return None if knots is None else np.sort(np.asarray(knots, dtype=float).ravel()).tolist()
+    if knots is None:
+        return None
+    return np.sort(np.asarray(knots, dtype=float).ravel()).tolist()
 
 
 def _in_order(knots: list[float]) -> list[float]:
+    """Knots as floats. They must be finite, and must rise from one bound to a greater one."""
     if not (np.isfinite(knots).all() and (np.diff(knots) >= 0).all() and knots[0] < knots[-1]):
         raise ValueError(f"its knots must lie between two different bounds, here {knots[0]:g} and {knots[-1]:g}")
     return [float(knot) for knot in knots]

@@ -19,14 +19,21 @@ from ltrc_pp.errors import DataError, FormulaError
 from ltrc_pp.formulas import operators
 from ltrc_pp.formulas.expressions import Expression, called, keeps_to_list, module_of, names_in
 from ltrc_pp.formulas.functions import ELEMENTWISE, FUNCTIONS, MEMBERS, METHODS, MODULES, OF_MANY
-from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.formulas.limits import require_within, shortened
 
 Columns = Mapping[str, Any]
+
+# To see whether a row's value depends on the other rows, so many evenly spaced rows are computed alone.
+_ROWS_TRIED_ALONE = 4
+# The two values of a row agree if they differ by this share of the value ...
+_RELATIVE_TOLERANCE = 1e-9
+# ... plus this share of the greatest value among the rows that are tried.
+_TOLERANCE_NEAR_ZERO = 1e-12
 
 
 def evaluate(expression: Expression, columns: Columns, context: Mapping[str, Any]) -> Any:
     """An expression's value on some rows, given what it has learned."""
-    return _Run(expression, columns, context, learning=False).result()
+    return _Evaluation(expression, columns, context, learning=False).result()
 
 
 def learn(expression: Expression, columns: Columns, context: Mapping[str, Any], is_term: bool) -> Any:
@@ -36,8 +43,9 @@ def learn(expression: Expression, columns: Columns, context: Mapping[str, Any], 
     meaning there. Anywhere else it is learned too.
     """
     expression.memory.summaries = None if is_term else {}
-    value = _Run(expression, columns, context, learning=True).result()
-    if not expression.is_listed or not set(context).isdisjoint(map(called, expression.calls)):
+    value = _Evaluation(expression, columns, context, learning=True).result()
+    calls_users_function = any(called(call) in context for call in expression.calls)
+    if not expression.is_listed or calls_users_function:
         expression.memory.by_row = _is_by_row(expression, columns, context, value)
     return value
 
@@ -53,20 +61,25 @@ def require_by_row(expression: Expression, consequence: str) -> None:
 
 def as_column(expression: Expression, value: Any, length: int) -> pd.Series:
     """The value of an expression as one column, even if it is a constant."""
-    value = getattr(value, "__wrapped__", value)
+    value = _unwrapped(value)
     if isinstance(value, dict) or np.shape(value) not in ((), (length,)):
         raise FormulaError(f"'{expression.text}' must give one value for each row here.")
-    return pd.Series(value if np.ndim(value) else np.full(length, value)).reset_index(drop=True)
+    if np.ndim(value) == 0:
+        value = np.full(length, value)
+    return pd.Series(value).reset_index(drop=True)
 
 
 @dataclass(frozen=True)
-class _Run:
+class _Evaluation:
+    """One pass over an expression's tree, on some columns."""
+
     expression: Expression
     columns: Columns
     context: Mapping[str, Any]
-    learning: bool
+    learning: bool  # whether these are the fitted rows, from which its memory is filled in
 
     def result(self) -> Any:
+        """The value of the whole expression."""
         try:
             with np.errstate(all="ignore"):
                 return self.value(self.expression.tree)
@@ -74,7 +87,7 @@ class _Run:
             raise
         except Exception as error:
             reason = "a constant in it is too large" if isinstance(error, OverflowError) else str(error)
-            raise FormulaError(f"'{self.expression.text[:200]}' could not be computed: {reason}") from error
+            raise FormulaError(f"'{shortened(self.expression.text)}' could not be computed: {reason}") from error
 
     @property
     def is_guarded(self) -> bool:
@@ -82,13 +95,14 @@ class _Run:
         return self.expression.is_listed or keeps_to_list(self.expression.tree, self.context)
 
     def value(self, node: ast.expr) -> Any:
+        """The value of one node."""
         match node:
             case ast.Constant():
                 return operators.bounded(node.value)
             case ast.Name():
                 return self.variable(node.id)
-            case ast.List() | ast.Tuple() | ast.Set() if not any(isinstance(each, ast.Starred) for each in node.elts):
-                values = [self.value(each) for each in node.elts]
+            case ast.List() | ast.Tuple() | ast.Set() if not _has_star(node.elts):
+                values = [self.value(element) for element in node.elts]
                 if self.is_guarded:
                     require_within(sum(map(np.size, values)), "values in a constant", self.expression.text)
                 return tuple(values) if isinstance(node, ast.Tuple) else values
@@ -96,23 +110,22 @@ class _Run:
                 return self.operate(type(node.op), self.value(node.operand))
             case ast.BinOp() if type(node.op) in operators.OPERATORS:
                 return self.operate(type(node.op), self.value(node.left), self.value(node.right))
-            case ast.Compare() if all(type(each) in operators.OPERATORS for each in node.ops):
+            case ast.Compare() if all(type(operator) in operators.OPERATORS for operator in node.ops):
                 return self.compare(node)
-            case ast.Attribute() if module := module_of(node):
-                return (
-                    MEMBERS[module][node.attr] if node.attr in MEMBERS[module] else getattr(MODULES[module], node.attr)
-                )
+            case ast.Attribute() if module_of(node):
+                return _member(module_of(node), node.attr)
             case ast.Attribute():
                 return getattr(self.value(node.value), node.attr)
             case ast.Subscript():
-                return self.value(node.value)[
-                    self.python(ast.Subscript(ast.Name("_index", ast.Load()), node.slice, ast.Load()))
-                ]
-            case ast.Call() if all(each.arg for each in node.keywords) and ast.Starred not in map(type, node.args):
-                return self.summary(node) if self.is_summary(node) else self.call(node)
-        return self.python(node)
+                indexed = self.value(node.value)
+                index = self.by_python(ast.Subscript(ast.Name("_index", ast.Load()), node.slice, ast.Load()))
+                return indexed[index]
+            case ast.Call() if all(keyword.arg for keyword in node.keywords) and not _has_star(node.args):
+                return self.summary(node) if self.may_be_summary(node) else self.call(node)
+        return self.by_python(node)
 
     def variable(self, name: str) -> Any:
+        """What a name stands for: something in the context, or else a column, or else a listed function."""
         if name in self.context:
             return operators.bounded(self.context[name])
         if name not in self.columns:
@@ -128,122 +141,171 @@ class _Run:
         return operators.calculate(kind, *operands)
 
     def compare(self, node: ast.Compare) -> Any:
-        nodes = [node.left, *node.comparators]
-        sides = [self.value(side) for side in nodes]
+        """A chain such as `a < b <= c`, which holds on the rows where each of its comparisons does."""
+        sides = [node.left, *node.comparators]
+        values = [self.value(side) for side in sides]
         if self.is_guarded:
-            operators.require_aligned(sides)
-        orders = [self.expression.memory.order_of(side.id) if isinstance(side, ast.Name) else [] for side in nodes]
-        links = (
-            operators.compare(type(operator), sides[place], sides[place + 1], orders[place] or orders[place + 1])
-            for place, operator in enumerate(node.ops)
-        )
-        return reduce(and_, links)
+            operators.require_aligned(values)
+        orders = [self.order_of_labels(side) for side in sides]
+        comparisons = []
+        for left, operator in enumerate(node.ops):
+            right = left + 1
+            order = orders[left] or orders[right]
+            comparisons.append(operators.compare(type(operator), values[left], values[right], order))
+        return reduce(and_, comparisons)
+
+    def order_of_labels(self, side: ast.expr) -> list[Any]:
+        """The labels from the lowest, if one side of a comparison is an ordered column."""
+        return self.expression.memory.order_of(side.id) if isinstance(side, ast.Name) else []
 
     def call(self, node: ast.Call) -> Any:
-        given, named = (
-            [self.value(each) for each in node.args],
-            {str(each.arg): self.value(each.value) for each in node.keywords},
-        )
+        positional = [self.value(argument) for argument in node.args]
+        named = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
         name = called(node)
         if isinstance(node.func, ast.Name):
             function = self.context[name] if callable(self.context.get(name)) else FUNCTIONS[name]
         elif isinstance(node.func, ast.Attribute) and name in METHODS and not module_of(node.func):
-            function, given = METHODS[name], [self.value(node.func.value), *given]
+            function = METHODS[name]
+            positional.insert(0, self.value(node.func.value))
         else:
             function = self.value(node.func)
+
         if function is ELEMENTWISE.get(name) and self.is_guarded:
-            operators.require_aligned([*given, *named.values()])
-            given = given[:2] if name in OF_MANY and self.expression.memory.numpy_rules else given
+            operators.require_aligned([*positional, *named.values()])
+            if name in OF_MANY and self.expression.memory.numpy_rules:
+                positional = positional[:2]
         if function is FUNCTIONS["C"] and node.args and isinstance(node.args[0], ast.Name):
-            given[0] = _as_labels(given[0])
+            positional[0] = _as_labels(positional[0])
+
         if getattr(function, "__is_stateful_transform__", False):
-            return function(*given, **named, _state=self.state(node, function, given, named))
+            state = self.learned_state(node, function, positional, named)
+            return function(*positional, **named, _state=state)
         try:
-            return function(*given, **named)
+            return function(*positional, **named)
         except TypeError as error:
-            if function in (FUNCTIONS.get(name), METHODS.get(name)) and error.__traceback__.tb_next is None:  # type: ignore[union-attr]
+            # The traceback ends here if the function was never entered, because the arguments did not fit it.
+            never_entered = error.__traceback__ is not None and error.__traceback__.tb_next is None
+            if function in (FUNCTIONS.get(name), METHODS.get(name)) and never_entered:
                 raise ValueError(f"{name}() does not take these arguments") from error
             raise
 
-    def state(self, node: ast.Call, function: Any, given: list[Any], named: dict[str, Any]) -> dict[str, Any]:
-        calls, key = self.expression.memory.calls, ast.unparse(node)
-        if key not in calls and self.learning:
-            first, state = given[0], dict[str, Any]()
-            if np.ndim(first) == 1 and np.asarray(first).dtype.kind == "f":  # a bad row is reported later, by its id
-                first = first[np.isfinite(np.asarray(first))]
-            function(first, *given[1:], **named, _state=state)
-            calls[key] = state
-        return dict(_recall(calls, key))
+    def learned_state(
+        self, node: ast.Call, function: Any, positional: list[Any], named: dict[str, Any]
+    ) -> dict[str, Any]:
+        """A copy of a call's knots, centre or the like. On the fitted rows they are learned first."""
+        states = self.expression.memory.calls
+        key = ast.unparse(node)
+        if key not in states and self.learning:
+            x = positional[0]
+            if np.ndim(x) == 1 and np.asarray(x).dtype.kind == "f":  # a bad row is reported later, by its id
+                x = x[np.isfinite(np.asarray(x))]
+            state: dict[str, Any] = {}
+            function(x, *positional[1:], **named, _state=state)
+            states[key] = state
+        if key not in states:
+            raise _not_learned(key)
+        return dict(states[key])
 
-    def is_summary(self, node: ast.Call) -> bool:
-        """Whether a call might reduce columns to a few numbers."""
-        own = self.expression
-        return (
-            own.memory.summaries is not None and not own.is_listed and not set(names_in(node)).isdisjoint(self.columns)
-        )
+    def may_be_summary(self, node: ast.Call) -> bool:
+        """Whether a call might reduce columns to a few numbers, as `x.mean()` does."""
+        if self.expression.memory.summaries is None or self.expression.is_listed:
+            return False
+        return any(name in self.columns for name in names_in(node))
 
     def summary(self, node: ast.Call) -> Any:
-        known, key = self.expression.memory.summaries or {}, ast.unparse(node)
-        if key in known:
-            return known[key]
+        """The value of such a call. If it is a summary, it keeps the value that it had on the fitted rows."""
+        memory = self.expression.memory
+        key = ast.unparse(node)
+        if memory.summaries and key in memory.summaries:
+            return memory.summaries[key]
         value = self.call(node)
-        if np.asarray(value).dtype.kind in "biuf" and np.shape(value)[:1] != (_length(self.columns),):
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf" and np.shape(value)[:1] != (_row_count(self.columns),):
             if not self.learning:
-                _recall(known, key)
-            self.expression.memory.summaries = {**(self.expression.memory.summaries or {}), key: np.asarray(value)[()]}
+                raise _not_learned(key)
+            memory.summaries = {**(memory.summaries or {}), key: array[()]}
         return value
 
-    def python(self, node: ast.expr) -> Any:
+    def by_python(self, node: ast.expr) -> Any:
+        """The value of a node that is not on the fixed list, by `eval`."""
         if self.is_guarded:
             raise ValueError("it has a form that formulas do not allow")
-        scope = {name: self.variable(name) for name in self.expression.names if name in self.columns}
+        columns = {name: self.variable(name) for name in self.expression.names if name in self.columns}
         code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
-        return eval(code, {**FUNCTIONS, **MODULES, **scope, **self.context, "_index": np.s_, "__builtins__": {}})
+        return eval(code, {**FUNCTIONS, **MODULES, **columns, **self.context, "_index": np.s_, "__builtins__": {}})
 
 
-def _recall(known: Mapping[str, Any], key: str) -> Any:
-    if key not in known:
-        raise ValueError(f"the file does not hold what {key} learned from the fitted data. Fit the model again")
-    return known[key]
+def _has_star(nodes: list[ast.expr]) -> bool:
+    return any(isinstance(node, ast.Starred) for node in nodes)
 
 
-def _length(columns: Columns) -> int:
+def _member(module: str, name: str) -> Any:
+    """A member of `np` or `contr`: the one on the fixed list, if there is one."""
+    if name in MEMBERS[module]:
+        return MEMBERS[module][name]
+    return getattr(MODULES[module], name)
+
+
+def _not_learned(call: str) -> ValueError:
+    return ValueError(f"the file does not hold what {call} learned from the fitted data. Fit the model again")
+
+
+def _row_count(columns: Columns) -> int:
     return max(map(len, columns.values()), default=0)
+
+
+def _unwrapped(value: Any) -> Any:
+    """A value without the wrapper in which formulaic's functions return it."""
+    return getattr(value, "__wrapped__", value)
 
 
 def _as_labels(values: Any) -> Any:
     """Whole numbers without their decimal point, so that a level reads `2` whatever else the column is used for."""
-    floats = pd.api.types.is_float_dtype(values)
-    return values.astype(int) if floats and (np.abs(values) < 2**53).all() and (values % 1 == 0).all() else values
+    if not pd.api.types.is_float_dtype(values):
+        return values
+    are_whole = (np.abs(values) < operators.LARGEST_EXACT).all() and (values % 1 == 0).all()
+    return values.astype(int) if are_whole else values
 
 
 def _is_by_row(expression: Expression, columns: Columns, context: Mapping[str, Any], value: Any) -> bool:
-    """Try an expression on single rows, the extreme ones among them, and on half of the rows."""
-    whole, count = _as_table(value), _length(columns)
-    if len(whole) != count or count < 2:
+    """Whether an expression keeps the `value` that it has on all rows, when it is computed on some of them alone."""
+    on_all_rows = _as_table(value)
+    count = _row_count(columns)
+    if len(on_all_rows) != count or count < 2:
         return True
-    codes = pd.factorize(whole[:, 0], sort=True)[0]
-    singles = np.append(spaced(count, 4), [codes.argmin(), codes.argmax()])
-    for rows in (*singles[:, None], np.arange(count - 1, 0, -2)):
-        own = {name: pd.Series(values).iloc[rows].reset_index(drop=True) for name, values in columns.items()}
+    for rows in _subsets_to_try(on_all_rows):
+        subset = {name: pd.Series(values).iloc[rows].reset_index(drop=True) for name, values in columns.items()}
         try:
-            alone = _as_table(evaluate(expression, own, context))
+            on_subset = _as_table(evaluate(expression, subset, context))
         except (FormulaError, DataError):
             return False
-        if alone.shape != whole[rows].shape or not _agree(alone, whole[rows]):
+        expected = on_all_rows[rows]
+        if on_subset.shape != expected.shape or not _agree(on_subset, expected):
             return False
     return True
 
 
+def _subsets_to_try(table: Array) -> list[Array]:
+    """Single rows, with those of the least and the greatest value among them, and then every other row in reverse."""
+    count = len(table)
+    ranks, _ = pd.factorize(table[:, 0], sort=True)
+    single_rows = [*spaced(count, _ROWS_TRIED_ALONE), ranks.argmin(), ranks.argmax()]
+    every_other_row = np.arange(count - 1, 0, -2)
+    return [*(np.array([row]) for row in single_rows), every_other_row]
+
+
 def _as_table(value: Any) -> Array:
-    value = getattr(value, "__wrapped__", value)
-    array = np.column_stack(list(value.values())) if isinstance(value, dict) else np.atleast_1d(np.asarray(value))
+    """An expression's value as (rows, columns)."""
+    value = _unwrapped(value)
+    if isinstance(value, dict):
+        value = np.column_stack(list(value.values()))
+    array = np.atleast_1d(np.asarray(value))
     return array.reshape(len(array), -1)
 
 
-def _agree(first: Array, second: Array) -> bool:
-    if first.dtype.kind in "iuf" and second.dtype.kind in "iuf":
-        return bool(
-            np.allclose(first, second, rtol=1e-9, atol=1e-12 * np.nanmax(np.abs(second), initial=0), equal_nan=True)
-        )
-    return bool((first.astype(str) == second.astype(str)).all())
+def _agree(values: Array, expected: Array) -> bool:
+    """Whether numbers are the same but for rounding, or other values are spelled the same."""
+    if values.dtype.kind in "iuf" and expected.dtype.kind in "iuf":
+        near_zero = _TOLERANCE_NEAR_ZERO * np.nanmax(np.abs(expected), initial=0)
+        return bool(np.allclose(values, expected, rtol=_RELATIVE_TOLERANCE, atol=near_zero, equal_nan=True))
+    return bool((values.astype(str) == expected.astype(str)).all())

@@ -10,12 +10,18 @@ from typing import Any
 
 from ltrc_pp.errors import FormulaError, closest
 from ltrc_pp.formulas.functions import FUNCTIONS, MEMBERS, METHODS, TAKE_SETTINGS
-from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.formulas.limits import require_within, shortened
 from ltrc_pp.formulas.operators import OPERATORS
 
+# A name in backticks, or text in single or double quotes.
 QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
-_PLAIN = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Set, ast.Name, ast.Load, *OPERATORS)
-_FROM_R = {
+# One of those, R's keyword Boundary.knots, or a word.
+_QUOTED_OR_WORD = rf"{QUOTED}|Boundary\.knots(?=\s*=)|\w+"
+
+# The kinds of node that are on the fixed list whatever they hold.
+_ALWAYS_LISTED = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Set, ast.Name, ast.Load, *OPERATORS)
+
+_ADVICE_FOR_R_FUNCTIONS = {
     "factor": "R's factor(x) is C(x).",
     "c": "R's c(1, 2) is [1, 2].",
     "ifelse": "R's ifelse() is where().",
@@ -24,7 +30,8 @@ _FROM_R = {
     "cluster": "R's cluster(site) is an argument of JointModel: cluster='site'.",
     "cbind": "R's cbind(y, n - y) is p(y, n).",
     "tt": "For an effect that changes, multiply by a function of the running time, as in x:log(time).",
-    **dict.fromkeys(("pspline", "rcs"), "For a smooth term, write s(x) or ns(x, df=3)."),
+    "pspline": "For a smooth term, write s(x) or ns(x, df=3).",
+    "rcs": "For a smooth term, write s(x) or ns(x, df=3).",
 }
 
 
@@ -44,7 +51,7 @@ class Memory:
         self.calls[f"order of {column}"] = {"labels": labels}
 
     def order_of(self, column: str) -> list[Any]:
-        """Those labels; none if the column has no such order."""
+        """The labels that were kept for a column, from the lowest; none if it has no such order."""
         return self.calls.get(f"order of {column}", {}).get("labels", [])
 
 
@@ -77,48 +84,80 @@ class Expression:
         """The column that it consists of, if it is no more than that."""
         return self.tree.id if isinstance(self.tree, ast.Name) else None
 
+    def calls_any(self, functions: Collection[str]) -> bool:
+        """Whether it calls one of these functions by its bare name."""
+        return any(callee(call) in functions for call in self.calls)
+
     def compares(self, name: str) -> bool:
         """Whether it has a comparison that reads this variable."""
         return any(isinstance(node, ast.Compare) and name in names_in(node) for node in ast.walk(self.tree))
 
+    def is_among(self, others: Iterable["Expression"]) -> bool:
+        """Whether it is one of these very objects. Two with the same text are equal, but each has its own memory."""
+        return any(self is other for other in others)
+
 
 def parse(text: str, tidy: bool = False) -> Expression:
     """Read an expression. With `tidy` its label is spaced as Python would write it, and not as the user did."""
-    text, spellings, stem = text.strip(), dict[str, str](), "_name"
-    while stem in text:
-        stem += "_"
-
-    def disguise(match: re.Match[str]) -> str:
-        # Python would respell a name such as µg, and cannot read one with a dot as a keyword.
-        if match[0][0] in "'\"" or re.fullmatch(r"\w+", match[0], re.A):
-            return match[0]
-        spellings[alias := f"{stem}{len(spellings)}_"] = match[0]
-        return f" {alias} "
-
+    text = text.strip()
+    aliases = _Aliases(text)
     try:
-        tree = ast.parse(re.sub(rf"{QUOTED}|Boundary\.knots(?=\s*=)|\w+", disguise, text).strip(), mode="eval").body
+        tree = ast.parse(aliases.python_text, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise FormulaError(
-            f"'{text[:200]}' is not a valid expression. Put column names with spaces or symbols in backticks."
+            f"'{shortened(text)}' is not a valid expression. Put column names with spaces or symbols in backticks."
         ) from error
     require_within(_depth(tree), "levels of nesting", text)
-    label = re.sub(rf"{stem}\d+_", lambda match: spellings.get(match[0], match[0]), ast.unparse(tree)) if tidy else text
+    label = aliases.restored(ast.unparse(tree)) if tidy else text
     for node in ast.walk(tree):
-        if isinstance(node, ast.Name):
-            node.id = spellings.get(node.id, node.id).strip("`")
-        elif isinstance(node, ast.keyword) and node.arg in spellings:
-            node.arg = spellings[node.arg].strip("`").replace(".", "_")
-        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor) and not names_in(node.right):
+        aliases.restore_name(node)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor) and not names_in(node.right):
             raise FormulaError(f"'{text}' uses '^', which is not a power in Python. Write '**'.")
-    return Expression(
-        tree.id if isinstance(tree, ast.Name) else label, tree, written="" if isinstance(tree, ast.Name) else text
-    )
+    if isinstance(tree, ast.Name):
+        return Expression(tree.id, tree)
+    return Expression(label, tree, written=text)
+
+
+class _Aliases:
+    """Plain names that stand, while Python reads a text, for those that it could not read or would respell.
+
+    They are the names in backticks, those such as µg that are not ASCII, and the keyword `Boundary.knots`.
+    """
+
+    def __init__(self, text: str) -> None:
+        self._stem = "_name"
+        while self._stem in text:
+            self._stem += "_"
+        self._spellings: dict[str, str] = {}  # the user's, by alias
+        self.python_text = re.sub(_QUOTED_OR_WORD, self._for_python, text).strip()
+
+    def _for_python(self, match: re.Match[str]) -> str:
+        token = match[0]
+        if token[0] in "'\"" or re.fullmatch(r"\w+", token, re.ASCII):
+            return token
+        alias = f"{self._stem}{len(self._spellings)}_"
+        self._spellings[alias] = token
+        return f" {alias} "
+
+    def restored(self, text: str) -> str:
+        """A text with the user's spelling in place of each alias."""
+        return re.sub(rf"{self._stem}\d+_", lambda match: self._spellings.get(match[0], match[0]), text)
+
+    def restore_name(self, node: ast.AST) -> None:
+        """Give a variable or a keyword the name that its alias stands for, without backticks."""
+        if isinstance(node, ast.Name):
+            node.id = self._spellings.get(node.id, node.id).strip("`")
+        elif isinstance(node, ast.keyword) and node.arg in self._spellings:
+            node.arg = self._spellings[node.arg].strip("`").replace(".", "_")
 
 
 def _depth(tree: ast.AST) -> int:
-    depth, level = 0, [tree]
+    """The number of levels in a tree, counted without recursion."""
+    depth = 0
+    level = [tree]
     while level:
-        depth, level = depth + 1, [child for node in level for child in ast.iter_child_nodes(node)]
+        depth += 1
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
     return depth
 
 
@@ -134,11 +173,11 @@ def part(node: ast.expr) -> Expression:
 
 def spelled(node: ast.expr) -> str:
     """A node's text, with backticks around the names that need them."""
-    node = copy.deepcopy(node)
-    for each in ast.walk(node):
-        if isinstance(each, ast.Name) and not each.id.isidentifier():
-            each.id = f"`{each.id}`"
-    return ast.unparse(node)
+    tree = copy.deepcopy(node)
+    for inner in ast.walk(tree):
+        if isinstance(inner, ast.Name) and not inner.id.isidentifier():
+            inner.id = f"`{inner.id}`"
+    return ast.unparse(tree)
 
 
 def names_in(tree: ast.AST) -> list[str]:
@@ -147,31 +186,55 @@ def names_in(tree: ast.AST) -> list[str]:
 
 
 def _variables(tree: ast.AST) -> list[ast.Name]:
-    nodes, skipped = list(ast.walk(tree)), list[ast.AST]()
+    """Each place under a node at which a variable is read."""
+    nodes = list(ast.walk(tree))
+    not_variables: set[ast.AST] = set()
     for node in nodes:
         if isinstance(node, ast.Call):
-            settings = [*node.args[1:], *(each.value for each in node.keywords)] if called(node) == "C" else []
-            skipped += [node.func, *(each for each in settings if getattr(each, "id", "") in FUNCTIONS)]
+            not_variables.add(node.func)
+            if called(node) == "C":  # a contrast may be given without being called, as in C(x, Sum)
+                names = [setting for setting in settings_of(node) if isinstance(setting, ast.Name)]
+                not_variables.update(name for name in names if name.id in FUNCTIONS)
         elif isinstance(node, ast.Attribute) and module_of(node):
-            skipped.append(node.value)
-    places = set(map(id, skipped))
-    return [node for node in nodes if isinstance(node, ast.Name) and id(node) not in places]
+            not_variables.add(node.value)
+    return [node for node in nodes if isinstance(node, ast.Name) and node not in not_variables]
 
 
 def called(call: ast.Call) -> str:
-    """The name of the function in a call, without its module."""
-    return call.func.attr if isinstance(call.func, ast.Attribute) else getattr(call.func, "id", "")
+    """The name of the function in a call, without its module: `log` for `np.log(x)`."""
+    if isinstance(call.func, ast.Attribute):
+        return call.func.attr
+    return call.func.id if isinstance(call.func, ast.Name) else ""
+
+
+def callee(node: ast.AST) -> str:
+    """The function in a call as it is written, `np.log` for `np.log(x)`; empty if the node is no call."""
+    return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
 
 
 def module_of(node: ast.Attribute) -> str:
     """`np` or `contr`, if the attribute is one of theirs."""
-    return node.value.id if isinstance(node.value, ast.Name) and node.value.id in MEMBERS else ""
+    if isinstance(node.value, ast.Name) and node.value.id in MEMBERS:
+        return node.value.id
+    return ""
 
 
 def arguments(call: ast.Call) -> list[ast.expr]:
     """All that a call is given, with the object of a method first."""
-    own = [call.func.value] if isinstance(call.func, ast.Attribute) and not module_of(call.func) else []
-    return [*own, *call.args, *(keyword.value for keyword in call.keywords)]
+    given = [*call.args, *(keyword.value for keyword in call.keywords)]
+    if isinstance(call.func, ast.Attribute) and not module_of(call.func):
+        return [call.func.value, *given]
+    return given
+
+
+def keywords_of(call: ast.Call) -> dict[str, ast.expr]:
+    """The arguments that a call is given by name."""
+    return {str(keyword.arg): keyword.value for keyword in call.keywords}
+
+
+def settings_of(call: ast.Call) -> list[ast.expr]:
+    """All of a call's arguments but the first that is given by position."""
+    return [*call.args[1:], *(keyword.value for keyword in call.keywords)]
 
 
 def label_columns(parts: Iterable[Expression], strata: Iterable[Expression] = ()) -> set[str]:
@@ -179,57 +242,84 @@ def label_columns(parts: Iterable[Expression], strata: Iterable[Expression] = ()
 
     A column that is also used in another way keeps the type that it has in the table.
     """
-    labels, others = {each.column for each in strata if each.column}, set[str]()
-    for part in [*parts, *(each for each in strata if not each.column)]:
-        places = set(map(id, _label_uses(part.tree)))
-        for node in _variables(part.tree):
-            (labels if id(node) in places else others).add(node.id)
-    return labels - others
+    used_as_labels = {stratum.column for stratum in strata if stratum.column}
+    used_otherwise: set[str] = set()
+    computed_strata = [stratum for stratum in strata if not stratum.column]
+    for expression in [*parts, *computed_strata]:
+        label_uses = set(_label_uses(expression.tree))
+        for variable in _variables(expression.tree):
+            if variable in label_uses:
+                used_as_labels.add(variable.id)
+            else:
+                used_otherwise.add(variable.id)
+    return used_as_labels - used_otherwise
 
 
 def _label_uses(tree: ast.expr) -> Iterator[ast.expr]:
-    def has_text(node: ast.AST) -> bool:
-        return any(isinstance(getattr(each, "value", None), str) for each in [node, *getattr(node, "elts", ())])
-
+    """Yield the nodes that stand first in `C()`, or that are compared with text, by an operator or by `isin`."""
     for node in ast.walk(tree):
-        if isinstance(node, ast.Compare) and any(map(has_text, sides := [node.left, *node.comparators])):
-            yield from sides
-        elif isinstance(node, ast.Call) and called(node) in ("C", "isin"):
-            own = arguments(node)
-            yield from own[:1] if called(node) == "C" or any(map(has_text, own)) else ()
+        if isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+            if any(map(_has_text, sides)):
+                yield from sides
+        elif isinstance(node, ast.Call):
+            given = arguments(node)
+            if called(node) == "C" or (called(node) == "isin" and any(map(_has_text, given))):
+                yield from given[:1]
+
+
+def _has_text(node: ast.AST) -> bool:
+    """Whether a node is text in quotes, or a list with some."""
+    candidates = [node, *getattr(node, "elts", ())]
+    return any(isinstance(candidate, ast.Constant) and isinstance(candidate.value, str) for candidate in candidates)
 
 
 def check_calls(expression: Expression, known: Collection[str], constants: Collection[str]) -> None:
-    """Refuse a call of a function that does not exist, and a column where a function takes a setting."""
+    """Refuse a call of a function that does not exist, and a column where a function takes a setting.
+
+    The `known` functions come before those of the fixed list, and `constants` are the names in `context`.
+    """
     for call in expression.calls:
         name = called(call)
-        if isinstance(call.func, ast.Name) and name not in known and name not in FUNCTIONS:
-            advice = _FROM_R.get(name) or closest(name, [*sorted(known), *FUNCTIONS])
+        if name in known:
+            continue
+        if isinstance(call.func, ast.Name) and name not in FUNCTIONS:
+            advice = _ADVICE_FOR_R_FUNCTIONS.get(name) or closest(name, [*sorted(known), *FUNCTIONS])
             raise FormulaError(
                 f"'{expression.text}' calls the unknown function '{name}'. "
                 f"{advice} Pass functions of your own in `context`."
             )
-        settings = filter(keeps_to_list, arguments(call)[1:] if name in TAKE_SETTINGS and name not in known else [])
-        if unknown := [own for each in settings for own in names_in(each) if own not in {*constants, *FUNCTIONS}]:
-            raise FormulaError(
-                f"'{expression.text}': after its first argument {name}() takes constants, and '{unknown[0]}' is none. "
-                "Write its value (True, not TRUE), or pass it in `context`."
-            )
+        if name in TAKE_SETTINGS:
+            _check_settings(expression, call, constants)
+
+
+def _check_settings(expression: Expression, call: ast.Call, constants: Collection[str]) -> None:
+    listed_settings = filter(keeps_to_list, arguments(call)[1:])
+    for setting in listed_settings:
+        for variable in names_in(setting):
+            if variable not in constants and variable not in FUNCTIONS:
+                raise FormulaError(
+                    f"'{expression.text}': after its first argument {called(call)}() takes constants, and "
+                    f"'{variable}' is none. Write its value (True, not TRUE), or pass it in `context`."
+                )
 
 
 def keeps_to_list(tree: ast.AST, known: Collection[str] = ()) -> bool:
     """Whether all that a tree does is on the fixed list, or is a call of a `known` function."""
-    callees = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    callees = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
 
     def is_listed(node: ast.AST) -> bool:
         if isinstance(node, ast.Call):
+            # An attribute is judged when the walk comes to it.
             return isinstance(node.func, ast.Attribute) or called(node) in known or called(node) in FUNCTIONS
         if isinstance(node, ast.Attribute):
-            return node.attr in MEMBERS.get(module_of(node), METHODS if id(node) in callees else ())
+            if module := module_of(node):
+                return node.attr in MEMBERS[module]
+            return node in callees and node.attr in METHODS
         if isinstance(node, ast.keyword):
             return node.arg is not None and not node.arg.startswith("_")
         if isinstance(node, ast.Constant):
             return isinstance(node.value, int | float | str | None)
-        return isinstance(node, _PLAIN)
+        return isinstance(node, _ALWAYS_LISTED)
 
     return all(map(is_listed, ast.walk(tree)))

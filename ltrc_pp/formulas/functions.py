@@ -19,36 +19,63 @@ from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.bases import BASES
 from ltrc_pp.formulas.operators import matching, number
 
-STEPPED = {"floor", "ceil", "round", "sign"}
-BENT = {"abs", "maximum", "minimum", "fmax", "fmin", "clip"}
+STEPPED = {"floor", "ceil", "round", "sign"}  # these jump
+BENT = {"abs", "maximum", "minimum", "fmax", "fmin", "clip"}  # these are continuous, but their slopes jump
 SPLINES = {"bs", "ns", "s", "cr", "cs"}
-OF_MANY = {"maximum", "minimum", "fmax", "fmin", "logical_and", "logical_or"}
+OF_MANY = {"maximum", "minimum", "fmax", "fmin", "logical_and", "logical_or"}  # these take two arguments or more
 SEE_GAPS = {"isna", "notna", "isnan", "isfinite", "fmax", "fmin"}  # these give a missing value a meaning
 TAKE_SETTINGS = {*BASES, "C", "isin", "round"}  # all of their arguments after the first are constants
-_OF_ONE = {"log10", "log2", "log1p", "exp", "exp2", "expm1", "sqrt", "cbrt", "square", "sin", "cos", "tanh", "arctan"}
-_OF_ONE |= {"arcsinh", "floor", "ceil", "sign", "abs", "isnan", "isfinite", "isinf", "logical_not"}
+
+# NumPy's functions of one argument: first those that may stand around a marker term, and then all.
+_SMOOTH_OF_ONE = (
+    "abs",
+    "arcsinh",
+    "arctan",
+    "cos",
+    "exp",
+    "exp2",
+    "expm1",
+    "log10",
+    "log1p",
+    "log2",
+    "sin",
+    "sqrt",
+    "square",
+    "tanh",
+)
+_OF_ONE = (*_SMOOTH_OF_ONE, "cbrt", "floor", "ceil", "sign", "isnan", "isfinite", "isinf", "logical_not")
+
+_MOST_DIGITS = 300  # for round(); a float ends near 1e308
 
 
 def _of_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A NumPy function that takes one argument and no more, and reads a truth value as 0 or 1."""
     return lambda x: function(number(x))
 
 
 def _of_many(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A NumPy function of two arguments, extended to any number as R's `pmax` is."""
     return lambda first, second, *others: reduce(function, (second, *others), first)
 
 
 def _log(x: Any, base: Any = None) -> Any:
-    return np.log(number(x)) if base is None else np.log(number(x)) / np.log(base)
+    natural = np.log(number(x))
+    return natural if base is None else natural / np.log(base)
 
 
 def _round(x: Any, digits: int = 0, *, decimals: int = 0) -> Any:
-    if abs(digits or decimals) > 300:
+    """Round to R's `digits`, or to NumPy's `decimals`."""
+    places = digits or decimals
+    if abs(places) > _MOST_DIGITS:
         raise ValueError("no number has that many digits")
-    return np.round(number(x), digits or decimals)
+    return np.round(number(x), places)
 
 
 def _clip(x: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
-    return np.clip(x, min if a_min is None else a_min, max if a_max is None else a_max)
+    """Clip to limits that have either of NumPy's names for them."""
+    lower = min if a_min is None else a_min
+    upper = max if a_max is None else a_max
+    return np.clip(x, lower, upper)
 
 
 def members(constant: Any) -> Array:
@@ -59,26 +86,31 @@ def members(constant: Any) -> Array:
 
 def _isin(x: Any, test_elements: Any, *, invert: bool = False) -> Any:
     wanted = [matching(value, x) for value in members(test_elements)]
-    return pd.Series(np.asarray(x)).isin(wanted).to_numpy() ^ bool(invert)
+    is_wanted = pd.Series(np.asarray(x)).isin(wanted).to_numpy(copy=True)
+    return ~is_wanted if invert else is_wanted
 
 
 def _as_level(label: Any, data: Any) -> Any:
     """A label without the spaces at its ends, if that is how the column has it."""
     levels = getattr(getattr(data, "dtype", None), "categories", ())
-    return label.strip() if isinstance(label, str) and label not in levels and label.strip() in levels else label
+    if isinstance(label, str) and label not in levels and label.strip() in levels:
+        return label.strip()
+    return label
 
 
 def _factor(data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True) -> Any:
+    """`C()`, which refuses a list of levels that leaves out some that the data have."""
     if np.ndim(data) != 1:
         raise ValueError("its first argument must be one column")
-    if levels is not None:
-        levels = [_as_level(level, data) for level in levels]
     if isinstance(contrasts, TreatmentContrasts):
         contrasts = replace(contrasts, base=_as_level(contrasts.base, data))
-    if levels is not None and (extra := set(pd.Series(data).dropna().unique()) - set(levels)):
-        raise DataError(
-            f"C() was given the levels {some(levels)}, but the data also have {some(extra)}. List them all."
-        )
+    if levels is not None:
+        levels = [_as_level(level, data) for level in levels]
+        unlisted = set(pd.Series(data).dropna().unique()) - set(levels)
+        if unlisted:
+            raise DataError(
+                f"C() was given the levels {some(levels)}, but the data also have {some(unlisted)}. List them all."
+            )
     return TRANSFORMS["C"](pd.Series(data), contrasts, levels=levels, spans_intercept=spans_intercept)
 
 
@@ -92,17 +124,23 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "where": lambda test, yes, no: np.where(test, yes, no),
 }
 CONTRASTS = {name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")}
+
+# What may be called by its bare name.
 FUNCTIONS = {**ELEMENTWISE, **BASES, **CONTRASTS, "isin": _isin, "I": lambda x: x, "C": _factor}
+
+# What may be called on a column, as in x.isna().
 METHODS: dict[str, Callable[..., Any]] = {
     "isin": lambda x, values: _isin(x, values),
     "isna": lambda x: pd.isna(x),
     "notna": lambda x: pd.notna(x),
 }
+
+# The modules that a formula may name, and those of their members that are on the list.
 MODULES = {"np": np, "contr": TRANSFORMS["contr"]}
 MEMBERS = {
     "np": {**ELEMENTWISE, "isin": _isin, "pi": np.pi, "inf": np.inf, "e": np.e},
     "contr": {name: getattr(MODULES["contr"], name) for name in ("treatment", "sum", "helmert", "diff", "poly")},
 }
-# Those that may stand around a marker term, with their numbers of arguments.
-SMOOTH = dict.fromkeys(sorted(_OF_ONE - STEPPED - {"cbrt", "isnan", "isfinite", "isinf", "logical_not"}), 1)
-SMOOTH |= {"log": 1, "power": 2, "maximum": 2, "minimum": 2, "clip": 3, "where": 3}
+
+# The functions that may stand around a marker term, with their numbers of arguments.
+SMOOTH = {**dict.fromkeys(_SMOOTH_OF_ONE, 1), "log": 1, "power": 2, "maximum": 2, "minimum": 2, "clip": 3, "where": 3}

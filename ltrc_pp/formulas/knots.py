@@ -6,8 +6,10 @@ from scipy.interpolate import BSpline
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.formulas.rounding import without_rounding
 
-# Full rank among so many distinct values is full rank among all.
+# The most distinct values at which the rank of a basis is found. Full rank among them is full rank among all.
 _RANK_SAMPLE = 2000
+# R moves a knot that lies on a bound this share of the way to the next knot.
+_STEP_OFF_A_BOUND = 1 / 8
 
 
 def quantile_knots(x: Array, count: int, low: float, high: float, degree: int = 3) -> list[float]:
@@ -25,7 +27,7 @@ def quantile_knots(x: Array, count: int, low: float, high: float, degree: int = 
     most_on_a_bound = max(np.sum(quantiles <= low), np.sum(quantiles >= high))
     knots = _off_the_bounds(quantiles, low, high)
     distinct = np.unique(x)
-    if most_on_a_bound > 1 or _is_spoiled_by_ties(knots, distinct, low, high, degree):
+    if most_on_a_bound > 1 or _is_spoiled_by_ties(knots, distinct, low=low, high=high, degree=degree):
         knots = np.quantile(distinct, shares)
     return knots.tolist()
 
@@ -33,25 +35,30 @@ def quantile_knots(x: Array, count: int, low: float, high: float, degree: int = 
 def _between(x: Array, low: float, high: float) -> Array:
     """The values from one bound to the other, without rounding. Those that only miss a bound by that are on it."""
     merged = without_rounding(np.append(x, [low, high]))
-    x = np.select([merged[:-2] == merged[-2], merged[:-2] == merged[-1]], [low, high], merged[:-2])
+    merged_x = merged[:-2]
+    merged_low, merged_high = merged[-2:]
+    x = np.select([merged_x == merged_low, merged_x == merged_high], [low, high], default=merged_x)
     return x[(x >= low) & (x <= high)]
 
 
 def _off_the_bounds(knots: Array, low: float, high: float) -> Array:
-    """Move knots that lie on a bound an eighth of the way to the next knot, as R does."""
+    """Move knots that lie on a bound towards the next knot."""
     inner = knots[(knots > low) & (knots < high)]
-    first = low + (inner.min(initial=high) - low) / 8
-    last = high - (high - inner.max(initial=low)) / 8
-    return np.select([knots <= low, knots >= high], [first, last], knots)
+    above_low = low + (inner.min(initial=high) - low) * _STEP_OFF_A_BOUND
+    below_high = high - (high - inner.max(initial=low)) * _STEP_OFF_A_BOUND
+    return np.select([knots <= low, knots >= high], [above_low, below_high], default=knots)
 
 
 def _is_spoiled_by_ties(knots: Array, distinct: Array, low: float, high: float, degree: int) -> bool:
-    multiplicity = np.unique(knots, return_counts=True)[1].max()
+    """Whether so many knots coincide that the spline breaks, or the distinct values do not determine its columns."""
+    _, multiplicities = np.unique(knots, return_counts=True)
+    multiplicity = multiplicities.max()
     if multiplicity > max(degree, 1):
         return True
     columns = len(knots) + degree + 1
     if len(distinct) < columns:  # then no knots would determine every B-spline, though a natural spline needs fewer
         return bool(multiplicity > 1)
-    edges = np.pad([low, *knots, high], degree, mode="edge")
-    basis = BSpline.design_matrix(distinct[spaced(len(distinct), _RANK_SAMPLE)], edges, degree)
+    padded_knots = np.pad([low, *knots, high], degree, mode="edge")
+    sample = distinct[spaced(len(distinct), _RANK_SAMPLE)]
+    basis = BSpline.design_matrix(sample, padded_knots, degree)
     return bool(np.linalg.matrix_rank(basis.toarray()) < columns)

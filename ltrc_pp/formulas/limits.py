@@ -24,9 +24,17 @@ LIMITS = {
 }
 _ADVICE = {"levels of nesting": " Compute a long sum as a column beforehand."}
 
+_LONGEST_QUOTE = 200  # characters of a user's text in a message
+_LINE = 80  # characters; a text that is refused for its size is cut to less than this
+
 
 def require_within(count: float, what: str, where: str) -> None:
-    """Refuse more of something than its limit."""
+    """Refuse a `count` of `what` that is above its limit. `where` is the text that has it."""
     if count > LIMITS[what]:
-        shown = where if len(where) < 80 else where[:76] + " …"
+        shown = where if len(where) < _LINE else where[: _LINE - 4] + " …"
         raise FormulaError(f"'{shown}' is too large: the limit is {LIMITS[what]:,} {what}.{_ADVICE.get(what, '')}")
+
+
+def shortened(text: str) -> str:
+    """As much of a user's text as a message quotes."""
+    return text[:_LONGEST_QUOTE]

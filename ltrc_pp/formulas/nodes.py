@@ -1,15 +1,16 @@
 """The terms that depend on trajectories or on a curve's parameters, as trees. The graph computes them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 PATHS = ("value", "slope", "area")  # of the whole trajectory; a user's association may read these
 OWN_PATHS = ("deviation", "effect")  # of the random effects alone
 EVENT_TERMS = ("frailty", "after")  # of another cause
-WINDOWED = {"slope", "area"}
+WINDOWED = {"slope", "area"}  # the paths that may be taken over a window of time
+
 Needs = Mapping[str, tuple[str, ...]]  # the paths that each kind of marker term reads
-Own = TypeVar("Own")
+Entry = TypeVar("Entry")  # of a list by marker, or of a dict by cause
 
 
 class MarkerTerm(NamedTuple):
@@ -18,20 +19,24 @@ class MarkerTerm(NamedTuple):
     function: str
     marker: int
     lag: float = 0.0
-    window: float = 0.0  # none
+    window: float = 0.0  # 0 if it has none
     effect: int | str = 0  # which one `effect()` takes, by place or by name
 
     def paths(self, needs: Needs) -> list["MarkerTerm"]:
         """The paths that it reads."""
-        return [self._replace(function=kind, window=self.window * (kind in WINDOWED)) for kind in needs[self.function]]
+        paths = []
+        for kind in needs[self.function]:
+            window = self.window if kind in WINDOWED else 0.0
+            paths.append(self._replace(function=kind, window=window))
+        return paths
 
     @property
     def parts(self) -> tuple["Node", ...]:
         """It is computed from no other node."""
         return ()
 
-    def pick(self, markers: Sequence[Own], frailties: Mapping[int, Own]) -> Own:
-        """What belongs to its marker, out of what belongs to each marker and to each cause's frailty."""
+    def pick(self, markers: Sequence[Entry], frailties: Mapping[int, Entry]) -> Entry:
+        """Its marker's entry, given one for each marker and one for each cause that has a frailty."""
         return markers[self.marker]
 
 
@@ -52,8 +57,8 @@ class FrailtyTerm(NamedTuple):
         """It is computed from no other node."""
         return ()
 
-    def pick(self, markers: Sequence[Own], frailties: Mapping[int, Own]) -> Own:
-        """What belongs to its frailty, out of what belongs to each marker and to each cause's frailty."""
+    def pick(self, markers: Sequence[Entry], frailties: Mapping[int, Entry]) -> Entry:
+        """Its frailty's entry, given one for each marker and one for each cause that has a frailty."""
         return frailties[self.cause]
 
 
@@ -132,7 +137,16 @@ def walk(node: Node) -> Iterator[Node]:
         yield from walk(part)
 
 
+def walk_all(nodes: Iterable[Node]) -> Iterator[Node]:
+    """Some nodes, and all that they are computed from."""
+    for node in nodes:
+        yield from walk(node)
+
+
 def paths_of(nodes: Sequence[Node], needs: Needs) -> list[RandomTerm]:
     """The paths that some nodes read."""
-    terms = (each for node in nodes for each in walk(node) if isinstance(each, MarkerTerm | FrailtyTerm))
-    return list(dict.fromkeys(path for term in terms for path in term.paths(needs)))
+    paths: list[RandomTerm] = []
+    for node in walk_all(nodes):
+        if isinstance(node, MarkerTerm | FrailtyTerm):
+            paths += node.paths(needs)
+    return list(dict.fromkeys(paths))

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 from ltrc_pp.arrays import Array
 from ltrc_pp.errors import FormulaError
 from ltrc_pp.formulas import expressions
-from ltrc_pp.formulas.expressions import Expression, called
+from ltrc_pp.formulas.expressions import Expression, called, keywords_of
 from ltrc_pp.formulas.states import State, StateDiagram
 
 
@@ -27,14 +27,15 @@ class Outcome(ABC):
     kind: ClassVar[str]  # the name by which formulas call it
     usage: ClassVar[str]  # how it is written, for messages
     counts: ClassVar[tuple[int, ...]] = (2, 3)  # the numbers of arguments that it may have: one less without an entry
-    settings: ClassVar[tuple[str, ...]] = ()  # and its keywords
+    settings: ClassVar[tuple[str, ...]] = ()  # the keywords that it may have
 
     @classmethod
     def from_call(cls, call: ast.Call, resets: bool, text: str, context: Mapping[str, Any]) -> Self:
         """Read a call that has the right arguments, of which the first is the entry."""
         entry, exit, event = map(expressions.part, call.args)
-        at_risk = next((expressions.part(each.value) for each in call.keywords if each.arg == "at_risk"), None)
-        return cls(entry, exit, event, at_risk, resets)
+        settings = keywords_of(call)
+        at_risk = expressions.part(settings["at_risk"]) if "at_risk" in settings else None
+        return cls(entry, exit, event, at_risk=at_risk, resets=resets)
 
     @abstractmethod
     def join(self, diagram: StateDiagram, cause: int) -> None:
@@ -43,7 +44,10 @@ class Outcome(ABC):
     @property
     def parts(self) -> list[Expression]:
         """All that is computed from the table."""
-        return [self.entry, self.exit, self.event, *filter(None, [self.at_risk])]
+        parts = [self.entry, self.exit, self.event]
+        if self.at_risk is not None:
+            parts.append(self.at_risk)
+        return parts
 
     @property
     def rows(self) -> list[tuple[Expression, Expression]]:
@@ -58,7 +62,9 @@ class Outcome(ABC):
     @property
     def clock_start(self) -> float:
         """The time, on its baseline's clock, at which that starts."""
-        return 0.0 if self.resets or self.origin is None else self.origin
+        if self.resets or self.origin is None:
+            return 0.0
+        return self.origin
 
     def clock(self, time: str) -> str:
         """The name of the time that its baseline runs on."""
@@ -70,7 +76,8 @@ class Outcome(ABC):
 
     def check_beside(self, other: "Outcome") -> None:
         """Refuse to share one table of rows with another cause."""
-        if len({(ast.dump(entry.tree), ast.dump(exit.tree)) for entry, exit in (*self.rows, *other.rows)}) > 1:
+        spellings = {(ast.dump(entry.tree), ast.dump(exit.tree)) for entry, exit in (*self.rows, *other.rows)}
+        if len(spellings) > 1:
             raise FormulaError(
                 "Competing causes must have the same entry and exit in Surv(), and so must Recurrent() and "
                 "Transition(); only the event differs."
@@ -92,19 +99,23 @@ def read_outcome(
     left: str, text: str, context: Mapping[str, Any], kinds: Sequence[type[Outcome]], origin: float | None
 ) -> Outcome:
     """Read the left side of the formula `text` as one of these kinds. An entry that is left out is the origin."""
-    call, named = expressions.parse(left).tree, {kind.kind: kind for kind in kinds}
-    if not isinstance(call, ast.Call) or (kind := named.get(called(call))) is None:
-        *others, last = (f"{name}()" for name in list(named)[1:])
+    call = expressions.parse(left).tree
+    kind_by_name = {kind.kind: kind for kind in kinds}
+    if not isinstance(call, ast.Call) or called(call) not in kind_by_name:
+        _, *others, last = (f"{name}()" for name in kind_by_name)
         raise FormulaError(f"'{text}' must start with {kinds[0].usage}, or else with {', '.join(others)} or {last}.")
-    settings = {str(each.arg): each.value for each in call.keywords}
-    if len(call.args) not in kind.counts or set(settings) - set(kind.settings):
+    kind = kind_by_name[called(call)]
+    settings = keywords_of(call)
+    if len(call.args) not in kind.counts or any(setting not in kind.settings for setting in settings):
         raise FormulaError(f"'{text}' must start with {kind.usage}.")
     clock = constant_of(settings["clock"], context) if "clock" in settings else "forward"
     if clock not in ("forward", "reset"):
         raise FormulaError(f"In '{text}', `clock` must be 'forward' or 'reset', in quotes.")
     if len(call.args) < max(kind.counts):
-        call = ast.Call(call.func, [ast.parse(repr(origin or 0.0), mode="eval").body, *call.args], call.keywords)
-    return replace(kind.from_call(call, clock == "reset", text, context), origin=origin)
+        entry = ast.parse(repr(origin or 0.0), mode="eval").body
+        call = ast.Call(call.func, [entry, *call.args], call.keywords)
+    resets = clock == "reset"
+    return replace(kind.from_call(call, resets, text, context), origin=origin)
 
 
 def constant_of(node: ast.expr, context: Mapping[str, Any]) -> State | None:

@@ -24,7 +24,7 @@ def check_precedence(formula: str) -> None:
 
 def _clauses(formula: str) -> Iterator[list[str]]:
     """The tokens of each argument and of each bracket, in which an inner bracket is one token."""
-    levels: list[list[str]] = [[]]
+    levels: list[list[str]] = [[]]  # the tokens so far: outside all brackets, and in each that is still open
     for token in _TOKEN.findall(formula):
         if token in ("(", "[", "{"):
             levels.append([token])
@@ -38,6 +38,7 @@ def _clauses(formula: str) -> Iterator[list[str]]:
 
 
 def _split(tokens: list[str], separators: set[str]) -> list[list[str]]:
+    """The runs of tokens between separators."""
     runs: list[list[str]] = [[]]
     for token in tokens:
         if token in separators:
@@ -54,4 +55,7 @@ def _bracketed(clause: list[str]) -> str:
         text = "".join(tokens).strip()
         operands.append(f"({text})" if _COMPARISONS.intersection(tokens) else text)
     connectives = [token for token in clause if token in _CONNECTIVES]
-    return operands[0] + "".join(f" {sign} {operand}" for sign, operand in zip(connectives, operands[1:]))
+    bracketed = operands[0]
+    for connective, operand in zip(connectives, operands[1:]):
+        bracketed += f" {connective} {operand}"
+    return bracketed

@@ -13,7 +13,7 @@ from ltrc_pp.errors import FormulaError, closest, some
 from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.bases import BASES
 from ltrc_pp.formulas.evaluation import evaluate
-from ltrc_pp.formulas.expressions import Expression, called, module_of
+from ltrc_pp.formulas.expressions import Expression, called, callee, keywords_of, module_of, settings_of
 from ltrc_pp.formulas.functions import SMOOTH
 from ltrc_pp.formulas.nodes import (
     PATHS,
@@ -30,10 +30,10 @@ from ltrc_pp.formulas.nodes import (
     RandomTerm,
 )
 from ltrc_pp.formulas.smooths import check_spellings, with_margins
-from ltrc_pp.formulas.terms import Term
+from ltrc_pp.formulas.terms import Term, factors_in
 
 ARGUMENT = "(the marker term)"  # the column that a `Learned` function's expression reads
-_OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "power", ast.USub: "neg"}
+_BINARY_OPERATIONS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "power"}
 
 
 class Signature(NamedTuple):
@@ -43,6 +43,13 @@ class Signature(NamedTuple):
     bends_at_zero: bool = False  # in its first argument
 
 
+class CurveArgument(NamedTuple):
+    """An argument that a call of a curve leaves out, and that is therefore estimated."""
+
+    call: str  # its text
+    name: str
+
+
 @dataclass(frozen=True)
 class Reads:
     """What one formula takes from trajectories and curves. Keys are texts."""
@@ -50,8 +57,8 @@ class Reads:
     factors: Mapping[str, Node] = field(default_factory=dict)  # each multiplies a column, and has its coefficient
     offsets: Mapping[str, Node] = field(default_factory=dict)  # each has the coefficient 1
     terms: Mapping[str, Node] = field(default_factory=dict)  # the marker terms in those, wherever they stand
-    columns: tuple[Expression, ...] = ()
-    learned: tuple[Expression, ...] = ()
+    columns: tuple[Expression, ...] = ()  # the expression of each `Column` in those
+    learned: tuple[Expression, ...] = ()  # the expression of each `Learned` in those
 
     @property
     def nodes(self) -> list[Node]:
@@ -69,55 +76,74 @@ class Scope(NamedTuple):
     context: Mapping[str, Any]
 
     @property
-    def own(self) -> set[str]:
-        """The functions that come before the listed ones."""
-        return {*self.needs, *self.curves, *(name for name, value in self.context.items() if callable(value))}
+    def model_functions(self) -> set[str]:
+        """The marker terms, the curves and the user's functions, all of which come before the listed functions."""
+        return {*self.needs, *self.curves, *functions_in(self.context)}
+
+
+def functions_in(context: Mapping[str, Any]) -> set[str]:
+    """The names of the user's functions, as opposed to their constants."""
+    return {name for name, value in context.items() if callable(value)}
 
 
 def curve_parameters(
     terms: Sequence[Term], offsets: Sequence[Expression], curves: Mapping[str, Signature], taken: Sequence[str] = ()
-) -> dict[tuple[str, str], str]:
-    """The name of each parameter of a formula's curves, by the call and the argument. Later ones get numbers."""
-    names: dict[tuple[str, str], str] = {}
+) -> dict[CurveArgument, str]:
+    """The name of each parameter of a formula's curves: `rate`, or `rate2` and so on if that is taken."""
+    names: dict[CurveArgument, str] = {}
     used = set(taken)
-    last_number: Counter[str] = Counter()  # by argument
-    for factor in dict.fromkeys([*(factor for term in terms for factor in term), *offsets]):
-        calls = [call for call in factor.calls if ast.unparse(call.func) in curves]
-        for call in calls:
-            signature = curves[called(call)]
-            given = _given(call, signature, factor.text)
-            key = ast.unparse(call)
-            for argument in signature.arguments:
-                if argument in given or (key, argument) in names:
-                    continue
-                name = argument
-                while name in used:
-                    last_number[argument] = max(last_number[argument], 1) + 1
-                    name = f"{argument}{last_number[argument]}"
-                names[key, argument] = name
-                used.add(name)
+    last_number: Counter[str] = Counter()  # by the argument's name
+    for argument in _estimated_arguments([*factors_in(terms), *offsets], curves):
+        name = argument.name
+        while name in used:
+            last_number[argument.name] = max(last_number[argument.name], 1) + 1
+            name = f"{argument.name}{last_number[argument.name]}"
+        names[argument] = name
+        used.add(name)
     return names
 
 
-def _given(call: ast.Call, signature: Signature, text: str) -> dict[str, ast.expr]:
-    known, named = signature.arguments, {str(each.arg): each.value for each in call.keywords}
-    given = dict(zip(known, call.args))
-    if len(call.args) > len(known) or not set(named) <= set(known) - set(given) or not (given or named):
+def _estimated_arguments(factors: Sequence[Expression], curves: Mapping[str, Signature]) -> list[CurveArgument]:
+    """The arguments that the curves in some factors leave out. Calls that are written alike share theirs."""
+    arguments = []
+    for factor in dict.fromkeys(factors):
+        for call in factor.calls:
+            if callee(call) not in curves:
+                continue
+            signature = curves[called(call)]
+            given = _given_arguments(call, signature, factor.text)
+            call_text = ast.unparse(call)
+            arguments += [CurveArgument(call_text, name) for name in signature.arguments if name not in given]
+    return list(dict.fromkeys(arguments))
+
+
+def _given_arguments(call: ast.Call, signature: Signature, text: str) -> dict[str, ast.expr]:
+    """The arguments that a call of a curve does give, by name."""
+    known = signature.arguments
+    by_position = dict(zip(known, call.args))
+    by_name = keywords_of(call)
+    given = by_position | by_name
+    has_wrong_keyword = any(name not in known or name in by_position for name in by_name)
+    if len(call.args) > len(known) or has_wrong_keyword or not given:
         raise FormulaError(
             f"In '{text}', {called(call)}() takes the arguments ({', '.join(known)}). Give at least one, and each "
             "only once; the others are estimated."
         )
-    return given | named
+    return given
 
 
 @dataclass
 class FormulaReader:
-    """Reads one formula."""
+    """Turns one formula's marker terms and curves into nodes.
+
+    The `text` that its methods take is that of the whole factor, for messages.
+    """
 
     scope: Scope
-    parameters: Mapping[tuple[str, str], int]  # the trajectory of each parameter of its curves
-    of_event: Callable[[str, ast.Call], RandomTerm] | None = None  # reads frailty(), if it is a hazard's formula
+    parameters: Mapping[CurveArgument, int]  # the trajectory of each parameter of its curves
+    read_frailty: Callable[[str, ast.Call], RandomTerm] | None = None  # given for a hazard's formula alone
     absorbed: Collection[str] = ()  # the columns that its baseline is a function of
+    # These are filled in as it reads, and become those of `Reads`.
     terms: dict[str, Node] = field(default_factory=dict)
     columns: list[Expression] = field(default_factory=list)
     learned: list[Expression] = field(default_factory=list)
@@ -126,74 +152,98 @@ class FormulaReader:
         self, terms: Sequence[Term], offsets: Sequence[Expression]
     ) -> tuple[tuple[Term, ...], tuple[Expression, ...], Reads]:
         """The terms that have coefficients, the offsets of the tables alone, and what the rest depends on."""
-        check_spellings([*(factor for term in terms for factor in term), *offsets], self.scope.own)
-        curves = [term for term in terms if len(term) == 1 and self._name(term[0].tree) in self.scope.curves]
-        kept = with_margins([term for term in terms if term not in curves], self.scope.own, self._is_absorbed)
-        factors = self._nodes([factor for term in kept for factor in term])
-        shapes = self._nodes([*(term[0] for term in curves), *offsets])
-        plain = tuple(each for each in offsets if each.text not in shapes)
-        return kept, plain, Reads(factors, shapes, self.terms, tuple(self.columns), tuple(self.learned))
+        model_functions = self.scope.model_functions
+        check_spellings([*factors_in(terms), *offsets], model_functions)
+        # A curve that multiplies nothing has no coefficient, and so is an offset.
+        lone_curves = [term for term in terms if len(term) == 1 and callee(term[0].tree) in self.scope.curves]
+        other_terms = [term for term in terms if term not in lone_curves]
+        with_coefficients = with_margins(other_terms, model_functions, self._is_absorbed)
+        factor_nodes = self._nodes(factors_in(with_coefficients))
+        offset_nodes = self._nodes([*factors_in(lone_curves), *offsets])
+        table_offsets = tuple(offset for offset in offsets if offset.text not in offset_nodes)
+        reads = Reads(
+            factors=factor_nodes,
+            offsets=offset_nodes,
+            terms=self.terms,
+            columns=tuple(self.columns),
+            learned=tuple(self.learned),
+        )
+        return with_coefficients, table_offsets, reads
+
+    @property
+    def _is_hazard(self) -> bool:
+        return self.read_frailty is not None
 
     def _is_absorbed(self, term: Term) -> bool:
-        return all(name in self.absorbed or name in self.scope.context for factor in term for name in factor.names)
+        """Whether a term reads no column but those that the baseline is a function of."""
+        names = [name for factor in term for name in factor.names]
+        return all(name in self.absorbed or name in self.scope.context for name in names)
 
-    def _nodes(self, parts: Sequence[Expression]) -> dict[str, Node]:
-        return {
-            each.text: self._node(each.tree, each.text, each.text)
-            for each in dict.fromkeys(parts)
-            if self._depends(each.tree)
-        }
+    def _depends_on_model(self, tree: ast.AST) -> bool:
+        """Whether a tree holds a marker term or a curve. `after()` is read elsewhere."""
+        marker_terms = {name for name, paths in self.scope.needs.items() if paths != ("after",)}
+        functions = marker_terms | set(self.scope.curves)
+        return any(callee(node) in functions for node in ast.walk(tree))
 
-    def _name(self, node: ast.AST) -> str:
-        return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+    def _nodes(self, factors: Sequence[Expression]) -> dict[str, Node]:
+        """The node of each factor that the tables alone do not give, by its text."""
+        nodes = {}
+        for factor in dict.fromkeys(factors):
+            if self._depends_on_model(factor.tree):
+                nodes[factor.text] = self._node(factor.tree, factor.text, label=factor.text)
+        return nodes
 
-    def _depends(self, tree: ast.AST) -> bool:
-        names = {name for name, paths in self.scope.needs.items() if paths != ("after",)} | set(self.scope.curves)
-        return any(self._name(node) in names for node in ast.walk(tree))
-
-    def _node(self, node: ast.expr, text: str, label: str = "") -> Node:
-        """`text` is that of the whole factor, and `label` that of this node if it is the whole."""
-        if not self._depends(node):
-            return self._of_tables(node)
-        if self._name(node) in self.scope.curves and isinstance(node, ast.Call):
-            return self._curve(node, text)
-        if self._name(node) in self.scope.needs and isinstance(node, ast.Call):
-            label = label or expressions.spelled(node)
-            return self.terms.setdefault(label, self._term(label, node))
-        match node:
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-                return Operation(_OPERATORS[type(op)], (self._node(left, text), self._node(right, text)))
+    def _node(self, tree: ast.expr, text: str, label: str = "") -> Node:
+        """The node of a part of a factor. It has a `label` if it is the whole."""
+        if not self._depends_on_model(tree):
+            return self._of_tables(tree)
+        match tree:
+            case ast.Call() if callee(tree) in self.scope.curves:
+                return self._curve(tree, text)
+            case ast.Call() if callee(tree) in self.scope.needs:
+                label = label or expressions.spelled(tree)
+                return self.terms.setdefault(label, self._marker_term(tree, label))
+            case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _BINARY_OPERATIONS:
+                operands = (self._node(left, text), self._node(right, text))
+                return Operation(_BINARY_OPERATIONS[type(operator)], operands)
             case ast.UnaryOp(op=ast.USub(), operand=operand):
                 return Operation("neg", (self._node(operand, text),))
-            case ast.Call(func=function) if isinstance(function, ast.Name) or (
-                isinstance(function, ast.Attribute) and module_of(function) == "np"
-            ):
-                return self._call(node, text)
+            case ast.Call(func=ast.Name()):
+                return self._function(tree, text)
+            case ast.Call(func=ast.Attribute() as function) if module_of(function) == "np":
+                return self._function(tree, text)
         raise FormulaError(
             f"'{text}': a marker term or a curve can only stand in arithmetic and in smooth functions. A comparison "
             "has no derivative to follow: write a steep curve such as tanh(5 * (value(y) - 2)) in its place."
         )
 
-    def _of_tables(self, node: ast.expr) -> Node:
-        if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
-            return Constant(float(node.value))
-        if (own := expressions.part(node)) not in self.columns:
-            self.columns.append(own)
-        return Column(self.columns.index(own))
+    def _of_tables(self, tree: ast.expr) -> Node:
+        """The node of a part that the tables alone give."""
+        if isinstance(tree, ast.Constant) and isinstance(tree.value, int | float):
+            return Constant(float(tree.value))
+        return Column(_place_in(self.columns, expressions.part(tree)))
 
     def _curve(self, call: ast.Call, text: str) -> Node:
-        signature, key = self.scope.curves[called(call)], ast.unparse(call)
-        given = _given(call, signature, text)
-        if signature.bends_at_zero and (first := given.get(signature.arguments[0])) and not self._depends(first):
-            self._of_tables(ast.Compare(first, [ast.Gt()], [ast.Constant(0)]))  # so that time is cut there
-        parts = (
-            self._node(given[name], text) if name in given else MarkerTerm("value", self.parameters[key, name])
-            for name in signature.arguments
-        )
-        return CurveCall(called(call), tuple(parts), tuple(name for name in signature.arguments if name not in given))
+        signature = self.scope.curves[called(call)]
+        given = _given_arguments(call, signature, text)
+        if signature.bends_at_zero:
+            first = given.get(signature.arguments[0])
+            if first is not None and not self._depends_on_model(first):
+                self._of_tables(ast.Compare(first, [ast.Gt()], [ast.Constant(0)]))  # so that time is cut there
+        call_text = ast.unparse(call)
+        parts = []
+        for name in signature.arguments:
+            if name in given:
+                parts.append(self._node(given[name], text))
+            else:
+                parts.append(MarkerTerm("value", self.parameters[CurveArgument(call_text, name)]))
+        estimated = tuple(name for name in signature.arguments if name not in given)
+        return CurveCall(called(call), tuple(parts), estimated)
 
-    def _call(self, call: ast.Call, text: str) -> Node:
-        name, settings = called(call), [*call.args[1:], *(each.value for each in call.keywords)]
+    def _function(self, call: ast.Call, text: str) -> Node:
+        """The node of a listed function of a marker term or a curve."""
+        name = called(call)
+        settings = settings_of(call)
         if isinstance(call.func, ast.Name) and name in self.scope.context:
             raise FormulaError(
                 f"'{text}': {name}() is a NumPy function from `context`, and a marker term needs a PyTensor one. Pass "
@@ -201,13 +251,8 @@ class FormulaReader:
             )
         if name == "I" and len(call.args) == 1 and not settings:
             return self._node(call.args[0], text)
-        if name in BASES and call.args and not any(map(self._depends, settings)):
-            if self.of_event is None:
-                raise FormulaError(f"'{text}': {name}() of a marker term belongs in a hazard. Here, write a curve.")
-            tree = ast.Call(call.func, [ast.Name(ARGUMENT, ast.Load()), *call.args[1:]], call.keywords)
-            if (own := Expression(ast.unparse(call), tree)) not in self.learned:
-                self.learned.append(own)
-            return Learned(self.learned.index(own), (self._node(call.args[0], text),))
+        if name in BASES and call.args and not any(map(self._depends_on_model, settings)):
+            return self._learned(call, text)
         if name not in SMOOTH:
             raise FormulaError(
                 f"'{text}': a marker term or a curve cannot stand inside {name}(). It can in arithmetic, in splines "
@@ -215,54 +260,93 @@ class FormulaReader:
             )
         if call.keywords or len(call.args) != SMOOTH[name]:
             raise FormulaError(f"'{text}': around a marker term, {name}() takes {SMOOTH[name]} unnamed arguments.")
-        return Operation(name, tuple(self._node(each, text) for each in call.args))
+        return Operation(name, tuple(self._node(argument, text) for argument in call.args))
 
-    def _term(self, text: str, call: ast.Call) -> Node:
-        paths = self.scope.needs[name := called(call)]
-        if self.of_event is None and (paths != (name,) or name not in (*PATHS, "mean")):
+    def _learned(self, call: ast.Call, text: str) -> Node:
+        """The node of a spline, a polynomial or a scaling of a marker term."""
+        if not self._is_hazard:
+            raise FormulaError(f"'{text}': {called(call)}() of a marker term belongs in a hazard. Here, write a curve.")
+        of_a_column = ast.Call(call.func, [ast.Name(ARGUMENT, ast.Load()), *call.args[1:]], call.keywords)
+        place = _place_in(self.learned, Expression(ast.unparse(call), of_a_column))
+        return Learned(place, (self._node(call.args[0], text),))
+
+    def _marker_term(self, call: ast.Call, text: str) -> Node:
+        """The node of `value(y)`, `frailty(cause)`, a user's association or the like."""
+        name = called(call)
+        paths = self.scope.needs[name]
+        may_be_in_a_marker = name in (*PATHS, "mean") and paths == (name,)
+        if not self._is_hazard and not may_be_in_a_marker:
             raise FormulaError(
                 f"'{text}': {name}() belongs in `survival`. A marker's formula may read another's value(), slope(), "
                 "area() or mean()."
             )
-        if paths == ("frailty",) and self.of_event:
-            return self.of_event(text, call)
-        term = _marker_term(text, call, self.scope.markers, paths, self.scope.context)
-        if paths != ("mean",):
-            return term
+        if paths == ("frailty",) and self.read_frailty:
+            return self.read_frailty(text, call)
+        term = MarkerTerm(name, _named_marker(call, text, self.scope.markers))
+        if paths == ("effect",):
+            return term._replace(effect=_named_effect(call, text))
+        lengths = _lag_and_window(call, text, paths, self.scope.context)
+        term = term._replace(lag=lengths.get("lag", 0.0), window=lengths.get("window", 0.0))
+        return self._mean(term, text) if paths == ("mean",) else term
+
+    def _mean(self, term: MarkerTerm, text: str) -> Node:
+        """The node of `mean(y)`, which reads the trajectories of y and of its family's parameters."""
         if term.marker not in self.scope.modelled:
             raise FormulaError(f"'{text}': '{self.scope.markers[term.marker]}' is never measured. Use its value().")
         modelled = self.scope.modelled[term.marker]
-        parts = (term._replace(function="value", marker=each) for each in (term.marker, *modelled.values()))
-        return Mean(term.marker, tuple(parts), tuple(modelled))
+        trajectories = [term.marker, *modelled.values()]
+        values = tuple(term._replace(function="value", marker=trajectory) for trajectory in trajectories)
+        return Mean(term.marker, values, tuple(modelled))
 
 
-def _marker_term(
-    text: str, call: ast.Call, markers: Sequence[str], paths: tuple[str, ...], context: Mapping[str, Any]
-) -> MarkerTerm:
+def _place_in(listed: list[Expression], expression: Expression) -> int:
+    """An expression's place in a list, to which it is added if it is new."""
+    if expression not in listed:
+        listed.append(expression)
+    return listed.index(expression)
+
+
+def _named_marker(call: ast.Call, text: str, markers: Sequence[str]) -> int:
+    """The trajectory that a marker term names in its first argument."""
     name = ast.unparse(call.args[0]) if call.args else ""
-    if name not in markers:
-        dotted = any(isinstance(arg, ast.Attribute) for arg in call.args)
-        advice = (
-            f"A name with a dot needs backticks wherever it stands: `{name}`." if dotted else closest(name, markers)
-        )
-        advice = advice if markers else "The model has no marker, since `longitudinal` is None."
-        raise FormulaError(f"'{text}' names the unknown marker '{name}'. {advice}")
-    term = MarkerTerm(called(call), markers.index(name))
-    if paths == ("effect",):
-        if len(call.args) != 2 or call.keywords:
-            raise FormulaError(f"'{text}' must say which random effect, by place or by name: effect({name}, 0).")
-        which = getattr(call.args[1], "value", None)
-        return term._replace(effect=which if type(which) in (int, str) else ast.unparse(call.args[1]))  # type: ignore[arg-type]
-    allowed = ["lag", "window"] if WINDOWED & set(paths) else ["lag"]
+    if name in markers:
+        return markers.index(name)
+    if not markers:
+        advice = "The model has no marker, since `longitudinal` is None."
+    elif any(isinstance(argument, ast.Attribute) for argument in call.args):
+        advice = f"A name with a dot needs backticks wherever it stands: `{name}`."
+    else:
+        advice = closest(name, markers)
+    raise FormulaError(f"'{text}' names the unknown marker '{name}'. {advice}")
+
+
+def _named_effect(call: ast.Call, text: str) -> int | str:
+    """The random effect that `effect(y, …)` takes, by place or by name. A name need not be in quotes."""
+    if len(call.args) != 2 or call.keywords:
+        marker = ast.unparse(call.args[0])
+        raise FormulaError(f"'{text}' must say which random effect, by place or by name: effect({marker}, 0).")
+    effect = call.args[1]
+    value: Any = getattr(effect, "value", None)
+    return value if type(value) in (int, str) else ast.unparse(effect)
+
+
+def _lag_and_window(call: ast.Call, text: str, paths: tuple[str, ...], context: Mapping[str, Any]) -> dict[str, float]:
+    """Those of `lag` and `window` that a marker term is given."""
+    allowed = ["lag", "window"] if WINDOWED.intersection(paths) else ["lag"]
     if len(call.args) > 1 or any(keyword.arg not in allowed for keyword in call.keywords):
-        raise FormulaError(f"'{text}': after its marker, {term.function}() takes only {'= and '.join(allowed)}=.")
-    lengths = {str(each.arg): _length(text, str(each.arg), each.value, context) for each in call.keywords}
-    return term._replace(lag=lengths.get("lag", 0.0), window=lengths.get("window", 0.0))
+        raise FormulaError(f"'{text}': after its marker, {called(call)}() takes only {'= and '.join(allowed)}=.")
+    lengths = {}
+    for keyword in call.keywords:
+        setting = str(keyword.arg)
+        lengths[setting] = _length_of_time(keyword.value, text, setting, context)
+    return lengths
 
 
-def _length(text: str, setting: str, node: ast.expr, context: Mapping[str, Any]) -> float:
-    own = expressions.part(node)
-    value = evaluate(own, {}, context) if own.is_listed and not own.calls and set(own.names) <= set(context) else None
+def _length_of_time(tree: ast.expr, text: str, setting: str, context: Mapping[str, Any]) -> float:
+    """The value of a lag or a window, which is arithmetic on numbers and on the constants in `context`."""
+    expression = expressions.part(tree)
+    is_constant = expression.is_listed and not expression.calls and set(expression.names) <= set(context)
+    value = evaluate(expression, {}, context) if is_constant else None
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
         raise FormulaError(f"In '{text}', `{setting}` must be a length of time: one number that is not negative.")
     if setting == "window" and value == 0:

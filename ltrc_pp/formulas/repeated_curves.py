@@ -10,40 +10,49 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 
 from ltrc_pp.errors import FormulaError
-from ltrc_pp.formulas.brackets import without_brackets
-from ltrc_pp.formulas.expressions import spelled
+from ltrc_pp.formulas.brackets import split_right_side
+from ltrc_pp.formulas.expressions import callee, spelled
 from ltrc_pp.formulas.formulas import Formulas
-from ltrc_pp.formulas.nodes import CurveCall, walk
-from ltrc_pp.formulas.terms import products_as_written
+from ltrc_pp.formulas.nodes import CurveCall, walk_all
+from ltrc_pp.formulas.terms import factors_in, products_as_written
 
 Product = list[ast.expr]  # factors that multiply
 
 
 def check_repeated_curves(formulas: Formulas) -> None:
     """Refuse a formula in which two terms of a sum are the same and hold a curve."""
-    texts = [*(marker.text for marker in formulas.markers), *(cause.text for cause in formulas.causes)]
-    for text, reads in zip(texts, formulas.reads):
-        curves = {part.name for node in reads.nodes for part in walk(node) if isinstance(part, CurveCall)}
+    for formula in formulas.markers_and_causes:
+        curves = {node.name for node in walk_all(formula.reads.nodes) if isinstance(node, CurveCall)}
         if not curves:
             continue
-        for summands in _sums(without_brackets(text, formulas.id)[0]):
+        right = split_right_side(formula.text, formulas.id)
+        for summands in _sums(right.fixed_text):
             if call := _repeated_curve(summands, curves):
                 raise FormulaError(
-                    f"'{text}' has {spelled(call)} twice, and calls that are written alike are one curve. For a second "
-                    f"with parameters of its own, write {_respelled(call)}, and so on with a further I() for each."
+                    f"'{formula.text}' has {spelled(call)} twice, and calls that are written alike are one curve. For "
+                    f"a second with parameters of its own, write {_respelled(call)}, and so on with a further I() for "
+                    "each."
                 )
 
 
 def _sums(right_side: str) -> Iterator[list[Product]]:
     """The terms of a formula, and those of each sum inside one of its factors."""
-    terms = [[factor.tree for factor in term] for term in products_as_written(right_side)]
-    yield [summand for term in terms for summand in (_summands(term[0]) if len(term) == 1 else [term])]
+    terms = products_as_written(right_side)
+    whole: list[Product] = []
     for term in terms:
-        for factor in term:
-            yield from (_summands(node) for node in ast.walk(factor) if isinstance(node, ast.BinOp))
+        if len(term) == 1:
+            whole += _summands(term[0].tree)
+        else:
+            whole.append([factor.tree for factor in term])
+    yield whole
+    for factor in factors_in(terms):
+        for node in ast.walk(factor.tree):
+            if isinstance(node, ast.BinOp):
+                yield _summands(node)
 
 
 def _summands(node: ast.expr) -> list[Product]:
+    """What a node adds or subtracts, inside `offset()` too."""
     match node:
         case ast.BinOp(left=left, op=ast.Add() | ast.Sub(), right=right):
             return _summands(left) + _summands(right)
@@ -53,11 +62,17 @@ def _summands(node: ast.expr) -> list[Product]:
 
 
 def _repeated_curve(summands: list[Product], curves: Collection[str]) -> ast.Call | None:
-    keys = [frozenset(map(ast.unparse, product)) for product in summands]
-    counts = Counter(keys)
-    repeated = (factor for product, key in zip(summands, keys) if counts[key] > 1 for factor in product)
-    calls = (node for factor in repeated for node in ast.walk(factor) if isinstance(node, ast.Call))
-    return next((call for call in calls if ast.unparse(call.func) in curves), None)
+    """The first call of a curve in a product that a sum has more than once."""
+    spellings = [frozenset(map(ast.unparse, product)) for product in summands]
+    counts = Counter(spellings)
+    for product, spelling in zip(summands, spellings):
+        if counts[spelling] == 1:
+            continue
+        for factor in product:
+            for node in ast.walk(factor):
+                if isinstance(node, ast.Call) and callee(node) in curves:
+                    return node
+    return None
 
 
 def _respelled(call: ast.Call) -> str:

@@ -9,49 +9,72 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 
-# The widest run, as a share of the central 90% of the values. Calendar years in single precision are off by 1e-4.
+# The widest run, as a share of the range of the central values. Calendar years in single precision are off by 1e-4.
 _WIDEST = 1e-3
-_FLOATING_POINT = 1e-10  # of the greatest value: a width that is rounding even if nearly all values are in one run
-_GAPS = (1e-6, 1e-4, 1e-2, 1.0)  # within a run, as shares of that width. Among dense values the small ones find it
-_SURROUNDINGS = 30  # widths to each side of a run, which holds the next step of a series of tenfold doses
-_STRAYS = 0.1  # the most rows there, as a share of the run's own
-# Values of a continuous variable come close by chance, but not so many, nor so large a share of all.
+# The quantiles between which values count as central.
+_CENTRAL = (0.05, 0.95)
+# A width that is rounding even if nearly all values are in one run, as a share of the greatest value.
+_FLOATING_POINT = 1e-10
+# The widest gaps within a run that are tried, as shares of the widest run. Among dense values the small ones find it.
+_GAPS = (1e-6, 1e-4, 1e-2, 1.0)
+# A run's surroundings reach so many of its widths to each side, which holds the next step of a series of tenfold doses.
+_SURROUNDINGS = 30
+# The most rows in those surroundings, as a share of the rows in the run.
+_STRAYS = 0.1
+
+# A variable with more values than this is taken as continuous. With fewer, a smooth may give each a knot.
+_FEW_VALUES = 50
+# Values of a continuous variable come close by chance, so there a run must have at least so many rows ...
 _HEAP_ROWS = 5
+# ... and at least this share of all rows.
 _HEAP_SHARE = 0.02
-_FEW_VALUES = 50  # so few that a smooth may give each a knot
+
+# A response is on its limit if it is this close, as after rounding to six decimals.
+_LIMIT_SLACK = 1e-6
+# But the slack is no less than this share of the limit ...
+_LEAST_RELATIVE_SLACK = 1e-12
+# ... and no more than this, so that four digits of the limit agree.
+_MOST_RELATIVE_SLACK = 1e-4
 
 
 def without_rounding(x: Array) -> Array:
     """x with one value in place of those that differ only by rounding. The least and the greatest stay as they are."""
-    values, place, counts = np.unique(x, return_inverse=True, return_counts=True)
+    values, value_of_row, counts = np.unique(x, return_inverse=True, return_counts=True)
     if len(values) < 2 or not np.isfinite(values).all():
         return x
-    widest = max(_WIDEST * np.ptp(np.quantile(x, [0.05, 0.95])), _FLOATING_POINT * np.abs(values).max())
+    central_range = np.ptp(np.quantile(x, _CENTRAL))
+    widest = max(_WIDEST * central_range, _FLOATING_POINT * np.abs(values).max())
     merged = _merged(values, counts, widest, least_rows=2)
-    if len(np.unique(merged)) > min(_FEW_VALUES, len(x) / 2):
+    is_continuous = len(np.unique(merged)) > min(_FEW_VALUES, len(x) / 2)
+    if is_continuous:
         merged = _merged(values, counts, widest, least_rows=max(_HEAP_ROWS, _HEAP_SHARE * len(x)))
-    return merged[place]
+    return merged[value_of_row]
 
 
 def _merged(values: Array, counts: Array, widest: float, least_rows: float) -> Array:
-    """Sorted values, with its median for each of a run that is narrow, stands apart and has so many rows."""
+    """Sorted distinct values, in which each run that is narrow, stands apart and has enough rows becomes its median."""
     rows_before = np.append(0, np.cumsum(counts))
     merged = values
     for gap in _GAPS:
         starts_run = np.diff(values, prepend=-np.inf) > gap * widest
+        run_of_value = np.cumsum(starts_run) - 1
+
+        # From here on there is one entry for each run.
         first = np.flatnonzero(starts_run)
         last = np.append(first[1:], len(values)) - 1
         width = values[last] - values[first]
         rows = rows_before[last + 1] - rows_before[first]
-        below = np.searchsorted(values, values[first] - _SURROUNDINGS * width)
-        above = np.searchsorted(values, values[last] + _SURROUNDINGS * width, side="right")
-        strays = rows_before[above] - rows_before[below] - rows
+
+        surroundings_start = np.searchsorted(values, values[first] - _SURROUNDINGS * width)
+        surroundings_stop = np.searchsorted(values, values[last] + _SURROUNDINGS * width, side="right")
+        strays = rows_before[surroundings_stop] - rows_before[surroundings_start] - rows
         is_one_value = (width <= widest) & (rows >= least_rows) & (strays <= _STRAYS * rows)
-        standing_for = values[np.searchsorted(rows_before, rows_before[first] + rows // 2, side="right") - 1]
-        standing_for[-1] = values[-1]
-        standing_for[0] = values[0]
-        run = np.cumsum(starts_run) - 1
-        merged = np.where(is_one_value[run], standing_for[run], merged)
+
+        middle_row = rows_before[first] + rows // 2
+        representative = values[np.searchsorted(rows_before, middle_row, side="right") - 1]
+        representative[-1] = values[-1]
+        representative[0] = values[0]
+        merged = np.where(is_one_value[run_of_value], representative[run_of_value], merged)
     return merged
 
 
@@ -61,6 +84,7 @@ def onto_limit(response: Array, limit: Array, beyond: float) -> Array:
     That is rounding to single precision, or to six decimals if those hold four digits of the limit.
     """
     with np.errstate(all="ignore"):
-        slack = np.clip(1e-6, 1e-12 * np.abs(limit), 1e-4 * np.abs(limit))
-        same = (np.abs(response - limit) < slack) | (response == limit.astype(np.float32))
-    return np.where(same | (response == beyond), limit, response)
+        size = np.abs(limit)
+        slack = np.clip(_LIMIT_SLACK, _LEAST_RELATIVE_SLACK * size, _MOST_RELATIVE_SLACK * size)
+        is_on_limit = (np.abs(response - limit) < slack) | (response == limit.astype(np.float32))
+    return np.where(is_on_limit | (response == beyond), limit, response)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import compress, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,14 @@ class Move(NamedTuple):
     cause: int
     source: int
     target: int
-    ill: bool = False  # whether the cause's own illness has happened in the source
+    ill: bool = False  # whether the illness that the cause's hazard depends on has begun in the source
+
+
+class _Situation(NamedTuple):
+    """What a state consists of, unless it is that of a terminal cause."""
+
+    recorded: int  # the place of its recorded state; 0 if the model has none
+    illnesses: set[int]  # those that have begun
 
 
 @dataclass
@@ -41,22 +48,25 @@ class StateDiagram:
     @cached_property
     def recorded(self) -> list[State]:
         """The states that the transitions name: those that can be left, and then the others."""
-        sources = [state for own, _ in self.transitions.values() for state in own]
-        return list(dict.fromkeys([*sources, *(target for _, target in self.transitions.values())]))
+        return list(dict.fromkeys([*self._sources, *self._targets]))
 
     @cached_property
     def recorded_final(self) -> list[int]:
         """The recorded states in which nobody is at risk of anything."""
-        living = [state for own, _ in self.transitions.values() for state in own]
-        if len(self.transitions) < len(self.causes):
-            living += self.occupied
-        return [place for place, state in enumerate(self.recorded) if state not in living]
+        at_risk = self._sources
+        has_other_causes = len(self.transitions) < len(self.causes)
+        if has_other_causes:
+            at_risk += self.occupied
+        return [place for place, state in enumerate(self.recorded) if state not in at_risk]
 
     @property
     def first(self) -> int:
         """The first recorded state that no transition leads to, or else the first of all; −1 if there are none."""
-        targets = [target for _, target in self.transitions.values()]
-        return min(range(len(self.recorded)), key=lambda own: self.recorded[own] in targets, default=-1)
+        targets = self._targets
+        for place, state in enumerate(self.recorded):
+            if state not in targets:
+                return place
+        return 0 if self.recorded else -1
 
     @property
     def labels(self) -> list[str]:
@@ -67,24 +77,29 @@ class StateDiagram:
     def names(self) -> list[str]:
         """The states' names."""
         labels = self.labels
-        names = [
-            " + ".join([*map(str, self.recorded[place : place + 1]), *(labels[each] for each in sorted(ill))])
-            for place, ill in self._combinations
-        ]
-        names[0] = names[0] or ("healthy" if self.illnesses else "alive")
+        names = []
+        for situation in self._situations:
+            parts = [str(self.recorded[situation.recorded])] if self.recorded else []
+            parts += [labels[illness] for illness in sorted(situation.illnesses)]
+            names.append(" + ".join(parts))
+        if not names[0]:
+            names[0] = "healthy" if self.illnesses else "alive"
         return names + [labels[cause] for cause in self.terminal]
 
     @cached_property
     def absorbing(self) -> list[int]:
         """The states that nobody is followed in."""
-        states = self._combinations
-        recorded = [state for state, (place, _) in enumerate(states) if place in self.recorded_final]
-        return recorded + list(range(len(states), len(self.names)))
+        situations = self._situations
+        recorded = [state for state, situation in enumerate(situations) if situation.recorded in self.recorded_final]
+        of_terminal_causes = range(len(situations), len(self.names))
+        return [*recorded, *of_terminal_causes]
 
     @cached_property
     def final(self) -> list[int]:
         """The states after which nothing more can happen: the absorbing ones, or an illness that is the only cause."""
-        return [1] if self.illnesses and len(self.causes) == 1 else self.absorbing
+        if self.illnesses and len(self.causes) == 1:
+            return [1]  # the two states are healthy and ill
+        return self.absorbing
 
     @cached_property
     def living(self) -> list[int]:
@@ -94,17 +109,7 @@ class StateDiagram:
     @cached_property
     def moves(self) -> list[Move]:
         """The moves of all but the recurrent causes."""
-        states, moves = self._combinations, []
-        for cause, (sources, target) in self.transitions.items():
-            for source, ill in product(sources, self._illness_sets):
-                ends = (states.index((self.recorded.index(each), ill)) for each in (source, target))
-                moves.append(Move(cause, next(ends), next(ends)))
-        for state in self.living:
-            place, ill = states[state]
-            moves += [Move(new, state, states.index((place, ill | {new}))) for new in self.illnesses if new not in ill]
-        for target, cause in enumerate(self.terminal, len(states)):
-            moves += [Move(cause, own, target, self.depends_on.get(cause) in states[own][1]) for own in self.living]
-        return moves
+        return [*self._moves_of_transitions(), *self._moves_of_illnesses(), *self._moves_of_terminal_causes()]
 
     @property
     def barring(self) -> list[int]:
@@ -119,7 +124,10 @@ class StateDiagram:
     @property
     def dependents(self) -> dict[int, list[int]]:
         """For each illness, the causes whose hazards it changes."""
-        return {own: [cause for cause, each in self.depends_on.items() if each == own] for own in self.illnesses}
+        dependents = {}
+        for illness in self.illnesses:
+            dependents[illness] = [cause for cause in self.depends_on if self.depends_on[cause] == illness]
+        return dependents
 
     def ways(self, cause: int) -> list[Move]:
         """The moves that are a cause's events. A recurrent one leads from each living state back to it."""
@@ -138,33 +146,41 @@ class StateDiagram:
     def can_arrive(self, cause: int) -> bool:
         """Whether an event can put someone at risk of a cause, or start their time at risk of it anew."""
         ways = self.ways(cause)
-        return any(move.target == way.source for move in (*self.moves, *ways) for way in ways)
+        at_risk = {way.source for way in ways}
+        return any(move.target in at_risk for move in (*self.moves, *ways))
 
     def reaching(self, cause: int) -> list[int]:
         """The states from which a cause's event can still come."""
         states = {move.source for move in self.ways(cause)}
-        for _ in self.names:
+        for _ in self.names:  # no shortest route has more moves than there are states
             states |= {move.source for move in self.moves if move.target in states}
         return sorted(states)
 
     def state_of(self, recorded: Array, ill: Array) -> Array:
         """The states of people with these recorded states (n,) and illnesses (n, ·); negative if one is unknown."""
-        illnesses = ill @ 2 ** np.arange(len(self.illnesses))
-        return recorded * len(self._illness_sets) + illnesses if self.recorded else illnesses
+        illness_set = ill @ 2 ** np.arange(len(self.illnesses))
+        if not self.recorded:
+            return illness_set
+        return recorded * len(self._illness_sets) + illness_set
 
     def competing(self, cause: str | None) -> list[str | None]:
         """The causes that a survival curve counts: the one that is named, or else all, if each ends follow-up."""
-        return [*self.causes] if cause is None and len(self.terminal) == len(self.causes) else [cause]
+        if cause is None and len(self.terminal) == len(self.causes):
+            return [*self.causes]
+        return [cause]
 
     def counted(self, cause: str | None) -> str | None:
         """The cause whose events are counted: the one that is named, or else the only recurrent one."""
-        return self.causes[self.recurrent[0]] if cause is None and len(self.recurrent) == 1 else cause
+        if cause is None and len(self.recurrent) == 1:
+            return self.causes[self.recurrent[0]]
+        return cause
 
     def check(self) -> None:
         """Refuse transitions that cannot be fitted together."""
         moves = [(source, target) for sources, target in self.transitions.values() for source in sources]
-        if twice := [move for move in moves if moves.count(move) > 1]:
-            raise FormulaError(f"The transition from {twice[0][0]!r} to {twice[0][1]!r} has two hazards. Keep one.")
+        for source, target in moves:
+            if moves.count((source, target)) > 1:
+                raise FormulaError(f"The transition from {source!r} to {target!r} has two hazards. Keep one.")
         if self.transitions and self.illnesses:
             raise FormulaError(
                 "Transition() needs to know the state at every time, and Interval() leaves it unknown, so the two "
@@ -176,11 +192,53 @@ class StateDiagram:
         if len(self.living) > 1 or self.recurrent:
             raise ValueError(message)
 
-    @cached_property
-    def _illness_sets(self) -> list[set[int]]:
-        return [set(compress(self.illnesses, flags[::-1])) for flags in product((0, 1), repeat=len(self.illnesses))]
+    @property
+    def _sources(self) -> list[State]:
+        return [source for sources, _ in self.transitions.values() for source in sources]
+
+    @property
+    def _targets(self) -> list[State]:
+        return [target for _, target in self.transitions.values()]
 
     @cached_property
-    def _combinations(self) -> list[tuple[int, set[int]]]:
+    def _illness_sets(self) -> list[set[int]]:
+        """Every set of illnesses. The set at place k has the j-th illness if bit j of k is set."""
+        sets: list[set[int]] = [set()]
+        for illness in self.illnesses:
+            sets += [earlier | {illness} for earlier in sets]
+        return sets
+
+    @cached_property
+    def _situations(self) -> list[_Situation]:
         """The recorded state and the illnesses of each state but those of the terminal causes."""
-        return list(product(range(max(len(self.recorded), 1)), self._illness_sets))
+        places = range(max(len(self.recorded), 1))
+        return [_Situation(place, illnesses) for place, illnesses in product(places, self._illness_sets)]
+
+    def _state_with(self, recorded: int, illnesses: set[int]) -> int:
+        return self._situations.index(_Situation(recorded, illnesses))
+
+    def _moves_of_transitions(self) -> list[Move]:
+        moves = []
+        for cause, (sources, target) in self.transitions.items():
+            for source, illnesses in product(sources, self._illness_sets):
+                before = self._state_with(self.recorded.index(source), illnesses)
+                after = self._state_with(self.recorded.index(target), illnesses)
+                moves.append(Move(cause, before, after))
+        return moves
+
+    def _moves_of_illnesses(self) -> list[Move]:
+        moves = []
+        for state in self.living:
+            recorded, begun = self._situations[state]
+            for illness in self.illnesses:
+                if illness not in begun:
+                    moves.append(Move(illness, state, self._state_with(recorded, begun | {illness})))
+        return moves
+
+    def _moves_of_terminal_causes(self) -> list[Move]:
+        moves = []
+        for target, cause in enumerate(self.terminal, start=len(self._situations)):
+            for source in self.living:
+                is_ill = self.depends_on.get(cause) in self._situations[source].illnesses
+                moves.append(Move(cause, source, target, ill=is_ill))
+        return moves
