@@ -33,12 +33,13 @@ def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor], stabilize: bo
         if stabilize:
             _stabilize_elementwise(graph)
     simplified = Simplified(graph.toposort())
-    return Program(graph.inputs, list(map(simplified.source, graph.outputs)), simplified.steps, simplified.constants)
+    results = [simplified.source(output) for output in graph.outputs]
+    return Program(graph.inputs, results, simplified.steps, simplified.constants)
 
 
 def stable_form(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
     """A user's function of tensors, rewritten as PyTensor does before it takes derivatives."""
-    blanks = [each.type() for each in arguments]
+    blanks = [argument.type() for argument in arguments]
     with BUILDING:
         graph = FunctionGraph(outputs=[pt.as_tensor(function(*blanks))], clone=True, copy_inputs=False)
         inline(graph)
@@ -48,9 +49,16 @@ def stable_form(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
 
 def inline(graph: FunctionGraph) -> None:
     """Put each `OpFromGraph`'s own nodes in its place, since it would run them in storage that threads share."""
-    while node := next((each for each in graph.toposort() if isinstance(each.op, OpFromGraph)), None):
-        inner = compat.inner_graph(node.op, node.inputs)
-        graph.replace_all(list(zip(node.outputs, inner)), import_missing=True)
+    while node := _first_packaged_node(graph):
+        inner_outputs = compat.inner_graph(node.op, node.inputs)
+        graph.replace_all(list(zip(node.outputs, inner_outputs)), import_missing=True)
+
+
+def _first_packaged_node(graph: FunctionGraph) -> Any:
+    for node in graph.toposort():
+        if isinstance(node.op, OpFromGraph):
+            return node
+    return None
 
 
 def _stabilize(graph: FunctionGraph) -> None:
@@ -66,20 +74,31 @@ def _stabilize_elementwise(graph: FunctionGraph) -> None:
     Rewriting a whole kernel would take many times as long.
     """
     nodes = dict.fromkeys(node for node in graph.toposort() if _is_elementwise(node))
-    sources = (each for node in nodes for each in node.inputs if each.owner not in nodes)
-    blanks = {each: each.type() for each in sources if not isinstance(each, Constant)}
-    ends = [
-        each for node in nodes for each in node.outputs if any(user not in nodes for user, _ in graph.clients[each])
-    ]
+    blanks = {}  # a new variable for each that these nodes take from the rest of the graph
+    results = []  # the variables that the rest of the graph takes from them
+    for node in nodes:
+        for source in node.inputs:
+            if source.owner not in nodes and not isinstance(source, Constant):
+                blanks[source] = source.type()
+        for output in node.outputs:
+            if any(client not in nodes for client, _ in graph.clients[output]):
+                results.append(output)
+
+    # Copy the nodes into a graph of their own, whose inputs are the blanks.
     copies = dict(blanks)
     for node in nodes:
-        copy = node.clone_with_new_inputs([copies.get(each, each) for each in node.inputs])
+        copy = node.clone_with_new_inputs([copies.get(source, source) for source in node.inputs])
         copies.update(zip(node.outputs, copy.outputs))
-    inner = FunctionGraph(list(blanks.values()), [copies[each] for each in ends], clone=False)
-    _stabilize(inner)
-    stable = graph_replace(inner.outputs, {blank: each for each, blank in blanks.items()}, strict=False)
-    graph.replace_all(list(zip(ends, stable)))
+    elementwise_graph = FunctionGraph(list(blanks.values()), [copies[result] for result in results], clone=False)
+    _stabilize(elementwise_graph)
+
+    originals = {blank: source for source, blank in blanks.items()}
+    stable_results = graph_replace(elementwise_graph.outputs, originals, strict=False)
+    graph.replace_all(list(zip(results, stable_results)))
 
 
 def _is_elementwise(node: Any) -> bool:
-    return isinstance(node.op, Elemwise) or (isinstance(node.op, DimShuffle) and isinstance(node.inputs[0], Constant))
+    """Whether a node is elementwise, or gives a constant the axes that such a node needs."""
+    if isinstance(node.op, DimShuffle):
+        return isinstance(node.inputs[0], Constant)
+    return isinstance(node.op, Elemwise)

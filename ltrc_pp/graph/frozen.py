@@ -24,7 +24,9 @@ Value = TypeVar("Value")
 
 _LIBRARY_FOLDERS = [Path(folder) for folder in (*site.getsitepackages(), site.getusersitepackages())]
 _MODULE_GLOBALS = ("__builtins__", "__name__", "__package__")  # which imports and warnings inside a function read
-_MADE_WITH_A_CLASS = ("__dict__", "__weakref__", "_abc_impl")
+_MADE_WITH_A_CLASS = ("__dict__", "__weakref__", "_abc_impl")  # Python gives these to each new class itself
+_PLAIN_METACLASSES = (type, ABCMeta)  # a class with any other is not copied
+_FUNCTION_ATTRIBUTES = ("__defaults__", "__kwdefaults__", "__dict__", "__qualname__", "__module__")  # to copy
 _WRAPPERS = (SimpleNamespace, np.vectorize, cached_property)  # of libraries, but their attributes are the user's
 
 
@@ -43,12 +45,14 @@ def numbers_read_by(function: Any) -> list[float]:
 def is_users(code: Any) -> bool:
     """Whether a function, a class or a module is the user's, and not an installed library's."""
     name = code.__name__ if isinstance(code, ModuleType) else str(code.__module__)
-    if name.partition(".")[0] in {"ltrc_pp", *sys.stdlib_module_names}:
+    package, _, _ = name.partition(".")
+    if package == "ltrc_pp" or package in sys.stdlib_module_names:
         return False
     file = getattr(sys.modules.get(name), "__file__", None)
     if name == "__main__" or file is None:
         return True
-    return not any(folder in _LIBRARY_FOLDERS or folder.name == "site-packages" for folder in Path(file).parents)
+    is_installed = any(folder in _LIBRARY_FOLDERS or folder.name == "site-packages" for folder in Path(file).parents)
+    return not is_installed
 
 
 class PickledByValue:
@@ -62,7 +66,7 @@ class PickledByValue:
 
 
 class FrozenValues(dict[str, Any]):
-    """Copies by name, which can be pickled likewise."""
+    """Copies of a user's code and constants, by name. They too are pickled by value."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled_values, (cloudpickle.dumps(dict(self)),)
@@ -86,11 +90,12 @@ class _Copier:
     """Copies each object once, so that code which refers to itself goes on doing so."""
 
     def __init__(self) -> None:
-        self.numbers: list[float] = []
-        self._copies: dict[int, Any] = {}
+        self.numbers: list[float] = []  # the single numbers that it has come across
+        self._copies: dict[int, Any] = {}  # by the id of the original
         self._originals: list[Any] = []  # kept alive, so that no other object takes their ids
 
     def copy(self, value: Any) -> Any:
+        """The one copy of a value. A number is its own copy, and so is a library's code."""
         if isinstance(value, Real):
             with suppress(OverflowError):  # of a whole number that no float holds
                 self.numbers.append(float(value))
@@ -100,6 +105,7 @@ class _Copier:
         return self._copies[id(value)]
 
     def _remember(self, value: Any, twin: Value) -> Value:
+        """Note a value's copy. One that has parts is noted before those are copied, since they may refer to it."""
         self._copies[id(value)] = twin
         self._originals.append(value)
         return twin
@@ -109,7 +115,7 @@ class _Copier:
             case FunctionType():
                 return self._function(value) if is_users(value) else value
             case type():
-                return self._class(value) if is_users(value) and type(value) in (type, ABCMeta) else value
+                return self._class(value) if is_users(value) and type(value) in _PLAIN_METACLASSES else value
             case ModuleType():
                 return _ModuleCopy(value) if is_users(value) else value
             case MethodType():
@@ -126,8 +132,9 @@ class _Copier:
             return self.copy(value.__wrapped__)
         # What cannot be copied, such as an open file, has no value to keep.
         with suppress(TypeError, copy.Error):
-            is_code = is_users(type(value)) or isinstance(value, _WRAPPERS)
-            if is_code and hasattr(value, "__dict__") and type(type(value)) in (type, ABCMeta):
+            may_hold_code = is_users(type(value)) or isinstance(value, _WRAPPERS)
+            metaclass = type(type(value))
+            if may_hold_code and hasattr(value, "__dict__") and metaclass in _PLAIN_METACLASSES:
                 return self._instance(value)
             return copy.deepcopy(value)
         return value
@@ -139,7 +146,7 @@ class _Copier:
         if isinstance(value, list):
             twin.extend(map(self.copy, value))
         else:
-            twin.update({key: self.copy(item) for key, item in value.items()})
+            twin.update({key: self.copy(entry) for key, entry in value.items()})
         return twin
 
     def _instance(self, value: Any) -> Any:
@@ -168,18 +175,22 @@ class _Copier:
         return twin
 
     def _function(self, original: FunctionType) -> FunctionType:
+        """A function with the same code, and with globals and enclosing variables of its own."""
         scope = {name: value for name, value in original.__globals__.items() if name in _MODULE_GLOBALS}
-        cells = tuple(CellType() for _ in original.__closure__ or ())
-        twin = self._remember(original, FunctionType(original.__code__, scope, original.__name__, None, cells))
+        original_cells = original.__closure__ or ()
+        cells = tuple(CellType() for _ in original_cells)
+        twin = FunctionType(original.__code__, scope, name=original.__name__, closure=cells)
+        self._remember(original, twin)
+
         codes = list(_nested(original.__code__))
         attributes = {name for code in codes for name in code.co_names}
         for name in _globals_read_by(codes):
             if name in original.__globals__:
                 scope[name] = self._with_attributes(original.__globals__[name], attributes)
-        for cell, source in zip(cells, original.__closure__ or ()):
+        for cell, original_cell in zip(cells, original_cells):
             with suppress(ValueError):  # the enclosing function has not assigned it yet
-                cell.cell_contents = self._with_attributes(source.cell_contents, attributes)
-        for name in ("__defaults__", "__kwdefaults__", "__dict__", "__qualname__", "__module__"):
+                cell.cell_contents = self._with_attributes(original_cell.cell_contents, attributes)
+        for name in _FUNCTION_ATTRIBUTES:
             setattr(twin, name, self.copy(getattr(original, name)))
         for code in codes:  # only to note their numbers
             self.copy(code.co_consts)
@@ -189,7 +200,8 @@ class _Copier:
         """A copy. If it is of a user's module, these attributes of that are copied too."""
         twin = self.copy(value)
         if isinstance(value, ModuleType) and twin is not value:
-            for name in sorted((names & vars(value).keys()) - vars(twin).keys()):
+            not_yet_copied = (names & vars(value).keys()) - vars(twin).keys()
+            for name in sorted(not_yet_copied):
                 setattr(twin, name, None)  # so that modules which import each other are gone through once
                 setattr(twin, name, self._with_attributes(getattr(value, name), names))
         return twin
@@ -204,6 +216,7 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 
 
 def _globals_read_by(codes: list[CodeType]) -> Iterator[str]:
+    """Yield the names that some code may look up among its globals."""
     for code in codes:
         for instruction in dis.get_instructions(code):
             if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):

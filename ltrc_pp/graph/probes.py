@@ -13,14 +13,23 @@ import numpy as np
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.graph.operations import BUILDING
 
-MOST_LANDMARKS = 24
+MOST_LANDMARKS = 24  # in one record
+_LARGEST_LANDMARK = 1e15  # sizes from this one on are left out
+
+# The values that each argument sweeps: sizes in any units and of either sign, each count or year of age, and dates.
 _SIZES = np.geomspace(1e-3, 1e5, 96)
-# Any units, each count or year of age, and calendar years.
-_SWEEP = np.concatenate([_SIZES, -_SIZES[::2], np.arange(121.0), np.arange(1900.0, 2051, 5)])
+_COUNTS = np.arange(121.0)
+_CALENDAR_YEARS = np.arange(1900.0, 2051, 5)
+_SWEEP = np.concatenate([_SIZES, -_SIZES[::2], _COUNTS, _CALENDAR_YEARS])
+
 _CODES = 5  # whole numbers below this are tried in all arguments at once, as the codes of categories
+_CODE_PROBES = 100  # the number of such tries
 _BESIDE = 1e-5  # how far to each side of a landmark a function is tried, as a share of it
 _NUDGE = 1e-11  # a relative change in the arguments, which a value that rounding error has not spoilt hardly shows
-_TOLERANCE = 1e-6  # relative; PyTensor keeps some constants in single precision
+_TOLERANCE = 1e-6  # relative, between a value and its record; PyTensor keeps some constants in single precision
+_STEADY = _TOLERANCE / 100  # the most that the nudge may change a value that is recorded, relative to it
+_DIGITS = 9  # the significant digits of a recorded value
+_SMALL_QUANTILE = 0.25  # of the sizes of a function's values: those that count as small
 
 Record = Mapping[str, list[Any]]
 
@@ -39,14 +48,15 @@ class Probed:
         probes = probe_arguments(self.arguments, self.landmarks)
         values = self.at(probes)
         nudged = self.at(probes * (1 + _NUDGE))
-        is_steady = _are_close(values, nudged, _TOLERANCE / 100)
-        is_exact = np.isin(values, (0, 1))  # as is an indicator at its threshold
+        is_steady = _are_close(values, nudged, _STEADY)
+        has_whole_argument = (probes % 1 == 0).any(axis=0)
+        is_exact = np.isin(values, (0, 1)) & has_whole_argument  # as is an indicator at its threshold
         is_looked_up = np.isnan(nudged)  # as in a table by whole years
-        kept = np.where(is_steady | is_looked_up | (is_exact & (probes % 1 == 0).any(axis=0)), values, np.nan)
+        kept = np.where(is_steady | is_looked_up | is_exact, values, np.nan)
         return {
             "landmarks": list(self.landmarks),
             "parameters": list(self.parameters),
-            "values": [float(f"{value:.9g}") for value in kept],
+            "values": [float(f"{value:.{_DIGITS}g}") for value in kept],
         }
 
     def agrees_with(self, record: Record) -> bool:
@@ -58,7 +68,7 @@ class Probed:
         if values.shape != recorded.shape or list(record["parameters"]) != list(self.parameters):
             return False
         in_both = np.isfinite(recorded) & np.isfinite(values)
-        if 2 * in_both.sum() < np.isfinite(recorded).sum():
+        if in_both.sum() < np.isfinite(recorded).sum() / 2:
             return False
         return bool(_are_close(recorded, values, _TOLERANCE)[in_both].all())
 
@@ -68,6 +78,7 @@ class Probed:
             return self._where_defined(probes)
 
     def _where_defined(self, probes: Array) -> Array:
+        """Try all probes at once, and if that fails, one at a time."""
         count = probes.shape[1]
         try:
             return np.broadcast_to(np.asarray(self.function(*probes.copy()), float), count)
@@ -80,8 +91,10 @@ class Probed:
 def landmarks_among(numbers: Iterable[float]) -> list[float]:
     """Some of the sizes of these numbers, in rising order."""
     sizes = np.unique(np.abs(list(numbers)))
-    sizes = sizes[(sizes > 0) & (sizes < 1e15)]
-    return sizes[spaced(len(sizes), MOST_LANDMARKS)].tolist() if len(sizes) else []
+    sizes = sizes[(sizes > 0) & (sizes < _LARGEST_LANDMARK)]
+    if len(sizes) == 0:
+        return []
+    return sizes[spaced(len(sizes), MOST_LANDMARKS)].tolist()
 
 
 def probe_arguments(count: int, landmarks: Sequence[float]) -> Array:
@@ -92,10 +105,16 @@ def probe_arguments(count: int, landmarks: Sequence[float]) -> Array:
     """
     beside = np.outer(landmarks, [1 - _BESIDE, 1, 1 + _BESIDE]).ravel()
     sweep = np.concatenate([_SWEEP, beside, -beside])
-    moderate = 0.05 + 0.9 * scattered(count, len(sweep))
-    blocks = [np.where(np.arange(count)[:, None] == swept, sweep, moderate) for swept in range(count)]
-    together = [sweep * (0.5 + moderate), np.floor(_CODES * scattered(count, 100))] if count > 1 else []
-    return np.hstack([*blocks, *together])
+    moderate = 0.05 + 0.9 * scattered(count, len(sweep))  # from 0.05 to 0.95
+    blocks = []
+    for swept in range(count):
+        block = moderate.copy()
+        block[swept] = sweep
+        blocks.append(block)
+    if count > 1:
+        blocks.append(sweep * (0.5 + moderate))
+        blocks.append(np.floor(_CODES * scattered(count, _CODE_PROBES)))
+    return np.hstack(blocks)
 
 
 def scattered(rows: int, columns: int) -> Array:
@@ -105,8 +124,11 @@ def scattered(rows: int, columns: int) -> Array:
 
 
 def _are_close(values: Array, others: Array, tolerance: float) -> Array:
-    """A value near zero may be a difference of larger ones, so it is judged by the function's small values."""
+    """Whether each value is finite and within a relative tolerance of the other.
+
+    A value near zero may be a difference of larger ones, so it is judged by the function's small values.
+    """
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    small = np.quantile(sizes, 0.25) if len(sizes) else 0.0
+    small = np.quantile(sizes, _SMALL_QUANTILE) if len(sizes) else 0.0
     with np.errstate(all="ignore"):
         return np.isfinite(values) & (np.abs(values - others) <= tolerance * (np.abs(values) + small))

@@ -11,25 +11,53 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.graph.operations import Tensor, add_in_place
 from ltrc_pp.graph.steps import Instruction
 
+# A program remembers what follows from so many sets of shapes, and then starts afresh.
 _MOST_SHAPES = 256
+
+# The kinds of step that read nothing of their input but its shape.
 _READS_SHAPE = {"Shape", "Shape_i", "Blank"}
+# Those whose result is a view, or at most a small array.
 _VIEWS = {"Alloc", "Second", "DimShuffle"}
-_NEW_ARRAYS = {"Dot", "Join", "AddToPart", "Softplus", "Sigmoid", "Sum"}  # besides those of NumPy's ufuncs
-# The shape of the result follows from those of the inputs; or from that of the first, and the values of the others.
-_BY_SHAPES = {"DimShuffle", "Dot", "Sum", "Max", "Join", "CumOp", "AddToPart", "IncSubtensor", "MakeVector", "Blank"}
-_BY_SHAPES |= {"Shape", "Shape_i", "ScalarFromTensor", "TensorFromScalar", "Whiten", "WhitenGradient"}
-_BY_VALUES = {"Reshape", "Alloc", "Subtensor", "Split"}
+# Those whose result shares no memory with an input, besides NumPy's ufuncs.
+_NEW_ARRAYS = {"Dot", "Join", "AddToPart", "Softplus", "Sigmoid", "Sum"}
+# Those whose result has a shape that follows from the inputs' shapes, besides the elementwise ones.
+_SHAPED_BY_SHAPES = {
+    "AddToPart",
+    "Blank",
+    "CumOp",
+    "DimShuffle",
+    "Dot",
+    "IncSubtensor",
+    "Join",
+    "MakeVector",
+    "Max",
+    "ScalarFromTensor",
+    "Shape",
+    "Shape_i",
+    "Sum",
+    "TensorFromScalar",
+    "Whiten",
+    "WhitenGradient",
+}
+# Those whose result has a shape that follows from the first input's shape and from the values of the others.
+_SHAPED_BY_VALUES = {"Reshape", "Alloc", "Subtensor", "Split"}
 
 
 class _Call(NamedTuple):
+    """A step, with a place in the list of values for each of its variables."""
+
     kernel: Callable[..., Any]
-    arguments: Callable[[list[Any]], Sequence[Any]]
-    target: int | slice
-    spent: tuple[int, ...]
+    get_inputs: Callable[[list[Any]], Sequence[Any]]
+    target: int | slice  # where its result goes, or its results
+    spent: tuple[int, ...]  # the inputs that no later step reads, whose memory can be freed
 
 
 class Program:
-    """A function of arrays that any number of threads may call at once."""
+    """A function of arrays that any number of threads may call at once.
+
+    A call keeps all values in one list: the arguments, the constants, and then each step's results. The first call
+    with some shapes of arguments runs every step. Later ones skip those whose results follow from the shapes alone.
+    """
 
     def __init__(
         self,
@@ -38,29 +66,43 @@ class Program:
         steps: Sequence[Instruction],
         constants: Mapping[Tensor, Any],
     ) -> None:
-        sized = _sized(steps, constants)
-        later = _needed([step for step in steps if not sized.issuperset(step.outputs)], outputs)
-        remembered = list(sized.intersection([*outputs, *(each for step in later for each in step.inputs)]))
+        fixed = _fixed_by_shapes(steps, constants)
+        varying_steps = [step for step in steps if not fixed.issuperset(step.outputs)]
+        later_steps = _reusing_memory(_needed_for(outputs, varying_steps), outputs)
+        read_later = [variable for step in later_steps for variable in step.inputs]
+        remembered = list(fixed.intersection([*outputs, *read_later]))
+
         # Both lists get the same kernels, or the first call's results could differ from the next one's in rounding.
-        later = _reusing(later, outputs)
-        reusing = {step.outputs: step for step in later}
-        first = _needed([reusing.get(step.outputs, step) for step in steps], [*outputs, *remembered])
-        variables = dict.fromkeys([*inputs, *constants, *(each for step in first for each in step.outputs)])
+        later_form = {step.outputs: step for step in later_steps}
+        all_steps = [later_form.get(step.outputs, step) for step in steps]
+        first_steps = _needed_for([*outputs, *remembered], all_steps)
+
+        results = [variable for step in first_steps for variable in step.outputs]
+        variables = list(dict.fromkeys([*inputs, *constants, *results]))
         place = {variable: index for index, variable in enumerate(variables)}
-        self._count, self._initial = len(inputs), [constants.get(each) for each in variables][len(inputs) :]
-        self._first, self._later = _calls(first, place, {*outputs, *remembered}), _calls(later, place, {*outputs})
-        self._outputs, self._remembered = [place[each] for each in outputs], [place[each] for each in remembered]
-        self._by_shapes: dict[tuple[Any, ...], list[Any]] = {}
+        self._argument_count = len(inputs)
+        self._first_calls = _as_calls(first_steps, place, kept={*outputs, *remembered})
+        self._later_calls = _as_calls(later_steps, place, kept=set(outputs))
+        self._outputs = [place[variable] for variable in outputs]
+        self._remembered = [place[variable] for variable in remembered]
+        # The list of values after the arguments, as a first call starts with it, and as later ones do.
+        self._initial = [constants.get(variable) for variable in variables[len(inputs) :]]
+        self._initial_by_shapes: dict[tuple[Any, ...], list[Any]] = {}
 
     def __call__(self, *arguments: Any) -> list[Array]:
-        if len(arguments) != self._count:
-            raise TypeError(f"{self._count} arrays were expected, and {len(arguments)} were given")
+        if len(arguments) != self._argument_count:
+            raise TypeError(f"{self._argument_count} arrays were expected, and {len(arguments)} were given")
         shapes = tuple(map(np.shape, arguments))
-        known = self._by_shapes.get(shapes)
-        values = [*arguments, *(known or self._initial)]
+        known = self._initial_by_shapes.get(shapes)
+        if known is None:
+            calls = self._first_calls
+            values = [*arguments, *self._initial]
+        else:
+            calls = self._later_calls
+            values = [*arguments, *known]
         with np.errstate(all="ignore"):
-            for kernel, sources, target, spent in self._first if known is None else self._later:
-                values[target] = kernel(*sources(values))
+            for kernel, get_inputs, target, spent in calls:
+                values[target] = kernel(*get_inputs(values))
                 for index in spent:
                     values[index] = None
         if known is None:
@@ -68,78 +110,112 @@ class Program:
         return [values[index] for index in self._outputs]
 
     def _remember(self, shapes: tuple[Any, ...], values: list[Any]) -> None:
+        """Keep those of a first call's values that follow from its arguments' shapes."""
         known = self._initial.copy()
         for index in self._remembered:
-            known[index - self._count] = values[index]
-        if len(self._by_shapes) >= _MOST_SHAPES:
-            self._by_shapes.clear()
-        self._by_shapes[shapes] = known
+            known[index - self._argument_count] = values[index]
+        if len(self._initial_by_shapes) >= _MOST_SHAPES:
+            self._initial_by_shapes.clear()
+        self._initial_by_shapes[shapes] = known
 
 
-def _sized(steps: Sequence[Instruction], constants: Collection[Tensor]) -> set[Tensor]:
-    """The variables whose values follow from the inputs' shapes, and that take no memory to speak of."""
-    sized, irregular = set(constants), set[Tensor]()  # an irregular one's shape may depend on the inputs' values
+def _fixed_by_shapes(steps: Sequence[Instruction], constants: Collection[Tensor]) -> set[Tensor]:
+    """The variables whose values follow from the arguments' shapes, and that take no memory to speak of."""
+    fixed = set(constants)
+    irregular: set[Tensor] = set()  # those whose shapes may depend on the arguments' values
     for step in steps:
-        by_shapes = step.kind in _BY_SHAPES or step.is_elementwise
-        by_values = step.kind in _BY_VALUES and sized.issuperset(step.inputs[1:])
-        if not (by_shapes or by_values) or irregular.intersection(step.inputs):
+        by_shapes = step.kind in _SHAPED_BY_SHAPES or step.is_elementwise
+        by_fixed_values = step.kind in _SHAPED_BY_VALUES and fixed.issuperset(step.inputs[1:])
+        if not (by_shapes or by_fixed_values) or irregular.intersection(step.inputs):
             irregular.update(step.outputs)
             continue
-        is_small = all(each.dtype.startswith("int") and getattr(each, "ndim", 0) < 2 for each in step.outputs)
-        if step.kind in _READS_SHAPE or (sized.issuperset(step.inputs) and (is_small or step.kind in _VIEWS)):
-            sized.update(step.outputs)
-    return sized
+        is_small = step.kind in _VIEWS or all(map(_is_like_a_shape, step.outputs))
+        if step.kind in _READS_SHAPE or (is_small and fixed.issuperset(step.inputs)):
+            fixed.update(step.outputs)
+    return fixed
 
 
-def _needed(steps: Sequence[Instruction], outputs: Sequence[Tensor]) -> list[Instruction]:
-    wanted, kept = set(outputs), []
+def _is_like_a_shape(variable: Tensor) -> bool:
+    """Whether a variable is a whole number, or a vector of them."""
+    return variable.dtype.startswith("int") and getattr(variable, "ndim", 0) < 2
+
+
+def _needed_for(outputs: Sequence[Tensor], steps: Sequence[Instruction]) -> list[Instruction]:
+    """Those of the steps that some outputs are computed from."""
+    wanted = set(outputs)
+    needed = []
     for step in reversed(steps):
         if wanted.intersection(step.outputs):
             wanted.update(step.inputs)
-            kept.append(step)
-    return kept[::-1]
+            needed.append(step)
+    return needed[::-1]
 
 
-def _reusing(steps: Sequence[Instruction], outputs: Sequence[Tensor]) -> list[Instruction]:
+def _reusing_memory(steps: Sequence[Instruction], outputs: Sequence[Tensor]) -> list[Instruction]:
     """The steps, with each writing over an input if that is a new array which nothing reads afterwards."""
-    memory: dict[Tensor, set[Tensor]] = {}  # the new arrays that each variable may be a view of
+    last_use = _last_use_of_new_arrays(steps, outputs)
+    rewritten = []
+    for index, step in enumerate(steps):
+        result = step.outputs[0]
+        reusable = []  # places among its inputs
+        for place, source in enumerate(step.inputs):
+            is_spent = last_use.get(source) == index
+            if is_spent and source.dtype == result.dtype and source.broadcastable == result.broadcastable:
+                reusable.append(place)
+        if step.kind == "AddToPart" and 0 in reusable:
+            step = step._replace(kernel=partial(add_in_place, step.detail))
+        elif reusable and isinstance(step.kernel, np.ufunc) and result.ndim > 1 and result.dtype == "float64":
+            step = step._replace(kernel=partial(_overwriting, step.kernel, reusable[0]))
+        rewritten.append(step)
+    return rewritten
+
+
+def _last_use_of_new_arrays(steps: Sequence[Instruction], outputs: Sequence[Tensor]) -> dict[Tensor, int]:
+    """For each array that a step allocates, the last step that reads it or a view of it. Outputs outlast all steps."""
+    views: dict[Tensor, set[Tensor]] = {}  # the new arrays that each variable may be, or be a view of
     last_use: dict[Tensor, int] = {}
     for index, step in enumerate(steps):
-        read = set[Tensor]().union(*(memory.get(each, ()) for each in step.inputs))
-        last_use.update(dict.fromkeys(read, index))
+        arrays_read: set[Tensor] = set()
+        for source in step.inputs:
+            arrays_read.update(views.get(source, ()))
+        for array in arrays_read:
+            last_use[array] = index
         is_new = step.kind in _NEW_ARRAYS or isinstance(step.kernel, np.ufunc)
-        memory.update({each: {each} if is_new else read for each in step.outputs})
-    last_use.update({own: len(steps) for each in outputs for own in memory.get(each, ())})
-
-    def reusing(index: int, step: Instruction) -> Instruction:
-        result = step.outputs[0]
-        places = [
-            place
-            for place, each in enumerate(step.inputs)
-            if last_use.get(each) == index and each.dtype == result.dtype and each.broadcastable == result.broadcastable
-        ]
-        if step.kind == "AddToPart" and 0 in places:
-            return step._replace(kernel=partial(add_in_place, step.detail))
-        if places and isinstance(step.kernel, np.ufunc) and result.ndim > 1 and result.dtype == "float64":
-            return step._replace(kernel=partial(_into, step.kernel, places[0]))
-        return step
-
-    return [reusing(*pair) for pair in enumerate(steps)]
+        for result in step.outputs:
+            views[result] = {result} if is_new else arrays_read
+    for output in outputs:
+        for array in views.get(output, ()):
+            last_use[array] = len(steps)
+    return last_use
 
 
-def _into(function: np.ufunc, place: int, *arguments: Array) -> Array:
+def _overwriting(function: np.ufunc, place: int, *arguments: Array) -> Array:
+    """Call a ufunc with one of its arguments as the place for its result."""
     try:
         return function(*arguments, out=arguments[place])
     except ValueError:  # NumPy also broadcasts axes that are not declared to have a length of 1
         return function(*arguments)
 
 
-def _calls(steps: Sequence[Instruction], place: Mapping[Tensor, int], kept: Collection[Tensor]) -> list[_Call]:
-    last_use = {variable: index for index, step in enumerate(steps) for variable in step.inputs if variable not in kept}
+def _as_calls(steps: Sequence[Instruction], place: Mapping[Tensor, int], kept: Collection[Tensor]) -> list[_Call]:
+    """Steps in terms of each variable's `place` in the list of values. All but the `kept` are freed once spent."""
+    last_use = {}
+    for index, step in enumerate(steps):
+        for source in step.inputs:
+            if source not in kept:
+                last_use[source] = index
     calls = []
-    for index, (_, kernel, inputs, outputs, *_) in enumerate(steps):
-        sources, first = [place[each] for each in inputs], place[outputs[0]]
-        getter = itemgetter(*sources) if len(sources) > 1 else itemgetter(slice(sources[0], sources[0] + 1))
-        spent = tuple(place[each] for each in dict.fromkeys(inputs) if last_use.get(each) == index)
-        calls.append(_Call(kernel, getter, first if len(outputs) == 1 else slice(first, first + len(outputs)), spent))
+    for index, step in enumerate(steps):
+        get_inputs = _getter([place[source] for source in step.inputs])
+        first_result = place[step.outputs[0]]
+        target = first_result if len(step.outputs) == 1 else slice(first_result, first_result + len(step.outputs))
+        spent = tuple(place[source] for source in dict.fromkeys(step.inputs) if last_use.get(source) == index)
+        calls.append(_Call(step.kernel, get_inputs, target, spent))
     return calls
+
+
+def _getter(places: Sequence[int]) -> Callable[[list[Any]], Sequence[Any]]:
+    """The function that takes these entries of a list. Given one place, `itemgetter` would not give a sequence."""
+    if len(places) > 1:
+        return itemgetter(*places)
+    return itemgetter(slice(places[0], places[0] + 1))

@@ -32,26 +32,32 @@ class Traced(PickledByValue):
     def __init__(self, function: Callable[..., Tensor], axes: Sequence[int]) -> None:
         with BUILDING:
             inputs = [pt.tensor(dtype="float64", shape=(None,) * count) for count in axes]
-            output = _with_elementwise_checks(pt.cast(pt.as_tensor(function(*inputs)), "float64"))
+            output = pt.cast(pt.as_tensor(function(*inputs)), "float64")
+            output = _with_elementwise_checks(output)
             nodes = list(compat.toposort([output]))
-            read = dict.fromkeys([*(variable for node in nodes for variable in node.inputs), output])
-            leaves = [variable for variable in read if variable.owner is None and variable not in inputs]
+            sources = [variable for node in nodes for variable in node.inputs]
+            used = dict.fromkeys([*sources, output])
+            leaves = [variable for variable in used if variable.owner is None and variable not in inputs]
             self._constants = [_as_constant(leaf) for leaf in leaves]
-        variables = [*inputs, *leaves, *(result for node in nodes for result in node.outputs)]
-        place = {variable: index for index, variable in enumerate(variables)}
+        place = _places([*inputs, *leaves], nodes)
         self.axes = tuple(axes)
-        self._calls = [
-            _TracedCall(_frozen_op(node.op), tuple(place[source] for source in node.inputs)) for node in nodes
-        ]
+        self._calls = []
+        for node in nodes:
+            source_places = tuple(place[source] for source in node.inputs)
+            self._calls.append(_TracedCall(_frozen_op(node.op), source_places))
         self._output = place[output]
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         """The function of tensors that have the axes which it was traced with, or of any if it `broadcasts`."""
         broadcasts = self.broadcasts
-        values = [*(pt.cast(pt.as_tensor(argument), "float64") for argument in arguments), *self._constants]
+        values = [pt.cast(pt.as_tensor(argument), "float64") for argument in arguments]
+        values += self._constants
         for op, sources in self._calls:
             operands = [values[source] for source in sources]
-            values += operands if broadcasts and _pads(op) else op.make_node(*operands).outputs
+            if broadcasts and _pads(op):  # the next operation adds as many axes as these arguments need
+                values += operands
+            else:
+                values += op.make_node(*operands).outputs
         return values[self._output]
 
     def elementwise(self, *arguments: Tensor) -> Tensor:
@@ -59,8 +65,9 @@ class Traced(PickledByValue):
         if self.broadcasts:
             return self(*arguments)
         full = pt.broadcast_arrays(*arguments)
-        flat = [argument.ravel() for argument in full]
-        return (self(*flat) + pt.zeros_like(flat[0])).reshape(full[0].shape, ndim=full[0].ndim)
+        vectors = [argument.ravel() for argument in full]
+        values = self(*vectors) + pt.zeros_like(vectors[0])  # a vector, even if the function gives one number
+        return values.reshape(full[0].shape, ndim=full[0].ndim)
 
     def probed(self) -> Probed:
         """A function that was traced with vectors, for arrays, in the stable form that a model gives it."""
@@ -70,7 +77,8 @@ class Traced(PickledByValue):
     def broadcasts(self) -> bool:
         """Whether it is all arithmetic on its arguments and on single numbers, so that their shapes do not matter."""
         has_arrays = any(getattr(constant, "ndim", 1) for constant in self._constants)
-        return not has_arrays and all(isinstance(op, Elemwise) or _pads(op) for op, _ in self._calls)
+        is_arithmetic = all(isinstance(op, Elemwise) or _pads(op) for op, _ in self._calls)
+        return is_arithmetic and not has_arrays
 
     @property
     def landmarks(self) -> list[float]:
@@ -82,16 +90,19 @@ class Traced(PickledByValue):
     def identity(self) -> tuple[Any, ...]:
         """What tells its graph from another's. It holds for one version of PyTensor, and so not for a file."""
         calls = tuple((_op_identity(op), sources) for op, sources in self._calls)
-        return self.axes, tuple(map(_leaf_identity, self._constants)), calls, self._output
+        constants = tuple(map(_leaf_identity, self._constants))
+        return self.axes, constants, calls, self._output
 
 
 def traced_by_name(function: Callable[..., Tensor], unnamed: int, axes: Mapping[str, int]) -> Traced:
     """Trace a function that takes so many vectors by position, and then tensors with these axes by name."""
 
     def by_position(*values: Tensor) -> Tensor:
-        return function(*values[:unnamed], **dict(zip(axes, values[unnamed:])))
+        named = dict(zip(axes, values[unnamed:]))
+        return function(*values[:unnamed], **named)
 
-    return Traced(by_position, [*[1] * unnamed, *axes.values()])
+    axes_of_vectors = [1] * unnamed
+    return Traced(by_position, [*axes_of_vectors, *axes.values()])
 
 
 def open_arguments(function: Callable[..., Any]) -> dict[str, Any]:
@@ -107,6 +118,12 @@ def _probed(traced: Traced) -> Probed:
         inputs = [pt.dvector() for _ in traced.axes]
         function = interpret(inputs, [stable_form(traced, *inputs)], stabilize=False)
     return Probed(lambda *arrays: function(*arrays)[0], len(inputs), traced.landmarks)
+
+
+def _places(leaves: Sequence[Any], nodes: Sequence[Any]) -> dict[Any, int]:
+    """A number for each variable of a graph: first its leaves, and then each node's results."""
+    results = [result for node in nodes for result in node.outputs]
+    return {variable: index for index, variable in enumerate([*leaves, *results])}
 
 
 def _pads(op: Any) -> bool:
@@ -136,13 +153,13 @@ def _frozen_op(op: Any) -> Any:
 
 
 def _op_identity(op: Any) -> Any:
+    """What tells an operation from another: its name, with any graph inside it. A user's own is only itself."""
     if _runs_users_code(op):
         return op
     if not hasattr(op, "inner_outputs"):
         return str(op)
     nodes = list(compat.toposort(op.inner_outputs))
-    variables = [*op.inner_inputs, *(result for node in nodes for result in node.outputs)]
-    place = {variable: index for index, variable in enumerate(variables)}
+    place = _places(op.inner_inputs, nodes)
 
     def identities(sources: Sequence[Any]) -> tuple[Any, ...]:
         return tuple(place[source] if source in place else _leaf_identity(source) for source in sources)
@@ -152,6 +169,7 @@ def _op_identity(op: Any) -> Any:
 
 
 def _leaf_identity(leaf: Any) -> Any:
+    """What tells a constant from another."""
     if not isinstance(leaf, Constant):  # the generator of a distribution of PyMC's, which is read for its shape alone
         return str(leaf.type)
     if isinstance(leaf.data, np.ndarray | np.generic):
@@ -167,13 +185,16 @@ def _with_elementwise_checks(output: Tensor) -> Tensor:
         if type(node.op).__name__ == "CheckParameterValue":
             checked = node.inputs[0]
             for condition in _conditions(node.inputs[1:]):
-                of_one_vector = tuple(range(checked.ndim, condition.ndim))  # such as a mixture's weights
-                checked = pt.switch(condition.all(axis=of_one_vector) if of_one_vector else condition, checked, -np.inf)
+                # A parameter that is a vector, such as a mixture's weights, is in range if all of it is.
+                vector_axes = tuple(range(checked.ndim, condition.ndim))
+                in_range = condition.all(axis=vector_axes) if vector_axes else condition
+                checked = pt.switch(in_range, checked, -np.inf)
             graph.replace(node.outputs[0], checked.astype(node.outputs[0].dtype))
     return graph.outputs[0]
 
 
 def _conditions(gathered: Sequence[Any]) -> Iterator[Tensor]:
+    """Yield the elementwise conditions that were gathered into some truth values."""
     for variable in gathered:
         if variable.owner is not None and type(variable.owner.op).__name__ in _GATHERING:
             yield from _conditions(variable.owner.inputs)

@@ -21,13 +21,16 @@ Whitening = Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor]]
 
 def whiten_by_rows(matrices: Tensor, sides: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """As ordinary nodes, which any compiler can take. Their derivative has about fifty for each row."""
-    rest, rows, pivots = pt.concatenate([matrices, sides], axis=1), [], []
-    for left in range(size - 1, -1, -1):
-        pivots.append(pt.sqrt(rest[0, 0]))
-        row = rest[0, 1:] / pivots[-1]
-        rows.append(row[left:])
-        rest = rest[1:, 1:] - row[:left, None] * row
-    return pt.stack(rows), pt.log(reduce(mul, pivots))
+    rest = pt.concatenate([matrices, sides], axis=1)  # what is still to be eliminated
+    solved_rows = []
+    pivots = []  # the diagonal of C
+    for rows_left in reversed(range(size)):
+        pivot = pt.sqrt(rest[0, 0])
+        row = rest[0, 1:] / pivot
+        pivots.append(pivot)
+        solved_rows.append(row[rows_left:])
+        rest = rest[1:, 1:] - row[:rows_left, None] * row
+    return pt.stack(solved_rows), pt.log(reduce(mul, pivots))
 
 
 def whiten_at_once(matrices: Tensor, sides: Tensor, size: int) -> tuple[Tensor, Tensor]:
@@ -37,7 +40,7 @@ def whiten_at_once(matrices: Tensor, sides: Tensor, size: int) -> tuple[Tensor, 
 
 
 class Whiten(Op):
-    """Its third output is C', in the upper triangle, for the derivative alone."""
+    """Gives C⁻¹·sides and log det C. Its third output is C', in the upper triangle, for the derivative alone."""
 
     __props__ = ()
 
@@ -45,21 +48,25 @@ class Whiten(Op):
         return Apply(self, [matrices, sides], [pt.dtensor3(), pt.dvector(), pt.dtensor3()])
 
     def perform(self, node: Apply, inputs: Sequence[Array], storage: Sequence[list[Any]]) -> None:
-        (size, width, count), (matrices, sides) = inputs[1].shape, inputs
-        rest = np.concatenate([matrices, sides], axis=1, out=np.empty((size, size + width, count)))
+        matrices, sides = inputs
+        size, width, count = sides.shape
+        # One row at a time, [matrices | sides] becomes [C' | C⁻¹·sides].
+        joined = np.concatenate([matrices, sides], axis=1, out=np.empty((size, size + width, count)))
         for index in range(size):
-            row = rest[index, index:]
-            row -= np.einsum("kn,kjn->jn", rest[:index, index], rest[:index, index:])
+            row = joined[index, index:]
+            row -= np.einsum("kn,kjn->jn", joined[:index, index], joined[:index, index:])
             row /= np.sqrt(row[0])
-        storage[0][0], storage[2][0] = rest[:, size:], rest[:, :size]
-        storage[1][0] = np.log(np.einsum("kkn->kn", rest[:, :size])).sum(axis=0)
+        upper = joined[:, :size]
+        pivots = np.einsum("kkn->kn", upper)
+        storage[0][0] = joined[:, size:]
+        storage[1][0] = np.log(pivots).sum(axis=0)
+        storage[2][0] = upper
 
     def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], upstream: Sequence[Tensor]) -> list[Tensor]:
-        given = (
-            pt.zeros_like(output) if isinstance(own.type, DisconnectedType) else own
-            for output, own in zip(outputs, upstream[:2])
-        )
-        return list(WhitenGradient()(outputs[2], outputs[0], *given))
+        solved, log_determinant, upper = outputs
+        by_solved = _zero_if_disconnected(upstream[0], like=solved)
+        by_determinant = _zero_if_disconnected(upstream[1], like=log_determinant)
+        return list(WhitenGradient()(upper, solved, by_solved, by_determinant))
 
     L_op = pullback  # its name in PyTensor 2
 
@@ -74,17 +81,30 @@ class WhitenGradient(Op):
 
     def perform(self, node: Apply, inputs: Sequence[Array], storage: Sequence[list[Any]]) -> None:
         upper, solved, by_solved, by_determinant = inputs
-        (size, width, count), diagonal = solved.shape, np.eye(len(upper))[:, :, None]
-        both = np.empty((size, width + size, count))
-        both[:, :width] = by_solved
-        inner = diagonal * by_determinant - np.einsum("imn,jmn->ijn", both[:, :width], solved)
-        np.multiply(inner, np.tri(size)[:, :, None] - diagonal / 2, out=both[:, width:])
-        _substitute_back(upper, both)
-        storage[0][0] = _substitute_back(upper, both[:, width:].transpose(1, 0, 2))
-        storage[1][0] = both[:, :width]
+        size, width, count = solved.shape
+        identity = np.eye(size)[:, :, None]
+        # Φ keeps a matrix's lower triangle, and halves its diagonal.
+        phi = np.tri(size)[:, :, None] - identity / 2
+
+        # The derivative in the sides is C'⁻¹·by_solved, and that in the matrices is (C'⁻¹·Φ(inner)·C⁻¹)'.
+        joined = np.empty((size, width + size, count))
+        by_sides = joined[:, :width]
+        by_matrices = joined[:, width:]
+        by_sides[...] = by_solved
+        inner = identity * by_determinant - np.einsum("imn,jmn->ijn", by_sides, solved)
+        np.multiply(inner, phi, out=by_matrices)
+        _substitute_back(upper, joined)
+        storage[0][0] = _substitute_back(upper, by_matrices.transpose(1, 0, 2))
+        storage[1][0] = by_sides
+
+
+def _zero_if_disconnected(derivative: Tensor, like: Tensor) -> Tensor:
+    """PyTensor marks the derivative in an output that nothing reads as disconnected."""
+    return pt.zeros_like(like) if isinstance(derivative.type, DisconnectedType) else derivative
 
 
 def _substitute_back(upper: Array, sides: Array) -> Array:
+    """Overwrite some sides with upper⁻¹·sides, and return them."""
     for index in reversed(range(len(upper))):
         sides[index] -= np.einsum("kn,kjn->jn", upper[index, index + 1 :], sides[index + 1 :])
         sides[index] /= upper[index, index]
