@@ -15,6 +15,10 @@ Columns = Mapping[str, Array]
 Sampler = Callable[[np.random.Generator, int], Any]
 Schedule = float | Callable[[np.random.Generator, Array, Array], tuple[Array, Array]]
 
+_RELATIVE_STEP = 1e-4  # of the central difference that gives a slope, as a share of the time
+_LEAST_STEP = 1e-9  # is added to that, so that there is a step at time 0
+_AREA_NODES = 16  # of the Gauss-Legendre rule that gives an area
+
 
 @dataclass(frozen=True)
 class Marker:
@@ -111,8 +115,8 @@ class Interval(Cause):
 
 
 @dataclass(frozen=True)
-class _Terms:
-    """The markers of some subjects at some times."""
+class _TrueTerms:
+    """The `m` that a cause's predictor is given: the true marker terms of some subjects at some times."""
 
     markers: Mapping[str, Marker]
     time: Array
@@ -121,29 +125,41 @@ class _Terms:
     onsets: Columns = field(default_factory=dict)
 
     def value(self, name: str, time: Array | None = None, *, lag: float = 0.0) -> Array:
-        time = (self.time if time is None else time) - lag
-        return np.broadcast_to(self.markers[name].trajectory(time, self.effects, self.columns), time.shape)
+        """A marker's trajectory, at these times or at others."""
+        if time is None:
+            time = self.time
+        lagged = time - lag
+        return np.broadcast_to(self.markers[name].trajectory(lagged, self.effects, self.columns), lagged.shape)
 
     def slope(self, name: str, *, lag: float = 0.0, window: float | None = None) -> Array:
+        """The trajectory's derivative in time, or its mean slope over a window."""
         if window is not None:
             return (self.value(name, lag=lag) - self.value(name, lag=lag + window)) / window
-        step = 1e-4 * self.time + 1e-9
-        return (self.value(name, self.time + step, lag=lag) - self.value(name, self.time - step, lag=lag)) / (2 * step)
+        step = _RELATIVE_STEP * self.time + _LEAST_STEP
+        ahead = self.value(name, self.time + step, lag=lag)
+        behind = self.value(name, self.time - step, lag=lag)
+        return (ahead - behind) / (2 * step)
 
     def area(self, name: str, *, lag: float = 0.0, window: float | None = None) -> Array:
-        (nodes, weights), stop = legendre.leggauss(16), self.time - lag
+        """The trajectory's mean since time 0, or over a window."""
+        nodes, weights = legendre.leggauss(_AREA_NODES)
+        stop = self.time - lag
         start = 0.0 if window is None else stop - window
         values = [self.value(name, start + (stop - start) * (node + 1) / 2) for node in nodes]
         return np.average(values, axis=0, weights=weights)
 
     def deviation(self, name: str, *, lag: float = 0.0) -> Array:
-        return self.value(name, lag=lag) - replace(self, effects=0 * self.effects).value(name, lag=lag)
+        """The trajectory less that at b = 0."""
+        without_effects = replace(self, effects=np.zeros_like(self.effects))
+        return self.value(name, lag=lag) - without_effects.value(name, lag=lag)
 
     def effect(self, index: int) -> Array:
+        """One of the random effects."""
         return np.broadcast_to(self.effects[index], self.time.shape)
 
     def after(self, name: str) -> Array:
-        return 1.0 * (self.time > self.onsets[name])
+        """1 once an illness has begun, and 0 until then."""
+        return np.where(self.time > self.onsets[name], 1.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -156,31 +172,36 @@ class Population:
     breaks: Array  # (n, ·) the times at which a hazard may jump
 
     def value(self, marker: str, who: Array, time: Array) -> tuple[Array, dict[str, Any]]:
-        """A marker's trajectory and its family's parameters, at one time for each of some of them."""
-        inputs = time, self.effects[who].T, self.select(who).columns
-        parameters = {
-            key: own(*inputs) if callable(own) else own for key, own in self.markers[marker].parameters.items()
-        }
-        return _Terms(self.markers, *inputs).value(marker), parameters
+        """A marker's trajectory and its family's parameters, for the people `who`, each at one time."""
+        b = self.effects[who].T
+        x = {name: values[who] for name, values in self.columns.items()}
+        parameters = {}
+        for name, parameter in self.markers[marker].parameters.items():
+            parameters[name] = parameter(time, b, x) if callable(parameter) else parameter
+        return _TrueTerms(self.markers, time, effects=b, columns=x).value(marker), parameters
 
-    def select(self, who: Array) -> "Population":
-        """Some of them."""
-        columns = {name: values[who] for name, values in self.columns.items()}
-        return Population(self.markers, columns, self.effects[who], self.breaks[who])
-
-    def hazard(self, cause: Cause, zero: Array, onsets: Columns, who: Array, time: Array) -> Array:
-        """A cause's rates for some of them at times (·, k), given when each one's clock and illnesses began."""
-        x, ill = ({name: values[who, None] for name, values in own.items()} for own in (self.columns, onsets))
-        baseline = cause.baseline(time - zero[who, None], x) if callable(cause.baseline) else cause.baseline
-        terms = _Terms(self.markers, time, self.effects[who].T[:, :, None], x, ill)
+    def hazard(self, cause: Cause, clock_start: Array, onsets: Columns, who: Array, time: Array) -> Array:
+        """A cause's rates for the people `who` at times (·, k), given when everyone's clock and illnesses began."""
+        x = {name: values[who, None] for name, values in self.columns.items()}
+        baseline = cause.baseline
+        if callable(baseline):
+            baseline = baseline(time - clock_start[who, None], x)
+        terms = _TrueTerms(
+            self.markers,
+            time,
+            effects=self.effects[who].T[:, :, None],
+            columns=x,
+            onsets={name: onset[who, None] for name, onset in onsets.items()},
+        )
         return np.broadcast_to(baseline * np.exp(cause.predictor(time, terms, x)), time.shape)
 
 
 def schedule(rng: np.random.Generator, visits: Schedule, entry: Array, exit: Array) -> pd.DataFrame:
-    """The `id` and the `time` of each visit."""
+    """The `id` and the `time` of each visit up to exit."""
     if callable(visits):
         who, time = map(np.asarray, visits(rng, entry, exit))
     else:
-        who, place = expand(np.floor((exit - entry) / visits).astype(int) + 1)
+        counts = np.floor((exit - entry) / visits).astype(int) + 1
+        who, place = expand(counts)
         time = entry[who] + visits * place
     return pd.DataFrame({"id": who, "time": time})[time <= exit[who]]

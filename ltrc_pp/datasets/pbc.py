@@ -37,13 +37,17 @@ def load_pbc(scale: Literal["age", "years"] = "age") -> Tables:
         the scale of years, `age_at_entry`.
     """
     require_choice("scale", scale, ("age", "years"))
-    visits, table = _read("pbc_visits.csv"), _read("pbc_subjects.csv")
-    shared = ["id", "entry", "exit", "event", "outcome", "trt", "male"]
+    visits = _read("pbc_visits.csv")
+    subjects = _read("pbc_subjects.csv")
+    columns = ["id", "entry", "exit", "event", "outcome", "trt", "male"]
     if scale == "age":
-        return Tables(
-            visits.drop(columns="years"), table.assign(entry=table["age_at_entry"], exit=table["age_at_exit"])[shared]
-        )
-    return Tables(visits.drop(columns="age"), table.assign(entry=0.0, exit=table["years"])[[*shared, "age_at_entry"]])
+        visits = visits.drop(columns="years")
+        subjects = subjects.assign(entry=subjects["age_at_entry"], exit=subjects["age_at_exit"])
+    else:
+        visits = visits.drop(columns="age")
+        subjects = subjects.assign(entry=0.0, exit=subjects["years"])
+        columns.append("age_at_entry")
+    return Tables(visits, subjects[columns])
 
 
 def _read(name: str) -> pd.DataFrame:

@@ -14,6 +14,17 @@ from ltrc_pp.datasets.parts import Cause, Columns, Marker, Population, Sampler, 
 from ltrc_pp.errors import require_count
 from ltrc_pp.models.families import as_family
 
+# People are drawn in batches. Each has this many times the number that is expected to complete the cohort ...
+_BATCH_MARGIN = 1.1
+# ... and so many more ...
+_BATCH_EXTRA = 20
+# ... but no more than this.
+_LARGEST_BATCH = 100_000
+# The simulator gives up once it has drawn so many people for each who entered ...
+_MOST_DRAWN_PER_ENTRANT = 1000
+# ... and for each of so many more, so that it does not give up early by chance.
+_SPARE_ENTRANTS = 100
+
 
 @dataclass(frozen=True)
 class Simulation:
@@ -102,60 +113,117 @@ def simulate(
     >>> len(cohort.subjects)
     100
     """
-    rng, cov = np.random.default_rng(random_seed), np.atleast_2d(np.asarray(random_cov, dtype=float))
-    batches, enrolled, tried = [], 0, 0
-    while enrolled < require_count("subjects", subjects, 1):
-        if tried > 1000 * (enrolled + 100):
-            raise ValueError(
-                "Hardly anyone is free of the event at entry, before `end`. Lower the hazard or the entry times."
-            )
-        count = int(min(1.1 * (subjects - enrolled) * (tried + 1) / (enrolled + 1) + 20, 100_000))
-        people = pd.DataFrame(
-            {"entry": entry(rng, count) if entry else np.zeros(count), **(covariates(rng, count) if covariates else {})}
-        )
-        effects = rng.multivariate_normal(np.zeros(len(cov)), cov, count, check_valid="raise")
-        first = first_events(rng, _population(markers, people, effects, breaks), causes, end)
-        batches.append((people, pd.DataFrame(effects).add_prefix("b").assign(**first)))
-        tried, enrolled = tried + count, enrolled + int(_enters(*batches[-1], end).sum())
-    table, latent = (pd.concat(frames, ignore_index=True) for frames in zip(*batches))
-    truncated = float(np.mean(latent["event_time"] <= table["entry"]))
-    kept = np.flatnonzero(_enters(table, latent, end))[:subjects]
-    table, latent = (frame.iloc[kept].reset_index(drop=True).rename_axis("id") for frame in (table, latent))
-    population = _population(markers, table, latent.iloc[:, : len(cov)].to_numpy(), breaks)
-    censoring = np.minimum(table["entry"].to_numpy() + (dropout(rng, subjects) if dropout else np.inf), end)
-    outcome, rows, onsets = follow(rng, population, causes, latent, censoring)
-    table = pd.DataFrame({"entry": table["entry"], **outcome}).join(table.drop(columns="entry")).reset_index()
-    visits, latent = _visits(rng, population, table["exit"].to_numpy()), latent.assign(**onsets)
+    rng = np.random.default_rng(random_seed)
+    require_count("subjects", subjects, 1)
+    source = _SourcePopulation(
+        markers=markers,
+        causes=causes,
+        random_cov=np.atleast_2d(np.asarray(random_cov, dtype=float)),
+        end=end,
+        entry=entry,
+        covariates=covariates,
+        breaks=breaks,
+    )
+    people, latent, truncated = source.enrol(rng, subjects)
+    effects = latent.iloc[:, : len(source.random_cov)].to_numpy()
+    population = source.as_population(people, effects)
+
+    time_to_dropout = dropout(rng, subjects) if dropout else np.inf
+    censoring = np.minimum(people["entry"].to_numpy() + time_to_dropout, end)
+    follow_up = follow(rng, population, causes, first=latent, censoring=censoring)
+    table = pd.DataFrame({"entry": people["entry"], **follow_up.outcomes})
+    table = table.join(people.drop(columns="entry")).reset_index()
+    latent = latent.assign(**follow_up.onsets)
+    visits = _visits(rng, population, table["exit"].to_numpy())
+
     if sampling is not None:
         chance = np.broadcast_to(np.asarray(sampling(table), dtype=float), subjects)
-        chosen = rng.random(subjects) < chance
-        table, latent, visits = (
-            table[chosen].assign(weight=1 / chance[chosen]),
-            latent[chosen],
-            visits[chosen[visits["id"]]],
-        )
-    if rows is not None:
-        table = rows.merge(table.drop(columns=["event", "outcome"]), on="id")
-    truth = {f"{name}_{key}": value for name, marker in markers.items() for key, value in marker.parameters.items()}
-    truth = {label: value for label, value in truth.items() if not callable(value) and not np.ndim(value)}
+        is_kept = rng.random(subjects) < chance
+        table = table[is_kept].assign(weight=1 / chance[is_kept])
+        latent = latent[is_kept]
+        visits = visits[is_kept[visits["id"]]]
+    if follow_up.rows is not None:
+        table = follow_up.rows.merge(table.drop(columns=["event", "outcome"]), on="id")
     return Simulation(
-        visits.reset_index(drop=True), table.reset_index(drop=True), latent, truncated, pd.Series(truth, dtype=float)
+        visits=visits.reset_index(drop=True),
+        subjects=table.reset_index(drop=True),
+        latent=latent,
+        truncated=truncated,
+        truth=_constant_parameters(markers),
     )
 
 
-def _enters(people: pd.DataFrame, latent: pd.DataFrame, end: float) -> Array:
-    return ((latent["event_time"] > people["entry"]) & (people["entry"] < end)).to_numpy()
+@dataclass(frozen=True)
+class _SourcePopulation:
+    """The population from which a cohort is enrolled. Its fields are arguments of `simulate`."""
 
+    markers: Mapping[str, Marker]
+    causes: Mapping[str, Cause]
+    random_cov: Array
+    end: float
+    entry: Sampler | None
+    covariates: Callable[[np.random.Generator, int], Columns] | None
+    breaks: Sequence[str | float]
 
-def _population(
-    markers: Mapping[str, Marker], people: pd.DataFrame, effects: Array, breaks: Sequence[str | float]
-) -> Population:
-    columns = {name: values.to_numpy() for name, values in people.items()}
-    jumps = [columns[each] if isinstance(each, str) else np.full(len(people), each) for each in breaks]
-    return Population(markers, columns, effects, np.reshape(jumps, (len(breaks), len(people))).T)
+    def enrol(self, rng: np.random.Generator, subjects: int) -> tuple[pd.DataFrame, pd.DataFrame, float]:
+        """Draw people until enough have entered.
+
+        Give the two tables of `draw` for those, and the share of all who had their first event before entry.
+        """
+        people_batches = []
+        latent_batches = []
+        drawn = 0
+        entered = 0
+        while entered < subjects:
+            if drawn > _MOST_DRAWN_PER_ENTRANT * (entered + _SPARE_ENTRANTS):
+                raise ValueError(
+                    "Hardly anyone is free of the event at entry, before `end`. Lower the hazard or the entry times."
+                )
+            with_margin = _BATCH_MARGIN * (subjects - entered) * (drawn + 1) / (entered + 1)
+            count = int(min(with_margin + _BATCH_EXTRA, _LARGEST_BATCH))
+            people, latent = self.draw(rng, count)
+            people_batches.append(people)
+            latent_batches.append(latent)
+            drawn += count
+            entered += int(self.enters(people, latent).sum())
+
+        people = pd.concat(people_batches, ignore_index=True)
+        latent = pd.concat(latent_batches, ignore_index=True)
+        truncated = float(np.mean(latent["event_time"] <= people["entry"]))
+        enrolled = np.flatnonzero(self.enters(people, latent))[:subjects]
+        people = people.iloc[enrolled].reset_index(drop=True).rename_axis("id")
+        latent = latent.iloc[enrolled].reset_index(drop=True).rename_axis("id")
+        return people, latent, truncated
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """So many people: their entry times and covariates, and then their random effects and first events."""
+        entry = self.entry(rng, count) if self.entry else np.zeros(count)
+        covariates = self.covariates(rng, count) if self.covariates else {}
+        people = pd.DataFrame({"entry": entry, **covariates})
+        effects = rng.multivariate_normal(np.zeros(len(self.random_cov)), self.random_cov, count, check_valid="raise")
+        first = first_events(rng, self.as_population(people, effects), self.causes, self.end)
+        latent = pd.DataFrame(effects).add_prefix("b").assign(**first)
+        return people, latent
+
+    def enters(self, people: pd.DataFrame, latent: pd.DataFrame) -> Array:
+        """Whether each person reaches their entry time before their first event and the end of the study."""
+        return ((latent["event_time"] > people["entry"]) & (people["entry"] < self.end)).to_numpy()
+
+    def as_population(self, people: pd.DataFrame, effects: Array) -> Population:
+        """Some people as the arrays that trajectories and hazards read."""
+        columns = {name: values.to_numpy() for name, values in people.items()}
+        break_times = []
+        for time_or_column in self.breaks:
+            if isinstance(time_or_column, str):
+                break_times.append(columns[time_or_column])
+            else:
+                break_times.append(np.full(len(people), time_or_column))
+        breaks = np.reshape(break_times, (len(self.breaks), len(people))).T
+        return Population(self.markers, columns, effects, breaks)
 
 
 def _visits(rng: np.random.Generator, population: Population, exit: Array) -> pd.DataFrame:
+    """Draw all measurements. Markers with the same schedule share their visits."""
     tables: dict[Schedule, pd.DataFrame] = {}
     for name, marker in population.markers.items():
         if marker.visits not in tables:
@@ -165,3 +233,13 @@ def _visits(rng: np.random.Generator, population: Population, exit: Array) -> pd
         table[name] = as_family(marker.family).random(rng, m, **parameters)
     joined = pd.concat(tables.values(), ignore_index=True)
     return joined if len(tables) == 1 else joined.sort_values(["id", "time"])
+
+
+def _constant_parameters(markers: Mapping[str, Marker]) -> pd.Series:
+    """Those of the families' parameters that are single numbers, with the labels of a fit's."""
+    truth = {}
+    for name, marker in markers.items():
+        for parameter, value in marker.parameters.items():
+            if not callable(value) and np.ndim(value) == 0:
+                truth[f"{name}_{parameter}"] = value
+    return pd.Series(truth, dtype=float)
