@@ -94,6 +94,7 @@ class Program:
             raise TypeError(f"{self._argument_count} arrays were expected, and {len(arguments)} were given")
         shapes = tuple(map(np.shape, arguments))
         known = self._initial_by_shapes.get(shapes)
+        values: list[Any]
         if known is None:
             calls = self._first_calls
             values = [*arguments, *self._initial]
