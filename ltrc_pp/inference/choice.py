@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,22 +21,36 @@ from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.threads import one_blas_thread
 
 MOVE_THAT_MATTERS = 0.25  # standard errors of a hazard's coefficient; such a bias costs an interval 1% of its coverage
-PLAIN_DEPENDENCE = 0.001  # a p-value
+PLAIN_DEPENDENCE = 0.001  # a p-value under which the random effects are taken to depend on entry
+
 # A scoring step only foresees the move, so the adjusted likelihood is fitted somewhat sooner.
 _MOVE_WORTH_FITTING = 0.15
 
 
+class _FitRequest(NamedTuple):
+    """How the user asked for the fit, which holds for each likelihood that is tried."""
+
+    options: Options
+    start: Any
+    seed: int | None
+    progressbar: bool
+
+    def attempt(self, study: Study, start: Any) -> Results:
+        return attempt_fit(study, self.options, start=start, seed=self.seed, progressbar=self.progressbar)
+
+
 def choose_and_fit(study: Study, options: Options, start: Any, seed: int | None, progressbar: bool) -> Results:
     """Fit a study's modified likelihood, and go on to the adjusted one if that would matter."""
-    modified = attempt_fit(study, options, _without_entry(start), seed, progressbar)
+    modified = attempt_fit(study, options, start=_without_entry(start), seed=seed, progressbar=progressbar)
+    request = _FitRequest(modified.options, start, seed, progressbar)
     basis = entry_to_follow(study)
     if basis is None or modified.status.was_interrupted:
         return _chosen(modified, LikelihoodChoice())
     try:
         if modified.status.trouble:
-            return _after_failure(modified, start, seed, progressbar)
+            return _after_failure(modified, request)
         if study.structure.classes > 1:
-            return _better_of_both(modified, np.nan, start, seed, progressbar)
+            return _better_of_both(modified, request, p_value=np.nan)
         with one_blas_thread(), np.errstate(all="ignore"):
             move, p_value = foresee_adjustment(modified.maximum, basis)
         is_harmless = move < _MOVE_WORTH_FITTING and p_value >= PLAIN_DEPENDENCE
@@ -44,7 +58,7 @@ def choose_and_fit(study: Study, options: Options, start: Any, seed: int | None,
             p_value = np.nan  # the step takes the subjects to be independent, which is only good for a screen
         if is_harmless:
             return _chosen(modified, LikelihoodChoice(move, p_value))
-        return _better_of_both(modified, p_value, start, seed, progressbar)
+        return _better_of_both(modified, request, p_value=p_value)
     except KeyboardInterrupt:
         if not options.interruptible:
             raise
@@ -52,12 +66,12 @@ def choose_and_fit(study: Study, options: Options, start: Any, seed: int | None,
         return _chosen(modified, LikelihoodChoice())
 
 
-def _after_failure(modified: Results, start: Any, seed: int | None, progressbar: bool) -> Results:
+def _after_failure(modified: Results, request: _FitRequest) -> Results:
     """Trajectories that differ much by entry can keep the modified likelihood from having a maximum."""
     study = under(modified.study, Adjusted())
     if study.structure.size == modified.study.structure.size or modified.status.is_out_of_iterations:
         return _chosen(modified, LikelihoodChoice())
-    adjusted = attempt_fit(study, modified.options, start, seed, progressbar)
+    adjusted = request.attempt(study, start=request.start)
     if adjusted.status.was_interrupted:
         return _chosen(_furthest(modified, adjusted), LikelihoodChoice())
     # Without a plain dependence, the terms of entry would lend an association nothing but their own noise.
@@ -66,35 +80,47 @@ def _after_failure(modified: Results, start: Any, seed: int | None, progressbar:
     return _chosen(adjusted, LikelihoodChoice())
 
 
-def _better_of_both(modified: Results, p_value: float, start: Any, seed: int | None, progressbar: bool) -> Results:
+def _better_of_both(modified: Results, request: _FitRequest, p_value: float) -> Results:
     """Fit the adjusted likelihood too, and keep it if it differs enough. `p_value` is the score test's, or NaN."""
     study = under(modified.study, Adjusted())
     if study.structure.size == modified.study.structure.size:
-        return _chosen(modified, LikelihoodChoice(0.0, 1.0))
-    options = modified.options
-    adjusted = attempt_fit(study, options, modified.fitted, seed, progressbar)
+        return _chosen(modified, LikelihoodChoice(move=0.0, p_value=1.0))
+    adjusted = request.attempt(study, start=modified.fitted)
     if adjusted.status.was_interrupted:
         return _chosen(_furthest(modified, adjusted), LikelihoodChoice())
+
     p_value = float(np.fmin(p_value, _test_of_entry(modified, adjusted)))
     choice = LikelihoodChoice(_largest_move(modified, adjusted.fitted), p_value)
-    if not _matters(choice) and (tests := modified.entry_tests):
-        choice = choice._replace(p_value=min(choice.p_value, tests[ALL_MARKERS].p_value))
+    if not _matters(choice) and modified.entry_tests:
+        choice = choice._replace(p_value=min(choice.p_value, modified.entry_tests[ALL_MARKERS].p_value))
     if not _matters(choice):
         return _chosen(modified, choice)
-    if adjusted.status.trouble or (study.structure.classes > 1 and start is None):
+
+    if adjusted.status.trouble or (study.structure.classes > 1 and request.start is None):
         # The modified likelihood's maximum can be a poor start, as when its classes stand in for the times of entry.
-        afresh = attempt_fit(study, options, None, seed, progressbar)
+        afresh = request.attempt(study, start=None)
         if afresh.status.was_interrupted:
             return _chosen(_furthest(adjusted, afresh), LikelihoodChoice())
-        adjusted = max(adjusted, afresh, key=lambda fit: (not fit.status.trouble, fit.status.log_likelihood))
+        adjusted = max(adjusted, afresh, key=_merit)
     if adjusted.status.trouble:
-        caution = (
-            "The trajectories may depend on entry, which would bias the hazards' coefficients, but the adjusted "
-            f"likelihood did not converge: {adjusted.status.trouble} This fit is the modified one's."
-        )
-        modified.status = replace(modified.status, caution=f"{caution} {modified.status.caution}".strip())
+        _caution_of_failure(modified, adjusted)
         return _chosen(modified, LikelihoodChoice())
     return _chosen(adjusted, choice)
+
+
+def _merit(results: Results) -> tuple[bool, float]:
+    """A fit that converged is better than any that did not. Among the like, the likelihood decides."""
+    has_converged = not results.status.trouble
+    return has_converged, results.status.log_likelihood
+
+
+def _caution_of_failure(modified: Results, adjusted: Results) -> None:
+    """Record in the modified fit that the adjusted one was called for, and failed."""
+    caution = (
+        "The trajectories may depend on entry, which would bias the hazards' coefficients, but the adjusted "
+        f"likelihood did not converge: {adjusted.status.trouble} This fit is the modified one's."
+    )
+    modified.status = replace(modified.status, caution=f"{caution} {modified.status.caution}".strip())
 
 
 def _furthest(finished: Results, interrupted: Results) -> Results:
@@ -110,19 +136,22 @@ def _matters(choice: LikelihoodChoice) -> bool:
 
 
 def _largest_move(modified: Results, adjusted: FittedModel) -> float:
-    """Of a hazard's coefficient, in the modified fit's standard errors."""
+    """The most that adjusting moves a hazard's coefficient, in the modified fit's standard errors."""
     scaling = modified.fitted.scaling
     entries = scaling.structure.hazard_coefs
     gradients = scaling.matrix[entries]
-    errors = np.sqrt(np.sum(gradients @ modified.scaled_covariance(modified.default_kind) * gradients, axis=1))
-    return float(np.max(np.abs(adjusted.theta[entries] - modified.fitted.theta[entries]) / errors, initial=0))
+    covariance = modified.scaled_covariance(modified.default_kind)
+    errors = np.sqrt(np.sum(gradients @ covariance * gradients, axis=1))
+    moves = np.abs(adjusted.theta[entries] - modified.fitted.theta[entries]) / errors
+    return float(np.max(moves, initial=0))
 
 
 def _test_of_entry(modified: Results, adjusted: Results) -> float:
     """The p-value of the likelihood ratio between the two."""
     added = adjusted.fitted.structure.size - modified.fitted.structure.size
     gain = adjusted.status.log_likelihood - modified.status.log_likelihood
-    return chi_square(max(2 * gain, 0) / _design_effect(adjusted), added).p_value
+    statistic = max(2 * gain, 0) / _design_effect(adjusted)
+    return chi_square(statistic, df=added).p_value
 
 
 def _design_effect(adjusted: Results) -> float:
@@ -131,11 +160,14 @@ def _design_effect(adjusted: Results) -> float:
         return 1.0
     places = np.flatnonzero(adjusted.fitted.structure.table.roles == "entry")
     block = np.ix_(places, places)
-    ratio = np.linalg.lstsq(adjusted.covariance("information")[block], adjusted.covariance("sandwich")[block])[0]
+    model_based = adjusted.covariance("information")[block]
+    robust = adjusted.covariance("sandwich")[block]
+    ratio = np.linalg.lstsq(model_based, robust)[0]
     return float(np.trace(ratio) / len(places))
 
 
 def _chosen(results: Results, choice: LikelihoodChoice) -> Results:
+    """The fit, marked as one that chose its likelihood, for these reasons."""
     results.status = replace(results.status, choice=choice)
     return results
 
@@ -163,10 +195,14 @@ def refit(results: Results, truncation: Truncation, progressbar: bool = False) -
 
 def _refit_as(results: Results, study: Study, progressbar: bool = False) -> Results:
     options = replace(results.options, interruptible=False, keeps_labels=False, workers=None)
-    is_near = not len(study.before_entry) + len(results.study.before_entry) and study.structure.classes == 1
+    conditions_on_entry = len(study.before_entry) > 0 or len(results.study.before_entry) > 0
+    is_near = not conditions_on_entry and study.structure.classes == 1
     start = results.fitted if is_near and not results.status.trouble else None
-    other = labelled_like(results, warn_of_fit(attempt_fit(study, options, start, 0, progressbar)))
-    return other if results.status.choice is None else _chosen(other, LikelihoodChoice())
+    refitted = warn_of_fit(attempt_fit(study, options, start=start, seed=0, progressbar=progressbar))
+    refitted = labelled_like(results, refitted)
+    if results.status.choice is None:
+        return refitted
+    return _chosen(refitted, LikelihoodChoice())
 
 
 def under_one_choice(fits: Sequence[Results], truncation: Truncation | None = None) -> list[Results]:
@@ -175,7 +211,8 @@ def under_one_choice(fits: Sequence[Results], truncation: Truncation | None = No
     By default that is the adjusted one if any of them chose it.
     """
     choices = {fit.fitted.truncation for fit in fits if fit.status.choice is not None}
-    truncation = truncation or (Adjusted() if Adjusted() in choices else Modified())
+    if truncation is None:
+        truncation = Adjusted() if Adjusted() in choices else Modified()
     differing = [fit.status.choice is not None and fit.fitted.truncation != truncation for fit in fits]
     if any(differs and not fit.has_data for fit, differs in zip(fits, differing)):
         raise ValueError(

@@ -6,11 +6,13 @@ its variance is measured from the subjects, as in a generalized score test.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.design.measurements import measure
+from ltrc_pp.differences import forward_difference
 from ltrc_pp.inference.comparison import ChiSquareTest, chi_square, wald
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information
@@ -21,8 +23,10 @@ from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.threads import one_blas_thread
 
 ALL_MARKERS = "all markers"
-_STEP = 1e-6
+_STEP = 1e-6  # in x, for a difference of the gradient
 _SOME = 5000  # subjects, whose visits tell what a design can express
+_NO_SPREAD = 1e-9  # as a share of the time scale: entries with no larger an SD are all at one time
+_NO_MISFIT = 1e-4  # a design that leaves less of the variance of entry unexplained already allows for it
 
 
 def entry_tests(maximum: Maximum, information: Information, scale: float) -> dict[str, ChiSquareTest]:
@@ -30,77 +34,128 @@ def entry_tests(maximum: Maximum, information: Information, scale: float) -> dic
 
     `scale` is the mean case weight, which the objective has divided out.
     """
-    study, likelihood, cohort = maximum.study, maximum.likelihood, maximum.study.cohort
-    # A group's effect takes up its mean time of entry, so only the differences within groups are used.
-    cell = np.zeros(len(cohort), int) if study.cells is None else study.cells.of_subject
-    totals = np.maximum(np.bincount(cell, cohort.weights), 1e-300)
-    entry = cohort.entry - (np.bincount(cell, cohort.weights * cohort.entry) / totals)[cell]
-    if not (spread := np.sqrt(np.average(entry**2, weights=cohort.weights))) > 1e-9 * study.design.time_scale:
+    study = maximum.study
+    cohort = study.cohort
+    likelihood = maximum.likelihood
+    entry = _entry_within_groups(study)
+    entry_sd = np.sqrt(np.average(entry**2, weights=cohort.weights))
+    if not entry_sd > _NO_SPREAD * study.design.time_scale:
         return {}
-    entry, scaling, moves = entry / spread, likelihood.scaling, {}
-    count, dealt = len(scaling.sizes), likelihood.dealt(entry)
+    entry = entry / entry_sd
+    entry_by_shard = likelihood.dealt(entry)
+    centred_entry = (cohort.entry - cohort.entry.mean()) / entry_sd
+
+    # Two moves of x for each marker: the one that raises its level, and the one by which the estimates follow δ.
+    names = []
+    moves = []
     for index in study.design.formulas.measured:
-        if (rise := _rise(study, index, (cohort.entry - cohort.entry.mean()) / spread)) is not None:
-            level = np.linalg.solve(scaling.matrix[:count, :count], rise[:count])
-            level = np.pad(level / np.linalg.norm(level), (0, len(maximum.x) - count))
-            with one_blas_thread():
-                cross = likelihood.total(_cross_information, maximum.x, level, kept=dealt)[0]
-            moves[study.design.formulas.markers[index].name] = level, scale * information.solve(cross)
-    if not moves:
+        rise = _rise(study, index, centred_entry)
+        if rise is None:
+            continue
+        level = _as_unit_move(maximum, rise)
+        with one_blas_thread():
+            (cross,) = likelihood.total(_cross_information, maximum.x, level, kept=entry_by_shard)
+        names.append(study.design.formulas.markers[index].name)
+        moves += [level, scale * information.solve(cross)]
+    if not names:
         return {}
-    scores = subject_scores(maximum, np.transpose([move for pair in moves.values() for move in pair]))
-    efficient = cohort.cluster_totals(entry[:, None] * scores[:, ::2] - scores[:, 1::2])
-    total, variance = efficient.sum(axis=0), efficient.T @ efficient
-    tests = {name: chi_square(own**2 / var, 1) for name, own, var in zip(moves, total, np.diag(variance))}
-    return tests | {ALL_MARKERS: chi_square(total @ np.linalg.pinv(variance) @ total, len(total))}
+
+    scores = subject_scores(maximum, np.transpose(moves))
+    for_level = scores[:, ::2]
+    explained = scores[:, 1::2]
+    efficient = cohort.cluster_totals(entry[:, None] * for_level - explained)
+    total = efficient.sum(axis=0)
+    covariance = efficient.T @ efficient
+    tests = {}
+    for name, score, variance in zip(names, total, np.diag(covariance)):
+        tests[name] = chi_square(score**2 / variance, df=1)
+    tests[ALL_MARKERS] = chi_square(total @ np.linalg.pinv(covariance) @ total, df=len(total))
+    return tests
 
 
 def adjusted_entry_tests(fitted: FittedModel, covariance: Array) -> dict[str, ChiSquareTest]:
     """The same hypotheses by Wald tests, in a fit of the adjusted likelihood, which has estimated each δ."""
-    names = [fitted.design.formulas.markers[index].name for index in fitted.design.formulas.measured]
-    trends = {name: f"entry_mean[{name}: Intercept, trend]" for name in names}
+    formulas = fitted.design.formulas
     labels = fitted.structure.table.labels
-    places = {name: [labels.index(label)] for name, label in trends.items() if label in labels}
-    if not places:
+    trends = {}
+    for index in formulas.measured:
+        name = formulas.markers[index].name
+        label = f"entry_mean[{name}: Intercept, trend]"
+        if label in labels:
+            trends[name] = labels.index(label)
+    if not trends:
         return {}
-    places[ALL_MARKERS] = [place for (place,) in places.values()]
+    tested = {name: [row] for name, row in trends.items()}
+    tested[ALL_MARKERS] = list(trends.values())
     estimates = fitted.report(fitted.x)
-    return {name: wald(estimates[rows], covariance[np.ix_(rows, rows)]) for name, rows in places.items()}
+    return {name: wald(estimates[rows], covariance[np.ix_(rows, rows)]) for name, rows in tested.items()}
+
+
+def _entry_within_groups(study: Study) -> Array:
+    """Each subject's entry less its mean in their groups, whose effects take up that mean, or else in the cohort."""
+    cohort = study.cohort
+    cell = np.zeros(len(cohort), int) if study.cells is None else study.cells.of_subject
+    cell_weights = np.maximum(np.bincount(cell, cohort.weights), 1e-300)
+    means = np.bincount(cell, cohort.weights * cohort.entry) / cell_weights
+    return cohort.entry - means[cell]
+
+
+def _as_unit_move(maximum: Maximum, rise: Array) -> Array:
+    """A move of θ's coefficients, as a move of x of length 1."""
+    scaling = maximum.likelihood.scaling
+    count = len(scaling.sizes)
+    move = np.linalg.solve(scaling.matrix[:count, :count], rise[:count])
+    return np.pad(move / np.linalg.norm(move), (0, len(maximum.x) - count))
 
 
 def _rise(study: Study, marker: int, entry: Array) -> Array | None:
     """The move of θ that comes nearest to adding 1 to a trajectory; None if it has no level, or allows for entry."""
-    structure, chosen = study.structure, spaced(len(entry), _SOME)
-    fits = [_nearest(study, index, chosen, entry) for index in study.design.formulas.behind(marker)]
-    if not fits[0][0].any() or min(misfit for _, misfit in fits) < 1e-4:
+    chosen = spaced(len(entry), _SOME)
+    projections = [_project(study, index, chosen, entry) for index in study.design.formulas.behind(marker)]
+    level_coefs = projections[0].level_coefs
+    if not level_coefs.any() or min(projection.entry_misfit for projection in projections) < _NO_MISFIT:
         return None
-    rise, places = np.zeros(structure.size), structure.places
-    rise[np.r_[places.coefs[marker], places.extras[marker]][: len(fits[0][0])]] = fits[0][0]
+    places = study.structure.places
+    entries = np.r_[places.coefs[marker], places.extras[marker]]
+    rise = np.zeros(study.structure.size)
+    rise[entries[: len(level_coefs)]] = level_coefs
     return rise
 
 
-def _nearest(study: Study, marker: int, chosen: Array, entry: Array) -> tuple[Array, float]:
-    """The coefficients with which a trajectory's own columns come nearest to 1, and how far they stay from entry."""
-    own, visits = study.structure.markers[marker], measure(study.design, study.cohort.select(chosen).augmented, marker)
-    if not len(visits.subject) or not own.locations:
-        return np.zeros(own.locations), np.inf
+class _Projection(NamedTuple):
+    """The least-squares fits of a constant, and of entry, by a trajectory's columns."""
+
+    level_coefs: Array  # with which the columns come nearest to 1
+    entry_misfit: float  # the mean squared residual of entry
+
+
+def _project(study: Study, marker: int, chosen: Array, entry: Array) -> _Projection:
+    """Make those fits on the visits of some chosen subjects."""
+    model = study.structure.markers[marker]
+    visits = measure(study.design, study.cohort.select(chosen).augmented, marker)
+    if not len(visits.subject) or not model.locations:
+        return _Projection(np.zeros(model.locations), entry_misfit=np.inf)
+    is_plain_column = [not nodes for nodes in model.shape.products]
+    design = np.where(is_plain_column, visits.path.fixed, 0.0)
     # An ordinal marker's first threshold takes the intercept's place, with the opposite sign.
-    design = visits.path.fixed * [not nodes for nodes in own.shape.products]
-    design = np.pad(design, ((0, 0), (0, own.locations - own.fixed)), constant_values=-1.0)
+    design = np.pad(design, ((0, 0), (0, model.locations - model.fixed)), constant_values=-1.0)
     sizes = np.where(design.any(axis=0), np.linalg.norm(design, axis=0), 1.0)
-    wanted = np.column_stack([np.ones(len(design)), entry[chosen][visits.subject // study.structure.classes]])
+    entry_at_visits = entry[chosen][visits.subject // study.structure.classes]
+    wanted = np.column_stack([np.ones(len(design)), entry_at_visits])
     coefs = np.linalg.lstsq(design / sizes, wanted)[0] / sizes[:, None]
-    return coefs[:, 0], float(np.mean((wanted - design @ coefs)[:, 1] ** 2))
+    residuals = wanted - design @ coefs
+    return _Projection(level_coefs=coefs[:, 0], entry_misfit=float(np.mean(residuals[:, 1] ** 2)))
 
 
 def _cross_information(shard: Objective, entry: Array, x: Array, level: Array) -> tuple[Array]:
     """The information between δ and x, as the change along `level` of the gradient with entry times as weights."""
-    weighted, jumps = replace(shard, case=shard.case * entry, all_deaths=shard.deaths), shard.jumps(x)
-    before, after = (weighted.sums(shard.theta(own), jumps) for own in (x, x + _STEP * level))
-    return (
-        np.append(
-            (before[1] - after[1])[: shard.scaling.structure.size] @ shard.scaling.matrix,
-            jumps * (before[2] - after[2]),
-        )
-        / _STEP,
-    )
+    weighted = replace(shard, case=shard.case * entry, all_deaths=shard.deaths)
+    jumps = shard.jumps(x)
+    size = shard.scaling.structure.size
+
+    def gradient(at: Array) -> Array:
+        _, by_theta, by_jump = weighted.sums(shard.theta(at), jumps)
+        return np.append(by_theta[:size], by_jump)
+
+    by_theta, by_jump = np.split(-forward_difference(gradient, x, level, step=_STEP), [size])
+    return (np.append(by_theta @ shard.scaling.matrix, jumps * by_jump),)
