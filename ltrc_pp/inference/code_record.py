@@ -31,10 +31,12 @@ def code_record(fitted: FittedModel) -> dict[str, Record]:
 def changed_functions(fitted: FittedModel, record: Mapping[str, Record]) -> list[str]:
     """Those of a fit's functions that are in a record, with other values."""
     functions = _functions(fitted)
-    return [label for label in record if label in functions and not functions[label].agrees_with(record[label])]
+    in_both = [label for label in record if label in functions]
+    return [label for label in in_both if not functions[label].agrees_with(record[label])]
 
 
 def _functions(fitted: FittedModel) -> dict[str, Probed]:
+    """The user's families, curves and the like, and each term that calls a function from `context`."""
     design = fitted.design
     functions = own_functions(fitted.structure, design)
     for expression in design.formulas.expressions:
@@ -56,7 +58,9 @@ def is_constant(value: Any) -> bool:
         return all(map(is_constant, value.values()))
     if isinstance(value, list | tuple):
         return all(map(is_constant, value))
-    return not callable(value) and (np.isscalar(value) or hasattr(value, "__len__") or value is None)
+    if callable(value):
+        return False
+    return value is None or np.isscalar(value) or hasattr(value, "__len__")
 
 
 def _probed_term(expression: Expression, design: Design, code: list[Any]) -> Probed:
@@ -66,25 +70,33 @@ def _probed_term(expression: Expression, design: Design, code: list[Any]) -> Pro
     columns = [name for name in columns if name in design.kinds or name not in FUNCTIONS]
 
     def of_columns(*probes: Array) -> Array:
-        table = {name: _as_column(values, design.kinds.get(name, "number")) for name, values in zip(columns, probes)}
+        table = {}
+        for name, values in zip(columns, probes):
+            table[name] = _as_column(values, kind=design.kinds.get(name, "number"))
         return _as_numbers(evaluate(expression, table, context))
 
     written = [node.value for node in ast.walk(expression.tree) if isinstance(node, ast.Constant)]
-    numbers = [*numbers_read_by(code), *(float(number) for number in written if isinstance(number, int | float))]
-    return Probed(of_columns, max(len(columns), 1), landmarks_among(numbers))
+    written_numbers = [float(value) for value in written if isinstance(value, int | float)]
+    landmarks = landmarks_among([*numbers_read_by(code), *written_numbers])
+    argument_count = max(len(columns), 1)
+    return Probed(of_columns, argument_count, landmarks)
 
 
 def _as_column(probes: Array, kind: str | list[Any]) -> Any:
+    """Probes as a column of numbers, of truth values, or of a factor with some levels."""
     if kind == "number":
         return probes
-    places = np.round(np.abs(probes) * _LEVEL_STEPS) % (2 if kind == "flag" else len(kind))
-    return places.astype(bool) if kind == "flag" else decoded(places, kind)
+    steps = np.round(np.abs(probes) * _LEVEL_STEPS)
+    if kind == "flag":
+        return (steps % 2).astype(bool)
+    return decoded(steps % len(kind), kind)
 
 
 def _as_numbers(value: Any) -> Array:
     """One number for each row, from numbers, labels or several columns."""
     value = getattr(value, "__wrapped__", value)
-    table = pd.DataFrame(value if isinstance(value, dict) or np.ndim(value) else [value])
+    has_rows = isinstance(value, dict) or np.ndim(value) > 0
+    table = pd.DataFrame(value if has_rows else [value])
     total = np.zeros(len(table))
     for place, (_, column) in enumerate(table.items()):
         if not pd.api.types.is_numeric_dtype(column.dtype):

@@ -19,10 +19,13 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.status import Counts
 from ltrc_pp.models.study import Study
 
+# The names of some fingerprints.
 FOLLOW_UP = "subjects, follow-up or events"
 WEIGHTS = "case weights"
 TIES = "rules for ties"
-_NO_GAIN = 1e-4  # a likelihood-ratio statistic that is zero but for the fits' own error
+
+_NO_GAIN = 1e-4  # a likelihood-ratio statistic that is zero but for the fits' numerical error
+_LEVEL = r"\[[^\[\]]*\](?=:|$)"  # as in stage[T.2] and bs(age, df=3)[1]
 
 
 class ChiSquareTest(NamedTuple):
@@ -57,53 +60,44 @@ def at_boundary(statistic: float, df: int, variances: int) -> ChiSquareTest:
 
     The estimate of each is zero half of the time, and then takes no degree of freedom (Self and Liang, 1987).
     """
+    if variances and statistic < _NO_GAIN:
+        return ChiSquareTest(float(statistic), df, p_value=1.0)
     at_zero = np.arange(variances + 1)
     chances = special.comb(variances, at_zero) / 2.0**variances
     free = df - at_zero
     beyond = np.where(free > 0, special.chdtrc(np.maximum(free, 1), statistic), 0.0)
-    is_null = variances and statistic < _NO_GAIN
-    return ChiSquareTest(float(statistic), df, 1.0 if is_null else float(chances @ beyond))
+    return ChiSquareTest(float(statistic), df, p_value=float(chances @ beyond))
 
 
 def wald(estimates: Array, covariance: Array) -> ChiSquareTest:
     """Test that several estimates are all zero."""
-    scale = np.sqrt(np.diag(covariance))
-    scores = estimates / scale
-    return chi_square(float(scores @ np.linalg.solve(covariance / np.outer(scale, scale), scores)), len(estimates))
+    errors = np.sqrt(np.diag(covariance))
+    z = estimates / errors
+    correlation = covariance / np.outer(errors, errors)
+    return chi_square(float(z @ np.linalg.solve(correlation, z)), df=len(estimates))
 
 
 def fingerprints(study: Study) -> dict[str, str]:
     """Digests of all that a likelihood is a density of, and of each covariate, under the names that messages use."""
-    cohort, design = study.cohort, study.design
-    measured = [
-        _digest(cohort.visit_subject[seen], cohort.visit_time[seen], response[seen])
-        for response in (cohort.responses[index] for index in design.formulas.measured)
-        for seen in [~np.isnan(response)]
-    ]
-    names = np.array([*(cause.name for cause in design.formulas.causes), ""])
-    outcome = names[cohort.cause] if len(names) > 2 else cohort.cause
-    at_risk = np.bincount(cohort.spells.subject, cohort.spells.stop - cohort.spells.start).astype(np.float32)
-    subject, place = study.at_jumps
-    jumps = np.append(np.bincount(place)[place], np.zeros(len(cohort) - len(np.unique(subject)), int))
-    strata = [_digest(np.sort(study.steps.time[own])) for own in _each_stratum(study.steps)]
-    stepped, diagram = study.jumps.causes, design.formulas.diagram
-    steps = sorted(names[stepped].tolist()) if 0 < len(stepped) < len(design.causes) else bool(stepped)
+    cohort = study.cohort
+    likelihood = Conditional if len(study.before_entry) else Modified  # the adjusted one extends the modified
     digests = {
-        FOLLOW_UP: _digest(cohort.entry, cohort.exit, at_risk, outcome)
-        if len(diagram.terminal) == len(design.causes)
-        else "".join(sorted(_histories(cohort))),
+        FOLLOW_UP: _follow_up(study),
         WEIGHTS: _digest(cohort.weights),
-        "measurements": "".join(sorted(measured)),
+        "measurements": "".join(sorted(_measurements(study))),
         "censored measurements": "".join(sorted(_censored(study))),
         "subjects whose class is known": _digest(np.flatnonzero(cohort.known_classes >= 0)),
-        "likelihoods": (Conditional if len(study.before_entry) else Modified).name,  # the adjusted one extends that
-        "kinds of baseline, one a step function and one smooth": str(steps),
-        "strata of a step baseline": _digest(jumps) + "".join(sorted(strata)) if stepped else "",
+        "likelihoods": likelihood.name,
+        "kinds of baseline, one a step function and one smooth": _stepped_causes(study),
+        "strata of a step baseline": _step_strata(study),
         TIES: "efron" if study.steps.tied_jumps.has_ties else "",
     }
-    last = cohort.spells.is_last
-    columns = dict(cohort.visit_columns.items()) | {name: values[last] for name, values in cohort.spell_columns.items()}
-    return digests | {f"values of '{name}'": _digest(np.asarray(values)) for name, values in columns.items()}
+    columns = dict(cohort.visit_columns.items())
+    for name, values in cohort.spell_columns.items():
+        columns[name] = values[cohort.spells.is_last]
+    for name, values in columns.items():
+        digests[f"values of '{name}'"] = _digest(np.asarray(values))
+    return digests
 
 
 def require_plain_likelihood(fitted: FittedModel, counts: Counts, what: str) -> None:
@@ -128,6 +122,51 @@ def require_comparable(first: Mapping[str, str], second: Mapping[str, str]) -> N
             )
 
 
+def _cause_names(study: Study) -> Array:
+    """The causes' names, and then an empty one, which the −1 of a censored subject picks."""
+    names = [cause.name for cause in study.design.formulas.causes]
+    return np.array([*names, ""])
+
+
+def _follow_up(study: Study) -> str:
+    """Each subject's entry, exit, time at risk and outcome, or the whole histories if follow-up outlasts an event."""
+    cohort = study.cohort
+    cause_count = len(study.design.causes)
+    if len(study.design.formulas.diagram.terminal) != cause_count:
+        return "".join(sorted(_histories(cohort)))
+    outcome = _cause_names(study)[cohort.cause] if cause_count > 1 else cohort.cause
+    at_risk = np.bincount(cohort.spells.subject, cohort.spells.stop - cohort.spells.start).astype(np.float32)
+    return _digest(cohort.entry, cohort.exit, at_risk, outcome)
+
+
+def _measurements(study: Study) -> Iterator[str]:
+    """Each marker's subjects, times and values."""
+    cohort = study.cohort
+    for index in study.design.formulas.measured:
+        response = cohort.responses[index]
+        seen = ~np.isnan(response)
+        yield _digest(cohort.visit_subject[seen], cohort.visit_time[seen], response[seen])
+
+
+def _stepped_causes(study: Study) -> str:
+    """The names of the causes with a step baseline, or "True" for all of them and "False" for none."""
+    stepped = study.jumps.causes
+    if 0 < len(stepped) < len(study.design.causes):
+        return str(sorted(_cause_names(study)[stepped].tolist()))
+    return str(bool(stepped))
+
+
+def _step_strata(study: Study) -> str:
+    """How many events share each event's jump, and the times of each stratum's jumps."""
+    if not study.jumps.causes:
+        return ""
+    subject, place = study.at_jumps
+    without_events = len(study.cohort) - len(np.unique(subject))
+    sharing = np.append(np.bincount(place)[place], np.zeros(without_events, int))
+    times = [_digest(np.sort(study.steps.time[rows])) for rows in _rows_by_stratum(study.steps)]
+    return _digest(sharing) + "".join(sorted(times))
+
+
 def _histories(cohort: Cohort) -> Iterator[str]:
     """Each cause's events and time at risk, whatever the hazards depend on."""
     for process in cohort.processes:
@@ -138,21 +177,25 @@ def _histories(cohort: Cohort) -> Iterator[str]:
 def _censored(study: Study) -> Iterator[str]:
     """A measurement at its limit has a probability where the others have a density."""
     for marker, visits in zip(study.structure.markers, study.markers):
-        if isinstance(visits, Measurements) and (rows := marker.is_censored(visits := study.once(visits))).any():
-            yield _digest(visits.subject[rows], visits.time[rows])
+        if not isinstance(visits, Measurements):
+            continue
+        once = study.once(visits)
+        is_censored = marker.is_censored(once)
+        if is_censored.any():
+            yield _digest(once.subject[is_censored], once.time[is_censored])
 
 
-def _each_stratum(grid: Grid) -> list[Array]:
-    labels = grid.cause * 2**32 + grid.stratum
-    return np.split(np.arange(len(labels)), np.flatnonzero(np.diff(labels)) + 1)
+def _rows_by_stratum(grid: Grid) -> list[Array]:
+    """The rows of a grid for each stratum of each cause."""
+    is_last = (np.diff(grid.cause) != 0) | (np.diff(grid.stratum) != 0)
+    return np.split(np.arange(len(grid.cause)), np.flatnonzero(is_last) + 1)
 
 
 def _digest(*columns: Array) -> str:
-    rows = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False).to_numpy()
+    """A short hash of a table, which does not depend on the order of its rows."""
+    table = pd.DataFrame(dict(enumerate(columns)))
+    rows = pd.util.hash_pandas_object(table, index=False).to_numpy()
     return hashlib.sha256(np.sort(rows).tobytes()).hexdigest()[:16]
-
-
-_LEVEL = r"\[[^\[\]]*\](?=:|$)"  # as in stage[T.2] and bs(age, df=3)[1]
 
 
 def without_levels(column: str) -> str:
@@ -162,13 +205,15 @@ def without_levels(column: str) -> str:
 
 def select_labels(fitted: FittedModel, terms: Sequence[str], others: Sequence[str]) -> list[str]:
     """The coefficients that some labels, whole terms or whole vectors stand for. A misspelling may mean `others`."""
-    named = [each for each in fitted.structure.table.variables if each.role in ("hazard", "coef")]
-    meanings = {
-        label: (label, each.spelled, f"{each.spelled}[{without_levels(term)}]")
-        for each in named
-        for label, term in zip(each.labels, each.terms)
-    }
-    known = [name for names in meanings.values() for name in names]
-    if unknown := [str(term) for term in terms or [""] if term not in known]:
-        raise ValueError(f"The model has no coefficient '{unknown[0]}'. {closest(unknown[0], [*known, *others])}")
-    return [label for label, names in meanings.items() if set(names) & set(terms)]
+    names_by_label = {}
+    for variable in fitted.structure.table.variables:
+        if variable.role not in ("hazard", "coef"):
+            continue
+        for label, term in zip(variable.labels, variable.terms):
+            whole_term = f"{variable.spelled}[{without_levels(term)}]"
+            names_by_label[label] = (label, variable.spelled, whole_term)
+    known = [name for names in names_by_label.values() for name in names]
+    for term in terms or [""]:  # asking for nothing is refused too
+        if term not in known:
+            raise ValueError(f"The model has no coefficient '{term}'. {closest(str(term), [*known, *others])}")
+    return [label for label, names in names_by_label.items() if set(names) & set(terms)]

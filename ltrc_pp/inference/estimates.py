@@ -11,8 +11,10 @@ from scipy import special
 from ltrc_pp.arrays import Array
 from ltrc_pp.errors import check_level
 
-# (estimates, how far a plain Wald interval reaches (2, ·)) → the limits of one that respects the quantities' range
+# Takes estimates, and how far a plain Wald interval reaches (2, ·), to limits that respect the quantities' range.
 Limits = Callable[[Array, Array], Array]
+
+LARGEST_DF = 1e10  # stands in for infinite degrees of freedom in SciPy's t and F distributions
 
 
 class Variances(NamedTuple):
@@ -58,7 +60,9 @@ class Wald(Estimate):
     """Estimates that are about normal."""
 
     def limits(self, level: float, within: Limits = np.add) -> Array:
-        reach = self._quantile((1 + check_level(level)) / 2) * np.array([[-1], [1]]) * self.error
+        quantile = self._quantile((1 + check_level(level)) / 2)
+        down_and_up = np.array([[-1], [1]])
+        reach = quantile * down_and_up * self.error
         with np.errstate(all="ignore"):
             return np.where(self.error == 0, self.value, within(self.value, reach))
 
@@ -88,10 +92,10 @@ class Studentized(Wald):
         return self.df
 
     def _quantile(self, chance: float) -> Array:
-        return special.stdtrit(np.minimum(self.df, 1e10), chance)
+        return special.stdtrit(np.minimum(self.df, LARGEST_DF), chance)
 
     def _below(self, statistic: Array) -> Array:
-        return special.stdtr(np.minimum(self.df, 1e10), statistic)
+        return special.stdtr(np.minimum(self.df, LARGEST_DF), statistic)
 
 
 @dataclass(frozen=True)
@@ -116,8 +120,10 @@ class Percentile(Estimate):
             return np.quantile(self.draws, tails(level), axis=0)
 
     def p_values(self, null: float) -> Array:
-        beyond = np.minimum(np.sum(self.draws <= null, axis=0), np.sum(self.draws >= null, axis=0))
-        return np.where(self.error > 0, np.minimum(2 * (beyond + 1) / (len(self.draws) + 1), 1), np.nan)
+        below = np.sum(self.draws <= null, axis=0)
+        above = np.sum(self.draws >= null, axis=0)
+        two_sided = 2 * (np.minimum(below, above) + 1) / (len(self.draws) + 1)
+        return np.where(self.error > 0, np.minimum(two_sided, 1), np.nan)
 
 
 def tails(level: float) -> Array:
@@ -126,23 +132,28 @@ def tails(level: float) -> Array:
 
 
 def widened_tails(level: float, clusters: int) -> Array:
-    """Those at which resamples of so many clusters give such limits, as they vary too little (Hesterberg, 2015)."""
+    """The same for resamples of so many clusters, moved outwards since those vary too little (Hesterberg, 2015)."""
     if clusters < 2:
         return tails(level)
-    return special.ndtr(np.sqrt(clusters / (clusters - 1)) * special.stdtrit(clusters - 1, tails(level)))
+    t_quantiles = special.stdtrit(clusters - 1, tails(level))
+    return special.ndtr(np.sqrt(clusters / (clusters - 1)) * t_quantiles)
 
 
 def from_variances(value: Array, variances: Variances) -> Wald:
     """An estimate with normal or t intervals."""
     error = np.sqrt(np.maximum(variances.values, 0))
-    return Wald(value, error) if np.isinf(variances.df).all() else Studentized(value, error, variances.df)
+    if np.isinf(variances.df).all():
+        return Wald(value, error)
+    return Studentized(value, error, variances.df)
 
 
 def from_draws(value: Array, draws: Array) -> Percentile:
     """An estimate with the uncertainty of draws (draws, ·), of which there may be too few to give any."""
-    if len(draws) < 2:
-        draws = np.full((2, len(value)), np.nan) if not len(draws) else np.repeat(draws, 2, axis=0)
-        return Percentile(value, np.full(len(value), np.nan), draws)
+    unknown = np.full(len(value), np.nan)
+    if len(draws) == 0:
+        return Percentile(value, error=unknown, draws=np.full((2, len(value)), np.nan))
+    if len(draws) == 1:
+        return Percentile(value, error=unknown, draws=np.repeat(draws, 2, axis=0))
     with np.errstate(invalid="ignore"):
         return Percentile(value, draws.std(axis=0, ddof=1), draws)
 
@@ -150,12 +161,15 @@ def from_draws(value: Array, draws: Array) -> Percentile:
 def rubins_rules(estimates: Sequence[Estimate]) -> Pooled:
     """Join the estimates from several imputed tables, with Barnard and Rubin's (1999) degrees of freedom."""
     complete_df = np.mean([estimate.degrees_of_freedom for estimate in estimates], axis=0)
-    count, values = len(estimates), np.array([each.value for each in estimates])
+    count = len(estimates)
+    values = np.array([estimate.value for estimate in estimates])
     with np.errstate(all="ignore"):
-        added = (1 + 1 / count) * values.var(axis=0, ddof=1)
-        total = np.mean([each.error**2 for each in estimates], axis=0) + added
-        share = np.where(total > 0, added / total, 0.0)
+        within = np.mean([estimate.error**2 for estimate in estimates], axis=0)
+        between = (1 + 1 / count) * values.var(axis=0, ddof=1)
+        total = within + between
+        share = np.where(total > 0, between / total, 0.0)
         between_df = (count - 1) / share**2
         observed_df = (1 - share) * complete_df * (1 - 2 / (complete_df + 3))
         df = np.where(np.isinf(complete_df), between_df, 1 / (1 / between_df + 1 / observed_df))
-    return Pooled(values.mean(axis=0), np.sqrt(total), df, share + (1 - share) * 2 / (between_df + 3))
+    missing_information = share + (1 - share) * 2 / (between_df + 3)
+    return Pooled(values.mean(axis=0), error=np.sqrt(total), df=df, missing_information=missing_information)

@@ -11,6 +11,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.errors import some
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.inference.comparison import FOLLOW_UP, WEIGHTS, ChiSquareTest, wald
+from ltrc_pp.inference.estimates import LARGEST_DF
 from ltrc_pp.inference.fitting import run_fit
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.assembly import assemble
@@ -22,10 +23,11 @@ def require_one_model(fits: Sequence[Results]) -> None:
     """Refuse fits that differ in anything but their tables' values, and what was learned from those."""
     _require_same([_aspects(results) for results in fits], _ONE_MODEL)
     _require_same([_responses(results) for results in fits], "Put the response on one scale before the fits.")
-    with_data = [results for results in fits if results.has_data]
-    if any(not results.cohort.ids.astype(str).equals(with_data[0].cohort.ids.astype(str)) for results in with_data):
+    ids = [results.cohort.ids.astype(str) for results in fits if results.has_data]
+    if not all(other.equals(ids[0]) for other in ids):
         raise ValueError("These fits cannot be pooled: their subjects have different ids. Impute one table.")
-    if len(set(map(_risk_sets, fits))) == 1:  # then knots that were learned would be the same
+    risk_sets = {_risk_sets(results) for results in fits}
+    if len(risk_sets) == 1:  # then knots that were learned would be the same
         _require_same([{"`knots` of a baseline": _baseline_knots(results)} for results in fits], _ONE_MODEL)
 
 
@@ -62,32 +64,36 @@ def pooled_wald(estimates: Array, covariances: Array, complete_df: float) -> Chi
     fits, tested = estimates.shape
     within = covariances.mean(axis=0)
     between = np.atleast_2d(np.cov(estimates.T))
-    increase = (1 + 1 / fits) * np.trace(np.linalg.solve(within, between)) / tested
+    increase = (1 + 1 / fits) * np.trace(np.linalg.solve(within, between)) / tested  # in variance, on average
     statistic = wald(estimates.mean(axis=0), (1 + increase) * within).statistic
-    spare = tested * (fits - 1)
-    inverse = 1 / max(increase, 1e-12)
-    if spare > 4:
-        df = 4 + (spare - 4) * (1 + (1 - 2 / spare) * inverse) ** 2
+    between_df = tested * (fits - 1)
+    inverse_increase = 1 / max(increase, 1e-12)
+    if between_df > 4:
+        df = 4 + (between_df - 4) * (1 + (1 - 2 / between_df) * inverse_increase) ** 2
     else:
-        df = spare * (1 + 1 / tested) * (1 + inverse) ** 2 / 2
+        df = between_df * (1 + 1 / tested) * (1 + inverse_increase) ** 2 / 2
     ratio = statistic / tested
     if np.isfinite(complete_df):
         remaining_df = complete_df - tested + 1  # as in Hotelling's T²
         ratio *= remaining_df / complete_df
         df = 1 / (1 / df + (1 + increase) / remaining_df)
-    return ChiSquareTest(statistic, tested, float(special.fdtrc(tested, min(df, 1e10), ratio)))
+    return ChiSquareTest(statistic, tested, float(special.fdtrc(tested, min(df, LARGEST_DF), ratio)))
 
 
 def _coded_like(reference: Results, results: Results) -> Results:
+    """Fit the data of `results` again, with the knots and centres of the reference."""
     model = reference.fitted
-    study = replace(assemble(model.structure, model.design, results.cohort, model.truncation), prior=model.prior)
+    study = assemble(model.structure, model.design, results.cohort, model.truncation)
+    study = replace(study, prior=model.prior)
     options = replace(results.options, interruptible=False, keeps_labels=False, workers=None)
-    refitted = run_fit(study, options, None if reference.status.trouble else model, 0, False)
+    start = None if reference.status.trouble else model
+    refitted = run_fit(study, options, start=start, seed=0, progressbar=False)
     refitted.status = replace(refitted.status, choice=results.status.choice)
     return refitted
 
 
 def _require_same(aspects: Sequence[Mapping[str, Any]], advice: str) -> None:
+    """Refuse fits that differ from the first in any aspect. Each has its aspects under the names that messages use."""
     for place, other in enumerate(aspects):
         for what, value in aspects[0].items():
             if value != other[what]:
@@ -97,10 +103,12 @@ def _require_same(aspects: Sequence[Mapping[str, Any]], advice: str) -> None:
 
 
 def _learned(expression: Expression) -> str:
+    """The knots and centres that an expression remembers, as text."""
     return repr((expression.memory.calls, expression.memory.summaries))
 
 
 def _risk_sets(results: Results) -> tuple[Any, ...]:
+    """What is equal between two fits whose subjects are at risk at the same times, in the same strata."""
     return results.fingerprints[FOLLOW_UP], results.fitted.grid.stratum.tobytes(), results.fitted.at_risk.tobytes()
 
 
@@ -124,17 +132,24 @@ def _responses(results: Results) -> dict[str, str]:
     }
 
 
+def _without_spaces(text: str) -> str:
+    return "".join(text.split())
+
+
 def _aspects(results: Results) -> dict[str, Any]:
-    fitted, counts = results.fitted, results.status.counts
-    formulas, structure = fitted.design.formulas, fitted.structure
-    constants = {name for each in formulas.expressions for name in each.names} & set(formulas.context)
+    """All that makes a fit's model what it is, under the names that messages use."""
+    fitted = results.fitted
+    counts = results.status.counts
+    formulas = fitted.design.formulas
+    names = {name for expression in formulas.expressions for name in expression.names}
+    constants = names & set(formulas.context)
     return {
-        "markers": [(each.name, "".join(each.text.split())) for each in formulas.markers],
-        "hazards": [(each.name, "".join(each.text.split())) for each in formulas.causes],
-        "latent classes": formulas.classes and "".join(formulas.classes.text.split()),
+        "markers": [(marker.name, _without_spaces(marker.text)) for marker in formulas.markers],
+        "hazards": [(cause.name, _without_spaces(cause.text)) for cause in formulas.causes],
+        "latent classes": _without_spaces(formulas.classes.text) if formulas.classes else None,
         "likelihoods": fitted.truncation.name,
         "origins": formulas.origin,
-        "families": [marker.family.name for marker in structure.markers],
+        "families": [marker.family.name for marker in fitted.structure.markers],
         "baselines": [cause.form.name for cause in fitted.design.causes],
         "rules for ties": [cause.form.breaks_ties for cause in fitted.design.causes],
         "parameters": results.labels,

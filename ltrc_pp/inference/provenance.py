@@ -17,7 +17,10 @@ from ltrc_pp.inference.results import Results
 
 
 class Provenance(NamedTuple):
-    """Priors and the way of fitting are no part of it, since they leave the meaning of a parameter as it is."""
+    """A fit's model and data.
+
+    Priors and the way of fitting are no part of it, since they leave the meaning of a parameter as it is.
+    """
 
     aspects: Mapping[str, str]  # texts and digests, under the names that messages use
     code: Mapping[str, Record]
@@ -42,7 +45,8 @@ class Provenance(NamedTuple):
         for name, value in aspects_of(results).items():
             if self.aspects.get(name, value) != value:
                 return name
-        return next(iter(changed_functions(results.fitted, self.code)), "")
+        changed = changed_functions(results.fitted, self.code)
+        return changed[0] if changed else ""
 
 
 def aspects_of(results: Results) -> dict[str, str]:
@@ -78,15 +82,18 @@ def constant_digests(formulas: Formulas) -> dict[str, str]:
 
 def _baseline_text(cause: CauseDesign) -> str:
     knots = [[f"{knot:.8g}" for knot in baseline.knots] for baseline in cause.baselines]
-    return f"{'own' if cause.form.has_own_code else cause.form.name} {knots}"
+    name = "own" if cause.form.has_own_code else cause.form.name
+    return f"{name} {knots}"
 
 
 def _plain(value: Any) -> Any:
     """A constant in a form that is the same once it has been saved, and in every version of NumPy and pandas."""
     if isinstance(value, Mapping | pd.Series | pd.DataFrame):
-        return [(_plain(key), _plain(item)) for key, item in value.items()]
+        return [(_plain(key), _plain(entry)) for key, entry in value.items()]
     if isinstance(value, Set):
         return sorted(map(_plain, value), key=repr)
+    if isinstance(value, int | float | np.number | np.bool_):
+        return float(value)
     if isinstance(value, str) or not np.iterable(value):
-        return float(value) if isinstance(value, int | float | np.number | np.bool_) else str(value)
-    return [_plain(item) for item in value]
+        return str(value)
+    return [_plain(entry) for entry in value]
