@@ -7,12 +7,14 @@ whole information is the identity: the parameters, and the level of each step ba
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, group_totals
+from ltrc_pp.arrays import Array, group_totals, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.rows import Grid
+from ltrc_pp.differences import forward_difference
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.scores import subject_scores, unit_scores
 from ltrc_pp.integration.expansion import expanded_at
@@ -24,12 +26,13 @@ MOST_LEVERAGE = 0.75
 NEGLIGIBLE_SHARE = 0.01
 MOST_UNITS = 1000  # whose leverage is kept; the others have less than one part in so many
 MOST_LEVELS = 30  # strata with a direction of their own, each of which takes a pass over the subjects
-_STEP = 1e-4  # standard errors
+_STEP = 1e-4  # in standard errors, for differences of the scores
+_LEAST_INFORMATION = 1e-3  # that a level's direction is taken to have, where about 1 is expected
 
 
 @dataclass(frozen=True)
 class Leverage:
-    """That of the m units who have the most, by its eigenvalues and eigenvectors."""
+    """The leverage of the m units who have the most, by its eigenvalues and eigenvectors."""
 
     directions: Array  # (len(x), k)
     units: Array  # (m,)
@@ -51,7 +54,7 @@ class Leverage:
         return np.einsum("mik,mk,mjk->ij", self.axes, unseen, self.axes, optimize=True)
 
     def degrees_of_freedom(self, slopes: Array) -> float:
-        """Those of the variance of an estimate with these derivatives (k,) along the directions."""
+        """Satterthwaite's, for the variance of an estimate with these derivatives (k,) along the directions."""
         along_axes = slopes @ self.axes
         by_unit = self.variances * np.sum(self.shares * along_axes**2, axis=1)
         pulls = np.einsum("mik,mk->mi", self.axes, self.shares * self._stretch * along_axes)
@@ -66,11 +69,16 @@ class Leverage:
 
     @property
     def _stretch(self) -> Array:
+        """The eigenvalues of (I − L)^−1/2."""
         return (1 - np.minimum(self.shares, MOST_LEVERAGE)) ** -0.5
 
 
 def leverage_of(maximum: Maximum, information: Information, is_confined: Array) -> Leverage:
-    """Measure it. The `information` is that of the objective, whose case weights have a mean of 1."""
+    """Measure each unit's leverage, by differences of its scores.
+
+    The `information` is that of the objective, whose case weights have a mean of 1. `is_confined` marks the jumps of
+    strata within one unit, which are not moved.
+    """
     cohort = maximum.study.cohort
     size = len(information.covariance)
     of_parameters = np.vstack([information.root, information.response @ information.root])
@@ -78,15 +86,18 @@ def leverage_of(maximum: Maximum, information: Information, is_confined: Array) 
     of_levels = np.pad(levels, ((size, 0), (0, 0)))
     directions = np.hstack([of_parameters, of_levels])
     units = _influential_units(maximum, of_parameters @ information.root.T)
-    scores = _scores_at(maximum, maximum.x, directions)
+    scores_at = partial(_scores_at, maximum, directions)
+    scores = scores_at(maximum.x)
 
-    by_unit = np.zeros((len(units), directions.shape[1], directions.shape[1]))
-    whole = np.ones(directions.shape[1])
-    for column, direction in enumerate(directions.T if len(units) else ()):
-        change = (scores - _scores_at(maximum, maximum.x + _STEP * direction, directions)) / _STEP
-        by_unit[:, column] = change[units]
-        if column >= size:  # a level's length is only known roughly until here
-            whole[column] = max(change[:, column].sum(), 1e-3)
+    count = directions.shape[1]
+    by_unit = np.zeros((len(units), count, count))
+    whole = np.ones(count)  # the information of all units along each direction
+    if len(units):
+        for column, direction in enumerate(directions.T):
+            unit_information = -forward_difference(scores_at, maximum.x, direction, step=_STEP, value=scores)
+            by_unit[:, column] = unit_information[units]
+            if column >= size:  # a level's length is only known roughly until here
+                whole[column] = max(unit_information[:, column].sum(), _LEAST_INFORMATION)
     lengths = np.sqrt(whole)
     by_unit = np.nan_to_num(by_unit + by_unit.transpose(0, 2, 1)) / (2 * np.outer(lengths, lengths))
     shares, axes = np.linalg.eigh(by_unit)
@@ -101,17 +112,18 @@ def leverage_of(maximum: Maximum, information: Information, is_confined: Array) 
     )
 
 
-def _scores_at(maximum: Maximum, x: Array, directions: Array) -> Array:
+def _scores_at(maximum: Maximum, directions: Array, x: Array) -> Array:
     """The units' scores at an x near the maximum. Those of groups are only right where their expansion was measured."""
-    return unit_scores(replace(maximum, reached=expanded_at(maximum.likelihood, x), x=x), directions)
+    moved = replace(maximum, reached=expanded_at(maximum.likelihood, x), x=x)
+    return unit_scores(moved, directions)
 
 
 def _levels(jumps: Grid, deaths: Array, is_moved: Array) -> Array:
     """Moves of some log-jumps (K, ·) that each raise one baseline by about a standard error."""
-    baseline = np.unique(jumps.cause * 2**32 + jumps.stratum, return_inverse=True)[1]
+    _, baseline = np.unique(pairs(jumps.cause, jumps.stratum), return_inverse=True)
     if baseline.max(initial=0) >= MOST_LEVELS:
-        baseline = np.unique(jumps.cause, return_inverse=True)[1]
-    events = np.bincount(baseline, deaths * is_moved)
+        _, baseline = np.unique(jumps.cause, return_inverse=True)
+    events = np.bincount(baseline, np.where(is_moved, deaths, 0.0))
     with_events = np.flatnonzero(events)
     is_raised = is_moved[:, None] & (baseline[:, None] == with_events)
     return np.where(is_raised, 1 / np.sqrt(events[with_events]), 0.0)

@@ -18,6 +18,7 @@ from ltrc_pp.inference.information import Information, observed_information
 from ltrc_pp.inference.resampling import Refitter, make_refitter
 from ltrc_pp.inference.sandwich import (
     NEEDS_INDEPENDENT_UNITS,
+    Disagreement,
     Influences,
     Sandwich,
     SandwichOfParameters,
@@ -36,6 +37,8 @@ from ltrc_pp.progress import progress_bar
 
 Kind = Literal["information", "sandwich"]
 _KINDS = get_args(Kind)
+_BYTES_PER_ENTRY = 8  # of a draw of x
+_BYTES_PER_DRAW = 200.0  # allowed for a draw besides its entries
 
 
 class Results:
@@ -47,7 +50,9 @@ class Results:
         status: Status,
         fitted_data: Callable[[], Maximum] | Maximum | None,
     ) -> None:
-        self.fitted, self.status, self._data = fitted, status, fitted_data
+        self.fitted = fitted
+        self.status = status
+        self._data = fitted_data
         self.progressbar = True  # whether slow results show their progress
         self.options = Options(threads=available_threads())  # who shares out the predictions
         self.labels = fitted.structure.table.labels
@@ -73,7 +78,8 @@ class Results:
         """The optimizer's result, which holds the data too."""
         if self._data is None:
             raise DataError("This fit was saved with data=False, and this needs the subjects' data.")
-        self._data = self._data() if callable(self._data) else self._data
+        if callable(self._data):
+            self._data = self._data()
         return self._data
 
     @property
@@ -85,12 +91,16 @@ class Results:
     def information(self) -> Information:
         """The inverse of the observed information."""
         with progress_bar("Standard errors", None, self.progressbar) as advance:
-            likelihood, x, converged = self.maximum.likelihood, self.maximum.x, not self.status.trouble
-            found = observed_information(likelihood, x, self._mean_weight, advance, checked=converged)
-            found = allowing_for_weights(found, self.maximum, self._mean_weight) if converged else found
-        if found.caution:
-            warn(found.caution, ConvergenceWarning)
-        return found
+            maximum = self.maximum
+            converged = not self.status.trouble
+            information = observed_information(
+                maximum.likelihood, maximum.x, self._mean_weight, advance, checked=converged
+            )
+            if converged:
+                information = allowing_for_weights(information, maximum, self._mean_weight)
+        if information.caution:
+            warn(information.caution, ConvergenceWarning)
+        return information
 
     @cached_property
     def sandwich(self) -> Sandwich:
@@ -99,24 +109,24 @@ class Results:
 
     @cached_property
     def influences(self) -> Influences:
-        """Those of the independent units."""
-        return Influences(self.maximum, self.information, self._mean_weight, self.corrects_sandwich)
+        """How far each independent unit moves the estimates."""
+        return Influences(self.maximum, self.information, scale=self._mean_weight, is_corrected=self.corrects_sandwich)
 
     @cached_property
     def stretch_covariance(self) -> Array | None:
-        """What stands in for those in a file without data, if the design needs the sandwich of a step baseline."""
-        if self.status.counts.needs_sandwich and len(self.fitted.jumps.time) and self.has_data and self.has_sandwich:
+        """What stands in for the influences in a file without data, if the design needs a step baseline's sandwich."""
+        if self.status.counts.needs_sandwich and self._has_jumps and self.has_data and self.has_sandwich:
             return stretch_covariance(self.fitted, self.influences)
         return None
 
     @property
     def default_kind(self) -> Kind:
         """The covariance that suits the design. A file of an earlier format may lack what the sandwich needs."""
-        is_possible = self.has_data or not len(self.fitted.jumps.time) or self.stretch_covariance is not None
+        is_possible = self.has_data or not self._has_jumps or self.stretch_covariance is not None
         return "sandwich" if self.status.counts.needs_sandwich and is_possible else "information"
 
     def kind_of(self, kind: Kind | None) -> Kind:
-        """The covariance that the user has named, or else that."""
+        """The covariance that the user has named, or else the default."""
         if kind is None:
             return self.default_kind
         require_choice("kind", kind, _KINDS)
@@ -156,6 +166,10 @@ class Results:
         return self.information.caution
 
     @property
+    def _has_jumps(self) -> bool:
+        return len(self.fitted.jumps.time) > 0
+
+    @property
     def _mean_weight(self) -> float:
         return self.status.counts.total_weight / self.status.counts.subjects
 
@@ -174,39 +188,45 @@ class Results:
     @property
     def has_sandwich(self) -> bool:
         """Whether the subjects fall into several independent units, which crossed groups may prevent."""
-        return not (self.fitted.design.groups.effects and np.isnan(self.sandwich.covariance).all())
+        if not self.fitted.design.groups.effects:
+            return True
+        return not np.isnan(self.sandwich.covariance).all()
 
     def variances_of_parameters(self, gradients: Array, kind: str) -> Variances:
-        """Those of functions with these derivatives (·, p) in the scaled parameters."""
+        """The variances of functions with these derivatives (·, p) in the scaled parameters."""
         variances = np.sum(gradients @ self.scaled_covariance(kind) * gradients, axis=1)
         if kind == "information":
             return Variances.known(variances)
         return Variances(variances, self.sandwich.df_of(self.fitted, gradients, variances))
 
     def test_df(self, labels: Sequence[str], kind: str) -> float:
-        """The degrees of freedom of the covariance of some parameters."""
+        """The degrees of freedom of the covariance of some parameters: the harmonic mean of theirs."""
         if kind == "information" or np.isinf(self.sandwich.baseline_df):
             return np.inf
-        return float(1 / np.mean(1 / self.sandwich.interval_df[np.isin(self.labels, labels)]))
+        df = self.sandwich.interval_df[np.isin(self.labels, labels)]
+        return float(1 / np.mean(1 / df))
 
     def smooth_test(self, term: SmoothTerm, kind: str) -> ChiSquareTest:
         """The test that a smooth is flat."""
-        known, scale = self.scaled_covariance(kind) - self.information.for_weights, min(self._mean_weight, 1)
-        test = smooth_test(self.fitted, term, known, scale * self.information.given_weights.covariance)
+        at_known_weights = self.scaled_covariance(kind) - self.information.for_weights
+        model_based = min(self._mean_weight, 1) * self.information.given_weights.covariance
+        test = smooth_test(self.fitted, term, covariance=at_known_weights, model_based=model_based)
         labels = [self.fitted.structure.table.entry(entry)[1] for entry in term.entries[: test.df]]
         return comparison.with_estimated_covariance(test, self.test_df(labels, kind))
 
-    def disagreements(self) -> list[tuple[int, float, float]]:
-        """Where the two standard errors disagree."""
-        return disagreements(self.fitted, self.sandwich, self.information) if self.errors_should_agree else []
+    def disagreements(self) -> list[Disagreement]:
+        """The parameters whose standard errors from the sandwich and from the information disagree."""
+        if not self.errors_should_agree:
+            return []
+        return disagreements(self.fitted, self.sandwich, self.information)
 
     @property
     def errors_should_agree(self) -> bool:
         """Priors, weights, clusters, groups or a failed fit would make the two differ under the right model."""
-        fitted, counts = self.fitted, self.status.counts
-        return not (
-            fitted.prior or counts.weighted or counts.cluster or fitted.design.groups.effects or self.status.trouble
-        )
+        counts = self.status.counts
+        if self.status.trouble or counts.weighted or counts.cluster:
+            return False
+        return not (self.fitted.prior or self.fitted.design.groups.effects)
 
     @cached_property
     def entry_tests(self) -> Mapping[str, ChiSquareTest] | None:
@@ -215,23 +235,21 @@ class Results:
             return None
         if self.fitted.truncation.follows_entry:
             return adjusted_entry_tests(self.fitted, self.covariance(self.default_kind))
-        return (
-            entry_tests(self.maximum, self.information.given_weights, self._mean_weight)
-            if self.status.counts.late
-            else {}
-        )
+        if not self.status.counts.late:
+            return {}
+        return entry_tests(self.maximum, self.information.given_weights, self._mean_weight)
 
     def refitter(self, n_jobs: int | None) -> Refitter:
         """What the bootstrap and cross-validation refit with."""
         return make_refitter(self.study, self.maximum, n_jobs)
 
     def uncertainty(self, kind: str) -> Information | SandwichOfParameters | SandwichWithJumps | SandwichOfStretches:
-        """That of the parameters and the jumps together."""
+        """The uncertainty of the parameters and the jumps together."""
         if kind == "information":
             return self.information
         if not self.has_sandwich:
             raise ValueError(f"The sandwich {NEEDS_INDEPENDENT_UNITS}")
-        if not len(self.fitted.jumps.time):
+        if not self._has_jumps:
             return SandwichOfParameters(self.fitted, self.sandwich, self.information)
         if not self.has_data and self.stretch_covariance is not None:
             return SandwichOfStretches(self.fitted, self.sandwich, self.information, self.stretch_covariance)
@@ -239,6 +257,11 @@ class Results:
 
     def parameter_draws(self, count: int, seed: int | None, kind: str) -> list[Array]:
         """Draws of x from the estimate's sampling distribution."""
-        require_memory(count * (200.0 + 8 * len(self.fitted.x)), f"{count:,} draws", "Ask for fewer `draws`.")
-        xs = self.uncertainty(kind).draws(rng := np.random.default_rng(seed), self.fitted.x, count) if count else []
+        memory = count * (_BYTES_PER_DRAW + _BYTES_PER_ENTRY * len(self.fitted.x))
+        require_memory(memory, f"{count:,} draws", "Ask for fewer `draws`.")
+        if not count:
+            return []
+        uncertainty = self.uncertainty(kind)
+        rng = np.random.default_rng(seed)
+        xs = uncertainty.draws(rng, self.fitted.x, count)
         return [self.fitted.with_drawn_groups(x, rng) for x in xs]

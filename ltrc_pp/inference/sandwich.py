@@ -1,6 +1,6 @@
 """The sandwich covariance, and whether it differs from the information's by more than chance allows."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
@@ -20,15 +20,19 @@ from ltrc_pp.inference.strata import confined_jumps
 from ltrc_pp.maximization.estimate import Maximum
 from ltrc_pp.parallel.threads import one_blas_thread
 
-_FALSE_ALARMS = 0.01  # over all parameters together
-# Ratios of standard errors that matter. In small samples the sandwich tends to be too small in any case.
-_LARGER, _SMALLER = 1.25, 0.6
-_FEWEST = 20  # degrees of freedom, with fewer of which a small sandwich says nothing
 NEEDS_INDEPENDENT_UNITS = (
     "needs independent sets of subjects, but crossed groups link them all. Use kind='information'."
 )
 _TELLING_PRIOR = 0.02  # a share of the information; a normal prior has more wherever it alone stops a separation
 _TOGETHER = 32  # directions in one pass over the subjects
+_NO_VARIANCE = 1e-12  # an eigenvalue of a covariance under this share of the largest is zero
+
+# When the sandwich's standard errors are said to disagree with the information's.
+_FALSE_ALARMS = 0.01  # the level of the test, over all parameters together
+_LARGER = 1.25  # a ratio of the two above this matters
+_SMALLER = 0.6  # and one below this; in small samples the sandwich tends to be too small in any case
+_FEWEST_DF = 20  # with fewer degrees of freedom, a small sandwich says nothing
+_UNTESTED_ROLES = ("baseline", "smooth", "sd", "corr")  # Σ's errors differ near its boundary even if the model is right
 
 
 class Sandwich(NamedTuple):
@@ -48,14 +52,20 @@ class Sandwich(NamedTuple):
         if np.isinf(self.baseline_df):
             return np.full(len(variances), np.inf)
         reporting = jacobian(fitted.report, fitted.x[: fitted.scaling.size])
-        in_errors = reporting / np.sqrt(np.maximum(np.diag(reporting @ self.covariance @ reporting.T), 1e-300))[:, None]
+        errors = np.sqrt(np.maximum(np.diag(reporting @ self.covariance @ reporting.T), 1e-300))
+        in_errors = np.nan_to_num(reporting / errors[:, None])
+
+        # Write each function as a sum of the reported parameters, each in its standard errors.
         gradients = np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
-        parts = np.linalg.lstsq(np.nan_to_num(in_errors).T, gradients.T)[0].T ** 2
-        of_baseline = np.maximum(variances - np.sum(gradients @ self.covariance * gradients, axis=1), 0) + 1e-300
-        return (parts.sum(axis=1) + of_baseline) / (parts @ (1 / self.interval_df) + of_baseline / self.baseline_df)
+        loadings = np.linalg.lstsq(in_errors.T, gradients.T)[0].T
+        parts = loadings**2
+        of_parameters = np.sum(gradients @ self.covariance * gradients, axis=1)
+        of_baseline = np.maximum(variances - of_parameters, 0) + 1e-300
+        total = parts.sum(axis=1) + of_baseline
+        return total / (parts @ (1 / self.interval_df) + of_baseline / self.baseline_df)
 
     def widening(self, rng: np.random.Generator) -> float:
-        """A draw of the factor that takes a normal draw of all estimates to a t, with their typical freedom."""
+        """A draw of the factor that takes a normal draw of all estimates to a t, with their median df."""
         df = np.median(np.append(self.interval_df, self.baseline_df))
         return 1.0 if np.isinf(df) else float(np.sqrt(df / rng.chisquare(df)))
 
@@ -76,7 +86,7 @@ class Influences:
 
     @cached_property
     def leverage(self) -> Leverage:
-        """That of the units."""
+        """The units' shares of the information."""
         return leverage_of(self.maximum, self.inverse, self.is_confined)
 
     def of(self, gradients: Array) -> Array:
@@ -97,6 +107,7 @@ class Influences:
         return confined_jumps(self.maximum.study)
 
     def _of_units(self, gradients: Array) -> Array:
+        """Each unit's influence on the functions: its score times the inverse information, times their gradients."""
         moves = np.transpose([self.inverse.solve(gradient) for gradient in gradients])
         influences = unit_scores(self.maximum, moves.reshape(gradients.shape[::-1]))
         if self.is_corrected:
@@ -106,18 +117,21 @@ class Influences:
 
     def draw(self, rng: np.random.Generator, widening: float) -> Array:
         """A move of x by one Newton step of a Bayesian bootstrap, in which each unit's weight gets a random factor."""
-        objective, cohort = self.maximum.objective, self.maximum.study.cohort
+        objective = self.maximum.objective
+        cohort = self.maximum.study.cohort
+        of_jumps = slice(objective.scaling.size, None)
         shape = cohort.copies / widening**2
         factors = rng.gamma(shape, 1 / shape)
         reweighted = objective.copied(factors[cohort.independent])
-        move = self._capped.solve(reweighted(self.maximum.x)[1] - self._gradient)
+        _, gradient = reweighted(self.maximum.x)
+        move = self._capped.solve(gradient - self._gradient)
         # A jump is in proportion to the weight of its own events, and its logarithm is far from linear in that.
-        more = reweighted.deaths / np.maximum(objective.deaths, 1e-300)
-        move[objective.scaling.size :] += np.log(np.maximum(more, 1e-300)) - (more - 1)
+        event_ratio = reweighted.deaths / np.maximum(objective.deaths, 1e-300)
+        move[of_jumps] += np.log(np.maximum(event_ratio, 1e-300)) - (event_ratio - 1)
         if self.is_corrected:
             move += self.leverage.directions @ ((factors[self.leverage.units] - 1) @ self.leverage.missing_scores)
         if self.is_confined.any():
-            move[objective.scaling.size :] += self.is_confined * self.information.jump_noise(rng)
+            move[of_jumps] += np.where(self.is_confined, self.information.jump_noise(rng), 0.0)
         return move + widening * self._unseen @ rng.standard_normal(self._unseen.shape[1])
 
     @cached_property
@@ -150,8 +164,10 @@ class Influences:
         return root @ (axes * shares) @ axes.T @ root.T
 
     def _curvature_of_priors(self) -> Array:
+        """P, in the scaled parameters."""
         scaling = self.maximum.reached.scaling
-        fixed = [pair for pair in self.maximum.study.weighted_penalties if not isinstance(pair[1], Smoothness)]
+        penalties = self.maximum.study.weighted_penalties
+        fixed = [(weight, penalty) for weight, penalty in penalties if not isinstance(penalty, Smoothness)]
         if not fixed:
             return np.zeros((scaling.size, scaling.size))
 
@@ -164,6 +180,7 @@ class Influences:
 
     @cached_property
     def _capped(self) -> Information:
+        """The inverse information, with its variances capped where the data leave a direction free."""
         return replace(self.inverse, covariance=self.inverse.root @ self.inverse.root.T)
 
     @cached_property
@@ -174,7 +191,7 @@ class Influences:
 def root_of(covariance: Array) -> Array:
     """A root of a covariance, without the directions in which it is zero."""
     spectrum, vectors = np.linalg.eigh(covariance)
-    is_positive = spectrum > 1e-12 * spectrum.max(initial=0)
+    is_positive = spectrum > _NO_VARIANCE * spectrum.max(initial=0)
     return vectors[:, is_positive] * np.sqrt(spectrum[is_positive])
 
 
@@ -186,36 +203,60 @@ def _symmetric_root(covariance: Array) -> Array:
 
 def sandwich_of(fitted: FittedModel, influences: Influences) -> Sandwich:
     """Sum the squares of the influences."""
-    size, cohort = fitted.scaling.size, influences.maximum.study.cohort
-    normal = np.full(size, np.inf)
-    if not cohort.independent.any():
-        return Sandwich(np.full((size, size), np.nan), np.full(size, np.nan), normal, np.inf, is_corrected=False)
+    size = fitted.scaling.size
+    cohort = influences.maximum.study.cohort
+    normal_intervals = np.full(size, np.inf)
+    is_one_unit = not cohort.independent.any()
+    if is_one_unit:
+        return Sandwich(
+            covariance=np.full((size, size), np.nan),
+            df=np.full(size, np.nan),
+            interval_df=normal_intervals,
+            baseline_df=np.inf,
+            is_corrected=False,
+        )
+
     terms = influences.of(np.eye(size, len(fitted.x)))
+    covariance = terms.T @ terms
     reporting = jacobian(fitted.report, fitted.x[:size])
-    squares = (terms[: len(cohort.copies)] @ reporting.T) ** 2
+    of_units = terms[: len(cohort.copies)]
+    squares = (of_units @ reporting.T) ** 2
     with np.errstate(all="ignore"):
         df = 2 * len(squares) / (squares / squares.mean(axis=0)).var(axis=0)
     if not influences.is_corrected:
-        return Sandwich(terms.T @ terms, df, normal, np.inf, is_corrected=False)
+        return Sandwich(covariance, df, interval_df=normal_intervals, baseline_df=np.inf, is_corrected=False)
+
     leverage = influences.leverage
     interval_df = [leverage.degrees_of_freedom(slopes) for slopes in reporting @ leverage.directions[:size]]
-    of_levels = np.arange(leverage.directions.shape[1]) >= size
-    baseline_df = leverage.degrees_of_freedom(of_levels.astype(float))
-    return Sandwich(terms.T @ terms, df, np.array(interval_df), baseline_df, is_corrected=True)
+    is_level = np.arange(leverage.directions.shape[1]) >= size
+    baseline_df = leverage.degrees_of_freedom(np.where(is_level, 1.0, 0.0))
+    return Sandwich(covariance, df, interval_df=np.array(interval_df), baseline_df=baseline_df, is_corrected=True)
 
 
-def disagreements(fitted: FittedModel, sandwich: Sandwich, information: Information) -> list[tuple[int, float, float]]:
+class Disagreement(NamedTuple):
+    """A reported parameter whose two standard errors differ."""
+
+    row: int
+    robust: float  # the sandwich's
+    model_based: float  # the information's
+
+
+def disagreements(fitted: FittedModel, sandwich: Sandwich, information: Information) -> list[Disagreement]:
     """The reported parameters whose two standard errors differ much, if any of them does so beyond chance."""
-    robust, plain = (np.diag(fitted.report_covariance(each.covariance)) for each in (sandwich, information))
-    skipped = ("baseline", "smooth", "sd", "corr")  # Σ's errors differ near its boundary even if the model is right
-    tested = ~np.isin(fitted.structure.table.roles, skipped) & np.isfinite(sandwich.df)
+    robust = np.diag(fitted.report_covariance(sandwich.covariance))
+    model_based = np.diag(fitted.report_covariance(information.covariance))
+    df = sandwich.df
+    is_tested = ~np.isin(fitted.structure.table.roles, _UNTESTED_ROLES) & np.isfinite(df)
     with np.errstate(all="ignore"):
-        ratio, df = robust / plain, sandwich.df
-        above, below = special.chdtrc(df, df * ratio), special.chdtr(df, df * ratio)
-        chance = 2 * tested.sum() * np.where(ratio > 1, above, np.where(df < _FEWEST, 1, below))
-        found = np.flatnonzero(tested & ((ratio > _LARGER**2) | (ratio < _SMALLER**2)))
-    alarm = (chance[found] < _FALSE_ALARMS).any()
-    return [(int(own), float(robust[own] ** 0.5), float(plain[own] ** 0.5)) for own in found if alarm]
+        ratio = robust / model_based
+        upper_tail = special.chdtrc(df, df * ratio)
+        lower_tail = np.where(df < _FEWEST_DF, 1, special.chdtr(df, df * ratio))
+        p_values = 2 * is_tested.sum() * np.where(ratio > 1, upper_tail, lower_tail)  # with Bonferroni's factor
+        differs_much = (ratio > _LARGER**2) | (ratio < _SMALLER**2)
+    rows = np.flatnonzero(is_tested & differs_much)
+    if not (p_values[rows] < _FALSE_ALARMS).any():
+        return []
+    return [Disagreement(int(row), float(robust[row] ** 0.5), float(model_based[row] ** 0.5)) for row in rows]
 
 
 @dataclass(frozen=True)
@@ -227,7 +268,7 @@ class SandwichOfParameters:
     information: Information
 
     def variances(self, gradients: Iterable[Array]) -> Variances:
-        """Those of the functions with these derivatives in the scaled parameters."""
+        """The variances of the functions with these derivatives in the scaled parameters."""
         slopes = np.array(list(gradients))
         variances = np.sum(slopes @ self.sandwich.covariance * slopes, axis=1)
         return Variances(variances, self.sandwich.df_of(self.fitted, slopes, variances))
@@ -247,12 +288,14 @@ class SandwichWithJumps:
     influences: Influences
 
     def variances(self, gradients: Iterable[Array]) -> Variances:
-        """Those of the functions with these derivatives in x."""
-        size, remaining = self.fitted.scaling.size, iter(gradients)
-        variances, profiled = [], []
-        while len(some := np.array(list(islice(remaining, _TOGETHER)))):
-            variances.append(np.sum(self.influences.of(some) ** 2, axis=0) + self.influences.of_confined_jumps(some))
-            profiled.append(some[:, :size] + some[:, size:] @ self.influences.information.response)
+        """The variances of the functions with these derivatives in x."""
+        size = self.fitted.scaling.size
+        variances = []
+        profiled = []  # the derivatives in the parameters, with the jumps following them
+        for batch in _in_batches(gradients):
+            of_units = np.sum(self.influences.of(batch) ** 2, axis=0)
+            variances.append(of_units + self.influences.of_confined_jumps(batch))
+            profiled.append(batch[:, :size] + batch[:, size:] @ self.influences.information.response)
         values = np.concatenate(variances)
         return Variances(values, self.sandwich.df_of(self.fitted, np.vstack(profiled), values))
 
@@ -260,3 +303,10 @@ class SandwichWithJumps:
         """Draws of x from the estimate's sampling distribution."""
         with one_blas_thread():
             return [x + self.influences.draw(rng, self.sandwich.widening(rng)) for _ in range(count)]
+
+
+def _in_batches(gradients: Iterable[Array]) -> Iterator[Array]:
+    """Gradients stacked a few at a time, so that they need not all be held at once."""
+    remaining = iter(gradients)
+    while batch := list(islice(remaining, _TOGETHER)):
+        yield np.array(batch)

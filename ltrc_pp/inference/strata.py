@@ -18,7 +18,7 @@ class Members(NamedTuple):
 
     def are_empty(self, weights: Array) -> Array:
         """Marks the strata in which nobody has any weight."""
-        return np.bincount(self.stratum, weights[self.subject], self.strata) == 0
+        return np.bincount(self.stratum, weights[self.subject], minlength=self.strata) == 0
 
     def unit_counts(self, unit: Array) -> Array:
         """For each stratum, the number of different units that its subjects belong to."""
@@ -27,7 +27,7 @@ class Members(NamedTuple):
 
 
 def members_of_strata(study: Study) -> list[Members]:
-    """Those of each cause. A subject without weight is in none."""
+    """The members of each cause's strata. A subject without weight is in none."""
     cohort = study.cohort.augmented
     members = []
     for cause, process in zip(study.design.causes, cohort.processes):
@@ -46,6 +46,7 @@ def jumps_in(study: Study, marked_strata: list[Array]) -> Array:
 def confined_jumps(study: Study) -> Array:
     """Marks the jumps of the strata that lie within one cluster. No spread between clusters shows their variance."""
     unit = study.cohort.independent
-    if unit.max() + 1 == len(unit):
+    is_unclustered = unit.max() + 1 == len(unit)
+    if is_unclustered:
         return np.zeros(len(study.jumps.time), bool)
     return jumps_in(study, [members.unit_counts(unit) == 1 for members in members_of_strata(study)])

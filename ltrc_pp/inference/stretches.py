@@ -22,7 +22,8 @@ def stretch_covariance(fitted: FittedModel, influences: Influences) -> Array:
     """The sandwich of the p scaled parameters and the S stretches' levels given those: (p + S, p + S)."""
     information = influences.information
     stretch, shares = _shares(fitted, information)
-    levels = (stretch == np.arange(stretch.max() + 1)[:, None]) * shares
+    in_stretch = stretch == np.arange(stretch.max() + 1)[:, None]
+    levels = np.where(in_stretch, shares, 0.0)
     of_levels = np.hstack([-levels @ information.response, levels])
     gradients = np.vstack([np.eye(fitted.scaling.size, len(fitted.x)), of_levels])
     terms = influences.of(gradients)
@@ -46,9 +47,10 @@ class SandwichOfStretches:
     covariance: Array
 
     def variances(self, gradients: Iterable[Array]) -> Variances:
-        """Those of the functions with these derivatives in x."""
+        """The variances of the functions with these derivatives in x."""
         stretch, shares = _shares(self.fitted, self.information)
-        values, profiled = [], []
+        values = []
+        profiled = []  # the derivatives in the parameters, with the jumps following them
         for gradient in gradients:
             by_parameter, by_jump = np.split(gradient, [self.fitted.scaling.size])
             by_level = np.bincount(stretch, by_jump)
@@ -64,11 +66,14 @@ class SandwichOfStretches:
         return [x + self._move(rng) for _ in range(count)]
 
     def _move(self, rng: np.random.Generator) -> Array:
+        """A draw of the parameters and the levels, with noise on the jumps that leaves each level as it is."""
         stretch, shares = _shares(self.fitted, self.information)
         size = self.fitted.scaling.size
         together = self.sandwich.widening(rng) * self._root @ rng.standard_normal(self._root.shape[1])
-        noise = replace(self.information, excess=0 * self.information.excess).jump_noise(rng)
-        noise -= np.log(np.maximum(np.bincount(stretch, shares * np.exp(noise)), 1e-300))[stretch]
+        independent_jumps = replace(self.information, excess=0 * self.information.excess)
+        noise = independent_jumps.jump_noise(rng)
+        stretch_factors = np.maximum(np.bincount(stretch, shares * np.exp(noise)), 1e-300)
+        noise -= np.log(stretch_factors)[stretch]
         # Each level keeps its mean, as Λ does under a bootstrap.
         levels = together[size:] - np.diag(self.covariance)[size:] / 2
         return self.information.with_jumps(together[:size]) + np.pad(noise + levels[stretch], (size, 0))

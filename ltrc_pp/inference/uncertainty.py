@@ -17,6 +17,7 @@ STRATA_WITHIN_CLUSTERS = (
     "Some strata lie within one cluster or group, so resampling those says nothing of their baselines. This bootstrap "
     "serves for coefficients and hazard ratios. For curves and predictions, leave it out."
 )
+_DRAWS_FOR_A_MEAN = 200  # posterior draws that are averaged where no interval is asked for
 
 
 class Quantity(ABC):
@@ -53,7 +54,8 @@ class OfParameters(Quantity):
         return np.array([self._of_x(x) for x in xs])
 
     def variances(self, results: Results, kind: str) -> Variances:
-        return results.variances_of_parameters(jacobian(self._of_x, self.fitted.x[: self.fitted.scaling.size]), kind)
+        gradients = jacobian(self._of_x, self.fitted.x[: self.fitted.scaling.size])
+        return results.variances_of_parameters(gradients, kind)
 
     def _of_x(self, x: Array) -> Array:
         return self.function(self.fitted.scaling.theta(x))
@@ -101,10 +103,13 @@ class Resampled(Source):
     x_of: Callable[[int], Array]  # each draw, by its number
 
     def estimate(self, quantity: Quantity) -> Estimate:
-        return from_draws(quantity.value, quantity.at(self._thinned(quantity.most_draws or self.count)))
+        return from_draws(quantity.value, self._draws_of(quantity))
 
     def draws(self, count: int, seed: int | None) -> Draws:
         return Draws([self.fitted.x], self._thinned(count))
+
+    def _draws_of(self, quantity: Quantity) -> Array:
+        return quantity.at(self._thinned(quantity.most_draws or self.count))
 
     def _thinned(self, most: int) -> list[Array]:
         return [self.x_of(index) for index in spaced(self.count, most)]
@@ -126,9 +131,11 @@ class Posterior(Resampled):
     """Posterior draws, whose mean takes the place of the estimate."""
 
     def estimate(self, quantity: Quantity) -> Estimate:
-        draws = quantity.at(self._thinned(quantity.most_draws or self.count))
+        draws = self._draws_of(quantity)
         return from_draws(draws.mean(axis=0), draws)
 
     def draws(self, count: int, seed: int | None) -> Draws:
-        xs = self._thinned(count or 200)
-        return Draws(xs, xs if count else [])
+        if not count:
+            return Draws(centres=self._thinned(_DRAWS_FOR_A_MEAN), spread=[])
+        xs = self._thinned(count)
+        return Draws(centres=xs, spread=xs)
