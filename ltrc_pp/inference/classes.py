@@ -13,8 +13,9 @@ from ltrc_pp.maximization.estimate import Maximum, Met
 from ltrc_pp.parallel.threads import one_blas_thread
 
 AGAINST_POOR_CLASSES = "Use fewer classes, let less differ between them, or fit with `priors`."
-_NOBODY, _FEW = 1.0, 5.0  # subjects: with fewer than the second, a class describes them and no population
-_COLLAPSED = 1e-3  # a class's largest variance of the random effects, as a share of the first class's
+_NOBODY = 1.0  # expected subjects, under which a class is empty
+_FEW = 5.0  # expected subjects, under which a class describes them and no population
+_COLLAPSED = 1e-3  # a class's total variance of the random effects, as a share of the largest class variance
 
 
 class ClassRecord(NamedTuple):
@@ -32,26 +33,32 @@ def record_of(maximum: Maximum) -> ClassRecord:
     if study.structure.classes == 1:
         return ClassRecord()
     with one_blas_thread():
-        shares, weights = np.nan_to_num(maximum.likelihood.by_class(maximum.x)[0]), study.cohort.weights
-    entropy = float(weights @ special.entr(shares).sum(axis=1))
+        chances, _ = maximum.likelihood.by_class(maximum.x)
+    chances = np.nan_to_num(chances)
+    weights = study.cohort.weights
+    is_counted = weights > 0
     return ClassRecord(
-        mean_chances(study, maximum.theta).tolist(), ((weights > 0) @ shares).tolist(), entropy, maximum.maxima
+        shares=mean_chances(study, maximum.theta).tolist(),
+        members=(is_counted @ chances).tolist(),
+        entropy=float(weights @ special.entr(chances).sum(axis=1)),
+        maxima=maximum.maxima,
     )
 
 
 def poor_classes(fitted: FittedModel, record: ClassRecord) -> list[str]:
     """Name each class that is empty, or has shrunk onto a few subjects or onto one trajectory."""
-    if not record.members or (classes := fitted.design.classes) is None:
+    classes = fitted.design.classes
+    if not record.members or classes is None:
         return []
     factors = fitted.structure.class_factors(fitted.parameters)
-    spreads = [np.sum(np.linalg.solve(fitted.scaling.mixing, own) ** 2) for own in factors]
+    variances = [np.sum(np.linalg.solve(fitted.scaling.mixing, factor) ** 2) for factor in factors]
     doubts = []
-    for level, members, spread in zip(classes.levels, record.members, spreads):
+    for level, members, variance in zip(classes.levels, record.members, variances):
         which = f"Class {level!r} of '{classes.formula.name}'"
         if members < _NOBODY:
             doubts.append(f"{which} is empty.")
         elif members < _FEW:
             doubts.append(f"{which} has collapsed onto about {counted(round(members), 'subject')}.")
-        elif spread < _COLLAPSED * max(spreads):
+        elif variance < _COLLAPSED * max(variances):
             doubts.append(f"{which} has collapsed onto one trajectory: its random effects do not vary.")
     return doubts

@@ -5,6 +5,8 @@ risk until all of that time's events were over. Were the ties of all causes brok
 way, and the jumps would be larger. Only with those do the chances of the states follow Aalen and Johansen's.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ltrc_pp.arrays import Array, pairs
@@ -18,6 +20,15 @@ from ltrc_pp.models.numeric import as_points, relative_risk_at
 from ltrc_pp.parallel.threads import one_blas_thread
 
 
+class _Leavers(NamedTuple):
+    """Those who stop being at risk of a cause at one of its jumps, by any move."""
+
+    subject: Array
+    time: Array
+    place: Array  # of that jump's time in the grid
+    is_rival: Array  # whether the move is another cause's
+
+
 def competing_factors(fitted: FittedModel, maximum: Maximum) -> Array:
     """For each jump, the ratio of its time's hazard under that rule to its hazard under the fit's: (K,)."""
     design = fitted.design
@@ -26,14 +37,20 @@ def competing_factors(fitted: FittedModel, maximum: Maximum) -> Array:
     moves = [cause for cause in moves if design.causes[cause].form.breaks_ties]
     cohort = maximum.study.cohort
     leavers = {cause: _leavers(fitted, cohort, cause, moves) for cause in moves}
-    if not any(is_rival.any() for _, _, _, is_rival in leavers.values()):
+    if not any(of_cause.is_rival.any() for of_cause in leavers.values()):
         return np.ones(len(fitted.jumps.time))
 
-    own_risk, all_risk, people = np.zeros((3, len(steps.time)))
-    effects, shares = _posterior_means(maximum)
-    for cause, (subject, time, place, is_rival) in leavers.items():
-        risk = cohort.weights[subject] * _relative_risks(fitted, cohort, cause, subject, time, effects, shares)
-        np.add.at(own_risk, place[~is_rival], risk[~is_rival])
+    # At each time: the sum of exp η over those who leave by its cause, that over all who leave, and how many those are.
+    cause_risk = np.zeros(len(steps.time))
+    all_risk = np.zeros(len(steps.time))
+    people = np.zeros(len(steps.time))
+    with one_blas_thread():
+        shares, effects = maximum.likelihood.by_class(maximum.x)
+    for cause, of_cause in leavers.items():
+        subject, _, place, is_rival = of_cause
+        relative_risks = _relative_risks(fitted, cohort, cause, of_cause, effects=effects, shares=shares)
+        risk = cohort.weights[subject] * relative_risks
+        np.add.at(cause_risk, place[~is_rival], risk[~is_rival])
         np.add.at(all_risk, place, risk)
         np.add.at(people, place, cohort.weight_type.people(cohort.weights)[subject])
 
@@ -42,41 +59,37 @@ def competing_factors(fitted: FittedModel, maximum: Maximum) -> Array:
     first = np.searchsorted(ties.time, np.arange(ties.times))
     events = maximum.reached.deaths * cohort.weights.mean()
     with np.errstate(all="ignore"):
-        at_risk = events[first] / np.exp(fitted.centred_log_jumps(fitted.x)[first])
-        at_risk = at_risk + (1 - ties.risk_share[first]) * own_risk
-        together = _thinning(np.maximum(np.round(people).astype(int), 1), all_risk / at_risk)
-        alone = _thinning(steps.tied, own_risk / at_risk)
-    has_rivals = (all_risk > own_risk) & np.isfinite(together / alone)
-    return np.where(has_rivals, together / alone, 1.0)[ties.time]
+        at_first_jump = events[first] / np.exp(fitted.centred_log_jumps(fitted.x)[first])
+        at_risk = at_first_jump + (1 - ties.risk_share[first]) * cause_risk
+        leaving = np.maximum(np.round(people).astype(int), 1)
+        together = _efron_over_breslow(leaving, all_risk / at_risk)
+        alone = _efron_over_breslow(steps.tied, cause_risk / at_risk)
+    factors = together / alone
+    has_rivals = (all_risk > cause_risk) & np.isfinite(factors)
+    return np.where(has_rivals, factors, 1.0)[ties.time]
 
 
-def _leavers(fitted: FittedModel, cohort: Cohort, cause: int, moves: list[int]) -> tuple[Array, Array, Array, Array]:
-    """Those who stop being at risk of a cause at one of its jumps, by any of the moves.
-
-    Each has a subject, a time, the place of that jump's time, and whether the move is another cause's.
-    """
+def _leavers(fitted: FittedModel, cohort: Cohort, cause: int, moves: list[int]) -> _Leavers:
     at_risk = cohort.processes[cause].at_risk
     subject = np.concatenate([cohort.processes[move].subject for move in moves])
     time = np.concatenate([cohort.processes[move].time for move in moves])
     is_rival = np.concatenate([np.full(len(cohort.processes[move].time), move != cause) for move in moves])
     was_at_risk = np.isin(pairs(subject, time), pairs(at_risk.subject, at_risk.stop)) & (cohort.weights[subject] > 0)
-    subject, time, is_rival = subject[was_at_risk], time[was_at_risk], is_rival[was_at_risk]
-    place = event_places(fitted.design, cohort.in_classes(0), fitted.grid.steps(fitted.design), cause, subject, time)
+    subject = subject[was_at_risk]
+    time = time[was_at_risk]
+    is_rival = is_rival[was_at_risk]
+    steps = fitted.grid.steps(fitted.design)
+    place = event_places(fitted.design, cohort.in_classes(0), steps, cause, subject, time)
     at_a_jump = place >= 0
-    return subject[at_a_jump], time[at_a_jump], place[at_a_jump], is_rival[at_a_jump]
-
-
-def _posterior_means(maximum: Maximum) -> tuple[Array, Array]:
-    """Each subject's mean of b in each latent class (n, G, q), and their chances of the classes (n, G)."""
-    with one_blas_thread():
-        shares, effects = maximum.likelihood.by_class(maximum.x)
-    return effects, shares
+    return _Leavers(subject[at_a_jump], time[at_a_jump], place[at_a_jump], is_rival[at_a_jump])
 
 
 def _relative_risks(
-    fitted: FittedModel, cohort: Cohort, cause: int, subject: Array, time: Array, effects: Array, shares: Array
+    fitted: FittedModel, cohort: Cohort, cause: int, leavers: _Leavers, *, effects: Array, shares: Array
 ) -> Array:
-    """exp(η) of some subjects at some times, at those means."""
+    """The leavers' exp η, at each subject's mean of b in each class (n, G, q), averaged by their chances (n, G)."""
+    subject = leavers.subject
+    time = leavers.time
     risks = np.zeros(len(subject))
     theta = fitted.theta_at(fitted.x)
     for level in range(fitted.structure.classes):
@@ -87,7 +100,7 @@ def _relative_risks(
     return risks
 
 
-def _thinning(leaving: Array, share_of_risk: Array) -> Array:
+def _efron_over_breslow(leaving: Array, share_of_risk: Array) -> Array:
     """Efron's hazard over Breslow's, at times at which so many leave, who hold these shares of the risk."""
     ties = tied_jumps(leaving)
     gone = (1 - ties.risk_share) * np.minimum(share_of_risk, 1)[ties.time]

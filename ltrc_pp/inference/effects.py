@@ -11,9 +11,9 @@ from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.integration.rules import Rule
 
-_CANDIDATES = 24
+_CANDIDATES = 24  # at each step, the current value among them
 _DF = 5  # of the Student-t proposal, whose tails are heavier than any posterior's
-_WARM_UP = 3
+_WARM_UP = 3  # further steps before the first draw
 
 
 class DrawnEffects(NamedTuple):
@@ -29,36 +29,52 @@ def draw_effects(objective: Objective, xs: Iterable[Array], rng: np.random.Gener
     Each step picks b, by importance weight, among the current value and fresh candidates. That is a Markov chain with
     the exact posterior as its target (iterated sampling-importance-resampling), and it seldom stays put.
     """
-    state, cold, classes = np.zeros(objective.points.centre.shape), True, objective.layout.classes
-    first = np.arange(len(objective.case)) * classes
+    classes = objective.layout.classes
+    subjects = len(objective.case)
+    first_units = np.arange(subjects) * classes
+    state = np.zeros(objective.points.centre.shape)
+    steps = 1 + _WARM_UP
     for x in xs:
-        for _ in range(1 + _WARM_UP * cold):
+        for _ in range(steps):
             state, effects = _step(objective, x, state, rng)
-        cold, drawn = False, draw_classes(objective.by_class(x)[0], rng) if classes > 1 else 0
-        yield DrawnEffects(first + drawn, effects[: len(first) * classes])
+        steps = 1
+        units = first_units
+        if classes > 1:
+            chances, _ = objective.by_class(x)
+            units = first_units + draw_classes(chances, rng)
+        yield DrawnEffects(units, effects[: subjects * classes])
 
 
 def draw_classes(chances: Array, rng: np.random.Generator) -> Array:
     """One class for each row of chances (n, G). A single class takes no random number."""
     if chances.shape[1] == 1:
         return np.zeros(len(chances), int)
-    return np.sum(np.cumsum(chances, axis=1)[:, :-1] < rng.random((len(chances), 1)), axis=1)
+    return _inverse_cdf(chances, rng.random((len(chances), 1)))
+
+
+def _inverse_cdf(chances: Array, uniform: Array) -> Array:
+    """The column that a uniform draw (n, 1) picks in each row of chances."""
+    is_passed = np.cumsum(chances, axis=1)[:, :-1] < uniform
+    return np.count_nonzero(is_passed, axis=1)
 
 
 def _step(objective: Objective, x: Array, state: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """One step of the chain: each unit's new state, which is a node for its points, and the b that it stands for."""
     units, size = state.shape
     nodes = rng.standard_normal((units, size, _CANDIDATES))
     nodes /= np.sqrt(rng.chisquare(_DF, (units, 1, _CANDIDATES)) / _DF)
-    nodes[:, :, 0], luck = state, rng.random((units, 1))
+    nodes[:, :, 0] = state
+    uniform = rng.random((units, 1))
+
+    # A rule integrates against the normal density, so each weight is that over the t density.
     squares = np.sum(nodes * nodes, axis=1)
-    proposal = Rule(nodes, (_DF + size) / 2 * np.log1p(squares / _DF) - squares / 2)
+    proposal = Rule(nodes, log_weights=(_DF + size) / 2 * np.log1p(squares / _DF) - squares / 2)
 
     def pick(batch: Batch, values: Array, frame: Array, points: Array, mass: Array, _: Array) -> tuple[Array, Array]:
-        chosen = np.minimum(np.sum(np.cumsum(mass, axis=1) < luck[batch.units], axis=1), _CANDIDATES - 1)
-        own = points[np.arange(len(chosen)), :, chosen]
-        return nodes[batch.units, :, chosen], np.einsum("nkj,nj->nk", frame, own)
+        chosen = _inverse_cdf(mass, uniform[batch.units])
+        chosen_points = points[np.arange(len(chosen)), :, chosen]
+        return nodes[batch.units, :, chosen], np.einsum("nkj,nj->nk", frame, chosen_points)
 
     candidates = replace(objective, points=replace(objective.points, rule=proposal))
-    by_slice = candidates.posteriors_given_class(x, pick)
-    picked, effects = (in_order(candidates.slices, pieces) for pieces in zip(*by_slice))
-    return picked, effects
+    states, effects = zip(*candidates.posteriors_given_class(x, pick))
+    return in_order(candidates.slices, states), in_order(candidates.slices, effects)

@@ -38,16 +38,25 @@ class SmoothTerm(NamedTuple):
 
     def at(self, theta: Array, basis: Array) -> Array:
         """Its curve, with the coefficient of any term that it multiplies."""
-        return basis @ theta[self.entries] + (
-            0.0 if self.smooth.margin is None else theta[self.first + self.smooth.margin]
-        )
+        curve = basis @ theta[self.entries]
+        if self.smooth.margin is None:
+            return curve
+        return curve + theta[self.first + self.smooth.margin]
+
+    def is_called(self, name: str) -> bool:
+        """Whether a name is its row in the summary or its term, spaces aside."""
+        labels = (self.label.replace(" ", ""), self.smooth.label.replace(" ", ""))
+        return name.replace(" ", "") in labels
 
 
 def smooth_terms(fitted: FittedModel) -> list[SmoothTerm]:
-    """Those of the hazards, and then those of the markers."""
-    design, places = fitted.design, fitted.structure.places
-    formulas = zip(design.parts, (*places.hazards, *places.coefs))
-    return [SmoothTerm(own.formula.name, each, place.start) for own, place in formulas for each in own.smooths]
+    """The smooths of the hazards, and then those of the markers."""
+    places = fitted.structure.places
+    terms = []
+    for part, place in zip(fitted.design.parts, (*places.hazards, *places.coefs)):
+        for smooth in part.smooths:
+            terms.append(SmoothTerm(part.formula.name, smooth, first=place.start))
+    return terms
 
 
 def find_smooth(fitted: FittedModel, name: str | None) -> SmoothTerm:
@@ -55,30 +64,30 @@ def find_smooth(fitted: FittedModel, name: str | None) -> SmoothTerm:
     terms = smooth_terms(fitted)
     if not terms:
         raise ValueError("The model has no smooth term. Write one as s(x).")
-    wanted, labels = str(name).replace(" ", ""), [each.label for each in terms]
-    found = [
-        each
-        for each in terms
-        if name is None or wanted in (own.replace(" ", "") for own in (each.label, each.smooth.label))
-    ]
-    if not found:
+    matches = [term for term in terms if name is None or term.is_called(str(name))]
+    if not matches:
+        labels = [term.label for term in terms]
         raise ValueError(f"The model has no smooth '{name}'. {closest(str(name), labels)}")
-    if len(found) > 1:
-        raise ValueError(f"Say which smooth is meant: {some(repr(each.label) for each in found)}.")
-    return found[0]
+    if len(matches) > 1:
+        raise ValueError(f"Say which smooth is meant: {some(repr(term.label) for term in matches)}.")
+    return matches[0]
 
 
 def allowing_for_weights(information: Information, maximum: Maximum, scale: float) -> Information:
-    """The information's covariance, averaged over the weights. `scale` is the mean case weight."""
-    if not (penalties := maximum.study.smoothness):
+    """The information's covariance, averaged over the splines' weights. `scale` is the mean case weight."""
+    penalties = maximum.study.smoothness
+    if not penalties:
         return information
-    scaling, covariance = maximum.reached.scaling, information.covariance
+    covariance = information.covariance
     with one_blas_thread():
-        peak = maximum.x + scale * information.solve(maximum.likelihood(maximum.x)[1])
-    small = min(scale, 1)  # weights below 1 are not taken to mean fewer subjects
-    splines = splines_at(penalties, scaling, peak, small * covariance)
-    added, follow = added_covariance(splines, small * covariance) / small, splines.rows @ covariance
-    return replace(information, covariance=covariance + added, for_weights=added, for_bias=small * follow.T @ follow)
+        _, gradient = maximum.likelihood(maximum.x)
+        peak = maximum.x + scale * information.solve(gradient)
+    capped_scale = min(scale, 1)  # case weights below 1 are not taken to mean fewer subjects
+    splines = splines_at(penalties, maximum.reached.scaling, peak, capped_scale * covariance)
+    for_weights = added_covariance(splines, capped_scale * covariance) / capped_scale
+    penalized = splines.rows @ covariance
+    for_bias = capped_scale * penalized.T @ penalized
+    return replace(information, covariance=covariance + for_weights, for_weights=for_weights, for_bias=for_bias)
 
 
 def smooth_test(fitted: FittedModel, term: SmoothTerm, covariance: Array, model_based: Array) -> ChiSquareTest:
@@ -90,11 +99,12 @@ def smooth_test(fitted: FittedModel, term: SmoothTerm, covariance: Array, model_
     spread = rows @ covariance @ rows.T
     contrasts = _contrasts(spread, rows @ model_based @ rows.T, term.smooth.penalty(term.owner).matrix)
     estimates = fitted.theta[term.entries] @ contrasts
-    return chi_square(estimates @ np.linalg.solve(contrasts.T @ spread @ contrasts, estimates), len(estimates))
+    statistic = estimates @ np.linalg.solve(contrasts.T @ spread @ contrasts, estimates)
+    return chi_square(statistic, df=len(estimates))
 
 
 def _contrasts(spread: Array, model_based: Array, penalty: Array) -> Array:
-    """Those of a smooth's coefficients that are tested, as columns.
+    """The contrasts of a smooth's coefficients that are tested, as columns.
 
     The basis is orthonormal on all fitted rows, so the curve varies most along the leading axes of its `spread`. But if
     the data lie on a part of those rows, as a level's do, it varies most where it is only extrapolated. The contrasts
@@ -104,8 +114,15 @@ def _contrasts(spread: Array, model_based: Array, penalty: Array) -> Array:
     sds = np.sqrt(np.maximum(variances, np.finfo(float).eps * variances[-1]))
     root = axes * sds
     shrinkage, shapes = np.linalg.eigh(root.T @ penalty @ root)  # the eigenvalues of I − F, in rising order
-    rank = int(np.clip(np.ceil(np.sum(1 - shrinkage**2) - _ROUNDED_DOWN), 1, len(sds)))
-    most_variable = np.linalg.eigh(spread)[1][:, -rank:]
-    covered = np.linalg.qr(root.T @ most_variable)[0].T @ shapes[:, :rank]
-    missed = (1 - shrinkage[:rank]) * (1 - np.sum(covered**2, axis=0))
-    return most_variable if missed.max() <= _MOST_MISSED else axes / sds @ shapes[:, :rank]
+    effective_df = np.sum(1 - shrinkage**2)  # tr(2F − F²)
+    rank = int(np.clip(np.ceil(effective_df - _ROUNDED_DOWN), 1, len(sds)))
+    least_shrunk = shapes[:, :rank]
+
+    _, axes_of_spread = np.linalg.eigh(spread)
+    most_variable = axes_of_spread[:, -rank:]
+    span, _ = np.linalg.qr(root.T @ most_variable)
+    covered = np.sum((span.T @ least_shrunk) ** 2, axis=0)
+    missed = (1 - shrinkage[:rank]) * (1 - covered)
+    if missed.max() <= _MOST_MISSED:
+        return most_variable
+    return axes / sds @ least_shrunk
