@@ -33,15 +33,17 @@ def take(tree: Any, subjects: Array | slice | tuple[slice, slice | None]) -> Any
 
 
 def expand(counts: Array) -> tuple[Array, Array]:
-    """For items with `counts` children each, give every child's parent and its place among its siblings."""
+    """For parents with `counts` children each, give every child's parent and its place among its siblings."""
     parent = np.repeat(np.arange(len(counts)), counts)
-    return parent, np.arange(len(parent)) - (np.cumsum(counts) - counts)[parent]
+    first_child = np.cumsum(counts) - counts
+    return parent, np.arange(len(parent)) - first_child[parent]
 
 
 def rows_of_groups(group: Array, chosen: Array) -> tuple[Array, Array]:
     """The rows of some groups, where rows are in order of `group`, and each one's place among the `chosen`."""
     first = np.searchsorted(group, chosen)
-    parent, place = expand(np.searchsorted(group, chosen, side="right") - first)
+    sizes = np.searchsorted(group, chosen, side="right") - first
+    parent, place = expand(sizes)
     return first[parent] + place, parent
 
 
@@ -50,23 +52,28 @@ def pad(counts: Array, chosen: Array) -> tuple[Array, Array]:
 
     Padding repeats a real child, so that whatever is computed from it stays finite.
     """
-    places = np.arange(max(counts[chosen].max(initial=0), 1))
-    present = places < counts[chosen, None]
+    width = max(counts[chosen].max(initial=0), 1)
+    places = np.arange(width)
+    sizes = counts[chosen, None]
     ends = np.cumsum(counts)[chosen, None]
-    return np.maximum(np.minimum(ends - counts[chosen, None] + places, ends - 1), 0), present
+    children = np.minimum(ends - sizes + places, ends - 1)
+    return np.maximum(children, 0), places < sizes
 
 
 def pairs(group: Array, time: Array) -> Array:
     """Join groups and times into keys that sort by group and then by time, as complex numbers do."""
     keys = np.empty(np.shape(time), complex)
-    keys.real, keys.imag = group, time
+    keys.real = group
+    keys.imag = time
     return keys
 
 
 def latest_before(keys: Array, group: Array, time: Array) -> Array:
     """Find each group's last sorted key strictly before `time`, or its first key if none is."""
-    index = np.maximum(np.searchsorted(keys, pairs(group, time)) - 1, 0)
-    return np.minimum(index + (keys.real[index] < group), len(keys) - 1)
+    previous = np.maximum(np.searchsorted(keys, pairs(group, time)) - 1, 0)
+    is_of_earlier_group = keys.real[previous] < group
+    index = np.where(is_of_earlier_group, previous + 1, previous)
+    return np.minimum(index, len(keys) - 1)
 
 
 def spaced(count: int, most: int) -> Array:
@@ -76,4 +83,6 @@ def spaced(count: int, most: int) -> Array:
 
 def group_totals(group: Array, values: Array) -> Array:
     """The sums of some rows (rows, ·) in each group, where groups are numbered from 0."""
-    return sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group))))) @ values
+    rows = np.arange(len(group))
+    membership = sparse.csr_array((np.ones(len(group)), (group, rows)))
+    return membership @ values

@@ -9,8 +9,8 @@ from typing import TypeVar
 from rich import progress
 from rich.console import Console
 
-PATIENCE = 2.0  # seconds
-Item = TypeVar("Item")
+PATIENCE = 2.0  # seconds for which a task runs before its progress is shown
+Element = TypeVar("Element")
 
 
 @contextmanager
@@ -25,7 +25,8 @@ def progress_bar(title: str, total: int | None, enabled: bool) -> Iterator[Calla
         progress.TimeElapsedColumn(),
     ]
     display = progress.Progress(*columns, "{task.description}", console=console, redirect_stdout=False)
-    task, start = display.add_task("", total=total), time.monotonic()
+    task = display.add_task("", total=total)
+    start = time.monotonic()
 
     def advance(status: str = "") -> None:
         display.update(task, advance=1, description=status)
@@ -39,8 +40,8 @@ def progress_bar(title: str, total: int | None, enabled: bool) -> Iterator[Calla
             display.stop()
 
 
-def counting(items: Iterable[Item], advance: Callable[..., None]) -> Iterator[Item]:
+def counting(items: Iterable[Element], advance: Callable[..., None]) -> Iterator[Element]:
     """Pass items on, and count each as a step once it has been dealt with."""
-    for item in items:
-        yield item
+    for element in items:
+        yield element
         advance()
