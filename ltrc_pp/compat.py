@@ -9,8 +9,41 @@ from typing import Any
 from pytensor.graph import traversal
 from pytensor.graph.replace import graph_replace
 
-# ArviZ 0.23 announces ArviZ 1 when it is imported. A user of Python 3.11 cannot upgrade to it.
-warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
+# The options of `pm.sample` that have their effect when it runs nutpie, in every supported version of PyMC.
+_HEEDED_BY_NUTPIE = (
+    "draws",
+    "tune",
+    "chains",
+    "cores",
+    "blas_cores",
+    "target_accept",
+    "max_treedepth",
+    "random_seed",
+    "quiet",
+    "progressbar",
+    "progressbar_theme",
+    "var_names",
+    "compute_convergence_checks",
+    "return_inferencedata",
+    "nuts_sampler",
+    "nuts_sampler_kwargs",
+)
+# Those that have it only from PyMC 6 on.
+_HEEDED_FROM_PYMC_6 = ("nuts", "discard_tuned_samples", "compile_kwargs", "backend")
+
+
+def import_arviz() -> Any:
+    """Import ArviZ without the notice of ArviZ 1 that version 0.23 gives: a user of Python 3.11 cannot upgrade.
+
+    PyMC 5 imports ArviZ too, so a call of this before PyMC's import keeps that quiet.
+    """
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
+        return import_module("arviz")
+
+
+def _is_pymc_5() -> bool:
+    return version("pymc").startswith("5.")
 
 
 def toposort(outputs: Sequence[Any]) -> Iterable[Any]:
@@ -28,7 +61,8 @@ def inner_graph(op: Any, inputs: Sequence[Any]) -> list[Any]:
 
 def numpy_function(scalar_op: Any) -> Callable[..., Any] | None:
     """The NumPy or SciPy function that a scalar operation names as its equal, if any."""
-    if (spec := getattr(scalar_op, "nfunc_spec", None)) is None:
+    spec = getattr(scalar_op, "nfunc_spec", None)
+    if spec is None:
         return None
     module, _, name = spec[0].rpartition(".")
     return getattr(import_module(module or "numpy"), name, None)
@@ -36,30 +70,22 @@ def numpy_function(scalar_op: Any) -> Callable[..., Any] | None:
 
 def unheeded_by_nutpie(options: Mapping[str, Any]) -> list[str]:
     """The options that `pm.sample` would refuse or ignore if it ran nutpie."""
-    heeded = {
-        "draws",
-        "tune",
-        "chains",
-        "cores",
-        "blas_cores",
-        "target_accept",
-        "max_treedepth",
-        "random_seed",
-        "quiet",
-    }
-    heeded |= {"progressbar", "progressbar_theme", "var_names", "compute_convergence_checks", "return_inferencedata"}
-    heeded |= {"nuts_sampler", "nuts_sampler_kwargs"}
-    if not version("pymc").startswith("5."):
-        heeded |= {"nuts", "discard_tuned_samples", "compile_kwargs", "backend"}
-        heeded |= set() if isinstance(options.get("initvals"), list | tuple) else {"initvals"}
+    heeded = set(_HEEDED_BY_NUTPIE)
+    if not _is_pymc_5():
+        heeded.update(_HEEDED_FROM_PYMC_6)
+        has_start_for_each_chain = isinstance(options.get("initvals"), list | tuple)
+        if not has_start_for_each_chain:
+            heeded.add("initvals")
     return [name for name, value in options.items() if value is not None and name not in heeded]
 
 
 def with_tree_depth(options: Mapping[str, Any]) -> dict[str, Any]:
     """Options with `max_treedepth` in the place from which `pm.sample` hands it to nutpie."""
-    options, place = dict(options), "nuts_sampler_kwargs" if version("pymc").startswith("5.") else "nuts"
+    options = dict(options)
     if "max_treedepth" in options and options["nuts_sampler"] == "nutpie":
-        options[place] = {**options.get(place, {}), "maxdepth": options.pop("max_treedepth")}
+        place = "nuts_sampler_kwargs" if _is_pymc_5() else "nuts"
+        depth = options.pop("max_treedepth")
+        options[place] = {**options.get(place, {}), "maxdepth": depth}
     return options
 
 
@@ -80,9 +106,9 @@ def frozen(model: Any) -> Any:
 
 def arviz_object(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
     """Datasets by group, as a `DataTree` in ArviZ 1 and as an `InferenceData` before it."""
-    import arviz as az
     import xarray as xr
 
+    az = import_arviz()
     if az.__version__.startswith("0."):
         return az.InferenceData(attrs=dict(attrs), **groups)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(attrs)), **groups})
@@ -90,8 +116,7 @@ def arviz_object(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
 
 def pareto_smooth(log_weights: Any) -> tuple[Any, float]:
     """Pareto-smoothed importance weights, as logarithms, and the shape k of their tail."""
-    import arviz as az
-
+    az = import_arviz()
     if az.__version__.startswith("0."):
         smoothed, shape = az.psislw(log_weights)
     else:  # this one takes log-likelihoods, whose negatives are the weights
@@ -107,9 +132,10 @@ def group(idata: Any, name: str) -> Any:
 
 def add_group(idata: Any, name: str, dataset: Any) -> None:
     """Put a dataset into an ArviZ object, in place of any group of that name."""
-    if hasattr(idata, "add_groups") and name not in idata.groups():
-        idata.add_groups({name: dataset})
-    elif hasattr(idata, "add_groups"):
+    is_data_tree = not hasattr(idata, "add_groups")
+    if is_data_tree:
+        idata[name] = dataset
+    elif name in idata.groups():
         setattr(idata, name, dataset)
     else:
-        idata[name] = dataset
+        idata.add_groups({name: dataset})

@@ -14,10 +14,35 @@ from typing import SupportsInt
 
 import psutil
 
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# Where Linux keeps its control groups, which set a container's or a batch job's limits.
+_CGROUPS = Path("/sys/fs/cgroup")
+# The file that lists the control groups of this process.
+_CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+# The share of all memory that one request may take.
+_USABLE_MEMORY = 0.8
+# The most values that a message lists.
+_MOST_SHOWN = 5
+# How like a known name a mistyped one must be, from 0 to 1, for that to be suggested.
+_LEAST_LIKENESS = 0.5
 # The symbols in the package's own texts.
-_IN_ASCII = {"γ": "gamma", "λ": "lambda", "Λ": "Lambda", "Σ": "Sigma", "χ": "chi", "μ": "mu", "σ": "sigma"}
-_IN_ASCII |= {"²": "^2", "×": "x", "±": "+/-", "−": "-", "–": "-", "…": "...", "≤": "<=", "≥": ">=", "∞": "inf"}
+_IN_ASCII = {
+    "γ": "gamma",
+    "λ": "lambda",
+    "Λ": "Lambda",
+    "Σ": "Sigma",
+    "χ": "chi",
+    "μ": "mu",
+    "σ": "sigma",
+    "²": "^2",
+    "×": "x",
+    "±": "+/-",
+    "−": "-",
+    "–": "-",
+    "…": "...",
+    "≤": "<=",
+    "≥": ">=",
+    "∞": "inf",
+}
 # The most of each that a call may ask for, by the name of its argument. docs/limits.md lists them.
 MOST = {"times": 100_000, "landmarks": 1000, "resamples": 100_000, "nodes": 300}
 
@@ -55,9 +80,12 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the caller's own line, however deep in the package it arises."""
-    package, frame, level = str(Path(__file__).parent), currentframe(), 1
+    package = str(Path(__file__).parent)
+    frame = currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(printable(message), category, stacklevel=level)
 
 
@@ -69,62 +97,74 @@ def warnings_about(subject: str) -> Iterator[None]:
         with warnings.catch_warnings(record=True, action="always") as caught:
             yield
     finally:
-        for each in caught:
-            warn(f"{subject}: {each.message}", each.category)
+        for warning in caught:
+            warn(f"{subject}: {warning.message}", warning.category)
 
 
 def some(values: Iterable[object]) -> str:
     """List up to five distinct values."""
-    shown = list(islice(dict.fromkeys(values), 6))
-    return ", ".join(map(str, shown[:5])) + (", …" if len(shown) > 5 else "")
+    distinct = dict.fromkeys(values)
+    text = ", ".join(map(str, islice(distinct, _MOST_SHOWN)))
+    return f"{text}, …" if len(distinct) > _MOST_SHOWN else text
 
 
 def counted(number: SupportsInt, noun: str) -> str:
     """Write a number with its noun, as in "1 visit" and "1,200 visits"."""
-    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
+    ending = "" if number == 1 else "s"
+    return f"{int(number):,} {noun}{ending}"
 
 
 def closest(name: str, known: Iterable[object]) -> str:
     """Suggest the known name that was probably meant, or else list some."""
     names = {str(candidate).lower(): str(candidate) for candidate in known}
-    if match := difflib.get_close_matches(name.lower(), names, n=1, cutoff=0.5):
-        return f"Did you mean '{names[match[0]]}'?"
+    matches = difflib.get_close_matches(name.lower(), names, n=1, cutoff=_LEAST_LIKENESS)
+    if matches:
+        return f"Did you mean '{names[matches[0]]}'?"
     return f"Known names: {some(names.values())}."
 
 
 def closest_column(name: str, known: Iterable[object]) -> str:
     """`closest` for a name in a formula, which may be the first piece of one that needed backticks."""
-    known = [str(each) for each in known]
-    if whole := [each for each in known if each.startswith(name) and each[len(name) : len(name) + 1] in tuple(". -")]:
-        return f"Did you mean `{whole[0]}`? A name with a dot, a space or a symbol needs backticks."
-    return closest(name, known)
+    columns = [str(column) for column in known]
+    for column in columns:
+        if column.startswith((f"{name}.", f"{name} ", f"{name}-")):
+            return f"Did you mean `{column}`? A name with a dot, a space or a symbol needs backticks."
+    return closest(name, columns)
 
 
 def require_memory(size: float, request: str, alternative: str) -> None:
     """Refuse a request of `size` bytes that the machine, or the container on it, could not hold."""
-    limit = min(psutil.virtual_memory().total, *_container_limits(_CGROUPS, _OWN_CGROUPS))
-    if size > 0.8 * limit:
+    limit = min([psutil.virtual_memory().total, *_container_limits()])
+    if size > _USABLE_MEMORY * limit:
         raise MemoryError(
             f"{request} would need about {size / 1e9:,.0f} GB of memory, and there is {limit / 1e9:,.0f} GB. "
             f"{alternative}"
         )
 
 
-def _container_limits(root: Path, membership: Path) -> Iterator[float]:
-    """The memory limits of this process's control groups and their parents, in versions 1 and 2 of Linux's scheme."""
-    yield float("inf")
+def _container_limits() -> Iterator[int]:
+    """The memory limits, in bytes, of this process's control groups and of their parents.
+
+    psutil gives only the whole machine's memory, and Linux kills a process that passes one of these limits.
+    """
     groups = {Path()}
-    with suppress(OSError):
-        groups |= {Path(line.split(":", 2)[-1].lstrip("/")) for line in membership.read_text().splitlines()}
-    for group in {each for own in groups for each in (own, *own.parents)}:
-        for file in (root / group / "memory.max", root / "memory" / group / "memory.limit_in_bytes"):
-            with suppress(OSError, ValueError):
+    with suppress(OSError):  # other systems have no such file
+        for line in _CGROUP_MEMBERSHIP.read_text().splitlines():  # such as "4:memory:/job/step"
+            group = Path(line.split(":", maxsplit=2)[-1].lstrip("/"))
+            groups.update([group, *group.parents])
+    for group in groups:
+        version_1 = _CGROUPS / "memory" / group / "memory.limit_in_bytes"
+        version_2 = _CGROUPS / group / "memory.max"
+        for file in (version_1, version_2):
+            with suppress(OSError, ValueError):  # no such file, or "max" for no limit
                 yield int(file.read_text())
 
 
 def listed(parts: Sequence[str]) -> str:
     """Some words as a sentence lists them: a, b and c."""
-    return parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"
+    if len(parts) == 1:
+        return parts[0]
+    return f"{', '.join(parts[:-1])} and {parts[-1]}"
 
 
 def shown_p(p_value: float) -> str:
@@ -148,7 +188,7 @@ def require_count(argument: str, value: object, least: int) -> int:
 
 def require_size(count: int, argument: str) -> None:
     """Refuse more of something than its limit, if it has one."""
-    if count > MOST.get(argument, count):
+    if argument in MOST and count > MOST[argument]:
         raise ValueError(f"{count:,} {argument} are too many: the limit is {MOST[argument]:,}.")
 
 
