@@ -5,7 +5,7 @@ is estimated among those same subjects from the landmark on, so nobody counts as
 entrants, whose censoring follows another pattern, play no part.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,7 +20,10 @@ from ltrc_pp.inference.estimates import widened_tails
 
 __all__ = ["Score", "auc", "brier_score", "calibration"]
 
-Measure = Callable[[Array], float]  # of the weights of those whose outcome is known
+Measure = Callable[[Array], float]  # a function of the subjects' `_ScoredSubjects.censoring_weights`
+
+# How far rounding may take a risk below 0 or above 1.
+_RISK_ROUNDING = 1e-9
 
 
 class Score(NamedTuple):
@@ -32,8 +35,8 @@ class Score(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Window:
-    """The subjects who are scored."""
+class _ScoredSubjects:
+    """The subjects who are at risk at the landmark, and what became of them in (landmark, horizon]."""
 
     risk: Array
     weights: Array
@@ -43,18 +46,30 @@ class _Window:
     rank: Array  # the place of their exit among the distinct exits; all past the horizon share the last
     cluster: Array
 
-    def select(self, rows: Array) -> "_Window":
-        return _Window(**{name: None if own is None else own[rows] for name, own in vars(self).items()})  # type: ignore[arg-type]
+    def select(self, rows: Array) -> "_ScoredSubjects":
+        """Some of the subjects."""
+        return _ScoredSubjects(
+            risk=self.risk[rows],
+            weights=self.weights[rows],
+            versus=None if self.versus is None else self.versus[rows],
+            case=self.case[rows],
+            censored=self.censored[rows],
+            rank=self.rank[rows],
+            cluster=self.cluster[rows],
+        )
 
-    def known(self, weights: Array) -> Array:
-        """Weights for those whose outcome is known, raised to stand in for the censored, as shares of all.
+    def censoring_weights(self, weights: Array) -> Array:
+        """Inverse probability of censoring weights: wᵢ / G(exitᵢ−) / Σw, and 0 for the censored.
 
-        They add up to less than 1 if the last to leave were censored.
+        G is the Kaplan-Meier estimate of staying uncensored. They add up to less than 1 if the last to leave were
+        censored.
         """
-        leaving, lost = np.bincount(self.rank, weights), np.bincount(self.rank, weights * self.censored)
+        leaving = np.bincount(self.rank, weights)
+        lost = np.bincount(self.rank, np.where(self.censored, weights, 0.0))
         later = np.cumsum(leaving[::-1])[::-1] - leaving  # at a tie, events come before censoring
-        staying = np.cumprod(np.append(1.0, np.divide(later, later + lost, out=np.ones(len(lost)), where=later > 0)))
-        return weights * ~self.censored / staying[self.rank] / weights.sum()
+        share_staying = np.divide(later, later + lost, out=np.ones(len(lost)), where=later > 0)
+        uncensored = np.cumprod(np.append(1.0, share_staying))
+        return np.where(self.censored, 0.0, weights) / uncensored[self.rank] / weights.sum()
 
 
 def auc(
@@ -114,20 +129,36 @@ def auc(
     >>> auc([0.9, 0.2, 0.4], [0, 0, 0], [1, 2, 5], [1, 1, 0], landmark=0, horizon=3, resamples=0).estimate
     0.5
     """
-    window = _window(risk, entry, exit, event, landmark, horizon, versus, competing, weights, case, cluster)
-    if not (seen := window.case[~window.censored]).any() or (seen == 1).all():
+    scored = _scored_subjects(
+        risk,
+        entry,
+        exit,
+        event,
+        landmark=landmark,
+        horizon=horizon,
+        versus=versus,
+        competing=competing,
+        weights=weights,
+        case=case,
+        cluster=cluster,
+    )
+    outcomes = scored.case[~scored.censored]
+    if not outcomes.any() or (outcomes == 1).all():
         raise DataError("An AUC needs a subject with the event in the window, and one without. Change the window.")
 
     def concordance_of(risks: Array) -> Measure:
-        place = np.unique(risks, return_inverse=True)[1]
+        _, risk_rank = np.unique(risks, return_inverse=True)
 
-        def concordance(known: Array) -> float:
-            cases, controls = np.bincount(place, known * window.case), np.bincount(place, known * (1 - window.case))
-            return float(cases @ (np.cumsum(controls) - controls / 2) / (cases.sum() * controls.sum()))
+        def concordance(censoring_weights: Array) -> float:
+            cases = np.bincount(risk_rank, censoring_weights * scored.case)
+            controls = np.bincount(risk_rank, censoring_weights * (1 - scored.case))
+            controls_below = np.cumsum(controls) - controls / 2  # a tie counts for half
+            return float(cases @ controls_below / (cases.sum() * controls.sum()))
 
         return concordance
 
-    return _score(window, _compared(window, concordance_of), resamples, level, random_seed)
+    measure = _compared(scored, concordance_of)
+    return _score(scored, measure, resamples=resamples, level=level, seed=random_seed)
 
 
 def brier_score(
@@ -156,14 +187,27 @@ def brier_score(
     Score
         The estimate with its lower and upper limits. Lower is better.
     """
-    window = _window(risk, entry, exit, event, landmark, horizon, versus, competing, weights, case, cluster)
+    scored = _scored_subjects(
+        risk,
+        entry,
+        exit,
+        event,
+        landmark=landmark,
+        horizon=horizon,
+        versus=versus,
+        competing=competing,
+        weights=weights,
+        case=case,
+        cluster=cluster,
+    )
 
     def mean_loss_of(risks: Array) -> Measure:
         _require_probabilities(risks)
-        loss = window.case * (1 - risks) ** 2 + (1 - window.case) * risks**2
-        return lambda known: float(known @ loss / known.sum())
+        loss = scored.case * (1 - risks) ** 2 + (1 - scored.case) * risks**2
+        return lambda censoring_weights: float(censoring_weights @ loss / censoring_weights.sum())
 
-    return _score(window, _compared(window, mean_loss_of), resamples, level, random_seed)
+    measure = _compared(scored, mean_loss_of)
+    return _score(scored, measure, resamples=resamples, level=level, seed=random_seed)
 
 
 def calibration(
@@ -192,29 +236,53 @@ def calibration(
     DataFrame
         One row per group: `subjects`, `predicted`, `observed`, `lower` and `upper`.
     """
-    window = _window(risk, entry, exit, event, landmark, horizon, None, competing, weights, case, cluster)
-    _require_probabilities(window.risk)
-    group = np.searchsorted(np.quantile(window.risk, np.linspace(0, 1, groups + 1)[1:-1]), window.risk)
+    scored = _scored_subjects(
+        risk,
+        entry,
+        exit,
+        event,
+        landmark=landmark,
+        horizon=horizon,
+        versus=None,
+        competing=competing,
+        weights=weights,
+        case=case,
+        cluster=cluster,
+    )
+    _require_probabilities(scored.risk)
+    edges = np.quantile(scored.risk, np.linspace(0, 1, groups + 1)[1:-1])
+    group = np.searchsorted(edges, scored.risk)
+    rows = []
+    for index in np.unique(group):
+        members = scored.select(group == index)
+        observed = _observed_risk(members, resamples=resamples, level=level, seed=random_seed)
+        predicted = float(np.average(members.risk, weights=members.weights))
+        rows.append((len(members.risk), predicted, *observed))
+    return pd.DataFrame(rows, columns=["subjects", "predicted", "observed", "lower", "upper"]).rename_axis("group")
 
-    def row(own: _Window) -> tuple[float, ...]:
-        if own.censored[own.rank == own.rank.max()].any():
-            warn(
-                f"In the group with risks from {own.risk.min():.2g} to {own.risk.max():.2g}, nobody is followed to "
-                "the horizon, so its observed risk is that up to its last exit. Use fewer groups, or less time.",
-                DataWarning,
-            )
-        observed = _score(own, lambda known: float(known @ own.case), resamples, level, random_seed)
-        return len(own.risk), float(np.average(own.risk, weights=own.weights)), *observed
 
-    table = [row(window.select(group == index)) for index in np.unique(group)]
-    return pd.DataFrame(table, columns=["subjects", "predicted", "observed", "lower", "upper"]).rename_axis("group")
+def _observed_risk(group: _ScoredSubjects, *, resamples: int, level: float, seed: int | None) -> Score:
+    """One group's cumulative incidence at the horizon."""
+    leaves_last = group.rank == group.rank.max()
+    if group.censored[leaves_last].any():
+        warn(
+            f"In the group with risks from {group.risk.min():.2g} to {group.risk.max():.2g}, nobody is followed to "
+            "the horizon, so its observed risk is that up to its last exit. Use fewer groups, or less time.",
+            DataWarning,
+        )
+
+    def incidence(censoring_weights: Array) -> float:
+        return float(censoring_weights @ group.case)
+
+    return _score(group, incidence, resamples=resamples, level=level, seed=seed)
 
 
-def _window(
+def _scored_subjects(
     risk: ArrayLike,
     entry: ArrayLike,
     exit: ArrayLike,
     event: ArrayLike,
+    *,
     landmark: ArrayLike,
     horizon: ArrayLike,
     versus: ArrayLike | None,
@@ -222,49 +290,91 @@ def _window(
     weights: ArrayLike | None,
     case: ArrayLike | None,
     cluster: ArrayLike | None,
-) -> _Window:
-    given = [
-        risk,
-        read_times("entry", entry),
-        read_times("exit", exit),
-        event,
-        0 if competing is None else competing,
-        1 if weights is None else weights,
-        read_times("landmark", _matched(landmark, risk)),
-        read_times("horizon", _matched(horizon, risk)),
-        0 if versus is None else _matched(versus, risk),
-        0 if case is None else case,
-        np.arange(np.size(risk)) if cluster is None else pd.factorize(np.asarray(_matched(cluster, risk)))[0],
-    ]
-    arrays = [np.asarray(array, dtype=float) for array in given]
-    if len({array.shape for array in arrays if array.ndim}) != 1 or arrays[0].ndim != 1:
+) -> _ScoredSubjects:
+    """Check the arguments of `auc`, and keep the subjects who are at risk at the landmark."""
+    given = _one_per_subject(
+        risk=risk,
+        entry=read_times("entry", entry),
+        exit=read_times("exit", exit),
+        event=event,
+        competing=0 if competing is None else competing,
+        weights=1 if weights is None else weights,
+        landmark=read_times("landmark", _matched(landmark, risk)),
+        horizon=read_times("horizon", _matched(horizon, risk)),
+        versus=0 if versus is None else _matched(versus, risk),
+        case=0 if case is None else case,
+        cluster=_cluster_numbers(cluster, risk),
+    )
+    start, stop, length = _since_landmark(given["entry"], given["exit"], given["landmark"], given["horizon"])
+    are_binary = np.isin([given["event"], given["competing"]], (0, 1)).all()
+    if not (are_binary and (start <= stop).all() and (given["weights"] >= 0).all()):
+        raise DataError("Events must be 0 or 1, no exit may be before entry, no weight negative, and none missing.")
+    at_risk = (start <= 0) & (stop > 0) & (given["weights"] > 0)
+    _require_complete(given, at_risk)
+
+    has_any_event = (stop <= length) & (given["event"] + given["competing"] > 0)
+    # If the last to leave were all seen to have an event, every outcome is accounted for.
+    last_exit = stop[at_risk].max(initial=-np.inf)
+    is_accounted_for = last_exit >= length or has_any_event[at_risk & (stop == last_exit)].all()
+    if not at_risk.any() or not is_accounted_for:
+        raise DataError("Nobody at risk at the landmark is followed to the horizon. Choose an earlier horizon.")
+
+    censored = ~has_any_event & (stop < length)
+    _, rank = np.unique(np.where(has_any_event | censored, stop, np.inf), return_inverse=True)
+    is_case = has_any_event & (given["event"] > 0)
+    everyone = _ScoredSubjects(
+        risk=given["risk"],
+        weights=given["weights"],
+        versus=None if versus is None else given["versus"],
+        case=is_case.astype(float) if case is None else given["case"],
+        censored=censored,
+        rank=rank,
+        cluster=given["cluster"],
+    )
+    return everyone.select(at_risk)
+
+
+def _cluster_numbers(cluster: ArrayLike | None, risk: ArrayLike) -> Array:
+    """Each subject's cluster by number, or −1 if it is missing. Without clusters, each subject is one."""
+    if cluster is None:
+        return np.arange(np.size(risk))
+    numbers, _ = pd.factorize(np.asarray(_matched(cluster, risk)))
+    return numbers
+
+
+def _one_per_subject(**arguments: ArrayLike) -> dict[str, Array]:
+    """The arguments as floats of the shape of `risk`, with a single number repeated for everyone."""
+    arrays = {name: np.asarray(values, dtype=float) for name, values in arguments.items()}
+    shapes = {array.shape for array in arrays.values() if array.ndim > 0}
+    if len(shapes) != 1 or arrays["risk"].ndim != 1:
         raise DataError(
             "`risk`, `entry`, `exit` and `event` must each have one value per subject, and `landmark` and `horizon` "
             "that or one for all."
         )
-    risks, start, stop, happened, other, weight, marks, ends, rival, chance, group = np.broadcast_arrays(*arrays)
-    start, stop, marks, ends = np.split(tie(np.concatenate([start, stop, marks, ends])), 4)
-    # From here on, times are counted from each subject's landmark.
-    start, stop, lengths = start - marks, *np.split(tie(np.append(stop - marks, ends - marks)), 2)
-    if not (length := lengths[0]) > 0 or (lengths != length).any():
+    return dict(zip(arrays, np.broadcast_arrays(*arrays.values())))
+
+
+def _since_landmark(entry: Array, exit: Array, landmark: Array, horizon: Array) -> tuple[Array, Array, float]:
+    """Entry, exit and the horizon, counted from each subject's landmark. Rounding parts no two equal times."""
+    tied = tie(np.concatenate([entry, exit, landmark, horizon]))
+    entry, exit, landmark, horizon = np.split(tied, 4)
+    tied = tie(np.concatenate([exit - landmark, horizon - landmark]))
+    stop, lengths = np.split(tied, 2)
+    length = lengths[0]
+    if not length > 0 or (lengths != length).any():
         raise DataError("`horizon` is a time on the same clock as `landmark`, and must be later by one length for all.")
-    if not (np.isin([happened, other], (0, 1)).all() and (start <= stop).all() and (weight >= 0).all()):
-        raise DataError("Events must be 0 or 1, no exit may be before entry, no weight negative, and none missing.")
-    scored = (start <= 0) & (stop > 0) & (weight > 0)
-    if np.isnan(risks[scored]).any():
-        raise DataError(
-            f"`risk` is missing for {np.isnan(risks[scored]).sum()} of the subjects at risk at the landmark."
-        )
-    if np.isnan(rival[scored]).any() or not ((chance >= 0) & (chance <= 1) & (group >= 0))[scored].all():
+    return entry - landmark, stop, length
+
+
+def _require_complete(given: Mapping[str, Array], at_risk: Array) -> None:
+    """Refuse a missing or impossible value of a subject who is to be scored."""
+    lacks_risk = np.isnan(given["risk"][at_risk])
+    if lacks_risk.any():
+        raise DataError(f"`risk` is missing for {lacks_risk.sum()} of the subjects at risk at the landmark.")
+    is_probability = (given["case"] >= 0) & (given["case"] <= 1)
+    is_complete = ~np.isnan(given["versus"]) & (given["cluster"] >= 0) & is_probability
+    if not is_complete[at_risk].all():
         raise DataError("Each subject at risk needs any `versus` and `cluster`, and any `case` must be a probability.")
-    ended = (stop <= length) & (happened + other > 0)
-    # If the last to leave were all seen to have an event, every outcome is accounted for.
-    last = stop[scored].max(initial=-np.inf)
-    if not scored.any() or (last < length and not ended[scored & (stop == last)].all()):
-        raise DataError("Nobody at risk at the landmark is followed to the horizon. Choose an earlier horizon.")
-    rank = np.unique(np.where(ended | (stop < length), stop, np.inf), return_inverse=True)[1]
-    chance, censored = 1.0 * (ended & (happened > 0)) if case is None else chance, ~ended & (stop < length)
-    return _Window(risks, weight, None if versus is None else rival, chance, censored, rank, group).select(scored)
 
 
 def _matched(values: ArrayLike, risk: ArrayLike) -> ArrayLike:
@@ -275,30 +385,37 @@ def _matched(values: ArrayLike, risk: ArrayLike) -> ArrayLike:
     return values.reindex(risk.index) if by_id else values
 
 
-def _compared(window: _Window, measure_of: Callable[[Array], Measure]) -> Measure:
-    """A measure of the risks, less that of any others."""
-    first = measure_of(window.risk)
-    if window.versus is None:
-        return first
-    second = measure_of(window.versus)
-    return lambda known: first(known) - second(known)
+def _compared(scored: _ScoredSubjects, measure_of: Callable[[Array], Measure]) -> Measure:
+    """A measure of the risks, less that of the other model's risks if there are any."""
+    of_risk = measure_of(scored.risk)
+    if scored.versus is None:
+        return of_risk
+    of_versus = measure_of(scored.versus)
+    return lambda censoring_weights: of_risk(censoring_weights) - of_versus(censoring_weights)
 
 
 def _require_probabilities(risk: Array) -> None:
-    if risk.min() < -1e-9 or risk.max() > 1 + 1e-9:
+    if risk.min() < -_RISK_ROUNDING or risk.max() > 1 + _RISK_ROUNDING:
         raise DataError("`risk` must hold probabilities, such as 1 − survival.")
 
 
-def _score(window: _Window, measure: Measure, resamples: int, level: float, seed: int | None) -> Score:
-    require_count("resamples", resamples, 0)
+def _score(scored: _ScoredSubjects, measure: Measure, *, resamples: int, level: float, seed: int | None) -> Score:
+    """A measure with its percentile interval, from a bootstrap of the clusters."""
+    require_count("resamples", resamples, least=0)
     rng = np.random.default_rng(seed)
-    cluster = np.unique(window.cluster, return_inverse=True)[1]
-    count = cluster.max() + 1
-    copies = (np.bincount(rng.integers(count, size=count), minlength=count)[cluster] for _ in range(resamples))
+    _, cluster = np.unique(scored.cluster, return_inverse=True)
+    cluster_count = cluster.max() + 1
+    draws = np.empty(resamples)
     with np.errstate(invalid="ignore"):  # a resample may hold no case
-        draws = np.array([measure(window.known(window.weights * each)) for each in copies])
-        estimate = measure(window.known(window.weights))
-    draws = draws[np.isfinite(draws)]
-    clusters = int(count) if count < len(cluster) else 0
-    lower, upper = np.quantile(draws, widened_tails(level, clusters)) if len(draws) else (np.nan, np.nan)
+        for resample in range(resamples):
+            drawn = rng.integers(cluster_count, size=cluster_count)
+            copies = np.bincount(drawn, minlength=cluster_count)[cluster]
+            draws[resample] = measure(scored.censoring_weights(scored.weights * copies))
+        estimate = measure(scored.censoring_weights(scored.weights))
+    finite_draws = draws[np.isfinite(draws)]
+    if not len(finite_draws):
+        return Score(estimate, np.nan, np.nan)
+    is_clustered = cluster_count < len(cluster)
+    tails = widened_tails(level, int(cluster_count) if is_clustered else 0)
+    lower, upper = np.quantile(finite_draws, tails)
     return Score(estimate, float(lower), float(upper))
