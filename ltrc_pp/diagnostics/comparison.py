@@ -11,38 +11,49 @@ from ltrc_pp.diagnostics.nonparametric import estimator_for
 from ltrc_pp.inference.results import Results
 from ltrc_pp.prediction.replicates import replicate
 
+# The most event times at which a curve is computed, unless times are given.
+_MOST_TIMES = 500
+
 
 class Comparison:
-    """Each set of curves is (curves, T), at some `times` or else at up to 500 of the real event times."""
+    """A nonparametric estimator, to be applied to several cohorts at the same times.
+
+    Each set of curves is (curves, T), at some `times` or else at up to 500 of the real event times.
+    """
 
     def __init__(self, results: Results, cause: str | None, start: float, times: Array | None = None) -> None:
-        fitted, self.results, self.cohort, self.start = results.fitted, results, results.cohort, start
-        diagram = fitted.design.formulas.diagram
-        self.estimator = estimator_for(diagram, None if cause is None else fitted.cause_index(cause))
-        events = np.unique(np.concatenate([each.seen_at for each in self.cohort.processes]))
-        if not len(events := events[events > start]):
+        self.results = results
+        self.cohort = results.cohort
+        self.start = start
+        cause_index = None if cause is None else results.fitted.cause_index(cause)
+        self.estimator = estimator_for(results.fitted.design.formulas.diagram, cause_index)
+        event_times = np.unique(np.concatenate([process.seen_at for process in self.cohort.processes]))
+        event_times = event_times[event_times > start]
+        if not len(event_times):
             raise ValueError(f"There is no event after start={start:g}.")
         if times is None:
-            times = np.append(max(start, self.cohort.entry.min()), events[spaced(len(events), 500)])
+            first = max(start, self.cohort.entry.min())
+            times = np.append(first, event_times[spaced(len(event_times), _MOST_TIMES)])
         self.times = np.unique(np.maximum(times, start))
         self.labels = [label or f"{self.estimator.name}, with late entry" for label in self.estimator.labels]
 
     def observed(self) -> Array:
         """The data's curves."""
-        return self._of(self.cohort, self.cohort.weights)
+        return self._curves(self.cohort, self.cohort.weights)
 
     def resampled(self, count: int, frequencies: bool) -> Array:
-        """Those of a Bayesian bootstrap."""
-        return np.array([self._of(self.cohort, weights) for weights in random_weights(self.cohort, count, frequencies)])
+        """The curves of `count` Bayesian bootstrap resamples of the data."""
+        resamples = random_weights(self.cohort, count, frequencies)
+        return np.array([self._curves(self.cohort, weights) for weights in resamples])
 
     def replicated(self, count: int, posterior: Any, seed: int | None) -> Array:
-        """Those of cohorts that are drawn from the fit."""
+        """The curves of `count` cohorts that are drawn from the fit."""
         formulas = self.results.fitted.design.formulas
         counted = [formulas.causes[cause] for cause in self.estimator.counted]
         drawn = replicate(self.results, count, posterior, seed, needed=formulas.factors_of(counted))
-        return np.array([self._of(replica.cohort, self.cohort.written_out.weights) for replica in drawn])
+        return np.array([self._curves(replica.cohort, self.cohort.written_out.weights) for replica in drawn])
 
-    def _of(self, cohort: Cohort, weights: Array) -> Array:
+    def _curves(self, cohort: Cohort, weights: Array) -> Array:
         return self.estimator.curves(cohort, weights, self.start, self.times)
 
 
@@ -53,4 +64,5 @@ def random_weights(cohort: Cohort, count: int, frequencies: bool) -> Iterator[Ar
         if frequencies:
             yield rng.gamma(cohort.weights)
         else:
-            yield cohort.weights * rng.exponential(size=cohort.cluster.max() + 1)[cohort.cluster]
+            cluster_weights = rng.exponential(size=cohort.cluster.max() + 1)
+            yield cohort.weights * cluster_weights[cohort.cluster]

@@ -45,9 +45,11 @@ def without_ids(message: str) -> str:
 
 def covariate_levels(design: Design, cohort: Cohort) -> Iterator[Level]:
     """The levels of the factors and the strata, which the parameters' labels may hold."""
-    stratified = design.formulas.covariates([part for cause in design.formulas.causes for part in cause.strata])
+    strata = [stratum for cause in design.formulas.causes for stratum in cause.strata]
+    stratified = design.formulas.covariates(strata)
     for name, kind in design.kinds.items():
-        if not isinstance(kind, list) and name not in stratified:
+        is_factor = isinstance(kind, list)
+        if not is_factor and name not in stratified:
             continue
         if name in cohort.spell_columns:
             yield from _levels(name, cohort.spell_columns[name], cohort.ids[cohort.spells.subject])
@@ -70,16 +72,19 @@ def group_names_without_ids(design: Design, cohort: Cohort) -> dict[str, list[An
     names = {}
     for grouping, groups in design.group_levels.items():
         levels = _levels(grouping, cohort.memberships[grouping], cohort.ids)
-        named = {level.label for level in levels if level.is_an_id}
-        names[grouping] = [
-            f"(unnamed {place})" if as_label(group) in named else group for place, group in enumerate(groups)
-        ]
+        revealing = {level.label for level in levels if level.is_an_id}
+        names[grouping] = list(groups)
+        for place, group in enumerate(groups):
+            if as_label(group) in revealing:
+                names[grouping][place] = f"(unnamed {place})"
     return names
 
 
 def as_label(value: Any) -> str:
     """A level or an id as labels spell it, in which 2.0 is 2."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value)
 
 
 def bin_edges(values: Array, subject: Array, count: int) -> Array:
@@ -95,6 +100,7 @@ def bin_edges(values: Array, subject: Array, count: int) -> Array:
 
 
 def _levels(name: str, values: pd.Series, ids: pd.Index) -> Iterator[Level]:
-    rows = pd.Series([as_label(id) for id in ids], index=values.index)
-    for level, holders in rows.groupby(values, observed=True):
+    """The levels of one column, given the id on each of its rows."""
+    row_ids = pd.Series([as_label(id) for id in ids], index=values.index)
+    for level, holders in row_ids.groupby(values, observed=True):
         yield Level(name, as_label(level), frozenset(holders))

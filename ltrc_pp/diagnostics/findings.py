@@ -16,9 +16,16 @@ from ltrc_pp.inference.sandwich import NEEDS_INDEPENDENT_UNITS
 from ltrc_pp.inference.status import AGAINST_TINY_GROUPS, tiny_groups
 from ltrc_pp.prediction.reach import describe_large_jumps
 
+# A test fails its check at a p-value below this.
 _SIGNIFICANT = 0.05
-_FEW_EVENTS = 5  # for each coefficient
-_FAR = 4.0  # a standardized residual that one normal measurement in 16,000 has
+# With fewer events than this for each coefficient, Wald intervals may be poor.
+_FEW_EVENTS = 5
+# Proportional hazards are only tested with more events than this for each coefficient.
+_EVENTS_TO_TEST = 2
+# A standardized residual that one normal measurement in 16,000 has.
+_OUTLYING = 4.0
+# A marker may have one outlier, and one more for every so many measurements.
+_MEASUREMENTS_PER_OUTLIER = 1000
 
 
 class Finding(NamedTuple):
@@ -32,27 +39,31 @@ class Finding(NamedTuple):
 
     @property
     def text(self) -> str:
-        """All that it says."""
+        """The finding and the advice together."""
         return f"{self.finding} {self.advice}".strip()
 
 
 def all_findings(results: Results) -> list[Finding]:
     """Every check that applies. Those of residuals need the data, and a fit that has converged."""
-    found = [
+    findings = [
         *_convergence(results),
         *_left_out(results),
         *_events(results),
         *of_classes(results),
         *of_estimates(results.fitted),
     ]
-    if not results.status.trouble:
-        found += [*of_errors(results), *_jumps(results.fitted), *_echoes(results.fitted)]
-        if results.has_data:
-            found += [*_proportional_hazards(results), *_outliers(results)]
-        else:
-            advice = "Check the fit that has its data."
-            found.append(Finding("residuals", False, "Not checked, as this fit was saved with data=False.", advice))
-    return found
+    if results.status.trouble:
+        return findings
+    findings += of_errors(results)
+    findings += _jumps(results.fitted)
+    findings += _echoes(results.fitted)
+    if results.has_data:
+        findings += _proportional_hazards(results)
+        findings += _outliers(results)
+    else:
+        finding = "Not checked, as this fit was saved with data=False."
+        findings.append(Finding("residuals", passed=False, finding=finding, advice="Check the fit that has its data."))
+    return findings
 
 
 def of_estimates(fitted: FittedModel) -> Iterator[Finding]:
@@ -60,23 +71,25 @@ def of_estimates(fitted: FittedModel) -> Iterator[Finding]:
     if is_singular(fitted):
         yield Finding(
             "random effects",
-            False,
-            "Σ is singular: some combination of the random effects does not vary.",
-            "That is a valid maximum, but Σ's entries have no Wald intervals there; bootstrap() gives some.",
+            passed=False,
+            finding="Σ is singular: some combination of the random effects does not vary.",
+            advice="That is a valid maximum, but Σ's entries have no Wald intervals there; bootstrap() gives some.",
         )
     elif fitted.structure.effects:
-        yield Finding("random effects", True, "Σ is not singular.")
-    if (until := fitted.last_unstable) is not None:
+        yield Finding("random effects", passed=True, finding="Σ is not singular.")
+    if fitted.last_unstable is not None:
+        until = _round_time_after(fitted.last_unstable, fitted)
         yield Finding(
             "early risk sets",
-            False,
-            f"Fewer than 5 subjects were at risk at an early event, before time {_past(until, fitted):g}, which makes "
-            "Λ unstable.",
-            "Pass a later `start` to cumulative_hazard(), standardize() and the plots.",
+            passed=False,
+            finding=(
+                f"Fewer than 5 subjects were at risk at an early event, before time {until:g}, which makes Λ unstable."
+            ),
+            advice="Pass a later `start` to cumulative_hazard(), standardize() and the plots.",
         )
 
 
-def _past(time: float, fitted: FittedModel) -> float:
+def _round_time_after(time: float, fitted: FittedModel) -> float:
     """A round time just after one subject's own, in steps of 1% to 10% of the span of follow-up."""
     step = 10.0 ** np.floor(np.log10(fitted.design.time_scale / 10))
     return float((np.floor(time / step) + 1) * step)
@@ -85,134 +98,165 @@ def _past(time: float, fitted: FittedModel) -> float:
 def of_classes(results: Results) -> Iterator[Finding]:
     """The check that each latent class stands for a group of subjects."""
     if doubts := poor_classes(results.fitted, results.status.classes):
-        yield Finding("latent classes", False, " ".join(doubts), AGAINST_POOR_CLASSES)
+        yield Finding("latent classes", passed=False, finding=" ".join(doubts), advice=AGAINST_POOR_CLASSES)
     elif results.status.classes.members:
-        yield Finding("latent classes", True, "No class is empty or has collapsed.")
+        yield Finding("latent classes", passed=True, finding="No class is empty or has collapsed.")
 
 
 def of_errors(results: Results) -> Iterator[Finding]:
     """The checks that come with the standard errors."""
     counts = results.status.counts
-    if disagreements := results.disagreements():
-        errors = some(
-            f"{results.labels[row]} ({robust:.2g} against {plain:.2g})" for row, robust, plain in disagreements
-        )
-        yield Finding(
-            "standard errors",
-            False,
-            f"The sandwich and the information give standard errors that differ by more than chance allows: {errors}.",
-            "The model may be missing heavy tails, a ceiling or unequal variances. Mend that, or report "
-            "summary(kind='sandwich').",
-        )
-    elif results.errors_should_agree:
-        yield Finding("standard errors", True, "The sandwich agrees with the information.")
+    yield from _sandwich_against_information(results)
     if results.caution:
-        yield Finding("accuracy of the errors", False, results.caution, "A smaller `tolerance` in fit() may help too.")
+        advice = "A smaller `tolerance` in fit() may help too."
+        yield Finding("accuracy of the errors", passed=False, finding=results.caution, advice=advice)
     if counts.needs_sandwich and not results.has_sandwich:
-        yield Finding("standard errors", False, f"The sandwich {NEEDS_INDEPENDENT_UNITS}")
+        yield Finding("standard errors", passed=False, finding=f"The sandwich {NEEDS_INDEPENDENT_UNITS}")
     for doubt in tiny_groups(results.fitted, counts):
-        yield Finding("groups", False, doubt, AGAINST_TINY_GROUPS)
+        yield Finding("groups", passed=False, finding=doubt, advice=AGAINST_TINY_GROUPS)
     yield from _entry(results)
 
 
+def _sandwich_against_information(results: Results) -> Iterator[Finding]:
+    """The two kinds of standard error agree if the model is right."""
+    if disagreements := results.disagreements():
+        errors = some(
+            f"{results.labels[row]} ({sandwich:.2g} against {information:.2g})"
+            for row, sandwich, information in disagreements
+        )
+        yield Finding(
+            "standard errors",
+            passed=False,
+            finding=(
+                "The sandwich and the information give standard errors that differ by more than chance allows: "
+                f"{errors}."
+            ),
+            advice=(
+                "The model may be missing heavy tails, a ceiling or unequal variances. Mend that, or report "
+                "summary(kind='sandwich')."
+            ),
+        )
+    elif results.errors_should_agree:
+        yield Finding("standard errors", passed=True, finding="The sandwich agrees with the information.")
+
+
 def _entry(results: Results) -> Iterator[Finding]:
-    if not (tests := results.entry_tests):
+    """The score test that no trajectory depends on the time of entry, as the modified likelihood assumes."""
+    tests = results.entry_tests
+    if not tests:
         return
-    p_value, each = tests[ALL_MARKERS].p_value, {name: own for name, own in tests.items() if name != ALL_MARKERS}
-    if results.fitted.truncation.follows_entry:
-        yield Finding("time of entry", True, "The fit allows for trajectories that depend on entry.", "", p_value)
-        return
+    fitted = results.fitted
+    choice = results.status.choice
+    p_value = tests[ALL_MARKERS].p_value
     shown = f"score test, {shown_p(p_value)}"
-    if p_value >= _SIGNIFICANT:
+    passed = True
+    advice = ""
+    if fitted.truncation.follows_entry:
+        finding = "The fit allows for trajectories that depend on entry."
+    elif p_value >= _SIGNIFICANT:
         finding = f"There is no sign that a trajectory depends on the time of entry ({shown})."
-        yield Finding("time of entry", True, finding, "", p_value)
-        return
-    if (choice := results.status.choice) and choice.move <= MOVE_THAT_MATTERS:
+    elif choice and choice.move <= MOVE_THAT_MATTERS:
         finding = f"A trajectory may depend on the time of entry ({shown}), but too little to matter to a hazard."
-        yield Finding("time of entry", True, finding, "", p_value)
-        return
-    entry, worst = results.fitted.design.formulas.rows.entry, min(each, key=lambda name: each[name].p_value)
-    advice = results.fitted.truncation.if_entry_matters.format(entry=f"'{entry.text}'")
-    yield Finding(
-        "time of entry", False, f"The trajectory of '{worst}' depends on the time of entry ({shown}).", advice, p_value
-    )
+    else:
+        markers = [name for name in tests if name != ALL_MARKERS]
+        worst = min(markers, key=lambda name: tests[name].p_value)
+        entry = fitted.design.formulas.rows.entry
+        passed = False
+        finding = f"The trajectory of '{worst}' depends on the time of entry ({shown})."
+        advice = fitted.truncation.if_entry_matters.format(entry=f"'{entry.text}'")
+    yield Finding("time of entry", passed=passed, finding=finding, advice=advice, p_value=p_value)
 
 
 def _convergence(results: Results) -> Iterator[Finding]:
     status = results.status
     if status.trouble:
         reason, _, advice = status.trouble.partition(". ")
-        yield Finding("convergence", False, f"The fit did not converge: {reason}.", advice)
+        yield Finding("convergence", passed=False, finding=f"The fit did not converge: {reason}.", advice=advice)
     elif status.caution:
-        yield Finding(
-            "convergence", False, status.caution, "Leave `nodes` to be chosen, or simplify the random effects."
-        )
+        advice = "Leave `nodes` to be chosen, or simplify the random effects."
+        yield Finding("convergence", passed=False, finding=status.caution, advice=advice)
     else:
-        yield Finding("convergence", True, "The fit converged.")
+        yield Finding("convergence", passed=True, finding="The fit converged.")
 
 
 def _left_out(results: Results) -> Iterator[Finding]:
     if notes := results.status.counts.left_out:
         advice = "Fill in or correct these rows. If covariates are missing, impute them and use lp.pool()."
-        yield Finding("rows left out", False, f"Left out: {'; '.join(notes)}.", advice)
+        yield Finding("rows left out", passed=False, finding=f"Left out: {'; '.join(notes)}.", advice=advice)
     else:
-        yield Finding("rows left out", True, "Every row was used.")
+        yield Finding("rows left out", passed=True, finding="Every row was used.")
 
 
 def _events(results: Results) -> Iterator[Finding]:
+    """Each cause needs enough events for its coefficients."""
     for cause, events in zip(results.fitted.design.causes, results.status.counts.events):
-        if events < _FEW_EVENTS * (terms := round(cause.effective_terms)):
+        terms = round(cause.effective_terms)
+        if events < _FEW_EVENTS * terms:
             yield Finding(
                 f"events: {cause.formula.name}",
-                False,
-                f"There are only {counted(events, 'event')} for {counted(terms, 'coefficient')}.",
-                "Wald intervals may be poor. Use fewer terms, or fit with `priors`.",
+                passed=False,
+                finding=f"There are only {counted(events, 'event')} for {counted(terms, 'coefficient')}.",
+                advice="Wald intervals may be poor. Use fewer terms, or fit with `priors`.",
             )
 
 
 def _jumps(fitted: FittedModel) -> Iterator[Finding]:
+    """Many ties may make the baseline's jumps too large for exp(−Λ) to be a chance."""
     for index, cause in enumerate(fitted.design.causes):
-        if message := describe_large_jumps(fitted, index, np.arange(len(cause.strata)), -np.inf, np.inf):
+        strata = np.arange(len(cause.strata))
+        if message := describe_large_jumps(fitted, index, strata, -np.inf, np.inf):
             finding, _, advice = message.partition(". ")
-            yield Finding(f"ties: {cause.formula.name}", False, f"{finding}.", advice)
+            yield Finding(f"ties: {cause.formula.name}", passed=False, finding=f"{finding}.", advice=advice)
 
 
 def _echoes(fitted: FittedModel) -> Iterator[Finding]:
+    """No covariate should give away the outcome."""
     if names := fitted.follow_up.echoes.outcomes:
-        finding = f"The covariate '{names[0]}' tells a subject's own later event."
-        yield Finding("covariates", False, finding, "Leave it out of a model that is meant to predict.")
+        yield Finding(
+            "covariates",
+            passed=False,
+            finding=f"The covariate '{names[0]}' tells a subject's own later event.",
+            advice="Leave it out of a model that is meant to predict.",
+        )
 
 
 def _proportional_hazards(results: Results) -> Iterator[Finding]:
-    time = results.fitted.design.formulas.time
-    for index, (cause, events) in enumerate(zip(results.fitted.design.causes, results.status.counts.events)):
-        if not cause.names or events <= 2 * len(cause.names):
+    """For each cause, the test that its Schoenfeld residuals have no trend in time."""
+    design = results.fitted.design
+    time = design.formulas.time
+    for index, cause in enumerate(design.causes):
+        events = results.status.counts.events[index]
+        if not cause.names or events <= _EVENTS_TO_TEST * len(cause.names):
             continue
         try:
-            tests = residuals.trend_tests(residuals.schoenfeld_residuals(results, index), results.cohort)["p_value"]
+            schoenfeld = residuals.schoenfeld_residuals(results, index)
+            p_values = residuals.trend_tests(schoenfeld, results.cohort)["p_value"]
         except ValueError:  # this cause has no Schoenfeld residuals
             continue
-        check, p_value, worst = f"proportional hazards: {cause.formula.name}", tests.iloc[-1], tests.iloc[:-1].idxmin()
+        check = f"proportional hazards: {cause.formula.name}"
+        p_value = p_values.iloc[-1]  # of all terms together
+        worst = p_values.iloc[:-1].idxmin()
         if p_value < _SIGNIFICANT:
             finding = f"Some effect changes over time, most clearly that of '{worst}'."
             advice = f"Let it interact with {time}, or put a factor in strata(). plots.residuals() shows the shape."
-            yield Finding(check, False, finding, advice, p_value)
+            yield Finding(check, passed=False, finding=finding, advice=advice, p_value=p_value)
         else:
-            yield Finding(check, True, "There is no sign that an effect changes over time.", "", p_value)
+            finding = "There is no sign that an effect changes over time."
+            yield Finding(check, passed=True, finding=finding, p_value=p_value)
 
 
 def _outliers(results: Results) -> Iterator[Finding]:
-    """Only a Gaussian marker's residuals should be normal."""
+    """Count each Gaussian marker's large residuals. Those of other families need not be normal."""
     fitted = results.fitted
-    for index, (marker, formula) in enumerate(zip(fitted.structure.markers, fitted.design.formulas.markers)):
-        if marker.is_its_mean:
-            far = residuals.marker_residuals(results, index)["standardized"].abs() > _FAR
-            check, finding = (
-                f"outliers: {formula.name}",
-                f"{far.sum():,} of {len(far):,} residuals are over {_FAR:g} SDs.",
-            )
-            if far.sum() > 1 + len(far) / 1000:
-                advice = "Look for slips in marker_residuals(), transform the marker, or use family='student_t'."
-                yield Finding(check, False, finding, advice)
-            else:
-                yield Finding(check, True, finding)
+    for index, marker in enumerate(fitted.structure.markers):
+        if not marker.is_its_mean:
+            continue
+        standardized = residuals.marker_residuals(results, index)["standardized"]
+        outliers = (standardized.abs() > _OUTLYING).sum()
+        check = f"outliers: {fitted.design.formulas.markers[index].name}"
+        finding = f"{outliers:,} of {len(standardized):,} residuals are over {_OUTLYING:g} SDs."
+        if outliers > 1 + len(standardized) / _MEASUREMENTS_PER_OUTLIER:
+            advice = "Look for slips in marker_residuals(), transform the marker, or use family='student_t'."
+            yield Finding(check, passed=False, finding=finding, advice=advice)
+        else:
+            yield Finding(check, passed=True, finding=finding)

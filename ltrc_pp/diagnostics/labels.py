@@ -27,9 +27,10 @@ def survival_label(diagram: StateDiagram) -> str:
 
 
 def _free_of(diagram: StateDiagram, causes: Sequence[int]) -> str:
-    names = [diagram.labels[cause] for cause in causes]
+    """The words for having had none of these causes' events."""
     if diagram.labels == ["event"]:
         return "event-free"
-    if len(names) > MOST_NAMED:
-        return "event-free" if len(names) == len(diagram.causes) else "free of any final event"
-    return f"free of {listed(names)}"
+    names = [diagram.labels[cause] for cause in causes]
+    if len(names) <= MOST_NAMED:
+        return f"free of {listed(names)}"
+    return "event-free" if len(names) == len(diagram.causes) else "free of any final event"
