@@ -17,6 +17,9 @@ from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.functions import SEE_GAPS
 from ltrc_pp.formulas.markers import LIMITS, MarkerFormula
 
+# So many of a response's first values show whether it is written as yes and no.
+_SAMPLED_FOR_WORDS = 100
+
 
 def compute(
     table: Table, expression: Expression, formulas: Formulas, fitting: bool, ends: Sequence[float] = ()
@@ -25,15 +28,18 @@ def compute(
     labels = expressions.label_columns([expression])
     for name in labels.intersection(formulas.columns([expression])):
         refuse_missing_words(table, name)
-    inputs = {
-        name: columns.covariate(table, name, True).array
-        if name in labels or expression.memory.order_of(name)
-        else columns.numbers(table, name)
-        for name in formulas.columns([expression])
-    }
-    value, gaps = _evaluate(table, expression, inputs, formulas, fitting)
-    result = columns.numbers(table, expression.text, value)
-    if (bad := (np.isinf(result) & ~np.isin(result, ends)) | (np.isnan(result) & ~gaps)).any():
+    inputs: dict[str, Any] = {}
+    for name in formulas.columns([expression]):
+        if name in labels or expression.memory.order_of(name):
+            inputs[name] = columns.covariate(table, name, labels=True).array
+        else:
+            inputs[name] = columns.numbers(table, name)
+    values, gaps = _evaluate(table, expression, inputs, formulas, fitting=fitting)
+    result = columns.numbers(table, expression.text, values)
+    is_wrongly_infinite = np.isinf(result) & ~np.isin(result, ends)
+    is_undefined = np.isnan(result) & ~gaps
+    bad = is_wrongly_infinite | is_undefined
+    if bad.any():
         raise DataError(
             f"{table.where(expression.text, bad)} is not finite. Correct the values, set them to missing, or use a "
             "transformation that is defined for them. Values below a detection limit belong in censored()."
@@ -50,11 +56,13 @@ def responses(table: Table, marker: MarkerFormula, formulas: Formulas, fitting: 
     """A marker's measurements, which may be written as yes and no, and may be infinitely far past a limit."""
     response = marker.response
     if response.column:
-        words = table[response.column].dropna()[:100].astype(str).str.strip().str.lower()
-        if words.isin(["yes", "no", "true", "false"]).any():
+        sample = table[response.column].dropna()[:_SAMPLED_FOR_WORDS]
+        words = sample.astype(str).str.strip().str.lower()
+        if words.isin(list(columns.EVENT_WORDS)).any():
             refuse_missing_words(table, response.column)
             return columns.events(table, response.column, table[response.column])
-    return compute(table, response, formulas, fitting, [LIMITS[side] for side in marker.given if side in LIMITS])
+    ends = [LIMITS[side] for side in marker.given if side in LIMITS]
+    return compute(table, response, formulas, fitting, ends=ends)
 
 
 def events(table: Table, event: Expression, formulas: Formulas) -> Array:
@@ -65,32 +73,43 @@ def events(table: Table, event: Expression, formulas: Formulas) -> Array:
     labels = expressions.label_columns([event])
     inputs: dict[str, Any] = {}
     for name in formulas.columns([event]):
-        values = columns.covariate(table, name, name in labels)
+        values = columns.covariate(table, name, labels=name in labels)
         is_text = values.dtype == "category" and not pd.api.types.is_numeric_dtype(values.cat.categories)
         if is_text:
             refuse_missing_words(table, name)
-        inputs[name] = values.array if name in labels or is_text or values.dtype == "boolean" else np.asarray(values)
-    return columns.events(table, event.text, _evaluate(table, event, inputs, formulas, fitting=True)[0])
+        if name in labels or is_text or values.dtype == "boolean":
+            inputs[name] = values.array
+        else:
+            inputs[name] = np.asarray(values)
+    indicators, _ = _evaluate(table, event, inputs, formulas, fitting=True)
+    return columns.events(table, event.text, indicators)
 
 
 def _evaluate(
-    table: Table, expression: Expression, inputs: dict[str, Any], formulas: Formulas, fitting: bool
+    table: Table, expression: Expression, inputs: dict[str, Any], formulas: Formulas, *, fitting: bool
 ) -> tuple[pd.Series, Array]:
     """An expression's values, and the rows on which it lacks an input."""
-    gaps = np.any([np.zeros(len(table.frame), bool), *map(pd.isna, inputs.values())], axis=0)
+    gaps = np.zeros(len(table.frame), bool)
+    for column in inputs.values():
+        gaps |= pd.isna(column)
     if gaps.all() and not _sees_gaps(expression):
         return pd.Series(np.full(len(gaps), np.nan)), gaps
     if fitting:
-        value = evaluation.learn(expression, inputs, formulas.context, is_term=False)
+        computed = evaluation.learn(expression, inputs, formulas.context, is_term=False)
     else:
         evaluation.require_by_row(expression, "on new tables it would not mean what it meant in the fit")
-        value = evaluation.evaluate(expression, inputs, formulas.context)
-    value = evaluation.as_column(expression, value, len(gaps))
+        computed = evaluation.evaluate(expression, inputs, formulas.context)
+    values = evaluation.as_column(expression, computed, len(gaps))
+    if _sees_gaps(expression):
+        return values, gaps
     # A comparison would turn a gap into an answer. The user's own code is left to deal with gaps as it likes.
-    if not _sees_gaps(expression) and (expression.is_listed or pd.api.types.is_bool_dtype(value.dtype)):
-        value = (value.astype("Float64") if pd.api.types.is_bool_dtype(value.dtype) else value).mask(gaps)
-    return value, gaps
+    if pd.api.types.is_bool_dtype(values.dtype):
+        values = values.astype("Float64").mask(gaps)
+    elif expression.is_listed:
+        values = values.mask(gaps)
+    return values, gaps
 
 
 def _sees_gaps(expression: Expression) -> bool:
+    """Whether it calls a function that is meant to be given missing values."""
     return not SEE_GAPS.isdisjoint(map(called, expression.calls))

@@ -15,7 +15,7 @@ from ltrc_pp.errors import DataError
 def as_frame(name: str, table: Any, used: Collection[str] = (), id: str = "") -> pd.DataFrame:
     """Accept a pandas frame, a dict of columns, or any frame that narwhals reads, such as those of Polars and Arrow.
 
-    The names of the columns that are `used` show up a title above the header, and that of the `id` a row of totals.
+    A title above the header is recognized by the names of the `used` columns, and a row of totals by the column `id`.
     """
     frame = with_stripped_names(name, _as_pandas(name, table), used)
     refuse_title(name, frame, used)
@@ -61,6 +61,7 @@ def _with_categoricals(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _from_dictionary(column: Any) -> pd.Categorical:
+    """An Arrow dictionary as a categorical, with its levels in their order."""
     return column.to_arrow().to_pandas().array
 
 

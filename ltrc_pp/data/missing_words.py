@@ -24,7 +24,10 @@ def refuse_missing_words(table: Table, column: str, known: Collection[Any] = (),
         return
     doubtful = MISSING_WORDS.difference(map(stripped, known))
     words = [label for label in values.unique() if stripped(label) in doubtful]
-    if not words or not (marked := values.isin(words).to_numpy(bool) & rows).any():
+    if not words:
+        return
+    marked = values.isin(words).to_numpy(bool) & rows
+    if not marked.any():
         return
     word = stripped(values[marked].iloc[0])
     written = f"{table.name}['{column}']"

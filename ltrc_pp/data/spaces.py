@@ -54,7 +54,9 @@ def with_stripped_names(name: str, frame: pd.DataFrame, used: Collection[str]) -
         if len(columns) == 1:
             if columns[0] not in wanted:
                 renamed[columns[0]] = wanted[0] if wanted else bare
-        elif wanted and not (any(map(is_padded, wanted)) and set(wanted) <= set(columns)):
+            continue
+        is_spelled_exactly = any(map(is_padded, wanted)) and set(wanted) <= set(columns)
+        if wanted and not is_spelled_exactly:
             raise DataError(
                 f"`{name}` has the columns {' and '.join(map(repr, columns))}, whose names differ only in the spaces "
                 "at their ends, so a formula could mean either. Rename or drop all but one."

@@ -11,15 +11,16 @@ from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.data.spaces import stripped
 from ltrc_pp.errors import DataError, some
 
-_HEAD_ROWS = 30  # a title and its notes seldom take more
-_FOOT_ROWS = 5  # totals may be followed by means, or by a note
+_HEAD_ROWS = 30  # searched for the header, as a title and its notes seldom take more
+_FOOT_ROWS = 5  # searched for totals, which may be followed by means, or by a note
 _SAMPLED_ROWS = 100  # enough to rule out most sums without reading a long column
 _FEWEST_ADDENDS = 4  # of fewer, a number may be the sum by chance, as 3 is of the ids 1 and 2
 _ROUNDING = 1e-3  # the share by which a printed total may be off
 # What pandas, Polars and R call a column that has no name.
 _NO_NAME = re.compile(r"|Unnamed: \d+|_duplicated_\d+|__UNNAMED__\d+|column_\d+|\.\.\.\d+|\d+")
+# What only a row of totals is called.
 _TOTAL = re.compile(r"(grand |sub-?|column )?totals?( *[:(].*| (all|n|of|patients|subjects)\b.*)?", re.IGNORECASE)
-# These may also be somebody's name, or a level, so they need further evidence.
+# Other names of such a row. These may also be somebody's name, or a level, so they need further evidence.
 _SUMMARY = re.compile(r"(sums?|means?|average|median|all|overall|count|summe|gesamt|totaa?l|totale):?", re.IGNORECASE)
 
 
@@ -65,18 +66,21 @@ def _evidence_of_totals(frame: pd.DataFrame, ids: pd.Series | None, place: int) 
     lacks_id = ids is not None and _is_blank(row_id)
     if ids is not None and not lacks_id and ids.iloc[:place].isin([row_id]).any():
         return ""  # it is one of a subject's several rows
-    words = [
-        text for text in _texts(_rows(frame.iloc[[place]])[0]) if _TOTAL.fullmatch(text) or _SUMMARY.fullmatch(text)
-    ]
+
+    (cells,) = _rows(frame.iloc[[place]])
+    words = [text for text in _texts(cells) if _TOTAL.fullmatch(text) or _SUMMARY.fullmatch(text)]
     if words and ids is not None:
-        is_odd_id = stripped(row_id) in words and np.isfinite(_as_numbers(ids.iloc[:place].dropna())).all()
-        is_new_word = words[0] not in _texts(frame.iloc[:place].to_numpy(object).ravel()) if lacks_id else False
-        if is_odd_id or is_new_word:
+        is_word_among_numbers = stripped(row_id) in words and np.isfinite(_as_numbers(ids.iloc[:place].dropna())).all()
+        is_new_word = lacks_id and words[0] not in _texts(frame.iloc[:place].to_numpy(object).ravel())
+        if is_word_among_numbers or is_new_word:
             return f"has {words[0]!r}, and no subject's id"
+
     summed = [column for column, values in frame.items() if _is_sum(values, place)]
     # In a wide table of counts, a few of a subject's cells may be such sums by chance.
-    are_most = 2 * len(summed) >= np.isfinite(_as_numbers(frame.iloc[place])).sum()
-    if summed and (lacks_id or (are_most and (len(summed) > 1 or words))):
+    numeric_cells = np.isfinite(_as_numbers(frame.iloc[place])).sum()
+    are_most = 2 * len(summed) >= numeric_cells
+    is_more_than_chance = are_most and (len(summed) > 1 or bool(words))
+    if summed and (lacks_id or is_more_than_chance):
         return f"holds the sums of the columns {some(map(repr, summed))}"
     return ""
 
@@ -100,7 +104,8 @@ def _end_of_data(frame: pd.DataFrame) -> int:
     """The number of rows, less the wholly empty ones at the foot."""
     if not len(frame) or not all(map(_is_blank, frame.iloc[-1])):
         return len(frame)
-    end = int(np.flatnonzero(frame.notna().any(axis=1)).max(initial=-1)) + 1
+    filled_rows = np.flatnonzero(frame.notna().any(axis=1))
+    end = int(filled_rows.max(initial=-1)) + 1
     while end and all(map(_is_blank, frame.iloc[end - 1])):
         end -= 1
     return end
@@ -117,7 +122,9 @@ def _texts(cells: Any) -> list[str]:
 
 
 def _is_blank(cell: Any) -> bool:
-    return not cell.strip() if isinstance(cell, str) else bool(pd.api.types.is_scalar(cell) and pd.isna(cell))
+    if isinstance(cell, str):
+        return not cell.strip()
+    return bool(pd.api.types.is_scalar(cell) and pd.isna(cell))
 
 
 def _as_numbers(values: pd.Series) -> Array:
