@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,15 @@ from ltrc_pp.data.weights import WeightType, WholeNumbers, are_whole, read_weigh
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.hazards import CauseFormula, diagram_of
 
-MOST_PEOPLE = 50_000  # as whom rows with frequency weights are written out
+# Rows with frequency weights are written out as about so many people at most.
+MOST_PEOPLE = 50_000
+
+
+class CarriedCovariate(NamedTuple):
+    """A covariate that only the visits have, and that keeps its value from one of them to the next."""
+
+    keys: Array  # the sorted (subject, time) keys of each subject's first value and of every change
+    values: Any  # from each of those on
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,7 @@ class Cohort:
 
     @cached_property
     def exit(self) -> Array:
-        """When it ends."""
+        """When each subject's follow-up ends."""
         return self.spells.stop[self.spells.is_last]
 
     @cached_property
@@ -72,23 +80,28 @@ class Cohort:
     @cached_property
     def ending(self) -> Array:
         """The cause after whose event nothing more could be seen of each subject; −1 for the censored."""
-        return kind_of_rows(self.causes).ending(diagram_of(self.causes), take(self.history, self.spells.is_last))
+        last_rows = take(self.history, self.spells.is_last)
+        return kind_of_rows(self.causes).ending(diagram_of(self.causes), last_rows)
 
     @cached_property
     def processes(self) -> tuple[CountingProcess, ...]:
         """Each cause's counting process."""
-        diagram, kinds = diagram_of(self.causes), kinds_of(self.causes)
+        diagram = diagram_of(self.causes)
+        kinds = kinds_of(self.causes)
         return tuple(kind.process(diagram, cause, self.spells, self.history) for cause, kind in enumerate(kinds))
 
     def process(self, name: str) -> CountingProcess:
-        """One of those, by name."""
-        return self.processes[[cause.name for cause in self.causes].index(name)]
+        """The counting process of the cause with this name."""
+        names = [cause.name for cause in self.causes]
+        return self.processes[names.index(name)]
 
     @cached_property
     def origin(self) -> float:
         """When risk begins: at the user's origin, or else at zero unless someone enters before that."""
         given = self.causes[0].outcome.origin
-        return min(self.earliest, float(self.entry.min())) if given is None else given
+        if given is not None:
+            return given
+        return min(self.earliest, float(self.entry.min()))
 
     @property
     def cluster(self) -> Array:
@@ -97,15 +110,19 @@ class Cohort:
 
     @cached_property
     def independent(self) -> Array:
-        """The same with all subjects joined who are linked by a chain of shared groups or clusters."""
-        units = [self.cluster, *(values.cat.codes.to_numpy() for _, values in self.memberships.items())]
-        if len(units) == 1:
+        """Each subject's independent unit, which holds all who are linked by a chain of shared groups or clusters."""
+        groups = [labels.cat.codes.to_numpy() for _, labels in self.memberships.items()]
+        if not groups:
             return self.cluster
-        nodes = np.array(units) + len(self) * np.arange(len(units))[:, None]
-        links = sparse.coo_array(
-            (np.ones(nodes.size), (np.tile(nodes[0], len(units)), nodes.ravel())), (nodes.size,) * 2
-        )
-        return np.unique(csgraph.connected_components(links, directed=False)[1][nodes[0]], return_inverse=True)[1]
+        # A graph has n nodes for the clusters and n for each grouping. A subject links their cluster to their groups.
+        partitions = np.array([self.cluster, *groups])
+        nodes = partitions + len(self) * np.arange(len(partitions))[:, None]
+        cluster_nodes = nodes[0]
+        link_ends = (np.tile(cluster_nodes, len(partitions)), nodes.ravel())
+        links = sparse.coo_array((np.ones(nodes.size), link_ends), shape=(nodes.size, nodes.size))
+        _, component = csgraph.connected_components(links, directed=False)
+        _, unit = np.unique(component[cluster_nodes], return_inverse=True)
+        return unit
 
     @property
     def has_counted_rows(self) -> bool:
@@ -115,11 +132,10 @@ class Cohort:
 
     @property
     def copies(self) -> Array:
-        """How many independent people, clusters or groups each of those units stands for."""
-        count = self.independent.max() + 1
+        """How many people, clusters or groups each of the `independent` units stands for."""
         if self.clusters is None and self.memberships.empty:
             return self.weight_type.copies(self.weights)
-        return np.ones(count)
+        return np.ones(self.independent.max() + 1)
 
     @cached_property
     def for_markers(self) -> "Cohort":
@@ -132,7 +148,9 @@ class Cohort:
     @property
     def class_count(self) -> int:
         """The number of classes that a subject may be in."""
-        return len(self.spell_columns[self.class_column].cat.categories) if self.class_column else 1
+        if not self.class_column:
+            return 1
+        return len(self.spell_columns[self.class_column].cat.categories)
 
     @property
     def known_classes(self) -> Array:
@@ -143,7 +161,8 @@ class Cohort:
 
     def in_classes(self, classes: Array | int) -> "Cohort":
         """The cohort as if each subject had been seen to be in some class, so that every formula can be computed."""
-        if not (name := self.class_column):
+        name = self.class_column
+        if not name:
             return self
         codes = np.broadcast_to(classes, len(self))[self.spells.subject]
         column = pd.Categorical.from_codes(codes, dtype=self.spell_columns[name].dtype)
@@ -181,24 +200,24 @@ class Cohort:
 
     def select(self, chosen: Array, visits: bool = True) -> "Cohort":
         """Some of the subjects, in rising order, with their `visits` or without."""
-        rows, subject = rows_of_groups(self.spells.subject, chosen)
-        seen, visitor = rows_of_groups(self.visit_subject, chosen if visits else chosen[:0])
+        spell_rows, spell_subject = rows_of_groups(self.spells.subject, chosen)
+        visit_rows, visit_subject = rows_of_groups(self.visit_subject, chosen if visits else chosen[:0])
         return Cohort(
-            self.ids[chosen],
-            self.weights[chosen],
-            self.causes,
-            replace(self.spells.select(rows), subject=subject),
-            take(self.history, rows),
-            self.spell_columns.iloc[rows].reset_index(drop=True),
-            visitor,
-            self.visit_time[seen],
-            self.visit_columns.iloc[seen if len(self.visit_columns) else seen[:0]].reset_index(drop=True),
-            take(self.responses, seen),
+            ids=self.ids[chosen],
+            weights=self.weights[chosen],
+            causes=self.causes,
+            spells=replace(self.spells.select(spell_rows), subject=spell_subject),
+            history=take(self.history, spell_rows),
+            spell_columns=self.spell_columns.iloc[spell_rows].reset_index(drop=True),
+            visit_subject=visit_subject,
+            visit_time=self.visit_time[visit_rows],
+            visit_columns=_rows_if_any(self.visit_columns, visit_rows),
+            responses=take(self.responses, visit_rows),
             earliest=self.origin,
             clusters=None if self.clusters is None else self.clusters[chosen],
             cluster_name=self.cluster_name,
-            marker_columns=self.marker_columns.iloc[rows if len(self.marker_columns) else []].reset_index(drop=True),
-            memberships=self.memberships.iloc[chosen if len(self.memberships) else []].reset_index(drop=True),
+            marker_columns=_rows_if_any(self.marker_columns, spell_rows),
+            memberships=_rows_if_any(self.memberships, chosen),
             class_column=self.class_column,
             weight_type=self.weight_type,
             ends_in_event=None if self.ends_in_event is None else self.ends_in_event[chosen],
@@ -214,12 +233,13 @@ class Cohort:
         """
         if not self.has_counted_rows:
             return np.arange(len(self))
-        together = np.ceil(self.weights.sum() / max(MOST_PEOPLE, len(self)))
-        return np.repeat(np.arange(len(self)), np.ceil(self.weights / together).astype(int))
+        people_per_place = np.ceil(self.weights.sum() / max(MOST_PEOPLE, len(self)))
+        repeats = np.ceil(self.weights / people_per_place).astype(int)
+        return np.repeat(np.arange(len(self)), repeats)
 
     @cached_property
     def written_out(self) -> "Cohort":
-        """With a subject for each of those, whose id is that of their row and a number, as in "7 (2)"."""
+        """The cohort with a subject for each of `rows_of_people`. Ids gain a number, as in "7 (2)"."""
         if not self.has_counted_rows:
             return self
         rows = self.rows_of_people
@@ -231,21 +251,24 @@ class Cohort:
     def changing(self, name: str) -> Array:
         """The subjects during whose follow-up a covariate changes, once for each change."""
         if name in self.carried:
-            subject = self.carried[name][0].real.astype(int)
-            return subject[np.diff(subject, prepend=-1) == 0]
-        return self.spells.subject[differs(self.spell_columns[[name]]) & ~self.spells.is_first]
+            subject = self.carried[name].keys.real.astype(int)
+            return subject[_repeats(subject)]
+        is_change = differs(self.spell_columns[[name]]) & ~self.spells.is_first
+        return self.spells.subject[is_change]
 
     @cached_property
-    def carried(self) -> dict[str, tuple[Array, Any]]:
-        """For each covariate that only visits have, the (subject, time) keys where it changes, and its new values."""
-        changes = {}
+    def carried(self) -> dict[str, CarriedCovariate]:
+        """The covariates that only the visits have, by name."""
+        carried = {}
         for name, values in self.visit_columns.drop(columns=list(self.spell_columns), errors="ignore").items():
-            codes = pd.factorize(values, sort=True)[0]
+            codes, _ = pd.factorize(values, sort=True)
             rows = np.lexsort((codes, self.visit_time, self.visit_subject))
-            rows = rows[codes[rows] >= 0]
-            rows = rows[(np.diff(codes[rows], prepend=-1) != 0) | (np.diff(self.visit_subject[rows], prepend=-1) != 0)]
-            changes[name] = pairs(self.visit_subject[rows], self.visit_time[rows]), values.array[rows]
-        return changes
+            recorded = rows[codes[rows] >= 0]
+            is_unchanged = _repeats(codes[recorded]) & _repeats(self.visit_subject[recorded])
+            changes = recorded[~is_unchanged]
+            keys = pairs(self.visit_subject[changes], self.visit_time[changes])
+            carried[name] = CarriedCovariate(keys, values.array[changes])
+        return carried
 
     @cached_property
     def _spell_keys(self) -> Array:
@@ -257,42 +280,70 @@ class Cohort:
 
     def changes(self, names: Sequence[str]) -> Array:
         """The sorted (subject, time) keys just after which one of these covariates may change."""
-        tracks = [self._changing_keys, *(self.carried[name][0] for name in names if name in self.carried)]
-        return np.unique(np.concatenate([keys[np.diff(keys.real, prepend=-1) == 0] for keys in tracks]))
+        tracks = [self._changing_keys]
+        tracks += [self.carried[name].keys for name in names if name in self.carried]
+        without_first_values = [keys[_repeats(keys.real)] for keys in tracks]
+        return np.unique(np.concatenate(without_first_values))
 
     def at(self, names: Sequence[str], subject: Array, time: Array) -> dict[str, Any]:
         """Covariates as they stood just before `time`. Before a subject's first record they have its values."""
         assert self.class_column not in names, "a latent class has no value until `in_classes` gives it one"
-        one_each = len(self.spells.subject) == len(self)
-        spell = subject if one_each else latest_before(self._spell_keys, subject, time)
+        has_one_spell_each = len(self.spells) == len(self)
+        spell = subject if has_one_spell_each else latest_before(self._spell_keys, subject, time)
         columns = {}
         for name in names:
             if name in self.carried:
-                keys, values = self.carried[name]
-                if (lacking := np.bincount(keys.real.astype(int), minlength=len(self))[subject] == 0).any():
-                    raise DataError(
-                        f"`visits`, column '{name}' (ids {some(self.ids[subject[lacking]])}) has no value up to the "
-                        "exit or the landmark, and the model needs one. Add one, or leave these subjects out."
-                    )
-                columns[name] = _complete(values[latest_before(keys, subject, time)])
+                columns[name] = _for_formulas(self._carried_to(name, subject, time))
             else:
-                columns[name] = _complete(self.spell_columns[name].array[spell])
+                columns[name] = _for_formulas(self.spell_columns[name].array[spell])
         return columns
+
+    def _carried_to(self, name: str, subject: Array, time: Array) -> Any:
+        """The last value that the visits gave a covariate before each time."""
+        keys, values = self.carried[name]
+        value_counts = np.bincount(keys.real.astype(int), minlength=len(self))
+        lacking = value_counts[subject] == 0
+        if lacking.any():
+            raise DataError(
+                f"`visits`, column '{name}' (ids {some(self.ids[subject[lacking]])}) has no value up to the "
+                "exit or the landmark, and the model needs one. Add one, or leave these subjects out."
+            )
+        return values[latest_before(keys, subject, time)]
 
     def at_visits(self, names: Sequence[str], rows: Array) -> dict[str, Any]:
         """Covariates at some of the visits."""
-        own = {name: _complete(self.visit_columns[name].array[rows]) for name in names if name in self.visit_columns}
-        others = [name for name in names if name not in own]
-        return own | self.at(others, self.visit_subject[rows], self.visit_time[rows])
+        recorded = {}
+        for name in names:
+            if name in self.visit_columns:
+                recorded[name] = _for_formulas(self.visit_columns[name].array[rows])
+        others = [name for name in names if name not in recorded]
+        return recorded | self.at(others, self.visit_subject[rows], self.visit_time[rows])
 
 
 def differs(frame: pd.DataFrame) -> Array:
     """Marks the rows that are not the same as the row before."""
-    changes = (np.diff(pd.factorize(values)[0], prepend=-2) != 0 for _, values in frame.items())
-    return np.any([np.zeros(len(frame), bool), *changes], axis=0)
+    is_different = np.zeros(len(frame), bool)
+    for _, values in frame.items():
+        codes, _ = pd.factorize(values)
+        is_different |= np.diff(codes, prepend=-2) != 0  # a gap has the code −1, and nothing has −2
+    return is_different
 
 
-def _complete(values: Any) -> Any:
+def _repeats(numbers: Array) -> Array:
+    """Marks the numbers that equal the one before. None may be negative."""
+    return np.diff(numbers, prepend=-1) == 0
+
+
+def _rows_if_any(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
+    """Some rows of a table that may have been left empty."""
+    if not len(frame):
+        rows = rows[:0]
+    return frame.iloc[rows].reset_index(drop=True)
+
+
+def _for_formulas(values: Any) -> Any:
+    """A covariate without gaps as formulas read it: a categorical, or plain booleans or floats."""
     if isinstance(values, pd.Categorical):
         return values
-    return np.asarray(values, dtype=bool if isinstance(values.dtype, pd.BooleanDtype) else float)
+    is_flag = isinstance(values.dtype, pd.BooleanDtype)
+    return np.asarray(values, dtype=bool if is_flag else float)

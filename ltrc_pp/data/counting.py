@@ -24,8 +24,11 @@ class History(NamedTuple):
 
 def single_events(events: Array, intervals: int = 0) -> History:
     """The history of rows (rows, causes) that have no states and no pauses, and on which no illness is seen."""
-    nowhere, never = np.full(len(events), -1), np.full((len(events), intervals), np.inf)
-    return History(events, np.zeros_like(events), nowhere, nowhere, never, never)
+    no_state = np.full(len(events), -1)
+    never = np.full((len(events), intervals), np.inf)
+    return History(
+        events=events, paused=np.zeros_like(events), state=no_state, reached=no_state, last_free=never, first_seen=never
+    )
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class CountingProcess:
     at_risk: Spells  # all the time in which it may have been at risk
     subject: Array  # (events,) in order of subject and time
     time: Array  # (events,) the middle of its interval, if that is all that is known
-    exact: Array  # (events,)
+    exact: Array  # (events,) whether its time is known
     resets: Array  # the (subject, time) keys from which the baseline's clock runs; none for the common clock
 
     @property
@@ -71,7 +74,8 @@ class CountingProcess:
     @property
     def last_look(self) -> float:
         """The last examination, whatever it found."""
-        return float(self.bounds[1].max(initial=self.last_free))
+        _, latest = self.bounds
+        return float(latest.max(initial=self.last_free))
 
     @cached_property
     def breaks(self) -> Array:
@@ -89,26 +93,31 @@ class CountingProcess:
     @cached_property
     def clock_time(self) -> Array:
         """The events' times on the baseline's clock."""
-        return tie(self.time - self.zero(self.subject, self.time)) if len(self.resets) else self.time
+        if not len(self.resets):
+            return self.time
+        return tie(self.time - self.zero(self.subject, self.time))
 
     def zero(self, subject: Array, time: Array) -> Array:
         """When the baseline's clock last started, before each time."""
-        return self.resets.imag[latest_before(self.resets, subject, time)] if len(self.resets) else np.zeros(len(time))
+        if not len(self.resets):
+            return np.zeros(len(time))
+        return self.resets.imag[latest_before(self.resets, subject, time)]
 
     def on_clock(self, spells: Spells, known: Array) -> Spells:
         """Intervals, none of which holds a reset, on the baseline's clock. Rounding cannot part them from `known`."""
         if not len(self.resets):
             return spells
         zero = self.zero(spells.subject, spells.stop)
-        return Spells(
-            spells.subject, *(snap(np.maximum(each - zero, 0), known) for each in (spells.start, spells.stop))
-        )
+        start = snap(np.maximum(spells.start - zero, 0), known)
+        stop = snap(np.maximum(spells.stop - zero, 0), known)
+        return Spells(spells.subject, start, stop)
 
     def from_clock(self, spells: Spells, time: Array) -> Array:
         """A time on the baseline's clock in each interval, as a time on the common clock in it."""
         if not len(self.resets):
             return time
-        return np.clip(time + self.zero(spells.subject, spells.stop), np.nextafter(spells.start, np.inf), spells.stop)
+        common_time = time + self.zero(spells.subject, spells.stop)
+        return np.clip(common_time, np.nextafter(spells.start, np.inf), spells.stop)
 
     def counts(self, subjects: int) -> Array:
         """Each subject's number of events."""
@@ -126,9 +135,13 @@ class WindowedProcess(CountingProcess):
     def sure(self) -> Spells:
         """The time at risk outside the onset window."""
         spells = self.at_risk.joined()
-        both = Spells(*(np.repeat(each, 2) for each in (spells.subject, spells.start, spells.stop)))
-        window, later = self.onset_window.select(both.subject), np.arange(len(both)) % 2
-        return both.within(np.where(later, window.stop, -np.inf), np.where(later, np.inf, window.start))
+        # Each interval is taken twice: for its part before the window, and for its part after it.
+        twice = spells.select(np.repeat(np.arange(len(spells)), 2))
+        is_after = np.tile([False, True], len(spells))
+        window = self.onset_window.select(twice.subject)
+        start = np.where(is_after, window.stop, -np.inf)
+        stop = np.where(is_after, np.inf, window.start)
+        return twice.within(start, stop)
 
     @property
     def unsure(self) -> Spells:

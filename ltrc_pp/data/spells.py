@@ -29,8 +29,9 @@ class Spells:
 
     def joined(self, apart: Array | bool = False) -> "Spells":
         """The intervals with adjacent ones made one, but for those that are marked to be kept `apart` from the last."""
-        leads = ~self.continues | apart
-        return Spells(self.subject[leads], self.start[leads], self.stop[np.roll(leads, -1)])
+        opens = ~self.continues | apart
+        closes = np.roll(opens, -1)
+        return Spells(self.subject[opens], self.start[opens], self.stop[closes])
 
     @property
     def continues(self) -> Array:
@@ -50,4 +51,8 @@ class Spells:
 
 def chained(*parts: Spells) -> Spells:
     """Several lists of intervals, one after the other."""
-    return Spells(*map(np.concatenate, zip(*((each.subject, each.start, each.stop) for each in parts))))
+    return Spells(
+        subject=np.concatenate([part.subject for part in parts]),
+        start=np.concatenate([part.start for part in parts]),
+        stop=np.concatenate([part.stop for part in parts]),
+    )

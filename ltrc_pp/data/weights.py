@@ -55,7 +55,8 @@ class SamplingWeights:
 
     def scaled(self, weights: Array) -> Array:
         """The weights with a mean of 1 among those who have any, so that their scale changes nothing."""
-        return weights * np.count_nonzero(weights) / (weights.sum() or 1.0)
+        total = weights.sum() or 1.0  # all may be zero
+        return weights * np.count_nonzero(weights) / total
 
     def people(self, weights: Array) -> Array:
         """One for each row that has any weight."""
@@ -80,5 +81,5 @@ def read_weight_type(name: str | None, weights: Array) -> WeightType:
 
 
 def are_whole(weights: Array) -> bool:
-    """Whether they are whole numbers."""
+    """Whether all weights are whole numbers."""
     return bool((weights == np.round(weights)).all())
