@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ltrc_pp.arrays import Array
@@ -23,26 +22,34 @@ def with_classes(
     cohort: Cohort, sources: Sources, usable: Array, formulas: Formulas, levels: Sequence[Any] | None = None
 ) -> Cohort:
     """The cohort with a column for the class, which has a gap where that is latent. A fit has its `levels`."""
-    if (formula := formulas.classes) is None:
+    formula = formulas.classes
+    if formula is None:
         return cohort
-    name, tables = formula.name, [each for each in tables_of(sources) if formula.name in each[0]]
-    labels = pd.Series(pd.Categorical([None] * len(usable)))
+    name = formula.name
+    tables = [(table, subject) for table, subject in tables_of(sources) if name in table]
     if tables:
+        first_table, _ = tables[0]
         advice = "a subject stays in one class. Give each subject one value, or none"
         labels = subject_labels(tables, len(usable), name, advice)
+        column = first_table[name]
+    else:
+        labels = pd.Series(pd.Categorical([None] * len(usable)))
+        column = labels
+
     if levels is None:
-        column = tables[0][0][name] if tables else labels
         levels = _levels(formula, labels, column)
         check_labels(formulas, {name: Labels(levels, is_ordered=getattr(column.dtype, "ordered", False))})
     elif tables:
-        refuse_missing_words(tables[0][0], name, levels)
-    found = columns.match_ids(labels.cat.categories, pd.Index(levels, dtype=object))
-    if (found < 0).any():
+        refuse_missing_words(first_table, name, known=levels)
+
+    places = columns.match_ids(labels.cat.categories, pd.Index(levels, dtype=object))
+    if (places < 0).any():
         raise DataError(
-            f"The column '{name}' has the values {some(map(repr, labels.cat.categories[found < 0]))}, which are no "
+            f"The column '{name}' has the values {some(map(repr, labels.cat.categories[places < 0]))}, which are no "
             f"classes of the fit. Use {some(map(repr, levels))}, or leave the value missing."
         )
-    return with_known_classes(cohort, name, np.append(found, -1)[labels.cat.codes][usable], levels)
+    known = columns.by_code(places, labels.cat.codes, gap=-1)
+    return with_known_classes(cohort, name, known[usable], levels)
 
 
 def with_known_classes(cohort: Cohort, name: str, known: Array, levels: Sequence[Any]) -> Cohort:
@@ -54,7 +61,8 @@ def with_known_classes(cohort: Cohort, name: str, known: Array, levels: Sequence
 def check_covariates(cohort: Cohort, formulas: Formulas) -> None:
     """Refuse a covariate of the classes' formula that changes during follow-up."""
     for name in formulas.covariates(formulas.class_factors):
-        if len(changing := cohort.changing(name)):
+        changing = cohort.changing(name)
+        if len(changing):
             raise DataError(
                 f"The column '{name}' changes during follow-up (ids {some(cohort.ids[changing])}), but a subject's "
                 "class never does. In `classes`, use a column that holds its value at entry."
@@ -63,11 +71,12 @@ def check_covariates(cohort: Cohort, formulas: Formulas) -> None:
 
 def _levels(formula: ClassFormula, labels: pd.Series, column: pd.Series) -> list[Any]:
     """A categorical's own levels, or the values that occur, or else the numbers from 0."""
-    seen, numbers = labels.cat.categories.tolist(), list(range(formula.count))
-    declared = [columns.plain(each) for each in column.cat.categories] if column.dtype == "category" else seen
-    for levels in (declared, seen):
-        if len(levels) == formula.count:
-            return levels
+    if column.dtype == "category" and len(column.cat.categories) == formula.count:
+        return [columns.plain(level) for level in column.cat.categories]
+    seen = labels.cat.categories.tolist()
+    if len(seen) == formula.count:
+        return seen
+    numbers = list(range(formula.count))
     if set(seen) <= set(numbers):
         return numbers
     raise DataError(

@@ -11,12 +11,12 @@ import numpy as np
 from ltrc_pp.arrays import Array
 
 Combination = tuple[str, ...]  # each column's value, as text
-_QUOTED = re.compile(r'"(?:[^"\\]|\\.)*"')
-_WHOLE_NUMBER = re.compile(r"0*(\d+)(?:\.0*)?")
+_QUOTED = re.compile(r'"(?:[^"\\]|\\.)*"')  # text in quotes, as JSON writes it
+_WHOLE_NUMBER = re.compile(r"0*(\d+)(?:\.0*)?")  # 7, 007 or 7.0
 
 
 def pasted_labels(combinations: Sequence[Combination], separator: str) -> list[str]:
-    """Each one's values, pasted together. They are quoted if other values of those columns would paste alike."""
+    """Each combination's values, pasted together. They are quoted if other values would paste alike."""
     levels = [set(values) for values in zip(*combinations)]
     labels = []
     for combination in combinations:
@@ -46,12 +46,12 @@ def values_in(label: str, count: int, separator: str) -> Combination | None:
 
 
 def find_labels(combinations: Sequence[Combination], labels: Sequence[Any], separator: str) -> Array:
-    """The place of each one among a fit's labels; −1 where there is none."""
-    return _find(combinations, labels, separator, str)
+    """The place of each combination among a fit's labels; −1 where there is none."""
+    return _find(combinations, labels, separator, key=str)
 
 
 def find_codes(combinations: Sequence[Combination], labels: Sequence[Any], separator: str) -> Array:
-    """The same however the values are stored: with spaces at their ends or without, and as 7, 7.0 or "007"."""
+    """`find_labels`, however the values are stored: with spaces at their ends or without, and as 7, 7.0 or "007"."""
 
     def without_spaces(label: str) -> str:
         return separator.join(piece.strip() for piece in label.split(separator))
@@ -60,7 +60,7 @@ def find_codes(combinations: Sequence[Combination], labels: Sequence[Any], separ
         return separator.join(_as_code(piece) for piece in label.split(separator))
 
     places = find_labels(combinations, labels, separator)
-    bare = [tuple(value.strip() for value in combination) for combination in combinations]
+    bare = [tuple(map(str.strip, combination)) for combination in combinations]
     for key in (without_spaces, without_zeros):
         places = np.where(places < 0, _find(bare, labels, separator, key), places)
     return places
@@ -75,12 +75,14 @@ def _find(
     place_of = {text: place for place, text in enumerate(keys) if counts[text] == 1}
     places = []
     for combination in combinations:
-        unquoted_place = place_of.get(key(separator.join(combination)), -1)
-        places.append(place_of.get(key(quoted_label(combination, separator)), unquoted_place))
+        quoted = key(quoted_label(combination, separator))
+        unquoted = key(separator.join(combination))
+        places.append(place_of[quoted] if quoted in place_of else place_of.get(unquoted, -1))
     return np.array(places, dtype=int)
 
 
 def _as_code(text: str) -> str:
+    """Text without spaces at its ends, and a whole number without needless zeros."""
     number = _WHOLE_NUMBER.fullmatch(text.strip())
     return number[1] if number else text.strip()
 
@@ -89,5 +91,8 @@ def _count_readings(label: str, levels: Sequence[Set[str]], separator: str) -> i
     """In how many ways a label can be cut into one level of each column."""
     if len(levels) <= 1:
         return sum(label in values for values in levels)
-    cuts = [cut for cut in re.finditer(re.escape(separator), label) if label[: cut.start()] in levels[0]]
-    return sum(_count_readings(label[cut.end() :], levels[1:], separator) for cut in cuts)
+    readings = 0
+    for cut in re.finditer(re.escape(separator), label):
+        if label[: cut.start()] in levels[0]:
+            readings += _count_readings(label[cut.end() :], levels[1:], separator)
+    return readings

@@ -19,7 +19,7 @@ from ltrc_pp.formulas.operators import ORDERINGS, as_numbers, find_label
 
 
 class Labels(NamedTuple):
-    """All that a column has or declares."""
+    """All the labels that a column has or declares."""
 
     levels: list[Any]
     is_declared: bool = True  # by a categorical
@@ -33,14 +33,19 @@ class Labels(NamedTuple):
     @property
     def rank_by_value(self) -> bool:
         """Whether `<` can compare them as numbers, without contradicting an order that they were given."""
-        return self.are_numbers and (not self.is_ordered or bool((np.diff(as_numbers(self.levels)) > 0).all()))
+        if not self.are_numbers:
+            return False
+        are_rising = bool((np.diff(as_numbers(self.levels)) > 0).all())
+        return are_rising or not self.is_ordered
 
 
 class _Comparison(NamedTuple):
+    """A place in an expression where a bare column is compared with something."""
+
     expression: Expression
     column: str
-    other: ast.expr
-    is_of_order: bool
+    other: ast.expr  # what it is compared with
+    is_of_order: bool  # as `<` is, and `==` is not
 
 
 def labels_in(tables: Sequence[Table], column: str) -> Labels | None:
@@ -58,12 +63,15 @@ def labels_in(tables: Sequence[Table], column: str) -> Labels | None:
         return None
     if not is_declared and not any(isinstance(level, str) for level in levels):
         return None
-    filled = [level for level in dict.fromkeys(map(columns.plain, levels)) if level != ""]
-    return Labels(filled, is_declared, is_ordered=bool(ordered)) if filled else None
+    distinct = dict.fromkeys(map(columns.plain, levels))
+    filled = [level for level in distinct if level != ""]
+    if not filled:
+        return None
+    return Labels(filled, is_declared=is_declared, is_ordered=bool(ordered))
 
 
 def check_comparisons(formulas: Formulas, tables: Sequence[Table]) -> None:
-    """Check those of a fit. The tables need not have all of the latent classes, so those are checked apart."""
+    """Check a fit's comparisons. The tables need not have all of the latent classes, so those are checked apart."""
     compared = {comparison.column for comparison in _comparisons(formulas.expressions, formulas)}
     labels = {name: labels_in(tables, name) for name in compared - {formulas.class_column}}
     check_labels(formulas, {name: column for name, column in labels.items() if column})
@@ -72,7 +80,8 @@ def check_comparisons(formulas: Formulas, tables: Sequence[Table]) -> None:
 def check_labels(formulas: Formulas, labels: Mapping[str, Labels]) -> None:
     """Refuse a constant that is no label of its column, and `<` without an order. An order is remembered."""
     for comparison in _comparisons(formulas.expressions, formulas):
-        if (column := labels.get(comparison.column)) is None:
+        column = labels.get(comparison.column)
+        if column is None:
             continue
         if comparison.is_of_order:
             if column.rank_by_value:
@@ -106,6 +115,7 @@ def require_label(text: str, column: str, constant: Any, levels: Sequence[Any]) 
 
 
 def _learn_order(comparison: _Comparison, labels: Mapping[str, Labels]) -> None:
+    """Have the expression remember the order of a column's labels, or refuse it if there is no one order."""
     name = comparison.column
     text = comparison.expression.text
     column = labels[name]
@@ -114,7 +124,8 @@ def _learn_order(comparison: _Comparison, labels: Mapping[str, Labels]) -> None:
             f"'{text}' needs an order of the labels of '{name}' ({some(map(repr, column.levels))}), and they have "
             "none. Give it with pd.Categorical(…, categories=[lowest, …, highest], ordered=True), or use isin()."
         )
-    if any(labels.get(other, column) != column for other in expressions.names_in(comparison.other)):
+    others = [labels[other] for other in expressions.names_in(comparison.other) if other in labels]
+    if any(other != column for other in others):
         raise DataError(f"'{text}' compares the order of two columns, which need the same labels in the same order.")
     comparison.expression.memory.remember_order(name, column.levels)
 
@@ -128,6 +139,7 @@ def _comparisons(parts: Sequence[Expression], formulas: Formulas) -> Iterator[_C
 
 
 def _sides(tree: ast.expr) -> Iterator[tuple[ast.expr, ast.expr, bool]]:
+    """Each side of each comparison, with the other side and whether it compares their order."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Compare):
             for left, operator, right in zip([node.left, *node.comparators], node.ops, node.comparators):
