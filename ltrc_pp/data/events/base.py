@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
@@ -17,8 +17,16 @@ from ltrc_pp.formulas.hazards import CauseFormula, naming_rows
 from ltrc_pp.formulas.outcomes import Outcome
 from ltrc_pp.formulas.states import StateDiagram
 
-Fault = tuple[Array, str, str]  # the rows that have it, what it is, and what to do
+# Ends the note on subjects who lack a covariate, for a kind of event that is not always at risk.
 NEEDED_ON_ALL_ROWS = ", as a covariate needs a value even on the rows where its hazard is not at risk"
+
+
+class Fault(NamedTuple):
+    """Something that cannot have happened."""
+
+    rows: Array  # marks those that have it, which is usually none
+    description: str
+    advice: str
 
 
 @dataclass(frozen=True)
@@ -42,11 +50,18 @@ class EventReader:
     record: Record = field(init=False)
 
     def __post_init__(self) -> None:
-        rows, causes, illnesses = len(self.table.frame), len(self.formulas.causes), len(self.formulas.diagram.illnesses)
-        events, paused = np.zeros((2, rows, causes), bool)
-        state, reached = np.full((2, rows), -1)
-        entries, free, seen = np.full((3, rows, illnesses), np.inf)
-        self.record = Record(np.full(rows, np.inf), History(events, paused, state, reached, free, seen), entries, {})
+        rows = len(self.table.frame)
+        by_cause = (rows, len(self.formulas.causes))
+        by_illness = (rows, len(self.formulas.diagram.illnesses))
+        history = History(
+            events=np.zeros(by_cause, bool),
+            paused=np.zeros(by_cause, bool),
+            state=np.full(rows, -1),
+            reached=np.full(rows, -1),
+            last_free=np.full(by_illness, np.inf),
+            first_seen=np.full(by_illness, np.inf),
+        )
+        self.record = Record(stop=np.full(rows, np.inf), history=history, entries=np.full(by_illness, np.inf), gaps={})
 
     def noted(self, part: Expression, values: Array) -> Array:
         """A column's values, once its missing ones have been noted."""
@@ -60,7 +75,10 @@ class EventReader:
 
 @dataclass(frozen=True)
 class EventKind(Outcome):
-    """The defaults are for events that end rows of `subjects`, as a column of 0 and 1 says."""
+    """How one kind of event is read from a table, checked, and written back.
+
+    The defaults are for events that end rows of `subjects`, as a column of 0 and 1 says.
+    """
 
     at_risk_in_gaps: ClassVar[bool] = False  # whether a prediction counts the time between two rows as at risk
     on_missing: ClassVar[str] = ""  # what to add to the note on subjects who lack a covariate
@@ -74,7 +92,8 @@ class EventKind(Outcome):
 
     def read_stops(self, reader: EventReader) -> None:
         """Fill in when the rows stop. This is asked of `Formulas.rows` alone, after all causes have been read."""
-        for part in [self.exit] if reader.fitting else reader.formulas.episode_stops:
+        stops = [self.exit] if reader.fitting else reader.formulas.episode_stops
+        for part in stops:
             values = computing.compute(reader.table, part, reader.formulas, reader.fitting)
             reader.record.stop[:] = reader.noted(part, values)
 
@@ -88,7 +107,7 @@ class EventKind(Outcome):
             return []
         rows = record.history.events[:, cause] & record.history.paused[:, cause]
         fault = f"'{self.event.text}' ends a row on which '{self.at_risk.text}' is false"
-        return [(rows, fault, "Put each event on the row at risk that it ends")]
+        return [Fault(rows, fault, "Put each event on the row at risk that it ends")]
 
     def rows_at_risk(self, diagram: StateDiagram, cause: int, history: History) -> Array:
         """Marks the rows on which the cause's event may come."""
@@ -97,12 +116,15 @@ class EventKind(Outcome):
     def process(self, diagram: StateDiagram, cause: int, spells: Spells, history: History) -> CountingProcess:
         """Read the cause's counting process off the rows."""
         events = history.events[:, cause]
-        return self._on_rows(spells, self.rows_at_risk(diagram, cause, history), events, events)
+        exposed = self.rows_at_risk(diagram, cause, history)
+        return self._on_rows(spells, exposed, events, restarts=events)
 
     def written(self, diagram: StateDiagram, cause: int, spells: Spells, history: History) -> dict[Expression, Any]:
         """The columns that `read` would read these rows from, less their start and stop."""
-        flags = {self.event: history.events[:, cause], self.at_risk: ~history.paused[:, cause]}
-        return {part: values.astype(int) for part, values in flags.items() if part is not None}
+        flags = {self.event: history.events[:, cause].astype(int)}
+        if self.at_risk is not None:
+            flags[self.at_risk] = (~history.paused[:, cause]).astype(int)
+        return flags
 
     def visits_until(self, exit: Array) -> Array:
         """The time up to which each subject's visits count. This is asked of `Formulas.rows` alone."""
@@ -114,12 +136,13 @@ class EventKind(Outcome):
 
     def ending(self, diagram: StateDiagram, last: History) -> Array:
         """The cause that ended each subject's `last` row for good, or −1. This is asked of `Formulas.rows` alone."""
-        final = last.events & [diagram.ends(cause) for cause in range(len(diagram.causes))]
+        ends_follow_up = [diagram.ends(cause) for cause in range(len(diagram.causes))]
+        final = last.events & ends_follow_up
         return np.where(final.any(axis=1), final.argmax(axis=1), -1)
 
     @property
     def absence(self) -> str:
-        """That it never happens, as a message says so."""
+        """How a message says that the event never happens."""
         return f"'{self.event.text}' is never true"
 
     def _on_rows(self, spells: Spells, exposed: Array, events: Array, restarts: Array) -> CountingProcess:
@@ -128,8 +151,13 @@ class EventKind(Outcome):
         if self.resets:
             entries = pairs(spells.subject, spells.start)[spells.is_first]
             resets = np.union1d(entries, pairs(spells.subject, spells.stop)[restarts])
-        exact = np.ones(events.sum(), bool)
-        return CountingProcess(spells.select(exposed), spells.subject[events], spells.stop[events], exact, resets)
+        return CountingProcess(
+            at_risk=spells.select(exposed),
+            subject=spells.subject[events],
+            time=spells.stop[events],
+            exact=np.ones(events.sum(), bool),
+            resets=resets,
+        )
 
 
 def kind_of(outcome: Outcome) -> EventKind:

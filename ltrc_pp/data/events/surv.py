@@ -25,12 +25,12 @@ class SurvKind(EventKind):
     def faults(self, spells: Spells, record: Record, formulas: Formulas, cause: int, closed: bool) -> list[Fault]:
         events = record.history.events
         return [
-            (
+            Fault(
                 events[:, cause] & ~spells.is_last,
                 f"'{self.event.text}' is on a row that is not the id's last",
                 "End follow-up there, or write Recurrent(start, stop, event) if it can happen more than once",
             ),
-            (
+            Fault(
                 events[:, formulas.diagram.terminal].sum(axis=1) > 1,
                 "two causes' events are on one row",
                 "Give each subject one cause at most",
@@ -38,11 +38,11 @@ class SurvKind(EventKind):
         ]
 
     def process(self, diagram: StateDiagram, cause: int, spells: Spells, history: History) -> CountingProcess:
-        own = super().process(diagram, cause, spells, history)
+        process = super().process(diagram, cause, spells, history)
         if cause not in diagram.depends_on:
-            return own
+            return process
         illness = onset_process(diagram, diagram.depends_on[cause], spells, history)
-        return WindowedProcess(**vars(own), onset_window=illness.onset_window, ill_from=illness.ill_from)
+        return WindowedProcess(**vars(process), onset_window=illness.onset_window, ill_from=illness.ill_from)
 
     def require_single(self, error: Exception) -> None:
         pass

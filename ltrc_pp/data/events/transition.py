@@ -42,14 +42,23 @@ class TransitionKind(EventKind):
 
     @classmethod
     def from_call(cls, call: ast.Call, resets: bool, text: str, context: Mapping[str, Any]) -> Self:
-        (state, sources), (to, targets) = (_compared_states(each, text, context) for each in call.args[2:])
+        start, stop, from_condition, to_condition = call.args
+        state, sources = _compared_states(from_condition, text, context)
+        to, targets = _compared_states(to_condition, text, context)
         if len(targets) > 1 or targets[0] in sources or state.column == to.column:
             raise FormulaError(
                 f"'{text}' must lead to one state that it does not start from, as in {cls.usage}. An event that leaves "
                 "the state as it is can be Recurrent()."
             )
-        entry, exit = map(expressions.part, call.args[:2])
-        return cls(entry, exit, to, state, resets, sources, targets[0])
+        return cls(
+            entry=expressions.part(start),
+            exit=expressions.part(stop),
+            event=to,
+            at_risk=state,
+            resets=resets,
+            sources=sources,
+            target=targets[0],
+        )
 
     def join(self, diagram: StateDiagram, cause: int) -> None:
         diagram.transitions[cause] = self.sources, self.target
@@ -69,26 +78,27 @@ class TransitionKind(EventKind):
 
     def check_beside(self, other: Outcome) -> None:
         super().check_beside(other)
-        if isinstance(other, TransitionKind) and [each.text for each in self.parts] != [
-            each.text for each in other.parts
-        ]:
+        if not isinstance(other, TransitionKind):
+            return
+        if [part.text for part in self.parts] != [part.text for part in other.parts]:
             raise FormulaError(
                 "Every Transition() must read the same two columns, one for the state and one for the next."
             )
 
     def read(self, reader: EventReader, cause: int) -> None:
-        diagram, history = reader.formulas.diagram, reader.record.history
-        if cause == min(diagram.transitions):
-            history.state[:], history.reached[:] = _read_states(reader, self, diagram.recorded)
+        diagram = reader.formulas.diagram
+        history = reader.record.history
+        if cause == min(diagram.transitions):  # the first transition reads the states for all
+            state, reached = self._read_states(reader)
+            history.state[:] = state
+            history.reached[:] = reached
             if reader.fitting:
-                self._state.memory.levels = [
-                    own for place, own in enumerate(diagram.recorded) if place in history.state
-                ]
+                occupied = [name for number, name in enumerate(diagram.recorded) if number in state]
+                self._state.memory.levels = occupied
         if reader.fitting:
             self._check_states(reader.table)
-        history.events[:, cause] = self._exposed(diagram, history) & (
-            history.reached == diagram.recorded.index(self.target)
-        )
+        reaches_target = history.reached == diagram.recorded.index(self.target)
+        history.events[:, cause] = self._is_in_source(diagram, history) & reaches_target
 
     def needed_to_predict(self, diagram: StateDiagram, cause: int) -> list[Expression]:
         return self.parts
@@ -96,21 +106,23 @@ class TransitionKind(EventKind):
     def faults(self, spells: Spells, record: Record, formulas: Formulas, cause: int, closed: bool) -> list[Fault]:
         rows = ~spells.is_first & (record.history.state != np.roll(record.history.reached, 1))
         fault = "a row's state is not the one that the row before it ended in"
-        return [(rows, fault, "Correct the states, or add the row that is missing")]
+        return [Fault(rows, fault, "Correct the states, or add the row that is missing")]
 
     def rows_at_risk(self, diagram: StateDiagram, cause: int, history: History) -> Array:
-        return ~history.paused[:, cause] & self._exposed(diagram, history)
+        return ~history.paused[:, cause] & self._is_in_source(diagram, history)
 
     def process(self, diagram: StateDiagram, cause: int, spells: Spells, history: History) -> CountingProcess:
         exposed = self.rows_at_risk(diagram, cause, history)
-        return self._on_rows(spells, exposed, history.events[:, cause], history.reached != history.state)
+        return self._on_rows(spells, exposed, history.events[:, cause], restarts=history.reached != history.state)
 
     def written(self, diagram: StateDiagram, cause: int, spells: Spells, history: History) -> dict[Expression, Any]:
-        names, moved = np.array([*diagram.recorded, "censored"], dtype=object), history.reached != history.state
+        names = np.array([*diagram.recorded, "censored"], dtype=object)  # so that −1 is written as "censored"
+        moved = history.reached != history.state
         return {self._state: names[history.state], self.event: names[np.where(moved, history.reached, -1)]}
 
     @property
     def _state(self) -> Expression:
+        """The column of the state on each row."""
         return self.parts[-1]
 
     def _check_states(self, table: Table) -> None:
@@ -124,8 +136,40 @@ class TransitionKind(EventKind):
             require_label("Transition()", self._state.text, state, levels)
         require_label("Transition()", self.event.text, self.target, [*ends.levels, *starts.levels])
 
-    def _exposed(self, diagram: StateDiagram, history: History) -> Array:
-        return np.isin(history.state, [diagram.recorded.index(each) for each in self.sources])
+    def _is_in_source(self, diagram: StateDiagram, history: History) -> Array:
+        """Marks the rows in a state from which this move starts."""
+        return np.isin(history.state, [diagram.recorded.index(source) for source in self.sources])
+
+    def _read_states(self, reader: EventReader) -> tuple[Array, Array]:
+        """Each row's state, and that just after it.
+
+        A value of `to` that is no state, such as "censored", is no move. So is a missing one, if no row says so
+        otherwise.
+        """
+        named = reader.formulas.diagram.recorded
+        state_labels = _read_labels(reader, self._state, named)
+        places = _places_among(state_labels, named)
+        # The states that no formula names are numbered after those that one does.
+        unnamed = state_labels.cat.categories[places < 0].tolist()
+        places[places < 0] = len(named) + np.arange(len(unnamed))
+        state = columns.by_code(places, state_labels.cat.codes, gap=-1)
+
+        all_states = [*named, *unnamed]
+        to_labels = _read_labels(reader, self.event, all_states)
+        to = columns.by_code(_places_among(to_labels, all_states), to_labels.cat.codes, gap=-1)
+        reached = np.where(to < 0, state, to)
+
+        missing = to_labels.isna().to_numpy()
+        if missing.any() and (reached != state)[~missing].all():
+            reader.record.gaps[self.event.text] = np.zeros_like(missing)
+            if reader.fitting:
+                warn(
+                    f"{reader.table.where(self.event.text, missing)} is missing on {counted(missing.sum(), 'row')}, "
+                    "and every other row ends in a move, so those are taken as censored. Write 'censored' there to "
+                    "confirm it.",
+                    DataWarning,
+                )
+        return state, reached
 
 
 def _compared_states(node: ast.expr, text: str, context: Mapping[str, Any]) -> tuple[Expression, tuple[State, ...]]:
@@ -136,42 +180,29 @@ def _compared_states(node: ast.expr, text: str, context: Mapping[str, Any]) -> t
             options = [(left, [right]), (right, [left])]
         case ast.Call(
             func=ast.Attribute(value=column, attr="isin"),
-            args=[ast.List(elts=own) | ast.Tuple(elts=own) | ast.Set(elts=own)],
+            args=[ast.List(elts=members) | ast.Tuple(elts=members) | ast.Set(elts=members)],
         ):
-            options = [(column, own)]
-    for column, nodes in options:
-        states = [constant_of(each, context) for each in nodes]
-        if isinstance(column, ast.Name) and column.id not in context and states and None not in states:
-            return expressions.column(column.id), tuple(each for each in dict.fromkeys(states) if each is not None)
+            options = [(column, members)]
+    for column, operands in options:
+        constants = [constant_of(operand, context) for operand in operands]
+        states = [constant for constant in constants if constant is not None]
+        are_all_states = len(states) == len(operands) > 0
+        if isinstance(column, ast.Name) and column.id not in context and are_all_states:
+            return expressions.column(column.id), tuple(dict.fromkeys(states))
     raise FormulaError(
         f"In '{text}', '{ast.unparse(node)}' must compare a column with a state, as in state == 'ill', or with "
         "several, as in state.isin(['healthy', 'ill'])."
     )
 
 
-def _read_states(reader: EventReader, outcome: TransitionKind, known: list[State]) -> tuple[Array, Array]:
-    """Each row's state, and that just after it.
+def _read_labels(reader: EventReader, part: Expression, states: Sequence[State]) -> pd.Series:
+    """A column of states as a categorical, once its missing values have been noted."""
+    refuse_missing_words(reader.table, part.text, known=() if reader.fitting else states)
+    labels = columns.covariate(reader.table, part.text, labels=True).astype("category")
+    reader.record.gaps[part.text] = labels.isna().to_numpy()
+    return labels
 
-    A value of `to` that is no state, such as "censored", is no move. So is a missing one, if no row says so otherwise.
-    """
-    table, gaps = reader.table, reader.record.gaps
-    codes: list[Array] = []
-    for part in filter(None, (outcome.at_risk, outcome.event)):
-        refuse_missing_words(table, part.text, () if reader.fitting else known)
-        values = columns.covariate(table, part.text, labels=True).astype("category")
-        found = columns.match_ids(values.cat.categories, pd.Index(known, dtype=object))
-        if not codes:
-            others = values.cat.categories[found < 0].tolist()
-            found[found < 0], known = len(known) + np.arange(len(others)), known + others
-        codes.append(np.append(found, -1)[values.cat.codes])
-        gaps[part.text] = values.isna().to_numpy()
-    state, reached, missing = codes[0], np.where(codes[1] < 0, *codes), gaps[outcome.event.text]
-    if missing.any() and (reached != state)[~missing].all():
-        gaps[outcome.event.text] = np.zeros_like(missing)
-        if reader.fitting:
-            warn(
-                f"{table.where(outcome.event.text, missing)} is missing on {counted(missing.sum(), 'row')}, and every "
-                "other row ends in a move, so those are taken as censored. Write 'censored' there to confirm it.",
-                DataWarning,
-            )
-    return state, reached
+
+def _places_among(labels: pd.Series, states: Sequence[State]) -> Array:
+    """The place of each of a categorical's levels among some states; −1 if it is none of them."""
+    return columns.match_ids(labels.cat.categories, pd.Index(states, dtype=object))
