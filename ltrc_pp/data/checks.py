@@ -10,12 +10,24 @@ from ltrc_pp.data.sources import Sources
 from ltrc_pp.errors import DataError, DataWarning, some, warn
 from ltrc_pp.formulas.formulas import Formulas
 
-_STRAY_SHARE = 0.05  # so many of the visits may be misdated on the right clock
-_MOSTLY = 0.75  # on the right clock, visits after a diagnosis may well be half of those after entry
-_FAR_SPANS = 3  # in lengths of the whole study; months for years put the typical visit further out
-_EARLY_SHARE = 0.2  # of a subject's follow-up; weeks for days, the nearest two units, give 1/7
-_IN_STEP = 0.5  # a rank correlation, of which a run-in period of fixed length has none
-_FEWEST_SUBJECTS = 30  # among so many, chance gives that correlation about once in 400
+# The share of all visits that may be misdated, though the clock is right.
+_STRAY_SHARE = 0.05
+# The share of the visits after entry that may fall after exit. After a diagnosis, half of them may well do so.
+_MOSTLY = 0.75
+# A visit is far out after so many lengths of the whole study. Months for years put the typical visit further out.
+_FAR_SPANS = 3
+# New subjects' first visits after entry should typically come within so many lengths of the fit's study.
+_FIRST_VISIT_SPANS = 2
+# If more than this share of the visits come before entry, then nearly all do.
+_NEARLY_ALL = 0.95
+# Visits that all fall in the first of so many parts of a typical follow-up earn a warning.
+_PARTS_OF_FOLLOW_UP = 20
+# Visits in a larger unit all end within this share of follow-up. Weeks for days, the nearest two units, give 1/7.
+_EARLY_SHARE = 0.2
+# Their ends also have this rank correlation with follow-up, of which a run-in period of fixed length has none.
+_IN_STEP = 0.5
+# Among so many subjects, chance gives that correlation about once in 400.
+_FEWEST_SUBJECTS = 30
 
 
 def check_events(cohort: Cohort, formulas: Formulas, table: str) -> None:
@@ -36,19 +48,20 @@ def check_idle_gaps(sources: Sources, record: Record, formulas: Formulas) -> Non
 
     To leave those subjects out would select them by the states that they pass through.
     """
-    through_markers = [factor for marker in formulas.markers for factor in marker.factors]
-    always_read = formulas.columns([*through_markers, *formulas.class_factors])
-    unknown_rows = np.any([sources.row_subject < 0, *record.gaps.values()], axis=0)
+    subject = sources.row_subject
+    marker_factors = [factor for marker in formulas.markers for factor in marker.factors]
+    always_read = formulas.columns([*marker_factors, *formulas.class_factors])
+    unusable_rows = np.any([subject < 0, *record.gaps.values()], axis=0)
     for name, values in sources.subject_columns.drop(columns=always_read, errors="ignore").items():
-        missing = values.isna().to_numpy() & ~unknown_rows
+        missing = values.isna().to_numpy() & ~unusable_rows
         if not missing.any():
             continue
         needed = np.zeros_like(missing)
-        for index, (cause, kind) in enumerate(zip(formulas.causes, kinds_of(formulas.causes))):
-            if name in formulas.columns(cause.factors):
-                needed |= kind.rows_at_risk(formulas.diagram, index, record.history)
-        subject = sources.row_subject
-        idle = missing & ~np.isin(subject, subject[missing & needed])
+        for cause, kind in enumerate(kinds_of(formulas.causes)):
+            if name in formulas.columns(formulas.causes[cause].factors):
+                needed |= kind.rows_at_risk(formulas.diagram, cause, record.history)
+        lacks_needed_value = np.isin(subject, subject[missing & needed])
+        idle = missing & ~lacks_needed_value
         if idle.any():
             raise DataError(
                 f"{sources.subjects.where(name, idle)} is missing on rows where no hazard that uses it is at risk. "
@@ -57,51 +70,59 @@ def check_idle_gaps(sources: Sources, record: Record, formulas: Formulas) -> Non
             )
 
 
-def check_clocks(subject: Array, time: Array, entry: Array, exit: Array, ids: pd.Index, formulas: Formulas) -> None:
+def check_clocks(subject: Array, time: Array, cohort: Cohort, formulas: Formulas) -> None:
     """Refuse visits whose times are evidently not on the clock of entry and exit."""
     if not len(time):
         return
-    after = time > exit[subject]
-    since_entry = time - entry[subject]
-    if after.mean() > 0.5:
-        raise _after_exit(f"{after.mean():.0%} of visits fall after exit", ids[subject[after]], formulas)
+    after_exit = time > cohort.exit[subject]
+    since_entry = time - cohort.entry[subject]
+    late_ids = cohort.ids[subject[after_exit]]
+    if after_exit.mean() > 1 / 2:
+        raise _too_late(f"{after_exit.mean():.0%} of visits fall after exit", late_ids, formulas)
     # Records may reach far back before entry, and then no share of all visits says anything.
-    if after.mean() > _STRAY_SHARE and (share := after.sum() / np.sum(since_entry > 0)) > _MOSTLY:
-        raise _after_exit(f"{share:.0%} of the visits after entry fall after exit", ids[subject[after]], formulas)
-    follow_up = np.median(exit - entry)
-    _refuse_long_before_entry(subject, time, entry, ids, formulas, follow_up, 0.0)
-    _refuse_larger_unit(subject, since_entry, exit - entry, formulas)
-    if (since_entry < 0).mean() <= 0.95 and 0 < since_entry.max() < follow_up / 20:
+    if after_exit.mean() > _STRAY_SHARE:
+        share = after_exit.sum() / np.sum(since_entry > 0)
+        if share > _MOSTLY:
+            raise _too_late(f"{share:.0%} of the visits after entry fall after exit", late_ids, formulas)
+
+    follow_up = cohort.exit - cohort.entry
+    typical_follow_up = np.median(follow_up)
+    longest_lead = _longest_lead(cohort.entry, typical_follow_up)
+    _refuse_long_before_entry(subject, time, cohort.entry, cohort.ids, formulas, longest_lead=longest_lead)
+    _refuse_larger_unit(subject, since_entry, follow_up, formulas)
+    nearly_all_before_entry = (since_entry < 0).mean() > _NEARLY_ALL
+    if not nearly_all_before_entry and 0 < since_entry.max() < typical_follow_up / _PARTS_OF_FOLLOW_UP:
         warn(f"Every visit falls in the first twentieth of a typical follow-up. {_same_clock(formulas)}", DataWarning)
 
 
-def check_later_visits(
-    subject: Array, time: Array, entry: Array, exit: Array, ids: pd.Index, formulas: Formulas
-) -> None:
+def check_later_visits(subject: Array, time: Array, cohort: Cohort, formulas: Formulas) -> None:
     """`check_clocks` for visits that may go on after exit: they must not dwarf the whole study."""
-    entered = time > entry[subject]
-    far = time > exit[subject] + _FAR_SPANS * (exit.max() - entry.min())
-    if far.sum() > max(_STRAY_SHARE * len(time), _MOSTLY * entered.sum()):
+    study_length = cohort.exit.max() - cohort.entry.min()
+    after_entry = time > cohort.entry[subject]
+    far = time > cohort.exit[subject] + _FAR_SPANS * study_length
+    if far.sum() > max(_STRAY_SHARE * len(time), _MOSTLY * after_entry.sum()):
         fault = f"Most visits after entry fall over {_FAR_SPANS} times the length of the whole study after exit"
-        raise _after_exit(fault, ids[subject[far]], formulas)
+        raise _too_late(fault, cohort.ids[subject[far]], formulas)
 
 
-def _after_exit(fault: str, ids: pd.Index, formulas: Formulas) -> DataError:
+def _too_late(fault: str, ids: pd.Index, formulas: Formulas) -> DataError:
     return DataError(f"{fault} (ids {some(ids)}). {_same_clock(formulas)} If it is, leave those visits out.")
 
 
 def _refuse_larger_unit(subject: Array, since_entry: Array, follow_up: Array, formulas: Formulas) -> None:
     """Visits in years beside exits in months all come early, yet go on for longer in those who stay longer."""
-    last = pd.Series(since_entry).groupby(subject).max()
-    last = last[last > 0]
-    lengths = follow_up[last.index]
-    if len(last) < _FEWEST_SUBJECTS or (last > _EARLY_SHARE * lengths).any():
+    last_visit = pd.Series(since_entry).groupby(subject).max()
+    last_visit = last_visit[last_visit > 0]
+    lengths = follow_up[last_visit.index]
+    if len(last_visit) < _FEWEST_SUBJECTS or (last_visit > _EARLY_SHARE * lengths).any():
         return
     from scipy.stats import spearmanr  # scipy.stats is slow to import
 
-    if np.ptp(last) > 0 and np.ptp(lengths) > 0 and spearmanr(last, lengths).statistic > _IN_STEP:
+    both_vary = np.ptp(last_visit) > 0 and np.ptp(lengths) > 0
+    if both_vary and spearmanr(last_visit, lengths).statistic > _IN_STEP:
+        ratio = np.median(lengths / last_visit)
         raise DataError(
-            f"Each subject's visits end at about 1/{np.median(lengths / last):.0f} of their follow-up, however long "
+            f"Each subject's visits end at about 1/{ratio:.0f} of their follow-up, however long "
             f"that is, so they seem to be in a larger unit. {_same_clock(formulas)}"
         )
 
@@ -115,19 +136,21 @@ def check_new_clocks(
     """
     if not len(time):
         return
-    span, follow_up, lead = reach
-    _refuse_long_before_entry(subject, time, entry, ids, formulas, follow_up, lead)
+    span, typical_follow_up, fitted_lead = reach
+    longest_lead = max(_longest_lead(entry, typical_follow_up), fitted_lead)
+    _refuse_long_before_entry(subject, time, entry, ids, formulas, longest_lead=longest_lead)
     since_entry = time - entry[subject]
-    first = pd.Series(since_entry[since_entry > 0]).groupby(subject[since_entry > 0]).min()
-    if first.median() > 2 * span:
+    after_entry = since_entry > 0
+    first = pd.Series(since_entry[after_entry]).groupby(subject[after_entry]).min()
+    if first.median() > _FIRST_VISIT_SPANS * span:
         raise DataError(
             f"The first visits after entry come {first.median():g} later (ids {some(ids[first.index])}), but all of "
             f"the fit's follow-up spans {span:g}. {_same_clock(formulas)}"
         )
     far = since_entry > _FAR_SPANS * span
-    if far.sum() > max(_STRAY_SHARE * len(time), np.sum(since_entry > 0) / 2):
+    if far.sum() > max(_STRAY_SHARE * len(time), after_entry.sum() / 2):
         fault = f"Most visits after entry come over {_FAR_SPANS} times as late as the fit's follow-up lasted"
-        raise _after_exit(fault, ids[subject[far]], formulas)
+        raise _too_late(fault, ids[subject[far]], formulas)
 
 
 def lead_times(subject: Array, time: Array, entry: Array) -> Array:
@@ -135,11 +158,17 @@ def lead_times(subject: Array, time: Array, entry: Array) -> Array:
     return pd.Series(entry[subject] - time).groupby(subject).min().to_numpy()
 
 
+def _longest_lead(entry: Array, typical_follow_up: float) -> float:
+    """How long before entry a typical subject's last visit may be: a follow-up, or half the way back to time 0."""
+    return min(typical_follow_up, np.median(np.abs(entry)) / 2)
+
+
 def _refuse_long_before_entry(
-    subject: Array, time: Array, entry: Array, ids: pd.Index, formulas: Formulas, follow_up: float, usual: float
+    subject: Array, time: Array, entry: Array, ids: pd.Index, formulas: Formulas, *, longest_lead: float
 ) -> None:
-    before, long = time < entry[subject], max(min(follow_up, 0.5 * np.median(np.abs(entry))), usual)
-    if before.mean() > 0.95 and np.median(lead_times(subject, time, entry)) > long:
+    """Visits in time since entry, beside entries in age, all seem to come long before entry."""
+    before = time < entry[subject]
+    if before.mean() > _NEARLY_ALL and np.median(lead_times(subject, time, entry)) > longest_lead:
         raise DataError(
             f"The visits fall long before entry (ids {some(ids[subject[before]])}). {_same_clock(formulas)}"
         )

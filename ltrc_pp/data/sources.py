@@ -34,7 +34,8 @@ class Sources:
     measured: Array  # marks the rows of `visits` that hold a measurement
     subject_columns: pd.DataFrame  # covariates, one row per row of `subjects`
     visit_columns: pd.DataFrame  # covariates that only `visits` has
-    own_rows: Mapping[str, Array]  # for a covariate that both have, the row of `subjects` that each visit agrees with
+    # For a covariate that both tables have, the row of `subjects` that each visit agrees with
+    agreeing_rows: Mapping[str, Array]
 
 
 def read_sources(
@@ -49,122 +50,208 @@ def read_sources(
 
     `extra` are further columns that `subjects` must have. The labels of the `verbatim` ones keep their spaces.
     """
-    fitting, cause, long = factors is None, formulas.rows, subjects is None
+    fitting = factors is None
+    is_one_table = subjects is None
     used = [*formulas.table_columns, *extra]
-    visits = columns.read_table("visits", visits, formulas.id, used, verbatim)
-    subjects = visits if long else columns.read_table("subjects", subjects, formulas.id, used, verbatim)
-    tables = [visits] if long else [subjects, visits]
+    visits = columns.read_table("visits", visits, formulas.id, used=used, verbatim=verbatim)
+    if is_one_table:
+        subjects = visits
+        as_given = [visits]
+    else:
+        subjects = columns.read_table("subjects", subjects, formulas.id, used=used, verbatim=verbatim)
+        as_given = [subjects, visits]
     refuse_missing_words(subjects, formulas.id)
     names = formulas.recorded(formulas.factors)
-    _check_names(formulas, names, visits, subjects)
+    _check_names(names, visits, subjects)
     if fitting:
         _check_context(formulas, visits, subjects)
-        outcomes = formulas.columns([part for cause in formulas.causes for part in cause.outcome.parts])
-        _check_not_in_visits([*outcomes, *extra], visits, subjects)
-    own_row = None
-    if long:
-        clock = formulas.columns([cause.entry, *([cause.exit] if fitting else formulas.episode_stops)])
-        events = outcomes if fitting else formulas.columns(_new_events(formulas))
-        subjects, own_row = _subjects_of(visits, clock, [*clock, *events, *extra], names)
+        _check_not_in_visits([*outcome_columns(formulas), *extra], visits, subjects)
+    spell_of_visit = None
+    if is_one_table:
+        subjects, spell_of_visit = _subjects_of_long_table(visits, formulas, extra, fitting=fitting)
     row_subject, ids = columns.index_ids(subjects)
+
     labels = formulas.labels if factors is None else factors
-    own = _covariates(subjects, [name for name in names if name in subjects], labels)
-    others = _covariates(visits, [name for name in names if name not in subjects], labels)
+    subject_columns = _covariates(subjects, [name for name in names if name in subjects], labels)
+    visit_columns = _covariates(visits, [name for name in names if name not in subjects], labels)
     if fitting:
-        for table, covariates in ((subjects, own), (visits, others)):
-            for name in covariates.select_dtypes("category"):
-                refuse_missing_words(table, name)
-        check_comparisons(formulas, tables)
+        for name in subject_columns.select_dtypes("category"):
+            refuse_missing_words(subjects, name)
+        for name in visit_columns.select_dtypes("category"):
+            refuse_missing_words(visits, name)
+        check_comparisons(formulas, as_given)
     else:
-        check_new_comparisons(formulas, _new_events(formulas), tables)
-    sources = formulas.columns([marker.response for marker in formulas.markers])
-    measured = np.any(
-        [np.zeros(len(visits.frame), bool), *(~columns.is_missing(visits[name]) for name in sources)], axis=0
-    )
-    visit_subject = _subjects_of_visits(visits, ids, measured | others.notna().any(axis=1).to_numpy())
-    start, time = computing.compute(subjects, cause.entry, formulas, fitting), computing.visit_times(visits, formulas)
+        check_new_comparisons(formulas, _new_events(formulas), as_given)
+
+    measured = _has_measurement(visits, formulas)
+    has_covariate = visit_columns.notna().any(axis=1).to_numpy()
+    visit_subject = _subjects_of_visits(visits, ids, filled=measured | has_covariate)
+    start = computing.compute(subjects, formulas.rows.entry, formulas, fitting)
     start = snap(start, np.array([formulas.origin], float))
-    found = Sources(
-        visits, subjects, ids, visit_subject, row_subject, snap(time, start), start, measured, own, others, {}
+    sources = Sources(
+        visits=visits,
+        subjects=subjects,
+        ids=ids,
+        visit_subject=visit_subject,
+        row_subject=row_subject,
+        time=snap(computing.visit_times(visits, formulas), start),
+        start=start,
+        measured=measured,
+        subject_columns=subject_columns,
+        visit_columns=visit_columns,
+        agreeing_rows={},
     )
-    rows = {name: own_row if own_row is not None else _agreeing_rows(found, name) for name in own if name in visits}
-    at_visits = formulas.covariates([factor for marker in formulas.markers for factor in marker.factors])
-    several = len(row_subject) > len(ids)
-    return replace(found, own_rows={name: own for name, own in rows.items() if several and name in at_visits})
+    return _with_agreeing_rows(sources, formulas, spell_of_visit)
+
+
+def outcome_columns(formulas: Formulas) -> list[str]:
+    """The columns that the hazards' left sides read."""
+    return formulas.columns([part for cause in formulas.causes for part in cause.outcome.parts])
+
+
+def _response_columns(formulas: Formulas) -> list[str]:
+    """The columns that the markers' left sides read."""
+    return formulas.columns([marker.response for marker in formulas.markers])
+
+
+def _has_measurement(visits: Table, formulas: Formulas) -> Array:
+    """Marks the rows that hold any marker's measurement."""
+    measured = np.zeros(len(visits.frame), bool)
+    for name in _response_columns(formulas):
+        measured |= ~columns.is_missing(visits[name])
+    return measured
+
+
+def _with_agreeing_rows(sources: Sources, formulas: Formulas, spell_of_visit: Array | None) -> Sources:
+    """Check the covariates that both tables have, and match the visits to rows wherever a marker needs that.
+
+    In one long table, each visit's row is its `spell_of_visit`.
+    """
+    read_by_markers = formulas.covariates([factor for marker in formulas.markers for factor in marker.factors])
+    has_several_rows = len(sources.row_subject) > len(sources.ids)
+    agreeing_rows = {}
+    for name in sources.subject_columns:
+        if name not in sources.visits:
+            continue
+        rows = _agreeing_rows(sources, name) if spell_of_visit is None else spell_of_visit
+        if has_several_rows and name in read_by_markers:
+            agreeing_rows[name] = rows
+    return replace(sources, agreeing_rows=agreeing_rows)
 
 
 def _new_events(formulas: Formulas) -> list[Expression]:
     """The parts of the left sides that a prediction reads."""
-    kinds = enumerate(kinds_of(formulas.causes))
-    return [part for cause, kind in kinds for part in kind.needed_to_predict(formulas.diagram, cause)]
+    parts = []
+    for cause, kind in enumerate(kinds_of(formulas.causes)):
+        parts += kind.needed_to_predict(formulas.diagram, cause)
+    return parts
 
 
 def no_visits(formulas: Formulas, subjects: Any) -> pd.DataFrame:
     """An empty table with the columns that `visits` must have beside these subjects."""
     known = columns.read_table("subjects", subjects, formulas.id, formulas.table_columns)
-    needed = [formulas.time, *formulas.columns([marker.response for marker in formulas.markers])]
+    needed = [formulas.time, *_response_columns(formulas)]
     needed += [name for name in formulas.recorded(formulas.factors) if name not in known]
     return pd.DataFrame({name: np.empty(0) for name in [formulas.id, *needed]})
 
 
 def without_markers(formulas: Formulas, visits: Any, subjects: Any) -> tuple[Formulas, Any, Any]:
     """A model of events alone, with its column of ids, and with its tables. One that has no times is `subjects`."""
-    if subjects is None and (visits is None or formulas.time not in as_frame("visits", visits, formulas.table_columns)):
-        visits, subjects = None, visits
+    if subjects is None and visits is not None:
+        has_times = formulas.time in as_frame("visits", visits, formulas.table_columns)
+        if not has_times:
+            subjects = visits
+            visits = None
     if not formulas.id:
         frame = as_frame("subjects", visits if subjects is None else subjects, formulas.table_columns)
-        found = [name for name in (*frame.columns, *frame.index.names) if str(name).lower() == "id"]
-        if not found:
-            raise DataError(
-                "`subjects` has no column 'id'. Name the column of ids with `id=`, or if each row is a subject, add "
-                "one with reset_index(names='id')."
-            )
-        formulas = replace(formulas, id="id" if "id" in found else found[0])
+        formulas = replace(formulas, id=_column_named_id(frame))
     if visits is None:
         visits = no_visits(formulas, subjects)[[formulas.id, formulas.time]]
     return formulas, visits, subjects
 
 
+def _column_named_id(frame: pd.DataFrame) -> str:
+    """The column "id", or else the first with that name in any letter case."""
+    candidates = [name for name in (*frame.columns, *frame.index.names) if str(name).lower() == "id"]
+    if not candidates:
+        raise DataError(
+            "`subjects` has no column 'id'. Name the column of ids with `id=`, or if each row is a subject, add "
+            "one with reset_index(names='id')."
+        )
+    return "id" if "id" in candidates else candidates[0]
+
+
 def usable_subjects(
     sources: Sources, gaps: Mapping[str, Array], formulas: Formulas, relevant: Array | bool = True
 ) -> tuple[Array, list[str]]:
-    """Mark the subjects who lack nothing, given the `gaps` in the rows of `subjects`, and note the others."""
-    count, subject, notes = len(sources.ids), sources.row_subject, []
-    gaps = {**gaps, **{name: values.isna().to_numpy() for name, values in sources.subject_columns.items()}}
-    lacking = {
-        name: np.bincount(subject[rows & relevant & (subject >= 0)], minlength=count) > 0 for name, rows in gaps.items()
+    """Mark the subjects who lack nothing, given the `gaps` in the rows of `subjects`, and note the others.
+
+    Only gaps in the `relevant` rows count.
+    """
+    lacking = _subjects_lacking(sources, gaps, formulas, relevant)
+    unusable = np.any(list(lacking.values()), axis=0)
+    notes = []
+    if unusable.any():
+        lacking_columns = [name for name, subjects in lacking.items() if subjects.any()]
+        notes.append(_note_on_unusable(sources, unusable, lacking_columns, formulas))
+    row_subjects = {
+        sources.subjects.name: sources.row_subject,
+        sources.visits.name: sources.visit_subject[sources.measured],
     }
+    for table, subject in row_subjects.items():
+        lacks_id = subject < 0
+        if lacks_id.any():
+            notes.append(f"{counted(lacks_id.sum(), 'row')} of `{table}` with a missing '{formulas.id}'")
+    if unusable.all():
+        reasons = " ".join(f"{note}." for note in notes)
+        raise DataError(f"No subject in `{sources.subjects.name}` can be used. {reasons}")
+    return ~unusable, notes
+
+
+def _subjects_lacking(
+    sources: Sources, gaps: Mapping[str, Array], formulas: Formulas, relevant: Array | bool
+) -> dict[str, Array]:
+    """For each column, marks the subjects who lack a value that the model needs."""
+    count = len(sources.ids)
+    gaps = dict(gaps)
+    for name, values in sources.subject_columns.items():
+        gaps[name] = values.isna().to_numpy()
+    rows_that_count = relevant & (sources.row_subject >= 0)
+    lacking = {}
+    for name, rows in gaps.items():
+        lacking[name] = np.bincount(sources.row_subject[rows & rows_that_count], minlength=count) > 0
+    # A hazard's covariate that only the visits have needs a value at one of them.
     for name in formulas.covariates(formulas.hazard_factors):
         if name in sources.visit_columns:
             recorded = sources.visit_columns[name].notna().to_numpy() & (sources.visit_subject >= 0)
             lacking[name] = np.bincount(sources.visit_subject[recorded], minlength=count) == 0
-    unusable = np.any(list(lacking.values()), axis=0)
-    if unusable.any():
-        by_table: dict[str, list[str]] = {}
-        for name in (name for name, subjects in lacking.items() if subjects.any()):
-            only_at_visits = name in sources.visit_columns
-            place = "on every row of `visits`" if only_at_visits else f"in `{sources.subjects.name}`"
-            by_table.setdefault(place, []).append(f"'{name}'")
-        places = " or ".join(f"{place}, column {', '.join(names)}" for place, names in by_table.items())
-        theirs = counted((np.append(unusable, False)[sources.visit_subject] & sources.measured).sum(), "visit")
-        notes.append(
-            f"{counted(unusable.sum(), 'subject')} (with {theirs}) missing {places} (ids {some(sources.ids[unusable])})"
-        )
-        compared = {name for factor in formulas.factors if factor.compares(formulas.time) for name in factor.names}
-        if any(lacking[name].any() for name in compared & set(lacking)):
-            notes[-1] += ", though a time that never comes should be np.inf rather than missing"
-        if any(lacking[name].any() for name in sources.subject_columns):
-            notes[-1] += "".join({kind.on_missing for kind in kinds_of(formulas.causes)})
-    tables = {sources.subjects.name: subject, sources.visits.name: sources.visit_subject[sources.measured]}
-    for table, rows in tables.items():
-        if (rows < 0).any():
-            notes.append(f"{counted((rows < 0).sum(), 'row')} of `{table}` with a missing '{formulas.id}'")
-    if unusable.all():
-        raise DataError(f"No subject in `{sources.subjects.name}` can be used. " + " ".join(f"{n}." for n in notes))
-    return ~unusable, notes
+    return lacking
 
 
-def _check_names(formulas: Formulas, names: list[str], visits: Table, subjects: Table) -> None:
+def _note_on_unusable(sources: Sources, unusable: Array, lacking_columns: list[str], formulas: Formulas) -> str:
+    """Say who is left out, with how many visits, and for want of which columns."""
+    by_table: dict[str, list[str]] = {}
+    for name in lacking_columns:
+        only_at_visits = name in sources.visit_columns
+        place = "on every row of `visits`" if only_at_visits else f"in `{sources.subjects.name}`"
+        by_table.setdefault(place, []).append(f"'{name}'")
+    places = " or ".join(f"{place}, column {', '.join(names)}" for place, names in by_table.items())
+    lost_visits = columns.by_code(unusable, sources.visit_subject, gap=False) & sources.measured
+    who = f"{counted(unusable.sum(), 'subject')} (with {counted(lost_visits.sum(), 'visit')})"
+    note = f"{who} missing {places} (ids {some(sources.ids[unusable])})"
+
+    compared_with_time: set[str] = set()
+    for factor in formulas.factors:
+        if factor.compares(formulas.time):
+            compared_with_time.update(factor.names)
+    if compared_with_time.intersection(lacking_columns):
+        note += ", though a time that never comes should be np.inf rather than missing"
+    if any(name in sources.subject_columns for name in lacking_columns):
+        note += "".join({kind.on_missing for kind in kinds_of(formulas.causes)})
+    return note
+
+
+def _check_names(names: list[str], visits: Table, subjects: Table) -> None:
     known = [*subjects.frame.columns, *visits.frame.columns]
     if unknown := [name for name in names if name not in known]:
         raise FormulaError(
@@ -173,12 +260,13 @@ def _check_names(formulas: Formulas, names: list[str], visits: Table, subjects: 
 
 
 def _check_context(formulas: Formulas, visits: Table, subjects: Table) -> None:
-    for name in (name for expression in formulas.expressions for name in expression.names):
-        if name in formulas.context and (name in visits or name in subjects):
-            raise FormulaError(
-                f"'{name}' is both a column and a name in `context`, and a formula could mean either. Rename one, or "
-                "leave it out."
-            )
+    for expression in formulas.expressions:
+        for name in expression.names:
+            if name in formulas.context and (name in visits or name in subjects):
+                raise FormulaError(
+                    f"'{name}' is both a column and a name in `context`, and a formula could mean either. Rename one, "
+                    "or leave it out."
+                )
 
 
 def _check_not_in_visits(names: list[str], visits: Table, subjects: Table) -> None:
@@ -191,14 +279,16 @@ def _check_not_in_visits(names: list[str], visits: Table, subjects: Table) -> No
 
 
 def _covariates(table: Table, names: list[str], labels: Collection[str]) -> pd.DataFrame:
-    values = {name: columns.covariate(table, name, name in labels) for name in names}
+    values = {name: columns.covariate(table, name, labels=name in labels) for name in names}
     return pd.DataFrame(values, index=table.frame.index)
 
 
 def _subjects_of_visits(visits: Table, ids: pd.Index, filled: Array) -> Array:
+    """The place of each visit's id among the `ids`. An unknown id is refused on a row that is `filled`."""
     codes, seen = columns.index_ids(visits)
-    subject = np.append(columns.match_ids(seen, ids), -1)[codes]
-    if (strangers := (subject < 0) & (codes >= 0) & filled).any():
+    subject = columns.by_code(columns.match_ids(seen, ids), codes, gap=-1)
+    strangers = (subject < 0) & (codes >= 0) & filled
+    if strangers.any():
         raise DataError(
             f"`visits`, column '{visits.group}', has ids that `subjects` lacks: "
             f"{some(seen[np.unique(codes[strangers])])}. Add those subjects, or leave their visits out."
@@ -206,29 +296,53 @@ def _subjects_of_visits(visits: Table, ids: pd.Index, filled: Array) -> Array:
     return subject
 
 
-def _subjects_of(visits: Table, clock: list[str], required: list[str], covariates: list[str]) -> tuple[Table, Array]:
+def _subjects_of_long_table(
+    visits: Table, formulas: Formulas, extra: Sequence[str], *, fitting: bool
+) -> tuple[Table, Array]:
+    """The table of `subjects` that one long table implies, and each visit's row in it."""
+    if fitting:
+        clock = formulas.columns([formulas.rows.entry, formulas.rows.exit])
+        events = outcome_columns(formulas)
+    else:
+        clock = formulas.columns([formulas.rows.entry, *formulas.episode_stops])
+        events = formulas.columns(_new_events(formulas))
+    covariates = formulas.recorded(formulas.factors)
+    return _collapsed(visits, clock, required=[*clock, *events, *extra], covariates=covariates)
+
+
+def _collapsed(visits: Table, clock: list[str], required: list[str], covariates: list[str]) -> tuple[Table, Array]:
     """Collapse one long table to a row per spell, and give each row's spell.
 
-    Covariates that vary within a spell stay with the visits.
+    A spell is a subject's rows with the same values in the `clock` columns. The `required` columns must have one value
+    in each. Covariates that vary within a spell stay with the visits.
     """
-    subject = columns.index_ids(visits)[0]
+    subject, _ = columns.index_ids(visits)
     times = {name: pd.Series(columns.numbers(visits, name)) for name in clock}
-    # A value written on only some of a subject's rows holds for the rest of them.
-    filled = [values.groupby(subject).ffill().groupby(subject).bfill() for values in times.values()]
-    spell = visits.frame.groupby([subject, *(tie(each.fillna(0).to_numpy()) for each in filled)]).ngroup().to_numpy()
+    keys = [subject]
+    for values in times.values():
+        # A value written on only some of a subject's rows holds for the rest of them.
+        filled = values.groupby(subject).ffill().groupby(subject).bfill()
+        keys.append(tie(filled.fillna(0).to_numpy()))
+    spell = visits.frame.groupby(keys).ngroup().to_numpy()
+
+    present = [name for name in required if name in visits]
     frame = {}
-    for name in dict.fromkeys([visits.group, *(name for name in required if name in visits), *covariates]):
-        groups = times.get(name, visits[name].mask(columns.is_missing(visits[name]))).groupby(spell)
-        varies = (groups.nunique().to_numpy() > 1)[spell] & (subject >= 0) & (name not in clock)
-        if varies.any() and name in required:
+    for name in dict.fromkeys([visits.group, *present, *covariates]):
+        if name in clock:
+            frame[name] = times[name].groupby(spell).first()
+            continue
+        by_spell = visits[name].mask(columns.is_missing(visits[name])).groupby(spell)
+        varies = (by_spell.nunique().to_numpy() > 1)[spell] & (subject >= 0)
+        if not varies.any():
+            frame[name] = by_spell.first()
+        elif name in required:
             raise DataError(
                 f"{visits.where(name, varies)} differs between a subject's rows. Repeat one value on every row, "
                 "or pass `subjects` as a table of its own."
             )
-        if not varies.any():
-            frame[name] = groups.first()
-    absent = [name for name in visits.frame.columns if name not in frame and name not in covariates]
-    collapsed = pd.DataFrame(frame).reindex(columns=[*frame, *dict.fromkeys(absent)])
+    # The other columns keep their names, but are left empty.
+    unused = [name for name in visits.frame.columns if name not in frame and name not in covariates]
+    collapsed = pd.DataFrame(frame).reindex(columns=[*frame, *dict.fromkeys(unused)])
     return Table(visits.name, collapsed, visits.group), spell
 
 
@@ -241,14 +355,23 @@ def _agreeing_rows(sources: Sources, name: str) -> Array:
     if not len(rows):
         return np.zeros(len(sources.time), int)
     keys = pairs(sources.row_subject[rows], sources.start[rows])
-    rows, keys, subject = rows[order := np.argsort(keys)], keys[order], sources.visit_subject
+    order = np.argsort(keys)
+    rows = rows[order]
+    keys = keys[order]
+
+    subject = sources.visit_subject
     time = np.nan_to_num(sources.time)
-    before, after = (rows[latest_before(keys, subject, at)] for at in (time, np.nextafter(time, np.inf)))
-    ours, theirs = sources.subjects[name], sources.visits[name]
-    earlier, later = (columns.may_agree(ours.iloc[own], theirs) for own in (before, after))
-    if (differ := ~earlier & ~later & (sources.row_subject[before] == subject) & ~np.isnan(sources.time)).any():
+    row_before = rows[latest_before(keys, subject, time)]
+    row_after = rows[latest_before(keys, subject, np.nextafter(time, np.inf))]
+    in_subjects = sources.subjects[name]
+    in_visits = sources.visits[name]
+    agrees_before = columns.may_agree(in_subjects.iloc[row_before], in_visits)
+    agrees_after = columns.may_agree(in_subjects.iloc[row_after], in_visits)
+    has_row = (sources.row_subject[row_before] == subject) & ~np.isnan(sources.time)
+    differ = has_row & ~agrees_before & ~agrees_after
+    if differ.any():
         raise DataError(
             f"Both tables have a column '{name}', with different values (ids {some(sources.ids[subject[differ]])}). "
             "Rename or drop one, so that it is clear which is meant."
         )
-    return np.where(earlier, before, after)
+    return np.where(agrees_before, row_before, row_after)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from ltrc_pp.data.columns import Table
 from ltrc_pp.data.levels import ordinal_responses
 from ltrc_pp.data.sources import Sources
 from ltrc_pp.errors import DataWarning, counted, warn
+from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.formulas import Formulas
 
 _USUAL_LOSS = 0.1  # the largest share of visits at which a marker is taken to be missing by mishap
@@ -22,74 +22,116 @@ _MANY_ROWS = 20  # more than would all hold another test by chance
 
 def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Formulas, fitting: bool) -> Cohort:
     """Add the rows of `visits` whose `subject` is not −1, and warn once of all that the cohort has left out."""
-    notes, table, time = list(cohort.left_out), sources.visits, sources.time
+    notes = list(cohort.left_out)
+    time = sources.time
     filled = sources.measured | sources.visit_columns.notna().any(axis=1).to_numpy()
-    if (untimed := (subject >= 0) & np.isnan(time) & filled).any():
-        notes.append(f"{counted(untimed.sum(), 'visit')} with a missing time in {table.where(formulas.time, untimed)}")
-    kept, melted = (subject >= 0) & ~np.isnan(time), _is_melted(sources.visit_subject)
-    table, values, keys = table.keep(kept), sources.visit_columns[kept], pairs(subject[kept], time[kept])
-    order, responses = np.argsort(keys, kind="stable"), dict[int, Array]()
+    untimed = (subject >= 0) & np.isnan(time) & filled
+    if untimed.any():
+        where = sources.visits.where(formulas.time, untimed)
+        notes.append(f"{counted(untimed.sum(), 'visit')} with a missing time in {where}")
+
+    kept = (subject >= 0) & ~np.isnan(time)
+    table = sources.visits.keep(kept)
+    covariates = sources.visit_columns[kept]
+    order = np.argsort(pairs(subject[kept], time[kept]), kind="stable")
+    is_melted = _is_melted(sources.visit_subject)
+    responses = {}
     for index in formulas.measured:
-        marker, factors = formulas.markers[index], map(formulas.visit_factors, formulas.owned_by(index))
-        lacking = values.filter(formulas.covariates(list(chain(*factors)))).isna()
+        marker = formulas.markers[index]
+        lacking = covariates.filter(_covariates_at_visits(formulas, index)).isna()
         if marker.ordinal:
-            response = ordinal_responses(table, marker, formulas, fitting, ~lacking.any(axis=1).to_numpy())
+            usable = ~lacking.any(axis=1).to_numpy()
+            response = ordinal_responses(table, marker, formulas, fitting=fitting, usable=usable)
         else:
             response = computing.responses(table, marker, formulas, fitting)
         empty = np.isnan(response)
-        missed = np.zeros_like(empty) if melted else _missed(table, empty, sources.measured[kept], formulas)
+        missed = np.zeros_like(empty) if is_melted else _missed(table, empty, sources.measured[kept], formulas)
         gaps = {marker.response.text: missed}
         for name, rows in lacking.items():
             gaps[name] = gaps.get(name, False) | (rows.to_numpy() & ~empty)
-        if (lost := np.any(list(gaps.values()), axis=0)).any():
-            where = table.where("', '".join(name for name, rows in gaps.items() if rows.any()), lost)
-            notes.append(f"{counted(lost.sum(), 'visit')} for marker '{marker.name}', missing in {where}")
+        lost = np.any(list(gaps.values()), axis=0)
+        if lost.any():
+            notes.append(_note_on_lost_visits(table, marker.name, gaps, lost))
         responses[index] = np.where(lost, np.nan, response)[order]
-    own = {name: sources.subject_columns[name].array[rows[kept]] for name, rows in sources.own_rows.items()}
     if notes:
         warn(f"Left out: {'; '.join(notes)}. Fill in or correct these rows to use them.", DataWarning)
+
+    visit_columns = dict(covariates.items())
+    for name, rows in sources.agreeing_rows.items():
+        visit_columns[name] = sources.subject_columns[name].array[rows[kept]]
     return replace(
         cohort,
         visit_subject=subject[kept][order],
         visit_time=time[kept][order],
-        visit_columns=pd.DataFrame({**dict(values.items()), **own}, values.index).iloc[order].reset_index(drop=True),
+        visit_columns=pd.DataFrame(visit_columns, covariates.index).iloc[order].reset_index(drop=True),
         responses=all_responses(formulas, responses, len(order)),
         left_out=tuple(notes),
     )
 
 
+def _covariates_at_visits(formulas: Formulas, marker: int) -> list[str]:
+    """The covariates that a measurement of one marker needs."""
+    factors: list[Expression] = []
+    for trajectory in formulas.owned_by(marker):
+        factors += formulas.visit_factors(trajectory)
+    return formulas.covariates(factors)
+
+
+def _note_on_lost_visits(table: Table, marker: str, gaps: Mapping[str, Array], lost: Array) -> str:
+    names = "', '".join(name for name, rows in gaps.items() if rows.any())
+    return f"{counted(lost.sum(), 'visit')} for marker '{marker}', missing in {table.where(names, lost)}"
+
+
 def all_responses(formulas: Formulas, measured: Mapping[int, Array], visits: int) -> tuple[Array, ...]:
     """`Cohort.responses`, from those of the measured markers. Every other trajectory counts where those read it."""
-    responses = {each: own for index, own in measured.items() for each in formulas.owned_by(index)}
-    for index in (index for index, marker in enumerate(formulas.markers) if marker.hidden):
-        readers = [measured[own] for own in formulas.measured if index in formulas.seen_through(own)]
-        responses[index] = np.where(np.isnan([np.full(visits, np.nan), *readers]).all(axis=0), np.nan, 0.0)
-    return tuple(responses[index] for index in sorted(responses))
+    responses = {}
+    for marker, response in measured.items():
+        for trajectory in formulas.owned_by(marker):
+            responses[trajectory] = response
+    for trajectory, formula in enumerate(formulas.markers):
+        if not formula.hidden:
+            continue
+        is_read = np.zeros(visits, bool)
+        for reader in formulas.measured:
+            if trajectory in formulas.seen_through(reader):
+                is_read |= ~np.isnan(measured[reader])
+        responses[trajectory] = np.where(is_read, 0.0, np.nan)
+    return tuple(responses[trajectory] for trajectory in sorted(responses))
 
 
 def _is_melted(subject: Array) -> bool:
     """Whether every subject has the same number of rows, as when each has a cell for every planned visit."""
-    counts = np.unique(subject[subject >= 0], return_counts=True)[1]
+    _, counts = np.unique(subject[subject >= 0], return_counts=True)
     return bool(len(counts) > 1 and counts.min() == counts.max() > 1)
 
 
 def _missed(table: Table, empty: Array, measured: Array, formulas: Formulas) -> Array:
-    """The rows without a response that are visits at which it is usually measured.
+    """Among the rows that are `empty` of a marker, those that are visits at which it is usually measured.
 
-    The others come from another marker's table, and fill columns that this marker's rows never do, or fill none.
-    Or they hold another marker, and are so many that the two are evidently measured at different visits. Or the
-    table has a column for each test, and they hold the other tests.
+    The others are no loss, and are of three sorts:
+
+    - They come from another marker's table: they fill columns that this marker's rows never do, or fill none.
+    - They hold another marker, and are so many that the two are evidently measured at different visits.
+    - The table has a column for each test, and they hold the other tests.
     """
     if not empty.any() or empty.all():
         return np.zeros_like(empty)
-    apart = measured & (np.sum(empty & measured) > _USUAL_LOSS * measured.sum())
     others = table.frame.drop(columns=[formulas.id, formulas.time])
-    filled = np.array([~columns.is_missing(values) for _, values in others.items()])
+    filled = np.array([~columns.is_missing(values) for _, values in others.items()])  # (columns, rows)
     if _is_pivoted(filled, empty):
         return np.zeros_like(empty)
-    shared = filled[:, ~empty].any(axis=1)
-    companions = shared & (filled != ~empty).any(axis=1)
-    return empty & ~apart & ~filled[~shared].any(axis=0) & (filled[companions].any(axis=0) | ~companions.any())
+
+    missed = empty.copy()
+    are_measured_apart = np.sum(empty & measured) > _USUAL_LOSS * measured.sum()
+    if are_measured_apart:
+        missed &= ~measured
+    goes_with_marker = filled[:, ~empty].any(axis=1)
+    missed &= ~filled[~goes_with_marker].any(axis=0)
+    # A companion goes with the marker, but is not filled on exactly the same rows.
+    is_companion = goes_with_marker & (filled != ~empty).any(axis=1)
+    if is_companion.any():
+        missed &= filled[is_companion].any(axis=0)
+    return missed
 
 
 def _is_pivoted(filled: Array, empty: Array) -> bool:
@@ -98,8 +140,10 @@ def _is_pivoted(filled: Array, empty: Array) -> bool:
     filled = filled[:, in_use]
     empty = empty[in_use]
     is_response = (filled == ~empty).all(axis=1)
-    tests = filled[~filled.all(axis=1) & filled.any(axis=1) & ~is_response]
+    is_partly_filled = filled.any(axis=1) & ~filled.all(axis=1)
+    tests = filled[is_partly_filled & ~is_response]
     if not len(tests) or empty.sum() <= min(_MANY_ROWS, _USUAL_LOSS * len(empty)):
         return False
     are_patchy = np.median(tests.mean(axis=1)) < 1 - _USUAL_LOSS
-    return bool(are_patchy and tests[:, empty].any(axis=0).all())
+    all_hold_a_test = tests[:, empty].any(axis=0).all()
+    return bool(are_patchy and all_hold_a_test)
