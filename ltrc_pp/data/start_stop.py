@@ -11,21 +11,42 @@ from ltrc_pp.data import columns
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.data.spaces import stripped
+from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import tie
 from ltrc_pp.errors import DataError, DataWarning, counted, some, warn
 
-Listed = dict[Any, tuple[Array, Array, Array]]  # by kind, the `who`, `when` and `back` of `_Dated`
+
+class _Occurrences(NamedTuple):
+    """The events of one kind."""
+
+    subject: Array  # the row of `subjects`
+    time: Array
+    resumes: Array  # the end of the pause after it, or else its own time
 
 
-class _Dated(NamedTuple):
-    """All events, with one value for times that differ by rounding alone."""
+ByKind = dict[Any, _Occurrences]
 
-    who: Array  # (events,) the row of `subjects`
-    label: Array  # (events,) the number of the kind
-    first: Array  # (subjects,) entry
-    last: Array  # (subjects,) exit
-    when: Array  # (events,)
-    back: Array  # (events,) the end of the pause after it
+
+class _Timeline(NamedTuple):
+    """All follow-up and all events, with one value for times that differ by rounding alone."""
+
+    entry: Array  # (subjects,)
+    exit: Array  # (subjects,)
+    kinds: list[Any]  # their names
+    subject: Array  # (events,) the row of `subjects`
+    kind: Array  # (events,) the place among `kinds`
+    time: Array  # (events,)
+    resumes: Array  # (events,) the end of the pause after it
+
+    @property
+    def is_after_entry(self) -> Array:
+        """Marks the events that count."""
+        return self.time > self.entry[self.subject]
+
+    @property
+    def keys(self) -> Array:
+        """The events' (subject, time) keys."""
+        return pairs(self.subject, self.time)
 
 
 def start_stop(
@@ -80,84 +101,179 @@ def start_stop(
     >>> rows[["id", "start", "stop", "state", "to"]].to_numpy().tolist()
     [[1, 60.0, 65.0, 'healthy', 'ill'], [1, 65.0, 70.0, 'ill', 'dead'], [2, 64.0, 72.0, 'healthy', 'censored']]
     """
-    finals = [at_exit] if isinstance(at_exit, str) else at_exit
-    used = _names([entry, exit, finals, first_state, list(events.values()) if _names_columns(events) else []])
+    has_states = first_state is not None
+    has_pauses = until is not None
+    events_are_columns = _names_columns(events)
+    final_events = [at_exit] if isinstance(at_exit, str) else at_exit
+
+    # Read the subjects.
+    used = _names([entry, exit, final_events, first_state])
+    if events_are_columns:
+        used += _names(events.values())
     table = columns.read_table("subjects", subjects, id, used)
-    for name in (name for name in (id, first_state, *finals) if name in table):
-        refuse_missing_words(table, name)
-    ids, (first, last) = pd.Index(table[id]), (columns.numbers(table, name) for name in (entry, exit))
-    _refuse(columns.is_missing(table[id]) | ids.duplicated(), ids, "`subjects` must have one row for each id")
-    followed = np.isfinite(first + last) & (first <= last)
-    _refuse(~followed, ids, f"`subjects` needs an '{entry}', and an '{exit}' after it")
-    if _names_columns(events) and until is not None:
+    for name in (id, first_state, *final_events):
+        if name in table:
+            refuse_missing_words(table, name)
+    ids = pd.Index(table[id])
+    entry_times, exit_times = _follow_up(table, ids, entry, exit)
+
+    # Read the events.
+    if not events_are_columns:
+        by_kind = _from_table(events, ids, id=id, time=time, kind=kind, until=until)
+    elif has_pauses:
         raise DataError("`until` is a column of a table of events. Give `events` as such a table.")
-    listed = (
-        _from_columns(table, events, last)
-        if _names_columns(events)
-        else _from_table(events, ids, id, time, kind, until)
-    )
-    names = ["start", "stop", *["state", "to"] * (first_state is not None), *["at_risk"] * (until is not None)]
-    kept = table.frame.drop(columns=[*finals, *({entry, exit, first_state} & set(names) & set(table.frame))])
-    names += [*listed, *finals, *kept]
-    if taken := [name for name in names if names.count(name) > 1]:
-        raise DataError(f"The rows get a column '{taken[0]}', and that name is taken. Rename the column or the event.")
-    for name in finals:
-        happened = columns.events(table, name, table[name])
-        _refuse(np.isnan(happened), ids, f"`subjects` needs a value of '{name}'")
-        listed[name] = np.flatnonzero(happened), last[happened > 0], last[happened > 0]
-    dated = _dated(listed, first, last)
-    who, when, label = dated.who, dated.when, dated.label * (first_state is None)
-    _refuse(when > dated.last[who], ids[who], f"An event comes after '{exit}'. Correct the times, or leave it out")
-    _refuse(dated.back < when, ids[who], f"'{until}' is before '{time}'. Correct the times")
-    twice = pd.DataFrame({"key": pairs(who, when), "label": label}).duplicated().to_numpy()
-    _refuse(twice, ids[who], "Two events come at the same time, and one row cannot end in both. Keep one, or part them")
-    if (early := when <= dated.first[who]).any():
-        which = f"{counted(early.sum(), 'event')} at or before '{entry}' (ids {some(ids[who[early]])})"
-        roles = ["the state at entry"] * (first_state is not None) + ["any pause that lasts past it"] * (
-            until is not None
-        )
-        warn(f"{which} will {'only set ' + ' and '.join(roles) if roles else 'not count'}.", DataWarning)
-    initial = (
-        table[first_state].to_numpy(object)
-        if first_state in table
-        else np.full(len(ids), stripped(first_state), object)
-    )
-    subject, made = _rows(dated, list(listed), None if first_state is None else initial, until is not None)
-    kept = kept.iloc[subject].reset_index(drop=True)
-    return pd.concat([kept[[id]], pd.DataFrame(made), kept.drop(columns=id)], axis=1)
+    else:
+        by_kind = _from_columns(table, events, exit_times)
+    new_names = ["start", "stop"]
+    if has_states:
+        new_names += ["state", "to"]
+    if has_pauses:
+        new_names += ["at_risk"]
+    replaced = {entry, exit, first_state} & set(new_names) & set(table.frame)
+    repeated = table.frame.drop(columns=[*final_events, *replaced])
+    _refuse_taken_names([*new_names, *by_kind, *final_events, *repeated])
+    for name in final_events:
+        by_kind[name] = _at_exit(table, ids, name, exit_times)
+
+    # Check their times.
+    timeline = _timeline(by_kind, entry_times, exit_times)
+    event_ids = ids[timeline.subject]
+    after_exit = timeline.time > timeline.exit[timeline.subject]
+    _refuse(after_exit, event_ids, f"An event comes after '{exit}'", "Correct the times, or leave it out")
+    _refuse(timeline.resumes < timeline.time, event_ids, f"'{until}' is before '{time}'", "Correct the times")
+    _refuse_simultaneous(timeline, event_ids, has_states=has_states)
+    _warn_of_early_events(timeline, event_ids, entry, has_states=has_states, has_pauses=has_pauses)
+
+    # Cut the rows.
+    rows = _cut(timeline)
+    new_columns: dict[Any, Array] = {"start": rows.start, "stop": rows.stop}
+    if has_states:
+        new_columns |= _state_columns(timeline, rows, _first_states(table, first_state))
+    new_columns |= _event_columns(timeline, rows)
+    if has_pauses:
+        new_columns["at_risk"] = _is_at_risk(timeline, rows).astype(int)
+    repeated = repeated.iloc[rows.subject].reset_index(drop=True)
+    return pd.concat([repeated[[id]], pd.DataFrame(new_columns), repeated.drop(columns=id)], axis=1)
 
 
-def _dated(listed: Listed, first: Array, last: Array) -> _Dated:
-    who, when, back = (np.concatenate(own) for own in zip(*listed.values(), (np.empty(0, int), [], [])))
-    label = np.repeat(np.arange(len(listed)), [len(own[0]) for own in listed.values()])
-    times = tie(np.concatenate([first, last, when, np.minimum(back, np.maximum(last[who], when))]))
-    return _Dated(who, label, *np.split(times, np.cumsum([len(first), len(last), len(who)])))
+def _follow_up(table: Table, ids: pd.Index, entry: str, exit: str) -> tuple[Array, Array]:
+    """Each subject's entry and exit, from the columns of those names."""
+    entry_times = columns.numbers(table, entry)
+    exit_times = columns.numbers(table, exit)
+    _refuse(columns.is_missing(table[table.group]) | ids.duplicated(), ids, "`subjects` must have one row for each id")
+    is_followed = np.isfinite(entry_times + exit_times) & (entry_times <= exit_times)
+    _refuse(~is_followed, ids, f"`subjects` needs an '{entry}', and an '{exit}' after it")
+    return entry_times, exit_times
 
 
-def _rows(dated: _Dated, kinds: list[Any], initial: Array | None, pauses: bool) -> tuple[Array, dict[Any, Array]]:
-    """Each row's subject, and the new columns."""
-    who, label, first, last, when, back = dated
-    cuts, everyone, counts = pairs(np.tile(who, 2), np.append(when, back)), np.arange(len(first)), when > first[who]
-    cuts = cuts[(cuts.imag > np.tile(first[who], 2)) & (cuts.imag < np.tile(last[who], 2))]
-    ends = np.union1d(cuts, pairs(everyone, last))
-    subject, row = ends.real.astype(int), np.searchsorted(ends, pairs(who, when))
-    start = np.where(np.diff(subject, prepend=-1) != 0, first[subject], np.roll(ends.imag, 1))
-    made: dict[Any, Array] = {"start": start, "stop": ends.imag}
-    if initial is not None:
-        keys = np.append(pairs(everyone, np.full(len(first), -np.inf)), pairs(who, when))
-        reached, order = np.array(kinds, object)[label], np.argsort(keys)
-        made["state"] = np.append(initial, reached)[order][latest_before(keys[order], subject, ends.imag)]
-        made["to"] = np.full(len(ends), "censored", object)
-        made["to"][row[counts]] = reached[counts]
-    for place, name in enumerate(kinds):
-        made[name] = np.bincount(row[(label == place) & counts], minlength=len(ends))
-    if pauses:
-        begun, over = (np.searchsorted(np.sort(pairs(who, edge)), ends) for edge in (when, back))
-        made["at_risk"] = (begun == over).astype(int)
-    return subject, made
+def _first_states(table: Table, first_state: Any) -> Array:
+    """Each subject's first state, from a column or from one value for all."""
+    if first_state in table:
+        return table[first_state].to_numpy(object)
+    return np.full(len(table.frame), stripped(first_state), object)
+
+
+def _refuse_taken_names(names: list[Any]) -> None:
+    for name in names:
+        if names.count(name) > 1:
+            raise DataError(f"The rows get a column '{name}', and that name is taken. Rename the column or the event.")
+
+
+def _refuse_simultaneous(timeline: _Timeline, event_ids: pd.Index, *, has_states: bool) -> None:
+    """A row can end in events of several kinds, but not in two of one kind, nor in two moves between states."""
+    occasions = pd.DataFrame({"key": timeline.keys})
+    if not has_states:
+        occasions["kind"] = timeline.kind
+    fault = "Two events come at the same time, and one row cannot end in both"
+    _refuse(occasions.duplicated().to_numpy(), event_ids, fault, "Keep one, or part them")
+
+
+def _warn_of_early_events(
+    timeline: _Timeline, event_ids: pd.Index, entry: str, *, has_states: bool, has_pauses: bool
+) -> None:
+    early = ~timeline.is_after_entry
+    if not early.any():
+        return
+    roles = []
+    if has_states:
+        roles.append("the state at entry")
+    if has_pauses:
+        roles.append("any pause that lasts past it")
+    effect = f"only set {' and '.join(roles)}" if roles else "not count"
+    which = f"{counted(early.sum(), 'event')} at or before '{entry}' (ids {some(event_ids[early])})"
+    warn(f"{which} will {effect}.", DataWarning)
+
+
+def _timeline(by_kind: ByKind, entry: Array, exit: Array) -> _Timeline:
+    """Join the events of all kinds, and end any pause at exit."""
+    no_events = _Occurrences(np.empty(0, int), np.empty(0), np.empty(0))  # in case there is no kind at all
+    parts = [*by_kind.values(), no_events]
+    subject = np.concatenate([part.subject for part in parts])
+    time = np.concatenate([part.time for part in parts])
+    resumes = np.concatenate([part.resumes for part in parts])
+    resumes = np.minimum(resumes, np.maximum(exit[subject], time))
+    kind = np.repeat(np.arange(len(by_kind)), [len(part.subject) for part in by_kind.values()])
+    tied = tie(np.concatenate([entry, exit, time, resumes]))
+    entry, exit, time, resumes = np.split(tied, np.cumsum([len(entry), len(exit), len(time)]))
+    return _Timeline(entry, exit, kinds=list(by_kind), subject=subject, kind=kind, time=time, resumes=resumes)
+
+
+def _cut(timeline: _Timeline) -> Spells:
+    """Each subject's follow-up, cut at every event and at the end of every pause."""
+    cut_subject = np.tile(timeline.subject, 2)
+    cut_time = np.append(timeline.time, timeline.resumes)
+    is_inside = (cut_time > timeline.entry[cut_subject]) & (cut_time < timeline.exit[cut_subject])
+    exits = pairs(np.arange(len(timeline.exit)), timeline.exit)
+    ends = np.union1d(pairs(cut_subject, cut_time)[is_inside], exits)
+    subject = ends.real.astype(int)
+    stop = ends.imag
+    is_first = np.diff(subject, prepend=-1) != 0
+    start = np.where(is_first, timeline.entry[subject], np.roll(stop, 1))
+    return Spells(subject, start, stop)
+
+
+def _row_of_events(timeline: _Timeline, rows: Spells) -> Array:
+    """The row that each event ends, if it comes after entry."""
+    return np.searchsorted(pairs(rows.subject, rows.stop), timeline.keys)
+
+
+def _state_columns(timeline: _Timeline, rows: Spells, first_states: Array) -> dict[str, Array]:
+    """The state on each row, and the one that it ends in. Each event leads to the state of its own name."""
+    reached = np.array(timeline.kinds, object)[timeline.kind]
+    count = len(first_states)
+    beginnings = pairs(np.arange(count), np.full(count, -np.inf))
+    keys = np.append(beginnings, timeline.keys)
+    order = np.argsort(keys)
+    states = np.append(first_states, reached)[order]
+    state = states[latest_before(keys[order], rows.subject, rows.stop)]
+
+    to = np.full(len(rows), "censored", object)
+    after_entry = timeline.is_after_entry
+    to[_row_of_events(timeline, rows)[after_entry]] = reached[after_entry]
+    return {"state": state, "to": to}
+
+
+def _event_columns(timeline: _Timeline, rows: Spells) -> dict[Any, Array]:
+    """For each kind of event, 1 on the rows that it ends."""
+    row = _row_of_events(timeline, rows)
+    indicators = {}
+    for place, name in enumerate(timeline.kinds):
+        is_counted = (timeline.kind == place) & timeline.is_after_entry
+        indicators[name] = np.bincount(row[is_counted], minlength=len(rows))
+    return indicators
+
+
+def _is_at_risk(timeline: _Timeline, rows: Spells) -> Array:
+    """Marks the rows before whose stop every pause that has begun has also ended."""
+    stops = pairs(rows.subject, rows.stop)
+    begun = np.searchsorted(np.sort(timeline.keys), stops)
+    ended = np.searchsorted(np.sort(pairs(timeline.subject, timeline.resumes)), stops)
+    return begun == ended
 
 
 def _names_columns(events: Any) -> bool:
+    """Whether `events` names columns of `subjects`, and is not a table of its own."""
+
     def is_names(given: Any) -> bool:
         return isinstance(given, str) or (np.iterable(given) and all(map(is_names, given)))
 
@@ -168,73 +284,99 @@ def _names(given: Any) -> list[str]:
     """All the text in some nested lists."""
     if isinstance(given, str):
         return [given]
-    return [name for part in given for name in _names(part)] if np.iterable(given) else []
+    if not np.iterable(given):
+        return []
+    return [name for part in given for name in _names(part)]
 
 
-def _from_columns(table: Table, events: Mapping[Any, Any], exit: Array) -> Listed:
-    listed = {}
-    for name, own in events.items():
-        times = np.column_stack(list(_times(table, own, exit)))
-        who, place = np.nonzero(times < np.inf)
-        listed[name] = who, times[who, place], times[who, place]
-    return listed
+def _at_exit(table: Table, ids: pd.Index, name: str, exit: Array) -> _Occurrences:
+    """The events of a column that says whether follow-up ended in one."""
+    happened = columns.events(table, name, table[name])
+    _refuse(np.isnan(happened), ids, f"`subjects` needs a value of '{name}'")
+    subject = np.flatnonzero(happened)
+    return _Occurrences(subject, time=exit[subject], resumes=exit[subject])
+
+
+def _from_columns(table: Table, events: Mapping[Any, Any], exit: Array) -> ByKind:
+    """The events whose times are columns of `subjects`."""
+    by_kind = {}
+    for name, given in events.items():
+        times = np.column_stack(list(_times(table, given, exit)))
+        subject, column = np.nonzero(times < np.inf)
+        time = times[subject, column]
+        by_kind[name] = _Occurrences(subject, time, resumes=time)
+    return by_kind
 
 
 def _times(table: Table, given: Any, exit: Array) -> Iterator[Array]:
     """The event times in a column, in a pair of a time and a status, or in each of several of those."""
     if isinstance(given, str):
-        times = columns.numbers(table, given)
-        if np.isfinite(times).all() and 1 < np.sum(times == exit) < len(times):
-            raise DataError(
-                f"`subjects`, column '{given}', has a time for everyone, and for {np.sum(times == exit):,} it is their "
-                f"exit, as a censoring time would be. To say which are events, give a pair: ('{given}', 'status')."
-            )
-        yield times
-    elif (
-        isinstance(given, tuple)
-        and len(given) == 2
-        and all(isinstance(each, str) for each in given)
-        and _is_status(table[given[1]])
-    ):
-        times, happened = columns.numbers(table, given[0]), columns.events(table, given[1], table[given[1]])
-        unclear = np.where(np.isnan(happened), np.isfinite(times), (happened > 0) & ~np.isfinite(times))
-        _refuse(
-            unclear,
-            pd.Index(table[table.group]),
-            f"`subjects` has one of '{given[0]}' and '{given[1]}' without the other",
-        )
-        yield np.where(happened > 0, times, np.nan)
+        yield _times_in_column(table, given, exit)
+    elif _is_time_and_status(table, given):
+        yield _times_with_status(table, *given)
     else:
-        for each in given:
-            yield from _times(table, each, exit)
+        for part in given:
+            yield from _times(table, part, exit)
 
 
-def _is_status(values: pd.Series) -> bool:
-    """Whether a column holds words or the codes 0, 1 and 2, and so no times."""
-    numbers = pd.to_numeric(values[~columns.is_missing(values)].astype(object), errors="coerce").astype(float)
-    return bool(len(numbers) and (numbers.isna().all() or numbers.isin([0, 1, 2]).all()))
+def _times_in_column(table: Table, name: str, exit: Array) -> Array:
+    times = columns.numbers(table, name)
+    at_exit = np.sum(times == exit)
+    if np.isfinite(times).all() and 1 < at_exit < len(times):
+        raise DataError(
+            f"`subjects`, column '{name}', has a time for everyone, and for {at_exit:,} it is their "
+            f"exit, as a censoring time would be. To say which are events, give a pair: ('{name}', 'status')."
+        )
+    return times
 
 
-def _from_table(events: Any, ids: pd.Index, id: str, time: str, kind: str, until: str | None) -> Listed:
+def _times_with_status(table: Table, time: str, status: str) -> Array:
+    times = columns.numbers(table, time)
+    happened = columns.events(table, status, table[status])
+    lacks_status = np.isnan(happened) & np.isfinite(times)
+    lacks_time = (happened > 0) & ~np.isfinite(times)
+    ids = pd.Index(table[table.group])
+    _refuse(lacks_status | lacks_time, ids, f"`subjects` has one of '{time}' and '{status}' without the other")
+    return np.where(happened > 0, times, np.nan)
+
+
+def _is_time_and_status(table: Table, given: Any) -> bool:
+    """Whether it is a pair of columns whose second holds words or the codes 0, 1 and 2, and so no times."""
+    is_pair = isinstance(given, tuple) and len(given) == 2 and all(isinstance(name, str) for name in given)
+    if not is_pair:
+        return False
+    values = table[given[1]]
+    filled = values[~columns.is_missing(values)]
+    if not len(filled):
+        return False
+    numbers = pd.to_numeric(filled.astype(object), errors="coerce").astype(float)
+    return bool(numbers.isna().all() or numbers.isin([0, 1, 2]).all())
+
+
+def _from_table(events: Any, ids: pd.Index, *, id: str, time: str, kind: str, until: str | None) -> ByKind:
+    """The events of a table that has a row for each."""
     table = columns.read_table("events", events, id, _names([time, kind, until]))
     if kind in table:
         refuse_missing_words(table, kind)
-    theirs, when = pd.Index(table[id]), columns.numbers(table, time)
-    who, back = columns.match_ids(theirs, ids), when if until is None else columns.numbers(table, until)
-    _refuse(who < 0, theirs, "`events` has ids that `subjects` lacks")
-    kinds = (
-        columns.covariate(table, kind, labels=True)
-        if kind in table or kind != "event"
-        else pd.Series(kind, table.frame.index)
-    )
-    _refuse(~np.isfinite(when) | kinds.isna().to_numpy(), theirs, f"Each row of `events` needs a '{time}' and a kind")
-    back = np.where(np.isnan(back), when, back)
-    return {
-        name: (who[rows], when[rows], back[rows]) for name, rows in kinds.groupby(kinds, observed=True).indices.items()
-    }
+    event_ids = pd.Index(table[id])
+    times = columns.numbers(table, time)
+    subject = columns.match_ids(event_ids, ids)
+    resumes = times if until is None else columns.numbers(table, until)
+    resumes = np.where(np.isnan(resumes), times, resumes)
+    _refuse(subject < 0, event_ids, "`events` has ids that `subjects` lacks")
+    if kind == "event" and kind not in table:
+        kinds = pd.Series(kind, table.frame.index)
+    else:
+        kinds = columns.covariate(table, kind, labels=True)
+    is_incomplete = ~np.isfinite(times) | kinds.isna().to_numpy()
+    _refuse(is_incomplete, event_ids, f"Each row of `events` needs a '{time}' and a kind")
+    by_kind = {}
+    for name, rows in kinds.groupby(kinds, observed=True).indices.items():
+        by_kind[name] = _Occurrences(subject[rows], times[rows], resumes[rows])
+    return by_kind
 
 
-def _refuse(rows: Array, ids: pd.Index, message: str) -> None:
+def _refuse(rows: Array, ids: pd.Index, fault: str, advice: str = "Correct them") -> None:
+    """Refuse a fault, if any row has it."""
     if rows.any():
-        fault, _, advice = message.partition(". ")
-        raise DataError(f"{fault} (ids {some(ids[rows])}). {advice or 'Correct them'}.")
+        raise DataError(f"{fault} (ids {some(ids[rows])}). {advice}.")
