@@ -17,6 +17,9 @@ CLOSE = 0.02
 MOST = 0.9  # the share of the subjects for whom that must hold, since records have slips
 FEWEST = 5  # subjects, with fewer of whom a likeness may be chance
 _MOST_LEVELS = 6  # of a factor that time may have been multiplied by
+_DECIMAL_UNITS = (1.0, 0.1, 0.01, 0.001)  # to which a column may have been rounded
+_OFF_GRID = 0.01  # the share of such a unit by which a value may miss it, as single precision does
+MOST_DIGITS = 11  # significant digits, in the text of a number
 
 
 @dataclass(frozen=True)
@@ -31,10 +34,10 @@ class Records:
     def where(self, kept: Array) -> "Records":
         """Some of the visits, less those of subjects who are left with one."""
         subject = self.subject[kept]
-        repeated = np.bincount(subject, minlength=1)[subject] > 1
-        rows = np.flatnonzero(kept)[repeated]
-        left, subject = np.unique(self.subject[rows], return_inverse=True)
-        baseline = {name: values[left] for name, values in self.baseline.items()}
+        has_several = np.bincount(subject, minlength=1)[subject] > 1
+        rows = np.flatnonzero(kept)[has_several]
+        remaining, subject = np.unique(self.subject[rows], return_inverse=True)
+        baseline = {name: values[remaining] for name, values in self.baseline.items()}
         return Records(subject, self.time[rows], self.value[rows], baseline)
 
     @cached_property
@@ -52,7 +55,8 @@ class Records:
 
     def highest(self, values: Array) -> Array:
         """Each subject's greatest value."""
-        return np.maximum.reduceat(values, np.cumsum(self.counts) - self.counts)
+        first_visits = np.cumsum(self.counts) - self.counts
+        return np.maximum.reduceat(values, first_visits)
 
     def span(self, values: Array) -> Array:
         """Each subject's greatest value less their least."""
@@ -71,9 +75,12 @@ def baseline_numbers(subjects: pd.DataFrame) -> dict[str, Array]:
             continue
         if pd.api.types.is_numeric_dtype(values.dtype) and not pd.api.types.is_complex_dtype(values.dtype):
             numbers[quoted(name)] = values.to_numpy(float, na_value=np.nan)
-        elif isinstance(values.iloc[0], str) and len(levels := values.astype(str).unique()) <= _MOST_LEVELS:
-            for level in levels:
-                numbers[f"({quoted(name)} == {level!r})"] = (values.astype(str) == level).to_numpy(float)
+        elif isinstance(values.iloc[0], str):
+            labels = values.astype(str)
+            levels = labels.unique()
+            if len(levels) <= _MOST_LEVELS:
+                for level in levels:
+                    numbers[f"({quoted(name)} == {level!r})"] = (labels == level).to_numpy(float)
     return {name: values for name, values in numbers.items() if np.isfinite(values).all() and np.ptp(values) > 0}
 
 
@@ -87,28 +94,44 @@ def rounding_unit(values: Array) -> float:
     distinct = np.unique(values)
     if len(distinct) < 2:
         return 0.0
-    for unit in (np.diff(distinct).min(), 1.0, 0.1, 0.01, 0.001):
+    for unit in (np.diff(distinct).min(), *_DECIMAL_UNITS):
         places = (distinct - distinct[0]) / unit
-        if np.abs(places - places.round()).max() < 0.01:  # single precision misses the grid by a little
+        if np.abs(places - places.round()).max() < _OFF_GRID:
             return float(unit)
     return 0.0
 
 
 def shortened(number: float, allowed: float) -> float:
     """The number with the fewest digits that is within the `allowed` distance of this one."""
-    candidates = [0.0, *(float(f"{number:.{digits}g}") for digits in range(1, 12))]
-    return next((candidate for candidate in candidates if abs(candidate - number) <= allowed), number)
+    if abs(number) <= allowed:
+        return 0.0
+    for digits in range(1, MOST_DIGITS + 1):
+        rounded = float(f"{number:.{digits}g}")
+        if abs(rounded - number) <= allowed:
+            return rounded
+    return number
 
 
 def sum_text(terms: list[tuple[float, str]]) -> str:
-    """The text of a sum of coefficients times factors, of which an empty one stands for 1."""
+    """The text of a sum of coefficients times factors, of which an empty one stands for 1. Negative terms come last."""
     text = ""
     for coefficient, factor in sorted(terms, key=lambda term: term[0] < 0):
-        size = f"{abs(coefficient):.11g}"
-        product = size if not factor else factor if size == "1" else f"{size} * {factor}"
-        if coefficient:
-            text += f" {'-' if coefficient < 0 else '+'} {product}"
-    return text.removeprefix(" + ").replace(" - ", "-", text.startswith(" - "))
+        if coefficient == 0:
+            continue
+        product = _product_text(abs(coefficient), factor)
+        if text:
+            sign = "-" if coefficient < 0 else "+"
+            text += f" {sign} {product}"
+        else:
+            text = f"-{product}" if coefficient < 0 else product
+    return text
+
+
+def _product_text(number: float, factor: str) -> str:
+    digits = f"{number:.{MOST_DIGITS}g}"
+    if not factor:
+        return digits
+    return factor if digits == "1" else f"{digits} * {factor}"
 
 
 def as_factor(text: str) -> str:
