@@ -31,8 +31,9 @@ from ltrc_pp.progress import progress_bar
 from ltrc_pp.reporting.derived import estimate_table, transformed
 from ltrc_pp.reporting.text import Page
 from ltrc_pp.storage import container
-from ltrc_pp.storage.loading import UserCode, open_bootstrap
+from ltrc_pp.storage.loading import open_bootstrap
 from ltrc_pp.storage.saving import model_state
+from ltrc_pp.storage.user_code import UserCode
 
 _MOST_TIMES = 500  # at which each resample's Λ is kept
 _LOG_OF_NOTHING = -1e300  # finite, so that a step of zero over one of zero is zero

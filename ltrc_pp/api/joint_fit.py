@@ -23,8 +23,9 @@ from ltrc_pp.reporting.summary import as_written
 from ltrc_pp.reporting.text import fit_page
 from ltrc_pp.storage import container
 from ltrc_pp.storage.files import writable, write_whole
-from ltrc_pp.storage.loading import UserCode, open_fit
+from ltrc_pp.storage.loading import open_fit
 from ltrc_pp.storage.saving import to_state
+from ltrc_pp.storage.user_code import UserCode
 
 
 class JointFit(Fit):

@@ -2,50 +2,69 @@
 
 import hashlib
 import io
-import json
 import math
 import operator
 import os
-from collections.abc import Mapping, Set, ValuesView
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.errors import DataError
+from ltrc_pp.storage import tagged_json
 from ltrc_pp.storage.files import writable, write_whole
 from ltrc_pp.storage.heaps import require_sound_heaps
 from ltrc_pp.version import __version__
 
 FORMAT = "ltrc-pp fit"
 FORMAT_VERSION = 7
-_SPARE_BYTES, _MOST_PACKING = 2**24, 20  # a file's arrays may need this much, plus so many times the file's own size
+
+# The variable that holds the JSON, as UTF-8 bytes.
+_JSON_VARIABLE = "state"
+# A file with more variables is refused.
 _MOST_ARRAYS = 20_000
-_COMPRESSION = {1, 2, 3}  # HDF5's numbers for deflate, shuffle and Fletcher-32; other filters would load a plug-in
+# An empty array may have an axis this long, or as long as the file's largest array.
+_LONGEST_EMPTY_AXIS = 20_000
+# A file's arrays may need so many times its own size in memory, which leaves room for compression,
+_MOST_PACKING = 20
+# and so many bytes more.
+_SPARE_BYTES = 2**24
+# The bytes that are counted for each chunk of an array, beside its numbers.
+_BYTES_PER_CHUNK = 1000
+# Every number is read as a 64-bit one.
+_BYTES_PER_NUMBER = 8
+# HDF5's numbers for deflate, shuffle and Fletcher-32. Any other filter would load a plug-in.
+_BUILT_IN_FILTERS = {1, 2, 3}
 
 
 def write(path: str | os.PathLike[str], state: Mapping[str, Any]) -> None:
     """Write nested dicts, lists, numbers, text and arrays. The file appears whole or not at all."""
     import h5netcdf
 
-    target, arrays = writable(path), dict[str, Array]()
-    text = json.dumps(_encode(state, "", arrays))
-    attrs = {
+    target = writable(path)
+    text, arrays = tagged_json.dumps(state)
+    json_bytes = text.encode("utf-8")
+    attributes = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
-        "checksum": _checksum(text, arrays),
+        "checksum": _checksum(json_bytes, arrays),
     }
-    variables = {name: ([f"{name}_{axis}" for axis in range(array.ndim)], array) for name, array in arrays.items()}
-    variables["state"] = ["state_byte"], np.frombuffer(text.encode(), np.uint8)
     # HDF5 crashes Python if the disk fills up under it, so it only ever writes to memory.
-    with h5netcdf.File(content := io.BytesIO(), "w") as dataset:
-        dataset.attrs.update(attrs)
-        for name, (dims, array) in variables.items():
-            dataset.dimensions.update(dict(zip(dims, array.shape)))
-            dataset.create_variable(name, dims, data=array)
+    content = io.BytesIO()
+    with h5netcdf.File(content, "w") as dataset:
+        dataset.attrs.update(attributes)
+        for name, array in arrays.items():
+            dimensions = [f"{name}_{axis}" for axis in range(array.ndim)]
+            _add_variable(dataset, name, dimensions, array)
+        _add_variable(dataset, _JSON_VARIABLE, ["state_byte"], np.frombuffer(json_bytes, np.uint8))
     write_whole(target, content.getbuffer())
+
+
+def _add_variable(dataset: Any, name: str, dimensions: list[str], array: Array) -> None:
+    dataset.dimensions.update(dict(zip(dimensions, array.shape)))
+    dataset.create_variable(name, dimensions, data=array)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[int, dict[str, Any]]:
@@ -56,29 +75,36 @@ def read(path: str | os.PathLike[str]) -> tuple[int, dict[str, Any]]:
         try:
             require_sound_heaps(stream)
             with h5py.File(stream) as file:
-                version, checksum = _version(file.attrs, path), _text(file.attrs.get("checksum"))
-                arrays = _read_arrays(file, _SPARE_BYTES + _MOST_PACKING * os.fstat(stream.fileno()).st_size, path)
+                version = _format_version(file, path)
+                checksum = _text_attribute(file, "checksum")
+                file_size = os.fstat(stream.fileno()).st_size
+                arrays = _read_arrays(file, file_size, path)
+                json_bytes = arrays.pop(_JSON_VARIABLE).tobytes()
         except DataError:
             raise
         except Exception as error:
             raise DataError(f"'{path}' is damaged, or is not a saved fit: it cannot be read as netCDF.") from error
-    text = arrays.pop("state", np.empty(0)).tobytes().decode(errors="replace")
-    if checksum != _checksum(text, arrays):
+
+    if checksum != _checksum(json_bytes, arrays):
         raise DataError(f"'{path}' is damaged: its contents do not match their checksum. Restore it, or fit again.")
+
+    longest_axis = max([_LONGEST_EMPTY_AXIS, *(array.size for array in arrays.values())])
     try:
-        return version, _decode(json.loads(text), arrays, max([_MOST_ARRAYS, *(own.size for own in arrays.values())]))
-    except (ArithmeticError, LookupError, RecursionError, TypeError, ValueError) as error:
+        state = tagged_json.loads(json_bytes.decode("utf-8"), arrays, longest_axis)
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise DataError(f"'{path}' is damaged: it does not hold a whole fit.") from error
+    return version, state
 
 
-def _text(attribute: Any) -> str:
-    return attribute.decode() if isinstance(attribute, bytes) else str(attribute)
+def _text_attribute(file: Any, name: str) -> str:
+    return str(np.asarray(file.attrs.get(name), dtype=str))
 
 
-def _version(attributes: Any, path: Any) -> int:
-    if _text(attributes.get("format")) != FORMAT:
+def _format_version(file: Any, path: str | os.PathLike[str]) -> int:
+    """The version of a file's format, if it is one that can be read."""
+    if _text_attribute(file, "format") != FORMAT:
         raise DataError(f"'{path}' is not a fit saved by ltrc-pp.")
-    version = operator.index(np.asarray(attributes["format_version"]).item())
+    version = operator.index(np.asarray(file.attrs["format_version"]).item())
     if version > FORMAT_VERSION:
         raise DataError(
             f"'{path}' has format version {version}, from a newer ltrc-pp; this one ({__version__}) reads up to "
@@ -89,79 +115,54 @@ def _version(attributes: Any, path: Any) -> int:
     return version
 
 
-def _read_arrays(file: Any, allowed: int, path: Any) -> dict[str, Array]:
+def _read_arrays(file: Any, file_size: int, path: str | os.PathLike[str]) -> dict[str, Array]:
     """Read the variables, once what they declare is known to be plain numbers, in this file, of a fitting size."""
-    import h5py
-
-    if len(file) > _MOST_ARRAYS or not all(isinstance(file.get(name, getlink=True), h5py.HardLink) for name in file):
+    if len(file) > _MOST_ARRAYS or _links_elsewhere(file):
         raise DataError(f"'{path}' is not a saved fit: it links to other data, or has over {_MOST_ARRAYS:,} variables.")
-    variables, needed = {name: each for name, each in file.items() if not each.is_scale}, 0
+
+    # netCDF keeps its dimensions as what HDF5 calls scales.
+    variables = {name: variable for name, variable in file.items() if not variable.is_scale}
+    bytes_needed = 0
     for name, variable in variables.items():
-        layout = variable.id.get_create_plist()
-        filters = {layout.get_filter(index)[0] for index in range(layout.get_nfilters())}
-        if variable.dtype.kind not in "fiu" or variable.is_virtual or variable.external or filters - _COMPRESSION:
+        if not _is_plain_array(variable):
             raise DataError(f"'{path}' is not a saved fit: its variable '{name}' is not a plain array of numbers.")
-        chunk = variable.chunks or variable.shape
-        chunks = math.prod(-(-size // max(own, 1)) for size, own in zip(variable.shape, chunk))
-        needed += chunks * (math.prod(chunk) * (1 if name == "state" else 8) + 1000)
-    if needed > allowed:
+        bytes_per_entry = 1 if name == _JSON_VARIABLE else _BYTES_PER_NUMBER
+        bytes_needed += _bytes_to_read(variable, bytes_per_entry)
+    if bytes_needed > _SPARE_BYTES + _MOST_PACKING * file_size:
         raise DataError(
-            f"'{path}' declares {needed / 1e6:,.0f} MB of arrays, far more than it holds, so it is not read."
+            f"'{path}' declares {bytes_needed / 1e6:,.0f} MB of arrays, far more than it holds, so it is not read."
         )
     return {name: np.asarray(variable[()]) for name, variable in variables.items()}
 
 
-def _checksum(text: str, arrays: Mapping[str, Array]) -> str:
-    digest = hashlib.sha256(text.encode())
+def _links_elsewhere(file: Any) -> bool:
+    import h5py
+
+    links = (file.get(name, getlink=True) for name in file)
+    return not all(isinstance(link, h5py.HardLink) for link in links)
+
+
+def _is_plain_array(variable: Any) -> bool:
+    """Whether a variable holds numbers, which lie in its own file and need no plug-in to unpack."""
+    properties = variable.id.get_create_plist()
+    filters = {properties.get_filter(index)[0] for index in range(properties.get_nfilters())}
+    lies_elsewhere = variable.is_virtual or variable.external
+    return variable.dtype.kind in "fiu" and not lies_elsewhere and filters <= _BUILT_IN_FILTERS
+
+
+def _bytes_to_read(variable: Any, bytes_per_entry: int) -> int:
+    """The memory that a variable needs. HDF5 unpacks each chunk whole, even one that is larger than its array."""
+    chunk_shape = variable.chunks or variable.shape
+    chunks = 1
+    for length, chunk_length in zip(variable.shape, chunk_shape):
+        chunks *= math.ceil(length / max(chunk_length, 1))
+    return chunks * (math.prod(chunk_shape) * bytes_per_entry + _BYTES_PER_CHUNK)
+
+
+def _checksum(json_bytes: bytes, arrays: Mapping[str, Array]) -> str:
+    """The SHA-256 of the JSON, followed by each array's name and its values as little-endian doubles."""
+    digest = hashlib.sha256(json_bytes)
     for name in sorted(arrays):
-        digest.update(name.encode() + np.ascontiguousarray(arrays[name], dtype="<f8").tobytes())
+        digest.update(name.encode("utf-8"))
+        digest.update(np.ascontiguousarray(arrays[name], dtype="<f8").tobytes())
     return digest.hexdigest()
-
-
-def _encode(value: Any, name: str, arrays: dict[str, Array]) -> Any:
-    """Turn a value into JSON's types, and move its arrays out. Every dict in the result is a tag."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
-        key = f"{''.join(filter(str.isidentifier, name.encode('ascii', 'ignore').decode()))}_{len(arrays)}"
-        if value.size:
-            arrays[key] = value.astype(float if value.dtype.kind == "f" else np.int64)
-        return {"array": key if value.size else None, "shape": value.shape, "kind": value.dtype.kind}
-    if isinstance(value, Mapping):
-        return {"dict": [[_encode(key, name, arrays), _encode(own, str(key), arrays)] for key, own in value.items()]}
-    if isinstance(value, pd.Series | pd.DataFrame):
-        parts = value.to_numpy() if value.ndim == 1 else dict(value.items()), value.index.to_numpy()
-        return {"series" if value.ndim == 1 else "frame": _encode(parts, name, arrays)}
-    if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
-        return _encode(np.asarray(value), name, arrays)
-    if isinstance(value, Set):
-        return {"set": _encode(sorted(value, key=repr), name, arrays)}
-    if isinstance(value, list | tuple | range | np.ndarray | ValuesView):
-        return [_encode(own, name, arrays) for own in value]
-    value = value.item() if isinstance(value, np.generic) else value
-    if value is None or isinstance(value, str | int | float):
-        return value
-    raise TypeError(f"'{name}' is a {type(value).__name__}, which cannot be saved without pickle.")
-
-
-def _decode(value: Any, arrays: dict[str, Array], longest: int) -> Any:
-    """Undo `_encode`.
-
-    So that a file cannot multiply its size, each array is handed out once, and an empty one has no axis over `longest`.
-    """
-    if isinstance(value, list):
-        return [_decode(own, arrays, longest) for own in value]
-    if not isinstance(value, dict):
-        return value
-    if "dict" in value:
-        return {key: _decode(own, arrays, longest) for key, own in value["dict"]}
-    if "set" in value:
-        return set(_decode(value["set"], arrays, longest))
-    for tag, kind in (("series", pd.Series), ("frame", pd.DataFrame)):
-        if tag in value:
-            content, index = _decode(value[tag], arrays, longest)
-            if any(len(own) != len(index) for own in ([content] if tag == "series" else content.values())):
-                raise ValueError("a table's columns are not as long as its index")
-            return kind({key: list(own) for key, own in content.items()} if tag == "frame" else content, index)
-    array = np.empty(0).reshape(value["shape"]) if value["array"] is None else arrays.pop(value["array"])
-    if max(array.shape, default=0) > longest:
-        raise ValueError("an empty array is declared to be huge")
-    return array.astype({"f": float, "b": bool}.get(value["kind"], int))

@@ -6,6 +6,13 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
+# The permissions of a file that only its owner may read and write.
+_OWNER_ONLY = 0o600
+# Those of any new file, from which the user's umask takes some away.
+_DEFAULT_MODE = 0o666
+# What `os.chown` takes for "leave the owner as it is".
+_SAME_OWNER = -1
+
 
 def writable(path: str | os.PathLike[str]) -> Path:
     """The file that a path leads to, through any link, if it may be written."""
@@ -22,7 +29,8 @@ def write_whole(target: Path, content: bytes | memoryview) -> None:
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         # Nobody may read the new file, even for a moment, who could not read the old one.
-        partial.touch(0o600 if target.exists() else 0o666, exist_ok=False)
+        mode = _OWNER_ONLY if target.exists() else _DEFAULT_MODE
+        partial.touch(mode, exist_ok=False)
         with partial.open("r+b") as file:
             file.write(content)
             file.flush()
@@ -37,8 +45,10 @@ def write_whole(target: Path, content: bytes | memoryview) -> None:
 def _inherit(old: Path, new: Path) -> None:
     """Give a file the permissions of the one that it replaces, and its owner and group where that is allowed."""
     status = old.stat()
-    for owner in (status.st_uid, -1) if hasattr(os, "chown") else ():
+    if hasattr(os, "chown"):
         with suppress(PermissionError):
-            os.chown(new, owner, status.st_gid)
+            os.chown(new, status.st_uid, status.st_gid)
+        with suppress(PermissionError):  # the group alone may be allowed where the owner is not
+            os.chown(new, _SAME_OWNER, status.st_gid)
     shutil.copystat(old, new)
-    os.utime(new)
+    os.utime(new)  # `copystat` has copied the old file's times too

@@ -19,46 +19,41 @@ from ltrc_pp.diagnostics.disclosure import group_names_without_ids, require_no_i
 from ltrc_pp.inference.code_record import code_record
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
+from ltrc_pp.inference.status import Status
 from ltrc_pp.integration.laplace import Laplace
 from ltrc_pp.models.families import is_built_in
+from ltrc_pp.models.log_prior import LogPrior
 from ltrc_pp.models.parameters.transforms import parameter_state
 from ltrc_pp.models.structure import Structure
 
-TYPED_IDS = "iufbM"  # NumPy's kinds of number, truth value and date
+# The kinds of id that keep their type in a file: NumPy's letters for numbers, truth values and dates.
+TYPED_IDS = "iufbM"
 
 
 def to_state(results: Results, data: bool) -> dict[str, Any]:
     """A fit as nested plain values, with or without the subjects' data."""
-    fitted, record, data = results.fitted, results.status, data and results.has_data
-    if not data:  # the notes on rows that were left out name subjects
-        notes = [without_ids(note) for note in record.counts.left_out]
-        record = replace(record, counts=replace(record.counts, left_out=notes))
-    state: dict[str, Any] = model_state(fitted) | {
-        "record": asdict(record) | {"classes": record.classes._asdict()},
+    fitted = results.fitted
+    keeps_data = data and results.has_data
+    status = results.status if keeps_data else _status_without_ids(results.status)
+    state = model_state(fitted) | {
+        "record": asdict(status) | {"classes": status.classes._asdict()},
         "information": asdict(results.information),
         "sandwich": results.sandwich._asdict(),
-        "stretch_covariance": None if data else results.stretch_covariance,
+        "stretch_covariance": None if keeps_data else results.stretch_covariance,
         "fingerprints": results.fingerprints,
         "entry_tests": results.entry_tests,
     }
-    if results.has_data and not data:
+    if keeps_data:
+        state["data"] = _data_state(results)
+    elif results.has_data:
         require_no_ids_as_levels(fitted.design, results.cohort)
         state["design"]["group_levels"] = group_names_without_ids(fitted.design, results.cohort)
-    if data:
-        state["data"] = {
-            "cohort": _cohort_state(results.cohort),
-            "resolution": results.maximum.resolution,
-            "points": len(results.maximum.rule),
-            "x": results.maximum.x,
-            "effects": results.effects,
-        }
-        if fitted.design.classes:
-            state["data"]["class_shares"] = results.class_shares
     return state
 
 
 def model_state(fitted: FittedModel) -> dict[str, Any]:
     """The model and its estimates, which a saved bootstrap holds too."""
+    scaling = fitted.scaling
     state = {
         "design": _design_state(fitted.design, fitted.structure),
         "code": _code_state(fitted),
@@ -68,32 +63,58 @@ def model_state(fitted: FittedModel) -> dict[str, Any]:
         "at_risk": fitted.at_risk,
         "events": fitted.events,
         "follow_up": fitted.follow_up._asdict() | {"echoes": fitted.follow_up.echoes._asdict()},
-        "scaling": {name: getattr(fitted.scaling, name) for name in ("origin", "matrix", "mixing", "sizes")},
+        "scaling": {
+            "origin": scaling.origin,
+            "matrix": scaling.matrix,
+            "mixing": scaling.mixing,
+            "sizes": scaling.sizes,
+        },
         "x": fitted.x,
         "competing": np.ones(len(fitted.jumps.time)) * fitted.competing,
     }
     if isinstance(fitted.groups, Laplace):
         state["groups"] = fitted.groups.at._asdict()
-    if prior := fitted.prior:
-        terms = [
-            {"label": label, "entries": entries, "distribution": own.distribution, "parameters": dict(own.parameters)}
-            for label, entries, own, _ in prior.terms
-        ]
-        state["prior"] = {"terms": terms, "eta": prior.eta}
+    if fitted.prior:
+        state["prior"] = _prior_state(fitted.prior)
     return state
 
 
+def _status_without_ids(status: Status) -> Status:
+    """The status without the subjects that its notes on left-out rows name."""
+    notes = [without_ids(note) for note in status.counts.left_out]
+    return replace(status, counts=replace(status.counts, left_out=notes))
+
+
+def _prior_state(log_prior: LogPrior) -> dict[str, Any]:
+    terms = [
+        {
+            "label": term.label,
+            "entries": term.entries,
+            "distribution": term.prior.distribution,
+            "parameters": dict(term.prior.parameters),
+        }
+        for term in log_prior.terms
+    ]
+    return {"terms": terms, "eta": log_prior.eta}
+
+
 def _code_state(fitted: FittedModel) -> dict[str, Any]:
-    return {label: {**record, "values": np.array(record["values"])} for label, record in code_record(fitted).items()}
+    """What each of the user's functions gives at fixed arguments, by which loading knows it again."""
+    state = {}
+    for label, record in code_record(fitted).items():
+        state[label] = {**record, "values": np.array(record["values"])}
+    return state
 
 
 def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
-    formulas, distribution = design.formulas, structure.distribution
-    written = [each for each in formulas.markers if each.is_written]
-    parts: list[CauseDesign | MarkerDesign] = [*design.markers, *design.causes]
-    families = [marker.family for marker in structure.markers[: len(written)]]
+    """The formulas and what they learned. A family, baseline or distribution of the user's own has None for a name."""
+    formulas = design.formulas
+    distribution = structure.distribution
+    written_markers = [marker for marker in formulas.markers if marker.is_written]
+    families = [marker.family for marker in structure.markers[: len(written_markers)]]
+    markers_and_causes: list[CauseDesign | MarkerDesign] = [*design.markers, *design.causes]
     return {
-        "longitudinal": {marker.name: marker.text for marker in written},
+        "longitudinal": {marker.name: marker.text for marker in written_markers},
         "survival": {cause.name: cause.text for cause in formulas.causes},
         "time": formulas.time,
         "id": formulas.id,
@@ -102,64 +123,97 @@ def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
         "random_effects": None if distribution.has_own_code else distribution.name,
         "random_parameters": parameter_state(distribution.parameters),
         "constants": formulas.constants,
-        "families": [own.name if is_built_in(own) else None for own in families],
-        "family_parameters": [own.parameters for own in families],
-        "associations": {each.name: each.needs for each in structure.associations},
-        "curves": {
-            name: own.signature.arguments if own.has_own_code else None for name, own in structure.curves.items()
-        },
+        "families": [family.name if is_built_in(family) else None for family in families],
+        "family_parameters": [family.parameters for family in families],
+        "associations": {association.name: association.needs for association in structure.associations},
+        "curves": _curves_state(structure),
         "markers": [[_matrix_state(matrix) for matrix in marker.matrices] for marker in design.markers],
-        "causes": [
-            {
-                "matrix": _matrix_state(own.covariates),
-                "strata": own.strata,
-                "baseline": None if own.form.has_own_code else own.form.name,
-                "baselines": [each.state() for each in own.baselines],
-            }
-            for own in design.causes
-        ],
-        "memories": [asdict(each.memory) for each in formulas.outside_terms],
-        "smooths": [[each.weighting for each in own.smooths] for own in parts],
-        "groups": [[_matrix_state(matrix) for matrix in own.groups] for own in parts],
+        "causes": [_cause_state(cause) for cause in design.causes],
+        "memories": [asdict(expression.memory) for expression in formulas.outside_terms],
+        "smooths": [[smooth.weighting for smooth in part.smooths] for part in markers_and_causes],
+        "groups": [[_matrix_state(matrix) for matrix in part.groups] for part in markers_and_causes],
         "group_levels": design.group_levels,
-        "classes": design.classes and _classes_state(design.classes),
-        "entry": design.entry and asdict(design.entry),
+        "classes": None if design.classes is None else _classes_state(design.classes),
+        "entry": None if design.entry is None else asdict(design.entry),
         "kinds": design.kinds,
         "time_scale": design.time_scale,
         "area_parts": design.area_parts,
     }
 
 
+def _curves_state(structure: Structure) -> dict[str, Any]:
+    """The arguments of each of the user's own curves, and None for a built-in one."""
+    state = {}
+    for name, curve in structure.curves.items():
+        state[name] = curve.signature.arguments if curve.has_own_code else None
+    return state
+
+
+def _cause_state(cause: CauseDesign) -> dict[str, Any]:
+    return {
+        "matrix": _matrix_state(cause.covariates),
+        "strata": cause.strata,
+        "baseline": None if cause.form.has_own_code else cause.form.name,
+        "baselines": [baseline.state() for baseline in cause.baselines],
+    }
+
+
 def _classes_state(classes: ClassDesign) -> dict[str, Any]:
-    formula = classes.formula
-    return {"text": formula.text, "covariance": formula.covariance, "matrix": _matrix_state(classes.matrix)}
+    return {
+        "text": classes.formula.text,
+        "covariance": classes.formula.covariance,
+        "matrix": _matrix_state(classes.matrix),
+    }
 
 
 def _matrix_state(matrix: Matrix) -> dict[str, Any]:
     return {
         "columns": matrix.names,
         "levels": matrix.levels,
-        "memories": [asdict(each.memory) for each in matrix.factors],
+        "memories": [asdict(factor.memory) for factor in matrix.factors],
     }
+
+
+def _data_state(results: Results) -> dict[str, Any]:
+    """All that is about single subjects, and the settings that lay their likelihood out again."""
+    state = {
+        "cohort": _cohort_state(results.cohort),
+        "resolution": results.maximum.resolution,
+        "points": len(results.maximum.rule),
+        "x": results.maximum.x,
+        "effects": results.effects,
+    }
+    if results.fitted.design.classes:
+        state["class_shares"] = results.class_shares
+    return state
 
 
 def _cohort_state(cohort: Cohort) -> dict[str, Any]:
-    def plain(frame: pd.DataFrame) -> dict[str, Array]:
-        return {name: encoded(values) for name, values in frame.items()}
-
-    names = ("weights", "visit_subject", "visit_time", "responses", "left_out", "clusters", "cluster_name")
-    tables = {
-        "spell_columns": plain(cohort.spell_columns),
-        "visit_columns": plain(cohort.visit_columns),
-        "memberships": plain(cohort.memberships),
+    return {
+        "ids": _ids_state(cohort.ids),
+        "spells": asdict(cohort.spells),
+        "history": cohort.history._asdict(),
+        "weight_type": cohort.weight_type.name,
+        "weights": cohort.weights,
+        "visit_subject": cohort.visit_subject,
+        "visit_time": cohort.visit_time,
+        "responses": cohort.responses,
+        "left_out": cohort.left_out,
+        "clusters": cohort.clusters,
+        "cluster_name": cohort.cluster_name,
+        "spell_columns": _columns_state(cohort.spell_columns),
+        "visit_columns": _columns_state(cohort.visit_columns),
+        "memberships": _columns_state(cohort.memberships),
     }
-    rows: dict[str, Any] = {"spells": asdict(cohort.spells), "history": cohort.history._asdict()}
-    rows["weight_type"] = cohort.weight_type.name
-    return {"ids": _ids_state(cohort.ids), **rows, **{name: getattr(cohort, name) for name in names}, **tables}
+
+
+def _columns_state(table: pd.DataFrame) -> dict[str, Array]:
+    return {name: encoded(values) for name, values in table.items()}
 
 
 def _ids_state(ids: pd.Index) -> Any:
     """Ids with their type, if NumPy has it. Any others but numbers become text."""
-    if not isinstance(ids.dtype, np.dtype) or ids.dtype.kind not in TYPED_IDS:
-        return [each if isinstance(each, int | float) else str(each) for each in ids]
-    return {"type": ids.dtype.name, "values": ids.to_numpy().astype(float if ids.dtype.kind == "f" else np.int64)}
+    if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in TYPED_IDS:
+        stored_type = float if ids.dtype.kind == "f" else np.int64
+        return {"type": ids.dtype.name, "values": ids.to_numpy().astype(stored_type)}
+    return [label if isinstance(label, int | float) else str(label) for label in ids]

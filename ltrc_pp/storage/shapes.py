@@ -1,21 +1,36 @@
-"""Checking that the parts of a file fit one another, so that a fault shows on loading and not as a wrong number."""
+"""Checking that the parts of a file fit one another, so that a fault shows on loading and not as a wrong number.
 
-from collections.abc import Mapping
+The checksum finds damage, but whoever changes a file can also change its checksum.
+"""
+
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.counting import History
 from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.design.cells import stretches_of
 from ltrc_pp.design.design import Design
+from ltrc_pp.design.echoes import Echoes
 from ltrc_pp.design.rows import EXACT_LADDER, LADDER
 from ltrc_pp.design.smooths import Smooth
+from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.inference.classes import ClassRecord
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.results import Results
-from ltrc_pp.integration.laplace import Laplace
+from ltrc_pp.inference.status import Counts
+from ltrc_pp.integration.laplace import Expansion, Laplace
 from ltrc_pp.models.log_prior import DISTRIBUTIONS, PriorTerm
+from ltrc_pp.models.structure import Structure
+
+# A B-spline repeats its end knots, so a file may have so many more than a formula may ask for.
+_REPEATED_KNOTS = 64
+# The most times with nobody at risk that a stratum may have. Only those over 1% of the follow-up are kept.
+_MOST_GAPS = 102
 
 
 def require(condition: Any, what: str) -> None:
@@ -24,238 +39,370 @@ def require(condition: Any, what: str) -> None:
         raise ValueError(f"its {what} do not fit the rest")
 
 
-def require_small(learned: Any) -> None:
-    """Refuse what a call is said to have learned, if it is more than any call learns."""
-    pending, values = [learned], 0
-    for each in pending:
-        pending += list(each.values()) if isinstance(each, dict) else each if isinstance(each, list) else []
-        values += each.size if isinstance(each, np.ndarray) else 1
-        if isinstance(each, dict) and "knots" in each:
-            require_within(np.size(each["knots"]) - 64, "knots", "a saved spline")  # its ends are repeated
-        if isinstance(each, dict) and each.get("levels") is not None and "by_row" in each:
-            require_within(len(each["levels"]), "levels of a response", "a saved response")
-            places = each.get("places") or range(len(each["levels"]))
-            require(len(places) == len(each["levels"]) and (np.diff(places) > 0).all(), "levels")
-    require_within(values, "values that a term learns", "a saved term")
+def _require_shape(shape: tuple[int, ...], what: str, *arrays: Any) -> None:
+    require(all(isinstance(array, np.ndarray) and array.shape == shape for array in arrays), what)
 
 
-def checked_smooths(smooths: tuple[Smooth, ...]) -> tuple[Smooth, ...]:
-    """Some smooths, if their penalties fit their columns."""
-    for each in smooths:
-        weight, df = each.weighting
-        require(0 < weight < np.inf and 0 <= df <= len(each.columns), "smooths")
-        require(each.roughness.shape == each.penalized.shape and (each.roughness > 0).all(), "smooths")
-    return smooths
+def _require_indices(indices: Any, count: int, what: str, lowest: int = 0) -> None:
+    """Refuse all but whole numbers from `lowest` to `count` − 1."""
+    require(indices.dtype.kind == "i" and ((indices >= lowest) & (indices < count)).all(), what)
+
+
+def _require_numbers(values: Iterable[Any], what: str) -> None:
+    require(all(isinstance(value, int | float) for value in values), what)
+
+
+def _require_texts(values: Iterable[Any], what: str) -> None:
+    require(all(isinstance(value, str) for value in values), what)
+
+
+def _is_index(value: Any, count: int) -> bool:
+    return type(value) is int and 0 <= value < count
+
+
+# The design.
+
+
+def require_small(memory: Any) -> None:
+    """Refuse what an expression is said to have learned, if it is more than any learns."""
+    pending = [memory]
+    value_count = 0
+    while pending:
+        part = pending.pop()
+        value_count += part.size if isinstance(part, np.ndarray) else 1
+        if isinstance(part, list):
+            pending += part
+        elif isinstance(part, dict):
+            pending += part.values()
+            _check_knots_and_levels(part)
+    require_within(value_count, "values that a term learns", "a saved term")
+
+
+def _check_knots_and_levels(learned: Mapping[str, Any]) -> None:
+    if "knots" in learned:
+        require_within(np.size(learned["knots"]) - _REPEATED_KNOTS, "knots", "a saved spline")
+    is_whole_memory = "by_row" in learned
+    if is_whole_memory and learned.get("levels") is not None:
+        level_count = len(learned["levels"])
+        require_within(level_count, "levels of a response", "a saved response")
+        places = learned.get("places") or range(level_count)
+        require(len(places) == level_count and (np.diff(places) > 0).all(), "levels")
+
+
+def check_smooth(smooth: Smooth) -> None:
+    """Refuse a penalty that does not fit its smooth's columns."""
+    weight, df = smooth.weighting
+    require(0 < weight < np.inf, "smooths")
+    require(0 <= df <= len(smooth.columns), "smooths")
+    require(smooth.roughness.shape == smooth.penalized.shape and (smooth.roughness > 0).all(), "smooths")
 
 
 def check_entry(design: Design) -> None:
     """Refuse a dependence on entry that does not fit its model."""
     assert design.entry is not None
+    what = "terms of entry"
     entry = design.entry
-    basis = design.entry.basis
+    basis = entry.basis
+
     knots = len(basis.knots)
-    free = int(entry.moves.sum())
-    _shapes("terms of entry", (basis.knots, knots), (basis.shapes, knots, max(knots - 1, 0)), (basis.ranks, knots))
-    _shapes("terms of entry", (basis.states, len(basis.states)), (basis.state_shares, len(basis.states)))
-    _shapes("terms of entry", (entry.moves, len(design.random_names), basis.width), (entry.root, free, free))
-    require(len(entry.names) == basis.width and knots != 1 and (np.diff(basis.knots) > 0).all(), "terms of entry")
-    require(set(entry.covariates) <= set(design.kinds), "terms of entry")
-    columns = entry.class_columns
-    require(columns.dtype.kind == "i" and np.isin(columns, basis.linear).all(), "terms of entry")
+    _require_shape((knots,), what, basis.knots, basis.ranks)
+    _require_shape((knots, max(knots - 1, 0)), what, basis.shapes)
+    require(knots != 1 and (np.diff(basis.knots) > 0).all(), what)
+    _require_shape((len(basis.states),), what, basis.states, basis.state_shares)
+
+    free_coefficients = int(entry.moves.sum())
+    _require_shape((len(design.random_names), basis.width), what, entry.moves)
+    _require_shape((free_coefficients, free_coefficients), what, entry.root)
+    require(len(entry.names) == basis.width, what)
+    require(set(entry.covariates) <= set(design.kinds), what)
+    require(entry.class_columns.dtype.kind == "i" and np.isin(entry.class_columns, basis.linear).all(), what)
+
+
+# The model and its estimates.
 
 
 def _check_model(fitted: FittedModel) -> None:
     """Refuse estimates whose shapes are not those of their model."""
-    structure, scaling, grid, times = fitted.structure, fitted.scaling, fitted.grid, len(fitted.grid.time)
-    free = structure.places.factor.start
-    _shapes("event times", (grid.tied, times))
-    require(grid.tied.dtype.kind == "i" and (grid.tied > 0).all(), "event times")
-    size, jumps = free + int(np.tril(structure.correlated).sum()), len(fitted.jumps.time)
-    _shapes("scales", (scaling.origin, structure.size), (scaling.matrix, structure.size, size), (scaling.sizes, free))
-    _shapes("estimates", (scaling.mixing, *[structure.effects] * 2), (fitted.x, size + jumps))
-    _shapes(
-        "event times",
-        (grid.time, times),
-        (grid.cause, times),
-        (grid.stratum, times),
-        (fitted.at_risk, times),
-        (fitted.events, times),
-    )
-    for basis, marker in zip(fitted.bases, structure.markers, strict=True):
-        _shapes(
-            "bases",
-            (basis.anchor, marker.fixed),
-            (basis.fixed, *[marker.fixed] * 2),
-            (basis.random, *[marker.random] * 2),
-        )
-    require(np.shape(fitted.competing) in ((), (jumps,)) and np.all(np.greater(fitted.competing, 0)), "estimates")
+    _check_event_times(fitted)
+    _check_estimates(fitted)
     require(fitted.design.entry is None or fitted.truncation.follows_entry, "terms of entry")
-    _check_baselines(fitted)
+    _check_follow_up(fitted)
+    _check_strata(fitted)
     _check_groups(fitted)
-    for term in fitted.prior.terms if fitted.prior else ():
-        _check_prior(term, size)
+    if fitted.prior:
+        for term in fitted.prior.terms:
+            _check_prior(term, fitted.scaling.size)
+
+
+def _check_event_times(fitted: FittedModel) -> None:
+    what = "event times"
+    grid = fitted.grid
+    times = len(grid.time)
+    require(times > 0, what)
+    _require_shape((times,), what, grid.time, grid.cause, grid.stratum, grid.tied)
+    _require_shape((times,), what, fitted.at_risk, fitted.events)
+    require(grid.tied.dtype.kind == "i" and (grid.tied > 0).all(), what)
+    _require_indices(grid.cause, len(fitted.design.causes), what)
+
+
+def _check_estimates(fitted: FittedModel) -> None:
+    structure = fitted.structure
+    scaling = fitted.scaling
+    before_factor = structure.places.factor.start  # the entries of θ before those of L, where Σ = LL'
+    parameters = before_factor + int(np.tril(structure.correlated).sum())
+    jumps = len(fitted.jumps.time)
+
+    _require_shape((structure.size,), "scales", scaling.origin)
+    _require_shape((structure.size, parameters), "scales", scaling.matrix)
+    _require_shape((before_factor,), "scales", scaling.sizes)
+    _require_shape((structure.effects, structure.effects), "scales", scaling.mixing)
+    _require_shape((parameters + jumps,), "estimates", fitted.x)
+    require(np.shape(fitted.competing) in ((), (jumps,)) and np.all(np.greater(fitted.competing, 0)), "estimates")
+    for basis, marker in zip(fitted.bases, structure.markers, strict=True):
+        _require_shape((marker.fixed,), "bases", basis.anchor)
+        _require_shape((marker.fixed, marker.fixed), "bases", basis.fixed)
+        _require_shape((marker.random, marker.random), "bases", basis.random)
+
+
+def _check_follow_up(fitted: FittedModel) -> None:
+    follow_up = fitted.follow_up
+    require(all(isinstance(time, float) for time in (follow_up.first, follow_up.typical, follow_up.lead)), "times")
+    _check_echoes(follow_up.echoes, fitted.design)
+    require(set(follow_up.time_forms) <= set(fitted.design.kinds), "covariates")
+    _require_texts(follow_up.time_forms.values(), "covariates")
+
+
+def _check_echoes(echoes: Echoes, design: Design) -> None:
+    """Refuse a record of the covariates that repeat the outcome or the entry, unless they are the model's."""
+    what = "covariates"
+    changes, onsets, outcomes, entries = echoes
+    require(isinstance(onsets, list) and isinstance(outcomes, list), what)
+    require({*changes, *onsets, *outcomes, *entries} <= set(design.kinds), what)
+    for name, line in entries.items():
+        require(design.kinds[name] == "number" and np.isfinite(line).all(), what)
+        if line != []:
+            _, slope = line
+            require(slope != 0, what)
+    for causes in changes.values():
+        require(causes and all(_is_index(cause, len(design.causes)) for cause in causes), what)
+
+
+def _check_strata(fitted: FittedModel) -> None:
+    grid = fitted.grid
+    follow_up = fitted.follow_up
+    by_cause = zip(fitted.design.causes, follow_up.ends, follow_up.gaps, follow_up.early, strict=True)
+    for index, (cause, ends, gaps, early) in enumerate(by_cause):
+        strata = len(cause.strata)
+        _require_texts(cause.strata, "strata")
+        _require_indices(grid.stratum[grid.cause == index], strata, "strata")
+        _require_shape((strata,), "strata", ends, early)
+        _require_shape((len(gaps), 3), "strata", gaps)  # each has a stratum, a start and a stop
+        require(len(gaps) <= _MOST_GAPS * strata and np.isin(gaps[:, 0], range(strata)).all(), "strata")
+        require(len(cause.baselines) == strata, "strata")
+        require(all(baseline.is_sound() for baseline in cause.baselines), "baselines")
+
+
+def _check_groups(fitted: FittedModel) -> None:
+    groups = fitted.design.groups
+    require(set(groups.levels) == {effect.grouping for effect in groups.effects}, "groups")
+    for levels in groups.levels.values():
+        require(len(levels) > 1 and len(set(levels)) == len(levels), "groups")
+    if isinstance(fitted.groups, Laplace):
+        _check_expansion(fitted.groups.at, fitted)
+
+
+def _check_expansion(expansion: Expansion, fitted: FittedModel) -> None:
+    """Refuse a point of Laplace's method that is not of this model's groups."""
+    what = "groups"
+    groups = fitted.design.groups
+    theta_size = fitted.structure.size
+    effects = groups.size
+    effects_per_cell = len(groups.effects)
+    cells = len(expansion.cells)
+    jumps = len(fitted.jumps.time)
+    require(effects_per_cell > 0, what)
+
+    _require_shape((fitted.scaling.size,), what, expansion.scaled)
+    _require_shape((theta_size,), what, expansion.theta)
+    _require_shape((theta_size + effects + jumps,), what, expansion.tilt)
+    _require_shape((jumps,), what, expansion.log_jumps, expansion.stretch, expansion.share)
+    _require_shape((effects,), what, expansion.effects, expansion.copies, expansion.score)
+    _require_shape((cells, effects_per_cell), what, expansion.cells)
+    _require_shape((cells, effects_per_cell, effects_per_cell), what, expansion.information)
+    stretches = expansion.stretch.max(initial=-1) + 1
+    _require_shape((effects, theta_size + stretches), what, expansion.cross)
+
+    _require_indices(expansion.stretch, jumps, what)
+    _require_indices(expansion.cells, effects, what)
+    require(np.array_equal(np.unique(expansion.cells), range(effects)), what)
+    require((groups.effect_of[expansion.cells] == range(effects_per_cell)).all(), what)
+
+
+def _check_prior(term: PriorTerm, parameters: int) -> None:
+    distribution, arguments = term.prior
+    _require_texts([term.label, distribution], "priors")
+    _require_indices(term.entries, parameters, "priors")
+    expected = {name.removeprefix("1/") for name in DISTRIBUTIONS.get(distribution, ()) if name}
+    require(set(arguments) == expected, "priors")
+    for value in arguments.values():
+        if isinstance(value, np.ndarray):
+            require(value.dtype.kind == "f" and set(value.shape) <= {len(term.entries)}, "priors")
+        else:
+            require(isinstance(value, float), "priors")
+
+
+# A bootstrap.
 
 
 def check_bootstrap(fitted: FittedModel, state: Mapping[str, Any]) -> None:
     """Refuse resamples that are not those of their model."""
     _check_model(fitted)
-    count = len(state["resamples"])
-    _shapes("resamples", (state["resamples"], count), (state["draws"], count, fitted.scaling.size))
+    what = "resamples"
+    causes = fitted.design.causes
+    resamples = len(state["resamples"])
+    _require_shape((resamples,), what, state["resamples"])
+    _require_shape((resamples, fitted.scaling.size), what, state["draws"])
     for cause, stratum, times, values in state["curves"]:
-        require(type(cause) is type(stratum) is int and min(cause, stratum) >= 0, "resamples")
-        require(stratum < len(fitted.design.causes[cause].strata), "resamples")
-        _shapes("resamples", (times, len(times)), (values, count, len(times)))
-    require(all(isinstance(key, int) and isinstance(own, str) for key, own in state["failures"].items()), "resamples")
-    require(isinstance(state["interrupted"], bool), "resamples")
-    require(all(isinstance(text, str) for pair in state["provenance"].items() for text in pair), "resamples")
+        require(_is_index(cause, len(causes)), what)
+        require(_is_index(stratum, len(causes[cause].strata)), what)
+        _require_shape((len(times),), what, times)
+        _require_shape((resamples, len(times)), what, values)
+    require(all(isinstance(number, int) for number in state["failures"]), what)
+    _require_texts(state["failures"].values(), what)
+    require(isinstance(state["interrupted"], bool), what)
+    _require_texts([*state["provenance"], *state["provenance"].values()], what)
+
+
+# A fit's covariances and its report.
 
 
 def check_results(results: Results) -> None:
     """Refuse covariances and reports that are not those of their model."""
-    _check_model(fitted := results.fitted)
-    structure, information, record = fitted.structure, results.information, results.status
-    size, jumps, counts = fitted.scaling.size, len(fitted.jumps.time), record.counts
-    _shapes("covariances", (results.sandwich.df, size), (results.sandwich.interval_df, size))
-    require((np.append(results.sandwich.interval_df, float(results.sandwich.baseline_df)) >= 1).all(), "covariances")
-    if not results.has_data and results.stretch_covariance is not None:
-        summaries = size + stretches_of(fitted.jumps).max() + 1
-        _shapes("covariances", (results.stretch_covariance, summaries, summaries))
-    require(isinstance(results.sandwich.is_corrected, bool) and counts.weight_type in WEIGHT_TYPES, "covariances")
-    _shapes("covariances", (information.covariance, size, size), (results.sandwich.covariance, size, size))
+    fitted = results.fitted
+    _check_model(fitted)
+    _check_information(results.information, fitted)
+    _check_sandwich(results)
+    _check_counts(results.status.counts, fitted.structure)
+    _check_class_record(results.status.classes, fitted.structure)
+    _check_report(results)
+
+
+def _check_information(information: Information, fitted: FittedModel) -> None:
+    what = "covariances"
+    parameters = fitted.scaling.size
+    jumps = len(fitted.jumps.time)
+    rank = len(information.excess)
+    _require_shape((parameters, parameters), what, information.covariance)
+    _require_shape((jumps, parameters), what, information.response)
+    _require_shape((jumps,), what, information.spread)
+    _require_shape((jumps, rank), what, information.basis)
+    _require_shape((rank,), what, information.excess)
+    _require_numbers([information.error], what)
     for part in (information.for_weights, information.for_bias):
-        require(np.shape(part) in ((), (size, size)) and np.isfinite(part).all(), "covariances")
-    _shapes("covariances", (information.response, jumps, size), (information.spread, jumps))
-    _shapes(
-        "covariances",
-        (information.basis, jumps, len(information.excess)),
-        (information.excess, len(information.excess)),
-    )
-    require(len(counts.events) == len(structure.causes) and len(counts.visits) == len(structure.markers), "counts")
-    numbers = [
-        *counts.events,
-        *counts.visits,
-        counts.subjects,
-        counts.late,
-        counts.later,
-        counts.clusters,
-        counts.total_weight,
-        record.log_likelihood,
-    ]
-    numbers += [
-        record.integration_error,
-        information.error,
-        fitted.design.time_scale,
-        *(each for row in record.history for each in row[1:]),
-    ]
-    require(all(isinstance(each, int | float) for each in numbers) and counts.subjects > 0, "counts")
-    require(
-        record.method in ("em", "mcem") and isinstance(record.trouble + record.caution + counts.cluster, str), "reports"
-    )
-    require(
-        all(isinstance(each, str) for each in (*counts.left_out, *record.undetermined, *results.fingerprints.values())),
-        "reports",
-    )
-    shares, members, entropy, maxima = record.classes
-    require(len(shares) == len(members) == structure.classes * (structure.classes > 1), "classes")
-    numbers = [*shares, *members, entropy, *(each for gap, starts, empty in maxima for each in (gap, starts, empty))]
-    require(all(isinstance(each, int | float) for each in numbers), "classes")
-    if record.monte_carlo is not None:
-        _shapes("reports", (record.monte_carlo, len(results.labels)))
+        require(np.shape(part) in ((), (parameters, parameters)) and np.isfinite(part).all(), what)
+
+
+def _check_sandwich(results: Results) -> None:
+    what = "covariances"
+    sandwich = results.sandwich
+    parameters = results.fitted.scaling.size
+    _require_shape((parameters, parameters), what, sandwich.covariance)
+    _require_shape((parameters,), what, sandwich.df, sandwich.interval_df)
+    require((sandwich.interval_df >= 1).all() and float(sandwich.baseline_df) >= 1, what)
+    require(isinstance(sandwich.is_corrected, bool), what)
+    if not results.has_data and results.stretch_covariance is not None:
+        stretches = stretches_of(results.fitted.jumps).max() + 1
+        size = parameters + stretches
+        _require_shape((size, size), what, results.stretch_covariance)
+
+
+def _check_counts(counts: Counts, structure: Structure) -> None:
+    what = "counts"
+    require(len(counts.events) == len(structure.causes), what)
+    require(len(counts.visits) == len(structure.markers), what)
+    _require_numbers([*counts.events, *counts.visits], what)
+    _require_numbers([counts.subjects, counts.late, counts.later, counts.clusters, counts.total_weight], what)
+    require(counts.subjects > 0, what)
+    require(counts.weight_type in WEIGHT_TYPES, what)
+    _require_texts([counts.cluster, *counts.left_out], what)
+
+
+def _check_class_record(record: ClassRecord, structure: Structure) -> None:
+    latent_classes = structure.classes if structure.classes > 1 else 0
+    require(len(record.shares) == len(record.members) == latent_classes, "classes")
+    _require_numbers([*record.shares, *record.members, record.entropy], "classes")
+    for gap, starts, empty in record.maxima:
+        _require_numbers([gap, starts, empty], "classes")
+
+
+def _check_report(results: Results) -> None:
+    what = "reports"
+    status = results.status
+    require(status.method in ("em", "mcem"), what)
+    _require_numbers([status.log_likelihood, status.integration_error, results.fitted.design.time_scale], what)
+    for iteration in status.history:
+        _require_numbers([iteration.log_likelihood, iteration.points], what)
+    _require_texts([status.trouble, status.caution, *status.undetermined, *results.fingerprints.values()], what)
+    if status.monte_carlo is not None:
+        _require_shape((len(results.labels),), what, status.monte_carlo)
+
+
+# The subjects' data.
 
 
 def check_data(fitted: FittedModel, cohort: Cohort, data: Mapping[str, Any]) -> None:
     """Refuse subjects' data that are not those of the fit."""
-    count, spells, visits = len(cohort), cohort.spells, len(cohort.visit_time)
-    rows = len(spells.subject)
-    _shapes("subjects", (cohort.weights, count), (spells.start, rows), (spells.stop, rows))
-    _shapes(
-        "visits", (cohort.visit_subject, visits), (cohort.visit_time, visits), *((y, visits) for y in cohort.responses)
-    )
-    _shapes("estimates", (data["x"], len(fitted.x)), (data["effects"], count, fitted.structure.effects))
-    if fitted.design.classes:
-        _shapes("classes", (data["class_shares"], count, fitted.structure.classes))
-    require(len(cohort.responses) == len(fitted.structure.markers), "visits")
-    require(_among(cohort.visit_subject, 0, count), "subjects")
-    _shapes("clusters", (cohort.cluster, count))
-    require(_among(cohort.cluster, 0, count) and isinstance(cohort.cluster_name, str), "clusters")
-    history, formulas = cohort.history, fitted.design.formulas
-    widths = [[len(formulas.causes)]] * 2 + [[]] * 2 + [[len(formulas.diagram.illnesses)]] * 2
-    _shapes("events", *((own, rows, *width) for own, width in zip(history, widths)))
-    require("".join(own.dtype.kind for own in history) == "bbiiff", "events")
-    require(_among(np.append(history.state, history.reached), -1, len(formulas.diagram.recorded)), "events")
-    require(
-        _among(spells.subject, 0, count) and np.array_equal(spells.subject[spells.is_first], range(count)), "subjects"
-    )
+    structure = fitted.structure
+    design = fitted.design
+    _check_subjects(cohort)
+    _check_visits(cohort, structure)
+    _check_history(cohort.history, len(cohort.spells.subject), design.formulas)
+    _check_memberships(cohort, design)
+    require(set(design.kinds) == {*cohort.spell_columns, *cohort.visit_columns}, "covariates")
+
+    _require_shape((len(fitted.x),), "estimates", data["x"])
+    _require_shape((len(cohort), structure.effects), "estimates", data["effects"])
+    if design.classes:
+        _require_shape((len(cohort), structure.classes), "classes", data["class_shares"])
+    require(tuple(data["resolution"]) in (*LADDER, *EXACT_LADDER), "settings")
+    require(isinstance(data["points"], int), "settings")
+
+
+def _check_subjects(cohort: Cohort) -> None:
+    subjects = len(cohort)
+    spells = cohort.spells
+    _require_shape((subjects,), "subjects", cohort.weights)
+    _require_shape((len(spells.subject),), "subjects", spells.start, spells.stop)
+    _require_indices(spells.subject, subjects, "subjects")
+    require(np.array_equal(spells.subject[spells.is_first], range(subjects)), "subjects")
+    _require_shape((subjects,), "clusters", cohort.cluster)
+    _require_indices(cohort.cluster, subjects, "clusters")
+    _require_texts([cohort.cluster_name], "clusters")
+
+
+def _check_visits(cohort: Cohort, structure: Structure) -> None:
+    visits = len(cohort.visit_time)
+    require(len(cohort.responses) == len(structure.markers), "visits")
+    _require_shape((visits,), "visits", cohort.visit_subject, cohort.visit_time, *cohort.responses)
+    _require_indices(cohort.visit_subject, len(cohort), "visits")
+
+
+def _check_history(history: History, rows: int, formulas: Formulas) -> None:
+    what = "events"
+    diagram = formulas.diagram
+    for flags in (history.events, history.paused):
+        _require_shape((rows, len(formulas.causes)), what, flags)
+        require(flags.dtype.kind == "b", what)
+    for states in (history.state, history.reached):
+        _require_shape((rows,), what, states)
+        _require_indices(states, len(diagram.recorded), what, lowest=-1)
+    for times in (history.last_free, history.first_seen):
+        _require_shape((rows, len(diagram.illnesses)), what, times)
+        require(times.dtype.kind == "f", what)
+
+
+def _check_memberships(cohort: Cohort, design: Design) -> None:
     memberships = cohort.memberships
-    require(set(memberships) == set(fitted.design.group_levels) and memberships.notna().all(axis=None), "groups")
-    require(memberships.empty or len(memberships) == count, "groups")
-    require(set(fitted.design.kinds) == {*cohort.spell_columns, *cohort.visit_columns}, "covariates")
-    require(tuple(data["resolution"]) in (*LADDER, *EXACT_LADDER) and isinstance(data["points"], int), "settings")
-
-
-def _check_baselines(fitted: FittedModel) -> None:
-    grid, causes = fitted.grid, fitted.design.causes
-    require(len(grid.time) and _among(grid.cause, 0, len(causes)), "event times")
-    require(all(isinstance(getattr(fitted.follow_up, name), float) for name in ("first", "typical", "lead")), "times")
-    follow_up = fitted.follow_up
-    changes, onsets, outcomes, entries = follow_up.echoes
-    require(isinstance(onsets, list) and isinstance(outcomes, list), "covariates")
-    require({*changes, *onsets, *outcomes, *entries} <= set(fitted.design.kinds), "covariates")
-    for name, line in entries.items():
-        require(fitted.design.kinds[name] == "number" and np.isfinite(line).all(), "covariates")
-        require(line == [] or (len(line) == 2 and line[1]), "covariates")
-    require(set(follow_up.time_forms) <= set(fitted.design.kinds), "covariates")
-    require(all(isinstance(advice, str) for advice in follow_up.time_forms.values()), "covariates")
-    for changers in changes.values():
-        require(changers and all(type(cause) is int and 0 <= cause < len(causes) for cause in changers), "covariates")
-    by_cause = zip(causes, follow_up.ends, follow_up.gaps, follow_up.early, strict=True)
-    for index, (cause, ends, gaps, early) in enumerate(by_cause):
-        require(_among(grid.stratum[grid.cause == index], 0, len(cause.strata)), "strata")
-        require(
-            len(cause.baselines) == len(cause.strata) and all(isinstance(each, str) for each in cause.strata), "strata"
-        )
-        _shapes("strata", (ends, len(cause.strata)), (early, len(cause.strata)), (gaps, len(gaps), 3))
-        require(len(gaps) <= 102 * len(cause.strata) and np.isin(gaps[:, 0], range(len(cause.strata))).all(), "strata")
-        require(all(each.is_sound() for each in cause.baselines), "baselines")
-
-
-def _check_groups(fitted: FittedModel) -> None:
-    groups = fitted.design.groups
-    require(set(groups.levels) == {each.grouping for each in groups.effects}, "groups")
-    require(all(len(set(own)) == len(own) > 1 for own in groups.levels.values()), "groups")
-    if not isinstance(fitted.groups, Laplace):
-        return
-    at, size, count, width = fitted.groups.at, fitted.structure.size, groups.size, len(groups.effects)
-    jumps, cells = len(fitted.jumps.time), len(at.cells)
-    _shapes(
-        "groups",
-        (at.scaled, fitted.scaling.size),
-        (at.theta, size),
-        (at.tilt, size + count + jumps),
-        (at.cells, cells, width),
-    )
-    _shapes("groups", *((own, jumps) for own in (at.log_jumps, at.stretch, at.share)))
-    _shapes(
-        "groups", *((own, count) for own in (at.effects, at.copies, at.score)), (at.information, cells, width, width)
-    )
-    _shapes("groups", (at.cross, count, size + at.stretch.max(initial=-1) + 1))
-    require(width and _among(at.stretch, 0, jumps) and _among(at.cells, 0, count), "groups")
-    require(np.array_equal(np.unique(at.cells), range(count)), "groups")
-    require((groups.effect_of[at.cells] == range(width)).all(), "groups")
-
-
-def _check_prior(term: PriorTerm, parameters: int) -> None:
-    (name, arguments), size = term.prior, len(term.entries)
-    require(isinstance(term.label, str) and isinstance(name, str) and _among(term.entries, 0, parameters), "priors")
-    require(set(arguments) == {each.removeprefix("1/") for each in DISTRIBUTIONS.get(name, ()) if each}, "priors")
-    for value in arguments.values():
-        is_array = isinstance(value, np.ndarray) and value.dtype.kind == "f" and set(value.shape) <= {size}
-        require(isinstance(value, float) or is_array, "priors")
-
-
-def _among(values: Any, low: int, high: int) -> bool:
-    return bool(values.dtype.kind == "i" and ((values >= low) & (values < high)).all())
-
-
-def _shapes(what: str, *expected: tuple[Any, ...]) -> None:
-    require(all(isinstance(array, np.ndarray) and list(array.shape) == shape for array, *shape in expected), what)
+    require(set(memberships) == set(design.group_levels), "groups")
+    require(memberships.notna().all(axis=None), "groups")
+    require(memberships.empty or len(memberships) == len(cohort), "groups")

@@ -3,8 +3,10 @@
 LTRC_FUZZ multiplies the number of random cases.
 """
 
+import copy
 import os
 import random
+from contextlib import suppress
 from functools import cache
 
 import h5py
@@ -167,6 +169,24 @@ def test_any_state_with_a_good_checksum_opens_or_is_refused(fit, monkeypatch):
         except (lp.DataError, lp.FormulaError):
             refused += 1
     assert refused > 75 * FUZZ
+
+
+@pytest.mark.parametrize("fit", [small_fit, pytest.param(class_fit, marks=pytest.mark.medium)])
+def test_a_state_with_any_array_a_row_short_is_refused(fit, monkeypatch):
+    fit().save("fit.nc")
+    version, whole = container.read("fit.nc")
+    opened = []
+    for number, (holder, key) in enumerate(places(whole)):
+        if not isinstance(holder[key], np.ndarray) or len(holder[key]) == 0:
+            continue
+        state = copy.deepcopy(whole)
+        short_holder, _ = list(places(state))[number]
+        short_holder[key] = holder[key][:-1]
+        monkeypatch.setattr(container, "read", lambda path, state=state: (version, state))
+        with suppress(lp.DataError):
+            lp.load("fit.nc")
+            opened.append(key)
+    assert not opened
 
 
 def test_a_file_with_any_bytes_changed_is_the_same_fit_or_is_refused(tmp_path):
