@@ -179,6 +179,8 @@ def test_a_state_with_any_array_a_row_short_is_refused(fit, monkeypatch):
     for number, (holder, key) in enumerate(places(whole)):
         if not isinstance(holder[key], np.ndarray) or len(holder[key]) == 0:
             continue
+        if holder is whole["follow_up"]["gaps"]:  # of which there may be any number
+            continue
         state = copy.deepcopy(whole)
         short_holder, _ = list(places(state))[number]
         short_holder[key] = holder[key][:-1]
