@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,10 +35,43 @@ from ltrc_pp.storage.loading import open_bootstrap
 from ltrc_pp.storage.saving import model_state
 from ltrc_pp.storage.user_code import UserCode
 
-_MOST_TIMES = 500  # at which each resample's Λ is kept
-_LOG_OF_NOTHING = -1e300  # finite, so that a step of zero over one of zero is zero
-Draw = tuple[Array, list[Array]]  # the reported parameters, and each log Λ
-Curve = tuple[int, int, Array, Array]  # a cause and a stratum, with times (T,) and log Λ at them (resamples, T)
+# Each resample's Λ is kept at up to so many event times.
+_MOST_TIMES = 500
+# Stands for log 0. It is finite, so that an increment of zero divided by one of zero comes out as zero.
+_LOG_OF_NOTHING = -1e300
+# A printed bootstrap lists up to so many reasons for failure.
+_MOST_REASONS = 5
+# A bootstrap is of another fit if their estimates differ by more than this share of themselves,
+_RELATIVE_TOLERANCE = 1e-3
+# plus this much.
+_ABSOLUTE_TOLERANCE = 1e-4
+
+# A cause and a stratum, by their numbers.
+BaselineKey = tuple[int, int]
+
+
+class ResampledCurve(NamedTuple):
+    """One baseline's log Λ in each resample."""
+
+    cause: int
+    stratum: int
+    times: Array  # (T,)
+    log_values: Array  # (resamples, T)
+
+
+class _Refit(NamedTuple):
+    """What is kept of one resample."""
+
+    parameters: Array  # as they are reported
+    log_curves: dict[BaselineKey, Array]  # each baseline's log Λ
+
+
+class _Rescaling(NamedTuple):
+    """How each resample scales one baseline's jumps, between each two of the times at which its Λ is kept."""
+
+    is_of_baseline: Array  # (K,) marks its jumps among all
+    stretches: Array  # for each of those, the first kept time that is not before it
+    log_factors: Array  # (resamples, T)
 
 
 class Bootstrap:
@@ -59,15 +92,18 @@ class Bootstrap:
         fitted: FittedModel,
         resamples: Array,
         draws: Array,
-        curves: Sequence[Curve],
+        curves: Sequence[ResampledCurve],
         failures: Mapping[int, str],
         interrupted: bool,
         aspects: Mapping[str, str],
     ) -> None:
+        labels = fitted.structure.table.labels
+        self.draws = pd.DataFrame(draws, index=pd.Index(resamples, name="resample"), columns=labels)
+        self.failures = dict(sorted(failures.items()))
+        self.interrupted = interrupted
+        self._fitted = fitted
+        self._curves = {(curve.cause, curve.stratum): curve for curve in curves}
         self._aspects = aspects  # of its `Provenance`
-        self.draws = pd.DataFrame(draws, pd.Index(resamples, name="resample"), fitted.structure.table.labels)
-        self.failures, self.interrupted, self._fitted = dict(sorted(failures.items())), interrupted, fitted
-        self._curves = {(cause, stratum): (times, values) for cause, stratum, times, values in curves}
 
     @property
     def standard_errors(self) -> pd.Series:
@@ -106,7 +142,8 @@ class Bootstrap:
         """
         function = read_quantities(quantities, list(self.draws.columns))
         estimate = function(self._params)
-        draws = pd.DataFrame([function(row).to_numpy() for _, row in self.draws.iterrows()], columns=estimate.index)
+        values = [function(parameters).to_numpy() for _, parameters in self.draws.iterrows()]
+        draws = pd.DataFrame(values, columns=estimate.index)
         return transformed(_percentiles(estimate, draws, level), transform)
 
     def cumulative_hazard_band(
@@ -133,15 +170,14 @@ class Bootstrap:
             raise ValueError(STRATA_WITHIN_CLUSTERS)
         if key not in self._curves or len(self.draws) < 2:
             raise ValueError("A band needs a baseline with events, and at least two resamples that were fitted.")
-        times, log_draws = self._curves[key]
-        draws = np.exp(log_draws)
+        times = self._curves[key].times
+        draws = np.exp(self._curves[key].log_values)
         estimate = self._fitted.cumulative_hazard(self._fitted.x, times, *key)
-        if first := np.searchsorted(times, snap(start, times), side="right"):
-            times, draws, estimate = (
-                times[first:],
-                draws[:, first:] - draws[:, [first - 1]],
-                estimate[first:] - estimate[first - 1],
-            )
+        first = np.searchsorted(times, snap(start, times), side="right")
+        if first > 0:
+            times = times[first:]
+            draws = draws[:, first:] - draws[:, [first - 1]]
+            estimate = estimate[first:] - estimate[first - 1]
         lower, upper = simultaneous_band(estimate, draws, check_level(level))
         return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, pd.Index(times, name="time"))
 
@@ -153,7 +189,7 @@ class Bootstrap:
         InferenceData or DataTree
             One chain in the `posterior` group, with attributes that say it is a bootstrap.
         """
-        curves = {key: (times, np.exp(log_draws)) for key, (times, log_draws) in self._curves.items()}
+        curves = {key: (curve.times, np.exp(curve.log_values)) for key, curve in self._curves.items()}
         return bootstrap_to_arviz(self._fitted, self.draws.to_numpy(), curves)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -164,25 +200,27 @@ class Bootstrap:
         path : str or Path
             An existing file is replaced only once the new one is whole.
         """
-        own = {
+        state = {
             "resamples": self.draws.index.to_numpy(),
             "draws": self.draws.to_numpy(),
-            "curves": [(*key, *curve) for key, curve in self._curves.items()],
+            "curves": list(self._curves.values()),
             "failures": self.failures,
             "interrupted": self.interrupted,
             "provenance": self._aspects,
         }
-        container.write(path, model_state(self._fitted) | {"bootstrap": own})
+        container.write(path, model_state(self._fitted) | {"bootstrap": state})
 
     @property
     def _params(self) -> pd.Series:
         return pd.Series(self._fitted.report(self._fitted.x), self.draws.columns)
 
     def _page(self) -> Page:
-        facts = [("Resamples", f"{len(self.draws):,} fitted" + (", then interrupted" if self.interrupted else ""))]
-        facts += [
-            ("Failed", f"{number}: {reason}") for reason, number in Counter(self.failures.values()).most_common(5)
-        ]
+        progress = f"{len(self.draws):,} fitted"
+        if self.interrupted:
+            progress += ", then interrupted"
+        facts = [("Resamples", progress)]
+        for reason, count in Counter(self.failures.values()).most_common(_MOST_REASONS):
+            facts.append(("Failed", f"{count}: {reason}"))
         return Page("Bootstrap", facts, self.summary())
 
     def __repr__(self) -> str:
@@ -214,11 +252,25 @@ def load_bootstrap(
     -------
     Bootstrap
     """
-    fitted, own = open_bootstrap(
-        path, UserCode(trusted, family or {}, associations or {}, context or {}, baseline, random_effects, curves or {})
+    code = UserCode(
+        trusted=trusted,
+        family=family or {},
+        associations=associations or {},
+        context=context or {},
+        baseline=baseline,
+        random_effects=random_effects,
+        curves=curves or {},
     )
-    keys = ("resamples", "draws", "curves", "failures", "interrupted", "provenance")
-    return Bootstrap(fitted, *(own[key] for key in keys))
+    fitted, state = open_bootstrap(path, code)
+    return Bootstrap(
+        fitted,
+        resamples=state["resamples"],
+        draws=state["draws"],
+        curves=[ResampledCurve(*curve) for curve in state["curves"]],
+        failures=state["failures"],
+        interrupted=state["interrupted"],
+        aspects=state["provenance"],
+    )
 
 
 def run_bootstrap(
@@ -229,52 +281,86 @@ def run_bootstrap(
     seed: Any,
     progressbar: bool,
 ) -> Bootstrap:
-    """Refit to resamples until all are done or the user interrupts."""
-    fitted, weights = results.fitted, results.cohort.weights
-    if frequencies and (weights != np.round(weights)).any():
+    """Refit to resamples until all are done or the user interrupts.
+
+    With `frequencies` the people whom the case weights stand for are resampled, and otherwise the independent units.
+    """
+    fitted = results.fitted
+    resampler = _resampler(results, frequencies, n_jobs, seed)
+    curve_times = _curve_times(results)
+    strata = members_of_strata(results.study)
+
+    def refit_at(x: Array, number: int) -> _Refit:
+        counts = resampler.counts(number)
+        are_empty = [members.are_empty(counts) for members in strata]
+        x = _with_fitted_jumps(fitted, x, jumps_in(results.study, are_empty))
+        log_curves = {key: fitted.log_cumulative_hazard(x, times, *key) for key, times in curve_times.items()}
+        return _Refit(fitted.report(x), log_curves)
+
+    refits: dict[int, _Refit] = {}
+    failures: dict[int, str] = {}
+    try:
+        with progress_bar("Bootstrap", resamples, progressbar) as advance:
+            for number, (x, trouble, runaways) in run_tasks(resample, resampler, resamples, n_jobs):
+                if x is None:
+                    failures[number] = explain(fitted, trouble, runaways)
+                else:
+                    refits[number] = refit_at(x, number)
+                advance(f"{len(failures)} failed")
+    except KeyboardInterrupt:
+        warn(f"The bootstrap was interrupted; it keeps {counted(len(refits), 'finished resample')}.", UserWarning)
+    tried = len(refits) + len(failures)
+    if failures:
+        _warn_of_failures(failures, tried)
+
+    numbers = sorted(refits)
+    in_order = [refits[number] for number in numbers]
+    curves = []
+    for key, times in curve_times.items():
+        log_values = _stacked([refit.log_curves[key] for refit in in_order], width=len(times))
+        curves.append(ResampledCurve(*key, times, log_values))
+    return Bootstrap(
+        fitted,
+        resamples=np.array(numbers, dtype=int),
+        draws=_stacked([refit.parameters for refit in in_order], width=fitted.scaling.size),
+        curves=curves,
+        failures=failures,
+        interrupted=tried < resamples,
+        aspects=aspects_of(results),
+    )
+
+
+def _resampler(results: Results, frequencies: bool, n_jobs: int | None, seed: Any) -> Resampler:
+    """What draws and fits the resamples, if the cohort can be resampled in this way."""
+    cohort = results.cohort
+    if frequencies and (cohort.weights != np.round(cohort.weights)).any():
         raise DataError("frequency_weights=True needs case weights that are whole numbers.")
-    if not results.cohort.independent.any():
+    if not cohort.independent.any():
         raise ValueError(f"The bootstrap {NEEDS_INDEPENDENT_UNITS}")
-    if frequencies and (results.cohort.cluster_name or fitted.design.groups.effects):
+    if frequencies and (cohort.cluster_name or results.fitted.design.groups.effects):
         raise ValueError(
             "With `cluster` or groups, whole clusters are resampled, whatever the weights. Leave out frequency_weights."
         )
-    people = int(weights.sum()) if frequencies else None
-    resampler = Resampler(
-        results.refitter(n_jobs), int(np.random.default_rng(seed).integers(2**63)), people, results.cohort.independent
+    return Resampler(
+        refitter=results.refitter(n_jobs),
+        seed=int(np.random.default_rng(seed).integers(2**63)),
+        people=int(cohort.weights.sum()) if frequencies else None,
+        cluster=cohort.independent,
     )
-    draws: dict[int, Draw] = {}
-    failures: dict[int, str] = {}
-    times = _curve_times(results)
-    members = members_of_strata(results.study)
-    try:
-        with progress_bar("Bootstrap", resamples, progressbar) as advance:
-            for index, (x, trouble, runaways) in run_tasks(resample, resampler, resamples, n_jobs):
-                if x is None:
-                    failures[index] = explain(fitted, trouble, runaways)
-                else:
-                    counts = resampler.counts(index)
-                    x = _with_fitted_jumps(fitted, x, jumps_in(results.study, [of.are_empty(counts) for of in members]))
-                    log_curves = [fitted.log_cumulative_hazard(x, at, *key) for key, at in times.items()]
-                    draws[index] = fitted.report(x), log_curves
-                advance(f"{len(failures)} failed")
-    except KeyboardInterrupt:
-        warn(f"The bootstrap was interrupted; it keeps {counted(len(draws), 'finished resample')}.", UserWarning)
-    if failures:
-        tried, commonest = len(failures) + len(draws), Counter(failures.values()).most_common(1)[0][0]
-        warn(
-            f"{len(failures)} of {counted(tried, 'resample')} could not be fitted, and the others may understate the "
-            f"uncertainty. See `failures`. Most often: {commonest}",
-            ConvergenceWarning,
-        )
-    order = np.array(sorted(draws), dtype=int)
-    values = np.reshape([draws[index][0] for index in order], (len(order), fitted.scaling.size))
-    curves = [
-        (*key, own, np.reshape([draws[index][1][place] for index in order], (len(order), len(own))))
-        for place, (key, own) in enumerate(times.items())
-    ]
-    was_interrupted = len(draws) + len(failures) < resamples
-    return Bootstrap(fitted, order, values, curves, failures, interrupted=was_interrupted, aspects=aspects_of(results))
+
+
+def _warn_of_failures(failures: Mapping[int, str], tried: int) -> None:
+    commonest_reason, _ = Counter(failures.values()).most_common(1)[0]
+    warn(
+        f"{len(failures)} of {counted(tried, 'resample')} could not be fitted, and the others may understate the "
+        f"uncertainty. See `failures`. Most often: {commonest_reason}",
+        ConvergenceWarning,
+    )
+
+
+def _stacked(rows: Sequence[Array], width: int) -> Array:
+    """Some rows as a matrix, which has this width even if there are none."""
+    return np.reshape(rows, (len(rows), width))
 
 
 def resampled(bootstrap: Bootstrap, results: Results) -> Resampled:
@@ -284,40 +370,65 @@ def resampled(bootstrap: Bootstrap, results: Results) -> Resampled:
     """
     if not isinstance(bootstrap, Bootstrap):
         raise TypeError("`bootstrap` takes the result of fit.bootstrap().")
+    _require_same_fit(bootstrap, results)
     fitted = results.fitted
-    draws, own = bootstrap.draws.to_numpy(), bootstrap._fitted
-    if difference := Provenance(bootstrap._aspects, code_record(own)).difference_from(results):
+    draws = bootstrap.draws.to_numpy()
+    if len(draws) < 2:
+        raise ValueError("A bootstrap needs at least two resamples that were fitted.")
+    rescalings = _rescalings(bootstrap, fitted)
+
+    def x_of(index: int) -> Array:
+        log_jumps = fitted.log_jumps(fitted.x)
+        for rescaling in rescalings:
+            log_jumps[rescaling.is_of_baseline] += rescaling.log_factors[index, rescaling.stretches]
+        x = fitted.from_report(draws[index], log_jumps)
+        return fitted.with_drawn_groups(x, np.random.default_rng(index))
+
+    is_resampled = np.zeros(len(fitted.jumps.time), bool)
+    for rescaling in rescalings:
+        is_resampled |= rescaling.is_of_baseline
+    if is_resampled.all():
+        return Resampled(fitted, len(draws), x_of)
+    return ResampledParameters(fitted, len(draws), x_of)
+
+
+def _require_same_fit(bootstrap: Bootstrap, results: Results) -> None:
+    """Refuse a bootstrap of another model, of other data, or about other estimates."""
+    original = bootstrap._fitted
+    fitted = results.fitted
+    difference = Provenance(bootstrap._aspects, code_record(original)).difference_from(results)
+    if difference:
         raise ValueError(
             f"This bootstrap is of another fit: the two differ in {difference}. Pass the result of this one's "
             "bootstrap()."
         )
-    if list(bootstrap.draws) != fitted.structure.table.labels or not (
-        np.array_equal(own.grid.time, fitted.grid.time)
-        and np.allclose(own.report(own.x), fitted.report(fitted.x), 1e-3, 1e-4)
-    ):
+    is_same = (
+        list(bootstrap.draws) == fitted.structure.table.labels
+        and np.array_equal(original.grid.time, fitted.grid.time)
+        and np.allclose(
+            original.report(original.x), fitted.report(fitted.x), rtol=_RELATIVE_TOLERANCE, atol=_ABSOLUTE_TOLERANCE
+        )
+    )
+    if not is_same:
         raise ValueError("This bootstrap is of another fit. Pass the result of this one's bootstrap().")
-    if len(draws) < 2:
-        raise ValueError("A bootstrap needs at least two resamples that were fitted.")
+
+
+def _rescalings(bootstrap: Bootstrap, fitted: FittedModel) -> list[_Rescaling]:
+    """For each step baseline that a bootstrap keeps, the ratios of its increments of Λ to the fit's."""
     jumps = fitted.jumps
-    stretches = []
-    is_resampled = np.zeros(len(jumps.time), bool)
-    for (cause, stratum), (times, log_draws) in bootstrap._curves.items():
-        if (rows := (jumps.cause == cause) & (jumps.stratum == stratum)).any():
-            log_estimate = fitted.log_cumulative_hazard(fitted.x, times, cause, stratum)
-            if np.isposinf(log_draws).any():
-                raise ArithmeticError("In this bootstrap Λ at covariates of zero is out of range. Run it again.")
-            log_factors = _log_increments(log_draws) - np.maximum(_log_increments(log_estimate), _LOG_OF_NOTHING)
-            stretches.append((rows, np.searchsorted(times, jumps.time[rows]), log_factors))
-            is_resampled |= rows
-
-    def x_of(index: int) -> Array:
-        log_jumps = fitted.log_jumps(fitted.x)
-        for rows, stretch, log_factors in stretches:
-            log_jumps[rows] += log_factors[index, stretch]
-        return fitted.with_drawn_groups(fitted.from_report(draws[index], log_jumps), np.random.default_rng(index))
-
-    source = Resampled if is_resampled.all() else ResampledParameters
-    return source(fitted, len(draws), x_of)
+    rescalings = []
+    for curve in bootstrap._curves.values():
+        is_of_baseline = (jumps.cause == curve.cause) & (jumps.stratum == curve.stratum)
+        if not is_of_baseline.any():
+            continue
+        log_estimate = fitted.log_cumulative_hazard(fitted.x, curve.times, curve.cause, curve.stratum)
+        if np.isposinf(curve.log_values).any():
+            raise ArithmeticError("In this bootstrap Λ at covariates of zero is out of range. Run it again.")
+        fitted_log_increments = np.maximum(_log_increments(log_estimate), _LOG_OF_NOTHING)
+        log_factors = _log_increments(curve.log_values) - fitted_log_increments
+        stretches = np.searchsorted(curve.times, jumps.time[is_of_baseline])
+        rescalings.append(_Rescaling(is_of_baseline, stretches, log_factors))
+    return rescalings
 
 
 def _with_fitted_jumps(fitted: FittedModel, x: Array, is_unseen: Array) -> Array:
@@ -329,24 +440,30 @@ def _with_fitted_jumps(fitted: FittedModel, x: Array, is_unseen: Array) -> Array
 
 
 def _log_increments(log_curves: Array) -> Array:
-    """The logarithms of the steps of some rising curves (…, T), from the logarithms of the curves."""
+    """The logarithms of the steps of some rising curves (…, T), from the logarithms of the curves.
+
+    log(Λ_t − Λ_s) = log Λ_t + log(1 − exp(−(log Λ_t − log Λ_s))), which needs no Λ itself to be in range.
+    """
     with np.errstate(all="ignore"):
         rises = np.diff(log_curves, prepend=-np.inf)
         return np.where(rises > 0, log_curves + np.log(-np.expm1(-rises)), -np.inf)
 
 
 def _percentiles(estimate: pd.Series, draws: pd.DataFrame, level: float) -> pd.DataFrame:
-    return estimate_table(from_draws(estimate.to_numpy(), draws.to_numpy(float)), level, None).set_axis(estimate.index)
+    """Some estimates, with the standard deviations and percentile intervals of their draws."""
+    with_draws = from_draws(estimate.to_numpy(), draws.to_numpy(float))
+    return estimate_table(with_draws, level, null=None).set_axis(estimate.index)
 
 
-def _curve_times(results: Results) -> dict[tuple[int, int], Array]:
+def _curve_times(results: Results) -> dict[BaselineKey, Array]:
     """Where to keep each baseline that resampling can vary, by cause and stratum."""
     grid = results.fitted.grid
     jumps = results.fitted.jumps
     is_confined = confined_jumps(results.study)
     confined = set(zip(jumps.cause[is_confined].tolist(), jumps.stratum[is_confined].tolist()))
+    with_events = set(zip(grid.cause.tolist(), grid.stratum.tolist()))
     times = {}
-    for cause, stratum in sorted(set(zip(grid.cause.tolist(), grid.stratum.tolist())) - confined):
+    for cause, stratum in sorted(with_events - confined):
         of_stratum = grid.times_of(cause, stratum)
         times[cause, stratum] = of_stratum[spaced(len(of_stratum), _MOST_TIMES)]
     return times

@@ -1,7 +1,6 @@
 """The part of `JointFit` that checks it: replicated cohorts, validation, residuals and tests."""
 
 from functools import reduce
-from itertools import product
 from numbers import Real
 from typing import Any
 
@@ -19,6 +18,9 @@ from ltrc_pp.prediction import validation
 from ltrc_pp.prediction.profiles import times_of
 from ltrc_pp.prediction.replicates import replicate
 from ltrc_pp.reporting.replicates import Replicates, replicate_tables
+
+# The memory that is allowed for one subject or one visit of a drawn cohort.
+_BYTES_PER_ROW = 100.0
 
 
 class Checks:
@@ -50,8 +52,9 @@ class Checks:
             With a first column, `replicate`. What was drawn is named by its text in the formulas, as in `log(bili)`.
         """
         cohort = self._results.cohort.written_out
-        size = 100.0 * (len(cohort) + len(cohort.visit_time)) * require_count("replicates", replicates, 1)
-        require_memory(size, f"{replicates:,} cohorts", "Ask for fewer `replicates`.")
+        rows_per_cohort = len(cohort) + len(cohort.visit_time)
+        bytes_needed = _BYTES_PER_ROW * rows_per_cohort * require_count("replicates", replicates, 1)
+        require_memory(bytes_needed, f"{replicates:,} cohorts", "Ask for fewer `replicates`.")
         drawn = replicate(self._results, replicates, posterior, random_seed)
         return replicate_tables(self._results.study, drawn)
 
@@ -98,8 +101,9 @@ class Checks:
             they include `case`, the chance that it began in the window, given the subject's whole record.
         """
         window = validation.read_window(self._results, landmark, horizon, since_entry)
-        fold = validation.assign_folds(self._results.cohort, folds, random_seed, by)
-        return validation.HeldOut(self._results, self._fitted.cause_index(cause), fold, n_jobs).table(window)
+        subject_folds = validation.assign_folds(self._results.cohort, folds, random_seed, by)
+        held_out = validation.HeldOut(self._results, self._fitted.cause_index(cause), subject_folds, n_jobs)
+        return held_out.table(window)
 
     def accuracy(
         self,
@@ -143,22 +147,30 @@ class Checks:
             raise ValueError(f"`window` is a length of time above zero, not {window!r}.")
         require_size(np.size(landmarks), "landmarks")
         require_count("resamples", resamples, 0)
-        fits = [fit._results for fit in (self, versus) if fit is not None]
-        marks = times_of(landmarks)
-        cohorts = [results.cohort for results in fits]
-        if not cohorts[0].written_out.ids.equals(cohorts[-1].written_out.ids):
-            raise ValueError("The two fits must have the same subjects. Fit both to the same rows.")
-        windows = [validation.read_window(fits[0], mark, mark + window, since_entry) for mark in marks]
-        fold, rows = validation.assign_folds(fits[0].cohort, folds, random_seed, by), []
-        models = [validation.HeldOut(each, each.fitted.cause_index(cause), fold, n_jobs) for each in fits]
-        tables = [reduce(validation.paired, [model.table(own) for model in models]) for own in windows]
-        how = {"resamples": resamples, "level": check_level(level), "random_seed": random_seed}
-        for measure, (mark, table) in product((metrics.auc, metrics.brier_score), zip(marks, tables)):
-            try:
-                score = measure(**table, landmark=mark, horizon=mark + window, **how)
-            except DataError as error:
-                raise DataError(f"At the landmark {mark:g}: {error}") from None
-            rows.append((measure.__name__, mark, len(table), *score))
+        fits = [self._results]
+        if versus is not None:
+            fits.append(versus._results)
+        times = times_of(landmarks)
+        _require_same_subjects(fits[0], fits[-1])
+
+        # For each landmark, a table of the held-out risks of one fit, or of both side by side.
+        windows = [validation.read_window(self._results, time, time + window, since_entry) for time in times]
+        subject_folds = validation.assign_folds(self._results.cohort, folds, random_seed, by)
+        held_out = [validation.HeldOut(fit, fit.fitted.cause_index(cause), subject_folds, n_jobs) for fit in fits]
+        tables = []
+        for landmark_window in windows:
+            table_by_fit = [model.table(landmark_window) for model in held_out]
+            tables.append(reduce(validation.paired, table_by_fit))
+
+        interval_options = {"resamples": resamples, "level": check_level(level), "random_seed": random_seed}
+        rows = []
+        for measure in (metrics.auc, metrics.brier_score):
+            for time, table in zip(times, tables):
+                try:
+                    score = measure(**table, landmark=time, horizon=time + window, **interval_options)
+                except DataError as error:
+                    raise DataError(f"At the landmark {time:g}: {error}") from None
+                rows.append((measure.__name__, time, len(table), *score))
         return pd.DataFrame(rows, columns=["measure", "landmark", "subjects", *metrics.Score._fields])
 
     def check(self) -> pd.DataFrame:
@@ -189,9 +201,10 @@ class Checks:
             `statistic`, `df` and `p_value`, for each marker and for all of them. A marker whose formula already has
             such a term has no row, and none has if all subjects enter at once.
         """
-        if (tests := self._results.entry_tests) is None:
+        tests = self._results.entry_tests
+        if tests is None:
             raise ValueError("This test needs a fit that has converged. One from an older file needs its data too.")
-        return pd.DataFrame(list(tests.values()), list(tests), ChiSquareTest._fields)
+        return pd.DataFrame(list(tests.values()), index=list(tests), columns=ChiSquareTest._fields)
 
     def marker_residuals(self, marker: str | None = None) -> pd.DataFrame:
         """The residuals of each visit, on the scale of the response.
@@ -253,3 +266,10 @@ class Checks:
             `statistic`, `df` and `p_value`, for each term and for all of them.
         """
         return residuals.trend_tests(self.schoenfeld_residuals(cause), self._results.cohort)
+
+
+def _require_same_subjects(first: Results, second: Results) -> None:
+    first_ids = first.cohort.written_out.ids
+    second_ids = second.cohort.written_out.ids
+    if not first_ids.equals(second_ids):
+        raise ValueError("The two fits must have the same subjects. Fit both to the same rows.")

@@ -26,19 +26,26 @@ class LatentClasses:
     @property
     def class_probabilities(self) -> pd.DataFrame:
         """Each fitted subject's posterior chance of each latent class, given all of their data. Indexed by id."""
-        levels, results = self._levels, self._results
-        return pd.DataFrame(results.class_shares, results.cohort.ids.copy(), levels, copy=True)
+        levels = self._class_levels()
+        results = self._results
+        return pd.DataFrame(results.class_shares, index=results.cohort.ids.copy(), columns=levels, copy=True)
 
     @property
     def class_sizes(self) -> pd.Series:
         """Each class's share: the mean over the subjects of its chance given their covariates alone."""
-        return pd.Series(self._results.status.classes.shares or [1.0], self._levels, name="share")
+        status = self._results.status
+        shares = status.classes.shares or [1.0]  # a single class has no record
+        return pd.Series(shares, self._class_levels(), name="share")
 
     @property
     def entropy(self) -> float:
         """The relative entropy: 1 if every subject's class is certain, and 0 if the data say nothing of it."""
-        status, count = self._results.status, len(self._levels)
-        return 1.0 if count == 1 else float(1 - status.classes.entropy / status.counts.total_weight / np.log(count))
+        count = len(self._class_levels())
+        if count == 1:
+            return 1.0
+        status = self._results.status
+        entropy_per_subject = status.classes.entropy / status.counts.total_weight
+        return float(1 - entropy_per_subject / np.log(count))
 
     @property
     def maxima(self) -> pd.DataFrame:
@@ -47,8 +54,10 @@ class LatentClasses:
         The fit is the highest of those that have no `empty_class`, if there is one. The other `log_likelihood`s may be
         the search's own, which integrates roughly.
         """
-        status, _ = self._results.status, self._levels
-        rows = [(status.log_likelihood + gap, *rest) for gap, *rest in status.classes.maxima or [Met(0.0, 1, False)]]
+        self._class_levels()  # refuses a model without classes
+        status = self._results.status
+        maxima = status.classes.maxima or [Met(gap=0.0, starts=1, has_empty_class=False)]
+        rows = [(status.log_likelihood + gap, starts, has_empty_class) for gap, starts, has_empty_class in maxima]
         return pd.DataFrame(rows, columns=["log_likelihood", "starts", "empty_class"])
 
     def classification(self) -> pd.DataFrame:
@@ -60,16 +69,17 @@ class LatentClasses:
             A row for each class, with the `subjects` who are put in it, their `share` of all, and their mean
             probability of each class. Shares and means use any weights.
         """
-        levels = self._levels
-        shares = self._results.class_shares
+        levels = self._class_levels()
+        probabilities = self._results.class_shares  # (subjects, classes)
         cohort = self._results.cohort
-        weights = cohort.weights
-        chosen = shares.argmax(axis=1)[:, None] == np.arange(len(levels))
-        totals = weights @ chosen
-        means = chosen.T * weights @ shares / np.where(totals > 0, totals, np.nan)[:, None]
-        counts = totals.round().astype(int) if cohort.has_counted_rows else chosen.sum(axis=0)
-        table = pd.DataFrame({"subjects": counts, "share": totals / totals.sum()}, levels)
-        return table.join(pd.DataFrame(means, levels, list(levels)))
+        is_assigned = probabilities.argmax(axis=1)[:, None] == np.arange(len(levels))
+        assigned_weights = np.where(is_assigned, cohort.weights[:, None], 0.0)
+        totals = cohort.weights @ is_assigned
+        divisors = np.where(totals > 0, totals, np.nan)  # a class that nobody is put in has no means
+        means = assigned_weights.T @ probabilities / divisors[:, None]
+        subjects = totals.round().astype(int) if cohort.has_counted_rows else is_assigned.sum(axis=0)
+        table = pd.DataFrame({"subjects": subjects, "share": totals / totals.sum()}, index=levels)
+        return table.join(pd.DataFrame(means, index=levels, columns=list(levels)))
 
     def predict_classes(
         self,
@@ -95,30 +105,43 @@ class LatentClasses:
         DataFrame
             Indexed by id and `time`, the landmark, with a column for each class.
         """
-        levels, results, last = self._levels, self._results, landmark
-        if landmark is None:
-            last = self._last_visit(visits, subjects)
-        source = source_of(results, "information", None, posterior)
-        request = read_request(results, (visits, subjects), last, (None, 0.0), 0, 0.95, source, 0)
-        request = after_each_visit(request) if landmark is None else request
-        index = pd.MultiIndex.from_arrays(
-            [request.cohort.ids, request.landmarks], names=[request.cohort.ids.name, "time"]
+        levels = self._class_levels()
+        last_landmark = self._last_visit(visits, subjects) if landmark is None else landmark
+        source = source_of(self._results, kind="information", bootstrap=None, posterior=posterior)
+        request = read_request(
+            self._results,
+            tables=(visits, subjects),
+            landmark=last_landmark,
+            times=(None, 0.0),  # one horizon, at the landmark itself
+            draws=0,
+            level=0.95,  # unused, since there are no draws
+            source=source,
+            seed=0,
         )
-        return pd.DataFrame(forecast_classes(request), index, levels)
+        if landmark is None:
+            request = after_each_visit(request)
+        ids = request.cohort.ids
+        index = pd.MultiIndex.from_arrays([ids, request.landmarks], names=[ids.name, "time"])
+        return pd.DataFrame(forecast_classes(request), index=index, columns=levels)
 
     def _last_visit(self, visits: Any, subjects: Any) -> float:
+        """The time of the latest visit in new tables, or without those among the fitted subjects."""
         formulas = self._fitted.design.formulas
-        if visits is None:
-            times = self._results.cohort.visit_time if subjects is None else np.empty(0)
-        else:
+        if visits is not None:
             table = columns.read_table("visits", visits, formulas.id, formulas.table_columns)
             times = columns.numbers(table, formulas.time)
-        if not np.isfinite(times).any():
+        elif subjects is None:
+            times = self._results.cohort.visit_time
+        else:
             raise ValueError(NO_VISITS)
-        return float(times[np.isfinite(times)].max())
+        known_times = times[np.isfinite(times)]
+        if len(known_times) == 0:
+            raise ValueError(NO_VISITS)
+        return float(known_times.max())
 
-    @property
-    def _levels(self) -> pd.Index:
-        if (classes := self._fitted.design.classes) is None:
+    def _class_levels(self) -> pd.Index:
+        """The labels of the latent classes. A model without any is refused."""
+        classes = self._fitted.design.classes
+        if classes is None:
             raise ValueError(NO_CLASSES)
         return pd.Index(classes.levels, name=classes.formula.name)

@@ -44,7 +44,9 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
     """One fit's estimates, with all that is computed from them."""
 
     def __init__(self, results: Results) -> None:
-        self._results, self._fitted, self._status = results, results.fitted, results.status
+        self._results = results
+        self._fitted = results.fitted
+        self._status = results.status
 
     @property
     def params(self) -> pd.Series:
@@ -67,13 +69,15 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
 
         If it differs between latent classes, this is the first class's.
         """
-        return pd.DataFrame(self._fitted.random_cov, self._fitted.random_names, self._fitted.random_names)
+        names = self._fitted.random_names
+        return pd.DataFrame(self._fitted.random_cov, index=names, columns=names)
 
     @property
     def random_effects(self) -> pd.DataFrame:
         """Each subject's posterior mean of b, indexed by id."""
         cohort = self._results.cohort
-        return pd.DataFrame(self._results.effects, cohort.ids.copy(), self._fitted.random_names, copy=True)
+        ids = cohort.ids.copy()
+        return pd.DataFrame(self._results.effects, index=ids, columns=self._fitted.random_names, copy=True)
 
     @property
     def log_likelihood(self) -> float:
@@ -98,8 +102,9 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
     @property
     def monte_carlo_error(self) -> pd.Series:
         """Each estimate's standard deviation over seeds of Monte Carlo EM; zero for plain EM."""
-        error = self._status.monte_carlo
-        return pd.Series(0.0 if error is None else error.copy(), self._results.labels, name="monte_carlo_error")
+        errors = self._status.monte_carlo
+        values = 0.0 if errors is None else errors.copy()
+        return pd.Series(values, self._results.labels, name="monte_carlo_error")
 
     @property
     def aic(self) -> float:
@@ -137,7 +142,8 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
         DataFrame
         """
         results = self._results
-        return pd.DataFrame(results.covariance(results.kind_of(kind)), results.labels, results.labels)
+        covariance = results.covariance(results.kind_of(kind))
+        return pd.DataFrame(covariance, index=results.labels, columns=results.labels)
 
     def group_effects(
         self,
@@ -164,7 +170,7 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
         laplace = self._fitted.laplace
         estimate = self._estimate(lambda results: GroupEffects(results.fitted), kind, bootstrap, posterior)
         keys = pd.DataFrame(laplace.design.keys, columns=["effect", "group"])
-        return keys.join(estimate_table(estimate, level, None))
+        return keys.join(estimate_table(estimate, level, null=None))
 
     def cumulative_hazard(
         self, times: ArrayLike, *, cause: str | None = None, stratum: object = None, start: float = -np.inf
@@ -185,9 +191,10 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
         ndarray
             With the shape of `times`.
         """
-        key = self._fitted.locate(cause, stratum)
-        warn_if_unstable(self._fitted, *key, start)
-        return self._fitted.cumulative_hazard(self._fitted.x, read_times("times", times), *key, start)
+        fitted = self._fitted
+        cause_index, stratum_index = fitted.locate(cause, stratum)
+        warn_if_unstable(fitted, cause_index, stratum_index, start)
+        return fitted.cumulative_hazard(fitted.x, read_times("times", times), cause_index, stratum_index, start=start)
 
     def compare_posterior(self, idata: Any) -> pd.DataFrame:
         """Set this fit beside the posterior of the same model.
@@ -202,12 +209,12 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
         DataFrame
             `estimate`, `std_error`, `posterior_mean`, `posterior_sd`, and the mean's `shift` in standard errors.
         """
-        draws, table = (
-            posterior_values(self._results, idata),
-            pd.concat([self.params, self.standard_errors], axis=1),
-        )
-        table = table.assign(posterior_mean=draws.mean(axis=0), posterior_sd=draws.std(axis=0, ddof=1))
-        return table.assign(shift=(table["posterior_mean"] - table["estimate"]) / table["std_error"])
+        draws = posterior_values(self._results, idata)
+        table = pd.concat([self.params, self.standard_errors], axis=1)
+        table["posterior_mean"] = draws.mean(axis=0)
+        table["posterior_sd"] = draws.std(axis=0, ddof=1)
+        table["shift"] = (table["posterior_mean"] - table["estimate"]) / table["std_error"]
+        return table
 
     def bootstrap(
         self,
@@ -242,7 +249,14 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
         if frequency_weights is None:
             cohort = self._results.cohort
             frequency_weights = cohort.has_counted_rows
-        return run_bootstrap(self._results, count, frequency_weights, n_jobs, random_seed, progressbar)
+        return run_bootstrap(
+            self._results,
+            count,
+            frequencies=frequency_weights,
+            n_jobs=n_jobs,
+            seed=random_seed,
+            progressbar=progressbar,
+        )
 
     def to_arviz(self, draws: int = 250, *, random_seed: int | None = 0) -> Any:
         """Approximate draws of the parameters, and exact ones of each subject's random effects at the estimates.
@@ -293,31 +307,34 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
     def _estimate(
         self, quantity_of: Callable[[Results], Quantity], kind: Kind | None, bootstrap: Bootstrap | None, posterior: Any
     ) -> Estimate:
-        return source_of(self._results, kind, bootstrap, posterior).estimate(quantity_of(self._results))
+        source = source_of(self._results, kind, bootstrap, posterior)
+        return source.estimate(quantity_of(self._results))
 
     def _test_of_smooth(self, label: str, kind: Kind) -> ChiSquareTest:
         return self._results.smooth_test(find_smooth(self._fitted, label), kind)
 
     def _test_of_coefficients(self, labels: list[str], kind: Kind, covariance_df: float) -> ChiSquareTest:
-        test = wald(self.params[labels].to_numpy(), self.covariance(kind).loc[labels, labels].to_numpy())
-        return with_estimated_covariance(test, covariance_df)
+        estimates = self.params[labels].to_numpy()
+        covariance = self.covariance(kind).loc[labels, labels].to_numpy()
+        return with_estimated_covariance(wald(estimates, covariance), covariance_df)
 
     def _summary_table(self, estimate: Estimate, level: float, kind: Kind | None) -> pd.DataFrame:
         table = summary_table([self._results], estimate, level, kind)
-        return table if self._status.monte_carlo is None else table.join(self.monte_carlo_error)
+        if self._status.monte_carlo is None:
+            return table
+        return table.join(self.monte_carlo_error)
 
     def _page(self) -> Page:
-        table, found = (
-            self.params.to_frame(),
-            [*findings.of_classes(self._results), *findings.of_estimates(self._fitted)],
-        )
+        """The fit as it prints. It has only the estimates if it was interrupted, or its errors cannot be computed."""
+        table = self.params.to_frame()
+        checks = [*findings.of_classes(self._results), *findings.of_estimates(self._fitted)]
         kind = self._results.default_kind
         if not self._status.was_interrupted:
             with suppress(ArithmeticError):
-                found = [*findings.of_errors(self._results), *found]
+                checks = [*findings.of_errors(self._results), *checks]
                 if kind == "information" or self._results.has_sandwich:
                     table = self.summary()
-        return fit_page(self._fitted, self._status, table, found, kind)
+        return fit_page(self._fitted, self._status, table, findings=checks, kind=kind)
 
     def __repr__(self) -> str:
         return self._page().text()

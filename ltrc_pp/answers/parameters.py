@@ -19,7 +19,7 @@ from ltrc_pp.reporting.derived import estimate_table, transformed
 
 
 class ParameterAnswers(ABC):
-    """Every table of estimates gets its uncertainty through `_estimate`."""
+    """Tables and tests of the parameters. Every table of estimates gets its uncertainty through `_estimate`."""
 
     _results: Results  # of the fit, or of the first of several, for what they share
     _fitted: FittedModel
@@ -60,8 +60,9 @@ class ParameterAnswers(ABC):
             or sampling weights, intervals and tests are from t distributions, with the degrees of freedom `df`.
         """
         estimate = self._estimate(_as_reported, kind, bootstrap, posterior)
-        is_from_draws = bootstrap is not None or posterior is not None
-        return self._summary_table(estimate, level, None if is_from_draws else self._results.kind_of(kind))
+        if bootstrap is not None or posterior is not None:
+            return self._summary_table(estimate, level, kind=None)
+        return self._summary_table(estimate, level, kind=self._results.kind_of(kind))
 
     def contrast(
         self,
@@ -94,8 +95,13 @@ class ParameterAnswers(ABC):
             `estimate`, `std_error`, `lower`, `upper` and `p_value`, with a row for each quantity.
         """
         function = read_quantities(quantities, self._results.labels)
-        estimate = self._estimate(lambda results: contrast_of(results.fitted, function), kind, bootstrap, posterior)
-        return transformed(estimate_table(estimate, level, null), transform).set_axis(function(self.params).index)
+
+        def quantity_of(results: Results) -> Quantity:
+            return contrast_of(results.fitted, function)
+
+        estimate = self._estimate(quantity_of, kind, bootstrap, posterior)
+        table = transformed(estimate_table(estimate, level, null), transform)
+        return table.set_axis(function(self.params).index)
 
     def wald_test(self, *terms: str, kind: Kind | None = None) -> ChiSquareTest:
         """Test that several coefficients are all zero.
@@ -117,10 +123,12 @@ class ParameterAnswers(ABC):
         """
         kind = self._results.kind_of(kind)
         smooths = [term.label for term in smooth_terms(self._fitted)]
-        if named := [label for label in smooths if label in terms]:
+        named_smooths = [label for label in smooths if label in terms]
+        if named_smooths:
             if len(terms) > 1:
-                raise ValueError(f"'{named[0]}' is penalized, so it can only be tested by itself.")
-            return self._test_of_smooth(named[0], kind)
+                raise ValueError(f"'{named_smooths[0]}' is penalized, so it can only be tested by itself.")
+            return self._test_of_smooth(named_smooths[0], kind)
+
         chosen = select_labels(self._fitted, terms, smooths)
         covariance_df = self._results.test_df(chosen, kind)
         if covariance_df <= len(chosen) - 1:
@@ -131,15 +139,16 @@ class ParameterAnswers(ABC):
         return self._test_of_coefficients(chosen, kind, covariance_df)
 
     def _sole_results(self) -> Results:
+        """The results of the one fit that this is. Pooled fits refuse."""
         return self._results
 
     @abstractmethod
     def _test_of_smooth(self, label: str, kind: Kind) -> ChiSquareTest:
-        """The test that it is flat."""
+        """The test that a smooth term is flat."""
 
     @abstractmethod
     def _test_of_coefficients(self, labels: list[str], kind: Kind, covariance_df: float) -> ChiSquareTest:
-        """The test that they are zero."""
+        """The test that some coefficients are all zero, where their covariance has so many degrees of freedom."""
 
     @abstractmethod
     def _estimate(
@@ -153,7 +162,9 @@ class ParameterAnswers(ABC):
 
 
 def _as_reported(results: Results) -> Quantity:
-    return OfParameters(results.fitted, results.fitted.structure.table.report)
+    """All the parameters, in the user's units."""
+    fitted = results.fitted
+    return OfParameters(fitted, fitted.structure.table.report)
 
 
 def results_of(fit: ParameterAnswers) -> Results:
@@ -162,5 +173,5 @@ def results_of(fit: ParameterAnswers) -> Results:
 
 
 def first_results_of(fit: ParameterAnswers) -> Results:
-    """The same, or the first of several that are pooled, for what they all share."""
+    """What stands behind a fit, or behind the first of several that are pooled, for what they all share."""
     return fit._results

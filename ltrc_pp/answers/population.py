@@ -13,6 +13,7 @@ from ltrc_pp.diagnostics.curves import warn_of_population, warn_of_profiles
 from ltrc_pp.errors import DataError, require_choice
 from ltrc_pp.inference.results import Kind, Results
 from ltrc_pp.inference.smooths import find_smooth
+from ltrc_pp.inference.uncertainty import Quantity
 from ltrc_pp.prediction import population
 from ltrc_pp.prediction.means import request_for
 from ltrc_pp.prediction.patterns import patterns_of
@@ -20,6 +21,9 @@ from ltrc_pp.prediction.profiles import read_both, read_profiles, times_of
 from ltrc_pp.prediction.scenarios import read_scenarios
 from ltrc_pp.prediction.standardized import MEASURES, Standardized, limits_for, read_span
 from ltrc_pp.reporting.derived import by_profile, estimate_table, hazard_ratio_table, survival_table, transformed
+
+# At so many values a smooth term is given, unless the user chooses them.
+_SMOOTH_POINTS = 101
 
 
 class PopulationCurves(ParameterAnswers):
@@ -95,23 +99,30 @@ class PopulationCurves(ParameterAnswers):
         require_choice("measure", measure, list(MEASURES))
         if ratio and versus is None:
             raise ValueError("A ratio needs `versus`.")
-        fitted, grid, own = self._fitted, times_of(times), MEASURES[measure]
-        profiles, sides = read_scenarios(fitted, at, versus, markers_at, effect)
-        first, ends = read_span(fitted, start, grid)
+        fitted = self._fitted
+        grid = times_of(times)
+        measured = MEASURES[measure]
+        # There is one side, a list of scenarios, for `at`, and a second for any `versus`.
+        profiles, sides = read_scenarios(fitted, at, versus, markers_at=markers_at, effect=effect)
+        scenarios = [scenario for side in sides for scenario in side]
+        start_time, end_times = read_span(fitted, start, grid)
 
         def quantity_of(results: Results) -> Standardized:
-            patterns = patterns_of(results, [each for side in sides for each in side], first, over, weights)
-            if results is self._results:
-                warn_of_population(request_for(results, patterns, ends))
-            return Standardized(results, patterns, ends, own, len(sides), ratio)
+            patterns = patterns_of(results, scenarios, start=start_time, over=over, weights=weights)
+            if results is self._results:  # pooled fits warn only once
+                warn_of_population(request_for(results, patterns, end_times))
+            return Standardized(results, patterns, times=end_times, measure=measured, sides=len(sides), ratio=ratio)
 
         estimate = self._estimate(quantity_of, kind, bootstrap, posterior)
         if versus is None:
-            within = limits_for(np.resize(own.greatest(ends - first), len(estimate.value)))
-            table = estimate_table(estimate, level, None, within)
+            greatest = np.resize(measured.greatest(end_times - start_time), len(estimate.value))
+            table = estimate_table(estimate, level, null=None, within=limits_for(greatest))
+        elif ratio:
+            table = transformed(estimate_table(estimate, level), np.exp)
         else:
-            table = transformed(estimate_table(estimate, level), np.exp if ratio else None)
-        return by_profile(table, profiles, grid, list(own.outcomes(fitted.design.formulas.diagram)))
+            table = estimate_table(estimate, level)
+        states = list(measured.outcomes(fitted.design.formulas.diagram))
+        return by_profile(table, profiles, grid, states)
 
     def mean_trajectory(
         self,
@@ -150,19 +161,24 @@ class PopulationCurves(ParameterAnswers):
         DataFrame
             The profile, `time`, `estimate`, `std_error`, `lower` and `upper`, and for a difference its `p_value`.
         """
-        fitted, grid = self._fitted, times_of(times)
-        index = fitted.marker_index(marker) if scale == "link" else fitted.measured_index(marker)
-        both = [read_profiles(fitted, at, "at")] if versus is None else read_both(fitted, at, versus)
-        estimate = self._estimate(
-            lambda results: population.mean_trajectory(results.fitted, index, both, grid, scale),
-            kind,
-            bootstrap,
-            posterior,
-        )
+        fitted = self._fitted
+        grid = times_of(times)
+        marker_index = fitted.marker_index(marker) if scale == "link" else fitted.measured_index(marker)
+        sides = [read_profiles(fitted, at, "at")] if versus is None else read_both(fitted, at, versus)
+        profiles = sides[0]
+
+        def quantity_of(results: Results) -> Quantity:
+            return population.mean_trajectory(results.fitted, marker_index, sides, times=grid, scale=scale)
+
+        estimate = self._estimate(quantity_of, kind, bootstrap, posterior)
         if versus is not None:
-            return by_profile(estimate_table(estimate, level), both[0], grid)
-        within = population.measured_limits(fitted, index, both[0], grid) if scale == "measured" else np.add
-        return by_profile(estimate_table(estimate, level, None, within), both[0], grid)
+            table = estimate_table(estimate, level)
+        elif scale == "measured":
+            limits = population.measured_limits(fitted, marker_index, profiles, grid)
+            table = estimate_table(estimate, level, null=None, within=limits)
+        else:
+            table = estimate_table(estimate, level, null=None)
+        return by_profile(table, profiles, grid)
 
     def link(
         self,
@@ -190,13 +206,17 @@ class PopulationCurves(ParameterAnswers):
         DataFrame
             `response`, `estimate`, `std_error`, `lower` and `upper`.
         """
-        index, given = self._fitted.linked_index(marker), None if values is None else _finite(values)
-        y = population.link(self._fitted, index, given)[0]
-        estimate = self._estimate(
-            lambda results: population.link(results.fitted, index, y)[1], kind, bootstrap, posterior
-        )
-        table = estimate_table(estimate, level, None)
-        table.insert(0, "response", y)
+        marker_index = self._fitted.linked_index(marker)
+        chosen_values = None if values is None else _finite(values)
+        responses, _ = population.link(self._fitted, marker_index, chosen_values)
+
+        def quantity_of(results: Results) -> Quantity:
+            _, quantity = population.link(results.fitted, marker_index, responses)
+            return quantity
+
+        estimate = self._estimate(quantity_of, kind, bootstrap, posterior)
+        table = estimate_table(estimate, level, null=None)
+        table.insert(0, "response", responses)
         return table
 
     def smooth(
@@ -228,14 +248,16 @@ class PopulationCurves(ParameterAnswers):
         DataFrame
             `value`, `estimate`, `std_error`, `lower` and `upper`.
         """
-        own = find_smooth(self._fitted, term)
-        knots = own.smooth.state["knots"]
-        x = np.linspace(knots[0], knots[-1], 101) if values is None else _finite(values)
-        estimate = self._estimate(
-            lambda results: population.smooth(results.fitted, own.label, x), kind, bootstrap, posterior
-        )
-        table = estimate_table(estimate, level, None)
-        table.insert(0, "value", x)
+        smooth_term = find_smooth(self._fitted, term)
+        knots = smooth_term.smooth.state["knots"]
+        grid = np.linspace(knots[0], knots[-1], _SMOOTH_POINTS) if values is None else _finite(values)
+
+        def quantity_of(results: Results) -> Quantity:
+            return population.smooth(results.fitted, smooth_term.label, grid)
+
+        estimate = self._estimate(quantity_of, kind, bootstrap, posterior)
+        table = estimate_table(estimate, level, null=None)
+        table.insert(0, "value", grid)
         return table
 
     def hazard_ratio(
@@ -275,16 +297,15 @@ class PopulationCurves(ParameterAnswers):
         DataFrame
             The profile, any `time`, `hazard_ratio`, the `std_error` of its logarithm, `lower`, `upper` and `p_value`.
         """
-        fitted, grid = self._fitted, None if times is None else times_of(times)
-        first, second = read_both(fitted, at, versus)
-        index = fitted.cause_index(cause)
-        estimate = self._estimate(
-            lambda results: population.log_hazard_ratio(results.fitted, index, first, second, grid),
-            kind,
-            bootstrap,
-            posterior,
-        )
-        return by_profile(hazard_ratio_table(estimate, level), first, grid)
+        grid = None if times is None else times_of(times)
+        profiles, references = read_both(self._fitted, at, versus)
+        cause_index = self._fitted.cause_index(cause)
+
+        def quantity_of(results: Results) -> Quantity:
+            return population.log_hazard_ratio(results.fitted, cause_index, at=profiles, versus=references, times=grid)
+
+        log_ratios = self._estimate(quantity_of, kind, bootstrap, posterior)
+        return by_profile(hazard_ratio_table(log_ratios, level), profiles, grid)
 
     def survival(
         self,
@@ -320,20 +341,23 @@ class PopulationCurves(ParameterAnswers):
         DataFrame
             The profile, `time`, `cumulative_hazard` with its `std_error`, and `survival` with `lower` and `upper`.
         """
-        fitted, grid = self._fitted, times_of(times)
-        causes = [fitted.cause_index(each) for each in fitted.design.formulas.diagram.competing(cause)]
+        fitted = self._fitted
+        grid = times_of(times)
+        cause_names = fitted.design.formulas.diagram.competing(cause)
+        causes = [fitted.cause_index(name) for name in cause_names]
         profiles = read_profiles(fitted, at, "at")
-        hazards = self._estimate(
-            lambda results: population.CumulativeHazards(results.fitted, causes, profiles, grid, start),
-            kind,
-            bootstrap,
-            posterior,
-        )
+
+        def quantity_of(results: Results) -> Quantity:
+            return population.CumulativeHazards(results.fitted, causes, at=profiles, times=grid, start=start)
+
+        hazards = self._estimate(quantity_of, kind, bootstrap, posterior)
         warn_of_profiles(fitted, causes, profiles, start, grid.max())
         return by_profile(survival_table(hazards, level), profiles, grid)
 
 
 def _finite(values: ArrayLike) -> Array:
-    if not (len(given := np.ravel(values).astype(float)) and np.isfinite(given).all()):
+    """The argument `values` as a vector of finite numbers."""
+    numbers = np.ravel(values).astype(float)
+    if len(numbers) == 0 or not np.isfinite(numbers).all():
         raise DataError("`values` takes one finite number or a list of them.")
-    return given
+    return numbers

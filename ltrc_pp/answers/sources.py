@@ -9,11 +9,13 @@ from ltrc_pp.inference.uncertainty import Asymptotic, Source
 
 
 def source_of(results: Results, kind: Kind | None, bootstrap: Bootstrap | None, posterior: Any) -> Source:
-    """The one that the user has chosen, or else the covariance that suits the design."""
-    chosen = [kind == "sandwich", bootstrap is not None, posterior is not None]
+    """The source of uncertainty that the user has chosen, or else the covariance that suits the design."""
+    is_chosen = [kind == "sandwich", bootstrap is not None, posterior is not None]
     kind = results.kind_of(kind)
-    if sum(chosen) > 1:
+    if is_chosen.count(True) > 1:
         raise ValueError("Each of `kind`, a `bootstrap` and a `posterior` is its own measure of uncertainty. Give one.")
     if posterior is not None:
         return posterior_of(results, posterior)
-    return Asymptotic(results, kind) if bootstrap is None else resampled(bootstrap, results)
+    if bootstrap is not None:
+        return resampled(bootstrap, results)
+    return Asymptotic(results, kind)

@@ -32,14 +32,19 @@ from ltrc_pp.reporting import predictions
 ForecastOf = Callable[[Request], Forecast]
 
 
-class Call(NamedTuple):
-    """The arguments that all predictions share."""
+class Question(NamedTuple):
+    """Whom a prediction is for, from when, and for which times, as the user gave them."""
 
     visits: Any
     subjects: Any
     landmark: Any
     times: ArrayLike | None
     horizons: ArrayLike | None
+
+
+class Uncertainty(NamedTuple):
+    """How a prediction's intervals are to be drawn, as the user gave it."""
+
     draws: int
     level: float
     kind: Kind | None
@@ -47,12 +52,20 @@ class Call(NamedTuple):
     posterior: Any
     seed: int | None
 
-    def request(self, results: Results) -> Request:
-        """What they ask of one fit."""
-        source = source_of(results, self.kind, self.bootstrap, self.posterior)
-        tables = self.visits, self.subjects
-        times = self.times, self.horizons
-        return read_request(results, tables, self.landmark, times, self.draws, self.level, source, self.seed)
+
+def request_of(results: Results, question: Question, intervals: Uncertainty) -> Request:
+    """Check the arguments of a prediction against one fit."""
+    source = source_of(results, intervals.kind, intervals.bootstrap, intervals.posterior)
+    return read_request(
+        results,
+        tables=(question.visits, question.subjects),
+        landmark=question.landmark,
+        times=(question.times, question.horizons),
+        draws=intervals.draws,
+        level=intervals.level,
+        source=source,
+        seed=intervals.seed,
+    )
 
 
 class SubjectPredictions:
@@ -109,9 +122,10 @@ class SubjectPredictions:
         DataFrame
             The id, `time`, `survival`, `lower` and `upper`. The interval is for the subject's own survival curve.
         """
-        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
-        request, forecast = self._forecast_events(call, forecast_survival)
-        return predictions.long_table(request, forecast, 0, "survival", {})
+        question = Question(visits, subjects, landmark, times=times, horizons=horizons)
+        intervals = Uncertainty(draws, level, kind=kind, bootstrap=bootstrap, posterior=posterior, seed=random_seed)
+        request, forecast = self._forecast_events(question, intervals, forecast_survival)
+        return predictions.long_table(request, forecast, "survival")
 
     def predict_incidence(
         self,
@@ -137,9 +151,11 @@ class SubjectPredictions:
         DataFrame
             The id, `cause`, `time`, `incidence`, `lower` and `upper`.
         """
-        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
-        request, forecast = self._forecast_events(call, forecast_incidence)
-        return predictions.stacked_table(request, forecast, "incidence", "cause", self._fitted.cause_names)
+        question = Question(visits, subjects, landmark, times=times, horizons=horizons)
+        intervals = Uncertainty(draws, level, kind=kind, bootstrap=bootstrap, posterior=posterior, seed=random_seed)
+        request, forecast = self._forecast_events(question, intervals, forecast_incidence)
+        causes = self._fitted.cause_names
+        return predictions.stacked_table(request, forecast, "incidence", label_column="cause", labels=causes)
 
     def predict_states(
         self,
@@ -166,10 +182,12 @@ class SubjectPredictions:
         DataFrame
             The id, `state`, `time`, `probability`, `lower` and `upper`.
         """
-        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
-        request, forecast = self._forecast_events(call, forecast_states)
-        states = self._fitted.design.formulas.diagram.names
-        return predictions.stacked_table(request, forecast, "probability", "state", states)
+        question = Question(visits, subjects, landmark, times=times, horizons=horizons)
+        intervals = Uncertainty(draws, level, kind=kind, bootstrap=bootstrap, posterior=posterior, seed=random_seed)
+        request, forecast = self._forecast_events(question, intervals, forecast_states)
+        formulas = self._fitted.design.formulas
+        states = formulas.diagram.names
+        return predictions.stacked_table(request, forecast, "probability", label_column="state", labels=states)
 
     def predict_events(
         self,
@@ -202,10 +220,11 @@ class SubjectPredictions:
         DataFrame
             The id, `time`, `events`, `lower` and `upper`. The interval is for the subject's own expected number.
         """
-        index = self._fitted.counted_index(cause)
-        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
-        request, forecast = self._forecast_events(call, partial(forecast_count, cause=index))
-        return predictions.long_table(request, forecast, 0, "events", {})
+        forecast_of = partial(forecast_count, cause=self._fitted.counted_index(cause))
+        question = Question(visits, subjects, landmark, times=times, horizons=horizons)
+        intervals = Uncertainty(draws, level, kind=kind, bootstrap=bootstrap, posterior=posterior, seed=random_seed)
+        request, forecast = self._forecast_events(question, intervals, forecast_of)
+        return predictions.long_table(request, forecast, "events")
 
     def predict_trajectory(
         self,
@@ -240,13 +259,15 @@ class SubjectPredictions:
             The id, `time`, `trajectory`, `lower` and `upper`.
         """
         require_choice("scale", scale, ("link", "measured"))
-        index = self._fitted.marker_index(marker) if scale == "link" else self._fitted.measured_index(marker)
-        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
-        if scale == "measured":
-            request, forecast = self._forecast(call, partial(forecast_measured_path, marker=index))
+        if scale == "link":
+            value = MarkerTerm("value", self._fitted.marker_index(marker))
+            forecast_of = partial(forecast_path, term=value)
         else:
-            request, forecast = self._forecast(call, partial(forecast_path, term=MarkerTerm("value", index)))
-        return predictions.long_table(request, forecast, 0, "trajectory", {})
+            forecast_of = partial(forecast_measured_path, marker=self._fitted.measured_index(marker))
+        question = Question(visits, subjects, landmark, times=times, horizons=horizons)
+        intervals = Uncertainty(draws, level, kind=kind, bootstrap=bootstrap, posterior=posterior, seed=random_seed)
+        request, forecast = self._forecast(question, intervals, forecast_of)
+        return predictions.long_table(request, forecast, "trajectory")
 
     def predict_slope(
         self,
@@ -273,10 +294,11 @@ class SubjectPredictions:
         DataFrame
             The id, `time`, `slope`, `lower` and `upper`.
         """
-        index = self._fitted.marker_index(marker)
-        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
-        request, forecast = self._forecast(call, partial(forecast_path, term=MarkerTerm("slope", index)))
-        return predictions.long_table(request, forecast, 0, "slope", {})
+        slope = MarkerTerm("slope", self._fitted.marker_index(marker))
+        question = Question(visits, subjects, landmark, times=times, horizons=horizons)
+        intervals = Uncertainty(draws, level, kind=kind, bootstrap=bootstrap, posterior=posterior, seed=random_seed)
+        request, forecast = self._forecast(question, intervals, partial(forecast_path, term=slope))
+        return predictions.long_table(request, forecast, "slope")
 
     def predict_response(
         self,
@@ -316,11 +338,14 @@ class SubjectPredictions:
         """
         require_choice("scale", scale, ("response", "measured"))
         require_choice("interval", interval, ("measurement", "mean"))
-        self._fitted.require_mean(index := self._fitted.measured_index(marker))
-        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
-        forecast_of = forecast_measurement if scale == "measured" else forecast_response
-        request, forecast = self._forecast(call, partial(forecast_of, marker=index, is_new=interval == "measurement"))
-        return predictions.long_table(request, forecast, 0, "mean", {})
+        marker_index = self._fitted.measured_index(marker)
+        self._fitted.require_mean(marker_index)
+        on_scale = forecast_measurement if scale == "measured" else forecast_response
+        forecast_of = partial(on_scale, marker=marker_index, is_new=interval == "measurement")
+        question = Question(visits, subjects, landmark, times=times, horizons=horizons)
+        intervals = Uncertainty(draws, level, kind=kind, bootstrap=bootstrap, posterior=posterior, seed=random_seed)
+        request, forecast = self._forecast(question, intervals, forecast_of)
+        return predictions.long_table(request, forecast, "mean")
 
     def predict_hazard(
         self,
@@ -356,20 +381,26 @@ class SubjectPredictions:
         DataFrame
             The id, `time`, `hazard` (events per unit of time), `lower` and `upper`.
         """
-        index = self._fitted.cause_index(cause)
-        call = Call(visits, subjects, landmark, times, horizons, draws, level, kind, bootstrap, posterior, random_seed)
-        request, forecast = self._forecast_events(call, partial(forecast_hazard, cause=index, window=window))
-        return predictions.long_table(request, forecast, 0, "hazard", {})
+        forecast_of = partial(forecast_hazard, cause=self._fitted.cause_index(cause), window=window)
+        question = Question(visits, subjects, landmark, times=times, horizons=horizons)
+        intervals = Uncertainty(draws, level, kind=kind, bootstrap=bootstrap, posterior=posterior, seed=random_seed)
+        request, forecast = self._forecast_events(question, intervals, forecast_of)
+        return predictions.long_table(request, forecast, "hazard")
 
-    def _forecast(self, call: Call, forecast_of: ForecastOf) -> tuple[Request, Forecast]:
-        request = call.request(self._results)
+    def _forecast(
+        self, question: Question, intervals: Uncertainty, forecast_of: ForecastOf
+    ) -> tuple[Request, Forecast]:
+        """The checked request and its forecast. Pooled fits join those of each fit."""
+        request = request_of(self._results, question, intervals)
         return request, forecast_of(request)
 
-    def _forecast_events(self, call: Call, forecast_of: ForecastOf) -> tuple[Request, Forecast]:
-        """The same with a warning wherever the data do not reach."""
+    def _forecast_events(
+        self, question: Question, intervals: Uncertainty, forecast_of: ForecastOf
+    ) -> tuple[Request, Forecast]:
+        """`_forecast`, with a warning wherever the times asked for are beyond what the data say of the hazards."""
 
-        def checked(request: Request) -> Forecast:
+        def forecast_with_warning(request: Request) -> Forecast:
             warn_of_reach(request)
             return forecast_of(request)
 
-        return self._forecast(call, checked)
+        return self._forecast(question, intervals, forecast_with_warning)

@@ -1,4 +1,4 @@
-"""The second front door: reading, checking, using and saving a fit."""
+"""`JointFit`: reading, checking, using and saving a fit."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -17,12 +17,10 @@ from ltrc_pp.models.effects.own import RandomEffects
 from ltrc_pp.models.families import Family
 from ltrc_pp.plots.gallery import AnonymousGallery, Gallery
 from ltrc_pp.reporting.anonymous import Anonymizer
-from ltrc_pp.reporting.document import document
-from ltrc_pp.reporting.methods import intervals, methods_paragraph
-from ltrc_pp.reporting.summary import as_written
+from ltrc_pp.reporting.document import draft_report
 from ltrc_pp.reporting.text import fit_page
 from ltrc_pp.storage import container
-from ltrc_pp.storage.files import writable, write_whole
+from ltrc_pp.storage.files import writable
 from ltrc_pp.storage.loading import open_fit
 from ltrc_pp.storage.saving import to_state
 from ltrc_pp.storage.user_code import UserCode
@@ -50,7 +48,7 @@ class JointFit(Fit):
         DataWarning
             If the conditional likelihood cannot be fitted to these data. Its column is then empty.
         """
-        table = pd.DataFrame(np.nan, self._fitted.own_labels, list(TRUNCATIONS))
+        table = pd.DataFrame(np.nan, index=self._fitted.own_labels, columns=list(TRUNCATIONS))
         for name, truncation in TRUNCATIONS.items():
             try:
                 table[name] = JointFit(refit(self._results, truncation, progressbar)).params
@@ -59,7 +57,8 @@ class JointFit(Fit):
                     raise
                 warn(str(refusal), DataWarning)
         table["std_error"] = self.standard_errors
-        return table.assign(shift=(table["conditional"] - table["modified"]) / table["std_error"])
+        table["shift"] = (table["conditional"] - table["modified"]) / table["std_error"]
+        return table
 
     def report(
         self, path: str | os.PathLike[str], *, level: float = 0.95, kind: Kind | None = None, individuals: bool = False
@@ -80,20 +79,17 @@ class JointFit(Fit):
             Name some of those who were left out, and the groups; draw each subject's follow-up and residuals, and a
             few subjects' measurements.
         """
-        target, fitted, status = writable(path), self._fitted, self._status
+        target = writable(path)
         kind = self._results.kind_of(kind)
-        table, checks = self.summary(level, kind=kind), self.check()
-        table = table.rename(index=as_written(fitted))
-        page = fit_page(fitted, status, table, [], kind)
+        page = fit_page(self._fitted, self._status, self.summary(level, kind=kind), findings=[], kind=kind)
+        report = draft_report(self._fitted, self._status, page, checks=self.check(), level=level, kind=kind)
         if individuals:
-            figures = Gallery(self, level, kind).pictures()
+            gallery = Gallery(self, level, kind)
         else:
             anonymizer = Anonymizer(self._results)
-            page = anonymizer.page(page)
-            checks = anonymizer.checks(checks)
-            figures = AnonymousGallery(self, level, kind, anonymizer).pictures()
-        methods = methods_paragraph(fitted, status, level, kind)
-        write_whole(target, document(page, intervals(fitted, status, level, kind), checks, figures, methods).encode())
+            report = report.anonymized(anonymizer)
+            gallery = AnonymousGallery(self, level, kind, anonymizer)
+        report.write(target, gallery.pictures())
 
     def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
         """Write the fit to one netCDF file, which `load` opens.
@@ -142,9 +138,13 @@ def load(
     FormulaError
         If it needs trust, or code of your own that was not passed or computes something else than it did.
     """
-    return JointFit(
-        open_fit(
-            path,
-            UserCode(trusted, family or {}, associations or {}, context or {}, baseline, random_effects, curves or {}),
-        )
+    code = UserCode(
+        trusted=trusted,
+        family=family or {},
+        associations=associations or {},
+        context=context or {},
+        baseline=baseline,
+        random_effects=random_effects,
+        curves=curves or {},
     )
+    return JointFit(open_fit(path, code))

@@ -1,6 +1,6 @@
-"""From a user's request for predictions to long tables."""
+"""Predictions for subjects, as long tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -9,17 +9,30 @@ from ltrc_pp.prediction.forecast import Forecast
 from ltrc_pp.prediction.request import Request
 
 
-def long_table(
-    request: Request, forecast: Forecast, outcome: int, name: str, labels: Mapping[str, Any]
+def long_table(request: Request, forecast: Forecast, name: str) -> pd.DataFrame:
+    """One row for each subject and time, with the forecast of a single outcome in the column `name`."""
+    return pd.DataFrame(_ids(request) | _times_and_values(request, forecast, name, outcome=0))
+
+
+def stacked_table(
+    request: Request, forecast: Forecast, name: str, label_column: str, labels: Sequence[str]
 ) -> pd.DataFrame:
-    """One row for each subject and time."""
-    ids = {request.cohort.ids.name: request.cohort.ids.repeat(request.times.shape[1])}
-    arrays = zip((name, "lower", "upper"), forecast.curves)
-    values = {column: array[:, outcome].ravel() for column, array in arrays}
-    return pd.DataFrame({**ids, **labels, "time": request.times.ravel(), **values})
-
-
-def stacked_table(request: Request, forecast: Forecast, name: str, kind: str, labels: Sequence[str]) -> pd.DataFrame:
-    """One row for each cause or state, subject and time."""
-    tables = [long_table(request, forecast, index, name, {kind: label}) for index, label in enumerate(labels)]
+    """One row for each outcome, subject and time. The outcomes are causes or states, with these labels."""
+    tables = []
+    for outcome, label in enumerate(labels):
+        columns = _ids(request) | {label_column: label} | _times_and_values(request, forecast, name, outcome)
+        tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)
+
+
+def _ids(request: Request) -> dict[str, Any]:
+    ids = request.cohort.ids
+    times_per_subject = request.times.shape[1]
+    return {ids.name: ids.repeat(times_per_subject)}
+
+
+def _times_and_values(request: Request, forecast: Forecast, name: str, outcome: int) -> dict[str, Any]:
+    columns = {"time": request.times.ravel()}
+    for column, values in zip((name, "lower", "upper"), forecast.curves):
+        columns[column] = values[:, outcome].ravel()
+    return columns
