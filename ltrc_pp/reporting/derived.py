@@ -13,7 +13,10 @@ from ltrc_pp.prediction.profiles import Profiles
 
 
 def estimate_table(estimate: Estimate, level: float, null: float | None = 0.0, within: Limits = np.add) -> pd.DataFrame:
-    """Estimates with their errors, intervals and, unless `null` is None, tests."""
+    """Estimates with their errors, intervals and, unless `null` is None, tests.
+
+    `within` turns an estimate and its Wald margins into limits. By default it adds them.
+    """
     lower, upper = estimate.limits(level, within)
     columns = {"estimate": estimate.value, "std_error": estimate.error, "lower": lower, "upper": upper}
     if null is not None:
@@ -25,30 +28,49 @@ def transformed(table: pd.DataFrame, transform: Callable[[Array], Array] | None)
     """A table with a monotone function applied to its estimates and limits. The errors stay as they are."""
     if transform is None:
         return table
-    value, *limits = (np.asarray(transform(table[name].to_numpy())) for name in ("estimate", "lower", "upper"))
-    return table.assign(estimate=value, lower=np.minimum(*limits), upper=np.maximum(*limits))
+    estimate = np.asarray(transform(table["estimate"].to_numpy()))
+    from_lower = np.asarray(transform(table["lower"].to_numpy()))
+    from_upper = np.asarray(transform(table["upper"].to_numpy()))
+    # A falling function swaps the limits.
+    lower = np.minimum(from_lower, from_upper)
+    upper = np.maximum(from_lower, from_upper)
+    return table.assign(estimate=estimate, lower=lower, upper=upper)
 
 
 def hazard_ratio_table(estimate: Estimate, level: float) -> pd.DataFrame:
     """Hazard ratios, from their logarithms."""
-    return transformed(estimate_table(estimate, level), np.exp).rename(columns={"estimate": "hazard_ratio"})
+    table = transformed(estimate_table(estimate, level), np.exp)
+    return table.rename(columns={"estimate": "hazard_ratio"})
 
 
 def survival_table(hazards: Estimate, level: float) -> pd.DataFrame:
-    """Λ and survival. A Wald interval for survival is symmetric in log Λ."""
-    upper, lower = np.exp(-hazards.limits(level, POSITIVE.limits))
-    columns = {"survival": np.exp(-hazards.value), "lower": lower, "upper": upper}
-    return pd.DataFrame({"cumulative_hazard": hazards.value, "std_error": hazards.error, **columns, **hazards.details})
+    """Λ and the survival exp(−Λ). A Wald interval for survival is symmetric in log Λ."""
+    lower_hazard, upper_hazard = hazards.limits(level, POSITIVE.limits)
+    columns = {
+        "cumulative_hazard": hazards.value,
+        "std_error": hazards.error,
+        "survival": np.exp(-hazards.value),
+        "lower": np.exp(-upper_hazard),
+        "upper": np.exp(-lower_hazard),
+    }
+    return pd.DataFrame(columns | hazards.details)
 
 
 def by_profile(
     table: pd.DataFrame, profiles: Profiles, times: Array | None, states: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """Put each row's profile, and any state and time, before it."""
+    """Put each row's profile, and any state and time, before it. The rows go by profile, then state, then time."""
+    rows = len(table)
     if times is not None:
-        table = pd.concat([pd.Series(np.resize(times, len(table)), name="time"), table], axis=1)
+        time_column = pd.Series(np.resize(times, rows), name="time")
+        table = pd.concat([time_column, table], axis=1)
         if states:
-            table.insert(0, "state", np.resize(np.repeat(states, len(times)), len(table)))
-    keys = profiles.written.iloc[np.arange(len(profiles.written)).repeat(len(table) // len(profiles.written))]
-    keys = keys.rename(columns={name: unused(name, table.columns) for name in table if name in keys})
-    return pd.concat([keys.reset_index(drop=True), table], axis=1)
+            states_of_profile = np.repeat(states, len(times))
+            table.insert(0, "state", np.resize(states_of_profile, rows))
+
+    profile_count = len(profiles.written)
+    profile_of_row = np.arange(profile_count).repeat(rows // profile_count)
+    covariates = profiles.written.iloc[profile_of_row].reset_index(drop=True)
+    # A covariate may have the name of one of the table's columns.
+    new_names = {name: unused(name, table.columns) for name in table if name in covariates}
+    return pd.concat([covariates.rename(columns=new_names), table], axis=1)

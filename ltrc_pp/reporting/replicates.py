@@ -28,47 +28,76 @@ def replicate_tables(study: Study, replicates: Iterable[Replicate]) -> Replicate
     """Stack the replicates. What was drawn is named by its text in the formulas."""
     formulas = study.design.formulas
     cohort = study.cohort.written_out
-    each = [(_visits(formulas, cohort, own), _subjects(formulas, own)) for own in replicates]
-    name = unused("replicate", [*each[0][0], *each[0][1]])
-    return Replicates(
-        *(pd.concat(dict(enumerate(own)), names=[name]).reset_index(0).reset_index(drop=True) for own in zip(*each))
-    )
+    visit_tables = []
+    subject_tables = []
+    for replicate in replicates:
+        visit_tables.append(_visit_table(formulas, cohort, replicate))
+        subject_tables.append(_subject_table(formulas, replicate))
+    number_column = unused("replicate", [*visit_tables[0].columns, *subject_tables[0].columns])
+    return Replicates(_stacked(visit_tables, number_column), _stacked(subject_tables, number_column))
 
 
-def _visits(formulas: Formulas, cohort: Cohort, replicate: Replicate) -> pd.DataFrame:
+def _stacked(tables: list[pd.DataFrame], number_column: str) -> pd.DataFrame:
+    """Some tables one below the other, with each one's number in a first column."""
+    stacked = pd.concat(dict(enumerate(tables)), names=[number_column])
+    return stacked.reset_index(level=0).reset_index(drop=True)
+
+
+def _visit_table(formulas: Formulas, cohort: Cohort, replicate: Replicate) -> pd.DataFrame:
+    """One row for each visit. If there are markers, one at which none was measured is left out."""
     visits = replicate.visits
-    measured = ~np.isnan(list(replicate.responses.values()) or [visits.time]).all(axis=0)
     columns: dict[str, Any] = {formulas.id: cohort.ids[visits.subject], formulas.time: visits.time}
     for index, drawn in replicate.responses.items():
         response = formulas.markers[index].response
-        columns[_name(response)] = as_written(drawn, response.memory)
-    return _with(columns, covariates_at(cohort, visits))[measured]
+        columns[_column_name(response)] = as_written(drawn, response.memory)
+    table = _with_covariates(columns, covariates_at(cohort, visits))
+    recorded = list(replicate.responses.values()) or [visits.time]
+    is_empty = np.isnan(recorded).all(axis=0)
+    return table[~is_empty]
 
 
-def _subjects(formulas: Formulas, replicate: Replicate) -> pd.DataFrame:
+def _subject_table(formulas: Formulas, replicate: Replicate) -> pd.DataFrame:
+    """One row for each spell, with its outcome, groups, weight, latent class and covariates."""
     cohort = replicate.cohort
-    spells, parts = cohort.spells, dict[Expression, Any]()
-    for start, stop in formulas.rows.rows:
-        parts |= {start: spells.start, stop: spells.stop}
-    for index, kind in enumerate(kinds_of(formulas.causes)):
-        parts = parts | kind.written(formulas.diagram, index, spells, cohort.history) | parts
-    columns: dict[str, Any] = {formulas.id: cohort.ids[spells.subject]}
-    columns |= {_name(part): values for part, values in parts.items() if part.names}
+    subject = cohort.spells.subject
+    columns: dict[str, Any] = {formulas.id: cohort.ids[subject]}
+    for expression, values in _outcome_values(formulas, cohort).items():
+        if expression.names:  # a constant, such as an entry at 0, needs no column
+            columns[_column_name(expression)] = values
+
     covariates = cohort.spell_columns.dropna(axis=1, how="all")
-    for column, values in grouping_values(cohort.memberships, formulas.groupings).items():
+    for column, groups in grouping_values(cohort.memberships, formulas.groupings).items():
         if column not in columns and column not in covariates:
-            columns[column] = values.iloc[spells.subject].reset_index(drop=True)
+            columns[column] = groups.iloc[subject].reset_index(drop=True)
     if (cohort.weights != 1).any():
-        columns[unused("weight", [*columns, *cohort.spell_columns])] = cohort.weights[spells.subject]
-    if name := cohort.class_column:
-        drawn = cohort.in_classes(replicate.classes).spell_columns[name]
-        columns[unused(f"{name}_drawn", [*columns, *cohort.spell_columns])] = drawn
-    return _with(columns, covariates)
+        weight_column = unused("weight", [*columns, *cohort.spell_columns])
+        columns[weight_column] = cohort.weights[subject]
+    if cohort.class_column:
+        drawn_column = unused(f"{cohort.class_column}_drawn", [*columns, *cohort.spell_columns])
+        columns[drawn_column] = cohort.in_classes(replicate.classes).spell_columns[cohort.class_column]
+    return _with_covariates(columns, covariates)
 
 
-def _name(expression: Expression) -> str:
-    return expression.names[0] if [expression.text.strip("`")] == list(expression.names) else expression.text
+def _outcome_values(formulas: Formulas, cohort: Cohort) -> dict[Expression, Any]:
+    """The value in each spell of each expression on the hazards' left sides. The first to give one decides."""
+    spells = cohort.spells
+    values: dict[Expression, Any] = {}
+    for start, stop in formulas.rows.rows:
+        values[start] = spells.start
+        values[stop] = spells.stop
+    for index, kind in enumerate(kinds_of(formulas.causes)):
+        for expression, written in kind.written(formulas.diagram, index, spells, cohort.history).items():
+            values.setdefault(expression, written)
+    return values
 
 
-def _with(columns: dict[str, Any], covariates: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(columns).join(covariates.drop(columns=list(columns), errors="ignore"))
+def _column_name(expression: Expression) -> str:
+    """An expression's text, without backticks if it is no more than a column."""
+    bare_text = expression.text.strip("`")
+    return bare_text if list(expression.names) == [bare_text] else expression.text
+
+
+def _with_covariates(columns: dict[str, Any], covariates: pd.DataFrame) -> pd.DataFrame:
+    """A table of some columns, followed by the covariates that are not among them."""
+    other_covariates = covariates.drop(columns=list(columns), errors="ignore")
+    return pd.DataFrame(columns).join(other_covariates)

@@ -12,46 +12,69 @@ from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.smooths import smooth_terms
 from ltrc_pp.reporting.derived import estimate_table
 
+# The roles of the parameters that are coefficients of terms, for which zero means no effect.
+_COEFFICIENT_ROLES = ("hazard", "coef")
+# Those of the parameters that make up Σ.
+_COVARIANCE_ROLES = ("sd", "corr")
+
 
 def summary_table(fits: Sequence[Results], estimate: Estimate, level: float, kind: str | None) -> pd.DataFrame:
-    """Wald intervals are on the log scale if positive, the logit for a chance, and Fisher's scale for a correlation.
+    """The table of all parameters of one fit, or of several that are pooled.
 
+    Wald intervals are on the log scale if positive, the logit for a chance, and Fisher's scale for a correlation.
     Smooths are tested with one `kind` of covariance, unless that is None.
     """
-    parameters = fits[0].fitted.structure.table
-    role, singular = parameters.roles, any(is_singular(each.fitted) for each in fits)
+    fitted = fits[0].fitted
+    parameters = fitted.structure.table
+    roles = parameters.roles
+    has_singular_covariance = any(is_singular(fit.fitted) for fit in fits)
 
-    def within(values: Array, reach: Array) -> Array:
-        return np.where(np.isin(role, ("sd", "corr")) & singular, np.nan, parameters.limits(values, reach))
+    def limits_in_range(values: Array, reach: Array) -> Array:
+        limits = parameters.limits(values, reach)
+        if has_singular_covariance:
+            return np.where(np.isin(roles, _COVARIANCE_ROLES), np.nan, limits)
+        return limits
 
-    table = estimate_table(estimate, level, within=within).set_axis(parameters.labels)
-    table["p_value"] = table["p_value"].where(np.isin(role, ("hazard", "coef")))
+    table = estimate_table(estimate, level, within=limits_in_range).set_axis(parameters.labels)
+    table["p_value"] = table["p_value"].where(np.isin(roles, _COEFFICIENT_ROLES))
     with np.errstate(over="ignore"):
-        table.insert(5, "hazard_ratio", np.where(role == "hazard", np.exp(estimate.value), np.nan))
-    lost = [label for each in fits for label in each.status.undetermined]
-    table.loc[table.index.isin(lost), ["lower", "upper", "p_value"]] = np.nan
-    return _with_smooths(table, fits, kind) if fits[0].fitted.design.smooths else table
+        hazard_ratios = np.where(roles == "hazard", np.exp(estimate.value), np.nan)
+    table.insert(table.columns.get_loc("p_value") + 1, "hazard_ratio", hazard_ratios)
+    undetermined = [label for fit in fits for label in fit.status.undetermined]
+    table.loc[table.index.isin(undetermined), ["lower", "upper", "p_value"]] = np.nan
+    if fitted.design.smooths:
+        return _with_smooths(table, fits, kind)
+    return table
 
 
 def _with_smooths(table: pd.DataFrame, fits: Sequence[Results], kind: str | None) -> pd.DataFrame:
-    """With one row for each smooth in place of its coefficients. Several fits give their median."""
-    parameters, table = fits[0].fitted.structure.table, table.assign(edf=np.nan)
-    for terms in zip(*(smooth_terms(each.fitted) for each in fits)):
-        first, *others = (parameters.entry(entry)[1] for entry in terms[0].entries)
-        table = table.drop(others).rename({first: (label := terms[0].label)})
+    """The table with one row for each smooth in place of its coefficients. Several fits give their median."""
+    parameters = fits[0].fitted.structure.table
+    all_converged = not any(fit.status.trouble for fit in fits)
+    table = table.assign(edf=np.nan)
+    terms_by_fit = [smooth_terms(fit.fitted) for fit in fits]
+    for term_in_each_fit in zip(*terms_by_fit):
+        label = term_in_each_fit[0].label
+        coefficients = []
+        for entry in term_in_each_fit[0].entries:
+            _, coefficient = parameters.entry(entry)
+            coefficients.append(coefficient)
+        # The smooth's row takes the place of its first coefficient's.
+        table = table.drop(coefficients[1:]).rename({coefficients[0]: label})
         table.loc[label] = np.nan
-        table.loc[label, "edf"] = np.median([each.smooth.weighting.df for each in terms])
-        if kind and not any(each.status.trouble for each in fits):
-            tests = [each.smooth_test(term, kind) for each, term in zip(fits, terms)]
-            table.loc[label, "p_value"] = np.median([each.p_value for each in tests])
+        table.loc[label, "edf"] = np.median([term.smooth.weighting.df for term in term_in_each_fit])
+        if kind and all_converged:
+            tests = [fit.smooth_test(term, kind) for fit, term in zip(fits, term_in_each_fit)]
+            table.loc[label, "p_value"] = np.median([test.p_value for test in tests])
     return table
 
 
 def as_written(fitted: FittedModel) -> dict[str, str]:
     """Each coefficient's label, with its term spelled as the user spelled it."""
-    return {
-        label: f"{variable.spelled}[{fitted.design.formulas.as_written(term)}]"
-        for variable in fitted.structure.table.variables
-        if variable.role in ("hazard", "coef")
-        for label, term in zip(variable.labels, variable.terms)
-    }
+    formulas = fitted.design.formulas
+    spellings = {}
+    for variable in fitted.structure.table.variables:
+        if variable.role in _COEFFICIENT_ROLES:
+            for label, term in zip(variable.labels, variable.terms):
+                spellings[label] = f"{variable.spelled}[{formulas.as_written(term)}]"
+    return spellings

@@ -19,8 +19,19 @@ from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.structure import Structure
 
-_WIDTH = 110
+# The label of each fact that tells of rows which were left out.
 LEFT_OUT = "Left out"
+# Text is wrapped at so many characters.
+_WIDTH = 110
+# A number of this size or more is shown with three decimals, and a smaller one with three significant digits,
+_LEAST_FIXED = 0.01
+# as is one of this size or more.
+_MOST_FIXED = 1e5
+# A smaller p-value is shown only as being below this.
+_LEAST_P_VALUE = 0.001
+
+# A label, and what is said under it.
+Fact = tuple[str, str]
 
 
 @dataclass(frozen=True)
@@ -28,135 +39,122 @@ class Page:
     """A title, labelled facts, perhaps a table, and notes."""
 
     title: str
-    facts: Sequence[tuple[str, str]]
+    facts: Sequence[Fact]
     table: pd.DataFrame | None = None
     notes: Sequence[str] = ()
 
     def text(self) -> str:
         """The page as plain text."""
-        width = max(len(label) for label, _ in self.facts) + 4
-        facts = [_wrap(fact, f"  {label}".ljust(width), " " * width) for label, fact in self.facts]
-        table = (
-            []
-            if self.table is None or self.table.empty
-            else ["", *map(str.rstrip, formatted(self.table).to_string().splitlines())]
-        )
-        notes = ["", *(_wrap(note, "* ", "  ") for note in self.notes)] if self.notes else []
-        return printable("\n".join([self.title, *facts, *table, *notes]))
+        longest_label = max(len(label) for label, _ in self.facts)
+        lines = [self.title]
+        for label, fact in self.facts:
+            margin = f"  {label.ljust(longest_label)}  "
+            lines.append(_wrap(fact, first_indent=margin, later_indent=" " * len(margin)))
+        if self.table is not None and not self.table.empty:
+            lines.append("")
+            lines += [line.rstrip() for line in formatted(self.table).to_string().splitlines()]
+        if self.notes:
+            lines.append("")
+            lines += [_wrap(note, first_indent="* ", later_indent="  ") for note in self.notes]
+        return printable("\n".join(lines))
 
     def html(self) -> str:
         """The page as HTML, with all of its text escaped."""
-        cell = '<{0} style="text-align: left">{1}</{0}>'.format
-        facts = "".join(f"<tr>{cell('th', escape(label))}{cell('td', escape(fact))}</tr>" for label, fact in self.facts)
+        title = f"<p><strong>{escape(self.title)}</strong></p>"
+        left = 'style="text-align: left"'
+        facts = ""
+        for label, fact in self.facts:
+            facts += f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(fact)}</td></tr>"
         table = "" if self.table is None else formatted(self.table).to_html(border=0, escape=True)
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
-        return f"<div><p><strong>{escape(self.title)}</strong></p><table>{facts}</table>{table}<ul>{notes}</ul></div>"
+        return f"<div>{title}<table>{facts}</table>{table}<ul>{notes}</ul></div>"
 
 
 def model_page(
     design: Design, structure: Structure, likelihood: str, counts: Counts, priors: Mapping[str, Prior]
 ) -> Page:
     """Describe a model."""
-    facts = _facts(design, structure, counts) + _priors("MCMC priors", priors)
-    return Page(f"Joint model: {_kind(design, likelihood)}", facts)
+    facts = _model_facts(design, structure, counts) + _prior_facts("MCMC priors", priors)
+    return Page(f"Joint model: {_likelihood_and_baselines(design, likelihood)}", facts)
 
 
 def fit_page(fitted: FittedModel, status: Status, table: pd.DataFrame, findings: Sequence[Finding], kind: str) -> Page:
     """Describe a fit, with what the checks that cost little have found. `kind` is that of the table's errors."""
-    method, steps = (
-        {"em": "EM", "mcem": "Monte Carlo EM"}[status.method],
-        counted(len(status.history) - 1, "iteration"),
-    )
-    outcome = f"NOT CONVERGED: {status.trouble}" if status.trouble else f"converged in {steps}"
-    facts = [("Fit", f"{method}, {outcome}"), ("Log-likelihood", f"{status.log_likelihood:.2f}")]
-    if choice := on_choice(fitted, status):
-        facts.append(("Entry", choice))
-    if status.monte_carlo is not None and status.history:
-        error = f"at most {status.integration_error:.3f} standard errors ({status.history[-1].points:,} draws)"
-        facts.append(("Monte Carlo error", error))
-    if shares := status.classes.shares:
-        facts.append(
-            ("Class sizes", ", ".join(f"{level}: {own:.1%}" for level, own in zip(fitted.class_levels, shares)))
-        )
-    title = f"Joint model fit: {_kind(fitted.design, fitted.likelihood)}"
-    if prior := fitted.prior:
+    title = f"Joint model fit: {_likelihood_and_baselines(fitted.design, fitted.likelihood)}"
+    facts = _model_facts(fitted.design, fitted.structure, status.counts) + _fit_facts(fitted, status)
+    if fitted.prior:
         title += ", penalized by priors"
-        lines = {term.label: term.prior for term in prior.terms}
-        facts += _priors(
-            "Priors", lines | ({"random_corr": Prior("LKJ", {"eta": prior.eta})} if prior.eta != 1 else {})
-        )
-    notes = [*filter(None, [status.caution]), *(each.text for each in findings if not each.passed)]
-    notes += _notes(fitted, status.counts)
+        priors = {term.label: term.prior for term in fitted.prior.terms}
+        if fitted.prior.eta != 1:  # at 1 it is flat
+            priors["random_corr"] = Prior("LKJ", {"eta": fitted.prior.eta})
+        facts += _prior_facts("Priors", priors)
     if status.counts.needs_sandwich:
         facts.append(("Standard errors", _on_errors(status.counts, kind)))
-    return Page(title, _facts(fitted.design, fitted.structure, status.counts) + facts, table, notes)
 
-
-def on_choice(fitted: FittedModel, status: Status) -> str:
-    """Whether a fit that chose its own likelihood has adjusted for entry, and why; nothing if it had no choice."""
-    if status.choice is None:
-        return ""
-    move, p_value = status.choice
-    if np.isnan(move):
-        return "adjusted for" if fitted.truncation.follows_entry else ""
-    decision = "adjusted for: that moves" if fitted.truncation.follows_entry else "not adjusted for: that would move"
-    line = f"{decision} the hazards by up to {move:.2f} SE"
-    if np.isnan(p_value):
-        return line
-    return f"{line}, and dependence on it has {shown_p(p_value)}"
+    notes = [status.caution] if status.caution else []
+    notes += [finding.text for finding in findings if not finding.passed]
+    notes += _notes(fitted, status.counts)
+    return Page(title, facts, table, notes)
 
 
 def pooled_page(fitted: FittedModel, statuses: Sequence[Status], table: pd.DataFrame) -> Page:
     """Describe the fits of imputed tables by the first of them."""
-    failed = sum(bool(each.trouble) for each in statuses)
-    fits = f"{len(statuses)}, joined by Rubin's rules" + f"; {failed} NOT CONVERGED" * bool(failed)
-    facts = [*_facts(fitted.design, fitted.structure, statuses[0].counts), ("Imputations", fits)]
-    return Page(f"Pooled fits: {_kind(fitted.design, fitted.likelihood)}", facts, table)
+    imputations = f"{len(statuses)}, joined by Rubin's rules"
+    failed = [status for status in statuses if status.trouble]
+    if failed:
+        imputations += f"; {len(failed)} NOT CONVERGED"
+    facts = _model_facts(fitted.design, fitted.structure, statuses[0].counts)
+    facts.append(("Imputations", imputations))
+    return Page(f"Pooled fits: {_likelihood_and_baselines(fitted.design, fitted.likelihood)}", facts, table)
 
 
-def _priors(heading: str, priors: Mapping[str, Prior]) -> list[tuple[str, str]]:
-    return [(heading * (not index), f"{name} ~ {prior}") for index, (name, prior) in enumerate(priors.items())]
+def _likelihood_and_baselines(design: Design, likelihood: str) -> str:
+    forms = dict.fromkeys(cause.form.name.replace("_", " ") for cause in design.causes)
+    noun = "baselines" if len(forms) > 1 else "baseline"
+    return f"{likelihood} likelihood, {' and '.join(forms)} {noun}"
 
 
-def _kind(design: Design, likelihood: str) -> str:
-    kinds = dict.fromkeys(cause.form.name.replace("_", " ") for cause in design.causes)
-    baselines = f"{' and '.join(kinds)} baseline{'s' * (len(kinds) > 1)}"
-    return f"{likelihood} likelihood, {baselines}"
+def _model_facts(design: Design, structure: Structure, counts: Counts) -> list[Fact]:
+    """The formulas, and the data that they are applied to."""
+    formulas = design.formulas
+    facts = []
+    for formula, marker, visits in zip(formulas.markers, structure.markers, counts.visits):
+        if formula.is_written:
+            description = _on_marker(formula, marker, structure, visits)
+            facts.append((f"Marker {formula.name}", f"{formula.text}  [{description}]"))
+    for cause, events in zip(formulas.causes, counts.events):
+        label = "Hazard" if cause.name == "hazard" else f"Cause {cause.name}"
+        facts.append((label, f"{cause.text}  [{counted(events, 'event')}]"))
+    if formulas.classes:
+        facts.append(("Latent classes", f"{formulas.classes.text}  [{formulas.classes.covariance} Σ]"))
+    if formulas.origin is not None:
+        facts.append(("Origin", f"risk begins at {formulas.time} = {formulas.origin:g}"))
+    if structure.distribution.description:
+        facts.append(("Random effects", structure.distribution.description))
+    return facts + _cohort_facts(design, counts)
 
 
-def _measure(formula: MarkerFormula, structure: Structure, marker: MarkerModel, visits: int) -> str:
+def _on_marker(formula: MarkerFormula, marker: MarkerModel, structure: Structure, visits: int) -> str:
+    """What a trajectory is of: something unmeasured, a parameter of another marker's family, or measurements."""
     if formula.hidden:
         return formula.hidden
-    if marker.owner is None:
-        return f"{marker.family.name}{' after an estimated link' * bool(formula.link)}, {counted(visits, 'visit')}"
-    return structure.markers[marker.owner].parameter(formula.parameter).transform.scale
+    if marker.owner is not None:
+        parameter = structure.markers[marker.owner].parameter(formula.parameter)
+        return parameter.transform.scale
+    family = marker.family.name
+    if formula.link:
+        family += " after an estimated link"
+    return f"{family}, {counted(visits, 'visit')}"
 
 
-def _facts(design: Design, structure: Structure, counts: Counts) -> list[tuple[str, str]]:
-    facts = [
-        (f"Marker {formula.name}", f"{formula.text}  [{_measure(formula, structure, marker, visits)}]")
-        for formula, marker, visits in zip(design.formulas.markers, structure.markers, counts.visits)
-        if formula.is_written
-    ]
-    facts += [
-        (
-            "Hazard" if formula.name == "hazard" else f"Cause {formula.name}",
-            f"{formula.text}  [{counted(events, 'event')}]",
-        )
-        for formula, events in zip(design.formulas.causes, counts.events)
-    ]
-    if classes := design.formulas.classes:
-        facts.append(("Latent classes", f"{classes.text}  [{classes.covariance} Σ]"))
-    if design.formulas.origin is not None:
-        facts.append(("Origin", f"risk begins at {design.formulas.time} = {design.formulas.origin:g}"))
-    if description := structure.distribution.description:
-        facts.append(("Random effects", description))
-    weights = ""
+def _cohort_facts(design: Design, counts: Counts) -> list[Fact]:
+    subjects = f"{counts.subjects:,}, of whom {counts.late:,} entered late"
     if counts.weighted:
-        weights = f"; {WEIGHT_TYPES[counts.weight_type].described(counts.total_weight)}"
-    facts.append(("Subjects", f"{counts.subjects:,}, of whom {counts.late:,} entered late{weights}"))
+        subjects += f"; {WEIGHT_TYPES[counts.weight_type].described(counts.total_weight)}"
+    facts = [("Subjects", subjects)]
     if design.group_levels:
-        facts.append(("Groups", "; ".join(f"{len(own):,} by {name}" for name, own in design.group_levels.items())))
+        groupings = [f"{len(levels):,} by {name}" for name, levels in design.group_levels.items()]
+        facts.append(("Groups", "; ".join(groupings)))
     if counts.cluster:
         facts.append(("Clusters", f"{counts.clusters:,}, by {counts.cluster}"))
     if counts.later:
@@ -164,7 +162,50 @@ def _facts(design: Design, structure: Structure, counts: Counts) -> list[tuple[s
     return facts + [(LEFT_OUT, note) for note in counts.left_out]
 
 
+def _fit_facts(fitted: FittedModel, status: Status) -> list[Fact]:
+    """How the maximization went."""
+    method = {"em": "EM", "mcem": "Monte Carlo EM"}[status.method]
+    iterations = counted(len(status.history) - 1, "iteration")  # the first row is the start
+    outcome = f"NOT CONVERGED: {status.trouble}" if status.trouble else f"converged in {iterations}"
+    facts = [("Fit", f"{method}, {outcome}"), ("Log-likelihood", f"{status.log_likelihood:.2f}")]
+    choice = _on_choice(fitted, status)
+    if choice:
+        facts.append(("Entry", choice))
+    if status.monte_carlo is not None and status.history:
+        error = f"at most {status.integration_error:.3f} standard errors ({status.history[-1].points:,} draws)"
+        facts.append(("Monte Carlo error", error))
+    if status.classes.shares:
+        sizes = [f"{level}: {share:.1%}" for level, share in zip(fitted.class_levels, status.classes.shares)]
+        facts.append(("Class sizes", ", ".join(sizes)))
+    return facts
+
+
+def _on_choice(fitted: FittedModel, status: Status) -> str:
+    """Whether a fit that chose its own likelihood has adjusted for entry, and why; nothing if it had no choice."""
+    if status.choice is None:
+        return ""
+    move, p_value = status.choice
+    is_adjusted = fitted.truncation.follows_entry
+    if np.isnan(move):
+        return "adjusted for" if is_adjusted else ""
+    decision = "adjusted for: that moves" if is_adjusted else "not adjusted for: that would move"
+    line = f"{decision} the hazards by up to {move:.2f} SE"
+    if np.isnan(p_value):
+        return line
+    return f"{line}, and dependence on it has {shown_p(p_value)}"
+
+
+def _prior_facts(heading: str, priors: Mapping[str, Prior]) -> list[Fact]:
+    """A line for each prior, of which only the first has the heading."""
+    facts: list[Fact] = []
+    for name, prior in priors.items():
+        label = "" if facts else heading
+        facts.append((label, f"{name} ~ {prior}"))
+    return facts
+
+
 def _notes(fitted: FittedModel, counts: Counts) -> list[str]:
+    """What a reader must know to read this fit's table."""
     notes = []
     if fitted.prior:
         notes.append(
@@ -173,8 +214,10 @@ def _notes(fitted: FittedModel, counts: Counts) -> list[str]:
         )
     if counts.late and fitted.structure.markers:
         notes.append(f"The markers' coefficients (γ) and random effects (Σ) describe {fitted.truncation.describes}.")
-    for form in dict.fromkeys(type(each) for each in fitted.design.baselines):
-        notes += form.notes([each for each in fitted.design.baselines if type(each) is form])
+    baselines = fitted.design.baselines
+    for form in dict.fromkeys(type(baseline) for baseline in baselines):
+        of_form = [baseline for baseline in baselines if type(baseline) is form]
+        notes += form.notes(of_form)
     if fitted.design.smooths:
         notes.append(
             "A smooth's edf is its effective degrees of freedom, where 1 is a straight line, and its p-value tests "
@@ -194,19 +237,36 @@ def _on_errors(counts: Counts, kind: str) -> str:
     return f"from the sandwich, since {counts.design}; t intervals with `df` degrees of freedom"
 
 
-def _wrap(text: str, first: str, later: str) -> str:
+def _wrap(text: str, first_indent: str, later_indent: str) -> str:
     return textwrap.fill(
-        text, _WIDTH, initial_indent=first, subsequent_indent=later, break_long_words=False, break_on_hyphens=False
+        text,
+        width=_WIDTH,
+        initial_indent=first_indent,
+        subsequent_indent=later_indent,
+        break_long_words=False,
+        break_on_hyphens=False,
     )
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:
-    """A table of numbers as text."""
-
-    def number(value: float) -> str:
-        return "" if np.isnan(value) else f"{value:.3f}" if 0.01 <= abs(value) < 1e5 or value == 0 else f"{value:.3g}"
-
-    shown = table.map(number)
+    """A table of numbers as text, with a blank for NaN."""
+    shown = table.map(_number_text)
     if "p_value" in table:
-        shown["p_value"] = table["p_value"].map(lambda p: "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}")
+        shown["p_value"] = table["p_value"].map(_p_value_text)
     return shown
+
+
+def _number_text(value: float) -> str:
+    if np.isnan(value):
+        return ""
+    if value == 0 or _LEAST_FIXED <= abs(value) < _MOST_FIXED:
+        return f"{value:.3f}"
+    return f"{value:.3g}"
+
+
+def _p_value_text(p_value: float) -> str:
+    if np.isnan(p_value):
+        return ""
+    if p_value < _LEAST_P_VALUE:
+        return f"<{_LEAST_P_VALUE}"
+    return f"{p_value:.3f}"
