@@ -15,6 +15,9 @@ from ltrc_pp.inference.comparison import require_comparable, require_plain_likel
 from ltrc_pp.prediction.null_ratios import null_ratios
 from ltrc_pp.reporting.text import formatted
 
+# A drawn statistic that falls short of the observed one by no more than this counts as being as large.
+_TIE_TOLERANCE = 1e-3
+
 
 class ClassComparison:
     """Fits of one model with 1, 2, … latent classes, as returned by `JointModel.compare_classes`.
@@ -30,18 +33,23 @@ class ClassComparison:
 
     def __init__(self, fits: Mapping[int, JointFit]) -> None:
         self.fits = dict(fits)
-        self.table = pd.DataFrame(map(_row, self.fits.values()), pd.Index(list(self.fits), name="classes"))
+        rows = [_row(fit) for fit in self.fits.values()]
+        self.table = pd.DataFrame(rows, index=pd.Index(list(self.fits), name="classes"))
 
     @property
     def best(self) -> JointFit:
         """The fit with the lowest BIC among those that have converged."""
-        if not self.table["converged"].any():
+        converged = self.table[self.table["converged"]]
+        if converged.empty:
             raise ValueError("None of the fits has converged. Print each of `fits` for the reason.")
-        return self.fits[self.table.loc[self.table["converged"], "bic"].idxmin()]
+        return self.fits[converged["bic"].idxmin()]
 
     def _shown(self) -> pd.DataFrame:
-        numbers = self.table.select_dtypes(float)
-        return self.table.assign(**dict(formatted(numbers).items()))
+        """The table with its real numbers as text."""
+        texts = formatted(self.table.select_dtypes(float))
+        shown = self.table.copy()
+        shown[texts.columns] = texts
+        return shown
 
     def __repr__(self) -> str:
         return str(self._shown().to_string())
@@ -51,9 +59,17 @@ class ClassComparison:
 
 
 def _row(fit: JointFit) -> dict[str, float]:
-    row = {"log_likelihood": fit.log_likelihood, "parameters": len(fit.params), "bic": fit.bic, "icl": fit.icl}
-    sizes = {f"size_{place}": size for place, size in enumerate(fit.class_sizes)}
-    return row | {"entropy": fit.entropy, "converged": fit.converged} | sizes
+    row = {
+        "log_likelihood": fit.log_likelihood,
+        "parameters": len(fit.params),
+        "bic": fit.bic,
+        "icl": fit.icl,
+        "entropy": fit.entropy,
+        "converged": fit.converged,
+    }
+    for place, size in enumerate(fit.class_sizes):
+        row[f"size_{place}"] = size
+    return row
 
 
 class BootstrapTest(NamedTuple):
@@ -97,18 +113,22 @@ def class_test(
     ValueError
         If the fits differ in their data, have case weights or priors, or have the same number of classes.
     """
-    small, large = sorted(map(results_of, (first, second)), key=lambda own: own.fitted.structure.classes)
+    both = [results_of(first), results_of(second)]
+    small, large = sorted(both, key=lambda results: results.fitted.structure.classes)
     if small.fitted.structure.classes == large.fitted.structure.classes:
         raise ValueError("The fits have the same number of latent classes. Use likelihood_ratio_test() or compare().")
-    for each in (small, large):
-        require_plain_likelihood(each.fitted, each.status.counts, "A test of the number of classes")
+    for results in (small, large):
+        require_plain_likelihood(results.fitted, results.status.counts, "A test of the number of classes")
     require_comparable(small.fingerprints, large.fingerprints)
     small, large = nested_under_one_choice(small, large)
-    count, seed = require_count("resamples", resamples, 1), int(np.random.default_rng(random_seed).integers(2**63))
-    ratios = null_ratios(small, large, count, seed, n_jobs, progressbar)
-    draws, statistic = ratios[np.isfinite(ratios)], 2 * (large.status.log_likelihood - small.status.log_likelihood)
-    if failed := count - len(draws):
+    statistic = 2 * (large.status.log_likelihood - small.status.log_likelihood)
+
+    count = require_count("resamples", resamples, 1)
+    seed = int(np.random.default_rng(random_seed).integers(2**63))
+    ratios = null_ratios(small, large, count=count, seed=seed, n_jobs=n_jobs, progressbar=progressbar)
+    draws = ratios[np.isfinite(ratios)]
+    failed = count - len(draws)
+    if failed:
         warn(f"{counted(failed, 'cohort')} of {count} could not be fitted, and count as larger.", ConvergenceWarning)
-    return BootstrapTest(
-        max(statistic, 0.0), float(1 + failed + np.sum(draws >= statistic - 1e-3)) / (1 + count), draws
-    )
+    as_large = failed + np.count_nonzero(draws >= statistic - _TIE_TOLERANCE)
+    return BootstrapTest(statistic=max(statistic, 0.0), p_value=float(1 + as_large) / (1 + count), draws=draws)

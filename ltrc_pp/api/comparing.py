@@ -9,15 +9,18 @@ import pandas as pd
 from ltrc_pp.api.joint_fit import JointFit
 from ltrc_pp.design.links import knots_of
 from ltrc_pp.errors import ConvergenceWarning, some, warn
+from ltrc_pp.formulas.hazards import CauseFormula
+from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.inference.choice import is_of_entry, nested_under_one_choice, under_one_choice
 from ltrc_pp.inference.code_record import changed_functions, code_record
 from ltrc_pp.inference.comparison import ChiSquareTest, at_boundary, require_comparable, require_plain_likelihood
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.provenance import constant_digests
 from ltrc_pp.models.names import stems
 from ltrc_pp.models.own_code import DISTRIBUTION
 
 # A family or a distribution is the limit of another, as so many of that one's parameters reach their edge.
-_LIMITS: dict[tuple[str, ...], int] = {
+_LIMITS: dict[tuple[str, str], int] = {
     ("gaussian", "student_t"): 1,
     ("normal", "student_t"): 1,
     ("binomial", "beta_binomial"): 1,
@@ -27,7 +30,8 @@ _LIMITS: dict[tuple[str, ...], int] = {
     ("negative_binomial", "zero_inflated_negative_binomial"): 1,
     ("zero_inflated_poisson", "zero_inflated_negative_binomial"): 1,
 }
-_SDS = ("random_sd", "group_sd")
+# The variables that are standard deviations of effects, whose edge is zero.
+_SD_VARIABLES = ("random_sd", "group_sd")
 
 
 def compare(fits: Mapping[str, JointFit]) -> pd.DataFrame:
@@ -52,12 +56,14 @@ def compare(fits: Mapping[str, JointFit]) -> pd.DataFrame:
     """
     if not isinstance(fits, Mapping) or not fits:
         raise TypeError("Pass the fits in a dict, by name.")
-    _check(list(fits.values()))
-    if all(fit._results.has_data for fit in fits.values()):
-        fits = dict(zip(fits, map(JointFit, under_one_choice([fit._results for fit in fits.values()]))))
+    _check_comparable(list(fits.values()))
+    all_results = [fit._results for fit in fits.values()]
+    if all(results.has_data for results in all_results):
+        fits = {name: JointFit(results) for name, results in zip(fits, under_one_choice(all_results))}
     rows = [(fit.log_likelihood, len(fit.params), fit.aic, fit.bic) for fit in fits.values()]
-    table = pd.DataFrame(rows, list(fits), ["log_likelihood", "parameters", "aic", "bic"]).sort_values("aic")
-    return table.assign(delta_aic=table["aic"] - table["aic"].min())
+    table = pd.DataFrame(rows, index=list(fits), columns=["log_likelihood", "parameters", "aic", "bic"])
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    return table.sort_values("aic")
 
 
 def likelihood_ratio_test(first: JointFit, second: JointFit) -> ChiSquareTest:
@@ -81,121 +87,182 @@ def likelihood_ratio_test(first: JointFit, second: JointFit) -> ChiSquareTest:
     ValueError
         If the fits are not nested, one has a penalized spline, or `compare` would refuse them.
     """
-    _check([first, second])
-    small, large = sorted([first, second], key=_size)
-    small, large = map(JointFit, nested_under_one_choice(small._results, large._results))
-    if small._fitted.structure.classes != large._fitted.structure.classes:
-        raise ValueError(
-            "The fits have different numbers of latent classes. The smaller lies on the larger's boundary, where an "
-            "empty class's parameters are not identified, so their ratio has no χ² distribution. Use lp.class_test(), "
-            "or compare their BIC."
-        )
-    if small._fitted.design.smoothed or large._fitted.design.smoothed:
-        raise ValueError(
-            "Each fit has its own penalty on a penalized spline, so their ratio has no χ² distribution. Use "
-            "wald_test() or compare()."
-        )
-    if reason := next(_obstacles(small, large), ""):
-        raise ValueError(f"These fits are not nested: {reason}. Use compare() instead.")
-    statistic = max(2 * (large.log_likelihood - small.log_likelihood), 0)
-    return at_boundary(statistic, len(large.params) - len(small.params), _vanishing_variances(small, large))
+    _check_comparable([first, second])
+    small_fit, large_fit = sorted([first, second], key=_size)
+    small, large = nested_under_one_choice(small_fit._results, large_fit._results)
+    _require_nested(small.fitted, large.fitted)
+    statistic = max(2 * (large.status.log_likelihood - small.status.log_likelihood), 0)
+    df = len(large.labels) - len(small.labels)
+    return at_boundary(statistic, df, _parameters_at_edge(small.fitted, large.fitted))
 
 
-def _size(fit: JointFit) -> tuple[int, int]:
-    """The number of the model's own parameters, and then of all."""
-    return len(fit._fitted.own_labels), len(fit.params)
-
-
-def _vanishing_variances(small: JointFit, large: JointFit) -> int:
-    """How many of the larger fit's parameters are at the edge of their range in the smaller.
-
-    Those are the SDs that it lacks, and what takes a family or the random effects to their limit, such as 1/ν.
-    """
-    table = large._fitted.structure.table
-    sds = [label for variable in table.variables if variable.name in _SDS for label in variable.labels]
-    count = len(set(sds) - set(small.params.index))
-    larger_families = _families(large)
-    for marker, family in _families(small).items():
-        count += _LIMITS.get((family, larger_families[marker]), 0)
-    distributions = (fit._fitted.structure.distribution.name for fit in (small, large))
-    return count + _LIMITS.get(tuple(distributions), 0)
-
-
-def _obstacles(small: JointFit, large: JointFit) -> Iterator[str]:
-    """The reasons for which one model is no special case of another."""
-    formulas, labels = large._fitted.design.formulas, set(large.params.index)
-    modelled = [each for each in formulas.markers if each.parameter and f"{each.name}_coef[Intercept]" in labels]
-    known = labels | {
-        each.name if each.owner is None else f"{formulas.markers[each.owner].name}_{each.parameter}"
-        for each in modelled
-    }
-    if (large_classes := formulas.classes) and large_classes.covariance == "free":
-        known |= {label for label in small.params.index if label.startswith(f"{large_classes.name}_scale[")}
-    if only_small := [label for label in small.params.index if label not in known]:
-        if all(map(is_of_entry, only_small)):
-            yield "their terms in entry differ, so fit both with likelihood='modified'"
-        yield f"only the smaller has {some(only_small)}"
-    if len(small.params) == len(large.params):
-        yield "they have the same parameters"
-    for name, own in _families(small).items():
-        if own != (other := _families(large).get(name)) and (own, other) not in _LIMITS:
-            yield f"the families of '{name}' differ"
-    for name, offset in sorted(_offsets(small) ^ _offsets(large)):
-        if name in stems(small._fitted.design) and f"{name}_coef[{offset}]" not in labels:
-            yield f"only one of them has offset({offset})"
-    for name, own in _knots(small).items():
-        if not own <= _knots(large).get(name, own):
-            yield f"the knots of the baseline of '{name}' differ"
-    inner, outer = (fit._fitted.structure.distribution for fit in (small, large))
-    if not inner.is_within(outer):
-        yield "the distributions of the random effects differ"
-    meanings = _meanings(large)
-    for what, own in _meanings(small).items():
-        if own != meanings.get(what, own):
-            yield f"they differ in {what}"
-    for function in changed_functions(large._fitted, code_record(small._fitted)):
-        if function != DISTRIBUTION:  # which may be of more effects in the larger model
-            yield f"they differ in what {function} computes"
-
-
-def _meanings(fit: JointFit) -> dict[str, Any]:
-    """What the labels of the parameters leave unsaid."""
-    formulas = fit._fitted.design.formulas
-    meanings: dict[str, Any] = {"the origin": formulas.origin or 0.0}
-    meanings |= {f"what {name}() computes": curve.has_own_code for name, curve in fit._fitted.structure.curves.items()}
-    for cause in formulas.causes:
-        meanings[f"the strata of '{cause.name}'"] = [part.text for part in cause.strata]
-        meanings[f"the clock of '{cause.name}'"] = cause.outcome.resets
-        meanings |= {f"the knots or the centre of {own.text}": repr(own.memory.calls) for own in cause.reads.learned}
-    for marker in formulas.markers:
-        meanings |= {f"the {name} of '{marker.name}'": part.text for name, part in marker.given.items()}
-        if marker.link:
-            meanings[f"the knots of the link of '{marker.name}'"] = knots_of(marker)
-    return meanings | constant_digests(formulas)
-
-
-def _offsets(fit: JointFit) -> set[tuple[str, str]]:
-    formulas = fit._fitted.design.formulas
-    names = [*(own.name for own in formulas.markers), *(own.name for own in formulas.causes)]
-    markers = {(own.name, each.text) for own in formulas.markers for each in own.offsets}
-    shapes = {(name, text) for name, own in zip(names, formulas.reads) for text in own.offsets}
-    return markers | shapes | {(own.name, each.text) for own in formulas.causes for each in own.offsets}
-
-
-def _knots(fit: JointFit) -> dict[str, Any]:
-    causes = fit._fitted.design.causes
-    return {own.formula.name: {knot for each in own.baselines for knot in each.knots} for own in causes}
-
-
-def _families(fit: JointFit) -> dict[str, str]:
-    markers = zip(fit._fitted.design.formulas.markers, fit._fitted.structure.markers)
-    return {formula.name: marker.family.name for formula, marker in markers if marker.is_measured}
-
-
-def _check(fits: Sequence[JointFit]) -> None:
+def _check_comparable(fits: Sequence[JointFit]) -> None:
+    """Refuse fits whose likelihoods are not of the same thing, and warn of any that has not converged."""
     for fit in fits:
         require_plain_likelihood(fit._fitted, fit._status.counts, "A comparison by likelihood")
     for first, second in combinations(fits, 2):
         require_comparable(first._results.fingerprints, second._results.fingerprints)
     if not all(fit.converged for fit in fits):
         warn("A fit in this comparison has not converged, so its likelihood may not be a maximum.", ConvergenceWarning)
+
+
+def _size(fit: JointFit) -> tuple[int, int]:
+    """The number of parameters without those that adjust for entry, and then with them."""
+    return len(fit._fitted.own_labels), len(fit.params)
+
+
+def _require_nested(small: FittedModel, large: FittedModel) -> None:
+    """Refuse two models whose likelihood ratio has no χ² distribution, nor a mixture of them."""
+    if small.structure.classes != large.structure.classes:
+        raise ValueError(
+            "The fits have different numbers of latent classes. The smaller lies on the larger's boundary, where an "
+            "empty class's parameters are not identified, so their ratio has no χ² distribution. Use lp.class_test(), "
+            "or compare their BIC."
+        )
+    if small.design.smoothed or large.design.smoothed:
+        raise ValueError(
+            "Each fit has its own penalty on a penalized spline, so their ratio has no χ² distribution. Use "
+            "wald_test() or compare()."
+        )
+    reason = next(_obstacles(small, large), "")
+    if reason:
+        raise ValueError(f"These fits are not nested: {reason}. Use compare() instead.")
+
+
+def _parameters_at_edge(small: FittedModel, large: FittedModel) -> int:
+    """How many of the larger model's parameters are at the edge of their range in the smaller.
+
+    Those are the SDs that it lacks, and what takes a family or the random effects to their limit, such as 1/ν.
+    """
+    sd_labels = set()
+    for variable in large.structure.table.variables:
+        if variable.name in _SD_VARIABLES:
+            sd_labels.update(variable.labels)
+    count = len(sd_labels - set(small.structure.table.labels))
+
+    large_families = _families(large)
+    for marker, family in _families(small).items():
+        count += _LIMITS.get((family, large_families[marker]), 0)
+    distributions = (small.structure.distribution.name, large.structure.distribution.name)
+    return count + _LIMITS.get(distributions, 0)
+
+
+def _obstacles(small: FittedModel, large: FittedModel) -> Iterator[str]:
+    """The reasons for which one model is no special case of another."""
+    yield from _obstacles_in_parameters(small, large)
+    yield from _obstacles_in_families(small, large)
+    yield from _obstacles_in_offsets(small, large)
+    yield from _obstacles_in_knots(small, large)
+    if not small.structure.distribution.is_within(large.structure.distribution):
+        yield "the distributions of the random effects differ"
+    yield from _obstacles_in_meanings(small, large)
+
+
+def _obstacles_in_parameters(small: FittedModel, large: FittedModel) -> Iterator[str]:
+    small_labels = small.structure.table.labels
+    large_labels = large.structure.table.labels
+    covered = set(large_labels) | _labels_given_formulas(large)
+    classes = large.design.formulas.classes
+    if classes and classes.covariance == "free":  # of which scaled covariances are a special case
+        covered.update(label for label in small_labels if label.startswith(f"{classes.name}_scale["))
+
+    only_in_small = [label for label in small_labels if label not in covered]
+    if only_in_small:
+        if all(is_of_entry(label) for label in only_in_small):
+            yield "their terms in entry differ, so fit both with likelihood='modified'"
+        yield f"only the smaller has {some(only_in_small)}"
+    if len(small_labels) == len(large_labels):
+        yield "they have the same parameters"
+
+
+def _labels_given_formulas(fitted: FittedModel) -> set[str]:
+    """The labels, such as `y_sigma`, of the constants that a model has replaced by a formula with an intercept."""
+    markers = fitted.design.formulas.markers
+    labels = set()
+    for marker in markers:
+        has_intercept = f"{marker.name}_coef[Intercept]" in fitted.structure.table.labels
+        if not (marker.parameter and has_intercept):
+            continue
+        if marker.owner is None:
+            labels.add(marker.name)
+        else:
+            labels.add(f"{markers[marker.owner].name}_{marker.parameter}")
+    return labels
+
+
+def _obstacles_in_families(small: FittedModel, large: FittedModel) -> Iterator[str]:
+    large_families = _families(large)
+    for marker, family in _families(small).items():
+        large_family = large_families.get(marker)
+        if family != large_family and (family, large_family) not in _LIMITS:
+            yield f"the families of '{marker}' differ"
+
+
+def _obstacles_in_offsets(small: FittedModel, large: FittedModel) -> Iterator[str]:
+    """An offset in only one of the models is an obstacle, unless the larger gives that term a coefficient."""
+    unshared = _offsets(small) ^ _offsets(large)
+    for name, offset in sorted(unshared):
+        has_coefficient = f"{name}_coef[{offset}]" in large.structure.table.labels
+        if name in stems(small.design) and not has_coefficient:
+            yield f"only one of them has offset({offset})"
+
+
+def _obstacles_in_knots(small: FittedModel, large: FittedModel) -> Iterator[str]:
+    large_knots = _baseline_knots(large)
+    for cause, knots in _baseline_knots(small).items():
+        if cause in large_knots and not knots <= large_knots[cause]:
+            yield f"the knots of the baseline of '{cause}' differ"
+
+
+def _obstacles_in_meanings(small: FittedModel, large: FittedModel) -> Iterator[str]:
+    large_meanings = _meanings(large)
+    for aspect, meaning in _meanings(small).items():
+        if aspect in large_meanings and meaning != large_meanings[aspect]:
+            yield f"they differ in {aspect}"
+    for function in changed_functions(large, code_record(small)):
+        if function != DISTRIBUTION:  # which may be of more effects in the larger model
+            yield f"they differ in what {function} computes"
+
+
+def _meanings(fitted: FittedModel) -> dict[str, Any]:
+    """What the labels of the parameters leave unsaid, under the names that a message gives it."""
+    formulas = fitted.design.formulas
+    meanings: dict[str, Any] = {"the origin": formulas.origin or 0.0}
+    for name, curve in fitted.structure.curves.items():
+        meanings[f"what {name}() computes"] = curve.has_own_code
+    for cause in formulas.causes:
+        meanings[f"the strata of '{cause.name}'"] = [part.text for part in cause.strata]
+        meanings[f"the clock of '{cause.name}'"] = cause.outcome.resets
+        for expression in cause.reads.learned:
+            meanings[f"the knots or the centre of {expression.text}"] = repr(expression.memory.calls)
+    for marker in formulas.markers:
+        for name, expression in marker.given.items():
+            meanings[f"the {name} of '{marker.name}'"] = expression.text
+        if marker.link:
+            meanings[f"the knots of the link of '{marker.name}'"] = knots_of(marker)
+    return meanings | constant_digests(formulas)
+
+
+def _offsets(fitted: FittedModel) -> set[tuple[str, str]]:
+    """Each term with a coefficient of 1: the name of its marker or cause, and its text."""
+    formulas = fitted.design.formulas
+    markers_and_causes: list[MarkerFormula | CauseFormula] = [*formulas.markers, *formulas.causes]
+    offsets = set()
+    for formula in markers_and_causes:
+        offsets.update((formula.name, offset.text) for offset in formula.offsets)
+        offsets.update((formula.name, text) for text in formula.reads.offsets)
+    return offsets
+
+
+def _baseline_knots(fitted: FittedModel) -> dict[str, set[float]]:
+    """Each cause's knots, over all of its strata."""
+    knots = {}
+    for cause in fitted.design.causes:
+        knots[cause.formula.name] = {knot for baseline in cause.baselines for knot in baseline.knots}
+    return knots
+
+
+def _families(fitted: FittedModel) -> dict[str, str]:
+    """The name of each measured marker's family."""
+    markers = zip(fitted.design.formulas.markers, fitted.structure.markers)
+    return {formula.name: marker.family.name for formula, marker in markers if marker.is_measured}
