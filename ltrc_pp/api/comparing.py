@@ -247,7 +247,7 @@ def _offsets(fitted: FittedModel) -> set[tuple[str, str]]:
     """Each term with a coefficient of 1: the name of its marker or cause, and its text."""
     formulas = fitted.design.formulas
     markers_and_causes: list[MarkerFormula | CauseFormula] = [*formulas.markers, *formulas.causes]
-    offsets = set()
+    offsets: set[tuple[str, str]] = set()
     for formula in markers_and_causes:
         offsets.update((formula.name, offset.text) for offset in formula.offsets)
         offsets.update((formula.name, text) for text in formula.reads.offsets)

@@ -205,7 +205,7 @@ def _status(saved: dict[str, Any]) -> Status:
     choice = None
     if saved["choice"] is not None:
         choice = LikelihoodChoice(*map(float, saved["choice"]))
-    parts = {
+    parts: dict[str, Any] = {
         "counts": Counts(**saved["counts"]),
         "history": [Iteration(*row) for row in saved["history"]],
         "classes": ClassRecord(**saved["classes"]),

@@ -35,7 +35,7 @@ def to_state(results: Results, data: bool) -> dict[str, Any]:
     fitted = results.fitted
     keeps_data = data and results.has_data
     status = results.status if keeps_data else _status_without_ids(results.status)
-    state = model_state(fitted) | {
+    state: dict[str, Any] = model_state(fitted) | {
         "record": asdict(status) | {"classes": status.classes._asdict()},
         "information": asdict(results.information),
         "sandwich": results.sandwich._asdict(),
