@@ -41,8 +41,6 @@ def ns(
 ) -> Any:
     """R's natural cubic splines, which are zero at the lower bound and straight beyond both bounds."""
     x = _vector(x)
-    if "constraints" in _state:  # a fit in format 1, whose basis was centred
-        return TRANSFORMS["cr"](x, extrapolation=extrapolation, _state=_state)
     require_choice("extrapolation", extrapolation, ("extend", "clip", "raise", "na", "zero"))
     if not _state:
         bounds = (lower_bound, upper_bound) if Boundary_knots is None else Boundary_knots

@@ -18,7 +18,7 @@ from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.errors import DataError, FormulaError
 from ltrc_pp.formulas import operators
 from ltrc_pp.formulas.expressions import Expression, called, keeps_to_list, module_of, names_in
-from ltrc_pp.formulas.functions import ELEMENTWISE, FUNCTIONS, MEMBERS, METHODS, MODULES, OF_MANY
+from ltrc_pp.formulas.functions import ELEMENTWISE, FUNCTIONS, MEMBERS, METHODS, MODULES
 from ltrc_pp.formulas.limits import require_within, shortened
 
 Columns = Mapping[str, Any]
@@ -136,8 +136,6 @@ class _Evaluation:
     def operate(self, kind: type, *operands: Any) -> Any:
         if self.is_guarded:
             operators.require_cheap(kind, operands)
-        if kind is ast.Add and self.expression.memory.numpy_rules:
-            return operators.bounded(operands[0] + operands[1])
         return operators.calculate(kind, *operands)
 
     def compare(self, node: ast.Compare) -> Any:
@@ -172,8 +170,6 @@ class _Evaluation:
 
         if function is ELEMENTWISE.get(name) and self.is_guarded:
             operators.require_aligned([*positional, *named.values()])
-            if name in OF_MANY and self.expression.memory.numpy_rules:
-                positional = positional[:2]
         if function is FUNCTIONS["C"] and node.args and isinstance(node.args[0], ast.Name):
             positional[0] = _as_labels(positional[0])
 

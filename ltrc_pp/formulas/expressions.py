@@ -42,7 +42,7 @@ class Memory:
     calls: dict[str, Any] = field(default_factory=dict)  # the knots or centre of each call, by its text
     summaries: dict[str, Any] | None = None  # such as x.mean(), by text; None in a term, which may have none
     by_row: bool = True  # False if its value on a row depends on the other rows in some further way
-    numpy_rules: bool = False  # as in format 1: True + True is True, and maximum() reads two arguments
+    numpy_rules: bool = False  # marks an expression from a file of format 1, for `storage.migrations.restate`
     levels: list[Any] | None = None  # of an ordinal response, from the lowest; the occupied states; or a range
     places: list[int] | None = None  # of those levels among a categorical's, some of which nobody may have had
 
