@@ -1,1 +1,1 @@
-"""Forecasts and cross-validation."""
+"""Forecasts, standardized means, replicated cohorts and cross-validation."""

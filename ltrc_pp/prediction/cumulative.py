@@ -15,11 +15,12 @@ from ltrc_pp.design.rows import Resolution, TiedEvents, plan_rows
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.integration.objective import CELLS
 from ltrc_pp.models.kernels import kernels_for
+from ltrc_pp.prediction.arithmetic import slices_of
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """The rows of `periods` stretches of time for each subject."""
+    """The rows of time over which hazards are summed, in `periods` stretches for each subject."""
 
     fitted: FittedModel
     periods: int
@@ -32,16 +33,22 @@ class Exposure:
 
     def hazards(self, x: Array, weights: Array, subjects: Array, frame: Array, points: Array) -> Array:
         """H at b = frame @ points: (subjects, causes, periods, Q)."""
-        theta, kernels = self.fitted.theta_at(x), kernels_for(self.fitted.structure).cumulative_hazards
-        result = np.empty((len(subjects), len(self.causes), self.periods, points.shape[2]))
+        theta = self.fitted.theta_at(x)
+        kernels = kernels_for(self.fitted.structure).cumulative_hazards
+        point_count = points.shape[2]
+        hazards = np.empty((len(subjects), len(self.causes), self.periods, point_count))
         for place, (cause, (rows, slots)) in enumerate(self.causes.items()):
-            step = max(CELLS // (self.periods * slots.shape[1] * points.shape[2]), 1)
-            for own in (slice(start, start + step) for start in range(0, len(subjects), step)):
-                units = (subjects[own, None] * self.periods + np.arange(self.periods)).ravel()
-                effects = (np.repeat(array[own], self.periods, axis=0) for array in (frame, points))
-                total = kernels[cause](theta, self.fitted.bases, take(rows, units), weights[slots[units]], *effects)[0]
-                result[own, place] = total.reshape(-1, self.periods, points.shape[2])
-        return result
+            cells_per_subject = self.periods * slots.shape[1] * point_count
+            for chunk in slices_of(len(subjects), most=CELLS // cells_per_subject):
+                units = (subjects[chunk, None] * self.periods + np.arange(self.periods)).ravel()
+                timing = (take(rows, units), weights[slots[units]])
+                effects = (self._in_every_period(frame[chunk]), self._in_every_period(points[chunk]))
+                totals = kernels[cause](theta, self.fitted.bases, *timing, *effects)[0]
+                hazards[chunk, place] = totals.reshape(-1, self.periods, point_count)
+        return hazards
+
+    def _in_every_period(self, by_subject: Array) -> Array:
+        return np.repeat(by_subject, self.periods, axis=0)
 
 
 def expose(
@@ -59,11 +66,18 @@ def expose(
 
     Each interval adds to the `unit` numbered subject × periods + period. Observed ones may hold `tied` events.
     """
-    design, units = fitted.design, np.arange(count * periods)
-    causes = range(len(design.causes)) if causes is None else causes
-    wanted = [spells if index in causes else spells.select(units[:0]) for index in range(len(design.causes))]
-    timing, rows = plan_rows(design, cohort, fitted.grid, wanted, resolution, tied=tied), {}
-    for index in causes:
-        counts = np.bincount(unit[timing.causes[index].interval], minlength=len(units))
-        rows[index] = gather(design, design.causes[index], cohort, timing.causes[index], spells, counts, units)
+    design = fitted.design
+    every_cause = range(len(design.causes))
+    if causes is None:
+        causes = every_cause
+    units = np.arange(count * periods)
+    no_spells = spells.select(np.empty(0, int))
+    spells_by_cause = [spells if cause in causes else no_spells for cause in every_cause]
+    timing = plan_rows(design, cohort, fitted.grid, spells_by_cause, resolution, tied=tied)
+
+    rows = {}
+    for cause in causes:
+        nodes = timing.causes[cause]
+        counts = np.bincount(unit[nodes.interval], minlength=len(units))
+        rows[cause] = gather(design, design.causes[cause], cohort, nodes, spells=spells, counts=counts, units=units)
     return Exposure(fitted, periods, timing.source, rows)

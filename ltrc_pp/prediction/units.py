@@ -23,8 +23,10 @@ from ltrc_pp.models.families.monotone import Monotone
 from ltrc_pp.models.marker import Arguments, MarkerModel
 from ltrc_pp.prediction.inverse import Inverse, inverse_of
 
-ERROR_NODES = 20  # over a normal error, which give E exp(σz) to eight digits for σ up to 2
-_PROBES = np.array([-1000, -2.5, 0.25, 0.5, 7, 1000])  # a function that keeps all of these is taken to keep any value
+# Gauss-Hermite nodes over a normal error, which give E exp(σz) to eight digits for σ up to 2.
+ERROR_NODES = 20
+# A function that keeps all of these values is taken to keep any value.
+_PROBES = np.array([-1000, -2.5, 0.25, 0.5, 7, 1000])
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Transformation:
 
     @property
     def formula(self) -> MarkerFormula:
-        """The marker's."""
+        """The marker's formula."""
         return self.fitted.design.formulas.markers[self.index]
 
     @property
@@ -63,7 +65,8 @@ class Transformation:
         """Whether it rounds or compares, so that many values give one response."""
         response = self.formula.response
         compares = any(isinstance(node, ast.Compare) for node in ast.walk(response.tree))
-        return compares or not STEPPED.isdisjoint(map(called, response.calls))
+        rounds = any(called(call) in STEPPED for call in response.calls)
+        return compares or rounds
 
     @property
     def is_linear(self) -> bool:
@@ -74,7 +77,8 @@ class Transformation:
     @cached_property
     def inverse(self) -> Inverse:
         """The function from responses to the column."""
-        if self.jumps or (inverse := inverse_of(self)) is None:
+        inverse = None if self.jumps else inverse_of(self)
+        if inverse is None:
             raise DataError(
                 f"Many values of '{self.column}' give one value of '{self.formula.response.text}', so a result cannot "
                 "be put in its units. Leave out scale='measured'."
@@ -104,14 +108,14 @@ class Transformation:
 
 @dataclass(frozen=True)
 class Units:
-    """A measured marker's way from its column to its trajectory, and back."""
+    """The conversion of a measured marker's values from the units of its column to its trajectory, and back."""
 
     fitted: FittedModel
     index: int
 
     @cached_property
     def transformation(self) -> Transformation:
-        """The part of that way which the formula writes."""
+        """The step from the column to the response, which the formula writes."""
         return Transformation(self.fitted, self.index)
 
     @property
@@ -126,40 +130,45 @@ class Units:
     def is_identity(self) -> bool:
         """Whether the trajectory is in the units of the column."""
         try:
-            responses = self.responses(_PROBES)
-            return np.array_equal(responses, _PROBES) and not self.reads_parameters and self._keeps(_PROBES)
+            is_untransformed = np.array_equal(self.responses(_PROBES), _PROBES)
+            return is_untransformed and not self.reads_parameters and self._has_identity_link()
         except DataError:
             return False
 
     @cached_property
     def reads_parameters(self) -> bool:
-        """Whether the way depends on estimates, as it does under an estimated link or with excess zeros."""
-        unknown = np.full_like(self.fitted.theta, np.nan)
-        return isinstance(self._marker.family, Monotone) or bool(np.isnan(self._expected(unknown, _PROBES)).all())
+        """Whether the conversion depends on estimates, as it does under an estimated link or with excess zeros."""
+        if isinstance(self._marker.family, Monotone):
+            return True
+        unknown_theta = np.full_like(self.fitted.theta, np.nan)
+        return bool(np.isnan(self._expected(unknown_theta, _PROBES)).all())
 
     def responses(self, values: Array) -> Array:
         """The responses that some values of the column give."""
         self._require_no_offset()
         responses = self.transformation(values)
-        if not (finite := np.isfinite(responses)).all():
+        is_finite = np.isfinite(responses)
+        if not is_finite.all():
             text = self.transformation.formula.response.text
-            raise DataError(f"'{text}' is not finite where measured({self._name}) is {_listed(values[~finite])}.")
+            raise DataError(f"'{text}' is not finite where measured({self._name}) is {_listed(values[~is_finite])}.")
         return responses
 
     def to_model(self, theta: Array, values: Array) -> Array:
         """The values of the trajectory that go with some values of the column."""
         responses = self.responses(values)
-        if isinstance(family := self._marker.family, Monotone):
+        family = self._marker.family
+        if isinstance(family, Monotone):
             return family.transformed(responses, self._arguments(theta)["link"])
         self._require_known_link()
-        if self._keeps(_PROBES):
+        if self._has_identity_link():
             return responses
         link = inverse_of(lambda m: self._expected(theta, m))
         if link is None:
             raise DataError(f"The mean of '{self._name}' does not tell its trajectory. Give value({self._name}).")
-        if not (reached := link.reaches(responses)).all():
+        is_reached = link.reaches(responses)
+        if not is_reached.all():
             raise DataError(
-                f"No trajectory gives '{self._name}' an expected value of {_listed(values[~reached])}. For a "
+                f"No trajectory gives '{self._name}' an expected value of {_listed(values[~is_reached])}. For a "
                 f"{family.name} marker, measured({self._name}) is that mean, which lies within the range of the data."
             )
         return link(responses)
@@ -167,24 +176,31 @@ class Units:
     def to_measured(self, theta: Array, m: Array) -> Array:
         """The values of the column that go with some values of the trajectory."""
         self._require_no_offset()
-        if isinstance(family := self._marker.family, Monotone):
-            return self.transformation.undone(family.untransformed(m, self._arguments(theta)["link"]))
-        self._require_known_link()
-        return self.transformation.undone(self._expected(theta, m))
+        family = self._marker.family
+        if isinstance(family, Monotone):
+            responses = family.untransformed(m, self._arguments(theta)["link"])
+        else:
+            self._require_known_link()
+            responses = self._expected(theta, m)
+        return self.transformation.undone(responses)
 
-    def _keeps(self, m: Array) -> bool:
-        return np.array_equal(self._expected(self.fitted.theta, m), m)
+    def _has_identity_link(self) -> bool:
+        return np.array_equal(self._expected(self.fitted.theta, _PROBES), _PROBES)
 
     def _arguments(self, theta: Array) -> Arguments:
         """The family's arguments, with NaN for those that differ from visit to visit."""
         formulas = self.fitted.design.formulas
-        given = [
-            np.nan if formulas.columns([part]) else float(evaluate(part, {}, formulas.context))
-            for part in self.transformation.formula.given.values()
-        ]
-        return self._marker.arguments(self.fitted.structure.unpack(theta).extras[self.index], given, lambda _: np.nan)
+        given = []
+        for expression in self.transformation.formula.given.values():
+            if formulas.columns([expression]):
+                given.append(np.nan)
+            else:
+                given.append(float(evaluate(expression, {}, formulas.context)))
+        estimated = self.fitted.structure.unpack(theta).extras[self.index]
+        return self._marker.arguments(estimated, given, lambda _: np.nan)
 
     def _expected(self, theta: Array, m: Array) -> Array:
+        """The expected response at some values of the trajectory."""
         try:
             with np.errstate(all="ignore"):
                 return self._marker.mean(m, self._arguments(theta))
@@ -192,10 +208,12 @@ class Units:
             raise DataError(f"'{self._name}' has no measured units without its family's mean. {error}") from None
 
     def _require_no_offset(self) -> None:
-        if offsets := self.transformation.formula.offsets:
+        offsets = self.transformation.formula.offsets
+        if offsets:
             raise DataError(self._no_one_value(f"offset({offsets[0].text})"))
 
     def _require_known_link(self) -> None:
+        """Refuse a family whose mean depends on an argument that differs from visit to visit."""
         if np.isnan(self._expected(self.fitted.theta, _PROBES)).all():
             varying = [*self._marker.given, *dict(self._marker.modelled)]
             raise DataError(self._no_one_value(f"its {' and '.join(varying)}"))
