@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.time_forms.guard import require_no_time_forms
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.expressions import Expression
@@ -34,24 +35,25 @@ def require_known_hazards(request: Request, causes: Collection[int], until: Coll
     fitted = request.fitted
     formulas = fitted.design.formulas
     diagram = formulas.diagram
-    needed = [*formulas.factors_of([formulas.causes[cause] for cause in causes]), *formulas.class_factors]
-    # What the visits tell of b depends on every marker's covariates.
-    fitted.follow_up.echoes.require_no_outcomes(
-        formulas.covariates(formulas.factors if len(request.cohort.visit_time) else needed)
-    )
+    if len(request.cohort.visit_time):
+        factors = formulas.factors  # what the visits tell of b depends on every marker's covariates
+    else:
+        factors = [*formulas.factors_of([formulas.causes[cause] for cause in causes]), *formulas.class_factors]
+    fitted.follow_up.echoes.require_no_outcomes(formulas.covariates(factors))
     for cause in causes:
-        earlier = [
-            other
-            for other in range(len(formulas.causes))
-            if any(way.target in diagram.reaching(cause) for way in diagram.ways(other))
-        ]
-        names = formulas.covariates(formulas.factors_of([formulas.causes[cause]]))
-        _require_unchanged(request, names, f"The hazard of '{diagram.labels[cause]}'", earlier, until)
+        _require_unchanged(
+            request,
+            formulas.covariates(formulas.factors_of([formulas.causes[cause]])),
+            reader=f"The hazard of '{diagram.labels[cause]}'",
+            earlier=_causes_before(diagram, cause),
+            until=until,
+        )
 
 
 def require_known_incidence(request: Request, cause: int) -> None:
     """The same for the chance of a cause's first event, up to which a count of that cause's events stays as it is."""
-    require_known_hazards(request, [cause, *moving_causes(request.fitted.design.formulas.diagram)], until=[cause])
+    diagram = request.fitted.design.formulas.diagram
+    require_known_hazards(request, [cause, *moving_causes(diagram)], until=[cause])
 
 
 def require_finite_counts(request: Request, causes: Collection[int]) -> None:
@@ -75,14 +77,15 @@ def require_known_marker(request: Request, marker: int, names: Sequence[str]) ->
     """Refuse a prediction of a marker if it reads, among these covariates, one that events may change before then."""
     formulas = request.fitted.design.formulas
     survivable = [cause for cause in range(len(formulas.causes)) if not formulas.diagram.ends(cause)]
-    _require_unchanged(request, names, f"The marker '{formulas.markers[marker].name}'", survivable, until=())
+    reader = f"The marker '{formulas.markers[marker].name}'"
+    _require_unchanged(request, names, reader=reader, earlier=survivable, until=())
 
 
 def require_drawable(fitted: FittedModel, names: Sequence[str]) -> None:
     """Refuse to draw new events beside covariates, among these, that belong to the real ones."""
     fitted.follow_up.echoes.require_no_outcomes(names)
     require_no_time_forms(fitted.follow_up.time_forms, names, "a simulation")
-    for name, causes in _changes(fitted).items():
+    for name, causes in _causes_that_change(fitted).items():
         if name in names:
             raise DataError(
                 f"The model reads '{name}' as a covariate, which {_changing_with(fitted, causes)}, so its real values "
@@ -90,38 +93,62 @@ def require_drawable(fitted: FittedModel, names: Sequence[str]) -> None:
             )
 
 
+def _causes_before(diagram: StateDiagram, cause: int) -> list[int]:
+    """The causes after whose events this one's can still come."""
+    states = diagram.reaching(cause)
+    earlier = []
+    for other in range(len(diagram.causes)):
+        if any(move.target in states for move in diagram.ways(other)):
+            earlier.append(other)
+    return earlier
+
+
 def _require_unchanged(
-    request: Request, names: Sequence[str], reader: str, earlier: Collection[int], until: Collection[int]
+    request: Request, names: Sequence[str], *, reader: str, earlier: Collection[int], until: Collection[int]
 ) -> None:
     """Refuse a covariate that the `earlier` causes, whose events can come before it is read, may have changed."""
     fitted = request.fitted
     cohort = request.cohort
-    for name, changers in _changes(fitted).items():
-        causes = [cause for cause in changers if cause in earlier]
+    for name, changing_causes in _causes_that_change(fitted).items():
+        causes = [cause for cause in changing_causes if cause in earlier]
         if name not in names or not causes:
             continue
         reading = f"{reader} reads '{name}' as a covariate, which {_changing_with(fitted, causes)}"
-        # A visit records an event some time after it, so such a covariate can change before the next one comes.
-        is_lagging = name in cohort.carried
-        if _can_come(request, causes if is_lagging else set(causes) - set(until), is_lagging).any():
+
+        if name in cohort.carried:
+            # A visit records an event some time after it, so such a covariate can change before the next one comes.
+            may_change = _can_have_event(request, causes) | _has_had_event(cohort, causes)
+        else:
+            may_change = _can_have_event(request, set(causes) - set(until))
+        is_asked_ahead = request.times.max(axis=1) > request.landmarks
+        if (may_change & is_asked_ahead).any():
             raise DataError(
                 f"{reading}, but this prediction would hold it at its value at the landmark. {_advice(fitted, causes)}"
             )
-        if name not in fitted.follow_up.echoes.onsets and len(outdated := _outdated(request, causes)):
+
+        if name in fitted.follow_up.echoes.onsets:
+            continue
+        outdated = _outdated(request, causes)
+        if len(outdated):
             raise DataError(
                 f"{reading}, and the last rows of ids {some(cohort.ids[outdated])} end in one. Pass tables that have a "
                 "further row for each, which starts at that event and has the new value. It needs no stop."
             )
 
 
-def _can_come(request: Request, causes: Collection[int], or_came: bool) -> Array:
-    """Marks the subjects who can have one of these events before a time that is asked for, or who have had one."""
+def _can_have_event(request: Request, causes: Collection[int]) -> Array:
+    """Marks the subjects from whose state an event of one of these causes can still come."""
     diagram = request.fitted.design.formulas.diagram
     states = [state for cause in causes for state in diagram.reaching(cause)]
-    exposed = np.isin(last_known_states(request.fitted, request.cohort), states)
-    for cause in causes if or_came else ():
-        exposed[request.cohort.processes[cause].subject] = True
-    return exposed & (request.times.max(axis=1) > request.landmarks)
+    return np.isin(last_known_states(request.fitted, request.cohort), states)
+
+
+def _has_had_event(cohort: Cohort, causes: Collection[int]) -> Array:
+    """Marks the subjects who have had an event of one of these causes."""
+    has_had = np.zeros(len(cohort), bool)
+    for cause in causes:
+        has_had[cohort.processes[cause].subject] = True
+    return has_had
 
 
 def _outdated(request: Request, causes: Sequence[int]) -> Array:
@@ -130,12 +157,14 @@ def _outdated(request: Request, causes: Sequence[int]) -> Array:
     if cohort.ends_in_event is None:
         return np.empty(0, int)
     subject = np.flatnonzero(cohort.ends_in_event)
-    added = np.flatnonzero(cohort.spells.is_last)[subject]
-    is_changed = cohort.history.events[added - 1][:, causes].any(axis=1)
-    return subject[is_changed & (request.times.max(axis=1)[subject] > cohort.spells.start[added])]
+    added_row = np.flatnonzero(cohort.spells.is_last)[subject]
+    is_changed = cohort.history.events[added_row - 1][:, causes].any(axis=1)
+    is_asked_after = request.times.max(axis=1)[subject] > cohort.spells.start[added_row]
+    return subject[is_changed & is_asked_after]
 
 
-def _changes(fitted: FittedModel) -> Mapping[str, Sequence[int]]:
+def _causes_that_change(fitted: FittedModel) -> Mapping[str, Sequence[int]]:
+    """The columns that events change, each with the causes of those events."""
     diagram = fitted.design.formulas.diagram
     return {diagram.column: list(diagram.transitions), **fitted.follow_up.echoes.changes}
 

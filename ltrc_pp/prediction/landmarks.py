@@ -21,70 +21,96 @@ from ltrc_pp.inference.fitted import FittedModel
 
 def as_of(formulas: Formulas, cohort: Cohort, marks: Array) -> Cohort:
     """The cohort with follow-up that ends at each subject's landmark."""
-    spells, cutoff, last_visit = cohort.spells, marks + rounding(marks), cohort.entry.copy()
-    seen = cohort.visit_time <= cutoff[cohort.visit_subject]
-    np.maximum.at(last_visit, cohort.visit_subject[seen], cohort.visit_time[seen])
-    begun = (spells.start <= cutoff[spells.subject]) & ~np.isin(cohort.history.state, formulas.diagram.recorded_final)
-    spells = spells.select(rows := np.flatnonzero(spells.is_first | begun))
-    history = _known(formulas, take(cohort.history, rows), spells.stop, *take((cutoff, last_visit), spells.subject))
+    cutoff = marks + rounding(marks)
+    is_seen = cohort.visit_time <= cutoff[cohort.visit_subject]
+    last_visit = cohort.entry.copy()
+    np.maximum.at(last_visit, cohort.visit_subject[is_seen], cohort.visit_time[is_seen])
+
+    has_begun = cohort.spells.start <= cutoff[cohort.spells.subject]
+    is_alive = ~np.isin(cohort.history.state, formulas.diagram.recorded_final)
+    rows = np.flatnonzero(cohort.spells.is_first | (has_begun & is_alive))
+    spells = cohort.spells.select(rows)
+    history = _known_history(
+        formulas,
+        take(cohort.history, rows),
+        stop=spells.stop,
+        cutoff=cutoff[spells.subject],
+        last_visit=last_visit[spells.subject],
+    )
     ends_in_event = history.events[spells.is_last].any(axis=1)
-    spells, history, source = _until(formulas, spells, history, marks)
+
+    spells, history, source = _rows_until(formulas, spells, history, marks)
     return replace(
         cohort,
         spells=spells,
         history=history,
         spell_columns=cohort.spell_columns.iloc[rows[source]].reset_index(drop=True),
-        visit_subject=cohort.visit_subject[seen],
-        visit_time=cohort.visit_time[seen],
-        visit_columns=cohort.visit_columns[seen].reset_index(drop=True),
-        responses=take(cohort.responses, seen),
+        visit_subject=cohort.visit_subject[is_seen],
+        visit_time=cohort.visit_time[is_seen],
+        visit_columns=cohort.visit_columns[is_seen].reset_index(drop=True),
+        responses=take(cohort.responses, is_seen),
         ends_in_event=ends_in_event,
     )
 
 
-def _known(formulas: Formulas, history: History, stop: Array, cutoff: Array, last_visit: Array) -> History:
+def last_known_states(fitted: FittedModel, cohort: Cohort) -> Array:
+    """Each subject's state, as far as their rows tell."""
+    diagram = fitted.design.formulas.diagram
+    is_last = cohort.spells.is_last
+    has_been_seen_ill = np.isfinite(cohort.history.first_seen[is_last])
+    states = diagram.state_of(cohort.history.reached[is_last], has_been_seen_ill)
+    is_unknown = states < 0
+    if is_unknown.any():
+        raise DataError(
+            f"At the landmark, ids {some(cohort.ids[is_unknown])} are in a state that no Transition() names, so the "
+            f"fit says nothing of their future. Its states are {some(map(repr, diagram.recorded))}."
+        )
+    return states
+
+
+def _known_history(formulas: Formulas, history: History, *, stop: Array, cutoff: Array, last_visit: Array) -> History:
     """The rows less all that comes later. A later visit that found no illness only vouches for the earlier visits."""
-    ended, final = stop <= cutoff, np.array([formulas.diagram.ends(index) for index in range(len(formulas.causes))])
-    unread, free, seen = final[formulas.diagram.illnesses], history.last_free, history.first_seen
+    diagram = formulas.diagram
+    has_ended = stop <= cutoff
+    is_final_cause = np.array([diagram.ends(cause) for cause in range(len(formulas.causes))])
+    is_final_illness = is_final_cause[diagram.illnesses]
+    is_move_known = has_ended & ~np.isin(history.reached, diagram.recorded_final)
+    last_free = np.where(history.last_free <= cutoff[:, None], history.last_free, last_visit[:, None])
+    is_seen_later = history.first_seen > cutoff[:, None]
     return history._replace(
-        events=history.events & ended[:, None] & ~final,
-        reached=np.where(
-            ended & ~np.isin(history.reached, formulas.diagram.recorded_final), history.reached, history.state
-        ),
-        last_free=np.where(unread, np.inf, np.where(free <= cutoff[:, None], free, last_visit[:, None])),
-        first_seen=np.where(unread | (seen > cutoff[:, None]), np.inf, seen),
+        events=history.events & has_ended[:, None] & ~is_final_cause,
+        reached=np.where(is_move_known, history.reached, history.state),
+        last_free=np.where(is_final_illness, np.inf, last_free),
+        first_seen=np.where(is_final_illness | is_seen_later, np.inf, history.first_seen),
     )
 
 
-def _until(formulas: Formulas, spells: Spells, history: History, marks: Array) -> tuple[Spells, History, Array]:
+def _rows_until(formulas: Formulas, spells: Spells, history: History, marks: Array) -> tuple[Spells, History, Array]:
     """Rows that each last until the next one starts, and the last until the landmark, with the row that each is from.
 
     A row that ends in an event, a pause or a gap is followed by a new one. Only a `Surv` is at risk in a gap.
     """
-    end = np.where(spells.is_last, np.maximum(marks[spells.subject], spells.start), np.roll(spells.start, -1))
-    closed = history.events.any(axis=1) | (history.reached != history.state)
-    idle = (spells.stop < end) & (history.paused.any(axis=1) | ~spells.is_last)
-    followed = idle | (closed & spells.is_last)
-    source = np.repeat(np.arange(len(spells)), 1 + followed)
-    added, stop = np.diff(source, prepend=-1) == 0, np.where(followed, np.minimum(spells.stop, end), end)[source]
-    own, unwatched = take(history, source), np.array([not kind.at_risk_in_gaps for kind in kinds_of(formulas.causes)])
-    own = own._replace(
-        events=own.events & ~added[:, None],
-        paused=np.where(added[:, None], np.outer(~spells.is_last[source], unwatched), own.paused),
-        state=np.where(added, own.reached, own.state),
+    landmark = np.maximum(marks[spells.subject], spells.start)
+    next_start = np.where(spells.is_last, landmark, np.roll(spells.start, -1))
+    ends_in_event = history.events.any(axis=1) | (history.reached != history.state)
+    ends_in_gap = (spells.stop < next_start) & (history.paused.any(axis=1) | ~spells.is_last)
+    is_followed = ends_in_gap | (ends_in_event & spells.is_last)
+    stop = np.where(is_followed, np.minimum(spells.stop, next_start), next_start)
+
+    source = np.repeat(np.arange(len(spells)), np.where(is_followed, 2, 1))
+    is_added = np.diff(source, prepend=-1) == 0
+    new_spells = Spells(
+        spells.subject[source],
+        start=np.where(is_added, stop[source], spells.start[source]),
+        stop=np.where(is_added, next_start[source], stop[source]),
     )
-    edges = np.where(added, stop, spells.start[source]), np.where(added, end[source], stop)
-    return Spells(spells.subject[source], *edges), own, source
 
-
-def last_known_states(fitted: FittedModel, cohort: Cohort) -> Array:
-    """Each subject's state, as far as their rows tell."""
-    formulas, history, last = fitted.design.formulas, cohort.history, cohort.spells.is_last
-    diagram = formulas.diagram
-    states = diagram.state_of(history.reached[last], np.isfinite(history.first_seen[last]))
-    if (unknown := states < 0).any():
-        raise DataError(
-            f"At the landmark, ids {some(cohort.ids[unknown])} are in a state that no Transition() names, so the fit "
-            f"says nothing of their future. Its states are {some(map(repr, diagram.recorded))}."
-        )
-    return states
+    copied = take(history, source)
+    pauses_in_gaps = np.array([not kind.at_risk_in_gaps for kind in kinds_of(formulas.causes)])
+    paused_if_added = np.outer(~spells.is_last[source], pauses_in_gaps)
+    new_history = copied._replace(
+        events=copied.events & ~is_added[:, None],
+        paused=np.where(is_added[:, None], paused_if_added, copied.paused),
+        state=np.where(is_added, copied.reached, copied.state),
+    )
+    return new_spells, new_history, source

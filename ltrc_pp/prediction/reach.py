@@ -10,93 +10,150 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.prediction.landmarks import last_known_states
 from ltrc_pp.prediction.request import Request
 
-UNWATCHED = 0.05  # the share of the time ahead in which nobody was at risk, from which that matters
-_LARGE, _ENOUGH = 0.1, 10  # a jump at which survival is overstated by up to 0.02, and the events that it is judged on
+# The share of the time ahead in which nobody was at risk, from which that matters.
+UNWATCHED = 0.05
+# A jump at which survival is overstated by up to 0.02.
+_LARGE_JUMP = 0.1
+# The fewest events on which the size of the jumps is judged.
+_ENOUGH_EVENTS = 10
+# A landmark is long before the first entry if it is so by this share of the span of follow-up.
+_LONG_BEFORE = 0.1
 
 
 def warn_of_reach(request: Request) -> None:
     """Warn of a prediction of events over times at which the fit had nobody at risk."""
     request = request.augmented
-    fitted, cohort, marks = request.fitted, request.cohort, request.landmarks
-    design, first = fitted.design, fitted.follow_up.first
-    state, diagram = last_known_states(fitted, cohort), design.formulas.diagram
-    if (early := (marks < first - design.time_scale / 10) & (marks < cohort.entry)).any():
-        warn(
-            f"The landmark {marks[early].min():g} (ids {some(cohort.ids[early])}) is long before anyone in the fit "
-            f"entered, at {first:g}, so no risk is counted until then. It must be on the clock of "
-            f"'{design.formulas.time}', not the time since entry.",
-            DataWarning,
-        )
-    before, beyond, coarse, last = "", "", "", request.times.max()
-    for cause in range(len(design.causes)):
-        at_risk = np.isin(state, [move.source for move in diagram.ways(cause)])
-        before = before or _unwatched(request, cause, at_risk & ~early)
-        beyond = beyond or _beyond(request, cause, at_risk, np.isin(state, diagram.reaching(cause)))
-        span = (0.0, np.inf) if design.formulas.causes[cause].outcome.resets else (marks.min(), last)
-        coarse = coarse or describe_large_jumps(fitted, cause, _strata(request, cause), *span)
-    for message in filter(None, (before, beyond, coarse)):
-        warn(message, DataWarning)
+    fitted = request.fitted
+    diagram = fitted.design.formulas.diagram
+    state = last_known_states(fitted, request.cohort)
+    is_early = _warn_of_early_landmarks(request)
+
+    # Each kind of warning is given once, for the first cause that it applies to.
+    of_gap = ""
+    of_end = ""
+    of_jumps = ""
+    for cause in range(len(fitted.design.causes)):
+        is_at_risk = np.isin(state, [move.source for move in diagram.ways(cause)])
+        if not of_gap:
+            of_gap = _describe_unwatched(request, cause, is_at_risk & ~is_early)
+        if not of_end:
+            can_reach = np.isin(state, diagram.reaching(cause))
+            of_end = _describe_beyond(request, cause, is_at_risk, can_reach)
+        if not of_jumps:
+            of_jumps = _describe_large_jumps_ahead(request, cause)
+    for message in (of_gap, of_end, of_jumps):
+        if message:
+            warn(message, DataWarning)
 
 
 def describe_gap(fitted: FittedModel, cause: int, gap: int) -> str:
     """Say that nobody was at risk in one of a cause's gaps, and what the baseline does there."""
     stratum, start, stop = fitted.follow_up.gaps[cause][gap]
-    own = fitted.design.causes[cause]
     when = f"before {stop:g}" if start == -np.inf else f"from {start:g} to {stop:g}"
-    how = own.baselines[int(stratum)].in_gap(stop)
-    return f"The fit had nobody at risk{_where(fitted, cause, int(stratum))} {when}, so {how}."
+    consequence = fitted.design.causes[cause].baselines[int(stratum)].in_gap(stop)
+    return f"The fit had nobody at risk{_where(fitted, cause, int(stratum))} {when}, so {consequence}."
 
 
 def describe_large_jumps(fitted: FittedModel, cause: int, strata: Array, start: float, stop: float) -> str:
     """Say that Breslow's jumps between two times are too large for exp(−Λ) to be a chance, if they are."""
     if fitted.design.causes[cause].form.breaks_ties:
         return ""
-    grid = fitted.grid
+    is_between = (fitted.grid.time > start) & (fitted.grid.time <= stop)
     for stratum in np.unique(strata):
-        own = fitted.at_jumps(cause, stratum) & (grid.time > start) & (grid.time <= stop)
-        if (events := fitted.events[own]).sum() < _ENOUGH:
+        is_counted = fitted.at_jumps(cause, stratum) & is_between
+        events = fitted.events[is_counted]
+        if events.sum() < _ENOUGH_EVENTS:
             continue
-        if (share := np.quantile(events / fitted.at_risk[own], 0.5, weights=events, method="inverted_cdf")) > _LARGE:
+        median = np.quantile(events / fitted.at_risk[is_counted], 0.5, weights=events, method="inverted_cdf")
+        if median > _LARGE_JUMP:
             return (
-                f"At a typical jump of the step baseline{_where(fitted, cause, stratum)}, {share:.0%} of those at risk "
-                f"have the event, but a prediction gives them 1 − exp(−{share:.2f}) = {-np.expm1(-share):.0%}, and so "
-                "understates the risk. Fit with ties='efron'."
+                f"At a typical jump of the step baseline{_where(fitted, cause, stratum)}, {median:.0%} of those at "
+                f"risk have the event, but a prediction gives them 1 − exp(−{median:.2f}) = {-np.expm1(-median):.0%}, "
+                "and so understates the risk. Fit with ties='efron'."
             )
     return ""
 
 
-def _unwatched(request: Request, cause: int, at_risk: Array) -> str:
-    marks, last = request.landmarks, request.times.max(axis=1)
-    shared = request.fitted.follow_up.unwatched(cause, _strata(request, cause), marks, last)
-    if not (blind := at_risk & (shared > UNWATCHED * np.abs(last - marks)[:, None]).any(axis=1)).any():
-        return ""
-    gap = describe_gap(request.fitted, cause, int(shared[blind][0].argmax()))
-    return f"{gap} The predictions for ids {some(request.cohort.ids[blind])} span that time."
+def _warn_of_early_landmarks(request: Request) -> Array:
+    """Warn of landmarks that seem to be on another clock, and mark their subjects."""
+    design = request.fitted.design
+    landmarks = request.landmarks
+    first_entry = request.fitted.follow_up.first
+    is_early = (landmarks < first_entry - _LONG_BEFORE * design.time_scale) & (landmarks < request.cohort.entry)
+    if is_early.any():
+        warn(
+            f"The landmark {landmarks[is_early].min():g} (ids {some(request.cohort.ids[is_early])}) is long before "
+            f"anyone in the fit entered, at {first_entry:g}, so no risk is counted until then. It must be on the clock "
+            f"of '{design.formulas.time}', not the time since entry.",
+            DataWarning,
+        )
+    return is_early
 
 
-def _beyond(request: Request, cause: int, at_risk: Array, can_reach: Array) -> str:
-    fitted, marks, last = request.fitted, request.landmarks, request.times.max(axis=1)
-    own, stratum, ends = fitted.design.causes[cause], _strata(request, cause), fitted.follow_up.ends[cause]
-    zero = request.cohort.processes[cause].zero(np.arange(len(marks)), np.maximum(last, marks))
-    if own.formula.outcome.resets:  # its state may be still to come
-        zero = np.where(at_risk, zero, marks)
-    past = (last - zero > (ends + rounding(ends))[stratum]) & (marks - zero >= fitted.follow_up.early[cause][stratum])
-    if not (past := past & (last > marks) & can_reach).any():
+def _describe_unwatched(request: Request, cause: int, is_at_risk: Array) -> str:
+    """Say that some predictions span a time at which the fit had nobody at risk, if they do."""
+    landmarks = request.landmarks
+    last = request.times.max(axis=1)
+    time_in_gaps = request.fitted.follow_up.unwatched(cause, _strata(request, cause), landmarks, last)
+    is_long = time_in_gaps > UNWATCHED * np.abs(last - landmarks)[:, None]
+    is_affected = is_at_risk & is_long.any(axis=1)
+    if not is_affected.any():
         return ""
-    where = _where(fitted, cause, first := stratum[past][0]) + ", on its own clock" * own.formula.outcome.resets
+    longest_gap = int(time_in_gaps[is_affected][0].argmax())
+    description = describe_gap(request.fitted, cause, longest_gap)
+    return f"{description} The predictions for ids {some(request.cohort.ids[is_affected])} span that time."
+
+
+def _describe_beyond(request: Request, cause: int, is_at_risk: Array, can_reach: Array) -> str:
+    """Say that some predictions go past the end of follow-up on a cause's clock, if they do."""
+    fitted = request.fitted
+    cause_design = fitted.design.causes[cause]
+    resets = cause_design.formula.outcome.resets
+    landmarks = request.landmarks
+    last = request.times.max(axis=1)
+    stratum = _strata(request, cause)
+    ends = fitted.follow_up.ends[cause]
+
+    clock_start = request.cohort.processes[cause].zero(np.arange(len(landmarks)), np.maximum(last, landmarks))
+    if resets:  # its state may be still to come
+        clock_start = np.where(is_at_risk, clock_start, landmarks)
+    last_on_clock = last - clock_start
+    ends_late = last_on_clock > (ends + rounding(ends))[stratum]
+    starts_in_follow_up = landmarks - clock_start >= fitted.follow_up.early[cause][stratum]
+    is_beyond = ends_late & starts_in_follow_up & (last > landmarks) & can_reach
+    if not is_beyond.any():
+        return ""
+
+    first_stratum = stratum[is_beyond][0]
+    where = _where(fitted, cause, first_stratum)
+    if resets:
+        where += ", on its own clock"
     return (
-        f"Times up to {(last - zero)[past].max():g} (ids {some(request.cohort.ids[past])}) lie beyond the last event "
-        f"time and the end of follow-up{where}, {ends[first]:g}. Λ {own.form.past_the_end}."
+        f"Times up to {last_on_clock[is_beyond].max():g} (ids {some(request.cohort.ids[is_beyond])}) lie beyond the "
+        f"last event time and the end of follow-up{where}, {ends[first_stratum]:g}. Λ {cause_design.form.past_the_end}."
     )
 
 
+def _describe_large_jumps_ahead(request: Request, cause: int) -> str:
+    """Say that the jumps which some predictions can meet are too large, if they are."""
+    fitted = request.fitted
+    strata = _strata(request, cause)
+    if fitted.design.formulas.causes[cause].outcome.resets:
+        return describe_large_jumps(fitted, cause, strata, start=0.0, stop=np.inf)
+    return describe_large_jumps(fitted, cause, strata, start=request.landmarks.min(), stop=request.times.max())
+
+
 def _strata(request: Request, cause: int) -> Array:
-    design, last = request.fitted.design, np.maximum(request.times.max(axis=1), request.landmarks)
+    """Each subject's stratum at the last of their times."""
+    design = request.fitted.design
+    last = np.maximum(request.times.max(axis=1), request.landmarks)
     return strata_at(design, design.causes[cause], request.cohort, np.arange(len(last)), last)
 
 
 def _where(fitted: FittedModel, cause: int, stratum: int) -> str:
-    own = fitted.design.causes[cause]
-    if own.strata[stratum]:
-        return f" for '{own.formula.name}' in stratum {own.strata[stratum]}"
-    return "" if own.formula.name == "hazard" else f" for '{own.formula.name}'"
+    """The words that name a cause and a stratum, as far as the model has several."""
+    cause_design = fitted.design.causes[cause]
+    name = cause_design.formula.name
+    if cause_design.strata[stratum]:
+        return f" for '{name}' in stratum {cause_design.strata[stratum]}"
+    return "" if name == "hazard" else f" for '{name}'"

@@ -21,10 +21,16 @@ from ltrc_pp.formulas.sums_in_time import sums_beside_time
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.numeric import as_points, relative_risk_at, trajectory_at
 
-_FAR = 10  # times the span of follow-up and of a covariate: a start that is put off so far does not come
-_UNCHANGED = 1e-4  # in a log hazard or a trajectory
-_TIMES = 32  # at which those are compared
-_TRIED = 200  # subjects, each of whom is given several values of a covariate to see what it does
+# A start does not come if it is put off by so many times the span of follow-up and of the covariates.
+_FAR = 10
+# The change in a log hazard or a trajectory up to which a covariate has made no difference.
+_UNCHANGED = 1e-4
+# The number of times at which those are compared.
+_TIMES = 32
+# The number of subjects who are given several values of a covariate, to see what it does.
+_SUBJECTS_TRIED = 200
+# How far past the landmark they are compared, as a share of the span of follow-up.
+_JUST_AFTER = 1e-6
 
 
 @dataclass(frozen=True)
@@ -35,81 +41,95 @@ class SwitchTime:
     name: str
     far: float  # a value at which the change never comes
 
-    def is_later(self, cohort: Cohort, marks: Array) -> Array:
+    def is_later(self, cohort: Cohort, landmarks: Array) -> Array:
         """Marks the subjects for whom it has made no difference up to their landmarks."""
-        times = _times_between(cohort.entry, marks + 1e-6 * self.fitted.design.time_scale)
+        times = _times_between(cohort.entry, landmarks + _JUST_AFTER * self.fitted.design.time_scale)
         return ~self.matters(cohort, times).any(axis=1)
 
     def matters(self, cohort: Cohort, times: Array) -> Array:
         """Marks the times (n, ·) at which the subjects' own values make a difference."""
-        put_off = _with_values(cohort, self.name, self.far)
-        return ~_are_alike(_readings(self.fitted, cohort, times), _readings(self.fitted, put_off, times))
+        as_given = _predictors(self.fitted, cohort, times)
+        put_off = _predictors(self.fitted, _with_values(cohort, self.name, self.far), times)
+        return ~np.isclose(as_given, put_off, rtol=0, atol=_UNCHANGED).all(axis=0)
 
     def fades(self, cohort: Cohort, times: Array) -> bool:
         """Whether it stops mattering once it is far off. If not, as an expected age at onset, it is known ahead."""
-        return not self.matters(_with_values(cohort, self.name, 2 * self.far), times).any()
+        twice_as_far = _with_values(cohort, self.name, 2 * self.far)
+        return not self.matters(twice_as_far, times).any()
 
     def moves_a_change(self, cohort: Cohort, times: Array, values: Array) -> bool:
         """Whether someone's change comes at different times under different values, as it does under no mere dose."""
         low, middle, high = np.quantile(values, [0.1, 0.5, 0.9])
-        onsets = []
+        first_changes = []
         for value in (low, 1.2 * low, middle, high):
             matters = self.matters(_with_values(cohort, self.name, value), times)
-            onsets.append(np.where(matters.any(axis=1), matters.argmax(axis=1), np.nan))
-        return bool((np.fmax.reduce(onsets) > np.fmin.reduce(onsets)).any())
+            first_changes.append(np.where(matters.any(axis=1), matters.argmax(axis=1), np.nan))
+        return bool((np.fmax.reduce(first_changes) > np.fmin.reduce(first_changes)).any())
 
 
 @dataclass(frozen=True)
 class LinearSwitch(SwitchTime):
-    """One in a weighted sum that is set against the time. It is known from then on, though its effect may lag."""
+    """Such a covariate in a weighted sum that is set against the time. It is known from then on, whatever the lag."""
 
     weights: Mapping[str, float]
 
-    def is_later(self, cohort: Cohort, marks: Array) -> Array:
-        columns = cohort.at(list(self.weights), np.arange(len(cohort)), np.nextafter(marks, np.inf))
-        return np.sum([weight * columns[name] for name, weight in self.weights.items()], axis=0) > marks
+    def is_later(self, cohort: Cohort, landmarks: Array) -> Array:
+        columns = cohort.at(list(self.weights), np.arange(len(cohort)), np.nextafter(landmarks, np.inf))
+        switch_time = np.sum([weight * columns[name] for name, weight in self.weights.items()], axis=0)
+        return switch_time > landmarks
 
     def moves_a_change(self, cohort: Cohort, times: Array, values: Array) -> bool:
         return True
 
 
 def switch_times(fitted: FittedModel, cohort: Cohort) -> list[SwitchTime]:
-    """Those of a model, given its subjects."""
+    """The covariates of a model that say when something starts, given its subjects."""
     formulas = fitted.design.formulas
     echoes = fitted.follow_up.echoes
     numbers = {name for name, kind in fitted.design.kinds.items() if kind == "number"}
-    in_time = [factor for factor in formulas.factors if formulas.time in factor.names]
-    sums = [weights for factor in in_time for weights in sums_beside_time(factor.tree, formulas, numbers)]
-    values = {name: _finite_values(cohort, name) for name in formulas.covariates(in_time) if name in numbers}
-    reach = abs(fitted.follow_up.first) + fitted.design.time_scale + sum(np.abs(seen).max() for seen in values.values())
+    factors_in_time = [factor for factor in formulas.factors if formulas.time in factor.names]
+    sums: list[Mapping[str, float]] = []
+    for factor in factors_in_time:
+        sums.extend(sums_beside_time(factor.tree, formulas, numbers))
+    values = {name: _finite_values(cohort, name) for name in formulas.covariates(factors_in_time) if name in numbers}
+    span_of_covariates = sum(np.abs(column).max() for column in values.values())
+    far = _FAR * (abs(fitted.follow_up.first) + fitted.design.time_scale + span_of_covariates)
 
-    tried = cohort.select(spaced(len(cohort), _TRIED))
+    tried = cohort.select(spaced(len(cohort), _SUBJECTS_TRIED))
     times = _times_between(tried.entry, np.full(len(tried), cohort.exit.max()))
+    entry_times = [name for name, line in echoes.entries.items() if line == [0, 1]]
     switches = []
-    known = [*echoes.onsets, *(name for name, line in echoes.entries.items() if line == [0, 1])]
-    for name in (name for name in values if name not in known):
-        candidates: list[SwitchTime] = [
-            LinearSwitch(fitted, name, _FAR * reach / min(weights[name], 1), weights)
-            for weights in sums
-            if weights.get(name, 0) > 0
-        ]
-        for switch in candidates or [SwitchTime(fitted, name, _FAR * reach)]:
+    for name in values:
+        if name in echoes.onsets or name in entry_times:
+            continue
+        for switch in _candidates(fitted, name, far, sums):
             with suppress(DataError, FormulaError):  # then some term has no value so far off, and so does not fade
                 if switch.fades(tried, times) and switch.moves_a_change(tried, times, values[name]):
                     switches.append(switch)
     return switches
 
 
-def without_later_switches(cohort: Cohort, marks: Array, switches: Sequence[SwitchTime]) -> Cohort:
+def without_later_switches(cohort: Cohort, landmarks: Array, switches: Sequence[SwitchTime]) -> Cohort:
     """A cohort at its landmarks, in which whatever has not started by then does not."""
     for switch in switches:
-        cohort = _with_values(cohort, switch.name, switch.far, switch.is_later(cohort, marks))
+        cohort = _with_values(cohort, switch.name, switch.far, is_changed=switch.is_later(cohort, landmarks))
     return cohort
 
 
+def _candidates(fitted: FittedModel, name: str, far: float, sums: Sequence[Mapping[str, float]]) -> list[SwitchTime]:
+    """The ways in which a covariate may be a switch: through each sum that rises with it, or else in any way."""
+    candidates: list[SwitchTime] = []
+    for weights in sums:
+        if weights.get(name, 0) > 0:
+            candidates.append(LinearSwitch(fitted, name, far / min(weights[name], 1), weights))
+    return candidates or [SwitchTime(fitted, name, far)]
+
+
 def _finite_values(cohort: Cohort, name: str) -> Array:
+    """The subjects' finite values of a covariate, or a zero if there are none."""
     values = by_subject(cohort, name)
-    return values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    finite = values[np.isfinite(values)]
+    return finite if len(finite) else np.zeros(1)
 
 
 def _with_values(cohort: Cohort, name: str, value: float, is_changed: Array | bool = True) -> Cohort:
@@ -117,7 +137,9 @@ def _with_values(cohort: Cohort, name: str, value: float, is_changed: Array | bo
     is_changed = np.broadcast_to(is_changed, len(cohort))
 
     def changed(columns: pd.DataFrame, subject: Array) -> pd.DataFrame:
-        return columns.assign(**{name: columns[name].mask(is_changed[subject], value)}) if name in columns else columns
+        if name not in columns:
+            return columns
+        return columns.assign(**{name: columns[name].mask(is_changed[subject], value)})
 
     return replace(
         cohort,
@@ -127,28 +149,26 @@ def _with_values(cohort: Cohort, name: str, value: float, is_changed: Array | bo
 
 
 def _times_between(start: Array, stop: Array) -> Array:
+    """Evenly spaced times in each subject's (start, stop]."""
     return np.linspace(start, stop, _TIMES + 1, axis=1)[:, 1:]
 
 
-def _are_alike(first: Array, second: Array) -> Array:
-    return np.isclose(first, second, rtol=0, atol=_UNCHANGED).all(axis=0)
-
-
-def _readings(fitted: FittedModel, cohort: Cohort, times: Array) -> Array:
+def _predictors(fitted: FittedModel, cohort: Cohort, times: Array) -> Array:
     """Each η and each trajectory at some times (n, T), with random effects of 1: (·, n, T)."""
     design = fitted.design
     structure = fitted.structure
     subject = np.indices(times.shape)[0]
     theta = fitted.theta_at(fitted.x)
     effects = as_points(np.ones((len(cohort), structure.effects)))
-    readings = []
-    for in_class in map(cohort.in_classes, range(cohort.class_count)):
+    predictors = []
+    for latent_class in range(cohort.class_count):
+        in_class = cohort.in_classes(latent_class)
         for index, cause in enumerate(design.causes):
             rows = rows_at(design, cause.when_ill, in_class, subject, times)
-            readings.append(relative_risk_at(structure, index, theta, rows, *effects))
+            predictors.append(relative_risk_at(structure, index, theta, rows, *effects))
         for index in range(len(design.markers)):
             term = MarkerTerm("value", index)
-            path = path_at(design, term, in_class, subject.ravel(), times.ravel())
-            path = map_leaves(lambda part: part.reshape(*times.shape, part.shape[1]), path)
-            readings.append(trajectory_at(structure, term, theta, path, *effects))
-    return np.array([np.broadcast_to(reading[:, :, 0], times.shape) for reading in readings])
+            by_row = path_at(design, term, in_class, subject.ravel(), times.ravel())
+            path = map_leaves(lambda part: part.reshape(*times.shape, part.shape[1]), by_row)
+            predictors.append(trajectory_at(structure, term, theta, path, *effects))
+    return np.array([np.broadcast_to(predictor[:, :, 0], times.shape) for predictor in predictors])
