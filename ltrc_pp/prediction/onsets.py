@@ -11,29 +11,35 @@ from ltrc_pp.inference.fitted import FittedModel
 
 
 class Onsets:
-    """Those of a fitted cohort, each with the cause whose time it is."""
+    """A fitted cohort's covariates that are the time of an event, each with the cause whose time it is."""
 
     def __init__(self, fitted: FittedModel, cohort: Cohort) -> None:
         self.cohort = cohort
         self.causes: dict[str, int] = {}
-        self.never: dict[str, float] = {}  # as the data write it, since a formula may not bear infinity
+        # The value for someone who never has the event, as the data write it, since a formula may not bear infinity.
+        self.never: dict[str, float] = {}
         for name in fitted.follow_up.echoes.onsets:
             values = by_subject(cohort, name)
-            if (cause := timed_cause(cohort, values)) is not None:
+            cause = timed_cause(cohort, values)
+            if cause is not None:
                 self.causes[name] = cause
                 self.never[name] = max(values.max(), cohort.exit.max(), cohort.visit_time.max(initial=-np.inf))
 
     def before_any(self) -> Cohort:
         """The real cohort, had nobody had the event yet."""
-        return _with(self.cohort, {name: np.full(len(self.cohort), time) for name, time in self.never.items()})
+        never = {name: np.full(len(self.cohort), time) for name, time in self.never.items()}
+        return _with_covariates(self.cohort, never)
 
     def as_drawn(self, cohort: Cohort, drawn: Cohort) -> Cohort:
         """A cohort of the same subjects, with the times of the events that were drawn."""
-        firsts = {name: first_events(drawn.processes[cause], len(drawn)) for name, cause in self.causes.items()}
-        return _with(cohort, {name: np.minimum(first, self.never[name]) for name, first in firsts.items()})
+        times = {}
+        for name, cause in self.causes.items():
+            first = first_events(drawn.processes[cause], len(drawn))
+            times[name] = np.minimum(first, self.never[name])
+        return _with_covariates(cohort, times)
 
 
-def _with(cohort: Cohort, values: dict[str, Array]) -> Cohort:
+def _with_covariates(cohort: Cohort, values: dict[str, Array]) -> Cohort:
     """The cohort with these values for each subject, in both tables."""
     if not values:
         return cohort
