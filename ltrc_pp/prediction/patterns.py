@@ -21,15 +21,15 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.prediction.landmarks import as_of
 from ltrc_pp.prediction.people import LATENT, People, fitted_people, given_people
-from ltrc_pp.prediction.scenarios import Scenario, Settings, changes_of_groups
+from ltrc_pp.prediction.scenarios import Scenario, SetValues, changes_of_groups
 
 
 @dataclass(frozen=True)
 class Patterns:
-    """Some subjects' places in such a cohort."""
+    """The distinct combinations of covariates in a population, and which of them each subject has."""
 
-    cohort: Cohort
-    pattern: Array  # (scenarios, subjects)
+    cohort: Cohort  # with one newcomer for each pattern
+    pattern: Array  # (scenarios, subjects) each subject's place in that cohort
     weights: Array  # (subjects,) as shares of the whole population
     cluster: Array | None  # (subjects,) their independent units, if they are a sample of that population
 
@@ -45,21 +45,28 @@ class Patterns:
         """
         if self.distinct_subjects <= count:
             return self, np.arange(len(self.cohort))
-        chances = self.weights * (sizes + (self.weights @ sizes or 1.0))
+        # Adding the mean size leaves some chance to those whose own is zero.
+        added = float(self.weights @ sizes)
+        if added == 0:
+            added = 1.0
+        chances = self.weights * (sizes + added)
         order = np.argsort(sizes, kind="stable")
         totals = np.cumsum(chances[order])
-        chosen = order[np.searchsorted(totals, (np.arange(count) + 0.5) / count * totals[-1])]
+        evenly_spaced = (np.arange(count) + 0.5) / count * totals[-1]
+        chosen = order[np.searchsorted(totals, evenly_spaced)]
         kept, pattern = np.unique(self.pattern[:, chosen], return_inverse=True)
         weights = self.weights[chosen] / chances[chosen] * totals[-1] / count
-        return Patterns(self.cohort.select(kept), pattern.reshape(-1, count), weights, None), kept
+        return Patterns(self.cohort.select(kept), pattern.reshape(-1, count), weights, cluster=None), kept
 
     def shares(self, part: Array | None = None, parts: int = 1) -> sparse.csc_array:
         """The weights (scenarios × parts, patterns) that give each scenario's mean, split by the patterns' `part`."""
-        scenarios = len(self.pattern)
-        part = np.zeros(len(self.cohort), int) if part is None else part
-        rows = np.arange(scenarios)[:, None] * parts + part[self.pattern]
-        entries = np.tile(self.weights, scenarios), (rows.ravel(), self.pattern.ravel())
-        return sparse.csc_array(entries, (scenarios * parts, len(self.cohort)))
+        scenario_count = len(self.pattern)
+        if part is None:
+            part = np.zeros(len(self.cohort), int)
+        rows = np.arange(scenario_count)[:, None] * parts + part[self.pattern]
+        weights = np.tile(self.weights, scenario_count)
+        shape = (scenario_count * parts, len(self.cohort))
+        return sparse.csc_array((weights, (rows.ravel(), self.pattern.ravel())), shape)
 
 
 def patterns_of(
@@ -68,48 +75,77 @@ def patterns_of(
     """Everyone under each scenario, in the first state at `start`."""
     fitted = results.fitted
     formulas = fitted.design.formulas
-    of_hazards, of_markers = _covariates_read(formulas)
     group_changes = [changes_of_groups(fitted.design, scenario) for scenario in scenarios]
-    completed = [Scenario(*(_completed(fitted, side, start) for side in scenario)) for scenario in scenarios]
-    kept = [name for scenario in completed for name in of_hazards if name not in scenario.hazards]
-    kept += [name for scenario in completed for name in of_markers if name not in scenario.markers]
-    kept = [name for name in dict.fromkeys(kept) if name != formulas.class_column]
+    completed = [
+        Scenario(_completed(fitted, scenario.hazards, start), _completed(fitted, scenario.markers, start))
+        for scenario in scenarios
+    ]
+    kept = _covariates_kept(formulas, completed)
     if over is None:
         if weights is not None:
             raise ValueError("`weights` names a column of `over`. The fitted subjects keep the weights that they have.")
         people = fitted_people(results, kept)
     else:
-        always_set = {name: value for name, value in group_changes[0].items() if all(name in c for c in group_changes)}
-        over = as_frame("over", over, [*formulas.table_columns, *filter(None, [weights])], formulas.id)
-        people = given_people(fitted, over, weights, kept, always_set)
+        needed = [*formulas.table_columns, weights] if weights else list(formulas.table_columns)
+        over = as_frame("over", over, needed, formulas.id)
+        people = given_people(fitted, over, weights=weights, names=kept, changes=_always_set(group_changes))
         _require_entry_unset(fitted, over, completed, scenarios)
         _require_classes_unmoved(formulas, people, scenarios)
     _require_no_curve_of_entry(fitted, people)
 
-    def stacked(name: str, sides: Sequence[Settings]) -> Array:
-        """A covariate's values for everyone under the first scenario, then under the second, and so on."""
-        usual: Any = people.classes if name == formulas.class_column else people.covariates.get(name)
-        return np.concatenate([np.broadcast_to(side.get(name, usual), len(people.ids)) for side in sides])
-
-    for_hazards = {name: stacked(name, [scenario.hazards for scenario in completed]) for name in of_hazards}
-    for_markers = {name: stacked(name, [scenario.markers for scenario in completed]) for name in of_markers}
+    # There is a row for everyone under the first scenario, then under the second, and so on.
+    of_hazards, of_markers = _covariates_read(formulas)
+    for_hazards = _stacked(formulas, people, of_hazards, [scenario.hazards for scenario in completed])
+    for_markers = _stacked(formulas, people, of_markers, [scenario.markers for scenario in completed])
     entry = np.repeat([_stated_entry(fitted, scenario.markers, start) for scenario in scenarios], len(people.ids))
     memberships = pd.concat([people.memberships_under(fitted.design, changes) for changes in group_changes])
     groups = [encoded(values) for _, values in memberships.items()]
     table = np.column_stack([*groups, *for_hazards.values(), *for_markers.values(), entry])
-    _, first, pattern = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    _, first_row, pattern = np.unique(table, axis=0, return_index=True, return_inverse=True)
 
     cohort = _newcomers(
         fitted,
-        people.ids[first % len(people.ids)],
-        start,
-        {name: values[first] for name, values in (for_markers | for_hazards).items()},
-        {name: values[first] for name, values in for_markers.items()},
+        ids=people.ids[first_row % len(people.ids)],
+        start=start,
+        covariates={name: values[first_row] for name, values in (for_markers | for_hazards).items()},
+        for_markers={name: values[first_row] for name, values in for_markers.items()},
     )
-    cohort = replace(cohort, stated_entry=entry[first])
+    cohort = replace(cohort, stated_entry=entry[first_row])
     if groups:
-        cohort = replace(cohort, memberships=memberships.iloc[first].reset_index(drop=True))
+        cohort = replace(cohort, memberships=memberships.iloc[first_row].reset_index(drop=True))
     return Patterns(cohort, pattern.reshape(len(scenarios), -1), people.weights / people.weights.sum(), people.cluster)
+
+
+def _covariates_kept(formulas: Formulas, scenarios: Sequence[Scenario]) -> list[str]:
+    """The covariates that some scenario leaves at people's own values."""
+    of_hazards, of_markers = _covariates_read(formulas)
+    kept = []
+    for scenario in scenarios:
+        kept += [name for name in of_hazards if name not in scenario.hazards]
+    for scenario in scenarios:
+        kept += [name for name in of_markers if name not in scenario.markers]
+    return [name for name in dict.fromkeys(kept) if name != formulas.class_column]
+
+
+def _always_set(group_changes: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Of the first scenario's changes, those to columns that every scenario sets."""
+    always_set = {}
+    for name, value in group_changes[0].items():
+        if all(name in changes for changes in group_changes):
+            always_set[name] = value
+    return always_set
+
+
+def _stacked(
+    formulas: Formulas, people: People, names: Sequence[str], by_scenario: Sequence[SetValues]
+) -> dict[str, Array]:
+    """Some covariates' values for everyone under the first scenario, then under the second, and so on."""
+    stacked = {}
+    for name in names:
+        unset: Any = people.classes if name == formulas.class_column else people.covariates.get(name)
+        values = [np.broadcast_to(settings.get(name, unset), len(people.ids)) for settings in by_scenario]
+        stacked[name] = np.concatenate(values)
+    return stacked
 
 
 def _covariates_read(formulas: Formulas) -> tuple[list[str], list[str]]:
@@ -121,20 +157,23 @@ def _covariates_read(formulas: Formulas) -> tuple[list[str], list[str]]:
         of_markers += formulas.class_factors
     else:
         of_hazards += formulas.class_factors
-    latent = [formulas.class_column] if formulas.classes else []
-    return list(dict.fromkeys([*formulas.covariates(of_hazards), *latent])), formulas.covariates(of_markers)
+    names = list(formulas.covariates(of_hazards))
+    if formulas.classes and formulas.class_column not in names:
+        names.append(formulas.class_column)
+    return names, formulas.covariates(of_markers)
 
 
 def _forms_of_entry(fitted: FittedModel) -> dict[str, Sequence[float]]:
     """The covariates that hold the time of entry, each as the intercept and the slope of a line in it."""
     design = fitted.design
     names = [cause.outcome.entry.column or "" for cause in design.formulas.causes]
-    names += design.entry.covariates if design.entry else []
+    if design.entry:
+        names += design.entry.covariates
     lines = {name: line for name, line in fitted.follow_up.echoes.entries.items() if line}
     return lines | {name: (0.0, 1.0) for name in names if name in design.kinds}
 
 
-def _stated_entry(fitted: FittedModel, settings: Settings, start: float) -> float:
+def _stated_entry(fitted: FittedModel, settings: SetValues, start: float) -> float:
     """When people entered, which is at the start unless a covariate that holds that time is set."""
     for name, (intercept, slope) in _forms_of_entry(fitted).items():
         if name in settings:
@@ -142,11 +181,12 @@ def _stated_entry(fitted: FittedModel, settings: Settings, start: float) -> floa
     return start
 
 
-def _completed(fitted: FittedModel, settings: Settings, start: float) -> Settings:
+def _completed(fitted: FittedModel, settings: SetValues, start: float) -> SetValues:
     """Some settings with what is so of all newcomers: when they enter, and that no event's time is known yet."""
     entry = _stated_entry(fitted, settings, start)
     of_entry = {name: intercept + slope * entry for name, (intercept, slope) in _forms_of_entry(fitted).items()}
-    return {**of_entry, **dict.fromkeys(fitted.follow_up.echoes.onsets, np.inf), **settings}
+    of_events = dict.fromkeys(fitted.follow_up.echoes.onsets, np.inf)
+    return {**of_entry, **of_events, **settings}
 
 
 def _require_entry_unset(
@@ -154,12 +194,17 @@ def _require_entry_unset(
 ) -> None:
     """Refuse one time of entry for all rows of `over` that is not the start, since it would not be read."""
     forms = _forms_of_entry(fitted)
-    if len(over) < 2 or any(name in scenario.hazards for scenario in scenarios for name in forms):
+    is_entry_set = any(name in scenario.hazards for scenario in scenarios for name in forms)
+    if len(over) < 2 or is_entry_set:
         return
-    for name in (name for name in forms if name in over):
+    id_column = fitted.design.formulas.id
+    for name in forms:
+        if name not in over:
+            continue
         values = columns.numbers(Table("over", over, name), name)
-        is_one_subject = fitted.design.formulas.id in over and over[fitted.design.formulas.id].nunique() == 1
-        if np.ptp(values) == 0 and not is_one_subject and not np.isclose(values[0], completed[0].hazards[name]):
+        is_one_subject = id_column in over and over[id_column].nunique() == 1
+        is_common = np.ptp(values) == 0 and not is_one_subject
+        if is_common and not np.isclose(values[0], completed[0].hazards[name]):
             raise DataError(
                 f"`over` gives everyone {values[0]:g} for '{name}', which holds the time of entry, but all enter at "
                 f"`start`. For people who entered at another time, set '{name}' in `at`. Otherwise leave it out."
@@ -181,16 +226,19 @@ def _require_classes_unmoved(formulas: Formulas, people: People, scenarios: Sequ
     if (people.classes == LATENT).all():
         return
     name = formulas.class_column
-    for side in (side for scenario in scenarios for side in scenario if name not in side):
-        if moving := [covariate for covariate in formulas.covariates(formulas.class_factors) if covariate in side]:
-            raise DataError(
-                f"`over` gives some subjects' '{name}', but setting '{moving[0]}' would change the classes. Leave out "
-                f"that column to let them change, or set '{name}' too."
-            )
+    predictors = formulas.covariates(formulas.class_factors)
+    for scenario in scenarios:
+        for settings in (scenario.hazards, scenario.markers):
+            set_predictors = [covariate for covariate in predictors if covariate in settings]
+            if set_predictors and name not in settings:
+                raise DataError(
+                    f"`over` gives some subjects' '{name}', but setting '{set_predictors[0]}' would change the "
+                    f"classes. Leave out that column to let them change, or set '{name}' too."
+                )
 
 
 def _newcomers(
-    fitted: FittedModel, ids: pd.Index, start: float, covariates: dict[str, Array], for_markers: dict[str, Array]
+    fitted: FittedModel, *, ids: pd.Index, start: float, covariates: dict[str, Array], for_markers: dict[str, Array]
 ) -> Cohort:
     """People who enter in the first state, and have had no visit. A covariate that no hazard reads gets any value."""
     formulas = fitted.design.formulas
@@ -200,20 +248,20 @@ def _newcomers(
     def frame(values: Mapping[str, Array]) -> pd.DataFrame:
         return pd.DataFrame({name: decoded(codes, kinds[name]) for name, codes in values.items()}, pd.RangeIndex(count))
 
-    marks = np.full(count, start)
+    entry = np.full(count, start)
     state = np.full(count, formulas.diagram.first)
-    history = single_events(np.zeros((count, len(formulas.causes)), bool), len(formulas.diagram.illnesses))
+    no_events = single_events(np.zeros((count, len(formulas.causes)), bool), len(formulas.diagram.illnesses))
     differing = {name: values for name, values in for_markers.items() if (values != covariates[name]).any()}
     cohort = Cohort(
-        ids,
-        np.ones(count),
-        formulas.causes,
-        Spells(np.arange(count), marks, marks),
-        history._replace(state=state, reached=state),
-        frame({name: covariates.get(name, np.zeros(count)) for name in kinds}),
-        responses=(np.empty(0),) * len(formulas.markers),
+        ids=ids,
+        weights=np.ones(count),
+        causes=formulas.causes,
+        spells=Spells(np.arange(count), start=entry, stop=entry),
+        history=no_events._replace(state=state, reached=state),
+        spell_columns=frame({name: covariates.get(name, np.zeros(count)) for name in kinds}),
+        responses=tuple(np.empty(0) for _ in formulas.markers),
         earliest=min(fitted.follow_up.first, 0.0),
         marker_columns=frame(differing),
         class_column=formulas.class_column,
     )
-    return as_of(formulas, cohort, marks)
+    return as_of(formulas, cohort, entry)

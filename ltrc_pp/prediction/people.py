@@ -15,10 +15,10 @@ from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
-from ltrc_pp.prediction.profiles import read_profiles
+from ltrc_pp.prediction.profiles import numbered_table, read_profiles
 
-LATENT = -1  # the code of a class that is not known
-_ROW = "(row)"
+# The code of a class that is not known.
+LATENT = -1
 
 
 class People(NamedTuple):
@@ -39,12 +39,14 @@ class People(NamedTuple):
             return self.memberships
         labels = self.labels.assign(**changes)
         for grouping in groupings:
-            if lacking := [name for name in grouping if name not in labels]:
+            lacking = [name for name in grouping if name not in labels]
+            if lacking:
                 raise DataError(
                     f"That would move subjects to other groups of '{':'.join(grouping)}', but the fit does not keep "
                     f"'{lacking[0]}' by itself. Pass the subjects in `over`."
                 )
-        return self.memberships.assign(**dict(_memberships(design, labels, groupings).items()))
+        changed = _memberships(design, labels, groupings)
+        return self.memberships.assign(**dict(changed.items()))
 
 
 def fitted_people(results: Results, names: Sequence[str]) -> People:
@@ -54,7 +56,15 @@ def fitted_people(results: Results, names: Sequence[str]) -> People:
     """
     design = results.fitted.design
     if not names and not design.groups.effects:  # then all subjects are alike
-        return People(pd.Index(["all"]), {}, np.ones(1), None, np.array([LATENT]), pd.DataFrame(), pd.DataFrame())
+        return People(
+            ids=pd.Index(["all"]),
+            covariates={},
+            weights=np.ones(1),
+            cluster=None,
+            classes=np.array([LATENT]),
+            memberships=pd.DataFrame(),
+            labels=pd.DataFrame(),
+        )
     if not results.has_data:
         lacking = some(map(repr, [*names, *design.group_levels]))
         raise DataError(
@@ -63,7 +73,8 @@ def fitted_people(results: Results, names: Sequence[str]) -> People:
         )
     cohort = results.cohort
     of_groupings = [name for name in _grouping_columns(design.formulas) if name in design.kinds]
-    at_entry = cohort.at([*names, *of_groupings], np.arange(len(cohort)), np.nextafter(cohort.entry, np.inf))
+    just_after_entry = np.nextafter(cohort.entry, np.inf)
+    at_entry = cohort.at([*names, *of_groupings], np.arange(len(cohort)), just_after_entry)
     labels = _labels_of(cohort.memberships, design.formulas)
     return People(
         ids=cohort.ids,
@@ -79,15 +90,18 @@ def fitted_people(results: Results, names: Sequence[str]) -> People:
 def _labels_of(memberships: pd.DataFrame, formulas: Formulas) -> pd.DataFrame:
     """The columns behind the groups, as far as their labels can be taken apart."""
     labels = memberships
-    for grouping in (grouping for grouping in formulas.groupings if len(grouping) > 1):
+    for grouping in formulas.groupings:
+        if len(grouping) < 2:
+            continue
         parts = memberships[SEPARATOR.join(grouping)].astype(str).str.split(SEPARATOR, expand=True)
         if parts.shape[1] == len(grouping):
-            labels = labels.assign(**{name: parts[place] for place, name in enumerate(grouping) if name not in labels})
+            further = {name: parts[place] for place, name in enumerate(grouping) if name not in labels}
+            labels = labels.assign(**further)
     return labels
 
 
 def given_people(
-    fitted: FittedModel, over: pd.DataFrame, weights: str | None, names: Sequence[str], changes: Mapping[str, Any]
+    fitted: FittedModel, over: pd.DataFrame, *, weights: str | None, names: Sequence[str], changes: Mapping[str, Any]
 ) -> People:
     """The rows of `over`, which need these covariates, and any columns of groupings that have no `changes`."""
     design = fitted.design
@@ -122,25 +136,30 @@ def _shares_of_rows(frame: pd.DataFrame, formulas: Formulas) -> Array:
         return np.ones(len(frame))
     table = Table("over", frame, formulas.id)
     subject = columns.index_ids(table)[0]
+    # Each row that has no id is a subject by itself.
     subject = np.where(subject < 0, -1 - np.arange(len(frame)), subject)
     if len(np.unique(subject)) == len(frame):
         return np.ones(len(frame))
     times = [np.nan_to_num(columns.numbers(table, name), nan=np.inf) for name in clocks]
     _require_one_follow_up(table, formulas, subject)
-    moment = frame.groupby([subject, *times]).ngroup()
-    copies = moment.groupby(moment).transform("size")
+
+    moment = frame.groupby([subject, *times]).ngroup()  # numbered in order of subject and time
+    copies_of_row = moment.groupby(moment).transform("size")
+    copies_of_subject = copies_of_row.groupby(subject).transform("min")
     is_earliest = moment == moment.groupby(subject).transform("min")
-    return (is_earliest * copies.groupby(subject).transform("min") / copies).to_numpy(float)
+    return np.where(is_earliest, copies_of_subject / copies_of_row, 0.0)
 
 
 def _require_told_apart(frame: pd.DataFrame, formulas: Formulas, weights: str | None) -> None:
     """Refuse rows of one id that may be visits, if the model has no column of times by which to tell that."""
     if formulas.id not in frame or formulas.time in frame:
         return
-    repeated = frame[frame[formulas.id].duplicated(keep=False) & frame[formulas.id].notna()].astype(str)
+    ids = frame[formulas.id]
+    is_repeated = ids.duplicated(keep=False) & ids.notna()
+    distinct = frame[is_repeated].astype(str).drop_duplicates()
     read = [name for name in frame if name in (formulas.id, weights, *formulas.table_columns)]
-    distinct = repeated.drop_duplicates()
-    if (is_unread := distinct.duplicated(read)).any():
+    is_unread = distinct.duplicated(read)
+    if is_unread.any():
         raise DataError(
             f"`over` has rows of one id (ids {some(distinct[formulas.id][is_unread])}) that differ only in columns "
             "which the model does not read, as visits would. Keep one row for each subject, or if each row is to "
@@ -176,11 +195,12 @@ def _weights(frame: pd.DataFrame, name: str | None) -> Array:
 
 
 def _classes(fitted: FittedModel, frame: pd.DataFrame) -> Array:
+    """The code of each row's latent class, where `over` gives it."""
     name = fitted.design.formulas.class_column
     if name not in frame:
         return np.full(len(frame), LATENT)
     values = frame[name].mask(columns.is_missing(frame[name]))
-    return encoded(columns.as_levels(_numbered(frame), name, values, list(fitted.class_levels)))
+    return encoded(columns.as_levels(numbered_table("over", frame), name, values, list(fitted.class_levels)))
 
 
 def _grouping_columns(formulas: Formulas) -> list[str]:
@@ -188,10 +208,6 @@ def _grouping_columns(formulas: Formulas) -> list[str]:
 
 
 def _memberships(design: Design, labels: pd.DataFrame, groupings: Sequence[tuple[str, ...]]) -> pd.DataFrame:
-    rows = [(_numbered(labels), np.arange(len(labels)))]
+    """The groups that some rows' labels put them in, with a gap for one that the fit has not seen."""
+    rows = [(numbered_table("over", labels), np.arange(len(labels)))]
     return as_known(read_memberships(rows, len(labels), groupings), design.group_levels)
-
-
-def _numbered(frame: pd.DataFrame) -> Table:
-    """`over` as a table whose messages name its rows."""
-    return Table("over", frame.assign(**{_ROW: np.arange(len(frame))}), _ROW)

@@ -15,10 +15,15 @@ from ltrc_pp.data.counting import single_events
 from ltrc_pp.data.frames import as_frame
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import read_times
+from ltrc_pp.design.design import Design
 from ltrc_pp.errors import DataError, closest, require_size, some
+from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.prediction.new_subjects import conform
 from ltrc_pp.prediction.term_names import Measured, measured_terms, spellings_of, term_named
+
+# The column that numbers the rows of a table which has no ids.
+_ROW = "(row)"
 
 
 @dataclass(frozen=True)
@@ -33,12 +38,14 @@ class Profiles:
     @property
     def given(self) -> dict[str, str]:
         """The covariates and the marker terms that have values, each with the column of `written` that holds them."""
-        keys = {text: term.key for text, term in self.measured.items()}
-        return {name: name for name in self.written if name not in keys.values()} | keys
+        measured_columns = {text: term.key for text, term in self.measured.items()}
+        plain_columns = {name: name for name in self.written if name not in measured_columns.values()}
+        return plain_columns | measured_columns
 
     def require(self, names: Collection[str]) -> None:
         """Refuse to go on without these covariates or marker terms."""
-        if lacking := [name for name in names if name not in self.given]:
+        lacking = [name for name in names if name not in self.given]
+        if lacking:
             raise DataError(f"`{self.argument}` needs a value for {some(map(repr, lacking))}.")
 
     def term(self, text: str, fitted: FittedModel, theta: Array) -> Array:
@@ -46,7 +53,9 @@ class Profiles:
         if text not in self.given:
             return np.ones(len(self.written))
         values = self.written[self.given[text]].to_numpy(float)
-        return self.measured[text].values(fitted, theta, values) if text in self.measured else values
+        if text in self.measured:
+            return self.measured[text].values(fitted, theta, values)
+        return values
 
 
 def read_profiles(fitted: FittedModel, given: Any, argument: str) -> Profiles:
@@ -54,32 +63,27 @@ def read_profiles(fitted: FittedModel, given: Any, argument: str) -> Profiles:
     design = fitted.design
     formulas = design.formulas
     frame = as_frame(argument, _as_frame(given, argument), list(design.kinds))
-    frame = frame.rename(
-        columns={key: term_named(fitted, str(key), argument) for key in frame if key not in design.kinds}
-    )
+    spelled_out = {key: term_named(fitted, str(key), argument) for key in frame if key not in design.kinds}
+    frame = frame.rename(columns=spelled_out)
+
     measured = measured_terms(formulas, [key for key in frame if key not in design.kinds])
-    if twice := [*frame.columns[frame.columns.duplicated()], *(text for text in measured if text in frame)]:
-        raise DataError(f"`{argument}` sets '{twice[0]}' twice. Keep one.")
-    terms = list(dict.fromkeys([*spellings_of(formulas).values(), *(term.key for term in measured.values())]))
-    if unknown := [str(key) for key in frame if key not in (*design.kinds, *terms)]:
-        advice = "Pass it in `times`." if unknown[0] == formulas.time else closest(unknown[0], [*design.kinds, *terms])
-        if any(unknown[0] in grouping for grouping in formulas.groupings):
-            advice = "A group's own effects count in predictions, and for the subjects of standardize(over=…)."
-        raise DataError(f"`{argument}` has '{unknown[0]}', which is no covariate or marker term of the model. {advice}")
-    count = len(frame)
-    table = Table(argument, frame.assign(**{"(row)": np.arange(count)}), "(row)")
+    set_twice = list(frame.columns[frame.columns.duplicated()])
+    set_twice += [text for text in measured if text in frame]
+    if set_twice:
+        raise DataError(f"`{argument}` sets '{set_twice[0]}' twice. Keep one.")
+    measured_keys = [term.key for term in measured.values()]
+    terms = list(dict.fromkeys([*spellings_of(formulas).values(), *measured_keys]))
+    _require_known_keys(formulas, frame, known=[*design.kinds, *terms], argument=argument)
+
+    table = numbered_table(argument, frame)
     for name in frame:
-        if (gaps := columns.is_missing(table[name])).any():
-            raise DataError(f"{table.where(name, gaps)} has a missing value.")
+        is_missing = columns.is_missing(table[name])
+        if is_missing.any():
+            raise DataError(f"{table.where(name, is_missing)} has a missing value.")
     frame = frame.assign(**{text: columns.numbers(table, text) for text in terms if text in frame})
     if not np.isfinite(frame.filter(terms).to_numpy(float)).all():
         raise DataError(f"The marker terms in `{argument}` must be finite.")
-    values = {name: frame[name] if name in frame else _stand_in(kind, count) for name, kind in design.kinds.items()}
-    covariates = conform(design, table, pd.DataFrame(values, frame.index), np.ones(count, bool))
-    spells = Spells(np.arange(count), np.zeros(count), np.zeros(count))
-    history = single_events(np.zeros((count, len(formulas.causes)), bool), len(formulas.diagram.illnesses))
-    cohort = Cohort(pd.RangeIndex(count), np.ones(count), formulas.causes, spells, history, covariates)
-    return Profiles(argument, frame, cohort, measured)
+    return Profiles(argument, frame, _imagined_cohort(design, table, frame), measured)
 
 
 def read_both(fitted: FittedModel, at: Any, versus: Any) -> tuple[Profiles, Profiles]:
@@ -92,7 +96,8 @@ def read_both(fitted: FittedModel, at: Any, versus: Any) -> tuple[Profiles, Prof
             f"`versus` has {len(second.written)} rows, and needs one, or one for each of the {count} of `at`."
         )
     first.require(second.given)
-    changes = second.written.iloc[np.arange(count) % len(second.written)].reset_index(drop=True)
+    rows = np.arange(count) % len(second.written)
+    changes = second.written.iloc[rows].reset_index(drop=True)
     kept = first.written.drop(columns=[first.given[name] for name in second.given])
     return first, read_profiles(fitted, kept.join(changes), "versus")
 
@@ -106,19 +111,63 @@ def times_of(times: Any) -> Array:
     return values
 
 
+def numbered_table(argument: str, frame: pd.DataFrame) -> Table:
+    """A table whose messages name its rows by their numbers."""
+    return Table(argument, frame.assign(**{_ROW: np.arange(len(frame))}), _ROW)
+
+
 def _as_frame(given: Any, argument: str) -> pd.DataFrame:
-    given = given.to_dict() if isinstance(given, pd.Series) else {} if given is None else given
-    if isinstance(given, Mapping):
-        if len(lengths := {len(value) for value in given.values() if np.ndim(value)} or {1}) > 1:
-            raise DataError(f"The lists in `{argument}` must have one length, with a value for each profile.")
-        values = {key: list(value) if np.ndim(value) else value for key, value in given.items()}
-        frame = pd.DataFrame(values, index=range(lengths.pop()))
-    else:
-        frame = as_frame(argument, given)
+    """A row for each profile. Nothing at all is one profile that sets nothing."""
+    if given is None:
+        given = {}
+    elif isinstance(given, pd.Series):
+        given = given.to_dict()
+    frame = _frame_of_dict(given, argument) if isinstance(given, Mapping) else as_frame(argument, given)
     if not len(frame):
         raise DataError(f"`{argument}` has no rows.")
     return frame.reset_index(drop=True)
 
 
-def _stand_in(kind: str | list[Any], count: int) -> list[Any]:
-    return [kind[0] if isinstance(kind, list) else 1.0] * count
+def _frame_of_dict(given: Mapping[Any, Any], argument: str) -> pd.DataFrame:
+    """A list has a value for each profile, and a single value serves for all."""
+    lists = {key: list(value) for key, value in given.items() if np.ndim(value)}
+    lengths = {len(values) for values in lists.values()}
+    if len(lengths) > 1:
+        raise DataError(f"The lists in `{argument}` must have one length, with a value for each profile.")
+    count = lengths.pop() if lengths else 1
+    return pd.DataFrame({**given, **lists}, index=range(count))
+
+
+def _require_known_keys(formulas: Formulas, frame: pd.DataFrame, known: list[str], argument: str) -> None:
+    unknown = [str(key) for key in frame if key not in known]
+    if not unknown:
+        return
+    name = unknown[0]
+    if any(name in grouping for grouping in formulas.groupings):
+        advice = "A group's own effects count in predictions, and for the subjects of standardize(over=…)."
+    elif name == formulas.time:
+        advice = "Pass it in `times`."
+    else:
+        advice = closest(name, known)
+    raise DataError(f"`{argument}` has '{name}', which is no covariate or marker term of the model. {advice}")
+
+
+def _imagined_cohort(design: Design, table: Table, frame: pd.DataFrame) -> Cohort:
+    """A subject with no follow-up for each profile. A covariate that is not given is 1, or has its first level."""
+    formulas = design.formulas
+    count = len(frame)
+    values = {}
+    for name, kind in design.kinds.items():
+        if name in frame:
+            values[name] = frame[name]
+        else:
+            stand_in = kind[0] if isinstance(kind, list) else 1.0
+            values[name] = [stand_in] * count
+    return Cohort(
+        ids=pd.RangeIndex(count),
+        weights=np.ones(count),
+        causes=formulas.causes,
+        spells=Spells(np.arange(count), start=np.zeros(count), stop=np.zeros(count)),
+        history=single_events(np.zeros((count, len(formulas.causes)), bool), len(formulas.diagram.illnesses)),
+        spell_columns=conform(design, table, pd.DataFrame(values, frame.index), rows=np.ones(count, bool)),
+    )

@@ -1,6 +1,6 @@
 """What `standardize` is asked to set, as the hazards see it and as the markers do."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,22 +9,25 @@ from ltrc_pp.data.columns import decoded, encoded
 from ltrc_pp.design.design import Design
 from ltrc_pp.errors import DataError, require_choice
 from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.formulas.hazards import CauseFormula
+from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.prediction.profiles import Profiles, read_profiles
 
-Settings = Mapping[str, float]  # covariates by name, as `encoded` gives them
+SetValues = Mapping[str, float]  # covariates by name, as `encoded` gives them
 
 
 class Scenario(NamedTuple):
     """The covariates that are set: as the hazards' own terms see them, and as the markers' formulas do."""
 
-    hazards: Settings
-    markers: Settings
+    hazards: SetValues
+    markers: SetValues
 
     @property
     def split(self) -> list[str]:
         """The covariates that the two see differently."""
-        return [name for name in {**self.hazards, **self.markers} if self.hazards.get(name) != self.markers.get(name)]
+        names = {**self.hazards, **self.markers}
+        return [name for name in names if self.hazards.get(name) != self.markers.get(name)]
 
 
 def read_scenarios(
@@ -39,50 +42,37 @@ def read_scenarios(
         )
     design = fitted.design
     profiles = read_profiles(fitted, at, "at")
-    first = _settings(design, profiles, len(profiles.written))
+    count = len(profiles.written)
+    of_at = _set_values(design, profiles, count)
 
-    def changed(given: Any, argument: str) -> list[Settings]:
-        changes = _settings(design, read_profiles(fitted, given, argument), len(first))
-        return [{**own, **change} for own, change in zip(first, changes)]
+    def changed_by(given: Any, argument: str) -> list[SetValues]:
+        """The values of `at`, with those of another argument in their place wherever it has any."""
+        changes = _set_values(design, read_profiles(fitted, given, argument), count)
+        return [{**values, **change} for values, change in zip(of_at, changes)]
 
-    whole = list(map(Scenario, first, changed(markers_at, "markers_at")))
-    sides = [whole]
-    if versus is not None:
-        second = changed(versus, "versus")
-        reference = list(map(Scenario, second, second))
-        mixed = list(map(Scenario, first, second))
-        sides = {"total": [whole, reference], "direct": [mixed, reference], "indirect": [whole, mixed]}[effect]
-    for scenario in (scenario for side in sides for scenario in side):
-        _require_one_class(design.formulas, scenario)
+    exposed = _scenarios(hazards=of_at, markers=changed_by(markers_at, "markers_at"))
+    if versus is None:
+        sides = [exposed]
+    else:
+        of_versus = changed_by(versus, "versus")
+        reference = _scenarios(hazards=of_versus, markers=of_versus)
+        mixed = _scenarios(hazards=of_at, markers=of_versus)
+        sides_by_effect = {"total": [exposed, reference], "direct": [mixed, reference], "indirect": [exposed, mixed]}
+        sides = sides_by_effect[effect]
+    for side in sides:
+        for scenario in side:
+            _require_one_class(design.formulas, scenario)
     return profiles, sides
-
-
-def _require_one_class(formulas: Formulas, scenario: Scenario) -> None:
-    """Refuse a split that would put a subject in one latent class for the markers and in another for the hazards."""
-    if (classes := formulas.classes) is None:
-        return
-    name = classes.name
-    if name in scenario.split and classes.covariance != "common":
-        raise DataError(
-            f"The random effects' spread differs by '{name}', so a subject cannot keep theirs in another class, and "
-            "its effect cannot be split. Ask for the total effect."
-        )
-    through = [covariate for covariate in formulas.covariates(classes.factors) if covariate in scenario.split]
-    if through and name not in scenario.hazards and formulas.class_shapes_markers and formulas.class_shapes_hazards:
-        raise DataError(
-            f"'{through[0]}' changes the chances of '{name}', which acts both through the markers and beside them, so "
-            f"its effect cannot be split. Ask for the total effect, or set '{name}' in `at`."
-        )
 
 
 def changes_of_groups(design: Design, scenario: Scenario) -> dict[str, Any]:
     """The values that a scenario gives to columns which define groups."""
-    formulas = design.formulas
-    of_hazards = {name for cause in formulas.causes for bracket in cause.groups for name in bracket.grouping}
-    of_markers = {name for marker in formulas.markers for bracket in marker.groups for name in bracket.grouping}
-    if twice := [name for name in scenario.split if name in of_hazards & of_markers]:
+    of_hazards = _columns_grouped_by(design.formulas.causes)
+    of_markers = _columns_grouped_by(design.formulas.markers)
+    of_both = [name for name in scenario.split if name in of_hazards & of_markers]
+    if of_both:
         raise DataError(
-            f"'{twice[0]}' defines groups in both a marker and a hazard, so its effect cannot be split. Ask for the "
+            f"'{of_both[0]}' defines groups in both a marker and a hazard, so its effect cannot be split. Ask for the "
             "total effect."
         )
     codes = {name: code for name, code in scenario.hazards.items() if name in of_hazards}
@@ -90,14 +80,53 @@ def changes_of_groups(design: Design, scenario: Scenario) -> dict[str, Any]:
     return {name: decoded(np.array([code]), design.kinds[name])[0] for name, code in codes.items()}
 
 
-def _settings(design: Design, profiles: Profiles, count: int) -> list[Settings]:
-    given, argument = profiles.written, profiles.argument
-    if terms := [name for name in given if name not in design.kinds]:
+def _scenarios(hazards: Sequence[SetValues], markers: Sequence[SetValues]) -> list[Scenario]:
+    return [Scenario(for_hazards, for_markers) for for_hazards, for_markers in zip(hazards, markers)]
+
+
+def _set_values(design: Design, profiles: Profiles, count: int) -> list[SetValues]:
+    """The covariates that some profiles set, for each of `count` scenarios. A single profile serves for all."""
+    given = profiles.written
+    argument = profiles.argument
+    terms = [name for name in given if name not in design.kinds]
+    if terms:
         raise DataError(
             f"`{argument}` has '{terms[0]}', but here the markers follow their own trajectories, and only covariates "
             "can be set. To hold a marker at one value, use survival()."
         )
     if len(given) not in (1, count):
         raise DataError(f"`{argument}` has {len(given)} rows, and needs one, or one for each of the {count} of `at`.")
-    values = {name: encoded(profiles.cohort.spell_columns[name]) for name in given}
-    return [{name: own[row % len(given)] for name, own in values.items()} for row in range(count)]
+    codes = {name: encoded(profiles.cohort.spell_columns[name]) for name in given}
+    by_scenario: list[SetValues] = []
+    for row in np.arange(count) % len(given):
+        by_scenario.append({name: column[row] for name, column in codes.items()})
+    return by_scenario
+
+
+def _require_one_class(formulas: Formulas, scenario: Scenario) -> None:
+    """Refuse a split that would put a subject in one latent class for the markers and in another for the hazards."""
+    classes = formulas.classes
+    if classes is None:
+        return
+    name = classes.name
+    if name in scenario.split and classes.covariance != "common":
+        raise DataError(
+            f"The random effects' spread differs by '{name}', so a subject cannot keep theirs in another class, and "
+            "its effect cannot be split. Ask for the total effect."
+        )
+    split_predictors = [covariate for covariate in formulas.covariates(classes.factors) if covariate in scenario.split]
+    acts_both_ways = formulas.class_shapes_markers and formulas.class_shapes_hazards
+    if split_predictors and name not in scenario.hazards and acts_both_ways:
+        raise DataError(
+            f"'{split_predictors[0]}' changes the chances of '{name}', which acts both through the markers and beside "
+            f"them, so its effect cannot be split. Ask for the total effect, or set '{name}' in `at`."
+        )
+
+
+def _columns_grouped_by(parts: Sequence[CauseFormula | MarkerFormula]) -> set[str]:
+    """The columns that define the groups in some formulas."""
+    names: set[str] = set()
+    for formula in parts:
+        for bracket in formula.groups:
+            names.update(bracket.grouping)
+    return names

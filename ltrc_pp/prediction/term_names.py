@@ -8,7 +8,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.formulas import Formulas
-from ltrc_pp.formulas.nodes import MarkerTerm, Mean, Node
+from ltrc_pp.formulas.nodes import MarkerTerm, Mean
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.prediction.units import Units
 
@@ -22,10 +22,12 @@ class Measured(NamedTuple):
     def values(self, fitted: FittedModel, theta: Array, given: Array) -> Array:
         """The term on the model's scale."""
         units = Units(fitted, self.node.marker)
-        return units.responses(given) if isinstance(self.node, Mean) else units.to_model(theta, given)
+        if isinstance(self.node, Mean):
+            return units.responses(given)
+        return units.to_model(theta, given)
 
     def reads_parameters(self, fitted: FittedModel) -> bool:
-        """Whether that depends on θ."""
+        """Whether the term on the model's scale depends on θ."""
         return not isinstance(self.node, Mean) and Units(fitted, self.node.marker).reads_parameters
 
 
@@ -35,22 +37,10 @@ def measured_terms(formulas: Formulas, keys: Iterable[str]) -> dict[str, Measure
     for key in keys:
         if not _unspaced(key).startswith("measured(") or _unspaced(key) in spellings_of(formulas):
             continue
-        call = expressions.parse(key).tree
-        name = getattr(call.args[0], "id", "") if isinstance(call, ast.Call) and len(call.args) == 1 else ""
-        marker = _measured_marker(formulas, name, key)
-        levels = {
-            text: node
-            for text, node in _terms_of(formulas, marker).items()
-            if (isinstance(node, Mean) or node.function == "value") and _settings(text) == _settings(key)
-        }
-        if not levels:
-            read = some(map(repr, _terms_of(formulas, marker))) or "nothing"
-            raise DataError(
-                f"'{key}' is a level of the marker, but of that marker the hazards read {read}. Give such terms "
-                "themselves, on the model's scale."
-            )
-        if twice := set(levels) & set(terms):
-            raise DataError(f"'{key}' and '{terms[twice.pop()].key}' set the same term. Keep one.")
+        levels = _levels_set_by(formulas, key)
+        set_twice = set(levels) & set(terms)
+        if set_twice:
+            raise DataError(f"'{key}' and '{terms[set_twice.pop()].key}' set the same term. Keep one.")
         terms |= {text: Measured(key, node) for text, node in levels.items()}
     return terms
 
@@ -64,7 +54,7 @@ def term_named(fitted: FittedModel, key: str, argument: str) -> str:
     """The text of the term that a key stands for, or else the key. A marker's name must have one meaning."""
     formulas = fitted.design.formulas
     spellings = spellings_of(formulas)
-    text = spellings.get(_unspaced(f"value({key})"), spellings.get(_unspaced(f"value(`{key}`)")))
+    text = spellings.get(_unspaced(f"value({key})")) or spellings.get(_unspaced(f"value(`{key}`)"))
     if text is None:
         return spellings.get(_unspaced(key), key)
     index = fitted.marker_index(key)
@@ -80,11 +70,33 @@ def term_named(fitted: FittedModel, key: str, argument: str) -> str:
     )
 
 
-def _measured_marker(formulas: Formulas, name: str, key: str) -> int:
-    """A marker, by its name or else by its column."""
+def _levels_set_by(formulas: Formulas, key: str) -> dict[str, MarkerTerm | Mean]:
+    """The terms that one `measured(…)` sets: its marker's value or mean, with the same lag or other options."""
+    terms = _terms_of(formulas, _measured_marker(formulas, key))
+    levels = {}
+    for text, node in terms.items():
+        is_level = isinstance(node, Mean) or node.function == "value"
+        if is_level and _options(text) == _options(key):
+            levels[text] = node
+    if not levels:
+        read = some(map(repr, terms)) or "nothing"
+        raise DataError(
+            f"'{key}' is a level of the marker, but of that marker the hazards read {read}. Give such terms "
+            "themselves, on the model's scale."
+        )
+    return levels
+
+
+def _measured_marker(formulas: Formulas, key: str) -> int:
+    """The marker that a `measured(…)` names, by its name or else by its column."""
+    call = expressions.parse(key).tree
+    name = ""
+    if isinstance(call, ast.Call) and len(call.args) == 1 and isinstance(call.args[0], ast.Name):
+        name = call.args[0].id
     markers = {index: formulas.markers[index] for index in formulas.measured}
     named = [index for index, marker in markers.items() if marker.name == name]
-    named = named or [index for index, marker in markers.items() if formulas.columns([marker.response]) == [name]]
+    if not named:
+        named = [index for index, marker in markers.items() if formulas.columns([marker.response]) == [name]]
     if len(named) != 1:
         names = some(repr(marker.name) for marker in markers.values()) or "none"
         raise DataError(f"'{key}' must name one marker that is measured. The model has {names}.")
@@ -92,11 +104,16 @@ def _measured_marker(formulas: Formulas, name: str, key: str) -> int:
 
 
 def _terms_of(formulas: Formulas, marker: int) -> dict[str, MarkerTerm | Mean]:
-    terms: dict[str, Node] = {text: node for cause in formulas.causes for text, node in cause.reads.terms.items()}
-    return {text: node for text, node in terms.items() if isinstance(node, MarkerTerm | Mean) and node.marker == marker}
+    """The terms of one marker that any hazard reads, by their text."""
+    terms: dict[str, MarkerTerm | Mean] = {}
+    for cause in formulas.causes:
+        for text, node in cause.reads.terms.items():
+            if isinstance(node, MarkerTerm | Mean) and node.marker == marker:
+                terms[text] = node
+    return terms
 
 
-def _settings(text: str) -> list[str]:
+def _options(text: str) -> list[str]:
     """What a term's call says besides its marker, such as a lag."""
     call = expressions.parse(text).tree
     while isinstance(call, ast.Call) and expressions.called(call) == "I":
