@@ -10,6 +10,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.design.design import CauseDesign, Design
 from ltrc_pp.design.inputs import Rows
 from ltrc_pp.design.paths import rows_at
+from ltrc_pp.differences import central_jacobian
 from ltrc_pp.formulas.nodes import Column, MarkerTerm, Node
 from ltrc_pp.formulas.reads import Reads
 from ltrc_pp.inference.fitted import FittedModel
@@ -17,25 +18,37 @@ from ltrc_pp.models.numeric import as_points, features_at, predictor_at, relativ
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.prediction.profiles import Profiles
 
+# The step of a central difference in an entry of θ, as a share of that entry's scale.
 _STEP = 1e-5
 
 
 def held_design(design: Design, stratified: Sequence[int]) -> Design:
     """The design with no path but those of its curves' parameters, and with strata for some causes alone."""
+    causes = []
+    for index, cause in enumerate(design.causes):
+        held = _with_terms_held(cause)
+        causes.append(held if index in stratified else _without_strata(held))
+    return replace(design, causes=tuple(causes))
 
-    def hold(index: int, cause: CauseDesign) -> CauseDesign:
-        reads = cause.formula.reads
-        parameters = {str(own): own for node in reads.nodes for own in _leaves(node, reads) if _is_free(own, reads)}
-        formula = replace(cause.formula, reads=Reads(offsets=parameters, columns=reads.columns), after={})
-        if index in stratified:
-            return replace(cause, formula=formula)
-        return replace(cause, formula=replace(formula, strata=()), strata=("",), baselines=cause.baselines[:1])
 
-    return replace(design, causes=tuple(hold(*pair) for pair in enumerate(design.causes)))
+def _with_terms_held(cause: CauseDesign) -> CauseDesign:
+    """A cause whose rows have no path for a marker term, and no column that waits for an illness."""
+    reads = cause.formula.reads
+    curve_parameters: dict[str, Node] = {}
+    for node in reads.nodes:
+        for leaf in _leaves(node, reads):
+            if _is_curve_parameter(leaf, reads):
+                curve_parameters[str(leaf)] = leaf
+    formula = replace(cause.formula, reads=Reads(offsets=curve_parameters, columns=reads.columns), after={})
+    return replace(cause, formula=formula)
+
+
+def _without_strata(cause: CauseDesign) -> CauseDesign:
+    return replace(cause, formula=replace(cause.formula, strata=()), strata=("",), baselines=cause.baselines[:1])
 
 
 def _leaves(node: Node, reads: Reads) -> Iterator[Node]:
-    """What a node is computed from, short of what its marker terms are."""
+    """What a node is computed from, down to the marker terms that a profile sets and no further."""
     if node in reads.terms.values() or not node.parts:
         yield node
     else:
@@ -43,7 +56,8 @@ def _leaves(node: Node, reads: Reads) -> Iterator[Node]:
             yield from _leaves(part, reads)
 
 
-def _is_free(node: Node, reads: Reads) -> bool:
+def _is_curve_parameter(node: Node, reads: Reads) -> bool:
+    """Whether a node is a trajectory that no profile can set."""
     return isinstance(node, MarkerTerm) and node not in reads.terms.values()
 
 
@@ -63,47 +77,62 @@ class HeldHazard:
     """One cause's η for profiles. A frailty is zero, as is any effect of a group or of a curve's parameter."""
 
     def __init__(self, fitted: FittedModel, design: Design, cause: int) -> None:
-        self.fitted, self.design, self.cause = fitted, design, cause
-        self.formula, own = fitted.design.formulas.causes[cause], fitted.structure.causes[cause]
-        held, paths = tuple(self.formula.reads.terms.values()), design.paths(design.causes[cause])
-        self.own = own._replace(shape=own.shape._replace(held=held, paths=paths), has_frailty=False)
-        self.structure = self._with_own()
+        self.fitted = fitted
+        self.design = design
+        self.cause = cause
+        self.formula = fitted.design.formulas.causes[cause]
+        self.shape = fitted.structure.causes[cause].shape._replace(
+            held=tuple(self.formula.reads.terms.values()), paths=design.paths(design.causes[cause])
+        )
+        self.structure = self._held_structure()
 
     def inputs(self, node: Node) -> set[str]:
         """The marker terms and the columns that a node needs values of."""
-        formulas, reads, names = self.design.formulas, self.formula.reads, set[str]()
+        formulas = self.design.formulas
+        reads = self.formula.reads
+        names: set[str] = set()
         for leaf in _leaves(node, reads):
-            names |= {text for text, own in reads.terms.items() if own == leaf}
+            names.update(text for text, term in reads.terms.items() if term == leaf)
             if isinstance(leaf, Column):
-                names |= set(formulas.columns([reads.columns[leaf.place]]))
-            elif isinstance(leaf, MarkerTerm) and _is_free(leaf, reads):
-                names |= set(formulas.columns(formulas.path_factors(leaf)))
+                names.update(formulas.columns([reads.columns[leaf.place]]))
+            elif isinstance(leaf, MarkerTerm) and _is_curve_parameter(leaf, reads):
+                names.update(formulas.columns(formulas.path_factors(leaf)))
         return names
 
-    def keep_moving(self, changed: Collection[str]) -> tuple[Array, set[str]]:
-        """Drop the nodes of terms that read nothing that changes. Mark the other columns, and name all they need."""
-        formulas, matrix, shape = self.design.formulas, self.design.causes[self.cause].covariates, self.own.shape
-        of_factors = {each.text: set(formulas.columns([each])) for each in matrix.factors}
-        of_factors |= {text: {text} for text in self.formula.after}
-        of_factors |= {text: self.inputs(node) for text, node in self.formula.reads.factors.items()}
-        columns = [set().union(*(of_factors[text] for text in texts)) for texts in matrix.column_factors[1:]]
-        moving = np.array([not names.isdisjoint(changed) for names in columns], dtype=bool)
-        products = tuple(own if moves else () for own, moves in zip(shape.products, moving))
-        offsets = tuple(node for node in shape.offsets if not self.inputs(node).isdisjoint(changed))
-        self.own = self.own._replace(shape=shape._replace(products=products, offsets=offsets))
-        self.structure = self._with_own()
-        every = [*columns, *map(self.inputs, offsets), *(set(formulas.columns([own])) for own in self.formula.offsets)]
-        return moving, set().union(*(names for names in every if not names.isdisjoint(changed)))
+    def keep_only_changing(self, changed: Collection[str]) -> tuple[Array, set[str]]:
+        """Drop from η the terms that read none of the `changed` names, since they cancel in a hazard ratio.
 
-    def rows(self, at: Profiles, subject: Array, time: Array, kept: Array | float = 1.0) -> HeldRows:
+        Returns the marks of the design's columns that are left, and the names of all that is still needed.
+        """
+
+        def changes(names: set[str]) -> bool:
+            return not names.isdisjoint(changed)
+
+        inputs_of_columns = self._inputs_of_columns()
+        is_changing = np.array([changes(names) for names in inputs_of_columns], dtype=bool)
+        products = tuple(nodes if is_kept else () for nodes, is_kept in zip(self.shape.products, is_changing))
+        offsets = tuple(node for node in self.shape.offsets if changes(self.inputs(node)))
+        self.shape = self.shape._replace(products=products, offsets=offsets)
+        self.structure = self._held_structure()
+
+        inputs_of_offsets = [self.inputs(node) for node in offsets]
+        inputs_of_offsets += [set(self.design.formulas.columns([offset])) for offset in self.formula.offsets]
+        needed: set[str] = set()
+        for names in [*inputs_of_columns, *inputs_of_offsets]:
+            if changes(names):
+                needed |= names
+        return is_changing, needed
+
+    def rows(self, at: Profiles, subject: Array, time: Array, kept: Array | bool = True) -> HeldRows:
         """One row (·, 1) for each time, with zeros in the columns that are not `kept`."""
         fitted = self.fitted
         cause = self.design.causes[self.cause]
         rows = rows_at(self.design, cause, at.cohort, subject[:, None], time[:, None])
-        covariates = rows.covariates * kept
+        covariates = np.where(kept, rows.covariates, 0.0)
         for column, texts in enumerate(cause.covariates.column_factors[1:]):
             for text in set(texts) & set(self.formula.after):
                 covariates[:, 0, column] *= at.term(text, fitted, fitted.theta)[subject]
+        rows = rows._replace(covariates=covariates)
 
         def terms(theta: Array) -> tuple[Array, ...]:
             return tuple(at.term(text, fitted, theta)[subject, None, None] for text in self.formula.reads.terms)
@@ -111,12 +140,18 @@ class HeldHazard:
         measured = [at.measured[text] for text in self.formula.reads.terms if text in at.measured]
         linked = sorted({term.node.marker for term in measured if term.reads_parameters(fitted)})
         at_estimates = terms(fitted.theta)
-        return HeldRows(rows._replace(covariates=covariates), terms if linked else lambda _: at_estimates, linked)
+        if linked:
+            return HeldRows(rows, terms, linked)
+        return HeldRows(rows, terms=lambda theta: at_estimates, linked=[])
 
     def relative_risk(self, theta: Array, held: HeldRows) -> Array:
         """η, without the baseline."""
         rows = held.at(theta)
         return relative_risk_at(self.structure, self.cause, theta, rows, *self._no_effects(rows))[:, 0, 0]
+
+    def is_finite(self, held: HeldRows) -> bool:
+        """Whether η is finite in every row, at the estimates."""
+        return bool(np.isfinite(self.relative_risk(self.fitted.theta, held)).all())
 
     def predictor(self, theta: Array, held: HeldRows) -> Array:
         """η, with the logarithm of a smooth baseline."""
@@ -125,23 +160,57 @@ class HeldHazard:
 
     def gradients(self, held: HeldRows) -> tuple[Array, Array]:
         """The entries of θ that the predictor depends on, and its derivatives in them at the estimates: (rows, ·)."""
-        fitted, cause, theta, places = self.fitted, self.cause, self.fitted.theta, self.structure.places
+        fitted = self.fitted
+        cause = self.cause
+        theta = fitted.theta
+        places = self.structure.places
         rows = held.at(theta)
-        features = features_at(self.structure, cause, theta, rows, *self._no_effects(rows))[:, 0, :, 0]
-        baseline = fitted.design.causes[cause].baseline_gradient(rows.baseline[:, 0], fitted.parameters.hazards[cause])
-        markers = [own.marker for own in self.own.shape.paths if isinstance(own, MarkerTerm)]
-        behind = dict.fromkeys(each for own in markers for each in self.design.formulas.behind(own))
-        entries, slopes = [entry for index in behind for entry in np.r_[places.coefs[index]]], []
-        entries += [entry for index in held.linked for entry in np.r_[places.extras[index]]]
-        for entry in entries:
-            step = _STEP * np.abs(fitted.scaling.matrix[entry]).max() * (np.arange(len(theta)) == entry)
-            slopes.append((self.predictor(theta + step, held) - self.predictor(theta - step, held)) / (2 * step[entry]))
-        every = np.array([*np.r_[places.hazards[cause]], places.levels.start + cause, *entries])
-        return every, np.column_stack([features, baseline, np.ones(len(features)), *slopes])
+        by_coefficient = features_at(self.structure, cause, theta, rows, *self._no_effects(rows))[:, 0, :, 0]
+        by_baseline = fitted.design.causes[cause].baseline_gradient(
+            rows.baseline[:, 0], fitted.parameters.hazards[cause]
+        )
+        by_level = np.ones(len(by_coefficient))
 
-    def _with_own(self) -> Structure:
-        causes = self.fitted.structure.causes
-        return replace(self.fitted.structure, causes=(*causes[: self.cause], self.own, *causes[self.cause + 1 :]))
+        nonlinear = self._nonlinear_entries(held)
+        by_nonlinear = central_jacobian(
+            lambda moved: self.predictor(moved, held),
+            theta,
+            step=np.array([_STEP * np.abs(fitted.scaling.matrix[entry]).max() for entry in nonlinear]),
+            directions=np.eye(len(theta))[nonlinear],
+        )
+        entries = np.array([*np.r_[places.hazards[cause]], places.levels.start + cause, *nonlinear])
+        return entries, np.column_stack([by_coefficient, by_baseline, by_level, by_nonlinear])
+
+    def _nonlinear_entries(self, held: HeldRows) -> list[int]:
+        """The entries of θ that reach η through a curve's parameters, or through an estimated link."""
+        places = self.structure.places
+        markers: list[int] = []
+        for term in self.shape.paths:
+            if isinstance(term, MarkerTerm):
+                markers.extend(self.design.formulas.behind(term.marker))
+        entries: list[int] = []
+        for marker in dict.fromkeys(markers):
+            entries.extend(np.r_[places.coefs[marker]])
+        for marker in held.linked:
+            entries.extend(np.r_[places.extras[marker]])
+        return entries
+
+    def _inputs_of_columns(self) -> list[set[str]]:
+        """For each column of the design, the marker terms and the covariates that it needs values of."""
+        matrix = self.design.causes[self.cause].covariates
+        of_factors = {factor.text: set(self.design.formulas.columns([factor])) for factor in matrix.factors}
+        of_factors |= {text: {text} for text in self.formula.after}
+        of_factors |= {text: self.inputs(node) for text, node in self.formula.reads.factors.items()}
+        of_columns = []
+        for texts in matrix.column_factors[1:]:
+            of_columns.append({name for text in texts for name in of_factors[text]})
+        return of_columns
+
+    def _held_structure(self) -> Structure:
+        """The fit's structure, with this hazard in its present shape and without a frailty."""
+        causes = list(self.fitted.structure.causes)
+        causes[self.cause] = causes[self.cause]._replace(shape=self.shape, has_frailty=False)
+        return replace(self.fitted.structure, causes=tuple(causes))
 
     def _no_effects(self, rows: Rows) -> tuple[Array, Array]:
         return as_points(np.zeros((len(rows.time), self.structure.effects)))
