@@ -11,6 +11,7 @@ from ltrc_pp.maximization.classes.labels import class_chances
 from ltrc_pp.maximization.estimate import Maximum
 from ltrc_pp.prediction.averaging import placed, study_of
 from ltrc_pp.prediction.landmarks import as_of
+from ltrc_pp.prediction.people import LATENT
 from ltrc_pp.prediction.request import Request
 
 NO_VISITS = "There are no visits to follow the classes over. Give a `landmark`."
@@ -18,22 +19,29 @@ NO_VISITS = "There are no visits to follow the classes over. Give a `landmark`."
 
 def chances_at_entry(fitted: FittedModel, maximum: Maximum, x: Array) -> Array:
     """Each fitted subject's chances (n, G), given their covariates, and survival to entry if that is conditioned on."""
-    study, cohort = maximum.study, maximum.study.cohort
+    study = maximum.study
     if study.structure.classes == 1 or not len(study.before_entry):
         return class_chances(study, fitted.scaling.theta(x))
-    latent = with_known_classes(cohort, cohort.class_column, np.full(len(cohort), -1), fitted.class_levels)
-    unseen = as_of(fitted.design.formulas, latent, cohort.entry)
-    unseen = replace(unseen, responses=tuple(np.full(len(own), np.nan) for own in unseen.responses))
-    return placed(fitted, study_of(fitted, unseen), maximum.resolution, maximum.rule, x).by_class(x)[0]
+
+    cohort = study.cohort
+    all_latent = with_known_classes(cohort, cohort.class_column, np.full(len(cohort), LATENT), fitted.class_levels)
+    at_entry = as_of(fitted.design.formulas, all_latent, cohort.entry)
+    no_responses = tuple(np.full(len(responses), np.nan) for responses in at_entry.responses)
+    unmeasured = study_of(fitted, replace(at_entry, responses=no_responses))
+    objective = placed(fitted, unmeasured, x, resolution=maximum.resolution, rule=maximum.rule)
+    return objective.by_class(x)[0]
 
 
 def after_each_visit(request: Request) -> Request:
     """A request with a subject and a landmark for each time at which someone in another was measured."""
     cohort = request.cohort
-    measured = ~np.isnan([np.full(len(cohort.visit_time), np.nan), *cohort.responses]).all(axis=0)
-    visits = np.unique(pairs(cohort.visit_subject, cohort.visit_time)[measured])
+    is_measured = np.zeros(len(cohort.visit_time), bool)
+    for responses in cohort.responses:
+        is_measured |= ~np.isnan(responses)
+    visits = np.unique(pairs(cohort.visit_subject, cohort.visit_time)[is_measured])
     if not len(visits):
         raise ValueError(NO_VISITS)
-    marks, repeated = visits.imag, cohort.select(visits.real.astype(int))
-    cohort = as_of(request.fitted.design.formulas, repeated, marks)
-    return replace(request, cohort=cohort, landmarks=marks, times=marks[:, None])
+    subjects = visits.real.astype(int)
+    landmarks = visits.imag
+    at_visits = as_of(request.fitted.design.formulas, cohort.select(subjects), landmarks)
+    return replace(request, cohort=at_visits, landmarks=landmarks, times=landmarks[:, None])

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,121 +16,218 @@ from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.numeric import relative_risk_at
+from ltrc_pp.prediction.arithmetic import joined
 from ltrc_pp.prediction.cumulative import Exposure, expose
 from ltrc_pp.prediction.periods import Periods, whole_ticks
 from ltrc_pp.prediction.sojourns import Clock
 
-_CERTAIN = 1e6  # a sum of hazards that stands for any larger one
+# A cumulative hazard under which the event is certain. It stands for any larger one.
+_CERTAIN = 1e6
+# A larger η is taken as this, so that exp(η) stays finite.
+_GREATEST_LOG_RISK = 200
+# How early a lookup of Λ meets a jump, to allow for rounding, as a share of the span of follow-up.
+LOOKUP_SLACK = 1e-9
 
 
-class Case:
+class CachedParameters:
     """One x, with what follows from it for all subjects alike."""
 
     def __init__(self, x: Array) -> None:
-        self.x, self._known = x, dict[object, Array]()
+        self.x = x
+        self._computed: dict[object, Array] = {}
 
     def once(self, key: object, compute: Callable[[Array], Array]) -> Array:
         """A function of x, computed on first use."""
-        if key not in self._known:
-            self._known[key] = compute(self.x)
-        return self._known[key]
+        if key not in self._computed:
+            self._computed[key] = compute(self.x)
+        return self._computed[key]
 
 
-# One case with the frame and the points of b for some subjects, or several cases with one point each.
-Cases = Sequence[tuple[Case, Array, Array]]
+class Conditioning(NamedTuple):
+    """The parameters, and some subjects' random effects b = frame @ points, that hazards are conditional on.
+
+    A prediction has one of these with Q points, or Q of them with one point each. Either way, results end in that axis.
+    """
+
+    parameters: CachedParameters
+    frame: Array
+    points: Array
+
+
+class Intervals(NamedTuple):
+    """Some intervals of time for each subject."""
+
+    start: Array  # (n, ·)
+    stop: Array  # (n, ·)
+
+
+def capped_risk(log_risk: Array) -> Array:
+    """exp(η), kept finite."""
+    return np.exp(np.fmin(log_risk, _GREATEST_LOG_RISK))
 
 
 def exposure_to(
-    fitted: FittedModel, cohort: Cohort, cause: int, ill: bool, spells: Spells, each: int, rows: Resolution
+    fitted: FittedModel,
+    cohort: Cohort,
+    cause: int,
+    spells: Spells,
+    *,
+    ill: bool,
+    resolution: Resolution,
+    periods: int = 1,
 ) -> Exposure:
-    """One cause's rows on intervals, in groups of `each`, for someone who is `ill` with its illness, or is not."""
-    design, units = fitted.design, np.arange(len(spells))
-    fitted = replace(fitted, design=replace(design, causes=tuple(own.when_ill for own in design.causes)))
-    exposure = expose(fitted, cohort, spells, units, len(units) // each, each, rows, [cause])
-    if ill or not any(after := design.causes[cause].after):
+    """One cause's rows on intervals, in groups of `periods`, for someone who is `ill` with its illness, or is not."""
+    design = fitted.design
+    design_when_ill = replace(design, causes=tuple(cause_design.when_ill for cause_design in design.causes))
+    exposure = expose(
+        replace(fitted, design=design_when_ill),
+        cohort,
+        spells,
+        unit=np.arange(len(spells)),
+        count=len(spells) // periods,
+        periods=periods,
+        resolution=resolution,
+        causes=[cause],
+    )
+    is_after_illness = design.causes[cause].after  # by column
+    if ill or not any(is_after_illness):
         return exposure
-    own, slots = exposure.causes[cause]
-    return replace(exposure, causes={cause: (own._replace(covariates=own.covariates * ~np.array(after)), slots)})
+    rows, slots = exposure.causes[cause]
+    rows_when_well = rows._replace(covariates=np.where(is_after_illness, 0.0, rows.covariates))
+    return replace(exposure, causes={cause: (rows_when_well, slots)})
 
 
 def baseline_lookup(
-    fitted: FittedModel, cause: int, cases: Sequence[Case], longest: float, count: int
+    fitted: FittedModel, cause: int, parameters: Sequence[CachedParameters], *, longest: float, table_size: int
 ) -> Callable[[Array, Array], Array]:
-    """(strata (m, 1), times on a cause's clock (m, ·)) → each case's Λ, from a table of about `count` times."""
+    """(strata (m, 1), times on a cause's clock (m, ·)) → Λ under each of the parameters, from a table of times."""
     baselines = fitted.design.causes[cause].baselines
-    times = reduce(np.union1d, (own.table_times(fitted.grid.times_of(cause), longest, count) for own in baselines))
+    event_times = fitted.grid.times_of(cause)
+    times = reduce(np.union1d, [baseline.table_times(event_times, longest, table_size) for baseline in baselines])
 
     def tabulate(x: Array) -> Array:
-        return np.array([fitted.centred_hazard(x, times, cause, own) for own in range(len(baselines))])
+        return np.array([fitted.centred_hazard(x, times, cause, stratum) for stratum in range(len(baselines))])
 
-    values = np.stack([case.once((cause, longest, count), tabulate) for case in cases], axis=2)
-    return baselines[0].lookup(times, values, 1e-9 * fitted.design.time_scale)
+    tables = [cached.once((cause, longest, table_size), tabulate) for cached in parameters]
+    return baselines[0].lookup(times, np.stack(tables, axis=2), LOOKUP_SLACK * fitted.design.time_scale)
 
 
-class Spent:
-    """H of one cause over intervals (n, ·), for someone who is `ill` with its illness throughout, or never."""
+class IntervalHazard:
+    """H of one cause over some intervals, for someone who is `ill` with its illness throughout, or never."""
 
     def __init__(
-        self, fitted: FittedModel, cohort: Cohort, cause: int, ill: bool, limits: tuple[Array, Array], rows: Resolution
+        self,
+        fitted: FittedModel,
+        cohort: Cohort,
+        cause: int,
+        intervals: Intervals,
+        *,
+        ill: bool,
+        resolution: Resolution,
     ) -> None:
-        count, each = limits[0].shape
-        spells = Spells(np.repeat(np.arange(count), each), limits[0].ravel(), limits[1].ravel())
-        self.exposure = exposure_to(fitted, cohort, cause, ill, spells, each, rows)
+        subject_count, per_subject = intervals.start.shape
+        subject = np.repeat(np.arange(subject_count), per_subject)
+        spells = Spells(subject, intervals.start.ravel(), intervals.stop.ravel())
+        self.exposure = exposure_to(fitted, cohort, cause, spells, ill=ill, resolution=resolution, periods=per_subject)
 
-    def __call__(self, subjects: Array, cases: Cases) -> Array:
+    def __call__(self, subjects: Array, given: Sequence[Conditioning]) -> Array:
         """H for some subjects: (n, ·, Q)."""
-        own = self.exposure
-        parts = [own.hazards(case.x, case.once(self, own.weights), subjects, *b)[:, 0] for case, *b in cases]
-        return np.maximum(np.fmin(parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2), _CERTAIN), 0)
+        parts = []
+        for parameters, frame, points in given:
+            weights = parameters.once(self, self.exposure.weights)
+            hazards = self.exposure.hazards(parameters.x, weights, subjects, frame=frame, points=points)
+            parts.append(hazards[:, 0])
+        return np.maximum(np.fmin(joined(parts, axis=2), _CERTAIN), 0)
+
+
+class _SortedEnds(NamedTuple):
+    """Each subject's edges and times in one rising order."""
+
+    times: Array  # (n, 1 + P + T)
+    of_start: Array  # (n, P + T) the place of each period's start among those
+    of_stop: Array  # (n, P + T) and that of its stop
 
 
 class Hazards:
     """The hazards over the periods. The rows of each cause are only laid out once it is asked for."""
 
-    def __init__(self, fitted: FittedModel, cohort: Cohort, periods: Periods, resolution: Resolution, table: int):
-        self.fitted, self.cohort, self.periods = fitted, cohort, periods
-        self.resolution, self.table = resolution, table  # a smooth Λ on a clock is interpolated among so many times
-        self._spent: dict[tuple[int, bool], Spent] = {}
-        self._rows: dict[tuple[int, float], Rows] = {}
+    def __init__(
+        self, fitted: FittedModel, cohort: Cohort, periods: Periods, resolution: Resolution, table_size: int
+    ) -> None:
+        self.fitted = fitted
+        self.cohort = cohort
+        self.periods = periods
+        self.resolution = resolution
+        self.table_size = table_size  # a smooth Λ on a clock is interpolated among so many times
+        self._between_ends: dict[tuple[int, bool], IntervalHazard] = {}
+        self._middle_rows: dict[tuple[int, float], Rows] = {}
+
+    def summed(self, cause: int, ill: bool, subjects: Array, given: Sequence[Conditioning]) -> Array:
+        """H in each period (n, P + T, Q), with any clock running on from where it stood at the first edge."""
+        ends = self._ends
+        pieces = self._hazard_between_ends(cause, ill)(subjects, given)
+        cumulative = np.zeros((len(subjects), ends.times.shape[1], pieces.shape[2]))
+        np.cumsum(pieces, axis=1, out=cumulative[:, 1:])
+
+        row = np.arange(len(subjects))[:, None]
+        at_stops = cumulative[row, ends.of_stop[subjects]]
+        if not self.periods.count:  # then every period starts at the first edge
+            return at_stops
+        return at_stops - cumulative[row, ends.of_start[subjects]]
+
+    def clock(self, cause: int, tick: float, subjects: Array, given: Sequence[Conditioning]) -> Clock:
+        """The hazard of a cause whose clock starts anew."""
+        fitted = self.fitted
+        rows = take(self._rows_at_middles(cause, tick), subjects)
+        log_risks = []
+        for parameters, *effects in given:
+            theta = fitted.theta_at(parameters.x)
+            log_risks.append(relative_risk_at(fitted.structure, cause, theta, rows, *effects))
+
+        just_after_exit = np.nextafter(self.cohort.exit[subjects], np.inf)
+        stratum = strata_at(fitted.design, fitted.design.causes[cause], self.cohort, subjects, just_after_exit)
+        lookup = baseline_lookup(
+            fitted,
+            cause,
+            [conditioning.parameters for conditioning in given],
+            longest=np.max(self.periods.times - self.periods.edges[:, :1]) or 1.0,
+            table_size=self.table_size,
+        )
+
+        def baseline(chosen: Array, ages: Array) -> Array:
+            return lookup(stratum[chosen, None], ages)
+
+        return Clock(rate=capped_risk(np.concatenate(log_risks, axis=2)), baseline=baseline)
 
     @cached_property
-    def _ends(self) -> tuple[Array, Array, Array]:
-        """All ends of periods in order, after the first edge, and where each period's start and stop are in those."""
+    def _ends(self) -> _SortedEnds:
         ends = np.hstack([self.periods.edges, self.periods.times])
         order = np.argsort(ends, axis=1, kind="stable")
-        place = np.argsort(order, axis=1)
-        first = np.take_along_axis(place, self.periods.origin, axis=1)
-        return np.take_along_axis(ends, order, axis=1), first, place[:, 1:]
+        rank = np.argsort(order, axis=1)
+        return _SortedEnds(
+            times=np.take_along_axis(ends, order, axis=1),
+            of_start=np.take_along_axis(rank, self.periods.origin, axis=1),
+            of_stop=rank[:, 1:],
+        )
 
-    def summed(self, cause: int, ill: bool, subjects: Array, cases: Cases) -> Array:
-        """H in each period (n, P + T, Q), with any clock running on from where it stood at the first edge."""
-        ends, first, last = self._ends
-        if (cause, ill) not in self._spent:
-            limits = ends[:, :-1], ends[:, 1:]
-            self._spent[cause, ill] = Spent(self.fitted, self.cohort, cause, ill, limits, self.resolution)
-        pieces, each = self._spent[cause, ill](subjects, cases), np.arange(len(subjects))[:, None]
-        totals = np.zeros((len(subjects), ends.shape[1], pieces.shape[2]))
-        np.cumsum(pieces, axis=1, out=totals[:, 1:])
-        stops = totals[each, last[subjects]]
-        return stops - totals[each, first[subjects]] if self.periods.count else stops
+    def _hazard_between_ends(self, cause: int, ill: bool) -> IntervalHazard:
+        """H from each of the sorted ends to the next."""
+        if (cause, ill) not in self._between_ends:
+            intervals = Intervals(start=self._ends.times[:, :-1], stop=self._ends.times[:, 1:])
+            self._between_ends[cause, ill] = IntervalHazard(
+                self.fitted, self.cohort, cause, intervals, ill=ill, resolution=self.resolution
+            )
+        return self._between_ends[cause, ill]
 
-    def clock(self, cause: int, tick: float, subjects: Array, cases: Cases) -> Clock:
-        """The hazard of a cause whose clock starts anew."""
-        fitted, rows = self.fitted, take(self._at_middles(cause, tick), subjects)
-        logs = [relative_risk_at(fitted.structure, cause, fitted.theta_at(case.x), rows, *b) for case, *b in cases]
-        after = np.nextafter(self.cohort.exit[subjects], np.inf)
-        stratum = strata_at(fitted.design, fitted.design.causes[cause], self.cohort, subjects, after)
-        rate = np.exp(np.fmin(np.concatenate(logs, axis=2), 200))
-        longest = np.max(self.periods.times - self.periods.edges[:, :1]) or 1.0
-        lookup = baseline_lookup(fitted, cause, [case for case, *_ in cases], longest, self.table)
-        return Clock(rate, lambda own, ages: lookup(stratum[own, None], ages))
-
-    def _at_middles(self, cause: int, tick: float) -> Rows:
+    def _rows_at_middles(self, cause: int, tick: float) -> Rows:
         """The rows in the middle of each period, or of its ticks."""
-        if (cause, tick) not in self._rows:
-            own, start, stop = self.fitted.design.causes[cause], self.periods.start, self.periods.stop
+        if (cause, tick) not in self._middle_rows:
+            design = self.fitted.design
+            start = self.periods.start
+            stop = self.periods.stop
             middle = np.minimum((whole_ticks(start, tick) + whole_ticks(stop, tick) + tick) / 2, stop)
             # The covariates of a row hold just after its start, which may be the landmark.
             time = np.maximum(middle, np.nextafter(start, np.inf))
-            self._rows[cause, tick] = rows_at(self.fitted.design, own, self.cohort, np.indices(time.shape)[0], time)
-        return self._rows[cause, tick]
+            subject = np.indices(time.shape)[0]
+            self._middle_rows[cause, tick] = rows_at(design, design.causes[cause], self.cohort, subject, time)
+        return self._middle_rows[cause, tick]

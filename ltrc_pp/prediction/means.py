@@ -10,35 +10,30 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.errors import require_memory
 from ltrc_pp.inference.results import Results
 from ltrc_pp.parallel.threads import one_blas_thread
-from ltrc_pp.prediction.averaging import (
-    Settings,
-    TargetOf,
-    average,
-    choose_settings,
-    chunks_of,
-    difficulty,
-    periods_for,
-    prepared,
-    rough_settings,
-)
-from ltrc_pp.prediction.new_groups import lacking
+from ltrc_pp.prediction.averaging import Settings, TargetOf, average, chunks_of, prepared
+from ltrc_pp.prediction.new_groups import unknown_effects
 from ltrc_pp.prediction.patterns import Patterns
+from ltrc_pp.prediction.refinement import choose_settings, difficulty, periods_for, rough_settings
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.progress import progress_bar
 
-PILOT = 40  # subjects on whose mean the settings are chosen, after a rough look at everyone
+# Subjects on whose mean the settings are chosen, after a rough look at everyone.
+_PILOT_SAMPLE = 40
+# The memory that is allowed for each value of a pattern, in bytes.
+_BYTES_PER_VALUE = 32.0
 
 
 def request_for(results: Results, patterns: Patterns, times: Array) -> Request:
     """The predictions that a standardized quantity is the mean of."""
     cohort = patterns.cohort
-    each_time = np.tile(times, (len(cohort), 1))
-    return Request.without_intervals(results.fitted, cohort, cohort.entry, each_time, results.fitted.x)
+    return Request.without_intervals(
+        results.fitted, cohort, landmarks=cohort.entry, times=np.tile(times, (len(cohort), 1)), x=results.fitted.x
+    )
 
 
 @dataclass(frozen=True)
 class Means:
-    """How to compute them. An entry is one outcome at one time."""
+    """A way to compute the patterns' values and their means. An entry is one outcome at one time."""
 
     results: Results
     target_of: TargetOf
@@ -49,27 +44,31 @@ class Means:
 
     @property
     def entries(self) -> int:
-        """Their number."""
+        """The number of entries."""
         return len(self.outcomes) * len(self.times)
 
     def with_periods(self, count: int) -> "Means":
         """With the time ahead in about so many periods."""
-        return replace(self, settings=self.settings._replace(fineness=self.settings.fineness._replace(periods=count)))
+        fineness = self.settings.fineness._replace(periods=count)
+        return replace(self, settings=self.settings._replace(fineness=fineness))
 
     def by_pattern(self, patterns: Patterns, xs: Sequence[Array]) -> Array:
         """Each pattern's own values: (xs, patterns, entries)."""
-        shape = len(xs), len(patterns.cohort), self.entries
-        require_memory(32.0 * np.prod(shape), f"{len(self.times):,} times for {shape[1]:,} subjects", "Ask for fewer.")
+        count = len(patterns.cohort)
+        shape = (len(xs), count, self.entries)
+        size = _BYTES_PER_VALUE * np.prod(shape)
+        require_memory(size, f"{len(self.times):,} times for {count:,} subjects", "Ask for fewer.")
         values = np.empty(shape)
         for chunk, place, of_chunk in self._evaluate(patterns, xs):
             values[place, chunk] = of_chunk
         return values
 
-    def sums(self, patterns: Patterns, wanted: Sequence[tuple[Array, sparse.csc_array]]) -> list[Array]:
-        """For each x and matrix, the matrix times the patterns' values at that x."""
-        sums = [np.zeros((shares.shape[0], self.entries)) for _, shares in wanted]
-        for chunk, place, of_chunk in self._evaluate(patterns, [x for x, _ in wanted]):
-            sums[place] += wanted[place][1][:, chunk[0] : chunk[-1] + 1] @ of_chunk
+    def sums(self, patterns: Patterns, xs: Sequence[Array], shares: Sequence[sparse.csc_array]) -> list[Array]:
+        """For each x and its matrix of shares, that matrix times the patterns' values at x."""
+        sums = [np.zeros((matrix.shape[0], self.entries)) for matrix in shares]
+        for chunk, place, of_chunk in self._evaluate(patterns, xs):
+            columns = slice(chunk[0], chunk[-1] + 1)
+            sums[place] += shares[place][:, columns] @ of_chunk
         return sums
 
     def _evaluate(self, patterns: Patterns, xs: Sequence[Array]) -> Iterator[tuple[Array, int, Array]]:
@@ -87,22 +86,29 @@ class Means:
 
 
 def settled_means(
-    results: Results, patterns: Patterns, target_of: TargetOf, outcomes: Sequence[int], times: Array
+    results: Results, patterns: Patterns, target_of: TargetOf, *, outcomes: Sequence[int], times: Array
 ) -> tuple[Means, Means]:
-    """The coarsest way to compute them, and one that is fine enough."""
+    """The coarsest way to compute the means, and one that is fine enough."""
     request = request_for(results, patterns, times)
     count = len(patterns.cohort)
     rough = rough_settings(request, periods_for(request), count)
-    pilot = patterns
+    rough_periods = rough.finer.fineness.periods
     with one_blas_thread():
-        if patterns.distinct_subjects > PILOT:
-            chunks = chunks_of(count, len(times) + rough[1].fineness.periods)
-            gaps = np.concatenate([difficulty(request.select(chunk), target_of, rough) for chunk in chunks])
-            pilot, _ = patterns.sample(PILOT, gaps[patterns.pattern].max(axis=0))
-        request = request_for(results, pilot, times)
-        unknown = lacking(results.fitted, patterns.cohort)
+        pilot = patterns
+        if patterns.distinct_subjects > _PILOT_SAMPLE:
+            chunks = chunks_of(count, len(times) + rough_periods)
+            by_pattern = np.concatenate([difficulty(request.select(chunk), target_of, rough) for chunk in chunks])
+            by_subject = by_pattern[patterns.pattern].max(axis=0)
+            pilot, _ = patterns.sample(_PILOT_SAMPLE, sizes=by_subject)
+        pilot_request = request_for(results, pilot, times)
         settings, periods = choose_settings(
-            request, target_of, periods_for(request), count, lambda: None, unknown, pilot.shares().toarray()
+            pilot_request,
+            target_of,
+            periods=periods_for(pilot_request),
+            subjects=count,
+            unknown_effects=unknown_effects(results.fitted, patterns.cohort),
+            shares=pilot.shares().toarray(),
         )
-    fine = Means(results, target_of, outcomes, times, settings, periods)
-    return replace(fine, settings=rough[0], periods=rough[1].fineness.periods), fine
+    fine = Means(results, target_of, outcomes=outcomes, times=times, settings=settings, periods=periods)
+    coarsest = replace(fine, settings=rough.coarsest, periods=rough_periods)
+    return coarsest, fine

@@ -16,8 +16,15 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.integration.rules import Rule, even_rule, gauss_hermite
 from ltrc_pp.models.parameters.groups import group_factor
 
-_NODES = {1: (3, 5, 7, 11, 17, 25, 41), 2: (3, 5, 7, 11, 17, 25), 3: (3, 4, 5, 7, 11), 4: (3, 4, 5, 7)}
-_POINTS = (128, 512, 2048)  # for more effects than that
+# By the number of unknown effects: the Gauss-Hermite nodes for each that are tried.
+_NODE_COUNTS = {
+    1: (3, 5, 7, 11, 17, 25, 41),
+    2: (3, 5, 7, 11, 17, 25),
+    3: (3, 4, 5, 7, 11),
+    4: (3, 4, 5, 7),
+}
+# For more effects than that: the numbers of evenly weighted points that are tried.
+_POINT_COUNTS = (128, 512, 2048)
 
 
 @dataclass(frozen=True)
@@ -29,58 +36,86 @@ class NewGroups:
     log_weights: Array  # (Q,)
 
     def mean(self, x: Array, count: int, function: Callable[[Array], tuple[Array, Array]]) -> Array:
-        """The posterior mean of what `function` gives for so many subjects (n, …) after their log-likelihoods (n,)."""
-        if len(self.log_weights) == 1:
-            return function(x)[1]
-        logs, values = map(np.array, zip(*(function(self._with(x, np.tile(own, (count, 1)))) for own in self.nodes.T)))
-        return np.einsum("qn,qn...->n...", self._posterior(logs), values)
+        """The posterior mean of some values for `count` subjects.
+
+        `function` takes x with the effects, and gives the subjects' log-likelihoods (n,) and their values (n, …).
+        """
+        if self._is_one_point:
+            _, values = function(x)
+            return values
+        at_nodes = [function(with_effects) for with_effects in self._at_nodes(x, count)]
+        log_likelihoods, by_node = zip(*at_nodes)
+        return np.einsum("qn,qn...->n...", self._posterior(np.array(log_likelihoods)), np.array(by_node))
 
     def drawn(
         self, xs: Sequence[Array], log_likelihoods: Callable[[Array], Array], count: int, rng: np.random.Generator
     ) -> Iterator[Array]:
         """Each x with each subject's own effects, from a normal distribution with the moments of their posterior."""
-        if len(self.log_weights) == 1:
+        if self._is_one_point:
             yield from xs
             return
-        at_nodes = (self._with(self.fitted.x, np.tile(own, (count, 1))) for own in self.nodes.T)
-        mass = self._posterior(np.array(list(map(log_likelihoods, at_nodes))))
-        mean = mass.T @ self.nodes.T
-        spectrum, vectors = np.linalg.eigh(
-            np.einsum("qn,iq,jq->nij", mass, self.nodes, self.nodes) - mean[:, :, None] * mean[:, None]
-        )
-        root = vectors * np.sqrt(np.maximum(spectrum, 0))[:, None]
+        at_nodes = [log_likelihoods(with_effects) for with_effects in self._at_nodes(self.fitted.x, count)]
+        weights = self._posterior(np.array(at_nodes))
+        mean = weights.T @ self.nodes.T
+        second_moments = np.einsum("qn,iq,jq->nij", weights, self.nodes, self.nodes)
+        variances, axes = np.linalg.eigh(second_moments - mean[:, :, None] * mean[:, None])
+        root = axes * np.sqrt(np.maximum(variances, 0))[:, None]
         for x in xs:
-            yield self._with(x, mean + (root @ rng.standard_normal((*mean.shape, 1)))[:, :, 0])
+            deviation = root @ rng.standard_normal((*mean.shape, 1))
+            yield self._with_effects(x, mean + deviation[:, :, 0])
+
+    @property
+    def _is_one_point(self) -> bool:
+        return len(self.log_weights) == 1
 
     def _posterior(self, log_likelihoods: Array) -> Array:
+        """The weight of each node for each subject: (Q, n)."""
         return special.softmax(log_likelihoods + self.log_weights[:, None], axis=0)
 
-    def _with(self, x: Array, standardized: Array) -> Array:
-        """x with u, and then each subject's own effects (n, m)."""
+    def _at_nodes(self, x: Array, count: int) -> Iterator[Array]:
+        """x with all subjects' effects at each node in turn."""
+        for node in self.nodes.T:
+            yield self._with_effects(x, np.tile(node, (count, 1)))
+
+    def _with_effects(self, x: Array, standardized: Array) -> Array:
+        """x with u, and then each subject's own effects, from their standardized values (n, m)."""
         fitted = self.fitted
-        factor = group_factor(
-            fitted.design.groups.triangle, fitted.structure.unpack(fitted.scaling.theta(x)).group_factor
-        )
-        own = np.repeat(standardized @ factor.T, fitted.structure.classes, axis=0)
-        return fitted.with_groups(x, np.append(fitted.group_effects(x), own))
+        parameters = fitted.structure.unpack(fitted.scaling.theta(x))
+        factor = group_factor(fitted.design.groups.triangle, parameters.group_factor)
+        by_unit = np.repeat(standardized @ factor.T, fitted.structure.classes, axis=0)
+        return fitted.with_groups(x, np.append(fitted.group_effects(x), by_unit))
 
 
-def lacking(fitted: FittedModel, cohort: Cohort) -> Array:
+def unknown_effects(fitted: FittedModel, cohort: Cohort) -> Array:
     """Marks the effects that the fit has no value of for some subject: (m,)."""
-    return (fitted.design.groups.codes(cohort.memberships, len(cohort)) < 0).any(axis=0)
+    codes = fitted.design.groups.codes(cohort.memberships, len(cohort))
+    return (codes < 0).any(axis=0)
 
 
 def pilot_of(cohort: Cohort, difficulty: Array, most: int) -> Array:
     """Up to so many subjects, of whom half are the most difficult; and as many again of those in a new group."""
     hardest = np.argsort(-difficulty, kind="stable")[: most // 2]
-    new = np.flatnonzero(cohort.memberships.isna().any(axis=1))
-    return np.unique([*hardest, *spaced(len(cohort), most // 2), *new[spaced(len(new), min(most, len(new)))]])
+    evenly_spaced = spaced(len(cohort), most // 2)
+    in_new_group = np.flatnonzero(cohort.memberships.isna().any(axis=1))
+    some_new = in_new_group[spaced(len(in_new_group), min(most, len(in_new_group)))]
+    return np.unique([*hardest, *evenly_spaced, *some_new])
+
+
+def no_new_groups(fitted: FittedModel) -> NewGroups:
+    """The rule of one point, at which any new group is a typical one."""
+    effect_count = len(fitted.design.groups.effects)
+    return NewGroups(fitted, nodes=np.zeros((effect_count, 1)), log_weights=np.zeros(1))
 
 
 def rules_for(fitted: FittedModel, unknown: Array) -> list[NewGroups]:
     """Ever finer rules over the marked effects."""
-    if not (size := int(unknown.sum())):
-        return [NewGroups(fitted, np.zeros((len(unknown), 1)), np.zeros(1))]
-    rules: list[Rule] = [gauss_hermite([each] * size) for each in _NODES.get(size, ())]
-    rules = rules or [even_rule(size, each) for each in _POINTS]
-    return [NewGroups(fitted, np.eye(len(unknown))[:, unknown] @ each.nodes, each.log_weights) for each in rules]
+    size = int(unknown.sum())
+    if not size:
+        return [no_new_groups(fitted)]
+    rules: list[Rule]
+    if size in _NODE_COUNTS:
+        rules = [gauss_hermite([nodes] * size) for nodes in _NODE_COUNTS[size]]
+    else:
+        rules = [even_rule(size, points) for points in _POINT_COUNTS]
+    among_all_effects = np.eye(len(unknown))[:, unknown]
+    return [NewGroups(fitted, among_all_effects @ rule.nodes, rule.log_weights) for rule in rules]

@@ -18,6 +18,7 @@ from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.data.outcomes import checked, in_order, read_record
 from ltrc_pp.data.sources import Sources, no_visits, read_sources, usable_subjects
 from ltrc_pp.data.spaces import is_padded
+from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import read_times, rounding, snap, tie
 from ltrc_pp.data.visits import with_visits
 from ltrc_pp.design.design import Design
@@ -26,60 +27,78 @@ from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.prediction.landmarks import as_of
 
+# The number of a subject who is left out, or of one whom a row or a visit does not name.
+_NOBODY = -1
+
 
 def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: Any) -> tuple[Cohort, Array]:
     """New tables as a cohort whose follow-up ends at the landmark, and each subject's landmark."""
-    design, formulas = fitted.design, fitted.design.formulas
-    if visits is None:
-        visits = no_visits(formulas, subjects)
-    factors = [name for name, kind in design.kinds.items() if isinstance(kind, list)]
-    extra = [landmark] if isinstance(landmark, str) else []
-    sources = read_sources(formulas, visits, subjects, extra, factors, _padded_columns(fitted))
-    table, subject, start = sources.subjects, sources.row_subject, snap(tie(sources.start), fitted.event_times)
-    time, marks = (
-        snap(sources.time, np.append(start, fitted.event_times)),
-        landmarks(landmark, sources.ids, table, subject),
-    )
-    marks = snap(snap(marks, start), fitted.event_times)
-    cutoff = np.append(marks + rounding(marks), np.inf)
-    known_by_then = (start <= cutoff[subject]) | ~(start > pd.Series(start).groupby(subject).transform("min"))
-    seen = ~(time > cutoff[sources.visit_subject]) & (sources.visit_subject >= 0)
+    design = fitted.design
+    formulas = design.formulas
+    sources = _read_tables(fitted, visits, subjects, landmark)
+    row_subject = sources.row_subject
+
+    # Times that differ only by rounding are made equal, to each other and to the fit's event times.
+    start = snap(tie(sources.start), fitted.event_times)
+    known_times = np.append(start, fitted.event_times)
+    visit_time = snap(sources.time, known_times)
+    landmarks = read_landmarks(landmark, sources.ids, sources.subjects, row_subject)
+    landmarks = snap(snap(landmarks, start), fitted.event_times)
+
+    # Only each subject's first row, and the rows and visits up to their landmark, are read.
+    cutoff = np.append(landmarks + rounding(landmarks), np.inf)  # the last is for `_NOBODY`
+    is_later_row = start > pd.Series(start).groupby(row_subject).transform("min")
+    is_row_known = (start <= cutoff[row_subject]) | ~is_later_row
+    is_visit_known = ~(visit_time > cutoff[sources.visit_subject]) & (sources.visit_subject >= 0)
     sources = replace(
         sources,
-        time=time,
-        subject_columns=conform(design, table, sources.subject_columns, known_by_then),
-        visit_columns=conform(design, sources.visits, sources.visit_columns, seen),
+        time=visit_time,
+        subject_columns=conform(design, sources.subjects, sources.subject_columns, is_row_known),
+        visit_columns=conform(design, sources.visits, sources.visit_columns, is_visit_known),
     )
-    record = _read_until(sources, formulas, np.append(start, fitted.event_times), cutoff[subject])
+    record = _read_until(sources, formulas, known_times, cutoff[row_subject])
+
+    # Subjects who lack a value that is needed are left out, and the others are numbered anew.
     gaps = {formulas.rows.entry.text: np.isnan(start), **record.gaps}
-    usable, notes = usable_subjects(sources, gaps, formulas, known_by_then)
-    number, marks, ids = np.append(np.where(usable, np.cumsum(usable) - 1, -1), -1), marks[usable], sources.ids[usable]
-    rows, spells, record = in_order(
-        record, np.flatnonzero((number[subject] >= 0) & known_by_then), number[subject], start
-    )
-    if (twice := ~spells.is_first & (spells.start == np.roll(spells.start, 1))).any():
-        raise DataError(
-            f"`{table.name}` has rows with one id and one start (ids {some(ids[spells.subject[twice]])}). Keep one."
-        )
-    spells = replace(
-        spells, stop=np.where(np.isinf(spells.stop) & ~spells.is_last, np.roll(spells.start, -1), spells.stop)
-    )
-    history, values = (
-        checked(spells, record, ids, formulas, table.name, closed=False),
-        sources.subject_columns.iloc[rows],
-    )
+    is_usable, notes = usable_subjects(sources, gaps, formulas, is_row_known)
+    number = np.append(np.where(is_usable, np.cumsum(is_usable) - 1, _NOBODY), _NOBODY)
+    landmarks = landmarks[is_usable]
+    ids = sources.ids[is_usable]
+
+    kept_rows = np.flatnonzero((number[row_subject] >= 0) & is_row_known)
+    rows, spells, record = in_order(record, kept_rows, number[row_subject], start)
+    _require_distinct_starts(spells, ids, sources.subjects)
+    spells = _closed_by_next_rows(spells)
     cohort = Cohort(
-        ids, np.ones(len(ids)), formulas.causes, spells, history, values.reset_index(drop=True), left_out=tuple(notes)
+        ids=ids,
+        weights=np.ones(len(ids)),
+        causes=formulas.causes,
+        spells=spells,
+        history=checked(spells, record, ids, formulas, sources.subjects.name, closed=False),
+        spell_columns=sources.subject_columns.iloc[rows].reset_index(drop=True),
+        left_out=tuple(notes),
+        memberships=as_known(memberships_of(sources, formulas.groupings)[is_usable], design.groups.levels),
     )
-    cohort = replace(
-        cohort, memberships=as_known(memberships_of(sources, formulas.groupings)[usable], design.groups.levels)
+    cohort = with_classes(cohort, sources, is_usable, formulas, fitted.class_levels)
+
+    visitor = number[sources.visit_subject]
+    _check_clocks(fitted, cohort, sources, visitor)
+    cohort = with_visits(cohort, sources, np.where(is_visit_known, visitor, _NOBODY), formulas, fitting=False)
+    return as_of(formulas, cohort, landmarks), landmarks
+
+
+def _read_tables(fitted: FittedModel, visits: Any, subjects: Any, landmark: Any) -> Sources:
+    formulas = fitted.design.formulas
+    if visits is None:
+        visits = no_visits(formulas, subjects)
+    return read_sources(
+        formulas,
+        visits,
+        subjects,
+        extra=[landmark] if isinstance(landmark, str) else [],
+        factors=[name for name, kind in fitted.design.kinds.items() if isinstance(kind, list)],
+        verbatim=_padded_columns(fitted),
     )
-    cohort = with_classes(cohort, sources, usable, formulas, fitted.class_levels)
-    visitor, reach = number[sources.visit_subject], (design.time_scale, fitted.follow_up.typical, fitted.follow_up.lead)
-    timed = (visitor >= 0) & ~np.isnan(time) & sources.measured
-    checks.check_new_clocks(visitor[timed], time[timed], cohort.entry, ids, formulas, reach)
-    cohort = with_visits(cohort, sources, np.where(seen, visitor, -1), formulas, fitting=False)
-    return as_of(formulas, cohort, marks), marks
 
 
 def _padded_columns(fitted: FittedModel) -> list[str]:
@@ -87,9 +106,8 @@ def _padded_columns(fitted: FittedModel) -> list[str]:
     design = fitted.design
     formulas = design.formulas
     labels = [(name, kind) for name, kind in design.kinds.items() if isinstance(kind, list)]
-    labels += [
-        (name, marker.response.memory.levels or []) for marker in formulas.markers for name in marker.response.names
-    ]
+    for marker in formulas.markers:
+        labels += [(name, marker.response.memory.levels or []) for name in marker.response.names]
     for cause in formulas.diagram.transitions:
         names = formulas.columns(formulas.causes[cause].outcome.parts)
         labels += [(name, formulas.diagram.recorded) for name in names]
@@ -100,53 +118,92 @@ def _padded_columns(fitted: FittedModel) -> list[str]:
     return [name for name, levels in labels if any(map(is_padded, levels))]
 
 
-def _read_until(sources: Sources, formulas: Formulas, known: Array, cutoff: Array) -> Record:
+def _read_until(sources: Sources, formulas: Formulas, known_times: Array, cutoff: Array) -> Record:
     """The rows' record. One that has not ended by its cutoff is open, and needs neither a stop nor an outcome."""
     record = read_record(sources.subjects, sources.row_subject, formulas, fitting=False)
-    history, stop = record.history, snap(record.stop, known)
-    ended, outcomes = np.isfinite(stop) & (stop <= cutoff), {each.text for each in formulas.episode_stops}
+    stop = snap(record.stop, known_times)
+    has_ended = np.isfinite(stop) & (stop <= cutoff)
+    history = record.history._replace(
+        events=record.history.events & has_ended[:, None],
+        reached=np.where(has_ended, record.history.reached, record.history.state),
+    )
+    outcomes = {expression.text for expression in formulas.episode_stops}
     outcomes |= {cause.outcome.event.text for cause in formulas.causes}
-    return replace(
-        record,
-        stop=np.where(ended, stop, np.inf),
-        history=history._replace(
-            events=history.events & ended[:, None], reached=np.where(ended, history.reached, history.state)
-        ),
-        gaps={name: rows & ended if name in outcomes else rows for name, rows in record.gaps.items()},
+    gaps = {}
+    for name, is_missing in record.gaps.items():
+        gaps[name] = is_missing & has_ended if name in outcomes else is_missing
+    return replace(record, stop=np.where(has_ended, stop, np.inf), history=history, gaps=gaps)
+
+
+def _require_distinct_starts(spells: Spells, ids: pd.Index, table: Table) -> None:
+    is_repeated = ~spells.is_first & (spells.start == np.roll(spells.start, 1))
+    if is_repeated.any():
+        repeated_ids = some(ids[spells.subject[is_repeated]])
+        raise DataError(f"`{table.name}` has rows with one id and one start (ids {repeated_ids}). Keep one.")
+
+
+def _closed_by_next_rows(spells: Spells) -> Spells:
+    """With each open row that is not a subject's last ending where the next one starts."""
+    is_open = np.isinf(spells.stop) & ~spells.is_last
+    return replace(spells, stop=np.where(is_open, np.roll(spells.start, -1), spells.stop))
+
+
+def _check_clocks(fitted: FittedModel, cohort: Cohort, sources: Sources, visitor: Array) -> None:
+    """Check that all visits, even those after the landmark, are on the clock of the entries."""
+    is_timed = (visitor >= 0) & ~np.isnan(sources.time) & sources.measured
+    checks.check_new_clocks(
+        visitor[is_timed],
+        sources.time[is_timed],
+        entry=cohort.entry,
+        ids=cohort.ids,
+        formulas=fitted.design.formulas,
+        reach=(fitted.design.time_scale, fitted.follow_up.typical, fitted.follow_up.lead),
     )
 
 
-def landmarks(landmark: Any, ids: pd.Index, table: Table | None = None, subject: Array | None = None) -> Array:
+def read_landmarks(landmark: Any, ids: pd.Index, table: Table | None = None, subject: Array | None = None) -> Array:
     """One landmark per id, from a number, a mapping by id, or a column's name or values in `table`."""
-    marks = np.full(len(ids), np.nan)
+    landmarks = np.full(len(ids), np.nan)
     if isinstance(landmark, pd.Series) and landmark.index.name != ids.name and table is not None:
         landmark = landmark.to_numpy()  # computed from the columns of `subjects`, so its index is not the ids
+
     if isinstance(landmark, Mapping | pd.Series):
-        given = pd.Series(landmark)
-        found = columns.match_ids(given.index, ids)
-        marks[found[found >= 0]] = read_times("landmark", given)[found >= 0]
+        by_id = pd.Series(landmark)
+        place = columns.match_ids(by_id.index, ids)
+        is_matched = place >= 0
+        landmarks[place[is_matched]] = read_times("landmark", by_id)[is_matched]
     elif np.ndim(landmark) == 0 and not isinstance(landmark, str):
-        marks[:] = read_times("landmark", landmark)
+        landmarks[:] = read_times("landmark", landmark)
     elif table is not None and subject is not None:
-        values = columns.numbers(table, landmark) if isinstance(landmark, str) else read_times("landmark", landmark)
-        if values.shape != subject.shape:
-            raise DataError(f"`landmark` has {len(values)} values, but `{table.name}` has {len(subject)} rows.")
-        own = pd.Series(tie(values)[subject >= 0]).groupby(subject[subject >= 0])
-        if (several := own.nunique().to_numpy() > 1).any():
-            raise DataError(f"`landmark` differs between the rows of ids {some(ids[several])}. Give each subject one.")
-        marks[:] = own.first()
+        landmarks[:] = _landmarks_of_rows(landmark, ids, table, subject)
     else:
         raise DataError("For the fitted subjects, give `landmark` as one number or as a Series indexed by id.")
-    if not np.isfinite(marks).all():
-        raise DataError(f"`landmark` has no finite value for ids {some(ids[~np.isfinite(marks)])}. Give each one.")
-    return marks
+
+    is_lacking = ~np.isfinite(landmarks)
+    if is_lacking.any():
+        raise DataError(f"`landmark` has no finite value for ids {some(ids[is_lacking])}. Give each one.")
+    return landmarks
+
+
+def _landmarks_of_rows(landmark: Any, ids: pd.Index, table: Table, subject: Array) -> pd.Series:
+    """Each subject's landmark, from a column's name or from a value for each row."""
+    values = columns.numbers(table, landmark) if isinstance(landmark, str) else read_times("landmark", landmark)
+    if values.shape != subject.shape:
+        raise DataError(f"`landmark` has {len(values)} values, but `{table.name}` has {len(subject)} rows.")
+    has_id = subject >= 0
+    by_subject = pd.Series(tie(values)[has_id]).groupby(subject[has_id])
+    has_several = by_subject.nunique().to_numpy() > 1
+    if has_several.any():
+        raise DataError(f"`landmark` differs between the rows of ids {some(ids[has_several])}. Give each subject one.")
+    return by_subject.first()
 
 
 def conform(design: Design, table: Table, frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
     """Give covariates the types and levels that they had in the fit. Only the marked rows matter."""
     conformed = {}
     for name, values in frame.items():
-        kind, values = design.kinds[name], values.where(rows)
+        kind = design.kinds[name]
+        values = values.where(rows)
         if isinstance(kind, list):
             if name in table:
                 refuse_missing_words(table, name, kind, rows)

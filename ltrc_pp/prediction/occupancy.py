@@ -8,38 +8,60 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.formulas.states import Move
+from ltrc_pp.prediction.arithmetic import TINY, sum_of
 from ltrc_pp.prediction.exponential import mean_survival
 from ltrc_pp.prediction.flow import Flow, flow
-from ltrc_pp.prediction.hazards import Cases, Hazards
+from ltrc_pp.prediction.hazards import Conditioning, Hazards
 from ltrc_pp.prediction.landmarks import last_known_states
-from ltrc_pp.prediction.periods import divide, pacing, repeated_shares, tick_of, tied_causes, tied_shares
+from ltrc_pp.prediction.period_jumps import Pacing, pacing, repeated_shares, tied_shares
+from ltrc_pp.prediction.periods import divide, tick_of
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.sojourns import Exit, Markov, SemiMarkov
+
+# A smooth Λ on a clock that resets is interpolated among this many times,
+_LEAST_TABLE_SIZE = 300
+# and this many more for each period.
+_TABLE_SIZE_PER_PERIOD = 4
+# In judging memory: the numbers that are held for each group of arrivals in a state with a clock,
+_CELLS_PER_GROUP = 4
+# and the periods whose groups have not yet become one.
+_UNMERGED_PERIODS = 4
 
 
 class Plan:
     """All of some subjects' futures that does not depend on the parameters, in about `count` periods."""
 
     def __init__(self, request: Request, resolution: Resolution, count: int, start: Array | None = None) -> None:
-        """With a `start`, the plan is for the time from then to the landmark."""
-        fitted, cohort, marks = request.fitted, request.cohort, request.landmarks
-        self.design, self.formulas = fitted.design, fitted.design.formulas
-        self.diagram, self.state = self.formulas.diagram, last_known_states(fitted, cohort)
-        unseen = np.where(np.isfinite(cohort.history.first_seen), np.inf, cohort.history.last_free)
-        self.free = np.minimum(unseen[cohort.spells.is_last], marks[:, None])  # (n, illnesses)
-        self.past: Plan | None = None
+        """The plan is for the time from the landmark on, or with a `start`, from then to the landmark."""
+        fitted = request.fitted
+        cohort = request.cohort
+        landmarks = request.landmarks
+        self.fitted = fitted
+        self.formulas = fitted.design.formulas
+        self.diagram = self.formulas.diagram
+        self.state = last_known_states(fitted, cohort)
+        self.free_until = _known_free_until(request)
+
         # An illness may have begun since it was last looked for, so the chances at the landmark are a flow too.
-        if start is None and (self.free < marks[:, None]).any():
-            self.past = Plan(request, resolution, count // 2, self.free.min(axis=1))
-        span = (marks, request.times) if start is None else (start, marks[:, None])
-        self.periods = divide(fitted, cohort, *span, count, self.free)
-        self.hazards = Hazards(fitted, cohort, self.periods, resolution, 300 + 4 * count)
-        self.ties, self.tick, self.bins = tied_shares(fitted, self.periods), tick_of(fitted), int(2 * count**0.5) + 1
-        self.fitted, self.tied = fitted, tied_causes(fitted)
+        self.past: Plan | None = None
+        if start is None and (self.free_until < landmarks[:, None]).any():
+            self.past = Plan(request, resolution, count // 2, start=self.free_until.min(axis=1))
+
+        if start is None:
+            start = landmarks
+            times = request.times
+        else:
+            times = landmarks[:, None]
+        self.periods = divide(fitted, cohort, start=start, times=times, count=count, cuts=self.free_until)
+        table_size = _LEAST_TABLE_SIZE + _TABLE_SIZE_PER_PERIOD * count
+        self.hazards = Hazards(fitted, cohort, self.periods, resolution, table_size=table_size)
+        self.ties = tied_shares(fitted, self.periods)
+        self.tick = tick_of(fitted)
+        self.bins = int(2 * count**0.5) + 1  # groups of a period's newcomers to a state with a clock
         self._repeats: dict[int, Array] = {}
 
     @cached_property
-    def pacing(self) -> tuple[Array, Array]:
+    def pacing(self) -> Pacing:
         """When in each period its hazard comes."""
         return pacing(self.fitted, self.periods)
 
@@ -49,121 +71,196 @@ class Plan:
             self._repeats[cause] = repeated_shares(self.fitted, self.periods, cause)
         return self._repeats[cause]
 
+    def can_tie(self, cause: int) -> bool:
+        """Whether two of a cause's events can have the very same time, as they can at a jump."""
+        return cause in self._stepped_causes
+
+    def resets(self, cause: int) -> bool:
+        """Whether a cause's clock starts anew."""
+        return self.formulas.causes[cause].outcome.resets
+
     @cached_property
     def cells(self) -> int:
         """About how many numbers one subject's future takes, at one value of b."""
-        periods, moves = self.periods, len(self.diagram.moves) + len(self.formulas.causes)
-        cells = periods.origin.shape[1] * (len(self.diagram.names) + moves)
+        periods = self.periods
+        per_period = len(self.diagram.names) + len(self.diagram.moves) + len(self.formulas.causes)
+        cells = periods.origin.shape[1] * per_period
         if any(cause.outcome.resets for cause in self.formulas.causes):
-            cells += 4 * (periods.count + 4 * self.bins) * max(len(own) for own, _ in periods.rounds) // len(self.state)
-        return cells + (self.past.cells if self.past else 0)
+            groups = periods.count + _UNMERGED_PERIODS * self.bins
+            most_from_one_edge = max(len(subjects) for subjects, _ in periods.by_edge)
+            cells += _CELLS_PER_GROUP * groups * most_from_one_edge // len(self.state)
+        if self.past:
+            cells += self.past.cells
+        return cells
+
+    @cached_property
+    def _stepped_causes(self) -> set[int]:
+        return set(self.fitted.jumps.causes)
+
+
+def _known_free_until(request: Request) -> Array:
+    """The time up to which each illness is known not to have begun, or the landmark if it was seen: (n, illnesses)."""
+    history = request.cohort.history
+    last_free = np.where(np.isfinite(history.first_seen), np.inf, history.last_free)
+    return np.minimum(last_free[request.cohort.spells.is_last], request.landmarks[:, None])
 
 
 class Future:
     """Some subjects' futures at given parameters and random effects. Results are (n, T, Q), at the times asked for."""
 
-    def __init__(self, plan: Plan, subjects: Array, cases: Cases) -> None:
-        self.plan, self.subjects, self.cases, self.diagram = plan, subjects, cases, plan.diagram
-        self.periods, self.ties = plan.periods.select(subjects), plan.ties[subjects]
-        self._asked, self._hazards = np.s_[..., self.periods.count :, :], dict[tuple[int, bool], Array]()
-        known = np.eye(len(self.diagram.names))[plan.state[subjects]].T
-        self.start = np.broadcast_to(known[:, :, None], (*known.shape, sum(points.shape[2] for *_, points in cases)))
-        if plan.past:
-            self.start = Future(plan.past, subjects, cases).states()[:, :, 0] + 1e-300 * self.start
-            self.start[self.diagram.final] = 0
-            self.start /= self.start.sum(axis=0)
+    def __init__(self, plan: Plan, subjects: Array, given: Sequence[Conditioning]) -> None:
+        self.plan = plan
+        self.subjects = subjects
+        self.given = given
+        self.diagram = plan.diagram
+        self.periods = plan.periods.select(subjects)
+        self.ties = plan.ties[subjects]
+        self._hazards: dict[tuple[int, bool], Array] = {}
+        self.start = self._chances_at_start()
 
     def states(self) -> Array:
         """The chance of each state: (states, n, T, Q)."""
-        return self._whole.chances[self._asked]
+        return self._at_times(self._whole_flow.chances)
 
     def survival(self) -> Array:
         """The chance of no event that ends follow-up, or of no event at all if none does."""
         if self.diagram.final:
-            return self._living(self.states())
-        free = 1 - self._first(self.diagram.moves)
+            return self._alive(self.states())
+        event_free = 1 - self._chance_of_any(self.diagram.moves)
         for cause in self.diagram.recurrent:
-            free = free * np.exp(-self.periods.totals(self._hazard(cause, False))[self._asked])
-        return free
+            event_free = event_free * np.exp(-self._accumulated(self._hazard(cause, ill=False)))
+        return event_free
 
     def incidence(self, cause: int) -> Array:
         """The chance of at least one of a cause's events."""
-        if cause not in self.diagram.recurrent:
-            own = [move for move in self.diagram.moves if move.cause == cause]
-            return self.events(cause) if self.diagram.ends(cause) else self._first(own)
-        hazard, alive = self._hazard(cause, False), self._alive_at_starts
-        dying = np.log(np.maximum(alive, 1e-300) / np.maximum(self._living(self._whole.chances), 1e-300))
-        waiting = alive * np.exp(hazard - self.periods.totals(hazard))
-        return self._total(waiting * hazard * mean_survival(hazard + dying * (1 - self.ties[:, :, None])))
+        if cause in self.diagram.recurrent:
+            return self._incidence_of_recurrence(cause)
+        if self.diagram.ends(cause):
+            return self.events(cause)
+        return self._chance_of_any([move for move in self.diagram.moves if move.cause == cause])
 
     def events(self, cause: int) -> Array:
         """The expected number of a cause's events."""
-        if cause not in self.diagram.recurrent:
-            return self._total(self._whole.moves[[move.cause == cause for move in self.diagram.moves]].sum(axis=0))
-        counts, tied = self._hazard(cause, False), self.ties[:, :, None]
-        if self.plan.formulas.causes[cause].outcome.resets:
-            counts = self._flow([Move(cause, 0, 0)], np.ones_like(self.start[:1])).moves[0]
-        else:  # nobody has two events at one time
-            counts = counts * mean_survival(counts * self.plan.repeats(cause)[self.subjects, :, None])
-        # Given b, recurrences are independent of death. One at the very time of a death counts.
-        return self._total(counts * (tied * self._alive_at_starts + (1 - tied) * self._living(self._whole.means)))
+        if cause in self.diagram.recurrent:
+            return self._recurrences(cause)
+        is_of_cause = [move.cause == cause for move in self.diagram.moves]
+        return self._accumulated(self._whole_flow.moves[is_of_cause].sum(axis=0))
 
     def time_in_states(self) -> Array:
         """The expected time spent in each state: (states, n, T, Q).
 
         A chance is taken as a quadratic in the hazard that has passed, with the flow's ends and mean.
         """
-        passed, bend = (each[self.subjects, :, None] for each in self.plan.pacing)
-        times, lengths = [], (self.periods.stop - self.periods.start)[:, :, None]
-        for start, last, mean in zip(self.start, self._whole.chances, self._whole.means):
-            first = self.periods.before(start, last)
-            times.append(self._total(lengths * (first + passed * (last - first) + bend * (mean - (first + last) / 2))))
+        passed = self.plan.pacing.passed[self.subjects, :, None]
+        bend = self.plan.pacing.bend[self.subjects, :, None]
+        lengths = (self.periods.stop - self.periods.start)[:, :, None]
+        times = []
+        for initial, at_stop, mean in zip(self.start, self._whole_flow.chances, self._whole_flow.means):
+            at_start = self.periods.at_starts(initial, at_stop)
+            mean_over_time = at_start + passed * (at_stop - at_start) + bend * (mean - (at_start + at_stop) / 2)
+            times.append(self._accumulated(lengths * mean_over_time))
         return np.array(times)
 
     def time_at_risk(self, cause: int) -> Array:
         """The expected time spent in the states in which a cause's event can come."""
-        return self.time_in_states()[[move.source for move in self.diagram.ways(cause)]].sum(axis=0)
+        sources = [move.source for move in self.diagram.ways(cause)]
+        return self.time_in_states()[sources].sum(axis=0)
+
+    def _chances_at_start(self) -> Array:
+        """The chance of each state at the first edge, given that the subject is alive then: (states, n, Q)."""
+        plan = self.plan
+        point_count = sum(conditioning.points.shape[2] for conditioning in self.given)
+        indicators = np.eye(len(self.diagram.names))[plan.state[self.subjects]].T
+        last_known = np.broadcast_to(indicators[:, :, None], (*indicators.shape, point_count))
+        if not plan.past:
+            return last_known
+        at_landmark = Future(plan.past, self.subjects, self.given).states()[:, :, 0]
+        chances = at_landmark + TINY * last_known
+        chances[self.diagram.final] = 0
+        chances /= chances.sum(axis=0)
+        return chances
+
+    def _incidence_of_recurrence(self, cause: int) -> Array:
+        """The chance of a first recurrence, which competes with death in each period."""
+        hazard = self._hazard(cause, ill=False)
+        alive_at_start = self._alive_at_starts
+        alive_at_stop = self._alive(self._whole_flow.chances)
+        hazard_of_death = np.log(np.maximum(alive_at_start, TINY) / np.maximum(alive_at_stop, TINY))
+        competing = hazard_of_death * (1 - self.ties[:, :, None])
+        at_risk = alive_at_start * np.exp(hazard - self.periods.totals(hazard))
+        return self._accumulated(at_risk * hazard * mean_survival(hazard + competing))
+
+    def _recurrences(self, cause: int) -> Array:
+        """The expected number of recurrences: that of someone who cannot die, weighted by the chance of being alive."""
+        hazard = self._hazard(cause, ill=False)
+        if self.plan.resets(cause):
+            renewal = Move(cause, source=0, target=0)
+            counts = self._flow([renewal], np.ones_like(self.start[:1])).moves[0]
+        else:  # nobody has two events at one time
+            counts = hazard * mean_survival(hazard * self.plan.repeats(cause)[self.subjects, :, None])
+        # Given b, recurrences are independent of death. One at the very time of a death counts.
+        tied = self.ties[:, :, None]
+        alive = tied * self._alive_at_starts + (1 - tied) * self._alive(self._whole_flow.means)
+        return self._accumulated(counts * alive)
+
+    def _chance_of_any(self, moves: Sequence[Move]) -> Array:
+        """The chance of having made one of these moves, from a diagram in which they lead to a new, absorbing state."""
+        absorbing = len(self.start)
+        diverted = [move._replace(target=absorbing) if move in moves else move for move in self.diagram.moves]
+        start = np.concatenate([self.start, 0 * self.start[:1]])
+        return self._at_times(self._flow(diverted, start).chances[absorbing])
 
     @cached_property
-    def _whole(self) -> Flow:
+    def _whole_flow(self) -> Flow:
         return self._flow(self.diagram.moves, self.start)
 
     @cached_property
     def _alive_at_starts(self) -> Array:
-        return self.periods.before(self._living(self.start), self._living(self._whole.chances))
+        return self.periods.at_starts(self._alive(self.start), self._alive(self._whole_flow.chances))
 
-    def _living(self, chances: Array) -> Array:
-        first, *others = (chances[state] for state in self.diagram.living)
-        return sum(others, first)
+    def _alive(self, chances: Array) -> Array:
+        return sum_of([chances[state] for state in self.diagram.living])
 
-    def _total(self, amounts: Array) -> Array:
-        return self.periods.totals(amounts)[self._asked]
+    def _at_times(self, by_period: Array) -> Array:
+        """Of some values at the periods' ends (…, P + T, Q), those at the times that were asked for."""
+        return by_period[..., self.periods.count :, :]
 
-    def _first(self, moves: Sequence[Move]) -> Array:
-        """The chance of having made one of these moves."""
-        changed = [move._replace(target=len(self.start)) if move in moves else move for move in self.diagram.moves]
-        return self._flow(changed, np.concatenate([self.start, 0 * self.start[:1]])).chances[-1][self._asked]
+    def _accumulated(self, by_period: Array) -> Array:
+        """The sums of the periods' amounts up to the times that were asked for."""
+        return self._at_times(self.periods.totals(by_period))
 
     def _hazard(self, cause: int, ill: bool) -> Array:
+        """H in each period. An illness has none while it is known not to have begun."""
         if (cause, ill) not in self._hazards:
-            hazard = self.plan.hazards.summed(cause, ill, self.subjects, self.cases)
-            if cause in (illnesses := self.diagram.illnesses):
-                free = self.plan.free[self.subjects, illnesses.index(cause)]
-                hazard *= (self.periods.stop > free[:, None])[:, :, None]
+            hazard = self.plan.hazards.summed(cause, ill, self.subjects, self.given)
+            if cause in self.diagram.illnesses:
+                free_until = self.plan.free_until[self.subjects, self.diagram.illnesses.index(cause)]
+                hazard[self.periods.stop <= free_until[:, None]] = 0.0
             self._hazards[cause, ill] = hazard
         return self._hazards[cause, ill]
 
     def _flow(self, moves: Sequence[Move], start: Array) -> Flow:
-        plan, stays = self.plan, list[Markov]()
-        tick = plan.tick * plan.tied[[move.cause for move in moves]].min(initial=1.0)
+        """The flow through a diagram with these moves, from these chances (states, n, Q)."""
+        plan = self.plan
+        # Arrivals only keep to whole units of time if every move does.
+        tick = plan.tick if all(plan.can_tie(move.cause) for move in moves) else 0.0
+        stays: list[Markov] = []
         for state, chance in enumerate(start):
-            reached, exits = any(move.target == state for move in moves), []
-            for move in (move for move in moves if move.source == state):
-                restarts = reached and plan.formulas.causes[move.cause].outcome.resets
-                clock = plan.hazards.clock(move.cause, tick, self.subjects, self.cases) if restarts else None
-                own = self.ties * plan.tied[move.cause]
-                ties = own if reached and own.any() else None
-                exits.append(Exit(self._hazard(move.cause, move.ill), ties, clock))
-            timed = any(own.clock for own in exits)
-            stays.append(SemiMarkov(exits, chance, self.periods, plan.bins, tick) if timed else Markov(exits))
+            has_arrivals = any(move.target == state for move in moves)
+            exits = [self._exit(move, has_arrivals, tick) for move in moves if move.source == state]
+            if any(exit.clock for exit in exits):
+                stays.append(SemiMarkov(exits, chance, self.periods, bins=plan.bins, tick=tick))
+            else:
+                stays.append(Markov(exits))
         return flow(moves, stays, start, self.periods)
+
+    def _exit(self, move: Move, has_arrivals: bool, tick: float) -> Exit:
+        """A move out of a state. Its clock and its ties only matter to those who arrive there."""
+        plan = self.plan
+        clock = None
+        if has_arrivals and plan.resets(move.cause):
+            clock = plan.hazards.clock(move.cause, tick, self.subjects, self.given)
+        ties = None
+        if has_arrivals and plan.can_tie(move.cause) and self.ties.any():
+            ties = self.ties
+        return Exit(self._hazard(move.cause, move.ill), ties, clock)

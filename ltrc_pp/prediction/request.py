@@ -17,7 +17,7 @@ from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.uncertainty import Source
 from ltrc_pp.parallel import Team, Threads
 from ltrc_pp.prediction.landmarks import as_of
-from ltrc_pp.prediction.new_subjects import landmarks, read_histories
+from ltrc_pp.prediction.new_subjects import read_histories, read_landmarks
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,16 @@ class Request:
     team: Team = field(default_factory=Threads)
 
     @classmethod
-    def without_intervals(cls, fitted: FittedModel, cohort: Cohort, marks: Array, times: Array, x: Array) -> "Request":
+    def without_intervals(
+        cls, fitted: FittedModel, cohort: Cohort, *, landmarks: Array, times: Array, x: Array
+    ) -> "Request":
         """A request for the predictions at one x."""
-        return cls(fitted, cohort, marks, times, centres=[x], draws=[], probabilities=np.empty(0), seed=0)
+        return cls(fitted, cohort, landmarks, times, centres=[x], draws=[], probabilities=np.empty(0), seed=0)
+
+    @property
+    def mean_centre(self) -> Array:
+        """The one x at which the points are placed and the settings are chosen."""
+        return np.mean(self.centres, axis=0)
 
     def select(self, chosen: Array) -> "Request":
         """The request for some of the subjects."""
@@ -49,32 +56,30 @@ class Request:
     @property
     def augmented(self) -> "Request":
         """The request for each subject in each latent class."""
-        landmarks, times = (np.repeat(own, self.cohort.class_count, axis=0) for own in (self.landmarks, self.times))
-        return replace(self, cohort=self.cohort.augmented, landmarks=landmarks, times=times)
+        classes = self.cohort.class_count
+        return replace(
+            self,
+            cohort=self.cohort.augmented,
+            landmarks=np.repeat(self.landmarks, classes, axis=0),
+            times=np.repeat(self.times, classes, axis=0),
+        )
 
     def with_area_parts(self, parts: int) -> "Request":
         """With the curves' areas cut into so many parts."""
         if parts == self.fitted.design.area_parts:
             return self
-        return replace(self, fitted=replace(self.fitted, design=replace(self.fitted.design, area_parts=parts)))
+        design = replace(self.fitted.design, area_parts=parts)
+        return replace(self, fitted=replace(self.fitted, design=design))
 
     def without_onsets(self) -> "Request":
         """With each covariate that is the time of a later event set to ∞, as it is until the event comes."""
-        cohort, names = self.cohort, self.fitted.follow_up.echoes.onsets
-        columns, marks = cohort.spell_columns, self.landmarks[cohort.spells.subject]
-        hidden = {name: columns[name].where(columns[name] <= marks, np.inf) for name in names if name in columns}
-        return replace(self, cohort=replace(cohort, spell_columns=columns.assign(**hidden))) if hidden else self
-
-
-def _times_ahead(times: ArrayLike | None, horizons: ArrayLike | None, landmarks: Array) -> Array:
-    """Each subject's times, (n, T), from times on the clock or from distances past the landmark."""
-    if (times is None) == (horizons is None):
-        raise TypeError("Give either `times`, on the model's clock, or `horizons`, counted from the landmark.")
-    values = np.atleast_1d(read_times("horizons", horizons) if times is None else read_times("times", times))
-    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise DataError("`times` and `horizons` take one finite number or a flat list of them.")
-    require_size(len(values), "times")
-    return values + landmarks[:, None] * (times is None)
+        columns = self.cohort.spell_columns
+        onsets = [name for name in self.fitted.follow_up.echoes.onsets if name in columns]
+        if not onsets:
+            return self
+        landmark_of_row = self.landmarks[self.cohort.spells.subject]
+        known = {name: columns[name].where(columns[name] <= landmark_of_row, np.inf) for name in onsets}
+        return replace(self, cohort=replace(self.cohort, spell_columns=columns.assign(**known)))
 
 
 def read_request(
@@ -89,26 +94,50 @@ def read_request(
 ) -> Request:
     """Read a call for predictions: `tables` are visits and subjects, and `times` are times and horizons."""
     fitted = results.fitted
-    if is_own := tables[0] is None and tables[1] is None:
-        own = results.cohort
-        marks = snap(landmarks(landmark, own.ids), fitted.event_times)
-        cohort = as_of(fitted.design.formulas, own, marks)
-        if (marks < own.exit).any():
-            fitted.follow_up.echoes.require_no_outcomes(fitted.design.kinds)
+    visits, subjects = tables
+    is_for_fitted_subjects = visits is None and subjects is None
+    if is_for_fitted_subjects:
+        cohort, landmarks = _fitted_histories(results, landmark)
     else:
-        cohort, marks = read_histories(fitted, *tables, landmark)
+        cohort, landmarks = read_histories(fitted, visits, subjects, landmark)
         fitted.truncation.check_first_state(cohort, fitted.design.formulas)
-    centres, xs = source.draws(require_count("draws", draws, 0), seed)
+    centres, drawn_xs = source.draws(require_count("draws", draws, 0), seed)
     request = Request(
-        fitted,
-        cohort,
-        marks,
-        _times_ahead(*times, marks),
-        centres,
-        xs,
-        tails(level),
-        seed,
-        results.progressbar,
-        results.team,
+        fitted=fitted,
+        cohort=cohort,
+        landmarks=landmarks,
+        times=_times_ahead(*times, landmarks),
+        centres=centres,
+        draws=drawn_xs,
+        probabilities=tails(level),
+        seed=seed,
+        progressbar=results.progressbar,
+        team=results.team,
     )
-    return request.without_onsets() if is_own else request
+    return request.without_onsets() if is_for_fitted_subjects else request
+
+
+def _fitted_histories(results: Results, landmark: Any) -> tuple[Cohort, Array]:
+    """The fitted subjects as a cohort whose follow-up ends at the landmark, and each subject's landmark."""
+    fitted = results.fitted
+    landmarks = snap(read_landmarks(landmark, results.cohort.ids), fitted.event_times)
+    cohort = as_of(fitted.design.formulas, results.cohort, landmarks)
+    if (landmarks < results.cohort.exit).any():
+        fitted.follow_up.echoes.require_no_outcomes(fitted.design.kinds)
+    return cohort, landmarks
+
+
+def _times_ahead(times: ArrayLike | None, horizons: ArrayLike | None, landmarks: Array) -> Array:
+    """Each subject's times, (n, T), from times on the clock or from distances past the landmark."""
+    if (times is None) == (horizons is None):
+        raise TypeError("Give either `times`, on the model's clock, or `horizons`, counted from the landmark.")
+    if times is None:
+        values = np.atleast_1d(read_times("horizons", horizons))
+        counted_from = landmarks
+    else:
+        values = np.atleast_1d(read_times("times", times))
+        counted_from = np.zeros(len(landmarks))
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise DataError("`times` and `horizons` take one finite number or a flat list of them.")
+    require_size(len(values), "times")
+    return values + counted_from[:, None]

@@ -1,13 +1,24 @@
-"""Who leaves a state over a period, and by which move: of those who were there at its start, and of the newcomers."""
+"""Who leaves a state over a period, and by which move: of those who were there at its start, and of the newcomers.
+
+Below, n counts the subjects, m the pairs of a subject and a period that are looked at, and Q the values of b.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, leaves, map_leaves, take
+from ltrc_pp.arrays import Array, take
+from ltrc_pp.prediction.arithmetic import TINY, sum_of
 from ltrc_pp.prediction.exponential import hazard_for, mean_survival
 from ltrc_pp.prediction.periods import Periods, whole_ticks
+
+# The limits of the newcomers' groups are even shares of the period to this power, so the latest are the narrowest.
+_GROUP_SPACING_POWER = 3
+# A period's groups become one when this share of its length has passed since its end.
+_AGE_OF_MERGING = 0.99
+# The least total hazard at which occupants are made to leave, under which they do so evenly over the period.
+_SLOWEST_PACE = 1e-6
 
 
 class Clock(NamedTuple):
@@ -18,9 +29,9 @@ class Clock(NamedTuple):
 
 
 class Exit(NamedTuple):
-    """A move's hazard, summed over each period: (n, periods, Q)."""
+    """A move's hazard, summed over each period."""
 
-    hazard: Array  # for someone whose state has not changed since the first edge
+    hazard: Array  # (n, periods, Q) for someone whose state has not changed since the first edge
     ties: Array | None  # (n, periods) the chance that a jump of it comes at the very time of an arrival
     clock: Clock | None
 
@@ -28,10 +39,10 @@ class Exit(NamedTuple):
 class Outlook(NamedTuple):
     """A state over some periods, as if its hazards were constant. Arrays are (m, Q), and lists are by exit."""
 
-    mass: Array
+    mass: Array  # that is exposed to the hazards
     hazards: list[Array]
     arriving: list[Array] | None  # the newcomers' hazards, if they are not the same
-    idle: Array | None = None  # mass that is there throughout, besides
+    idle: Array | None = None  # further mass, which stays throughout
 
 
 class Markov:
@@ -42,38 +53,60 @@ class Markov:
 
     def outlook(self, subjects: Array, periods: Array, mass: Array) -> Outlook:
         """Look ahead from one edge, at which the state has this mass, over some periods that start there."""
-        hazards = [each.hazard[subjects, periods] for each in self.exits]
-        if all(each.ties is None for each in self.exits):
-            return Outlook(mass, hazards, None)
+        hazards = [exit.hazard[subjects, periods] for exit in self.exits]
+        if all(exit.ties is None for exit in self.exits):
+            return Outlook(mass, hazards, arriving=None)
+
         # Whoever arrives at a jump is only at risk of the later ones.
-        ties = [0.0 if each.ties is None else each.ties[subjects, periods, None] for each in self.exits]
-        kept = mean_survival(np.sum([hazard * tied for hazard, tied in zip(hazards, ties)], axis=0))
-        return Outlook(mass, hazards, [hazard * (1 - tied) * kept for hazard, tied in zip(hazards, ties)])
+        ties = [0.0 if exit.ties is None else exit.ties[subjects, periods, None] for exit in self.exits]
+        tied_hazard = np.sum([hazard * tied for hazard, tied in zip(hazards, ties)], axis=0)
+        kept = mean_survival(tied_hazard)
+        arriving = [hazard * (1 - tied) * kept for hazard, tied in zip(hazards, ties)]
+        return Outlook(mass, hazards, arriving)
 
     def advance(self, period: int, newcomers: Array) -> None:
         """Move on to the next edge. The last outlook began with this period for each subject."""
 
 
-class _Groups(NamedTuple):
-    """Those who have come to a state, by when they came."""
+class _Arrivals(NamedTuple):
+    """Those who have come to a state, in groups by when they came."""
 
     mass: Array  # (n, groups, Q)
-    since: Array  # (n, groups) the middle of that time
-    width: Array  # (n, groups) its share of their period
+    since: Array  # (n, groups) the middle of the time in which they came
+    width: Array  # (n, groups) that time's share of its period
     reached: tuple[Array, ...]  # (n, groups, 1 or Q) for each clock, the Λ that they have been exposed to
 
-    def joined(self, later: "_Groups") -> "_Groups":
-        parts = (np.concatenate(pair, axis=1) for pair in zip(leaves(self), leaves(later)))
-        return map_leaves(lambda _: next(parts), self)
+    def followed_by(self, later: "_Arrivals") -> "_Arrivals":
+        """These groups, and then some later ones."""
+        return _Arrivals(
+            mass=np.concatenate([self.mass, later.mass], axis=1),
+            since=np.concatenate([self.since, later.since], axis=1),
+            width=np.concatenate([self.width, later.width], axis=1),
+            reached=tuple(np.concatenate(pair, axis=1) for pair in zip(self.reached, later.reached)),
+        )
 
-    def merged(self, own: slice) -> "_Groups":
+    def merged(self, first: int, count: int) -> "_Arrivals":
         """With some neighbours made one. It goes on from their mean Λ, so that no jump is missed or met twice."""
-        mass, since, width, reached = take(self, np.s_[:, own])
-        total = width.sum(axis=1, keepdims=True)
-        share = width / total
-        means = tuple(np.einsum("ng,ngq->nq", share, each)[:, None] for each in reached)
-        one = _Groups(mass.sum(axis=1, keepdims=True), np.sum(share * since, axis=1, keepdims=True), total, means)
-        return take(self, np.s_[:, : own.start]).joined(one.joined(take(self, np.s_[:, own.stop :])))
+        earlier = take(self, np.s_[:, :first])
+        merging = take(self, np.s_[:, first : first + count])
+        later = take(self, np.s_[:, first + count :])
+        width = merging.width.sum(axis=1, keepdims=True)
+        share = merging.width / width
+        merged = _Arrivals(
+            mass=merging.mass.sum(axis=1, keepdims=True),
+            since=np.sum(share * merging.since, axis=1, keepdims=True),
+            width=width,
+            reached=tuple(np.einsum("ng,ngq->nq", share, reached)[:, None] for reached in merging.reached),
+        )
+        return earlier.followed_by(merged.followed_by(later))
+
+
+class _NextEdge(NamedTuple):
+    """A state's occupants at the end of the period that was last looked at."""
+
+    unmoved: Array
+    arrivals: _Arrivals  # who came in earlier periods
+    newcomers: _Arrivals  # who came in this one, with masses that add up to 1
 
 
 class SemiMarkov(Markov):
@@ -86,79 +119,141 @@ class SemiMarkov(Markov):
 
     def __init__(self, exits: Sequence[Exit], start: Array, periods: Periods, bins: int, tick: float) -> None:
         super().__init__(exits)
-        self.clocks = {place: each.clock for place, each in enumerate(exits) if each.clock}
-        self.shares, self.tick = np.linspace(0, 1, bins + 1) ** 3, tick
-        self.start, self.stop = whole_ticks(periods.start, tick), whole_ticks(periods.stop, tick)
-        self.finished = periods.stop >= periods.times.max(axis=1, keepdims=True)
-        self.unmoved, self.merged = start, 0  # those from the first edge, and the periods whose groups have become one
-        everyone, none = np.arange(len(start)), np.zeros((len(start), 0))
-        reached = tuple(clock.baseline(everyone, none) for clock in self.clocks.values())
-        self.groups = _Groups(np.zeros((*none.shape, start.shape[1])), none, none, reached)
+        self.clocks = {place: exit.clock for place, exit in enumerate(exits) if exit.clock}
+        self.bins = bins
+        self.group_limits = np.linspace(0, 1, bins + 1) ** _GROUP_SPACING_POWER  # as shares of a period
+        self.tick = tick
+        self.start = whole_ticks(periods.start, tick)
+        self.stop = whole_ticks(periods.stop, tick)
+        self.is_finished = periods.stop >= periods.times.max(axis=1, keepdims=True)
+        self.unmoved = start  # the mass of those who have been here since the first edge
+        self.merged_periods = 0  # whose groups have become one
+
+        subject_count, point_count = start.shape
+        no_groups = np.zeros((subject_count, 0))
+        self.arrivals = _Arrivals(
+            mass=np.zeros((subject_count, 0, point_count)),
+            since=no_groups,
+            width=no_groups,
+            reached=tuple(clock.baseline(np.arange(subject_count), no_groups) for clock in self.clocks.values()),
+        )
 
     def outlook(self, subjects: Array, periods: Array, mass: Array) -> Outlook:
         """Look ahead from one edge over some periods that start there."""
-        _, hazards, arriving, _ = super().outlook(subjects, periods, mass)
+        markov = super().outlook(subjects, periods, mass)
         rates = {place: clock.rate[subjects, periods, None] for place, clock in self.clocks.items()}
-        groups, stop = take(self.groups, subjects), self.stop[subjects, periods, None]
-        spent, reached = [hazard[:, None] for hazard in hazards], []
-        unmoved, of_unmoved = _depart(self.unmoved[subjects, None], spent)
-        for (place, clock), before in zip(self.clocks.items(), groups.reached):
-            reached.append(np.maximum(clock.baseline(subjects, stop - groups.since), before))
-            spent[place] = (reached[-1] - before) * rates[place]
-        left, of_groups = _depart(groups.mass, spent)
-        arriving, newcomers = self._newcomers(subjects, periods, rates, arriving or hazards)
-        ahead = unmoved[:, 0], groups._replace(mass=left, reached=tuple(reached)), newcomers
-        self.pending = take(ahead, slice(len(self.unmoved)))
-        # Those who leave do so early in the period if the newcomers' stays are short, and otherwise evenly.
-        leaving = [one + other for one, other in zip(of_unmoved, of_groups)]
-        pace, total = np.maximum(np.sum(arriving, axis=0), 1e-6), np.sum(leaving, axis=0) + 1e-300
-        moving = -total / np.expm1(-pace)
-        idle = unmoved[:, 0] + left.sum(axis=1) - moving * np.exp(-pace)
-        return Outlook(moving, [pace * own / total for own in leaving], arriving, idle)
+
+        hazards = [hazard[:, None] for hazard in markov.hazards]
+        unmoved, unmoved_leaving = _depart(self.unmoved[subjects, None], hazards)
+        unmoved = unmoved[:, 0]
+        arrivals, arrivals_leaving = self._earlier_arrivals(subjects, periods, rates, hazards)
+        arriving, newcomers = self._newcomers(subjects, periods, rates, markov.arriving or markov.hazards)
+        self._next_edge = take(_NextEdge(unmoved, arrivals, newcomers), slice(len(self.unmoved)))
+
+        # Those who leave do so early in the period if the newcomers' stays are short, and otherwise evenly. So a mass
+        # is exposed to the newcomers' total hazard that loses just as many, and the rest stays idle.
+        leaving = [first + second for first, second in zip(unmoved_leaving, arrivals_leaving)]
+        all_leaving = np.sum(leaving, axis=0) + TINY
+        pace = np.maximum(np.sum(arriving, axis=0), _SLOWEST_PACE)
+        exposed = -all_leaving / np.expm1(-pace)
+        return Outlook(
+            mass=exposed,
+            hazards=[pace * by_exit / all_leaving for by_exit in leaving],
+            arriving=arriving,
+            idle=unmoved + arrivals.mass.sum(axis=1) - exposed * np.exp(-pace),
+        )
 
     def advance(self, period: int, newcomers: Array) -> None:
         """Move on to the next edge. The last outlook began with this period for each subject."""
-        self.unmoved, groups, latest = self.pending
-        self.groups = groups.joined(latest._replace(mass=latest.mass * newcomers[:, None]))
-        while self.merged < period:
-            start, stop = self.start[:, self.merged], self.stop[:, self.merged]
-            if not ((self.stop[:, period] - stop >= 0.99 * (stop - start)) | self.finished[:, period]).all():
-                return
-            self.groups = self.groups.merged(slice(self.merged, self.merged + len(self.shares) - 1))
-            self.merged += 1
+        self.unmoved, arrivals, latest = self._next_edge
+        latest = latest._replace(mass=latest.mass * newcomers[:, None])
+        self.arrivals = arrivals.followed_by(latest)
+        while self.merged_periods < period and self._has_aged(self.merged_periods, now=period):
+            self.arrivals = self.arrivals.merged(first=self.merged_periods, count=self.bins)
+            self.merged_periods += 1
+
+    def _has_aged(self, period: int, now: int) -> bool:
+        """Whether a period's groups may become one, for every subject who is still followed."""
+        age = self.stop[:, now] - self.stop[:, period]
+        length = self.stop[:, period] - self.start[:, period]
+        return bool(((age >= _AGE_OF_MERGING * length) | self.is_finished[:, now]).all())
+
+    def _earlier_arrivals(
+        self, subjects: Array, periods: Array, rates: Mapping[int, Array], common_hazards: Sequence[Array]
+    ) -> tuple[_Arrivals, list[Array]]:
+        """What is left at the periods' ends of those who came before them, and how many leave by each exit."""
+        arrivals = take(self.arrivals, subjects)
+        ages = self.stop[subjects, periods, None] - arrivals.since
+        hazards = list(common_hazards)
+        reached = []
+        for (place, clock), at_start in zip(self.clocks.items(), arrivals.reached):
+            at_stop = np.maximum(clock.baseline(subjects, ages), at_start)
+            hazards[place] = (at_stop - at_start) * rates[place]
+            reached.append(at_stop)
+        staying, leaving = _depart(arrivals.mass, hazards)
+        return arrivals._replace(mass=staying, reached=tuple(reached)), leaving
 
     def _newcomers(
-        self, subjects: Array, periods: Array, rates: Mapping[int, Array], common: Sequence[Array]
-    ) -> tuple[list[Array], _Groups]:
-        """Their constant hazards, and the groups that those who stay are in, with masses that add up to 1."""
+        self, subjects: Array, periods: Array, rates: Mapping[int, Array], common_hazards: Sequence[Array]
+    ) -> tuple[list[Array], _Arrivals]:
+        """The newcomers' constant hazards, and the groups of those who stay, with masses that add up to 1."""
         stop = self.stop[subjects, periods, None]
-        width = stop - self.start[subjects, periods, None]
-        ages = whole_ticks(width * self.shares, self.tick)
-        shares = np.where(width > 0, ages / np.where(width > 0, width, 1), self.shares)[:, :, None]
+        length = stop - self.start[subjects, periods, None]
+        # The limits of the groups, as times in the state at the period's end, and as shares of the period.
+        ages = whole_ticks(length * self.group_limits, self.tick)
+        shares = np.where(length > 0, ages / np.where(length > 0, length, 1), self.group_limits)[:, :, None]
+        youngest = ages[:, :-1]
         # In whole units of time, the oldest of a group is one tick short of the next group's youngest.
-        limits = ages[:, :-1], np.maximum(ages[:, 1:] - self.tick, ages[:, :-1])
+        oldest = np.maximum(ages[:, 1:] - self.tick, youngest)
+
         # H for the youngest and for the oldest of each group, by exit.
-        spans, reached = [(hazard[:, None] * shares[:, :-1], hazard[:, None] * shares[:, 1:]) for hazard in common], []
+        of_youngest = [hazard[:, None] * shares[:, :-1] for hazard in common_hazards]
+        of_oldest = [hazard[:, None] * shares[:, 1:] for hazard in common_hazards]
+        reached = []
         for place, clock in self.clocks.items():
-            low, high = (clock.baseline(subjects, own) for own in limits)
-            spans[place] = (low - low[:, :1]) * rates[place], (high - low[:, :1]) * rates[place]
+            low = clock.baseline(subjects, youngest)
+            high = clock.baseline(subjects, oldest)
+            on_arrival = low[:, :1]
+            of_youngest[place] = (low - on_arrival) * rates[place]
+            of_oldest[place] = (high - on_arrival) * rates[place]
             reached.append((low + high) / 2)
-        low, high = (sum(own[1:], own[0]) for own in zip(*spans))
-        survival = np.exp(-low) * mean_survival(high - low)
-        staying = survival * np.diff(shares, axis=1) + 1e-300
-        hazards = [total := hazard_for(staying.sum(axis=1))]
-        if len(spans) > 1:
-            falls = -np.diff(survival, axis=1, prepend=1.0) * (1 - shares[:, :-1])
-            steps = [np.diff(low + high, axis=1, prepend=0.0) for low, high in spans]
-            falls /= np.maximum(sum(steps[1:], steps[0]), 1e-300)
-            left = [np.maximum(np.sum(falls * step, axis=1), 1e-300) for step in steps]
-            hazards = [total * own / np.sum(left, axis=0) for own in left]
-        since, mass = stop - (ages[:, :-1] + ages[:, 1:]) / 2, staying / staying.sum(axis=1, keepdims=True)
-        return hazards, _Groups(mass, since, np.diff(shares[:, :, 0], axis=1), tuple(reached))
+
+        least = sum_of(of_youngest)
+        survival = np.exp(-least) * mean_survival(sum_of(of_oldest) - least)
+        staying = survival * np.diff(shares, axis=1) + TINY
+        total_hazard = hazard_for(staying.sum(axis=1))
+        if len(common_hazards) == 1:
+            hazards = [total_hazard]
+        else:
+            leaving = _leaving_by_exit(survival, shares, of_youngest, of_oldest)
+            hazards = [total_hazard * by_exit / np.sum(leaving, axis=0) for by_exit in leaving]
+
+        return hazards, _Arrivals(
+            mass=staying / staying.sum(axis=1, keepdims=True),
+            since=stop - (ages[:, :-1] + ages[:, 1:]) / 2,
+            width=np.diff(shares[:, :, 0], axis=1),
+            reached=tuple(reached),
+        )
 
 
-def _depart(groups: Array, hazards: Sequence[Array]) -> tuple[Array, list[Array]]:
+def _leaving_by_exit(
+    survival: Array, shares: Array, of_youngest: Sequence[Array], of_oldest: Sequence[Array]
+) -> list[Array]:
+    """The share of a period's newcomers who leave by each exit before its end.
+
+    Survival falls from each group to the next older one. A fall counts for all who came early enough to reach that
+    age, and the exits share it in proportion to the rises of their H.
+    """
+    falls = -np.diff(survival, axis=1, prepend=1.0) * (1 - shares[:, :-1])
+    rises = [np.diff(low + high, axis=1, prepend=0.0) for low, high in zip(of_youngest, of_oldest)]
+    falls /= np.maximum(sum_of(rises), TINY)
+    return [np.maximum(np.sum(falls * rise, axis=1), TINY) for rise in rises]
+
+
+def _depart(mass: Array, hazards: Sequence[Array]) -> tuple[Array, list[Array]]:
     """What is left of some groups (m, ·, Q), and all who leave by each exit, in proportion to its hazard."""
-    total = sum(hazards[1:], hazards[0])
-    present = groups * mean_survival(total)
-    return np.maximum(groups - present * total, 0), [np.sum(present * hazard, axis=1) for hazard in hazards]
+    total = sum_of(hazards)
+    mean_mass = mass * mean_survival(total)
+    staying = np.maximum(mass - mean_mass * total, 0)
+    leaving = [np.sum(mean_mass * hazard, axis=1) for hazard in hazards]
+    return staying, leaving

@@ -16,9 +16,13 @@ from ltrc_pp.models.visits import planned_readings
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.units import Units
 
-MEASUREMENTS = 20  # drawn for each draw of the parameters and the random effects
+# New measurements that are drawn for each draw of the parameters and the random effects.
+MEASUREMENTS = 20
+# An error of so many of a marker's spreads in its trajectory counts as an error of 1 in a probability would.
+_SPREADS_PER_UNIT = 10
+
 Outcomes = Callable[[Array, Array, Array], Array]  # (subjects, frame, points) → (n, outcomes, T, Q)
-Mean = Callable[[Array, Arguments], Array]  # of a measurement, given m and its family's arguments
+MeanOfMeasurement = Callable[[Array, Arguments], Array]  # given m and its family's arguments
 
 
 class Fineness(NamedTuple):
@@ -31,66 +35,93 @@ class Fineness(NamedTuple):
 class Target(NamedTuple):
     """A function of b to be predicted."""
 
-    prepare: Callable[[Array], Outcomes]  # takes x
-    judged: Callable[[Array], Array] = np.asarray  # puts what is reported on the scale that its error is judged on
-    finish: Callable[[Array], Array] = lambda outcomes: outcomes  # from their mean, or one draw, to what is reported
-    scatter: Callable[[Array, Array, np.random.Generator], Array] | None = None  # (x, b (n, q)) → draws, if not its own
-    together: Callable[[Sequence[Array], Sequence[Array]], Array] | None = None  # (xs, bs) → draws, if that is quicker
-    periods: int = 0  # that it holds for each subject, besides the times
+    # From x to the outcomes, as a function of b.
+    prepare: Callable[[Array], Outcomes]
+    # Puts what is reported on the scale that its error is judged on.
+    error_scale: Callable[[Array], Array] = np.asarray
+    # From the mean of the outcomes, or from one draw of them, to what is reported.
+    finish: Callable[[Array], Array] = lambda outcomes: outcomes
+    # From x and b (n, q) to draws of new measurements, if the intervals are for those.
+    draw_measurements: Callable[[Array, Array, np.random.Generator], Array] | None = None
+    # From several xs and bs to what is reported at each, if that is quicker than one at a time.
+    at_draws: Callable[[Sequence[Array], Sequence[Array]], Array] | None = None
+    # The periods that it holds for each subject, besides the times.
+    periods: int = 0
 
 
 def path(request: Request, term: MarkerTerm) -> Target:
     """A trajectory's value or slope."""
-    fitted, marker = request.fitted, term.marker
-    design = path_at(fitted.design, term, request.cohort, *each_time(request))
-    design = map_leaves(lambda part: part.reshape(*request.times.shape, part.shape[1]), design)
+    fitted = request.fitted
+    by_row = path_at(fitted.design, term, request.cohort, *subjects_and_times(request))
+    by_subject = map_leaves(lambda part: part.reshape(*request.times.shape, part.shape[1]), by_row)
 
     def prepare(x: Array) -> Outcomes:
         theta = fitted.theta_at(x)
-        return lambda own, *effects: trajectory_at(fitted.structure, term, theta, take(design, own), *effects)[:, None]
 
-    unit = 10 * marker_spread(fitted, marker) / (fitted.design.time_scale if term.function == "slope" else 1)
-    return Target(prepare, lambda values: values / unit)
+        def outcomes(subjects: Array, *effects: Array) -> Array:
+            return trajectory_at(fitted.structure, term, theta, take(by_subject, subjects), *effects)[:, None]
+
+        return outcomes
+
+    unit = _SPREADS_PER_UNIT * marker_spread(fitted, term.marker)
+    if term.function == "slope":
+        unit /= fitted.design.time_scale
+    return Target(prepare, error_scale=lambda values: values / unit)
 
 
 def measured_path(request: Request, marker: int) -> Target:
     """A trajectory's value in the units of the marker's column."""
     fitted = request.fitted
     units = Units(fitted, marker)
-    linear = path(request, MarkerTerm("value", marker))
+    on_model_scale = path(request, MarkerTerm("value", marker))
 
     def prepare(x: Array) -> Outcomes:
-        outcomes = linear.prepare(x)
-        return lambda *given: units.to_measured(fitted.theta_at(x), outcomes(*given))
+        trajectory = on_model_scale.prepare(x)
+
+        def outcomes(subjects: Array, frame: Array, points: Array) -> Array:
+            return units.to_measured(fitted.theta_at(x), trajectory(subjects, frame, points))
+
+        return outcomes
 
     # Only its draws are reported, so its mean need not settle.
-    return Target(prepare, np.zeros_like)
+    return Target(prepare, error_scale=np.zeros_like)
 
 
-def response(request: Request, marker: int, is_new: bool, mean: Mean) -> Target:
+def response(request: Request, marker: int, is_new: bool, mean: MeanOfMeasurement) -> Target:
     """A measurement's expected value, which is `mean` given b. Its draws may be those of a new measurement."""
-    fitted, (count, periods) = request.fitted, request.times.shape
-    readings = planned_readings(fitted.design, request.cohort, marker, *each_time(request))
-    structure, own = fitted.structure, fitted.structure.markers[marker]
+    fitted = request.fitted
+    structure = fitted.structure
+    subject_count, time_count = request.times.shape
+    everyone = np.arange(subject_count)
+    readings = planned_readings(fitted.design, request.cohort, marker, *subjects_and_times(request))
 
-    def at(x: Array, subjects: Array, effects: Array) -> tuple[Array, Arguments]:
-        visits = readings.select((subjects[:, None] * periods + np.arange(periods)).ravel())
-        return visits.at(structure, fitted.theta_at(x), np.repeat(effects, periods, axis=0))
+    def distribution_at(x: Array, subjects: Array, effects: Array) -> tuple[Array, Arguments]:
+        """m and the family's arguments, at each of some subjects' times."""
+        rows = (subjects[:, None] * time_count + np.arange(time_count)).ravel()
+        return readings.select(rows).at(structure, fitted.theta_at(x), np.repeat(effects, time_count, axis=0))
 
     def prepare(x: Array) -> Outcomes:
-        return lambda subjects, frame, points: mean(*at(x, subjects, frame @ points)).reshape(
-            len(subjects), 1, periods, -1
-        )
+        def outcomes(subjects: Array, frame: Array, points: Array) -> Array:
+            m, arguments = distribution_at(x, subjects, frame @ points)
+            return mean(m, arguments).reshape(len(subjects), 1, time_count, -1)
 
-    def scatter(x: Array, effects: Array, rng: np.random.Generator) -> Array:
-        m, arguments = at(x, np.arange(count), effects)
-        return np.reshape([own.draw(rng, m, arguments) for _ in range(MEASUREMENTS)], (-1, count, 1, periods))
+        return outcomes
 
-    m, arguments = at(fitted.x, np.arange(count), np.zeros((count, structure.effects)))
-    step = marker_spread(fitted, marker)
-    change = np.abs(mean(m + step, arguments) - mean(m - step, arguments))
-    unit = 5 * float(change.max()) or 1.0
-    return Target(prepare, lambda values: values / unit, scatter=scatter if is_new else None)
+    def draw_measurements(x: Array, effects: Array, rng: np.random.Generator) -> Array:
+        m, arguments = distribution_at(x, everyone, effects)
+        draws = [structure.markers[marker].draw(rng, m, arguments) for _ in range(MEASUREMENTS)]
+        return np.reshape(draws, (-1, subject_count, 1, time_count))
+
+    # The unit of error is that of the trajectory, taken through the mean where it is steepest.
+    m, arguments = distribution_at(fitted.x, everyone, np.zeros((subject_count, structure.effects)))
+    spread = marker_spread(fitted, marker)
+    over_two_spreads = np.abs(mean(m + spread, arguments) - mean(m - spread, arguments))
+    unit = _SPREADS_PER_UNIT / 2 * float(over_two_spreads.max())
+    if unit == 0:
+        unit = 1.0
+    return Target(
+        prepare, error_scale=lambda values: values / unit, draw_measurements=draw_measurements if is_new else None
+    )
 
 
 def classes(request: Request) -> Target:
@@ -98,22 +129,26 @@ def classes(request: Request) -> Target:
     count = request.fitted.structure.classes
 
     def outcomes(subjects: Array, frame: Array, points: Array) -> Array:
-        return np.eye(count)[subjects % count, :, None, None] * points[:, None, :1]
+        indicators = np.eye(count)[subjects % count]
+        one_for_each_point = points[:, None, :1]
+        return indicators[:, :, None, None] * one_for_each_point
 
-    return Target(lambda x: outcomes)
+    return Target(prepare=lambda x: outcomes)
 
 
 def marker_spread(fitted: FittedModel, marker: int) -> float:
     """The marker's spread on the link scale, as the fit's coordinates have it."""
-    loading = fitted.bases[marker].random @ fitted.scaling.mixing[fitted.structure.spans[marker]]
+    basis = fitted.bases[marker]
+    loading = basis.random @ fitted.scaling.mixing[fitted.structure.spans[marker]]
     if len(loading):
         return float(np.linalg.norm(loading, 2))
-    steps = fitted.scaling.sizes[fitted.structure.places.coefs[marker]] * np.linalg.norm(
-        fitted.bases[marker].fixed, axis=0
-    )
+    # Without random effects, it is the most that a unit step of one coefficient's coordinate moves the trajectory.
+    coefficient_sizes = fitted.scaling.sizes[fitted.structure.places.coefs[marker]]
+    steps = coefficient_sizes * np.linalg.norm(basis.fixed, axis=0)
     return float(steps.max()) if len(steps) else 1.0
 
 
-def each_time(request: Request) -> tuple[Array, Array]:
+def subjects_and_times(request: Request) -> tuple[Array, Array]:
     """The subject and the time of each prediction."""
-    return np.repeat(np.arange(len(request.times)), request.times.shape[1]), request.times.ravel()
+    subject_count, time_count = request.times.shape
+    return np.repeat(np.arange(subject_count), time_count), request.times.ravel()

@@ -10,7 +10,7 @@ from scipy import linalg, special
 from support import bystander, history_tables, newcomer, recurrences, small, small_tables, stays, unmarked
 
 import ltrc_pp as lp
-from ltrc_pp.prediction import averaging
+from ltrc_pp.prediction import refinement
 from ltrc_pp.prediction.exponential import Arc, evolve, hazard_for, mean_survival
 
 CONSTANT = {"baseline": "piecewise", "knots": 0}
@@ -136,12 +136,12 @@ def test_the_memory_for_a_clock_that_resets_is_in_proportion_to_the_times():
 
 @pytest.mark.medium
 def test_a_prediction_that_misses_its_tolerance_at_the_finest_setting_says_so(monkeypatch):
-    assert averaging.first_settled(lambda n: np.array([1 / n]), [10, 1000, 1200, 5000], "periods") == 1000
+    assert refinement.first_settled(lambda n: np.array([1 / n]), [10, 1000, 1200, 5000], "periods") == 1000
     with pytest.warns(lp.ConvergenceWarning, match="most periods.*off by 0.001"):
-        assert averaging.first_settled(lambda n: np.array([1 / n]), [10, 500, 1000], "periods") == 1000
+        assert refinement.first_settled(lambda n: np.array([1 / n]), [10, 500, 1000], "periods") == 1000
     # Every setting is finer than the one before, so a tolerance that cannot be met is not met.
-    monkeypatch.setattr(averaging, "_TOLERANCE", 1e-11)
-    monkeypatch.setattr(averaging, "PILOT", 1)
+    monkeypatch.setattr(refinement, "_TOLERANCE", 1e-11)
+    monkeypatch.setattr(refinement, "PILOT", 1)
     with pytest.warns(lp.ConvergenceWarning) as caught:
         hospital("reset", baseline="weibull").predict_survival(
             subjects=newcomer(state="home", to=None), landmark=0, times=[3], draws=0

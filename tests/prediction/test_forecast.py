@@ -8,7 +8,7 @@ from support import COMPETING, SUBJECTS, VISITS, pbc, pbc_fit, small, small_fit,
 
 import ltrc_pp as lp
 from ltrc_pp.integration.rules import gauss_hermite
-from ltrc_pp.prediction import averaging
+from ltrc_pp.prediction import refinement
 
 SURV = "Surv(entry, exit, event) ~ "
 
@@ -205,5 +205,5 @@ def test_a_prediction_over_six_random_effects_settles():
     predict = partial(fit.predict_survival, *tables, landmark=3, times=[8], draws=0)
     found = predict()["survival"]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(averaging, "_rules", lambda request: (gauss_hermite([25, 9, 7, 5, 5, 5]),))
+        patch.setattr(refinement, "_rules", lambda request: (gauss_hermite([25, 9, 7, 5, 5, 5]),))
         np.testing.assert_allclose(found, predict()["survival"], atol=1e-3)

@@ -10,7 +10,7 @@ from scipy import special
 from support import SURV, cox_by_hand, history_fit, pbc, small, small_fit, small_tables
 
 import ltrc_pp as lp
-from ltrc_pp.prediction import patterns, scenarios, standardized
+from ltrc_pp.prediction import mean_derivatives, patterns, scenarios, standardized
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Times up to|Fewer than 5)")  # each is true of a small cohort
 PBC = lp.datasets.load_pbc("age").subjects
@@ -114,7 +114,7 @@ def test_a_sample_of_the_subjects_gives_the_errors_that_all_of_them_do(monkeypat
     sampled = [
         mediated().standardize(**ask, **more) for more in ({}, {"at": {"arm": "drug"}, "versus": {"arm": "control"}})
     ]
-    monkeypatch.setattr(standardized, "_ALL_UP_TO", 3000)
+    monkeypatch.setattr(mean_derivatives, "_ALL_UP_TO", 3000)
     whole = [
         mediated().standardize(**ask, **more) for more in ({}, {"at": {"arm": "drug"}, "versus": {"arm": "control"}})
     ]
