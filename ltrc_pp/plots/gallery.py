@@ -29,7 +29,11 @@ from ltrc_pp.prediction import population
 from ltrc_pp.reporting.anonymous import Anonymizer
 from ltrc_pp.reporting.document import Picture
 
-_SIMULATED = 200_000  # subjects in all replicates of one check, within limits
+_SIMULATED = 200_000  # subjects in all replicates of one check, within the next two limits
+_FEWEST_REPLICATES = 20
+_MOST_REPLICATES = 100
+_EARLY_SHARE = 0.1  # of the subjects, after whose entry a check of the events begins
+
 # The round values at which a shared figure shows a curve: enough for its shape, and too few to place one subject.
 ROUND_VALUES = 40
 
@@ -39,7 +43,7 @@ class Sketch(NamedTuple):
 
     caption: str
     draw: Callable[..., Axes]
-    height: float = 3.8  # inches
+    height: float = style.HEIGHT  # inches
 
 
 class Gallery:
@@ -61,17 +65,18 @@ class Gallery:
         return list(map(self.drawn, sketches))
 
     def drawn(self, sketch: Sketch) -> Picture:
-        """One of them."""
+        """One figure as an image, with any warnings that it gave as notes."""
         return _picture(sketch)
 
     def of_terms(self, fit: PopulationCurves) -> Iterator[Sketch]:
         """The hazard ratios and the smooths, of this fit or of it pooled with others."""
         fitted = self.results.fitted
         table = fitted.structure.table
-        every = [label for label, role in zip(table.labels, table.roles) if role == "hazard"]
-        if terms := list(filter(self.shows, every)):
-            draw = partial(hazard_ratios, fit, terms=None if terms == every else terms, **self.intervals)
-            yield Sketch("Hazard ratios, per unit of each term.", draw, 1.1 + 0.4 * len(terms))
+        all_terms = [label for label, role in zip(table.labels, table.roles) if role == "hazard"]
+        terms = [label for label in all_terms if self.shows(label)]
+        if terms:
+            draw = partial(hazard_ratios, fit, terms=None if terms == all_terms else terms, **self.intervals)
+            yield Sketch("Hazard ratios, per unit of each term.", draw, height=1.1 + 0.4 * len(terms))
         for term in smooth_terms(fitted):
             if self.shows(term.label):
                 values = self.values_across(term.smooth.state["knots"])
@@ -88,15 +93,15 @@ class Gallery:
         """The data beside the fit."""
         fitted = self.results.fitted
         formulas = fitted.design.formulas
-        count = int(np.clip(_SIMULATED // self.results.status.counts.subjects, 20, 100))
+        count = int(np.clip(_SIMULATED // self.results.status.counts.subjects, _FEWEST_REPLICATES, _MOST_REPLICATES))
         replicates: dict[str, Any] = {"replicates": count, "level": self.level}
         bands = f"The bands hold {self.level:.0%} of {count} cohorts drawn from the fit."
-        # The few who enter first would make the curves' bands wide for good.
-        entry = self.results.cohort.entry
-        start = float(f"{np.quantile(entry, 0.1):.3g}") if np.quantile(entry, 0.1) > entry.min() else -np.inf
-        for cause in [None] if len(formulas.causes) == 1 else fitted.cause_names:
+        start = self._start_of_checks()
+        causes = [None] if len(formulas.causes) == 1 else fitted.cause_names
+        for cause in causes:
+            events = "events" if cause is None else f"events of {cause}"
             draw = partial(survival_check, self.fit, cause=cause, start=start, times=self.event_times(), **replicates)
-            yield Sketch(f"The observed events{'' if cause is None else f' of {cause}'}. {bands}", draw)
+            yield Sketch(f"The observed {events}. {bands}", draw)
         for index in formulas.measured:
             name = formulas.markers[index].name
             yield Sketch(f"The observed {name}. {bands}", partial(marker_check, self.fit, name, **replicates))
@@ -105,6 +110,14 @@ class Gallery:
                 draw = partial(link, self.fit, name, values=values, **self.intervals)
                 yield Sketch(f"The estimated link of {name}.", draw)
             yield from self.of_visits(name)
+
+    def _start_of_checks(self) -> float:
+        """A round time by which some have entered. The few who enter first would make the bands wide for good."""
+        entry = self.results.cohort.entry
+        early = np.quantile(entry, _EARLY_SHARE)
+        if early > entry.min():
+            return float(f"{early:.3g}")
+        return -np.inf
 
     def shows(self, label: str) -> bool:
         """Whether the term or the parameter with this label is drawn."""
@@ -121,7 +134,7 @@ class Gallery:
     def of_groups(self, effect: GroupEffect) -> Sketch:
         """One of the effects that groups share."""
         draw = partial(group_effects, self.fit, effect.label, **self.intervals)
-        return Sketch(f"Each group's effect: {effect.label}.", draw, 5.0)
+        return Sketch(f"Each group's effect: {effect.label}.", draw, height=5.0)
 
     def of_follow_up(self) -> Sketch:
         """Who was at risk when."""
@@ -152,7 +165,7 @@ class AnonymousGallery(Gallery):
     def values_across(self, values: Array) -> Array:
         """The least and the greatest value are each one subject's, so the curve ends at round ones inside them."""
         grid = style.round_values(np.min(values), np.max(values), ROUND_VALUES)
-        return np.linspace(grid[1], grid[-2], 101)
+        return np.linspace(grid[1], grid[-2], num=101)
 
     def event_times(self) -> Array:
         cohort = self.results.cohort
@@ -175,7 +188,7 @@ def _picture(sketch: Sketch) -> Picture:
     """A figure that pyplot does not know of, so that a notebook does not show it."""
     from matplotlib.figure import Figure
 
-    figure = Figure((6, sketch.height), layout="constrained")
+    figure = Figure(figsize=(style.WIDTH, sketch.height), layout="constrained")
     image = io.BytesIO()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -32,12 +32,15 @@ def group_effects(fit: Fit, effect: str | None = None, *, ax: Axes | None = None
     -------
     Axes
     """
-    table, effects = fit.group_effects(**options), results_of(fit).fitted.design.groups.effects
-    own = effects[choose("effect", effect, [each.label for each in effects])]
-    table = table[table["effect"] == own.label].sort_values("estimate")
+    table = fit.group_effects(**options)
+    effects = results_of(fit).fitted.design.groups.effects
+    labels = [candidate.label for candidate in effects]
+    chosen = effects[choose("effect", effect, labels)]
+    table = table[table["effect"] == chosen.label].sort_values("estimate")
     if len(table) > _NAMED:
-        return _caterpillar(table, style.prepare(ax, own.label, own.grouping))
-    ax = _caterpillar(table, style.prepare(ax, own.label, own.grouping, max(3.8, 1 + 0.12 * len(table))))
+        return _caterpillar(table, style.prepare(ax, chosen.label, chosen.grouping))
+    height = max(style.HEIGHT, 1 + 0.12 * len(table))
+    ax = _caterpillar(table, style.prepare(ax, chosen.label, chosen.grouping, height=height))
     ax.set_yticks(np.arange(len(table)), map(str, table["group"]), fontsize="x-small", **style.LITERAL)
     return ax
 
@@ -51,7 +54,8 @@ def unnamed_group_effects(fit: Fit, effect: GroupEffect, *, ax: Axes | None = No
     if not len(large):
         raise ValueError("no group is that large. individuals=True draws them all.")
     table = fit.group_effects(**options)
-    table = table[(table["effect"] == effect.label) & table["group"].isin(list(large))].sort_values("estimate")
+    is_shown = (table["effect"] == effect.label) & table["group"].isin(list(large))
+    table = table[is_shown].sort_values("estimate")
     ax = _caterpillar(table, style.prepare(ax, effect.label, effect.grouping))
     if small := len(sizes) - len(large):
         style.note(ax, f"It leaves out {small:,} of {len(sizes):,} groups, each of under {FEWEST_SUBJECTS} subjects.")
@@ -59,6 +63,7 @@ def unnamed_group_effects(fit: Fit, effect: GroupEffect, *, ax: Axes | None = No
 
 
 def _caterpillar(table: pd.DataFrame, ax: Axes) -> Axes:
+    """One row for each group, with finer lines if they are many."""
     rank = np.arange(len(table))
     is_sparse = len(table) <= _NAMED
     ax.axvline(0, **style.REFERENCE)

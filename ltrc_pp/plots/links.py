@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from ltrc_pp.answers.parameters import first_results_of
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.plots import style
@@ -28,9 +26,12 @@ def link(fit: PopulationCurves, marker: str | None = None, *, ax: Axes | None = 
     -------
     Axes
     """
-    fitted, table = first_results_of(fit).fitted, fit.link(marker=marker, **options).sort_values("response")
-    name, y = fitted.design.formulas.markers[fitted.linked_index(marker)].response.text, table["response"].to_numpy()
+    fitted = first_results_of(fit).fitted
+    table = fit.link(marker=marker, **options).sort_values("response")
+    name = fitted.design.formulas.markers[fitted.linked_index(marker)].response.text
+    responses = table["response"].to_numpy()
+    ends = responses[[0, -1]]
     ax = style.prepare(ax, name, f"H({name})")
-    ax.plot(y[[0, -1]], y[[0, -1]], **style.REFERENCE)
-    style.band(ax, y, np.transpose(table[["estimate", "lower", "upper"]].to_numpy()), style.PALETTE[0])
+    ax.plot(ends, ends, **style.REFERENCE)
+    style.band(ax, responses, style.curve_of(table), style.BLUE)
     return ax

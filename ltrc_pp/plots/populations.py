@@ -13,7 +13,9 @@ from ltrc_pp.errors import choose, require_choice
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
 
+# How an axis names each measure.
 _QUANTITIES = {"chance": "chance", "time": "mean time", "events": "mean number"}
+_ACCURACIES = {"auc": "AUC", "brier_score": "Brier score"}
 
 
 def standardized(
@@ -43,32 +45,51 @@ def standardized(
     -------
     Axes
     """
-    table, length = fit.standardize(times, at, **options), np.size(times)
-    names, measure = list(table["state"].unique()), options.get("measure", "chance")
-    if state is None:
-        alike = len(table) > length * len(names) or (len(names) == 2 and measure != "events")
-        shown = names[:1] if alike else names
-    else:
-        shown = [names[choose("state", each, names)] for each in ([state] if isinstance(state, str) else state)]
-    is_ratio, compared = options.get("ratio", False), options.get("versus") is not None
-    label = ("Ratio of " if is_ratio else "Difference in " if compared else "Standardized ") + _QUANTITIES[measure]
-    label += f", {options['effect']} effect" if options.get("effect", "total") != "total" else ""
+    table = fit.standardize(times, at, **options)
+    length = np.size(times)
+    measure = options.get("measure", "chance")
+    effect = options.get("effect", "total")
+    is_ratio = options.get("ratio", False)
+    is_compared = options.get("versus") is not None
     formulas = first_results_of(fit).fitted.design.formulas
+
+    shown = _states_shown(table, state, length, measure)
     table = table[table["state"].isin(shown)]
     if measure != "events":
         labels = dict(zip(formulas.diagram.names, state_labels(formulas.diagram)))
         table = table.assign(state=table["state"].map(labels))
+
+    if is_ratio:
+        label = f"Ratio of {_QUANTITIES[measure]}"
+    elif is_compared:
+        label = f"Difference in {_QUANTITIES[measure]}"
+    else:
+        label = f"Standardized {_QUANTITIES[measure]}"
+    if effect != "total":
+        label += f", {effect} effect"
     if len(shown) == 1:
         label += f": {table['state'].iloc[0]}"
+
     ax = style.prepare(ax, formulas.time, label)
     style.profile_bands(ax, table, length, ["estimate", "lower", "upper"])
-    if compared:
+    if is_compared:
         ax.axhline(1 if is_ratio else 0, **style.REFERENCE)
     else:
-        ax.set_ylim(0, 1.02 if measure == "chance" else None)
+        ax.set_ylim(0, style.TOP_OF_CHANCES if measure == "chance" else None)
     if is_ratio:
         style.ratio_axis(ax, "y")
     return ax
+
+
+def _states_shown(table: pd.DataFrame, state: str | list[str] | None, length: int, measure: str) -> list[str]:
+    """Those that the user named, or else the default ones. The table has `length` rows for each state and profile."""
+    names = list(table["state"].unique())
+    if state is not None:
+        wanted = [state] if isinstance(state, str) else state
+        return [names[choose("state", name, names)] for name in wanted]
+    has_several_profiles = len(table) > length * len(names)
+    are_complements = len(names) == 2 and measure != "events"
+    return names[:1] if has_several_profiles or are_complements else names
 
 
 def accuracy(table: pd.DataFrame, measure: str = "auc", *, label: str | None = None, ax: Axes | None = None) -> Axes:
@@ -87,11 +108,10 @@ def accuracy(table: pd.DataFrame, measure: str = "auc", *, label: str | None = N
     -------
     Axes
     """
-    require_choice("measure", measure, ("auc", "brier_score"))
-    own, name = table[table["measure"] == measure].sort_values("landmark"), {"auc": "AUC"}.get(measure, "Brier score")
-    ax = style.prepare(ax, "Landmark", name)
-    colour = style.PALETTE[len(ax.collections) % len(style.PALETTE)]
-    style.band(ax, own["landmark"], own[["estimate", "lower", "upper"]].to_numpy().T, colour, label)
+    require_choice("measure", measure, tuple(_ACCURACIES))
+    rows = table[table["measure"] == measure].sort_values("landmark")
+    ax = style.prepare(ax, "Landmark", _ACCURACIES[measure])
+    style.band(ax, rows["landmark"], style.curve_of(rows), style.nth_colour(len(ax.collections)), label=label)
     ax.lines[-1].set_marker("o")
     if label is not None:
         style.legend(ax, [ax.lines[-1]])

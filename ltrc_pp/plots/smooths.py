@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from ltrc_pp.answers.parameters import first_results_of
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.inference.smooths import find_smooth
@@ -27,9 +25,9 @@ def smooth(fit: PopulationCurves, term: str | None = None, *, ax: Axes | None = 
     -------
     Axes
     """
-    own, table = find_smooth(first_results_of(fit).fitted, term), fit.smooth(term, **options).sort_values("value")
-    ax = style.prepare(ax, own.smooth.argument, f"{own.owner}: {own.smooth.label}")
+    chosen = find_smooth(first_results_of(fit).fitted, term)
+    table = fit.smooth(term, **options).sort_values("value")
+    ax = style.prepare(ax, chosen.smooth.argument, f"{chosen.owner}: {chosen.smooth.label}")
     ax.axhline(0, **style.REFERENCE)
-    curve = np.transpose(table[["estimate", "lower", "upper"]].to_numpy())
-    style.band(ax, table["value"].to_numpy(), curve, style.PALETTE[0])
+    style.band(ax, table["value"].to_numpy(), style.curve_of(table), style.BLUE)
     return ax
