@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from ltrc_pp.answers.fit import Fit
 from ltrc_pp.answers.parameters import results_of
 from ltrc_pp.plots import style
-from ltrc_pp.plots.results import find
+from ltrc_pp.plots.results import find_subjects
 from ltrc_pp.plots.style import Axes
 
+# The first three panels: each one's label, and the columns of the comparison that it shows.
 _PANELS = {"Log-likelihood": ["log_likelihood"], "Criterion": ["bic", "icl"], "Relative entropy": ["entropy"]}
 
 
@@ -33,8 +34,9 @@ def class_comparison(comparison: Any, *, ax: Sequence[Axes] | None = None) -> Se
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(2, 2, figsize=(7, 5), sharex=True, layout="constrained")[1]
-    if len(panels := list(np.ravel(np.array(ax, dtype=object)))) != 4:
+        _, ax = plt.subplots(2, 2, figsize=(7, 5), sharex=True, layout="constrained")
+    panels = style.as_panels(ax)
+    if len(panels) != 4:
         raise ValueError(f"`ax` has {len(panels)} axes, and needs four. Pass those of plt.subplots(2, 2).")
     table = comparison.table
     for panel, (label, columns) in zip(panels, _PANELS.items()):
@@ -42,13 +44,20 @@ def class_comparison(comparison: Any, *, ax: Sequence[Axes] | None = None) -> Se
         for column, colour in zip(columns, style.PALETTE):
             panel.plot(table[column], "o-", color=colour, label=column.upper())
             panel.plot(table.loc[~table["converged"], column], "o", color=colour, markerfacecolor="white")
-    style.legend(panels[1], [])
-    style.prepare(panels[3], "Classes", "Class sizes").set_xticks(table.index)
-    sizes = table.filter(like="size_").fillna(0.0)
-    for place, (column, below) in enumerate((sizes.cumsum(axis=1) - sizes).items()):
-        colour = style.PALETTE[place % len(style.PALETTE)]
-        panels[3].bar(table.index, sizes[column], 0.6, below, color=colour, edgecolor="white")
+    _, criteria, _, sizes = panels
+    style.legend(criteria, [])
+    _stacked_sizes(sizes, table)
     return panels
+
+
+def _stacked_sizes(panel: Axes, table: pd.DataFrame) -> None:
+    """One bar for each number of classes, divided among those."""
+    style.prepare(panel, "Classes", "Class sizes").set_xticks(table.index)
+    sizes = table.filter(like="size_").fillna(0.0)
+    bottoms = sizes.cumsum(axis=1) - sizes
+    for place, column in enumerate(sizes):
+        colour = style.nth_colour(place)
+        panel.bar(table.index, sizes[column], width=0.6, bottom=bottoms[column], color=colour, edgecolor="white")
 
 
 def class_probabilities(fit: Fit, id: Any, *, visits: Any = None, subjects: Any = None, ax: Axes | None = None) -> Axes:
@@ -69,12 +78,13 @@ def class_probabilities(fit: Fit, id: Any, *, visits: Any = None, subjects: Any 
     """
     table = fit.predict_classes(visits, subjects)
     ids = table.index.unique(0)
-    own = table.loc[ids[find([id], ids)[0]]]
+    (subject,) = find_subjects([id], ids)
+    by_visit = table.loc[ids[subject]]
     ax = style.prepare(ax, results_of(fit).fitted.design.formulas.time, "Probability of the class")
     lines = []
-    for place, (level, chances) in enumerate(own.items()):
-        colour = style.PALETTE[place % len(style.PALETTE)]
-        lines += ax.plot(chances, "o-", color=colour, markersize=4, label=f"{own.columns.name} = {level}")
-    ax.set_ylim(-0.02, 1.02)
+    for place, (level, chances) in enumerate(by_visit.items()):
+        label = f"{by_visit.columns.name} = {level}"
+        lines += ax.plot(chances, "o-", color=style.nth_colour(place), markersize=4, label=label)
+    ax.set_ylim(-0.02, style.TOP_OF_CHANCES)
     style.legend(ax, lines)
     return ax

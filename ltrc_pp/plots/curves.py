@@ -1,5 +1,6 @@
 """The baseline's curves, and the fit's survival beside the data's."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,26 @@ from ltrc_pp.answers.parameters import first_results_of, results_of
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.answers.sources import source_of
 from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.risk_sets import product_limit
 from ltrc_pp.diagnostics.comparison import Comparison, random_weights
 from ltrc_pp.diagnostics.curves import risk_set_survival, warn_if_unstable
 from ltrc_pp.diagnostics.labels import survival_label
 from ltrc_pp.inference.estimates import tails, widened_tails
-from ltrc_pp.inference.results import Kind
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.results import Kind, Results
+from ltrc_pp.inference.uncertainty import Source
 from ltrc_pp.plots import style
-from ltrc_pp.plots.predictive import axes_for, note_early_events
+from ltrc_pp.plots.predictive import axes_for, from_start, note_early_events
 from ltrc_pp.plots.style import Axes
+
+_MOST_TIMES = 500  # at which a baseline's curve is drawn
+_BASELINE_DRAWS = 400  # of the parameters, for its band
+_MOST_SURVIVAL_TIMES = 150  # at which the fit's survival is drawn beside the data's
+_SURVIVAL_DRAWS = 100  # of the parameters, for its band
+_KAPLAN_MEIER_RESAMPLES = 200  # for the band of that curve, under the sandwich
+_HISTORY_RESAMPLES = 100  # for the band of the data's curve of an event history
+_HISTORY_REPLICATES = 30  # cohorts drawn from the fit, whose mean curve is set beside that
 
 
 def cumulative_hazard(
@@ -51,26 +63,35 @@ def cumulative_hazard(
     -------
     Axes
     """
-    fitted, key = results_of(fit).fitted, results_of(fit).fitted.locate(cause, stratum)
-    warn_if_unstable(fitted, *key, start)
-    source = source_of(results_of(fit), None if bootstrap else kind, bootstrap, posterior)
+    results = results_of(fit)
+    fitted = results.fitted
+    cause_index, stratum_index = fitted.locate(cause, stratum)
+    warn_if_unstable(fitted, cause_index, stratum_index, start)
+    source = source_of(results, None if bootstrap else kind, bootstrap, posterior)
     if bootstrap is None:
-        times = _times(fitted.grid.times_of(*key), start)
-        centres, draws = ([fitted.cumulative_hazard(x, times, *key, start) for x in xs] for xs in source.draws(400, 0))
-        curve: Any = [np.mean(centres, axis=0), *np.quantile(draws, tails(level), axis=0)]
+        times = _times(fitted.grid.times_of(cause_index, stratum_index), start)
+
+        def curves_at(xs: Sequence[Array]) -> list[Array]:
+            return [fitted.cumulative_hazard(x, times, cause_index, stratum_index, start=start) for x in xs]
+
+        centres, draws = source.draws(_BASELINE_DRAWS, seed=0)
+        estimate = np.mean(curves_at(centres), axis=0)
+        curve = np.vstack([estimate, np.quantile(curves_at(draws), tails(level), axis=0)])
+        coverage = "pointwise"
     else:
         table = bootstrap.cumulative_hazard_band(level, cause=cause, stratum=stratum, start=start)
-        times, curve = table.index.to_numpy(), table.to_numpy().T
-    quantity = "Cumulative baseline hazard" if start == -np.inf else f"Cumulative baseline hazard from {start:g}"
-    ax = style.prepare(ax, fitted.design.formulas.clock(key[0]), quantity)
-    label = f"Estimate, with {level:.0%} {'pointwise' if bootstrap is None else 'simultaneous'} band"
+        times = table.index.to_numpy()
+        curve = table.to_numpy().T
+        coverage = "simultaneous"
+
+    ax = style.prepare(ax, fitted.design.formulas.clock(cause_index), from_start("Cumulative baseline hazard", start))
     style.band(
         ax,
         times,
         curve,
-        style.PALETTE[len(ax.lines) % len(style.PALETTE)],
-        label,
-        fitted.design.causes[key[0]].form.drawstyle,
+        colour=style.nth_colour(len(ax.lines)),
+        label=f"Estimate, with {level:.0%} {coverage} band",
+        drawstyle=fitted.design.causes[cause_index].form.drawstyle,
     )
     ax.set_ylim(bottom=0)
     ax.legend(frameon=False, loc="upper left")
@@ -109,29 +130,37 @@ def survival_at(
     """
     fitted = first_results_of(fit).fitted
     formulas = fitted.design.formulas
-    causes = [fitted.cause_index(each) for each in formulas.diagram.competing(cause)]
-    index, events = causes[0], np.concatenate([fitted.grid.times_of(each) for each in causes])
-    times = _times(
-        np.unique(events), max(start, 0 if formulas.causes[index].outcome.resets else fitted.follow_up.first)
+    causes = [fitted.cause_index(name) for name in formulas.diagram.competing(cause)]
+    first_cause = causes[0]
+    events = np.unique(np.concatenate([fitted.grid.times_of(index) for index in causes]))
+    earliest = 0 if formulas.causes[first_cause].outcome.resets else fitted.follow_up.first
+    times = _times(events, max(start, earliest))
+
+    table = fit.survival(
+        times, at, cause=cause, start=start, level=level, kind=kind, bootstrap=bootstrap, posterior=posterior
     )
-    table, columns = (
-        fit.survival(
-            times, at, cause=cause, start=start, level=level, kind=kind, bootstrap=bootstrap, posterior=posterior
-        ),
-        ["survival", "lower", "upper"],
-    )
+    columns = ["survival", "lower", "upper"]
     if cumulative_hazard:
         table[columns] = -np.log(np.maximum(table[columns], np.finfo(float).tiny))
-    label = "Cumulative hazard" if cumulative_hazard else survival_label(formulas.diagram)
-    if (cause is not None and len(formulas.causes) > 1) or not formulas.diagram.ends(index):
-        name = fitted.cause_names[fitted.cause_index(cause)]
-        label = f"{label if cumulative_hazard else 'exp(−Λ)'} of {name} alone"
-    if start > -np.inf:
-        label += f" from {start:g}"
-    ax = style.prepare(ax, formulas.clock(index), label)
-    style.profile_bands(ax, table, len(times), columns, fitted.design.causes[index].form.drawstyle)
-    ax.set_ylim(0, None if cumulative_hazard else 1.02)
+
+    alone = _cause_shown_alone(fitted, cause, first_cause)
+    if cumulative_hazard:
+        label = "Cumulative hazard" if alone is None else f"Cumulative hazard of {alone} alone"
+    else:
+        label = survival_label(formulas.diagram) if alone is None else f"exp(−Λ) of {alone} alone"
+    ax = style.prepare(ax, formulas.clock(first_cause), from_start(label, start))
+    style.profile_bands(ax, table, len(times), columns, drawstyle=fitted.design.causes[first_cause].form.drawstyle)
+    ax.set_ylim(0, None if cumulative_hazard else style.TOP_OF_CHANCES)
     return ax
+
+
+def _cause_shown_alone(fitted: FittedModel, cause: str | None, first_cause: int) -> str | None:
+    """The cause's name, if it is one among several or does not end follow-up. Then its curve is not survival."""
+    formulas = fitted.design.formulas
+    is_one_of_several = cause is not None and len(formulas.causes) > 1
+    if is_one_of_several or not formulas.diagram.ends(first_cause):
+        return fitted.cause_names[fitted.cause_index(cause)]
+    return None
 
 
 def survival(
@@ -168,63 +197,88 @@ def survival(
     -------
     Axes
     """
-    results, fitted = results_of(fit), results_of(fit).fitted
-    source, cohort, diagram = (
-        source_of(results, kind, bootstrap, posterior),
-        results.cohort,
-        fitted.design.formulas.diagram,
-    )
+    results = results_of(fit)
+    fitted = results.fitted
+    diagram = fitted.design.formulas.diagram
+    source = source_of(results, kind, bootstrap, posterior)
+    cohort = results.cohort
     kind = results.kind_of(kind)
-    observed_tails = widened_tails(level, results.status.counts.clusters if kind == "sandwich" else 0)
+    clusters = results.status.counts.clusters if kind == "sandwich" else 0
+    observed_tails = widened_tails(level, clusters)
     if cause is not None or len(diagram.terminal) < len(diagram.causes):
-        return _beside_replicates(
-            Comparison(results, cause, start), observed_tails, kind == "information", posterior, ax
-        )
-    for index, each in enumerate(fitted.design.causes):
-        if len(each.strata) == 1:
-            warn_if_unstable(fitted, index, 0, start)
-    spells, first = cohort.spells, max(start, cohort.entry.min())
-    event = spells.is_last & (cohort.cause >= 0)[spells.subject]
-    times, observed, error = product_limit(spells.start, spells.stop, event, cohort.weights[spells.subject], start)
-    if not len(times):
-        raise ValueError(f"There is no event after start={start:g}.")
-    with np.errstate(divide="ignore", invalid="ignore"):
-        if kind == "sandwich":
-            redrawn = random_weights(cohort, 200, frequencies=False)
-            curves = [product_limit(spells.start, spells.stop, event, own[spells.subject], start)[1] for own in redrawn]
-            error = np.log(curves).std(axis=0)
-        limits = [np.minimum(observed * np.exp(z * error), 1) for z in special.ndtri(observed_tails)]
-    label = survival_label(diagram) if start == -np.inf else f"{survival_label(diagram)} from {start:g}"
-    ax = style.prepare(ax, fitted.design.formulas.time, label)
-    steps = [np.append(1, each) for each in (observed, *limits)]
-    style.band(ax, np.append(first, times), steps, style.GREY, "Kaplan-Meier, with late entry", drawstyle="steps-post")
-    edges = np.append(first, times[spaced(len(times), 150)])
-    centres, xs = source.draws(100, 0)
-    own, *draws = risk_set_survival(results, edges, xs)
-    own = np.mean(draws, axis=0) if len(centres) > 1 else own
-    style.band(ax, edges, [own, *np.quantile(draws, tails(level), axis=0)], style.BLUE, "Joint model")
+        comparison = Comparison(results, cause, start)
+        return _beside_replicates(comparison, observed_tails, kind=kind, posterior=posterior, ax=ax)
+
+    for index, design in enumerate(fitted.design.causes):
+        if len(design.strata) == 1:
+            warn_if_unstable(fitted, index, stratum=0, start=start)
+    first = max(start, cohort.entry.min())
+    times, observed = _kaplan_meier(cohort, start, observed_tails, kind)
+    ax = style.prepare(ax, fitted.design.formulas.time, from_start(survival_label(diagram), start))
+    label = "Kaplan-Meier, with late entry"
+    style.band(ax, np.append(first, times), observed, style.GREY, label=label, drawstyle="steps-post")
+
+    edges = np.append(first, times[spaced(len(times), _MOST_SURVIVAL_TIMES)])
+    style.band(ax, edges, _fitted_survival(results, source, edges, level), style.BLUE, label="Joint model")
     note_early_events(ax, cohort, start)
-    ax.set_ylim(0, 1.02)
+    ax.set_ylim(0, style.TOP_OF_CHANCES)
     ax.legend(frameon=False)
     return ax
 
 
-def _beside_replicates(both: Comparison, chances: Array, frequencies: bool, posterior: Any, ax: Axes | None) -> Axes:
-    limits = np.quantile(both.resampled(100, frequencies), chances, axis=0)
-    ax, fitted = axes_for(both, ax), both.replicated(30, posterior, 0).mean(axis=0)
-    for place, (label, observed) in enumerate(zip(both.labels, both.observed())):
-        colour = style.PALETTE[place % len(style.PALETTE)]
-        style.band(ax, both.times, [observed, *limits[:, place]], colour, label, drawstyle="steps-post")
-    ax.plot(both.times, fitted.T, color="black", linewidth=1, linestyle="--")[0].set_label("Joint model")
+def _kaplan_meier(cohort: Cohort, start: float, chances: Array, kind: Kind) -> tuple[Array, list[Array]]:
+    """The event times after `start`, and the curve and its limits at two tail chances, which have a 1 put first."""
+    spells = cohort.spells
+    has_event = cohort.cause >= 0
+    ends_in_event = spells.is_last & has_event[spells.subject]
+
+    def with_weights(weights: Array) -> tuple[Array, Array, Array]:
+        return product_limit(spells.start, spells.stop, ends_in_event, weights[spells.subject], after=start)
+
+    times, estimate, log_error = with_weights(cohort.weights)
+    if not len(times):
+        raise ValueError(f"There is no event after start={start:g}.")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if kind == "sandwich":
+            resampled = []
+            for weights in random_weights(cohort, _KAPLAN_MEIER_RESAMPLES, frequencies=False):
+                _, curve, _ = with_weights(weights)
+                resampled.append(curve)
+            log_error = np.log(resampled).std(axis=0)
+        limits = [np.minimum(estimate * np.exp(z * log_error), 1) for z in special.ndtri(chances)]
+    return times, [np.append(1, row) for row in (estimate, *limits)]
+
+
+def _fitted_survival(results: Results, source: Source, edges: Array, level: float) -> list[Array]:
+    """Survival under the mean fitted hazard of those at risk, with its limits. A posterior gives its mean."""
+    centres, xs = source.draws(_SURVIVAL_DRAWS, seed=0)
+    estimate, *draws = risk_set_survival(results, edges, xs)
+    if len(centres) > 1:
+        estimate = np.mean(draws, axis=0)
+    lower, upper = np.quantile(draws, tails(level), axis=0)
+    return [estimate, lower, upper]
+
+
+def _beside_replicates(comparison: Comparison, chances: Array, *, kind: Kind, posterior: Any, ax: Axes | None) -> Axes:
+    """The data's curves with a bootstrap's limits at two tail chances, and their means over replicated cohorts."""
+    resampled = comparison.resampled(_HISTORY_RESAMPLES, frequencies=kind == "information")
+    lower, upper = np.quantile(resampled, chances, axis=0)
+    ax = axes_for(comparison, ax)
+    expected = comparison.replicated(_HISTORY_REPLICATES, posterior, seed=0).mean(axis=0)
+    for place, (label, observed) in enumerate(zip(comparison.labels, comparison.observed())):
+        curve = [observed, lower[place], upper[place]]
+        style.band(ax, comparison.times, curve, style.nth_colour(place), label=label, drawstyle="steps-post")
+    lines = ax.plot(comparison.times, expected.T, color="black", linewidth=1, linestyle="--")
+    lines[0].set_label("Joint model")
     ax.set_ylim(bottom=0)
     style.legend(ax, [])
     return ax
 
 
 def _times(events: Array, start: float) -> Array:
-    if not (events > start).any():
-        raise ValueError(f"This baseline has no event after start={start:g}.")
+    """Where to draw a baseline's curve: at `start`, or just before the first event, and then at the later events."""
     events = events[events > start]
-    return np.append(
-        start if np.isfinite(start) else np.nextafter(events[0], -np.inf), events[spaced(len(events), 500)]
-    )
+    if not len(events):
+        raise ValueError(f"This baseline has no event after start={start:g}.")
+    first = start if np.isfinite(start) else np.nextafter(events[0], -np.inf)
+    return np.append(first, events[spaced(len(events), _MOST_TIMES)])

@@ -17,11 +17,15 @@ from ltrc_pp.diagnostics.labels import survival_label
 from ltrc_pp.errors import require_choice
 from ltrc_pp.inference.results import Kind
 from ltrc_pp.plots import style
-from ltrc_pp.plots.results import MarkerAxis, curve_times, detection_limits, find, marker_axis, measurements
+from ltrc_pp.plots.results import MarkerAxis, curve_times, detection_limits, find_subjects, marker_axis, measurements
 from ltrc_pp.plots.style import Axes
 from ltrc_pp.prediction.forecast import forecast_incidence, forecast_response, forecast_survival
 from ltrc_pp.prediction.reach import warn_of_reach
 from ltrc_pp.prediction.request import Request, read_request
+
+_TIMES = 60  # at which each prediction is drawn
+_DRAWS = 400  # of the parameters, for its band
+_FUTURE_COLOURS = [colour for colour in style.PALETTE if colour != style.RED]  # red is the marker's
 
 
 def prediction(
@@ -69,57 +73,76 @@ def prediction(
     -------
     list of Axes
     """
-    fitted, index = results_of(fit).fitted, results_of(fit).fitted.measured_index(marker)
-    shown = show or ("incidence" if len(fitted.cause_names) > 1 else "survival")
-    require_choice("show", shown, ("survival", "incidence"))
+    results = results_of(fit)
+    fitted = results.fitted
+    index = fitted.measured_index(marker)
+    if not show:
+        show = "incidence" if len(fitted.cause_names) > 1 else "survival"
+    require_choice("show", show, ("survival", "incidence"))
     axis = marker_axis(fitted, index, scale)
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        size = (1 + 2.7 * len(landmarks), 3)
-        ax = plt.subplots(
-            1, len(landmarks), figsize=size, sharex=True, sharey=True, layout="constrained", squeeze=False
-        )[1][0]
-    panels = list(np.ravel(np.array(ax, dtype=object)))
-    if len(panels) != len(landmarks):
-        raise ValueError(
-            f"`ax` has {len(panels)} axes, and each of the {len(landmarks)} landmarks needs its own. Pass those of "
-            f"plt.subplots(1, {len(landmarks)}), or leave `ax` out."
-        )
-    source = source_of(results_of(fit), kind, bootstrap, posterior)
+    panels = _panels(ax, len(landmarks))
+    source = source_of(results, kind, bootstrap, posterior)
     for panel, landmark in zip(panels, landmarks):
-        times = np.linspace(landmark, until, 60), None
-        request = read_request(results_of(fit), (visits, subjects), landmark, times, 400, level, source, 0)
-        request = request.select(find([id], request.cohort.ids))
+        times = np.linspace(landmark, until, _TIMES)
+        request = read_request(
+            results, (visits, subjects), landmark, (times, None), draws=_DRAWS, level=level, source=source, seed=0
+        )
+        request = request.select(find_subjects([id], request.cohort.ids))
         style.prepare(panel, fitted.design.formulas.time, axis.label if panel is panels[0] else "")
         _past(panel, request, index, axis)
         panel.axvline(landmark, **style.REFERENCE)
         panel.set_title(f"Visits up to {landmark:g}", fontsize="medium")
-        _future(panel, request, shown, labelled=panel is panels[-1])
+        _future(panel, request, show, labelled=panel is panels[-1])
     warn_of_reach(request)
     return panels
 
 
+def _panels(ax: Sequence[Axes] | None, count: int) -> list[Axes]:
+    """The given axes or new ones in a row, one for each landmark."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        size = (1 + 2.7 * count, 3)
+        _, ax = plt.subplots(1, count, figsize=size, sharex=True, sharey=True, layout="constrained")
+    panels = style.as_panels(ax)
+    if len(panels) != count:
+        raise ValueError(
+            f"`ax` has {len(panels)} axes, and each of the {count} landmarks needs its own. Pass those of "
+            f"plt.subplots(1, {count}), or leave `ax` out."
+        )
+    return panels
+
+
 def _past(panel: Axes, request: Request, marker: int, axis: MarkerAxis) -> None:
-    seen, landmark = measure(request.fitted.design, request.cohort.in_classes(0), marker), request.landmarks[0]
-    times = curve_times(request.fitted, marker, seen.time, min(request.cohort.entry[0], landmark), landmark)
+    """Draw the subject's measurements up to the landmark, and the trajectory that they give."""
+    fitted = request.fitted
+    model = fitted.structure.markers[marker]
+    visits = measure(fitted.design, request.cohort.in_classes(0), marker)
+    landmark = request.landmarks[0]
+    times = curve_times(fitted, marker, visits.time, first=min(request.cohort.entry[0], landmark), last=landmark)
     if len(times):
-        curve = forecast_response(replace(request, times=times[None]), marker, is_new=False)
-        style.band(panel, times, axis.placed(curve.curves[:, 0, 0]), style.RED)
-    measurements(panel, request.fitted.structure.markers[marker], seen, style.RED, axis, markersize=4)
-    detection_limits(panel, request.fitted.structure.markers[marker], seen, axis)
+        forecast = forecast_response(replace(request, times=times[None]), marker, is_new=False)
+        style.band(panel, times, axis.placed(forecast.curves[:, 0, 0]), style.RED)
+    measurements(panel, model, visits, colour=style.RED, axis=axis, markersize=4)
+    detection_limits(panel, model, visits, axis)
 
 
 def _future(panel: Axes, request: Request, show: str, labelled: bool) -> None:
-    names = request.fitted.cause_names if show == "incidence" else ["survival"]
-    label = "Cumulative incidence" if show == "incidence" else survival_label(request.fitted.design.formulas.diagram)
+    """Draw the chances after the landmark on a second axis, which only a `labelled` panel explains."""
+    if show == "incidence":
+        names = request.fitted.cause_names
+        label = "Cumulative incidence"
+        forecast = forecast_incidence(request)
+    else:
+        names = ["survival"]
+        label = survival_label(request.fitted.design.formulas.diagram)
+        forecast = forecast_survival(request)
     several = len(names) > 1
-    twin = style.second_axis(panel, label * labelled, "black" if several else style.BLUE)
-    curves = (forecast_incidence if show == "incidence" else forecast_survival)(request).curves[:, 0]
-    colours = [colour for colour in style.PALETTE if colour != style.RED]
+    twin = style.second_axis(panel, label if labelled else "", colour="black" if several else style.BLUE)
     for index, name in enumerate(names):
-        style.band(twin, request.times[0], curves[:, index], colours[index % len(colours)], name)
-    twin.set_ylim(0, 1.02)
+        colour = style.nth_colour(index, among=_FUTURE_COLOURS)
+        style.band(twin, request.times[0], forecast.curves[:, 0, index], colour, label=name)
+    twin.set_ylim(0, style.TOP_OF_CHANCES)
     twin.tick_params(labelright=labelled)
     if labelled and several:
         style.legend(twin, list(twin.lines), loc="upper left", fontsize="small")
@@ -152,11 +175,14 @@ def mean_trajectory(
     -------
     Axes
     """
-    how: dict[str, Any] = {"level": level, "kind": kind, "bootstrap": bootstrap, "posterior": posterior}
-    table = fit.mean_trajectory(times, at, versus=versus, marker=marker, scale=scale, **how)
-    fitted, index = first_results_of(fit).fitted, first_results_of(fit).fitted.marker_index(marker)
+    intervals: dict[str, Any] = {"level": level, "kind": kind, "bootstrap": bootstrap, "posterior": posterior}
+    table = fit.mean_trajectory(times, at, versus=versus, marker=marker, scale=scale, **intervals)
+    results = first_results_of(fit)
+    fitted = results.fitted
+    index = fitted.marker_index(marker)
     formula = fitted.design.formulas.markers[index]
-    is_on_link = scale == "link" and not fitted.structure.markers[index].is_its_mean
+    model = fitted.structure.markers[index]
+    is_on_link = scale == "link" and not model.is_its_mean
     axis = marker_axis(fitted, index, "measured" if scale == "measured" else "response")
     name = f"{formula.name}, on the link scale" if is_on_link else axis.label
     if versus is None:
@@ -167,7 +193,7 @@ def mean_trajectory(
     if versus is not None:
         ax.axhline(0, **style.REFERENCE)
     style.profile_bands(ax, table, np.size(times), ["estimate", "lower", "upper"])
-    own = fitted.structure.markers[index]
-    if own.limits and not is_on_link and versus is None and first_results_of(fit).has_data:
-        detection_limits(ax, own, measure(fitted.design, first_results_of(fit).cohort.in_classes(0), index), axis)
+    if model.limits and not is_on_link and versus is None and results.has_data:
+        visits = measure(fitted.design, results.cohort.in_classes(0), index)
+        detection_limits(ax, model, visits, axis)
     return ax

@@ -9,14 +9,17 @@ from ltrc_pp.answers.fit import Fit
 from ltrc_pp.answers.parameters import results_of
 from ltrc_pp.answers.sources import source_of
 from ltrc_pp.diagnostics.labels import state_labels
-from ltrc_pp.inference.results import Kind
+from ltrc_pp.inference.results import Kind, Results
 from ltrc_pp.inference.uncertainty import Source
 from ltrc_pp.plots import style
-from ltrc_pp.plots.results import find
+from ltrc_pp.plots.results import find_subjects
 from ltrc_pp.plots.style import Axes
 from ltrc_pp.prediction.forecast import forecast_count, forecast_states
 from ltrc_pp.prediction.reach import warn_of_reach
 from ltrc_pp.prediction.request import Request, read_request
+
+_TIMES = 41  # at which a prediction is drawn
+_DRAWS = 200  # of the parameters, for its band
 
 
 def states(
@@ -52,18 +55,18 @@ def states(
     -------
     Axes
     """
-    request, formulas = (
-        _request(
-            fit, id, landmark, until, (visits, subjects), level, source_of(results_of(fit), kind, bootstrap, posterior)
-        ),
-        results_of(fit).fitted.design.formulas,
-    )
-    curves, ax = forecast_states(request).curves[:, 0], style.prepare(ax, formulas.time, "Chance of each state")
-    drawn = len(ax.lines)
+    results = results_of(fit)
+    formulas = results.fitted.design.formulas
+    source = source_of(results, kind, bootstrap, posterior)
+    request = _request(results, id, (visits, subjects), landmark=landmark, until=until, level=level, source=source)
+    curves = forecast_states(request).curves[:, 0]
+
+    ax = style.prepare(ax, formulas.time, "Chance of each state")
+    earlier_lines = len(ax.lines)
     for index, name in enumerate(state_labels(formulas.diagram)):
-        style.band(ax, request.times[0], curves[:, index], style.PALETTE[index % len(style.PALETTE)], name)
-    ax.set_ylim(0, 1.02)
-    style.legend(ax, list(ax.lines[drawn:]), loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
+        style.band(ax, request.times[0], curves[:, index], style.nth_colour(index), label=name)
+    ax.set_ylim(0, style.TOP_OF_CHANCES)
+    style.legend(ax, list(ax.lines[earlier_lines:]), ncols=4, **style.ABOVE)
     return ax
 
 
@@ -97,27 +100,32 @@ def expected_events(
     -------
     Axes
     """
-    fitted, index = results_of(fit).fitted, results_of(fit).fitted.counted_index(cause)
-    request = _request(
-        fit, id, landmark, until, (visits, subjects), level, source_of(results_of(fit), kind, bootstrap, posterior)
-    )
-    past, name = request.cohort.processes[index].time, fitted.cause_names[index]
+    results = results_of(fit)
+    fitted = results.fitted
+    index = fitted.counted_index(cause)
+    source = source_of(results, kind, bootstrap, posterior)
+    request = _request(results, id, (visits, subjects), landmark=landmark, until=until, level=level, source=source)
+    name = fitted.cause_names[index]
     ax = style.prepare(ax, fitted.design.formulas.time, "Events" if name == "hazard" else f"Events: {name}")
-    steps = [min(request.cohort.entry[0], landmark), *past, landmark], [*range(len(past) + 1), len(past)]
-    ax.plot(*steps, color=style.GREY, drawstyle="steps-post", label="So far")
+
+    past = request.cohort.processes[index].time
+    step_times = [min(request.cohort.entry[0], landmark), *past, landmark]
+    step_counts = [*range(len(past) + 1), len(past)]
+    ax.plot(step_times, step_counts, color=style.GREY, drawstyle="steps-post", label="So far")
+
     curve = len(past) + forecast_count(request, index).curves[:, 0, 0]
-    style.band(ax, request.times[0], curve, style.BLUE, "Expected")
+    style.band(ax, request.times[0], curve, style.BLUE, label="Expected")
     ax.axvline(landmark, **style.REFERENCE)
     ax.legend(frameon=False, loc="upper left")
     return ax
 
 
 def _request(
-    fit: Fit, id: Any, landmark: float, until: float, tables: tuple[Any, Any], level: float, source: Source
+    results: Results, id: Any, tables: tuple[Any, Any], *, landmark: float, until: float, level: float, source: Source
 ) -> Request:
-    request = read_request(
-        results_of(fit), tables, landmark, (np.linspace(landmark, until, 41), None), 200, level, source, 0
-    )
-    request = request.select(find([id], request.cohort.ids))
+    """The request for one subject's prediction. `tables` are visits and subjects."""
+    times = np.linspace(landmark, until, _TIMES)
+    request = read_request(results, tables, landmark, (times, None), draws=_DRAWS, level=level, source=source, seed=0)
+    request = request.select(find_subjects([id], request.cohort.ids))
     warn_of_reach(request)
     return request

@@ -24,6 +24,10 @@ from ltrc_pp.prediction.replicates import replicate
 
 _PERCENTILES = {"10th percentile": 0.1, "Median": 0.5, "90th percentile": 0.9}
 _FEW_VALUES = 5  # a response with no more than these has percentiles that say little
+_PER_BIN = 60  # visits
+_FEWEST_BINS = 2
+_MOST_BINS = 10
+_BAND = {"alpha": 0.22, "linewidth": 0}  # the look of the replicates' range
 
 
 def marker_check(
@@ -61,44 +65,58 @@ def marker_check(
     -------
     Axes
     """
-    index, cohort, formulas = (
-        results_of(fit).fitted.measured_index(marker),
-        results_of(fit).cohort.written_out,
-        results_of(fit).fitted.design.formulas,
-    )
-    edges_of_band, observed = tails(level), cohort.responses[index]
-    if (own := results_of(fit).fitted.structure.markers[index]).limits:
-        visits = measure(results_of(fit).fitted.design, cohort.in_classes(0), index)
-        observed = observed.copy()
-        observed[~np.isnan(observed)] = own.clipped(visits.response, own.columns(visits))
-    seen, zero = ~np.isnan(observed), cohort.entry * since_entry
-    times = (cohort.visit_time - zero[cohort.visit_subject])[seen]
-    edges = bin_edges(times, cohort.visit_subject[seen], count=int(np.clip(len(times) // 60, 2, 10)))
-    names = ["Mean"] if len(np.unique(observed[seen])) <= _FEW_VALUES else list(_PERCENTILES)
+    results = results_of(fit)
+    fitted = results.fitted
+    formulas = fitted.design.formulas
+    index = fitted.measured_index(marker)
+    model = fitted.structure.markers[index]
+    cohort = results.cohort.written_out
+    chances = tails(level)
+
+    responses = cohort.responses[index]
+    if model.limits:  # a replicate's values stop at the limits, so the real ones must too
+        visits = measure(fitted.design, cohort.in_classes(0), index)
+        responses = responses.copy()
+        responses[~np.isnan(responses)] = model.clipped(visits.response, model.columns(visits))
+    seen = ~np.isnan(responses)
+    origins = cohort.entry if since_entry else np.zeros(len(cohort))
+    times = (cohort.visit_time - origins[cohort.visit_subject])[seen]
+    bin_count = int(np.clip(len(times) // _PER_BIN, _FEWEST_BINS, _MOST_BINS))
+    edges = bin_edges(times, cohort.visit_subject[seen], count=bin_count)
+    centres = pd.Series(times).groupby(np.searchsorted(edges, times)).mean().to_numpy()
+    names = ["Mean"] if len(np.unique(responses[seen])) <= _FEW_VALUES else list(_PERCENTILES)
 
     def summarize(subject: Array, time: Array, response: Array) -> Array:
-        bins = np.where(
-            np.isnan(response) | (cohort.weights[subject] == 0), -1, np.searchsorted(edges, time - zero[subject])
-        )
-        groups = (bins == each for each in range(len(edges) + 1))
-        return np.transpose([_summary(response[own], cohort.weights[subject[own]], names) for own in groups])
+        """Each named summary of some visits in each bin: (names, bins)."""
+        weights = cohort.weights[subject]
+        is_counted = ~np.isnan(response) & (weights != 0)
+        bins = np.searchsorted(edges, time - origins[subject])
+        by_bin = []
+        for number in range(len(edges) + 1):
+            in_bin = is_counted & (bins == number)
+            by_bin.append(_summary(response[in_bin], weights[in_bin], names))
+        return np.transpose(by_bin)
 
-    drawn = replicate(results_of(fit), replicates, posterior, random_seed, needed=measurement_factors(formulas, index))
-    summaries = [summarize(each.visits.subject, each.visits.time, each.responses[index]) for each in drawn]
-    centres = pd.Series(times).groupby(np.searchsorted(edges, times)).mean().to_numpy()
-    clock = "Time since entry" if since_entry else formulas.time
-    axis = marker_axis(results_of(fit).fitted, index, "response")
-    ax = style.prepare(ax, clock, axis.label)
-    real = summarize(cohort.visit_subject, cohort.visit_time, observed)
-    for place, (name, limits) in enumerate(zip(names, np.nanquantile(summaries, edges_of_band, axis=0).swapaxes(0, 1))):
-        middle = name in ("Mean", "Median")
-        colour, label = style.BLUE if middle else style.GREY, f"{level:.0%} of replicates" if middle else None
-        ax.fill_between(centres, *limits, color=colour, alpha=0.22, linewidth=0, label=label)
-        label = name if middle else "10th, 90th percentile" if place else None
-        ax.plot(centres, real[place], "o-" if middle else "o--", color=colour, markersize=4, label=label)
-    if own.limits:
-        detection_limits(ax, own, visits, axis)
-    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0, fontsize="small")
+    summaries = []
+    for drawn in replicate(results, replicates, posterior, random_seed, needed=measurement_factors(formulas, index)):
+        summaries.append(summarize(drawn.visits.subject, drawn.visits.time, drawn.responses[index]))
+    lower, upper = np.nanquantile(summaries, chances, axis=0)
+    observed = summarize(cohort.visit_subject, cohort.visit_time, responses)
+
+    axis = marker_axis(fitted, index, "response")
+    ax = style.prepare(ax, "Time since entry" if since_entry else formulas.time, axis.label)
+    for place, name in enumerate(names):
+        if name in ("Mean", "Median"):
+            label = f"{level:.0%} of replicates"
+            ax.fill_between(centres, lower[place], upper[place], color=style.BLUE, label=label, **_BAND)
+            ax.plot(centres, observed[place], "o-", color=style.BLUE, markersize=4, label=name)
+        else:
+            shared_label = "10th, 90th percentile" if name == names[-1] else None
+            ax.fill_between(centres, lower[place], upper[place], color=style.GREY, **_BAND)
+            ax.plot(centres, observed[place], "o--", color=style.GREY, markersize=4, label=shared_label)
+    if model.limits:
+        detection_limits(ax, model, visits, axis)
+    ax.legend(frameon=False, ncols=3, fontsize="small", **style.ABOVE)
     return ax
 
 
@@ -135,28 +153,38 @@ def survival_check(
     -------
     Axes
     """
-    both = Comparison(results_of(fit), cause, start, None if times is None else times_of(times))
-    limits = np.quantile(both.replicated(replicates, posterior, random_seed), tails(level), axis=0)
-    step, drawstyle = ("post", "steps-post") if times is None else (None, "default")
-    ax = axes_for(both, ax)
-    for place, (label, observed) in enumerate(zip(both.labels, both.observed())):
-        colour, band = style.PALETTE[place % len(style.PALETTE)], None if place else f"{level:.0%} of replicates"
-        ax.fill_between(both.times, *limits[:, place], color=colour, alpha=0.22, linewidth=0, step=step, label=band)
-        ax.plot(both.times, observed, color=colour, drawstyle=drawstyle, label=label)
+    comparison = Comparison(results_of(fit), cause, start, times=None if times is None else times_of(times))
+    lower, upper = np.quantile(comparison.replicated(replicates, posterior, random_seed), tails(level), axis=0)
+    step = "post" if times is None else None
+    drawstyle = "steps-post" if times is None else "default"
+    ax = axes_for(comparison, ax)
+    lines = []
+    for place, (label, observed) in enumerate(zip(comparison.labels, comparison.observed())):
+        colour = style.nth_colour(place)
+        band_label = f"{level:.0%} of replicates" if place == 0 else None
+        ax.fill_between(
+            comparison.times, lower[place], upper[place], color=colour, step=step, label=band_label, **_BAND
+        )
+        lines += ax.plot(comparison.times, observed, color=colour, drawstyle=drawstyle, label=label)
     ax.set_ylim(bottom=0)
-    style.legend(ax, list(ax.lines[-len(both.labels) :]))
+    style.legend(ax, lines)
     return ax
 
 
-def axes_for(both: Comparison, ax: Axes | None) -> Axes:
-    """Axes that are labelled for these curves."""
-    label = both.estimator.quantity + f" from {both.start:g}" * bool(both.start > -np.inf)
-    ax = style.prepare(ax, both.results.fitted.design.formulas.time, label)
-    note_early_events(ax, both.cohort, both.start)
-    note_late_events(ax, both.cohort, both.times[-1])
-    if both.estimator.caveat:
-        style.note(ax, both.estimator.caveat)
+def axes_for(comparison: Comparison, ax: Axes | None) -> Axes:
+    """Axes that are labelled for a comparison's curves, with notes on what those leave out."""
+    clock = comparison.results.fitted.design.formulas.time
+    ax = style.prepare(ax, clock, from_start(comparison.estimator.quantity, comparison.start))
+    note_early_events(ax, comparison.cohort, comparison.start)
+    note_late_events(ax, comparison.cohort, comparison.times[-1])
+    if comparison.estimator.caveat:
+        style.note(ax, comparison.estimator.caveat)
     return ax
+
+
+def from_start(label: str, start: float) -> str:
+    """A curve's label, with the time from which it is counted if there is one."""
+    return f"{label} from {start:g}" if start > -np.inf else label
 
 
 def note_early_events(ax: Axes, cohort: Cohort, start: float) -> None:
@@ -167,6 +195,7 @@ def note_early_events(ax: Axes, cohort: Cohort, start: float) -> None:
 
 
 def _summary(values: Array, weights: Array, names: list[str]) -> Array:
+    """The weighted mean or the weighted percentiles of one bin's values, whichever are named."""
     if not len(values):
         return np.full(len(names), np.nan)
     if names == ["Mean"]:

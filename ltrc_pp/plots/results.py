@@ -25,7 +25,12 @@ from ltrc_pp.prediction.foresight import measurement_factors
 from ltrc_pp.prediction.profiles import times_of
 from ltrc_pp.prediction.units import Transformation
 
-_FEW_LIMITS = 4
+_FEW_LIMITS = 4  # different values of a detection limit, beyond which no lines are drawn
+_COUNTING_TIMES = 400  # across follow-up, at which those at risk are counted
+_TRAJECTORY_TIMES = 60  # at which a subject's trajectory is drawn
+_DEFAULT_SUBJECTS = 6  # whose trajectories are drawn
+_MOST_AS_VECTORS = 2000  # subjects, beyond which the lines of follow-up are rasterized
+_EVENT_COLOURS = style.PALETTE[1:]  # blue is for the number at risk
 
 
 class MarkerAxis(NamedTuple):
@@ -36,7 +41,7 @@ class MarkerAxis(NamedTuple):
 
 
 def marker_axis(fitted: FittedModel, marker: int, scale: str) -> MarkerAxis:
-    """That of the response as the formula writes it, or that of its column."""
+    """The axis of the response as the formula writes it, or that of its column."""
     require_choice("scale", scale, ("response", "measured"))
     if scale == "response":
         return MarkerAxis(fitted.design.formulas.markers[marker].response.text, np.asarray)
@@ -58,27 +63,31 @@ def follow_up(fit: Fit, *, most: int = 20_000, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    cohort, formulas = results_of(fit).cohort, results_of(fit).fitted.design.formulas
+    cohort = results_of(fit).cohort
+    formulas = results_of(fit).fitted.design.formulas
     rank = np.argsort(np.lexsort((cohort.exit, cohort.entry)))
     shown = np.isin(rank, spaced(len(cohort), require_count("most", most, 1)))
     spells = cohort.spells.select(shown[cohort.spells.subject])
     ax = style.prepare(ax, formulas.time, "Subjects, in order of entry")
     # Among many, the lines are faint, so that the events and the number at risk show over them.
-    look = {"linewidth": 0.5, "alpha": np.clip(600 / shown.sum(), 0.1, 0.6), "rasterized": shown.sum() > 2000}
+    alpha = np.clip(600 / shown.sum(), 0.1, 0.6)
+    look = {"linewidth": 0.5, "alpha": alpha, "rasterized": shown.sum() > _MOST_AS_VECTORS}
     ax.hlines(rank[spells.subject], spells.start, spells.stop, color=style.GREY, **look)
     lines = []
     for index, cause in enumerate(formulas.causes):
         process = cohort.processes[index]
-        own, colour = shown[process.subject], style.PALETTE[1 + index % 5]
+        is_shown = shown[process.subject]
+        heights = rank[process.subject[is_shown]]
+        colour = style.nth_colour(index, among=_EVENT_COLOURS)
         label = "Event" if cause.name == "hazard" else cause.name
         if not process.exact.all():
             label += ", midway between examinations"
-        lines += ax.plot(process.time[own], rank[process.subject[own]], ".", color=colour, markersize=3, label=label)
-    times = np.linspace(cohort.entry.min(), cohort.exit.max(), 400)[1:]
+        lines += ax.plot(process.time[is_shown], heights, ".", color=colour, markersize=3, label=label)
+    times = np.linspace(cohort.entry.min(), cohort.exit.max(), _COUNTING_TIMES)[1:]
     twin = style.second_axis(ax, "Number at risk", style.BLUE)
     twin.plot(times, risk_sets.at_risk(cohort.spells.start, cohort.spells.stop, times), color=style.BLUE)
     twin.set_ylim(bottom=0)
-    style.legend(ax, lines, markerscale=2.5, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
+    style.legend(ax, lines, markerscale=2.5, ncols=4, **style.ABOVE)
     if not shown.all():
         drawn = np.concatenate([shown[process.subject] for process in cohort.processes])
         subjects = f"{shown.sum():,} of {len(cohort):,} subjects"
@@ -102,7 +111,10 @@ def at_risk(fit: Fit, *, times: ArrayLike | None = None, ax: Axes | None = None)
     """
     cohort = results_of(fit).cohort
     formulas = results_of(fit).fitted.design.formulas
-    grid = np.linspace(cohort.entry.min(), cohort.exit.max(), 400) if times is None else np.sort(times_of(times))
+    if times is None:
+        grid = np.linspace(cohort.entry.min(), cohort.exit.max(), _COUNTING_TIMES)
+    else:
+        grid = np.sort(times_of(times))
 
     def so_far(moments: Array) -> Array:
         return np.searchsorted(np.sort(moments), grid, side="right")
@@ -113,9 +125,10 @@ def at_risk(fit: Fit, *, times: ArrayLike | None = None, ax: Axes | None = None)
     lines += ax.plot(grid, so_far(cohort.entry), color=style.GREY, linestyle="--", label="Entered")
     for index, (cause, process) in enumerate(zip(formulas.causes, cohort.processes)):
         label = "Events" if cause.name == "hazard" else cause.name
-        lines += ax.plot(grid, so_far(process.seen_at), color=style.PALETTE[1 + index % 5], label=label)
+        colour = style.nth_colour(index, among=_EVENT_COLOURS)
+        lines += ax.plot(grid, so_far(process.seen_at), color=colour, label=label)
     ax.set_ylim(bottom=0)
-    style.legend(ax, lines, loc="lower left", bbox_to_anchor=(0, 1), ncols=4, borderaxespad=0)
+    style.legend(ax, lines, ncols=4, **style.ABOVE)
     note_late_events(ax, cohort, grid[-1])
     return ax
 
@@ -154,27 +167,25 @@ def trajectories(
     -------
     Axes
     """
-    fitted, cohort, index = (
-        results_of(fit).fitted,
-        results_of(fit).cohort,
-        results_of(fit).fitted.measured_index(marker),
-    )
-    visits, own_marker = measure(fitted.design, cohort.in_classes(0), index), fitted.structure.markers[index]
-    if ids is None:
-        most = np.argsort(-visits.counts, kind="stable")[: min(6, np.count_nonzero(visits.counts))]
-        chosen = most[np.argsort(cohort.entry[most], kind="stable")]
-    else:
-        chosen = find(list(ids), cohort.ids)
+    results = results_of(fit)
+    fitted = results.fitted
+    cohort = results.cohort
+    index = fitted.measured_index(marker)
+    model = fitted.structure.markers[index]
+    visits = measure(fitted.design, cohort.in_classes(0), index)
+    chosen = _with_most_visits(cohort, visits) if ids is None else find_subjects(list(ids), cohort.ids)
     axis = marker_axis(fitted, index, scale)
+
     ax = style.prepare(ax, fitted.design.formulas.time, axis.label)
     lines = []
     for place, subject in enumerate(chosen):
-        own, colour = visits.subject == subject, style.PALETTE[place % len(style.PALETTE)]
-        times = curve_times(fitted, index, visits.time[own], cohort.entry[subject], cohort.exit[subject])
-        curve = axis.placed(_fitted_curve(results_of(fit), index, subject, times))
+        colour = style.nth_colour(place)
+        subject_visits = visits.select(visits.subject == subject)
+        times = curve_times(fitted, index, subject_visits.time, first=cohort.entry[subject], last=cohort.exit[subject])
+        curve = axis.placed(_fitted_curve(results, index, subject, times))
         lines += ax.plot(times, curve, color=colour, label=str(cohort.ids[subject]))
-        measurements(ax, own_marker, visits.select(own), colour, axis, markersize=3.5, alpha=0.7)
-    detection_limits(ax, own_marker, visits, axis)
+        measurements(ax, model, subject_visits, colour=colour, axis=axis, markersize=3.5, alpha=0.7)
+    detection_limits(ax, model, visits, axis)
     style.legend(ax, lines, title=cohort.ids.name, loc="upper left", bbox_to_anchor=(1, 1))
     if len(chosen) < len(cohort):
         which = ": those with the most visits" if ids is None else ""
@@ -182,28 +193,38 @@ def trajectories(
     return ax
 
 
+def _with_most_visits(cohort: Cohort, visits: Measurements) -> Array:
+    """The few subjects who have the most visits, in order of entry."""
+    count = min(_DEFAULT_SUBJECTS, np.count_nonzero(visits.counts))
+    subjects = np.argsort(-visits.counts, kind="stable")[:count]
+    return subjects[np.argsort(cohort.entry[subjects], kind="stable")]
+
+
 def _fitted_curve(results: Results, marker: int, subject: int, times: Array) -> Array:
     """A subject's expected measurement at their posterior means of b, averaged over any latent classes."""
-    fitted, shares = results.fitted, results.class_shares[subject]
-    who, own = np.repeat(np.arange(len(shares)), len(times)), results.cohort.select(np.array([subject])).augmented
-    readings = planned_readings(fitted.design, own, marker, who, np.tile(times, len(shares)))
-    at = readings.at(fitted.structure, fitted.theta_at(fitted.x), results.class_effects[subject, who])
-    return shares @ fitted.structure.markers[marker].mean(*at).reshape(len(shares), -1)
+    fitted = results.fitted
+    shares = results.class_shares[subject]
+    in_every_class = results.cohort.select(np.array([subject])).augmented
+    classes = np.repeat(np.arange(len(shares)), len(times))
+    readings = planned_readings(fitted.design, in_every_class, marker, classes, np.tile(times, len(shares)))
+    arguments = readings.at(fitted.structure, fitted.theta_at(fitted.x), results.class_effects[subject, classes])
+    by_class = fitted.structure.markers[marker].mean(*arguments).reshape(len(shares), -1)
+    return shares @ by_class
 
 
 def measurements(
     ax: Axes, marker: MarkerModel, visits: Measurements, colour: str, axis: MarkerAxis, **look: Any
 ) -> None:
     """Draw some visits. One that is censored is a triangle at its limit, which points to where its value lies."""
-    given, censored = marker.columns(visits), marker.is_censored(visits)
+    given = marker.columns(visits)
+    censored = marker.is_censored(visits)
     ax.plot(visits.time[~censored], axis.placed(visits.response[~censored]), "o", color=colour, **look)
     values = marker.clipped(visits.response, given)
     for side in marker.limits:
-        own = censored & (values == given[side])
-        is_below = (side == "lower") == _rises(axis, values)
-        ax.plot(
-            visits.time[own], axis.placed(values[own]), "v" if is_below else "^", color=colour, fillstyle="none", **look
-        )
+        at_limit = censored & (values == given[side])
+        points_down = side == "lower" if _rises(axis, values) else side != "lower"
+        triangle = "v" if points_down else "^"
+        ax.plot(visits.time[at_limit], axis.placed(values[at_limit]), triangle, color=colour, fillstyle="none", **look)
 
 
 def _rises(axis: MarkerAxis, responses: Array) -> bool:
@@ -217,24 +238,31 @@ def detection_limits(ax: Axes, marker: MarkerModel, visits: Measurements, axis: 
     for side in marker.limits:
         values = np.unique(marker.columns(visits)[side])
         values = axis.placed(values[np.isfinite(values)])
-        for place, value in enumerate(values if len(values) <= _FEW_LIMITS else ()):
-            label = None if place else f"{side.capitalize()} limit"
+        if len(values) > _FEW_LIMITS:
+            continue
+        for place, value in enumerate(values):
+            label = f"{side.capitalize()} limit" if place == 0 else None
             ax.axhline(value, color=style.GREY, linewidth=0.8, linestyle="--", label=label)
 
 
 def curve_times(fitted: FittedModel, marker: int, visits: Array, first: float, last: float) -> Array:
     """Where to draw a subject's mean: at the visits alone, if each has trials, an exposure or a clock of its own."""
     formulas = fitted.design.formulas
-    if set(fitted.follow_up.time_forms) & set(formulas.covariates(measurement_factors(formulas, marker))):
+    covariates = formulas.covariates(measurement_factors(formulas, marker))
+    if set(fitted.follow_up.time_forms) & set(covariates):
         return np.unique(visits)
-    formula, limits = formulas.markers[marker], fitted.structure.markers[marker].limits
-    if formulas.covariates([*formula.offsets, *(own for name, own in formula.given.items() if name not in limits)]):
+    formula = formulas.markers[marker]
+    limits = fitted.structure.markers[marker].limits
+    given = [expression for name, expression in formula.given.items() if name not in limits]
+    if formulas.covariates([*formula.offsets, *given]):
         return np.unique(visits)
-    return np.linspace(visits.min(initial=first), visits.max(initial=last), 60)
+    return np.linspace(visits.min(initial=first), visits.max(initial=last), _TRAJECTORY_TIMES)
 
 
-def find(wanted: list[Any], ids: pd.Index) -> Any:
-    """The places of some subjects."""
-    if ((found := match_ids(pd.Index(wanted), ids)) < 0).any():
-        raise DataError(f"There is no subject with the id {some(np.array(wanted, dtype=object)[found < 0])}.")
-    return found
+def find_subjects(wanted: list[Any], ids: pd.Index) -> Array:
+    """The places of some subjects among the ids."""
+    places = match_ids(pd.Index(wanted), ids)
+    if (places < 0).any():
+        missing = np.array(wanted, dtype=object)[places < 0]
+        raise DataError(f"There is no subject with the id {some(missing)}.")
+    return places
