@@ -11,43 +11,59 @@ from ltrc_pp.models.starts.nonlinear import with_frailties
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
 
+# The most subjects at whom a hazard's columns are evaluated, for their typical sizes.
 _TYPICAL_ROWS = 20_000
 
 
 def first_look(study: Study) -> FirstLook:
-    """The look without its features, which need values of the random effects."""
-    cohort, events, log_rates = study.cohort.augmented, [], []
-    case = cohort.weights / cohort.weights.mean() / study.structure.classes
+    """The markers' first fits and each cause's crude rate. `with_features` adds what needs values of b."""
+    cohort = study.cohort.augmented
+    case_weights = cohort.weights / cohort.weights.mean() / study.structure.classes
+    events = []
+    log_rates = []
     for cause, process in zip(study.design.causes, cohort.processes):
         spells = process.at_risk.within(-np.inf, np.inf)
-        exposure = case[spells.subject] * (spells.stop - spells.start)
+        exposure = case_weights[spells.subject] * (spells.stop - spells.start)
         if cause.formula.offsets:
-            exposure *= np.exp(sum(rows_at(study.design, cause, cohort, spells.subject, spells.stop).offsets))
-        events.append(case[process.subject].sum())
-        log_rates.append(np.log(events[-1] / exposure.sum()))
-    class_root = root_mean_square(study.class_columns)
-    return FirstLook(study.design, study.bases, study.first_fits, events, log_rates, study.group_moments, class_root)
+            rows = rows_at(study.design, cause, cohort, spells.subject, spells.stop)
+            exposure *= np.exp(sum(rows.offsets))
+        event_count = case_weights[process.subject].sum()
+        events.append(event_count)
+        log_rates.append(np.log(event_count / exposure.sum()))
+    return FirstLook(
+        design=study.design,
+        bases=study.bases,
+        fits=study.first_fits,
+        events=events,
+        log_rates=log_rates,
+        group_moments=study.group_moments,
+        class_root=root_mean_square(study.class_columns),
+    )
 
 
 def with_features(study: Study, look: FirstLook, theta: Array, effects: Array) -> FirstLook:
-    """With each cause's columns when some subjects were last at risk, given the random effects of their markers.
+    """The look with each cause's derivatives of η in its entries of θ, at some subjects' last times at risk.
 
-    Those are of the augmented cohort.
+    `effects` are the markers' random effects, with a row for each subject of the augmented cohort.
     """
-    cohort, structure, features = study.cohort.augmented, study.structure, []
+    cohort = study.cohort.augmented
+    structure = study.structure
     effects = with_frailties(structure, effects)
+    hazard_entries = structure.unpack(theta).hazards
+    features = []
     for index, (cause, process) in enumerate(zip(study.design.causes, cohort.processes)):
         spells = process.at_risk.within(-np.inf, np.inf)
-        spells = spells.select(np.flatnonzero(last := spells.is_last)[spaced(last.sum(), _TYPICAL_ROWS)])
+        last_spells = np.flatnonzero(spells.is_last)
+        spells = spells.select(last_spells[spaced(len(last_spells), _TYPICAL_ROWS)])
         rows = rows_at(study.design, cause, cohort, spells.subject[:, None], spells.stop[:, None])
-        terms = features_at(structure, index, theta, rows, *as_points(effects[spells.subject]))[:, 0, :, 0]
-        features.append(
-            np.hstack([terms, cause.baseline_gradient(rows.baseline[:, 0], structure.unpack(theta).hazards[index])])
-        )
+        frame, points = as_points(effects[spells.subject])
+        of_terms = features_at(structure, index, theta, rows, frame, points)[:, 0, :, 0]
+        of_baseline = cause.baseline_gradient(rows.baseline[:, 0], hazard_entries[index])
+        features.append(np.hstack([of_terms, of_baseline]))
     return look._replace(features=features)
 
 
 def even_shares(structure: Structure) -> Array:
-    """SDs of the orthonormal random terms that share each marker's variance evenly."""
+    """SDs of the orthonormal random terms that share each marker's variance evenly: 1/√q for each of its q terms."""
     counts = [marker.random for marker in structure.markers]
     return np.repeat(counts, counts) ** -0.5

@@ -1,6 +1,6 @@
-"""A first look at each trajectory by least squares, which gives coordinates and starting values, or refuses it.
+"""A first fit of each trajectory by least squares, which gives coordinates and starting values, or refuses it.
 
-A trajectory that reads others is looked at after them, with rough values of each subject's random effects in place.
+A trajectory that reads others is fitted after them, with rough values of each subject's random effects in place.
 """
 
 from collections.abc import Sequence
@@ -20,57 +20,101 @@ from ltrc_pp.models.families.own import OwnFamily
 from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.parameters.base import FirstFit
 from ltrc_pp.models.parameters.transforms import UNBOUNDED
-from ltrc_pp.models.starts.nonlinear import Rough
+from ltrc_pp.models.starts.nonlinear import RoughFit
 from ltrc_pp.models.structure import Structure
 
-_PARAMETER_SPREAD = 0.5  # how much a family's parameter may be expected to vary, on the log or logit scale
-_STEPS_FROM_START = (0, 0.5, -0.5, 1, -1, 2, -2, 3, -3)  # in changes that would matter; of equals, the first is taken
+# How much a family's parameter may be expected to vary, on the log or logit scale.
+_PARAMETER_SPREAD = 0.5
+# The moves that are tried for a family's parameter, in changes that would matter. Of equals, the first is taken.
+_STEPS_FROM_START = (0, 0.5, -0.5, 1, -1, 2, -2, 3, -3)
 
 
 def first_fits(
     structure: Structure, design: Design, cohort: Cohort, measured: Sequence[Measurements]
 ) -> list[tuple[Basis, FirstFit]]:
     """Each trajectory's coordinates and first fit."""
-    markers, formulas, done = structure.markers, design.formulas, dict[int, tuple[Basis, FirstFit]]()
-    rough, order = Rough(structure, design, cohort, measured), reading_order(formulas.markers)
-    reads = any(own.reads.nodes for own in formulas.markers) or bool(structure.curves)
-
-    def look_at(index: int) -> None:
-        if index in done or formulas.markers[index].hidden:
-            return
-        for other in [*formulas.behind(index)[1:], formulas.markers[index].owner]:
-            if other is not None:
-                look_at(other)
-        marker, own, visits = markers[index], design.markers[index], measured[index]
-        if marker.owner is None:
-            _check_uncensored(marker, own, visits)
-            linked = replace(visits, response=marker.link(visits.response, marker.columns(visits)))
-            done[index] = _measured(marker, own, rough.straightened(index, linked), visits.response)
-        else:
-            parameter, spread = markers[marker.owner].parameter(own.formula.parameter), done[marker.owner][1].spread
-            level = parameter.transform.entries(markers[marker.owner].family.start(spread)[parameter.name])
-            linked = replace(visits, response=np.full(len(visits.time), level))
-            spread = spread if parameter.transform == UNBOUNDED else _PARAMETER_SPREAD
-            done[index] = _flat(own, rough.straightened(index, linked, fitting=False), spread)
-        if reads:
-            rough.keep(index, done[index][0].anchor, done[index][1].spread, linked if marker.owner is None else None)
-
+    formulas = design.formulas.markers
+    order = reading_order(formulas)
+    fitter = _TrajectoryFitter(structure, design, cohort, measured)
     # The markers that fix the scales of latent trajectories come before those that have loadings on them.
-    for index in sorted(order, key=lambda own: bool(formulas.markers[own].reads.factors)):
-        look_at(index)
+    for index in sorted(order, key=lambda marker: bool(formulas[marker].reads.factors)):
+        fitter.fit_visible(index)
     for cause in range(len(design.causes)):
-        rough.start_hazard(cause)
-    for index in (index for index in order if index not in done):
-        basis, fit = _flat(
-            design.markers[index], rough.straightened(index, measured[index], fitting=False), rough.spreads[index]
-        )
-        done[index] = basis._replace(anchor=rough.theta[structure.places.coefs[index]]), fit
-    return [done[index] for index in range(len(markers))]
+        fitter.rough.start_hazard(cause)
+    for index in order:
+        if formulas[index].hidden:
+            fitter.fit_hidden(index)
+    return [(fitter.bases[index], fitter.fits[index]) for index in range(len(formulas))]
 
 
-def _measured(
+class _TrajectoryFitter:
+    """Fits the trajectories one at a time, and keeps their coordinates and first fits by index."""
+
+    def __init__(self, structure: Structure, design: Design, cohort: Cohort, measured: Sequence[Measurements]) -> None:
+        self.structure = structure
+        self.design = design
+        self.measured = measured
+        self.rough = RoughFit(structure, design, cohort, measured)
+        self.bases: dict[int, Basis] = {}
+        self.fits: dict[int, FirstFit] = {}
+        reads_trajectories = any(formula.reads.nodes for formula in design.formulas.markers)
+        self.needs_rough_fit = reads_trajectories or bool(structure.curves)
+
+    def fit_visible(self, index: int) -> None:
+        """Fit a measured marker or a parameter of its family, after all that it depends on. Skip a hidden one."""
+        formula = self.design.formulas.markers[index]
+        if index in self.fits or formula.hidden:
+            return
+        for read in self.design.formulas.behind(index)[1:]:
+            self.fit_visible(read)
+        if formula.owner is None:
+            self._fit_marker(index)
+        else:
+            self.fit_visible(formula.owner)
+            self._fit_family_parameter(index, formula.owner)
+
+    def fit_hidden(self, index: int) -> None:
+        """Give a hidden trajectory its coordinates, about the coefficients that its readers have given it."""
+        visits = self.rough.straightened(index, self.measured[index])
+        basis = _level_basis(self.design.markers[index], visits)
+        self.bases[index] = basis._replace(anchor=self.rough.theta[self.structure.places.coefs[index]])
+        self.fits[index] = FirstFit(self.rough.spreads[index], extras=np.empty(0))
+
+    def _fit_marker(self, index: int) -> None:
+        """Regress a marker's responses, on the scale of its link, on its terms."""
+        marker = self.structure.markers[index]
+        design = self.design.markers[index]
+        visits = self.measured[index]
+        _check_uncensored(marker, design, visits)
+        linked = replace(visits, response=marker.link(visits.response, marker.columns(visits)))
+        straight = self.rough.fitted_and_straightened(index, linked)
+        basis, fit = _regress(marker, design, straight, visits.response)
+        self.bases[index] = basis
+        self.fits[index] = fit
+        if self.needs_rough_fit:
+            self.rough.keep(index, basis.anchor, fit.spread, visits=linked)
+
+    def _fit_family_parameter(self, index: int, owner: int) -> None:
+        """Start the trajectory of a family's parameter level, at the value that it would have without a formula."""
+        design = self.design.markers[index]
+        marker = self.structure.markers[owner]
+        parameter = marker.parameter(design.formula.parameter)
+        marker_spread = self.fits[owner].spread
+        level = parameter.transform.entries(marker.family.start(marker_spread)[parameter.name])
+        visits = self.measured[index]
+        at_level = replace(visits, response=np.full(len(visits.time), level))
+        spread = marker_spread if parameter.transform == UNBOUNDED else _PARAMETER_SPREAD
+        basis = _level_basis(design, self.rough.straightened(index, at_level))
+        self.bases[index] = basis
+        self.fits[index] = FirstFit(spread, extras=np.empty(0))
+        if self.needs_rough_fit:
+            self.rough.keep(index, basis.anchor, spread, visits=None)
+
+
+def _regress(
     marker: MarkerModel, design: MarkerDesign, linked: Measurements, response: Array
 ) -> tuple[Basis, FirstFit]:
+    """Least squares for a measured marker. `linked` has its responses on the scale of m, and `response` as given."""
     linked = replace(linked, path=marker.regressors(linked.path))
     basis, spread = least_squares(linked.path, linked.response - linked.offset, design.smooths, design.fixed.skipped)
     identification.check_terms(design, basis)
@@ -80,7 +124,8 @@ def _measured(
     basis, fit = marker.first_fit(basis, spread, response)
     if isinstance(marker.family, OwnFamily) and marker.family.has_impossible_points and not marker.modelled:
         m = linked.path.fixed @ basis.anchor + linked.offset
-        fit = _where_possible(marker, marker.family, replace(linked, response=response), m, fit)
+        visits = replace(linked, response=response)
+        fit = _where_possible(marker, marker.family, visits, m=m, fit=fit)
     return basis, fit
 
 
@@ -91,21 +136,22 @@ def _where_possible(marker: MarkerModel, family: OwnFamily, visits: Measurements
     """
 
     def count_impossible(extras: Array) -> int:
-        arguments = marker.arguments(extras, visits.given, lambda _: None)
+        arguments = marker.arguments(extras, visits.given, trajectory=lambda _: None)
         return family.count_impossible(marker.clipped(visits.response, arguments), m, arguments)
 
     extras = fit.extras
     for parameter, direction in zip(marker.parameters, np.eye(len(extras))):
         unit = parameter.transform.unit(fit.spread) * direction
-        extras = min((extras + step * unit for step in _STEPS_FROM_START), key=count_impossible)
+        candidates = [extras + step * unit for step in _STEPS_FROM_START]
+        extras = min(candidates, key=count_impossible)
     return fit._replace(extras=extras)
 
 
-def _flat(design: MarkerDesign, visits: Measurements, spread: float) -> tuple[Basis, FirstFit]:
-    """A trajectory that is not measured starts as near to one value as its terms allow."""
-    basis = least_squares(visits.path, visits.response - visits.offset, design.smooths)[0]
+def _level_basis(design: MarkerDesign, visits: Measurements) -> Basis:
+    """The coordinates of a trajectory that is not measured, which starts as near to one value as its terms allow."""
+    basis, _ = least_squares(visits.path, visits.response - visits.offset, design.smooths)
     identification.check_terms(design, basis)
-    return basis, FirstFit(spread, np.empty(0))
+    return basis
 
 
 def _check_uncensored(marker: MarkerModel, design: MarkerDesign, visits: Measurements) -> None:

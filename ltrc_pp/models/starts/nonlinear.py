@@ -1,8 +1,8 @@
 """Rough coefficients and random effects, by least squares, for trajectories that hold curves or read one another."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import chain, islice, product
+from itertools import islice, product
 
 import numpy as np
 from scipy import optimize
@@ -13,194 +13,301 @@ from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Path, Rows
 from ltrc_pp.design.measurements import Measurements
 from ltrc_pp.design.paths import rows_at
+from ltrc_pp.differences import forward_difference, forward_jacobian
 from ltrc_pp.errors import FormulaError, some
 from ltrc_pp.formulas.nodes import CurveCall, MarkerTerm, Node, walk
 from ltrc_pp.models.numeric import hazard_nodes_at, marker_nodes_at
 from ltrc_pp.models.shape import Shape
 from ltrc_pp.models.structure import FIRST_FRAILTY, Structure
 
-_SOME = 1000  # subjects, on whose visits the curves are fitted
+# The most subjects on whose visits the curves are fitted.
+_MOST_SUBJECTS = 1000
+# The most visits at which a trajectory is made level.
+_MOST_VISITS = 5000
+# The most spells at risk at which a hazard's terms are evaluated.
+_MOST_SPELLS = 20_000
+# The most combinations of the curves' starting values that are tried.
 _MOST_STARTS = 40
-Options = dict[int, Sequence[float] | Array]  # the levels to try for each parameter of a curve
-NodesAt = Callable[[tuple[Node, ...]], list[Array]]  # at the current coefficients and effects
+# From each start, least squares stops after so many evaluations,
+_MOST_EVALUATIONS = 8
+# or once its cost falls by less than this share.
+_COST_TOLERANCE = 1e-3
+# Each residual, in SDs of the response, at coefficients for which a curve is not finite.
+_INFINITE_RESIDUAL = 1e3
+# The SD of what a trajectory's random effects add to it, as a share of its spread.
+_RANDOM_SHARE = 0.7
+# The furthest that a random effect is placed from zero, in its SDs.
+_FURTHEST_EFFECT = 2
+# The step of a forward difference in a random effect, in its SDs.
+_EFFECT_STEP = 1e-4
+# The step of a forward difference in a curve's parameter, or its share of the parameter's spread if that is below 1.
+_LEVEL_STEP = 1e-5
+
+LevelsToTry = dict[int, Sequence[float] | Array]  # for each parameter of a curve, by the index of its trajectory
+NodesAt = Callable[[tuple[Node, ...]], list[Array]]  # some nodes' values, at the current coefficients and effects
 
 
-class Rough:
-    """What is known so far. A trajectory that has been given a start has a spread: a change in it that would matter."""
+class RoughFit:
+    """The coefficients and each subject's random effects, as far as the trajectories have been started.
+
+    A trajectory has been started once it is in `spreads`, with the size of a change in it that would matter.
+    """
 
     def __init__(self, structure: Structure, design: Design, cohort: Cohort, measured: Sequence[Measurements]) -> None:
-        self.structure, self.design, self.cohort, self.measured = structure, design, cohort, measured
-        self.theta, self.effects = np.zeros(structure.size), np.zeros((len(cohort), structure.effects))
+        self.structure = structure
+        self.design = design
+        self.cohort = cohort
+        self.measured = measured
+        self.theta = np.zeros(structure.size)
+        self.effects = np.zeros((len(cohort), structure.effects))
         self.spreads: dict[int, float] = {}
-        self._unplaced: list[int] = []  # the trajectories whose random effects are still zero
+        self._unplaced: list[int] = []  # the started trajectories whose random effects are still zero
 
-    def straightened(self, index: int, visits: Measurements, fitting: bool = True) -> Measurements:
+    def straightened(self, index: int, visits: Measurements) -> Measurements:
         """Visits with what a trajectory reads multiplied into its design and added to its offset.
 
-        The hidden trajectories behind it get their starts first, if `fitting` from these visits' responses.
+        It is then linear in its own coefficients. The hidden trajectories behind it start from their guesses.
         """
-        if (shape := self.structure.markers[index].shape).is_plain:
+        if self.structure.markers[index].shape.is_plain:
             return visits
-        new = [each for each in self.design.formulas.behind(index)[1:] if each not in self.spreads]
-        options = self._guess(shape, self._nodes_of(index, visits))
-        if new:
-            spread = float(np.std(visits.response)) if fitting else 1.0
-            self.spreads |= {each: np.inf for each in new if each not in self.spreads}
-            if fitting:
-                self._fit(index, visits.of(chosen := spaced(len(self.cohort), _SOME)), chosen, new, options)
-            self._measure(new, lambda: self._straight(index, visits).offset, spread)
-            self._unplaced += new
-        straight = self._straight(index, visits)
-        self._require_finite([straight.offset, straight.path.fixed], self.design.formulas.markers[index].text, new)
-        return straight
+        hidden, _ = self._guess_behind(index, visits)
+        return self._finish_behind(index, visits, hidden, reader_spread=1.0)
+
+    def fitted_and_straightened(self, index: int, visits: Measurements) -> Measurements:
+        """The same for a measured marker, whose responses the hidden trajectories are first fitted to."""
+        if self.structure.markers[index].shape.is_plain:
+            return visits
+        hidden, levels_to_try = self._guess_behind(index, visits)
+        if hidden:
+            self._fit_hidden(index, visits, hidden, levels_to_try)
+        return self._finish_behind(index, visits, hidden, reader_spread=float(np.std(visits.response)))
 
     def keep(self, index: int, coefs: Array, spread: float, visits: Measurements | None) -> None:
-        """Note a trajectory's coefficients, and place the new random effects by one ridge step on its visits."""
-        self.theta[self.structure.places.coefs[index]], self.spreads[index] = coefs, spread
-        places = [(place, own) for own in [index, *self._unplaced] for place in np.r_[self.structure.spans[own]]]
+        """Note a trajectory's first fit. Any visits of its own place its random effects and those behind it."""
+        self.theta[self.structure.places.coefs[index]] = coefs
+        self.spreads[index] = spread
+        trajectories = [index, *self._unplaced]
         self._unplaced = []
-        if visits is None or not places:
-            return
-
-        def residuals() -> Array:
-            straight = self._straight(index, visits)
-            own = self.effects[visits.subject, self.structure.spans[index]]
-            return (
-                visits.response
-                - straight.offset
-                - straight.path.fixed @ coefs
-                - np.sum(visits.path.random * own, axis=1)
-            )
-
-        before, sds, columns = residuals(), np.array([self._effect_sd(*each) for each in places]), []
-        for (place, _), sd in zip(places, sds):
-            self.effects[:, place] += 1e-4 * sd
-            columns.append((before - residuals()) / 1e-4 / (spread / 2))
-            self.effects[:, place] -= 1e-4 * sd
-        design, before = np.nan_to_num(np.transpose(columns)), (before - before.mean()) / (spread / 2)
-        gram = group_totals(visits.subject, (design[:, :, None] * design[:, None]).reshape(len(design), -1))
-        pull = group_totals(visits.subject, design * before[:, None])
-        steps = np.linalg.solve(gram.reshape(-1, len(sds), len(sds)) + np.eye(len(sds)), pull[:, :, None])[:, :, 0]
-        self.effects[: len(steps), [place for place, _ in places]] = np.clip(steps, -2, 2) * sds
+        if visits is not None:
+            self._place_effects(index, visits, coefs, trajectories)
 
     def start_hazard(self, cause: int) -> None:
         """Give the parameters of a hazard's curves their starts."""
-        shape, known = self.structure.causes[cause].shape, set(self.spreads)
-        nodes = (*chain(*shape.products), *shape.offsets)
-        if not any(isinstance(each, CurveCall) for node in nodes for each in walk(node)):
+        shape = self.structure.causes[cause].shape
+        if not _curves_in(shape):
             return
         subject, rows = typical_rows(self.design, self.cohort, cause)
-        effects = with_frailties(self.structure, self.effects[:, : self.structure.marker_effects])[subject]
+        marker_effects = self.effects[:, : self.structure.marker_effects]
+        effects = with_frailties(self.structure, marker_effects)[subject]
 
         def nodes_at(nodes: tuple[Node, ...]) -> list[Array]:
-            return hazard_nodes_at(self.structure, cause, nodes, self.theta, rows, effects)
+            return hazard_nodes_at(self.structure, cause, nodes, theta=self.theta, rows=rows, effects=effects)
 
+        def sum_of_nodes() -> Array:
+            return np.sum(nodes_at(shape.nodes), axis=0)
+
+        started_before = set(self.spreads)
         self._guess(shape, nodes_at)
-        new = [each for each in self.spreads if each not in known]
-        self._measure(new, lambda: np.sum(nodes_at(nodes), axis=0), 1.0)
-        self._require_finite(nodes_at(nodes), self.design.formulas.causes[cause].text, new)
+        hidden = [index for index in self.spreads if index not in started_before]
+        self._narrow_spreads(hidden, sum_of_nodes, reader_spread=1.0)
+        self._require_finite(nodes_at(shape.nodes), self.design.formulas.causes[cause].text, hidden)
 
-    def _nodes_of(self, index: int, visits: Measurements, chosen: Array | None = None) -> NodesAt:
-        path, subject = take(visits.path, np.s_[:, None]), visits.subject if chosen is None else chosen[visits.subject]
-        return lambda nodes: marker_nodes_at(self.structure, index, nodes, self.theta, path, self.effects[subject])
+    def _guess_behind(self, index: int, visits: Measurements) -> tuple[list[int], LevelsToTry]:
+        """Start the trajectories behind one that have no start yet. Return those, and the levels to try for them."""
+        hidden = [read for read in self.design.formulas.behind(index)[1:] if read not in self.spreads]
+        levels_to_try = self._guess(self.structure.markers[index].shape, self._nodes_of(index, visits))
+        for read in hidden:
+            self.spreads.setdefault(read, np.inf)
+        return hidden, levels_to_try
 
-    def _straight(self, index: int, visits: Measurements, chosen: Array | None = None) -> Measurements:
-        if (shape := self.structure.markers[index].shape).is_plain:
+    def _finish_behind(self, index: int, visits: Measurements, hidden: list[int], reader_spread: float) -> Measurements:
+        """Give the newly started trajectories their spreads, and straighten the visits of the one that reads them."""
+        if hidden:
+            self._narrow_spreads(hidden, lambda: self._straight(index, visits).offset, reader_spread)
+            self._unplaced += hidden
+        straight = self._straight(index, visits)
+        self._require_finite([straight.offset, straight.path.fixed], self.design.formulas.markers[index].text, hidden)
+        return straight
+
+    def _place_effects(self, index: int, visits: Measurements, coefs: Array, trajectories: Sequence[int]) -> None:
+        """Move some trajectories' random effects from zero, by one step of ridge regression on a marker's visits."""
+        spans = self.structure.spans
+        places = [place for trajectory in trajectories for place in np.r_[spans[trajectory]]]
+        if not places:
+            return
+        sds = np.array([sd for trajectory in trajectories for sd in self._effect_sds(trajectory)])
+        error_sd = self.spreads[index] / 2
+
+        def residuals(effects: Array) -> Array:
+            """The marker's residuals, once every subject has been given these random effects."""
+            self.effects[:, places] = effects
+            straight = self._straight(index, visits)
+            random_part = np.sum(visits.path.random * self.effects[visits.subject, spans[index]], axis=1)
+            return visits.response - straight.offset - straight.path.fixed @ coefs - random_part
+
+        zero = np.zeros(len(places))
+        at_zero = residuals(zero)
+        slopes = forward_jacobian(residuals, zero, step=_EFFECT_STEP, directions=np.diag(sds), value=at_zero)
+        self.effects[:, places] = zero
+        columns = np.nan_to_num(-slopes / error_sd)
+        standardized = _ridge_by_subject(visits.subject, columns, response=(at_zero - at_zero.mean()) / error_sd)
+        self.effects[: len(standardized), places] = np.clip(standardized, -_FURTHEST_EFFECT, _FURTHEST_EFFECT) * sds
+
+    def _effect_sds(self, index: int) -> list[float]:
+        """SDs of a trajectory's random effects, with which each adds as much to its variance."""
+        random = self.measured[index].path.random
+        sds = []
+        for column in random.T:
+            size = np.sqrt(random.shape[1] * np.mean(column**2))
+            sds.append(_RANDOM_SHARE * self.spreads[index] / (size or 1.0))
+        return sds
+
+    def _nodes_of(self, index: int, visits: Measurements, subjects: Array | None = None) -> NodesAt:
+        """A function that evaluates a trajectory's nodes at some visits, which may be those of some `subjects` only."""
+        path = take(visits.path, np.s_[:, None])
+        subject = visits.subject if subjects is None else subjects[visits.subject]
+
+        def nodes_at(nodes: tuple[Node, ...]) -> list[Array]:
+            effects = self.effects[subject]
+            return marker_nodes_at(self.structure, index, nodes, theta=self.theta, path=path, effects=effects)
+
+        return nodes_at
+
+    def _straight(self, index: int, visits: Measurements, subjects: Array | None = None) -> Measurements:
+        """The straightened visits, at the current coefficients and effects."""
+        shape = self.structure.markers[index].shape
+        if shape.is_plain:
             return visits
-        nodes = tuple(dict.fromkeys([*chain(*shape.products), *shape.offsets]))
-        values, fixed = dict(zip(nodes, self._nodes_of(index, visits, chosen)(nodes))), visits.path.fixed.copy()
-        for column, own in enumerate(shape.products):
-            fixed[:, column] *= np.prod([values[node] for node in own], axis=0)
+        nodes = tuple(dict.fromkeys(shape.nodes))
+        nodes_at = self._nodes_of(index, visits, subjects)
+        values = dict(zip(nodes, nodes_at(nodes)))
+        fixed = visits.path.fixed.copy()
+        for column, factors in enumerate(shape.products):
+            fixed[:, column] *= np.prod([values[node] for node in factors], axis=0)
         offset = visits.offset + sum(values[node] for node in shape.offsets)
         return replace(visits, path=Path(fixed, visits.path.random), offset=offset)
 
-    def _guess(self, shape: Shape, nodes_at: NodesAt) -> Options:
-        """Start the parameters of the curves in a formula and behind it, and give the other values to try."""
-        options: Options = {}
-        for index in (term.marker for term in shape.paths if isinstance(term, MarkerTerm)):
-            if index not in self.spreads:
-                options |= self._guess(self.structure.markers[index].shape, self._nodes_of(index, self.measured[index]))
-        for call in reversed(list(_curves_in(shape))):
-            curve = self.structure.curves[call.name]
-            parts = dict(zip(curve.signature.arguments, call.parts))
-            given = {name: node for name, node in parts.items() if name not in call.parameters}
-            for name, (values, spread) in curve.guess(dict(zip(given, nodes_at(tuple(given.values()))))).items():
-                if (
-                    name in call.parameters
-                    and isinstance(term := parts[name], MarkerTerm)
-                    and term.marker not in self.spreads
-                ):
-                    self._set_level(term.marker, values[0])
-                    options[term.marker], self.spreads[term.marker] = values, spread
-        return options
+    def _guess(self, shape: Shape, nodes_at: NodesAt) -> LevelsToTry:
+        """Start the parameters of the curves in a formula and behind it, and give all the levels to try for them."""
+        levels_to_try: LevelsToTry = {}
+        for term in shape.paths:
+            if isinstance(term, MarkerTerm) and term.marker not in self.spreads:
+                read = term.marker
+                read_shape = self.structure.markers[read].shape
+                levels_to_try |= self._guess(read_shape, self._nodes_of(read, self.measured[read]))
+        for call in reversed(_curves_in(shape)):
+            levels_to_try |= self._guess_curve(call, nodes_at)
+        return levels_to_try
+
+    def _guess_curve(self, call: CurveCall, nodes_at: NodesAt) -> LevelsToTry:
+        """Start those of one curve's parameters that have no start yet, each at the first of its levels to try."""
+        curve = self.structure.curves[call.name]
+        arguments = dict(zip(curve.signature.arguments, call.parts))
+        given = {name: node for name, node in arguments.items() if name not in call.parameters}
+        given_values = dict(zip(given, nodes_at(tuple(given.values()))))
+        levels_to_try: LevelsToTry = {}
+        for name, (levels, spread) in curve.guess(given_values).items():
+            if name not in call.parameters:
+                continue
+            term = arguments[name]
+            if isinstance(term, MarkerTerm) and term.marker not in self.spreads:
+                self._set_level(term.marker, levels[0])
+                self.spreads[term.marker] = spread
+                levels_to_try[term.marker] = levels
+        return levels_to_try
 
     def _set_level(self, index: int, level: float) -> None:
-        """Make a trajectory as near to one value as its own columns allow."""
-        design = self.measured[index].path.fixed[spaced(len(self.measured[index].time), 5 * _SOME)]
-        design = design * [not own for own in self.structure.markers[index].shape.products]
-        self.theta[self.structure.places.coefs[index]] = np.linalg.lstsq(design, np.full(len(design), level))[0]
+        """Make a trajectory as near to one value as those of its columns allow that read no other."""
+        visits = self.measured[index]
+        is_plain = [not nodes for nodes in self.structure.markers[index].shape.products]
+        columns = np.where(is_plain, visits.path.fixed[spaced(len(visits.time), _MOST_VISITS)], 0.0)
+        self.theta[self.structure.places.coefs[index]] = np.linalg.lstsq(columns, np.full(len(columns), level))[0]
 
-    def _fit(self, index: int, visits: Measurements, chosen: Array, new: list[int], options: Options) -> None:
-        """Fit the new trajectories' coefficients from each start, with the marker's own ones projected out."""
-        marker, places = self.structure.markers[index], self.structure.places.coefs
-        entries = np.concatenate([np.r_[places[each]] for each in new]).astype(int)
-        sizes = np.concatenate([np.sqrt(np.mean(self.measured[each].path.fixed ** 2, axis=0)) for each in new])
-        if not len(entries) or len(visits.time) <= len(entries) or not (spread := float(np.std(visits.response))) > 0:
+    def _fit_hidden(self, index: int, visits: Measurements, hidden: list[int], levels_to_try: LevelsToTry) -> None:
+        """Fit hidden trajectories' coefficients to a marker's visits from each start, and keep the best fit.
+
+        The marker's own coefficients, in which it is linear, are projected out.
+        """
+        subjects = spaced(len(self.cohort), _MOST_SUBJECTS)
+        visits = visits.of(subjects)
+        marker = self.structure.markers[index]
+        entries = np.concatenate([np.r_[self.structure.places.coefs[read]] for read in hidden]).astype(int)
+        if not len(entries) or len(visits.time) <= len(entries):
+            return
+        spread = float(np.std(visits.response))
+        if not spread > 0:
             return
         # A light pull towards the start keeps what these visits do not determine where it is.
-        pull = sizes / np.repeat(
-            [self.spreads[each] for each in new], [self.structure.markers[each].fixed for each in new]
-        )
+        pull = np.concatenate([self._column_sizes(read) / self.spreads[read] for read in hidden])
         # Most of each subject's mean is taken out, as a random intercept would take it.
-        shares = ((1 - (1 + 2 * visits.counts) ** -0.5) / np.maximum(visits.counts, 1))[visits.subject, None]
+        share_of_mean = 1 - (1 + 2 * visits.counts) ** -0.5
+        share_of_total = (share_of_mean / np.maximum(visits.counts, 1))[visits.subject, None]
 
-        def residuals(values: Array, start: Array) -> Array:
-            self.theta[entries] = values
-            straight = self._straight(index, visits, chosen)
-            both = np.column_stack([marker.regressors(straight.path).fixed, visits.response - straight.offset])
-            if not np.isfinite(both).all():
-                return np.full(len(both) + len(values), 1e3)
-            both = both - shares * group_totals(visits.subject, both)[visits.subject]
-            left = both[:, -1] - both[:, :-1] @ np.linalg.lstsq(both[:, :-1], both[:, -1])[0]
-            return np.append(left / spread, pull * (values - start))
+        def residuals(coefs: Array, start: Array) -> Array:
+            self.theta[entries] = coefs
+            straight = self._straight(index, visits, subjects)
+            table = np.column_stack([marker.regressors(straight.path).fixed, visits.response - straight.offset])
+            if not np.isfinite(table).all():
+                return np.full(len(table) + len(coefs), _INFINITE_RESIDUAL)
+            table = table - share_of_total * group_totals(visits.subject, table)[visits.subject]
+            columns = table[:, :-1]
+            response = table[:, -1]
+            unexplained = response - columns @ np.linalg.lstsq(columns, response)[0]
+            return np.append(unexplained / spread, pull * (coefs - start))
 
-        found = []
-        for levels in islice(product(*options.values()), _MOST_STARTS):
-            for each, level in zip(options, levels):
-                self._set_level(each, level)
+        fits = []
+        for levels in islice(product(*levels_to_try.values()), _MOST_STARTS):
+            for read, level in zip(levels_to_try, levels):
+                self._set_level(read, level)
             start = self.theta[entries].copy()
-            found.append(optimize.least_squares(residuals, start, args=(start,), x_scale="jac", ftol=1e-3, max_nfev=8))
+            fit = optimize.least_squares(
+                residuals, start, args=(start,), x_scale="jac", ftol=_COST_TOLERANCE, max_nfev=_MOST_EVALUATIONS
+            )
+            fits.append(fit)
             self.theta[entries] = start
-        self.theta[entries] = min(found, key=lambda each: each.cost).x
+        self.theta[entries] = min(fits, key=lambda fit: fit.cost).x
 
-    def _measure(self, new: Sequence[int], reader: Callable[[], Array], spread: float) -> None:
-        """Narrow each new trajectory's spread to the change in it that moves its reader by that one's own spread."""
-        before = reader()
-        for index in new:
-            place, limit = self.structure.places.coefs[index], self.spreads[index]
-            kept, step, sensitivity = self.theta[place].copy(), 1e-5 * min(limit, 1.0), 1.0
-            if self.design.formulas.markers[index].parameter and len(kept):
-                self._set_level(index, step)
-                self.theta[place] += kept
-                sensitivity = float(np.sqrt(np.mean((reader() - before) ** 2)) / step)
-                self.theta[place] = kept
-            own = min(limit, spread / sensitivity) if sensitivity > 0 else limit
-            self.spreads[index] = own if 0 < own < np.inf else 1.0
+    def _column_sizes(self, index: int) -> Array:
+        """The root mean square of each of a trajectory's fixed columns."""
+        return np.sqrt(np.mean(self.measured[index].path.fixed ** 2, axis=0))
 
-    def _effect_sd(self, place: int, index: int) -> float:
-        design = self.measured[index].path.random
-        column = design[:, place - self.structure.spans[index].start]
-        return 0.7 * self.spreads[index] / (np.sqrt(design.shape[1] * np.mean(column**2)) or 1.0)
+    def _narrow_spreads(self, hidden: Sequence[int], reader: Callable[[], Array], reader_spread: float) -> None:
+        """Narrow each hidden trajectory's spread to the change in it that moves its reader by `reader_spread`."""
+        unmoved = reader()
+        for index in hidden:
+            spread = self.spreads[index]
+            sensitivity = self._sensitivity(index, reader, unmoved)
+            if sensitivity > 0:
+                spread = min(spread, reader_spread / sensitivity)
+            self.spreads[index] = spread if 0 < spread < np.inf else 1.0
 
-    def _require_finite(self, values: Sequence[Array], text: str, new: Sequence[int]) -> None:
-        if all(np.isfinite(each).all() for each in values):
+    def _sensitivity(self, index: int, reader: Callable[[], Array], unmoved: Array) -> float:
+        """The root mean square of a reader's derivative in a curve's parameter. It is 1 for a latent trajectory."""
+        place = self.structure.places.coefs[index]
+        coefs = self.theta[place].copy()
+        if not self.design.formulas.markers[index].parameter or not len(coefs):
+            return 1.0
+
+        def raised_by(amount: Array) -> Array:
+            self._set_level(index, float(amount))
+            self.theta[place] += coefs
+            return reader()
+
+        step = _LEVEL_STEP * min(self.spreads[index], 1.0)
+        derivative = forward_difference(raised_by, np.zeros(()), direction=1.0, step=step, value=unmoved)
+        self.theta[place] = coefs
+        return float(np.sqrt(np.mean(derivative**2)))
+
+    def _require_finite(self, values: Sequence[Array], text: str, hidden: Sequence[int]) -> None:
+        """Refuse the formula with this text, unless its values are finite where its hidden trajectories start."""
+        if all(np.isfinite(array).all() for array in values):
             return
-        formulas, places = self.design.formulas.markers, self.structure.places.coefs
-        starts = [
-            f"{formulas[each].name} = {self.theta[places[each]][:1].sum():g}"
-            for each in new
-            if formulas[each].parameter
-        ]
+        starts = []
+        for index in hidden:
+            formula = self.design.formulas.markers[index]
+            if formula.parameter:
+                coefs = self.theta[self.structure.places.coefs[index]]
+                starts.append(f"{formula.name} = {coefs[:1].sum():g}")
         where = f"where its parameters start ({some(starts)})" if starts else "for some of the subjects"
         raise FormulaError(
             f"In '{text}', a curve or a function of a marker term is not finite {where}. Give the curve's arguments "
@@ -208,17 +315,27 @@ class Rough:
         )
 
 
-def _curves_in(shape: Shape) -> Iterator[CurveCall]:
+def _ridge_by_subject(subject: Array, columns: Array, response: Array) -> Array:
+    """(X'X + I)⁻¹X'y over each subject's rows: (subjects, columns)."""
+    count = columns.shape[1]
+    products = (columns[:, :, None] * columns[:, None]).reshape(len(columns), -1)
+    gram = group_totals(subject, products).reshape(-1, count, count)
+    cross = group_totals(subject, columns * response[:, None])
+    return np.linalg.solve(gram + np.eye(count), cross[:, :, None])[:, :, 0]
+
+
+def _curves_in(shape: Shape) -> list[CurveCall]:
     """The curves in a formula, the outer ones first."""
-    nodes = (each for node in (*chain(*shape.products), *shape.offsets) for each in walk(node))
-    return (each for each in nodes if isinstance(each, CurveCall))
+    return [part for node in shape.nodes for part in walk(node) if isinstance(part, CurveCall)]
 
 
 def typical_rows(design: Design, cohort: Cohort, cause: int) -> tuple[Array, Rows]:
     """Some subjects, and a hazard's rows (·, 1) at the start, the middle and the end of their times at risk."""
     spells = cohort.processes[cause].at_risk.within(-np.inf, np.inf)
-    spells = spells.select(spaced(len(spells), 20 * _SOME))
-    times = np.concatenate([np.nextafter(spells.start, np.inf), (spells.start + spells.stop) / 2, spells.stop])
+    spells = spells.select(spaced(len(spells), _MOST_SPELLS))
+    just_after_start = np.nextafter(spells.start, np.inf)
+    middle = (spells.start + spells.stop) / 2
+    times = np.concatenate([just_after_start, middle, spells.stop])
     subject = np.tile(spells.subject, 3)
     return subject, rows_at(design, design.causes[cause], cohort, subject[:, None], times[:, None])
 
