@@ -15,16 +15,12 @@ from ltrc_pp.models.families.own import OwnFamily
 
 __all__ = ["FAMILIES", "Family", "as_family", "is_built_in", "read_families", "traits"]
 
-FAMILIES: dict[str, type[Family]] = {
-    kind().name: kind
-    for kinds in (
-        (Gaussian, StudentT, Gamma, Beta),
-        (Bernoulli, Binomial, BetaBinomial, Ordinal),
-        (Poisson, NegativeBinomial, ZeroInflatedPoisson, ZeroInflatedNegativeBinomial),
-        (HurdleGamma, HurdleLogNormal),
-    )
-    for kind in kinds
-}
+_CONTINUOUS = (Gaussian, StudentT, Gamma, Beta)
+_BOUNDED = (Bernoulli, Binomial, BetaBinomial, Ordinal)
+_COUNTS = (Poisson, NegativeBinomial, ZeroInflatedPoisson, ZeroInflatedNegativeBinomial)
+_HURDLES = (HurdleGamma, HurdleLogNormal)
+FAMILIES: dict[str, type[Family]] = {kind().name: kind for kind in (*_CONTINUOUS, *_BOUNDED, *_COUNTS, *_HURDLES)}
+# The name that each spelling stands for, once it is in lower case and holds letters alone.
 _SPELLINGS = {name.replace("_", ""): name for name in FAMILIES} | {"normal": "gaussian", "t": "student_t"}
 
 
@@ -34,7 +30,8 @@ def as_family(family: str | Family) -> Family:
         return family
     if not isinstance(family, str):
         raise TypeError(f"A family is a name or an instance of a subclass of lp.Family, not {family!r}.")
-    if (spelling := "".join(filter(str.isalpha, family.lower()))) not in _SPELLINGS:
+    spelling = "".join(filter(str.isalpha, family.lower()))
+    if spelling not in _SPELLINGS:
         raise FormulaError(f"There is no family '{family}'. {closest(family, FAMILIES)}")
     return FAMILIES[_SPELLINGS[spelling]]()
 
@@ -43,7 +40,9 @@ def read_families(given: Any) -> Any:
     """The argument `family`, one for all markers or a dict by marker, with each of the user's own as it is now."""
     if isinstance(given, Mapping):
         return {marker: read_families(family) for marker, family in given.items()}
-    return OwnFamily(given) if isinstance(given, Family) and not is_built_in(given) else given
+    if isinstance(given, Family) and not is_built_in(given):
+        return OwnFamily(given)
+    return given
 
 
 def traits(family: Family) -> Traits:
@@ -52,5 +51,5 @@ def traits(family: Family) -> Traits:
 
 
 def is_built_in(family: Family) -> bool:
-    """Whether a family is one of ours, and no subclass of it."""
+    """Whether a family is one of the package's, and no subclass of one."""
     return type(family) in (*FAMILIES.values(), Monotone)

@@ -9,9 +9,16 @@ import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.parameters.transforms import POSITIVE, PROBABILITY, arguments_after, parameter_of
+from ltrc_pp.models.parameters.transforms import POSITIVE, PROBABILITY, TINY, arguments_after, parameter_of
 
-exp, expit = POSITIVE.values, PROBABILITY.values  # of arrays or tensors, so that a mean can enter a hazard too
+# These two take arrays or tensors, so that a mean can enter a hazard too.
+exp = POSITIVE.values
+expit = PROBABILITY.values
+
+# Where a probability starts.
+_FIRST_PROBABILITY = 0.7
+# Where degrees of freedom start, if they are called `nu`.
+_FIRST_DF = 6.0
 
 
 class Family:
@@ -56,7 +63,8 @@ class Family:
 
     def log_survival(self, y: Tensor, m: Tensor, *parameters: Any, **named: Any) -> Tensor:
         """Return the log of the chance of a value above `y`. By default it follows from `log_cdf`."""
-        return pt.log1mexp(pt.minimum(self.log_cdf(y, m, *parameters, **named), -1e-300))
+        log_cdf = self.log_cdf(y, m, *parameters, **named)
+        return pt.log1mexp(pt.minimum(log_cdf, -TINY))
 
     def random(self, rng: np.random.Generator, m: Array, *parameters: Any, **named: Any) -> Array:
         """Return one measurement for each value of `m`. Simulation and predictive draws use it."""
@@ -83,12 +91,20 @@ class Family:
 
     def start(self, spread: float) -> dict[str, float]:
         """Return starting values, given the spread of the linked responses about their fixed effects."""
-        scales = {"sigma": spread / 2, "scale": spread / 2, "nu": 6.0} | dict.fromkeys(self.probabilities, 0.7)
-        starts = {name: 0.0 if name in self.unbounded else scales.get(name, 1.0) for name in self.parameters}
-        for name, default in self._defaults.items():
-            if name in starts and parameter_of(self, name).transform.allows_start(default):
-                starts[name] = float(default)
-        return starts
+        return {name: self._first_value(name, spread) for name in self.parameters}
+
+    def _first_value(self, name: str, spread: float) -> float:
+        """A parameter's default if that is a possible value, and otherwise one that suits its range and its name."""
+        default = self._defaults.get(name)
+        if parameter_of(self, name).transform.allows_start(default):
+            return float(self._defaults[name])
+        if name in self.unbounded:
+            return 0.0
+        if name in self.probabilities:
+            return _FIRST_PROBABILITY
+        if name in ("sigma", "scale"):
+            return spread / 2
+        return _FIRST_DF if name == "nu" else 1.0
 
     @property
     def name(self) -> str:
@@ -107,18 +123,21 @@ class Family:
 
     @property
     def _has_tails(self) -> bool:
+        """Whether it can be censored."""
         return type(self).log_cdf is not Family.log_cdf
 
     @property
     def _argument_names(self) -> tuple[str, ...]:
-        return arguments_after(self.log_density, 2)
+        return arguments_after(self.log_density, skipped=2)
 
     @property
     def _defaults(self) -> dict[str, Any]:
         """The defaults of the arguments of `log_density`. None stands for no default."""
-        defaults = {name: argument.default for name, argument in inspect.signature(self.log_density).parameters.items()}
-        stated = {name: default for name, default in defaults.items() if default is not inspect.Parameter.empty}
-        return {name: default for name, default in stated.items() if default is not None}
+        defaults = {}
+        for name, argument in inspect.signature(self.log_density).parameters.items():
+            if argument.default is not inspect.Parameter.empty and argument.default is not None:
+                defaults[name] = argument.default
+        return defaults
 
 
 def arguments_of(family: Family) -> tuple[str, ...]:
@@ -127,8 +146,14 @@ def arguments_of(family: Family) -> tuple[str, ...]:
 
 
 def with_what_it_names(method: Callable[..., Array], first: Array, arguments: Mapping[str, Any]) -> Array:
-    """Call one of a family's methods with those of some arguments that it takes."""
+    """Call one of a family's methods with its `first` argument, and with those of some others that it names."""
     taken = inspect.signature(method).parameters
     if any(argument.kind is argument.VAR_KEYWORD for argument in taken.values()):
         return method(first, **arguments)
     return method(first, **{name: arguments[name] for name in list(taken)[1:] if name in arguments})
+
+
+def zero_unless(rng: np.random.Generator, values: Array, chance: Array) -> Array:
+    """Each of some values with this chance, and otherwise 0."""
+    is_kept = rng.random(np.shape(values)) < chance
+    return np.where(is_kept, values, 0.0)

@@ -1,6 +1,7 @@
 """Families of a few possible outcomes: yes or no, successes out of trials, and ordered levels."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,6 +10,9 @@ from scipy import special
 from ltrc_pp.arrays import Array
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.families.base import Family, expit
+
+# What is added to the successes and to the failures, so that their log-odds are finite.
+_ADDED_COUNT = 0.3
 
 
 class Bernoulli(Family):
@@ -25,6 +29,7 @@ class Bernoulli(Family):
         return rng.binomial(1, special.expit(m)).astype(float)
 
     def link(self, y: Array) -> Array:
+        """Log-odds of −1.5 for a 0, and of 1.5 for a 1."""
         return 3 * y - 1.5
 
     def mean(self, m: Array) -> Array:
@@ -42,7 +47,7 @@ class _Successes(Family):
     support = "a whole number from 0 to its trials, which must be a whole number too"
 
     def link(self, y: Array, trials: Array) -> Array:
-        return np.log((y + 0.3) / (trials - y + 0.3))
+        return np.log((y + _ADDED_COUNT) / (trials - y + _ADDED_COUNT))
 
     def mean(self, m: Array, trials: Array) -> Array:
         return trials * expit(m)
@@ -72,7 +77,8 @@ class BetaBinomial(_Successes):
     _built_in_as = "beta_binomial"
 
     def log_density(self, y: Tensor, m: Tensor, trials: Tensor, kappa: Tensor) -> Tensor:
-        a, b = kappa * pt.sigmoid(m), kappa * pt.sigmoid(-m)
+        a = kappa * pt.sigmoid(m)
+        b = kappa * pt.sigmoid(-m)
         constant = _log_choose(trials, y) + pt.gammaln(kappa) - pt.gammaln(trials + kappa)
         return constant + pt.gammaln(y + a) - pt.gammaln(a) + pt.gammaln(trials - y + b) - pt.gammaln(b)
 
@@ -101,19 +107,31 @@ class Ordinal(Family):
         return np.array(self.scores or range(len(threshold) + 1), dtype=float)
 
     def log_density(self, y: Tensor, m: Tensor, threshold: Sequence[Tensor]) -> Tensor:
-        # expit(u) − expit(l) is expit(u)·expit(−l)·(1 − exp(l − u)), which loses no digits in either tail.
-        is_at = [pt.eq(y, level).astype("float64") for level in self.levels(threshold)]
-        upper, lower = (sum(at * own for at, own in zip(places, threshold)) for places in (is_at[:-1], is_at[1:]))
-        gaps = [at * pt.log1mexp(low - high) for at, low, high in zip(is_at[1:], threshold[:-1], threshold[1:])]
-        return sum(gaps, (is_at[-1] - 1) * pt.softplus(m - upper) + (is_at[0] - 1) * pt.softplus(lower - m))
+        """log(expit(u) − expit(l)), where u and l are the thresholds above and below y, less m.
+
+        It is computed as expit(u)·expit(−l)·(1 − exp(l − u)), which loses no digits in either tail. The highest level
+        lacks the first factor, the lowest the second, and both the third.
+        """
+        indicators = [pt.eq(y, level).astype("float64") for level in self.levels(threshold)]
+        above = sum(indicator * cut for indicator, cut in zip(indicators[:-1], threshold))
+        below = sum(indicator * cut for indicator, cut in zip(indicators[1:], threshold))
+        first_factor = (indicators[-1] - 1) * pt.softplus(m - above)
+        second_factor = (indicators[0] - 1) * pt.softplus(below - m)
+        total = first_factor + second_factor
+        for indicator, (low, high) in zip(indicators[1:], pairwise(threshold)):
+            total = total + indicator * pt.log1mexp(low - high)
+        return total
 
     def random(self, rng: np.random.Generator, m: Array, threshold: Sequence[float]) -> Array:
         latent = rng.logistic(m)
-        return self.levels(threshold)[sum(latent > own for own in threshold)]
+        thresholds_passed = np.count_nonzero([latent > cut for cut in threshold], axis=0)
+        return self.levels(threshold)[thresholds_passed]
 
     def link(self, y: Array) -> Array:
-        _, place, counts = np.unique(y, return_inverse=True, return_counts=True)
-        return special.logit((np.cumsum(counts) - counts / 2) / len(y))[place]
+        """The logit of each response's mid-rank, as a share of all."""
+        _, level, counts = np.unique(y, return_inverse=True, return_counts=True)
+        mid_ranks = np.cumsum(counts) - counts / 2
+        return special.logit(mid_ranks / len(y))[level]
 
     def mean(self, m: Array, threshold: Sequence[float]) -> Array:
         return _mean_of(self.levels(threshold), m, threshold)
@@ -123,7 +141,8 @@ class Ordinal(Family):
 
 
 def _mean_of(values: Array, m: Array, threshold: Sequence[float]) -> Array:
-    return values[0] + sum(rise * expit(m - own) for rise, own in zip(np.diff(values), threshold))
+    """The mean of a value for each level: the first, plus each rise times the chance of passing its threshold."""
+    return values[0] + sum(rise * expit(m - cut) for rise, cut in zip(np.diff(values), threshold))
 
 
 def _log_choose(trials: Tensor, y: Tensor) -> Tensor:

@@ -8,6 +8,10 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.families.base import Family, exp, expit
 from ltrc_pp.models.families.tails import log_normal_cdf, log_tail
+from ltrc_pp.models.parameters.transforms import TINY
+
+# The largest float below 1.
+_NEARLY_ONE = 1 - 2**-53
 
 
 class Gaussian(Family):
@@ -47,10 +51,13 @@ class StudentT(Family):
             near_zero = nu / (2 * root * (root + pt.abs(z)))
             return pt.betainc(nu / 2, nu / 2, pt.switch(z < 0, near_zero, 1 - near_zero))
 
-        return log_tail(cdf, (nu,), (y - m) / sigma, self.log_density(y, m, sigma, nu) + pt.log(sigma), where)
+        z = (y - m) / sigma
+        log_density_of_z = self.log_density(y, m, sigma, nu) + pt.log(sigma)
+        return log_tail(cdf, shapes=(nu,), x=z, log_density=log_density_of_z, where=where)
 
     def log_survival(self, y: Tensor, m: Tensor, sigma: Tensor, nu: Tensor, where: Tensor = True) -> Tensor:
-        return self.log_cdf(m, y, sigma, nu, where)
+        """By symmetry, y and m change places."""
+        return self.log_cdf(m, y, sigma, nu, where=where)
 
     def random(self, rng: np.random.Generator, m: Array, sigma: Array, nu: Array) -> Array:
         return m + sigma * rng.standard_t(nu, size=np.shape(m))
@@ -70,10 +77,12 @@ class Gamma(Family):
         return alpha * pt.log(alpha) - pt.gammaln(alpha) + (alpha - 1) * pt.log(y) - alpha * (m + y * pt.exp(-m))
 
     def log_cdf(self, y: Tensor, m: Tensor, alpha: Tensor, where: Tensor = True) -> Tensor:
-        return log_tail(pt.gammainc, (alpha,), *self._standard(y, m, alpha), where)
+        x, log_density = self._standard(y, m, alpha)
+        return log_tail(pt.gammainc, shapes=(alpha,), x=x, log_density=log_density, where=where)
 
     def log_survival(self, y: Tensor, m: Tensor, alpha: Tensor, where: Tensor = True) -> Tensor:
-        return log_tail(pt.gammaincc, (alpha,), *self._standard(y, m, alpha), where, sign=-1.0)
+        x, log_density = self._standard(y, m, alpha)
+        return log_tail(pt.gammaincc, shapes=(alpha,), x=x, log_density=log_density, where=where, sign=-1.0)
 
     def _standard(self, y: Tensor, m: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
         """y in units of the scale μ / α, and its log-density in those units."""
@@ -106,18 +115,22 @@ class Beta(Family):
     support = "above 0 and below 1 (for values at those ends, use censored() with limits just inside them)"
 
     def log_density(self, y: Tensor, m: Tensor, kappa: Tensor) -> Tensor:
-        a, b = kappa * pt.sigmoid(m), kappa * pt.sigmoid(-m)
+        a = kappa * pt.sigmoid(m)
+        b = kappa * pt.sigmoid(-m)
         return pt.gammaln(kappa) - pt.gammaln(a) - pt.gammaln(b) + (a - 1) * pt.log(y) + (b - 1) * pt.log1p(-y)
 
     def log_cdf(self, y: Tensor, m: Tensor, kappa: Tensor, where: Tensor = True) -> Tensor:
-        shapes = kappa * pt.sigmoid(m), kappa * pt.sigmoid(-m)
-        return log_tail(pt.betainc, shapes, y, self.log_density(y, m, kappa), where)
+        a = kappa * pt.sigmoid(m)
+        b = kappa * pt.sigmoid(-m)
+        return log_tail(pt.betainc, shapes=(a, b), x=y, log_density=self.log_density(y, m, kappa), where=where)
 
     def log_survival(self, y: Tensor, m: Tensor, kappa: Tensor, where: Tensor = True) -> Tensor:
-        return self.log_cdf(1 - y, -m, kappa, where)
+        """1 − y is beta too, with the mean expit(−m)."""
+        return self.log_cdf(1 - y, -m, kappa, where=where)
 
     def random(self, rng: np.random.Generator, m: Array, kappa: Array) -> Array:
-        return np.clip(rng.beta(kappa * special.expit(m), kappa * special.expit(-m)), 1e-300, 1 - 2**-53)
+        y = rng.beta(kappa * special.expit(m), kappa * special.expit(-m))
+        return np.clip(y, TINY, _NEARLY_ONE)
 
     def link(self, y: Array) -> Array:
         return special.logit(y)

@@ -5,7 +5,13 @@ import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.families.base import Family, exp
+from ltrc_pp.models.families.base import Family, exp, zero_unless
+from ltrc_pp.models.parameters.transforms import TINY
+
+# The cap on the log mean of a Poisson draw, since NumPy refuses a mean beyond the range of its integers.
+_LARGEST_LOG_MEAN = 40
+# The same for a negative binomial draw, whose mean is first multiplied by a gamma draw.
+_LARGEST_MIXED_LOG_MEAN = 30
 
 
 class _Count(Family):
@@ -30,7 +36,7 @@ class Poisson(_Count):
         return y * m - pt.exp(m) - pt.gammaln(y + 1)
 
     def random(self, rng: np.random.Generator, m: Array) -> Array:
-        return rng.poisson(np.exp(np.minimum(m, 40))).astype(float)
+        return rng.poisson(np.exp(np.minimum(m, _LARGEST_LOG_MEAN))).astype(float)
 
     def variance(self, m: Array) -> Array:
         return np.exp(m)
@@ -48,7 +54,8 @@ class NegativeBinomial(_Count):
         )
 
     def random(self, rng: np.random.Generator, m: Array, alpha: Array) -> Array:
-        return rng.poisson(rng.gamma(alpha, np.exp(np.minimum(m, 30)) / alpha)).astype(float)
+        mean = np.exp(np.minimum(m, _LARGEST_MIXED_LOG_MEAN))
+        return rng.poisson(rng.gamma(alpha, mean / alpha)).astype(float)
 
     def variance(self, m: Array, alpha: Array) -> Array:
         return np.exp(m) + np.exp(2 * m) / alpha
@@ -64,7 +71,7 @@ class ZeroInflatedPoisson(_Count):
         return _inflated(y, Poisson().log_density(y, m), psi)
 
     def random(self, rng: np.random.Generator, m: Array, psi: Array) -> Array:
-        return Poisson().random(rng, m) * (rng.random(np.shape(m)) < psi)
+        return zero_unless(rng, Poisson().random(rng, m), chance=psi)
 
     def mean(self, m: Array, psi: Array) -> Array:  # type: ignore[override]
         return psi * exp(m)
@@ -83,7 +90,7 @@ class ZeroInflatedNegativeBinomial(_Count):
         return _inflated(y, NegativeBinomial().log_density(y, m, alpha), psi)
 
     def random(self, rng: np.random.Generator, m: Array, psi: Array, alpha: Array) -> Array:
-        return NegativeBinomial().random(rng, m, alpha) * (rng.random(np.shape(m)) < psi)
+        return zero_unless(rng, NegativeBinomial().random(rng, m, alpha), chance=psi)
 
     def mean(self, m: Array, psi: Array) -> Array:  # type: ignore[override]
         return psi * exp(m)
@@ -93,5 +100,6 @@ class ZeroInflatedNegativeBinomial(_Count):
 
 
 def _inflated(y: Tensor, log_chance: Tensor, psi: Tensor) -> Tensor:
-    zero = pt.log(1 - psi + psi * pt.exp(log_chance) + 1e-300)
+    """The log of ψ·P(y) for y above 0, and of 1 − ψ + ψ·P(0) at 0."""
+    zero = pt.log(1 - psi + psi * pt.exp(log_chance) + TINY)
     return pt.switch(y > 0, pt.log(psi) + log_chance, zero)

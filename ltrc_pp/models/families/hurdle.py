@@ -5,8 +5,9 @@ import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.families.base import Family, exp
+from ltrc_pp.models.families.base import Family, exp, zero_unless
 from ltrc_pp.models.families.continuous import Gamma, Gaussian
+from ltrc_pp.models.parameters.transforms import TINY
 
 
 class _Hurdle(Family):
@@ -15,8 +16,11 @@ class _Hurdle(Family):
     _needs_error = False  # the zeros say nothing of m, and so cannot lie on it
 
     def link(self, y: Array) -> Array:
-        logs = np.log(np.where(y > 0, y, 1.0))
-        return np.where(y > 0, logs, logs[y > 0].mean() if (y > 0).any() else 0.0)
+        """log y. A zero says nothing of m, so it is given the mean of the others."""
+        is_positive = y > 0
+        logs = np.log(np.where(is_positive, y, 1.0))
+        typical = logs[is_positive].mean() if is_positive.any() else 0.0
+        return np.where(is_positive, logs, typical)
 
     def allows(self, y: Array) -> Array:
         return y >= 0
@@ -28,10 +32,11 @@ class HurdleGamma(_Hurdle):
     _built_in_as = "hurdle_gamma"
 
     def log_density(self, y: Tensor, m: Tensor, psi: Tensor, alpha: Tensor) -> Tensor:
-        return _two_parts(y, Gamma().log_density(pt.switch(y > 0, y, 1.0), m, alpha), psi)
+        positive_y = pt.switch(y > 0, y, 1.0)
+        return _two_parts(y, Gamma().log_density(positive_y, m, alpha), psi)
 
     def random(self, rng: np.random.Generator, m: Array, psi: Array, alpha: Array) -> Array:
-        return Gamma().random(rng, m, alpha) * (rng.random(np.shape(m)) < psi)
+        return zero_unless(rng, Gamma().random(rng, m, alpha), chance=psi)
 
     def mean(self, m: Array, psi: Array) -> Array:  # type: ignore[override]
         return psi * exp(m)
@@ -53,7 +58,7 @@ class HurdleLogNormal(_Hurdle):
         return _two_parts(y, Gaussian().log_density(log_y, m, sigma) - log_y, psi)
 
     def random(self, rng: np.random.Generator, m: Array, psi: Array, sigma: Array) -> Array:
-        return rng.lognormal(m, sigma) * (rng.random(np.shape(m)) < psi)
+        return zero_unless(rng, rng.lognormal(m, sigma), chance=psi)
 
     def mean(self, m: Array, psi: Array, sigma: Array) -> Array:  # type: ignore[override]
         return psi * exp(m + sigma**2 / 2)
@@ -63,4 +68,7 @@ class HurdleLogNormal(_Hurdle):
 
 
 def _two_parts(y: Tensor, log_density: Tensor, psi: Tensor) -> Tensor:
-    return pt.log(pt.switch(y > 0, psi, 1 - psi) + 1e-300) + (y > 0) * log_density
+    """log ψ + the log-density for y above 0, and log(1 − ψ) at 0."""
+    chance_of_part = pt.switch(y > 0, psi, 1 - psi)
+    is_positive = y > 0
+    return pt.log(chance_of_part + TINY) + is_positive * log_density

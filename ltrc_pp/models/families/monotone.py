@@ -1,7 +1,8 @@
 """A Gaussian family behind an estimated link: H(y) is normal about m."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,15 @@ from ltrc_pp.formulas.nodes import PiecewisePolynomial
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.families.base import Family
 from ltrc_pp.models.families.continuous import Gaussian
-from ltrc_pp.models.parameters.transforms import ops_for
-from ltrc_pp.models.polynomials import piecewise_at
+from ltrc_pp.models.parameters.transforms import TINY, ops_for
+from ltrc_pp.models.polynomials import piecewise_at, piecewise_slope
 
-_TABLE = 2001  # values of y, among which H is inverted
+# The number of values of y among which H is inverted.
+_TABLE_SIZE = 2001
+# The fewest Gauss-Legendre nodes between two knots, for a moment. Two more are taken for each σ by which H rises there,
+_LEAST_NODES = 4
+# up to this number.
+_MOST_NODES = 200
 
 
 class Monotone(Family):
@@ -39,27 +45,43 @@ class Monotone(Family):
 
     @property
     def straight(self) -> Array:
-        """The coefficients between, for which H(y) = y."""
-        return np.convolve(np.pad(self.knots, 2, mode="edge"), np.ones(3) / 3, "valid")[1:-1]
+        """The coefficients between, for which H(y) = y: the means of three knots in a row."""
+        padded = np.pad(self.knots, 2, mode="edge")
+        return np.convolve(padded, np.ones(3) / 3, mode="valid")[1:-1]
 
-    def transformed(self, y: Any, link: Sequence[Any], derivative: bool = False) -> Any:
-        """H(y) or its derivative, of arrays or of tensors."""
-        (low, *_, high), ops = self.knots, ops_for(y)
-        coefs, beyond = [np.float64(low), *link, np.float64(high)], y - ops.clip(y, np.float64(low), np.float64(high))
-        total = 1.0 * (ops.abs(beyond) > 0) if derivative else np.float64(low) + beyond
-        for before, after, step in zip(coefs, coefs[1:], _steps(self.knots)):
-            total = total + (after - before) * piecewise_at(step, y, derivative)
+    def transformed(self, y: Any, link: Sequence[Any]) -> Any:
+        """H(y), of arrays or of tensors."""
+        total = np.float64(self.knots[0]) + self._beyond_knots(y)
+        for rise, spline in zip(self._rises(link), _i_splines(self.knots)):
+            total = total + rise * piecewise_at(spline, y)
         return total
+
+    def slope(self, y: Any, link: Sequence[Any]) -> Any:
+        """H′(y), which is 1 beyond the knots."""
+        is_beyond = ops_for(y).abs(self._beyond_knots(y)) > 0
+        total = 1.0 * is_beyond
+        for rise, spline in zip(self._rises(link), _i_splines(self.knots)):
+            total = total + rise * piecewise_slope(spline, y)
+        return total
+
+    def _beyond_knots(self, y: Any) -> Any:
+        """How far y is above the last knot, or as a negative number below the first."""
+        return y - ops_for(y).clip(y, np.float64(self.knots[0]), np.float64(self.knots[-1]))
+
+    def _rises(self, link: Sequence[Any]) -> list[Any]:
+        """The rise from each of the spline's coefficients to the next."""
+        coefs = [np.float64(self.knots[0]), *link, np.float64(self.knots[-1])]
+        return [after - before for before, after in pairwise(coefs)]
 
     def untransformed(self, normal: Array, link: Sequence[float]) -> Array:
         """The y within the knots at which H(y) has some values."""
-        table = np.linspace(self.knots[0], self.knots[-1], _TABLE)
+        table = np.linspace(self.knots[0], self.knots[-1], _TABLE_SIZE)
         return np.interp(normal, self.transformed(table, link), table)
 
     def normalized(self, y: Tensor, link: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """H(y), and the logarithm of its derivative."""
         y = pt.as_tensor(y)
-        return self.transformed(y, link), pt.log(pt.maximum(self.transformed(y, link, derivative=True), 1e-300))
+        return self.transformed(y, link), pt.log(pt.maximum(self.slope(y, link), TINY))
 
     def log_density(self, y: Tensor, m: Tensor, sigma: Tensor, link: Sequence[Tensor]) -> Tensor:
         normal, log_jacobian = self.normalized(y, link)
@@ -72,34 +94,45 @@ class Monotone(Family):
         return Gaussian().log_survival(self.transformed(pt.as_tensor(y), link), m, sigma)
 
     def random(self, rng: np.random.Generator, m: Array, sigma: Array, link: Sequence[Any]) -> Array:
-        return self.untransformed(rng.normal(m, sigma), [np.ravel(each)[0] for each in link])
+        coefs = [np.ravel(coef)[0] for coef in link]  # PyMC broadcasts each of them
+        return self.untransformed(rng.normal(m, sigma), coefs)
 
     def mean(self, m: Array, sigma: Array, link: Sequence[float]) -> Array:  # type: ignore[override]
         return self.knots[0] + self._moment(1, m, sigma, link)
 
     def variance(self, m: Array, sigma: Array, link: Sequence[float]) -> Array:
-        return np.maximum(self._moment(2, m, sigma, link) - self._moment(1, m, sigma, link) ** 2, 0)
+        first = self._moment(1, m, sigma, link)
+        second = self._moment(2, m, sigma, link)
+        return np.maximum(second - first**2, 0)
 
     def _moment(self, power: int, m: Array, sigma: Array, link: Sequence[float]) -> Array:
-        """A moment about the first knot, as an integral over y of the chance of a value above it."""
-        total, ends = (
-            np.zeros(np.broadcast_shapes(np.shape(m), np.shape(sigma))),
-            self.transformed(np.array(self.knots), link),
-        )
-        for low, high, rise in zip(self.knots, self.knots[1:], np.diff(ends)):
-            nodes, weights = legendre.leggauss(int(np.clip(4 + 2 * rise / np.min(sigma, initial=np.inf), 4, 200)))
+        """E (y − k)^power about the first knot k: ∫ power·(y − k)^(power − 1)·Φ((m − H(y)) / σ) dy over the knots."""
+        total = np.zeros(np.broadcast_shapes(np.shape(m), np.shape(sigma)))
+        least_sigma = np.min(sigma, initial=np.inf)
+        rises = np.diff(self.transformed(np.array(self.knots), link))
+        for (low, high), rise in zip(pairwise(self.knots), rises):
+            count = int(np.clip(_LEAST_NODES + 2 * rise / least_sigma, _LEAST_NODES, _MOST_NODES))
+            nodes, weights = legendre.leggauss(count)
             y = low + (high - low) * (nodes + 1) / 2
-            for normal, weight in zip(
-                self.transformed(y, link), weights * (high - low) / 2 * (y - self.knots[0]) ** (power - 1)
-            ):
+            weights = weights * (high - low) / 2 * (y - self.knots[0]) ** (power - 1)
+            for normal, weight in zip(self.transformed(y, link), weights):
                 total += power * weight * special.ndtr((m - normal) / sigma)
         return total
 
 
 @lru_cache
-def _steps(knots: tuple[float, ...]) -> list[PiecewisePolynomial]:
-    """The I-splines: for each rise between two coefficients, the sum of the later B-splines, which is flat beyond."""
-    edges, count = np.pad(knots, 3, mode="edge"), len(knots) + 2
-    splines = (BSpline(edges, 1.0 * (np.arange(count) >= first), 3) for first in range(1, count))
-    found = (piecewise(lambda y, own=own: own(np.clip(y, knots[0], knots[-1])), np.array(knots)) for own in splines)
-    return [each for each in found if each is not None]
+def _i_splines(knots: tuple[float, ...]) -> list[PiecewisePolynomial]:
+    """For each rise between two coefficients, the sum of the later B-splines. It goes from 0 to 1 within the knots."""
+    edges = np.pad(knots, 3, mode="edge")
+    count = len(knots) + 2
+
+    def flat_beyond(spline: BSpline, y: Array) -> Array:
+        return spline(np.clip(y, knots[0], knots[-1]))
+
+    polynomials = []
+    for first in range(1, count):
+        coefs = np.where(np.arange(count) >= first, 1.0, 0.0)
+        polynomial = piecewise(partial(flat_beyond, BSpline(edges, coefs, k=3)), np.array(knots))
+        if polynomial is not None:
+            polynomials.append(polynomial)
+    return polynomials

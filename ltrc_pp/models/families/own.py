@@ -20,7 +20,8 @@ from ltrc_pp.models.families.base import Family, arguments_of, with_what_it_name
 from ltrc_pp.models.families.density_checks import has_impossible_points, has_mean_m, is_ever_possible
 from ltrc_pp.models.parameters.transforms import ops_for
 
-TAILS = {"lower": "log_cdf", "upper": "log_survival"}  # the method that a measurement at each limit needs
+# The method that a measurement at each limit needs.
+TAILS = {"lower": "log_cdf", "upper": "log_survival"}
 
 
 class NoMeanError(FormulaError, NotImplementedError):
@@ -48,14 +49,19 @@ class LogChance:
 
 
 class OwnFamily(PickledByValue, Family):
-    """Its PyTensor methods are traced, and its NumPy ones are those of a frozen copy."""
+    """A user's family. Its PyTensor methods are traced, and its NumPy ones are those of a frozen copy."""
 
     def __init__(self, family: Family) -> None:
         self._density = LogChance(family.log_density, arguments_of(family))
         self._copy = frozen(family)
         self._tails: dict[str, LogChance] = {}
-        vars(self).update({name: getattr(self._copy, name) for name in ("unbounded", "probabilities", "columns")})
-        vars(self).update(support=family.support)
+        # `Family` has these as attributes of its class, and here they differ from one instance to the next.
+        vars(self).update(
+            unbounded=self._copy.unbounded,
+            probabilities=self._copy.probabilities,
+            columns=self._copy.columns,
+            support=family.support,
+        )
 
     @property
     def name(self) -> str:
@@ -77,11 +83,13 @@ class OwnFamily(PickledByValue, Family):
     def count_impossible(self, y: Array, m: Array, arguments: Mapping[str, Any]) -> int:
         """How many measurements have no density at these values of m and of the arguments."""
         probes = np.array(np.broadcast_arrays(y, m, *self._in_order(arguments)))
-        return int(np.sum(~(self._density.traced.probed().at(probes) > IMPOSSIBLE)))
+        is_possible = self._density.traced.probed().at(probes) > IMPOSSIBLE
+        return int(np.count_nonzero(~is_possible))
 
     def defines(self, method: str) -> bool:
         """Whether the user has written one of the optional methods."""
-        return getattr(getattr(self._copy, method), "__func__", None) is not getattr(Family, method)
+        bound = getattr(self._copy, method)
+        return getattr(bound, "__func__", None) is not getattr(Family, method)
 
     @property
     def _has_tails(self) -> bool:
@@ -103,6 +111,7 @@ class OwnFamily(PickledByValue, Family):
         return with_what_it_names(self._copy.link, y, columns)
 
     def allows(self, y: Array, **columns: Array) -> Array:
+        """Those that the user's `allows` accepts. If it accepts all, those that the density gives some chance."""
         allowed = np.array(with_what_it_names(self._copy.allows, y, columns), dtype=bool)
         if not allowed.all():
             return allowed
@@ -144,7 +153,10 @@ class OwnFamily(PickledByValue, Family):
 
     def traces(self, limits: tuple[str, ...]) -> dict[str, Traced]:
         """The methods that the likelihood of a marker with these limits is computed from, by name."""
-        return {"log_density": self._density.traced} | {TAILS[limit]: self._tail(limit).traced for limit in limits}
+        traces = {"log_density": self._density.traced}
+        for limit in limits:
+            traces[TAILS[limit]] = self._tail(limit).traced
+        return traces
 
     def probed_moments(self) -> dict[str, Probed]:
         """Any `mean` and `variance`, as functions of m and all the arguments."""
@@ -159,10 +171,12 @@ class OwnFamily(PickledByValue, Family):
 
     @cached_property
     def _has_mean_m(self) -> bool:
-        return has_mean_m(self._density.traced.probed(), [name in self.probabilities for name in self._argument_names])
+        is_probability = [name in self.probabilities for name in self._argument_names]
+        return has_mean_m(self._density.traced.probed(), is_probability)
 
     @property
     def _mean_arguments(self) -> tuple[str, ...]:
+        """The family's arguments that the user's `mean` names."""
         return tuple(name for name in inspect.signature(self._copy.mean).parameters if name in self._argument_names)
 
     def _tail(self, limit: str) -> LogChance:

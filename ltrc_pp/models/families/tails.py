@@ -7,16 +7,26 @@ import pytensor.tensor as pt
 
 from ltrc_pp.graph.operations import Tensor
 
-_FAR = -30.0  # standard deviations, beyond which erfc would soon underflow
-_TINY = 1e-290
-_STEP = 1e-4
+# The z below which erfc would soon underflow.
+_FAR = -30.0
+# A tail's chance is taken to have underflowed near this.
+_LEAST_CHANCE = 1e-290
+# The cap on the logarithm of density / tail, so that it does not overflow.
+_LARGEST_LOG_SLOPE = 300.0
+# The step of a central difference in a shape, as a share of the shape or of its square root, whichever is less.
+_SHAPE_STEP = 1e-4
+# A value is held constant by rounding it down to a multiple of 2 to the minus this power,
+_HELD_BITS = 500
+# after it is clipped to this size, so that scaling it does not overflow.
+_LARGEST_HELD = 1e150
 
 
 def log_normal_cdf(z: Tensor) -> Tensor:
-    """log Φ(z), which far out follows its asymptotic series."""
+    """log Φ(z). Far out it follows the asymptotic series −z²/2 − log(−z) − 1/z², from where erfc leaves off."""
+    near = pt.maximum(z, _FAR)
     far = pt.minimum(z, _FAR)
-    beyond = (_FAR**2 - far * far) / 2 - pt.log(far / _FAR) + 1 / _FAR**2 - 1 / (far * far)
-    return pt.log(pt.erfc(pt.maximum(z, _FAR) * -np.sqrt(0.5)) / 2) + beyond
+    fall_beyond = (_FAR**2 - far * far) / 2 - pt.log(far / _FAR) + 1 / _FAR**2 - 1 / (far * far)
+    return pt.log(pt.erfc(near * -np.sqrt(0.5)) / 2) + fall_beyond
 
 
 def log_tail(
@@ -34,23 +44,32 @@ def log_tail(
     in the shapes are central differences. Where the tail underflows, the density takes its place. Outside
     `where` the result is not needed, and the tail is given a NaN, which it returns at once.
     """
-    fixed, at = [_held(pt.as_tensor(each, dtype="float64")) for each in shapes], _held(x)
+    held_shapes = [_held(pt.as_tensor(shape, dtype="float64")) for shape in shapes]
+    held_x = _held(x)
 
-    def logarithm(*own: Tensor) -> Tensor:
-        chance = tail(*own, pt.switch(where, at, np.nan))
-        return pt.log(pt.maximum(pt.switch(where, chance, 1.0), _TINY))
+    def log_chance(shapes: list[Tensor]) -> Tensor:
+        chance = tail(*shapes, pt.switch(where, held_x, np.nan))
+        return pt.log(pt.maximum(pt.switch(where, chance, 1.0), _LEAST_CHANCE))
 
-    value = logarithm(*fixed)
-    slope = sign * pt.exp(pt.minimum(_held(log_density) - value, 300.0))
-    total = value + (x - at) * slope
-    for place, (shape, own) in enumerate(zip(shapes, fixed)):
+    def slope_in_shape(place: int) -> Tensor:
+        shape = held_shapes[place]
+        before = held_shapes[:place]
+        after = held_shapes[place + 1 :]
+        step = _SHAPE_STEP * pt.minimum(shape, pt.sqrt(shape))
+        up, down = (log_chance([*before, shape + side * step, *after]) for side in (1, -1))
+        return (up - down) / (2 * step)
+
+    value = log_chance(held_shapes)
+    slope_in_x = sign * pt.exp(pt.minimum(_held(log_density) - value, _LARGEST_LOG_SLOPE))
+    total = value + (x - held_x) * slope_in_x
+    for place, shape in enumerate(shapes):
         if not isinstance(shape, float):
-            step = _STEP * pt.minimum(own, pt.sqrt(own))
-            up, down = (logarithm(*fixed[:place], own + side * step, *fixed[place + 1 :]) for side in (1, -1))
-            total += (shape - own) * ((up - down) / (2 * step))
-    return pt.switch(value > np.log(_TINY) + 1, total, pt.minimum(log_density, np.log(_TINY)))
+            total += (shape - held_shapes[place]) * slope_in_shape(place)
+    floor = np.log(_LEAST_CHANCE)
+    return pt.switch(value > floor + 1, total, pt.minimum(log_density, floor))
 
 
 def _held(x: Tensor) -> Tensor:
     """x with a derivative of zero. PyMC rewrites `disconnected_grad` away, but not rounding to far below x's digits."""
-    return pt.floor(pt.clip(x, -1e150, 1e150) * 2.0**500) * 2.0**-500
+    clipped = pt.clip(x, -_LARGEST_HELD, _LARGEST_HELD)
+    return pt.floor(clipped * 2.0**_HELD_BITS) * 2.0**-_HELD_BITS

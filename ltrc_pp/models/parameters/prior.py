@@ -13,10 +13,15 @@ class Prior(NamedTuple):
     parameters: Mapping[str, Any]
 
     def __repr__(self) -> str:
-        return f"{self.distribution}({', '.join(f'{name}={_show(value)}' for name, value in self.parameters.items())})"
+        arguments = ", ".join(f"{name}={_show(value)}" for name, value in self.parameters.items())
+        return f"{self.distribution}({arguments})"
 
 
 def _show(value: Any) -> str:
+    """Text as it is, and a number or nested lists of them to three digits."""
     if isinstance(value, str):
         return value
-    return f"[{', '.join(map(_show, value))}]" if np.ndim(value) else f"{value:.3g}"
+    if np.ndim(value) == 0:
+        return f"{value:.3g}"
+    entries = ", ".join(_show(entry) for entry in value)
+    return f"[{entries}]"

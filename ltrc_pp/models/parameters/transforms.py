@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,14 +15,19 @@ from ltrc_pp.errors import FormulaError
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.parameters.prior import Prior
 
+# A floor for what is divided by, or has its logarithm taken.
+TINY = 1e-300
+# The SD of a default prior, in changes that would matter.
+_PRIOR_WIDTH = 2.5
+
 
 @dataclass(frozen=True)
 class Transform:
     """A value that may be any number. Methods take arrays or tensors, with a vector's entries on the first axis."""
 
     name: ClassVar[str] = "unbounded"
-    scale: ClassVar[str] = "its own scale"
-    rule: ClassVar[str] = "finite"
+    scale: ClassVar[str] = "its own scale"  # on which θ holds it, in words
+    rule: ClassVar[str] = "finite"  # what a value must be, in words
     widest: ClassVar[float] = np.inf  # the longest step in θ that an optimizer should count as one unit
 
     def values(self, entries: Any) -> Any:
@@ -48,7 +52,7 @@ class Transform:
         return isinstance(default, Real) and bool(self.allows(np.array(default, float)))
 
     def limits(self, estimate: Array, reach: Array) -> Array:
-        """The limits of a Wald interval that is symmetric on this scale. Without it they are estimate + reach."""
+        """The limits of a Wald interval that is symmetric on this scale. `reach` is ± a quantile times the error."""
         return estimate + reach
 
     def unit(self, spread: float) -> float:
@@ -57,13 +61,16 @@ class Transform:
 
     def default_prior(self, entry: float, spread: float) -> Prior:
         """A weak prior about a starting value."""
-        return Prior("Normal", {"mu": entry, "sigma": 2.5 * spread})
+        return Prior("Normal", {"mu": entry, "sigma": _PRIOR_WIDTH * spread})
 
 
 class Positive(Transform):
     """θ holds the logarithm."""
 
-    name, scale, rule, widest = "positive", "log scale", "positive", 3.0
+    name = "positive"
+    scale = "log scale"
+    rule = "positive"
+    widest = 3.0
 
     def values(self, entries: Any) -> Any:
         return ops_for(entries).exp(entries)
@@ -81,19 +88,25 @@ class Positive(Transform):
         return 1.0
 
     def default_prior(self, entry: float, spread: float) -> Prior:
-        return Prior("LogNormal", {"mu": entry, "sigma": 2.5})
+        return Prior("LogNormal", {"mu": entry, "sigma": _PRIOR_WIDTH})
 
 
 class Probability(Transform):
     """θ holds the logit."""
 
-    name, scale, rule, widest = "probability", "logit scale", "between 0 and 1", 3.0
+    name = "probability"
+    scale = "logit scale"
+    rule = "between 0 and 1"
+    widest = 3.0
 
     def values(self, entries: Any) -> Any:
-        return (pt.sigmoid if ops_for(entries) is pt else special.expit)(entries)
+        if ops_for(entries) is pt:
+            return pt.sigmoid(entries)
+        return special.expit(entries)
 
     def entries(self, values: Any) -> Any:
-        return ops_for(values).log(values) - ops_for(values).log(1 - values)
+        ops = ops_for(values)
+        return ops.log(values) - ops.log(1 - values)
 
     def log_jacobian(self, entries: Tensor) -> Tensor:
         return -(pt.softplus(entries) + pt.softplus(-entries)).sum()
@@ -115,7 +128,8 @@ class Ordered(Transform):
 
     def values(self, entries: Any) -> Any:
         ops = ops_for(entries)
-        return ops.cumsum(ops.concatenate([entries[:1], ops.exp(entries[1:])]), axis=0)
+        first_and_rises = ops.concatenate([entries[:1], ops.exp(entries[1:])])
+        return ops.cumsum(first_and_rises, axis=0)
 
     def entries(self, values: Any) -> Any:
         ops = ops_for(values)
@@ -145,7 +159,10 @@ class Correlation(Transform):
         return np.tanh(np.arctanh(estimate) + reach / (1 - estimate**2))
 
 
-UNBOUNDED, POSITIVE, PROBABILITY, ORDERED = Transform(), Positive(), Probability(), Ordered()
+UNBOUNDED = Transform()
+POSITIVE = Positive()
+PROBABILITY = Probability()
+ORDERED = Ordered()
 
 
 class Parameter(NamedTuple):
@@ -163,9 +180,11 @@ class Parameter(NamedTuple):
 
 def parameter_of(owner: Any, name: str) -> Parameter:
     """A parameter of a user's class, which is positive unless the class lists it as something else."""
-    return Parameter(
-        name, UNBOUNDED if name in owner.unbounded else PROBABILITY if name in owner.probabilities else POSITIVE
-    )
+    if name in owner.unbounded:
+        return Parameter(name, UNBOUNDED)
+    if name in owner.probabilities:
+        return Parameter(name, PROBABILITY)
+    return Parameter(name, POSITIVE)
 
 
 def arguments_after(method: Callable[..., Any], skipped: int) -> tuple[str, ...]:
@@ -175,26 +194,30 @@ def arguments_after(method: Callable[..., Any], skipped: int) -> tuple[str, ...]
 
 def first_entries(method: Callable[..., Any], parameters: Sequence[Parameter]) -> dict[str, float]:
     """The entries of θ for those of a method's arguments that have defaults."""
-    arguments, found = inspect.signature(method).parameters, {}
+    arguments = inspect.signature(method).parameters
+    entries = {}
     for name, transform, _ in parameters:
-        if (default := arguments[name].default) is inspect.Parameter.empty:
+        default = arguments[name].default
+        if default is inspect.Parameter.empty:
             continue
         if not transform.allows_start(default):
             raise FormulaError(
                 f"The default of `{name}` in {method.__qualname__} must be one number, "
                 f"and {transform.rule}, not {default!r}."
             )
-        found[name] = float(transform.entries(default))
-    return found
+        entries[name] = float(transform.entries(default))
+    return entries
 
 
 def split(parameters: Sequence[Parameter], entries: Any) -> list[tuple[Parameter, Any]]:
     """Each parameter with its share of some entries of θ, which may be a tensor."""
-    starts = accumulate((each.length for each in parameters), initial=0)
-    return [
-        (each, entries[start] if each.size is None else entries[start : start + each.size])
-        for each, start in zip(parameters, starts)
-    ]
+    shares = []
+    start = 0
+    for parameter in parameters:
+        place = start if parameter.size is None else slice(start, start + parameter.size)
+        shares.append((parameter, entries[place]))
+        start += parameter.length
+    return shares
 
 
 def ops_for(value: Any) -> Any:
@@ -204,4 +227,8 @@ def ops_for(value: Any) -> Any:
 
 def parameter_state(parameters: Sequence[Parameter]) -> list[str]:
     """What a file holds of a user's parameters, so that a class with other ones is not taken for theirs."""
-    return [f"{each.name} ({each.transform.rule}{'' if each.size is None else ', per effect'})" for each in parameters]
+    descriptions = []
+    for parameter in parameters:
+        per_effect = "" if parameter.size is None else ", per effect"
+        descriptions.append(f"{parameter.name} ({parameter.transform.rule}{per_effect})")
+    return descriptions
