@@ -13,6 +13,13 @@ from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.own_code import own_functions
 from ltrc_pp.models.structure import Structure
 
+# The sizes of the points at which a function is tried, together and one at a time.
+_PROBE_SIZES = (1, 1, 1, 1, 50, 50)
+# How much those two values may differ, as a share,
+_RELATIVE_ERROR = 1e-6
+# and absolutely.
+_ABSOLUTE_ERROR = 1e-9
+
 
 def check_own_code(structure: Structure, design: Design) -> None:
     """Check a new model's associations, curves, families, baselines and distribution."""
@@ -24,12 +31,8 @@ def check_own_code(structure: Structure, design: Design) -> None:
             if index in structure.read_means:
                 marker.family.require_mean()
     for cause in structure.causes:
-        if isinstance(cause.baseline, Parametric) and cause.baseline.columns_listed:
-            raise FormulaError(
-                f"{cause.baseline.name} lists '{cause.baseline.columns_listed[0]}' in `columns`, but a baseline is a "
-                "function of time alone, and all its other arguments are estimated. Put a known factor of the hazard "
-                f"in the formula, as in offset(log({cause.baseline.columns_listed[0]})), and groups in strata()."
-            )
+        if isinstance(cause.baseline, Parametric):
+            _check_baseline(cause.baseline)
     if isinstance(structure.distribution, OwnDistribution):
         _check_distribution(structure.distribution)
     for label, function in own_functions(structure, design).items():
@@ -58,8 +61,21 @@ def _check_defaults(marker: MarkerModel, family: OwnFamily) -> None:
             )
 
 
+def _check_baseline(baseline: Parametric) -> None:
+    if not baseline.columns_listed:
+        return
+    column = baseline.columns_listed[0]
+    raise FormulaError(
+        f"{baseline.name} lists '{column}' in `columns`, but a baseline is a function of time alone, and all its other "
+        "arguments are estimated. Put a known factor of the hazard in the formula, as in "
+        f"offset(log({column})), and groups in strata()."
+    )
+
+
 def _check_distribution(distribution: OwnDistribution) -> None:
-    if listed := [name for name in distribution.code.names if name in getattr(distribution.own, "columns", ())]:
+    columns = getattr(distribution.code.copy, "columns", ())
+    listed = [name for name in distribution.code.names if name in columns]
+    if listed:
         raise FormulaError(
             f"{distribution.name} lists '{listed[0]}' in `columns`, but all subjects have one distribution of the "
             "random effects, and all its arguments after `u` are estimated. Write a known value into log_density."
@@ -68,11 +84,11 @@ def _check_distribution(distribution: OwnDistribution) -> None:
 
 def _check_elementwise(label: str, function: Probed) -> None:
     """The model calls a function on batches of subjects, times and values of b, whose other members are arbitrary."""
-    probes = scattered(function.arguments, 6) * [1, 1, 1, 1, 50, 50]
+    probes = scattered(function.arguments, len(_PROBE_SIZES)) * _PROBE_SIZES
     together = function.at(probes)
     alone = np.concatenate([function.at(probes[:, [index]]) for index in range(probes.shape[1])])
-    in_both = np.isfinite(together) & np.isfinite(alone)
-    if not np.allclose(together[in_both], alone[in_both], rtol=1e-6, atol=1e-9):
+    is_finite = np.isfinite(together) & np.isfinite(alone)
+    if not np.allclose(together[is_finite], alone[is_finite], rtol=_RELATIVE_ERROR, atol=_ABSOLUTE_ERROR):
         raise FormulaError(
             f"The value of {label} at one point depends on the other points that it is computed with, as with a "
             "mean() or a max() over its argument. It must be elementwise. Compute such a number beforehand."

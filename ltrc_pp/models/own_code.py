@@ -19,17 +19,18 @@ from ltrc_pp.models.families.own import OwnFamily
 from ltrc_pp.models.parameters.transforms import parameter_of, parameter_state
 from ltrc_pp.models.structure import Structure
 
+# The key of a user's distribution among `own_functions`.
 DISTRIBUTION = "the distribution of the random effects"
 
 
 def with_frozen_context(formulas: Formulas) -> Formulas:
     """The formulas with copies of the constants and functions that they name, and without the rest of `context`."""
     written = " ".join(formulas.texts)
-    named = {
-        name: value
-        for name, value in formulas.context.items()
-        if re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", written)
-    }
+    named = {}
+    for name, value in formulas.context.items():
+        whole_word = rf"(?<!\w){re.escape(str(name))}(?!\w)"
+        if re.search(whole_word, written):
+            named[name] = value
     return replace(formulas, context=FrozenValues(frozen(named)))
 
 
@@ -45,10 +46,7 @@ def own_functions(structure: Structure, design: Design) -> dict[str, Probed]:
             functions[f"the curve {name}()"] = curve.traced.probed()
     for marker, formula in zip(structure.markers, design.formulas.markers):
         if isinstance(marker.family, OwnFamily) and marker.is_measured:
-            methods = {name: trace.probed() for name, trace in marker.family.traces(marker.limits).items()}
-            ranges = parameter_state([parameter_of(marker.family, name) for name in arguments_of(marker.family)])
-            methods["log_density"] = replace(methods["log_density"], parameters=ranges)
-            for name, method in (methods | marker.family.probed_moments()).items():
+            for name, method in _methods_of(marker.family, marker.limits).items():
                 functions[f"`{name}` in the family of '{formula.name}'"] = method
     for cause in design.causes:
         if isinstance(cause.form, Parametric):
@@ -59,18 +57,28 @@ def own_functions(structure: Structure, design: Design) -> dict[str, Probed]:
     return functions
 
 
+def _methods_of(family: OwnFamily, limits: tuple[str, ...]) -> dict[str, Probed]:
+    """The user's methods that a marker with these limits uses. The density carries the ranges of the arguments."""
+    methods = {name: trace.probed() for name, trace in family.traces(limits).items()}
+    ranges = parameter_state([parameter_of(family, name) for name in arguments_of(family)])
+    methods["log_density"] = replace(methods["log_density"], parameters=ranges)
+    return methods | family.probed_moments()
+
+
 def own_entries(structure: Structure, design: Design) -> Array:
     """The entries of θ that are parameters of a user's families, curves and baselines."""
     places = structure.places
-    every = np.arange(structure.size)
+    all_entries = np.arange(structure.size)
     has_own_curves = any(curve.has_own_code for curve in structure.curves.values())
-    entries = [every[:0]]
+    entries = [np.empty(0, int)]
     for index, (marker, formula) in enumerate(zip(structure.markers, design.formulas.markers)):
         if isinstance(marker.family, OwnFamily):
-            entries.append(every[places.extras[index] if marker.is_measured else places.coefs[index]])
+            place = places.extras[index] if marker.is_measured else places.coefs[index]
+            entries.append(all_entries[place])
         elif has_own_curves and formula.hidden and formula.parameter:
-            entries.append(every[places.coefs[index]])
+            entries.append(all_entries[places.coefs[index]])
     for cause, place in zip(structure.causes, places.hazards):
         if cause.baseline.has_own_code:
-            entries.append(every[place][cause.terms :])
+            of_baseline = all_entries[place][cause.terms :]
+            entries.append(of_baseline)
     return np.concatenate(entries)

@@ -12,7 +12,7 @@ from ltrc_pp.models.baselines.splines import PenalizedSpline, Spline
 from ltrc_pp.models.baselines.step import TIE_RULES, Step
 
 BASELINES: dict[str, BaselineForm] = {
-    each.name: each for each in (Step(), Spline(), Weibull(), Piecewise(), PenalizedSpline())
+    form.name: form for form in (Step(), Spline(), Weibull(), Piecewise(), PenalizedSpline())
 }
 
 
@@ -29,16 +29,35 @@ def as_form(baseline: Any) -> BaselineForm:
 def read_choices(causes: Sequence[str], baseline: Any, knots: Any, ties: str) -> list[BaselineChoice]:
     """Check `ties`, and `baseline` and `knots`, each of which is one for all causes or a dict by cause."""
     require_choice("ties", ties, TIE_RULES)
-    for argument, given in (("baseline", baseline), ("knots", knots)):
-        if unknown := [str(name) for name in given if name not in causes] if isinstance(given, Mapping) else []:
-            raise ValueError(f"`{argument}` names the unknown cause '{unknown[0]}'. {closest(unknown[0], causes)}")
+    _require_known_causes("baseline", baseline, causes)
+    _require_known_causes("knots", knots, causes)
     if isinstance(baseline, Mapping):
-        forms = {name: as_form(baseline.get(name, "step")) for name in causes}
+        forms = {cause: as_form(baseline.get(cause, "step")) for cause in causes}
     else:
         forms = dict.fromkeys(causes, as_form(baseline))
+    knots_by_cause = _knots_by_cause(knots, forms)
+    return [
+        BaselineChoice(form.with_ties(ties), read_knots(knots_by_cause.get(cause))) for cause, form in forms.items()
+    ]
+
+
+def _require_known_causes(argument: str, given: Any, causes: Sequence[str]) -> None:
+    if not isinstance(given, Mapping):
+        return
+    for name in given:
+        if name not in causes:
+            raise ValueError(f"`{argument}` names the unknown cause '{name}'. {closest(str(name), causes)}")
+
+
+def _knots_by_cause(knots: Any, forms: Mapping[str, BaselineForm]) -> Mapping[str, Any]:
+    """`knots` as a dict. One value is for all the baselines that take knots, and is refused if none does."""
     if not isinstance(knots, Mapping):
-        knots = dict.fromkeys([name for name in causes if forms[name].takes_knots] or causes, knots)
-    if without := [forms[name].name for name, own in knots.items() if own is not None and not forms[name].takes_knots]:
-        others = sorted(name for name, form in BASELINES.items() if form.takes_knots)
-        raise ValueError(f"A {without[0]} baseline has no `knots`. Those that do are {some(map(repr, others))}.")
-    return [BaselineChoice(form.with_ties(ties), read_knots(knots.get(name))) for name, form in forms.items()]
+        with_knots = [cause for cause, form in forms.items() if form.takes_knots]
+        knots = dict.fromkeys(with_knots or forms, knots)
+    for cause, given in knots.items():
+        if given is not None and not forms[cause].takes_knots:
+            others = sorted(name for name, form in BASELINES.items() if form.takes_knots)
+            raise ValueError(
+                f"A {forms[cause].name} baseline has no `knots`. Those that do are {some(map(repr, others))}."
+            )
+    return knots

@@ -14,6 +14,15 @@ from ltrc_pp.errors import DataError, some
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.trajectory import combine
 
+# By default a piecewise baseline has an inner knot for every so many distinct event times,
+_TIMES_PER_KNOT = 10
+# and no more than this number of them.
+_MOST_KNOTS = 6
+# The fewest significant digits in the label of a piece.
+_LEAST_DIGITS = 5
+# The significant digits that tell any two floats apart.
+_MOST_DIGITS = 17
+
 
 class LogLinear(BaselineForm):
     """log λ(t) is `columns` times the coefficients."""
@@ -50,16 +59,21 @@ class Weibull(LogLinear):
         return np.array([log_rate, 0.0])
 
     def columns(self, time: Array) -> Array:
-        return np.column_stack([np.ones(len(time)), np.log(np.maximum(time - self.origin, np.finfo(float).tiny))])
+        since_origin = np.maximum(time - self.origin, np.finfo(float).tiny)
+        return np.column_stack([np.ones(len(time)), np.log(since_origin)])
 
     def time_power(self, parts: int) -> float:
         return singular_power(parts)
 
     def cumulative(self, entries: Array, jumps: Jumps, start: float, times: Array) -> Array:
-        start, times, shape = max(start - self.origin, 0.0), times - self.origin, 1 + entries[1]
+        """Λ(t) − Λ(start), where Λ(t) = exp(a)·t^shape / shape."""
+        shape = 1 + entries[1]
+        first = max(start - self.origin, 0.0)
+        last = np.maximum(times - self.origin, first)
         with np.errstate(divide="ignore"):
-            last, first = (np.exp(entries[0] + shape * np.log(np.maximum(own, start))) for own in (times, start))
-        return (last - first) / shape
+            at_first = np.exp(entries[0] + shape * np.log(first))
+            at_last = np.exp(entries[0] + shape * np.log(last))
+        return (at_last - at_first) / shape
 
 
 @dataclass(frozen=True)
@@ -90,12 +104,15 @@ class WithKnots(LogLinear):
 
     def _placed(self, evidence: Evidence, chosen: int | Array, last: float) -> tuple[float, ...]:
         """All knots up to `last`, from the inner ones or their number."""
-        first, distinct = evidence.first, evidence.distinct
+        first = evidence.first
+        distinct = evidence.distinct
         if isinstance(chosen, np.ndarray):
             inner = snap(chosen, np.concatenate([distinct.earliest, distinct.latest, [first, last]]))
         else:
-            inner = self._spread(distinct, np.linspace(0, 1, chosen + 2)[1:-1], last)
-        return (first, *inner[(inner > first) & (inner < last)].tolist(), last)
+            shares = np.linspace(0, 1, chosen + 2)[1:-1]
+            inner = self._spread(distinct, shares, last)
+        inner = inner[(inner > first) & (inner < last)]
+        return (first, *inner.tolist(), last)
 
     def _spread(self, distinct: Evidence, shares: Array, last: float) -> Array:
         """Inner knots at these shares of the events."""
@@ -111,8 +128,13 @@ class Piecewise(WithKnots):
     def fitted_to(self, evidence: Evidence, knots: Knots) -> Self:
         evidence.require_events(1, self.name)
         distinct = evidence.distinct
-        pieces = replace(self, knots=self._knots(evidence, knots, min(len(distinct.latest) // 10, 6), evidence.last))
-        if empty := [label for label, ends in zip(pieces.labels, pairwise(pieces.knots)) if not distinct.any_in(*ends)]:
+        usual = min(len(distinct.latest) // _TIMES_PER_KNOT, _MOST_KNOTS)
+        pieces = replace(self, knots=self._knots(evidence, knots, usual, evidence.last))
+        empty = []
+        for label, (start, stop) in zip(pieces.labels, pairwise(pieces.knots)):
+            if not distinct.any_in(start, stop):
+                empty.append(label)
+        if empty:
             raise DataError(
                 f"{evidence.where} has no event from {some(empty)}, so its hazard there would be zero. Drop a knot."
             )
@@ -121,10 +143,13 @@ class Piecewise(WithKnots):
     @property
     def labels(self) -> tuple[str, ...]:
         """The pieces' ends, with as many digits as tell them apart."""
-        spellings = ([f"{knot:.{digits}g}" for knot in self.knots] for digits in range(5, 18))
-        ends = next(each for each in spellings if len(set(each)) == len(set(self.knots)))
+        for digits in range(_LEAST_DIGITS, _MOST_DIGITS + 1):
+            ends = [f"{knot:.{digits}g}" for knot in self.knots]
+            if len(set(ends)) == len(set(self.knots)):
+                break
         return tuple(f"{start} to {stop}" for start, stop in pairwise(ends))
 
     def columns(self, time: Array) -> Array:
         """Which piece each time is in."""
-        return np.eye(len(self.knots) - 1)[np.searchsorted(self.knots[1:-1], time)]
+        piece = np.searchsorted(self.knots[1:-1], time)
+        return np.eye(len(self.knots) - 1)[piece]

@@ -26,10 +26,30 @@ from ltrc_pp.models.parameters.transforms import (
 )
 from ltrc_pp.models.trajectory import combine
 
-_TINY = 1e-150  # a time at the origin, which stays above zero when a user's function divides it by a vast scale
+# The fields that a file holds.
 _SAVED_FIELDS = ("knots", "first", "earliest", "is_singular")
-_BINS = 40  # of time, for starting values
-_PULL = 0.1  # of each starting value's guess, which keeps one that the events do not determine from running off
+# A time at the origin, which stays above zero when a user's function divides it by a vast scale.
+_TINY_TIME = 1e-150
+# What is added to each entry before asking whether the hazard is finite at the origin. That avoids a value, such as a
+# Weibull's shape of 1, at which it happens to be.
+_NUDGE = 0.01
+# The number of evenly spaced edges at which the cumulative hazard's integral is cut.
+_EVEN_EDGES = 33
+# The number of further edges towards a singular origin, each at a quarter of the last one's distance from it.
+_SINGULAR_EDGES = 200
+
+# The number of bins of time, to whose rates of events the starting values are fitted.
+_BINS = 40
+# The weight of each starting value's distance from its guess, which keeps one that the events do not determine near.
+_PULL = 0.1
+# The cap on log λ in that fit, so that it does not overflow.
+_LARGEST_LOG_HAZARD = 200
+# The number of random combinations of the entries' guesses that are evaluated.
+_GUESSES = 200
+# The number of the best of those that least squares starts from.
+_BEST_GUESSES = 6
+# From each start, least squares stops after so many evaluations.
+_MOST_EVALUATIONS = 60
 
 
 class Baseline:
@@ -83,7 +103,7 @@ class Parametric(BaselineForm):
     @classmethod
     def of(cls, baseline: Baseline) -> Self:
         """A user's baseline, as it is now."""
-        names = arguments_after(baseline.log_hazard, 1)
+        names = arguments_after(baseline.log_hazard, skipped=1)
         parameters = tuple(parameter_of(baseline, name) for name in names)
         return cls(
             class_name=type(baseline).__name__,
@@ -104,7 +124,7 @@ class Parametric(BaselineForm):
 
     @property
     def labels(self) -> tuple[str, ...]:
-        return tuple(each.name for each in self.parameters)
+        return tuple(parameter.name for parameter in self.parameters)
 
     @property
     def vectors(self) -> dict[str, tuple[str, ...]]:
@@ -125,12 +145,14 @@ class Parametric(BaselineForm):
     def fitted_to(self, evidence: Evidence, knots: Knots) -> Self:
         evidence.require_events(max(len(self.parameters), 1), self.name)
         first = self._fit_alone(evidence)
-        # Adding to each entry avoids a value, such as a Weibull's shape of 1, at which the hazard happens to be finite.
-        at_zero = self._log_hazard_at(np.full(1, self.origin), first + 0.01)
-        singular = evidence.first >= self.origin and not np.isfinite(at_zero).all()
-        own_knots = tuple(sorted(self.origin + corner for corner in self.corners))
-        earliest = min(evidence.first, self.origin)
-        return replace(self, knots=own_knots, first=tuple(first.tolist()), earliest=earliest, is_singular=singular)
+        at_origin = self._log_hazard_at(np.full(1, self.origin), first + _NUDGE)
+        return replace(
+            self,
+            knots=tuple(sorted(self.origin + corner for corner in self.corners)),
+            first=tuple(first.tolist()),
+            earliest=min(evidence.first, self.origin),
+            is_singular=evidence.first >= self.origin and not np.isfinite(at_origin).all(),
+        )
 
     def first_entries(self, log_rate: float) -> Array:
         return np.array(self.first)
@@ -139,12 +161,19 @@ class Parametric(BaselineForm):
         return np.column_stack([time - self.origin, np.ones(len(time))])
 
     def log_hazard(self, columns: Tensor, entries: Tensor) -> Tensor:
-        time, stratum, count = columns[:, :, 0::2].sum(axis=2), columns[:, :, 1::2], len(self.parameters)
-        time = pt.maximum(time, _TINY) if self.is_singular else time
-        return self._expression(time, [combine(stratum, entries[place::count]) for place in range(count)])
+        """Each stratum has its two columns, which are zero on the rows of other strata, and its own entries."""
+        time = columns[:, :, 0::2].sum(axis=2)
+        in_stratum = columns[:, :, 1::2]
+        if self.is_singular:
+            time = pt.maximum(time, _TINY_TIME)
+        count = len(self.parameters)
+        entries_by_row = [combine(in_stratum, entries[place::count]) for place in range(count)]
+        return self._expression(time, entries_by_row)
 
     def gradient(self, columns: Array, entries: Array) -> Array:
-        return np.transpose(self._at(columns[:, 0], entries)[1:]).reshape(len(columns), -1) * columns[:, 1:]
+        _, *derivatives = self._with_derivatives(columns[:, 0], entries)
+        in_stratum = columns[:, 1:]
+        return np.transpose(derivatives).reshape(len(columns), -1) * in_stratum
 
     def time_power(self, parts: int) -> float:
         return singular_power(parts) if self.is_singular else 1
@@ -178,38 +207,46 @@ class Parametric(BaselineForm):
 
     @cached_property
     def _function(self) -> Function:
+        """(times, each entry at those times) → log λ and its derivative in each entry."""
         with BUILDING:
-            time, entries = pt.dvector(), [pt.dvector() for _ in self.parameters]
+            time = pt.dvector()
+            entries = [pt.dvector() for _ in self.parameters]
             value = self._expression(time, entries)
             gradients = pt.grad(value.sum(), entries, disconnected_inputs="ignore") if entries else []
             return interpret([time, *entries], [value, *gradients], stabilize=True)
 
-    def _at(self, time: Array, entries: Array) -> list[Array]:
+    def _with_derivatives(self, time: Array, entries: Array) -> list[Array]:
         """log λ at some times since the origin, and then its derivative in each entry."""
-        time = np.maximum(time, _TINY) if self.is_singular else time
-        return self._function(time, *(np.full(len(time), each) for each in entries))
+        if self.is_singular:
+            time = np.maximum(time, _TINY_TIME)
+        return self._function(time, *(np.full(len(time), entry) for entry in entries))
 
     def _log_hazard_at(self, time: Array, entries: Array) -> Array:
-        return self._at(time - self.origin, entries)[0]
+        return self._with_derivatives(time - self.origin, entries)[0]
 
     def _edges(self, start: float, last: float) -> Array:
         """Even ones, and ever closer ones towards the origin if the hazard may be infinite there."""
-        closer = self.origin + (last - self.origin) * 0.25 ** np.arange(200 if self.is_singular else 0)
-        return np.append(np.linspace(start, last, 33), closer)
+        even = np.linspace(start, last, _EVEN_EDGES)
+        if not self.is_singular:
+            return even
+        closer = self.origin + (last - self.origin) * 0.25 ** np.arange(_SINGULAR_EDGES)
+        return np.append(even, closer)
 
     def _fit_alone(self, evidence: Evidence) -> Array:
         """The entries that fit the rates of events in bins of time best, from any of several guesses."""
         time, events, exposure = evidence.binned(_BINS)
 
         def residuals(entries: Array, guess: Array) -> Array:
-            # The square root of a Poisson count has a variance near 1/4, whatever its mean.
+            # Anscombe's √(count + 3/8) of a Poisson count has a variance near 1/4, whatever its mean.
             with np.errstate(all="ignore"):
-                roots = np.sqrt(exposure * np.exp(np.minimum(self._log_hazard_at(time, entries), 200)) + 3 / 8)
-            return np.append(2 * (roots - np.sqrt(events + 3 / 8)), _PULL * (entries - guess))
+                log_hazard = np.minimum(self._log_hazard_at(time, entries), _LARGEST_LOG_HAZARD)
+                root_expected = np.sqrt(exposure * np.exp(log_hazard) + 3 / 8)
+            root_seen = np.sqrt(events + 3 / 8)
+            return np.append(2 * (root_expected - root_seen), _PULL * (entries - guess))
 
         log_rate = np.log(events.sum() / exposure.sum())
         span = np.abs(time - self.origin).max()
-        guesses = [own for own in self._guesses(log_rate, span) if np.isfinite(residuals(own, own)).all()]
+        guesses = [guess for guess in self._guesses(log_rate, span) if np.isfinite(residuals(guess, guess)).all()]
         if not guesses:
             raise FormulaError(
                 f"{self.name}.log_hazard is not finite at the times at risk of {evidence.where}, from "
@@ -217,20 +254,25 @@ class Parametric(BaselineForm):
             )
         if not self.parameters:
             return np.empty(0)
-        guesses.sort(key=lambda own: np.sum(residuals(own, own) ** 2))
-        fits = [optimize.least_squares(residuals, own, x_scale="jac", max_nfev=60, args=(own,)) for own in guesses[:6]]
+        guesses.sort(key=lambda guess: np.sum(residuals(guess, guess) ** 2))
+        fits = [
+            optimize.least_squares(residuals, guess, x_scale="jac", max_nfev=_MOST_EVALUATIONS, args=(guess,))
+            for guess in guesses[:_BEST_GUESSES]
+        ]
         return min(fits, key=lambda fit: fit.cost).x
 
     def _guesses(self, log_rate: float, span: float) -> list[Array]:
         """Combinations of the values that each entry would have, were it a rate, a time, a power or a slope."""
-        defaults = self.default_entries
-        options = []
-        for each in self.parameters:
-            if each.name in defaults:
-                options.append([defaults[each.name]])
-            elif each.transform == UNBOUNDED:
-                options.append([0.0, 1 / span, 6 / span, -1 / span, log_rate, log_rate - 5])
+        candidates = []
+        for parameter in self.parameters:
+            if parameter.name in self.default_entries:
+                candidates.append([self.default_entries[parameter.name]])
+            elif parameter.transform == UNBOUNDED:
+                candidates.append([0.0, 1 / span, 6 / span, -1 / span, log_rate, log_rate - 5])
             else:
-                options.append([0.0, log_rate - 1, log_rate - 5, np.log(span), -np.log(span)])
+                candidates.append([0.0, log_rate - 1, log_rate - 5, np.log(span), -np.log(span)])
         rng = np.random.default_rng(0)
-        return list(np.unique([[rng.choice(own) for own in options] for _ in range(200)], axis=0))
+        combinations = []
+        for _ in range(_GUESSES):
+            combinations.append([rng.choice(values) for values in candidates])
+        return list(np.unique(combinations, axis=0))

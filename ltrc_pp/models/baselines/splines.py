@@ -14,9 +14,26 @@ from ltrc_pp.design.evidence import Evidence
 from ltrc_pp.design.penalties import Quadratic, Smoothness, Weighting
 from ltrc_pp.models.baselines.log_linear import WithKnots
 
-_DRIFT = 3.0  # the prior SD of the change in a log-hazard across a stretch without events
-_PENALIZED_KNOTS = 10  # however coarse the times, since the penalty determines what they do not
-_GAP = 0.25  # a stretch without events is long from this share of the distance between two knots
+# The splines are cubic.
+_DEGREE = 3
+# The fewest events that a spline is fitted to.
+_LEAST_EVENTS = 8
+# By default a spline has an inner knot for every so many distinct event times,
+_TIMES_PER_KNOT = 25
+# and no more than this number of them.
+_MOST_KNOTS = 5
+# A stretch without events is a gap if it is longer than this share of the distance between the knots around it.
+_GAP_SHARE = 0.25
+# The prior SD of the change in a log-hazard across a gap.
+_DRIFT = 3.0
+# The Gauss-Legendre nodes for the integral of the squared slope over a gap.
+_GAP_NODES = 8
+# A sound spline has fewer gaps than this.
+_TOO_MANY_GAPS = 1000
+# A penalized spline's inner knots, however coarse the times, since the penalty determines what they do not.
+_PENALIZED_KNOTS = 10
+# Its first weight is the number of events over this, which leaves about four effective coefficients.
+_EVENTS_PER_WEIGHT = 500
 
 
 @dataclass(frozen=True)
@@ -29,15 +46,17 @@ class Spline(WithKnots):
     prior_sd = 5.0
 
     def fitted_to(self, evidence: Evidence, knots: Knots) -> Self:
-        own = self._watched_knots(evidence, knots, min(len(evidence.distinct.latest) // 25, 5))
-        return replace(self, knots=own, gaps=_gaps(np.array(own), evidence.distinct))
+        usual = min(len(evidence.distinct.latest) // _TIMES_PER_KNOT, _MOST_KNOTS)
+        placed = self._watched_knots(evidence, knots, usual)
+        return replace(self, knots=placed, gaps=_gaps(np.array(placed), evidence.distinct))
 
     def is_sound(self) -> bool:
-        return super().is_sound() and np.size(self.gaps) < 2000
+        return super().is_sound() and np.size(self.gaps) < 2 * _TOO_MANY_GAPS
 
     @classmethod
     def notes(cls, forms: Sequence[Self]) -> list[str]:
-        if not (gaps := [gap for each in forms for gap in each.gaps]):
+        gaps = [gap for form in forms for gap in form.gaps]
+        if not gaps:
             return []
         start, stop = max(gaps, key=lambda gap: gap[1] - gap[0])
         return [
@@ -60,22 +79,30 @@ class Spline(WithKnots):
         Without it log λ would sink towards −∞ in a gap, where its normal approximation says that it may be anything.
         It is a normal prior on the change of log λ across each gap: length · ∫ slope² dt, over a variance.
         """
-        nodes, weights = legendre.leggauss(8)
-        penalty = np.zeros((len(self.labels),) * 2)
+        nodes, weights = legendre.leggauss(_GAP_NODES)
+        size = len(self.labels)
+        penalty = np.zeros((size, size))
         for start, stop in self.gaps:
-            slopes = self._basis(start + (stop - start) * (nodes + 1) / 2, 1) * (stop - start) / _DRIFT
-            penalty += slopes.T * weights / 2 @ slopes
+            length = stop - start
+            times = start + length * (nodes + 1) / 2
+            slopes = self._basis(times, nu=1) * length / _DRIFT
+            penalty += (slopes.T * weights / 2) @ slopes
         return Quadratic(penalty)
 
     @property
     def _basis(self) -> BSpline:
-        return BSpline(np.pad(self.knots, 3, mode="edge"), np.eye(len(self.labels)), 3)
+        """All basis functions at once. Called with `nu`, it gives their derivatives of that order."""
+        return BSpline(np.pad(self.knots, _DEGREE, mode="edge"), np.eye(len(self.labels)), _DEGREE)
 
     def _watched_knots(self, evidence: Evidence, chosen: Knots, usual: int) -> tuple[float, ...]:
-        """Past the last examination that found anyone free of the event, nothing would hold a spline down."""
-        evidence.require_events(8, self.name)
-        latest = chosen.max(initial=evidence.first) if isinstance(chosen, np.ndarray) else evidence.first
-        return self._knots(evidence, chosen, usual, evidence.watched if evidence.watched > latest else evidence.last)
+        """The knots up to the last examination that found anyone free of the event, unless a chosen one is later.
+
+        Past that examination, nothing would hold a spline down.
+        """
+        evidence.require_events(_LEAST_EVENTS, self.name)
+        latest_chosen = chosen.max(initial=evidence.first) if isinstance(chosen, np.ndarray) else evidence.first
+        last = evidence.watched if evidence.watched > latest_chosen else evidence.last
+        return self._knots(evidence, chosen, usual, last)
 
 
 @dataclass(frozen=True)
@@ -90,16 +117,22 @@ class PenalizedSpline(Spline):
 
     def fitted_to(self, evidence: Evidence, knots: Knots) -> Self:
         chosen = _PENALIZED_KNOTS if knots is None else knots
-        smoothing = len(evidence.latest) / 500  # this first weight leaves about four effective coefficients
+        smoothing = len(evidence.latest) / _EVENTS_PER_WEIGHT
         return replace(self, knots=self._watched_knots(evidence, chosen, _PENALIZED_KNOTS), smoothing=smoothing)
 
     def penalty(self, label: str = "") -> Smoothness:
         """The smoothing times ∫ (log λ)″² dt, on a clock that runs from 0 to 1 over the follow-up."""
+        # Between two knots the integrand is quadratic, so two nodes are exact.
         nodes, weights = legendre.leggauss(2)
-        widths, span = np.diff(self.knots), self.knots[-1] - self.knots[0]
-        second = self._basis((np.array(self.knots[:-1])[:, None] + np.outer(widths, nodes + 1) / 2).ravel(), 2)
-        spectrum, axes = np.linalg.eigh(span**3 * (second.T * np.outer(widths, weights / 2).ravel() @ second))
-        return Smoothness.of((axes[:, 2:] * np.sqrt(spectrum[2:])).T, self.smoothing, label)
+        widths = np.diff(self.knots)
+        times = (np.array(self.knots[:-1])[:, None] + np.outer(widths, nodes + 1) / 2).ravel()
+        time_weights = np.outer(widths, weights / 2).ravel()
+        curvatures = self._basis(times, nu=2)
+        span = self.knots[-1] - self.knots[0]
+        spectrum, axes = np.linalg.eigh(span**3 * ((curvatures.T * time_weights) @ curvatures))
+        # The first two eigenvalues are zero: those of the straight lines.
+        root = (axes[:, 2:] * np.sqrt(spectrum[2:])).T
+        return Smoothness.of(root, self.smoothing, label)
 
     @property
     def effective_size(self) -> float:
@@ -113,7 +146,7 @@ class PenalizedSpline(Spline):
 
     @classmethod
     def notes(cls, forms: Sequence[Self]) -> list[str]:
-        sizes = ", ".join(f"{each.df:.1f}" for each in forms)
+        sizes = ", ".join(f"{form.df:.1f}" for form in forms)
         return [
             f"A penalized spline's smoothness is estimated, and leaves it {sizes} effective coefficients; 2 is a "
             "straight line in log λ. The log-likelihood is without the penalty."
@@ -126,6 +159,8 @@ class PenalizedSpline(Spline):
 
 def _gaps(knots: Array, distinct: Evidence) -> tuple[tuple[float, float], ...]:
     """The long stretches in which no event can have come."""
-    starts, stops = np.append(knots[0], np.maximum.accumulate(distinct.latest)), np.append(distinct.earliest, knots[-1])
-    places = np.searchsorted(knots[1:-1], (starts + stops) / 2)
-    return tuple(map(tuple, np.column_stack([starts, stops])[stops - starts > _GAP * np.diff(knots)[places]].tolist()))
+    starts = np.append(knots[0], np.maximum.accumulate(distinct.latest))
+    stops = np.append(distinct.earliest, knots[-1])
+    piece = np.searchsorted(knots[1:-1], (starts + stops) / 2)
+    is_long = stops - starts > _GAP_SHARE * np.diff(knots)[piece]
+    return tuple(zip(starts[is_long].tolist(), stops[is_long].tolist()))

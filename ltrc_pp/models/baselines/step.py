@@ -66,24 +66,31 @@ class Step(BaselineForm):
         return means
 
     def cumulative(self, entries: Array, jumps: Jumps, start: float, times: Array) -> Array:
-        kept = jumps.time > start
-        totals = np.append(0.0, np.cumsum(jumps.size[kept]))
-        return np.where(np.isnan(times), np.nan, totals[np.searchsorted(jumps.time[kept], times, "right")])
+        is_later = jumps.time > start
+        totals = np.append(0.0, np.cumsum(jumps.size[is_later]))
+        jumps_so_far = np.searchsorted(jumps.time[is_later], times, side="right")
+        return np.where(np.isnan(times), np.nan, totals[jumps_so_far])
 
     def table_times(self, event_times: Array, longest: float, count: int) -> Array:
         return np.unique(np.append(0.0, event_times))
 
     def lookup(self, times: Array, values: Array, rounding: float) -> Callable[[Array, Array], Array]:
-        return lambda stratum, ages: values[stratum, np.searchsorted(times[1:], ages + rounding)]
+        def cumulative_at(stratum: Array, ages: Array) -> Array:
+            return values[stratum, np.searchsorted(times[1:], ages + rounding)]
+
+        return cumulative_at
 
     def even_edges(self, first: float, last: float, count: int) -> Array:
         return np.empty(0)
 
     def time_at(self, jumps: Jumps, pieces: Spells, share: Array) -> Array:
-        first, last = (np.searchsorted(jumps.time, edge, side="right") for edge in (pieces.start, pieces.stop))
+        """The jump at which a share of each piece's cumulative hazard is passed; its end if it holds no jump."""
+        first = np.searchsorted(jumps.time, pieces.start, side="right")
+        end = np.searchsorted(jumps.time, pieces.stop, side="right")
         totals = np.append(0.0, np.cumsum(jumps.size))
-        place = np.searchsorted(totals, totals[first] + share * (totals[last] - totals[first]), side="right") - 1
-        return np.where(last > first, np.append(jumps.time, np.inf)[np.clip(place, first, last - 1)], pieces.stop)
+        target = totals[first] + share * (totals[end] - totals[first])
+        jump = np.clip(np.searchsorted(totals, target, side="right") - 1, first, end - 1)
+        return np.where(end > first, np.append(jumps.time, np.inf)[jump], pieces.stop)
 
     def in_gap(self, stop: float) -> str:
         return "no risk is counted there"

@@ -23,4 +23,6 @@ def read_distribution(given: Any) -> str | TracedEffects:
 
 def as_distribution(chosen: str | TracedEffects, size: int) -> Distribution:
     """That distribution, of so many random effects."""
-    return OwnDistribution(size, chosen) if isinstance(chosen, TracedEffects) else EFFECT_DISTRIBUTIONS[chosen](size)
+    if isinstance(chosen, TracedEffects):
+        return OwnDistribution(size, chosen)
+    return EFFECT_DISTRIBUTIONS[chosen](size)

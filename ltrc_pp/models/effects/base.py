@@ -13,7 +13,7 @@ from ltrc_pp.models.parameters.base import Parameters
 from ltrc_pp.models.parameters.transforms import Parameter, split
 
 # Takes a root (n or 1, q, q), and gives the closed-form part of the likelihood and the frame of root'·u.
-Posterior = Callable[[Tensor], tuple[Tensor, Tensor]]
+GaussianPosterior = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class Distribution(ABC):
@@ -33,7 +33,7 @@ class Distribution(ABC):
 
     @abstractmethod
     def log_density(self, u: Tensor, **shapes: Tensor) -> Tensor:
-        """The log-density of u (q, n, Q), as (n, Q). Each parameter broadcasts against u, and a scalar against that."""
+        """The log-density of u (q, n, Q), as (n, Q). Vector parameters broadcast against u, scalars against (n, Q)."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, shape: tuple[int, int, int], **shapes: Array) -> Array:
@@ -57,13 +57,13 @@ class Distribution(ABC):
     def shapes(self, entries: Any) -> dict[str, Any]:
         """The parameters by name, shaped to broadcast, from their entries in θ: (size,), or (size, n) by subject."""
         shaped = {}
-        for each, own in split(self.parameters, entries):
-            value = each.transform.values(own)
+        for parameter, its_entries in split(self.parameters, entries):
+            value = parameter.transform.values(its_entries)
             if entries.ndim == 2:
                 value = value[..., None]
-            elif each.size is not None:
+            elif parameter.size is not None:
                 value = value[:, None, None]
-            shaped[each.name] = value
+            shaped[parameter.name] = value
         return shaped
 
     def log_ratio(self, u: Tensor, entries: Tensor) -> Tensor:
@@ -72,12 +72,16 @@ class Distribution(ABC):
         return self.log_density(u.transpose(1, 0, 2), **self.shapes(entries)) - normal
 
     def weigh(
-        self, posterior: Posterior, root: Tensor, points: Tensor, entries: Tensor
+        self, posterior: GaussianPosterior, root: Tensor, points: Tensor, entries: Tensor
     ) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """The closed-form part (n,), the frame of b, and what it adds to each point's log-weight. `root` is L'."""
-        closed, frame = posterior(np.eye(self.size)[None])
+        """The closed-form part (n,), the frame of b, and the terms that it adds to each point's log-weight.
+
+        `root` is L', and `entries` are those of its parameters in θ.
+        """
+        closed_form, frame = posterior(np.eye(self.size)[None])
         factor = root.transpose(0, 2, 1)
-        return closed, factor @ frame, [self.log_ratio(self.oriented(frame, factor) @ points, entries)]
+        u = self.oriented(frame, factor) @ points
+        return closed_form, factor @ frame, [self.log_ratio(u, entries)]
 
     def oriented(self, frame: Tensor, factor: Tensor) -> Tensor:
         """A frame of L⁻¹b for this factor L (n or 1, q, q), as a frame of the u whose density is given."""
@@ -87,9 +91,9 @@ class Distribution(ABC):
         """The factor of Σ that takes that u to b."""
         return factor
 
-    def draw_effects(self, rng: np.random.Generator, count: int, each: int, parameters: Parameters) -> Array:
-        """Draws of b: (count, q, each)."""
-        u = self.draw(rng, (self.size, count, each), **self.shapes(parameters.shapes))
+    def draw_effects(self, rng: np.random.Generator, count: int, per_subject: int, parameters: Parameters) -> Array:
+        """Draws of b for `count` subjects: (count, q, per_subject)."""
+        u = self.draw(rng, (self.size, count, per_subject), **self.shapes(parameters.shapes))
         return self.root_of(parameters.factor) @ u.transpose(1, 0, 2)
 
     def em_weights(self, effects: Array, parameters: Parameters) -> Array | float:

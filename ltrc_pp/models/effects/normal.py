@@ -6,7 +6,7 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.effects.base import Distribution, Posterior
+from ltrc_pp.models.effects.base import Distribution, GaussianPosterior
 
 
 class Normal(Distribution):
@@ -19,13 +19,14 @@ class Normal(Distribution):
         return -(u * u).sum(axis=0) / 2 - self.size / 2 * np.log(2 * np.pi)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, int, int], **shapes: Array) -> Array:
-        size, count, each = shape
-        return rng.standard_normal((count, size, each)).transpose(1, 0, 2)
+        size, count, per_subject = shape
+        return rng.standard_normal((count, size, per_subject)).transpose(1, 0, 2)
 
     def weigh(
-        self, posterior: Posterior, root: Tensor, points: Tensor, entries: Tensor
+        self, posterior: GaussianPosterior, root: Tensor, points: Tensor, entries: Tensor
     ) -> tuple[Tensor, Tensor, list[Tensor]]:
-        return *posterior(root), []
+        closed_form, frame = posterior(root)
+        return closed_form, frame, []
 
     def is_within(self, other: Distribution) -> bool:
         return super().is_within(other) or bool(other.parameters)

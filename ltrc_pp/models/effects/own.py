@@ -18,8 +18,14 @@ from ltrc_pp.models.effects.base import Distribution
 from ltrc_pp.models.parameters.base import Parameters
 from ltrc_pp.models.parameters.transforms import UNBOUNDED, Parameter, arguments_after, first_entries, parameter_of
 
+# An unbounded parameter that ends nearer to zero than this may have stuck there.
 _NEAR_ZERO = 0.5
-_FAR = 40.0  # a value of u at which its tails are judged
+# The value of u at which the tails are judged.
+_FAR = 40.0
+# The log-density there below which the tails count as light: that of a normal with a variance of 5.
+_LIGHT_TAIL = -(_FAR**2) / 10
+# The model's own variables are `random_` followed by one of these.
+_TAKEN_NAMES = {"sd", "corr", "effects", "standardized"}
 
 
 class RandomEffects:
@@ -66,17 +72,23 @@ class TracedEffects(PickledByValue):
     """A `RandomEffects` as it was when the model was made: its density traced, and a frozen copy for all else."""
 
     def __init__(self, effects: RandomEffects) -> None:
-        self.names = arguments_after(effects.log_density, 1)
-        axes = [3 if name in effects.per_effect else 2 for name in self.names]
-        self.traced = Traced(lambda u, *values: effects.log_density(u, **dict(zip(self.names, values))), [3, *axes])
+        self.names = arguments_after(effects.log_density, skipped=1)
+
+        def by_position(u: Tensor, *values: Tensor) -> Tensor:
+            return effects.log_density(u, **dict(zip(self.names, values)))
+
+        # u has the axes (q, n, Q), as has a parameter with a value for each effect. Any other has (n, Q).
+        parameter_axes = [3 if name in effects.per_effect else 2 for name in self.names]
+        self.traced = Traced(by_position, [3, *parameter_axes])
         self.copy = frozen(effects)
 
     def log_density(self, u: Tensor, *values: Tensor) -> Tensor:
-        """That of u (q, n, Q), at parameters that broadcast against it."""
+        """The log-density of u (q, n, Q), at parameters that broadcast against it."""
         if self.traced.broadcasts:
             return self.traced(u, *values)
-        zeros = {3: pt.zeros_like(u), 2: pt.zeros_like(u[0])}
-        return self.traced(u, *(value + zeros[axes] for value, axes in zip(values, self.traced.axes[1:])))
+        zeros_by_axes = {3: pt.zeros_like(u), 2: pt.zeros_like(u[0])}
+        full_size = [value + zeros_by_axes[axes] for value, axes in zip(values, self.traced.axes[1:])]
+        return self.traced(u, *full_size)
 
 
 class OwnDistribution(Distribution):
@@ -94,25 +106,27 @@ class OwnDistribution(Distribution):
         self.name = type(code.copy).__name__
         self.description = f"{self.name}, times the Cholesky factor of what random_sd and random_corr describe"
 
-    @property
-    def own(self) -> RandomEffects:
-        """The user's object."""
-        return self.code.copy
-
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        names = self.code.names
-        if taken := set(names) & {"sd", "corr", "effects", "standardized"}:
+        taken = set(self.code.names) & _TAKEN_NAMES
+        if taken:
             raise FormulaError(f"{self.name} has a parameter '{taken.pop()}', but the model uses that name. Rename it.")
-        return tuple(
-            parameter_of(self.own, name)._replace(size=self.size if name in self.own.per_effect else None)
-            for name in names
-        )
+        effects = self.code.copy
+        parameters = []
+        for name in self.code.names:
+            size = self.size if name in effects.per_effect else None
+            parameters.append(parameter_of(effects, name)._replace(size=size))
+        return tuple(parameters)
 
     @cached_property
     def first(self) -> Array:
-        defaults = first_entries(self.own.log_density, self.parameters)
-        return np.array([defaults.get(each.name, 0.0) for each in self.parameters for _ in range(each.length)])
+        defaults = first_entries(self.code.copy.log_density, self.parameters)
+        return np.array([defaults.get(parameter.name, 0.0) for parameter in self._parameter_by_entry])
+
+    @property
+    def _parameter_by_entry(self) -> list[Parameter]:
+        """The parameter that each of its entries in θ belongs to."""
+        return [parameter for parameter in self.parameters for _ in range(parameter.length)]
 
     @cached_property
     def identity(self) -> Any:
@@ -123,7 +137,8 @@ class OwnDistribution(Distribution):
         with BUILDING:
             u = pt.dmatrix()
             entries = pt.dmatrix()
-            function = interpret([u, entries], [self.log_density(u[:, :, None], **self.shapes(entries))], False)
+            density = self.log_density(u[:, :, None], **self.shapes(entries))
+            function = interpret([u, entries], [density], stabilize=False)
 
         def by_entry(*values: Array) -> Array:
             rows = np.array(values)
@@ -138,7 +153,8 @@ class OwnDistribution(Distribution):
         return density.sum(axis=0) if density.ndim == 3 else density
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, int, int], **shapes: Array) -> Array:
-        if np.shape(u := self.own.random(rng, shape, **shapes)) != shape:
+        u = self.code.copy.random(rng, shape, **shapes)
+        if np.shape(u) != shape:
             raise ValueError(f"{self.name}.random was asked for the size {shape}, but returned {np.shape(u)}.")
         return np.asarray(u, float)
 
@@ -154,21 +170,23 @@ class OwnDistribution(Distribution):
 
     def other_start(self, entries: Array, side: int) -> Array | None:
         """A skew leaves the likelihood flat at 0, so a fit that comes from the wrong side stops there."""
-        unbounded = np.array(
-            [each.transform == UNBOUNDED for each in self.parameters for _ in range(each.length)], bool
-        )
-        stuck = unbounded & (np.abs(entries) < _NEAR_ZERO) & (np.sign(self.first) != side)
-        return np.where(stuck, side, entries) if stuck.any() else None
+        is_unbounded = np.array([parameter.transform == UNBOUNDED for parameter in self._parameter_by_entry], bool)
+        is_stuck = is_unbounded & (np.abs(entries) < _NEAR_ZERO) & (np.sign(self.first) != side)
+        if not is_stuck.any():
+            return None
+        return np.where(is_stuck, side, entries)
 
     def root_of(self, factor: Array) -> Array:
+        """The lower Cholesky factor of Σ."""
         return root_mean_square(factor.T).T * np.sqrt(self.size)
 
     def require_exponential_moments(self, parameters: Parameters) -> None:
+        """The tails are judged far out along each axis, on both sides."""
         far = _FAR * np.hstack([np.eye(self.size), -np.eye(self.size)])[:, None]
         with BUILDING:
             density = self.log_density(pt.as_tensor(far), **self.shapes(pt.as_tensor(parameters.shapes)))
             values = interpret([], [density], stabilize=True)()[0]
-        if not (values < -(_FAR**2) / 10).all():
+        if not (values < _LIGHT_TAIL).all():
             raise ValueError(
                 f"The tails of {self.name} are so heavy that exp(m) may have no finite mean, so this marker is given "
                 "none on the scale of its response. Use the link scale."

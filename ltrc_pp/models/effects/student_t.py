@@ -13,7 +13,10 @@ from ltrc_pp.models.effects.normal import Normal
 from ltrc_pp.models.parameters.base import Parameters
 from ltrc_pp.models.parameters.transforms import POSITIVE, Parameter
 
-_FIRST_DF, _ENDLESS_DF = 8.0, 1000.0
+# The degrees of freedom that a fit starts from.
+_FIRST_DF = 8.0
+# Above these degrees of freedom, they are taken to have run off to infinity.
+_ENDLESS_DF = 1000.0
 
 
 class MultivariateT(Distribution):
@@ -26,17 +29,21 @@ class MultivariateT(Distribution):
     first = np.log([_FIRST_DF])
 
     def log_density(self, u: Tensor, **shapes: Tensor) -> Tensor:
-        nu, size = shapes["nu"], self.size
+        nu = shapes["nu"]
+        size = self.size
         constant = pt.gammaln((nu + size) / 2) - pt.gammaln(nu / 2) - size / 2 * pt.log(nu * np.pi)
         return constant - (nu + size) / 2 * pt.log1p((u * u).sum(axis=0) / nu)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, int, int], **shapes: Array) -> Array:
-        return Normal(self.size).draw(rng, shape) / np.sqrt(rng.chisquare(shapes["nu"], shape[1:]) / shapes["nu"])
+        normal = Normal(self.size).draw(rng, shape)
+        w = rng.chisquare(shapes["nu"], shape[1:]) / shapes["nu"]
+        return normal / np.sqrt(w)
 
     def em_weights(self, effects: Array, parameters: Parameters) -> Array:
-        """E[w | b]."""
-        nu, inverse = self.shapes(parameters.shapes)["nu"], np.linalg.pinv(np.nan_to_num(parameters.factor))
-        return (nu + self.size) / (nu + np.sum((inverse @ effects) ** 2, axis=1))
+        """E[w | b] = (ν + q) / (ν + u'u)."""
+        nu = self.shapes(parameters.shapes)["nu"]
+        u = np.linalg.pinv(np.nan_to_num(parameters.factor)) @ effects
+        return (nu + self.size) / (nu + np.sum(u**2, axis=1))
 
     def pymc_twin(self) -> Callable[..., Tensor]:
         import pymc as pm
