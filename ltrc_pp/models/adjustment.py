@@ -1,6 +1,7 @@
 """A study under another likelihood, and what the adjusted one adds to a model."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -12,11 +13,22 @@ from ltrc_pp.design.entry import EntryBasis, EntryDesign, learn_entry_basis
 from ltrc_pp.design.measurements import measure, root_mean_square
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.truncation import Truncation
+from ltrc_pp.models.parameters.transforms import TINY
 from ltrc_pp.models.study import Study
 
-_ENOUGH = 20_000  # subjects, whose rows tell what a formula can express
+# The most subjects whose rows are read to tell what a formula can express.
+_MOST_SUBJECTS = 20_000
 # A column is taken to be one of a formula's own if this share of its length is left, as by rounding in a saved file.
 _ROUNDING = 1e-3
+# A formula's own columns are taken to be dependent along a singular value below this share of the largest.
+_RANK_TOLERANCE = 1e-10
+
+
+class _NewColumns(NamedTuple):
+    """Which of some candidate columns add to a formula."""
+
+    is_new: Array
+    root: Array  # of the new ones' mean products
 
 
 def under(study: Study, truncation: Truncation) -> Study:
@@ -39,7 +51,7 @@ def adjusted_like(study: Study, smaller: Design) -> Study:
 def _with_entry(study: Study, entry: EntryDesign | None) -> Study:
     design = study.design.with_entry(entry)
     structure = study.structure.with_parameters_of(design)
-    prior = study.prior and study.prior.on(structure.table)
+    prior = None if study.prior is None else study.prior.on(structure.table)
     return replace(study, structure=structure, design=design, prior=prior)
 
 
@@ -52,23 +64,36 @@ def entry_to_follow(study: Study) -> EntryBasis | None:
 
 
 def _learn_entry(study: Study) -> EntryDesign | None:
-    """None if there is nothing to adjust."""
+    """Which functions of entry each random effect's mean and the classes' logit gain. None if nothing is to adjust."""
     basis = entry_to_follow(study)
     if basis is None:
         return None
     design = study.design
-    cohort = study.cohort.select(spaced(len(study.cohort), _ENOUGH))
+    cohort = study.cohort.select(spaced(len(study.cohort), _MOST_SUBJECTS))
     cohort = cohort.in_classes(np.arange(len(cohort)) % cohort.class_count)
     parts = [_of_trajectory(study, cohort, basis, index) for index in range(len(design.markers))]
     parts += [_of_frailty(design, cohort, basis, cause) for cause in design.formulas.frail]
-    moves = np.concatenate([np.empty(0, bool), *(is_new for is_new, _ in parts)]).reshape(-1, basis.width)
-    root = linalg.block_diag(np.eye(0), *(root for _, root in parts))
-    class_columns = np.empty(0, int)
-    if design.classes and study.structure.classes > 1:
-        of_formula = design.classes.formula_columns(study.cohort)
-        class_columns = basis.linear[_new_columns(of_formula, basis.columns(study.cohort)[:, basis.linear])[0]]
+    is_new = np.concatenate([np.empty(0, bool), *(part.is_new for part in parts)])
+    moves = is_new.reshape(-1, basis.width)
+    root = linalg.block_diag(np.eye(0), *(part.root for part in parts))
     names = basis.labels([str(name) for name in design.formulas.diagram.recorded])
-    return EntryDesign(basis, names, moves, root, class_columns, _copies_of_entry(study.cohort))
+    return EntryDesign(
+        basis=basis,
+        names=names,
+        moves=moves,
+        root=root,
+        class_columns=_class_columns(study, basis),
+        covariates=_copies_of_entry(study.cohort),
+    )
+
+
+def _class_columns(study: Study, basis: EntryBasis) -> Array:
+    """Those of the basis's linear columns that the formula of the latent classes cannot express."""
+    classes = study.design.classes
+    if not classes or study.structure.classes == 1:
+        return np.empty(0, int)
+    candidates = basis.columns(study.cohort)[:, basis.linear]
+    return basis.linear[_new_columns(classes.formula_columns(study.cohort), candidates).is_new]
 
 
 def _copies_of_entry(cohort: Cohort) -> list[str]:
@@ -78,12 +103,12 @@ def _copies_of_entry(cohort: Cohort) -> list[str]:
     return [str(name) for name in first_rows if np.allclose(first_rows[name], cohort.entry, rtol=0, atol=rounding)]
 
 
-def _of_trajectory(study: Study, cohort: Cohort, basis: EntryBasis, index: int) -> tuple[Array, Array]:
-    """Marks the products of a random term and a column that the fixed terms cannot express, and gives their root."""
+def _of_trajectory(study: Study, cohort: Cohort, basis: EntryBasis, index: int) -> _NewColumns:
+    """The products of a random term and a column of the basis that the fixed terms cannot express."""
     marker = study.structure.markers[index]
     visits = measure(study.design, cohort, index)
     if not marker.random:
-        return np.empty(0, bool), np.eye(0)
+        return _NewColumns(np.empty(0, bool), np.eye(0))
     is_plain = [not nodes for nodes in marker.shape.products]
     fixed = visits.path.fixed[:, is_plain]
     if marker.locations > marker.fixed:  # thresholds stand in for an intercept
@@ -91,33 +116,41 @@ def _of_trajectory(study: Study, cohort: Cohort, basis: EntryBasis, index: int) 
     columns = basis.columns(cohort)[visits.subject, :-1]
     products = (visits.path.random[:, :, None] * columns[:, None]).reshape(len(columns), -1)
     is_new, root = _new_columns(fixed, products)
-    return is_new, root / study.first_fits[index].spread
+    return _NewColumns(is_new, root / study.first_fits[index].spread)
 
 
-def _of_frailty(design: Design, cohort: Cohort, basis: EntryBasis, index: int) -> tuple[Array, Array]:
+def _of_frailty(design: Design, cohort: Cohort, basis: EntryBasis, index: int) -> _NewColumns:
     """The same for a frailty, which the hazard's covariates and its baseline may leave nothing to."""
     cause = design.causes[index]
     spells = cohort.processes[index].at_risk
     rows = rows_at(design, cause, cohort, spells.subject, spells.stop)
     stratum = strata_at(design, cause, cohort, spells.subject, spells.stop)
-    covariates = rows.covariates[:, [not nodes for nodes in cause.products]]
-    columns = np.column_stack([covariates, spells.stop, basis.columns(cohort)[spells.subject, :-1]])
-    means = np.transpose([np.bincount(stratum, column) for column in columns.T])
-    within_strata = columns - means[stratum] / np.bincount(stratum)[stratum, None]
-    is_new = _new_columns(*np.hsplit(within_strata, [-basis.width]))[0]
-    is_new &= np.abs(within_strata[:, -basis.width :]).max(axis=0) > _ROUNDING
-    return is_new, np.diag(np.sqrt(np.diag(basis.covariance))[is_new])
+    is_plain = [not nodes for nodes in cause.products]
+    of_basis = basis.columns(cohort)[spells.subject, :-1]
+    columns = np.column_stack([rows.covariates[:, is_plain], spells.stop, of_basis])
+    totals = np.transpose([np.bincount(stratum, weights=column) for column in columns.T])
+    within_strata = columns - totals[stratum] / np.bincount(stratum)[stratum, None]
+    known, candidates = np.hsplit(within_strata, [-basis.width])
+    varies_within_strata = np.abs(candidates).max(axis=0) > _ROUNDING
+    is_new = _new_columns(known, candidates).is_new & varies_within_strata
+    sds = np.sqrt(np.diag(basis.covariance))
+    return _NewColumns(is_new, np.diag(sds[is_new]))
 
 
-def _new_columns(known: Array, candidates: Array) -> tuple[Array, Array]:
-    """Marks the candidates that the known columns and the earlier candidates cannot express, and gives their root."""
-    rows = root_mean_square(np.hstack([known, candidates]))
-    rows = rows / np.maximum(np.linalg.norm(rows, axis=0), 1e-300)
-    span = linalg.orth(rows[:, : known.shape[1]], 1e-10) if known.size else rows[:, :0]
+def _new_columns(known: Array, candidates: Array) -> _NewColumns:
+    """The candidates that the known columns and the earlier candidates cannot express, by Gram-Schmidt."""
+    # The columns of this small root have the same angles between them as the long ones.
+    root = root_mean_square(np.hstack([known, candidates]))
+    unit_columns = root / np.maximum(np.linalg.norm(root, axis=0), TINY)
+    of_known, of_candidates = np.hsplit(unit_columns, [known.shape[1]])
+    span = linalg.orth(of_known, rcond=_RANK_TOLERANCE) if known.size else unit_columns[:, :0]
     is_new = np.zeros(candidates.shape[1], bool)
-    for place, column in enumerate(rows[:, known.shape[1] :].T):
-        left = column - span @ (span.T @ column)
-        is_new[place] = np.linalg.norm(left) > _ROUNDING
-        if is_new[place]:
-            span = np.column_stack([span, left / np.linalg.norm(left)])
-    return is_new, root_mean_square(candidates[:, is_new]) if is_new.any() else np.eye(0)
+    for place, column in enumerate(of_candidates.T):
+        residual = column - span @ (span.T @ column)
+        length = np.linalg.norm(residual)
+        if length > _ROUNDING:
+            is_new[place] = True
+            span = np.column_stack([span, residual / length])
+    if not is_new.any():
+        return _NewColumns(is_new, np.eye(0))
+    return _NewColumns(is_new, root_mean_square(candidates[:, is_new]))

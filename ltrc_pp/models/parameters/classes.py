@@ -17,7 +17,14 @@ from ltrc_pp.models.parameters.groups import GroupSD, TriangleBlock, group_facto
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import Correlation
 
-_EMPTY = (
+# The SD of the default prior of the log-odds that each column adds.
+_LOG_ODDS_SD = 2.5
+# The SD that each orthonormal random term starts from, as a share of its marker's spread.
+_FIRST_SD = 0.7
+# The least such SD in a start for a class's own Σ, since a pivot of zero would never move.
+_LEAST_SD = 0.03
+# For when a coefficient of the classes' logit runs off to infinity.
+_ADVICE = (
     "A class may be empty, be the same as another, or have no member with some value of a covariate. Use fewer classes "
     "or terms, or fit with `priors`."
 )
@@ -36,22 +43,30 @@ class MembershipBlock(Block):
         owner = _owner(classes)
         levels = classes.levels[1:]
         names = classes.matrix.names
+        # Each class has the formula's coefficients, and then those for entry.
         places = np.arange(len(levels) * (len(names) + len(classes.entry_names))).reshape(len(levels), -1)
-        of_formula, self.of_entry = (part.ravel() for part in np.hsplit(places, [len(names)]))
+        of_formula = places[:, : len(names)].ravel()
+        self.of_entry = places[:, len(names) :].ravel()
         terms = [f"{level}: {name}" for level in levels for name in names]
-        variables = [owner.variable("coef", "coef", "term", terms, entries=of_formula)]
-        if terms := [f"{level}: {name}" for level in levels for name in classes.entry_names]:
-            variables.append(owner.variable("entry", "entry", "entry_term", terms, entries=self.of_entry, is_last=True))
-        super().__init__([variable._replace(advice=_EMPTY) for variable in variables])
+        variables = [owner.variable("coef", role="coef", dim="term", terms=terms, entries=of_formula)]
+        if len(classes.entry_names):
+            terms = [f"{level}: {name}" for level in levels for name in classes.entry_names]
+            variables.append(
+                owner.variable(
+                    "entry", role="entry", dim="entry_term", terms=terms, entries=self.of_entry, is_last=True
+                )
+            )
+        super().__init__([variable._replace(advice=_ADVICE) for variable in variables])
 
     def start(self, look: FirstLook) -> Array:
         return np.zeros(self.size)
 
     def root(self, look: FirstLook) -> Array:
-        return np.kron(np.eye(self.size // len(look.class_root)), look.class_root)
+        other_classes = self.size // len(look.class_root)
+        return np.kron(np.eye(other_classes), look.class_root)
 
     def priors(self, look: FirstLook) -> list[Prior]:
-        sigma = np.resize(per_unit(look.class_root, 2.5), self.size)
+        sigma = np.resize(per_unit(look.class_root, _LOG_ODDS_SD), self.size)
         sigma[self.of_entry] = MEAN_SD
         return [Prior("Normal", {"mu": 0.0, "sigma": sigma[variable.entries]}) for variable in self.variables]
 
@@ -69,7 +84,7 @@ class ClassCovariance(TriangleBlock):
     description: ClassVar[str] = "the same covariance of the random effects"
 
     def __init__(self, classes: ClassDesign | None = None, effects: Sequence[str] = (), groups: Sequence[int] = ()):
-        self.others = len(classes.levels) - 1 if classes else 0
+        self.others = len(classes.levels) - 1 if classes else 0  # the number of classes after the first
         super().__init__(np.eye(0, dtype=bool), [])
 
     def factors(self, first: Any, entries: Any) -> list[Any]:
@@ -85,7 +100,7 @@ class ClassCovariance(TriangleBlock):
         return (sds[:, None] * correlation_root).ravel()[np.flatnonzero(self.triangle)]
 
     def start(self, look: FirstLook) -> Array:
-        return self.like(0.7 * _lower_mixing(look), look)
+        return self.like(_FIRST_SD * _lower_mixing(look), look)
 
     def priors(self, look: FirstLook) -> list[Prior]:
         return []
@@ -98,9 +113,11 @@ class ScaledCovariance(ClassCovariance):
     description = "a covariance of the random effects that was the same up to a factor"
 
     def __init__(self, classes: ClassDesign, effects: Sequence[str], groups: Sequence[int]) -> None:
-        self.others, owner = len(classes.levels) - 1, _owner(classes)
-        scale = owner.variable("scale", "group_sd", "level", [*map(str, classes.levels[1:])], transform=GroupSD())
-        pairs = owner.variable("corr", "group_corr", "pair", transform=Correlation())
+        self.others = len(classes.levels) - 1
+        owner = _owner(classes)
+        levels = [str(level) for level in classes.levels[1:]]
+        scale = owner.variable("scale", role="group_sd", dim="level", terms=levels, transform=GroupSD())
+        pairs = owner.variable("corr", role="group_corr", dim="pair", transform=Correlation())  # there are none
         TriangleBlock.__init__(self, np.eye(self.others, dtype=bool), [scale, pairs])
 
     def factors(self, first: Any, entries: Any) -> list[Any]:
@@ -120,35 +137,41 @@ class FreeCovariance(ClassCovariance):
     description = "a covariance of the random effects of their own"
 
     def __init__(self, classes: ClassDesign, effects: Sequence[str], groups: Sequence[int]) -> None:
-        self.others, self.own = len(classes.levels) - 1, np.tril(np.equal.outer(groups, groups))
-        triangle, owner = np.kron(np.eye(self.others), self.own) > 0, _owner(classes)
+        self.others = len(classes.levels) - 1
+        self.class_triangle = np.tril(np.equal.outer(groups, groups))  # marks the free entries of one class's L
+        triangle = np.kron(np.eye(self.others), self.class_triangle) > 0
         labels = [f"{level}: {effect}" for level in classes.levels[1:] for effect in effects]
-        marked = np.argwhere(np.triu(triangle.T, 1)).tolist()
-        pairs = [f"{labels[row]}, {effects[column % len(effects)]}" for row, column in marked]
-        sd = owner.variable("sd", "group_sd", "effect", labels, transform=GroupSD())
-        TriangleBlock.__init__(
-            self, triangle, [sd, owner.variable("corr", "group_corr", "pair", pairs, transform=Correlation())]
-        )
+        correlated = np.argwhere(np.triu(triangle.T, 1)).tolist()
+        pairs = [f"{labels[first]}, {effects[second % len(effects)]}" for first, second in correlated]
+        owner = _owner(classes)
+        sd = owner.variable("sd", role="group_sd", dim="effect", terms=labels, transform=GroupSD())
+        correlation = owner.variable("corr", role="group_corr", dim="pair", terms=pairs, transform=Correlation())
+        TriangleBlock.__init__(self, triangle, [sd, correlation])
 
     def factors(self, first: Any, entries: Any) -> list[Any]:
-        size = int(self.own.sum())
-        return [first, *(group_factor(self.own, entries[size * own : size * (own + 1)]) for own in range(self.others))]
+        size = int(self.class_triangle.sum())
+        factors = [first]
+        for index in range(self.others):
+            factors.append(group_factor(self.class_triangle, entries[size * index : size * (index + 1)]))
+        return factors
 
     def like(self, factor: Array, look: FirstLook) -> Array:
-        floor = 0.03 * _lower_mixing(look)  # a pivot of zero would never move
-        return np.tile(np.linalg.cholesky(factor @ factor.T + floor @ floor.T)[self.own], self.others)
+        floor = _LEAST_SD * _lower_mixing(look)
+        cholesky = np.linalg.cholesky(factor @ factor.T + floor @ floor.T)
+        return np.tile(cholesky[self.class_triangle], self.others)
 
     def root(self, look: FirstLook) -> Array:
-        free = self.own.ravel()
-        moves = np.kron(_lower_mixing(look), np.eye(len(self.own)))[np.ix_(free, free)]
-        return np.kron(np.eye(self.others), np.linalg.inv(moves))
+        is_free = self.class_triangle.ravel()
+        # L is the mixing matrix times a triangle in which a change of 1 would matter.
+        mixing_of_entries = np.kron(_lower_mixing(look), np.eye(len(self.class_triangle)))[np.ix_(is_free, is_free)]
+        return np.kron(np.eye(self.others), np.linalg.inv(mixing_of_entries))
 
     def priors(self, look: FirstLook) -> list[Prior]:
-        scales = np.tile(sd_scales(look, len(self.own)), self.others)
+        scales = np.tile(sd_scales(look, len(self.class_triangle)), self.others)
         return [Prior("HalfNormal", {"sigma": scales}), Prior("LKJ", {"eta": 1.5})]
 
 
-CLASS_COVARIANCES = {each.name: each for each in (ClassCovariance, ScaledCovariance, FreeCovariance)}
+CLASS_COVARIANCES = {kind.name: kind for kind in (ClassCovariance, ScaledCovariance, FreeCovariance)}
 
 
 def class_covariance(classes: ClassDesign | None, effects: Sequence[str], groups: Sequence[int]) -> ClassCovariance:
@@ -166,7 +189,9 @@ def _lower_mixing(look: FirstLook) -> Array:
     """A lower-triangular matrix that takes orthonormal random terms, each as wide as its marker, to b."""
     groups = look.design.random_groups
     blocks = [basis.random.T @ basis.random / fit.spread**2 for basis, fit in zip(look.bases, look.fits)]
-    precision = linalg.block_diag(np.eye(0), *blocks, np.eye(len(look.design.formulas.frail)))
-    precision = precision * np.equal.outer(groups, groups)
+    of_frailties = np.eye(len(look.design.formulas.frail))
+    precision = linalg.block_diag(np.eye(0), *blocks, of_frailties)
+    precision = np.where(np.equal.outer(groups, groups), precision, 0.0)
     scale = np.sqrt(np.diag(precision))
-    return np.linalg.cholesky(np.linalg.inv(precision / np.outer(scale, scale))) / scale[:, None]
+    scaled_covariance = np.linalg.inv(precision / np.outer(scale, scale))
+    return np.linalg.cholesky(scaled_covariance) / scale[:, None]
