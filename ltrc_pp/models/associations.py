@@ -59,4 +59,4 @@ def _read_association(name: str, function: Callable[..., Tensor]) -> Association
 
 def needs_of(associations: tuple[Association, ...]) -> Needs:
     """Which of value, slope and area each of them reads."""
-    return {each.name: each.needs for each in associations}
+    return {association.name: association.needs for association in associations}

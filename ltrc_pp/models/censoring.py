@@ -7,7 +7,10 @@ from ltrc_pp.errors import DataWarning, counted, warn
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.models.marker import MarkerModel
 
-_NEAR = 0.02  # standard deviations of the response
+# A value is just inside a limit within this many SDs of the response.
+_NEAR = 0.02
+# A heap there is compared with the values out to this many times that distance.
+_BESIDE = 5
 
 
 def warn_of_rounded_limits(marker: MarkerModel, visits: Measurements, formula: MarkerFormula) -> None:
@@ -15,10 +18,12 @@ def warn_of_rounded_limits(marker: MarkerModel, visits: Measurements, formula: M
     columns = marker.columns(visits)
     near = _NEAR * np.std(marker.clipped(visits.response, columns))
     for limit in marker.limits:
-        inside = (visits.response - columns[limit]) * (1 if limit == "lower" else -1)
-        values, counts = np.unique(visits.response[(inside > 0) & (inside < near)], return_counts=True)
-        beside = np.sum((inside >= near) & (inside < 5 * near))
-        if counts.max(initial=0) > max(2, 2 * beside, np.sum(inside == 0)):
+        inward = 1 if limit == "lower" else -1
+        distance = inward * (visits.response - columns[limit])
+        values, counts = np.unique(visits.response[(distance > 0) & (distance < near)], return_counts=True)
+        at_limit = int(np.count_nonzero(distance == 0))
+        beside = int(np.count_nonzero((distance >= near) & (distance < _BESIDE * near)))
+        if counts.max(initial=0) > max(2, 2 * beside, at_limit):
             warn(
                 f"In `visits`, '{formula.response.text}' is {values[counts.argmax()]:.10g} at "
                 f"{counted(counts.max(), 'visit')}, just inside the limit {formula.given[limit].text}, so none of "

@@ -8,6 +8,7 @@ from ltrc_pp.models.parameters.base import Block, FirstLook, Owner, Variable
 from ltrc_pp.models.parameters.blocks import MarkerBlock
 from ltrc_pp.models.parameters.prior import Prior
 
+# For when a curve's parameter runs off to infinity.
 _ADVICE = (
     "The data may not show that part of the curve. Give the parameter a value in the call, use a simpler curve, or fit "
     "with `priors`."
@@ -15,7 +16,7 @@ _ADVICE = (
 
 
 class HiddenMarker(MarkerModel):
-    """Its family is never used."""
+    """A trajectory without measurements. Its family is never used."""
 
     @property
     def is_measured(self) -> bool:
@@ -24,7 +25,7 @@ class HiddenMarker(MarkerModel):
     def coefs(self, index: int, owner: Owner, design: MarkerDesign) -> Block:
         block = MarkerBlock(index, owner, design) if design.formula.is_written else NumberBlock(index, owner)
         if design.formula.parameter:
-            block.variables = [each._replace(advice=_ADVICE) for each in block.variables]
+            block.variables = [variable._replace(advice=_ADVICE) for variable in block.variables]
         return block
 
 
@@ -32,11 +33,11 @@ class NumberBlock(MarkerBlock):
     """A curve's parameter that is one number: an intercept, which is reported under the trajectory's own name."""
 
     def __init__(self, index: int, owner: Owner) -> None:
-        self.index, self.variables = (
-            index,
-            [Variable(owner.stem, "parameter", spelled=owner.name, entries=np.arange(1))],
-        )
+        self.index = index
+        self.variables = [Variable(owner.stem, role="parameter", spelled=owner.name, entries=np.arange(1))]
 
     def priors(self, look: FirstLook) -> list[Prior]:
-        name, parameters = super().priors(look)[0]
-        return [Prior(name, {key: float(own[0]) for key, own in parameters.items()})]
+        """An intercept's, with numbers in place of vectors of one."""
+        prior = super().priors(look)[0]
+        numbers = {name: float(vector[0]) for name, vector in prior.parameters.items()}
+        return [Prior(prior.distribution, numbers)]

@@ -15,7 +15,14 @@ from ltrc_pp.models.marker import Arguments, MarkerModel
 from ltrc_pp.models.parameters.base import Block, FirstFit, FirstLook, Owner
 from ltrc_pp.models.parameters.blocks import FamilyBlock
 from ltrc_pp.models.parameters.prior import Prior
-from ltrc_pp.models.parameters.transforms import Parameter, Transform, ops_for
+from ltrc_pp.models.parameters.transforms import TINY, Parameter, Transform, ops_for
+
+# The fall, as a share of the range, that rounding may leave between two values that are meant to be equal.
+_ROUNDING = 1e-9
+# The change in one of the link's angles that would matter, in radians.
+_ANGLE_UNIT = 0.25
+# For when one of the link's coefficients is not determined.
+_ADVICE = "The link may have more knots than the values determine. Give it fewer."
 
 
 @dataclass(frozen=True)
@@ -33,32 +40,42 @@ class Rising(Transform):
     name = "rising"
 
     def values(self, entries: Any) -> Any:
-        ops, left, rises = ops_for(entries), np.float64(self.high - self.low), []
+        ops = ops_for(entries)
+        remaining = np.float64(self.high - self.low)
+        rises = []
         for place in range(self.count):
-            rises.append(left * ops.sin(entries[place]) ** 2)
-            left = left * ops.cos(entries[place]) ** 2
-        return np.float64(self.low) + ops.cumsum(ops.stack([rises[-1], *rises[:-1]]), axis=0)
+            rises.append(remaining * ops.sin(entries[place]) ** 2)
+            remaining = remaining * ops.cos(entries[place]) ** 2
+        *inner_rises, first_rise = rises
+        return np.float64(self.low) + ops.cumsum(ops.stack([first_rise, *inner_rises]), axis=0)
 
     def entries(self, values: Any) -> Any:
-        ops, left, angles = ops_for(values), np.float64(self.high - self.low), []
-        for rise in [*(values[place] - values[place - 1] for place in range(1, self.count)), values[0] - self.low]:
-            angles.append(ops.arcsin(ops.sqrt(ops.clip(rise / ops.maximum(left, 1e-300), 0, 1))))
-            left = left - rise
+        ops = ops_for(values)
+        inner_rises = [values[place] - values[place - 1] for place in range(1, self.count)]
+        first_rise = values[0] - self.low
+        remaining = np.float64(self.high - self.low)
+        angles = []
+        for rise in [*inner_rises, first_rise]:
+            share = ops.clip(rise / ops.maximum(remaining, TINY), 0, 1)
+            angles.append(ops.arcsin(ops.sqrt(share)))
+            remaining = remaining - rise
         return ops.stack(angles)
 
     def log_jacobian(self, entries: Tensor) -> Tensor:
+        """Up to a constant. Each angle has sin·cos from its own rise, and cos² from each later one."""
         powers = 2 * np.arange(self.count, 0, -1) - 1.0
         return (pt.log(pt.abs(pt.sin(entries))) + powers * pt.log(pt.abs(pt.cos(entries)))).sum()
 
     def allows(self, values: Array) -> Array:
-        return (np.diff(values, prepend=self.low) >= -1e-9 * (self.high - self.low)) & (values <= self.high)
+        rises = np.diff(values, prepend=self.low)
+        return (rises >= -_ROUNDING * (self.high - self.low)) & (values <= self.high)
 
     def limits(self, estimate: Array, reach: Array) -> Array:
         return np.clip(estimate + reach, self.low, self.high)
 
 
 class LinkedMarker(MarkerModel):
-    """Its family is a `Monotone` that knows its knots."""
+    """A marker with an estimated link. Its family is a `Monotone` that knows its knots."""
 
     family: Monotone
 
@@ -72,7 +89,8 @@ class LinkedMarker(MarkerModel):
 
     def _estimated(self) -> tuple[Parameter, ...]:
         knots = self.family.knots
-        link = Parameter("link", Rising(knots[0], knots[-1], len(knots)), len(knots))
+        rising = Rising(low=knots[0], high=knots[-1], count=len(knots))
+        link = Parameter("link", rising, size=len(knots))
         return (*super()._estimated(), link)
 
     def block(self, index: int, owner: Owner, formula: MarkerFormula) -> Block:
@@ -82,26 +100,34 @@ class LinkedMarker(MarkerModel):
         return self.family.normalized(y, arguments["link"])
 
     def first_fit(self, basis: Basis, spread: float, response: Array) -> tuple[Basis, FirstFit]:
-        *scale, link = self.parameters
-        extras = np.append([np.log(spread / 2)] * len(scale), link.transform.entries(self.family.straight))
-        return basis, FirstFit(spread, extras)
+        """The link starts straight. There is no σ among the parameters if the formula gives or models it."""
+        *sigmas, link = self.parameters
+        log_sigmas = np.full(len(sigmas), np.log(spread / 2))
+        angles = link.transform.entries(self.family.straight)
+        return basis, FirstFit(spread, np.append(log_sigmas, angles))
 
 
 class LinkBlock(FamilyBlock):
     """Any σ, and then the link's inner coefficients."""
 
     def __init__(self, index: int, owner: Owner, parameters: tuple[Parameter, ...]) -> None:
-        *scale, link = parameters
-        super().__init__(index, owner, scale)
-        labels, entries = map(str, range(1, link.length + 1)), len(scale) + np.arange(link.length)
-        advice = "The link may have more knots than the values determine. Give it fewer."
-        own = owner.variable(
-            "link", "link", "coefficient", [*labels], transform=link.transform, entries=entries, advice=advice
+        *sigmas, link = parameters
+        super().__init__(index, owner, sigmas)
+        coefficients = owner.variable(
+            "link",
+            role="link",
+            dim="coefficient",
+            terms=[str(number) for number in range(1, link.length + 1)],
+            transform=link.transform,
+            entries=len(sigmas) + np.arange(link.length),
+            advice=_ADVICE,
         )
-        self.variables = [*self.variables, own]
+        self.variables = [*self.variables, coefficients]
 
     def root(self, look: FirstLook) -> Array:
-        return np.diag(np.append(np.ones(len(self.parameters)), np.full(self.size - len(self.parameters), 4.0)))
+        units = np.full(self.size, _ANGLE_UNIT)
+        units[: len(self.parameters)] = 1.0  # of log σ
+        return np.diag(1 / units)
 
     def priors(self, look: FirstLook) -> list[Prior]:
         """All links are equally likely."""

@@ -21,6 +21,7 @@ from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.table import ParameterTable
 
 # The distributions that a file can name, with the arguments of `.dist()` in the order in which their nodes hold them.
+# "" stands for an input that `.dist()` does not take, and "1/" before a name for an input that is its reciprocal.
 DISTRIBUTIONS = {
     "Normal": ("mu", "sigma"),
     "StudentT": ("nu", "mu", "sigma"),
@@ -40,12 +41,15 @@ DISTRIBUTIONS = {
     "Beta": ("alpha", "beta"),
     "InverseGamma": ("alpha", "beta"),
 }
-TRUNCATED = "Truncated "  # before the name of one of those, for `pm.Truncated` of it
+# What goes before the name of one of those, for `pm.Truncated` of it.
+TRUNCATED = "Truncated "
 DISTRIBUTIONS |= {
     TRUNCATED + name: (*arguments, "lower", "upper")
     for name, arguments in DISTRIBUTIONS.items()
     if "lower" not in arguments
 }
+# A value is inside a prior's support if there is density at this distance on both sides of it.
+_MARGIN = 1e-9
 
 
 class PriorTerm(NamedTuple):
@@ -70,42 +74,49 @@ class LogPrior(Penalty):
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
         """The log-density, up to a constant, and its gradient."""
-        value, gradient = self._separate(theta)
+        value, gradient = self._without_correlations(theta)
         if self.eta == 1:
             return float(value), gradient
-        factor, gradient = self.table.unpack(theta).factor, gradient.copy()
-        if not np.isfinite(volume := np.linalg.slogdet(factor)[1]):
+        # LKJ adds (eta − 1)·log det R, where log det R = 2·log|det L| − Σ log variances.
+        gradient = gradient.copy()
+        factor = self.table.unpack(theta).factor
+        _, log_det_factor = np.linalg.slogdet(factor)
+        if not np.isfinite(log_det_factor):
             return -np.inf, gradient
         variances = np.sum(factor**2, axis=1)
-        by_factor = np.linalg.inv(factor).T - factor / variances[:, None]
-        gradient[self.table.places.factor] += 2 * (self.eta - 1) * by_factor.ravel()
-        return float(value + (self.eta - 1) * (2 * volume - np.log(variances).sum())), gradient
+        log_det_correlation = 2 * log_det_factor - np.log(variances).sum()
+        half_derivative = np.linalg.inv(factor).T - factor / variances[:, None]
+        gradient[self.table.places.factor] += 2 * (self.eta - 1) * half_derivative.ravel()
+        return float(value + (self.eta - 1) * log_det_correlation), gradient
 
     def on(self, table: ParameterTable) -> "LogPrior":
         """The same prior under another likelihood. The parameters of entry are reported last, and have their own."""
-        shared = np.sum(self.table.roles != "entry")
-        return LogPrior(table, tuple(term for term in self.terms if term.entries.max() < shared), self.eta)
+        shared_count = np.count_nonzero(self.table.roles != "entry")
+        shared_terms = tuple(term for term in self.terms if term.entries.max() < shared_count)
+        return LogPrior(table, shared_terms, self.eta)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_separate"}
+        return {name: value for name, value in vars(self).items() if name != "_without_correlations"}
 
     def inside(self, theta: Array) -> Array:
         """θ, with what a prior rules out, or has on its edge, moved to a typical value of that prior."""
         values = self.table.report(theta)
         for term in self.terms:
-            own = values[term.entries]
-            if not (allowed := _allows(term, own)).all():
-                own = np.where(allowed, own, _typical_value(term))
-                values[term.entries] = own
-                if not _allows(term, own).all() or not _is_possible(self.table, values):
-                    raise ValueError(f"The prior of '{term.label}', {term.prior}, is not a proper one for it.")
+            is_allowed = _allows(term, values[term.entries])
+            if is_allowed.all():
+                continue
+            moved = np.where(is_allowed, values[term.entries], _typical_value(term))
+            values[term.entries] = moved
+            if not _allows(term, moved).all() or not _is_possible(self.table, values):
+                raise ValueError(f"The prior of '{term.label}', {term.prior}, is not a proper one for it.")
         return self.table.unreport(values)
 
     @cached_property
-    def _separate(self) -> Function:
-        """θ → all but the correlations' part, and its gradient."""
+    def _without_correlations(self) -> Function:
+        """θ → the log-density but for the correlations' part, and its gradient."""
         with _building():
-            values = self.table.report(theta := pt.dvector())
+            theta = pt.dvector()
+            values = self.table.report(theta)
             total = self.table.log_jacobian(theta)
             total += sum(_log_density(term, values[term.entries]).sum() for term in self.terms)
             return interpret([theta], [total, pt.grad(total, theta)], stabilize=True)
@@ -118,7 +129,7 @@ def _building() -> Iterator[None]:
 
 
 def _typical_value(term: PriorTerm) -> Array:
-    """PyMC's own for a distribution that is truncated on both sides may lie outside them, so that gets their middle."""
+    """PyMC's support point, or the middle of a distribution truncated on both sides, where that may lie outside."""
     import pymc as pm
     from pymc.distributions.distribution import support_point
 
@@ -128,7 +139,7 @@ def _typical_value(term: PriorTerm) -> Array:
         if isinstance(variable.owner.op, pm.Truncated):
             lower, upper = variable.owner.inputs[-2:]
             typical = pt.switch(pt.isinf(upper - lower), typical, (lower + upper) / 2)
-        return interpret([], [typical], False)()[0]
+        return interpret([], [typical], stabilize=False)()[0]
 
 
 def _allows(term: PriorTerm, values: Array) -> Array:
@@ -138,13 +149,16 @@ def _allows(term: PriorTerm, values: Array) -> Array:
     try:
         with _building():
             variable = _variable(term)
-            sides = [_logp(variable, (values + step).reshape((-1,) * variable.ndim)) for step in (-1e-9, 1e-9)]
-            return np.isfinite(sum(interpret([], sides, False)()))
+            shape = (-1,) * variable.ndim
+            sides = [_logp(variable, (values + step).reshape(shape)) for step in (-_MARGIN, _MARGIN)]
+            below, above = interpret([], sides, stabilize=False)()
+            return np.isfinite(below + above)
     except pm.logprob.utils.ParameterValueError as error:
         raise ValueError(f"The prior of '{term.label}' is not a proper one: it needs {error}.") from error
 
 
 def _variable(term: PriorTerm) -> Tensor:
+    """A term's prior as one of PyMC's random variables."""
     import pymc as pm
 
     if term.variable is not None:
@@ -159,14 +173,16 @@ def _variable(term: PriorTerm) -> Tensor:
     if not name.startswith(TRUNCATED):
         return getattr(pm, name).dist(**parameters, shape=len(term.entries))
     limits = {side: parameters.pop(side) for side in ("lower", "upper")}
-    whole = getattr(pm, name.removeprefix(TRUNCATED)).dist(**parameters)
+    untruncated = getattr(pm, name.removeprefix(TRUNCATED)).dist(**parameters)
     finite = {side: limit for side, limit in limits.items() if np.isfinite(limit).any()}
-    return pm.Truncated.dist(whole, **finite, shape=len(term.entries))
+    return pm.Truncated.dist(untruncated, **finite, shape=len(term.entries))
 
 
 def _log_density(term: PriorTerm, values: Tensor) -> Tensor:
     variable = _variable(term)
-    return stable_form(lambda own: _logp(variable, own), values if variable.ndim else values[0])
+    if not variable.ndim:
+        values = values[0]
+    return stable_form(lambda point: _logp(variable, point), values)
 
 
 def _logp(variable: Tensor, values: Any) -> Tensor:
@@ -180,5 +196,7 @@ def _logp(variable: Tensor, values: Any) -> Tensor:
 
 
 def _is_possible(table: ParameterTable, values: Array) -> bool:
+    """Whether some reported values have SDs above zero, and stand for a finite θ."""
     with np.errstate(all="ignore"):
-        return bool((values[table.roles == "sd"] > 0).all() and np.isfinite(table.unreport(values)).all())
+        sds = values[table.roles == "sd"]
+        return bool((sds > 0).all() and np.isfinite(table.unreport(values)).all())

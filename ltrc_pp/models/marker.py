@@ -20,11 +20,13 @@ from ltrc_pp.models.families.continuous import Gaussian
 from ltrc_pp.models.families.monotone import Monotone
 from ltrc_pp.models.parameters.base import Block, FirstFit, Owner
 from ltrc_pp.models.parameters.blocks import FamilyBlock, MarkerBlock
-from ltrc_pp.models.parameters.transforms import Parameter, parameter_of, split
+from ltrc_pp.models.parameters.transforms import TINY, Parameter, parameter_of, split
 from ltrc_pp.models.shape import Shape
 
 Arguments = Mapping[str, Any]  # a family's parameters and columns, and any limits
-_DRAWS = 1000  # of a censored measurement, for its moments
+
+# The number of draws of a censored measurement, for its moments.
+_DRAWS = 1000
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,11 @@ class MarkerModel:
     """
 
     family: Family
-    fixed: int
-    random: int
+    fixed: int  # the number of fixed effects
+    random: int  # and of random ones
     given: tuple[str, ...] = ()  # what the formula gives as columns
     modelled: tuple[tuple[str, int], ...] = ()  # the parameters that have a trajectory, with its marker
-    owner: int | None = None
+    owner: int | None = None  # the marker whose family's parameter this is
     shape: Shape = field(default_factory=Shape)
     varies: bool = True  # whether its trajectory depends on b
     is_linear: bool = True  # and whether only linearly
@@ -75,7 +77,7 @@ class MarkerModel:
     @cached_property
     def limits(self) -> tuple[str, ...]:
         """The limits at which it is censored, unless the family reads them itself."""
-        return tuple(name for name in self.given if name in LIMITS and name not in self._names)
+        return tuple(name for name in self.given if name in LIMITS and name not in self._argument_names)
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -83,13 +85,15 @@ class MarkerModel:
         return self._estimated()
 
     def _estimated(self) -> tuple[Parameter, ...]:
-        names = self.family.parameters if self.is_measured else ()
-        return tuple(self.parameter(name) for name in names if name not in (*self.given, *dict(self.modelled)))
+        if not self.is_measured:
+            return ()
+        with_other_source = (*self.given, *dict(self.modelled))
+        return tuple(self.parameter(name) for name in self.family.parameters if name not in with_other_source)
 
     @property
     def readable(self) -> tuple[str, ...]:
         """The family's arguments that a formula may give as columns."""
-        return self._names
+        return self._argument_names
 
     def parameter(self, name: str) -> Parameter:
         """Any parameter of the family."""
@@ -114,31 +118,49 @@ class MarkerModel:
     def first_fit(self, basis: Basis, spread: float, response: Array) -> tuple[Basis, FirstFit]:
         """Its coordinates and starting values, from that fit."""
         start = self.family.start(spread)
-        return basis, FirstFit(spread, np.array([each.transform.entries(start[each.name]) for each in self.parameters]))
+        extras = [parameter.transform.entries(start[parameter.name]) for parameter in self.parameters]
+        return basis, FirstFit(spread, np.array(extras))
 
     def arguments(
         self,
         extras: Any,
         given: Sequence[Any],
         trajectory: Callable[[int], Any],
-        shaped: Callable[[Any], Any] = lambda own: own,
+        shaped: Callable[[Any], Any] = lambda value: value,
     ) -> Arguments:
-        """All that a measurement depends on besides m, from the marker's entries in θ and its `given` columns."""
-        values = dict(zip(self.given, given))
-        for (name, transform, size), entries in split(self.parameters, extras):
-            own = transform.values(entries)
-            values[name] = shaped(own) if size is None else [shaped(own[place]) for place in range(size)]
+        """All that a measurement depends on besides m, by name.
+
+        Parameters
+        ----------
+        extras
+            The family's entries in θ.
+        given
+            The values of the columns that the formula gives.
+        trajectory
+            Gives the values of the trajectory with some index, for the parameters that are modelled.
+        shaped
+            Makes the value of an estimated parameter broadcast against m.
+        """
+        arguments = dict(zip(self.given, given))
+        for parameter, entries in split(self.parameters, extras):
+            value = parameter.transform.values(entries)
+            if parameter.size is None:
+                arguments[parameter.name] = shaped(value)
+            else:
+                arguments[parameter.name] = [shaped(value[place]) for place in range(parameter.size)]
         for name, index in self.modelled:
-            values[name] = self.parameter(name).transform.values(trajectory(index))
-        return values
+            arguments[name] = self.parameter(name).transform.values(trajectory(index))
+        return arguments
 
     def log_density(self, y: Tensor, m: Tensor, arguments: Arguments) -> Tensor:
         """The log-density of measurements, or the log of the chance beyond a limit for those that reach it."""
-        seen = self.clipped(y, arguments, pt)
-        density = self.family.log_density(seen, m, **self.own(arguments))
+        recorded = self.clipped(y, arguments, module=pt)
+        family_arguments = self.own(arguments)
+        density = self.family.log_density(recorded, m, **family_arguments)
         for limit in self.limits:
-            reached = pt.eq(seen, arguments[limit])
-            density = pt.switch(reached, self.tail(limit)(seen, m, **self.own(arguments), where=reached), density)
+            is_at_limit = pt.eq(recorded, arguments[limit])
+            log_chance = self.tail(limit)(recorded, m, **family_arguments, where=is_at_limit)
+            density = pt.switch(is_at_limit, log_chance, density)
         return density
 
     def tail(self, limit: str) -> Callable[..., Tensor]:
@@ -147,13 +169,20 @@ class MarkerModel:
 
     def clipped(self, y: Any, arguments: Arguments, module: Any = np) -> Any:
         """Measurements as they are recorded: at a limit, if they are past it."""
-        y = module.maximum(y, arguments["lower"]) if "lower" in self.limits else y
-        return module.minimum(y, arguments["upper"]) if "upper" in self.limits else y
+        if "lower" in self.limits:
+            y = module.maximum(y, arguments["lower"])
+        if "upper" in self.limits:
+            y = module.minimum(y, arguments["upper"])
+        return y
 
     def is_censored(self, visits: Measurements) -> Array:
         """Which measurements are at or past a limit."""
-        seen = self.clipped(visits.response, given := self.columns(visits))
-        return np.any([np.zeros(len(seen), bool), *(seen == given[name] for name in self.limits)], axis=0)
+        columns = self.columns(visits)
+        recorded = self.clipped(visits.response, columns)
+        is_at_limit = np.zeros(len(recorded), bool)
+        for limit in self.limits:
+            is_at_limit |= recorded == columns[limit]
+        return is_at_limit
 
     def columns(self, visits: Measurements) -> Arguments:
         """What the formula gives at some visits, by name."""
@@ -161,7 +190,10 @@ class MarkerModel:
 
     def draw(self, rng: np.random.Generator, m: Array, arguments: Arguments) -> Array:
         """One measurement for each value of m."""
-        return self.clipped(self.family.random(rng, m, *self.own(arguments).values()), arguments)
+        return self.clipped(self._draw_uncensored(rng, m, arguments), arguments)
+
+    def _draw_uncensored(self, rng: np.random.Generator, m: Array, arguments: Arguments) -> Array:
+        return self.family.random(rng, m, *self.own(arguments).values())
 
     def mean(self, m: Array, arguments: Arguments) -> Array:
         """The expected value of a measurement, were it not censored."""
@@ -169,18 +201,23 @@ class MarkerModel:
 
     def moments(self, m: Array, arguments: Arguments) -> tuple[Array, Array]:
         """The mean and variance of measurements as they are recorded. What limits do to them is simulated."""
-        mean, variance = self.mean(m, arguments), self.family.variance(m, **self.own(arguments))
+        mean = self.mean(m, arguments)
+        variance = self.family.variance(m, **self.own(arguments))
         if not self.limits:
             return mean, variance
-        rng, sums = np.random.default_rng(0), np.zeros((4, *m.shape))
+        rng = np.random.default_rng(0)
+        sums = np.zeros((4, *m.shape))
         for _ in range(_DRAWS):
-            drawn = self.family.random(rng, m, *self.own(arguments).values())
-            free, cut = drawn - mean, self.clipped(drawn, arguments) - mean
-            sums += [free, free**2, cut, cut**2]
-        free, free_square, cut, cut_square = sums / _DRAWS
-        # The draws' own error is taken out as far as the limits leave them unchanged, so none is left far from those.
-        kept = np.maximum(cut_square - cut**2, 0) / np.maximum(free_square - free**2, 1e-300)
-        return mean + cut - kept * free, variance * kept
+            drawn = self._draw_uncensored(rng, m, arguments)
+            uncensored = drawn - mean
+            censored = self.clipped(drawn, arguments) - mean
+            sums += [uncensored, uncensored**2, censored, censored**2]
+        uncensored_mean, uncensored_square, censored_mean, censored_square = sums / _DRAWS
+        uncensored_variance = np.maximum(uncensored_square - uncensored_mean**2, TINY)
+        censored_variance = np.maximum(censored_square - censored_mean**2, 0)
+        variance_ratio = censored_variance / uncensored_variance
+        # The uncensored draws are a control variate, so that far from the limits no Monte Carlo error is left.
+        return mean + censored_mean - variance_ratio * uncensored_mean, variance * variance_ratio
 
     def link(self, y: Array, given: Arguments) -> Array:
         """Responses roughly on the scale of m."""
@@ -192,8 +229,8 @@ class MarkerModel:
 
     def own(self, arguments: Arguments) -> dict[str, Any]:
         """The arguments that the family's methods take, in their order."""
-        return {name: arguments[name] for name in self._names}
+        return {name: arguments[name] for name in self._argument_names}
 
     @cached_property
-    def _names(self) -> tuple[str, ...]:
+    def _argument_names(self) -> tuple[str, ...]:
         return arguments_of(self.family)

@@ -16,9 +16,12 @@ from ltrc_pp.models.parameters.base import Block, FirstFit, FirstLook, Owner, Pa
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import ORDERED, Parameter
 
+# The SD of a threshold's default prior, in spreads of the marker, as for a coefficient.
+_PRIOR_WIDTH = 5
+
 
 class OrdinalMarker(MarkerModel):
-    """Its family is an `Ordinal` that knows its levels."""
+    """An ordinal marker. Its family is an `Ordinal` that knows its levels."""
 
     family: Ordinal
 
@@ -32,18 +35,22 @@ class OrdinalMarker(MarkerModel):
         return ()
 
     def parameter(self, name: str) -> Parameter:
-        return Parameter(name, ORDERED, len(self.family.scores) - 1)
+        return Parameter(name, ORDERED, size=len(self.family.scores) - 1)
 
     def block(self, index: int, owner: Owner, formula: MarkerFormula) -> Block:
         return ThresholdBlock(index, owner, formula.response.memory.levels or ())
 
     def regressors(self, path: Path) -> Path:
+        """An intercept comes first, in place of the thresholds."""
         return path._replace(fixed=np.column_stack([np.ones(len(path.fixed)), path.fixed]))
 
     def first_fit(self, basis: Basis, spread: float, response: Array) -> tuple[Basis, FirstFit]:
-        shares = np.cumsum(np.unique(response, return_counts=True)[1])[:-1] / len(response)
+        """The thresholds start from the logits of the levels' cumulative shares, less that intercept."""
+        _, counts = np.unique(response, return_counts=True)
+        shares = np.cumsum(counts)[:-1] / len(response)
         extras = ORDERED.entries(special.logit(shares) - basis.anchor[0])
-        return Basis(basis.anchor[1:], basis.fixed[1:, 1:], basis.random), FirstFit(spread, extras, basis.fixed[0, 1:])
+        without_intercept = Basis(basis.anchor[1:], basis.fixed[1:, 1:], basis.random)
+        return without_intercept, FirstFit(spread, extras, centre=basis.fixed[0, 1:])
 
 
 class ThresholdBlock(Block):
@@ -52,9 +59,17 @@ class ThresholdBlock(Block):
     part = "extras"
 
     def __init__(self, index: int, owner: Owner, levels: Sequence[Any]) -> None:
-        self.index, labels = index, [f"{low}|{high}" for low, high in pairwise(levels)]
-        own = {"transform": ORDERED, "entries": np.arange(len(labels))}
-        super().__init__([owner.variable("threshold", "parameter", "boundary", labels, **own)])
+        self.index = index
+        labels = [f"{low}|{high}" for low, high in pairwise(levels)]
+        thresholds = owner.variable(
+            "threshold",
+            role="parameter",
+            dim="boundary",
+            terms=labels,
+            transform=ORDERED,
+            entries=np.arange(len(labels)),
+        )
+        super().__init__([thresholds])
 
     def start(self, look: FirstLook) -> Array:
         return look.fits[self.index].extras
@@ -65,6 +80,8 @@ class ThresholdBlock(Block):
 
     def priors(self, look: FirstLook) -> list[Prior]:
         """They are as uncertain as an intercept would be."""
-        spread, extras, centre = look.fits[self.index]
-        reach = np.hypot(1, np.linalg.norm(centre @ np.linalg.inv(look.bases[self.index].fixed)))
-        return [Prior("Normal", {"mu": ORDERED.values(extras), "sigma": 5 * spread * reach})]
+        fit = look.fits[self.index]
+        # How far x = 0 is from the mean design, in the design's own SDs.
+        distance = np.linalg.norm(fit.centre @ np.linalg.inv(look.bases[self.index].fixed))
+        sigma = _PRIOR_WIDTH * fit.spread * np.hypot(1, distance)
+        return [Prior("Normal", {"mu": ORDERED.values(fit.extras), "sigma": sigma})]

@@ -31,8 +31,13 @@ from ltrc_pp.models.shape import Shape
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.trajectory import Predictor, by_subject, combine, of_groups
 
+# The operations that formulas do not call by PyTensor's names.
 _OPERATIONS: dict[str, Callable[..., Tensor]] = {
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "truediv", "neg")},
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "truediv": operator.truediv,
+    "neg": operator.neg,
     "power": operator.pow,
     "where": pt.switch,
 }
@@ -42,10 +47,10 @@ class TermInputs(NamedTuple):
     """What one formula's nodes are computed from, on some rows."""
 
     shape: Shape
-    paths: Sequence[Path]
-    columns: Sequence[Tensor]
+    paths: Sequence[Path]  # one for each of the shape's
+    columns: Sequence[Tensor]  # (n, R, 1) each: the shape's columns, and then its held terms
     zeros: Tensor  # (n, R)
-    time: Tensor = None
+    time: Tensor = None  # (n, R), on a hazard's rows
 
 
 class Terms(NamedTuple):
@@ -59,102 +64,150 @@ class Terms(NamedTuple):
         """A trajectory's value, slope, area or the like along its path, times any strength (n, R)."""
         total = self._without_groups(term, path, strength)
         if path.groups and isinstance(term, MarkerTerm):
-            shared = of_groups(path.groups[0], self.structure.markers[term.marker].group_effects, self.parameters)
-            total = total.plus(Predictor(shared, [], []).times(strength))
+            group_effects = self.structure.markers[term.marker].group_effects
+            shared = of_groups(path.groups[0], group_effects, self.parameters)
+            total = total.plus(_level_only(shared).times(strength))
         return total
 
     def _without_groups(self, term: RandomTerm, path: Path, strength: Tensor | None) -> Predictor:
-        own = self.structure.trajectory_of(term)
-        if not (path.reads or path.columns) or not isinstance(term, MarkerTerm):
-            return own.predictor(path, self.parameters, strength)
+        trajectory = self.structure.trajectory_of(term)
+        has_nodes = bool(path.reads or path.columns)
+        if not has_nodes or not isinstance(term, MarkerTerm):
+            return trajectory.predictor(path, self.parameters, strength)
         if term.function in WINDOWED:
             return self._summed(term, path).times(strength)
         zeros = pt.zeros(path.fixed.shape[:2])
-        inputs = TermInputs(self.structure.markers[term.marker].shape, path.reads, path.columns, zeros)
-        total = Predictor(zeros, own.loadings(path.random), [])
-        return total.plus(self.total(inputs, path.fixed, self.parameters.coefs[term.marker])).times(strength)
+        shape = self.structure.markers[term.marker].shape
+        inputs = TermInputs(shape, paths=path.reads, columns=path.columns, zeros=zeros)
+        random_part = Predictor(zeros, trajectory.loadings(path.random), curved=[])
+        other_terms = self.total(inputs, path.fixed, self.parameters.coefs[term.marker])
+        return random_part.plus(other_terms).times(strength)
 
     def total(self, inputs: TermInputs, design: Tensor, coefs: Tensor) -> Predictor:
         """Σ coefficient × column × the nodes that it multiplies, plus the nodes that have no coefficient."""
-        shape, parts, splines = inputs.shape, [], dict[Any, dict[PiecewisePolynomial, Tensor]]()
+        shape = inputs.shape
+        parts = []
+        # A spline's basis functions share an argument and knots, and are cheapest summed at once.
+        splines: dict[Any, dict[PiecewisePolynomial, Tensor]] = {}
         for product in dict.fromkeys(shape.products):
-            chosen = np.array([float(own == product) for own in shape.products])
-            strength = combine(design, (coefs.T * chosen).T)
-            if (
-                len(product) == 1
-                and isinstance(node := product[0], PiecewisePolynomial)
-                and self.structure.varies(node, shape.held)
-            ):
-                splines.setdefault((node.parts[0], node.knots), {})[node] = strength[:, :, None]
+            its_columns = np.where([nodes == product for nodes in shape.products], 1.0, 0.0)
+            strength = combine(design, (coefs.T * its_columns).T)
+            node = product[0] if len(product) == 1 else None
+            if isinstance(node, PiecewisePolynomial) and self.structure.varies(node, shape.held):
+                strengths = splines.setdefault((node.parts[0], node.knots), {})
+                strengths[node] = strength[:, :, None]
             else:
                 parts.append(self._product(inputs, product, strength))
-        for (argument, _), own in splines.items():
-            values = piecewise_sum(list(own), list(own.values()), self.value(inputs, argument))
-            parts.append(Predictor(inputs.zeros, [], [values]))
-        parts += [self._product(inputs, (node,), None) for node in shape.offsets]
-        return reduce(Predictor.plus, parts) if parts else Predictor(inputs.zeros, [], [])
+        for (argument, _), strengths in splines.items():
+            values = piecewise_sum(list(strengths), list(strengths.values()), self.value(inputs, argument))
+            parts.append(Predictor(inputs.zeros, loadings=[], curved=[values]))
+        for offset in shape.offsets:
+            parts.append(self._product(inputs, (offset,), strength=None))
+        if not parts:
+            return _level_only(inputs.zeros)
+        return reduce(Predictor.plus, parts)
 
     def value(self, inputs: TermInputs, node: Node) -> Tensor:
         """A node's values: (n, R, Q), or (n, R, 1) if it does not vary with b."""
-        shape, of = inputs.shape, partial(self.value, inputs)
+        shape = inputs.shape
         if node in shape.held:
-            return _one_point(inputs.columns[shape.columns + shape.held.index(node)][:, :, 0])
+            column = inputs.columns[shape.columns + shape.held.index(node)]
+            return _one_point(column[:, :, 0])
         if node in shape.paths and isinstance(node, MarkerTerm | FrailtyTerm):
-            own = self.along(node, inputs.paths[shape.paths.index(node)])
-            return own.at(self.effects) if own.loadings or own.curved else _one_point(own.level)
+            predictor = self.along(node, inputs.paths[shape.paths.index(node)])
+            if predictor.loadings or predictor.curved:
+                return predictor.at(self.effects)
+            return _one_point(predictor.level)
         match node:
             case Column(place=place):
                 return _one_point(inputs.columns[place][:, :, 0])
             case Constant(value=value):
                 return pt.constant(value, dtype="float64")
             case Operation(name=name, parts=parts):
-                return (_OPERATIONS.get(name) or getattr(pt, name))(*map(of, parts))
+                operation = _OPERATIONS[name] if name in _OPERATIONS else getattr(pt, name)
+                return operation(*self._values(inputs, parts))
             case CurveCall(name=name, parts=parts):
-                return self.structure.curves[name](*map(of, parts)) + _one_point(inputs.zeros)
+                curve = self.structure.curves[name]
+                return curve(*self._values(inputs, parts)) + _one_point(inputs.zeros)
             case PiecewisePolynomial(parts=(argument,)):
-                return piecewise_at(node, of(argument))
-            case Mean(marker=index, parts=(m, *others), modelled=names):
-                marker, extras = self.structure.markers[index], self.parameters.extras[index]
-                modelled = {dict(marker.modelled)[name]: of(each) for name, each in zip(names, others)}
-                arguments = marker.arguments(extras, (), modelled.__getitem__, partial(by_subject, dimensions=3))
-                return marker.mean(of(m), arguments)
+                return piecewise_at(node, self.value(inputs, argument))
+            case Mean():
+                return self._expected_measurement(inputs, node)
             case MarkerTerm():
                 return self._association(inputs, node)
         raise TypeError(f"{node} has not been learned from the data")
 
+    def _values(self, inputs: TermInputs, nodes: Sequence[Node]) -> list[Tensor]:
+        return [self.value(inputs, node) for node in nodes]
+
+    def _expected_measurement(self, inputs: TermInputs, node: Mean) -> Tensor:
+        """A marker's mean under its family. The node's parts are m, and then the parameters that are modelled."""
+        marker = self.structure.markers[node.marker]
+        m, *parameter_values = self._values(inputs, node.parts)
+        index_of = dict(marker.modelled)
+        trajectories = {index_of[name]: values for name, values in zip(node.modelled, parameter_values)}
+        arguments = marker.arguments(
+            self.parameters.extras[node.marker],
+            given=(),
+            trajectory=lambda index: trajectories[index],
+            shaped=partial(by_subject, dimensions=3),
+        )
+        return marker.mean(m, arguments)
+
     def _association(self, inputs: TermInputs, term: MarkerTerm) -> Tensor:
         """A user's function of a trajectory's paths."""
-        association = next(each for each in self.structure.associations if each.name == term.function)
+        associations = {association.name: association for association in self.structure.associations}
+        association = associations[term.function]
         given = {path.function: self.value(inputs, path) for path in term.paths(needs_of((association,)))}
         if "time" in association.arguments:
             given["time"] = inputs.time[:, :, None]
         return association(given)
 
     def _product(self, inputs: TermInputs, nodes: Sequence[Node], strength: Tensor | None) -> Predictor:
-        """What does not vary with b joins the strength, so that a product with one linear path stays linear."""
+        """strength × Π nodes. What does not vary with b joins the strength, so that one linear path stays linear."""
         shape = inputs.shape
-        varying = [node for node in nodes if self.structure.varies(node, shape.held)]
-        for level in (self.value(inputs, node)[:, :, 0] for node in nodes if node not in varying):
-            strength = level if strength is None else strength * level
+        varying = []
+        for node in nodes:
+            if self.structure.varies(node, shape.held):
+                varying.append(node)
+            else:
+                level = self.value(inputs, node)[:, :, 0]
+                strength = level if strength is None else strength * level
         if not varying:
-            return Predictor(strength, [], [])
-        if len(varying) == 1 and (path := varying[0]) in shape.paths and isinstance(path, MarkerTerm | FrailtyTerm):
-            return self.along(path, inputs.paths[shape.paths.index(path)], strength)
-        values = reduce(operator.mul, (self.value(inputs, node) for node in varying))
-        return Predictor(inputs.zeros, [], [values]).times(strength)
+            return _level_only(strength)
+        first = varying[0]
+        if len(varying) == 1 and first in shape.paths and isinstance(first, MarkerTerm | FrailtyTerm):
+            return self.along(first, inputs.paths[shape.paths.index(first)], strength)
+        values = reduce(operator.mul, self._values(inputs, varying))
+        return Predictor(inputs.zeros, loadings=[], curved=[values]).times(strength)
 
     def _summed(self, term: MarkerTerm, path: Path) -> Predictor:
-        """A weighted sum of a trajectory's values at K times for each row."""
-        weights, (count, rows, times) = path.fixed, path.fixed.shape
-        values = map_leaves(lambda own: own.reshape((count, rows * times, own.shape[2] // times)), path.reads[0])
-        own = self.along(term._replace(function="value"), values)
+        """A weighted sum of a trajectory's values at K times for each row. The path's design holds the weights."""
+        weights = path.fixed
+        count, rows, times = weights.shape
+
+        def row_for_each_time(design: Tensor) -> Tensor:
+            """(n, R, K·c) → (n, R·K, c)."""
+            return design.reshape((count, rows * times, design.shape[2] // times))
 
         def summed(values: Tensor) -> Tensor:
-            return (weights[:, :, None] @ values.reshape((count, rows, times, values.shape[2])))[:, :, 0]
+            """(n, R·K, c) → (n, R, c)."""
+            by_row = values.reshape((count, rows, times, values.shape[2]))
+            return (weights[:, :, None] @ by_row)[:, :, 0]
 
-        level = (weights * own.level.reshape((count, rows, times))).sum(axis=2)
-        return Predictor(level, [(span, summed(each)) for span, each in own.loadings], list(map(summed, own.curved)))
+        at_times = self.along(term._replace(function="value"), map_leaves(row_for_each_time, path.reads[0]))
+        return Predictor(
+            level=(weights * at_times.level.reshape((count, rows, times))).sum(axis=2),
+            loadings=[(span, summed(loading)) for span, loading in at_times.loadings],
+            curved=[summed(values) for values in at_times.curved],
+        )
+
+
+def _level_only(level: Tensor) -> Predictor:
+    """A sum of terms that do not vary with b."""
+    return Predictor(level, loadings=[], curved=[])
 
 
 def _one_point(values: Tensor) -> Tensor:
+    """Values (n, R) with an axis to broadcast along the points."""
     return values[:, :, None]

@@ -14,6 +14,9 @@ from ltrc_pp.models.parameters.base import Parameters
 
 Loadings = list[tuple[slice, Tensor]]  # spans of b, each with what multiplies it: (n, R, ·)
 
+# The cap on a log-hazard with a curved term, so that exp does not overflow.
+_LARGEST_LOG_HAZARD = 300.0
+
 
 class Effects(NamedTuple):
     """The seam for b: each subject's random effects at Q points, as `frame @ points`."""
@@ -26,28 +29,35 @@ class Effects(NamedTuple):
         if not loadings:
             return level[:, :, None] * self.points[:, 0][:, None]
         # Multiplying the small matrices first leaves one product, and one derivative, of the size of the result.
-        weights = reduce(add, [loading @ self.frame[:, span] for span, loading in _side_by_side(loadings)])
+        terms = [loading @ self.frame[:, span] for span, loading in _side_by_side(loadings)]
+        weights = reduce(add, terms)
         return pt.inc_subtensor(weights[:, :, 0], level) @ self.points
 
     def total(self, weights: Tensor, values: Tensor) -> Tensor:
         """The sum of values (n, R, Q) with weights (n, R), or with each point's own (n, R, Q): (n, Q)."""
-        return (weights * values).sum(axis=1) if weights.ndim == 3 else (weights[:, None] @ values)[:, 0]
+        if weights.ndim == 3:
+            return (weights * values).sum(axis=1)
+        return (weights[:, None] @ values)[:, 0]
 
 
 def _side_by_side(loadings: Loadings) -> Loadings:
     """The same sum in few terms: loadings on one span are added, and those on adjacent spans are joined."""
-    runs: list[list[tuple[int, int]]] = []
-    for ends in sorted({(span.start, span.stop) for span, _ in loadings}):
-        if runs and runs[-1][-1][1] == ends[0]:
-            runs[-1].append(ends)
+    runs: list[list[slice]] = []
+    for start, stop in sorted({(span.start, span.stop) for span, _ in loadings}):
+        if runs and runs[-1][-1].stop == start:
+            runs[-1].append(slice(start, stop))
         else:
-            runs.append([ends])
+            runs.append([slice(start, stop)])
 
-    def joined(run: list[tuple[int, int]]) -> Tensor:
-        parts = [reduce(add, [own for span, own in loadings if span == slice(*ends)]) for ends in run]
-        return pt.concatenate(parts, axis=2) if len(parts) > 1 else parts[0]
+    def total_on(wanted: slice) -> Tensor:
+        return reduce(add, [loading for span, loading in loadings if span == wanted])
 
-    return [(slice(run[0][0], run[-1][1]), joined(run)) for run in runs]
+    joined = []
+    for run in runs:
+        totals = [total_on(span) for span in run]
+        loading = pt.concatenate(totals, axis=2) if len(totals) > 1 else totals[0]
+        joined.append((slice(run[0].start, run[-1].stop), loading))
+    return joined
 
 
 class GivenEffects(NamedTuple):
@@ -83,8 +93,9 @@ class Predictor(NamedTuple):
         """Its product with any strength (n, R)."""
         if strength is None:
             return self
-        loadings = [(span, strength[:, :, None] * own) for span, own in self.loadings]
-        return Predictor(strength * self.level, loadings, [strength[:, :, None] * own for own in self.curved])
+        loadings = [(span, strength[:, :, None] * loading) for span, loading in self.loadings]
+        curved = [strength[:, :, None] * values for values in self.curved]
+        return Predictor(strength * self.level, loadings, curved)
 
     def at(self, effects: AnyEffects) -> Tensor:
         """Its values: (n, R, Q)."""
@@ -92,7 +103,8 @@ class Predictor(NamedTuple):
 
     def as_log_hazard(self, effects: AnyEffects) -> Tensor:
         """Its values, capped if a curved term could overflow exp. So far out, a huge hazard serves as well."""
-        return pt.minimum(self.at(effects), 300.0) if self.curved else self.at(effects)
+        values = self.at(effects)
+        return pt.minimum(values, _LARGEST_LOG_HAZARD) if self.curved else values
 
 
 def hazard_sum(weights: Tensor, predictor: Predictor, effects: AnyEffects) -> Tensor:
@@ -113,27 +125,32 @@ class Trajectory(NamedTuple):
         return slice(self.start, self.stop)
 
     def loadings(self, random: Tensor) -> Loadings:
-        """z'b."""
+        """z'b as loadings, for a design z (n, R, ·). There are none if it has no random effects."""
         return [(self.span, random)] if self.stop > self.start else []
 
     def predictor(self, path: Path, parameters: Parameters, strength: Tensor | None = None) -> Predictor:
         """The trajectory along a path that reads no other, times any strength (n, R)."""
         if self.marker is None:
-            return Predictor(pt.zeros(path.fixed.shape[:2]), self.loadings(path.random), []).times(strength)
-        level = combine(path.fixed, parameters.coefs[self.marker])
-        return Predictor(level, self.loadings(path.random), []).times(strength)
+            level = pt.zeros(path.fixed.shape[:2])
+        else:
+            level = combine(path.fixed, parameters.coefs[self.marker])
+        return Predictor(level, self.loadings(path.random), curved=[]).times(strength)
 
 
-def of_groups(rows: GroupRows, own: Sequence[int], parameters: Parameters) -> Tensor:
-    """Some columns times each subject's `own` effects of groups: (n, R). Any that u does not reach are zero.
+def of_groups(rows: GroupRows, indices: Sequence[int], parameters: Parameters) -> Tensor:
+    """What the effects of each subject's groups add to one formula: (n, R). A group that u does not reach adds zero.
 
-    If each subject has their own θ, what follows it is their own m effects.
+    `indices` are the formula's effects among the m that groups share. If each subject has their own θ, it is followed
+    by that subject's m effects, and not by all of u.
     """
-    if (effects := parameters.group_effects).ndim == 2:
-        return combine(rows.columns, effects[own[0] : own[-1] + 1])
-    places = rows.places[:, :1]
-    values = pt.concatenate([effects, np.zeros(1)])[pt.minimum(places.ravel().astype("int64"), effects.shape[0])]
-    return (rows.columns * values.reshape(places.shape).sum(axis=1)[:, None]).sum(axis=2)
+    effects = parameters.group_effects
+    if effects.ndim == 2:
+        return combine(rows.columns, effects[indices[0] : indices[-1] + 1])
+    places = rows.places[:, :1]  # they are the same on all of a subject's rows
+    padded = pt.concatenate([effects, np.zeros(1)])
+    values = padded[pt.minimum(places.ravel().astype("int64"), effects.shape[0])]
+    subject_effects = values.reshape(places.shape).sum(axis=1)
+    return (rows.columns * subject_effects[:, None]).sum(axis=2)
 
 
 def combine(design: Tensor, coefs: Tensor) -> Tensor:
@@ -146,7 +163,10 @@ def combine(design: Tensor, coefs: Tensor) -> Tensor:
 
 def by_subject(value: Any, dimensions: int) -> Tensor:
     """A number as it is, and one for each subject with axes to broadcast along."""
-    return value.dimshuffle(0, *"x" * (dimensions - 1)) if getattr(value, "ndim", 0) else value
+    if not getattr(value, "ndim", 0):
+        return value
+    new_axes = ["x"] * (dimensions - 1)
+    return value.dimshuffle(0, *new_axes)
 
 
 def by_point(weights: Tensor) -> Tensor:
