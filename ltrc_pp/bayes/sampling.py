@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Mapping
-from contextlib import nullcontext
 from importlib.util import find_spec
 from typing import Any
 
@@ -19,42 +18,64 @@ from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.parallel.threads import available_threads, one_blas_thread
 from ltrc_pp.progress import counting, progress_bar
 
+# Above this R-hat, the user is warned that the chains disagree.
 _WORST_R_HAT = 1.05
-_SETTINGS = ("draws", "tune", "chains", "cores", "target_accept")  # which nutpie takes as `pm.sample` does
-_WARNED_OF = ("initvals", "idata_kwargs")  # PyMC itself says so if nutpie ignores these
-_HANDLED = ("max_treedepth", "nuts_sampler", "random_seed", "progressbar", "var_names", "compute_convergence_checks")
+# The options that nutpie takes as `pm.sample` does.
+_NUTPIE_SETTINGS = ("draws", "tune", "chains", "cores", "target_accept")
+# The other options that are heeded when sampling through JAX.
+_HEEDED_HERE = (
+    "max_treedepth",
+    "nuts_sampler",
+    "random_seed",
+    "progressbar",
+    "var_names",
+    "compute_convergence_checks",
+)
+# The options of which PyMC itself says that nutpie ignores them.
+_WARNED_OF = ("initvals", "idata_kwargs")
+# The options that are whole numbers.
+_COUNTS = ("draws", "tune", "chains", "cores", "max_treedepth")
 
 
 def sample(results: Results, model: Any, known: bool, options: Mapping[str, Any]) -> Any:
     """Run NUTS. `known` says whether the random effects have the model's own distribution."""
-    fitted, options = results.fitted, dict(options)
-    reasons = [*(each.no_density for each in fitted.design.baselines), "" if known else NEEDS_KNOWN_EFFECTS]
-    lacking = next(filter(None, reasons), "")
-    extras = dict(options.pop("idata_kwargs", None) or {})
-    if extras.pop("log_likelihood", False) and lacking:
-        raise ValueError(lacking)
-    options = _with_defaults(options | ({"idata_kwargs": extras} if extras else {}))
-    censored = any(marker.limits for marker in fitted.structure.markers)
-    idata = _run(model, options, fitted.structure.has_own_code or censored)
+    fitted = results.fitted
+    why_no_log_likelihood = _why_no_log_likelihood(fitted, known)
+    options = dict(options)
+    idata_kwargs = dict(options.pop("idata_kwargs", None) or {})
+    asks_for_log_likelihood = idata_kwargs.pop("log_likelihood", False)
+    if asks_for_log_likelihood and why_no_log_likelihood:
+        raise ValueError(why_no_log_likelihood)
+    if idata_kwargs:
+        options["idata_kwargs"] = idata_kwargs
+    options = _with_defaults(options)
+
+    is_censored = any(marker.limits for marker in fitted.structure.markers)
+    idata = _run(model, options, pytensor_gradient=fitted.structure.has_own_code or is_censored)
+
+    distribution = fitted.structure.distribution.name if known else USERS_EFFECTS
     idata["posterior"].attrs[PROVENANCE] = Provenance.of(results).text
-    idata["posterior"].attrs["random_effects_distribution"] = (
-        fitted.structure.distribution.name if known else USERS_EFFECTS
-    )
+    idata["posterior"].attrs["random_effects_distribution"] = distribution
     if options["nuts_sampler"] == "nutpie" and options.get("compute_convergence_checks", True):
         _check_mixing(fitted, idata)  # PyMC only checks its own sampler
-    if lacking:
-        idata["posterior"].attrs["no_log_likelihood"] = lacking
+    if why_no_log_likelihood:
+        idata["posterior"].attrs["no_log_likelihood"] = why_no_log_likelihood
     elif "var_names" not in options:
-        _add_log_likelihood(results, idata, bool(options.get("progressbar", True)))
+        _add_log_likelihood(results, idata, progressbar=bool(options.get("progressbar", True)))
     return idata
 
 
+def _why_no_log_likelihood(fitted: FittedModel, has_known_effects: bool) -> str:
+    """The reason that the draws can have no log-likelihood per subject, or "" if they can."""
+    for baseline in fitted.design.baselines:
+        if baseline.no_density:
+            return baseline.no_density
+    return "" if has_known_effects else NEEDS_KNOWN_EFFECTS
+
+
 def _with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
-    """nutpie on every core, unless an option is one that only PyMC's own sampler heeds."""
-    unheeded = compat.unheeded_by_nutpie(options)
-    sampler = options.get("nuts_sampler") or ("pymc" if unheeded else "nutpie")
-    if sampler == "nutpie" and (lost := [name for name in unheeded if name not in _WARNED_OF]):
-        raise ValueError(f"nutpie does not heed `{lost[0]}`. Leave it out, or leave `nuts_sampler` to be chosen.")
+    """The checked options of `pm.sample`, with the defaults for any that are left out or None."""
+    sampler = _choose_sampler(options)
     defaults: dict[str, Any] = {"chains": 4}
     if "step" not in options and "nuts" not in options:
         defaults["target_accept"] = 0.85
@@ -62,61 +83,97 @@ def _with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
         # A chain often waits for Python's interpreter lock, so two of them keep a core busier than one does.
         defaults |= {"draws": 1000, "tune": 200, "cores": 2 * available_threads()}
     given = {name: value for name, value in options.items() if value is not None}
-    for name in given.keys() & {"draws", "tune", "chains", "cores", "max_treedepth"}:
-        require_count(name, given[name], 0 if name == "tune" and sampler != "nutpie" else 1)
-    if not 0 < given.get("target_accept", 0.5) < 1:
+    for name in _COUNTS:
+        if name in given:
+            least = 0 if name == "tune" and sampler != "nutpie" else 1
+            require_count(name, given[name], least)
+    if "target_accept" in given and not 0 < given["target_accept"] < 1:
         raise ValueError(f"`target_accept` is a probability, such as 0.9, not {given['target_accept']!r}.")
     return {**defaults, **given, "nuts_sampler": sampler}
 
 
-def _run(model: Any, options: Mapping[str, Any], own_gradient: bool) -> Any:
+def _choose_sampler(options: Mapping[str, Any]) -> str:
+    """The sampler that is asked for, or else nutpie, unless an option is one that only PyMC's own sampler heeds."""
+    unheeded = compat.unheeded_by_nutpie(options)
+    sampler = options.get("nuts_sampler")
+    if not sampler:
+        return "pymc" if unheeded else "nutpie"
+    lost_in_silence = [name for name in unheeded if name not in _WARNED_OF]
+    if sampler == "nutpie" and lost_in_silence:
+        raise ValueError(
+            f"nutpie does not heed `{lost_in_silence[0]}`. Leave it out, or leave `nuts_sampler` to be chosen."
+        )
+    return str(sampler)
+
+
+def _run(model: Any, options: Mapping[str, Any], pytensor_gradient: bool) -> Any:
     """Sample through JAX, or else leave it to `pm.sample`, whose compilers take a minute or more."""
+    suits_jax = options["nuts_sampler"] == "nutpie" and set(options) <= {*_NUTPIE_SETTINGS, *_HEEDED_HERE}
+    if not suits_jax or not find_spec("jax"):
+        return _run_in_pymc(model, options)
+
+    from ltrc_pp.bayes import jax_nuts
+
+    try:
+        compiled = jax_nuts.compile_model(model, options.get("var_names"), pytensor_gradient)
+    except NotImplementedError as error:
+        logging.getLogger("ltrc_pp").warning("Compiling with Numba, which takes a minute or more. %s", error)
+        return _run_in_pymc(model, options)
+    settings = {name: options[name] for name in _NUTPIE_SETTINGS}
+    if "max_treedepth" in options:
+        settings["maxdepth"] = options["max_treedepth"]
+    progressbar = bool(options.get("progressbar", True))
+    return jax_nuts.run(model, compiled, random_seed=options.get("random_seed"), progressbar=progressbar, **settings)
+
+
+def _run_in_pymc(model: Any, options: Mapping[str, Any]) -> Any:
+    """`pm.sample`, in double precision."""
     import pymc as pm
 
-    if options["nuts_sampler"] == "nutpie" and set(options) <= {*_SETTINGS, *_HANDLED} and find_spec("jax"):
-        from ltrc_pp.bayes import jax_nuts
-
-        try:
-            compiled = jax_nuts.compile_model(model, options.get("var_names"), own_gradient)
-        except NotImplementedError as error:
-            logging.getLogger("ltrc_pp").warning("Compiling with Numba, which takes a minute or more. %s", error)
-        else:
-            settings = {name: options[name] for name in _SETTINGS}
-            settings |= {"maxdepth": options["max_treedepth"]} if "max_treedepth" in options else {}
-            shown = bool(options.get("progressbar", True))
-            return jax_nuts.run(model, compiled, options.get("random_seed"), shown, **settings)
-    with nullcontext() if pytensor.config.floatX == "float64" else pytensor.config.change_flags(floatX="float64"):
-        return pm.sample(model=model, **compat.with_tree_depth(options))
+    options = compat.with_tree_depth(options)
+    if pytensor.config.floatX == "float64":
+        return pm.sample(model=model, **options)
+    with pytensor.config.change_flags(floatX="float64"):
+        return pm.sample(model=model, **options)
 
 
 def _check_mixing(fitted: FittedModel, idata: Any) -> None:
+    """Warn of divergences, and of chains that disagree."""
     import arviz as az
 
-    posterior, advice = compat.group(idata, "posterior"), "so the draws may not be from the posterior"
-    if divergences := int(idata["sample_stats"]["diverging"].sum()):
+    consequence = "so the draws may not be from the posterior"
+    divergences = int(idata["sample_stats"]["diverging"].sum())
+    if divergences:
         warn(
-            f"The sampler had {counted(divergences, 'divergence')}, {advice}. Raise `target_accept`, or give tighter "
-            "priors.",
+            f"The sampler had {counted(divergences, 'divergence')}, {consequence}. Raise `target_accept`, or give "
+            "tighter priors.",
             ConvergenceWarning,
         )
-    names = [each.name for each in fitted.structure.table.variables if each.labels and each.name in posterior]
-    if names and posterior.sizes["chain"] > 1:
-        r_hat = az.rhat(posterior[names])
-        if apart := [name for name in names if r_hat[name].max() > _WORST_R_HAT]:
-            warn(
-                f"R-hat is over {_WORST_R_HAT} for {some(apart)}, {advice}. Raise `tune` and `draws`.",
-                ConvergenceWarning,
-            )
+    posterior = compat.group(idata, "posterior")
+    variables = fitted.structure.table.variables
+    names = [variable.name for variable in variables if variable.labels and variable.name in posterior]
+    if not names or posterior.sizes["chain"] == 1:
+        return
+    r_hat = az.rhat(posterior[names])
+    unmixed = [name for name in names if r_hat[name].max() > _WORST_R_HAT]
+    if unmixed:
+        warn(
+            f"R-hat is over {_WORST_R_HAT} for {some(unmixed)}, {consequence}. Raise `tune` and `draws`.",
+            ConvergenceWarning,
+        )
 
 
 def _add_log_likelihood(results: Results, idata: Any, progressbar: bool) -> None:
     """Give `idata` each subject's log-likelihood with b integrated out, as predicting a new subject requires."""
     import xarray as xr
 
-    xs, posterior = posterior_xs(results.fitted, idata), compat.group(idata, "posterior")
+    xs = posterior_xs(results.fitted, idata)
     with one_blas_thread(), progress_bar("Log-likelihoods", len(xs), progressbar) as advance:
         objective = adapted(results.maximum.objective, np.mean(xs, axis=0))
-        values = results.cohort.weights * [objective.by_subject(x) for x in counting(xs, advance)]
-    values = values.reshape(posterior.sizes["chain"], -1, len(results.cohort))
-    coords = {name: posterior.coords[name] for name in ("chain", "draw", "subject") if name in posterior.coords}
-    compat.add_group(idata, "log_likelihood", xr.Dataset({"joint": (("chain", "draw", "subject"), values)}, coords))
+        by_draw = [objective.by_subject(x) for x in counting(xs, advance)]
+    posterior = compat.group(idata, "posterior")
+    weighted = results.cohort.weights * by_draw
+    by_chain = weighted.reshape(posterior.sizes["chain"], -1, len(results.cohort))
+    dims = ("chain", "draw", "subject")
+    coords = {dim: posterior.coords[dim] for dim in dims if dim in posterior.coords}
+    compat.add_group(idata, "log_likelihood", xr.Dataset({"joint": (dims, by_chain)}, coords))
