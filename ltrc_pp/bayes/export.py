@@ -9,6 +9,7 @@ import numpy as np
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.draws import PROVENANCE, group_variable, jump_variable
+from ltrc_pp.design.design import CauseDesign
 from ltrc_pp.errors import require_memory
 from ltrc_pp.inference.effects import draw_effects
 from ltrc_pp.inference.fitted import FittedModel
@@ -20,59 +21,97 @@ from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.progress import counting, progress_bar
 from ltrc_pp.version import __version__
 
+# The number of chains in which a fit's draws of the random effects are made.
 _CHAINS = 4
+# The memory that is allowed for each number that is drawn: two copies in double precision.
+_BYTES_PER_VALUE = 16.0
 
 
 def effects_to_arviz(results: Results, draws: int, seed: int | None) -> Any:
     """Approximate draws of the parameters, and each subject's random effects at the estimates, with the data."""
     import xarray as xr
 
-    fitted, maximum = results.fitted, results.maximum
-    cohort, design, rng = results.cohort, fitted.design, np.random.default_rng(seed)
-    size = 16.0 * _CHAINS * draws * (len(cohort) * fitted.structure.effects + fitted.scaling.size)
-    require_memory(size, f"{_CHAINS} × {draws} draws for {len(cohort):,} subjects", "Ask for fewer `draws`.")
+    fitted = results.fitted
+    subjects = len(results.cohort)
+    memory = _BYTES_PER_VALUE * _CHAINS * draws * (subjects * fitted.structure.effects + fitted.scaling.size)
+    require_memory(memory, f"{_CHAINS} × {draws} draws for {subjects:,} subjects", "Ask for fewer `draws`.")
+    rng = np.random.default_rng(seed)
+    effects = _draws_of_effects(results, draws, rng)
+    parameters = _draws_of_parameters(results, _CHAINS * draws, rng)
+
+    variables = [*fitted.structure.table.variables, group_variable(fitted.design)]
+    arrays, coords = _in_chains(variables, parameters, chains=_CHAINS)
+    arrays = {name: (dims, values, {"kind_of_draws": "approximate"}) for name, (dims, values) in arrays.items()}
+    ids = np.array(results.cohort.ids.tolist())
+    if fitted.design.random_names:
+        coords["subject"] = ids
+        coords["random_effect"] = fitted.design.random_names
+        arrays["random_effects"] = (("chain", "draw", "subject", "random_effect"), effects)
+    attrs = _attributes(
+        fitted,
+        kind="conditional posterior",
+        description=(
+            "The parameters are approximate draws, from the normal distribution of their estimates, with no prior. The "
+            "random effects are posterior draws with all parameters held at their estimates."
+        ),
+    )
+    attrs["parameters"] = "approximate"
+    attrs["random_effects_distribution"] = fitted.structure.distribution.name
+    attrs[PROVENANCE] = Provenance.of(results).text
+    groups = {"posterior": xr.Dataset(arrays, coords, attrs), **_data_groups(results, ids)}
+    return compat.arviz_object(groups, attrs)
+
+
+def _draws_of_effects(results: Results, draws: int, rng: np.random.Generator) -> Array:
+    """Draws from each subject's posterior of b at the estimates: (chains, draws, subjects, q)."""
+    maximum = results.maximum
+    chains = []
     with one_blas_thread(), progress_bar("Drawing", _CHAINS * draws, results.progressbar) as advance:
         objective = maximum.quadrature
-        chains = (counting(draw_effects(objective, [maximum.x] * draws, rng), advance) for _ in range(_CHAINS))
-        values = [[effects[units] for units, effects in chain] for chain in chains]
-    ids = np.array(cohort.ids.tolist())
-    observed = {
-        f"{stems(design)[cause.name]}_event": ("subject", process.counts(len(cohort)))
-        for cause, process in zip(design.formulas.causes, cohort.processes)
-    }
+        for _ in range(_CHAINS):
+            chain = counting(draw_effects(objective, [maximum.x] * draws, rng), advance)
+            chains.append([effects[units] for units, effects in chain])
+    return np.array(chains)
+
+
+def _draws_of_parameters(results: Results, count: int, rng: np.random.Generator) -> Array:
+    """Draws from the estimates' normal distribution, as they are reported and with the groups' effects: (count, ·)."""
+    fitted = results.fitted
+    covariance = results.scaled_covariance(results.default_kind)
+    root = replace(results.information, covariance=covariance).root
+    steps = rng.standard_normal((count, fitted.scaling.size)) @ root.T
+    reported = []
+    for step in steps:
+        x = fitted.with_drawn_groups(fitted.x + results.information.with_jumps(step), rng)
+        reported.append(np.append(fitted.report(x), fitted.group_effects(x)))
+    return np.array(reported)
+
+
+def _data_groups(results: Results, ids: Array) -> dict[str, Any]:
+    """ArviZ's groups for the data: the events and measurements, and the times and weights that go with them."""
+    import xarray as xr
+
+    cohort = results.cohort
+    design = results.fitted.design
+    observed = {}
+    for cause, process in zip(design.formulas.causes, cohort.processes):
+        observed[f"{stems(design)[cause.name]}_event"] = ("subject", process.counts(len(cohort)))
     constant = {
         "entry": ("subject", cohort.entry),
         "exit": ("subject", cohort.exit),
         "weight": ("subject", cohort.weights),
     }
-    for index, name in observed_names(design, fitted.structure.table).items():
-        seen, dim = ~np.isnan(response := cohort.responses[index]), f"{name}_visit"
-        observed[name] = dim, response[seen]
-        constant[f"{name}_time"] = dim, cohort.visit_time[seen]
-        constant[f"{name}_subject"] = dim, ids[cohort.visit_subject[seen]]
-    attrs = _attributes(
-        fitted,
-        "conditional posterior",
-        "The parameters are approximate draws, from the normal distribution of their estimates, with no prior. The "
-        "random effects are posterior draws with all parameters held at their estimates.",
-    )
-    attrs |= {"parameters": "approximate", "random_effects_distribution": fitted.structure.distribution.name}
-    attrs[PROVENANCE] = Provenance.of(results).text
-    root = replace(results.information, covariance=results.scaled_covariance(results.default_kind)).root
-    moves = rng.standard_normal((_CHAINS * draws, fitted.scaling.size)) @ root.T
-    xs = (fitted.with_drawn_groups(fitted.x + results.information.with_jumps(move), rng) for move in moves)
-    reported = np.array([np.append(fitted.report(x), fitted.group_effects(x)) for x in xs])
-    arrays, coords = _in_chains([*fitted.structure.table.variables, group_variable(design)], reported, _CHAINS)
-    arrays = {name: (*own, {"kind_of_draws": "approximate"}) for name, own in arrays.items()}
-    if design.random_names:
-        coords |= {"subject": ids, "random_effect": design.random_names}
-        arrays["random_effects"] = ("chain", "draw", "subject", "random_effect"), np.array(values)
-    groups = {
-        "posterior": xr.Dataset(arrays, coords, attrs),
+    for index, name in observed_names(design, results.fitted.structure.table).items():
+        response = cohort.responses[index]
+        is_measured = ~np.isnan(response)
+        dim = f"{name}_visit"
+        observed[name] = (dim, response[is_measured])
+        constant[f"{name}_time"] = (dim, cohort.visit_time[is_measured])
+        constant[f"{name}_subject"] = (dim, ids[cohort.visit_subject[is_measured]])
+    return {
         "observed_data": xr.Dataset(observed, {"subject": ids}),
         "constant_data": xr.Dataset(constant, {"subject": ids}),
     }
-    return compat.arviz_object(groups, attrs)
 
 
 def bootstrap_to_arviz(fitted: FittedModel, draws: Array, curves: Mapping[tuple[int, int], tuple[Array, Array]]) -> Any:
@@ -81,17 +120,25 @@ def bootstrap_to_arviz(fitted: FittedModel, draws: Array, curves: Mapping[tuple[
 
     arrays, coords = _in_chains(fitted.structure.table.variables, draws)
     for (cause, stratum), (times, values) in curves.items():
-        own = fitted.design.causes[cause]
-        words = ["" if own.formula.name == "hazard" else own.formula.name, "cumulative_hazard", own.strata[stratum]]
-        name = unused("_".join(filter(None, words)), [*arrays, *coords])
-        arrays[name], coords[f"{name}_time"] = (("chain", "draw", f"{name}_time"), values[None]), times
+        name = unused(_cumulative_hazard_name(fitted.design.causes[cause], stratum), taken=[*arrays, *coords])
+        arrays[name] = (("chain", "draw", f"{name}_time"), values[None])
+        coords[f"{name}_time"] = times
     attrs = _attributes(
         fitted,
-        "bootstrap",
-        "Maximum-likelihood estimates from bootstrap resamples of the subjects. They are not posterior draws, and "
-        "stand in the posterior group only so that ArviZ's functions find them. R-hat and ESS do not apply.",
+        kind="bootstrap",
+        description=(
+            "Maximum-likelihood estimates from bootstrap resamples of the subjects. They are not posterior draws, and "
+            "stand in the posterior group only so that ArviZ's functions find them. R-hat and ESS do not apply."
+        ),
     )
     return compat.arviz_object({"posterior": xr.Dataset(arrays, coords, attrs)}, attrs)
+
+
+def _cumulative_hazard_name(cause: CauseDesign, stratum: int) -> str:
+    """Such as `death_cumulative_hazard_male`, less the cause or the stratum if it has no name of its own."""
+    cause_name = "" if cause.formula.name == "hazard" else cause.formula.name
+    words = (cause_name, "cumulative_hazard", cause.strata[stratum])
+    return "_".join(word for word in words if word)
 
 
 def posterior_to_arviz(
@@ -104,33 +151,39 @@ def posterior_to_arviz(
     import xarray as xr
 
     jumps = [jump_variable(fitted.design, fitted.grid, cause) for cause in fitted.jumps.causes]
-    draws = np.array([np.concatenate([fitted.report(x), fitted.log_jumps(x), fitted.group_effects(x)]) for x in xs])
-    arrays, coords = _in_chains([*fitted.structure.table.variables, *jumps, group_variable(fitted.design)], draws)
-    attrs = {"random_effects_distribution": fitted.structure.distribution.name, **diagnostics} | _attributes(
+    variables = [*fitted.structure.table.variables, *jumps, group_variable(fitted.design)]
+    draws = [np.concatenate([fitted.report(x), fitted.log_jumps(x), fitted.group_effects(x)]) for x in xs]
+    arrays, coords = _in_chains(variables, np.array(draws))
+    attrs = {"random_effects_distribution": fitted.structure.distribution.name, **diagnostics}
+    attrs |= _attributes(
         fitted,
-        "approximate posterior",
-        "Draws from the normal approximation at the posterior mode, resampled by Pareto-smoothed importance weights. "
-        "They are not from MCMC: judge them by pareto_k and importance_ess, and not by R-hat.",
+        kind="approximate posterior",
+        description=(
+            "Draws from the normal approximation at the posterior mode, resampled by Pareto-smoothed importance "
+            "weights. They are not from MCMC: judge them by pareto_k and importance_ess, and not by R-hat."
+        ),
     )
     attrs[PROVENANCE] = Provenance.of(results).text
     return compat.arviz_object({"posterior": xr.Dataset(arrays, coords, attrs)}, attrs)
 
 
-def _in_chains(named: Sequence[Variable], draws: Array, chains: int = 1) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arrays and coordinates of draws, (draws, labels), of some variables."""
+def _in_chains(variables: Sequence[Variable], draws: Array, chains: int = 1) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arrays and the coordinates that xarray takes, for some variables' draws side by side: (draws, labels)."""
     coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(len(draws) // chains)}
     arrays: dict[str, Any] = {}
-    named = [variable for variable in named if variable.labels]
-    for variable, values in zip(named, np.hsplit(draws, np.cumsum([len(each.labels) for each in named]))):
+    variables = [variable for variable in variables if variable.labels]
+    ends = np.cumsum([len(variable.labels) for variable in variables])
+    for variable, values in zip(variables, np.hsplit(draws, ends)):
         if variable.dim is None:
-            arrays[variable.name] = ("chain", "draw"), values.reshape(chains, -1)
+            arrays[variable.name] = (("chain", "draw"), values.reshape(chains, -1))
         else:
-            arrays[variable.name] = ("chain", "draw", variable.dim), values.reshape(chains, -1, values.shape[1])
+            arrays[variable.name] = (("chain", "draw", variable.dim), values.reshape(chains, -1, values.shape[1]))
             coords[variable.dim] = list(variable.terms)
     return arrays, coords
 
 
 def _attributes(fitted: FittedModel, kind: str, description: str) -> dict[str, str]:
+    """The attributes that all of these draws have."""
     return {
         "inference_library": "ltrc-pp",
         "inference_library_version": __version__,

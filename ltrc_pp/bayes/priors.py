@@ -7,55 +7,72 @@ import numpy as np
 
 from ltrc_pp.design.penalties import Smoothness
 from ltrc_pp.errors import closest
-from ltrc_pp.models.parameters.base import Variable
+from ltrc_pp.models.parameters.base import FirstLook, Variable
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import ORDERED
 from ltrc_pp.models.scaling import make_scaling
 from ltrc_pp.models.starts.first_look import even_shares, first_look, with_features
 from ltrc_pp.models.study import Study
 
-_BASELINE_BEND = 50.0  # the root of ∫ (log λ)″² for a bend with an SD of about 2, over a follow-up of length 1
+# The root of ∫ (log λ)″² for a bend with an SD of about 2, over a follow-up of length 1.
+_BASELINE_BEND = 50.0
 
 
 def priors_for(study: Study) -> dict[str, Prior]:
-    """The default priors. A hazard term's spread is taken under trajectories that vary as much as the markers do."""
-    structure, look = study.structure, first_look(study)
-    scaling = make_scaling(structure.markers_alone(study.design), look)
-    theta = structure.with_no_hazard(scaling.structure.unpack(scaling.origin), look)
-    normal = np.random.default_rng(0).standard_normal((len(study.cohort.augmented), scaling.structure.effects))
-    effects = normal @ (scaling.mixing * even_shares(structure)).T
-    priors = structure.table.priors(with_features(study, look, theta, effects))
-    if scales := [_smooth_scale(study, each, priors) for each in study.smoothness]:
+    """The default priors, by variable."""
+    priors = study.structure.table.priors(_look_with_typical_effects(study))
+    if study.smoothness:
+        scales = [_smooth_scale(study, penalty, priors) for penalty in study.smoothness]
         priors["smooth_sd"] = Prior("HalfNormal", {"sigma": np.array(scales)})
     return priors
 
 
+def _look_with_typical_effects(study: Study) -> FirstLook:
+    """A first look in which the hazards' terms are taken under trajectories that vary as much as the markers do."""
+    structure = study.structure
+    look = first_look(study)
+    scaling = make_scaling(structure.markers_alone(study.design), look)
+    theta = structure.with_no_hazard(scaling.structure.unpack(scaling.origin), look)
+    normal = np.random.default_rng(0).standard_normal((len(study.cohort.augmented), scaling.structure.effects))
+    factor = scaling.mixing * even_shares(structure)
+    return with_features(study, look, theta, effects=normal @ factor.T)
+
+
 def smooth_sd(study: Study) -> Variable:
     """The prior SD of each penalized spline, which MCMC samples where a fit estimates its weight."""
-    return Variable("smooth_sd", "sd", "spline", tuple(each.label for each in study.smoothness))
+    labels = tuple(penalty.label for penalty in study.smoothness)
+    return Variable("smooth_sd", role="sd", dim="spline", terms=labels)
 
 
 def _smooth_scale(study: Study, penalty: Smoothness, priors: Mapping[str, Prior]) -> float:
-    """A smooth's first bend may be as large as an ordinary coefficient."""
+    """The scale of the prior of one spline's SD. A smooth's first bend may be as large as an ordinary coefficient."""
     variable, label = study.structure.table.entry(penalty.entries[1])
     if variable.role == "baseline":
         return _BASELINE_BEND
-    return float(priors[variable.name].parameters["sigma"][variable.labels.index(label)])
+    sigmas = priors[variable.name].parameters["sigma"]
+    return float(sigmas[variable.labels.index(label)])
 
 
-def read_priors(study: Study, given: Mapping[str, Any], more: Sequence[str] = ()) -> dict[str, Any]:
-    """A user's priors under PyMC's names. They may be for variables, single labels, or `more` names."""
+def read_priors(study: Study, given: Mapping[str, Any], other_names: Sequence[str] = ()) -> dict[str, Any]:
+    """A user's priors under PyMC's names. They may be for variables, for single labels, or for `other_names`."""
     if not isinstance(given, Mapping):
         raise TypeError("`priors` is a dict of distributions by name, such as {'hazard_coef': pm.Normal.dist(0, 1)}.")
-    named = [each for each in study.structure.table.variables if each.role not in ("link", "smooth")]
-    named.append(smooth_sd(study))
-    respelled = {each.spelled: each.name for each in named}
-    given = {respelled.get(name, name): prior for name, prior in given.items()}
-    separate = [
-        each for each in named if each.role not in ("corr", "group_corr", "baseline") and each.transform != ORDERED
-    ]
-    labels = [label for each in separate for label in each.labels]
-    known = [*(each.name for each in named if each.labels or each.role == "baseline"), *labels, *more]
-    if unknown := [str(name) for name in given if name not in known]:
-        raise ValueError(f"`priors` names the unknown variable '{unknown[0]}'. {closest(unknown[0], known)}")
+    variables = [variable for variable in study.structure.table.variables if variable.role not in ("link", "smooth")]
+    variables.append(smooth_sd(study))
+    pymc_names = {variable.spelled: variable.name for variable in variables}
+    given = {pymc_names.get(name, name): prior for name, prior in given.items()}
+
+    known = [variable.name for variable in variables if variable.labels or variable.role == "baseline"]
+    for variable in variables:
+        if _takes_priors_by_label(variable):
+            known += variable.labels
+    known += other_names
+    for name in given:
+        if name not in known:
+            raise ValueError(f"`priors` names the unknown variable '{name}'. {closest(str(name), known)}")
     return given
+
+
+def _takes_priors_by_label(variable: Variable) -> bool:
+    """Whether each of its entries may have a prior of its own."""
+    return variable.role not in ("corr", "group_corr", "baseline") and variable.transform != ORDERED

@@ -38,32 +38,41 @@ class ProductPoints(NamedTuple):
 def quadrature_of(objective: Objective, batch: Batch) -> Quadrature:
     """Take a batch's points from an objective."""
     grid = grid_of(objective.points, batch.units)
-    summed = hazard_sum if grid is None else partial(hazard_sum_on, grid)
-    return Quadrature(objective.approximation(batch), *objective.points.at(batch.units), summed)
+    approximation = objective.approximation(batch)
+    points, log_weights = objective.points.at(batch.units)
+    cheapest_sum = hazard_sum if grid is None else partial(hazard_sum_on, grid)
+    return Quadrature(approximation, points, log_weights, cheapest_sum)
 
 
 def grid_of(points: Points, units: Array) -> ProductPoints | None:
-    """Some units' points as a grid, unless its sides would be nearly as many as they are."""
+    """Some units' points as an A × B grid. None if they are no grid, or if A + B is over half of their number."""
     nodes = points.rule.nodes
     if nodes.ndim > 2 or len(nodes) < 2:
         return None
     is_first = np.arange(len(nodes))[:, None] == 0
-    (first, rows), (others, columns) = (
-        np.unique(nodes * kept, axis=1, return_inverse=True) for kept in (is_first, ~is_first)
-    )
-    if first.shape[1] + others.shape[1] > len(points) / 2:
+    first_nodes, row = np.unique(np.where(is_first, nodes, 0.0), axis=1, return_inverse=True)
+    other_nodes, column = np.unique(np.where(is_first, 0.0, nodes), axis=1, return_inverse=True)
+    if first_nodes.shape[1] + other_nodes.shape[1] > len(points) / 2:
         return None
-    first, others, centre = (
-        replace(points, rule=Rule(own, np.zeros(own.shape[1]))).at(units)[0]
-        for own in (first, others, np.zeros((len(nodes), 1)))
-    )
-    return ProductPoints(first, others - centre, rows.ravel() * others.shape[2] + columns.ravel())
+
+    def placed(nodes: Array) -> Array:
+        """Where each unit's points would be under a rule with these nodes."""
+        rule = Rule(nodes, np.zeros(nodes.shape[1]))
+        return replace(points, rule=rule).at(units)[0]
+
+    centre = placed(np.zeros((len(nodes), 1)))
+    pairs = row.ravel() * other_nodes.shape[1] + column.ravel()
+    return ProductPoints(first=placed(first_nodes), others=placed(other_nodes) - centre, pairs=pairs)
 
 
 def hazard_sum_on(grid: ProductPoints, weights: Tensor, predictor: Predictor, effects: Effects) -> Tensor:
     """`hazard_sum`. If η is linear in b, exp(η) is a product of two factors, so a row takes A + B exponentials."""
     if predictor.curved:
         return hazard_sum(weights, predictor, effects)
-    first, others = (pt.exp(predictor.at(effects._replace(points=pt.as_tensor(side)))) for side in grid[:2])
-    sums = (weights[:, :, None] * first).transpose(0, 2, 1) @ others
+
+    def factor_at(points: Array) -> Tensor:
+        return pt.exp(predictor.at(effects._replace(points=pt.as_tensor(points))))
+
+    weighted_first = weights[:, :, None] * factor_at(grid.first)  # (n, R, A)
+    sums = weighted_first.transpose(0, 2, 1) @ factor_at(grid.others)  # (n, A, B)
     return sums.reshape((len(grid.first), -1))[:, grid.pairs]

@@ -22,6 +22,9 @@ from ltrc_pp.models.parameters.base import Variable
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import ORDERED
 
+# What is added to the diagonal of a correlation matrix, so that it has a Cholesky factor.
+_JITTER = 1e-10
+
 
 class Whitened(Transform):
     """A vector as its estimate plus a root of the estimate's covariance times what is sampled."""
@@ -29,9 +32,10 @@ class Whitened(Transform):
     name = "whitened"
 
     def __init__(self, centre: Array, covariance: Array) -> None:
-        scale = np.sqrt(np.diag(covariance))
-        correlation = covariance / np.outer(scale, scale) + 1e-10 * np.eye(len(scale))
-        self.centre, self.root = centre, scale[:, None] * np.linalg.cholesky(correlation)
+        sds = np.sqrt(np.diag(covariance))
+        correlation = covariance / np.outer(sds, sds) + _JITTER * np.eye(len(sds))
+        self.centre = centre
+        self.root = sds[:, None] * np.linalg.cholesky(correlation)
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return self.centre + (self.root * value).sum(axis=-1)
@@ -53,12 +57,15 @@ class Shrunk(Transform):
     name = "shrunk"
 
     def __init__(self, information: Array, score: Array) -> None:
-        self.information, self.score = information, score
+        self.information = information
+        self.score = score
 
     def _moments(self, inputs: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+        """Each entry's mean and SD given the data. The last inputs of a normal variable are those of its prior."""
         mu, sigma = inputs[-2:]
         shrinkage = 1 / (1 + self.information * sigma**2)
-        return (mu + self.score * sigma**2) * shrinkage, sigma * pt.sqrt(shrinkage)
+        mean = (mu + self.score * sigma**2) * shrinkage
+        return mean, sigma * pt.sqrt(shrinkage)
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         mean, sd = self._moments(inputs)
@@ -69,20 +76,18 @@ class Shrunk(Transform):
         return (value - mean) / sd
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.zeros_like(value) + pt.log(self._moments(inputs)[1])
+        _, sd = self._moments(inputs)
+        return pt.zeros_like(value) + pt.log(sd)
 
 
 def shrunk(estimate: Array, variance: Array, precision: Array | float) -> Shrunk:
     """The transform for entries with these estimates and variances under a prior of this precision."""
     information = np.maximum(1 / variance - precision, 0)
-    return Shrunk(information, (information + precision) * estimate)
+    return Shrunk(information, score=(information + precision) * estimate)
 
 
 class GivenMeasurements(Transform):
-    """u as its mean given the measurements, plus an upper-triangular root of its covariance times what is sampled.
-
-    The mean and the root's columns are the last inputs of the variable that are matrices of floats.
-    """
+    """u as its mean given the measurements, plus an upper-triangular root of its covariance times what is sampled."""
 
     name = "whitened"
 
@@ -90,7 +95,8 @@ class GivenMeasurements(Transform):
         self.size = size
 
     def _frame(self, inputs: tuple[Tensor, ...]) -> list[Tensor]:
-        matrices = [each for each in inputs if getattr(each, "ndim", 0) == 2 and each.dtype.startswith("float")]
+        """The mean and the root's columns, (n, q) each: the variable's last inputs that are matrices of floats."""
+        matrices = [tensor for tensor in inputs if getattr(tensor, "ndim", 0) == 2 and tensor.dtype.startswith("float")]
         return matrices[-1 - self.size :]
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
@@ -98,15 +104,20 @@ class GivenMeasurements(Transform):
         return mean + sum(column * value[:, index, None] for index, column in enumerate(columns))
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        """By back-substitution."""
         mean, *columns = self._frame(inputs)
-        rest, solved = value - mean, []
+        remainder = value - mean
+        solved: list[Tensor] = []
         for index in reversed(range(self.size)):
-            solved.append(rest[:, index] / columns[index][:, index])
-            rest = rest - columns[index] * solved[-1][:, None]
-        return pt.stack(solved[::-1], axis=1)
+            entry = remainder[:, index] / columns[index][:, index]
+            remainder = remainder - columns[index] * entry[:, None]
+            solved.insert(0, entry)
+        return pt.stack(solved, axis=1)
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.log(pt.stack([column[:, index] for index, column in enumerate(self._frame(inputs)[1:])], axis=1))
+        _, *columns = self._frame(inputs)
+        diagonal = [column[:, index] for index, column in enumerate(columns)]
+        return pt.log(pt.stack(diagonal, axis=1))
 
 
 @dataclass(frozen=True)
@@ -126,32 +137,50 @@ class Priors:
             return pt.zeros(0)
         if variable.transform == ORDERED:
             return self._create_ordered(variable)
-        if isinstance(rising := variable.transform, Rising):
-            rises = pm.Dirichlet(f"{variable.name}_rises", np.ones(rising.count + 1))
-            values = rising.low + (rising.high - rising.low) * pt.cumsum(rises)[:-1]
-            return pm.Deterministic(variable.name, values, dims=variable.dim)
-        distribution, parameters = getattr(pm, self.defaults[variable.name][0]), self.defaults[variable.name][1]
+        if isinstance(variable.transform, Rising):
+            return _create_rising(variable, variable.transform)
         if not self.replaces(variable):
-            options = {"default_transform": transform} if transform else {}
-            return distribution(variable.name, **parameters, dims=variable.dim, **options)
-        whole = self.given.get(variable.name)
+            return self._create_default(variable, transform)
         if variable.dim is None or self.given.keys().isdisjoint(variable.labels):
-            return register(variable, whole)
-        # A prior that is no single distribution is made for all entries, and stands for those without their own.
-        is_single = whole is None or getattr(whole, "ndim", None) == 0
-        rest, entries = None if is_single else register(variable._replace(name=f"{variable.name}_rest"), whole), []
+            return register(variable, self.given.get(variable.name))
+        return self._create_by_label(variable)
+
+    def _create_default(self, variable: Variable, transform: Transform | None) -> Tensor:
+        default = self.defaults[variable.name]
+        options = {"default_transform": transform} if transform else {}
+        return getattr(pm, default.distribution)(variable.name, **default.parameters, dims=variable.dim, **options)
+
+    def _create_by_label(self, variable: Variable) -> Tensor:
+        """A vector of which some entries have priors of their own. The others have the vector's, or the default."""
+        of_vector = self.given.get(variable.name)
+        rest = None
+        if of_vector is not None and getattr(of_vector, "ndim", None) != 0:
+            # A prior that is no single distribution is made for all entries, and stands for those without their own.
+            rest = register(variable._replace(name=f"{variable.name}_rest"), of_vector)
+        entries = []
         for index, label in enumerate(variable.labels):
-            own = {name: np.broadcast_to(value, len(variable.terms))[index] for name, value in parameters.items()}
-            if rest is None or label in self.given:
-                prior = self.given.get(label, distribution.dist(**own) if whole is None else whole)
-                entries.append(register(Variable(f"{variable.name}_{index}", variable.role), prior))
-            else:
+            scalar = Variable(f"{variable.name}_{index}", variable.role)
+            if label in self.given:
+                entries.append(register(scalar, self.given[label]))
+            elif rest is not None:
                 entries.append(rest[index])
+            elif of_vector is not None:
+                entries.append(register(scalar, of_vector))
+            else:
+                entries.append(register(scalar, self._default_of_entry(variable, index)))
         return pm.Deterministic(variable.name, pt.stack(entries), dims=variable.dim)
+
+    def _default_of_entry(self, variable: Variable, index: int) -> Tensor:
+        """The default prior of one entry of a vector, as a `.dist()`."""
+        default = self.defaults[variable.name]
+        size = len(variable.terms)
+        parameters = {name: np.broadcast_to(value, size)[index] for name, value in default.parameters.items()}
+        return getattr(pm, default.distribution).dist(**parameters)
 
     def _create_ordered(self, variable: Variable) -> Tensor:
         """Thresholds, whose prior is restricted to values that rise."""
-        default, ordered = self.defaults[variable.name].parameters, pm.distributions.transforms.ordered
+        default = self.defaults[variable.name].parameters
+        ordered = pm.distributions.transforms.ordered
         if variable.name in self.given:
             return register(variable, self.given[variable.name], transform=ordered, initval=default["mu"])
         return pm.Normal(variable.name, **default, dims=variable.dim, transform=ordered)
@@ -159,9 +188,10 @@ class Priors:
     def of_distribution(self, distribution: Callable[..., Tensor] | None) -> list[Tensor]:
         """Add the variables that a user's distribution of the random effects asks for."""
         names = hyperparameters(distribution)
-        if missing := [name for name in names if name not in self.given]:
-            raise ValueError(f"The distribution of the random effects needs a prior for {missing[0]!r} in `priors`.")
-        return [register(Variable(name, "parameter"), self.given[name]) for name in names]
+        for name in names:
+            if name not in self.given:
+                raise ValueError(f"The distribution of the random effects needs a prior for {name!r} in `priors`.")
+        return [register(Variable(name, role="parameter"), self.given[name]) for name in names]
 
     def eta(self, name: str = "random_corr") -> float:
         """The parameter of some correlations' LKJ prior; 1 if there are none."""
@@ -173,87 +203,138 @@ class Priors:
         return eta
 
     def correlation_root(self, variable: Variable, correlated: Array) -> Tensor:
-        """The Cholesky factor of an LKJ correlation matrix in each block, built from partial correlations."""
-        size, pairs = len(correlated), np.argwhere(np.triu(correlated, 1))
+        """The Cholesky factor of a correlation matrix that is LKJ in each block of the effects that may correlate.
+
+        What is sampled are partial correlations. In a block of q effects, those of the k-th with the later ones are
+        2·Beta(a, a) − 1, with a = eta + (q − k − 1) / 2.
+        """
+        pairs = np.argwhere(np.triu(correlated, 1))
         if not len(pairs):
-            return pt.eye(size)
-        eta = self.eta(variable.name)
-        shape = np.array([eta + (correlated[first, first:].sum() - 2) / 2 for first, _ in pairs])
-        partial = 2 * pm.Beta(variable.name.replace("_", "_partial_"), shape, shape, dims=variable.dim) - 1
-        place, rows = {(first, second): index for index, (first, second) in enumerate(pairs)}, []
-        for row in range(size):
-            entries, left = [pt.zeros(())] * size, pt.ones(())
-            for column in np.flatnonzero(correlated[row, :row]):
-                entries[column] = left * partial[place[column, row]]
-                left = left * pt.sqrt(1 - partial[place[column, row]] ** 2)
-            entries[row] = left
-            rows.append(pt.stack(entries))
-        pm.Deterministic(variable.name, pt.stack([(rows[i] * rows[j]).sum() for i, j in pairs]), dims=variable.dim)
+            return pt.eye(len(correlated))
+        rest_of_block = np.array([correlated[first, first:].sum() for first, _ in pairs])
+        shape = self.eta(variable.name) + (rest_of_block - 2) / 2
+        partials = 2 * pm.Beta(variable.name.replace("_", "_partial_"), shape, shape, dims=variable.dim) - 1
+        rows = _cholesky_rows(partials, pairs, correlated)
+        correlations = [(rows[first] * rows[second]).sum() for first, second in pairs]
+        pm.Deterministic(variable.name, pt.stack(correlations), dims=variable.dim)
         return pt.stack(rows)
+
+
+def _create_rising(variable: Variable, rising: Rising) -> Tensor:
+    """Values that rise between two bounds, with every division of that range equally likely."""
+    rises = pm.Dirichlet(f"{variable.name}_rises", np.ones(rising.count + 1))
+    values = rising.low + (rising.high - rising.low) * pt.cumsum(rises)[:-1]
+    return pm.Deterministic(variable.name, values, dims=variable.dim)
+
+
+def _cholesky_rows(partials: Tensor, pairs: Array, correlated: Array) -> list[Tensor]:
+    """The rows of a correlation matrix's Cholesky factor, from the partial correlation of each of some pairs."""
+    place = {(first, second): index for index, (first, second) in enumerate(pairs)}
+    rows = []
+    for row in range(len(correlated)):
+        entries = [pt.zeros(())] * len(correlated)
+        length_left = pt.ones(())
+        for column in np.flatnonzero(correlated[row, :row]):
+            entries[column] = length_left * partials[place[column, row]]
+            length_left = length_left * pt.sqrt(1 - partials[place[column, row]] ** 2)
+        entries[row] = length_left
+        rows.append(pt.stack(entries))
+    return rows
 
 
 def register(variable: Variable, prior: Any, **options: Any) -> Tensor:
     """Add a variable whose prior is a `.dist()`, or is made by a function of the name and the dims."""
     if callable(prior) and not isinstance(prior, type):
         return prior(variable.name, variable.dim)
-    if getattr(getattr(getattr(prior, "owner", None), "op", None), "ndim_supp", None) is None:
-        raise TypeError(f"The prior of '{variable.name}' must be a distribution such as pm.Normal.dist(0, 1).")
-    size = (len(variable.terms),) if variable.dim is not None and prior.owner.op.ndim_supp == 0 else ()
-    if prior.ndim > (variable.dim is not None) or prior.type.shape not in [(), (None,), (1,), (len(variable.terms),)]:
+    try:
+        is_univariate = prior.owner.op.ndim_supp == 0
+    except AttributeError:
+        raise TypeError(
+            f"The prior of '{variable.name}' must be a distribution such as pm.Normal.dist(0, 1)."
+        ) from None
+    dims = () if variable.dim is None else (variable.dim,)
+    allowed_shapes = [(), (None,), (1,), (len(variable.terms),)]
+    if prior.ndim > len(dims) or prior.type.shape not in allowed_shapes:
         raise ValueError(f"The prior of '{variable.name}' must have one value, or one for each of {variable.labels}.")
-    return pm.modelcontext(None).register_rv(
-        change_dist_size(prior, size), variable.name, dims=variable.dim and (variable.dim,), **options
-    )
+    size = (len(variable.terms),) if dims and is_univariate else ()
+    model = pm.modelcontext(None)
+    return model.register_rv(change_dist_size(prior, size), variable.name, dims=dims or None, **options)
 
 
 def hyperparameters(distribution: Callable[..., Tensor] | None) -> list[str]:
     """The variables that a distribution of the random effects asks for by its arguments."""
-    return [f"random_{name}" for name in open_arguments(distribution)] if distribution else []
-
-
-def standardized_effects(
-    frame: Tensor, size: int, shapes: list[Tensor], density: Callable[..., Tensor], **draws: Any
-) -> Tensor:
-    """Add u, where b = Lu. `density(u, *shapes)` is for each entry or for each subject, and `draws` go to PyMC."""
-
-    def by_entry(value: Tensor, *inputs: Tensor) -> Tensor:
-        result = density(value, *inputs[: len(shapes)])
-        return result if result.ndim == 2 else pt.zeros_like(value) + result[:, None] / size
-
-    return pm.CustomDist(
-        "random_standardized",
-        *shapes,
-        *(frame[:, :, index] for index in range(1 + size)),
-        logp=by_entry,
-        support_point=lambda rv, shape, *inputs: inputs[len(shapes)],
-        default_transform=GivenMeasurements(size),
-        dims=("subject", "random_effect"),
-        **draws,
-    )
-
-
-def effects_from_pymc(frame: Tensor, size: int, make: Callable[..., Tensor], shapes: list[Tensor]) -> Tensor:
-    """Add u with PyMC's distribution `make(*shapes)`."""
-
-    def draw(*inputs: Tensor) -> Tensor:
-        own, shape = make(*inputs[: len(shapes)]), inputs[len(shapes)].shape
-        return change_dist_size(own, tuple(shape[axis] for axis in range(2 - own.owner.op.ndim_supp)))
-
-    return standardized_effects(frame, size, shapes, lambda value, *own: pm.logp(make(*own), value), dist=draw)
+    if distribution is None:
+        return []
+    return [f"random_{name}" for name in open_arguments(distribution)]
 
 
 def effects_from_model(frame: Tensor, distribution: Distribution, entries: Tensor) -> Tensor:
-    """Add u with the model's own distribution, whose parameters have these entries in θ."""
-    size, count = distribution.size, len(distribution.first)
-    if make := distribution.pymc_twin():
-        return effects_from_pymc(frame, size, make, list(distribution.shapes(entries).values()))
+    """Add u, where b = Lu, with the model's distribution, whose parameters have these entries in θ.
 
-    def density(value: Tensor, *own: Tensor) -> Tensor:
-        joined = pt.stack([each.ravel()[0] for each in own]) if own else pt.zeros(0)
-        return distribution.log_density(value.T[:, :, None], **distribution.shapes(joined))[:, 0]
+    `frame` (n, q, 1 + q) holds each subject's mean of u given the measurements, and then a root of its covariance.
+    """
+    twin = distribution.pymc_twin()
+    if twin:
+        return effects_from_pymc(frame, distribution.size, twin, list(distribution.shapes(entries).values()))
+    count = len(distribution.first)
+
+    # PyMC broadcasts each entry before it passes it on, so both functions take its first element.
+    def log_density(u: Tensor, *broadcast: Tensor) -> Tensor:
+        entries = pt.stack([entry.ravel()[0] for entry in broadcast]) if broadcast else pt.zeros(0)
+        return distribution.log_density(u.T[:, :, None], **distribution.shapes(entries))[:, 0]
 
     def draw(*inputs: Array, rng: np.random.Generator, size: Any) -> Array:
-        shapes = distribution.shapes(np.array([np.ravel(each)[0] for each in inputs[:count]]))
-        return distribution.draw(rng, (distribution.size, len(inputs[count]), 1), **shapes)[:, :, 0].T
+        entries = np.array([np.ravel(entry)[0] for entry in inputs[:count]])
+        subjects = len(inputs[count])
+        u = distribution.draw(rng, (distribution.size, subjects, 1), **distribution.shapes(entries))
+        return u[:, :, 0].T
 
-    return standardized_effects(frame, size, [entries[index] for index in range(count)], density, random=draw)
+    scalars = [entries[index] for index in range(count)]
+    return _standardized_effects(frame, distribution.size, scalars, log_density, random=draw)
+
+
+def effects_from_pymc(frame: Tensor, size: int, make: Callable[..., Tensor], shapes: list[Tensor]) -> Tensor:
+    """Add u with PyMC's distribution `make(*shapes)`, which is that of each entry or of each subject's vector."""
+    count = len(shapes)
+
+    def log_density(u: Tensor, *parameters: Tensor) -> Tensor:
+        return pm.logp(make(*parameters), u)
+
+    def resized(*inputs: Tensor) -> Tensor:
+        rv = make(*inputs[:count])
+        shape_of_u = inputs[count].shape
+        independent_axes = range(2 - rv.owner.op.ndim_supp)
+        return change_dist_size(rv, tuple(shape_of_u[axis] for axis in independent_axes))
+
+    return _standardized_effects(frame, size, shapes, log_density, dist=resized)
+
+
+def _standardized_effects(
+    frame: Tensor, size: int, parameters: list[Tensor], log_density: Callable[..., Tensor], **how_to_draw: Any
+) -> Tensor:
+    """Add u as a `pm.CustomDist`, whose inputs are the parameters and then the columns of the frame.
+
+    `log_density(u, *parameters)` is for each entry or for each subject. `how_to_draw` is its `dist` or its `random`.
+    """
+    count = len(parameters)
+
+    def by_entry(u: Tensor, *inputs: Tensor) -> Tensor:
+        density = log_density(u, *inputs[:count])
+        if density.ndim == 2:
+            return density
+        return pt.zeros_like(u) + density[:, None] / size
+
+    def mean_given_measurements(rv: Tensor, shape: Tensor, *inputs: Tensor) -> Tensor:
+        return inputs[count]
+
+    columns = [frame[:, :, index] for index in range(1 + size)]
+    return pm.CustomDist(
+        "random_standardized",
+        *parameters,
+        *columns,
+        logp=by_entry,
+        support_point=mean_given_measurements,
+        default_transform=GivenMeasurements(size),
+        dims=("subject", "random_effect"),
+        **how_to_draw,
+    )
