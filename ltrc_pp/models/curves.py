@@ -17,6 +17,7 @@ from ltrc_pp.formulas.nodes import EVENT_TERMS, OWN_PATHS, PATHS
 from ltrc_pp.formulas.reads import Signature
 from ltrc_pp.graph.evaluator import stable_form
 from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.probes import Probed
 from ltrc_pp.graph.traced import Traced, open_arguments, traced_by_name
 from ltrc_pp.models.parameters.transforms import TINY
 
@@ -102,6 +103,15 @@ class OwnCurve(Curve):
     @property
     def identity(self) -> Any:
         return self.name, self.traced.identity
+
+    @property
+    def label(self) -> str:
+        """What messages and files call it."""
+        return f"the curve {self.name}()"
+
+    def probed(self) -> Probed:
+        """The same function, of arrays."""
+        return self.traced.probed()
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         """Its value, in the numerically stable form that PyTensor would give it."""

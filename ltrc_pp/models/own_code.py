@@ -38,12 +38,10 @@ def own_functions(structure: Structure, design: Design) -> dict[str, Probed]:
     """The user's functions that a model uses, but for those in `context`. Messages and files know them by the keys."""
     functions = {}
     called = {node.function for node in structure.nodes if isinstance(node, MarkerTerm)}
-    for association in structure.associations:
-        if association.name in called:
-            functions[f"the association {association.name}()"] = association.probed()
-    for name, curve in structure.curves.items():
+    associations = [association for association in structure.associations if association.name in called]
+    for curve in (*associations, *structure.curves.values()):
         if isinstance(curve, OwnCurve):
-            functions[f"the curve {name}()"] = curve.traced.probed()
+            functions[curve.label] = curve.probed()
     for marker, formula in zip(structure.markers, design.formulas.markers):
         if isinstance(marker.family, OwnFamily) and marker.is_measured:
             for name, method in _methods_of(marker.family, marker.limits).items():

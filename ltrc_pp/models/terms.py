@@ -155,13 +155,13 @@ class Terms(NamedTuple):
         return marker.mean(m, arguments)
 
     def _association(self, inputs: TermInputs, term: MarkerTerm) -> Tensor:
-        """A user's function of a trajectory's paths."""
+        """A user's curve, with the paths of one trajectory and the time for its arguments."""
         associations = {association.name: association for association in self.structure.associations}
         association = associations[term.function]
         given = {path.function: self.value(inputs, path) for path in term.paths(needs_of((association,)))}
         if "time" in association.arguments:
             given["time"] = inputs.time[:, :, None]
-        return association(given)
+        return association(*(given[name] for name in association.arguments))
 
     def _product(self, inputs: TermInputs, nodes: Sequence[Node], strength: Tensor | None) -> Predictor:
         """strength × Π nodes. What does not vary with b joins the strength, so that one linear path stays linear."""
