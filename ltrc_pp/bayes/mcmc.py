@@ -50,17 +50,19 @@ def guiding_fit(study: Study, fitter: Fitter = attempt_fit) -> Results:
 def pymc_model(results: Results, priors: Mapping[str, Any], distribution: Callable[..., Any] | None) -> Any:
     """The `pm.Model` of a fitted study. Any `distribution` gives that of u, in place of the standard normal."""
     from ltrc_pp.bayes.pymc_model import build
-    from ltrc_pp.bayes.pymc_variables import Priors, hyperparameters
+    from ltrc_pp.bayes.pymc_variables import Priors, PymcEffects, hyperparameters
 
     study = results.study
     all_priors = Priors(priors_for(study), read_priors(study, priors, hyperparameters(distribution)))
     layout = study.layout(results.maximum.resolution, whole=True)
     if distribution is not None:
         _require_replaceable_effects(study, layout)
+        effects = PymcEffects(study.structure.effects, distribution, all_priors)
+        study = replace(study, structure=replace(study.structure, distribution=effects))
     guide = _guide(results, layout)
     # Single precision cannot hold the differences of running sums that the rows' weights are.
     with BUILDING, pytensor.config.change_flags(floatX="float64"):
-        return build(study, guide, all_priors, distribution)
+        return build(study, guide, all_priors, distribution=None)
 
 
 def _require_replaceable_effects(study: Study, layout: Layout) -> None:

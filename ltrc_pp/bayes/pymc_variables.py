@@ -14,6 +14,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.bayes.draws import NEEDS_KNOWN_EFFECTS, USERS_EFFECTS
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.traced import open_arguments
 from ltrc_pp.models.effects.base import Distribution
@@ -268,6 +269,33 @@ def hyperparameters(distribution: Callable[..., Tensor] | None) -> list[str]:
     return [f"random_{name}" for name in open_arguments(distribution)]
 
 
+class PymcEffects(Distribution):
+    """The distribution of u that a user's function gives as one of PyMC's, which only the PyMC model can use.
+
+    The function's arguments are no part of θ. They are variables with the user's priors, and may have any shape.
+    """
+
+    name = USERS_EFFECTS
+
+    def __init__(self, size: int, function: Callable[..., Tensor], priors: Priors) -> None:
+        super().__init__(size)
+        self.function = function
+        self.priors = priors
+
+    def log_density(self, u: Tensor, **shapes: Tensor) -> Tensor:
+        raise NotImplementedError(NEEDS_KNOWN_EFFECTS)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, int, int], **shapes: Array) -> Array:
+        raise NotImplementedError(NEEDS_KNOWN_EFFECTS)
+
+    def pymc_twin(self) -> Callable[..., Tensor]:
+        return self.function
+
+    def twin_arguments(self, entries: Tensor) -> list[Tensor]:
+        """Add those variables to the current model."""
+        return self.priors.of_distribution(self.function)
+
+
 def effects_from_model(frame: Tensor, distribution: Distribution, entries: Tensor) -> Tensor:
     """Add u, where b = Lu, with the model's distribution, whose parameters have these entries in θ.
 
@@ -275,7 +303,7 @@ def effects_from_model(frame: Tensor, distribution: Distribution, entries: Tenso
     """
     twin = distribution.pymc_twin()
     if twin:
-        return effects_from_pymc(frame, distribution.size, twin, list(distribution.shapes(entries).values()))
+        return effects_from_pymc(frame, distribution.size, twin, distribution.twin_arguments(entries))
     count = len(distribution.first)
 
     # PyMC broadcasts each entry before it passes it on, so both functions take its first element.

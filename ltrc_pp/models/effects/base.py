@@ -104,6 +104,10 @@ class Distribution(ABC):
         """PyMC's own distribution of u, as a function of the parameters, if it has one for its compilers to draw."""
         return None
 
+    def twin_arguments(self, entries: Tensor) -> list[Tensor]:
+        """The arguments of that function, from the entries of its parameters in θ."""
+        return list(self.shapes(entries).values())
+
     def other_start(self, entries: Array, side: int) -> Array | None:
         """Where else to start, on one `side` (±1) of 0, if a fit that ended at these entries may have stuck there."""
         return None
