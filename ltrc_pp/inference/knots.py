@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ltrc_pp.arrays import Array
 from ltrc_pp.design.learned import resolved
 from ltrc_pp.errors import DataError, FormulaError
 from ltrc_pp.formulas.evaluation import learn
@@ -20,23 +21,41 @@ def learn_knots(study: Study) -> None:
     In this study each such function still stands for its argument.
     """
     with one_blas_thread(), np.errstate(all="ignore"):
-        theta, effects = markers_alone(study, 1)
-    context, effects = study.design.formulas.context, with_frailties(study.structure, effects)
-    for index, cause in enumerate(study.design.formulas.causes):
-        calls = {each.place: each for node in cause.reads.nodes for each in walk(node) if isinstance(each, Learned)}
-        if any(isinstance(each, Learned) for call in calls.values() for each in walk(call.parts[0])):
+        theta, marker_effects = markers_alone(study, threads=1)
+    effects = with_frailties(study.structure, marker_effects)
+    for cause in range(len(study.design.formulas.causes)):
+        _learn_in_hazard(study, cause, theta, effects)
+
+
+def _learn_in_hazard(study: Study, cause: int, theta: Array, effects: Array) -> None:
+    """Let each such function in one hazard learn from its argument's values, and remember their range."""
+    calls = _learned_calls(study, cause)
+    if not calls:
+        return
+    context = study.design.formulas.context
+    reads = study.design.formulas.causes[cause].reads
+    subjects, rows = typical_rows(study.design, study.cohort.augmented, cause)
+    arguments = tuple(resolved(reads, call.parts[0], context) for call in calls.values())
+    values_of_arguments = hazard_nodes_at(study.structure, cause, arguments, theta, rows, effects[subjects])
+    for place, values in zip(calls, values_of_arguments):
+        expression = reads.learned[place]
+        if not (np.isfinite(values).all() and np.ptp(values) > 0):
+            raise DataError(f"The argument of '{expression.text}' is constant, or is not finite for some subjects.")
+        learn(expression, {ARGUMENT: values}, context, is_term=True)
+        expression.memory.levels = [float(values.min()), float(values.max())]
+
+
+def _learned_calls(study: Study, cause: int) -> dict[int, Learned]:
+    """The calls of such functions in one hazard, by their places in its `reads.learned`."""
+    formula = study.design.formulas.causes[cause]
+    calls = {}
+    for term in formula.reads.nodes:
+        for node in walk(term):
+            if isinstance(node, Learned):
+                calls[node.place] = node
+    for call in calls.values():
+        if any(isinstance(node, Learned) for node in walk(call.parts[0])):
             raise FormulaError(
-                f"In '{cause.text}', a spline or a scaling of a marker term cannot stand inside another."
+                f"In '{formula.text}', a spline or a scaling of a marker term cannot stand inside another."
             )
-        if not calls:
-            continue
-        subject, rows = typical_rows(study.design, study.cohort.augmented, index)
-        arguments = tuple(resolved(cause.reads, call.parts[0], context) for call in calls.values())
-        for place, values in zip(
-            calls, hazard_nodes_at(study.structure, index, arguments, theta, rows, effects[subject])
-        ):
-            expression = cause.reads.learned[place]
-            if not (np.isfinite(values).all() and np.ptp(values) > 0):
-                raise DataError(f"The argument of '{expression.text}' is constant, or is not finite for some subjects.")
-            learn(expression, {ARGUMENT: values}, context, is_term=True)
-            expression.memory.levels = [float(values.min()), float(values.max())]
+    return calls
