@@ -3,24 +3,24 @@
 Write b = δ + Lu, where δ is the part of γ whose terms are random too. These are most of a large model's parameters,
 but they act through b alone, so second derivatives in b at each point give all of theirs. The log-density given b is
 h'b − b'Kb/2, which has a closed form, plus a remainder r(b). The points follow the closed form's posterior as δ and L
-move, so that no two large terms are subtracted. `docs/methods.md` derives the sums.
+move, so that no two large terms are subtracted. "Standard errors" in `docs/methods.md` derives the sums.
 
-Throughout, j and k count directions of δ and L, and b is in the coordinates of `Scaling.mixing`.
+Throughout, j and k count the p directions of δ and L, and b is in the coordinates of `Scaling.mixing`. A slice has n
+units, each with q random effects, Q points and R rows of time.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.ascent.newton import GRADIENT_STEP
 from ltrc_pp.design.layout import Batch
 from ltrc_pp.design.row_weights import jump_gradient, row_weights
 from ltrc_pp.integration.objective import Objective, scatter
 from ltrc_pp.integration.points import with_ones
-
-_STEP = 1e-6
+from ltrc_pp.models.scaling import Scaling
 
 
 class Moves(NamedTuple):
@@ -32,7 +32,7 @@ class Moves(NamedTuple):
 
     @property
     def of_cov(self) -> Array:
-        """dΣ: (p, q, q)."""
+        """dΣ = dL·L' + L·dL': (p, q, q)."""
         half = self.of_factor @ self.factor.T
         return half + half.transpose(0, 2, 1)
 
@@ -56,133 +56,188 @@ class Moments(NamedTuple):
     hessian: Array  # (n, q, q, 1 + q) of its Hessian times [1, e]
     hessian_by_squares: Array  # (q, q, q, q) of its Hessian times ee', summed over the units
     score_covariance: Array  # (p, p) of r's derivative along each direction, summed over the units
-    by_row: list[Array]  # (n, R, p) each: second derivatives in a row's weight and along each direction
+    by_row: list[Array]  # (n, R, p) for each hazard: second derivatives in a row's weight and along each direction
 
 
 def effects_information(shard: Objective, x: Array, directions: Array) -> tuple[Array, Array]:
     """The information among some directions in θ (size, p) that move δ and L alone, and with the log-jumps (p, K)."""
-    scaling, source = shard.scaling, shard.layout.source
-    structure, theta, jumps = scaling.structure, scaling.theta(x), shard.jumps(x)
-    unmixing, of_mean = np.linalg.inv(scaling.mixing), np.zeros((structure.effects, directions.shape[1]))
-    for effect, entry in structure.shared:
-        of_mean[effect] = directions[entry]
-    of_factor = unmixing @ structure.unpack(directions).factor.transpose(2, 0, 1)
-    moves = Moves(unmixing @ structure.unpack(theta).factor, (unmixing @ of_mean).T, of_factor)
+    source = shard.layout.source
+    theta = shard.scaling.theta(x)
+    jumps = shard.jumps(x)
+    moves = _moves(shard.scaling, theta, directions)
     weights = row_weights(source, jumps)
-    upstream = np.zeros((len(weights) if len(jumps) else 0, len(of_factor)))
+    by_weight = np.zeros((len(weights) if len(jumps) else 0, directions.shape[1]))
 
     def hessian_of(batch: Batch) -> Array:
+        case = shard.signed[batch.units]
         with np.errstate(all="ignore"):
-            case, closed = shard.signed[batch.units], _closed_form(shard, batch, theta, weights, moves)
-            moments = _moments(shard, batch, theta, weights, moves, closed)
-            scatter(upstream, batch, [case[:, None, None] * own for own in moments.by_row])
+            closed = _closed_form(shard, batch, theta=theta, weights=weights, moves=moves)
+            moments = _moments(shard, batch, theta=theta, weights=weights, moves=moves, closed=closed)
+            scatter(by_weight, batch, [case[:, None, None] * by_row for by_row in moments.by_row])
             return _closed_hessian(moves, closed, case) + _remainder_hessian(moves, closed, moments, case)
 
     hessian = np.sum(shard.map(hessian_of, shard.slices), axis=0)
-    by_jump = [jumps * jump_gradient(source, jumps, own) for own in upstream.T]
+    by_jump = [jumps * jump_gradient(source, jumps, of_direction) for of_direction in by_weight.T]
     return -(hessian + hessian.T) / 2, -np.reshape(by_jump, (len(hessian), len(jumps)))
 
 
-def _closed_form(shard: Objective, batch: Batch, theta: Array, weights: Array, moves: Moves) -> ClosedForm:
-    theta = theta.copy()
-    theta[shard.scaling.structure.places.factor] = shard.scaling.mixing.ravel()
-    data = *shard.arguments(batch, weights), shard.approximation(batch)
-    pull, precision = (own.T for own in shard.kernels.gaussian_factor(theta, *data, shard.signed[batch.units]))
-    shrinkage = np.linalg.inv(np.eye(len(moves.factor)) + moves.factor @ moves.factor.T @ precision)
-    score = (pull[:, None] @ shrinkage)[:, 0]
-    return ClosedForm(
-        shrinkage, precision @ shrinkage, score, moves.of_mean + np.tensordot(score, moves.of_cov, (1, 2))
+def _moves(scaling: Scaling, theta: Array, directions: Array) -> Moves:
+    structure = scaling.structure
+    unmixing = np.linalg.inv(scaling.mixing)
+    of_mean = np.zeros((structure.effects, directions.shape[1]))
+    for effect, entry in structure.shared:
+        of_mean[effect] = directions[entry]
+    return Moves(
+        factor=unmixing @ structure.unpack(theta).factor,
+        of_mean=(unmixing @ of_mean).T,
+        of_factor=unmixing @ structure.unpack(directions).factor.transpose(2, 0, 1),
     )
 
 
+def _closed_form(shard: Objective, batch: Batch, *, theta: Array, weights: Array, moves: Moves) -> ClosedForm:
+    # With the mixing in place of L, the kernel gives h and K in these coordinates.
+    mixing_theta = theta.copy()
+    mixing_theta[shard.scaling.structure.places.factor] = shard.scaling.mixing.ravel()
+    data = (*shard.arguments(batch, weights), shard.approximation(batch))
+    linear, quadratic = shard.kernels.gaussian_factor(mixing_theta, *data, shard.signed[batch.units])
+    precision = quadratic.T  # K
+    shrinkage = np.linalg.inv(np.eye(len(moves.factor)) + moves.factor @ moves.factor.T @ precision)
+    score = (linear.T[:, None] @ shrinkage)[:, 0]
+    shifts = moves.of_mean + np.tensordot(score, moves.of_cov, (1, 2))
+    return ClosedForm(shrinkage=shrinkage, information=precision @ shrinkage, score=score, shifts=shifts)
+
+
 def _closed_hessian(moves: Moves, closed: ClosedForm, case: Array) -> Array:
-    """The Hessian of a linear mixed model's log-likelihood."""
-    information, weighted = closed.information, case[:, None, None] * closed.information
-    spread = (case * closed.score.T) @ closed.score - weighted.sum(axis=0)
+    """The Hessian of a linear mixed model: tr(M·dΣ_j·M·dΣ_k)/2 + tr(dL_j'(gg' − M)dL_k) − shift_j'·M·shift_k."""
+    weighted_information = case[:, None, None] * closed.information
+    information_squared = np.einsum("nab,ncd->bcda", weighted_information, closed.information, optimize=True)
+    excess_of_scores = (case * closed.score.T) @ closed.score - weighted_information.sum(axis=0)
     return (
-        _between(moves.of_cov, np.einsum("nab,ncd->bcda", weighted, information, optimize=True), moves.of_cov) / 2
-        + np.tensordot(spread @ moves.of_factor, moves.of_factor, ((1, 2), (1, 2)))
-        - _summed(closed.shifts @ weighted, closed.shifts)
+        _between(moves.of_cov, information_squared, moves.of_cov) / 2
+        + _inner_products(excess_of_scores @ moves.of_factor, moves.of_factor)
+        - _summed_over_units(closed.shifts @ weighted_information, closed.shifts)
     )
 
 
 def _remainder_hessian(moves: Moves, closed: ClosedForm, moments: Moments, case: Array) -> Array:
     """E[db'·r″·db + r′·d²b] + Cov[r′·db], where db = N(shift + dL·e). It is symmetric but for the order of j and k."""
-    of_factor, shifts = moves.of_factor, closed.shifts
-    hessian, gradient = case[:, None, None, None] * moments.hessian, case[:, None, None] * moments.gradient
-    mixed = np.tensordot(shifts, hessian[..., 1:], ((0, 2), (0, 1)))
-    along_moves = (
-        _summed(shifts @ hessian[..., 0], shifts)
-        + 2 * np.tensordot(mixed, of_factor, ((1, 2), (1, 2)))
+    of_factor = moves.of_factor
+    shifts = closed.shifts
+
+    hessian = case[:, None, None, None] * moments.hessian
+    shift_by_deviation = np.tensordot(shifts, hessian[..., 1:], ((0, 2), (0, 1)))
+    through_hessian = (
+        _summed_over_units(shifts @ hessian[..., 0], shifts)
+        + 2 * _inner_products(shift_by_deviation, of_factor)
         + _between(of_factor, moments.hessian_by_squares.transpose(0, 2, 1, 3), of_factor)
     )
-    mean, by_spread = gradient[:, :, 0], gradient[:, :, 1:]
-    products = np.einsum("nac,nbd->abdc", by_spread, closed.information, optimize=True)
-    along_bends = (
-        2 * np.tensordot(closed.score.T @ mean @ of_factor, of_factor, ((1, 2), (1, 2)))
-        - 2 * _summed(np.tensordot(mean, moves.of_cov, (1, 2)) @ closed.information, shifts)
+
+    gradient = case[:, None, None] * moments.gradient
+    mean_gradient = gradient[:, :, 0]
+    gradient_by_deviation = gradient[:, :, 1:]
+    products = np.einsum("nac,nbd->abdc", gradient_by_deviation, closed.information, optimize=True)
+    through_gradient = (
+        2 * _inner_products(closed.score.T @ mean_gradient @ of_factor, of_factor)
+        - 2 * _summed_over_units(np.tensordot(mean_gradient, moves.of_cov, (1, 2)) @ closed.information, shifts)
         - _between(moves.of_cov + of_factor @ moves.factor.T, products, of_factor)
     )
-    return along_moves + along_bends + moments.score_covariance
+    return through_hessian + through_gradient + moments.score_covariance
 
 
-def _moments(shard: Objective, batch: Batch, theta: Array, weights: Array, moves: Moves, closed: ClosedForm) -> Moments:
+def _moments(
+    shard: Objective, batch: Batch, *, theta: Array, weights: Array, moves: Moves, closed: ClosedForm
+) -> Moments:
     """Average r's derivatives over the points. Each factor carries the root of a point's posterior weight."""
-    (approximation, points, log_weights), case = shard.placed(batch), shard.signed[batch.units, None, None]
-    data = *shard.arguments(batch, weights), approximation
+    case = shard.signed[batch.units, None, None]
+    approximation, points, log_weights = shard.placed(batch)
+    data = (*shard.arguments(batch, weights), approximation)
     frame, mass = shard.kernels.standardized(theta, *data, points, log_weights)
-    root, spread = np.sqrt(mass), frame[:, :, 1:] @ points[:, 1:]
-    (count, size, many), extended = spread.shape, (with_ones(spread) * root[:, None]).transpose(0, 2, 1)
-    derivatives = _derivatives(shard, theta, data, moves.factor @ frame @ points, root, closed.shrinkage)
-    gradient, *by_weight = next(derivatives)
+    root_mass = np.sqrt(mass)  # (n, Q)
+    deviations = frame[:, :, 1:] @ points[:, 1:]  # (n, q, Q) e
+    unit_count, effect_count, point_count = deviations.shape
+    one_and_deviations = (with_ones(deviations) * root_mass[:, None]).transpose(0, 2, 1)
 
-    of_factor = moves.of_factor.reshape(-1, size * size)
-    scores = closed.shifts @ gradient + of_factor @ (gradient[:, :, None] * spread[:, None]).reshape(count, -1, many)
-    scores -= (scores @ root[:, :, None]) * root[:, None]
-    covariance = (case * (scores @ scores.transpose(0, 2, 1))).sum(axis=0)
+    def outer_products(left: Array, right: Array) -> Array:
+        """At each point, with the pairs of effects along one axis: (n, q², Q)."""
+        return (left[:, :, None] * right[:, None]).reshape(unit_count, -1, point_count)
 
-    squares = ((case * root[:, None] * spread)[:, :, None] * spread[:, None]).reshape(count, -1, many)
-    hessian, by_squares, mixed = [], [], []
-    for change, *by_weight_change in derivatives:
-        hessian.append(change @ extended)
-        by_squares.append((change @ squares.transpose(0, 2, 1)).sum(axis=0))
-        mixed.append([own @ extended for own in by_weight_change])
-    by_row = [
-        own @ scores.transpose(0, 2, 1) + _along_moves(np.stack(changes, axis=2), closed.shifts, of_factor)
-        for own, *changes in zip(by_weight, *mixed)
-    ]
-    return Moments(gradient @ extended, np.stack(hessian, 1), np.reshape(by_squares, [size] * 4), covariance, by_row)
+    effects = moves.factor @ frame @ points
+    derivatives = _derivatives(shard, theta, data, effects=effects, root_mass=root_mass, shrinkage=closed.shrinkage)
+    gradient, *weight_gradients = next(derivatives)
+
+    # r′·db along each direction, less its posterior mean.
+    flat_of_factor = moves.of_factor.reshape(-1, effect_count**2)
+    scores = closed.shifts @ gradient + flat_of_factor @ outer_products(gradient, deviations)
+    scores -= (scores @ root_mass[:, :, None]) * root_mass[:, None]
+    score_covariance = (case * (scores @ scores.transpose(0, 2, 1))).sum(axis=0)
+
+    squares = outer_products(case * root_mass[:, None] * deviations, deviations)
+    hessian_columns = []
+    columns_by_squares = []
+    weight_columns: list[list[Array]] = [[] for _ in weight_gradients]
+    for gradient_change, *weight_changes in derivatives:
+        hessian_columns.append(gradient_change @ one_and_deviations)
+        columns_by_squares.append((gradient_change @ squares.transpose(0, 2, 1)).sum(axis=0))
+        for columns, change in zip(weight_columns, weight_changes):
+            columns.append(change @ one_and_deviations)
+
+    by_row = []
+    for weight_gradient, columns in zip(weight_gradients, weight_columns):
+        covariance_with_scores = weight_gradient @ scores.transpose(0, 2, 1)
+        by_row.append(covariance_with_scores + _along_moves(np.stack(columns, axis=2), closed.shifts, flat_of_factor))
+    return Moments(
+        gradient=gradient @ one_and_deviations,
+        hessian=np.stack(hessian_columns, axis=1),
+        hessian_by_squares=np.reshape(columns_by_squares, (effect_count,) * 4),
+        score_covariance=score_covariance,
+        by_row=by_row,
+    )
 
 
 def _derivatives(
-    shard: Objective, theta: Array, data: Sequence[Any], effects: Array, root: Array, shrinkage: Array
+    shard: Objective, theta: Array, data: Sequence[Any], *, effects: Array, root_mass: Array, shrinkage: Array
 ) -> Iterator[list[Array]]:
-    """r's gradients along N's columns and in the rows' weights, at b (n, q, Q). Then their change along each column."""
-    (bases, inputs, weights, approximation), mixing = data, shard.scaling.mixing
-    weights = tuple(np.broadcast_to(own[:, :, None], (*own.shape, root.shape[1])) for own in weights)
-    kernel, points = partial(shard.kernels.by_point, theta, bases, inputs, weights, approximation), with_ones(effects)
+    """r's gradients along N's columns and in the rows' weights, at b (n, q, Q). Then their change along each column.
 
-    def gradients(shift: Array) -> list[Array]:
-        frame = mixing @ np.concatenate([shift[:, :, None], np.broadcast_to(np.eye(len(mixing)), shrinkage.shape)], 2)
-        in_points, *in_weights = kernel(frame, points, root)
-        return [shrinkage.transpose(0, 2, 1) @ in_points[:, 1:], *(in_weights if shard.layout.jumps else ())]
+    They come one column at a time, so that the Hessians of all points are never held together.
+    """
+    bases, inputs, weights, approximation = data
+    mixing = shard.scaling.mixing
+    point_count = root_mass.shape[1]
+    point_weights = tuple(np.broadcast_to(rows[:, :, None], (*rows.shape, point_count)) for rows in weights)
+    arguments = (theta, bases, inputs, point_weights, approximation)
+    points = with_ones(effects)
+    identities = np.broadcast_to(np.eye(len(mixing)), shrinkage.shape)
 
-    yield (first := gradients(np.zeros(effects.shape[:2])))
+    def gradients_at(shift: Array) -> list[Array]:
+        frame = mixing @ np.concatenate([shift[:, :, None], identities], axis=2)
+        in_points, *in_weights = shard.kernels.by_point(*arguments, frame, points, root_mass)
+        along_columns = shrinkage.transpose(0, 2, 1) @ in_points[:, 1:]
+        return [along_columns, *in_weights] if shard.layout.jumps else [along_columns]
+
+    gradients = gradients_at(np.zeros(effects.shape[:2]))
+    yield gradients
     for column in shrinkage.transpose(2, 0, 1):
-        yield [(moved - own) / _STEP for moved, own in zip(gradients(_STEP * column), first)]
+        shifted = gradients_at(GRADIENT_STEP * column)
+        yield [(after - before) / GRADIENT_STEP for after, before in zip(shifted, gradients)]
 
 
-def _along_moves(changes: Array, shifts: Array, of_factor: Array) -> Array:
+def _along_moves(changes: Array, shifts: Array, flat_of_factor: Array) -> Array:
     """The means of derivatives times [1, e], (n, R, q, 1 + q), as derivatives along each direction: (n, R, p)."""
-    by_spread = changes[..., 1:].reshape(*changes.shape[:2], -1)
-    return changes[..., 0] @ shifts.transpose(0, 2, 1) + by_spread @ of_factor.T
+    by_deviation = changes[..., 1:].reshape(*changes.shape[:2], -1)
+    return changes[..., 0] @ shifts.transpose(0, 2, 1) + by_deviation @ flat_of_factor.T
+
+
+def _inner_products(left: Array, right: Array) -> Array:
+    """Σ left[j, a, b]·right[k, a, b]."""
+    return np.tensordot(left, right, ((1, 2), (1, 2)))
 
 
 def _between(left: Array, tensor: Array, right: Array) -> Array:
     """Σ left[j, a, b]·tensor[a, b, c, d]·right[k, c, d]."""
-    return np.tensordot(np.tensordot(left, tensor), right, ((1, 2), (1, 2)))
+    return _inner_products(np.tensordot(left, tensor), right)
 
 
-def _summed(left: Array, right: Array) -> Array:
+def _summed_over_units(left: Array, right: Array) -> Array:
     """Σ left[n, j, a]·right[n, k, a]."""
     return np.tensordot(left, right, ((0, 2), (0, 2)))

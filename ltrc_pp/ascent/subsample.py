@@ -4,12 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from ltrc_pp.arrays import Array
+from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.weights import SamplingWeights
 from ltrc_pp.design.rows import event_grid
 from ltrc_pp.models.study import Study
 
-LARGE = 20_000  # subjects
-_EACH = 2500  # of those with each cause's event, and of those with none
+# The number of subjects from which a cohort counts as large.
+LARGE = 20_000
+# How many are sampled of those with each cause's event, and of those with none.
+_PER_OUTCOME = 2500
 
 
 def is_large(study: Study) -> bool:
@@ -17,18 +21,35 @@ def is_large(study: Study) -> bool:
     return bool(np.count_nonzero(study.cohort.weights) >= LARGE)
 
 
-def subsample(study: Study, large: int | None = None, each: int | None = None) -> Study:
-    """The study itself, or of a large one a case-cohort sample, weighted so that it estimates the same parameters."""
-    cohort, each = study.cohort, each or _EACH
-    if np.count_nonzero(cohort.weights) < (large or LARGE):
-        return study
-    group = np.zeros(len(cohort), int)
-    for index, process in sorted(enumerate(cohort.processes), key=lambda pair: -len(pair[1].subject)):
-        group[process.subject] = index + 1  # the rarest cause has the last word
-    factor, rng = np.zeros(len(cohort)), np.random.default_rng(0)
-    for own in (np.flatnonzero((group == own) & (cohort.weights > 0)) for own in range(group.max() + 1)):
-        factor[rng.choice(own, min(len(own), each), replace=False)] = max(len(own) / each, 1)
-    part = study.part(chosen := np.flatnonzero(factor))
-    cohort = replace(part.cohort, weights=(cohort.weights * factor)[chosen], weight_type=SamplingWeights())
-    grid, events = event_grid(study.design, cohort)
-    return replace(part, cohort=cohort, grid=grid, events=events, prior=study.prior)
+def subsample(study: Study) -> Study:
+    """The study itself, or a case-cohort sample of a large one."""
+    return case_cohort_sample(study, _PER_OUTCOME) if is_large(study) else study
+
+
+def case_cohort_sample(study: Study, per_outcome: int) -> Study:
+    """Up to so many subjects with each outcome, weighted so that they estimate the same parameters as all do."""
+    cohort = study.cohort
+    outcomes = _outcomes(cohort)
+    rng = np.random.default_rng(0)
+    inverse_chances = np.zeros(len(cohort))
+    for outcome in range(outcomes.max() + 1):
+        members = np.flatnonzero((outcomes == outcome) & (cohort.weights > 0))
+        drawn = rng.choice(members, min(len(members), per_outcome), replace=False)
+        inverse_chances[drawn] = max(len(members) / per_outcome, 1)
+
+    chosen = np.flatnonzero(inverse_chances)
+    part = study.part(chosen)
+    weights = (cohort.weights * inverse_chances)[chosen]
+    sampled = replace(part.cohort, weights=weights, weight_type=SamplingWeights())
+    grid, events = event_grid(study.design, sampled)
+    return replace(part, cohort=sampled, grid=grid, events=events, prior=study.prior)
+
+
+def _outcomes(cohort: Cohort) -> Array:
+    """For each subject, 0 if they have no event, or else 1 + the index of the rarest cause that they have one of."""
+    events = [len(process.subject) for process in cohort.processes]
+    commonest_first = sorted(range(len(events)), key=lambda cause: -events[cause])
+    outcomes = np.zeros(len(cohort), int)
+    for cause in commonest_first:
+        outcomes[cohort.processes[cause].subject] = cause + 1
+    return outcomes

@@ -1,34 +1,36 @@
-"""The E-step and the M-step of Su and Wang (2012), section 3, and their acceleration."""
+"""The E-step and the M-step of Su and Wang (2012), section 3.
 
-from collections.abc import Iterator, Sequence
+E[·] is a mean over a subject's posterior of b, and sums over subjects carry their case weights. The paper's random
+effects have a mean μ. Here b has mean zero, and μ is the part of γ whose terms are random too. Its β is among the
+hazards' coefficients.
+"""
+
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.ascent.curvature import FEW, rough_curvature
+from ltrc_pp.ascent.curvature import has_many_parameters, rough_curvature
 from ltrc_pp.ascent.newton import Curvature, Iterate, measure_curvature
-from ltrc_pp.design.inputs import Sums
-from ltrc_pp.design.layout import Batch
-from ltrc_pp.design.row_weights import jump_gradient, row_weights
-from ltrc_pp.integration.objective import LogLikelihood, Objective, scatter
+from ltrc_pp.em.sums import HeldPosteriors, complete_sums, visit_count, weigh_points
+from ltrc_pp.integration.objective import LogLikelihood
+from ltrc_pp.models.scaling import Scaling
+from ltrc_pp.models.structure import Structure
+
+# How many lengths of the Newton step are tried, each half the one before.
+_NEWTON_TRIALS = 6
 
 
 @dataclass(frozen=True)
 class Expectation:
-    """The posterior of b at x, as weighted points. Sums over units carry their weights and signs."""
+    """The posterior of b at x, as weighted points."""
 
     x: Array
     value: float  # the log-likelihood
-    posteriors: Sequence[Any]  # each shard keeps its own `_Posterior`
-    first: Array  # Σ E[b]
-    second: Array  # Σ E[bb']
-
-
-class _Posterior(NamedTuple):
-    pieces: dict[int, tuple[Array, Array]]  # the frame and the points' masses, by the first unit of each slice
-    sums: tuple[float, Array, Array]
+    posteriors: HeldPosteriors
+    first_moment: Array  # Σ E[b]
+    second_moment: Array  # Σ E[bb']
 
 
 class Complete(NamedTuple):
@@ -36,187 +38,170 @@ class Complete(NamedTuple):
 
     profile: float  # with the jumps at their maximum, up to a constant
     gradient: Array  # in θ, at the given jumps
-    risk: Array  # (K,) Σ E[exp η] over those at risk
-    residuals: Array  # per marker, Σ E[(y − m)²]
+    risk: Array  # (K,) Σ E[exp η(t_k)] over those at risk at t_k
+    squared_errors: Array  # per marker, Σ E[(y − m)²] over its visits
 
 
-def e_step(objective: LogLikelihood, x: Array) -> Expectation:
-    """Weight each subject's points by their posterior probability."""
-    value, first, second = objective.total(_sums, kept=(posteriors := objective.keep(_posterior, x)))
-    value += objective.deaths @ objective.log_jumps(x) + objective.layout.penalized(objective.scaling.theta(x))[0]
-    return Expectation(x, float(value) if np.isfinite(value) else -np.inf, posteriors, first, second)
+class NewtonStep(NamedTuple):
+    """Where the Newton step has led."""
+
+    theta: Array
+    expected: Complete  # at that θ
+    curvature: Curvature  # which later steps may reuse
 
 
-def _sums(shard: Objective, posterior: _Posterior) -> tuple[float, Array, Array]:
-    return posterior.sums
+def e_step(likelihood: LogLikelihood, x: Array) -> Expectation:
+    """Section 3's E-step: weight each subject's points by f(b | data) ∝ f(outcome | b, entry)·f(y | b)·f(b)."""
+    posteriors, sums = weigh_points(likelihood, x)
+    penalty, _ = likelihood.layout.penalized(likelihood.scaling.theta(x))
+    value = sums.log_likelihood + (likelihood.deaths @ likelihood.log_jumps(x) + penalty)
+    return Expectation(
+        x=x,
+        value=float(value) if np.isfinite(value) else -np.inf,
+        posteriors=posteriors,
+        first_moment=sums.first_moment,
+        second_moment=sums.second_moment,
+    )
 
 
-def _posterior(objective: Objective, x: Array) -> _Posterior:
-    structure = objective.scaling.structure
-    parameters = structure.unpack(objective.scaling.theta(x))
-
-    def summarize(batch: Batch, values: Array, frame: Array, points: Array, posterior: Array) -> tuple[Array, ...]:
-        case = objective.signed[batch.units]
-        mass, effects = case[:, None] * posterior, frame @ points
-        weighted = effects * (mass * structure.distribution.em_weights(effects, parameters))[:, None]
-        return (
-            case @ values,
-            np.einsum("nkq->k", weighted),
-            (weighted @ effects.transpose(0, 2, 1)).sum(axis=0),
-            frame,
-            mass,
-        )
-
-    values, first, second, frames, masses = zip(*objective.posteriors(x, summarize))
-    pieces = {int(batch.units[0]): piece for batch, piece in zip(objective.slices, zip(frames, masses))}
-    return _Posterior(pieces, (sum(map(float, values)), np.sum(first, axis=0), np.sum(second, axis=0)))
-
-
-def complete(objective: LogLikelihood, expectation: Expectation, theta: Array, jumps: Array) -> Complete:
-    """Average the complete-data log-likelihood at θ and `jumps` over the E-step's points."""
-    total, residuals, gradient, risk = objective.total(_complete, theta, jumps, kept=expectation.posteriors)
+def complete(likelihood: LogLikelihood, expectation: Expectation, theta: Array, jumps: Array) -> Complete:
+    """What the M-step maximizes: Σ E[log f(outcome, y | b)] at θ and `jumps`, with E from an E-step."""
+    sums = complete_sums(likelihood, expectation.posteriors, theta, jumps)
     with np.errstate(all="ignore"):
-        best = breslow(objective.deaths, risk, jumps)
-        profile = total + (jumps - best) @ risk + objective.deaths @ _log(best)
-    penalty, by_penalty = objective.layout.penalized(theta)
-    return Complete(float(profile) + penalty, gradient + by_penalty, risk, residuals)
-
-
-def _complete(shard: Objective, posterior: _Posterior, theta: Array, jumps: Array) -> tuple[Array, ...]:
-    weights, kernel = row_weights(shard.layout.source, jumps), shard.kernels.expected
-    upstream = np.zeros_like(weights)
-
-    def evaluate(batch: Batch) -> list[Array]:
-        (frame, mass), points = posterior.pieces[int(batch.units[0])], shard.placed(batch)[1]
-        results = kernel(theta, *shard.arguments(batch, weights), frame, points, mass)
-        scatter(upstream, batch, results[3:])
-        return results[:3]
-
-    with np.errstate(all="ignore"):
-        totals = [np.sum(each, axis=0) for each in zip(*shard.map(evaluate, shard.slices))]
-        return *totals, -jump_gradient(shard.layout.source, jumps, upstream)
-
-
-def breslow(deaths: Array, risk: Array, old: Array) -> Array:
-    """λ_k = d_k / Σ E[exp η(t_k)]. The conditional likelihood's sum can be negative, and then the old jump stays."""
-    return np.divide(deaths, risk, out=old.copy(), where=risk > 0)
+        best_jumps = breslow_jumps(likelihood.deaths, sums.risk, jumps)
+        profile = sums.log_likelihood + (jumps - best_jumps) @ sums.risk + likelihood.deaths @ _log_jumps(best_jumps)
+    penalty, penalty_gradient = likelihood.layout.penalized(theta)
+    return Complete(
+        profile=float(profile) + penalty,
+        gradient=sums.gradient + penalty_gradient,
+        risk=sums.risk,
+        squared_errors=sums.squared_errors,
+    )
 
 
 def m_step(
-    objective: LogLikelihood, expectation: Expectation, curvature: Curvature | None = None
+    likelihood: LogLikelihood, expectation: Expectation, curvature: Curvature | None = None
 ) -> tuple[Array, Curvature]:
-    """The next x, and the curvature of its Newton step, which later steps may reuse."""
-    scaling, structure = objective.scaling, objective.scaling.structure
-    theta, jumps = scaling.theta(expectation.x), objective.jumps(expectation.x)
-    jumps = breslow(objective.deaths, complete(objective, expectation, theta, jumps).risk, jumps)
-    theta, reached, curvature = _newton_step(objective, expectation, theta, jumps, curvature)
-    jumps = breslow(objective.deaths, reached.risk, jumps)
-    for index, marker in enumerate(structure.markers):
-        if marker.has_sums:
-            theta[structure.places.extras[index]] = (
-                np.log(reached.residuals[index] / sum(objective.each(_visits, index))) / 2
-            )
-    if structure.has_one_population:  # any other distribution of b is left to the quasi-Newton steps
-        theta = _with_population(objective, expectation, theta)
-    return np.append(scaling.scaled(theta), _log(jumps)), curvature
+    """Section 3's M-step: the next x, and the curvature of its Newton step, which later steps may reuse."""
+    scaling = likelihood.scaling
+    theta = scaling.theta(expectation.x)
+    jumps = likelihood.jumps(expectation.x)
+
+    jumps = breslow_jumps(likelihood.deaths, complete(likelihood, expectation, theta, jumps).risk, jumps)
+    theta, expected, curvature = newton_step(likelihood, expectation, theta, jumps, curvature=curvature)
+    jumps = breslow_jumps(likelihood.deaths, expected.risk, jumps)
+    theta = with_error_variances(likelihood, expected, theta)
+    if scaling.structure.has_one_population:  # any other distribution of b is left to the quasi-Newton steps
+        theta = with_mean_and_covariance(likelihood, expectation, theta)
+    return np.append(scaling.scaled(theta), _log_jumps(jumps)), curvature
 
 
-def _with_population(objective: LogLikelihood, expectation: Expectation, theta: Array) -> Array:
-    """θ with the paper's μ and Σ updated."""
-    scaling, structure, theta = objective.scaling, objective.scaling.structure, theta.copy()
-    factor = structure.unpack(theta).factor
-    shift, cov = _population(expectation, factor @ factor.T, objective, [effect for effect, _ in structure.shared])
-    theta[[entry for _, entry in structure.shared]] += shift
-    spectrum, vectors = np.linalg.eigh(np.linalg.solve(scaling.mixing, np.linalg.solve(scaling.mixing, cov).T))
-    theta[structure.places.factor] = (scaling.mixing @ vectors * np.sqrt(np.abs(spectrum))).ravel()
+def breslow_jumps(deaths: Array, risk: Array, old_jumps: Array) -> Array:
+    """Section 3's jumps: λ_k = d_k / Σ E[exp η(t_k)], with d_k events at t_k and the sum over those at risk then.
+
+    The conditional likelihood's sum can be negative, and then the old jump stays.
+    """
+    return np.divide(deaths, risk, out=old_jumps.copy(), where=risk > 0)
+
+
+def with_error_variances(likelihood: LogLikelihood, expected: Complete, theta: Array) -> Array:
+    """θ with section 3's σ² = Σ E[(y − m)²] / (the number of visits), for each marker that it applies to."""
+    theta = theta.copy()
+    for marker, log_sigma in _closed_form_sigmas(likelihood.scaling.structure).items():
+        variance = expected.squared_errors[marker] / visit_count(likelihood, marker)
+        theta[log_sigma] = np.log(variance) / 2
     return theta
 
 
-def iterate(objective: LogLikelihood, x: Array, cycles: int) -> Iterator[tuple[Array, float]]:
-    """Yield EM iterates and their log-likelihoods, with a SQUAREM leap (Varadhan and Roland, 2008) after every two.
+def with_mean_and_covariance(likelihood: LogLikelihood, expectation: Expectation, theta: Array) -> Array:
+    """θ with section 3's μ and Σ: μ moves by δ = Σ E[b] / n, and the covariance is Σ E[(b − δ)(b − δ)'] / n.
 
-    Ends early once a step gains little, or gains nothing even when shortened.
+    δ is zero for a random term with no fixed twin. Each denominator of the conditional likelihood adds the old
+    covariance less its own moment, so that the fixed point is the maximum.
     """
-    current, curvature = e_step(objective, x), None
-    yield x, current.value
-    for _ in range(cycles if np.isfinite(current.value) else 0):
-        trail = [current.x]
-        for _ in range(2):
-            target, curvature = m_step(objective, current, curvature)
-            trials = (e_step(objective, current.x + share * (target - current.x)) for share in (1, 0.5, 0.1))
-            if (better := next((trial for trial in trials if trial.value >= current.value), None)) is None:
-                return
-            gain, current = better.value - current.value, better
-            trail.append(current.x)
-            yield current.x, current.value
-            if gain < 0.05:
-                return
-        step, change = trail[1] - trail[0], trail[2] - 2 * trail[1] + trail[0]
-        length = np.clip(np.linalg.norm(step) / max(np.linalg.norm(change), 1e-300), 1, 4)
-        if (leap := e_step(objective, trail[0] + 2 * length * step + length**2 * change)).value > current.value:
-            current = leap
-            yield current.x, current.value
+    scaling = likelihood.scaling
+    structure = scaling.structure
+    subjects = likelihood.case.sum()
+    subjects_less_denominators = likelihood.signed.sum() / likelihood.layout.classes
+    old_factor = structure.unpack(theta).factor
+    old_cov = old_factor @ old_factor.T
+    mean = expectation.first_moment / subjects
+    second_moment = old_cov + (expectation.second_moment - subjects_less_denominators * old_cov) / subjects
 
-
-def _newton_step(
-    objective: LogLikelihood,
-    expectation: Expectation,
-    theta: Array,
-    jumps: Array,
-    curvature: Curvature | None,
-) -> tuple[Array, Complete, Curvature]:
-    """One Newton step, halved until it helps, for the parameters whose update has no closed form."""
-    directions = _open_directions(objective)
-    size, start = directions.shape[1], complete(objective, expectation, theta, jumps)
-
-    def gradient_of(result: Complete) -> Array:
-        return np.append(result.gradient @ directions, objective.deaths - jumps * result.risk)
-
-    def function(z: Array) -> tuple[float, Array]:
-        return 0.0, gradient_of(complete(objective, expectation, theta + directions @ z[:size], jumps))
-
-    state = Iterate(np.zeros(size + len(jumps)), start.profile, gradient_of(start))
-    if curvature is None and size > FEW:
-        curvature = rough_curvature(objective, state._replace(x=expectation.x), directions)
-    curvature = curvature or measure_curvature(function, state, objective.deaths)
-    step = directions @ curvature.solve(state.gradient)[:size]
-    for halvings in range(6 if size else 0):
-        trial = theta + step / 2**halvings
-        if (reached := complete(objective, expectation, trial, jumps)).profile >= start.profile:
-            return trial, reached, curvature
-    return theta, start, curvature
-
-
-def _open_directions(objective: LogLikelihood) -> Array:
-    scaling, structure = objective.scaling, objective.scaling.structure
-    hazards = sum(place.stop - place.start for place in structure.places.hazards)
-    closed = {entry for _, entry in structure.shared}
-    closed |= {place.start for place, marker in zip(structure.places.extras, structure.markers) if marker.has_sums}
-    # The parameters of b's own distribution are left to the quasi-Newton steps.
-    entries = [entry for entry in range(hazards, structure.places.shapes.start) if entry not in closed]
-    return np.hstack([scaling.matrix[:, :hazards], np.eye(structure.size)[:, entries] * scaling.sizes[entries]])
-
-
-def _population(
-    expectation: Expectation, cov: Array, objective: LogLikelihood, movable: list[int]
-) -> tuple[Array, Array]:
-    """The paper's μ and Σ: the shift of γ, and the covariance of b about it.
-
-    Each denominator of the conditional likelihood adds Σ less its own moment, so the fixed point is the maximum.
-    """
-    total, net = objective.case.sum(), objective.signed.sum() / objective.layout.classes
-    mean, second = expectation.first / total, cov + (expectation.second - net * cov) / total
+    theta = theta.copy()
     shift = np.zeros(len(mean))
-    shift[movable] = mean[movable]
-    centred = second - np.outer(shift, mean) - np.outer(mean, shift) + np.outer(shift, shift)
-    return shift[movable], centred * objective.scaling.structure.correlated
+    for effect, entry in structure.shared:
+        shift[effect] = mean[effect]
+        theta[entry] += mean[effect]
+    cov = second_moment - np.outer(shift, mean) - np.outer(mean, shift) + np.outer(shift, shift)
+    theta[structure.places.factor] = _factor_of(cov * structure.correlated, scaling.mixing).ravel()
+    return theta
 
 
-def _visits(objective: Objective, marker: int) -> float:
-    sums = [(batch.units, batch.inputs.markers[marker]) for batch in objective.layout.batches]
-    total = sum(float(objective.signed[units] @ data.visits) for units, data in sums if isinstance(data, Sums))
-    return total / objective.layout.classes
+def newton_step(
+    likelihood: LogLikelihood, expectation: Expectation, theta: Array, jumps: Array, *, curvature: Curvature | None
+) -> NewtonStep:
+    """Section 3's one step for β: β − s(β) / s′(β), where s is the expected score with the jumps profiled out.
+
+    The other parameters that have no closed form join β, and the step is halved until it helps.
+    """
+    directions = _newton_directions(likelihood.scaling)
+    size = directions.shape[1]
+    before = complete(likelihood, expectation, theta, jumps)
+
+    def score_of(expected: Complete) -> Array:
+        """Along those directions, and then in the log-jumps."""
+        return np.append(expected.gradient @ directions, likelihood.deaths - jumps * expected.risk)
+
+    def value_and_score(move: Array) -> tuple[float, Array]:
+        expected = complete(likelihood, expectation, theta + directions @ move[:size], jumps)
+        return expected.profile, score_of(expected)
+
+    score = score_of(before)
+    if curvature is None and has_many_parameters(size):
+        curvature = rough_curvature(likelihood, expectation.x, directions)
+    elif curvature is None:
+        no_move = Iterate(np.zeros(len(score)), before.profile, score)
+        curvature = measure_curvature(value_and_score, no_move, likelihood.deaths)
+    if size == 0:
+        return NewtonStep(theta, before, curvature)
+
+    step = directions @ curvature.solve(score)[:size]
+    for halvings in range(_NEWTON_TRIALS):
+        trial = theta + step / 2**halvings
+        after = complete(likelihood, expectation, trial, jumps)
+        if after.profile >= before.profile:
+            return NewtonStep(trial, after, curvature)
+    return NewtonStep(theta, before, curvature)
 
 
-def _log(jumps: Array) -> Array:
+def _newton_directions(scaling: Scaling) -> Array:
+    """Directions in θ for the hazards' coefficients, and for the markers' parameters that have no closed form.
+
+    The parameters of b's own distribution are left to the quasi-Newton steps.
+    """
+    structure = scaling.structure
+    hazard_entries = sum(place.stop - place.start for place in structure.places.hazards)
+    closed_form = {entry for _, entry in structure.shared}
+    closed_form |= {log_sigma.start for log_sigma in _closed_form_sigmas(structure).values()}
+    others = [entry for entry in range(hazard_entries, structure.places.shapes.start) if entry not in closed_form]
+    of_hazards = scaling.matrix[:, :hazard_entries]
+    of_others = np.eye(structure.size)[:, others] * scaling.sizes[others]
+    return np.hstack([of_hazards, of_others])
+
+
+def _closed_form_sigmas(structure: Structure) -> dict[int, slice]:
+    """The place of log σ in θ, for each marker whose σ² has a closed form."""
+    return {index: structure.places.extras[index] for index, marker in enumerate(structure.markers) if marker.has_sums}
+
+
+def _factor_of(cov: Array, mixing: Array) -> Array:
+    """An L with LL' = Σ, from the eigenvectors of Σ on the whitened scale. Negative eigenvalues are made positive."""
+    whitened = np.linalg.solve(mixing, np.linalg.solve(mixing, cov).T)
+    spectrum, vectors = np.linalg.eigh(whitened)
+    return mixing @ vectors * np.sqrt(np.abs(spectrum))
+
+
+def _log_jumps(jumps: Array) -> Array:
+    """log λ, with 0 for a jump whose events have no weight."""
     return np.log(np.where(jumps > 0, jumps, 1.0))

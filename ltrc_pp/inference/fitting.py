@@ -15,16 +15,15 @@ from ltrc_pp.inference.classes import AGAINST_POOR_CLASSES, poor_classes
 from ltrc_pp.inference.competing_ties import competing_factors
 from ltrc_pp.inference.fitted import FittedModel, is_singular
 from ltrc_pp.inference.results import Results
-from ltrc_pp.inference.status import AGAINST_TINY_GROUPS, INTERRUPTED, explain, named, status_of, tiny_groups
-from ltrc_pp.integration.objective import LogLikelihood
+from ltrc_pp.inference.status import AGAINST_TINY_GROUPS, explain, labels_of, status_of, tiny_groups
 from ltrc_pp.maximization.classes.labels import exchangeable, is_unchanged, order_like, relabelled
-from ltrc_pp.maximization.climb import WarmStart
-from ltrc_pp.maximization.converge import runaways
 from ltrc_pp.maximization.estimate import Iteration, Log, Maximum, Options
 from ltrc_pp.maximization.maximize import maximize
+from ltrc_pp.maximization.runaways import flat_entries
+from ltrc_pp.maximization.start import WarmStart
+from ltrc_pp.maximization.troubles import Interrupted
 from ltrc_pp.models.parameters.table import ParameterTable
 from ltrc_pp.models.study import Study
-from ltrc_pp.parallel.shards import Sharded
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.progress import progress_bar
 
@@ -32,56 +31,21 @@ from ltrc_pp.progress import progress_bar
 Fitter = Callable[[Study, Options, Any, int | None, bool], Results]
 
 
-def _warm_start(study: Study, start: Any) -> WarmStart | None:
-    if start is None:
-        return None
-    structure, log_jumps = study.structure, None
-    names = structure.table.labels
-    if isinstance(start, FittedModel):
-        other, known = start, start.structure.table.labels
-        values, same_grid = (
-            pd.Series(other.report(other.x), known),
-            np.array_equal(other.jumps.time, study.jumps.time),
-        )
-        if other.structure.table.own_labels == structure.table.own_labels and same_grid and np.isfinite(other.x).all():
-            log_jumps = other.log_jumps(other.x)
-    elif isinstance(start, Mapping | pd.Series):
-        values = pd.Series(start)
-        if unknown := [str(label) for label in values.index if label not in names]:
-            raise ValueError(f"`start` names the unknown parameter '{unknown[0]}'. {closest(unknown[0], names)}")
-    else:
-        raise TypeError("`start` must be a fit, or values by label such as a fit's `params`.")
-
-    def warm(theta: Array) -> tuple[Array, Array | None]:
-        defaults = pd.Series(structure.table.report(theta), names)
-        return structure.table.unreport(start_values(values, defaults, structure.table)), log_jumps
-
-    return warm
-
-
-def start_values(start: pd.Series, defaults: pd.Series, table: ParameterTable) -> Array:
-    """Lay a user's starting values over the default ones."""
-    values = start.astype(float).reindex(defaults.index).where(defaults.index.isin(start.index), defaults).to_numpy()
-    bad = ~table.allows(values)
-    if bad.any():
-        raise ValueError(f"`start` gives {defaults.index[bad][0]} the value {values[bad][0]}, which it cannot have.")
-    return values
-
-
 def run_fit(study: Study, options: Options, start: Any, seed: int | None, progressbar: bool) -> Results:
     """Fit, and warn if the fit has not converged."""
-    return warn_of_fit(attempt_fit(study, options, start, seed, progressbar))
+    return warn_of_fit(attempt_fit(study, options, start=start, seed=seed, progressbar=progressbar))
 
 
 def warn_of_fit(results: Results) -> Results:
     """Say what is doubtful about a fit."""
-    if results.status.trouble:
-        warn(f"The fit did not converge: {results.status.trouble}", ConvergenceWarning)
-    if results.status.caution:
-        warn(results.status.caution, ConvergenceWarning)
-    for doubt in tiny_groups(results.fitted, results.status.counts):
+    status = results.status
+    if status.trouble:
+        warn(f"The fit did not converge: {status.trouble}", ConvergenceWarning)
+    if status.caution:
+        warn(status.caution, ConvergenceWarning)
+    for doubt in tiny_groups(results.fitted, status.counts):
         warn(f"{doubt} {AGAINST_TINY_GROUPS}", DataWarning)
-    if doubts := poor_classes(results.fitted, results.status.classes):
+    if doubts := poor_classes(results.fitted, status.classes):
         warn(" ".join([*doubts, AGAINST_POOR_CLASSES]), ConvergenceWarning)
     return results
 
@@ -92,59 +56,99 @@ def attempt_fit(
     """Fit, show progress, and record how it went."""
     if isinstance(start, FittedModel) and start.structure.table.labels == study.structure.table.labels:
         options = replace(options, keeps_labels=True)
+    mean_weight = float(study.cohort.weights.mean())
     with progress_bar("Fitting", None, progressbar) as advance:
 
         def show(iteration: Iteration) -> None:
             advance(f"log-likelihood {iteration.log_likelihood:.3f}, {iteration.points} points")
 
-        log = Log(options.max_iterations, float(study.cohort.weights.mean()), show)
-        try:
-            estimate = maximize(study, options, log, np.random.default_rng(seed), _warm_start(study, start))
-        except KeyboardInterrupt:
-            if log.latest is None or not options.interruptible:
-                raise
-            estimate = _so_far(study, *log.latest)
-    if isinstance(estimate.reached, Sharded):
-        estimate = replace(estimate, reached=estimate.reached.settled())
-    study, objective, size = estimate.study, estimate.reached, estimate.reached.scaling.size
-    x = np.append(estimate.x[:size], np.where(objective.deaths > 0, estimate.x[size:], -np.inf))
-    fitted = FittedModel(
-        study.design,
-        study.truncation,
-        study.bases,
-        study.grid,
-        risk_set_sizes(study.design, study.cohort, study.grid),
-        np.bincount(study.events.place),
-        follow_up_of(study.design, study.cohort),
-        objective.scaling,
-        objective.scaling.off_zero(x),
-        study.prior,
-        objective.groups,
-    )
-    if estimate.trouble != INTERRUPTED:
-        fitted = replace(fitted, competing=competing_factors(fitted, estimate))
-    results = Results(fitted, status_of(study, fitted, estimate, options.method, log.rows), estimate)
-    results.progressbar, results.options = progressbar, options
+        log = Log(options.max_iterations, scale=mean_weight, listener=show)
+        maximum = maximize(study, options, log, np.random.default_rng(seed), warm=_warm_start(study, start))
+    maximum = maximum.settled()
+    fitted = _fitted_model(maximum)
+    results = Results(fitted, status_of(fitted, maximum, options.method, log.rows), maximum)
+    results.progressbar = progressbar
+    results.options = options
     if not results.status.trouble and is_singular(fitted):
         # A marker term that has stopped varying between subjects only shows in the full information.
-        lost = runaways(fitted.scaling, results.information.covariance * log.scale)
-        results.status = replace(results.status, trouble=explain(fitted, "", lost), undetermined=named(fitted, lost))
+        runaways = flat_entries(fitted.scaling, results.information.covariance * mean_weight)
+        trouble = explain(fitted, trouble=None, runaways=runaways)
+        results.status = replace(results.status, trouble=trouble, undetermined=labels_of(fitted, runaways))
     return results
 
 
-def _so_far(study: Study, objective: LogLikelihood, x: Array, value: float) -> Maximum:
-    """An interrupted fit. One that has no jumps yet gets those of Nelson and Aalen."""
-    if len(x) == objective.scaling.size:
-        sizes = risk_set_sizes(study.design, study.cohort, study.grid)[study.grid.is_jump(study.design)]
-        x = np.append(x, np.log(np.maximum(objective.deaths, 1e-300) / sizes[objective.layout.ties.time]))
-    return Maximum(study, objective, x, value, (), INTERRUPTED)
+def _fitted_model(maximum: Maximum) -> FittedModel:
+    """The estimates at a maximum, without any subject. A jump whose events have no weight is zero."""
+    study = maximum.study
+    likelihood = maximum.reached
+    scaling = likelihood.scaling
+    log_jumps = np.where(likelihood.deaths > 0, maximum.x[scaling.size :], -np.inf)
+    fitted = FittedModel(
+        design=study.design,
+        truncation=study.truncation,
+        bases=study.bases,
+        grid=study.grid,
+        at_risk=risk_set_sizes(study.design, study.cohort, study.grid),
+        events=np.bincount(study.events.place),
+        follow_up=follow_up_of(study.design, study.cohort),
+        scaling=scaling,
+        x=scaling.off_zero(np.append(maximum.x[: scaling.size], log_jumps)),
+        prior=study.prior,
+        groups=likelihood.groups,
+    )
+    if isinstance(maximum.trouble, Interrupted):
+        return fitted
+    return replace(fitted, competing=competing_factors(fitted, maximum))
+
+
+def _warm_start(study: Study, start: Any) -> WarmStart | None:
+    """What a user's `start` says: another fit, or values by label."""
+    if start is None:
+        return None
+    table = study.structure.table
+    if isinstance(start, FittedModel):
+        values = pd.Series(start.report(start.x), start.structure.table.labels)
+        log_jumps = start.log_jumps(start.x) if _has_usable_jumps(start, study) else None
+    elif isinstance(start, Mapping | pd.Series):
+        values = pd.Series(start)
+        log_jumps = None
+        unknown = [str(label) for label in values.index if label not in table.labels]
+        if unknown:
+            raise ValueError(f"`start` names the unknown parameter '{unknown[0]}'. {closest(unknown[0], table.labels)}")
+    else:
+        raise TypeError("`start` must be a fit, or values by label such as a fit's `params`.")
+
+    def theta_given(default_theta: Array) -> Array:
+        defaults = pd.Series(table.report(default_theta), table.labels)
+        return table.unreport(_start_values(values, defaults, table))
+
+    return WarmStart(theta_given, log_jumps)
+
+
+def _has_usable_jumps(other: FittedModel, study: Study) -> bool:
+    """Whether another fit's jumps are finite, and belong to this study's times and parameters."""
+    has_same_parameters = other.structure.table.own_labels == study.structure.table.own_labels
+    has_same_times = np.array_equal(other.jumps.time, study.jumps.time)
+    return has_same_parameters and has_same_times and bool(np.isfinite(other.x).all())
+
+
+def _start_values(start: pd.Series, defaults: pd.Series, table: ParameterTable) -> Array:
+    """Lay a user's starting values over the default ones."""
+    is_given = defaults.index.isin(start.index)
+    values = start.astype(float).reindex(defaults.index).where(is_given, defaults).to_numpy()
+    is_refused = ~table.allows(values)
+    if is_refused.any():
+        label = defaults.index[is_refused][0]
+        raise ValueError(f"`start` gives {label} the value {values[is_refused][0]}, which it cannot have.")
+    return values
 
 
 def labelled_like(reference: Results, results: Results) -> Results:
     """A fit of the same subjects as another, with the labels of its latent classes matched to that one's."""
     if results.fitted.structure.classes == 1:
         return results
-    study, maximum = results.study, results.maximum
+    study = results.study
+    maximum = results.maximum
     order = order_like(reference.class_shares, results.class_shares, study.cohort.weights, exchangeable(study))
     if is_unchanged(order):
         return results
@@ -152,6 +156,7 @@ def labelled_like(reference: Results, results: Results) -> Results:
         x = relabelled(maximum.quadrature, maximum.x, order)
     if x is None:
         raise ValueError("The fits' latent classes are in different orders, and cannot be matched. Fit with start=fit.")
-    matched = run_fit(study, replace(results.options, interruptible=False), replace(results.fitted, x=x), 0, False)
+    options = replace(results.options, interruptible=False)
+    matched = run_fit(study, options, start=replace(results.fitted, x=x), seed=0, progressbar=False)
     matched.status = replace(matched.status, choice=results.status.choice)
     return matched

@@ -1,7 +1,7 @@
 """The facts about a model and a fit that reports state, and the warnings that a doubtful fit gives."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import InitVar, dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +12,26 @@ from ltrc_pp.design.follow_up import far_origin
 from ltrc_pp.errors import some
 from ltrc_pp.inference.classes import ClassRecord, record_of
 from ltrc_pp.inference.fitted import FittedModel
-from ltrc_pp.maximization.converge import AT_AN_EDGE
 from ltrc_pp.maximization.estimate import Iteration, Maximum
+from ltrc_pp.maximization.troubles import Interrupted, OutOfIterations, Trouble
 from ltrc_pp.models.parameters.base import Variable
 from ltrc_pp.models.study import Study
 
-INTERRUPTED = "it was interrupted"
 AGAINST_TINY_GROUPS = "Compare with sample(), which does not need it, or merge the groups."
-_FEW_EVENTS, _FEW_VISITS = 3, 10  # for each group
+# Laplace's approximation is poor if the groups have fewer events than this, on average.
+_FEW_EVENTS = 3
+# Or fewer visits than this, of a marker that is not Gaussian.
+_FEW_VISITS = 10
+
+_SENTENCE_OF_INTERRUPT = f"{Interrupted()}. {Interrupted.advice}"
+# Why a family's parameter may have run off, by the end of its label.
+_CAUSES_BY_ENDING = {
+    "_nu": "The marker's tails are no heavier than normal; use the gaussian family.",
+    "_alpha": "The counts are not overdispersed; use the poisson family.",
+    "_kappa": "The successes are not overdispersed; use the binomial family.",
+    "_psi": "There are no more zeros than the counts explain; use a family without zero inflation.",
+    "_sigma": "Each subject's trajectory can pass through all of their visits; use fewer random effects.",
+}
 
 
 @dataclass(frozen=True)
@@ -27,7 +39,7 @@ class Counts:
     """What went into a model."""
 
     subjects: int
-    late: int
+    late: int  # subjects who enter after the origin
     events: Sequence[int]  # per cause
     visits: Sequence[int]  # per marker
     total_weight: float
@@ -65,12 +77,12 @@ class LikelihoodChoice(NamedTuple):
 
 @dataclass(frozen=True)
 class Status:
-    """How a fit went."""
+    """How a fit went. Its fields are what a saved fit keeps."""
 
     counts: Counts
     method: str
     log_likelihood: float
-    trouble: str  # empty if it converged
+    trouble: str  # why it has not converged, and what to try; empty if it has
     history: Sequence[Iteration]
     integration_error: float
     monte_carlo: Array | None  # the Monte Carlo error of each reported parameter
@@ -78,20 +90,29 @@ class Status:
     undetermined: Sequence[str] = ()  # the labels of what ran off to infinity
     classes: ClassRecord = field(default_factory=ClassRecord)
     choice: LikelihoodChoice | None = None  # None if the user named the likelihood
+    reason: InitVar[Trouble | None] = None  # the trouble that the sentence tells of; not a field, so it is not saved
+
+    def __post_init__(self, reason: Trouble | None) -> None:
+        if self.trouble == _SENTENCE_OF_INTERRUPT:  # the one reason that still matters to a fit from a file
+            reason = Interrupted()
+        object.__setattr__(self, "reason", reason)
 
     def interrupted(self) -> "Status":
         """The same, for a fit that the user stopped before it had chosen its likelihood."""
-        return replace(self, trouble=f"{INTERRUPTED}. Continue with start=fit.")
+        return replace(self, trouble=_SENTENCE_OF_INTERRUPT, reason=Interrupted())
 
     @property
     def is_out_of_iterations(self) -> bool:
         """Whether the fit stopped at the user's limit."""
-        return "max_iterations" in self.trouble
+        return self._is_due_to(OutOfIterations)
 
     @property
     def was_interrupted(self) -> bool:
         """Whether the user stopped the fit."""
-        return self.trouble.startswith(INTERRUPTED)
+        return self._is_due_to(Interrupted)
+
+    def _is_due_to(self, kind: type[Trouble]) -> bool:
+        return isinstance(vars(self).get("reason"), kind)
 
 
 def require_posterior(counts: Counts) -> None:
@@ -107,106 +128,128 @@ def require_posterior(counts: Counts) -> None:
 def count(study: Study) -> Counts:
     """Count a study's subjects, events and visits."""
     cohort = study.cohort
+    is_after_exit = cohort.visit_time > cohort.exit[cohort.visit_subject]
+    has_measurement = ~np.isnan(cohort.responses).all(axis=0)
+    clusters = len(np.unique(cohort.cluster[cohort.weights > 0])) if cohort.cluster_name else 0
     return Counts(
-        len(cohort),
-        int(np.sum(cohort.entry > cohort.origin)),
-        [len(process.subject) for process in cohort.processes],
-        [int(np.sum(~np.isnan(response))) for response in cohort.responses],
-        float(cohort.weights.sum()),
-        bool((cohort.weights != 1).any()),
-        list(cohort.left_out),
-        int(np.sum((cohort.visit_time > cohort.exit[cohort.visit_subject]) & ~np.isnan(cohort.responses).all(axis=0))),
-        cohort.cluster_name,
-        len(np.unique(cohort.cluster[cohort.weights > 0])) if cohort.cluster_name else 0,
-        cohort.weight_type.name,
+        subjects=len(cohort),
+        late=int(np.sum(cohort.entry > cohort.origin)),
+        events=[len(process.subject) for process in cohort.processes],
+        visits=[int(np.sum(~np.isnan(response))) for response in cohort.responses],
+        total_weight=float(cohort.weights.sum()),
+        weighted=bool((cohort.weights != 1).any()),
+        left_out=list(cohort.left_out),
+        later=int(np.sum(is_after_exit & has_measurement)),
+        cluster=cohort.cluster_name,
+        clusters=clusters,
+        weight_type=cohort.weight_type.name,
     )
 
 
-def status_of(study: Study, fitted: FittedModel, maximum: Maximum, method: str, history: Sequence[Iteration]) -> Status:
+def status_of(fitted: FittedModel, maximum: Maximum, method: str, history: Sequence[Iteration]) -> Status:
     """Sum up a fit that has just ended."""
-    error = None
-    if maximum.monte_carlo is not None:
-        moves = maximum.monte_carlo - maximum.monte_carlo.mean(axis=0)
-        error = np.std([fitted.report(maximum.x[: moves.shape[1]] + move) for move in moves], axis=0, ddof=1)
-    value = (maximum.value - maximum.reached.layout.penalized(maximum.theta)[0]) * study.cohort.weights.mean()
-    constant = _for_whole_jumps(study, maximum)
-    value += constant
-    history = [row._replace(log_likelihood=row.log_likelihood + constant) for row in history]
-    lost = maximum.runaways or _endless_shapes(fitted)
-    trouble = explain(fitted, maximum.trouble, lost)
-    accuracy = float(maximum.integration_error)
-    caution = (
-        f"The fit is less accurate than it aims to be: {maximum.caution}." if maximum.caution and not trouble else ""
+    study = maximum.study
+    penalty, _ = maximum.reached.layout.penalized(maximum.theta)
+    for_ties = _constant_for_ties(maximum)
+    log_likelihood = (maximum.value - penalty) * study.cohort.weights.mean() + for_ties
+
+    runaways = maximum.runaways or _runaway_shapes(fitted)
+    trouble = explain(fitted, maximum.trouble, runaways)
+    caution = ""
+    if maximum.caution and not trouble:
+        caution = f"The fit is less accurate than it aims to be: {maximum.caution}."
+    return Status(
+        counts=count(study),
+        method=method,
+        log_likelihood=float(log_likelihood),
+        trouble=trouble,
+        history=[row._replace(log_likelihood=row.log_likelihood + for_ties) for row in history],
+        integration_error=float(maximum.integration_error),
+        monte_carlo=_monte_carlo_errors(fitted, maximum),
+        caution=caution,
+        undetermined=labels_of(fitted, runaways),
+        classes=record_of(maximum),
+        reason=None if runaways else maximum.trouble,
     )
-    rest = error, caution, named(fitted, lost), record_of(maximum)
-    return Status(count(study), method, float(value), trouble, history, accuracy, *rest)
 
 
-def _for_whole_jumps(study: Study, maximum: Maximum) -> float:
+def _monte_carlo_errors(fitted: FittedModel, maximum: Maximum) -> Array | None:
+    """The SD of each reported parameter from one set of draws to another."""
+    if maximum.monte_carlo is None:
+        return None
+    moves = maximum.monte_carlo - maximum.monte_carlo.mean(axis=0)
+    scaled = maximum.x[: moves.shape[1]]
+    return np.std([fitted.report(scaled + move) for move in moves], axis=0, ddof=1)
+
+
+def _constant_for_ties(maximum: Maximum) -> float:
     """The constant that gives a tied event the whole rise of Λ at its time, as Breslow's rule does, and not one share.
 
     Under Efron's rule it is Σ d·log d, less what is gained where one jump of a Gauss rule stands for several.
     """
+    study = maximum.study
     event_share = study.steps.tied_jumps.event_share
     return -float(study.cohort.weights.mean() * maximum.reached.deaths @ np.log(event_share))
 
 
+class _Amount(NamedTuple):
+    """How much data a formula has."""
+
+    total: int
+    least_per_group: int
+    unit: str
+
+
 def tiny_groups(fitted: FittedModel, counts: Counts) -> list[str]:
     """Say where groups hold so little that the posterior of their effects is far from normal."""
-    design, doubts = fitted.design, []
-    amounts = {own.formula.name: (events, _FEW_EVENTS, "events") for own, events in zip(design.causes, counts.events)}
-    for own, marker, visits in zip(design.markers, fitted.structure.markers, counts.visits):
-        amounts[own.formula.name] = visits, 0 if marker.is_gaussian else _FEW_VISITS, "visits"
-    for owner, grouping in dict.fromkeys(each[:2] for each in design.groups.effects):
-        (total, least, what), groups = amounts[owner], len(design.group_levels[grouping])
-        if 0 < total < least * groups:
+    design = fitted.design
+    amounts = {}
+    for cause, events in zip(design.causes, counts.events):
+        amounts[cause.formula.name] = _Amount(events, _FEW_EVENTS, "events")
+    for marker_design, marker, visits in zip(design.markers, fitted.structure.markers, counts.visits):
+        least_per_group = 0 if marker.is_gaussian else _FEW_VISITS
+        amounts[marker_design.formula.name] = _Amount(visits, least_per_group, "visits")
+
+    doubts = []
+    for owner, grouping in dict.fromkeys(effect[:2] for effect in design.groups.effects):
+        amount = amounts[owner]
+        groups = len(design.group_levels[grouping])
+        if 0 < amount.total < amount.least_per_group * groups:
             doubts.append(
-                f"The {groups:,} groups of '{grouping}' have only {total / groups:.2g} {what} each in '{owner}', so "
-                "Laplace's approximation is poor, and their SD may be biased."
+                f"The {groups:,} groups of '{grouping}' have only {amount.total / groups:.2g} {amount.unit} each in "
+                f"'{owner}', so Laplace's approximation is poor, and their SD may be biased."
             )
     return doubts
 
 
-def named(fitted: FittedModel, entries: Sequence[int]) -> list[str]:
+def labels_of(fitted: FittedModel, entries: Sequence[int]) -> list[str]:
     """The labels of some entries of θ."""
     return [fitted.structure.table.entry(entry)[1] for entry in entries]
 
 
-def _endless_shapes(fitted: FittedModel) -> tuple[int, ...]:
+def _runaway_shapes(fitted: FittedModel) -> tuple[int, ...]:
     """The entries of θ that the distribution of the random effects takes to have run off."""
     structure = fitted.structure
-    return tuple(
-        structure.places.shapes.start + own for own in structure.distribution.runaways(fitted.parameters.shapes)
-    )
+    shapes = structure.distribution.runaways(fitted.parameters.shapes)
+    return tuple(structure.places.shapes.start + shape for shape in shapes)
 
 
-def explain(fitted: FittedModel, trouble: str, runaways: Sequence[int]) -> str:
+def explain(fitted: FittedModel, trouble: Trouble | None, runaways: Sequence[int]) -> str:
     """Say why a fit did not converge, and what the likely cause is; nothing if it did."""
     if runaways:
-        names = named(fitted, runaways)
+        labels = labels_of(fitted, runaways)
         causes = dict.fromkeys(_likely_cause(*fitted.structure.table.entry(entry)) for entry in runaways)
-        return f"{some(names)} ran off to infinity or is not determined by the data. {' '.join(causes)}"
-    if trouble == INTERRUPTED:
-        return f"{trouble}. Continue with start=fit."
-    if trouble == AT_AN_EDGE:
-        return f"{trouble}. Widen the prior, or use sample()."
-    advice = (
-        "Raise the limit, continue with start=fit, or simplify the random effects."
-        if "max_iterations" in trouble
-        else "The model may be too rich for the data, or extrapolate too far from the visits."
-    )
-    origin = far_origin(fitted.design, fitted.follow_up, fitted.truncation) if fitted.structure.effects else ""
-    return trouble and f"{trouble}. {advice} {origin}".rstrip()
+        return f"{some(labels)} ran off to infinity or is not determined by the data. {' '.join(causes)}"
+    if trouble is None:
+        return ""
+    about_origin = ""
+    if trouble.may_come_of_far_origin and fitted.structure.effects:
+        about_origin = far_origin(fitted.design, fitted.follow_up, fitted.truncation)
+    return f"{trouble}. {trouble.advice} {about_origin}".rstrip()
 
 
 def _likely_cause(variable: Variable, label: str) -> str:
-    endings: Mapping[str, str] = {
-        "_nu": "The marker's tails are no heavier than normal; use the gaussian family.",
-        "_alpha": "The counts are not overdispersed; use the poisson family.",
-        "_kappa": "The successes are not overdispersed; use the binomial family.",
-        "_psi": "There are no more zeros than the counts explain; use a family without zero inflation.",
-        "_sigma": "Each subject's trajectory can pass through all of their visits; use fewer random effects.",
-    }
+    """Why a parameter may have run off, and what to do about it."""
     if variable.advice:
         return variable.advice
     if "frailty(" in label:
@@ -216,5 +259,7 @@ def _likely_cause(variable: Variable, label: str) -> str:
             "A group may have no events, or all of the earliest ones (separation), or a marker term may hardly vary "
             "between subjects. Merge levels, leave the term out, or fit with `priors`."
         )
-    general = "A group may have the same response at every visit (separation). Merge levels, or fit with `priors`."
-    return next((cause for ending, cause in endings.items() if label.endswith(ending)), general)
+    for ending, cause in _CAUSES_BY_ENDING.items():
+        if label.endswith(ending):
+            return cause
+    return "A group may have the same response at every visit (separation). Merge levels, or fit with `priors`."

@@ -1,4 +1,7 @@
-"""Choosing the points and the rows: refine each until a finer choice would no longer move the estimates."""
+"""Choosing the points and the rows: refine each until a finer choice would no longer move the estimates.
+
+Errors and tolerances are in standard errors. See "Error control" in `docs/methods.md`.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,21 +9,47 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ltrc_pp.arrays import Array
 from ltrc_pp.ascent.subsample import is_large
 from ltrc_pp.design.follow_up import far_origin, follow_up_of
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.errors import require_memory
 from ltrc_pp.integration.objective import LogLikelihood, Objective
 from ltrc_pp.integration.rules import Rule, fewest_points, gauss_hermite, is_product, ladder
-from ltrc_pp.maximization.converge import TOLERANCE, Ascent
+from ltrc_pp.maximization.converge import Ascent
 from ltrc_pp.maximization.estimate import Options
+from ltrc_pp.maximization.troubles import AbruptHazard, PointsHardlyHelp, SharpCurve, TooFewPoints, Trouble
+from ltrc_pp.models.scaling import Scaling
+from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
 
-_FINE, _COARSE = 0.01, 0.05  # standard errors: what is aimed at where points are cheap, and elsewhere
-_HARMLESS = 0.1  # standard errors, beyond which a fit that misses its tolerance has not converged
-_CHEAP = 100  # points per subject
-_DEAR, _FAR_OFF = 800, 1.0  # points, and standard errors, beyond which more points must be seen to help
-_SMALL = 2000  # subjects; below this a finer start costs less than a refinement
+# The error that is aimed at where points are cheap.
+_FINE_TOLERANCE = 0.01
+# The error that is aimed at elsewhere.
+_COARSE_TOLERANCE = 0.05
+# The share of the tolerance that is allowed to the rows of time, and again to the nodes of the curves' areas.
+_SHARE_FOR_TIME = 0.3
+# A fit that misses its tolerance has still converged, if its error is within this.
+_HARMLESS_ERROR = 0.1
+# An error beyond this must be seen to fall before dear rules are tried.
+_LARGE_ERROR = 1.0
+# How near the maximum the steps get under a fine tolerance.
+_FINE_CLOSENESS = 1e-4
+
+# A product rule with up to so many points per subject is cheap.
+_CHEAP_POINTS = 100
+# A rule with more points than this is dear.
+_DEAR_POINTS = 800
+# The Sobol points that a large cohort starts with. The bias of fewer would be many of its standard errors.
+_POINTS_IF_LARGE = 64
+# Below so many subjects, a finer start costs less than a refinement.
+_SMALL_COHORT = 2000
+
+# How much a finer choice may change the log-likelihood: under a fine tolerance, per unit of a coarser one, and further
+# for each subject.
+_FINE_CHANGE = 0.01
+_CHANGE_PER_TOLERANCE = 15
+_CHANGE_PER_SUBJECT = 2e-5
 
 
 @dataclass(frozen=True)
@@ -31,17 +60,18 @@ class Accuracy:
     options: Options
     points: int  # a place in `rules.ladder`
     rows: int  # a place in `resolutions`
-    coarser_error: float = np.inf  # that of the rule before this one, in standard errors
+    coarser_error: float = np.inf  # that of the rule before this one
 
     @property
     def rule(self) -> Rule:
         """The rule for b, which may be the user's own."""
-        if (nodes := self.options.nodes) is not None:
-            effects = self.study.structure.effects
-            size = 8.0 * nodes**effects * (len(self.study.cohort) + 200 * effects)
-            require_memory(size, f"{nodes}^{effects} points per subject", "Leave `nodes` to be chosen by accuracy.")
-            return gauss_hermite([nodes] * effects)
         structure = self.study.structure
+        nodes = self.options.nodes
+        if nodes is not None:
+            effects = structure.effects
+            memory = 8.0 * nodes**effects * (len(self.study.cohort) + 200 * effects)
+            require_memory(memory, f"{nodes}^{effects} points per subject", "Leave `nodes` to be chosen by accuracy.")
+            return gauss_hermite([nodes] * effects)
         return fewest_points(structure) if self.is_exact else ladder(structure)[self.points]
 
     @property
@@ -55,157 +85,220 @@ class Accuracy:
         return self.study.resolutions(len(self.study.cohort), self.options.exact)
 
     @property
+    def finest_rows(self) -> int:
+        """The place of the last of those."""
+        return len(self.resolutions) - 1
+
+    @property
     def resolution(self) -> Resolution:
         """The one that is in use."""
-        return self.resolutions[min(self.rows, len(self.resolutions) - 1)]
+        return self.resolutions[min(self.rows, self.finest_rows)]
 
     @property
     def is_cheap(self) -> bool:
         """Whether there are so few points that more cost little."""
-        is_small = is_product(self.study.structure) and len(self.rule) <= _CHEAP
-        return self.options.nodes is not None or self.is_exact or is_small
+        is_small_product = is_product(self.study.structure) and len(self.rule) <= _CHEAP_POINTS
+        return self.options.nodes is not None or self.is_exact or is_small_product
 
     @property
     def tolerance(self) -> float:
-        """The integration error that is aimed at, in standard errors."""
-        return self.options.tolerance or (_FINE if self.is_cheap else _COARSE)
+        """The integration error that is aimed at."""
+        if self.options.tolerance:
+            return self.options.tolerance
+        return _FINE_TOLERANCE if self.is_cheap else _COARSE_TOLERANCE
+
+    @property
+    def closeness(self) -> float:
+        """How near the maximum the steps must get."""
+        if self.is_cheap and self.tolerance <= _FINE_TOLERANCE:
+            return min(_FINE_CLOSENESS, self.tolerance / 10)
+        return self.tolerance / 5
 
     def is_hopeless(self, error: float, finer: Rule) -> bool:
         """Whether the last refinement did so little for a large error that dearer ones are only tried on request.
 
         A smaller error will do if it has grown, and the trajectories are followed back to a far origin.
         """
-        if self.options.tolerance or len(finer) <= _DEAR:
+        if self.options.tolerance or len(finer) <= _DEAR_POINTS:
             return False
-        if error > max(_FAR_OFF, self.coarser_error / 2):
+        if error > max(_LARGE_ERROR, self.coarser_error / 2):
             return True
-        if not error > max(2 * _HARMLESS, self.coarser_error):
-            return False
-        design, cohort = self.study.design, self.study.cohort
-        return bool(far_origin(design, follow_up_of(design, cohort), self.study.truncation))
+        if error > max(2 * _HARMLESS_ERROR, self.coarser_error):
+            design = self.study.design
+            return bool(far_origin(design, follow_up_of(design, self.study.cohort), self.study.truncation))
+        return False
 
-    @property
-    def closeness(self) -> float:
-        """How near the maximum the steps must get, in standard errors."""
-        return min(TOLERANCE, self.tolerance / 10) if self.is_cheap and self.tolerance <= _FINE else self.tolerance / 5
+
+def first_accuracy(study: Study, options: Options) -> Accuracy:
+    """Where the refinement starts."""
+    structure = study.structure
+    is_small = len(study.cohort) < _SMALL_COHORT
+    if is_small and not (structure.is_conjugate or is_product(structure)):
+        return Accuracy(study, options, points=_first_rule_with(_CHEAP_POINTS + 1, structure), rows=1)
+    if is_large(study) and not is_product(structure):
+        return Accuracy(study, options, points=_first_rule_with(_POINTS_IF_LARGE, structure), rows=0)
+    if is_small:
+        return Accuracy(study, options, points=1 if structure.effects <= 2 else 0, rows=1)
+    return Accuracy(study, options, points=0, rows=0)
+
+
+def _first_rule_with(points: int, structure: Structure) -> int:
+    """The place of the coarsest rule that has at least so many points."""
+    return next(place for place, rule in enumerate(ladder(structure)) if len(rule) >= points)
+
+
+class Discrepancy(NamedTuple):
+    """How a finer likelihood differs from an ascent's, at the point where that has ended."""
+
+    error: float  # the most by which it would move an estimate
+    value: float  # its log-likelihood
+
+
+def compare(finer: LogLikelihood, ascent: Ascent, tolerance: float) -> Discrepancy:
+    """Turn the change in the gradient into a move of the estimates, by one Newton step.
+
+    A large change in the log-likelihood counts as a move too, even if no estimate moves.
+    """
+    state = ascent.state
+    value, gradient = finer(state.x)
+    if not np.isfinite(value):
+        return Discrepancy(np.inf, value)
+    if tolerance <= _FINE_TOLERANCE:
+        move = ascent.curvature.distance(gradient - state.gradient)  # this bounds the move of any function of θ
+        allowed_change = _FINE_CHANGE
+    else:
+        move = _largest_move(finer.scaling, ascent, gradient - state.gradient)
+        allowed_change = _CHANGE_PER_TOLERANCE * tolerance
+    allowed_change += _CHANGE_PER_SUBJECT * len(finer.case)
+    return Discrepancy(max(move, tolerance * abs(value - state.value) / allowed_change), value)
+
+
+def _largest_move(scaling: Scaling, ascent: Ascent, gradient_change: Array) -> float:
+    """The most standard errors by which any coefficient, family parameter or entry of Σ would move."""
+    curvature = ascent.curvature
+    gradients = scaling.gradients(ascent.state.x)
+    standard_errors = np.sqrt(np.sum((gradients @ curvature.vectors) ** 2 / curvature.stiffness, axis=1))
+    moves = gradients @ curvature.solve(gradient_change)[: scaling.size]
+    return float(np.max(np.abs(moves) / standard_errors, initial=0))
 
 
 class Refinement(NamedTuple):
     """What trying finer choices has shown."""
 
     accuracy: Accuracy
-    objective: LogLikelihood  # the same object if nothing had to change
-    error: float  # in standard errors
+    likelihood: LogLikelihood  # under that accuracy
+    error: float  # the largest that was measured
     value: float  # the log-likelihood under the finest points that were tried
-    trouble: str
+    is_finer: bool = False  # whether some finer choice was taken, so that the ascent must go on
+    trouble: Trouble | None = None
     caution: str = ""  # that the tolerance was missed, by too little to doubt the fit
 
+    def taking(self, accuracy: Accuracy, likelihood: LogLikelihood) -> "Refinement":
+        """With a finer choice."""
+        return self._replace(accuracy=accuracy, likelihood=likelihood, is_finer=True)
 
-def first_accuracy(study: Study, options: Options) -> Accuracy:
-    """Where the refinement starts."""
-    small, structure = len(study.cohort) < _SMALL, study.structure
-
-    def first_with(points: int) -> int:
-        return next(place for place, rule in enumerate(ladder(structure)) if len(rule) >= points)
-
-    if small and not (structure.is_conjugate or is_product(structure)):
-        return Accuracy(study, options, first_with(_CHEAP + 1), 1)
-    if is_large(study) and not is_product(structure):  # the bias of fewer would be many of its standard errors
-        return Accuracy(study, options, first_with(64), 0)
-    return Accuracy(study, options, int(small and structure.effects <= 2), int(small))
+    def having_measured(self, error: float) -> "Refinement":
+        """With one more error taken into account."""
+        return self._replace(error=max(error, self.error))
 
 
-def refine(accuracy: Accuracy, ascent: Ascent, points: bool = True) -> Refinement:
+def refine(accuracy: Accuracy, ascent: Ascent) -> Refinement:
     """Try the next finer rows and the next finer points, and take each where it matters."""
-    objective, tolerance, rules = ascent.objective, accuracy.tolerance, ladder(accuracy.study.structure)
-    result = Refinement(accuracy, objective, 0.0, ascent.state.value, "")
-    if not all(objective.each(_is_exact)):
-        finer = replace(accuracy, rows=min(accuracy.rows + 1, finest := len(accuracy.resolutions) - 1))
-        trial = objective.with_rows(accuracy.study, finer.resolution)
-        result = result._replace(error=compare(trial, ascent, 0.3 * tolerance)[0])
-        if result.error > 0.3 * tolerance and finer.rows == finest:
-            result = result._replace(
-                trouble="the hazard changes too abruptly in time for its sums to be accurate (try sums='exact')"
-            )
-        elif result.error > 0.3 * tolerance:
-            result = result._replace(accuracy=finer, objective=trial)
-    if accuracy.study.design.finer_area_parts:
-        result = _with_finer_areas(result, ascent)
-    if not points or accuracy.is_exact:
-        return result
+    refinement = refine_in_time(accuracy, ascent)
+    if accuracy.is_exact:
+        return refinement
     if accuracy.options.nodes is not None:
-        return _with_chosen_nodes(result, ascent)
-    # Doubling Sobol points gains so little that it would say more about the finer rule than about this one.
-    place = min(accuracy.points + (1 if is_product(accuracy.study.structure) else 2), len(rules) - 1)
-    error, value = compare(objective.with_rule(rules[place]), ascent, tolerance)
-    result = result._replace(error=max(error, result.error), value=result.value if accuracy.is_cheap else value)
-    moved = f"more points for the random effects still move the estimates by {error:.2g} standard errors"
-    if error > tolerance and accuracy.points + 2 < len(rules):
-        if accuracy.is_hopeless(error, rules[place]):
-            going_on = f"the last refinement hardly helped (tolerance={tolerance:g} would try finer rules, slowly)"
-            return Refinement(accuracy, objective, result.error, result.value, f"{moved}, and {going_on}")
-        chosen = min(place, len(rules) - 2) if error > 2 * tolerance else accuracy.points + 1
-        finer = replace(result.accuracy, points=chosen, coarser_error=error)
-        return result._replace(accuracy=finer, objective=result.objective.with_rule(finer.rule))
-    if error > max(_HARMLESS, tolerance):
-        return result._replace(trouble=moved)
-    if error > tolerance:
-        return result._replace(caution=f"{moved}, where the tolerance is {tolerance:g}")
-    return result
+        return _check_chosen_nodes(refinement, ascent)
+    return _try_finer_points(refinement, ascent, accuracy)
 
 
-def _with_finer_areas(result: Refinement, ascent: Ascent) -> Refinement:
-    """Try twice the nodes for the curves' areas, and take them if that matters."""
-    accuracy = result.accuracy
-    parts, *still_finer = accuracy.study.design.finer_area_parts
-    study = accuracy.study.with_area_parts(parts)
-    allowed = 0.3 * accuracy.tolerance  # as for the rows
-    trial = ascent.objective.with_study(study)
-    error = compare(trial, ascent, allowed)[0]
-    result = result._replace(error=max(error, result.error))
-    if not error > allowed:
-        return result
-    if not still_finer:
-        return result._replace(trouble="a curve turns too sharply for its area to be accurate (give area() a `window`)")
-    if result.objective is not ascent.objective:
-        trial = result.objective.with_study(study)
-    return result._replace(accuracy=replace(accuracy, study=study), objective=trial)
+def refine_in_time(accuracy: Accuracy, ascent: Ascent) -> Refinement:
+    """The same for the sums over time alone: the rows, and the nodes of any curves' areas."""
+    refinement = Refinement(accuracy, ascent.likelihood, error=0.0, value=ascent.state.value)
+    if not all(ascent.likelihood.each(_has_exact_rows)):
+        refinement = _try_finer_rows(refinement, ascent)
+    if accuracy.study.design.finer_area_parts:
+        refinement = _try_finer_areas(refinement, ascent)
+    return refinement
 
 
-def _with_chosen_nodes(result: Refinement, ascent: Ascent) -> Refinement:
-    """Measure the error of the user's own rule, which is kept whatever that is."""
-    accuracy, objective = result.accuracy, ascent.objective
-    rules, tolerance = ladder(accuracy.study.structure), accuracy.options.tolerance or _HARMLESS
-    finer = next((rule for rule in rules if len(rule) >= 2 * len(objective.rule)), rules[-1])
-    error = compare(objective.with_rule(finer), ascent, tolerance)[0] if len(finer) > len(objective.rule) else 0.0
-    moved = (
-        f"more points than nodes={accuracy.options.nodes} gives would move the estimates by {error:.2g} standard errors"
-    )
-    return result._replace(error=max(error, result.error), caution=moved if error > tolerance else "")
-
-
-def _is_exact(shard: Objective) -> bool:
+def _has_exact_rows(shard: Objective) -> bool:
     return shard.layout.is_exact
 
 
-def compare(finer: LogLikelihood, ascent: Ascent, tolerance: float) -> tuple[float, float]:
-    """The most standard errors by which a finer objective would move an estimate, and its log-likelihood.
+def _try_finer_rows(refinement: Refinement, ascent: Ascent) -> Refinement:
+    """Try the next resolution. The finest only serves to check the one before it."""
+    accuracy = refinement.accuracy
+    allowed = _SHARE_FOR_TIME * accuracy.tolerance
+    finer = replace(accuracy, rows=min(accuracy.rows + 1, accuracy.finest_rows))
+    trial = ascent.likelihood.with_rows(accuracy.study, finer.resolution)
+    error = compare(trial, ascent, allowed).error
+    refinement = refinement.having_measured(error)
+    if not error > allowed:
+        return refinement
+    if finer.rows == accuracy.finest_rows:
+        return refinement._replace(trouble=AbruptHazard())
+    return refinement.taking(finer, trial)
 
-    A large change in the log-likelihood counts as a move too, even if no estimate moves.
-    """
-    state, curvature = ascent.state, ascent.curvature
-    value, gradient = finer(state.x)
-    if not np.isfinite(value):
-        return np.inf, value
-    allowed = (_FINE if tolerance <= _FINE else 15 * tolerance) + 2e-5 * len(finer.case)
-    if tolerance <= _FINE:  # this bounds the move of any function of the estimates
-        move = curvature.distance(gradient - state.gradient)
-    else:
-        gradients = finer.scaling.gradients(state.x)
-        errors = np.sqrt(np.sum((gradients @ curvature.vectors) ** 2 / curvature.stiffness, axis=1))
-        move = float(
-            np.max(
-                np.abs(gradients @ curvature.solve(gradient - state.gradient)[: gradients.shape[1]]) / errors, initial=0
-            )
-        )
-    return max(move, tolerance * abs(value - state.value) / allowed), value
+
+def _try_finer_areas(refinement: Refinement, ascent: Ascent) -> Refinement:
+    """Try twice the nodes for the curves' areas."""
+    accuracy = refinement.accuracy
+    allowed = _SHARE_FOR_TIME * accuracy.tolerance
+    parts, *still_finer_parts = accuracy.study.design.finer_area_parts
+    study = accuracy.study.with_area_parts(parts)
+    trial = ascent.likelihood.with_study(study)
+    error = compare(trial, ascent, allowed).error
+    refinement = refinement.having_measured(error)
+    if not error > allowed:
+        return refinement
+    if not still_finer_parts:
+        return refinement._replace(trouble=SharpCurve())
+    if refinement.is_finer:  # the trial lacks the finer rows
+        trial = refinement.likelihood.with_study(study)
+    return refinement.taking(replace(accuracy, study=study), trial)
+
+
+def _try_finer_points(refinement: Refinement, ascent: Ascent, accuracy: Accuracy) -> Refinement:
+    """Try a finer rule than that of the ascent's `accuracy`. The finest only serves to check the one before it."""
+    structure = accuracy.study.structure
+    rules = ladder(structure)
+    finest = len(rules) - 1
+    tolerance = accuracy.tolerance
+    # Doubling Sobol points gains so little that it would say more about the finer rule than about this one.
+    stride = 1 if is_product(structure) else 2
+    tried = min(accuracy.points + stride, finest)
+    error, value = compare(ascent.likelihood.with_rule(rules[tried]), ascent, tolerance)
+    refinement = refinement.having_measured(error)
+    if not accuracy.is_cheap:
+        refinement = refinement._replace(value=value)
+
+    if not error > tolerance:
+        return refinement
+    if accuracy.points + 1 >= finest:
+        if error > _HARMLESS_ERROR:
+            return refinement._replace(trouble=TooFewPoints(error))
+        return refinement._replace(caution=f"{TooFewPoints(error)}, where the tolerance is {tolerance:g}")
+    if accuracy.is_hopeless(error, rules[tried]):
+        trouble = PointsHardlyHelp(error, tolerance)
+        return Refinement(accuracy, ascent.likelihood, error=refinement.error, value=refinement.value, trouble=trouble)
+    chosen = min(tried, finest - 1) if error > 2 * tolerance else accuracy.points + 1
+    finer = replace(refinement.accuracy, points=chosen, coarser_error=error)
+    return refinement.taking(finer, refinement.likelihood.with_rule(finer.rule))
+
+
+def _check_chosen_nodes(refinement: Refinement, ascent: Ascent) -> Refinement:
+    """Measure the error of the user's own rule against one with twice the points. It is kept whatever that is."""
+    options = refinement.accuracy.options
+    tolerance = options.tolerance or _HARMLESS_ERROR
+    points = len(ascent.likelihood.rule)
+    rules = ladder(refinement.accuracy.study.structure)
+    finer = next((rule for rule in rules if len(rule) >= 2 * points), rules[-1])
+    error = 0.0
+    if len(finer) > points:
+        error = compare(ascent.likelihood.with_rule(finer), ascent, tolerance).error
+    refinement = refinement.having_measured(error)
+    if not error > tolerance:
+        return refinement
+    caution = f"more points than nodes={options.nodes} gives would move the estimates by {error:.2g} standard errors"
+    return refinement._replace(caution=caution)

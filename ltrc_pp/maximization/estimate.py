@@ -1,22 +1,27 @@
-"""What a fit is asked for, and what it returns."""
+"""What a fit is asked for, what it records on the way, and what it returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, cast
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.ascent.curvature import exact_curvature
 from ltrc_pp.ascent.newton import Curvature, evaluate
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.integration.adaptation import adapted
-from ltrc_pp.integration.objective import LogLikelihood, Objective
+from ltrc_pp.integration.objective import AnyLogLikelihood, LogLikelihood, Objective
 from ltrc_pp.integration.points import unadapted
 from ltrc_pp.integration.rules import Rule, is_product, ladder
+from ltrc_pp.maximization.troubles import Trouble
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel import Cluster, Processes, Team, Threads
 from ltrc_pp.parallel.shards import Sharded
 from ltrc_pp.parallel.threads import available_threads, one_blas_thread
+
+# The places in `rules.ladder` of the rule that takes over from Monte Carlo draws once a fit has ended.
+_PRODUCT_RULE_AFTER_DRAWS = 1
+_SOBOL_RULE_AFTER_DRAWS = 3
 
 
 @dataclass(frozen=True)
@@ -47,25 +52,46 @@ class Iteration(NamedTuple):
     points: int
 
 
+class Position(NamedTuple, Generic[AnyLogLikelihood]):
+    """An x that has been reached, with the likelihood whose coordinates it is in, and its value there."""
+
+    likelihood: AnyLogLikelihood
+    x: Array
+    value: float
+
+
 @dataclass
 class Log:
-    """The iterations so far, and how many more are allowed."""
+    """The iterations so far, how many more are allowed, and what an interrupt would return."""
 
     limit: int
     scale: float = 1.0  # the mean case weight
     listener: Callable[[Iteration], None] = lambda iteration: None
     rows: list[Iteration] = field(default_factory=list)
-    latest: tuple[LogLikelihood, Array, float] | None = None  # the last x that was reached, and its value
+    latest: Position | None = None
+    fallback: Callable[[], Position] | None = None  # works a position out, for as long as there is no `latest`
 
-    def add(self, step: str, value: float, objective: LogLikelihood, x: Array) -> None:
-        """Record an iteration."""
-        self.latest = objective, x, value
-        self.rows.append(Iteration(step if self.rows else "start", value * self.scale, len(objective.rule)))
+    def add(self, step: str, value: float, likelihood: LogLikelihood, x: Array) -> None:
+        """Record an iteration. The first is called the start."""
+        self.latest = Position(likelihood, x, value)
+        self.rows.append(Iteration(step if self.rows else "start", value * self.scale, len(likelihood.rule)))
         self.listener(self.rows[-1])
 
-    def discard(self, since: int) -> None:
-        """Mark the iterations from this one on as taken back."""
-        self.rows[since:] = [row._replace(step="discarded") for row in self.rows[since:]]
+    def discard(self, steps: int) -> None:
+        """Mark the last few iterations as taken back."""
+        first = len(self.rows) - steps
+        self.rows[first:] = [row._replace(step="discarded") for row in self.rows[first:]]
+
+    def restart(self) -> None:
+        """Begin a new history. The old list of rows stays as it is, for whoever holds it."""
+        self.rows = []
+        self.latest = None
+
+    def so_far(self) -> Position | None:
+        """How far the fit has come; None if it has no parameters yet."""
+        if self.latest is None and self.fallback is not None:
+            return self.fallback()
+        return self.latest
 
     @property
     def is_full(self) -> bool:
@@ -86,23 +112,16 @@ class Maximum:
     """Where the iteration ended."""
 
     study: Study
-    reached: LogLikelihood
+    reached: LogLikelihood  # the likelihood that the last steps were taken on
     x: Array
-    value: float  # the log-likelihood under the objective's normalized weights
+    value: float  # the log-likelihood, with the case weights divided by their mean
     runaways: tuple[int, ...] = ()  # the entries of θ that seem headed for infinity
-    trouble: str = ""  # why it has not converged; empty if it has
+    trouble: Trouble | None = None  # why it has not converged
     integration_error: float = float("nan")  # in standard errors
     monte_carlo: Array | None = None  # (sets, p) where fresh draws would put the scaled parameters
     caution: str = ""  # how it falls short of its tolerance, though it has converged
     maxima: tuple[Met, ...] = ()
     last_curvature: Curvature | None = None  # that of the last steps, if they were by quadrature
-
-    @property
-    def curvature(self) -> Curvature:
-        """A rough information, at x or near it."""
-        if self.last_curvature is not None:
-            return self.last_curvature
-        return exact_curvature(objective := self.quadrature, evaluate(objective, self.x))
 
     @property
     def theta(self) -> Array:
@@ -115,33 +134,67 @@ class Maximum:
         return self.reached.layout.resolution
 
     @property
-    def likelihood(self) -> LogLikelihood:
-        """The likelihood in the fit's own shards, which move to this process if their team has lost them."""
-        return self._moved if isinstance(self.reached, Sharded) and not self.reached.is_held else self.reached
-
-    @cached_property
-    def objective(self) -> Objective:
-        """The likelihood with all subjects at hand."""
-        own = self._moved if isinstance(self.reached, Sharded) and len(self.reached.members) == 1 else self.reached
-        if isinstance(own, Objective):
-            return own
-        points, layout = unadapted(len(own.signed), own.rule), self.study.layout(self.resolution)
-        with one_blas_thread():
-            shared: dict[str, Any] = {"groups": own.groups, "cells": own.cells}
-            return adapted(Objective(layout, own.scaling, own.case, points, available_threads(), **shared), self.x)
+    def curvature(self) -> Curvature:
+        """A rough information, at x or near it."""
+        if self.last_curvature is not None:
+            return self.last_curvature
+        objective = self.quadrature
+        return exact_curvature(objective, evaluate(objective, self.x))
 
     @property
     def rule(self) -> Rule:
         """The fit's rule, or a deterministic one in place of Monte Carlo draws."""
+        if self.monte_carlo is None:
+            return self.reached.rule
         structure = self.study.structure
-        return self.reached.rule if self.monte_carlo is None else ladder(structure)[1 if is_product(structure) else 3]
+        place = _PRODUCT_RULE_AFTER_DRAWS if is_product(structure) else _SOBOL_RULE_AFTER_DRAWS
+        return ladder(structure)[place]
 
     @property
     def quadrature(self) -> Objective:
-        """The objective with that rule."""
-        return self.objective if self.monte_carlo is None else adapted(self.objective.with_rule(self.rule), self.x)
+        """The `objective` with that rule."""
+        if self.monte_carlo is None:
+            return self.objective
+        return adapted(self.objective.with_rule(self.rule), self.x)
+
+    @property
+    def likelihood(self) -> LogLikelihood:
+        """The likelihood in the fit's own shards, which move to this process if their team has lost them."""
+        if self._shards is None or self._shards.is_held:
+            return self.reached
+        return self._in_this_process
 
     @cached_property
-    def _moved(self) -> LogLikelihood:
-        own = self.reached
-        return own.moved(self.study, Threads(available_threads())) if isinstance(own, Sharded) else own
+    def objective(self) -> Objective:
+        """The likelihood with all subjects at hand."""
+        shards = self._shards
+        if shards is None or len(shards.members) == 1:
+            return cast(Objective, self._in_this_process)
+        whole = Objective(
+            layout=self.study.layout(self.resolution),
+            scaling=shards.scaling,
+            case=shards.case,
+            points=unadapted(len(shards.signed), shards.rule),
+            threads=available_threads(),
+            groups=shards.groups,
+            cells=shards.cells,
+        )
+        with one_blas_thread():
+            return adapted(whole, self.x)
+
+    def settled(self) -> "Maximum":
+        """With all that is needed to go on once any workers are gone."""
+        if self._shards is None:
+            return self
+        return replace(self, reached=self._shards.settled())
+
+    @cached_property
+    def _in_this_process(self) -> LogLikelihood:
+        if self._shards is None:
+            return self.reached
+        return self._shards.moved(self.study, Threads(available_threads()))
+
+    @property
+    def _shards(self) -> Sharded | None:
+        """The likelihood that was reached, if a team holds it."""
+        return self.reached if isinstance(self.reached, Sharded) else None

@@ -2,22 +2,23 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ltrc_pp.design.inputs import IMPOSSIBLE
-from ltrc_pp.errors import counted
 from ltrc_pp.maximization.estimate import Maximum
+from ltrc_pp.maximization.troubles import ImpossibleMeasurements
 from ltrc_pp.models.families.own import OwnFamily
 
 
-def with_impossible_subjects_reported(reached: Maximum) -> Maximum:
-    """The graph keeps such a subject's log-likelihood finite, so the steps can settle without them."""
-    families = (marker.family for marker in reached.study.structure.markers)
+def with_impossible_subjects_reported(maximum: Maximum) -> Maximum:
+    """The maximum, with a trouble if it has such subjects.
+
+    The graph keeps their log-likelihoods finite, so the steps can settle without them.
+    """
+    families = [marker.family for marker in maximum.study.structure.markers]
     if not any(isinstance(family, OwnFamily) and family.has_impossible_points for family in families):
-        return reached
-    count = (reached.objective.by_subject(reached.x) < IMPOSSIBLE / 2).sum()
-    if not count:
-        return reached
-    trouble = (
-        f"the family gives the measurements of {counted(count, 'subject')} no chance at any value of the random "
-        "effects (give its arguments defaults at which all measurements are possible)"
-    )
-    return replace(reached, trouble=trouble)
+        return maximum
+    subjects = int(np.count_nonzero(maximum.objective.by_subject(maximum.x) < IMPOSSIBLE / 2))
+    if subjects == 0:
+        return maximum
+    return replace(maximum, trouble=ImpossibleMeasurements(subjects))

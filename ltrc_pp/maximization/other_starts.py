@@ -13,34 +13,38 @@ from ltrc_pp.maximization.estimate import Maximum
 from ltrc_pp.models.own_code import own_entries
 from ltrc_pp.parallel.threads import one_blas_thread
 
-# In the scaled coordinates one subject's information is about 1. A parameter with less may be at a flat point.
+# In the scaled coordinates one subject's information is about 1. A parameter with under this may be at a flat point.
 _LITTLE_INFORMATION = 0.03
-_FAR_FROM_START = 8.0  # in changes that would matter; an undetermined parameter that far is on its way to infinity
+# An undetermined parameter that has moved by this many of its typical sizes is on its way to infinity.
+_FAR_FROM_START = 8.0
 
 
-def other_start(reached: Maximum, side: int) -> Array | None:
+def other_start(maximum: Maximum, side: int) -> Array | None:
     """θ with each parameter that may be stuck moved to one `side` (±1), or None if there is no such parameter."""
-    structure = reached.study.structure
-    theta = reached.theta.copy()
+    structure = maximum.study.structure
+    theta = maximum.theta.copy()
     shapes = structure.distribution.other_start(theta[structure.places.shapes], side)
+    flat_entries = _flat_entries(maximum)
+    if shapes is None and not len(flat_entries):
+        return None
     if shapes is not None:
         theta[structure.places.shapes] = shapes
-    flat = _flat_entries(reached)
-    theta[flat] += side * reached.reached.scaling.sizes[flat]
-    return None if shapes is None and not len(flat) else theta
+    theta[flat_entries] += side * maximum.reached.scaling.sizes[flat_entries]
+    return theta
 
 
-def _flat_entries(reached: Maximum) -> Array:
+def _flat_entries(maximum: Maximum) -> Array:
     """The entries of θ in a user's functions that the likelihood hardly determines where the fit has stopped."""
-    likelihood = reached.reached
+    likelihood = maximum.reached
     scaling = likelihood.scaling
-    entries = own_entries(reached.study.structure, reached.study.design)
-    if not len(entries) or not np.isfinite(reached.value):
+    entries = own_entries(maximum.study.structure, maximum.study.design)
+    if not len(entries) or not np.isfinite(maximum.value):
         return entries[:0]
     with one_blas_thread(), np.errstate(all="ignore"):
-        covariance = exact_curvature(likelihood, evaluate(likelihood, reached.x)).covariance
-    moves = scaling.matrix[entries] / scaling.sizes[entries, None]
-    information = 1 / np.sum(moves @ covariance * moves, axis=1) / len(likelihood.case)
-    travelled = np.abs(reached.theta - scaling.origin)[entries] / scaling.sizes[entries]
-    has_run_off = np.isin(entries, reached.runaways) & (travelled > _FAR_FROM_START)
-    return entries[(information < _LITTLE_INFORMATION) & ~has_run_off]
+        covariance = exact_curvature(likelihood, evaluate(likelihood, maximum.x)).covariance
+    gradients = scaling.matrix[entries] / scaling.sizes[entries, None]
+    variances = np.sum(gradients @ covariance * gradients, axis=1)
+    information_per_subject = 1 / variances / len(likelihood.case)
+    travelled = np.abs(maximum.theta - scaling.origin)[entries] / scaling.sizes[entries]
+    has_run_off = np.isin(entries, maximum.runaways) & (travelled > _FAR_FROM_START)
+    return entries[(information_per_subject < _LITTLE_INFORMATION) & ~has_run_off]

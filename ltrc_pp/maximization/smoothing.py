@@ -2,7 +2,7 @@
 
 Each penalty is read as a normal prior. The weights maximize the marginal likelihood, with all parameters integrated out
 by Laplace's method. That is done for the quadratic which the optimizer has already measured, so it costs no pass over
-the subjects.
+the subjects. "Degrees of freedom" (df) are effective numbers of penalized coefficients.
 """
 
 from collections.abc import Sequence
@@ -20,52 +20,69 @@ from ltrc_pp.maximization.converge import Ascent
 from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.study import Study
 
-UNSMOOTHED = "the smoothness of a penalized spline did not settle"
-MOST_UPDATES, _WHOLE_UPDATES = 20, 4
-_TURN = 0.05  # the product of two opposite changes in a log-weight that counts as turning back
-_SETTLED = 0.02  # in effective coefficients
-_SLIGHT = 0.3  # a change in those that leaves the data's curvature as it was
-_STRAIGHT = 0.01  # penalized effective coefficients, at which a stronger penalty would change nothing
-_FACTORS = np.exp(np.linspace(-10, 10, 2001))  # by which one update may change a weight
-_ALL_FACTORS = np.exp(np.linspace(-25, 15, 801))  # over which intervals are averaged
-# Intervals leave out the weights that give more penalized coefficients than 1 + 10 × the estimate's. Those hardly count
-# for a curve that bends, but the shapes that they let in would swamp the error of one that is straight.
+# How many updates go the whole way to the best weights.
+_WHOLE_UPDATES = 4
+# A log-weight has turned back if two changes in a row are opposite, and their product is larger than this.
+_TURNING_BACK = 0.05
+# The weights have settled if no spline's df would change by this much.
+_SETTLED_DF = 0.02
+# A change in df below this leaves the data's curvature as it was.
+_SLIGHT_DF = 0.3
+# A spline with so few df is straight, and a stronger penalty would change nothing.
+_STRAIGHT_DF = 0.01
+# The data say nothing of a spline that has fewer df than this under the weakest penalty.
+_NO_DF = _STRAIGHT_DF / 100
+# The factors by which one update may change a weight.
+_UPDATE_FACTORS = np.exp(np.linspace(-10, 10, 2001))
+# The factors of a weight over which intervals are averaged.
+_INTERVAL_FACTORS = np.exp(np.linspace(-25, 15, 801))
+# Intervals leave out the weights that give more df than 1 + 10 × the estimate's. Those hardly count for a curve that
+# bends, but the shapes that they let in would swamp the error of one that is straight.
 _SPARE_DF = 1.0
 _MOST_DF_RATIO = 10.0
-_SWEEPS = 30
-_LITTLE, _FARTHEST = 0.05, 3.0  # information beside the prior's, and the standard errors that such a shape may show
+# How many times the weights are each made the best given the others.
+_MOST_SWEEPS = 30
+# A shape on which the data have less information than this, beside the prior's 1, is hardly known.
+_LITTLE_INFORMATION = 0.05
+# Such a shape is given enough information to lie within this many standard errors of zero.
+_FARTHEST_SHAPE = 3.0
+# The least posterior variance of a shape, as a share of its prior variance.
+_LEAST_VARIANCE = 1e-14
 
 
 class SplineShapes(NamedTuple):
     """The independent shapes of one spline, with all else profiled out. Each has a prior variance of 1."""
 
-    information: Array  # (r,) of the data
-    score: Array  # (r,) at zero
+    information: Array  # (r,) I, of the data
+    score: Array  # (r,) s, at zero
     axes: Array  # (r, r)
 
     def evidence(self, factors: Array) -> Array:
-        """The log marginal likelihood, up to a constant, if the weight is multiplied by each factor."""
+        """The log marginal likelihood under each factor f of the weight: Σ [s²/(I + f) − log(1 + I/f)] / 2."""
         precision = self.information + factors[:, None]
         return np.sum(self.score**2 / precision - np.log(precision / factors[:, None]), axis=1) / 2
 
     def df(self, factors: Array) -> Array:
-        """The effective number of penalized coefficients under each."""
+        """The degrees of freedom under each factor f: Σ I/(I + f)."""
         return np.sum(self.information / (self.information + factors[:, None]), axis=1)
 
     def best_factor(self) -> float:
-        """The one of greatest evidence, short of those that all give a straight line."""
-        df = self.df(_FACTORS)
-        if df[0] < _STRAIGHT / 100:  # the data say nothing of it
+        """The factor of greatest evidence, short of those that all give a straight line."""
+        df = self.df(_UPDATE_FACTORS)
+        most_df = df[0]
+        if most_df < _NO_DF:
             return 1.0
-        return float(_FACTORS[np.argmax(np.where(df >= min(_STRAIGHT, df[0]), self.evidence(_FACTORS), -np.inf))])
+        bends = df >= min(_STRAIGHT_DF, most_df)
+        evidence = np.where(bends, self.evidence(_UPDATE_FACTORS), -np.inf)
+        return float(_UPDATE_FACTORS[np.argmax(evidence)])
 
     def added_covariance(self) -> Array:
         """How far other weights would move the estimates, under a flat prior on the SD that a weight stands for."""
         most_df = _SPARE_DF + _MOST_DF_RATIO * self.df(np.ones(1))
-        factors = _ALL_FACTORS[self.df(_ALL_FACTORS) <= most_df]
+        factors = _INTERVAL_FACTORS[self.df(_INTERVAL_FACTORS) <= most_df]
         chances = special.softmax(self.evidence(factors) - np.log(factors) / 2)
-        changes = 1 / (self.information + factors[:, None]) - 1 / (self.information + 1)
-        moves = changes * self.score @ self.axes.T
+        variance_changes = 1 / (self.information + factors[:, None]) - 1 / (self.information + 1)
+        moves = variance_changes * self.score @ self.axes.T
         return moves.T * chances @ moves
 
 
@@ -74,65 +91,79 @@ class Splines:
     """The log-likelihood as a quadratic in z, the penalized coefficients over their prior SDs."""
 
     rows: Array  # (r, p) how z moves with the scaled parameters
-    owner: Array  # (r,) the penalty that each entry belongs to
+    owner: Array  # (r,) the spline that each entry belongs to
     information: Array  # (r, r) of the data, with all else profiled out
     score: Array  # (r,) at z = 0
 
-    def modes(self, index: int, factors: Array) -> SplineShapes:
-        """One spline's, if the others' weights are multiplied by these factors."""
-        own, others = self.owner == index, self.owner != index
-        cross = self.information[np.ix_(others, own)]
-        rest = self.information[np.ix_(others, others)] + np.diag(factors[self.owner[others]])
-        follow = np.linalg.solve(rest, cross)
-        spectrum, axes = np.linalg.eigh(self.information[np.ix_(own, own)] - cross.T @ follow)
-        score = (self.score[own] - self.score[others] @ follow) @ axes
+    @property
+    def count(self) -> int:
+        """The number of splines."""
+        return int(self.owner[-1]) + 1
+
+    def shapes_of(self, spline: int, factors: Array) -> SplineShapes:
+        """One spline's shapes, if the others' weights are multiplied by these factors."""
+        inside = self.owner == spline
+        outside = ~inside
+        cross = self.information[np.ix_(outside, inside)]
+        others_precision = self.information[np.ix_(outside, outside)] + np.diag(factors[self.owner[outside]])
+        others_response = np.linalg.solve(others_precision, cross)
+        spectrum, axes = np.linalg.eigh(self.information[np.ix_(inside, inside)] - cross.T @ others_response)
+        score = (self.score[inside] - self.score[outside] @ others_response) @ axes
         # Where the data say little, the log-likelihood may happen to be flat or convex, but it does not rise for ever.
-        return SplineShapes(np.maximum(spectrum, np.minimum((score / _FARTHEST) ** 2, _LITTLE)), score, axes)
+        least_information = np.minimum((score / _FARTHEST_SHAPE) ** 2, _LITTLE_INFORMATION)
+        return SplineShapes(np.maximum(spectrum, least_information), score, axes)
 
     def df(self, factors: Array) -> Array:
-        """Each spline's effective number of penalized coefficients."""
+        """Each spline's degrees of freedom, if the weights are multiplied by these factors."""
         precision = self.information + np.diag(factors[self.owner])
-        return np.bincount(self.owner, np.diag(np.linalg.solve(precision, self.information))).clip(0)
+        by_coefficient = np.diag(np.linalg.solve(precision, self.information))
+        return np.bincount(self.owner, by_coefficient).clip(0)
 
     def best_factors(self) -> Array:
         """What to multiply each weight by: the best for one given the others, in turn, until none changes."""
-        factors = np.ones(self.owner[-1] + 1)
-        for _ in range(_SWEEPS):
+        factors = np.ones(self.count)
+        for _ in range(_MOST_SWEEPS):
             before = factors.copy()
-            for index in range(len(factors)):
-                factors[index] = self.modes(index, factors).best_factor()
+            for spline in range(self.count):
+                factors[spline] = self.shapes_of(spline, factors).best_factor()
             if np.array_equal(factors, before):
                 break
         return factors
 
 
 def splines_at(penalties: Sequence[Smoothness], scaling: Scaling, peak: Array, covariance: Array) -> Splines:
-    """From the scaled parameters at which the penalized quadratic peaks, and their covariance."""
-    roots = [np.sqrt(each.smoothing) * each.root_in(len(scaling.origin)) for each in penalties]
-    root, owner = np.vstack(roots), np.repeat(np.arange(len(roots)), list(map(len, roots)))
-    rows = root @ scaling.matrix
-    spectrum, axes = np.linalg.eigh(rows @ covariance @ rows.T)
-    precision = axes / np.clip(spectrum, 1e-14, 1) @ axes.T
-    return Splines(rows, owner, precision - np.eye(len(rows)), precision @ root @ scaling.theta(peak))
+    """The quadratic in z, from the scaled parameters at which the penalized quadratic peaks, and their covariance."""
+    roots = [np.sqrt(penalty.smoothing) * penalty.root_in(len(scaling.origin)) for penalty in penalties]
+    to_z = np.vstack(roots)
+    rows = to_z @ scaling.matrix
+    variances, axes = np.linalg.eigh(rows @ covariance @ rows.T)
+    precision = axes / np.clip(variances, _LEAST_VARIANCE, 1) @ axes.T
+    return Splines(
+        rows=rows,
+        owner=np.repeat(np.arange(len(roots)), [len(root) for root in roots]),
+        information=precision - np.eye(len(rows)),
+        score=precision @ to_z @ scaling.theta(peak),
+    )
 
 
 def added_covariance(splines: Splines, covariance: Array) -> Array:
     """What the scaled parameters' covariance gains by each weight's not being known."""
-    added, factors = np.zeros_like(covariance), np.ones(splines.owner[-1] + 1)
-    for index in range(len(factors)):
-        rows = splines.rows[splines.owner == index]
-        follow = np.linalg.solve(rows @ covariance @ rows.T, rows @ covariance)
-        added += follow.T @ splines.modes(index, factors).added_covariance() @ follow
+    added = np.zeros_like(covariance)
+    for spline in range(splines.count):
+        rows = splines.rows[splines.owner == spline]
+        response = np.linalg.solve(rows @ covariance @ rows.T, rows @ covariance)
+        added += response.T @ splines.shapes_of(spline, np.ones(splines.count)).added_covariance() @ response
     return added
 
 
-class Update(NamedTuple):
-    """A study with its weights as an ascent suggests them, and where to go on from."""
+class Reweighting(NamedTuple):
+    """A study with its weights as an ascent suggests them, and where to go on from if they have changed."""
 
     study: Study
-    objective: LogLikelihood  # the ascent's own, if the weights have settled
+    likelihood: LogLikelihood
     x: Array
-    curvature: Curvature | None
+    curvature: Curvature | None  # None if it must be measured again
+    has_settled: bool
 
 
 def next_share(tried: Sequence[Study]) -> float:
@@ -143,34 +174,45 @@ def next_share(tried: Sequence[Study]) -> float:
     """
     if len(tried) <= _WHOLE_UPDATES:
         return 1.0
-    moves = np.diff(np.log([[each.smoothing for each in study.smoothness] for study in tried[_WHOLE_UPDATES:]]), axis=0)
-    turned = np.any(moves[1:] * moves[:-1] < -_TURN, axis=1)
-    return float(0.5 ** (1 + np.logical_or.accumulate(turned).sum()))
+    weights = [[penalty.smoothing for penalty in study.smoothness] for study in tried[_WHOLE_UPDATES:]]
+    changes = np.diff(np.log(weights), axis=0)
+    turns_back = np.any(changes[1:] * changes[:-1] < -_TURNING_BACK, axis=1)
+    updates_since_turning = np.count_nonzero(np.logical_or.accumulate(turns_back))
+    return float(0.5 ** (1 + updates_since_turning))
 
 
-def updated(study: Study, ascent: Ascent, share: float) -> Update:
+def reweighted(study: Study, ascent: Ascent, share: float) -> Reweighting:
     """Move the weights a `share` of the way to the best ones, unless that would hardly change any spline."""
-    objective, state, curvature = ascent.objective, ascent.state, ascent.curvature
-    if not (penalties := study.smoothness):
-        return Update(study, objective, state.x, curvature)
-    scaling, scale = objective.scaling, max(study.cohort.weights.mean(), 1)
-    own, by_jump = np.split(state.gradient, [scaling.size])
-    peak = state.x[: scaling.size] + curvature.covariance @ (own - curvature.response @ by_jump)
-    splines = splines_at(penalties, scaling, peak, curvature.covariance / scale)
-    factors, now = splines.best_factors() ** share, splines.df(np.ones(len(penalties)))
-    change = np.abs(splines.df(factors) - now).max()
-    factors = factors ** (change >= _SETTLED)
-    weightings = {
-        each.label: Weighting(float(each.smoothing * factor), float(each.unpenalized + df))
-        for each, factor, df in zip(penalties, factors, splines.df(factors))
-    }
-    study = replace(study, design=study.design.reweighted(weightings))
-    if change < _SETTLED:
-        return Update(study, objective, state.x, curvature)
-    moved = replace(objective, layout=replace(objective.layout, penalties=study.weighted_penalties))
-    stiffer = curvature.plus(splines.rows.T * (factors[splines.owner] - 1) @ splines.rows / scale)
+    likelihood = ascent.likelihood
+    state = ascent.state
+    curvature = ascent.curvature
+    scaling = likelihood.scaling
+    mean_weight = max(study.cohort.weights.mean(), 1)
+    peak = state.x[: scaling.size] + curvature.covariance @ curvature.profile_gradient(state.gradient)
+    splines = splines_at(study.smoothness, scaling, peak, curvature.covariance / mean_weight)
+
+    unchanged = np.ones(splines.count)
+    factors = splines.best_factors() ** share
+    df_change = np.abs(splines.df(factors) - splines.df(unchanged)).max()
+    factors = np.where(df_change >= _SETTLED_DF, factors, unchanged)
+    study = _with_weights_times(study, splines, factors)
+    if df_change < _SETTLED_DF:
+        return Reweighting(study, likelihood, state.x, curvature, has_settled=True)
+
+    # One Newton step, of at most 1 in any entry, foresees the maximum under the new weights.
+    renewed = replace(likelihood, layout=replace(likelihood.layout, penalties=study.weighted_penalties))
+    stiffer = curvature.plus(splines.rows.T * (factors[splines.owner] - 1) @ splines.rows / mean_weight)
     theta = scaling.theta(state.x)
-    pull = (moved.layout.penalized(theta)[1] - objective.layout.penalized(theta)[1]) @ scaling.matrix
-    step = stiffer.solve(state.gradient + np.pad(pull, (0, len(by_jump))))
+    added_gradient = (renewed.layout.penalized(theta)[1] - likelihood.layout.penalized(theta)[1]) @ scaling.matrix
+    step = stiffer.solve(state.gradient + np.pad(added_gradient, (0, len(state.x) - scaling.size)))
     x = state.x + step / max(np.abs(step).max(), 1)
-    return Update(study, moved, x, stiffer if change < _SLIGHT and ascent.is_freshly_measured else None)
+    keeps_curvature = df_change < _SLIGHT_DF and ascent.is_freshly_measured
+    return Reweighting(study, renewed, x, curvature=stiffer if keeps_curvature else None, has_settled=False)
+
+
+def _with_weights_times(study: Study, splines: Splines, factors: Array) -> Study:
+    """The study with each weight multiplied by its factor, and with the degrees of freedom that this gives."""
+    weightings = {}
+    for penalty, factor, df in zip(study.smoothness, factors, splines.df(factors)):
+        weightings[penalty.label] = Weighting(float(penalty.smoothing * factor), float(penalty.unpenalized + df))
+    return replace(study, design=study.design.reweighted(weightings))

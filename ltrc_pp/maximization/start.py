@@ -1,92 +1,158 @@
-"""Starting values and coordinates, from a fit of the markers alone."""
+"""Starting values and coordinates from a fit of the markers alone, and the way from starting values to a first x."""
 
-from itertools import islice
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.ascent.curvature import FEW
-from ltrc_pp.ascent.newton import ascend, evaluate, measure_curvature
-from ltrc_pp.em.steps import breslow
+from ltrc_pp.ascent.curvature import has_many_parameters
+from ltrc_pp.ascent.newton import measure_curvature
+from ltrc_pp.em.steps import breslow_jumps
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import LogLikelihood, Objective
 from ltrc_pp.integration.points import unadapted
 from ltrc_pp.integration.rules import gauss_hermite, ladder
-from ltrc_pp.maximization.converge import approach, run_em
+from ltrc_pp.maximization.approach import approach, run_em
 from ltrc_pp.maximization.estimate import Log
+from ltrc_pp.maximization.rounds import RoughSettings, RoundLimits, ascend_roughly
+from ltrc_pp.models.log_prior import LogPrior
 from ltrc_pp.models.parameters.base import FirstLook
 from ltrc_pp.models.scaling import Scaling, make_scaling
 from ltrc_pp.models.starts.first_look import even_shares, first_look, with_features
-from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
 
-_START_STEPS = 15
+# The least variance that a first x has along any axis of the whitened Σ, since one of zero would never move.
+# For values that are only a guess:
+COLD_FLOOR = 1e-3
+# For those of a maximum under other weights, or of one that the search for latent classes has met:
+REFIT_FLOOR = 1e-4
+# For those that the user gives, or that only remain to be finished:
+WARM_FLOOR = 1e-6
+
+# A log-jump so small that surviving says nothing about b.
 _NO_JUMP = np.log(1e-30)
+# The least jump whose logarithm is taken.
+_LEAST_JUMP = 1e-300
+
+# The random effects' first SD, as a share of their marker's spread.
+_FIRST_SD = 0.7
+# A small linear mixed model is fitted by Newton steps, to a tenth of a standard error. It has no points to place.
+_FOR_SMALL_MIXED_MODEL = RoughSettings(
+    limits=RoundLimits(tolerance=0.1, steps=15, longest_step=4.0),
+    rounds=12,
+    curvature=lambda likelihood, state: measure_curvature(likelihood, state, likelihood.deaths),
+    prepare=lambda likelihood, x: (likelihood, x),
+)
+# Any other model of the markers takes so many runs of EM, each with its points placed anew.
+_EM_RUNS = 2
+# The SQUAREM cycles in each of those, and a limit on its iterations that they never meet.
+_EM_CYCLES = 2
+_EM_ITERATIONS = 300
+# The quasi-Newton steps that follow.
+_APPROACH_STEPS = 15
+
+
+class WarmStart(NamedTuple):
+    """Where a fit is told to start."""
+
+    theta_given: Callable[[Array], Array]  # takes the default θ, and returns the one to start from
+    log_jumps: Array | None = None  # at a level of zero, if they are known
+
+
+class StartingValues(NamedTuple):
+    """θ in the user's units, and what else it takes to make a first x of it."""
+
+    theta: Array
+    variance_floor: float
+    prior: LogPrior | None = None  # whose support the first x must be inside
+    log_jumps: Array | None = None  # as x holds them, if they are known
+
+    def scaled(self, scaling: Scaling) -> Array:
+        """θ in the optimizer's coordinates, away from a singular Σ and from what a prior rules out."""
+        if self.prior is None:
+            return scaling.scaled(self.theta, self.variance_floor)
+        regular_theta = scaling.theta(scaling.scaled(self.theta, COLD_FLOOR))
+        return scaling.scaled(self.prior.inside(regular_theta))
+
+    def first_point(self, likelihood: LogLikelihood) -> Array:
+        """The x to start from: those scaled parameters, and then the log-jumps, which are Breslow's unless known."""
+        scaled = self.scaled(likelihood.scaling)
+        if self.log_jumps is None:
+            return with_jumps(likelihood, scaled)
+        return np.append(scaled, self.log_jumps)
+
+
+def with_jumps(likelihood: LogLikelihood, scaled: Array) -> Array:
+    """Add Breslow's jumps to scaled parameters, as if surviving told nothing about b.
+
+    Under the conditional likelihood a small risk set's sum can be negative. Its jump is then taken from its neighbours.
+    """
+    without_hazard = np.append(scaled, np.full(likelihood.layout.jumps, _NO_JUMP))
+    log_jumps = with_better_jumps(likelihood, without_hazard)[len(scaled) :]
+    lacking = np.flatnonzero(np.isclose(log_jumps, _NO_JUMP))
+    estimated = np.flatnonzero(log_jumps > _NO_JUMP + 1)
+    if len(estimated):
+        log_jumps[lacking] = np.interp(lacking, estimated, log_jumps[estimated])
+    return np.append(scaled, log_jumps)
+
+
+def with_better_jumps(likelihood: LogLikelihood, x: Array) -> Array:
+    """x after EM's step in the jumps alone. By Fisher's identity the risk sets' sums are derivatives in them."""
+    if not likelihood.layout.jumps:
+        return x
+    old_jumps = likelihood.jumps(x)
+    _, by_jump = likelihood.total(Objective.jump_sums, likelihood.scaling.theta(x), old_jumps)
+    jumps = breslow_jumps(likelihood.deaths, risk=-by_jump, old_jumps=old_jumps)
+    return np.append(x[: likelihood.scaling.size], np.log(np.maximum(jumps, _LEAST_JUMP)))
 
 
 def first_guess(study: Study, threads: int) -> tuple[Scaling, Array]:
     """Coordinates for the joint fit, and a θ with the markers' own fit and no effect on any hazard."""
-    theta, effects = markers_alone(study, threads, look := first_look(study))
+    look = first_look(study)
+    theta, effects = markers_alone(study, threads, look)
     return make_scaling(study.structure, with_features(study, look, theta, effects)), theta
 
 
 def markers_alone(study: Study, threads: int, look: FirstLook | None = None) -> tuple[Array, Array]:
     """That θ, and the posterior means of the markers' random effects in the augmented cohort."""
-    structure, look, count = study.structure, look or first_look(study), len(study.cohort.augmented)
-    alone, theta, effects = structure.markers_alone(study.design), np.empty(0), np.empty((count, 0))
+    if look is None:
+        look = first_look(study)
+    structure = study.structure
+    without_hazards = structure.markers_alone(study.design)
+    subjects = len(study.cohort.augmented)
     if study.design.formulas.measured:
-        objective, x = _fit_markers(study, alone, look, threads)
-        theta, effects = objective.scaling.theta(x), objective.posterior_means(x)
+        objective, x = _fit_markers(study, make_scaling(without_hazards, look), threads)
+        theta = objective.scaling.theta(x)
+        effects = objective.posterior_means(x)
     elif structure.markers:
-        theta, effects = _first_theta(make_scaling(alone, look)), np.zeros((count, alone.effects))
-    return structure.with_no_hazard(alone.unpack(theta), look), effects
+        theta = _first_theta(make_scaling(without_hazards, look))
+        effects = np.zeros((subjects, without_hazards.effects))
+    else:
+        theta = np.empty(0)
+        effects = np.empty((subjects, 0))
+    return structure.with_no_hazard(without_hazards.unpack(theta), look), effects
 
 
 def _first_theta(scaling: Scaling) -> Array:
+    """The origin of the coordinates, with each marker's variance shared evenly among its random effects."""
     theta = scaling.origin.copy()
-    theta[scaling.structure.places.factor] = (scaling.mixing * 0.7 * even_shares(scaling.structure)).ravel()
+    theta[scaling.structure.places.factor] = (scaling.mixing * _FIRST_SD * even_shares(scaling.structure)).ravel()
     return theta
 
 
-def with_jumps(objective: LogLikelihood, scaled: Array) -> Array:
-    """Add Breslow's jumps to scaled parameters, as if surviving told nothing about b.
-
-    Under the conditional likelihood a small risk set's sum can be negative. Its jump is then taken from its neighbours.
-    """
-    x = with_better_jumps(objective, np.append(scaled, np.full(objective.layout.jumps, _NO_JUMP)))
-    log_jumps = x[len(scaled) :]
-    lacking, found = np.isclose(log_jumps, _NO_JUMP), (log_jumps > _NO_JUMP + 1)
-    if found.any():
-        log_jumps[lacking] = np.interp(np.flatnonzero(lacking), np.flatnonzero(found), log_jumps[found])
-    return x
-
-
-def with_better_jumps(objective: LogLikelihood, x: Array) -> Array:
-    """x after EM's step in the jumps alone. By Fisher's identity the risk sets' sums are derivatives in them."""
-    if not objective.layout.jumps:
-        return x
-    risk = -objective.total(Objective.jump_sums, objective.scaling.theta(x), jumps := objective.jumps(x))[1]
-    return np.append(x[: objective.scaling.size], np.log(np.maximum(breslow(objective.deaths, risk, jumps), 1e-300)))
-
-
-def _fit_markers(study: Study, structure: Structure, look: FirstLook, threads: int) -> tuple[Objective, Array]:
+def _fit_markers(study: Study, scaling: Scaling, threads: int) -> tuple[Objective, Array]:
+    """The likelihood of a mixed model for the markers, and an x near its maximum."""
+    structure = scaling.structure
     case = study.cohort.augmented.weights / study.cohort.weights.mean()
-    scaling = make_scaling(structure, look)
-    theta = _first_theta(scaling)
-    closed_form = structure.is_gaussian
-    rule = gauss_hermite([1] * structure.effects) if closed_form else ladder(structure)[0]
-    objective = Objective(study.marker_layout(structure), scaling, case, unadapted(len(case), rule), threads)
-    x = scaling.scaled(theta)
-    if scaling.size > FEW or not closed_form:
-        for _ in range(2):
-            objective = objective if closed_form else adapted(objective, x)
-            x = run_em(objective, x, Log(300), cycles=2)
-        return approach(objective, x, Log(_START_STEPS), few=0)
-    for _ in range(12):
-        state = evaluate(objective, x)
-        curvature = measure_curvature(objective, state, objective.deaths)
-        states = [state, *islice(ascend(objective, state, curvature, 0.1), 15)]
-        x = states[-1].x
-        if len(states) <= 15:
-            break
-    return objective, x
+    rule = gauss_hermite([1] * structure.effects) if structure.is_gaussian else ladder(structure)[0]
+    points = unadapted(len(case), rule)
+    objective = Objective(study.marker_layout(structure), scaling, case, points, threads=threads)
+    x = scaling.scaled(_first_theta(scaling))
+    if structure.is_gaussian and not has_many_parameters(scaling.size):
+        return objective, ascend_roughly(objective, x, _FOR_SMALL_MIXED_MODEL).x
+    for _ in range(_EM_RUNS):
+        if not structure.is_gaussian:
+            objective = adapted(objective, x)
+        x = run_em(objective, x, Log(_EM_ITERATIONS), cycles=_EM_CYCLES)
+    return approach(objective, x, Log(_APPROACH_STEPS))

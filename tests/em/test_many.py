@@ -5,7 +5,7 @@ import pytest
 from support import HAZARD, LINE, VISITS, assert_same_fit, objective_of, small, small_tables, trial
 
 import ltrc_pp as lp
-from ltrc_pp.ascent.curvature import information_rows
+from ltrc_pp.ascent.information_rows import information_rows
 from ltrc_pp.ascent.newton import evaluate
 from ltrc_pp.inference.information import jacobian
 from ltrc_pp.integration.adaptation import adapted

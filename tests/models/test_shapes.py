@@ -81,7 +81,7 @@ def test_a_posterior_with_two_modes_is_integrated_over_both_and_the_error_that_i
 @pytest.mark.medium
 @pytest.mark.filterwarnings("ignore::ltrc_pp.ConvergenceWarning")
 def test_a_fit_that_more_points_do_not_help_stops_before_the_dear_rules_unless_it_is_given_a_tolerance(monkeypatch):
-    monkeypatch.setattr(accuracy, "_DEAR", 10)
+    monkeypatch.setattr(accuracy, "_DEAR_POINTS", 10)
     cohort, curves = two_modes(), {"squared": lambda t, root=0.5: root**2 * t}
     entries, hazard = ["y ~ squared(time) + 1", "root(y) ~ 1 + (1 | id)"], SURV + "effect(y_root, 0)"
     model = lp.JointModel(entries, hazard, visits=cohort.visits, subjects=cohort.subjects, time="time", curves=curves)

@@ -26,7 +26,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(shards, "_LEAST_CHEAP", 60)
     monkeypatch.setattr(shards, "_LEAST_COSTLY", 60)
     monkeypatch.setattr(subsample, "LARGE", 200)
-    monkeypatch.setattr(subsample, "_EACH", 50)
+    monkeypatch.setattr(subsample, "_PER_OUTCOME", 50)
     monkeypatch.setattr(averaging, "_CHUNK", 200)
 
 

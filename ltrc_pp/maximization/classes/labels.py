@@ -1,4 +1,7 @@
-"""Which latent class has which label. The likelihood is the same under any exchange of labels that have no meaning."""
+"""Which latent class has which label. The likelihood is the same under any exchange of labels that have no meaning.
+
+An order gives, for each label, the class that is to have it.
+"""
 
 import numpy as np
 from scipy import optimize
@@ -10,13 +13,16 @@ from ltrc_pp.maximization.start import with_jumps
 from ltrc_pp.models.numeric import class_chances_at
 from ltrc_pp.models.study import Study
 
-_CLOSE = 0.005  # standard errors
-_SAME = 0.05  # the share of the subjects who may change class, as under a penalty that depends on the labels
+# How near a relabelled maximum the steps get, in standard errors.
+_TOLERANCE = 0.005
+# The share of the subjects who may change class on the way, as under a penalty that depends on the labels.
+_MOST_MOVED = 0.05
 
 
 def exchangeable(study: Study) -> Array:
     """Marks the classes that no formula singles out, and that no subject is known to be in: (G,)."""
-    formulas, classes = study.design.formulas, np.arange(study.structure.classes)
+    formulas = study.design.formulas
+    classes = np.arange(study.structure.classes)
     if formulas.classes is None or not formulas.classes.treats_levels_alike(formulas.factors):
         return np.zeros(len(classes), bool)
     return ~np.isin(classes, study.cohort.known_classes)
@@ -24,28 +30,33 @@ def exchangeable(study: Study) -> Array:
 
 def class_chances(study: Study, theta: Array) -> Array:
     """Each subject's p_g, given their covariates alone: (n, G)."""
-    chances = [
-        class_chances_at(study.structure, theta, each) for each in study.membership(np.arange(len(study.cohort)))
-    ]
-    return chances[0] if chances else np.ones((len(study.cohort), 1))
+    subjects = len(study.cohort)
+    memberships = study.membership(np.arange(subjects))
+    if not memberships:
+        return np.ones((subjects, 1))
+    return class_chances_at(study.structure, theta, memberships[0])
 
 
 def mean_chances(study: Study, theta: Array) -> Array:
-    """The mean of those: (G,)."""
+    """The mean of p_g over the subjects: (G,)."""
     return np.average(class_chances(study, theta), axis=0, weights=study.cohort.weights)
 
 
 def order_by_size(study: Study, theta: Array) -> Array:
-    """For each label, the class that has it once the exchangeable ones are in order of falling mean p_g."""
-    order, free = np.arange(study.structure.classes), exchangeable(study)
-    order[free] = order[free][np.argsort(-mean_chances(study, theta)[free], kind="stable")]
+    """The order in which the exchangeable classes have falling mean p_g."""
+    order = np.arange(study.structure.classes)
+    is_free = exchangeable(study)
+    largest_first = np.argsort(-mean_chances(study, theta)[is_free], kind="stable")
+    order[is_free] = order[is_free][largest_first]
     return order
 
 
-def order_like(reference: Array, shares: Array, weights: Array, free: Array) -> Array:
-    """The order of the `free` classes under which the subjects' shares (n, G) agree best with a reference's."""
-    order, agreement = np.arange(len(free)), reference.T * weights @ shares
-    order[free] = order[free][optimize.linear_sum_assignment(agreement[np.ix_(free, free)], maximize=True)[1]]
+def order_like(reference: Array, shares: Array, weights: Array, is_free: Array) -> Array:
+    """The order of the marked classes under which the subjects' shares (n, G) agree best with a reference's."""
+    agreement = reference.T * weights @ shares
+    _, best_matches = optimize.linear_sum_assignment(agreement[np.ix_(is_free, is_free)], maximize=True)
+    order = np.arange(len(is_free))
+    order[is_free] = order[is_free][best_matches]
     return order
 
 
@@ -61,8 +72,10 @@ def relabelled(objective: Objective, x: Array, order: Array) -> Array | None:
     """
     if is_unchanged(order):
         return x
-    shares, scaled = shares_at(objective, x)[:, order], x[: objective.scaling.size].copy()
-    scaled[: len(objective.scaling.sizes)] = 0  # where all classes are alike
-    found = climb(objective, climb(with_held(objective, shares), with_jumps(objective, scaled)).x, _CLOSE).x
-    moved = np.abs(shares_at(objective, found) - shares).sum(axis=1) / 2
-    return found if np.average(moved, weights=objective.case) < _SAME else None
+    shares = shares_at(objective, x)[:, order]
+    all_classes_alike = x[: objective.scaling.size].copy()
+    all_classes_alike[: len(objective.scaling.sizes)] = 0
+    after_m_step = climb(with_held(objective, shares), with_jumps(objective, all_classes_alike)).x
+    reached = climb(objective, after_m_step, tolerance=_TOLERANCE).x
+    share_moved = np.abs(shares_at(objective, reached) - shares).sum(axis=1) / 2
+    return reached if np.average(share_moved, weights=objective.case) < _MOST_MOVED else None

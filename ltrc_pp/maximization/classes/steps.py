@@ -5,23 +5,28 @@ of the subjects to parameters, whichever of those the formulas let differ betwee
 """
 
 from dataclasses import replace
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.ascent.curvature import rough_curvature
-from ltrc_pp.ascent.newton import Iterate, ascend, evaluate
+from ltrc_pp.ascent.curvature import rough_curvature, with_ridge
+from ltrc_pp.ascent.newton import Curvature, Iterate
 from ltrc_pp.design.inputs import IMPOSSIBLE
-from ltrc_pp.design.layout import Batch
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import Objective
+from ltrc_pp.maximization.rounds import REACH, ROUND_STEPS, RoughSettings, RoundLimits, ascend_roughly
 
-_ROUND = 20  # quasi-Newton steps, after which the points and the curvature are renewed
-_REACH = 2.0  # the longest step, in scaled units
-_ROUNDS = 10
-_ROUGH = 0.05  # standard errors from a maximum
+# How near a maximum the steps get, in standard errors.
+_TOLERANCE = 0.05
+# The most rounds of a climb.
+_ROUNDS = 9
+# A round that converges in up to so many steps is its last.
+_LAST_ROUND_STEPS = 9
+# An eigenvalue of the scores' products counts as zero below this share of the largest.
+_NO_SCORE = 1e-9
+# The share that marks a unit whose classes are not held.
+_NOT_HELD = -1.0
 
 
 class Climb(NamedTuple):
@@ -33,65 +38,66 @@ class Climb(NamedTuple):
 
 
 def with_open(objective: Objective, is_open: Array) -> Objective:
-    """The likelihood in which only the marked classes (G,) exist. The others' own parameters then have no effect."""
-    return _with(objective, "closed", np.resize(IMPOSSIBLE * ~is_open, len(objective.signed)))
+    """The likelihood in which only the marked classes (G,) exist. The others' parameters then have no effect."""
+    by_class = np.where(is_open, 0.0, IMPOSSIBLE)
+    return _with_membership(objective, closed=np.resize(by_class, len(objective.signed)))
 
 
 def with_held(objective: Objective, shares: Array) -> Objective:
     """The expected complete-data log-likelihood under these shares (n, G). A chance of entry stays as it is."""
-    return _with(objective, "held", np.append(shares, np.full(len(objective.signed) - shares.size, -1.0)))
+    of_denominators = np.full(len(objective.signed) - shares.size, _NOT_HELD)
+    return _with_membership(objective, held=np.append(shares, of_denominators))
 
 
-def _with(objective: Objective, name: str, values: Array) -> Objective:
-    def changed(batch: Batch) -> Batch:
-        membership = batch.inputs.membership[0]._replace(**{name: values[batch.units]})
-        return replace(batch, inputs=batch.inputs._replace(membership=(membership,)))
-
-    return replace(objective, layout=replace(objective.layout, batches=tuple(map(changed, objective.layout.batches))))
+def _with_membership(objective: Objective, **by_unit: Array) -> Objective:
+    """With other values, one for each unit, in some fields of every batch's membership."""
+    batches = []
+    for batch in objective.layout.batches:
+        fields = {name: values[batch.units] for name, values in by_unit.items()}
+        membership = batch.inputs.membership[0]._replace(**fields)
+        batches.append(replace(batch, inputs=batch.inputs._replace(membership=(membership,))))
+    return replace(objective, layout=replace(objective.layout, batches=tuple(batches)))
 
 
 def shares_at(objective: Objective, x: Array) -> Array:
     """The subjects' posterior chances of the classes: (n, G)."""
-    return np.nan_to_num(adapted(objective, x).by_class(x)[0])
+    shares, _ = adapted(objective, x).by_class(x)
+    return np.nan_to_num(shares)
 
 
-def climb(objective: Objective, x: Array, tolerance: float = _ROUGH) -> Climb:
-    """Take rounds of quasi-Newton steps, until one ends early."""
-    reached, has_ended = Climb(x, -np.inf), False
-    for _ in range(_ROUNDS):
-        objective = adapted(objective, x)
-        if not (state := evaluate(objective, x)).value > reached.value:  # any gain was integration error
-            break
-        reached = Climb(x, state.value)
-        if has_ended:
-            break
-        taken = _round(objective, state, _ROUND, tolerance)
-        x, has_ended = taken[-1].x, len(taken) <= _ROUND // 2
-    return reached
+def climb(objective: Objective, x: Array, tolerance: float = _TOLERANCE) -> Climb:
+    """Go to the maximum that x leads to. Its value is taken with points that are placed there."""
+    settings = RoughSettings(
+        limits=RoundLimits(tolerance, steps=ROUND_STEPS, longest_step=REACH),
+        rounds=_ROUNDS,
+        curvature=_curvature_of_open_classes,
+        last_round_steps=_LAST_ROUND_STEPS,
+        checks_last_round=True,
+    )
+    reached = ascend_roughly(objective, x, settings)
+    return Climb(reached.x, reached.value)
 
 
 def few_steps(objective: Objective, x: Array, steps: int) -> Climb:
     """Take one short round."""
-    objective = adapted(objective, x)
-    last = _round(objective, evaluate(objective, x), steps, _ROUGH)[-1]
-    return Climb(last.x, last.value)
+    limits = RoundLimits(_TOLERANCE, steps=steps, longest_step=REACH)
+    reached = ascend_roughly(objective, x, RoughSettings(limits, rounds=1, curvature=_curvature_of_open_classes))
+    return Climb(reached.x, reached.value)
 
 
-def _round(objective: Objective, state: Iterate, steps: int, tolerance: float) -> list[Iterate]:
-    """A state and those after it, with the outer product of the subjects' scores as the first curvature."""
-    if not np.isfinite(state.value):
-        return [state]
-    curvature = rough_curvature(objective, state)
-    # The parameters of classes that are closed have no scores, and must not set the floor for the others.
+def _curvature_of_open_classes(objective: Objective, state: Iterate) -> Curvature:
+    """The rough curvature. The parameters of closed classes have no scores, and must not set its ridge."""
+    curvature = rough_curvature(objective, state.x)
     spectrum = curvature.spectrum
-    floor = 0.02 * np.median(spectrum[spectrum >= 1e-9 * spectrum[-1]])
-    curvature = replace(curvature, stiffness=np.maximum(spectrum + floor, 1e-9))
-    return [state, *islice(ascend(objective, state, curvature, tolerance, _REACH), steps)]
+    with_scores = spectrum[spectrum >= _NO_SCORE * spectrum[-1]]
+    return replace(curvature, stiffness=with_ridge(spectrum, typical=np.median(with_scores)))
 
 
 def class_scores(objective: Objective, x: Array) -> Array:
     """Each subject's derivatives in the scaled parameters, were they known to be in each class: (n, G, p)."""
-    everywhere = with_held(adapted(objective, x), np.ones((len(objective.case), objective.layout.classes)))
-    scores = replace(everywhere, case=np.ones(len(objective.case)), all_deaths=objective.deaths).scores(x)[0]
+    subjects = len(objective.case)
+    in_every_class = with_held(adapted(objective, x), np.ones((subjects, objective.layout.classes)))
+    unweighted = replace(in_every_class, case=np.ones(subjects), all_deaths=objective.deaths)
+    scores, _ = unweighted.scores(x)
     scores[:, objective.scaling.structure.places.membership] = 0
     return np.nan_to_num(objective.layout.by_class(scores @ objective.scaling.matrix))

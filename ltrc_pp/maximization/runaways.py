@@ -1,0 +1,66 @@
+"""Finding the parameters that are on their way to infinity, or that the data do not determine."""
+
+import numpy as np
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.ascent.newton import Iterate
+from ltrc_pp.integration.objective import LogLikelihood
+from ltrc_pp.maximization.converge import Ascent
+from ltrc_pp.models.scaling import Scaling
+from ltrc_pp.models.structure import Structure
+
+# A standard error, per SD of a term, at which nothing is known of its coefficient.
+_FLAT_STANDARD_ERROR = 30.0
+# A flat direction involves the entries that it moves by at least this share of the most that it moves any.
+_INVOLVED_SHARE = 0.3
+# A family's parameter has gone far once it is this many of its typical sizes from its start.
+_FAR_FROM_START = 4.0
+# It is then taken to be diverging if going back by one of those costs less log-likelihood than this.
+_NEGLIGIBLE_LOSS = 0.01
+
+
+def undetermined(ascent: Ascent) -> tuple[int, ...]:
+    """The entries of θ that an ascent has left undetermined, or was taking to infinity."""
+    if not np.isfinite(ascent.state.value):
+        return ()
+    flat = flat_entries(ascent.likelihood.scaling, ascent.curvature.covariance)
+    levelled_off = _levelled_off(ascent.likelihood, ascent.state)
+    return tuple(sorted({*flat, *levelled_off}))
+
+
+def flat_entries(scaling: Scaling, covariance: Array) -> tuple[int, ...]:
+    """The entries of θ along which the likelihood has gone flat, as it does on the way to infinity."""
+    count = scaling.structure.places.group_factor.start  # a singular factor can turn without any effect
+    variances, directions = np.linalg.eigh(covariance[:count, :count])
+    flat_directions = directions[:, variances > _FLAT_STANDARD_ERROR**2]
+    moves = np.abs(scaling.matrix[:count, :count] @ flat_directions) / scaling.sizes[:count, None]
+    is_involved = moves > _INVOLVED_SHARE * moves.max(axis=0, initial=0)
+    return tuple(np.flatnonzero(is_involved.any(axis=1)).tolist())
+
+
+def _levelled_off(likelihood: LogLikelihood, state: Iterate) -> list[int]:
+    """The families' parameters that have gone far, to where a step back costs nothing.
+
+    Out there a log-density is a small difference of large terms, and its curvature is lost in their rounding error.
+    """
+    scaling = likelihood.scaling
+    count = len(scaling.sizes)
+    travelled = (scaling.theta(state.x) - scaling.origin)[:count] / scaling.sizes
+    diverging = []
+    for entry in _entries_that_may_level_off(scaling.structure):
+        if abs(travelled[entry]) > _FAR_FROM_START:
+            one_size = np.linalg.solve(scaling.matrix[:count, :count], np.eye(count)[entry]) * scaling.sizes[entry]
+            step_back = -np.sign(travelled[entry]) * np.pad(one_size, (0, len(state.x) - count))
+            value_there, _ = likelihood(state.x + step_back)
+            if state.value - value_there < _NEGLIGIBLE_LOSS:
+                diverging.append(entry)
+    return diverging
+
+
+def _entries_that_may_level_off(structure: Structure) -> list[int]:
+    """The parameters of the families and of b's distribution, and the coefficients of markers that are not measured."""
+    places = [*structure.places.extras, structure.places.shapes]
+    for coefs, marker in zip(structure.places.coefs, structure.markers):
+        if not marker.is_measured:
+            places.append(coefs)
+    return [entry for place in places for entry in range(place.start, place.stop)]
