@@ -11,7 +11,7 @@ from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import AnyLogLikelihood, LogLikelihood, Objective
 from ltrc_pp.integration.points import Points
 from ltrc_pp.maximization.estimate import Log
-from ltrc_pp.maximization.rounds import RoughSettings, ascend_roughly, usual_limits
+from ltrc_pp.maximization.rounds import RoughAscentSettings, ascend_roughly, usual_limits
 
 # The most rounds of an approach.
 _ROUNDS = 6
@@ -36,7 +36,7 @@ def approach(likelihood: AnyLogLikelihood, x: Array, log: Log) -> tuple[AnyLogLi
     """Get near the maximum on the outer product of the subjects' scores. The coordinates change on the way."""
     if likelihood.scaling.size == 0:
         return likelihood, x
-    settings = RoughSettings(
+    settings = RoughAscentSettings(
         limits=usual_limits(likelihood, _TOLERANCE),
         rounds=_ROUNDS,
         curvature=lambda prepared, state: rough_curvature(prepared, state.x),

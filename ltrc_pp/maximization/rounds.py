@@ -82,7 +82,7 @@ def with_points_placed(likelihood: AnyLogLikelihood, x: Array) -> tuple[AnyLogLi
 
 
 @dataclass(frozen=True)
-class RoughSettings:
+class RoughAscentSettings:
     """How to get near a maximum."""
 
     limits: RoundLimits
@@ -94,7 +94,7 @@ class RoughSettings:
 
 
 def ascend_roughly(
-    likelihood: AnyLogLikelihood, x: Array, settings: RoughSettings, log: Log | None = None
+    likelihood: AnyLogLikelihood, x: Array, settings: RoughAscentSettings, log: Log | None = None
 ) -> Position[AnyLogLikelihood]:
     """Take rounds until one converges. If new points show a round's gain to be integration error, stop before it."""
     likelihood, x = settings.prepare(likelihood, x)

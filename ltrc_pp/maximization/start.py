@@ -15,7 +15,7 @@ from ltrc_pp.integration.points import unadapted
 from ltrc_pp.integration.rules import gauss_hermite, ladder
 from ltrc_pp.maximization.approach import approach, run_em
 from ltrc_pp.maximization.estimate import Log
-from ltrc_pp.maximization.rounds import RoughSettings, RoundLimits, ascend_roughly
+from ltrc_pp.maximization.rounds import RoughAscentSettings, RoundLimits, ascend_roughly
 from ltrc_pp.models.log_prior import LogPrior
 from ltrc_pp.models.parameters.base import FirstLook
 from ltrc_pp.models.scaling import Scaling, make_scaling
@@ -38,7 +38,7 @@ _LEAST_JUMP = 1e-300
 # The random effects' first SD, as a share of their marker's spread.
 _FIRST_SD = 0.7
 # A small linear mixed model is fitted by Newton steps, to a tenth of a standard error. It has no points to place.
-_FOR_SMALL_MIXED_MODEL = RoughSettings(
+_FOR_SMALL_MIXED_MODEL = RoughAscentSettings(
     limits=RoundLimits(tolerance=0.1, steps=15, longest_step=4.0),
     rounds=12,
     curvature=lambda likelihood, state: measure_curvature(likelihood, state, likelihood.deaths),

@@ -15,7 +15,7 @@ from ltrc_pp.ascent.newton import Curvature, Iterate
 from ltrc_pp.design.inputs import IMPOSSIBLE
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import Objective
-from ltrc_pp.maximization.rounds import REACH, ROUND_STEPS, RoughSettings, RoundLimits, ascend_roughly
+from ltrc_pp.maximization.rounds import REACH, ROUND_STEPS, RoughAscentSettings, RoundLimits, ascend_roughly
 
 # How near a maximum the steps get, in standard errors.
 _TOLERANCE = 0.05
@@ -67,7 +67,7 @@ def shares_at(objective: Objective, x: Array) -> Array:
 
 def climb(objective: Objective, x: Array, tolerance: float = _TOLERANCE) -> Climb:
     """Go to the maximum that x leads to. Its value is taken with points that are placed there."""
-    settings = RoughSettings(
+    settings = RoughAscentSettings(
         limits=RoundLimits(tolerance, steps=ROUND_STEPS, longest_step=REACH),
         rounds=_ROUNDS,
         curvature=_curvature_of_open_classes,
@@ -81,7 +81,7 @@ def climb(objective: Objective, x: Array, tolerance: float = _TOLERANCE) -> Clim
 def few_steps(objective: Objective, x: Array, steps: int) -> Climb:
     """Take one short round."""
     limits = RoundLimits(_TOLERANCE, steps=steps, longest_step=REACH)
-    reached = ascend_roughly(objective, x, RoughSettings(limits, rounds=1, curvature=_curvature_of_open_classes))
+    reached = ascend_roughly(objective, x, RoughAscentSettings(limits, rounds=1, curvature=_curvature_of_open_classes))
     return Climb(reached.x, reached.value)
 
 
