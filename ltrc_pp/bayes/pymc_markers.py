@@ -9,26 +9,28 @@ import pytensor.tensor as pt
 
 from ltrc_pp.arrays import leaves, map_leaves
 from ltrc_pp.design.inputs import IMPOSSIBLE, Visits
+from ltrc_pp.design.measurements import Measurements
 from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.models.expressions import Graph
 from ltrc_pp.models.families import is_built_in
 from ltrc_pp.models.families.bounded import Ordinal
 from ltrc_pp.models.families.monotone import Monotone
-from ltrc_pp.models.likelihood import Graph
 from ltrc_pp.models.marker import Arguments, MarkerModel
 from ltrc_pp.models.trajectory import GivenEffects
 from ltrc_pp.models.visits import Readings
 
+_LARGEST_LOG_MEAN = 30  # of a replicate, so that a count fits in an integer
+_LEAST_SHAPE = 1e-300  # of a beta distribution, which must stay positive
+
 
 def observe_marker(graph: Graph, name: str, readings: Readings, effects: Tensor) -> None:
     """Add one marker to the current model. The graph sees each visit as a subject of its own."""
-    marker, visits = graph.structure.markers[readings.marker], readings.own
-    present = np.ones(len(visits.time))
-    flat = {
-        index: Visits(own.response, present, own.path, own.offset, own.given) for index, own in readings.parts.items()
-    }
-    inputs = {index: map_leaves(lambda each: pt.as_tensor(each[:, None].copy()), own) for index, own in flat.items()}
-    m, named = graph.measured(readings.marker, inputs, GivenEffects(effects[visits.subject]))
-    nested = tuple(tuple(each) if isinstance(each, list) else each for each in named.values())
+    marker = graph.structure.markers[readings.marker]
+    visits = readings.visits
+    by_trajectory = {index: _each_visit_alone(part) for index, part in readings.parts.items()}
+    m, named = graph.measured(readings.marker, by_trajectory, GivenEffects(effects[visits.subject]))
+    # PyMC takes a flat list of parameters, so a vector such as the thresholds is taken apart and put together again.
+    nested = tuple(tuple(value) if isinstance(value, list) else value for value in named.values())
 
     def arguments(flat: tuple[Any, ...]) -> Arguments:
         values = iter(flat)
@@ -43,32 +45,37 @@ def observe_marker(graph: Graph, name: str, readings: Readings, effects: Tensor)
     def twin(m: Tensor, *rest: Tensor) -> Tensor:
         return draw(marker, m, arguments(rest[:-1]), rest[-1])
 
-    def own_draw(m: Any, *flat: Any, rng: np.random.Generator, size: Any) -> Any:
+    def draw_with_numpy(m: Any, *flat: Any, rng: np.random.Generator, size: Any) -> Any:
         return marker.draw(rng, np.broadcast_to(m, size or m.shape), arguments(flat))
 
     has_twin = is_built_in(marker.family) and not isinstance(marker.family, Monotone)
+    how_to_draw = {"dist": twin} if has_twin else {"random": draw_with_numpy}
+    parameters = [tensor[:, 0, 0] if tensor.ndim else tensor for tensor in leaves((m, nested))]
     pm.modelcontext(None).add_coord(f"{name}_visit", np.arange(len(visits.time)))
-    pm.CustomDist(
-        name,
-        *(each[:, 0, 0] if each.ndim else each for each in leaves((m, nested))),
-        logp=log_density,
-        **({"dist": twin} if has_twin else {"random": own_draw}),
-        observed=visits.response,
-        dims=f"{name}_visit",
-    )
+    pm.CustomDist(name, *parameters, logp=log_density, **how_to_draw, observed=visits.response, dims=f"{name}_visit")
+
+
+def _each_visit_alone(visits: Measurements) -> Visits:
+    """Constants (visits, 1, …), as if each visit were a subject's only one."""
+    flat = Visits(visits.response, np.ones(len(visits.time)), visits.path, visits.offset, visits.given)
+    return Visits(*map_leaves(lambda array: pt.as_tensor(array[:, None].copy()), flat))
 
 
 def draw(marker: MarkerModel, m: Tensor, arguments: Arguments, size: Any) -> Tensor:
     """Measurements from PyMC's own distributions, which its compilers know."""
-    family, own = marker.family, marker.own(arguments)
-    if isinstance(family, Ordinal):
-        latent, levels = pm.Logistic.dist(m, 1, size=size), family.levels(own["threshold"])
-        return levels[0] + sum(rise * (latent > each) for rise, each in zip(np.diff(levels), own["threshold"]))
-    return marker.clipped(_TWINS[family.name](m, size, **own), arguments, pt)
+    family = marker.family
+    parameters = marker.own(arguments)
+    if not isinstance(family, Ordinal):
+        return marker.clipped(_TWINS[family.name](m, size, **parameters), arguments, pt)
+    thresholds = parameters["threshold"]
+    levels = family.levels(thresholds)
+    latent = pm.Logistic.dist(m, 1, size=size)
+    rises = [pt.switch(latent > threshold, rise, 0.0) for rise, threshold in zip(np.diff(levels), thresholds)]
+    return levels[0] + sum(rises)
 
 
 def _mean(m: Tensor) -> Tensor:
-    return pt.exp(pt.minimum(m, 30))
+    return pt.exp(pt.minimum(m, _LARGEST_LOG_MEAN))
 
 
 def _gamma(m: Tensor, size: Any, alpha: Tensor) -> Tensor:
@@ -76,7 +83,9 @@ def _gamma(m: Tensor, size: Any, alpha: Tensor) -> Tensor:
 
 
 def _beta(m: Tensor, size: Any, kappa: Tensor) -> Tensor:
-    return pm.Beta.dist(*(pt.maximum(kappa * pt.sigmoid(side * m), 1e-300) for side in (1, -1)), size=size)
+    alpha = pt.maximum(kappa * pt.sigmoid(m), _LEAST_SHAPE)
+    beta = pt.maximum(kappa * pt.sigmoid(-m), _LEAST_SHAPE)
+    return pm.Beta.dist(alpha, beta, size=size)
 
 
 _TWINS: dict[str, Callable[..., Tensor]] = {

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
@@ -18,6 +18,7 @@ from ltrc_pp.design.layout import Layout
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.integration.laplace import Groups, Laplace
 from ltrc_pp.models.parameters.base import Parameters, Variable
+from ltrc_pp.models.parameters.blocks import HazardBlock
 from ltrc_pp.models.parameters.groups import TriangleBlock
 from ltrc_pp.models.study import Study
 from ltrc_pp.models.visits import Readings
@@ -40,151 +41,206 @@ class Guide:
 
 def add_parameters(study: Study, guide: Guide, priors: Priors) -> tuple[Parameters, Tensor]:
     """Add each variable of the table, and give the parts of θ and the log-jumps."""
-    structure, table, values = study.structure, study.structure.table, dict[str, Tensor]()
-    levels, log_jumps = structure.unpack(guide.theta).levels, list[Tensor]()
-    sds, hazards = priors.create(smooth_sd(study)), table.by_part(table.blocks).hazards
-    causes = {own.name: index for index, block in enumerate(hazards) for own in block.variables}
-    triangles = {
-        own.name: each.triangle for each in table.blocks if isinstance(each, TriangleBlock) for own in each.variables
-    }
-    for variable in table.variables:
-        if variable.role in ("hazard", "coef", "entry"):
-            own = variable.entries
-            value = priors.create(variable, Whitened(guide.theta[own], guide.covariance[np.ix_(own, own)]))
-        elif variable.role == "smooth":
-            value = _smooths(study, guide, priors, variable, sds)
-        elif variable.role == "corr":
-            value = priors.correlation_root(variable, structure.correlated)
-        elif variable.role == "group_corr":
-            triangle = triangles[variable.name]
-            value = priors.correlation_root(variable, triangle | triangle.T)
-        elif variable.role == "baseline":
-            plain, smooth = hazards[cause := causes[variable.name]].variables[:2]
-            terms = values[plain.name]
-            if smooth.terms:
-                order = np.argsort(np.append(plain.entries, smooth.entries))
-                terms = pt.concatenate([terms, values[smooth.name]])[order]
-            if cause in study.jumps.causes:
-                log_jumps.append((value := _jumps(study, guide, priors, cause, terms)) - levels[cause])
-            else:
-                value = _baseline(study, guide, priors, variable, cause, terms, sds)
+    return _Declaration(study, guide, priors).parameters()
+
+
+class _Declaration:
+    """The variables of one PyMC model, as they are added in the order of the table."""
+
+    def __init__(self, study: Study, guide: Guide, priors: Priors) -> None:
+        self.study = study
+        self.guide = guide
+        self.priors = priors
+        self.table = study.structure.table
+        self.blocks = {variable.name: block for block in self.table.blocks for variable in block.variables}
+        self.levels = study.structure.unpack(guide.theta).levels  # they stay as the guiding fit has them
+        self.smooth_sds = priors.create(smooth_sd(study))
+        self.values: dict[str, Tensor] = {}
+        self.log_jumps: list[Tensor] = []
+
+    def parameters(self) -> tuple[Parameters, Tensor]:
+        for variable in self.table.variables:
+            self.values[variable.name] = self._variable(variable)
+        roots = self._roots_of_covariances()
+        by_block = [
+            roots[block.part] if block.part in roots else pt.as_tensor(block.unreport(values))
+            for block, values in zip(self.table.blocks, self.table.by_block(list(self.values.values())))
+        ]
+        parameters = self.table.by_part(by_block)._replace(levels=self.levels, group_effects=self._group_effects())
+        return parameters, pt.concatenate(self.log_jumps) if self.log_jumps else pt.zeros(0)
+
+    def _variable(self, variable: Variable) -> Tensor:
+        """Its values as a vector, or the Cholesky factor of a matrix of correlations."""
+        match variable.role:
+            case "hazard" | "coef" | "entry":
+                entries = variable.entries
+                whitened = Whitened(self.guide.theta[entries], self.guide.covariance[np.ix_(entries, entries)])
+                return self.priors.create(variable, whitened)
+            case "smooth":
+                return self._smooths(variable)
+            case "corr":
+                return self.priors.correlation_root(variable, self.study.structure.correlated)
+            case "group_corr":
+                triangle = cast(TriangleBlock, self.blocks[variable.name]).triangle
+                return self.priors.correlation_root(variable, triangle | triangle.T)
+            case "baseline":
+                return self._baseline(variable, cast(HazardBlock, self.blocks[variable.name]))
+        return self.priors.create(variable).flatten()
+
+    def _roots_of_covariances(self) -> dict[str, Tensor]:
+        """By part of θ. The groups' effects are sampled themselves, so their root is not needed."""
+        roots = {"factor": self.values["random_sd"][:, None] * self.values["random_corr"], "group_factor": pt.zeros(0)}
+        of_classes = self.study.structure.class_covariance
+        if of_classes.size:
+            values = [self.values[variable.name] for variable in of_classes.variables]
+            roots["class_factor"] = of_classes.from_sds(*values)
+        return roots
+
+    def _group_effects(self) -> Tensor:
+        """u. What is sampled has the effects' SDs, and is then given their correlations."""
+        groups = self.study.design.groups
+        if not groups.effects:
+            return pt.zeros(0)
+        variable = group_variable(self.study.design)
+        sds = self.values["group_sd"]
+        options: dict[str, Any] = {"dims": variable.dim}
+        if isinstance(self.guide.groups, Laplace):
+            at = self.guide.groups.at
+            scale = min(self.study.cohort.weights.mean(), 1)
+            information = np.bincount(at.cells.ravel(), np.einsum("cii->ci", at.information).ravel())
+            options["default_transform"] = Shrunk(scale * information, scale * (at.score + information * at.effects))
+        rows, columns = np.nonzero(groups.triangle)
+        if len(rows) == len(groups.effects):  # none correlate
+            return pm.Normal(variable.name, 0, sds[groups.effect_of], **options)
+
+        independent = pm.Normal(f"{variable.name}_independent", 0, sds[groups.effect_of], **options)
+        standardized = [
+            independent[start : start + count] / sds[index]
+            for index, (start, count) in enumerate(zip(groups.starts, groups.counts))
+        ]
+        root = self.values["group_corr"]
+        correlated = [
+            sds[row] * sum(root[row, column] * standardized[column] for column in columns[rows == row])
+            for row in range(len(standardized))
+        ]
+        return pm.Deterministic(variable.name, pt.concatenate(correlated), dims=variable.dim)
+
+    def _smooths(self, variable: Variable) -> Tensor:
+        """A formula's smooths. Each straight line has a coefficient's prior, and its bends have their spline's SD."""
+        if not variable.terms:
+            return pt.zeros(0)
+        entries = variable.entries
+        theta = self.guide.theta
+        splines = self.study.smoothness
+        roots = np.array([np.linalg.norm(spline.root_in(len(theta))[:, entries], axis=0) for spline in splines])
+        scales = np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0)
+        precision = [spline.smoothing for spline in splines] @ roots**2
+        is_straight = ~roots.any(axis=0)
+        of_lines = self.priors.defaults[variable.name].parameters
+        return pm.Normal(
+            variable.name,
+            mu=np.where(is_straight, of_lines["mu"], 0.0),
+            sigma=np.where(is_straight, of_lines["sigma"], 0.0) + (self.smooth_sds[:, None] * scales).sum(axis=0),
+            dims=variable.dim,
+            default_transform=shrunk(theta[entries], np.diag(self.guide.covariance)[entries], precision),
+        )
+
+    def _baseline(self, variable: Variable, hazard: HazardBlock) -> Tensor:
+        """What is sampled of a baseline is the part that does not follow its cause's coefficients."""
+        plain, smooth = hazard.coefficients
+        coefs = self.values[plain.name]
+        if smooth.terms:
+            order = np.argsort(np.append(plain.entries, smooth.entries))
+            coefs = pt.concatenate([coefs, self.values[smooth.name]])[order]
+        if hazard.index in self.study.jumps.causes:
+            return self._log_jumps(hazard.index, coefs)
+        if variable.name in self.priors.given:
+            return self._basis_under_users_prior(variable)
+        return self._basis(variable, hazard.index, coefs)
+
+    def _log_jumps(self, cause: int, coefs: Tensor) -> Tensor:
+        """A step baseline's log-jumps, with every covariate and marker at zero."""
+        guide = self.guide
+        variable = jump_variable(self.study.design, self.study.grid, cause)
+        pm.modelcontext(None).add_coord(variable.dim, variable.terms)
+        if variable.name in self.priors.given:
+            log_jumps = self.priors.create(variable)
         else:
-            value = priors.create(variable).flatten()
-        values[variable.name] = value
-    # The correlations come as their Cholesky factors, and the levels stay as the guiding fit has them.
-    factors = {"factor": values["random_sd"][:, None] * values["random_corr"], "group_factor": pt.zeros(0)}
-    if (spread := structure.class_covariance).size:
-        factors["class_factor"] = spread.from_sds(*(values[each.name] for each in spread.variables))
-    parts = [
-        factors[block.part] if block.part in factors else pt.as_tensor(block.unreport(own))
-        for block, own in zip(table.blocks, table.by_block(list(values.values())))
-    ]
-    effects = _group_effects(study, guide, values["group_sd"], values["group_corr"])
-    parameters = table.by_part(parts)._replace(levels=levels, group_effects=effects)
-    return parameters, pt.concatenate(log_jumps) if log_jumps else pt.zeros(0)
+            place = self.study.structure.places.hazards[cause]
+            rows = self.study.jumps.cause == cause
+            estimate = guide.log_jumps[rows] + self.levels[cause]
+            sigma = self.priors.defaults[variable.name].parameters["sigma"]
+            centred = pm.Normal(f"{variable.name}_centred", estimate, sigma, dims=variable.dim)
+            following = _times(guide.jump_slopes[rows, place], coefs - guide.theta[place])
+            log_jumps = pm.Deterministic(variable.name, centred + following, dims=variable.dim)
+        self.log_jumps.append(log_jumps - self.levels[cause])
+        return log_jumps
 
-
-def _group_effects(study: Study, guide: Guide, sds: Tensor, correlation_root: Tensor) -> Tensor:
-    """u. What is sampled has the effects' SDs, and is then given their correlations."""
-    groups, variable = study.design.groups, group_variable(study.design)
-    if not groups.effects:
-        return pt.zeros(0)
-    options: dict[str, Any] = {"dims": variable.dim}
-    if isinstance(guide.groups, Laplace):
-        at, scale = guide.groups.at, min(study.cohort.weights.mean(), 1)
-        information = np.bincount(at.cells.ravel(), np.einsum("cii->ci", at.information).ravel())
-        options["default_transform"] = Shrunk(scale * information, scale * (at.score + information * at.effects))
-    rows, columns = np.nonzero(groups.triangle)
-    if len(rows) == len(groups.effects):
-        return pm.Normal(variable.name, 0, sds[groups.effect_of], **options)
-    apart = pm.Normal(f"{variable.name}_independent", 0, sds[groups.effect_of], **options)
-    own = [
-        apart[start : start + count] / sds[index]
-        for index, (start, count) in enumerate(zip(groups.starts, groups.counts))
-    ]
-    mixed = [
-        sds[row] * sum(correlation_root[row, each] * own[each] for each in columns[rows == row])
-        for row in range(len(own))
-    ]
-    return pm.Deterministic(variable.name, pt.concatenate(mixed), dims=variable.dim)
-
-
-def _smooths(study: Study, guide: Guide, priors: Priors, variable: Variable, sds: Tensor) -> Tensor:
-    """A formula's smooths. Each straight line has a coefficient's prior, and its bends have their spline's SD."""
-    if not variable.terms:
-        return pt.zeros(0)
-    own, wide = variable.entries, priors.defaults[variable.name].parameters
-    roots = np.array([np.linalg.norm(each.root_in(len(guide.theta))[:, own], axis=0) for each in study.smoothness])
-    straight, scales = ~roots.any(axis=0), np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0)
-    precision = [each.smoothing for each in study.smoothness] @ roots**2
-    return pm.Normal(
-        variable.name,
-        straight * wide["mu"],
-        straight * wide["sigma"] + (sds[:, None] * scales).sum(axis=0),
-        dims=variable.dim,
-        default_transform=shrunk(guide.theta[own], np.diag(guide.covariance)[own], precision),
-    )
-
-
-def _jumps(study: Study, guide: Guide, priors: Priors, cause: int, terms: Tensor) -> Tensor:
-    """The log-jumps, with every covariate and marker at zero.
-
-    What is sampled is the baseline less the part that follows the cause's coefficients, which would slow the sampler.
-    """
-    own, rows = study.structure.places.hazards[cause], study.jumps.cause == cause
-    variable = jump_variable(study.design, study.grid, cause)
-    pm.modelcontext(None).add_coord(variable.dim, variable.terms)
-    if variable.name in priors.given:
-        return priors.create(variable)
-    estimate = guide.log_jumps[rows] + study.structure.unpack(guide.theta).levels[cause]
-    sigma = priors.defaults[variable.name].parameters["sigma"]
-    centred = pm.Normal(f"{variable.name}_centred", estimate, sigma, dims=variable.dim)
-    following = _times(guide.jump_slopes[rows, own], terms - guide.theta[own])
-    return pm.Deterministic(variable.name, centred + following, dims=variable.dim)
-
-
-def _baseline(
-    study: Study, guide: Guide, priors: Priors, variable: Variable, cause: int, terms: Tensor, sds: Tensor
-) -> Tensor:
-    """A smooth baseline's coefficients, likewise. Those of a penalized spline are sampled as a line and its bends."""
-    first, rest, covariance = study.structure.places.hazards[cause].start, variable.entries, guide.covariance
-    bends, spline = _bends(study, guide, rest)
-    if variable.name in priors.given:
-        coefs = priors.create(variable)
+    def _basis_under_users_prior(self, variable: Variable) -> Tensor:
+        """A smooth baseline's coefficients, with the penalty of any spline as a potential."""
+        basis = self.priors.create(variable)
+        bends, spline = self._bends(variable.entries)
         if len(bends):
-            density = pm.logp(pm.Normal.dist(0, sds[spline]), _times(bends[:, rest], coefs))
-            pm.Potential(f"{variable.name}_smoothness", density.sum())
-        return coefs
-    known, entries = np.vstack([np.eye(len(covariance))[first : rest[0]], bends]), np.eye(len(covariance))[rest]
-    free, dim = entries, variable.dim
-    if len(bends):
-        free, dim = linalg.null_space(bends[:, rest]).T @ entries, None
-        precision = np.array([each.smoothing for each in study.smoothness])[spline]
-        transform = shrunk(bends @ guide.theta, np.diag(bends @ covariance @ bends.T), precision)
-        bent = pm.Normal(f"{variable.name}_bends", 0, sds[spline], shape=len(bends), default_transform=transform)
-        terms = pt.concatenate([terms, bent])
-    slopes = np.linalg.solve(known @ covariance @ known.T, known @ covariance @ free.T).T
-    transform = Whitened(estimate := free @ guide.theta, (free - slopes @ known) @ covariance @ free.T)
-    sigma = priors.defaults[variable.name].parameters["sigma"]
-    centred = pm.Normal(f"{variable.name}_centred", estimate, sigma, dims=dim, default_transform=transform)
-    coefs = centred + _times(slopes, terms - known @ guide.theta)
-    if len(bends):
-        coefs = _times(np.linalg.inv(np.vstack([bends, free])[:, rest]), pt.concatenate([bent, coefs]))
-    return pm.Deterministic(variable.name, coefs, dims=variable.dim)
+            log_density = pm.logp(pm.Normal.dist(0, self.smooth_sds[spline]), _times(bends[:, variable.entries], basis))
+            pm.Potential(f"{variable.name}_smoothness", log_density.sum())
+        return basis
 
+    def _basis(self, variable: Variable, cause: int, coefs: Tensor) -> Tensor:
+        """A smooth baseline's coefficients. Those of a penalized spline are sampled as a line and its bends.
 
-def _bends(study: Study, guide: Guide, entries: Array) -> tuple[Array, Array]:
-    """The combinations of θ that the splines among some entries penalize, and the spline that each belongs to.
+        `known` and `free` are combinations of θ: those that have been declared, and those that are sampled here.
+        """
+        theta = self.guide.theta
+        covariance = self.guide.covariance
+        entries = variable.entries
+        first_coef = self.study.structure.places.hazards[cause].start
+        bends, spline = self._bends(entries)
+        known = np.vstack([np.eye(len(theta))[first_coef : entries[0]], bends])
+        known_values = coefs
+        free = np.eye(len(theta))[entries]
+        dim = variable.dim
+        if len(bends):
+            free = linalg.null_space(bends[:, entries]).T @ free
+            dim = None
+            precision = np.array([penalty.smoothing for penalty in self.study.smoothness])[spline]
+            bent = pm.Normal(
+                f"{variable.name}_bends",
+                mu=0,
+                sigma=self.smooth_sds[spline],
+                shape=len(bends),
+                default_transform=shrunk(bends @ theta, np.diag(bends @ covariance @ bends.T), precision),
+            )
+            known_values = pt.concatenate([coefs, bent])
 
-    Those of one spline are independent both under its prior and under the guiding fit.
-    """
-    rows, splines = [np.empty((0, len(guide.theta)))], list[int]()
-    for index, each in enumerate(study.smoothness):
-        if each.entries[0] in entries:
-            root = each.root_in(len(guide.theta))
-            rows.append(np.linalg.eigh(root @ guide.covariance @ root.T)[1].T @ root)
-            splines += [index] * len(root)
-    return np.vstack(rows), np.array(splines, dtype=int)
+        slopes = np.linalg.solve(known @ covariance @ known.T, known @ covariance @ free.T).T
+        estimate = free @ theta
+        centred = pm.Normal(
+            f"{variable.name}_centred",
+            mu=estimate,
+            sigma=self.priors.defaults[variable.name].parameters["sigma"],
+            dims=dim,
+            default_transform=Whitened(estimate, (free - slopes @ known) @ covariance @ free.T),
+        )
+        basis = centred + _times(slopes, known_values - known @ theta)
+        if len(bends):
+            basis = _times(np.linalg.inv(np.vstack([bends, free])[:, entries]), pt.concatenate([bent, basis]))
+        return pm.Deterministic(variable.name, basis, dims=variable.dim)
+
+    def _bends(self, entries: Array) -> tuple[Array, Array]:
+        """The combinations of θ that the splines among some entries penalize, and the spline that each belongs to.
+
+        Those of one spline are independent both under its prior and under the guiding fit.
+        """
+        size = len(self.guide.theta)
+        rows = [np.empty((0, size))]
+        splines: list[int] = []
+        for index, spline in enumerate(self.study.smoothness):
+            if spline.entries[0] in entries:
+                root = spline.root_in(size)
+                axes = np.linalg.eigh(root @ self.guide.covariance @ root.T)[1]
+                rows.append(axes.T @ root)
+                splines += [index] * len(root)
+        return np.vstack(rows), np.array(splines, dtype=int)
 
 
 def _times(matrix: Array, vector: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.cuts import hazard_pieces
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, strata_at
 from ltrc_pp.design.inputs import Basis, Path, Rows
-from ltrc_pp.design.measurements import Measurements, root_mean_square, sum_up
+from ltrc_pp.design.measurements import Measurements, root_mean_square
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.nodes import Column, Constant, Node, Operation, RandomTerm, paths_of, walk
@@ -124,7 +124,7 @@ def scatter_of(measurements: Measurements, basis: Basis) -> Scatter:
     """
     effect_count = len(basis.random)
     width = len(basis.fixed) + 1  # the response comes last
-    sums = sum_up(measurements, basis)
+    sums = measurements.summed(basis)
     visit_count = sums.visits.sum()
 
     # Within subjects the sums of squares are W'W − Σ W'Z (Z'Z)⁻ Z'W, with a generalized inverse.

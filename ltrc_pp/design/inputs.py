@@ -4,11 +4,11 @@ Throughout, n counts subjects, R rows of time, J visits, Q points, p a marker's 
 c a hazard's columns. The graph is built by filling these same containers with symbolic tensors.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import Array, map_leaves, take
 from ltrc_pp.design.ties import NO_JUMPS, TiedJumps
 
 IMPOSSIBLE = -1e8  # the logarithm of a chance of zero, kept finite so that zero times it is zero
@@ -29,6 +29,23 @@ class Sums(NamedTuple):
     squares: Array  # (n, (p + 1)²) W'W
     cross: Array  # (n, q (p + 1)) Z'W
     gram: Array  # (n, q²) Z'Z
+
+    @property
+    def rows(self) -> int:
+        """The rows that a subject takes in a batch: none, however many visits they had."""
+        return 0
+
+    def of(self, chosen: Array) -> "Sums":
+        """Those of some subjects."""
+        return Sums(*take(self, chosen))
+
+    def padded(self, subjects: Array) -> "Sums":
+        """The same, since sums need no padding."""
+        return self.of(subjects)
+
+    def summed(self, basis: Basis) -> "Sums":
+        """Themselves."""
+        return self
 
 
 class GroupRows(NamedTuple):
@@ -61,6 +78,11 @@ class Visits(NamedTuple):
     offset: Array  # (n, J)
     given: tuple[Array, ...]  # (n, J) each: the further columns that the family reads
 
+    def absent(self) -> "Visits":
+        """With one row of padding for each subject, and nothing else."""
+        unmeasured = self._replace(present=np.zeros_like(self.present))
+        return Visits(*map_leaves(lambda array: array[:, :1].copy(), unmeasured))
+
 
 class Rows(NamedTuple):
     """What a hazard depends on, at some times for each subject."""
@@ -87,7 +109,9 @@ class WindowRows(NamedTuple):
 
     at_risk: Rows
     before: Array  # (n, K, R) the share of each row that comes before each of the K times at which it may begin
-    at_events: Rows  # as in `Risk`
+    events: Array  # as in `Risk`
+    at_events: Rows
+    at_events_as_seen: Rows  # those of `Risk`, in which only someone who was seen to be ill is
 
 
 class Onset(NamedTuple):
@@ -111,9 +135,7 @@ class Membership(NamedTuple):
 class Inputs(NamedTuple):
     """Some subjects, with all of their data."""
 
-    markers: tuple[Sums | Visits, ...]
-    causes: tuple[Risk, ...]
-    onsets: tuple[Onset, ...] = ()
+    factors: tuple[Any, ...]  # each factor's, such as `Sums`, `Risk` or `Onset`
     membership: tuple[Membership, ...] = ()  # one, if there are several latent classes
     entry: tuple[Array, ...] = ()  # one (n, ·) of `EntryBasis.columns`, if b depends on entry
 
@@ -152,5 +174,16 @@ class WeightPlan(NamedTuple):
 
 def fixed_weights(weights: Array) -> WeightPlan:
     """The plan for rows whose weights depend on no jump."""
-    places, numbers = np.empty(0, int), np.empty(0)
-    return WeightPlan(places, places, numbers, places, places, numbers, numbers, np.eye(1), weights)
+    no_places = np.empty(0, int)
+    no_numbers = np.empty(0)
+    return WeightPlan(
+        direct=no_places,
+        source=no_places,
+        position=no_numbers,
+        first=no_places,
+        last=no_places,
+        centre=no_numbers,
+        zoom=no_numbers,
+        lagrange=np.eye(1),
+        fixed=weights,
+    )

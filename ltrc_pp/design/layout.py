@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, pad
+from ltrc_pp.arrays import Array, pad, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.design import CauseDesign, Design
@@ -17,9 +17,8 @@ from ltrc_pp.design.ties import NO_JUMPS, TiedJumps
 from ltrc_pp.design.time_fixed import TimeFixed
 
 _BATCH_ROWS = 200_000  # bounds the memory that evaluating a design takes
-
-
 _FREE_PADDING = 1500  # rows that cost less than another batch would
+_SIMILAR = 0.7  # a unit with this share of the rows of a batch's largest always joins it
 
 
 @dataclass(frozen=True)
@@ -32,12 +31,19 @@ class Batch:
 
     units: Array
     inputs: Inputs
-    slots: tuple[Array, ...]  # (n, R) per cause, then per `WindowRows`: where each row's weight is; −1 on padding
+    slots: tuple[Array, ...]  # (n, R) each, in order of the factors: where each row's weight is; −1 on padding
+    rows: int  # how many each unit has, with its padding
 
     @property
     def classes(self) -> int:
         """G."""
-        return next((each.level.shape[1] for each in self.inputs.membership), 1)
+        if not self.inputs.membership:
+            return 1
+        return int(self.inputs.membership[0].level.shape[1])
+
+    def part(self, chosen: slice) -> "Batch":
+        """Some of its units."""
+        return Batch(self.units[chosen], take(self.inputs, chosen), take(self.slots, chosen), self.rows)
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ class Layout:
     batches: tuple[Batch, ...]
     source: WeightPlan
     subject: Array  # (units,)
-    sign: Array  # (units,) −1 for the conditional likelihood's denominators
+    sign: Array  # (units,) −1 for a denominator of (2.4), and otherwise 1
     events: Events  # at the times of the jumps
     cause: Array  # (K,) of each jump; empty with a smooth baseline
     bases: tuple[Basis, ...]
@@ -65,15 +71,18 @@ class Layout:
 
     def by_class(self, values: Array) -> Array:
         """Some values of the units (units, …), less the denominators', by subject and class: (n, G, …)."""
-        return values[self.sign > 0].reshape(np.sum(self.sign > 0) // self.classes, self.classes, *values.shape[1:])
+        of_numerators = values[self.sign > 0]
+        return of_numerators.reshape(len(of_numerators) // self.classes, self.classes, *values.shape[1:])
 
     def penalized(self, theta: Array) -> tuple[float, Array]:
         """What the penalties add to the log-likelihood, and its gradient in θ."""
-        value, gradient = 0.0, np.zeros(len(theta))
+        total = 0.0
+        total_gradient = np.zeros(len(theta))
         for weight, penalty in self.penalties:
-            own_value, own_gradient = penalty(theta)
-            value, gradient = value + weight * own_value, gradient + weight * own_gradient
-        return value, gradient
+            value, gradient = penalty(theta)
+            total += weight * value
+            total_gradient += weight * gradient
+        return total, total_gradient
 
     def deaths(self, case: Array) -> Array:
         """The weighted number of events at each jump."""
@@ -83,7 +92,7 @@ class Layout:
     @property
     def is_exact(self) -> bool:
         """Whether finer rows would change nothing."""
-        return not len(self.source.first) + len(self.source.fixed)
+        return len(self.source.first) == 0 and len(self.source.fixed) == 0
 
     @property
     def jumps(self) -> int:
@@ -105,10 +114,14 @@ def rectangle(
     """The subjects, times and slots of some units' rows. Padding is a row at which the design exists."""
     index, present = pad(counts, units)
     if len(nodes.time):
-        return spells.subject[nodes.interval[index]], nodes.time[index], np.where(present, nodes.slot[index], -1)
+        subject = spells.subject[nodes.interval[index]]
+        return subject, nodes.time[index], np.where(present, nodes.slot[index], -1)
+    # Nobody has a row, so all is padding: the end of the longest follow-up, or else any time but zero.
     longest = np.argmax(cohort.exit - cohort.entry)
     time = cohort.exit[longest] if cohort.exit[longest] > cohort.entry[longest] else cohort.exit.max()
-    return index + longest, np.full(index.shape, time or design.time_scale), index - 1
+    if time == 0:
+        time = design.time_scale
+    return np.full(index.shape, longest), np.full(index.shape, time), np.full(index.shape, -1)
 
 
 def group_by_size(sizes: Array) -> Iterator[Array]:
@@ -116,10 +129,11 @@ def group_by_size(sizes: Array) -> Iterator[Array]:
     order = np.argsort(-sizes, kind="stable")
     while len(order):
         largest = sizes[order[0]]
-        own = sizes[order[: max(_BATCH_ROWS // largest, 1)]]
-        fits = (own >= 0.7 * largest) | (np.cumsum(largest - own) <= _FREE_PADDING)
-        yield order[: fits.sum()]
-        order = order[fits.sum() :]
+        candidates = sizes[order[: max(_BATCH_ROWS // largest, 1)]]
+        padding = np.cumsum(largest - candidates)
+        count = np.sum((candidates >= _SIMILAR * largest) | (padding <= _FREE_PADDING))
+        yield order[:count]
+        order = order[count:]
 
 
 def units_of(subjects: Array, classes: int) -> Array:

@@ -17,7 +17,8 @@ from ltrc_pp.formulas.markers import LIMITS
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.formulas.rounding import onto_limit
 
-_RIDGE = 0.02
+_RIDGE = 0.02  # the first fit's penalty on a smooth's bends, relative to the size of its straight line
+_QR_ROWS = 50_000  # decomposed at once, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,23 @@ class Measurements:
     given: tuple[Array, ...]  # the further columns that the family reads
     counts: Array  # (n,) visits per subject
 
+    @property
+    def rows(self) -> Array:
+        """The rows that each subject takes in a batch."""
+        return self.counts
+
     def select(self, rows: Array) -> "Measurements":
         """Some of the visits."""
-        subject, *rest = take((self.subject, self.time, self.response, self.path, self.offset, self.given), rows)
-        return Measurements(subject, *rest, counts=np.bincount(subject, minlength=len(self.counts)))  # type: ignore[misc]
+        subject = self.subject[rows]
+        return Measurements(
+            subject=subject,
+            time=self.time[rows],
+            response=self.response[rows],
+            path=take(self.path, rows),
+            offset=self.offset[rows],
+            given=take(self.given, rows),
+            counts=np.bincount(subject, minlength=len(self.counts)),
+        )
 
     def of(self, chosen: Array) -> "Measurements":
         """The visits of some subjects, who are numbered anew."""
@@ -44,8 +58,35 @@ class Measurements:
 
     def padded(self, subjects: Array) -> Visits:
         """The visits of some subjects, as a rectangle. It has no columns if nobody has a visit."""
-        rows, present = (each[:, : len(self.response)] for each in pad(self.counts, subjects))
-        return Visits(self.response[rows], present.astype(float), *take((self.path, self.offset, self.given), rows))
+        rows, present = pad(self.counts, subjects)
+        rows = rows[:, : len(self.response)]
+        return Visits(
+            response=self.response[rows],
+            present=present[:, : len(self.response)].astype(float),
+            path=take(self.path, rows),
+            offset=self.offset[rows],
+            given=take(self.given, rows),
+        )
+
+    def summed(self, basis: Basis) -> Sums:
+        """Each subject's sums of squares and products, which are all that a Gaussian marker needs."""
+        residual = self.response - self.offset - self.path.fixed @ basis.anchor
+        fixed = [*np.linalg.inv(basis.fixed).T @ self.path.fixed.T, residual]
+        random = list(np.linalg.inv(basis.random).T @ self.path.random.T)
+        return Sums(
+            visits=self.counts.astype(float),
+            squares=self._sums_of_products(fixed, fixed),
+            cross=self._sums_of_products(random, fixed),
+            gram=self._sums_of_products(random, random),
+        )
+
+    def _sums_of_products(self, left: list[Array], right: list[Array]) -> Array:
+        """Each subject's sum over their visits of each left column times each right one: (n, left × right)."""
+        measured = np.flatnonzero(self.counts)
+        starts = (np.cumsum(self.counts) - self.counts)[measured]
+        totals = np.zeros((len(self.counts), len(left) * len(right)))
+        totals[measured] = np.transpose([np.add.reduceat(first * second, starts) for first in left for second in right])
+        return totals
 
 
 def measure(design: Design, cohort: Cohort, index: int) -> Measurements:
@@ -65,37 +106,49 @@ def planned(design: Design, cohort: Cohort, index: int, subject: Array, time: Ar
 def _measurements(
     design: Design, cohort: Cohort, index: int, subject: Array, columns: Columns, response: Array
 ) -> Measurements:
-    marker, count = design.markers[index], len(subject)
-    formula, time = marker.formula, columns[design.formulas.time]
+    marker = design.markers[index]
+    formula = marker.formula
+    count = len(subject)
     if count:
         path = path_on(design, marker, columns, cohort, subject)
-        extras = [numbers_of(each, columns, design.formulas.context, count) for each in formula.extras]
+        extras = [numbers_of(expression, columns, design.formulas.context, count) for expression in formula.extras]
     else:
         path = empty_path(design, MarkerTerm("value", index))
         extras = [np.empty(0)] * len(formula.extras)
+    offsets = extras[: len(formula.offsets)]
+    given = dict(zip(formula.given, extras[len(formula.offsets) :]))
+
+    def refuse_if_not_finite(values: Array, text: str) -> None:
+        require_finite(values[:, None], [text], cohort.ids, subject, "at a visit")
+
     require_finite_path(design, marker, path, cohort.ids, subject, "at a visit")
-    for key, each, values in zip([*[""] * len(formula.offsets), *formula.given], formula.extras, extras):
-        no_limit = values == LIMITS.get(key, np.nan)
-        require_finite(np.where(no_limit, 0.0, values)[:, None], [each.text], cohort.ids, subject, "at a visit")
-    offset, given = sum(extras[: len(formula.offsets)], np.broadcast_to(0.0, count)), extras[len(formula.offsets) :]
-    for side, limit in zip(formula.given, given):
-        response = onto_limit(response, limit, LIMITS[side]) if side in LIMITS else response
-    require_finite(
-        np.nan_to_num(response, posinf=np.inf, neginf=np.inf)[:, None],
-        [formula.response.text],
-        cohort.ids,
-        subject,
-        "at a visit",
-    )
+    for expression, values in zip(formula.offsets, offsets):
+        refuse_if_not_finite(values, expression.text)
+    for name, values in given.items():
+        is_no_limit = values == LIMITS.get(name, np.nan)
+        refuse_if_not_finite(np.where(is_no_limit, 0.0, values), formula.given[name].text)
+    for name, limit in given.items():
+        if name in LIMITS:
+            response = onto_limit(response, limit, LIMITS[name])
+    refuse_if_not_finite(np.where(np.isnan(response), 0.0, response), formula.response.text)
     return Measurements(
-        subject, time, response, path, offset, tuple(given), np.bincount(subject, minlength=len(cohort))
+        subject=subject,
+        time=columns[design.formulas.time],
+        response=response,
+        path=path,
+        offset=sum(offsets, np.broadcast_to(0.0, count)),
+        given=tuple(given.values()),
+        counts=np.bincount(subject, minlength=len(cohort)),
     )
 
 
 def root_mean_square(matrix: Array) -> Array:
     """The upper-triangular R with a positive diagonal for which R'R is the mean of the rows' outer products."""
-    chunks = [np.linalg.qr(matrix[start : start + 50_000], mode="r") for start in range(0, len(matrix), 50_000)]
-    root = np.linalg.qr(np.vstack([*chunks, np.zeros((matrix.shape[1],) * 2)]), mode="r") / np.sqrt(len(matrix))
+    starts = range(0, len(matrix), _QR_ROWS)
+    chunks = [np.linalg.qr(matrix[start : start + _QR_ROWS], mode="r") for start in starts]
+    width = matrix.shape[1]
+    # The rows of zeros keep R square if there are fewer rows than columns.
+    root = np.linalg.qr(np.vstack([*chunks, np.zeros((width, width))]), mode="r") / np.sqrt(len(matrix))
     return root * np.where(np.diag(root) < 0, -1, 1)[:, None]
 
 
@@ -105,30 +158,12 @@ def least_squares(path: Path, response: Array, smooths: Sequence[Smooth] = (), f
     Any smooths, whose columns count from the `first`, get a light penalty, as the data need not determine them.
     """
     root = root_mean_square(np.column_stack([path.fixed, response]))
-    for each in smooths:
-        line = np.linalg.norm(root[:, first + each.columns[0]])
-        ridge = _RIDGE * line * np.sqrt(each.roughness)[:, None] * np.eye(len(root))[first + each.penalized]
-        root = root_mean_square(rows := np.vstack([root, ridge])) * np.sqrt(len(rows))
-    anchor = np.linalg.lstsq(root[:-1, :-1] / (size := _sizes(root[:-1, :-1])), root[:-1, -1])[0] / size
-    return Basis(anchor, root[:-1, :-1], root_mean_square(path.random)), float(root[-1, -1])
-
-
-def _sizes(root: Array) -> Array:
-    return np.maximum(np.linalg.norm(root, axis=0), np.finfo(float).tiny)
-
-
-def sum_up(measurements: Measurements, basis: Basis) -> Sums:
-    """A Gaussian marker's sums of squares and products, per subject."""
-    fixed, random = measurements.path.fixed, measurements.path.random
-    residual = measurements.response - measurements.offset - fixed @ basis.anchor
-    left = [*np.linalg.inv(basis.fixed).T @ fixed.T, residual]
-    right = list(np.linalg.inv(basis.random).T @ random.T)
-    seen = np.flatnonzero(measurements.counts)
-    starts = (np.cumsum(measurements.counts) - measurements.counts)[seen]
-
-    def products(firsts: list[Array], seconds: list[Array]) -> Array:
-        totals = np.zeros((len(measurements.counts), len(firsts) * len(seconds)))
-        totals[seen] = np.transpose([np.add.reduceat(first * second, starts) for first in firsts for second in seconds])
-        return totals
-
-    return Sums(measurements.counts.astype(float), products(left, left), products(right, left), products(right, right))
+    for smooth in smooths:
+        size_of_line = np.linalg.norm(root[:, first + smooth.columns[0]])
+        bends = np.eye(len(root))[first + smooth.penalized]
+        penalized = np.vstack([root, _RIDGE * size_of_line * np.sqrt(smooth.roughness)[:, None] * bends])
+        root = root_mean_square(penalized) * np.sqrt(len(penalized))
+    of_design = root[:-1, :-1]
+    sizes = np.maximum(np.linalg.norm(of_design, axis=0), np.finfo(float).tiny)
+    anchor = np.linalg.lstsq(of_design / sizes, root[:-1, -1])[0] / sizes
+    return Basis(anchor, of_design, root_mean_square(path.random)), float(root[-1, -1])

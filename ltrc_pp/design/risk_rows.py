@@ -5,6 +5,7 @@ which an illness may have begun.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -36,6 +37,8 @@ class _Block(NamedTuple):
     risk: Risk
     slots: Array
     subject: Array  # of each row at risk
+    case: Array  # the subject of each row at an event
+    event_time: Array
 
 
 class _EventRows(NamedTuple):
@@ -65,20 +68,38 @@ class RiskRows:
         later_events = [np.maximum(events.counts - 1, 0) for events in self._events]
         return outside_windows + in_windows + np.sum(later_events, axis=0)
 
-    def batch(self, units: Array) -> tuple[tuple[Risk, ...], tuple[Onset, ...], tuple[Array, ...]]:
-        """Some units' risks and onsets, and the slots of their rows."""
-        causes = self.design.causes
-        blocks = [self._block(index, cause, units, owners=units) for index, cause in enumerate(causes)]
-        risks = tuple(block.risk for block in blocks)
-        onsets = []
-        for illness, dependents in self.design.formulas.diagram.dependents.items():
-            in_window = [
-                self._block(index, causes[index].when_ill, units, owners=units + self.units)
-                for index in (illness, *dependents)
-            ]
-            onsets.append(self._onset(illness, units, in_window))
-            blocks += in_window
-        return risks, tuple(onsets), tuple(block.slots for block in blocks)
+    def risk(self, cause: int, units: Array) -> tuple[Risk, Array]:
+        """Some units' events of a cause and rows at risk, and the slots of those rows."""
+        block = self._block(cause, self.design.causes[cause], units, owners=units)
+        return block.risk, block.slots
+
+    def onset(self, causes: Sequence[int], units: Array) -> tuple[Onset, tuple[Array, ...]]:
+        """Some units' windows of onset, and each cause's slots in them. The first of the `causes` is the illness."""
+        illness = causes[0]
+        owners = units + self.units
+        blocks = [self._block(cause, self.design.causes[cause].when_ill, units, owners) for cause in causes]
+
+        source = self.timing.source
+        slots = blocks[0].slots
+        is_present = slots >= 0
+        log_weights = np.full(slots.shape, _LOG_ZERO_WEIGHT)
+        log_weights[is_present] = np.log(source.fixed[slots[is_present] - source.first_fixed])
+
+        was_seen = np.isin(units, self.cohort.processes[illness].subject) & is_present[:, 0]
+        log_unseen = np.where(was_seen, _LOG_UNSEEN_IF_SEEN, 0.0)
+
+        windows = []
+        for cause, block in zip(causes, blocks):
+            as_seen = rows_at(self.design, self.design.causes[cause], self.cohort, block.case, block.event_time)
+            window = WindowRows(
+                at_risk=block.risk.at_risk,
+                before=self._before(illness, block, onset_count=slots.shape[1]),
+                events=block.risk.events,
+                at_events=block.risk.at_events,
+                at_events_as_seen=as_seen,
+            )
+            windows.append(window)
+        return Onset(log_weights, log_unseen, tuple(windows)), tuple(block.slots for block in blocks)
 
     @cached_property
     def _row_counts(self) -> list[Array]:
@@ -118,24 +139,7 @@ class RiskRows:
             at_events=_part_of(rows, slice(None, event_count)),
             at_risk=_part_of(rows, slice(event_count, None)),
         )
-        return _Block(risk, slots, subject)
-
-    def _onset(self, illness: int, units: Array, blocks: list[_Block]) -> Onset:
-        """The times at which an illness may have begun, from the blocks in its window. The first is the illness's."""
-        source = self.timing.source
-        slots = blocks[0].slots
-        is_present = slots >= 0
-        log_weights = np.full(slots.shape, _LOG_ZERO_WEIGHT)
-        log_weights[is_present] = np.log(source.fixed[slots[is_present] - source.first_fixed])
-
-        was_seen = np.isin(units, self.cohort.processes[illness].subject) & is_present[:, 0]
-        log_unseen = np.where(was_seen, _LOG_UNSEEN_IF_SEEN, 0.0)
-
-        windows = []
-        for block in blocks:
-            before = self._before(illness, block, onset_count=slots.shape[1])
-            windows.append(WindowRows(block.risk.at_risk, before, block.risk.at_events))
-        return Onset(log_weights, log_unseen, tuple(windows))
+        return _Block(risk, slots, subject, case, event_time)
 
     def _before(self, illness: int, block: _Block, onset_count: int) -> Array:
         """For each of an illness's K nodes, the share of each of a block's rows that counts as earlier: (n, K, R).

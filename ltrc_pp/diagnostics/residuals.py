@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array, group_totals, take
+from ltrc_pp.arrays import Array, group_totals
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.design.design import CauseDesign
+from ltrc_pp.design.inputs import Risk
 from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.row_weights import row_weights
@@ -18,28 +20,37 @@ from ltrc_pp.models.visits import real_readings
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.prediction.cumulative import expose
 
+_STEP = 1e-5  # of a change in a coefficient that would matter, for the derivative of a risk set's sum
+
 
 def marker_residuals(results: Results, index: int) -> pd.DataFrame:
     """One marker's visits, with their residuals from the average trajectory and from each subject's own."""
-    fitted, study, by_class = results.fitted, results.study, []
-    marker, chances = fitted.structure.markers[index], class_chances(study, fitted.theta)
-    at_entry = fitted.structure.entry.at(fitted.parameters.entry, study.entry_columns).mean
-    for level in range(fitted.structure.classes):
+    fitted = results.fitted
+    study = results.study
+    structure = fitted.structure
+    marker = structure.markers[index]
+    prior_chances = class_chances(study, fitted.theta)
+    mean_effects = structure.entry.at(fitted.parameters.entry, study.entry_columns).mean
+    by_class = []
+    for level in range(structure.classes):
         readings = real_readings(study.design, study.cohort.in_classes(level), index)
-        visits, effects = readings.own, results.class_effects[readings.own.subject, level]
-        m, arguments = readings.at(fitted.structure, fitted.theta_at(fitted.x), effects)
-        own, variance = results.class_shares[visits.subject, level] * np.broadcast_arrays(*marker.moments(m, arguments))
-        typical = np.broadcast_to(at_entry[visits.subject], effects.shape)
-        average = marker.moments(*readings.at(fitted.structure, fitted.theta, typical))[0]
-        by_class.append([own, variance, chances[visits.subject, level] * average])
-    (own, variance, average), observed = np.sum(by_class, axis=0), marker.clipped(visits.response, arguments)
+        visits = readings.visits
+        effects = results.class_effects[visits.subject, level]
+        m, arguments = readings.at(structure, fitted.theta_at(fitted.x), effects)
+        mean, variance = np.broadcast_arrays(*marker.moments(m, arguments))
+        typical = np.broadcast_to(mean_effects[visits.subject], effects.shape)
+        average, _ = marker.moments(*readings.at(structure, fitted.theta, typical))
+        share = results.class_shares[visits.subject, level]
+        by_class.append([share * mean, share * variance, prior_chances[visits.subject, level] * average])
+    mean, variance, average = np.sum(by_class, axis=0)
+    observed = marker.clipped(visits.response, arguments)
     columns = {
         "time": visits.time,
         "observed": observed,
-        "fitted": own,
+        "fitted": mean,
         "marginal": observed - average,
-        "subject_level": observed - own,
-        "standardized": (observed - own) / np.sqrt(np.where(variance > 0, variance, np.nan)),
+        "subject_level": observed - mean,
+        "standardized": (observed - mean) / np.sqrt(np.where(variance > 0, variance, np.nan)),
     }
     return pd.DataFrame(columns, index=study.cohort.ids[visits.subject])
 
@@ -49,24 +60,38 @@ def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:
 
     An illness that was never seen counts for the chance that it had begun.
     """
-    fitted, cohort, maximum = results.fitted, results.cohort, results.maximum
+    fitted = results.fitted
+    cohort = results.cohort
+    maximum = results.maximum
     objective = maximum.objective
-    augmented, unseen = cohort.augmented, objective.kernels.unseen.get(cause)
-    known = augmented.processes[cause].sure
-    tied = tied_events(fitted.design, augmented, fitted.grid)
-    exposure = expose(fitted, augmented, known, known.subject, len(augmented), 1, maximum.resolution, [cause], tied)
+    augmented = cohort.augmented
+    known = augmented.processes[cause].sure  # the time in which the subject's state is known
+    exposure = expose(
+        fitted,
+        augmented,
+        known,
+        unit=known.subject,
+        count=len(augmented),
+        periods=1,
+        resolution=maximum.resolution,
+        causes=[cause],
+        tied=tied_events(fitted.design, augmented, fitted.grid),
+    )
     jumps = objective.jumps(maximum.x)
-    weights = row_weights(exposure.source, jumps)
-    in_layout = row_weights(objective.layout.source, jumps)
+    weights_of_exposure = row_weights(exposure.source, jumps)
+    weights_of_layout = row_weights(objective.layout.source, jumps)
+    unseen = objective.kernels.unseen.get(cause)
 
     def expected(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> Array:
-        sure = exposure.hazards(fitted.x, weights, objective.layout.augmented[batch.units], frame, points)[:, 0, 0]
-        ill, unsure = (
-            unseen(fitted.theta_at(fitted.x), *objective.arguments(batch, in_layout), frame, points)
-            if unseen
-            else (0 * sure, 0)
-        )
-        return np.sum(np.array([ill, sure + unsure]) * mass, axis=2).T
+        """Each unit's chance of an unseen onset, and its H: (n, 2)."""
+        subjects = objective.layout.augmented[batch.units]
+        total = exposure.hazards(fitted.x, weights_of_exposure, subjects, frame, points)[:, 0, 0]
+        ill = np.zeros_like(total)
+        if unseen is not None:
+            data = objective.arguments(batch, weights_of_layout)
+            ill, in_window = unseen(fitted.theta_at(fitted.x), *data, frame, points)
+            total = total + in_window
+        return np.sum(np.array([ill, total]) * mass, axis=2).T
 
     with one_blas_thread():
         by_unit = in_order(objective.slices, objective.posteriors(maximum.x, expected))
@@ -77,8 +102,11 @@ def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:
 
 def log_hazard_ratios(results: Results, cause: int) -> Array:
     """Each subject's η less the mean, at the first event time of the cause, given their fitted trajectories."""
-    fitted, cohort = results.fitted, results.cohort.augmented
-    design, theta, count = fitted.design.causes[cause], fitted.theta_at(fitted.x), len(cohort)
+    fitted = results.fitted
+    cohort = results.cohort.augmented
+    design = fitted.design.causes[cause]
+    theta = fitted.theta_at(fitted.x)
+    count = len(cohort)
     time = np.full((count, 1), fitted.grid.times_of(cause).min())
     rows = rows_at(fitted.design, design, cohort, np.arange(count)[:, None], time)
     effects = results.class_effects.reshape(count, fitted.structure.effects)
@@ -89,54 +117,77 @@ def log_hazard_ratios(results: Results, cause: int) -> Array:
 
 def schoenfeld_residuals(results: Results, cause: int) -> pd.DataFrame:
     """At each event, the subject's terms less their hazard-weighted mean over those at risk."""
-    fitted, study, maximum = results.fitted, results.study, results.maximum
-    own = fitted.design.causes[cause]
-    own.formula.outcome.require_known_times(
-        ValueError("Schoenfeld residuals need the times of the events. Try a term such as x:I(time > 5) instead.")
-    )
-    own.form.require_risk_sets(
-        ValueError("Schoenfeld residuals compare subjects within risk sets. Refit with baseline='step'.")
-    )
-    if illness := fitted.design.formulas.causes[cause].illness:
-        raise ValueError(
-            f"Schoenfeld residuals need each term's value at the event, and after({illness}) may be unseen."
-        )
-    objective, theta, names = maximum.objective, maximum.objective.theta(maximum.x), study.design.causes[cause].names
-    jumps = objective.jumps(maximum.x)
-    ties = objective.layout.ties
-
-    def at_events(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> tuple[Array, Array]:
-        risk = batch.inputs.causes[cause]
-        features = np.einsum(
-            "necq,nq->nec", features_at(fitted.structure, cause, theta, risk.at_events, frame, points), mass
-        )
-        events, units = risk.events[:: batch.classes], batch.units[:: batch.classes]
-        features = features.reshape(len(units), batch.classes, *features.shape[1:]).sum(axis=1)
-        return units[np.nonzero(events)[0]], features[events > 0]
-
-    process, (_, place) = (
-        study.cohort.processes[cause],
-        take(study.at_jumps, study.steps.cause[study.at_jumps.place] == cause),
-    )
+    study = results.study
+    _require_risk_sets(study.design.causes[cause])
+    process = study.cohort.processes[cause]
     cases = np.flatnonzero(study.cohort.weights[process.subject] > 0)
     cases = cases[np.argsort(process.clock_time[cases], kind="stable")]
+    place_of_jump = study.at_jumps_of(cause).place[cases]
     with one_blas_thread():
-        subject, residuals = map(np.concatenate, zip(*objective.posteriors(maximum.x, at_events)))
-        residuals = residuals[np.argsort(subject, kind="stable")][cases]
-        expectation = e_step(objective, maximum.x)
-        for column in range(len(names)):
-            # The mean over a risk set is the derivative of the logarithm of its sum.
-            entry = fitted.structure.places.hazards[cause].start + column
-            step = 1e-5 * fitted.scaling.sizes[entry]
-            shift = step * np.eye(1, len(theta), entry)[0]
-            up, down = (complete(objective, expectation, theta + s, jumps).risk for s in (shift, -shift))
-            with np.errstate(invalid="ignore"):  # a jump whose events have no weight may have nobody at risk
-                means = (up - down) / (up + down) / step
-            residuals[:, column] -= ties.by_time(ties.event_share * means)[place[cases]]
+        residuals = _terms_at_events(results, cause)[cases] - _means_over_risk_sets(results, cause)[place_of_jump]
     index = pd.MultiIndex.from_arrays(
         [study.cohort.ids[process.subject[cases]], process.clock_time[cases]], names=[study.cohort.ids.name, "time"]
     )
-    return pd.DataFrame(residuals, index=index, columns=names)
+    return pd.DataFrame(residuals, index=index, columns=study.design.causes[cause].names)
+
+
+def _require_risk_sets(cause: CauseDesign) -> None:
+    cause.formula.outcome.require_known_times(
+        ValueError("Schoenfeld residuals need the times of the events. Try a term such as x:I(time > 5) instead.")
+    )
+    cause.form.require_risk_sets(
+        ValueError("Schoenfeld residuals compare subjects within risk sets. Refit with baseline='step'.")
+    )
+    if illness := cause.formula.illness:
+        raise ValueError(
+            f"Schoenfeld residuals need each term's value at the event, and after({illness}) may be unseen."
+        )
+
+
+def _terms_at_events(results: Results, cause: int) -> Array:
+    """The posterior mean of the hazard's terms at each event, in order of subject: (events, terms)."""
+    structure = results.fitted.structure
+    objective = results.maximum.objective
+    theta = objective.theta(results.maximum.x)
+
+    def at_events(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> tuple[Array, Array]:
+        risks: dict[int, Risk] = {}
+        for factor, data in zip(structure.factors, batch.inputs.factors):
+            risks |= factor.risks(data)
+        at_points = features_at(structure, cause, theta, risks[cause].at_events, frame, points)
+        by_unit = np.einsum("necq,nq->nec", at_points, mass)
+        subjects = batch.units[:: batch.classes]
+        by_subject = by_unit.reshape(len(subjects), batch.classes, *by_unit.shape[1:]).sum(axis=1)
+        is_event = risks[cause].events[:: batch.classes] > 0
+        return subjects[np.nonzero(is_event)[0]], by_subject[is_event]
+
+    subject, terms = map(np.concatenate, zip(*objective.posteriors(results.maximum.x, at_events)))
+    return terms[np.argsort(subject, kind="stable")]
+
+
+def _means_over_risk_sets(results: Results, cause: int) -> Array:
+    """The hazard-weighted mean of the terms at each time of a jump: (times, terms).
+
+    It is the derivative in the term's coefficient of the logarithm of the risk set's sum.
+    """
+    fitted = results.fitted
+    objective = results.maximum.objective
+    theta = objective.theta(results.maximum.x)
+    jumps = objective.jumps(results.maximum.x)
+    ties = objective.layout.ties
+    expectation = e_step(objective, results.maximum.x)
+    first_entry = fitted.structure.places.hazards[cause].start
+    means = np.empty((ties.times, len(fitted.design.causes[cause].names)))
+    for column in range(means.shape[1]):
+        step = _STEP * fitted.scaling.sizes[first_entry + column]
+        shift = np.zeros(len(theta))
+        shift[first_entry + column] = step
+        above = complete(objective, expectation, theta + shift, jumps).risk
+        below = complete(objective, expectation, theta - shift, jumps).risk
+        with np.errstate(invalid="ignore"):  # a jump whose events have no weight may have nobody at risk
+            by_jump = (above - below) / (above + below) / step
+        means[:, column] = ties.by_time(ties.event_share * by_jump)
+    return means
 
 
 def trend_tests(residuals: pd.DataFrame, cohort: Cohort) -> pd.DataFrame:
@@ -160,6 +211,6 @@ def trend_tests(residuals: pd.DataFrame, cohort: Cohort) -> pd.DataFrame:
     else:
         by_cluster = group_totals(cohort.clusters[subject], scaled)
         variance = by_cluster.T @ by_cluster
-    tests = {name: chi_square(own**2 / var, 1) for name, own, var in zip(residuals, score, np.diag(variance))}
+    tests = {name: chi_square(statistic, 1) for name, statistic in zip(residuals, score**2 / np.diag(variance))}
     tests["all terms"] = chi_square(score @ np.linalg.lstsq(variance, score)[0], len(score))
     return pd.DataFrame(list(tests.values()), index=list(tests))

@@ -13,7 +13,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.ascent.curvature import has_many_parameters, rough_curvature
 from ltrc_pp.ascent.newton import Curvature, Iterate, measure_curvature
-from ltrc_pp.em.sums import HeldPosteriors, complete_sums, visit_count, weigh_points
+from ltrc_pp.em.sums import HeldPosteriors, complete_sums, weigh_points
 from ltrc_pp.integration.objective import LogLikelihood
 from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.structure import Structure
@@ -39,7 +39,7 @@ class Complete(NamedTuple):
     profile: float  # with the jumps at their maximum, up to a constant
     gradient: Array  # in θ, at the given jumps
     risk: Array  # (K,) Σ E[exp η(t_k)] over those at risk at t_k
-    squared_errors: Array  # per marker, Σ E[(y − m)²] over its visits
+    statistics: Array  # those of each factor in turn, for its closed-form update
 
 
 class NewtonStep(NamedTuple):
@@ -75,7 +75,7 @@ def complete(likelihood: LogLikelihood, expectation: Expectation, theta: Array, 
         profile=float(profile) + penalty,
         gradient=sums.gradient + penalty_gradient,
         risk=sums.risk,
-        squared_errors=sums.squared_errors,
+        statistics=sums.statistics,
     )
 
 
@@ -90,7 +90,7 @@ def m_step(
     jumps = breslow_jumps(likelihood.deaths, complete(likelihood, expectation, theta, jumps).risk, jumps)
     theta, expected, curvature = newton_step(likelihood, expectation, theta, jumps, curvature=curvature)
     jumps = breslow_jumps(likelihood.deaths, expected.risk, jumps)
-    theta = with_error_variances(likelihood, expected, theta)
+    theta = with_closed_forms(scaling.structure, expected.statistics, theta)
     if scaling.structure.has_one_population:  # any other distribution of b is left to the quasi-Newton steps
         theta = with_mean_and_covariance(likelihood, expectation, theta)
     return np.append(scaling.scaled(theta), _log_jumps(jumps)), curvature
@@ -104,12 +104,12 @@ def breslow_jumps(deaths: Array, risk: Array, old_jumps: Array) -> Array:
     return np.divide(deaths, risk, out=old_jumps.copy(), where=risk > 0)
 
 
-def with_error_variances(likelihood: LogLikelihood, expected: Complete, theta: Array) -> Array:
-    """θ with section 3's σ² = Σ E[(y − m)²] / (the number of visits), for each marker that it applies to."""
+def with_closed_forms(structure: Structure, statistics: Array, theta: Array) -> Array:
+    """θ with each factor's own update. Section 3's σ² is `GaussianSumsFactor.closed_form_update`."""
     theta = theta.copy()
-    for marker, log_sigma in _closed_form_sigmas(likelihood.scaling.structure).items():
-        variance = expected.squared_errors[marker] / visit_count(likelihood, marker)
-        theta[log_sigma] = np.log(variance) / 2
+    ends = np.cumsum([factor.statistics for factor in structure.factors])
+    for factor, of_factor in zip(structure.factors, np.split(statistics, ends)):
+        theta[factor.closed_form_entries(structure.places)] = factor.closed_form_update(of_factor)
     return theta
 
 
@@ -176,23 +176,19 @@ def newton_step(
 
 
 def _newton_directions(scaling: Scaling) -> Array:
-    """Directions in θ for the hazards' coefficients, and for the markers' parameters that have no closed form.
+    """Directions in θ for the hazards' coefficients, and for the other parameters that have no closed form.
 
     The parameters of b's own distribution are left to the quasi-Newton steps.
     """
     structure = scaling.structure
     hazard_entries = sum(place.stop - place.start for place in structure.places.hazards)
     closed_form = {entry for _, entry in structure.shared}
-    closed_form |= {log_sigma.start for log_sigma in _closed_form_sigmas(structure).values()}
+    for factor in structure.factors:
+        closed_form.update(factor.closed_form_entries(structure.places))
     others = [entry for entry in range(hazard_entries, structure.places.shapes.start) if entry not in closed_form]
     of_hazards = scaling.matrix[:, :hazard_entries]
     of_others = np.eye(structure.size)[:, others] * scaling.sizes[others]
     return np.hstack([of_hazards, of_others])
-
-
-def _closed_form_sigmas(structure: Structure) -> dict[int, slice]:
-    """The place of log σ in θ, for each marker whose σ² has a closed form."""
-    return {index: structure.places.extras[index] for index, marker in enumerate(structure.markers) if marker.has_sums}
 
 
 def _factor_of(cov: Array, mixing: Array) -> Array:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.inputs import Sums
 from ltrc_pp.design.layout import Batch
 from ltrc_pp.design.row_weights import jump_gradient, row_weights
 from ltrc_pp.integration.objective import LogLikelihood, Objective, scatter
@@ -27,7 +26,7 @@ class CompleteSums(NamedTuple):
     """Sums of the expected complete-data log-likelihood, and of its parts."""
 
     log_likelihood: float  # less any penalty, and the log-jumps at the events
-    squared_errors: Array  # per marker, Σ E[(y − m)²]
+    statistics: Array  # those of each factor in turn
     gradient: Array  # in θ
     risk: Array  # (K,) Σ E[exp η] over those at risk
 
@@ -87,29 +86,15 @@ def _complete_sums_of_shard(shard: Objective, posterior: _ShardPosterior, theta:
     def of_slice(batch: Batch) -> tuple[Array, Array, Array]:
         frame, mass, _ = posterior[int(batch.units[0])]
         _, points, _ = shard.placed(batch)
-        value, squared_errors, gradient, *by_row = kernel(theta, *shard.arguments(batch, weights), frame, points, mass)
+        value, statistics, gradient, *by_row = kernel(theta, *shard.arguments(batch, weights), frame, points, mass)
         scatter(by_weight, batch, by_row)
-        return value, squared_errors, gradient
+        return value, statistics, gradient
 
     with np.errstate(all="ignore"):
-        values, squared_errors, gradients = zip(*shard.map(of_slice, shard.slices))
+        values, statistics, gradients = zip(*shard.map(of_slice, shard.slices))
         return CompleteSums(
             log_likelihood=float(np.sum(values)),
-            squared_errors=np.sum(squared_errors, axis=0),
+            statistics=np.sum(statistics, axis=0),
             gradient=np.sum(gradients, axis=0),
             risk=-jump_gradient(source, jumps, by_weight),
         )
-
-
-def visit_count(likelihood: LogLikelihood, marker: int) -> float:
-    """The weighted number of measurements of a marker whose error variance has a closed form."""
-    return sum(likelihood.each(_visit_count_of_shard, marker))
-
-
-def _visit_count_of_shard(shard: Objective, marker: int) -> float:
-    total = 0.0
-    for batch in shard.layout.batches:
-        measurements = batch.inputs.markers[marker]
-        if isinstance(measurements, Sums):
-            total += float(shard.signed[batch.units] @ measurements.visits)
-    return total / shard.layout.classes

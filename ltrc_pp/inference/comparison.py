@@ -11,7 +11,6 @@ from scipy import special
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.design.measurements import Measurements
 from ltrc_pp.design.rows import Grid
 from ltrc_pp.design.truncation import Conditional, Modified
 from ltrc_pp.errors import closest
@@ -176,13 +175,13 @@ def _histories(cohort: Cohort) -> Iterator[str]:
 
 def _censored(study: Study) -> Iterator[str]:
     """A measurement at its limit has a probability where the others have a density."""
-    for marker, visits in zip(study.structure.markers, study.markers):
-        if not isinstance(visits, Measurements):
+    for index, marker in enumerate(study.structure.markers):
+        if not marker.limits:
             continue
-        once = study.once(visits)
-        is_censored = marker.is_censored(once)
+        visits = study.visits_of(index)
+        is_censored = marker.is_censored(visits)
         if is_censored.any():
-            yield _digest(once.subject[is_censored], once.time[is_censored])
+            yield _digest(visits.subject[is_censored], visits.time[is_censored])
 
 
 def _rows_by_stratum(grid: Grid) -> list[Array]:

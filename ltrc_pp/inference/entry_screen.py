@@ -13,9 +13,7 @@ from scipy import linalg, special
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.entry import EntryBasis
-from ltrc_pp.design.inputs import Sums
 from ltrc_pp.design.layout import Batch, in_order
-from ltrc_pp.design.measurements import sum_up
 from ltrc_pp.inference.status import LikelihoodChoice
 from ltrc_pp.integration.objective import LogLikelihood, Objective
 from ltrc_pp.integration.points import Points
@@ -169,7 +167,7 @@ def _overlaps(maximum: Maximum, case: Array) -> tuple[Array, Array]:
             continue
         width = marker.fixed
         size = marker.random
-        sums = data if isinstance(data, Sums) else sum_up(data, basis)
+        sums = data.summed(basis)
         squares = (case @ sums.squares).reshape(width + 1, width + 1)[:-1, :-1]
         cross = sums.cross.reshape(len(case), size, width + 1)[:, :, :-1]
         gram = sums.gram.reshape(len(case), size, size)

@@ -1,19 +1,20 @@
 """The log-likelihood and its gradient, summed over slices of subjects small enough for the processor's cache."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import add
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from ltrc_pp.arrays import Array, take
 from ltrc_pp.design.cells import Cells
 from ltrc_pp.design.groups import effects_at
-from ltrc_pp.design.inputs import Approximation, GroupRows, Visits
+from ltrc_pp.design.inputs import Approximation, GroupRows
 from ltrc_pp.design.layout import Batch, Layout, in_order
 from ltrc_pp.design.row_weights import jump_gradient, row_weights
 from ltrc_pp.design.rows import Resolution
@@ -21,12 +22,23 @@ from ltrc_pp.integration.laplace import Groups, Laplace
 from ltrc_pp.integration.points import Points
 from ltrc_pp.integration.rules import Rule
 from ltrc_pp.models.kernels import Kernel, Kernels, kernels_for
+from ltrc_pp.models.likelihood import conditional_log_likelihood
 from ltrc_pp.models.scaling import Scaling
+from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
 
 Result = TypeVar("Result")
 CELLS = 1_000_000  # rows × points in one slice
-_KEPT = 3_000_000  # units × random effects × points
+_LEAST_POINTS = 8  # a slice is no longer than it would be with so many points, since its rows take memory too
+_KEPT = 3_000_000  # units × random effects × points: up to so many, the points are kept between evaluations
+
+
+class Placed(NamedTuple):
+    """Where a slice's b is integrated."""
+
+    approximation: Approximation | tuple[()]
+    points: Array
+    log_weights: Array
 
 
 @dataclass(frozen=True)
@@ -106,30 +118,32 @@ class LogLikelihood(ABC):
         self, task: Callable[..., tuple[Any, ...]], *arguments: Any, kept: Sequence[Any] | None = None
     ) -> list[Any]:
         """The sums over the shards of what a task returns."""
-        parts = self.each(task, *arguments, kept=kept)
-        with np.errstate(all="ignore"):
-            return [reduce(add, own) for own in zip(*parts)]
+        return _sums_of(self.each(task, *arguments, kept=kept))
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         """The log-likelihood, −∞ if it cannot be computed, and its gradient."""
-        theta, jumps, log_jumps, size = self.theta(x), self.jumps(x), self.log_jumps(x), self.scaling.structure.size
-        (value, by_theta, by_jump), (penalty, pull) = (
-            self.total(Objective.sums, theta, jumps),
-            self.layout.penalized(theta[:size]),
-        )
+        theta = self.theta(x)
+        jumps = self.jumps(x)
+        size = self.scaling.structure.size
+        of_subjects, by_theta, by_jump = self.total(Objective.sums, theta, jumps)
+        penalty, penalty_by_theta = self.layout.penalized(theta[:size])
         with np.errstate(all="ignore"):
-            shared = self.groups.added(self.scaling, x, theta, by_theta[size:])
-            value = value + penalty + shared.value + self.deaths @ log_jumps
-            by_scaled = (by_theta[:size] + pull) @ self.scaling.matrix + shared.by_scaled
-            gradient = np.append(by_scaled, self.deaths + jumps * by_jump + shared.by_log_jump)
-        return (float(value) if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
+            of_groups = self.groups.added(self.scaling, x, theta, by_theta[size:])
+            value = of_subjects + penalty + of_groups.value + self.deaths @ self.log_jumps(x)
+            by_scaled = (by_theta[:size] + penalty_by_theta) @ self.scaling.matrix + of_groups.by_scaled
+            by_log_jump = self.deaths + jumps * by_jump + of_groups.by_log_jump
+        gradient = np.append(by_scaled, by_log_jump)
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            return -np.inf, gradient
+        return float(value), gradient
 
     def in_jumps(self, x: Array) -> tuple[float, Array]:
         """The log-likelihood, and its gradient in the log-jumps alone."""
         if self.groups.is_integrated:  # then the groups' effects move with the jumps
             value, gradient = self(x)
             return value, gradient[self.scaling.size :]
-        theta, jumps = self.theta(x), self.jumps(x)
+        theta = self.theta(x)
+        jumps = self.jumps(x)
         value, by_jump = self.total(Objective.jump_sums, theta, jumps)
         with np.errstate(all="ignore"):
             value = value + self.layout.penalized(theta)[0] + self.deaths @ self.log_jumps(x)
@@ -220,10 +234,17 @@ class Objective(LogLikelihood):
 
     def subject_totals(self, values: Array) -> Array:
         """Add up the values (units, …) of each subject's classes and denominators."""
-        classes, count = self.layout.classes, len(self.case)
+        classes = self.layout.classes
+        count = len(self.case)
         values = values.reshape(len(values) // classes, classes, *values.shape[1:]).sum(axis=1)
-        values[self.layout.subject[count * classes :: classes]] += values[count:]
+        values[self._late] += values[count:]
         return values[:count]
+
+    @property
+    def _late(self) -> Array:
+        """The subject of each denominator."""
+        classes = self.layout.classes
+        return self.layout.subject[len(self.case) * classes :: classes]
 
     def sums(self, theta: Array, jumps: Array) -> tuple[float, Array, Array]:
         """The log-likelihood less any penalty and the jumps at the events, and its derivatives in θ and the jumps."""
@@ -248,9 +269,9 @@ class Objective(LogLikelihood):
             with np.errstate(all="ignore"):
                 return float(case @ values), *derivatives[:first]
 
-        parts = self.map(evaluate, self.slices)
+        totals = _sums_of(self.map(evaluate, self.slices))
         with np.errstate(all="ignore"):
-            return [*(reduce(add, own) for own in zip(*parts)), jump_gradient(self.layout.source, jumps, upstream)]
+            return [*totals, jump_gradient(self.layout.source, jumps, upstream)]
 
     def posteriors(self, x: Array, summary: Callable[..., Result]) -> list[Result]:
         """Call summary(slice, log-likelihoods, frame, points, posterior weights) for each slice.
@@ -265,7 +286,8 @@ class Objective(LogLikelihood):
 
     def posteriors_given_class(self, x: Array, summary: Callable[..., Result]) -> list[Result]:
         """The same with weights that add up to 1 for each unit, and then with the posterior chance of its class."""
-        theta, weights = self.theta(x), row_weights(self.layout.source, self.jumps(x))
+        theta = self.theta(x)
+        weights = row_weights(self.layout.source, self.jumps(x))
         kernel = self.kernels.posterior
 
         def evaluate(batch: Batch) -> Result:
@@ -278,52 +300,58 @@ class Objective(LogLikelihood):
 
     def by_subject(self, x: Array) -> Array:
         """Each subject's unweighted log-likelihood."""
-        values = in_order(self.slices, self.posteriors(x, lambda batch, values, *_: values))
-        return np.bincount(self.layout.subject, values * self.layout.sign) + self.over_events(self.log_jumps(x))
+        by_unit = in_order(self.slices, self.posteriors(x, lambda batch, values, *_: values))
+        over_classes = by_unit.reshape(-1, self.layout.classes).sum(axis=1)
+        numerators, denominators = np.split(over_classes, [len(self.case)])
+        return conditional_log_likelihood(numerators, denominators, self._late) + self.over_events(self.log_jumps(x))
 
     def over_events(self, values: Array) -> Array:
         """Sum values, one for each jump, over each subject's events."""
-        events, ties = self.layout.events, self.layout.ties
-        return np.bincount(events.subject, ties.by_time(ties.event_share * values)[events.place], len(self.case))
+        events = self.layout.events
+        ties = self.layout.ties
+        by_time = ties.by_time(ties.event_share * values)
+        return np.bincount(events.subject, by_time[events.place], minlength=len(self.case))
 
     def scores(self, x: Array, shift: Array | float = 0.0) -> tuple[Array, Array]:
         """Each unit's weighted derivatives in θ, (units, size), and those in the rows' weights, at θ + `shift`."""
-        theta, size = self.theta(x), self.scaling.structure.size
+        size = self.scaling.structure.size
+        theta = self.theta(x)
         theta[:size] += shift
         scores, upstream = self.own_scores(theta, self.jumps(x))
         return scores[:, :size], upstream
 
     def own_scores(self, theta: Array, jumps: Array, moves: Array | float = 0.0) -> tuple[Array, Array]:
         """The same in θ and then in the effects of the subject's own groups, with those moved by `moves` (n, m)."""
-        size, weights, places = (
-            self.scaling.structure.size,
-            row_weights(self.layout.source, jumps),
-            self.layout.group_places,
-        )
-        kernel, upstream = self.kernels.scores, np.zeros_like(weights)
-        effects = effects_at(theta[size:], places) + moves if places.size else np.empty((len(self.case), 0))
+        size = self.scaling.structure.size
+        kernel = self.kernels.scores
+        weights = row_weights(self.layout.source, jumps)
+        upstream = np.zeros_like(weights)
+        group_effects = np.empty((len(self.case), 0))
+        if self.layout.group_places.size:
+            group_effects = effects_at(theta[size:], self.layout.group_places) + moves
 
         def evaluate(batch: Batch) -> Array:
-            own = np.vstack(
-                [np.repeat(theta[:size, None], len(batch.units), axis=1), effects[self.layout.subject[batch.units]].T]
-            )
+            repeated = np.repeat(theta[:size, None], len(batch.units), axis=1)
+            theta_by_unit = np.vstack([repeated, group_effects[self.layout.subject[batch.units]].T])
             data = self.arguments(batch, weights)
-            _, gradients, *by_row = kernel(own, *data, *self.placed(batch), self.signed[batch.units])
+            _, gradients, *by_row = kernel(theta_by_unit, *data, *self.placed(batch), self.signed[batch.units])
             scatter(upstream, batch, by_row)
             return gradients.T
 
         return in_order(self.slices, self.map(evaluate, self.slices)), upstream
 
-    def placed(self, batch: Batch) -> tuple[Approximation | tuple[()], Array, Array]:
-        """One of the `slices`' approximation, points and log-weights, which are kept if they take little memory."""
-        if (found := self._placed.get(first := int(batch.units[0]))) is None:
-            found = self.approximation(batch), *self.points.at(batch.units)
-            if self.points.centre.size * len(self.points) <= _KEPT:
-                self._placed[first] = found
-        return found
+    def placed(self, batch: Batch) -> Placed:
+        """Where the b of one of the `slices` is integrated, which is kept if it takes little memory."""
+        first_unit = int(batch.units[0])
+        if first_unit in self._placed:
+            return self._placed[first_unit]
+        placed = Placed(self.approximation(batch), *self.points.at(batch.units))
+        if self.points.centre.size * len(self.points) <= _KEPT:
+            self._placed[first_unit] = placed
+        return placed
 
     @cached_property
-    def _placed(self) -> dict[int, tuple[Approximation | tuple[()], Array, Array]]:
+    def _placed(self) -> dict[int, Placed]:
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -331,14 +359,11 @@ class Objective(LogLikelihood):
 
     def approximation(self, batch: Batch) -> Approximation | tuple[()]:
         """A batch's Gaussian approximation, which is flat until the points have been adapted."""
-        structure, count = self.scaling.structure, len(batch.units)
         if self.points.approximation is not None:
             return take(self.points.approximation, batch.units)
-        size = structure.effects
-        drifts = tuple(np.zeros((count, size, marker.locations)) for marker in structure.drifting)
-        widths = filter(None, (len(marker.group_effects) for marker in structure.drifting))
-        shared = tuple(GroupRows(np.zeros((count, size, width)), np.zeros((count, 1, width))) for width in widths)
-        return Approximation(np.zeros((count, size)), np.zeros((count, size, size)), drifts, shared) if drifts else ()
+        if self.scaling.structure.is_gaussian:
+            return ()
+        return _flat_approximation(self.scaling.structure, len(batch.units))
 
     def arguments(self, batch: Batch, weights: Array) -> tuple[Any, ...]:
         """A kernel's arguments after θ: the bases, the block and its rows' weights."""
@@ -346,10 +371,8 @@ class Objective(LogLikelihood):
 
     def map(self, function: Callable[[Batch], Result], batches: Sequence[Batch]) -> list[Result]:
         """Apply a function to each slice, in threads if that pays. The order of the results never varies."""
-        if (
-            self.threads == 1
-            or sum(len(batch.units) * rows_of(batch) for batch in batches) * len(self.points) < 2 * CELLS
-        ):
+        cells = sum(len(batch.units) * batch.rows for batch in batches) * len(self.points)
+        if self.threads == 1 or cells < 2 * CELLS:
             return [function(batch) for batch in batches]
         with ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(function, batches))
@@ -362,21 +385,33 @@ def _by_class(shard: Objective, x: Array) -> Array:
     return shard.layout.by_class(in_order(shard.slices, shard.posteriors_given_class(x, summary)))
 
 
-def rows_of(batch: Batch) -> int:
-    """The rows that each unit of a batch has."""
-    visits = sum(data.present.shape[1] for data in batch.inputs.markers if isinstance(data, Visits))
-    events = max((risk.events.shape[1] for risk in batch.inputs.causes), default=1)
-    return 1 + events + visits + sum(slots.shape[1] for slots in batch.slots)
+def _sums_of(parts: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """Add up tuples, entry by entry."""
+    with np.errstate(all="ignore"):
+        return [reduce(add, entries) for entries in zip(*parts)]
+
+
+def _flat_approximation(structure: Structure, count: int) -> Approximation:
+    size = structure.effects
+    widths = [len(marker.group_effects) for marker in structure.drifting if marker.group_effects]
+    return Approximation(
+        gradient=np.zeros((count, size)),
+        hessian=np.zeros((count, size, size)),
+        drifts=tuple(np.zeros((count, size, marker.locations)) for marker in structure.drifting),
+        group_drifts=tuple(GroupRows(np.zeros((count, size, width)), np.zeros((count, 1, width))) for width in widths),
+    )
 
 
 def cut(batches: Sequence[Batch], points: int) -> Iterator[Batch]:
     """Cut batches into even slices of at most `CELLS` rows × points. A subject's classes stay together."""
     for batch in batches:
-        count = len(batch.units) // (classes := batch.classes)
-        pieces = min(-(-len(batch.units) * rows_of(batch) * max(points, 8) // CELLS), count)
+        subjects = len(batch.units) // batch.classes
+        cells = len(batch.units) * batch.rows * max(points, _LEAST_POINTS)
+        pieces = min(math.ceil(cells / CELLS), subjects)
         for index in range(pieces):
-            own = slice(count * index // pieces * classes, count * (index + 1) // pieces * classes)
-            yield Batch(batch.units[own], take(batch.inputs, own), take(batch.slots, own))
+            first = subjects * index // pieces
+            last = subjects * (index + 1) // pieces
+            yield batch.part(slice(first * batch.classes, last * batch.classes))
 
 
 def scatter(upstream: Array, batch: Batch, by_row: Sequence[Array]) -> None:

@@ -8,7 +8,7 @@ from ltrc_pp.design import identification
 from ltrc_pp.design.cells import group_moments
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Basis, Sums
-from ltrc_pp.design.measurements import Measurements, measure, root_mean_square, sum_up
+from ltrc_pp.design.measurements import Measurements, measure, root_mean_square
 from ltrc_pp.design.repeats import check_repeats
 from ltrc_pp.design.rows import event_grid
 from ltrc_pp.design.truncation import Truncation
@@ -26,15 +26,27 @@ def assemble(structure: Structure, design: Design, cohort: Cohort, truncation: T
     augmented = cohort.augmented
     measured = measure_markers(structure, design, augmented)
     first = first_fits(structure, design, augmented, measured)
-    bases, fits = tuple(basis for basis, _ in first), tuple(fit for _, fit in first)
+    bases = tuple(basis for basis, _ in first)
+    fits = tuple(fit for _, fit in first)
     _check_repeats(structure, design, measured, bases)
     for index in range(len(design.causes)):
         identification.check_hazard(design, augmented, index, bases)
     if design.classes:
         identification.check_classes(design.classes, root_mean_square(design.classes.columns(cohort)))
-    moments = group_moments(design, augmented, [each.spread for each in fits])
-    markers, (grid, events) = summed(structure, measured, bases), event_grid(design, cohort)
-    return Study(structure, design, cohort, markers, bases, fits, grid, events, truncation, moments)
+    moments = group_moments(design, augmented, [fit.spread for fit in fits])
+    grid, events = event_grid(design, cohort)
+    return Study(
+        structure=structure,
+        design=design,
+        cohort=cohort,
+        markers=summed(structure, measured, bases),
+        bases=bases,
+        first_fits=fits,
+        grid=grid,
+        events=events,
+        truncation=truncation,
+        group_moments=moments,
+    )
 
 
 def measure_markers(structure: Structure, design: Design, cohort: Cohort) -> list[Measurements]:
@@ -47,9 +59,9 @@ def measure_markers(structure: Structure, design: Design, cohort: Cohort) -> lis
 
 def warn_of_data(study: Study) -> None:
     """Warn of what can be fitted, but probably not as it was meant."""
-    for marker, visits, formula in zip(study.structure.markers, study.markers, study.design.formulas.markers):
-        if marker.limits and isinstance(visits, Measurements):
-            warn_of_rounded_limits(marker, study.once(visits), formula)
+    for index, (marker, formula) in enumerate(zip(study.structure.markers, study.design.formulas.markers)):
+        if marker.limits:
+            warn_of_rounded_limits(marker, study.visits_of(index), formula)
 
 
 def summed(
@@ -57,19 +69,22 @@ def summed(
 ) -> tuple[Sums | Measurements, ...]:
     """The markers, with each Gaussian one reduced to its sums of squares."""
     return tuple(
-        sum_up(own, basis) if marker.has_sums else own for marker, own, basis in zip(structure.markers, measured, bases)
+        visits.summed(basis) if marker.has_sums else visits
+        for marker, visits, basis in zip(structure.markers, measured, bases)
     )
 
 
 def _check_repeats(
     structure: Structure, design: Design, measured: Sequence[Measurements], bases: Sequence[Basis]
 ) -> None:
-    places = {design.formulas.markers[index].name: index for index in design.formulas.measured}
-    with_own_error = [name for name, index in places.items() if structure.markers[index].has_sums]
-    check_repeats(
-        {name: measured[index] for name, index in places.items()},
-        {name: bases[places[name]] for name in with_own_error if len(bases[places[name]].random)},
-    )
+    visits = {}
+    with_random_effects = {}
+    for index in design.formulas.measured:
+        name = design.formulas.markers[index].name
+        visits[name] = measured[index]
+        if structure.markers[index].has_sums and len(bases[index].random):
+            with_random_effects[name] = bases[index]
+    check_repeats(visits, with_random_effects)
 
 
 def _check_support(marker: MarkerModel, visits: Measurements, formula: MarkerFormula, ids: Sequence[object]) -> None:
@@ -82,7 +97,8 @@ def _check_support(marker: MarkerModel, visits: Measurements, formula: MarkerFor
                 f"{some(f'{y:g}' for y in values[rows])}, but {rule}"
             )
 
-    family, given = marker.family, marker.columns(visits)
+    family = marker.family
+    given = marker.columns(visits)
     for name in set(given) & set(family.parameters):
         transform = marker.parameter(name).transform
         rule = f"`{name}` must be {transform.rule}. Correct them."

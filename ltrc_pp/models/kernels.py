@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache, partial
-from itertools import chain
+from functools import lru_cache
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
@@ -11,27 +10,16 @@ import pytensor
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, leaves
-from ltrc_pp.design.inputs import (
-    Approximation,
-    Basis,
-    GroupRows,
-    Inputs,
-    Membership,
-    Onset,
-    Path,
-    Risk,
-    Rows,
-    Sums,
-    Visits,
-    WindowRows,
-)
-from ltrc_pp.formulas.nodes import OWN_PATHS, WINDOWED, MarkerTerm, RandomTerm
 from ltrc_pp.graph.evaluator import interpret
 from ltrc_pp.graph.operations import BUILDING, Tensor
 from ltrc_pp.graph.whitening import whiten_at_once
-from ltrc_pp.models.likelihood import Graph
-from ltrc_pp.models.marker import MarkerModel
-from ltrc_pp.models.structure import Hazard, Structure
+from ltrc_pp.models.expressions import Graph
+from ltrc_pp.models.factors.base import PosteriorPoints, bind
+from ltrc_pp.models.gaussian_part import GaussianPart
+from ltrc_pp.models.likelihood import integrand_of, log_density_given_effects, log_mean_over_effects, remainder
+from ltrc_pp.models.mixture import log_class_chance, over_classes
+from ltrc_pp.models.structure import Structure
+from ltrc_pp.models.symbolic import symbolic, symbolic_approximation, symbolic_basis, symbolic_inputs, symbolic_rows
 from ltrc_pp.models.trajectory import Effects
 
 Kernel = Callable[..., list[Array]]
@@ -49,7 +37,8 @@ class _built_once(Generic[Built]):
     """A cached property. Python 3.11's has a lock of its own, which would deadlock with `BUILDING`."""
 
     def __init__(self, method: Callable[[Any], Built]) -> None:
-        self.method, self.__doc__ = method, method.__doc__
+        self.method = method
+        self.__doc__ = method.__doc__
 
     def __get__(self, instance: Any, owner: type) -> Built:
         if instance is None:
@@ -64,34 +53,38 @@ class _built_once(Generic[Built]):
 class Kernels:
     """Every kernel takes θ and the markers' bases, then what its docstring lists.
 
-    `weights` are the rows' weights, (n, R) per cause and `WindowRows`. `points` (n, 1 + q, Q) are values of [1, v].
-    v is standard normal given the Gaussian markers and the `approximation` (empty if all are Gaussian), and
-    `log_weights` (n, Q) integrate over v. `case` (n,) weights the subjects. With latent classes, a log-likelihood is a
-    unit's share of its subject's, and posterior weights are those given its class.
+    - `inputs` are a batch's, and `weights` those of its rows of time, (n, R) for each of its `slots`.
+    - `approximation` is empty if all measurements are Gaussian.
+    - `points` (n, 1 + q, Q) are values of [1, v], where v is standard normal given the Gaussian part.
+    - `log_weights` (n, Q) integrate over v.
+    - `frame` (n, q, 1 + q) takes the points to b.
+    - `case` (n,) weights the units.
+
+    With latent classes, a log-likelihood is a unit's share of its subject's, and posterior weights are those given its
+    class. θ has `theta_axes` axes: with two, each unit has a θ of its own.
     """
 
-    def __init__(self, structure: Structure, by_subject: bool = False) -> None:
+    def __init__(self, structure: Structure, theta_axes: int = 1) -> None:
         self.structure = structure
-        self.theta = symbolic(1 + by_subject)
-        bases = tuple(Basis(symbolic(1), symbolic(2), symbolic(2)) for _ in structure.markers)
+        self.theta = symbolic(theta_axes)
+        bases = tuple(symbolic_basis() for _ in structure.markers)
         self.graph = Graph(structure, structure.unpack(self.theta), bases, whiten_at_once)
-        self.inputs = _symbolic_inputs(structure)
-        self.weights = tuple(symbolic(2) for _ in (*structure.causes, *chain(*structure.illnesses)))
-        self.points, self.log_weights, self.case, self.frame = symbolic(3), symbolic(2), symbolic(1), symbolic(3)
-        drifts = tuple(symbolic(3) for _ in structure.drifting)
-        shared = tuple(chain(*map(_symbolic_groups, structure.drifting)))
-        approximation = Approximation(symbolic(2), symbolic(3), drifts, shared) if drifts else None
-        self.approximation, self.data = approximation, (self.inputs, self.weights, approximation or ())
-        self.gaussian, self.own_frame, self.given = self.graph.integrand(
-            self.inputs, self.weights, approximation, self.points
-        )
-        joint = self.given + self.log_weights
-        top = joint.max(axis=1)
-        scaled = pt.exp(joint - top[:, None])
-        total = scaled.sum(axis=1)
-        self.posterior_weights = scaled / total[:, None]
-        self.shares, self.value = self.graph.over_classes(self.inputs, self.gaussian + top + pt.log(total))
-        self.counted = self.case * self.shares
+
+        self.inputs = symbolic_inputs(structure)
+        self.weights = tuple(symbolic(2) for factor in structure.factors for _ in range(factor.weight_arrays))
+        self.factors = bind(structure.factors, self.inputs.factors, self.weights)
+        self.approximation = symbolic_approximation(structure)
+        self.data = (self.inputs, self.weights, self.approximation or ())
+        self.points = symbolic(3)
+        self.log_weights = symbolic(2)
+        self.case = symbolic(1)
+        self.effects = Effects(frame=symbolic(3), points=self.points)
+
+        self.integrand = integrand_of(self.graph, self.inputs, self.factors, self.approximation, self.points)
+        self.integral = log_mean_over_effects(self.integrand, self.log_weights)
+        self.mixed = over_classes(self.graph, self.inputs, self.integral.log_value)
+        self.unit_weights = self.case * self.mixed.shares
+        self.point_weights = self.unit_weights[:, None] * self.integral.posterior_weights
 
     @_built_once
     def posterior(self) -> Kernel:
@@ -99,8 +92,9 @@ class Kernels:
 
         Last come the posterior chances of the units' classes.
         """
-        inputs, shares = (self.data, self.points, self.log_weights), self.shares + pt.zeros_like(self.value)
-        return self._kernel(inputs, [self.value, self.own_frame, self.posterior_weights, shares])
+        shares = self.mixed.shares + pt.zeros_like(self.mixed.values)
+        outputs = [self.mixed.values, self.integrand.frame, self.integral.posterior_weights, shares]
+        return self._kernel((self.data, self.points, self.log_weights), outputs)
 
     @_built_once
     def gradient(self) -> Kernel:
@@ -108,119 +102,109 @@ class Kernels:
 
         By Fisher's identity the derivative is the posterior mean of the derivatives at the points.
         """
-        known = {self.gaussian: self.counted, self.given: self.counted[:, None] * self.posterior_weights}
-        inputs = (self.data, self.points, self.log_weights, self.case)
-        return self._kernel(inputs, [self.value, *_derivatives(known, [self.theta, *self.weights])])
+        weighted = {self.integrand.closed_form: self.unit_weights, self.integrand.at_points: self.point_weights}
+        gradients = _gradients(weighted, [self.theta, *self.weights])
+        return self._kernel((self.data, self.points, self.log_weights, self.case), [self.mixed.values, *gradients])
 
     @_built_once
     def gradient_in_weights(self) -> Kernel:
         """`gradient` without the gradient in θ, at half of the cost."""
-        known = {self.given: self.counted[:, None] * self.posterior_weights}
-        inputs = (self.data, self.points, self.log_weights, self.case)
-        return self._kernel(inputs, [self.value, *_derivatives(known, [*self.weights])])
+        gradients = _gradients({self.integrand.at_points: self.point_weights}, self.weights)
+        return self._kernel((self.data, self.points, self.log_weights, self.case), [self.mixed.values, *gradients])
+
+    @_built_once
+    def scores(self) -> Kernel:
+        """`gradient` for a θ (size, n) that is repeated for each unit, to get each one's derivatives."""
+        return Kernels(self.structure, theta_axes=2).gradient
 
     @_built_once
     def standardized(self) -> Kernel:
         """(inputs, weights, approximation, points, log_weights) → the frame of u = L⁻¹b, and posterior weights."""
-        identity = np.eye(self.structure.effects)[None]
-        frame = self.graph.gaussian_posterior(self.inputs, self.points.shape[0], self.approximation, identity)[1]
-        return self._kernel((self.data, self.points, self.log_weights), [frame, self.posterior_weights])
+        gaussian = GaussianPart(self.graph, self.factors, self.approximation, units=self.points.shape[0])
+        outputs = [gaussian.frame_of_u(), self.integral.posterior_weights]
+        return self._kernel((self.data, self.points, self.log_weights), outputs)
 
     @_built_once
     def gaussian_factor(self) -> Kernel:
-        """(inputs, weights, approximation, case) → the h and the K of `Graph.gaussian_factor`."""
-        factor = self.graph.gaussian_factor(self.inputs, self.case.shape[0], self.approximation)
-        return self._kernel((self.data, self.case), factor[1:])
+        """(inputs, weights, approximation, case) → the shift and the precision of `GaussianPart.log_density`."""
+        gaussian = GaussianPart(self.graph, self.factors, self.approximation, units=self.case.shape[0])
+        log_density = gaussian.log_density()
+        return self._kernel((self.data, self.case), [log_density.shift, log_density.precision])
 
     @_built_once
     def by_point(self) -> Kernel:
-        """(inputs, weights, approximation, frame, points, scale) → `Graph.remainder`'s gradients at each point.
+        """(inputs, weights, approximation, frame, points, scale) → the `remainder`'s gradients at each point.
 
         They are in the points and in the weights, which are (n, R, Q) here, and are multiplied by `scale` (n, Q).
         """
-        weights, scale, effects = (
-            tuple(symbolic(3) for _ in self.weights),
-            symbolic(2),
-            Effects(self.frame, self.points),
-        )
-        remainder = self.graph.remainder(self.inputs, weights, self.approximation, effects)
-        inputs = (self.inputs, weights, self.approximation or (), *effects, scale)
-        return self._kernel(inputs, _derivatives({remainder: scale}, [self.points, *weights]))
+        weights = tuple(symbolic(3) for _ in self.weights)
+        scale = symbolic(2)
+        factors = bind(self.structure.factors, self.inputs.factors, weights)
+        left_over = remainder(self.graph, factors, self.approximation, self.effects)
+        inputs = (self.inputs, weights, self.approximation or (), self.effects, scale)
+        return self._kernel(inputs, _gradients({left_over: scale}, [self.points, *weights]))
 
     @_built_once
     def at_points(self) -> Kernel:
         """(inputs, weights, approximation, points) → the log of the integrand at the points, and its gradient there."""
-        gradient = _derivatives({self.given: pt.ones_like(self.given)}, [self.points])
-        return self._kernel((self.data, self.points), [self.given, *gradient])
+        values = self.integrand.at_points
+        gradient = _gradients({values: pt.ones_like(values)}, [self.points])
+        return self._kernel((self.data, self.points), [values, *gradient])
 
     @_built_once
     def frame_of(self) -> Kernel:
         """(inputs, weights, approximation, points) → the frame of b."""
-        return self._kernel((self.data, self.points), [self.own_frame])
-
-    @_built_once
-    def scores(self) -> Kernel:
-        """`gradient` for a θ (size, n) that is repeated for each subject, to get each one's own derivatives."""
-        return Kernels(self.structure, by_subject=True).gradient
+        return self._kernel((self.data, self.points), [self.integrand.frame])
 
     @_built_once
     def gradient_in_points(self) -> Kernel:
         """(inputs, weights, frame, points) → the gradient of all but the Gaussian markers' log-density."""
-        given = self.graph.given_effects(self.inputs, self.weights, Effects(self.frame, self.points))
-        gradient = _derivatives({given: pt.ones_like(given)}, [self.points])
-        return self._kernel((self.inputs, self.weights, self.frame, self.points), gradient)
+        values = log_density_given_effects(self.graph, self.factors, self.effects)
+        gradient = _gradients({values: pt.ones_like(values)}, [self.points])
+        return self._kernel((self.inputs, self.weights, self.effects), gradient)
 
     @_built_once
     def expected(self) -> Kernel:
-        """(inputs, weights, frame, points, mass) → EM's Q, each marker's residual squares, Q's derivatives.
+        """(inputs, weights, frame, points, mass) → EM's Q, all factors' statistics, Q's gradients in θ and weights.
 
         `mass` (n, Q) is the posterior weight of b = frame @ points, times the case weight. Q leaves out b's prior.
         """
-        mass, size = symbolic(2), self.structure.effects
-        given = self.graph.given_effects(self.inputs, self.weights, Effects(self.frame, self.points), whole=True)
-        total, effects, case, residuals = (mass * given).sum(), self.frame @ self.points, mass.sum(axis=1), []
-        total += sum((case * each).sum() for each in self.graph.log_prior(self.inputs))
-        weighted = effects * mass[:, None]
-        first, second = (
-            weighted.sum(axis=2),
-            (weighted @ effects.transpose(0, 2, 1)).reshape((case.shape[0], size * size)),
-        )
-        for marker, (sums, span) in enumerate(zip(self.inputs.markers, self.structure.spans)):
-            if isinstance(sums, Sums):
-                squares, cross, gram = self.graph.residual_sums(marker, sums, np.eye(size)[span])
-                residuals.append((case * squares).sum() - 2 * (cross.T * first).sum() + (gram.T * second).sum())
-                log_sigma = self.graph.parameters.extras[marker][0]
-                total -= residuals[-1] * pt.exp(-2 * log_sigma) / 2 + (case * sums.visits).sum() * log_sigma
-            else:
-                residuals.append(pt.zeros(()))
-        derivatives = _derivatives({total: pt.ones_like(total)}, [self.theta, *self.weights])
-        inputs = (self.inputs, self.weights, self.frame, self.points, mass)
-        return self._kernel(inputs, [total, pt.as_tensor(residuals or np.empty(0)), *derivatives])
+        posterior = _with_moments(self.effects, symbolic(2), self.structure.effects)
+        total = pt.zeros(())
+        statistics: list[Tensor] = []
+        for factor, data, weights in self.factors:
+            expected = factor.expected(self.graph, data, weights, posterior)
+            total += expected.log_density
+            statistics += expected.statistics
+        for log_chance in log_class_chance(self.graph, self.inputs):
+            total += (posterior.total * log_chance).sum()
+        gradients = _gradients({total: pt.ones_like(total)}, [self.theta, *self.weights])
+        outputs = [total, pt.as_tensor(statistics or np.empty(0)), *gradients]
+        return self._kernel((self.inputs, self.weights, self.effects, posterior.mass), outputs)
 
     @_built_once
     def cumulative_hazards(self) -> list[Kernel]:
         """Per cause: (rows, weights, frame, points) → H, (n, Q)."""
-        effects = Effects(self.frame, self.points)
-        return [
-            self._kernel(
-                (risk.at_risk, own, *effects), [self.graph.cumulative_hazard(cause, risk.at_risk, own, effects)]
-            )
-            for cause, (risk, own) in enumerate(zip(self.inputs.causes, self.weights))
-        ]
+        kernels = []
+        for cause in range(len(self.structure.causes)):
+            rows = symbolic_rows(self.structure, cause)
+            weights = symbolic(2)
+            total = self.graph.cumulative_hazard(cause, rows, weights, self.effects)
+            kernels.append(self._kernel((rows, weights, self.effects), [total]))
+        return kernels
 
     @_built_once
     def unseen(self) -> dict[int, Kernel]:
         """By cause: (inputs, weights, frame, points) → the chance that its illness began unseen, and its H then."""
-        effects = Effects(self.frame, self.points)
-        return {
-            cause: self._kernel((self.inputs, self.weights, *effects), [own.ill, spent])
-            for group, own in zip(self.structure.illnesses, self.graph.onsets(self.inputs, self.weights, effects))
-            for cause, spent in zip(group, own.spent)
-        }
+        kernels = {}
+        for factor, data, weights in self.factors:
+            for cause, hazard in factor.unseen_hazards(self.graph, data, weights, self.effects).items():
+                kernels[cause] = self._kernel((self.inputs, self.weights, self.effects), hazard)
+        return kernels
 
     def _kernel(self, inputs: tuple[Any, ...], outputs: Sequence[Tensor]) -> Kernel:
-        flat = list(leaves((self.theta, self.graph.bases, inputs)))
-        function = interpret(flat, outputs, self.structure.has_own_code)
+        flat_inputs = list(leaves((self.theta, self.graph.bases, inputs)))
+        function = interpret(flat_inputs, outputs, stabilize=self.structure.has_own_code)
         return lambda *arguments: function(*leaves(arguments))
 
 
@@ -231,73 +215,14 @@ def kernels_for(structure: Structure) -> Kernels:
         return Kernels(structure)
 
 
-def _derivatives(known: dict[Tensor, Tensor], variables: list[Tensor]) -> list[Tensor]:
-    return list(pt.grad(None, variables, known_grads=known, disconnected_inputs="ignore"))
+def _gradients(weighted: dict[Tensor, Tensor], variables: Sequence[Tensor]) -> list[Tensor]:
+    """The gradients of Σ tensor·weight, for some tensors with their weights, which are held constant."""
+    return list(pt.grad(None, list(variables), known_grads=weighted, disconnected_inputs="ignore"))
 
 
-def symbolic(dimensions: int) -> Any:
-    """A tensor of floats with so many axes."""
-    return pt.tensor(dtype="float64", shape=(None,) * dimensions)
-
-
-def symbolic_path(structure: Structure, term: RandomTerm) -> Path:
-    """Tensors for a term's path."""
-    path = Path(symbolic(3), symbolic(3))
-    if not isinstance(term, MarkerTerm) or term.function in OWN_PATHS:
-        return path
-    shape, groups = structure.markers[term.marker].shape, _symbolic_groups(structure.markers[term.marker])
-    if shape.is_plain:
-        return path._replace(groups=groups)
-    if term.function in WINDOWED:
-        return path._replace(reads=(symbolic_path(structure, MarkerTerm("value", term.marker)),))
-    columns = tuple(symbolic(3) for _ in range(shape.columns))
-    return path._replace(
-        columns=columns, reads=tuple(symbolic_path(structure, each) for each in shape.paths), groups=groups
-    )
-
-
-def symbolic_rows(structure: Structure, cause: int) -> Rows:
-    """Tensors for a cause's rows."""
-    own = structure.causes[cause]
-    paths = tuple(symbolic_path(structure, term) for term in own.shape.paths)
-    columns = tuple(symbolic(3) for _ in range(own.shape.columns + len(own.shape.held)))
-    return Rows(
-        symbolic(2),
-        symbolic(3),
-        symbolic(3),
-        paths,
-        tuple(symbolic(2) for _ in range(own.offsets)),
-        columns,
-        _symbolic_groups(own),
-    )
-
-
-def _symbolic_groups(own: Hazard | MarkerModel) -> tuple[GroupRows, ...]:
-    return (GroupRows(symbolic(3), symbolic(3)),) if own.group_effects else ()
-
-
-def _symbolic_inputs(structure: Structure) -> Inputs:
-    markers = tuple(
-        Sums(symbolic(1), symbolic(2), symbolic(2), symbolic(2))
-        if marker.has_sums
-        else Visits(
-            symbolic(2),
-            symbolic(2),
-            symbolic_path(structure, MarkerTerm("value", index)),
-            symbolic(2),
-            tuple(symbolic(2) for _ in marker.given),
-        )
-        for index, marker in enumerate(structure.markers)
-    )
-    rows = partial(symbolic_rows, structure)
-    causes = tuple(Risk(symbolic(2), rows(cause), rows(cause)) for cause in range(len(structure.causes)))
-    windows = (tuple(WindowRows(rows(own), symbolic(3), rows(own)) for own in group) for group in structure.illnesses)
-    onsets = tuple(Onset(symbolic(2), symbolic(1), own) for own in windows)
-    membership = (symbolic_membership(),) if structure.classes > 1 else ()
-    entry = (symbolic(2),) if structure.entry.size else ()
-    return Inputs(markers, causes, onsets, membership, entry)
-
-
-def symbolic_membership() -> Membership:
-    """Tensors for the units' latent classes."""
-    return Membership(symbolic(2), symbolic(2), symbolic(1), symbolic(1), symbolic(1))
+def _with_moments(effects: Effects, mass: Tensor, size: int) -> PosteriorPoints:
+    values = effects.frame @ effects.points
+    weighted = values * mass[:, None]
+    total = mass.sum(axis=1)
+    second_moment = (weighted @ values.transpose(0, 2, 1)).reshape((total.shape[0], size * size))
+    return PosteriorPoints(effects, mass, total, weighted.sum(axis=2), second_moment)

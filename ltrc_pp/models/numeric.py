@@ -11,10 +11,11 @@ from ltrc_pp.design.inputs import Membership, Path, Rows
 from ltrc_pp.formulas.nodes import MarkerTerm, Node
 from ltrc_pp.graph.evaluator import Function, interpret
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.kernels import building, symbolic, symbolic_membership, symbolic_path, symbolic_rows
-from ltrc_pp.models.likelihood import Graph
+from ltrc_pp.models.expressions import Graph
+from ltrc_pp.models.kernels import building
 from ltrc_pp.models.mixture import log_chances
 from ltrc_pp.models.structure import Structure
+from ltrc_pp.models.symbolic import symbolic, symbolic_membership, symbolic_path, symbolic_rows
 from ltrc_pp.models.terms import TermInputs, Terms
 from ltrc_pp.models.trajectory import Effects
 
@@ -32,14 +33,16 @@ def marker_nodes_at(
     structure: Structure, marker: int, nodes: Nodes, theta: Array, path: Path, effects: Array
 ) -> list[Array]:
     """Some nodes of a trajectory's formula, on a path (n, 1, ·) and at b (n, q): (n,) each."""
-    return [each[:, 0, 0] for each in _of_marker(structure, marker, nodes)(theta, *leaves(path), *as_points(effects))]
+    by_node = _of_marker(structure, marker, nodes)(theta, *leaves(path), *as_points(effects))
+    return [values[:, 0, 0] for values in by_node]
 
 
 def hazard_nodes_at(
     structure: Structure, cause: int, nodes: Nodes, theta: Array, rows: Rows, effects: Array
 ) -> list[Array]:
     """The same for a hazard's formula, on rows (n, 1, ·)."""
-    return [each[:, 0, 0] for each in _of_hazard(structure, cause, nodes)(theta, *leaves(rows), *as_points(effects))]
+    by_node = _of_hazard(structure, cause, nodes)(theta, *leaves(rows), *as_points(effects))
+    return [values[:, 0, 0] for values in by_node]
 
 
 def predictor_at(structure: Structure, cause: int, theta: Array, rows: Rows, frame: Array, points: Array) -> Array:
@@ -76,10 +79,16 @@ def as_points(effects: Array) -> tuple[Array, Array]:
     return frame, np.concatenate([np.ones((count, 1, effects.shape[2])), effects], axis=1)
 
 
+def _symbolic_effects() -> Effects:
+    return Effects(frame=symbolic(3), points=symbolic(3))
+
+
 @lru_cache(maxsize=256)
 def _trajectory(structure: Structure, term: MarkerTerm) -> Function:
     with building():
-        theta, path, effects = symbolic(1), symbolic_path(structure, term), Effects(symbolic(3), symbolic(3))
+        theta = symbolic(1)
+        path = symbolic_path(structure, term)
+        effects = _symbolic_effects()
         value = Terms(structure, structure.unpack(theta), effects).along(term, path).at(effects)
         return interpret([theta, *leaves(path), *effects], [value], structure.has_own_code)
 
@@ -88,43 +97,49 @@ def _trajectory(structure: Structure, term: MarkerTerm) -> Function:
 def _of_marker(structure: Structure, marker: int, nodes: Nodes) -> Function:
     with building():
         path = symbolic_path(structure, MarkerTerm("value", marker))
-        sources = TermInputs(structure.markers[marker].shape, path.reads, path.columns, pt.zeros(path.fixed.shape[:2]))
-        return _of_nodes(structure, nodes, path, sources)
+        inputs = TermInputs(structure.markers[marker].shape, path.reads, path.columns, pt.zeros(path.fixed.shape[:2]))
+        return _of_nodes(structure, nodes, path, inputs)
 
 
 @lru_cache(maxsize=256)
 def _of_hazard(structure: Structure, cause: int, nodes: Nodes) -> Function:
     with building():
-        rows, graph = symbolic_rows(structure, cause), Graph(structure, structure.unpack(symbolic(1)), ())
-        return _of_nodes(structure, nodes, rows, graph.sources(cause, rows))
+        rows = symbolic_rows(structure, cause)
+        graph = Graph(structure, structure.unpack(symbolic(1)), bases=())
+        return _of_nodes(structure, nodes, rows, graph.term_inputs(cause, rows))
 
 
-def _of_nodes(structure: Structure, nodes: Nodes, data: Path | Rows, sources: TermInputs) -> Function:
-    theta, effects = symbolic(1), Effects(symbolic(3), symbolic(3))
+def _of_nodes(structure: Structure, nodes: Nodes, data: Path | Rows, inputs: TermInputs) -> Function:
+    theta = symbolic(1)
+    effects = _symbolic_effects()
     terms = Terms(structure, structure.unpack(theta), effects)
-    values = [terms.value(sources, node) + sources.zeros[:, :, None] for node in nodes]
+    values = [terms.value(inputs, node) + inputs.zeros[:, :, None] for node in nodes]
     return interpret([theta, *leaves(data), *effects], values, structure.has_own_code)
 
 
 @lru_cache(maxsize=256)
 def _on_rows(structure: Structure, cause: int, expression: Callable[..., Tensor]) -> Function:
     with building():
-        theta, rows, effects = symbolic(1), symbolic_rows(structure, cause), Effects(symbolic(3), symbolic(3))
-        value = expression(Graph(structure, structure.unpack(theta), ()), cause, rows, effects)
+        theta = symbolic(1)
+        rows = symbolic_rows(structure, cause)
+        effects = _symbolic_effects()
+        value = expression(Graph(structure, structure.unpack(theta), bases=()), cause, rows, effects)
         return interpret([theta, *leaves(rows), *effects], [value], structure.has_own_code)
 
 
 @lru_cache(maxsize=64)
 def _log_chances(structure: Structure) -> Function:
     with building():
-        theta, membership = symbolic(1), symbolic_membership()
+        theta = symbolic(1)
+        membership = symbolic_membership()
         value = log_chances(membership, structure.unpack(theta).membership, structure.classes)
-        return interpret([theta, *membership], [value], False)
+        return interpret([theta, *membership], [value], stabilize=False)
 
 
 @lru_cache(maxsize=64)
 def _log_ratio(structure: Structure) -> Function:
     with building():
-        theta, u = symbolic(1), symbolic(3)
+        theta = symbolic(1)
+        u = symbolic(3)
         value = structure.distribution.log_ratio(u, structure.unpack(theta).shapes)
         return interpret([theta, u], [value], structure.has_own_code)

@@ -12,6 +12,8 @@ from ltrc_pp.design.measurements import root_mean_square
 from ltrc_pp.models.parameters.base import FirstLook
 from ltrc_pp.models.structure import Structure
 
+_LEAST_ENTRY = 1e-5  # of a change that would matter: how far an SD is kept from zero, where it has no derivative
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -32,7 +34,8 @@ class Scaling:
     def axes(self) -> Array:
         """(q, q): `mixing`, perhaps turned."""
         rows, columns = np.nonzero(np.tril(self.structure.correlated))
-        moves = self.structure.unpack(self.matrix[:, len(self.sizes) + np.flatnonzero(rows == columns)]).factor
+        pivots = len(self.sizes) + np.flatnonzero(rows == columns)
+        moves = self.structure.unpack(self.matrix[:, pivots]).factor
         return np.einsum("ijj->ij", moves)
 
     def theta(self, x: Array) -> Array:
@@ -41,11 +44,11 @@ class Scaling:
 
     def gradients(self, x: Array) -> Array:
         """The derivatives in the scaled parameters of each coefficient, family parameter and free entry of Σ."""
-        parts, moves = self.structure.unpack(self.theta(x)), self.structure.unpack(self.matrix).factor
-        half = np.einsum("ikp,jk->ijp", moves, parts.factor)
-        gradients = np.vstack(
-            [self.matrix[: len(self.sizes)], (half + half.transpose(1, 0, 2))[np.tril(self.structure.correlated)]]
-        )
+        factor = self.structure.unpack(self.theta(x)).factor
+        moves_of_factor = self.structure.unpack(self.matrix).factor
+        half = np.einsum("ikp,jk->ijp", moves_of_factor, factor)
+        of_covariance = (half + half.transpose(1, 0, 2))[np.tril(self.structure.correlated)]
+        gradients = np.vstack([self.matrix[: len(self.sizes)], of_covariance])
         return gradients[gradients.any(axis=1)]
 
     def whitened_cov(self, theta: Array) -> Array:
@@ -55,21 +58,26 @@ class Scaling:
 
     def scaled(self, theta: Array, floor: float = 1e-14) -> Array:
         """The x with the same coefficients and Σ. Pivots stay above `floor`, since a zero one would never move."""
-        count, free = len(self.sizes), np.tril(self.structure.correlated)
+        count = len(self.sizes)
+        before_factor = np.linalg.solve(self.matrix[:count, :count], (theta - self.origin)[:count])
         root = np.linalg.solve(self.axes, self.structure.unpack(theta).factor)
         spectrum, vectors = np.linalg.eigh(root @ root.T)
-        root = root_mean_square(vectors.T * np.sqrt(np.maximum(spectrum, floor) * len(spectrum))[:, None]).T
-        return np.append(np.linalg.solve(self.matrix[:count, :count], (theta - self.origin)[:count]), root[free])
+        lengths = np.sqrt(np.maximum(spectrum, floor) * len(spectrum))
+        triangle = root_mean_square(vectors.T * lengths[:, None]).T
+        return np.append(before_factor, triangle[np.tril(self.structure.correlated)])
 
     def signs(self, x: Array) -> Array:
         """For each entry of the triangle, the sign of its column's pivot."""
         rows, columns = np.nonzero(np.tril(self.structure.correlated))
-        return np.where(x[len(self.sizes) : self.size][rows == columns] < 0, -1.0, 1.0)[columns]
+        pivots = x[len(self.sizes) : self.size][rows == columns]
+        return np.where(pivots < 0, -1.0, 1.0)[columns]
 
     def off_zero(self, x: Array) -> Array:
         """x with no entry of the groups' or the classes' factors quite at zero, where an SD has no derivative."""
-        place, x = slice(self.structure.places.group_factor.start, len(self.sizes)), x.copy()
-        entries, least = self.theta(x)[place], 1e-5 * self.sizes[place]
+        place = slice(self.structure.places.group_factor.start, len(self.sizes))
+        entries = self.theta(x)[place]
+        least = _LEAST_ENTRY * self.sizes[place]
+        x = x.copy()
         x[place] += np.where(np.abs(entries) < least, least - entries, 0.0) / self.sizes[place]
         return x
 
@@ -79,11 +87,13 @@ class Scaling:
         A singular Σ then has its zero pivots last. Anywhere else they would let L turn without changing Σ, and so
         leave the likelihood with curved, flat valleys.
         """
-        cov, groups, turn = self.whitened_cov(theta), np.array(self.structure.groups), np.zeros_like(self.mixing)
+        covariance = self.whitened_cov(theta)
+        groups = np.array(self.structure.groups)
+        turn = np.zeros_like(self.mixing)
         for group in np.unique(groups):
-            own = np.ix_(groups == group, groups == group)
-            vectors = np.linalg.eigh(cov[own])[1][:, ::-1]
-            turn[own] = vectors * np.where(vectors.sum(axis=0) < 0, -1, 1)
+            block = np.ix_(groups == group, groups == group)
+            vectors = np.linalg.eigh(covariance[block])[1][:, ::-1]
+            turn[block] = vectors * np.where(vectors.sum(axis=0) < 0, -1, 1)
         matrix = self.matrix.copy()
         matrix[self.structure.places.factor, len(self.sizes) :] = _factor_moves(self.structure, self.mixing @ turn)
         return replace(self, matrix=matrix)
@@ -96,7 +106,8 @@ def _factor_moves(structure: Structure, axes: Array) -> Array:
 
 def make_scaling(structure: Structure, look: FirstLook) -> Scaling:
     """Choose coordinates from the scale that each block of θ has in these data."""
-    table, mixing = structure.table, _mixing(structure, look.bases, [each.spread for each in look.fits])
+    table = structure.table
+    mixing = _mixing(structure, look.bases, [fit.spread for fit in look.fits])
     roots = [block.root(look) for block in table.blocks if block.size and block.part not in ("factor", "levels")]
     root = block_diag(np.eye(0), *roots)
     matrix = block_diag(np.linalg.inv(root), _factor_moves(structure, mixing))
@@ -104,15 +115,16 @@ def make_scaling(structure: Structure, look: FirstLook) -> Scaling:
     for block, place in zip(table.blocks, table.slices):
         for entry, other, weights in block.follows(look, table.places):
             matrix[place.start + entry] += weights @ matrix[other]
-    return Scaling(structure, table.start(look), matrix, mixing, 1 / np.linalg.norm(root, axis=0))
+    return Scaling(structure, table.start(look), matrix, mixing, sizes=1 / np.linalg.norm(root, axis=0))
 
 
 def _mixing(structure: Structure, bases: Sequence[Basis], spreads: Sequence[float]) -> Array:
     """Whiten random terms only among those that may correlate, so that zeros of Σ stay zeros."""
-    mixing, groups = np.eye(structure.effects), np.array(structure.groups)
+    mixing = np.eye(structure.effects)
+    groups = np.array(structure.groups)
     for basis, spread, span in zip(bases, spreads, structure.spans):
         for group in np.unique(groups[span]):
-            own = np.flatnonzero(groups[span] == group)
-            root = root_mean_square(basis.random[:, own]) * np.sqrt(len(basis.random))
-            mixing[np.ix_(span.start + own, span.start + own)] = spread * np.linalg.inv(root)
+            terms = np.flatnonzero(groups[span] == group)
+            root = root_mean_square(basis.random[:, terms]) * np.sqrt(len(basis.random))
+            mixing[np.ix_(span.start + terms, span.start + terms)] = spread * np.linalg.inv(root)
     return mixing

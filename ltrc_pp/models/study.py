@@ -1,16 +1,18 @@
 """A model with the data to fit it to, and how those are laid out for the graph."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, map_leaves, take
+from ltrc_pp.arrays import Array, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.cells import Cells, cells_of
 from ltrc_pp.design.design import Design
-from ltrc_pp.design.inputs import Basis, Inputs, Membership, Sums, Visits, fixed_weights
+from ltrc_pp.design.inputs import Basis, Inputs, Membership, Sums, fixed_weights
 from ltrc_pp.design.layout import Batch, Layout, group_by_size, units_of
 from ltrc_pp.design.measurements import Measurements, measure
 from ltrc_pp.design.penalties import Penalty, Smoothness
@@ -18,6 +20,7 @@ from ltrc_pp.design.risk_rows import plan_risk_rows
 from ltrc_pp.design.rows import NO_EVENTS, Events, Grid, Resolution, resolutions_for
 from ltrc_pp.design.time_fixed import TimeFixed, time_fixed_columns
 from ltrc_pp.design.truncation import Truncation
+from ltrc_pp.models.factors.base import Factor, Units
 from ltrc_pp.models.log_prior import LogPrior
 from ltrc_pp.models.parameters.base import FirstFit
 from ltrc_pp.models.structure import Structure
@@ -39,6 +42,7 @@ class Study:
     group_moments: Array = field(default_factory=lambda: np.eye(0))  # as in `Cells`
     prior: LogPrior | None = None
     time_fixed: tuple[TimeFixed, ...] | None = None  # those of the study that this is a part of
+    unknown: tuple[Factor, ...] = ()  # the factors whose data these subjects lack, as new subjects do
 
     @cached_property
     def steps(self) -> Grid:
@@ -53,9 +57,15 @@ class Study:
     @property
     def at_jumps(self) -> Events:
         """The events at the `steps`, with their places among those."""
-        stepped = self.grid.is_jump(self.design)
-        subject, place = take(self.events, stepped[self.events.place])
-        return Events(subject, (np.cumsum(stepped) - 1)[place])
+        is_step = self.grid.is_jump(self.design)
+        subject, place = take(self.events, is_step[self.events.place])
+        place_among_steps = np.cumsum(is_step) - 1
+        return Events(subject, place_among_steps[place])
+
+    def at_jumps_of(self, cause: int) -> Events:
+        """Those of one cause. It has none if its baseline is smooth."""
+        events = self.at_jumps
+        return Events(*take(events, self.steps.cause[events.place] == cause))
 
     @property
     def before_entry(self) -> Spells:
@@ -77,7 +87,8 @@ class Study:
 
     def membership(self, subjects: Array, is_measured: bool = True) -> tuple[Membership, ...]:
         """Some subjects' units in the latent classes, if there are several. A chance of entry sums over all."""
-        if (classes := self.design.classes) is None or self.structure.classes == 1:
+        classes = self.design.classes
+        if classes is None or self.structure.classes == 1:
             return ()
         known = self.cohort.known_classes[subjects] if is_measured else np.full(len(subjects), -1)
         return (classes.membership(self.class_columns[subjects], known),)
@@ -85,24 +96,27 @@ class Study:
     @property
     def penalties(self) -> list[Penalty]:
         """All that is added to the log-likelihood."""
-        return [*self.structure.table.penalties(self.design), *filter(None, [self.prior])]
+        penalties: list[Penalty] = [*self.structure.table.penalties(self.design)]
+        if self.prior is not None:
+            penalties.append(self.prior)
+        return penalties
 
     @property
     def weighted_penalties(self) -> tuple[tuple[float, Penalty], ...]:
         """Each of those with its weight beside the log-likelihood."""
-        return tuple((each.weight(self.cohort.weights.mean()), each) for each in self.penalties)
+        return _with_weights(self.penalties, self.cohort.weights.mean())
 
     @property
     def smoothness(self) -> list[Smoothness]:
         """The penalties whose own weights are estimated."""
-        return [each for each in self.penalties if isinstance(each, Smoothness)]
+        return [penalty for penalty in self.penalties if isinstance(penalty, Smoothness)]
 
     @cached_property
     def cells(self) -> Cells | None:
         """The subjects by their groups, if they share any effects."""
-        return (
-            cells_of(self.design, self.cohort, self.jumps, self.group_moments) if self.design.groups.effects else None
-        )
+        if not self.design.groups.effects:
+            return None
+        return cells_of(self.design, self.cohort, self.jumps, self.group_moments)
 
     def resolutions(self, subjects: int, exact: bool = False) -> tuple[Resolution, ...]:
         """Ever finer sums over time, for so many subjects."""
@@ -112,58 +126,85 @@ class Study:
         """With the curves' areas cut into so many parts, in the hazards and in the markers that read them."""
         design = replace(self.design, area_parts=parts)
         markers = tuple(
-            data if isinstance(data, Sums) else measure(design, self.cohort.augmented, index)
-            for index, data in enumerate(self.markers)
+            data if marker.has_sums else measure(design, self.cohort.augmented, index)
+            for index, (marker, data) in enumerate(zip(self.structure.markers, self.markers))
         )
         return replace(self, design=design, markers=markers)
 
     def marker_layout(self, alone: Structure) -> Layout:
         """The measurements, for the model of the markers `alone`. Its subjects are the augmented cohort's."""
-        count, weight = len(self.cohort.augmented), self.cohort.weights.mean() / self.structure.classes
-        batches = [Batch(units, Inputs(self.measured(units), ()), ()) for units in group_by_size(self._visit_rows + 1)]
+        cohort = self.cohort.augmented
+        classes = self.structure.classes
+        batches = []
+        for subjects in group_by_size(self._visit_rows + 1):
+            units = Units(numbers=subjects, subjects=subjects, cohort=cohort, markers=self.markers)
+            batches.append(_batch(alone.factors, units, blank=()))
         return Layout(
-            tuple(batches),
-            fixed_weights(np.empty(0)),
-            np.arange(count),
-            np.ones(count),
-            NO_EVENTS,
-            np.empty(0),
-            self.bases,
-            tuple((each.weight(weight), each) for each in alone.table.penalties(self.design)),
-            group_places=np.repeat(self._group_places, self.structure.classes, axis=0),
+            batches=tuple(batches),
+            source=fixed_weights(np.empty(0)),
+            subject=np.arange(len(cohort)),
+            sign=np.ones(len(cohort)),
+            events=NO_EVENTS,
+            cause=np.empty(0),
+            bases=self.bases,
+            penalties=_with_weights(alone.table.penalties(self.design), self.cohort.weights.mean() / classes),
+            group_places=np.repeat(self._group_places, classes, axis=0),
         )
 
     def layout(self, resolution: Resolution, denominators: bool = True, whole: bool = False, alike: int = 1) -> Layout:
-        """The joint data. With `whole`, subjects form one batch, and the denominators another.
+        """The joint data. With `whole`, subjects form one batch, and the denominators of (2.4) another.
 
         It is refused if memory could not hold so many layouts `alike`.
         """
-        cohort, classes, outline = self.cohort.augmented, self.structure.classes, self.outline(resolution, denominators)
-        processes = plan_risk_rows(self.design, cohort, self.grid, self.before_entry, denominators, resolution, alike)
-        sizes, batches = processes.sizes + 1, []
-        sizes[: len(cohort)] += self._visit_rows
-        sizes = sizes.reshape(-1, classes).sum(axis=1)  # a subject's units stay together
-        kinds = [own for own in np.split(np.arange(len(sizes)), [len(self.cohort)]) if len(own)]
-        for group in kinds if whole else [own[group] for own in kinds for group in group_by_size(sizes[own])]:
-            risks, onsets, slots = processes.batch(units := units_of(group, classes))
-            is_measured = bool(units[0] < len(cohort))
-            markers = self.measured(units) if is_measured else self._unmeasured(outline.augmented[units])
-            membership = self.membership(outline.subject[group * classes], is_measured)
-            entry = (self.entry_columns[outline.subject[units]],) if self.structure.entry.size else ()
-            batches.append(Batch(units, Inputs(markers, risks, onsets, membership, entry), slots))
-        return replace(outline, batches=tuple(batches), source=processes.timing.source)
+        cohort = self.cohort.augmented
+        factors = self.structure.factors
+        outline = self.outline(resolution, denominators)
+        follow_up = plan_risk_rows(
+            self.design, cohort, self.grid, self.before_entry, denominators, resolution=resolution, alike=alike
+        )
+        batches = []
+        for numbers in self._groups_of_units(follow_up.sizes, whole):
+            is_measured = bool(numbers[0] < len(cohort))
+            blank = self.unknown if is_measured else [factor for factor in factors if not factor.bears_on_entry]
+            units = Units(numbers, outline.augmented[numbers], cohort, self.markers, follow_up)
+            batch = _batch(factors, units, blank)
+            subjects = outline.subject[numbers]
+            inputs = batch.inputs._replace(
+                membership=self.membership(subjects[:: self.structure.classes], is_measured),
+                entry=(self.entry_columns[subjects],) if self.structure.entry.size else (),
+            )
+            batches.append(replace(batch, inputs=inputs))
+        return replace(outline, batches=tuple(batches), source=follow_up.timing.source)
+
+    def _groups_of_units(self, rows_of_time: Array, whole: bool) -> Iterator[Array]:
+        """The units of each batch. A subject's classes stay together, and denominators apart from numerators."""
+        classes = self.structure.classes
+        rows = rows_of_time + 1
+        rows[: len(self.cohort.augmented)] += self._visit_rows
+        rows = rows.reshape(-1, classes).sum(axis=1)
+        numerators, denominators = np.split(np.arange(len(rows)), [len(self.cohort)])
+        for of_one_kind in (numerators, denominators):
+            if whole and len(of_one_kind):
+                yield units_of(of_one_kind, classes)
+                continue
+            for group in group_by_size(rows[of_one_kind]):
+                yield units_of(of_one_kind[group], classes)
 
     def outline(self, resolution: Resolution, denominators: bool = True) -> Layout:
         """A layout without its rows."""
-        count, classes = len(self.cohort.augmented), self.structure.classes
-        subject = np.append(np.arange(count), self.before_entry.subject if denominators else []).astype(int) // classes
-        sign = np.where(np.arange(len(subject)) < count, 1.0, -1.0)
-        plain = Layout((), fixed_weights(np.empty(0)), subject, sign, self.at_jumps, self.jumps.cause, self.bases)
-        time_fixed = self._time_fixed if self.time_fixed is None else self.time_fixed
-        return replace(
-            plain,
+        classes = self.structure.classes
+        numerators = np.arange(len(self.cohort.augmented))
+        late = self.before_entry.subject if denominators else np.empty(0, int)
+        return Layout(
+            batches=(),
+            source=fixed_weights(np.empty(0)),
+            subject=np.append(numerators, late).astype(int) // classes,
+            sign=np.append(np.ones(len(numerators)), -np.ones(len(late))),
+            events=self.at_jumps,
+            cause=self.jumps.cause,
+            bases=self.bases,
             penalties=self.weighted_penalties,
-            time_fixed=time_fixed,
+            time_fixed=self._time_fixed if self.time_fixed is None else self.time_fixed,
             resolution=resolution,
             group_places=self._group_places,
             classes=classes,
@@ -177,25 +218,24 @@ class Study:
         return replace(
             self,
             cohort=self.cohort.select(chosen, visits=bool(self.cohort.carried)),
-            markers=tuple(take(data, units) if isinstance(data, Sums) else data.of(units) for data in self.markers),
+            markers=tuple(data.of(units) for data in self.markers),
             events=events._replace(subject=np.searchsorted(chosen, events.subject)),
             prior=None,
             time_fixed=tuple(group._replace(values=group.values[chosen]) for group in self._time_fixed),
         )
 
-    def once(self, visits: Measurements) -> Measurements:
-        """One of the `markers`, with each subject in the first class alone."""
+    def visits_of(self, marker: int) -> Measurements:
+        """The visits of a marker that is not held as sums, with each subject in the first class alone."""
+        visits = cast(Measurements, self.markers[marker])
         return visits.of(np.arange(len(self.cohort)) * self.structure.classes)
-
-    def measured(self, subjects: Array) -> tuple[Sums | Visits, ...]:
-        """The measurements of some subjects of the augmented cohort."""
-        return tuple(take(data, subjects) if isinstance(data, Sums) else data.padded(subjects) for data in self.markers)
 
     @cached_property
     def _time_fixed(self) -> tuple[TimeFixed, ...]:
-        places, groups = self.structure.places, []
+        places = self.structure.places
+        groups = []
         for index, (cause, place) in enumerate(zip(self.design.causes, places.hazards)):
             columns, values = time_fixed_columns(self.design, self.cohort, cause.covariates)
+            # The first column is the intercept, whose place a hazard's level takes.
             groups.append(TimeFixed(places.levels.start + index, place.start + columns[1:] - 1, values[:, 1:]))
         for marker, place in zip(self.design.markers, places.coefs):
             columns, values = time_fixed_columns(self.design, self.cohort, marker.fixed)
@@ -208,13 +248,25 @@ class Study:
 
     @property
     def _visit_rows(self) -> Array:
-        counts = [data.counts for data in self.markers if isinstance(data, Measurements)]
-        return np.sum([np.zeros(len(self.cohort.augmented), int), *counts], axis=0)
+        rows = np.zeros(len(self.cohort.augmented), int)
+        for data in self.markers:
+            rows += data.rows
+        return rows
 
-    def _unmeasured(self, subjects: Array) -> tuple[Sums | Visits, ...]:
-        def blank(data: Sums | Visits) -> Sums | Visits:
-            if isinstance(data, Sums):
-                return map_leaves(np.zeros_like, data)
-            return map_leaves(lambda array: array[:, :1].copy(), data._replace(present=np.zeros_like(data.present)))
 
-        return tuple(map(blank, self.measured(subjects)))
+def _with_weights(penalties: Sequence[Penalty], mean_case_weight: float) -> tuple[tuple[float, Penalty], ...]:
+    return tuple((penalty.weight(mean_case_weight), penalty) for penalty in penalties)
+
+
+def _batch(factors: Sequence[Factor], units: Units, blank: Sequence[Factor]) -> Batch:
+    """Some units with each factor's arrays. Those of the `blank` factors say that nothing was measured."""
+    by_factor = []
+    slots: tuple[Array, ...] = ()
+    rows = 1
+    for factor in factors:
+        arrays = factor.arrays(units)
+        data = factor.blank(arrays.data) if factor in blank else arrays.data
+        by_factor.append(data)
+        slots += arrays.slots
+        rows += factor.rows(data) + sum(weighted.shape[1] for weighted in arrays.slots)
+    return Batch(units.numbers, Inputs(tuple(by_factor)), slots, rows)

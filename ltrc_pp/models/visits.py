@@ -23,27 +23,26 @@ class Readings(NamedTuple):
     parts: Mapping[int, Measurements]
 
     @property
-    def own(self) -> Measurements:
-        """Those under its own formula."""
+    def visits(self) -> Measurements:
+        """Those under the marker's formula."""
         return self.parts[self.marker]
 
     def select(self, rows: Array) -> "Readings":
         """Some of the visits."""
-        return Readings(self.marker, {index: own.select(rows) for index, own in self.parts.items()})
+        return Readings(self.marker, {index: visits.select(rows) for index, visits in self.parts.items()})
 
     def trajectory(self, structure: Structure, index: int, theta: Array, effects: Array) -> Array:
         """One of the trajectories at each visit, with its offset, for b (visits, q) or (visits, q, Q)."""
         visits = self.parts[index]
-        values = trajectory_at(
-            structure, MarkerTerm("value", index), theta, take(visits.path, np.s_[:, None]), *as_points(effects)
-        )[:, 0]
+        path = take(visits.path, np.s_[:, None])
+        values = trajectory_at(structure, MarkerTerm("value", index), theta, path, *as_points(effects))[:, 0]
         values = values + visits.offset[:, None]
         return values[:, 0] if effects.ndim == 2 else values
 
     def at(self, structure: Structure, theta: Array, effects: Array) -> tuple[Array, Arguments]:
         """Each visit's m and its family's arguments."""
         trajectory = partial(self.trajectory, structure, theta=theta, effects=effects)
-        given = [each if effects.ndim == 2 else each[:, None] for each in self.own.given]
+        given = [column if effects.ndim == 2 else column[:, None] for column in self.visits.given]
         extras = structure.unpack(theta).extras[self.marker]
         return trajectory(self.marker), structure.markers[self.marker].arguments(extras, given, trajectory)
 

@@ -1,8 +1,7 @@
 """Cohorts drawn from a fit: the same subjects, entries and covariates, with new random effects, events and visits."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import cache
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +34,8 @@ from ltrc_pp.prediction.schedules import Schedule, draw_schedule, until_ending
 from ltrc_pp.prediction.walks import DrawnEvents, Walker
 from ltrc_pp.progress import counting, progress_bar
 
+_UNCHANGED = -2  # stands for the state after a row that ends in no move
+
 
 class Replicate(NamedTuple):
     """One drawn cohort."""
@@ -43,6 +44,7 @@ class Replicate(NamedTuple):
     visits: Schedule
     responses: Mapping[int, Array]  # (visits,) per measured marker, NaN where it is not measured
     classes: Array  # (n,) the latent class that was drawn for each subject
+    columns: Mapping[str, Array]  # (n,) each: what any further factors measure
 
 
 def replicate(
@@ -52,45 +54,127 @@ def replicate(
 
     If only a part of them will be read, `needed` holds what it depends on besides the moves between states.
     """
-    fitted = results.fitted
-    cohort = results.cohort.written_out
-    rng = np.random.default_rng(seed)
     require_count("replicates", count, 1)
-    xs = [fitted.x] if posterior is None else posterior_of(results, posterior).draws(count, seed).spread
-    walker, diagram = None, fitted.design.formulas.diagram
-    require_drawable(fitted, _covariates_behind(fitted.design.formulas, needed))
-    onsets = Onsets(fitted, cohort)
-    examinations = [Examinations(cohort, place) for place in range(len(diagram.illnesses))]
-    chances = cache(lambda place: chances_at_entry(fitted, results.maximum, xs[place])[results.cohort.rows_of_people])
-    # Markers may only have been measured in some states, as before a diagnosis.
-    watched = np.unique(_known_states(diagram, cohort, cohort.visit_subject, cohort.visit_time))
+    xs = [results.fitted.x] if posterior is None else posterior_of(results, posterior).draws(count, seed).spread
+    require_drawable(results.fitted, _covariates_behind(results.fitted.design.formulas, needed))
+    replicator = _Replicator(results, xs, np.random.default_rng(seed))
     with progress_bar("Simulating", count, results.progressbar) as advance:
         for index in counting(range(count), advance):
-            x = xs[index % len(xs)]
             with one_blas_thread(), np.errstate(all="ignore"):
-                classes = draw_classes(chances(index % len(xs)), rng)
-                if walker is None or (classes != walker.classes).any():
-                    walker = Walker(fitted, onsets.before_any(), classes, results.maximum.resolution)
-                    measured = _readings(fitted, walker.cohort)
-                events = walker.events(x, effects := walker.effects(x, rng), rng)
-                stop, visits = draw_schedule(cohort, rng)
-                drawn = _followed(diagram, cohort, take(events, events.time <= stop[events.subject]), stop)
-                drawn = _examined(diagram, drawn, examinations, events, visits, rng)
-                visits = until_ending(
-                    cohort, visits, stop, np.where(drawn.ending >= 0, drawn.exit, np.inf), drawn.ending
-                )
-                visits = take(visits, np.isin(_known_states(diagram, drawn, visits.subject, visits.time), watched))
-                subjects = walker.cohort
-                if onsets.causes:
-                    subjects = onsets.as_drawn(subjects, drawn)
-                    drawn = onsets.as_drawn(drawn, drawn)
-                    measured = _readings(fitted, subjects)
-                responses = {own.marker: _measure(fitted, subjects, own, visits, x, effects, rng) for own in measured}
-            if name := cohort.class_column:  # whose class was known in the data has the drawn one known
-                drawn = with_known_classes(
-                    drawn, name, np.where(cohort.known_classes < 0, -1, classes), fitted.class_levels
-                )
-            yield Replicate(drawn, visits, responses, classes)
+                drawn = replicator.draw(index % len(xs))
+            yield drawn
+
+
+class _Replicator:
+    """Draws cohorts at some values of x, and keeps what they have in common."""
+
+    def __init__(self, results: Results, xs: Sequence[Array], rng: np.random.Generator) -> None:
+        self.results = results
+        self.fitted = results.fitted
+        self.cohort = results.cohort.written_out
+        self.diagram = results.fitted.design.formulas.diagram
+        self.xs = xs
+        self.rng = rng
+        self.onsets = Onsets(self.fitted, self.cohort)
+        self.examinations = [Examinations(self.cohort, place) for place in range(len(self.diagram.illnesses))]
+        # Markers may only have been measured in some states, as before a diagnosis.
+        states_at_visits = _known_states(self.diagram, self.cohort, self.cohort.visit_subject, self.cohort.visit_time)
+        self.watched_states = np.unique(states_at_visits)
+        self._class_chances: dict[int, Array] = {}
+        self._walker: Walker | None = None
+        self._readings: dict[int, Readings] = {}
+
+    def draw(self, place: int) -> Replicate:
+        """One cohort at one of the xs: its classes, then b and the events, then the visits, then each factor."""
+        x = self.xs[place]
+        classes = draw_classes(self._chances_of_classes(place), self.rng)
+        walker = self._walker_for(classes)
+        effects = walker.effects(x, self.rng)
+        drawn, visits = self._follow_up(walker.events(x, effects, self.rng))
+
+        subjects = walker.cohort
+        readings = self._readings
+        if self.onsets.causes:
+            subjects = self.onsets.as_drawn(subjects, drawn)
+            drawn = self.onsets.as_drawn(drawn, drawn)
+            readings = _readings(self.fitted, subjects)
+        measuring = _Measuring(self.fitted, subjects, readings, visits, x, effects=effects, rng=self.rng)
+        for factor in self.fitted.structure.factors:
+            factor.draw(measuring)
+
+        if self.cohort.class_column:  # whose class was known in the data has the drawn one known
+            known = np.where(self.cohort.known_classes < 0, -1, classes)
+            drawn = with_known_classes(drawn, self.cohort.class_column, known, self.fitted.class_levels)
+        return Replicate(drawn, visits, measuring.responses, classes, measuring.columns)
+
+    def _chances_of_classes(self, place: int) -> Array:
+        if place not in self._class_chances:
+            chances = chances_at_entry(self.fitted, self.results.maximum, self.xs[place])
+            self._class_chances[place] = chances[self.results.cohort.rows_of_people]
+        return self._class_chances[place]
+
+    def _walker_for(self, classes: Array) -> Walker:
+        """A walker is costly to make, and serves for as long as the classes stay the same."""
+        if self._walker is None or (classes != self._walker.classes).any():
+            self._walker = Walker(self.fitted, self.onsets.before_any(), classes, self.results.maximum.resolution)
+            self._readings = _readings(self.fitted, self._walker.cohort)
+        return self._walker
+
+    def _follow_up(self, events: DrawnEvents) -> tuple[Cohort, Schedule]:
+        """What would have been recorded of some events, and the visits that would have taken place."""
+        stop, visits = draw_schedule(self.cohort, self.rng)
+        in_time = take(events, events.time <= stop[events.subject])
+        drawn = _followed(self.diagram, self.cohort, in_time, stop)
+        drawn = _examined(self.diagram, drawn, self.examinations, events, visits, self.rng)
+        time_of_ending = np.where(drawn.ending >= 0, drawn.exit, np.inf)
+        visits = until_ending(self.cohort, visits, stop, time_of_ending, drawn.ending)
+        states = _known_states(self.diagram, drawn, visits.subject, visits.time)
+        return drawn, take(visits, np.isin(states, self.watched_states))
+
+
+@dataclass
+class _Measuring:
+    """The `Simulator` through which the factors draw what they measure of one cohort."""
+
+    fitted: FittedModel
+    cohort: Cohort
+    real_readings: Mapping[int, Readings]
+    visits: Schedule
+    x: Array
+    effects: Array
+    rng: np.random.Generator
+    responses: dict[int, Array] = field(default_factory=dict)
+    columns: dict[str, Array] = field(default_factory=dict)
+
+    def values_of(self, name: str) -> Mapping[str, Any]:
+        structure = self.fitted.structure
+        return structure.values_of(name, structure.unpack(self.fitted.theta_at(self.x)))
+
+    def column(self, name: str, values: Array) -> None:
+        self.columns[name] = values
+
+    def measurements(self, marker: int) -> None:
+        """Nobody is lent measurements of a marker that they never had."""
+        visits = self.visits
+        real = self.real_readings[marker]
+        was_measured = ~np.isnan(self.cohort.responses[marker])
+        is_taken = was_measured[visits.source] & (real.visits.counts[visits.subject] > 0)
+        is_kept = is_taken & ~visits.lent
+        is_lent = is_taken & visits.lent
+
+        response = np.full(len(is_taken), np.nan)
+        place_among_real = np.cumsum(was_measured) - 1
+        response[is_kept] = self._drawn_at(real)[place_among_real[visits.source[is_kept]]]
+        if is_lent.any():
+            design = self.fitted.design
+            planned = planned_readings(design, self.cohort, marker, visits.subject[is_lent], visits.time[is_lent])
+            response[is_lent] = self._drawn_at(planned)
+        self.responses[marker] = response
+
+    def _drawn_at(self, readings: Readings) -> Array:
+        structure = self.fitted.structure
+        m, arguments = readings.at(structure, self.fitted.theta_at(self.x), self.effects[readings.visits.subject])
+        return structure.markers[readings.marker].draw(self.rng, m, arguments)
 
 
 def _covariates_behind(formulas: Formulas, needed: Sequence[Expression] | None) -> list[str]:
@@ -100,8 +184,8 @@ def _covariates_behind(formulas: Formulas, needed: Sequence[Expression] | None) 
     return formulas.covariates([*needed, *formulas.factors_of(moves), *formulas.class_factors])
 
 
-def _readings(fitted: FittedModel, cohort: Cohort) -> list[Readings]:
-    return [real_readings(fitted.design, cohort, marker) for marker in fitted.design.formulas.measured]
+def _readings(fitted: FittedModel, cohort: Cohort) -> dict[int, Readings]:
+    return {marker: real_readings(fitted.design, cohort, marker) for marker in fitted.design.formulas.measured}
 
 
 def covariates_at(cohort: Cohort, visits: Schedule) -> pd.DataFrame:
@@ -125,24 +209,30 @@ def with_drawn_visits(formulas: Formulas, real: Cohort, drawn: Replicate) -> Coh
 
 def _followed(diagram: StateDiagram, cohort: Cohort, events: DrawnEvents, stop: Array) -> Cohort:
     """The cohort with rows that end in these events, but for illnesses, and last until a final one or the `stop`."""
-    events, exit = take(events, ~np.isin(events.cause, diagram.illnesses)), stop.copy()
+    events = take(events, ~np.isin(events.cause, diagram.illnesses))
     final = take(events, np.isin(events.state, diagram.absorbing))
+    exit = stop.copy()
     exit[final.subject] = final.time
+
     source = np.flatnonzero(cohort.spells.is_first | (cohort.spells.start < exit[cohort.spells.subject]))
-    real, keys = cohort.spells.select(source), pairs(events.subject, events.time)
-    spells, parent = split(replace(real, stop=np.where(real.is_last, exit[real.subject], real.stop)), keys)
-    row = np.searchsorted(pairs(spells.subject, spells.stop), keys)
+    real = cohort.spells.select(source)
+    until_exit = replace(real, stop=np.where(real.is_last, exit[real.subject], real.stop))
+    keys = pairs(events.subject, events.time)
+    spells, parent = split(until_exit, keys)
+    row_of_event = np.searchsorted(pairs(spells.subject, spells.stop), keys)
     history = single_events(np.zeros((len(spells), len(diagram.causes)), bool), len(diagram.illnesses))
-    history.events[row, events.cause] = True
-    entering = cohort.history.state[cohort.spells.is_first]
-    reached = np.where(spells.is_first, entering[spells.subject], -2)
+    history.events[row_of_event, events.cause] = True
+
+    entry_state = cohort.history.state[cohort.spells.is_first][spells.subject]
+    reached = np.where(spells.is_first, entry_state, _UNCHANGED)
     for cause, (_, target) in diagram.transitions.items():
-        reached[row[events.cause == cause]] = diagram.recorded.index(target)
-    reached = reached[np.maximum.accumulate(np.where(reached > -2, np.arange(len(spells)), 0))]
-    state = np.where(spells.is_first, entering[spells.subject], np.roll(reached, 1))
-    rows = merge_spells(
-        spells, history._replace(state=state, reached=reached), cohort.spell_columns.iloc[source[parent]]
-    )
+        reached[row_of_event[events.cause == cause]] = diagram.recorded.index(target)
+    row_of_last_move = np.maximum.accumulate(np.where(reached != _UNCHANGED, np.arange(len(spells)), 0))
+    reached = reached[row_of_last_move]
+    state = np.where(spells.is_first, entry_state, np.roll(reached, 1))
+
+    history = history._replace(state=state, reached=reached)
+    rows = merge_spells(spells, history, cohort.spell_columns.iloc[source[parent]])
     return Cohort(
         cohort.ids,
         cohort.weights,
@@ -165,12 +255,14 @@ def _examined(
     """The drawn cohort with each illness known only as far as examinations tell."""
     if not examinations:
         return drawn
-    found = []
-    for cause, own in zip(diagram.illnesses, examinations):
+    by_illness = []
+    for cause, examination in zip(diagram.illnesses, examinations):
+        is_onset = events.cause == cause
         onset = np.full(len(drawn), np.inf)
-        onset[events.subject[events.cause == cause]] = events.time[events.cause == cause]
-        found.append(own.find(onset, drawn.exit, visits, rng))
-    (free, seen), spells = np.transpose(found, (1, 2, 0)), drawn.spells
+        onset[events.subject[is_onset]] = events.time[is_onset]
+        by_illness.append(examination.find(onset, drawn.exit, visits, rng))
+    free, seen = np.transpose(by_illness, (1, 2, 0))
+    spells = drawn.spells
     history = drawn.history._replace(last_free=free[spells.subject], first_seen=seen[spells.subject])
     exit = kind_of_rows(drawn.causes).watched_until(history)
     kept = spells.is_first | (spells.start < exit)
@@ -183,29 +275,3 @@ def _known_states(diagram: StateDiagram, cohort: Cohort, subject: Array, time: A
     """The states that subjects were known to be in, just before some times."""
     row = latest_before(pairs(cohort.spells.subject, cohort.spells.start), subject, time)
     return diagram.state_of(cohort.history.state[row], cohort.history.first_seen[row] < time[:, None])
-
-
-def _measure(
-    fitted: FittedModel,
-    cohort: Cohort,
-    real: Readings,
-    visits: Schedule,
-    x: Array,
-    effects: Array,
-    rng: np.random.Generator,
-) -> Array:
-    """One marker at the visits. Nobody is lent measurements of a marker that they never had."""
-    structure, seen = fitted.structure, ~np.isnan(cohort.responses[real.marker])
-    taken = seen[visits.source] & (real.own.counts[visits.subject] > 0)
-    kept, lent, response = taken & ~visits.lent, taken & visits.lent, np.full(len(taken), np.nan)
-    theta, marker = fitted.theta_at(x), structure.markers[real.marker]
-
-    def draw(readings: Readings) -> Array:
-        return marker.draw(rng, *readings.at(structure, theta, effects[readings.own.subject]))
-
-    response[kept] = draw(real)[np.cumsum(seen)[visits.source[kept]] - 1]
-    if lent.any():
-        response[lent] = draw(
-            planned_readings(fitted.design, cohort, real.marker, visits.subject[lent], visits.time[lent])
-        )
-    return response

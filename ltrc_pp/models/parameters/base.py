@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.design import Design
@@ -13,7 +12,7 @@ from ltrc_pp.design.inputs import Basis
 from ltrc_pp.design.penalties import Quadratic
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.parameters.prior import Prior
-from ltrc_pp.models.parameters.transforms import UNBOUNDED, Transform
+from ltrc_pp.models.parameters.transforms import UNBOUNDED, Transform, ops_for
 
 
 class FirstFit(NamedTuple):
@@ -67,7 +66,8 @@ class Owner(NamedTuple):
         self, ending: str, role: str, dim: str | None = None, terms: Sequence[str] = (), **more: Any
     ) -> Variable:
         """One of its variables."""
-        dim = dim and f"{self.stem}_{dim}"
+        if dim is not None:
+            dim = f"{self.stem}_{dim}"
         return Variable(f"{self.stem}_{ending}", role, dim, tuple(terms), f"{self.name}_{ending}", **more)
 
 
@@ -77,6 +77,7 @@ class Parameters(NamedTuple):
     hazards: tuple[Any, ...]  # per cause: α and β, then the entries of each stratum's baseline
     coefs: tuple[Any, ...]  # per marker: γ
     extras: tuple[Any, ...]  # per marker: its family's parameters
+    further: tuple[Any, ...]  # per `NamedBlock`: the parameters of a factor that no formula describes
     membership: Any  # the coefficients of the latent classes' multinomial logit
     shapes: Any  # the parameters of the random effects' distribution
     entry: Any  # how b depends on entry, under the adjusted likelihood
@@ -98,25 +99,29 @@ class Block(ABC):
     @property
     def size(self) -> int:
         """The number of entries."""
-        return sum(len(each.entries) for each in self.variables)
+        return sum(len(variable.entries) for variable in self.variables)
 
     def report(self, entries: Any) -> list[Any]:
         """Each variable's values, as a vector. The entries may be a tensor."""
-        return [each.transform.values(entries[each.entries]) for each in self.variables]
+        return [variable.transform.values(entries[variable.entries]) for variable in self.variables]
 
     def unreport(self, values: Sequence[Any]) -> Any:
-        """The entries for those values, which may be tensors."""
-        parts = [each.transform.entries(own) for each, own in zip(self.variables, values) if len(each.entries)]
-        if not parts:
+        """The entries for each variable's values, which may be tensors."""
+        pieces = [
+            variable.transform.entries(value)
+            for variable, value in zip(self.variables, values)
+            if len(variable.entries)
+        ]
+        if not pieces:
             return np.empty(0)
-        join = pt.concatenate if isinstance(parts[0], pt.TensorVariable) else np.concatenate
-        order = np.argsort(np.concatenate([each.entries for each in self.variables]))
-        joined = join(parts) if len(parts) > 1 else parts[0]
-        return joined if (np.diff(order) > 0).all() else joined[order]
+        joined = ops_for(pieces[0]).concatenate(pieces) if len(pieces) > 1 else pieces[0]
+        order = np.argsort(np.concatenate([variable.entries for variable in self.variables]))
+        is_in_order = (np.diff(order) > 0).all()
+        return joined if is_in_order else joined[order]
 
     def log_jacobian(self, entries: Tensor) -> Any:
         """What a prior gains by being a density of the entries, and not of the values."""
-        return sum(each.transform.log_jacobian(entries[each.entries]) for each in self.variables)
+        return sum(variable.transform.log_jacobian(entries[variable.entries]) for variable in self.variables)
 
     @abstractmethod
     def start(self, look: FirstLook) -> Array:

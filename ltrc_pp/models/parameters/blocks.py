@@ -1,6 +1,6 @@
 """The blocks of θ that a model can have. An ordinal marker's thresholds are beside that marker."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,22 @@ from ltrc_pp.models.parameters.transforms import (
     Correlation,
     Parameter,
     StandardDeviation,
+    ops_for,
     split,
 )
 
 DF_PRIOR = Prior("Gamma", {"alpha": 2.0, "beta": 0.1})  # for the degrees of freedom of any t distribution
+# The SDs of the default priors, in units of what would matter in these data.
+_HAZARD_PRIOR_SD = 2.5  # log hazard ratio per SD of a column
+_BASELINE_PRIOR_SD = 2.0  # typical change in the log-hazard
+_MARKER_PRIOR_SD = 5.0  # spreads of the marker, per unit of a column
+_SCALE_PRIOR_SD = 2.5  # spreads of the marker, for an error's or a random effect's SD
+_LKJ_ETA = 1.5  # a little above 1, so that a correlation of ±1 is no mode
+_ROUNDING = 1e-12  # of its prior's SD: a least-squares coefficient below this is zero, as a latent class's is
+_NO_SPREAD = 1e-10  # of a column's size: below this it is constant, or a combination of others
+_RIDGE = 1e-5  # of a column's spread, which keeps a root of nearly collinear columns regular
+
+_BASELINE_ADVICE = "The baseline may have more parameters than the events determine. Simplify it, or fit with `priors`."
 
 
 class HazardBlock(Block):
@@ -31,22 +43,10 @@ class HazardBlock(Block):
     part = "hazards"
 
     def __init__(self, index: int, owner: Owner, cause: CauseDesign) -> None:
-        self.index, firsts = index, [cause.baseline_place(place).start for place in range(len(cause.strata))]
-        variables = coefficients(owner, "hazard", cause.names, cause.smooths)
-        for name in cause.form.vectors:
-            labels = [
-                f"{stratum}: {label}" if stratum else label
-                for stratum, baseline in zip(cause.strata, cause.baselines)
-                for label in baseline.vectors[name]
-            ]
-            entries = firsts[0] + np.arange(len(labels))
-            variables.append(owner.variable(name, "baseline", "basis", labels, entries=entries, is_last=True))
-        advice = "The baseline may have more parameters than the events determine. Simplify it, or fit with `priors`."
-        for place, (name, transform, _) in enumerate(cause.form.parameters):
-            dim, terms = ("stratum", cause.strata) if any(cause.strata) else (None, ())
-            own = {"transform": transform, "entries": np.add(firsts, place), "is_last": True, "advice": advice}
-            variables.append(owner.variable(f"baseline_{name}", "parameter", dim, terms, **own))
-        super().__init__(variables)
+        self.index = index
+        self.coefficients = coefficients(owner, "hazard", cause.names, cause.smooths)
+        self.baseline_parameters = _baseline_parameters(owner, cause)
+        super().__init__([*self.coefficients, *_baseline_vectors(owner, cause), *self.baseline_parameters])
 
     def start(self, look: FirstLook) -> Array:
         return look.design.causes[self.index].first_entries(look.log_rates[self.index])
@@ -56,26 +56,60 @@ class HazardBlock(Block):
         return look.design.causes[self.index].form.centre(look.features[self.index].mean(axis=0))
 
     def root(self, look: FirstLook) -> Array:
-        features, information = look.features[self.index], np.zeros((self.size, self.size))
+        features = look.features[self.index]
+        information = np.zeros((self.size, self.size))
         for penalty in self.penalties(look.design):
             information[np.ix_(penalty.entries, penalty.entries)] = penalty.matrix / look.events[self.index]
-        for each in self.variables:
-            information[each.entries, each.entries] += each.transform.widest**-2
+        for variable in self.variables:
+            information[variable.entries, variable.entries] += variable.transform.widest**-2
         return _regular_root(features - self.centre(look), features, information)
 
     def priors(self, look: FirstLook) -> list[Prior]:
-        cause, features, start = look.design.causes[self.index], look.features[self.index], self.start(look)
+        cause = look.design.causes[self.index]
+        features = look.features[self.index]
         sds = features[:, : len(cause.names)].std(axis=0)
-        sigma = 2.5 / np.where(sds > 0, sds, 1.0)
-        priors = [Prior("Normal", {"mu": 0.0, "sigma": sigma[each.entries]}) for each in self.variables[:2]]
+        sigma = _HAZARD_PRIOR_SD / np.where(sds > 0, sds, 1.0)
+        priors = [Prior("Normal", {"mu": 0.0, "sigma": sigma[variable.entries]}) for variable in self.coefficients]
         priors += [Prior("Normal", {"mu": "the EM estimate", "sigma": cause.form.prior_sd}) for _ in cause.form.vectors]
-        for each in self.variables[len(priors) :]:
-            size = np.sqrt(np.mean(features[:, each.entries].sum(axis=1) ** 2))
-            priors.append(each.transform.default_prior(float(start[each.entries].mean()), 2 / (size or 1.0)))
+        for variable in self.baseline_parameters:
+            start = float(self.start(look)[variable.entries].mean())
+            sensitivity = np.sqrt(np.mean(features[:, variable.entries].sum(axis=1) ** 2)) or 1.0
+            priors.append(variable.transform.default_prior(start, _BASELINE_PRIOR_SD / sensitivity))
         return priors
 
     def penalties(self, design: Design) -> list[Quadratic]:
         return design.causes[self.index].penalties
+
+
+def _baseline_vectors(owner: Owner, cause: CauseDesign) -> list[Variable]:
+    """The coefficients of a baseline's basis, with all strata in one variable."""
+    variables = []
+    for name in cause.form.vectors:
+        labels = []
+        for stratum, baseline in zip(cause.strata, cause.baselines):
+            labels += [f"{stratum}: {label}" if stratum else label for label in baseline.vectors[name]]
+        entries = cause.baseline_place(0).start + np.arange(len(labels))
+        variables.append(owner.variable(name, "baseline", "basis", labels, entries=entries, is_last=True))
+    return variables
+
+
+def _baseline_parameters(owner: Owner, cause: CauseDesign) -> list[Variable]:
+    """A baseline's named parameters, each with a value in every stratum."""
+    first_entries = np.array([cause.baseline_place(stratum).start for stratum in range(len(cause.strata))])
+    is_stratified = any(cause.strata)
+    return [
+        owner.variable(
+            f"baseline_{parameter.name}",
+            role="parameter",
+            dim="stratum" if is_stratified else None,
+            terms=cause.strata if is_stratified else (),
+            transform=parameter.transform,
+            entries=first_entries + place,
+            is_last=True,
+            advice=_BASELINE_ADVICE,
+        )
+        for place, parameter in enumerate(cause.form.parameters)
+    ]
 
 
 class MarkerBlock(Block):
@@ -94,12 +128,13 @@ class MarkerBlock(Block):
         return look.bases[self.index].fixed / look.fits[self.index].spread
 
     def priors(self, look: FirstLook) -> list[Prior]:
-        basis, spread = look.bases[self.index], look.fits[self.index].spread
-        sigma = 5 * per_unit(basis.fixed, spread)
-        mu = np.where(
-            np.abs(basis.anchor) < 1e-12 * sigma, 0.0, basis.anchor
-        )  # a latent class's is only rounding error
-        return [Prior("Normal", {"mu": mu[each.entries], "sigma": sigma[each.entries]}) for each in self.variables]
+        basis = look.bases[self.index]
+        sigma = _MARKER_PRIOR_SD * per_unit(basis.fixed, look.fits[self.index].spread)
+        mu = np.where(np.abs(basis.anchor) < _ROUNDING * sigma, 0.0, basis.anchor)
+        return [
+            Prior("Normal", {"mu": mu[variable.entries], "sigma": sigma[variable.entries]})
+            for variable in self.variables
+        ]
 
     def penalties(self, design: Design) -> list[Quadratic]:
         return design.markers[self.index].penalties
@@ -111,23 +146,59 @@ class FamilyBlock(Block):
     part = "extras"
 
     def __init__(self, index: int, owner: Owner, parameters: Sequence[Parameter]) -> None:
-        self.index, self.parameters = index, parameters
-        super().__init__(
-            [
-                owner.variable(each.name, "parameter", transform=each.transform, entries=np.array([place]))
-                for place, each in enumerate(parameters)
-            ]
-        )
+        self.index = index
+        self.parameters = parameters
+        super().__init__(_numbers(owner, parameters))
 
     def start(self, look: FirstLook) -> Array:
         return look.fits[self.index].extras
 
     def root(self, look: FirstLook) -> Array:
-        return np.diag([1 / each.transform.unit(look.fits[self.index].spread) for each in self.parameters])
+        spread = look.fits[self.index].spread
+        return np.diag([1 / parameter.transform.unit(spread) for parameter in self.parameters])
 
     def priors(self, look: FirstLook) -> list[Prior]:
         spread = look.fits[self.index].spread
-        return [_prior_by_name(each, entry, spread) for each, entry in zip(self.parameters, self.start(look))]
+        starts = zip(self.parameters, self.start(look))
+        return [_prior_by_name(parameter, entry, spread) for parameter, entry in starts]
+
+
+class NamedBlock(Block):
+    """The parameters of a factor that no formula describes. They are reported as `name_parameter`.
+
+    `starts` has each one's first value. `spread` is a change that would matter in one that may be any number.
+    """
+
+    part = "further"
+
+    def __init__(self, name: str, starts: Mapping[Parameter, float], spread: float = 1.0) -> None:
+        self.name = name
+        self.starts = starts
+        self.spread = spread
+        super().__init__(_numbers(Owner(name, name), list(starts)))
+
+    def values(self, entries: Any) -> dict[str, Any]:
+        """Each parameter's value by name. The entries may be a tensor."""
+        pieces = split(list(self.starts), entries)
+        return {parameter.name: parameter.transform.values(entry) for parameter, entry in pieces}
+
+    def start(self, look: FirstLook) -> Array:
+        return np.array([parameter.transform.entries(value) for parameter, value in self.starts.items()], float)
+
+    def root(self, look: FirstLook) -> Array:
+        return np.diag([1 / parameter.transform.unit(self.spread) for parameter in self.starts])
+
+    def priors(self, look: FirstLook) -> list[Prior]:
+        starts = zip(self.starts, self.start(look))
+        return [_prior_by_name(parameter, entry, self.spread) for parameter, entry in starts]
+
+
+def _numbers(owner: Owner, parameters: Sequence[Parameter]) -> list[Variable]:
+    """A variable for each of some parameters that are single numbers."""
+    return [
+        owner.variable(parameter.name, "parameter", transform=parameter.transform, entries=np.array([place]))
+        for place, parameter in enumerate(parameters)
+    ]
 
 
 class ShapeBlock(Block):
@@ -136,18 +207,28 @@ class ShapeBlock(Block):
     part = "shapes"
 
     def __init__(self, parameters: Sequence[Parameter], first: Array, effects: Sequence[str], advice: str) -> None:
-        self.parameters, self.first, variables = parameters, first, []
-        for each, entries in split(parameters, np.arange(len(first))):
-            dim, terms = (None, ()) if each.size is None else ("random_effect", tuple(effects))
-            own = {"transform": each.transform, "entries": np.atleast_1d(entries), "advice": advice}
-            variables.append(Variable(f"random_{each.name}", "parameter", dim, terms, **own))  # type: ignore[arg-type]
+        self.parameters = parameters
+        self.first = first
+        variables = []
+        for parameter, entries in split(parameters, np.arange(len(first))):
+            variable = Variable(
+                f"random_{parameter.name}",
+                role="parameter",
+                transform=parameter.transform,
+                entries=np.atleast_1d(entries),
+                advice=advice,
+            )
+            if parameter.size is not None:
+                variable = variable._replace(dim="random_effect", terms=tuple(effects))
+            variables.append(variable)
         super().__init__(variables)
 
     def start(self, look: FirstLook) -> Array:
         return self.first
 
     def priors(self, look: FirstLook) -> list[Prior]:
-        return [_prior_by_name(each, np.mean(entries), 1.0) for each, entries in split(self.parameters, self.first)]
+        starts = split(self.parameters, self.first)
+        return [_prior_by_name(parameter, np.mean(entries), spread=1.0) for parameter, entries in starts]
 
 
 class CovarianceBlock(Block):
@@ -156,10 +237,12 @@ class CovarianceBlock(Block):
     part = "factor"
 
     def __init__(self, effects: Sequence[str], groups: Sequence[int]) -> None:
-        self.count, self.pairs = len(effects), np.triu(np.equal.outer(groups, groups), 1)
+        self.count = len(effects)
+        self.pairs = np.triu(np.equal.outer(groups, groups), k=1)
         pairs = tuple(f"{effects[row]}, {effects[column]}" for row, column in np.argwhere(self.pairs))
         sd = Variable("random_sd", "sd", "random_effect", tuple(effects), transform=StandardDeviation())
-        super().__init__([sd, Variable("random_corr", "corr", "random_pair", pairs, transform=Correlation())])
+        correlation = Variable("random_corr", "corr", "random_pair", pairs, transform=Correlation())
+        super().__init__([sd, correlation])
 
     @property
     def size(self) -> int:
@@ -169,8 +252,9 @@ class CovarianceBlock(Block):
         return sds_and_correlations(entries.reshape((self.count, self.count)), self.pairs)
 
     def unreport(self, values: Sequence[Any]) -> Array:
-        sd, correlation = values[0], np.eye(self.count)
-        correlation[self.pairs] = values[1]
+        sd, of_pairs = values
+        correlation = np.eye(self.count)
+        correlation[self.pairs] = of_pairs
         spectrum, vectors = np.linalg.eigh(correlation, UPLO="U")
         return (sd[:, None] * vectors * np.sqrt(np.maximum(spectrum, 0))).ravel()
 
@@ -182,7 +266,7 @@ class CovarianceBlock(Block):
         return np.zeros(self.size)
 
     def priors(self, look: FirstLook) -> list[Prior]:
-        return [Prior("HalfNormal", {"sigma": sd_scales(look, self.count)}), Prior("LKJ", {"eta": 1.5})]
+        return [Prior("HalfNormal", {"sigma": sd_scales(look, self.count)}), Prior("LKJ", {"eta": _LKJ_ETA})]
 
 
 class LevelBlock(Block):
@@ -205,7 +289,7 @@ class LevelBlock(Block):
         return np.zeros(self.size)
 
     def follows(self, look: FirstLook, places: Parameters) -> list[tuple[int, slice, Array]]:
-        return [(each.index, places.hazards[each.index], -each.centre(look)) for each in self.hazards]
+        return [(hazard.index, places.hazards[hazard.index], -hazard.centre(look)) for hazard in self.hazards]
 
     def priors(self, look: FirstLook) -> list[Prior]:
         return []
@@ -213,15 +297,16 @@ class LevelBlock(Block):
 
 def sds_and_correlations(factor: Any, pairs: Array) -> list[Any]:
     """Those of the covariance with this factor, which may be a tensor, for the marked pairs."""
-    ops = pt if isinstance(factor, pt.TensorVariable) else np
+    ops = ops_for(factor)
     sd = ops.sqrt((factor * factor).sum(axis=1))
-    unit, (rows, columns) = factor / ops.maximum(sd, np.finfo(float).tiny)[:, None], np.nonzero(pairs)
+    unit = factor / ops.maximum(sd, np.finfo(float).tiny)[:, None]
+    rows, columns = np.nonzero(pairs)
     return [sd, ops.clip((unit[rows] * unit[columns]).sum(axis=1), -1, 1)]
 
 
 def coefficients(owner: Owner, role: str, names: Sequence[str], smooths: Sequence[Smooth]) -> list[Variable]:
     """A formula's coefficients as two variables: the ordinary ones, and those of its smooths."""
-    smooth = np.array([column for each in smooths for column in each.columns], dtype=int)
+    smooth = np.array([column for term in smooths for column in term.columns], dtype=int)
     plain = np.delete(np.arange(len(names)), smooth)
     return [
         owner.variable("coef", role, "term", [names[place] for place in plain.tolist()], entries=plain),
@@ -231,7 +316,9 @@ def coefficients(owner: Owner, role: str, names: Sequence[str], smooths: Sequenc
 
 def sd_scales(look: FirstLook, count: int) -> Array:
     """The scales of the default priors of so many random effects' SDs, with any frailties last."""
-    scales = [2.5 * own for basis, fit in zip(look.bases, look.fits) for own in per_unit(basis.random, fit.spread)]
+    scales: list[float] = []
+    for basis, fit in zip(look.bases, look.fits):
+        scales.extend(_SCALE_PRIOR_SD * per_unit(basis.random, fit.spread))
     return np.append(scales, np.ones(count - len(scales)))
 
 
@@ -243,7 +330,7 @@ def per_unit(root: Array, spread: float) -> Array:
 def _prior_by_name(parameter: Parameter, entry: float, spread: float) -> Prior:
     """A parameter's default prior. The usual names of a scale and of degrees of freedom have their own."""
     if parameter.transform == POSITIVE and parameter.name in ("sigma", "scale"):
-        return Prior("HalfNormal", {"sigma": 2.5 * spread})
+        return Prior("HalfNormal", {"sigma": _SCALE_PRIOR_SD * spread})
     if parameter.transform == POSITIVE and parameter.name == "nu":
         return DF_PRIOR
     return parameter.transform.default_prior(entry, max(spread, 1.0))
@@ -255,12 +342,14 @@ def _regular_root(deviations: Array, values: Array, penalty: Array) -> Array:
     They are if they miss a rare level. Such a direction keeps its columns' own scale: stretched, it would hide a
     coefficient that runs off.
     """
-    size = np.sqrt(np.mean(deviations**2, axis=0))
-    rough = np.sqrt(np.mean(values**2, axis=0))
-    scale = np.where(size > 1e-10 * rough, size, np.where(rough > 0, rough, 1.0))
-    padded = np.vstack([deviations / scale, np.zeros((len(scale),) * 2)]) / np.sqrt(len(values))
-    _, spreads, directions = np.linalg.svd(padded, full_matrices=False)
-    ridge = np.where(spreads > 1e-10, 1e-5, 1.0)[:, None] * directions * scale
+    spread = np.sqrt(np.mean(deviations**2, axis=0))
+    size = np.sqrt(np.mean(values**2, axis=0))
+    if_constant = np.where(size > 0, size, 1.0)
+    scale = np.where(spread > _NO_SPREAD * size, spread, if_constant)
+    padded = np.vstack([deviations / scale, np.zeros((len(scale), len(scale)))]) / np.sqrt(len(values))
+    _, singular_values, directions = np.linalg.svd(padded, full_matrices=False)
+    ridge = np.where(singular_values > _NO_SPREAD, _RIDGE, 1.0)[:, None] * directions * scale
     strength, axes = np.linalg.eigh(penalty)
-    ridge = np.vstack([ridge, (axes * np.sqrt(np.abs(strength))).T[strength > 0]])
-    return root_mean_square(np.vstack([deviations, ridge * np.sqrt(len(values))]))
+    root_of_penalty = (axes * np.sqrt(np.abs(strength))).T[strength > 0]
+    added = np.vstack([ridge, root_of_penalty]) * np.sqrt(len(values))
+    return root_mean_square(np.vstack([deviations, added]))

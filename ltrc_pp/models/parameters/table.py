@@ -6,7 +6,6 @@ from itertools import accumulate, islice, pairwise
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, leaves, map_leaves
 from ltrc_pp.design.design import Design
@@ -14,6 +13,9 @@ from ltrc_pp.design.penalties import Quadratic
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.parameters.base import Block, FirstLook, Parameters, Variable
 from ltrc_pp.models.parameters.prior import Prior
+from ltrc_pp.models.parameters.transforms import ops_for
+
+_OF_SEVERAL_BLOCKS = ("hazards", "coefs", "extras", "further")  # each other part of θ is one block
 
 
 class ParameterTable:
@@ -21,17 +23,18 @@ class ParameterTable:
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         self.blocks = sorted(blocks, key=lambda block: Parameters._fields.index(block.part))
-        self.slices = [slice(*ends) for ends in pairwise(accumulate((each.size for each in self.blocks), initial=0))]
+        ends = accumulate((block.size for block in self.blocks), initial=0)
+        self.slices = [slice(start, stop) for start, stop in pairwise(ends)]
         self.size: int = self.slices[-1].stop
         self.places = self.by_part(self.slices)._replace(group_effects=slice(self.size, None))
-        placed = [
-            each._replace(entries=place.start + each.entries)
+        in_theta = [
+            variable._replace(entries=place.start + variable.entries)
             for block, place in zip(self.blocks, self.slices)
-            for each in block.variables
+            for variable in block.variables
         ]
-        self._order = np.argsort([each.is_last for each in placed], kind="stable")
-        self.variables: list[Variable] = [placed[index] for index in self._order]
-        self._ends = np.cumsum([len(each.labels) for each in self.variables])
+        self._order = np.argsort([variable.is_last for variable in in_theta], kind="stable")
+        self.variables: list[Variable] = [in_theta[index] for index in self._order]
+        self._ends = np.cumsum([len(variable.labels) for variable in self.variables])
 
     @property
     def labels(self) -> list[str]:
@@ -50,17 +53,21 @@ class ParameterTable:
 
     def entry(self, index: int) -> tuple[Variable, str]:
         """The variable that an entry of θ before L belongs to, and its label."""
-        return next(
-            (own, label) for own in self.variables for label, entry in zip(own.labels, own.entries) if entry == index
-        )
+        for variable in self.variables:
+            for label, entry in zip(variable.labels, variable.entries):
+                if entry == index:
+                    return variable, label
+        raise IndexError(f"No variable is entry {index} of θ.")
 
     def by_part(self, by_block: Sequence[Any]) -> Parameters:
         """Something of each block, arranged as the parts of θ."""
-        parts = (
-            [own for block, own in zip(self.blocks, by_block) if block.part == part] for part in Parameters._fields
-        )
-        hazards, coefs, extras, *single, _ = parts
-        return Parameters(tuple(hazards), tuple(coefs), tuple(extras), *(own for (own,) in single))
+        parts: dict[str, Any] = dict.fromkeys(_OF_SEVERAL_BLOCKS, ())
+        for block, value in zip(self.blocks, by_block):
+            if block.part in _OF_SEVERAL_BLOCKS:
+                parts[block.part] += (value,)
+            else:
+                parts[block.part] = value
+        return Parameters(**parts)
 
     def by_block(self, by_variable: Sequence[Any]) -> list[list[Any]]:
         """Something of each reported variable, grouped by block."""
@@ -83,27 +90,26 @@ class ParameterTable:
 
     def report(self, theta: Any) -> Any:
         """θ, an array or a tensor, as users read it."""
-        values = [own for block, place in zip(self.blocks, self.slices) for own in block.report(theta[place])]
-        return (np.concatenate if isinstance(theta, np.ndarray) else pt.concatenate)(
-            [values[index] for index in self._order]
-        )
+        values = []
+        for block, place in zip(self.blocks, self.slices):
+            values += block.report(theta[place])
+        return ops_for(theta).concatenate([values[index] for index in self._order])
 
     def unreport(self, values: Array) -> Array:
         """The θ that `report` would turn into these values, with levels of zero."""
         by_block = self.by_block(self.by_variable(values))
-        return np.concatenate([block.unreport(own) for block, own in zip(self.blocks, by_block)])
+        return np.concatenate([block.unreport(of_block) for block, of_block in zip(self.blocks, by_block)])
 
     def allows(self, values: Array) -> Array:
         """Which of some reported values are possible."""
-        return np.concatenate(
-            [each.transform.allows(own) for each, own in zip(self.variables, self.by_variable(values))]
-        )
+        pieces = zip(self.variables, self.by_variable(values))
+        return np.concatenate([variable.transform.allows(value) for variable, value in pieces])
 
     def limits(self, estimates: Array, reach: Array) -> Array:
         """The limits (2, ·) of Wald intervals, each on its parameter's own scale."""
         pieces = zip(self.variables, self.by_variable(estimates), self.by_variable(reach))
         with np.errstate(all="ignore"):
-            return np.hstack([variable.transform.limits(*own) for variable, *own in pieces])
+            return np.hstack([variable.transform.limits(estimate, extent) for variable, estimate, extent in pieces])
 
     def log_jacobian(self, theta: Tensor) -> Tensor:
         """The sum of the blocks' log-Jacobians."""
@@ -121,5 +127,7 @@ class ParameterTable:
 
     def penalties(self, design: Design) -> list[Quadratic]:
         """All blocks' penalties."""
-        placed = zip(self.blocks, self.slices)
-        return [each.at(place.start + each.entries) for block, place in placed for each in block.penalties(design)]
+        penalties = []
+        for block, place in zip(self.blocks, self.slices):
+            penalties += [penalty.at(place.start + penalty.entries) for penalty in block.penalties(design)]
+        return penalties

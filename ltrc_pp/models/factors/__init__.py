@@ -1,0 +1,31 @@
+"""The likelihood as a list of factors."""
+
+from collections.abc import Sequence
+
+from ltrc_pp.models.factors.base import Factor
+from ltrc_pp.models.factors.events import EventFactor
+from ltrc_pp.models.factors.gaussian import GaussianSumsFactor, GaussianVisitsFactor
+from ltrc_pp.models.factors.markers import MarkerFactor, TrajectoryFactor
+from ltrc_pp.models.factors.onset import OnsetFactor
+from ltrc_pp.models.marker import MarkerModel
+
+__all__ = ["Factor", "built_in_factors"]
+
+
+def built_in_factors(markers: Sequence[MarkerModel], causes: int, illnesses: Sequence[Sequence[int]]) -> list[Factor]:
+    """Those of the markers, of so many causes, and of the illnesses, each given with the causes that it changes."""
+    factors: list[Factor] = [_of_marker(index, marker) for index, marker in enumerate(markers)]
+    illness_of = {cause: group[0] for group in illnesses for cause in group}
+    factors += [EventFactor(cause, illness_of.get(cause)) for cause in range(causes)]
+    factors += [OnsetFactor(illness, tuple(others)) for illness, *others in illnesses]
+    return factors
+
+
+def _of_marker(index: int, marker: MarkerModel) -> Factor:
+    if marker.has_sums:
+        return GaussianSumsFactor(index, marker)
+    if marker.is_gaussian:
+        return GaussianVisitsFactor(index, marker)
+    if marker.is_measured:
+        return MarkerFactor(index, marker)
+    return TrajectoryFactor(index, marker)
