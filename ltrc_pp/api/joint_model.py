@@ -45,6 +45,7 @@ from ltrc_pp.models.baselines.parametric import Baseline
 from ltrc_pp.models.curves import Curve, read_curves
 from ltrc_pp.models.effects import as_distribution, read_distribution
 from ltrc_pp.models.effects.own import RandomEffects, TracedEffects
+from ltrc_pp.models.factors import Factor
 from ltrc_pp.models.families import Family, as_family, read_families, traits
 from ltrc_pp.models.own_checks import check_own_code
 from ltrc_pp.models.own_code import with_frozen_context
@@ -141,6 +142,8 @@ class JointModel:
         falling size. If `subjects` has a column of that name, only those with a gap in it are latent.
     class_covariance : {"common", "scaled", "free"}
         Whether the classes share Σ, have it times a factor of their own, or each have their own.
+    factors : list of Factor, optional
+        Further terms of a subject's log-density given b, written as the page on the architecture describes.
 
     Raises
     ------
@@ -187,6 +190,7 @@ class JointModel:
         origin: float | None = None,
         classes: str | None = None,
         class_covariance: Literal["common", "scaled", "free"] = "common",
+        factors: Sequence[Factor] = (),
     ) -> None:
         require_choice("likelihood", likelihood, ["auto", *TRUNCATIONS])
         require_choice("after_exit", after_exit, ("drop", "keep"))
@@ -250,6 +254,7 @@ class JointModel:
             random_effects=distribution,
             curves=all_curves,
             truncation=truncation,
+            factors=_read_factors(factors),
         )
         with one_blas_thread():
             if any(cause.reads.learned for cause in formulas.causes):
@@ -484,13 +489,14 @@ class _Specification:
     random_effects: str | TracedEffects
     curves: Mapping[str, Curve]
     truncation: Truncation
+    factors: tuple[Factor, ...]
 
     def study_of(self, formulas: Formulas, cohort: Cohort) -> Study:
         """Apply these choices and some formulas to a cohort."""
         design = learn_design(formulas, cohort, self.baselines)
         distribution = as_distribution(self.random_effects, len(design.random_names))
         distribution.require_effects()
-        structure = structure_of(design, self.family_of, self.associations, distribution, self.curves)
+        structure = structure_of(design, self.family_of, self.associations, distribution, self.curves, self.factors)
         check_density(structure)
         check_own_code(structure, design)
         study = assemble(structure, design, cohort, self.truncation)
@@ -502,6 +508,12 @@ def _family_of(family: str | Family | Mapping[str, str | Family] | None, marker:
     if isinstance(family, Mapping):
         return as_family(family.get(marker, "gaussian"))
     return as_family(family or "gaussian")
+
+
+def _read_factors(factors: Sequence[Factor]) -> tuple[Factor, ...]:
+    if not isinstance(factors, Sequence) or not all(isinstance(factor, Factor) for factor in factors):
+        raise TypeError("`factors` must be a list of instances of `Factor`.")
+    return tuple(factors)
 
 
 def _guess_id_column(longitudinal: Any, survival: Any, visits: Any, subjects: Any) -> str | None:

@@ -33,6 +33,10 @@ class Effects(NamedTuple):
         weights = reduce(add, terms)
         return pt.inc_subtensor(weights[:, :, 0], level) @ self.points
 
+    def entry(self, index: int) -> Tensor:
+        """One of the random effects: (n, Q)."""
+        return (self.frame[:, index : index + 1] @ self.points)[:, 0]
+
     def total(self, weights: Tensor, values: Tensor) -> Tensor:
         """The sum of values (n, R, Q) with weights (n, R), or with each point's own (n, R, Q): (n, Q)."""
         if weights.ndim == 3:
@@ -69,6 +73,10 @@ class GivenEffects(NamedTuple):
         """As for `Effects`."""
         terms = [(loading * self.values[:, None, span]).sum(axis=-1) for span, loading in loadings]
         return reduce(add, terms, level)[:, :, None]
+
+    def entry(self, index: int) -> Tensor:
+        """As for `Effects`."""
+        return self.values[:, index, None]
 
     def total(self, weights: Tensor, values: Tensor) -> Tensor:
         """As for `Effects`."""
