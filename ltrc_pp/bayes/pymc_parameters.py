@@ -16,7 +16,7 @@ from ltrc_pp.bayes.pymc_points import Quadrature
 from ltrc_pp.bayes.pymc_variables import Priors, Shrunk, Whitened, shrunk
 from ltrc_pp.design.layout import Layout
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.integration.laplace import Groups, Laplace
+from ltrc_pp.integration.laplace import Groups
 from ltrc_pp.models.parameters.base import Parameters, Variable
 from ltrc_pp.models.parameters.blocks import HazardBlock
 from ltrc_pp.models.parameters.groups import TriangleBlock
@@ -104,11 +104,10 @@ class _Declaration:
         variable = group_variable(self.study.design)
         sds = self.values["group_sd"]
         options: dict[str, Any] = {"dims": variable.dim}
-        if isinstance(self.guide.groups, Laplace):
-            at = self.guide.groups.at
+        likelihoods = self.guide.groups.effect_likelihoods()
+        if likelihoods is not None:
             scale = min(self.study.cohort.weights.mean(), 1)
-            information = np.bincount(at.cells.ravel(), np.einsum("cii->ci", at.information).ravel())
-            options["default_transform"] = Shrunk(scale * information, scale * (at.score + information * at.effects))
+            options["default_transform"] = Shrunk(scale * likelihoods.information, scale * likelihoods.score)
         rows, columns = np.nonzero(groups.triangle)
         if len(rows) == len(groups.effects):  # none correlate
             return pm.Normal(variable.name, 0, sds[groups.effect_of], **options)

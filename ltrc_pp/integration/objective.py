@@ -18,7 +18,7 @@ from ltrc_pp.design.inputs import Approximation, GroupRows
 from ltrc_pp.design.layout import Batch, Layout, in_order
 from ltrc_pp.design.row_weights import jump_gradient, row_weights
 from ltrc_pp.design.rows import Resolution
-from ltrc_pp.integration.laplace import Groups, Laplace
+from ltrc_pp.integration.laplace import Groups
 from ltrc_pp.integration.points import Points
 from ltrc_pp.integration.rules import Rule
 from ltrc_pp.models.kernels import Kernel, Kernels, kernels_for
@@ -209,10 +209,8 @@ class Objective(LogLikelihood):
 
     def copied(self, counts: Array) -> Self:
         """With each subject counted so many times as often. All of a group must have the same count."""
-        if self.cells is None or not isinstance(self.groups, Laplace):
-            return replace(self, case=self.case * counts)
-        groups = self.groups.copied(self.cells.by_group(counts))
-        return replace(self, case=self.case * counts, groups=groups, cells=replace(self.cells, copies=groups.at.copies))
+        groups, cells = self.groups.recounted(self.cells, counts)
+        return replace(self, case=self.case * counts, groups=groups, cells=cells)
 
     @property
     def is_nearly_normal(self) -> bool:

@@ -20,7 +20,6 @@ from ltrc_pp.inference.code_record import code_record
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.status import Status
-from ltrc_pp.integration.laplace import Laplace
 from ltrc_pp.models.families import is_built_in
 from ltrc_pp.models.log_prior import LogPrior
 from ltrc_pp.models.parameters.transforms import parameter_state
@@ -72,8 +71,8 @@ def model_state(fitted: FittedModel) -> dict[str, Any]:
         "x": fitted.x,
         "competing": np.ones(len(fitted.jumps.time)) * fitted.competing,
     }
-    if isinstance(fitted.groups, Laplace):
-        state["groups"] = fitted.groups.at._asdict()
+    if fitted.groups.expansion is not None:
+        state["groups"] = fitted.groups.expansion._asdict()
     if fitted.prior:
         state["prior"] = _prior_state(fitted.prior)
     return state

@@ -23,7 +23,7 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.status import Counts
-from ltrc_pp.integration.laplace import Expansion, Laplace
+from ltrc_pp.integration.laplace import Expansion
 from ltrc_pp.models.log_prior import DISTRIBUTIONS, PriorTerm
 from ltrc_pp.models.structure import Structure
 
@@ -207,8 +207,8 @@ def _check_groups(fitted: FittedModel) -> None:
     require(set(groups.levels) == {effect.grouping for effect in groups.effects}, "groups")
     for levels in groups.levels.values():
         require(len(levels) > 1 and len(set(levels)) == len(levels), "groups")
-    if isinstance(fitted.groups, Laplace):
-        _check_expansion(fitted.groups.at, fitted)
+    if fitted.groups.expansion is not None:
+        _check_expansion(fitted.groups.expansion, fitted)
 
 
 def _check_expansion(expansion: Expansion, fitted: FittedModel) -> None:
