@@ -51,6 +51,8 @@ def _require_drawable_null(small: Results, large: Results) -> None:
         raise ValueError("The smaller fit has not converged, so there is no model to draw cohorts from.")
     if small.status.counts.weighted or (small.cohort.known_classes >= 0).any():
         raise ValueError("Cohorts cannot be drawn for this test if there are case weights or known classes. Use BIC.")
+    if small.fitted.structure.further:
+        raise ValueError("Drawn cohorts cannot be fitted for this test if the model has further `factors`. Use BIC.")
     large_design = large.fitted.design
     lacking = set(large_design.kinds) - set(small.fitted.design.kinds) - {large_design.formulas.class_column}
     if lacking or _markers_and_causes(small.fitted) != _markers_and_causes(large.fitted):

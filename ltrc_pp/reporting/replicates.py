@@ -61,6 +61,7 @@ def _subject_table(formulas: Formulas, replicate: Replicate) -> pd.DataFrame:
     cohort = replicate.cohort
     subject = cohort.spells.subject
     columns: dict[str, Any] = {formulas.id: cohort.ids[subject]}
+    columns |= {name: values[subject] for name, values in replicate.columns.items()}
     for expression, values in _outcome_values(formulas, cohort).items():
         if expression.names:  # a constant, such as an entry at 0, needs no column
             columns[_column_name(expression)] = values

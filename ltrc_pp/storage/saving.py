@@ -52,6 +52,8 @@ def to_state(results: Results, data: bool) -> dict[str, Any]:
 
 def model_state(fitted: FittedModel) -> dict[str, Any]:
     """The model and its estimates, which a saved bootstrap holds too."""
+    if fitted.structure.further:
+        raise ValueError("A file cannot hold a model's further `factors`. Keep its summary(), or its to_arviz().")
     scaling = fitted.scaling
     state = {
         "design": _design_state(fitted.design, fitted.structure),
