@@ -62,7 +62,7 @@ def pymc_model(results: Results, priors: Mapping[str, Any], distribution: Callab
     guide = _guide(results, layout)
     # Single precision cannot hold the differences of running sums that the rows' weights are.
     with BUILDING, pytensor.config.change_flags(floatX="float64"):
-        return build(study, guide, all_priors, distribution=None)
+        return build(study, guide, all_priors)
 
 
 def _require_replaceable_effects(study: Study, layout: Layout) -> None:

@@ -64,7 +64,7 @@ def _each_visit_alone(visits: Measurements) -> Visits:
 def draw(marker: MarkerModel, m: Tensor, arguments: Arguments, size: Any) -> Tensor:
     """Measurements from PyMC's own distributions, which its compilers know."""
     family = marker.family
-    parameters = marker.own(arguments)
+    parameters = marker.family_arguments(arguments)
     if not isinstance(family, Ordinal):
         return marker.clipped(_TWINS[family.name](m, size, **parameters), arguments, pt)
     thresholds = parameters["threshold"]

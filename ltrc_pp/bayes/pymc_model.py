@@ -1,6 +1,5 @@
 """The model as a `pm.Model`, from the expressions in `likelihood`."""
 
-from collections.abc import Callable
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ from ltrc_pp.bayes.priors import smooth_sd
 from ltrc_pp.bayes.pymc_observer import PymcObserver
 from ltrc_pp.bayes.pymc_parameters import Guide, add_parameters
 from ltrc_pp.bayes.pymc_points import Quadrature
-from ltrc_pp.bayes.pymc_variables import Priors, effects_from_model, effects_from_pymc
+from ltrc_pp.bayes.pymc_variables import Priors, effects_from_model
 from ltrc_pp.bayes.pymc_weights import by_time, planned_row_weights
 from ltrc_pp.design.inputs import Approximation, Inputs
 from ltrc_pp.design.layout import Batch
@@ -40,7 +39,7 @@ class _Constants(NamedTuple):
     quadrature: Quadrature
 
 
-def build(study: Study, guide: Guide, priors: Priors, distribution: Callable[..., Tensor] | None) -> Any:
+def build(study: Study, guide: Guide, priors: Priors) -> Any:
     """Declare the priors, the random effects and the observed variables."""
     layout = guide.layout
     case = study.cohort.weights[layout.subject] * layout.sign
@@ -59,7 +58,7 @@ def build(study: Study, guide: Guide, priors: Priors, distribution: Callable[...
             pm.Potential(name, (case[layout.batches[0].units] * log_likelihoods).sum() + at_events.sum())
             _keep_labels(study, guide, shares)
         else:
-            effects = _random_effects(graph, subjects, len(study.cohort), priors, distribution)
+            effects = _random_effects(graph, subjects, len(study.cohort))
             observer = PymcObserver(study, graph, guide.visits, effects, log_jumps_by_time)
             for factor, data, factor_weights in subjects.factors:
                 factor.observe(observer, guarded, data, factor_weights, GivenEffects(effects))
@@ -121,19 +120,14 @@ def _start_at_the_fit(model: Any, study: Study, guide: Guide, priors: Priors) ->
             model.set_initval(random_variable, estimate if variable.dim else estimate[0])
 
 
-def _random_effects(
-    graph: Graph, subjects: _Constants, count: int, priors: Priors, distribution: Callable[..., Tensor] | None
-) -> Tensor:
+def _random_effects(graph: Graph, subjects: _Constants, count: int) -> Tensor:
     """b (n, q). It is sampled in the frame of each subject's Gaussian part, where it is nearly standard normal."""
     structure = graph.structure
     if not structure.effects:
         return pt.zeros((count, 0))
     graph = graph.given_entry(subjects.inputs)
     frame = GaussianPart(graph, subjects.factors, subjects.approximation, count).frame_of_u()
-    if distribution is None:
-        standardized = effects_from_model(frame, structure.distribution, graph.parameters.shapes)
-    else:
-        standardized = effects_from_pymc(frame, structure.effects, distribution, priors.of_distribution(distribution))
+    standardized = effects_from_model(frame, structure.distribution, graph.parameters.shapes)
     factor = graph.parameters.factor
     if graph.mean is None:
         effects = (standardized[:, None, :] * factor).sum(axis=2)

@@ -303,7 +303,7 @@ def effects_from_model(frame: Tensor, distribution: Distribution, entries: Tenso
     """
     twin = distribution.pymc_twin()
     if twin:
-        return effects_from_pymc(frame, distribution.size, twin, distribution.twin_arguments(entries))
+        return _effects_from_twin(frame, distribution.size, twin, distribution.twin_arguments(entries))
     count = len(distribution.first)
 
     # PyMC broadcasts each entry before it passes it on, so both functions take its first element.
@@ -321,7 +321,7 @@ def effects_from_model(frame: Tensor, distribution: Distribution, entries: Tenso
     return _standardized_effects(frame, distribution.size, scalars, log_density, random=draw)
 
 
-def effects_from_pymc(frame: Tensor, size: int, make: Callable[..., Tensor], shapes: list[Tensor]) -> Tensor:
+def _effects_from_twin(frame: Tensor, size: int, make: Callable[..., Tensor], shapes: list[Tensor]) -> Tensor:
     """Add u with PyMC's distribution `make(*shapes)`, which is that of each entry or of each subject's vector."""
     count = len(shapes)
 

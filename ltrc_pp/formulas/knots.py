@@ -13,7 +13,7 @@ _STEP_OFF_A_BOUND = 1 / 8
 
 
 def quantile_knots(x: Array, count: int, low: float, high: float, degree: int = 3) -> list[float]:
-    """R's knots, at quantiles of x between the bounds.
+    """R's rule for knots, at quantiles of x between the bounds.
 
     A heap of equal values, such as the zeros of those who never smoked, can put several in one place. If that is a
     bound, or the spline would break there, or have more columns than the values determine, they go at quantiles of the

@@ -155,7 +155,7 @@ class MarkerModel:
     def log_density(self, y: Tensor, m: Tensor, arguments: Arguments) -> Tensor:
         """The log-density of measurements, or the log of the chance beyond a limit for those that reach it."""
         recorded = self.clipped(y, arguments, module=pt)
-        family_arguments = self.own(arguments)
+        family_arguments = self.family_arguments(arguments)
         density = self.family.log_density(recorded, m, **family_arguments)
         for limit in self.limits:
             is_at_limit = pt.eq(recorded, arguments[limit])
@@ -193,7 +193,7 @@ class MarkerModel:
         return self.clipped(self._draw_uncensored(rng, m, arguments), arguments)
 
     def _draw_uncensored(self, rng: np.random.Generator, m: Array, arguments: Arguments) -> Array:
-        return self.family.random(rng, m, *self.own(arguments).values())
+        return self.family.random(rng, m, *self.family_arguments(arguments).values())
 
     def mean(self, m: Array, arguments: Arguments) -> Array:
         """The expected value of a measurement, were it not censored."""
@@ -202,7 +202,7 @@ class MarkerModel:
     def moments(self, m: Array, arguments: Arguments) -> tuple[Array, Array]:
         """The mean and variance of measurements as they are recorded. What limits do to them is simulated."""
         mean = self.mean(m, arguments)
-        variance = self.family.variance(m, **self.own(arguments))
+        variance = self.family.variance(m, **self.family_arguments(arguments))
         if not self.limits:
             return mean, variance
         rng = np.random.default_rng(0)
@@ -227,7 +227,7 @@ class MarkerModel:
         """Which responses have some chance."""
         return with_what_it_names(self.family.allows, self.clipped(y, given), given)
 
-    def own(self, arguments: Arguments) -> dict[str, Any]:
+    def family_arguments(self, arguments: Arguments) -> dict[str, Any]:
         """The arguments that the family's methods take, in their order."""
         return {name: arguments[name] for name in self._argument_names}
 

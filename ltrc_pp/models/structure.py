@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate, chain, pairwise
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -343,7 +343,7 @@ def _shapes_of(markers: Sequence[MarkerModel], causes: Sequence[Hazard]) -> list
 def _nodes_in(markers: Sequence[MarkerModel], causes: Sequence[Hazard]) -> list[Node]:
     nodes: list[Node] = []
     for shape in _shapes_of(markers, causes):
-        for node in chain(*shape.products, shape.offsets):
+        for node in shape.nodes:
             nodes += walk(node)
     return nodes
 

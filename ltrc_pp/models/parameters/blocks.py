@@ -24,12 +24,12 @@ from ltrc_pp.models.parameters.transforms import (
 )
 
 DF_PRIOR = Prior("Gamma", {"alpha": 2.0, "beta": 0.1})  # for the degrees of freedom of any t distribution
+CORRELATION_PRIOR = Prior("LKJ", {"eta": 1.5})  # a little above 1, so that a correlation of ±1 is no mode
 # The SDs of the default priors, in units of what would matter in these data.
 _HAZARD_PRIOR_SD = 2.5  # log hazard ratio per SD of a column
 _BASELINE_PRIOR_SD = 2.0  # typical change in the log-hazard
 _MARKER_PRIOR_SD = 5.0  # spreads of the marker, per unit of a column
 _SCALE_PRIOR_SD = 2.5  # spreads of the marker, for an error's or a random effect's SD
-_LKJ_ETA = 1.5  # a little above 1, so that a correlation of ±1 is no mode
 _ROUNDING = 1e-12  # of its prior's SD: a least-squares coefficient below this is zero, as a latent class's is
 _NO_SPREAD = 1e-10  # of a column's size: below this it is constant, or a combination of others
 _RIDGE = 1e-5  # of a column's spread, which keeps a root of nearly collinear columns regular
@@ -266,7 +266,7 @@ class CovarianceBlock(Block):
         return np.zeros(self.size)
 
     def priors(self, look: FirstLook) -> list[Prior]:
-        return [Prior("HalfNormal", {"sigma": sd_scales(look, self.count)}), Prior("LKJ", {"eta": _LKJ_ETA})]
+        return [Prior("HalfNormal", {"sigma": sd_scales(look, self.count)}), CORRELATION_PRIOR]
 
 
 class LevelBlock(Block):

@@ -11,7 +11,7 @@ from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.penalties import Quadratic
 from ltrc_pp.models.parameters.base import Block, FirstLook, Owner
-from ltrc_pp.models.parameters.blocks import per_unit, sd_scales
+from ltrc_pp.models.parameters.blocks import CORRELATION_PRIOR, per_unit, sd_scales
 from ltrc_pp.models.parameters.entry import MEAN_SD
 from ltrc_pp.models.parameters.groups import GroupSD, TriangleBlock, group_factor
 from ltrc_pp.models.parameters.prior import Prior
@@ -168,7 +168,7 @@ class FreeCovariance(ClassCovariance):
 
     def priors(self, look: FirstLook) -> list[Prior]:
         scales = np.tile(sd_scales(look, len(self.class_triangle)), self.others)
-        return [Prior("HalfNormal", {"sigma": scales}), Prior("LKJ", {"eta": 1.5})]
+        return [Prior("HalfNormal", {"sigma": scales}), CORRELATION_PRIOR]
 
 
 CLASS_COVARIANCES = {kind.name: kind for kind in (ClassCovariance, ScaledCovariance, FreeCovariance)}

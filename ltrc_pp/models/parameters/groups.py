@@ -11,7 +11,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.design.groups import GroupDesign
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.parameters.base import Block, FirstLook, Variable
-from ltrc_pp.models.parameters.blocks import sds_and_correlations
+from ltrc_pp.models.parameters.blocks import CORRELATION_PRIOR, sds_and_correlations
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import Correlation, StandardDeviation, ops_for
 
@@ -87,7 +87,7 @@ class GroupBlock(TriangleBlock):
         return np.diag(1 / self._units(look)[rows])
 
     def priors(self, look: FirstLook) -> list[Prior]:
-        return [Prior("HalfNormal", {"sigma": self._units(look)}), Prior("LKJ", {"eta": 1.5})]
+        return [Prior("HalfNormal", {"sigma": self._units(look)}), CORRELATION_PRIOR]
 
     def _units(self, look: FirstLook) -> Array:
         """Each effect's SD that would alone give its marker its spread, or its log hazard a spread of 1."""
