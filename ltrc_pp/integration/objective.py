@@ -80,6 +80,10 @@ class LogLikelihood(ABC):
         """With the points that task(shard, *arguments) gives."""
 
     @abstractmethod
+    def with_places(self, places: Sequence[Points | None]) -> Self:
+        """With each shard's points, where those are known."""
+
+    @abstractmethod
     def with_rule(self, rule: Rule) -> Self:
         """With another rule, in the same places."""
 
@@ -90,6 +94,23 @@ class LogLikelihood(ABC):
     def with_study(self, study: Study) -> Self:
         """With the same subjects and rows, under other designs."""
         return self.with_rows(study, self.layout.resolution)
+
+    @property
+    def is_held(self) -> bool:
+        """Whether its shards can still be reached."""
+        return True
+
+    def settled(self) -> Self:
+        """With all that is needed to go on once any workers are gone."""
+        return self
+
+    def in_this_process(self, study: Study) -> "LogLikelihood":
+        """The same likelihood without any workers, from what `settled` kept."""
+        return self
+
+    @abstractmethod
+    def gathered(self, study: Study, x: Array) -> "Objective":
+        """The same likelihood with all subjects at hand, and with points that suit x."""
 
     @cached_property
     def deaths(self) -> Array:
@@ -201,11 +222,17 @@ class Objective(LogLikelihood):
     def with_points(self, task: Callable[..., Points], *arguments: Any, kept: Sequence[Any] | None = None) -> Self:
         return replace(self, points=self.each(task, *arguments, kept=kept)[0])
 
+    def with_places(self, places: Sequence[Points | None]) -> Self:
+        return replace(self, points=places[0] or self.points)
+
     def with_rule(self, rule: Rule) -> Self:
         return replace(self, points=replace(self.points, rule=rule))
 
     def with_rows(self, study: Study, resolution: Resolution) -> Self:
         return replace(self, layout=study.layout(resolution))
+
+    def gathered(self, study: Study, x: Array) -> "Objective":
+        return self
 
     def copied(self, counts: Array) -> Self:
         """With each subject counted so many times as often. All of a group must have the same count."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Generic, NamedTuple, cast
+from typing import Generic, NamedTuple
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.ascent.curvature import exact_curvature
@@ -11,13 +11,10 @@ from ltrc_pp.ascent.newton import Curvature, evaluate
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import AnyLogLikelihood, LogLikelihood, Objective
-from ltrc_pp.integration.points import unadapted
 from ltrc_pp.integration.rules import Rule, is_product, ladder
 from ltrc_pp.maximization.troubles import Trouble
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel import Cluster, Processes, Team, Threads
-from ltrc_pp.parallel.shards import Sharded
-from ltrc_pp.parallel.threads import available_threads, one_blas_thread
 
 # The places in `rules.ladder` of the rule that takes over from Monte Carlo draws once a fit has ended.
 _PRODUCT_RULE_AFTER_DRAWS = 1
@@ -160,41 +157,17 @@ class Maximum:
     @property
     def likelihood(self) -> LogLikelihood:
         """The likelihood in the fit's own shards, which move to this process if their team has lost them."""
-        if self._shards is None or self._shards.is_held:
-            return self.reached
-        return self._in_this_process
+        return self.reached if self.reached.is_held else self._in_this_process
 
     @cached_property
     def objective(self) -> Objective:
         """The likelihood with all subjects at hand."""
-        shards = self._shards
-        if shards is None or len(shards.members) == 1:
-            return cast(Objective, self._in_this_process)
-        whole = Objective(
-            layout=self.study.layout(self.resolution),
-            scaling=shards.scaling,
-            case=shards.case,
-            points=unadapted(len(shards.signed), shards.rule),
-            threads=available_threads(),
-            groups=shards.groups,
-            cells=shards.cells,
-        )
-        with one_blas_thread():
-            return adapted(whole, self.x)
+        return self.reached.gathered(self.study, self.x)
 
     def settled(self) -> "Maximum":
         """With all that is needed to go on once any workers are gone."""
-        if self._shards is None:
-            return self
-        return replace(self, reached=self._shards.settled())
+        return replace(self, reached=self.reached.settled())
 
     @cached_property
     def _in_this_process(self) -> LogLikelihood:
-        if self._shards is None:
-            return self.reached
-        return self._shards.moved(self.study, Threads(available_threads()))
-
-    @property
-    def _shards(self) -> Sharded | None:
-        """The likelihood that was reached, if a team holds it."""
-        return self.reached if isinstance(self.reached, Sharded) else None
+        return self.reached.in_this_process(self.study)

@@ -9,6 +9,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.layout import Layout
 from ltrc_pp.design.rows import Resolution
+from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.laplace import Groups
 from ltrc_pp.integration.objective import LogLikelihood, Objective, Result
 from ltrc_pp.integration.points import Points, unadapted
@@ -16,6 +17,7 @@ from ltrc_pp.integration.rules import Rule, is_product
 from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel import Cluster, Held, Team, Threads
+from ltrc_pp.parallel.threads import available_threads, one_blas_thread
 
 # The fewest subjects in a shard, if the model is conjugate and its rule for b is a product rule.
 _LEAST_CHEAP = 10_000
@@ -115,14 +117,33 @@ class Sharded(LogLikelihood):
             return self
         return replace(self, spare=self.team.gather(_fetch, None, self.places))
 
-    def moved(self, study: Study, team: Threads) -> LogLikelihood:
-        """The same likelihood in this process, from what `settled` kept."""
+    def in_this_process(self, study: Study) -> LogLikelihood:
+        """The same likelihood without any workers, from what `settled` kept."""
+        team = Threads(available_threads())
         in_coordinates = share_out(study, self.layout.resolution, self.rule, team, threads=team.count)
         likelihood = replace(in_coordinates(self.scaling), groups=self.groups, cells=self.cells)
         places = self.spare or [None] * len(self.members)
-        if isinstance(likelihood, Sharded):
-            return replace(likelihood, places=places)
-        return likelihood.with_points(lambda objective: places[0] or objective.points).with_rule(self.rule)
+        return likelihood.with_places(places).with_rule(self.rule)
+
+    def with_places(self, places: Sequence[Points | None]) -> Self:
+        """With each shard's points, where those are known."""
+        return replace(self, places=places)
+
+    def gathered(self, study: Study, x: Array) -> Objective:
+        """The same likelihood with all subjects at hand, and with points that suit x."""
+        if len(self.members) == 1:
+            return self.in_this_process(study).gathered(study, x)
+        whole = Objective(
+            layout=study.layout(self.layout.resolution),
+            scaling=self.scaling,
+            case=self.case,
+            points=unadapted(len(self.signed), self.rule),
+            threads=available_threads(),
+            groups=self.groups,
+            cells=self.cells,
+        )
+        with one_blas_thread():
+            return adapted(whole, x)
 
     def _held(self, kept: Held | None = None) -> tuple[Held, ...]:
         """What the team holds for each shard, in the order that `_on_shard` takes it."""
