@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Array = NDArray[Any]
+TINY = 1e-300  # keeps a divisor, or the argument of a logarithm, above zero
 
 
 def leaves(tree: Any) -> Iterator[Any]:

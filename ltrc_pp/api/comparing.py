@@ -113,7 +113,7 @@ def _check_comparable(fits: Sequence[JointFit]) -> None:
 
 def _size(fit: JointFit) -> tuple[int, int]:
     """The number of parameters without those that adjust for entry, and then with them."""
-    return len(fit._fitted.own_labels), len(fit.params)
+    return len(fit._fitted.common_labels), len(fit.params)
 
 
 def _require_nested(small: FittedModel, large: FittedModel) -> None:

@@ -48,7 +48,7 @@ class JointFit(Fit):
         DataWarning
             If the conditional likelihood cannot be fitted to these data. Its column is then empty.
         """
-        table = pd.DataFrame(np.nan, index=self._fitted.own_labels, columns=list(TRUNCATIONS))
+        table = pd.DataFrame(np.nan, index=self._fitted.common_labels, columns=list(TRUNCATIONS))
         for name, truncation in TRUNCATIONS.items():
             try:
                 table[name] = JointFit(refit(self._results, truncation, progressbar)).params

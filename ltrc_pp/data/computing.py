@@ -15,7 +15,7 @@ from ltrc_pp.formulas import evaluation, expressions
 from ltrc_pp.formulas.expressions import Expression, called
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.functions import SEE_GAPS
-from ltrc_pp.formulas.markers import LIMITS, MarkerFormula
+from ltrc_pp.formulas.markers import CENSORING_SIDES, MarkerFormula
 
 # So many of a response's first values show whether it is written as yes and no.
 _SAMPLED_FOR_WORDS = 100
@@ -61,7 +61,7 @@ def responses(table: Table, marker: MarkerFormula, formulas: Formulas, fitting: 
         if words.isin(list(columns.EVENT_WORDS)).any():
             refuse_missing_words(table, response.column)
             return columns.events(table, response.column, table[response.column])
-    ends = [LIMITS[side] for side in marker.given if side in LIMITS]
+    ends = [CENSORING_SIDES[side] for side in marker.given if side in CENSORING_SIDES]
     return compute(table, response, formulas, fitting, ends=ends)
 
 

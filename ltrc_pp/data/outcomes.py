@@ -26,7 +26,7 @@ def read_record(table: Table, subject: Array, formulas: Formulas, fitting: bool)
     return reader.record
 
 
-def in_order(record: Record, rows: Array, subject: Array, start: Array) -> tuple[Array, Spells, Record]:
+def sorted_rows(record: Record, rows: Array, subject: Array, start: Array) -> tuple[Array, Spells, Record]:
     """Some rows in order of subject and time, with one value for times that differ by rounding alone."""
     history = take(record.history, rows)
     times = np.column_stack(

@@ -51,7 +51,7 @@ def read_cohort(
     visit_subject = columns.by_code(new_numbers, sources.visit_subject, gap=-1)
 
     # Put their follow-up in order.
-    rows, spells, record = outcomes.in_order(record, np.flatnonzero(row_subject >= 0), row_subject, sources.start)
+    rows, spells, record = outcomes.sorted_rows(record, np.flatnonzero(row_subject >= 0), row_subject, sources.start)
     history = outcomes.checked(spells, record, ids, formulas, table.name)
     covariates = _with_tidy_levels(sources.subject_columns.iloc[rows], like=pd.DataFrame())
     merged_spells, merged_history, spell_columns = merge_spells(spells, history, covariates)

@@ -296,14 +296,14 @@ class Design:
     def random_names(self) -> list[str]:
         """The labels of all random effects."""
         of_markers = [f"{marker.formula.name}: {name}" for marker in self.markers for name in marker.random_names]
-        frailties = [f"{self.causes[index].formula.name}: Intercept" for index in self.formulas.frail]
+        frailties = [f"{self.causes[index].formula.name}: Intercept" for index in self.formulas.causes_with_frailty]
         return of_markers + frailties
 
     @property
     def random_owners(self) -> list[str]:
         """The name of each random effect's trajectory, or of its cause if it is a frailty."""
         of_markers = [marker.formula.name for marker in self.markers for _ in marker.random_names]
-        of_frailties = [self.causes[index].formula.name for index in self.formulas.frail]
+        of_frailties = [self.causes[index].formula.name for index in self.formulas.causes_with_frailty]
         return of_markers + of_frailties
 
     @property
@@ -314,7 +314,7 @@ class Design:
         as independent of the first. Any other `|` bracket has a positive number to itself, as has each `||` effect.
         """
         numbers: list[int] = []
-        for marker, leader in zip(self.markers, self.formulas.leaders):
+        for marker, leader in zip(self.markers, self.formulas.first_correlated):
             has_joined = False
             for bracket, matrix in zip(marker.formula.random, marker.random):
                 unused = len(numbers) + 1

@@ -306,7 +306,7 @@ def _arbitrary_trajectory(
     design: Design, bases: Sequence[Basis], term: RandomTerm, path: Path, subject: Array, subject_count: int
 ) -> Array:
     """A term's values at random γ and b. All terms of one marker get the same, since its number seeds them."""
-    frailty_numbers = {cause: len(bases) + place for place, cause in enumerate(design.formulas.frail)}
+    frailty_numbers = {cause: len(bases) + place for place, cause in enumerate(design.formulas.causes_with_frailty)}
     number = term.pick(range(len(bases)), frailty_numbers)
     rng = np.random.default_rng(number)
 

@@ -10,7 +10,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.errors import DataError, FormulaError, counted, some
 from ltrc_pp.formulas.evaluation import Columns, as_column, evaluate
-from ltrc_pp.formulas.markers import LIMITS, MarkerFormula
+from ltrc_pp.formulas.markers import CENSORING_SIDES, MarkerFormula
 from ltrc_pp.formulas.rounding import onto_limit, without_rounding
 
 _DEFAULT_INNER_KNOTS = 3  # unless `knots` says otherwise
@@ -68,11 +68,11 @@ def learn_link(formula: MarkerFormula, response: Array, columns: Columns, contex
 def _is_censored(formula: MarkerFormula, response: Array, columns: Columns, context: Mapping[str, Any]) -> Array:
     """Which responses are at or past a limit, or miss it by rounding. H′ is no part of their likelihood."""
     is_censored = np.zeros(len(response), bool)
-    for side in LIMITS.keys() & formula.given.keys():
+    for side in CENSORING_SIDES.keys() & formula.given.keys():
         expression = formula.given[side]
         column = as_column(expression, evaluate(expression, columns, context), len(response))
         limits = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-        moved = onto_limit(response, limits, LIMITS[side])
+        moved = onto_limit(response, limits, CENSORING_SIDES[side])
         if side == "lower":
             is_censored |= moved <= limits
         else:

@@ -13,7 +13,7 @@ from ltrc_pp.design.matrices import numbers_of
 from ltrc_pp.design.paths import empty_path, path_on, require_finite_path
 from ltrc_pp.design.smooths import Smooth
 from ltrc_pp.formulas.evaluation import Columns
-from ltrc_pp.formulas.markers import LIMITS
+from ltrc_pp.formulas.markers import CENSORING_SIDES
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.formulas.rounding import onto_limit
 
@@ -125,11 +125,11 @@ def _measurements(
     for expression, values in zip(formula.offsets, offsets):
         refuse_if_not_finite(values, expression.text)
     for name, values in given.items():
-        is_no_limit = values == LIMITS.get(name, np.nan)
+        is_no_limit = values == CENSORING_SIDES.get(name, np.nan)
         refuse_if_not_finite(np.where(is_no_limit, 0.0, values), formula.given[name].text)
     for name, limit in given.items():
-        if name in LIMITS:
-            response = onto_limit(response, limit, LIMITS[name])
+        if name in CENSORING_SIDES:
+            response = onto_limit(response, limit, CENSORING_SIDES[name])
     refuse_if_not_finite(np.where(np.isnan(response), 0.0, response), formula.response.text)
     return Measurements(
         subject=subject,

@@ -415,6 +415,6 @@ def _require_room(design: Design, resolution: Resolution, alike: int, rows: int)
 def _column_count(design: Design, cause: CauseDesign) -> int:
     """The columns of one of a cause's rows: those of its terms, its baselines and the paths that it reads."""
     marker_widths = [len(marker.fixed.names) + len(marker.random_names) for marker in design.markers]
-    frailty_widths = dict.fromkeys(design.formulas.frail, 1)
+    frailty_widths = dict.fromkeys(design.formulas.causes_with_frailty, 1)
     of_paths = sum(term.pick(marker_widths, frailty_widths) for term in design.paths(cause))
     return len(cause.first_entries(log_rate=0.0)) + of_paths

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import rounding
 from ltrc_pp.design.design import strata_at
@@ -24,7 +24,6 @@ from ltrc_pp.progress import counting, progress_bar
 
 FIRST_SAMPLE = 1000  # subjects, of those at risk in each period
 SAMPLING_ERROR = 0.001  # the standard error in survival that sampling may add, which is less than a plot shows
-_TINY = 1e-300  # keeps a divisor above zero
 
 
 def warn_if_unstable(fitted: FittedModel, cause: int, stratum: int, start: float) -> None:
@@ -104,7 +103,7 @@ def risk_set_survival(results: Results, edges: Array, xs: Sequence[Array]) -> li
         by_slice = objective.posteriors(results.maximum.x, lambda batch, values, *posterior: posterior)
         posterior = [in_order(objective.slices, pieces) for pieces in zip(*by_slice)]
         sample, estimate = _large_enough_sample(results, edges, posterior)
-        factor = estimate / np.maximum(at_posterior_means(sample, fitted.x), _TINY)
+        factor = estimate / np.maximum(at_posterior_means(sample, fitted.x), TINY)
         mean_hazards = [estimate]
         for x in counting(xs, advance):
             mean_hazards.append(factor * at_posterior_means(sample, x))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.risk_sets import at_risk, product_limit
 from ltrc_pp.diagnostics.labels import state_labels, survival_label
@@ -15,7 +15,6 @@ from ltrc_pp.formulas.states import StateDiagram
 _SETTLED = 1e-6  # the change in any hazard at which Turnbull's iteration ends
 _MOST_ITERATIONS = 5000  # after which it ends in any case
 _HIGHEST_HAZARD = 1 - 1e-4  # keeps survival above zero, so that later entrants still count
-_TINY = 1e-300  # keeps a divisor above zero
 
 
 class Estimator(NamedTuple):
@@ -166,12 +165,12 @@ def _turnbull_hazards(known_at_risk: Array, case_weights: Array, low: Array, hig
     for _ in range(_MOST_ITERATIONS):
         surviving = np.append(1.0, np.cumprod(1 - hazards))
         window_chance = surviving[low] - surviving[high]
-        scaled_weights = case_weights / np.maximum(window_chance, _TINY)
+        scaled_weights = case_weights / np.maximum(window_chance, TINY)
         reaching = surviving[:-1] * sum_over_windows(scaled_weights)
         expected_onsets = hazards * reaching
         expected_at_risk = known_at_risk + reaching - sum_over_windows(scaled_weights * surviving[high])
         previous = hazards
-        hazards = np.clip(expected_onsets / np.maximum(expected_at_risk, _TINY), 0, _HIGHEST_HAZARD)
+        hazards = np.clip(expected_onsets / np.maximum(expected_at_risk, TINY), 0, _HIGHEST_HAZARD)
         if np.abs(hazards - previous).max(initial=0) < _SETTLED:
             break
     return hazards

@@ -28,7 +28,16 @@ from ltrc_pp.formulas.independence import independent_pairs
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.longitudinal import FixedPart, read_markers
 from ltrc_pp.formulas.markers import MarkerFormula, Traits
-from ltrc_pp.formulas.nodes import OWN_PATHS, CurveCall, FrailtyTerm, MarkerTerm, Needs, RandomTerm, paths_of, walk_all
+from ltrc_pp.formulas.nodes import (
+    EFFECT_PATHS,
+    CurveCall,
+    FrailtyTerm,
+    MarkerTerm,
+    Needs,
+    RandomTerm,
+    paths_of,
+    walk_all,
+)
 from ltrc_pp.formulas.outcomes import Outcome
 from ltrc_pp.formulas.reads import CurveArgument, FormulaReader, Reads, Scope, Signature, functions_in
 from ltrc_pp.formulas.smooths import check_places
@@ -75,14 +84,14 @@ class Formulas:
         factors = [factor for cause in self.causes for factor in cause.factors]
         if self.class_column in self.columns(factors):
             return True
-        return bool(self.frail) and self._spread_differs_by_class
+        return bool(self.causes_with_frailty) and self._spread_differs_by_class
 
     @property
     def _spread_differs_by_class(self) -> bool:
         return self.classes is not None and self.classes.covariance != "common"
 
     @property
-    def leaders(self) -> list[int]:
+    def first_correlated(self) -> list[int]:
         """For each marker, the first marker that it may correlate with, which may be itself."""
         names = [marker.name for marker in self.markers]
         leaders = []
@@ -146,7 +155,7 @@ class Formulas:
         return diagram_of(self.causes)
 
     @property
-    def frail(self) -> list[int]:
+    def causes_with_frailty(self) -> list[int]:
         """The causes that have a frailty of their own."""
         return [index for index, cause in enumerate(self.causes) if cause.frailty]
 
@@ -181,7 +190,7 @@ class Formulas:
         """The expressions that a path is computed from."""
         if isinstance(path, FrailtyTerm):
             return []
-        sources = [path.marker] if path.function in OWN_PATHS else self.behind(path.marker)
+        sources = [path.marker] if path.function in EFFECT_PATHS else self.behind(path.marker)
         return [factor for source in sources for factor in self.markers[source].factors_of(path.function)]
 
     def visit_factors(self, marker: int) -> list[Expression]:

@@ -9,7 +9,7 @@ from ltrc_pp.errors import FormulaError, closest
 from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.brackets import RandomTerms, split_right_side
 from ltrc_pp.formulas.expressions import Expression, called, callee
-from ltrc_pp.formulas.nodes import EVENT_TERMS, OWN_PATHS, PATHS, FrailtyTerm, Learned, Needs
+from ltrc_pp.formulas.nodes import EFFECT_PATHS, EVENT_TERMS, PATHS, FrailtyTerm, Learned, Needs
 from ltrc_pp.formulas.outcomes import Outcome, read_outcome
 from ltrc_pp.formulas.reads import CurveArgument, FormulaReader, Reads, Scope, functions_in
 from ltrc_pp.formulas.states import StateDiagram
@@ -73,7 +73,7 @@ def naming_rows(causes: Sequence[CauseFormula]) -> Outcome:
 
 def marker_functions(associations: Needs, context: Mapping[str, Any]) -> Needs:
     """Every kind of marker term. A user's own `deviation`, `effect` or the like comes before the built-in one."""
-    replaceable = (*OWN_PATHS, *EVENT_TERMS, "mean")
+    replaceable = (*EFFECT_PATHS, *EVENT_TERMS, "mean")
     user_functions = functions_in(context)
     built_in = [*PATHS, *(kind for kind in replaceable if kind not in user_functions)]
     return {kind: (kind,) for kind in built_in} | dict(associations)

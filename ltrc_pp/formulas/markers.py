@@ -10,7 +10,7 @@ from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.reads import Reads
 from ltrc_pp.formulas.terms import Term, factors_in
 
-LIMITS = {"lower": -math.inf, "upper": math.inf}  # each side of `censored()`, with the end that lies beyond it
+CENSORING_SIDES = {"lower": -math.inf, "upper": math.inf}  # each side of `censored()`, with the end that lies beyond it
 
 
 class Traits(NamedTuple):

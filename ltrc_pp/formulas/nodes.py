@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 PATHS = ("value", "slope", "area")  # of the whole trajectory; a user's association may read these
-OWN_PATHS = ("deviation", "effect")  # of the random effects alone
+EFFECT_PATHS = ("deviation", "effect")  # of the random effects alone
 EVENT_TERMS = ("frailty", "after")  # of another cause
 WINDOWED = {"slope", "area"}  # the paths that may be taken over a window of time
 

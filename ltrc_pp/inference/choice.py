@@ -224,7 +224,7 @@ def under_one_choice(fits: Sequence[Results], truncation: Truncation | None = No
 
 def nested_under_one_choice(small: Results, large: Results) -> list[Results]:
     """Two fits under the likelihood that the user named for either, or else under that which the larger chose."""
-    if small.fitted.own_labels == large.fitted.own_labels:
+    if small.fitted.common_labels == large.fitted.common_labels:
         return [small, large]  # then the adjustment is what is tested
     leader = small if small.status.choice is None else large
     if leader.fitted.truncation not in (Modified(), Adjusted()):

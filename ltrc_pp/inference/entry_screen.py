@@ -99,7 +99,7 @@ def foresee_adjustment(maximum: Maximum, basis: EntryBasis) -> LikelihoodChoice:
 
 def _posteriors(likelihood: LogLikelihood, x: Array) -> _Posteriors:
     """Whiten b, leaving out the directions in which it does not vary."""
-    frames, second_moments = zip(*likelihood.each(_moments, x))
+    frames, second_moments = zip(*likelihood.on_shards(_moments, x))
     frame = likelihood.joined(frames)
     second_moment = likelihood.joined(second_moments)
     unmixing = np.linalg.inv(likelihood.scaling.mixing)

@@ -63,9 +63,9 @@ class FittedModel:
         return self.truncation.name
 
     @property
-    def own_labels(self) -> list[str]:
+    def common_labels(self) -> list[str]:
         """The labels of the parameters that the model has under every likelihood."""
-        return self.structure.table.own_labels
+        return self.structure.table.common_labels
 
     @cached_property
     def jumps(self) -> Grid:

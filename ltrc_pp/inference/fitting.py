@@ -127,7 +127,7 @@ def _warm_start(study: Study, start: Any) -> WarmStart | None:
 
 def _has_usable_jumps(other: FittedModel, study: Study) -> bool:
     """Whether another fit's jumps are finite, and belong to this study's times and parameters."""
-    has_same_parameters = other.structure.table.own_labels == study.structure.table.own_labels
+    has_same_parameters = other.structure.table.common_labels == study.structure.table.common_labels
     has_same_times = np.array_equal(other.jumps.time, study.jumps.time)
     return has_same_parameters and has_same_times and bool(np.isfinite(other.x).all())
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.ascent import subsample
 from ltrc_pp.ascent.information_rows import information_rows
 from ltrc_pp.ascent.newton import GRADIENT_STEP, evaluate
@@ -32,8 +32,6 @@ _TOLERANCE = 0.02
 _LEAST_INFORMATION = 1e-10
 # The step for the delta method, in scaled units.
 _DELTA_METHOD_STEP = 1e-6
-# Keeps a divisor, or the argument of a logarithm, above zero.
-_TINY = 1e-300
 
 # A coarser rule than the fit's serves if it has more points than these: as a rule, and in a large cohort.
 _ENOUGH_POINTS = 100
@@ -133,7 +131,7 @@ class Information:
         """One draw of how the log-jumps vary at given parameters."""
         # A jump of few events is far from log-normal; a gamma keeps its mean and variance right.
         events = np.where(self.spread > 0, self.spread, 1.0) ** -2
-        separate = np.log(np.maximum(rng.gamma(events, 1 / events), _TINY))
+        separate = np.log(np.maximum(rng.gamma(events, 1 / events), TINY))
         shared = self.basis @ (np.sqrt(np.maximum(self.excess, 0)) * rng.standard_normal(len(self.excess)))
         return separate + self.spread * shared
 
@@ -200,7 +198,7 @@ def _change_in_errors(current: _InformationUnderRule, finer: LogLikelihood, x: A
     likelihood, information = current
     root = information.root
     of_parameters = likelihood.scaling.gradients(x) @ root
-    of_parameters = of_parameters / np.maximum(np.linalg.norm(of_parameters, axis=1, keepdims=True), _TINY)
+    of_parameters = of_parameters / np.maximum(np.linalg.norm(of_parameters, axis=1, keepdims=True), TINY)
 
     def gradient_gap(at: Array) -> Array:
         return finer(at)[1] - likelihood(at)[1]
@@ -313,7 +311,7 @@ def _levels_of_baseline(deaths: Array) -> Array:
     """Directions (K, 2) for the level of Λ and of its first half. They stand in for what bands and predictions need."""
     whole = np.sqrt(deaths)
     first_half = np.where(np.arange(len(deaths)) < len(deaths) / 2, whole, 0.0)
-    return np.column_stack([whole, first_half]) / max(np.linalg.norm(whole), _TINY)
+    return np.column_stack([whole, first_half]) / max(np.linalg.norm(whole), TINY)
 
 
 def _leading_direction(columns: Array, tried: Array) -> Array | None:

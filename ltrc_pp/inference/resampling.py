@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.ascent.curvature import exact_curvature, has_many_parameters
 from ltrc_pp.ascent.newton import Curvature, evaluate
 from ltrc_pp.design.layout import Layout
@@ -32,8 +32,6 @@ _CLOSENESS = 0.002
 _CLOSENESS_IF_SHARED = 0.02
 # The iterations that one ascent of a refit may take.
 _MOST_ITERATIONS = 300
-# Keeps a divisor above zero.
-_TINY = 1e-300
 
 
 class Refit(NamedTuple):
@@ -182,7 +180,7 @@ class Resampler:
         if self.people is not None:
             case = self.refitter.objective.case
             drawn_people = rng.multinomial(self.people, case / case.sum())
-            return drawn_people * len(case) / self.people / np.maximum(case, _TINY)
+            return drawn_people * len(case) / self.people / np.maximum(case, TINY)
         clusters = self.cluster.max() + 1
         times_drawn = np.bincount(rng.integers(clusters, size=clusters), minlength=clusters)
         return times_drawn[self.cluster]
@@ -201,7 +199,7 @@ def simultaneous_band(estimate: Array, draws: Array, level: float) -> tuple[Arra
     """
     is_positive = (draws > 0).all(axis=0) & (estimate > 0)
     log_errors = np.log(draws[:, is_positive] / estimate[is_positive])
-    standard_errors = np.maximum(log_errors.std(axis=0, ddof=1), _TINY)
+    standard_errors = np.maximum(log_errors.std(axis=0, ddof=1), TINY)
     largest_t = np.abs(log_errors / standard_errors).max(axis=1, initial=0)
     half_width = np.quantile(largest_t, level) * standard_errors
     lower = np.zeros(len(estimate))

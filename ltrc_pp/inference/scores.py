@@ -30,7 +30,7 @@ def unit_scores(maximum: Maximum, moves: Array) -> Array:
     second_differences = np.zeros_like(scores)
     for shift in shifts:
         for signed_shift in (shift, -shift):
-            by_shard = likelihood.each(_shifted_scores, maximum.x, moves, kept=likelihood.dealt(signed_shift))
+            by_shard = likelihood.on_shards(_shifted_scores, maximum.x, moves, kept=likelihood.dealt(signed_shift))
             second_differences += likelihood.joined(by_shard) - scores
     of_subjects = group_totals(cohort.independent, scores + to_tilt * second_differences)
 
@@ -44,7 +44,7 @@ def unit_scores(maximum: Maximum, moves: Array) -> Array:
 def subject_scores(maximum: Maximum, moves: Array) -> Array:
     """Each subject's weighted derivative along each column of `moves`, which are directions in x."""
     likelihood = maximum.likelihood
-    return likelihood.joined(likelihood.each(_scores, maximum.x, moves))
+    return likelihood.joined(likelihood.on_shards(_scores, maximum.x, moves))
 
 
 def _scores(shard: Objective, x: Array, moves: Array) -> Array:
@@ -58,7 +58,7 @@ def _shifted_scores(shard: Objective, shift: Array | float, x: Array, moves: Arr
     jumps = shard.jumps(x)
     parameter_moves, jump_moves = np.split(moves, [scaling.size])
     with one_blas_thread():
-        by_theta, by_row = shard.own_scores(shard.theta(x), jumps, shift)
+        by_theta, by_row = shard.scores_with_groups(shard.theta(x), jumps, shift)
         scores = by_theta[:, : scaling.structure.size] @ (scaling.matrix @ parameter_moves)
 
         # A move of the jumps changes the rows' weights, and the jump at the subject's event.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ltrc_pp.arrays import Array, leaves, map_leaves
+from ltrc_pp.arrays import TINY, Array, leaves, map_leaves
 from ltrc_pp.design.groups import effects_at
 from ltrc_pp.design.inputs import Approximation, GroupRows, Visits
 from ltrc_pp.design.layout import Batch, in_order
@@ -24,7 +24,6 @@ _PILOT = 64  # Sobol points that measure a posterior's moments
 _POINTS_PER_EFFECT = 4  # about how many a search for the modes evaluates at once, which sizes its slices
 _OVERFLOWING = 1e10  # a gradient above this says nothing of the curvature
 _RIDGE = 1e-6  # of the trace, for a subject with fewer visits than random effects
-_TINY = 1e-300
 _SINGULAR = 1e-8  # of a frame's largest singular value
 # A pilot rule is rough, so what it measures is believed only within these limits, in units of the present points.
 _VARIANCES_BY_MOMENTS = (0.5, 4.0)
@@ -57,7 +56,7 @@ def adapted(likelihood: AnyLogLikelihood, x: Array) -> AnyLogLikelihood:
 
 def is_left_behind(likelihood: LogLikelihood, x: Array) -> bool:
     """Whether some unit's posterior at x has moved away from its points, as a narrow one does with a short step."""
-    return any(likelihood.each(_is_off_centre, x))
+    return any(likelihood.on_shards(_is_off_centre, x))
 
 
 def _is_off_centre(objective: Objective, x: Array) -> bool:
@@ -146,7 +145,7 @@ def _in_frame(frame: Array, effects: Array) -> Array:
     """The v for which frame @ [1, v] is some values of b, (n, q, K). Where Σ is singular, it is the shortest."""
     frame = np.nan_to_num(frame)
     from_centre = np.nan_to_num(effects) - frame[:, :, :1]
-    sizes = np.maximum(np.linalg.norm(frame[:, :, 1:], axis=2, keepdims=True), _TINY)
+    sizes = np.maximum(np.linalg.norm(frame[:, :, 1:], axis=2, keepdims=True), TINY)
     return np.linalg.pinv(frame[:, :, 1:] / sizes, _SINGULAR) @ (from_centre / sizes)
 
 
@@ -207,7 +206,7 @@ def _overlap(visits: Visits, mixing: Array, thresholds: int) -> Array:
     random = visits.path.random @ mixing * visits.present[:, :, None]
     transposed = random.transpose(0, 2, 1)
     gram = transposed @ random
-    ridge = _RIDGE * np.trace(gram, axis1=1, axis2=2)[:, None, None] + _TINY
+    ridge = _RIDGE * np.trace(gram, axis1=1, axis2=2)[:, None, None] + TINY
     return mixing @ np.linalg.solve(gram + ridge * np.eye(len(mixing)), transposed @ fixed)
 
 

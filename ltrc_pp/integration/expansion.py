@@ -117,7 +117,7 @@ def _expansion(
         covariance = np.zeros((len(cells.places), 1, 1))
     roots = np.linalg.cholesky(covariance + np.diag(_NARROWEST**2 / np.diag(cells.moments)))
     theta = likelihood.scaling.theta(x)
-    parts = likelihood.each(
+    parts = likelihood.on_shards(
         _measure,
         np.append(theta, effects),
         likelihood.jumps(x),
@@ -185,14 +185,14 @@ class _ScoreDifferences(NamedTuple):
 
 def _score_differences(shard: Objective, roots: Array, theta: Array, jumps: Array) -> _ScoreDifferences:
     width = roots.shape[1]
-    scores, scores_by_row = shard.own_scores(theta, jumps)
+    scores, scores_by_row = shard.scores_with_groups(theta, jumps)
     first = []
     first_by_row = []
     second = -2 * width * scores
     second_by_row = -2 * width * scores_by_row
     for move in _STEP * roots.transpose(2, 0, 1):
-        up, up_by_row = shard.own_scores(theta, jumps, move)
-        down, down_by_row = shard.own_scores(theta, jumps, -move)
+        up, up_by_row = shard.scores_with_groups(theta, jumps, move)
+        down, down_by_row = shard.scores_with_groups(theta, jumps, -move)
         first.append(shard.subject_totals(down - up))
         first_by_row.append(down_by_row - up_by_row)
         second = second + up + down

@@ -60,7 +60,9 @@ class LogLikelihood(ABC):
         """The rule for b."""
 
     @abstractmethod
-    def each(self, task: Callable[..., Result], *arguments: Any, kept: Sequence[Any] | None = None) -> list[Result]:
+    def on_shards(
+        self, task: Callable[..., Result], *arguments: Any, kept: Sequence[Any] | None = None
+    ) -> list[Result]:
         """task(shard, *arguments) for each shard. A shard's own value in `kept` comes before the arguments."""
 
     @abstractmethod
@@ -139,7 +141,7 @@ class LogLikelihood(ABC):
         self, task: Callable[..., tuple[Any, ...]], *arguments: Any, kept: Sequence[Any] | None = None
     ) -> list[Any]:
         """The sums over the shards of what a task returns."""
-        return _sums_of(self.each(task, *arguments, kept=kept))
+        return _sums_of(self.on_shards(task, *arguments, kept=kept))
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         """The log-likelihood, −∞ if it cannot be computed, and its gradient."""
@@ -177,7 +179,7 @@ class LogLikelihood(ABC):
 
     def by_class(self, x: Array) -> tuple[Array, Array]:
         """Each subject's posterior chances of the latent classes (n, G), and their mean of b in each (n, G, q)."""
-        both = self.joined(self.each(_by_class, x))
+        both = self.joined(self.on_shards(_by_class, x))
         return both[:, :, 0], both[:, :, 1:]
 
 
@@ -205,13 +207,15 @@ class Objective(LogLikelihood):
     def rule(self) -> Rule:
         return self.points.rule
 
-    def each(self, task: Callable[..., Result], *arguments: Any, kept: Sequence[Any] | None = None) -> list[Result]:
+    def on_shards(
+        self, task: Callable[..., Result], *arguments: Any, kept: Sequence[Any] | None = None
+    ) -> list[Result]:
         if kept is None:
             return [task(self, *arguments)]
         return [task(self, kept[0], *arguments)]
 
     def keep(self, task: Callable[..., Any], *arguments: Any) -> Sequence[Any]:
-        return self.each(task, *arguments)
+        return self.on_shards(task, *arguments)
 
     def joined(self, parts: Sequence[Array]) -> Array:
         return parts[0]
@@ -220,7 +224,7 @@ class Objective(LogLikelihood):
         return [values]
 
     def with_points(self, task: Callable[..., Points], *arguments: Any, kept: Sequence[Any] | None = None) -> Self:
-        return replace(self, points=self.each(task, *arguments, kept=kept)[0])
+        return replace(self, points=self.on_shards(task, *arguments, kept=kept)[0])
 
     def with_places(self, places: Sequence[Points | None]) -> Self:
         return replace(self, points=places[0] or self.points)
@@ -342,10 +346,10 @@ class Objective(LogLikelihood):
         size = self.scaling.structure.size
         theta = self.theta(x)
         theta[:size] += shift
-        scores, upstream = self.own_scores(theta, self.jumps(x))
+        scores, upstream = self.scores_with_groups(theta, self.jumps(x))
         return scores[:, :size], upstream
 
-    def own_scores(self, theta: Array, jumps: Array, moves: Array | float = 0.0) -> tuple[Array, Array]:
+    def scores_with_groups(self, theta: Array, jumps: Array, moves: Array | float = 0.0) -> tuple[Array, Array]:
         """The same in θ and then in the effects of the subject's own groups, with those moved by `moves` (n, m)."""
         size = self.scaling.structure.size
         kernel = self.kernels.scores

@@ -215,7 +215,7 @@ def refine(accuracy: Accuracy, ascent: Ascent) -> Refinement:
 def refine_in_time(accuracy: Accuracy, ascent: Ascent) -> Refinement:
     """The same for the sums over time alone: the rows, and the nodes of any curves' areas."""
     refinement = Refinement(accuracy, ascent.likelihood, error=0.0, value=ascent.state.value)
-    if not all(ascent.likelihood.each(_has_exact_rows)):
+    if not all(ascent.likelihood.on_shards(_has_exact_rows)):
         refinement = _try_finer_rows(refinement, ascent)
     if accuracy.study.design.finer_area_parts:
         refinement = _try_finer_areas(refinement, ascent)

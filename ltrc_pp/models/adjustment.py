@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.arrays import TINY, Array, spaced
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.design import Design, strata_at
 from ltrc_pp.design.entry import EntryBasis, EntryDesign, learn_entry_basis
 from ltrc_pp.design.measurements import measure, root_mean_square
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.truncation import Truncation
-from ltrc_pp.models.parameters.transforms import TINY
 from ltrc_pp.models.study import Study
 
 # The most subjects whose rows are read to tell what a formula can express.
@@ -72,7 +71,7 @@ def _learn_entry(study: Study) -> EntryDesign | None:
     cohort = study.cohort.select(spaced(len(study.cohort), _MOST_SUBJECTS))
     cohort = cohort.in_classes(np.arange(len(cohort)) % cohort.class_count)
     parts = [_of_trajectory(study, cohort, basis, index) for index in range(len(design.markers))]
-    parts += [_of_frailty(design, cohort, basis, cause) for cause in design.formulas.frail]
+    parts += [_of_frailty(design, cohort, basis, cause) for cause in design.formulas.causes_with_frailty]
     is_new = np.concatenate([np.empty(0, bool), *(part.is_new for part in parts)])
     moves = is_new.reshape(-1, basis.width)
     root = linalg.block_diag(np.eye(0), *(part.root for part in parts))

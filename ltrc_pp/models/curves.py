@@ -10,19 +10,18 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.errors import FormulaError
 from ltrc_pp.formulas.functions import FUNCTIONS
-from ltrc_pp.formulas.nodes import EVENT_TERMS, OWN_PATHS, PATHS
+from ltrc_pp.formulas.nodes import EFFECT_PATHS, EVENT_TERMS, PATHS
 from ltrc_pp.formulas.reads import Signature
 from ltrc_pp.graph.evaluator import stable_form
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.probes import Probed
 from ltrc_pp.graph.traced import Traced, open_arguments, traced_by_name
-from ltrc_pp.models.parameters.transforms import TINY
 
 # The names in formulas that a user's curve may not take.
-_RESERVED = {*PATHS, *OWN_PATHS, *EVENT_TERMS, *FUNCTIONS, "mean", "offset", "strata", "latent", "monotone"}
+_RESERVED = {*PATHS, *EFFECT_PATHS, *EVENT_TERMS, *FUNCTIONS, "mean", "offset", "strata", "latent", "monotone"}
 # The cap on the logarithms of the rates of `regrowth`, so that they do not overflow.
 _LARGEST_LOG_RATE = 50
 # What is added to the width of a `change_point`, which is divided by.

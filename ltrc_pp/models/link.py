@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.design.inputs import Basis
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.graph.operations import Tensor
@@ -15,7 +15,7 @@ from ltrc_pp.models.marker import Arguments, MarkerModel
 from ltrc_pp.models.parameters.base import Block, FirstFit, FirstLook, Owner
 from ltrc_pp.models.parameters.blocks import FamilyBlock
 from ltrc_pp.models.parameters.prior import Prior
-from ltrc_pp.models.parameters.transforms import TINY, Parameter, Transform, ops_for
+from ltrc_pp.models.parameters.transforms import Parameter, Transform, ops_for
 
 # The fall, as a share of the range, that rounding may leave between two values that are meant to be equal.
 _ROUNDING = 1e-9

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.design.design import MarkerDesign
 from ltrc_pp.design.inputs import Basis, Path
 from ltrc_pp.design.measurements import Measurements
-from ltrc_pp.formulas.markers import LIMITS, MarkerFormula
+from ltrc_pp.formulas.markers import CENSORING_SIDES, MarkerFormula
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.families import Family
 from ltrc_pp.models.families.base import arguments_of, with_what_it_names
@@ -20,7 +20,7 @@ from ltrc_pp.models.families.continuous import Gaussian
 from ltrc_pp.models.families.monotone import Monotone
 from ltrc_pp.models.parameters.base import Block, FirstFit, Owner
 from ltrc_pp.models.parameters.blocks import FamilyBlock, MarkerBlock
-from ltrc_pp.models.parameters.transforms import TINY, Parameter, parameter_of, split
+from ltrc_pp.models.parameters.transforms import Parameter, parameter_of, split
 from ltrc_pp.models.shape import Shape
 
 Arguments = Mapping[str, Any]  # a family's parameters and columns, and any limits
@@ -77,7 +77,7 @@ class MarkerModel:
     @cached_property
     def limits(self) -> tuple[str, ...]:
         """The limits at which it is censored, unless the family reads them itself."""
-        return tuple(name for name in self.given if name in LIMITS and name not in self._argument_names)
+        return tuple(name for name in self.given if name in CENSORING_SIDES and name not in self._argument_names)
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -11,8 +11,8 @@ from ltrc_pp.design.design import Design
 from ltrc_pp.design.links import knots_of
 from ltrc_pp.errors import FormulaError, closest
 from ltrc_pp.formulas.dependence import reading_order
-from ltrc_pp.formulas.markers import LIMITS, MarkerFormula
-from ltrc_pp.formulas.nodes import OWN_PATHS, FrailtyTerm, MarkerTerm, Node
+from ltrc_pp.formulas.markers import CENSORING_SIDES, MarkerFormula
+from ltrc_pp.formulas.nodes import EFFECT_PATHS, FrailtyTerm, MarkerTerm, Node
 from ltrc_pp.graph.operations import BUILDING
 from ltrc_pp.models.families.base import Family
 from ltrc_pp.models.families.bounded import Ordinal
@@ -39,7 +39,7 @@ def varies_with_effects(node: Node, markers: Mapping[int, MarkerModel], held: Se
     if node in held:
         return False
     if isinstance(node, MarkerTerm):
-        return node.function in OWN_PATHS or markers[node.marker].varies
+        return node.function in EFFECT_PATHS or markers[node.marker].varies
     if isinstance(node, FrailtyTerm):
         return True
     return any(varies_with_effects(part, markers, held) for part in node.parts)
@@ -107,7 +107,7 @@ def _check_given(marker: MarkerModel, text: str) -> None:
             form = "p(successes, trials)" if name == "trials" else f"given(y, {name}=…)"
             raise FormulaError(f"The {family.name} family needs '{name}', so '{text}' must start with {form}.")
     for name in marker.given:
-        if name not in (*marker.readable, *LIMITS):
+        if name not in (*marker.readable, *CENSORING_SIDES):
             advice = "Use family='binomial' or 'beta_binomial'." if name == "trials" else closest(name, marker.readable)
             raise FormulaError(f"'{text}' gives '{name}', which the {family.name} family does not read. {advice}")
     if marker.limits and not family._has_tails:

@@ -14,7 +14,7 @@ from ltrc_pp.design.baselines import BaselineForm
 from ltrc_pp.design.design import CauseDesign, Design
 from ltrc_pp.design.groups import GroupDesign
 from ltrc_pp.errors import FormulaError
-from ltrc_pp.formulas.nodes import OWN_PATHS, CurveCall, MarkerTerm, Mean, Node, RandomTerm, walk
+from ltrc_pp.formulas.nodes import EFFECT_PATHS, CurveCall, MarkerTerm, Mean, Node, RandomTerm, walk
 from ltrc_pp.models.associations import Association
 from ltrc_pp.models.curves import Curve
 from ltrc_pp.models.effects.base import Distribution
@@ -225,7 +225,7 @@ class Structure:
         if self.further:
             return []
         paths = [path for shape in _shapes_of(self.markers, self.causes) for path in shape.paths]
-        apart = {path.marker for path in paths if isinstance(path, MarkerTerm) and path.function in OWN_PATHS}
+        apart = {path.marker for path in paths if isinstance(path, MarkerTerm) and path.function in EFFECT_PATHS}
         return [
             (span.start + random, place.start + fixed)
             for index, (marker, span, place) in enumerate(zip(self.markers, self.spans, self.places.coefs))

@@ -20,7 +20,7 @@ from ltrc_pp.design.risk_rows import plan_risk_rows
 from ltrc_pp.design.rows import NO_EVENTS, Events, Grid, Resolution, resolutions_for
 from ltrc_pp.design.time_fixed import TimeFixed, time_fixed_columns
 from ltrc_pp.design.truncation import Truncation
-from ltrc_pp.models.factors.base import Factor, Units
+from ltrc_pp.models.factors.base import BatchUnits, Factor
 from ltrc_pp.models.log_prior import LogPrior
 from ltrc_pp.models.parameters.base import FirstFit
 from ltrc_pp.models.structure import Structure
@@ -137,7 +137,7 @@ class Study:
         classes = self.structure.classes
         batches = []
         for subjects in group_by_size(self._visit_rows + 1):
-            units = Units(numbers=subjects, subjects=subjects, cohort=cohort, markers=self.markers)
+            units = BatchUnits(numbers=subjects, subjects=subjects, cohort=cohort, markers=self.markers)
             batches.append(_batch(alone.factors, units, blank=()))
         return Layout(
             batches=tuple(batches),
@@ -166,7 +166,7 @@ class Study:
         for numbers in self._groups_of_units(follow_up.sizes, whole):
             is_measured = bool(numbers[0] < len(cohort))
             blank = self.unknown if is_measured else [factor for factor in factors if not factor.bears_on_entry]
-            units = Units(numbers, outline.augmented[numbers], cohort, self.markers, follow_up)
+            units = BatchUnits(numbers, outline.augmented[numbers], cohort, self.markers, follow_up)
             batch = _batch(factors, units, blank)
             subjects = outline.subject[numbers]
             inputs = batch.inputs._replace(
@@ -258,7 +258,7 @@ def _with_weights(penalties: Sequence[Penalty], mean_case_weight: float) -> tupl
     return tuple((penalty.weight(mean_case_weight), penalty) for penalty in penalties)
 
 
-def _batch(factors: Sequence[Factor], units: Units, blank: Sequence[Factor]) -> Batch:
+def _batch(factors: Sequence[Factor], units: BatchUnits, blank: Sequence[Factor]) -> Batch:
     """Some units with each factor's arrays. Those of the `blank` factors say that nothing was measured."""
     by_factor = []
     slots: tuple[Array, ...] = ()

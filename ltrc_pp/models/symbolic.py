@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import pytensor.tensor as pt
 
 from ltrc_pp.design.inputs import Approximation, Basis, GroupRows, Inputs, Membership, Path, Rows, Visits
-from ltrc_pp.formulas.nodes import OWN_PATHS, WINDOWED, MarkerTerm, RandomTerm
+from ltrc_pp.formulas.nodes import EFFECT_PATHS, WINDOWED, MarkerTerm, RandomTerm
 
 if TYPE_CHECKING:
     from ltrc_pp.models.structure import Structure
@@ -62,7 +62,7 @@ def symbolic_visits(structure: "Structure", marker: int) -> Visits:
 def symbolic_path(structure: "Structure", term: RandomTerm) -> Path:
     """Tensors for a term's path."""
     path = Path(fixed=symbolic(3), random=symbolic(3))
-    if not isinstance(term, MarkerTerm) or term.function in OWN_PATHS:
+    if not isinstance(term, MarkerTerm) or term.function in EFFECT_PATHS:
         return path
     marker = structure.markers[term.marker]
     groups = _group_rows(marker.group_effects)

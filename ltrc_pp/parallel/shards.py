@@ -71,7 +71,7 @@ class Sharded(LogLikelihood):
         """The rule for b."""
         return self.nodes
 
-    def each(self, task: Callable[..., Result], *arguments: Any, kept: Held | None = None) -> list[Result]:
+    def on_shards(self, task: Callable[..., Result], *arguments: Any, kept: Held | None = None) -> list[Result]:
         """task(shard, *arguments) for each shard."""
         return self.team.gather(_on_shard, self._shard_task(task, arguments), *self._held(kept))
 

@@ -6,9 +6,6 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 
-# Stands for zero in a denominator or under a logarithm.
-TINY = 1e-300
-
 
 def sum_of(terms: Sequence[Array]) -> Array:
     """The sum of one or more arrays, which may broadcast. A single one is not copied."""

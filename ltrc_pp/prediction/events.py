@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.design.design import strata_at
-from ltrc_pp.prediction.arithmetic import TINY, joined, slices_of
+from ltrc_pp.prediction.arithmetic import joined, slices_of
 from ltrc_pp.prediction.hazards import CachedParameters, Conditioning, IntervalHazard, Intervals
 from ltrc_pp.prediction.occupancy import Future, Plan
 from ltrc_pp.prediction.request import Request

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
-from ltrc_pp.prediction.arithmetic import TINY, sum_of
+from ltrc_pp.arrays import TINY, Array
+from ltrc_pp.prediction.arithmetic import sum_of
 
 # Taylor's series ends when the bound on its terms is below this share of the bound on the first.
 _SERIES_PRECISION = 1e-12

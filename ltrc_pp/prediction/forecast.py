@@ -7,12 +7,11 @@ from numbers import Real
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, pairs
+from ltrc_pp.arrays import TINY, Array, pairs
 from ltrc_pp.data.time_forms.guard import require_no_time_forms
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.prediction import events, targets
-from ltrc_pp.prediction.arithmetic import TINY
 from ltrc_pp.prediction.averaging import TargetOf
 from ltrc_pp.prediction.chunks import Forecast, forecast_in_chunks
 from ltrc_pp.prediction.foresight import (

@@ -15,7 +15,7 @@ from ltrc_pp.data.columns import Table
 from ltrc_pp.data.events.base import Record
 from ltrc_pp.data.groups import SEPARATOR, as_known, memberships_of
 from ltrc_pp.data.missing_words import refuse_missing_words
-from ltrc_pp.data.outcomes import checked, in_order, read_record
+from ltrc_pp.data.outcomes import checked, read_record, sorted_rows
 from ltrc_pp.data.sources import Sources, no_visits, read_sources, usable_subjects
 from ltrc_pp.data.spaces import is_padded
 from ltrc_pp.data.spells import Spells
@@ -66,7 +66,7 @@ def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: An
     ids = sources.ids[is_usable]
 
     kept_rows = np.flatnonzero((number[row_subject] >= 0) & is_row_known)
-    rows, spells, record = in_order(record, kept_rows, number[row_subject], start)
+    rows, spells, record = sorted_rows(record, kept_rows, number[row_subject], start)
     _require_distinct_starts(spells, ids, sources.subjects)
     spells = _closed_by_next_rows(spells)
     cohort = Cohort(

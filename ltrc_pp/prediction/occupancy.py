@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.formulas.states import Move
-from ltrc_pp.prediction.arithmetic import TINY, sum_of
+from ltrc_pp.prediction.arithmetic import sum_of
 from ltrc_pp.prediction.exponential import mean_survival
 from ltrc_pp.prediction.flow import Flow, flow
 from ltrc_pp.prediction.hazards import Conditioning, Hazards

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.inference.fitted import FittedModel
-from ltrc_pp.prediction.arithmetic import TINY
 from ltrc_pp.prediction.periods import Periods, common_steps, tick_of, whole_ticks
 
 # The greatest value of 6u(1 − u), at u = 1/2.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, take
+from ltrc_pp.arrays import TINY, Array, take
 from ltrc_pp.data.columns import encoded
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.time_forms.guard import require_no_time_forms
@@ -30,7 +30,6 @@ from ltrc_pp.integration.population import mean_effects, population_points
 from ltrc_pp.models.families.monotone import Monotone
 from ltrc_pp.models.numeric import as_points, trajectory_at
 from ltrc_pp.models.visits import planned_readings
-from ltrc_pp.prediction.arithmetic import TINY
 from ltrc_pp.prediction.foresight import measurement_factors
 from ltrc_pp.prediction.held import HeldHazard, HeldRows, held_design
 from ltrc_pp.prediction.profiles import Profiles

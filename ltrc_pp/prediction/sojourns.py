@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, take
-from ltrc_pp.prediction.arithmetic import TINY, sum_of
+from ltrc_pp.arrays import TINY, Array, take
+from ltrc_pp.prediction.arithmetic import sum_of
 from ltrc_pp.prediction.exponential import hazard_for, mean_survival
 from ltrc_pp.prediction.periods import Periods, whole_ticks
 

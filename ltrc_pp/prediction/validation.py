@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array, take
+from ltrc_pp.arrays import TINY, Array, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.times import snap
 from ltrc_pp.errors import DataError, closest, require_count, some
@@ -17,7 +17,6 @@ from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.strata import members_of_strata
 from ltrc_pp.parallel.tasks import run_tasks
 from ltrc_pp.parallel.threads import one_blas_thread
-from ltrc_pp.prediction.arithmetic import TINY
 from ltrc_pp.prediction.averaging import placed, study_of
 from ltrc_pp.prediction.forecast import forecast_risk
 from ltrc_pp.prediction.landmarks import as_of

@@ -212,5 +212,7 @@ def test_so_is_a_frailty():
     plain, frail = (
         histories("recurrent", survival=hazard + more, likelihood="adjusted").fit() for more in ("", " + (1 | id)")
     )
-    assert lp.likelihood_ratio_test(plain, frail).df == len(frail._fitted.own_labels) - len(plain._fitted.own_labels)
+    assert lp.likelihood_ratio_test(plain, frail).df == len(frail._fitted.common_labels) - len(
+        plain._fitted.common_labels
+    )
     assert not frail.params.filter(like="entry_log_scale[hazard]").empty

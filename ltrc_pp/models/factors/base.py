@@ -30,7 +30,7 @@ Weights = tuple[Tensor, ...]  # (n, R) each: what a factor's rows of time count 
 
 
 @dataclass(frozen=True)
-class Units:
+class BatchUnits:
     """The n units of one batch, and all that their factors take arrays from."""
 
     numbers: Array  # (n,) as in `Batch`
@@ -137,7 +137,7 @@ class Factor(ABC):
         return []
 
     @abstractmethod
-    def arrays(self, units: Units) -> FactorArrays:
+    def arrays(self, units: BatchUnits) -> FactorArrays:
         """Its data for some units."""
 
     @abstractmethod

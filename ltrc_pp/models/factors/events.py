@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Risk
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.factors.base import Factor, FactorArrays, Observer, Units, Weights, owner_of
+from ltrc_pp.models.factors.base import BatchUnits, Factor, FactorArrays, Observer, Weights, owner_of
 from ltrc_pp.models.parameters.base import Block
 from ltrc_pp.models.parameters.blocks import HazardBlock
 from ltrc_pp.models.symbolic import symbolic, symbolic_rows
@@ -41,7 +41,7 @@ class EventFactor(Factor):
         cause = design.causes[self.cause]
         return [HazardBlock(self.cause, owner_of(design, cause.formula.name), cause)]
 
-    def arrays(self, units: Units) -> FactorArrays:
+    def arrays(self, units: BatchUnits) -> FactorArrays:
         assert units.follow_up is not None
         risk, slots = units.follow_up.risk(self.cause, units.numbers)
         return FactorArrays(risk, (slots,))

@@ -18,7 +18,7 @@ import pytensor.tensor as pt
 from ltrc_pp.arrays import Array, map_leaves
 from ltrc_pp.design.inputs import Basis, Sums, Visits
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.factors.base import Expected, FactorArrays, GaussianForm, PosteriorPoints, Units, Weights
+from ltrc_pp.models.factors.base import BatchUnits, Expected, FactorArrays, GaussianForm, PosteriorPoints, Weights
 from ltrc_pp.models.factors.markers import MarkerFactor
 from ltrc_pp.models.parameters.base import Parameters
 from ltrc_pp.models.symbolic import symbolic
@@ -77,7 +77,7 @@ class GaussianSumsFactor(MarkerFactor):
 
     statistics = 2
 
-    def arrays(self, units: Units) -> FactorArrays:
+    def arrays(self, units: BatchUnits) -> FactorArrays:
         return FactorArrays(units.markers[self.index].padded(units.subjects))
 
     def symbolic(self, structure: "Structure") -> Sums:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Visits
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.factors.base import Factor, FactorArrays, Observer, Simulator, Units, Weights, owner_of
+from ltrc_pp.models.factors.base import BatchUnits, Factor, FactorArrays, Observer, Simulator, Weights, owner_of
 from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.parameters.base import Block
 from ltrc_pp.models.symbolic import symbolic_visits
@@ -43,7 +43,7 @@ class TrajectoryFactor(Factor):
             self.marker.block(self.index, owner, marker_design.formula),
         ]
 
-    def arrays(self, units: Units) -> FactorArrays:
+    def arrays(self, units: BatchUnits) -> FactorArrays:
         return FactorArrays(tuple(units.markers[index].padded(units.subjects) for index in self.trajectories))
 
     def symbolic(self, structure: "Structure") -> Any:

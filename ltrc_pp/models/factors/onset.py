@@ -12,7 +12,7 @@ from pytensor.gradient import disconnected_grad
 
 from ltrc_pp.design.inputs import Onset, Rows, WindowRows
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.factors.base import Factor, FactorArrays, Observer, Units, UnseenHazard, Weights
+from ltrc_pp.models.factors.base import BatchUnits, Factor, FactorArrays, Observer, UnseenHazard, Weights
 from ltrc_pp.models.symbolic import symbolic, symbolic_rows
 from ltrc_pp.models.trajectory import AnyEffects, Effects, by_point
 
@@ -66,7 +66,7 @@ class OnsetFactor(Factor):
     def weight_arrays(self) -> int:
         return len(self.causes)
 
-    def arrays(self, units: Units) -> FactorArrays:
+    def arrays(self, units: BatchUnits) -> FactorArrays:
         assert units.follow_up is not None
         return FactorArrays(*units.follow_up.onset(self.causes, units.numbers))
 

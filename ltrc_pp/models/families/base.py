@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.parameters.transforms import POSITIVE, PROBABILITY, TINY, arguments_after, parameter_of
+from ltrc_pp.models.parameters.transforms import POSITIVE, PROBABILITY, arguments_after, parameter_of
 
 # These two take arrays or tensors, so that a mean can enter a hazard too.
 exp = POSITIVE.values

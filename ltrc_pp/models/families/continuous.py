@@ -4,11 +4,10 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.families.base import Family, exp, expit
 from ltrc_pp.models.families.tails import log_normal_cdf, log_tail
-from ltrc_pp.models.parameters.transforms import TINY
 
 # The largest float below 1.
 _NEARLY_ONE = 1 - 2**-53

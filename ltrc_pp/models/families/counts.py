@@ -3,10 +3,9 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.families.base import Family, exp, zero_unless
-from ltrc_pp.models.parameters.transforms import TINY
 
 # The cap on the log mean of a Poisson draw, since NumPy refuses a mean beyond the range of its integers.
 _LARGEST_LOG_MEAN = 40

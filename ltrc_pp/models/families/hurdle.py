@@ -3,11 +3,10 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.families.base import Family, exp, zero_unless
 from ltrc_pp.models.families.continuous import Gamma, Gaussian
-from ltrc_pp.models.parameters.transforms import TINY
 
 
 class _Hurdle(Family):

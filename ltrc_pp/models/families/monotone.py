@@ -11,13 +11,13 @@ from numpy.polynomial import legendre
 from scipy import special
 from scipy.interpolate import BSpline
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.design.learned import piecewise
 from ltrc_pp.formulas.nodes import PiecewisePolynomial
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.families.base import Family
 from ltrc_pp.models.families.continuous import Gaussian
-from ltrc_pp.models.parameters.transforms import TINY, ops_for
+from ltrc_pp.models.parameters.transforms import ops_for
 from ltrc_pp.models.polynomials import piecewise_at, piecewise_slope
 
 # The number of values of y among which H is inverted.

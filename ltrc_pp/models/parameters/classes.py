@@ -189,7 +189,7 @@ def _lower_mixing(look: FirstLook) -> Array:
     """A lower-triangular matrix that takes orthonormal random terms, each as wide as its marker, to b."""
     groups = look.design.random_groups
     blocks = [basis.random.T @ basis.random / fit.spread**2 for basis, fit in zip(look.bases, look.fits)]
-    of_frailties = np.eye(len(look.design.formulas.frail))
+    of_frailties = np.eye(len(look.design.formulas.causes_with_frailty))
     precision = linalg.block_diag(np.eye(0), *blocks, of_frailties)
     precision = np.where(np.equal.outer(groups, groups), precision, 0.0)
     scale = np.sqrt(np.diag(precision))

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.penalties import Quadratic
 from ltrc_pp.models.parameters.base import Block, FirstLook, Variable
 from ltrc_pp.models.parameters.blocks import per_unit
 from ltrc_pp.models.parameters.prior import Prior
-from ltrc_pp.models.parameters.transforms import TINY, ops_for
+from ltrc_pp.models.parameters.transforms import ops_for
 
 # A faint normal prior keeps finite what the data leave open, such as the scale of effects that do not vary.
 # Its SD for μ, in spreads of the marker.

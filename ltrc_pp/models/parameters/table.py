@@ -42,7 +42,7 @@ class ParameterTable:
         return [label for variable in self.variables for label in variable.labels]
 
     @property
-    def own_labels(self) -> list[str]:
+    def common_labels(self) -> list[str]:
         """Those that the model has under every likelihood."""
         return [label for variable in self.variables if variable.role != "entry" for label in variable.labels]
 

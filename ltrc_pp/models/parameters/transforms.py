@@ -15,8 +15,6 @@ from ltrc_pp.errors import FormulaError
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.parameters.prior import Prior
 
-# A floor for what is divided by, or has its logarithm taken.
-TINY = 1e-300
 # The SD of a default prior, in changes that would matter.
 _PRIOR_WIDTH = 2.5
 
