@@ -96,7 +96,7 @@ class Gallery:
         count = int(np.clip(_SIMULATED // self.results.status.counts.subjects, _FEWEST_REPLICATES, _MOST_REPLICATES))
         replicates: dict[str, Any] = {"replicates": count, "level": self.level}
         bands = f"The bands hold {self.level:.0%} of {count} cohorts drawn from the fit."
-        start = self._start_of_checks()
+        start = self.start_of_checks()
         causes = [None] if len(formulas.causes) == 1 else fitted.cause_names
         for cause in causes:
             events = "events" if cause is None else f"events of {cause}"
@@ -111,7 +111,7 @@ class Gallery:
                 yield Sketch(f"The estimated link of {name}.", draw)
             yield from self.of_visits(name)
 
-    def _start_of_checks(self) -> float:
+    def start_of_checks(self) -> float:
         """A round time by which some have entered. The few who enter first would make the bands wide for good."""
         entry = self.results.cohort.entry
         early = np.quantile(entry, _EARLY_SHARE)
