@@ -153,7 +153,9 @@ def status_of(fitted: FittedModel, maximum: Maximum, method: str, history: Seque
     for_ties = _constant_for_ties(maximum)
     log_likelihood = (maximum.value - penalty) * study.cohort.weights.mean() + for_ties
 
-    runaways = maximum.runaways or _runaway_shapes(fitted)
+    runaways = maximum.runaways
+    if not runaways and not isinstance(maximum.trouble, Interrupted):  # an interrupt must not be taken for a failure
+        runaways = _runaway_shapes(fitted)
     trouble = explain(fitted, maximum.trouble, runaways)
     caution = ""
     if maximum.caution and not trouble:

@@ -21,10 +21,12 @@ from support import (
 
 import ltrc_pp as lp
 from ltrc_pp.em.steps import e_step, m_step
+from ltrc_pp.inference.status import status_of
 from ltrc_pp.integration import objective as objective_module
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.rules import focused_ladder, ladder
 from ltrc_pp.maximization.start import with_jumps
+from ltrc_pp.maximization.troubles import Interrupted
 from ltrc_pp.models import kernels
 
 SURV = "Surv(entry, exit, event) ~ "
@@ -197,3 +199,12 @@ def test_the_first_jumps_are_of_the_right_size_even_where_a_conditional_risk_set
     theta[scaling.structure.places.coefs[0].start] += 1  # those yet to enter then seem frailer than the enrolled are
     assert (objective.total(type(objective).jump_sums, theta, np.full(objective.layout.jumps, 1e-30))[1] > 0).any()
     assert np.abs(with_jumps(objective, scaling.scaled(theta)) - x)[scaling.size :].max() < 6
+
+
+def test_an_interrupt_is_told_even_if_the_degrees_of_freedom_had_run_off():
+    results = small(random_effects="student_t").fit()._results
+    x = results.fitted.x.copy()
+    x[results.fitted.structure.places.shapes] += 20
+    endless = replace(results.fitted, x=x)
+    assert "random_nu ran off" in status_of(endless, results.maximum, "em", []).trouble
+    assert status_of(endless, replace(results.maximum, trouble=Interrupted()), "em", []).was_interrupted
