@@ -23,13 +23,14 @@ from ltrc_pp.data.reading import read_cohort
 from ltrc_pp.data.sources import without_markers
 from ltrc_pp.data.times import read_origin
 from ltrc_pp.design.baselines import BaselineChoice
-from ltrc_pp.design.design import learn_design
+from ltrc_pp.design.learning import learn_design
 from ltrc_pp.design.truncation import TRUNCATIONS, Modified, Truncation
 from ltrc_pp.errors import FormulaError, closest, counted, require_choice, require_count, warn, warnings_about
 from ltrc_pp.formulas.brackets import grouping_columns
 from ltrc_pp.formulas.classes import MOST_CLASSES, ClassFormula
-from ltrc_pp.formulas.formulas import Formulas, check_number_of_curves, read_formulas
+from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.precedence import check_precedence
+from ltrc_pp.formulas.reading import check_number_of_curves, read_formulas
 from ltrc_pp.inference.choice import choose_and_fit, under_one_choice
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.fitting import Fitter, attempt_fit, warn_of_fit

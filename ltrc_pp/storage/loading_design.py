@@ -10,18 +10,20 @@ from ltrc_pp.data.events import KINDS
 from ltrc_pp.data.times import read_origin
 from ltrc_pp.design.areas import AREA_PARTS
 from ltrc_pp.design.classes import ClassDesign
-from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, check_design
+from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign
 from ltrc_pp.design.entry import EntryBasis, EntryDesign
+from ltrc_pp.design.learning import check_design
 from ltrc_pp.design.matrices import Matrix, untrained
 from ltrc_pp.design.penalties import Weighting
 from ltrc_pp.design.smooths import Smooth, smooths_of
 from ltrc_pp.errors import FormulaError, some
 from ltrc_pp.formulas.classes import ClassFormula
 from ltrc_pp.formulas.expressions import Expression, Memory, keeps_to_list
-from ltrc_pp.formulas.formulas import Formulas, read_formulas
+from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.hazards import CauseFormula
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.markers import MarkerFormula
+from ltrc_pp.formulas.reading import read_formulas
 from ltrc_pp.models.associations import Association, needs_of
 from ltrc_pp.models.curves import Curve
 from ltrc_pp.models.families import Family, traits

@@ -21,9 +21,9 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.counting import single_events
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.weights import WholeNumbers
-from ltrc_pp.design.design import learn_strata
 from ltrc_pp.design.echoes import echoes_of
 from ltrc_pp.design.follow_up import follow_up_of
+from ltrc_pp.design.learning import learn_strata
 from ltrc_pp.design.rows import event_grid
 from ltrc_pp.errors import DataError, FormulaError
 from ltrc_pp.formulas.evaluation import evaluate

@@ -1,0 +1,260 @@
+"""Reading all of a model's formulas together, and refusing those that do not go with one another."""
+
+import ast
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from ltrc_pp.errors import FormulaError
+from ltrc_pp.formulas import expressions
+from ltrc_pp.formulas.brackets import grouping_columns
+from ltrc_pp.formulas.classes import ClassFormula, read_classes
+from ltrc_pp.formulas.dependence import check_latent
+from ltrc_pp.formulas.expressions import Expression, callee
+from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.formulas.hazards import (
+    marker_functions,
+    read_cause,
+    with_marker_terms,
+)
+from ltrc_pp.formulas.independence import independent_pairs
+from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.formulas.longitudinal import FixedPart, read_markers
+from ltrc_pp.formulas.markers import MarkerFormula, Traits
+from ltrc_pp.formulas.nodes import (
+    CurveCall,
+    Needs,
+    walk_all,
+)
+from ltrc_pp.formulas.outcomes import Outcome
+from ltrc_pp.formulas.reads import CurveArgument, FormulaReader, Scope, Signature, functions_in
+from ltrc_pp.formulas.smooths import check_places
+
+
+def read_formulas(
+    longitudinal: str | Sequence[str] | Mapping[str, str] | None,
+    survival: str | Mapping[str, str],
+    time: str,
+    associations: Needs,
+    context: Mapping[str, Any],
+    traits_of: Callable[[str], Traits],
+    kinds: Sequence[type[Outcome]],
+    independent: str | Sequence[Sequence[str]] | None = (),
+    id: str | None = None,
+    curves: Mapping[str, Signature] | None = None,
+    origin: float | None = None,
+    classes: str | None = None,
+    class_covariance: str = "common",
+) -> Formulas:
+    """Read and cross-check a model's formulas; `associations` are the user's own marker terms."""
+    marker_texts, cause_texts = _named_texts(longitudinal, survival)
+    _check_size([*marker_texts, *cause_texts], classes)
+    id = id or _id_in_brackets([*marker_texts, *cause_texts])
+    if not id and classes is not None and marker_texts:  # markers without random effects have no bracket to name it
+        id = "id"
+    needs = marker_functions(associations, context)
+    curves = {name: curve for name, curve in (curves or {}).items() if name not in needs and name not in context}
+
+    # A marker term can only be read once all trajectories are known, and a hazard's curves add to those.
+    unread_causes = [
+        read_cause(name, text, needs=needs, context=context, kinds=kinds, origin=origin, id=id)
+        for name, text in cause_texts
+    ]
+    hazards = {cause.name: FixedPart(cause.terms, cause.offsets) for cause in unread_causes}
+    unread_markers, parameters = read_markers(
+        marker_texts, context=context, traits_of=traits_of, curves=curves, hazards=hazards, id=id
+    )
+    marker_names = [marker.name for marker in unread_markers]
+    _check_names([*marker_names, *hazards])
+
+    scope = Scope(
+        markers=marker_names, modelled=_modelled_parameters(unread_markers), needs=needs, curves=curves, context=context
+    )
+    markers = [_with_reads(marker, scope, parameters.get(marker.name, {})) for marker in unread_markers]
+    causes = [
+        with_marker_terms(cause, causes=unread_causes, scope=scope, parameters=parameters[cause.name], time=time)
+        for cause in unread_causes
+    ]
+    check_latent(markers)
+
+    formulas = Formulas(
+        markers=tuple(markers),
+        causes=tuple(causes),
+        time=time,
+        context=dict(context),
+        needs=needs,
+        independent=independent_pairs(independent or (), marker_names),
+        id=id,
+    )
+    if classes is not None:
+        class_formula = read_classes(classes, class_covariance, time, functions={*needs, *curves})
+        formulas = replace(formulas, classes=class_formula)
+        _check_classes(formulas, class_formula)
+    _check_together(formulas, scope)
+    return formulas
+
+
+def _named_texts(
+    longitudinal: str | Sequence[str] | Mapping[str, str] | None, survival: str | Mapping[str, str]
+) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
+    """(name, formula) for each marker, and for each cause. A marker's name is empty unless a dict gives it."""
+    has_causes = isinstance(survival, str | Mapping) and bool(survival)
+    if not has_causes or (longitudinal is not None and not longitudinal):
+        raise FormulaError(
+            "Give at least one marker, or None for a model of events alone, and `survival` as one formula or as a dict "
+            "of them by cause."
+        )
+    if longitudinal is None:
+        marker_texts = []
+    elif isinstance(longitudinal, str):
+        marker_texts = [("", longitudinal)]
+    elif isinstance(longitudinal, Mapping):
+        marker_texts = list(longitudinal.items())
+    else:
+        marker_texts = [("", text) for text in longitudinal]
+    cause_texts = [("hazard", survival)] if isinstance(survival, str) else list(survival.items())
+    return marker_texts, cause_texts
+
+
+def _id_in_brackets(named_texts: Sequence[tuple[str, str]]) -> str:
+    """The first column that random effects are grouped by; empty if there are none."""
+    columns = grouping_columns(text for _, text in named_texts)
+    return columns[0] if columns else ""
+
+
+def _modelled_parameters(markers: Sequence[MarkerFormula]) -> dict[int, dict[str, int]]:
+    """For each measured marker, the trajectory of each parameter of its family that has a formula."""
+    modelled: dict[int, dict[str, int]] = {index: {} for index, marker in enumerate(markers) if marker.is_measured}
+    for index, marker in enumerate(markers):
+        if marker.owner is not None:
+            modelled[marker.owner][marker.parameter] = index
+    return modelled
+
+
+def _with_reads(marker: MarkerFormula, scope: Scope, parameters: Mapping[CurveArgument, int]) -> MarkerFormula:
+    """A marker's formula with its marker terms and curves read."""
+    fixed, offsets, reads = FormulaReader(scope, parameters).read(marker.fixed, marker.offsets)
+    return replace(marker, fixed=fixed, offsets=offsets, reads=reads)
+
+
+def check_number_of_curves(formulas: Formulas) -> None:
+    """Refuse more curves than a fit can find starts for. A saved fit needs no starts, so it may have more."""
+    for formula in formulas.markers_and_causes:
+        curves = [node for node in walk_all(formula.reads.nodes) if isinstance(node, CurveCall)]
+        require_within(len(curves), "curves in one formula", formula.text)
+
+
+def _check_size(named_texts: list[tuple[Any, Any]], classes: object) -> None:
+    """Refuse what is no text, and too many or too long formulas, before any is read."""
+    if isinstance(classes, str):
+        named_texts = [*named_texts, ("", classes)]
+    if not all(isinstance(name, str) and isinstance(text, str) for name, text in named_texts):
+        raise FormulaError("Each formula, and each name of a marker or a cause, must be text.")
+    texts = [text for _, text in named_texts]
+    require_within(len(texts), "markers and causes", texts[0])
+    characters = sum(len(name) + len(text) for name, text in named_texts)
+    require_within(characters, "characters", max(texts, key=len))
+
+
+def _check_names(names: list[str]) -> None:
+    for name in names:
+        if names.count(name) > 1:
+            raise FormulaError(f"Two parts of the model are named '{name}'. Name them with the keys of a dict.")
+
+
+def _check_classes(formulas: Formulas, classes: ClassFormula) -> None:
+    """Refuse a latent class that stands where only something observed can, or that nothing depends on."""
+    name = classes.name
+    formula_names = [formula.name for formula in formulas.markers_and_causes]
+    classes.check_name(taken=[*formula_names, formulas.time, formulas.id, *formulas.context])
+    left_sides = [marker.response for marker in formulas.markers if marker.is_measured]
+    for marker in formulas.markers:
+        left_sides += marker.given.values()
+    for cause in formulas.causes:
+        left_sides += cause.outcome.parts
+    if name in formulas.columns(left_sides) or any(name in grouping for grouping in formulas.groupings):
+        raise FormulaError(f"'{name}' is latent, so it cannot stand on a left side, or group random effects.")
+    if name not in formulas.columns(formulas.factors) and classes.covariance == "common":
+        raise FormulaError(
+            f"No formula uses '{name}', so the classes would all be alike. Write it as a factor, as in "
+            f"'{formulas.time} * {name}' or '+ {name}'."
+        )
+
+
+def _check_together(formulas: Formulas, scope: Scope) -> None:
+    """Make the checks that need all formulas to have been read."""
+    term_count = sum(len(terms) for marker in formulas.markers for terms in marker.parts)
+    term_count += sum(len(cause.terms) for cause in formulas.causes)
+    require_within(term_count, "terms", formulas.text)
+    require_within(len(formulas.diagram.illnesses), "interval-censored causes", formulas.causes[-1].text)
+
+    # These are read before any table is, so one that is still in an expression stands in the wrong place.
+    special_functions = {*scope.needs, *scope.curves, "strata"}
+    _check_random_effects(formulas, special_functions)
+    for first, second in combinations(formulas.causes, 2):
+        first.outcome.check_beside(second.outcome)
+    formulas.diagram.check()
+    for expression in formulas.expressions:
+        _check_expression(expression, formulas, special_functions)
+
+    learned = [expression for reads in formulas.reads for expression in reads.learned]
+    check_places(formulas.expressions, [*formulas.fixed_factors, *learned], scope.model_functions)
+
+
+def _check_random_effects(formulas: Formulas, special_functions: set[str]) -> None:
+    """Refuse a marker with nothing to make a subject's visits alike, and a marker term in a bracket of groups."""
+    for index in formulas.measured:
+        has_effects = any(formulas.markers[source].random for source in formulas.seen_through(index))
+        if not has_effects and not formulas.classes:
+            raise FormulaError(
+                f"'{formulas.markers[index].text}' needs random effects grouped by one column, the subjects' ids, as "
+                f"in '+ (1 + time | {formulas.id or 'id'})'. Only a model with `classes` may go without."
+            )
+    for bracket in formulas.group_brackets:
+        for factor in bracket.factors:
+            if factor.calls_any(special_functions):
+                raise FormulaError(f"'{factor.text}' cannot vary between groups. Only terms of the tables can.")
+
+
+def _check_expression(expression: Expression, formulas: Formulas, special_functions: set[str]) -> None:
+    """Refuse an expression that cannot be computed from the tables, or that reads too large a constant."""
+    for call in expression.calls:
+        if callee(call) in special_functions:
+            raise FormulaError(f"'{expression.text}': {_why_misplaced(formulas, expression, call)}")
+    user_functions = functions_in(formulas.context)
+    if "offset" not in user_functions and expression.calls_any({"offset"}):
+        raise FormulaError(
+            f"'{expression.text}': offset() must be added to the fixed terms, as a term of its own. Do any "
+            "arithmetic inside it."
+        )
+    expressions.check_calls(expression, known=special_functions | user_functions, constants=formulas.context)
+    for name in expression.names:
+        if name in formulas.context and name not in user_functions:
+            values = np.array(formulas.context[name], dtype=object)
+            require_within(values.size, "values in a constant", name)
+
+
+def _why_misplaced(formulas: Formulas, expression: Expression, call: ast.Call) -> str:
+    """Why a marker term or strata() cannot stand where it does, and what to write instead."""
+    name = callee(call)
+    inside = ", ".join(map(ast.unparse, call.args))
+    in_hazards = [part for cause in formulas.causes for part in (*cause.factors, *cause.outcome.parts)]
+    if not expression.is_among(in_hazards):
+        advice = {
+            "after": "The time of such an illness is not known. If a column holds when it was found, the trajectory "
+            f"can change there, with a term such as I({formulas.time} > found).",
+            "strata": f"For a level of its own in each group, write C({inside}).",
+        }
+        if name in advice:
+            return f"{name}() belongs in `survival`, not in a marker's formula. {advice[name]}"
+        return f"{name}() can stand among a marker's fixed terms, but not in its response or its random effects."
+    if name == "strata" and call is expression.tree:
+        factors = ":".join(f"C({ast.unparse(argument)})" for argument in call.args)
+        return (
+            "strata() is a term of its own, and multiplies nothing. For an effect of x in each stratum, write "
+            f"x + x:{factors} + strata({inside})."
+        )
+    return f"{name}() must be a term of `survival`, and cannot be part of this expression. Multiply with ':'."
