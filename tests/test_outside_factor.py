@@ -1,5 +1,6 @@
 """The recipe for a factor in architecture.md, followed by `scan_factor.py` with no edit to the package."""
 
+import pickle
 from functools import cache
 
 import numpy as np
@@ -110,6 +111,41 @@ def test_what_cannot_hold_it_refuses(tmp_path):
             lp.compare({"with": fitted(), "other": model_of(visits, subjects, others).fit()})
     with pytest.raises(TypeError, match="Factor"):
         lp.JointModel("y ~ time + (1 | id)", "Surv(exit, event) ~ 1", visits, subjects, time="time", factors=[Scan])
+
+
+def test_the_model_keeps_it_as_it_was():
+    visits, subjects, scores = cohort()
+    formulas = "y ~ time + (1 | id)", "Surv(entry, exit, event) ~ value(y)"
+    scan = Scan(scores.copy())
+    before = lp.JointModel(*formulas, visits, subjects, time="time", factors=[scan])
+    scan.scores *= -1
+    after = lp.JointModel(*formulas, visits, subjects, time="time", factors=[scan])
+    loadings = [pickle.loads(pickle.dumps(model)).fit().params["scan_loading"] for model in (before, after)]
+    np.testing.assert_allclose(loadings, np.array([1, -1]) * fitted().params["scan_loading"], rtol=1e-3)
+    assert "Factor scan" in repr(before)
+    assert len(lp.compare({"first": fitted(), "again": model_of(*cohort()).fit()})) == 2
+
+
+def test_names_that_clash_are_refused():
+    visits, subjects, scores = cohort()
+    events = "Surv(exit, event) ~ 1"
+    with pytest.raises(ValueError, match="twice"):
+        lp.JointModel("y ~ time + (1 | id)", events, visits, subjects, time="time", factors=[Scan(scores)] * 2)
+    with pytest.raises(ValueError, match="scan_sigma"):
+        lp.JointModel({"scan": "y ~ time + (1 | id)"}, events, visits, subjects, time="time", factors=[Scan(scores)])
+    with_column = subjects.assign(scan=subjects["id"] % 2)
+    formulas = "y ~ time + (1 | id)", "Surv(exit, event) ~ scan"
+    fit = lp.JointModel(*formulas, visits, with_column, time="time", factors=[Scan(scores)]).fit()
+    with pytest.raises(ValueError, match="column 'scan'"):
+        fit.simulate(random_seed=0)
+
+
+@pytest.mark.medium
+def test_draws_for_other_scores_are_refused():
+    visits, subjects, scores = cohort()
+    draws = model_of(visits, subjects, -scores).fit().posterior(50, random_seed=0)
+    with pytest.raises(ValueError, match="their factors"):
+        fitted().summary(posterior=draws)
 
 
 @pytest.mark.medium

@@ -102,10 +102,10 @@ def _check_comparable(fits: Sequence[JointFit]) -> None:
         require_plain_likelihood(fit._fitted, fit._status.counts, "A comparison by likelihood")
     for first, second in combinations(fits, 2):
         require_comparable(first._results.fingerprints, second._results.fingerprints)
-        if first._fitted.structure.further != second._fitted.structure.further:
+        if first._fitted.structure.further.digest != second._fitted.structure.further.digest:
             raise ValueError(
-                "These fits cannot be compared by likelihood: they have different `factors`. Give both models the very "
-                "same objects."
+                "These fits cannot be compared by likelihood: they have different `factors`. Give both models the "
+                "same ones."
             )
     if not all(fit.converged for fit in fits):
         warn("A fit in this comparison has not converged, so its likelihood may not be a maximum.", ConvergenceWarning)

@@ -47,6 +47,7 @@ from ltrc_pp.models.curves import Curve, read_curves
 from ltrc_pp.models.effects import as_distribution, read_distribution
 from ltrc_pp.models.effects.own import RandomEffects, TracedEffects
 from ltrc_pp.models.factors import Factor
+from ltrc_pp.models.factors.further import FurtherFactors
 from ltrc_pp.models.families import Family, as_family, read_families, traits
 from ltrc_pp.models.own_checks import check_own_code
 from ltrc_pp.models.own_code import with_frozen_context
@@ -255,7 +256,7 @@ class JointModel:
             random_effects=distribution,
             curves=all_curves,
             truncation=truncation,
-            factors=_read_factors(factors),
+            factors=FurtherFactors(factors),
         )
         with one_blas_thread():
             if any(cause.reads.learned for cause in formulas.causes):
@@ -490,7 +491,7 @@ class _Specification:
     random_effects: str | TracedEffects
     curves: Mapping[str, Curve]
     truncation: Truncation
-    factors: tuple[Factor, ...]
+    factors: FurtherFactors
 
     def study_of(self, formulas: Formulas, cohort: Cohort) -> Study:
         """Apply these choices and some formulas to a cohort."""
@@ -509,12 +510,6 @@ def _family_of(family: str | Family | Mapping[str, str | Family] | None, marker:
     if isinstance(family, Mapping):
         return as_family(family.get(marker, "gaussian"))
     return as_family(family or "gaussian")
-
-
-def _read_factors(factors: Sequence[Factor]) -> tuple[Factor, ...]:
-    if not isinstance(factors, Sequence) or not all(isinstance(factor, Factor) for factor in factors):
-        raise TypeError("`factors` must be a list of instances of `Factor`.")
-    return tuple(factors)
 
 
 def _guess_id_column(longitudinal: Any, survival: Any, visits: Any, subjects: Any) -> str | None:

@@ -64,6 +64,8 @@ def aspects_of(results: Results) -> dict[str, str]:
     for cause in design.causes:
         aspects[f"the baseline of '{cause.formula.name}'"] = _baseline_text(cause)
     aspects |= constant_digests(formulas)
+    if results.fitted.structure.further:
+        aspects["their factors"] = results.fitted.structure.further.digest
     aspects["their origins"] = str(float(formulas.origin or 0))
     aspects["which random effects are correlated"] = str(np.asarray(results.fitted.structure.correlated).tolist())
     aspects["their clusters"] = f"{counts.cluster} {counts.clusters}"

@@ -20,6 +20,7 @@ from ltrc_pp.models.curves import Curve
 from ltrc_pp.models.effects.base import Distribution
 from ltrc_pp.models.effects.normal import Normal
 from ltrc_pp.models.factors import Factor, built_in_factors
+from ltrc_pp.models.factors.further import NO_FURTHER_FACTORS, FurtherFactors
 from ltrc_pp.models.families import is_built_in
 from ltrc_pp.models.families.base import Family
 from ltrc_pp.models.marker import MarkerModel
@@ -64,7 +65,7 @@ class Structure:
     illnesses: tuple[tuple[int, ...], ...]  # each illness, followed by the causes whose hazards it changes
     table: ParameterTable
     curves: Mapping[str, Curve] = field(default_factory=dict)  # those that it uses
-    further: tuple[Factor, ...] = ()  # the factors that no formula describes
+    further: FurtherFactors = NO_FURTHER_FACTORS  # the factors that no formula describes
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Structure) and self._identity == other._identity
@@ -87,10 +88,10 @@ class Structure:
             self.groups,
             self.distribution.identity,
             self.illnesses,
-            self.further,
+            self.further.identity,
         )
 
-    @cached_property
+    @property
     def factors(self) -> list[Factor]:
         """The terms of a subject's log-density given b."""
         return [*built_in_factors(self.markers, len(self.causes), self.illnesses), *self.further]
@@ -300,7 +301,7 @@ def structure_of(
     associations: tuple[Association, ...],
     distribution: Distribution,
     curves: Mapping[str, Curve],
-    further: tuple[Factor, ...] = (),
+    further: FurtherFactors = NO_FURTHER_FACTORS,
 ) -> Structure:
     """The structure of a design with each measured marker's family, by name."""
     markers = marker_models(design, family_of)
@@ -312,6 +313,8 @@ def structure_of(
         raise FormulaError("The model has no random effects, so leave out `class_covariance`.")
     illnesses = tuple((illness, *others) for illness, others in design.formulas.diagram.dependents.items())
     factors = [*built_in_factors(markers, len(causes), illnesses), *further]
+    table = _joint_table(design, factors, distribution)
+    further.check_names(table)
     return Structure(
         markers=markers,
         causes=causes,
@@ -319,7 +322,7 @@ def structure_of(
         groups=design.random_groups,
         distribution=distribution,
         illnesses=illnesses,
-        table=_joint_table(design, factors, distribution),
+        table=table,
         curves={node.name: curves[node.name] for node in nodes if isinstance(node, CurveCall)},
         further=further,
     )

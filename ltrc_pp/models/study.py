@@ -21,6 +21,7 @@ from ltrc_pp.design.rows import NO_EVENTS, Events, Grid, Resolution, resolutions
 from ltrc_pp.design.time_fixed import TimeFixed, time_fixed_columns
 from ltrc_pp.design.truncation import Truncation
 from ltrc_pp.models.factors.base import BatchUnits, Factor
+from ltrc_pp.models.factors.further import NO_FURTHER_FACTORS, FurtherFactors
 from ltrc_pp.models.log_prior import LogPrior
 from ltrc_pp.models.parameters.base import FirstFit
 from ltrc_pp.models.structure import Structure
@@ -42,7 +43,7 @@ class Study:
     group_moments: Array = field(default_factory=lambda: np.eye(0))  # as in `Cells`
     prior: LogPrior | None = None
     time_fixed: tuple[TimeFixed, ...] | None = None  # those of the study that this is a part of
-    unknown: tuple[Factor, ...] = ()  # the factors whose data these subjects lack, as new subjects do
+    unknown: FurtherFactors = NO_FURTHER_FACTORS  # the factors whose data these subjects lack, as new subjects do
 
     @cached_property
     def steps(self) -> Grid:
@@ -138,7 +139,7 @@ class Study:
         batches = []
         for subjects in group_by_size(self._visit_rows + 1):
             units = BatchUnits(numbers=subjects, subjects=subjects, cohort=cohort, markers=self.markers)
-            batches.append(_batch(alone.factors, units, blank=()))
+            batches.append(_batch(alone.factors, units, blank=[False] * len(alone.factors)))
         return Layout(
             batches=tuple(batches),
             source=fixed_weights(np.empty(0)),
@@ -165,7 +166,10 @@ class Study:
         batches = []
         for numbers in self._groups_of_units(follow_up.sizes, whole):
             is_measured = bool(numbers[0] < len(cohort))
-            blank = self.unknown if is_measured else [factor for factor in factors if not factor.bears_on_entry]
+            if is_measured:
+                blank = [self.unknown.holds(factor) for factor in factors]
+            else:
+                blank = [not factor.bears_on_entry for factor in factors]
             units = BatchUnits(numbers, outline.augmented[numbers], cohort, self.markers, follow_up)
             batch = _batch(factors, units, blank)
             subjects = outline.subject[numbers]
@@ -258,14 +262,14 @@ def _with_weights(penalties: Sequence[Penalty], mean_case_weight: float) -> tupl
     return tuple((penalty.weight(mean_case_weight), penalty) for penalty in penalties)
 
 
-def _batch(factors: Sequence[Factor], units: BatchUnits, blank: Sequence[Factor]) -> Batch:
-    """Some units with each factor's arrays. Those of the `blank` factors say that nothing was measured."""
+def _batch(factors: Sequence[Factor], units: BatchUnits, blank: Sequence[bool]) -> Batch:
+    """Some units with each factor's arrays. Those that `blank` marks say that nothing was measured."""
     by_factor = []
     slots: tuple[Array, ...] = ()
     rows = 1
-    for factor in factors:
+    for factor, is_blank in zip(factors, blank):
         arrays = factor.arrays(units)
-        data = factor.blank(arrays.data) if factor in blank else arrays.data
+        data = factor.blank(arrays.data) if is_blank else arrays.data
         by_factor.append(data)
         slots += arrays.slots
         rows += factor.rows(data) + sum(weighted.shape[1] for weighted in arrays.slots)

@@ -35,7 +35,7 @@ class Effects(NamedTuple):
 
     def entry(self, index: int) -> Tensor:
         """One of the random effects: (n, Q)."""
-        return (self.frame[:, index : index + 1] @ self.points)[:, 0]
+        return (self.frame[:, index, None] @ self.points)[:, 0]
 
     def total(self, weights: Tensor, values: Tensor) -> Tensor:
         """The sum of values (n, R, Q) with weights (n, R), or with each point's own (n, R, Q): (n, Q)."""

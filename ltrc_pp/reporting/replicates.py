@@ -61,7 +61,6 @@ def _subject_table(formulas: Formulas, replicate: Replicate) -> pd.DataFrame:
     cohort = replicate.cohort
     subject = cohort.spells.subject
     columns: dict[str, Any] = {formulas.id: cohort.ids[subject]}
-    columns |= {name: values[subject] for name, values in replicate.columns.items()}
     for expression, values in _outcome_values(formulas, cohort).items():
         if expression.names:  # a constant, such as an entry at 0, needs no column
             columns[_column_name(expression)] = values
@@ -76,6 +75,10 @@ def _subject_table(formulas: Formulas, replicate: Replicate) -> pd.DataFrame:
     if cohort.class_column:
         drawn_column = unused(f"{cohort.class_column}_drawn", [*columns, *cohort.spell_columns])
         columns[drawn_column] = cohort.in_classes(replicate.classes).spell_columns[cohort.class_column]
+    for name, values in replicate.columns.items():
+        if name in columns or name in covariates:
+            raise ValueError(f"A factor draws the column '{name}', which the model has already. Rename it.")
+        columns[name] = values[subject]
     return _with_covariates(columns, covariates)
 
 

@@ -125,6 +125,7 @@ def _model_facts(design: Design, structure: Structure, counts: Counts) -> list[F
     for cause, events in zip(formulas.causes, counts.events):
         label = "Hazard" if cause.name == "hazard" else f"Cause {cause.name}"
         facts.append((label, f"{cause.text}  [{counted(events, 'event')}]"))
+    facts += [(f"Factor {factor.name}", type(factor).__name__) for factor in structure.further]
     if formulas.classes:
         facts.append(("Latent classes", f"{formulas.classes.text}  [{formulas.classes.covariance} Σ]"))
     if formulas.origin is not None:
