@@ -11,6 +11,9 @@ IN_STANDARD_ERRORS = 0.001
 # These have no standard error of their own in the record.
 OF_A_PROBABILITY = 2e-5
 OF_A_LOG_LIKELIHOOD = 0.001
+# A standardized quantity's error comes from a sample of subjects that is good to 2% (docs/methods.md). Which sample is
+# taken can turn on the last digit of the data, so that error is reproducible to this share of itself and no better.
+OF_A_SAMPLED_ERROR = 0.02
 
 
 def assert_within(values, recorded, allowed, name):
@@ -33,7 +36,7 @@ def test_a_generated_model_agrees_with_its_record(generated):
         "standard_errors": of_parameters,
         "predictions": OF_A_PROBABILITY,
         "standardized": of_standardized,
-        "standardized_errors": of_standardized,
+        "standardized_errors": OF_A_SAMPLED_ERROR * np.nan_to_num(recorded["standardized_errors"]) + 1e-9,
     }
     for name, values in record.results_of(case, fit).items():
         assert_within(values, recorded[name], allowed[name], name)
