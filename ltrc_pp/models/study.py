@@ -163,6 +163,7 @@ class Study:
         follow_up = plan_risk_rows(
             self.design, cohort, self.grid, self.before_entry, denominators, resolution=resolution, alike=alike
         )
+        subject_of_unit = outline.augmented
         batches = []
         for numbers in self._groups_of_units(follow_up.sizes, whole):
             is_measured = bool(numbers[0] < len(cohort))
@@ -170,7 +171,7 @@ class Study:
                 blank = [self.unknown.holds(factor) for factor in factors]
             else:
                 blank = [not factor.bears_on_entry for factor in factors]
-            units = BatchUnits(numbers, outline.augmented[numbers], cohort, self.markers, follow_up)
+            units = BatchUnits(numbers, subject_of_unit[numbers], cohort, self.markers, follow_up)
             batch = _batch(factors, units, blank)
             subjects = outline.subject[numbers]
             inputs = batch.inputs._replace(
