@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.em.steps import Expectation, e_step, m_step
 from ltrc_pp.integration.objective import LogLikelihood
 
@@ -49,7 +49,7 @@ def squarem_leap(start: Array, first: Array, second: Array) -> Array:
     """x₀ + 2αr + α²v, from a start and two EM iterates, where r = x₁ − x₀, v = x₂ − 2x₁ + x₀ and α = |r| / |v|."""
     step = first - start
     change_in_step = second - 2 * first + start
-    ratio = np.linalg.norm(step) / max(np.linalg.norm(change_in_step), 1e-300)
+    ratio = np.linalg.norm(step) / max(np.linalg.norm(change_in_step), TINY)
     length = np.clip(ratio, 1, _LONGEST_LEAP)
     return start + 2 * length * step + length**2 * change_in_step
 

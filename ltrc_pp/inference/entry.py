@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.arrays import TINY, Array, spaced
 from ltrc_pp.design.measurements import measure
 from ltrc_pp.differences import forward_difference
 from ltrc_pp.inference.comparison import ChiSquareTest, chi_square, wald
@@ -95,7 +95,7 @@ def _entry_within_groups(study: Study) -> Array:
     """Each subject's entry less its mean in their groups, whose effects take up that mean, or else in the cohort."""
     cohort = study.cohort
     cell = np.zeros(len(cohort), int) if study.cells is None else study.cells.of_subject
-    cell_weights = np.maximum(np.bincount(cell, cohort.weights), 1e-300)
+    cell_weights = np.maximum(np.bincount(cell, cohort.weights), TINY)
     means = np.bincount(cell, cohort.weights * cohort.entry) / cell_weights
     return cohort.entry - means[cell]
 

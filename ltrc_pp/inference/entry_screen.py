@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.design.entry import EntryBasis
 from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.inference.status import LikelihoodChoice
@@ -264,7 +264,7 @@ def _largest_move(maximum: Maximum, change: Array, statistic: float) -> float:
     pull = change.copy()
     pull[scaling.structure.places.hazards[-1].stop : scaling.size] = 0  # the step has allowed for the other parameters
     response = curvature.solve(pull)
-    mimicked = min(pull @ response / max(statistic, 1e-300), _MOST_MIMICKED)
+    mimicked = min(pull @ response / max(statistic, TINY), _MOST_MIMICKED)
     coefs = scaling.matrix[scaling.structure.hazard_coefs]
     errors = np.sqrt(np.sum(coefs @ curvature.covariance * coefs, axis=1))
     moves = np.abs(coefs @ response[: scaling.size]) / errors

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.inference.fitted import FittedModel
 
 _STRETCHES = 3  # between two limits
@@ -53,7 +53,7 @@ class JumpProbes:
             """The sum over each jump's stretch and stratum, weighted by the jumps."""
             return np.bincount(group, sizes * values)[group]
 
-        mass = np.maximum(total(np.ones(len(sizes))), 1e-300)
+        mass = np.maximum(total(np.ones(len(sizes))), TINY)
         centre = total(self.position) / mass
         variance = total((self.position - centre) ** 2) / mass
         slope = (tilted - centre * even) / np.where(variance > _NO_VARIANCE, variance, np.inf)
@@ -69,7 +69,7 @@ def _stretches(times: Array, limits: Sequence[float]) -> tuple[Array, Array]:
         in_span = spans == span
         edges = np.quantile(times[in_span], np.linspace(0, 1, _STRETCHES + 1))
         part = np.searchsorted(edges[1:-1], times[in_span])
-        widths = np.maximum(np.diff(edges)[part], 1e-300)
+        widths = np.maximum(np.diff(edges)[part], TINY)
         stretch[in_span] = span * _STRETCHES + part
         position[in_span] = (times[in_span] - edges[part]) / widths
     return stretch, position

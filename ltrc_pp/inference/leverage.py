@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, group_totals, pairs
+from ltrc_pp.arrays import TINY, Array, group_totals, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.rows import Grid
 from ltrc_pp.differences import forward_difference
@@ -136,7 +136,7 @@ def _influential_units(maximum: Maximum, moves: Array) -> Array:
     if count <= 1 / NEGLIGIBLE_SHARE:
         return np.arange(count)
     squares = group_totals(cohort.independent, subject_scores(maximum, moves) ** 2)
-    shares = np.max(squares / np.maximum(squares.sum(axis=0), 1e-300), axis=1, initial=0)
+    shares = np.max(squares / np.maximum(squares.sum(axis=0), TINY), axis=1, initial=0)
     if not shares.max() > NEGLIGIBLE_SHARE:
         return np.empty(0, int)
     return np.argsort(-shares, kind="stable")[:MOST_UNITS]
@@ -147,4 +147,4 @@ def _score_variances(cohort: Cohort) -> Array:
     people = cohort.weight_type.people(cohort.weights)
     case = cohort.weights / cohort.weights.mean()
     squares = np.bincount(cohort.independent, case**2 / np.where(people > 0, people, 1))
-    return squares / np.maximum(np.bincount(cohort.independent, case), 1e-300)
+    return squares / np.maximum(np.bincount(cohort.independent, case), TINY)

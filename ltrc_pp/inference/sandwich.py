@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.design.penalties import Smoothness
 from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.inference.fitted import FittedModel
@@ -52,7 +52,7 @@ class Sandwich(NamedTuple):
         if np.isinf(self.baseline_df):
             return np.full(len(variances), np.inf)
         reporting = jacobian(fitted.report, fitted.x[: fitted.scaling.size])
-        errors = np.sqrt(np.maximum(np.diag(reporting @ self.covariance @ reporting.T), 1e-300))
+        errors = np.sqrt(np.maximum(np.diag(reporting @ self.covariance @ reporting.T), TINY))
         in_errors = np.nan_to_num(reporting / errors[:, None])
 
         # Write each function as a sum of the reported parameters, each in its standard errors.
@@ -60,7 +60,7 @@ class Sandwich(NamedTuple):
         loadings = np.linalg.lstsq(in_errors.T, gradients.T)[0].T
         parts = loadings**2
         of_parameters = np.sum(gradients @ self.covariance * gradients, axis=1)
-        of_baseline = np.maximum(variances - of_parameters, 0) + 1e-300
+        of_baseline = np.maximum(variances - of_parameters, 0) + TINY
         total = parts.sum(axis=1) + of_baseline
         return total / (parts @ (1 / self.interval_df) + of_baseline / self.baseline_df)
 
@@ -126,8 +126,8 @@ class Influences:
         _, gradient = reweighted(self.maximum.x)
         move = self._capped.solve(gradient - self._gradient)
         # A jump is in proportion to the weight of its own events, and its logarithm is far from linear in that.
-        event_ratio = reweighted.deaths / np.maximum(objective.deaths, 1e-300)
-        move[of_jumps] += np.log(np.maximum(event_ratio, 1e-300)) - (event_ratio - 1)
+        event_ratio = reweighted.deaths / np.maximum(objective.deaths, TINY)
+        move[of_jumps] += np.log(np.maximum(event_ratio, TINY)) - (event_ratio - 1)
         if self.is_corrected:
             move += self.leverage.directions @ ((factors[self.leverage.units] - 1) @ self.leverage.missing_scores)
         if self.is_confined.any():

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.design.cells import stretches_of
 from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.inference.fitted import FittedModel
@@ -34,7 +34,7 @@ def _shares(fitted: FittedModel, information: Information) -> tuple[Array, Array
     """Each jump's stretch, and its share of that stretch's events."""
     stretch = stretches_of(fitted.jumps)
     events = np.where(information.spread > 0, information.spread, np.inf) ** -2.0
-    return stretch, events / np.maximum(np.bincount(stretch, events), 1e-300)[stretch]
+    return stretch, events / np.maximum(np.bincount(stretch, events), TINY)[stretch]
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class SandwichOfStretches:
         together = self.sandwich.widening(rng) * self._root @ rng.standard_normal(self._root.shape[1])
         independent_jumps = replace(self.information, excess=0 * self.information.excess)
         noise = independent_jumps.jump_noise(rng)
-        stretch_factors = np.maximum(np.bincount(stretch, shares * np.exp(noise)), 1e-300)
+        stretch_factors = np.maximum(np.bincount(stretch, shares * np.exp(noise)), TINY)
         noise -= np.log(stretch_factors)[stretch]
         # Each level keeps its mean, as Λ does under a bootstrap.
         levels = together[size:] - np.diag(self.covariance)[size:] / 2

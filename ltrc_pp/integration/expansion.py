@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ltrc_pp.arrays import Array, group_totals
+from ltrc_pp.arrays import TINY, Array, group_totals
 from ltrc_pp.design.cells import Cells
 from ltrc_pp.design.row_weights import jump_gradient, row_weights
 from ltrc_pp.integration.adaptation import adapted
@@ -131,8 +131,8 @@ def _expansion(
     by_cell = np.nan_to_num(group_totals(cells.of_subject, by_subject)).reshape(roots.shape)
     information = _positive_part(by_cell, cells.moments)
 
-    copies = np.maximum(cells.copies, 1e-300)
-    stretch_events = np.maximum(np.bincount(cells.stretch, likelihood.deaths), 1e-300)
+    copies = np.maximum(cells.copies, TINY)
+    stretch_events = np.maximum(np.bincount(cells.stretch, likelihood.deaths), TINY)
     scaled, log_jumps = np.split(x, [likelihood.scaling.size])
     return Expansion(
         scaled=scaled,

@@ -17,7 +17,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ltrc_pp.arrays import Array, expand
+from ltrc_pp.arrays import TINY, Array, expand
 from ltrc_pp.design.cells import Cells
 from ltrc_pp.design.groups import GroupDesign
 from ltrc_pp.integration.arrowhead import Arrowhead
@@ -178,7 +178,7 @@ class Laplace(Groups):
         factor, spread, precision = self._factored(scaling, theta)
         score_at_zero, jump_shares = self._score_at_zero(theta[:size], log_jumps)
         standardized = precision.solve(spread.T @ score_at_zero)
-        score = (by_effect + tilt_effects) / np.maximum(at.copies, 1e-300)
+        score = (by_effect + tilt_effects) / np.maximum(at.copies, TINY)
         adjoint = precision.solve(spread.T @ score - standardized)
         adjoint_effects = spread @ adjoint
 
@@ -279,7 +279,7 @@ class Laplace(Groups):
         at = self.at
         stretch_count = at.cross.shape[1] - len(theta)
         grown = at.share * np.exp(np.minimum(self._log_jump_changes(log_jumps), _LARGEST_EXPONENT))
-        stretch_factors = np.maximum(np.bincount(at.stretch, grown, minlength=stretch_count), 1e-300)
+        stretch_factors = np.maximum(np.bincount(at.stretch, grown, minlength=stretch_count), TINY)
         log_factors = np.clip(np.log(stretch_factors), -_FURTHEST, _FURTHEST)
         moves = np.append(theta - at.theta, log_factors)
         return self._unmoved_score_at_zero - at.cross @ moves, grown / stretch_factors[at.stretch]

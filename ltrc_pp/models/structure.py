@@ -14,7 +14,7 @@ from ltrc_pp.design.baselines import BaselineForm
 from ltrc_pp.design.design import CauseDesign, Design
 from ltrc_pp.design.groups import GroupDesign
 from ltrc_pp.errors import FormulaError
-from ltrc_pp.formulas.nodes import EFFECT_PATHS, CurveCall, MarkerTerm, Mean, Node, RandomTerm, walk
+from ltrc_pp.formulas.nodes import EFFECT_PATHS, CurveCall, MarkerTerm, Mean, Node, RandomTerm, walk_all
 from ltrc_pp.models.associations import Association
 from ltrc_pp.models.curves import Curve
 from ltrc_pp.models.effects.base import Distribution
@@ -344,11 +344,7 @@ def _shapes_of(markers: Sequence[MarkerModel], causes: Sequence[Hazard]) -> list
 
 
 def _nodes_in(markers: Sequence[MarkerModel], causes: Sequence[Hazard]) -> list[Node]:
-    nodes: list[Node] = []
-    for shape in _shapes_of(markers, causes):
-        for node in shape.nodes:
-            nodes += walk(node)
-    return nodes
+    return list(walk_all(node for shape in _shapes_of(markers, causes) for node in shape.nodes))
 
 
 def _common_blocks(design: Design, factors: Sequence[Factor], distribution: Distribution) -> list[Block]:
