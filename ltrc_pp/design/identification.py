@@ -123,7 +123,6 @@ def scatter_of(measurements: Measurements, basis: Basis) -> Scatter:
     With W = [X, r], each subject's Z is projected out of W, and what remains of r is regressed on what remains of X.
     """
     effect_count = len(basis.random)
-    width = len(basis.fixed) + 1  # the response comes last
     sums = measurements.summed(basis)
     visit_count = sums.visits.sum()
 
@@ -131,10 +130,9 @@ def scatter_of(measurements: Measurements, basis: Basis) -> Scatter:
     eigenvalues, eigenvectors = np.linalg.eigh(sums.gram.reshape(-1, effect_count, effect_count))
     is_determined = eigenvalues > _RANDOM_RANK * eigenvalues[:, -1:]
     lengths = np.sqrt(np.where(is_determined, eigenvalues, np.inf))
-    cross = sums.cross.reshape(-1, effect_count, width)
-    projections = eigenvectors.transpose(0, 2, 1) @ cross / lengths[..., None]
-    total = sums.squares.sum(axis=0).reshape(width, width)
-    within = total - np.einsum("nki,nkj->ij", projections, projections)
+    projections = eigenvectors.transpose(0, 2, 1) @ sums.cross_products() / lengths[..., None]
+    total = sums.total_squares(np.ones(len(sums.visits)))
+    within = total - np.tensordot(projections, projections, axes=([0, 1], [0, 1]))
 
     variation, directions = np.linalg.eigh(within[:-1, :-1])
     varies = variation > _FIXED_RANK * visit_count
@@ -310,7 +308,7 @@ def _arbitrary_trajectory(
     number = term.pick(range(len(bases)), frailty_numbers)
     rng = np.random.default_rng(number)
 
-    if path.reads or path.columns:  # all that matters of a curve is that it varies with what it reads
+    if path.has_nodes:  # all that matters of a curve is that it varies with what it reads
         total = np.zeros(len(subject))
         for array in leaves(path):
             largest = np.abs(array).max(initial=0)

@@ -4,6 +4,7 @@ Throughout, n counts subjects, R rows of time, J visits, Q points, p a marker's 
 c a hazard's columns. The graph is built by filling these same containers with symbolic tensors.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,12 +24,17 @@ class Basis(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """All that matters of a Gaussian marker's visits. With r the residual at the anchor, W is [X, r]."""
+    """All that matters of a Gaussian marker's visits. With r the residual at the anchor, W is [U, r].
+
+    U has k columns, and is X itself unless that is wide. Then it spans a constant and the columns that change within
+    subjects, and each subject has X = UC.
+    """
 
     visits: Array  # (n,)
-    squares: Array  # (n, (p + 1)²) W'W
-    cross: Array  # (n, q (p + 1)) Z'W
+    squares: Array  # (n, (k + 1)²) W'W
+    cross: Array  # (n, q (k + 1)) Z'W
     gram: Array  # (n, q²) Z'Z
+    coordinates: tuple[Array, ...] = ()  # one C (n, k, p), if X is wide
 
     @property
     def rows(self) -> int:
@@ -47,12 +53,43 @@ class Sums(NamedTuple):
         """Themselves."""
         return self
 
+    def total_squares(self, weights: Array) -> Array:
+        """[X, r]'[X, r], summed over the subjects with these weights: (p + 1, p + 1)."""
+        squares = self.squares.reshape(len(weights), self._width, self._width)
+        if not self.coordinates:
+            return np.tensordot(weights, squares, axes=1)
+        widening = self._widening()
+        return np.tensordot(weights[:, None, None] * widening, squares @ widening, axes=([0, 1], [0, 1]))
+
+    def cross_products(self) -> Array:
+        """Each subject's Z'[X, r]: (n, q, p + 1)."""
+        cross = self.cross.reshape(len(self.visits), math.isqrt(self.gram.shape[1]), self._width)
+        return cross @ self._widening() if self.coordinates else cross
+
+    @property
+    def _width(self) -> int:
+        """k + 1."""
+        return math.isqrt(self.squares.shape[1])
+
+    def _widening(self) -> Array:
+        """The matrices that take W to [X, r]: (n, k + 1, p + 1)."""
+        widening = np.pad(self.coordinates[0], ((0, 0), (0, 1), (0, 1)))
+        widening[:, -1, -1] = 1.0
+        return widening
+
 
 class GroupRows(NamedTuple):
     """What one formula's effects of groups multiply."""
 
     columns: Array  # (n, R, ·)
     places: Array  # (n, R, ·) where in u the subject's own are
+
+
+class Unchanging(NamedTuple):
+    """The columns of a wide design that keep one value on all of a subject's rows. Those rows then hold v others."""
+
+    values: Array  # (n, 1, c) with 0 in place of the others
+    places: Array  # (n, 1, v) where the others are among the c, which is the same for all subjects
 
 
 class Path(NamedTuple):
@@ -67,6 +104,12 @@ class Path(NamedTuple):
     columns: tuple[Array, ...] = ()  # (n, R, 1) each: what its curves and functions take from the tables
     reads: tuple["Path", ...] = ()  # those of the trajectories that it reads
     groups: tuple[GroupRows, ...] = ()  # one, if groups share effects in it
+    unchanging: tuple[Unchanging, ...] = ()  # one, if `compact_path` has taken columns out of `fixed`
+
+    @property
+    def has_nodes(self) -> bool:
+        """Whether its trajectory is more than x'γ + z'b."""
+        return bool(self.reads or self.columns)
 
 
 class Visits(NamedTuple):
@@ -94,6 +137,7 @@ class Rows(NamedTuple):
     offsets: tuple[Array, ...]  # (n, R) each
     columns: tuple[Array, ...] = ()  # as in `Path`
     groups: tuple[GroupRows, ...] = ()
+    unchanging: tuple[Unchanging, ...] = ()  # one, if `compact_rows` has taken columns out of `covariates`
 
 
 class Risk(NamedTuple):

@@ -12,6 +12,7 @@ from ltrc_pp.design.inputs import Basis, Path, Sums, Visits
 from ltrc_pp.design.matrices import numbers_of
 from ltrc_pp.design.paths import empty_path, path_on, require_finite_path
 from ltrc_pp.design.smooths import Smooth
+from ltrc_pp.design.wide import compact_path, is_wide
 from ltrc_pp.formulas.evaluation import Columns
 from ltrc_pp.formulas.markers import CENSORING_SIDES
 from ltrc_pp.formulas.nodes import MarkerTerm
@@ -63,7 +64,7 @@ class Measurements:
         return Visits(
             response=self.response[rows],
             present=present[:, : len(self.response)].astype(float),
-            path=take(self.path, rows),
+            path=compact_path(take(self.path, rows)),
             offset=self.offset[rows],
             given=take(self.given, rows),
         )
@@ -71,19 +72,52 @@ class Measurements:
     def summed(self, basis: Basis) -> Sums:
         """Each subject's sums of squares and products, which are all that a Gaussian marker needs."""
         residual = self.response - self.offset - self.path.fixed @ basis.anchor
-        fixed = [*np.linalg.inv(basis.fixed).T @ self.path.fixed.T, residual]
+        into_basis = np.linalg.inv(basis.fixed)
+        if is_wide(len(into_basis)):
+            columns, by_subject = self._in_few_columns(into_basis)
+            coordinates: tuple[Array, ...] = (by_subject,)
+        else:
+            columns = into_basis.T @ self.path.fixed.T
+            coordinates = ()
+        fixed = [*columns, residual]
         random = list(np.linalg.inv(basis.random).T @ self.path.random.T)
         return Sums(
             visits=self.counts.astype(float),
             squares=self._sums_of_products(fixed, fixed),
             cross=self._sums_of_products(random, fixed),
             gram=self._sums_of_products(random, random),
+            coordinates=coordinates,
         )
+
+    def _in_few_columns(self, into_basis: Array) -> tuple[Array, Array]:
+        """U' (k, visits) and each subject's C (n, k, p), for which UC is their design times `into_basis`.
+
+        A row of the design is the subject's first row, plus the changes since then in the few columns that have any.
+        """
+        design = self.path.fixed
+        first_rows = np.zeros((len(self.counts), design.shape[1]))
+        measured, starts = self._first_visits()
+        first_rows[measured] = design[starts]
+        is_later_visit = self.subject[1:] == self.subject[:-1]
+        is_changing = (design[1:] != design[:-1])[is_later_visit].any(axis=0)
+        changes = design[:, is_changing] - first_rows[:, is_changing][self.subject]
+
+        # With orthonormal directions, U is as well conditioned as the design is in its basis.
+        directions, triangle = np.linalg.qr(into_basis[is_changing].T)
+        columns = np.vstack([np.ones(len(design)), triangle @ changes.T])
+        coordinates = np.empty((len(self.counts), len(columns), design.shape[1]))
+        coordinates[:, 0] = first_rows @ into_basis
+        coordinates[:, 1:] = directions.T
+        return columns, coordinates
+
+    def _first_visits(self) -> tuple[Array, Array]:
+        """The subjects who have any visit, and the row of their first."""
+        measured = np.flatnonzero(self.counts)
+        return measured, (np.cumsum(self.counts) - self.counts)[measured]
 
     def _sums_of_products(self, left: list[Array], right: list[Array]) -> Array:
         """Each subject's sum over their visits of each left column times each right one: (n, left × right)."""
-        measured = np.flatnonzero(self.counts)
-        starts = (np.cumsum(self.counts) - self.counts)[measured]
+        measured, starts = self._first_visits()
         totals = np.zeros((len(self.counts), len(left) * len(right)))
         totals[measured] = np.transpose([np.add.reduceat(first * second, starts) for first in left for second in right])
         return totals

@@ -21,6 +21,7 @@ from ltrc_pp.design.inputs import Onset, Risk, Rows, WindowRows
 from ltrc_pp.design.layout import rectangle
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.rows import Grid, Nodes, Resolution, Timing, gauss_rule, plan_rows, smooth_stretches, tied_events
+from ltrc_pp.design.wide import compact_rows
 from ltrc_pp.errors import require_memory
 
 # The logarithm of a weight that is as good as zero, for padding.
@@ -69,9 +70,9 @@ class RiskRows:
         return outside_windows + in_windows + np.sum(later_events, axis=0)
 
     def risk(self, cause: int, units: Array) -> tuple[Risk, Array]:
-        """Some units' events of a cause and rows at risk, and the slots of those rows."""
+        """Some units' events of a cause and compact rows at risk, and the slots of those rows."""
         block = self._block(cause, self.design.causes[cause], units, owners=units)
-        return block.risk, block.slots
+        return block.risk._replace(at_risk=compact_rows(block.risk.at_risk)), block.slots
 
     def onset(self, causes: Sequence[int], units: Array) -> tuple[Onset, tuple[Array, ...]]:
         """Some units' windows of onset, and each cause's slots in them. The first of the `causes` is the illness."""

@@ -168,8 +168,8 @@ def _overlaps(maximum: Maximum, case: Array) -> tuple[Array, Array]:
         width = marker.fixed
         size = marker.random
         sums = data.summed(basis)
-        squares = (case @ sums.squares).reshape(width + 1, width + 1)[:-1, :-1]
-        cross = sums.cross.reshape(len(case), size, width + 1)[:, :, :-1]
+        squares = sums.total_squares(case)[:-1, :-1]
+        cross = sums.cross_products()[:, :, :-1]
         gram = sums.gram.reshape(len(case), size, size)
         pooled = np.linalg.solve(gram.sum(axis=0), cross.sum(axis=0))
         regression = np.linalg.solve(gram + np.eye(size) / _ONE_VISIT_IN, cross + pooled / _ONE_VISIT_IN)

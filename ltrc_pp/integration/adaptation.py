@@ -12,6 +12,7 @@ from ltrc_pp.design.groups import effects_at
 from ltrc_pp.design.inputs import Approximation, GroupRows, Visits
 from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.row_weights import row_weights
+from ltrc_pp.design.wide import all_columns
 from ltrc_pp.integration.modes import Modes, spread_over, survey
 from ltrc_pp.integration.objective import AnyLogLikelihood, LogLikelihood, Objective, cut
 from ltrc_pp.integration.points import Points, find_modes, orient, with_ones
@@ -201,7 +202,7 @@ def _overlap(visits: Visits, mixing: Array, thresholds: int) -> Array:
 
     A threshold acts as an intercept with the opposite sign. The columns of any groups' effects come last.
     """
-    fixed = np.pad(visits.path.fixed, ((0, 0), (0, 0), (0, thresholds)), constant_values=-1.0)
+    fixed = np.pad(all_columns(visits.path), ((0, 0), (0, 0), (0, thresholds)), constant_values=-1.0)
     fixed = np.concatenate([fixed, *(rows.columns for rows in visits.path.groups)], axis=2)
     random = visits.path.random @ mixing * visits.present[:, :, None]
     transposed = random.transpose(0, 2, 1)

@@ -136,7 +136,7 @@ class Graph(NamedTuple):
             loadings.append((frailty.span, pt.ones_like(rows.time)[:, :, None]))
 
         coefs = self.parameters.hazards[cause][: hazard.terms]
-        terms = self.terms(effects).total(self.term_inputs(cause, rows), rows.covariates, coefs)
+        terms = self.terms(effects).total(self.term_inputs(cause, rows), rows.covariates, coefs, rows.unchanging)
         return Predictor(fixed, loadings, []).plus(terms)
 
 

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import pytensor.tensor as pt
 
-from ltrc_pp.design.inputs import Approximation, Basis, GroupRows, Inputs, Membership, Path, Rows, Visits
+from ltrc_pp.design.inputs import Approximation, Basis, GroupRows, Inputs, Membership, Path, Rows, Unchanging, Visits
+from ltrc_pp.design.wide import is_wide
 from ltrc_pp.formulas.nodes import EFFECT_PATHS, WINDOWED, MarkerTerm, RandomTerm
 
 if TYPE_CHECKING:
@@ -53,7 +54,7 @@ def symbolic_visits(structure: "Structure", marker: int) -> Visits:
     return Visits(
         response=symbolic(2),
         present=symbolic(2),
-        path=symbolic_path(structure, MarkerTerm("value", marker)),
+        path=_compact_path(structure, MarkerTerm("value", marker)),
         offset=symbolic(2),
         given=_several(len(structure.markers[marker].given), dimensions=2),
     )
@@ -90,6 +91,24 @@ def symbolic_rows(structure: "Structure", cause: int) -> Rows:
         columns=_several(hazard.shape.columns + len(hazard.shape.held), dimensions=3),
         groups=_group_rows(hazard.group_effects),
     )
+
+
+def symbolic_compact_rows(structure: "Structure", cause: int) -> Rows:
+    """Tensors for a cause's rows as `compact_rows` gives them."""
+    hazard = structure.causes[cause]
+    paths = tuple(_compact_path(structure, term) for term in hazard.shape.paths)
+    return symbolic_rows(structure, cause)._replace(paths=paths, unchanging=_unchanging(hazard.terms))
+
+
+def _compact_path(structure: "Structure", term: RandomTerm) -> Path:
+    path = symbolic_path(structure, term)
+    if path.has_nodes or not isinstance(term, MarkerTerm):
+        return path
+    return path._replace(unchanging=_unchanging(structure.markers[term.marker].fixed))
+
+
+def _unchanging(column_count: int) -> tuple[Unchanging, ...]:
+    return (Unchanging(symbolic(3), symbolic(3)),) if is_wide(column_count) else ()
 
 
 def _several(count: int, dimensions: int) -> tuple[Any, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import map_leaves
-from ltrc_pp.design.inputs import Path
+from ltrc_pp.design.inputs import Path, Unchanging
 from ltrc_pp.formulas.nodes import (
     WINDOWED,
     Column,
@@ -71,8 +71,7 @@ class Terms(NamedTuple):
 
     def _without_groups(self, term: RandomTerm, path: Path, strength: Tensor | None) -> Predictor:
         trajectory = self.structure.trajectory_of(term)
-        has_nodes = bool(path.reads or path.columns)
-        if not has_nodes or not isinstance(term, MarkerTerm):
+        if not path.has_nodes or not isinstance(term, MarkerTerm):
             return trajectory.predictor(path, self.parameters, strength)
         if term.function in WINDOWED:
             return self._summed(term, path).times(strength)
@@ -83,7 +82,9 @@ class Terms(NamedTuple):
         other_terms = self.total(inputs, path.fixed, self.parameters.coefs[term.marker])
         return random_part.plus(other_terms).times(strength)
 
-    def total(self, inputs: TermInputs, design: Tensor, coefs: Tensor) -> Predictor:
+    def total(
+        self, inputs: TermInputs, design: Tensor, coefs: Tensor, unchanging: Sequence[Unchanging] = ()
+    ) -> Predictor:
         """Σ coefficient × column × the nodes that it multiplies, plus the nodes that have no coefficient."""
         shape = inputs.shape
         parts = []
@@ -91,7 +92,7 @@ class Terms(NamedTuple):
         splines: dict[Any, dict[PiecewisePolynomial, Tensor]] = {}
         for product in dict.fromkeys(shape.products):
             its_columns = np.where([nodes == product for nodes in shape.products], 1.0, 0.0)
-            strength = combine(design, (coefs.T * its_columns).T)
+            strength = combine(design, (coefs.T * its_columns).T, unchanging)
             node = product[0] if len(product) == 1 else None
             if isinstance(node, PiecewisePolynomial) and self.structure.varies(node, shape.held):
                 strengths = splines.setdefault((node.parts[0], node.knots), {})

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.design.inputs import GroupRows, Path
+from ltrc_pp.design.inputs import GroupRows, Path, Unchanging
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.parameters.base import Parameters
 
@@ -141,7 +141,7 @@ class Trajectory(NamedTuple):
         if self.marker is None:
             level = pt.zeros(path.fixed.shape[:2])
         else:
-            level = combine(path.fixed, parameters.coefs[self.marker])
+            level = combine(path.fixed, parameters.coefs[self.marker], path.unchanging)
         return Predictor(level, self.loadings(path.random), curved=[]).times(strength)
 
 
@@ -161,8 +161,15 @@ def of_groups(rows: GroupRows, indices: Sequence[int], parameters: Parameters) -
     return (rows.columns * subject_effects[:, None]).sum(axis=2)
 
 
-def combine(design: Tensor, coefs: Tensor) -> Tensor:
-    """A design (n, R, c) times coefficients (c,), as one matrix product, or times each subject's own (c, n)."""
+def combine(design: Tensor, coefs: Tensor, unchanging: Sequence[Unchanging] = ()) -> Tensor:
+    """A design (n, R, c) times coefficients (c,), as one matrix product, or times each subject's own (c, n).
+
+    Any `unchanging` columns, which the design then lacks, are multiplied once for each subject.
+    """
+    if unchanging:
+        values, places = unchanging[0]
+        of_subjects = combine(values, coefs)[:, 0]
+        return combine(design, coefs[places[0, 0].astype("int64")]) + of_subjects[:, None]
     if coefs.ndim == 2:
         return (design @ coefs.T[:, :, None])[:, :, 0]
     count, rows, columns = design.shape

@@ -12,7 +12,7 @@ from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.factors.base import BatchUnits, Factor, FactorArrays, Observer, Weights, owner_of
 from ltrc_pp.models.parameters.base import Block
 from ltrc_pp.models.parameters.blocks import HazardBlock
-from ltrc_pp.models.symbolic import symbolic, symbolic_rows
+from ltrc_pp.models.symbolic import symbolic, symbolic_compact_rows, symbolic_rows
 from ltrc_pp.models.trajectory import AnyEffects
 
 if TYPE_CHECKING:
@@ -47,7 +47,11 @@ class EventFactor(Factor):
         return FactorArrays(risk, (slots,))
 
     def symbolic(self, structure: "Structure") -> Risk:
-        return Risk(symbolic(2), symbolic_rows(structure, self.cause), symbolic_rows(structure, self.cause))
+        return Risk(
+            events=symbolic(2),
+            at_events=symbolic_rows(structure, self.cause),
+            at_risk=symbolic_compact_rows(structure, self.cause),
+        )
 
     def rows(self, data: Risk) -> int:
         return int(data.events.shape[1])

@@ -17,12 +17,13 @@ import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, map_leaves
 from ltrc_pp.design.inputs import Basis, Sums, Visits
+from ltrc_pp.design.wide import is_wide
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.factors.base import BatchUnits, Expected, FactorArrays, GaussianForm, PosteriorPoints, Weights
 from ltrc_pp.models.factors.markers import MarkerFactor
 from ltrc_pp.models.parameters.base import Parameters
 from ltrc_pp.models.symbolic import symbolic
-from ltrc_pp.models.trajectory import AnyEffects, by_subject
+from ltrc_pp.models.trajectory import AnyEffects, by_subject, combine
 
 if TYPE_CHECKING:
     from ltrc_pp.models.expressions import Graph
@@ -81,7 +82,13 @@ class GaussianSumsFactor(MarkerFactor):
         return FactorArrays(units.markers[self.index].padded(units.subjects))
 
     def symbolic(self, structure: "Structure") -> Sums:
-        return Sums(visits=symbolic(1), squares=symbolic(2), cross=symbolic(2), gram=symbolic(2))
+        return Sums(
+            visits=symbolic(1),
+            squares=symbolic(2),
+            cross=symbolic(2),
+            gram=symbolic(2),
+            coordinates=(symbolic(3),) if is_wide(self.marker.fixed) else (),
+        )
 
     def blank(self, data: Sums) -> Any:
         return map_leaves(np.zeros_like, data)
@@ -126,6 +133,8 @@ class GaussianSumsFactor(MarkerFactor):
         """For the marker's rows of L, which has a last axis of subjects if it differs between them."""
         basis = graph.bases[self.index]
         coefs = graph.parameters.coefs[self.index]
+        if factor.ndim == 2 and sums.coordinates:
+            return _wide_products(sums, basis, coefs, factor)
         if factor.ndim == 2:
             return _common_products(sums, basis, coefs, factor)
         if coefs.ndim == 1:
@@ -144,18 +153,35 @@ def _common_products(sums: Sums, basis: Basis, coefs: Tensor, factor: Tensor) ->
     )
 
 
+def _wide_products(sums: Sums, basis: Basis, coefs: Tensor, factor: Tensor) -> _Products:
+    """The same for a wide design, in which that γ gives each subject their own coefficients of U."""
+    from_anchor = pt.dot(basis.fixed, basis.anchor - coefs)
+    squares, cross = _residual_sums(sums, combine(sums.coordinates[0], from_anchor), size=basis.random.shape[0])
+    loading = pt.dot(basis.random, factor).T
+    gram = pt.dot(_kronecker(loading, loading), sums.gram.T)
+    return _Products(squares, pt.dot(loading, cross[:, :, 0].T), gram)
+
+
 def _products_by_subject(sums: Sums, basis: Basis, coefs: Tensor, factor: Tensor) -> _Products:
     """With a γ (p, n) and an L (q, k, n) for each subject."""
     from_anchor = pt.dot(basis.anchor - coefs.T, basis.fixed.T)
-    residual = pt.concatenate([from_anchor, pt.ones_like(coefs.T[:, :1])], axis=1)[:, :, None]
+    if sums.coordinates:
+        from_anchor = combine(sums.coordinates[0], from_anchor.T)
     loading = factor.transpose(2, 1, 0) @ basis.random.T
+    count = from_anchor.shape[0]
+    size = loading.shape[2]
+    squares, cross = _residual_sums(sums, from_anchor, size)
+    gram = loading @ sums.gram.reshape((count, size, size)) @ loading.transpose(0, 2, 1)
+    return _Products(squares, (loading @ cross)[:, :, 0].T, gram.reshape((count, -1)).T)
+
+
+def _residual_sums(sums: Sums, from_anchor: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
+    """r'r (n,) and Z'r (n, size, 1), if each subject's r is that at the anchor plus U times their `from_anchor`."""
+    residual = pt.concatenate([from_anchor, pt.ones_like(sums.visits)[:, None]], axis=1)[:, :, None]
     count = residual.shape[0]
     width = residual.shape[1]
-    size = loading.shape[2]
     squares = residual * (sums.squares.reshape((count, width, width)) @ residual)
-    cross = loading @ (sums.cross.reshape((count, size, width)) @ residual)
-    gram = loading @ sums.gram.reshape((count, size, size)) @ loading.transpose(0, 2, 1)
-    return _Products(squares.sum(axis=(1, 2)), cross[:, :, 0].T, gram.reshape((count, -1)).T)
+    return squares.sum(axis=(1, 2)), sums.cross.reshape((count, size, width)) @ residual
 
 
 def _kronecker(left: Tensor, right: Tensor) -> Tensor:
