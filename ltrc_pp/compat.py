@@ -59,6 +59,14 @@ def inner_graph(op: Any, inputs: Sequence[Any]) -> list[Any]:
     return list(graph_replace(fresh.outputs, dict(zip(fresh.inputs, inputs)), strict=False))
 
 
+def joined_along(node: Any, inputs: Sequence[Any]) -> tuple[int | None, Sequence[Any]]:
+    """The axis of a `Join` if it is a constant, and those of its inputs that it joins."""
+    if hasattr(node.op, "axis"):
+        return node.op.axis, inputs
+    axis = getattr(node.inputs[0], "data", None)  # PyTensor 2 has it as the first input
+    return None if axis is None else int(axis), inputs[1:]
+
+
 def numpy_function(scalar_op: Any) -> Callable[..., Any] | None:
     """The NumPy or SciPy function that a scalar operation names as its equal, if any."""
     spec = getattr(scalar_op, "nfunc_spec", None)

@@ -188,7 +188,7 @@ def _require_smooth_density(label: str, rv: Tensor) -> None:
 
 def _prior_by_name(name: str, inputs: list[Tensor]) -> Prior:
     """One of `DISTRIBUTIONS`, with the arguments of its `.dist()` computed from the inputs of its node."""
-    values = interpret([], inputs, stabilize=False)()
+    values = interpret([], inputs)()
     parameters = {}
     for argument, computed in zip(DISTRIBUTIONS[name], values):
         if not argument:

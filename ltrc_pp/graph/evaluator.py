@@ -1,104 +1,49 @@
-"""Running a PyTensor graph with NumPy, at once and from any thread."""
+"""Running a PyTensor graph, and its gradients, with NumPy, at once and from any thread."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
-import pytensor
 import pytensor.tensor as pt
-from pytensor.compile.builders import OpFromGraph
-from pytensor.graph import Constant, FunctionGraph, rewrite_graph
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.basic import MergeOptimizer
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from ltrc_pp import compat
 from ltrc_pp.arrays import Array
 from ltrc_pp.graph.operations import BUILDING, Tensor
 from ltrc_pp.graph.program import Program
-from ltrc_pp.graph.steps import Simplified
+from ltrc_pp.graph.recording import Recording
+from ltrc_pp.graph.reverse import gradients
+from ltrc_pp.graph.stability import with_stable_elements
+from ltrc_pp.graph.steps import Value
+from ltrc_pp.graph.tape import Tape
 
 Function = Callable[..., list[Array]]
 
 
-def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor], stabilize: bool) -> Function:
-    """Evaluate a graph with at most one NumPy call per node.
+class Evaluator:
+    """Makes functions with at most one NumPy call per node. Their graphs may overlap, and are gone through once.
 
     PyTensor's own Python linker keeps its values in shared storage, so threads cannot use it, and in PyTensor 2 it
-    loops over elements. `stabilize` applies the rewrites that users' expressions may count on, such as log(1 + x).
+    loops over elements.
     """
-    with BUILDING:
-        graph = FunctionGraph(list(inputs), list(outputs), clone=True)
-        inline(graph)
-        MergeOptimizer().rewrite(graph)
-        if stabilize:
-            _stabilize_elementwise(graph)
-    simplified = Simplified(graph.toposort())
-    results = [simplified.source(output) for output in graph.outputs]
-    return Program(graph.inputs, results, simplified.steps, simplified.constants)
+
+    def __init__(self) -> None:
+        self._recording = Recording(Tape())
+
+    def gradients(self, weighted: Mapping[Tensor, Tensor], inputs: Sequence[Tensor]) -> list[Value]:
+        """The gradients in some inputs of Σ tensor·weight, for tensors with weights that are held constant."""
+        value_of = self._recording.value_of
+        with BUILDING:
+            weights = [
+                (value_of(tensor), value_of(pt.as_tensor(weight, dtype="float64")))
+                for tensor, weight in weighted.items()
+            ]
+            return gradients(self._recording.tape, weights, list(map(value_of, inputs)))
+
+    def function(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor | Value]) -> Function:
+        """The function that gives some tensors, or some `gradients`."""
+        value_of = self._recording.value_of
+        with BUILDING:
+            results = [output if isinstance(output, Value) else value_of(output) for output in outputs]
+            return Program(list(map(value_of, inputs)), results)
 
 
-def stable_form(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-    """A user's function of tensors, rewritten as PyTensor does before it takes derivatives."""
-    blanks = [argument.type() for argument in arguments]
-    with BUILDING:
-        graph = FunctionGraph(outputs=[pt.as_tensor(function(*blanks))], clone=True, copy_inputs=False)
-        inline(graph)
-        _stabilize(graph)
-        return graph_replace(graph.outputs[0], dict(zip(blanks, arguments)), strict=False)
-
-
-def inline(graph: FunctionGraph) -> None:
-    """Put each `OpFromGraph`'s own nodes in its place, since it would run them in storage that threads share."""
-    while node := _first_packaged_node(graph):
-        inner_outputs = compat.inner_graph(node.op, node.inputs)
-        graph.replace_all(list(zip(node.outputs, inner_outputs)), import_missing=True)
-
-
-def _first_packaged_node(graph: FunctionGraph) -> Any:
-    for node in graph.toposort():
-        if isinstance(node.op, OpFromGraph):
-            return node
-    return None
-
-
-def _stabilize(graph: FunctionGraph) -> None:
-    # Folding constants would start the C compiler. Without ShapeOpt, PyTensor 2 rewrites 0 / x for ever.
-    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
-        rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize"))
-    inline(graph)
-
-
-def _stabilize_elementwise(graph: FunctionGraph) -> None:
-    """Stabilize the elementwise nodes alone, among which are the derivatives of a user's function.
-
-    Rewriting a whole kernel would take many times as long.
-    """
-    nodes = dict.fromkeys(node for node in graph.toposort() if _is_elementwise(node))
-    blanks = {}  # a new variable for each that these nodes take from the rest of the graph
-    results = []  # the variables that the rest of the graph takes from them
-    for node in nodes:
-        for source in node.inputs:
-            if source.owner not in nodes and not isinstance(source, Constant):
-                blanks[source] = source.type()
-        for output in node.outputs:
-            if any(client not in nodes for client, _ in graph.clients[output]):
-                results.append(output)
-
-    # Copy the nodes into a graph of their own, whose inputs are the blanks.
-    copies = dict(blanks)
-    for node in nodes:
-        copy = node.clone_with_new_inputs([copies.get(source, source) for source in node.inputs])
-        copies.update(zip(node.outputs, copy.outputs))
-    elementwise_graph = FunctionGraph(list(blanks.values()), [copies[result] for result in results], clone=False)
-    _stabilize(elementwise_graph)
-
-    originals = {blank: source for source, blank in blanks.items()}
-    stable_results = graph_replace(elementwise_graph.outputs, originals, strict=False)
-    graph.replace_all(list(zip(results, stable_results)))
-
-
-def _is_elementwise(node: Any) -> bool:
-    """Whether a node is elementwise, or gives a constant the axes that such a node needs."""
-    if isinstance(node.op, DimShuffle):
-        return isinstance(node.inputs[0], Constant)
-    return isinstance(node.op, Elemwise)
+def interpret(inputs: Sequence[Tensor], outputs: Sequence[Tensor], stabilize: bool = False) -> Function:
+    """One such function. `stabilize` applies the rewrites that users' expressions may count on, such as log(1 + x)."""
+    return Evaluator().function(inputs, with_stable_elements(outputs) if stabilize else outputs)

@@ -3,19 +3,19 @@
 import math
 import threading
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
+from itertools import accumulate, pairwise
 from operator import itemgetter, methodcaller
 from typing import Any
 
 import numpy as np
-from pytensor.graph import Constant
-from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy import special
 
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
 
 Tensor = Any
+Index = tuple[int | slice, ...]
 
 # PyTensor changes its own settings and Python's warning filters for a moment while it builds a graph. Both belong to
 # the whole process, so two threads that did that at once could leave them changed.
@@ -25,8 +25,8 @@ BUILDING = threading.RLock()
 _LARGE_SUM = 1000
 # Up to so many elements, filling an array takes less time than `np.broadcast_to` does.
 _SMALL_FILL = 4000
-# Below this, exp(x) does not overflow.
-_SAFE_EXPONENT = 700
+# Above this, 1 + exp(x) is exp(x) to all digits.
+_LARGE_EXPONENT = 40.0
 
 # The operations that keep nothing between calls, so that threads may run their `perform` at once.
 _STATELESS = {
@@ -47,33 +47,25 @@ _STATELESS = {
 
 
 def kind_of(node: Any) -> str:
-    """The name of a node's operation, or of the one that it applies to each element or block."""
+    """The name of a node's operation. A product of stacks of matrices counts as one of matrices."""
     name = type(node.op).__name__
     if name == "Blockwise" and type(node.op.core_op).__name__ == "Dot":
         return "Dot"
-    return type(node.op.scalar_op).__name__ if name == "Elemwise" else name
+    return name
 
 
 def kernel_of(node: Any) -> Callable[..., Any]:
     """The function of a node's inputs that gives its output, or a list of them."""
     op = node.op
-    name = type(op).__name__
-    if name == "Elemwise" and len(node.outputs) == 1:
-        return _in_declared_type(node, _elementwise(node))
-    if name == "DimShuffle":
-        return shuffled(node.inputs[0].ndim, op.new_order)
-    if name == "Sum" and node.inputs[0].dtype == node.outputs[0].dtype == "float64":
-        return partial(_sum, axes=op.axis)
+    name = kind_of(node)
     if name in _PLAIN_KERNELS:
         return _PLAIN_KERNELS[name]
     if name == "MakeVector":
         return lambda *entries: np.array(entries, op.dtype)
     if name == "Max":
         return partial(np.max, axis=op.axis)
-    if kind_of(node) == "Dot":
-        return _in_declared_type(node, _matmul)
-    if name == "Alloc":
-        return lambda value, *shape: _broadcast(value, shape)
+    if name == "Dot":
+        return _in_type(node.outputs[0].dtype, [source.dtype for source in node.inputs], matmul)
     if name in ("AdvancedIncSubtensor", "AdvancedIncSubtensor1") and _adds_to_a_vector(node):
         return _add_at
     if name in _STATELESS:
@@ -81,7 +73,26 @@ def kernel_of(node: Any) -> Callable[..., Any]:
     return partial(_perform_in_turn, node)
 
 
-def shuffled(dimensions: int, order: Sequence[Any]) -> Callable[[Array], Array]:
+@lru_cache(maxsize=1024)
+def elementwise_kernel(scalar_op: Any, input_dtypes: tuple[str, ...], dtypes: tuple[str, ...]) -> Callable[..., Any]:
+    """The NumPy function for a scalar operation. One that NumPy lacks is applied to one element at a time."""
+    name = type(scalar_op).__name__
+    if name == "Cast":
+        return partial(np.asarray, dtype=dtypes[0])
+    function = _SCALAR_KERNELS.get(name) or compat.numpy_function(scalar_op)
+    if function is None or len(dtypes) > 1:
+        return np.vectorize(scalar_op.impl, otypes=dtypes)
+    if name in ("Add", "Mul") and len(input_dtypes) != 2:
+        function = partial(_of_several, function)
+    # The first input of a switch is a condition, whose type does not matter.
+    operand_dtypes = input_dtypes[1:] if name == "Switch" else input_dtypes
+    if dtypes[0] == "bool" or set(operand_dtypes) == set(dtypes):
+        return function
+    return _in_type(dtypes[0], input_dtypes, function)
+
+
+@lru_cache(maxsize=1024)
+def shuffled(dimensions: int, order: tuple[Any, ...]) -> Callable[[Array], Array]:
     """The function that puts axes in a new order, in which "x" is a new one. Those left out have a length of 1."""
     kept = [axis for axis in order if axis != "x"]
     dropped = [axis for axis in range(dimensions) if axis not in kept]
@@ -98,37 +109,58 @@ def shuffled(dimensions: int, order: Sequence[Any]) -> Callable[[Array], Array]:
     return lambda array: array.transpose(axes)[index]
 
 
-def constant_index(node: Any) -> tuple[Any, ...] | None:
-    """The index of a node that takes a part of an array or adds to one, if it is known beforehand."""
-    if getattr(node.op, "set_instead_of_inc", False):
-        return None
-    # The index comes after the array, and after any amount that is added.
-    entries = node.inputs[1:] if kind_of(node) == "Subtensor" else node.inputs[2:]
-    if not all(isinstance(entry, Constant) for entry in entries):
-        return None
-    return tuple(indices_from_subtensor([int(entry.data) for entry in entries], node.op.idx_list))
+def add_to_parts(indices: Sequence[Index], base: Array, *amounts: Array) -> Array:
+    """A copy of an array, with an amount added at each index."""
+    return add_in_place(indices, np.array(base, order="C"), *amounts)
 
 
-def add_to_part(index: tuple[Any, ...], base: Array, amount: Array) -> Array:
-    """A copy of an array, with an amount added to a part of it."""
-    return add_in_place(index, np.array(base, order="C"), amount)
-
-
-def add_in_place(index: tuple[Any, ...], base: Array, amount: Array) -> Array:
-    """Add an amount to a part of an array, in the array itself."""
-    base[index] += amount
+def add_in_place(indices: Sequence[Index], base: Array, *amounts: Array) -> Array:
+    """The same in the array itself."""
+    for index, amount in zip(indices, amounts):
+        base[index] += amount
     return base
 
 
-def _in_declared_type(node: Any, function: Callable[..., Any]) -> Callable[..., Any]:
+def unchanged(array: Array) -> Array:
+    """The array itself."""
+    return array
+
+
+def blank_like(array: Array) -> Array:
+    """An array of the same shape that takes no memory."""
+    shape = np.shape(array)
+    return np.ndarray(shape, buffer=bytes(8), strides=(0,) * len(shape))
+
+
+def concatenate(axis: int, *pieces: Array) -> Array:
+    """Some arrays end to end."""
+    return np.concatenate(pieces, axis)
+
+
+def reshape_like(array: Array, like: Array) -> Array:
+    """With the shape of another."""
+    return np.asarray(array).reshape(like.shape)
+
+
+def split_like(axis: int, array: Array, *pieces: Array) -> list[Array]:
+    """Cut along an axis into the shapes of some pieces."""
+    before = (slice(None),) * axis
+    ends = accumulate((piece.shape[axis] for piece in pieces), initial=0)
+    return [array[(*before, slice(start, stop))] for start, stop in pairwise(ends)]
+
+
+def sum_of_products(axes: Sequence[int], kept: Sequence[int], left: Array, right: Array) -> Array:
+    """Σ left·right along all but the `kept` of their axes."""
+    return np.einsum(left, axes, right, axes, kept)
+
+
+def _of_several(function: Callable[..., Array], *operands: Array) -> Array:
+    return reduce(function, operands)
+
+
+def _in_type(dtype: str, input_dtypes: Sequence[str], function: Callable[..., Any]) -> Callable[..., Any]:
     """Compute in the type that PyTensor declares. NumPy would take the logarithm of a small integer in float16."""
-    dtype = node.outputs[0].dtype
-    name = type(getattr(node.op, "scalar_op", None)).__name__
-    # The first input of these two is a condition or a shape, whose type does not matter.
-    operands = node.inputs[1:] if name in ("Switch", "Second") else node.inputs
-    if dtype == "bool" or name == "Cast" or all(operand.dtype == dtype for operand in operands):
-        return function
-    working_type = np.result_type(dtype, *(source.dtype for source in node.inputs))
+    working_type = np.result_type(dtype, *input_dtypes)
 
     def converting(*inputs: Array) -> Array:
         converted = [np.asarray(array, working_type) for array in inputs]
@@ -173,35 +205,42 @@ def _perform(node: Any, *inputs: Any) -> Any:
     return [cell[0] for cell in storage]
 
 
-def _sum(array: Array, axes: tuple[int, ...] | None) -> Array:
-    if axes == (array.ndim - 1,) and array.size > _LARGE_SUM and array.dtype == float:
+def total(array: Array, axes: tuple[int, ...]) -> Array:
+    """The sum of floats along some axes."""
+    if axes == (array.ndim - 1,) and array.size > _LARGE_SUM:
         width = array.shape[-1]
         row_sums = array.reshape(-1, width) @ np.ones(width)
         return row_sums.reshape(array.shape[:-1])
     return np.add.reduce(array, axis=axes)
 
 
-def _matmul(left: Array, right: Array) -> Array:
+def matmul(left: Array, right: Array) -> Array:
+    """left @ right, which is slow where it is an outer product."""
     is_outer_product = left.ndim > 1 and right.ndim > 1 and left.shape[-1] == 1
     return left * right if is_outer_product else left @ right
 
 
-def _softplus(x: Array) -> Array:
-    """log(1 + exp(x))."""
-    if np.ndim(x) and x.max(initial=0) < _SAFE_EXPONENT:  # then two passes do what would take six
-        result = np.exp(x)
-        return np.log1p(result, out=result)
-    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+def capped_exp(x: Array) -> Array:
+    """The `power` of the next two functions: exp(x), as far up as they need it."""
+    power = np.asarray(np.minimum(x, _LARGE_EXPONENT))
+    return np.exp(power, out=power)
 
 
-def _sigmoid(x: Array) -> Array:
-    """1 / (1 + exp(−x)), in one new array."""
-    if not np.ndim(x):
-        return special.expit(x)
-    result = np.negative(x)
-    np.exp(result, out=result)
-    result += 1
-    return np.reciprocal(result, out=result)
+def softplus(x: Array, power: Array) -> Array:
+    """log(1 + exp(x)). `np.log1p` takes thrice as long as `np.log`, so the rounding error of the sum is put back."""
+    total = np.asarray(power + 1)
+    rounding = total - 1
+    rounding -= power
+    rounding /= total
+    result = np.log(total, out=total)
+    result -= rounding
+    return np.maximum(result, x, out=result)
+
+
+def sigmoid(x: Array, power: Array) -> Array:
+    """1 / (1 + exp(−x))."""
+    total = np.asarray(power + 1)
+    return np.divide(power, total, out=total)
 
 
 def _log1mexp(x: Array) -> Array:
@@ -214,8 +253,8 @@ def _clip(x: Array, low: Array, high: Array) -> Array:
     return np.where(x < low, low, np.where(x > high, high, x))
 
 
-def _fill(like: Array, value: Array) -> Array:
-    """A value, broadcast against another array. PyTensor calls this `Second`."""
+def fill(value: Array, like: Array) -> Array:
+    """A value, broadcast against another array."""
     if np.shape(like) == np.shape(value):
         return value
     return _broadcast(value, np.broadcast(like, value).shape)
@@ -230,36 +269,17 @@ def _broadcast(value: Array, shape: Sequence[int]) -> Array:
 # By the name of an operation.
 _PLAIN_KERNELS: dict[str, Callable[..., Any]] = {
     "Shape": lambda array: np.array(np.shape(array), np.int64),
-    "DisconnectedGrad": lambda array: array,
-    "SpecifyShape": lambda array, *_: array,
+    "DisconnectedGrad": unchanged,
+    "Alloc": lambda value, *shape: _broadcast(value, shape),
     "Reshape": lambda array, shape: np.asarray(array).reshape(shape.tolist()),
 }
 # By the name of what an elementwise operation applies to each element.
 _SCALAR_KERNELS: dict[str, Callable[..., Any]] = {
-    "Second": _fill,
-    "Identity": lambda x: x,
-    "Softplus": _softplus,
-    "Sigmoid": _sigmoid,
+    "Softplus": partial(np.logaddexp, 0),
+    "Sigmoid": special.expit,
     "Log1mexp": _log1mexp,
     "Psi": special.psi,
     "Erfcx": special.erfcx,
     "Clip": _clip,
     "Reciprocal": lambda x: 1 / x,
 }
-
-
-def _elementwise(node: Any) -> Callable[..., Any]:
-    """The NumPy function for an elementwise node. One that NumPy lacks is applied to one element at a time."""
-    scalar = node.op.scalar_op
-    dtype = node.outputs[0].dtype
-    name = type(scalar).__name__
-    if name == "Cast":
-        return lambda x: np.asarray(x, dtype=dtype)
-    if name in _SCALAR_KERNELS:
-        return _SCALAR_KERNELS[name]
-    function = compat.numpy_function(scalar)
-    if function is None:
-        return np.vectorize(scalar.impl, otypes=[dtype])
-    if name in ("Add", "Mul") and len(node.inputs) != 2:
-        return lambda *terms: reduce(function, terms)
-    return function

@@ -1,4 +1,4 @@
-"""Running a list of steps, with what depends on shapes alone remembered, and with arrays reused once they are spent."""
+"""Running a tape's steps, with what depends on shapes alone remembered, and with arrays reused once they are spent."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
@@ -8,85 +8,49 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.graph.operations import Tensor, add_in_place
-from ltrc_pp.graph.steps import Instruction
+from ltrc_pp.graph.operations import add_in_place
+from ltrc_pp.graph.steps import Known, Step, Value, steps_to
 
 # A program remembers what follows from so many sets of shapes, and then starts afresh.
 _MOST_SHAPES = 256
 
-# The kinds of step that read nothing of their input but its shape.
-_READS_SHAPE = {"Shape", "Shape_i", "Blank"}
-# Those whose result is a view, or at most a small array.
-_VIEWS = {"Alloc", "Second", "DimShuffle"}
-# Those whose result shares no memory with an input, besides NumPy's ufuncs.
-_NEW_ARRAYS = {"Dot", "Join", "AddToPart", "Softplus", "Sigmoid", "Sum"}
-# Those whose result has a shape that follows from the inputs' shapes, besides the elementwise ones.
-_SHAPED_BY_SHAPES = {
-    "AddToPart",
-    "Blank",
-    "CumOp",
-    "DimShuffle",
-    "Dot",
-    "IncSubtensor",
-    "Join",
-    "MakeVector",
-    "Max",
-    "ScalarFromTensor",
-    "Shape",
-    "Shape_i",
-    "Sum",
-    "TensorFromScalar",
-    "Whiten",
-    "WhitenGradient",
-}
-# Those whose result has a shape that follows from the first input's shape and from the values of the others.
-_SHAPED_BY_VALUES = {"Reshape", "Alloc", "Subtensor", "Split"}
 
-
-class _Call(NamedTuple):
-    """A step, with a place in the list of values for each of its variables."""
+class _Instruction(NamedTuple):
+    """A step, with a place in the list of arrays for each of its values."""
 
     kernel: Callable[..., Any]
     get_inputs: Callable[[list[Any]], Sequence[Any]]
     target: int | slice  # where its result goes, or its results
-    spent: tuple[int, ...]  # the inputs that no later step reads, whose memory can be freed
+    spent: Sequence[int]  # the inputs that no later step reads, whose memory can be freed
 
 
 class Program:
     """A function of arrays that any number of threads may call at once.
 
-    A call keeps all values in one list: the arguments, the constants, and then each step's results. The first call
+    A call keeps all arrays in one list: the arguments, and then the constants and the steps' results. The first call
     with some shapes of arguments runs every step. Later ones skip those whose results follow from the shapes alone.
     """
 
-    def __init__(
-        self,
-        inputs: Sequence[Tensor],
-        outputs: Sequence[Tensor],
-        steps: Sequence[Instruction],
-        constants: Mapping[Tensor, Any],
-    ) -> None:
-        fixed = _fixed_by_shapes(steps, constants)
-        varying_steps = [step for step in steps if not fixed.issuperset(step.outputs)]
-        later_steps = _reusing_memory(_needed_for(outputs, varying_steps), outputs)
-        read_later = [variable for step in later_steps for variable in step.inputs]
-        remembered = list(fixed.intersection([*outputs, *read_later]))
+    def __init__(self, inputs: Sequence[Value], outputs: Sequence[Value]) -> None:
+        steps = steps_to(outputs)
+        read = [source for step in steps for source in step.inputs]
+        constants = [value for value in dict.fromkeys([*read, *outputs]) if isinstance(value, Known)]
+        results = [result for step in steps for result in step.outputs]
+        place = {value: index for index, value in enumerate([*inputs, *constants, *results])}
 
         # Both lists get the same kernels, or the first call's results could differ from the next one's in rounding.
-        later_form = {step.outputs: step for step in later_steps}
-        all_steps = [later_form.get(step.outputs, step) for step in steps]
-        first_steps = _needed_for([*outputs, *remembered], all_steps)
+        later_kernels = _kernels_of_later_calls(steps, outputs)
+        read_later = [source for step in later_kernels for source in step.inputs]
+        remembered = {value for value in [*outputs, *read_later] if value.is_fixed}
+        first_kernels = {step: later_kernels.get(step, step.call.kernel) for step in reversed(steps)}
 
-        results = [variable for step in first_steps for variable in step.outputs]
-        variables = list(dict.fromkeys([*inputs, *constants, *results]))
-        place = {variable: index for index, variable in enumerate(variables)}
         self._argument_count = len(inputs)
-        self._first_calls = _as_calls(first_steps, place, kept={*outputs, *remembered})
-        self._later_calls = _as_calls(later_steps, place, kept=set(outputs))
-        self._outputs = [place[variable] for variable in outputs]
-        self._remembered = [place[variable] for variable in remembered]
-        # The list of values after the arguments, as a first call starts with it, and as later ones do.
-        self._initial = [constants.get(variable) for variable in variables[len(inputs) :]]
+        self._first_calls = _as_instructions(first_kernels, place, kept={*outputs, *remembered})
+        self._later_calls = _as_instructions(later_kernels, place, kept=outputs)
+        self._outputs = [place[value] for value in outputs]
+        self._remembered = [place[value] for value in remembered]
+        # The list after the arguments, as a first call starts with it, and as later ones do.
+        self._initial = [constant.data for constant in constants] + [None] * len(results)
         self._initial_by_shapes: dict[tuple[Any, ...], list[Any]] = {}
 
     def __call__(self, *arguments: Any) -> list[Array]:
@@ -120,74 +84,36 @@ class Program:
         self._initial_by_shapes[shapes] = known
 
 
-def _fixed_by_shapes(steps: Sequence[Instruction], constants: Collection[Tensor]) -> set[Tensor]:
-    """The variables whose values follow from the arguments' shapes, and that take no memory to speak of."""
-    fixed = set(constants)
-    irregular: set[Tensor] = set()  # those whose shapes may depend on the arguments' values
-    for step in steps:
-        by_shapes = step.kind in _SHAPED_BY_SHAPES or step.is_elementwise
-        by_fixed_values = step.kind in _SHAPED_BY_VALUES and fixed.issuperset(step.inputs[1:])
-        if not (by_shapes or by_fixed_values) or irregular.intersection(step.inputs):
-            irregular.update(step.outputs)
-            continue
-        is_small = step.kind in _VIEWS or all(map(_is_like_a_shape, step.outputs))
-        if step.kind in _READS_SHAPE or (is_small and fixed.issuperset(step.inputs)):
-            fixed.update(step.outputs)
-    return fixed
-
-
-def _is_like_a_shape(variable: Tensor) -> bool:
-    """Whether a variable is a whole number, or a vector of them."""
-    return variable.dtype.startswith("int") and getattr(variable, "ndim", 0) < 2
-
-
-def _needed_for(outputs: Sequence[Tensor], steps: Sequence[Instruction]) -> list[Instruction]:
-    """Those of the steps that some outputs are computed from."""
+def _kernels_of_later_calls(steps: Sequence[Step], outputs: Sequence[Value]) -> dict[Step, Callable[..., Any]]:
+    """The steps that every call needs, from the last to the first, each with the kernel to run it by."""
     wanted = set(outputs)
-    needed = []
+    in_use = {array for output in outputs for array in output.memory}  # after the step that is in hand
+    kernels = {}
     for step in reversed(steps):
-        if wanted.intersection(step.outputs):
-            wanted.update(step.inputs)
-            needed.append(step)
-    return needed[::-1]
-
-
-def _reusing_memory(steps: Sequence[Instruction], outputs: Sequence[Tensor]) -> list[Instruction]:
-    """The steps, with each writing over an input if that is a new array which nothing reads afterwards."""
-    last_use = _last_use_of_new_arrays(steps, outputs)
-    rewritten = []
-    for index, step in enumerate(steps):
-        result = step.outputs[0]
-        reusable = []  # places among its inputs
-        for place, source in enumerate(step.inputs):
-            is_spent = last_use.get(source) == index
-            if is_spent and source.dtype == result.dtype and source.broadcastable == result.broadcastable:
-                reusable.append(place)
-        if step.kind == "AddToPart" and 0 in reusable:
-            step = step._replace(kernel=partial(add_in_place, step.detail))
-        elif reusable and isinstance(step.kernel, np.ufunc) and result.ndim > 1 and result.dtype == "float64":
-            step = step._replace(kernel=partial(_overwriting, step.kernel, reusable[0]))
-        rewritten.append(step)
-    return rewritten
-
-
-def _last_use_of_new_arrays(steps: Sequence[Instruction], outputs: Sequence[Tensor]) -> dict[Tensor, int]:
-    """For each array that a step allocates, the last step that reads it or a view of it. Outputs outlast all steps."""
-    views: dict[Tensor, set[Tensor]] = {}  # the new arrays that each variable may be, or be a view of
-    last_use: dict[Tensor, int] = {}
-    for index, step in enumerate(steps):
-        arrays_read: set[Tensor] = set()
+        if step.outputs[0].is_fixed or wanted.isdisjoint(step.outputs):
+            continue
+        kernels[step] = _reusing_memory(step, in_use)
         for source in step.inputs:
-            arrays_read.update(views.get(source, ()))
-        for array in arrays_read:
-            last_use[array] = index
-        is_new = step.kind in _NEW_ARRAYS or isinstance(step.kernel, np.ufunc)
-        for result in step.outputs:
-            views[result] = {result} if is_new else arrays_read
-    for output in outputs:
-        for array in views.get(output, ()):
-            last_use[array] = len(steps)
-    return last_use
+            wanted.add(source)
+            in_use.update(source.memory)
+    return kernels
+
+
+def _reusing_memory(step: Step, in_use: Collection[Value]) -> Callable[..., Any]:
+    """A step's kernel, which writes over an input if that is a new array that nothing else reads from now on."""
+    kernel = step.call.kernel
+    result = step.outputs[0]
+    if step.call.kind == "AddToParts":
+        base, *amounts = step.inputs
+        is_read_again = base in in_use or any(base in amount.memory for amount in amounts)
+        if base in base.memory and not is_read_again:
+            return partial(add_in_place, step.call.detail)
+    elif isinstance(kernel, np.ufunc) and result.ndim > 1 and result.dtype == "float64":
+        for place, source in enumerate(step.inputs):
+            is_like_result = source.singles == result.singles and source.dtype == result.dtype
+            if is_like_result and source in source.memory and source not in in_use:
+                return partial(_overwriting, kernel, place)
+    return kernel
 
 
 def _overwriting(function: np.ufunc, place: int, *arguments: Array) -> Array:
@@ -198,21 +124,20 @@ def _overwriting(function: np.ufunc, place: int, *arguments: Array) -> Array:
         return function(*arguments)
 
 
-def _as_calls(steps: Sequence[Instruction], place: Mapping[Tensor, int], kept: Collection[Tensor]) -> list[_Call]:
-    """Steps in terms of each variable's `place` in the list of values. All but the `kept` are freed once spent."""
-    last_use = {}
-    for index, step in enumerate(steps):
-        for source in step.inputs:
-            if source not in kept:
-                last_use[source] = index
-    calls = []
-    for index, step in enumerate(steps):
-        get_inputs = _getter([place[source] for source in step.inputs])
+def _as_instructions(
+    kernels: Mapping[Step, Callable[..., Any]], place: Mapping[Value, int], kept: Collection[Value]
+) -> list[_Instruction]:
+    """Some steps, which come from the last to the first, in their order. All but the `kept` are freed once spent."""
+    read_later = {place[value] for value in kept}
+    instructions = []
+    for step, kernel in kernels.items():
+        sources = [place[source] for source in step.inputs]
         first_result = place[step.outputs[0]]
         target = first_result if len(step.outputs) == 1 else slice(first_result, first_result + len(step.outputs))
-        spent = tuple(place[source] for source in dict.fromkeys(step.inputs) if last_use.get(source) == index)
-        calls.append(_Call(step.kernel, get_inputs, target, spent))
-    return calls
+        spent = [source for source in sources if source not in read_later]
+        read_later.update(sources)
+        instructions.append(_Instruction(kernel, _getter(sources), target, spent))
+    return instructions[::-1]
 
 
 def _getter(places: Sequence[int]) -> Callable[[list[Any]], Sequence[Any]]:

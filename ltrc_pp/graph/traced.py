@@ -12,10 +12,12 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from ltrc_pp import compat
-from ltrc_pp.graph.evaluator import inline, interpret, stable_form
+from ltrc_pp.graph.evaluator import interpret
 from ltrc_pp.graph.frozen import PickledByValue, frozen, is_users
 from ltrc_pp.graph.operations import BUILDING, Tensor
 from ltrc_pp.graph.probes import Probed, landmarks_among
+from ltrc_pp.graph.stability import inline, stable_form
+from ltrc_pp.graph.subroutines import subroutine
 
 # PyMC's check of a distribution's parameters gathers its conditions into one truth value through these operations.
 _GATHERING = ("ScalarFromTensor", "TensorFromScalar", "All", "MakeVector")
@@ -69,6 +71,17 @@ class Traced(PickledByValue):
         values = self(*vectors) + pt.zeros_like(vectors[0])  # a vector, even if the function gives one number
         return values.reshape(full[0].shape, ndim=full[0].ndim)
 
+    @subroutine
+    def stable(self, *arguments: Tensor) -> Tensor:
+        """`elementwise`, in the numerically stable form that PyTensor would give it."""
+        return stable_form(self.elementwise, *arguments)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and self.identity == other.identity
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
     def probed(self) -> Probed:
         """A function that was traced with vectors, for arrays, in the stable form that a model gives it."""
         return _probed(self)
@@ -116,7 +129,7 @@ def open_arguments(function: Callable[..., Any]) -> dict[str, Any]:
 def _probed(traced: Traced) -> Probed:
     with BUILDING:
         inputs = [pt.dvector() for _ in traced.axes]
-        function = interpret(inputs, [stable_form(traced, *inputs)], stabilize=False)
+        function = interpret(inputs, [stable_form(traced, *inputs)])
     return Probed(lambda *arrays: function(*arrays)[0], len(inputs), traced.landmarks)
 
 

@@ -15,7 +15,6 @@ from ltrc_pp.errors import FormulaError
 from ltrc_pp.formulas.functions import FUNCTIONS
 from ltrc_pp.formulas.nodes import EFFECT_PATHS, EVENT_TERMS, PATHS
 from ltrc_pp.formulas.reads import Signature
-from ltrc_pp.graph.evaluator import stable_form
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.probes import Probed
 from ltrc_pp.graph.traced import Traced, open_arguments, traced_by_name
@@ -114,7 +113,7 @@ class OwnCurve(Curve):
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         """Its value, in the numerically stable form that PyTensor would give it."""
-        return stable_form(self.traced.elementwise, *arguments)
+        return self.traced.stable(*arguments)
 
 
 @dataclass(frozen=True)

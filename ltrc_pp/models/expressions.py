@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from ltrc_pp.design.inputs import Basis, Inputs, Rows, Visits
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.subroutines import subroutine
 from ltrc_pp.graph.whitening import Whitening, whiten_by_rows
 from ltrc_pp.models.marker import Arguments
 from ltrc_pp.models.parameters.base import Parameters
@@ -32,8 +33,7 @@ class Graph(NamedTuple):
     @property
     def root(self) -> Tensor:
         """L': (n or 1, q, q)."""
-        factor = self.parameters.factor
-        return factor.transpose(2, 1, 0) if factor.ndim == 3 else factor.T[None]
+        return root_of(self.parameters.factor)
 
     def with_root(self, factor: Tensor) -> "Graph":
         """The same with another L."""
@@ -120,6 +120,7 @@ class Graph(NamedTuple):
         hazard = self.structure.causes[cause]
         return hazard.baseline.log_hazard(rows.baseline, self.parameters.hazards[cause][hazard.terms :])
 
+    @subroutine
     def _log_hazard(self, cause: int, rows: Rows, effects: AnyEffects, log_baseline: Tensor) -> Predictor:
         """The logarithm of the hazard (2.2) of Su and Wang (2012): η = log λ + α·m + w'β.
 
@@ -138,6 +139,11 @@ class Graph(NamedTuple):
         coefs = self.parameters.hazards[cause][: hazard.terms]
         terms = self.terms(effects).total(self.term_inputs(cause, rows), rows.covariates, coefs, rows.unchanging)
         return Predictor(fixed, loadings, []).plus(terms)
+
+
+def root_of(factor: Tensor) -> Tensor:
+    """L' (n or 1, q, q), from an L that may have a last axis of units."""
+    return factor.transpose(2, 1, 0) if factor.ndim == 3 else factor.T[None]
 
 
 def _with_axis_of_units(factor: Tensor) -> Tensor:

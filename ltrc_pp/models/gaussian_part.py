@@ -5,6 +5,7 @@ have to integrate what that approximation misses.
 """
 
 from collections.abc import Sequence
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ import pytensor.tensor as pt
 
 from ltrc_pp.design.inputs import Approximation
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.expressions import Graph
-from ltrc_pp.models.factors.base import BoundFactor
+from ltrc_pp.graph.subroutines import subroutine
+from ltrc_pp.graph.whitening import Whitening
+from ltrc_pp.models.expressions import Graph, root_of
+from ltrc_pp.models.factors.base import BoundFactor, GaussianForm
 from ltrc_pp.models.trajectory import Effects, combine, of_groups
 
 
@@ -54,16 +57,7 @@ class GaussianPart(NamedTuple):
         The posterior precision of u is I + precision, which stays regular where Σ is singular. The frame is that of
         outer'·u, so of b if `outer` (n or 1, q, q) is L'.
         """
-        size = self.graph.structure.effects
-        constant, shift, precision = self.log_density()
-        outer_by_unit = outer.transpose(1, 2, 0) + pt.zeros((self.units,))
-        sides = pt.concatenate([shift[:, None], outer_by_unit], axis=1)
-        solved, log_determinant = self.graph.whiten(precision + np.eye(size)[:, :, None], sides, size)
-        centre = solved[:, 0]
-        spread = solved[:, 1:]
-        mean = (spread * centre[:, None]).sum(axis=0)
-        frame = pt.concatenate([mean[None], spread]).transpose(2, 1, 0)
-        return constant + (centre * centre).sum(axis=0) / 2 - log_determinant, frame
+        return _posterior(self.log_density(), outer, self.graph.structure.effects, self.graph.whiten)
 
     def frame_of_u(self) -> Tensor:
         """The frame of u itself: (n, q, 1 + q)."""
@@ -71,27 +65,63 @@ class GaussianPart(NamedTuple):
 
     def _summed(self, graph: Graph, size: int) -> QuadraticInU:
         """The log-density at b = Lu, for an L with `size` columns."""
-        constant = pt.zeros((self.units,))
-        shift = pt.zeros((size, self.units))
-        precision = pt.zeros((size * size, self.units))
+        total = _flat_form(self.units, size)
         for factor, data, _ in self.factors:
             form = factor.gaussian_form(graph, data, size)
             if form is not None:
-                constant += form.constant
-                shift += form.shift
-                precision += form.precision
+                total = _sum_of_forms(total, form)
         if self.approximation is not None:
-            shift += (graph.root * _linear_term(graph, self.approximation)[:, None]).sum(axis=2).T
-            in_u = _hessian_in_u(graph.parameters.factor, self.approximation.hessian, size)
-            precision += in_u.reshape((-1, size * size)).T
-        return QuadraticInU(constant, shift, precision.reshape((size, size, self.units)))
+            linear = _linear_term(graph, self.approximation)
+            total = _with_approximation(total, linear, self.approximation.hessian, graph.parameters.factor, size)
+        return _as_quadratic(total, size)
+
+
+@subroutine
+def _posterior(form: QuadraticInU, outer: Tensor, size: int, whiten: Whitening) -> tuple[Tensor, Tensor]:
+    constant, shift, precision = form
+    outer_by_unit = outer.transpose(1, 2, 0) + pt.zeros_like(constant)
+    sides = pt.concatenate([shift[:, None], outer_by_unit], axis=1)
+    solved, log_determinant = whiten(precision + np.eye(size)[:, :, None], sides, size)
+    centre = solved[:, 0]
+    spread = solved[:, 1:]
+    mean = (spread * centre[:, None]).sum(axis=0)
+    frame = pt.concatenate([mean[None], spread]).transpose(2, 1, 0)
+    return constant + (centre * centre).sum(axis=0) / 2 - log_determinant, frame
+
+
+@subroutine
+def _flat_form(units: Tensor | int, size: int) -> GaussianForm:
+    return GaussianForm(pt.zeros((units,)), pt.zeros((size, units)), pt.zeros((size * size, units)))
+
+
+@subroutine
+def _sum_of_forms(first: GaussianForm, second: GaussianForm) -> GaussianForm:
+    return GaussianForm(*map(add, first, second))
+
+
+@subroutine
+def _with_approximation(form: GaussianForm, linear: Tensor, hessian: Tensor, factor: Tensor, size: int) -> GaussianForm:
+    """With h'b − b'Jb/2 added, at b = Lu."""
+    shift = (root_of(factor) * linear[:, None]).sum(axis=2).T
+    precision = _hessian_in_u(factor, hessian, size).reshape((-1, size * size)).T
+    return GaussianForm(form.constant, form.shift + shift, form.precision + precision)
+
+
+@subroutine
+def _as_quadratic(form: GaussianForm, size: int) -> QuadraticInU:
+    return QuadraticInU(form.constant, form.shift, form.precision.reshape((size, size, form.constant.shape[0])))
 
 
 def log_approximation(graph: Graph, approximation: Approximation, effects: Effects) -> Tensor:
     """h'b − b'Jb/2 at the points: (n, Q)."""
+    return _quadratic_at(_linear_term(graph, approximation), approximation.hessian, effects)
+
+
+@subroutine
+def _quadratic_at(linear: Tensor, hessian: Tensor, effects: Effects) -> Tensor:
     frame, points = effects
-    form = -0.5 * frame.transpose(0, 2, 1) @ approximation.hessian @ frame
-    form = pt.inc_subtensor(form[:, :1], _linear_term(graph, approximation)[:, None] @ frame)
+    form = -0.5 * frame.transpose(0, 2, 1) @ hessian @ frame
+    form = pt.inc_subtensor(form[:, :1], linear[:, None] @ frame)
     return (points * (form @ points)).sum(axis=1)
 
 

@@ -1,17 +1,17 @@
 """The numerical functions that fitting and prediction call, each derived from the one graph on first use."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, leaves
-from ltrc_pp.graph.evaluator import interpret
-from ltrc_pp.graph.operations import BUILDING, Tensor
+from ltrc_pp.graph.evaluator import Evaluator
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.steps import Value
+from ltrc_pp.graph.subroutines import building, subroutine
 from ltrc_pp.graph.whitening import whiten_at_once
 from ltrc_pp.models.expressions import Graph
 from ltrc_pp.models.factors.base import PosteriorPoints, bind
@@ -24,13 +24,6 @@ from ltrc_pp.models.trajectory import Effects
 
 Kernel = Callable[..., list[Array]]
 Built = TypeVar("Built")
-
-
-@contextmanager
-def building() -> Iterator[None]:
-    """Build in turn with other threads, and without the traceback that PyTensor would keep for every node."""
-    with BUILDING, pytensor.config.change_flags(traceback__limit=0):
-        yield
 
 
 class _built_once(Generic[Built]):
@@ -66,6 +59,7 @@ class Kernels:
 
     def __init__(self, structure: Structure, theta_axes: int = 1) -> None:
         self.structure = structure
+        self._evaluator = Evaluator()
         self.theta = symbolic(theta_axes)
         bases = tuple(symbolic_basis() for _ in structure.markers)
         self.graph = Graph(structure, structure.unpack(self.theta), bases, whiten_at_once)
@@ -103,13 +97,13 @@ class Kernels:
         By Fisher's identity the derivative is the posterior mean of the derivatives at the points.
         """
         weighted = {self.integrand.closed_form: self.unit_weights, self.integrand.at_points: self.point_weights}
-        gradients = _gradients(weighted, [self.theta, *self.weights])
+        gradients = self._evaluator.gradients(weighted, [self.theta, *self.weights])
         return self._kernel((self.data, self.points, self.log_weights, self.case), [self.mixed.values, *gradients])
 
     @_built_once
     def gradient_in_weights(self) -> Kernel:
         """`gradient` without the gradient in θ, at half of the cost."""
-        gradients = _gradients({self.integrand.at_points: self.point_weights}, self.weights)
+        gradients = self._evaluator.gradients({self.integrand.at_points: self.point_weights}, self.weights)
         return self._kernel((self.data, self.points, self.log_weights, self.case), [self.mixed.values, *gradients])
 
     @_built_once
@@ -142,13 +136,13 @@ class Kernels:
         factors = bind(self.structure.factors, self.inputs.factors, weights)
         left_over = remainder(self.graph, factors, self.approximation, self.effects)
         inputs = (self.inputs, weights, self.approximation or (), self.effects, scale)
-        return self._kernel(inputs, _gradients({left_over: scale}, [self.points, *weights]))
+        return self._kernel(inputs, self._evaluator.gradients({left_over: scale}, [self.points, *weights]))
 
     @_built_once
     def at_points(self) -> Kernel:
         """(inputs, weights, approximation, points) → the log of the integrand at the points, and its gradient there."""
         values = self.integrand.at_points
-        gradient = _gradients({values: pt.ones_like(values)}, [self.points])
+        gradient = self._evaluator.gradients({values: 1.0}, [self.points])
         return self._kernel((self.data, self.points), [values, *gradient])
 
     @_built_once
@@ -160,7 +154,7 @@ class Kernels:
     def gradient_in_points(self) -> Kernel:
         """(inputs, weights, frame, points) → the gradient of all but the Gaussian markers' log-density."""
         values = log_density_given_effects(self.graph, self.factors, self.effects)
-        gradient = _gradients({values: pt.ones_like(values)}, [self.points])
+        gradient = self._evaluator.gradients({values: 1.0}, [self.points])
         return self._kernel((self.inputs, self.weights, self.effects), gradient)
 
     @_built_once
@@ -174,11 +168,11 @@ class Kernels:
         statistics: list[Tensor] = []
         for factor, data, weights in self.factors:
             expected = factor.expected(self.graph, data, weights, posterior)
-            total += expected.log_density
+            total += self.structure.further.in_stable_form(factor, expected.log_density)
             statistics += expected.statistics
         for log_chance in log_class_chance(self.graph, self.inputs):
             total += (posterior.total * log_chance).sum()
-        gradients = _gradients({total: pt.ones_like(total)}, [self.theta, *self.weights])
+        gradients = self._evaluator.gradients({total: 1.0}, [self.theta, *self.weights])
         outputs = [total, pt.as_tensor(statistics or np.empty(0)), *gradients]
         return self._kernel((self.inputs, self.weights, self.effects, posterior.mass), outputs)
 
@@ -202,9 +196,9 @@ class Kernels:
                 kernels[cause] = self._kernel((self.inputs, self.weights, self.effects), hazard)
         return kernels
 
-    def _kernel(self, inputs: tuple[Any, ...], outputs: Sequence[Tensor]) -> Kernel:
+    def _kernel(self, inputs: tuple[Any, ...], outputs: Sequence[Tensor | Value]) -> Kernel:
         flat_inputs = list(leaves((self.theta, self.graph.bases, inputs)))
-        function = interpret(flat_inputs, outputs, stabilize=self.structure.has_own_code)
+        function = self._evaluator.function(flat_inputs, outputs)
         return lambda *arguments: function(*leaves(arguments))
 
 
@@ -215,11 +209,7 @@ def kernels_for(structure: Structure) -> Kernels:
         return Kernels(structure)
 
 
-def _gradients(weighted: dict[Tensor, Tensor], variables: Sequence[Tensor]) -> list[Tensor]:
-    """The gradients of Σ tensor·weight, for some tensors with their weights, which are held constant."""
-    return list(pt.grad(None, list(variables), known_grads=weighted, disconnected_inputs="ignore"))
-
-
+@subroutine
 def _with_moments(effects: Effects, mass: Tensor, size: int) -> PosteriorPoints:
     values = effects.frame @ effects.points
     weighted = values * mass[:, None]

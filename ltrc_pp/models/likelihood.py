@@ -21,6 +21,7 @@ from pytensor.gradient import disconnected_grad
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.inputs import Approximation, Inputs
 from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.subroutines import subroutine
 from ltrc_pp.models.expressions import Graph
 from ltrc_pp.models.factors.base import BoundFactor
 from ltrc_pp.models.gaussian_part import GaussianPart, log_approximation
@@ -43,6 +44,7 @@ class Integral(NamedTuple):
     posterior_weights: Tensor  # (n, Q) of the points, which the E-step averages with
 
 
+@subroutine
 def log_mean_over_effects(integrand: Integrand, log_weights: Tensor) -> Integral:
     """Equation (2.5): log E_b[ D(b)·exp(−H) ], by a rule whose points have these weights (n, Q).
 
@@ -68,8 +70,11 @@ def conditional_log_likelihood(log_numerators: Array, log_chances_of_entry: Arra
 
 def log_density_given_effects(graph: Graph, factors: Sequence[BoundFactor], effects: Effects) -> Tensor:
     """log D(b) − H, the sum over the factors, less those that are Gaussian in b: (n, Q)."""
-    by_factor = [factor.log_density(graph, data, weights, effects) for factor, data, weights in factors]
-    terms = [term for term in by_factor if term is not None]
+    terms = []
+    for factor, data, weights in factors:
+        term = factor.log_density(graph, data, weights, effects)
+        if term is not None:
+            terms.append(graph.structure.further.in_stable_form(factor, term))
     return reduce(add, terms) if terms else pt.zeros_like(effects.frame[:, :1, 0])
 
 

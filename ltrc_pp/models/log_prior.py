@@ -15,8 +15,9 @@ from pytensor.tensor.random.op import RandomVariable
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.penalties import Penalty
-from ltrc_pp.graph.evaluator import Function, interpret, stable_form
+from ltrc_pp.graph.evaluator import Function, interpret
 from ltrc_pp.graph.operations import BUILDING, Tensor
+from ltrc_pp.graph.stability import stable_form
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.table import ParameterTable
 
@@ -139,7 +140,7 @@ def _typical_value(term: PriorTerm) -> Array:
         if isinstance(variable.owner.op, pm.Truncated):
             lower, upper = variable.owner.inputs[-2:]
             typical = pt.switch(pt.isinf(upper - lower), typical, (lower + upper) / 2)
-        return interpret([], [typical], stabilize=False)()[0]
+        return interpret([], [typical])()[0]
 
 
 def _allows(term: PriorTerm, values: Array) -> Array:
@@ -151,7 +152,7 @@ def _allows(term: PriorTerm, values: Array) -> Array:
             variable = _variable(term)
             shape = (-1,) * variable.ndim
             sides = [_logp(variable, (values + step).reshape(shape)) for step in (-_MARGIN, _MARGIN)]
-            below, above = interpret([], sides, stabilize=False)()
+            below, above = interpret([], sides)()
             return np.isfinite(below + above)
     except pm.logprob.utils.ParameterValueError as error:
         raise ValueError(f"The prior of '{term.label}' is not a proper one: it needs {error}.") from error

@@ -11,8 +11,8 @@ from ltrc_pp.design.inputs import Membership, Path, Rows
 from ltrc_pp.formulas.nodes import MarkerTerm, Node
 from ltrc_pp.graph.evaluator import Function, interpret
 from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.subroutines import building
 from ltrc_pp.models.expressions import Graph
-from ltrc_pp.models.kernels import building
 from ltrc_pp.models.mixture import log_chances
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.symbolic import symbolic, symbolic_membership, symbolic_path, symbolic_rows
@@ -90,7 +90,7 @@ def _trajectory(structure: Structure, term: MarkerTerm) -> Function:
         path = symbolic_path(structure, term)
         effects = _symbolic_effects()
         value = Terms(structure, structure.unpack(theta), effects).along(term, path).at(effects)
-        return interpret([theta, *leaves(path), *effects], [value], structure.has_own_code)
+        return interpret([theta, *leaves(path), *effects], [value])
 
 
 @lru_cache(maxsize=256)
@@ -114,7 +114,7 @@ def _of_nodes(structure: Structure, nodes: Nodes, data: Path | Rows, inputs: Ter
     effects = _symbolic_effects()
     terms = Terms(structure, structure.unpack(theta), effects)
     values = [terms.value(inputs, node) + inputs.zeros[:, :, None] for node in nodes]
-    return interpret([theta, *leaves(data), *effects], values, structure.has_own_code)
+    return interpret([theta, *leaves(data), *effects], values)
 
 
 @lru_cache(maxsize=256)
@@ -124,7 +124,7 @@ def _on_rows(structure: Structure, cause: int, expression: Callable[..., Tensor]
         rows = symbolic_rows(structure, cause)
         effects = _symbolic_effects()
         value = expression(Graph(structure, structure.unpack(theta), bases=()), cause, rows, effects)
-        return interpret([theta, *leaves(rows), *effects], [value], structure.has_own_code)
+        return interpret([theta, *leaves(rows), *effects], [value])
 
 
 @lru_cache(maxsize=64)
@@ -133,7 +133,7 @@ def _log_chances(structure: Structure) -> Function:
         theta = symbolic(1)
         membership = symbolic_membership()
         value = log_chances(membership, structure.unpack(theta).membership, structure.classes)
-        return interpret([theta, *membership], [value], stabilize=False)
+        return interpret([theta, *membership], [value])
 
 
 @lru_cache(maxsize=64)
@@ -142,4 +142,4 @@ def _log_ratio(structure: Structure) -> Function:
         theta = symbolic(1)
         u = symbolic(3)
         value = structure.distribution.log_ratio(u, structure.unpack(theta).shapes)
-        return interpret([theta, u], [value], structure.has_own_code)
+        return interpret([theta, u], [value])

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from ltrc_pp.design.inputs import GroupRows, Path, Unchanging
 from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.subroutines import subroutine
 from ltrc_pp.models.parameters.base import Parameters
 
 Loadings = list[tuple[slice, Tensor]]  # spans of b, each with what multiplies it: (n, R, ·)
@@ -24,6 +25,7 @@ class Effects(NamedTuple):
     frame: Tensor  # (n, q, 1 + q) a centre, then a spread
     points: Tensor  # (n, 1 + q, Q) the first row is all ones
 
+    @subroutine
     def along(self, level: Tensor, loadings: Loadings) -> Tensor:
         """level + Σ loading·b, for a level (n, R): (n, R, Q)."""
         if not loadings:
@@ -37,6 +39,7 @@ class Effects(NamedTuple):
         """One of the random effects: (n, Q)."""
         return (self.frame[:, index, None] @ self.points)[:, 0]
 
+    @subroutine
     def total(self, weights: Tensor, values: Tensor) -> Tensor:
         """The sum of values (n, R, Q) with weights (n, R), or with each point's own (n, R, Q): (n, Q)."""
         if weights.ndim == 3:
@@ -161,6 +164,7 @@ def of_groups(rows: GroupRows, indices: Sequence[int], parameters: Parameters) -
     return (rows.columns * subject_effects[:, None]).sum(axis=2)
 
 
+@subroutine
 def combine(design: Tensor, coefs: Tensor, unchanging: Sequence[Unchanging] = ()) -> Tensor:
     """A design (n, R, c) times coefficients (c,), as one matrix product, or times each subject's own (c, n).
 

@@ -141,7 +141,7 @@ def test_a_warm_start_begins_at_the_maximum():
 
 def test_new_data_of_the_same_structure_build_no_new_graph(monkeypatch):
     small_fit().summary()
-    monkeypatch.setattr(kernels, "interpret", None)
+    monkeypatch.setattr(kernels.Evaluator, "function", None)
     assert small(*small_tables(50, seed=5)).fit().converged
 
 

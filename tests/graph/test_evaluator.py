@@ -13,7 +13,7 @@ from support import small, small_fit, small_tables
 from threadpoolctl import threadpool_info
 
 import ltrc_pp as lp
-from ltrc_pp.graph.evaluator import interpret
+from ltrc_pp.graph.evaluator import Evaluator, interpret
 from ltrc_pp.graph.operations import BUILDING
 from ltrc_pp.graph.whitening import whiten_at_once, whiten_by_rows
 from ltrc_pp.integration import objective
@@ -65,6 +65,9 @@ def test_drawn_expressions_have_pytensors_values_and_gradients(seed):
     for stabilize in (False, True):
         for ours, theirs in zip(interpret([x, y], outputs, stabilize)(*inputs), expected, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
+    evaluator = Evaluator()
+    on_the_tape = evaluator.function([x, y], evaluator.gradients({value: np.arange(5.0)}, [x, y]))
+    np.testing.assert_allclose(on_the_tape(*inputs), expected[1:], rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.medium

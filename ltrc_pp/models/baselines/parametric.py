@@ -13,8 +13,9 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.design.baselines import BaselineForm, Knots, singular_power
 from ltrc_pp.design.evidence import Evidence
 from ltrc_pp.errors import FormulaError, some
-from ltrc_pp.graph.evaluator import Function, interpret, stable_form
+from ltrc_pp.graph.evaluator import Function, interpret
 from ltrc_pp.graph.operations import BUILDING, Tensor
+from ltrc_pp.graph.stability import stable_form
 from ltrc_pp.graph.traced import Traced, traced_by_name
 from ltrc_pp.models.parameters.transforms import (
     UNBOUNDED,

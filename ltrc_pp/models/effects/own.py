@@ -9,10 +9,11 @@ import pytensor.tensor as pt
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.measurements import root_mean_square
 from ltrc_pp.errors import FormulaError
-from ltrc_pp.graph.evaluator import interpret, stable_form
+from ltrc_pp.graph.evaluator import interpret
 from ltrc_pp.graph.frozen import PickledByValue, frozen
 from ltrc_pp.graph.operations import BUILDING, Tensor
 from ltrc_pp.graph.probes import Probed
+from ltrc_pp.graph.stability import stable_form
 from ltrc_pp.graph.traced import Traced
 from ltrc_pp.models.effects.base import Distribution
 from ltrc_pp.models.parameters.base import Parameters
@@ -138,7 +139,7 @@ class OwnDistribution(Distribution):
             u = pt.dmatrix()
             entries = pt.dmatrix()
             density = self.log_density(u[:, :, None], **self.shapes(entries))
-            function = interpret([u, entries], [density], stabilize=False)
+            function = interpret([u, entries], [density])
 
         def by_entry(*values: Array) -> Array:
             rows = np.array(values)

@@ -6,9 +6,12 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import cloudpickle
+import pytensor.tensor as pt
 
 from ltrc_pp.errors import some
 from ltrc_pp.graph.frozen import PickledByValue, frozen
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.stability import with_stable_elements
 from ltrc_pp.models.factors.base import Factor
 from ltrc_pp.models.parameters.table import ParameterTable
 
@@ -35,6 +38,12 @@ class FurtherFactors(PickledByValue):
     def holds(self, factor: Factor) -> bool:
         """Whether a factor is one of these."""
         return any(factor is copy for copy in self._copies)
+
+    def in_stable_form(self, factor: Factor, log_density: Tensor) -> Tensor:
+        """A factor's expression, with PyTensor's rewrites if the factor is one of these."""
+        if not self.holds(factor):
+            return log_density
+        return with_stable_elements([pt.as_tensor(log_density)])[0]
 
     def check_names(self, table: ParameterTable) -> None:
         """Refuse names by which the factors' parameters could be taken for others."""

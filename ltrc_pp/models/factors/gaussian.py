@@ -19,6 +19,7 @@ from ltrc_pp.arrays import Array, map_leaves
 from ltrc_pp.design.inputs import Basis, Sums, Visits
 from ltrc_pp.design.wide import is_wide
 from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.subroutines import subroutine
 from ltrc_pp.models.factors.base import BatchUnits, Expected, FactorArrays, GaussianForm, PosteriorPoints, Weights
 from ltrc_pp.models.factors.markers import MarkerFactor
 from ltrc_pp.models.parameters.base import Parameters
@@ -37,6 +38,7 @@ class _Products(NamedTuple):
     cross: Tensor  # (k, n) A'r
     gram: Tensor  # (k², n) A'A
 
+    @subroutine
     def as_form(self, visits: Tensor, log_sigma: Tensor) -> GaussianForm:
         """The log-density of so many visits."""
         precision = pt.exp(-2 * log_sigma)
@@ -142,6 +144,7 @@ class GaussianSumsFactor(MarkerFactor):
         return _products_by_subject(sums, basis, coefs, factor)
 
 
+@subroutine
 def _common_products(sums: Sums, basis: Basis, coefs: Tensor, factor: Tensor) -> _Products:
     """With one γ (p,) and one L (q, k) for everyone, each sum is one matrix product over all subjects."""
     residual = pt.concatenate([pt.dot(basis.fixed, basis.anchor - coefs), np.ones(1)])[None]
@@ -153,6 +156,7 @@ def _common_products(sums: Sums, basis: Basis, coefs: Tensor, factor: Tensor) ->
     )
 
 
+@subroutine
 def _wide_products(sums: Sums, basis: Basis, coefs: Tensor, factor: Tensor) -> _Products:
     """The same for a wide design, in which that γ gives each subject their own coefficients of U."""
     from_anchor = pt.dot(basis.fixed, basis.anchor - coefs)
@@ -162,6 +166,7 @@ def _wide_products(sums: Sums, basis: Basis, coefs: Tensor, factor: Tensor) -> _
     return _Products(squares, pt.dot(loading, cross[:, :, 0].T), gram)
 
 
+@subroutine
 def _products_by_subject(sums: Sums, basis: Basis, coefs: Tensor, factor: Tensor) -> _Products:
     """With a γ (p, n) and an L (q, k, n) for each subject."""
     from_anchor = pt.dot(basis.anchor - coefs.T, basis.fixed.T)

@@ -11,7 +11,6 @@ import pytensor.tensor as pt
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.inputs import IMPOSSIBLE
 from ltrc_pp.errors import FormulaError
-from ltrc_pp.graph.evaluator import stable_form
 from ltrc_pp.graph.frozen import PickledByValue, frozen
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.probes import Probed
@@ -38,14 +37,14 @@ class LogChance:
     def __call__(self, *arguments: Tensor) -> Tensor:
         """Its value at y, m and the family's arguments, in the stable form that PyTensor would give it."""
         tensors = [pt.as_tensor(argument) for argument in arguments]
-        value = stable_form(self.traced.elementwise, *tensors)
+        value = self.traced.stable(*tensors)
         if not self.has_impossible_points:
             return value
         # A value of b that is impossible has no weight, but zero times its derivatives would be NaN. The inner switch
         # stops those, and the outer one keeps the value finite.
         is_possible = value > IMPOSSIBLE
         shielded = [pt.switch(is_possible, tensor, 1.0) for tensor in tensors]
-        return pt.switch(is_possible, stable_form(self.traced.elementwise, *shielded), IMPOSSIBLE)
+        return pt.switch(is_possible, self.traced.stable(*shielded), IMPOSSIBLE)
 
 
 class OwnFamily(PickledByValue, Family):
@@ -122,7 +121,7 @@ class OwnFamily(PickledByValue, Family):
 
     def mean(self, m: Array, **arguments: Array) -> Array:
         if ops_for(m) is pt:
-            return self.traced_mean.elementwise(m, *(arguments[name] for name in self._mean_arguments))
+            return self.traced_mean.stable(m, *(arguments[name] for name in self._mean_arguments))
         self.require_mean()
         return with_what_it_names(self._copy.mean, m, arguments)
 

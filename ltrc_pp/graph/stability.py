@@ -1,0 +1,90 @@
+"""The rewrites of PyTensor's that users' expressions may count on, such as log(1 + x). Built-in ones need none."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Constant, FunctionGraph, rewrite_graph
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.basic import MergeOptimizer
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+
+from ltrc_pp import compat
+from ltrc_pp.graph.operations import BUILDING, Tensor
+
+
+def with_stable_elements(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Copies of some tensors, on the same inputs, with their elementwise nodes rewritten."""
+    with BUILDING:
+        graph = FunctionGraph(outputs=list(tensors), clone=True, copy_inputs=False, copy_orphans=False)
+        inline(graph)
+        MergeOptimizer().rewrite(graph)
+        _stabilize_elementwise(graph)
+    return list(graph.outputs)
+
+
+def stable_form(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    """A user's function of tensors, rewritten as PyTensor does before it takes derivatives."""
+    blanks = [argument.type() for argument in arguments]
+    with BUILDING:
+        graph = FunctionGraph(outputs=[pt.as_tensor(function(*blanks))], clone=True, copy_inputs=False)
+        inline(graph)
+        _stabilize(graph)
+        return graph_replace(graph.outputs[0], dict(zip(blanks, arguments)), strict=False)
+
+
+def inline(graph: FunctionGraph) -> None:
+    """Put each `OpFromGraph`'s own nodes in its place where rewrites can see them."""
+    while node := _first_packaged_node(graph):
+        inner_outputs = compat.inner_graph(node.op, node.inputs)
+        graph.replace_all(list(zip(node.outputs, inner_outputs)), import_missing=True)
+
+
+def _first_packaged_node(graph: FunctionGraph) -> Any:
+    for node in graph.toposort():
+        if isinstance(node.op, OpFromGraph):
+            return node
+    return None
+
+
+def _stabilize(graph: FunctionGraph) -> None:
+    # Folding constants would start the C compiler. Without ShapeOpt, PyTensor 2 rewrites 0 / x for ever.
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+        for _ in range(2):  # one stable form can open the way to another, as in log(1 / (1 + exp(x)))
+            rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize"))
+    inline(graph)
+
+
+def _stabilize_elementwise(graph: FunctionGraph) -> None:
+    """Stabilize the elementwise nodes alone. Rewriting all would take many times as long."""
+    nodes = dict.fromkeys(node for node in graph.toposort() if _is_elementwise(node))
+    blanks = {}  # a new variable for each that these nodes take from the rest of the graph
+    results = []  # the variables that the rest of the graph takes from them
+    for node in nodes:
+        for source in node.inputs:
+            if source.owner not in nodes and not isinstance(source, Constant):
+                blanks[source] = source.type()
+        for output in node.outputs:
+            if any(client not in nodes for client, _ in graph.clients[output]):
+                results.append(output)
+
+    # Copy the nodes into a graph of their own, whose inputs are the blanks.
+    copies = dict(blanks)
+    for node in nodes:
+        copy = node.clone_with_new_inputs([copies.get(source, source) for source in node.inputs])
+        copies.update(zip(node.outputs, copy.outputs))
+    elementwise_graph = FunctionGraph(list(blanks.values()), [copies[result] for result in results], clone=False)
+    _stabilize(elementwise_graph)
+
+    originals = {blank: source for source, blank in blanks.items()}
+    stable_results = graph_replace(elementwise_graph.outputs, originals, strict=False)
+    graph.replace_all(list(zip(results, stable_results)))
+
+
+def _is_elementwise(node: Any) -> bool:
+    """Whether a node is elementwise, or gives a constant the axes that such a node needs."""
+    if isinstance(node.op, DimShuffle):
+        return isinstance(node.inputs[0], Constant)
+    return isinstance(node.op, Elemwise)
