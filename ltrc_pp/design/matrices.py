@@ -1,6 +1,7 @@
 """Design matrices that mean the same at any time and for any subject.
 
-The factors are computed by `formulas.evaluation`. formulaic is handed their values, and codes and multiplies them.
+The factors are computed by `formulas.evaluation`. formulaic is handed their values, and codes and multiplies
+them. Once it has named the columns, plain numbers are multiplied without it.
 """
 
 import math
@@ -52,7 +53,7 @@ class Matrix:
         distinct = dict.fromkeys(name for factor in self.factors for name in factor.names)
         return [name for name in distinct if name not in self.context]
 
-    @property
+    @cached_property
     def column_factors(self) -> list[list[str]]:
         """For each column, the text of the factors that it multiplies."""
         by_column = []
@@ -97,6 +98,8 @@ class Matrix:
             unseen = set(_distinct(values[text])) - set(levels)
             if unseen:
                 raise DataError(f"'{text}' has levels that the fit has not seen: {some(unseen)}. Use {some(levels)}.")
+        if not self.levels and all(map(_is_one_column_of_numbers, values.values())):
+            return self._multiplied(values, length)
         matrix = np.asarray(self._materialize(values, length), dtype=float)
         return matrix[:, self.skipped :]
 
@@ -147,6 +150,15 @@ class Matrix:
             column_count += math.prod(widths[factor.text] for factor in term)
         require_within(column_count, "columns", self._text)
         return replace(self, spec=self._materialize(values, length).model_spec)
+
+    def _multiplied(self, values: Mapping[str, Array], length: int) -> Array:
+        """The matrix of factors that need no coding, in which each column is a product of some of them."""
+        columns = np.ones((len(self.names), length))
+        with np.errstate(all="ignore"):
+            for column, factors in zip(columns, self.column_factors):
+                for text in factors:
+                    column *= values.get(text, 1.0)  # the intercept's factor has no values
+        return np.ascontiguousarray(columns.T)
 
     def _materialize(self, values: Mapping[str, Any], length: int) -> Any:
         try:
@@ -206,6 +218,10 @@ def _single_column(factor: Expression, value: Any, length: int) -> Any:
     if pd.api.types.is_numeric_dtype(column.dtype):
         return np.asarray(column, dtype=float)
     return column
+
+
+def _is_one_column_of_numbers(value: Any) -> bool:
+    return type(value) is np.ndarray and value.ndim == 1
 
 
 def _is_wrapped(value: Any) -> bool:
