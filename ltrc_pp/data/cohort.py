@@ -253,6 +253,8 @@ class Cohort:
         if name in self.carried:
             subject = self.carried[name].keys.real.astype(int)
             return subject[_repeats(subject)]
+        if self._has_one_spell_each:
+            return np.empty(0, int)
         is_change = differs(self.spell_columns[[name]]) & ~self.spells.is_first
         return self.spells.subject[is_change]
 
@@ -270,12 +272,18 @@ class Cohort:
             carried[name] = CarriedCovariate(keys, values.array[changes])
         return carried
 
+    @property
+    def _has_one_spell_each(self) -> bool:
+        return len(self.spells) == len(self)
+
     @cached_property
     def _spell_keys(self) -> Array:
         return pairs(self.spells.subject, self.spells.start)
 
     @cached_property
     def _changing_keys(self) -> Array:
+        if self._has_one_spell_each:
+            return self._spell_keys
         return self._spell_keys[self.spells.is_first | differs(self.spell_columns)]
 
     def changes(self, names: Sequence[str]) -> Array:
@@ -288,8 +296,7 @@ class Cohort:
     def at(self, names: Sequence[str], subject: Array, time: Array) -> dict[str, Any]:
         """Covariates as they stood just before `time`. Before a subject's first record they have its values."""
         assert self.class_column not in names, "a latent class has no value until `in_classes` gives it one"
-        has_one_spell_each = len(self.spells) == len(self)
-        spell = subject if has_one_spell_each else latest_before(self._spell_keys, subject, time)
+        spell = subject if self._has_one_spell_each else latest_before(self._spell_keys, subject, time)
         columns = {}
         for name in names:
             if name in self.carried:

@@ -55,7 +55,7 @@ def visit_times(visits: Table, formulas: Formulas) -> Array:
 def responses(table: Table, marker: MarkerFormula, formulas: Formulas, fitting: bool) -> Array:
     """A marker's measurements, which may be written as yes and no, and may be infinitely far past a limit."""
     response = marker.response
-    if response.column:
+    if response.column and table[response.column].dtype.kind not in "iuf":
         sample = table[response.column].dropna()[:_SAMPLED_FOR_WORDS]
         words = sample.astype(str).str.strip().str.lower()
         if words.isin(list(columns.EVENT_WORDS)).any():

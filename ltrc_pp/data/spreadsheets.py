@@ -49,16 +49,26 @@ def refuse_totals(name: str, frame: pd.DataFrame, id: str) -> None:
         frame = frame.reset_index(id)
     ids = frame[id] if list(frame.columns).count(id) == 1 else None
     end = _end_of_data(frame)
-    for place in range(max(end - _FOOT_ROWS, 1), end):
-        if evidence := _evidence_of_totals(frame, ids, place):
+    first = max(end - _FOOT_ROWS, 1)
+    if first >= end:
+        return
+    sample = frame.iloc[spaced(first, _SAMPLED_ROWS)].to_numpy(object)
+    sampled_sums = [sum(number for number in map(_as_number, column) if number > 0) for column in sample.T]
+    for place, cells in enumerate(_rows(frame.iloc[first:end]), first):
+        if evidence := _evidence_of_totals(frame, ids, place, cells, sampled_sums):
             raise DataError(
                 f"`{name}` seems to have a row of totals at its foot: row {place + 1:,} {evidence}. Leave out that "
                 f"row and any notes below it, as with {name}.iloc[:{place}], or read the file with skipfooter=."
             )
 
 
-def _evidence_of_totals(frame: pd.DataFrame, ids: pd.Series | None, place: int) -> str:
-    """What shows a row to be one of totals; empty if too little does."""
+def _evidence_of_totals(
+    frame: pd.DataFrame, ids: pd.Series | None, place: int, cells: list[Any], sampled_sums: list[float]
+) -> str:
+    """What shows a row to be one of totals; empty if too little does.
+
+    `cells` are the row's, after those of its index. `sampled_sums` are each column's over some of the rows above it.
+    """
     row_id = None if ids is None else ids.iloc[place]
     for label in _texts([row_id, frame.index[place]]):
         if _TOTAL.fullmatch(label):
@@ -67,7 +77,6 @@ def _evidence_of_totals(frame: pd.DataFrame, ids: pd.Series | None, place: int) 
     if ids is not None and not lacks_id and ids.iloc[:place].isin([row_id]).any():
         return ""  # it is one of a subject's several rows
 
-    (cells,) = _rows(frame.iloc[[place]])
     words = [text for text in _texts(cells) if _TOTAL.fullmatch(text) or _SUMMARY.fullmatch(text)]
     if words and ids is not None:
         is_word_among_numbers = stripped(row_id) in words and np.isfinite(_as_numbers(ids.iloc[:place].dropna())).all()
@@ -75,26 +84,26 @@ def _evidence_of_totals(frame: pd.DataFrame, ids: pd.Series | None, place: int) 
         if is_word_among_numbers or is_new_word:
             return f"has {words[0]!r}, and no subject's id"
 
-    summed = [column for column, values in frame.items() if _is_sum(values, place)]
+    summed = []
+    for column, cell in enumerate(cells[frame.index.nlevels :]):
+        total = _as_number(cell)
+        may_be_sum = 0 < total < np.inf and sampled_sums[column] <= 2 * total
+        if may_be_sum and _is_sum(total, frame.iloc[:place, column]):
+            summed.append(frame.columns[column])
+    if not summed:
+        return ""
     # In a wide table of counts, a few of a subject's cells may be such sums by chance.
     numeric_cells = np.isfinite(_as_numbers(frame.iloc[place])).sum()
     are_most = 2 * len(summed) >= numeric_cells
     is_more_than_chance = are_most and (len(summed) > 1 or bool(words))
-    if summed and (lacks_id or is_more_than_chance):
+    if lacks_id or is_more_than_chance:
         return f"holds the sums of the columns {some(map(repr, summed))}"
     return ""
 
 
-def _is_sum(values: pd.Series, place: int) -> bool:
-    """Whether one cell of a column is the sum of those above it. With both signs among them, that would show little."""
-    try:
-        total = float(values.iloc[place])
-    except (TypeError, ValueError):
-        return False
-    sample = values.iloc[spaced(place, _SAMPLED_ROWS)]
-    if not 0 < total < np.inf or np.nansum(_as_numbers(sample)) > 2 * total:
-        return False
-    above = _as_numbers(values.iloc[:place])
+def _is_sum(total: float, cells_above: pd.Series) -> bool:
+    """Whether a number is the sum of the cells above it. With both signs among them, that would show little."""
+    above = _as_numbers(cells_above)
     if (above < 0).any() or np.sum(above > 0) < _FEWEST_ADDENDS:
         return False
     return bool(abs(np.nansum(above) - total) <= _ROUNDING * total)
@@ -113,8 +122,9 @@ def _end_of_data(frame: pd.DataFrame) -> int:
 
 def _rows(frame: pd.DataFrame) -> list[list[Any]]:
     """Each row's cells, with its index: under a title of one cell, pandas takes all but the last column for that."""
-    index = frame.index.to_frame().to_numpy(object)
-    return np.hstack([index, frame.to_numpy(object)]).tolist()
+    has_levels = isinstance(frame.index, pd.MultiIndex)
+    labels = frame.index if has_levels else zip(frame.index)
+    return [[*label, *cells] for label, cells in zip(labels, frame.to_numpy(object).tolist())]
 
 
 def _texts(cells: Any) -> list[str]:
@@ -125,6 +135,13 @@ def _is_blank(cell: Any) -> bool:
     if isinstance(cell, str):
         return not cell.strip()
     return bool(pd.api.types.is_scalar(cell) and pd.isna(cell))
+
+
+def _as_number(cell: Any) -> float:
+    try:
+        return float(cell) if pd.api.types.is_scalar(cell) else np.nan
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
 
 
 def _as_numbers(values: pd.Series) -> Array:

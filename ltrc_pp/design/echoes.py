@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array, pairs
+from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import encoded
 from ltrc_pp.data.counting import CountingProcess
@@ -231,5 +231,5 @@ def _is_some_event(process: CountingProcess, cohort: Cohort, values: Array) -> b
     within = np.flatnonzero((values > cohort.entry) & (values < cohort.exit))
     if len(np.unique(values[within])) < FEWEST:
         return False
-    is_event = np.isin(pairs(within, values[within]), pairs(process.subject, process.seen_at))
-    return bool(is_event.mean() >= MOST)
+    subjects_with_that_event = process.subject[values[process.subject] == process.seen_at]
+    return bool(np.isin(within, subjects_with_that_event).mean() >= MOST)

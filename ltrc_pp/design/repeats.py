@@ -1,8 +1,6 @@
 """Refusing a marker that only repeats others, as a copy, the same test in other units or a total does."""
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,18 +18,11 @@ _EXACT = 1e-10  # of a marker's variance, which covers single precision
 _ROUNDING = 0.01
 
 
-class _Readings(NamedTuple):
-    """A marker's mean response at each distinct (subject, time)."""
-
-    keys: Array
-    values: Array
-
-
 def check_repeats(markers: Mapping[str, Measurements], gaussian_bases: Mapping[str, Basis]) -> None:
     """Refuse a marker that is a linear function of earlier ones. One that has a basis may be rounded besides."""
     if len(markers) < 2:
         return
-    readings = {name: _readings(visits) for name, visits in markers.items()}
+    readings = _readings(markers)
     names = list(markers)
     for place, name in enumerate(names[1:], 1):
         earlier = tuple(names[:place])
@@ -48,21 +39,29 @@ def check_repeats(markers: Mapping[str, Measurements], gaussian_bases: Mapping[s
                 )
 
 
-def _readings(visits: Measurements) -> _Readings:
+def _readings(markers: Mapping[str, Measurements]) -> dict[str, Array]:
+    """Each marker's mean response at each distinct (subject, time) of any of them; NaN where it was not measured."""
     used = slice(_MOST_VISITS)
-    keys, place = np.unique(pairs(visits.subject[used], visits.time[used]), return_inverse=True)
-    means = np.bincount(place, visits.response[used]) / np.bincount(place)
-    return _Readings(keys, means)
+    keys = [pairs(visits.subject[used], visits.time[used]) for visits in markers.values()]
+    in_order = np.sort(np.concatenate(keys), kind="stable")
+    distinct = in_order[np.append(True, in_order[1:] != in_order[:-1])]
+    readings = {}
+    for (name, visits), its_keys in zip(markers.items(), keys):
+        place = np.searchsorted(distinct, its_keys)
+        counts = np.bincount(place, minlength=len(distinct))
+        totals = np.bincount(place, visits.response[used], minlength=len(distinct))
+        readings[name] = totals / np.where(counts > 0, counts, np.nan)
+    return readings
 
 
-def _unexplained(marker: _Readings, others: Sequence[_Readings]) -> float:
+def _unexplained(marker: Array, others: Sequence[Array]) -> float:
     """The variance of a marker about its regression on others; infinite if too few visits have them all."""
-    everything = [marker, *others]
-    shared = reduce(np.intersect1d, [readings.keys for readings in everything])
-    fewest_readings = min(len(readings.keys) for readings in everything)
-    if len(shared) < max(_FEWEST_VISITS + len(others), fewest_readings / 2):
+    everything = np.array([marker, *others])
+    is_measured = ~np.isnan(everything)
+    table = everything[:, is_measured.all(axis=0)].T
+    fewest_readings = is_measured.sum(axis=1).min()
+    if len(table) < max(_FEWEST_VISITS + len(others), fewest_readings / 2):
         return np.inf
-    table = np.column_stack([values[np.searchsorted(keys, shared)] for keys, values in everything])
     if np.ptp(table[:, 0]) == 0:
         return np.inf
     table -= table.mean(axis=0)
