@@ -13,6 +13,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 import recovery
+from support import PBC_AGE
 
 import ltrc_pp as lp
 
@@ -61,6 +62,18 @@ def test_fitting_imports_neither_pymc_nor_arviz_nor_matplotlib():
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True, text=True).stdout
     assert re.search(r"value\(bili\)\] +1\.33\d +0\.104", output)
     assert not {"pymc", "arviz", "matplotlib"} & set(output.splitlines()[-1].split())
+
+
+def test_a_quick_fit_with_late_entry_needs_no_module_that_is_slow_to_import():
+    script = f"""
+import sys
+import ltrc_pp as lp
+model = lp.JointModel(**{PBC_AGE!r}, **lp.datasets.load_pbc("age")._asdict())
+model.fit(progressbar=False).summary()
+print(*sys.modules)
+"""
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True, text=True).stdout
+    assert not {"scipy.interpolate", "scipy.optimize", "scipy.stats", "rich", "xarray"} & set(output.split())
 
 
 def test_each_layer_imports_only_from_those_before_it():

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import interpolate
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.design.cubics import monotone_cubic, natural_spline
 
 MOST_SHAPES = 3  # functions of the time of entry: a line and two bends
 # A line takes this many people who did not enter at the commonest time, and a state this many who entered in it.
@@ -71,8 +71,8 @@ class EntryBasis:
         if not self.has_times:
             return np.column_stack([of_states, np.zeros(len(entry))])
         entry = np.clip(entry, self.knots[0], self.knots[-1])
-        rank = interpolate.PchipInterpolator(self.knots, self.ranks)(entry)
-        return np.column_stack([_spline(self.knots, self.shapes, entry), of_states, rank])
+        rank = monotone_cubic(self.knots, self.ranks, entry)
+        return np.column_stack([natural_spline(self.knots, self.shapes, entry), of_states, rank])
 
     @cached_property
     def covariance(self) -> Array:
@@ -97,11 +97,11 @@ def learn_entry_basis(cohort: Cohort) -> EntryBasis:
     line = (knots - knots[0]) / np.ptp(knots)
     bends = np.eye(len(knots))[:, 1:-1]
     splines = np.column_stack([line, bends])
-    shapes = _orthonormal(splines, _spline(knots, splines, entry), weights)
+    shapes = _orthonormal(splines, natural_spline(knots, splines, entry), weights)
 
     # Twice the share of the subjects who entered before each knot, with those at the knot counting half.
     mid_ranks = np.array([weights @ (np.sign(knot - entry) + 1) for knot in knots]) / weights.sum()
-    subject_ranks = interpolate.PchipInterpolator(knots, mid_ranks)(entry)
+    subject_ranks = monotone_cubic(knots, mid_ranks, entry)
     ranks = _orthonormal(mid_ranks[:, None], subject_ranks[:, None], weights)[:, 0]
     return EntryBasis(knots, shapes=shapes, ranks=ranks, states=states, state_shares=state_shares)
 
@@ -129,10 +129,6 @@ def _knots(entry: Array, people: Array) -> Array:
         shares = np.arange(1, shape_count) / shape_count
         inner = np.quantile(times[1:-1], shares, weights=counts[1:-1], method="inverted_cdf")
     return np.unique([times[0], *inner, times[-1]])
-
-
-def _spline(knots: Array, values: Array, entry: Array) -> Array:
-    return interpolate.CubicSpline(knots, values, bc_type="natural")(entry)
 
 
 def _orthonormal(at_knots: Array, at_entries: Array, weights: Array) -> Array:

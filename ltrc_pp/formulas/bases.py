@@ -7,12 +7,12 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import scipy
 from formulaic.materializers import FactorValues
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 from numpy.polynomial import legendre
 from scipy import linalg
-from scipy.interpolate import BSpline
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.errors import require_choice
@@ -79,16 +79,16 @@ def _natural_knots(x: Array, df: int | None, knots: Any, intercept: bool, bounds
     return _in_order([low, *inner_knots, high])
 
 
-def _natural_basis(knots: Array, intercept: bool) -> BSpline:
+def _natural_basis(knots: Array, intercept: bool) -> "scipy.interpolate.BSpline":
     """The combinations of cubic B-splines whose second derivative is zero at both bounds, chosen as R chooses them."""
     padded_knots = np.pad(knots, _CUBIC, mode="edge")
     b_splines = np.eye(len(knots) + 2)
     if not intercept:
         b_splines = b_splines[:, 1:]
-    curvature_at_bounds = BSpline(padded_knots, b_splines, _CUBIC)(knots[[0, -1]], nu=2)
+    curvature_at_bounds = scipy.interpolate.BSpline(padded_knots, b_splines, _CUBIC)(knots[[0, -1]], nu=2)
     # Adding 0.0 clears the sign of any −0.0. Q's columns after the first two are orthogonal to both constraints.
     q, _ = np.linalg.qr(curvature_at_bounds.T + 0.0, mode="complete")
-    return BSpline(padded_knots, b_splines @ q[:, 2:], _CUBIC)
+    return scipy.interpolate.BSpline(padded_knots, b_splines @ q[:, 2:], _CUBIC)
 
 
 @stateful_transform

@@ -1,7 +1,7 @@
 """Where a spline's inner knots go when only their number is given."""
 
 import numpy as np
-from scipy.interpolate import BSpline
+import scipy
 
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.formulas.rounding import without_rounding
@@ -60,5 +60,5 @@ def _is_spoiled_by_ties(knots: Array, distinct: Array, low: float, high: float, 
         return bool(multiplicity > 1)
     padded_knots = np.pad([low, *knots, high], degree, mode="edge")
     sample = distinct[spaced(len(distinct), _RANK_SAMPLE)]
-    basis = BSpline.design_matrix(sample, padded_knots, degree)
+    basis = scipy.interpolate.BSpline.design_matrix(sample, padded_knots, degree)
     return bool(np.linalg.matrix_rank(basis.toarray()) < columns)

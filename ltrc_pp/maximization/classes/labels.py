@@ -4,7 +4,7 @@ An order gives, for each label, the class that is to have it.
 """
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.integration.objective import Objective
@@ -54,7 +54,7 @@ def order_by_size(study: Study, theta: Array) -> Array:
 def order_like(reference: Array, shares: Array, weights: Array, is_free: Array) -> Array:
     """The order of the marked classes under which the subjects' shares (n, G) agree best with a reference's."""
     agreement = reference.T * weights @ shares
-    _, best_matches = optimize.linear_sum_assignment(agreement[np.ix_(is_free, is_free)], maximize=True)
+    _, best_matches = scipy.optimize.linear_sum_assignment(agreement[np.ix_(is_free, is_free)], maximize=True)
     order = np.arange(len(is_free))
     order[is_free] = order[is_free][best_matches]
     return order

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy import optimize
+import scipy
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.baselines import BaselineForm, Knots, singular_power
@@ -257,7 +257,7 @@ class Parametric(BaselineForm):
             return np.empty(0)
         guesses.sort(key=lambda guess: np.sum(residuals(guess, guess) ** 2))
         fits = [
-            optimize.least_squares(residuals, guess, x_scale="jac", max_nfev=_MOST_EVALUATIONS, args=(guess,))
+            scipy.optimize.least_squares(residuals, guess, x_scale="jac", max_nfev=_MOST_EVALUATIONS, args=(guess,))
             for guess in guesses[:_BEST_GUESSES]
         ]
         return min(fits, key=lambda fit: fit.cost).x

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy
 from numpy.polynomial import legendre
-from scipy.interpolate import BSpline
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.baselines import Knots
@@ -90,9 +90,9 @@ class Spline(WithKnots):
         return Quadratic(penalty)
 
     @property
-    def _basis(self) -> BSpline:
+    def _basis(self) -> "scipy.interpolate.BSpline":
         """All basis functions at once. Called with `nu`, it gives their derivatives of that order."""
-        return BSpline(np.pad(self.knots, _DEGREE, mode="edge"), np.eye(len(self.labels)), _DEGREE)
+        return scipy.interpolate.BSpline(np.pad(self.knots, _DEGREE, mode="edge"), np.eye(len(self.labels)), _DEGREE)
 
     def _watched_knots(self, evidence: Evidence, chosen: Knots, usual: int) -> tuple[float, ...]:
         """The knots up to the last examination that found anyone free of the event, unless a chosen one is later.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy
 from numpy.polynomial import legendre
 from scipy import special
-from scipy.interpolate import BSpline
 
 from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.design.learned import piecewise
@@ -126,13 +126,13 @@ def _i_splines(knots: tuple[float, ...]) -> list[PiecewisePolynomial]:
     edges = np.pad(knots, 3, mode="edge")
     count = len(knots) + 2
 
-    def flat_beyond(spline: BSpline, y: Array) -> Array:
+    def flat_beyond(spline: "scipy.interpolate.BSpline", y: Array) -> Array:
         return spline(np.clip(y, knots[0], knots[-1]))
 
     polynomials = []
     for first in range(1, count):
         coefs = np.where(np.arange(count) >= first, 1.0, 0.0)
-        polynomial = piecewise(partial(flat_beyond, BSpline(edges, coefs, k=3)), np.array(knots))
+        polynomial = piecewise(partial(flat_beyond, scipy.interpolate.BSpline(edges, coefs, k=3)), np.array(knots))
         if polynomial is not None:
             polynomials.append(polynomial)
     return polynomials

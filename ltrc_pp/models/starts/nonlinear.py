@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import islice, product
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from ltrc_pp.arrays import Array, group_totals, spaced, take
 from ltrc_pp.data.cohort import Cohort
@@ -260,7 +260,7 @@ class RoughFit:
             for read, level in zip(levels_to_try, levels):
                 self._set_level(read, level)
             start = self.theta[entries].copy()
-            fit = optimize.least_squares(
+            fit = scipy.optimize.least_squares(
                 residuals, start, args=(start,), x_scale="jac", ftol=_COST_TOLERANCE, max_nfev=_MOST_EVALUATIONS
             )
             fits.append(fit)
