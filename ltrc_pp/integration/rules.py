@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.integration import sobol
 from ltrc_pp.models.structure import Structure
 
 # The product rules, from the coarsest to the finest: their nodes along the first, second, third and fourth direction.
@@ -34,7 +35,6 @@ _FIRST_RADIUS = 10  # standard deviations, out to which a product rule keeps its
 _OTHER_RADIUS = 6.5  # and along the others
 
 _WIDTHS = (1.6, 1.4, 1.2, 1.1)  # of Sobol points along the first directions, where a posterior may have a long tail
-_SOBOL_BITS = 30  # binary digits of each coordinate
 _MOST_VERSIONS = 128  # scramblings of one Sobol rule
 _FEWEST_VERSIONS = 8
 _PAIRS_IN_ALL_VERSIONS = 2**14  # between those limits, a rule has as many versions as give this many pairs of points
@@ -221,13 +221,11 @@ def _sobol(size: int, pairs: int, number: int = 0, widths: tuple[float, ...] = _
 
 def _scrambled_normal_points(size: int, count: int, number: int) -> Array:
     """Normal quantiles of Sobol points (versions, size, count). Each version has a random shift of their digits."""
-    from scipy.stats import qmc  # scipy.stats is slow to import
-
-    resolution = 2**_SOBOL_BITS
-    digits = (qmc.Sobol(size, rng=0, bits=_SOBOL_BITS).random(count).T * resolution).astype(np.int64)
+    resolution = 2**sobol.BITS
+    digits = sobol.scrambled_points(size, count)
     versions = min(_MOST_VERSIONS, max(_PAIRS_IN_ALL_VERSIONS // count, _FEWEST_VERSIONS))
     rng = np.random.default_rng([count, number] if number else count)
     shifts = rng.integers(resolution, size=(versions, size, 1))
     if number == 0:
-        shifts[0] = 0  # the first version, which predictions use, is the sequence as SciPy scrambles it
+        shifts[0] = 0  # the first version, which predictions use, is the sequence itself
     return special.ndtri(((digits ^ shifts) + 0.5) / resolution)
