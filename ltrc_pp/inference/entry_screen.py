@@ -5,6 +5,7 @@ mean m and the covariance I − M, then m is the subject's score for a shift of 
 give one scoring step for the adjusted likelihood's parameters, and the gradient after it tells how the hazards follow.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from ltrc_pp.inference.status import LikelihoodChoice
 from ltrc_pp.integration.objective import LogLikelihood, Objective
 from ltrc_pp.integration.points import Points
 from ltrc_pp.maximization.estimate import Maximum
+from ltrc_pp.models.structure import Structure
 
 _NO_VARIANCE = 1e-4  # as a share of a marker's: along such a direction of b the integration error hides the scores
 _NO_INFORMATION = 1e-5  # the share of a direction's information that the model's own terms leave, if they express it
@@ -26,6 +28,7 @@ _OF_A_FIXED_DIRECTION = 10.0  # a subject's information on a move of γ that no 
 _STEP = 1e-4  # of the scoring step, for a difference of two gradients
 _MOST_MIMICKED = 0.95  # the share of the step's information that the hazards are taken to explain, at most
 _RANK_TOLERANCE = 1e-10  # eigenvalues of the information under this share of the largest are taken as zero
+_SUBJECTS_AT_ONCE = 2000  # bounds the memory that the information on all markers' γ takes
 
 # The step cannot shift b where Σ is singular, and then foresees too little. So its move counts so many times.
 _IF_SINGULAR = 2.5
@@ -141,31 +144,44 @@ def _equations_for_means(maximum: Maximum, posteriors: _Posteriors, case: Array,
     """
     count, size = posteriors.mean.shape
     overlaps, within_subjects = _overlaps(maximum, case)
-    by_entry = (columns[:, None, :, None] * np.eye(size)[:, None]).reshape(count, size, -1)
-    shifts = np.concatenate([by_entry, posteriors.whitening @ overlaps], axis=2)
-    weighted = case[:, None, None] * posteriors.information @ shifts
-    information = shifts.reshape(count * size, -1).T @ weighted.reshape(count * size, -1)
-    first_coef = by_entry.shape[2]
-    unabsorbed = posteriors.fixed @ overlaps
-    pinned = _OF_A_FIXED_DIRECTION * np.einsum("n,ndp,ndk->pk", case, unabsorbed, unabsorbed)
-    information[first_coef:, first_coef:] += within_subjects + pinned
+    information = linalg.block_diag(np.zeros((columns.shape[1] * size,) * 2), within_subjects)
+    first_coef = len(information) - len(within_subjects)
+    on_shift = case[:, None, None] * posteriors.information
+    for start in range(0, count, _SUBJECTS_AT_ONCE):
+        chunk = slice(start, start + _SUBJECTS_AT_ONCE)
+        of_coefs = _shifts_of_effects(maximum.study.structure, overlaps, chunk, count=len(case[chunk]))
+        by_entry = (columns[chunk, None, :, None] * np.eye(size)[:, None]).reshape(len(of_coefs), size, -1)
+        shifts = np.concatenate([by_entry, posteriors.whitening @ of_coefs], axis=2)
+        information += np.tensordot(shifts, on_shift[chunk] @ shifts, axes=([0, 1], [0, 1]))
+        unabsorbed = posteriors.fixed @ of_coefs
+        pinned = np.einsum("n,ndp,ndk->pk", case[chunk], unabsorbed, unabsorbed)
+        information[first_coef:, first_coef:] += _OF_A_FIXED_DIRECTION * pinned
     return information, (columns.T * case @ posteriors.mean).ravel()
 
 
-def _overlaps(maximum: Maximum, case: Array) -> tuple[Array, Array]:
-    """Each subject's regression of x on z (n, q, p), and the information on γ that is left within subjects (p, p).
+def _shifts_of_effects(structure: Structure, overlaps: Mapping[int, Array], chunk: slice, count: int) -> Array:
+    """The `count` subjects of a chunk, with their regressions of all markers' x on all z: (count, q, p)."""
+    blocks = [np.empty((count, structure.effects, 0))]
+    for marker, overlap in overlaps.items():
+        block = np.zeros((count, structure.effects, overlap.shape[2]))
+        block[:, structure.spans[marker]] = overlap[chunk]
+        blocks.append(block)
+    return np.concatenate(blocks, axis=2)
+
+
+def _overlaps(maximum: Maximum, case: Array) -> tuple[dict[int, Array], Array]:
+    """By marker, each subject's regression of its x on its z; and the information on γ that is left within subjects.
 
     γ is in the coordinates of the markers' bases.
     """
     study = maximum.study
     structure = maximum.study.structure
     extras = structure.unpack(maximum.theta).extras
-    overlaps = [np.empty((len(case), structure.effects, 0))]
+    overlaps = {}
     within_subjects = [np.eye(0)]
     for index, (marker, data, basis) in enumerate(zip(structure.markers, study.markers, study.bases)):
         if not marker.fixed:
             continue
-        width = marker.fixed
         size = marker.random
         sums = data.summed(basis)
         squares = sums.total_squares(case)[:-1, :-1]
@@ -173,12 +189,11 @@ def _overlaps(maximum: Maximum, case: Array) -> tuple[Array, Array]:
         gram = sums.gram.reshape(len(case), size, size)
         pooled = np.linalg.solve(gram.sum(axis=0), cross.sum(axis=0))
         regression = np.linalg.solve(gram + np.eye(size) / _ONE_VISIT_IN, cross + pooled / _ONE_VISIT_IN)
-        overlaps.append(np.zeros((len(case), structure.effects, width)))
-        overlaps[-1][:, structure.spans[index]] = np.linalg.inv(basis.random) @ regression
+        overlaps[index] = np.linalg.inv(basis.random) @ regression
         noise = np.exp(extras[index][0]) if marker.has_sums else study.first_fits[index].spread
-        explained = np.einsum("n,nkp,nkj->pj", case, cross, regression)
+        explained = np.tensordot(case[:, None, None] * cross, regression, axes=([0, 1], [0, 1]))
         within_subjects.append((squares - explained) / noise**2)
-    return np.concatenate(overlaps, axis=2), linalg.block_diag(*within_subjects)
+    return overlaps, linalg.block_diag(*within_subjects)
 
 
 def _move_of_coefs(maximum: Maximum, in_bases: Array) -> Array:
