@@ -8,8 +8,10 @@ import numpy as np
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.diagnostics.nonparametric import estimator_for
+from ltrc_pp.diagnostics.replicated import Simulation
+from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.inference.results import Results
-from ltrc_pp.prediction.replicates import replicate
+from ltrc_pp.prediction.replicates import Replicate
 
 # The most event times at which a curve is computed, unless times are given.
 _MOST_TIMES = 500
@@ -31,6 +33,7 @@ class Comparison:
         event_times = event_times[event_times > start]
         if not len(event_times):
             raise ValueError(f"There is no event after start={start:g}.")
+        self.is_at_events = times is None
         if times is None:
             first = max(start, self.cohort.entry.min())
             times = np.append(first, event_times[spaced(len(event_times), _MOST_TIMES)])
@@ -48,10 +51,17 @@ class Comparison:
 
     def replicated(self, count: int, posterior: Any, seed: int | None) -> Array:
         """The curves of `count` cohorts that are drawn from the fit."""
+        return Simulation(self.results, count, posterior, seed).values(self)
+
+    @property
+    def needed(self) -> list[Expression]:
+        """What the curves depend on, besides the moves between states."""
         formulas = self.results.fitted.design.formulas
-        counted = [formulas.causes[cause] for cause in self.estimator.counted]
-        drawn = replicate(self.results, count, posterior, seed, needed=formulas.factors_of(counted))
-        return np.array([self._curves(replica.cohort, self.cohort.written_out.weights) for replica in drawn])
+        return formulas.factors_of([formulas.causes[cause] for cause in self.estimator.counted])
+
+    def of_replicate(self, drawn: Replicate) -> Array:
+        """The curves of one drawn cohort."""
+        return self._curves(drawn.cohort, self.cohort.written_out.weights)
 
     def _curves(self, cohort: Cohort, weights: Array) -> Array:
         return self.estimator.curves(cohort, weights, self.start, self.times)

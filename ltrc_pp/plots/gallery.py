@@ -13,14 +13,17 @@ from ltrc_pp.answers.parameters import results_of
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.groups import GroupEffect
+from ltrc_pp.diagnostics.comparison import Comparison
 from ltrc_pp.diagnostics.disclosure import FEWEST_SUBJECTS, without_ids
+from ltrc_pp.diagnostics.percentiles import Percentiles
+from ltrc_pp.diagnostics.replicated import Simulation, Statistic
 from ltrc_pp.inference.results import Kind
 from ltrc_pp.inference.smooths import smooth_terms
 from ltrc_pp.plots import style
 from ltrc_pp.plots.checks import residuals
 from ltrc_pp.plots.groups import group_effects, unnamed_group_effects
 from ltrc_pp.plots.links import link
-from ltrc_pp.plots.predictive import marker_check, survival_check
+from ltrc_pp.plots.predictive import draw_marker_check, draw_survival_check
 from ltrc_pp.plots.ratios import hazard_ratios
 from ltrc_pp.plots.results import at_risk, follow_up, trajectories
 from ltrc_pp.plots.smooths import smooth
@@ -29,10 +32,12 @@ from ltrc_pp.prediction import population
 from ltrc_pp.reporting.anonymous import Anonymizer
 from ltrc_pp.reporting.document import Picture
 
-_SIMULATED = 200_000  # subjects in all replicates of one check, within the next two limits
+_SIMULATED = 200_000  # subjects in all replicates of the checks, within the next two limits
 _FEWEST_REPLICATES = 20
 _MOST_REPLICATES = 100
 _EARLY_SHARE = 0.1  # of the subjects, after whose entry a check of the events begins
+# The errors that leave a report without one figure, and with a note in its place.
+_REFUSALS = (ArithmeticError, MemoryError, NotImplementedError, ValueError)
 
 # The round values at which a shared figure shows a curve: enough for its shape, and too few to place one subject.
 ROUND_VALUES = 40
@@ -94,22 +99,34 @@ class Gallery:
         fitted = self.results.fitted
         formulas = fitted.design.formulas
         count = int(np.clip(_SIMULATED // self.results.status.counts.subjects, _FEWEST_REPLICATES, _MOST_REPLICATES))
-        replicates: dict[str, Any] = {"replicates": count, "level": self.level}
+        simulation = Simulation(self.results, count, posterior=None, seed=0)
         bands = f"The bands hold {self.level:.0%} of {count} cohorts drawn from the fit."
         start = self.start_of_checks()
         causes = [None] if len(formulas.causes) == 1 else fitted.cause_names
         for cause in causes:
             events = "events" if cause is None else f"events of {cause}"
-            draw = partial(survival_check, self.fit, cause=cause, start=start, times=self.event_times(), **replicates)
-            yield Sketch(f"The observed {events}. {bands}", draw)
+            comparison = partial(Comparison, self.results, cause, start, times=self.event_times())
+            yield Sketch(f"The observed {events}. {bands}", self.check(comparison, draw_survival_check, simulation))
         for index in formulas.measured:
             name = formulas.markers[index].name
-            yield Sketch(f"The observed {name}. {bands}", partial(marker_check, self.fit, name, **replicates))
+            percentiles = partial(Percentiles, self.results, index, since_entry=False)
+            yield Sketch(f"The observed {name}. {bands}", self.check(percentiles, draw_marker_check, simulation))
             if formulas.markers[index].link:
                 values = self.values_across(population.link(fitted, index, None)[0])
                 draw = partial(link, self.fit, name, values=values, **self.intervals)
                 yield Sketch(f"The estimated link of {name}.", draw)
             yield from self.of_visits(name)
+
+    def check(
+        self, make_statistic: Callable[[], Statistic], draw: Callable[..., Axes], simulation: Simulation
+    ) -> Callable[..., Axes]:
+        """The drawing of one predictive check, whose statistic joins a simulation that has not been run yet."""
+        try:
+            statistic = make_statistic()
+            simulation.expect(statistic)
+        except _REFUSALS as refusal:
+            return partial(_refuse, refusal)
+        return partial(draw, statistic, simulation, level=self.level)
 
     def start_of_checks(self) -> float:
         """A round time by which some have entered. The few who enter first would make the bands wide for good."""
@@ -184,6 +201,10 @@ class AnonymousGallery(Gallery):
         yield Sketch(caption, partial(residuals, self.fit, marker=marker, individuals=False))
 
 
+def _refuse(refusal: Exception, ax: Axes) -> Axes:
+    raise refusal
+
+
 def _picture(sketch: Sketch) -> Picture:
     """A figure that pyplot does not know of, so that a notebook does not show it."""
     from matplotlib.figure import Figure
@@ -194,7 +215,7 @@ def _picture(sketch: Sketch) -> Picture:
         warnings.simplefilter("always")
         try:
             sketch.draw(ax=figure.subplots())
-        except (ArithmeticError, MemoryError, NotImplementedError, ValueError) as error:
+        except _REFUSALS as error:
             return Picture(sketch.caption, b"", [f"This could not be drawn: {error}"])
         figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
     notes = [str(warning.message) for warning in caught if warning.category.__module__.startswith("ltrc_pp")]

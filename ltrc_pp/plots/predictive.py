@@ -3,30 +3,21 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from ltrc_pp.answers.fit import Fit
 from ltrc_pp.answers.parameters import results_of
-from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.design.measurements import measure
 from ltrc_pp.diagnostics.comparison import Comparison
-from ltrc_pp.diagnostics.disclosure import bin_edges
+from ltrc_pp.diagnostics.percentiles import Percentiles
+from ltrc_pp.diagnostics.replicated import Simulation
 from ltrc_pp.errors import counted
 from ltrc_pp.inference.estimates import tails
 from ltrc_pp.plots import style
 from ltrc_pp.plots.results import detection_limits, marker_axis, note_late_events
 from ltrc_pp.plots.style import Axes
-from ltrc_pp.prediction.foresight import measurement_factors
 from ltrc_pp.prediction.profiles import times_of
-from ltrc_pp.prediction.replicates import replicate
 
-_PERCENTILES = {"10th percentile": 0.1, "Median": 0.5, "90th percentile": 0.9}
-_FEW_VALUES = 5  # a response with no more than these has percentiles that say little
-_PER_BIN = 60  # visits
-_FEWEST_BINS = 2
-_MOST_BINS = 10
 _BAND = {"alpha": 0.22, "linewidth": 0}  # the look of the replicates' range
 
 
@@ -66,45 +57,22 @@ def marker_check(
     Axes
     """
     results = results_of(fit)
-    fitted = results.fitted
-    formulas = fitted.design.formulas
-    index = fitted.measured_index(marker)
-    model = fitted.structure.markers[index]
-    cohort = results.cohort.written_out
+    percentiles = Percentiles(results, results.fitted.measured_index(marker), since_entry)
+    return draw_marker_check(percentiles, Simulation(results, replicates, posterior, random_seed), level=level, ax=ax)
+
+
+def draw_marker_check(percentiles: Percentiles, simulation: Simulation, *, level: float, ax: Axes | None) -> Axes:
+    """The figure of `marker_check`, from a simulation that other figures may share."""
+    fitted = percentiles.fitted
+    model = fitted.structure.markers[percentiles.marker]
+    names = percentiles.names
+    centres = percentiles.centres
     chances = tails(level)
+    lower, upper = np.nanquantile(simulation.values(percentiles), chances, axis=0)
+    observed = percentiles.observed()
 
-    responses = cohort.responses[index]
-    if model.limits:  # a replicate's values stop at the limits, so the real ones must too
-        visits = measure(fitted.design, cohort.in_classes(0), index)
-        responses = responses.copy()
-        responses[~np.isnan(responses)] = model.clipped(visits.response, model.columns(visits))
-    seen = ~np.isnan(responses)
-    origins = cohort.entry if since_entry else np.zeros(len(cohort))
-    times = (cohort.visit_time - origins[cohort.visit_subject])[seen]
-    bin_count = int(np.clip(len(times) // _PER_BIN, _FEWEST_BINS, _MOST_BINS))
-    edges = bin_edges(times, cohort.visit_subject[seen], count=bin_count)
-    centres = pd.Series(times).groupby(np.searchsorted(edges, times)).mean().to_numpy()
-    names = ["Mean"] if len(np.unique(responses[seen])) <= _FEW_VALUES else list(_PERCENTILES)
-
-    def summarize(subject: Array, time: Array, response: Array) -> Array:
-        """Each named summary of some visits in each bin: (names, bins)."""
-        weights = cohort.weights[subject]
-        is_counted = ~np.isnan(response) & (weights != 0)
-        bins = np.searchsorted(edges, time - origins[subject])
-        by_bin = []
-        for number in range(len(edges) + 1):
-            in_bin = is_counted & (bins == number)
-            by_bin.append(_summary(response[in_bin], weights[in_bin], names))
-        return np.transpose(by_bin)
-
-    summaries = []
-    for drawn in replicate(results, replicates, posterior, random_seed, needed=measurement_factors(formulas, index)):
-        summaries.append(summarize(drawn.visits.subject, drawn.visits.time, drawn.responses[index]))
-    lower, upper = np.nanquantile(summaries, chances, axis=0)
-    observed = summarize(cohort.visit_subject, cohort.visit_time, responses)
-
-    axis = marker_axis(fitted, index, "response")
-    ax = style.prepare(ax, "Time since entry" if since_entry else formulas.time, axis.label)
+    axis = marker_axis(fitted, percentiles.marker, "response")
+    ax = style.prepare(ax, "Time since entry" if percentiles.since_entry else fitted.design.formulas.time, axis.label)
     for place, name in enumerate(names):
         if name in ("Mean", "Median"):
             label = f"{level:.0%} of replicates"
@@ -115,7 +83,7 @@ def marker_check(
             ax.fill_between(centres, lower[place], upper[place], color=style.GREY, **_BAND)
             ax.plot(centres, observed[place], "o--", color=style.GREY, markersize=4, label=shared_label)
     if model.limits:
-        detection_limits(ax, model, visits, axis)
+        detection_limits(ax, model, percentiles.real_visits(), axis)
     ax.legend(frameon=False, ncols=3, fontsize="small", **style.ABOVE)
     return ax
 
@@ -153,10 +121,16 @@ def survival_check(
     -------
     Axes
     """
-    comparison = Comparison(results_of(fit), cause, start, times=None if times is None else times_of(times))
-    lower, upper = np.quantile(comparison.replicated(replicates, posterior, random_seed), tails(level), axis=0)
-    step = "post" if times is None else None
-    drawstyle = "steps-post" if times is None else "default"
+    results = results_of(fit)
+    comparison = Comparison(results, cause, start, times=None if times is None else times_of(times))
+    return draw_survival_check(comparison, Simulation(results, replicates, posterior, random_seed), level=level, ax=ax)
+
+
+def draw_survival_check(comparison: Comparison, simulation: Simulation, *, level: float, ax: Axes | None) -> Axes:
+    """The figure of `survival_check`, from a simulation that other figures may share."""
+    lower, upper = np.quantile(simulation.values(comparison), tails(level), axis=0)
+    step = "post" if comparison.is_at_events else None
+    drawstyle = "steps-post" if comparison.is_at_events else "default"
     ax = axes_for(comparison, ax)
     lines = []
     for place, (label, observed) in enumerate(zip(comparison.labels, comparison.observed())):
@@ -192,12 +166,3 @@ def note_early_events(ax: Axes, cohort: Cohort, start: float) -> None:
     events = np.concatenate([process.seen_at for process in cohort.processes])
     if early := np.sum(events <= start):
         style.note(ax, f"It leaves out {early:,} of {counted(len(events), 'event')}, which came by {start:g}.")
-
-
-def _summary(values: Array, weights: Array, names: list[str]) -> Array:
-    """The weighted mean or the weighted percentiles of one bin's values, whichever are named."""
-    if not len(values):
-        return np.full(len(names), np.nan)
-    if names == ["Mean"]:
-        return np.array([np.average(values, weights=weights)])
-    return np.quantile(values, list(_PERCENTILES.values()), weights=weights, method="inverted_cdf")

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, expand, spaced
+from ltrc_pp.arrays import Array, expand, spaced, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.cuts import hazard_pieces
@@ -16,7 +17,7 @@ from ltrc_pp.design.rows import Resolution
 from ltrc_pp.errors import require_memory
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.numeric import as_points, relative_risk_at
-from ltrc_pp.prediction.arithmetic import bisect
+from ltrc_pp.prediction.arithmetic import bisect, slices_of
 from ltrc_pp.prediction.cumulative import Exposure
 from ltrc_pp.prediction.hazards import LOOKUP_SLACK, CachedParameters, baseline_lookup, capped_risk, exposure_to
 from ltrc_pp.prediction.schedules import longest_follow_up
@@ -33,6 +34,11 @@ _BYTES_PER_PIECE = 2e3
 _TABLE_SIZE = 2000
 # Halvings of a piece in finding the time of an event on such a clock.
 _HALVINGS = 30
+# Pieces × cohorts whose hazards are computed in one call, which then stays in the processor's cache.
+_CELLS_AT_ONCE = 100_000
+
+# (strata (m, 1), times on a cause's clock (m, ·)) → Λ (m, ·, 1).
+Lookup = Callable[[Array, Array], Array]
 
 
 class Ahead(NamedTuple):
@@ -66,37 +72,43 @@ class CommonClock:
             for ill in sorted({move.ill for move in design.formulas.diagram.ways(cause)})
         ]
 
-    def drawn(self, x: Array, effects: Array) -> DrawnHazard:
-        """Its hazard at x, for b (n, q)."""
-        fitted = self.fitted
+    def drawn(self, x: Array, effects: Array) -> list[DrawnHazard]:
+        """Its hazard at x in each of Q cohorts, for b (n, q, Q)."""
+        on_whole_pieces = np.zeros((effects.shape[2], len(self.exposures), len(self.pieces)))
+        for ill, exposure in enumerate(self.exposures):
+            weights = exposure.weights(x)
+            _, slots = exposure.causes[self.cause]
+            with_hazard = np.flatnonzero(weights[slots].any(axis=1))  # a step baseline has no jump on the others
+            for part in slices_of(len(with_hazard), most=_CELLS_AT_ONCE // effects.shape[2]):
+                place = with_hazard[part]
+                b = effects[self.pieces.subject[place]]
+                on_whole_pieces[:, ill, place] = hazards_at(exposure, x, weights, place, b).T
+        time_at = partial(self._time_at, x)
+        return [DrawnHazard(partial(self._over, x, of_cohort), time_at) for of_cohort in on_whole_pieces]
+
+    def _over(self, x: Array, on_whole_pieces: Array, ahead: Ahead) -> Array:
+        """A piece that has begun keeps the share of its hazard that the baseline has left."""
         pieces = self.pieces
-        every_piece = np.arange(len(pieces))
-        b = effects[pieces.subject, :, None]
-        on_whole_pieces = np.array([hazards_at(exposure, x, every_piece, b)[:, 0] for exposure in self.exposures])
+        hazards = on_whole_pieces[ahead.ill.astype(int), ahead.place]
+        has_begun = (ahead.spells.start > pieces.start[ahead.place]) & (hazards > 0)
+        for stratum in np.unique(self.stratum[ahead.place[has_begun]]):
+            rows = has_begun & (self.stratum[ahead.place] == stratum)
+            place = ahead.place[rows]
+            times = np.array([pieces.start[place], ahead.spells.start[rows], pieces.stop[place]])
+            at_start, so_far, at_stop = self.fitted.centred_hazard(x, times, self.cause, stratum)
+            hazards[rows] *= np.nan_to_num((at_stop - so_far) / (at_stop - at_start))
+        return hazards
 
-        def over(ahead: Ahead) -> Array:
-            hazards = on_whole_pieces[ahead.ill.astype(int), ahead.place]
-            # A piece that has begun keeps the share of its hazard that the baseline has left.
-            has_begun = (ahead.spells.start > pieces.start[ahead.place]) & (hazards > 0)
-            for stratum in np.unique(self.stratum[ahead.place[has_begun]]):
-                rows = has_begun & (self.stratum[ahead.place] == stratum)
-                place = ahead.place[rows]
-                times = np.array([pieces.start[place], ahead.spells.start[rows], pieces.stop[place]])
-                at_start, so_far, at_stop = fitted.centred_hazard(x, times, self.cause, stratum)
-                hazards[rows] *= np.nan_to_num((at_stop - so_far) / (at_stop - at_start))
-            return hazards
-
-        def time_at(ahead: Ahead, share: Array) -> Array:
-            times = np.empty(len(share))
-            strata = self.stratum[ahead.place]
-            for stratum in np.unique(strata):
-                rows = strata == stratum
-                jumps = fitted.jumps_of(fitted.predictive_log_jumps(x), self.cause, stratum)
-                baseline = fitted.design.causes[self.cause].baselines[stratum]
-                times[rows] = baseline.time_at(jumps, ahead.spells.select(rows), share[rows])
-            return times
-
-        return DrawnHazard(over, time_at)
+    def _time_at(self, x: Array, ahead: Ahead, share: Array) -> Array:
+        fitted = self.fitted
+        times = np.empty(len(share))
+        strata = self.stratum[ahead.place]
+        for stratum in np.unique(strata):
+            rows = strata == stratum
+            jumps = fitted.jumps_of(fitted.predictive_log_jumps(x), self.cause, stratum)
+            baseline = fitted.design.causes[self.cause].baselines[stratum]
+            times[rows] = baseline.time_at(jumps, ahead.spells.select(rows), share[rows])
+        return times
 
 
 class ResetClock:
@@ -111,36 +123,41 @@ class ResetClock:
         middle = np.maximum((pieces.start + pieces.stop) / 2, np.nextafter(pieces.start, np.inf))
         self.rows = rows_at(design, design.causes[cause], cohort, pieces.subject[:, None], middle[:, None])
 
-    def drawn(self, x: Array, effects: Array) -> DrawnHazard:
-        """Its hazard at x, for b (n, q)."""
+    def drawn(self, x: Array, effects: Array) -> list[DrawnHazard]:
+        """Its hazard at x in each of Q cohorts, for b (n, q, Q)."""
         fitted = self.fitted
+        theta = fitted.theta_at(x)
+        risks = np.empty((effects.shape[2], len(self.pieces)))
+        for part in slices_of(len(self.pieces), most=_CELLS_AT_ONCE // effects.shape[2]):
+            points = as_points(effects[self.pieces.subject[part]])
+            log_risks = relative_risk_at(fitted.structure, self.cause, theta, take(self.rows, part), *points)
+            risks[:, part] = capped_risk(log_risks[:, 0]).T
         span = fitted.design.time_scale
-        points = as_points(effects[self.pieces.subject])
-        log_risk = relative_risk_at(fitted.structure, self.cause, fitted.theta_at(x), self.rows, *points)
-        risk = capped_risk(log_risk[:, 0, 0])
         lookup = baseline_lookup(fitted, self.cause, [CachedParameters(x)], longest=span, table_size=_TABLE_SIZE)
+        time_at = partial(self._time_at, lookup)
+        return [DrawnHazard(partial(self._over, lookup, risk), time_at) for risk in risks]
 
-        def baseline(ahead: Ahead, time: Array) -> Array:
-            on_clock = time - ahead.zero
-            return lookup(self.stratum[ahead.place, None], on_clock[:, None])[:, 0, 0]
+    def _baseline(self, lookup: Lookup, ahead: Ahead, time: Array) -> Array:
+        on_clock = time - ahead.zero
+        return lookup(self.stratum[ahead.place, None], on_clock[:, None])[:, 0, 0]
 
-        def over(ahead: Ahead) -> Array:
-            return risk[ahead.place] * (baseline(ahead, ahead.spells.stop) - baseline(ahead, ahead.spells.start))
+    def _over(self, lookup: Lookup, risk: Array, ahead: Ahead) -> Array:
+        baseline = partial(self._baseline, lookup, ahead)
+        return risk[ahead.place] * (baseline(ahead.spells.stop) - baseline(ahead.spells.start))
 
-        def time_at(ahead: Ahead, share: Array) -> Array:
-            start = ahead.spells.start
-            stop = ahead.spells.stop
-            wanted = (1 - share) * baseline(ahead, start) + share * baseline(ahead, stop)
-            time = bisect(lambda middle: baseline(ahead, middle) >= wanted, start, stop, _HALVINGS)
-            # The lookup meets a jump a little early, to allow for rounding.
-            return np.minimum(time + 2 * LOOKUP_SLACK * span, stop)
+    def _time_at(self, lookup: Lookup, ahead: Ahead, share: Array) -> Array:
+        baseline = partial(self._baseline, lookup, ahead)
+        start = ahead.spells.start
+        stop = ahead.spells.stop
+        wanted = (1 - share) * baseline(start) + share * baseline(stop)
+        time = bisect(lambda middle: baseline(middle) >= wanted, start, stop, _HALVINGS)
+        # The lookup meets a jump a little early, to allow for rounding.
+        return np.minimum(time + 2 * LOOKUP_SLACK * self.fitted.design.time_scale, stop)
 
-        return DrawnHazard(over, time_at)
 
-
-def hazards_at(exposure: Exposure, x: Array, units: Array, effects: Array) -> Array:
+def hazards_at(exposure: Exposure, x: Array, weights: Array, units: Array, effects: Array) -> Array:
     """One cause's H over some intervals, at b (intervals, q, Q): (intervals, Q)."""
-    hazards = exposure.hazards(x, exposure.weights(x), units, *as_points(effects))[:, 0, 0]
+    hazards = exposure.hazards(x, weights, units, *as_points(effects))[:, 0, 0]
     return np.where(np.isnan(hazards), np.inf, hazards)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,17 +22,17 @@ from ltrc_pp.errors import require_count
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.states import StateDiagram
-from ltrc_pp.inference.effects import draw_classes
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.visits import Readings, planned_readings, real_readings
 from ltrc_pp.parallel.threads import one_blas_thread
-from ltrc_pp.prediction.classes import chances_at_entry
+from ltrc_pp.prediction.arithmetic import slices_of
 from ltrc_pp.prediction.examinations import Examinations
 from ltrc_pp.prediction.foresight import moving_causes, require_drawable
+from ltrc_pp.prediction.lives import LifeDrawer, Lives
 from ltrc_pp.prediction.onsets import Onsets
 from ltrc_pp.prediction.schedules import Schedule, draw_schedule, until_ending
-from ltrc_pp.prediction.walks import DrawnEvents, Walker
+from ltrc_pp.prediction.walks import DrawnEvents
 from ltrc_pp.progress import counting, progress_bar
 
 _UNCHANGED = -2  # stands for the state after a row that ends in no move
@@ -56,49 +57,58 @@ def replicate(
     """
     require_count("replicates", count, 1)
     xs = [results.fitted.x] if posterior is None else posterior_of(results, posterior).draws(count, seed).spread
-    require_drawable(results.fitted, _covariates_behind(results.fitted.design.formulas, needed))
-    replicator = _Replicator(results, xs, np.random.default_rng(seed))
+    require_replicable(results.fitted, needed)
     with progress_bar("Simulating", count, results.progressbar) as advance:
-        for index in counting(range(count), advance):
+        yield from counting(_replicates(results, xs, count, np.random.default_rng(seed)), advance)
+
+
+def require_replicable(fitted: FittedModel, needed: Sequence[Expression] | None) -> None:
+    """Refuse to draw what is `needed`, or else everything, if that reads covariates which belong to the real events."""
+    require_drawable(fitted, _covariates_behind(fitted.design.formulas, needed))
+
+
+def _replicates(results: Results, xs: Sequence[Array], count: int, rng: np.random.Generator) -> Iterator[Replicate]:
+    """Cohorts at the xs in turn, each with its own stream of random numbers. Those at one x are drawn together."""
+    recorder = _Recorder(results)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        drawer = LifeDrawer(results, recorder.before_events, count)
+    streams = [rng, *rng.spawn(count - 1)]
+    for together in slices_of(count, most=drawer.at_once if len(xs) == 1 else 1):
+        x = xs[together.start % len(xs)]
+        with one_blas_thread(), np.errstate(all="ignore"):
+            by_cohort = drawer.draw(x, streams[together])
+        for lives, stream in zip(by_cohort, streams[together]):
             with one_blas_thread(), np.errstate(all="ignore"):
-                drawn = replicator.draw(index % len(xs))
+                drawn = recorder.record(x, lives, stream)
             yield drawn
 
 
-class _Replicator:
-    """Draws cohorts at some values of x, and keeps what they have in common."""
+class _Recorder:
+    """Draws what a study would have recorded of some lives, and keeps what all cohorts have in common."""
 
-    def __init__(self, results: Results, xs: Sequence[Array], rng: np.random.Generator) -> None:
-        self.results = results
+    def __init__(self, results: Results) -> None:
         self.fitted = results.fitted
         self.cohort = results.cohort.written_out
         self.diagram = results.fitted.design.formulas.diagram
-        self.xs = xs
-        self.rng = rng
         self.onsets = Onsets(self.fitted, self.cohort)
+        self.before_events = self.onsets.before_any()
         self.examinations = [Examinations(self.cohort, place) for place in range(len(self.diagram.illnesses))]
         # Markers may only have been measured in some states, as before a diagnosis.
         states_at_visits = _known_states(self.diagram, self.cohort, self.cohort.visit_subject, self.cohort.visit_time)
         self.watched_states = np.unique(states_at_visits)
-        self._class_chances: dict[int, Array] = {}
-        self._walker: Walker | None = None
-        self._readings: dict[int, Readings] = {}
 
-    def draw(self, place: int) -> Replicate:
-        """One cohort at one of the xs: its classes, then b and the events, then the visits, then each factor."""
-        x = self.xs[place]
-        classes = draw_classes(self._chances_of_classes(place), self.rng)
-        walker = self._walker_for(classes)
-        effects = walker.effects(x, self.rng)
-        drawn, visits = self._follow_up(walker.events(x, effects, self.rng))
+    def record(self, x: Array, lives: Lives, rng: np.random.Generator) -> Replicate:
+        """One cohort: its follow-up and visits, and then what each factor measures."""
+        classes = lives.classes
+        drawn, visits = self._follow_up(lives.events, rng)
 
-        subjects = walker.cohort
-        readings = self._readings
+        subjects = self.before_events.in_classes(classes)
         if self.onsets.causes:
             subjects = self.onsets.as_drawn(subjects, drawn)
             drawn = self.onsets.as_drawn(drawn, drawn)
-            readings = _readings(self.fitted, subjects)
-        measuring = _Measuring(self.fitted, subjects, readings, visits, x, effects=effects, rng=self.rng)
+        has_real_covariates = subjects is self.cohort
+        readings = self._real_readings if has_real_covariates else _readings(self.fitted, subjects)
+        measuring = _Measuring(self.fitted, subjects, readings, visits, x, effects=lives.effects, rng=rng)
         for factor in self.fitted.structure.factors:
             factor.draw(measuring)
 
@@ -107,25 +117,16 @@ class _Replicator:
             drawn = with_known_classes(drawn, self.cohort.class_column, known, self.fitted.class_levels)
         return Replicate(drawn, visits, measuring.responses, classes, measuring.columns)
 
-    def _chances_of_classes(self, place: int) -> Array:
-        if place not in self._class_chances:
-            chances = chances_at_entry(self.fitted, self.results.maximum, self.xs[place])
-            self._class_chances[place] = chances[self.results.cohort.rows_of_people]
-        return self._class_chances[place]
+    @cached_property
+    def _real_readings(self) -> dict[int, Readings]:
+        return _readings(self.fitted, self.cohort)
 
-    def _walker_for(self, classes: Array) -> Walker:
-        """A walker is costly to make, and serves for as long as the classes stay the same."""
-        if self._walker is None or (classes != self._walker.classes).any():
-            self._walker = Walker(self.fitted, self.onsets.before_any(), classes, self.results.maximum.resolution)
-            self._readings = _readings(self.fitted, self._walker.cohort)
-        return self._walker
-
-    def _follow_up(self, events: DrawnEvents) -> tuple[Cohort, Schedule]:
+    def _follow_up(self, events: DrawnEvents, rng: np.random.Generator) -> tuple[Cohort, Schedule]:
         """What would have been recorded of some events, and the visits that would have taken place."""
-        stop, visits = draw_schedule(self.cohort, self.rng)
+        stop, visits = draw_schedule(self.cohort, rng)
         in_time = take(events, events.time <= stop[events.subject])
         drawn = _followed(self.diagram, self.cohort, in_time, stop)
-        drawn = _examined(self.diagram, drawn, self.examinations, events, visits, self.rng)
+        drawn = _examined(self.diagram, drawn, self.examinations, events, visits, rng)
         time_of_ending = np.where(drawn.ending >= 0, drawn.exit, np.inf)
         visits = until_ending(self.cohort, visits, stop, time_of_ending, drawn.ending)
         states = _known_states(self.diagram, drawn, visits.subject, visits.time)

@@ -1,11 +1,10 @@
 """Drawing each subject's events from a fit, one after the other, along the state diagram."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ltrc_pp.arrays import Array, take
 from ltrc_pp.data.cohort import Cohort
@@ -41,6 +40,12 @@ class DrawnEvents(NamedTuple):
     time: Array
     cause: Array
     state: Array  # just after it
+
+
+def merged(parts: Iterable[DrawnEvents]) -> DrawnEvents:
+    """Several sets of events as one. Of one subject's, those in an earlier set must be the earlier."""
+    events = DrawnEvents(*map(np.concatenate, zip(*parts)))
+    return take(events, np.argsort(events.subject, kind="stable"))
 
 
 @dataclass
@@ -89,24 +94,29 @@ class Walker:
                 for cause in self.diagram.barring
             ]
 
-    def effects(self, x: Array, rng: np.random.Generator) -> Array:
-        """b (n, q), given survival to entry where the likelihood conditions on that."""
+    def effects(self, x: Array, chosen: Array, rng: np.random.Generator) -> Array:
+        """b (·, q) of the marked subjects, given survival to entry where the likelihood conditions on that."""
         structure = self.fitted.structure
         parameters = structure.unpack(self.fitted.scaling.theta(x))
         mean, scale = structure.entry.at(parameters.entry, self.fitted.design.entry_columns(self.cohort))
         effects = mean + scale * self._from_population(x, rng, self.classes, count=1)[:, :, 0]
         if self.exposures_before_entry:
             late = self.before_entry.subject
-            effects[late] = self._of_survivors(x, rng, self.cohort.ids[late], self.classes[late])
-        return effects
+            intervals = np.flatnonzero(chosen[late])
+            effects[late[intervals]] = self._of_survivors(x, rng, intervals)
+        return effects[chosen]
 
-    def events(self, x: Array, effects: Array, rng: np.random.Generator) -> DrawnEvents:
-        """Everyone's events, with no censoring. Each round draws the next one of all who can have another."""
+    def hazards(self, x: Array, effects: Array) -> list[Sequence[DrawnHazard]]:
+        """The causes' hazards in each of Q cohorts, for b (n, q, Q)."""
+        by_cause = [clock.drawn(x, effects) for clock in self.clocks]
+        return list(zip(*by_cause))
+
+    def events(self, hazards: Sequence[DrawnHazard], chosen: Array, rng: np.random.Generator) -> DrawnEvents:
+        """The marked subjects' events, with no censoring. Each round draws the next one of all who can have another."""
         pieces = self.pieces
-        hazards = [clock.drawn(x, effects) for clock in self.clocks]
         entry = self.cohort.entry
         now = _Whereabouts(self.first_state.copy(), time=entry.copy(), zeros=np.tile(entry, (len(hazards), 1)))
-        place = np.arange(len(pieces))  # of the pieces that still lie ahead
+        place = np.flatnonzero(chosen[pieces.subject])  # of the pieces that still lie ahead
         rounds = []
         for _ in range(_MOST_EVENTS):
             events = self._next_events(hazards, place, now, rng)
@@ -118,8 +128,7 @@ class Walker:
             goes_on = np.isin(subject, survivors, kind="table")
             place = place[goes_on & (pieces.stop[place] > now.time[subject])]
             if not len(place):
-                all_events = DrawnEvents(*map(np.concatenate, zip(*rounds)))
-                return take(all_events, np.argsort(all_events.subject, kind="stable"))
+                return merged(rounds)
         raise DataError(
             f"Under this fit ids {some(self.cohort.ids[pieces.subject[place]])} can have over {_MOST_EVENTS:,} events, "
             "so they cannot be simulated. A frailty or an association may be too strong for the data."
@@ -184,10 +193,13 @@ class Walker:
             effects[is_member] = structure.distribution.draw_effects(rng, is_member.sum(), count, of_class)
         return effects
 
-    def _of_survivors(self, x: Array, rng: np.random.Generator, ids: pd.Index, classes: Array) -> Array:
-        """b given survival to entry, by drawing from the population until someone survives."""
-        effects = np.empty((len(ids), self.fitted.structure.effects))
-        waiting = np.arange(len(ids))  # the subjects who have no survivor yet
+    def _of_survivors(self, x: Array, rng: np.random.Generator, intervals: Array) -> Array:
+        """b given survival over some intervals before entry, by drawing from the population until someone survives."""
+        subjects = self.before_entry.subject[intervals]
+        ids = self.cohort.ids[subjects]
+        classes = self.classes[subjects]
+        effects = np.empty((len(subjects), self.fitted.structure.effects))
+        waiting = np.arange(len(subjects))  # those who have no survivor yet
         tried = 0
         count = _FIRST_CANDIDATES
         while len(waiting):
@@ -197,7 +209,10 @@ class Walker:
                     "they cannot be simulated. The model may not hold before entry: try the modified likelihood."
                 )
             candidates = self._from_population(x, rng, classes[waiting], count)
-            hazard = sum(hazards_at(exposure, x, waiting, candidates) for exposure in self.exposures_before_entry)
+            hazard = sum(
+                hazards_at(exposure, x, exposure.weights(x), intervals[waiting], candidates)
+                for exposure in self.exposures_before_entry
+            )
             survives = hazard < rng.exponential(size=(len(waiting), count))
             effects[waiting] = candidates[np.arange(len(waiting)), :, survives.argmax(axis=1)]
             waiting = waiting[~survives.any(axis=1)]

@@ -5,9 +5,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import COMPETING, SUBJECTS, VISITS, cox_by_hand, small, small_fit, small_tables, trial
+from support import COMPETING, SUBJECTS, VISITS, class_fit, cox_by_hand, small, small_fit, small_tables, trial
 
 import ltrc_pp as lp
+from ltrc_pp.diagnostics.comparison import Comparison
+from ltrc_pp.diagnostics.percentiles import Percentiles
+from ltrc_pp.diagnostics.replicated import Simulation
+from ltrc_pp.prediction import lives
 
 SURV = "Surv(entry, exit, event) ~ "
 
@@ -145,3 +149,39 @@ def test_a_count_that_is_not_one_and_a_fit_without_its_data_are_refused(tmp_path
     small_fit().save(tmp_path / "fit.nc", data=False)
     with pytest.raises(ValueError, match="data"):
         lp.load(tmp_path / "fit.nc").simulate()
+
+
+@pytest.mark.parametrize("fit_of", [small_fit, class_fit])
+def test_a_cohort_is_the_same_however_many_are_drawn_with_it(fit_of, monkeypatch):
+    fit = fit_of()
+    together = fit.simulate(12, random_seed=0)
+    monkeypatch.setattr(lives, "_SUBJECTS_AT_ONCE", 500)
+    monkeypatch.setattr(lives, "_FEWEST_AT_ONCE", 1)
+    for of_many, of_few in zip(together, fit.simulate(7, random_seed=0)):
+        pd.testing.assert_frame_equal(of_many.query("replicate < 7"), of_few)
+
+
+@pytest.mark.medium
+def test_the_classes_shared_walkers_draw_what_a_cohorts_own_does(monkeypatch):
+    def by_class():
+        """For each cohort and class, the number of events and the mean time of follow-up."""
+        subjects = class_fit().simulate(60, random_seed=0).subjects
+        (drawn_class,) = subjects.filter(like="_drawn").columns
+        groups = subjects.groupby(["replicate", drawn_class], observed=True)
+        return groups.agg({"event": "sum", "exit": "mean"}).unstack()
+
+    shared = by_class()
+    monkeypatch.setattr(lives, "_SUBJECTS_AT_ONCE", 0)
+    assert stats.ttest_ind(shared, by_class()).pvalue.min() > 0.001
+
+
+def test_statistics_that_share_a_simulation_are_those_of_separate_ones(monkeypatch):
+    results = small_fit()._results
+    statistics = [Comparison(results, None, -np.inf), Percentiles(results, 0, since_entry=False)]
+    separate = [Simulation(results, 5, None, 0).values(statistic) for statistic in statistics]
+    shared = Simulation(results, 5, None, 0)
+    for statistic in statistics:
+        shared.expect(statistic)
+    np.testing.assert_array_equal(shared.values(statistics[0]), separate[0])
+    monkeypatch.delattr("ltrc_pp.diagnostics.replicated.replicate")
+    np.testing.assert_array_equal(shared.values(statistics[1]), separate[1])
