@@ -11,21 +11,28 @@ def row_weights(plan: WeightPlan, jumps: Array) -> Array:
 
     A last zero is for padding.
     """
-    exposures = plan.ties.exposures(jumps)
-    of_exact_rows = exposures[plan.direct]
-    of_nodes = _moments(plan, exposures).T @ plan.lagrange.T
-    return np.concatenate([of_exact_rows, of_nodes.ravel(), plan.fixed, [0.0]])
+    return weights_of_exposures(plan, plan.ties.exposures(jumps))
+
+
+def weights_of_exposures(plan: WeightPlan, exposures: Array) -> Array:
+    """The same from the jumps' `exposures`, which may have a first axis of draws."""
+    draws = exposures.shape[:-1]
+    of_exact_rows = exposures.take(plan.direct, axis=-1)
+    of_nodes = np.moveaxis(_moments(plan, exposures), 0, -1) @ plan.lagrange.T
+    fixed = np.broadcast_to(plan.fixed, (*draws, len(plan.fixed)))
+    return np.concatenate([of_exact_rows, of_nodes.reshape(*draws, -1), fixed, np.zeros((*draws, 1))], axis=-1)
 
 
 def _moments(plan: WeightPlan, exposures: Array) -> Array:
-    """Σ λ_k·s_kᵖ over each piece, where s is time scaled to run from −1 to 1 across it: (powers, pieces)."""
+    """Σ λ_k·s_kᵖ over each piece, where s is time scaled to run from −1 to 1 across it: (powers, …, pieces)."""
+    draws = exposures.shape[:-1]
     node_count = len(plan.lagrange)
-    moments = np.empty((node_count, len(plan.first)))
-    running_sum = np.zeros(len(plan.source) + 1)
-    terms = exposures[plan.source]
+    moments = np.empty((node_count, *draws, len(plan.first)))
+    running_sum = np.zeros((*draws, len(plan.source) + 1))
+    terms = exposures.take(plan.source, axis=-1)
     for power in range(node_count):
-        np.cumsum(terms, out=running_sum[1:])
-        moments[power] = running_sum[plan.last] - running_sum[plan.first]
+        np.cumsum(terms, axis=-1, out=running_sum[..., 1:])
+        moments[power] = running_sum.take(plan.last, axis=-1) - running_sum.take(plan.first, axis=-1)
         terms = terms * plan.position
     # Pascal's triangle, a row at a time, moves the moments from the cell's origin to the piece's midpoint.
     for power in range(1, node_count):

@@ -11,9 +11,9 @@ from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.integration.rules import Rule
 
-_CANDIDATES = 24  # at each step, the current value among them
+CANDIDATES = 24  # at each step, the current value among them
 _DF = 5  # of the Student-t proposal, whose tails are heavier than any posterior's
-_WARM_UP = 3  # further steps before the first draw
+WARM_UP = 3  # further steps before the first draw
 
 
 class DrawnEffects(NamedTuple):
@@ -33,7 +33,7 @@ def draw_effects(objective: Objective, xs: Iterable[Array], rng: np.random.Gener
     subjects = len(objective.case)
     first_units = np.arange(subjects) * classes
     state = np.zeros(objective.points.centre.shape)
-    steps = 1 + _WARM_UP
+    steps = 1 + WARM_UP
     for x in xs:
         for _ in range(steps):
             state, effects = _step(objective, x, state, rng)
@@ -49,32 +49,39 @@ def draw_classes(chances: Array, rng: np.random.Generator) -> Array:
     """One class for each row of chances (n, G). A single class takes no random number."""
     if chances.shape[1] == 1:
         return np.zeros(len(chances), int)
-    return _inverse_cdf(chances, rng.random((len(chances), 1)))
+    return inverse_cdf(chances, rng.random((len(chances), 1)))
 
 
-def _inverse_cdf(chances: Array, uniform: Array) -> Array:
+def inverse_cdf(chances: Array, uniform: Array) -> Array:
     """The column that a uniform draw (n, 1) picks in each row of chances."""
     is_passed = np.cumsum(chances, axis=1)[:, :-1] < uniform
     return np.count_nonzero(is_passed, axis=1)
 
 
+def draw_candidates(units: int, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """One step's random numbers: Student-t nodes (units, q, candidates), and the uniform (units, 1) that picks one."""
+    nodes = rng.standard_normal((units, size, CANDIDATES))
+    nodes /= np.sqrt(rng.chisquare(_DF, (units, 1, CANDIDATES)) / _DF)
+    return nodes, rng.random((units, 1))
+
+
+def importance_rule(nodes: Array) -> Rule:
+    """The candidates as a rule. That integrates against the normal density, so each weight is it over the t density."""
+    squares = np.sum(nodes * nodes, axis=1)
+    return Rule(nodes, log_weights=(_DF + nodes.shape[1]) / 2 * np.log1p(squares / _DF) - squares / 2)
+
+
 def _step(objective: Objective, x: Array, state: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """One step of the chain: each unit's new state, which is a node for its points, and the b that it stands for."""
     units, size = state.shape
-    nodes = rng.standard_normal((units, size, _CANDIDATES))
-    nodes /= np.sqrt(rng.chisquare(_DF, (units, 1, _CANDIDATES)) / _DF)
+    nodes, uniform = draw_candidates(units, size, rng)
     nodes[:, :, 0] = state
-    uniform = rng.random((units, 1))
-
-    # A rule integrates against the normal density, so each weight is that over the t density.
-    squares = np.sum(nodes * nodes, axis=1)
-    proposal = Rule(nodes, log_weights=(_DF + size) / 2 * np.log1p(squares / _DF) - squares / 2)
 
     def pick(batch: Batch, values: Array, frame: Array, points: Array, mass: Array, _: Array) -> tuple[Array, Array]:
-        chosen = _inverse_cdf(mass, uniform[batch.units])
+        chosen = inverse_cdf(mass, uniform[batch.units])
         chosen_points = points[np.arange(len(chosen)), :, chosen]
         return nodes[batch.units, :, chosen], np.einsum("nkj,nj->nk", frame, chosen_points)
 
-    candidates = replace(objective, points=replace(objective.points, rule=proposal))
+    candidates = replace(objective, points=replace(objective.points, rule=importance_rule(nodes)))
     states, effects = zip(*candidates.posteriors_given_class(x, pick))
     return in_order(candidates.slices, states), in_order(candidates.slices, effects)

@@ -109,7 +109,12 @@ class Kernels:
     @_built_once
     def scores(self) -> Kernel:
         """`gradient` for a θ (size, n) that is repeated for each unit, to get each one's derivatives."""
-        return Kernels(self.structure, theta_axes=2).gradient
+        return self.by_unit.gradient
+
+    @_built_once
+    def by_unit(self) -> "Kernels":
+        """The kernels in which each unit has a θ of its own."""
+        return Kernels(self.structure, theta_axes=2)
 
     @_built_once
     def standardized(self) -> Kernel:

@@ -1,4 +1,7 @@
-"""m and η as NumPy functions, for what is reported rather than integrated. They run the graph's own expressions."""
+"""m and η as NumPy functions, for what is reported rather than integrated. They run the graph's own expressions.
+
+Along a path or on rows, θ may have a second axis, with which each of the n units has a θ of its own.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -26,7 +29,7 @@ def trajectory_at(
     structure: Structure, term: MarkerTerm, theta: Array, path: Path, frame: Array, points: Array
 ) -> Array:
     """A trajectory's value or slope along its path (n, R, ·), at b = frame @ points: (n, R, Q)."""
-    return _trajectory(structure, term)(theta, *leaves(path), frame, points)[0]
+    return _trajectory(structure, term, theta.ndim)(theta, *leaves(path), frame, points)[0]
 
 
 def marker_nodes_at(
@@ -47,17 +50,17 @@ def hazard_nodes_at(
 
 def predictor_at(structure: Structure, cause: int, theta: Array, rows: Rows, frame: Array, points: Array) -> Array:
     """η on some rows, with the logarithm of a smooth baseline: (n, R, Q)."""
-    return _on_rows(structure, cause, Graph.predictor)(theta, *leaves(rows), frame, points)[0]
+    return _on_rows(structure, cause, Graph.predictor, theta.ndim)(theta, *leaves(rows), frame, points)[0]
 
 
 def relative_risk_at(structure: Structure, cause: int, theta: Array, rows: Rows, frame: Array, points: Array) -> Array:
     """η on some rows, without the baseline: (n, R, Q)."""
-    return _on_rows(structure, cause, Graph.relative_risk)(theta, *leaves(rows), frame, points)[0]
+    return _on_rows(structure, cause, Graph.relative_risk, theta.ndim)(theta, *leaves(rows), frame, points)[0]
 
 
 def features_at(structure: Structure, cause: int, theta: Array, rows: Rows, frame: Array, points: Array) -> Array:
     """The columns that η is linear in: (n, R, c, Q)."""
-    return _on_rows(structure, cause, Graph.features)(theta, *leaves(rows), frame, points)[0]
+    return _on_rows(structure, cause, Graph.features, theta.ndim)(theta, *leaves(rows), frame, points)[0]
 
 
 def log_ratios_at(structure: Structure, theta: Array, u: Array) -> Array:
@@ -84,9 +87,9 @@ def _symbolic_effects() -> Effects:
 
 
 @lru_cache(maxsize=256)
-def _trajectory(structure: Structure, term: MarkerTerm) -> Function:
+def _trajectory(structure: Structure, term: MarkerTerm, theta_axes: int) -> Function:
     with building():
-        theta = symbolic(1)
+        theta = symbolic(theta_axes)
         path = symbolic_path(structure, term)
         effects = _symbolic_effects()
         value = Terms(structure, structure.unpack(theta), effects).along(term, path).at(effects)
@@ -118,9 +121,9 @@ def _of_nodes(structure: Structure, nodes: Nodes, data: Path | Rows, inputs: Ter
 
 
 @lru_cache(maxsize=256)
-def _on_rows(structure: Structure, cause: int, expression: Callable[..., Tensor]) -> Function:
+def _on_rows(structure: Structure, cause: int, expression: Callable[..., Tensor], theta_axes: int) -> Function:
     with building():
-        theta = symbolic(1)
+        theta = symbolic(theta_axes)
         rows = symbolic_rows(structure, cause)
         effects = _symbolic_effects()
         value = expression(Graph(structure, structure.unpack(theta), bases=()), cause, rows, effects)

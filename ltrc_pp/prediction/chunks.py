@@ -1,9 +1,8 @@
 """Computing a forecast of any target, with its draws, for the subjects in chunks that a team shares out."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,20 +10,22 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.errors import require_memory
-from ltrc_pp.inference.effects import draw_effects
-from ltrc_pp.integration.objective import Objective
 from ltrc_pp.parallel import Threads
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.prediction.arithmetic import slices_of
 from ltrc_pp.prediction.averaging import Settings, TargetOf, average, chunks_of, prepared
+from ltrc_pp.prediction.chains import posterior_draws
+from ltrc_pp.prediction.draws import Draws
 from ltrc_pp.prediction.new_groups import pilot_of, unknown_effects
 from ltrc_pp.prediction.refinement import PILOT, RoughSettings, choose_settings, difficulty, rough_settings
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.targets import MEASUREMENTS, Target
 from ltrc_pp.progress import counting, progress_bar
 
-# Draws that a target computes in one call, if it can.
-_DRAWS_AT_ONCE = 50
+# Draws are computed together until they hold so many predictions, or so many entries of x,
+_VALUES_AT_ONCE = 500_000
+# but no fewer than this many at a time.
+_FEWEST_DRAWS_AT_ONCE = 10
 # Chunks that are handed to the team at once.
 _CHUNKS_AT_ONCE = 64
 # The memory that is allowed for each drawn value, in bytes.
@@ -137,31 +138,19 @@ def _forecast_chunk(
         method = "inverted_cdf"  # the limits for a measurement are values that it can have
     require_memory(size, f"{draw_count:,} draws of these predictions", "Ask for fewer `draws` or times.")
     xs = list(settings.new_groups.drawn(request.draws, objective.by_subject, len(request.cohort), rng))
-    draws = np.concatenate(list(counting(_draws(objective, target, xs, rng), advance)))
-    return Forecast(estimate, np.quantile(draws, request.probabilities, axis=0, method=method))
+    values_per_draw = max(len(objective.signed) * request.times.shape[1], len(xs[0]))
+    at_once = min(max(_VALUES_AT_ONCE // values_per_draw, _FEWEST_DRAWS_AT_ONCE), target.most_draws)
+    sets = posterior_draws(request, objective, xs, rng, at_once=at_once)
+    values = np.concatenate([_reported(target, draws, rng) for draws in counting(sets, advance)])
+    return Forecast(estimate, np.quantile(values, request.probabilities, axis=0, method=method))
 
 
-def _draws(objective: Objective, target: Target, xs: Sequence[Array], rng: np.random.Generator) -> Iterator[Array]:
-    """Yield draws (·, n, outcomes, T) for each x, or for several.
+def _reported(target: Target, draws: Draws, rng: np.random.Generator) -> Array:
+    """What is reported at some draws, or new measurements: (·, n, outcomes, T).
 
-    Every unit gets a draw of b, and each subject then keeps the unit of the latent class that was drawn for them.
+    Every unit has a draw of b, and each subject then keeps the unit of the latent class that was drawn for them.
     """
-    drawn_effects = draw_effects(objective, xs, rng)
-    if target.at_draws:
-        for together in slices_of(len(xs), most=_DRAWS_AT_ONCE):
-            units, effects = zip(*islice(drawn_effects, _DRAWS_AT_ONCE))
-            with np.errstate(all="ignore"):
-                draws = target.at_draws(xs[together], effects)
-            yield draws[np.arange(len(units))[:, None], np.array(units)]
-        return
-
-    every_unit = np.arange(len(objective.signed))
-    single_point = np.ones((len(every_unit), 1, 1))
-    for x, (chosen_units, b) in zip(xs, drawn_effects):
-        with np.errstate(all="ignore"):
-            if target.draw_measurements:
-                draws = target.draw_measurements(x, b, rng)
-            else:
-                outcomes = target.prepare(x)(every_unit, b[:, :, None], single_point)
-                draws = target.finish(outcomes[..., 0])[None]
-        yield draws[:, chosen_units]
+    with np.errstate(all="ignore"):
+        values = target.draw_measurements(draws, rng) if target.draw_measurements else target.at_draws(draws)[:, None]
+    kept = np.take_along_axis(values, draws.units[:, None, :, None, None], axis=2)
+    return kept.reshape(-1, *kept.shape[2:])

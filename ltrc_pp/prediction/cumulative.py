@@ -18,7 +18,7 @@ from ltrc_pp.models.kernels import kernels_for
 from ltrc_pp.prediction.arithmetic import slices_of
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Exposure:
     """The rows of time over which hazards are summed, in `periods` stretches for each subject."""
 

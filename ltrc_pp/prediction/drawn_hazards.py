@@ -18,8 +18,9 @@ from ltrc_pp.errors import require_memory
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.numeric import as_points, relative_risk_at
 from ltrc_pp.prediction.arithmetic import bisect, slices_of
+from ltrc_pp.prediction.conditioning import CachedParameters
 from ltrc_pp.prediction.cumulative import Exposure
-from ltrc_pp.prediction.hazards import LOOKUP_SLACK, CachedParameters, baseline_lookup, capped_risk, exposure_to
+from ltrc_pp.prediction.hazards import LOOKUP_SLACK, baseline_lookup, capped_risk, exposure_to
 from ltrc_pp.prediction.schedules import longest_follow_up
 
 # The periods of follow-up. Within each, the hazard keeps the baseline's steps, and is otherwise taken as constant.

@@ -8,7 +8,9 @@ import numpy as np
 from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.design.design import strata_at
 from ltrc_pp.prediction.arithmetic import joined, slices_of
-from ltrc_pp.prediction.hazards import CachedParameters, Conditioning, IntervalHazard, Intervals
+from ltrc_pp.prediction.conditioning import AtDraws, AtPoints, CachedParameters, Conditioning
+from ltrc_pp.prediction.draws import Draws
+from ltrc_pp.prediction.hazards import IntervalHazard, Intervals
 from ltrc_pp.prediction.occupancy import Future, Plan
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.targets import Fineness, Outcomes, Target, subjects_and_times
@@ -157,7 +159,7 @@ def _target(plan: Plan, read: Reading, finish: Callable[[Array], Array] = np.asa
     """The target whose outcomes are read off a plan's futures, for as many subjects and points at a time as fit."""
     most_pairs = max(_MOST_CELLS // plan.cells, 1)  # of a subject and a point
 
-    def outcomes(subjects: Array, given: Sequence[Conditioning]) -> Array:
+    def outcomes(subjects: Array, given: Conditioning) -> Array:
         return np.stack(list(read(Future(plan, subjects, given))), axis=1)
 
     def prepare(x: Array) -> Outcomes:
@@ -169,23 +171,17 @@ def _target(plan: Plan, read: Reading, finish: Callable[[Array], Array] = np.asa
             for rows in slices_of(len(subjects), most=most_pairs // point_count):
                 by_points = []
                 for columns in slices_of(point_count, most=most_pairs):
-                    given = Conditioning(parameters, frame[rows], points[rows, :, columns])
-                    by_points.append(outcomes(subjects[rows], [given]))
+                    given = AtPoints(parameters, frame[rows], points[rows, :, columns])
+                    by_points.append(outcomes(subjects[rows], given))
                 by_subjects.append(joined(by_points, axis=3))
             return joined(by_subjects, axis=0)
 
         return in_parts
 
-    def at_draws(xs: Sequence[Array], effects: Sequence[Array]) -> Array:
+    def at_draws(draws: Draws) -> Array:
         everyone = np.arange(len(plan.state))
-        single_point = np.ones((len(everyone), 1, 1))
-        parts = []
-        for draws in slices_of(len(xs), most=most_pairs // len(everyone)):
-            given = [
-                Conditioning(CachedParameters(x), frame=b[:, :, None], points=single_point)
-                for x, b in zip(xs[draws], effects[draws])
-            ]
-            parts.append(outcomes(everyone, given))
-        return np.moveaxis(finish(joined(parts, axis=3)), -1, 0)
+        given = AtDraws(draws)
+        parts = [outcomes(everyone[rows], given) for rows in slices_of(len(everyone), most=most_pairs // given.size)]
+        return np.moveaxis(finish(joined(parts, axis=0)), -1, 0)
 
-    return Target(prepare, finish=finish, at_draws=at_draws, periods=plan.periods.count)
+    return Target(prepare, at_draws, finish=finish, periods=plan.periods.count, most_draws=most_pairs)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, take
+from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.design import strata_at
@@ -15,8 +15,7 @@ from ltrc_pp.design.inputs import Rows
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.inference.fitted import FittedModel
-from ltrc_pp.models.numeric import relative_risk_at
-from ltrc_pp.prediction.arithmetic import joined
+from ltrc_pp.prediction.conditioning import CachedParameters, Conditioning
 from ltrc_pp.prediction.cumulative import Exposure, expose
 from ltrc_pp.prediction.periods import Periods, whole_ticks
 from ltrc_pp.prediction.sojourns import Clock
@@ -27,31 +26,6 @@ _CERTAIN = 1e6
 _GREATEST_LOG_RISK = 200
 # How early a lookup of Λ meets a jump, to allow for rounding, as a share of the span of follow-up.
 LOOKUP_SLACK = 1e-9
-
-
-class CachedParameters:
-    """One x, with what follows from it for all subjects alike."""
-
-    def __init__(self, x: Array) -> None:
-        self.x = x
-        self._computed: dict[object, Array] = {}
-
-    def once(self, key: object, compute: Callable[[Array], Array]) -> Array:
-        """A function of x, computed on first use."""
-        if key not in self._computed:
-            self._computed[key] = compute(self.x)
-        return self._computed[key]
-
-
-class Conditioning(NamedTuple):
-    """The parameters, and some subjects' random effects b = frame @ points, that hazards are conditional on.
-
-    A prediction has one of these with Q points, or Q of them with one point each. Either way, results end in that axis.
-    """
-
-    parameters: CachedParameters
-    frame: Array
-    points: Array
 
 
 class Intervals(NamedTuple):
@@ -130,14 +104,9 @@ class IntervalHazard:
         spells = Spells(subject, intervals.start.ravel(), intervals.stop.ravel())
         self.exposure = exposure_to(fitted, cohort, cause, spells, ill=ill, resolution=resolution, periods=per_subject)
 
-    def __call__(self, subjects: Array, given: Sequence[Conditioning]) -> Array:
+    def __call__(self, subjects: Array, given: Conditioning) -> Array:
         """H for some subjects: (n, ·, Q)."""
-        parts = []
-        for parameters, frame, points in given:
-            weights = parameters.once(self, self.exposure.weights)
-            hazards = self.exposure.hazards(parameters.x, weights, subjects, frame=frame, points=points)
-            parts.append(hazards[:, 0])
-        return np.maximum(np.fmin(joined(parts, axis=2), _CERTAIN), 0)
+        return np.maximum(np.fmin(given.hazards(self.exposure, subjects), _CERTAIN), 0)
 
 
 class _SortedEnds(NamedTuple):
@@ -162,7 +131,7 @@ class Hazards:
         self._between_ends: dict[tuple[int, bool], IntervalHazard] = {}
         self._middle_rows: dict[tuple[int, float], Rows] = {}
 
-    def summed(self, cause: int, ill: bool, subjects: Array, given: Sequence[Conditioning]) -> Array:
+    def summed(self, cause: int, ill: bool, subjects: Array, given: Conditioning) -> Array:
         """H in each period (n, P + T, Q), with any clock running on from where it stood at the first edge."""
         ends = self._ends
         pieces = self._hazard_between_ends(cause, ill)(subjects, given)
@@ -175,21 +144,17 @@ class Hazards:
             return at_stops
         return at_stops - cumulative[row, ends.of_start[subjects]]
 
-    def clock(self, cause: int, tick: float, subjects: Array, given: Sequence[Conditioning]) -> Clock:
+    def clock(self, cause: int, tick: float, subjects: Array, given: Conditioning) -> Clock:
         """The hazard of a cause whose clock starts anew."""
         fitted = self.fitted
-        rows = take(self._rows_at_middles(cause, tick), subjects)
-        log_risks = []
-        for parameters, *effects in given:
-            theta = fitted.theta_at(parameters.x)
-            log_risks.append(relative_risk_at(fitted.structure, cause, theta, rows, *effects))
+        log_risks = given.log_risks(fitted, cause, self._rows_at_middles(cause, tick), subjects)
 
         just_after_exit = np.nextafter(self.cohort.exit[subjects], np.inf)
         stratum = strata_at(fitted.design, fitted.design.causes[cause], self.cohort, subjects, just_after_exit)
         lookup = baseline_lookup(
             fitted,
             cause,
-            [conditioning.parameters for conditioning in given],
+            given.parameters,
             longest=np.max(self.periods.times - self.periods.edges[:, :1]) or 1.0,
             table_size=self.table_size,
         )
@@ -197,7 +162,7 @@ class Hazards:
         def baseline(chosen: Array, ages: Array) -> Array:
             return lookup(stratum[chosen, None], ages)
 
-        return Clock(rate=capped_risk(np.concatenate(log_risks, axis=2)), baseline=baseline)
+        return Clock(rate=capped_risk(log_risks), baseline=baseline)
 
     @cached_property
     def _ends(self) -> _SortedEnds:

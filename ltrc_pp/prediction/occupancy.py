@@ -9,9 +9,10 @@ from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.formulas.states import Move
 from ltrc_pp.prediction.arithmetic import sum_of
+from ltrc_pp.prediction.conditioning import Conditioning
 from ltrc_pp.prediction.exponential import mean_survival
 from ltrc_pp.prediction.flow import Flow, flow
-from ltrc_pp.prediction.hazards import Conditioning, Hazards
+from ltrc_pp.prediction.hazards import Hazards
 from ltrc_pp.prediction.landmarks import last_known_states
 from ltrc_pp.prediction.period_jumps import Pacing, pacing, repeated_shares, tied_shares
 from ltrc_pp.prediction.periods import divide, tick_of
@@ -108,7 +109,7 @@ def _known_free_until(request: Request) -> Array:
 class Future:
     """Some subjects' futures at given parameters and random effects. Results are (n, T, Q), at the times asked for."""
 
-    def __init__(self, plan: Plan, subjects: Array, given: Sequence[Conditioning]) -> None:
+    def __init__(self, plan: Plan, subjects: Array, given: Conditioning) -> None:
         self.plan = plan
         self.subjects = subjects
         self.given = given
@@ -169,9 +170,8 @@ class Future:
     def _chances_at_start(self) -> Array:
         """The chance of each state at the first edge, given that the subject is alive then: (states, n, Q)."""
         plan = self.plan
-        point_count = sum(conditioning.points.shape[2] for conditioning in self.given)
         indicators = np.eye(len(self.diagram.names))[plan.state[self.subjects]].T
-        last_known = np.broadcast_to(indicators[:, :, None], (*indicators.shape, point_count))
+        last_known = np.broadcast_to(indicators[:, :, None], (*indicators.shape, self.given.size))
         if not plan.past:
             return last_known
         at_landmark = Future(plan.past, self.subjects, self.given).states()[:, :, 0]

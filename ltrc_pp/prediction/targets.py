@@ -1,18 +1,20 @@
 """What can be predicted for a subject, each as a function of the parameters and the random effects."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ltrc_pp.arrays import Array, map_leaves, take
+from ltrc_pp.design.inputs import Path
 from ltrc_pp.design.paths import path_at
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.marker import Arguments
 from ltrc_pp.models.numeric import trajectory_at
-from ltrc_pp.models.visits import planned_readings
+from ltrc_pp.models.visits import Readings, planned_readings
+from ltrc_pp.prediction.draws import Draws, Pairs
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.units import Units
 
@@ -20,6 +22,8 @@ from ltrc_pp.prediction.units import Units
 MEASUREMENTS = 20
 # An error of so many of a marker's spreads in its trajectory counts as an error of 1 in a probability would.
 _SPREADS_PER_UNIT = 10
+# More draws in one call would save no time.
+_MOST_DRAWS = 1000
 
 Outcomes = Callable[[Array, Array, Array], Array]  # (subjects, frame, points) → (n, outcomes, T, Q)
 MeanOfMeasurement = Callable[[Array, Arguments], Array]  # given m and its family's arguments
@@ -37,23 +41,25 @@ class Target(NamedTuple):
 
     # From x to the outcomes, as a function of b.
     prepare: Callable[[Array], Outcomes]
+    # From D draws of x and b to what is reported at each: (D, n, outcomes, T).
+    at_draws: Callable[[Draws], Array]
     # Puts what is reported on the scale that its error is judged on.
     error_scale: Callable[[Array], Array] = np.asarray
     # From the mean of the outcomes, or from one draw of them, to what is reported.
     finish: Callable[[Array], Array] = lambda outcomes: outcomes
-    # From x and b (n, q) to draws of new measurements, if the intervals are for those.
-    draw_measurements: Callable[[Array, Array, np.random.Generator], Array] | None = None
-    # From several xs and bs to what is reported at each, if that is quicker than one at a time.
-    at_draws: Callable[[Sequence[Array], Sequence[Array]], Array] | None = None
+    # From those draws to new measurements (D, `MEASUREMENTS`, n, outcomes, T), if the intervals are for those.
+    draw_measurements: Callable[[Draws, np.random.Generator], Array] | None = None
     # The periods that it holds for each subject, besides the times.
     periods: int = 0
+    # The most draws that it can hold at once for one subject.
+    most_draws: int = _MOST_DRAWS
 
 
 def path(request: Request, term: MarkerTerm) -> Target:
     """A trajectory's value or slope."""
     fitted = request.fitted
     by_row = path_at(fitted.design, term, request.cohort, *subjects_and_times(request))
-    by_subject = map_leaves(lambda part: part.reshape(*request.times.shape, part.shape[1]), by_row)
+    by_subject = _by_subject(request, by_row)
 
     def prepare(x: Array) -> Outcomes:
         theta = fitted.theta_at(x)
@@ -63,10 +69,28 @@ def path(request: Request, term: MarkerTerm) -> Target:
 
         return outcomes
 
+    def at_draws(draws: Draws) -> Array:
+        return _trajectory_at_draws(fitted, term, by_subject, draws)[:, :, None]
+
     unit = _SPREADS_PER_UNIT * marker_spread(fitted, term.marker)
     if term.function == "slope":
         unit /= fitted.design.time_scale
-    return Target(prepare, error_scale=lambda values: values / unit)
+    return Target(prepare, at_draws, error_scale=lambda values: values / unit)
+
+
+def _by_subject(request: Request, by_row: Path) -> Path:
+    """A path with a row for each prediction, as one with each subject's times side by side."""
+    return map_leaves(lambda part: part.reshape(*request.times.shape, part.shape[1]), by_row)
+
+
+def _trajectory_at_draws(fitted: FittedModel, term: MarkerTerm, by_subject: Path, draws: Draws) -> Array:
+    """A trajectory along everyone's path: (D, n, T)."""
+    subject_count, time_count, _ = by_subject.fixed.shape
+
+    def of_pairs(pairs: Pairs) -> Array:
+        return trajectory_at(fitted.structure, term, pairs.theta, take(by_subject, pairs.subject), *pairs.effects)
+
+    return draws.computed(of_pairs, np.arange(subject_count), rows=time_count)
 
 
 def measured_path(request: Request, marker: int) -> Target:
@@ -83,8 +107,12 @@ def measured_path(request: Request, marker: int) -> Target:
 
         return outcomes
 
+    def at_draws(draws: Draws) -> Array:
+        trajectories = on_model_scale.at_draws(draws)
+        return np.array([units.to_measured(theta, m) for theta, m in zip(draws.parameters.thetas, trajectories)])
+
     # Only its draws are reported, so its mean need not settle.
-    return Target(prepare, error_scale=np.zeros_like)
+    return Target(prepare, at_draws, error_scale=np.zeros_like)
 
 
 def response(request: Request, marker: int, is_new: bool, mean: MeanOfMeasurement) -> Target:
@@ -107,10 +135,14 @@ def response(request: Request, marker: int, is_new: bool, mean: MeanOfMeasuremen
 
         return outcomes
 
-    def draw_measurements(x: Array, effects: Array, rng: np.random.Generator) -> Array:
-        m, arguments = distribution_at(x, everyone, effects)
-        draws = [structure.markers[marker].draw(rng, m, arguments) for _ in range(MEASUREMENTS)]
-        return np.reshape(draws, (-1, subject_count, 1, time_count))
+    def at_draws(draws: Draws) -> Array:
+        means = [mean(m, arguments) for m, arguments in _distributions(request, readings, draws, repeats=1)]
+        return np.reshape(means, (-1, subject_count, 1, time_count))
+
+    def draw_measurements(draws: Draws, rng: np.random.Generator) -> Array:
+        distributions = _distributions(request, readings, draws, repeats=MEASUREMENTS)
+        measurements = [structure.markers[marker].draw(rng, m, arguments) for m, arguments in distributions]
+        return np.reshape(measurements, (-1, MEASUREMENTS, subject_count, 1, time_count))
 
     # The unit of error is that of the trajectory, taken through the mean where it is steepest.
     m, arguments = distribution_at(fitted.x, everyone, np.zeros((subject_count, structure.effects)))
@@ -120,8 +152,28 @@ def response(request: Request, marker: int, is_new: bool, mean: MeanOfMeasuremen
     if unit == 0:
         unit = 1.0
     return Target(
-        prepare, error_scale=lambda values: values / unit, draw_measurements=draw_measurements if is_new else None
+        prepare,
+        at_draws,
+        error_scale=lambda values: values / unit,
+        draw_measurements=draw_measurements if is_new else None,
     )
+
+
+def _distributions(
+    request: Request, readings: Readings, draws: Draws, repeats: int
+) -> Iterator[tuple[Array, Arguments]]:
+    """Yield m and the family's arguments at each draw, for all readings, which come so many times over."""
+    fitted = request.fitted
+    model = fitted.structure.markers[readings.marker]
+    trajectories = {}
+    for index, visits in readings.parts.items():
+        values = _trajectory_at_draws(fitted, MarkerTerm("value", index), _by_subject(request, visits.path), draws)
+        trajectories[index] = np.tile(values.reshape(len(values), -1) + visits.offset, repeats)
+    given = [np.tile(column, repeats) for column in readings.visits.given]
+    all_extras = draws.parameters.thetas[:, fitted.structure.places.extras[readings.marker]]
+    for draw, extras in enumerate(all_extras):
+        at_draw = {index: values[draw] for index, values in trajectories.items()}
+        yield at_draw[readings.marker], model.arguments(extras, given, at_draw.__getitem__)
 
 
 def classes(request: Request) -> Target:
@@ -133,7 +185,11 @@ def classes(request: Request) -> Target:
         one_for_each_point = points[:, None, :1]
         return indicators[:, :, None, None] * one_for_each_point
 
-    return Target(prepare=lambda x: outcomes)
+    def at_draws(draws: Draws) -> Array:
+        indicators = np.eye(count)[np.arange(len(request.cohort)) % count]
+        return np.tile(indicators[:, :, None], (len(draws.parameters), 1, 1, 1))
+
+    return Target(prepare=lambda x: outcomes, at_draws=at_draws)
 
 
 def marker_spread(fitted: FittedModel, marker: int) -> float:
