@@ -112,7 +112,8 @@ def forecast_measured_path(request: Request, marker: int) -> Forecast:
         return _converted(forecast_path(request, term), partial(units.to_measured, fitted.theta))
     # Each draw goes through its own link.
     m = forecast_path(replace(request, draws=()), term).estimate
-    estimate = np.mean([units.to_measured(fitted.theta_at(x), m) for x in request.centres], axis=0)
+    thetas = np.array([fitted.scaling.theta(x) for x in request.centres])
+    estimate = units.draws_to_measured(thetas, np.broadcast_to(m, (len(thetas), *m.shape))).mean(axis=0)
     drawn = _forecast_without_periods(request, partial(targets.measured_path, marker=marker))
     return Forecast(estimate, drawn.quantiles)
 

@@ -18,7 +18,7 @@ _PLACES = np.arange(-2800, 2801) / 2800 * np.arcsinh(_LARGEST / _SMALLEST)
 # Halvings of that range of u, which leave the last digits of a double.
 _HALVINGS = 60
 # For more values than this, the inverse is interpolated among so many.
-_TABLE_SIZE = 4001
+MOST_SOLVED = 4001
 # The relative error of a function that has levelled off.
 _NOISE = 1e-12
 
@@ -37,8 +37,8 @@ class Inverse:
     def __call__(self, values: Array) -> Array:
         values = np.asarray(values, float)
         finite = values[np.isfinite(values)]
-        if finite.size > _TABLE_SIZE:
-            table = np.linspace(finite.min(), finite.max(), _TABLE_SIZE)
+        if finite.size > MOST_SOLVED:
+            table = np.linspace(finite.min(), finite.max(), MOST_SOLVED)
             solved = self._solved(table)
             if np.isfinite(solved).all():
                 return np.interp(values, table, solved)

@@ -1,6 +1,6 @@
 """What can be predicted for a subject, each as a function of the parameters and the random effects."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -108,8 +108,7 @@ def measured_path(request: Request, marker: int) -> Target:
         return outcomes
 
     def at_draws(draws: Draws) -> Array:
-        trajectories = on_model_scale.at_draws(draws)
-        return np.array([units.to_measured(theta, m) for theta, m in zip(draws.parameters.thetas, trajectories)])
+        return units.draws_to_measured(draws.parameters.thetas, on_model_scale.at_draws(draws))
 
     # Only its draws are reported, so its mean need not settle.
     return Target(prepare, at_draws, error_scale=np.zeros_like)
@@ -136,7 +135,10 @@ def response(request: Request, marker: int, is_new: bool, mean: MeanOfMeasuremen
         return outcomes
 
     def at_draws(draws: Draws) -> Array:
-        means = [mean(m, arguments) for m, arguments in _distributions(request, readings, draws, repeats=1)]
+        distributions = list(_distributions(request, readings, draws, repeats=1))
+        if structure.markers[marker].is_its_mean:
+            distributions = [_stacked(distributions)]
+        means = [mean(m, arguments) for m, arguments in distributions]
         return np.reshape(means, (-1, subject_count, 1, time_count))
 
     def draw_measurements(draws: Draws, rng: np.random.Generator) -> Array:
@@ -174,6 +176,14 @@ def _distributions(
     for draw, extras in enumerate(all_extras):
         at_draw = {index: values[draw] for index, values in trajectories.items()}
         yield at_draw[readings.marker], model.arguments(extras, given, at_draw.__getitem__)
+
+
+def _stacked(distributions: Sequence[tuple[Array, Arguments]]) -> tuple[Array, Arguments]:
+    """Several draws' m and arguments as one, with a first axis of draws. Each argument is a number, or is like m."""
+    by_draw, arguments = zip(*distributions)
+    count = len(by_draw)
+    stacked = {name: np.reshape([of_draw[name] for of_draw in arguments], (count, -1)) for name in arguments[0]}
+    return np.array(by_draw), stacked
 
 
 def classes(request: Request) -> Target:

@@ -21,7 +21,8 @@ from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.families.monotone import Monotone
 from ltrc_pp.models.marker import Arguments, MarkerModel
-from ltrc_pp.prediction.inverse import Inverse, inverse_of
+from ltrc_pp.prediction.arithmetic import slices_of
+from ltrc_pp.prediction.inverse import MOST_SOLVED, Inverse, inverse_of
 
 # Gauss-Hermite nodes over a normal error, which give E exp(σz) to eight digits for σ up to 2.
 ERROR_NODES = 20
@@ -175,14 +176,22 @@ class Units:
 
     def to_measured(self, theta: Array, m: Array) -> Array:
         """The values of the column that go with some values of the trajectory."""
+        return self.transformation.undone(self._to_responses(theta, m))
+
+    def draws_to_measured(self, thetas: Array, m: Array) -> Array:
+        """The same for each of some θ (D, ·), with its own values of the trajectory (D, …)."""
+        responses = np.array([self._to_responses(*draw) for draw in zip(thetas, m)])
+        # An inverse takes many calls of the formula, so it gets as many draws at once as it solves for exactly.
+        groups = slices_of(len(responses), most=MOST_SOLVED // m[0].size)
+        return np.concatenate([self.transformation.undone(responses[draws]) for draws in groups])
+
+    def _to_responses(self, theta: Array, m: Array) -> Array:
         self._require_no_offset()
         family = self._marker.family
         if isinstance(family, Monotone):
-            responses = family.untransformed(m, self._arguments(theta)["link"])
-        else:
-            self._require_known_link()
-            responses = self._expected(theta, m)
-        return self.transformation.undone(responses)
+            return family.untransformed(m, self._arguments(theta)["link"])
+        self._require_known_link()
+        return self._expected(theta, m)
 
     def _has_identity_link(self) -> bool:
         return np.array_equal(self._expected(self.fitted.theta, _PROBES), _PROBES)

@@ -26,6 +26,8 @@ _TABLE_SIZE = 2001
 _LEAST_NODES = 4
 # up to this number.
 _MOST_NODES = 200
+# Values of m × nodes that are held at once.
+_CELLS = 100_000
 
 
 class Monotone(Family):
@@ -75,8 +77,12 @@ class Monotone(Family):
 
     def untransformed(self, normal: Array, link: Sequence[float]) -> Array:
         """The y within the knots at which H(y) has some values."""
-        table = np.linspace(self.knots[0], self.knots[-1], _TABLE_SIZE)
-        return np.interp(normal, self.transformed(table, link), table)
+        table, splines = _table(self.knots)
+        return np.interp(normal, self._at_splines(splines, link), table)
+
+    def _at_splines(self, splines: Array, link: Sequence[float]) -> Array:
+        """H at some y within the knots, from the I-splines' values there."""
+        return self.knots[0] + np.array(self._rises(link)) @ splines
 
     def normalized(self, y: Tensor, link: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """H(y), and the logarithm of its derivative."""
@@ -109,15 +115,48 @@ class Monotone(Family):
         """E (y − k)^power about the first knot k: ∫ power·(y − k)^(power − 1)·Φ((m − H(y)) / σ) dy over the knots."""
         total = np.zeros(np.broadcast_shapes(np.shape(m), np.shape(sigma)))
         least_sigma = np.min(sigma, initial=np.inf)
-        rises = np.diff(self.transformed(np.array(self.knots), link))
-        for (low, high), rise in zip(pairwise(self.knots), rises):
-            count = int(np.clip(_LEAST_NODES + 2 * rise / least_sigma, _LEAST_NODES, _MOST_NODES))
-            nodes, weights = legendre.leggauss(count)
-            y = low + (high - low) * (nodes + 1) / 2
-            weights = weights * (high - low) / 2 * (y - self.knots[0]) ** (power - 1)
-            for normal, weight in zip(self.transformed(y, link), weights):
-                total += power * weight * special.ndtr((m - normal) / sigma)
+        rises = np.diff(self._at_splines(_at_knots(self.knots), link))
+        counts = np.clip(_LEAST_NODES + 2 * rises / least_sigma, _LEAST_NODES, _MOST_NODES).astype(int)
+        y, weights, splines = _quadrature(self.knots, tuple(counts.tolist()))
+        normals = self._at_splines(splines, link)
+        weights = power * weights * (y - self.knots[0]) ** (power - 1)
+        at_once = max(_CELLS // max(total.size, 1), 1)
+        for first in range(0, len(y), at_once):
+            nodes = slice(first, first + at_once)
+            total += special.ndtr((np.expand_dims(m, -1) - normals[nodes]) / np.expand_dims(sigma, -1)) @ weights[nodes]
         return total
+
+
+def _splines_at(knots: tuple[float, ...], y: Array) -> Array:
+    """Each I-spline's values: (splines, y)."""
+    return np.array([piecewise_at(spline, y) for spline in _i_splines(knots)])
+
+
+@lru_cache
+def _at_knots(knots: tuple[float, ...]) -> Array:
+    return _splines_at(knots, np.array(knots))
+
+
+@lru_cache
+def _table(knots: tuple[float, ...]) -> tuple[Array, Array]:
+    """The values of y among which H is inverted, and the I-splines there."""
+    y = np.linspace(knots[0], knots[-1], _TABLE_SIZE)
+    return y, _splines_at(knots, y)
+
+
+def _quadrature(knots: tuple[float, ...], counts: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """So many Gauss-Legendre nodes between each two knots, their weights, and the I-splines there."""
+    by_piece = [_on_piece(knots, piece, count) for piece, count in enumerate(counts)]
+    y, weights, splines = (np.concatenate(parts, axis=-1) for parts in zip(*by_piece))
+    return y, weights, splines
+
+
+@lru_cache(maxsize=1024)
+def _on_piece(knots: tuple[float, ...], piece: int, count: int) -> tuple[Array, Array, Array]:
+    low, high = knots[piece : piece + 2]
+    nodes, weights = legendre.leggauss(count)
+    y = low + (high - low) * (nodes + 1) / 2
+    return y, weights * (high - low) / 2, _splines_at(knots, y)
 
 
 @lru_cache
