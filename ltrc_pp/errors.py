@@ -20,6 +20,8 @@ _CGROUPS = Path("/sys/fs/cgroup")
 _CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 # The share of all memory that one request may take.
 _USABLE_MEMORY = 0.8
+# Any process has so many bytes, which take less time to use than its limits take to read.
+_TRIFLING_MEMORY = 1e6
 # The most values that a message lists.
 _MOST_SHOWN = 5
 # How like a known name a mistyped one must be, from 0 to 1, for that to be suggested.
@@ -134,6 +136,8 @@ def closest_column(name: str, known: Iterable[object]) -> str:
 
 def require_memory(size: float, request: str, alternative: str) -> None:
     """Refuse a request of `size` bytes that the machine, or the container on it, could not hold."""
+    if size < _TRIFLING_MEMORY:
+        return
     limit = min([psutil.virtual_memory().total, *_container_limits()])
     if size > _USABLE_MEMORY * limit:
         raise MemoryError(

@@ -82,12 +82,13 @@ def prediction(
     axis = marker_axis(fitted, index, scale)
     panels = _panels(ax, len(landmarks))
     source = source_of(results, kind, bootstrap, posterior)
+    centres, draws = source.draws(_DRAWS, seed=0)
     for panel, landmark in zip(panels, landmarks):
         times = np.linspace(landmark, until, _TIMES)
         request = read_request(
-            results, (visits, subjects), landmark, (times, None), draws=_DRAWS, level=level, source=source, seed=0
+            results, (visits, subjects), landmark, (times, None), draws=0, level=level, source=source, seed=0
         )
-        request = request.select(find_subjects([id], request.cohort.ids))
+        request = replace(request.select(find_subjects([id], request.cohort.ids)), centres=centres, draws=draws)
         style.prepare(panel, fitted.design.formulas.time, axis.label if panel is panels[0] else "")
         _past(panel, request, index, axis)
         panel.axvline(landmark, **style.REFERENCE)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.design.layout import Batch, in_order
+from ltrc_pp.design.layout import Batch, Layout, in_order
 from ltrc_pp.design.rows import NO_EVENTS, Resolution
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.integration.adaptation import adapted
@@ -48,9 +48,18 @@ def prepared(request: Request, target_of: TargetOf, settings: Settings) -> tuple
     """The subjects' points, and their target."""
     request = request.with_area_parts(settings.area_parts)
     target = target_of(request.augmented, settings.fineness)
-    study = study_of(request.fitted, request.cohort)
-    objective = points_for(request, study, target, resolution=settings.fineness.rows, rule=settings.rule)
-    return objective, target
+    layout = layout_for(request, study_for(request), settings.fineness.rows)
+    return points_for(request, layout, target, settings.rule), target
+
+
+def study_for(request: Request) -> Study:
+    """The `study_of` a request's subjects."""
+    return request.once("study", lambda: study_of(request.fitted, request.cohort))
+
+
+def layout_for(request: Request, study: Study, resolution: Resolution) -> Layout:
+    """That study's rows of time."""
+    return request.once(("layout", resolution), lambda: study.layout(resolution, denominators=False))
 
 
 def study_of(fitted: FittedModel, cohort: Cohort) -> Study:
@@ -73,11 +82,14 @@ def study_of(fitted: FittedModel, cohort: Cohort) -> Study:
 
 def placed(fitted: FittedModel, study: Study, x: Array, *, resolution: Resolution, rule: Rule) -> Objective:
     """Such a study's likelihood, with a rule placed at each subject's posterior of b."""
-    layout = study.layout(resolution, denominators=False)
+    return _placed_on(fitted, study.layout(resolution, denominators=False), x, rule)
+
+
+def _placed_on(fitted: FittedModel, layout: Layout, x: Array, rule: Rule) -> Objective:
     objective = Objective(
         layout,
         fitted.scaling,
-        case=np.ones(len(study.cohort)),
+        case=np.ones(len(layout.sign) // layout.classes),
         points=unadapted(len(layout.sign), rule),
         all_deaths=np.ones(layout.jumps),
         groups=fitted.groups,
@@ -85,10 +97,11 @@ def placed(fitted: FittedModel, study: Study, x: Array, *, resolution: Resolutio
     return adapted(objective, x)
 
 
-def points_for(request: Request, study: Study, target: Target, *, resolution: Resolution, rule: Rule) -> Objective:
+def points_for(request: Request, layout: Layout, target: Target, rule: Rule) -> Objective:
     """Points for b given the history, turned so that most of them lie along the direction that the target varies in."""
     x = request.mean_centre
-    objective = placed(request.fitted, study, x, resolution=resolution, rule=rule)
+    key = ("points", layout.resolution, x.tobytes(), rule.nodes.tobytes())
+    objective = request.once(key, lambda: _placed_on(request.fitted, layout, x, rule))
     effect_count = request.fitted.structure.effects
     if not effect_count:
         return objective

@@ -85,7 +85,8 @@ def log_hazard(request: Request, fineness: Fineness, cause: int, window: float) 
 
 
 def _plan(request: Request, fineness: Fineness) -> Plan:
-    return Plan(request, fineness.rows, fineness.periods)
+    key = ("plan", fineness, request.landmarks.tobytes(), request.times.tobytes())
+    return request.once(key, lambda: Plan(request, fineness.rows, fineness.periods))
 
 
 def _on_relative_scale(events: Array) -> Array:

@@ -13,7 +13,7 @@ from ltrc_pp.design.rows import Resolution, resolutions_for
 from ltrc_pp.errors import ConvergenceWarning, warn
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.integration.rules import Rule, focused_ladder
-from ltrc_pp.prediction.averaging import Settings, TargetOf, average, points_for, prepared, study_of
+from ltrc_pp.prediction.averaging import Settings, TargetOf, average, layout_for, points_for, prepared, study_for
 from ltrc_pp.prediction.new_groups import NewGroups, no_new_groups, rules_for
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.targets import Fineness, Target
@@ -175,13 +175,13 @@ class _PilotPredictions:
         self.target_of = target_of
         self.shares = shares
         self.advance = advance
-        self.study = study_of(pilot.fitted, pilot.cohort)
+        self.study = study_for(pilot)
         self.resolutions = self.study.resolutions(subjects)
         self._targets: dict[Fineness, Target] = {}
         self._rough_values: dict[Fineness, Array] = {}
+        self._layouts: dict[Resolution, Layout] = {}
         self._coarsest = Fineness(self.resolutions[0], fewest_periods)
         self._coarsest_points = self._place_points(self._coarsest)
-        self._layouts: dict[Resolution, Layout] = {self._coarsest.rows: self._coarsest_points.layout}
 
     def target_at(self, fineness: Fineness) -> Target:
         """The target, with time divided so finely."""
@@ -213,11 +213,11 @@ class _PilotPredictions:
 
     def _place_points(self, fineness: Fineness) -> Objective:
         target = self.target_at(fineness)
-        return points_for(self.pilot, self.study, target, resolution=fineness.rows, rule=_rules(self.pilot)[0])
+        return points_for(self.pilot, self._layout_at(fineness.rows), target, _rules(self.pilot)[0])
 
     def _layout_at(self, resolution: Resolution) -> Layout:
         if resolution not in self._layouts:
-            self._layouts[resolution] = self.study.layout(resolution, denominators=False)
+            self._layouts[resolution] = layout_for(self.pilot, self.study, resolution)
         return self._layouts[resolution]
 
 

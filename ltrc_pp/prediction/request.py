@@ -1,6 +1,6 @@
 """Reading and checking a user's call for predictions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from ltrc_pp.inference.uncertainty import Source
 from ltrc_pp.parallel import Team, Threads
 from ltrc_pp.prediction.landmarks import as_of
 from ltrc_pp.prediction.new_subjects import read_histories, read_landmarks
+from ltrc_pp.prediction.workings import Working, Workings
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,16 @@ class Request:
     seed: int | None
     progressbar: bool = False
     team: Team = field(default_factory=Threads)
+    workings: Workings | None = None  # passed on to any request that is made of this one, for the same fit and cohort
+
+    def __post_init__(self) -> None:
+        if self.workings is None or not self.workings.are_of(self.fitted, self.cohort):
+            object.__setattr__(self, "workings", Workings(self.fitted, self.cohort))
+
+    def once(self, key: Hashable, work_out: Callable[[], Working]) -> Working:
+        """Something that depends on the fit, the cohort and the key alone; see `Workings`."""
+        assert self.workings is not None
+        return self.workings.once(key, work_out)
 
     @classmethod
     def without_intervals(
@@ -57,9 +68,11 @@ class Request:
     def augmented(self) -> "Request":
         """The request for each subject in each latent class."""
         classes = self.cohort.class_count
+        cohort = self.cohort.augmented
         return replace(
             self,
-            cohort=self.cohort.augmented,
+            cohort=cohort,
+            workings=self.once("augmented", lambda: Workings(self.fitted, cohort)),
             landmarks=np.repeat(self.landmarks, classes, axis=0),
             times=np.repeat(self.times, classes, axis=0),
         )
