@@ -116,20 +116,9 @@ def arviz_object(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
     """Datasets by group, as a `DataTree` in ArviZ 1 and as an `InferenceData` before it."""
     import xarray as xr
 
-    az = import_arviz()
-    if az.__version__.startswith("0."):
-        return az.InferenceData(attrs=dict(attrs), **groups)
+    if version("arviz").startswith("0."):
+        return import_arviz().InferenceData(attrs=dict(attrs), **groups)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(attrs)), **groups})
-
-
-def pareto_smooth(log_weights: Any) -> tuple[Any, float]:
-    """Pareto-smoothed importance weights, as logarithms, and the shape k of their tail."""
-    az = import_arviz()
-    if az.__version__.startswith("0."):
-        smoothed, shape = az.psislw(log_weights)
-    else:  # this one takes log-likelihoods, whose negatives are the weights
-        smoothed, shape = import_module("arviz_stats.base").array_stats.psislw(-log_weights)
-    return smoothed, float(shape)
 
 
 def group(idata: Any, name: str) -> Any:

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from ltrc_pp import compat
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.export import posterior_to_arviz
 from ltrc_pp.bayes.mode import with_priors
+from ltrc_pp.bayes.pareto import pareto_smooth
 from ltrc_pp.bayes.proposals import NormalProposal
 from ltrc_pp.errors import ConvergenceWarning, require_memory, warn
 from ltrc_pp.inference.fitting import attempt_fit
@@ -201,7 +201,7 @@ def _smoothed(log_weights: Array) -> ImportanceWeights:
     if np.ptp(log_weights[is_possible]) < _EVEN_RANGE:  # as when the jumps are all that there is
         return ImportanceWeights(np.where(is_possible, 1 / is_possible.sum(), 0.0), pareto_k=0.0)
     smoothed = np.full(len(log_weights), -np.inf)
-    smoothed[is_possible], pareto_k = compat.pareto_smooth(log_weights[is_possible])
+    smoothed[is_possible], pareto_k = pareto_smooth(log_weights[is_possible])
     return ImportanceWeights(special.softmax(smoothed), pareto_k)
 
 

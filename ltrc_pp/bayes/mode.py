@@ -164,7 +164,8 @@ def _term(label: str, entries: Array, rv: Tensor) -> PriorTerm:
         untruncated = rv
         limits = []
     op = untruncated.owner.op
-    names = [prefix + name for name in DISTRIBUTIONS if hasattr(pm, name) and isinstance(op, getattr(pm, name))]
+    classes = vars(pm.distributions)  # PyMC itself would import ArviZ to look for a name that it lacks
+    names = [prefix + name for name in DISTRIBUTIONS if name in classes and isinstance(op, classes[name])]
     if not names or names[0] not in DISTRIBUTIONS:
         return PriorTerm(label, entries, Prior(prefix + op._print_name[0], {}), variable=rv)
     inputs = [*op.dist_params(untruncated.owner), *limits]

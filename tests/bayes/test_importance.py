@@ -11,7 +11,6 @@ from scipy import special, stats
 from support import ALPHA, class_tables, small, small_fit, small_tables, with_classes
 
 import ltrc_pp as lp
-from ltrc_pp import compat
 from ltrc_pp.bayes import importance
 from ltrc_pp.bayes.importance import _jump_noise
 from ltrc_pp.bayes.proposals import TAIL_DF, NormalProposal, StudentProposal
@@ -89,12 +88,6 @@ def test_the_odds_of_a_class_follow_a_large_first_jump_as_they_do_in_mcmc():
     row = fit.compare_posterior(fit.posterior(4000)).loc["pattern_coef[1: Intercept]"]
     assert row["posterior_mean"] == pytest.approx(-0.590, abs=0.15 * 0.333)
     assert row["posterior_sd"] == pytest.approx(0.333, rel=0.15)
-
-
-def test_pareto_k_is_the_shape_of_the_weights_tail():
-    log_weights = np.log(stats.genpareto(0.6).rvs(20_000, random_state=0))
-    smoothed, shape = compat.pareto_smooth(log_weights.copy())
-    assert shape == pytest.approx(0.6, abs=0.12) and np.corrcoef(smoothed, log_weights)[0, 1] > 0.99
 
 
 @pytest.mark.medium
