@@ -57,6 +57,17 @@ KEEP_OUT = {
 KEEP_OUT |= dict.fromkeys(["ascent", "em", "maximization"], "pandas")
 
 
+@pytest.mark.medium
+def test_a_posterior_under_the_default_priors_does_not_import_pymc():
+    script = (
+        "import sys, ltrc_pp as lp; subjects = lp.datasets.load_pbc('years').subjects; "
+        "lp.JointModel(None, 'Surv(entry, exit, event) ~ trt', subjects=subjects).fit().posterior(); "
+        "print(*sys.modules)"
+    )
+    output = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True, text=True).stdout
+    assert "pymc" not in output.splitlines()[-1].split()
+
+
 def test_fitting_imports_neither_pymc_nor_arviz_nor_matplotlib():
     script = f"import runpy, sys; runpy.run_path({str(ROOT / 'examples/quickstart.py')!r}); print(*sys.modules)"
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True, text=True).stdout

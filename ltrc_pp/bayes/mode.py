@@ -1,8 +1,8 @@
-"""Reading the priors that MCMC takes as the penalty of a fit. PyMC is imported on first use."""
+"""Reading the priors that MCMC takes as the penalty of a fit. PyMC is imported if the user has given one."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pytensor
@@ -13,7 +13,7 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
-from ltrc_pp.bayes.priors import priors_for, read_priors
+from ltrc_pp.bayes.priors import ChosenPriors, priors_for, read_priors
 from ltrc_pp.graph.evaluator import interpret
 from ltrc_pp.graph.operations import BUILDING, Tensor
 from ltrc_pp.models.log_prior import DISTRIBUTIONS, TRUNCATED, LogPrior, PriorTerm
@@ -22,19 +22,14 @@ from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.table import ParameterTable
 from ltrc_pp.models.study import Study
 
-if TYPE_CHECKING:
-    from ltrc_pp.bayes.pymc_variables import Priors
-
 # PyMC's distributions whose densities have a corner, at which there is no second derivative.
 _WITH_CORNERS = ("Laplace", "AsymmetricLaplace", "Triangular")
 
 
 def with_priors(study: Study, given: Mapping[str, Any]) -> Study:
     """The study under the default priors and these replacements. A baseline has a prior only if it is given one."""
-    from ltrc_pp.bayes.pymc_variables import Priors
-
     table = study.structure.table
-    priors = Priors(priors_for(study), read_priors(study, given))
+    priors = ChosenPriors(priors_for(study), read_priors(study, given))
     _refuse_sampled_only(table, priors)
     terms = []
     entries_by_variable = table.by_variable(np.arange(len(table.labels)))
@@ -50,7 +45,7 @@ def with_priors(study: Study, given: Mapping[str, Any]) -> Study:
     return replace(study, prior=LogPrior(table, tuple(terms), float(eta)))
 
 
-def _refuse_sampled_only(table: ParameterTable, priors: "Priors") -> None:
+def _refuse_sampled_only(table: ParameterTable, priors: ChosenPriors) -> None:
     """Refuse priors for the splines' SDs and the groups' correlations, which only MCMC gives one."""
     correlations = [variable.name for variable in table.variables if variable.role == "group_corr"]
     for name in ("smooth_sd", *correlations):
@@ -58,7 +53,7 @@ def _refuse_sampled_only(table: ParameterTable, priors: "Priors") -> None:
             raise ValueError(f"'{name}' has no prior in a fit. Leave it to sample().")
 
 
-def _has_terms(variable: Variable, priors: "Priors") -> bool:
+def _has_terms(variable: Variable, priors: ChosenPriors) -> bool:
     """Whether a variable's prior is among the `PriorTerm`s of a fit."""
     if not variable.labels or variable.role in ("corr", "group_corr", "link"):
         return False
@@ -67,13 +62,24 @@ def _has_terms(variable: Variable, priors: "Priors") -> bool:
     return True
 
 
-def _terms_of(variable: Variable, entries: Array, priors: "Priors") -> list[PriorTerm]:
+def _terms_of(variable: Variable, entries: Array, priors: ChosenPriors) -> list[PriorTerm]:
     """A variable's prior, as one term or as one for each label. `entries` are its places in a report."""
+    if priors.replaces(variable):
+        return _given_terms(variable, entries, priors)
+    default = priors.defaults[variable.name]
+    parameters = {argument: _squeezed(value) for argument, value in default.parameters.items()}
+    return [PriorTerm(variable.name, entries, Prior(default.distribution, parameters))]
+
+
+def _given_terms(variable: Variable, entries: Array, priors: ChosenPriors) -> list[PriorTerm]:
+    """The same where the user has set any of it, as read from a PyMC model of that variable alone."""
     import pymc as pm
+
+    from ltrc_pp.bayes.pymc_variables import Priors
 
     coords = {variable.dim: variable.terms} if variable.dim else {}
     with BUILDING, pytensor.config.change_flags(floatX="float64"), pm.Model(coords=coords, model=None) as model:
-        priors.create(variable)
+        Priors(priors.defaults, priors.given).create(variable)
     if f"{variable.name}_rest" in model.named_vars:
         raise ValueError(
             f"Beside priors for single labels, that of '{variable.name}' must be one distribution for all other "
@@ -194,10 +200,14 @@ def _prior_by_name(name: str, inputs: list[Tensor]) -> Prior:
     for argument, computed in zip(DISTRIBUTIONS[name], values):
         if not argument:
             continue
-        value = np.array(computed, float)
-        if name != "MvNormal":
-            value = np.squeeze(value)
+        value = np.array(computed, float) if name == "MvNormal" else _squeezed(computed)
         if argument.startswith("1/"):
             value = 1 / value
-        parameters[argument.removeprefix("1/")] = value if value.ndim else float(value)
+        parameters[argument.removeprefix("1/")] = value
     return Prior(name, parameters)
+
+
+def _squeezed(argument: Any) -> Array | float:
+    """An argument as one number, or as a vector of several."""
+    value = np.squeeze(np.array(argument, float))
+    return value if value.ndim else float(value)

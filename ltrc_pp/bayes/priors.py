@@ -1,6 +1,7 @@
 """Weakly informative default priors, scaled to the data. They can be printed without importing PyMC."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,27 @@ from ltrc_pp.models.study import Study
 
 # The root of ∫ (log λ)″² for a bend with an SD of about 2, over a follow-up of length 1.
 _BASELINE_BEND = 50.0
+
+
+@dataclass(frozen=True)
+class ChosenPriors:
+    """The default priors, and the user's replacements by variable name or by label."""
+
+    defaults: Mapping[str, Prior]
+    given: Mapping[str, Any]
+
+    def replaces(self, variable: Variable) -> bool:
+        """Whether the user has set any of a variable's prior."""
+        return any(name in self.given for name in (variable.name, *variable.labels))
+
+    def eta(self, name: str = "random_corr") -> float:
+        """The parameter of some correlations' LKJ prior; 1 if there are none."""
+        if name not in self.defaults:
+            return 1.0
+        eta = self.given.get(name, self.defaults[name].parameters["eta"])
+        if not isinstance(eta, int | float) or not 0 < eta < np.inf:
+            raise ValueError(f"The prior of '{name}' is LKJ. Give its eta, a positive number; 1 is uniform.")
+        return eta
 
 
 def priors_for(study: Study) -> dict[str, Prior]:

@@ -3,8 +3,7 @@
 The transforms change how the sampler moves and nothing else: each variable has its stated prior, in the user's units.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,12 @@ from pymc.logprob.transforms import Transform
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.draws import NEEDS_KNOWN_EFFECTS, USERS_EFFECTS
+from ltrc_pp.bayes.priors import ChosenPriors
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.traced import open_arguments
 from ltrc_pp.models.effects.base import Distribution
 from ltrc_pp.models.link import Rising
 from ltrc_pp.models.parameters.base import Variable
-from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import ORDERED
 
 # What is added to the diagonal of a correlation matrix, so that it has a Cholesky factor.
@@ -121,16 +120,8 @@ class GivenMeasurements(Transform):
         return pt.log(pt.stack(diagonal, axis=1))
 
 
-@dataclass(frozen=True)
-class Priors:
-    """The default priors, and the user's replacements by variable name or by label."""
-
-    defaults: Mapping[str, Prior]
-    given: Mapping[str, Any]
-
-    def replaces(self, variable: Variable) -> bool:
-        """Whether the user has set any of a variable's prior."""
-        return any(name in self.given for name in (variable.name, *variable.labels))
+class Priors(ChosenPriors):
+    """The chosen priors as variables of a PyMC model."""
 
     def create(self, variable: Variable, transform: Transform | None = None) -> Tensor:
         """Add a variable to the current model. The transform is for its default prior alone."""
@@ -193,15 +184,6 @@ class Priors:
             if name not in self.given:
                 raise ValueError(f"The distribution of the random effects needs a prior for {name!r} in `priors`.")
         return [register(Variable(name, role="parameter"), self.given[name]) for name in names]
-
-    def eta(self, name: str = "random_corr") -> float:
-        """The parameter of some correlations' LKJ prior; 1 if there are none."""
-        if name not in self.defaults:
-            return 1.0
-        eta = self.given.get(name, self.defaults[name].parameters["eta"])
-        if not isinstance(eta, int | float) or not 0 < eta < np.inf:
-            raise ValueError(f"The prior of '{name}' is LKJ. Give its eta, a positive number; 1 is uniform.")
-        return eta
 
     def correlation_root(self, variable: Variable, correlated: Array) -> Tensor:
         """The Cholesky factor of a correlation matrix that is LKJ in each block of the effects that may correlate.

@@ -16,6 +16,10 @@ class Penalty(ABC):
     def __call__(self, theta: Array) -> tuple[float, Array]:
         """Its value and its gradient."""
 
+    def value(self, theta: Array) -> float:
+        """Its value alone."""
+        return self(theta)[0]
+
     def weight(self, mean_weight: float) -> float:
         """Its weight beside a log-likelihood that has been divided by the mean case weight."""
         return 1 / (mean_weight or 1)

@@ -1,4 +1,4 @@
-"""Priors as a function of θ, for a fit that finds the posterior mode. PyMC is imported on first use."""
+"""Priors as a function of θ, for a fit that finds the posterior mode. PyMC is imported if a prior needs it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +20,7 @@ from ltrc_pp.graph.operations import BUILDING, Tensor
 from ltrc_pp.graph.stability import stable_form
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.table import ParameterTable
+from ltrc_pp.models.prior_densities import written_density
 
 # The distributions that a file can name, with the arguments of `.dist()` in the order in which their nodes hold them.
 # "" stands for an input that `.dist()` does not take, and "1/" before a name for an input that is its reciprocal.
@@ -75,20 +76,23 @@ class LogPrior(Penalty):
 
     def __call__(self, theta: Array) -> tuple[float, Array]:
         """The log-density, up to a constant, and its gradient."""
-        value, gradient = self._without_correlations(theta)
+        value, gradient = self._with_gradient(theta)
         if self.eta == 1:
             return float(value), gradient
-        # LKJ adds (eta − 1)·log det R, where log det R = 2·log|det L| − Σ log variances.
         gradient = gradient.copy()
         factor = self.table.unpack(theta).factor
-        _, log_det_factor = np.linalg.slogdet(factor)
-        if not np.isfinite(log_det_factor):
+        log_det_correlation = _log_det_correlation(factor)
+        if not np.isfinite(log_det_correlation):
             return -np.inf, gradient
-        variances = np.sum(factor**2, axis=1)
-        log_det_correlation = 2 * log_det_factor - np.log(variances).sum()
-        half_derivative = np.linalg.inv(factor).T - factor / variances[:, None]
+        half_derivative = np.linalg.inv(factor).T - factor / np.sum(factor**2, axis=1, keepdims=True)
         gradient[self.table.places.factor] += 2 * (self.eta - 1) * half_derivative.ravel()
         return float(value + (self.eta - 1) * log_det_correlation), gradient
+
+    def value(self, theta: Array) -> float:
+        (value,) = self._without_gradient(theta)
+        if self.eta == 1:
+            return float(value)
+        return float(value + (self.eta - 1) * _log_det_correlation(self.table.unpack(theta).factor))
 
     def on(self, table: ParameterTable) -> "LogPrior":
         """The same prior under another likelihood. The parameters of entry are reported last, and have their own."""
@@ -97,7 +101,8 @@ class LogPrior(Penalty):
         return LogPrior(table, shared_terms, self.eta)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_without_correlations"}
+        functions = ("_with_gradient", "_without_gradient")
+        return {name: value for name, value in vars(self).items() if name not in functions}
 
     def inside(self, theta: Array) -> Array:
         """θ, with what a prior rules out, or has on its edge, moved to a typical value of that prior."""
@@ -113,14 +118,37 @@ class LogPrior(Penalty):
         return self.table.unreport(values)
 
     @cached_property
-    def _without_correlations(self) -> Function:
+    def _with_gradient(self) -> Function:
         """θ → the log-density but for the correlations' part, and its gradient."""
         with _building():
             theta = pt.dvector()
-            values = self.table.report(theta)
-            total = self.table.log_jacobian(theta)
-            total += sum(_log_density(term, values[term.entries]).sum() for term in self.terms)
-            return interpret([theta], [total, pt.grad(total, theta)], stabilize=True)
+            total = self._without_correlations(theta)
+            return interpret([theta], [total, pt.grad(total, theta)], stabilize=self._needs_pymc)
+
+    @cached_property
+    def _without_gradient(self) -> Function:
+        """θ → that log-density alone."""
+        with _building():
+            theta = pt.dvector()
+            return interpret([theta], [self._without_correlations(theta)], stabilize=self._needs_pymc)
+
+    def _without_correlations(self, theta: Tensor) -> Tensor:
+        values = self.table.report(theta)
+        of_terms = sum(_log_density(term, values[term.entries]).sum() for term in self.terms)
+        return self.table.log_jacobian(theta) + of_terms
+
+    @property
+    def _needs_pymc(self) -> bool:
+        """Whether some density is PyMC's, which counts on being stabilized."""
+        return not all(written_density(term.prior) for term in self.terms)
+
+
+def _log_det_correlation(factor: Array) -> float:
+    """log det R = 2·log|det L| − Σ log variances, of which LKJ adds eta − 1 times."""
+    _, log_det_factor = np.linalg.slogdet(factor)
+    if not np.isfinite(log_det_factor):
+        return -np.inf
+    return float(2 * log_det_factor - np.log(np.sum(factor**2, axis=1)).sum())
 
 
 @contextmanager
@@ -145,6 +173,9 @@ def _typical_value(term: PriorTerm) -> Array:
 
 def _allows(term: PriorTerm, values: Array) -> Array:
     """Which values have density on both sides of them."""
+    if written := written_density(term.prior):
+        return np.isfinite(values) & (values - _MARGIN > written.lower)
+
     import pymc as pm
 
     try:
@@ -180,6 +211,8 @@ def _variable(term: PriorTerm) -> Tensor:
 
 
 def _log_density(term: PriorTerm, values: Tensor) -> Tensor:
+    if written := written_density(term.prior):
+        return written.log_density(values, term.prior)
     variable = _variable(term)
     if not variable.ndim:
         values = values[0]
