@@ -327,6 +327,16 @@ class Objective(LogLikelihood):
 
         return self.map(evaluate, self.slices)
 
+    def value(self, x: Array) -> float:
+        """The log-likelihood without its gradient."""
+        theta = self.theta(x)
+        size = self.scaling.structure.size
+        of_slices = self.posteriors_given_class(x, lambda batch, values, *_: self.signed[batch.units] @ values)
+        with np.errstate(all="ignore"):
+            of_groups = self.groups.added(self.scaling, x, theta, by_effect=np.zeros(len(theta) - size))
+            of_penalties = sum(weight * penalty.value(theta[:size]) for weight, penalty in self.layout.penalties)
+            return float(sum(of_slices) + of_penalties + of_groups.value + self.deaths @ self.log_jumps(x))
+
     def by_subject(self, x: Array) -> Array:
         """Each subject's unweighted log-likelihood."""
         by_unit = in_order(self.slices, self.posteriors(x, lambda batch, values, *_: values))

@@ -12,7 +12,7 @@ from support import ALPHA, class_tables, small, small_fit, small_tables, with_cl
 
 import ltrc_pp as lp
 from ltrc_pp.bayes import importance
-from ltrc_pp.bayes.importance import _jump_noise
+from ltrc_pp.bayes.jump_proposals import jump_noise
 from ltrc_pp.bayes.proposals import TAIL_DF, NormalProposal, StudentProposal
 from ltrc_pp.inference.information import Information
 
@@ -71,7 +71,7 @@ def test_the_jumps_are_proposed_with_the_density_that_they_are_weighted_by():
     basis = np.linalg.qr(np.array([[1.0, 1.0], [1.0, -1.0], [2.0, 0.0]]))[0]
     information = Information(np.eye(0), np.empty((3, 0)), events**-0.5, basis, np.array([1.5, -0.5]))
     rng = np.random.default_rng(0)
-    noise, log_density = map(np.array, zip(*(_jump_noise(information, rng) for _ in range(20_000))))
+    noise, log_density = map(np.array, zip(*(jump_noise(information, rng) for _ in range(20_000))))
     target = stats.gamma(events + 1, scale=1 / events)
     weights = special.softmax(np.sum(target.logpdf(np.exp(noise)) + noise, axis=1) - log_density)
     np.testing.assert_allclose(weights @ np.exp(noise), target.mean(), rtol=0.03)
