@@ -1,13 +1,12 @@
-"""The distributions that importance sampling proposes parameters from, as steps from the mode.
-
-scipy.stats is slow to import, so it is imported on first use.
-"""
+"""The distributions that importance sampling proposes parameters from, as steps from the mode."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.integration import sobol
 
 # The t proposals' degrees of freedom: so few that the tails are heavier than a posterior's, and no weight is huge.
 TAIL_DF = 4
@@ -47,14 +46,17 @@ class NormalProposal:
         return StudentProposal(mean=self.mean + trust * self.root @ shift, root=self.root @ (axes * widening) @ axes.T)
 
     def _standard_draws(self, count: int, rng: np.random.Generator) -> Array:
-        from scipy.stats import qmc
-
-        return qmc.MultivariateNormalQMC(np.zeros(len(self.mean)), rng=rng).random(count)
+        """Normal quantiles of Sobol points with a random shift of their digits, then any independent draws."""
+        size = len(self.mean)
+        resolution = 2**sobol.BITS
+        digits = rng.integers(resolution, size=(size, count))
+        if size:
+            even = sobol.scrambled_points(min(size, sobol.MOST_DIRECTIONS), count)
+            digits[: len(even)] = even ^ rng.integers(resolution, size=(len(even), 1))
+        return special.ndtri((digits.T + 0.5) / resolution)
 
     def _standard_log_density(self, z: Array) -> Array:
-        from scipy import stats
-
-        return stats.norm.logpdf(z).sum(axis=1)
+        return -np.sum(z**2 + np.log(2 * np.pi), axis=1) / 2
 
 
 class StudentProposal(NormalProposal):
@@ -65,8 +67,7 @@ class StudentProposal(NormalProposal):
         return normal / np.sqrt(rng.chisquare(TAIL_DF, (count, 1)) / TAIL_DF)
 
     def _standard_log_density(self, z: Array) -> Array:
-        from scipy import stats
-
-        if not len(self.mean):  # SciPy has no distribution without dimensions
-            return np.zeros(len(z))
-        return stats.multivariate_t(np.zeros(len(self.mean)), df=TAIL_DF).logpdf(z)
+        size = len(self.mean)
+        power = (TAIL_DF + size) / 2
+        constant = special.gammaln(power) - special.gammaln(TAIL_DF / 2) - size * np.log(TAIL_DF * np.pi) / 2
+        return constant - power * np.log1p(np.sum(z**2, axis=1) / TAIL_DF)

@@ -8,6 +8,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 
 BITS = 30  # binary digits of each coordinate
+MOST_DIRECTIONS = 200  # that `sobol_directions.txt` has numbers for
 
 
 def scrambled_points(size: int, count: int) -> Array:
@@ -34,8 +35,8 @@ def _directions(size: int) -> Array:
     """The direction numbers (size, BITS)."""
     lines = (files("ltrc_pp.integration") / "sobol_directions.txt").read_text().splitlines()
     table = [list(map(int, line.split())) for line in lines if not line.startswith("#")]
-    if size > len(table) + 1:
-        raise ValueError(f"At most {len(table) + 1} random effects can be integrated over, and there are {size}.")
+    if size > MOST_DIRECTIONS:
+        raise ValueError(f"At most {MOST_DIRECTIONS} random effects can be integrated over, and there are {size}.")
     numbers = [[1] * BITS, *(_continued(polynomial, first) for polynomial, *first in table[: size - 1])]
     return np.array(numbers) << np.arange(BITS)[::-1]
 

@@ -65,6 +65,15 @@ def test_the_parameters_are_proposed_with_the_density_that_they_are_weighted_by(
     assert np.exp(narrower.logpdf(steps) - source.log_density(steps)).mean() == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.parametrize("size", [0, 3, 230])
+def test_any_number_of_parameters_are_proposed_evenly_as_far_as_sobol_points_go(size):
+    steps = NormalProposal(np.zeros(size), np.eye(size)).draw(512, np.random.default_rng(0))
+    assert steps.shape == (512, size)
+    strata = np.floor(512 * stats.norm.cdf(np.sort(steps[:, :200], axis=0)))
+    assert (strata == np.arange(512)[:, None]).all()
+    np.testing.assert_allclose(steps.std(axis=0), 1, atol=0.12)
+
+
 def test_the_jumps_are_proposed_with_the_density_that_they_are_weighted_by():
     """Weighted towards independent gammas, the draws must have those gammas' moments."""
     events = np.array([1.0, 2.0, 5.0])
