@@ -37,6 +37,7 @@ from ltrc_pp.inference.fitting import Fitter, attempt_fit, warn_of_fit
 from ltrc_pp.inference.knots import learn_knots
 from ltrc_pp.inference.status import count, require_posterior
 from ltrc_pp.integration.population import check_density
+from ltrc_pp.maximization.classes.partitions import Partitions
 from ltrc_pp.maximization.estimate import Options
 from ltrc_pp.models.adjustment import entry_to_follow, under
 from ltrc_pp.models.assembly import assemble, warn_of_data
@@ -165,6 +166,7 @@ class JointModel:
 
     # Whether an interrupt returns the fit so far. In one fit of several it must stop them all instead.
     _is_interruptible = True
+    _partitions: Partitions | None = None
 
     def __init__(
         self,
@@ -340,6 +342,7 @@ class JointModel:
             tolerance=tolerance,
             workers=workers,
             interruptible=self._is_interruptible,
+            partitions=self._partitions,
         )
         results = self._fitter(study, options, _starting_values(start), random_seed, progressbar)
         return JointFit(warn_of_fit(results))
@@ -379,28 +382,32 @@ class JointModel:
         if most > MOST_CLASSES:
             raise ValueError(f"{most:,} classes are too many: the limit is {MOST_CLASSES}.")
 
+        partitions = Partitions()
         finished = []
         try:
             for number in range(1, most + 1):
                 with warnings_about(f"{classes.name}({number})"):
-                    model = self._with_classes(replace(classes, count=number))
+                    model = self._with_classes(replace(classes, count=number), partitions)
                     finished.append(model.fit(**options)._results)
             finished = under_one_choice(finished)
         except KeyboardInterrupt:
             if not finished:
                 raise
             warn(f"The comparison was interrupted; it keeps {counted(len(finished), 'finished fit')}.", UserWarning)
+        for results in finished:  # a later fit with their options may be of other data
+            results.options = replace(results.options, partitions=None)
         fits = {number: JointFit(results) for number, results in enumerate(finished, start=1)}
         return ClassComparison(fits)
 
-    def _with_classes(self, classes: ClassFormula) -> "JointModel":
-        """The model with another number of latent classes, as one of several."""
+    def _with_classes(self, classes: ClassFormula, partitions: Partitions) -> "JointModel":
+        """The model with another number of latent classes, as one of several whose searches build on each other."""
         design = self._study.design
         formulas = replace(design.formulas, classes=classes)
         cohort = self._study.cohort
         cohort = with_known_classes(cohort, classes.name, cohort.known_classes, range(classes.count))
         model = copy(self)
         model._is_interruptible = False
+        model._partitions = partitions
         with one_blas_thread():
             model._study = self._specification.study_of(formulas, cohort)
         return model

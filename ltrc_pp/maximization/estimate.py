@@ -12,6 +12,7 @@ from ltrc_pp.design.rows import Resolution
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import AnyLogLikelihood, LogLikelihood, Objective
 from ltrc_pp.integration.rules import Rule, is_product, ladder
+from ltrc_pp.maximization.classes.partitions import Partitions
 from ltrc_pp.maximization.troubles import Trouble
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel import Cluster, Processes, Team, Threads
@@ -34,6 +35,7 @@ class Options:
     workers: Processes | Cluster | None = None
     interruptible: bool = False  # whether an interrupt returns the fit so far
     keeps_labels: bool = False  # whether latent classes stay as the start has them, and are not ordered by size
+    partitions: Partitions | None = None  # shared by fits that differ in nothing but their number of latent classes
 
     @property
     def team(self) -> Team:

@@ -13,6 +13,9 @@ import ltrc_pp as lp
 from ltrc_pp.inference.classes import ClassRecord, poor_classes
 from ltrc_pp.inference.fitting import run_fit
 from ltrc_pp.maximization.classes.labels import relabelled
+from ltrc_pp.maximization.classes.partitions import Partition, Partitions
+from ltrc_pp.maximization.classes.search import Search
+from ltrc_pp.maximization.estimate import Log, Options
 
 VISITS, SUBJECTS = class_tables().values()
 
@@ -109,6 +112,29 @@ def test_the_number_of_classes_is_tested_by_a_bootstrap_and_not_by_a_chi_square(
     assert test.p_value == pytest.approx(1 / 3) and (test.draws > 0).all() and (test.draws < 25).all()
     with pytest.raises(ValueError, match="same number"):
         lp.class_test(two, two)
+
+
+@pytest.mark.medium
+def test_a_comparison_opens_each_class_once_and_reaches_the_maximum_of_a_search_of_its_own(monkeypatch):
+    model = lp.JointModel(**classes_recovery.MODEL | {"likelihood": "modified"}, **classes_recovery.cohort(200, 3))
+    alone = model.fit(progressbar=False)
+    races = []
+    race = Search._race
+    monkeypatch.setattr(Search, "_race", lambda *arguments: races.append(None) or race(*arguments))
+    fits = model.compare_classes(progressbar=False).fits
+    assert len(races) == 2
+    assert_same_fit(fits[3], alone, within=0.01)
+    assert fits[3]._results.options.partitions is None
+
+
+@pytest.mark.medium
+def test_an_earlier_maximum_that_is_not_reached_again_is_searched_for_anew():
+    study = lp.JointModel(**classes_recovery.MODEL, **classes_recovery.cohort(200, 3))._study
+    partitions = Partitions()
+    partitions.note("modified", Partition(np.full((200, 2), 0.5), value=0.0))
+    misled = Search(study, Options(partitions=partitions), Log(500)).summits(None)
+    alone = Search(study, Options(), Log(500)).summits(None)
+    assert misled[0].value == pytest.approx(alone[0].value, abs=0.01)
 
 
 def test_a_class_of_one_odd_subject_is_named():

@@ -21,6 +21,7 @@ from ltrc_pp.integration.rules import fewest_points
 from ltrc_pp.maximization.accuracy import Accuracy, first_accuracy
 from ltrc_pp.maximization.classes.cuts import cuts
 from ltrc_pp.maximization.classes.labels import class_chances, exchangeable, order_by_size, relabelled
+from ltrc_pp.maximization.classes.partitions import Partition, Partitions
 from ltrc_pp.maximization.classes.steps import Climb, class_scores, climb, few_steps, shares_at, with_held, with_open
 from ltrc_pp.maximization.estimate import Iteration, Log, Options, Position
 from ltrc_pp.maximization.refinement import refine_until_accurate
@@ -88,6 +89,7 @@ class Search:
         self.is_exchangeable = exchangeable(study)
         self.team = options.workers or Threads()
         self.log = log
+        self.partitions = options.partitions or Partitions()
         self.accuracy = first_accuracy(self.study, replace(options, exact=False))
         self.scaling, self.first_theta = first_guess(self.study, options.threads)
         self.best_theta = self.first_theta  # that of the highest maximum so far
@@ -126,7 +128,8 @@ class Search:
     def summits(self, theta: Array | None) -> list[Summit]:
         """The maxima that opening the last class leads to, the best first.
 
-        Classes with known members are open from the start, and so are all if a given θ tells them apart.
+        Classes with known members are open from the start, and so are all if a given θ tells them apart. Those that
+        an earlier search has opened are taken from it.
         """
         x = self.x_of(self.first_theta if theta is None else theta)
         classes = np.arange(self.study.structure.classes)
@@ -139,14 +142,35 @@ class Search:
             is_open = classes == 0
 
         summits = self._as_summits([climb(with_open(self.for_races, is_open), x)], is_open)
+        if not is_open.all():
+            summits, is_open = self._resumed(summits, is_open)
+        shares = shares_at(with_open(self.objective, is_open), summits[0].x)
         for new in np.flatnonzero(~is_open).tolist():
-            x = summits[0].x
-            shares = shares_at(with_open(self.objective, is_open), x)
             is_open[new] = True
             objective = with_open(self.for_races, is_open)
-            starts = list(self._splits(objective, x, shares, new))
+            starts = list(self._splits(objective, summits[0].x, shares, new))
             summits = self._as_summits(self._race(objective, starts), is_open)
+            shares = shares_at(with_open(self.objective, is_open), summits[0].x)
+            self.partitions.note(self.study.truncation.name, Partition(shares[:, is_open], summits[0].value))
         return summits
+
+    def _resumed(self, summits: list[Summit], is_open: Array) -> tuple[list[Summit], Array]:
+        """The maximum of an earlier search for fewer classes, and those marked; or these, if it is not reached again.
+
+        A maximum is a fixed point of EM, so the M-step for its shares leads to it.
+        """
+        earlier = self.partitions.finest_below(self.study.truncation.name, len(is_open))
+        if earlier is None:
+            return summits, is_open
+        count = earlier.shares.shape[1]
+        was_open = np.arange(len(is_open)) < count
+        shares = np.pad(earlier.shares, ((0, 0), (0, len(is_open) - count)))
+        objective = with_open(self.for_races, was_open)
+        after_m_step = climb(with_held(objective, shares), summits[0].x).x
+        resumed = self._as_summits([climb(objective, after_m_step)], was_open)
+        if resumed[0].value > earlier.value - SAME_MAXIMUM:
+            return resumed, was_open
+        return summits, is_open
 
     def _tells_apart(self, x: Array) -> bool:
         """Whether all classes differ at x, as those of a start must if its steps are to lead anywhere."""
