@@ -149,6 +149,10 @@ def numbers(table: Table, column: str, values: pd.Series | None = None) -> Array
 
 def events(table: Table, column: str, values: pd.Series) -> Array:
     """Read event indicators as 0, 1 or NaN."""
+    if values.dtype.kind in "biuf":
+        indicators = numbers(table, column, values)
+        if np.isin(indicators, (0, 1)).all():
+            return indicators
     codes, distinct = _distinct(values)
     text = _text(distinct).str.lower()
     is_word = text.isin(list(EVENT_WORDS))

@@ -8,6 +8,7 @@ import ast
 import math
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import formulaic
@@ -88,9 +89,8 @@ def _outline(text: str) -> tuple[str, dict[str, Expression]]:
 def _expand(outline: str, text: str) -> Any:
     """formulaic's terms for the outline of some text, unless there would be too many."""
     try:
-        tree = DefaultFormulaParser().get_ast(outline)
-        require_within(_most_terms(tree), "terms", text.strip())
-        return formulaic.Formula(outline)
+        require_within(_most_terms_in(outline), "terms", text.strip())
+        return _formula_of(outline)
     except FormulaError:
         raise
     except Exception as error:
@@ -98,6 +98,16 @@ def _expand(outline: str, text: str) -> Any:
             f"The terms '{shortened(text.strip())}' could not be read. Join them with +, -, * or :, put arithmetic "
             "inside I(...), and put column names with spaces or symbols in backticks."
         ) from error
+
+
+@lru_cache(maxsize=64)  # most markers' formulas have the same outline
+def _most_terms_in(outline: str) -> float:
+    return _most_terms(DefaultFormulaParser().get_ast(outline))
+
+
+@lru_cache(maxsize=64)
+def _formula_of(outline: str) -> Any:
+    return formulaic.Formula(outline)
 
 
 def products_as_written(text: str) -> list[Term]:
