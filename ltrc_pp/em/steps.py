@@ -87,7 +87,8 @@ def m_step(
     theta = scaling.theta(expectation.x)
     jumps = likelihood.jumps(expectation.x)
 
-    jumps = breslow_jumps(likelihood.deaths, complete(likelihood, expectation, theta, jumps).risk, jumps)
+    if len(jumps):
+        jumps = breslow_jumps(likelihood.deaths, complete(likelihood, expectation, theta, jumps).risk, jumps)
     theta, expected, curvature = newton_step(likelihood, expectation, theta, jumps, curvature=curvature)
     jumps = breslow_jumps(likelihood.deaths, expected.risk, jumps)
     theta = with_closed_forms(scaling.structure, expected.statistics, theta)

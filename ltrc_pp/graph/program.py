@@ -32,16 +32,17 @@ class Program:
     """
 
     def __init__(self, inputs: Sequence[Value], outputs: Sequence[Value]) -> None:
-        steps = steps_to(outputs)
+        given = set(inputs)
+        steps = steps_to(outputs, given)
         read = [source for step in steps for source in step.inputs]
         constants = [value for value in dict.fromkeys([*read, *outputs]) if isinstance(value, Known)]
         results = [result for step in steps for result in step.outputs]
         place = {value: index for index, value in enumerate([*inputs, *constants, *results])}
 
         # Both lists get the same kernels, or the first call's results could differ from the next one's in rounding.
-        later_kernels = _kernels_of_later_calls(steps, outputs)
+        later_kernels = _kernels_of_later_calls(steps, outputs, given)
         read_later = [source for step in later_kernels for source in step.inputs]
-        remembered = {value for value in [*outputs, *read_later] if value.is_fixed}
+        remembered = {value for value in [*outputs, *read_later] if value.is_fixed} - given
         first_kernels = {step: later_kernels.get(step, step.call.kernel) for step in reversed(steps)}
 
         self._argument_count = len(inputs)
@@ -84,10 +85,30 @@ class Program:
         self._initial_by_shapes[shapes] = known
 
 
-def _kernels_of_later_calls(steps: Sequence[Step], outputs: Sequence[Value]) -> dict[Step, Callable[..., Any]]:
+class TwoStages:
+    """A function of some early arguments that does all it can with them, and returns a function of the late ones."""
+
+    def __init__(self, early: Sequence[Value], late: Sequence[Value], outputs: Sequence[Value]) -> None:
+        waiting = set(late)
+        read_late = list(outputs)
+        for step in steps_to(outputs):
+            if not waiting.isdisjoint(step.inputs):
+                waiting.update(step.outputs)
+                read_late += step.inputs
+        handed_over = [value for value in dict.fromkeys(read_late) if value.step and value not in waiting]
+        self._first = Program(early, handed_over)
+        self._second = Program([*early, *handed_over, *late], outputs)
+
+    def __call__(self, *early: Any) -> Callable[..., list[Array]]:
+        return partial(self._second, *early, *self._first(*early))
+
+
+def _kernels_of_later_calls(
+    steps: Sequence[Step], outputs: Sequence[Value], given: Collection[Value]
+) -> dict[Step, Callable[..., Any]]:
     """The steps that every call needs, from the last to the first, each with the kernel to run it by."""
     wanted = set(outputs)
-    in_use = {array for output in outputs for array in output.memory}  # after the step that is in hand
+    in_use = {array for value in [*outputs, *given] for array in value.memory}  # after the step that is in hand
     kernels = {}
     for step in reversed(steps):
         if step.outputs[0].is_fixed or wanted.isdisjoint(step.outputs):

@@ -1,6 +1,6 @@
 """The pieces of a tape: arrays that are yet to be computed, and the NumPy calls that compute them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -153,13 +153,14 @@ class Step:
         return self.call.kind in _VIEWS or all(output.is_like_a_shape for output in self.outputs)
 
 
-def steps_to(values: Sequence[Value]) -> list[Step]:
-    """The steps that some values are computed from, in the order of their tape."""
+def steps_to(values: Sequence[Value], given: Collection[Value] = ()) -> list[Step]:
+    """The steps by which some values are computed from the arguments and any `given` ones, in their tape's order."""
     steps: dict[int, Step] = {}
     waiting = list(values)
     while waiting:
-        step = waiting.pop().step
-        if step is not None and step.place not in steps:
+        value = waiting.pop()
+        step = value.step
+        if step is not None and step.place not in steps and value not in given:
             steps[step.place] = step
             waiting += step.inputs
     return [steps[place] for place in sorted(steps)]

@@ -15,7 +15,7 @@ import numpy as np
 from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.ascent import subsample
 from ltrc_pp.ascent.information_rows import information_rows
-from ltrc_pp.ascent.newton import GRADIENT_STEP, evaluate
+from ltrc_pp.ascent.newton import GRADIENT_STEP, Iterate, evaluate
 from ltrc_pp.differences import central_jacobian, forward_difference
 from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.integration.adaptation import adapted
@@ -143,6 +143,7 @@ def jacobian(function: Callable[[Array], Array], x: Array) -> Array:
 
 class _InformationUnderRule(NamedTuple):
     likelihood: LogLikelihood
+    state: Iterate
     information: Information
 
 
@@ -160,12 +161,14 @@ def observed_information(
     finer_likelihoods = (likelihood.with_rule(rule) for rule in rules if len(rule) > len(likelihood.rule))
 
     def measured(under: LogLikelihood) -> _InformationUnderRule:
-        return _InformationUnderRule(under, _inverse(under, x, advance))
+        with one_blas_thread():
+            state = evaluate(under, x)
+        return _InformationUnderRule(under, state, _inverse(under, state, advance))
 
     accepted, error_of_rule = refine_until_accurate(
         measured(likelihood),
         finer_likelihoods,
-        error_against=lambda current, finer: _change_in_errors(current, finer, x),
+        error_against=_change_in_errors,
         adopt=lambda current, finer: measured(finer),
         tolerance=_TOLERANCE,
     )
@@ -189,13 +192,14 @@ def _with_fewer_points(likelihood: LogLikelihood) -> LogLikelihood:
     return likelihood.with_rule(coarser[-1]) if coarser else likelihood
 
 
-def _change_in_errors(current: _InformationUnderRule, finer: LogLikelihood, x: Array) -> float:
+def _change_in_errors(current: _InformationUnderRule, finer: LogLikelihood) -> float:
     """The share by which finer points would change a standard error: that of the parameter which they change most.
 
     One product of a random direction with the change in the information picks the parameter, and another measures it.
     Directions are in the coordinates in which the present information is the identity.
     """
-    likelihood, information = current
+    likelihood, state, information = current
+    x = state.x
     root = information.root
     of_parameters = likelihood.scaling.gradients(x) @ root
     of_parameters = of_parameters / np.maximum(np.linalg.norm(of_parameters, axis=1, keepdims=True), TINY)
@@ -204,7 +208,7 @@ def _change_in_errors(current: _InformationUnderRule, finer: LogLikelihood, x: A
         return finer(at)[1] - likelihood(at)[1]
 
     with one_blas_thread():
-        gap_at_x = gradient_gap(x)
+        gap_at_x = finer(x)[1] - state.gradient
 
         def change_along(direction: Array) -> Array:
             """The change in the information, times a direction, as each parameter sees it."""
@@ -232,21 +236,21 @@ class _LowRankInverse(NamedTuple):
         return columns + self.basis @ (self.excess[:, None] * (self.basis.T @ columns))
 
 
-def _inverse(likelihood: LogLikelihood, x: Array, advance: Callable[[], None]) -> Information:
+def _inverse(likelihood: LogLikelihood, state: Iterate, advance: Callable[[], None]) -> Information:
     """The parameters' covariance is (A − B'(I − M)⁻¹B)⁻¹, where A is their block and B has the cross terms."""
+    x = state.x
     size = likelihood.scaling.size
     deaths = likelihood.deaths
     spread = np.where(deaths > 0, deaths, np.inf) ** -0.5
     with one_blas_thread():
-        state = evaluate(likelihood, x)
         rows = information_rows(likelihood, state, advance)
         if not np.isfinite(rows).all():
             raise ArithmeticError("The likelihood cannot be differentiated at this fit, so it has no standard errors.")
         among_parameters = (rows[:, :size] + rows[:, :size].T) / 2
         cross = (rows[:, size:] * spread).T
-
-        def gradient_in_jumps(log_jumps: Array) -> Array:
-            return likelihood.in_jumps(np.append(x[:size], log_jumps))[1]
+        if not len(deaths):
+            return Information(_invert(among_parameters), cross, spread, basis=np.empty((0, 0)), excess=np.empty(0))
+        gradient_in_jumps = likelihood.gradient_in_jumps(x)
 
         def lost_information_times(direction: Array) -> Array:
             move = direction * spread

@@ -1,7 +1,6 @@
 """Placing each unit's points at its posterior of b."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,20 +109,19 @@ def _at_modes(objective: Objective, batch: Batch, data: tuple[Any, ...], bending
     modes = None
     if bending.any():
         start, modes = _surveyed(objective, batch, data, bending)
-    mode, precision = find_modes(partial(kernels.at_points, *data, approximation), start)
+    mode, precision = find_modes(kernels.at_points(*data, approximation), start)
     if not approximation:
         return _Placement(mode, *orient(precision))
 
-    at_mode = with_ones(mode[:, :, None])
-    effects = kernels.frame_of(*data, approximation, at_mode)[0] @ at_mode
+    effects = kernels.frame_of(*data, approximation)[0] @ with_ones(mode[:, :, None])
     approximation = _approximation(objective, batch, data, effects)
     # The new approximation changes what v means, so the mode is found again in its frame.
-    frame = kernels.frame_of(*data, approximation, at_mode)[0]
+    frame = kernels.frame_of(*data, approximation)[0]
     start = np.zeros_like(mode)
     if modes is not None:
         modes = modes._replace(places=_in_frame(frame, modes.places))
         start = modes.places[:, :, 0]
-    mode, precision = find_modes(partial(kernels.at_points, *data, approximation), start)
+    mode, precision = find_modes(kernels.at_points(*data, approximation), start)
     absorbed = frame[:, :, 1:].transpose(0, 2, 1) @ approximation.hessian @ frame[:, :, 1:]
     return _Placement(mode, *orient(precision, absorbed), approximation, modes or ())
 
@@ -134,10 +132,10 @@ def _surveyed(objective: Objective, batch: Batch, data: tuple[Any, ...], bending
     approximation = objective.approximation(batch)
     flat = map_leaves(np.zeros_like, approximation)
     centre = with_ones(objective.points.centre[batch.units, :, None])
-    present_frame = kernels.frame_of(*data, approximation, centre)[0]
-    prior_frame = kernels.frame_of(*data, flat, centre)[0]
+    present_frame = kernels.frame_of(*data, approximation)[0]
+    prior_frame = kernels.frame_of(*data, flat)[0]
     known_mode = _in_frame(prior_frame, present_frame @ centre)[:, :, 0]
-    modes = survey(partial(kernels.at_points, *data, flat), known_mode, np.eye(len(bending))[bending])
+    modes = survey(kernels.at_points(*data, flat), known_mode, np.eye(len(bending))[bending])
     effects = prior_frame @ with_ones(modes.places)
     return _in_frame(present_frame, effects)[:, :, 0], modes._replace(places=effects)
 
@@ -246,7 +244,7 @@ def _by_gradients(objective: Objective, x: Array) -> Points:
         """E g, E gz' and E gg'."""
         at, log_weights = pilot.points.at(batch.units)
         nodes = pilot.points.rule.of(batch.units)[0]
-        values, in_points = kernel(theta, *pilot.arguments(batch, weights), pilot.approximation(batch), at)
+        values, in_points = kernel(theta, *pilot.arguments(batch, weights), pilot.approximation(batch))(at)
         with np.errstate(all="ignore"):
             in_nodes = pilot.points.spread[batch.units].transpose(0, 2, 1) @ (in_points - at)[:, 1:] + nodes
             gradients = np.clip(np.nan_to_num(in_nodes), -_STEEPEST, _STEEPEST)

@@ -31,6 +31,7 @@ Result = TypeVar("Result")
 CELLS = 1_000_000  # rows × points in one slice
 _LEAST_POINTS = 8  # a slice is no longer than it would be with so many points, since its rows take memory too
 _KEPT = 3_000_000  # units × random effects × points: up to so many, the points are kept between evaluations
+_KEPT_CELLS = 8_000_000  # rows × points: up to so many, the hazards at the points may be kept too
 
 
 class Placed(NamedTuple):
@@ -172,6 +173,11 @@ class LogLikelihood(ABC):
             value = value + self.layout.penalized(theta)[0] + self.deaths @ self.log_jumps(x)
             return float(value), self.deaths + jumps * by_jump
 
+    def gradient_in_jumps(self, x: Array) -> Callable[[Array], Array]:
+        """That gradient as a function of the log-jumps, with the parameters as they are in x."""
+        parameters = x[: self.scaling.size]
+        return lambda log_jumps: self.in_jumps(np.append(parameters, log_jumps))[1]
+
     def posterior_means(self, x: Array) -> Array:
         """Each subject's posterior mean of b."""
         shares, means = self.by_class(x)
@@ -277,26 +283,51 @@ class Objective(LogLikelihood):
 
     def sums(self, theta: Array, jumps: Array) -> tuple[float, Array, Array]:
         """The log-likelihood less any penalty and the jumps at the events, and its derivatives in θ and the jumps."""
-        value, by_theta, by_jump = self._summed(self.kernels.gradient, theta, jumps)
+
+        def of_slice(batch: Batch, weights: tuple[Array, ...]) -> list[Array]:
+            data = (self.layout.bases, batch.inputs, weights)
+            return self.kernels.gradient(theta, *data, *self.placed(batch), self.signed[batch.units])
+
+        value, by_theta, by_jump = self._summed(of_slice, jumps)
         return value, by_theta, by_jump
 
     def jump_sums(self, theta: Array, jumps: Array) -> tuple[float, Array]:
         """The same without the derivatives in θ."""
-        value, by_jump = self._summed(self.kernels.gradient_in_weights, theta, jumps)
+        value, by_jump = self._summed(lambda batch, weights: self._given_theta(theta, batch)(*weights), jumps)
         return value, by_jump
 
-    def _summed(self, kernel: Kernel, theta: Array, jumps: Array) -> list[Any]:
-        """The totals of a kernel that gives log-likelihoods first, and derivatives in the rows' weights last."""
+    def gradient_in_jumps(self, x: Array) -> Callable[[Array], Array]:
+        """If that takes little memory, all that does not depend on the jumps is computed once."""
+        if self.groups.is_integrated or self._cells_in(self.slices) > _KEPT_CELLS:
+            return super().gradient_in_jumps(x)
+        by_first_unit = {batch.units[0]: self._given_theta(self.theta(x), batch) for batch in self.slices}
+
+        def gradient_at(log_jumps: Array) -> Array:
+            jumps = self.jumps(np.append(x[: self.scaling.size], log_jumps))
+            _, by_jump = self._summed(lambda batch, weights: by_first_unit[batch.units[0]](*weights), jumps)
+            return self.deaths + jumps * by_jump
+
+        return gradient_at
+
+    def _given_theta(self, theta: Array, batch: Batch) -> Kernel:
+        """A slice's log-likelihoods and their gradients, as a function of its rows' weights."""
+        case = self.signed[batch.units]
+        return self.kernels.gradient_in_weights(theta, self.layout.bases, batch.inputs, *self.placed(batch), case)
+
+    def _summed(self, of_slice: Callable[[Batch, tuple[Array, ...]], list[Array]], jumps: Array) -> list[Any]:
+        """The totals of a function of a slice and its rows' weights, which gives log-likelihoods and derivatives.
+
+        Those in the weights come last.
+        """
         weights = row_weights(self.layout.source, jumps)
         upstream = np.zeros_like(weights)
 
         def evaluate(batch: Batch) -> tuple[Any, ...]:
-            case = self.signed[batch.units]
-            values, *derivatives = kernel(theta, *self.arguments(batch, weights), *self.placed(batch), case)
+            values, *derivatives = of_slice(batch, tuple(weights[slots] for slots in batch.slots))
             first = len(derivatives) - len(batch.slots)
             scatter(upstream, batch, derivatives[first:])
             with np.errstate(all="ignore"):
-                return float(case @ values), *derivatives[:first]
+                return float(self.signed[batch.units] @ values), *derivatives[:first]
 
         totals = _sums_of(self.map(evaluate, self.slices))
         with np.errstate(all="ignore"):
@@ -410,11 +441,14 @@ class Objective(LogLikelihood):
 
     def map(self, function: Callable[[Batch], Result], batches: Sequence[Batch]) -> list[Result]:
         """Apply a function to each slice, in threads if that pays. The order of the results never varies."""
-        cells = sum(len(batch.units) * batch.rows for batch in batches) * len(self.points)
-        if self.threads == 1 or cells < 2 * CELLS:
+        if self.threads == 1 or self._cells_in(batches) < 2 * CELLS:
             return [function(batch) for batch in batches]
         with ThreadPoolExecutor(self.threads) as pool:
             return list(pool.map(function, batches))
+
+    def _cells_in(self, batches: Sequence[Batch]) -> int:
+        """Rows × points."""
+        return sum(len(batch.units) * batch.rows for batch in batches) * len(self.points)
 
 
 def _by_class(shard: Objective, x: Array) -> Array:

@@ -44,13 +44,14 @@ _FOR_SMALL_MIXED_MODEL = RoughAscentSettings(
     curvature=lambda likelihood, state: measure_curvature(likelihood, state, likelihood.deaths),
     prepare=lambda likelihood, x: (likelihood, x),
 )
-# Any other model of the markers takes so many runs of EM, each with its points placed anew.
-_EM_RUNS = 2
-# The SQUAREM cycles in each of those, and a limit on its iterations that they never meet.
+# Any other model takes runs of EM. The SQUAREM cycles in each, and a limit on its iterations that they never meet.
 _EM_CYCLES = 2
 _EM_ITERATIONS = 300
-# The quasi-Newton steps that follow.
+# The quasi-Newton steps that follow in a careful fit.
 _APPROACH_STEPS = 15
+
+# Takes a likelihood and an x, and gives both further up.
+_Ascend = Callable[[Objective, Array], tuple[Objective, Array]]
 
 
 class WarmStart(NamedTuple):
@@ -108,21 +109,29 @@ def with_better_jumps(likelihood: LogLikelihood, x: Array) -> Array:
 
 
 def first_guess(study: Study, threads: int) -> tuple[Scaling, Array]:
-    """Coordinates for the joint fit, and a θ with the markers' own fit and no effect on any hazard."""
+    """Coordinates for the joint fit, and a θ with the markers' own fit and no effect on any hazard.
+
+    The joint fit goes over the same ground, so that fit is rough unless it has a say in which maximum is reached.
+    """
     look = first_look(study)
-    theta, effects = markers_alone(study, threads, look)
-    return make_scaling(study.structure, with_features(study, look, theta, effects)), theta
+    structure = study.structure
+    is_straight = structure.classes == 1 and all(marker.shape.is_plain for marker in structure.markers)
+    theta, effects = _markers_alone(study, threads, look, _after_em if is_straight else _near_maximum)
+    return make_scaling(structure, with_features(study, look, theta, effects)), theta
 
 
-def markers_alone(study: Study, threads: int, look: FirstLook | None = None) -> tuple[Array, Array]:
-    """That θ, and the posterior means of the markers' random effects in the augmented cohort."""
-    if look is None:
-        look = first_look(study)
+def markers_alone(study: Study, threads: int) -> tuple[Array, Array]:
+    """The θ of a careful fit of that kind, and the posterior means of the markers' random effects."""
+    return _markers_alone(study, threads, first_look(study), _near_maximum)
+
+
+def _markers_alone(study: Study, threads: int, look: FirstLook, ascend: _Ascend) -> tuple[Array, Array]:
+    """Those means are in the augmented cohort."""
     structure = study.structure
     without_hazards = structure.markers_alone(study.design)
     subjects = len(study.cohort.augmented)
     if study.design.formulas.measured:
-        objective, x = _fit_markers(study, make_scaling(without_hazards, look), threads)
+        objective, x = _fit_markers(study, make_scaling(without_hazards, look), threads, ascend)
         theta = objective.scaling.theta(x)
         effects = objective.posterior_means(x)
     elif structure.markers:
@@ -141,7 +150,7 @@ def _first_theta(scaling: Scaling) -> Array:
     return theta
 
 
-def _fit_markers(study: Study, scaling: Scaling, threads: int) -> tuple[Objective, Array]:
+def _fit_markers(study: Study, scaling: Scaling, threads: int, ascend: _Ascend) -> tuple[Objective, Array]:
     """The likelihood of a mixed model for the markers, and an x near its maximum."""
     structure = scaling.structure
     case = study.cohort.augmented.weights / study.cohort.weights.mean()
@@ -151,8 +160,16 @@ def _fit_markers(study: Study, scaling: Scaling, threads: int) -> tuple[Objectiv
     x = scaling.scaled(_first_theta(scaling))
     if structure.is_gaussian and not has_many_parameters(scaling.size):
         return objective, ascend_roughly(objective, x, _FOR_SMALL_MIXED_MODEL).x
-    for _ in range(_EM_RUNS):
-        if not structure.is_gaussian:
-            objective = adapted(objective, x)
-        x = run_em(objective, x, Log(_EM_ITERATIONS), cycles=_EM_CYCLES)
+    return ascend(objective, x)
+
+
+def _after_em(objective: Objective, x: Array) -> tuple[Objective, Array]:
+    """One run of EM, with the points placed for its start."""
+    objective = adapted(objective, x)
+    return objective, run_em(objective, x, Log(_EM_ITERATIONS), cycles=_EM_CYCLES)
+
+
+def _near_maximum(objective: Objective, x: Array) -> tuple[Objective, Array]:
+    """Two such runs, and then quasi-Newton steps."""
+    objective, x = _after_em(*_after_em(objective, x))
     return approach(objective, x, Log(_APPROACH_STEPS))

@@ -19,7 +19,14 @@ from ltrc_pp.models.gaussian_part import GaussianPart
 from ltrc_pp.models.likelihood import integrand_of, log_density_given_effects, log_mean_over_effects, remainder
 from ltrc_pp.models.mixture import log_class_chance, over_classes
 from ltrc_pp.models.structure import Structure
-from ltrc_pp.models.symbolic import symbolic, symbolic_approximation, symbolic_basis, symbolic_inputs, symbolic_rows
+from ltrc_pp.models.symbolic import (
+    count_of,
+    symbolic,
+    symbolic_approximation,
+    symbolic_basis,
+    symbolic_inputs,
+    symbolic_rows,
+)
 from ltrc_pp.models.trajectory import Effects
 
 Kernel = Callable[..., list[Array]]
@@ -101,10 +108,14 @@ class Kernels:
         return self._kernel((self.data, self.points, self.log_weights, self.case), [self.mixed.values, *gradients])
 
     @_built_once
-    def gradient_in_weights(self) -> Kernel:
-        """`gradient` without the gradient in θ, at half of the cost."""
+    def gradient_in_weights(self) -> Callable[..., Kernel]:
+        """(inputs, approximation, points, log_weights, case) → the function of the weights that is left of `gradient`.
+
+        That has no gradient in θ, and costs little beside this.
+        """
         gradients = self._evaluator.gradients({self.integrand.at_points: self.point_weights}, self.weights)
-        return self._kernel((self.data, self.points, self.log_weights, self.case), [self.mixed.values, *gradients])
+        early = (self.inputs, self.approximation or (), self.points, self.log_weights, self.case)
+        return self._in_two_stages(early, self.weights, [self.mixed.values, *gradients])
 
     @_built_once
     def scores(self) -> Kernel:
@@ -119,14 +130,14 @@ class Kernels:
     @_built_once
     def standardized(self) -> Kernel:
         """(inputs, weights, approximation, points, log_weights) → the frame of u = L⁻¹b, and posterior weights."""
-        gaussian = GaussianPart(self.graph, self.factors, self.approximation, units=self.points.shape[0])
+        gaussian = GaussianPart(self.graph, self.factors, self.approximation, units=count_of(self.inputs))
         outputs = [gaussian.frame_of_u(), self.integral.posterior_weights]
         return self._kernel((self.data, self.points, self.log_weights), outputs)
 
     @_built_once
     def gaussian_factor(self) -> Kernel:
         """(inputs, weights, approximation, case) → the shift and the precision of `GaussianPart.log_density`."""
-        gaussian = GaussianPart(self.graph, self.factors, self.approximation, units=self.case.shape[0])
+        gaussian = GaussianPart(self.graph, self.factors, self.approximation, units=count_of(self.inputs))
         log_density = gaussian.log_density()
         return self._kernel((self.data, self.case), [log_density.shift, log_density.precision])
 
@@ -144,16 +155,16 @@ class Kernels:
         return self._kernel(inputs, self._evaluator.gradients({left_over: scale}, [self.points, *weights]))
 
     @_built_once
-    def at_points(self) -> Kernel:
-        """(inputs, weights, approximation, points) → the log of the integrand at the points, and its gradient there."""
+    def at_points(self) -> Callable[..., Kernel]:
+        """(inputs, weights, approximation) → the log of the integrand and its gradient, as a function of the points."""
         values = self.integrand.at_points
         gradient = self._evaluator.gradients({values: 1.0}, [self.points])
-        return self._kernel((self.data, self.points), [values, *gradient])
+        return self._in_two_stages(self.data, [self.points], [values, *gradient])
 
     @_built_once
     def frame_of(self) -> Kernel:
-        """(inputs, weights, approximation, points) → the frame of b."""
-        return self._kernel((self.data, self.points), [self.integrand.frame])
+        """(inputs, weights, approximation) → the frame of b."""
+        return self._kernel(self.data, [self.integrand.frame])
 
     @_built_once
     def gradient_in_points(self) -> Kernel:
@@ -204,6 +215,13 @@ class Kernels:
     def _kernel(self, inputs: tuple[Any, ...], outputs: Sequence[Tensor | Value]) -> Kernel:
         flat_inputs = list(leaves((self.theta, self.graph.bases, inputs)))
         function = self._evaluator.function(flat_inputs, outputs)
+        return lambda *arguments: function(*leaves(arguments))
+
+    def _in_two_stages(
+        self, early: tuple[Any, ...], late: Sequence[Tensor], outputs: Sequence[Tensor | Value]
+    ) -> Callable[..., Kernel]:
+        flat_early = list(leaves((self.theta, self.graph.bases, early)))
+        function = self._evaluator.in_two_stages(flat_early, late, outputs)
         return lambda *arguments: function(*leaves(arguments))
 
 

@@ -26,6 +26,7 @@ from ltrc_pp.models.expressions import Graph
 from ltrc_pp.models.factors.base import BoundFactor
 from ltrc_pp.models.gaussian_part import GaussianPart, log_approximation
 from ltrc_pp.models.mixture import log_class_chance
+from ltrc_pp.models.symbolic import count_of
 from ltrc_pp.models.trajectory import Effects
 
 
@@ -100,7 +101,7 @@ def integrand_of(
         return Integrand(closed_form, log_density_given_effects(graph, factors, no_effects), no_effects.frame)
 
     of_units = graph.given_class(inputs).given_entry(inputs)
-    gaussian = GaussianPart(of_units, factors, approximation, units=points.shape[0])
+    gaussian = GaussianPart(of_units, factors, approximation, units=count_of(inputs))
     log_marginal, frame, log_prior_ratios = structure.distribution.weigh(
         gaussian.posterior, of_units.root, points, graph.parameters.shapes
     )

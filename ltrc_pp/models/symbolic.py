@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import pytensor.tensor as pt
 
+from ltrc_pp.arrays import leaves
 from ltrc_pp.design.inputs import Approximation, Basis, GroupRows, Inputs, Membership, Path, Rows, Unchanging, Visits
 from ltrc_pp.design.wide import is_wide
 from ltrc_pp.formulas.nodes import EFFECT_PATHS, WINDOWED, MarkerTerm, RandomTerm
@@ -24,6 +25,11 @@ def symbolic_inputs(structure: "Structure") -> Inputs:
         membership=(symbolic_membership(),) if structure.classes > 1 else (),
         entry=(symbolic(2),) if structure.entry.size else (),
     )
+
+
+def count_of(inputs: Inputs) -> Any:
+    """The number of units, which is the length of each of their arrays."""
+    return next(leaves(inputs)).shape[0]
 
 
 def symbolic_basis() -> Basis:

@@ -150,3 +150,19 @@ def test_a_subroutine_is_built_once_for_each_form_of_its_arguments_and_only_for_
     values = interpret([x, y], results)(np.array([1.0, 2, 3]), np.array([10.0, 20, 30]))
     assert np.array(values).tolist() == [[40, 90], [400, 900], [80, 270]]
     assert not isinstance(power((x, y[0]), slice(1, 3), 2)["power"].owner.op, Subroutine)
+
+
+def test_a_function_in_two_stages_is_the_whole_one_however_often_its_second_stage_is_called():
+    early, late = pt.dmatrices("early", "late")
+    value = (pt.exp(early) * late + pt.sin(early).reshape(early.shape[::-1]).T).sum(axis=1)
+    evaluator = Evaluator()
+    outputs = [value, pt.cos(early), *evaluator.gradients({value: 1.0}, [early, late])]
+    whole = evaluator.function([early, late], outputs)
+    in_stages = evaluator.in_two_stages([early], [late], outputs)
+    rng = np.random.default_rng(0)
+    for shape in [(2, 3), (4, 2), (2, 3)]:
+        first, *seconds = rng.normal(size=(4, *shape))
+        given_first = in_stages(first)
+        for second in seconds:
+            for result, expected in zip(given_first(second), whole(first, second), strict=True):
+                np.testing.assert_array_equal(result, expected)
