@@ -15,6 +15,7 @@ from ltrc_pp.ascent.newton import (
     jump_diagonal,
     measure_jump_block,
 )
+from ltrc_pp.ascent.telling_sample import telling_sample
 from ltrc_pp.integration.objective import LogLikelihood, Objective
 from ltrc_pp.integration.rules import ladder
 
@@ -69,23 +70,35 @@ def _score_products(shard: Objective, x: Array, directions: Array) -> tuple[Arra
 
 
 def exact_curvature(likelihood: LogLikelihood, state: Iterate) -> Curvature:
-    """The observed information in the parameters' rows, and along a common shift of each cause's log-jumps."""
-    coarse, coarse_state = _with_points_for_curvature(likelihood, state)
+    """The observed information in the parameters' rows, and along a common shift of each cause's log-jumps.
+
+    In a large cohort it is that of a sample, unless that turns out to miss some of what the subjects' scores show.
+    """
+    coarse = _with_points_for_curvature(likelihood)
+    sample = telling_sample(coarse, state.x)
+    if sample is not None:
+        sample_state = evaluate(sample.likelihood, state.x)
+        rows = finite_or_zero(information_rows(sample.likelihood, sample_state))
+        if sample.bears_out(rows):
+            return _with_jump_block(rows, sample.likelihood, sample_state, state.gradient)
+    coarse_state = state if coarse is likelihood else evaluate(coarse, state.x)
     rows = finite_or_zero(information_rows(coarse, coarse_state))
-    deaths = coarse.deaths
-    cause = coarse.layout.cause
+    return _with_jump_block(rows, coarse, coarse_state, state.gradient)
+
+
+def _with_jump_block(rows: Array, likelihood: LogLikelihood, state: Iterate, gradient: Array) -> Curvature:
+    """From the parameters' rows under a likelihood that stands in for the one which has this `gradient`."""
+    deaths = likelihood.deaths
+    cause = likelihood.layout.cause
     shifts = np.where((np.unique(cause)[:, None] == cause) & (deaths > 0), 1.0, 0.0)
-    block = measure_jump_block(coarse, coarse_state, shifts, jump_diagonal(deaths, state.gradient))
-    return curvature_from(rows, block, state.gradient)
+    block = measure_jump_block(likelihood, state, shifts, jump_diagonal(deaths, gradient))
+    return curvature_from(rows, block, gradient)
 
 
-def _with_points_for_curvature(likelihood: LogLikelihood, state: Iterate) -> tuple[LogLikelihood, Iterate]:
+def _with_points_for_curvature(likelihood: LogLikelihood) -> LogLikelihood:
     """The curvature needs fewer points than the gradient does. They are taken if that at least halves the work."""
     points = len(likelihood.rule)
     rules = ladder(likelihood.scaling.structure)
     affordable = [rule for rule in rules if len(rule) <= max(_CURVATURE_POINTS, _SHARE_OF_POINTS * points)]
     rule = affordable[-1] if affordable else rules[0]
-    if len(rule) > points / 2:
-        return likelihood, state
-    coarse = likelihood.with_rule(rule)
-    return coarse, evaluate(coarse, state.x)
+    return likelihood if len(rule) > points / 2 else likelihood.with_rule(rule)

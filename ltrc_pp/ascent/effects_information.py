@@ -5,7 +5,7 @@ but they act through b alone, so second derivatives in b at each point give all 
 h'b − b'Kb/2, which has a closed form, plus a remainder r(b). The points follow the closed form's posterior as δ and L
 move, so that no two large terms are subtracted. "Standard errors" in `docs/methods.md` derives the sums.
 
-Throughout, j and k count the p directions of δ and L, and b is in the coordinates of `Scaling.mixing`. A slice has n
+Throughout, j and k count the p directions of δ and L, and b is in the `_coordinates` of each unit. A slice has n
 units, each with q random effects, Q points and R rows of time.
 """
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.ascent.newton import GRADIENT_STEP
+from ltrc_pp.design.inputs import Inputs
 from ltrc_pp.design.layout import Batch
 from ltrc_pp.design.row_weights import jump_gradient, row_weights
 from ltrc_pp.integration.objective import Objective, scatter
@@ -99,7 +100,7 @@ def _closed_form(shard: Objective, batch: Batch, *, theta: Array, weights: Array
     mixing_theta = theta.copy()
     mixing_theta[shard.scaling.structure.places.factor] = shard.scaling.mixing.ravel()
     data = (*shard.arguments(batch, weights), shard.approximation(batch))
-    linear, quadratic = shard.kernels.gaussian_factor(mixing_theta, *data, shard.signed[batch.units])
+    linear, quadratic = shard.kernels.gaussian_factor(mixing_theta, *data)
     precision = quadratic.T  # K
     shrinkage = np.linalg.inv(np.eye(len(moves.factor)) + moves.factor @ moves.factor.T @ precision)
     score = (linear.T[:, None] @ shrinkage)[:, 0]
@@ -202,15 +203,14 @@ def _derivatives(
     They come one column at a time, so that the Hessians of all points are never held together.
     """
     bases, inputs, weights, approximation = data
-    mixing = shard.scaling.mixing
     point_count = root_mass.shape[1]
     point_weights = tuple(np.broadcast_to(rows[:, :, None], (*rows.shape, point_count)) for rows in weights)
     arguments = (theta, bases, inputs, point_weights, approximation)
     points = with_ones(effects)
-    identities = np.broadcast_to(np.eye(len(mixing)), shrinkage.shape)
+    mean, mixing = _coordinates(shard.scaling, theta, inputs, units=len(effects))
 
     def gradients_at(shift: Array) -> list[Array]:
-        frame = mixing @ np.concatenate([shift[:, :, None], identities], axis=2)
+        frame = np.concatenate([mean + mixing @ shift[:, :, None], mixing], axis=2)
         in_points, *in_weights = shard.kernels.by_point(*arguments, frame, points, root_mass)
         along_columns = shrinkage.transpose(0, 2, 1) @ in_points[:, 1:]
         return [along_columns, *in_weights] if shard.layout.jumps else [along_columns]
@@ -220,6 +220,14 @@ def _derivatives(
     for column in shrinkage.transpose(2, 0, 1):
         shifted = gradients_at(GRADIENT_STEP * column)
         yield [(after - before) / GRADIENT_STEP for after, before in zip(shifted, gradients)]
+
+
+def _coordinates(scaling: Scaling, theta: Array, inputs: Inputs, units: int) -> tuple[Array, Array]:
+    """Each unit's origin (n, q, 1) and axes (n, q, q) for b: those of the mixing, or μ(e) and ω(e) times those."""
+    structure = scaling.structure
+    columns = inputs.entry[0] if inputs.entry else np.empty((units, 0))
+    mean, scale = structure.entry.at(structure.unpack(theta).entry, columns)
+    return mean[:, :, None], scale[:, :, None] * scaling.mixing
 
 
 def _along_moves(changes: Array, shifts: Array, flat_of_factor: Array) -> Array:

@@ -10,7 +10,7 @@ from ltrc_pp.ascent.effects_information import effects_information
 from ltrc_pp.ascent.newton import GRADIENT_STEP, Iterate, information_times
 from ltrc_pp.design.row_weights import jump_gradient
 from ltrc_pp.differences import forward_jacobian
-from ltrc_pp.integration.objective import LogLikelihood, Objective
+from ltrc_pp.integration.objective import LogLikelihood, Nudge, Objective
 from ltrc_pp.models.scaling import Scaling
 
 
@@ -62,22 +62,25 @@ def _moving_alone(scaling: Scaling, entries: Sequence[int]) -> Array:
 
 
 def _directions_of_effects(likelihood: LogLikelihood) -> Array:
-    """Orthonormal directions for the mean and the covariance of b, if that is one normal distribution for all.
+    """Orthonormal directions for the mean and the covariance of b, if that is normal and there are no latent classes.
 
-    A marker with time-fixed columns keeps its γ out. Those may be nearly collinear with its other columns, which would
-    magnify the difference between two ways of integrating.
+    A marker with time-fixed columns keeps its γ out, as all do if b depends on entry. Those terms may be nearly
+    collinear with its other columns, which would magnify the difference between two ways of integrating.
     """
     scaling = likelihood.scaling
     structure = scaling.structure
-    if not structure.distribution.is_normal or structure.classes > 1 or structure.entry.size:
+    of_factor = np.eye(scaling.size)[:, len(scaling.sizes) :]
+    if not structure.distribution.is_normal or structure.classes > 1:
         return np.empty((scaling.size, 0))
-    shifted_entries = {columns.shift for columns in likelihood.layout.time_fixed}
+    if structure.entry.size:
+        saves_passes = of_factor.shape[1] > structure.effects + 1
+        return of_factor if saves_passes else np.empty((scaling.size, 0))
+    shifted_entries = {columns.levers[0] for columns in likelihood.layout.time_fixed}
     free_entries: set[int] = set()
     for coefs in structure.places.coefs:
         if coefs.start not in shifted_entries:
             free_entries.update(range(coefs.start, coefs.stop))
     of_mean = _moving_alone(scaling, [entry for _, entry in structure.shared if entry in free_entries])
-    of_factor = np.eye(scaling.size)[:, len(scaling.sizes) :]
     return np.hstack([np.linalg.qr(of_mean).Q, of_factor])
 
 
@@ -109,8 +112,8 @@ def _time_fixed_rows(likelihood: LogLikelihood, x: Array, directions: Array) -> 
 def _time_fixed_rows_of_shard(shard: Objective, x: Array, moves: Array) -> tuple[Array]:
     """The subjects' part of that, for moves of θ (θ, c) that come in the order of the columns.
 
-    Such a coefficient merely shifts each subject's log-hazard or trajectory, by their value of its column. So one
-    difference of the subjects' scores, under a shift that is common to all, serves for all of a formula's columns.
+    Such a coefficient merely shifts each subject's log-hazard, trajectory or mean of b, by their value of its column.
+    So one difference of the subjects' scores, under a shift that is common to all, serves for all such columns.
     """
     scaling = shard.scaling
     layout = shard.layout
@@ -120,18 +123,17 @@ def _time_fixed_rows_of_shard(shard: Objective, x: Array, moves: Array) -> tuple
     first_column = 0
     for columns in layout.time_fixed:
         shifts = columns.values * scaling.sizes[columns.entries]
-        is_hazard_level = columns.shift >= len(scaling.sizes)
+        lever = columns.levers[0]
+        is_hazard_level = lever >= len(scaling.sizes)
         if is_hazard_level:
             # A hazard's columns are centred through its level, which then moves with their coefficients.
-            shifts = shifts + moves[columns.shift, first_column : first_column + len(columns.entries)]
+            shifts = shifts + moves[lever, first_column : first_column + len(columns.entries)]
             step = GRADIENT_STEP
         else:
-            step = GRADIENT_STEP * scaling.sizes[columns.shift]
+            step = GRADIENT_STEP * scaling.sizes[lever]
         first_column += len(columns.entries)
 
-        common_shift = np.zeros(scaling.structure.size)
-        common_shift[columns.shift] = step
-        shifted_scores, shifted_by_weight = shard.scores(x, common_shift)
+        shifted_scores, shifted_by_weight = shard.scores(x, Nudge(columns.levers, step * columns.unit_shift))
         shifts_in_steps = shifts[layout.subject].T / step  # (c, units)
         by_parameter = shifts_in_steps @ (scores - shifted_scores) @ scaling.matrix
         fall_by_weight = by_weight - shifted_by_weight

@@ -1,7 +1,7 @@
 """A likelihood's data in batches of subjects, ready for the graph."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.design import CauseDesign, Design
 from ltrc_pp.design.inputs import Basis, Inputs, Rows, WeightPlan
 from ltrc_pp.design.paths import rows_at
-from ltrc_pp.design.penalties import Penalty
+from ltrc_pp.design.penalties import Penalty, Smoothness
 from ltrc_pp.design.rows import EXACT, Events, Nodes, Resolution
 from ltrc_pp.design.ties import NO_JUMPS, TiedJumps
 from ltrc_pp.design.time_fixed import TimeFixed
@@ -41,7 +41,7 @@ class Batch:
             return 1
         return int(self.inputs.membership[0].level.shape[1])
 
-    def part(self, chosen: slice) -> "Batch":
+    def part(self, chosen: slice | Array) -> "Batch":
         """Some of its units."""
         return Batch(self.units[chosen], take(self.inputs, chosen), take(self.slots, chosen), self.rows)
 
@@ -63,6 +63,13 @@ class Layout:
     group_places: Array = field(default_factory=lambda: np.empty((0, 0), int))  # (n, m) of each subject's groups in u
     classes: int = 1  # G
     ties: TiedJumps = NO_JUMPS
+    inverse_chances: Array | float = 1.0  # (units,) if the batches hold only a sample, with 0 for those left out
+
+    def sampled(self, inverse_chances: Array) -> "Layout":
+        """With those subjects alone whose inverse chance (n,) of being drawn is not zero. Units keep their numbers."""
+        by_unit = inverse_chances[self.subject]
+        parts = (batch.part(by_unit[batch.units] > 0) for batch in self.batches)
+        return replace(self, batches=tuple(part for part in parts if len(part.units)), inverse_chances=by_unit)
 
     @property
     def augmented(self) -> Array:
@@ -88,6 +95,11 @@ class Layout:
         """The weighted number of events at each jump."""
         at_each_time = np.bincount(self.events.place, case[self.events.subject], self.ties.times)
         return at_each_time[self.ties.time] * self.ties.event_share
+
+    @property
+    def has_estimated_penalty(self) -> bool:
+        """Whether the weight of any penalty is itself estimated."""
+        return any(isinstance(penalty, Smoothness) for _, penalty in self.penalties)
 
     @property
     def is_exact(self) -> bool:

@@ -18,11 +18,28 @@ _FEWEST_COLUMNS = 4
 
 
 class TimeFixed(NamedTuple):
-    """The time-fixed columns of one hazard or one marker."""
+    """The time-fixed columns of one hazard or one marker, or those of entry in one random effect's mean."""
 
-    shift: int  # the entry of θ that moves every subject by 1
     entries: Array  # (c,) the columns' coefficients in θ
     values: Array  # (n, c)
+    levers: Array  # (k,) entries of θ by which each subject can be shifted
+    unit_shift: Array  # (n, k) the moves of those that shift each by 1
+
+    def of(self, chosen: Array) -> "TimeFixed":
+        """Those of some subjects."""
+        return self._replace(values=self.values[chosen], unit_shift=self.unit_shift[chosen])
+
+
+def beside_intercept(intercept: int, entries: Array, values: Array) -> TimeFixed:
+    """Columns of a formula whose intercept is this entry of θ."""
+    return TimeFixed(entries, values, levers=np.array([intercept]), unit_shift=np.ones((len(values), 1)))
+
+
+def without_intercept(entries: Array, values: Array) -> TimeFixed:
+    """Columns whose own coefficients must serve to shift a subject. One who has only zeros is not shifted by any."""
+    squared_lengths = np.sum(values**2, axis=1, keepdims=True)
+    unit_shift = np.divide(values, squared_lengths, out=np.zeros_like(values), where=squared_lengths > 0)
+    return TimeFixed(entries, values, levers=entries, unit_shift=unit_shift)
 
 
 def time_fixed_columns(design: Design, cohort: Cohort, matrix: Matrix) -> tuple[Array, Array]:

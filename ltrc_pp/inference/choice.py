@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ltrc_pp.arrays import Array
 from ltrc_pp.design.truncation import Adjusted, Modified, Truncation
 from ltrc_pp.inference.comparison import chi_square
 from ltrc_pp.inference.entry import ALL_MARKERS
@@ -90,7 +91,8 @@ def _better_of_both(modified: Results, request: _FitRequest, p_value: float) -> 
         return _chosen(_furthest(modified, adjusted), LikelihoodChoice())
 
     p_value = float(np.fmin(p_value, _test_of_entry(modified, adjusted)))
-    choice = LikelihoodChoice(_largest_move(modified, adjusted.fitted), p_value)
+    covariance = _covariance_to_judge_by(modified, p_value)
+    choice = LikelihoodChoice(_largest_move(modified, adjusted.fitted, covariance), p_value)
     if not _matters(choice) and modified.entry_tests:
         choice = choice._replace(p_value=min(choice.p_value, modified.entry_tests[ALL_MARKERS].p_value))
     if not _matters(choice):
@@ -135,12 +137,19 @@ def _matters(choice: LikelihoodChoice) -> bool:
     return choice.move > MOVE_THAT_MATTERS or choice.p_value < PLAIN_DEPENDENCE
 
 
-def _largest_move(modified: Results, adjusted: FittedModel) -> float:
+def _covariance_to_judge_by(modified: Results, p_value: float) -> Array:
+    """That of the scaled parameters. A large fit that is plainly to be given up is spared its standard errors."""
+    maximum = modified.maximum
+    if p_value < PLAIN_DEPENDENCE and maximum.reached.is_large and modified.default_kind == "information":
+        return maximum.curvature.covariance / modified.study.cohort.weights.mean()
+    return modified.scaled_covariance(modified.default_kind)
+
+
+def _largest_move(modified: Results, adjusted: FittedModel, covariance: Array) -> float:
     """The most that adjusting moves a hazard's coefficient, in the modified fit's standard errors."""
     scaling = modified.fitted.scaling
     entries = scaling.structure.hazard_coefs
     gradients = scaling.matrix[entries]
-    covariance = modified.scaled_covariance(modified.default_kind)
     errors = np.sqrt(np.sum(gradients @ covariance * gradients, axis=1))
     moves = np.abs(adjusted.theta[entries] - modified.fitted.theta[entries]) / errors
     return float(np.max(moves, initial=0))

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import TINY, Array
-from ltrc_pp.ascent import subsample
 from ltrc_pp.ascent.information_rows import information_rows
 from ltrc_pp.ascent.newton import GRADIENT_STEP, Iterate, evaluate
 from ltrc_pp.differences import central_jacobian, forward_difference
@@ -182,7 +181,7 @@ def _with_fewer_points(likelihood: LogLikelihood) -> LogLikelihood:
     A large cohort only has that many because its standard errors are small, and does with fewer.
     """
     structure = likelihood.scaling.structure
-    if len(likelihood.case) < subsample.LARGE:
+    if not likelihood.is_large:
         enough = _ENOUGH_POINTS
     elif is_product(structure):
         enough = _ENOUGH_PRODUCT_POINTS_IF_LARGE

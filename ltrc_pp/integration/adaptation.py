@@ -13,11 +13,12 @@ from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.row_weights import row_weights
 from ltrc_pp.design.wide import all_columns
 from ltrc_pp.integration.modes import Modes, spread_over, survey
-from ltrc_pp.integration.objective import AnyLogLikelihood, LogLikelihood, Objective, cut
+from ltrc_pp.integration.objective import AnyLogLikelihood, LogLikelihood, Objective, PlacedFor, cut
 from ltrc_pp.integration.points import Points, find_modes, orient, with_ones
 from ltrc_pp.integration.rules import is_product, ladder
 
 _STEP = 1e-6  # of b in `Scaling.mixing`'s units, for the differences of gradients that give a Hessian
+_SHORT_MOVE = 0.1  # in any scaled parameter, and on average in the log-jumps
 _OFF_CENTRE = 1.0  # posterior standard deviations, beyond which the points no longer serve
 _UNLIKELY = 1e-4  # the chance of a class, below which its points do not matter
 _PILOT = 64  # Sobol points that measure a posterior's moments
@@ -46,12 +47,24 @@ class _Placement(NamedTuple):
 def adapted(likelihood: AnyLogLikelihood, x: Array) -> AnyLogLikelihood:
     """The likelihood with new Gaussian approximations, and each unit's points centred and scaled at its posterior.
 
-    Where b is integrated out exactly, they already are.
+    Where b is integrated out exactly, they already are. A large cohort's stay while x is near where they were placed.
     """
     structure = likelihood.scaling.structure
-    if not structure.effects or structure.has_closed_form:
+    if not structure.effects or structure.has_closed_form or _may_stay(likelihood, x):
         return likelihood
-    return likelihood.with_points(_placed, x)
+    return replace(likelihood.with_points(_placed, x), placed_for=PlacedFor(likelihood.scaling, x))
+
+
+def _may_stay(likelihood: LogLikelihood, x: Array) -> bool:
+    """The last steps of a large cohort are short, as its standard errors are. Its integration error is measured too."""
+    placed_for = likelihood.placed_for
+    if placed_for is None or placed_for.scaling is not likelihood.scaling:
+        return False
+    if not likelihood.is_large or likelihood.layout.group_places.size:  # the groups' effects move without x
+        return False
+    of_parameters, of_jumps = np.split(np.abs(x - placed_for.x), [likelihood.scaling.size])
+    of_baseline = of_jumps @ likelihood.deaths / max(likelihood.deaths.sum(), TINY)
+    return bool(max(of_parameters.max(initial=0), of_baseline) < _SHORT_MOVE)
 
 
 def is_left_behind(likelihood: LogLikelihood, x: Array) -> bool:

@@ -21,6 +21,7 @@ from ltrc_pp.design.rows import Resolution
 from ltrc_pp.integration.laplace import Groups
 from ltrc_pp.integration.points import Points
 from ltrc_pp.integration.rules import Rule
+from ltrc_pp.models import subsample
 from ltrc_pp.models.kernels import Kernel, Kernels, kernels_for
 from ltrc_pp.models.likelihood import conditional_log_likelihood
 from ltrc_pp.models.scaling import Scaling
@@ -42,6 +43,20 @@ class Placed(NamedTuple):
     log_weights: Array
 
 
+class Nudge(NamedTuple):
+    """Each subject's own move of some entries of θ."""
+
+    entries: Array  # (k,)
+    moves: Array  # (n, k)
+
+
+class PlacedFor(NamedTuple):
+    """Where the parameters were when the points were placed."""
+
+    scaling: Scaling
+    x: Array
+
+
 @dataclass(frozen=True)
 class LogLikelihood(ABC):
     """The log-likelihood as a function of x: the scaled parameters, then the logarithm of each jump.
@@ -54,6 +69,7 @@ class LogLikelihood(ABC):
     case: Array  # (n,) weights with a mean near 1
     groups: Groups = field(default=Groups(), kw_only=True)  # where any groups' effects are
     cells: Cells | None = field(default=None, kw_only=True)  # given once those are to be integrated out
+    placed_for: PlacedFor | None = field(default=None, kw_only=True)
 
     @property
     @abstractmethod
@@ -94,9 +110,18 @@ class LogLikelihood(ABC):
     def with_rows(self, study: Study, resolution: Resolution) -> Self:
         """With other rows of time."""
 
+    @abstractmethod
+    def with_layouts(self, task: Callable[..., Layout], *arguments: Any, kept: Sequence[Any] | None = None) -> Self:
+        """With the layouts that task(shard, *arguments) gives."""
+
     def with_study(self, study: Study) -> Self:
         """With the same subjects and rows, under other designs."""
         return self.with_rows(study, self.layout.resolution)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it has so many subjects that their errors average out, and a sample of them says much."""
+        return len(self.case) >= subsample.LARGE
 
     @property
     def is_held(self) -> bool:
@@ -123,7 +148,7 @@ class LogLikelihood(ABC):
     @cached_property
     def signed(self) -> Array:
         """Each unit's weight in the log-likelihood."""
-        return self.case[self.layout.subject] * self.layout.sign
+        return self.case[self.layout.subject] * self.layout.sign * self.layout.inverse_chances
 
     def theta(self, x: Array) -> Array:
         """θ as the graph takes it, followed by any groups' effects."""
@@ -230,10 +255,13 @@ class Objective(LogLikelihood):
         return [values]
 
     def with_points(self, task: Callable[..., Points], *arguments: Any, kept: Sequence[Any] | None = None) -> Self:
-        return replace(self, points=self.on_shards(task, *arguments, kept=kept)[0])
+        return replace(self, points=self.on_shards(task, *arguments, kept=kept)[0], placed_for=None)
+
+    def with_layouts(self, task: Callable[..., Layout], *arguments: Any, kept: Sequence[Any] | None = None) -> Self:
+        return replace(self, layout=self.on_shards(task, *arguments, kept=kept)[0])
 
     def with_places(self, places: Sequence[Points | None]) -> Self:
-        return replace(self, points=places[0] or self.points)
+        return replace(self, points=places[0] or self.points, placed_for=None)
 
     def with_rule(self, rule: Rule) -> Self:
         return replace(self, points=replace(self.points, rule=rule))
@@ -382,33 +410,40 @@ class Objective(LogLikelihood):
         by_time = ties.by_time(ties.event_share * values)
         return np.bincount(events.subject, by_time[events.place], minlength=len(self.case))
 
-    def scores(self, x: Array, shift: Array | float = 0.0) -> tuple[Array, Array]:
-        """Each unit's weighted derivatives in θ, (units, size), and those in the rows' weights, at θ + `shift`."""
-        size = self.scaling.structure.size
-        theta = self.theta(x)
-        theta[:size] += shift
-        scores, upstream = self.scores_with_groups(theta, self.jumps(x))
-        return scores[:, :size], upstream
+    def scores(self, x: Array, nudge: Nudge | None = None) -> tuple[Array, Array]:
+        """Each unit's weighted derivatives in θ, (units, size), and those in the rows' weights."""
+        scores, upstream = self._scores(self.theta(x), self.jumps(x), nudge)
+        return scores[:, : self.scaling.structure.size], upstream
 
     def scores_with_groups(self, theta: Array, jumps: Array, moves: Array | float = 0.0) -> tuple[Array, Array]:
         """The same in θ and then in the effects of the subject's own groups, with those moved by `moves` (n, m)."""
+        count = self.layout.group_places.shape[1]
+        entries = self.scaling.structure.size + np.arange(count)
+        return self._scores(theta, jumps, Nudge(entries, np.broadcast_to(moves, (len(self.case), count))))
+
+    def _scores(self, theta: Array, jumps: Array, nudge: Nudge | None) -> tuple[Array, Array]:
         size = self.scaling.structure.size
         kernel = self.kernels.scores
         weights = row_weights(self.layout.source, jumps)
-        upstream = np.zeros_like(weights)
         group_effects = np.empty((len(self.case), 0))
         if self.layout.group_places.size:
-            group_effects = effects_at(theta[size:], self.layout.group_places) + moves
+            group_effects = effects_at(theta[size:], self.layout.group_places)
+        by_unit = np.zeros((len(self.signed), size + group_effects.shape[1]))
+        upstream = np.zeros_like(weights)
 
-        def evaluate(batch: Batch) -> Array:
-            repeated = np.repeat(theta[:size, None], len(batch.units), axis=1)
-            theta_by_unit = np.vstack([repeated, group_effects[self.layout.subject[batch.units]].T])
+        def evaluate(batch: Batch) -> None:
+            subjects = self.layout.subject[batch.units]
+            repeated = np.repeat(theta[:size, None], len(subjects), axis=1)
+            theta_by_unit = np.vstack([repeated, group_effects[subjects].T])
+            if nudge is not None:
+                theta_by_unit[nudge.entries] += nudge.moves[subjects].T
             data = self.arguments(batch, weights)
             _, gradients, *by_row = kernel(theta_by_unit, *data, *self.placed(batch), self.signed[batch.units])
+            by_unit[batch.units] = gradients.T
             scatter(upstream, batch, by_row)
-            return gradients.T
 
-        return in_order(self.slices, self.map(evaluate, self.slices)), upstream
+        self.map(evaluate, self.slices)
+        return by_unit, upstream
 
     def placed(self, batch: Batch) -> Placed:
         """Where the b of one of the `slices` is integrated, which is kept if it takes little memory."""

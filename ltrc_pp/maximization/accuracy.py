@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.ascent.subsample import is_large
 from ltrc_pp.design.follow_up import far_origin, follow_up_of
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.errors import require_memory
@@ -22,6 +21,7 @@ from ltrc_pp.maximization.troubles import AbruptHazard, PointsHardlyHelp, SharpC
 from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
+from ltrc_pp.models.subsample import is_large
 
 # The error that is aimed at where points are cheap.
 _FINE_TOLERANCE = 0.01

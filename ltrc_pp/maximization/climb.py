@@ -8,7 +8,6 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.ascent.curvature import has_many_parameters
-from ltrc_pp.ascent.subsample import subsample
 from ltrc_pp.design.truncation import Modified
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import LogLikelihood, Objective
@@ -28,6 +27,7 @@ from ltrc_pp.maximization.start import (
 )
 from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.study import Study
+from ltrc_pp.models.subsample import subsample
 from ltrc_pp.parallel import Threads
 from ltrc_pp.parallel.shards import share_out
 from ltrc_pp.parallel.threads import one_blas_thread
@@ -160,20 +160,22 @@ def _get_near(departure: Departure, accuracy: Accuracy, log: Log) -> tuple[LogLi
     likelihood = departure.likelihood
     x = departure.x
     has_many = has_many_parameters(likelihood.scaling.size)
-    rule_suits_em = accuracy.is_cheap and not accuracy.is_exact  # an E-step needs more than one point
-    if not (departure.is_near or rule_suits_em):
-        likelihood = likelihood.with_rule(ladder(accuracy.study.structure)[0])
-    likelihood = adapted(likelihood, x)
-
     if departure.is_near:
+        if has_many:
+            likelihood, x = along_axes(likelihood, x)
+        likelihood = adapted(likelihood, x)
         if not departure.is_resumed:
             x = with_better_jumps(likelihood, x)
-        value, _ = likelihood(x)
-        log.add("start", value, likelihood, x)
-    else:
-        x = run_em(likelihood, x, log)
-        if has_many and not departure.is_resumed:
-            likelihood, x = approach(likelihood, x, log)
+        log.add("start", likelihood.in_jumps(x)[0], likelihood, x)
+        return likelihood.with_rule(accuracy.rule), x
+
+    rule_suits_em = accuracy.is_cheap and not accuracy.is_exact  # an E-step needs more than one point
+    if not rule_suits_em:
+        likelihood = likelihood.with_rule(ladder(accuracy.study.structure)[0])
+    likelihood = adapted(likelihood, x)
+    x = run_em(likelihood, x, log)
     if has_many:
+        if not departure.is_resumed:
+            likelihood, x = approach(likelihood, x, log)
         likelihood, x = along_axes(likelihood, x)
     return likelihood.with_rule(accuracy.rule), x

@@ -4,6 +4,7 @@ Points for b only integrate well near the x that they were placed for, and the c
 the x that it was measured at. So a maximum is only accepted at the end of a round that began close to it.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -82,7 +83,7 @@ class Ascent(NamedTuple):
     """Where a round of quasi-Newton steps has ended."""
 
     likelihood: LogLikelihood
-    start: Iterate  # where the round began, and its points were placed
+    start: Iterate  # where the round began
     state: Iterate
     curvature: Curvature
     measured_at: Array  # the x at which the curvature was measured
@@ -189,7 +190,7 @@ def _after_round(ascent: Ascent, log: Log, settings: FinishSettings) -> Ascent:
             return ascent._replace(state=higher, calm_rounds=0)
         if ascent.curvature.distance(taken.end.gradient) < settings.accepted_distance:
             if settings.moves_points and _has_left_points_behind(ascent):
-                return ascent._replace(calm_rounds=0)
+                return ascent._replace(likelihood=replace(likelihood, placed_for=None), calm_rounds=0)
             return ascent._replace(trouble=None)
         if gain < _NO_GAIN and np.array_equal(ascent.measured_at, start.x):
             return ascent._replace(trouble=Stalled())
@@ -208,4 +209,7 @@ def _is_at_edge_of_prior(ascent: Ascent) -> bool:
 
 def _has_left_points_behind(ascent: Ascent) -> bool:
     """Points that stay put hold the steps back, and so make a maximum where there is none."""
-    return ascent.distance_moved > _SLIGHT_MOVE and is_left_behind(ascent.likelihood, ascent.state.x)
+    x = ascent.state.x
+    placed_for = ascent.likelihood.placed_for
+    placed_at = ascent.start.x if placed_for is None else placed_for.x
+    return largest_change(placed_at, x) > _SLIGHT_MOVE and is_left_behind(ascent.likelihood, x)

@@ -130,16 +130,14 @@ class Kernels:
     @_built_once
     def standardized(self) -> Kernel:
         """(inputs, weights, approximation, points, log_weights) → the frame of u = L⁻¹b, and posterior weights."""
-        gaussian = GaussianPart(self.graph, self.factors, self.approximation, units=count_of(self.inputs))
-        outputs = [gaussian.frame_of_u(), self.integral.posterior_weights]
+        outputs = [self._gaussian_part.frame_of_u(), self.integral.posterior_weights]
         return self._kernel((self.data, self.points, self.log_weights), outputs)
 
     @_built_once
     def gaussian_factor(self) -> Kernel:
-        """(inputs, weights, approximation, case) → the shift and the precision of `GaussianPart.log_density`."""
-        gaussian = GaussianPart(self.graph, self.factors, self.approximation, units=count_of(self.inputs))
-        log_density = gaussian.log_density()
-        return self._kernel((self.data, self.case), [log_density.shift, log_density.precision])
+        """(inputs, weights, approximation) → the shift and the precision of `GaussianPart.log_density`."""
+        log_density = self._gaussian_part.log_density()
+        return self._kernel(self.data, [log_density.shift, log_density.precision])
 
     @_built_once
     def by_point(self) -> Kernel:
@@ -211,6 +209,12 @@ class Kernels:
             for cause, hazard in factor.unseen_hazards(self.graph, data, weights, self.effects).items():
                 kernels[cause] = self._kernel((self.inputs, self.weights, self.effects), hazard)
         return kernels
+
+    @property
+    def _gaussian_part(self) -> GaussianPart:
+        return GaussianPart(
+            self.graph.given_entry(self.inputs), self.factors, self.approximation, count_of(self.inputs)
+        )
 
     def _kernel(self, inputs: tuple[Any, ...], outputs: Sequence[Tensor | Value]) -> Kernel:
         flat_inputs = list(leaves((self.theta, self.graph.bases, inputs)))

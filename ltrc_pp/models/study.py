@@ -18,7 +18,7 @@ from ltrc_pp.design.measurements import Measurements, measure
 from ltrc_pp.design.penalties import Penalty, Smoothness
 from ltrc_pp.design.risk_rows import plan_risk_rows
 from ltrc_pp.design.rows import NO_EVENTS, Events, Grid, Resolution, resolutions_for
-from ltrc_pp.design.time_fixed import TimeFixed, time_fixed_columns
+from ltrc_pp.design.time_fixed import TimeFixed, beside_intercept, time_fixed_columns, without_intercept
 from ltrc_pp.design.truncation import Truncation
 from ltrc_pp.models.factors.base import BatchUnits, Factor
 from ltrc_pp.models.factors.further import NO_FURTHER_FACTORS, FurtherFactors
@@ -226,7 +226,7 @@ class Study:
             markers=tuple(data.of(units) for data in self.markers),
             events=events._replace(subject=np.searchsorted(chosen, events.subject)),
             prior=None,
-            time_fixed=tuple(group._replace(values=group.values[chosen]) for group in self._time_fixed),
+            time_fixed=tuple(group.of(chosen) for group in self._time_fixed),
         )
 
     def visits_of(self, marker: int) -> Measurements:
@@ -241,10 +241,12 @@ class Study:
         for index, (cause, place) in enumerate(zip(self.design.causes, places.hazards)):
             columns, values = time_fixed_columns(self.design, self.cohort, cause.covariates)
             # The first column is the intercept, whose place a hazard's level takes.
-            groups.append(TimeFixed(places.levels.start + index, place.start + columns[1:] - 1, values[:, 1:]))
+            groups.append(beside_intercept(places.levels.start + index, place.start + columns[1:] - 1, values[:, 1:]))
         for marker, place in zip(self.design.markers, places.coefs):
             columns, values = time_fixed_columns(self.design, self.cohort, marker.fixed)
-            groups.append(TimeFixed(place.start, place.start + columns, values))
+            groups.append(beside_intercept(place.start, place.start + columns, values))
+        for entries, columns in self.structure.entry.means_with_several_columns:
+            groups.append(without_intercept(places.entry.start + entries, self.entry_columns[:, columns]))
         return tuple(group for group in groups if len(group.entries))
 
     @property

@@ -90,7 +90,11 @@ class Sharded(LogLikelihood):
 
     def with_points(self, task: Callable[..., Points], *arguments: Any, kept: Held | None = None) -> Self:
         """With the points that task(shard, *arguments) gives."""
-        return replace(self, places=self.keep(task, *arguments, kept=kept))
+        return replace(self, places=self.keep(task, *arguments, kept=kept), placed_for=None)
+
+    def with_layouts(self, task: Callable[..., Layout], *arguments: Any, kept: Held | None = None) -> Self:
+        """With the layouts that task(shard, *arguments) gives."""
+        return replace(self, layouts=self.keep(task, *arguments, kept=kept))
 
     def with_rule(self, rule: Rule) -> Self:
         """With another rule, in the same places."""
@@ -122,12 +126,13 @@ class Sharded(LogLikelihood):
         team = Threads(available_threads())
         in_coordinates = share_out(study, self.layout.resolution, self.rule, team, threads=team.count)
         likelihood = replace(in_coordinates(self.scaling), groups=self.groups, cells=self.cells)
-        places = self.spare or [None] * len(self.members)
-        return likelihood.with_places(places).with_rule(self.rule)
+        if not self.spare:
+            return likelihood
+        return replace(likelihood.with_places(self.spare), placed_for=self.placed_for)
 
     def with_places(self, places: Sequence[Points | None]) -> Self:
         """With each shard's points, where those are known."""
-        return replace(self, places=places)
+        return replace(self, places=places, placed_for=None)
 
     def gathered(self, study: Study, x: Array) -> Objective:
         """The same likelihood with all subjects at hand, and with points that suit x."""

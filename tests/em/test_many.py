@@ -52,6 +52,7 @@ TWO = ["y ~ time + (1 + time | id)", "high ~ time + (1 | id)"]
         {"longitudinal": TWO, "family": {"high": "bernoulli"}, "weights": "w"},
         {"longitudinal": TWO[0], "likelihood": "conditional", "baseline": "weibull"},
         {"longitudinal": [TWO[0], "high ~ x + (1 | id)"], "independent": [("y", "high")]},
+        {"longitudinal": TWO, "family": {"high": "bernoulli"}, "likelihood": "adjusted"},
     ],
 )
 @pytest.mark.filterwarnings("ignore::ltrc_pp.ConvergenceWarning")
@@ -60,6 +61,7 @@ def test_the_one_pass_information_of_the_random_effects_is_the_derivative_of_the
     visits = visits.assign(high=1 * (visits["y"] + np.sin(visits.index) > 2))
     model = small(visits, subjects.assign(w=1.0 + subjects["id"] % 3), **changes)
     objective, x = objective_of(model.fit(max_iterations=2, progressbar=False))  # where the gradient is not zero
+    x[objective.scaling.structure.places.entry] += 0.2
     objective = adapted(objective.with_rule(gauss_hermite([13] * objective.scaling.structure.effects)), x)
     rows = information_rows(objective, evaluate(objective, x))
     for direction in np.random.default_rng(0).normal(size=(3, len(x))):

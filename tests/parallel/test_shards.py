@@ -12,8 +12,8 @@ from distributed import Client, LocalCluster
 from support import assert_same_fit, histories, history_tables, small, small_tables
 
 import ltrc_pp as lp
-from ltrc_pp.ascent import subsample
 from ltrc_pp.maximization.estimate import Log
+from ltrc_pp.models import subsample
 from ltrc_pp.parallel import cluster as cluster_module
 from ltrc_pp.parallel import processes, shards
 from ltrc_pp.prediction import averaging

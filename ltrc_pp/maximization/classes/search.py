@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.ascent.subsample import case_cohort_sample
 from ltrc_pp.design.truncation import Modified
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import Objective
@@ -27,6 +26,7 @@ from ltrc_pp.maximization.estimate import Iteration, Log, Options, Position
 from ltrc_pp.maximization.refinement import refine_until_accurate
 from ltrc_pp.maximization.start import REFIT_FLOOR, StartingValues, first_guess
 from ltrc_pp.models.study import Study
+from ltrc_pp.models.subsample import case_cohort_sample
 from ltrc_pp.parallel import Threads
 from ltrc_pp.parallel.threads import one_blas_thread
 

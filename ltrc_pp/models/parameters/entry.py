@@ -64,6 +64,12 @@ class EntryBlock(Block):
         """All that its expressions depend on."""
         return tuple(tuple(part.ravel().tolist()) for part in (self.effect, self.column, self.scaled))
 
+    @property
+    def means_with_several_columns(self) -> list[tuple[Array, Array]]:
+        """For each random effect whose μ has more than one: their coefficients among the entries, and the columns."""
+        by_effect = (np.flatnonzero(self.effect == effect) for effect in np.unique(self.effect))
+        return [(entries, self.column[entries]) for entries in by_effect if len(entries) > 1]
+
     def at(self, entries: Any, columns: Any) -> AtEntry:
         """μ and ω for some subjects' `EntryBasis.columns`. The entries may be a tensor, and each subject's own."""
         if not self.size:
