@@ -18,7 +18,7 @@ _FEWEST = 4000
 # A sample saves too little if it is more than this share of the cohort.
 _LARGEST_SHARE = 1 / 3
 # Where the model holds, J is the information too. A sample with under this share of J in any direction is not believed.
-_LEAST_SHARE_OF_SCORES = 0.25
+_LEAST_SHARE_OF_SCORES = 0.1
 
 
 class TellingSample(NamedTuple):

@@ -18,7 +18,7 @@ from ltrc_pp.integration.points import Points, find_modes, orient, with_ones
 from ltrc_pp.integration.rules import is_product, ladder
 
 _STEP = 1e-6  # of b in `Scaling.mixing`'s units, for the differences of gradients that give a Hessian
-_SHORT_MOVE = 0.1  # in any scaled parameter, and on average in the log-jumps
+_SHORT_MOVE = 0.03  # in any scaled parameter, and on average in the log-jumps
 _OFF_CENTRE = 1.0  # posterior standard deviations, beyond which the points no longer serve
 _UNLIKELY = 1e-4  # the chance of a class, below which its points do not matter
 _PILOT = 64  # Sobol points that measure a posterior's moments

@@ -33,6 +33,8 @@ _SHARE_FOR_TIME = 0.3
 _HARMLESS_ERROR = 0.1
 # An error beyond this must be seen to fall before dear rules are tried.
 _LARGE_ERROR = 1.0
+# Points with less error than this leave the estimates so near the maximum that the rows need no second check.
+_SLIGHT_ERROR = 0.25
 # How near the maximum the steps get under a fine tolerance.
 _FINE_CLOSENESS = 1e-4
 
@@ -61,6 +63,7 @@ class Accuracy:
     points: int  # a place in `rules.ladder`
     rows: int  # a place in `resolutions`
     coarser_error: float = np.inf  # that of the rule before this one
+    rows_error: float | None = None  # if the rows have passed at a maximum that finer points hardly move
 
     @property
     def rule(self) -> Rule:
@@ -204,7 +207,10 @@ class Refinement(NamedTuple):
 
 def refine(accuracy: Accuracy, ascent: Ascent) -> Refinement:
     """Try the next finer rows and the next finer points, and take each where it matters."""
-    refinement = refine_in_time(accuracy, ascent)
+    if accuracy.rows_error is None:
+        refinement = refine_in_time(accuracy, ascent)
+    else:
+        refinement = Refinement(accuracy, ascent.likelihood, error=accuracy.rows_error, value=ascent.state.value)
     if accuracy.is_exact:
         return refinement
     if accuracy.options.nodes is not None:
@@ -269,6 +275,8 @@ def _try_finer_points(refinement: Refinement, ascent: Ascent, accuracy: Accuracy
     stride = 1 if is_product(structure) else 2
     tried = min(accuracy.points + stride, finest)
     error, value = compare(ascent.likelihood.with_rule(rules[tried]), ascent, tolerance)
+    have_rows_passed = not (refinement.is_finer or refinement.trouble or ascent.trouble)
+    rows_error = refinement.error if have_rows_passed and error < _SLIGHT_ERROR else None
     refinement = refinement.having_measured(error)
     if not accuracy.is_cheap:
         refinement = refinement._replace(value=value)
@@ -283,7 +291,7 @@ def _try_finer_points(refinement: Refinement, ascent: Ascent, accuracy: Accuracy
         trouble = PointsHardlyHelp(error, tolerance)
         return Refinement(accuracy, ascent.likelihood, error=refinement.error, value=refinement.value, trouble=trouble)
     chosen = min(tried, finest - 1) if error > 2 * tolerance else accuracy.points + 1
-    finer = replace(refinement.accuracy, points=chosen, coarser_error=error)
+    finer = replace(refinement.accuracy, points=chosen, coarser_error=error, rows_error=rows_error)
     return refinement.taking(finer, refinement.likelihood.with_rule(finer.rule))
 
 

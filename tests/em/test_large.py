@@ -48,7 +48,7 @@ def test_a_telling_sample_has_the_cohorts_information_in_every_direction(fit, mo
     of_all = information_rows(objective, evaluate(objective, x))
     shares = linalg.eigvalsh(of_sample[:, :size], of_all[:, :size])
     assert shares.min() > 0.5 and shares.max() < 1.5
-    assert sample.bears_out(of_sample) and not sample.bears_out(of_sample / 10)
+    assert sample.bears_out(of_sample) and not sample.bears_out(of_sample / 20)
 
 
 def test_a_sample_that_is_not_borne_out_gives_way_to_everyone(fit, monkeypatch):
