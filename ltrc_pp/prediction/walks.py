@@ -149,19 +149,21 @@ class Walker:
         subject = self.pieces.subject[place]
         state = now.state[subject]
         start = np.maximum(self.pieces.start[place], now.time[subject])
-        spells = Spells(subject, start, self.pieces.stop[place])
+        stop = self.pieces.stop[place]
 
-        def ahead(cause: int, rows: Array) -> Ahead:
-            zero = now.zeros[cause, subject[rows]]
-            return Ahead(place[rows], spells.select(rows), zero=zero, ill=self.ill[cause, state[rows]])
+        def ahead(cause: int, rows: Array | slice) -> Ahead:
+            zero = now.zeros[cause][subject[rows]]
+            left = Spells(subject[rows], start[rows], stop[rows])
+            return Ahead(place[rows], left, zero=zero, ill=self.ill[cause][state[rows]])
 
         cumulative = np.zeros((len(place), len(hazards)))
         for index, hazard in enumerate(hazards):
-            at_risk = np.flatnonzero(self.targets[index, state] != _NO_MOVE)
+            is_at_risk = self.targets[index][state] != _NO_MOVE
+            at_risk = slice(None) if is_at_risk.all() else np.flatnonzero(is_at_risk)  # a slice copies nothing
             cumulative[at_risk, index] = np.maximum(hazard.over(ahead(index, at_risk)), 0)
         # The share of a piece's hazard at which each cause's event would come. Below 1, it comes on that piece.
         shares = rng.exponential(size=cumulative.shape) / cumulative
-        piece, cause = np.nonzero(shares < 1)
+        piece, cause = np.divmod(np.flatnonzero(shares < 1), len(hazards))
 
         # Only each subject's first piece with an event counts.
         first_piece = np.full(len(now.state), len(place))
