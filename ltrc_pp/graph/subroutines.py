@@ -4,6 +4,7 @@ PyTensor takes a tenth of a millisecond to make a node. So four like markers sha
 start, and a model and the next one that differs from it elsewhere.
 """
 
+import gc
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -26,12 +27,24 @@ _IS_FOR_A_TAPE = ContextVar("is_for_a_tape", default=False)
 @contextmanager
 def building() -> Iterator[None]:
     """Build graphs for a tape: in turn with other threads, with subroutines, and with no traceback on each node."""
-    with BUILDING, pytensor.config.change_flags(traceback__limit=0):
+    with BUILDING, pytensor.config.change_flags(traceback__limit=0), _without_collecting():
         before = _IS_FOR_A_TAPE.set(True)
         try:
             yield
         finally:
             _IS_FOR_A_TAPE.reset(before)
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """So many new objects would have Python search all of its memory for garbage, though nearly all are kept."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def subroutine(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
