@@ -34,7 +34,7 @@ _FURTHEST_NODE = 12  # standard deviations; further out, a node could only overf
 _FIRST_RADIUS = 10  # standard deviations, out to which a product rule keeps its nodes along the first direction
 _OTHER_RADIUS = 6.5  # and along the others
 
-_WIDTHS = (1.6, 1.4, 1.2, 1.1)  # of Sobol points along the first directions, where a posterior may have a long tail
+_WIDTHS = (1.8, 1.3, 1.1, 1.05)  # of Sobol points along the first directions, where a posterior may have a long tail
 _MOST_VERSIONS = 128  # scramblings of one Sobol rule
 _FEWEST_VERSIONS = 8
 _PAIRS_IN_ALL_VERSIONS = 2**14  # between those limits, a rule has as many versions as give this many pairs of points
