@@ -5,7 +5,6 @@ An integrand is usually far from constant along a few directions only. Those com
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import lru_cache, partial
 
 import numpy as np
@@ -46,13 +45,23 @@ _STRETCH = 0.4  # for heavy tails a node z is moved to sinh(_STRETCH·z) / _STRE
 _FURTHEST_STRETCHED = 40.0  # and is dropped if it then lies beyond this
 
 
-@dataclass(frozen=True)
 class Rule:
     """Points and weights for a standard normal vector."""
 
-    nodes: Array  # (q, Q), or (versions, q, Q), of which the units take one each, in turn
-    log_weights: Array  # (Q,), or likewise (versions, Q)
-    scrambled: "Callable[[int], Rule] | None" = None  # gives the same rule with other versions, by number
+    def __init__(self, nodes: Array, log_weights: Array, scrambled: "Callable[[int], Rule] | None" = None) -> None:
+        self._nodes = nodes
+        self._log_weights = log_weights
+        self.scrambled = scrambled  # gives the same rule with other versions, by number
+
+    @property
+    def nodes(self) -> Array:
+        """(q, Q), or (versions, q, Q), of which the units take one each, in turn."""
+        return self._nodes
+
+    @property
+    def log_weights(self) -> Array:
+        """(Q,), or likewise (versions, Q)."""
+        return self._log_weights
 
     def __len__(self) -> int:
         return int(self.nodes.shape[-1])
@@ -123,7 +132,7 @@ def _sobol_ladder(size: int) -> tuple[Rule, ...]:
     """The first rule has just more pairs of points than there are directions."""
     first_power = int(np.ceil(np.log2(size + 1)))
     powers = range(first_power, max(first_power + _FEWEST_SOBOL_RULES, _FINEST_POWER + 1))
-    return tuple(_sobol(size, 2**power) for power in powers)
+    return tuple(_SobolRule(size, 2**power) for power in powers)
 
 
 def focused_ladder(structure: Structure) -> tuple[Rule, ...]:
@@ -137,7 +146,7 @@ def _focused_ladder(size: int) -> tuple[Rule, ...]:
         return _product_ladder(size)
     first_power = max(int(np.ceil(np.log2(size))) + 2, _FIRST_FOCUSED_POWER)
     pair_counts = [2**first_power * factor for factor in (1, 4, 16, 64)]
-    return tuple(_first_version(_sobol(size, pairs)) for pairs in pair_counts)
+    return tuple(_first_version(_SobolRule(size, pairs)) for pairs in pair_counts)
 
 
 def even_rule(size: int, most: int) -> Rule:
@@ -146,7 +155,7 @@ def even_rule(size: int, most: int) -> Rule:
         per_direction = min(int(most ** (1 / size)), _MOST_PER_DIRECTION)
         return gauss_hermite([per_direction] * size)
     pairs = 2 ** int(np.log2(most))
-    return _first_version(_sobol(size, pairs, widths=()))
+    return _first_version(_SobolRule(size, pairs, widths=()))
 
 
 def monte_carlo(rng: np.random.Generator, units: int, size: int, draws: int) -> Rule:
@@ -196,8 +205,28 @@ def _without_corners(rule: Rule) -> Rule:
     return Rule(rule.nodes[:, kept], rule.log_weights[kept])
 
 
+class _SobolRule(Rule):
+    """A rule whose points are made when they are first needed. A fit uses few rules, and a worker is sent no points."""
+
+    def __init__(self, size: int, pairs: int, number: int = 0, widths: tuple[float, ...] = _WIDTHS) -> None:
+        self._settings = (size, pairs, number, widths)
+        self.scrambled = partial(_SobolRule, size, pairs, widths=widths)
+
+    def __len__(self) -> int:
+        _, pairs, _, _ = self._settings
+        return 2 * pairs
+
+    @property
+    def nodes(self) -> Array:
+        return _sobol(*self._settings).nodes
+
+    @property
+    def log_weights(self) -> Array:
+        return _sobol(*self._settings).log_weights
+
+
 @lru_cache(maxsize=64)
-def _sobol(size: int, pairs: int, number: int = 0, widths: tuple[float, ...] = _WIDTHS) -> Rule:
+def _sobol(size: int, pairs: int, number: int, widths: tuple[float, ...]) -> Rule:
     """Scrambled Sobol points, mirrored and rescaled so that they integrate every cubic exactly.
 
     Each version is scrambled anew, so that subjects' errors cancel where one shared rule's would add up.
@@ -211,12 +240,8 @@ def _sobol(size: int, pairs: int, number: int = 0, widths: tuple[float, ...] = _
 
     # Whitening makes the second moments exact, and mirroring the odd ones.
     second_moment = half * np.exp(log_weights)[:, None] @ half.transpose(0, 2, 1)
-    half = np.linalg.solve(np.linalg.cholesky(second_moment), half)
-    return Rule(
-        nodes=np.concatenate([half, -half], axis=2),
-        log_weights=np.hstack([log_weights, log_weights]) - np.log(2),
-        scrambled=partial(_sobol, size, pairs, widths=widths),
-    )
+    half = np.linalg.inv(np.linalg.cholesky(second_moment)) @ half
+    return Rule(np.concatenate([half, -half], axis=2), np.hstack([log_weights, log_weights]) - np.log(2))
 
 
 def _scrambled_normal_points(size: int, count: int, number: int) -> Array:
