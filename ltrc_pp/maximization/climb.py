@@ -28,7 +28,6 @@ from ltrc_pp.maximization.start import (
 from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.study import Study
 from ltrc_pp.models.subsample import subsample
-from ltrc_pp.parallel import Threads
 from ltrc_pp.parallel.shards import share_out
 from ltrc_pp.parallel.threads import one_blas_thread
 
@@ -94,7 +93,7 @@ def _departure(accuracy: Accuracy, warm: WarmStart | None, log: Log) -> Departur
         x = values._replace(log_jumps=warm.log_jumps - levels[study.jumps.cause]).first_point(likelihood)
         return Departure(likelihood, x, is_near=is_large or study.cells is not None, is_resumed=True)
     if is_large:
-        return _departure_from_sample(likelihood, values, sample, threads)
+        return _departure_from_sample(likelihood, values, sample, accuracy.options)
     return Departure(likelihood, _safe_first_point(likelihood, values, accuracy))
 
 
@@ -118,11 +117,13 @@ def _safe_first_point(likelihood: LogLikelihood, values: StartingValues, accurac
     return StartingValues(modified.scaling.theta(x), COLD_FLOOR, log_jumps=log_jumps).first_point(likelihood)
 
 
-def _departure_from_sample(likelihood: LogLikelihood, values: StartingValues, sample: Study, threads: int) -> Departure:
+def _departure_from_sample(
+    likelihood: LogLikelihood, values: StartingValues, sample: Study, options: Options
+) -> Departure:
     """Start at a subsample's maximum. What it leaves undetermined keeps its starting value."""
     scaling = likelihood.scaling
-    accuracy = first_accuracy(sample, Options(threads=threads, tolerance=_SAMPLE_TOLERANCE))
-    of_sample = share_out(sample, accuracy.resolution, accuracy.rule, Threads(threads), threads)(scaling)
+    accuracy = first_accuracy(sample, Options(threads=options.threads, tolerance=_SAMPLE_TOLERANCE))
+    of_sample = share_out(sample, accuracy.resolution, accuracy.rule, options.team, options.threads)(scaling)
     log = Log(_SAMPLE_ITERATIONS)
     of_sample, x = _get_near(Departure(of_sample, _safe_first_point(of_sample, values, accuracy)), accuracy, log)
     maximum = maximize_by_quadrature(of_sample, x, accuracy, log, estimates_smoothness=False)

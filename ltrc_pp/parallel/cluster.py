@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ltrc_pp.parallel.local import Held, home, run
+from ltrc_pp.parallel.local import Held, home, run, shards_by_home
+from ltrc_pp.parallel.threads import one_blas_thread
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class Cluster:
     """A team of Dask workers. Each value is the result of a task, so Dask computes it again if its worker dies."""
 
     client: Any
-    workers: tuple[str, ...]  # the shards' homes, though Dask may move one
+    workers: tuple[str, ...]  # the shards' homes, with a worker once for each of its threads. Dask may move a shard
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It is pickled as a team with no client."""
@@ -44,9 +45,21 @@ class Cluster:
         ]
 
     def gather(self, task: Callable[..., Any], shared: Any, *held: Held) -> list[Any]:
-        """Return task(shared, *a shard's values) for each shard."""
-        futures = self.keep(task, shared, *held)
-        return [parcel.value for parcel in self.client.gather(futures)]
+        """Return task(shared, *a shard's values) for each shard.
+
+        The shards of one home are one task, since each task costs the scheduler milliseconds.
+        """
+        values_by_shard = list(zip(*held))
+        by_home = shards_by_home(len(values_by_shard), len(self.workers) or len(values_by_shard))
+        task_and_shared = _Parcel((task, shared))
+        futures = []
+        for shards in by_home.values():
+            values = [list(values_by_shard[shard]) for shard in shards]
+            futures.append(self._submit(_on_a_home, task_and_shared, values, **self._placement(shards[0])))
+        results: dict[int, Any] = {}
+        for shards, parcel in zip(by_home.values(), self.client.gather(futures)):
+            results.update(zip(shards, parcel.value))
+        return [results[shard] for shard in range(len(values_by_shard))]
 
     def _placement(self, shard: int) -> dict[str, Any]:
         """The arguments of `submit` that ask for a shard's home."""
@@ -57,9 +70,12 @@ class Cluster:
 
     def _send(self, value: Any, placement: dict[str, Any]) -> Any:
         # Data that were scattered would be lost with their worker. The scheduler keeps those that are part of a task.
+        return self._submit(_received, _Parcel(value), **placement)
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any, **placement: Any) -> Any:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self.client.submit(_received, _Parcel(value), pure=False, **placement)
+            return self.client.submit(function, *arguments, pure=False, **placement)
 
 
 class _Parcel:
@@ -91,3 +107,8 @@ def _on_a_worker(task_and_shared: _Parcel, *parcels: _Parcel) -> _Parcel:
     task, shared = task_and_shared.value
     values = [parcel.value for parcel in parcels]
     return _Parcel(run(task, shared, *values))
+
+
+def _on_a_home(task_and_shared: _Parcel, parcels_by_shard: list[list[_Parcel]]) -> _Parcel:
+    with one_blas_thread():  # so that one shard's memory is reused for the next
+        return _Parcel([_on_a_worker(task_and_shared, *parcels).value for parcels in parcels_by_shard])

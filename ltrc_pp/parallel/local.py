@@ -58,3 +58,11 @@ def home(shard: int, workers: int) -> int:
         shard, digit = divmod(shard, workers)
         digit_sum += digit
     return digit_sum % workers
+
+
+def shards_by_home(shards: int, workers: int) -> dict[int, list[int]]:
+    """Those of each worker that has any."""
+    by_home: dict[int, list[int]] = {}
+    for shard in range(shards):
+        by_home.setdefault(home(shard, workers), []).append(shard)
+    return by_home

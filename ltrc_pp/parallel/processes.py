@@ -18,7 +18,7 @@ from weakref import WeakValueDictionary
 import joblib
 from joblib.externals import loky
 
-from ltrc_pp.parallel.local import Held, home, run
+from ltrc_pp.parallel.local import Held, run, shards_by_home
 from ltrc_pp.parallel.orphans import end_with
 
 # A step is given up when its worker has died this many times over it.
@@ -91,9 +91,7 @@ class Processes:
         parts = tuple(handle.recipe for handle in held)
         recipe = _Recipe(_GATHERED, task, shared, parts)
         shard_count = len(held[0])
-        shards_by_worker: dict[int, list[int]] = {}
-        for shard in range(shard_count):
-            shards_by_worker.setdefault(home(shard, self.count), []).append(shard)
+        shards_by_worker = shards_by_home(shard_count, self.count)
 
         results: dict[int, Any] = {}
         with _LOCK:

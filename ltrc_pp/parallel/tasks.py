@@ -44,9 +44,11 @@ def workers_for(n_jobs: int | None, threads: int | None) -> tuple[int, Processes
 
     client = _dask_client()
     if client is not None:
-        addresses = sorted(client.nthreads())
+        threads_by_worker = client.nthreads()
+        addresses = sorted(threads_by_worker)
         used = addresses[: _worker_count(n_jobs, len(addresses))]
-        return threads, Cluster(client, tuple(used))
+        homes = [address for address in used for _ in range(threads_by_worker[address])]
+        return threads, Cluster(client, tuple(homes))
 
     # A child of `multiprocessing` may have no children, if it is a pool's, or else would wait for them when it ends.
     is_child = multiprocessing.parent_process() is not None
