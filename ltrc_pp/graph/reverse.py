@@ -67,7 +67,8 @@ class _Sweep:
 
     def give_array(self, value: Value, derivative: Value) -> None:
         """The same, with a derivative that is multiplied out."""
-        self.give(value, Adjoint((self.tape.declare(derivative, value.singles),)))
+        derivative = self.tape.declare(self.tape.as_float(derivative), value.singles)
+        self.give(value, Adjoint((derivative,)))
 
     def has_reached(self, value: Value) -> bool:
         """Whether a value has been given anything."""
@@ -113,14 +114,14 @@ class _Sweep:
             case "Add":
                 return adjoint
             case "Mul":
-                return adjoint.times(*step.inputs[:place], *step.inputs[place + 1 :])
+                return adjoint.times(*map(self.tape.as_float, [*step.inputs[:place], *step.inputs[place + 1 :]]))
             case "Switch":
                 return adjoint.within(Branch(step.inputs[0], is_true=place == 1)) if place else None
         scalar_op = step.call.detail
         inputs = step.inputs[: scalar_op.nin] if scalar_op.nin > 0 else step.inputs
         blanks, outputs, slope = _slope_of(scalar_op, tuple([source.dtype for source in inputs]), place, which)
         factor = Recording(self.tape, dict(zip([*blanks, *outputs], [*inputs, *step.outputs]))).value_of(slope)
-        return None if factor.uniform == 0 else adjoint.times(factor)
+        return None if factor.uniform == 0 else adjoint.times(self.tape.as_float(factor))
 
     def _fill(self, step: Step, result: Value) -> None:
         source = step.inputs[0]

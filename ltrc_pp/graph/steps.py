@@ -27,6 +27,7 @@ _NEW_ARRAYS = {
 # Those whose result has a shape that follows from the inputs' shapes, besides the elementwise ones.
 _SHAPED_BY_SHAPES = {
     "AddToParts",
+    "AsFloat",
     "Blank",
     "CappedExp",
     "Concatenate",

@@ -84,16 +84,17 @@ class Tape:
             call = Call(kind, _LOGISTIC[kind], scalar_op, is_elementwise=True)
             return (self.result(call, [*inputs, power], singles),)
         if dtypes[0] == "float64" and kind != "Switch":
-            inputs = [self._as_float(source) for source in inputs]
+            inputs = [self.as_float(source) if isinstance(source, Known) else source for source in inputs]
         kernel = operations.elementwise_kernel(scalar_op, tuple([source.dtype for source in inputs]), tuple(dtypes))
         call = Call(kind, kernel, scalar_op, is_elementwise=True)
         return self.results(call, inputs, [(dtype, singles) for dtype in dtypes], setting=(scalar_op, *dtypes))
 
-    def _as_float(self, value: Value) -> Value:
-        """A constant is converted once, and not in every call."""
-        if isinstance(value, Known) and value.dtype != "float64":
-            return self.constant(np.asarray(value.data, float))
-        return value
+    def as_float(self, value: Value) -> Value:
+        """In double precision."""
+        if value.dtype == "float64":
+            return value
+        call = Call("AsFloat", partial(np.asarray, dtype=float))
+        return self.results(call, [value], [("float64", value.singles)])[0]
 
     def add(self, terms: Sequence[Value]) -> Value:
         """The sum of some floats."""

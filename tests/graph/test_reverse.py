@@ -166,3 +166,15 @@ def test_a_function_in_two_stages_is_the_whole_one_however_often_its_second_stag
         for second in seconds:
             for result, expected in zip(given_first(second), whole(first, second), strict=True):
                 np.testing.assert_array_equal(result, expected)
+
+
+def test_truth_values_and_whole_numbers_count_as_floats_in_a_derivative():
+    level = pt.tensor(shape=(None, 1))
+    y = pt.dmatrix()
+    counts = pt.cast(y, "int8")
+    total = (level * (y > 0) * (y < 100)).sum() + (level[:1] * counts[:1] * counts[:1]).sum() + (y * (y > 1)).sum()
+    _, by_level, by_y = with_gradients(total + y[0, 0] / 2, [level, y])(
+        np.ones((2, 1)), np.array([[20.0, 30], [1, -1]])
+    )
+    assert by_level.tolist() == [[2 + 400 + 900], [1]]
+    assert by_y.tolist() == [[1.5, 1], [0, 0]]
