@@ -11,7 +11,7 @@ from ltrc_pp.ascent.curvature import has_many_parameters
 from ltrc_pp.design.truncation import Modified
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import LogLikelihood, Objective
-from ltrc_pp.integration.rules import ladder
+from ltrc_pp.integration.rules import fewest_points, ladder
 from ltrc_pp.maximization.accuracy import Accuracy, first_accuracy
 from ltrc_pp.maximization.approach import along_axes, approach, run_em
 from ltrc_pp.maximization.estimate import Log, Maximum, Options, Position
@@ -35,6 +35,8 @@ from ltrc_pp.parallel.threads import one_blas_thread
 _SAMPLE_TOLERANCE = 0.3
 # The iterations that it may take.
 _SAMPLE_ITERATIONS = 200
+# Its hazards are given up if they leave everyone's log-likelihood so far below that of the first values, per subject.
+_LOSS_PER_SUBJECT = 0.005
 # The iterations under the modified likelihood that give the conditional one its start.
 _MODIFIED_ITERATIONS = 100
 
@@ -132,8 +134,25 @@ def _departure_from_sample(
     theta = maximum.theta if np.isfinite(maximum.value) else first_theta
     runaways = list(maximum.runaways)
     theta[runaways] = first_theta[runaways]
-    x = StartingValues(theta, COLD_FLOOR, sample.prior).first_point(likelihood)
-    return Departure(likelihood, x, is_near=maximum.trouble is None and not runaways)
+    at_sample = StartingValues(theta, COLD_FLOOR, sample.prior)
+
+    # One extreme covariate outside the sample can make its hazards absurd for everyone.
+    places = scaling.structure.places
+    first_hazards = theta.copy()
+    for place in (*places.hazards, places.levels):
+        first_hazards[place] = first_theta[place]
+    cautious = at_sample._replace(theta=first_hazards)
+    allowance = _LOSS_PER_SUBJECT * len(likelihood.case)
+    if not _rough_value(likelihood, at_sample) > _rough_value(likelihood, cautious) - allowance:
+        return Departure(likelihood, cautious.first_point(likelihood))
+    return Departure(likelihood, at_sample.first_point(likelihood), is_near=maximum.trouble is None and not runaways)
+
+
+def _rough_value(likelihood: LogLikelihood, values: StartingValues) -> float:
+    """The log-likelihood at a first point, with the fewest points for b."""
+    rough = likelihood.with_rule(fewest_points(likelihood.scaling.structure))
+    value, _ = rough.in_jumps(values.first_point(rough))
+    return value
 
 
 def _maximum_from(departure: Departure, accuracy: Accuracy, log: Log, rng: np.random.Generator) -> Maximum:

@@ -76,3 +76,18 @@ def test_those_savings_change_neither_estimates_nor_standard_errors(model, fit, 
     spared = model.fit(progressbar=False)
     assert ((spared.params - fit.params) / errors).abs().max() < 0.01
     np.testing.assert_allclose(spared.standard_errors, errors, rtol=0.002)
+
+
+@pytest.mark.parametrize("baseline", ["step", "weibull"])
+def test_an_extreme_covariate_that_the_sample_misses_does_not_derail_the_start(baseline, monkeypatch):
+    visits, subjects = small_tables(SUBJECTS)
+    longest = (subjects["exit"] - subjects["entry"]).where(subjects["event"] == 0)
+    subjects = subjects.assign(z=subjects["event"] + np.random.default_rng(0).normal(size=SUBJECTS))
+    subjects.loc[longest.idxmax(), "z"] = 3000
+    model = small(visits, subjects, survival="Surv(entry, exit, event) ~ value(y) + z", baseline=baseline)
+    expected = model.fit(progressbar=False)
+    as_if_large(monkeypatch)
+    monkeypatch.setattr(subsample, "_PER_OUTCOME", 50)
+    assert subjects["id"][longest.idxmax()] not in subsample.subsample(model._study).cohort.ids
+    fit = model.fit(progressbar=False, max_iterations=60)
+    assert ((fit.params - expected.params) / expected.standard_errors).abs().max() < 0.02
