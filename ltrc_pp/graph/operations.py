@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache, partial, reduce
 from itertools import accumulate, pairwise
 from operator import itemgetter, methodcaller
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -46,6 +46,23 @@ _STATELESS = {
 }
 
 
+class ScalarOperation(NamedTuple):
+    """A scalar operation as a key. PyTensor takes two of a user's class to be equal, whatever numbers they hold."""
+
+    op: Any
+    instance: int  # its id if it is a user's, and otherwise 0
+
+    @classmethod
+    def of(cls, op: Any) -> "ScalarOperation":
+        """That of an operation."""
+        return cls(op, instance=0 if type(op).__module__.startswith("pytensor.") else id(op))
+
+    @property
+    def kind(self) -> str:
+        """PyTensor's name for it. A user's class may have the name of one of PyTensor's, and another meaning."""
+        return "UsersOperation" if self.instance else type(self.op).__name__
+
+
 def kind_of(node: Any) -> str:
     """The name of a node's operation. A product of stacks of matrices counts as one of matrices."""
     name = type(node.op).__name__
@@ -74,9 +91,12 @@ def kernel_of(node: Any) -> Callable[..., Any]:
 
 
 @lru_cache(maxsize=1024)
-def elementwise_kernel(scalar_op: Any, input_dtypes: tuple[str, ...], dtypes: tuple[str, ...]) -> Callable[..., Any]:
+def elementwise_kernel(
+    operation: ScalarOperation, input_dtypes: tuple[str, ...], dtypes: tuple[str, ...]
+) -> Callable[..., Any]:
     """The NumPy function for a scalar operation. One that NumPy lacks is applied to one element at a time."""
-    name = type(scalar_op).__name__
+    scalar_op = operation.op
+    name = operation.kind
     if name == "Cast":
         return partial(np.asarray, dtype=dtypes[0])
     function = _SCALAR_KERNELS.get(name) or compat.numpy_function(scalar_op)

@@ -12,6 +12,7 @@ from ltrc_pp.graph.operations import Index, Tensor, kernel_of, kind_of
 from ltrc_pp.graph.steps import Call, Known, Value
 from ltrc_pp.graph.subroutines import Subroutine
 from ltrc_pp.graph.tape import ArrayType, Tape
+from ltrc_pp.graph.users_functions import ElementwiseFunction, UsersFunction
 
 Values = Sequence[Value]
 
@@ -46,6 +47,8 @@ class Recording:
             self._values[output] = self.tape.declare(value, getattr(output.type, "broadcastable", ()))
 
     def _results_of(self, node: Any, inputs: Values) -> Values:
+        if isinstance(node.op, UsersFunction):
+            return [self._users_function(node.op, inputs)]
         if isinstance(node.op, Subroutine):
             return self._body(node.op, inputs)
         if isinstance(node.op, OpFromGraph):  # it would run its nodes in storage that threads share
@@ -55,6 +58,16 @@ class Recording:
         results = rule(self.tape, node, inputs) if rule else None
         return results or _as_it_stands(self.tape, node, inputs)
 
+    def _users_function(self, function: UsersFunction, inputs: Values) -> Value:
+        """Its result, after a step that changes nothing, and by which derivatives pass straight to the inputs."""
+        (result,) = self._body(function, inputs)
+        kind = "UsersFunction"
+        if isinstance(function, ElementwiseFunction):
+            kind = "ElementwiseFunction"
+            for source in inputs:
+                result = self.tape.fill(source, result)
+        return self.tape.result(Call(kind, _first, function), [result, *inputs], result.singles, setting=function)
+
     def _body(self, subroutine: Subroutine, inputs: Values) -> Values:
         key = (subroutine, *inputs)
         if key not in self._called:
@@ -62,6 +75,10 @@ class Recording:
             inner._called = self._called
             self._called[key] = list(map(inner.value_of, subroutine.outputs))
         return self._called[key]
+
+
+def _first(result: Any, *inputs: Any) -> Any:
+    return result
 
 
 def _type_of(variable: Tensor) -> ArrayType:

@@ -5,7 +5,7 @@ PyTensor's. `pt.grad` on a whole model would give the same numbers, and take mos
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -14,7 +14,7 @@ from pytensor.graph import Constant
 from pytensor.tensor.elemwise import Elemwise
 
 from ltrc_pp.graph.adjoints import Adjoint, Branch, sum_of_adjoints
-from ltrc_pp.graph.operations import Index, Tensor
+from ltrc_pp.graph.operations import Index, ScalarOperation, Tensor
 from ltrc_pp.graph.recording import Recording
 from ltrc_pp.graph.steps import Step, Value, steps_to
 from ltrc_pp.graph.tape import Tape
@@ -119,7 +119,8 @@ class _Sweep:
                 return adjoint.within(Branch(step.inputs[0], is_true=place == 1)) if place else None
         scalar_op = step.call.detail
         inputs = step.inputs[: scalar_op.nin] if scalar_op.nin > 0 else step.inputs
-        blanks, outputs, slope = _slope_of(scalar_op, tuple([source.dtype for source in inputs]), place, which)
+        dtypes = tuple([source.dtype for source in inputs])
+        blanks, outputs, slope = _slope_of(ScalarOperation.of(scalar_op), dtypes, place, which)
         factor = Recording(self.tape, dict(zip([*blanks, *outputs], [*inputs, *step.outputs]))).value_of(slope)
         return None if factor.uniform == 0 else adjoint.times(self.tape.as_float(factor))
 
@@ -201,6 +202,25 @@ class _Sweep:
         for piece, derivative in zip(step.inputs, by_piece):
             self.give_array(piece, derivative)
 
+    def _users_function(self, step: Step, result: Value) -> None:
+        upstream = {step.call.detail.upstream: self.in_full(result)}
+        for source, derivative in self._users_derivatives(step, upstream):
+            self.give_array(source, derivative)
+
+    def _elementwise_function(self, step: Step, result: Value) -> None:
+        adjoint = self.adjoint_of(result)
+        for source, slope in self._users_derivatives(step, upstream={}):
+            self.give(source, adjoint.times(self.tape.as_float(slope)).summed_for(self.tape, source, result))
+
+    def _users_derivatives(self, step: Step, upstream: Mapping[Tensor, Value]) -> list[tuple[Value, Value]]:
+        """Each varying input of a user's function, with the derivative in it."""
+        function = step.call.detail
+        _, *inputs = step.inputs
+        places = tuple([place for place, source in enumerate(inputs) if source in self.varying])
+        recording = Recording(self.tape, {**dict(zip(function.inputs, inputs)), **upstream})
+        derivatives = map(recording.value_of, function.derivatives(places))
+        return [(inputs[place], derivative) for place, derivative in zip(places, derivatives)]
+
     def _by_pytensor(self, step: Step) -> None:
         """Differentiate a copy of the step's node alone."""
         node = step.call.detail
@@ -223,6 +243,8 @@ _RULES: dict[str, Callable[[_Sweep, Step, Value], None]] = {
     "AddToParts": _Sweep._add_to_parts,
     "Declare": _Sweep._declare,
     "DimShuffle": _Sweep._shuffle,
+    "ElementwiseFunction": _Sweep._elementwise_function,
+    "UsersFunction": _Sweep._users_function,
     "Fill": _Sweep._fill,
     "Concatenate": _Sweep._join,
     "MatMul": _Sweep._dot,
@@ -234,11 +256,11 @@ _RULES: dict[str, Callable[[_Sweep, Step, Value], None]] = {
 
 @lru_cache(maxsize=512)
 def _slope_of(
-    scalar_op: Any, dtypes: tuple[str, ...], place: int, which: int
+    operation: ScalarOperation, dtypes: tuple[str, ...], place: int, which: int
 ) -> tuple[list[Tensor], list[Tensor], Tensor]:
     """An operation's inputs and outputs, with no axes, and PyTensor's derivative of one output in one input."""
     blanks = [pt.scalar(dtype=dtype) for dtype in dtypes]
-    outputs = Elemwise(scalar_op).make_node(*blanks).outputs
+    outputs = Elemwise(operation.op).make_node(*blanks).outputs
     one = pt.constant(1, dtype=outputs[which].dtype)
     return (
         blanks,

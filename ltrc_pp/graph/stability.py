@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import pytensor
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Constant, FunctionGraph, rewrite_graph
@@ -33,6 +34,26 @@ def stable_form(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
         inline(graph)
         _stabilize(graph)
         return graph_replace(graph.outputs[0], dict(zip(blanks, arguments)), strict=False)
+
+
+def with_scaled_erfc(tensor: Tensor) -> Tensor:
+    """With log(erfcx(x)) − x² for each log(erfc(x)) at a positive x.
+
+    PyTensor's stable form of that leaves it as it is up to 26.64, but its derivative overflows from 26.55.
+    """
+    graph = FunctionGraph(outputs=[tensor], clone=True, copy_inputs=False, copy_orphans=False)
+    for node in graph.toposort():
+        if _applies(node, ps.Log) and _applies(node.inputs[0].owner, ps.Erfc):
+            (x,) = node.inputs[0].owner.inputs
+            above = pt.switch(x > 0, x, 0.0)
+            below = pt.switch(x > 0, 0.0, x)
+            scaled = pt.switch(x > 0, pt.log(pt.erfcx(above)) - above * above, pt.log1p(-pt.erf(below)))
+            graph.replace(node.outputs[0], scaled.astype(node.outputs[0].dtype))
+    return graph.outputs[0]
+
+
+def _applies(node: Any, scalar_kind: type) -> bool:
+    return node is not None and isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, scalar_kind)
 
 
 def inline(graph: FunctionGraph) -> None:

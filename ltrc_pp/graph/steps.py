@@ -36,6 +36,7 @@ _SHAPED_BY_SHAPES = {
     "DimShuffle",
     "DisconnectedGrad",
     "Dot",
+    "ElementwiseFunction",
     "Fill",
     "IncSubtensor",
     "Join",
@@ -52,6 +53,7 @@ _SHAPED_BY_SHAPES = {
     "SumOfProducts",
     "TensorFromScalar",
     "Total",
+    "UsersFunction",
     "Whiten",
     "WhitenGradient",
 }

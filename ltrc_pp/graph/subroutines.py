@@ -35,6 +35,11 @@ def building() -> Iterator[None]:
             _IS_FOR_A_TAPE.reset(before)
 
 
+def is_for_a_tape() -> bool:
+    """Whether this thread is `building`."""
+    return _IS_FOR_A_TAPE.get()
+
+
 @contextmanager
 def _without_collecting() -> Iterator[None]:
     """So many new objects would have Python search all of its memory for garbage, though nearly all are kept."""
@@ -55,7 +60,7 @@ def subroutine(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
     @wraps(function)
     def called(*arguments: Arguments.args, **named: Arguments.kwargs) -> Any:
-        if not _IS_FOR_A_TAPE.get():
+        if not is_for_a_tape():
             return function(*arguments, **named)
         tensors: list[Tensor] = []
         op = _subroutine_for(function, _form_of((arguments, named), tensors))

@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.scalar as ps
 
 from ltrc_pp.graph import operations
-from ltrc_pp.graph.operations import Index
+from ltrc_pp.graph.operations import Index, ScalarOperation
 from ltrc_pp.graph.steps import Call, Known, Singles, Step, Value, broadcast_singles
 
 ArrayType = tuple[str, Singles]  # a dtype, and which axes have a length of 1
@@ -68,7 +68,8 @@ class Tape:
 
     def elementwise(self, scalar_op: Any, inputs: Sequence[Value], dtypes: Sequence[str]) -> tuple[Value, ...]:
         """One of PyTensor's scalar operations on each element, with results of these dtypes."""
-        kind = type(scalar_op).__name__
+        operation = ScalarOperation.of(scalar_op)
+        kind = operation.kind
         if kind == "Identity":
             return (inputs[0],)
         if kind == "Second":
@@ -85,9 +86,9 @@ class Tape:
             return (self.result(call, [*inputs, power], singles),)
         if dtypes[0] == "float64" and kind != "Switch":
             inputs = [self.as_float(source) if isinstance(source, Known) else source for source in inputs]
-        kernel = operations.elementwise_kernel(scalar_op, tuple([source.dtype for source in inputs]), tuple(dtypes))
+        kernel = operations.elementwise_kernel(operation, tuple([source.dtype for source in inputs]), tuple(dtypes))
         call = Call(kind, kernel, scalar_op, is_elementwise=True)
-        return self.results(call, inputs, [(dtype, singles) for dtype in dtypes], setting=(scalar_op, *dtypes))
+        return self.results(call, inputs, [(dtype, singles) for dtype in dtypes], setting=(operation, *dtypes))
 
     def as_float(self, value: Value) -> Value:
         """In double precision."""

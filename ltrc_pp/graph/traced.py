@@ -14,10 +14,11 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 from ltrc_pp import compat
 from ltrc_pp.graph.evaluator import interpret
 from ltrc_pp.graph.frozen import PickledByValue, frozen, is_users
-from ltrc_pp.graph.operations import BUILDING, Tensor
+from ltrc_pp.graph.operations import BUILDING, ScalarOperation, Tensor
 from ltrc_pp.graph.probes import Probed, landmarks_among
 from ltrc_pp.graph.stability import inline, stable_form
 from ltrc_pp.graph.subroutines import subroutine
+from ltrc_pp.graph.users_functions import elementwise_function, users_function
 
 # PyMC's check of a distribution's parameters gathers its conditions into one truth value through these operations.
 _GATHERING = ("ScalarFromTensor", "TensorFromScalar", "All", "MakeVector")
@@ -71,10 +72,15 @@ class Traced(PickledByValue):
         values = self(*vectors) + pt.zeros_like(vectors[0])  # a vector, even if the function gives one number
         return values.reshape(full[0].shape, ndim=full[0].ndim)
 
-    @subroutine
     def stable(self, *arguments: Tensor) -> Tensor:
         """`elementwise`, in the numerically stable form that PyTensor would give it."""
-        return stable_form(self.elementwise, *arguments)
+        if self.broadcasts:
+            return elementwise_function(self, *map(pt.as_tensor, arguments))
+        return self._stable_in_full(*arguments)
+
+    @subroutine
+    def _stable_in_full(self, *arguments: Tensor) -> Tensor:
+        return users_function(self.elementwise, *arguments)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and self.identity == other.identity
@@ -168,6 +174,10 @@ def _frozen_op(op: Any) -> Any:
 def _op_identity(op: Any) -> Any:
     """What tells an operation from another: its name, with any graph inside it. A user's own is only itself."""
     if _runs_users_code(op):
+        return op
+    if isinstance(op, Elemwise) and (operation := ScalarOperation.of(op.scalar_op)).instance:
+        return operation
+    if is_users(type(getattr(op, "core_op", op))):
         return op
     if not hasattr(op, "inner_outputs"):
         return str(op)

@@ -1,13 +1,16 @@
 """The tape's gradients against differences of its values, and what it shares between expressions."""
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 import pytest
+from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
 from ltrc_pp.graph.evaluator import Evaluator, interpret
-from ltrc_pp.graph.stability import stable_form
 from ltrc_pp.graph.subroutines import Subroutine, building, subroutine
+from ltrc_pp.graph.traced import Traced
+from ltrc_pp.graph.users_functions import elementwise_function, users_expression, users_function
 from ltrc_pp.graph.whitening import whiten_at_once
 
 SIZE = 3  # of every axis that is not broadcast, so that any two tensors can be combined
@@ -114,15 +117,50 @@ def test_the_side_of_a_switch_that_is_not_taken_may_have_no_derivative():
     ("function", "slope"),
     [
         (lambda x: pt.log(pt.erfc(x)), lambda x: -2 / np.sqrt(np.pi) / special.erfcx(x)),
+        (lambda x: pt.log(pt.erfc(x) / 2), lambda x: -2 / np.sqrt(np.pi) / special.erfcx(x)),
         (lambda x: pt.log(1 + pt.exp(x)), special.expit),
         (lambda x: pt.log(1 / (1 + pt.exp(x))), lambda x: -special.expit(x)),
         (lambda x: pt.exp(x) / (1 + pt.exp(x)), lambda x: special.expit(x) * special.expit(-x)),
     ],
 )
-def test_the_stable_form_of_a_users_function_has_a_stable_derivative(function, slope):
+@pytest.mark.parametrize(
+    "apply", [elementwise_function, users_function, lambda function, x: users_expression(function(x))]
+)
+def test_a_users_function_has_a_stable_derivative(function, slope, apply):
     x = pt.dvector()
-    far = np.array([-800.0, -3.0, 1.0, 40.0, 800.0])
-    np.testing.assert_allclose(with_gradients(stable_form(function, x), [x])(far)[1], slope(far), rtol=1e-6, atol=1e-15)
+    far = np.array([-800.0, -3.0, 1.0, 26.58, 27.1, 40.0, 800.0])  # erfc is denormal from 26.55 to 27.3
+    with building():
+        value = apply(function, x)
+    np.testing.assert_allclose(with_gradients(value, [x])(far)[1], slope(far), rtol=1e-6, atol=1e-15)
+
+
+class Pow(ps.UnaryScalarOp):
+    """It has the name of one of PyTensor's, which takes all of its instances to be equal."""
+
+    output_types_preference = staticmethod(ps.upgrade_to_float)
+
+    def __init__(self, exponent):
+        self.name = "power"
+        self.exponent = exponent
+
+    def impl(self, x):
+        return x**self.exponent
+
+    def pullback(self, inputs, outputs, upstream):
+        return [upstream[0] * self.exponent * outputs[0] / inputs[0]]
+
+    L_op = pullback
+
+
+def test_two_of_a_users_scalar_operations_are_not_taken_for_each_other():
+    x = pt.dvector()
+    for exponent in (2.0, 3.0):
+        with building():
+            value = Traced(Elemwise(Pow(exponent)), [1]).stable(x)
+        assert np.ravel(with_gradients(value, [x])(np.array([2.0]))).tolist() == [
+            2**exponent,
+            exponent * 2 ** (exponent - 1),
+        ]
 
 
 def test_softplus_and_sigmoid_keep_their_digits_in_both_tails():

@@ -15,8 +15,8 @@ from ltrc_pp.design.evidence import Evidence
 from ltrc_pp.errors import FormulaError, some
 from ltrc_pp.graph.evaluator import Function, interpret
 from ltrc_pp.graph.operations import BUILDING, Tensor
-from ltrc_pp.graph.stability import stable_form
 from ltrc_pp.graph.traced import Traced, traced_by_name
+from ltrc_pp.graph.users_functions import users_function
 from ltrc_pp.models.parameters.transforms import (
     UNBOUNDED,
     Parameter,
@@ -204,7 +204,7 @@ class Parametric(BaselineForm):
             values = [parameter.transform.values(entry) for parameter, entry in zip(self.parameters, entries)]
             return self.traced.elementwise(time, *values)
 
-        return stable_form(from_entries, time, *entries) + pt.zeros_like(time)
+        return users_function(from_entries, time, *entries) + pt.zeros_like(time)
 
     @cached_property
     def _function(self) -> Function:

@@ -13,8 +13,8 @@ from ltrc_pp.graph.evaluator import interpret
 from ltrc_pp.graph.frozen import PickledByValue, frozen
 from ltrc_pp.graph.operations import BUILDING, Tensor
 from ltrc_pp.graph.probes import Probed
-from ltrc_pp.graph.stability import stable_form
 from ltrc_pp.graph.traced import Traced
+from ltrc_pp.graph.users_functions import users_function
 from ltrc_pp.models.effects.base import Distribution
 from ltrc_pp.models.parameters.base import Parameters
 from ltrc_pp.models.parameters.transforms import UNBOUNDED, Parameter, arguments_after, first_entries, parameter_of
@@ -148,7 +148,7 @@ class OwnDistribution(Distribution):
         return Probed(by_entry, self.size + len(self.first), self.code.traced.landmarks)
 
     def log_density(self, u: Tensor, **shapes: Tensor) -> Tensor:
-        density = stable_form(self.code.log_density, u, *(shapes[name] for name in self.code.names))
+        density = users_function(self.code.log_density, u, *(shapes[name] for name in self.code.names))
         if density.ndim not in (2, 3):
             raise FormulaError(f"{self.name}.log_density must keep the shape of u, or lose its first axis alone.")
         return density.sum(axis=0) if density.ndim == 3 else density

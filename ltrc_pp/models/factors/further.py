@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from ltrc_pp.errors import some
 from ltrc_pp.graph.frozen import PickledByValue, frozen
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.graph.stability import with_stable_elements
+from ltrc_pp.graph.users_functions import users_expression
 from ltrc_pp.models.factors.base import Factor
 from ltrc_pp.models.parameters.table import ParameterTable
 
@@ -43,7 +43,7 @@ class FurtherFactors(PickledByValue):
         """A factor's expression, with PyTensor's rewrites if the factor is one of these."""
         if not self.holds(factor):
             return log_density
-        return with_stable_elements([pt.as_tensor(log_density)])[0]
+        return users_expression(pt.as_tensor(log_density))
 
     def check_names(self, table: ParameterTable) -> None:
         """Refuse names by which the factors' parameters could be taken for others."""
