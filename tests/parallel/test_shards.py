@@ -158,8 +158,9 @@ def test_on_dask_each_shard_is_sent_once_and_a_dead_worker_changes_no_digit(monk
             after_steps(patch, 3, kill)
             fit = model.fit(n_jobs=2, progressbar=False)
         assert_identical(results(fit), expected)
-        # The scheduler, which runs in this process too, passes each on, and again if it was lost.
-        assert killed[0] > 0 and sent.count(True) == 4 and 4 < sent.count(False) <= 8
+        # The cohort has four shards and its subsample one. The scheduler, which runs in this process too, passes each
+        # on, and again if it was lost.
+        assert killed[0] > 0 and sent.count(True) == 5 and 5 < sent.count(False) <= 9
         later = model.fit(progressbar=False)
     # Once the cluster has closed, or the fit has been pickled, the shards come home.
     assert_identical(results(pickle.loads(pickle.dumps(later))), expected)
