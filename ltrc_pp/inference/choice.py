@@ -86,6 +86,8 @@ def _better_of_both(modified: Results, request: _FitRequest, p_value: float) -> 
     study = under(modified.study, Adjusted())
     if study.structure.size == modified.study.structure.size:
         return _chosen(modified, LikelihoodChoice(move=0.0, p_value=1.0))
+    if _is_to_be_given_up(modified, p_value):
+        modified.give_up_rows()
     adjusted = request.attempt(study, start=modified.fitted)
     if adjusted.status.was_interrupted:
         return _chosen(_furthest(modified, adjusted), LikelihoodChoice())
@@ -137,11 +139,15 @@ def _matters(choice: LikelihoodChoice) -> bool:
     return choice.move > MOVE_THAT_MATTERS or choice.p_value < PLAIN_DEPENDENCE
 
 
+def _is_to_be_given_up(modified: Results, p_value: float) -> bool:
+    """Whether a large fit is only kept in case the adjusted one fails. Its errors and its rows can then wait."""
+    return p_value < PLAIN_DEPENDENCE and modified.maximum.reached.is_large and modified.default_kind == "information"
+
+
 def _covariance_to_judge_by(modified: Results, p_value: float) -> Array:
-    """That of the scaled parameters. A large fit that is plainly to be given up is spared its standard errors."""
-    maximum = modified.maximum
-    if p_value < PLAIN_DEPENDENCE and maximum.reached.is_large and modified.default_kind == "information":
-        return maximum.curvature.covariance / modified.study.cohort.weights.mean()
+    """That of the scaled parameters."""
+    if _is_to_be_given_up(modified, p_value):
+        return modified.maximum.curvature.covariance / modified.study.cohort.weights.mean()
     return modified.scaled_covariance(modified.default_kind)
 
 

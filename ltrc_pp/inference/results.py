@@ -1,6 +1,7 @@
 """One fit's results, each costly one computed once, on first use."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Literal, get_args
 
@@ -81,6 +82,10 @@ class Results:
         if callable(self._data):
             self._data = self._data()
         return self._data
+
+    def give_up_rows(self) -> None:
+        """Free the memory of any shards, which are made again if they are needed."""
+        self._data = replace(self.maximum, reached=self.maximum.reached.without_rows())
 
     @property
     def team(self) -> Team:

@@ -132,6 +132,10 @@ class LogLikelihood(ABC):
         """With all that is needed to go on once any workers are gone."""
         return self
 
+    def without_rows(self) -> Self:
+        """The same, but any shards are given up for their memory. `in_this_process` makes them again."""
+        return self
+
     def in_this_process(self, study: Study) -> "LogLikelihood":
         """The same likelihood without any workers, from what `settled` kept."""
         return self

@@ -16,7 +16,7 @@ from ltrc_pp.integration.points import Points, unadapted
 from ltrc_pp.integration.rules import Rule, is_product
 from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.study import Study
-from ltrc_pp.parallel import Cluster, Held, Team, Threads
+from ltrc_pp.parallel import Cluster, Held, Processes, Team, Threads
 from ltrc_pp.parallel.threads import available_threads, one_blas_thread
 
 # The fewest subjects in a shard, if the model is conjugate and its rule for b is a product rule.
@@ -120,6 +120,11 @@ class Sharded(LogLikelihood):
         if isinstance(self.team, Threads):
             return self
         return replace(self, spare=self.team.gather(_fetch, None, self.places))
+
+    def without_rows(self) -> Self:
+        """The same, but the shards are given up for their memory. `in_this_process` makes them again."""
+        spare = self.team.gather(_fetch, None, self.places)
+        return replace(self, team=Processes(0), shards=(), layouts=(), places=(), spare=spare)
 
     def in_this_process(self, study: Study) -> LogLikelihood:
         """The same likelihood without any workers, from what `settled` kept."""

@@ -1,5 +1,7 @@
 """What a large cohort is spared: the curvature of everyone, and points that are placed again after short steps."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import linalg
@@ -11,6 +13,7 @@ from ltrc_pp.ascent.information_rows import information_rows
 from ltrc_pp.ascent.newton import evaluate
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.models import subsample
+from ltrc_pp.parallel import shards
 
 SUBJECTS = 1500
 
@@ -91,3 +94,25 @@ def test_an_extreme_covariate_that_the_sample_misses_does_not_derail_the_start(b
     assert subjects["id"][longest.idxmax()] not in subsample.subsample(model._study).cohort.ids
     fit = model.fit(progressbar=False, max_iterations=60)
     assert ((fit.params - expected.params) / expected.standard_errors).abs().max() < 0.02
+
+
+def test_a_fit_that_has_given_up_its_rows_makes_them_again(model, monkeypatch):
+    as_if_large(monkeypatch)
+    monkeypatch.setattr(shards, "_LEAST_CHEAP", 500)
+    maximum = model.fit(progressbar=False)._results.maximum
+    spared = replace(maximum, reached=maximum.reached.without_rows())
+    assert not spared.reached.is_held
+    np.testing.assert_array_equal(spared.likelihood(maximum.x)[1], maximum.likelihood(maximum.x)[1])
+
+
+def test_a_large_cohort_whose_entry_matters_gets_the_adjusted_fit_of_a_small_one(monkeypatch):
+    visits, subjects = small_tables(SUBJECTS)
+    entry = visits["id"].map(subjects.set_index("id")["entry"])
+    model = small(visits.assign(y=visits["y"] + entry), subjects, likelihood="auto")
+    expected = model.fit(progressbar=False)
+    as_if_large(monkeypatch)
+    monkeypatch.setattr(shards, "_LEAST_CHEAP", 500)
+    fit = model.fit(progressbar=False)
+    assert fit.likelihood == expected.likelihood == "adjusted"
+    assert ((fit.params - expected.params) / expected.standard_errors).abs().max() < 0.02
+    assert fit._results.status.choice.move == pytest.approx(expected._results.status.choice.move, rel=0.1)
