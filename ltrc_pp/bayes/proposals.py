@@ -53,7 +53,7 @@ class NormalProposal:
         if size:
             even = sobol.scrambled_points(min(size, sobol.MOST_DIRECTIONS), count)
             digits[: len(even)] = even ^ rng.integers(resolution, size=(len(even), 1))
-        return special.ndtri((digits.T + 0.5) / resolution)
+        return sobol.normal_quantiles(digits.T)
 
     def _standard_log_density(self, z: Array) -> Array:
         return -np.sum(z**2 + np.log(2 * np.pi), axis=1) / 2

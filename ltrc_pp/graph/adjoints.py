@@ -58,13 +58,10 @@ class Adjoint(NamedTuple):
             return self
         singles = (True,) * (result.ndim - source.ndim) + source.singles
         axes = tuple([axis for axis, single in enumerate(singles) if single and not result.singles[axis]])
-        outer, inner = self.apart(axes)
+        total = self
         if axes:
-            kept = iter(range(result.ndim))
-            with_axes_back = ["x" if axis in axes else next(kept) for axis in range(result.ndim)]
-            total = outer.times(tape.shuffle(inner._sum(tape, result, axes), with_axes_back))
-        else:
-            total = self
+            outer, inner = self.apart(axes)
+            total = outer.times(tape.shuffle(inner._sum(tape, result, axes), with_axes_back(axes, result.ndim)))
         if source.ndim == result.ndim:
             return total
         product = total.product(tape)
@@ -105,6 +102,12 @@ def _sum_within_branches(tape: Tape, adjoints: Sequence[Adjoint]) -> Adjoint:
                 rest.remove(factor)
     terms = [tape.multiply(_by_size(rest)) for rest in rests]
     return Adjoint((*common, tape.add(_by_size(terms))), first.branches)
+
+
+def with_axes_back(axes: Sequence[int], dimensions: int) -> list[int | str]:
+    """The order that gives a sum along some axes so many dimensions again, with a length of 1 along those."""
+    kept = iter(range(dimensions))
+    return ["x" if axis in axes else next(kept) for axis in range(dimensions)]
 
 
 def _by_size(values: Sequence[Value]) -> list[Value]:

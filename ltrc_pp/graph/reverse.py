@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant
 from pytensor.tensor.elemwise import Elemwise
 
-from ltrc_pp.graph.adjoints import Adjoint, Branch, sum_of_adjoints
+from ltrc_pp.graph.adjoints import Adjoint, Branch, sum_of_adjoints, with_axes_back
 from ltrc_pp.graph.operations import Index, ScalarOperation, Tensor
 from ltrc_pp.graph.recording import Recording
 from ltrc_pp.graph.steps import Step, Value, steps_to
@@ -139,9 +139,7 @@ class _Sweep:
 
     def _sum(self, step: Step, result: Value) -> None:
         (source,) = step.inputs
-        kept = iter(range(source.ndim))
-        back = ["x" if axis in step.call.detail else next(kept) for axis in range(source.ndim)]
-        self._give_rearranged(source, result, back)
+        self._give_rearranged(source, result, with_axes_back(step.call.detail, source.ndim))
 
     def _give_rearranged(self, source: Value, result: Value, order: Sequence[Any]) -> None:
         product = self.adjoint_of(result).product(self.tape)

@@ -247,8 +247,6 @@ def _inverse(likelihood: LogLikelihood, state: Iterate, advance: Callable[[], No
             raise ArithmeticError("The likelihood cannot be differentiated at this fit, so it has no standard errors.")
         among_parameters = (rows[:, :size] + rows[:, :size].T) / 2
         cross = (rows[:, size:] * spread).T
-        if not len(deaths):
-            return Information(_invert(among_parameters), cross, spread, basis=np.empty((0, 0)), excess=np.empty(0))
         gradient_in_jumps = likelihood.gradient_in_jumps(x)
 
         def lost_information_times(direction: Array) -> Array:

@@ -330,7 +330,7 @@ class Objective(LogLikelihood):
 
     def gradient_in_jumps(self, x: Array) -> Callable[[Array], Array]:
         """If that takes little memory, all that does not depend on the jumps is computed once."""
-        if self.groups.is_integrated or self._cells_in(self.slices) > _KEPT_CELLS:
+        if not self.layout.jumps or self.groups.is_integrated or self._cells_in(self.slices) > _KEPT_CELLS:
             return super().gradient_in_jumps(x)
         by_first_unit = {batch.units[0]: self._given_theta(self.theta(x), batch) for batch in self.slices}
 

@@ -246,11 +246,10 @@ def _sobol(size: int, pairs: int, number: int, widths: tuple[float, ...]) -> Rul
 
 def _scrambled_normal_points(size: int, count: int, number: int) -> Array:
     """Normal quantiles of Sobol points (versions, size, count). Each version has a random shift of their digits."""
-    resolution = 2**sobol.BITS
     digits = sobol.scrambled_points(size, count)
     versions = min(_MOST_VERSIONS, max(_PAIRS_IN_ALL_VERSIONS // count, _FEWEST_VERSIONS))
     rng = np.random.default_rng([count, number] if number else count)
-    shifts = rng.integers(resolution, size=(versions, size, 1))
+    shifts = rng.integers(2**sobol.BITS, size=(versions, size, 1))
     if number == 0:
         shifts[0] = 0  # the first version, which predictions use, is the sequence itself
-    return special.ndtri(((digits ^ shifts) + 0.5) / resolution)
+    return sobol.normal_quantiles(digits ^ shifts)

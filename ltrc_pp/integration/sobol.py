@@ -4,6 +4,7 @@ from functools import cache
 from importlib.resources import files
 
 import numpy as np
+from scipy import special
 
 from ltrc_pp.arrays import Array
 
@@ -28,6 +29,11 @@ def scrambled_points(size: int, count: int) -> Array:
     for direction in directions.T[: (count - 1).bit_length()]:
         points = np.hstack([points, points[:, ::-1] ^ direction[:, None]])
     return points[:, :count]
+
+
+def normal_quantiles(digits: Array) -> Array:
+    """Those at the middle of the cells that some whole numbers below 2^BITS stand for."""
+    return special.ndtri((digits + 0.5) / 2**BITS)
 
 
 @cache
