@@ -64,8 +64,8 @@ class Whiten(Op):
 
     def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], upstream: Sequence[Tensor]) -> list[Tensor]:
         solved, log_determinant, upper = outputs
-        by_solved = _zero_if_disconnected(upstream[0], like=solved)
-        by_determinant = _zero_if_disconnected(upstream[1], like=log_determinant)
+        by_solved = zero_if_disconnected(upstream[0], like=solved)
+        by_determinant = zero_if_disconnected(upstream[1], like=log_determinant)
         return list(WhitenGradient()(upper, solved, by_solved, by_determinant))
 
     L_op = pullback  # its name in PyTensor 2
@@ -98,7 +98,7 @@ class WhitenGradient(Op):
         storage[1][0] = by_sides
 
 
-def _zero_if_disconnected(derivative: Tensor, like: Tensor) -> Tensor:
+def zero_if_disconnected(derivative: Tensor, like: Tensor) -> Tensor:
     """PyTensor marks the derivative in an output that nothing reads as disconnected."""
     return pt.zeros_like(like) if isinstance(derivative.type, DisconnectedType) else derivative
 

@@ -1,0 +1,233 @@
+"""Solving with each subject's covariance matrix. The first axis counts the subjects.
+
+A Markov process has a semiseparable covariance, whose Cholesky factor takes one pass over the visits (Foreman-Mackey
+and others, 2017, doi:10.3847/1538-3881/aa9332). That pass is the Kalman filter, in other letters.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Op
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.whitening import zero_if_disconnected
+
+
+class Separated(NamedTuple):
+    """Covariances as Σ_k left[i, k]·decay[i, k]·…·decay[j + 1, k]·right[j, k], for rows i ≥ j. Each is (n, J, k)."""
+
+    left: Tensor
+    decay: Tensor
+    right: Tensor
+
+
+class Covariance(Protocol):
+    """Each subject's covariance matrix of J rows."""
+
+    def matrix(self) -> Tensor:
+        """In full: (n, J, J)."""
+
+    def separated(self) -> tuple[Tensor, Separated] | None:
+        """As a diagonal (n, J) plus a semiseparable matrix, if it is one."""
+
+
+class Solved(NamedTuple):
+    """What a normal density needs of a covariance V and some columns X."""
+
+    products: Tensor  # (n, c, c) X'V⁻¹X
+    log_determinant: Tensor  # (n,) of V
+
+
+@dataclass(frozen=True)
+class Algebra:
+    """Ordinary nodes, which any compiler can take. Their cost grows with the cube of the rows."""
+
+    def root(self, matrices: Tensor) -> Tensor:
+        """The lower Cholesky factors."""
+        return pt.linalg.cholesky(matrices, on_error="nan")
+
+    def solve(self, covariance: Covariance, columns: Tensor) -> Solved:
+        """For columns (n, J, c)."""
+        root = self.root(covariance.matrix())
+        whitened = self._divided(root, columns)
+        pivots = (root * identity_like(root)).sum(axis=2)
+        return Solved(whitened.transpose(0, 2, 1) @ whitened, 2 * pt.log(pivots).sum(axis=1))
+
+    def _divided(self, root: Tensor, columns: Tensor) -> Tensor:
+        return pt.linalg.solve_triangular(root, columns, lower=True, check_finite=False)
+
+
+class NumPyAlgebra(Algebra):
+    """Nodes that NumPy runs for all subjects at once. A semiseparable covariance costs one step for each row."""
+
+    def root(self, matrices: Tensor) -> Tensor:
+        return Root()(matrices)
+
+    def solve(self, covariance: Covariance, columns: Tensor) -> Solved:
+        separated = covariance.separated()
+        if separated is None:
+            return super().solve(covariance, columns)
+        diagonal, (left, decay, right) = separated
+        variances = diagonal + (left * right).sum(axis=2)
+        innovations, pivots, _, _ = Filter()(variances, left, decay, right, columns)
+        weighted = innovations / pivots[:, :, None]
+        return Solved(weighted.transpose(0, 2, 1) @ innovations, pt.log(pivots).sum(axis=1))
+
+    def _divided(self, root: Tensor, columns: Tensor) -> Tensor:
+        return Inverse()(root) @ columns
+
+
+def identity_like(matrices: Tensor) -> Tensor:
+    """The identity (1, J, J), for matrices (n, J, J)."""
+    return pt.eye(matrices.shape[1], dtype="float64")[None]
+
+
+class Root(Op):
+    """The lower Cholesky factors. All are NaN if some matrix has none."""
+
+    __props__ = ()
+
+    def make_node(self, matrices: Tensor) -> Apply:
+        return Apply(self, [matrices], [pt.dtensor3()])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], storage: Sequence[list[Any]]) -> None:
+        try:
+            storage[0][0] = np.linalg.cholesky(inputs[0])
+        except np.linalg.LinAlgError:
+            storage[0][0] = np.full(inputs[0].shape, np.nan)
+
+    def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], upstream: Sequence[Tensor]) -> list[Tensor]:
+        """For symmetric changes of the matrices (Murray, 2016)."""
+        (root,) = outputs
+        inverse = Inverse()(root)
+        half_on_diagonal = pt.tri(root.shape[1], dtype="float64")[None] - identity_like(root) / 2
+        inner = (root.transpose(0, 2, 1) @ upstream[0]) * half_on_diagonal
+        return [inverse.transpose(0, 2, 1) @ inner @ inverse]
+
+    L_op = pullback  # its name in PyTensor 2
+
+
+class Inverse(Op):
+    """The inverses of lower-triangular matrices."""
+
+    __props__ = ()
+
+    def make_node(self, triangles: Tensor) -> Apply:
+        return Apply(self, [triangles], [pt.dtensor3()])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], storage: Sequence[list[Any]]) -> None:
+        (triangles,) = inputs
+        inverse = np.zeros(triangles.shape)
+        for row in range(triangles.shape[1]):
+            pivot = triangles[:, row, row]
+            known = triangles[:, row, None, :row] @ inverse[:, :row, :row]
+            inverse[:, row, :row] = -known[:, 0] / pivot[:, None]
+            inverse[:, row, row] = 1 / pivot
+        storage[0][0] = inverse
+
+    def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], upstream: Sequence[Tensor]) -> list[Tensor]:
+        transposed = outputs[0].transpose(0, 2, 1)
+        return [-(transposed @ upstream[0] @ transposed)]
+
+    L_op = pullback
+
+
+class Filter(Op):
+    """For V = LDL' with a unit lower-triangular L, gives the innovations L⁻¹·columns and the pivots D.
+
+    It takes V's diagonal, its `Separated` form and the columns. What the rows so far have explained of the state is
+    kept in two further outputs, for the derivative alone: its covariance, and its value in each column.
+    """
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        return Apply(self, list(inputs), [pt.dtensor3(), pt.dmatrix(), pt.dtensor4(), pt.dtensor4()])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], storage: Sequence[list[Any]]) -> None:
+        variances, left, decay, right, columns = map(_subjects_last, inputs)
+        rows, size, count = left.shape
+        innovations = np.empty(columns.shape)
+        pivots = np.empty((rows, count))
+        explained = np.zeros((rows + 1, size, size, count))
+        states = np.zeros((rows + 1, size, *columns.shape[1:]))
+        both_decays = decay[:, :, None] * decay[:, None]
+        for row in range(rows):
+            covariance = both_decays[row] * explained[row]
+            state = decay[row, :, None] * states[row]
+            reach = np.einsum("kln,ln->kn", covariance, left[row])
+            pivots[row] = variances[row] - np.einsum("kn,kn->n", left[row], reach)
+            innovations[row] = columns[row] - np.einsum("kn,kcn->cn", left[row], state)
+            unexplained = right[row] - reach
+            gain = (unexplained / pivots[row])[:, None]
+            np.add(covariance, gain * unexplained, out=explained[row + 1])
+            np.add(state, gain * innovations[row], out=states[row + 1])
+        storage[0][0] = _subjects_first(innovations)
+        storage[1][0] = _subjects_first(pivots)
+        storage[2][0] = explained
+        storage[3][0] = states
+
+    def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], upstream: Sequence[Tensor]) -> list[Tensor]:
+        _, left, decay, right, _ = inputs
+        by_innovations = zero_if_disconnected(upstream[0], like=outputs[0])
+        by_pivots = zero_if_disconnected(upstream[1], like=outputs[1])
+        return list(FilterGradient()(left, decay, right, by_innovations, by_pivots, *outputs))
+
+    L_op = pullback
+
+
+class FilterGradient(Op):
+    """The derivatives in the inputs of `Filter`, by its steps in reverse."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        return Apply(self, list(inputs), [pt.dmatrix(), *(pt.dtensor3() for _ in range(4))])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], storage: Sequence[list[Any]]) -> None:
+        *by_subject, explained, states = inputs
+        left, decay, right, by_columns, by_variances, innovations, pivots = map(_subjects_last, by_subject)
+        both_decays = decay[:, :, None] * decay[:, None]
+        covariances = both_decays * explained[:-1]
+        reaches = np.einsum("jkln,jln->jkn", covariances, left)
+        gains = (right - reaches) / pivots[:, None]
+
+        by_left = np.empty(left.shape)
+        by_decay = np.empty(left.shape)
+        by_right = np.empty(left.shape)
+        by_covariance = np.zeros(explained.shape[1:])
+        by_state = np.zeros(states.shape[1:])
+        for row in reversed(range(len(left))):
+            gain = gains[row]
+            through_covariance = np.einsum("kln,ln->kn", by_covariance, gain)
+            through_state = np.einsum("kcn,cn->kn", by_state, innovations[row]) / pivots[row]
+            by_right[row] = 2 * through_covariance + through_state
+            by_variances[row] -= np.einsum("kn,kn->n", gain, through_covariance + through_state)
+            by_columns[row] += np.einsum("kcn,kn->cn", by_state, gain)
+
+            by_reach = -by_right[row] - by_variances[row] * left[row]
+            by_left[row] = np.einsum("kln,ln->kn", covariances[row], by_reach) - by_variances[row] * reaches[row]
+            by_left[row] -= decay[row] * np.einsum("kcn,cn->kn", states[row], by_columns[row])
+            half = by_reach[:, None] * left[row] / 2
+            by_covariance += half + half.transpose(1, 0, 2)
+            by_state -= left[row, :, None] * by_columns[row]
+
+            by_decay[row] = 2 * np.einsum("kln,kln,ln->kn", by_covariance, explained[row], decay[row])
+            by_decay[row] += np.einsum("kcn,kcn->kn", by_state, states[row])
+            by_covariance *= both_decays[row]
+            by_state *= decay[row, :, None]
+        for place, derivative in zip(storage, (by_variances, by_left, by_decay, by_right, by_columns)):
+            place[0] = _subjects_first(derivative)
+
+
+def _subjects_last(array: Array) -> Array:
+    """A copy in which one row of all subjects lies together."""
+    return np.moveaxis(array, 0, -1).copy()
+
+
+def _subjects_first(array: Array) -> Array:
+    return np.ascontiguousarray(np.moveaxis(array, -1, 0))
