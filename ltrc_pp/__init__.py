@@ -15,6 +15,7 @@ from ltrc_pp.errors import ConvergenceWarning, DataError, DataWarning, FormulaEr
 from ltrc_pp.models.baselines import Baseline
 from ltrc_pp.models.effects import RandomEffects
 from ltrc_pp.models.families import Family
+from ltrc_pp.models.processes import Process
 from ltrc_pp.version import __version__
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "JointFit",
     "JointModel",
     "PooledFit",
+    "Process",
     "RandomEffects",
     "__version__",
     "class_test",

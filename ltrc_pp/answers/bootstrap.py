@@ -26,6 +26,7 @@ from ltrc_pp.inference.uncertainty import STRATA_WITHIN_CLUSTERS, Resampled, Res
 from ltrc_pp.models.baselines.parametric import Baseline
 from ltrc_pp.models.effects.own import RandomEffects
 from ltrc_pp.models.families import Family
+from ltrc_pp.models.processes import Process
 from ltrc_pp.parallel.tasks import run_tasks
 from ltrc_pp.progress import progress_bar
 from ltrc_pp.reporting.derived import estimate_table, transformed
@@ -240,12 +241,13 @@ def load_bootstrap(
     baseline: str | Baseline | Mapping[str, str | Baseline] | None = None,
     random_effects: str | RandomEffects | None = None,
     curves: Mapping[str, Callable[..., Any]] | None = None,
+    processes: Mapping[str, Process] | None = None,
 ) -> Bootstrap:
     """Open a bootstrap that `Bootstrap.save` wrote.
 
     Parameters
     ----------
-    path, trusted, family, associations, context, baseline, random_effects, curves
+    path, trusted, family, associations, context, baseline, random_effects, curves, processes
         As in `load`.
 
     Returns
@@ -260,6 +262,7 @@ def load_bootstrap(
         baseline=baseline,
         random_effects=random_effects,
         curves=curves or {},
+        processes=processes or {},
     )
     fitted, state = open_bootstrap(path, code)
     return Bootstrap(

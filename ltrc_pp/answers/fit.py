@@ -77,7 +77,8 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
         """Each subject's posterior mean of b, indexed by id."""
         cohort = self._results.cohort
         ids = cohort.ids.copy()
-        return pd.DataFrame(self._results.effects, index=ids, columns=self._fitted.random_names, copy=True)
+        names = self._fitted.random_names
+        return pd.DataFrame(self._results.effects[:, : len(names)], index=ids, columns=names, copy=True)
 
     @property
     def log_likelihood(self) -> float:

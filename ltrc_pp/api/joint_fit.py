@@ -15,6 +15,7 @@ from ltrc_pp.inference.results import Kind
 from ltrc_pp.models.baselines.parametric import Baseline
 from ltrc_pp.models.effects.own import RandomEffects
 from ltrc_pp.models.families import Family
+from ltrc_pp.models.processes import Process
 from ltrc_pp.plots.gallery import AnonymousGallery, Gallery
 from ltrc_pp.reporting.anonymous import Anonymizer
 from ltrc_pp.reporting.document import draft_report
@@ -115,6 +116,7 @@ def load(
     baseline: str | Baseline | Mapping[str, str | Baseline] | None = None,
     random_effects: str | RandomEffects | None = None,
     curves: Mapping[str, Callable[..., Any]] | None = None,
+    processes: Mapping[str, Process] | None = None,
 ) -> JointFit:
     """Open a fit that `JointFit.save` wrote.
 
@@ -124,7 +126,7 @@ def load(
         The file.
     trusted : bool
         Formulas are code. Unless this is True, one that goes beyond a fixed list of operators and functions is refused.
-    family, associations, context, baseline, random_effects, curves : optional
+    family, associations, context, baseline, random_effects, curves, processes : optional
         Any classes and functions of your own, as the model took them. A file holds no code.
 
     Returns
@@ -146,5 +148,6 @@ def load(
         baseline=baseline,
         random_effects=random_effects,
         curves=curves or {},
+        processes=processes or {},
     )
     return JointFit(open_fit(path, code))

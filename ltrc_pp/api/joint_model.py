@@ -19,6 +19,7 @@ from ltrc_pp.data.classes import with_known_classes
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.events import KINDS
 from ltrc_pp.data.groups import check_guessed_id, subject_column
+from ltrc_pp.data.parts import part_column
 from ltrc_pp.data.reading import read_cohort
 from ltrc_pp.data.sources import without_markers
 from ltrc_pp.data.times import read_origin
@@ -26,7 +27,7 @@ from ltrc_pp.design.baselines import BaselineChoice
 from ltrc_pp.design.learning import learn_design
 from ltrc_pp.design.truncation import TRUNCATIONS, Modified, Truncation
 from ltrc_pp.errors import FormulaError, closest, counted, require_choice, require_count, warn, warnings_about
-from ltrc_pp.formulas.brackets import grouping_columns
+from ltrc_pp.formulas.brackets import grouping_columns, groupings_in
 from ltrc_pp.formulas.classes import MOST_CLASSES, ClassFormula
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.precedence import check_precedence
@@ -54,6 +55,8 @@ from ltrc_pp.models.own_checks import check_own_code
 from ltrc_pp.models.own_code import with_frozen_context
 from ltrc_pp.models.parameters.classes import CLASS_COVARIANCES
 from ltrc_pp.models.parameters.prior import Prior
+from ltrc_pp.models.process_checks import check_processes
+from ltrc_pp.models.processes import Process, ProcessForm, read_processes
 from ltrc_pp.models.structure import structure_of
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.tasks import workers_for
@@ -73,12 +76,15 @@ class JointModel:
         `"sigma(y) ~ 1 + (1 | id)"` gives a parameter of y's family a trajectory of its own, named `y_sigma`.
         `monotone(y)` on the left estimates a link, and `latent(name)` declares a trajectory that others read.
         `s(x)` is a penalized spline, and `(1 | site)` an effect that a group of subjects shares, here or in a hazard.
+        `brownian(age)`, `ou(age)` and `integrated_ou(age)` add a serial process, and `(1 | id/eye)` gives each part
+        of a subject effects of its own.
         None gives a model of the events alone, which with a step baseline is Cox's.
     survival : str, or dict of str
         `"Surv(entry, exit, event) ~ ..."` or `"Surv(exit, event) ~ ..."`, with covariates, `value(marker)`,
         `slope(marker)`, `area(marker)`, `deviation(marker)`, `effect(marker, 0)`, `offset(...)` and `strata(column)`.
         A marker term may take `lag=`, and a slope or an area `window=`. It may stand inside a function, as in
         `ns(value(y), 3)`. `mean(marker)` is the expected measurement. A dict gives several causes, named by key.
+        `trend(marker)` leaves a serial process out, and `across=` says how a term reads a subject's parts.
         For event histories the left side may be `Recurrent(start, stop, event)`, `Transition(start, stop, state ==
         'a', to == 'b')` or `Interval(entry, last_free, first_seen)`, and the right may have a frailty, `(1 | id)`,
         another cause's `frailty(name)`, or `after(illness)`.
@@ -147,6 +153,10 @@ class JointModel:
         Whether the classes share Σ, have it times a factor of their own, or each have their own.
     factors : list of Factor, optional
         Further terms of a subject's log-density given b, written as the page on the architecture describes.
+    processes : dict of Process, optional
+        Serial processes of your own. `{"walk": Walk()}` allows `+ walk(age)` in a marker's formula.
+    correlated_errors : list of tuples of str, optional
+        Gaussian markers whose errors at one visit may correlate, such as `[("sbp", "dbp")]`.
 
     Raises
     ------
@@ -195,6 +205,8 @@ class JointModel:
         classes: str | None = None,
         class_covariance: Literal["common", "scaled", "free"] = "common",
         factors: Sequence[Factor] = (),
+        processes: Mapping[str, Process] | None = None,
+        correlated_errors: Sequence[Sequence[str]] = (),
     ) -> None:
         require_choice("likelihood", likelihood, ["auto", *TRUNCATIONS])
         require_choice("after_exit", after_exit, ("drop", "keep"))
@@ -211,10 +223,13 @@ class JointModel:
         context = context or {}
         association_terms = read_associations(associations)
         all_curves = read_curves({} if curves is None else curves, taken=[*associations, *context])
+        taken = [*associations, *context, *(curves or {})]
+        all_processes = read_processes({} if processes is None else processes, taken)
         family_of = partial(_family_of, read_families(family))
 
         # The formulas.
         id_column = id or _guess_id_column(longitudinal, survival, visits, subjects)
+        part = part_column(groupings_in(_formula_texts(longitudinal)), id_column, visits)
         formulas = read_formulas(
             longitudinal,
             survival,
@@ -229,6 +244,9 @@ class JointModel:
             origin=read_origin(origin),
             classes=classes,
             class_covariance=class_covariance,
+            processes={name: form.has_slope for name, form in all_processes.items()},
+            part=part,
+            correlated_errors=correlated_errors or (),
         )
         check_number_of_curves(formulas)
         formulas = with_frozen_context(formulas)
@@ -259,6 +277,7 @@ class JointModel:
             curves=all_curves,
             truncation=truncation,
             factors=FurtherFactors(factors),
+            processes=all_processes,
         )
         with one_blas_thread():
             if any(cause.reads.learned for cause in formulas.causes):
@@ -329,10 +348,12 @@ class JointModel:
         _check_tolerance(tolerance)
         threads, workers = workers_for(n_jobs, threads)
         study = self._study if priors is None else with_priors(self._study, priors)
-        if not study.structure.effects:
+        if not study.structure.dimensions:
             method = "em"  # without random effects there is nothing to draw
         if nodes is not None:
             nodes = require_count("nodes", nodes, 2)
+            if study.design.sampled_paths:
+                raise ValueError("A product of `nodes` cannot cover a process's path. Set `tolerance` instead.")
         options = Options(
             method=method,
             nodes=nodes,
@@ -499,15 +520,25 @@ class _Specification:
     curves: Mapping[str, Curve]
     truncation: Truncation
     factors: FurtherFactors
+    processes: Mapping[str, ProcessForm]
 
     def study_of(self, formulas: Formulas, cohort: Cohort) -> Study:
         """Apply these choices and some formulas to a cohort."""
         design = learn_design(formulas, cohort, self.baselines)
         distribution = as_distribution(self.random_effects, len(design.random_names))
         distribution.require_effects()
-        structure = structure_of(design, self.family_of, self.associations, distribution, self.curves, self.factors)
+        structure = structure_of(
+            design,
+            self.family_of,
+            self.associations,
+            distribution,
+            self.curves,
+            further=self.factors,
+            processes=self.processes,
+        )
         check_density(structure)
         check_own_code(structure, design)
+        check_processes(structure, design)
         study = assemble(structure, design, cohort, self.truncation)
         return under(study, self.truncation)
 

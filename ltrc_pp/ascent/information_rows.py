@@ -70,7 +70,8 @@ def _directions_of_effects(likelihood: LogLikelihood) -> Array:
     scaling = likelihood.scaling
     structure = scaling.structure
     of_factor = np.eye(scaling.size)[:, len(scaling.sizes) :]
-    if not structure.distribution.is_normal or structure.classes > 1:
+    has_other_values = structure.dimensions > structure.effects or (not structure.effects and structure.series)
+    if not structure.distribution.is_normal or structure.classes > 1 or has_other_values:
         return np.empty((scaling.size, 0))
     if structure.entry.size:
         saves_passes = of_factor.shape[1] > structure.effects + 1

@@ -70,7 +70,7 @@ def _draws_of_effects(results: Results, draws: int, rng: np.random.Generator) ->
         objective = maximum.quadrature
         for _ in range(_CHAINS):
             chain = counting(draw_effects(objective, [maximum.x] * draws, rng), advance)
-            chains.append([effects[units] for units, effects in chain])
+            chains.append([effects[units, : results.fitted.structure.effects] for units, effects in chain])
     return np.array(chains)
 
 

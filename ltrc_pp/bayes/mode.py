@@ -46,8 +46,8 @@ def with_priors(study: Study, given: Mapping[str, Any]) -> Study:
 
 
 def _refuse_sampled_only(table: ParameterTable, priors: ChosenPriors) -> None:
-    """Refuse priors for the splines' SDs and the groups' correlations, which only MCMC gives one."""
-    correlations = [variable.name for variable in table.variables if variable.role == "group_corr"]
+    """Refuse priors for the splines' SDs and the groups' and parts' correlations, which only MCMC gives one."""
+    correlations = [variable.name for variable in table.variables if variable.role in ("group_corr", "part_corr")]
     for name in ("smooth_sd", *correlations):
         if any(key.startswith(name) for key in priors.given):
             raise ValueError(f"'{name}' has no prior in a fit. Leave it to sample().")
@@ -55,7 +55,7 @@ def _refuse_sampled_only(table: ParameterTable, priors: ChosenPriors) -> None:
 
 def _has_terms(variable: Variable, priors: ChosenPriors) -> bool:
     """Whether a variable's prior is among the `PriorTerm`s of a fit."""
-    if not variable.labels or variable.role in ("corr", "group_corr", "link"):
+    if not variable.labels or variable.role in ("corr", "group_corr", "part_corr", "link"):
         return False
     if variable.role in ("baseline", "entry"):
         return priors.replaces(variable)

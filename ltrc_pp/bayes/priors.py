@@ -97,4 +97,4 @@ def read_priors(study: Study, given: Mapping[str, Any], other_names: Sequence[st
 
 def _takes_priors_by_label(variable: Variable) -> bool:
     """Whether each of its entries may have a prior of its own."""
-    return variable.role not in ("corr", "group_corr", "baseline") and variable.transform != ORDERED
+    return variable.role not in ("corr", "group_corr", "part_corr", "baseline") and variable.transform != ORDERED

@@ -58,7 +58,7 @@ def build(study: Study, guide: Guide, priors: Priors) -> Any:
             pm.Potential(name, (case[layout.batches[0].units] * log_likelihoods).sum() + at_events.sum())
             _keep_labels(study, guide, shares)
         else:
-            effects = _random_effects(graph, subjects, len(study.cohort))
+            effects = _with_values(graph, subjects, _random_effects(graph, subjects, len(study.cohort)))
             observer = PymcObserver(study, graph, guide.visits, effects, log_jumps_by_time)
             for factor, data, factor_weights in subjects.factors:
                 factor.observe(observer, guarded, data, factor_weights, GivenEffects(effects))
@@ -134,6 +134,22 @@ def _random_effects(graph: Graph, subjects: _Constants, count: int) -> Tensor:
     else:
         effects = graph.mean + (standardized[:, None, :] * factor.transpose(2, 0, 1)).sum(axis=2)
     return pm.Deterministic("random_effects", effects, dims=("subject", "random_effect"))
+
+
+def _with_values(graph: Graph, subjects: _Constants, effects: Tensor) -> Tensor:
+    """All of b. What is sampled of the processes' and the parts' values is standard normal given the measurements."""
+    by_factor = [factor.values_given_effects(graph, data) for factor, data, _ in subjects.factors]
+    normal = [values for values in by_factor if values is not None]
+    if not normal:
+        return effects
+    sizes = [values.size for values in normal]
+    pm.modelcontext(None).add_coord("within_value", np.arange(sum(sizes)))
+    standardized = pm.Normal("within_standardized", dims=("subject", "within_value"))
+    pieces = [effects] if graph.structure.effects else []
+    for values, stop in zip(normal, np.cumsum(sizes)):
+        drawn = values.intercept + (values.root * standardized[:, None, stop - values.size : stop]).sum(axis=2)
+        pieces.append(drawn + (values.slopes * effects[:, None]).sum(axis=2))
+    return pt.concatenate(pieces, axis=1)
 
 
 def _integrated(graph: Graph, units: _Constants) -> Mixed:

@@ -17,9 +17,10 @@ from ltrc_pp.bayes.pymc_variables import Priors, Shrunk, Whitened, shrunk
 from ltrc_pp.design.layout import Layout
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.integration.laplace import Groups
-from ltrc_pp.models.parameters.base import Parameters, Variable
+from ltrc_pp.models.parameters.base import Block, Parameters, Variable
 from ltrc_pp.models.parameters.blocks import HazardBlock
 from ltrc_pp.models.parameters.groups import TriangleBlock
+from ltrc_pp.models.parameters.within import PartBlock
 from ltrc_pp.models.study import Study
 from ltrc_pp.models.visits import Readings
 
@@ -63,7 +64,7 @@ class _Declaration:
             self.values[variable.name] = self._variable(variable)
         roots = self._roots_of_covariances()
         by_block = [
-            roots[block.part] if block.part in roots else pt.as_tensor(block.unreport(values))
+            roots[block.part] if block.part in roots else _entries_of(block, values)
             for block, values in zip(self.table.blocks, self.table.by_block(list(self.values.values())))
         ]
         parameters = self.table.by_part(by_block)._replace(levels=self.levels, group_effects=self._group_effects())
@@ -80,7 +81,7 @@ class _Declaration:
                 return self._smooths(variable)
             case "corr":
                 return self.priors.correlation_root(variable, self.study.structure.correlated)
-            case "group_corr":
+            case "group_corr" | "part_corr":
                 triangle = cast(TriangleBlock, self.blocks[variable.name]).triangle
                 return self.priors.correlation_root(variable, triangle | triangle.T)
             case "baseline":
@@ -240,6 +241,14 @@ class _Declaration:
                 rows.append(axes.T @ root)
                 splines += [index] * len(root)
         return np.vstack(rows), np.array(splines, dtype=int)
+
+
+def _entries_of(block: Block, values: Sequence[Tensor]) -> Tensor:
+    """A block's entries of θ, from its variables. A matrix of correlations comes as its Cholesky factor."""
+    if isinstance(block, PartBlock):
+        sds, correlation_root = values
+        return (sds[:, None] * correlation_root)[block.triangle.nonzero()]
+    return pt.as_tensor(block.unreport(values))
 
 
 def _times(matrix: Array, vector: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ltrc_pp.arrays import Array, group_totals, latest_before, pairs, rows_of_groups, take
+from ltrc_pp.arrays import Array, expand, group_totals, latest_before, pairs, rows_of_groups, take
 from ltrc_pp.data.counting import CountingProcess, History
 from ltrc_pp.data.events.base import kind_of_rows, kinds_of
 from ltrc_pp.data.spells import Spells
@@ -57,6 +57,9 @@ class Cohort:
     time_forms: Mapping[str, str] = field(default_factory=dict)
     # (n,) when a profile says that its people entered, though they are only followed from a later start
     stated_entry: Array | None = None
+    visit_part: Array | None = None  # (visits,) the label of the part that each is of, or an empty one
+    slot: Array | None = None  # (n,) in a cohort of parts: each one's place among those of its subject
+    further_knots: Array | None = None  # (n, ·) times at which a prediction or a simulation samples the processes
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -138,6 +141,45 @@ class Cohort:
         return np.ones(self.independent.max() + 1)
 
     @cached_property
+    def visit_slots(self) -> Array:
+        """The place of each visit's part among those of its subject, in the order of their labels; 0 if it has none."""
+        slots = np.zeros(len(self.visit_time), int)
+        if self.visit_part is not None:
+            is_named = self.visit_part != ""
+            labels = pd.Series(np.unique(self.visit_part[is_named], return_inverse=True)[1])
+            slots[is_named] = labels.groupby(self.visit_subject[is_named]).rank(method="dense") - 1
+        return slots
+
+    @cached_property
+    def part_counts(self) -> Array:
+        """How many parts of each subject the visits name."""
+        counts = np.zeros(len(self), int)
+        if self.visit_part is not None:
+            is_named = self.visit_part != ""
+            np.maximum.at(counts, self.visit_subject[is_named], self.visit_slots[is_named] + 1)
+        return counts
+
+    @cached_property
+    def by_part(self) -> "Cohort":
+        """Each part as a subject, with its own visits and those of the whole. One without parts counts as one part."""
+        subject, slot = expand(np.maximum(self.part_counts, 1))
+        parts = replace(self.select(subject), slot=slot)
+        if parts.visit_part is None:
+            return parts
+        return parts.with_visits_only((parts.visit_slots == slot[parts.visit_subject]) | (parts.visit_part == ""))
+
+    def with_visits_only(self, kept: Array) -> "Cohort":
+        """With the marked visits alone."""
+        return replace(
+            self,
+            visit_subject=self.visit_subject[kept],
+            visit_time=self.visit_time[kept],
+            visit_columns=_rows_if_any(self.visit_columns, np.flatnonzero(kept)),
+            responses=take(self.responses, kept),
+            visit_part=_part_of(self.visit_part, kept),
+        )
+
+    @cached_property
     def for_markers(self) -> "Cohort":
         """The cohort as the markers' formulas see it."""
         if self.marker_columns.empty:
@@ -214,15 +256,18 @@ class Cohort:
             visit_columns=_rows_if_any(self.visit_columns, visit_rows),
             responses=take(self.responses, visit_rows),
             earliest=self.origin,
-            clusters=None if self.clusters is None else self.clusters[chosen],
+            clusters=_part_of(self.clusters, chosen),
             cluster_name=self.cluster_name,
             marker_columns=_rows_if_any(self.marker_columns, spell_rows),
             memberships=_rows_if_any(self.memberships, chosen),
             class_column=self.class_column,
             weight_type=self.weight_type,
-            ends_in_event=None if self.ends_in_event is None else self.ends_in_event[chosen],
+            ends_in_event=_part_of(self.ends_in_event, chosen),
             time_forms=self.time_forms,
-            stated_entry=None if self.stated_entry is None else self.stated_entry[chosen],
+            stated_entry=_part_of(self.stated_entry, chosen),
+            visit_part=_part_of(self.visit_part, visit_rows),
+            slot=_part_of(self.slot, chosen),
+            further_knots=_part_of(self.further_knots, chosen),
         )
 
     @property
@@ -339,6 +384,11 @@ def differs(frame: pd.DataFrame) -> Array:
 def _repeats(numbers: Array) -> Array:
     """Marks the numbers that equal the one before. None may be negative."""
     return np.diff(numbers, prepend=-1) == 0
+
+
+def _part_of(values: Array | None, chosen: Array) -> Array | None:
+    """Some of the values, if there are any."""
+    return None if values is None else values[chosen]
 
 
 def _rows_if_any(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:

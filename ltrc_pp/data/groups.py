@@ -25,12 +25,12 @@ SEPARATOR = ":"  # between the columns in the name of a grouping, and between th
 # Why a subject cannot be in two groups.
 _WHOLE_SUBJECTS = (
     "a group's effects are shared by whole subjects. Give each subject one group, such as their first, or use the "
-    "column as a covariate"
+    "column as a covariate. For parts of a subject, such as eyes, group by both columns, as in (1 | id:eye)"
 )
 # Why a bracket cannot split a subject.
 _NO_PARTS = (
-    "random effects belong to whole subjects. Make each part a marker of its own. If the ids are numbered within that "
-    "column, join the two into one column of ids"
+    "only a column of `visits` can tell a subject's parts apart. If the ids are numbered within that column, join the "
+    "two into one column of ids"
 )
 # Subjects are taken for parts of a person if their whole group has this share of their events with them. Separate
 # subjects seldom have their events at the same times, even on a coarse clock.
@@ -67,8 +67,8 @@ def check_guessed_id(cohort: Cohort, id: str) -> None:
         if any(_has_events_together(process, group) for process in cohort.processes):
             raise DataError(
                 f"'{id}' was taken for the column of ids, but all of one '{name}' have their events together, so each "
-                f"event would count several times. If '{name}' holds the subjects, pass id='{name}' and leave out the "
-                f"bracket of '{id}'. If the events really are separate, pass id='{id}'."
+                f"event would count several times. If '{name}' holds the subjects, pass id='{name}' and group their "
+                f"parts by '{name}:{id}'. If the events really are separate, pass id='{id}'."
             )
 
 
@@ -97,7 +97,7 @@ def memberships_of(sources: Sources, groupings: Sequence[Grouping]) -> pd.DataFr
 
 
 def check_whole_subjects(sources: Sources, formulas: Formulas) -> None:
-    """Refuse a bracket such as `(1 | id:eye)`, whose other column would split a subject."""
+    """Refuse a subject's own bracket, such as `(1 | site:id)`, whose other column would split them."""
     brackets = [bracket for marker in formulas.markers for bracket in marker.random]
     brackets += [cause.frailty for cause in formulas.causes if cause.frailty]
     names = [name for bracket in brackets for name in bracket.grouping]

@@ -11,6 +11,7 @@ from ltrc_pp.data import columns, computing
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.levels import ordinal_responses
+from ltrc_pp.data.parts import NO_PART, part_labels
 from ltrc_pp.data.sources import Sources
 from ltrc_pp.errors import DataWarning, counted, warn
 from ltrc_pp.formulas.expressions import Expression
@@ -35,6 +36,7 @@ def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Form
     covariates = sources.visit_columns[kept]
     order = np.argsort(pairs(subject[kept], time[kept]), kind="stable")
     is_melted = _is_melted(sources.visit_subject)
+    parts = part_labels(table, formulas.part) if formulas.part else None
     responses = {}
     for index in formulas.measured:
         marker = formulas.markers[index]
@@ -49,6 +51,8 @@ def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Form
         gaps = {marker.response.text: missed}
         for name, rows in lacking.items():
             gaps[name] = gaps.get(name, False) | (rows.to_numpy() & ~empty)
+        if formulas.is_measured_by_part(index):
+            gaps[formulas.part] = (parts == NO_PART) & ~empty
         lost = np.any(list(gaps.values()), axis=0)
         if lost.any():
             notes.append(_note_on_lost_visits(table, marker.name, gaps, lost))
@@ -66,6 +70,7 @@ def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Form
         visit_columns=pd.DataFrame(visit_columns, covariates.index).iloc[order].reset_index(drop=True),
         responses=all_responses(formulas, responses, len(order)),
         left_out=tuple(notes),
+        visit_part=None if parts is None else parts[order],
     )
 
 

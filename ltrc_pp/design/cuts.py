@@ -11,6 +11,7 @@ from ltrc_pp.arrays import Array, expand, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.design import CauseDesign, Design
+from ltrc_pp.design.path_knots import Knots
 from ltrc_pp.design.switches import Switch, instants_of, switches_of
 from ltrc_pp.formulas.expressions import Expression, called
 from ltrc_pp.formulas.formulas import Formulas
@@ -42,7 +43,18 @@ def _hazard_pieces(design: Design, cause: CauseDesign, cohort: Cohort, spells: S
     for lag, factors in factors_by_lag.items():
         pieces, parent = split(pieces, _lagged_cuts(design, cohort, factors, spells, lag))
         interval = interval[parent]
-    return pieces, interval
+    pieces, parent = split(pieces, _between_knots(design, cause, cohort))
+    return pieces, interval[parent]
+
+
+def _between_knots(design: Design, cause: CauseDesign, cohort: Cohort) -> Array:
+    """The sorted (subject, time) keys at which a hazard goes on to read a process at another knot."""
+    paths = [path for path in design.paths(cause) if design.formulas.processes_behind(path)]
+    if not paths:
+        return np.empty(0, complex)
+    knots = Knots(design, cohort)
+    delays = {delay for path in paths for delay in (path.lag, path.lag + path.window)}
+    return np.unique(np.concatenate([knots.cuts(delay) for delay in delays]))
 
 
 def _lagged_cuts(design: Design, cohort: Cohort, factors: Sequence[Expression], spells: Spells, lag: float) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
@@ -14,10 +15,12 @@ from ltrc_pp.data.combinations import Combination, find_labels
 from ltrc_pp.design.areas import AREA_PARTS
 from ltrc_pp.design.baselines import BaselineForm
 from ltrc_pp.design.classes import ClassDesign
+from ltrc_pp.design.clocks import ClockScale
 from ltrc_pp.design.entry import EntryDesign
 from ltrc_pp.design.groups import GroupDesign, group_design
 from ltrc_pp.design.inputs import GroupRows, Path
 from ltrc_pp.design.matrices import Matrix
+from ltrc_pp.design.path_knots import Sampling
 from ltrc_pp.design.penalties import Quadratic, Smoothness, Weighting
 from ltrc_pp.design.smooths import Smooth, reweighted
 from ltrc_pp.errors import DataError, FormulaError, closest, some
@@ -29,6 +32,7 @@ from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.formulas.nodes import MarkerTerm, Node, RandomTerm
 
 STRATA_SEPARATOR = ", "  # between the values in the label of a stratum
+SLOT = "(the part)"  # among the columns of some rows: the place of each one's part among those of its subject
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,21 @@ class MarkerDesign:
     random: tuple[Matrix, ...]  # one per bracket
     smooths: tuple[Smooth, ...] = ()
     groups: tuple[Matrix, ...] = ()  # one per bracket of groups
+    of_parts: tuple[Matrix, ...] = ()  # one per bracket of a subject's parts
+
+    @property
+    def part_names(self) -> list[str]:
+        """The labels of the effects that each part has."""
+        return [name for matrix in self.of_parts for name in matrix.names]
+
+    @property
+    def correlated_in_parts(self) -> Array:
+        """Marks the pairs of those that may correlate."""
+        blocks = []
+        for bracket, matrix in zip(self.formula.of_parts, self.of_parts):
+            size = len(matrix.names)
+            blocks.append(np.ones((size, size)) if bracket.correlated else np.eye(size))
+        return block_diag(*blocks).astype(bool)
 
     @property
     def penalties(self) -> list[Quadratic]:
@@ -52,8 +71,8 @@ class MarkerDesign:
 
     @property
     def matrices(self) -> tuple[Matrix, ...]:
-        """The fixed matrix, then the random ones."""
-        return (self.fixed, *self.random)
+        """The fixed matrix, then the random ones of the subject and of their parts."""
+        return (self.fixed, *self.random, *self.of_parts)
 
     @property
     def random_names(self) -> list[str]:
@@ -210,6 +229,31 @@ class Design:
     classes: ClassDesign | None = None
     entry: EntryDesign | None = None  # under the adjusted likelihood, if there is anything to adjust
     area_parts: int = 1  # into which each smooth piece of a curve is cut for its area
+    sampling: Sampling = field(default_factory=Sampling)
+    clock_scales: tuple[ClockScale, ...] = ()  # per serial process
+    spreads: tuple[float, ...] = ()  # per trajectory, if subjects have parts: the scale of a smooth maximum
+
+    @cached_property
+    def paths_read(self) -> list[RandomTerm]:
+        """The paths that the hazards read, and any that a prediction asks for."""
+        of_hazards = [path for cause in self.formulas.causes for path in self.formulas.paths(cause)]
+        return [*of_hazards, *self.sampling.wanted]
+
+    @cached_property
+    def sampled_paths(self) -> list[RandomTerm]:
+        """The paths by which the hazards read a serial process."""
+        formulas = self.formulas
+        return [path for cause in formulas.causes for path in formulas.paths(cause) if formulas.processes_behind(path)]
+
+    def sampled_kinds(self, process: int) -> tuple[str, ...]:
+        """What b holds of a process at the knots: its "value", its "slope", both or nothing."""
+        readers = [path for path in self.paths_read if process in self.formulas.processes_behind(path)]
+        kinds = {"slope" if path.function == "slope" and not path.window else "value" for path in readers}
+        return tuple(sorted(kinds, reverse=True))
+
+    def with_sampling(self, **changes: Any) -> "Design":
+        """The design with some settings of its `sampling` changed."""
+        return replace(self, sampling=self.sampling._replace(**changes))
 
     @property
     def finer_area_parts(self) -> tuple[int, ...]:
@@ -334,6 +378,8 @@ class Design:
 def columns_at(formulas: Formulas, cohort: Cohort, parts: Sequence[Any], subject: Array, time: Array) -> dict[str, Any]:
     """The columns that some expressions read, for these subjects at these times."""
     covariates = cohort.at(formulas.covariates(parts), subject, time)
+    if cohort.slot is not None:
+        covariates[SLOT] = cohort.slot[subject]
     return {formulas.time: time, **covariates}
 
 
@@ -350,6 +396,8 @@ def columns_at_visits(formulas: Formulas, cohort: Cohort, marker: int) -> tuple[
     visits = np.flatnonzero(~np.isnan(cohort.responses[marker]))
     covariates = cohort.at_visits(formulas.covariates(factors), visits)
     columns = {formulas.time: cohort.visit_time[visits], **covariates}
+    if formulas.part:
+        columns[SLOT] = cohort.visit_slots[visits]
     return cohort.visit_subject[visits], cohort.responses[marker][visits], columns
 
 

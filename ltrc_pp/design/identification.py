@@ -2,6 +2,7 @@
 
 import operator
 import re
+import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -38,6 +39,8 @@ _BASELINE_RANK = 1e-7
 _FIRST_LOOK = 2000
 # Under a smooth baseline, the hazard's columns are taken at this many random times in each piece of follow-up.
 _TIMES_PER_PIECE = 4
+# Arbitrary curves differ in their frequency, which is one of so many.
+_FREQUENCIES = 997
 # A frailty, as a trajectory with no fixed effect and one random effect.
 _FRAILTY = Basis(anchor=np.empty(0), fixed=np.empty((0, 0)), random=np.eye(1))
 
@@ -83,6 +86,15 @@ def check_terms(marker: MarkerDesign, basis: Basis) -> None:
         fixed_names = ["the thresholds", *fixed_names]
     _check_marker_columns(marker, "fixed", basis.fixed, fixed_names)
     _check_marker_columns(marker, "random", basis.random, marker.random_names)
+
+
+def part_moments(marker: MarkerDesign, visits: Measurements) -> Array:
+    """The mean products of the columns of the parts' effects, which are refused if they are collinear."""
+    if not visits.path.parts:
+        return np.eye(0)
+    root = root_mean_square(visits.path.parts[0].columns)
+    _check_marker_columns(marker, "random", root, marker.part_names)
+    return root.T @ root
 
 
 def _check_marker_columns(marker: MarkerDesign, kind: str, root: Array, names: Sequence[str]) -> None:
@@ -313,13 +325,16 @@ def _arbitrary_trajectory(
         for array in leaves(path):
             largest = np.abs(array).max(initial=0)
             total += array.sum(axis=1) / (largest or 1)
-        frequency = 1 + number + len(str(term))
+        frequency = 1 + number + zlib.crc32(str(term).encode()) % _FREQUENCIES
         angle = frequency * total
-        if any(design.markers[marker].random_names for marker in design.formulas.behind(number)):
+        if any(design.formulas.markers[marker].differs_by_subject for marker in design.formulas.behind(number)):
             angle = angle + rng.normal(size=subject_count)[subject]
         return np.sin(angle)
 
     basis = term.pick(bases, dict.fromkeys(frailty_numbers, _FRAILTY))
     coefficients = np.linalg.solve(basis.fixed, rng.normal(size=len(basis.fixed)))
     effects = rng.normal(size=(subject_count, len(basis.random))) @ np.linalg.inv(basis.random).T
-    return path.fixed @ coefficients + np.sum(path.random * effects[subject], axis=1)
+    values = path.fixed @ coefficients + np.sum(path.random * effects[subject], axis=1)
+    for weights in path.processes:
+        values += np.sum(weights * rng.normal(size=(subject_count, weights.shape[1]))[subject], axis=1)
+    return values

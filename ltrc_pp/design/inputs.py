@@ -92,11 +92,19 @@ class Unchanging(NamedTuple):
     places: Array  # (n, 1, v) where the others are among the c, which is the same for all subjects
 
 
+class PartRows(NamedTuple):
+    """What the effects of a subject's parts multiply in one trajectory."""
+
+    columns: Array  # (n, R, ·)
+    slots: Array  # (n, R, P) marks the row's part among the subject's
+
+
 class Path(NamedTuple):
     """The design of a trajectory, or of its slope, its area or the like.
 
     A slope or an area of a trajectory that reads others is a weighted sum of its values at K times. Then `fixed` holds
     the weights, and `reads` the one path of those values, with the K side by side along each array's last axis.
+    So does a path across a subject's parts, with one path for each of those.
     """
 
     fixed: Array  # (n, R, p) with 1 in place of each marker term
@@ -105,6 +113,8 @@ class Path(NamedTuple):
     reads: tuple["Path", ...] = ()  # those of the trajectories that it reads
     groups: tuple[GroupRows, ...] = ()  # one, if groups share effects in it
     unchanging: tuple[Unchanging, ...] = ()  # one, if `compact_path` has taken columns out of `fixed`
+    processes: tuple[Array, ...] = ()  # (n, R, ·) each: the weights of its values in b; none where it is not read
+    parts: tuple[PartRows, ...] = ()  # one, if a subject's parts have effects in it
 
     @property
     def has_nodes(self) -> bool:
@@ -125,6 +135,17 @@ class Visits(NamedTuple):
         """With one row of padding for each subject, and nothing else."""
         unmeasured = self._replace(present=np.zeros_like(self.present))
         return Visits(*map_leaves(lambda array: array[:, :1].copy(), unmeasured))
+
+
+class Series(NamedTuple):
+    """The measurements of some markers whose errors are correlated, together and in order of time."""
+
+    visits: tuple[Visits, ...]  # per marker, to which the others' rows are padding
+    present: Array  # (n, J) 0 on the padding of all
+    occasion: Array  # (n, J) a number that rows share if they were measured together
+    slots: Array  # (n, J, P) as in `PartRows`
+    clocks: tuple[Array, ...]  # (n, J) per process: its argument
+    knots: tuple[Array, ...]  # (n, K) per process: that argument where b holds its values
 
 
 class Rows(NamedTuple):

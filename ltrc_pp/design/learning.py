@@ -10,8 +10,10 @@ import pandas as pd
 from ltrc_pp.arrays import Array, latest_before, pairs, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.combinations import pasted_labels
+from ltrc_pp.data.parts import most_parts
 from ltrc_pp.design.baselines import BaselineChoice, BaselineForm
 from ltrc_pp.design.classes import ClassDesign
+from ltrc_pp.design.clocks import ClockScale
 from ltrc_pp.design.design import (
     STRATA_SEPARATOR,
     CauseDesign,
@@ -25,6 +27,7 @@ from ltrc_pp.design.design import (
 from ltrc_pp.design.evidence import Evidence, check_knots
 from ltrc_pp.design.links import learn_link
 from ltrc_pp.design.matrices import Matrix, untrained
+from ltrc_pp.design.series import clock_at, places_in_series, times_in_series
 from ltrc_pp.design.smooths import smooths_of, with_first_weights
 from ltrc_pp.errors import DataError, FormulaError
 from ltrc_pp.formulas.brackets import RandomTerms
@@ -60,7 +63,16 @@ def learn_design(formulas: Formulas, cohort: Cohort, baselines: Sequence[Baselin
         group_levels=_kinds(cohort.memberships),
         classes=_learn_classes(formulas, cohort),
     )
-    return check_design(design)
+    design = design.with_sampling(parts=most_parts(cohort))
+    scales = tuple(_learn_clock(design, dealt, process) for process in range(len(formulas.processes)))
+    return check_design(replace(design, clock_scales=scales))
+
+
+def _learn_clock(design: Design, cohort: Cohort, process: int) -> ClockScale:
+    marker, _ = design.formulas.processes[process]
+    places = places_in_series(cohort, [marker])
+    clock = clock_at(design, cohort, process, times_in_series(cohort, places))
+    return ClockScale.of(clock, is_real=places.marker >= 0, otherwise=design.time_scale)
 
 
 def _learn_classes(formulas: Formulas, cohort: Cohort) -> ClassDesign | None:
@@ -111,20 +123,21 @@ def _kind(values: pd.Series) -> str | list[Any]:
 
 def _learn_marker(formulas: Formulas, cohort: Cohort, index: int) -> MarkerDesign:
     formula = formulas.markers[index]
-    if not (formula.fixed or formula.reads.offsets or (formula.hidden and formula.random)):
+    if not (formula.fixed or formula.reads.offsets or (formula.hidden and formula.differs_by_subject)):
         raise FormulaError(f"'{formula.text}' has no fixed effect. Keep the intercept, or add a term.")
     subject, response, columns = columns_at_visits(formulas, cohort, index)
     length = len(subject)
 
     # A bracket that has the same terms as the fixed part shares its matrix.
     matrices = {}
-    for terms in dict.fromkeys(formula.parts):
+    for terms in dict.fromkeys(formula.term_lists):
         matrices[terms] = untrained(terms, formulas.context, formula.reads).trained(columns, length)
-    fixed_terms, *random_terms = formula.parts
+    fixed_terms, *random_terms = formula.term_lists
     fixed = replace(matrices[fixed_terms], skipped=formula.dropped)
-    random = tuple(matrices[terms] for terms in random_terms)
+    random = tuple(matrices[terms] for terms in random_terms[: len(formula.random)])
+    of_parts = tuple(matrices[terms] for terms in random_terms[len(formula.random) :])
 
-    _learn_extras([*formula.extras, *formula.reads.columns], columns, formulas)
+    _learn_extras([*formula.extras, *formula.reads.columns, *formula.clocks], columns, formulas)
     if formula.link:
         learn_link(formula, response, columns, formulas.context)
 
@@ -133,7 +146,7 @@ def _learn_marker(formulas: Formulas, cohort: Cohort, index: int) -> MarkerDesig
         information = len(cohort) / _response_variance(formula, response)
         smooths = with_first_weights(smooths, fixed.evaluate(columns, length), information)
     groups = _learn_groups(formula.groups, columns, length, formulas)
-    return MarkerDesign(formula=formula, fixed=fixed, random=random, smooths=smooths, groups=groups)
+    return MarkerDesign(formula=formula, fixed=fixed, random=random, smooths=smooths, groups=groups, of_parts=of_parts)
 
 
 def _response_variance(formula: MarkerFormula, response: Array) -> float:

@@ -16,10 +16,11 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.areas import curved_rule, cut_until_settled, mean_between
 from ltrc_pp.design.cuts import lagged, smooth_pieces
-from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, columns_at, require_finite, strata_at
+from ltrc_pp.design.design import SLOT, CauseDesign, Design, MarkerDesign, columns_at, require_finite, strata_at
 from ltrc_pp.design.groups import group_columns
-from ltrc_pp.design.inputs import GroupRows, Path, Rows
+from ltrc_pp.design.inputs import GroupRows, PartRows, Path, Rows
 from ltrc_pp.design.matrices import numbers_of
+from ltrc_pp.design.path_knots import Knots
 from ltrc_pp.errors import DataError, require_memory, some
 from ltrc_pp.formulas.evaluation import Columns
 from ltrc_pp.formulas.expressions import Expression
@@ -50,6 +51,8 @@ _NO_WIDTH = 1e-100
 _NO_LENGTH = 1e-300
 # The memory for each node of a curve's area: its time, its weight and its designs, with their copies.
 _BYTES_FOR_A_NODE = 200
+# A smooth maximum takes parts as tied if they differ by about this share of their marker's spread.
+_SOFTNESS = 0.1
 
 
 def rows_at(design: Design, cause: CauseDesign, cohort: Cohort, subject: Array, time: Array) -> Rows:
@@ -95,6 +98,8 @@ def path_at(design: Design, term: RandomTerm, cohort: Cohort, subject: Array, ti
     """The design of one marker's value, slope, area, deviation or effect, or of a frailty, with one row per time."""
     if isinstance(term, FrailtyTerm):
         return Path(fixed=np.empty((len(time), 0)), random=np.ones((len(time), 1)))
+    if term.across:
+        return _across_parts(design, term, cohort, subject, time)
     path = _marker_path(design, term, cohort, subject, time)
     where = f"at a time where {term.function}({design.markers[term.marker].formula.name}) is needed"
     if term.lag or term.window:
@@ -103,10 +108,27 @@ def path_at(design: Design, term: RandomTerm, cohort: Cohort, subject: Array, ti
     return path
 
 
+def _across_parts(design: Design, term: MarkerTerm, cohort: Cohort, subject: Array, time: Array) -> Path:
+    """The paths of each subject's parts side by side, marked by 1 where the subject has that part."""
+    width = design.sampling.parts
+    counts = np.maximum(cohort.part_counts, 1)
+    has_part = np.arange(width) < counts[subject, None]
+    part = (np.cumsum(counts) - counts)[subject, None] + np.where(has_part, np.arange(width), 0)
+    of_parts = path_at(design, term._replace(across=""), cohort.by_part, part.ravel(), np.repeat(time, width))
+    side_by_side = map_leaves(lambda array: array.reshape(len(time), width * array.shape[1]), of_parts)
+
+    softness = _SOFTNESS * (design.spreads[term.marker] if design.spreads else 1.0)
+    if term.function == "slope":
+        softness /= design.time_scale
+    columns = (np.full((len(time), 1), softness),)
+    return Path(fixed=has_part.astype(float), random=np.empty((len(time), 0)), columns=columns, reads=(side_by_side,))
+
+
 def _marker_path(design: Design, term: MarkerTerm, cohort: Cohort, subject: Array, time: Array) -> Path:
     marker = design.markers[term.marker]
     kind = _CurvedPaths if marker.formula.reads.nodes else _LinearPaths
-    paths = kind(design, term.marker, cohort)
+    knots = Knots(design, cohort) if design.formulas.processes_behind(term) else None
+    paths = kind(design, term.marker, cohort, knots)
     now = lagged(design, time, term.lag)
     if term.window:
         window_start = lagged(design, time, term.lag + term.window)
@@ -132,6 +154,25 @@ def _marker_path(design: Design, term: MarkerTerm, cohort: Cohort, subject: Arra
     return Path(fixed=np.zeros((len(time), len(marker.fixed.names))), random=random)
 
 
+def with_processes(design: Design, marker: int, path: Path, weights: Array) -> Path:
+    """A path whose processes, and those that it reads, are these weighted sums (rows, K) of their values at knots."""
+    reads = []
+    for term, read in zip(design.paths(design.markers[marker]), path.reads):
+        if isinstance(term, MarkerTerm) and design.formulas.processes_behind(term):
+            read = with_processes(design, term.marker, read, weights)
+        reads.append(read)
+    return path._replace(reads=tuple(reads), processes=_of_kind(design, marker, "value", weights))
+
+
+def _of_kind(design: Design, marker: int, kind: str, weights: Array) -> tuple[Array, ...]:
+    """For each of a trajectory's own processes, weights for its "value" or "slope", and zeros for any other kind."""
+    by_process = []
+    for process in design.formulas.processes_in(marker):
+        by_kind = [weights if other == kind else np.zeros_like(weights) for other in design.sampled_kinds(process)]
+        by_process.append(np.hstack(by_kind))
+    return tuple(by_process)
+
+
 def is_summed(design: Design, term: RandomTerm) -> bool:
     """Whether a term is a slope or an area of a curve, whose path holds the values that the graph must sum."""
     return (
@@ -142,18 +183,36 @@ def is_summed(design: Design, term: RandomTerm) -> bool:
 
 
 def path_on(design: Design, marker: MarkerDesign, columns: Columns, cohort: Cohort, subject: Array) -> Path:
-    """The design of a trajectory's value on some rows, given all columns that it and those behind it read there."""
+    """The design of a trajectory's trend on some rows, given all columns that it and those behind it read there."""
     time = columns[design.formulas.time]
     reads = []
     for term in design.paths(marker):
-        if isinstance(term, MarkerTerm) and term == MarkerTerm("value", term.marker):  # with no lag
+        if isinstance(term, MarkerTerm) and term.function == "value" and not term.lag:
             reads.append(path_on(design, design.markers[term.marker], columns, cohort, subject))
         else:
             reads.append(path_at(design, term, cohort, subject, time))
     read_columns = _read_columns(design, marker.formula.reads, columns, cohort, subject)
     path = marker.evaluate(columns, len(time))
     groups = _group_rows(design, marker, columns, cohort, subject)
-    return path._replace(columns=read_columns, reads=tuple(reads), groups=groups)
+    return path._replace(
+        columns=read_columns,
+        reads=tuple(reads),
+        groups=groups,
+        processes=_unread_processes(marker, len(time)),
+        parts=_part_rows(design, marker, group_columns(marker.of_parts, columns, len(time)), columns.get(SLOT)),
+    )
+
+
+def _unread_processes(marker: MarkerDesign, rows: int) -> tuple[Array, ...]:
+    return tuple(np.empty((rows, 0)) for _ in marker.formula.processes)
+
+
+def _part_rows(design: Design, marker: MarkerDesign, values: Array, slot: Array | None) -> tuple[PartRows, ...]:
+    """What the effects of a subject's parts multiply. Rows that are of no part in particular have none."""
+    if not marker.of_parts:
+        return ()
+    width = design.sampling.parts
+    return (PartRows(values, np.zeros((len(values), width)) if slot is None else np.eye(width)[slot]),)
 
 
 def empty_path(design: Design, term: MarkerTerm) -> Path:
@@ -172,6 +231,8 @@ def empty_path(design: Design, term: MarkerTerm) -> Path:
         columns=tuple(np.empty((0, 1)) for _ in marker.formula.reads.columns),
         reads=tuple(empty_path(design, read) for read in design.paths(marker) if isinstance(read, MarkerTerm)),
         groups=groups,
+        processes=_unread_processes(marker, rows=0),
+        parts=_part_rows(design, marker, np.empty((0, len(marker.part_names))), slot=None),
     )
 
 
@@ -194,6 +255,8 @@ def require_finite_path(
     """Refuse a trajectory's design, or one behind it, with a value that is not finite."""
     require_finite(path.fixed, marker.fixed.names, ids, subject, where)
     require_finite(path.random, marker.random_names, ids, subject, where)
+    for rows in path.parts:
+        require_finite(rows.columns, marker.part_names, ids, subject, where)
     for term, read in zip(design.paths(marker), path.reads):
         _require_finite_term(design, term, read, ids, subject, where)
 
@@ -224,6 +287,7 @@ class _MarkerPaths:
     design: Design
     index: int  # among the markers
     cohort: Cohort
+    knots: Knots | None  # if its serial processes are read
 
     @property
     def marker(self) -> MarkerDesign:
@@ -234,9 +298,15 @@ class _MarkerPaths:
         """The expressions that its value depends on."""
         return self.design.formulas.path_factors(MarkerTerm("value", self.index))
 
-    def value(self, subject: Array, time: Array) -> Path:
+    def trend(self, subject: Array, time: Array) -> Path:
         columns = columns_at(self.design.formulas, self.cohort, self.factors, subject, time)
         return path_on(self.design, self.marker, columns, self.cohort, subject)
+
+    def value(self, subject: Array, time: Array) -> Path:
+        path = self.trend(subject, time)
+        if self.knots is None:
+            return path
+        return with_processes(self.design, self.index, path, self.knots.nearest(subject, time))
 
     def values(self, subject: Array, times: Array) -> Path:
         """The values at K times for each subject, with a row for each of those times."""
@@ -282,14 +352,23 @@ class _LinearPaths(_MarkerPaths):
 
     def weighted_sum(self, subject: Array, times: Array, weights: Array) -> Path:
         """The design of a weighted sum of values at some times (rows, K), whose weights add up to 0."""
-        designs = _side_by_side(self.values(subject, times))
+        path = self._sum_of_trends(subject, times, weights)
+        if self.knots is None:
+            return path
+        at_knots = sum(weight[:, None] * self.knots.nearest(subject, time) for weight, time in zip(weights.T, times.T))
+        return with_processes(self.design, self.index, path, np.asarray(at_knots))
+
+    def slope(self, subject: Array, time: Array) -> Path:
+        path = self._sum_of_trends(subject, *self.slope_rule(subject, time, _STENCIL))
+        if self.knots is None:
+            return path
+        return path._replace(processes=_of_kind(self.design, self.index, "slope", self.knots.nearest(subject, time)))
+
+    def _sum_of_trends(self, subject: Array, times: Array, weights: Array) -> Path:
+        designs = self._designs(np.repeat(subject, times.shape[1]), times.ravel())
         designs = designs.reshape(*times.shape, designs.shape[1])
         changes = designs - designs[:, :1]
         return self._path_of(subject, np.einsum("rk,rkc->rc", weights, changes))
-
-    def slope(self, subject: Array, time: Array) -> Path:
-        times, weights = self.slope_rule(subject, time, _STENCIL)
-        return self.weighted_sum(subject, times, weights)
 
     def mean(self, intervals: Spells) -> Path:
         """The design of the mean over each interval."""
@@ -301,21 +380,34 @@ class _LinearPaths(_MarkerPaths):
                 "A term of its trajectory may have no integral, as 1 / time has none from 0; shift it, as in "
                 "1 / (time + 1). If it goes through thousands of cycles, give area() a `window`."
             )
-        return self._path_of(intervals.subject, mean_between(self._designs, pieces, intervals))
+        path = self._path_of(intervals.subject, mean_between(self._designs, pieces, intervals))
+        if self.knots is None:
+            return path
+        weights = self.knots.mean(intervals.subject, intervals.start, intervals.stop)
+        return with_processes(self.design, self.index, path, weights)
 
     def _designs(self, subject: Array, time: Array) -> Array:
-        return _side_by_side(self.value(subject, time))
+        return _side_by_side(self.trend(subject, time))
 
     def _path_of(self, subject: Array, designs: Array) -> Path:
         """The path that has these designs side by side."""
-        ends = np.cumsum([len(self.marker.fixed.names), len(self.marker.random_names)])
-        fixed, random, of_groups = np.hsplit(designs, ends)
-        return Path(fixed, random, groups=self.design.group_rows(self.marker, of_groups, self.cohort, subject))
+        marker = self.marker
+        ends = np.cumsum([len(marker.fixed.names), len(marker.random_names), len(marker.part_names)])
+        fixed, random, of_parts, of_groups = np.hsplit(designs, ends)
+        slot = None if self.cohort.slot is None else self.cohort.slot[subject]
+        return Path(
+            fixed,
+            random,
+            groups=self.design.group_rows(marker, of_groups, self.cohort, subject),
+            processes=_unread_processes(marker, len(subject)),
+            parts=_part_rows(self.design, marker, of_parts, slot),
+        )
 
 
 def _side_by_side(path: Path) -> Array:
-    """x, z and the columns of the groups' effects, in one matrix."""
-    return np.hstack([path.fixed, path.random, *(group.columns for group in path.groups)])
+    """x, z, and the columns of the parts' and the groups' effects, in one matrix."""
+    of_parts = [rows.columns for rows in path.parts]
+    return np.hstack([path.fixed, path.random, *of_parts, *(rows.columns for rows in path.groups)])
 
 
 class _CurvedPaths(_MarkerPaths):

@@ -51,6 +51,8 @@ LADDER = (
     Resolution(nodes=6, parts=1),
     *(Resolution(nodes=8, parts=parts) for parts in _PARTS),
 )
+# Where a serial process is read, its knots have cut time into short pieces already.
+LADDER_BETWEEN_KNOTS = (Resolution(nodes=2, parts=1), Resolution(nodes=3, parts=1), *LADDER)
 # For step baselines that are summed exactly beside smooth ones, which are still refined.
 EXACT_LADDER = tuple(Resolution(nodes=EXACT.nodes, parts=parts) for parts in _PARTS)
 # Exact sums are affordable while subjects × jumps is below this.
@@ -190,15 +192,22 @@ def event_places(design: Design, cohort: Cohort, grid: Grid, cause: int, subject
     return np.where(is_there, place, -1)
 
 
+def ladder_of(design: Design) -> tuple[Resolution, ...]:
+    """Ever finer resolutions, of which none sums over every jump."""
+    is_cut_by_knots = all(set(design.paths(cause)) & set(design.sampled_paths) for cause in design.causes)
+    return LADDER_BETWEEN_KNOTS if is_cut_by_knots else LADDER
+
+
 def resolutions_for(design: Design, jumps: Grid, subjects: int, exact: bool = False) -> tuple[Resolution, ...]:
     """Ever finer sums over time. Those over jumps are exact if a term may hide a step, and that is affordable."""
+    ladder = ladder_of(design)
     if not jumps.causes:
-        return LADDER
+        return ladder
     if not exact:
         is_affordable = subjects * len(jumps.time) < _MOST_EXACT_ROWS
         exact = is_affordable and any(is_opaque(design, design.causes[index]) for index in jumps.causes)
     if not exact:
-        return LADDER
+        return ladder
     has_smooth_baseline = len(jumps.causes) < len(design.causes)
     return EXACT_LADDER if has_smooth_baseline else (EXACT,)
 
@@ -417,4 +426,5 @@ def _column_count(design: Design, cause: CauseDesign) -> int:
     marker_widths = [len(marker.fixed.names) + len(marker.random_names) for marker in design.markers]
     frailty_widths = dict.fromkeys(design.formulas.causes_with_frailty, 1)
     of_paths = sum(term.pick(marker_widths, frailty_widths) for term in design.paths(cause))
-    return len(cause.first_entries(log_rate=0.0)) + of_paths
+    of_knots = design.sampling.all_knots * len(set(design.paths(cause)) & set(design.sampled_paths))
+    return len(cause.first_entries(log_rate=0.0)) + (of_paths + of_knots) * design.sampling.parts

@@ -7,6 +7,7 @@ import numpy as np
 
 from ltrc_pp.diagnostics import residuals
 from ltrc_pp.errors import counted, shown_p, some
+from ltrc_pp.inference.boundaries import boundaries_of
 from ltrc_pp.inference.choice import MOVE_THAT_MATTERS
 from ltrc_pp.inference.classes import AGAINST_POOR_CLASSES, poor_classes
 from ltrc_pp.inference.entry import ALL_MARKERS
@@ -77,6 +78,9 @@ def of_estimates(fitted: FittedModel) -> Iterator[Finding]:
         )
     elif fitted.structure.effects:
         yield Finding("random effects", passed=True, finding="Σ is not singular.")
+    for boundary in boundaries_of(fitted):
+        advice = "That is a valid maximum, at which Wald intervals fail. A simpler model may fit as well."
+        yield Finding(boundary.check, passed=False, finding=boundary.finding, advice=advice)
     if fitted.last_unstable is not None:
         until = _round_time_after(fitted.last_unstable, fitted)
         yield Finding(

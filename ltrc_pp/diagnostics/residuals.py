@@ -38,7 +38,8 @@ def marker_residuals(results: Results, index: int) -> pd.DataFrame:
         effects = results.class_effects[visits.subject, level]
         m, arguments = readings.at(structure, fitted.theta_at(fitted.x), effects)
         mean, variance = np.broadcast_arrays(*marker.moments(m, arguments))
-        typical = np.broadcast_to(mean_effects[visits.subject], effects.shape)
+        typical = np.zeros_like(effects)
+        typical[:, : structure.effects] = mean_effects[visits.subject]
         average, _ = marker.moments(*readings.at(structure, fitted.theta, typical))
         share = results.class_shares[visits.subject, level]
         by_class.append([share * mean, share * variance, prior_chances[visits.subject, level] * average])
@@ -109,7 +110,7 @@ def log_hazard_ratios(results: Results, cause: int) -> Array:
     count = len(cohort)
     time = np.full((count, 1), fitted.grid.times_of(cause).min())
     rows = rows_at(fitted.design, design, cohort, np.arange(count)[:, None], time)
-    effects = results.class_effects.reshape(count, fitted.structure.effects)
+    effects = results.class_effects.reshape(count, fitted.structure.dimensions)
     ratios = relative_risk_at(fitted.structure, cause, theta, rows, *as_points(effects))[:, 0, 0]
     ratios = np.sum(results.class_shares * ratios.reshape(results.class_shares.shape), axis=1)
     return ratios - ratios.mean()

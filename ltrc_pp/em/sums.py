@@ -54,7 +54,7 @@ def _posterior_of_shard(shard: Objective, x: Array) -> _ShardPosterior:
     def of_slice(batch: Batch, log_likelihoods: Array, frame: Array, points: Array, chances: Array) -> _SlicePosterior:
         case = shard.signed[batch.units]
         mass = case[:, None] * chances
-        effects = frame @ points
+        effects = frame[:, : structure.effects] @ points
         weighted_effects = effects * (mass * structure.distribution.em_weights(effects, parameters))[:, None]
         sums = PosteriorSums(
             log_likelihood=float(case @ log_likelihoods),

@@ -73,17 +73,21 @@ def split_right_side(text: str, id: str) -> SplitRightSide:
 
 
 def grouping_columns(texts: Iterable[object]) -> list[str]:
-    """The columns that some formulas' brackets are grouped by. What is no formula is refused elsewhere."""
-    columns: list[str] = []
+    """The columns that some formulas' brackets are grouped by."""
+    return list(dict.fromkeys(name for grouping in groupings_in(texts) for name in grouping))
+
+
+def groupings_in(texts: Iterable[object]) -> list[Grouping]:
+    """How some formulas' brackets are grouped. What is no formula is refused elsewhere."""
+    groupings = []
     for text in texts:
         if not isinstance(text, str):
             continue
         for tilde in tildes(text):
             right = text[tilde + 1 :]
             for span in _bracket_spans(right):
-                for grouping in _groupings(right, span):
-                    columns += grouping
-    return list(dict.fromkeys(columns))
+                groupings += _groupings(right, span)
+    return groupings
 
 
 def _groupings(right: str, span: _BracketSpan) -> list[Grouping]:

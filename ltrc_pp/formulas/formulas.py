@@ -30,6 +30,7 @@ from ltrc_pp.formulas.outcomes import Outcome
 from ltrc_pp.formulas.reads import Reads
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.formulas.terms import factors_in, sides
+from ltrc_pp.formulas.within import ProcessCall
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,46 @@ class Formulas:
     independent: tuple[tuple[str, str], ...] = ()  # pairs of markers whose random effects do not correlate
     id: str = ""  # the column of ids, once that is known
     classes: ClassFormula | None = None
+    part: str = ""  # the column that tells a subject's parts apart, if they have any
+    error_pairs: tuple[tuple[int, int], ...] = ()  # the markers whose errors correlate
+
+    @cached_property
+    def processes(self) -> list[tuple[int, ProcessCall]]:
+        """Each serial process, after the trajectory that it stands in."""
+        return [(index, call) for index, marker in enumerate(self.markers) for call in marker.processes]
+
+    @cached_property
+    def with_parts(self) -> list[int]:
+        """The trajectories in which each part of a subject has effects of its own."""
+        return [index for index, marker in enumerate(self.markers) if marker.of_parts]
+
+    @property
+    def has_series(self) -> bool:
+        """Whether a subject's measurements are correlated even given their random effects."""
+        return bool(self.processes or self.with_parts or self.error_pairs)
+
+    def processes_in(self, marker: int) -> list[int]:
+        """A trajectory's own processes, by their places among all."""
+        return [index for index, (owner, _) in enumerate(self.processes) if owner == marker]
+
+    def processes_behind(self, path: RandomTerm) -> list[int]:
+        """The processes that a path reads, in its own trajectory or in those behind it."""
+        if not self.processes or isinstance(path, FrailtyTerm) or path.is_trend or path.function in EFFECT_PATHS:
+            return []
+        indices = self.processes_in(path.marker)
+        for read in self.paths(self.markers[path.marker]):
+            indices += self.processes_behind(read)
+        return list(dict.fromkeys(indices))
+
+    def parts_behind(self, path: RandomTerm) -> list[int]:
+        """The trajectories whose parts' effects a path reads."""
+        if not self.part or isinstance(path, FrailtyTerm) or path.function in EFFECT_PATHS:
+            return []
+        return [index for index in self.behind(path.marker) if index in self.with_parts]
+
+    def is_measured_by_part(self, marker: int) -> bool:
+        """Whether each of a marker's measurements is of one part of a subject."""
+        return not set(self.seen_through(marker)).isdisjoint(self.with_parts)
 
     @property
     def class_column(self) -> str:
@@ -235,6 +276,8 @@ class Formulas:
             parts += marker.reads.columns
         for cause in self.causes:
             parts += [*cause.reads.columns, *cause.reads.learned]
+        for marker in self.markers:
+            parts += marker.clocks
         return parts
 
     @property
@@ -285,6 +328,7 @@ class Formulas:
     def table_columns(self) -> list[str]:
         """All columns that the tables may be asked for."""
         names = [self.id, self.time, *self.columns(self.expressions), *chain(*self.groupings), self.class_column]
+        names.append(self.part)
         return [name for name in dict.fromkeys(names) if name]
 
     def covariates(self, parts: Sequence[Expression]) -> list[str]:

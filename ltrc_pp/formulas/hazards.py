@@ -71,10 +71,10 @@ def naming_rows(causes: Sequence[CauseFormula]) -> Outcome:
     return max(outcomes, key=lambda outcome: len(outcome.rows))
 
 
-def marker_functions(associations: Needs, context: Mapping[str, Any]) -> Needs:
+def marker_functions(associations: Needs, context: Mapping[str, Any], curves: Collection[str] = ()) -> Needs:
     """Every kind of marker term. A user's own `deviation`, `effect` or the like comes before the built-in one."""
-    replaceable = (*EFFECT_PATHS, *EVENT_TERMS, "mean")
-    user_functions = functions_in(context)
+    replaceable = (*EFFECT_PATHS, *EVENT_TERMS, "mean", "trend")
+    user_functions = {*functions_in(context), *curves}
     built_in = [*PATHS, *(kind for kind in replaceable if kind not in user_functions)]
     return {kind: (kind,) for kind in built_in} | dict(associations)
 

@@ -22,6 +22,7 @@ from ltrc_pp.formulas.markers import MarkerFormula, Traits
 from ltrc_pp.formulas.reads import CurveArgument, Signature, curve_parameters
 from ltrc_pp.formulas.responses import MarkerResponse, left_side, read_response
 from ltrc_pp.formulas.terms import INTERCEPT, Term, factors_in, read_terms, without_offsets
+from ltrc_pp.formulas.within import ProcessCall, without_processes
 
 _NO_RESPONSE = expressions.part(ast.Constant(0))  # that of what is never measured
 
@@ -41,6 +42,16 @@ class _MarkerRightSide(NamedTuple):
     random: tuple[RandomTerms, ...]
     groups: tuple[RandomTerms, ...]
     offsets: tuple[Expression, ...]
+    processes: tuple[ProcessCall, ...]
+    of_parts: tuple[RandomTerms, ...]
+
+
+class Vocabulary(NamedTuple):
+    """The names that tell the terms of a right side apart."""
+
+    id: str  # the column of ids
+    part: str  # the column that tells a subject's parts apart; empty if they have none
+    processes: Collection[str]
 
 
 class _MarkerEntry(NamedTuple):
@@ -81,13 +92,13 @@ def read_markers(
     traits_of: Callable[[str], Traits],
     curves: Mapping[str, Signature],
     hazards: Mapping[str, FixedPart],
-    id: str,
+    vocabulary: Vocabulary,
 ) -> tuple[list[MarkerFormula], CurveTrajectories]:
     """Read (name, formula) pairs, in which a name may be empty, with their marker terms and curves still unread.
 
     The second result has the trajectory of each parameter of each formula's curves, those of `hazards` too.
     """
-    entries = _read_entries(named_texts, context, id)
+    entries = _read_entries(named_texts, context, vocabulary)
     reader = _MarkerReader(entries, context=context, traits_of=traits_of, curves=curves, hazards=hazards)
     markers = reader.read()
     _check_family_parameters(markers)
@@ -95,9 +106,11 @@ def read_markers(
     return _with_curve_parameters(markers, fixed_parts, curves, traits_of)
 
 
-def _read_entries(named_texts: Sequence[tuple[str, str]], context: Collection[str], id: str) -> list[_MarkerEntry]:
+def _read_entries(
+    named_texts: Sequence[tuple[str, str]], context: Collection[str], vocabulary: Vocabulary
+) -> list[_MarkerEntry]:
     lefts = [left_side(text) for _, text in named_texts]
-    rights = [_right_side(text, context, id) for _, text in named_texts]
+    rights = [_right_side(text, context, vocabulary) for _, text in named_texts]
     responses = [read_response(left, context) for left in lefts]
     entries = []
     for (key, text), left, right, response in zip(named_texts, lefts, rights, responses):
@@ -112,16 +125,26 @@ def _read_entries(named_texts: Sequence[tuple[str, str]], context: Collection[st
             random=right.random,
             groups=right.groups,
             offsets=right.offsets,
+            processes=right.processes,
+            of_parts=right.of_parts,
         )
         entries.append(_MarkerEntry(key, left, response, formula))
     return entries
 
 
-def _right_side(text: str, context: Collection[str], id: str) -> _MarkerRightSide:
-    right = split_right_side(text, id)
+def _right_side(text: str, context: Collection[str], vocabulary: Vocabulary) -> _MarkerRightSide:
+    right = split_right_side(text, vocabulary.id)
     terms = read_terms(right.fixed_text.strip().removeprefix("+") or "1")
     fixed, offsets = without_offsets(terms, context)
-    return _MarkerRightSide(fixed, right.subject_brackets, right.group_brackets, offsets)
+    fixed, processes = without_processes(fixed, vocabulary.processes)
+    return _MarkerRightSide(
+        fixed=fixed,
+        random=tuple(bracket for bracket in right.subject_brackets if vocabulary.part not in bracket.grouping),
+        groups=right.group_brackets,
+        offsets=offsets,
+        processes=processes,
+        of_parts=tuple(bracket for bracket in right.subject_brackets if vocabulary.part in bracket.grouping),
+    )
 
 
 def _columns_of(response: Expression, context: Collection[str]) -> list[str]:

@@ -9,6 +9,7 @@ from ltrc_pp.formulas.brackets import RandomTerms
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.reads import Reads
 from ltrc_pp.formulas.terms import Term, factors_in
+from ltrc_pp.formulas.within import ProcessCall
 
 CENSORING_SIDES = {"lower": -math.inf, "upper": math.inf}  # each side of `censored()`, with the end that lies beyond it
 
@@ -43,6 +44,8 @@ class MarkerFormula:
     hidden: str = ""  # what it is, in words, if it is never measured
     is_written: bool = True  # or else it stands for a curve's parameter that is one number
     link: Expression | None = None  # the knots of monotone(), as the formula gives them
+    processes: tuple[ProcessCall, ...] = ()
+    of_parts: tuple[RandomTerms, ...] = ()  # the brackets of effects that each part of a subject has
 
     @property
     def is_measured(self) -> bool:
@@ -55,9 +58,19 @@ class MarkerFormula:
         return 1 if self.ordinal else 0
 
     @property
-    def parts(self) -> list[tuple[Term, ...]]:
-        """The fixed terms, then those of each bracket."""
-        return [self.fixed, *(bracket.terms for bracket in self.random)]
+    def term_lists(self) -> list[tuple[Term, ...]]:
+        """The fixed terms, then those of each bracket of the subject, and of each bracket of their parts."""
+        return [self.fixed, *(bracket.terms for bracket in (*self.random, *self.of_parts))]
+
+    @property
+    def clocks(self) -> list[Expression]:
+        """What its serial processes are functions of."""
+        return [process.clock for process in self.processes]
+
+    @property
+    def differs_by_subject(self) -> bool:
+        """Whether it has anything random of its own."""
+        return bool(self.random or self.processes or self.of_parts)
 
     @property
     def extras(self) -> list[Expression]:
@@ -79,5 +92,5 @@ class MarkerFormula:
         fixed = [factor for factor in factors_in(self.fixed) if factor.text not in self.reads.factors]
         if path == "mean":
             return [*fixed, *self.reads.columns]
-        of_groups = [factor for bracket in self.groups for factor in bracket.factors]
-        return [*fixed, *random, *of_groups, *self.reads.columns]
+        of_others = [factor for bracket in (*self.groups, *self.of_parts) for factor in bracket.factors]
+        return [*fixed, *random, *of_others, *self.reads.columns, *self.clocks]

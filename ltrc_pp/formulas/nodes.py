@@ -21,6 +21,8 @@ class MarkerTerm(NamedTuple):
     lag: float = 0.0
     window: float = 0.0  # 0 if it has none
     effect: int | str = 0  # which one `effect()` takes, by place or by name
+    is_trend: bool = False  # whether it leaves the serial processes out
+    across: str = ""  # how it sums up a subject's parts, if they have any
 
     def paths(self, needs: Needs) -> list["MarkerTerm"]:
         """The paths that it reads."""

@@ -22,7 +22,7 @@ from ltrc_pp.formulas.hazards import (
 )
 from ltrc_pp.formulas.independence import independent_pairs
 from ltrc_pp.formulas.limits import require_within
-from ltrc_pp.formulas.longitudinal import FixedPart, read_markers
+from ltrc_pp.formulas.longitudinal import FixedPart, Vocabulary, read_markers
 from ltrc_pp.formulas.markers import MarkerFormula, Traits
 from ltrc_pp.formulas.nodes import (
     CurveCall,
@@ -32,6 +32,8 @@ from ltrc_pp.formulas.nodes import (
 from ltrc_pp.formulas.outcomes import Outcome
 from ltrc_pp.formulas.reads import CurveArgument, FormulaReader, Scope, Signature, functions_in
 from ltrc_pp.formulas.smooths import check_places
+from ltrc_pp.formulas.within import HasSlope, correlated_pairs
+from ltrc_pp.formulas.within_checks import check_within
 
 
 def read_formulas(
@@ -48,14 +50,18 @@ def read_formulas(
     origin: float | None = None,
     classes: str | None = None,
     class_covariance: str = "common",
+    processes: HasSlope | None = None,
+    part: str = "",
+    correlated_errors: Sequence[Sequence[str]] = (),
 ) -> Formulas:
     """Read and cross-check a model's formulas; `associations` are the user's own marker terms."""
     marker_texts, cause_texts = _named_texts(longitudinal, survival)
     _check_size([*marker_texts, *cause_texts], classes)
     id = id or _id_in_brackets([*marker_texts, *cause_texts])
-    if not id and classes is not None and marker_texts:  # markers without random effects have no bracket to name it
+    if not id and marker_texts:  # markers without random effects have no bracket to name it
         id = "id"
-    needs = marker_functions(associations, context)
+    needs = marker_functions(associations, context, curves or ())
+    processes = processes or {}
     curves = {name: curve for name, curve in (curves or {}).items() if name not in needs and name not in context}
 
     # A marker term can only be read once all trajectories are known, and a hazard's curves add to those.
@@ -65,7 +71,12 @@ def read_formulas(
     ]
     hazards = {cause.name: FixedPart(cause.terms, cause.offsets) for cause in unread_causes}
     unread_markers, parameters = read_markers(
-        marker_texts, context=context, traits_of=traits_of, curves=curves, hazards=hazards, id=id
+        marker_texts,
+        context=context,
+        traits_of=traits_of,
+        curves=curves,
+        hazards=hazards,
+        vocabulary=Vocabulary(id, part, processes),
     )
     marker_names = [marker.name for marker in unread_markers]
     _check_names([*marker_names, *hazards])
@@ -79,6 +90,7 @@ def read_formulas(
         for cause in unread_causes
     ]
     check_latent(markers)
+    measured = {marker.name: index for index, marker in enumerate(markers) if marker.is_measured}
 
     formulas = Formulas(
         markers=tuple(markers),
@@ -88,12 +100,16 @@ def read_formulas(
         needs=needs,
         independent=independent_pairs(independent or (), marker_names),
         id=id,
+        part=part,
+        error_pairs=correlated_pairs(correlated_errors, measured),
     )
     if classes is not None:
         class_formula = read_classes(classes, class_covariance, time, functions={*needs, *curves})
         formulas = replace(formulas, classes=class_formula)
         _check_classes(formulas, class_formula)
+    _check_processes_are_added(formulas, processes)
     _check_together(formulas, scope)
+    check_within(formulas, processes)
     return formulas
 
 
@@ -184,9 +200,20 @@ def _check_classes(formulas: Formulas, classes: ClassFormula) -> None:
         )
 
 
+def _check_processes_are_added(formulas: Formulas, processes: HasSlope) -> None:
+    """Refuse a serial process anywhere but as a term of its own in a trajectory."""
+    read_apart = [expressions.parse(text) for reads in formulas.reads for text in reads.offsets]
+    for expression in [*formulas.expressions, *formulas.fixed_factors, *read_apart]:
+        if expression.calls_any(processes):
+            raise FormulaError(
+                f"'{expression.text}': a serial process is added to a marker's formula as a term of its own, as in "
+                f"'+ brownian({formulas.time})'. A hazard then reads it in value()."
+            )
+
+
 def _check_together(formulas: Formulas, scope: Scope) -> None:
     """Make the checks that need all formulas to have been read."""
-    term_count = sum(len(terms) for marker in formulas.markers for terms in marker.parts)
+    term_count = sum(len(terms) for marker in formulas.markers for terms in marker.term_lists)
     term_count += sum(len(cause.terms) for cause in formulas.causes)
     require_within(term_count, "terms", formulas.text)
     require_within(len(formulas.diagram.illnesses), "interval-censored causes", formulas.causes[-1].text)
@@ -207,7 +234,7 @@ def _check_together(formulas: Formulas, scope: Scope) -> None:
 def _check_random_effects(formulas: Formulas, special_functions: set[str]) -> None:
     """Refuse a marker with nothing to make a subject's visits alike, and a marker term in a bracket of groups."""
     for index in formulas.measured:
-        has_effects = any(formulas.markers[source].random for source in formulas.seen_through(index))
+        has_effects = any(formulas.markers[source].differs_by_subject for source in formulas.seen_through(index))
         if not has_effects and not formulas.classes:
             raise FormulaError(
                 f"'{formulas.markers[index].text}' needs random effects grouped by one column, the subjects' ids, as "

@@ -31,6 +31,7 @@ from ltrc_pp.formulas.nodes import (
 )
 from ltrc_pp.formulas.smooths import check_spellings, with_margins
 from ltrc_pp.formulas.terms import Term, factors_in
+from ltrc_pp.formulas.within import read_across
 
 ARGUMENT = "(the marker term)"  # the column that a `Learned` function's expression reads
 _BINARY_OPERATIONS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "power"}
@@ -274,20 +275,33 @@ class FormulaReader:
         """The node of `value(y)`, `frailty(cause)`, a user's association or the like."""
         name = called(call)
         paths = self.scope.needs[name]
-        may_be_in_a_marker = name in (*PATHS, "mean") and paths == (name,)
+        may_be_in_a_marker = name in (*PATHS, "mean", "trend") and paths == (name,)
         if not self._is_hazard and not may_be_in_a_marker:
             raise FormulaError(
                 f"'{text}': {name}() belongs in `survival`. A marker's formula may read another's value(), slope(), "
-                "area() or mean()."
+                "area(), trend() or mean()."
             )
         if paths == ("frailty",) and self.read_frailty:
             return self.read_frailty(text, call)
-        term = MarkerTerm(name, _named_marker(call, text, self.scope.markers))
+        term = self._of_trajectory(call, text)._replace(across=read_across(call, text))
         if paths == ("effect",):
             return term._replace(effect=_named_effect(call, text))
         lengths = _lag_and_window(call, text, paths, self.scope.context)
         term = term._replace(lag=lengths.get("lag", 0.0), window=lengths.get("window", 0.0))
         return self._mean(term, text) if paths == ("mean",) else term
+
+    def _of_trajectory(self, call: ast.Call, text: str) -> MarkerTerm:
+        """The function and the trajectory of `value(y)`, of `trend(y)`, or of `slope(trend(y))`."""
+        markers = self.scope.markers
+        if self._is_trend(call):
+            return MarkerTerm("value", _named_marker(call, text, markers), is_trend=True)
+        match call.args:
+            case [ast.Call(args=[_], keywords=[]) as inner, *_] if self._is_trend(inner):
+                return MarkerTerm(called(call), _named_marker(inner, text, markers), is_trend=True)
+        return MarkerTerm(called(call), _named_marker(call, text, markers))
+
+    def _is_trend(self, call: ast.Call) -> bool:
+        return self.scope.needs.get(callee(call)) == ("trend",)
 
     def _mean(self, term: MarkerTerm, text: str) -> Node:
         """The node of `mean(y)`, which reads the trajectories of y and of its family's parameters."""
@@ -333,10 +347,11 @@ def _named_effect(call: ast.Call, text: str) -> int | str:
 def _lag_and_window(call: ast.Call, text: str, paths: tuple[str, ...], context: Mapping[str, Any]) -> dict[str, float]:
     """Those of `lag` and `window` that a marker term is given."""
     allowed = ["lag", "window"] if WINDOWED.intersection(paths) else ["lag"]
-    if len(call.args) > 1 or any(keyword.arg not in allowed for keyword in call.keywords):
+    keywords = [keyword for keyword in call.keywords if keyword.arg != "across"]
+    if len(call.args) > 1 or any(keyword.arg not in allowed for keyword in keywords):
         raise FormulaError(f"'{text}': after its marker, {called(call)}() takes only {'= and '.join(allowed)}=.")
     lengths = {}
-    for keyword in call.keywords:
+    for keyword in keywords:
         setting = str(keyword.arg)
         lengths[setting] = _length_of_time(keyword.value, text, setting, context)
     return lengths

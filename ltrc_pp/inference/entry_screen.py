@@ -131,7 +131,7 @@ def _moments(shard: Objective, x: Array) -> tuple[Array, Array]:
         second_moment = (points * mass[:, None]) @ points.transpose(0, 2, 1)
         if points.shape[2] == 1:  # one point stands for a standard normal v
             second_moment = np.broadcast_to(np.eye(points.shape[1]), second_moment.shape)
-        return frame, second_moment
+        return frame[:, : shard.scaling.structure.effects], second_moment
 
     frames, second_moments = zip(*shard.posteriors(x, moments))
     return in_order(shard.slices, frames), in_order(shard.slices, second_moments)

@@ -1,6 +1,6 @@
 """A fitted model without its subjects: enough to report, to predict and to save."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -56,6 +56,10 @@ class FittedModel:
     def structure(self) -> Structure:
         """The model's shape."""
         return self.scaling.structure
+
+    def sampled_as(self, design: Design) -> "FittedModel":
+        """The same estimates, for a design that differs in its `Sampling`."""
+        return replace(self, design=design, scaling=replace(self.scaling, structure=self.structure.sampled_as(design)))
 
     @property
     def likelihood(self) -> str:

@@ -9,7 +9,7 @@ from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.ascent.curvature import exact_curvature, has_many_parameters
 from ltrc_pp.ascent.newton import Curvature, evaluate
 from ltrc_pp.design.layout import Layout
-from ltrc_pp.design.rows import EXACT_LADDER, LADDER, Resolution
+from ltrc_pp.design.rows import EXACT_LADDER, Resolution, ladder_of
 from ltrc_pp.integration.laplace import Groups
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.integration.rules import Rule, ladder
@@ -161,7 +161,7 @@ def make_refitter(study: Study, maximum: Maximum, n_jobs: int | None) -> Refitte
 
 def _next_resolution(study: Study, resolution: Resolution) -> Resolution:
     """The next finer resolution of the same kind, or this one if it is the finest."""
-    resolutions = study.resolutions(0, exact=True) if resolution in EXACT_LADDER else LADDER
+    resolutions = study.resolutions(0, exact=True) if resolution in EXACT_LADDER else ladder_of(study.design)
     return next((finer for finer in resolutions if finer.parts > resolution.parts), resolution)
 
 

@@ -32,7 +32,8 @@ _FALSE_ALARMS = 0.01  # the level of the test, over all parameters together
 _LARGER = 1.25  # a ratio of the two above this matters
 _SMALLER = 0.6  # and one below this; in small samples the sandwich tends to be too small in any case
 _FEWEST_DF = 20  # with fewer degrees of freedom, a small sandwich says nothing
-_UNTESTED_ROLES = ("baseline", "smooth", "sd", "corr")  # Σ's errors differ near its boundary even if the model is right
+# The errors of variances differ near their boundary even if the model is right.
+_UNTESTED_ROLES = ("baseline", "smooth", "sd", "corr", "process", "part_sd", "part_corr")
 
 
 class Sandwich(NamedTuple):

@@ -50,7 +50,7 @@ def adapted(likelihood: AnyLogLikelihood, x: Array) -> AnyLogLikelihood:
     Where b is integrated out exactly, they already are. A large cohort's stay while x is near where they were placed.
     """
     structure = likelihood.scaling.structure
-    if not structure.effects or structure.has_closed_form or _may_stay(likelihood, x):
+    if not structure.dimensions or structure.has_closed_form or _may_stay(likelihood, x):
         return likelihood
     return replace(likelihood.with_points(_placed, x), placed_for=PlacedFor(likelihood.scaling, x))
 
@@ -87,7 +87,7 @@ def _placed(objective: Objective, x: Array) -> Points:
     theta = objective.theta(x)
     weights = row_weights(objective.layout.source, objective.jumps(x))
     bending = np.array(structure.bending)
-    batches = list(cut(objective.layout.batches, _POINTS_PER_EFFECT * structure.effects * (1 + bending.sum())))
+    batches = list(cut(objective.layout.batches, _POINTS_PER_EFFECT * structure.dimensions * (1 + bending.sum())))
 
     def place(batch: Batch) -> _Placement:
         with np.errstate(all="ignore"):
@@ -135,7 +135,8 @@ def _at_modes(objective: Objective, batch: Batch, data: tuple[Any, ...], bending
         modes = modes._replace(places=_in_frame(frame, modes.places))
         start = modes.places[:, :, 0]
     mode, precision = find_modes(kernels.at_points(*data, approximation), start)
-    absorbed = frame[:, :, 1:].transpose(0, 2, 1) @ approximation.hessian @ frame[:, :, 1:]
+    spread = frame[:, : approximation.hessian.shape[1], 1:]
+    absorbed = spread.transpose(0, 2, 1) @ approximation.hessian @ spread
     return _Placement(mode, *orient(precision, absorbed), approximation, modes or ())
 
 
@@ -167,7 +168,7 @@ def _approximation(objective: Objective, batch: Batch, data: tuple[Any, ...], mo
     mixing = objective.scaling.mixing
     parameters = structure.unpack(data[0])
     slope, hessian = _slope_and_curvature(objective, data, mode)
-    gradient = slope + (hessian @ mode)[:, :, 0]
+    gradient = slope + (hessian @ mode[:, : structure.effects])[:, :, 0]
 
     visits_by_marker: dict[int, Visits] = {}
     for factor, factor_data in zip(structure.factors, batch.inputs.factors):
@@ -194,8 +195,10 @@ def _slope_and_curvature(objective: Objective, data: tuple[Any, ...], mode: Arra
     """That gradient in b (n, q), and the negative Hessian (n, q, q) without any directions in which it is negative."""
     mixing = objective.scaling.mixing
     unmixing = np.linalg.inv(mixing)
-    count, size = mode.shape[:2]
-    frame = np.concatenate([mode, np.broadcast_to(mixing, (count, size, size))], axis=2)
+    count, dimensions = mode.shape[:2]
+    size = len(mixing)
+    of_effects = np.pad(mixing, ((0, dimensions - size), (0, 0)))  # any values that follow them in b stay put
+    frame = np.concatenate([mode, np.broadcast_to(of_effects, (count, dimensions, size))], axis=2)
     # The mode and one step along each axis are the points of a single call.
     probes = np.broadcast_to(with_ones(_STEP * np.eye(size, size + 1, k=1)), (count, size + 1, size + 1))
     gradients = objective.kernels.gradient_in_points(*data, frame, probes)[0][:, 1:]
@@ -225,7 +228,7 @@ def _overlap(visits: Visits, mixing: Array, thresholds: int) -> Array:
 def _by_moments(objective: Objective, x: Array) -> Points:
     """The points moved to the mean and spread that a small product rule measures."""
     structure = objective.scaling.structure
-    rung = 0 if structure.effects > 2 else 2
+    rung = 0 if structure.dimensions > 2 else 2
     pilot = objective.with_rule(ladder(structure)[rung])
 
     def moments(batch: Batch, values: Array, frame: Array, at: Array, mass: Array, _: Array) -> tuple[Array, Array]:

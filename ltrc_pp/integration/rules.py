@@ -87,34 +87,45 @@ def gauss_hermite(counts: Sequence[int]) -> Rule:
 def is_product(structure: Structure) -> bool:
     """Whether a model has so few random effects that a product rule serves it better than Sobol points."""
     most_effects = 4 if structure.is_conjugate else 3
-    return structure.effects <= most_effects
+    return structure.dimensions <= most_effects
 
 
 def ladder(structure: Structure) -> tuple[Rule, ...]:
     """Ever finer rules for a model's random effects."""
-    return _suited_ladder(structure.effects, is_product(structure), structure.distribution.is_normal)
+    return _suited_ladder(structure.dimensions, is_product(structure), _heavy_directions(structure))
+
+
+def first_with(points: int, rules: Sequence[Rule]) -> int:
+    """The place of the coarsest of some rules that has at least so many points, or else of the finest."""
+    return next((place for place, rule in enumerate(rules) if len(rule) >= points), len(rules) - 1)
 
 
 def fewest_points(structure: Structure) -> Rule:
     """The coarsest rule for the likelihood. Its closed form needs one point, though EM's moments of b need more."""
     if structure.has_closed_form:
-        return gauss_hermite([1] * structure.effects)
+        return gauss_hermite([1] * structure.dimensions)
     return ladder(structure)[0]
 
 
 def suited(rule: Rule, structure: Structure) -> Rule:
     """A rule for normal random effects, stretched if the model's are not."""
-    return rule if structure.distribution.is_normal else _stretched(rule)
+    heavy = _heavy_directions(structure)
+    return _stretched(rule, heavy) if heavy else rule
+
+
+def _heavy_directions(structure: Structure) -> int:
+    """How many of the first directions may have heavy tails: those of the random effects, and that of the hazards."""
+    return 0 if structure.distribution.is_normal else min(structure.effects + 1, structure.dimensions)
 
 
 @lru_cache
-def _suited_ladder(size: int, product: bool, is_normal: bool) -> tuple[Rule, ...]:
+def _suited_ladder(size: int, product: bool, heavy: int) -> tuple[Rule, ...]:
     rules = _product_ladder(size) if product else _sobol_ladder(size)
-    if is_normal:
+    if not heavy:
         return rules
     if product:
         rules = rules[1:]
-    return tuple(_stretched(rule) for rule in rules)
+    return tuple(_stretched(rule, heavy) for rule in rules)
 
 
 @lru_cache
@@ -137,7 +148,7 @@ def _sobol_ladder(size: int) -> tuple[Rule, ...]:
 
 def focused_ladder(structure: Structure) -> tuple[Rule, ...]:
     """Ever finer rules for one subject's prediction, in which no errors cancel."""
-    return tuple(suited(rule, structure) for rule in _focused_ladder(structure.effects))
+    return tuple(suited(rule, structure) for rule in _focused_ladder(structure.dimensions))
 
 
 @lru_cache
@@ -169,19 +180,20 @@ def _first_version(rule: Rule) -> Rule:
     return Rule(rule.nodes[0], rule.log_weights[0])
 
 
-def _stretched(rule: Rule) -> Rule:
-    """A rule with its outer nodes moved further out, where heavy tails still have mass."""
-    nodes = np.sinh(_STRETCH * rule.nodes) / _STRETCH
-    log_jacobian = np.log(np.cosh(_STRETCH * rule.nodes))
+def _stretched(rule: Rule, heavy: int) -> Rule:
+    """A rule with the outer nodes along its first directions moved further out, where heavy tails still have mass."""
+    is_heavy = np.arange(rule.nodes.shape[-2])[:, None] < heavy
+    nodes = np.where(is_heavy, np.sinh(_STRETCH * rule.nodes) / _STRETCH, rule.nodes)
+    log_jacobian = is_heavy * np.log(np.cosh(_STRETCH * rule.nodes))
     log_density_ratio = (rule.nodes**2 - nodes**2) / 2
     log_weights = rule.log_weights + (log_jacobian + log_density_ratio).sum(axis=-2)
     kept = np.abs(nodes).reshape(-1, len(rule)).max(axis=0) < _FURTHEST_STRETCHED
-    scrambled = None if rule.scrambled is None else partial(_stretched_anew, rule.scrambled)
+    scrambled = None if rule.scrambled is None else partial(_stretched_anew, rule.scrambled, heavy)
     return Rule(nodes[..., kept], log_weights[..., kept], scrambled)
 
 
-def _stretched_anew(scrambled: Callable[[int], Rule], number: int) -> Rule:
-    return _stretched(scrambled(number))
+def _stretched_anew(scrambled: Callable[[int], Rule], heavy: int, number: int) -> Rule:
+    return _stretched(scrambled(number), heavy)
 
 
 def _one_direction(count: int) -> Rule:

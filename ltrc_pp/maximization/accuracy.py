@@ -11,15 +11,18 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.follow_up import far_origin, follow_up_of
+from ltrc_pp.design.path_knots import KNOT_COUNTS
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.errors import require_memory
+from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import LogLikelihood, Objective
-from ltrc_pp.integration.rules import Rule, fewest_points, gauss_hermite, is_product, ladder
+from ltrc_pp.integration.points import Points, unadapted
+from ltrc_pp.integration.rules import Rule, fewest_points, first_with, gauss_hermite, is_product, ladder
+from ltrc_pp.integration.sobol import MOST_DIRECTIONS
 from ltrc_pp.maximization.converge import Ascent
 from ltrc_pp.maximization.estimate import Options
-from ltrc_pp.maximization.troubles import AbruptHazard, PointsHardlyHelp, SharpCurve, TooFewPoints, Trouble
+from ltrc_pp.maximization.troubles import AbruptHazard, PointsHardlyHelp, RoughPath, SharpCurve, TooFewPoints, Trouble
 from ltrc_pp.models.scaling import Scaling
-from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
 from ltrc_pp.models.subsample import is_large
 
@@ -71,7 +74,7 @@ class Accuracy:
         structure = self.study.structure
         nodes = self.options.nodes
         if nodes is not None:
-            effects = structure.effects
+            effects = structure.dimensions
             memory = 8.0 * nodes**effects * (len(self.study.cohort) + 200 * effects)
             require_memory(memory, f"{nodes}^{effects} points per subject", "Leave `nodes` to be chosen by accuracy.")
             return gauss_hermite([nodes] * effects)
@@ -137,17 +140,13 @@ def first_accuracy(study: Study, options: Options) -> Accuracy:
     structure = study.structure
     is_small = len(study.cohort) < _SMALL_COHORT
     if is_small and not (structure.is_conjugate or is_product(structure)):
-        return Accuracy(study, options, points=_first_rule_with(_CHEAP_POINTS + 1, structure), rows=1)
+        return Accuracy(study, options, points=first_with(_CHEAP_POINTS + 1, ladder(structure)), rows=1)
     if is_large(study) and not is_product(structure):
-        return Accuracy(study, options, points=_first_rule_with(_POINTS_IF_LARGE, structure), rows=0)
+        return Accuracy(study, options, points=first_with(_POINTS_IF_LARGE, ladder(structure)), rows=0)
     if is_small:
-        return Accuracy(study, options, points=1 if structure.effects <= 2 else 0, rows=1)
+        rows = 0 if study.design.sampled_paths else 1
+        return Accuracy(study, options, points=1 if structure.dimensions <= 2 else 0, rows=rows)
     return Accuracy(study, options, points=0, rows=0)
-
-
-def _first_rule_with(points: int, structure: Structure) -> int:
-    """The place of the coarsest rule that has at least so many points."""
-    return next(place for place, rule in enumerate(ladder(structure)) if len(rule) >= points)
 
 
 class Discrepancy(NamedTuple):
@@ -215,7 +214,47 @@ def refine(accuracy: Accuracy, ascent: Ascent) -> Refinement:
         return refinement
     if accuracy.options.nodes is not None:
         return _check_chosen_nodes(refinement, ascent)
-    return _try_finer_points(refinement, ascent, accuracy)
+    return refine_knots(_try_finer_points(refinement, ascent, accuracy), ascent)
+
+
+def refine_knots(refinement: Refinement, ascent: Ascent) -> Refinement:
+    """Once all else has passed, try twice the knots for any serial process that a hazard reads.
+
+    b is then longer, so the trial has other points, and their error counts too. The most knots only serve as a check.
+    """
+    accuracy = refinement.accuracy
+    finer_studies = _with_more_knots(accuracy.study)
+    if not finer_studies or refinement.is_finer or refinement.trouble:
+        return refinement
+    study, *still_finer = finer_studies
+    points = first_with(len(refinement.likelihood.rule), ladder(study.structure))
+    finer = replace(accuracy, study=study, points=points, rows_error=None)
+    scaling = replace(refinement.likelihood.scaling, structure=study.structure)
+    trial = replace(refinement.likelihood.with_study(study), scaling=scaling).with_rule(finer.rule)
+    trial = adapted(trial.with_points(_unadapted), ascent.state.x)
+
+    # The error falls with the square of the knots' number, so the trial keeps a quarter of it.
+    error = compare(trial, ascent, accuracy.tolerance).error * 4 / 3
+    refinement = refinement.having_measured(error)
+    if not error > accuracy.tolerance:
+        return refinement
+    if still_finer:
+        return refinement.taking(finer, trial)
+    if error > _HARMLESS_ERROR:
+        return refinement._replace(trouble=RoughPath(error))
+    return refinement._replace(caution=f"{RoughPath(error)}, where the tolerance is {accuracy.tolerance:g}")
+
+
+def _with_more_knots(study: Study) -> list[Study]:
+    """The study with ever more knots, as far as there are points for; none if no hazard reads a process."""
+    if not study.design.sampled_paths:
+        return []
+    finer = [study.with_knots(count) for count in KNOT_COUNTS if count > study.design.sampling.knots]
+    return [study for study in finer if study.structure.dimensions <= MOST_DIRECTIONS]
+
+
+def _unadapted(shard: Objective) -> Points:
+    return unadapted(len(shard.signed), shard.rule)
 
 
 def refine_in_time(accuracy: Accuracy, ascent: Ascent) -> Refinement:

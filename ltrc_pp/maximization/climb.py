@@ -160,8 +160,9 @@ def _maximum_from(departure: Departure, accuracy: Accuracy, log: Log, rng: np.ra
     study = accuracy.study
     if accuracy.options.method != "mcem":
         return _by_quadrature(departure, accuracy, log)
-    if study.design.smoothed or study.cells:
-        # Monte Carlo error would keep the weights and the groups' mode from settling, so they come from quadrature.
+    if study.design.smoothed or study.cells or study.design.sampled_paths:
+        # Monte Carlo error would keep the weights, the groups' mode and a path's knots from settling, so those come
+        # from quadrature.
         maximum = _by_quadrature(departure, accuracy, log)
         accuracy = replace(accuracy, study=maximum.study, rows=accuracy.resolutions.index(maximum.resolution))
         departure = Departure(maximum.reached, maximum.x)

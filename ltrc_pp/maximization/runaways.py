@@ -35,7 +35,15 @@ def flat_entries(scaling: Scaling, covariance: Array) -> tuple[int, ...]:
     flat_directions = directions[:, variances > _FLAT_STANDARD_ERROR**2]
     moves = np.abs(scaling.matrix[:count, :count] @ flat_directions) / scaling.sizes[:count, None]
     is_involved = moves > _INVOLVED_SHARE * moves.max(axis=0, initial=0)
-    return tuple(np.flatnonzero(is_involved.any(axis=1)).tolist())
+    flat = np.flatnonzero(is_involved.any(axis=1)).tolist()
+    return tuple(entry for entry in flat if entry not in _errors_beside_processes(scaling.structure))
+
+
+def _errors_beside_processes(structure: Structure) -> list[int]:
+    """The entries of log σ for the markers that have a serial process. For those, a σ of zero is a valid maximum."""
+    processes = set(range(len(structure.processes)))
+    markers = zip(structure.markers, structure.places.extras)
+    return [place.start for marker, place in markers if marker.is_in_series and processes & set(marker.within_read)]
 
 
 def _levelled_off(likelihood: LogLikelihood, state: Iterate) -> list[int]:
@@ -63,4 +71,5 @@ def _entries_that_may_level_off(structure: Structure) -> list[int]:
     for coefs, marker in zip(structure.places.coefs, structure.markers):
         if not marker.is_measured:
             places.append(coefs)
-    return [entry for place in places for entry in range(place.start, place.stop)]
+    entries = [entry for place in places for entry in range(place.start, place.stop)]
+    return [entry for entry in entries if entry not in _errors_beside_processes(structure)]

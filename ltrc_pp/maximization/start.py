@@ -136,7 +136,7 @@ def _markers_alone(study: Study, threads: int, look: FirstLook, ascend: _Ascend)
         effects = objective.posterior_means(x)
     elif structure.markers:
         theta = _first_theta(make_scaling(without_hazards, look))
-        effects = np.zeros((subjects, without_hazards.effects))
+        effects = np.zeros((subjects, without_hazards.dimensions))
     else:
         theta = np.empty(0)
         effects = np.empty((subjects, 0))
@@ -154,7 +154,7 @@ def _fit_markers(study: Study, scaling: Scaling, threads: int, ascend: _Ascend) 
     """The likelihood of a mixed model for the markers, and an x near its maximum."""
     structure = scaling.structure
     case = study.cohort.augmented.weights / study.cohort.weights.mean()
-    rule = gauss_hermite([1] * structure.effects) if structure.is_gaussian else ladder(structure)[0]
+    rule = gauss_hermite([1] * structure.dimensions) if structure.is_gaussian else ladder(structure)[0]
     points = unadapted(len(case), rule)
     objective = Objective(study.marker_layout(structure), scaling, case, points, threads=threads)
     x = scaling.scaled(_first_theta(scaling))

@@ -126,6 +126,19 @@ class SharpCurve(Trouble):
 
 
 @dataclass(frozen=True)
+class RoughPath(Trouble):
+    """The most knots for a serial process would still move the estimates."""
+
+    error: float  # in standard errors
+
+    def __str__(self) -> str:
+        return (
+            f"more knots for a serial process still move the estimates by {self.error:.2g} standard errors (let the "
+            "hazard read its trend(), or its area() over a window)"
+        )
+
+
+@dataclass(frozen=True)
 class TooFewPoints(Trouble):
     """The finest rule for b would still move the estimates."""
 

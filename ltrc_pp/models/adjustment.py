@@ -12,7 +12,7 @@ from ltrc_pp.design.design import Design, strata_at
 from ltrc_pp.design.entry import EntryBasis, EntryDesign, learn_entry_basis
 from ltrc_pp.design.measurements import measure, root_mean_square
 from ltrc_pp.design.paths import rows_at
-from ltrc_pp.design.truncation import Truncation
+from ltrc_pp.design.truncation import Conditional, Truncation
 from ltrc_pp.models.study import Study
 
 # The most subjects whose rows are read to tell what a formula can express.
@@ -32,6 +32,8 @@ class _NewColumns(NamedTuple):
 
 def under(study: Study, truncation: Truncation) -> Study:
     """The same model and data under another likelihood."""
+    if study.design.sampled_paths:
+        study = replace(study, design=study.design.with_sampling(from_origin=isinstance(truncation, Conditional)))
     entry = _learn_entry(study) if truncation.follows_entry else None
     if entry is None and study.design.entry is None:
         return replace(study, truncation=truncation)

@@ -1,6 +1,7 @@
 """Putting a model together from formulas, tables and families."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
@@ -28,6 +29,8 @@ def assemble(structure: Structure, design: Design, cohort: Cohort, truncation: T
     first = first_fits(structure, design, augmented, measured)
     bases = tuple(basis for basis, _ in first)
     fits = tuple(fit for _, fit in first)
+    if design.formulas.part and not design.spreads:
+        design = replace(design, spreads=tuple(fit.spread for fit in fits))
     _check_repeats(structure, design, measured, bases)
     for index in range(len(design.causes)):
         identification.check_hazard(design, augmented, index, bases)

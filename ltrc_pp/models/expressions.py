@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 
 from ltrc_pp.design.inputs import Basis, Inputs, Rows, Visits
 from ltrc_pp.formulas.nodes import MarkerTerm
+from ltrc_pp.graph.covariances import Algebra
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.subroutines import subroutine
 from ltrc_pp.graph.whitening import Whitening, whiten_by_rows
@@ -29,6 +30,7 @@ class Graph(NamedTuple):
     hazard_sum: Callable[..., Tensor] = hazard_sum
     log_event_weights: Mapping[int, Tensor] = {}  # by cause, for MCMC alone; see `bayes.event_weights`
     mean: Tensor | None = None  # (n, q) each unit's mean of b, where that depends on entry
+    algebra: Algebra = Algebra()
 
     @property
     def root(self) -> Tensor:
@@ -38,6 +40,10 @@ class Graph(NamedTuple):
     def with_root(self, factor: Tensor) -> "Graph":
         """The same with another L."""
         return self._replace(parameters=self.parameters._replace(factor=factor))
+
+    def without_root(self) -> "Graph":
+        """The same with nothing of b's distribution, so that what does not read that is computed only once."""
+        return self.with_root(())._replace(mean=None)
 
     def given_class(self, inputs: Inputs) -> "Graph":
         """The graph in which each unit has the L of its latent class, if those differ."""
@@ -66,8 +72,8 @@ class Graph(NamedTuple):
         return Terms(self.structure, self.parameters, effects)
 
     def at_visits(self, marker: int, visits: Visits, effects: AnyEffects | None) -> Predictor:
-        """A trajectory at its visits, with their offsets."""
-        trajectory = self.terms(effects).along(MarkerTerm("value", marker), visits.path)
+        """A trajectory at its visits, with their offsets. One that reads a process is in a `CorrelatedFactor`."""
+        trajectory = self.terms(effects).along(MarkerTerm("value", marker, is_trend=True), visits.path)
         return trajectory._replace(level=trajectory.level + visits.offset)
 
     def measured(self, marker: int, visits: Mapping[int, Visits], effects: AnyEffects) -> tuple[Tensor, Arguments]:

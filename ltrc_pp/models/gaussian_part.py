@@ -17,6 +17,7 @@ from ltrc_pp.graph.subroutines import subroutine
 from ltrc_pp.graph.whitening import Whitening
 from ltrc_pp.models.expressions import Graph, root_of
 from ltrc_pp.models.factors.base import BoundFactor, GaussianForm
+from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.trajectory import Effects, combine, of_groups
 
 
@@ -114,7 +115,39 @@ def _as_quadratic(form: GaussianForm, size: int) -> QuadraticInU:
 
 def log_approximation(graph: Graph, approximation: Approximation, effects: Effects) -> Tensor:
     """h'b − b'Jb/2 at the points: (n, Q)."""
+    structure = graph.structure
+    if structure.dimensions > structure.effects:
+        effects = effects._replace(frame=effects.frame[:, : structure.effects])
     return _quadratic_at(_linear_term(graph, approximation), approximation.hessian, effects)
+
+
+def of_random_effects(structure: Structure, points: Tensor) -> Tensor:
+    """The rows of some points [1, v] that the random effects depend on."""
+    return points[:, : 1 + structure.effects] if structure.dimensions > structure.effects else points
+
+
+def with_values(graph: Graph, factors: Sequence[BoundFactor], frame: Tensor) -> Tensor:
+    """The frame of all of b, from that of the random effects (n, q, 1 + q).
+
+    Each of the `WithinTerm`s' values takes one more entry of the points.
+    """
+    structure = graph.structure
+    if structure.dimensions == structure.effects:
+        return frame
+    start = structure.effects
+    of_effects = slice(0, 1 + start)
+    whole = pt.zeros((frame.shape[0], structure.dimensions, 1 + structure.dimensions))
+    whole = pt.inc_subtensor(whole[:, :start, of_effects], frame)
+    for factor, data, _ in factors:
+        values = factor.values_given_effects(graph, data)
+        if values is None:
+            continue
+        stop = start + values.size
+        whole = pt.inc_subtensor(whole[:, start:stop, 0], values.intercept)
+        whole = pt.inc_subtensor(whole[:, start:stop, of_effects], values.slopes @ frame)
+        whole = pt.inc_subtensor(whole[:, start:stop, 1 + start : 1 + stop], values.root)
+        start = stop
+    return whole
 
 
 @subroutine

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, leaves
+from ltrc_pp.graph.covariances import NumPyAlgebra
 from ltrc_pp.graph.evaluator import Evaluator
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.steps import Value
@@ -15,7 +16,7 @@ from ltrc_pp.graph.subroutines import building, subroutine
 from ltrc_pp.graph.whitening import whiten_at_once
 from ltrc_pp.models.expressions import Graph
 from ltrc_pp.models.factors.base import PosteriorPoints, bind
-from ltrc_pp.models.gaussian_part import GaussianPart
+from ltrc_pp.models.gaussian_part import GaussianPart, with_values
 from ltrc_pp.models.likelihood import integrand_of, log_density_given_effects, log_mean_over_effects, remainder
 from ltrc_pp.models.mixture import log_class_chance, over_classes
 from ltrc_pp.models.structure import Structure
@@ -25,7 +26,6 @@ from ltrc_pp.models.symbolic import (
     symbolic_approximation,
     symbolic_basis,
     symbolic_inputs,
-    symbolic_rows,
 )
 from ltrc_pp.models.trajectory import Effects
 
@@ -69,7 +69,7 @@ class Kernels:
         self._evaluator = Evaluator()
         self.theta = symbolic(theta_axes)
         bases = tuple(symbolic_basis() for _ in structure.markers)
-        self.graph = Graph(structure, structure.unpack(self.theta), bases, whiten_at_once)
+        self.graph = Graph(structure, structure.unpack(self.theta), bases, whiten_at_once, algebra=NumPyAlgebra())
 
         self.inputs = symbolic_inputs(structure)
         self.weights = tuple(symbolic(2) for factor in structure.factors for _ in range(factor.weight_arrays))
@@ -176,8 +176,15 @@ class Kernels:
         """(inputs, weights, frame, points, mass) → EM's Q, all factors' statistics, Q's gradients in θ and weights.
 
         `mass` (n, Q) is the posterior weight of b = frame @ points, times the case weight. Q leaves out b's prior.
+        Of a process's values in b, it is their standardized residuals given the visits that count as missing data.
         """
-        posterior = _with_moments(self.effects, symbolic(2), self.structure.effects)
+        size = self.structure.effects
+        if self.structure.dimensions > size:
+            frame = self.effects.frame[:, :size]
+            all_of_b = Effects(with_values(self.graph, self.factors, frame[:, :, : 1 + size]), self.points)
+            posterior = _with_moments(Effects(frame, self.points), symbolic(2), size)._replace(effects=all_of_b)
+        else:
+            posterior = _with_moments(self.effects, symbolic(2), size)
         total = pt.zeros(())
         statistics: list[Tensor] = []
         for factor, data, weights in self.factors:
@@ -189,17 +196,6 @@ class Kernels:
         gradients = self._evaluator.gradients({total: 1.0}, [self.theta, *self.weights])
         outputs = [total, pt.as_tensor(statistics or np.empty(0)), *gradients]
         return self._kernel((self.inputs, self.weights, self.effects, posterior.mass), outputs)
-
-    @_built_once
-    def cumulative_hazards(self) -> list[Kernel]:
-        """Per cause: (rows, weights, frame, points) → H, (n, Q)."""
-        kernels = []
-        for cause in range(len(self.structure.causes)):
-            rows = symbolic_rows(self.structure, cause)
-            weights = symbolic(2)
-            total = self.graph.cumulative_hazard(cause, rows, weights, self.effects)
-            kernels.append(self._kernel((rows, weights, self.effects), [total]))
-        return kernels
 
     @_built_once
     def unseen(self) -> dict[int, Kernel]:

@@ -24,7 +24,7 @@ from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.subroutines import subroutine
 from ltrc_pp.models.expressions import Graph
 from ltrc_pp.models.factors.base import BoundFactor
-from ltrc_pp.models.gaussian_part import GaussianPart, log_approximation
+from ltrc_pp.models.gaussian_part import GaussianPart, log_approximation, of_random_effects, with_values
 from ltrc_pp.models.mixture import log_class_chance
 from ltrc_pp.models.symbolic import count_of
 from ltrc_pp.models.trajectory import Effects
@@ -96,17 +96,22 @@ def integrand_of(
     structure = graph.structure
     log_class_chances = log_class_chance(graph, inputs)
     if not structure.effects:
-        no_effects = Effects(points[:, :0], points)
-        closed_form = reduce(add, log_class_chances, pt.zeros_like(points[:, 0, 0]))
-        return Integrand(closed_form, log_density_given_effects(graph, factors, no_effects), no_effects.frame)
+        closed_form = pt.zeros_like(points[:, 0, 0])
+        frame = points[:, :0]
+        if structure.series:
+            closed_form += GaussianPart(graph, factors, None, units=count_of(inputs)).log_density().constant
+            frame = with_values(graph, factors, points[:, :0, :1])
+        at_points = log_density_given_effects(graph, factors, Effects(frame, points))
+        return Integrand(reduce(add, log_class_chances, closed_form), at_points, frame)
 
     of_units = graph.given_class(inputs).given_entry(inputs)
     gaussian = GaussianPart(of_units, factors, approximation, units=count_of(inputs))
     log_marginal, frame, log_prior_ratios = structure.distribution.weigh(
-        gaussian.posterior, of_units.root, points, graph.parameters.shapes
+        gaussian.posterior, of_units.root, of_random_effects(structure, points), graph.parameters.shapes
     )
     if of_units.mean is not None:
         frame = pt.inc_subtensor(frame[:, :, 0], of_units.mean)
+    frame = with_values(graph, factors, frame)
     at_points = remainder(graph, factors, approximation, Effects(frame, points))
     return Integrand(
         closed_form=reduce(add, log_class_chances, log_marginal),

@@ -47,6 +47,10 @@ class MarkerModel:
     is_linear: bool = True  # and whether only linearly
     shared: tuple[tuple[int, int], ...] = ()  # (random effect, fixed effect) for each term that is both
     group_effects: tuple[int, ...] = ()  # its own, among all that groups share
+    processes: tuple[int, ...] = ()  # its own, among the `WithinTerm`s
+    part_effects: tuple[int, ...] = ()  # likewise one, if a subject's parts have effects in it
+    within_read: tuple[int, ...] = ()  # all of those terms that its value depends on
+    has_correlated_errors: bool = False
 
     @property
     def is_measured(self) -> bool:
@@ -57,12 +61,17 @@ class MarkerModel:
     def is_gaussian(self) -> bool:
         """Whether b can be integrated out of its measurements in closed form. Without b there is nothing to do."""
         is_normal = type(self.family) in (Gaussian, Monotone) and not self.given and not self.modelled
-        return is_normal and self.varies and self.is_linear and self.is_measured
+        return is_normal and (self.varies or self.has_correlated_errors) and self.is_linear and self.is_measured
+
+    @property
+    def is_in_series(self) -> bool:
+        """Whether it is Gaussian, with measurements that are correlated even given the random effects."""
+        return self.is_gaussian and (bool(self.within_read) or self.has_correlated_errors)
 
     @property
     def has_sums(self) -> bool:
         """Whether sums of squares that no parameter enters can stand for those measurements."""
-        return self.is_gaussian and self.shape.is_plain and not self.group_effects
+        return self.is_gaussian and self.shape.is_plain and not self.group_effects and not self.is_in_series
 
     @property
     def is_its_mean(self) -> bool:

@@ -11,6 +11,7 @@ from ltrc_pp.design.design import Design
 from ltrc_pp.design.links import knots_of
 from ltrc_pp.errors import FormulaError, closest
 from ltrc_pp.formulas.dependence import reading_order
+from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.markers import CENSORING_SIDES, MarkerFormula
 from ltrc_pp.formulas.nodes import EFFECT_PATHS, FrailtyTerm, MarkerTerm, Node
 from ltrc_pp.graph.operations import BUILDING
@@ -31,7 +32,27 @@ def marker_models(design: Design, family_of: Callable[[str], Family]) -> tuple[M
     by_index: dict[int, MarkerModel] = {}
     for index in reading_order(design.formulas.markers):
         by_index[index] = _with_dependence(_marker_of(design, index, family_of), by_index)
-    return tuple(by_index[index] for index in range(len(by_index)))
+    markers = tuple(by_index[index] for index in range(len(by_index)))
+    for index in design.formulas.measured:
+        _check_closed_form(markers[index], index, design.formulas)
+    return markers
+
+
+def _check_closed_form(marker: MarkerModel, index: int, formulas: Formulas) -> None:
+    """Refuse a serial process, or correlated errors, in measurements that are not normal given b."""
+    if marker.is_gaussian:
+        return
+    text = formulas.markers[index].text
+    needs = "a gaussian marker with one sigma and no censoring, whose trajectory is linear in what is random"
+    if marker.has_correlated_errors:
+        raise FormulaError(f"`correlated_errors` needs {needs}. '{text}' is not one.")
+    for source in formulas.owned_by(index):
+        for process in formulas.processes_behind(MarkerTerm("value", source)):
+            raise FormulaError(
+                f"{formulas.processes[process][1].text} needs {needs}, and '{text}' is not one. Otherwise each visit "
+                "would add a dimension to an integral that has no closed form, and whose error could not be held. "
+                "Use monotone() on the left, a random spline, or trend() of a trajectory that it reads."
+            )
 
 
 def varies_with_effects(node: Node, markers: Mapping[int, MarkerModel], held: Sequence[Node] = ()) -> bool:
@@ -47,7 +68,7 @@ def varies_with_effects(node: Node, markers: Mapping[int, MarkerModel], held: Se
 
 def _with_dependence(marker: MarkerModel, earlier: Mapping[int, MarkerModel]) -> MarkerModel:
     """With how it depends on b, given the trajectories that it reads."""
-    varies = marker.random > 0
+    varies = marker.random > 0 or bool(marker.processes or marker.part_effects)
     is_linear = True
     for product in [*marker.shape.products, *((node,) for node in marker.shape.offsets)]:
         varying = [node for node in product if varies_with_effects(node, earlier)]
@@ -67,6 +88,7 @@ def _marker_of(design: Design, index: int, family_of: Callable[[str], Family]) -
     kind, family = _kind_and_family(formula, measured, family_of)
     fixed = marker_design.fixed.names
     random = marker_design.random_names
+    value = MarkerTerm("value", index)
     marker = kind(
         family,
         fixed=len(fixed),
@@ -77,10 +99,23 @@ def _marker_of(design: Design, index: int, family_of: Callable[[str], Family]) -
         shape=shape_of(design, marker_design, marker_design.fixed.products(formula.reads)),
         shared=tuple((place, fixed.index(name)) for place, name in enumerate(random) if name in fixed),
         group_effects=design.groups.owned_by(formula.name),
+        processes=tuple(design.formulas.processes_in(index)),
+        part_effects=_part_effects(design.formulas, [index]),
+        within_read=(
+            *design.formulas.processes_behind(value),
+            *_part_effects(design.formulas, design.formulas.parts_behind(value)),
+        ),
+        has_correlated_errors=any(index in pair for pair in design.formulas.error_pairs),
     )
     if formula.is_measured:
         _check_given(marker, formula.text)
     return marker
+
+
+def _part_effects(formulas: Formulas, markers: Sequence[int]) -> tuple[int, ...]:
+    """The places among the `WithinTerm`s of the parts' effects in some trajectories. They follow the processes."""
+    places = enumerate(formulas.with_parts, start=len(formulas.processes))
+    return tuple(place for place, marker in places if marker in markers)
 
 
 def _kind_and_family(

@@ -11,6 +11,7 @@ _RESERVED = {
     *("late_entry", "weighted_likelihood"),
     *("random_effects", "random_standardized", "random_partial_corr"),
     *("smooth_sd", "spline"),
+    *("within_standardized", "within_value", "correlated_measurements"),
     *("group_effects", "group_effect", "group_effects_independent", "group_partial_corr"),
 }
 # Those that a model with latent classes has too.

@@ -35,7 +35,7 @@ def trajectory_at(
 def marker_nodes_at(
     structure: Structure, marker: int, nodes: Nodes, theta: Array, path: Path, effects: Array
 ) -> list[Array]:
-    """Some nodes of a trajectory's formula, on a path (n, 1, ·) and at b (n, q): (n,) each."""
+    """Some nodes of a trajectory's trend, on a path (n, 1, ·) and at b (n, q): (n,) each."""
     by_node = _of_marker(structure, marker, nodes)(theta, *leaves(path), *as_points(effects))
     return [values[:, 0, 0] for values in by_node]
 
@@ -101,7 +101,7 @@ def _of_marker(structure: Structure, marker: int, nodes: Nodes) -> Function:
     with building():
         path = symbolic_path(structure, MarkerTerm("value", marker))
         inputs = TermInputs(structure.markers[marker].shape, path.reads, path.columns, pt.zeros(path.fixed.shape[:2]))
-        return _of_nodes(structure, nodes, path, inputs)
+        return _of_nodes(structure, nodes, path, inputs, Terms.without_processes)
 
 
 @lru_cache(maxsize=256)
@@ -109,13 +109,15 @@ def _of_hazard(structure: Structure, cause: int, nodes: Nodes) -> Function:
     with building():
         rows = symbolic_rows(structure, cause)
         graph = Graph(structure, structure.unpack(symbolic(1)), bases=())
-        return _of_nodes(structure, nodes, rows, graph.term_inputs(cause, rows))
+        return _of_nodes(structure, nodes, rows, graph.term_inputs(cause, rows), lambda terms: terms)
 
 
-def _of_nodes(structure: Structure, nodes: Nodes, data: Path | Rows, inputs: TermInputs) -> Function:
+def _of_nodes(
+    structure: Structure, nodes: Nodes, data: Path | Rows, inputs: TermInputs, adjusted: Callable[[Terms], Terms]
+) -> Function:
     theta = symbolic(1)
     effects = _symbolic_effects()
-    terms = Terms(structure, structure.unpack(theta), effects)
+    terms = adjusted(Terms(structure, structure.unpack(theta), effects))
     values = [terms.value(inputs, node) + inputs.zeros[:, :, None] for node in nodes]
     return interpret([theta, *leaves(data), *effects], values)
 

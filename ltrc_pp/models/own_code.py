@@ -17,6 +17,7 @@ from ltrc_pp.models.effects.own import OwnDistribution
 from ltrc_pp.models.families.base import arguments_of
 from ltrc_pp.models.families.own import OwnFamily
 from ltrc_pp.models.parameters.transforms import parameter_of, parameter_state
+from ltrc_pp.models.processes import OwnProcess
 from ltrc_pp.models.structure import Structure
 
 # The key of a user's distribution among `own_functions`.
@@ -50,6 +51,9 @@ def own_functions(structure: Structure, design: Design) -> dict[str, Probed]:
         if isinstance(cause.form, Parametric):
             log_hazard = replace(cause.form.traced.probed(), parameters=parameter_state(cause.form.parameters))
             functions[f"the baseline of '{cause.formula.name}'"] = log_hazard
+    for (_, call), process in zip(design.formulas.processes, structure.processes):
+        if isinstance(process.form, OwnProcess):
+            functions[f"the covariance of {call.name}()"] = process.form.traced.probed()
     if isinstance(structure.distribution, OwnDistribution):
         functions[DISTRIBUTION] = structure.distribution.probed()
     return functions

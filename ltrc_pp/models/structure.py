@@ -20,6 +20,8 @@ from ltrc_pp.models.curves import Curve
 from ltrc_pp.models.effects.base import Distribution
 from ltrc_pp.models.effects.normal import Normal
 from ltrc_pp.models.factors import Factor, built_in_factors
+from ltrc_pp.models.factors.base import owner_of
+from ltrc_pp.models.factors.correlated import CorrelatedFactor, correlated_factors
 from ltrc_pp.models.factors.further import NO_FURTHER_FACTORS, FurtherFactors
 from ltrc_pp.models.families import is_built_in
 from ltrc_pp.models.families.base import Family
@@ -31,8 +33,11 @@ from ltrc_pp.models.parameters.classes import ClassCovariance, MembershipBlock, 
 from ltrc_pp.models.parameters.entry import EntryBlock
 from ltrc_pp.models.parameters.groups import GroupBlock
 from ltrc_pp.models.parameters.table import ParameterTable
+from ltrc_pp.models.parameters.within import ErrorBlock
+from ltrc_pp.models.processes import BUILT_IN_PROCESSES, ProcessForm
 from ltrc_pp.models.shape import Shape, shape_of
 from ltrc_pp.models.trajectory import Trajectory
+from ltrc_pp.models.within import SerialProcess, WithinTerm, within_terms
 
 FIRST_FRAILTY = 0.5  # the SD that a frailty starts from
 
@@ -66,6 +71,8 @@ class Structure:
     table: ParameterTable
     curves: Mapping[str, Curve] = field(default_factory=dict)  # those that it uses
     further: FurtherFactors = NO_FURTHER_FACTORS  # the factors that no formula describes
+    within: tuple[WithinTerm, ...] = ()  # the serial processes, and then the parts' effects
+    error_pairs: tuple[tuple[int, int], ...] = ()  # the markers whose errors correlate
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Structure) and self._identity == other._identity
@@ -89,12 +96,49 @@ class Structure:
             self.distribution.identity,
             self.illnesses,
             self.further.identity,
+            self.within,
+            self.error_pairs,
         )
 
     @property
     def factors(self) -> list[Factor]:
         """The terms of a subject's log-density given b."""
-        return [*built_in_factors(self.markers, len(self.causes), self.illnesses), *self.further]
+        return [*built_in_factors(self.markers, len(self.causes), self.illnesses), *self.series, *self.further]
+
+    @cached_property
+    def series(self) -> list[CorrelatedFactor]:
+        """The factors of the measurements that are correlated even given the random effects."""
+        read_terms = [marker.within_read if marker.is_gaussian else () for marker in self.markers]
+        return correlated_factors(read_terms, self.within, self.error_pairs)
+
+    @cached_property
+    def dimensions(self) -> int:
+        """The length of b, which the points integrate over: the random effects, and then the `WithinTerm`s' values."""
+        return self.effects + sum(term.size for term in self.within)
+
+    @cached_property
+    def spans_of_within(self) -> list[slice]:
+        """Where in b each `WithinTerm`'s values are. They come factor by factor."""
+        in_order = [index for factor in self.series for index in factor.terms]
+        ends = pairwise(accumulate((self.within[index].size for index in in_order), initial=self.effects))
+        spans = {index: slice(start, stop) for index, (start, stop) in zip(in_order, ends)}
+        return [spans[index] for index in range(len(self.within))]
+
+    @cached_property
+    def columns_of_within(self) -> list[slice]:
+        """Where each one's loadings in a measurement are, after those of the random effects."""
+        ends = pairwise(accumulate((term.columns for term in self.within), initial=self.effects))
+        return [slice(start, stop) for start, stop in ends]
+
+    @property
+    def processes(self) -> list[SerialProcess]:
+        """The serial processes."""
+        return [term for term in self.within if isinstance(term, SerialProcess)]
+
+    def sampled_as(self, design: Design) -> "Structure":
+        """The same model, for a design that differs in its `Sampling`."""
+        forms = {call.name: term.form for (_, call), term in zip(design.formulas.processes, self.processes)}
+        return replace(self, within=within_terms(design, self.markers, forms))
 
     @cached_property
     def nodes(self) -> list[Node]:
@@ -115,6 +159,7 @@ class Structure:
             or any(cause.baseline.has_own_code for cause in self.causes)
             or any(curve.has_own_code for curve in self.curves.values())
             or self.distribution.has_own_code
+            or any(process.form.has_own_code for process in self.processes)
         )
 
     @property
@@ -133,7 +178,7 @@ class Structure:
             read |= newly_read
             readers += [self.markers[index] for index in newly_read]
         of_markers = [index in read for index, marker in enumerate(self.markers) for _ in range(marker.random)]
-        return of_markers + [False] * len(self.frailties)
+        return of_markers + [False] * (self.dimensions - self.marker_effects)
 
     @property
     def drifting(self) -> list[MarkerModel]:
@@ -172,7 +217,7 @@ class Structure:
 
     def with_parameters_of(self, design: Design) -> "Structure":
         """The same model, for a design that differs in what depends on entry."""
-        return replace(self, table=_joint_table(design, self.factors, self.distribution))
+        return replace(self, table=_joint_table(design, self.factors, self.within, self.distribution))
 
     @property
     def classes(self) -> int:
@@ -269,7 +314,7 @@ class Structure:
     def markers_alone(self, design: Design) -> "Structure":
         """The mixed model of the markers, with normal random effects, in which each subject's class is known."""
         normal = Normal(self.marker_effects)
-        blocks = _common_blocks(design, built_in_factors(self.markers, causes=0, illnesses=()), normal)
+        blocks = _common_blocks(design, built_in_factors(self.markers, causes=0, illnesses=()), self.within, normal)
         no_groups = GroupDesign((), {})
         blocks += [GroupBlock(no_groups), MembershipBlock(None), ClassCovariance(), EntryBlock(None)]
         return Structure(
@@ -281,6 +326,8 @@ class Structure:
             illnesses=(),
             table=ParameterTable(blocks),
             curves=self.curves,
+            within=self.within,
+            error_pairs=self.error_pairs,
         )
 
     def with_no_hazard(self, markers: Parameters, look: FirstLook) -> Array:
@@ -289,6 +336,8 @@ class Structure:
         start = self.unpack(self.table.start(look))._replace(
             coefs=markers.coefs,
             extras=markers.extras,
+            within=markers.within,
+            errors=markers.errors,
             class_factor=self.class_covariance.like(factor, look),
             factor=factor,
         )
@@ -301,7 +350,9 @@ def structure_of(
     associations: tuple[Association, ...],
     distribution: Distribution,
     curves: Mapping[str, Curve],
+    *,
     further: FurtherFactors = NO_FURTHER_FACTORS,
+    processes: Mapping[str, ProcessForm] = BUILT_IN_PROCESSES,
 ) -> Structure:
     """The structure of a design with each measured marker's family, by name."""
     markers = marker_models(design, family_of)
@@ -313,7 +364,8 @@ def structure_of(
         raise FormulaError("The model has no random effects, so leave out `class_covariance`.")
     illnesses = tuple((illness, *others) for illness, others in design.formulas.diagram.dependents.items())
     factors = [*built_in_factors(markers, len(causes), illnesses), *further]
-    table = _joint_table(design, factors, distribution)
+    within = within_terms(design, markers, processes)
+    table = _joint_table(design, factors, within, distribution)
     further.check_names(table)
     return Structure(
         markers=markers,
@@ -325,6 +377,8 @@ def structure_of(
         table=table,
         curves={node.name: curves[node.name] for node in nodes if isinstance(node, CurveCall)},
         further=further,
+        within=within,
+        error_pairs=design.formulas.error_pairs,
     )
 
 
@@ -347,23 +401,30 @@ def _nodes_in(markers: Sequence[MarkerModel], causes: Sequence[Hazard]) -> list[
     return list(walk_all(node for shape in _shapes_of(markers, causes) for node in shape.nodes))
 
 
-def _common_blocks(design: Design, factors: Sequence[Factor], distribution: Distribution) -> list[Block]:
+def _common_blocks(
+    design: Design, factors: Sequence[Factor], within: Sequence[WithinTerm], distribution: Distribution
+) -> list[Block]:
     """The factors' parameters, and those of a b that has one distribution for everyone."""
     effects = design.random_names[: distribution.size]
     blocks = [block for factor in factors for block in factor.blocks(design)]
+    names = [marker.name for marker in design.formulas.markers]
     return [
         *blocks,
+        *(term.block(index, owner_of(design, names[term.marker]), design) for index, term in enumerate(within)),
+        ErrorBlock([(names[first], names[second]) for first, second in design.formulas.error_pairs]),
         LevelBlock([block for block in blocks if isinstance(block, HazardBlock)]),
         ShapeBlock(distribution.parameters, distribution.first, effects, distribution.advice),
         CovarianceBlock(effects, design.random_groups[: distribution.size]),
     ]
 
 
-def _joint_table(design: Design, factors: Sequence[Factor], distribution: Distribution) -> ParameterTable:
+def _joint_table(
+    design: Design, factors: Sequence[Factor], within: Sequence[WithinTerm], distribution: Distribution
+) -> ParameterTable:
     """Those, and the parameters of any groups, latent classes and dependence on entry."""
     return ParameterTable(
         [
-            *_common_blocks(design, factors, distribution),
+            *_common_blocks(design, factors, within, distribution),
             GroupBlock(design.groups),
             MembershipBlock(design.classes),
             class_covariance(design.classes, design.random_names, design.random_groups),

@@ -132,13 +132,20 @@ class Study:
         )
         return replace(self, design=design, markers=markers)
 
+    def with_knots(self, count: int) -> "Study":
+        """With the serial processes sampled at so many knots."""
+        design = self.design.with_sampling(knots=count)
+        return replace(self, design=design, structure=self.structure.sampled_as(design))
+
     def marker_layout(self, alone: Structure) -> Layout:
         """The measurements, for the model of the markers `alone`. Its subjects are the augmented cohort's."""
         cohort = self.cohort.augmented
         classes = self.structure.classes
         batches = []
         for subjects in group_by_size(self._visit_rows + 1):
-            units = BatchUnits(numbers=subjects, subjects=subjects, cohort=cohort, markers=self.markers)
+            units = BatchUnits(
+                numbers=subjects, subjects=subjects, cohort=cohort, markers=self.markers, design=self.design
+            )
             batches.append(_batch(alone.factors, units, blank=[False] * len(alone.factors)))
         return Layout(
             batches=tuple(batches),
@@ -171,7 +178,7 @@ class Study:
                 blank = [self.unknown.holds(factor) for factor in factors]
             else:
                 blank = [not factor.bears_on_entry for factor in factors]
-            units = BatchUnits(numbers, subject_of_unit[numbers], cohort, self.markers, follow_up)
+            units = BatchUnits(numbers, subject_of_unit[numbers], cohort, self.markers, self.design, follow_up)
             batch = _batch(factors, units, blank)
             subjects = outline.subject[numbers]
             inputs = batch.inputs._replace(
@@ -222,7 +229,7 @@ class Study:
         units = units_of(chosen, self.structure.classes)
         return replace(
             self,
-            cohort=self.cohort.select(chosen, visits=bool(self.cohort.carried)),
+            cohort=self.cohort.select(chosen, visits=bool(self.cohort.carried or self.structure.series)),
             markers=tuple(data.of(units) for data in self.markers),
             events=events._replace(subject=np.searchsorted(chosen, events.subject)),
             prior=None,

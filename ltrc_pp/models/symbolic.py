@@ -5,7 +5,18 @@ from typing import TYPE_CHECKING, Any
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import leaves
-from ltrc_pp.design.inputs import Approximation, Basis, GroupRows, Inputs, Membership, Path, Rows, Unchanging, Visits
+from ltrc_pp.design.inputs import (
+    Approximation,
+    Basis,
+    GroupRows,
+    Inputs,
+    Membership,
+    PartRows,
+    Path,
+    Rows,
+    Unchanging,
+    Visits,
+)
 from ltrc_pp.design.wide import is_wide
 from ltrc_pp.formulas.nodes import EFFECT_PATHS, WINDOWED, MarkerTerm, RandomTerm
 
@@ -72,16 +83,17 @@ def symbolic_path(structure: "Structure", term: RandomTerm) -> Path:
     if not isinstance(term, MarkerTerm) or term.function in EFFECT_PATHS:
         return path
     marker = structure.markers[term.marker]
-    groups = _group_rows(marker.group_effects)
-    if marker.shape.is_plain:
-        return path._replace(groups=groups)
-    if term.function in WINDOWED:
+    if term.across:
+        return path._replace(columns=(symbolic(3),), reads=(symbolic_path(structure, term._replace(across="")),))
+    if term.function in WINDOWED and not marker.shape.is_plain:
         values = symbolic_path(structure, MarkerTerm("value", term.marker))
         return path._replace(reads=(values,))
     return path._replace(
         columns=_several(marker.shape.columns, dimensions=3),
         reads=tuple(symbolic_path(structure, read) for read in marker.shape.paths),
-        groups=groups,
+        groups=_group_rows(marker.group_effects),
+        processes=_several(len(marker.processes), dimensions=3),
+        parts=tuple(PartRows(symbolic(3), symbolic(3)) for _ in marker.part_effects),
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 
 from ltrc_pp.arrays import map_leaves
 from ltrc_pp.design.inputs import Path, Unchanging
@@ -29,7 +30,8 @@ from ltrc_pp.models.parameters.base import Parameters
 from ltrc_pp.models.polynomials import piecewise_at, piecewise_sum
 from ltrc_pp.models.shape import Shape
 from ltrc_pp.models.structure import Structure
-from ltrc_pp.models.trajectory import Predictor, by_subject, combine, of_groups
+from ltrc_pp.models.trajectory import Loadings, Predictor, by_subject, combine, of_groups
+from ltrc_pp.models.within import in_slots
 
 # The operations that formulas do not call by PyTensor's names.
 _OPERATIONS: dict[str, Callable[..., Tensor]] = {
@@ -59,22 +61,55 @@ class Terms(NamedTuple):
     structure: Structure
     parameters: Parameters
     effects: Any  # `Effects` or `GivenEffects`, or None if only what is linear in b is asked for
+    spans_of_within: Sequence[slice] | None = None  # what each `WithinTerm` loads on, if not on its values in b
+
+    def with_columns_of_within(self) -> "Terms":
+        """For paths in which each `WithinTerm` stands as itself, as they do in a `Series`."""
+        return self._replace(spans_of_within=self.structure.columns_of_within)
+
+    def without_processes(self) -> "Terms":
+        """For trends."""
+        spans = list(self._spans_of_within)
+        for marker in self.structure.markers:
+            for index in marker.processes:
+                spans[index] = slice(0, 0)
+        return self._replace(spans_of_within=spans)
+
+    @property
+    def _spans_of_within(self) -> Sequence[slice]:
+        return self.spans_of_within or self.structure.spans_of_within
 
     def along(self, term: RandomTerm, path: Path, strength: Tensor | None = None) -> Predictor:
         """A trajectory's value, slope, area or the like along its path, times any strength (n, R)."""
+        if isinstance(term, MarkerTerm) and term.is_trend:
+            return self.without_processes().along(term._replace(is_trend=False), path, strength)
+        if isinstance(term, MarkerTerm) and term.across:
+            return self._across_parts(term, path).times(strength)
         total = self._without_groups(term, path, strength)
+        if isinstance(term, MarkerTerm) and (path.processes or path.parts):
+            total = total._replace(loadings=total.loadings + self._of_within(term.marker, path, strength))
         if path.groups and isinstance(term, MarkerTerm):
             group_effects = self.structure.markers[term.marker].group_effects
             shared = of_groups(path.groups[0], group_effects, self.parameters)
             total = total.plus(_level_only(shared).times(strength))
         return total
 
+    def _of_within(self, index: int, path: Path, strength: Tensor | None) -> Loadings:
+        """The loadings of a trajectory's own processes and parts' effects."""
+        marker = self.structure.markers[index]
+        by_term = [*path.processes, *(in_slots(rows.slots, rows.columns) for rows in path.parts)]
+        spans = [self._spans_of_within[term] for term in (*marker.processes, *marker.part_effects)]
+        loadings = [(span, loading) for span, loading in zip(spans, by_term) if span.stop > span.start]
+        if strength is None:
+            return loadings
+        return [(span, strength[:, :, None] * loading) for span, loading in loadings]
+
     def _without_groups(self, term: RandomTerm, path: Path, strength: Tensor | None) -> Predictor:
         trajectory = self.structure.trajectory_of(term)
         if not path.has_nodes or not isinstance(term, MarkerTerm):
             return trajectory.predictor(path, self.parameters, strength)
         if term.function in WINDOWED:
-            return self._summed(term, path).times(strength)
+            return self._summed(term._replace(function="value"), path.reads[0], path.fixed).times(strength)
         zeros = pt.zeros(path.fixed.shape[:2])
         shape = self.structure.markers[term.marker].shape
         inputs = TermInputs(shape, paths=path.reads, columns=path.columns, zeros=zeros)
@@ -182,26 +217,50 @@ class Terms(NamedTuple):
         values = reduce(operator.mul, self._values(inputs, varying))
         return Predictor(inputs.zeros, loadings=[], curved=[values]).times(strength)
 
-    def _summed(self, term: MarkerTerm, path: Path) -> Predictor:
-        """A weighted sum of a trajectory's values at K times for each row. The path's design holds the weights."""
-        weights = path.fixed
-        count, rows, times = weights.shape
+    def _across_parts(self, term: MarkerTerm, path: Path) -> Predictor:
+        """The mean, the sum, or a smooth maximum or minimum of a path over each subject's parts."""
+        has_part = path.fixed
+        of_one = term._replace(across="")
+        if term.across == "sum":
+            return self._summed(of_one, path.reads[0], weights=has_part)
+        if term.across == "mean":
+            return self._summed(of_one, path.reads[0], weights=has_part / has_part.sum(axis=2, keepdims=True))
 
-        def row_for_each_time(design: Tensor) -> Tensor:
-            """(n, R, K·c) → (n, R·K, c)."""
-            return design.reshape((count, rows * times, design.shape[2] // times))
+        # Σ m·exp(±m / softness) / Σ exp(±m / softness), which is m itself if the parts agree, or if there is one.
+        count, rows, parts = has_part.shape
+        values = self._side_by_side(of_one, path.reads[0], parts).at(self.effects)
+        values = values.reshape((count, rows, parts, values.shape[2]))
+        softness = path.columns[0][:, :, 0][:, :, None, None]
+        scores = values / (softness if term.across == "max" else -softness)
+        shares = pt.exp(scores - disconnected_grad(scores.max(axis=2, keepdims=True))) * has_part[:, :, :, None]
+        extreme = (shares * values).sum(axis=2) / shares.sum(axis=2)
+        return Predictor(pt.zeros((count, rows)), loadings=[], curved=[extreme])
+
+    def _summed(self, term: MarkerTerm, side_by_side: Path, weights: Tensor) -> Predictor:
+        """A sum with weights (n, R, K) of a term along K paths for each row: at several times, or in several parts."""
+        count, rows, paths = weights.shape
 
         def summed(values: Tensor) -> Tensor:
             """(n, R·K, c) → (n, R, c)."""
-            by_row = values.reshape((count, rows, times, values.shape[2]))
+            by_row = values.reshape((count, rows, paths, values.shape[2]))
             return (weights[:, :, None] @ by_row)[:, :, 0]
 
-        at_times = self.along(term._replace(function="value"), map_leaves(row_for_each_time, path.reads[0]))
+        along_all = self._side_by_side(term, side_by_side, paths)
         return Predictor(
-            level=(weights * at_times.level.reshape((count, rows, times))).sum(axis=2),
-            loadings=[(span, summed(loading)) for span, loading in at_times.loadings],
-            curved=[summed(values) for values in at_times.curved],
+            level=(weights * along_all.level.reshape((count, rows, paths))).sum(axis=2),
+            loadings=[(span, summed(loading)) for span, loading in along_all.loadings],
+            curved=[summed(values) for values in along_all.curved],
         )
+
+    def _side_by_side(self, term: MarkerTerm, side_by_side: Path, paths: Tensor) -> Predictor:
+        """A term along so many paths that stand side by side in each row, with a row for each of those."""
+
+        def row_for_each_path(design: Tensor) -> Tensor:
+            """(n, R, K·c) → (n, R·K, c)."""
+            count, rows, columns = design.shape
+            return design.reshape((count, rows * paths, columns // paths))
+
+        return self.along(term, map_leaves(row_for_each_path, side_by_side))
 
 
 def _level_only(level: Tensor) -> Predictor:

@@ -1,6 +1,7 @@
 """What a marker's visits depend on, at given parameters and random effects, as arrays."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from ltrc_pp.arrays import Array, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.measurements import Measurements, measure, planned
+from ltrc_pp.design.path_knots import Knots
+from ltrc_pp.design.paths import with_processes
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.models.marker import Arguments
 from ltrc_pp.models.numeric import as_points, trajectory_at
@@ -21,6 +24,7 @@ class Readings(NamedTuple):
 
     marker: int
     parts: Mapping[int, Measurements]
+    is_trend: bool = True  # whether the trajectories leave their serial processes out
 
     @property
     def visits(self) -> Measurements:
@@ -29,13 +33,14 @@ class Readings(NamedTuple):
 
     def select(self, rows: Array) -> "Readings":
         """Some of the visits."""
-        return Readings(self.marker, {index: visits.select(rows) for index, visits in self.parts.items()})
+        return self._replace(parts={index: visits.select(rows) for index, visits in self.parts.items()})
 
     def trajectory(self, structure: Structure, index: int, theta: Array, effects: Array) -> Array:
         """One of the trajectories at each visit, with its offset, for b (visits, q) or (visits, q, Q)."""
         visits = self.parts[index]
         path = take(visits.path, np.s_[:, None])
-        values = trajectory_at(structure, MarkerTerm("value", index), theta, path, *as_points(effects))[:, 0]
+        term = MarkerTerm("value", index, is_trend=self.is_trend)
+        values = trajectory_at(structure, term, theta, path, *as_points(effects))[:, 0]
         values = values + visits.offset[:, None]
         return values[:, 0] if effects.ndim == 2 else values
 
@@ -56,3 +61,12 @@ def planned_readings(design: Design, cohort: Cohort, marker: int, subject: Array
     """Visits that have not happened."""
     owned = design.formulas.owned_by(marker)
     return Readings(marker, {index: planned(design, cohort, index, subject, time) for index in owned})
+
+
+def readings_at_knots(design: Design, cohort: Cohort, marker: int, subject: Array, time: Array) -> Readings:
+    """The same with any serial process, at times that are among the subjects' knots."""
+    readings = planned_readings(design, cohort, marker, subject, time)
+    if not design.formulas.processes_behind(MarkerTerm("value", marker)):
+        return readings
+    path = with_processes(design, marker, readings.visits.path, Knots(design, cohort).nearest(subject, time))
+    return Readings(marker, {marker: replace(readings.visits, path=path)}, is_trend=False)

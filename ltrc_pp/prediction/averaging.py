@@ -9,6 +9,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.layout import Batch, Layout, in_order
+from ltrc_pp.design.path_knots import KNOT_COUNTS
 from ltrc_pp.design.rows import NO_EVENTS, Resolution
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.integration.adaptation import adapted
@@ -19,6 +20,7 @@ from ltrc_pp.models.assembly import measure_markers, summed
 from ltrc_pp.models.study import Study
 from ltrc_pp.prediction.new_groups import NewGroups
 from ltrc_pp.prediction.request import Request
+from ltrc_pp.prediction.sampled_paths import on_knots
 from ltrc_pp.prediction.targets import Fineness, Target
 
 # Subjects × periods that are held at once.
@@ -36,6 +38,11 @@ class Settings(NamedTuple):
     rule: Rule  # for b
     new_groups: NewGroups
     area_parts: int
+    knots: int = KNOT_COUNTS[0]  # of a serial process that a hazard reads
+
+    def applied_to(self, request: Request) -> Request:
+        """A request whose fit has these areas and knots."""
+        return on_knots(request.with_area_parts(self.area_parts), self.knots)
 
 
 def chunks_of(count: int, cells: int) -> list[Array]:
@@ -46,7 +53,7 @@ def chunks_of(count: int, cells: int) -> list[Array]:
 
 def prepared(request: Request, target_of: TargetOf, settings: Settings) -> tuple[Objective, Target]:
     """The subjects' points, and their target."""
-    request = request.with_area_parts(settings.area_parts)
+    request = settings.applied_to(request)
     target = target_of(request.augmented, settings.fineness)
     layout = layout_for(request, study_for(request), settings.fineness.rows)
     return points_for(request, layout, target, settings.rule), target
@@ -102,7 +109,7 @@ def points_for(request: Request, layout: Layout, target: Target, rule: Rule) -> 
     x = request.mean_centre
     key = ("points", layout.resolution, x.tobytes(), rule.nodes.tobytes())
     objective = request.once(key, lambda: _placed_on(request.fitted, layout, x, rule))
-    effect_count = request.fitted.structure.effects
+    effect_count = request.fitted.structure.dimensions
     if not effect_count:
         return objective
     outcomes_at = target.prepare(x)

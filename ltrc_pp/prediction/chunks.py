@@ -140,7 +140,7 @@ def _forecast_chunk(
     xs = list(settings.new_groups.drawn(request.draws, objective.by_subject, len(request.cohort), rng))
     values_per_draw = max(len(objective.signed) * request.times.shape[1], len(xs[0]))
     at_once = min(max(_VALUES_AT_ONCE // values_per_draw, _FEWEST_DRAWS_AT_ONCE), target.most_draws)
-    sets = posterior_draws(request, objective, xs, rng, at_once=at_once)
+    sets = posterior_draws(settings.applied_to(request), objective, xs, rng, at_once=at_once)
     values = np.concatenate([_reported(target, draws, rng) for draws in counting(sets, advance)])
     return Forecast(estimate, np.quantile(values, request.probabilities, axis=0, method=method))
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, map_leaves, take
+from ltrc_pp.arrays import Array, take
 from ltrc_pp.design.inputs import Rows
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.numeric import predictor_at, relative_risk_at
@@ -80,7 +80,7 @@ class AtDraws:
         ((cause, (rows, slots)),) = exposure.causes.items()
         subject_count = len(slots) // exposure.periods
         row_count = exposure.periods * slots.shape[1]
-        rows_by_subject = map_leaves(lambda part: part.reshape(subject_count, row_count, *part.shape[2:]), rows)
+        rows_by_subject = exposure.by_subject(rows)
         slots_by_subject = slots.reshape(subject_count, exposure.periods, -1)
 
         def of_pairs(pairs: Pairs) -> Array:

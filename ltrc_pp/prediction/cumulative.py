@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, take
+from ltrc_pp.arrays import Array, map_leaves, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.inputs import Rows, WeightPlan
@@ -14,7 +15,7 @@ from ltrc_pp.design.row_weights import row_weights
 from ltrc_pp.design.rows import Resolution, TiedEvents, plan_rows
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.integration.objective import CELLS
-from ltrc_pp.models.kernels import kernels_for
+from ltrc_pp.models.numeric import predictor_at
 from ltrc_pp.prediction.arithmetic import slices_of
 
 
@@ -34,21 +35,29 @@ class Exposure:
     def hazards(self, x: Array, weights: Array, subjects: Array, frame: Array, points: Array) -> Array:
         """H at b = frame @ points: (subjects, causes, periods, Q)."""
         theta = self.fitted.theta_at(x)
-        kernels = kernels_for(self.fitted.structure).cumulative_hazards
         point_count = points.shape[2]
         hazards = np.empty((len(subjects), len(self.causes), self.periods, point_count))
         for place, (cause, (rows, slots)) in enumerate(self.causes.items()):
-            cells_per_subject = self.periods * slots.shape[1] * point_count
-            for chunk in slices_of(len(subjects), most=CELLS // cells_per_subject):
-                units = (subjects[chunk, None] * self.periods + np.arange(self.periods)).ravel()
-                timing = (take(rows, units), weights[slots[units]])
-                effects = (self._in_every_period(frame[chunk]), self._in_every_period(points[chunk]))
-                totals = kernels[cause](theta, self.fitted.bases, *timing, *effects)[0]
-                hazards[chunk, place] = totals.reshape(-1, self.periods, point_count)
+            row_count = self.periods * slots.shape[1]
+            for chunk in slices_of(len(subjects), most=CELLS // (row_count * max(point_count, frame.shape[2]))):
+                chosen = subjects[chunk]
+                its_rows = take(self.by_subject(rows), chosen)
+                log_hazards = predictor_at(self.fitted.structure, cause, theta, its_rows, frame[chunk], points[chunk])
+                its_weights = weights[self.by_subject(slots)[chosen]].reshape(len(chosen), self.periods, 1, -1)
+                with np.errstate(all="ignore"):
+                    by_row = np.exp(log_hazards).reshape(len(chosen), self.periods, -1, point_count)
+                    # Interpolation can turn a huge H negative at a far-out point.
+                    hazards[chunk, place] = np.abs(its_weights @ by_row)[:, :, 0]
         return hazards
 
-    def _in_every_period(self, by_subject: Array) -> Array:
-        return np.repeat(by_subject, self.periods, axis=0)
+    def by_subject(self, rows: Any) -> Any:
+        """Some of its arrays with all of a subject's periods side by side: (subjects, periods × R, …)."""
+
+        def joined(array: Array) -> Array:
+            units, row_count, *rest = array.shape
+            return array.reshape(units // self.periods, self.periods * row_count, *rest)
+
+        return map_leaves(joined, rows)
 
 
 def expose(

@@ -1,6 +1,6 @@
 """Forecasts with their intervals, given the visits up to a landmark and survival until then."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -11,7 +11,9 @@ from ltrc_pp.arrays import TINY, Array, pairs
 from ltrc_pp.data.time_forms.guard import require_no_time_forms
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.formulas.states import StateDiagram
+from ltrc_pp.formulas.within_checks import require_slope
 from ltrc_pp.prediction import events, targets
+from ltrc_pp.prediction.arithmetic import slices_of
 from ltrc_pp.prediction.averaging import TargetOf
 from ltrc_pp.prediction.chunks import Forecast, forecast_in_chunks
 from ltrc_pp.prediction.foresight import (
@@ -23,7 +25,8 @@ from ltrc_pp.prediction.foresight import (
     require_known_marker,
 )
 from ltrc_pp.prediction.refinement import periods_for
-from ltrc_pp.prediction.request import Request
+from ltrc_pp.prediction.request import Needs, Request
+from ltrc_pp.prediction.sampled_paths import TIMES_AT_ONCE, reads_process_at_times
 from ltrc_pp.prediction.targets import Target
 from ltrc_pp.prediction.units import ERROR_NODES, Transformation, Units
 
@@ -90,17 +93,21 @@ def forecast_hazard(request: Request, cause: int, window: float | None) -> Forec
         raise ValueError(f"`window` is a length of time above zero, not {window!r}.")
     require_known_hazards(request, [cause, *moving_causes(design.formulas.diagram)])
     require_finite_counts(request, [cause])
-    logs = _forecast_events(request, partial(events.log_hazard, cause=cause, window=window))
+    target_of = partial(events.log_hazard, cause=cause, window=window)
+    request = replace(request, needs=Needs(hazards_beyond=window / 2, is_hazard=True))
+    logs = _few_times_at_once(request, partial(_forecast_events, target_of=target_of))
     return Forecast(_hazards_from(logs.estimate), _hazards_from(logs.quantiles))
 
 
 def forecast_path(request: Request, term: MarkerTerm) -> Forecast:
     """A trajectory's value or slope."""
     formulas = request.fitted.design.formulas
+    processes = zip(formulas.processes, request.fitted.structure.processes)
+    require_slope("This slope", term, formulas, {call.name: process.form.has_slope for (_, call), process in processes})
     covariates = formulas.covariates(formulas.path_factors(term))
     require_known_marker(request, term.marker, covariates)
     require_no_time_forms(request.fitted.follow_up.time_forms, covariates, "this prediction")
-    return _forecast_without_periods(request, partial(targets.path, term=term))
+    return _forecast_without_periods(request, [term], partial(targets.path, term=term))
 
 
 def forecast_measured_path(request: Request, marker: int) -> Forecast:
@@ -114,7 +121,7 @@ def forecast_measured_path(request: Request, marker: int) -> Forecast:
     m = forecast_path(replace(request, draws=()), term).estimate
     thetas = np.array([fitted.scaling.theta(x) for x in request.centres])
     estimate = units.draws_to_measured(thetas, np.broadcast_to(m, (len(thetas), *m.shape))).mean(axis=0)
-    drawn = _forecast_without_periods(request, partial(targets.measured_path, marker=marker))
+    drawn = _forecast_without_periods(request, [term], partial(targets.measured_path, marker=marker))
     return Forecast(estimate, drawn.quantiles)
 
 
@@ -139,6 +146,7 @@ def forecast_measurement(request: Request, marker: int, is_new: bool) -> Forecas
 
 def forecast_classes(request: Request) -> Array:
     """The chance of each latent class at the landmarks: (n, G)."""
+    request = replace(request, needs=Needs(hazards_beyond=None))
     forecast = forecast_in_chunks(request, lambda chunk, _: targets.classes(chunk), cells=1)
     return forecast.estimate[:, :, 0]
 
@@ -158,11 +166,23 @@ def _forecast_events(request: Request, target_of: TargetOf) -> Forecast:
 
 
 def _forecast_without_periods(
-    request: Request, target_of: Callable[[Request], Target], cells_per_time: int = 1
+    request: Request, paths: Sequence[MarkerTerm], target_of: Callable[[Request], Target], cells_per_time: int = 1
 ) -> Forecast:
-    """Forecast a target that does not divide the time ahead."""
-    cells = request.times.shape[1] * cells_per_time
-    return forecast_in_chunks(request, lambda chunk, _: target_of(chunk), cells=cells)
+    """Forecast a target that does not divide the time ahead, and that reads some paths at its times."""
+
+    def forecast(part: Request) -> Forecast:
+        return forecast_in_chunks(part, lambda chunk, _: target_of(chunk), cells=part.times.shape[1] * cells_per_time)
+
+    return _few_times_at_once(replace(request, needs=Needs(tuple(paths), hazards_beyond=None)), forecast)
+
+
+def _few_times_at_once(request: Request, forecast: Callable[[Request], Forecast]) -> Forecast:
+    """A forecast in several passes, if each of its times makes b longer."""
+    if not reads_process_at_times(request):
+        return forecast(request)
+    groups = slices_of(request.times.shape[1], most=TIMES_AT_ONCE)
+    parts = [forecast(replace(request, times=request.times[:, group])) for group in groups]
+    return Forecast(*(np.concatenate(values, axis=-1) for values in zip(*parts)))
 
 
 def _forecast_mean(
@@ -179,7 +199,8 @@ def _forecast_mean(
     if is_new:
         cells_per_time = max(cells_per_time, targets.MEASUREMENTS // 2)
     target_of = partial(targets.response, marker=marker, is_new=is_new, mean=mean)
-    return _forecast_without_periods(request, target_of, cells_per_time)
+    paths = [MarkerTerm("value", index) for index in formulas.owned_by(marker)]
+    return _forecast_without_periods(request, paths, target_of, cells_per_time)
 
 
 def _converted(forecast: Forecast, convert: Callable[[Array], Array]) -> Forecast:

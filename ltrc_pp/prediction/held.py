@@ -213,4 +213,4 @@ class HeldHazard:
         return replace(self.fitted.structure, causes=tuple(causes))
 
     def _no_effects(self, rows: Rows) -> tuple[Array, Array]:
-        return as_points(np.zeros((len(rows.time), self.structure.effects)))
+        return as_points(np.zeros((len(rows.time), self.structure.dimensions)))

@@ -41,14 +41,10 @@ def as_of(formulas: Formulas, cohort: Cohort, marks: Array) -> Cohort:
 
     spells, history, source = _rows_until(formulas, spells, history, marks)
     return replace(
-        cohort,
+        cohort.with_visits_only(is_seen),
         spells=spells,
         history=history,
         spell_columns=cohort.spell_columns.iloc[rows[source]].reset_index(drop=True),
-        visit_subject=cohort.visit_subject[is_seen],
-        visit_time=cohort.visit_time[is_seen],
-        visit_columns=cohort.visit_columns[is_seen].reset_index(drop=True),
-        responses=take(cohort.responses, is_seen),
         ends_in_event=ends_in_event,
     )
 

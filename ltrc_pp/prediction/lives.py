@@ -8,6 +8,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.inference.effects import draw_classes
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.prediction.classes import chances_at_entry
 from ltrc_pp.prediction.walks import DrawnEvents, Walker, merged
@@ -33,8 +34,9 @@ class LifeDrawer:
     class. If those would take too much memory, or serve too few cohorts, each cohort gets a walker of its own.
     """
 
-    def __init__(self, results: Results, cohort: Cohort, count: int) -> None:
+    def __init__(self, results: Results, fitted: FittedModel, cohort: Cohort, count: int) -> None:
         self.results = results
+        self.fitted = fitted  # with the knots of a simulation
         self.cohort = cohort
         class_count = results.fitted.structure.classes
         units = class_count * len(cohort)
@@ -51,7 +53,7 @@ class LifeDrawer:
         classes = [draw_classes(chances, rng) for rng in generators]
         walkers = self.shared_walkers or [self._walker(classes[0])]
 
-        effects = np.zeros((len(generators), len(self.cohort), results.fitted.structure.effects))
+        effects = np.zeros((len(generators), len(self.cohort), self.fitted.structure.dimensions))
         events: list[list[DrawnEvents]] = [[] for _ in generators]
         for walker in walkers:
             members = [drawn_classes == walker.classes for drawn_classes in classes]
@@ -63,4 +65,4 @@ class LifeDrawer:
         return [Lives(*parts) for parts in zip(classes, effects, map(merged, events))]
 
     def _walker(self, classes: Array) -> Walker:
-        return Walker(self.results.fitted, self.cohort, classes, self.results.maximum.resolution)
+        return Walker(self.fitted, self.cohort, classes, self.results.maximum.resolution)

@@ -82,7 +82,9 @@ def _mean_link(fitted: FittedModel, marker: int, rows: _ProfileTimes) -> OfTheta
     formulas = fitted.design.formulas
     structure = fitted.structure
     at, subject, time = rows
-    term = MarkerTerm("value", marker)
+    term = MarkerTerm("value", marker, is_trend=True)
+    if not structure.markers[marker].is_linear:
+        _require_no_within_terms(fitted, marker)
     for index in formulas.behind(marker):
         at.require(formulas.covariates(formulas.markers[index].factors_of("mean")))
     entry_columns = _entry_columns(fitted, at, subject)
@@ -101,7 +103,10 @@ def _mean_link(fitted: FittedModel, marker: int, rows: _ProfileTimes) -> OfTheta
             weights = np.ones(1)
         else:
             effects, weights = population_points(structure, theta, loadings, classes, entry_columns)
-        return trajectory_at(structure, term, theta, one_time_each, *as_points(effects))[:, 0] @ weights
+        return (
+            trajectory_at(structure, term, theta, one_time_each, *as_points(_with_zero_values(fitted, effects)))[:, 0]
+            @ weights
+        )
 
     return mean
 
@@ -113,6 +118,8 @@ def _mean_response(fitted: FittedModel, marker: int, rows: _ProfileTimes) -> OfT
     at, subject, time = rows
     structure.distribution.require_mean_response()
     fitted.require_mean(marker)
+    if not structure.markers[marker].is_its_mean:
+        _require_no_within_terms(fitted, marker)
     limits = [formulas.markers[marker].given[name] for name in structure.markers[marker].limits]
     factors = [factor for factor in measurement_factors(formulas, marker) if factor not in limits]
     at.require(formulas.covariates(factors) + _needed_for_covariance(fitted))
@@ -123,10 +130,21 @@ def _mean_response(fitted: FittedModel, marker: int, rows: _ProfileTimes) -> OfT
 
     def mean(theta: Array) -> Array:
         effects, weights = population_points(structure, theta, loadings, classes, entry_columns)
-        m, arguments = readings.at(structure, theta, effects)
+        m, arguments = readings.at(structure, theta, _with_zero_values(fitted, effects))
         return structure.markers[marker].mean(m, arguments) @ weights
 
     return mean
+
+
+def _with_zero_values(fitted: FittedModel, effects: Array) -> Array:
+    """Random effects (n, q, Q) as all of b, with the processes and the parts' effects at their mean."""
+    structure = fitted.structure
+    return np.pad(effects, ((0, 0), (0, structure.dimensions - structure.effects), (0, 0)))
+
+
+def _require_no_within_terms(fitted: FittedModel, marker: int) -> None:
+    if any(fitted.structure.markers[index].within_read for index in fitted.design.formulas.owned_by(marker)):
+        raise DataError("This mean is not linear in the marker's serial process or parts' effects. Use scale='link'.")
 
 
 def _mean_measured(fitted: FittedModel, marker: int, rows: _ProfileTimes) -> OfTheta:

@@ -9,13 +9,15 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.layout import Layout
+from ltrc_pp.design.path_knots import KNOT_COUNTS
 from ltrc_pp.design.rows import Resolution, resolutions_for
 from ltrc_pp.errors import ConvergenceWarning, warn
 from ltrc_pp.integration.objective import Objective
-from ltrc_pp.integration.rules import Rule, focused_ladder
+from ltrc_pp.integration.rules import Rule, first_with, focused_ladder
 from ltrc_pp.prediction.averaging import Settings, TargetOf, average, layout_for, points_for, prepared, study_for
 from ltrc_pp.prediction.new_groups import NewGroups, no_new_groups, rules_for
 from ltrc_pp.prediction.request import Request
+from ltrc_pp.prediction.sampled_paths import knot_counts, on_knots
 from ltrc_pp.prediction.targets import Fineness, Target
 
 # The change up to which a prediction has settled: in a probability, or on the target's scale for errors.
@@ -124,7 +126,7 @@ def choose_settings(
     shares: Array | None = None,
     advance: Callable[..., None] = lambda: None,
 ) -> tuple[Settings, int]:
-    """Refine any areas, the rows, the periods and the points, and give the number of periods that the target holds.
+    """Refine any areas, the rows, the periods, the points and any knots. Also give the periods that the target holds.
 
     With `shares` (·, n), it is the means under those weights that must settle, and not each subject's own values.
     `unknown_effects` marks the groups' effects that one of all the `subjects` lacks, who need not be in the pilot.
@@ -132,7 +134,12 @@ def choose_settings(
     area_parts = _settled_area_parts(pilot, target_of, periods[0], subjects)
     pilot = pilot.with_area_parts(area_parts)
     trials = _PilotPredictions(
-        pilot, target_of, fewest_periods=periods[0], subjects=subjects, shares=shares, advance=advance
+        on_knots(pilot, KNOT_COUNTS[0]),
+        target_of,
+        fewest_periods=periods[0],
+        subjects=subjects,
+        shares=shares,
+        advance=advance,
     )
 
     rows = first_settled(lambda rows: trials.roughly(Fineness(rows, periods[0])), trials.resolutions, "rows of time")
@@ -154,7 +161,24 @@ def choose_settings(
 
     group_rules = rules_for(pilot.fitted, unknown_effects)
     new_groups = first_settled(with_new_groups, group_rules, "points for new groups", ahead=ahead)
-    return Settings(fineness, rule, new_groups, area_parts), target.periods * pilot.cohort.class_count
+    settings = Settings(fineness, rule, new_groups, area_parts)
+    if pilot.fitted.design.sampled_paths:
+        settings = _with_settled_knots(pilot, target_of, settings, shares)
+        target = target_of(settings.applied_to(pilot).augmented, fineness)
+    return settings, target.periods * pilot.cohort.class_count
+
+
+def _with_settled_knots(pilot: Request, target_of: TargetOf, settings: Settings, shares: Array | None) -> Settings:
+    """The settings with enough knots for the processes that the hazards read, and with no fewer points."""
+
+    def with_knots(count: int) -> Settings:
+        rules = _rules(pilot, count)
+        return settings._replace(knots=count, rule=rules[first_with(len(settings.rule), rules)])
+
+    def predictions(count: int) -> Array:
+        return _on_error_scale(pilot, target_of, with_knots(count), shares)
+
+    return with_knots(first_settled(predictions, knot_counts(pilot), "knots for a serial process"))
 
 
 class _PilotPredictions:
@@ -213,7 +237,9 @@ class _PilotPredictions:
 
     def _place_points(self, fineness: Fineness) -> Objective:
         target = self.target_at(fineness)
-        return points_for(self.pilot, self._layout_at(fineness.rows), target, _rules(self.pilot)[0])
+        return points_for(
+            self.pilot, self._layout_at(fineness.rows), target, focused_ladder(self.pilot.fitted.structure)[0]
+        )
 
     def _layout_at(self, resolution: Resolution) -> Layout:
         if resolution not in self._layouts:
@@ -246,15 +272,16 @@ def _settled_area_parts(pilot: Request, target_of: TargetOf, periods: int, subje
     return first_settled(with_parts, [parts for parts in choices if parts >= fewest], "nodes for a curve's area")
 
 
-def _on_error_scale(request: Request, target_of: TargetOf, settings: Settings) -> Array:
-    """The predictions at some settings, on the scale that their error is judged on."""
+def _on_error_scale(request: Request, target_of: TargetOf, settings: Settings, shares: Array | None = None) -> Array:
+    """The predictions at some settings, or their means under `shares`, on the scale that their error is judged on."""
     objective, target = prepared(request, target_of, settings)
-    return target.error_scale(average(objective, target, [request.mean_centre], settings.new_groups))
+    values = average(objective, target, [request.mean_centre], settings.new_groups)
+    return target.error_scale(values if shares is None else np.tensordot(shares, values, axes=1))
 
 
-def _rules(request: Request) -> tuple[Rule, ...]:
+def _rules(request: Request, knots: int = KNOT_COUNTS[0]) -> tuple[Rule, ...]:
     """Ever finer rules for b."""
-    return focused_ladder(request.fitted.structure)
+    return focused_ladder(on_knots(request, knots).fitted.structure)
 
 
 def _second_or_only(settings: Sequence[Setting]) -> Setting:

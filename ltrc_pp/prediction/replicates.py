@@ -24,9 +24,11 @@ from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
+from ltrc_pp.models.factors.correlated import CorrelatedFactor
 from ltrc_pp.models.visits import Readings, planned_readings, real_readings
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.prediction.arithmetic import slices_of
+from ltrc_pp.prediction.drawn_paths import draw_series, on_knots_for_simulation
 from ltrc_pp.prediction.examinations import Examinations
 from ltrc_pp.prediction.foresight import moving_causes, require_drawable
 from ltrc_pp.prediction.lives import LifeDrawer, Lives
@@ -71,7 +73,7 @@ def _replicates(results: Results, xs: Sequence[Array], count: int, rng: np.rando
     """Cohorts at the xs in turn, each with its own stream of random numbers. Those at one x are drawn together."""
     recorder = _Recorder(results)
     with one_blas_thread(), np.errstate(all="ignore"):
-        drawer = LifeDrawer(results, recorder.before_events, count)
+        drawer = LifeDrawer(results, recorder.fitted, recorder.before_events, count)
     streams = [rng, *rng.spawn(count - 1)]
     for together in slices_of(count, most=drawer.at_once if len(xs) == 1 else 1):
         x = xs[together.start % len(xs)]
@@ -87,8 +89,7 @@ class _Recorder:
     """Draws what a study would have recorded of some lives, and keeps what all cohorts have in common."""
 
     def __init__(self, results: Results) -> None:
-        self.fitted = results.fitted
-        self.cohort = results.cohort.written_out
+        self.fitted, self.cohort = on_knots_for_simulation(results.fitted, results.cohort.written_out)
         self.diagram = results.fitted.design.formulas.diagram
         self.onsets = Onsets(self.fitted, self.cohort)
         self.before_events = self.onsets.before_any()
@@ -155,11 +156,10 @@ class _Measuring:
         self.columns[name] = values
 
     def measurements(self, marker: int) -> None:
-        """Nobody is lent measurements of a marker that they never had."""
         visits = self.visits
         real = self.real_readings[marker]
         was_measured = ~np.isnan(self.cohort.responses[marker])
-        is_taken = was_measured[visits.source] & (real.visits.counts[visits.subject] > 0)
+        is_taken = self._is_taken(marker)
         is_kept = is_taken & ~visits.lent
         is_lent = is_taken & visits.lent
 
@@ -171,6 +171,26 @@ class _Measuring:
             planned = planned_readings(design, self.cohort, marker, visits.subject[is_lent], visits.time[is_lent])
             response[is_lent] = self._drawn_at(planned)
         self.responses[marker] = response
+
+    def correlated_measurements(self, factor: CorrelatedFactor) -> None:
+        formulas = self.fitted.design.formulas
+        visits = self.visits
+        blanks = {marker: np.where(self._is_taken(marker), 0.0, np.nan) for marker in formulas.measured}
+        visited = replace(
+            self.cohort,
+            visit_subject=visits.subject,
+            visit_time=visits.time,
+            visit_columns=covariates_at(self.cohort, visits),
+            visit_part=parts_at(self.cohort, visits),
+            responses=all_responses(formulas, blanks, len(visits.time)),
+        )
+        self.responses |= draw_series(self.fitted, visited, factor, self.x, self.effects, self.rng)
+
+    def _is_taken(self, marker: int) -> Array:
+        """Marks the visits that measure a marker. Nobody is lent measurements of one that they never had."""
+        was_measured = ~np.isnan(self.cohort.responses[marker])
+        has_any = self.real_readings[marker].visits.counts > 0
+        return was_measured[self.visits.source] & has_any[self.visits.subject]
 
     def _drawn_at(self, readings: Readings) -> Array:
         structure = self.fitted.structure
@@ -196,6 +216,11 @@ def covariates_at(cohort: Cohort, visits: Schedule) -> pd.DataFrame:
     return covariates.mask(pd.Series(visits.lent), covariates.groupby(visits.subject).ffill(), axis=0)
 
 
+def parts_at(cohort: Cohort, visits: Schedule) -> Array | None:
+    """The part that each visit is of."""
+    return None if cohort.visit_part is None else cohort.visit_part[visits.source]
+
+
 def with_drawn_visits(formulas: Formulas, real: Cohort, drawn: Replicate) -> Cohort:
     """A replicate of the real cohort as one that can be fitted."""
     visits = drawn.visits
@@ -204,6 +229,7 @@ def with_drawn_visits(formulas: Formulas, real: Cohort, drawn: Replicate) -> Coh
         visit_subject=visits.subject,
         visit_time=visits.time,
         visit_columns=covariates_at(real, visits),
+        visit_part=parts_at(real, visits),
         responses=all_responses(formulas, drawn.responses, len(visits.time)),
     )
 

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.parts import check_parts, most_parts
 from ltrc_pp.data.times import read_times, snap
 from ltrc_pp.errors import DataError, require_count, require_size
+from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.inference.estimates import tails
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
@@ -19,6 +21,14 @@ from ltrc_pp.parallel import Team, Threads
 from ltrc_pp.prediction.landmarks import as_of
 from ltrc_pp.prediction.new_subjects import read_histories, read_landmarks
 from ltrc_pp.prediction.workings import Working, Workings
+
+
+class Needs(NamedTuple):
+    """What a prediction reads of the serial processes and the parts' effects, besides what the subjects' pasts do."""
+
+    paths: tuple[MarkerTerm, ...] = ()  # at its times
+    hazards_beyond: float | None = 0.0  # how far past its last time it needs the hazards; None if not at all
+    is_hazard: bool = False  # whether it is of the hazards at its times themselves, and not of their sums
 
 
 @dataclass(frozen=True)
@@ -35,6 +45,7 @@ class Request:
     seed: int | None
     progressbar: bool = False
     team: Team = field(default_factory=Threads)
+    needs: Needs = field(default_factory=Needs)
     workings: Workings | None = None  # passed on to any request that is made of this one, for the same fit and cohort
 
     def __post_init__(self) -> None:
@@ -51,6 +62,7 @@ class Request:
         cls, fitted: FittedModel, cohort: Cohort, *, landmarks: Array, times: Array, x: Array
     ) -> "Request":
         """A request for the predictions at one x."""
+        fitted = _with_room_for_parts(fitted, cohort)
         return cls(fitted, cohort, landmarks, times, centres=[x], draws=[], probabilities=np.empty(0), seed=0)
 
     @property
@@ -114,9 +126,10 @@ def read_request(
     else:
         cohort, landmarks = read_histories(fitted, visits, subjects, landmark)
         fitted.truncation.check_first_state(cohort, fitted.design.formulas)
+    check_parts(cohort, fitted.design.formulas)
     centres, drawn_xs = source.draws(require_count("draws", draws, 0), seed)
     request = Request(
-        fitted=fitted,
+        fitted=_with_room_for_parts(fitted, cohort),
         cohort=cohort,
         landmarks=landmarks,
         times=_times_ahead(*times, landmarks),
@@ -128,6 +141,13 @@ def read_request(
         team=results.team,
     )
     return request.without_onsets() if is_for_fitted_subjects else request
+
+
+def _with_room_for_parts(fitted: FittedModel, cohort: Cohort) -> FittedModel:
+    """The fit, with a place in b for as many parts as any of these subjects has."""
+    if not fitted.design.formulas.part:
+        return fitted
+    return fitted.sampled_as(fitted.design.with_sampling(parts=most_parts(cohort)))
 
 
 def _fitted_histories(results: Results, landmark: Any) -> tuple[Cohort, Array]:

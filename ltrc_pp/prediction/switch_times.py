@@ -159,7 +159,7 @@ def _predictors(fitted: FittedModel, cohort: Cohort, times: Array) -> Array:
     structure = fitted.structure
     subject = np.indices(times.shape)[0]
     theta = fitted.theta_at(fitted.x)
-    effects = as_points(np.ones((len(cohort), structure.effects)))
+    effects = as_points(np.ones((len(cohort), structure.dimensions)))
     predictors = []
     for latent_class in range(cohort.class_count):
         in_class = cohort.in_classes(latent_class)
@@ -167,7 +167,7 @@ def _predictors(fitted: FittedModel, cohort: Cohort, times: Array) -> Array:
             rows = rows_at(design, cause.when_ill, in_class, subject, times)
             predictors.append(relative_risk_at(structure, index, theta, rows, *effects))
         for index in range(len(design.markers)):
-            term = MarkerTerm("value", index)
+            term = MarkerTerm("value", index, is_trend=True)
             by_row = path_at(design, term, in_class, subject.ravel(), times.ravel())
             path = map_leaves(lambda part: part.reshape(*times.shape, part.shape[1]), by_row)
             predictors.append(trajectory_at(structure, term, theta, path, *effects))

@@ -13,7 +13,7 @@ from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.marker import Arguments
 from ltrc_pp.models.numeric import trajectory_at
-from ltrc_pp.models.visits import Readings, planned_readings
+from ltrc_pp.models.visits import Readings, readings_at_knots
 from ltrc_pp.prediction.draws import Draws, Pairs
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.units import Units
@@ -120,7 +120,7 @@ def response(request: Request, marker: int, is_new: bool, mean: MeanOfMeasuremen
     structure = fitted.structure
     subject_count, time_count = request.times.shape
     everyone = np.arange(subject_count)
-    readings = planned_readings(fitted.design, request.cohort, marker, *subjects_and_times(request))
+    readings = readings_at_knots(fitted.design, request.cohort, marker, *subjects_and_times(request))
 
     def distribution_at(x: Array, subjects: Array, effects: Array) -> tuple[Array, Arguments]:
         """m and the family's arguments, at each of some subjects' times."""
@@ -147,7 +147,7 @@ def response(request: Request, marker: int, is_new: bool, mean: MeanOfMeasuremen
         return np.reshape(measurements, (-1, MEASUREMENTS, subject_count, 1, time_count))
 
     # The unit of error is that of the trajectory, taken through the mean where it is steepest.
-    m, arguments = distribution_at(fitted.x, everyone, np.zeros((subject_count, structure.effects)))
+    m, arguments = distribution_at(fitted.x, everyone, np.zeros((subject_count, structure.dimensions)))
     spread = marker_spread(fitted, marker)
     over_two_spreads = np.abs(mean(m + spread, arguments) - mean(m - spread, arguments))
     unit = _SPREADS_PER_UNIT / 2 * float(over_two_spreads.max())

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +10,12 @@ import numpy as np
 from ltrc_pp.arrays import Array, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
-from ltrc_pp.design.rows import EXACT_LADDER, LADDER, Resolution
+from ltrc_pp.design.rows import EXACT_LADDER, Resolution, ladder_of
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.prediction.cumulative import Exposure
 from ltrc_pp.prediction.drawn_hazards import Ahead, CommonClock, DrawnHazard, ResetClock, hazards_at, pieces_at_risk
+from ltrc_pp.prediction.drawn_paths import roots_of_values
 from ltrc_pp.prediction.hazards import exposure_to
 from ltrc_pp.prediction.landmarks import as_of, last_known_states
 
@@ -70,7 +72,7 @@ class Walker:
         self.pieces = pieces_at_risk(fitted, cohort)
         self.first_state = last_known_states(fitted, as_of(formulas, cohort, cohort.entry))
 
-        on_pieces = resolution if resolution in EXACT_LADDER else LADDER[0]
+        on_pieces = resolution if resolution in EXACT_LADDER else ladder_of(fitted.design)[0]
         self.clocks: list[CommonClock | ResetClock] = []
         for cause, formula in enumerate(formulas.causes):
             if formula.outcome.resets:
@@ -86,6 +88,7 @@ class Walker:
                 self.targets[move.cause, move.source] = move.target
                 self.ill[move.cause, move.source] = move.ill
 
+        self._roots_of_values = lru_cache(maxsize=1)(lambda x: roots_of_values(fitted, cohort, np.frombuffer(x)))
         self.before_entry = fitted.truncation.before_entry(cohort)
         self.exposures_before_entry: list[Exposure] = []
         if len(self.before_entry):
@@ -99,7 +102,8 @@ class Walker:
         structure = self.fitted.structure
         parameters = structure.unpack(self.fitted.scaling.theta(x))
         mean, scale = structure.entry.at(parameters.entry, self.fitted.design.entry_columns(self.cohort))
-        effects = mean + scale * self._from_population(x, rng, self.classes, count=1)[:, :, 0]
+        effects = self._from_population(x, rng, np.arange(len(self.cohort)), count=1)[:, :, 0]
+        effects[:, : structure.effects] = mean + scale * effects[:, : structure.effects]
         if self.exposures_before_entry:
             late = self.before_entry.subject
             intervals = np.flatnonzero(chosen[late])
@@ -184,8 +188,9 @@ class Walker:
         new_state = self.targets[cause[earliest], now.state[movers]]
         return DrawnEvents(movers, time[earliest], cause[earliest], new_state)
 
-    def _from_population(self, x: Array, rng: np.random.Generator, classes: Array, count: int) -> Array:
-        """Draws of b from its distribution in some latent classes (n,): (n, q, count)."""
+    def _from_population(self, x: Array, rng: np.random.Generator, subjects: Array, count: int) -> Array:
+        """Draws of b from its distribution in some subjects' latent classes: (n, q, count)."""
+        classes = self.classes[subjects]
         structure = self.fitted.structure
         parameters = structure.unpack(self.fitted.scaling.theta(x))
         effects = np.empty((len(classes), structure.effects, count))
@@ -193,14 +198,14 @@ class Walker:
             is_member = classes == level
             of_class = parameters._replace(factor=factor)
             effects[is_member] = structure.distribution.draw_effects(rng, is_member.sum(), count, of_class)
-        return effects
+        roots = self._roots_of_values(x.tobytes())[subjects]
+        return np.hstack([effects, roots @ rng.standard_normal((len(subjects), roots.shape[2], count))])
 
     def _of_survivors(self, x: Array, rng: np.random.Generator, intervals: Array) -> Array:
         """b given survival over some intervals before entry, by drawing from the population until someone survives."""
         subjects = self.before_entry.subject[intervals]
         ids = self.cohort.ids[subjects]
-        classes = self.classes[subjects]
-        effects = np.empty((len(subjects), self.fitted.structure.effects))
+        effects = np.empty((len(subjects), self.fitted.structure.dimensions))
         waiting = np.arange(len(subjects))  # those who have no survivor yet
         tried = 0
         count = _FIRST_CANDIDATES
@@ -210,7 +215,7 @@ class Walker:
                     f"Under this fit hardly anyone survives to the entry of ids {some(ids[waiting])}, so "
                     "they cannot be simulated. The model may not hold before entry: try the modified likelihood."
                 )
-            candidates = self._from_population(x, rng, classes[waiting], count)
+            candidates = self._from_population(x, rng, subjects[waiting], count)
             hazard = sum(
                 hazards_at(exposure, x, exposure.weights(x), intervals[waiting], candidates)
                 for exposure in self.exposures_before_entry

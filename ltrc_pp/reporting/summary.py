@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.inference.boundaries import boundaries_of
 from ltrc_pp.inference.estimates import Estimate
 from ltrc_pp.inference.fitted import FittedModel, is_singular
 from ltrc_pp.inference.results import Results
@@ -41,6 +42,7 @@ def summary_table(fits: Sequence[Results], estimate: Estimate, level: float, kin
         hazard_ratios = np.where(roles == "hazard", np.exp(estimate.value), np.nan)
     table.insert(table.columns.get_loc("p_value") + 1, "hazard_ratio", hazard_ratios)
     undetermined = [label for fit in fits for label in fit.status.undetermined]
+    undetermined += [label for fit in fits for boundary in boundaries_of(fit.fitted) for label in boundary.labels]
     table.loc[table.index.isin(undetermined), ["lower", "upper", "p_value"]] = np.nan
     if fitted.design.smooths:
         return _with_smooths(table, fits, kind)

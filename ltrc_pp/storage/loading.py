@@ -39,7 +39,7 @@ from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.laplace import Expansion, Groups, Laplace
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.integration.points import unadapted
-from ltrc_pp.integration.rules import ladder
+from ltrc_pp.integration.rules import first_with, ladder
 from ltrc_pp.maximization.estimate import Iteration, Maximum
 from ltrc_pp.models.assembly import assemble
 from ltrc_pp.models.families import Family
@@ -111,12 +111,13 @@ def _fitted_model(state: dict[str, Any], version: int, code: UserCode) -> Fitted
     associations = code.find_associations(saved["associations"])
     family_of = partial(_family_of, _families(saved, code))
     curves = {name: code.find_curve(name, arguments) for name, arguments in saved["curves"].items()}
-    formulas = saved_formulas(saved, code, associations, family_of, curves)
+    processes = {name: code.find_process(name, parameters) for name, parameters in saved["processes"].items()}
+    formulas = saved_formulas(saved, code, associations, family_of, curves, processes)
     migrations.upgrade(state, version, formulas)
 
     design = saved_design(saved, formulas, code)
     distribution = code.find_distribution(saved, len(design.random_names))
-    structure = structure_of(design, family_of, associations, distribution, curves)
+    structure = structure_of(design, family_of, associations, distribution, curves, processes=processes)
     groups = Groups()
     if "groups" in state:
         groups = Laplace(design=design.groups, at=Expansion(**state["groups"]))
@@ -221,10 +222,8 @@ def _maximum(fitted: FittedModel, cohort: Cohort, resolution: Resolution, points
     layout = study.layout(resolution)
     case_weights = cohort.weights / cohort.weights.mean()
 
-    # The first rule of integration with as many points as the fit had, or else the largest.
     rules = ladder(fitted.structure)
-    large_enough = (rule for rule in rules if len(rule) >= points)
-    rule = next(large_enough, rules[-1])
+    rule = rules[first_with(points, rules)]
 
     with one_blas_thread():
         first_points = unadapted(len(layout.sign), rule)
@@ -246,11 +245,16 @@ def _cohort(saved: dict[str, Any], design: Design) -> Cohort:
         "visit_columns": _covariates(saved["visit_columns"], design, rows=len(saved["visit_time"])),
         "memberships": pd.DataFrame(memberships),
         "responses": tuple(saved["responses"]),
+        "visit_part": None if saved["visit_part"] is None else _labels(**saved["visit_part"]),
         "left_out": tuple(saved["left_out"]),
         "weight_type": WEIGHT_TYPES[saved["weight_type"]],
         "class_column": design.formulas.class_column,
     }
     return Cohort(**saved | parts)
+
+
+def _labels(levels: list[str], codes: Array) -> Array:
+    return np.array(levels, dtype=str)[codes]
 
 
 def _covariates(saved: Mapping[str, Array], design: Design, rows: int) -> pd.DataFrame:

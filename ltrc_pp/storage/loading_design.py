@@ -10,10 +10,12 @@ from ltrc_pp.data.events import KINDS
 from ltrc_pp.data.times import read_origin
 from ltrc_pp.design.areas import AREA_PARTS
 from ltrc_pp.design.classes import ClassDesign
+from ltrc_pp.design.clocks import ClockScale
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign
 from ltrc_pp.design.entry import EntryBasis, EntryDesign
 from ltrc_pp.design.learning import check_design
 from ltrc_pp.design.matrices import Matrix, untrained
+from ltrc_pp.design.path_knots import Sampling
 from ltrc_pp.design.penalties import Weighting
 from ltrc_pp.design.smooths import Smooth, smooths_of
 from ltrc_pp.errors import FormulaError, some
@@ -28,6 +30,7 @@ from ltrc_pp.models.associations import Association, needs_of
 from ltrc_pp.models.curves import Curve
 from ltrc_pp.models.families import Family, traits
 from ltrc_pp.models.own_code import with_frozen_context
+from ltrc_pp.models.processes import ProcessForm
 from ltrc_pp.storage import migrations, shapes
 from ltrc_pp.storage.made_up_row import made_up_row
 from ltrc_pp.storage.user_code import UserCode
@@ -39,6 +42,7 @@ def saved_formulas(
     associations: tuple[Association, ...],
     family_of: Callable[[str], Family],
     curves: Mapping[str, Curve],
+    processes: Mapping[str, ProcessForm],
 ) -> Formulas:
     """Read the formulas of a saved design, and refuse any that would run code unless the file is trusted."""
     context = {**code.context, **saved["constants"]}
@@ -57,6 +61,9 @@ def saved_formulas(
         origin=read_origin(saved["origin"]),
         classes=classes["text"] if classes else None,
         class_covariance=classes["covariance"] if classes else "common",
+        processes={name: form.has_slope for name, form in processes.items()},
+        part=saved["part"],
+        correlated_errors=saved["correlated_errors"],
     )
     if not code.trusted:
         _require_only_listed_functions(formulas, context)
@@ -90,7 +97,11 @@ def saved_design(saved: Mapping[str, Any], formulas: Formulas, code: UserCode) -
         group_levels=saved["group_levels"],
         classes=reader.classes(formulas.classes) if formulas.classes else None,
         area_parts=saved["area_parts"],
+        sampling=Sampling(**saved["sampling"]),
+        clock_scales=tuple(ClockScale(*map(float, scale)) for scale in saved["clock_scales"]),
+        spreads=tuple(map(float, saved["spreads"])),
     )
+    shapes.check_sampling(design)
     if saved["entry"]:
         basis = EntryBasis(**saved["entry"]["basis"])
         design = design.with_entry(EntryDesign(**saved["entry"] | {"basis": basis}))
@@ -118,13 +129,14 @@ class _DesignReader:
 
     def marker(self, index: int) -> MarkerDesign:
         formula = self.formulas.markers[index]
-        blanks = [untrained(terms, self.formulas.context, formula.reads) for terms in formula.parts]
+        blanks = [untrained(terms, self.formulas.context, formula.reads) for terms in formula.term_lists]
         blanks[0] = replace(blanks[0], skipped=formula.dropped)
         fixed, *random = self._matrices(blanks, self.saved["markers"][index])
         return MarkerDesign(
             formula=formula,
             fixed=fixed,
-            random=tuple(random),
+            random=tuple(random[: len(formula.random)]),
+            of_parts=tuple(random[len(formula.random) :]),
             smooths=_with_weights(smooths_of(fixed, formula.reads), self.saved["smooths"][index]),
             groups=self._groups(formula, self.saved["groups"][index]),
         )

@@ -24,6 +24,7 @@ from ltrc_pp.data.weights import WholeNumbers
 from ltrc_pp.design.echoes import echoes_of
 from ltrc_pp.design.follow_up import follow_up_of
 from ltrc_pp.design.learning import learn_strata
+from ltrc_pp.design.path_knots import KNOT_COUNTS
 from ltrc_pp.design.rows import event_grid
 from ltrc_pp.errors import DataError, FormulaError
 from ltrc_pp.formulas.evaluation import evaluate
@@ -65,6 +66,11 @@ def add_missing_entries(state: dict[str, Any], version: int) -> None:
         design.setdefault("entry", None)
         if is_fit:
             state["record"].setdefault("choice", None)
+    if version <= 7:
+        design |= {"processes": {}, "part": "", "correlated_errors": [], "clock_scales": [], "spreads": []}
+        design["sampling"] = {"knots": KNOT_COUNTS[0], "from_origin": False, "parts": 1}
+        if "data" in state:
+            state["data"]["cohort"]["visit_part"] = None
 
 
 def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:
@@ -233,7 +239,7 @@ def _follow_up_from_format_1(state: dict[str, Any]) -> None:
 def _memories_from_format_1(design: dict[str, Any], formulas: Formulas) -> None:
     """Format 1 kept what formulaic had learned for each matrix, and nothing for a response, a time or a stratum."""
     for marker, matrices in zip(formulas.markers, design["markers"], strict=True):
-        for terms, matrix in zip(marker.parts, matrices, strict=True):
+        for terms, matrix in zip(marker.term_lists, matrices, strict=True):
             matrix["memories"] = _memories(terms, matrix["transforms"])
     for cause, saved_cause in zip(formulas.causes, design["causes"], strict=True):
         matrix = saved_cause["matrix"]

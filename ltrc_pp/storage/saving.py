@@ -139,7 +139,21 @@ def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
         "kinds": design.kinds,
         "time_scale": design.time_scale,
         "area_parts": design.area_parts,
+        "processes": _processes_state(design, structure),
+        "part": formulas.part,
+        "correlated_errors": [[formulas.markers[index].name for index in pair] for pair in formulas.error_pairs],
+        "sampling": {name: getattr(design.sampling, name) for name in ("knots", "from_origin", "parts")},
+        "clock_scales": [list(scale) for scale in design.clock_scales],
+        "spreads": list(design.spreads),
     }
+
+
+def _processes_state(design: Design, structure: Structure) -> dict[str, Any]:
+    """The parameters of each of the user's own processes, and None for a built-in one."""
+    state = {}
+    for (_, call), process in zip(design.formulas.processes, structure.processes):
+        state[call.name] = parameter_state(process.form.parameters) if process.form.has_own_code else None
+    return state
 
 
 def _curves_state(structure: Structure) -> dict[str, Any]:
@@ -198,6 +212,7 @@ def _cohort_state(cohort: Cohort) -> dict[str, Any]:
         "weights": cohort.weights,
         "visit_subject": cohort.visit_subject,
         "visit_time": cohort.visit_time,
+        "visit_part": None if cohort.visit_part is None else _labels_state(cohort.visit_part),
         "responses": cohort.responses,
         "left_out": cohort.left_out,
         "clusters": cohort.clusters,
@@ -206,6 +221,11 @@ def _cohort_state(cohort: Cohort) -> dict[str, Any]:
         "visit_columns": _columns_state(cohort.visit_columns),
         "memberships": _columns_state(cohort.memberships),
     }
+
+
+def _labels_state(labels: Array) -> dict[str, Any]:
+    levels, codes = np.unique(labels, return_inverse=True)
+    return {"levels": levels.tolist(), "codes": codes}
 
 
 def _columns_state(table: pd.DataFrame) -> dict[str, Array]:

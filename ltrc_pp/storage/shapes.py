@@ -10,11 +10,13 @@ import numpy as np
 
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.counting import History
+from ltrc_pp.data.parts import MOST_PARTS
 from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.design.cells import stretches_of
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.echoes import Echoes
-from ltrc_pp.design.rows import EXACT_LADDER, LADDER
+from ltrc_pp.design.path_knots import KNOT_COUNTS
+from ltrc_pp.design.rows import EXACT_LADDER, LADDER_BETWEEN_KNOTS
 from ltrc_pp.design.smooths import Smooth
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.limits import require_within
@@ -116,6 +118,17 @@ def check_entry(design: Design) -> None:
     require(len(entry.names) == basis.width, what)
     require(set(entry.covariates) <= set(design.kinds), what)
     require(entry.class_columns.dtype.kind == "i" and np.isin(entry.class_columns, basis.linear).all(), what)
+
+
+def check_sampling(design: Design) -> None:
+    """Refuse settings of the serial processes and of the subjects' parts that no fit has."""
+    what = "settings"
+    knots, further_knots, from_origin, parts, wanted = design.sampling
+    formulas = design.formulas
+    require(type(knots) is int and knots in KNOT_COUNTS and not further_knots and not wanted, what)
+    require(type(from_origin) is bool and type(parts) is int and 1 <= parts <= MOST_PARTS, what)
+    require(isinstance(formulas.part, str) and len(design.clock_scales) == len(formulas.processes), what)
+    require(len(design.spreads) == (len(formulas.markers) if formulas.part else 0), what)
 
 
 # The model and its estimates.
@@ -356,15 +369,19 @@ def check_data(fitted: FittedModel, cohort: Cohort, data: Mapping[str, Any]) -> 
     design = fitted.design
     _check_subjects(cohort)
     _check_visits(cohort, structure)
+    require((cohort.visit_part is None) != bool(design.formulas.part), "parts")
+    if cohort.visit_part is not None:
+        _require_shape(cohort.visit_time.shape, "parts", cohort.visit_part)
+        require(cohort.part_counts.max() <= design.sampling.parts, "parts")
     _check_history(cohort.history, len(cohort.spells.subject), design.formulas)
     _check_memberships(cohort, design)
     require(set(design.kinds) == {*cohort.spell_columns, *cohort.visit_columns}, "covariates")
 
     _require_shape((len(fitted.x),), "estimates", data["x"])
-    _require_shape((len(cohort), structure.effects), "estimates", data["effects"])
+    _require_shape((len(cohort), structure.dimensions), "estimates", data["effects"])
     if design.classes:
         _require_shape((len(cohort), structure.classes), "classes", data["class_shares"])
-    require(tuple(data["resolution"]) in (*LADDER, *EXACT_LADDER), "settings")
+    require(tuple(data["resolution"]) in (*LADDER_BETWEEN_KNOTS, *EXACT_LADDER), "settings")
     require(isinstance(data["points"], int), "settings")
 
 

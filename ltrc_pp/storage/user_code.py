@@ -18,6 +18,7 @@ from ltrc_pp.models.effects.own import RandomEffects
 from ltrc_pp.models.families import FAMILIES, Family, as_family, is_built_in
 from ltrc_pp.models.families.own import OwnFamily
 from ltrc_pp.models.parameters.transforms import parameter_state
+from ltrc_pp.models.processes import BUILT_IN_PROCESSES, OwnProcess, Process, ProcessForm, read_processes
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class UserCode:
     baseline: str | Baseline | Mapping[str, str | Baseline] | None = None
     random_effects: str | RandomEffects | None = None
     curves: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    processes: Mapping[str, Process] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         """Refuse a wrong argument now, or it would look like a fault of the file."""
@@ -40,6 +42,7 @@ class UserCode:
             raise TypeError("`associations` and `context` are dicts by name, as for JointModel.")
         read_associations(self.associations)
         read_curves(self.curves)
+        read_processes(self.processes)
         for baseline in _all_given(self.baseline or "step"):
             as_form(baseline)
         read_distribution(self.random_effects or "normal")
@@ -92,6 +95,17 @@ class UserCode:
                     f"The fit uses '{name}', a function of {', '.join(needs)}. Pass it to load() in `associations`."
                 )
         return associations
+
+    def find_process(self, name: str, parameters: Sequence[str] | None) -> ProcessForm:
+        """A built-in process, or the user's own if a file gives its parameters."""
+        if parameters is None:
+            return BUILT_IN_PROCESSES[name]
+        if name in self.processes:
+            form = OwnProcess.of(self.processes[name])
+            if parameter_state(form.parameters) == list(parameters):
+                return form
+        listed = some(parameters) if parameters else "no parameter"
+        raise FormulaError(f"The fit uses the process {name}(), with {listed}. Pass it to load() in `processes`.")
 
     def find_curve(self, name: str, arguments: Sequence[str] | None) -> Curve:
         """A built-in curve, or the user's own if a file gives its arguments."""

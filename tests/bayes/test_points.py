@@ -14,7 +14,7 @@ UNITS, ROWS = np.array([4, 1, 2]), 5
 
 
 @pytest.mark.parametrize("is_curved", [False, True])
-@pytest.mark.parametrize("rule", [_product_ladder(2)[4], _product_ladder(3)[2], _stretched(_product_ladder(4)[1])])
+@pytest.mark.parametrize("rule", [_product_ladder(2)[4], _product_ladder(3)[2], _stretched(_product_ladder(4)[1], 4)])
 def test_a_sum_on_the_grid_is_the_sum_at_each_point(rule, is_curved):
     rng, size = np.random.default_rng(0), len(rule.nodes)
     placed = unadapted(6, rule).moved(rng.normal(size=(6, size)), rng.normal(0, 0.3, (6, size, size)))

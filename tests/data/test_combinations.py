@@ -97,13 +97,12 @@ def test_a_gap_in_one_column_makes_a_new_group():
 
 
 @pytest.mark.parametrize("group", ["id:eye", "eye:id", "id/eye"])
-@pytest.mark.parametrize("place", ["marker", "parameter", "hazard"])
-def test_a_bracket_that_splits_a_subject_is_refused(group, place):
+@pytest.mark.parametrize("place", ["marker", "hazard"])
+def test_a_hazard_does_not_take_a_part_for_the_whole_subject(group, place):
     visits, subjects = small_tables()
     visits = pd.concat([visits.assign(eye="left"), visits.assign(eye="right", y=visits["y"].to_numpy()[::-1])])
     formulas = {
         "marker": {"longitudinal": f"y ~ time + (1 | {group})"},
-        "parameter": {"longitudinal": ["y ~ time + (1 | id)", f"sigma(y) ~ 1 + (1 | {group})"]},
         "hazard": {"survival": SURV + f"(1 | {group})"},
     }
     with pytest.raises((lp.DataError, lp.FormulaError), match="eye"):

@@ -141,5 +141,5 @@ def test_parts_of_a_person_are_not_taken_for_subjects_unless_the_user_says_so():
 
 @pytest.mark.parametrize("grouping", ["id:side", "id/side"])
 def test_a_bracket_that_splits_a_subject_is_not_read_as_the_whole_subject(grouping):
-    with pytest.raises(lp.DataError, match=r"'side'.*changes within a subject.*a marker of its own"):
+    with pytest.raises(lp.FormulaError, match=r"value for each 'side'.*across="):
         trial(f"log(bili) ~ years + (1 | {grouping})", visits=VISITS.assign(side=VISITS.index % 2))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from ltrc_pp.models.factors.base import Factor
+from ltrc_pp.models.factors.correlated import SeriesMember
 from ltrc_pp.models.factors.events import EventFactor
 from ltrc_pp.models.factors.gaussian import GaussianSumsFactor, GaussianVisitsFactor
 from ltrc_pp.models.factors.markers import MarkerFactor, TrajectoryFactor
@@ -22,6 +23,8 @@ def built_in_factors(markers: Sequence[MarkerModel], causes: int, illnesses: Seq
 
 
 def _of_marker(index: int, marker: MarkerModel) -> Factor:
+    if marker.is_in_series:
+        return SeriesMember(index, marker)
     if marker.has_sums:
         return GaussianSumsFactor(index, marker)
     if marker.is_gaussian:

@@ -7,7 +7,7 @@ begins unseen. A `Factor` is one such term, and owns all that is particular to i
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from ltrc_pp.models.trajectory import AnyEffects, Effects
 
 if TYPE_CHECKING:
     from ltrc_pp.models.expressions import Graph
+    from ltrc_pp.models.factors.correlated import CorrelatedFactor
     from ltrc_pp.models.structure import Structure
 
 Weights = tuple[Tensor, ...]  # (n, R) each: what a factor's rows of time count for in H
@@ -37,12 +38,17 @@ class BatchUnits:
     subjects: Array  # (n,) each one's place in `cohort`
     cohort: Cohort  # with each subject once in every latent class
     markers: Sequence[Sums | Measurements]
+    design: Design
     follow_up: RiskRows | None = None  # a model of the markers alone has none
 
     @property
     def ids(self) -> Any:
         """Each unit's id in the user's tables."""
         return self.cohort.ids[self.subjects]
+
+    def measurements(self, marker: int) -> Measurements:
+        """The units' visits, for a marker that is not held as sums."""
+        return cast(Measurements, self.markers[marker]).of(self.subjects)
 
 
 class FactorArrays(NamedTuple):
@@ -58,6 +64,15 @@ class GaussianForm(NamedTuple):
     constant: Tensor  # (n,)
     shift: Tensor  # (k, n), where L has k columns
     precision: Tensor  # (k², n)
+
+
+class NormalValues(NamedTuple):
+    """The values in b that follow the q random effects. Given those they are intercept + slopes·b + root·N(0, I)."""
+
+    intercept: Tensor  # (n, k)
+    slopes: Tensor  # (n, k, q)
+    root: Tensor  # (n, k, k)
+    size: int  # k
 
 
 class PosteriorPoints(NamedTuple):
@@ -115,6 +130,9 @@ class Simulator(Protocol):
     def measurements(self, marker: int) -> None:
         """Draw a marker at the cohort's visits."""
 
+    def correlated_measurements(self, factor: "CorrelatedFactor") -> None:
+        """Draw a factor's markers together."""
+
     def column(self, name: str, values: Array) -> None:
         """Give each subject a value in a column."""
 
@@ -158,6 +176,10 @@ class Factor(ABC):
 
     def gaussian_form(self, graph: "Graph", data: Any, size: int) -> GaussianForm | None:
         """Any part of its log-density that is quadratic in u, for an L with `size` columns."""
+        return None
+
+    def values_given_effects(self, graph: "Graph", data: Any) -> NormalValues | None:
+        """Any entries that it adds to b after the random effects, given those and its data."""
         return None
 
     def expected(self, graph: "Graph", data: Any, weights: Weights, posterior: PosteriorPoints) -> Expected:

@@ -21,6 +21,7 @@ class FirstFit(NamedTuple):
     spread: float  # about that fit
     extras: Array  # starting values of the family's entries in θ
     centre: Array = np.empty(0)  # (p,) the mean design, if thresholds take the intercept's place
+    part_moments: Array = np.eye(0)  # the mean products of the columns that the effects of a subject's parts multiply
 
 
 class FirstLook(NamedTuple):
@@ -82,6 +83,8 @@ class Parameters(NamedTuple):
     shapes: Any  # the parameters of the random effects' distribution
     entry: Any  # how b depends on entry, under the adjusted likelihood
     group_factor: Any  # the free entries of the factor of the covariance of the groups' effects
+    within: tuple[Any, ...]  # per `WithinTerm`: the parameters of a serial process, or of the parts' effects
+    errors: Any  # the correlations of the markers' errors, on Fisher's scale
     class_factor: Any  # those from which each latent class but the first gets its own L
     factor: Any  # L, with Σ = LL'
     levels: Any  # per cause: added to η, so that the jumps are of ordinary size

@@ -29,7 +29,7 @@ CORRELATION_PRIOR = Prior("LKJ", {"eta": 1.5})  # a little above 1, so that a co
 _HAZARD_PRIOR_SD = 2.5  # log hazard ratio per SD of a column
 _BASELINE_PRIOR_SD = 2.0  # typical change in the log-hazard
 _MARKER_PRIOR_SD = 5.0  # spreads of the marker, per unit of a column
-_SCALE_PRIOR_SD = 2.5  # spreads of the marker, for an error's or a random effect's SD
+SCALE_PRIOR_SD = 2.5  # spreads of the marker, for an error's or a random effect's SD
 _ROUNDING = 1e-12  # of its prior's SD: a least-squares coefficient below this is zero, as a latent class's is
 _NO_SPREAD = 1e-10  # of a column's size: below this it is constant, or a combination of others
 _RIDGE = 1e-5  # of a column's spread, which keeps a root of nearly collinear columns regular
@@ -318,7 +318,7 @@ def sd_scales(look: FirstLook, count: int) -> Array:
     """The scales of the default priors of so many random effects' SDs, with any frailties last."""
     scales: list[float] = []
     for basis, fit in zip(look.bases, look.fits):
-        scales.extend(_SCALE_PRIOR_SD * per_unit(basis.random, fit.spread))
+        scales.extend(SCALE_PRIOR_SD * per_unit(basis.random, fit.spread))
     return np.append(scales, np.ones(count - len(scales)))
 
 
@@ -330,7 +330,7 @@ def per_unit(root: Array, spread: float) -> Array:
 def _prior_by_name(parameter: Parameter, entry: float, spread: float) -> Prior:
     """A parameter's default prior. The usual names of a scale and of degrees of freedom have their own."""
     if parameter.transform == POSITIVE and parameter.name in ("sigma", "scale"):
-        return Prior("HalfNormal", {"sigma": _SCALE_PRIOR_SD * spread})
+        return Prior("HalfNormal", {"sigma": SCALE_PRIOR_SD * spread})
     if parameter.transform == POSITIVE and parameter.name == "nu":
         return DF_PRIOR
     return parameter.transform.default_prior(entry, max(spread, 1.0))

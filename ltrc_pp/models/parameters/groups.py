@@ -13,7 +13,7 @@ from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.parameters.base import Block, FirstLook, Variable
 from ltrc_pp.models.parameters.blocks import CORRELATION_PRIOR, sds_and_correlations
 from ltrc_pp.models.parameters.prior import Prior
-from ltrc_pp.models.parameters.transforms import Correlation, StandardDeviation, ops_for
+from ltrc_pp.models.parameters.transforms import SPREAD, Correlation, StandardDeviation, ops_for
 
 # The SD that a group's effect starts from, as a share of one that would matter.
 _FIRST_SD = 0.3
@@ -26,9 +26,7 @@ class GroupSD(StandardDeviation):
     """An SD that few groups may leave near zero."""
 
     def limits(self, estimate: Array, reach: Array) -> Array:
-        """On the log scale far from zero, and near zero on the SD's own, where the likelihood is quadratic in it."""
-        scale = np.abs(reach)
-        return np.maximum(scale * np.sinh(np.arcsinh(estimate / scale) + reach / np.hypot(estimate, scale)), 0)
+        return SPREAD.limits(estimate, reach)
 
 
 class TriangleBlock(Block):

@@ -157,7 +157,53 @@ class Correlation(Transform):
         return np.tanh(np.arctanh(estimate) + reach / (1 - estimate**2))
 
 
+class Spread(StandardDeviation):
+    """An SD that θ holds with either sign, so that zero is an ordinary point."""
+
+    name = "spread"
+    scale = Transform.scale
+    rule = "not negative"
+    widest = np.inf
+
+    def values(self, entries: Any) -> Any:
+        return ops_for(entries).abs(entries)
+
+    def entries(self, values: Any) -> Any:
+        return values
+
+    def log_jacobian(self, entries: Tensor) -> Tensor:
+        """As for Σ, a prior is taken as a density of the logarithm."""
+        return pt.log(pt.abs(entries)).sum()
+
+    def limits(self, estimate: Array, reach: Array) -> Array:
+        """On the log scale far from zero, and near zero on the SD's own, where the likelihood is quadratic in it."""
+        scale = np.abs(reach)
+        return np.maximum(scale * np.sinh(np.arcsinh(estimate / scale) + reach / np.hypot(estimate, scale)), 0)
+
+
+class Fisher(Correlation):
+    """A correlation that θ holds on Fisher's scale."""
+
+    name = "correlation"
+    scale = "Fisher's scale"
+    rule = "between −1 and 1"
+
+    def values(self, entries: Any) -> Any:
+        return ops_for(entries).tanh(entries)
+
+    def entries(self, values: Any) -> Any:
+        return ops_for(values).arctanh(values)
+
+    def log_jacobian(self, entries: Tensor) -> Tensor:
+        return -2 * pt.log(pt.cosh(entries)).sum()
+
+    def allows(self, values: Array) -> Array:
+        return np.abs(values) < 1
+
+
 UNBOUNDED = Transform()
+SPREAD = Spread()
+FISHER = Fisher()
 POSITIVE = Positive()
 PROBABILITY = Probability()
 ORDERED = Ordered()

@@ -44,7 +44,9 @@ def first_fits(
     for index in order:
         if formulas[index].hidden:
             fitter.fit_hidden(index)
-    return [(fitter.bases[index], fitter.fits[index]) for index in range(len(formulas))]
+    moments = map(identification.part_moments, design.markers, measured)
+    fits = [fitter.fits[index]._replace(part_moments=of_parts) for index, of_parts in enumerate(moments)]
+    return [(fitter.bases[index], fit) for index, fit in enumerate(fits)]
 
 
 class _TrajectoryFitter:

@@ -59,7 +59,7 @@ class RoughFit:
         self.cohort = cohort
         self.measured = measured
         self.theta = np.zeros(structure.size)
-        self.effects = np.zeros((len(cohort), structure.effects))
+        self.effects = np.zeros((len(cohort), structure.dimensions))
         self.spreads: dict[int, float] = {}
         self._unplaced: list[int] = []  # the started trajectories whose random effects are still zero
 
@@ -341,6 +341,8 @@ def typical_rows(design: Design, cohort: Cohort, cause: int) -> tuple[Array, Row
 
 
 def with_frailties(structure: Structure, effects: Array) -> Array:
-    """The markers' random effects, followed by typical frailties."""
+    """All of b, from that of the markers alone: with typical frailties, and with zeros for any values that it lacks."""
     normal = np.random.default_rng(0).standard_normal((len(effects), len(structure.frailties)))
-    return np.hstack([effects, FIRST_FRAILTY * normal])
+    random_effects, values = np.hsplit(effects, [structure.marker_effects])
+    known = np.hstack([random_effects, FIRST_FRAILTY * normal, values])
+    return np.pad(known, ((0, 0), (0, structure.dimensions - known.shape[1])))

@@ -1,0 +1,103 @@
+"""Naming the serial processes, parts' effects and correlations of errors whose estimates lie at a boundary."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ltrc_pp.inference.fitted import FittedModel, is_singular
+from ltrc_pp.models.numeric_series import process_covariance
+from ltrc_pp.models.parameters.groups import group_factor
+from ltrc_pp.models.parameters.within import PartBlock
+
+# A variance is as good as zero below this share of the one that it is set against.
+_NEGLIGIBLE = 1e-3
+# A correlation below this, from one visit to the next, is as good as none.
+_NO_CORRELATION = 0.01
+# An eigenvalue of the parts' covariance, or of the errors' correlations, is zero under this share of a typical one.
+_SINGULAR = 1e-5
+
+
+class Boundary(NamedTuple):
+    """A valid maximum at which some parameters have no Wald intervals."""
+
+    check: str
+    finding: str
+    labels: list[str]  # of those parameters
+
+
+def boundaries_of(fitted: FittedModel) -> list[Boundary]:
+    """All that a fit has."""
+    by_process = [_of_process(fitted, index) for index in range(len(fitted.structure.processes))]
+    return [*filter(None, by_process), *_of_parts(fitted), *_of_errors(fitted)]
+
+
+def _of_process(fitted: FittedModel, index: int) -> Boundary | None:
+    """Judged by the process's covariances at a typical first visit, the one after it, and the last."""
+    structure = fitted.structure
+    formulas = fitted.design.formulas
+    marker, call = formulas.processes[index]
+    scale = fitted.design.clock_scales[index]
+    times = scale.first + scale.span / 2 + np.array([0, scale.gap, scale.span])
+    covariance = process_covariance(structure.processes[index], fitted.parameters.within[index], times, times)
+    variances = np.diag(covariance)
+    _, to_next, to_last = (variances[0] + variances) / 2 - covariance[0]  # half the variances of the path's changes
+
+    readers = [reader for reader in formulas.measured if index in structure.markers[reader].within_read]
+    errors = {formulas.markers[reader].name: np.exp(2 * fitted.parameters.extras[reader][0]) for reader in readers}
+    noise = min(errors.values(), default=1.0)
+    name = formulas.markers[marker].name
+    labels = [label for variable in _block(fitted, index).variables for label in variable.labels]
+    sigmas = [f"{reader}_sigma" for reader in errors]
+    process = f"{call.text} in '{name}'"
+
+    if variances.max() < _NEGLIGIBLE * noise:
+        finding = f"{process} has no variance: the data cannot tell it from the noise and the random effects."
+    elif abs(covariance[0, 1]) < _NO_CORRELATION * np.sqrt(variances[0] * variances[1]):
+        finding = f"{process} has faded by the next visit: the data cannot tell it from the noise."
+        labels += sigmas
+    elif to_last < _NEGLIGIBLE * max(variances[0], noise):
+        finding = f"{process} stays constant during the visits: the data cannot tell it from a random intercept."
+    elif noise < _NEGLIGIBLE * to_next:
+        finding = f"{process} leaves no error of measurement: the data cannot tell the noise from it."
+        labels = [f"{reader}_sigma" for reader, variance in errors.items() if variance == noise]
+    elif is_singular(fitted) and _has_no_intercept_left(fitted, marker, variances[0]):
+        finding = f"{process} leaves the random intercept no variance: the data cannot tell the two apart."
+        labels = []
+    else:
+        return None
+    return Boundary(f"serial process: {name}", finding, labels)
+
+
+def _has_no_intercept_left(fitted: FittedModel, marker: int, of_process: float) -> bool:
+    names = fitted.design.markers[marker].random_names
+    if "Intercept" not in names:
+        return False
+    effect = fitted.structure.spans[marker].start + names.index("Intercept")
+    return bool(fitted.random_cov[effect, effect] < _NEGLIGIBLE * of_process)
+
+
+def _of_parts(fitted: FittedModel) -> Iterator[Boundary]:
+    formulas = fitted.design.formulas
+    for index, marker in enumerate(formulas.with_parts, start=len(formulas.processes)):
+        block = _block(fitted, index)
+        place = fitted.structure.places.within[index]
+        scaled = group_factor(block.triangle, fitted.theta[place] / fitted.scaling.sizes[place])
+        if np.linalg.eigvalsh(scaled @ scaled.T)[0] < _SINGULAR:
+            name = formulas.markers[marker].name
+            finding = f"Some combination of the effects of '{formulas.part}' in '{name}' does not vary within subjects."
+            labels = [label for variable in block.variables for label in variable.labels]
+            yield Boundary(f"parts: {name}", finding, labels)
+
+
+def _of_errors(fitted: FittedModel) -> Iterator[Boundary]:
+    table = fitted.structure.table
+    (variable,) = table.by_part(table.blocks).errors.variables
+    for label, entry in zip(variable.labels, fitted.parameters.errors):
+        if 1 - abs(np.tanh(entry)) < _SINGULAR:
+            yield Boundary("correlated errors", f"{label} is ±1: the two markers have one error between them.", [label])
+
+
+def _block(fitted: FittedModel, index: int) -> PartBlock:
+    table = fitted.structure.table
+    return table.by_part(table.blocks).within[index]
