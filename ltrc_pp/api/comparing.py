@@ -18,6 +18,7 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.provenance import constant_digests
 from ltrc_pp.models.names import stems
 from ltrc_pp.models.own_code import DISTRIBUTION
+from ltrc_pp.models.parameters.transforms import SPREAD
 
 # A family or a distribution is the limit of another, as so many of that one's parameters reach their edge.
 _LIMITS: dict[tuple[str, str], int] = {
@@ -129,9 +130,23 @@ def _require_nested(small: FittedModel, large: FittedModel) -> None:
             "Each fit has its own penalty on a penalized spline, so their ratio has no χ² distribution. Use "
             "wald_test() or compare()."
         )
+    _require_identified_processes(small, large)
     reason = next(_obstacles(small, large), "")
     if reason:
         raise ValueError(f"These fits are not nested: {reason}. Use compare() instead.")
+
+
+def _require_identified_processes(small: FittedModel, large: FittedModel) -> None:
+    """Refuse to test a process that has parameters besides a known SD. Without it those would mean nothing."""
+    table = large.structure.table
+    blocks = table.by_part(table.blocks).within
+    for (_, call), block in zip(large.design.formulas.processes, blocks):
+        is_added = any(variable.labels[0] not in small.structure.table.labels for variable in block.variables)
+        if is_added and [variable.transform for variable in block.variables] != [SPREAD]:
+            raise ValueError(
+                f"Only the larger fit has {call.text}. At an SD of zero its other parameters are not identified, so "
+                "the ratio has no χ² distribution. Use compare(), or the test of serial correlation in check()."
+            )
 
 
 def _parameters_at_edge(small: FittedModel, large: FittedModel) -> int:
@@ -141,7 +156,7 @@ def _parameters_at_edge(small: FittedModel, large: FittedModel) -> int:
     """
     sd_labels = set()
     for variable in large.structure.table.variables:
-        if variable.name in _SD_VARIABLES:
+        if variable.name in _SD_VARIABLES or variable.transform == SPREAD:
             sd_labels.update(variable.labels)
     count = len(sd_labels - set(small.structure.table.labels))
 
@@ -241,6 +256,10 @@ def _meanings(fitted: FittedModel) -> dict[str, Any]:
         for expression in cause.reads.learned:
             meanings[f"the knots or the centre of {expression.text}"] = repr(expression.memory.calls)
     for marker in formulas.markers:
+        for process in marker.processes:
+            meanings[f"the argument of {process.name}() in '{marker.name}'"] = process.clock.text
+        if marker.of_parts:
+            meanings[f"the parts of '{marker.name}'"] = formulas.part
         for name, expression in marker.given.items():
             meanings[f"the {name} of '{marker.name}'"] = expression.text
         if marker.link:

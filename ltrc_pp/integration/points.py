@@ -70,9 +70,9 @@ class Points:
         )
 
     def turned(self, interest: Array) -> "Points":
-        """The points turned to suit a further direction that matters, (units, q), such as a prediction's gradient."""
-        along = np.einsum("nk,nkj->nj", interest, self.spread)
-        importance = along[:, :, None] * along[:, None] + _diagonal_matrices(self.non_normality)
+        """The points turned to suit further directions that matter, (units, ·, q), such as a prediction's gradient."""
+        along = interest @ self.spread
+        importance = along.transpose(0, 2, 1) @ along + _diagonal_matrices(self.non_normality)
         non_normality, turn = np.linalg.eigh(importance)
         return replace(self, spread=_signed(self.spread @ turn[:, :, ::-1]), non_normality=non_normality[:, ::-1])
 

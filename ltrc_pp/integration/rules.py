@@ -40,6 +40,8 @@ _PAIRS_IN_ALL_VERSIONS = 2**14  # between those limits, a rule has as many versi
 _FEWEST_SOBOL_RULES = 4  # in a ladder, each with twice the points of the last
 _FINEST_POWER = 11  # a ladder for a fit goes on to at least 2 to this power pairs
 _FIRST_FOCUSED_POWER = 7  # one for a prediction starts with at least 2 to this power
+# For a prediction from a serial process: the nodes along the first direction, and a factor of the others' points.
+_PATH_LADDER = ((7, 1), (11, 1), (17, 2), (27, 4), (43, 16))
 
 _STRETCH = 0.4  # for heavy tails a node z is moved to sinh(_STRETCH·z) / _STRETCH
 _FURTHEST_STRETCHED = 40.0  # and is dropped if it then lies beyond this
@@ -148,7 +150,22 @@ def _sobol_ladder(size: int) -> tuple[Rule, ...]:
 
 def focused_ladder(structure: Structure) -> tuple[Rule, ...]:
     """Ever finer rules for one subject's prediction, in which no errors cancel."""
-    return tuple(suited(rule, structure) for rule in _focused_ladder(structure.dimensions))
+    has_path = any(process.size for process in structure.processes)
+    rules_for = _ladder_for_paths if has_path and structure.dimensions > len(_LADDER[0]) else _focused_ladder
+    return tuple(suited(rule, structure) for rule in rules_for(structure.dimensions))
+
+
+@lru_cache(maxsize=16)
+def _ladder_for_paths(size: int) -> tuple[Rule, ...]:
+    """A path has many directions, of which one holds nearly all that matters. That one gets Gauss-Hermite nodes."""
+    fewest_pairs = 2 ** math.ceil(math.log2(size + 1))
+    rules: list[Rule] = []
+    for nodes, factor in _PATH_LADDER:
+        others = _first_version(_SobolRule(size - 1, factor * fewest_pairs, widths=()))
+        rules.append(_product(_one_direction(nodes), others))
+        if len(rules[-1]) > _MANY_POINTS:
+            break
+    return tuple(rules)
 
 
 @lru_cache

@@ -1,12 +1,12 @@
 """Averaging a target over each subject's b, given their history."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.layout import Batch, Layout, in_order
 from ltrc_pp.design.path_knots import KNOT_COUNTS
@@ -17,6 +17,7 @@ from ltrc_pp.integration.objective import Objective
 from ltrc_pp.integration.points import unadapted, with_ones
 from ltrc_pp.integration.rules import Rule
 from ltrc_pp.models.assembly import measure_markers, summed
+from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
 from ltrc_pp.prediction.new_groups import NewGroups
 from ltrc_pp.prediction.request import Request
@@ -27,6 +28,8 @@ from ltrc_pp.prediction.targets import Fineness, Target
 _CHUNK = 100_000
 # In turning the points: the weight of the direction in which the target varies, beside the posterior's non-normality.
 _WEIGHT_OF_TARGET = 3
+# And that of all the directions in which a serial process varies.
+_WEIGHT_OF_PATH = 0.5
 
 TargetOf = Callable[[Request, Fineness], Target]
 
@@ -123,10 +126,19 @@ def points_for(request: Request, layout: Layout, target: Target, rule: Rule) -> 
         # The outcomes get unequal weights, since the plain sum of the states' chances would not vary.
         totals = np.arange(1, by_outcome.shape[1] + 1) @ by_outcome
         above, below = np.split(totals, 2, axis=1)
-        return _WEIGHT_OF_TARGET * np.nan_to_num(above - below)
+        gradient = _WEIGHT_OF_TARGET * np.nan_to_num(above - below)
+        return np.concatenate([gradient[:, None], *_along_paths(request.fitted.structure, frame)], axis=1)
 
     directions = in_order(objective.slices, objective.posteriors(x, direction))
     return replace(objective, points=objective.points.turned(directions))
+
+
+def _along_paths(structure: Structure, frame: Array) -> Iterator[Array]:
+    """Yield the directions (n, ·, q) in which each process varies, so that its slow waves come before the rest."""
+    for span in structure.spans_of_within:
+        spread = np.nan_to_num(frame[:, span, 1:])
+        size = np.sqrt(np.sum(spread**2, axis=(1, 2), keepdims=True))
+        yield _WEIGHT_OF_PATH * spread / np.maximum(size, TINY)
 
 
 def average(objective: Objective, target: Target, xs: Iterable[Array], new_groups: NewGroups) -> Array:

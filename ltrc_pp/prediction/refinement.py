@@ -22,6 +22,8 @@ from ltrc_pp.prediction.targets import Fineness, Target
 
 # The change up to which a prediction has settled: in a probability, or on the target's scale for errors.
 _TOLERANCE = 5e-4
+# Two numbers of knots have points of their own, so the change between them holds the errors of both.
+_TOLERANCE_FOR_KNOTS = 2 * _TOLERANCE
 # Subjects on whom the settings are chosen, after a rough look at everyone.
 PILOT = 100
 # With fewer predicted values than this, a rule must agree with the next two and not just with one.
@@ -50,7 +52,11 @@ def first_accurate(settings: Iterable[Setting], is_accurate: Callable[[Setting],
 
 
 def first_settled(
-    compute: Callable[[Setting], Array], settings: Sequence[Setting], what: str, ahead: int = 1
+    compute: Callable[[Setting], Array],
+    settings: Sequence[Setting],
+    what: str,
+    ahead: int = 1,
+    tolerance: float = _TOLERANCE,
 ) -> Setting:
     """The first setting from which the next, or so many `ahead`, change nothing; or else the last, with a warning.
 
@@ -67,7 +73,7 @@ def first_settled(
 
     def has_settled(place: int) -> bool:
         finer_places = range(place + 1, min(place + ahead, last) + 1)
-        return all(change(place, finer) < _TOLERANCE for finer in finer_places)
+        return all(change(place, finer) < tolerance for finer in finer_places)
 
     chosen = first_accurate(range(len(settings)), has_settled)
     if chosen == last and last > 0:
@@ -169,16 +175,18 @@ def choose_settings(
 
 
 def _with_settled_knots(pilot: Request, target_of: TargetOf, settings: Settings, shares: Array | None) -> Settings:
-    """The settings with enough knots for the processes that the hazards read, and with no fewer points."""
+    """The settings with enough knots for the processes that the hazards read, and with points as fine."""
+    rung = first_with(len(settings.rule), _rules(pilot))
 
     def with_knots(count: int) -> Settings:
         rules = _rules(pilot, count)
-        return settings._replace(knots=count, rule=rules[first_with(len(settings.rule), rules)])
+        return settings._replace(knots=count, rule=rules[min(rung, len(rules) - 1)])
 
     def predictions(count: int) -> Array:
         return _on_error_scale(pilot, target_of, with_knots(count), shares)
 
-    return with_knots(first_settled(predictions, knot_counts(pilot), "knots for a serial process"))
+    what = "knots for a serial process"
+    return with_knots(first_settled(predictions, knot_counts(pilot), what, tolerance=_TOLERANCE_FOR_KNOTS))
 
 
 class _PilotPredictions:
