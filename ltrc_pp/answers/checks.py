@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ltrc_pp import metrics
 from ltrc_pp.diagnostics import findings, residuals
+from ltrc_pp.diagnostics.marker_residuals import marker_residuals
 from ltrc_pp.errors import DataError, check_level, printable, require_count, require_memory, require_size
 from ltrc_pp.inference.comparison import ChiSquareTest
 from ltrc_pp.inference.fitted import FittedModel
@@ -217,10 +218,17 @@ class Checks:
         Returns
         -------
         DataFrame
-            Indexed by id: `time`, `observed`, `fitted` (with the subject's own random effects), `marginal` (observed
-            less the fit at b's mean), `subject_level` (observed less fitted) and `standardized`.
+            Indexed by id: any part, such as the eye, `time`, `observed`, `fitted` (at the posterior mean of the
+            subject's true value, with any serial process and part's effects), `marginal` (observed less the fit at
+            b's mean), `subject_level` (observed less fitted) and `standardized` (that over the SD of a measurement).
+
+        Notes
+        -----
+        A process, a part's effects or a correlated error takes up some of each residual. With any of those, a Gaussian
+        marker's `standardized` is the measurement less its prediction from the subject's random effects and all their
+        other measurements, over the SD of that difference, and on the scale of any estimated link.
         """
-        return residuals.marker_residuals(self._results, self._fitted.measured_index(marker))
+        return marker_residuals(self._results, self._fitted.measured_index(marker))
 
     def hazard_residuals(self, cause: str | None = None) -> pd.DataFrame:
         """Each subject's observed and expected events between entry and exit.

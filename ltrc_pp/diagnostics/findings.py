@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.diagnostics import residuals
+from ltrc_pp.diagnostics.marker_residuals import marker_residuals
 from ltrc_pp.errors import counted, shown_p, some
 from ltrc_pp.inference.boundaries import boundaries_of
 from ltrc_pp.inference.choice import MOVE_THAT_MATTERS
@@ -255,7 +256,7 @@ def _outliers(results: Results) -> Iterator[Finding]:
     for index, marker in enumerate(fitted.structure.markers):
         if not marker.is_its_mean:
             continue
-        standardized = residuals.marker_residuals(results, index)["standardized"]
+        standardized = marker_residuals(results, index)["standardized"]
         outliers = (standardized.abs() > _OUTLYING).sum()
         check = f"outliers: {fitted.design.formulas.markers[index].name}"
         finding = f"{outliers:,} of {len(standardized):,} residuals are over {_OUTLYING:g} SDs."

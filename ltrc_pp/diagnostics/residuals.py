@@ -1,4 +1,4 @@
-"""Residuals of the markers and of the hazards. Whatever depends on b is averaged over its posterior."""
+"""Residuals of the hazards. Whatever depends on b is averaged over its posterior."""
 
 import numpy as np
 import pandas as pd
@@ -14,46 +14,11 @@ from ltrc_pp.design.rows import tied_events
 from ltrc_pp.em.steps import complete, e_step
 from ltrc_pp.inference.comparison import chi_square
 from ltrc_pp.inference.results import Results
-from ltrc_pp.maximization.classes.labels import class_chances
 from ltrc_pp.models.numeric import as_points, features_at, relative_risk_at
-from ltrc_pp.models.visits import real_readings
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.prediction.cumulative import expose
 
 _STEP = 1e-5  # of a change in a coefficient that would matter, for the derivative of a risk set's sum
-
-
-def marker_residuals(results: Results, index: int) -> pd.DataFrame:
-    """One marker's visits, with their residuals from the average trajectory and from each subject's own."""
-    fitted = results.fitted
-    study = results.study
-    structure = fitted.structure
-    marker = structure.markers[index]
-    prior_chances = class_chances(study, fitted.theta)
-    mean_effects = structure.entry.at(fitted.parameters.entry, study.entry_columns).mean
-    by_class = []
-    for level in range(structure.classes):
-        readings = real_readings(study.design, study.cohort.in_classes(level), index)
-        visits = readings.visits
-        effects = results.class_effects[visits.subject, level]
-        m, arguments = readings.at(structure, fitted.theta_at(fitted.x), effects)
-        mean, variance = np.broadcast_arrays(*marker.moments(m, arguments))
-        typical = np.zeros_like(effects)
-        typical[:, : structure.effects] = mean_effects[visits.subject]
-        average, _ = marker.moments(*readings.at(structure, fitted.theta, typical))
-        share = results.class_shares[visits.subject, level]
-        by_class.append([share * mean, share * variance, prior_chances[visits.subject, level] * average])
-    mean, variance, average = np.sum(by_class, axis=0)
-    observed = marker.clipped(visits.response, arguments)
-    columns = {
-        "time": visits.time,
-        "observed": observed,
-        "fitted": mean,
-        "marginal": observed - average,
-        "subject_level": observed - mean,
-        "standardized": (observed - mean) / np.sqrt(np.where(variance > 0, variance, np.nan)),
-    }
-    return pd.DataFrame(columns, index=study.cohort.ids[visits.subject])
 
 
 def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:

@@ -42,6 +42,13 @@ class Solved(NamedTuple):
     log_determinant: Tensor  # (n,) of V
 
 
+class Inverted(NamedTuple):
+    """What the residuals need of a covariance V and some columns X."""
+
+    solutions: Tensor  # (n, J, c) V⁻¹X
+    diagonal: Tensor  # (n, J) of V⁻¹
+
+
 @dataclass(frozen=True)
 class Algebra:
     """Ordinary nodes, which any compiler can take. Their cost grows with the cube of the rows."""
@@ -76,6 +83,19 @@ class NumPyAlgebra(Algebra):
         innovations, pivots, _, _ = Filter()(variances, left, decay, right, columns)
         weighted = innovations / pivots[:, :, None]
         return Solved(weighted.transpose(0, 2, 1) @ innovations, pt.log(pivots).sum(axis=1))
+
+    def invert(self, covariance: Covariance, columns: Tensor) -> Inverted:
+        """V⁻¹X is the derivative of X'V⁻¹X / 2 in X, and V⁻¹ that of log det V in V: the filter's steps in reverse."""
+        separated = covariance.separated()
+        if separated is None:
+            whitening = Inverse()(self.root(covariance.matrix()))
+            return Inverted(whitening.transpose(0, 2, 1) @ (whitening @ columns), (whitening**2).sum(axis=1))
+        diagonal, form = separated
+        filtered = Filter()(diagonal + (form.left * form.right).sum(axis=2), *form, columns)
+        innovations, pivots, _, _ = filtered
+        *_, solutions = FilterGradient()(*form, innovations / pivots[:, :, None], pt.zeros_like(pivots), *filtered)
+        inverse_diagonal, *_ = FilterGradient()(*form, pt.zeros_like(innovations), 1 / pivots, *filtered)
+        return Inverted(solutions, inverse_diagonal)
 
     def _divided(self, root: Tensor, columns: Tensor) -> Tensor:
         return Inverse()(root) @ columns

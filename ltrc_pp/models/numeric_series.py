@@ -13,9 +13,10 @@ from ltrc_pp.design.inputs import Series
 from ltrc_pp.design.measurements import measure
 from ltrc_pp.design.series import Places, places_in_series, series_of
 from ltrc_pp.graph.evaluator import Function, interpret
+from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.subroutines import building
 from ltrc_pp.models.expressions import Graph
-from ltrc_pp.models.factors.correlated import CorrelatedFactor, block_diagonal, with_jitter
+from ltrc_pp.models.factors.correlated import CorrelatedFactor, SeriesModel, block_diagonal, with_jitter
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.symbolic import symbolic
 from ltrc_pp.models.within import SerialProcess
@@ -70,6 +71,16 @@ def process_covariance(process: SerialProcess, entries: Array, s: Array, t: Arra
     return _covariance(process)(entries, s[None], t[None])[0][0]
 
 
+def covariances_of_values(model: SeriesModel) -> tuple[Tensor, Tensor]:
+    """Those of a factor's values in b: with its measurements (n, J, k), and among themselves (n, k, k)."""
+    sampled = [(term, inputs) for term, inputs in model.covariance.terms if term.size]
+    if not sampled:
+        return model.random[:, :, :0], model.random[:, :0, :0]
+    with_values = pt.concatenate([term.with_values(inputs) for term, inputs in sampled], axis=2)
+    blocks = [(term.size, term.among_values(inputs)) for term, inputs in sampled]
+    return with_values, with_jitter(block_diagonal(blocks))
+
+
 @lru_cache(maxsize=64)
 def _moments(structure: Structure, factor: CorrelatedFactor) -> Function:
     with building():
@@ -77,14 +88,8 @@ def _moments(structure: Structure, factor: CorrelatedFactor) -> Function:
         series: Series = factor.symbolic(structure)
         model = factor.model(Graph(structure, structure.unpack(theta), bases=()), series)
         covariance = model.covariance
-        with_values = model.random[:, :, :0]
-        among_values = with_values[:, :0]
-        if sampled := [(term, inputs) for term, inputs in covariance.terms if term.size]:
-            with_values = pt.concatenate([term.with_values(inputs) for term, inputs in sampled], axis=2)
-            blocks = [(term.size, term.among_values(inputs)) for term, inputs in sampled]
-            among_values = with_jitter(block_diagonal(blocks))
         means = [model.response, model.level, model.random]
-        covariances = [covariance.matrix(), covariance.of_errors(), with_values, among_values]
+        covariances = [covariance.matrix(), covariance.of_errors(), *covariances_of_values(model)]
         return interpret([theta, *leaves(series)], [*means, *covariances])
 
 

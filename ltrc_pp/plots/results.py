@@ -15,10 +15,12 @@ from ltrc_pp.data.columns import match_ids
 from ltrc_pp.design import risk_sets
 from ltrc_pp.design.measurements import Measurements, measure
 from ltrc_pp.errors import DataError, counted, require_choice, require_count, some
+from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.paths import posterior_path
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.marker import MarkerModel
-from ltrc_pp.models.visits import planned_readings
+from ltrc_pp.models.visits import readings_at_knots
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
 from ltrc_pp.prediction.foresight import measurement_factors
@@ -201,13 +203,12 @@ def _with_most_visits(cohort: Cohort, visits: Measurements) -> Array:
 
 
 def _fitted_curve(results: Results, marker: int, subject: int, times: Array) -> Array:
-    """A subject's expected measurement at their posterior means of b, averaged over any latent classes."""
-    fitted = results.fitted
+    """A subject's expected measurement at their posterior means of b and of any process, over any latent classes."""
+    fitted, in_every_class, effects = posterior_path(results, marker, subject, times)
     shares = results.class_shares[subject]
-    in_every_class = results.cohort.select(np.array([subject])).augmented
     classes = np.repeat(np.arange(len(shares)), len(times))
-    readings = planned_readings(fitted.design, in_every_class, marker, classes, np.tile(times, len(shares)))
-    arguments = readings.at(fitted.structure, fitted.theta_at(fitted.x), results.class_effects[subject, classes])
+    readings = readings_at_knots(fitted.design, in_every_class, marker, classes, np.tile(times, len(shares)))
+    arguments = readings.at(fitted.structure, fitted.theta_at(fitted.x), effects[classes])
     by_class = fitted.structure.markers[marker].mean(*arguments).reshape(len(shares), -1)
     return shares @ by_class
 
@@ -256,7 +257,10 @@ def curve_times(fitted: FittedModel, marker: int, visits: Array, first: float, l
     given = [expression for name, expression in formula.given.items() if name not in limits]
     if formulas.covariates([*formula.offsets, *given]):
         return np.unique(visits)
-    return np.linspace(visits.min(initial=first), visits.max(initial=last), _TRAJECTORY_TIMES)
+    evenly_spaced = np.linspace(visits.min(initial=first), visits.max(initial=last), _TRAJECTORY_TIMES)
+    if formulas.processes_behind(MarkerTerm("value", marker)):  # its mean path has a corner at each visit
+        return np.union1d(evenly_spaced, visits)
+    return evenly_spaced
 
 
 def find_subjects(wanted: list[Any], ids: pd.Index) -> Array:

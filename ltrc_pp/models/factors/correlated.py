@@ -154,7 +154,11 @@ class CorrelatedFactor(Factor):
         return first_row._replace(visits=visits, present=np.zeros_like(first_row.present), knots=data.knots)
 
     def rows(self, data: Series) -> int:
-        return 0 if self.is_markov else data.present.shape[1] ** 2 // _CELLS_PER_ROW
+        return int(self.rows_of_matrix(data.present.shape[1]))
+
+    def rows_of_matrix(self, length: Any) -> Any:
+        """The rows at a point whose memory the covariance of a series of some length takes."""
+        return 0 if self.is_markov else length**2 // _CELLS_PER_ROW
 
     def log_density(self, graph: "Graph", data: Series, weights: Weights, effects: AnyEffects) -> None:
         return None
