@@ -25,6 +25,8 @@ def population_points(
     `classes` (n,) are the latent classes whose Σ they have. With `entry_columns` (n, ·) they are of those who entered
     then, and otherwise of all the enrolled.
     """
+    if not structure.effects:
+        return np.empty((len(loadings), 0, 1)), np.ones(1)
     parameters = structure.unpack(theta)
     factors = structure.class_factors(parameters)
     if entry_columns is None:

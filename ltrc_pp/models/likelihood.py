@@ -100,7 +100,7 @@ def integrand_of(
         frame = points[:, :0]
         if structure.series:
             closed_form += GaussianPart(graph, factors, None, units=count_of(inputs)).log_density().constant
-            frame = with_values(graph, factors, points[:, :0, :1])
+            frame = with_values(graph, factors, pt.zeros((count_of(inputs), 0, 1)))
         at_points = log_density_given_effects(graph, factors, Effects(frame, points))
         return Integrand(reduce(add, log_class_chances, closed_form), at_points, frame)
 
