@@ -29,6 +29,14 @@ class CarriedCovariate(NamedTuple):
     values: Any  # from each of those on
 
 
+class PartNumbers(NamedTuple):
+    """How the parts of a cohort's subjects are numbered."""
+
+    subject: Array  # (parts,)
+    slot: Array  # (parts,) each one's place among those of its subject
+    first: Array  # (n,) the number of each subject's first part
+
+
 @dataclass(frozen=True)
 class Cohort:
     """Subjects and visits that have passed every check. Subjects are numbered by their place in `ids`."""
@@ -58,7 +66,9 @@ class Cohort:
     # (n,) when a profile says that its people entered, though they are only followed from a later start
     stated_entry: Array | None = None
     visit_part: Array | None = None  # (visits,) the label of the part that each is of, or an empty one
+    part_labels: pd.Index | None = None  # those labels as the user's column has them, in its order
     slot: Array | None = None  # (n,) in a cohort of parts: each one's place among those of its subject
+    focus: Array | None = None  # (n,) in a prediction for parts: the slot of the one that is asked about
     further_knots: Array | None = None  # (n, ·) times at which a prediction or a simulation samples the processes
 
     def __len__(self) -> int:
@@ -160,13 +170,46 @@ class Cohort:
         return counts
 
     @cached_property
+    def parts(self) -> PartNumbers:
+        """All subjects' parts in turn. A subject without parts counts as one part."""
+        counts = np.maximum(self.part_counts, 1)
+        subject, slot = expand(counts)
+        return PartNumbers(subject, slot, first=np.cumsum(counts) - counts)
+
+    @cached_property
     def by_part(self) -> "Cohort":
-        """Each part as a subject, with its own visits and those of the whole. One without parts counts as one part."""
-        subject, slot = expand(np.maximum(self.part_counts, 1))
-        parts = replace(self.select(subject), slot=slot)
-        if parts.visit_part is None:
+        """Each of its `parts` as a subject."""
+        return self.select(self.parts.subject).one_part_each(self.parts.slot)
+
+    @cached_property
+    def in_focus(self) -> "Cohort":
+        """Each subject as the part that a prediction asks about, if it asks about any."""
+        return self if self.focus is None else self.one_part_each(self.focus)
+
+    def one_part_each(self, slot: Array) -> "Cohort":
+        """Each subject as one of their parts, with its own visits and those of the whole."""
+        parts = replace(self, slot=slot, focus=None)
+        if self.visit_part is None:
             return parts
-        return parts.with_visits_only((parts.visit_slots == slot[parts.visit_subject]) | (parts.visit_part == ""))
+        return parts.with_visits_only((self.visit_slots == slot[self.visit_subject]) | (self.visit_part == ""))
+
+    @cached_property
+    def split_covariates(self) -> dict[str, Array]:
+        """The `carried` covariates that differ between a subject's parts at one time, each with those subjects."""
+        split = {}
+        for name in self.carried if self._has_several_parts else ():
+            codes, _ = pd.factorize(self.visit_columns[name])
+            rows = np.flatnonzero(codes >= 0)
+            records = pd.DataFrame({"code": codes[rows], "slot": self.visit_slots[rows]})
+            distinct = records.groupby([self.visit_subject[rows], self.visit_time[rows]]).transform("nunique")
+            is_split = (distinct > 1).all(axis=1).to_numpy()
+            if is_split.any():
+                split[name] = np.unique(self.visit_subject[rows[is_split]])
+        return split
+
+    @property
+    def _has_several_parts(self) -> bool:
+        return bool(self.part_counts.max(initial=0) > 1)
 
     def with_visits_only(self, kept: Array) -> "Cohort":
         """With the marked visits alone."""
@@ -266,7 +309,9 @@ class Cohort:
             time_forms=self.time_forms,
             stated_entry=_part_of(self.stated_entry, chosen),
             visit_part=_part_of(self.visit_part, visit_rows),
+            part_labels=self.part_labels,
             slot=_part_of(self.slot, chosen),
+            focus=_part_of(self.focus, chosen),
             further_knots=_part_of(self.further_knots, chosen),
         )
 
@@ -294,7 +339,9 @@ class Cohort:
         return replace(people, ids=ids, weights=people.weights / np.bincount(rows)[rows])
 
     def changing(self, name: str) -> Array:
-        """The subjects during whose follow-up a covariate changes, once for each change."""
+        """The subjects during whose follow-up a covariate changes, once for each change within a part."""
+        if name in self.carried and self._has_several_parts:
+            return self.parts.subject[self.by_part.changing(name)]
         if name in self.carried:
             subject = self.carried[name].keys.real.astype(int)
             return subject[_repeats(subject)]
@@ -334,8 +381,12 @@ class Cohort:
     def changes(self, names: Sequence[str]) -> Array:
         """The sorted (subject, time) keys just after which one of these covariates may change."""
         tracks = [self._changing_keys]
-        tracks += [self.carried[name].keys for name in names if name in self.carried]
+        carried = [name for name in names if name in self.carried]
+        tracks += [self.carried[name].keys for name in carried if name not in self.split_covariates]
         without_first_values = [keys[_repeats(keys.real)] for keys in tracks]
+        if carried and self._has_several_parts:
+            in_parts = self.by_part.changes(carried)
+            without_first_values.append(pairs(self.parts.subject[in_parts.real.astype(int)], in_parts.imag))
         return np.unique(np.concatenate(without_first_values))
 
     def at(self, names: Sequence[str], subject: Array, time: Array) -> dict[str, Any]:
@@ -361,6 +412,14 @@ class Cohort:
                 "exit or the landmark, and the model needs one. Add one, or leave these subjects out."
             )
         return values[latest_before(keys, subject, time)]
+
+    def last_recorded(self, name: str, subject: Array, time: Array) -> Any:
+        """A `carried` covariate as it stands at some times, in its column's type. It has gaps for those who lack it."""
+        keys, values = self.carried[name]
+        places = np.full(len(subject), -1)
+        has_any = np.isin(subject, keys.real)
+        places[has_any] = latest_before(keys, subject[has_any], np.nextafter(time[has_any], np.inf))
+        return values.take(places, allow_fill=True)
 
     def at_visits(self, names: Sequence[str], rows: Array) -> dict[str, Any]:
         """Covariates at some of the visits."""

@@ -15,7 +15,6 @@ from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.errors import DataError, FormulaError, closest_column, some
 from ltrc_pp.formulas.brackets import Grouping
 from ltrc_pp.formulas.formulas import Formulas
-from ltrc_pp.formulas.nodes import MarkerTerm
 
 NO_PART = ""  # the label of a visit that names none
 MOST_PARTS = 50  # of one subject
@@ -49,17 +48,76 @@ def _varies(table: Table, name: str, subject: Array) -> bool:
     return bool((pd.Series(codes[is_filled]).groupby(subject[is_filled]).nunique() > 1).any())
 
 
-def part_labels(table: Table, name: str) -> Array:
-    """Each row's part, as text."""
+def read_parts(table: Table, name: str) -> tuple[Array, pd.Index]:
+    """Each row's part as text, and the distinct labels as the column has them."""
     if name not in table:
         if not len(table.frame):
-            return np.empty(0, str)
+            return np.empty(0, str), pd.Index([], name=name)
         advice = closest_column(name, list(table.frame.columns))
         raise DataError(f"`visits` has no column '{name}', which says what each row measures. {advice}")
     refuse_missing_words(table, name)
     columns.warn_of_near_duplicates(table, name)
     codes, levels = columns.index_ids(replace(table, group=name))
-    return np.array([*(str(columns.plain(level)) for level in levels), NO_PART])[codes]
+    return np.array([*_as_text(levels), NO_PART])[codes], levels
+
+
+def _as_text(labels: pd.Index) -> list[str]:
+    return [str(columns.plain(label)) for label in labels]
+
+
+def names_of_parts(cohort: Cohort) -> Array:
+    """The text that names each of a cohort's `parts`, which is `NO_PART` for a subject who has none."""
+    assert cohort.visit_part is not None
+    names = np.full(len(cohort.parts.subject), NO_PART, dtype=object)
+    is_named = cohort.visit_part != NO_PART
+    names[parts_of_visits(cohort)[is_named]] = cohort.visit_part[is_named]
+    return names.astype(str)
+
+
+def parts_of_visits(cohort: Cohort) -> Array:
+    """The number of each visit's part among the cohort's `parts`. One that names none gets the subject's first."""
+    return cohort.parts.first[cohort.visit_subject] + cohort.visit_slots
+
+
+def places_of_labels(cohort: Cohort, names: Array) -> Array:
+    """Where some parts' names are among the cohort's `part_labels`; −1 for `NO_PART`."""
+    assert cohort.part_labels is not None
+    place_of = {name: place for place, name in enumerate(_as_text(cohort.part_labels))}
+    return np.array([place_of.get(name, -1) for name in names], int)
+
+
+def as_labelled(cohort: Cohort, names: Array) -> pd.Index:
+    """Some parts' names as the user's column has them, with a gap for `NO_PART`."""
+    assert cohort.part_labels is not None
+    places = places_of_labels(cohort, names)
+    return pd.Index(pd.Series(cohort.part_labels).reindex(places))
+
+
+def in_order_of_labels(cohort: Cohort) -> Array:
+    """The numbers of a cohort's `parts` as a table lists them: by subject, and then by label."""
+    return np.lexsort((places_of_labels(cohort, names_of_parts(cohort)), cohort.parts.subject))
+
+
+def part_covariates(cohort: Cohort) -> dict[str, Array]:
+    """The covariates that belong to the parts, each with the subjects who show that.
+
+    They differ between a subject's parts at one time, or else they differ between parts and change within none.
+    """
+    of_parts = dict(cohort.split_covariates)
+    for name, (keys, _) in cohort.carried.items():
+        values_per_subject = np.bincount(keys.real.astype(int), minlength=1)
+        if name not in of_parts and values_per_subject.max() > 1 and not len(cohort.changing(name)):
+            of_parts[name] = np.flatnonzero(values_per_subject > 1)
+    return of_parts
+
+
+def differs_by_part(cohort: Cohort, formulas: Formulas, marker: int) -> bool:
+    """Whether a trajectory or its measurements differ between a subject's parts, by their effects or covariates."""
+    if not formulas.part:
+        return False
+    factors = [factor for index in formulas.owned_by(marker) for factor in formulas.visit_factors(index)]
+    reads_parts = not {formulas.part, *cohort.split_covariates}.isdisjoint(formulas.covariates(factors))
+    return reads_parts or formulas.is_measured_by_part(marker)
 
 
 def most_parts(cohort: Cohort) -> int:
@@ -71,23 +129,30 @@ def most_parts(cohort: Cohort) -> int:
     return most
 
 
-def check_parts(cohort: Cohort, formulas: Formulas) -> None:
+def check_parts(cohort: Cohort, formulas: Formulas, *, fitting: bool = False) -> None:
     """Refuse what a hazard could not read of a subject's parts."""
     if not formulas.part:
         return
-    paths = [path for cause in formulas.causes for path in formulas.paths(cause)]
-    reads_parts = any(isinstance(path, MarkerTerm) and path.across for path in paths)
+    if formulas.hazards_read_parts:
+        require_known_parts(cohort, formulas)
+    # A few new subjects cannot show that a covariate never changes within a part.
+    of_parts = part_covariates(cohort) if fitting else cohort.split_covariates
+    for name in formulas.covariates(formulas.factors_of_whole):
+        if name in of_parts:
+            raise DataError(
+                f"`visits`, column '{name}' (ids {some(cohort.ids[of_parts[name]])}) differs from one "
+                f"'{formulas.part}' to another, but a hazard needs one value of it. Sum it up in a column of its own."
+            )
+
+
+def require_known_parts(cohort: Cohort, formulas: Formulas) -> None:
+    """Refuse subjects whose visits name no part."""
     has_none = cohort.part_counts == 0
-    if reads_parts and has_none.any():
+    if has_none.any():
         raise DataError(
             f"Ids {some(cohort.ids[has_none])} have no row in `visits` up to their exit or landmark, so it is not "
             f"known which '{formulas.part}' they have. Give each such part a row, whose measurement may be empty."
         )
-    in_parts = [factor for path in paths if getattr(path, "across", "") for factor in formulas.path_factors(path)]
-    of_whole = [factor for factor in formulas.hazard_factors if not factor.is_among(in_parts)]
-    for name in formulas.covariates(of_whole):
-        if name in cohort.carried:
-            _require_one_value(cohort, name, formulas.part)
 
 
 def check_whole_markers(cohort: Cohort, formulas: Formulas) -> None:
@@ -102,14 +167,3 @@ def check_whole_markers(cohort: Cohort, formulas: Formulas) -> None:
                 f"In `visits`, '{formulas.markers[index].name}' is the same on the rows of each '{formulas.part}', so "
                 "one measurement would count several times. Keep it on one row of each visit, and leave the rest empty."
             )
-
-
-def _require_one_value(cohort: Cohort, name: str, part: str) -> None:
-    """Refuse a covariate of a whole subject that differs between their parts at one time."""
-    values = cohort.visit_columns[name].reset_index(drop=True)
-    differs = values.groupby([cohort.visit_subject, cohort.visit_time]).transform("nunique").to_numpy() > 1
-    if differs.any():
-        raise DataError(
-            f"`visits`, column '{name}' (ids {some(cohort.ids[cohort.visit_subject[differs]])}) differs from one "
-            f"'{part}' to another, but a hazard needs one value of it. Sum it up in a column of its own."
-        )

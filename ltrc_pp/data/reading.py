@@ -79,7 +79,7 @@ def read_cohort(
     # Check the whole.
     checks.check_events(cohort, formulas, table.name)
     check_covariates(cohort, formulas)
-    check_parts(cohort, formulas)
+    check_parts(cohort, formulas, fitting=True)
     check_whole_markers(cohort, formulas)
     cohort = replace(cohort, time_forms=find_time_forms(formulas, cohort, table.frame.iloc[rows], spells.subject))
     check_hazards(formulas, cohort)

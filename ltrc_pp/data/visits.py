@@ -11,7 +11,7 @@ from ltrc_pp.data import columns, computing
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.levels import ordinal_responses
-from ltrc_pp.data.parts import NO_PART, part_labels
+from ltrc_pp.data.parts import NO_PART, read_parts
 from ltrc_pp.data.sources import Sources
 from ltrc_pp.errors import DataWarning, counted, warn
 from ltrc_pp.formulas.expressions import Expression
@@ -36,7 +36,7 @@ def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Form
     covariates = sources.visit_columns[kept]
     order = np.argsort(pairs(subject[kept], time[kept]), kind="stable")
     is_melted = _is_melted(sources.visit_subject)
-    parts = part_labels(table, formulas.part) if formulas.part else None
+    parts, part_labels = read_parts(table, formulas.part) if formulas.part else (None, None)
     responses = {}
     for index in formulas.measured:
         marker = formulas.markers[index]
@@ -48,6 +48,8 @@ def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Form
             response = computing.responses(table, marker, formulas, fitting)
         empty = np.isnan(response)
         missed = np.zeros_like(empty) if is_melted else _missed(table, empty, sources.measured[kept], formulas)
+        if parts is not None:
+            missed &= ~_only_names_a_part(subject[kept], parts, sources.measured[kept])
         gaps = {marker.response.text: missed}
         for name, rows in lacking.items():
             gaps[name] = gaps.get(name, False) | (rows.to_numpy() & ~empty)
@@ -71,7 +73,14 @@ def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Form
         responses=all_responses(formulas, responses, len(order)),
         left_out=tuple(notes),
         visit_part=None if parts is None else parts[order],
+        part_labels=part_labels,
     )
+
+
+def _only_names_a_part(subject: Array, parts: Array, measured: Array) -> Array:
+    """Marks the rows without a measurement that are their part's only one, and so are there to say that it exists."""
+    is_repeated = pd.DataFrame({"subject": subject, "part": parts}).duplicated(keep=False).to_numpy()
+    return ~is_repeated & ~measured & (parts != NO_PART)
 
 
 def _covariates_at_visits(formulas: Formulas, marker: int) -> list[str]:

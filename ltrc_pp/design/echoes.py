@@ -10,6 +10,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import encoded
 from ltrc_pp.data.counting import CountingProcess
+from ltrc_pp.data.parts import part_covariates
 from ltrc_pp.design.updates import FEWEST, MOST, updating_causes
 from ltrc_pp.errors import DataError
 from ltrc_pp.formulas.formulas import Formulas
@@ -48,15 +49,21 @@ def echoes_of(formulas: Formulas, cohort: Cohort) -> Echoes:
     onsets: list[str] = []
     outcomes: list[str] = []
     entries: dict[str, list[float]] = {}
+    of_parts = part_covariates(cohort)
     for name in dict.fromkeys([*cohort.spell_columns, *cohort.carried]):
         if name == cohort.class_column:
             continue
 
         # A covariate that changes may do so at events.
         if len(cohort.changing(name)):
-            causes = list(formulas.diagram.transitions) if _is_state(cohort, name) else updating_causes(cohort, name)
+            owners = cohort.by_part if name in of_parts else cohort
+            causes = list(formulas.diagram.transitions) if _is_state(cohort, name) else updating_causes(owners, name)
             if causes:
                 changes[name] = causes
+            continue
+
+        # Events and entries are those of whole subjects, so what differs between their parts repeats neither.
+        if name in of_parts:
             continue
 
         # One that is no event's time may still tell of the events, or follow from the entry.

@@ -111,9 +111,8 @@ def path_at(design: Design, term: RandomTerm, cohort: Cohort, subject: Array, ti
 def _across_parts(design: Design, term: MarkerTerm, cohort: Cohort, subject: Array, time: Array) -> Path:
     """The paths of each subject's parts side by side, marked by 1 where the subject has that part."""
     width = design.sampling.parts
-    counts = np.maximum(cohort.part_counts, 1)
-    has_part = np.arange(width) < counts[subject, None]
-    part = (np.cumsum(counts) - counts)[subject, None] + np.where(has_part, np.arange(width), 0)
+    has_part = np.arange(width) < np.maximum(cohort.part_counts, 1)[subject, None]
+    part = cohort.parts.first[subject, None] + np.where(has_part, np.arange(width), 0)
     of_parts = path_at(design, term._replace(across=""), cohort.by_part, part.ravel(), np.repeat(time, width))
     side_by_side = map_leaves(lambda array: array.reshape(len(time), width * array.shape[1]), of_parts)
 

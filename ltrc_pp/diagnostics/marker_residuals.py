@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.data.parts import as_labelled
 from ltrc_pp.inference.results import Results
 from ltrc_pp.maximization.classes.labels import class_chances
 from ltrc_pp.models.series_errors import smoothed_visits
@@ -55,7 +56,7 @@ def marker_residuals(results: Results, index: int) -> pd.DataFrame:
     formulas = study.design.formulas
     if cohort.visit_part is not None and formulas.is_measured_by_part(index):
         parts = cohort.visit_part[~np.isnan(cohort.responses[index])]
-        table.insert(0, "part" if formulas.part in columns else formulas.part, parts)
+        table.insert(0, "part" if formulas.part in columns else formulas.part, as_labelled(cohort, parts))
     return table
 
 

@@ -236,6 +236,22 @@ class Formulas:
         """The expressions that a hazard depends on, directly, through a marker or through the latent class."""
         return self.factors_of(self.causes) + self.class_factors
 
+    @property
+    def hazards_read_parts(self) -> bool:
+        """Whether some hazard sums up a subject's parts."""
+        return any(isinstance(path, MarkerTerm) and path.across for cause in self.causes for path in self.paths(cause))
+
+    @property
+    def factors_of_whole(self) -> list[Expression]:
+        """Those of the `hazard_factors` that are read of the whole subject, and not of each part."""
+        factors = list(self.class_factors)
+        for cause in self.causes:
+            factors += cause.factors
+            for path in self.paths(cause):
+                if isinstance(path, MarkerTerm) and not path.across:
+                    factors += self.path_factors(path)
+        return factors
+
     def factors_of(self, causes: Sequence[CauseFormula]) -> list[Expression]:
         """The expressions that some of the hazards depend on, through a marker and then directly."""
         factors = []

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array, map_leaves, spaced
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.parts import part_covariates, parts_of_visits
 from ltrc_pp.design.echoes import by_subject
 from ltrc_pp.design.paths import path_at, rows_at
 from ltrc_pp.errors import DataError, FormulaError
@@ -40,6 +41,7 @@ class SwitchTime:
     fitted: FittedModel
     name: str
     far: float  # a value at which the change never comes
+    is_of_parts: bool  # whether each part of a subject has its own
 
     def is_later(self, cohort: Cohort, landmarks: Array) -> Array:
         """Marks the subjects for whom it has made no difference up to their landmarks."""
@@ -91,18 +93,25 @@ def switch_times(fitted: FittedModel, cohort: Cohort) -> list[SwitchTime]:
     sums: list[Mapping[str, float]] = []
     for factor in factors_in_time:
         sums.extend(sums_beside_time(factor.tree, formulas, numbers))
-    values = {name: _finite_values(cohort, name) for name in formulas.covariates(factors_in_time) if name in numbers}
+    values = {
+        name: _finite_values(cohort.by_part if formulas.part else cohort, name)
+        for name in formulas.covariates(factors_in_time)
+        if name in numbers
+    }
     span_of_covariates = sum(np.abs(column).max() for column in values.values())
     far = _FAR * (abs(fitted.follow_up.first) + fitted.design.time_scale + span_of_covariates)
 
+    of_parts = part_covariates(cohort)
     tried = cohort.select(spaced(len(cohort), _SUBJECTS_TRIED))
+    if of_parts:
+        tried = tried.by_part
     times = _times_between(tried.entry, np.full(len(tried), cohort.exit.max()))
     entry_times = [name for name, line in echoes.entries.items() if line == [0, 1]]
     switches = []
     for name in values:
         if name in echoes.onsets or name in entry_times:
             continue
-        for switch in _candidates(fitted, name, far, sums):
+        for switch in _candidates(fitted, name, far, sums, is_of_parts=name in of_parts):
             with suppress(DataError, FormulaError):  # then some term has no value so far off, and so does not fade
                 if switch.fades(tried, times) and switch.moves_a_change(tried, times, values[name]):
                     switches.append(switch)
@@ -112,17 +121,24 @@ def switch_times(fitted: FittedModel, cohort: Cohort) -> list[SwitchTime]:
 def without_later_switches(cohort: Cohort, landmarks: Array, switches: Sequence[SwitchTime]) -> Cohort:
     """A cohort at its landmarks, in which whatever has not started by then does not."""
     for switch in switches:
-        cohort = _with_values(cohort, switch.name, switch.far, is_changed=switch.is_later(cohort, landmarks))
+        if switch.is_of_parts:
+            is_later = switch.is_later(cohort.by_part, landmarks[cohort.parts.subject])[parts_of_visits(cohort)]
+            values = cohort.visit_columns[switch.name].mask(is_later, switch.far)
+            cohort = replace(cohort, visit_columns=cohort.visit_columns.assign(**{switch.name: values}))
+        else:
+            cohort = _with_values(cohort, switch.name, switch.far, is_changed=switch.is_later(cohort, landmarks))
     return cohort
 
 
-def _candidates(fitted: FittedModel, name: str, far: float, sums: Sequence[Mapping[str, float]]) -> list[SwitchTime]:
+def _candidates(
+    fitted: FittedModel, name: str, far: float, sums: Sequence[Mapping[str, float]], is_of_parts: bool
+) -> list[SwitchTime]:
     """The ways in which a covariate may be a switch: through each sum that rises with it, or else in any way."""
     candidates: list[SwitchTime] = []
     for weights in sums:
         if weights.get(name, 0) > 0:
-            candidates.append(LinearSwitch(fitted, name, far / min(weights[name], 1), weights))
-    return candidates or [SwitchTime(fitted, name, far)]
+            candidates.append(LinearSwitch(fitted, name, far / min(weights[name], 1), is_of_parts, weights))
+    return candidates or [SwitchTime(fitted, name, far, is_of_parts)]
 
 
 def _finite_values(cohort: Cohort, name: str) -> Array:

@@ -70,7 +70,7 @@ def add_missing_entries(state: dict[str, Any], version: int) -> None:
         design |= {"processes": {}, "part": "", "correlated_errors": [], "clock_scales": [], "spreads": []}
         design["sampling"] = {"knots": KNOT_COUNTS[0], "from_origin": False, "parts": 1}
         if "data" in state:
-            state["data"]["cohort"]["visit_part"] = None
+            state["data"]["cohort"] |= {"visit_part": None, "part_labels": None}
 
 
 def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:

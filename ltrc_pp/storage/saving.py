@@ -213,6 +213,7 @@ def _cohort_state(cohort: Cohort) -> dict[str, Any]:
         "visit_subject": cohort.visit_subject,
         "visit_time": cohort.visit_time,
         "visit_part": None if cohort.visit_part is None else _labels_state(cohort.visit_part),
+        "part_labels": None if cohort.part_labels is None else _ids_state(cohort.part_labels),
         "responses": cohort.responses,
         "left_out": cohort.left_out,
         "clusters": cohort.clusters,

@@ -10,7 +10,7 @@ import numpy as np
 
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.counting import History
-from ltrc_pp.data.parts import MOST_PARTS
+from ltrc_pp.data.parts import MOST_PARTS, NO_PART, places_of_labels
 from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.design.cells import stretches_of
 from ltrc_pp.design.design import Design
@@ -373,6 +373,8 @@ def check_data(fitted: FittedModel, cohort: Cohort, data: Mapping[str, Any]) -> 
     if cohort.visit_part is not None:
         _require_shape(cohort.visit_time.shape, "parts", cohort.visit_part)
         require(cohort.part_counts.max() <= design.sampling.parts, "parts")
+        require(cohort.part_labels is not None, "parts")
+        require((places_of_labels(cohort, cohort.visit_part[cohort.visit_part != NO_PART]) >= 0).all(), "parts")
     _check_history(cohort.history, len(cohort.spells.subject), design.formulas)
     _check_memberships(cohort, design)
     require(set(design.kinds) == {*cohort.spell_columns, *cohort.visit_columns}, "covariates")

@@ -8,6 +8,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import encoded
+from ltrc_pp.data.parts import part_covariates
 from ltrc_pp.data.sources import outcome_columns
 from ltrc_pp.data.time_forms.curves import is_parabola_in_each, smooth_curve, steps
 from ltrc_pp.data.time_forms.lines import best_line
@@ -35,7 +36,14 @@ def find_time_forms(formulas: Formulas, cohort: Cohort, subjects: pd.DataFrame, 
         at_entry = by_row[first_rows]
         if np.array_equal(at_entry[row_subject], by_row):
             baseline[name] = at_entry
-    advice = {name: _advice(formulas, cohort, name, baseline) for name in names}
+    of_parts = part_covariates(cohort)
+    advice = {}
+    for name in names:
+        if name in of_parts:
+            by_part = {column: values[cohort.parts.subject] for column, values in baseline.items()}
+            advice[name] = _advice(formulas, cohort.by_part, name, by_part)
+        else:
+            advice[name] = _advice(formulas, cohort, name, baseline)
     return {name: text for name, text in advice.items() if text}
 
 
