@@ -30,6 +30,7 @@ from ltrc_pp.inference.comparison import (
 )
 from ltrc_pp.inference.estimates import Estimate
 from ltrc_pp.inference.groups import GroupEffects
+from ltrc_pp.inference.part_effects import part_effect_table
 from ltrc_pp.inference.results import Kind, Results
 from ltrc_pp.inference.smooths import find_smooth
 from ltrc_pp.inference.status import require_posterior
@@ -79,6 +80,14 @@ class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
         ids = cohort.ids.copy()
         names = self._fitted.random_names
         return pd.DataFrame(self._results.effects[:, : len(names)], index=ids, columns=names, copy=True)
+
+    @property
+    def part_effects(self) -> pd.DataFrame:
+        """The posterior means of the effects of each part of a subject, such as an eye, indexed by id and part.
+
+        They are the part's departures from its subject, whose own are in `random_effects`.
+        """
+        return part_effect_table(self._results)
 
     @property
     def log_likelihood(self) -> float:

@@ -11,6 +11,7 @@ from ltrc_pp.answers.bootstrap import Bootstrap
 from ltrc_pp.answers.sources import source_of
 from ltrc_pp.errors import require_choice
 from ltrc_pp.formulas.nodes import MarkerTerm
+from ltrc_pp.formulas.within import ACROSS
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Kind, Results
 from ltrc_pp.prediction.forecast import (
@@ -30,6 +31,7 @@ from ltrc_pp.prediction.request import Request, read_request
 from ltrc_pp.reporting import predictions
 
 ForecastOf = Callable[[Request], Forecast]
+Across = Literal["mean", "sum", "max", "min"]
 
 
 class Question(NamedTuple):
@@ -40,6 +42,7 @@ class Question(NamedTuple):
     landmark: Any
     times: ArrayLike | None
     horizons: ArrayLike | None
+    path: MarkerTerm | None = None  # the trajectory that it is about, if any
 
 
 class Uncertainty(NamedTuple):
@@ -56,7 +59,7 @@ class Uncertainty(NamedTuple):
 def request_of(results: Results, question: Question, intervals: Uncertainty) -> Request:
     """Check the arguments of a prediction against one fit."""
     source = source_of(results, intervals.kind, intervals.bootstrap, intervals.posterior)
-    return read_request(
+    request = read_request(
         results,
         tables=(question.visits, question.subjects),
         landmark=question.landmark,
@@ -66,6 +69,9 @@ def request_of(results: Results, question: Question, intervals: Uncertainty) -> 
         source=source,
         seed=intervals.seed,
     )
+    if question.path is None or question.path.across:
+        return request
+    return request.for_each_part(question.path.marker)
 
 
 class SubjectPredictions:
@@ -236,6 +242,7 @@ class SubjectPredictions:
         horizons: ArrayLike | None = None,
         marker: str | None = None,
         scale: Literal["link", "measured"] = "link",
+        across: Across | None = None,
         draws: int = 200,
         level: float = 0.95,
         kind: Kind | None = None,
@@ -252,19 +259,23 @@ class SubjectPredictions:
         scale : {"link", "measured"}
             The model's scale, or the units of the marker's column. For `log(bili)` the second is the exponential of
             the first, and so a typical value rather than a mean.
+        across : {"mean", "sum", "max", "min"}, optional
+            Sum up each subject's parts, such as their eyes, on the model's scale and as a hazard would.
 
         Returns
         -------
         DataFrame
-            The id, `time`, `trajectory`, `lower` and `upper`.
+            The id, `time`, `trajectory`, `lower` and `upper`. Without `across`, a marker that is measured by part has
+            rows for each part, whose label follows the id.
         """
         require_choice("scale", scale, ("link", "measured"))
         if scale == "link":
-            value = MarkerTerm("value", self._fitted.marker_index(marker))
+            value = self._path("value", self._fitted.marker_index(marker), across)
             forecast_of = partial(forecast_path, term=value)
         else:
-            forecast_of = partial(forecast_measured_path, marker=self._fitted.measured_index(marker))
-        question = Question(visits, subjects, landmark, times=times, horizons=horizons)
+            value = self._path("value", self._fitted.measured_index(marker), across)
+            forecast_of = partial(forecast_measured_path, term=value)
+        question = Question(visits, subjects, landmark, times=times, horizons=horizons, path=value)
         intervals = Uncertainty(draws, level, kind=kind, bootstrap=bootstrap, posterior=posterior, seed=random_seed)
         request, forecast = self._forecast(question, intervals, forecast_of)
         return predictions.long_table(request, forecast, "trajectory")
@@ -278,6 +289,7 @@ class SubjectPredictions:
         times: ArrayLike | None = None,
         horizons: ArrayLike | None = None,
         marker: str | None = None,
+        across: Across | None = None,
         draws: int = 200,
         level: float = 0.95,
         kind: Kind | None = None,
@@ -287,15 +299,15 @@ class SubjectPredictions:
     ) -> pd.DataFrame:
         """A trajectory's derivative in time, on the link scale.
 
-        Name the `marker` if there are several. The other arguments are those of `predict_survival`.
+        The arguments are those of `predict_trajectory`.
 
         Returns
         -------
         DataFrame
-            The id, `time`, `slope`, `lower` and `upper`.
+            The id, any part, `time`, `slope`, `lower` and `upper`.
         """
-        slope = MarkerTerm("slope", self._fitted.marker_index(marker))
-        question = Question(visits, subjects, landmark, times=times, horizons=horizons)
+        slope = self._path("slope", self._fitted.marker_index(marker), across)
+        question = Question(visits, subjects, landmark, times=times, horizons=horizons, path=slope)
         intervals = Uncertainty(draws, level, kind=kind, bootstrap=bootstrap, posterior=posterior, seed=random_seed)
         request, forecast = self._forecast(question, intervals, partial(forecast_path, term=slope))
         return predictions.long_table(request, forecast, "slope")
@@ -334,7 +346,7 @@ class SubjectPredictions:
         Returns
         -------
         DataFrame
-            The id, `time`, `mean`, `lower` and `upper`.
+            The id, any part, `time`, `mean`, `lower` and `upper`.
         """
         require_choice("scale", scale, ("response", "measured"))
         require_choice("interval", interval, ("measurement", "mean"))
@@ -342,7 +354,8 @@ class SubjectPredictions:
         self._fitted.require_mean(marker_index)
         on_scale = forecast_measurement if scale == "measured" else forecast_response
         forecast_of = partial(on_scale, marker=marker_index, is_new=interval == "measurement")
-        question = Question(visits, subjects, landmark, times=times, horizons=horizons)
+        value = MarkerTerm("value", marker_index)
+        question = Question(visits, subjects, landmark, times=times, horizons=horizons, path=value)
         intervals = Uncertainty(draws, level, kind=kind, bootstrap=bootstrap, posterior=posterior, seed=random_seed)
         request, forecast = self._forecast(question, intervals, forecast_of)
         return predictions.long_table(request, forecast, "mean")
@@ -386,6 +399,19 @@ class SubjectPredictions:
         intervals = Uncertainty(draws, level, kind=kind, bootstrap=bootstrap, posterior=posterior, seed=random_seed)
         request, forecast = self._forecast_events(question, intervals, forecast_of)
         return predictions.long_table(request, forecast, "hazard")
+
+    def _path(self, function: str, marker: int, across: Across | None) -> MarkerTerm:
+        """A trajectory's value or slope, in each part of a subject or `across` them."""
+        path = MarkerTerm(function, marker)
+        if across is None:
+            return path
+        require_choice("across", across, ACROSS)
+        formulas = self._fitted.design.formulas
+        if not formulas.parts_behind(path):
+            raise ValueError(
+                f"'{formulas.markers[marker].name}' has no effects of a subject's parts. Leave out `across`."
+            )
+        return path._replace(across=across)
 
     def _forecast(
         self, question: Question, intervals: Uncertainty, forecast_of: ForecastOf

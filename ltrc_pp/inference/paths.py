@@ -47,6 +47,14 @@ def posterior_path(results: Results, marker: int, subject: int, times: Array) ->
     effects = np.zeros((len(cohort), structure.dimensions))
     effects[:, known] = known_effects
     is_known = np.isin(np.arange(structure.dimensions), known)
+    return PosteriorPath(wider, cohort, with_other_means(wider, cohort, effects, is_known))
+
+
+def with_other_means(fitted: FittedModel, cohort: Cohort, effects: Array, is_known: Array) -> Array:
+    """Posterior means of b (n, ·), given those of its known entries. Only Gaussian measurements may read the others."""
+    structure = fitted.structure
+    design = fitted.design
+    effects = effects.copy()
     for factor in structure.series:
         values = values_of(structure, factor)
         if is_known[values].all():
@@ -56,7 +64,7 @@ def posterior_path(results: Results, marker: int, subject: int, times: Array) ->
             effects[subjects, values] = _mean_values(
                 moments, random_effects, effects[subjects, values], is_known[values]
             )
-    return PosteriorPath(wider, cohort, effects)
+    return effects
 
 
 def _places_in(wider: Structure, structure: Structure, knots: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -17,7 +18,16 @@ from ltrc_pp.diagnostics.labels import survival_label
 from ltrc_pp.errors import require_choice
 from ltrc_pp.inference.results import Kind
 from ltrc_pp.plots import style
-from ltrc_pp.plots.results import MarkerAxis, curve_times, detection_limits, find_subjects, marker_axis, measurements
+from ltrc_pp.plots.results import (
+    MarkerAxis,
+    curve_times,
+    detection_limits,
+    find_subjects,
+    look_of_part,
+    marker_axis,
+    measurements,
+    parts_to_draw,
+)
 from ltrc_pp.plots.style import Axes
 from ltrc_pp.prediction.forecast import forecast_incidence, forecast_response, forecast_survival
 from ltrc_pp.prediction.reach import warn_of_reach
@@ -86,9 +96,17 @@ def prediction(
     for panel, landmark in zip(panels, landmarks):
         times = np.linspace(landmark, until, _TIMES)
         request = read_request(
-            results, (visits, subjects), landmark, (times, None), draws=0, level=level, source=source, seed=0
+            results,
+            (visits, subjects),
+            landmark,
+            (times, None),
+            draws=0,
+            level=level,
+            source=source,
+            seed=0,
+            choose=partial(find_subjects, [id]),
         )
-        request = replace(request.select(find_subjects([id], request.cohort.ids)), centres=centres, draws=draws)
+        request = replace(request, centres=centres, draws=draws)
         style.prepare(panel, fitted.design.formulas.time, axis.label if panel is panels[0] else "")
         _past(panel, request, index, axis)
         panel.axvline(landmark, **style.REFERENCE)
@@ -115,17 +133,25 @@ def _panels(ax: Sequence[Axes] | None, count: int) -> list[Axes]:
 
 
 def _past(panel: Axes, request: Request, marker: int, axis: MarkerAxis) -> None:
-    """Draw the subject's measurements up to the landmark, and the trajectory that they give."""
+    """Draw the subject's measurements up to the landmark, and the trajectory that they give, in each of any parts."""
     fitted = request.fitted
     model = fitted.structure.markers[marker]
-    visits = measure(fitted.design, request.cohort.in_classes(0), marker)
     landmark = request.landmarks[0]
-    times = curve_times(fitted, marker, visits.time, first=min(request.cohort.entry[0], landmark), last=landmark)
-    if len(times):
-        forecast = forecast_response(replace(request, times=times[None]), marker, is_new=False)
-        style.band(panel, times, axis.placed(forecast.curves[:, 0, 0]), style.RED)
-    measurements(panel, model, visits, colour=style.RED, axis=axis, markersize=4)
-    detection_limits(panel, model, visits, axis)
+    named_lines = []
+    for number, (name, part) in enumerate(parts_to_draw(fitted, request.cohort, marker)):
+        linestyle, shape = look_of_part(number)
+        visits = measure(fitted.design, part.in_focus.in_classes(0), marker)
+        times = curve_times(fitted, marker, visits.time, first=min(part.entry[0], landmark), last=landmark)
+        if len(times):
+            forecast = forecast_response(replace(request, cohort=part, times=times[None]), marker, is_new=False)
+            style.band(panel, times, axis.placed(forecast.curves[:, 0, 0]), style.RED)
+            if name:
+                panel.lines[-1].set(linestyle=linestyle, label=name)
+                named_lines.append(panel.lines[-1])
+        measurements(panel, model, visits, colour=style.RED, axis=axis, shape=shape, markersize=4)
+    detection_limits(panel, model, measure(fitted.design, request.cohort.in_classes(0), marker), axis)
+    if named_lines:
+        style.legend(panel, named_lines, title=fitted.design.formulas.part, loc="lower left", fontsize="small")
 
 
 def _future(panel: Axes, request: Request, show: str, labelled: bool) -> None:

@@ -1,6 +1,7 @@
 """The data: follow-up, and measurements with their fitted trajectories."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ltrc_pp.answers.parameters import results_of
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import match_ids
+from ltrc_pp.data.parts import differs_by_part, in_order_of_labels, names_of_parts
 from ltrc_pp.design import risk_sets
 from ltrc_pp.design.measurements import Measurements, measure
 from ltrc_pp.errors import DataError, counted, require_choice, require_count, some
@@ -33,6 +35,8 @@ _TRAJECTORY_TIMES = 60  # at which a subject's trajectory is drawn
 _DEFAULT_SUBJECTS = 6  # whose trajectories are drawn
 _MOST_AS_VECTORS = 2000  # subjects, beyond which the lines of follow-up are rasterized
 _EVENT_COLOURS = style.PALETTE[1:]  # blue is for the number at risk
+_PART_LINES = ("-", "--", ":", "-.")
+_PART_SHAPES = ("o", "s", "D", "P", "X")  # triangles are for censored measurements
 
 
 class MarkerAxis(NamedTuple):
@@ -152,7 +156,8 @@ def trajectories(
 ) -> Axes:
     """Plot some subjects' measurements and fitted trajectories.
 
-    Detection limits are dashed lines, and the measurements at or beyond them are triangles.
+    Detection limits are dashed lines, and the measurements at or beyond them are triangles. If subjects have parts,
+    each part has a line of its own in its subject's colour, with points of its own shape.
 
     Parameters
     ----------
@@ -182,11 +187,15 @@ def trajectories(
     lines = []
     for place, subject in enumerate(chosen):
         colour = style.nth_colour(place)
-        subject_visits = visits.select(visits.subject == subject)
-        times = curve_times(fitted, index, subject_visits.time, first=cohort.entry[subject], last=cohort.exit[subject])
-        curve = axis.placed(_fitted_curve(results, index, subject, times))
-        lines += ax.plot(times, curve, color=colour, label=str(cohort.ids[subject]))
-        measurements(ax, model, subject_visits, colour=colour, axis=axis, markersize=3.5, alpha=0.7)
+        alone = cohort.select(np.array([subject]))
+        for number, (label, part) in enumerate(parts_to_draw(fitted, alone, index)):
+            its_visits = measure(fitted.design, part.in_focus.in_classes(0), index)
+            times = curve_times(fitted, index, its_visits.time, first=part.entry[0], last=part.exit[0])
+            curve = axis.placed(_fitted_curve(results, index, subject, part.focus, times))
+            name = f"{part.ids[0]}, {label}" if label else str(part.ids[0])
+            linestyle, shape = look_of_part(number)
+            lines += ax.plot(times, curve, color=colour, linestyle=linestyle, label=name)
+            measurements(ax, model, its_visits, colour=colour, axis=axis, shape=shape, markersize=3.5, alpha=0.7)
     detection_limits(ax, model, visits, axis)
     style.legend(ax, lines, title=cohort.ids.name, loc="upper left", bbox_to_anchor=(1, 1))
     if len(chosen) < len(cohort):
@@ -202,9 +211,24 @@ def _with_most_visits(cohort: Cohort, visits: Measurements) -> Array:
     return subjects[np.argsort(cohort.entry[subjects], kind="stable")]
 
 
-def _fitted_curve(results: Results, marker: int, subject: int, times: Array) -> Array:
-    """A subject's expected measurement at their posterior means of b and of any process, over any latent classes."""
+def parts_to_draw(fitted: FittedModel, subject: Cohort, marker: int) -> list[tuple[str, Cohort]]:
+    """One subject with each of their parts in focus, after its name; or as they are, if the marker has no parts."""
+    if not differs_by_part(subject, fitted.design.formulas, marker):
+        return [("", subject)]
+    names = names_of_parts(subject)
+    return [(str(names[slot]), replace(subject, focus=np.array([slot]))) for slot in in_order_of_labels(subject)]
+
+
+def look_of_part(number: int) -> tuple[str, str]:
+    """The style of line and the shape of point for a subject's first, second or later part."""
+    return _PART_LINES[number % len(_PART_LINES)], _PART_SHAPES[number % len(_PART_SHAPES)]
+
+
+def _fitted_curve(results: Results, marker: int, subject: int, focus: Array | None, times: Array) -> Array:
+    """The expected measurement of a subject, or of their part in `focus`, at the posterior means, over any classes."""
     fitted, in_every_class, effects = posterior_path(results, marker, subject, times)
+    if focus is not None:
+        in_every_class = in_every_class.one_part_each(np.repeat(focus, len(in_every_class)))
     shares = results.class_shares[subject]
     classes = np.repeat(np.arange(len(shares)), len(times))
     readings = readings_at_knots(fitted.design, in_every_class, marker, classes, np.tile(times, len(shares)))
@@ -214,12 +238,12 @@ def _fitted_curve(results: Results, marker: int, subject: int, times: Array) -> 
 
 
 def measurements(
-    ax: Axes, marker: MarkerModel, visits: Measurements, colour: str, axis: MarkerAxis, **look: Any
+    ax: Axes, marker: MarkerModel, visits: Measurements, colour: str, axis: MarkerAxis, shape: str = "o", **look: Any
 ) -> None:
     """Draw some visits. One that is censored is a triangle at its limit, which points to where its value lies."""
     given = marker.columns(visits)
     censored = marker.is_censored(visits)
-    ax.plot(visits.time[~censored], axis.placed(visits.response[~censored]), "o", color=colour, **look)
+    ax.plot(visits.time[~censored], axis.placed(visits.response[~censored]), shape, color=colour, **look)
     values = marker.clipped(visits.response, given)
     for side in marker.limits:
         at_limit = censored & (values == given[side])

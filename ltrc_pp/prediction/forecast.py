@@ -8,6 +8,7 @@ from numbers import Real
 import numpy as np
 
 from ltrc_pp.arrays import TINY, Array, pairs
+from ltrc_pp.data.parts import require_known_parts
 from ltrc_pp.data.time_forms.guard import require_no_time_forms
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.formulas.states import StateDiagram
@@ -104,24 +105,25 @@ def forecast_path(request: Request, term: MarkerTerm) -> Forecast:
     formulas = request.fitted.design.formulas
     processes = zip(formulas.processes, request.fitted.structure.processes)
     require_slope("This slope", term, formulas, {call.name: process.form.has_slope for (_, call), process in processes})
+    if term.across:
+        require_known_parts(request.cohort, formulas)
     covariates = formulas.covariates(formulas.path_factors(term))
     require_known_marker(request, term.marker, covariates)
     require_no_time_forms(request.fitted.follow_up.time_forms, covariates, "this prediction")
     return _forecast_without_periods(request, [term], partial(targets.path, term=term))
 
 
-def forecast_measured_path(request: Request, marker: int) -> Forecast:
+def forecast_measured_path(request: Request, term: MarkerTerm) -> Forecast:
     """A trajectory's value and its limits, taken to the units of the marker's column."""
     fitted = request.fitted
-    units = Units(fitted, marker)
-    term = MarkerTerm("value", marker)
+    units = Units(fitted, term.marker)
     if not units.reads_parameters:
         return _converted(forecast_path(request, term), partial(units.to_measured, fitted.theta))
     # Each draw goes through its own link.
     m = forecast_path(replace(request, draws=()), term).estimate
     thetas = np.array([fitted.scaling.theta(x) for x in request.centres])
     estimate = units.draws_to_measured(thetas, np.broadcast_to(m, (len(thetas), *m.shape))).mean(axis=0)
-    drawn = _forecast_without_periods(request, [term], partial(targets.measured_path, marker=marker))
+    drawn = _forecast_without_periods(request, [term], partial(targets.measured_path, term=term))
     return Forecast(estimate, drawn.quantiles)
 
 
@@ -192,7 +194,7 @@ def _forecast_mean(
     formulas = request.fitted.design.formulas
     covariates = formulas.covariates(measurement_factors(formulas, marker))
     require_known_marker(request, marker, covariates)
-    visits = pairs(request.cohort.visit_subject, request.cohort.visit_time)
+    visits = pairs(request.cohort.in_focus.visit_subject, request.cohort.in_focus.visit_time)
     asked = pairs(*targets.subjects_and_times(request))
     if not np.isin(asked, visits).all():
         require_no_time_forms(request.fitted.follow_up.time_forms, covariates, "this prediction")

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.data.parts import check_parts, most_parts
+from ltrc_pp.data.parts import check_parts, differs_by_part, in_order_of_labels, most_parts
 from ltrc_pp.data.times import read_times, snap
 from ltrc_pp.errors import DataError, require_count, require_size
 from ltrc_pp.formulas.nodes import MarkerTerm
@@ -59,10 +60,11 @@ class Request:
 
     @classmethod
     def without_intervals(
-        cls, fitted: FittedModel, cohort: Cohort, *, landmarks: Array, times: Array, x: Array
+        cls, fitted: FittedModel, cohort: Cohort, *, landmarks: Array, times: Array, x: Array, parts: int = 1
     ) -> "Request":
-        """A request for the predictions at one x."""
-        fitted = _with_room_for_parts(fitted, cohort)
+        """A request for the predictions at one x, with room in b for at least so many `parts`."""
+        check_parts(cohort, fitted.design.formulas)
+        fitted = _with_room_for_parts(fitted, max(most_parts(cohort), parts))
         return cls(fitted, cohort, landmarks, times, centres=[x], draws=[], probabilities=np.empty(0), seed=0)
 
     @property
@@ -75,6 +77,15 @@ class Request:
         return replace(
             self, cohort=self.cohort.select(chosen), landmarks=self.landmarks[chosen], times=self.times[chosen]
         )
+
+    def for_each_part(self, marker: int) -> "Request":
+        """With each subject once for each of their parts, if a trajectory differs between those."""
+        if not differs_by_part(self.cohort, self.fitted.design.formulas, marker):
+            return self
+        parts = self.cohort.parts
+        order = in_order_of_labels(self.cohort)
+        repeated = self.select(parts.subject[order])
+        return replace(repeated, cohort=replace(repeated.cohort, focus=parts.slot[order]))
 
     @property
     def augmented(self) -> "Request":
@@ -116,8 +127,12 @@ def read_request(
     level: float,
     source: Source,
     seed: int | None,
+    choose: Callable[[pd.Index], Array] | None = None,
 ) -> Request:
-    """Read a call for predictions: `tables` are visits and subjects, and `times` are times and horizons."""
+    """Read a call for predictions: `tables` are visits and subjects, and `times` are times and horizons.
+
+    If only some of the subjects are wanted, `choose` gives their places among the ids.
+    """
     fitted = results.fitted
     visits, subjects = tables
     is_for_fitted_subjects = visits is None and subjects is None
@@ -126,10 +141,14 @@ def read_request(
     else:
         cohort, landmarks = read_histories(fitted, visits, subjects, landmark)
         fitted.truncation.check_first_state(cohort, fitted.design.formulas)
+    if choose is not None:
+        chosen = choose(cohort.ids)
+        cohort = cohort.select(chosen)
+        landmarks = landmarks[chosen]
     check_parts(cohort, fitted.design.formulas)
     centres, drawn_xs = source.draws(require_count("draws", draws, 0), seed)
     request = Request(
-        fitted=_with_room_for_parts(fitted, cohort),
+        fitted=_with_room_for_parts(fitted, most_parts(cohort)),
         cohort=cohort,
         landmarks=landmarks,
         times=_times_ahead(*times, landmarks),
@@ -143,11 +162,11 @@ def read_request(
     return request.without_onsets() if is_for_fitted_subjects else request
 
 
-def _with_room_for_parts(fitted: FittedModel, cohort: Cohort) -> FittedModel:
-    """The fit, with a place in b for as many parts as any of these subjects has."""
+def _with_room_for_parts(fitted: FittedModel, parts: int) -> FittedModel:
+    """The fit, with a place in b for so many parts of a subject."""
     if not fitted.design.formulas.part:
         return fitted
-    return fitted.sampled_as(fitted.design.with_sampling(parts=most_parts(cohort)))
+    return fitted.sampled_as(fitted.design.with_sampling(parts=parts))
 
 
 def _fitted_histories(results: Results, landmark: Any) -> tuple[Cohort, Array]:

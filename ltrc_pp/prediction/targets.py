@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array, map_leaves, take
+from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.inputs import Path
 from ltrc_pp.design.paths import path_at
 from ltrc_pp.design.rows import Resolution
@@ -58,7 +59,7 @@ class Target(NamedTuple):
 def path(request: Request, term: MarkerTerm) -> Target:
     """A trajectory's value or slope."""
     fitted = request.fitted
-    by_row = path_at(fitted.design, term, request.cohort, *subjects_and_times(request))
+    by_row = path_at(fitted.design, term, _asked_about(request, term), *subjects_and_times(request))
     by_subject = _by_subject(request, by_row)
 
     def prepare(x: Array) -> Outcomes:
@@ -78,6 +79,13 @@ def path(request: Request, term: MarkerTerm) -> Target:
     return Target(prepare, at_draws, error_scale=lambda values: values / unit)
 
 
+def _asked_about(request: Request, term: MarkerTerm) -> Cohort:
+    """The subjects whose path is predicted, or the part of each."""
+    is_of_one_part = request.fitted.design.formulas.parts_behind(term) and not term.across
+    assert request.cohort.focus is not None or not is_of_one_part, "`Request.for_each_part` says which part"
+    return request.cohort.in_focus
+
+
 def _by_subject(request: Request, by_row: Path) -> Path:
     """A path with a row for each prediction, as one with each subject's times side by side."""
     return map_leaves(lambda part: part.reshape(*request.times.shape, part.shape[1]), by_row)
@@ -93,11 +101,11 @@ def _trajectory_at_draws(fitted: FittedModel, term: MarkerTerm, by_subject: Path
     return draws.computed(of_pairs, np.arange(subject_count), rows=time_count)
 
 
-def measured_path(request: Request, marker: int) -> Target:
+def measured_path(request: Request, term: MarkerTerm) -> Target:
     """A trajectory's value in the units of the marker's column."""
     fitted = request.fitted
-    units = Units(fitted, marker)
-    on_model_scale = path(request, MarkerTerm("value", marker))
+    units = Units(fitted, term.marker)
+    on_model_scale = path(request, term)
 
     def prepare(x: Array) -> Outcomes:
         trajectory = on_model_scale.prepare(x)
@@ -120,7 +128,8 @@ def response(request: Request, marker: int, is_new: bool, mean: MeanOfMeasuremen
     structure = fitted.structure
     subject_count, time_count = request.times.shape
     everyone = np.arange(subject_count)
-    readings = readings_at_knots(fitted.design, request.cohort, marker, *subjects_and_times(request))
+    cohort = _asked_about(request, MarkerTerm("value", marker))
+    readings = readings_at_knots(fitted.design, cohort, marker, *subjects_and_times(request))
 
     def distribution_at(x: Array, subjects: Array, effects: Array) -> tuple[Array, Arguments]:
         """m and the family's arguments, at each of some subjects' times."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ltrc_pp.data.parts import as_labelled, names_of_parts
 from ltrc_pp.prediction.forecast import Forecast
 from ltrc_pp.prediction.request import Request
 
@@ -26,9 +27,14 @@ def stacked_table(
 
 
 def _ids(request: Request) -> dict[str, Any]:
-    ids = request.cohort.ids
+    """The column of ids, and that of the parts if the request is for each of those."""
+    cohort = request.cohort
+    keys = {cohort.ids.name: cohort.ids}
+    if cohort.focus is not None:
+        names = names_of_parts(cohort)[cohort.parts.first + cohort.focus]
+        keys[request.fitted.design.formulas.part] = as_labelled(cohort, names)
     times_per_subject = request.times.shape[1]
-    return {ids.name: ids.repeat(times_per_subject)}
+    return {column: labels.repeat(times_per_subject) for column, labels in keys.items()}
 
 
 def _times_and_values(request: Request, forecast: Forecast, name: str, outcome: int) -> dict[str, Any]:
