@@ -32,7 +32,7 @@ def on_knots_for_simulation(fitted: FittedModel, cohort: Cohort) -> tuple[Fitted
     return fitted.sampled_as(design), replace(cohort, further_knots=knots)
 
 
-def roots_of_values(fitted: FittedModel, cohort: Cohort, x: Array) -> Array:
+def roots_of_values(fitted: FittedModel, cohort: Cohort, theta: Array) -> Array:
     """For each subject, a root of the covariance of the k values that follow the random effects in b: (n, k, k)."""
     structure = fitted.structure
     roots = np.zeros((len(cohort), structure.dimensions, structure.dimensions))
@@ -40,7 +40,7 @@ def roots_of_values(fitted: FittedModel, cohort: Cohort, x: Array) -> Array:
         unmeasured = cohort.with_visits_only(np.zeros(len(cohort.visit_time), bool))
         for factor in structure.series:
             place = values_of(structure, factor)
-            for chunk in series_moments(structure, fitted.design, unmeasured, factor, fitted.theta_at(x)):
+            for chunk in series_moments(structure, fitted.design, unmeasured, factor, theta):
                 roots[chunk.subjects, place, place] = np.linalg.cholesky(chunk.moments.among_values)
     return roots[:, structure.effects :, structure.effects :]
 

@@ -27,7 +27,12 @@ def request_for(results: Results, patterns: Patterns, times: Array) -> Request:
     """The predictions that a standardized quantity is the mean of."""
     cohort = patterns.cohort
     return Request.without_intervals(
-        results.fitted, cohort, landmarks=cohort.entry, times=np.tile(times, (len(cohort), 1)), x=results.fitted.x
+        results.fitted,
+        cohort,
+        landmarks=cohort.entry,
+        times=np.tile(times, (len(cohort), 1)),
+        x=results.fitted.x,
+        parts=patterns.most_parts,
     )
 
 

@@ -21,6 +21,7 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.prediction.landmarks import as_of
 from ltrc_pp.prediction.people import LATENT, People, fitted_people, given_people
+from ltrc_pp.prediction.people_parts import with_unmeasured_parts
 from ltrc_pp.prediction.scenarios import Scenario, SetValues, changes_of_groups
 
 
@@ -32,6 +33,7 @@ class Patterns:
     pattern: Array  # (scenarios, subjects) each subject's place in that cohort
     weights: Array  # (subjects,) as shares of the whole population
     cluster: Array | None  # (subjects,) their independent units, if they are a sample of that population
+    most_parts: int = 1  # that anyone in that population has
 
     @property
     def distinct_subjects(self) -> int:
@@ -56,7 +58,8 @@ class Patterns:
         chosen = order[np.searchsorted(totals, evenly_spaced)]
         kept, pattern = np.unique(self.pattern[:, chosen], return_inverse=True)
         weights = self.weights[chosen] / chances[chosen] * totals[-1] / count
-        return Patterns(self.cohort.select(kept), pattern.reshape(-1, count), weights, cluster=None), kept
+        cohort = self.cohort.select(kept)
+        return replace(self, cohort=cohort, pattern=pattern.reshape(-1, count), weights=weights, cluster=None), kept
 
     def shares(self, part: Array | None = None, parts: int = 1) -> sparse.csc_array:
         """The weights (scenarios × parts, patterns) that give each scenario's mean, split by the patterns' `part`."""
@@ -100,9 +103,12 @@ def patterns_of(
     entry = np.repeat([_stated_entry(fitted, scenario.markers, start) for scenario in scenarios], len(people.ids))
     memberships = pd.concat([people.memberships_under(fitted.design, changes) for changes in group_changes])
     groups = [encoded(values) for _, values in memberships.items()]
-    table = np.column_stack([*groups, *for_hazards.values(), *for_markers.values(), entry])
+    part_counts = np.ones(len(entry), int) if people.part_counts is None else np.resize(people.part_counts, len(entry))
+    table = np.column_stack([*groups, *for_hazards.values(), *for_markers.values(), entry, part_counts])
     _, first_row, pattern = np.unique(table, axis=0, return_index=True, return_inverse=True)
 
+    of_parts = {name: values[first_row] for name, values in for_markers.items() if values.ndim > 1}
+    for_markers = {name: values for name, values in for_markers.items() if name not in of_parts}
     cohort = _newcomers(
         fitted,
         ids=people.ids[first_row % len(people.ids)],
@@ -113,7 +119,10 @@ def patterns_of(
     cohort = replace(cohort, stated_entry=entry[first_row])
     if groups:
         cohort = replace(cohort, memberships=memberships.iloc[first_row].reset_index(drop=True))
-    return Patterns(cohort, pattern.reshape(len(scenarios), -1), people.weights / people.weights.sum(), people.cluster)
+    if people.part_counts is not None:
+        cohort = with_unmeasured_parts(fitted.design, cohort, part_counts[first_row], of_parts)
+    shares = people.weights / people.weights.sum()
+    return Patterns(cohort, pattern.reshape(len(scenarios), -1), shares, people.cluster, int(part_counts.max()))
 
 
 def _covariates_kept(formulas: Formulas, scenarios: Sequence[Scenario]) -> list[str]:
@@ -143,7 +152,8 @@ def _stacked(
     stacked = {}
     for name in names:
         unset: Any = people.classes if name == formulas.class_column else people.covariates.get(name)
-        values = [np.broadcast_to(settings.get(name, unset), len(people.ids)) for settings in by_scenario]
+        shape = np.shape(unset) or len(people.ids)  # a value that is set holds in all parts
+        values = [np.broadcast_to(settings.get(name, unset), shape) for settings in by_scenario]
         stacked[name] = np.concatenate(values)
     return stacked
 

@@ -15,6 +15,7 @@ from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
+from ltrc_pp.prediction.people_parts import of_fitted_parts, read_in_each_part, side_by_side, with_parts_as_ids
 from ltrc_pp.prediction.profiles import numbered_table, read_profiles
 
 # The code of a class that is not known.
@@ -25,12 +26,13 @@ class People(NamedTuple):
     """Some subjects, with those of their covariates that a hazard depends on."""
 
     ids: pd.Index
-    covariates: Mapping[str, Array]  # as `encoded` gives them
+    covariates: Mapping[str, Array]  # as `encoded` gives them; (n, most parts) if they differ between parts
     weights: Array
     cluster: Array | None  # each one's independent unit, if they are a sample; None if they are the target itself
     classes: Array  # `LATENT` where they are not known
     memberships: pd.DataFrame
     labels: pd.DataFrame  # as many as are known of the columns that groups are defined by
+    part_counts: Array | None = None  # if a hazard reads their parts
 
     def memberships_under(self, design: Design, changes: Mapping[str, Any]) -> pd.DataFrame:
         """Their groups, were some of those columns set to these values."""
@@ -55,7 +57,8 @@ def fitted_people(results: Results, names: Sequence[str]) -> People:
     Whose class came to be known may depend on what became of them, so all classes are taken as latent.
     """
     design = results.fitted.design
-    if not names and not design.groups.effects:  # then all subjects are alike
+    formulas = design.formulas
+    if not names and not design.groups.effects and not formulas.hazards_read_parts:  # then all subjects are alike
         return People(
             ids=pd.Index(["all"]),
             covariates={},
@@ -64,6 +67,11 @@ def fitted_people(results: Results, names: Sequence[str]) -> People:
             classes=np.array([LATENT]),
             memberships=pd.DataFrame(),
             labels=pd.DataFrame(),
+        )
+    if not results.has_data and formulas.hazards_read_parts:
+        raise DataError(
+            f"This fit was saved with data=False, so it does not know how many of '{formulas.part}' each subject has. "
+            "Pass some subjects in `over`, with a row for each part."
         )
     if not results.has_data:
         lacking = some(map(repr, [*names, *design.group_levels]))
@@ -76,14 +84,18 @@ def fitted_people(results: Results, names: Sequence[str]) -> People:
     just_after_entry = np.nextafter(cohort.entry, np.inf)
     at_entry = cohort.at([*names, *of_groupings], np.arange(len(cohort)), just_after_entry)
     labels = _labels_of(cohort.memberships, design.formulas)
+    covariates = {name: encoded(pd.Series(at_entry[name])) for name in names}
+    if formulas.hazards_read_parts:
+        covariates |= of_fitted_parts(cohort, read_in_each_part(formulas, names))
     return People(
         ids=cohort.ids,
-        covariates={name: encoded(pd.Series(at_entry[name])) for name in names},
+        covariates=covariates,
         weights=cohort.weights,
         cluster=cohort.cluster,
         classes=np.full(len(cohort), LATENT),
         memberships=cohort.memberships,
         labels=labels.assign(**{name: at_entry[name] for name in of_groupings}),
+        part_counts=cohort.part_counts if formulas.hazards_read_parts else None,
     )
 
 
@@ -104,21 +116,83 @@ def given_people(
     fitted: FittedModel, over: pd.DataFrame, *, weights: str | None, names: Sequence[str], changes: Mapping[str, Any]
 ) -> People:
     """The rows of `over`, which need these covariates, and any columns of groupings that have no `changes`."""
-    design = fitted.design
-    formulas = design.formulas
+    formulas = fitted.design.formulas
     frame = over.reset_index(drop=True)
+    if formulas.hazards_read_parts:
+        return _people_with_parts(fitted, frame, weights=weights, names=names, changes=changes)
     _require_told_apart(frame, formulas, weights)
     shares = _shares_of_rows(frame, formulas)
-    frame = frame[shares > 0]
-    ids = pd.Index(frame[formulas.id]) if formulas.id in frame else frame.index
-    frame = frame.reset_index(drop=True)
+    return _people_of_rows(fitted, frame[shares > 0], shares[shares > 0], weights=weights, names=names, changes=changes)
+
+
+def _people_with_parts(
+    fitted: FittedModel, frame: pd.DataFrame, *, weights: str | None, names: Sequence[str], changes: Mapping[str, Any]
+) -> People:
+    """The subjects of a table with rows for their parts. Each part has its earliest row, and a subject that of all."""
+    formulas = fitted.design.formulas
+    by_part, rows = with_parts_as_ids(frame, formulas)
+    _require_told_apart(by_part, formulas, weights)
+    shares = pd.Series(_shares_of_rows(by_part, formulas), rows)
+    part_ids = pd.Series(by_part[formulas.id].to_numpy(), rows)
+    frame = frame.iloc[rows][shares > 0]
+    table = Table("over", frame, formulas.id)
+    subject = pd.Series(columns.index_ids(table)[0], frame.index)
+    times = [np.nan_to_num(columns.numbers(table, name), nan=np.inf) for name in _clocks(frame, formulas)]
+    moment = frame.groupby([subject, *times]).ngroup()  # numbered in order of subject and time
+
+    of_parts = read_in_each_part(formulas, names)
+    of_whole = [*names, weights, formulas.class_column, *_grouping_columns(formulas)]
+    _require_one_value(frame, [name for name in of_whole if name not in of_parts], moment, formulas, of="subject")
+    _require_one_value(frame, of_parts, part_ids[frame.index], formulas, of=f"'{formulas.part}'")
+
+    in_order = moment.sort_values(kind="stable").index
+    part_rows = in_order[~part_ids[in_order].duplicated()]
+    subject_rows = in_order[~subject[in_order].duplicated()]
+    copies = shares.groupby(part_ids).transform("sum")[part_rows].groupby(subject[part_rows]).min().to_numpy()
+    people = _people_of_rows(fitted, frame.loc[subject_rows], copies, weights=weights, names=names, changes=changes)
+    counts = np.bincount(subject[part_rows])
+    by_name = side_by_side(_covariates_of_rows(fitted, frame.loc[part_rows], of_parts), counts)
+    return people._replace(covariates={**people.covariates, **by_name}, part_counts=counts)
+
+
+def _require_one_value(
+    frame: pd.DataFrame, names: Sequence[str | None], unit: pd.Series, formulas: Formulas, of: str
+) -> None:
+    """Refuse any of these columns that differs between the rows of one unit."""
+    for name in frame.filter([name for name in names if name]):
+        differs = frame[name].groupby(unit).transform("nunique") > 1
+        if differs.any():
+            raise DataError(
+                f"`over`, column '{name}' (ids {some(frame[formulas.id][differs])}), has several values for one {of} "
+                "at one time, and the hazards need one. Give different subjects different ids."
+            )
+
+
+def _covariates_of_rows(fitted: FittedModel, frame: pd.DataFrame, names: Sequence[str]) -> dict[str, Array]:
     profiles = read_profiles(fitted, frame.filter(names), "over")
     profiles.require(names)
+    return {name: encoded(profiles.cohort.spell_columns[name]) for name in names}
+
+
+def _people_of_rows(
+    fitted: FittedModel,
+    frame: pd.DataFrame,
+    shares: Array,
+    *,
+    weights: str | None,
+    names: Sequence[str],
+    changes: Mapping[str, Any],
+) -> People:
+    """One person for each row, who counts for its share times any weight."""
+    design = fitted.design
+    formulas = design.formulas
+    ids = pd.Index(frame[formulas.id]) if formulas.id in frame else frame.index
+    frame = frame.reset_index(drop=True)
     labels = frame.assign(**changes).filter(_grouping_columns(formulas))
     return People(
         ids=ids,
-        covariates={name: encoded(profiles.cohort.spell_columns[name]) for name in names},
-        weights=shares[shares > 0] * _weights(frame, weights),
+        covariates=_covariates_of_rows(fitted, frame, names),
+        weights=shares * _weights(frame, weights),
         cluster=None,
         classes=_classes(fitted, frame),
         memberships=_memberships(design, labels, formulas.groupings),
@@ -131,7 +205,7 @@ def _shares_of_rows(frame: pd.DataFrame, formulas: Formulas) -> Array:
 
     A subject who is there several times, as in a sample with replacement, has every such row that many times.
     """
-    clocks = [name for name in (formulas.rows.entry.column, formulas.time) if name and name in frame]
+    clocks = _clocks(frame, formulas)
     if formulas.id not in frame or not clocks:
         return np.ones(len(frame))
     table = Table("over", frame, formulas.id)
@@ -148,6 +222,11 @@ def _shares_of_rows(frame: pd.DataFrame, formulas: Formulas) -> Array:
     copies_of_subject = copies_of_row.groupby(subject).transform("min")
     is_earliest = moment == moment.groupby(subject).transform("min")
     return np.where(is_earliest, copies_of_subject / copies_of_row, 0.0)
+
+
+def _clocks(frame: pd.DataFrame, formulas: Formulas) -> list[str]:
+    """The columns that put a subject's rows in order of time."""
+    return [name for name in (formulas.rows.entry.column, formulas.time) if name and name in frame]
 
 
 def _require_told_apart(frame: pd.DataFrame, formulas: Formulas, weights: str | None) -> None:

@@ -35,6 +35,7 @@ from ltrc_pp.prediction.held import HeldHazard, HeldRows, held_design
 from ltrc_pp.prediction.profiles import Profiles
 from ltrc_pp.prediction.targets import marker_spread
 from ltrc_pp.prediction.units import Units
+from ltrc_pp.prediction.within_means import response_over_within, trajectory_over_within
 
 # The step of a central difference in a trajectory, as a share of the marker's spread.
 _STEP = 1e-4
@@ -83,8 +84,6 @@ def _mean_link(fitted: FittedModel, marker: int, rows: _ProfileTimes) -> OfTheta
     structure = fitted.structure
     at, subject, time = rows
     term = MarkerTerm("value", marker, is_trend=True)
-    if not structure.markers[marker].is_linear:
-        _require_no_within_terms(fitted, marker)
     for index in formulas.behind(marker):
         at.require(formulas.covariates(formulas.markers[index].factors_of("mean")))
     entry_columns = _entry_columns(fitted, at, subject)
@@ -96,6 +95,8 @@ def _mean_link(fitted: FittedModel, marker: int, rows: _ProfileTimes) -> OfTheta
     loadings = _loadings(fitted, {marker: path})
     one_time_each = take(path, np.s_[:, None])
     classes = _classes(fitted, at)[subject]
+    bends_within = bool(structure.markers[marker].within_read) and not structure.markers[marker].is_linear
+    over_within = trajectory_over_within(fitted, marker, at.cohort, subject, time) if bends_within else None
 
     def mean(theta: Array) -> Array:
         if is_at_mean:
@@ -103,10 +104,10 @@ def _mean_link(fitted: FittedModel, marker: int, rows: _ProfileTimes) -> OfTheta
             weights = np.ones(1)
         else:
             effects, weights = population_points(structure, theta, loadings, classes, entry_columns)
-        return (
-            trajectory_at(structure, term, theta, one_time_each, *as_points(_with_zero_values(fitted, effects)))[:, 0]
-            @ weights
-        )
+        if over_within:
+            return over_within(theta, effects) @ weights
+        points = as_points(_with_zero_values(fitted, effects))
+        return trajectory_at(structure, term, theta, one_time_each, *points)[:, 0] @ weights
 
     return mean
 
@@ -118,8 +119,6 @@ def _mean_response(fitted: FittedModel, marker: int, rows: _ProfileTimes) -> OfT
     at, subject, time = rows
     structure.distribution.require_mean_response()
     fitted.require_mean(marker)
-    if not structure.markers[marker].is_its_mean:
-        _require_no_within_terms(fitted, marker)
     limits = [formulas.markers[marker].given[name] for name in structure.markers[marker].limits]
     factors = [factor for factor in measurement_factors(formulas, marker) if factor not in limits]
     at.require(formulas.covariates(factors) + _needed_for_covariance(fitted))
@@ -127,11 +126,17 @@ def _mean_response(fitted: FittedModel, marker: int, rows: _ProfileTimes) -> OfT
     loadings = _loadings(fitted, {index: visits.path for index, visits in readings.parts.items()})
     entry_columns = _entry_columns(fitted, at, subject)
     classes = _classes(fitted, at)[subject]
+    model = structure.markers[marker]
+    reads_within = any(structure.markers[index].within_read for index in formulas.owned_by(marker))
+    bends_within = reads_within and not (model.is_its_mean and model.is_linear)
+    over_within = response_over_within(fitted, marker, at.cohort, subject, time) if bends_within else None
 
     def mean(theta: Array) -> Array:
         effects, weights = population_points(structure, theta, loadings, classes, entry_columns)
+        if over_within:
+            return over_within(theta, effects) @ weights
         m, arguments = readings.at(structure, theta, _with_zero_values(fitted, effects))
-        return structure.markers[marker].mean(m, arguments) @ weights
+        return model.mean(m, arguments) @ weights
 
     return mean
 
@@ -140,11 +145,6 @@ def _with_zero_values(fitted: FittedModel, effects: Array) -> Array:
     """Random effects (n, q, Q) as all of b, with the processes and the parts' effects at their mean."""
     structure = fitted.structure
     return np.pad(effects, ((0, 0), (0, structure.dimensions - structure.effects), (0, 0)))
-
-
-def _require_no_within_terms(fitted: FittedModel, marker: int) -> None:
-    if any(fitted.structure.markers[index].within_read for index in fitted.design.formulas.owned_by(marker)):
-        raise DataError("This mean is not linear in the marker's serial process or parts' effects. Use scale='link'.")
 
 
 def _mean_measured(fitted: FittedModel, marker: int, rows: _ProfileTimes) -> OfTheta:

@@ -22,6 +22,11 @@ class Measured(NamedTuple):
     def values(self, fitted: FittedModel, theta: Array, given: Array) -> Array:
         """The term on the model's scale."""
         units = Units(fitted, self.node.marker)
+        if isinstance(self.node, MarkerTerm) and self.node.across == "sum" and not units.is_identity:
+            raise DataError(
+                f"'{self.key}' has no one meaning, since the hazard adds up the parts on the model's scale. Give that "
+                f"sum as '{self.key.replace('measured', 'value', 1)}'."
+            )
         if isinstance(self.node, Mean):
             return units.responses(given)
         return units.to_model(theta, given)
@@ -35,7 +40,7 @@ def measured_terms(formulas: Formulas, keys: Iterable[str]) -> dict[str, Measure
     """The terms that some keys of a profile set as `measured(…)`, by their text."""
     terms: dict[str, Measured] = {}
     for key in keys:
-        if not _unspaced(key).startswith("measured(") or _unspaced(key) in spellings_of(formulas):
+        if not _bare(key).startswith("measured(") or _bare(key) in spellings_of(formulas):
             continue
         levels = _levels_set_by(formulas, key)
         set_twice = set(levels) & set(terms)
@@ -46,17 +51,17 @@ def measured_terms(formulas: Formulas, keys: Iterable[str]) -> dict[str, Measure
 
 
 def spellings_of(formulas: Formulas) -> dict[str, str]:
-    """The terms that a profile can set, by their text without spaces."""
-    return {_unspaced(text): text for cause in formulas.causes for text in cause.settable}
+    """The terms that a profile can set, by their text without spaces and quotes."""
+    return {_bare(text): text for cause in formulas.causes for text in cause.settable}
 
 
 def term_named(fitted: FittedModel, key: str, argument: str) -> str:
     """The text of the term that a key stands for, or else the key. A marker's name must have one meaning."""
     formulas = fitted.design.formulas
     spellings = spellings_of(formulas)
-    text = spellings.get(_unspaced(f"value({key})")) or spellings.get(_unspaced(f"value(`{key}`)"))
+    text = spellings.get(_bare(f"value({key})")) or spellings.get(_bare(f"value(`{key}`)"))
     if text is None:
-        return spellings.get(_unspaced(key), key)
+        return spellings.get(_bare(key), key)
     index = fitted.marker_index(key)
     marker = formulas.markers[index]
     if marker.hidden or (marker.is_measured and Units(fitted, index).is_identity):
@@ -114,12 +119,13 @@ def _terms_of(formulas: Formulas, marker: int) -> dict[str, MarkerTerm | Mean]:
 
 
 def _options(text: str) -> list[str]:
-    """What a term's call says besides its marker, such as a lag."""
+    """What a term's call says besides its marker, such as a lag, in any order."""
     call = expressions.parse(text).tree
     while isinstance(call, ast.Call) and expressions.called(call) == "I":
         call = call.args[0]
-    return [ast.unparse(keyword) for keyword in getattr(call, "keywords", ())]
+    return sorted(_bare(ast.unparse(keyword)) for keyword in getattr(call, "keywords", ()))
 
 
-def _unspaced(text: str) -> str:
-    return text.replace(" ", "")
+def _bare(text: str) -> str:
+    """A text without its spaces and quotes."""
+    return text.replace(" ", "").replace("'", "").replace('"', "")

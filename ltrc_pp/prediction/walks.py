@@ -88,7 +88,9 @@ class Walker:
                 self.targets[move.cause, move.source] = move.target
                 self.ill[move.cause, move.source] = move.ill
 
-        self._roots_of_values = lru_cache(maxsize=1)(lambda x: roots_of_values(fitted, cohort, np.frombuffer(x)))
+        self._roots_of_values = lru_cache(maxsize=1)(
+            lambda x: roots_of_values(fitted, cohort, fitted.theta_at(np.frombuffer(x)))
+        )
         self.before_entry = fitted.truncation.before_entry(cohort)
         self.exposures_before_entry: list[Exposure] = []
         if len(self.before_entry):
