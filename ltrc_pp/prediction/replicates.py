@@ -14,6 +14,7 @@ from ltrc_pp.data.classes import with_known_classes
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.counting import single_events
 from ltrc_pp.data.events.base import kind_of_rows
+from ltrc_pp.data.parts import NO_PART, differs_by_part, names_of_parts, part_covariates, parts_of_visits
 from ltrc_pp.data.reading import merge_spells
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.visits import all_responses
@@ -33,7 +34,7 @@ from ltrc_pp.prediction.examinations import Examinations
 from ltrc_pp.prediction.foresight import moving_causes, require_drawable
 from ltrc_pp.prediction.lives import LifeDrawer, Lives
 from ltrc_pp.prediction.onsets import Onsets
-from ltrc_pp.prediction.schedules import Schedule, draw_schedule, until_ending
+from ltrc_pp.prediction.schedules import OF_WHOLE, Schedule, draw_schedule, naming_every_part, until_ending
 from ltrc_pp.prediction.walks import DrawnEvents
 from ltrc_pp.progress import counting, progress_bar
 
@@ -131,7 +132,7 @@ class _Recorder:
         time_of_ending = np.where(drawn.ending >= 0, drawn.exit, np.inf)
         visits = until_ending(self.cohort, visits, stop, time_of_ending, drawn.ending)
         states = _known_states(self.diagram, drawn, visits.subject, visits.time)
-        return drawn, take(visits, np.isin(states, self.watched_states))
+        return drawn, naming_every_part(self.cohort, take(visits, np.isin(states, self.watched_states)))
 
 
 @dataclass
@@ -167,16 +168,28 @@ class _Measuring:
         place_among_real = np.cumsum(was_measured) - 1
         response[is_kept] = self._drawn_at(real)[place_among_real[visits.source[is_kept]]]
         if is_lent.any():
-            design = self.fitted.design
-            planned = planned_readings(design, self.cohort, marker, visits.subject[is_lent], visits.time[is_lent])
-            response[is_lent] = self._drawn_at(planned)
+            response[is_lent] = self._drawn_at(self._lent_readings(marker, is_taken))
         self.responses[marker] = response
 
+    def _lent_readings(self, marker: int, is_taken: Array) -> Readings:
+        """Those of the visits that measure a marker and are lent."""
+        design = self.fitted.design
+        visits = self.visits
+        if design.formulas.part:
+            return real_readings(design, self._visited, marker).select(visits.lent[is_taken])
+        is_lent = is_taken & visits.lent
+        return planned_readings(design, self.cohort, marker, visits.subject[is_lent], visits.time[is_lent])
+
     def correlated_measurements(self, factor: CorrelatedFactor) -> None:
+        self.responses |= draw_series(self.fitted, self._visited, factor, self.x, self.effects, self.rng)
+
+    @cached_property
+    def _visited(self) -> Cohort:
+        """The subjects with the drawn visits, and with zeros in place of their measurements."""
         formulas = self.fitted.design.formulas
         visits = self.visits
         blanks = {marker: np.where(self._is_taken(marker), 0.0, np.nan) for marker in formulas.measured}
-        visited = replace(
+        return replace(
             self.cohort,
             visit_subject=visits.subject,
             visit_time=visits.time,
@@ -184,13 +197,19 @@ class _Measuring:
             visit_part=parts_at(self.cohort, visits),
             responses=all_responses(formulas, blanks, len(visits.time)),
         )
-        self.responses |= draw_series(self.fitted, visited, factor, self.x, self.effects, self.rng)
 
     def _is_taken(self, marker: int) -> Array:
-        """Marks the visits that measure a marker. Nobody is lent measurements of one that they never had."""
-        was_measured = ~np.isnan(self.cohort.responses[marker])
-        has_any = self.real_readings[marker].visits.counts > 0
-        return was_measured[self.visits.source] & has_any[self.visits.subject]
+        """Marks the visits that measure a marker. No subject or part is lent measurements of one that it never had."""
+        cohort = self.cohort
+        visits = self.visits
+        was_measured = ~np.isnan(cohort.responses[marker])
+        if differs_by_part(cohort, self.fitted.design.formulas, marker):
+            has_any = np.isin(_part_numbers(cohort, visits), parts_of_visits(cohort)[was_measured])
+            is_due = visits.measures_part & has_any
+        else:
+            has_any = self.real_readings[marker].visits.counts > 0
+            is_due = visits.measures_whole & has_any[visits.subject]
+        return was_measured[visits.source] & is_due
 
     def _drawn_at(self, readings: Readings) -> Array:
         structure = self.fitted.structure
@@ -210,15 +229,31 @@ def _readings(fitted: FittedModel, cohort: Cohort) -> dict[int, Readings]:
 
 
 def covariates_at(cohort: Cohort, visits: Schedule) -> pd.DataFrame:
-    """The covariates that only visits have. A lent visit carries on the subject's own last values."""
+    """The covariates that only visits have. A lent visit carries on the subject's or the part's last values."""
     covariates = cohort.visit_columns[list(cohort.carried)].reindex(np.where(visits.lent, -1, visits.source))
     covariates = covariates.reset_index(drop=True)
-    return covariates.mask(pd.Series(visits.lent), covariates.groupby(visits.subject).ffill(), axis=0)
+    of_parts = part_covariates(cohort)
+    for name in cohort.carried:
+        if name in of_parts:
+            values = cohort.by_part.last_recorded(name, _part_numbers(cohort, visits), visits.time)
+            is_carried_on = visits.lent & (visits.slot != OF_WHOLE)
+        else:
+            values = cohort.last_recorded(name, visits.subject, visits.time)
+            is_carried_on = visits.lent
+        covariates[name] = covariates[name].mask(is_carried_on, pd.Series(values))
+    return covariates
 
 
 def parts_at(cohort: Cohort, visits: Schedule) -> Array | None:
-    """The part that each visit is of."""
-    return None if cohort.visit_part is None else cohort.visit_part[visits.source]
+    """The name of the part that each visit is of."""
+    if cohort.visit_part is None:
+        return None
+    return np.where(visits.slot == OF_WHOLE, NO_PART, names_of_parts(cohort)[_part_numbers(cohort, visits)])
+
+
+def _part_numbers(cohort: Cohort, visits: Schedule) -> Array:
+    """The number of each visit's part among the cohort's. One that is of none gets the subject's first."""
+    return cohort.parts.first[visits.subject] + np.maximum(visits.slot, 0)
 
 
 def with_drawn_visits(formulas: Formulas, real: Cohort, drawn: Replicate) -> Cohort:
@@ -230,6 +265,7 @@ def with_drawn_visits(formulas: Formulas, real: Cohort, drawn: Replicate) -> Coh
         visit_time=visits.time,
         visit_columns=covariates_at(real, visits),
         visit_part=parts_at(real, visits),
+        part_labels=real.part_labels,
         responses=all_responses(formulas, drawn.responses, len(visits.time)),
     )
 

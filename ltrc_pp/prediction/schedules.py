@@ -13,6 +13,9 @@ import numpy as np
 
 from ltrc_pp.arrays import Array, expand, pairs, take
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.parts import NO_PART, parts_of_visits
+
+OF_WHOLE = -1  # the slot of a visit that is of no part
 
 
 class Schedule(NamedTuple):
@@ -21,7 +24,20 @@ class Schedule(NamedTuple):
     subject: Array
     time: Array
     source: Array  # the real visit that each one copies
-    lent: Array  # whether that was another subject's
+    lent: Array  # whether that was another subject's, or at another time
+    slot: Array  # that of the subject's own part which it is of, or `OF_WHOLE`
+    measures_part: Array  # whether it takes its source's measurements of a part,
+    measures_whole: Array  # and those of the whole subject
+
+    @classmethod
+    def copying(cls, cohort: Cohort, source: Array, *, subject: Array, time: Array, lent: bool) -> "Schedule":
+        """Visits that are just like some real ones, but for whose they are and when."""
+        slot = np.full(len(source), OF_WHOLE)
+        if cohort.visit_part is not None:
+            slot = np.where(cohort.visit_part[source] == NO_PART, OF_WHOLE, cohort.visit_slots[source])
+        everywhere = np.ones(len(source), bool)
+        are_lent = np.full(len(source), lent)
+        return cls(subject, time, source, are_lent, slot, measures_part=everywhere, measures_whole=everywhere)
 
 
 def longest_follow_up(cohort: Cohort) -> Array:
@@ -65,16 +81,55 @@ class _Lenders:
         source = first[loan] + place
         subject = borrowers[loan]
         time = self.cohort.entry[subject] + self.visit_since_entry[source]
-        return Schedule(subject, time, source, lent=np.ones(len(source), bool))
+        return _of_own_parts(self.cohort, Schedule.copying(self.cohort, source, subject=subject, time=time, lent=True))
+
+
+def _of_own_parts(cohort: Cohort, lent: Schedule) -> Schedule:
+    """Lent visits as those of the borrowers' own parts, which take the lender's parts in turn as their patterns.
+
+    What is measured of the whole subject is kept once, even on the row of a part that nothing takes as its pattern.
+    """
+    if cohort.visit_part is None:
+        return lent
+    own_count = cohort.part_counts[lent.subject]
+    lender_count = np.maximum(cohort.part_counts[cohort.visit_subject[lent.source]], 1)
+    is_of_part = (lent.slot != OF_WHOLE) & (own_count > 0)
+    followers = np.where(is_of_part, np.ceil((own_count - lent.slot) / lender_count), 0).astype(int)
+    row, copy = expand(np.maximum(followers, 1))
+    slot = (lent.slot[row] + copy * lender_count[row]) % np.maximum(own_count[row], 1)
+    copies: Schedule = take(lent, row)
+    return copies._replace(
+        slot=np.where(is_of_part[row], slot, OF_WHOLE), measures_part=followers[row] > 0, measures_whole=copy == 0
+    )
+
+
+def naming_every_part(cohort: Cohort, visits: Schedule) -> Schedule:
+    """With a visit at entry, at which nothing is measured, for each part that would otherwise have none.
+
+    The hazards read all of a subject's parts, even if follow-up ends before one is first seen.
+    """
+    if cohort.visit_part is None:
+        return visits
+    named_rows = np.flatnonzero(cohort.visit_part != NO_PART)
+    parts, first = np.unique(parts_of_visits(cohort)[named_rows], return_index=True)
+    visited = (cohort.parts.first[visits.subject] + visits.slot)[visits.slot != OF_WHOLE]
+    source = named_rows[first[~np.isin(parts, visited)]]
+    subject = cohort.visit_subject[source]
+    nothing = np.zeros(len(source), bool)
+    added = Schedule.copying(cohort, source, subject=subject, time=cohort.entry[subject], lent=True)
+    added = added._replace(measures_part=nothing, measures_whole=nothing)
+    return _in_order(Schedule(*map(np.concatenate, zip(visits, added))))
+
+
+def _in_order(visits: Schedule) -> Schedule:
+    return take(visits, np.lexsort((visits.time, visits.subject)))
 
 
 def draw_schedule(cohort: Cohort, rng: np.random.Generator) -> tuple[Array, Schedule]:
     """Each subject's censoring time, and all of their own and their lent visits, in no order."""
     lenders = _Lenders(cohort)
-    visit_count = len(cohort.visit_time)
-    real = Schedule(
-        cohort.visit_subject, cohort.visit_time, source=np.arange(visit_count), lent=np.zeros(visit_count, bool)
-    )
+    every_visit = np.arange(len(cohort.visit_time))
+    real = Schedule.copying(cohort, every_visit, subject=cohort.visit_subject, time=cohort.visit_time, lent=False)
     parts = [real]
     lender = np.arange(len(cohort))  # whose follow-up each subject has last taken over
     stop = cohort.exit.copy()
@@ -102,5 +157,4 @@ def until_ending(cohort: Cohort, visits: Schedule, stop: Array, event_time: Arra
         if_lent = takes_place & (visits.time > last_seen[visits.subject])
         if_real = takes_place | visits_go_on[visits.subject]
         takes_place = np.where(visits.lent, if_lent, if_real)
-    visits = take(visits, takes_place)
-    return take(visits, np.lexsort((visits.time, visits.subject)))
+    return _in_order(take(visits, takes_place))

@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.events.base import kinds_of
 from ltrc_pp.data.groups import grouping_values
 from ltrc_pp.data.levels import as_written
+from ltrc_pp.data.parts import as_labelled
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.models.names import unused
 from ltrc_pp.models.study import Study
-from ltrc_pp.prediction.replicates import Replicate, covariates_at
+from ltrc_pp.prediction.replicates import Replicate, covariates_at, parts_at
+from ltrc_pp.prediction.schedules import OF_WHOLE, Schedule
 
 
 class Replicates(NamedTuple):
@@ -44,16 +47,42 @@ def _stacked(tables: list[pd.DataFrame], number_column: str) -> pd.DataFrame:
 
 
 def _visit_table(formulas: Formulas, cohort: Cohort, replicate: Replicate) -> pd.DataFrame:
-    """One row for each visit. If there are markers, one at which none was measured is left out."""
+    """One row for each visit. One at which no marker was measured is left out, unless a part needs it as its row."""
     visits = replicate.visits
-    columns: dict[str, Any] = {formulas.id: cohort.ids[visits.subject], formulas.time: visits.time}
-    for index, drawn in replicate.responses.items():
+    covariates = covariates_at(cohort, visits)
+    columns: dict[str, Any] = {formulas.id: cohort.ids[visits.subject]}
+    parts = parts_at(cohort, visits)
+    if parts is not None:
+        is_factor = formulas.part in covariates.select_dtypes("category")  # whose order of levels must be kept
+        columns[formulas.part] = covariates[formulas.part] if is_factor else as_labelled(cohort, parts)
+    columns[formulas.time] = visits.time
+    responses = {index: _on_rows_of_parts(visits, drawn) for index, drawn in replicate.responses.items()}
+    for index, drawn in responses.items():
         response = formulas.markers[index].response
         columns[_column_name(response)] = as_written(drawn, response.memory)
-    table = _with_covariates(columns, covariates_at(cohort, visits))
-    recorded = list(replicate.responses.values()) or [visits.time]
+    table = _with_covariates(columns, covariates)
+    recorded = list(responses.values()) or [visits.time]
     is_empty = np.isnan(recorded).all(axis=0)
-    return table[~is_empty]
+    return table[~is_empty | _stands_for_part(visits, is_empty)]
+
+
+def _on_rows_of_parts(visits: Schedule, responses: Array) -> Array:
+    """Some responses, with each that has a row to itself moved to its part's row at that time, if there is room."""
+    if visits.measures_part.all():
+        return responses
+    free_rows = pd.Series(np.arange(len(responses))).where(visits.measures_part & np.isnan(responses))
+    hosts = free_rows.groupby([visits.subject, visits.slot, visits.time]).transform("first")
+    moves = hosts[~visits.measures_part & ~np.isnan(responses)].dropna().drop_duplicates().astype(int)
+    moved = responses.copy()
+    moved[moves] = responses[moves.index]
+    moved[moves.index] = np.nan
+    return moved
+
+
+def _stands_for_part(visits: Schedule, is_empty: Array) -> Array:
+    """Marks the first visit of each part whose visits are all empty."""
+    of_part = pd.Series(is_empty).groupby([visits.subject, visits.slot])
+    return (of_part.transform("all") & (of_part.cumcount() == 0)).to_numpy() & (visits.slot != OF_WHOLE)
 
 
 def _subject_table(formulas: Formulas, replicate: Replicate) -> pd.DataFrame:

@@ -1,0 +1,147 @@
+"""Subjects with parts as they are read, simulated, drawn, saved and resampled."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from lesions import MARKER, NODES, WEIGHTS, Patient, fit_of, model_of, tables
+
+import ltrc_pp as lp
+
+
+def lesions_of(visits, *more):
+    return set(visits[["id", "lesion", *more]].itertuples(index=False))
+
+
+def test_simulated_subjects_have_their_own_parts_with_their_own_covariates():
+    real, real_subjects = tables()
+    visits, subjects = fit_of().simulate(5, random_seed=0)
+    assert visits["lesion"].dtype == real["lesion"].dtype
+    assert (visits["time"] > real_subjects["exit"].to_numpy()[visits["id"]]).any()
+    assert visits["y"].isna().any()  # someone died before lesion 10 was seen
+    assert not visits.duplicated(["replicate", "id", "lesion", "time"]).any()
+    for _, drawn in visits.groupby("replicate"):
+        assert lesions_of(drawn, "deep") == lesions_of(real, "deep")
+    again = model_of(data=(visits.query("replicate == 0"), subjects.query("replicate == 0"))).fit(progressbar=False)
+    assert (np.abs(again.params - fit_of().params) < 4 * again.standard_errors).all()
+
+
+def test_a_lent_visit_measures_the_whole_subject_once():
+    fit = model_of([MARKER, "z ~ 1 + (1 | id)"], "x").fit(progressbar=False)
+    visits, _ = fit.simulate(3, random_seed=0)
+    assert not visits.duplicated(["replicate", "id", "lesion", "time"]).any()
+    measured = visits.dropna(subset="y").groupby(["replicate", "id", "time"])
+    assert (measured["z"].count() == 1).all()
+    assert "lesion" not in fit.predict_trajectory(landmark=1, times=1, marker="z", draws=0)
+
+
+@pytest.mark.parametrize(
+    ("marker", "family"),
+    [
+        pytest.param("y", "gaussian", marks=pytest.mark.medium),
+        pytest.param("sore", "bernoulli", marks=pytest.mark.slow),
+    ],
+)
+def test_a_large_simulation_gives_the_estimates_back(marker, family):
+    """The hazard reads the worst lesion, so that it matters which part has which effect and which covariate."""
+    arguments = (f"{marker} ~ deep + (1 | id:lesion)", f"value({marker}, across='max')")
+    fit = model_of(*arguments, family=family).fit(progressbar=False)
+    drawn = fit.simulate(12, random_seed=0)
+    data = [table.assign(id=1000 * table["replicate"] + table["id"]) for table in drawn]
+    again = model_of(*arguments, data, family=family).fit(progressbar=False)
+    assert (np.abs(again.params - fit.params) < 3.5 * again.standard_errors).all()
+
+
+def test_the_column_of_parts_may_be_a_covariate():
+    visits, subjects = tables()
+    site = pd.Categorical(visits["lesion"].map({2: "lung", 7: "liver", 10: "bone"}), ["lung", "liver", "bone"])
+    formula = "y ~ lesion + (1 | id/lesion)"
+    fit = model_of(formula, "x", (visits.assign(lesion=site), subjects)).fit(progressbar=False)
+    drawn = fit.simulate(1, random_seed=0)
+    assert lesions_of(drawn.visits) == lesions_of(visits.assign(lesion=site))
+    assert model_of(formula, "x", drawn).fit(progressbar=False).params.index.equals(fit.params.index)
+    table = fit.predict_trajectory(landmark=6, times=6, draws=0).set_index(["id", "lesion"])
+    fixed = fit.mean_trajectory(6, {"lesion": table.index.get_level_values("lesion")})["estimate"].to_numpy()
+    of_subject = fit.random_effects.iloc[table.index.get_level_values("id"), 0].to_numpy()
+    np.testing.assert_allclose(table["trajectory"], fixed + of_subject + fit.part_effects.iloc[:, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize("terms", ["deep", "deep + value(y, across='mean')", "strata(deep)"])
+def test_a_hazard_cannot_read_a_covariate_of_the_parts(terms):
+    visits, subjects = tables()
+    staggered = visits.assign(time=visits["time"] - visits["lesion"] / 1000)
+    for table in (visits, staggered):
+        with pytest.raises(lp.DataError, match=r"column 'deep'.*differs from one 'lesion' to another"):
+            model_of(MARKER, terms, (table, subjects))
+
+
+def test_a_clock_of_each_part_is_still_a_form_of_time():
+    visits, subjects = tables()
+    data = (visits.assign(age=visits["time"] + visits["lesion"]), subjects)
+    with pytest.raises(lp.DataError, match="running time in another form"):
+        model_of("y ~ age + (1 | id/lesion)", data=data)
+
+
+def test_a_change_in_one_part_counts_when_it_only_catches_up_with_another():
+    fit = fit_of()
+    subjects = pd.DataFrame({"id": [1], "entry": 0.0, "x": 0})
+    visits = pd.DataFrame({"id": 1, "lesion": [1, 2, 1], "time": [0, 0, 1.3], "deep": [0, 1, 1], "y": [0.1, 0.5, 0.9]})
+    before = Patient(fit, visits)
+    after = Patient(fit, visits)
+    after.deep = after.deep * 0 + 1
+    weights = WEIGHTS * before.survival(0, 1.3, before.sums) * after.survival(1.3, 3, before.sums)
+    expected = weights @ after.survival(3, 5, before.sums) / weights.sum()
+    predicted = fit.predict_survival(visits, subjects, landmark=3, times=5, draws=0)["survival"][0]
+    assert predicted == pytest.approx(expected, abs=5e-4)
+
+
+@pytest.mark.medium
+def test_the_conditional_likelihood_with_weights():
+    visits, subjects = tables(late=True)
+    subjects = subjects.assign(count=1 + subjects["id"] % 3)
+    fit = model_of(data=(visits, subjects), likelihood="conditional", weights="count").fit(progressbar=False)
+    total = 0.0
+    for row in subjects.itertuples():
+        patient = Patient(fit, visits[visits["id"] == row.id], row.x)
+        baseline = np.diff(fit.cumulative_hazard([row.exit, row.exit + 1e-6]))[0] / 1e-6
+        hazard = baseline * np.exp(patient.log_risk(row.exit, patient.sums))
+        of_events = WEIGHTS @ (patient.survival(0, row.exit, patient.sums) * hazard**row.event)
+        of_entry = WEIGHTS @ patient.survival(0, row.entry, np.sqrt(patient.prior.sum()) * NODES)
+        total += row.count * (patient.log_density + np.log(of_events / of_entry))
+    assert fit.log_likelihood == pytest.approx(total, abs=0.05)
+    drawn, _ = fit.simulate(1, random_seed=0)
+    assert len(lesions_of(drawn)) == subjects["count"] @ visits.groupby("id")["lesion"].nunique()
+
+
+def test_each_part_is_drawn_by_itself():
+    fit = fit_of()
+    visits, _ = tables()
+    id = visits.groupby("id")["lesion"].nunique().idxmax()
+    rows = visits[visits["id"] == id]
+    patient = Patient(fit, rows)
+    levels = fit.random_effects.loc[id].iloc[0] + fit.part_effects.loc[id].iloc[:, 0].to_numpy()
+    lines = lp.plots.trajectories(fit, [id]).lines
+    for place, (label, of_one) in enumerate(rows.groupby("lesion")):
+        curve, points = lines[2 * place : 2 * place + 2]
+        assert curve.get_label() == f"{id}, {label}"
+        assert curve.get_ydata()[0] == pytest.approx(patient.fixed(0)[place] + levels[place])
+        np.testing.assert_array_equal(points.get_ydata(), of_one["y"])
+    (panel,) = lp.plots.prediction(fit, id, landmarks=[1], until=4)
+    assert [text.get_text() for text in panel.get_legend().get_texts()] == ["2", "7", "10"]
+
+
+def test_a_file_keeps_the_labels_of_parts_unless_it_has_no_data(tmp_path):
+    fit = fit_of()
+    fit.save(tmp_path / "whole.nc")
+    pd.testing.assert_frame_equal(lp.load(tmp_path / "whole.nc").part_effects, fit.part_effects)
+
+    visits, subjects = tables()
+    visits = visits.assign(lesion="secret" + visits["lesion"].astype(str))
+    fit = model_of(data=(visits, subjects)).fit(progressbar=False)
+    fit.save(tmp_path / "bare.nc", data=False)
+    assert b"secret" not in (tmp_path / "bare.nc").read_bytes()
+    bare = lp.load(tmp_path / "bare.nc")
+    asked = {"landmark": 1, "times": 2, "draws": 0}
+    few = (visits.query("id < 5"), subjects.query("id < 5"))
+    pd.testing.assert_frame_equal(bare.predict_trajectory(*few, **asked), fit.predict_trajectory(*few, **asked))
+    with pytest.raises(lp.DataError, match="how many of 'lesion'"):
+        bare.standardize(2, {"x": 0, "deep": 0})
