@@ -197,7 +197,7 @@ class Cohort:
     def split_covariates(self) -> dict[str, Array]:
         """The `carried` covariates that differ between a subject's parts at one time, each with those subjects."""
         split = {}
-        for name in self.carried if self._has_several_parts else ():
+        for name in self.carried if self.has_several_parts else ():
             codes, _ = pd.factorize(self.visit_columns[name])
             rows = np.flatnonzero(codes >= 0)
             records = pd.DataFrame({"code": codes[rows], "slot": self.visit_slots[rows]})
@@ -208,7 +208,8 @@ class Cohort:
         return split
 
     @property
-    def _has_several_parts(self) -> bool:
+    def has_several_parts(self) -> bool:
+        """Whether some subject has more than one part."""
         return bool(self.part_counts.max(initial=0) > 1)
 
     def with_visits_only(self, kept: Array) -> "Cohort":
@@ -340,7 +341,7 @@ class Cohort:
 
     def changing(self, name: str) -> Array:
         """The subjects during whose follow-up a covariate changes, once for each change within a part."""
-        if name in self.carried and self._has_several_parts:
+        if name in self.carried and self.has_several_parts:
             return self.parts.subject[self.by_part.changing(name)]
         if name in self.carried:
             subject = self.carried[name].keys.real.astype(int)
@@ -384,7 +385,7 @@ class Cohort:
         carried = [name for name in names if name in self.carried]
         tracks += [self.carried[name].keys for name in carried if name not in self.split_covariates]
         without_first_values = [keys[_repeats(keys.real)] for keys in tracks]
-        if carried and self._has_several_parts:
+        if carried and self.has_several_parts:
             in_parts = self.by_part.changes(carried)
             without_first_values.append(pairs(self.parts.subject[in_parts.real.astype(int)], in_parts.imag))
         return np.unique(np.concatenate(without_first_values))

@@ -130,19 +130,23 @@ def most_parts(cohort: Cohort) -> int:
 
 
 def check_parts(cohort: Cohort, formulas: Formulas, *, fitting: bool = False) -> None:
-    """Refuse what a hazard could not read of a subject's parts."""
+    """Refuse what a hazard or a process could not read of a subject's parts."""
     if not formulas.part:
         return
     if formulas.hazards_read_parts:
         require_known_parts(cohort, formulas)
     # A few new subjects cannot show that a covariate never changes within a part.
     of_parts = part_covariates(cohort) if fitting else cohort.split_covariates
-    for name in formulas.covariates(formulas.factors_of_whole):
-        if name in of_parts:
-            raise DataError(
-                f"`visits`, column '{name}' (ids {some(cohort.ids[of_parts[name]])}) differs from one "
-                f"'{formulas.part}' to another, but a hazard needs one value of it. Sum it up in a column of its own."
-            )
+    clocks = [process.clock for _, process in formulas.processes]
+    readers = {"a hazard": formulas.factors_of_whole, "a serial process, which the parts share,": clocks}
+    for reader, factors in readers.items():
+        for name in formulas.covariates(factors):
+            if name in of_parts:
+                raise DataError(
+                    f"`visits`, column '{name}' (ids {some(cohort.ids[of_parts[name]])}) differs from one "
+                    f"'{formulas.part}' to another, but {reader} needs one value of it. Sum it up in a column of its "
+                    "own."
+                )
 
 
 def require_known_parts(cohort: Cohort, formulas: Formulas) -> None:

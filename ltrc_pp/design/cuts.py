@@ -4,6 +4,7 @@ The functions that cut give the pieces, and for each piece the number of the int
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -107,15 +108,30 @@ def _at_switches(cohort: Cohort, switches: Iterable[Switch], pieces: Spells) -> 
     if not len(pieces):
         return pieces, interval
     for switch in switches:
-        covariates = switch.formulas.covariates([switch.expression])
-        columns = cohort.at(covariates, pieces.subject, pieces.stop)
-        changing_piece, change_time = switch.changes(columns, pieces)
+        changing_piece, change_time = _changes_of(switch, cohort, pieces)
         # A change belongs to one piece, so the pieces are labelled by their numbers in place of their subjects.
         numbered = Spells(np.arange(len(pieces)), pieces.start, pieces.stop)
         finer, parent = split(numbered, np.unique(pairs(changing_piece, change_time)))
         pieces = Spells(pieces.subject[parent], finer.start, finer.stop)
         interval = interval[parent]
     return pieces, interval
+
+
+def _changes_of(switch: Switch, cohort: Cohort, pieces: Spells) -> tuple[Array, Array]:
+    """The piece and the time of each change of a switch, for the whole subject or for any of their parts."""
+    covariates = switch.formulas.covariates([switch.expression])
+    changing_piece, change_time = switch.changes(cohort.at(covariates, pieces.subject, pieces.stop), pieces)
+    if not cohort.has_several_parts or cohort.carried.keys().isdisjoint(covariates):
+        return changing_piece, change_time
+    parts = cohort.by_part
+    piece, slot = expand(cohort.part_counts[pieces.subject])
+    in_parts = replace(pieces.select(piece), subject=cohort.parts.first[pieces.subject[piece]] + slot)
+    has_values = np.ones(len(piece), bool)  # a covariate of the whole subject need not be on every part's rows
+    for name in parts.carried.keys() & covariates:
+        has_values &= np.isin(in_parts.subject, parts.carried[name].keys.real)
+    in_parts = in_parts.select(has_values)
+    changing, time = switch.changes(parts.at(covariates, in_parts.subject, in_parts.stop), in_parts)
+    return np.append(changing_piece, piece[has_values][changing]), np.append(change_time, time)
 
 
 def split(spells: Spells, keys: Array) -> tuple[Spells, Array]:

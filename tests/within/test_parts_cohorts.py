@@ -12,6 +12,7 @@ def lesions_of(visits, *more):
     return set(visits[["id", "lesion", *more]].itertuples(index=False))
 
 
+@pytest.mark.medium
 def test_simulated_subjects_have_their_own_parts_with_their_own_covariates():
     real, real_subjects = tables()
     visits, subjects = fit_of().simulate(5, random_seed=0)
@@ -51,6 +52,7 @@ def test_a_large_simulation_gives_the_estimates_back(marker, family):
     assert (np.abs(again.params - fit.params) < 3.5 * again.standard_errors).all()
 
 
+@pytest.mark.medium
 def test_the_column_of_parts_may_be_a_covariate():
     visits, subjects = tables()
     site = pd.Categorical(visits["lesion"].map({2: "lung", 7: "liver", 10: "bone"}), ["lung", "liver", "bone"])
@@ -112,6 +114,7 @@ def test_the_conditional_likelihood_with_weights():
     assert len(lesions_of(drawn)) == subjects["count"] @ visits.groupby("id")["lesion"].nunique()
 
 
+@pytest.mark.medium
 def test_each_part_is_drawn_by_itself():
     fit = fit_of()
     visits, _ = tables()
@@ -129,6 +132,7 @@ def test_each_part_is_drawn_by_itself():
     assert [text.get_text() for text in panel.get_legend().get_texts()] == ["2", "7", "10"]
 
 
+@pytest.mark.medium
 def test_a_file_keeps_the_labels_of_parts_unless_it_has_no_data(tmp_path):
     fit = fit_of()
     fit.save(tmp_path / "whole.nc")
@@ -145,3 +149,53 @@ def test_a_file_keeps_the_labels_of_parts_unless_it_has_no_data(tmp_path):
     pd.testing.assert_frame_equal(bare.predict_trajectory(*few, **asked), fit.predict_trajectory(*few, **asked))
     with pytest.raises(lp.DataError, match="how many of 'lesion'"):
         bare.standardize(2, {"x": 0, "deep": 0})
+
+
+def test_a_process_cannot_run_on_the_clock_of_a_part():
+    with pytest.raises(lp.DataError, match=r"column 'deep'.*a serial process, which the parts share"):
+        model_of(f"{MARKER} + brownian(time + deep)", "x")
+
+
+@pytest.mark.medium
+def test_each_part_may_switch_at_a_time_of_its_own():
+    """The same model is written with a time of treatment for each lesion, and with rows that say when it began."""
+    visits, subjects = tables()
+    visits = visits.assign(laser=1.1 + 0.6 * ((7 * visits["id"] + 3 * visits["lesion"]) % 11))
+    visits["y"] -= visits["time"] > visits["laser"]
+    at_laser = visits.drop_duplicates(["id", "lesion"]).assign(time=lambda rows: rows["laser"], y=np.nan, treated=1)
+    at_laser = at_laser[at_laser["time"] < subjects["exit"].to_numpy()[at_laser["id"]]]
+    rows = pd.concat([visits.assign(treated=1 * (visits["time"] > visits["laser"])), at_laser])
+    by_time = model_of("y ~ I(time > laser) + (1 | id/lesion)", data=(visits, subjects)).fit(progressbar=False)
+    with pytest.warns(lp.DataWarning, match="Left out"):
+        by_rows = model_of("y ~ treated + (1 | id/lesion)", data=(rows, subjects)).fit(progressbar=False)
+    assert by_time.log_likelihood == pytest.approx(by_rows.log_likelihood, abs=1e-2)
+    # A held-out prediction must not know of a later treatment, as the rows do not.
+    risks = [fit.cross_validate(landmark=1.5, horizon=4, folds=3, random_seed=0)["risk"] for fit in (by_time, by_rows)]
+    np.testing.assert_allclose(*risks, atol=2e-3)
+
+
+@pytest.mark.medium
+def test_latent_classes_weigh_the_effects_of_parts():
+    visits, subjects = tables()
+    visits = visits.assign(y=visits["y"] + 4 * (visits["id"] % 2))
+    model = model_of("y ~ kind + (1 | id/lesion)", "x", (visits, subjects), classes="kind(2) ~ 1")
+    fit = model.fit(progressbar=False, random_seed=0)
+    p = fit.params
+    levels = p["y_coef[Intercept]"] + np.array([0, p.filter(like="y_coef[kind").sum()])
+    chances = fit.class_probabilities.to_numpy()
+    for id, rows in visits.query("id < 10").groupby("id"):
+        design = pd.get_dummies(rows["lesion"]).to_numpy(float) * p["y_part_sd[Intercept]"]
+        covariance = p["random_sd[y: Intercept]"] ** 2 + design @ design.T + p["y_sigma"] ** 2 * np.eye(len(rows))
+        standard = design.T @ np.linalg.solve(covariance, rows["y"] - chances[id] @ levels)
+        np.testing.assert_allclose(fit.part_effects.loc[id].iloc[:, 0], standard * p["y_part_sd[Intercept]"], atol=1e-5)
+
+
+@pytest.mark.medium
+def test_a_bootstrap_resamples_whole_subjects_and_a_report_draws_everything(tmp_path):
+    fit = fit_of()
+    errors = fit.summary(bootstrap=fit.bootstrap(30, n_jobs=1, random_seed=0, progressbar=False))["std_error"]
+    np.testing.assert_allclose(errors / fit.standard_errors, 1, atol=0.45)
+    fit.report(tmp_path / "report.html", individuals=True)
+    page = (tmp_path / "report.html").read_text()
+    assert "Fitted trajectories of y" in page
+    assert "could not be drawn" not in page

@@ -22,6 +22,7 @@ def alive(table):
     return table.query("state == 'alive'")["estimate"].to_numpy()
 
 
+@pytest.mark.medium
 def test_each_fitted_subject_keeps_their_parts_and_a_set_covariate_holds_in_all():
     fit = fit_of()
     visits, subjects = tables()

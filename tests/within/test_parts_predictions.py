@@ -55,6 +55,7 @@ def test_fitted_subjects_keep_the_type_and_the_order_of_their_labels():
         np.testing.assert_allclose(table["trajectory"][table["id"] == id], patient.fixed(3) + levels, atol=3e-3)
 
 
+@pytest.mark.medium
 def test_an_interval_has_the_spread_of_its_own_part():
     fit = fit_of()
     visits, subjects = newcomer()
@@ -64,6 +65,7 @@ def test_an_interval_has_the_spread_of_its_own_part():
     np.testing.assert_allclose((table["upper"] - table["lower"]) / 2, np.sqrt(np.diag(covariance)), rtol=0.12)
 
 
+@pytest.mark.medium
 def test_a_subject_with_no_part_yet_gets_a_new_one_unless_a_hazard_reads_them():
     subjects = pd.DataFrame({"id": [1], "entry": 0.0, "x": 0})
     fit = fit_of("y ~ time + (1 | id/lesion)", "x")
