@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ltrc_pp import metrics
 from ltrc_pp.diagnostics import findings, residuals
 from ltrc_pp.diagnostics.marker_residuals import marker_residuals
+from ltrc_pp.diagnostics.variogram import variogram
 from ltrc_pp.errors import DataError, check_level, printable, require_count, require_memory, require_size
 from ltrc_pp.inference.comparison import ChiSquareTest
 from ltrc_pp.inference.fitted import FittedModel
@@ -178,8 +179,9 @@ class Checks:
         """Run the checks that apply to this fit.
 
         They cover convergence, rows that were left out, too few events or clusters, a singular Σ, small early risk
-        sets, ties, the sandwich against the information, the time of entry, proportional hazards and outliers. A test
-        fails below p = 0.05, so one in twenty does by chance. The plots show more.
+        sets, ties, the sandwich against the information, the time of entry, proportional hazards, outliers, serial
+        correlation, and errors that correlate at a visit. A test fails below p = 0.05, so one in twenty does by chance.
+        The plots show more.
 
         Returns
         -------
@@ -229,6 +231,32 @@ class Checks:
         other measurements, over the SD of that difference, and on the scale of any estimated link.
         """
         return marker_residuals(self._results, self._fitted.measured_index(marker))
+
+    def variogram(self, marker: str | None = None, *, bins: int = 10, level: float = 0.95) -> pd.DataFrame:
+        """The variogram of a Gaussian marker's residuals, and the one that the model implies at the same visits.
+
+        A residual is a measurement, after any estimated link, less the subject's own trend, so it keeps any serial
+        process. The model's variogram allows for the random effects being estimated, and for drop-out by the hazards.
+
+        Parameters
+        ----------
+        marker : str, optional
+            Which marker, if there are several.
+        bins : int
+            The most bins of the time between two visits. They hold about equally many pairs, of at least five subjects.
+        level : float
+            The coverage of the pointwise limits, which take the parameters as known and so are somewhat wide.
+
+        Returns
+        -------
+        DataFrame
+            For each bin, its mean `lag`, its `pairs` of visits of one subject or part, half their residuals' mean
+            squared difference as `observed` and as `expected`, and the `lower` and `upper` limits for the observed.
+            It reads at most 2,000 subjects and 40 visits of each. `attrs` has the number of `subjects`, and whether
+            the sample `is_complete`.
+        """
+        index = self._fitted.measured_index(marker)
+        return variogram(self._results, index, bins=require_count("bins", bins, 1), level=check_level(level))
 
     def hazard_residuals(self, cause: str | None = None) -> pd.DataFrame:
         """Each subject's observed and expected events between entry and exit.

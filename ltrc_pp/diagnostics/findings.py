@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.diagnostics import residuals
+from ltrc_pp.diagnostics.correlation_tests import error_tests, serial_test
 from ltrc_pp.diagnostics.marker_residuals import marker_residuals
-from ltrc_pp.errors import counted, shown_p, some
+from ltrc_pp.errors import counted, listed, shown_p, some
+from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.inference.boundaries import boundaries_of
 from ltrc_pp.inference.choice import MOVE_THAT_MATTERS
 from ltrc_pp.inference.classes import AGAINST_POOR_CLASSES, poor_classes
@@ -16,6 +18,7 @@ from ltrc_pp.inference.fitted import FittedModel, is_singular
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.sandwich import NEEDS_INDEPENDENT_UNITS
 from ltrc_pp.inference.status import AGAINST_TINY_GROUPS, tiny_groups
+from ltrc_pp.models.processes import BUILT_IN_PROCESSES
 from ltrc_pp.prediction.reach import describe_large_jumps
 
 # A test fails its check at a p-value below this.
@@ -62,6 +65,8 @@ def all_findings(results: Results) -> list[Finding]:
     if results.has_data:
         findings += _proportional_hazards(results)
         findings += _outliers(results)
+        findings += _serial_correlation(results)
+        findings += _errors_at_one_visit(results)
     else:
         finding = "Not checked, as this fit was saved with data=False."
         findings.append(Finding("residuals", passed=False, finding=finding, advice="Check the fit that has its data."))
@@ -265,3 +270,58 @@ def _outliers(results: Results) -> Iterator[Finding]:
             yield Finding(check, passed=False, finding=finding, advice=advice)
         else:
             yield Finding(check, passed=True, finding=finding)
+
+
+def _serial_correlation(results: Results) -> Iterator[Finding]:
+    """For each marker that could have a serial process, the score test that it needs none, or no other."""
+    formulas = results.fitted.design.formulas
+    time = formulas.time
+    for index, marker in enumerate(results.fitted.structure.markers):
+        test = serial_test(results, index) if marker.has_normal_errors else None
+        if test is None:
+            continue
+        processes = [formulas.processes[place][1] for place in formulas.processes_behind(MarkerTerm("value", index))]
+        written = listed([process.text for process in processes]) if processes else ""
+        passed = test.p_value >= _SIGNIFICANT
+        advice = ""
+        if passed:
+            finding = "There is no sign of serial correlation" + (f" beyond that of {written}." if processes else ".")
+        elif processes:
+            finding = f"The residuals' correlation over time is not that of {written}."
+            used = {process.name for process in processes}
+            others = " or ".join(f"{name}({time})" for name in BUILT_IN_PROCESSES if name not in used)
+            advice = f"Try {others or 'an lp.Process'}, in its place or beside it. plots.variogram() shows the misfit."
+        else:
+            finding = "Residuals that are close in time are more alike than the model allows."
+            advice = (
+                f"Add + brownian({time}) or + ou({time}) to its formula, or let its trajectory bend. plots.variogram() "
+                "shows the misfit."
+            )
+        check = f"serial correlation: {formulas.markers[index].name}"
+        yield Finding(check, passed=passed, finding=finding, advice=advice, p_value=test.p_value)
+
+
+def _errors_at_one_visit(results: Results) -> Iterator[Finding]:
+    """The score tests that no two markers' errors correlate, joined by Bonferroni's rule."""
+    tests = error_tests(results)
+    if not tests:
+        return
+    markers = results.fitted.design.formulas.markers
+    p_values = {pair: min(len(tests) * test.p_value, 1.0) for pair, test in tests.items()}
+    p_value = min(p_values.values())
+    failed = [pair for pair in tests if p_values[pair] < _SIGNIFICANT]
+    check = "errors at one visit"
+    if not failed:
+        finding = "There is no sign that errors correlate which the model takes as independent."
+        yield Finding(check, passed=True, finding=finding, p_value=p_value)
+        return
+    first, second = (markers[index].name for index in max(failed, key=lambda pair: abs(tests[pair].z)))
+    pairs = [*results.fitted.design.formulas.error_pairs, *failed]
+    wanted = [tuple(markers[index].name for index in pair) for pair in pairs]
+    yield Finding(
+        check,
+        passed=False,
+        finding=f"Some markers' errors correlate at a visit, most clearly those of '{first}' and '{second}'.",
+        advice=f"Pass correlated_errors={wanted}. A serial process that the markers share would do this too.",
+        p_value=p_value,
+    )

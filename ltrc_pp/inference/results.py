@@ -12,6 +12,7 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.errors import ConvergenceWarning, DataError, require_choice, require_memory, warn
 from ltrc_pp.inference import comparison
 from ltrc_pp.inference.comparison import ChiSquareTest
+from ltrc_pp.inference.effect_moments import EffectMoments, effect_moments
 from ltrc_pp.inference.entry import adjusted_entry_tests, entry_tests
 from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.inference.fitted import FittedModel
@@ -159,6 +160,11 @@ class Results:
             return np.ones((len(self.effects), 1)), self.effects[:, None]
         with one_blas_thread():
             return self.maximum.likelihood.by_class(self.maximum.x)
+
+    @cached_property
+    def effect_moments(self) -> EffectMoments:
+        """The posterior means and covariances of b, in a sample of the subjects if they are many."""
+        return effect_moments(self.maximum)
 
     @cached_property
     def fingerprints(self) -> Mapping[str, str]:

@@ -60,8 +60,13 @@ class MarkerModel:
     @property
     def is_gaussian(self) -> bool:
         """Whether b can be integrated out of its measurements in closed form. Without b there is nothing to do."""
+        return self.has_normal_errors and (self.varies or self.has_correlated_errors)
+
+    @property
+    def has_normal_errors(self) -> bool:
+        """Whether its measurements, after any estimated link, are linear in b with normal errors of one variance."""
         is_normal = type(self.family) in (Gaussian, Monotone) and not self.given and not self.modelled
-        return is_normal and (self.varies or self.has_correlated_errors) and self.is_linear and self.is_measured
+        return is_normal and self.is_linear and self.is_measured
 
     @property
     def is_in_series(self) -> bool:

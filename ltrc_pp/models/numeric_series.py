@@ -56,8 +56,13 @@ def series_moments(
     at_once = max(_CELLS_AT_ONCE // width**2, 1)
     for first in range(0, len(cohort), at_once):
         subjects = slice(first, first + at_once)
-        moments = _moments(structure, factor)(theta, *leaves(take(series, subjects)))
-        yield SeriesChunk(subjects, take(places, subjects), SeriesMoments(*moments))
+        moments = moments_at(structure, factor, take(series, subjects), theta)
+        yield SeriesChunk(subjects, take(places, subjects), moments)
+
+
+def moments_at(structure: Structure, factor: CorrelatedFactor, series: Series, theta: Array) -> SeriesMoments:
+    """Those of some series that are laid out already."""
+    return SeriesMoments(*_moments(structure, factor)(theta, *leaves(series)))
 
 
 def values_of(structure: Structure, factor: CorrelatedFactor) -> slice:

@@ -12,6 +12,7 @@ from ltrc_pp.plots.predictive import marker_check, survival_check
 from ltrc_pp.plots.ratios import hazard_ratio_curve, hazard_ratios
 from ltrc_pp.plots.results import at_risk, follow_up, trajectories
 from ltrc_pp.plots.smooths import smooth
+from ltrc_pp.plots.variograms import variogram
 
 __all__ = [
     "accuracy",
@@ -39,4 +40,5 @@ __all__ = [
     "survival_at",
     "survival_check",
     "trajectories",
+    "variogram",
 ]

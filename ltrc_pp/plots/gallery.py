@@ -17,6 +17,7 @@ from ltrc_pp.diagnostics.comparison import Comparison
 from ltrc_pp.diagnostics.disclosure import FEWEST_SUBJECTS, without_ids
 from ltrc_pp.diagnostics.percentiles import Percentiles
 from ltrc_pp.diagnostics.replicated import Simulation, Statistic
+from ltrc_pp.diagnostics.variogram import has_variogram
 from ltrc_pp.inference.results import Kind
 from ltrc_pp.inference.smooths import smooth_terms
 from ltrc_pp.plots import style
@@ -28,6 +29,7 @@ from ltrc_pp.plots.ratios import hazard_ratios
 from ltrc_pp.plots.results import at_risk, follow_up, trajectories
 from ltrc_pp.plots.smooths import smooth
 from ltrc_pp.plots.style import Axes
+from ltrc_pp.plots.variograms import variogram
 from ltrc_pp.prediction import population
 from ltrc_pp.reporting.anonymous import Anonymizer
 from ltrc_pp.reporting.document import Picture
@@ -116,6 +118,9 @@ class Gallery:
                 draw = partial(link, self.fit, name, values=values, **self.intervals)
                 yield Sketch(f"The estimated link of {name}.", draw)
             yield from self.of_visits(name)
+            if has_variogram(self.results, index):
+                draw = partial(variogram, self.fit, marker=name, level=self.level)
+                yield Sketch(f"The variogram of the residuals of {name}, which should follow the model's.", draw)
 
     def check(
         self, make_statistic: Callable[[], Statistic], draw: Callable[..., Axes], simulation: Simulation

@@ -159,7 +159,7 @@ def test_a_report_is_one_page_on_which_the_users_text_stays_text(tmp_path):
     fit.report(tmp_path / "report.html", individuals=True)
     page, row = Parsed(tmp_path / "report.html"), fit.summary(kind="sandwich").iloc[0]
     assert not {tag for tag, _ in page.tags} & {"script", "b", "link", "a"} and not plt.get_fignums()
-    assert len(page.images) == 6 and all(base64.b64decode(each.split(",")[1])[1:4] == b"PNG" for each in page.images)
+    assert len(page.images) == 7 and all(base64.b64decode(each.split(",")[1])[1:4] == b"PNG" for each in page.images)
     for expected in (
         f"{odd}_coef[x]{row['estimate']:.3f}{row['std_error']:.3f}",
         "column 'x' (ids 3)",
