@@ -18,6 +18,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.design.truncation import Adjusted
 from ltrc_pp.diagnostics.findings import Finding
 from ltrc_pp.errors import ConvergenceWarning, counted, require_count, some, warn
+from ltrc_pp.inference.boundaries import boundaries_of
 from ltrc_pp.inference.choice import under_one_choice
 from ltrc_pp.inference.comparison import ChiSquareTest
 from ltrc_pp.inference.estimates import Estimate, rubins_rules, tails
@@ -190,7 +191,8 @@ class PooledFit(PopulationCurves, SubjectPredictions):
 
     def _page(self) -> Page:
         statuses = [results.status for results in self._all_results]
-        return pooled_page(self._fitted, statuses, self.summary())
+        boundaries = [boundary for results in self._all_results for boundary in boundaries_of(results.fitted)]
+        return pooled_page(self._fitted, statuses, self.summary(), boundaries)
 
     def __repr__(self) -> str:
         return self._page().text()

@@ -108,6 +108,8 @@ def _data_groups(results: Results, ids: Array) -> dict[str, Any]:
         observed[name] = (dim, response[is_measured])
         constant[f"{name}_time"] = (dim, cohort.visit_time[is_measured])
         constant[f"{name}_subject"] = (dim, ids[cohort.visit_subject[is_measured]])
+        if cohort.visit_part is not None and design.formulas.is_measured_by_part(index):
+            constant[f"{name}_part"] = (dim, cohort.visit_part[is_measured])
     return {
         "observed_data": xr.Dataset(observed, {"subject": ids}),
         "constant_data": xr.Dataset(constant, {"subject": ids}),

@@ -56,6 +56,7 @@ class ProcessForm(ABC):
     """A kind of process, as the graph uses it. Methods take its parameters' values in order, shaped to broadcast."""
 
     parameters: tuple[Parameter, ...]
+    description = "a Gaussian process with a covariance of the analyst's own"
     has_slope = False
     has_own_code = False
     is_markov = True  # and so has `separated`
@@ -88,6 +89,7 @@ class Brownian(ProcessForm):
     """sd²·min(s, t). It is zero up to the origin."""
 
     parameters = (Parameter("sd", SPREAD),)
+    description = "Brownian motion"
     starts_at_origin = True
 
     def covariance(self, s: Tensor, t: Tensor, *values: Tensor) -> Tensor:
@@ -107,6 +109,7 @@ class OrnsteinUhlenbeck(ProcessForm):
     """sd²·exp(−|s − t| / range)."""
 
     parameters = (Parameter("sd", SPREAD), Parameter("range", POSITIVE))
+    description = "a stationary Ornstein-Uhlenbeck process"
 
     def covariance(self, s: Tensor, t: Tensor, *values: Tensor) -> Tensor:
         sd, range_ = values
@@ -129,6 +132,7 @@ class IntegratedOrnsteinUhlenbeck(ProcessForm):
     """
 
     parameters = OrnsteinUhlenbeck.parameters
+    description = "an integrated Ornstein-Uhlenbeck process"
     has_slope = True
     starts_at_origin = True
 

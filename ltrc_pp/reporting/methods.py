@@ -6,6 +6,7 @@ from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.design.design import CauseDesign
 from ltrc_pp.errors import counted, listed
 from ltrc_pp.formulas.markers import MarkerFormula
+from ltrc_pp.inference.boundaries import boundaries_of
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.status import Status
 from ltrc_pp.models.marker import MarkerModel
@@ -61,6 +62,7 @@ def _on_model(fitted: FittedModel) -> Iterator[str]:
     for formula, marker in zip(formulas.markers, fitted.structure.markers):
         if formula.is_written:
             yield _on_marker(formula, marker)
+    yield from _on_correlations(fitted)
     for cause in fitted.design.causes:
         yield _on_hazard(cause, formulas.time)
     for label, cause_formula in zip(formulas.diagram.labels, formulas.causes):
@@ -80,6 +82,22 @@ def _on_marker(formula: MarkerFormula, marker: MarkerModel) -> str:
     if formula.link:
         sentence += ", after a monotone cubic spline link that was estimated with it"
     return f"{sentence}."
+
+
+def _on_correlations(fitted: FittedModel) -> Iterator[str]:
+    """The serial processes, the effects of a subject's parts, and the errors that correlate."""
+    formulas = fitted.design.formulas
+    names = [marker.name for marker in formulas.markers]
+    for (marker, call), process in zip(formulas.processes, fitted.structure.processes):
+        yield (
+            f"Each subject's {names[marker]} wandered about its trend as {process.form.description} in "
+            f"{call.clock.text}."
+        )
+    for marker in formulas.with_parts:
+        effects = counted(len(fitted.design.markers[marker].part_names), "normal effect")
+        yield f"Each {formulas.part} of a subject had {effects} of its own in {names[marker]}."
+    for first, second in formulas.error_pairs:
+        yield f"The errors of {names[first]} and {names[second]} at one visit were correlated."
 
 
 def _on_hazard(cause: CauseDesign, time: str) -> str:
@@ -113,19 +131,24 @@ def _on_latent_variables(fitted: FittedModel) -> Iterator[str]:
 def _on_estimation(fitted: FittedModel, status: Status) -> Iterator[str]:
     formulas = fitted.design.formulas
     late = status.counts.late
-    has_effects = bool(fitted.structure.effects)
+    integrated = _integrated(fitted)
     if formulas.origin is not None:
         yield f"Risk was taken to begin at {formulas.time} = {formulas.origin:g}."
     if late:
         yield f"Of the subjects, {late:,} entered late (left truncation), and were at risk from their entry."
 
-    target = fitted.truncation.method if late and has_effects else "the likelihood"
+    target = fitted.truncation.method if late and (integrated or fitted.structure.within) else "the likelihood"
     if fitted.prior:
         target += ", penalized by the priors above,"
     algorithm = {"em": "EM and quasi-Newton steps", "mcem": "Monte Carlo EM"}[status.method]
-    if has_effects:
-        algorithm += ", integrating over the random effects numerically"
+    if integrated:
+        algorithm += f", integrating over {listed(integrated)} numerically"
     yield f"We maximized {target} by {algorithm}."
+    if fitted.design.sampled_paths:
+        knots = fitted.design.sampling.knots
+        yield f"A hazard read a serial process at the nearest of {knots} times across each subject's follow-up."
+    if any(getattr(path, "across", "") in ("max", "min") for path in fitted.design.paths_read):
+        yield "A maximum or a minimum across a subject's parts was smoothed."
 
     on_baselines = [cause.form.method for cause in fitted.design.causes if cause.form.method]
     yield from dict.fromkeys(on_baselines)  # each only once
@@ -134,5 +157,18 @@ def _on_estimation(fitted: FittedModel, status: Status) -> Iterator[str]:
             "The smoothness of each penalized spline was chosen by the Laplace approximation to the marginal "
             "likelihood, and Wald intervals allow for that choice."
         )
+    for boundary in boundaries_of(fitted):
+        yield f"The estimates lay at a boundary. {boundary.finding}"
     if status.trouble:
         yield "THE FIT DID NOT CONVERGE."
+
+
+def _integrated(fitted: FittedModel) -> list[str]:
+    """What b holds. Any other process, or effect of a part, is in the covariance of the measurements."""
+    structure = fitted.structure
+    is_held = {
+        "the random effects": structure.effects > 0,
+        "the paths that the hazards read": any(process.size for process in structure.processes),
+        "the parts' effects": any(term.size for term in structure.within[len(structure.processes) :]),
+    }
+    return [name for name in is_held if is_held[name]]

@@ -1,6 +1,7 @@
 """How models and fits print, in a terminal and in a notebook."""
 
 import textwrap
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -11,8 +12,9 @@ import pandas as pd
 from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.design.design import Design
 from ltrc_pp.diagnostics.findings import Finding
-from ltrc_pp.errors import counted, printable, shown_p
+from ltrc_pp.errors import counted, listed, printable, shown_p
 from ltrc_pp.formulas.markers import MarkerFormula
+from ltrc_pp.inference.boundaries import Boundary
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.status import Counts, Status
 from ltrc_pp.models.marker import MarkerModel
@@ -97,15 +99,19 @@ def fit_page(fitted: FittedModel, status: Status, table: pd.DataFrame, findings:
     return Page(title, facts, table, notes)
 
 
-def pooled_page(fitted: FittedModel, statuses: Sequence[Status], table: pd.DataFrame) -> Page:
-    """Describe the fits of imputed tables by the first of them."""
+def pooled_page(
+    fitted: FittedModel, statuses: Sequence[Status], table: pd.DataFrame, boundaries: Sequence[Boundary] = ()
+) -> Page:
+    """Describe the fits of imputed tables by the first of them, with the `boundaries` of all."""
     imputations = f"{len(statuses)}, joined by Rubin's rules"
     failed = [status for status in statuses if status.trouble]
     if failed:
         imputations += f"; {len(failed)} NOT CONVERGED"
     facts = _model_facts(fitted.design, fitted.structure, statuses[0].counts)
     facts.append(("Imputations", imputations))
-    return Page(f"Pooled fits: {_likelihood_and_baselines(fitted.design, fitted.likelihood)}", facts, table)
+    fits_by_finding = Counter(boundary.finding for boundary in boundaries)
+    notes = [f"In {count} of {len(statuses)} fits: {finding}" for finding, count in fits_by_finding.items()]
+    return Page(f"Pooled fits: {_likelihood_and_baselines(fitted.design, fitted.likelihood)}", facts, table, notes)
 
 
 def _likelihood_and_baselines(design: Design, likelihood: str) -> str:
@@ -118,10 +124,12 @@ def _model_facts(design: Design, structure: Structure, counts: Counts) -> list[F
     """The formulas, and the data that they are applied to."""
     formulas = design.formulas
     facts = []
-    for formula, marker, visits in zip(formulas.markers, structure.markers, counts.visits):
+    for index, (formula, marker) in enumerate(zip(formulas.markers, structure.markers)):
         if formula.is_written:
-            description = _on_marker(formula, marker, structure, visits)
+            noun = "measurement" if formulas.is_measured_by_part(index) else "visit"
+            description = _on_marker(formula, marker, structure, counted(counts.visits[index], noun))
             facts.append((f"Marker {formula.name}", f"{formula.text}  [{description}]"))
+    facts += _within_facts(design, structure)
     for cause, events in zip(formulas.causes, counts.events):
         label = "Hazard" if cause.name == "hazard" else f"Cause {cause.name}"
         facts.append((label, f"{cause.text}  [{counted(events, 'event')}]"))
@@ -135,7 +143,7 @@ def _model_facts(design: Design, structure: Structure, counts: Counts) -> list[F
     return facts + _cohort_facts(design, counts)
 
 
-def _on_marker(formula: MarkerFormula, marker: MarkerModel, structure: Structure, visits: int) -> str:
+def _on_marker(formula: MarkerFormula, marker: MarkerModel, structure: Structure, visits: str) -> str:
     """What a trajectory is of: something unmeasured, a parameter of another marker's family, or measurements."""
     if formula.hidden:
         return formula.hidden
@@ -145,7 +153,24 @@ def _on_marker(formula: MarkerFormula, marker: MarkerModel, structure: Structure
     family = marker.family.name
     if formula.link:
         family += " after an estimated link"
-    return f"{family}, {counted(visits, 'visit')}"
+    return f"{family}, {visits}"
+
+
+def _within_facts(design: Design, structure: Structure) -> list[Fact]:
+    """What makes a subject's measurements alike besides their random effects."""
+    formulas = design.formulas
+    names = [marker.name for marker in formulas.markers]
+    facts = []
+    for index, ((marker, call), process) in enumerate(zip(formulas.processes, structure.processes)):
+        readers = "which a hazard reads" if design.sampled_kinds(index) else "which no hazard reads"
+        facts.append(("Serial process", f"{call.text} in {names[marker]}  [{process.form.description}, {readers}]"))
+    if formulas.with_parts:
+        markers = listed([names[marker] for marker in formulas.with_parts])
+        facts.append(("Parts", f"each {formulas.part} of a subject has effects of its own in {markers}"))
+    if formulas.error_pairs:
+        pairs = [f"{names[first]} and {names[second]}" for first, second in formulas.error_pairs]
+        facts.append(("Correlated errors", "; ".join(pairs)))
+    return facts
 
 
 def _cohort_facts(design: Design, counts: Counts) -> list[Fact]:
