@@ -136,14 +136,18 @@ def rectangle(
     return np.full(index.shape, longest), np.full(index.shape, time), np.full(index.shape, -1)
 
 
-def group_by_size(sizes: Array) -> Iterator[Array]:
-    """Group units with similar numbers of rows, so that little is spent on padding."""
+def group_by_size(sizes: Array, free_units: int = 0) -> Iterator[Array]:
+    """Group units with similar numbers of rows, so that little is spent on padding.
+
+    Padding as large as `free_units` whole units also costs less than another batch would.
+    """
     order = np.argsort(-sizes, kind="stable")
     while len(order):
         largest = sizes[order[0]]
         candidates = sizes[order[: max(_BATCH_ROWS // largest, 1)]]
         padding = np.cumsum(largest - candidates)
-        count = np.sum((candidates >= _SIMILAR * largest) | (padding <= _FREE_PADDING))
+        free_padding = max(_FREE_PADDING, free_units * largest)
+        count = np.sum((candidates >= _SIMILAR * largest) | (padding <= free_padding))
         yield order[:count]
         order = order[count:]
 

@@ -79,8 +79,7 @@ class NumPyAlgebra(Algebra):
         if separated is None:
             return super().solve(covariance, columns)
         diagonal, (left, decay, right) = separated
-        variances = diagonal + (left * right).sum(axis=2)
-        innovations, pivots, _, _ = Filter()(variances, left, decay, right, columns)
+        innovations, pivots, _, _ = Filter()(diagonal, left, decay, right, columns)
         weighted = innovations / pivots[:, :, None]
         return Solved(weighted.transpose(0, 2, 1) @ innovations, pt.log(pivots).sum(axis=1))
 
@@ -159,43 +158,40 @@ class Inverse(Op):
 class Filter(Op):
     """For V = LDL' with a unit lower-triangular L, gives the innovations L⁻¹·columns and the pivots D.
 
-    It takes V's diagonal, its `Separated` form and the columns. What the rows so far have explained of the state is
-    kept in two further outputs, for the derivative alone: its covariance, and its value in each column.
+    It takes the diagonal and the `Separated` matrix whose sum V is, and the columns. What the rows so far explain of
+    the k states is one matrix: k columns for its covariance, and then its value in each of the columns. So one
+    recursion serves for both. Its last two outputs hold that, and what it leaves, for the derivative alone.
     """
 
     __props__ = ()
 
     def make_node(self, *inputs: Tensor) -> Apply:
-        return Apply(self, list(inputs), [pt.dtensor3(), pt.dmatrix(), pt.dtensor4(), pt.dtensor4()])
+        return Apply(self, list(inputs), [pt.dtensor3(), pt.dmatrix(), pt.dtensor4(), pt.dtensor3()])
 
     def perform(self, node: Apply, inputs: Sequence[Array], storage: Sequence[list[Any]]) -> None:
-        variances, left, decay, right, columns = map(_subjects_last, inputs)
+        pivots, left, decay = map(_subjects_last, inputs[:3])
+        unexplained = _subjects_last(np.concatenate(inputs[3:], axis=2))
         rows, size, count = left.shape
-        innovations = np.empty(columns.shape)
-        pivots = np.empty((rows, count))
-        explained = np.zeros((rows + 1, size, size, count))
-        states = np.zeros((rows + 1, size, *columns.shape[1:]))
-        both_decays = decay[:, :, None] * decay[:, None]
+        explained = np.zeros((rows + 1, size, unexplained.shape[1], count))
         for row in range(rows):
-            covariance = both_decays[row] * explained[row]
-            state = decay[row, :, None] * states[row]
-            reach = np.einsum("kln,ln->kn", covariance, left[row])
-            pivots[row] = variances[row] - np.einsum("kn,kn->n", left[row], reach)
-            innovations[row] = columns[row] - np.einsum("kn,kcn->cn", left[row], state)
-            unexplained = right[row] - reach
-            gain = (unexplained / pivots[row])[:, None]
-            np.add(covariance, gain * unexplained, out=explained[row + 1])
-            np.add(state, gain * innovations[row], out=states[row + 1])
-        storage[0][0] = _subjects_first(innovations)
+            now = np.multiply(explained[row], decay[row, :, None], out=explained[row + 1])
+            now[:, :size] *= decay[row]
+            rest = unexplained[row]
+            rest -= np.einsum("kn,kcn->cn", left[row], now)
+            pivots[row] += np.einsum("kn,kn->n", left[row], rest[:size])
+            now += (rest[:size] / pivots[row])[:, None] * rest
+        storage[0][0] = _subjects_first(unexplained[:, size:])
         storage[1][0] = _subjects_first(pivots)
         storage[2][0] = explained
-        storage[3][0] = states
+        storage[3][0] = unexplained
 
     def pullback(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], upstream: Sequence[Tensor]) -> list[Tensor]:
-        _, left, decay, right, _ = inputs
-        by_innovations = zero_if_disconnected(upstream[0], like=outputs[0])
-        by_pivots = zero_if_disconnected(upstream[1], like=outputs[1])
-        return list(FilterGradient()(left, decay, right, by_innovations, by_pivots, *outputs))
+        _, left, decay, _, _ = inputs
+        innovations, pivots, explained, unexplained = outputs
+        by_innovations = zero_if_disconnected(upstream[0], like=innovations)
+        by_pivots = zero_if_disconnected(upstream[1], like=pivots)
+        by_row = [left, decay, pivots, by_pivots]
+        return list(FilterGradient()(*by_row, by_innovations, explained, unexplained))
 
     L_op = pullback
 
@@ -209,38 +205,36 @@ class FilterGradient(Op):
         return Apply(self, list(inputs), [pt.dmatrix(), *(pt.dtensor3() for _ in range(4))])
 
     def perform(self, node: Apply, inputs: Sequence[Array], storage: Sequence[list[Any]]) -> None:
-        *by_subject, explained, states = inputs
-        left, decay, right, by_columns, by_variances, innovations, pivots = map(_subjects_last, by_subject)
-        both_decays = decay[:, :, None] * decay[:, None]
-        covariances = both_decays * explained[:-1]
-        reaches = np.einsum("jkln,jln->jkn", covariances, left)
-        gains = (right - reaches) / pivots[:, None]
+        left, decay, pivots, by_pivots = map(_subjects_last, inputs[:4])
+        by_innovations, explained, unexplained = inputs[4:]
+        rows, size, _ = left.shape
+        gains = unexplained[:, :size] / pivots[:, None]
+        by_unexplained = np.zeros(unexplained.shape)
+        by_unexplained[:, size:] = np.moveaxis(by_innovations, 0, -1)
 
-        by_left = np.empty(left.shape)
-        by_decay = np.empty(left.shape)
-        by_right = np.empty(left.shape)
-        by_covariance = np.zeros(explained.shape[1:])
-        by_state = np.zeros(states.shape[1:])
-        for row in reversed(range(len(left))):
-            gain = gains[row]
-            through_covariance = np.einsum("kln,ln->kn", by_covariance, gain)
-            through_state = np.einsum("kcn,cn->kn", by_state, innovations[row]) / pivots[row]
-            by_right[row] = 2 * through_covariance + through_state
-            by_variances[row] -= np.einsum("kn,kn->n", gain, through_covariance + through_state)
-            by_columns[row] += np.einsum("kcn,kn->cn", by_state, gain)
+        by_decayed = np.empty(explained[1:].shape)
+        by_now = np.zeros(explained.shape[1:])
+        for row in reversed(range(rows)):
+            through_gain = np.einsum("kcn,cn->kn", by_now, unexplained[row]) / pivots[row]
+            by_pivots[row] -= np.einsum("kn,kn->n", gains[row], through_gain)
+            by_rest = by_unexplained[row]
+            by_rest += np.einsum("kn,kcn->cn", gains[row], by_now)
+            by_rest[:size] += through_gain + by_pivots[row] * left[row]
+            np.subtract(by_now, left[row, :, None] * by_rest, out=by_decayed[row])
+            by_now = by_decayed[row] * decay[row, :, None]
+            by_now[:, :size] *= decay[row]
 
-            by_reach = -by_right[row] - by_variances[row] * left[row]
-            by_left[row] = np.einsum("kln,ln->kn", covariances[row], by_reach) - by_variances[row] * reaches[row]
-            by_left[row] -= decay[row] * np.einsum("kcn,cn->kn", states[row], by_columns[row])
-            half = by_reach[:, None] * left[row] / 2
-            by_covariance += half + half.transpose(1, 0, 2)
-            by_state -= left[row, :, None] * by_columns[row]
-
-            by_decay[row] = 2 * np.einsum("kln,kln,ln->kn", by_covariance, explained[row], decay[row])
-            by_decay[row] += np.einsum("kcn,kcn->kn", by_state, states[row])
-            by_covariance *= both_decays[row]
-            by_state *= decay[row, :, None]
-        for place, derivative in zip(storage, (by_variances, by_left, by_decay, by_right, by_columns)):
+        # The rest is no part of the recursion. A covariance decays along both of its axes, and a column along one.
+        covariances, states = np.split(explained[:-1], [size], axis=2)
+        by_covariances, by_states = np.split(by_decayed, [size], axis=2)
+        by_right, by_columns = np.split(by_unexplained, [size], axis=1)
+        reach = np.einsum("jkln,jln->jkn", covariances, decay * by_right)
+        reach += np.einsum("jkcn,jcn->jkn", states, by_columns)
+        by_left = by_pivots[:, None] * unexplained[:, :size] - decay * reach
+        products = by_covariances * covariances
+        by_decay = np.einsum("jkln,jln->jkn", products + products.transpose(0, 2, 1, 3), decay)
+        by_decay += np.einsum("jkcn,jkcn->jkn", by_states, states)
+        for place, derivative in zip(storage, (by_pivots, by_left, by_decay, by_right, by_columns)):
             place[0] = _subjects_first(derivative)
 
 

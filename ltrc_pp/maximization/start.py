@@ -1,6 +1,7 @@
 """Starting values and coordinates from a fit of the markers alone, and the way from starting values to a first x."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -131,8 +132,9 @@ def _markers_alone(study: Study, threads: int, look: FirstLook, ascend: _Ascend)
     without_hazards = structure.markers_alone(study.design)
     subjects = len(study.cohort.augmented)
     if study.design.formulas.measured:
-        objective, x = _fit_markers(study, make_scaling(without_hazards, look), threads, ascend)
-        theta = objective.scaling.theta(x)
+        scaling = make_scaling(without_hazards, look)
+        objective, x = _fit_markers(study, scaling, threads, ascend)
+        theta = scaling.theta(x)
         effects = objective.posterior_means(x)
     elif structure.markers:
         theta = _first_theta(make_scaling(without_hazards, look))
@@ -152,15 +154,25 @@ def _first_theta(scaling: Scaling) -> Array:
 
 def _fit_markers(study: Study, scaling: Scaling, threads: int, ascend: _Ascend) -> tuple[Objective, Array]:
     """The likelihood of a mixed model for the markers, and an x near its maximum."""
+    if study.design.sampled_paths and study.design.sampling.knots > 1:
+        # That maximum does not depend on the knots of a process, each of which makes every step dearer.
+        coarse = study.with_knots(1)
+        coarse_scaling = replace(scaling, structure=coarse.structure.markers_alone(coarse.design))
+        _, x = _fit_markers(coarse, coarse_scaling, threads, ascend)
+        return adapted(_mixed_model(study, scaling, threads), x), x
+
+    objective = _mixed_model(study, scaling, threads)
+    x = scaling.scaled(_first_theta(scaling))
+    if scaling.structure.is_gaussian and not has_many_parameters(scaling.size):
+        return objective, ascend_roughly(objective, x, _FOR_SMALL_MIXED_MODEL).x
+    return ascend(objective, x)
+
+
+def _mixed_model(study: Study, scaling: Scaling, threads: int) -> Objective:
     structure = scaling.structure
     case = study.cohort.augmented.weights / study.cohort.weights.mean()
     rule = gauss_hermite([1] * structure.dimensions) if structure.is_gaussian else ladder(structure)[0]
-    points = unadapted(len(case), rule)
-    objective = Objective(study.marker_layout(structure), scaling, case, points, threads=threads)
-    x = scaling.scaled(_first_theta(scaling))
-    if structure.is_gaussian and not has_many_parameters(scaling.size):
-        return objective, ascend_roughly(objective, x, _FOR_SMALL_MIXED_MODEL).x
-    return ascend(objective, x)
+    return Objective(study.marker_layout(structure), scaling, case, unadapted(len(case), rule), threads=threads)
 
 
 def _after_em(objective: Objective, x: Array) -> tuple[Objective, Array]:

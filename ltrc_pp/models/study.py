@@ -142,7 +142,7 @@ class Study:
         cohort = self.cohort.augmented
         classes = self.structure.classes
         batches = []
-        for subjects in group_by_size(self._visit_rows + 1):
+        for subjects in group_by_size(self._visit_rows + 1, _free_units(alone)):
             units = BatchUnits(
                 numbers=subjects, subjects=subjects, cohort=cohort, markers=self.markers, design=self.design
             )
@@ -199,7 +199,7 @@ class Study:
             if whole and len(of_one_kind):
                 yield units_of(of_one_kind, classes)
                 continue
-            for group in group_by_size(rows[of_one_kind]):
+            for group in group_by_size(rows[of_one_kind], _free_units(self.structure)):
                 yield units_of(of_one_kind[group], classes)
 
     def outline(self, resolution: Resolution, denominators: bool = True) -> Layout:
@@ -284,3 +284,8 @@ def _batch(factors: Sequence[Factor], units: BatchUnits, blank: Sequence[bool]) 
         slots += arrays.slots
         rows += factor.rows(data) + sum(weighted.shape[1] for weighted in arrays.slots)
     return Batch(units.numbers, Inputs(tuple(by_factor)), slots, rows)
+
+
+def _free_units(structure: Structure) -> int:
+    """How many units cost no more than a batch's own steps. A series takes a step for each row, in every batch."""
+    return 100 if structure.series else 0
