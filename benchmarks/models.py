@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import signal
 
 import ltrc_pp as lp
 
@@ -176,3 +177,31 @@ def biobank(subjects):
         "family": {"c": "bernoulli"},
     }
     return model | {"visits": cohort.visits, "subjects": cohort.subjects, "time": "time"}
+
+
+BROWNIAN_PATH = PBC_YEARS | {
+    "longitudinal": "log(bili) ~ years + (1 + years | id) + brownian(years)",
+    "survival": "Surv(entry, exit, event) ~ value(bili) + male",
+    "baseline": "weibull",
+}
+BROWNIAN_ERRORS = BROWNIAN_PATH | {"survival": "Surv(entry, exit, event) ~ trend(bili) + male"}
+
+
+def wandering(subjects, visits, process, term):
+    """An Ornstein-Uhlenbeck path that the hazard reads, with so many visits for those who are followed to the end."""
+    rng = np.random.default_rng(1)
+    times = np.linspace(0, 8, 1001)[:-1]
+    kept = np.exp(-times[1] / 2)
+    shocks = 0.7 * rng.normal(size=(subjects, len(times))) * np.where(times > 0, np.sqrt(1 - kept**2), 1)
+    path = signal.lfilter([1], [1, -kept], shocks) + rng.normal(0, 0.6, (subjects, 1)) + 0.1 * times
+    has_died = np.cumsum(0.04 * np.exp(0.8 * path) * times[1], axis=1) > rng.exponential(size=(subjects, 1))
+    exit = (np.sum(~has_died, axis=1) + rng.random(subjects)) * times[1]
+    subject, step = np.nonzero((times < exit[:, None]) & (np.arange(len(times)) % (len(times) // visits) == 0))
+    measured = path[subject, step] + rng.normal(0, 0.3, len(step))
+    return {
+        "longitudinal": f"y ~ time + (1 | id) + {process}(time)",
+        "survival": f"Surv(exit, event) ~ {term}(y)",
+        "visits": pd.DataFrame({"id": subject, "time": times[step], "y": measured}),
+        "subjects": pd.DataFrame({"id": range(subjects), "exit": exit, "event": has_died[:, -1]}),
+        "time": "time",
+    }

@@ -1,7 +1,7 @@
 """Print the tables of docs/performance.md.
 
-    python benchmarks/run.py [first] [after] [default] [shapes] [centres] [classes] [histories] [scale] [biobank]
-        [workers] [uses] [standardize] [mcmc] [--most N] [--paquid FILE]
+    python benchmarks/run.py [first] [after] [default] [shapes] [processes] [centres] [classes] [histories]
+        [scale] [biobank] [workers] [uses] [standardize] [mcmc] [--most N] [--paquid FILE]
 
 With no name, every part runs. The Paquid cohort is not shipped: to time it, write the table `paquid` of R's lcmm to a
 CSV file, with `normMMSE` as in lcmm's vignette.
@@ -126,6 +126,21 @@ def shapes(options):
     for name, model in by_name.items():
         taken = first_fit(model).seconds
         show(name, taken, taken / unit())
+
+
+def processes(options):
+    heading("Serial processes on PBC", "The hazard reads", "First (s)", "Units", "Integration error")
+    for name, model in {"trend": models.BROWNIAN_ERRORS, "value": models.BROWNIAN_PATH}.items():
+        timed = first_fit(model, repeats=3)
+        show(name, timed.seconds, timed.seconds / unit(), timed.integration_error)
+
+    heading("Ten times as much", "Process", "The hazard reads", "Subjects, visits", "First (s)", "Then (s)", "Ratio")
+    steps = [("ou", (400, 8), (4000, 8))]
+    steps += [(process, (200, 50), (200, 500)) for process in ("brownian", "ou", "integrated_ou")]
+    for process, *sizes in steps:
+        for term in ("trend", "value"):
+            small, large = (first_fit(models.wandering(*size, process, term)).seconds for size in sizes)
+            show(process, term, " to ".join(map(str, sizes)), small, large, large / small)
 
 
 def centres(options):
@@ -301,6 +316,7 @@ PARTS = {
         after,
         default,
         shapes,
+        processes,
         centres,
         classes,
         histories,
