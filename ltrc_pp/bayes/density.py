@@ -69,7 +69,7 @@ class PosteriorDensity:
 
 
 class _CovarianceFactor(NamedTuple):
-    """How x gives one covariance: Σ, that of the groups' effects, or that of the latent classes."""
+    """How x gives one covariance: Σ, or that of the groups' effects, the latent classes, the parts or a process."""
 
     correlated: Array  # marks the effects that may correlate
     triangle: Array  # the lower-triangular matrix that entries of x fill
@@ -82,8 +82,9 @@ def _covariance_factors(scaling: Scaling, x: Array) -> list[_CovarianceFactor]:
     blocks = structure.table.by_part(structure.table.blocks)
     triangle = group_factor(np.tril(structure.correlated), x[len(scaling.sizes) : scaling.size])
     factors = [_CovarianceFactor(structure.correlated, triangle, parts.factor)]
-    for block, entries in ((blocks.group_factor, parts.group_factor), (blocks.class_factor, parts.class_factor)):
-        triangle = group_factor(block.triangle, entries)
+    others = [(blocks.group_factor, parts.group_factor), (blocks.class_factor, parts.class_factor)]
+    for block, entries in [*others, *zip(blocks.within, parts.within)]:
+        triangle = block.factor(entries)
         factors.append(_CovarianceFactor(block.triangle | block.triangle.T, triangle, factor=triangle))
     return factors
 

@@ -10,7 +10,7 @@ from ltrc_pp.diagnostics.correlation_tests import error_tests, serial_test
 from ltrc_pp.diagnostics.marker_residuals import marker_residuals
 from ltrc_pp.errors import counted, listed, shown_p, some
 from ltrc_pp.formulas.nodes import MarkerTerm
-from ltrc_pp.inference.boundaries import boundaries_of
+from ltrc_pp.inference.boundaries import boundaries_of, confusions_of
 from ltrc_pp.inference.choice import MOVE_THAT_MATTERS
 from ltrc_pp.inference.classes import AGAINST_POOR_CLASSES, poor_classes
 from ltrc_pp.inference.entry import ALL_MARKERS
@@ -124,6 +124,11 @@ def of_errors(results: Results) -> Iterator[Finding]:
         yield Finding("standard errors", passed=False, finding=f"The sandwich {NEEDS_INDEPENDENT_UNITS}")
     for doubt in tiny_groups(results.fitted, counts):
         yield Finding("groups", passed=False, finding=doubt, advice=AGAINST_TINY_GROUPS)
+    if results.fitted.structure.processes:
+        covariance = results.fitted.report_covariance(results.information.covariance)
+        for confusion in confusions_of(results.fitted, covariance):
+            advice = "Their two SDs are poorly known, though their sum and the hazards' coefficients need not be."
+            yield Finding(confusion.check, passed=False, finding=confusion.finding, advice=advice)
     yield from _entry(results)
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.inference.fitted import FittedModel, is_singular
+from ltrc_pp.arrays import Array
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.numeric_series import process_covariance
-from ltrc_pp.models.parameters.groups import group_factor
 from ltrc_pp.models.parameters.within import PartBlock
 
 # A variance is as good as zero below this share of the one that it is set against.
@@ -16,6 +16,8 @@ _NEGLIGIBLE = 1e-3
 _NO_CORRELATION = 0.01
 # An eigenvalue of the parts' covariance, or of the errors' correlations, is zero under this share of a typical one.
 _SINGULAR = 1e-5
+# Two estimates lie along a ridge if their correlation is beyond this.
+_RIDGE = 0.9
 
 
 class Boundary(NamedTuple):
@@ -30,6 +32,29 @@ def boundaries_of(fitted: FittedModel) -> list[Boundary]:
     """All that a fit has."""
     by_process = [_of_process(fitted, index) for index in range(len(fitted.structure.processes))]
     return [*filter(None, by_process), *_of_parts(fitted), *_of_errors(fitted)]
+
+
+def confusions_of(fitted: FittedModel, covariance: Array) -> Iterator[Boundary]:
+    """The processes that are at no boundary, but whose SD the data trade against another along a ridge.
+
+    `covariance` is that of the reported parameters.
+    """
+    labels = fitted.structure.table.labels
+    errors = np.sqrt(np.diag(covariance))
+    estimates = fitted.report(fitted.x)
+    for index, (marker, call) in enumerate(fitted.design.formulas.processes):
+        name = fitted.design.formulas.markers[marker].name
+        sd = f"{name}_{call.name}_sd"
+        if sd not in labels or _of_process(fitted, index):
+            continue
+        for rival, what in ((f"{name}_sigma", "the noise"), (f"random_sd[{name}: Intercept]", "the random intercept")):
+            if rival not in labels:
+                continue
+            pair = [labels.index(sd), labels.index(rival)]
+            correlation = covariance[pair[0], pair[1]] / errors[pair].prod()
+            if correlation < -_RIDGE and (errors[pair] > estimates[pair]).any():
+                finding = f"The data can hardly tell {call.text} in '{name}' from {what}."
+                yield Boundary(f"serial process: {name}", finding, [sd, rival])
 
 
 def _of_process(fitted: FittedModel, index: int) -> Boundary | None:
@@ -58,10 +83,12 @@ def _of_process(fitted: FittedModel, index: int) -> Boundary | None:
         labels += sigmas
     elif to_last < _NEGLIGIBLE * max(variances[0], noise):
         finding = f"{process} stays constant during the visits: the data cannot tell it from a random intercept."
+    elif limit := structure.processes[index].form.limit(fitted.parameters.within[index], scale):
+        finding = f"{process} has a range at which the data cannot tell it from {limit}."
     elif noise < _NEGLIGIBLE * to_next:
         finding = f"{process} leaves no error of measurement: the data cannot tell the noise from it."
         labels = [f"{reader}_sigma" for reader, variance in errors.items() if variance == noise]
-    elif is_singular(fitted) and _has_no_intercept_left(fitted, marker, variances[0]):
+    elif _has_no_intercept_left(fitted, marker, variances[0]):
         finding = f"{process} leaves the random intercept no variance: the data cannot tell the two apart."
         labels = []
     else:
@@ -82,7 +109,7 @@ def _of_parts(fitted: FittedModel) -> Iterator[Boundary]:
     for index, marker in enumerate(formulas.with_parts, start=len(formulas.processes)):
         block = _block(fitted, index)
         place = fitted.structure.places.within[index]
-        scaled = group_factor(block.triangle, fitted.theta[place] / fitted.scaling.sizes[place])
+        scaled = block.factor(fitted.theta[place] / fitted.scaling.sizes[place])
         if np.linalg.eigvalsh(scaled @ scaled.T)[0] < _SINGULAR:
             name = formulas.markers[marker].name
             finding = f"Some combination of the effects of '{formulas.part}' in '{name}' does not vary within subjects."

@@ -1,7 +1,8 @@
 """Where else a fit must start, since a user's function may leave the likelihood flat at a point that is no maximum.
 
 A skew of 0 is such a point, and so is a curve whose parameters multiply one another and all start at 0. Steps that come
-to one stop there. The information is then singular, which is how it is told from an ordinary maximum.
+to one stop there. The information is then singular, which is how it is told from an ordinary maximum. So is a serial
+process with an SD of zero, since its range then stays wherever it was, though another range might suit the data.
 """
 
 import numpy as np
@@ -11,12 +12,17 @@ from ltrc_pp.ascent.curvature import exact_curvature
 from ltrc_pp.ascent.newton import evaluate
 from ltrc_pp.maximization.estimate import Maximum
 from ltrc_pp.models.own_code import own_entries
+from ltrc_pp.models.processes import OrnsteinUhlenbeck
 from ltrc_pp.parallel.threads import one_blas_thread
 
 # In the scaled coordinates one subject's information is about 1. A parameter with under this may be at a flat point.
 _LITTLE_INFORMATION = 0.03
 # An undetermined parameter that has moved by this many of its typical sizes is on its way to infinity.
 _FAR_FROM_START = 8.0
+# A process has vanished if its SD is under this share of one that would give its marker its spread.
+_NO_SD = 0.01
+# It is then tried with the logarithm of its first range moved by this much.
+_OTHER_RANGE = 2.0
 
 
 def other_start(maximum: Maximum, side: int) -> Array | None:
@@ -25,12 +31,27 @@ def other_start(maximum: Maximum, side: int) -> Array | None:
     theta = maximum.theta.copy()
     shapes = structure.distribution.other_start(theta[structure.places.shapes], side)
     flat_entries = _flat_entries(maximum)
-    if shapes is None and not len(flat_entries):
+    vanished = _vanished_processes(maximum)
+    if shapes is None and not len(flat_entries) and not vanished:
         return None
+    for place in vanished:
+        theta[place] = maximum.reached.scaling.origin[place] + [0, side * _OTHER_RANGE]
     if shapes is not None:
         theta[structure.places.shapes] = shapes
     theta[flat_entries] += side * maximum.reached.scaling.sizes[flat_entries]
     return theta
+
+
+def _vanished_processes(maximum: Maximum) -> list[slice]:
+    """Where θ has the SD and the range of each built-in process whose SD has gone to zero."""
+    structure = maximum.study.structure
+    sizes = maximum.reached.scaling.sizes
+    vanished = []
+    for process, place in zip(structure.processes, structure.places.within):
+        has_range = process.form.parameters == OrnsteinUhlenbeck.parameters
+        if has_range and abs(maximum.theta[place.start]) < _NO_SD * sizes[place.start]:
+            vanished.append(place)
+    return vanished
 
 
 def _flat_entries(maximum: Maximum) -> Array:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
+from ltrc_pp.arrays import Array
 from ltrc_pp.design.clocks import ClockScale
 from ltrc_pp.errors import FormulaError
 from ltrc_pp.formulas.functions import FUNCTIONS
@@ -22,6 +23,9 @@ from ltrc_pp.models.parameters.transforms import (
     first_entries,
     parameter_of,
 )
+
+# A range that is so many times longer than the visits span, or shorter than their gaps, is as good as at its limit.
+_FAR = 50
 
 
 class Process:
@@ -73,6 +77,10 @@ class ProcessForm(ABC):
     def separated(self, t: Tensor, gap: Tensor, *values: Tensor) -> list[Separated]:
         """The terms of the covariance among rising times, each of which is a `gap` after the one before."""
         raise NotImplementedError
+
+    def limit(self, entries: Array, scale: ClockScale) -> str:
+        """What it has become at these entries of θ, if that is another term, and neither noise nor a constant."""
+        return ""
 
     @abstractmethod
     def starts(self, scale: ClockScale, sd: float) -> list[float]:
@@ -164,6 +172,12 @@ class IntegratedOrnsteinUhlenbeck(ProcessForm):
         lasting = Separated(left=one, decay=one, right=variance * (t + _bend(t)))
         fading = Separated(left=one, decay=pt.exp(-gap / range_), right=variance * pt.expm1(-t))
         return [lasting, fading]
+
+    def limit(self, entries: Array, scale: ClockScale) -> str:
+        range_ = np.exp(entries[1])
+        if range_ > _FAR * (scale.span + max(scale.first, 0)):
+            return "a random slope"
+        return "Brownian motion" if range_ < scale.gap / _FAR else ""
 
     def starts(self, scale: ClockScale, sd: float) -> list[float]:
         range_ = _range_between(scale)

@@ -41,10 +41,14 @@ class TriangleBlock(Block):
     def size(self) -> int:
         return int(self.triangle.sum())
 
+    def factor(self, entries: Any) -> Any:
+        """The lower-triangular matrix that its entries fill."""
+        return group_factor(self.triangle, entries)
+
     def report(self, entries: Any) -> list[Any]:
         if not self.size:
             return [entries] * len(self.variables)
-        return sds_and_correlations(group_factor(self.triangle, entries), self.pairs)
+        return sds_and_correlations(self.factor(entries), self.pairs)
 
     def unreport(self, values: Any) -> Array:
         if not self.size:

@@ -34,14 +34,19 @@ class ProcessBlock(Block):
             owner.variable(f"{name}_{parameter}", "process", transform=transform, entries=np.array([place]))
             for place, (parameter, transform, _) in enumerate(form.parameters)
         ]
+        self.is_sd = np.array([parameter.transform == SPREAD for parameter in form.parameters], bool)
+        self.triangle = np.eye(self.is_sd.sum(), dtype=bool)  # as in a `TriangleBlock`
         super().__init__(variables)
+
+    def factor(self, entries: Array) -> Array:
+        """Any SD that its entries hold with a sign, as the factor of a variance."""
+        return np.diag(entries[self.is_sd])
 
     def start(self, look: FirstLook) -> Array:
         return self._entries_for(look, _FIRST_SD)
 
     def root(self, look: FirstLook) -> Array:
-        as_wide_as_marker = zip(self.variables, self._entries_for(look, 1.0))
-        return np.diag([1 / entry if variable.transform == SPREAD else 1.0 for variable, entry in as_wide_as_marker])
+        return np.diag(1 / np.where(self.is_sd, self._entries_for(look, 1.0), 1.0))
 
     def priors(self, look: FirstLook) -> list[Prior]:
         priors = []
