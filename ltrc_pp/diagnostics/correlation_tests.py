@@ -21,7 +21,6 @@ from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.diagnostics.sampled_series import SampledSeries, sampled_series
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.inference.results import Results
-from ltrc_pp.models.numeric_series import moments_at
 
 _STEP = 1e-4  # of a change in a parameter that would matter, for the derivative of a covariance
 _DEPENDENT = 1e-10  # an eigenvalue of the directions' correlations under this share of the largest is zero
@@ -122,23 +121,22 @@ def _efficient_z(results: Results, sample: SampledSeries, alternatives: Sequence
 def _of_parameters(results: Results, sample: SampledSeries) -> Iterator[Array]:
     """The directions (n, J, J) in which the parameters move the covariance, given the random effects."""
     structure = sample.structure
-    factor = sample.factor
-    for marker in factor.markers:
+    for marker in sample.markers:
         yield sample.between(marker, marker) * np.eye(sample.marker.shape[1])
     for first, second in structure.error_pairs:
-        if first in factor.markers:
+        if first in sample.markers:
             yield _at_one_visit(sample, first, second)
 
     every_entry = np.arange(structure.size)
-    entries = [entry for term in factor.terms for entry in every_entry[structure.places.within[term]]]
-    for marker in factor.markers:
+    entries = [entry for term in sample.terms for entry in every_entry[structure.places.within[term]]]
+    for marker in sample.markers:
         if structure.markers[marker].within_read:  # its coefficient of another trajectory scales that one's terms
             coefs = zip(every_entry[structure.places.coefs[marker]], structure.markers[marker].shape.products)
             entries += [entry for entry, nodes in coefs if nodes]
     for entry in entries:
         moved = sample.theta.copy()
         moved[entry] += _STEP * results.fitted.scaling.sizes[entry]
-        yield moments_at(structure, factor, sample.series, moved).covariance - sample.moments.covariance
+        yield sample.moments_at(moved).covariance - sample.moments.covariance
 
 
 def _scores(sample: SampledSeries, directions: Array) -> _Scores:
@@ -176,7 +174,7 @@ def _solved_errors(sample: SampledSeries) -> tuple[Array, Array]:
 
 def _random_columns(sample: SampledSeries) -> Array:
     """Z, with columns of its own for each marker, since their loadings on a shared effect are estimated too."""
-    by_marker = [sample.moments.random * (sample.marker == marker)[:, :, None] for marker in sample.factor.markers]
+    by_marker = [sample.moments.random * (sample.marker == marker)[:, :, None] for marker in sample.markers]
     columns = np.concatenate(by_marker, axis=2)
     columns = columns[:, :, columns.any(axis=(0, 1))]
     # Orthonormal ones span the same directions, and lose no digits if time is far from zero.

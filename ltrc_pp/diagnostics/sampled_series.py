@@ -10,7 +10,8 @@ zero keeps it when it is averaged over the posterior of b, whoever drops out, an
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import islice
 
 import numpy as np
 
@@ -36,24 +37,49 @@ class SampledSeries:
     """The series of n units, each of which is a subject in one latent class."""
 
     structure: Structure
-    factor: CorrelatedFactor
+    factors: Sequence[CorrelatedFactor]  # independent of one another, given the random effects
     theta: Array
     cohort: Cohort  # the subjects
-    series: Series
+    series: Series  # of all their markers and processes, factor by factor
     marker: Array  # (n, J) each row's, among the model's; −1 on padding
     time: Array  # (n, J)
     shares: Array  # (n,) the posterior chance of the unit's class
-    mean: Array  # (n, d) of the random effects, and then the factor's values, given all data
+    mean: Array  # (n, d) of the random effects, and then the factors' values, given all data
     covariance: Array  # (n, d, d) of those
 
     @cached_property
     def moments(self) -> SeriesMoments:
         """The means and the covariances at the estimates."""
-        return moments_at(self.structure, self.factor, self.series, self.theta)
+        return self.moments_at(self.theta)
+
+    def moments_at(self, theta: Array) -> SeriesMoments:
+        """The same at any parameters. Each factor has its own graph, whichever others it is joined with."""
+        visits = iter(self.series.visits)
+        clocks = iter(self.series.clocks)
+        knots = iter(self.series.knots)
+        by_factor = []
+        for factor in self.factors:
+            series = self.series._replace(
+                visits=tuple(islice(visits, len(factor.markers))),
+                clocks=tuple(islice(clocks, len(factor.processes))),
+                knots=tuple(islice(knots, len(factor.processes))),
+            )
+            by_factor.append(moments_at(self.structure, factor, series, theta))
+        return reduce(_joined, by_factor)
+
+    @property
+    def markers(self) -> list[int]:
+        """Those of all its factors."""
+        return [marker for factor in self.factors for marker in factor.markers]
+
+    @property
+    def terms(self) -> list[int]:
+        """Their processes and parts' effects, by their places in `Structure.within`."""
+        return [term for factor in self.factors for term in factor.terms]
 
     @cached_property
     def on_values(self) -> Array:
-        """The columns of U for the factor's values: (n, J, k)."""
+        """The columns of U for the factors' values: (n, J, k)."""
         moments = self.moments
         return np.linalg.solve(moments.among_values, moments.with_values.mT).mT
 
@@ -95,23 +121,28 @@ def sampled_series(results: Results, markers: Sequence[int]) -> SampledSeries:
     """The series of some markers that have normal errors, together with any that they are tied to."""
     fitted = results.fitted
     structure = fitted.structure
-    factor = _joint_factor(structure, markers)
-    cohort, effects = _sample(results, factor)
+    factors = _factors_of(structure, markers)
+    markers = [marker for factor in factors for marker in factor.markers]
+    processes = [process for factor in factors for process in factor.processes]
+    cohort, effects = _sample(results, markers)
     units = cohort.augmented
-    measured = {marker: measure(fitted.design, units, marker) for marker in factor.markers}
-    places = places_in_series(units, factor.markers)
+    measured = {marker: measure(fitted.design, units, marker) for marker in markers}
+    places = places_in_series(units, markers)
 
     every_entry = np.arange(structure.dimensions)
-    spans = [slice(structure.effects), *(structure.spans_of_within[term] for term in factor.terms)]
+    spans = [
+        slice(structure.effects),
+        *(structure.spans_of_within[term] for factor in factors for term in factor.terms),
+    ]
     entries = np.concatenate([every_entry[span] for span in spans])
     shape = (len(units), len(entries))
     return SampledSeries(
         structure=structure,
-        factor=factor,
+        factors=factors,
         theta=fitted.theta_at(fitted.x),
         cohort=cohort,
-        series=series_of(fitted.design, units, measured, factor.processes),
-        marker=np.append(factor.markers, -1)[places.marker],
+        series=series_of(fitted.design, units, measured, processes),
+        marker=np.append(markers, -1)[places.marker],
         time=times_in_series(units, places),
         shares=effects.shares.ravel(),
         mean=effects.mean[:, :, entries].reshape(shape),
@@ -119,26 +150,36 @@ def sampled_series(results: Results, markers: Sequence[int]) -> SampledSeries:
     )
 
 
-def _joint_factor(structure: Structure, markers: Sequence[int]) -> CorrelatedFactor:
-    """One factor for some markers and all that is in a series with any of them."""
-    tied = [factor for factor in structure.series if not set(factor.markers).isdisjoint(markers)]
-    return CorrelatedFactor(
-        markers=tuple(sorted(set(markers).union(*(factor.markers for factor in tied)))),
-        terms=tuple(sorted(term for factor in tied for term in factor.terms)),
-        processes=tuple(sorted(process for factor in tied for process in factor.processes)),
-        is_markov=all(factor.is_markov for factor in tied),
+def _factors_of(structure: Structure, markers: Sequence[int]) -> list[CorrelatedFactor]:
+    """The series that some markers are in, and a series of its own for each that is in none."""
+    factors = [factor for factor in structure.series if not set(factor.markers).isdisjoint(markers)]
+    alone = [marker for marker in markers if not structure.markers[marker].is_in_series]
+    return factors + [CorrelatedFactor((marker,), terms=(), processes=(), is_markov=True) for marker in alone]
+
+
+def _joined(first: SeriesMoments, second: SeriesMoments) -> SeriesMoments:
+    """The moments of two factors on the same rows, each of which is zero on those of the other."""
+    between = np.zeros((*first.among_values.shape[:2], second.among_values.shape[2]))
+    return SeriesMoments(
+        response=first.response + second.response,
+        level=first.level + second.level,
+        random=first.random + second.random,
+        covariance=first.covariance + second.covariance,
+        of_errors=first.of_errors + second.of_errors,
+        with_values=np.concatenate([first.with_values, second.with_values], axis=2),
+        among_values=np.block([[first.among_values, between], [between.mT, second.among_values]]),
     )
 
 
-def _sample(results: Results, factor: CorrelatedFactor) -> tuple[Cohort, EffectMoments]:
-    """As many subjects as the factor's matrices can be held for, with their long series thinned."""
+def _sample(results: Results, markers: Sequence[int]) -> tuple[Cohort, EffectMoments]:
+    """As many subjects as some markers' matrices can be held for, with their long series thinned."""
     effects = results.effect_moments
     cohort = results.cohort
-    most_visits = max(_MOST_ROWS // len(factor.markers), _FEWEST_VISITS)
-    rows = len(factor.markers) * min(int(np.bincount(cohort.visit_subject).max()), most_visits)
+    most_visits = max(_MOST_ROWS // len(markers), _FEWEST_VISITS)
+    rows = len(markers) * min(int(np.bincount(cohort.visit_subject).max()), most_visits)
     count = max(_MOST_CELLS // (cohort.class_count * rows**2), _FEWEST_SUBJECTS)
     effects = EffectMoments(*take(effects, spaced(len(effects.subjects), count)))
-    return _thinned(cohort.select(effects.subjects), factor.markers, most_visits), effects
+    return _thinned(cohort.select(effects.subjects), markers, most_visits), effects
 
 
 def _thinned(cohort: Cohort, markers: Sequence[int], most: int) -> Cohort:

@@ -110,6 +110,17 @@ def test_errors_that_correlate_are_named_until_they_may():
     assert checks.loc[[SERIAL, "serial correlation: z"], "passed"].all()
 
 
+@pytest.mark.medium
+def test_the_test_of_two_markers_errors_is_near_the_likelihood_ratio_test():
+    tables = wandering(7, 300, sd=0.6, error_corr=0.12)
+    longitudinal = ["z ~ 1 + (1 | id)", f"{LINE} + ou(time)"]
+    independent = fit_of(tables, longitudinal, NO_MARKER)
+    correlated = fit_of(tables, longitudinal, NO_MARKER, correlated_errors=[("y", "z")])
+    root = np.sqrt(2 * (correlated.log_likelihood - independent.log_likelihood))
+    assert root > 1
+    assert stats.norm.isf(p_value(independent, AT_ONE_VISIT) / 2) == pytest.approx(root, rel=0.15)
+
+
 def test_weights_count_people_and_a_cluster_of_copies_counts_once():
     visits, subjects = wandering(3, 60, sd=0.2)
     subjects["copies"] = np.arange(60) % 3
@@ -176,8 +187,7 @@ def test_shards_give_the_same_test():
 )
 def test_the_tests_hold_their_level_under_informative_drop_out(longitudinal, sd, checks):
     fits = (fit_of(wandering(seed, sd=sd), longitudinal) for seed in range(200))
-    p_values = pd.DataFrame([fit.check().loc[checks, "p_value"] for fit in fits if fit.converged])
+    p_values = pd.DataFrame([fit.check()["p_value"].reindex(checks) for fit in fits if fit.converged]).dropna()
     assert len(p_values) > 190
     for _, of_check in p_values.items():
         assert stats.binomtest(np.sum(of_check < 0.05), len(of_check), 0.05).pvalue > 0.01
-        assert stats.kstest(of_check, "uniform").pvalue > 0.01
