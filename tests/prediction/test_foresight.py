@@ -189,7 +189,7 @@ def test_the_report_says_what_it_cannot_draw(tmp_path, monkeypatch):
     monkeypatch.setattr("ltrc_pp.plots.gallery._SIMULATED", 0)
     counted(death="z").report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
-    assert page.count("would not fit the events that are drawn") == 3 and page.count("<img") == 3
+    assert page.count("would not fit the events that are drawn") == 3 and page.count("<img") == 4
 
 
 @pytest.mark.parametrize("on_healthy_rows", ["zero", "the later time"])

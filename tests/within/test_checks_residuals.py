@@ -132,6 +132,16 @@ def test_links_classes_and_lags(longitudinal, survival, more):
     assert fit.marker_residuals()["standardized"].std() == pytest.approx(0.95, abs=0.08)
 
 
+@pytest.mark.medium
+def test_curves_meet_fitted_values_when_b_holds_slopes():
+    longitudinal = "y ~ time + (1 | id) + integrated_ou(time)"
+    tables = wandering(3, 40, sd=0.5)
+    model = lp.JointModel(longitudinal, "Surv(exit, event) ~ slope(y)", *tables, time="time", baseline="weibull")
+    with pytest.warns(lp.ConvergenceWarning):
+        fit = model.fit(max_iterations=3, progressbar=False)
+    assert_curves_meet_fitted_values(fit, range(3))
+
+
 def test_slips_stand_out_beside_a_process():
     visits, subjects = wandering(4, 150, sd=0.8)
     slips = visits.index[visits.groupby("id").cumcount() == 2][:4]
