@@ -28,6 +28,8 @@ nav:
       - models.md
       - markers.md
       - shapes.md
+      - processes.md
+      - parts.md
       - smooths.md
       - classes.md
       - histories.md

@@ -122,6 +122,7 @@ def test_no_front_door_reaches_through_more_than_two_objects(module):
         lp.models.families.base,
         lp.models.baselines.parametric,
         lp.models.effects.own,
+        lp.models.processes,
     ],
 )
 def test_the_examples_in_docstrings_hold(module):
