@@ -90,10 +90,11 @@ class NumPyAlgebra(Algebra):
             whitening = Inverse()(self.root(covariance.matrix()))
             return Inverted(whitening.transpose(0, 2, 1) @ (whitening @ columns), (whitening**2).sum(axis=1))
         diagonal, form = separated
-        filtered = Filter()(diagonal + (form.left * form.right).sum(axis=2), *form, columns)
-        innovations, pivots, _, _ = filtered
-        *_, solutions = FilterGradient()(*form, innovations / pivots[:, :, None], pt.zeros_like(pivots), *filtered)
-        inverse_diagonal, *_ = FilterGradient()(*form, pt.zeros_like(innovations), 1 / pivots, *filtered)
+        inputs = [diagonal, *form, columns]
+        outputs = Filter()(*inputs)
+        innovations, pivots, _, _ = outputs
+        *_, solutions = Filter().pullback(inputs, outputs, [innovations / pivots[:, :, None], pt.zeros_like(pivots)])
+        inverse_diagonal, *_ = Filter().pullback(inputs, outputs, [pt.zeros_like(innovations), 1 / pivots])
         return Inverted(solutions, inverse_diagonal)
 
     def _divided(self, root: Tensor, columns: Tensor) -> Tensor:
