@@ -8,7 +8,7 @@ import warnings
 from typing import NamedTuple
 
 import pytest
-from generated.features import PLAIN, covering, name_of
+from generated.features import PLAIN, WITHIN_MODELS, covering, name_of
 from generated.models import Generated, generate
 
 import ltrc_pp as lp
@@ -38,8 +38,9 @@ class Fitted(NamedTuple):
 def _choices():
     asked = os.environ.get("LTRC_PP_PAIRS")
     if asked:
-        places = range(len(covering())) if asked == "all" else map(int, asked.split(","))
-        return [_parameter(f"pair-{place}", covering()[place]) for place in places]
+        models = [*covering(), *WITHIN_MODELS]
+        places = range(len(models)) if asked == "all" else map(int, asked.split(","))
+        return [_parameter(f"pair-{place}", models[place]) for place in places]
     by_cost = [(QUICK, []), (MEDIUM, [pytest.mark.medium]), (SLOW, [pytest.mark.slow])]
     return [_parameter(name_of(choice), choice, *marks) for choices, marks in by_cost for choice in choices]
 

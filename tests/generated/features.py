@@ -53,7 +53,16 @@ FEATURES = {
     "origin": [[False], [True]],
     "start_stop": [[False], [True]],
 }
+# What makes a subject's measurements alike besides their random effects, the plainest first. These meet the features
+# above in the models of `WITHIN_MODELS`.
+WITHIN = {
+    "process": ["none", "brownian", "ou", "integrated_ou", "own", "since entry"],
+    "second": ["none", "binary", "gaussian", "correlated"],  # marker; the last is Gaussian too
+    "parts": ["none", "levels", "lines"],
+    "across": ["mean", "sum", "max", "min"],
+}
 PLAIN = {feature: levels[0][0] for feature, levels in FEATURES.items()}
+PLAIN |= {feature: variants[0] for feature, variants in WITHIN.items()}
 CANDIDATES = 40  # for each model of the list
 # Each of these levels multiplies the time of a fit, so a model has no more of them than a pair needs.
 DEAR = {
@@ -73,6 +82,28 @@ DEAR = {
     ("smooths", True),
 }
 MOST_DEAR = 2
+WITHIN_MODELS = [
+    {"process": "ou", "events": "competing", "association": "lag", "baseline": "piecewise", "origin": True},
+    {"process": "brownian", "events": "recurrent", "association": "area", "baseline": "weibull"},
+    {"process": "ou", "events": "gap times", "baseline": "weibull", "second": "correlated"},
+    {"process": "brownian", "events": "illness and death", "baseline": "spline", "association": "change"},
+    {"process": "ou", "events": "returns", "likelihood": "adjusted", "weights": "sampling"},
+    {"process": "ou", "events": "unseen illness", "baseline": "weibull"},
+    {"process": "brownian", "likelihood": "conditional", "baseline": "own", "origin": True},
+    {"process": "integrated_ou", "association": "slope", "ties": "efron", "strata": True},
+    {"process": "integrated_ou", "association": "whole area", "baseline": "piecewise", "term": "switch"},
+    {"process": "own", "marker": "link", "baseline": "weibull"},
+    {"process": "ou", "marker": "latent", "second": "gaussian", "association": "area"},
+    {"process": "ou", "classes": "in both", "baseline": "weibull"},
+    {"process": "brownian", "groups": True, "association": "tanh"},
+    {"process": "ou", "effects": "student_t", "term": "recorded", "clusters": True},
+    {"process": "since entry", "second": "binary", "weights": "frequency"},
+    {"process": "ou", "association": "slope of trend", "events": "competing", "likelihood": "conditional"},
+    {"second": "correlated", "classes": "scaled", "events": "competing", "baseline": "piecewise"},
+    {"second": "correlated", "events": "recurrent", "groups": True, "baseline": "spline"},
+    {"second": "correlated", "events": "unseen illness", "likelihood": "conditional", "baseline": "own"},
+    {"second": "correlated", "events": "returns", "likelihood": "adjusted", "effects": "student_t"},
+]
 
 
 def can_meet(first, second):

@@ -5,6 +5,7 @@ Formulas count time from `zero` in steps of `unit`, so that one model can be fit
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +20,13 @@ from generated.terms import (
     Known,
     Linear,
     OfCentres,
+    OfSecondMarker,
     People,
     SmoothOfDose,
     SplineOfValue,
     total,
 )
+from generated.within import EYES, Across, Process, brownian, draw_part_effects, integrated_ou, ou, smooth
 from scipy import special
 from support import FAMILIES
 
@@ -34,6 +37,8 @@ END = 6.0
 ORIGIN = 50.0
 TICK = 0.25  # what the times of a cohort with ties are rounded to
 MOST_STRETCH = 2.5  # of heavy-tailed effects where events recur, so that nobody has thousands
+MOST_DRAWN = 10  # people for each who enters
+SHARED_ERROR_SD = 0.6  # of what is added to both of two measurements whose errors correlate
 T = "(time - zero) / unit"
 TIMES = ["time", "entry", "exit", "start", "stop", "switch"]
 TIMES += [f"{name}_{end}" for name in ("illness", "other") for end in ("last_free", "first_seen")]
@@ -150,18 +155,34 @@ def logistic(t, height, midpoint, scale):
     return height * special.expit((t - midpoint) / np.exp(scale))
 
 
-# {own} is the trajectory that has the random effects.
+# {own} is the trajectory that has the random effects, and {y} the marker with any way of reading its parts.
 ASSOCIATIONS = {
-    "value": Linear("value(y)", marker_value, 0.5),
-    "lag": Linear("value(y, lag=unit)", lambda t, people: people.value(t - 1), 0.5),
-    "area": Linear("area(y, window=unit)", lambda t, people: people.recent_mean(t), 0.5),
+    "value": Linear("value({y})", marker_value, 0.5),
+    "lag": Linear("value({y}, lag=unit)", lambda t, people: people.value(t - 1), 0.5),
+    "area": Linear("area({y}, window=unit)", lambda t, people: people.mean(t - 1, t), 0.5),
     "deviation": Linear("deviation({own})", lambda t, people: people.deviation(t), 0.5),
     "effect": Linear("effect({own}, 0)", lambda t, people: people.b["level"], 0.5),
-    "own": Linear("bent(y)", bent_value, 0.7),
-    "tanh": Linear("tanh(value(y))", bent_value, 0.7),
+    "own": Linear("bent({y})", bent_value, 0.7),
+    "tanh": Linear("tanh(value({y}))", bent_value, 0.7),
     "spline": SplineOfValue(),
     "curve": Curve("saturating(value(y))", scaled_tanh, marker_value, {"height": 0.7}),
-    "slope": Linear("slope(y)", lambda t, people: people.slope(t), 1.0),
+    "slope": Linear("slope({y})", lambda t, people: people.slope(t), 1.0),
+    "change": Linear("slope({y}, window=unit)", lambda t, people: people.change(t - 1, t), 0.7),
+    "whole area": Linear("area({y})", lambda t, people: people.mean(-1e-9, t), 0.5),
+    "trend": Linear("trend({y})", lambda t, people: people.trend().value(t), 0.5),
+    "slope of trend": Linear("slope(trend(y))", lambda t, people: people.trend().slope(t), 1.0),
+}
+PROCESSES = {
+    "brownian": Process("brownian(time)", brownian, {"sd": 0.6}),
+    "ou": Process("ou(time)", ou, {"sd": 1.0, "range": 1.2}),
+    "integrated_ou": Process("integrated_ou(time)", integrated_ou, {"sd": 0.6, "range": 1.2}),
+    "own": Process(f"smooth({T})", smooth, {"sd": 1.0, "length": 1.0}),
+    "since entry": Process("brownian(time - entry)", brownian, {"sd": 0.6}, starts_at_entry=True),
+}
+# The brackets, and the covariance of one part's effects.
+PARTS = {
+    "levels": ("(1 | id:eye)", np.array([[0.6]])),
+    "lines": (f"(1 + I({T}) | id:eye)", np.array([[0.6, -0.05], [-0.05, 0.06]])),
 }
 CURVES = {
     "change point": Curve(f"change_point({T}, width=0.5)", bend, running_time, {"change": -1, "onset": 3}, "onset"),
@@ -217,6 +238,11 @@ class OwnNormal(lp.RandomEffects):
         return rng.standard_normal(size)
 
 
+class OwnSmooth(lp.Process):
+    def covariance(self, s, t, sd, length=2.0):
+        return sd**2 * pt.exp(-(((s - t) / length) ** 2) / 2)
+
+
 @dataclass(frozen=True)
 class Model:
     """The terms and the arguments that go with a choice of features."""
@@ -238,6 +264,22 @@ class Model:
     def owner(self):
         """The trajectory that has the terms."""
         return "mind" if self.choice["marker"] == "latent" else "y"
+
+    @property
+    def process(self):
+        return PROCESSES.get(self.choice["process"])
+
+    @property
+    def second_family(self):
+        """That of `z`, if there is one. It measures a latent trajectory, or else has a level of its own."""
+        if self.choice["second"] in ("gaussian", "correlated"):
+            return "gaussian"
+        return "bernoulli" if self.has("second") or self.owner == "mind" else None
+
+    @property
+    def has_series(self):
+        """Whether the Gaussian measurements are dependent, even given the effects of the subject and their parts."""
+        return self.has("process") or self.choice["second"] == "correlated"
 
     @property
     def events(self):
@@ -263,6 +305,12 @@ class Model:
         recurs = any(event.recurs for event in self.events.values())
         return ["chance", "time"] if recurs and self.choice["effects"] == "student_t" else ["chance", "time", "events"]
 
+    @property
+    def reads_a_random_slope(self):
+        if self.choice["association"] == "slope":
+            return not self.has("process")  # which has a slope of its own
+        return self.choice["association"] in ("deviation", "slope of trend")
+
     @cached_property
     def variances(self):
         """The random effects', in the order of Σ."""
@@ -270,8 +318,10 @@ class Model:
         curve = CURVES.get(self.choice["marker"])
         if curve and curve.random:
             variances["curve"] = CURVE_VARIANCES[curve.random]
-        elif self.choice["association"] in ("slope", "deviation"):
+        elif self.reads_a_random_slope:
             variances["slope"] = 0.06
+        if self.has("second") and self.owner == "y":
+            variances["second"] = 0.8
         if any(FRAILTY in event.terms for event in self.events.values()):
             variances["frailty"] = 0.4
         return variances
@@ -292,6 +342,8 @@ class Model:
             terms.append(SmoothOfDose("s(dose, k=5)", lambda dose: np.sin(2 * dose) / 2))
         if self.has("groups"):
             terms.append(OfCentres(f"(1 + I({T}) || centre)", CENTRES[:2]))
+        if self.has("parts"):
+            terms.append(Known(PARTS[self.choice["parts"]][0], lambda t, people: people.deviation_of_part(t)))
         bracket = f"(1 + I({T}) | id)" if "slope" in self.variances else "(1 | id)"
         return [*terms, Known(bracket, lambda t, people: people.deviation(t))]
 
@@ -301,7 +353,10 @@ class Model:
         shared = [Linear("arm", column("arm"), -0.3), *TERMS[self.choice["term"]]]
         if self.has_marker:
             association = ASSOCIATIONS[self.choice["association"]]
-            shared.append(association._replace(text=association.text.format(own=self.owner)))
+            marker = f"y, across='{self.choice['across']}'" if self.has("parts") else "y"
+            shared.append(association._replace(text=association.text.format(own=self.owner, y=marker)))
+        if "second" in self.variances:
+            shared.append(OfSecondMarker())
         if self.has("strata"):
             shared.append(Absorbed("strata(site)", lambda t, people: 0.3 * people.x["site"]))
         if self.class_acts_in_hazards:
@@ -330,6 +385,7 @@ class Model:
         return {
             "associations": {"bent": bent},
             "curves": {"saturating": saturating},
+            "processes": {"smooth": OwnSmooth()},
             "baseline": {name: of_illness if event.is_unseen else baseline for name, event in self.events.items()},
             "random_effects": OwnNormal() if self.choice["effects"] == "own" else self.choice["effects"],
         }
@@ -346,7 +402,9 @@ class Model:
         arguments["likelihood"] = self.choice["likelihood"]
         if self.has_marker:
             arguments["longitudinal"] = self._longitudinal
-            arguments["family"] = {"y": self.family} | ({"z": "bernoulli"} if self.owner == "mind" else {})
+            arguments["family"] = {"y": self.family} | ({"z": self.second_family} if self.second_family else {})
+        if self.choice["second"] == "correlated":
+            arguments["correlated_errors"] = [("y", "z")]
         if self.has("classes"):
             arguments["classes"] = "pattern(2) ~ arm"
         if self.choice["classes"] in ("scaled", "free"):
@@ -362,11 +420,15 @@ class Model:
     @property
     def _longitudinal(self):
         right = " + ".join(term.text for term in self.marker_terms)
+        if self.process:
+            right += f" + {self.process.text}"
         if self.owner == "mind":
             return ["y ~ 0 + offset(value(mind))", "z ~ value(mind)", f"latent(mind) ~ {right}"]
         entries = [f"{LEFT_SIDES.get(self.choice['marker'], 'y')} ~ {right}"]
         if "curve" in self.variances:
             entries.append(f"{CURVES[self.choice['marker']].random}(y) ~ 1 + (1 | id)")
+        if "second" in self.variances:
+            entries.append("z ~ 1 + (1 | id)")
         return entries
 
 
@@ -427,12 +489,18 @@ def generate(choice, seed=0, subjects=SUBJECTS):
     """The model with these features and otherwise plain ones, and a cohort."""
     model = Model(PLAIN | choice)
     drawn = _simulate(model, seed, subjects)
-    rows = drawn.subjects.drop(columns=["pattern", "stretch"])
+    unseen = drawn.subjects.filter(regex="^(pattern|stretch|path)$| of part ").columns
+    rows = drawn.subjects.drop(columns=unseen)
     if "start" not in rows:
         rows = rows.assign(start=rows["entry"], stop=rows["exit"])
     # A household lies within a centre.
     rows["household"] = rows["centre"] + 10 * (rows.groupby("centre")["id"].rank("dense") // 2)
-    case = Generated(model, drawn.visits.assign(trials=TRIALS), rows)
+    visits = drawn.visits
+    if model.has("parts"):
+        visits = _by_eye(visits, rows.groupby("id")["parts"].first())
+    if model.choice["second"] == "correlated":
+        visits = _with_shared_errors(visits, np.random.default_rng([seed, 2]))
+    case = Generated(model, visits.assign(trials=TRIALS), rows)
     if model.has("ties"):
         case = case.rounded()
     if model.has_rows:
@@ -440,22 +508,65 @@ def generate(choice, seed=0, subjects=SUBJECTS):
     return replace(case, subjects=case.subjects.eval("switched = 1.0 * (start >= switch)"))
 
 
+def _by_eye(visits, counts):
+    """A row for each part that a subject has, whose names differ between subjects. A whole subject's `z` is on one."""
+    tables = []
+    for part in range(len(EYES)):
+        rows = visits[visits["id"].map(counts) > part]
+        measured = rows.filter(like=f" in part {part}").rename(columns=lambda name: name[0])
+        eyes = np.array(list(EYES))[(rows["id"] + part) % len(EYES)]
+        tables.append(rows.filter(["id", "time", "z"] if part == 0 else ["id", "time"]).assign(eye=eyes, **measured))
+    return pd.concat(tables).sort_values(["id", "time"], ignore_index=True)
+
+
+def _with_shared_errors(visits, rng):
+    """With an error that both markers have, and with visits that lack one or the other."""
+    shared = rng.normal(0, SHARED_ERROR_SD, len(visits))
+    lacking = rng.choice(["y", "z", ""], len(visits), p=[0.1, 0.2, 0.7])
+    return visits.assign(**{name: (visits[name] + shared).mask(lacking == name) for name in ("y", "z")})
+
+
 def _simulate(model, seed, subjects):
     trajectory = total([term.true for term in model.marker_terms]) if model.has_marker else None
     variances = model.variances or {"unused": 1.0}
+    paths = model.process.draw(np.random.default_rng([seed, 1]), MOST_DRAWN * subjects) if model.process else None
+    unused_paths = count()
+    across = Across(model.choice["across"]) if model.has("parts") else None
 
     def people(effects, x, onsets=None):
         b = {name: effect * x["stretch"] for name, effect in zip(variances, effects)}
-        return People(x, b, trajectory, onsets=onsets or {})
+        return People(x, b, trajectory, onsets=onsets or {}, paths=paths, across=across)
 
     def cause(name, event):
         predictor = total([term.true for term in model.hazard_terms[name]])
         options = dict(event.options)
         return event.kind(lambda t, m, x: predictor(t, people(m.effects, x, m.onsets)), event.rate, **options)
 
-    def marker(family):
-        value = (lambda t, b, x: people(b, x).value(t)) if model.has_marker else (lambda t, b, x: t)
-        return lp.datasets.Marker(value, 0.5, family, FAMILIES[family][0])
+    def marker(family, value):
+        return lp.datasets.Marker(lambda t, b, x: value(t, people(b, x)), 0.5, family, FAMILIES[family][0])
+
+    def markers():
+        """Each part's measurements are drawn as a marker of their own."""
+        if not model.has_marker:
+            return {"y": marker("gaussian", running_time)}
+        families = {"y": model.family} | ({"z": model.second_family} if model.owner == "mind" else {})
+        drawn = {name: marker(family, marker_value) for name, family in families.items()}
+        if model.has("parts"):
+            drawn = {
+                f"{name} in part {part}": marker(family, lambda t, people, part=part: people.in_part(part).value(t))
+                for name, family in families.items()
+                for part in range(len(EYES))
+            }
+        if "second" in variances:
+            drawn["z"] = marker(model.second_family, lambda t, people: people.b["second"])
+        return drawn
+
+    def within(rng, n):
+        columns = {"path": np.fromiter(unused_paths, int, n)} if model.process else {}
+        if model.has("parts"):
+            columns["parts"] = rng.choice([1, 2, 3], n, p=[0.3, 0.5, 0.2])
+            columns |= draw_part_effects(rng, n, PARTS[model.choice["parts"]][1])
+        return columns
 
     def covariates(rng, n):
         arm = rng.integers(2, size=n)
@@ -471,11 +582,12 @@ def _simulate(model, seed, subjects):
             "centre": rng.integers(10, size=n),
             "w": rng.uniform(0.5, 2, n) if model.choice["weights"] == "sampling" else rng.integers(1, 3, n),
             "stretch": np.sqrt(2 / rng.chisquare(3, n)).clip(max=most) if has_heavy_tails else np.ones(n),
+            **within(rng, n),
         }
 
     return lp.datasets.simulate(
         subjects,
-        markers={"y": marker(model.family)} | ({"z": marker("bernoulli")} if model.owner == "mind" else {}),
+        markers=markers(),
         causes={name: cause(name, event) for name, event in model.events.items()},
         random_cov=np.diag(list(variances.values())),
         end=END,

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+from generated.within import Across, Paths
 from scipy.interpolate import BSpline
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -22,6 +23,9 @@ class People:
     trajectory: Callable
     for_markers: dict = field(default_factory=dict)  # the covariates that the markers see otherwise
     onsets: dict = field(default_factory=dict)
+    paths: Paths | None = None  # of a serial process
+    across: Across | None = None  # if the marker is read in all their parts,
+    part: int = 0  # and otherwise the one in which it is
 
     def __len__(self):
         return len(self.x["arm"])
@@ -35,15 +39,39 @@ class People:
     def as_markers_see(self):
         return replace(self, x=self.x | self.for_markers)
 
+    def in_part(self, part):
+        return replace(self, across=None, part=part)
+
+    def trend(self):
+        return replace(self, paths=None)
+
+    def _across_parts(self, read):
+        return self.across([read(self.in_part(part)) for part in range(int(np.max(self.x["parts"])))], self.x["parts"])
+
     def value(self, t):
-        return self.trajectory(t, self.as_markers_see())
+        if self.across:
+            return self._across_parts(lambda part: part.value(t))
+        trend = self.trajectory(t, self.as_markers_see())
+        return trend + self.paths.value(t, self.x) if self.paths else trend
 
     def slope(self, t):
-        return (self.value(t + 1e-5) - self.value(t - 1e-5)) / 2e-5
+        return self.change(t - 1e-5, t + 1e-5)
 
-    def recent_mean(self, t):
-        """Over the last unit of time."""
-        return sum(weight / 2 * self.value(t - (1 + node) / 2) for node, weight in zip(_NODES, _WEIGHTS))
+    def change(self, start, stop):
+        """For each unit of time."""
+        if self.across:
+            return self._across_parts(lambda part: part.change(start, stop))
+        return (self.value(stop) - self.value(start)) / (stop - start)
+
+    def mean(self, start, stop):
+        if self.across:
+            return self._across_parts(lambda part: part.mean(start, stop))
+        times = (stop - (stop - start) * (1 + node) / 2 for node in _NODES)
+        trend = sum(weight / 2 * self.trend().value(t) for t, weight in zip(times, _WEIGHTS))
+        return trend + self.paths.mean(start, stop, self.x) if self.paths else trend
+
+    def deviation_of_part(self, t):
+        return self.x[f"level of part {self.part}"] + self.x.get(f"slope of part {self.part}", 0.0) * t
 
     def deviation(self, t):
         return self.b["level"] + self.b.get("slope", 0.0) * t
@@ -127,6 +155,20 @@ class Curve(NamedTuple):
         if self.random:
             parameters = parameters | {self.random: parameters[self.random] + people.b["curve"]}
         return self.function(self.argument(t, people), **parameters)
+
+
+class OfSecondMarker(NamedTuple):
+    """A hazard's term for a `z` that has a level of its own."""
+
+    text: str = "value(z)"
+
+    def true(self, t, people):
+        return 0.3 * people.b["second"]
+
+    def fitted(self, fit, owner):
+        _, estimate = coefficient(fit, owner, self.text)
+        intercept = fit.params["z_coef[Intercept]"]
+        return lambda t, people: estimate * (intercept + people.b["second"])
 
 
 class SplineOfValue(NamedTuple):

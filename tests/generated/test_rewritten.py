@@ -82,7 +82,7 @@ def test_a_generated_model_does_not_mind_how_its_data_are_written(generated):
     variant = shuffled(replace(on_more_rows(reweighted(case)), unit=12.0))
     other = variant.fit()
     errors = fit.standard_errors
-    is_free_of_units = ~errors.index.str.contains(r"baseline|slope\(")
+    is_free_of_units = ~errors.index.str.contains(r"baseline|slope\(|brownian_sd|integrated_ou_sd|ou_range")
     if case.model.has("smooths"):  # a smooth is centred on the rows, whatever their weights and lengths
         is_free_of_units &= ~errors.index.str.contains(r"_smooth|Intercept\]|threshold")
     moves = ((other.params.to_numpy() - fit.params) / errors)[is_free_of_units]

@@ -1,6 +1,6 @@
 """Every prediction and every standardized quantity of a generated model, against its twin."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -153,14 +153,26 @@ def test_every_prediction_for_a_subject(generated, who):
     if not case.model.has_marker:
         return
 
-    def expected_response(row):
-        family, m, parameters = twin.measurements(sample.people, row.t)["y"]
+    def in_part(row):
+        if not hasattr(row, "eye"):
+            return sample.people
+        return sample.people.in_part(sorted(set(case.visits.loc[case.visits["id"] == id, "eye"])).index(row.eye))
+
+    def expected_response(row, marker="y"):
+        family, m, parameters = twin.measurements(in_part(row), row.t)[marker]
         return sample.mean(family.mean(m, parameters))
 
     assert_agree(
-        predicted(fit.predict_trajectory, marker="y"), "trajectory", lambda row: sample.mean(sample.people.value(row.t))
+        predicted(fit.predict_trajectory, marker="y"), "trajectory", lambda row: sample.mean(in_part(row).value(row.t))
     )
-    assert_agree(predicted(fit.predict_slope, marker="y"), "slope", lambda row: sample.mean(sample.people.slope(row.t)))
+    if case.model.choice["process"] in ("none", "integrated_ou"):
+        slopes = predicted(fit.predict_slope, marker="y")
+        assert_agree(slopes, "slope", lambda row: sample.mean(in_part(row).slope(row.t)))
+    else:
+        with pytest.raises(lp.FormulaError, match="rough"):
+            predicted(fit.predict_slope, marker="y")
+    if case.model.has("second"):
+        assert_agree(predicted(fit.predict_response, marker="z"), "mean", partial(expected_response, marker="z"))
     if case.model.choice["effects"] == "student_t" and case.model.family in UNBOUNDED:
         with pytest.raises(ValueError, match="mean"):
             predicted(fit.predict_response, marker="y")

@@ -8,16 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from generated.families import DENSITIES
+from generated.families import DENSITIES, Family
 from generated.models import END
 from generated.terms import People, total
+from generated.within import SOFTNESS, Across, Series, draw_part_effects, root
 from scipy import special
 
 DRAWS = 20_000
 PROPOSALS = 10 * DRAWS  # from which a subject's visits pick those
 CELL = 0.025  # the length of time over which a smooth hazard is taken as constant
 MOST_EVENTS = 150  # for one person, which only heavy tails reach
-COVARIATES = ["x", "arm", "switch", "switched", "site", "dose", "centre", "entry"]
+COVARIATES = ["x", "arm", "switch", "switched", "site", "dose", "centre", "entry", "parts"]
 
 
 class Mean(NamedTuple):
@@ -54,6 +55,29 @@ class Sample:
         values = np.broadcast_to(np.ravel(values), len(self.weights)).astype(float)
         mean = self.weights @ values
         return Mean(mean, self.inflation * self.weights * (values - mean))
+
+
+class Measurement(NamedTuple):
+    """One marker at one visit, with its trajectory for each of some people."""
+
+    marker: str
+    row: int  # among the visits
+    time: float
+    value: float
+    family: Family
+    m: np.ndarray
+    parameters: dict
+
+    @property
+    def log_density(self):
+        return self.family.log_density(self.value, self.m, self.parameters)
+
+    @property
+    def residuals(self):
+        """On the scale of any estimated link."""
+        if "linked" in self.parameters:
+            return np.interp(self.value, self.parameters["values"], self.parameters["linked"]) - self.m
+        return self.value - self.m
 
 
 class Cells(NamedTuple):
@@ -155,6 +179,10 @@ class Twin:
         self.trajectory = None
         if self.model.has_marker:
             self.trajectory = total([term.fitted(fit, self.model.owner) for term in self.model.marker_terms])
+        self.process = self.model.process and self.model.process.fitted(fit, self.model.owner)
+        self.across = None
+        if self.model.has("parts"):
+            self.across = Across(self.model.choice["across"], SOFTNESS * fit._fitted.design.spreads[0])
         self.hazards = {
             name: Hazard(self._cells(name), total([term.fitted(fit, name) for term in terms]), self.events[name].resets)
             for name, terms in self.model.hazard_terms.items()
@@ -227,7 +255,7 @@ class Twin:
         u = rng.standard_normal((count, len(names)))
         if "random_nu" in self.params:
             u *= np.sqrt(self.params["random_nu"] / rng.chisquare(self.params["random_nu"], (count, 1)))
-        first, second = (u @ _root(covariance).T for covariance in self._covariances())
+        first, second = (u @ root(covariance).T for covariance in self._covariances())
         centred = np.where(x.get("pattern", 0), second, first)
         b = {}
         for key, name, values in zip(self.model.variances, names, centred.T, strict=True):
@@ -235,7 +263,15 @@ class Twin:
             scale = np.exp(self.params.get(f"entry_log_scale[{name.partition(':')[0]}]", 0.0) * rank)
             b[key] = (mean + scale * values)[:, None]
         onsets = {name: np.full((count, 1), np.inf) for name, event in self.events.items() if event.is_unseen}
-        return People(x, b, self.trajectory, for_markers, onsets)
+        if self.across:
+            effects = draw_part_effects(rng, count, self._covariance_of_parts())
+            x = x | {name: values[:, None] for name, values in effects.items()}
+        return People(x, b, self.trajectory, for_markers, onsets, across=self.across)
+
+    def _covariance_of_parts(self):
+        sds = self.params.filter(like="_part_sd[").to_numpy()
+        correlation = self.params.filter(like="_part_corr[").sum()  # of which there is one at most
+        return np.outer(sds, sds) * np.where(np.eye(len(sds)), 1, correlation)
 
     def _chance_of_entry(self, people, entry):
         """Under the conditional likelihood, that of having stayed in the first state until then."""
@@ -252,7 +288,10 @@ class Twin:
         table = table.filter(COVARIATES).assign(**{"entry": start} | at)
         x = {name: values.to_numpy(float)[row, None] for name, values in table.items()}
         for_markers = {name: np.full((len(row), 1), float(value)) for name, value in (markers_at or {}).items()}
-        people = self.draw_people(np.random.default_rng(seed), x, for_markers, start)
+        rng = np.random.default_rng(seed)
+        people = self.draw_people(rng, x, for_markers, start)
+        if self.process:
+            people = _with_paths(people, self.process.draw(rng, len(people)))
         chances = self._chance_of_entry(people, start)
         shares = chances * (np.asarray(weights) / np.sum(weights) / np.bincount(row, chances))[row]
         return Sample(
@@ -273,9 +312,58 @@ class Twin:
             parameters["linked"] = link(parameters["values"], self.params.filter(like="y_link").to_numpy())
         markers = {"y": (DENSITIES.get(self.model.choice["marker"], DENSITIES["gaussian"]), m, parameters)}
         if self.model.owner == "mind":
-            log_odds = self.params["z_coef[Intercept]"] + self.params["z_coef[value(mind)]"] * m
-            markers["z"] = DENSITIES["bernoulli"], log_odds, {}
-        return markers
+            deviation = self.params["z_coef[value(mind)]"] * m
+        elif self.model.has("second"):
+            deviation = people.b["second"][:, 0]
+        else:
+            return markers
+        family = DENSITIES[self.model.second_family]
+        return markers | {
+            "z": (family, self.params["z_coef[Intercept]"] + deviation, {"sigma": self.params.get("z_sigma")})
+        }
+
+    def _measured(self, people, visits):
+        """Yield each measurement that was made."""
+        eyes = sorted(set(visits.get("eye", [])))
+        for row, visit in enumerate(visits.to_dict("records")):
+            in_part = people.in_part(eyes.index(visit["eye"])) if eyes else people
+            for name, (family, m, parameters) in self.measurements(in_part, visit["time"]).items():
+                if not np.isnan(visit[name]):
+                    yield Measurement(name, row, visit["time"], visit[name], family, m, parameters)
+
+    def _series(self, measurements, entry):
+        """Some Gaussian measurements, whose trajectories lack any process."""
+        markers, rows, times = np.array([measurement[:3] for measurement in measurements], object).T
+        sigmas = np.array([self.params[f"{marker}_sigma"] for marker in markers])
+        correlations = np.where(np.equal.outer(markers, markers), 1, self.params.get("error_corr[y, z]", 0.0))
+        covariance = np.outer(sigmas, sigmas) * correlations * np.equal.outer(rows, rows)
+        loadings = np.where(markers == "y", 1, self.params.get("z_coef[value(mind)]", 0.0))
+        clock = times.astype(float)
+        if self.process:
+            clock = self.process.clock(clock, entry)
+            covariance += np.outer(loadings, loadings) * self.process.between(clock, clock)
+        residuals = np.column_stack([measurement.residuals for measurement in measurements])
+        return Series(clock, loadings, covariance, residuals)
+
+    def _given_visits(self, rng, people, visits, entry):
+        """Those of some proposals whom the visits pick, with paths given those visits; and each proposal's chance."""
+        logs = np.zeros(len(people))
+        dependent = []
+        for measurement in self._measured(people, visits):
+            if self.model.has_series and measurement.family is not DENSITIES["bernoulli"]:
+                dependent.append(measurement)
+            else:
+                logs += np.nan_to_num(measurement.log_density, nan=-np.inf)
+        if dependent:
+            series = self._series(dependent, entry)
+            logs += series.log_density()
+        chances = special.softmax(logs)
+        picked = rng.choice(len(people), DRAWS, p=chances)
+        people = people.select(picked)
+        if self.process:
+            paths = self.process.draw_given(rng, series._replace(residuals=series.residuals[picked]))
+            people = _with_paths(people, paths)
+        return people, chances
 
     def given_past(self, id, landmark, seed=0):
         """One subject, given their visits and their events up to a landmark."""
@@ -284,12 +372,7 @@ class Twin:
         visits = self.case.visits.query("id == @id and time <= @landmark and @self.model.has_marker")
         entry = rows["entry"].iloc[0]
         people = self.draw_people(rng, _repeated(rows.iloc[0], PROPOSALS), {}, entry)
-        logs = np.zeros(PROPOSALS)
-        for visit in visits.to_dict("records"):
-            for name, (family, m, parameters) in self.measurements(people, visit["time"]).items():
-                logs += np.nan_to_num(family.log_density(visit[name], m, parameters), nan=-np.inf)
-        chances = special.softmax(logs)
-        people = people.select(rng.choice(PROPOSALS, DRAWS, p=chances))
+        people, chances = self._given_visits(rng, people, visits, entry)
         weights = self._chance_of_entry(people, entry)
         for name in people.onsets:
             free = rows[f"{name}_last_free"].iloc[0]
@@ -425,13 +508,12 @@ class Twin:
         return sample.mean(at_risk * rates).over(sample.mean(at_risk)) if at_risk.any() else sample.mean(0.0)
 
 
-def _root(covariance):
-    spectrum, vectors = np.linalg.eigh(covariance)
-    return vectors * np.sqrt(np.maximum(spectrum, 0)) @ vectors.T
+def _with_paths(people, paths):
+    return replace(people, x=people.x | {"path": np.arange(len(people))[:, None]}, paths=paths)
 
 
 def _repeated(row, count):
-    return {name: np.full((count, 1), float(row[name])) for name in COVARIATES}
+    return {name: np.full((count, 1), float(row[name])) for name in COVARIATES if name in row}
 
 
 def _moved(event, states):
