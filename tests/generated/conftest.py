@@ -13,13 +13,18 @@ from generated.models import Generated, generate
 
 import ltrc_pp as lp
 
-QUICK = [{"term": "entry", "start_stop": True, "covariate": "far from zero"}]
+QUICK = [
+    {"term": "entry", "start_stop": True, "covariate": "far from zero"},
+    {"process": "integrated_ou", "association": "trend", "second": "correlated"},
+]
 MEDIUM = [
     {"marker": "none", "events": "competing", "term": "switch", "covariate": "rare", "ties": "efron", "strata": True},
     {"classes": "in the marker", "baseline": "weibull", "weights": "frequency", "origin": True},
     {"marker": "latent", "events": "unseen illness", "likelihood": "conditional", "covariate": "skewed"},
     {"marker": "poisson", "events": "recurrent", "groups": True, "term": "recorded", "clusters": True},
     {"events": "returns", "likelihood": "adjusted", "baseline": "piecewise", "weights": "sampling"},
+    {"process": "ou"},
+    {"parts": "levels", "across": "max"},
 ]
 SLOW = [
     {"events": "illness and death", "smooths": True, "association": "slope"},

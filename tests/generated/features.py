@@ -103,6 +103,15 @@ WITHIN_MODELS = [
     {"second": "correlated", "events": "recurrent", "groups": True, "baseline": "spline"},
     {"second": "correlated", "events": "unseen illness", "likelihood": "conditional", "baseline": "own"},
     {"second": "correlated", "events": "returns", "likelihood": "adjusted", "effects": "student_t"},
+    {"parts": "levels", "across": "max", "events": "competing", "baseline": "piecewise", "origin": True},
+    {"parts": "lines", "across": "sum", "association": "slope", "baseline": "spline"},
+    {"parts": "levels", "across": "min", "marker": "poisson", "baseline": "weibull"},
+    {"parts": "levels", "events": "recurrent", "groups": True, "association": "area"},
+    {"parts": "levels", "across": "sum", "events": "unseen illness", "likelihood": "conditional", "baseline": "own"},
+    {"parts": "levels", "events": "returns", "likelihood": "adjusted", "second": "binary"},
+    {"parts": "levels", "classes": "in the marker", "association": "lag", "baseline": "weibull"},
+    {"parts": "lines", "effects": "student_t", "association": "tanh", "term": "recorded"},
+    {"parts": "levels", "process": "brownian", "marker": "latent", "second": "correlated"},
 ]
 
 

@@ -33,6 +33,7 @@ from support import FAMILIES
 import ltrc_pp as lp
 
 SUBJECTS = 200
+FEW_SUBJECTS = 8
 END = 6.0
 ORIGIN = 50.0
 TICK = 0.25  # what the times of a cohort with ties are rounded to
@@ -306,6 +307,10 @@ class Model:
         return ["chance", "time"] if recurs and self.choice["effects"] == "student_t" else ["chance", "time", "events"]
 
     @property
+    def reads_a_path(self):
+        return self.has("process") and self.choice["association"] not in ("trend", "slope of trend")
+
+    @property
     def reads_a_random_slope(self):
         if self.choice["association"] == "slope":
             return not self.has("process")  # which has a slope of its own
@@ -369,6 +374,19 @@ class Model:
         terms = {name: [*shared, *event.terms] for name, event in self.events.items()}
         terms[next(iter(terms))] += first
         return terms
+
+    @property
+    def truths_within(self):
+        """The parameters of any process, parts and correlated errors, by label. An estimated link has its own scale."""
+        truths = {}
+        if self.process and self.choice["marker"] != "link":
+            truths |= {label: self.process.parameters[name] for name, label in self.process.labels(self.owner).items()}
+        if self.has("parts"):
+            truths[f"{self.owner}_part_sd[Intercept]"] = np.sqrt(PARTS[self.choice["parts"]][1][0, 0])
+        if self.choice["second"] == "correlated":
+            variance = SHARED_ERROR_SD**2 + FAMILIES["gaussian"][0]["sigma"] ** 2
+            truths["error_corr[y, z]"] = SHARED_ERROR_SD**2 / variance
+        return truths
 
     def _of_x(self, truth):
         typical = COVARIATES[self.choice["covariate"]][1]
@@ -459,6 +477,22 @@ class Generated:
 
     def fit(self):
         return self.joint_model().fit(progressbar=False, threads=1)
+
+    def population(self):
+        """The subjects to standardize over, and the arguments that say so. Paths are dear, so those get a few."""
+        people = self.subjects.drop_duplicates("id")
+        if not self.model.reads_a_path:
+            return people, {}
+        few = people[people["id"].abs() < FEW_SUBJECTS].assign(w=1)
+        return few, {"over": self.as_population(self.on_clock(few).drop(columns="entry"))}
+
+    def as_population(self, people):
+        """Some subjects' rows as `over` takes them: one for each of their parts, if they have any."""
+        if not self.model.has("parts"):
+            return people
+        eyes = self.visits[["id", "eye"]].drop_duplicates()
+        by_eye = people.assign(row=np.arange(len(people))).merge(eyes)
+        return by_eye.assign(id=by_eye["row"])
 
     def tables_of(self, ids):
         """Some subjects' visits and rows, as a prediction takes them."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from generated.features import FEATURES, covering, every_pair, level_of, pairs_of
+from generated.features import FEATURES, PLAIN, WITHIN, WITHIN_MODELS, covering, every_pair, level_of, pairs_of
 from generated.models import END, generate
 from generated.plain import by_finite_differences, without_errors
 
@@ -33,10 +33,25 @@ def test_every_pair_of_features_meets_and_every_variant_occurs():
         assert {model[feature] for model in covering()} == {variant for level in variants for variant in level}
 
 
+def test_processes_and_parts_meet_what_shapes_a_likelihood():
+    models = [PLAIN | model for model in WITHIN_MODELS]
+    for feature, variants in WITHIN.items():
+        assert {model[feature] for model in models} == set(variants)
+    for addition in ("process", "parts"):
+        having = [model for model in models if model[addition] != "none"]
+        for feature in ("baseline", "groups"):
+            assert len({level_of(feature, model[feature]) for model in having}) == len(FEATURES[feature])
+        assert {"competing", "recurrent", "returns", "unseen illness"} <= {model["events"] for model in having}
+        assert {"conditional", "adjusted"} <= {model["likelihood"] for model in having}
+        assert "student_t" in {model["effects"] for model in having}
+        assert "binary" in {model["second"] for model in having}
+        assert any(model["classes"] != "none" for model in having)
+
+
 def test_standard_errors_are_those_of_plain_finite_differences(generated):
     case, fit = generated
     measure = case.model.measures[len(fit.params) % len(case.model.measures)]
-    ask = span(case) | {"at": {"arm": 1}, "over": some_subjects(case, 3), "measure": measure}
+    ask = span(case) | {"at": {"arm": 1}, "over": case.as_population(some_subjects(case, 3)), "measure": measure}
     ask |= ({}, {"versus": {"arm": 0}})[len(fit.params) % 2]
     profile = some_subjects(case, 1).filter(fit._fitted.design.kinds).iloc[0].to_dict()
     profile |= {"pattern": 0} if case.model.has("classes") else {}
@@ -57,7 +72,7 @@ def test_standard_errors_are_those_of_plain_finite_differences(generated):
 
 def test_a_column_is_set_alike_in_at_and_in_over(generated):
     case, fit = generated
-    people = some_subjects(case, 3)
+    people = case.as_population(some_subjects(case, 3))
     settings = {"arm": 1, "x": people["x"].iloc[-1], "site": 1, "dose": 0.5, "switch": case.clock(3.0), "switched": 1}
     settings = {name: value for name, value in (settings | {"pattern": 1}).items() if name in fit._fitted.design.kinds}
     in_at = without_errors(fit).standardize(**span(case), at=settings, over=people)
@@ -71,8 +86,8 @@ def test_every_row_of_over_counts_in_an_estimate_and_in_its_error(generated):
     people = some_subjects(case, 200).iloc[np.arange(400) // 2].reset_index(drop=True).drop(columns="entry")
     people = people.assign(arm=1.0 * people.index.isin([123, 321]), x=people["x"] + people.index / 1000)
     ask = span(case) | {"versus": {"arm": 0}}
-    everyone = fit.standardize(**ask, over=people)
-    the_exposed = fit.standardize(**ask, over=people.query("arm == 1"))
+    everyone = fit.standardize(**ask, over=case.as_population(people))
+    the_exposed = fit.standardize(**ask, over=case.as_population(people.query("arm == 1")))
     np.testing.assert_allclose(200 * everyone["estimate"], the_exposed["estimate"], atol=0.003)
     np.testing.assert_allclose(200 * everyone["std_error"], the_exposed["std_error"], rtol=0.03, atol=1e-4)
 

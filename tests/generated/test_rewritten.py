@@ -49,7 +49,8 @@ def predicted(fit, case, sign=1, draws=0):
 
 def standardized(fit, case):
     """The share of the time ahead that is spent in each state, with its error."""
-    table = fit.standardize(case.clock(4.0), start=case.clock(2.0), measure="time")
+    _, over = case.population()
+    table = fit.standardize(case.clock(4.0), start=case.clock(2.0), measure="time", **over)
     return table[["estimate", "std_error"]] / (2 * case.unit)
 
 

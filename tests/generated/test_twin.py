@@ -61,12 +61,15 @@ def test_the_estimates_are_near_the_truth(generated):
         for term in (term for term in terms if isinstance(term, Linear)):
             label, estimate = coefficient(fit, cause, term.text)
             assert abs(estimate - term.truth) < 4.5 * errors[label], label
+    for label, truth in case.model.truths_within.items():
+        assert abs(fit.params[label] - truth) < 4.5 * errors[label], label
 
 
 def test_every_measure_and_effect_for_the_fitted_subjects(generated):
     case, fit = generated
     twin = Twin(case, fit)
-    people = at_entry(case)
+    people, over = case.population()
+    of_population = partial(standardized, generated, **over)
     weights = people["w"] if case.model.has("weights") else np.ones(len(people))
 
     @cache
@@ -80,25 +83,25 @@ def test_every_measure_and_effect_for_the_fitted_subjects(generated):
     measures = case.model.measures
     if "events" not in measures:
         with pytest.raises(lp.DataError, match="may be infinite"):
-            standardized(generated, measure="events")
+            of_population(measure="events")
     for measure in measures:
-        table = standardized(generated, at={"arm": [0, 1]}, measure=measure)
+        table = of_population(at={"arm": [0, 1]}, measure=measure)
         assert_agree(table, "estimate", lambda row, measure=measure: measured(future(row.arm, row.arm), measure)(row))
-    assert_agree(standardized(generated, **arms), "estimate", difference("chance", (1, 1), (0, 0)))
-    ratios = standardized(generated, **arms, ratio=True, measure="time")
+    assert_agree(of_population(**arms), "estimate", difference("chance", (1, 1), (0, 0)))
+    ratios = of_population(**arms, ratio=True, measure="time")
     assert_agree(
         ratios, "estimate", lambda row: measured(future(1, 1), "time")(row).over(measured(future(0, 0), "time")(row))
     )
     if case.model.class_acts_in_hazards and case.model.class_is_a_mediator:
         with pytest.raises(lp.DataError, match="cannot be split"):
-            standardized(generated, **arms, effect="direct")
+            of_population(**arms, effect="direct")
         return
     assert_agree(
-        standardized(generated, **arms, effect="direct", measure=measures[-1]),
+        of_population(**arms, effect="direct", measure=measures[-1]),
         "estimate",
         difference(measures[-1], (1, 0), (0, 0)),
     )
-    assert_agree(standardized(generated, **arms, effect="indirect"), "estimate", difference("chance", (1, 1), (1, 0)))
+    assert_agree(of_population(**arms, effect="indirect"), "estimate", difference("chance", (1, 1), (1, 0)))
 
 
 def test_a_weighted_table_from_another_start(generated):
@@ -107,7 +110,7 @@ def test_a_weighted_table_from_another_start(generated):
     people = at_entry(case).sort_values("x").iloc[[0, 70, 140, -1]].assign(share=[1, 2, 3, 2])
     at = {"pattern": 1} if case.model.has("classes") else {}
     future = twin.follow(twin.newcomers(people, people["share"], 0.6, at), TIMES[-1])
-    table = standardized(generated, start=0.6, at=at, over=case.on_clock(people), weights="share")
+    table = standardized(generated, start=0.6, at=at, over=case.as_population(case.on_clock(people)), weights="share")
     assert_agree(table, "estimate", measured(future, "chance"))
 
 
@@ -165,6 +168,9 @@ def test_every_prediction_for_a_subject(generated, who):
     assert_agree(
         predicted(fit.predict_trajectory, marker="y"), "trajectory", lambda row: sample.mean(in_part(row).value(row.t))
     )
+    if case.model.has("parts"):
+        summed_up = predicted(fit.predict_trajectory, marker="y", across=case.model.choice["across"])
+        assert_agree(summed_up, "trajectory", lambda row: sample.mean(sample.people.value(row.t)))
     if case.model.choice["process"] in ("none", "integrated_ou"):
         slopes = predicted(fit.predict_slope, marker="y")
         assert_agree(slopes, "slope", lambda row: sample.mean(in_part(row).slope(row.t)))
