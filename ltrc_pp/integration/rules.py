@@ -89,7 +89,7 @@ def gauss_hermite(counts: Sequence[int]) -> Rule:
 def is_product(structure: Structure) -> bool:
     """Whether a model has so few random effects that a product rule serves it better than Sobol points."""
     most_effects = 4 if structure.is_conjugate else 3
-    return structure.dimensions <= most_effects
+    return structure.dimensions <= most_effects and not structure.has_ridges
 
 
 def ladder(structure: Structure) -> tuple[Rule, ...]:
@@ -151,8 +151,14 @@ def _sobol_ladder(size: int) -> tuple[Rule, ...]:
 def focused_ladder(structure: Structure) -> tuple[Rule, ...]:
     """Ever finer rules for one subject's prediction, in which no errors cancel."""
     has_path = any(process.size for process in structure.processes)
-    rules_for = _ladder_for_paths if has_path and structure.dimensions > len(_LADDER[0]) else _focused_ladder
-    return tuple(suited(rule, structure) for rule in rules_for(structure.dimensions))
+    size = structure.dimensions
+    if size <= len(_LADDER[0]) and not structure.has_ridges:  # a ridge may run along a line of a product's nodes
+        rules = _product_ladder(size)
+    elif has_path:
+        rules = _ladder_for_paths(size)
+    else:
+        rules = _focused_sobol_ladder(size)
+    return tuple(suited(rule, structure) for rule in rules)
 
 
 @lru_cache(maxsize=16)
@@ -169,9 +175,7 @@ def _ladder_for_paths(size: int) -> tuple[Rule, ...]:
 
 
 @lru_cache
-def _focused_ladder(size: int) -> tuple[Rule, ...]:
-    if size <= len(_LADDER[0]):
-        return _product_ladder(size)
+def _focused_sobol_ladder(size: int) -> tuple[Rule, ...]:
     first_power = max(int(np.ceil(np.log2(size))) + 2, _FIRST_FOCUSED_POWER)
     pair_counts = [2**first_power * factor for factor in (1, 4, 16, 64)]
     return tuple(_first_version(_SobolRule(size, pairs)) for pairs in pair_counts)

@@ -37,7 +37,7 @@ from ltrc_pp.models.parameters.within import ErrorBlock
 from ltrc_pp.models.processes import BUILT_IN_PROCESSES, ProcessForm
 from ltrc_pp.models.shape import Shape, shape_of
 from ltrc_pp.models.trajectory import Trajectory
-from ltrc_pp.models.within import SerialProcess, WithinTerm, within_terms
+from ltrc_pp.models.within import PartEffects, SerialProcess, WithinTerm, within_terms
 
 FIRST_FRAILTY = 0.5  # the SD that a frailty starts from
 
@@ -134,6 +134,11 @@ class Structure:
     def processes(self) -> list[SerialProcess]:
         """The serial processes."""
         return [term for term in self.within if isinstance(term, SerialProcess)]
+
+    @property
+    def has_ridges(self) -> bool:
+        """Whether a maximum or a minimum over parts is read, which turns sharply wherever two parts change places."""
+        return any(isinstance(term, PartEffects) and term.is_ranked and term.parts > 1 for term in self.within)
 
     def sampled_as(self, design: Design) -> "Structure":
         """The same model, for a design that differs in its `Sampling`."""

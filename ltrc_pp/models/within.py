@@ -138,6 +138,7 @@ class PartEffects(WithinTerm):
 
     triangle: tuple[tuple[bool, ...], ...]  # marks the free entries of a factor of their covariance
     parts: int
+    is_ranked: bool  # whether anything reads the largest or the smallest of the parts
 
     @property
     def size(self) -> int:
@@ -193,8 +194,10 @@ def within_terms(
     at_points = [index for index in formulas.measured if not markers[index].is_gaussian]
     readers = [MarkerTerm("value", source) for index in at_points for source in formulas.owned_by(index)]
     read = {marker for path in (*design.paths_read, *readers) for marker in formulas.parts_behind(path)}
+    extremes = [path for path in design.paths_read if isinstance(path, MarkerTerm) and path.across in ("max", "min")]
+    ranked = {marker for path in extremes for marker in formulas.parts_behind(path)}
     for marker in formulas.with_parts:
         triangle = np.tril(design.markers[marker].correlated_in_parts).tolist()
         parts = design.sampling.parts if marker in read else 0
-        terms.append(PartEffects(marker, tuple(map(tuple, triangle)), parts))
+        terms.append(PartEffects(marker, tuple(map(tuple, triangle)), parts, is_ranked=marker in ranked))
     return tuple(terms)
