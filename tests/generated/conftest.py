@@ -1,4 +1,5 @@
-"""Which generated models are tried. LTRC_PP_PAIRS=all tries those in which every pair of features meets.
+"""Which generated models are tried. LTRC_PP_PAIRS=all tries those in which every pair of features meets, and
+after those the models with processes, correlated errors and parts.
 
 LTRC_PP_PAIRS=17,23 tries two of those, and LTRC_PP_SEED=1 draws other cohorts.
 """
@@ -67,5 +68,7 @@ def generated(request):
 @pytest.fixture(autouse=True)
 def expected_warnings():
     warnings.filterwarnings("ignore", EXPECTED)
+    # Some visits lack one of two markers whose errors correlate, on purpose.
+    warnings.filterwarnings("ignore", r"Left out: \d+ visits? for marker '[yz]', missing in `visits`")
     # A step baseline on a clock that resets may not settle, as docs/limits.md says. The twin still judges the value.
     warnings.filterwarnings("ignore", "The predictions did not settle with the most periods")

@@ -307,8 +307,9 @@ class Model:
         return ["chance", "time"] if recurs and self.choice["effects"] == "student_t" else ["chance", "time", "events"]
 
     @property
-    def reads_a_path(self):
-        return self.has("process") and self.choice["association"] not in ("trend", "slope of trend")
+    def is_dear_to_standardize(self):
+        reads_a_path = self.has("process") and self.choice["association"] not in ("trend", "slope of trend")
+        return reads_a_path or (self.has("parts") and self.has("events"))
 
     @property
     def reads_a_random_slope(self):
@@ -479,9 +480,9 @@ class Generated:
         return self.joint_model().fit(progressbar=False, threads=1)
 
     def population(self):
-        """The subjects to standardize over, and the arguments that say so. Paths are dear, so those get a few."""
+        """The subjects to standardize over, and the arguments that say so. A few, where that is dear."""
         people = self.subjects.drop_duplicates("id")
-        if not self.model.reads_a_path:
+        if not self.model.is_dear_to_standardize:
             return people, {}
         few = people[people["id"].abs() < FEW_SUBJECTS].assign(w=1)
         return few, {"over": self.as_population(self.on_clock(few).drop(columns="entry"))}
