@@ -401,6 +401,16 @@ def test_a_fit_and_a_bootstrap_of_format_7_still_open():
     pd.testing.assert_frame_equal(table, pd.read_csv(SAVED / "format_7.csv"), rtol=1e-4)
 
 
+def test_a_fit_of_format_8_still_opens():
+    """It has a process and two eyes, both of which the hazard reads, and correlated errors."""
+    fit = lp.load(SAVED / "format_8.nc")
+    expected = pd.read_csv(SAVED / "format_8.csv", index_col=0)
+    pd.testing.assert_frame_equal(fit.summary()[["estimate", "std_error"]], expected.iloc[:-2], rtol=1e-4)
+    survival = fit.predict_survival(landmark=6, times=[7], draws=0)["survival"].mean()
+    of_first_eye = fit.part_effects.loc[(0, "left"), "y: Intercept"]
+    np.testing.assert_allclose([survival, of_first_eye], expected["estimate"].iloc[-2:], atol=2e-3)
+
+
 def test_a_fit_of_format_5_keeps_its_origin():
     fit, expected = lp.load(SAVED / "format_5_origin.nc"), pd.read_csv(SAVED / "format_5_origin.csv", index_col=0)
     pd.testing.assert_frame_equal(fit.summary(), expected.iloc[:-2], rtol=1e-6)
