@@ -46,7 +46,8 @@ def _check_same_rows(pair: tuple[int, int], formulas: Formulas) -> None:
     if formulas.is_measured_by_part(first) != formulas.is_measured_by_part(second):
         names = " and ".join(repr(formulas.markers[index].name) for index in pair)
         raise FormulaError(
-            f"The errors of {names} cannot correlate, since only one of them is measured in each '{formulas.part}'."
+            f"The errors of {names} cannot correlate, since only one of them has effects of each '{formulas.part}'. "
+            f"If both are measured in each, give both (1 | {formulas.id}:{formulas.part})."
         )
 
 
