@@ -338,8 +338,7 @@ def warn_of_near_duplicates(table: Table, column: str) -> None:
     """Warn of labels that were probably meant to be one."""
     codes, levels = _distinct(table[column])
     levels = levels[_text(levels) != ""]
-    normalized = levels.astype(str).str.normalize("NFKC").str.lower().str.replace(r"\s+", "", regex=True)
-    alike = levels[normalized.duplicated(keep=False)]
+    alike = levels[loosely_spelled(levels).duplicated(keep=False)]
     if len(alike):
         row_counts = np.bincount(codes[codes >= 0])
         rarest = min(alike.index, key=lambda code: row_counts[code])
@@ -349,6 +348,11 @@ def warn_of_near_duplicates(table: Table, column: str) -> None:
             ".str.normalize('NFKC').str.lower().",
             DataWarning,
         )
+
+
+def loosely_spelled(labels: pd.Series) -> pd.Series:
+    """As text without what a typist may vary: letter case, spaces, and how a character is encoded."""
+    return labels.astype(str).str.normalize("NFKC").str.lower().str.replace(r"\s+", "", regex=True)
 
 
 def encoded(values: pd.Series) -> Array:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data import columns
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.missing_words import refuse_missing_words
-from ltrc_pp.errors import DataError, FormulaError, closest_column, some
+from ltrc_pp.errors import DataError, FormulaError, closest_column, counted, some
 from ltrc_pp.formulas.brackets import Grouping
 from ltrc_pp.formulas.formulas import Formulas
 
@@ -56,9 +56,34 @@ def read_parts(table: Table, name: str) -> tuple[Array, pd.Index]:
         advice = closest_column(name, list(table.frame.columns))
         raise DataError(f"`visits` has no column '{name}', which says what each row measures. {advice}")
     refuse_missing_words(table, name)
-    columns.warn_of_near_duplicates(table, name)
     codes, levels = columns.index_ids(replace(table, group=name))
-    return np.array([*_as_text(levels), NO_PART])[codes], levels
+    parts = np.array([*_as_text(levels), NO_PART])[codes]
+    _refuse_two_spellings(table, name, parts)
+    return parts, levels
+
+
+def _refuse_two_spellings(table: Table, name: str, parts: Array) -> None:
+    """Refuse labels within one subject that differ only in case, in spaces or by ".0", and would each be a part."""
+    subject, _ = columns.index_ids(table)
+    named = pd.DataFrame({"subject": subject, "label": parts}, dtype=object)[parts != NO_PART].drop_duplicates()
+    named["meant"] = columns.loosely_spelled(named["label"]).str.removesuffix(".0")
+    alike = named[named.duplicated(["subject", "meant"], keep=False)]
+    if len(alike):
+        where = table.where(name, np.isin(np.arange(len(parts)), alike.index))
+        labels = some(map(repr, alike["label"].unique()))
+        raise DataError(f"{where} has labels within one subject that look like one part: {labels}. Spell them alike.")
+
+
+def unseen_parts(table: Table, name: str, is_wanted: Array, is_kept: Array) -> list[str]:
+    """A note of any parts that the wanted rows name, but the kept ones do not."""
+    subject, _ = columns.index_ids(table)
+    part, _ = columns.index_ids(replace(table, group=name))
+    keys = pairs(subject, part)
+    is_unseen = is_wanted & (part >= 0) & ~np.isin(keys, keys[is_kept])
+    if not is_unseen.any():
+        return []
+    count = len(np.unique(keys[is_unseen]))
+    return [f"{counted(count, 'part')} with no row up to exit in {table.where(name, is_unseen)}"]
 
 
 def _as_text(labels: pd.Index) -> list[str]:
@@ -103,6 +128,8 @@ def part_covariates(cohort: Cohort) -> dict[str, Array]:
 
     They differ between a subject's parts at one time, or else they differ between parts and change within none.
     """
+    if cohort.visit_part is not None:
+        cohort = cohort.with_visits_only(cohort.visit_part != NO_PART)
     of_parts = dict(cohort.split_covariates)
     for name, (keys, _) in cohort.carried.items():
         values_per_subject = np.bincount(keys.real.astype(int), minlength=1)
@@ -129,24 +156,41 @@ def most_parts(cohort: Cohort) -> int:
     return most
 
 
-def check_parts(cohort: Cohort, formulas: Formulas, *, fitting: bool = False) -> None:
-    """Refuse what a hazard or a process could not read of a subject's parts."""
+def check_parts(cohort: Cohort, formulas: Formulas, known_of_parts: Sequence[str]) -> None:
+    """Refuse what could not be read of a subject's parts.
+
+    A few new subjects cannot show which covariates belong to the parts, so those of the fitted cohort are given.
+    """
     if not formulas.part:
         return
     if formulas.hazards_read_parts:
         require_known_parts(cohort, formulas)
-    # A few new subjects cannot show that a covariate never changes within a part.
-    of_parts = part_covariates(cohort) if fitting else cohort.split_covariates
+    of_parts = {*known_of_parts, *cohort.split_covariates}
+    _require_named_rows(cohort, formulas, known_of_parts)
     clocks = [process.clock for _, process in formulas.processes]
     readers = {"a hazard": formulas.factors_of_whole, "a serial process, which the parts share,": clocks}
     for reader, factors in readers.items():
         for name in formulas.covariates(factors):
             if name in of_parts:
+                ids = cohort.ids[(part_covariates(cohort) | cohort.split_covariates)[name]]
                 raise DataError(
-                    f"`visits`, column '{name}' (ids {some(cohort.ids[of_parts[name]])}) differs from one "
+                    f"`visits`, column '{name}' (ids {some(ids)}) differs from one "
                     f"'{formulas.part}' to another, but {reader} needs one value of it. Sum it up in a column of its "
                     "own."
                 )
+
+
+def _require_named_rows(cohort: Cohort, formulas: Formulas, of_parts: Sequence[str]) -> None:
+    """Refuse a covariate of the parts on a row that names none, from where it would reach them all."""
+    has_lost_label = (cohort.visit_part == NO_PART) & (cohort.part_counts > 0)[cohort.visit_subject]
+    for name, values in cohort.visit_columns.filter(of_parts).items():
+        is_astray = has_lost_label & values.notna().to_numpy()
+        if is_astray.any():
+            ids = cohort.ids[np.unique(cohort.visit_subject[is_astray])]
+            raise DataError(
+                f"`visits`, column '{name}', belongs to each '{formulas.part}', but has values on rows that name none "
+                f"(ids {some(ids)}). Fill in '{formulas.part}' there, or leave '{name}' empty."
+            )
 
 
 def require_known_parts(cohort: Cohort, formulas: Formulas) -> None:

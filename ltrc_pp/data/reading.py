@@ -15,7 +15,7 @@ from ltrc_pp.data.columns import Table
 from ltrc_pp.data.counting import History
 from ltrc_pp.data.events.base import Record, kind_of
 from ltrc_pp.data.groups import check_group_labels, check_whole_subjects, fitted_memberships, memberships_of
-from ltrc_pp.data.parts import check_parts, check_whole_markers
+from ltrc_pp.data.parts import check_parts, check_whole_markers, part_covariates, unseen_parts
 from ltrc_pp.data.sources import Sources, read_sources, usable_subjects
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.time_forms.guard import check_hazards, find_time_forms
@@ -79,7 +79,7 @@ def read_cohort(
     # Check the whole.
     checks.check_events(cohort, formulas, table.name)
     check_covariates(cohort, formulas)
-    check_parts(cohort, formulas, fitting=True)
+    check_parts(cohort, formulas, list(part_covariates(cohort)))
     check_whole_markers(cohort, formulas)
     cohort = replace(cohort, time_forms=find_time_forms(formulas, cohort, table.frame.iloc[rows], spells.subject))
     check_hazards(formulas, cohort)
@@ -138,6 +138,10 @@ def _with_checked_visits(
     checks.check_clocks(subject[shows_clock], time[shows_clock], cohort, formulas)
     checks.check_later_visits(subject[timed], time[timed], cohort, formulas)
 
+    if formulas.part:
+        is_kept = ~np.isnan(time) & (keep_later | ~after_exit)
+        notes = unseen_parts(sources.visits, formulas.part, is_wanted=subject >= 0, is_kept=is_kept)
+        cohort = replace(cohort, left_out=(*cohort.left_out, *notes))
     if not keep_later:
         lost = after_exit & timed
         if lost.any():

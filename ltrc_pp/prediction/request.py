@@ -63,7 +63,7 @@ class Request:
         cls, fitted: FittedModel, cohort: Cohort, *, landmarks: Array, times: Array, x: Array, parts: int = 1
     ) -> "Request":
         """A request for the predictions at one x, with room in b for at least so many `parts`."""
-        check_parts(cohort, fitted.design.formulas)
+        check_parts(cohort, fitted.design.formulas, fitted.design.part_covariates)
         fitted = _with_room_for_parts(fitted, max(most_parts(cohort), parts))
         return cls(fitted, cohort, landmarks, times, centres=[x], draws=[], probabilities=np.empty(0), seed=0)
 
@@ -145,7 +145,7 @@ def read_request(
         chosen = choose(cohort.ids)
         cohort = cohort.select(chosen)
         landmarks = landmarks[chosen]
-    check_parts(cohort, fitted.design.formulas)
+    check_parts(cohort, fitted.design.formulas, fitted.design.part_covariates)
     centres, drawn_xs = source.draws(require_count("draws", draws, 0), seed)
     request = Request(
         fitted=_with_room_for_parts(fitted, most_parts(cohort)),

@@ -100,6 +100,7 @@ def saved_design(saved: Mapping[str, Any], formulas: Formulas, code: UserCode) -
         sampling=Sampling(**saved["sampling"]),
         clock_scales=tuple(ClockScale(*map(float, scale)) for scale in saved["clock_scales"]),
         spreads=tuple(map(float, saved["spreads"])),
+        part_covariates=tuple(saved["part_covariates"]),
     )
     shapes.check_sampling(design)
     if saved["entry"]:

@@ -145,6 +145,7 @@ def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
         "sampling": {name: getattr(design.sampling, name) for name in ("knots", "from_origin", "parts")},
         "clock_scales": [list(scale) for scale in design.clock_scales],
         "spreads": list(design.spreads),
+        "part_covariates": list(design.part_covariates),
     }
 
 

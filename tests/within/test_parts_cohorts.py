@@ -199,3 +199,32 @@ def test_a_bootstrap_resamples_whole_subjects_and_a_report_draws_everything(tmp_
     page = (tmp_path / "report.html").read_text()
     assert "Fitted trajectories of y" in page
     assert "could not be drawn" not in page
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_a_covariate_of_the_parts_is_refused_on_a_row_that_names_none():
+    visits, subjects = tables()
+    unnamed = pd.DataFrame({"id": [0], "time": 0.5, "deep": 1})
+    with pytest.raises(lp.DataError, match=r"'deep', belongs to each 'lesion'.*ids 0"):
+        model_of(data=(pd.concat([visits, unnamed]), subjects))
+    # This subject alone could not show that `deep` is no covariate of the whole.
+    shallow = pd.concat([visits.query("id == 0").assign(deep=0), unnamed])
+    with pytest.raises(lp.DataError, match="'deep', belongs to each 'lesion'"):
+        fit_of().predict_trajectory(shallow, subjects.query("id == 0"), landmark=0.6, times=1, draws=0)
+
+
+@pytest.mark.parametrize("time", [np.nan, 100])
+def test_a_part_without_a_row_up_to_exit_is_said_to_be_left_out(time):
+    visits, subjects = tables()
+    unseen = pd.DataFrame({"id": [0, 0, 1], "lesion": 11, "time": time})
+    with pytest.warns(lp.DataWarning, match="2 parts with no row up to exit"):
+        model_of(data=(pd.concat([visits, unseen]), subjects))
+
+
+@pytest.mark.parametrize("labels", [("7", "7.0"), ("left", "Left "), (7, "7.0")])
+def test_two_spellings_of_one_part_are_refused(labels):
+    visits, subjects = tables()
+    lesion = visits["lesion"].astype(object).mask(visits["lesion"] == 7, labels[0])
+    lesion = lesion.mask((visits["lesion"] == 7) & (visits["time"] == 1), labels[1])
+    with pytest.raises(lp.DataError, match="look like one part"):
+        model_of(data=(visits.assign(lesion=lesion), subjects))
