@@ -55,8 +55,8 @@ from ltrc_pp.models.own_checks import check_own_code
 from ltrc_pp.models.own_code import with_frozen_context
 from ltrc_pp.models.parameters.classes import CLASS_COVARIANCES
 from ltrc_pp.models.parameters.prior import Prior
-from ltrc_pp.models.process_checks import check_processes
 from ltrc_pp.models.processes import Process, ProcessForm, read_processes
+from ltrc_pp.models.series_checks import check_series
 from ltrc_pp.models.structure import structure_of
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.tasks import workers_for
@@ -538,9 +538,9 @@ class _Specification:
         )
         check_density(structure)
         check_own_code(structure, design)
-        check_processes(structure, design)
-        study = assemble(structure, design, cohort, self.truncation)
-        return under(study, self.truncation)
+        study = under(assemble(structure, design, cohort, self.truncation), self.truncation)
+        check_series(study)
+        return study
 
 
 def _family_of(family: str | Family | Mapping[str, str | Family] | None, marker: str) -> Family:

@@ -94,7 +94,7 @@ def read_sources(
         ids=ids,
         visit_subject=visit_subject,
         row_subject=row_subject,
-        time=snap(computing.visit_times(visits, formulas), start),
+        time=snap(_visit_times(visits, formulas), start),
         start=start,
         measured=measured,
         subject_columns=subject_columns,
@@ -375,3 +375,9 @@ def _agreeing_rows(sources: Sources, name: str) -> Array:
             "Rename or drop one, so that it is clear which is meant."
         )
     return np.where(agrees_before, row_before, row_after)
+
+
+def _visit_times(visits: Table, formulas: Formulas) -> Array:
+    """Where it matters which rows are of one visit, times that differ by rounding alone get one value."""
+    times = computing.visit_times(visits, formulas)
+    return tie(times) if formulas.has_series else times

@@ -44,6 +44,13 @@ def times_in_series(cohort: Cohort, places: Places) -> Array:
     return np.where(places.marker >= 0, _of_rows(cohort.visit_time, places), cohort.exit[:, None])
 
 
+def have_shared_visit(cohort: Cohort, pair: tuple[int, int]) -> bool:
+    """Whether two markers are ever measured at one visit."""
+    places = places_in_series(cohort, pair)
+    occasions = _occasions(cohort, pair, places)
+    return bool(np.isin(occasions[places.marker == 0], occasions[places.marker == 1]).any())
+
+
 def series_of(design: Design, cohort: Cohort, measured: Mapping[int, Measurements], processes: Sequence[int]) -> Series:
     """The series of a cohort's `measured` markers, with the clocks of some processes."""
     places = places_in_series(cohort, list(measured))

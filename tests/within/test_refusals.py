@@ -1,5 +1,6 @@
 """Models with processes, parts or correlated errors that have no meaning, or no likelihood that could be held."""
 
+import pandas as pd
 import pytensor.tensor as pt
 import pytest
 from within.checked_cohorts import wandering
@@ -73,3 +74,29 @@ def test_too_many_parts_are_refused():
     lesions = VISITS.iloc[[0] * 51].assign(eye=range(51), y=range(51))
     with pytest.raises(lp.DataError, match="the limit is 50"):
         model("y ~ (1 | id/eye)", tables=(lesions, SUBJECTS))
+
+
+def test_a_covariance_must_hold_as_far_back_as_the_likelihood_reads_it():
+    class Walk(lp.Process):
+        def covariance(self, s, t, sd):
+            return sd**2 * pt.minimum(s, t)
+
+    late = (VISITS.assign(time=VISITS["time"] + 1), SUBJECTS.assign(entry=1.0, exit=SUBJECTS["exit"] + 1))
+    formulas = (f"{LINE} + walk(time - entry)", "Surv(entry, exit, event) ~ value(y)")
+    more = {"time": "time", "baseline": "weibull", "processes": {"walk": Walk()}}
+    assert lp.JointModel(*formulas, *late, **more, likelihood="modified").fit(progressbar=False).converged
+    with pytest.raises(lp.FormulaError, match="negative variance, for times from -1 "):
+        lp.JointModel(*formulas, *late, **more, likelihood="conditional")
+
+
+def test_errors_correlate_at_times_that_differ_by_rounding_and_not_at_others():
+    def with_times_of_z(times):
+        stacked = pd.concat([VISITS.drop(columns="z"), VISITS.drop(columns="y").assign(time=times)])
+        return model([LINE, "z ~ (1 | id)"], tables=(stacked, SUBJECTS), correlated_errors=[("y", "z")])
+
+    rounded = (VISITS["time"] + 50) - 50
+    assert (rounded != VISITS["time"]).mean() > 0.3
+    exact = with_times_of_z(VISITS["time"]).fit(progressbar=False)
+    assert with_times_of_z(rounded).fit(progressbar=False).log_likelihood == pytest.approx(exact.log_likelihood)
+    with pytest.raises(lp.DataError, match="never measured at one visit"):
+        with_times_of_z(VISITS["time"] - 0.001)
