@@ -67,6 +67,7 @@ class Cohort:
     stated_entry: Array | None = None
     visit_part: Array | None = None  # (visits,) the label of the part that each is of, or an empty one
     part_labels: pd.Index | None = None  # those labels as the user's column has them, in its order
+    shared_covariates: tuple[str, ...] = ()  # those whose value on the row of one part holds for the others too
     slot: Array | None = None  # (n,) in a cohort of parts: each one's place among those of its subject
     focus: Array | None = None  # (n,) in a prediction for parts: the slot of the one that is asked about
     further_knots: Array | None = None  # (n, ·) times at which a prediction or a simulation samples the processes
@@ -191,7 +192,19 @@ class Cohort:
         parts = replace(self, slot=slot, focus=None)
         if self.visit_part is None:
             return parts
-        return parts.with_visits_only((self.visit_slots == slot[self.visit_subject]) | (self.visit_part == ""))
+        is_own = (self.visit_slots == slot[self.visit_subject]) | (self.visit_part == "")
+        shared = [name for name in self.shared_covariates if name in self.carried and name not in self.split_covariates]
+        if not shared:
+            return parts.with_visits_only(is_own)
+
+        # The other parts' rows stay as rows of the whole, with nothing on them but what is shared.
+        columns = {name: values.where(is_own | (name in shared)) for name, values in self.visit_columns.items()}
+        return replace(
+            parts,
+            visit_columns=pd.DataFrame(columns),
+            responses=tuple(np.where(is_own, response, np.nan) for response in self.responses),
+            visit_part=np.where(is_own, self.visit_part, ""),
+        )
 
     @cached_property
     def split_covariates(self) -> dict[str, Array]:
@@ -311,6 +324,7 @@ class Cohort:
             stated_entry=_part_of(self.stated_entry, chosen),
             visit_part=_part_of(self.visit_part, visit_rows),
             part_labels=self.part_labels,
+            shared_covariates=self.shared_covariates,
             slot=_part_of(self.slot, chosen),
             focus=_part_of(self.focus, chosen),
             further_knots=_part_of(self.further_knots, chosen),

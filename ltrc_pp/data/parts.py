@@ -138,6 +138,21 @@ def part_covariates(cohort: Cohort) -> dict[str, Array]:
     return of_parts
 
 
+def shared_covariates(cohort: Cohort) -> tuple[str, ...]:
+    """The covariates that change in the whole subject: parts that are seen together agree in them, and some are."""
+    if not cohort.has_several_parts:
+        return ()
+    of_parts = part_covariates(cohort)
+    shared = []
+    for name in cohort.carried:
+        is_recorded = cohort.visit_columns[name].notna().to_numpy() & (cohort.visit_part != NO_PART)
+        slots = pd.Series(cohort.visit_slots[is_recorded])
+        parts_seen = slots.groupby([cohort.visit_subject[is_recorded], cohort.visit_time[is_recorded]]).nunique()
+        if name not in of_parts and (parts_seen > 1).any() and len(cohort.changing(name)):
+            shared.append(name)
+    return tuple(shared)
+
+
 def differs_by_part(cohort: Cohort, formulas: Formulas, marker: int) -> bool:
     """Whether a trajectory or its measurements differ between a subject's parts, by their effects or covariates."""
     if not formulas.part:

@@ -63,6 +63,7 @@ def learn_design(formulas: Formulas, cohort: Cohort, baselines: Sequence[Baselin
         group_levels=_kinds(cohort.memberships),
         classes=_learn_classes(formulas, cohort),
         part_covariates=tuple(part_covariates(cohort)),
+        shared_covariates=cohort.shared_covariates,
     )
     design = design.with_sampling(parts=most_parts(cohort))
     scales = tuple(_learn_clock(design, dealt, process) for process in range(len(formulas.processes)))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ltrc_pp.design.clocks import ClockScale
-from ltrc_pp.design.path_knots import earliest_read
+from ltrc_pp.design.path_knots import KNOT_COUNTS, earliest_read
 from ltrc_pp.design.series import clock_at, have_shared_visit
 from ltrc_pp.errors import DataError, FormulaError
 from ltrc_pp.formulas.within import ProcessCall
@@ -11,6 +11,7 @@ from ltrc_pp.models.numeric_series import process_covariance
 from ltrc_pp.models.study import Study
 from ltrc_pp.models.within import SerialProcess
 
+MOST_DIMENSIONS = 200  # of b: as many as `integration/sobol.py` has points for
 # The times at which a user's covariance is tried.
 _TRIED_TIMES = 12
 # The asymmetry, or the negative eigenvalue, that rounding may leave, as a share of the largest covariance.
@@ -32,6 +33,18 @@ def check_series(study: Study) -> None:
             _check_covariance(process, call, scale, _earliest_clock(study, index))
     for pair in design.formulas.error_pairs:
         _require_shared_visits(study, pair)
+    if design.formulas.has_series:
+        _require_few_dimensions(study)
+
+
+def _require_few_dimensions(study: Study) -> None:
+    """Refuse a b that is too long for the points, once any knots have been doubled to measure their error."""
+    dimensions = study.with_knots(KNOT_COUNTS[1]).structure.dimensions
+    if dimensions > MOST_DIMENSIONS:
+        raise FormulaError(
+            f"The integral over a subject's random effects, parts and processes would have {dimensions} dimensions, "
+            f"and the limit is {MOST_DIMENSIONS}. Give the parts fewer effects, or let a hazard read trend()."
+        )
 
 
 def _earliest_clock(study: Study, process: int) -> float:

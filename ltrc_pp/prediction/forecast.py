@@ -117,6 +117,11 @@ def forecast_measured_path(request: Request, term: MarkerTerm) -> Forecast:
     """A trajectory's value and its limits, taken to the units of the marker's column."""
     fitted = request.fitted
     units = Units(fitted, term.marker)
+    if term.across == "sum" and not units.is_identity:
+        raise ValueError(
+            "The parts are added up on the model's scale, and that sum has no measured units. Use scale='link', or "
+            "leave out `across` and add up the parts' rows."
+        )
     if not units.reads_parameters:
         return _converted(forecast_path(request, term), partial(units.to_measured, fitted.theta))
     # Each draw goes through its own link.

@@ -84,6 +84,7 @@ def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: An
     visitor = number[sources.visit_subject]
     _check_clocks(fitted, cohort, sources, visitor)
     cohort = with_visits(cohort, sources, np.where(is_visit_known, visitor, _NOBODY), formulas, fitting=False)
+    cohort = replace(cohort, shared_covariates=fitted.design.shared_covariates)
     return as_of(formulas, cohort, landmarks), landmarks
 
 

@@ -247,6 +247,7 @@ def _cohort(saved: dict[str, Any], design: Design) -> Cohort:
         "responses": tuple(saved["responses"]),
         "visit_part": None if saved["visit_part"] is None else _labels(**saved["visit_part"]),
         "part_labels": None if saved["part_labels"] is None else _ids(saved["part_labels"]),
+        "shared_covariates": design.shared_covariates,
         "left_out": tuple(saved["left_out"]),
         "weight_type": WEIGHT_TYPES[saved["weight_type"]],
         "class_column": design.formulas.class_column,

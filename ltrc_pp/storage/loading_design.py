@@ -101,6 +101,7 @@ def saved_design(saved: Mapping[str, Any], formulas: Formulas, code: UserCode) -
         clock_scales=tuple(ClockScale(*map(float, scale)) for scale in saved["clock_scales"]),
         spreads=tuple(map(float, saved["spreads"])),
         part_covariates=tuple(saved["part_covariates"]),
+        shared_covariates=tuple(saved["shared_covariates"]),
     )
     shapes.check_sampling(design)
     if saved["entry"]:

@@ -68,7 +68,7 @@ def add_missing_entries(state: dict[str, Any], version: int) -> None:
             state["record"].setdefault("choice", None)
     if version <= 7:
         design |= {"processes": {}, "part": "", "correlated_errors": [], "clock_scales": [], "spreads": []}
-        design["part_covariates"] = []
+        design |= {"part_covariates": [], "shared_covariates": []}
         design["sampling"] = {"knots": KNOT_COUNTS[0], "from_origin": False, "parts": 1}
         if "data" in state:
             state["data"]["cohort"] |= {"visit_part": None, "part_labels": None}

@@ -146,6 +146,7 @@ def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
         "clock_scales": [list(scale) for scale in design.clock_scales],
         "spreads": list(design.spreads),
         "part_covariates": list(design.part_covariates),
+        "shared_covariates": list(design.shared_covariates),
     }
 
 

@@ -228,3 +228,32 @@ def test_two_spellings_of_one_part_are_refused(labels):
     lesion = lesion.mask((visits["lesion"] == 7) & (visits["time"] == 1), labels[1])
     with pytest.raises(lp.DataError, match="look like one part"):
         model_of(data=(visits.assign(lesion=lesion), subjects))
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_a_change_in_the_subject_reaches_a_part_that_missed_the_visit(tmp_path):
+    visits, subjects = tables()
+    visits = visits.assign(dose=(visits["time"] > 1.5) * (visits["id"] % 3))
+    visits = visits.assign(y=visits["y"] + visits["dose"])
+    has_others = visits.groupby("id")["lesion"].transform("nunique") > 1
+    is_missed = (visits["time"] > 1.5) & (visits["lesion"] == 7) & has_others
+    formula = "y ~ dose + deep + (1 | id/lesion)"
+    with_empty_rows = model_of(formula, data=(visits.assign(y=visits["y"].mask(is_missed)), subjects)).fit()
+    without_rows = model_of(formula, data=(visits[~is_missed], subjects)).fit()
+    assert without_rows.log_likelihood == pytest.approx(with_empty_rows.log_likelihood, abs=0.01)
+
+    without_rows.save(tmp_path / "fit.nc")
+    loaded = lp.load(tmp_path / "fit.nc")
+    asked = {"landmark": 3.5, "times": 4, "draws": 0}
+    expected = with_empty_rows.predict_trajectory(**asked)
+    pd.testing.assert_frame_equal(loaded.predict_trajectory(**asked), expected, atol=2e-3)
+    as_newcomers = loaded.predict_trajectory(visits[~is_missed], subjects, **asked)
+    pd.testing.assert_frame_equal(as_newcomers, expected, atol=2e-3)
+
+
+def test_a_sum_of_logarithms_has_no_measured_units():
+    visits, subjects = tables()
+    data = (visits.assign(size=np.exp(visits["y"])), subjects)
+    fit = model_of("log(size) ~ (1 | id/lesion)", "x", data).fit(progressbar=False)
+    with pytest.raises(ValueError, match="no measured units"):
+        fit.predict_trajectory(landmark=1, times=2, scale="measured", across="sum")

@@ -100,3 +100,10 @@ def test_errors_correlate_at_times_that_differ_by_rounding_and_not_at_others():
     assert with_times_of_z(rounded).fit(progressbar=False).log_likelihood == pytest.approx(exact.log_likelihood)
     with pytest.raises(lp.DataError, match="never measured at one visit"):
         with_times_of_z(VISITS["time"] - 0.001)
+
+
+def test_too_many_dimensions_are_refused():
+    visits, subjects = wandering(0, 10, sd=0.5, per_visit=50)
+    lesions = visits.assign(eye=visits.index % 50)
+    with pytest.raises(lp.FormulaError, match="217 dimensions"):
+        model("y ~ (1 | id) + (poly(time, 3) | id:eye) + ou(time)", "value(y, across='sum')", (lesions, subjects))
