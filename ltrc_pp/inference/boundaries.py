@@ -47,14 +47,20 @@ def confusions_of(fitted: FittedModel, covariance: Array) -> Iterator[Boundary]:
         sd = f"{name}_{call.name}_sd"
         if sd not in labels or _of_process(fitted, index):
             continue
-        for rival, what in ((f"{name}_sigma", "the noise"), (f"random_sd[{name}: Intercept]", "the random intercept")):
-            if rival not in labels:
+        rivals = {
+            f"{name}_{call.name}_range": fitted.structure.processes[index].form.without_range,
+            f"{name}_sigma": "the noise",
+            f"random_sd[{name}: Intercept]": "the random intercept",
+        }
+        for rival, what in rivals.items():
+            if rival not in labels or not what:
                 continue
             pair = [labels.index(sd), labels.index(rival)]
             correlation = covariance[pair[0], pair[1]] / errors[pair].prod()
             if correlation < -_RIDGE and (errors[pair] > estimates[pair]).any():
                 finding = f"The data can hardly tell {call.text} in '{name}' from {what}."
                 yield Boundary(f"serial process: {name}", finding, [sd, rival])
+                break
 
 
 def _of_process(fitted: FittedModel, index: int) -> Boundary | None:

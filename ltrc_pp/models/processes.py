@@ -65,6 +65,7 @@ class ProcessForm(ABC):
     has_own_code = False
     is_markov = True  # and so has `separated`
     starts_at_origin = False
+    without_range = ""  # what it becomes as any range shrinks and its SD grows
 
     @abstractmethod
     def covariance(self, s: Tensor, t: Tensor, *values: Tensor) -> Tensor:
@@ -117,6 +118,7 @@ class OrnsteinUhlenbeck(ProcessForm):
     """sd²·exp(−|s − t| / range)."""
 
     parameters = (Parameter("sd", SPREAD), Parameter("range", POSITIVE))
+    without_range = "the noise"
     description = "a stationary Ornstein-Uhlenbeck process"
 
     def covariance(self, s: Tensor, t: Tensor, *values: Tensor) -> Tensor:
@@ -141,6 +143,7 @@ class IntegratedOrnsteinUhlenbeck(ProcessForm):
 
     parameters = OrnsteinUhlenbeck.parameters
     description = "an integrated Ornstein-Uhlenbeck process"
+    without_range = "Brownian motion"
     has_slope = True
     starts_at_origin = True
 
@@ -177,7 +180,7 @@ class IntegratedOrnsteinUhlenbeck(ProcessForm):
         range_ = np.exp(entries[1])
         if range_ > _FAR * (scale.span + max(scale.first, 0)):
             return "a random slope"
-        return "Brownian motion" if range_ < scale.gap / _FAR else ""
+        return self.without_range if range_ < scale.gap / _FAR else ""
 
     def starts(self, scale: ClockScale, sd: float) -> list[float]:
         range_ = _range_between(scale)
