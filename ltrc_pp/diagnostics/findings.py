@@ -127,7 +127,7 @@ def of_errors(results: Results) -> Iterator[Finding]:
     if results.fitted.structure.processes:
         covariance = results.fitted.report_covariance(results.information.covariance)
         for confusion in confusions_of(results.fitted, covariance):
-            advice = "Their two SDs are poorly known, though their sum and the hazards' coefficients need not be."
+            advice = "Its parameters are poorly known, though the fitted paths need not be. Try the simpler model."
             yield Finding(confusion.check, passed=False, finding=confusion.finding, advice=advice)
     yield from _entry(results)
 
