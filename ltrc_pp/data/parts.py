@@ -63,10 +63,10 @@ def read_parts(table: Table, name: str) -> tuple[Array, pd.Index]:
 
 
 def _refuse_two_spellings(table: Table, name: str, parts: Array) -> None:
-    """Refuse labels within one subject that differ only in case, in spaces or by ".0", and would each be a part."""
+    """Refuse labels within one subject that differ only in case, in spaces, or by a final stop or ".0"."""
     subject, _ = columns.index_ids(table)
     named = pd.DataFrame({"subject": subject, "label": parts}, dtype=object)[parts != NO_PART].drop_duplicates()
-    named["meant"] = columns.loosely_spelled(named["label"]).str.removesuffix(".0")
+    named["meant"] = columns.loosely_spelled(named["label"]).str.rstrip(".,;").str.removesuffix(".0")
     alike = named[named.duplicated(["subject", "meant"], keep=False)]
     if len(alike):
         where = table.where(name, np.isin(np.arange(len(parts)), alike.index))

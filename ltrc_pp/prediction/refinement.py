@@ -23,7 +23,7 @@ from ltrc_pp.prediction.targets import Fineness, Target
 # The change up to which a prediction has settled: in a probability, or on the target's scale for errors.
 _TOLERANCE = 5e-4
 # Two numbers of knots have points of their own, so the change between them holds the errors of both.
-_TOLERANCE_FOR_KNOTS = 2 * _TOLERANCE
+_SLACK_FOR_KNOTS = 2.0
 # Subjects on whom the settings are chosen, after a rough look at everyone.
 PILOT = 100
 # With fewer predicted values than this, a rule must agree with the next two and not just with one.
@@ -56,11 +56,11 @@ def first_settled(
     settings: Sequence[Setting],
     what: str,
     ahead: int = 1,
-    tolerance: float = _TOLERANCE,
+    slack: float = 1.0,
 ) -> Setting:
     """The first setting from which the next, or so many `ahead`, change nothing; or else the last, with a warning.
 
-    A single setting is one that has no error.
+    A single setting is one that has no error. `slack` multiplies the tolerance.
     """
     last = len(settings) - 1
 
@@ -73,7 +73,7 @@ def first_settled(
 
     def has_settled(place: int) -> bool:
         finer_places = range(place + 1, min(place + ahead, last) + 1)
-        return all(change(place, finer) < tolerance for finer in finer_places)
+        return all(change(place, finer) < slack * _TOLERANCE for finer in finer_places)
 
     chosen = first_accurate(range(len(settings)), has_settled)
     if chosen == last and last > 0:
@@ -186,7 +186,7 @@ def _with_settled_knots(pilot: Request, target_of: TargetOf, settings: Settings,
         return _on_error_scale(pilot, target_of, with_knots(count), shares)
 
     what = "knots for a serial process"
-    return with_knots(first_settled(predictions, knot_counts(pilot), what, tolerance=_TOLERANCE_FOR_KNOTS))
+    return with_knots(first_settled(predictions, knot_counts(pilot), what, slack=_SLACK_FOR_KNOTS))
 
 
 class _PilotPredictions:

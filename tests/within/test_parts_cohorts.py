@@ -221,7 +221,7 @@ def test_a_part_without_a_row_up_to_exit_is_said_to_be_left_out(time):
         model_of(data=(pd.concat([visits, unseen]), subjects))
 
 
-@pytest.mark.parametrize("labels", [("7", "7.0"), ("left", "Left "), (7, "7.0")])
+@pytest.mark.parametrize("labels", [("7", "7.0"), ("left", "Left "), ("left", "left."), (7, "7.0")])
 def test_two_spellings_of_one_part_are_refused(labels):
     visits, subjects = tables()
     lesion = visits["lesion"].astype(object).mask(visits["lesion"] == 7, labels[0])
