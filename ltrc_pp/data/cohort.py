@@ -22,6 +22,9 @@ from ltrc_pp.formulas.hazards import CauseFormula, diagram_of
 MOST_PEOPLE = 50_000
 
 
+NO_PART = ""  # the label of a visit that names none
+
+
 class CarriedCovariate(NamedTuple):
     """A covariate that only the visits have, and that keeps its value from one of them to the next."""
 
@@ -156,7 +159,7 @@ class Cohort:
         """The place of each visit's part among those of its subject, in the order of their labels; 0 if it has none."""
         slots = np.zeros(len(self.visit_time), int)
         if self.visit_part is not None:
-            is_named = self.visit_part != ""
+            is_named = self.visit_part != NO_PART
             labels = pd.Series(np.unique(self.visit_part[is_named], return_inverse=True)[1])
             slots[is_named] = labels.groupby(self.visit_subject[is_named]).rank(method="dense") - 1
         return slots
@@ -166,7 +169,7 @@ class Cohort:
         """How many parts of each subject the visits name."""
         counts = np.zeros(len(self), int)
         if self.visit_part is not None:
-            is_named = self.visit_part != ""
+            is_named = self.visit_part != NO_PART
             np.maximum.at(counts, self.visit_subject[is_named], self.visit_slots[is_named] + 1)
         return counts
 
@@ -192,7 +195,7 @@ class Cohort:
         parts = replace(self, slot=slot, focus=None)
         if self.visit_part is None:
             return parts
-        is_own = (self.visit_slots == slot[self.visit_subject]) | (self.visit_part == "")
+        is_own = (self.visit_slots == slot[self.visit_subject]) | (self.visit_part == NO_PART)
         shared = [name for name in self.shared_covariates if name in self.carried and name not in self.split_covariates]
         if not shared:
             return parts.with_visits_only(is_own)
@@ -203,7 +206,7 @@ class Cohort:
             parts,
             visit_columns=pd.DataFrame(columns),
             responses=tuple(np.where(is_own, response, np.nan) for response in self.responses),
-            visit_part=np.where(is_own, self.visit_part, ""),
+            visit_part=np.where(is_own, self.visit_part, NO_PART),
         )
 
     @cached_property
@@ -219,6 +222,22 @@ class Cohort:
             if is_split.any():
                 split[name] = np.unique(self.visit_subject[rows[is_split]])
         return split
+
+    @cached_property
+    def part_covariates(self) -> dict[str, Array]:
+        """The covariates that belong to the parts, each with the subjects who show that.
+
+        They differ between a subject's parts at one time, or else they differ between parts and change within none.
+        """
+        if self.visit_part is None:
+            return {}
+        named = self.with_visits_only(self.visit_part != NO_PART)
+        of_parts = dict(named.split_covariates)
+        for name, (keys, _) in named.carried.items():
+            values_per_subject = np.bincount(keys.real.astype(int), minlength=1)
+            if name not in of_parts and values_per_subject.max() > 1 and not len(named.changing(name)):
+                of_parts[name] = np.flatnonzero(values_per_subject > 1)
+        return of_parts
 
     @property
     def has_several_parts(self) -> bool:

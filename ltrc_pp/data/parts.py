@@ -9,14 +9,13 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data import columns
-from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.cohort import NO_PART, Cohort
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.errors import DataError, FormulaError, closest_column, counted, some
 from ltrc_pp.formulas.brackets import Grouping
 from ltrc_pp.formulas.formulas import Formulas
 
-NO_PART = ""  # the label of a visit that names none
 MOST_PARTS = 50  # of one subject
 # A marker is taken to have been copied to the rows of all parts if it agrees between them at this share of visits,
 _SHARE_OF_COPIES = 0.95
@@ -123,26 +122,11 @@ def in_order_of_labels(cohort: Cohort) -> Array:
     return np.lexsort((places_of_labels(cohort, names_of_parts(cohort)), cohort.parts.subject))
 
 
-def part_covariates(cohort: Cohort) -> dict[str, Array]:
-    """The covariates that belong to the parts, each with the subjects who show that.
-
-    They differ between a subject's parts at one time, or else they differ between parts and change within none.
-    """
-    if cohort.visit_part is not None:
-        cohort = cohort.with_visits_only(cohort.visit_part != NO_PART)
-    of_parts = dict(cohort.split_covariates)
-    for name, (keys, _) in cohort.carried.items():
-        values_per_subject = np.bincount(keys.real.astype(int), minlength=1)
-        if name not in of_parts and values_per_subject.max() > 1 and not len(cohort.changing(name)):
-            of_parts[name] = np.flatnonzero(values_per_subject > 1)
-    return of_parts
-
-
 def shared_covariates(cohort: Cohort) -> tuple[str, ...]:
     """The covariates that change in the whole subject: parts that are seen together agree in them, and some are."""
     if not cohort.has_several_parts:
         return ()
-    of_parts = part_covariates(cohort)
+    of_parts = cohort.part_covariates
     shared = []
     for name in cohort.carried:
         is_recorded = cohort.visit_columns[name].notna().to_numpy() & (cohort.visit_part != NO_PART)
@@ -187,7 +171,7 @@ def check_parts(cohort: Cohort, formulas: Formulas, known_of_parts: Sequence[str
     for reader, factors in readers.items():
         for name in formulas.covariates(factors):
             if name in of_parts:
-                ids = cohort.ids[(part_covariates(cohort) | cohort.split_covariates)[name]]
+                ids = cohort.ids[(cohort.part_covariates | cohort.split_covariates)[name]]
                 raise DataError(
                     f"`visits`, column '{name}' (ids {some(ids)}) differs from one "
                     f"'{formulas.part}' to another, but {reader} needs one value of it. Sum it up in a column of its "

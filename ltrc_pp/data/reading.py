@@ -15,7 +15,7 @@ from ltrc_pp.data.columns import Table
 from ltrc_pp.data.counting import History
 from ltrc_pp.data.events.base import Record, kind_of
 from ltrc_pp.data.groups import check_group_labels, check_whole_subjects, fitted_memberships, memberships_of
-from ltrc_pp.data.parts import check_parts, check_whole_markers, part_covariates, shared_covariates, unseen_parts
+from ltrc_pp.data.parts import check_parts, check_whole_markers, shared_covariates, unseen_parts
 from ltrc_pp.data.sources import Sources, read_sources, usable_subjects
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.time_forms.guard import check_hazards, find_time_forms
@@ -79,7 +79,7 @@ def read_cohort(
     # Check the whole.
     checks.check_events(cohort, formulas, table.name)
     check_covariates(cohort, formulas)
-    check_parts(cohort, formulas, list(part_covariates(cohort)))
+    check_parts(cohort, formulas, list(cohort.part_covariates))
     check_whole_markers(cohort, formulas)
     cohort = replace(cohort, shared_covariates=shared_covariates(cohort))
     cohort = replace(cohort, time_forms=find_time_forms(formulas, cohort, table.frame.iloc[rows], spells.subject))

@@ -8,10 +8,10 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data import columns, computing
-from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.cohort import NO_PART, Cohort
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.levels import ordinal_responses
-from ltrc_pp.data.parts import NO_PART, read_parts
+from ltrc_pp.data.parts import read_parts
 from ltrc_pp.data.sources import Sources
 from ltrc_pp.errors import DataWarning, counted, warn
 from ltrc_pp.formulas.expressions import Expression

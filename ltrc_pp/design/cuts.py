@@ -12,7 +12,7 @@ from ltrc_pp.arrays import Array, expand, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.design import CauseDesign, Design
-from ltrc_pp.design.path_knots import Knots
+from ltrc_pp.design.path_knots import Knots, delays_of
 from ltrc_pp.design.switches import Switch, instants_of, switches_of
 from ltrc_pp.formulas.expressions import Expression, called
 from ltrc_pp.formulas.formulas import Formulas
@@ -54,8 +54,7 @@ def _between_knots(design: Design, cause: CauseDesign, cohort: Cohort) -> Array:
     if not paths:
         return np.empty(0, complex)
     knots = Knots(design, cohort)
-    delays = {delay for path in paths for delay in (path.lag, path.lag + path.window)}
-    return np.unique(np.concatenate([knots.cuts(delay) for delay in delays]))
+    return np.unique(np.concatenate([knots.cuts(delay) for delay in delays_of(paths)]))
 
 
 def _lagged_cuts(design: Design, cohort: Cohort, factors: Sequence[Expression], spells: Spells, lag: float) -> Array:

@@ -10,7 +10,6 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import encoded
 from ltrc_pp.data.counting import CountingProcess
-from ltrc_pp.data.parts import part_covariates
 from ltrc_pp.design.updates import FEWEST, MOST, updating_causes
 from ltrc_pp.errors import DataError
 from ltrc_pp.formulas.formulas import Formulas
@@ -49,7 +48,7 @@ def echoes_of(formulas: Formulas, cohort: Cohort) -> Echoes:
     onsets: list[str] = []
     outcomes: list[str] = []
     entries: dict[str, list[float]] = {}
-    of_parts = part_covariates(cohort)
+    of_parts = cohort.part_covariates
     for name in dict.fromkeys([*cohort.spell_columns, *cohort.carried]):
         if name == cohort.class_column:
             continue

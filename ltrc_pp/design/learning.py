@@ -10,7 +10,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array, latest_before, pairs, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.combinations import pasted_labels
-from ltrc_pp.data.parts import most_parts, part_covariates
+from ltrc_pp.data.parts import most_parts
 from ltrc_pp.design.baselines import BaselineChoice, BaselineForm
 from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.clocks import ClockScale
@@ -62,7 +62,7 @@ def learn_design(formulas: Formulas, cohort: Cohort, baselines: Sequence[Baselin
         time_scale=float(cohort.exit.max() - cohort.entry.min()),
         group_levels=_kinds(cohort.memberships),
         classes=_learn_classes(formulas, cohort),
-        part_covariates=tuple(part_covariates(cohort)),
+        part_covariates=tuple(cohort.part_covariates),
         shared_covariates=cohort.shared_covariates,
     )
     design = design.with_sampling(parts=most_parts(cohort))

@@ -4,13 +4,14 @@ Each subject has K knots in time, and the path's values there follow the random 
 the nearest knot. That keeps its variance, and makes H a trapezoid rule, whose error falls with the square of K.
 """
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.formulas.nodes import MarkerTerm
+from ltrc_pp.formulas.nodes import MarkerTerm, RandomTerm
 
 if TYPE_CHECKING:
     from ltrc_pp.design.design import Design
@@ -63,16 +64,16 @@ class Knots:
         return np.divide(overlaps, lengths, out=self.nearest(subject, stop), where=lengths > 0)
 
 
-def delays_of(design: "Design") -> list[float]:
-    """How long before the current time the hazards read a process: at each lag, and at each window's start."""
-    delays = {delay for term in design.sampled_paths for delay in (term.lag, term.lag + term.window)}
+def delays_of(paths: Iterable[RandomTerm]) -> list[float]:
+    """How long before the current time some paths read a process: at each lag, and at each window's start."""
+    delays = {delay for term in paths for delay in (term.lag, term.lag + term.window)}
     return sorted(delays)
 
 
 def earliest_read(design: "Design", cohort: Cohort) -> Array:
     """The earliest time at which a hazard reads each subject's process."""
     start = np.full(len(cohort), cohort.origin) if design.sampling.from_origin else cohort.entry
-    start = start - max(delays_of(design), default=0.0)
+    start = start - max(delays_of(design.sampled_paths), default=0.0)
     if any(term.function == "area" and not term.window for term in design.sampled_paths):
         return np.minimum(start, design.formulas.origin or 0.0)
     return start
@@ -89,7 +90,7 @@ def _over_follow_up(design: "Design", cohort: Cohort) -> Array:
     spacing = np.where(span > 0, span, 1.0) / (count - 1)
     row, _ = np.nonzero(cohort.history.events)
     subject = cohort.spells.subject[row]
-    for delay in reversed(delays_of(design)):  # where two want one knot, the shorter delay gets it
+    for delay in reversed(delays_of(design.sampled_paths)):  # where two want one knot, the shorter delay gets it
         read_at = cohort.spells.stop[row] - delay
         nearest = np.round((read_at - start[subject]) / spacing[subject]).astype(int)
         times[subject, np.clip(nearest, 0, count - 1)] = read_at

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.data.parts import NO_PART, as_labelled, in_order_of_labels, names_of_parts
+from ltrc_pp.data.cohort import NO_PART
+from ltrc_pp.data.parts import as_labelled, in_order_of_labels, names_of_parts
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.inference.paths import with_other_means
 from ltrc_pp.inference.results import Results

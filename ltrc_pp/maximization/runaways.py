@@ -36,7 +36,8 @@ def flat_entries(scaling: Scaling, covariance: Array) -> tuple[int, ...]:
     moves = np.abs(scaling.matrix[:count, :count] @ flat_directions) / scaling.sizes[:count, None]
     is_involved = moves > _INVOLVED_SHARE * moves.max(axis=0, initial=0)
     flat = np.flatnonzero(is_involved.any(axis=1)).tolist()
-    return tuple(entry for entry in flat if entry not in _errors_beside_processes(scaling.structure))
+    may_be_zero = _errors_beside_processes(scaling.structure)
+    return tuple(entry for entry in flat if entry not in may_be_zero)
 
 
 def _errors_beside_processes(structure: Structure) -> list[int]:
@@ -72,4 +73,5 @@ def _entries_that_may_level_off(structure: Structure) -> list[int]:
         if not marker.is_measured:
             places.append(coefs)
     entries = [entry for place in places for entry in range(place.start, place.stop)]
-    return [entry for entry in entries if entry not in _errors_beside_processes(structure)]
+    may_be_zero = _errors_beside_processes(structure)
+    return [entry for entry in entries if entry not in may_be_zero]

@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
-import pytensor.tensor as pt
-
 from ltrc_pp.arrays import Array, leaves, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.design import Design
@@ -13,10 +11,9 @@ from ltrc_pp.design.inputs import Series
 from ltrc_pp.design.measurements import measure
 from ltrc_pp.design.series import Places, places_in_series, series_of
 from ltrc_pp.graph.evaluator import Function, interpret
-from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.subroutines import building
 from ltrc_pp.models.expressions import Graph
-from ltrc_pp.models.factors.correlated import CorrelatedFactor, SeriesModel, block_diagonal, with_jitter
+from ltrc_pp.models.factors.correlated import CorrelatedFactor
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.symbolic import symbolic
 from ltrc_pp.models.within import SerialProcess
@@ -76,16 +73,6 @@ def process_covariance(process: SerialProcess, entries: Array, s: Array, t: Arra
     return _covariance(process)(entries, s[None], t[None])[0][0]
 
 
-def covariances_of_values(model: SeriesModel) -> tuple[Tensor, Tensor]:
-    """Those of a factor's values in b: with its measurements (n, J, k), and among themselves (n, k, k)."""
-    sampled = [(term, inputs) for term, inputs in model.covariance.terms if term.size]
-    if not sampled:
-        return model.random[:, :, :0], model.random[:, :0, :0]
-    with_values = pt.concatenate([term.with_values(inputs) for term, inputs in sampled], axis=2)
-    blocks = [(term.size, term.among_values(inputs)) for term, inputs in sampled]
-    return with_values, with_jitter(block_diagonal(blocks))
-
-
 @lru_cache(maxsize=64)
 def _moments(structure: Structure, factor: CorrelatedFactor) -> Function:
     with building():
@@ -94,7 +81,7 @@ def _moments(structure: Structure, factor: CorrelatedFactor) -> Function:
         model = factor.model(Graph(structure, structure.unpack(theta), bases=()), series)
         covariance = model.covariance
         means = [model.response, model.level, model.random]
-        covariances = [covariance.matrix(), covariance.of_errors(), *covariances_of_values(model)]
+        covariances = [covariance.matrix(), covariance.of_errors(), *model.covariances_of_values()]
         return interpret([theta, *leaves(series)], [*means, *covariances])
 
 

@@ -22,7 +22,7 @@ from ltrc_pp.graph.evaluator import Function, interpret
 from ltrc_pp.graph.subroutines import building
 from ltrc_pp.models.expressions import Graph
 from ltrc_pp.models.factors.correlated import CorrelatedFactor
-from ltrc_pp.models.numeric_series import covariances_of_values, values_of
+from ltrc_pp.models.numeric_series import values_of
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.symbolic import symbolic
 
@@ -93,7 +93,7 @@ def _solver(structure: Structure, factor: CorrelatedFactor) -> Function:
         model = factor.model(Graph(structure, structure.unpack(theta), bases=()), series)
         covariance = model.covariance
         residuals = model.response - model.level - (model.random * random_effects[:, None]).sum(axis=2)
-        with_values, among_values = covariances_of_values(model)
+        with_values, among_values = model.covariances_of_values()
         columns = pt.concatenate([residuals[:, :, None], with_values], axis=2)
         error_sds = covariance.error_sds
         correlated_sds = 0 * error_sds if covariance.correlations is None else error_sds @ covariance.correlations

@@ -8,9 +8,9 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array, expand, pad
 from ltrc_pp.data import columns
-from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.cohort import NO_PART, Cohort
 from ltrc_pp.data.columns import Table, decoded, encoded
-from ltrc_pp.data.parts import MOST_PARTS, NO_PART, read_parts
+from ltrc_pp.data.parts import MOST_PARTS, read_parts
 from ltrc_pp.design.design import Design
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.formulas import Formulas

@@ -11,10 +11,10 @@ import pandas as pd
 from ltrc_pp.arrays import Array, latest_before, pairs, take
 from ltrc_pp.bayes.draws import posterior_of
 from ltrc_pp.data.classes import with_known_classes
-from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.cohort import NO_PART, Cohort
 from ltrc_pp.data.counting import single_events
 from ltrc_pp.data.events.base import kind_of_rows
-from ltrc_pp.data.parts import NO_PART, differs_by_part, names_of_parts, part_covariates, parts_of_visits
+from ltrc_pp.data.parts import differs_by_part, names_of_parts, parts_of_visits
 from ltrc_pp.data.reading import merge_spells
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.visits import all_responses
@@ -232,7 +232,7 @@ def covariates_at(cohort: Cohort, visits: Schedule) -> pd.DataFrame:
     """The covariates that only visits have. A lent visit carries on the subject's or the part's last values."""
     covariates = cohort.visit_columns[list(cohort.carried)].reindex(np.where(visits.lent, -1, visits.source))
     covariates = covariates.reset_index(drop=True)
-    of_parts = part_covariates(cohort)
+    of_parts = cohort.part_covariates
     for name in cohort.carried:
         if name in of_parts:
             values = cohort.by_part.last_recorded(name, _part_numbers(cohort, visits), visits.time)

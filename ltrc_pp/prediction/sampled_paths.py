@@ -45,7 +45,7 @@ def on_knots(request: Request, count: int) -> Request:
 def _at_times(request: Request) -> Array:
     """The times at which each requested time reads a process, if it must do so exactly: (n, ·)."""
     design = request.fitted.design
-    delays = delays_of(design) if request.needs.is_hazard else []
+    delays = delays_of(design.sampled_paths) if request.needs.is_hazard else []
     if any(design.formulas.processes_behind(path) for path in request.needs.paths):
         delays = [0.0]
     return np.hstack([request.times[:, :0], *(request.times - delay for delay in delays)])

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array, expand, pairs, take
-from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.data.parts import NO_PART, parts_of_visits
+from ltrc_pp.data.cohort import NO_PART, Cohort
+from ltrc_pp.data.parts import parts_of_visits
 
 OF_WHOLE = -1  # the slot of a visit that is of no part
 

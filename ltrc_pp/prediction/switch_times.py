@@ -13,7 +13,7 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array, map_leaves, spaced
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.data.parts import part_covariates, parts_of_visits
+from ltrc_pp.data.parts import parts_of_visits
 from ltrc_pp.design.echoes import by_subject
 from ltrc_pp.design.paths import path_at, rows_at
 from ltrc_pp.errors import DataError, FormulaError
@@ -101,7 +101,7 @@ def switch_times(fitted: FittedModel, cohort: Cohort) -> list[SwitchTime]:
     span_of_covariates = sum(np.abs(column).max() for column in values.values())
     far = _FAR * (abs(fitted.follow_up.first) + fitted.design.time_scale + span_of_covariates)
 
-    of_parts = part_covariates(cohort)
+    of_parts = cohort.part_covariates
     tried = cohort.select(spaced(len(cohort), _SUBJECTS_TRIED))
     if of_parts:
         tried = tried.by_part

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.cohort import NO_PART, Cohort
 from ltrc_pp.data.counting import History
-from ltrc_pp.data.parts import MOST_PARTS, NO_PART, places_of_labels
+from ltrc_pp.data.parts import MOST_PARTS, places_of_labels
 from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.design.cells import stretches_of
 from ltrc_pp.design.design import Design

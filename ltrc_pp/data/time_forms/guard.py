@@ -8,7 +8,6 @@ import pandas as pd
 from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import encoded
-from ltrc_pp.data.parts import part_covariates
 from ltrc_pp.data.sources import outcome_columns
 from ltrc_pp.data.time_forms.curves import is_parabola_in_each, smooth_curve, steps
 from ltrc_pp.data.time_forms.lines import best_line
@@ -36,7 +35,7 @@ def find_time_forms(formulas: Formulas, cohort: Cohort, subjects: pd.DataFrame, 
         at_entry = by_row[first_rows]
         if np.array_equal(at_entry[row_subject], by_row):
             baseline[name] = at_entry
-    of_parts = part_covariates(cohort)
+    of_parts = cohort.part_covariates
     advice = {}
     for name in names:
         if name in of_parts:

@@ -112,6 +112,15 @@ class SeriesModel(NamedTuple):
     log_jacobian: Tensor  # (n,) of those links
     covariance: SeriesCovariance
 
+    def covariances_of_values(self) -> tuple[Tensor, Tensor]:
+        """Those of the factor's values in b: with its measurements (n, J, k), and among themselves (n, k, k)."""
+        sampled = [(term, inputs) for term, inputs in self.covariance.terms if term.size]
+        if not sampled:
+            return self.random[:, :, :0], self.random[:, :0, :0]
+        with_values = pt.concatenate([term.with_values(inputs) for term, inputs in sampled], axis=2)
+        blocks = [(term.size, term.among_values(inputs)) for term, inputs in sampled]
+        return with_values, _with_jitter(_block_diagonal(blocks))
+
 
 class _Products(NamedTuple):
     """Each subject's log-density as constant + shift'b − b'·precision·b / 2, and their values w given b."""
@@ -236,9 +245,9 @@ class CorrelatedFactor(Factor):
     @subroutine
     def _products(self, graph: "Graph", series: Series) -> _Products:
         model = self.model(graph, series)
-        sampled = [(term, inputs) for term, inputs in model.covariance.terms if term.size]
+        with_values, among_values = model.covariances_of_values()
         residual = (model.response - model.level)[:, :, None]
-        columns = [residual, model.random, *(term.with_values(inputs) for term, inputs in sampled)]
+        columns = [residual, model.random, with_values]
         products, log_determinant = graph.algebra.solve(model.covariance, pt.concatenate(columns, axis=2))
 
         of_effects = slice(1, 1 + graph.structure.effects)
@@ -246,10 +255,8 @@ class CorrelatedFactor(Factor):
         normalizer = log_determinant + series.present.sum(axis=1) * np.log(2 * np.pi)
         constant = model.log_jacobian - (products[:, 0, 0] + normalizer) / 2
         values = None
-        if sampled:
-            prior = with_jitter(block_diagonal([(term.size, term.among_values(inputs)) for term, inputs in sampled]))
-            size = sum(term.size for term, _ in sampled)
-            root = graph.algebra.root(prior - products[:, of_values, of_values])
+        if size := sum(term.size for term, _ in model.covariance.terms):
+            root = graph.algebra.root(among_values - products[:, of_values, of_values])
             values = NormalValues(products[:, of_values, 0], -products[:, of_values, of_effects], root, size)
         return _Products(constant, products[:, of_effects, 0], products[:, of_effects, of_effects], values)
 
@@ -261,7 +268,7 @@ def _normalized(graph: "Graph", index: int, visits: Visits) -> tuple[Tensor, Ten
     return marker.normalized(visits.response, arguments)
 
 
-def block_diagonal(blocks: Sequence[tuple[int, Tensor]]) -> Tensor:
+def _block_diagonal(blocks: Sequence[tuple[int, Tensor]]) -> Tensor:
     """Some matrices (n, size, size), each with its size, down the diagonal of one."""
     if len(blocks) == 1:
         return blocks[0][1]
@@ -275,7 +282,7 @@ def block_diagonal(blocks: Sequence[tuple[int, Tensor]]) -> Tensor:
     return joined
 
 
-def with_jitter(covariance: Tensor) -> Tensor:
+def _with_jitter(covariance: Tensor) -> Tensor:
     """Covariances that stay regular when all that the measurements say is taken from them."""
     identity = identity_like(covariance)
     variances = (covariance * identity).sum(axis=2, keepdims=True)
