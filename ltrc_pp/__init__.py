@@ -12,6 +12,7 @@ from ltrc_pp.api.joint_model import JointModel
 from ltrc_pp.api.pooling import PooledFit, pool
 from ltrc_pp.data.start_stop import start_stop
 from ltrc_pp.errors import ConvergenceWarning, DataError, DataWarning, FormulaError
+from ltrc_pp.formulas.panel import States
 from ltrc_pp.models.baselines import Baseline
 from ltrc_pp.models.effects import RandomEffects
 from ltrc_pp.models.families import Family
@@ -32,6 +33,7 @@ __all__ = [
     "PooledFit",
     "Process",
     "RandomEffects",
+    "States",
     "__version__",
     "class_test",
     "compare",

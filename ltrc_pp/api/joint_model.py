@@ -30,6 +30,7 @@ from ltrc_pp.errors import FormulaError, closest, counted, require_choice, requi
 from ltrc_pp.formulas.brackets import grouping_columns, groupings_in
 from ltrc_pp.formulas.classes import MOST_CLASSES, ClassFormula
 from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.formulas.panel import States
 from ltrc_pp.formulas.precedence import check_precedence
 from ltrc_pp.formulas.reading import check_number_of_curves, read_formulas
 from ltrc_pp.inference.choice import choose_and_fit, under_one_choice
@@ -87,9 +88,9 @@ class JointModel:
         `trend(marker)` leaves a serial process out, and `across=` says how a term reads a subject's parts.
         For event histories the left side may be `Recurrent(start, stop, event)`, `Transition(start, stop, state ==
         'a', to == 'b')` or `Interval(entry, last_free, first_seen)`, and the right may have a frailty, `(1 | id)`,
-        another cause's `frailty(name)`, or `after(illness)`.
+        another cause's `frailty(name)`, or `after(illness)`. With `states`, each left side is a `Move(from, to)`.
     visits : DataFrame
-        One row per measurement. A model without markers needs none.
+        One row per measurement or examination. A model with neither markers nor `states` needs none.
     subjects : DataFrame, optional
         One row per subject, or start-stop rows. It may be left out if `visits` repeats its columns on every row.
     time : str
@@ -105,8 +106,9 @@ class JointModel:
         "gaussian" (the default), "student_t", "gamma", "beta", "bernoulli", "binomial", "beta_binomial", "ordinal",
         "poisson", "negative_binomial", either of those two after "zero_inflated_", "hurdle_gamma",
         "hurdle_lognormal", or a `Family` of your own.
-    baseline : {"step", "piecewise", "spline", "penalized_spline", "weibull"}, Baseline, or dict of them by cause
-        The form of the baseline hazard. A cause that a dict leaves out has a step baseline.
+    baseline : str, Baseline, or dict of them by cause
+        The form of the baseline hazard: "step" (the default), "constant", "gompertz", "weibull", "piecewise", "spline"
+        or "penalized_spline". A cause that a dict leaves out has a step baseline.
     knots : list of float, int, or dict of them by cause, optional
         The inner knots of a piecewise or spline baseline, or their number.
     weights : str, optional
@@ -157,6 +159,8 @@ class JointModel:
         Serial processes of your own. `{"walk": Walk()}` allows `+ walk(age)` in a marker's formula.
     correlated_errors : list of tuples of str, optional
         Gaussian markers whose errors at one visit may correlate, such as `[("sbp", "dbp")]`.
+    states : States, optional
+        The column of `visits` that holds states which are seen only at examinations, and how it records them.
 
     Raises
     ------
@@ -207,6 +211,7 @@ class JointModel:
         factors: Sequence[Factor] = (),
         processes: Mapping[str, Process] | None = None,
         correlated_errors: Sequence[Sequence[str]] = (),
+        states: States | None = None,
     ) -> None:
         require_choice("likelihood", likelihood, ["auto", *TRUNCATIONS])
         require_choice("after_exit", after_exit, ("drop", "keep"))
@@ -214,6 +219,8 @@ class JointModel:
         _check_weight_type(weight_type, weights)
         distribution = read_distribution(random_effects)
         _check_column_names(time, weights, cluster, id)
+        if not isinstance(states, States | None):
+            raise TypeError("`states` takes a `States`, as in states=lp.States('state', exact=['dead']).")
         has_markers = longitudinal is not None
         if has_markers and (time is None or visits is None):
             raise TypeError("A model with markers needs `visits`, and the name of their column of times in `time`.")
@@ -247,6 +254,7 @@ class JointModel:
             processes={name: form.has_slope for name, form in all_processes.items()},
             part=part,
             correlated_errors=correlated_errors or (),
+            states=states,
         )
         check_number_of_curves(formulas)
         formulas = with_frozen_context(formulas)

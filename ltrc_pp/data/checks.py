@@ -32,8 +32,11 @@ _FEWEST_SUBJECTS = 30
 
 def check_events(cohort: Cohort, formulas: Formulas, table: str) -> None:
     """Refuse a cause that nobody has, and a marker that nobody has a measurement of."""
-    for kind, process in zip(kinds_of(formulas.causes), cohort.processes):
-        if not (cohort.weights[process.subject] > 0).any():
+    has_events = [bool((cohort.weights[process.subject] > 0).any()) for process in cohort.processes]
+    if formulas.diagram.panel and not any(has_events):
+        raise DataError(f"In `visits`, nobody's '{formulas.diagram.column}' ever changes. Check that column.")
+    for kind, has_any in zip(kinds_of(formulas.causes), has_events):
+        if not has_any and not kind.can_pass_unseen:
             raise DataError(
                 f"`{table}` has no events: {kind.absence} among the subjects that can be used. Check how the event is "
                 "coded."

@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 from ltrc_pp.arrays import Array, expand, group_totals, latest_before, pairs, rows_of_groups, take
 from ltrc_pp.data.counting import CountingProcess, History
 from ltrc_pp.data.events.base import kind_of_rows, kinds_of
+from ltrc_pp.data.panel import SeenStates, move_processes
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.weights import WeightType, WholeNumbers, are_whole, read_weight_type
 from ltrc_pp.errors import DataError, some
@@ -74,6 +75,7 @@ class Cohort:
     slot: Array | None = None  # (n,) in a cohort of parts: each one's place among those of its subject
     focus: Array | None = None  # (n,) in a prediction for parts: the slot of the one that is asked about
     further_knots: Array | None = None  # (n, ·) times at which a prediction or a simulation samples the processes
+    seen_states: SeenStates | None = None  # the examinations, if the causes are moves
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -104,6 +106,8 @@ class Cohort:
     def processes(self) -> tuple[CountingProcess, ...]:
         """Each cause's counting process."""
         diagram = diagram_of(self.causes)
+        if self.seen_states is not None:
+            return move_processes(diagram, self.spells, self.seen_states)
         kinds = kinds_of(self.causes)
         return tuple(kind.process(diagram, cause, self.spells, self.history) for cause, kind in enumerate(kinds))
 
@@ -347,6 +351,7 @@ class Cohort:
             slot=_part_of(self.slot, chosen),
             focus=_part_of(self.focus, chosen),
             further_knots=_part_of(self.further_knots, chosen),
+            seen_states=None if self.seen_states is None else self.seen_states.of(chosen),
         )
 
     @property

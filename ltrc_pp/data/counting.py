@@ -62,6 +62,15 @@ class CountingProcess:
         return self.at_risk
 
     @property
+    def probably_at_risk(self) -> Spells:
+        """The time that a crude rate is taken over."""
+        return self.at_risk.within(-np.inf, np.inf)
+
+    def crude_count(self, weights: Array) -> float:
+        """The events of that rate, for subjects with these weights."""
+        return float(weights[self.subject].sum())
+
+    @property
     def seen_at(self) -> Array:
         """When each event became known."""
         return self.time

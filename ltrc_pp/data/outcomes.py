@@ -55,6 +55,8 @@ def checked(
 
     history = record.history
     diagram = formulas.diagram
+    if diagram.panel:
+        return history
     ends_in_transition = history.events[:, list(diagram.transitions)].any(axis=1)
     unmodelled = (history.reached != history.state) & ~ends_in_transition
     if unmodelled.any():

@@ -13,10 +13,11 @@ from ltrc_pp.data.classes import check_covariates, with_classes
 from ltrc_pp.data.cohort import Cohort, differs
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.counting import History
-from ltrc_pp.data.events.base import Record, kind_of
+from ltrc_pp.data.events.base import kind_of
+from ltrc_pp.data.examinations import remember_entry_states, seen_states, with_examined_span
 from ltrc_pp.data.groups import check_group_labels, check_whole_subjects, fitted_memberships, memberships_of
 from ltrc_pp.data.parts import check_parts, check_whole_markers, shared_covariates, unseen_parts
-from ltrc_pp.data.sources import Sources, read_sources, usable_subjects
+from ltrc_pp.data.sources import Sources, gaps_in_starts, read_sources, usable_subjects
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.time_forms.guard import check_hazards, find_time_forms
 from ltrc_pp.data.times import snap
@@ -38,7 +39,7 @@ def read_cohort(
     memberships = _memberships(sources, formulas, cluster)
 
     # Leave out the subjects who lack a value, and number the others.
-    gaps = _gaps_in_follow_up(sources, record, formulas)
+    gaps = gaps_in_starts(sources, formulas) | record.gaps
     gaps[weights or ""] = np.isnan(row_weights)
     if cluster is not None and row_clusters is not None:
         gaps[cluster] = gaps.get(cluster, False) | (row_clusters < 0)
@@ -52,6 +53,11 @@ def read_cohort(
     visit_subject = columns.by_code(new_numbers, sources.visit_subject, gap=-1)
 
     # Put their follow-up in order.
+    diagram = formulas.diagram
+    seen = None
+    if diagram.panel:
+        seen = seen_states(diagram, sources.codes, visit_subject, sources.time, ids)
+        record = with_examined_span(record, diagram, seen, row_subject)
     rows, spells, record = outcomes.sorted_rows(record, np.flatnonzero(row_subject >= 0), row_subject, sources.start)
     history = outcomes.checked(spells, record, ids, formulas, table.name)
     covariates = _with_tidy_levels(sources.subject_columns.iloc[rows], like=pd.DataFrame())
@@ -65,7 +71,10 @@ def read_cohort(
         history=merged_history,
         spell_columns=spell_columns,
         left_out=tuple(notes),
+        seen_states=seen,
     )
+    if seen is not None:
+        remember_entry_states(formulas, seen, cohort.weights)
     if formulas.groupings:
         cohort = replace(cohort, memberships=fitted_memberships(memberships, usable, formulas.id))
     if cluster is not None and row_clusters is not None:
@@ -107,11 +116,6 @@ def _memberships(sources: Sources, formulas: Formulas, cluster: str | None) -> p
     return memberships_of(sources, formulas.groupings)
 
 
-def _gaps_in_follow_up(sources: Sources, record: Record, formulas: Formulas) -> dict[str, Array]:
-    """For each column that a left side reads, the rows of `subjects` that lack a value."""
-    return {formulas.rows.entry.text: np.isnan(sources.start), **record.gaps}
-
-
 def _with_clusters(cohort: Cohort, codes: Array, table: str, name: str) -> Cohort:
     """The cohort with its subjects' clusters, of which there must be two or more."""
     _, clusters = np.unique(codes, return_inverse=True)
@@ -136,8 +140,9 @@ def _with_checked_visits(
         first_time = pd.Series(time).where(timed).groupby(subject).transform("min").to_numpy()
         may_go_on = (cohort.cause >= 0) | is_open_ended
         shows_clock = timed & ((time == first_time) | ~may_go_on[subject] | ~after_exit)
-    checks.check_clocks(subject[shows_clock], time[shows_clock], cohort, formulas)
-    checks.check_later_visits(subject[timed], time[timed], cohort, formulas)
+    if cohort.seen_states is None:  # or else entry and exit are the times of visits
+        checks.check_clocks(subject[shows_clock], time[shows_clock], cohort, formulas)
+        checks.check_later_visits(subject[timed], time[timed], cohort, formulas)
 
     if formulas.part:
         is_kept = ~np.isnan(time) & (keep_later | ~after_exit)

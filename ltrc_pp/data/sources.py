@@ -12,6 +12,7 @@ from ltrc_pp.data import columns, computing
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.comparisons import check_comparisons, check_new_comparisons
 from ltrc_pp.data.events.base import kinds_of
+from ltrc_pp.data.examinations import NO_EXAMINATION, first_times, read_codes, require_one_row_each
 from ltrc_pp.data.frames import as_frame
 from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.data.times import snap, tie
@@ -31,7 +32,8 @@ class Sources:
     row_subject: Array
     time: Array  # of each row of `visits`
     start: Array  # of each row of `subjects`
-    measured: Array  # marks the rows of `visits` that hold a measurement
+    measured: Array  # marks the rows of `visits` that hold a measurement or a state
+    codes: Array  # of the state on each row of `visits`, or `NO_EXAMINATION`
     subject_columns: pd.DataFrame  # covariates, one row per row of `subjects`
     visit_columns: pd.DataFrame  # covariates that only `visits` has
     # For a covariate that both tables have, the row of `subjects` that each visit agrees with
@@ -83,10 +85,16 @@ def read_sources(
     else:
         check_new_comparisons(formulas, _new_events(formulas), as_given)
 
-    measured = _has_measurement(visits, formulas)
+    codes = read_codes(visits, formulas.diagram)
+    measured = _has_measurement(visits, formulas) | (codes != NO_EXAMINATION)
     has_covariate = visit_columns.notna().any(axis=1).to_numpy()
     visit_subject = _subjects_of_visits(visits, ids, filled=measured | has_covariate)
-    start = computing.compute(subjects, formulas.rows.entry, formulas, fitting)
+    time = _visit_times(visits, formulas)
+    if formulas.diagram.panel:
+        require_one_row_each(subjects, row_subject)
+        start = columns.by_code(first_times(codes, visit_subject, time, len(ids)), row_subject, gap=np.nan)
+    else:
+        start = computing.compute(subjects, formulas.rows.entry, formulas, fitting)
     start = snap(start, np.array([formulas.origin], float))
     sources = Sources(
         visits=visits,
@@ -94,14 +102,21 @@ def read_sources(
         ids=ids,
         visit_subject=visit_subject,
         row_subject=row_subject,
-        time=snap(_visit_times(visits, formulas), start),
+        time=snap(time, start),
         start=start,
         measured=measured,
+        codes=codes,
         subject_columns=subject_columns,
         visit_columns=visit_columns,
         agreeing_rows={},
     )
     return _with_agreeing_rows(sources, formulas, spell_of_visit)
+
+
+def gaps_in_starts(sources: Sources, formulas: Formulas) -> dict[str, Array]:
+    """Marks the rows of `subjects` that have no start, under the name of the column that should have given one."""
+    column = formulas.diagram.column if formulas.diagram.panel else formulas.rows.entry.text
+    return {column: np.isnan(sources.start)}
 
 
 def outcome_columns(formulas: Formulas) -> list[str]:
@@ -157,7 +172,9 @@ def no_visits(formulas: Formulas, subjects: Any) -> pd.DataFrame:
 
 def without_markers(formulas: Formulas, visits: Any, subjects: Any) -> tuple[Formulas, Any, Any]:
     """A model of events alone, with its column of ids, and with its tables. One that has no times is `subjects`."""
-    if subjects is None and visits is not None:
+    if formulas.diagram.panel and visits is None:
+        raise TypeError("A model with `states` needs `visits`, which holds the examinations.")
+    if subjects is None and visits is not None and not formulas.diagram.panel:
         has_times = formulas.time in as_frame("visits", visits, formulas.table_columns)
         if not has_times:
             subjects = visits
@@ -232,7 +249,7 @@ def _note_on_unusable(sources: Sources, unusable: Array, lacking_columns: list[s
     """Say who is left out, with how many visits, and for want of which columns."""
     by_table: dict[str, list[str]] = {}
     for name in lacking_columns:
-        only_at_visits = name in sources.visit_columns
+        only_at_visits = name in sources.visit_columns or name in formulas.columns(formulas.rows.at_visits)
         place = "on every row of `visits`" if only_at_visits else f"in `{sources.subjects.name}`"
         by_table.setdefault(place, []).append(f"'{name}'")
     places = " or ".join(f"{place}, column {', '.join(names)}" for place, names in by_table.items())
@@ -306,6 +323,8 @@ def _subjects_of_long_table(
     else:
         clock = formulas.columns([formulas.rows.entry, *formulas.episode_stops])
         events = formulas.columns(_new_events(formulas))
+    if formulas.diagram.panel:
+        clock = []  # the examinations say when follow-up starts and stops
     covariates = formulas.recorded(formulas.factors)
     return _collapsed(visits, clock, required=[*clock, *events, *extra], covariates=covariates)
 
@@ -380,4 +399,4 @@ def _agreeing_rows(sources: Sources, name: str) -> Array:
 def _visit_times(visits: Table, formulas: Formulas) -> Array:
     """Where it matters which rows are of one visit, times that differ by rounding alone get one value."""
     times = computing.visit_times(visits, formulas)
-    return tie(times) if formulas.has_series else times
+    return tie(times) if formulas.has_series or formulas.diagram.panel else times

@@ -10,6 +10,7 @@ from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data import columns, computing
 from ltrc_pp.data.cohort import NO_PART, Cohort
 from ltrc_pp.data.columns import Table
+from ltrc_pp.data.examinations import NO_EXAMINATION
 from ltrc_pp.data.levels import ordinal_responses
 from ltrc_pp.data.parts import read_parts
 from ltrc_pp.data.sources import Sources
@@ -48,6 +49,7 @@ def with_visits(cohort: Cohort, sources: Sources, subject: Array, formulas: Form
             response = computing.responses(table, marker, formulas, fitting)
         empty = np.isnan(response)
         missed = np.zeros_like(empty) if is_melted else _missed(table, empty, sources.measured[kept], formulas)
+        missed &= sources.codes[kept] == NO_EXAMINATION
         if parts is not None:
             missed &= ~_only_names_a_part(subject[kept], parts, sources.measured[kept])
         gaps = {marker.response.text: missed}

@@ -187,6 +187,26 @@ class Onset(NamedTuple):
     causes: tuple[WindowRows, ...]  # the illness, then each cause whose hazard it changes
 
 
+class MoveRows(NamedTuple):
+    """One move's rows on the K nodes of each of T steps between examinations."""
+
+    at_nodes: Rows  # R is T·K
+    log_weights: Array  # (n, R) `IMPOSSIBLE` on padding
+    at_entry: tuple[Rows, ...]  # one, with R = 1, if it leads to an exact state: at the time of any entry into that
+
+
+class Panel(NamedTuple):
+    """The examinations of s states. All but `by_mistake` and `moves` are as in `graph.passage.Course`."""
+
+    start: Array
+    readings: Array  # were there no mistakes
+    by_mistake: tuple[Array, ...]  # (n, T, s) each: how the readings change with the chance of one mistake
+    entered: Array
+    steps: Array
+    positions: Array
+    moves: tuple[MoveRows, ...]
+
+
 class Membership(NamedTuple):
     """Which of G latent classes each unit stands for. A subject's units are side by side, in order of class."""
 

@@ -17,7 +17,7 @@ from ltrc_pp.arrays import Array, latest_before, map_leaves, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells, chained
 from ltrc_pp.design.design import CauseDesign, Design
-from ltrc_pp.design.inputs import Onset, Risk, Rows, WindowRows
+from ltrc_pp.design.inputs import Onset, Risk, Rows, WeightPlan, WindowRows
 from ltrc_pp.design.layout import rectangle
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.rows import Grid, Nodes, Resolution, Timing, gauss_rule, plan_rows, smooth_stretches, tied_events
@@ -68,6 +68,11 @@ class RiskRows:
         outside_windows, in_windows = np.split(np.sum(self._row_counts, axis=0), 2)
         later_events = [np.maximum(events.counts - 1, 0) for events in self._events]
         return outside_windows + in_windows + np.sum(later_events, axis=0)
+
+    @property
+    def source(self) -> WeightPlan:
+        """Where the rows' weights come from."""
+        return self.timing.source
 
     def risk(self, cause: int, units: Array) -> tuple[Risk, Array]:
         """Some units' events of a cause and compact rows at risk, and the slots of those rows."""

@@ -194,6 +194,8 @@ def event_places(design: Design, cohort: Cohort, grid: Grid, cause: int, subject
 
 def ladder_of(design: Design) -> tuple[Resolution, ...]:
     """Ever finer resolutions, of which none sums over every jump."""
+    if design.formulas.diagram.panel:
+        return LADDER
     is_cut_by_knots = all(set(design.paths(cause)) & set(design.sampled_paths) for cause in design.causes)
     return LADDER_BETWEEN_KNOTS if is_cut_by_knots else LADDER
 
@@ -249,13 +251,13 @@ def plan_rows(
     steps = grid.steps(design)
     with_steps = {index: pieces[index] for index in steps.causes}
     without_steps = {index: pieces[index] for index in range(len(pieces)) if index not in with_steps}
-    require_room = partial(_require_room, design, resolution, alike)
+    check_room = partial(require_room, design, resolution, alike)
 
     # Until the last step, rows are on their baselines' clocks and belong to pieces, not to intervals.
-    rows, quadrature_weights = _quadrature(design, without_steps, resolution, require_room)
+    rows, quadrature_weights = _quadrature(design, without_steps, resolution, check_room)
     source = fixed_weights(quadrature_weights)
     if with_steps:
-        rows_at_jumps, plan = _sums(steps, with_steps, tied or {}, resolution, require_room)
+        rows_at_jumps, plan = _sums(steps, with_steps, tied or {}, resolution, check_room)
         source = plan._replace(fixed=quadrature_weights, ties=steps.tied_jumps)
         # The fixed weights come after those that depend on the jumps.
         rows = {index: nodes._replace(slot=source.first_fixed + nodes.slot) for index, nodes in rows.items()}
@@ -303,7 +305,7 @@ def _sums(
     pieces: Mapping[int, Pieces],
     tied: Mapping[int, TiedEvents],
     resolution: Resolution,
-    require_room: Callable[[int], None],
+    check_room: Callable[[int], None],
 ) -> tuple[dict[int, Nodes], WeightPlan]:
     """The rows of the pieces of the causes that have a step baseline, and the plan for their weights."""
     by_cause = []
@@ -315,7 +317,7 @@ def _sums(
     cause_of_run = np.repeat(list(pieces), [len(runs.piece) for runs in by_cause])
     runs = _joined(by_cause)
 
-    require_room(int(row_counts(runs, resolution.nodes).sum()))
+    check_room(int(row_counts(runs, resolution.nodes).sum()))
     rows = jump_rows(grid.time, runs, resolution.nodes)
     nodes = {}
     for index in pieces:
@@ -376,7 +378,7 @@ def gauss_rule(resolution: Resolution) -> tuple[Array, Array]:
 
 
 def _quadrature(
-    design: Design, pieces: Mapping[int, Pieces], resolution: Resolution, require_room: Callable[[int], None]
+    design: Design, pieces: Mapping[int, Pieces], resolution: Resolution, check_room: Callable[[int], None]
 ) -> tuple[dict[int, Nodes], Array]:
     """The rows of the pieces of the causes that have a smooth baseline, and their weights.
 
@@ -384,7 +386,7 @@ def _quadrature(
     """
     shares, share_weights = composite_rule(*gauss_rule(resolution), resolution.parts)
     piece_count = sum(len(of_cause.clocked) for of_cause in pieces.values())
-    require_room(piece_count * len(shares))
+    check_room(piece_count * len(shares))
 
     nodes = {}
     weights = [np.empty(0)]
@@ -407,7 +409,7 @@ def _quadrature(
     return nodes, np.concatenate(weights)
 
 
-def _require_room(design: Design, resolution: Resolution, alike: int, rows: int) -> None:
+def require_room(design: Design, resolution: Resolution, alike: int, rows: int) -> None:
     """Refuse so many rows if memory could not hold them `alike` times over."""
     rows *= alike
     columns = max(_column_count(design, cause) for cause in design.causes)

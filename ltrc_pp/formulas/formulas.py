@@ -283,7 +283,7 @@ class Formulas:
         """All that is no column of a matrix: responses, the hazards' left sides, strata, offsets, trials and limits."""
         parts = [self.markers[index].response for index in self.measured]
         for cause in self.causes:
-            parts += [*cause.outcome.parts, *cause.strata]
+            parts += [*cause.outcome.parts, *cause.outcome.at_visits, *cause.strata]
         for marker in self.markers:
             parts += marker.extras
         for cause in self.causes:

@@ -15,6 +15,7 @@ LIMITS = {
     "random effects": 100,
     "markers and causes": 100,
     "interval-censored causes": 6,
+    "states and codes": 30,  # the work grows with the square of the states' number
     "knots": 200,
     "knots of a smooth": 200,
     "levels of a response": 200,  # a visual analogue scale has 101

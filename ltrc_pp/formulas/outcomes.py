@@ -10,7 +10,8 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.errors import FormulaError
 from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.expressions import Expression, called, keywords_of
-from ltrc_pp.formulas.states import State, StateDiagram
+from ltrc_pp.formulas.panel import State, States
+from ltrc_pp.formulas.states import StateDiagram
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Outcome(ABC):
     usage: ClassVar[str]  # how it is written, for messages
     counts: ClassVar[tuple[int, ...]] = (2, 3)  # the numbers of arguments that it may have: one less without an entry
     settings: ClassVar[tuple[str, ...]] = ()  # the keywords that it may have
+    can_pass_unseen: ClassVar[bool] = False  # whether it may have happened though no record shows it
 
     @classmethod
     def from_call(cls, call: ast.Call, resets: bool, text: str, context: Mapping[str, Any]) -> Self:
@@ -37,17 +39,31 @@ class Outcome(ABC):
         at_risk = expressions.part(settings["at_risk"]) if "at_risk" in settings else None
         return cls(entry, exit, event, at_risk=at_risk, resets=resets)
 
+    def seen_as(self, states: States | None, time: str) -> Self:
+        """The outcome in a model with these `states`, and this column of the visits' times."""
+        if states is not None:
+            raise FormulaError(
+                f"With `states`, follow-up is that of the examinations, so {self.kind}() has no rows to read. Write "
+                "every hazard as a Move(), and death as a move into a state that is listed in `exact`."
+            )
+        return self
+
     @abstractmethod
     def join(self, diagram: StateDiagram, cause: int) -> None:
         """Enter the cause in the state diagram, in the role that this kind of event has."""
 
     @property
     def parts(self) -> list[Expression]:
-        """All that is computed from the table."""
+        """All that is computed from `subjects`."""
         parts = [self.entry, self.exit, self.event]
         if self.at_risk is not None:
             parts.append(self.at_risk)
         return parts
+
+    @property
+    def at_visits(self) -> list[Expression]:
+        """All that is read from `visits`."""
+        return []
 
     @property
     def rows(self) -> list[tuple[Expression, Expression]]:

@@ -30,6 +30,7 @@ from ltrc_pp.formulas.nodes import (
     walk_all,
 )
 from ltrc_pp.formulas.outcomes import Outcome
+from ltrc_pp.formulas.panel import States
 from ltrc_pp.formulas.reads import CurveArgument, FormulaReader, Scope, Signature, functions_in
 from ltrc_pp.formulas.smooths import check_places
 from ltrc_pp.formulas.within import HasSlope, correlated_pairs
@@ -53,6 +54,7 @@ def read_formulas(
     processes: HasSlope | None = None,
     part: str = "",
     correlated_errors: Sequence[Sequence[str]] = (),
+    states: States | None = None,
 ) -> Formulas:
     """Read and cross-check a model's formulas; `associations` are the user's own marker terms."""
     marker_texts, cause_texts = _named_texts(longitudinal, survival)
@@ -69,6 +71,7 @@ def read_formulas(
         read_cause(name, text, needs=needs, context=context, kinds=kinds, origin=origin, id=id)
         for name, text in cause_texts
     ]
+    unread_causes = [replace(cause, outcome=cause.outcome.seen_as(states, time)) for cause in unread_causes]
     hazards = {cause.name: FixedPart(cause.terms, cause.offsets) for cause in unread_causes}
     unread_markers, parameters = read_markers(
         marker_texts,
@@ -224,11 +227,26 @@ def _check_together(formulas: Formulas, scope: Scope) -> None:
     for first, second in combinations(formulas.causes, 2):
         first.outcome.check_beside(second.outcome)
     formulas.diagram.check()
+    _check_panel(formulas)
     for expression in formulas.expressions:
         _check_expression(expression, formulas, special_functions)
 
     learned = [expression for reads in formulas.reads for expression in reads.learned]
     check_places(formulas.expressions, [*formulas.fixed_factors, *learned], scope.model_functions)
+
+
+def _check_panel(formulas: Formulas) -> None:
+    """Refuse too many states that are seen at examinations, and any other use of their column."""
+    diagram = formulas.diagram
+    if diagram.panel is None:
+        return
+    require_within(len(diagram.codes), "states and codes", formulas.causes[-1].text)
+    responses = [formulas.markers[index].response for index in formulas.measured]
+    if diagram.column in [*formulas.columns([*formulas.factors, *responses]), formulas.time, formulas.id]:
+        raise FormulaError(
+            f"'{diagram.column}' is the column of states, which is not known between examinations, so no formula can "
+            "read it. For a hazard that differs by state, write a Move() from each."
+        )
 
 
 def _check_random_effects(formulas: Formulas, special_functions: set[str]) -> None:

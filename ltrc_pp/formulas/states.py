@@ -9,8 +9,7 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.errors import FormulaError
-
-State = str | int | float
+from ltrc_pp.formulas.panel import State, States, check_states, in_sorted_order
 
 
 class Move(NamedTuple):
@@ -44,11 +43,41 @@ class StateDiagram:
     recurrent: list[int] = field(default_factory=list)  # causes whose events change no state
     illnesses: list[int] = field(default_factory=list)  # causes whose one event begins unseen
     transitions: dict[int, tuple[tuple[State, ...], State]] = field(default_factory=dict)  # sources and target
+    panel: States | None = None  # if the transitions are moves, whose states are seen only at examinations
+    entered: list[State] = field(default_factory=list)  # then the states at entry, with the commonest first
 
     @cached_property
     def recorded(self) -> list[State]:
-        """The states that the transitions name: those that can be left, and then the others."""
-        return list(dict.fromkeys([*self._sources, *self._targets]))
+        """The states that the transitions name: those that can be left, and then the others. Moves' are sorted."""
+        states = [*self._sources, *self._targets]
+        return in_sorted_order(states) if self.panel else list(dict.fromkeys(states))
+
+    @property
+    def codes(self) -> list[State]:
+        """All that an examination can record: the states, and then the codes that stand for several."""
+        return [*self.recorded, *(self.panel.one_of if self.panel else ())]
+
+    @property
+    def meanings(self) -> Array:
+        """Marks the states that each of those stands for, if it is no mistake: (codes, states)."""
+        one_of = self.panel.one_of if self.panel else {}
+        return np.array([[state in one_of.get(code, [code]) for state in self.recorded] for code in self.codes])
+
+    @property
+    def exact(self) -> list[int]:
+        """Among states that are seen at examinations, those whose time of entry is known."""
+        return [self.recorded.index(state) for state in self.panel.exact] if self.panel else []
+
+    @property
+    def fatal(self) -> list[int]:
+        """Those of them that are final, such as death. Whoever is followed is in none of these."""
+        return [state for state in self.exact if state in self.recorded_final]
+
+    @property
+    def mistakes(self) -> list[tuple[int, int]]:
+        """Each true state with one that an examination can take it for."""
+        pairs = self.panel.mistakes if self.panel else []
+        return [(self.recorded.index(true), self.recorded.index(read)) for true, read in pairs]
 
     @cached_property
     def recorded_final(self) -> list[int]:
@@ -61,7 +90,12 @@ class StateDiagram:
 
     @property
     def first(self) -> int:
-        """The first recorded state that no transition leads to, or else the first of all; −1 if there are none."""
+        """The first recorded state that no transition leads to, or else the first of all; −1 if there are none.
+
+        Of states that are seen at examinations, it is the one that most subjects entered in.
+        """
+        if self.entered:
+            return self.recorded.index(self.entered[0])
         targets = self._targets
         for place, state in enumerate(self.recorded):
             if state not in targets:
@@ -114,6 +148,8 @@ class StateDiagram:
     @property
     def barring(self) -> list[int]:
         """The causes that would have kept someone out of the cohort, had they come before entry."""
+        if self.panel:  # any move bears on the chance of being back in the first state by then
+            return [*self.transitions]
         return sorted({move.cause for move in self.moves if move.source == self.start})
 
     @property
@@ -181,6 +217,10 @@ class StateDiagram:
         for source, target in moves:
             if moves.count((source, target)) > 1:
                 raise FormulaError(f"The transition from {source!r} to {target!r} has two hazards. Keep one.")
+        if self.panel:
+            final = [self.recorded[state] for state in self.recorded_final]
+            recurring = [self.recorded[state] for state in self._recurring]
+            check_states(self.panel, named=self.recorded, final=final, recurring=recurring)
         if self.transitions and self.illnesses:
             raise FormulaError(
                 "Transition() needs to know the state at every time, and Interval() leaves it unknown, so the two "
@@ -191,6 +231,11 @@ class StateDiagram:
         """Refuse what has no meaning if anything can happen to a subject who is still followed."""
         if len(self.living) > 1 or self.recurrent:
             raise ValueError(message)
+
+    @property
+    def _recurring(self) -> set[int]:
+        """The states that can be left and entered again."""
+        return {move.source for move in self.moves if move.target in self.reaching(move.cause)}
 
     @property
     def _sources(self) -> list[State]:

@@ -139,12 +139,13 @@ def first_accuracy(study: Study, options: Options) -> Accuracy:
     """Where the refinement starts."""
     structure = study.structure
     is_small = len(study.cohort) < _SMALL_COHORT
+    rows_if_small = 0 if structure.panel else 1  # finer steps between examinations cost twice as much
     if is_small and not (structure.is_conjugate or is_product(structure)):
-        return Accuracy(study, options, points=first_with(_CHEAP_POINTS + 1, ladder(structure)), rows=1)
+        return Accuracy(study, options, points=first_with(_CHEAP_POINTS + 1, ladder(structure)), rows=rows_if_small)
     if is_large(study) and not is_product(structure):
         return Accuracy(study, options, points=first_with(_POINTS_IF_LARGE, ladder(structure)), rows=0)
     if is_small:
-        rows = 0 if study.design.sampled_paths else 1
+        rows = 0 if study.design.sampled_paths else rows_if_small
         return Accuracy(study, options, points=1 if structure.dimensions <= 2 else 0, rows=rows)
     return Accuracy(study, options, points=0, rows=0)
 
@@ -268,7 +269,7 @@ def refine_in_time(accuracy: Accuracy, ascent: Ascent) -> Refinement:
 
 
 def _has_exact_rows(shard: Objective) -> bool:
-    return shard.layout.is_exact
+    return shard.layout.is_exact and not shard.scaling.structure.panel
 
 
 def _try_finer_rows(refinement: Refinement, ascent: Ascent) -> Refinement:

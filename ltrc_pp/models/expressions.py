@@ -99,6 +99,11 @@ class Graph(NamedTuple):
         """η, with the logarithm of a smooth baseline: (n, R, Q)."""
         return self._log_hazard(cause, rows, effects, self._log_baseline(cause, rows)).as_log_hazard(effects)
 
+    def log_shares_of_hazard(self, cause: int, rows: Rows, log_weights: Tensor, effects: AnyEffects) -> Tensor:
+        """The logarithm of each row's share of H: (n, R, Q)."""
+        log_hazard = self._log_hazard(cause, rows, effects, self._log_baseline(cause, rows) + log_weights)
+        return log_hazard.as_log_hazard(effects)
+
     def relative_risk(self, cause: int, rows: Rows, effects: AnyEffects) -> Tensor:
         """η without the baseline: (n, R, Q)."""
         return self._log_hazard(cause, rows, effects, log_baseline=0.0).as_log_hazard(effects)

@@ -23,6 +23,7 @@ from ltrc_pp.models.factors import Factor, built_in_factors
 from ltrc_pp.models.factors.base import owner_of
 from ltrc_pp.models.factors.correlated import CorrelatedFactor, correlated_factors
 from ltrc_pp.models.factors.further import NO_FURTHER_FACTORS, FurtherFactors
+from ltrc_pp.models.factors.panel import PanelFactor
 from ltrc_pp.models.families import is_built_in
 from ltrc_pp.models.families.base import Family
 from ltrc_pp.models.marker import MarkerModel
@@ -73,6 +74,7 @@ class Structure:
     further: FurtherFactors = NO_FURTHER_FACTORS  # the factors that no formula describes
     within: tuple[WithinTerm, ...] = ()  # the serial processes, and then the parts' effects
     error_pairs: tuple[tuple[int, int], ...] = ()  # the markers whose errors correlate
+    panel: PanelFactor | None = None  # if the causes are moves between states that are seen at examinations
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Structure) and self._identity == other._identity
@@ -98,12 +100,14 @@ class Structure:
             self.further.identity,
             self.within,
             self.error_pairs,
+            self.panel,
         )
 
     @property
     def factors(self) -> list[Factor]:
         """The terms of a subject's log-density given b."""
-        return [*built_in_factors(self.markers, len(self.causes), self.illnesses), *self.series, *self.further]
+        built_in = built_in_factors(self.markers, len(self.causes), self.illnesses, self.panel)
+        return [*built_in, *self.series, *self.further]
 
     @cached_property
     def series(self) -> list[CorrelatedFactor]:
@@ -368,7 +372,8 @@ def structure_of(
     if design.classes and design.classes.formula.covariance != ClassCovariance.name and not design.random_names:
         raise FormulaError("The model has no random effects, so leave out `class_covariance`.")
     illnesses = tuple((illness, *others) for illness, others in design.formulas.diagram.dependents.items())
-    factors = [*built_in_factors(markers, len(causes), illnesses), *further]
+    panel = PanelFactor.of(design.formulas.diagram) if design.formulas.diagram.panel else None
+    factors = [*built_in_factors(markers, len(causes), illnesses, panel), *further]
     within = within_terms(design, markers, processes)
     table = _joint_table(design, factors, within, distribution)
     further.check_names(table)
@@ -384,6 +389,7 @@ def structure_of(
         further=further,
         within=within,
         error_pairs=design.formulas.error_pairs,
+        panel=panel,
     )
 
 

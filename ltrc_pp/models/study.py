@@ -15,6 +15,7 @@ from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Basis, Inputs, Membership, Sums, fixed_weights
 from ltrc_pp.design.layout import Batch, Layout, group_by_size, units_of
 from ltrc_pp.design.measurements import Measurements, measure
+from ltrc_pp.design.panel_rows import plan_panel_rows
 from ltrc_pp.design.penalties import Penalty, Smoothness
 from ltrc_pp.design.risk_rows import plan_risk_rows
 from ltrc_pp.design.rows import NO_EVENTS, Events, Grid, Resolution, resolutions_for
@@ -167,7 +168,8 @@ class Study:
         cohort = self.cohort.augmented
         factors = self.structure.factors
         outline = self.outline(resolution, denominators)
-        follow_up = plan_risk_rows(
+        plan = plan_panel_rows if self.structure.panel else plan_risk_rows
+        follow_up = plan(
             self.design, cohort, self.grid, self.before_entry, denominators, resolution=resolution, alike=alike
         )
         subject_of_unit = outline.augmented
@@ -186,7 +188,7 @@ class Study:
                 entry=(self.entry_columns[subjects],) if self.structure.entry.size else (),
             )
             batches.append(replace(batch, inputs=inputs))
-        return replace(outline, batches=tuple(batches), source=follow_up.timing.source)
+        return replace(outline, batches=tuple(batches), source=follow_up.source)
 
     def _groups_of_units(self, rows_of_time: Array, whole: bool) -> Iterator[Array]:
         """The units of each batch. A subject's classes stay together, and denominators apart from numerators."""
@@ -287,5 +289,5 @@ def _batch(factors: Sequence[Factor], units: BatchUnits, blank: Sequence[bool]) 
 
 
 def _free_units(structure: Structure) -> int:
-    """How many units cost no more than a batch's own steps. A series takes a step for each row, in every batch."""
-    return 100 if structure.series else 0
+    """How many units cost no more than a batch's own steps. Series and states take their rows in turn, in each."""
+    return 100 if structure.series or structure.panel else 0

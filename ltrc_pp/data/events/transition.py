@@ -21,7 +21,8 @@ from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.outcomes import Outcome, constant_of
-from ltrc_pp.formulas.states import State, StateDiagram
+from ltrc_pp.formulas.panel import State
+from ltrc_pp.formulas.states import StateDiagram
 
 
 @dataclass(frozen=True)

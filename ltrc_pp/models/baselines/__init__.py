@@ -6,13 +6,13 @@ from typing import Any
 from ltrc_pp.design.baselines import BaselineChoice, BaselineForm
 from ltrc_pp.design.evidence import read_knots
 from ltrc_pp.errors import closest, require_choice, some
-from ltrc_pp.models.baselines.log_linear import Piecewise, Weibull
+from ltrc_pp.models.baselines.log_linear import Constant, Gompertz, Piecewise, Weibull
 from ltrc_pp.models.baselines.parametric import Baseline, Parametric
 from ltrc_pp.models.baselines.splines import PenalizedSpline, Spline
 from ltrc_pp.models.baselines.step import TIE_RULES, Step
 
 BASELINES: dict[str, BaselineForm] = {
-    form.name: form for form in (Step(), Spline(), Weibull(), Piecewise(), PenalizedSpline())
+    form.name: form for form in (Step(), Spline(), Weibull(), Piecewise(), PenalizedSpline(), Constant(), Gompertz())
 }
 
 

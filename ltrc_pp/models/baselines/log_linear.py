@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.times import snap
@@ -35,6 +36,62 @@ class LogLinear(BaselineForm):
 
 
 @dataclass(frozen=True)
+class Constant(LogLinear):
+    """log λ(t) = a."""
+
+    earliest: float = 0.0  # the origin, unless someone is at risk before that
+
+    name = "constant"
+    prior_sd = 100.0
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return ("Intercept",)
+
+    @property
+    def start(self) -> float:
+        return self.earliest
+
+    def fitted_to(self, evidence: Evidence, knots: Knots) -> Self:
+        if not evidence.outcome.can_pass_unseen:
+            evidence.require_events(len(self.labels), self.name)
+        return replace(self, earliest=min(evidence.first, self.origin))
+
+    def is_sound(self) -> bool:
+        return bool(np.isfinite(self.earliest))
+
+    def columns(self, time: Array) -> Array:
+        return np.ones((len(time), 1))
+
+    def cumulative(self, entries: Array, jumps: Jumps, start: float, times: Array) -> Array:
+        return np.exp(entries[0]) * np.maximum(times - max(start, self.start), 0)
+
+
+@dataclass(frozen=True)
+class Gompertz(Constant):
+    """log λ(t) = a + b·t, where t is the time since the origin."""
+
+    name = "gompertz"
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return ("Intercept", "time")
+
+    def first_entries(self, log_rate: float) -> Array:
+        return np.array([log_rate, 0.0])
+
+    def columns(self, time: Array) -> Array:
+        return np.column_stack([np.ones(len(time)), time - self.origin])
+
+    def cumulative(self, entries: Array, jumps: Jumps, start: float, times: Array) -> Array:
+        """Λ(s + d) − Λ(s) = λ(s)·(exp(b·d) − 1) / b."""
+        intercept, slope = entries
+        start = max(start, self.start)
+        length = np.maximum(times - start, 0)
+        return np.exp(intercept + slope * (start - self.origin)) * length * special.exprel(slope * length)
+
+
+@dataclass(frozen=True)
 class Weibull(LogLinear):
     """log λ(t) = a + b·log t, where t is the time since the origin. Its shape parameter is 1 + b."""
 
@@ -47,7 +104,8 @@ class Weibull(LogLinear):
         return self.origin
 
     def fitted_to(self, evidence: Evidence, knots: Knots) -> Self:
-        evidence.require_events(2, self.name)
+        if not evidence.outcome.can_pass_unseen:
+            evidence.require_events(2, self.name)
         if evidence.first < self.origin:
             raise DataError(
                 f"A Weibull baseline starts at time 0, but {evidence.where} has an entry at {evidence.first:g}. "

@@ -8,14 +8,22 @@ from ltrc_pp.models.factors.events import EventFactor
 from ltrc_pp.models.factors.gaussian import GaussianSumsFactor, GaussianVisitsFactor
 from ltrc_pp.models.factors.markers import MarkerFactor, TrajectoryFactor
 from ltrc_pp.models.factors.onset import OnsetFactor
+from ltrc_pp.models.factors.panel import PanelFactor
 from ltrc_pp.models.marker import MarkerModel
 
 __all__ = ["Factor", "built_in_factors"]
 
 
-def built_in_factors(markers: Sequence[MarkerModel], causes: int, illnesses: Sequence[Sequence[int]]) -> list[Factor]:
-    """Those of the markers, of so many causes, and of the illnesses, each given with the causes that it changes."""
+def built_in_factors(
+    markers: Sequence[MarkerModel], causes: int, illnesses: Sequence[Sequence[int]], panel: PanelFactor | None = None
+) -> list[Factor]:
+    """Those of the markers, of so many causes, and of the illnesses, each given with the causes that it changes.
+
+    If the causes are moves, they have one factor together, which is the `panel`.
+    """
     factors: list[Factor] = [_of_marker(index, marker) for index, marker in enumerate(markers)]
+    if panel is not None:
+        return [*factors, panel]
     illness_of = {cause: group[0] for group in illnesses for cause in group}
     factors += [EventFactor(cause, illness_of.get(cause)) for cause in range(causes)]
     factors += [OnsetFactor(illness, tuple(others)) for illness, *others in illnesses]

@@ -16,6 +16,7 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Risk, Sums, Visits
 from ltrc_pp.design.measurements import Measurements
+from ltrc_pp.design.panel_rows import PanelRows
 from ltrc_pp.design.risk_rows import RiskRows
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.names import stems
@@ -39,7 +40,7 @@ class BatchUnits:
     cohort: Cohort  # with each subject once in every latent class
     markers: Sequence[Sums | Measurements]
     design: Design
-    follow_up: RiskRows | None = None  # a model of the markers alone has none
+    follow_up: RiskRows | PanelRows | None = None  # a model of the markers alone has none
 
     @property
     def ids(self) -> Any:

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Risk
+from ltrc_pp.design.risk_rows import RiskRows
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.factors.base import BatchUnits, Factor, FactorArrays, Observer, Weights, owner_of
 from ltrc_pp.models.parameters.base import Block
@@ -42,7 +43,7 @@ class EventFactor(Factor):
         return [HazardBlock(self.cause, owner_of(design, cause.formula.name), cause)]
 
     def arrays(self, units: BatchUnits) -> FactorArrays:
-        assert units.follow_up is not None
+        assert isinstance(units.follow_up, RiskRows)
         risk, slots = units.follow_up.risk(self.cause, units.numbers)
         return FactorArrays(risk, (slots,))
 

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
 from ltrc_pp.design.inputs import Onset, Rows, WindowRows
+from ltrc_pp.design.risk_rows import RiskRows
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.factors.base import BatchUnits, Factor, FactorArrays, Observer, UnseenHazard, Weights
 from ltrc_pp.models.symbolic import symbolic, symbolic_rows
@@ -67,7 +68,7 @@ class OnsetFactor(Factor):
         return len(self.causes)
 
     def arrays(self, units: BatchUnits) -> FactorArrays:
-        assert units.follow_up is not None
+        assert isinstance(units.follow_up, RiskRows)
         return FactorArrays(*units.follow_up.onset(self.causes, units.numbers))
 
     def symbolic(self, structure: "Structure") -> Onset:

@@ -22,12 +22,12 @@ def first_look(study: Study) -> FirstLook:
     events = []
     log_rates = []
     for cause, process in zip(study.design.causes, cohort.processes):
-        spells = process.at_risk.within(-np.inf, np.inf)
+        spells = process.probably_at_risk
         exposure = case_weights[spells.subject] * (spells.stop - spells.start)
         if cause.formula.offsets:
             rows = rows_at(study.design, cause, cohort, spells.subject, spells.stop)
             exposure *= np.exp(sum(rows.offsets))
-        event_count = case_weights[process.subject].sum()
+        event_count = process.crude_count(case_weights)
         events.append(event_count)
         log_rates.append(np.log(event_count / exposure.sum()))
     return FirstLook(

@@ -1,0 +1,282 @@
+"""The time between examinations as steps, on whose nodes every move has a row. `graph/passage.py` takes the steps."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ltrc_pp.arrays import TINY, Array, expand, pad, pairs, take
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.spells import Spells
+from ltrc_pp.design.design import CauseDesign, Design, strata_at
+from ltrc_pp.design.inputs import IMPOSSIBLE, MoveRows, Panel, WeightPlan, fixed_weights
+from ltrc_pp.design.layout import rectangle
+from ltrc_pp.design.paths import rows_at
+from ltrc_pp.design.rows import LADDER, Grid, Nodes, Resolution, require_room, smooth_stretches
+from ltrc_pp.design.wide import compact_rows
+from ltrc_pp.formulas.states import StateDiagram
+
+# At the coarsest resolution, no step is longer than the span of follow-up over this.
+_STEPS_IN_SPAN = 5
+# Two Gauss nodes give a smooth hazard's integral the order of the steps themselves.
+_NODES_IF_SMOOTH = 2
+
+NOTHING_READ = -1
+
+
+class Gaps(NamedTuple):
+    """Stretches of time that each end in a reading, in order of their units and of time."""
+
+    unit: Array
+    subject: Array
+    start: Array
+    stop: Array
+    code: Array  # of what is read at the stop, or `NOTHING_READ`
+    is_entry: Array  # whether an exact state begins there
+    is_given: Array  # whether the reading is taken to be no mistake
+
+
+@dataclass(frozen=True)
+class PanelRows:
+    """The steps of all units."""
+
+    design: Design
+    cohort: Cohort
+    resolution: Resolution
+    first_states: Array  # (units,)
+    steps: Gaps  # of which only the last in a gap reads anything
+
+    @cached_property
+    def counts(self) -> Array:
+        """Each unit's number of steps."""
+        return np.bincount(self.steps.unit, minlength=len(self.first_states))
+
+    @property
+    def sizes(self) -> Array:
+        """Each unit's number of rows."""
+        return self.counts * len(self._rule[0]) * len(self.design.causes)
+
+    @property
+    def source(self) -> WeightPlan:
+        """The rows' weights depend on no jump, and are among their data."""
+        return fixed_weights(np.empty(0))
+
+    def panel(self, units: Array) -> Panel:
+        """All that the factor reads of some units."""
+        diagram = self.design.formulas.diagram
+        index, is_step = pad(self.counts, units)
+        steps = self._with_blank(np.where(is_step, index, -1))
+        subject, time, log_weights = self._nodes(units)
+
+        # Where nothing is read, every state gives that with certainty.
+        meanings = np.vstack([diagram.meanings, np.ones(len(diagram.names))])
+        is_entry = steps.is_entry[:, :, None]
+        entered = np.where(is_entry, meanings[steps.code], 0.0)
+        moves = []
+        for cause, (_, target) in zip(self.design.causes, diagram.transitions.values()):
+            state = diagram.recorded.index(target)
+            entry_times = None
+            if state in diagram.exact:
+                entry_times = np.where(entered[:, :, state] > 0, steps.stop, -np.inf).max(axis=1)
+            moves.append(self._move_rows(cause, subject, time, log_weights, entry_times=entry_times))
+        return Panel(
+            start=np.eye(len(diagram.names))[self.first_states[units]],
+            readings=np.where(is_entry, 0.0, meanings[steps.code]),
+            by_mistake=tuple(_change_by_mistake(diagram, steps, true, read) for true, read in diagram.mistakes),
+            entered=entered,
+            steps=self.counts[units].astype(float),
+            positions=np.tile(self._rule[0], (len(units), 1)),
+            moves=tuple(moves),
+        )
+
+    def _with_blank(self, index: Array) -> Gaps:
+        """Some steps, where −1 gives one that reads nothing."""
+        steps = Gaps(*(np.pad(values, (0, 1))[index] for values in self.steps))
+        return steps._replace(code=np.where(index < 0, NOTHING_READ, steps.code))
+
+    def _move_rows(
+        self, cause: CauseDesign, subject: Array, time: Array, log_weights: Array, *, entry_times: Array | None
+    ) -> MoveRows:
+        """One move's rows. If it leads to an exact state, that has `entry_times`, which are −∞ for none."""
+        design = self.design
+        baseline_starts = np.array([baseline.start for baseline in cause.baselines])
+        stratum = strata_at(design, cause, self.cohort, subject.ravel(), time.ravel()).reshape(time.shape)
+        at_entry = []
+        if entry_times is not None:
+            entry_times = np.where(np.isfinite(entry_times), entry_times, time[:, 0])
+            at_entry.append(rows_at(design, cause, self.cohort, subject[:, :1], entry_times[:, None]))
+        return MoveRows(
+            at_nodes=compact_rows(rows_at(design, cause, self.cohort, subject, time)),
+            log_weights=np.where(time > baseline_starts[stratum], log_weights, IMPOSSIBLE),
+            at_entry=tuple(at_entry),
+        )
+
+    def _nodes(self, units: Array) -> tuple[Array, Array, Array]:
+        """The subjects, times and log-weights of some units' nodes: (n, T·K) each."""
+        times, log_weights = self._all_nodes
+        spells = Spells(self.steps.subject, self.steps.start, self.steps.stop)
+        number = np.arange(len(spells))
+        by_node = []
+        for time, log_weight in zip(times.T, log_weights.T):
+            nodes = Nodes(interval=number, time=time, slot=number)
+            subject, time, step = rectangle(self.design, self.cohort, nodes, spells, self.counts, units)
+            by_node.append((subject, time, np.append(log_weight, IMPOSSIBLE)[step]))
+        subject, time, log_weight = (np.stack(arrays, axis=2).reshape(len(units), -1) for arrays in zip(*by_node))
+        return subject, time, log_weight
+
+    @cached_property
+    def _all_nodes(self) -> tuple[Array, Array]:
+        """The times and log-weights of every step's nodes: (steps, K). The rule is in the baselines' root of time."""
+        positions, weights = self._rule
+        start = self.steps.start[:, None]
+        stop = self.steps.stop[:, None]
+        clock = _RootOfTime.of(self.design, self.resolution, start)
+        low = clock.root(start)
+        width = clock.root(stop) - low
+        root = low + width * (positions + 1) / 2
+        time = np.clip(clock.time(root), np.nextafter(start, np.inf), stop)
+        weight = width * weights / 2 * clock.power * root ** (clock.power - 1)
+        return time, np.where(weight > 0, np.log(np.maximum(weight, TINY)), IMPOSSIBLE)
+
+    @cached_property
+    def _rule(self) -> tuple[Array, Array]:
+        return legendre.leggauss(_nodes_per_step(self.design, self.resolution))
+
+
+class _RootOfTime(NamedTuple):
+    """r = (t − origin)^(1/p), in which a hazard that is infinite at the origin is smooth. Before that, p is 1."""
+
+    origin: float
+    power: Array
+
+    @classmethod
+    def of(cls, design: Design, resolution: Resolution, start: Array) -> "_RootOfTime":
+        origin = design.causes[0].form.origin
+        return cls(origin, np.where(start >= origin, _time_power(design, resolution), 1.0))
+
+    def root(self, time: Array) -> Array:
+        return (time - self.origin) ** (1 / self.power)
+
+    def time(self, root: Array) -> Array:
+        return self.origin + root**self.power
+
+
+def _time_power(design: Design, resolution: Resolution) -> float:
+    return max(baseline.time_power(resolution.parts) for baseline in design.baselines)
+
+
+def _nodes_per_step(design: Design, resolution: Resolution) -> int:
+    return _NODES_IF_SMOOTH if _time_power(design, resolution) == 1 else resolution.nodes
+
+
+def _change_by_mistake(diagram: StateDiagram, steps: Gaps, true: int, read: int) -> Array:
+    """What the chance of one mistake multiplies in the readings: the wrong code gains what the right one loses."""
+    change = np.zeros((*steps.code.shape, len(diagram.names)))
+    change[(steps.code == read) & ~steps.is_given, true] = 1.0
+    change[(steps.code == true) & ~steps.is_given, true] = -1.0
+    return change
+
+
+def plan_panel_rows(
+    design: Design, cohort: Cohort, grid: Grid, before: Spells, denominators: bool, resolution: Resolution, alike: int
+) -> PanelRows:
+    """Plan the subjects' steps, with any time `before` entry, which begins and ends in the state that they enter in.
+
+    With `denominators`, each late entrant's chance of that is a further unit, after the subjects.
+    """
+    seen = cohort.seen_states
+    assert seen is not None
+    first_states = seen.code[seen.is_first]
+    no = np.zeros(len(before), bool)
+    until_entry = Gaps(
+        unit=before.subject,
+        subject=before.subject,
+        start=before.start,
+        stop=before.stop,
+        code=first_states[before.subject],
+        is_entry=no,
+        is_given=~no,
+    )
+    parts = [until_entry, *_gaps_in_follow_up(design.formulas.diagram, cohort)]
+    if denominators:
+        parts.append(until_entry._replace(unit=len(cohort) + np.arange(len(before))))
+        first_states = np.append(first_states, until_entry.code)
+    gaps = Gaps(*map(np.concatenate, zip(*parts)))
+    gaps = take(gaps, np.argsort(gaps.unit, kind="stable"))
+
+    pieces = _smooth_pieces(design, cohort, grid, gaps)
+    lengths_in_steps = np.ceil((pieces.stop - pieces.start) * _STEPS_IN_SPAN / design.time_scale)
+    # Each resolution has twice the steps of the one before it.
+    counts = np.maximum(lengths_in_steps * 2 ** LADDER.index(resolution), 1).astype(int)
+    require_room(
+        design, resolution, alike, int(counts.sum()) * _nodes_per_step(design, resolution) * len(design.causes)
+    )
+    return PanelRows(design, cohort, resolution, first_states, _even_steps(design, resolution, pieces, counts))
+
+
+def _gaps_in_follow_up(diagram: StateDiagram, cohort: Cohort) -> list[Gaps]:
+    """The gaps between examinations, and those from the last one to a later exit, such as a landmark."""
+    seen = cohort.seen_states
+    assert seen is not None
+    later = np.flatnonzero(~seen.is_first)
+    between = Gaps(
+        unit=seen.subject[later],
+        subject=seen.subject[later],
+        start=seen.time[later - 1],
+        stop=seen.time[later],
+        code=seen.code[later],
+        is_entry=seen.is_entry(diagram)[later],
+        is_given=np.zeros(len(later), bool),
+    )
+    last_seen = seen.time[seen.is_last]
+    goes_on = np.flatnonzero(cohort.exit > last_seen)
+    after = Gaps(
+        unit=goes_on,
+        subject=goes_on,
+        start=last_seen[goes_on],
+        stop=cohort.exit[goes_on],
+        code=np.full(len(goes_on), NOTHING_READ),
+        is_entry=np.zeros(len(goes_on), bool),
+        is_given=np.zeros(len(goes_on), bool),
+    )
+    return [between, after]
+
+
+def _smooth_pieces(design: Design, cohort: Cohort, grid: Grid, gaps: Gaps) -> Gaps:
+    """The gaps, cut wherever any move's hazard jumps or bends."""
+    has_length = np.flatnonzero(gaps.stop > gaps.start)
+    spells = Spells(gaps.subject, gaps.start, gaps.stop).select(has_length)
+    ends = [pairs(np.arange(len(gaps.stop)), gaps.stop)]
+    for cause in range(len(design.causes)):
+        pieces = smooth_stretches(design, cause, cohort, grid, spells)
+        gap = has_length[pieces.interval]
+        is_cut = pieces.clocked.start > gaps.start[gap]
+        ends.append(pairs(gap[is_cut], pieces.clocked.start[is_cut]))
+    keys = np.unique(np.concatenate(ends))
+    return _cut(gaps, parent=keys.real.astype(int), stop=keys.imag)
+
+
+def _even_steps(design: Design, resolution: Resolution, pieces: Gaps, counts: Array) -> Gaps:
+    """Each piece in so many steps, which have one length in the root of time."""
+    parent, place = expand(counts)
+    start = pieces.start[parent]
+    stop = pieces.stop[parent]
+    clock = _RootOfTime.of(design, resolution, start)
+    share = (place + 1) / counts[parent]
+    ends = clock.time((1 - share) * clock.root(start) + share * clock.root(stop))
+    return _cut(pieces, parent, stop=np.where(share == 1, stop, np.clip(ends, start, stop)))
+
+
+def _cut(gaps: Gaps, parent: Array, stop: Array) -> Gaps:
+    """The gaps as parts with these stops. The last part of each has its reading."""
+    parts = Gaps(*take(gaps, parent))
+    is_first = np.diff(parent, prepend=-1) != 0
+    is_last = np.diff(parent, append=-1) != 0
+    return parts._replace(
+        start=np.where(is_first, parts.start, np.roll(stop, 1)),
+        stop=stop,
+        code=np.where(is_last, parts.code, NOTHING_READ),
+        is_entry=parts.is_entry & is_last,
+    )
