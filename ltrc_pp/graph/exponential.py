@@ -64,12 +64,12 @@ class Exponential:
 class _Series:
     """The sum above."""
 
-    def __init__(self, generator: Array, masses: Array) -> None:
+    def __init__(self, generator: Array, masses: Array, precision: float = _PRECISION) -> None:
         states = np.arange(len(generator))
         self.fastest = _fastest_exit(generator)
         self.shifted = generator.copy()
         self.shifted[states, states] += self.fastest
-        self.terms = max(_terms_for(np.nanmax(self.fastest, initial=0.0)), len(states) + _SPARE_TERMS)
+        self.terms = max(_terms_for(np.nanmax(self.fastest, initial=0.0), precision), len(states) + _SPARE_TERMS)
         self.powers = _powers(self.shifted, masses, self.terms)
         self.decay = np.exp(-self.fastest)
 
@@ -103,9 +103,9 @@ class _Doubled:
         states, chains = masses.shape
         self.masses = masses.T[:, :, None]
         self.doublings = int(np.ceil(np.log2(_fastest_exit(generator).max())))
-        # Each column of a matrix is a chain of its own, which starts in one state.
+        # Each column of a matrix is a chain of its own, which starts in one state. Each squaring doubles its error.
         short = np.repeat(generator / 2**self.doublings, states, axis=2)
-        self.columns = _Series(short, np.tile(np.eye(states), chains))
+        self.columns = _Series(short, np.tile(np.eye(states), chains), _PRECISION / 2**self.doublings)
         self.squares = [_as_matrices(self.columns.end())]
         for _ in range(self.doublings):
             self.squares.append(self.squares[-1] @ self.squares[-1])
@@ -137,10 +137,10 @@ def _fastest_exit(generator: Array) -> Array:
     return -generator[states, states].min(axis=0)
 
 
-def _terms_for(fastest: float) -> int:
+def _terms_for(fastest: float, precision: float) -> int:
     terms = 1
     bound = fastest
-    while bound > _PRECISION:
+    while bound > precision:
         terms += 1
         bound *= fastest / terms
     return terms
