@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -60,6 +62,8 @@ def pymc_model(results: Results, priors: Mapping[str, Any], distribution: Callab
         effects = PymcEffects(study.structure.effects, distribution, all_priors)
         study = replace(study, structure=replace(study.structure, distribution=effects))
     guide = _guide(results, layout)
+    if study.structure.panel and find_spec("jax"):
+        import_module("ltrc_pp.bayes.jax_passage")  # which makes the factor known to JAX
     # Single precision cannot hold the differences of running sums that the rows' weights are.
     with BUILDING, pytensor.config.change_flags(floatX="float64"):
         return build(study, guide, all_priors)

@@ -240,17 +240,24 @@ class PassageLikelihood(Op):
         return Apply(self, list(inputs), [pt.dmatrix(), pt.dtensor4(), pt.dtensor4(), pt.dtensor4()])
 
     def perform(self, node: Apply, inputs: Sequence[Array], storage: Sequence[list[Any]]) -> None:
+        for place, output in zip(storage, self.outputs(*inputs)):
+            place[0] = output
+
+    def outputs(self, *inputs: Array) -> tuple[Array, ...]:
+        """Its four outputs for some arrays."""
         values = []
         derivatives = []
         with np.errstate(all="ignore"):
-            for passage in passages(self.network, *self._split(inputs)):
+            for passage in passages(self.network, *self.split(inputs)):
                 values.append(passage.log_likelihood)
                 derivatives.append(passage.derivatives())
         by_log_hazard, by_log_rate, by_reading = zip(*derivatives)
-        storage[0][0] = np.concatenate(values)
-        storage[1][0] = np.concatenate(by_log_hazard, axis=1)
-        storage[2][0] = np.concatenate(by_log_rate, axis=1)
-        storage[3][0] = np.concatenate(by_reading)
+        return (
+            np.concatenate(values),
+            np.concatenate(by_log_hazard, axis=1),
+            np.concatenate(by_log_rate, axis=1),
+            np.concatenate(by_reading),
+        )
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """Only the log-likelihood has derivatives, and of the course only in the readings."""
@@ -270,7 +277,8 @@ class PassageLikelihood(Op):
 
     L_op = pullback  # its name in PyTensor 2
 
-    def _split(self, inputs: Sequence[Array]) -> tuple[Course, Sequence[Array], Sequence[Array]]:
+    def split(self, inputs: Sequence[Any]) -> tuple[Course, Sequence[Any], Sequence[Any]]:
+        """Its inputs as the course, the log-hazards and the log-rates."""
         first_hazard = len(Course._fields)
         first_rate = first_hazard + self.network.hazards
         return Course(*inputs[:first_hazard]), inputs[first_hazard:first_rate], inputs[first_rate:]

@@ -17,6 +17,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import decoded
 from ltrc_pp.data.counting import History
+from ltrc_pp.data.panel import SeenStates
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.design.design import Design
@@ -241,6 +242,7 @@ def _cohort(saved: dict[str, Any], design: Design) -> Cohort:
         "causes": design.formulas.causes,
         "spells": Spells(**saved["spells"]),
         "history": History(**saved["history"]),
+        "seen_states": None if saved["seen_states"] is None else SeenStates(**saved["seen_states"]),
         "spell_columns": _covariates(saved["spell_columns"], design, rows=len(saved["spells"]["subject"])),
         "visit_columns": _covariates(saved["visit_columns"], design, rows=len(saved["visit_time"])),
         "memberships": pd.DataFrame(memberships),

@@ -25,6 +25,7 @@ from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.hazards import CauseFormula
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.markers import MarkerFormula
+from ltrc_pp.formulas.panel import States
 from ltrc_pp.formulas.reading import read_formulas
 from ltrc_pp.models.associations import Association, needs_of
 from ltrc_pp.models.curves import Curve
@@ -64,10 +65,17 @@ def saved_formulas(
         processes={name: form.has_slope for name, form in processes.items()},
         part=saved["part"],
         correlated_errors=saved["correlated_errors"],
+        states=_states(saved["states"]),
     )
     if not code.trusted:
         _require_only_listed_functions(formulas, context)
     return with_frozen_context(formulas)
+
+
+def _states(saved: Mapping[str, Any] | None) -> States | None:
+    if saved is None:
+        return None
+    return States(saved["column"], exact=saved["exact"], one_of=dict(saved["one_of"]), misread=dict(saved["misread"]))
 
 
 def _require_only_listed_functions(formulas: Formulas, context: Mapping[str, Any]) -> None:

@@ -72,6 +72,10 @@ def add_missing_entries(state: dict[str, Any], version: int) -> None:
         design["sampling"] = {"knots": KNOT_COUNTS[0], "from_origin": False, "parts": 1}
         if "data" in state:
             state["data"]["cohort"] |= {"visit_part": None, "part_labels": None}
+    if version <= 8:
+        design["states"] = None
+        if "data" in state:
+            state["data"]["cohort"]["seen_states"] = None
 
 
 def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:

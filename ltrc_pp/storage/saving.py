@@ -16,6 +16,7 @@ from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign
 from ltrc_pp.design.matrices import Matrix
 from ltrc_pp.diagnostics.disclosure import group_names_without_ids, require_no_ids_as_levels, without_ids
+from ltrc_pp.formulas.panel import States
 from ltrc_pp.inference.code_record import code_record
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
@@ -147,6 +148,19 @@ def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
         "spreads": list(design.spreads),
         "part_covariates": list(design.part_covariates),
         "shared_covariates": list(design.shared_covariates),
+        "states": _states_state(formulas.diagram.panel),
+    }
+
+
+def _states_state(states: States | None) -> dict[str, Any] | None:
+    """Its dicts are kept as pairs, since their keys may be numbers."""
+    if states is None:
+        return None
+    return {
+        "column": states.column,
+        "exact": states.exact,
+        "one_of": list(states.one_of.items()),
+        "misread": list(states.misread.items()),
     }
 
 
@@ -210,6 +224,7 @@ def _cohort_state(cohort: Cohort) -> dict[str, Any]:
         "ids": _ids_state(cohort.ids),
         "spells": asdict(cohort.spells),
         "history": cohort.history._asdict(),
+        "seen_states": None if cohort.seen_states is None else cohort.seen_states._asdict(),
         "weight_type": cohort.weight_type.name,
         "weights": cohort.weights,
         "visit_subject": cohort.visit_subject,

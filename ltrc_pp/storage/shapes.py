@@ -20,6 +20,7 @@ from ltrc_pp.design.rows import EXACT_LADDER, LADDER_BETWEEN_KNOTS
 from ltrc_pp.design.smooths import Smooth
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.limits import require_within
+from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.inference.classes import ClassRecord
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.information import Information
@@ -143,6 +144,8 @@ def _check_model(fitted: FittedModel) -> None:
     _check_follow_up(fitted)
     _check_strata(fitted)
     _check_groups(fitted)
+    diagram = fitted.design.formulas.diagram
+    require(bool(diagram.entered) == bool(diagram.panel) and set(diagram.entered) <= set(diagram.recorded), "states")
     if fitted.prior:
         for term in fitted.prior.terms:
             _check_prior(term, fitted.scaling.size)
@@ -377,6 +380,7 @@ def check_data(fitted: FittedModel, cohort: Cohort, data: Mapping[str, Any]) -> 
         require(cohort.part_labels is not None, "parts")
         require((places_of_labels(cohort, cohort.visit_part[cohort.visit_part != NO_PART]) >= 0).all(), "parts")
     _check_history(cohort.history, len(cohort.spells.subject), design.formulas)
+    _check_examinations(cohort, design.formulas.diagram)
     _check_memberships(cohort, design)
     require(set(design.kinds) == {*cohort.spell_columns, *cohort.visit_columns}, "covariates")
 
@@ -419,6 +423,20 @@ def _check_history(history: History, rows: int, formulas: Formulas) -> None:
     for times in (history.last_free, history.first_seen):
         _require_shape((rows, len(diagram.illnesses)), what, times)
         require(times.dtype.kind == "f", what)
+
+
+def _check_examinations(cohort: Cohort, diagram: StateDiagram) -> None:
+    what = "examinations"
+    seen = cohort.seen_states
+    require((seen is None) == (diagram.panel is None), what)
+    if seen is None:
+        return
+    _require_shape((len(seen.subject),), what, *seen)
+    _require_indices(seen.subject, len(cohort), what)
+    _require_indices(seen.code, len(diagram.codes), what)
+    require(np.array_equal(seen.subject[seen.is_first], range(len(cohort))), what)
+    require((np.diff(seen.time)[~seen.is_first[1:]] >= 0).all(), what)
+    require(np.array_equal(seen.code[seen.is_first], cohort.history.state), what)
 
 
 def _check_memberships(cohort: Cohort, design: Design) -> None:
