@@ -34,6 +34,7 @@ class BaselineForm(ABC):
     origin: float = field(default=0.0, kw_only=True)  # the time at which its clock starts
 
     takes_knots: ClassVar[bool] = False  # whether a user may choose them
+    is_flat: ClassVar[bool] = False  # whether it is constant between its knots
     prior_sd: ClassVar[float] = 10.0  # of its coefficients in MCMC, about their estimates
     hazard_window: ClassVar[float] = 1e-6  # the share of the follow-up that a predicted hazard is averaged over
     drawstyle: ClassVar[str] = "default"  # matplotlib's, for its curves

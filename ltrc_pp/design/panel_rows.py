@@ -16,6 +16,17 @@ from ltrc_pp.design.layout import rectangle
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.rows import LADDER, Grid, Nodes, Resolution, require_room, smooth_stretches
 from ltrc_pp.design.wide import compact_rows
+from ltrc_pp.formulas.nodes import (
+    EFFECT_PATHS,
+    Column,
+    Constant,
+    FrailtyTerm,
+    MarkerTerm,
+    Needs,
+    Node,
+    Operation,
+    walk_all,
+)
 from ltrc_pp.formulas.states import StateDiagram
 
 # At the coarsest resolution, no step is longer than the span of follow-up over this.
@@ -163,11 +174,39 @@ class _RootOfTime(NamedTuple):
         return self.origin + root**self.power
 
 
+def is_steady(design: Design) -> bool:
+    """Whether every move's hazard is sure to be constant on its smooth pieces, so that one step over each is exact."""
+    formulas = design.formulas
+    if formulas.time in formulas.columns(formulas.hazard_factors) or formulas.processes:
+        return False
+    nodes = walk_all(node for reads in formulas.reads for node in reads.nodes)
+    are_terms_timeless = all(_is_timeless(node, formulas.needs) for node in nodes)
+    return are_terms_timeless and all(baseline.is_flat for baseline in design.baselines)
+
+
+def _is_timeless(node: Node, needs: Needs) -> bool:
+    """Whether a term that reads only constant columns and trajectories is itself constant."""
+    if isinstance(node, MarkerTerm):
+        is_built_in = needs[node.function] == (node.function,)
+        return is_built_in and node.function in ("value", *EFFECT_PATHS)
+    return isinstance(node, FrailtyTerm | Constant | Column | Operation)
+
+
+def _step_counts(design: Design, resolution: Resolution, pieces: Gaps) -> Array:
+    """The steps in each piece. Each resolution has twice those of the one before it."""
+    if is_steady(design):
+        return np.ones(len(pieces.stop), int)
+    at_coarsest = np.ceil((pieces.stop - pieces.start) * _STEPS_IN_SPAN / design.time_scale)
+    return np.maximum(at_coarsest * 2 ** LADDER.index(resolution), 1).astype(int)
+
+
 def _time_power(design: Design, resolution: Resolution) -> float:
     return max(baseline.time_power(resolution.parts) for baseline in design.baselines)
 
 
 def _nodes_per_step(design: Design, resolution: Resolution) -> int:
+    if is_steady(design):
+        return 1
     return _NODES_IF_SMOOTH if _time_power(design, resolution) == 1 else resolution.nodes
 
 
@@ -207,12 +246,9 @@ def plan_panel_rows(
     gaps = take(gaps, np.argsort(gaps.unit, kind="stable"))
 
     pieces = _smooth_pieces(design, cohort, grid, gaps)
-    lengths_in_steps = np.ceil((pieces.stop - pieces.start) * _STEPS_IN_SPAN / design.time_scale)
-    # Each resolution has twice the steps of the one before it.
-    counts = np.maximum(lengths_in_steps * 2 ** LADDER.index(resolution), 1).astype(int)
-    require_room(
-        design, resolution, alike, int(counts.sum()) * _nodes_per_step(design, resolution) * len(design.causes)
-    )
+    counts = _step_counts(design, resolution, pieces)
+    rows = int(counts.sum()) * _nodes_per_step(design, resolution) * len(design.causes)
+    require_room(design, resolution, alike, rows)
     return PanelRows(design, cohort, resolution, first_states, _even_steps(design, resolution, pieces, counts))
 
 

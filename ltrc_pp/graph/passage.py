@@ -2,7 +2,7 @@
 
 Over a step, the forward equation p′ = A(t)p is solved by two exponentials, which is the commutator-free Magnus method
 of order four (Blanes and Moan, 2006, doi:10.1016/j.apnum.2005.11.004). Each exponential takes a share of every move's
-cumulative hazard H, so the result is a set of chances however fast the moves are, and is exact if they are constant.
+cumulative hazard H, so the result is a set of chances however fast the moves are. Constant hazards need only one.
 Between steps come the forward and backward recursions of a hidden Markov model.
 
 Shapes: n subjects, Q points, T steps, K nodes in each step, and s states. A chain is a subject at a point.
@@ -106,7 +106,9 @@ class Passage:
         self.subjects, _, self.points = log_hazards[0].shape
         self.steps = int(course.steps.max(initial=0))
         self.padded_steps = course.readings.shape[1]
-        self.halves = _Halves(log_hazards, course.positions[0], self.steps)
+        positions = course.positions[0]
+        self.nodes = _Nodes(log_hazards, len(positions), self.steps)
+        self.stages = (_OneStage if len(positions) == 1 else _TwoStages)(self.nodes.shares, positions)
         self.readings = self._by_chain(course.readings[:, : self.steps])
         self.entered = self._by_chain(course.entered[:, : self.steps])
         log_rates_by_chain = np.reshape(log_rates, (len(log_rates), self.subjects * self.points))
@@ -131,7 +133,7 @@ class Passage:
         flowing = self.network.flowing
         masses = self.chances[-1].copy()
         flows = []
-        for hazards in (self.halves.early[step], self.halves.late[step]):
+        for hazards in self.stages.hazards[:, step]:
             generator = (self.network.generator @ hazards).reshape(len(flowing), len(flowing), -1)
             flows.append(Exponential(generator, masses[flowing]))
             masses[flowing] = flows[-1].end
@@ -148,7 +150,7 @@ class Passage:
         """By the backward recursion. A chain that cannot have given its readings has none."""
         network = self.network
         flowing = network.flowing
-        by_half = np.empty((2, *self.halves.early.shape))
+        by_stage = np.empty_like(self.stages.hazards)
         by_reading = np.zeros((self.padded_steps, *self.chances[0].shape))
         by_entry = np.zeros_like(self.entries)
         later = np.ones_like(self.chances[0])  # the likelihood of all later readings in each state, up to a factor
@@ -159,14 +161,14 @@ class Passage:
             by_reading[step] = by_weighed * self.before_readings[step]
             by_entry += by_arrival[:, None] * self.before_readings[step]
             later = self.readings[step] * by_weighed + np.einsum("tsc,tc->sc", self.entries, by_arrival)
-            for half in (1, 0):
-                later[flowing], by_generator = self.flows[step][half].derivatives(later[flowing])
-                by_half[half, step] = network.generator.T @ by_generator.reshape(len(flowing) ** 2, -1)
+            for stage in reversed(range(len(by_stage))):
+                later[flowing], by_generator = self.flows[step][stage].derivatives(later[flowing])
+                by_stage[stage, step] = network.generator.T @ by_generator.reshape(len(flowing) ** 2, -1)
 
         by_log_rate = np.einsum("tse,tsc->ec", network.entries, by_entry) * self.rates
         by_subject = by_reading.reshape(self.padded_steps, network.states, self.subjects, self.points)
         return PassageDerivatives(
-            by_log_hazard=self.halves.by_log_hazard(*by_half),
+            by_log_hazard=self.nodes.by_log_hazard(self.stages.by_share(by_stage)),
             by_log_rate=by_log_rate.reshape(-1, self.subjects, 1, self.points),
             by_reading=by_subject.transpose(2, 0, 1, 3),
         )
@@ -176,45 +178,62 @@ class Passage:
         return np.repeat(np.moveaxis(by_subject, 0, -1), self.points, axis=-1)
 
 
-class _Halves:
-    """Each move's H over a step, shared between the `early` and the `late` exponential: (T, hazards, chains) each.
+class _Nodes:
+    """Each node's share of each move's H: (K, T, hazards, chains)."""
 
-    If the hazard's mean position in the step is x, the method gives them H·(1 ∓ 2x) / 2. With tanh(2x) in place of 2x
-    it has the same order, and neither share can be negative.
-    """
-
-    def __init__(self, log_hazards: Sequence[Array], positions: Array, steps: int) -> None:
-        self.shape = (len(log_hazards), *log_hazards[0].shape)
-        hazards, subjects, _, points = self.shape
-        self.positions = positions
-        logs = np.empty((len(positions), steps, hazards, subjects, points))
+    def __init__(self, log_hazards: Sequence[Array], nodes: int, steps: int) -> None:
+        self.given_shape = (len(log_hazards), *log_hazards[0].shape)
+        hazards, subjects, _, points = self.given_shape
+        logs = np.empty((nodes, steps, hazards, subjects, points))
         for hazard, by_row in enumerate(log_hazards):
-            by_node = by_row.reshape(subjects, -1, len(positions), points)[:, :steps]
+            by_node = by_row.reshape(subjects, -1, nodes, points)[:, :steps]
             logs[:, :, hazard] = by_node.transpose(2, 1, 0, 3)
-        logs = logs.reshape(len(positions), steps, hazards, subjects * points)
-        self.is_capped = logs > _LARGEST_LOG_HAZARD
-        self.at_nodes = np.exp(np.minimum(logs, _LARGEST_LOG_HAZARD))
+        by_chain = logs.reshape(nodes, steps, hazards, subjects * points)
+        self.is_capped = by_chain > _LARGEST_LOG_HAZARD
+        self.shares = np.exp(np.minimum(by_chain, _LARGEST_LOG_HAZARD))
 
-        whole = self.at_nodes.sum(axis=0)
-        self.mean_position = np.tensordot(positions, self.at_nodes, axes=1) / np.maximum(whole, TINY)
-        self.lean = np.tanh(2 * self.mean_position)
-        self.early = whole * (1 - self.lean) / 2
-        self.late = whole * (1 + self.lean) / 2
-
-    def by_log_hazard(self, by_early: Array, by_late: Array) -> Array:
-        """Turn derivatives in the two into those in the nodes' log-hazards, in the shape that those came in."""
-        hazards, subjects, _, points = self.shape
-        difference = by_late - by_early
-        by_whole = (by_late + by_early + self.lean * difference) / 2
-        by_moment = difference * (1 - self.lean**2)
-        by_node = by_whole + by_moment * (self.positions[:, None, None, None] - self.mean_position)
-        by_log = np.where(self.is_capped, 0.0, by_node * self.at_nodes)
-
-        nodes, steps = by_log.shape[:2]
-        result = np.zeros(self.shape)
+    def by_log_hazard(self, by_share: Array) -> Array:
+        """Turn derivatives in the shares into those in their logarithms, in the shape that these came in."""
+        hazards, subjects, _, points = self.given_shape
+        nodes, steps = by_share.shape[:2]
+        by_log = np.where(self.is_capped, 0.0, by_share * self.shares)
+        result = np.zeros(self.given_shape)
         in_steps = result.reshape(hazards, subjects, -1, nodes, points)[:, :, :steps]
         in_steps[...] = by_log.reshape(nodes, steps, hazards, subjects, points).transpose(2, 3, 1, 0, 4)
         return result
+
+
+class _OneStage:
+    """With one node the hazards are constant over a step, and one exponential takes all of H."""
+
+    def __init__(self, shares: Array, positions: Array) -> None:
+        self.hazards = shares  # (stages, T, hazards, chains)
+
+    def by_share(self, by_stage: Array) -> Array:
+        """Turn derivatives in the stages' hazards into those in the nodes' shares."""
+        return by_stage
+
+
+class _TwoStages(_OneStage):
+    """Each move's H over a step, shared between an early and a late exponential.
+
+    If the hazard's mean position in the step is x, the method gives them H·(1 ∓ 2x) / 2. With tanh(2x) in place of 2x
+    it has the same order, and neither can be negative.
+    """
+
+    def __init__(self, shares: Array, positions: Array) -> None:
+        whole = shares.sum(axis=0)
+        self.positions = positions
+        self.mean_position = np.tensordot(positions, shares, axes=1) / np.maximum(whole, TINY)
+        self.lean = np.tanh(2 * self.mean_position)
+        self.hazards = np.array([1 - self.lean, 1 + self.lean]) * (whole / 2)
+
+    def by_share(self, by_stage: Array) -> Array:
+        by_early, by_late = by_stage
+        difference = by_late - by_early
+        by_whole = (by_late + by_early + self.lean * difference) / 2
+        by_moment = difference * (1 - self.lean**2)
+        return by_whole + by_moment * (self.positions[:, None, None, None] - self.mean_position)
 
 
 def passages(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import special
@@ -42,6 +42,7 @@ class Constant(LogLinear):
     earliest: float = 0.0  # the origin, unless someone is at risk before that
 
     name = "constant"
+    is_flat: ClassVar[bool] = True
     prior_sd = 100.0
 
     @property
@@ -72,6 +73,7 @@ class Gompertz(Constant):
     """log λ(t) = a + b·t, where t is the time since the origin."""
 
     name = "gompertz"
+    is_flat = False
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -182,6 +184,7 @@ class Piecewise(WithKnots):
     """λ is constant from just after each knot to the next. It keeps its last value after the last exit."""
 
     name = "piecewise"
+    is_flat = True
 
     def fitted_to(self, evidence: Evidence, knots: Knots) -> Self:
         evidence.require_events(1, self.name)
