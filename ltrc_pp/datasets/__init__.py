@@ -1,5 +1,6 @@
 """Bundled data and simulators."""
 
+from ltrc_pp.datasets.ageing import simulate_ageing
 from ltrc_pp.datasets.parts import Cause, Interval, Marker, Recurrent, Transition
 from ltrc_pp.datasets.pbc import load_pbc
 from ltrc_pp.datasets.presets import simulate_hiv, simulate_paper
@@ -14,6 +15,7 @@ __all__ = [
     "Transition",
     "load_pbc",
     "simulate",
+    "simulate_ageing",
     "simulate_hiv",
     "simulate_paper",
 ]
