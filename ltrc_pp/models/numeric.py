@@ -3,17 +3,18 @@
 Along a path or on rows, θ may have a second axis, with which each of the n units has a θ of its own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 import numpy as np
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, leaves
-from ltrc_pp.design.inputs import Membership, Path, Rows
+from ltrc_pp.design.inputs import Membership, Panel, Path, Rows
 from ltrc_pp.formulas.nodes import MarkerTerm, Node
 from ltrc_pp.graph.evaluator import Function, interpret
 from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.passage import Course, Passage, passages
 from ltrc_pp.graph.subroutines import building
 from ltrc_pp.models.expressions import Graph
 from ltrc_pp.models.mixture import log_chances
@@ -61,6 +62,16 @@ def relative_risk_at(structure: Structure, cause: int, theta: Array, rows: Rows,
 def features_at(structure: Structure, cause: int, theta: Array, rows: Rows, frame: Array, points: Array) -> Array:
     """The columns that η is linear in: (n, R, c, Q)."""
     return _on_rows(structure, cause, Graph.features, theta.ndim)(theta, *leaves(rows), frame, points)[0]
+
+
+def passages_at(structure: Structure, theta: Array, panel: Panel, frame: Array, points: Array) -> Iterator[Passage]:
+    """The passages of a few units at a time through their examinations, at b = frame @ points."""
+    assert structure.panel is not None
+    network = structure.panel.network
+    inputs = _passage_inputs(structure, theta.ndim)(theta, *leaves(panel), frame, points)
+    first_hazard = len(Course._fields)
+    first_rate = first_hazard + network.hazards
+    return passages(network, Course(*inputs[:first_hazard]), inputs[first_hazard:first_rate], inputs[first_rate:])
 
 
 def log_ratios_at(structure: Structure, theta: Array, u: Array) -> Array:
@@ -130,6 +141,17 @@ def _on_rows(structure: Structure, cause: int, expression: Callable[..., Tensor]
         effects = _symbolic_effects()
         value = expression(Graph(structure, structure.unpack(theta), bases=()), cause, rows, effects)
         return interpret([theta, *leaves(rows), *effects], [value])
+
+
+@lru_cache(maxsize=64)
+def _passage_inputs(structure: Structure, theta_axes: int) -> Function:
+    assert structure.panel is not None
+    with building():
+        theta = symbolic(theta_axes)
+        panel = structure.panel.symbolic(structure)
+        effects = _symbolic_effects()
+        inputs = structure.panel.passage_inputs(Graph(structure, structure.unpack(theta), bases=()), panel, effects)
+        return interpret([theta, *leaves(panel), *effects], list(leaves(inputs)))
 
 
 @lru_cache(maxsize=64)

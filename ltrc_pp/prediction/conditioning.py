@@ -16,6 +16,8 @@ from ltrc_pp.models.numeric import predictor_at, relative_risk_at
 from ltrc_pp.prediction.cumulative import Exposure
 from ltrc_pp.prediction.draws import Draws, Pairs
 
+OfEffects = Callable[[Array, Array, Array, Array], Array]  # (θ, subjects, frame, points) → (n, ·, Q)
+
 
 class CachedParameters:
     """One x, with what follows from it for all subjects alike."""
@@ -58,6 +60,10 @@ class AtPoints(NamedTuple):
         theta = fitted.theta_at(self.at.x)
         return relative_risk_at(fitted.structure, cause, theta, take(rows, subjects), self.frame, self.points)
 
+    def evaluated(self, fitted: FittedModel, function: OfEffects, subjects: Array, rows: int) -> Array:
+        """Any function of θ and b, for subjects who each have so many rows: (n, ·, Q)."""
+        return function(fitted.theta_at(self.at.x), subjects, self.frame, self.points)
+
 
 class AtDraws:
     """Q draws of x, each with its own b for every subject. Its methods are those of `AtPoints`."""
@@ -99,6 +105,14 @@ class AtDraws:
             return relative_risk_at(fitted.structure, cause, pairs.theta, take(rows, pairs.subject), *pairs.effects)
 
         return _draws_last(self.draws.computed(of_pairs, subjects, rows=rows.time.shape[1]))
+
+    def evaluated(self, fitted: FittedModel, function: OfEffects, subjects: Array, rows: int) -> Array:
+        """Any function of θ and b, for subjects who each have so many rows: (n, ·, Q)."""
+
+        def of_pairs(pairs: Pairs) -> Array:
+            return function(pairs.theta, pairs.subject, *pairs.effects)
+
+        return _draws_last(self.draws.computed(of_pairs, subjects, rows=rows))
 
 
 def _draws_last(values: Array) -> Array:

@@ -10,6 +10,8 @@ import numpy as np
 from ltrc_pp.arrays import TINY, Array, pairs
 from ltrc_pp.data.parts import require_known_parts
 from ltrc_pp.data.time_forms.guard import require_no_time_forms
+from ltrc_pp.data.times import rounding
+from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.formulas.within_checks import require_slope
@@ -43,8 +45,12 @@ def forecast_survival(request: Request) -> Forecast:
     else:
         every_cause = range(len(diagram.causes))
         require_known_hazards(request, every_cause, until=every_cause)
+    if _can_end_unseen(diagram):
+        _require_no_past(request)
     estimate, quantiles = _forecast_events(request, events.survival)
     estimate = np.minimum(estimate, 1.0)  # the weights of the points add up to 1 only roughly
+    if _can_end_unseen(diagram):
+        return Forecast(estimate, quantiles)
     is_past = request.times <= request.landmarks[:, None]
     return Forecast(np.where(is_past[:, None], 1.0, estimate), quantiles)
 
@@ -73,7 +79,10 @@ def forecast_risk(request: Request, cause: int) -> Forecast:
 
 def forecast_states(request: Request) -> Forecast:
     """The chance of each state. They add up to 1."""
-    require_known_hazards(request, moving_causes(request.fitted.design.formulas.diagram))
+    diagram = request.fitted.design.formulas.diagram
+    require_known_hazards(request, moving_causes(diagram))
+    if diagram.panel:
+        _require_no_past(request)
     estimate, quantiles = _forecast_events(request, events.states)
     return Forecast(estimate / estimate.sum(axis=1, keepdims=True), quantiles)
 
@@ -159,8 +168,23 @@ def forecast_classes(request: Request) -> Array:
 
 
 def _all_compete(diagram: StateDiagram) -> bool:
-    """Whether every cause ends follow-up."""
-    return all(diagram.ends(cause) for cause in range(len(diagram.causes)))
+    """Whether every cause ends follow-up, and none has by the landmark."""
+    return all(diagram.ends(cause) for cause in range(len(diagram.causes))) and not _can_end_unseen(diagram)
+
+
+def _can_end_unseen(diagram: StateDiagram) -> bool:
+    """Whether a subject may be in a final state at the landmark, because it is only seen at examinations."""
+    return diagram.panel is not None and diagram.final != sorted(diagram.fatal)
+
+
+def _require_no_past(request: Request) -> None:
+    is_past = request.times < (request.landmarks - rounding(request.landmarks))[:, None]
+    if is_past.any():
+        raise DataError(
+            f"The chances of the states are predicted from the landmark on, but ids "
+            f"{some(request.cohort.ids[is_past.any(axis=1)])} are asked about before theirs. Use `horizons`, or "
+            "predict_path() for the states at earlier examinations."
+        )
 
 
 def _hazards_from(logs: Array) -> Array:

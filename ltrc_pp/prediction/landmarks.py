@@ -1,7 +1,8 @@
 """A cohort as it was known at each subject's landmark.
 
 Everyone is taken to be alive then, so an event after which nothing more can happen is never read. Other events count
-up to the landmark, and none is taken to have happened between a subject's last row and the landmark.
+up to the landmark, and none is taken to have happened between a subject's last row and the landmark. Of states that
+are seen at examinations, only the exact ones are known not to have been entered since the last of those.
 """
 
 from dataclasses import replace
@@ -12,6 +13,7 @@ from ltrc_pp.arrays import Array, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.counting import History
 from ltrc_pp.data.events.base import kinds_of
+from ltrc_pp.data.panel import simplest_explanation
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import rounding
 from ltrc_pp.errors import DataError, some
@@ -23,6 +25,8 @@ def as_of(formulas: Formulas, cohort: Cohort, marks: Array) -> Cohort:
     """The cohort with follow-up that ends at each subject's landmark."""
     cutoff = marks + rounding(marks)
     is_seen = cohort.visit_time <= cutoff[cohort.visit_subject]
+    if formulas.diagram.panel:
+        return _examined_until(formulas, cohort.with_visits_only(is_seen), marks)
     last_visit = cohort.entry.copy()
     np.maximum.at(last_visit, cohort.visit_subject[is_seen], cohort.visit_time[is_seen])
 
@@ -50,8 +54,10 @@ def as_of(formulas: Formulas, cohort: Cohort, marks: Array) -> Cohort:
 
 
 def last_known_states(fitted: FittedModel, cohort: Cohort) -> Array:
-    """Each subject's state, as far as their rows tell."""
+    """Each subject's state, as far as their rows tell, or the one that best explains their last examination."""
     diagram = fitted.design.formulas.diagram
+    if cohort.seen_states is not None:
+        return simplest_explanation(diagram, cohort.seen_states).state[cohort.seen_states.is_last]
     is_last = cohort.spells.is_last
     has_been_seen_ill = np.isfinite(cohort.history.first_seen[is_last])
     states = diagram.state_of(cohort.history.reached[is_last], has_been_seen_ill)
@@ -62,6 +68,23 @@ def last_known_states(fitted: FittedModel, cohort: Cohort) -> Array:
             f"fit says nothing of their future. Its states are {some(map(repr, diagram.recorded))}."
         )
     return states
+
+
+def _examined_until(formulas: Formulas, cohort: Cohort, marks: Array) -> Cohort:
+    """With each subject's first examination, and their others up to the landmark but for a record of death."""
+    diagram = formulas.diagram
+    seen = cohort.seen_states
+    assert seen is not None
+    is_in_time = seen.time <= (marks + rounding(marks))[seen.subject]
+    known = seen.select(seen.is_first | (is_in_time & ~np.isin(seen.code, diagram.fatal)))
+    last_code = known.code[known.is_last]
+    reached = np.where(np.isin(last_code, diagram.final), last_code, cohort.history.state)
+    return replace(
+        cohort,
+        spells=replace(cohort.spells, stop=np.maximum(marks, known.time[known.is_last])),
+        history=cohort.history._replace(reached=reached),
+        seen_states=known,
+    )
 
 
 def _known_history(formulas: Formulas, history: History, *, stop: Array, cutoff: Array, last_visit: Array) -> History:

@@ -13,10 +13,12 @@ from ltrc_pp.data.classes import with_classes
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.events.base import Record
+from ltrc_pp.data.examinations import NO_EXAMINATION, seen_states, with_examined_span
 from ltrc_pp.data.groups import SEPARATOR, as_known, memberships_of
 from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.data.outcomes import checked, read_record, sorted_rows
-from ltrc_pp.data.sources import Sources, no_visits, read_sources, usable_subjects
+from ltrc_pp.data.panel import SeenStates
+from ltrc_pp.data.sources import Sources, gaps_in_starts, no_visits, read_sources, usable_subjects
 from ltrc_pp.data.spaces import is_padded
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.times import read_times, rounding, snap, tie
@@ -33,16 +35,22 @@ _NOBODY = -1
 
 def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: Any) -> tuple[Cohort, Array]:
     """New tables as a cohort whose follow-up ends at the landmark, and each subject's landmark."""
+    sources = _read_tables(fitted, visits, subjects, landmark)
+    landmarks = read_landmarks(landmark, sources.ids, sources.subjects, sources.row_subject)
+    cohort, landmarks = _cohort_until(fitted, sources, landmarks)
+    return as_of(fitted.design.formulas, cohort, landmarks), landmarks
+
+
+def _cohort_until(fitted: FittedModel, sources: Sources, landmarks: Array) -> tuple[Cohort, Array]:
+    """All that the tables record up to the landmarks, and the landmarks of the subjects who are not left out."""
     design = fitted.design
     formulas = design.formulas
-    sources = _read_tables(fitted, visits, subjects, landmark)
     row_subject = sources.row_subject
 
     # Times that differ only by rounding are made equal, to each other and to the fit's event times.
     start = snap(tie(sources.start), fitted.event_times)
     known_times = np.append(start, fitted.event_times)
     visit_time = snap(sources.time, known_times)
-    landmarks = read_landmarks(landmark, sources.ids, sources.subjects, row_subject)
     landmarks = snap(snap(landmarks, start), fitted.event_times)
 
     # Only each subject's first row, and the rows and visits up to their landmark, are read.
@@ -52,6 +60,7 @@ def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: An
     is_visit_known = ~(visit_time > cutoff[sources.visit_subject]) & (sources.visit_subject >= 0)
     sources = replace(
         sources,
+        start=start,
         time=visit_time,
         subject_columns=conform(design, sources.subjects, sources.subject_columns, is_row_known),
         visit_columns=conform(design, sources.visits, sources.visit_columns, is_visit_known),
@@ -59,11 +68,17 @@ def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: An
     record = _read_until(sources, formulas, known_times, cutoff[row_subject])
 
     # Subjects who lack a value that is needed are left out, and the others are numbered anew.
-    gaps = {formulas.rows.entry.text: np.isnan(start), **record.gaps}
+    gaps = gaps_in_starts(sources, formulas) | record.gaps
     is_usable, notes = usable_subjects(sources, gaps, formulas, is_row_known)
     number = np.append(np.where(is_usable, np.cumsum(is_usable) - 1, _NOBODY), _NOBODY)
     landmarks = landmarks[is_usable]
     ids = sources.ids[is_usable]
+
+    visitor = number[sources.visit_subject]
+    seen = None
+    if formulas.diagram.panel:
+        seen = _known_examinations(formulas, sources, visitor, is_visit_known, ids)
+        record = with_examined_span(record, formulas.diagram, seen, number[row_subject])
 
     kept_rows = np.flatnonzero((number[row_subject] >= 0) & is_row_known)
     rows, spells, record = sorted_rows(record, kept_rows, number[row_subject], start)
@@ -78,18 +93,32 @@ def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: An
         spell_columns=sources.subject_columns.iloc[rows].reset_index(drop=True),
         left_out=tuple(notes),
         memberships=as_known(memberships_of(sources, formulas.groupings)[is_usable], design.groups.levels),
+        seen_states=seen,
     )
     cohort = with_classes(cohort, sources, is_usable, formulas, fitted.class_levels)
 
-    visitor = number[sources.visit_subject]
-    _check_clocks(fitted, cohort, sources, visitor)
+    if seen is None:  # or else the entries are the times of visits
+        _check_clocks(fitted, cohort, sources, visitor)
     cohort = with_visits(cohort, sources, np.where(is_visit_known, visitor, _NOBODY), formulas, fitting=False)
-    cohort = replace(cohort, shared_covariates=fitted.design.shared_covariates)
-    return as_of(formulas, cohort, landmarks), landmarks
+    return replace(cohort, shared_covariates=design.shared_covariates), landmarks
+
+
+def _known_examinations(
+    formulas: Formulas, sources: Sources, visitor: Array, is_known: Array, ids: pd.Index
+) -> SeenStates:
+    """The examinations on the rows of `visits` that are known, and each subject's first in any case."""
+    is_examination = (sources.codes != NO_EXAMINATION) & (visitor >= 0)
+    first_time = pd.Series(sources.time).where(is_examination).groupby(visitor).transform("min").to_numpy()
+    subject = np.where(is_known | (sources.time == first_time), visitor, _NOBODY)
+    return seen_states(formulas.diagram, sources.codes, subject, sources.time, ids)
 
 
 def _read_tables(fitted: FittedModel, visits: Any, subjects: Any, landmark: Any) -> Sources:
     formulas = fitted.design.formulas
+    if visits is None and formulas.diagram.panel:
+        raise TypeError(
+            "A model with `states` predicts from `visits`, which must hold each subject's state at least once."
+        )
     if visits is None:
         visits = no_visits(formulas, subjects)
     return read_sources(

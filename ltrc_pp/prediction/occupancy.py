@@ -11,6 +11,7 @@ from ltrc_pp.formulas.states import Move
 from ltrc_pp.prediction.arithmetic import sum_of
 from ltrc_pp.prediction.conditioning import Conditioning
 from ltrc_pp.prediction.exponential import mean_survival
+from ltrc_pp.prediction.filtering import Filter, is_in_doubt
 from ltrc_pp.prediction.flow import Flow, flow
 from ltrc_pp.prediction.hazards import Hazards
 from ltrc_pp.prediction.landmarks import last_known_states
@@ -47,6 +48,7 @@ class Plan:
         self.past: Plan | None = None
         if start is None and (self.free_until < landmarks[:, None]).any():
             self.past = Plan(request, resolution, count // 2, start=self.free_until.min(axis=1))
+        self.filter = Filter(fitted, cohort, resolution) if is_in_doubt(self.diagram, cohort) else None
 
         if start is None:
             start = landmarks
@@ -92,6 +94,8 @@ class Plan:
             cells += _CELLS_PER_GROUP * groups * most_from_one_edge // len(self.state)
         if self.past:
             cells += self.past.cells
+        if self.filter:
+            cells += self.filter.rows
         return cells
 
     @cached_property
@@ -170,6 +174,8 @@ class Future:
     def _chances_at_start(self) -> Array:
         """The chance of each state at the first edge, given that the subject is alive then: (states, n, Q)."""
         plan = self.plan
+        if plan.filter:
+            return plan.filter.chances(self.subjects, self.given)
         indicators = np.eye(len(self.diagram.names))[plan.state[self.subjects]].T
         last_known = np.broadcast_to(indicators[:, :, None], (*indicators.shape, self.given.size))
         if not plan.past:

@@ -14,6 +14,7 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table, decoded, encoded
 from ltrc_pp.data.counting import single_events
 from ltrc_pp.data.frames import as_frame
+from ltrc_pp.data.panel import SeenStates
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.errors import DataError
 from ltrc_pp.formulas.formulas import Formulas
@@ -273,5 +274,6 @@ def _newcomers(
         earliest=min(fitted.follow_up.first, 0.0),
         marker_columns=frame(differing),
         class_column=formulas.class_column,
+        seen_states=SeenStates(np.arange(count), entry, state) if formulas.diagram.panel else None,
     )
     return as_of(formulas, cohort, entry)

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.parts import check_parts, differs_by_part, in_order_of_labels, most_parts
-from ltrc_pp.data.times import read_times, snap
-from ltrc_pp.errors import DataError, require_count, require_size
+from ltrc_pp.data.times import read_times, rounding, snap
+from ltrc_pp.errors import DataError, DataWarning, counted, require_count, require_size, some, warn
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.inference.estimates import tails
 from ltrc_pp.inference.fitted import FittedModel
@@ -145,6 +145,8 @@ def read_request(
         chosen = choose(cohort.ids)
         cohort = cohort.select(chosen)
         landmarks = landmarks[chosen]
+    if cohort.seen_states is not None:
+        cohort, landmarks = _examined_by_landmark(cohort, landmarks)
     check_parts(cohort, fitted.design.formulas, fitted.design.part_covariates)
     centres, drawn_xs = source.draws(require_count("draws", draws, 0), seed)
     request = Request(
@@ -160,6 +162,20 @@ def read_request(
         team=results.team,
     )
     return request.without_onsets() if is_for_fitted_subjects else request
+
+
+def _examined_by_landmark(cohort: Cohort, landmarks: Array) -> tuple[Cohort, Array]:
+    """Leave out those whose first examination is still to come, since nothing is known of their state."""
+    is_unexamined = cohort.entry > landmarks + rounding(landmarks)
+    if not is_unexamined.any():
+        return cohort, landmarks
+    fault = f"no state is known by the landmark (ids {some(cohort.ids[is_unexamined])})"
+    advice = "Give a landmark at or after their first examination, or one for each id."
+    if is_unexamined.all():
+        raise DataError(f"There is nobody to predict for, as {fault}. {advice}")
+    warn(f"Left out: {counted(is_unexamined.sum(), 'subject')} of whom {fault}. {advice}", DataWarning)
+    kept = np.flatnonzero(~is_unexamined)
+    return cohort.select(kept), landmarks[kept]
 
 
 def _with_room_for_parts(fitted: FittedModel, parts: int) -> FittedModel:

@@ -44,8 +44,10 @@ class Measure(NamedTuple):
 
 
 def _places_of_states(diagram: StateDiagram) -> dict[str, int]:
-    """The states by name, with the one that everyone starts in first."""
-    places = sorted(range(len(diagram.names)), key=lambda state: state != diagram.start)
+    """The states by name. Unless they are seen at examinations, the one that everyone starts in comes first."""
+    places = list(range(len(diagram.names)))
+    if not diagram.panel:
+        places.sort(key=lambda state: state != diagram.start)
     return {diagram.names[place]: place for place in places}
 
 
