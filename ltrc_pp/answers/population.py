@@ -11,15 +11,17 @@ from ltrc_pp.answers.parameters import ParameterAnswers
 from ltrc_pp.arrays import Array
 from ltrc_pp.diagnostics.curves import warn_of_population, warn_of_profiles
 from ltrc_pp.errors import DataError, require_choice
+from ltrc_pp.formulas.states import StateDiagram
+from ltrc_pp.inference.estimates import Estimate
 from ltrc_pp.inference.results import Kind, Results
 from ltrc_pp.inference.smooths import find_smooth
 from ltrc_pp.inference.uncertainty import Quantity
-from ltrc_pp.prediction import population
+from ltrc_pp.prediction import population, stays
 from ltrc_pp.prediction.means import request_for
-from ltrc_pp.prediction.patterns import patterns_of
+from ltrc_pp.prediction.patterns import Patterns, patterns_of
 from ltrc_pp.prediction.profiles import read_both, read_profiles, times_of
-from ltrc_pp.prediction.scenarios import read_scenarios
-from ltrc_pp.prediction.standardized import MEASURES, Standardized, limits_for, read_span
+from ltrc_pp.prediction.scenarios import read_scenarios, with_start_states
+from ltrc_pp.prediction.standardized import MEASURES, Standardized, limits_for, read_span, read_start
 from ltrc_pp.reporting.derived import by_profile, estimate_table, hazard_ratio_table, survival_table, transformed
 
 # At so many values a smooth term is given, unless the user chooses them.
@@ -53,6 +55,12 @@ class PopulationCurves(ParameterAnswers):
         visits. The result is the mean over their random effects and over the subjects. To read a difference as causal
         takes the assumptions in the manual's "Numbers for a paper".
 
+        With `Move()`s or `Transition()`s, `at` and `versus` may choose the state at `start` under the name of the
+        column of states, as in `at={"state": 2}`. It is a true state, and no reading. With `Move()`s, the rows of
+        `over` otherwise start in their own states if it has that column, and failing that everyone starts in the state
+        that most subjects entered in. Under the adjusted likelihood the random effects are those of people who enter
+        in that state at `start`, or in the commonest one if fewer than 5 subjects entered in it.
+
         Parameters
         ----------
         times : array
@@ -85,7 +93,9 @@ class PopulationCurves(ParameterAnswers):
         -------
         DataFrame
             The profile, `state`, `time`, `estimate`, `std_error`, `lower` and `upper`, and for a comparison its
-            `p_value`. The first state comes first. For "events", `state` names the cause.
+            `p_value`. The first state comes first, but those of `Move()`s are sorted. For "events", `state` names the
+            cause. With `Move()`s, or if `at` chooses a state, the profile ends in `start_state`, which is "own" where
+            the rows of `over` differ in it.
 
         Examples
         --------
@@ -107,22 +117,89 @@ class PopulationCurves(ParameterAnswers):
         scenarios = [scenario for side in sides for scenario in side]
         start_time, end_times = read_span(fitted, start, grid)
 
+        first_patterns = patterns_of(self._results, scenarios, start=start_time, over=over, weights=weights)
+
         def quantity_of(results: Results) -> Standardized:
-            patterns = patterns_of(results, scenarios, start=start_time, over=over, weights=weights)
-            if results is self._results:  # pooled fits warn only once
+            if results is not self._results:
+                patterns = patterns_of(results, scenarios, start=start_time, over=over, weights=weights)
+            else:  # pooled fits warn only once
+                patterns = first_patterns
                 warn_of_population(request_for(results, patterns, end_times))
             return Standardized(results, patterns, times=end_times, measure=measured, sides=len(sides), ratio=ratio)
 
         estimate = self._estimate(quantity_of, kind, bootstrap, posterior)
         if versus is None:
-            greatest = np.resize(measured.greatest(end_times - start_time), len(estimate.value))
-            table = estimate_table(estimate, level, null=None, within=limits_for(greatest))
-        elif ratio:
-            table = transformed(estimate_table(estimate, level), np.exp)
+            table = _table_of_means(estimate, level, greatest=measured.greatest(end_times - start_time))
         else:
-            table = estimate_table(estimate, level)
-        states = list(measured.outcomes(fitted.design.formulas.diagram))
-        return by_profile(table, profiles, grid, states)
+            table = _table_of_comparisons(estimate, level, is_ratio=ratio)
+        diagram = fitted.design.formulas.diagram
+        if diagram.panel or sides[0][0].state is not None:
+            profiles = with_start_states(profiles, _start_labels(diagram, first_patterns)[: len(sides[0])])
+        return by_profile(table, profiles, grid, list(measured.outcomes(diagram)))
+
+    def mean_stay(
+        self,
+        at: Any = None,
+        *,
+        versus: Any = None,
+        start: float | None = None,
+        until: float | None = None,
+        over: Any = None,
+        ratio: bool = False,
+        weights: str | None = None,
+        level: float = 0.95,
+        kind: Kind | None = None,
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+    ) -> pd.DataFrame:
+        """The expected length of one stay in each state that can be left, for `Move()`s or `Transition()`s.
+
+        A stay begins at `start` and ends with the first move. Its mean is over the people of `standardize`, with the
+        random effects of those who start in that state. With constant hazards and no random effects it is one over the
+        sum of the rates of leaving, which is the mean sojourn time of R's msm.
+
+        Parameters
+        ----------
+        at : dict or DataFrame, optional
+            The covariates to set. Under the name of the column of states it may choose one state for each profile.
+        versus, over, ratio, weights, level, kind, bootstrap, posterior : optional
+            As in `standardize`.
+        start : float, optional
+            When the stay begins; by default the first entry.
+        until : float, optional
+            Count a stay only up to this time on the model's clock. That is needed if some stays would never end, as
+            under a step baseline or a hazard that keeps falling.
+
+        Returns
+        -------
+        DataFrame
+            The profile, `state`, `estimate`, `std_error`, `lower` and `upper`, and for a comparison its `p_value`.
+        """
+        if ratio and versus is None:
+            raise ValueError("A ratio needs `versus`.")
+        fitted = self._fitted
+        diagram = fitted.design.formulas.diagram
+        profiles, sides = read_scenarios(fitted, at, versus, markers_at=None, effect="total")
+        sides = stays.in_each_state(diagram, sides)
+        scenarios = [scenario for side in sides for scenario in side]
+        start_time = read_start(fitted, start)
+        limit = stays.read_until(until, start_time)
+
+        def quantity_of(results: Results) -> Standardized:
+            patterns = patterns_of(results, scenarios, start=start_time, over=over, weights=weights)
+            end = np.array([stays.end_of_stays(results, patterns) if until is None else limit])
+            quantity = Standardized(results, patterns, times=end, measure=stays.STAY, sides=len(sides), ratio=ratio)
+            if results is self._results:  # pooled fits warn only once
+                warn_of_population(request_for(results, patterns, np.array([start_time + quantity.largest_mean])))
+            return quantity
+
+        estimate = self._estimate(quantity_of, kind, bootstrap, posterior)
+        if versus is None:
+            table = _table_of_means(estimate, level, greatest=np.array([limit - start_time]))
+        else:
+            table = _table_of_comparisons(estimate, level, is_ratio=ratio)
+        table.insert(0, "state", stays.names_of_states(diagram, sides[0]))
+        return by_profile(table, profiles, times=None)
 
     def mean_trajectory(
         self,
@@ -353,6 +430,21 @@ class PopulationCurves(ParameterAnswers):
         hazards = self._estimate(quantity_of, kind, bootstrap, posterior)
         warn_of_profiles(fitted, causes, profiles, start, grid.max())
         return by_profile(survival_table(hazards, level), profiles, grid)
+
+
+def _table_of_means(estimate: Estimate, level: float, greatest: Array) -> pd.DataFrame:
+    """Standardized means, whose limits lie between zero and the `greatest` that each time allows."""
+    return estimate_table(estimate, level, null=None, within=limits_for(np.resize(greatest, len(estimate.value))))
+
+
+def _table_of_comparisons(estimate: Estimate, level: float, is_ratio: bool) -> pd.DataFrame:
+    table = estimate_table(estimate, level)
+    return transformed(table, np.exp) if is_ratio else table
+
+
+def _start_labels(diagram: StateDiagram, patterns: Patterns) -> list[str]:
+    """For each scenario, the state that its people start in."""
+    return ["own" if np.ptp(states) else diagram.names[states[0]] for states in patterns.start_states]
 
 
 def _finite(values: ArrayLike) -> Array:

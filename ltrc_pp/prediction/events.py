@@ -7,7 +7,7 @@ import numpy as np
 
 from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.design.design import strata_at
-from ltrc_pp.prediction.arithmetic import joined, slices_of
+from ltrc_pp.prediction.arithmetic import joined, slices_of, sum_of
 from ltrc_pp.prediction.conditioning import AtDraws, AtPoints, CachedParameters, Conditioning
 from ltrc_pp.prediction.draws import Draws
 from ltrc_pp.prediction.hazards import IntervalHazard, Intervals
@@ -23,6 +23,8 @@ _FEW_EVENTS = 4
 _LOG_HAZARD_UNIT = 10
 # The least chance that is given to a state which a subject may reach.
 _LEAST_CHANCE = 1e-200
+# The last period of a stay is about exp of this times as long as the first.
+_LOG_GROWTH = 10.0
 
 Reading = Callable[[Future], Sequence[Array] | Array]  # outcomes, each (n, T, Q)
 
@@ -66,6 +68,29 @@ def time_in_states(request: Request, fineness: Fineness) -> Target:
     longest = np.max(request.times - request.landmarks[:, None]) or 1.0
     target = _target(_plan(request, fineness), Future.time_in_states)
     return target._replace(error_scale=lambda times: times / longest)
+
+
+def entry_into(request: Request, fineness: Fineness, state: int) -> Target:
+    """The chance of entering a state that nobody enters twice."""
+    causes = {move.cause for move in request.fitted.design.formulas.diagram.moves if move.target == state}
+    return _target(_plan(request, fineness), lambda future: [sum_of([future.events(cause) for cause in causes])])
+
+
+def still_staying(request: Request, fineness: Fineness) -> Target:
+    """The chance of having made no move."""
+    return _target(_plan(request, fineness), lambda future: [future.still_staying()])
+
+
+def stay(request: Request, fineness: Fineness) -> Target:
+    """The expected time before the first move. Its error is judged as a share of it.
+
+    Most stays may be over in a small part of the time ahead, so the periods grow in length.
+    """
+    landmarks = request.landmarks[:, None]
+    growth = np.expm1(_LOG_GROWTH * np.arange(1, fineness.periods) / fineness.periods) / np.expm1(_LOG_GROWTH)
+    cuts = landmarks + (request.times.max(axis=1, keepdims=True) - landmarks) * growth
+    target = _target(Plan(request, fineness.rows, fineness.periods, cuts=cuts), lambda future: [future.stay()])
+    return target._replace(error_scale=lambda times: np.log(np.maximum(times, TINY)))
 
 
 def log_hazard(request: Request, fineness: Fineness, cause: int, window: float) -> Target:

@@ -33,8 +33,18 @@ _UNMERGED_PERIODS = 4
 class Plan:
     """All of some subjects' futures that does not depend on the parameters, in about `count` periods."""
 
-    def __init__(self, request: Request, resolution: Resolution, count: int, start: Array | None = None) -> None:
-        """The plan is for the time from the landmark on, or with a `start`, from then to the landmark."""
+    def __init__(
+        self,
+        request: Request,
+        resolution: Resolution,
+        count: int,
+        start: Array | None = None,
+        cuts: Array | None = None,
+    ) -> None:
+        """The plan is for the time from the landmark on, or with a `start`, from then to the landmark.
+
+        Periods also end at any `cuts` (n, ·).
+        """
         fitted = request.fitted
         cohort = request.cohort
         landmarks = request.landmarks
@@ -55,7 +65,8 @@ class Plan:
             times = request.times
         else:
             times = landmarks[:, None]
-        self.periods = divide(fitted, cohort, start=start, times=times, count=count, cuts=self.free_until)
+        cuts = self.free_until if cuts is None else np.hstack([self.free_until, cuts])
+        self.periods = divide(fitted, cohort, start=start, times=times, count=count, cuts=cuts)
         table_size = _LEAST_TABLE_SIZE + _TABLE_SIZE_PER_PERIOD * count
         self.hazards = Hazards(fitted, cohort, self.periods, resolution, table_size=table_size)
         self.ties = tied_shares(fitted, self.periods)
@@ -152,24 +163,33 @@ class Future:
         return self._accumulated(self._whole_flow.moves[is_of_cause].sum(axis=0))
 
     def time_in_states(self) -> Array:
-        """The expected time spent in each state: (states, n, T, Q).
+        """The expected time spent in each state: (states, n, T, Q)."""
+        return self._time_in_states(self._whole_flow)
 
-        A chance is taken as a quadratic in the hazard that has passed, with the flow's ends and mean.
-        """
-        passed = self.plan.pacing.passed[self.subjects, :, None]
-        bend = self.plan.pacing.bend[self.subjects, :, None]
-        lengths = (self.periods.stop - self.periods.start)[:, :, None]
-        times = []
-        for initial, at_stop, mean in zip(self.start, self._whole_flow.chances, self._whole_flow.means):
-            at_start = self.periods.at_starts(initial, at_stop)
-            mean_over_time = at_start + passed * (at_stop - at_start) + bend * (mean - (at_start + at_stop) / 2)
-            times.append(self._accumulated(lengths * mean_over_time))
-        return np.array(times)
+    def still_staying(self) -> Array:
+        """The chance of having made no move."""
+        return self._at_times(self._flow_until(self.diagram.moves).chances[:-1].sum(axis=0))
+
+    def stay(self) -> Array:
+        """The expected time before the first move."""
+        return self._time_in_states(self._flow_until(self.diagram.moves)).sum(axis=0)
 
     def time_at_risk(self, cause: int) -> Array:
         """The expected time spent in the states in which a cause's event can come."""
         sources = [move.source for move in self.diagram.ways(cause)]
         return self.time_in_states()[sources].sum(axis=0)
+
+    def _time_in_states(self, course: Flow) -> Array:
+        """A chance is taken as a quadratic in the hazard that has passed, with the flow's ends and mean."""
+        passed = self.plan.pacing.passed[self.subjects, :, None]
+        bend = self.plan.pacing.bend[self.subjects, :, None]
+        lengths = (self.periods.stop - self.periods.start)[:, :, None]
+        times = []
+        for initial, at_stop, mean in zip(self.start, course.chances, course.means):
+            at_start = self.periods.at_starts(initial, at_stop)
+            mean_over_time = at_start + passed * (at_stop - at_start) + bend * (mean - (at_start + at_stop) / 2)
+            times.append(self._accumulated(lengths * mean_over_time))
+        return np.array(times)
 
     def _chances_at_start(self) -> Array:
         """The chance of each state at the first edge, given that the subject is alive then: (states, n, Q)."""
@@ -210,11 +230,15 @@ class Future:
         return self._accumulated(counts * alive)
 
     def _chance_of_any(self, moves: Sequence[Move]) -> Array:
-        """The chance of having made one of these moves, from a diagram in which they lead to a new, absorbing state."""
+        """The chance of having made one of these moves."""
+        return self._at_times(self._flow_until(moves).chances[-1])
+
+    def _flow_until(self, moves: Sequence[Move]) -> Flow:
+        """The flow through a diagram in which these moves lead to a new, absorbing state, which comes last."""
         absorbing = len(self.start)
         diverted = [move._replace(target=absorbing) if move in moves else move for move in self.diagram.moves]
         start = np.concatenate([self.start, 0 * self.start[:1]])
-        return self._at_times(self._flow(diverted, start).chances[absorbing])
+        return self._flow(diverted, start)
 
     @cached_property
     def _whole_flow(self) -> Flow:

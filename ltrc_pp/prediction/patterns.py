@@ -24,6 +24,7 @@ from ltrc_pp.prediction.landmarks import as_of
 from ltrc_pp.prediction.people import LATENT, People, fitted_people, given_people
 from ltrc_pp.prediction.people_parts import with_unmeasured_parts
 from ltrc_pp.prediction.scenarios import Scenario, SetValues, changes_of_groups
+from ltrc_pp.prediction.start_states import read_start_states, require_chance_of_entry
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class Patterns:
     weights: Array  # (subjects,) as shares of the whole population
     cluster: Array | None  # (subjects,) their independent units, if they are a sample of that population
     most_parts: int = 1  # that anyone in that population has
+
+    @property
+    def start_states(self) -> Array:
+        """The state that each subject starts in: (scenarios, subjects)."""
+        return self.cohort.history.state[self.pattern]
 
     @property
     def distinct_subjects(self) -> int:
@@ -76,7 +82,7 @@ class Patterns:
 def patterns_of(
     results: Results, scenarios: Sequence[Scenario], start: float, over: Any, weights: str | None
 ) -> Patterns:
-    """Everyone under each scenario, in the first state at `start`."""
+    """Everyone under each scenario, as newcomers at `start`."""
     fitted = results.fitted
     formulas = fitted.design.formulas
     group_changes = [changes_of_groups(fitted.design, scenario) for scenario in scenarios]
@@ -105,7 +111,8 @@ def patterns_of(
     memberships = pd.concat([people.memberships_under(fitted.design, changes) for changes in group_changes])
     groups = [encoded(values) for _, values in memberships.items()]
     part_counts = np.ones(len(entry), int) if people.part_counts is None else np.resize(people.part_counts, len(entry))
-    table = np.column_stack([*groups, *for_hazards.values(), *for_markers.values(), entry, part_counts])
+    states = np.concatenate([_start_states(formulas, people, scenario) for scenario in scenarios])
+    table = np.column_stack([*groups, *for_hazards.values(), *for_markers.values(), entry, part_counts, states])
     _, first_row, pattern = np.unique(table, axis=0, return_index=True, return_inverse=True)
 
     of_parts = {name: values[first_row] for name, values in for_markers.items() if values.ndim > 1}
@@ -114,16 +121,27 @@ def patterns_of(
         fitted,
         ids=people.ids[first_row % len(people.ids)],
         start=start,
+        state=states[first_row],
         covariates={name: values[first_row] for name, values in (for_markers | for_hazards).items()},
         for_markers={name: values[first_row] for name, values in for_markers.items()},
     )
     cohort = replace(cohort, stated_entry=entry[first_row])
+    require_chance_of_entry(fitted, cohort)
     if groups:
         cohort = replace(cohort, memberships=memberships.iloc[first_row].reset_index(drop=True))
     if people.part_counts is not None:
         cohort = with_unmeasured_parts(fitted.design, cohort, part_counts[first_row], of_parts)
     shares = people.weights / people.weights.sum()
     return Patterns(cohort, pattern.reshape(len(scenarios), -1), shares, people.cluster, int(part_counts.max()))
+
+
+def _start_states(formulas: Formulas, people: People, scenario: Scenario) -> Array:
+    """The scenario's state, or else those that the people were given with, or else the first."""
+    if scenario.state is not None:
+        return np.full(len(people.ids), scenario.state)
+    if people.states is not None:
+        return read_start_states(formulas.diagram, people.states, "over")
+    return np.full(len(people.ids), formulas.diagram.first)
 
 
 def _covariates_kept(formulas: Formulas, scenarios: Sequence[Scenario]) -> list[str]:
@@ -249,9 +267,15 @@ def _require_classes_unmoved(formulas: Formulas, people: People, scenarios: Sequ
 
 
 def _newcomers(
-    fitted: FittedModel, *, ids: pd.Index, start: float, covariates: dict[str, Array], for_markers: dict[str, Array]
+    fitted: FittedModel,
+    *,
+    ids: pd.Index,
+    start: float,
+    state: Array,
+    covariates: dict[str, Array],
+    for_markers: dict[str, Array],
 ) -> Cohort:
-    """People who enter in the first state, and have had no visit. A covariate that no hazard reads gets any value."""
+    """People who enter in these states, and have had no visit. A covariate that no hazard reads gets any value."""
     formulas = fitted.design.formulas
     kinds = fitted.design.kinds
     count = len(ids)
@@ -260,7 +284,6 @@ def _newcomers(
         return pd.DataFrame({name: decoded(codes, kinds[name]) for name, codes in values.items()}, pd.RangeIndex(count))
 
     entry = np.full(count, start)
-    state = np.full(count, formulas.diagram.first)
     no_events = single_events(np.zeros((count, len(formulas.causes)), bool), len(formulas.diagram.illnesses))
     differing = {name: values for name, values in for_markers.items() if (values != covariates[name]).any()}
     cohort = Cohort(

@@ -33,6 +33,7 @@ class People(NamedTuple):
     memberships: pd.DataFrame
     labels: pd.DataFrame  # as many as are known of the columns that groups are defined by
     part_counts: Array | None = None  # if a hazard reads their parts
+    states: pd.Series | None = None  # as a table has them, if they are seen at examinations
 
     def memberships_under(self, design: Design, changes: Mapping[str, Any]) -> pd.DataFrame:
         """Their groups, were some of those columns set to these values."""
@@ -197,6 +198,7 @@ def _people_of_rows(
         classes=_classes(fitted, frame),
         memberships=_memberships(design, labels, formulas.groupings),
         labels=labels,
+        states=frame.get(formulas.diagram.column) if formulas.diagram.panel else None,
     )
 
 

@@ -62,7 +62,7 @@ def read_profiles(fitted: FittedModel, given: Any, argument: str) -> Profiles:
     """Read a dict of values or of lists, or a table."""
     design = fitted.design
     formulas = design.formulas
-    frame = as_frame(argument, _as_frame(given, argument), list(design.kinds))
+    frame = as_frame(argument, profile_frame(given, argument), list(design.kinds))
     spelled_out = {key: term_named(fitted, str(key), argument) for key in frame if key not in design.kinds}
     frame = frame.rename(columns=spelled_out)
 
@@ -116,7 +116,7 @@ def numbered_table(argument: str, frame: pd.DataFrame) -> Table:
     return Table(argument, frame.assign(**{_ROW: np.arange(len(frame))}), _ROW)
 
 
-def _as_frame(given: Any, argument: str) -> pd.DataFrame:
+def profile_frame(given: Any, argument: str) -> pd.DataFrame:
     """A row for each profile. Nothing at all is one profile that sets nothing."""
     if given is None:
         given = {}

@@ -1,6 +1,7 @@
 """What `standardize` is asked to set, as the hazards see it and as the markers do."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.hazards import CauseFormula
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.inference.fitted import FittedModel
-from ltrc_pp.prediction.profiles import Profiles, read_profiles
+from ltrc_pp.prediction.profiles import Profiles, profile_frame, read_profiles
+from ltrc_pp.prediction.start_states import START_STATE, read_start_states
 
 SetValues = Mapping[str, float]  # covariates by name, as `encoded` gives them
 
@@ -22,6 +24,7 @@ class Scenario(NamedTuple):
 
     hazards: SetValues
     markers: SetValues
+    state: int | None = None  # that everyone starts in, if one is chosen
 
     @property
     def split(self) -> list[str]:
@@ -34,6 +37,44 @@ def read_scenarios(
     fitted: FittedModel, at: Any, versus: Any, markers_at: Any, effect: str
 ) -> tuple[Profiles, list[list[Scenario]]]:
     """The profiles of `at`, and a scenario for each; then, for a comparison, those that they are compared with."""
+    at, states = _apart_from_states(fitted, at, "at")
+    versus, other_states = _apart_from_states(fitted, versus, "versus")
+    profiles, sides = _scenarios_of_covariates(fitted, at, versus, markers_at, effect)
+    count = len(profiles.written)
+    states = states or [None] * count
+    other_states = (other_states * count)[:count] or states
+    if effect != "total" and other_states != states:
+        raise DataError(
+            "The state at the start acts neither through the markers alone nor beside them, so its effect cannot be "
+            "split. Ask for the total effect."
+        )
+    return profiles, [
+        [scenario._replace(state=state) for scenario, state in zip(side, of_side)]
+        for side, of_side in zip(sides, (states, other_states))
+    ]
+
+
+def with_start_states(profiles: Profiles, labels: Sequence[str]) -> Profiles:
+    """The profiles as they are reported, each with the state that its people start in."""
+    return replace(profiles, written=profiles.written.assign(**{START_STATE: labels}))
+
+
+def _apart_from_states(fitted: FittedModel, given: Any, argument: str) -> tuple[Any, list[int | None]]:
+    """The covariates of some profiles, and the states that they start in, if they have the column of states."""
+    diagram = fitted.design.formulas.diagram
+    if given is None or not diagram.recorded:
+        return given, []
+    frame = profile_frame(given, argument)
+    if diagram.column not in frame:
+        return frame, []
+    states = read_start_states(diagram, frame[diagram.column], argument)
+    is_covariate_too = diagram.column in fitted.design.kinds
+    return frame if is_covariate_too else frame.drop(columns=diagram.column), states.tolist()
+
+
+def _scenarios_of_covariates(
+    fitted: FittedModel, at: Any, versus: Any, markers_at: Any, effect: str
+) -> tuple[Profiles, list[list[Scenario]]]:
     require_choice("effect", effect, ("total", "direct", "indirect"))
     if effect != "total" and (versus is None or markers_at is not None):
         raise ValueError(

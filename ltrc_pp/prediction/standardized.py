@@ -70,8 +70,8 @@ MEASURES = {
 }
 
 
-def read_span(fitted: FittedModel, start: Any, times: Array) -> tuple[float, Array]:
-    """The start, which is by default the first entry, and the times with none before it."""
+def read_start(fitted: FittedModel, start: Any) -> float:
+    """The start, which is by default the first entry."""
     design = fitted.design
     first = fitted.follow_up.first
     last = first + design.time_scale
@@ -83,8 +83,14 @@ def read_span(fitted: FittedModel, start: Any, times: Array) -> tuple[float, Arr
             f"`start` must be one time within follow-up, which runs from {first:g} to {last:g} on the clock of "
             f"'{design.formulas.time}', not {start!r}."
         )
-    start = float(snap(float(start), fitted.event_times))
-    allowed_before = slack if start <= first else _ROUNDING * design.time_scale
+    return float(snap(float(start), fitted.event_times))
+
+
+def read_span(fitted: FittedModel, start: Any, times: Array) -> tuple[float, Array]:
+    """That start, and the times with none before it."""
+    design = fitted.design
+    start = read_start(fitted, start)
+    allowed_before = (_EARLY_START if start <= fitted.follow_up.first else _ROUNDING) * design.time_scale
     if times.min() < start - allowed_before:
         raise DataError(
             f"`times` has {times.min():g}, which is before the start, {start:g}. They are times on the clock of "
@@ -131,6 +137,11 @@ class Standardized(Quantity):
         require_finite_counts(request, measure.causes(diagram))
         outcomes = list(measure.outcomes(diagram).values())
         self.coarsest, self.fine = settled_means(results, patterns, measure.target_of, outcomes=outcomes, times=times)
+
+    @property
+    def largest_mean(self) -> float:
+        """That of any scenario, outcome and time."""
+        return float(self._means.max())
 
     @property
     def value(self) -> Array:
