@@ -221,7 +221,7 @@ def _change_by_mistake(diagram: StateDiagram, steps: Gaps, true: int, read: int)
 def plan_panel_rows(
     design: Design, cohort: Cohort, grid: Grid, before: Spells, denominators: bool, resolution: Resolution, alike: int
 ) -> PanelRows:
-    """Plan the subjects' steps, with any time `before` entry, which begins and ends in the state that they enter in.
+    """Plan the subjects' steps, with any time `before` entry, which leads from the first state to that at entry.
 
     With `denominators`, each late entrant's chance of that is a further unit, after the subjects.
     """
@@ -238,10 +238,11 @@ def plan_panel_rows(
         is_entry=no,
         is_given=~no,
     )
+    first_states[before.subject] = design.formulas.diagram.first
     parts = [until_entry, *_gaps_in_follow_up(design.formulas.diagram, cohort)]
     if denominators:
         parts.append(until_entry._replace(unit=len(cohort) + np.arange(len(before))))
-        first_states = np.append(first_states, until_entry.code)
+        first_states = np.append(first_states, first_states[before.subject])
     gaps = Gaps(*map(np.concatenate, zip(*parts)))
     gaps = take(gaps, np.argsort(gaps.unit, kind="stable"))
 
