@@ -123,6 +123,7 @@ class MoveProcess(CountingProcess):
     earliest: Array  # (events,) the examination before each
     latest: Array  # and the one after it
     in_source: Spells  # the time in a state that it starts from, by that explanation
+    last_in_source: float  # the last examination that found anyone there; ∞ if none did
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -131,6 +132,14 @@ class MoveProcess(CountingProcess):
     @property
     def seen_at(self) -> Array:
         return self.latest
+
+    @property
+    def last_free(self) -> float:
+        return self.last_in_source
+
+    @property
+    def last_look(self) -> float:
+        return np.inf
 
     @property
     def probably_at_risk(self) -> Spells:
@@ -170,6 +179,7 @@ def move_processes(diagram: StateDiagram, spells: Spells, seen: SeenStates) -> t
     for cause in range(len(diagram.causes)):
         events = np.flatnonzero(cause_of_move == cause)
         sources = [move.source for move in diagram.ways(cause)]
+        times_in_source = seen.time[np.isin(state, sources)]
         process = MoveProcess(
             at_risk=spells,
             subject=stays.subject[events],
@@ -179,6 +189,7 @@ def move_processes(diagram: StateDiagram, spells: Spells, seen: SeenStates) -> t
             earliest=earliest[events],
             latest=latest[events],
             in_source=stays.select(np.isin(stay_state, sources)).within(-np.inf, np.inf),
+            last_in_source=float(times_in_source.max()) if len(times_in_source) else np.inf,
         )
         processes.append(process)
     return tuple(processes)

@@ -112,7 +112,10 @@ class Evidence(NamedTuple):
         count = len(self.distinct.latest)
         if count >= least:
             return
-        if self._is_exact:
+        if self.outcome.can_pass_unseen:
+            needed = "gaps between examinations that call for the move"
+            simpler = "constant"
+        elif self._is_exact:
             needed = "event times"
             simpler = "step"
         else:

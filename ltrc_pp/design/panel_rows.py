@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import special
 
 from ltrc_pp.arrays import TINY, Array, expand, pad, pairs, take
 from ltrc_pp.data.cohort import Cohort
@@ -31,8 +32,14 @@ from ltrc_pp.formulas.states import StateDiagram
 
 # At the coarsest resolution, no step is longer than the span of follow-up over this.
 _STEPS_IN_SPAN = 5
-# Two Gauss nodes give a smooth hazard's integral the order of the steps themselves.
-_NODES_IF_SMOOTH = 2
+# The nodes in a step, which give a smooth hazard's integral a higher order than the steps have.
+_NODES_IF_SMOOTH = 3
+# And those if a hazard may be infinite at the origin.
+_NODES_IF_SINGULAR = 4
+# The root of time is then that of other rows in so many times the parts, as a step has fewer nodes than they have.
+_PARTS_FOR_ROOT = 4
+# A step's last node is just inside it, since a term may jump at its very end.
+_LAST_POSITION = 1 - 1e-7
 
 NOTHING_READ = -1
 
@@ -153,7 +160,7 @@ class PanelRows:
 
     @cached_property
     def _rule(self) -> tuple[Array, Array]:
-        return legendre.leggauss(_nodes_per_step(self.design, self.resolution))
+        return _radau_rule(_nodes_per_step(self.design, self.resolution))
 
 
 class _RootOfTime(NamedTuple):
@@ -172,6 +179,10 @@ class _RootOfTime(NamedTuple):
 
     def time(self, root: Array) -> Array:
         return self.origin + root**self.power
+
+    def steps_for(self, start: Array, stop: Array) -> Array:
+        """About one for each e-fold of the time since the origin, and p − 1 from the origin itself."""
+        return (self.power - 1) * (1 - self.root(start) / np.maximum(self.root(stop), TINY))
 
 
 def is_steady(design: Design) -> bool:
@@ -196,18 +207,31 @@ def _step_counts(design: Design, resolution: Resolution, pieces: Gaps) -> Array:
     """The steps in each piece. Each resolution has twice those of the one before it."""
     if is_steady(design):
         return np.ones(len(pieces.stop), int)
-    at_coarsest = np.ceil((pieces.stop - pieces.start) * _STEPS_IN_SPAN / design.time_scale)
+    for_length = (pieces.stop - pieces.start) * _STEPS_IN_SPAN / design.time_scale
+    for_origin = _RootOfTime.of(design, resolution, pieces.start).steps_for(pieces.start, pieces.stop)
+    at_coarsest = np.ceil(np.maximum(for_length, for_origin))
     return np.maximum(at_coarsest * 2 ** LADDER.index(resolution), 1).astype(int)
 
 
 def _time_power(design: Design, resolution: Resolution) -> float:
-    return max(baseline.time_power(resolution.parts) for baseline in design.baselines)
+    return max(baseline.time_power(_PARTS_FOR_ROOT * resolution.parts) for baseline in design.baselines)
 
 
 def _nodes_per_step(design: Design, resolution: Resolution) -> int:
     if is_steady(design):
         return 1
-    return _NODES_IF_SMOOTH if _time_power(design, resolution) == 1 else resolution.nodes
+    return _NODES_IF_SMOOTH if _time_power(design, resolution) == 1 else _NODES_IF_SINGULAR
+
+
+def _radau_rule(count: int) -> tuple[Array, Array]:
+    """Radau's nodes in [−1, 1], of which the last is 1, and their weights.
+
+    An exact entry's hazard is read at a step's end. Without a node there, it could rise at no cost in H.
+    """
+    inner = special.roots_jacobi(count - 1, 1, 0)[0] if count > 1 else []
+    nodes = np.append(inner, 1.0)
+    weights = (1 + nodes) / (count * legendre.legval(nodes, np.eye(count)[-1])) ** 2
+    return np.minimum(nodes, _LAST_POSITION), weights
 
 
 def _change_by_mistake(diagram: StateDiagram, steps: Gaps, true: int, read: int) -> Array:

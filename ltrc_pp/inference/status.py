@@ -12,6 +12,7 @@ from ltrc_pp.design.follow_up import far_origin
 from ltrc_pp.errors import some
 from ltrc_pp.inference.classes import ClassRecord, record_of
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.inference.panel_doubts import ABOUT_MOVES, panel_doubts
 from ltrc_pp.maximization.estimate import Iteration, Maximum
 from ltrc_pp.maximization.troubles import Interrupted, OutOfIterations, Trouble
 from ltrc_pp.models.parameters.base import Variable
@@ -157,9 +158,11 @@ def status_of(fitted: FittedModel, maximum: Maximum, method: str, history: Seque
     if not runaways and not isinstance(maximum.trouble, Interrupted):  # an interrupt must not be taken for a failure
         runaways = _runaway_shapes(fitted)
     trouble = explain(fitted, maximum.trouble, runaways)
-    caution = ""
+    cautions = []
     if maximum.caution and not trouble:
-        caution = f"The fit is less accurate than it aims to be: {maximum.caution}."
+        cautions.append(f"The fit is less accurate than it aims to be: {maximum.caution}.")
+    if not trouble:
+        cautions += panel_doubts(fitted, maximum)
     return Status(
         counts=count(study),
         method=method,
@@ -168,7 +171,7 @@ def status_of(fitted: FittedModel, maximum: Maximum, method: str, history: Seque
         history=[row._replace(log_likelihood=row.log_likelihood + for_ties) for row in history],
         integration_error=float(maximum.integration_error),
         monte_carlo=_monte_carlo_errors(fitted, maximum),
-        caution=caution,
+        caution=" ".join(cautions),
         undetermined=labels_of(fitted, runaways),
         classes=record_of(maximum),
         reason=None if runaways else maximum.trouble,
@@ -240,7 +243,7 @@ def explain(fitted: FittedModel, trouble: Trouble | None, runaways: Sequence[int
     """Say why a fit did not converge, and what the likely cause is; nothing if it did."""
     if runaways:
         labels = labels_of(fitted, runaways)
-        causes = dict.fromkeys(_likely_cause(*fitted.structure.table.entry(entry)) for entry in runaways)
+        causes = dict.fromkeys(_likely_cause(fitted, *fitted.structure.table.entry(entry)) for entry in runaways)
         return f"{some(labels)} ran off to infinity or is not determined by the data. {' '.join(causes)}"
     if trouble is None:
         return ""
@@ -250,12 +253,14 @@ def explain(fitted: FittedModel, trouble: Trouble | None, runaways: Sequence[int
     return f"{trouble}. {trouble.advice} {about_origin}".rstrip()
 
 
-def _likely_cause(variable: Variable, label: str) -> str:
+def _likely_cause(fitted: FittedModel, variable: Variable, label: str) -> str:
     """Why a parameter may have run off, and what to do about it."""
     if variable.advice:
         return variable.advice
     if "frailty(" in label:
         return "The frailty may hardly vary, and then it cannot be shared. Leave the term out, or fit with `priors`."
+    if variable.role in ("hazard", "baseline") and fitted.structure.panel:
+        return ABOUT_MOVES
     if variable.role in ("hazard", "baseline"):
         return (
             "A group may have no events, or all of the earliest ones (separation), or a marker term may hardly vary "

@@ -17,7 +17,10 @@ _FIRST_ODDS = 0.08
 # The default prior of each chance is Beta(1, this). Its median is 0.13, and it keeps states from changing places.
 _PRIOR_RIGHT_READINGS = 5.0
 
-_ADVICE = "The examinations do not tell this mistake from the moves. Leave it out of `misread`."
+_ADVICE = (
+    "The examinations may not show this mistake, or may not tell it from a move, such as a recovery. Leave one of them "
+    "out, or say what is known of the mistake in `priors`."
+)
 
 
 @dataclass(frozen=True)
