@@ -192,6 +192,9 @@ def _convergence(results: Results) -> Iterator[Finding]:
         yield Finding("convergence", passed=False, finding=status.caution, advice=advice)
     else:
         yield Finding("convergence", passed=True, finding="The fit converged.")
+    for doubt in status.doubts:
+        finding, _, advice = doubt.partition(". ")
+        yield Finding("support for the moves", passed=False, finding=f"{finding}.", advice=advice)
 
 
 def _left_out(results: Results) -> Iterator[Finding]:

@@ -43,6 +43,8 @@ def warn_of_fit(results: Results) -> Results:
         warn(f"The fit did not converge: {status.trouble}", ConvergenceWarning)
     if status.caution:
         warn(status.caution, ConvergenceWarning)
+    for doubt in status.doubts:
+        warn(doubt, DataWarning)
     for doubt in tiny_groups(results.fitted, status.counts):
         warn(f"{doubt} {AGAINST_TINY_GROUPS}", DataWarning)
     if doubts := poor_classes(results.fitted, status.classes):

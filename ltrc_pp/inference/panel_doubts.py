@@ -10,12 +10,15 @@ from ltrc_pp.maximization.estimate import Maximum
 # A move's rate, or a mistake's odds, has hardly any support if its logarithm has a larger standard error than this.
 # Its 95% interval then spans a factor of 350, and a rate of zero is within one standard error on its own scale.
 _LARGEST_ERROR = 1.5
-# A mistake cannot be told from a move if their estimates are correlated by more than this.
+# A mistake cannot be told from a move if their estimates are correlated by more than this,
 _LARGEST_CORRELATION = 0.85
+# unless the data are so many that the logarithm of the move's rate still has a standard error below this.
+_SMALL_ERROR = 0.35
 
 ABOUT_MOVES = (
-    "The examinations may not show this move, or other moves may explain as well what they show. Leave it out, give "
-    "it fewer terms or a simpler baseline, let it share a hazard as in Move([1, 2], 3), or fit with `priors`."
+    "The examinations may not show this move, or other moves and mistakes may explain them as well. Leave it out, "
+    "give it fewer terms or a simpler baseline, let it share a hazard as in Move([1, 2], 3), or say what is known of "
+    "its baseline in `priors`."
 )
 
 
@@ -35,6 +38,7 @@ def panel_doubts(fitted: FittedModel, maximum: Maximum) -> list[str]:
     correlations = covariance / np.maximum(np.outer(errors, errors), TINY)
     is_vague_move, is_vague_mistake = np.split(errors > _LARGEST_ERROR, [len(moves)])
     are_confused = np.abs(correlations[len(moves) :, : len(moves)]) > _LARGEST_CORRELATION
+    are_confused &= errors[: len(moves)] > _SMALL_ERROR
 
     doubts = []
     if is_vague_move.any():

@@ -91,6 +91,7 @@ class Status:
     undetermined: Sequence[str] = ()  # the labels of what ran off to infinity
     classes: ClassRecord = field(default_factory=ClassRecord)
     choice: LikelihoodChoice | None = None  # None if the user named the likelihood
+    doubts: Sequence[str] = ()  # of the moves and the mistakes that examinations hardly determine
     reason: InitVar[Trouble | None] = None  # the trouble that the sentence tells of; not a field, so it is not saved
 
     def __post_init__(self, reason: Trouble | None) -> None:
@@ -158,11 +159,9 @@ def status_of(fitted: FittedModel, maximum: Maximum, method: str, history: Seque
     if not runaways and not isinstance(maximum.trouble, Interrupted):  # an interrupt must not be taken for a failure
         runaways = _runaway_shapes(fitted)
     trouble = explain(fitted, maximum.trouble, runaways)
-    cautions = []
+    caution = ""
     if maximum.caution and not trouble:
-        cautions.append(f"The fit is less accurate than it aims to be: {maximum.caution}.")
-    if not trouble:
-        cautions += panel_doubts(fitted, maximum)
+        caution = f"The fit is less accurate than it aims to be: {maximum.caution}."
     return Status(
         counts=count(study),
         method=method,
@@ -171,7 +170,8 @@ def status_of(fitted: FittedModel, maximum: Maximum, method: str, history: Seque
         history=[row._replace(log_likelihood=row.log_likelihood + for_ties) for row in history],
         integration_error=float(maximum.integration_error),
         monte_carlo=_monte_carlo_errors(fitted, maximum),
-        caution=" ".join(cautions),
+        caution=caution,
+        doubts=[] if trouble else panel_doubts(fitted, maximum),
         undetermined=labels_of(fitted, runaways),
         classes=record_of(maximum),
         reason=None if runaways else maximum.trouble,

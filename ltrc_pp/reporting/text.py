@@ -94,6 +94,7 @@ def fit_page(fitted: FittedModel, status: Status, table: pd.DataFrame, findings:
         facts.append(("Standard errors", _on_errors(status.counts, kind)))
 
     notes = [status.caution] if status.caution else []
+    notes += status.doubts
     notes += [finding.text for finding in findings if not finding.passed]
     notes += _notes(fitted, status.counts)
     return Page(title, facts, table, notes)

@@ -74,6 +74,8 @@ def add_missing_entries(state: dict[str, Any], version: int) -> None:
             state["data"]["cohort"] |= {"visit_part": None, "part_labels": None}
     if version <= 8:
         design["states"] = None
+        if is_fit:
+            state["record"]["doubts"] = []
         if "data" in state:
             state["data"]["cohort"]["seen_states"] = None
 

@@ -360,6 +360,7 @@ def _check_report(results: Results) -> None:
     for iteration in status.history:
         _require_numbers([iteration.log_likelihood, iteration.points], what)
     _require_texts([status.trouble, status.caution, *status.undetermined, *results.fingerprints.values()], what)
+    _require_texts(status.doubts, what)
     if status.monte_carlo is not None:
         _require_shape((len(results.labels),), what, status.monte_carlo)
 
