@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ltrc_pp.answers.bootstrap import Bootstrap, run_bootstrap
 from ltrc_pp.answers.checks import Checks
 from ltrc_pp.answers.classes import LatentClasses
+from ltrc_pp.answers.paths import StatePaths
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.answers.sources import source_of
 from ltrc_pp.answers.subjects import SubjectPredictions
@@ -41,7 +42,7 @@ from ltrc_pp.reporting.summary import summary_table
 from ltrc_pp.reporting.text import Page, fit_page
 
 
-class Fit(PopulationCurves, SubjectPredictions, LatentClasses, Checks):
+class Fit(PopulationCurves, SubjectPredictions, StatePaths, LatentClasses, Checks):
     """One fit's estimates, with all that is computed from them."""
 
     def __init__(self, results: Results) -> None:

@@ -62,14 +62,7 @@ def forecast_in_chunks(request: Request, target_of: TargetOf, *, cells: int, per
     """
     count = len(request.cohort)
     with one_blas_thread(), progress_bar("Predicting", None, request.progressbar) as advance:
-        settings, periods_held = choose_settings(
-            _pilot(request, target_of, cells=cells, periods=periods, advance=advance),
-            target_of,
-            periods=periods,
-            subjects=count,
-            unknown_effects=unknown_effects(request.fitted, request.cohort),
-            advance=advance,
-        )
+        settings, periods_held = settings_for(request, target_of, cells=cells, periods=periods, advance=advance)
         task = partial(_forecast_chunk, target_of, settings)
         chunks = chunks_of(count, cells + periods_held)
         if len(chunks) == 1:
@@ -78,6 +71,20 @@ def forecast_in_chunks(request: Request, target_of: TargetOf, *, cells: int, per
     return Forecast(
         estimate=np.concatenate([forecast.estimate for forecast in forecasts]),
         quantiles=np.concatenate([forecast.quantiles for forecast in forecasts], axis=1),
+    )
+
+
+def settings_for(
+    request: Request, target_of: TargetOf, *, cells: int, periods: Sequence[int], advance: Callable[..., None]
+) -> tuple[Settings, int]:
+    """The settings that a pilot of the subjects needs, and the periods that the target then holds for each."""
+    return choose_settings(
+        _pilot(request, target_of, cells=cells, periods=periods, advance=advance),
+        target_of,
+        periods=periods,
+        subjects=len(request.cohort),
+        unknown_effects=unknown_effects(request.fitted, request.cohort),
+        advance=advance,
     )
 
 

@@ -39,6 +39,9 @@ def after_each_visit(request: Request) -> Request:
     for responses in cohort.responses:
         is_measured |= ~np.isnan(responses)
     visits = np.unique(pairs(cohort.visit_subject, cohort.visit_time)[is_measured])
+    if cohort.seen_states is not None:  # an examination counts too, and nothing is predicted before the first
+        is_followed = visits.imag >= cohort.entry[visits.real.astype(int)]
+        visits = np.union1d(visits[is_followed], pairs(cohort.seen_states.subject, cohort.seen_states.time))
     if not len(visits):
         raise ValueError(NO_VISITS)
     subjects = visits.real.astype(int)

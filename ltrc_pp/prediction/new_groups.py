@@ -6,6 +6,7 @@ of their own. They are summed over a rule, with each point weighted by the likel
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from scipy import special
@@ -26,6 +27,8 @@ _NODE_COUNTS = {
 # For more effects than that: the numbers of evenly weighted points that are tried.
 _POINT_COUNTS = (128, 512, 2048)
 
+Values = TypeVar("Values")
+
 
 @dataclass(frozen=True)
 class NewGroups:
@@ -43,9 +46,16 @@ class NewGroups:
         if self._is_one_point:
             _, values = function(x)
             return values
-        at_nodes = [function(with_effects) for with_effects in self._at_nodes(x, count)]
-        log_likelihoods, by_node = zip(*at_nodes)
-        return np.einsum("qn,qn...->n...", self._posterior(np.array(log_likelihoods)), np.array(by_node))
+        weights, by_node = self.at_nodes(x, count, function)
+        return np.einsum("qn,qn...->n...", weights, np.array(by_node))
+
+    def at_nodes(
+        self, x: Array, count: int, function: Callable[[Array], tuple[Array, Values]]
+    ) -> tuple[Array, Sequence[Values]]:
+        """The posterior weight of each node for each subject (Q, n), and such a function's values at each."""
+        xs = [x] if self._is_one_point else self._xs_at_nodes(x, count)
+        log_likelihoods, by_node = zip(*map(function, xs))
+        return self._posterior(np.array(log_likelihoods)), by_node
 
     def drawn(
         self, xs: Sequence[Array], log_likelihoods: Callable[[Array], Array], count: int, rng: np.random.Generator
@@ -54,7 +64,7 @@ class NewGroups:
         if self._is_one_point:
             yield from xs
             return
-        at_nodes = [log_likelihoods(with_effects) for with_effects in self._at_nodes(self.fitted.x, count)]
+        at_nodes = [log_likelihoods(with_effects) for with_effects in self._xs_at_nodes(self.fitted.x, count)]
         weights = self._posterior(np.array(at_nodes))
         mean = weights.T @ self.nodes.T
         second_moments = np.einsum("qn,iq,jq->nij", weights, self.nodes, self.nodes)
@@ -72,7 +82,7 @@ class NewGroups:
         """The weight of each node for each subject: (Q, n)."""
         return special.softmax(log_likelihoods + self.log_weights[:, None], axis=0)
 
-    def _at_nodes(self, x: Array, count: int) -> Iterator[Array]:
+    def _xs_at_nodes(self, x: Array, count: int) -> Iterator[Array]:
         """x with all subjects' effects at each node in turn."""
         for node in self.nodes.T:
             yield self._with_effects(x, np.tile(node, (count, 1)))

@@ -41,6 +41,16 @@ def read_histories(fitted: FittedModel, visits: Any, subjects: Any, landmark: An
     return as_of(fitted.design.formulas, cohort, landmarks), landmarks
 
 
+def read_follow_up(fitted: FittedModel, visits: Any, subjects: Any) -> Cohort:
+    """New tables of examinations as a fit would read them: up to each subject's last, which may be of their death."""
+    sources = _read_tables(fitted, visits, subjects, landmark=None)
+    is_examination = (sources.codes != NO_EXAMINATION) & (sources.visit_subject >= 0)
+    last_times = np.full(len(sources.ids), sources.time[np.isfinite(sources.time)].min(initial=0.0))
+    np.fmax.at(last_times, sources.visit_subject[is_examination], sources.time[is_examination])
+    cohort, _ = _cohort_until(fitted, sources, last_times)
+    return cohort
+
+
 def _cohort_until(fitted: FittedModel, sources: Sources, landmarks: Array) -> tuple[Cohort, Array]:
     """All that the tables record up to the landmarks, and the landmarks of the subjects who are not left out."""
     design = fitted.design

@@ -20,7 +20,7 @@ from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.uncertainty import Source
 from ltrc_pp.parallel import Team, Threads
 from ltrc_pp.prediction.landmarks import as_of
-from ltrc_pp.prediction.new_subjects import read_histories, read_landmarks
+from ltrc_pp.prediction.new_subjects import read_follow_up, read_histories, read_landmarks
 from ltrc_pp.prediction.workings import Working, Workings
 
 
@@ -136,11 +136,7 @@ def read_request(
     fitted = results.fitted
     visits, subjects = tables
     is_for_fitted_subjects = visits is None and subjects is None
-    if is_for_fitted_subjects:
-        cohort, landmarks = _fitted_histories(results, landmark)
-    else:
-        cohort, landmarks = read_histories(fitted, visits, subjects, landmark)
-        fitted.truncation.check_first_state(cohort, fitted.design.formulas)
+    cohort, landmarks = _histories(results, visits, subjects, landmark)
     if choose is not None:
         chosen = choose(cohort.ids)
         cohort = cohort.select(chosen)
@@ -162,6 +158,30 @@ def read_request(
         team=results.team,
     )
     return request.without_onsets() if is_for_fitted_subjects else request
+
+
+def request_for_examinations(results: Results, visits: Any, subjects: Any, landmark: Any) -> Request:
+    """A request at the estimates, for all that was seen of some subjects, or for what was known at a landmark."""
+    fitted = results.fitted
+    if landmark is not None:
+        cohort, _ = _examined_by_landmark(*_histories(results, visits, subjects, landmark))
+    elif visits is None and subjects is None:
+        cohort = results.cohort
+    else:
+        cohort = read_follow_up(fitted, visits, subjects)
+        fitted.truncation.check_first_state(cohort, fitted.design.formulas)
+    request = Request.without_intervals(fitted, cohort, landmarks=cohort.exit, times=cohort.exit[:, None], x=fitted.x)
+    return replace(request, progressbar=results.progressbar, team=results.team)
+
+
+def _histories(results: Results, visits: Any, subjects: Any, landmark: Any) -> tuple[Cohort, Array]:
+    """The subjects of some tables, or else the fitted ones, as they were known at their landmarks; and those."""
+    if visits is None and subjects is None:
+        return _fitted_histories(results, landmark)
+    fitted = results.fitted
+    cohort, landmarks = read_histories(fitted, visits, subjects, landmark)
+    fitted.truncation.check_first_state(cohort, fitted.design.formulas)
+    return cohort, landmarks
 
 
 def _examined_by_landmark(cohort: Cohort, landmarks: Array) -> tuple[Cohort, Array]:
