@@ -17,6 +17,7 @@ from ltrc_pp.inference.comparison import ChiSquareTest
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.prediction import validation
+from ltrc_pp.prediction.held_out_entries import held_out
 from ltrc_pp.prediction.profiles import times_of
 from ltrc_pp.prediction.replicates import replicate
 from ltrc_pp.reporting.replicates import Replicates, replicate_tables
@@ -89,7 +90,8 @@ class Checks:
         by : str, optional
             Leave whole groups out, under this grouping of the formulas. They are then predicted for as new groups.
         cause : str, optional
-            Whose risk, if there are several causes.
+            Whose risk, if there are several causes. With `states` it is an exact state, entered by any move, and by
+            default the only final one. Follow-up is censored at a subject's last examination.
         n_jobs : int, optional
             joblib workers.
         random_seed : int or None
@@ -104,8 +106,7 @@ class Checks:
         """
         window = validation.read_window(self._results, landmark, horizon, since_entry)
         subject_folds = validation.assign_folds(self._results.cohort, folds, random_seed, by)
-        held_out = validation.HeldOut(self._results, self._fitted.cause_index(cause), subject_folds, n_jobs)
-        return held_out.table(window)
+        return held_out(self._results, cause, subject_folds, n_jobs).table(window)
 
     def accuracy(
         self,
@@ -158,10 +159,10 @@ class Checks:
         # For each landmark, a table of the held-out risks of one fit, or of both side by side.
         windows = [validation.read_window(self._results, time, time + window, since_entry) for time in times]
         subject_folds = validation.assign_folds(self._results.cohort, folds, random_seed, by)
-        held_out = [validation.HeldOut(fit, fit.fitted.cause_index(cause), subject_folds, n_jobs) for fit in fits]
+        models = [held_out(fit, cause, subject_folds, n_jobs) for fit in fits]
         tables = []
         for landmark_window in windows:
-            table_by_fit = [model.table(landmark_window) for model in held_out]
+            table_by_fit = [model.table(landmark_window) for model in models]
             tables.append(reduce(validation.paired, table_by_fit))
 
         interval_options = {"resamples": resamples, "level": check_level(level), "random_seed": random_seed}

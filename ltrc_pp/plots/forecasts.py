@@ -14,7 +14,7 @@ from ltrc_pp.answers.parameters import first_results_of, results_of
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.answers.sources import source_of
 from ltrc_pp.design.measurements import measure
-from ltrc_pp.diagnostics.labels import survival_label
+from ltrc_pp.diagnostics.labels import state_labels, survival_label
 from ltrc_pp.errors import require_choice
 from ltrc_pp.inference.results import Kind
 from ltrc_pp.plots import style
@@ -29,7 +29,7 @@ from ltrc_pp.plots.results import (
     parts_to_draw,
 )
 from ltrc_pp.plots.style import Axes
-from ltrc_pp.prediction.forecast import forecast_incidence, forecast_response, forecast_survival
+from ltrc_pp.prediction.forecast import forecast_incidence, forecast_response, forecast_states, forecast_survival
 from ltrc_pp.prediction.reach import warn_of_reach
 from ltrc_pp.prediction.request import Request, read_request
 
@@ -48,7 +48,7 @@ def prediction(
     subjects: Any = None,
     marker: str | None = None,
     scale: Literal["response", "measured"] = "response",
-    show: Literal["survival", "incidence"] | None = None,
+    show: Literal["survival", "incidence", "states"] | None = None,
     level: float = 0.95,
     kind: Kind | None = None,
     bootstrap: Bootstrap | None = None,
@@ -72,8 +72,9 @@ def prediction(
         Which marker to show, if there are several.
     scale : {"response", "measured"}
         Draw it as the formula writes it, or take the same points and curves to the units of its column.
-    show : {"survival", "incidence"}, optional
-        By default each cause's cumulative incidence if there are several, and otherwise survival.
+    show : {"survival", "incidence", "states"}, optional
+        By default the chances of any states that are seen at examinations, or else each cause's cumulative incidence
+        if there are several, and otherwise survival.
     level, kind, bootstrap, posterior : optional
         As in `JointFit.predict_survival`.
     ax : list of Axes, optional
@@ -86,9 +87,11 @@ def prediction(
     results = results_of(fit)
     fitted = results.fitted
     index = fitted.measured_index(marker)
-    if not show:
+    if not show and fitted.design.formulas.diagram.panel:
+        show = "states"
+    elif not show:
         show = "incidence" if len(fitted.cause_names) > 1 else "survival"
-    require_choice("show", show, ("survival", "incidence"))
+    require_choice("show", show, ("survival", "incidence", "states"))
     axis = marker_axis(fitted, index, scale)
     panels = _panels(ax, len(landmarks))
     source = source_of(results, kind, bootstrap, posterior)
@@ -160,6 +163,10 @@ def _future(panel: Axes, request: Request, show: str, labelled: bool) -> None:
         names = request.fitted.cause_names
         label = "Cumulative incidence"
         forecast = forecast_incidence(request)
+    elif show == "states":
+        names = state_labels(request.fitted.design.formulas.diagram)
+        label = "Chance of each state"
+        forecast = forecast_states(request)
     else:
         names = ["survival"]
         label = survival_label(request.fitted.design.formulas.diagram)

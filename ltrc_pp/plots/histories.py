@@ -1,5 +1,6 @@
 """One subject's predicted states and further events."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -87,6 +88,8 @@ def expected_events(
 ) -> Axes:
     """Plot one subject's count of events up to a landmark, and from there its expected rise, with a pointwise band.
 
+    The moves between examinations are not seen, so those of a `Move()` are counted from the landmark.
+
     Parameters
     ----------
     fit : JointFit
@@ -108,12 +111,14 @@ def expected_events(
     name = fitted.cause_names[index]
     ax = style.prepare(ax, fitted.design.formulas.time, "Events" if name == "hazard" else f"Events: {name}")
 
-    past = request.cohort.processes[index].time
-    step_times = [min(request.cohort.entry[0], landmark), *past, landmark]
-    step_counts = [*range(len(past) + 1), len(past)]
-    ax.plot(step_times, step_counts, color=style.GREY, drawstyle="steps-post", label="So far")
+    so_far = 0
+    if not fitted.design.formulas.diagram.panel:
+        past = request.cohort.processes[index].time
+        so_far = len(past)
+        step_times = [min(request.cohort.entry[0], landmark), *past, landmark]
+        ax.plot(step_times, [*range(so_far + 1), so_far], color=style.GREY, drawstyle="steps-post", label="So far")
 
-    curve = len(past) + forecast_count(request, index).curves[:, 0, 0]
+    curve = so_far + forecast_count(request, index).curves[:, 0, 0]
     style.band(ax, request.times[0], curve, style.BLUE, label="Expected")
     ax.axvline(landmark, **style.REFERENCE)
     ax.legend(frameon=False, loc="upper left")
@@ -125,7 +130,16 @@ def _request(
 ) -> Request:
     """The request for one subject's prediction. `tables` are visits and subjects."""
     times = np.linspace(landmark, until, _TIMES)
-    request = read_request(results, tables, landmark, (times, None), draws=_DRAWS, level=level, source=source, seed=0)
-    request = request.select(find_subjects([id], request.cohort.ids))
+    request = read_request(
+        results,
+        tables,
+        landmark,
+        (times, None),
+        draws=_DRAWS,
+        level=level,
+        source=source,
+        seed=0,
+        choose=partial(find_subjects, [id]),
+    )
     warn_of_reach(request)
     return request

@@ -10,6 +10,7 @@ from ltrc_pp.answers.parameters import first_results_of
 from ltrc_pp.answers.population import PopulationCurves
 from ltrc_pp.diagnostics.labels import state_labels
 from ltrc_pp.errors import choose, require_choice
+from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
 
@@ -53,7 +54,7 @@ def standardized(
     is_compared = options.get("versus") is not None
     formulas = first_results_of(fit).fitted.design.formulas
 
-    shown = _states_shown(table, state, length, measure)
+    shown = _states_shown(formulas.diagram, table, state, length, measure)
     table = table[table["state"].isin(shown)]
     if measure != "events":
         labels = dict(zip(formulas.diagram.names, state_labels(formulas.diagram)))
@@ -81,15 +82,17 @@ def standardized(
     return ax
 
 
-def _states_shown(table: pd.DataFrame, state: str | list[str] | None, length: int, measure: str) -> list[str]:
+def _states_shown(
+    diagram: StateDiagram, table: pd.DataFrame, state: str | list[str] | None, length: int, measure: str
+) -> list[str]:
     """Those that the user named, or else the default ones. The table has `length` rows for each state and profile."""
     names = list(table["state"].unique())
     if state is not None:
-        wanted = [state] if isinstance(state, str) else state
-        return [names[choose("state", name, names)] for name in wanted]
+        return [names[choose("state", str(name), names)] for name in np.atleast_1d(state)]
     has_several_profiles = len(table) > length * len(names)
     are_complements = len(names) == 2 and measure != "events"
-    return names[:1] if has_several_profiles or are_complements else names
+    first = names[0] if measure == "events" else diagram.names[diagram.start]
+    return [first] if has_several_profiles or are_complements else names
 
 
 def accuracy(table: pd.DataFrame, measure: str = "auc", *, label: str | None = None, ax: Axes | None = None) -> Axes:

@@ -77,6 +77,12 @@ def forecast_risk(request: Request, cause: int) -> Forecast:
     return _forecast_events(request, partial(events.risk, cause=cause))
 
 
+def forecast_entry(request: Request, state: int) -> Forecast:
+    """The chance of entering a state that nobody enters twice, by any move."""
+    require_known_hazards(request, moving_causes(request.fitted.design.formulas.diagram))
+    return _forecast_events(request, partial(events.entry_into, state=state))
+
+
 def forecast_states(request: Request) -> Forecast:
     """The chance of each state. They add up to 1."""
     diagram = request.fitted.design.formulas.diagram

@@ -42,7 +42,7 @@ class Window(NamedTuple):
     zero: Array  # (n,) the time from which their table counts
 
 
-class _HeldOutOutcomes(NamedTuple):
+class HeldOutOutcomes(NamedTuple):
     """What became of each subject after their landmark."""
 
     exit: Array  # when that became known
@@ -97,7 +97,7 @@ def assign_folds(cohort: Cohort, count: int, seed: int | None, by: str | None = 
     else:
         what = "subjects"
         unit = cohort.cluster
-        strata = cohort.cause
+        strata = cohort.cause if cohort.seen_states is None else cohort.ending
     if not 2 <= require_count("folds", count, 0) <= len(strata):
         raise ValueError(f"`folds` must be between 2 and the number of {what}, {len(strata)}.")
     shuffle = np.random.default_rng(seed).random(len(strata))
@@ -198,7 +198,10 @@ class HeldOut:
         known = without_later_switches(known, landmarks, self.switches)
         horizons = window.horizon[chosen, None]
         request = Request.without_intervals(self.fitted, known, landmarks=landmarks, times=horizons, x=x)
-        return forecast_risk(request, self.cause).estimate[:, 0, 0]
+        return self._forecast(request)[:, 0, 0]
+
+    def _forecast(self, request: Request) -> Array:
+        return forecast_risk(request, self.cause).estimate
 
     def _as_new_subjects(self, chosen: Array) -> Cohort:
         """Some subjects of one fold. A group that has nobody outside it is a new one."""
@@ -210,14 +213,14 @@ class HeldOut:
             memberships[name] = groups.where(groups.isin(fitted_groups))
         return replace(cohort, memberships=pd.DataFrame(memberships))
 
-    def _outcomes(self, landmark: Array) -> _HeldOutOutcomes:
+    def _outcomes(self, landmark: Array) -> HeldOutOutcomes:
         cohort = self.cohort
         process = cohort.processes[self.cause]
         is_later = process.seen_at > landmark[process.subject]
         first_event = np.full(len(cohort), np.inf)
         np.minimum.at(first_event, process.subject[is_later], process.seen_at[is_later])
         end, is_ended_by_event = self._end_of_risk(landmark)
-        return _HeldOutOutcomes(
+        return HeldOutOutcomes(
             exit=np.minimum(first_event, end),
             event=first_event <= end,
             competing=is_ended_by_event & (first_event > end),
