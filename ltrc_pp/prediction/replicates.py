@@ -30,6 +30,7 @@ from ltrc_pp.models.visits import Readings, planned_readings, real_readings
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.prediction.arithmetic import slices_of
 from ltrc_pp.prediction.drawn_paths import draw_series, on_knots_for_simulation
+from ltrc_pp.prediction.drawn_states import Examiner
 from ltrc_pp.prediction.examinations import Examinations
 from ltrc_pp.prediction.foresight import moving_causes, require_drawable
 from ltrc_pp.prediction.lives import LifeDrawer, Lives
@@ -92,6 +93,7 @@ class _Recorder:
     def __init__(self, results: Results) -> None:
         self.fitted, self.cohort = on_knots_for_simulation(results.fitted, results.cohort.written_out)
         self.diagram = results.fitted.design.formulas.diagram
+        self.examiner = Examiner(self.fitted, self.cohort) if self.diagram.panel else None
         self.onsets = Onsets(self.fitted, self.cohort)
         self.before_events = self.onsets.before_any()
         self.examinations = [Examinations(self.cohort, place) for place in range(len(self.diagram.illnesses))]
@@ -102,7 +104,11 @@ class _Recorder:
     def record(self, x: Array, lives: Lives, rng: np.random.Generator) -> Replicate:
         """One cohort: its follow-up and visits, and then what each factor measures."""
         classes = lives.classes
-        drawn, visits = self._follow_up(lives.events, rng)
+        if self.examiner is None:
+            drawn, visits = self._follow_up(lives.events, rng)
+        else:
+            drawn, visits = self.examiner.examine(x, lives.events, rng)
+        visits = naming_every_part(self.cohort, visits)
 
         subjects = self.before_events.in_classes(classes)
         if self.onsets.causes:
@@ -132,7 +138,7 @@ class _Recorder:
         time_of_ending = np.where(drawn.ending >= 0, drawn.exit, np.inf)
         visits = until_ending(self.cohort, visits, stop, time_of_ending, drawn.ending)
         states = _known_states(self.diagram, drawn, visits.subject, visits.time)
-        return drawn, naming_every_part(self.cohort, take(visits, np.isin(states, self.watched_states)))
+        return drawn, take(visits, np.isin(states, self.watched_states))
 
 
 @dataclass

@@ -118,10 +118,11 @@ def naming_every_part(cohort: Cohort, visits: Schedule) -> Schedule:
     nothing = np.zeros(len(source), bool)
     added = Schedule.copying(cohort, source, subject=subject, time=cohort.entry[subject], lent=True)
     added = added._replace(measures_part=nothing, measures_whole=nothing)
-    return _in_order(Schedule(*map(np.concatenate, zip(visits, added))))
+    return in_order_of_time(Schedule(*map(np.concatenate, zip(visits, added))))
 
 
-def _in_order(visits: Schedule) -> Schedule:
+def in_order_of_time(visits: Schedule) -> Schedule:
+    """The visits by subject, and then by time."""
     return take(visits, np.lexsort((visits.time, visits.subject)))
 
 
@@ -157,4 +158,4 @@ def until_ending(cohort: Cohort, visits: Schedule, stop: Array, event_time: Arra
         if_lent = takes_place & (visits.time > last_seen[visits.subject])
         if_real = takes_place | visits_go_on[visits.subject]
         takes_place = np.where(visits.lent, if_lent, if_real)
-    return _in_order(take(visits, takes_place))
+    return in_order_of_time(take(visits, takes_place))

@@ -13,10 +13,9 @@ from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.rows import EXACT_LADDER, Resolution, ladder_of
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.inference.fitted import FittedModel
-from ltrc_pp.prediction.cumulative import Exposure
-from ltrc_pp.prediction.drawn_hazards import Ahead, CommonClock, DrawnHazard, ResetClock, hazards_at, pieces_at_risk
+from ltrc_pp.prediction.drawn_hazards import Ahead, CommonClock, DrawnHazard, ResetClock, pieces_at_risk
 from ltrc_pp.prediction.drawn_paths import roots_of_values
-from ltrc_pp.prediction.hazards import exposure_to
+from ltrc_pp.prediction.entry_chances import FirstStateAtEntry, SurvivalToEntry
 from ltrc_pp.prediction.landmarks import as_of, last_known_states
 
 # The most events that are drawn for one subject.
@@ -92,12 +91,10 @@ class Walker:
             lambda x: roots_of_values(fitted, cohort, fitted.theta_at(np.frombuffer(x)))
         )
         self.before_entry = fitted.truncation.before_entry(cohort)
-        self.exposures_before_entry: list[Exposure] = []
+        self.chance_of_entry: FirstStateAtEntry | SurvivalToEntry | None = None
         if len(self.before_entry):
-            self.exposures_before_entry = [
-                exposure_to(fitted, cohort, cause, self.before_entry, ill=False, resolution=resolution)
-                for cause in self.diagram.barring
-            ]
+            kind = FirstStateAtEntry if self.diagram.panel else SurvivalToEntry
+            self.chance_of_entry = kind(fitted, cohort, self.before_entry, resolution)
 
     def effects(self, x: Array, chosen: Array, rng: np.random.Generator) -> Array:
         """b (·, q) of the marked subjects, given survival to entry where the likelihood conditions on that."""
@@ -106,7 +103,7 @@ class Walker:
         mean, scale = structure.entry.at(parameters.entry, self.fitted.design.entry_columns(self.cohort))
         effects = self._from_population(x, rng, np.arange(len(self.cohort)), count=1)[:, :, 0]
         effects[:, : structure.effects] = mean + scale * effects[:, : structure.effects]
-        if self.exposures_before_entry:
+        if self.chance_of_entry is not None:
             late = self.before_entry.subject
             intervals = np.flatnonzero(chosen[late])
             effects[late[intervals]] = self._of_survivors(x, rng, intervals)
@@ -205,6 +202,7 @@ class Walker:
 
     def _of_survivors(self, x: Array, rng: np.random.Generator, intervals: Array) -> Array:
         """b given survival over some intervals before entry, by drawing from the population until someone survives."""
+        assert self.chance_of_entry is not None
         subjects = self.before_entry.subject[intervals]
         ids = self.cohort.ids[subjects]
         effects = np.empty((len(subjects), self.fitted.structure.dimensions))
@@ -218,11 +216,8 @@ class Walker:
                     "they cannot be simulated. The model may not hold before entry: try the modified likelihood."
                 )
             candidates = self._from_population(x, rng, subjects[waiting], count)
-            hazard = sum(
-                hazards_at(exposure, x, exposure.weights(x), intervals[waiting], candidates)
-                for exposure in self.exposures_before_entry
-            )
-            survives = hazard < rng.exponential(size=(len(waiting), count))
+            log_chances = self.chance_of_entry.log_chances(x, intervals[waiting], candidates)
+            survives = -log_chances < rng.exponential(size=(len(waiting), count))
             effects[waiting] = candidates[np.arange(len(waiting)), :, survives.argmax(axis=1)]
             waiting = waiting[~survives.any(axis=1)]
             tried += count

@@ -6,16 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.events.base import kinds_of
+from ltrc_pp.data.examinations import NO_EXAMINATION
 from ltrc_pp.data.groups import grouping_values
 from ltrc_pp.data.levels import as_written
 from ltrc_pp.data.parts import as_labelled
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.models.names import unused
 from ltrc_pp.models.study import Study
+from ltrc_pp.prediction.drawn_states import codes_at
 from ltrc_pp.prediction.replicates import Replicate, covariates_at, parts_at
 from ltrc_pp.prediction.schedules import OF_WHOLE, Schedule
 
@@ -47,7 +50,7 @@ def _stacked(tables: list[pd.DataFrame], number_column: str) -> pd.DataFrame:
 
 
 def _visit_table(formulas: Formulas, cohort: Cohort, replicate: Replicate) -> pd.DataFrame:
-    """One row for each visit. One at which no marker was measured is left out, unless a part needs it as its row."""
+    """One row for each visit. One at which nothing was recorded is left out, unless a part needs it as its row."""
     visits = replicate.visits
     covariates = covariates_at(cohort, visits)
     columns: dict[str, Any] = {formulas.id: cohort.ids[visits.subject]}
@@ -60,10 +63,27 @@ def _visit_table(formulas: Formulas, cohort: Cohort, replicate: Replicate) -> pd
     for index, drawn in responses.items():
         response = formulas.markers[index].response
         columns[_column_name(response)] = as_written(drawn, response.memory)
+    seen = replicate.cohort.seen_states
+    if seen is None:
+        is_empty = np.isnan(list(responses.values()) or [visits.time]).all(axis=0)
+    else:
+        codes = codes_at(seen, visits.subject, visits.time)
+        columns[formulas.diagram.column] = _written_codes(formulas.diagram, codes)
+        is_empty = np.isnan(list(responses.values())).all(axis=0) & (codes == NO_EXAMINATION)
+        is_empty &= ~_changes_covariate(cohort, visits)
     table = _with_covariates(columns, covariates)
-    recorded = list(responses.values()) or [visits.time]
-    is_empty = np.isnan(recorded).all(axis=0)
     return table[~is_empty | _stands_for_part(visits, is_empty)]
+
+
+def _written_codes(diagram: StateDiagram, codes: Array) -> Any:
+    """The states and codes as the user writes them, with a gap wherever there is no examination."""
+    return pd.array(diagram.codes).take(codes, allow_fill=True)
+
+
+def _changes_covariate(cohort: Cohort, visits: Schedule) -> Array:
+    """Marks the visits from which a covariate that is carried forward has a new value."""
+    changes = [carried.keys for carried in cohort.carried.values()]
+    return np.isin(pairs(visits.subject, visits.time), np.concatenate([np.empty(0, complex), *changes]))
 
 
 def _on_rows_of_parts(visits: Schedule, responses: Array) -> Array:
