@@ -460,13 +460,14 @@ def _percentiles(estimate: pd.Series, draws: pd.DataFrame, level: float) -> pd.D
 
 def _curve_times(results: Results) -> dict[BaselineKey, Array]:
     """Where to keep each baseline that resampling can vary, by cause and stratum."""
-    grid = results.fitted.grid
-    jumps = results.fitted.jumps
+    fitted = results.fitted
+    jumps = fitted.jumps
     is_confined = confined_jumps(results.study)
     confined = set(zip(jumps.cause[is_confined].tolist(), jumps.stratum[is_confined].tolist()))
-    with_events = set(zip(grid.cause.tolist(), grid.stratum.tolist()))
     times = {}
-    for cause, stratum in sorted(with_events - confined):
-        of_stratum = grid.times_of(cause, stratum)
-        times[cause, stratum] = of_stratum[spaced(len(of_stratum), _MOST_TIMES)]
+    for cause, design in enumerate(fitted.design.causes):
+        for stratum in range(len(design.strata)):
+            of_stratum = fitted.curve_times(cause, stratum)
+            if len(of_stratum) and (cause, stratum) not in confined:
+                times[cause, stratum] = of_stratum[spaced(len(of_stratum), _MOST_TIMES)]
     return times

@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike
 from ltrc_pp import metrics
 from ltrc_pp.diagnostics import findings, residuals
 from ltrc_pp.diagnostics.marker_residuals import marker_residuals
+from ltrc_pp.diagnostics.prevalence import Prevalence
+from ltrc_pp.diagnostics.replicated import Simulation
+from ltrc_pp.diagnostics.state_pairs import StatePairs
 from ltrc_pp.diagnostics.variogram import variogram
 from ltrc_pp.errors import DataError, check_level, printable, require_count, require_memory, require_size
 from ltrc_pp.inference.comparison import ChiSquareTest
@@ -62,6 +65,71 @@ class Checks:
         require_memory(bytes_needed, f"{replicates:,} cohorts", "Ask for fewer `replicates`.")
         drawn = replicate(self._results, replicates, posterior, random_seed)
         return replicate_tables(self._results.study, drawn)
+
+    def state_pairs(
+        self, *, replicates: int = 200, level: float = 0.95, posterior: Any = None, random_seed: int | None = 0
+    ) -> pd.DataFrame:
+        """How often each reading of the state was followed by each other, in the data and in cohorts from `simulate`.
+
+        It needs a model with `states`. `JointModel.state_pairs` has the observed numbers alone, as a square table.
+
+        Parameters
+        ----------
+        replicates : int
+            How many cohorts to draw.
+        level : float
+            The share of them that the limits hold.
+        posterior, random_seed : optional
+            As in `simulate`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `from` and `to`, which include any `one_of` codes: the weighted number that was `observed`, the
+            mean that is `expected`, and the `lower` and `upper` limits. These allow for no fitting, and so are wide.
+        """
+        pairs = StatePairs(self._fitted.design.formulas.diagram, self._results.cohort)
+        return pairs.table(Simulation(self._results, replicates, posterior, random_seed), check_level(level))
+
+    def prevalence(
+        self,
+        times: ArrayLike | None = None,
+        *,
+        since_entry: bool = False,
+        start: float | None = None,
+        replicates: int = 200,
+        level: float = 0.95,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """The share of subjects in each state as the examinations show it, in the data and in cohorts from `simulate`.
+
+        It needs a model with `states`. Those who are followed at a time count under their latest reading. A state that
+        ends follow-up, such as death, has its cumulative incidence, and the others share the rest. That lags behind the
+        true states and keeps any mistakes, but it does so in the drawn cohorts too, so a gap between the two is misfit.
+        For the chances of the true states, use `standardize`.
+
+        Parameters
+        ----------
+        times : array, optional
+            By default up to 25 round times, at which five subjects or more are followed.
+        since_entry : bool
+            Count `times` and `start` from each subject's first examination, and not on the model's clock.
+        start : float, optional
+            Count the states that end follow-up from this time, to pass over early deaths among few subjects. By
+            default it is when a tenth of the subjects have entered.
+        replicates, level, posterior, random_seed : optional
+            As in `state_pairs`.
+
+        Returns
+        -------
+        DataFrame
+            `state`, `time`, the number of `subjects` who are followed then, the share that was `observed`, the mean
+            that is `expected`, and the pointwise `lower` and `upper` limits. A share is NaN where nobody is followed.
+            `attrs` has the `start`.
+        """
+        shares = read_prevalence(self._results, times, since_entry=since_entry, start=start)
+        return shares.table(Simulation(self._results, replicates, posterior, random_seed), check_level(level))
 
     def cross_validate(
         self,
@@ -262,7 +330,7 @@ class Checks:
         return variogram(self._results, index, bins=require_count("bins", bins, 1), level=check_level(level))
 
     def hazard_residuals(self, cause: str | None = None) -> pd.DataFrame:
-        """Each subject's observed and expected events between entry and exit.
+        """Each subject's observed and expected events between entry and exit. A `Move()` has none: see `state_pairs`.
 
         Parameters
         ----------
@@ -305,6 +373,13 @@ class Checks:
             `statistic`, `df` and `p_value`, for each term and for all of them.
         """
         return residuals.trend_tests(self.schoenfeld_residuals(cause), self._results.cohort)
+
+
+def read_prevalence(results: Results, times: ArrayLike | None, *, since_entry: bool, start: float | None) -> Prevalence:
+    """The statistic that the arguments of `prevalence` ask for."""
+    if start is not None and not (isinstance(start, Real) and start < np.inf):
+        raise ValueError(f"`start` is one time, not {start!r}.")
+    return Prevalence(results, None if times is None else times_of(times), since_entry=since_entry, start=start)
 
 
 def _require_same_subjects(first: Results, second: Results) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ltrc_pp.api.joint_fit import JointFit
+from ltrc_pp.design.design import CauseDesign
 from ltrc_pp.design.links import knots_of
 from ltrc_pp.errors import ConvergenceWarning, some, warn
 from ltrc_pp.formulas.hazards import CauseFormula
@@ -16,6 +17,7 @@ from ltrc_pp.inference.code_record import changed_functions, code_record
 from ltrc_pp.inference.comparison import ChiSquareTest, at_boundary, require_comparable, require_plain_likelihood
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.provenance import constant_digests
+from ltrc_pp.models.baselines.log_linear import Constant
 from ltrc_pp.models.names import stems
 from ltrc_pp.models.own_code import DISTRIBUTION
 from ltrc_pp.models.parameters.transforms import SPREAD
@@ -31,8 +33,8 @@ _LIMITS: dict[tuple[str, str], int] = {
     ("negative_binomial", "zero_inflated_negative_binomial"): 1,
     ("zero_inflated_poisson", "zero_inflated_negative_binomial"): 1,
 }
-# The variables that are standard deviations of effects, whose edge is zero.
-_SD_VARIABLES = ("random_sd", "group_sd")
+# The variables whose edge is zero: the standard deviations of effects, and the chances of mistakes.
+_ZERO_AT_EDGE = ("random_sd", "group_sd", "misread")
 
 
 def compare(fits: Mapping[str, JointFit]) -> pd.DataFrame:
@@ -80,8 +82,8 @@ def likelihood_ratio_test(first: JointFit, second: JointFit) -> ChiSquareTest:
     Returns
     -------
     ChiSquareTest
-        The `statistic`, `df` and `p_value`. If the smaller fit drops a variance, the p-value is that of the mixture
-        of χ² distributions which holds at that boundary.
+        The `statistic`, `df` and `p_value`. If the smaller fit drops a variance, a `Move()` or a mistake in `misread`,
+        the p-value is that of the mixture of χ² distributions which holds at that boundary.
 
     Raises
     ------
@@ -134,6 +136,7 @@ def _require_nested(small: FittedModel, large: FittedModel) -> None:
     reason = next(_obstacles(small, large), "")
     if reason:
         raise ValueError(f"These fits are not nested: {reason}. Use compare() instead.")
+    _require_identified_moves(small, large)
 
 
 def _require_identified_processes(small: FittedModel, large: FittedModel) -> None:
@@ -149,16 +152,36 @@ def _require_identified_processes(small: FittedModel, large: FittedModel) -> Non
             )
 
 
+def _require_identified_moves(small: FittedModel, large: FittedModel) -> None:
+    """Refuse to test a move that has parameters besides a constant rate in each stratum."""
+    for cause in _added_moves(small, large):
+        if cause.form.name != Constant.name or cause.names or cause.groups or cause.formula.frailty:
+            raise ValueError(
+                f"Only the larger fit has the move '{cause.formula.name}'. At a rate of zero its other parameters are "
+                "not identified, so the ratio has no χ² distribution. Test it with a constant baseline and no terms, "
+                "or use compare()."
+            )
+
+
+def _added_moves(small: FittedModel, large: FittedModel) -> list[CauseDesign]:
+    """The moves between states that only the larger model has."""
+    if not large.design.formulas.diagram.panel:
+        return []
+    return [cause for cause in large.design.causes if cause.formula.name not in small.cause_names]
+
+
 def _parameters_at_edge(small: FittedModel, large: FittedModel) -> int:
     """How many of the larger model's parameters are at the edge of their range in the smaller.
 
-    Those are the SDs that it lacks, and what takes a family or the random effects to their limit, such as 1/ν.
+    Those are the SDs, the rates of moves and the chances of mistakes that it lacks, and what takes a family or the
+    random effects to their limit, such as 1/ν.
     """
-    sd_labels = set()
+    edge_labels = set()
     for variable in large.structure.table.variables:
-        if variable.name in _SD_VARIABLES or variable.transform == SPREAD:
-            sd_labels.update(variable.labels)
-    count = len(sd_labels - set(small.structure.table.labels))
+        if variable.name in _ZERO_AT_EDGE or variable.transform == SPREAD:
+            edge_labels.update(variable.labels)
+    count = len(edge_labels - set(small.structure.table.labels))
+    count += sum(len(cause.strata) for cause in _added_moves(small, large))
 
     large_families = _families(large)
     for marker, family in _families(small).items():
@@ -255,6 +278,9 @@ def _meanings(fitted: FittedModel) -> dict[str, Any]:
         meanings[f"the clock of '{cause.name}'"] = cause.outcome.resets
         for expression in cause.reads.learned:
             meanings[f"the knots or the centre of {expression.text}"] = repr(expression.memory.calls)
+    if formulas.diagram.panel:
+        for cause_index, (sources, target) in formulas.diagram.transitions.items():
+            meanings[f"the states that '{fitted.cause_names[cause_index]}' moves between"] = (set(sources), target)
     for marker in formulas.markers:
         for process in marker.processes:
             meanings[f"the argument of {process.name}() in '{marker.name}'"] = process.clock.text

@@ -26,6 +26,7 @@ from ltrc_pp.data.times import read_origin
 from ltrc_pp.design.baselines import BaselineChoice
 from ltrc_pp.design.learning import learn_design
 from ltrc_pp.design.truncation import TRUNCATIONS, Modified, Truncation
+from ltrc_pp.diagnostics.state_pairs import StatePairs
 from ltrc_pp.errors import FormulaError, closest, counted, require_choice, require_count, warn, warnings_about
 from ltrc_pp.formulas.brackets import grouping_columns, groupings_in
 from ltrc_pp.formulas.classes import MOST_CLASSES, ClassFormula
@@ -440,6 +441,20 @@ class JointModel:
         with one_blas_thread():
             model._study = self._specification.study_of(formulas, cohort)
         return model
+
+    def state_pairs(self) -> pd.DataFrame:
+        """Count how often each reading of the state was followed by each other, at a subject's next examination.
+
+        It needs a model with `states`. A common pair need not be a move, since several may come between examinations.
+
+        Returns
+        -------
+        DataFrame
+            The weighted numbers, with a row for the earlier reading and a column for the later. They include any
+            `one_of` codes. `JointFit.state_pairs` sets them beside the numbers that a fit expects.
+        """
+        study = self._study
+        return StatePairs(study.design.formulas.diagram, study.cohort).observed()
 
     @property
     def priors(self) -> dict[str, Prior]:

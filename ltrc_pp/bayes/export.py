@@ -94,14 +94,22 @@ def _data_groups(results: Results, ids: Array) -> dict[str, Any]:
     cohort = results.cohort
     design = results.fitted.design
     observed = {}
-    for cause, process in zip(design.formulas.causes, cohort.processes):
-        observed[f"{stems(design)[cause.name]}_event"] = ("subject", process.counts(len(cohort)))
     constant = {
         "entry": ("subject", cohort.entry),
         "exit": ("subject", cohort.exit),
         "weight": ("subject", cohort.weights),
     }
-    for index, name in observed_names(design, results.fitted.structure.table).items():
+    names = observed_names(design, results.fitted.structure.table)
+    seen = cohort.seen_states
+    if seen is None:
+        for cause, process in zip(design.formulas.causes, cohort.processes):
+            observed[f"{stems(design)[cause.name]}_event"] = ("subject", process.counts(len(cohort)))
+    else:
+        name = unused("state", names.values())
+        observed[name] = ("examination", np.array(design.formulas.diagram.codes)[seen.code])
+        constant[f"{name}_time"] = ("examination", seen.time)
+        constant[f"{name}_subject"] = ("examination", ids[seen.subject])
+    for index, name in names.items():
         response = cohort.responses[index]
         is_measured = ~np.isnan(response)
         dim = f"{name}_visit"

@@ -24,6 +24,11 @@ class Comparison:
     """
 
     def __init__(self, results: Results, cause: str | None, start: float, times: Array | None = None) -> None:
+        if results.fitted.design.formulas.diagram.panel:
+            raise ValueError(
+                "This curve needs the times of the events, and moves between examinations are never seen. Use "
+                "plots.prevalence() or state_pairs()."
+            )
         self.results = results
         self.cohort = results.cohort
         self.start = start

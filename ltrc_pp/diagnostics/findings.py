@@ -210,10 +210,13 @@ def _events(results: Results) -> Iterator[Finding]:
     for cause, events in zip(results.fitted.design.causes, results.status.counts.events):
         terms = round(cause.effective_terms)
         if events < _FEW_EVENTS * terms:
+            few = f"There are only {counted(events, 'event')}"
+            if results.fitted.design.formulas.diagram.panel:
+                few = f"The simplest explanation of the examinations has only {counted(events, 'such move')}"
             yield Finding(
                 f"events: {cause.formula.name}",
                 passed=False,
-                finding=f"There are only {counted(events, 'event')} for {counted(terms, 'coefficient')}.",
+                finding=f"{few} for {counted(terms, 'coefficient')}.",
                 advice="Wald intervals may be poor. Use fewer terms, or fit with `priors`.",
             )
 

@@ -12,6 +12,7 @@ from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.row_weights import row_weights
 from ltrc_pp.design.rows import tied_events
 from ltrc_pp.em.steps import complete, e_step
+from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.inference.comparison import chi_square
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.numeric import as_points, features_at, relative_risk_at
@@ -27,6 +28,7 @@ def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:
     An illness that was never seen counts for the chance that it had begun.
     """
     fitted = results.fitted
+    require_seen_events(fitted.design.formulas.diagram)
     cohort = results.cohort
     maximum = results.maximum
     objective = maximum.objective
@@ -64,6 +66,15 @@ def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:
     ill, total = objective.layout.by_class(by_unit).sum(axis=1).T
     event = cohort.processes[cause].expected_counts(ill)
     return pd.DataFrame({"event": event, "cox_snell": total, "martingale": event - total}, index=cohort.ids)
+
+
+def require_seen_events(diagram: StateDiagram) -> None:
+    """Refuse the residuals of moves."""
+    if diagram.panel:
+        raise ValueError(
+            "A Move() has no such residuals: neither a subject's moves nor their time in each state is seen. Check the "
+            "fit with state_pairs() and prevalence()."
+        )
 
 
 def log_hazard_ratios(results: Results, cause: int) -> Array:

@@ -11,9 +11,11 @@ from scipy import special
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.panel import SeenStates
 from ltrc_pp.design.rows import Grid
 from ltrc_pp.design.truncation import Conditional, Modified
 from ltrc_pp.errors import closest
+from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.status import Counts
 from ltrc_pp.models.study import Study
@@ -91,6 +93,8 @@ def fingerprints(study: Study) -> dict[str, str]:
         "strata of a step baseline": _step_strata(study),
         TIES: "efron" if study.steps.tied_jumps.has_ties else "",
     }
+    if cohort.seen_states is not None:
+        digests = _examinations(study.design.formulas.diagram, cohort.seen_states) | digests
     columns = dict(cohort.visit_columns.items())
     for name, values in cohort.spell_columns.items():
         columns[name] = values[cohort.spells.is_last]
@@ -130,12 +134,28 @@ def _cause_names(study: Study) -> Array:
 def _follow_up(study: Study) -> str:
     """Each subject's entry, exit, time at risk and outcome, or the whole histories if follow-up outlasts an event."""
     cohort = study.cohort
+    if cohort.seen_states is not None:  # the diagram decides what its processes are
+        return _digest(cohort.entry, cohort.exit)
     cause_count = len(study.design.causes)
     if len(study.design.formulas.diagram.terminal) != cause_count:
         return "".join(sorted(_histories(cohort)))
     outcome = _cause_names(study)[cohort.cause] if cause_count > 1 else cohort.cause
     at_risk = np.bincount(cohort.spells.subject, cohort.spells.stop - cohort.spells.start).astype(np.float32)
     return _digest(cohort.entry, cohort.exit, at_risk, outcome)
+
+
+def _examinations(diagram: StateDiagram, seen: SeenStates) -> dict[str, str]:
+    """What each examination says, and which of them time an entry, and so have a density in place of a chance.
+
+    The moves and the mistakes are the model's, and have no part in it.
+    """
+    names = np.array(diagram.names)
+    meanings = np.array([str(names[is_meant].tolist()) for is_meant in diagram.meanings])
+    entries = seen.select(seen.is_entry(diagram))
+    return {
+        "examinations": _digest(seen.subject, seen.time, meanings[seen.code]),
+        "states that are taken as `exact`": _digest(entries.subject, entries.time),
+    }
 
 
 def _measurements(study: Study) -> Iterator[str]:

@@ -24,6 +24,7 @@ from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.structure import Structure
 
 _FEW_AT_RISK = 5  # subjects: an early jump with fewer is unstable
+_CURVE_STEPS = 200  # across follow-up, in the curve of a baseline whose events are never seen
 _NO_VARIANCE = 1e-9  # an eigenvalue of the whitened Σ under this is zero
 _NO_SHARE_OF_VARIANCE = 1e-7  # and so is one under this share of the largest
 
@@ -256,6 +257,14 @@ class FittedModel:
             low, high = model.mean(np.array(_LARGE_TRAJECTORIES), arguments)
         if high > _EXPONENTIAL_GROWTH * low > 0:
             self.structure.distribution.require_exponential_moments(self.parameters)
+
+    def curve_times(self, cause: int, stratum: int | None = None) -> Array:
+        """Where a baseline's curve is shown: at its events, or for a move at even steps across follow-up."""
+        if not self.design.formulas.diagram.panel:
+            return self.grid.times_of(cause, stratum)
+        ends = self.follow_up.ends[cause]
+        last = ends.max() if stratum is None else ends[stratum]
+        return np.linspace(self.follow_up.first, last, _CURVE_STEPS + 1)[1:]
 
     def at_jumps(self, cause: int, stratum: int) -> Array:
         """Marks the times of the grid at which one stratum's baseline jumps."""

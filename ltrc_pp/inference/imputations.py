@@ -146,6 +146,7 @@ def _aspects(results: Results) -> dict[str, Any]:
     return {
         "markers": [(marker.name, _without_spaces(marker.text)) for marker in formulas.markers],
         "hazards": [(cause.name, _without_spaces(cause.text)) for cause in formulas.causes],
+        "`states`": formulas.diagram.panel,
         "latent classes": _without_spaces(formulas.classes.text) if formulas.classes else None,
         "likelihoods": fitted.truncation.name,
         "origins": formulas.origin,

@@ -66,6 +66,8 @@ def aspects_of(results: Results) -> dict[str, str]:
     aspects |= constant_digests(formulas)
     if results.fitted.structure.further:
         aspects["their factors"] = results.fitted.structure.further.digest
+    if states := formulas.diagram.panel:
+        aspects["their mistakes in `misread`"] = str(states.mistakes)
     aspects["their origins"] = str(float(formulas.origin or 0))
     aspects["which random effects are correlated"] = str(np.asarray(results.fitted.structure.correlated).tolist())
     aspects["their clusters"] = f"{counts.cluster} {counts.clusters}"

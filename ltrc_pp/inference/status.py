@@ -41,7 +41,7 @@ class Counts:
 
     subjects: int
     late: int  # subjects who enter after the origin
-    events: Sequence[int]  # per cause
+    events: Sequence[int]  # per cause; of a move, those in the simplest explanation of the examinations
     visits: Sequence[int]  # per marker
     total_weight: float
     weighted: bool
@@ -50,6 +50,7 @@ class Counts:
     cluster: str = ""  # the column of clusters, if any
     clusters: int = 0
     weight_type: str = WholeNumbers.name
+    examinations: int = 0  # the records of any states that are seen only at those
 
     @property
     def design(self) -> str:
@@ -145,6 +146,7 @@ def count(study: Study) -> Counts:
         cluster=cohort.cluster_name,
         clusters=clusters,
         weight_type=cohort.weight_type.name,
+        examinations=0 if cohort.seen_states is None else len(cohort.seen_states.code),
     )
 
 
@@ -209,8 +211,9 @@ def tiny_groups(fitted: FittedModel, counts: Counts) -> list[str]:
     """Say where groups hold so little that the posterior of their effects is far from normal."""
     design = fitted.design
     amounts = {}
+    unit = "apparent moves" if design.formulas.diagram.panel else "events"
     for cause, events in zip(design.causes, counts.events):
-        amounts[cause.formula.name] = _Amount(events, _FEW_EVENTS, "events")
+        amounts[cause.formula.name] = _Amount(events, _FEW_EVENTS, unit)
     for marker_design, marker, visits in zip(design.markers, fitted.structure.markers, counts.visits):
         least_per_group = 0 if marker.is_gaussian else _FEW_VISITS
         amounts[marker_design.formula.name] = _Amount(visits, least_per_group, "visits")

@@ -9,6 +9,7 @@ from ltrc_pp.plots.histories import expected_events, states
 from ltrc_pp.plots.links import link
 from ltrc_pp.plots.populations import accuracy, standardized
 from ltrc_pp.plots.predictive import marker_check, survival_check
+from ltrc_pp.plots.prevalences import prevalence
 from ltrc_pp.plots.ratios import hazard_ratio_curve, hazard_ratios
 from ltrc_pp.plots.results import at_risk, follow_up, trajectories
 from ltrc_pp.plots.smooths import smooth
@@ -32,6 +33,7 @@ __all__ = [
     "mean_trajectory",
     "posterior_comparison",
     "prediction",
+    "prevalence",
     "residuals",
     "smooth",
     "standardized",

@@ -11,7 +11,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.draws import posterior_values
 from ltrc_pp.design.risk_sets import product_limit
 from ltrc_pp.diagnostics.disclosure import bin_edges
-from ltrc_pp.diagnostics.residuals import log_hazard_ratios
+from ltrc_pp.diagnostics.residuals import log_hazard_ratios, require_seen_events
 from ltrc_pp.errors import choose, require_choice
 from ltrc_pp.inference.fitted import is_singular, not_single
 from ltrc_pp.plots import style
@@ -91,6 +91,8 @@ def residuals(
     Axes
     """
     require_choice("kind", kind, ("subject_level", "marginal", "martingale", "cox_snell", "schoenfeld"))
+    if kind in ("martingale", "cox_snell"):
+        require_seen_events(results_of(fit).fitted.design.formulas.diagram)
     if kind == "cox_snell":
         return _cox_snell(fit, cause, ax)
     if kind == "schoenfeld":

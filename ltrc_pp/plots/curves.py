@@ -69,7 +69,7 @@ def cumulative_hazard(
     warn_if_unstable(fitted, cause_index, stratum_index, start)
     source = source_of(results, None if bootstrap else kind, bootstrap, posterior)
     if bootstrap is None:
-        times = _times(fitted.grid.times_of(cause_index, stratum_index), start)
+        times = _times(fitted.curve_times(cause_index, stratum_index), start)
 
         def curves_at(xs: Sequence[Array]) -> list[Array]:
             return [fitted.cumulative_hazard(x, times, cause_index, stratum_index, start=start) for x in xs]
@@ -132,7 +132,7 @@ def survival_at(
     formulas = fitted.design.formulas
     causes = [fitted.cause_index(name) for name in formulas.diagram.competing(cause)]
     first_cause = causes[0]
-    events = np.unique(np.concatenate([fitted.grid.times_of(index) for index in causes]))
+    events = np.unique(np.concatenate([fitted.curve_times(index) for index in causes]))
     earliest = 0 if formulas.causes[first_cause].outcome.resets else fitted.follow_up.first
     times = _times(events, max(start, earliest))
 

@@ -16,7 +16,8 @@ from ltrc_pp.design.groups import GroupEffect
 from ltrc_pp.diagnostics.comparison import Comparison
 from ltrc_pp.diagnostics.disclosure import FEWEST_SUBJECTS, without_ids
 from ltrc_pp.diagnostics.percentiles import Percentiles
-from ltrc_pp.diagnostics.replicated import Simulation, Statistic
+from ltrc_pp.diagnostics.prevalence import Prevalence
+from ltrc_pp.diagnostics.replicated import Simulation, Statistic, early_entry
 from ltrc_pp.diagnostics.variogram import has_variogram
 from ltrc_pp.inference.results import Kind
 from ltrc_pp.inference.smooths import smooth_terms
@@ -25,6 +26,7 @@ from ltrc_pp.plots.checks import residuals
 from ltrc_pp.plots.groups import group_effects, unnamed_group_effects
 from ltrc_pp.plots.links import link
 from ltrc_pp.plots.predictive import draw_marker_check, draw_survival_check
+from ltrc_pp.plots.prevalences import draw_prevalence
 from ltrc_pp.plots.ratios import hazard_ratios
 from ltrc_pp.plots.results import at_risk, follow_up, trajectories
 from ltrc_pp.plots.smooths import smooth
@@ -37,7 +39,6 @@ from ltrc_pp.reporting.document import Picture
 _SIMULATED = 200_000  # subjects in all replicates of the checks, within the next two limits
 _FEWEST_REPLICATES = 20
 _MOST_REPLICATES = 100
-_EARLY_SHARE = 0.1  # of the subjects, after whose entry a check of the events begins
 # The errors that leave a report without one figure, and with a note in its place.
 _REFUSALS = (ArithmeticError, MemoryError, NotImplementedError, ValueError)
 
@@ -103,12 +104,7 @@ class Gallery:
         count = int(np.clip(_SIMULATED // self.results.status.counts.subjects, _FEWEST_REPLICATES, _MOST_REPLICATES))
         simulation = Simulation(self.results, count, posterior=None, seed=0)
         bands = f"The bands hold {self.level:.0%} of {count} cohorts drawn from the fit."
-        start = self.start_of_checks()
-        causes = [None] if len(formulas.causes) == 1 else fitted.cause_names
-        for cause in causes:
-            events = "events" if cause is None else f"events of {cause}"
-            comparison = partial(Comparison, self.results, cause, start, times=self.event_times())
-            yield Sketch(f"The observed {events}. {bands}", self.check(comparison, draw_survival_check, simulation))
+        yield from self.of_events(simulation, bands)
         for index in formulas.measured:
             name = formulas.markers[index].name
             percentiles = partial(Percentiles, self.results, index, since_entry=False)
@@ -122,6 +118,20 @@ class Gallery:
                 draw = partial(variogram, self.fit, marker=name, level=self.level)
                 yield Sketch(f"The variogram of the residuals of {name}, which should follow the model's.", draw)
 
+    def of_events(self, simulation: Simulation, bands: str) -> Iterator[Sketch]:
+        """Each cause's events, or else the states that examinations found, beside those of the drawn cohorts."""
+        fitted = self.results.fitted
+        if fitted.design.formulas.diagram.panel:
+            draw = self.check(partial(Prevalence, self.results), draw_prevalence, simulation)
+            yield Sketch(f"The observed prevalence of each state. {bands}", draw)
+            return
+        start = early_entry(self.results.cohort.entry)
+        causes = [None] if len(fitted.cause_names) == 1 else fitted.cause_names
+        for cause in causes:
+            events = "events" if cause is None else f"events of {cause}"
+            comparison = partial(Comparison, self.results, cause, start, times=self.event_times())
+            yield Sketch(f"The observed {events}. {bands}", self.check(comparison, draw_survival_check, simulation))
+
     def check(
         self, make_statistic: Callable[[], Statistic], draw: Callable[..., Axes], simulation: Simulation
     ) -> Callable[..., Axes]:
@@ -132,14 +142,6 @@ class Gallery:
         except _REFUSALS as refusal:
             return partial(_refuse, refusal)
         return partial(draw, statistic, simulation, level=self.level)
-
-    def start_of_checks(self) -> float:
-        """A round time by which some have entered. The few who enter first would make the bands wide for good."""
-        entry = self.results.cohort.entry
-        early = np.quantile(entry, _EARLY_SHARE)
-        if early > entry.min():
-            return float(f"{early:.3g}")
-        return -np.inf
 
     def shows(self, label: str) -> bool:
         """Whether the term or the parameter with this label is drawn."""

@@ -11,6 +11,7 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.diagnostics.comparison import Comparison
 from ltrc_pp.diagnostics.percentiles import Percentiles
 from ltrc_pp.diagnostics.replicated import Simulation
+from ltrc_pp.diagnostics.seen_events import seen_events
 from ltrc_pp.errors import counted
 from ltrc_pp.inference.estimates import tails
 from ltrc_pp.plots import style
@@ -163,6 +164,6 @@ def from_start(label: str, start: float) -> str:
 
 def note_early_events(ax: Axes, cohort: Cohort, start: float) -> None:
     """Say how many events a curve that begins at `start` passes over."""
-    events = np.concatenate([process.seen_at for process in cohort.processes])
+    events = np.concatenate([of_one_kind.seen_at for of_one_kind in seen_events(cohort)])
     if early := np.sum(events <= start):
         style.note(ax, f"It leaves out {early:,} of {counted(len(events), 'event')}, which came by {start:g}.")

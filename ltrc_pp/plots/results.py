@@ -16,6 +16,7 @@ from ltrc_pp.data.columns import match_ids
 from ltrc_pp.data.parts import differs_by_part, in_order_of_labels, names_of_parts
 from ltrc_pp.design import risk_sets
 from ltrc_pp.design.measurements import Measurements, measure
+from ltrc_pp.diagnostics.seen_events import seen_events
 from ltrc_pp.errors import DataError, counted, require_choice, require_count, some
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.inference.fitted import FittedModel
@@ -58,6 +59,8 @@ def marker_axis(fitted: FittedModel, marker: int, scale: str) -> MarkerAxis:
 def follow_up(fit: Fit, *, most: int = 20_000, ax: Axes | None = None) -> Axes:
     """Plot each subject's time at risk, from entry to exit, with the number at risk.
 
+    Of states that are seen at examinations, it marks each reading that differs from the one before.
+
     Parameters
     ----------
     fit : JointFit
@@ -80,22 +83,22 @@ def follow_up(fit: Fit, *, most: int = 20_000, ax: Axes | None = None) -> Axes:
     look = {"linewidth": 0.5, "alpha": alpha, "rasterized": shown.sum() > _MOST_AS_VECTORS}
     ax.hlines(rank[spells.subject], spells.start, spells.stop, color=style.GREY, **look)
     lines = []
-    for index, cause in enumerate(formulas.causes):
-        process = cohort.processes[index]
-        is_shown = shown[process.subject]
-        heights = rank[process.subject[is_shown]]
+    all_events = seen_events(cohort)
+    for index, events in enumerate(all_events):
+        is_shown = shown[events.subject]
+        heights = rank[events.subject[is_shown]]
         colour = style.nth_colour(index, among=_EVENT_COLOURS)
-        label = "Event" if cause.name == "hazard" else cause.name
-        if not process.exact.all():
+        label = events.name or "Event"
+        if events.are_midway:
             label += ", midway between examinations"
-        lines += ax.plot(process.time[is_shown], heights, ".", color=colour, markersize=3, label=label)
+        lines += ax.plot(events.time[is_shown], heights, ".", color=colour, markersize=3, label=label)
     times = np.linspace(cohort.entry.min(), cohort.exit.max(), _COUNTING_TIMES)[1:]
     twin = style.second_axis(ax, "Number at risk", style.BLUE)
     twin.plot(times, risk_sets.at_risk(cohort.spells.start, cohort.spells.stop, times), color=style.BLUE)
     twin.set_ylim(bottom=0)
     style.legend(ax, lines, markerscale=2.5, ncols=4, **style.ABOVE)
     if not shown.all():
-        drawn = np.concatenate([shown[process.subject] for process in cohort.processes])
+        drawn = np.concatenate([shown[events.subject] for events in all_events])
         subjects = f"{shown.sum():,} of {len(cohort):,} subjects"
         style.note(ax, f"It shows {subjects}, with {drawn.sum():,} of {counted(len(drawn), 'event')}.")
     return ax
@@ -103,6 +106,8 @@ def follow_up(fit: Fit, *, most: int = 20_000, ax: Axes | None = None) -> Axes:
 
 def at_risk(fit: Fit, *, times: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
     """Plot the number of subjects at risk, with how many have entered and how many events have been seen so far.
+
+    Of states that are seen at examinations, it counts the readings that differ from the one before.
 
     Parameters
     ----------
@@ -129,10 +134,9 @@ def at_risk(fit: Fit, *, times: ArrayLike | None = None, ax: Axes | None = None)
     followed = so_far(cohort.spells.start) - so_far(cohort.spells.stop)
     lines = ax.plot(grid, followed, color=style.BLUE, label="At risk")
     lines += ax.plot(grid, so_far(cohort.entry), color=style.GREY, linestyle="--", label="Entered")
-    for index, (cause, process) in enumerate(zip(formulas.causes, cohort.processes)):
-        label = "Events" if cause.name == "hazard" else cause.name
+    for index, events in enumerate(seen_events(cohort)):
         colour = style.nth_colour(index, among=_EVENT_COLOURS)
-        lines += ax.plot(grid, so_far(process.seen_at), color=colour, label=label)
+        lines += ax.plot(grid, so_far(events.seen_at), color=colour, label=events.name or "Events")
     ax.set_ylim(bottom=0)
     style.legend(ax, lines, ncols=4, **style.ABOVE)
     note_late_events(ax, cohort, grid[-1])
@@ -141,7 +145,7 @@ def at_risk(fit: Fit, *, times: ArrayLike | None = None, ax: Axes | None = None)
 
 def note_late_events(ax: Axes, cohort: Cohort, end: float) -> None:
     """Say how many events come after the end of a curve."""
-    events = np.concatenate([process.seen_at for process in cohort.processes])
+    events = np.concatenate([of_one_kind.seen_at for of_one_kind in seen_events(cohort)])
     if late := np.sum(events > end):
         style.note(ax, f"It leaves out {late:,} of {counted(len(events), 'event')}, which came after {end:g}.")
 

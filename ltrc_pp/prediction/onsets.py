@@ -15,6 +15,7 @@ class Onsets:
 
     def __init__(self, fitted: FittedModel, cohort: Cohort) -> None:
         self.cohort = cohort
+        self.diagram = fitted.design.formulas.diagram
         self.causes: dict[str, int] = {}
         # The value for someone who never has the event, as the data write it, since a formula may not bear infinity.
         self.never: dict[str, float] = {}
@@ -34,9 +35,16 @@ class Onsets:
         """A cohort of the same subjects, with the times of the events that were drawn."""
         times = {}
         for name, cause in self.causes.items():
-            first = first_events(drawn.processes[cause], len(drawn))
+            first = np.min([first_events(drawn.processes[alike], len(drawn)) for alike in self._alike(cause)], axis=0)
             times[name] = np.minimum(first, self.never[name])
         return _with_covariates(cohort, times)
+
+    def _alike(self, cause: int) -> list[int]:
+        """The causes whose events the data cannot tell from this one's: the moves that lead to the same state."""
+        if not self.diagram.panel:
+            return [cause]
+        _, target = self.diagram.transitions[cause]
+        return [other for other, (_, state) in self.diagram.transitions.items() if state == target]
 
 
 def _with_covariates(cohort: Cohort, values: dict[str, Array]) -> Cohort:

@@ -9,7 +9,9 @@ from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.inference.boundaries import boundaries_of
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.status import Status
+from ltrc_pp.models.baselines.log_linear import Constant
 from ltrc_pp.models.marker import MarkerModel
+from ltrc_pp.reporting.examinations import methods_for_states
 from ltrc_pp.version import __version__
 
 
@@ -47,9 +49,12 @@ def _on_data(fitted: FittedModel, status: Status) -> Iterator[str]:
     observed = []
     for index in formulas.measured:
         observed.append(f"{counted(counts.visits[index], 'measurement')} of {formulas.markers[index].name}")
-    for cause, event_count in zip(formulas.causes, counts.events):
-        events = counted(event_count, "event")
-        observed.append(events if cause.name == "hazard" else f"{events} of {cause.name}")
+    if states := formulas.diagram.panel:
+        observed.append(f"{counted(counts.examinations, 'examination')} of {states.column}")
+    else:
+        for cause, event_count in zip(formulas.causes, counts.events):
+            events = counted(event_count, "event")
+            observed.append(events if cause.name == "hazard" else f"{events} of {cause.name}")
     yield f"We analysed {counted(counts.subjects, 'subject')}, with {listed(observed)}."
     if counts.left_out:
         yield "Some rows were left out, as listed above."
@@ -67,6 +72,8 @@ def _on_model(fitted: FittedModel) -> Iterator[str]:
         yield _on_hazard(cause, formulas.time)
     for label, cause_formula in zip(formulas.diagram.labels, formulas.causes):
         yield from cause_formula.outcome.method(label)
+    if states := formulas.diagram.panel:
+        yield from methods_for_states(states, has_effects=fitted.structure.dimensions > 0)
     yield from _on_latent_variables(fitted)
 
 
@@ -106,6 +113,8 @@ def _on_hazard(cause: CauseDesign, time: str) -> str:
     clock = f"the {formula.outcome.clock('').lower()}" if formula.outcome.resets else time
     form = cause.form.name.replace("_", " ")
     baseline = f"a baseline of the {form} form on the scale of {clock}"
+    if cause.form.name == Constant.name:  # which is the same on any clock
+        baseline = "a constant baseline"
     return f"{hazard} followed a relative risk model ({formula.text}), with {baseline}."
 
 

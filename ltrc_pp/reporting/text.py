@@ -13,6 +13,7 @@ from ltrc_pp.data.weights import WEIGHT_TYPES
 from ltrc_pp.design.design import Design
 from ltrc_pp.diagnostics.findings import Finding
 from ltrc_pp.errors import counted, listed, printable, shown_p
+from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.inference.boundaries import Boundary
 from ltrc_pp.inference.fitted import FittedModel
@@ -20,6 +21,7 @@ from ltrc_pp.inference.status import Counts, Status
 from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.structure import Structure
+from ltrc_pp.reporting.examinations import notes_on_mistakes, on_examinations
 
 # The label of each fact that tells of rows which were left out.
 LEFT_OUT = "Left out"
@@ -131,9 +133,7 @@ def _model_facts(design: Design, structure: Structure, counts: Counts) -> list[F
             description = _on_marker(formula, marker, structure, counted(counts.visits[index], noun))
             facts.append((f"Marker {formula.name}", f"{formula.text}  [{description}]"))
     facts += _within_facts(design, structure)
-    for cause, events in zip(formulas.causes, counts.events):
-        label = "Hazard" if cause.name == "hazard" else f"Cause {cause.name}"
-        facts.append((label, f"{cause.text}  [{counted(events, 'event')}]"))
+    facts += _hazard_facts(formulas, counts)
     facts += [(f"Factor {factor.name}", type(factor).__name__) for factor in structure.further]
     if formulas.classes:
         facts.append(("Latent classes", f"{formulas.classes.text}  [{formulas.classes.covariance} Σ]"))
@@ -142,6 +142,19 @@ def _model_facts(design: Design, structure: Structure, counts: Counts) -> list[F
     if structure.distribution.description:
         facts.append(("Random effects", structure.distribution.description))
     return facts + _cohort_facts(design, counts)
+
+
+def _hazard_facts(formulas: Formulas, counts: Counts) -> list[Fact]:
+    """Each cause with its number of events. Moves cannot be counted, so the examinations are."""
+    states = formulas.diagram.panel
+    noun = "Move" if states else "Cause"
+    facts = []
+    for cause, events in zip(formulas.causes, counts.events):
+        label = "Hazard" if cause.name == "hazard" else f"{noun} {cause.name}"
+        facts.append((label, cause.text if states else f"{cause.text}  [{counted(events, 'event')}]"))
+    if states:
+        facts.append(("States", on_examinations(states, counts.examinations)))
+    return facts
 
 
 def _on_marker(formula: MarkerFormula, marker: MarkerModel, structure: Structure, visits: str) -> str:
@@ -241,6 +254,8 @@ def _notes(fitted: FittedModel, counts: Counts) -> list[str]:
         )
     if counts.late and fitted.structure.markers:
         notes.append(f"The markers' coefficients (γ) and random effects (Σ) describe {fitted.truncation.describes}.")
+    if states := fitted.design.formulas.diagram.panel:
+        notes += notes_on_mistakes(states)
     baselines = fitted.design.baselines
     for form in dict.fromkeys(type(baseline) for baseline in baselines):
         of_form = [baseline for baseline in baselines if type(baseline) is form]

@@ -339,6 +339,7 @@ def _check_counts(counts: Counts, structure: Structure) -> None:
     require(len(counts.visits) == len(structure.markers), what)
     _require_numbers([*counts.events, *counts.visits], what)
     _require_numbers([counts.subjects, counts.late, counts.later, counts.clusters, counts.total_weight], what)
+    _require_numbers([counts.examinations], what)
     require(counts.subjects > 0, what)
     require(counts.weight_type in WEIGHT_TYPES, what)
     _require_texts([counts.cluster, *counts.left_out], what)
