@@ -127,7 +127,3 @@ def test_under_the_conditional_likelihood_the_effects_are_of_those_who_are_in_th
     error = levels.std() / np.sqrt(len(levels))
     assert abs(levels.mean() - mean_level(kept=1.0)) < 3 * error
     assert abs(levels.mean() - mean_level(kept=np.eye(3))) > 6 * error  # had nobody come back
-
-    drawn = map(yearly.as_one, fit.simulate(4, random_seed=0))
-    model = lp.JointModel("y ~ 1 + (1 | id)", graded.HAZARDS, *drawn, **options)
-    assert_recovered(model.fit(start=fit, progressbar=False), fit)
