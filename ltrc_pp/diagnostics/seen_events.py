@@ -39,5 +39,5 @@ def _changes_of_reading(diagram: StateDiagram, seen: SeenStates) -> list[SeenEve
     events = []
     for state in sorted({*changes.code, *(move.target for move in diagram.moves)}):
         subject, time, _ = changes.select(changes.code == state)
-        events.append(SeenEvents(f"Changed to {diagram.names[state]}", subject, time, seen_at=time, are_midway=False))
+        events.append(SeenEvents(f"To {diagram.names[state]}", subject, time, seen_at=time, are_midway=False))
     return events

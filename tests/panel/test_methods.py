@@ -62,8 +62,8 @@ def test_figures_of_follow_up_show_the_changes_of_reading():
     marks = {line.get_label(): line.get_xdata() for line in lp.plots.follow_up(yearly.fitted()).lines}
     totals = {line.get_label(): line.get_ydata()[-1] for line in lp.plots.at_risk(yearly.fitted()).lines}
     for state, times in changes.groupby("state")["time"]:
-        np.testing.assert_array_equal(marks[f"Changed to {state}"], times)
-        assert totals[f"Changed to {state}"] == len(times)
+        np.testing.assert_array_equal(marks[f"To {state}"], times)
+        assert totals[f"To {state}"] == len(times)
 
 
 def test_a_baselines_curve_spans_the_follow_up():
