@@ -72,7 +72,7 @@ def check_states(seen: States, *, named: Sequence[State], final: Sequence[State]
     if ambiguous := [code for code in seen.one_of if code in named]:
         raise FormulaError(f"{ambiguous[0]!r} is both a state and a code in `one_of`. Choose another code.")
     if unmistaken := [true for true, read in seen.mistakes if true == read]:
-        raise FormulaError(f"`misread` lists {unmistaken[0]!r} under itseen. List only the mistakes.")
+        raise FormulaError(f"`misread` lists {unmistaken[0]!r} under itself. List only the mistakes.")
     for state in seen.exact:
         if state in mistaken:
             raise FormulaError(f"{state!r} is exact, so it takes no part in a mistake. Leave it out of `misread`.")
