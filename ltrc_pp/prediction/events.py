@@ -23,6 +23,9 @@ _FEW_EVENTS = 4
 _LOG_HAZARD_UNIT = 10
 # The least chance that is given to a state which a subject may reach.
 _LEAST_CHANCE = 1e-200
+# Years in states that are seen at examinations are often asked for over a whole life. Their smooth hazards make more
+# periods cheap, and this keeps the error of those to about a day.
+_SLACK_FOR_LIFETIMES = 0.1
 # The last period of a stay is about exp of this times as long as the first.
 _LOG_GROWTH = 10.0
 
@@ -67,7 +70,8 @@ def time_in_states(request: Request, fineness: Fineness) -> Target:
     """The expected time in each state. Its error is judged as a share of the whole time ahead."""
     longest = np.max(request.times - request.landmarks[:, None]) or 1.0
     target = _target(_plan(request, fineness), Future.time_in_states)
-    return target._replace(error_scale=lambda times: times / longest)
+    slack = _SLACK_FOR_LIFETIMES if request.fitted.design.formulas.diagram.panel else 1.0
+    return target._replace(error_scale=lambda times: times / longest, slack_for_periods=slack)
 
 
 def entry_into(request: Request, fineness: Fineness, state: int) -> Target:

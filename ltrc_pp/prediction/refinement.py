@@ -149,7 +149,8 @@ def choose_settings(
     )
 
     rows = first_settled(lambda rows: trials.roughly(Fineness(rows, periods[0])), trials.resolutions, "rows of time")
-    period_count = first_settled(lambda count: trials.roughly(Fineness(rows, count)), periods, "periods")
+    slack = trials.target_at(Fineness(rows, periods[0])).slack_for_periods
+    period_count = first_settled(lambda count: trials.roughly(Fineness(rows, count)), periods, "periods", slack=slack)
     fineness = Fineness(rows, period_count)
     target = trials.target_at(fineness)
     objective = trials.points_at(fineness)

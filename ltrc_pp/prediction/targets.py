@@ -54,6 +54,8 @@ class Target(NamedTuple):
     periods: int = 0
     # The most draws that it can hold at once for one subject.
     most_draws: int = _MOST_DRAWS
+    # Multiplies the error that its periods may have.
+    slack_for_periods: float = 1.0
 
 
 def path(request: Request, term: MarkerTerm) -> Target:
