@@ -176,6 +176,8 @@ def _changing_with(fitted: FittedModel, causes: Sequence[int]) -> str:
 
 def _advice(fitted: FittedModel, causes: Sequence[int]) -> str:
     diagram = fitted.design.formulas.diagram
+    if diagram.panel:
+        return "Leave it out, and give the moves from each state hazards of their own."
     if causes[0] in diagram.transitions:
         return "Give each state a Transition() of its own instead, with clock='reset' for the time spent in it."
     if causes[0] in diagram.illnesses:

@@ -41,7 +41,9 @@ class _Gaps:
         cohort = request.cohort
         assert cohort.seen_states is not None
         self.structure = request.fitted.structure
-        self.states = len(request.fitted.design.formulas.diagram.names)
+        diagram = request.fitted.design.formulas.diagram
+        self.states = len(diagram.names)
+        self.sources = np.setdiff1d(np.arange(self.states), diagram.fatal)  # no examination follows a death
         rows = steps_of(request.fitted, cohort, resolution)
         self.first = rows.first_states
         steps = rows.steps
@@ -67,12 +69,12 @@ class _Gaps:
     def _matrices(self, theta: Array, gaps: Array, frame: Array, points: Array) -> Array:
         """The chance of each state and the reading after some gaps, from each state before: (gaps, from, to, Q)."""
         panel = take(self.panel, gaps)
-        by_source = []
-        for start in np.eye(self.states):
-            from_there = panel._replace(start=np.tile(start, (len(gaps), 1)))
+        matrices = np.zeros((self.states, self.states, len(gaps) * points.shape[2]))
+        for source in self.sources:
+            from_there = panel._replace(start=np.tile(np.eye(self.states)[source], (len(gaps), 1)))
             passages = passages_at(self.structure, theta, from_there, frame, points)
-            by_source.append(np.hstack([part.chances[-1] * np.exp(part.log_likelihood).ravel() for part in passages]))
-        return np.reshape(by_source, (self.states, self.states, len(gaps), -1)).transpose(2, 0, 1, 3)
+            matrices[source] = np.hstack([part.chances[-1] * np.exp(part.log_likelihood).ravel() for part in passages])
+        return matrices.reshape(self.states, self.states, len(gaps), -1).transpose(2, 0, 1, 3)
 
 
 def true_states(request: Request) -> TrueStates:

@@ -89,3 +89,28 @@ def test_a_final_state_that_is_not_exact_may_have_begun_by_the_landmark():
     np.testing.assert_allclose(fit.predict_survival(new, **question)["survival"], [now[0], later[0], 0, 0], atol=1e-8)
     incidence = fit.predict_incidence(new, **question).query("time == 4").sort_values("id", kind="stable")
     np.testing.assert_allclose(incidence["incidence"], [*(later - now)[1:], 0, 0], atol=1e-8)
+
+
+def test_nobody_has_entered_an_exact_state_since_their_last_examination():
+    rng = np.random.default_rng(0)
+    ways = {"worse": (0, 1), "better": (1, 0), "graft": (1, 2), "failure": (2, 3), "death": (0, 3)}
+    rows = []
+    for id in range(150):
+        worse, graft, failure = np.cumsum(rng.exponential(2, 3))
+        grades = [(time, int(time > worse and rng.random() < 0.8)) for time in np.arange(0, graft)]
+        ends = [(graft, 2), (failure, 3)] if id % 4 else [(graft, 3)]
+        rows += [(id, *row) for row in grades + ends]
+    hazards = {name: f"Move{way} ~ 1" for name, way in ways.items()}
+    visits = pd.DataFrame(rows, columns=["id", "time", "state"])
+    states = lp.States("state", exact=[2, 3])
+    fit = lp.JointModel(None, hazards, visits, time="time", baseline="constant", states=states).fit(progressbar=False)
+    generator = np.zeros((4, 4))
+    for name, way in ways.items():
+        generator[way] = np.exp(fit.params[f"{name}_baseline[Intercept]"])
+    step = linalg.expm(generator - np.diag(generator.sum(axis=1)))
+
+    new = pd.DataFrame({"id": [1, 2, 2], "time": [1, 0, 0.5], "state": [1, 0, 2]})
+    now = np.array([step[1] * [1, 1, 0, 0] / step[1, :2].sum(), [0, 0, 1, 0]])
+    table = fit.predict_states(new, landmark=2, horizons=[0, 1], draws=0)
+    predicted = table["probability"].to_numpy().reshape(4, 2, 2).T
+    np.testing.assert_allclose(predicted, [now, now @ step], atol=1e-8)

@@ -68,12 +68,33 @@ def test_a_mean_stay_is_one_over_the_rate_of_leaving():
     assert table["std_error"][0] == pytest.approx(np.sqrt(variance), rel=2e-3)
 
 
+@pytest.mark.medium
 @BEYOND_FOLLOW_UP
 def test_years_in_each_state_are_those_of_the_forward_equations():
     model = ByHand(fitted(), male=1)
     years = np.tensordot(model.weights, model.solved(START, 40)[1], axes=1)
     table = fitted().standardize(40, {"grade": ["fit", "frail"], "male": 1}, start=START, measure="time")
-    np.testing.assert_allclose(table["estimate"], years[:2].ravel(), atol=ACCURACY * 40)
+    np.testing.assert_allclose(table["estimate"], years[:2].ravel(), atol=ACCURACY / 2 * (40 - START))
+
+
+@BEYOND_FOLLOW_UP
+def test_life_expectancy_under_gompertz_hazards_is_right_to_a_day():
+    names = ["robust", "frail", "dead"]
+    hazards = {name: f"Move({names[source]!r}, {names[target]!r}) ~ 1" for name, (source, target) in WAYS.items()}
+    visits = lp.datasets.simulate_ageing(300, random_seed=1).visits
+    states = lp.States("state", exact=["dead"], one_of={"alive": ["robust", "frail"]})
+    fit = lp.JointModel(None, hazards, visits, time="age", baseline="gompertz", states=states).fit(progressbar=False)
+    params = fit.params
+
+    def slope(age, values):
+        rates = np.zeros((3, 3))
+        for name, way in WAYS.items():
+            rates[way] = np.exp(params[f"{name}_baseline[Intercept]"] + params[f"{name}_baseline[time]"] * age)
+        return [*values[:3] @ (rates - np.diag(rates.sum(axis=1))), *values[:3]]
+
+    years = integrate.solve_ivp(slope, (65, 110), np.eye(6)[0], rtol=1e-8, atol=1e-10).y[3:, -1]
+    table = fit.standardize(110, start=65, measure="time").set_index("state")
+    np.testing.assert_allclose(table["estimate"][names], years, atol=1 / 365)
 
 
 def test_stays_under_changing_hazards_are_averaged_over_the_random_effects():
@@ -165,3 +186,17 @@ def test_the_adjusted_likelihood_gives_each_state_the_random_effects_of_those_wh
         mean = fit.params.filter(like="entry_mean") @ [*of_time, state - share_frail]
         model = ByHand(fit, male=0, mean=mean, scale=np.exp(rank * fit.params["entry_log_scale[y]"]))
         np.testing.assert_allclose(chances, model.weights @ model.solved(START, 5)[0][:, state], atol=ACCURACY)
+
+
+@pytest.mark.medium
+def test_a_frailty_lengthens_the_mean_stay_as_its_lognormal_mean_says():
+    visits = tables()[0].query("grade != 'gone' and grade != 'alive'")
+    hazards = {"onset": "Move('fit', 'frail') ~ (1 | id)", "recovery": "Move('frail', 'fit') ~ 1"}
+    model = lp.JointModel(
+        None, hazards, visits, time="time", baseline="constant", states=lp.States("grade"), likelihood="modified"
+    )
+    fit = model.fit(progressbar=False)
+    (sd,) = fit.params.filter(like="random_sd")
+    assert sd > 0.5
+    expected = np.exp(sd**2 / 2 - fit.params["onset_baseline[Intercept]"])
+    assert fit.mean_stay({"grade": "fit"})["estimate"][0] == pytest.approx(expected, rel=2 * ACCURACY)
