@@ -128,3 +128,12 @@ def test_a_model_without_states_is_sent_to_another_check():
     for check in (model.state_pairs, fit.state_pairs, fit.prevalence):
         with pytest.raises(ValueError, match=r"has no `states`.*survival_check"):
             check()
+
+
+def test_a_frequency_weight_is_checked_as_so_many_subjects():
+    table = yearly.visits()
+    weighted = yearly.fit(table.assign(weight=1 + table["x"]), weights="weight", weight_type="frequency")
+    repeated = yearly.fit(pd.concat([table, table[table["x"] == 1].assign(id=lambda rows: rows["id"] + 0.5)]))
+    for check in (lambda fit: fit.state_pairs(replicates=3), lambda fit: fit.prevalence([1, 4], replicates=3)):
+        columns = ["observed", "expected"]
+        np.testing.assert_allclose(check(weighted)[columns], check(repeated)[columns], rtol=0.05)

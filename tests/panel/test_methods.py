@@ -125,3 +125,17 @@ def test_a_resample_is_the_fit_of_its_subjects_with_their_examinations(monkeypat
     by_hand = yearly.fit(yearly.as_one(pd.concat(parts)))
     np.testing.assert_allclose(bootstrap.draws.iloc[0], by_hand.params, atol=0.005)
     assert bootstrap.cumulative_hazard_band(cause="q12").index[-1] == 6
+
+
+def test_a_covariate_that_repeats_the_readings_is_not_carried_into_a_replicate():
+    table = yearly.visits()
+    table = table.assign(worst=table.groupby("id")["state"].cummax().clip(upper=2))
+    fit = yearly.fit(table, yearly.MOVES | {"q13": "Move(1, 3) ~ worst"})
+    with pytest.raises(lp.DataError, match=r"reads 'worst'.*hazards of their own"):
+        fit.prevalence()
+
+
+def test_a_gompertz_baseline_of_another_kind_of_event_says_what_its_parameters_are():
+    subjects = lp.datasets.load_pbc("age").subjects
+    model = lp.JointModel(None, "Surv(entry, exit, event) ~ trt", subjects=subjects, baseline="gompertz")
+    assert "Intercept is log λ at the origin" in repr(model.fit(progressbar=False))

@@ -1,5 +1,6 @@
 """Baselines whose logarithm is linear in their coefficients."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import ClassVar, Self
@@ -91,6 +92,10 @@ class Gompertz(Constant):
         start = max(start, self.start)
         length = np.maximum(times - start, 0)
         return np.exp(intercept + slope * (start - self.origin)) * length * special.exprel(slope * length)
+
+    @classmethod
+    def notes(cls, forms: Sequence[Self]) -> list[str]:
+        return ["A Gompertz baseline's Intercept is log λ at the origin, and `time` is its rise in each unit of time."]
 
 
 @dataclass(frozen=True)
