@@ -33,6 +33,7 @@ nav:
       - smooths.md
       - classes.md
       - histories.md
+      - states.md
       - data.md
       - likelihoods.md
       - uncertainty.md

@@ -45,6 +45,20 @@ def entering_at_random(subjects):
     return formulas | {"visits": drawn.visits, "subjects": drawn.subjects, "time": "time"}
 
 
+def transplants(file):
+    """The first model of msm's manual, on its table `cav`."""
+    pairs = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)]
+    return {
+        "longitudinal": None,
+        "survival": {f"q{source}{target}": f"Move({source}, {target}) ~ 1" for source, target in pairs},
+        "visits": pd.read_csv(file),
+        "time": "years",
+        "id": "PTNUM",
+        "baseline": "constant",
+        "states": lp.States("state", exact=[4]),
+    }
+
+
 def markers(*responses):
     names = [response.removeprefix("log(").removesuffix(")") for response in responses]
     return PBC_YEARS | {

@@ -1,10 +1,10 @@
 """Print the tables of docs/performance.md.
 
     python benchmarks/run.py [first] [after] [default] [shapes] [processes] [centres] [classes] [histories]
-        [scale] [biobank] [workers] [uses] [standardize] [mcmc] [--most N] [--paquid FILE]
+        [states] [scale] [biobank] [workers] [uses] [standardize] [mcmc] [--most N] [--paquid FILE] [--cav FILE]
 
 With no name, every part runs. The Paquid cohort is not shipped: to time it, write the table `paquid` of R's lcmm to a
-CSV file, with `normMMSE` as in lcmm's vignette.
+CSV file, with `normMMSE` as in lcmm's vignette. The same goes for the table `cav` of R's msm.
 """
 
 import argparse
@@ -141,6 +141,16 @@ def processes(options):
         for term in ("trend", "value"):
             small, large = (first_fit(models.wandering(*size, process, term)).seconds for size in sizes)
             show(process, term, " to ".join(map(str, sizes)), small, large, large / small)
+
+
+def states(options):
+    heading("States seen at visits", "Model", "First (s)", "Units", "Likelihood", "Peak (GB)")
+    by_name = {"msm's heart transplants": models.transplants(options.cav)} if options.cav else {}
+    for subjects in (size for size in (500, 5000, 50_000) if size <= options.most):
+        by_name[f"{subjects:,} elderly"] = lp.datasets.simulate_ageing(subjects, slope_sd=0, random_seed=1).model
+    for name, model in by_name.items():
+        timed = first_fit(model)
+        show(name, timed.seconds, timed.seconds / unit(), timed.likelihood, timed.peak)
 
 
 def centres(options):
@@ -320,6 +330,7 @@ PARTS = {
         centres,
         classes,
         histories,
+        states,
         scale,
         biobank,
         workers,
@@ -334,6 +345,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--most", type=int, default=1_000_000, help="the largest simulated cohort")
     parser.add_argument("--paquid", help="a CSV file of the Paquid cohort")
+    parser.add_argument("--cav", help="a CSV file of msm's heart transplants")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part named {unknown.pop()}")

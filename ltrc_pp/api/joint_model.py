@@ -146,8 +146,8 @@ class JointModel:
         formula.
     origin : float, optional
         The time at which risk begins, such as the age of 65 in a cohort of the elderly; by default 0. The conditional
-        likelihood follows subjects from there, and a Weibull baseline, a `Baseline` and an `area()` count from it.
-        The tables and the formulas keep their own times.
+        likelihood follows subjects from there, and a Weibull or Gompertz baseline, a `Baseline` and an `area()` count
+        from it. The tables and the formulas keep their own times.
     classes : str, optional
         Latent classes, such as `"pattern(3) ~ male"`: a factor with three levels that was not observed, and the terms
         of a multinomial logit for it. Any formula may use `pattern` as it would a column. The levels are 0, 1, … by

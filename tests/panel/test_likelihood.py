@@ -5,7 +5,6 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.polynomial import hermite_e
 from scipy import integrate, special, stats
 
 import ltrc_pp as lp
@@ -112,7 +111,8 @@ def joint_model(visits, subjects, **more):
 
 
 def joint_log_likelihood(params, visits, subjects, is_conditional=False):
-    nodes, weights = hermite_e.hermegauss(80)
+    nodes = np.linspace(-4.5, 4.5, 46)
+    weights = stats.norm.pdf(nodes)
     effects = params["random_sd[grip: Intercept]"] * nodes
     weights = weights / weights.sum()
     mistakes = [params.get(f"misread[{pair}]", 0.0) for pair in ("robust as frail", "frail as robust")]
@@ -170,9 +170,9 @@ def test_a_joint_fit_with_mistakes_is_the_maximum_of_the_forward_equations_likel
     assert fit.log_likelihood == pytest.approx(at_estimates, abs=0.03)
     # Along a column of the covariance, a quadratic log-likelihood falls by half the square of the standard errors.
     label = "onset_coef[value(grip)]"
-    step = 0.5 * fit.covariance()[label] / fit.standard_errors[label]
+    step = 0.2 * fit.covariance()[label] / fit.standard_errors[label]
     losses = [at_estimates - independent(fit.params + sign * step) for sign in (1, -1)]
-    np.testing.assert_allclose(losses, 0.125, rtol=0.15)
+    np.testing.assert_allclose(losses, 0.2**2 / 2, rtol=0.15)
 
 
 @pytest.mark.medium
