@@ -18,7 +18,7 @@ from ltrc_pp.maximization.classes.labels import exchangeable, is_unchanged, orde
 from ltrc_pp.maximization.converge import Ascent, FinishSettings, finish
 from ltrc_pp.maximization.estimate import Log, Maximum
 from ltrc_pp.maximization.refinement import refine_until_accurate
-from ltrc_pp.maximization.runaways import undetermined
+from ltrc_pp.maximization.runaways import not_at_zero, undetermined
 from ltrc_pp.maximization.start import REFIT_FLOOR, StartingValues
 from ltrc_pp.maximization.troubles import FailedArithmetic, InaccurateRefit, Trouble, UnmatchedClasses
 from ltrc_pp.models.study import Study
@@ -70,7 +70,7 @@ class Refitter:
         try:
             with one_blas_thread(), np.errstate(all="ignore"):
                 ascent = self._in_order(self._maximize(objective, start))
-                runaways = undetermined(ascent)
+                runaways = not_at_zero(ascent, undetermined(ascent))
         except (ArithmeticError, np.linalg.LinAlgError) as error:
             return Refit(None, FailedArithmetic(str(error)))
         if ascent.trouble or runaways:
@@ -162,6 +162,8 @@ def make_refitter(study: Study, maximum: Maximum, n_jobs: int | None) -> Refitte
 def _next_resolution(study: Study, resolution: Resolution) -> Resolution:
     """The next finer resolution of the same kind, or this one if it is the finest."""
     resolutions = study.resolutions(0, exact=True) if resolution in EXACT_LADDER else ladder_of(study.design)
+    if study.structure.panel:  # each has twice the steps of the last
+        return next((finer for finer in resolutions if finer > resolution), resolution)
     return next((finer for finer in resolutions if finer.parts > resolution.parts), resolution)
 
 

@@ -50,6 +50,8 @@ _DEAR_POINTS = 800
 _POINTS_IF_LARGE = 64
 # Below so many subjects, a finer start costs less than a refinement.
 _SMALL_COHORT = 2000
+# Moves between examinations get so many resolutions. Each doubles the work, and the last has 64 steps for one.
+_RESOLUTIONS_OF_MOVES = 7
 
 # How much a finer choice may change the log-likelihood: under a fine tolerance, per unit of a coarser one, and further
 # for each subject.
@@ -89,7 +91,8 @@ class Accuracy:
     @cached_property
     def resolutions(self) -> tuple[Resolution, ...]:
         """The ever finer resolutions for time."""
-        return self.study.resolutions(len(self.study.cohort), self.options.exact)
+        resolutions = self.study.resolutions(len(self.study.cohort), self.options.exact)
+        return resolutions[:_RESOLUTIONS_OF_MOVES] if self.study.structure.panel else resolutions
 
     @property
     def finest_rows(self) -> int:

@@ -28,6 +28,23 @@ def undetermined(ascent: Ascent) -> tuple[int, ...]:
     return tuple(sorted({*flat, *levelled_off}))
 
 
+def not_at_zero(ascent: Ascent, runaways: tuple[int, ...]) -> tuple[int, ...]:
+    """The runaways, less those by which a mistake's chance, or the whole of a constant move's rate, has gone to zero.
+
+    All else is determined there, so a resample that ends so is as good as any. To drop it would narrow the intervals.
+    """
+    scaling = ascent.likelihood.scaling
+    structure = scaling.structure
+    if structure.panel is None:
+        return runaways
+    may_vanish = [place.start for place in structure.places.hazards if place.stop - place.start == 1]
+    for variable in structure.table.variables:
+        if variable.role == "misread":
+            may_vanish += variable.entries.tolist()
+    fall = scaling.origin - scaling.theta(ascent.state.x)
+    return tuple(entry for entry in runaways if not (entry in may_vanish and fall[entry] > _FAR_FROM_START))
+
+
 def flat_entries(scaling: Scaling, covariance: Array) -> tuple[int, ...]:
     """The entries of θ along which the likelihood has gone flat, as it does on the way to infinity."""
     count = scaling.structure.places.group_factor.start  # a singular factor can turn without any effect

@@ -104,3 +104,16 @@ def test_mistakes_that_cannot_be_told_from_recovery_are_named():
     confused = lp.JointModel(None, moves, visits, states=lp.States("state", misread={2: [1]}), baseline="constant")
     with pytest.warns((lp.DataWarning, lp.ConvergenceWarning), match=r"misread\[2 as 1\].*recovery"):
         confused.fit()
+
+
+def test_a_resample_in_which_a_rate_is_zero_counts():
+    """Two people recover, and one resample in seven has neither."""
+    counts = {(1, 1): 30, (1, 2): 10, (2, 1): 2, (2, 2): 30}
+    visits = table(*([(0, first), (1, second)] for (first, second), count in counts.items() for _ in range(count)))
+    moves = {"onset": "Move(1, 2) ~ 1", "recovery": "Move(2, 1) ~ 1"}
+    fit = lp.JointModel(None, moves, visits, states=lp.States("state"), baseline="constant").fit()
+    bootstrap = fit.bootstrap(40, random_seed=0, n_jobs=1, progressbar=False)
+    recovered = fit.standardize(1, at={"state": 2}, start=0, bootstrap=bootstrap).iloc[0]
+    assert not bootstrap.failures
+    assert recovered["estimate"] == pytest.approx(2 / 32, rel=1e-3)
+    assert recovered["lower"] < 1e-3
