@@ -1,5 +1,5 @@
 """Which generated models are tried. LTRC_PP_PAIRS=all tries those in which every pair of features meets, and
-after those the models with processes, correlated errors and parts.
+after those the listed models: with processes, correlated errors, parts, constant or Gompertz baselines, or moves.
 
 LTRC_PP_PAIRS=17,23 tries two of those, and LTRC_PP_SEED=1 draws other cohorts.
 """
@@ -9,7 +9,7 @@ import warnings
 from typing import NamedTuple
 
 import pytest
-from generated.features import PLAIN, WITHIN_MODELS, covering, name_of
+from generated.features import LISTED_MODELS, MOVE_MODELS, PLAIN, covering, name_of
 from generated.models import Generated, generate
 
 import ltrc_pp as lp
@@ -26,6 +26,7 @@ MEDIUM = [
     {"events": "returns", "likelihood": "adjusted", "baseline": "piecewise", "weights": "sampling"},
     {"process": "ou"},
     {"parts": "levels", "across": "max"},
+    *MOVE_MODELS[:2],
 ]
 SLOW = [
     {"events": "illness and death", "smooths": True, "association": "slope"},
@@ -41,6 +42,8 @@ WARNED = {
 }
 # Each of these is true of a small cohort.
 EXPECTED = "Times up to|Fewer than 5|At a typical jump"
+# On purpose, some visits lack one of two markers whose errors correlate, and some only record a covariate's change.
+LACKING = r"Left out: \d+ visits? for marker '[yz]', missing in `visits`"
 
 
 class Fitted(NamedTuple):
@@ -51,7 +54,7 @@ class Fitted(NamedTuple):
 def _choices():
     asked = os.environ.get("LTRC_PP_PAIRS")
     if asked:
-        models = [*covering(), *WITHIN_MODELS]
+        models = [*covering(), *LISTED_MODELS]
         places = range(len(models)) if asked == "all" else map(int, asked.split(","))
         return [_parameter(f"pair-{place}", models[place], *_known_warning(place)) for place in places]
     by_cost = [(QUICK, []), (MEDIUM, [pytest.mark.medium]), (SLOW, [pytest.mark.slow])]
@@ -73,13 +76,13 @@ def generated(request):
     case = generate(request.param, int(os.environ.get("LTRC_PP_SEED", 0)))
     print(name_of(request.param))
     with warnings.catch_warnings(action="ignore", category=lp.ConvergenceWarning):  # a test reports that
+        warnings.filterwarnings("ignore", LACKING)
         return Fitted(case, case.fit())
 
 
 @pytest.fixture(autouse=True)
 def expected_warnings():
     warnings.filterwarnings("ignore", EXPECTED)
-    # Some visits lack one of two markers whose errors correlate, on purpose.
-    warnings.filterwarnings("ignore", r"Left out: \d+ visits? for marker '[yz]', missing in `visits`")
+    warnings.filterwarnings("ignore", LACKING)
     # A step baseline on a clock that resets may not settle, as docs/limits.md says. The twin still judges the value.
     warnings.filterwarnings("ignore", "The predictions did not settle with the most periods")

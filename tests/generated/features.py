@@ -61,8 +61,13 @@ WITHIN = {
     "parts": ["none", "levels", "lines"],
     "across": ["mean", "sum", "max", "min"],
 }
+# How states that are seen only at examinations are recorded, the plainest first. Their diagrams are further variants
+# of "events", and meet the features above in the models of `MOVE_MODELS`.
+READINGS = ["true", "coded", "misread", "coded and misread"]
+DIAGRAMS = ["recovery", "no recovery", "transplant", "unseen end"]
 PLAIN = {feature: levels[0][0] for feature, levels in FEATURES.items()}
 PLAIN |= {feature: variants[0] for feature, variants in WITHIN.items()}
+PLAIN |= {"readings": READINGS[0], "frailty": False}  # of the first move
 CANDIDATES = 40  # for each model of the list
 # Each of these levels multiplies the time of a fit, so a model has no more of them than a pair needs.
 DEAR = {
@@ -113,6 +118,40 @@ WITHIN_MODELS = [
     {"parts": "lines", "effects": "student_t", "association": "tanh", "term": "recorded"},
     {"parts": "levels", "process": "brownian", "marker": "latent", "second": "correlated"},
 ]
+RATE_MODELS = [
+    {"baseline": "constant", "events": "competing", "strata": True, "likelihood": "conditional"},
+    {"baseline": "constant", "events": "recurrent", "marker": "none", "weights": "sampling"},
+    {"baseline": "constant", "events": "illness and death", "term": "recorded"},
+    {"baseline": "constant", "events": "two illnesses", "marker": "none"},
+    {"baseline": "gompertz", "origin": True, "likelihood": "conditional", "classes": "in both"},
+    {"baseline": "gompertz", "origin": True, "events": "gap times", "groups": True},
+    {"baseline": "gompertz", "origin": True, "events": "illness and death", "marker": "none", "strata": True},
+    {"baseline": "gompertz", "origin": True, "events": "unseen illness", "covariate": "far from zero"},
+]
+MOVE_MODELS = [
+    {"events": "recovery", "baseline": "gompertz", "likelihood": "adjusted", "readings": "coded", "origin": True},
+    {"events": "no recovery", "baseline": "constant", "marker": "none", "readings": "misread", "weights": "frequency"},
+    {"events": "recovery", "baseline": "weibull", "likelihood": "conditional", "term": "switch", "origin": True},
+    {"events": "transplant", "baseline": "constant", "marker": "poisson", "term": "recorded", "clusters": True},
+    {"events": "unseen end", "baseline": "piecewise", "association": "lag", "weights": "sampling", "readings": "coded"},
+    {"events": "transplant", "baseline": "constant", "classes": "in both", "readings": "coded and misread"},
+    {"events": "recovery", "baseline": "constant", "groups": True, "covariate": "far from zero"},
+    {"events": "recovery", "baseline": "spline", "marker": "none", "strata": True, "term": "in time"},
+    {"events": "transplant", "baseline": "gompertz", "marker": "none", "frailty": True, "likelihood": "auto"},
+    {"events": "recovery", "baseline": "constant", "process": "ou"},
+    {"events": "no recovery", "baseline": "gompertz", "parts": "levels", "across": "max", "readings": "coded"},
+    {"events": "recovery", "baseline": "constant", "marker": "change point", "covariate": "skewed"},
+    {"events": "no recovery", "baseline": "own", "marker": "ordinal", "association": "area", "term": "offset"},
+    {"events": "unseen end", "baseline": "constant", "marker": "latent", "likelihood": "conditional"},
+    {"events": "recovery", "baseline": "constant", "association": "slope", "likelihood": "auto", "term": "entry"},
+    {"events": "no recovery", "baseline": "penalized_spline", "smooths": True, "association": "tanh"},
+    {"events": "recovery", "baseline": "constant", "effects": "student_t", "second": "correlated"},
+    {"events": "transplant", "baseline": "constant", "marker": "link", "association": "spline", "effects": "own"},
+    {"events": "recovery", "baseline": "constant", "classes": "scaled", "likelihood": "adjusted", "marker": "gamma"},
+    {"events": "no recovery", "baseline": "constant", "frailty": True, "readings": "misread", "association": "curve"},
+]
+# Those that follow the models of `covering` in a sweep, where each keeps its place.
+LISTED_MODELS = [*WITHIN_MODELS, *RATE_MODELS, *MOVE_MODELS]
 
 
 def can_meet(first, second):

@@ -4,7 +4,7 @@ Formulas count time from `zero` in steps of `unit`, so that one model can be fit
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count
 from typing import NamedTuple
 
@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from generated.families import LIMIT, TRIALS
-from generated.features import PLAIN
+from generated.features import DIAGRAMS, PLAIN
+from generated.moves import MISREAD, Recording, draw_lives, label_of, state_at
 from generated.terms import (
     Absorbed,
     Curve,
@@ -39,6 +40,7 @@ ORIGIN = 50.0
 TICK = 0.25  # what the times of a cohort with ties are rounded to
 MOST_STRETCH = 2.5  # of heavy-tailed effects where events recur, so that nobody has thousands
 MOST_DRAWN = 10  # people for each who enters
+INVITED = 2  # and as many where the moves are unseen, of whom over half can enter
 SHARED_ERROR_SD = 0.6  # of what is added to both of two measurements whose errors correlate
 T = "(time - zero) / unit"
 TIMES = ["time", "entry", "exit", "start", "stop", "switch"]
@@ -92,10 +94,14 @@ def interval(name, moves):
     return Event(left, 0.2, moves, lp.datasets.Interval, (("visits", 0.8),))
 
 
+def unseen_move(sources, target, rate):
+    return Event(f"Move({sources}, '{target}')", rate, dict.fromkeys(sources, target))
+
+
 FRAILTY = Known("(1 || id)", lambda t, people: people.b["frailty"])
 AFTER = Linear("after(illness)", lambda t, people: t > people.onsets["illness"], 0.7)
 BOTH = "illness + other"
-# Everyone enters in the first state of the first cause.
+# Everyone begins in the first state of the first cause, and enters in it unless the moves are unseen.
 EVENTS = {
     "single": {"death": surv("death", 0.2)},
     "competing": {"death": surv("death", 0.14), "other": surv("other", 0.12)},
@@ -120,7 +126,28 @@ EVENTS = {
         "other": interval("other", {"healthy": "other", "illness": BOTH}),
         "death": surv("death", 0.1, ["healthy", "illness", "other", BOTH]),
     },
+    "recovery": {
+        "onset": unseen_move(["well"], "ill", 0.3),
+        "cure": unseen_move(["ill"], "well", 0.4),
+        "death": unseen_move(["well", "ill"], "dead", 0.1),
+    },
+    "no recovery": {
+        "onset": unseen_move(["well"], "ill", 0.2),
+        "death": unseen_move(["well"], "dead", 0.1),
+        "late": unseen_move(["ill"], "dead", 0.25),
+    },
+    "transplant": {
+        "onset": unseen_move(["well"], "ill", 0.25),
+        "graft": unseen_move(["well", "ill"], "grafted", 0.12),
+        "death": unseen_move(["well", "ill", "grafted"], "dead", 0.1),
+    },
+    "unseen end": {
+        "onset": unseen_move(["well"], "ill", 0.3),
+        "cure": unseen_move(["ill"], "well", 0.4),
+        "loss": unseen_move(["ill"], "lost", 0.3),
+    },
 }
+EXACT = ["dead", "grafted"]  # of the states that unseen moves lead to
 
 
 def column(name):
@@ -287,6 +314,27 @@ class Model:
         return EVENTS[self.choice["events"]]
 
     @property
+    def states(self):
+        return sorted({state for event in self.events.values() for move in event.moves.items() for state in move})
+
+    @property
+    def living(self):
+        """The states in which something can still happen."""
+        return {state for event in self.events.values() for state in event.moves}
+
+    @property
+    def recording(self):
+        """How the states are recorded, if they are seen only at examinations."""
+        if self.choice["events"] not in DIAGRAMS:
+            return None
+        return Recording(
+            self.living,
+            exact=[state for state in EXACT if state in self.states],
+            has_code="coded" in self.choice["readings"],
+            mistakes=MISREAD if "misread" in self.choice["readings"] else {},
+        )
+
+    @property
     def first_state(self):
         return next(iter(next(iter(self.events.values())).moves))
 
@@ -328,7 +376,7 @@ class Model:
             variances["slope"] = 0.06
         if self.has("second") and self.owner == "y":
             variances["second"] = 0.8
-        if any(FRAILTY in event.terms for event in self.events.values()):
+        if self.has("frailty") or any(FRAILTY in event.terms for event in self.events.values()):
             variances["frailty"] = 0.4
         return variances
 
@@ -368,6 +416,8 @@ class Model:
         if self.class_acts_in_hazards:
             shared.append(Linear("pattern", column("pattern"), 1.0))
         first = [self._of_x(0.3)]
+        if self.has("frailty"):
+            first.append(FRAILTY)
         if self.has("smooths"):
             first.append(SmoothOfDose("s(dose, k=6)", lambda dose: dose**2 / 2 - 0.3))
         if self.has("groups"):
@@ -388,6 +438,12 @@ class Model:
             variance = SHARED_ERROR_SD**2 + FAMILIES["gaussian"][0]["sigma"] ** 2
             truths["error_corr[y, z]"] = SHARED_ERROR_SD**2 / variance
         return truths
+
+    @property
+    def true_mistakes(self):
+        """The chances of any misreading, by label."""
+        mistakes = self.recording.mistakes if self.recording else {}
+        return {label_of(mistake): chance for mistake, chance in mistakes.items()}
 
     def _of_x(self, truth):
         typical = COVARIATES[self.choice["covariate"]][1]
@@ -434,6 +490,8 @@ class Model:
             arguments |= {"weights": "w", "weight_type": self.choice["weights"]}
         if self.has("clusters"):
             arguments["cluster"] = "household"
+        if self.recording:
+            arguments["states"] = self.recording.argument
         return arguments
 
     @property
@@ -472,9 +530,8 @@ class Generated:
         arguments = self.model.arguments | self.changes | {"context": {"unit": self.unit, "zero": self.clock(0.0)}}
         if self.model.has("origin"):
             arguments["origin"] = self.clock(0.0)
-        if self.model.has_marker:
-            arguments["visits"] = self.on_clock(self.visits)
-        return lp.JointModel(subjects=self.on_clock(self.subjects), **arguments)
+        visits, subjects = self.tables_of(self.subjects["id"])
+        return lp.JointModel(visits=visits, subjects=subjects, **arguments)
 
     def fit(self):
         return self.joint_model().fit(progressbar=False, threads=1)
@@ -491,13 +548,15 @@ class Generated:
         """Some subjects' rows as `over` takes them: one for each of their parts, if they have any."""
         if not self.model.has("parts"):
             return people
-        eyes = self.visits[["id", "eye"]].drop_duplicates()
+        eyes = self.visits[["id", "eye"]].dropna().drop_duplicates()
         by_eye = people.assign(row=np.arange(len(people))).merge(eyes)
         return by_eye.assign(id=by_eye["row"])
 
     def tables_of(self, ids):
-        """Some subjects' visits and rows, as a prediction takes them."""
+        """Some subjects' visits and rows, as a model or a prediction takes them."""
         visits, subjects = (self.on_clock(table[table["id"].isin(ids)]) for table in (self.visits, self.subjects))
+        if self.model.recording:  # then a subject has one row, and `visits` has the covariate that changes
+            return visits, subjects.drop(columns=["start", "stop", "switched"]).drop_duplicates()
         return visits if self.model.has_marker else None, subjects
 
     def split(self, cuts):
@@ -523,7 +582,7 @@ class Generated:
 def generate(choice, seed=0, subjects=SUBJECTS):
     """The model with these features and otherwise plain ones, and a cohort."""
     model = Model(PLAIN | choice)
-    drawn = _simulate(model, seed, subjects)
+    drawn, examinations = _simulate(model, seed, subjects)
     unseen = drawn.subjects.filter(regex="^(pattern|stretch|path)$| of part ").columns
     rows = drawn.subjects.drop(columns=unseen)
     if "start" not in rows:
@@ -535,6 +594,10 @@ def generate(choice, seed=0, subjects=SUBJECTS):
         visits = _by_eye(visits, rows.groupby("id")["parts"].first())
     if model.choice["second"] == "correlated":
         visits = _with_shared_errors(visits, np.random.default_rng([seed, 2]))
+    if model.recording:
+        visits = visits.merge(examinations, how="outer", on=["id", "time"])
+    if model.recording and model.choice["term"] == "recorded":
+        visits = _with_switches(visits, rows.set_index("id"))
     case = Generated(model, visits.assign(trials=TRIALS), rows)
     if model.has("ties"):
         case = case.rounded()
@@ -561,7 +624,39 @@ def _with_shared_errors(visits, rng):
     return visits.assign(**{name: (visits[name] + shared).mask(lacking == name) for name in ("y", "z")})
 
 
+def _with_switches(visits, subjects):
+    """With `switched` on every row, and a row at each time at which it changes."""
+    switches = subjects.query("entry < switch < exit")["switch"].rename("time").reset_index()
+    visits = pd.concat([visits, switches]).sort_values(["id", "time"], ignore_index=True)
+    return visits.assign(switched=1.0 * (visits["time"] >= visits["id"].map(subjects["switch"])))
+
+
+def _examined(model, rng, invited, lives, subjects):
+    """The first of the invited who can enter, with their visits until they leave; and their examinations."""
+    recording = model.recording
+    can_enter = {model.first_state} if model.choice["likelihood"] == "conditional" else model.living
+    entries = invited.subjects["entry"]
+    enrolled = [id for id, life in enumerate(lives) if state_at(life, entries[id]) in can_enter][:subjects]
+    times = invited.visits.groupby("id")["time"]
+    tables = [
+        recording.examinations(rng, lives[id], np.union1d(times.get_group(id), END)).assign(id=number)
+        for number, id in enumerate(enrolled)
+    ]
+    examinations = pd.concat(tables, ignore_index=True)
+    exits = examinations.groupby("id")["time"].max()
+    numbers = pd.Series(range(subjects), enrolled)
+    visits, rows = (
+        table[table["id"].isin(enrolled)].assign(id=lambda kept: kept["id"].map(numbers)).reset_index(drop=True)
+        for table in (invited.visits, invited.subjects.drop(columns=["event", "outcome"]))
+    )
+    visits = visits[visits["time"] <= visits["id"].map(exits)]
+    if not model.has_marker:
+        visits = visits[["id", "time"]].merge(examinations[["id", "time"]])
+    return replace(invited, visits=visits, subjects=rows.assign(exit=exits)), examinations
+
+
 def _simulate(model, seed, subjects):
+    """A cohort, and its examinations if it has any."""
     trajectory = total([term.true for term in model.marker_terms]) if model.has_marker else None
     variances = model.variances or {"unused": 1.0}
     paths = model.process.draw(np.random.default_rng([seed, 1]), MOST_DRAWN * subjects) if model.process else None
@@ -572,10 +667,11 @@ def _simulate(model, seed, subjects):
         b = {name: effect * x["stretch"] for name, effect in zip(variances, effects)}
         return People(x, b, trajectory, onsets=onsets or {}, paths=paths, across=across)
 
+    log_ratios = {name: total([term.true for term in terms]) for name, terms in model.hazard_terms.items()}
+
     def cause(name, event):
-        predictor = total([term.true for term in model.hazard_terms[name]])
         options = dict(event.options)
-        return event.kind(lambda t, m, x: predictor(t, people(m.effects, x, m.onsets)), event.rate, **options)
+        return event.kind(lambda t, m, x: log_ratios[name](t, people(m.effects, x, m.onsets)), event.rate, **options)
 
     def marker(family, value):
         return lp.datasets.Marker(lambda t, b, x: value(t, people(b, x)), 0.5, family, FAMILIES[family][0])
@@ -620,10 +716,9 @@ def _simulate(model, seed, subjects):
             **within(rng, n),
         }
 
-    return lp.datasets.simulate(
-        subjects,
+    simulate = partial(
+        lp.datasets.simulate,
         markers=markers(),
-        causes={name: cause(name, event) for name, event in model.events.items()},
         random_cov=np.diag(list(variances.values())),
         end=END,
         entry=lambda rng, n: np.maximum(rng.uniform(-1, 2, n), 0),
@@ -631,3 +726,13 @@ def _simulate(model, seed, subjects):
         breaks=["switch"],
         random_seed=seed,
     )
+    if not model.recording:
+        return simulate(subjects, causes={name: cause(name, event) for name, event in model.events.items()}), None
+
+    # The package's simulator enrols nobody who has moved, so it draws only the people and their markers.
+    invited = simulate(INVITED * subjects, causes={"never": lp.datasets.Cause(lambda t, m, x: 0.0, baseline=0.0)})
+    x = {name: values.to_numpy()[:, None] for name, values in invited.subjects.items()}
+    effects = invited.latent.filter(regex=r"^b\d").to_numpy().T[:, :, None]
+    rng = np.random.default_rng([seed, 3])
+    lives = draw_lives(rng, model.events, log_ratios, people(effects, x), model.first_state, END)
+    return _examined(model, rng, invited, lives, subjects)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from generated.conftest import MEDIUM, QUICK, SLOW
-from generated.features import PLAIN, WITHIN_MODELS, covering, name_of
+from generated.features import LISTED_MODELS, PLAIN, covering, name_of
 from generated.models import generate
 from generated.test_rewritten import predicted, standardized
 
@@ -55,7 +55,7 @@ def read():
 
 def write(names):
     record = read() if names else {}
-    for choice in [*QUICK, *MEDIUM, *SLOW, *covering(), *WITHIN_MODELS]:
+    for choice in [*QUICK, *MEDIUM, *SLOW, *covering(), *LISTED_MODELS]:
         name = name_of(PLAIN | choice)
         if names and name not in names:
             continue

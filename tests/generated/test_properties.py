@@ -5,7 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from generated.features import FEATURES, PLAIN, WITHIN, WITHIN_MODELS, covering, every_pair, level_of, pairs_of
+from generated.features import (
+    DIAGRAMS,
+    FEATURES,
+    MOVE_MODELS,
+    PLAIN,
+    READINGS,
+    WITHIN,
+    WITHIN_MODELS,
+    covering,
+    every_pair,
+    level_of,
+    pairs_of,
+)
 from generated.models import END, generate
 from generated.plain import by_finite_differences, without_errors
 
@@ -46,6 +58,16 @@ def test_processes_and_parts_meet_what_shapes_a_likelihood():
         assert "student_t" in {model["effects"] for model in having}
         assert "binary" in {model["second"] for model in having}
         assert any(model["classes"] != "none" for model in having)
+
+
+def test_moves_meet_what_shapes_a_likelihood():
+    models = [PLAIN | model for model in MOVE_MODELS]
+    assert {model["events"] for model in models} == set(DIAGRAMS)
+    assert {model["readings"] for model in models} == set(READINGS)
+    for feature in ("likelihood", "effects", "weights", "term", "clusters", "strata", "groups", "smooths", "origin"):
+        assert {model[feature] for model in models} == {level[0] for level in FEATURES[feature]}
+    for feature in ("classes", "process", "parts", "second", "frailty"):
+        assert any(model[feature] != PLAIN[feature] for model in models)
 
 
 def test_standard_errors_are_those_of_plain_finite_differences(generated):
@@ -108,6 +130,12 @@ def with_another_future(case, ids):
         changes[f"{illness}_first_seen"] = rows[f"{illness}_first_seen"].mask(is_unseen)
         changes[f"{illness}_last_free"] = rows[f"{illness}_last_free"].mask(is_unseen, END)
     visits = case.visits[~(case.visits["id"].isin(ids) & (case.visits["time"] > LANDMARK))]
+    if case.model.recording:
+        latest = (
+            visits[visits["id"].isin(ids)].dropna(subset="state").sort_values("time").drop_duplicates("id", keep="last")
+        )
+        at_end = latest.filter(["id", "state", "trials", "switched"]).assign(time=END)
+        visits = pd.concat([visits, at_end], ignore_index=True)
     return replace(case, visits=visits, subjects=rows.assign(**changes))
 
 

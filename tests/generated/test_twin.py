@@ -61,7 +61,7 @@ def test_the_estimates_are_near_the_truth(generated):
         for term in (term for term in terms if isinstance(term, Linear)):
             label, estimate = coefficient(fit, cause, term.text)
             assert abs(estimate - term.truth) < 4.5 * errors[label], label
-    for label, truth in case.model.truths_within.items():
+    for label, truth in (case.model.truths_within | case.model.true_mistakes).items():
         assert abs(fit.params[label] - truth) < 4.5 * errors[label], label
 
 
@@ -114,10 +114,25 @@ def test_a_weighted_table_from_another_start(generated):
     assert_agree(table, "estimate", measured(future, "chance"))
 
 
+def test_the_years_and_the_stays_of_those_who_start_ill(generated):
+    case, fit = generated
+    if not case.model.recording:
+        pytest.skip("only unseen moves are drawn with entry in several states")
+    twin = Twin(case, fit)
+    people = at_entry(case).head(4)
+    future = twin.follow(twin.newcomers(people, np.ones(len(people)), START, {}, state="ill"), TIMES[-1])
+    ask = {"at": {"state": "ill"}, "over": case.as_population(case.on_clock(people).drop(columns="entry"))}
+    assert_agree(standardized(generated, measure="time", **ask), "estimate", measured(future, "time"))
+    stays = without_errors(fit).mean_stay(start=case.clock(START), until=case.clock(TIMES[-1]), **ask)
+    assert_agree(stays, "estimate", lambda row: future.sample.mean(np.minimum(future.since[1], TIMES[-1]) - START))
+
+
 def two_subjects(case):
-    """Of those who are followed past the landmark, the one with the most rows before it, and one with the highest x."""
+    """Of those who are followed past the landmark, the busiest before it, and one with the highest x."""
     rows = case.subjects.query("entry < @LANDMARK - 0.6 and exit > @LANDMARK and start < @LANDMARK")
     busy = rows["id"].value_counts() + rows.filter(like="first_seen").le(LANDMARK).sum(axis=1).groupby(rows["id"]).max()
+    if case.model.recording:
+        busy += case.visits.query("time <= @LANDMARK").groupby("id")["state"].nunique()
     return busy.idxmax(), rows.loc[rows["id"] != busy.idxmax()].sort_values("x")["id"].iloc[-1]
 
 
@@ -136,7 +151,7 @@ def test_every_prediction_for_a_subject(generated, who):
     def has_survived(time):
         if set(twin.events) == {"fall"}:
             return future.count("fall", time) == 0
-        return future.is_in(twin.living, time)
+        return future.is_in(case.model.living, time)
 
     assert_agree(predicted(fit.predict_survival), "survival", lambda row: sample.mean(has_survived(row.t)))
     assert_agree(
@@ -159,7 +174,9 @@ def test_every_prediction_for_a_subject(generated, who):
     def in_part(row):
         if not hasattr(row, "eye"):
             return sample.people
-        return sample.people.in_part(sorted(set(case.visits.loc[case.visits["id"] == id, "eye"])).index(row.eye))
+        return sample.people.in_part(
+            sorted(set(case.visits.loc[case.visits["id"] == id, "eye"].dropna())).index(row.eye)
+        )
 
     def expected_response(row, marker="y"):
         family, m, parameters = twin.measurements(in_part(row), row.t)[marker]

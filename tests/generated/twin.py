@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from generated.families import DENSITIES, Family
 from generated.models import END
+from generated.moves import carried_on
 from generated.terms import People, total
 from generated.within import SOFTNESS, Across, Series, draw_part_effects, root
 from scipy import special
@@ -17,6 +18,7 @@ from scipy import special
 DRAWS = 20_000
 PROPOSALS = 10 * DRAWS  # from which a subject's visits pick those
 CELL = 0.025  # the length of time over which a smooth hazard is taken as constant
+INSTANT = 1e-6
 MOST_EVENTS = 150  # for one person, which only heavy tails reach
 COVARIATES = ["x", "arm", "switch", "switched", "site", "dose", "centre", "entry", "parts"]
 
@@ -180,6 +182,7 @@ class Twin:
         if self.model.has_marker:
             self.trajectory = total([term.fitted(fit, self.model.owner) for term in self.model.marker_terms])
         self.process = self.model.process and self.model.process.fitted(fit, self.model.owner)
+        self.recording = self.model.recording and self.model.recording.fitted(fit)
         self.across = None
         if self.model.has("parts"):
             self.across = Across(self.model.choice["across"], SOFTNESS * fit._fitted.design.spreads[0])
@@ -187,11 +190,6 @@ class Twin:
             name: Hazard(self._cells(name), total([term.fitted(fit, name) for term in terms]), self.events[name].resets)
             for name, terms in self.model.hazard_terms.items()
         }
-
-    @property
-    def living(self):
-        """The states in which something can still happen."""
-        return {state for event in self.events.values() for state in event.moves}
 
     def _cells(self, name):
         fitted = self.fit._fitted
@@ -222,13 +220,16 @@ class Twin:
 
     # Who enters
 
-    def _entry_columns(self, entry):
+    def _entry_columns(self, entry, state):
         """What the adjusted likelihood lets b and the classes depend on, by name, and what its scale depends on."""
         adjustment = self.fit._fitted.design.entry
         if adjustment is None:
             return {}, 0.0
         *columns, rank = adjustment.basis.at_times(np.array([self.case.clock(entry)]))[0]
-        return dict(zip(adjustment.names, columns)), rank
+        columns = dict(zip(adjustment.names, columns))
+        for name, share in zip([name for name in columns if name.startswith("state ")], adjustment.basis.state_shares):
+            columns[name] = float(name == f"state {state}") - share
+        return columns, rank
 
     def _covariances(self):
         """Σ in each class."""
@@ -239,10 +240,10 @@ class Twin:
             return first.to_numpy(), np.outer(sds, sds) * (np.eye(len(sds)) + upper + np.transpose(upper))
         return first.to_numpy(), first.to_numpy() * self.params.get("pattern_scale[1]", 1.0) ** 2
 
-    def draw_people(self, rng, x, for_markers, entry):
-        """People with these covariates (n, 1), with a class and random effects as at this time of entry."""
+    def draw_people(self, rng, x, for_markers, entry, state):
+        """People with these covariates (n, 1), with a class and random effects as at this time and state of entry."""
         count = len(x["arm"])
-        columns, rank = self._entry_columns(entry)
+        columns, rank = self._entry_columns(entry, state)
         luck = rng.logistic(size=(count, 1))
         if self.model.has("classes") and "pattern" not in x:
             arm = (x | for_markers if self.model.class_is_a_mediator else x)["arm"]
@@ -273,30 +274,32 @@ class Twin:
         correlation = self.params.filter(like="_part_corr[").sum()  # of which there is one at most
         return np.outer(sds, sds) * np.where(np.eye(len(sds)), 1, correlation)
 
-    def _chance_of_entry(self, people, entry):
-        """Under the conditional likelihood, that of having stayed in the first state until then."""
+    def _chance_of_entry(self, people, entry, state):
+        """Under the conditional likelihood, that of being in a state then. Unless moves are unseen, it is the first."""
         if self.fit.likelihood != "conditional":
             return np.ones(len(people))
+        if self.recording:
+            at_origin = self._surely_in(self.model.first_state, len(people))
+            return self._carried_on(at_origin, people, 0.0, entry)[state]
         barring = [
             name for name, event in self.events.items() if self.model.first_state in event.moves and not event.recurs
         ]
         return np.exp(-sum((self.hazards[name].spent(people, 0, 0, entry) for name in barring), np.zeros(len(people))))
 
-    def newcomers(self, table, weights, start, at, markers_at=None, seed=0):
-        """The rows of a table with some covariates set, entering at `start`."""
+    def newcomers(self, table, weights, start, at, markers_at=None, seed=0, state=None):
+        """The rows of a table with some covariates set, entering at `start` in a state, or else in the first."""
+        state = state or self.model.first_state
         row = np.repeat(np.arange(len(table)), DRAWS // len(table))
         table = table.filter(COVARIATES).assign(**{"entry": start} | at)
         x = {name: values.to_numpy(float)[row, None] for name, values in table.items()}
         for_markers = {name: np.full((len(row), 1), float(value)) for name, value in (markers_at or {}).items()}
         rng = np.random.default_rng(seed)
-        people = self.draw_people(rng, x, for_markers, start)
+        people = self.draw_people(rng, x, for_markers, start, state)
         if self.process:
             people = _with_paths(people, self.process.draw(rng, len(people)))
-        chances = self._chance_of_entry(people, start)
+        chances = self._chance_of_entry(people, start, state)
         shares = chances * (np.asarray(weights) / np.sum(weights) / np.bincount(row, chances))[row]
-        return Sample(
-            people, shares, start, np.full(len(row), self.model.first_state, object), *np.full((2, len(row)), start)
-        )
+        return Sample(people, shares, start, np.full(len(row), state, object), *np.full((2, len(row)), start))
 
     # What a subject's past says of them
 
@@ -324,6 +327,7 @@ class Twin:
 
     def _measured(self, people, visits):
         """Yield each measurement that was made."""
+        visits = visits[visits.filter(["y", "z"]).notna().any(axis=1)]
         eyes = sorted(set(visits.get("eye", [])))
         for row, visit in enumerate(visits.to_dict("records")):
             in_part = people.in_part(eyes.index(visit["eye"])) if eyes else people
@@ -371,9 +375,18 @@ class Twin:
         rows = self.case.subjects.query("id == @id and start <= @landmark")
         visits = self.case.visits.query("id == @id and time <= @landmark and @self.model.has_marker")
         entry = rows["entry"].iloc[0]
-        people = self.draw_people(rng, _repeated(rows.iloc[0], PROPOSALS), {}, entry)
+        examinations = self._examinations(id, landmark)
+        state = examinations[0][1] if examinations else self.model.first_state
+        people = self.draw_people(rng, _repeated(rows.iloc[0], PROPOSALS), {}, entry, state)
         people, chances = self._given_visits(rng, people, visits, entry)
-        weights = self._chance_of_entry(people, entry)
+        inflation = np.sqrt(1 + DRAWS * chances @ chances)
+        weights = self._chance_of_entry(people, entry, state)
+        if examinations:
+            people, by_state = self._through_examinations(people, rows, examinations, landmark)
+            totals = np.cumsum(list(by_state.values()), axis=0)
+            states = np.array(list(by_state), object)[np.argmax(totals >= totals[-1] * rng.random(DRAWS), axis=0)]
+            weights = weights * totals[-1] / (weights @ totals[-1])
+            return Sample(people, weights, landmark, states, *np.full((2, DRAWS), entry), inflation)
         for name in people.onsets:
             free = rows[f"{name}_last_free"].iloc[0]
             free = free if free <= landmark else max([entry, *visits["time"]])
@@ -387,10 +400,50 @@ class Twin:
         for name, onset in people.onsets.items():
             states = np.where(onset[:, 0] <= landmark, _moved(self.events[name], states), states)
         weights = weights * chance / (weights @ chance)
-        inflation = np.sqrt(1 + DRAWS * chances @ chances)
         return Sample(
             people, weights, landmark, states, *np.full((2, DRAWS), [[arrival], [last_recurrence]]), inflation
         )
+
+    def _examinations(self, id, landmark):
+        """A subject's times and readings up to a landmark, if the model has any."""
+        if not self.recording:
+            return []
+        records = self.case.visits.query("id == @id and time <= @landmark")[["time", "state"]].dropna()
+        return sorted(set(records.itertuples(index=False, name=None)))
+
+    def _surely_in(self, state, count):
+        return {other: np.full(count, float(other == state)) for other in self.model.states}
+
+    def _carried_on(self, chances, people, start, stop):
+        """The chances of the states at `stop`, and of having entered no exact one since `start`."""
+        span = np.reshape([start, stop], (2, 1, 1))
+        hazards = {name: hazard.by_cell(people, 0, *span)[0] for name, hazard in self.hazards.items()}
+        return carried_on(chances, self.events, hazards, self.recording.exact)
+
+    def _through_examinations(self, people, rows, examinations, landmark):
+        """By state, the chance of the examinations after the first and of being in it at the landmark."""
+        (now, previous), *later = examinations
+        chances = self._surely_in(previous, len(people))
+        for time, reading in [*later, (landmark, None)]:
+            for people, _, span in _pieces(people, rows, now, time):  # noqa: B020
+                chances = self._carried_on(chances, people, *span)
+            if reading in self.recording.exact and reading != previous:
+                chances = self._on_entering(reading, chances, people, time)
+            elif reading is not None:
+                chances = {state: chances[state] * self.recording.chance_of(reading, state) for state in chances}
+            now = time
+            previous = reading
+        return people, chances
+
+    def _on_entering(self, exact_state, chances, people, time):
+        """The chance of entering an exact state in the instant before a time, from any other."""
+        entering = sum(
+            chances[source] * self.hazards[name].spent(people, 0, time - INSTANT, time)
+            for name, event in self.events.items()
+            for source, target in event.moves.items()
+            if target == exact_state
+        )
+        return self._surely_in(exact_state, len(people)) | {exact_state: entering}
 
     def _with_onset(self, rng, people, name, rows, free, seen, landmark):
         """People with a time for an illness that began after `free` and by `seen`, and the chance that it did."""
@@ -465,7 +518,7 @@ class Twin:
             arrival = np.where(np.isfinite(time), time, arrival)
             states.append(state)
             since.append(time)
-        death = np.where(np.isin(states, list(self.living)), np.inf, since).min(axis=0)
+        death = np.where(np.isin(states, list(self.model.living)), np.inf, since).min(axis=0)
         for name in (name for name, event in self.events.items() if event.recurs):
             events[name] += self._recurrences(rng, self.hazards[name], sample, np.minimum(death, end))
         return Future(sample, np.array(states), np.array(since), {name: np.array(events[name]) for name in events})
