@@ -46,6 +46,23 @@ def check_events(cohort: Cohort, formulas: Formulas, table: str) -> None:
             raise DataError(f"`visits` has no usable measurement of '{marker.response.text}'. Check that column.")
 
 
+def check_examined_covariates(cohort: Cohort, formulas: Formulas) -> None:
+    """Refuse two values at one time of a covariate that a move reads from `visits`, as either could hold from then."""
+    if not formulas.diagram.panel:
+        return
+    is_carried_on = cohort.visit_time < cohort.exit[cohort.visit_subject]
+    occasions = [cohort.visit_subject, cohort.visit_time, cohort.visit_slots]
+    for name in formulas.covariates(formulas.hazard_factors):
+        if name not in cohort.carried:
+            continue
+        has_two = (cohort.visit_columns[name].groupby(occasions).transform("nunique") > 1).to_numpy() & is_carried_on
+        if has_two.any():
+            raise DataError(
+                f"`visits`, column '{name}', has two values at one time "
+                f"(ids {some(cohort.ids[cohort.visit_subject[has_two]])}). Keep the one that holds from then on."
+            )
+
+
 def check_idle_gaps(sources: Sources, record: Record, formulas: Formulas) -> None:
     """Refuse a covariate that some subjects lack only where no hazard that reads it is at risk.
 

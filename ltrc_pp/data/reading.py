@@ -87,6 +87,7 @@ def read_cohort(
 
     # Check the whole.
     checks.check_events(cohort, formulas, table.name)
+    checks.check_examined_covariates(cohort, formulas)
     check_covariates(cohort, formulas)
     check_parts(cohort, formulas, list(cohort.part_covariates))
     check_whole_markers(cohort, formulas)

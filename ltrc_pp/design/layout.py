@@ -64,6 +64,7 @@ class Layout:
     classes: int = 1  # G
     ties: TiedJumps = NO_JUMPS
     inverse_chances: Array | float = 1.0  # (units,) if the batches hold only a sample, with 0 for those left out
+    has_inexact_steps: bool = False  # between examinations, over which the moves' hazards may change
 
     def sampled(self, inverse_chances: Array) -> "Layout":
         """With those subjects alone whose inverse chance (n,) of being drawn is not zero. Units keep their numbers."""
@@ -104,7 +105,7 @@ class Layout:
     @property
     def is_exact(self) -> bool:
         """Whether finer rows would change nothing."""
-        return len(self.source.first) == 0 and len(self.source.fixed) == 0
+        return len(self.source.first) == 0 and len(self.source.fixed) == 0 and not self.has_inexact_steps
 
     @property
     def jumps(self) -> int:

@@ -30,6 +30,7 @@ _LARGE_EXPONENT = 40.0
 
 # The operations that keep nothing between calls, so that threads may run their `perform` at once.
 _STATELESS = {
+    "PassageLikelihood",
     "Subtensor",
     "IncSubtensor",
     "AdvancedSubtensor",

@@ -278,6 +278,11 @@ class PassageLikelihood(Op):
             np.concatenate(by_reading),
         )
 
+    def first_output(self, *inputs: Array) -> list[Array | None]:
+        """The same with None for the derivatives, which take more than half of the time."""
+        values = [passage.log_likelihood for passage in passages(self.network, *self.split(inputs))]
+        return [np.concatenate(values), None, None, None]
+
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         """Only the log-likelihood has derivatives, and of the course only in the readings."""
         of_course = [name == "readings" for name in Course._fields]

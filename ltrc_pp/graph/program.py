@@ -113,7 +113,10 @@ def _kernels_of_later_calls(
     for step in reversed(steps):
         if step.outputs[0].is_fixed or wanted.isdisjoint(step.outputs):
             continue
-        kernels[step] = _reusing_memory(step, in_use)
+        if step.call.first_alone and wanted.isdisjoint(step.outputs[1:]):
+            kernels[step] = step.call.first_alone
+        else:
+            kernels[step] = _reusing_memory(step, in_use)
         for source in step.inputs:
             wanted.add(source)
             in_use.update(source.memory)

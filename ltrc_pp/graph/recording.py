@@ -88,7 +88,7 @@ def _type_of(variable: Tensor) -> ArrayType:
 
 def _as_it_stands(tape: Tape, node: Any, inputs: Values) -> Values:
     """The results of a node that the tape has no method for."""
-    call = Call(kind_of(node), kernel_of(node), node)
+    call = Call(kind_of(node), kernel_of(node), node, first_alone=getattr(node.op, "first_output", None))
     return tape.results(call, inputs, list(map(_type_of, node.outputs)), setting=node.op)
 
 

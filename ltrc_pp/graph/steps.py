@@ -68,6 +68,7 @@ class Call(NamedTuple):
     kernel: Callable[..., Any]
     detail: Any = None  # what else its derivative needs, such as an order of axes or PyTensor's own node
     is_elementwise: bool = False
+    first_alone: Callable[..., Any] | None = None  # a cheaper kernel, for when no other result is read
 
 
 class Value:

@@ -11,7 +11,6 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.follow_up import far_origin, follow_up_of
-from ltrc_pp.design.panel_rows import is_steady
 from ltrc_pp.design.path_knots import KNOT_COUNTS
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.errors import require_memory
@@ -265,18 +264,11 @@ def _unadapted(shard: Objective) -> Points:
 def refine_in_time(accuracy: Accuracy, ascent: Ascent) -> Refinement:
     """The same for the sums over time alone: the rows, and the nodes of any curves' areas."""
     refinement = Refinement(accuracy, ascent.likelihood, error=0.0, value=ascent.state.value)
-    if not _has_exact_sums(accuracy.study, ascent.likelihood):
+    if not all(ascent.likelihood.on_shards(_has_exact_rows)):
         refinement = _try_finer_rows(refinement, ascent)
     if accuracy.study.design.finer_area_parts:
         refinement = _try_finer_areas(refinement, ascent)
     return refinement
-
-
-def _has_exact_sums(study: Study, likelihood: LogLikelihood) -> bool:
-    """Whether finer rows would change nothing."""
-    if study.structure.panel:
-        return is_steady(study.design)
-    return all(likelihood.on_shards(_has_exact_rows))
 
 
 def _has_exact_rows(shard: Objective) -> bool:

@@ -15,7 +15,7 @@ from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Basis, Inputs, Membership, Sums, fixed_weights
 from ltrc_pp.design.layout import Batch, Layout, group_by_size, units_of
 from ltrc_pp.design.measurements import Measurements, measure
-from ltrc_pp.design.panel_rows import plan_panel_rows
+from ltrc_pp.design.panel_rows import is_steady, plan_panel_rows
 from ltrc_pp.design.penalties import Penalty, Smoothness
 from ltrc_pp.design.risk_rows import plan_risk_rows
 from ltrc_pp.design.rows import NO_EVENTS, Events, Grid, Resolution, resolutions_for
@@ -223,6 +223,7 @@ class Study:
             group_places=self._group_places,
             classes=classes,
             ties=self.steps.tied_jumps,
+            has_inexact_steps=self.structure.panel is not None and not is_steady(self.design),
         )
 
     def part(self, chosen: Array) -> "Study":

@@ -71,6 +71,13 @@ def test_the_conditional_likelihood_needs_one_state_at_entry():
         model([(1, 2), (2, 2)], likelihood="conditional")
 
 
+def test_a_covariate_has_one_value_at_one_time():
+    visits = table(*USUAL).assign(dose=lambda rows: np.arange(len(rows)) % 2)
+    visits = pd.concat([visits, visits.head(1).assign(dose=5)])
+    with pytest.raises(lp.DataError, match=r"'dose', has two values at one time \(ids 0\)"):
+        model(moves=MOVES | {"onset": "Move(1, 2) ~ dose"}, visits=visits)
+
+
 def test_a_subject_has_one_row_of_subjects():
     with pytest.raises(lp.DataError, match="several rows"):
         model(subjects=pd.DataFrame({"id": [0, 1, 2, 3, 3]}))

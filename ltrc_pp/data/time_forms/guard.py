@@ -65,7 +65,8 @@ def require_no_time_forms(time_forms: Mapping[str, str], names: Collection[str],
             raise DataError(
                 f"`visits`, column '{name}', is the running time in another form. A column keeps its last value "
                 f"between visits and after them, so for {reader} that time would stand still. {advice} If it does "
-                "change only in steps, move it from `visits` to start-stop rows of `subjects`."
+                "change only in steps, move it from `visits` to start-stop rows of `subjects`, which a model with "
+                "`states` cannot have."
             )
 
 
