@@ -101,6 +101,10 @@ class BaselineForm(ABC):
         """The entries that a fit starts from, given the logarithm of the crude rate of events."""
         return np.full(len(self.labels), log_rate)
 
+    def prior_sds(self, columns: Array) -> Array | float:
+        """The SDs of all strata's coefficients in MCMC, given their `columns` at some typical times."""
+        return self.prior_sd
+
     def centre(self, means: Array) -> Array:
         """Where the hazard's columns, which have these means, are centred. The baseline's entries take up the means."""
         return np.zeros(len(means))

@@ -70,7 +70,9 @@ class HazardBlock(Block):
         sds = features[:, : len(cause.names)].std(axis=0)
         sigma = _HAZARD_PRIOR_SD / np.where(sds > 0, sds, 1.0)
         priors = [Prior("Normal", {"mu": 0.0, "sigma": sigma[variable.entries]}) for variable in self.coefficients]
-        priors += [Prior("Normal", {"mu": "the EM estimate", "sigma": cause.form.prior_sd}) for _ in cause.form.vectors]
+        for _ in cause.form.vectors:
+            sds = cause.form.prior_sds(features[:, len(cause.names) :])
+            priors.append(Prior("Normal", {"mu": "the EM estimate", "sigma": sds}))
         for variable in self.baseline_parameters:
             start = float(self.start(look)[variable.entries].mean())
             sensitivity = np.sqrt(np.mean(features[:, variable.entries].sum(axis=1) ** 2)) or 1.0
