@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data import columns
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.events.base import Record
@@ -57,7 +57,7 @@ def seen_states(diagram: StateDiagram, codes: Array, subject: Array, time: Array
     turn_at_time = np.isin(seen.code, diagram.exact).astype(int) + np.isin(seen.code, diagram.fatal)
     seen = seen.select(np.lexsort((seen.code, turn_at_time, seen.time, seen.subject)))
     is_repeated = _is_at_same_time(seen) & (seen.code == np.roll(seen.code, 1))
-    seen = seen.select(~is_repeated)
+    seen = seen.select(~is_repeated & ~_is_implied(diagram, seen))
     _check(diagram, seen, ids)
     repeats_end = np.isin(seen.code, diagram.fatal) & ~seen.is_first & ~seen.is_entry(diagram)
     return seen.select(~repeats_end)
@@ -105,6 +105,21 @@ def _is_at_same_time(seen: SeenStates) -> Array:
     return ~seen.is_first & (seen.time == np.roll(seen.time, 1))
 
 
+def _is_implied(diagram: StateDiagram, seen: SeenStates) -> Array:
+    """Marks the codes that add nothing to a state at the same time, as "alive" on the day of a last examination."""
+    could_be = diagram.meanings.copy()
+    for true, read in diagram.mistakes:
+        could_be[read, true] = True
+    occasions = pairs(seen.subject, seen.time)
+    is_implied = np.zeros(len(seen.code), bool)
+    codes = np.flatnonzero(seen.code >= len(diagram.recorded))
+    for state in range(len(diagram.recorded)):
+        follows_from_it = diagram.meanings[:, could_be[state]].all(axis=1)
+        is_beside_it = np.isin(occasions[codes], occasions[seen.code == state])
+        is_implied[codes] |= follows_from_it[seen.code[codes]] & is_beside_it
+    return is_implied
+
+
 def _check(diagram: StateDiagram, seen: SeenStates, ids: pd.Index) -> None:
     def refuse(rows: Array, fault: str, advice: str) -> None:
         if rows.any():
@@ -127,9 +142,9 @@ def _check(diagram: StateDiagram, seen: SeenStates, ids: pd.Index) -> None:
 
     is_impossible = simplest_explanation(diagram, seen).is_impossible
     names = [repr(code) for code in diagram.codes]
-    pairs = [f"{names[seen.code[row - 1]]} then {names[seen.code[row]]}" for row in np.flatnonzero(is_impossible)]
+    successions = [f"{names[seen.code[row - 1]]} then {names[seen.code[row]]}" for row in np.flatnonzero(is_impossible)]
     refuse(
         is_impossible,
-        f"no moves of the model can give {some(pairs)}, after what was seen before",
+        f"no moves of the model can give {some(successions)}, after what was seen before",
         "Correct the states or their times, add the Move() that is lacking, or allow for mistakes with `misread`",
     )
