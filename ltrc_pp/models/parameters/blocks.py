@@ -71,8 +71,8 @@ class HazardBlock(Block):
         sigma = _HAZARD_PRIOR_SD / np.where(sds > 0, sds, 1.0)
         priors = [Prior("Normal", {"mu": 0.0, "sigma": sigma[variable.entries]}) for variable in self.coefficients]
         for _ in cause.form.vectors:
-            sds = cause.form.prior_sds(features[:, len(cause.names) :])
-            priors.append(Prior("Normal", {"mu": "the EM estimate", "sigma": sds}))
+            of_baseline = cause.form.prior_sds(features[:, len(cause.names) :])
+            priors.append(Prior("Normal", {"mu": "the EM estimate", "sigma": of_baseline}))
         for variable in self.baseline_parameters:
             start = float(self.start(look)[variable.entries].mean())
             sensitivity = np.sqrt(np.mean(features[:, variable.entries].sum(axis=1) ** 2)) or 1.0
