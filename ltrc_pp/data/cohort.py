@@ -389,6 +389,11 @@ class Cohort:
         is_change = differs(self.spell_columns[[name]]) & ~self.spells.is_first
         return self.spells.subject[is_change]
 
+    @property
+    def changing_at_visits(self) -> tuple[str, ...]:
+        """The `carried` covariates that change in someone, so that a value says nothing of the times before it."""
+        return tuple(name for name in self.carried if len(self.changing(name)))
+
     @cached_property
     def carried(self) -> dict[str, CarriedCovariate]:
         """The covariates that only the visits have, by name."""

@@ -47,10 +47,12 @@ def read_sources(
     extra: Sequence[str],
     factors: Collection[str] | None = None,
     verbatim: Collection[str] = (),
+    carried: Collection[str] = (),
 ) -> Sources:
     """Read the tables for a fit, or for predictions if `factors` names the covariates that the fit has levels for.
 
     `extra` are further columns that `subjects` must have. The labels of the `verbatim` ones keep their spaces.
+    The `carried` covariates of one long table stay with their visits, even if they happen not to change in it.
     """
     fitting = factors is None
     is_one_table = subjects is None
@@ -70,7 +72,7 @@ def read_sources(
         _check_not_in_visits([*outcome_columns(formulas), *extra], visits, subjects)
     spell_of_visit = None
     if is_one_table:
-        subjects, spell_of_visit = _subjects_of_long_table(visits, formulas, extra, fitting=fitting)
+        subjects, spell_of_visit = _subjects_of_long_table(visits, formulas, extra, carried, fitting=fitting)
     row_subject, ids = columns.index_ids(subjects)
 
     labels = formulas.labels if factors is None else factors
@@ -314,7 +316,7 @@ def _subjects_of_visits(visits: Table, ids: pd.Index, filled: Array) -> Array:
 
 
 def _subjects_of_long_table(
-    visits: Table, formulas: Formulas, extra: Sequence[str], *, fitting: bool
+    visits: Table, formulas: Formulas, extra: Sequence[str], carried: Collection[str], *, fitting: bool
 ) -> tuple[Table, Array]:
     """The table of `subjects` that one long table implies, and each visit's row in it."""
     if fitting:
@@ -326,7 +328,10 @@ def _subjects_of_long_table(
     if formulas.diagram.panel:
         clock = []  # the examinations say when follow-up starts and stops
     covariates = formulas.recorded(formulas.factors)
-    return _collapsed(visits, clock, required=[*clock, *events, *extra], covariates=covariates)
+    required = [*clock, *events, *extra]
+    subjects, spell = _collapsed(visits, clock, required=required, covariates=covariates)
+    left_to_visits = [name for name in carried if name in subjects and name not in required]
+    return replace(subjects, frame=subjects.frame.drop(columns=left_to_visits)), spell
 
 
 def _collapsed(visits: Table, clock: list[str], required: list[str], covariates: list[str]) -> tuple[Table, Array]:

@@ -234,6 +234,7 @@ class Design:
     spreads: tuple[float, ...] = ()  # per trajectory, if subjects have parts: the scale of a smooth maximum
     part_covariates: tuple[str, ...] = ()  # those that belong to the parts, and not to the whole subject
     shared_covariates: tuple[str, ...] = ()  # the cohort's
+    changing_at_visits: tuple[str, ...] = ()  # likewise
 
     @cached_property
     def paths_read(self) -> list[RandomTerm]:

@@ -64,6 +64,7 @@ def learn_design(formulas: Formulas, cohort: Cohort, baselines: Sequence[Baselin
         classes=_learn_classes(formulas, cohort),
         part_covariates=tuple(cohort.part_covariates),
         shared_covariates=cohort.shared_covariates,
+        changing_at_visits=cohort.changing_at_visits,
     )
     design = design.with_sampling(parts=most_parts(cohort))
     scales = tuple(_learn_clock(design, dealt, process) for process in range(len(formulas.processes)))

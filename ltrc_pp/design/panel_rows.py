@@ -32,14 +32,14 @@ from ltrc_pp.formulas.states import StateDiagram
 
 # At the coarsest resolution, no step is longer than the span of follow-up over this.
 _STEPS_IN_SPAN = 5
-# The nodes in a step, which give a smooth hazard's integral a higher order than the steps have.
+# The nodes in a step, which give a smooth hazard's integral the order that the steps have.
 _NODES_IF_SMOOTH = 3
-# And those if a hazard may be infinite at the origin.
-_NODES_IF_SINGULAR = 4
+# And those if a hazard bends between knots, or may be infinite at the origin.
+_NODES_IF_STEEP = 5
 # The root of time is then that of other rows in so many times the parts, as a step has fewer nodes than they have.
 _PARTS_FOR_ROOT = 4
-# A step's last node is just inside it, since a term may jump at its very end.
-_LAST_POSITION = 1 - 1e-7
+# A step's outer nodes are just inside it, since a term may jump at its very ends.
+_OUTERMOST_POSITION = 1 - 1e-7
 
 NOTHING_READ = -1
 
@@ -160,7 +160,7 @@ class PanelRows:
 
     @cached_property
     def _rule(self) -> tuple[Array, Array]:
-        return _radau_rule(_nodes_per_step(self.design, self.resolution))
+        return _lobatto_rule(_nodes_per_step(self.design, self.resolution))
 
 
 class _RootOfTime(NamedTuple):
@@ -220,18 +220,21 @@ def _time_power(design: Design, resolution: Resolution) -> float:
 def _nodes_per_step(design: Design, resolution: Resolution) -> int:
     if is_steady(design):
         return 1
-    return _NODES_IF_SMOOTH if _time_power(design, resolution) == 1 else _NODES_IF_SINGULAR
+    bends = any(baseline.knots and not baseline.is_flat for baseline in design.baselines)
+    return _NODES_IF_STEEP if bends or _time_power(design, resolution) > 1 else _NODES_IF_SMOOTH
 
 
-def _radau_rule(count: int) -> tuple[Array, Array]:
-    """Radau's nodes in [−1, 1], of which the last is 1, and their weights.
+def _lobatto_rule(count: int) -> tuple[Array, Array]:
+    """Lobatto's nodes in [−1, 1], which include both ends, and their weights; or the midpoint alone.
 
-    An exact entry's hazard is read at a step's end. Without a node there, it could rise at no cost in H.
+    An exact entry's hazard is read at its own time. If no step had a node near that, it could rise at no cost in H.
     """
-    inner = special.roots_jacobi(count - 1, 1, 0)[0] if count > 1 else []
-    nodes = np.append(inner, 1.0)
-    weights = (1 + nodes) / (count * legendre.legval(nodes, np.eye(count)[-1])) ** 2
-    return np.minimum(nodes, _LAST_POSITION), weights
+    if count == 1:
+        return legendre.leggauss(1)
+    inner, _ = special.roots_jacobi(count - 2, 1, 1)
+    nodes = np.array([-1, *inner, 1])
+    weights = 2 / (count * (count - 1) * legendre.legval(nodes, np.eye(count)[-1]) ** 2)
+    return _OUTERMOST_POSITION * nodes, weights
 
 
 def _change_by_mistake(diagram: StateDiagram, steps: Gaps, true: int, read: int) -> Array:

@@ -175,10 +175,11 @@ def _entry(results: Results) -> Iterator[Finding]:
     else:
         markers = [name for name in tests if name != ALL_MARKERS]
         worst = min(markers, key=lambda name: tests[name].p_value)
-        entry = fitted.design.formulas.rows.entry
+        formulas = fitted.design.formulas
+        entry = "the time of the first examination" if formulas.diagram.panel else f"'{formulas.rows.entry.text}'"
         passed = False
         finding = f"The trajectory of '{worst}' depends on the time of entry ({shown})."
-        advice = fitted.truncation.if_entry_matters.format(entry=f"'{entry.text}'")
+        advice = fitted.truncation.if_entry_matters.format(entry=entry)
     yield Finding("time of entry", passed=passed, finding=finding, advice=advice, p_value=p_value)
 
 

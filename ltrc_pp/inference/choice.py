@@ -9,6 +9,7 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.truncation import Adjusted, Modified, Truncation
+from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.inference.comparison import chi_square
 from ltrc_pp.inference.entry import ALL_MARKERS
 from ltrc_pp.inference.entry_screen import foresee_adjustment
@@ -42,6 +43,10 @@ class _FitRequest(NamedTuple):
 
 def choose_and_fit(study: Study, options: Options, start: Any, seed: int | None, progressbar: bool) -> Results:
     """Fit a study's modified likelihood, and go on to the adjusted one if that would matter."""
+    if _enters_by_its_effects(study):
+        adjusted = attempt_fit(under(study, Adjusted()), options, start=start, seed=seed, progressbar=progressbar)
+        if not adjusted.status.trouble or adjusted.status.was_interrupted or adjusted.status.is_out_of_iterations:
+            return _chosen(adjusted, LikelihoodChoice())
     modified = attempt_fit(study, options, start=_without_entry(start), seed=seed, progressbar=progressbar)
     request = _FitRequest(modified.options, start, seed, progressbar)
     basis = entry_to_follow(study)
@@ -65,6 +70,17 @@ def choose_and_fit(study: Study, options: Options, start: Any, seed: int | None,
             raise
         modified.status = modified.status.interrupted()
         return _chosen(modified, LikelihoodChoice())
+
+
+def _enters_by_its_effects(study: Study) -> bool:
+    """Whether subjects enter in several states, between which they move at rates that read their trajectories.
+
+    The model itself then says that b differs by that state. Even where the hazards' coefficients hardly mind, what is
+    predicted for those who start in one state does.
+    """
+    reads_markers = any(isinstance(path, MarkerTerm) for path in study.design.paths_read)
+    basis = entry_to_follow(study) if study.structure.panel and reads_markers else None
+    return basis is not None and len(basis.states) > 0
 
 
 def _after_failure(modified: Results, request: _FitRequest) -> Results:

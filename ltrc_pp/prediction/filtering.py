@@ -9,10 +9,14 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.panel import SeenStates
 from ltrc_pp.design.panel_rows import PanelRows, plan_panel_rows
 from ltrc_pp.design.rows import Resolution
+from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.numeric import passages_at
 from ltrc_pp.prediction.conditioning import Conditioning
+
+# A landmark that is so many spans of follow-up after the last examination is on another clock.
+_FAR_SPANS = 10
 
 
 def steps_of(fitted: FittedModel, cohort: Cohort, resolution: Resolution) -> PanelRows:
@@ -29,6 +33,7 @@ class Filter:
     def __init__(self, fitted: FittedModel, cohort: Cohort, resolution: Resolution) -> None:
         assert cohort.seen_states is not None
         self.fitted = fitted
+        _require_near_landmarks(fitted, cohort, cohort.seen_states)
         recent = _since_last_certain(fitted.design.formulas.diagram, cohort.seen_states)
         steps = steps_of(fitted, replace(cohort, seen_states=recent), resolution)
         self.panel = steps.panel(np.arange(len(cohort)))
@@ -44,6 +49,16 @@ class Filter:
         passages = passages_at(self.fitted.structure, theta, take(self.panel, subjects), frame, points)
         by_chain = np.hstack([passage.chances[-1] for passage in passages])
         return by_chain.reshape(len(by_chain), len(subjects), -1).swapaxes(0, 1)
+
+
+def _require_near_landmarks(fitted: FittedModel, cohort: Cohort, seen: SeenStates) -> None:
+    span = fitted.design.time_scale
+    is_far = cohort.exit - seen.time[seen.is_last] > _FAR_SPANS * span
+    if is_far.any():
+        raise DataError(
+            f"The landmark of ids {some(cohort.ids[is_far])} is over {_FAR_SPANS} times as long after their last "
+            f"examination as all of the fit's follow-up, which spans {span:g}. Put both on the clock of the fit."
+        )
 
 
 def is_in_doubt(diagram: StateDiagram, cohort: Cohort) -> bool:

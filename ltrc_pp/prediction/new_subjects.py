@@ -138,6 +138,7 @@ def _read_tables(fitted: FittedModel, visits: Any, subjects: Any, landmark: Any)
         extra=[landmark] if isinstance(landmark, str) else [],
         factors=[name for name, kind in fitted.design.kinds.items() if isinstance(kind, list)],
         verbatim=_padded_columns(fitted),
+        carried=fitted.design.changing_at_visits,
     )
 
 

@@ -110,6 +110,7 @@ def saved_design(saved: Mapping[str, Any], formulas: Formulas, code: UserCode) -
         spreads=tuple(map(float, saved["spreads"])),
         part_covariates=tuple(saved["part_covariates"]),
         shared_covariates=tuple(saved["shared_covariates"]),
+        changing_at_visits=tuple(saved["changing_at_visits"]),
     )
     shapes.check_sampling(design)
     if saved["entry"]:

@@ -73,7 +73,7 @@ def add_missing_entries(state: dict[str, Any], version: int) -> None:
         if "data" in state:
             state["data"]["cohort"] |= {"visit_part": None, "part_labels": None}
     if version <= 8:
-        design["states"] = None
+        design |= {"states": None, "changing_at_visits": []}
         if is_fit:
             state["record"]["doubts"] = []
         if "data" in state:
@@ -105,6 +105,8 @@ def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:
 
 def recover_from_data(fitted: FittedModel, cohort: Cohort, version: int) -> FittedModel:
     """Work out from the subjects' data what a format did not keep, in place of what `upgrade` had to assume."""
+    if version <= 8:
+        fitted = replace(fitted, design=replace(fitted.design, changing_at_visits=cohort.changing_at_visits))
     design = fitted.design
     if version <= 1:
         for cause in design.formulas.causes:

@@ -148,6 +148,7 @@ def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
         "spreads": list(design.spreads),
         "part_covariates": list(design.part_covariates),
         "shared_covariates": list(design.shared_covariates),
+        "changing_at_visits": list(design.changing_at_visits),
         "states": _states_state(formulas.diagram.panel),
     }
 

@@ -130,7 +130,7 @@ def check_sampling(design: Design) -> None:
     require(type(from_origin) is bool and type(parts) is int and 1 <= parts <= MOST_PARTS, what)
     require(isinstance(formulas.part, str) and len(design.clock_scales) == len(formulas.processes), what)
     require(len(design.spreads) == (len(formulas.markers) if formulas.part else 0), what)
-    require({*design.part_covariates, *design.shared_covariates} <= set(design.kinds), what)
+    require({*design.part_covariates, *design.shared_covariates, *design.changing_at_visits} <= set(design.kinds), what)
 
 
 # The model and its estimates.

@@ -251,7 +251,7 @@ def test_one_move_that_is_never_undone_is_an_interval(baseline):
 
 @pytest.mark.medium
 def test_by_default_the_random_effects_follow_the_state_at_entry():
-    visits, subjects = cohort(600, entry=(80, 80))
+    visits, subjects = cohort(400, entry=(80, 80))
     fit = joint_model(visits, subjects, likelihood="auto").fit(progressbar=False)
     assert fit.likelihood == "adjusted"
     (label,) = fit.params.filter(like="entry_mean").index

@@ -124,3 +124,14 @@ def test_a_resample_in_which_a_rate_is_zero_counts():
     assert not bootstrap.failures
     assert recovered["estimate"] == pytest.approx(2 / 32, rel=1e-3)
     assert recovered["lower"] < 1e-3
+
+
+def test_a_covariate_that_is_first_recorded_after_the_landmark_is_not_read():
+    visits = table(*[*USUAL, [(0, 1), (0.1, 3)]] * 9)
+    visits["dose"] = np.random.default_rng(0).integers(2, size=len(visits))
+    fit = model(moves=MOVES | {"onset": "Move(1, 2) ~ dose"}, visits=visits).fit()
+    newcomer = table([(0, 1), (2, 1)]).assign(dose=[np.nan, 1])
+    with pytest.raises(lp.DataError, match="'dose'"):
+        fit.predict_states(newcomer, landmark=1, times=[2], draws=0)
+    with pytest.raises(lp.DataError, match="on the clock of the fit"):
+        fit.predict_states(newcomer, landmark=1e4, horizons=[0], draws=0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -41,6 +42,7 @@ class Spline(WithKnots):
     """log λ(t) is a cubic B-spline. It starts at the earliest entry, and is constant after the last exit."""
 
     gaps: tuple[tuple[float, float], ...] = ()  # long stretches without an event
+    is_of_move: bool = False  # then no stretch is sure to have one, and each between two knots counts as a gap
 
     name = "spline"
     prior_sd = 5.0
@@ -48,6 +50,8 @@ class Spline(WithKnots):
     def fitted_to(self, evidence: Evidence, knots: Knots) -> Self:
         usual = min(len(evidence.distinct.latest) // _TIMES_PER_KNOT, _MOST_KNOTS)
         placed = self._watched_knots(evidence, knots, usual)
+        if evidence.outcome.can_pass_unseen:
+            return replace(self, knots=placed, gaps=tuple(pairwise(placed)), is_of_move=True)
         return replace(self, knots=placed, gaps=_gaps(np.array(placed), evidence.distinct))
 
     def is_sound(self) -> bool:
@@ -55,6 +59,8 @@ class Spline(WithKnots):
 
     @classmethod
     def notes(cls, forms: Sequence[Self]) -> list[str]:
+        if any(form.is_of_move for form in forms):
+            return ["A light penalty on its slope keeps a move's spline finite; the log-likelihood is without it."]
         gaps = [gap for form in forms for gap in form.gaps]
         if not gaps:
             return []
