@@ -99,7 +99,7 @@ def rough_settings(request: Request, periods: Sequence[int], subjects: int) -> R
     fitted = request.fitted
     design = fitted.design
     resolutions = resolutions_for(design, fitted.grid.steps(design), subjects)
-    rules = _rules(request)
+    rules = rules_for_effects(request)
     coarsest = Settings(
         fineness=Fineness(resolutions[0], periods[0]),
         rule=rules[0],
@@ -160,7 +160,7 @@ def choose_settings(
 
     # The rules' errors change sign, so in a few values two of them may agree by chance.
     ahead = 2 if trials.roughly(fineness).size < _FEW_VALUES else 1
-    rule = first_settled(with_rule, _rules(pilot), "points for the random effects", ahead=ahead)
+    rule = first_settled(with_rule, rules_for_effects(pilot), "points for the random effects", ahead=ahead)
     with_settled_rule = objective.with_rule(rule)
 
     def with_new_groups(new_groups: NewGroups) -> Array:
@@ -177,10 +177,10 @@ def choose_settings(
 
 def _with_settled_knots(pilot: Request, target_of: TargetOf, settings: Settings, shares: Array | None) -> Settings:
     """The settings with enough knots for the processes that the hazards read, and with points as fine."""
-    rung = first_with(len(settings.rule), _rules(pilot))
+    rung = first_with(len(settings.rule), rules_for_effects(pilot))
 
     def with_knots(count: int) -> Settings:
-        rules = _rules(pilot, count)
+        rules = rules_for_effects(pilot, count)
         return settings._replace(knots=count, rule=rules[min(rung, len(rules) - 1)])
 
     def predictions(count: int) -> Array:
@@ -264,7 +264,7 @@ def _settled_area_parts(pilot: Request, target_of: TargetOf, periods: int, subje
         return design.area_parts
     coarsest = Settings(
         fineness=Fineness(resolutions_for(design, fitted.jumps, subjects)[0], periods),
-        rule=_rules(pilot)[0],
+        rule=rules_for_effects(pilot)[0],
         new_groups=no_new_groups(fitted),
         area_parts=design.area_parts,
     )
@@ -288,8 +288,8 @@ def _on_error_scale(request: Request, target_of: TargetOf, settings: Settings, s
     return target.error_scale(values if shares is None else np.tensordot(shares, values, axes=1))
 
 
-def _rules(request: Request, knots: int = KNOT_COUNTS[0]) -> tuple[Rule, ...]:
-    """Ever finer rules for b."""
+def rules_for_effects(request: Request, knots: int = KNOT_COUNTS[0]) -> tuple[Rule, ...]:
+    """Ever finer rules for b, with the values of any serial process and the parts' effects that a request needs."""
     return focused_ladder(on_knots(request, knots).fitted.structure)
 
 

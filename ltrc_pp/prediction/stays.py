@@ -9,11 +9,11 @@ import numpy as np
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.inference.results import Results
-from ltrc_pp.integration.rules import first_with, focused_ladder
+from ltrc_pp.integration.rules import first_with
 from ltrc_pp.prediction import events
 from ltrc_pp.prediction.means import Means, request_for
 from ltrc_pp.prediction.patterns import Patterns
-from ltrc_pp.prediction.refinement import rough_settings
+from ltrc_pp.prediction.refinement import rough_settings, rules_for_effects
 from ltrc_pp.prediction.scenarios import Scenario
 from ltrc_pp.prediction.standardized import Measure
 
@@ -59,10 +59,9 @@ def end_of_stays(results: Results, patterns: Patterns) -> float:
     """A time after which what is left of the stays adds nothing to any scenario's mean."""
     fitted = results.fitted
     start = float(patterns.cohort.entry[0])
-    rules = focused_ladder(fitted.structure)
-    rough = rough_settings(
-        request_for(results, patterns, np.array([start])), periods=[1], subjects=len(patterns.cohort)
-    )
+    request = request_for(results, patterns, np.array([start]))
+    rules = rules_for_effects(request)
+    rough = rough_settings(request, periods=[1], subjects=len(patterns.cohort))
     settings = rough.finer._replace(rule=rules[first_with(_POINTS_FOR_TAILS, rules)])
 
     least_means = np.zeros(len(patterns.pattern))
