@@ -17,9 +17,10 @@ from ltrc_pp.inference.code_record import changed_functions, code_record
 from ltrc_pp.inference.comparison import ChiSquareTest, at_boundary, require_comparable, require_plain_likelihood
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.provenance import constant_digests
+from ltrc_pp.inference.shared_moves import Counterparts, counterparts, labels_under, obstacles_in_moves, own_names
 from ltrc_pp.models.baselines.log_linear import Constant
 from ltrc_pp.models.names import stems
-from ltrc_pp.models.own_code import DISTRIBUTION
+from ltrc_pp.models.own_code import DISTRIBUTION, baseline_label
 from ltrc_pp.models.parameters.transforms import SPREAD
 
 # A family or a distribution is the limit of another, as so many of that one's parameters reach their edge.
@@ -76,7 +77,8 @@ def likelihood_ratio_test(first: JointFit, second: JointFit) -> ChiSquareTest:
     ----------
     first, second : JointFit
         In either order. Every label of the smaller fit's `params` must be in the larger's, except that a
-        parameter such as `y_sigma` may have a formula there. If the two chose different likelihoods, the smaller is
+        parameter such as `y_sigma` may have a formula there, and a `Move()` that several states share may be split
+        into moves that each have its terms and baseline. If the two chose different likelihoods, the smaller is
         fitted again under the larger's.
 
     Returns
@@ -167,7 +169,8 @@ def _added_moves(small: FittedModel, large: FittedModel) -> list[CauseDesign]:
     """The moves between states that only the larger model has."""
     if not large.design.formulas.diagram.panel:
         return []
-    return [cause for cause in large.design.causes if cause.formula.name not in small.cause_names]
+    in_both = {name for names in counterparts(small, large).values() for name in names}
+    return [cause for cause in large.design.causes if cause.formula.name not in in_both]
 
 
 def _parameters_at_edge(small: FittedModel, large: FittedModel) -> int:
@@ -180,7 +183,7 @@ def _parameters_at_edge(small: FittedModel, large: FittedModel) -> int:
     for variable in large.structure.table.variables:
         if variable.name in _ZERO_AT_EDGE or variable.transform == SPREAD:
             edge_labels.update(variable.labels)
-    count = len(edge_labels - set(small.structure.table.labels))
+    count = len(edge_labels.difference(*labels_under(small, counterparts(small, large)).values()))
     count += sum(len(cause.strata) for cause in _added_moves(small, large))
 
     large_families = _families(large)
@@ -192,6 +195,7 @@ def _parameters_at_edge(small: FittedModel, large: FittedModel) -> int:
 
 def _obstacles(small: FittedModel, large: FittedModel) -> Iterator[str]:
     """The reasons for which one model is no special case of another."""
+    yield from obstacles_in_moves(small, large)
     yield from _obstacles_in_parameters(small, large)
     yield from _obstacles_in_families(small, large)
     yield from _obstacles_in_offsets(small, large)
@@ -209,7 +213,8 @@ def _obstacles_in_parameters(small: FittedModel, large: FittedModel) -> Iterator
     if classes and classes.covariance == "free":  # of which scaled covariances are a special case
         covered.update(label for label in small_labels if label.startswith(f"{classes.name}_scale["))
 
-    only_in_small = [label for label in small_labels if label not in covered]
+    in_large = labels_under(small, counterparts(small, large))
+    only_in_small = [label for label in small_labels if not covered.issuperset(in_large[label])]
     if only_in_small:
         if all(is_of_entry(label) for label in only_in_small):
             yield "their terms in entry differ, so fit both with likelihood='modified'"
@@ -243,44 +248,54 @@ def _obstacles_in_families(small: FittedModel, large: FittedModel) -> Iterator[s
 
 def _obstacles_in_offsets(small: FittedModel, large: FittedModel) -> Iterator[str]:
     """An offset in only one of the models is an obstacle, unless the larger gives that term a coefficient."""
-    unshared = _offsets(small) ^ _offsets(large)
+    names = counterparts(small, large)
+    of_small = {(name, offset) for owner, offset in _offsets(small) for name in names.get(owner, [owner])}
+    in_both = {name for owner in stems(small.design) for name in names.get(owner, [owner])}
+    unshared = of_small ^ _offsets(large)
     for name, offset in sorted(unshared):
         has_coefficient = f"{name}_coef[{offset}]" in large.structure.table.labels
-        if name in stems(small.design) and not has_coefficient:
+        if name in in_both and not has_coefficient:
             yield f"only one of them has offset({offset})"
 
 
 def _obstacles_in_knots(small: FittedModel, large: FittedModel) -> Iterator[str]:
     large_knots = _baseline_knots(large)
+    names = counterparts(small, large)
     for cause, knots in _baseline_knots(small).items():
-        if cause in large_knots and not knots <= large_knots[cause]:
+        if not all(knots <= large_knots.get(name, knots) for name in names[cause]):
             yield f"the knots of the baseline of '{cause}' differ"
 
 
 def _obstacles_in_meanings(small: FittedModel, large: FittedModel) -> Iterator[str]:
-    large_meanings = _meanings(large)
-    for aspect, meaning in _meanings(small).items():
+    names = counterparts(small, large)
+    large_meanings = _meanings(large, own_names(large))
+    for aspect, meaning in _meanings(small, names).items():
         if aspect in large_meanings and meaning != large_meanings[aspect]:
             yield f"they differ in {aspect}"
-    for function in changed_functions(large, code_record(small)):
+    for function in changed_functions(large, _code_record_under(small, names)):
         if function != DISTRIBUTION:  # which may be of more effects in the larger model
             yield f"they differ in what {function} computes"
 
 
-def _meanings(fitted: FittedModel) -> dict[str, Any]:
+def _code_record_under(fitted: FittedModel, names: Counterparts) -> dict[str, Any]:
+    """What a model's own functions compute, with each baseline under the names of its cause's counterparts."""
+    record = code_record(fitted)
+    baselines = {cause: record.pop(baseline_label(cause)) for cause in names if baseline_label(cause) in record}
+    return record | {baseline_label(name): values for cause, values in baselines.items() for name in names[cause]}
+
+
+def _meanings(fitted: FittedModel, names: Counterparts) -> dict[str, Any]:
     """What the labels of the parameters leave unsaid, under the names that a message gives it."""
     formulas = fitted.design.formulas
     meanings: dict[str, Any] = {"the origin": formulas.origin or 0.0}
     for name, curve in fitted.structure.curves.items():
         meanings[f"what {name}() computes"] = curve.has_own_code
     for cause in formulas.causes:
-        meanings[f"the strata of '{cause.name}'"] = [part.text for part in cause.strata]
-        meanings[f"the clock of '{cause.name}'"] = cause.outcome.resets
+        for name in names[cause.name]:
+            meanings[f"the strata of '{name}'"] = [part.text for part in cause.strata]
+            meanings[f"the clock of '{name}'"] = cause.outcome.resets
         for expression in cause.reads.learned:
             meanings[f"the knots or the centre of {expression.text}"] = repr(expression.memory.calls)
-    if formulas.diagram.panel:
-        for cause_index, (sources, target) in formulas.diagram.transitions.items():
-            meanings[f"the states that '{fitted.cause_names[cause_index]}' moves between"] = (set(sources), target)
     for marker in formulas.markers:
         for process in marker.processes:
             meanings[f"the argument of {process.name}() in '{marker.name}'"] = process.clock.text

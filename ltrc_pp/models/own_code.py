@@ -35,6 +35,11 @@ def with_frozen_context(formulas: Formulas) -> Formulas:
     return replace(formulas, context=FrozenValues(frozen(named)))
 
 
+def baseline_label(cause: str) -> str:
+    """What a cause's own baseline is called among the user's functions."""
+    return f"the baseline of '{cause}'"
+
+
 def own_functions(structure: Structure, design: Design) -> dict[str, Probed]:
     """The user's functions that a model uses, but for those in `context`. Messages and files know them by the keys."""
     functions = {}
@@ -50,7 +55,7 @@ def own_functions(structure: Structure, design: Design) -> dict[str, Probed]:
     for cause in design.causes:
         if isinstance(cause.form, Parametric):
             log_hazard = replace(cause.form.traced.probed(), parameters=parameter_state(cause.form.parameters))
-            functions[f"the baseline of '{cause.formula.name}'"] = log_hazard
+            functions[baseline_label(cause.formula.name)] = log_hazard
     for (_, call), process in zip(design.formulas.processes, structure.processes):
         if isinstance(process.form, OwnProcess):
             functions[f"the covariance of {call.name}()"] = process.form.traced.probed()

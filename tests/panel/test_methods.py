@@ -11,6 +11,7 @@ from ltrc_pp.inference.resampling import Resampler
 from tests.panel import yearly
 
 WITHOUT_EARLY_DEATH = {name: text for name, text in yearly.MOVES.items() if name != "q13"}
+WITHOUT_DEATH = {"q12": "Move(1, 2) ~ 1", "q21": "Move(2, 1) ~ 1"}
 
 
 @pytest.fixture(autouse=True)
@@ -99,6 +100,37 @@ def test_ratios_without_a_known_distribution_are_refused():
     shared = yearly.fit(yearly.visits(), WITHOUT_EARLY_DEATH | {"q23": "Move([1, 2], 3) ~ x"})
     with pytest.raises(ValueError, match="differ in the states that 'q23' moves between"):
         lp.likelihood_ratio_test(small, shared)
+
+
+@pytest.mark.filterwarnings("ignore:The rate of 'q13' may as well be zero")
+@pytest.mark.parametrize(
+    ("name", "shared", "separate", "baseline", "df"),
+    [
+        ("death", "1", "1", "constant", 1),
+        ("q23", "1", "x", "constant", 3),
+        ("death", "x", "x", "constant", 2),
+        ("death", "1", "1", "gompertz", 2),
+        ("death", "strata(x)", "strata(x)", "constant", 2),
+        ("death", "offset(x)", "offset(x)", "constant", 1),
+    ],
+)
+def test_a_shared_hazard_is_tested_against_one_for_each_state(name, shared, separate, baseline, df):
+    small = yearly.fit(yearly.visits(), WITHOUT_DEATH | {name: f"Move([1, 2], 3) ~ {shared}"}, baseline=baseline)
+    deaths = {"q13": f"Move(1, 3) ~ {separate}", "q23": f"Move(2, 3) ~ {separate}"}
+    large = yearly.fit(yearly.visits(), WITHOUT_DEATH | deaths, baseline=baseline)
+    gain = 2 * (large.log_likelihood - small.log_likelihood)
+    assert lp.likelihood_ratio_test(large, small) == pytest.approx((gain, df, stats.chi2.sf(gain, df)), rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("shared", "reason"),
+    [("x", r"only the smaller has .?death_coef\[x\]"), ("offset(x / 2)", "only one of them has offset")],
+)
+def test_a_shared_hazard_is_not_nested_in_moves_of_which_one_lacks_a_term(shared, reason):
+    small = yearly.fit(yearly.visits(), WITHOUT_DEATH | {"death": f"Move([1, 2], 3) ~ {shared}"})
+    large = yearly.fit(yearly.visits(), yearly.MOVES | {"q12": "Move(1, 2) ~ x", "q23": f"Move(2, 3) ~ {shared}"})
+    with pytest.raises(ValueError, match=f"not nested: {reason}"):
+        lp.likelihood_ratio_test(small, large)
 
 
 def test_fits_of_other_examinations_are_not_compared():
