@@ -42,7 +42,8 @@ class Checks:
         and the censoring of others who were followed for longer, and with their own last covariates.
         An event history gives start-stop rows, with no pauses, and an illness is found at the subject's examinations.
         States that are seen at examinations are read at the subject's own, with the fit's mistakes and the data's
-        `one_of` codes, and an exact state gets a row at its time. Those times are taken not to depend on the states.
+        `one_of` codes, and an exact state gets a row at its time.
+        If the real times plainly depend on the last reading, each next gap is drawn from those after the same reading.
         A row with a frequency weight gives so many people, with ids such as "7 (2)".
 
         Parameters

@@ -13,11 +13,10 @@ from ltrc_pp.data.times import rounding
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.models.parameters.misread import MisreadBlock
+from ltrc_pp.prediction.gaps import SHARE_NOT_SEEN_AGAIN, Gaps, depend_on_readings, gaps_of
+from ltrc_pp.prediction.recalls import Due, Recalls, with_latest_exits
 from ltrc_pp.prediction.schedules import OF_WHOLE, Schedule, draw_schedule, in_order_of_time, until_ending
 from ltrc_pp.prediction.walks import DrawnEvents
-
-# A final state is taken to end follow-up if this share of those who were found in it were never examined again.
-_SHARE_NOT_SEEN_AGAIN = 0.9
 
 
 class Examined(NamedTuple):
@@ -27,12 +26,21 @@ class Examined(NamedTuple):
     visits: Schedule
 
 
+def examiner_of(fitted: FittedModel, cohort: Cohort) -> "Examiner":
+    """The examiner that keeps to the real study's kind of schedule."""
+    diagram = fitted.design.formulas.diagram
+    seen = cohort.seen_states
+    assert seen is not None
+    gaps = gaps_of(diagram, seen, ending_states(diagram, seen), cohort.weights)
+    if depend_on_readings(diagram, seen, gaps):
+        return RecallingExaminer(fitted, cohort, seen, gaps)
+    return Examiner(fitted, cohort, seen)
+
+
 class Examiner:
     """Examines drawn lives at the real cohort's own times, and at lent ones for those who outlive their real end."""
 
-    def __init__(self, fitted: FittedModel, cohort: Cohort) -> None:
-        seen = cohort.seen_states
-        assert seen is not None
+    def __init__(self, fitted: FittedModel, cohort: Cohort, seen: SeenStates) -> None:
         self.fitted = fitted
         self.diagram = fitted.design.formulas.diagram
         self.ending_states = ending_states(self.diagram, seen)
@@ -40,23 +48,28 @@ class Examiner:
         self.first = seen.select(seen.is_first)
 
         # The record of an exact entry is no appointment: it would not have been made had the entry come later.
-        appointments = seen.select(~seen.is_first & ~seen.is_entry(self.diagram))
-        self.code_at_visit = codes_at(appointments, cohort.visit_subject, cohort.visit_time)
+        is_appointment = ~seen.is_first & ~seen.is_entry(self.diagram)
+        self.code_at_visit = codes_at(seen.select(is_appointment), cohort.visit_subject, cohort.visit_time)
         self.first_visit = _visits_of(self.first, cohort.visit_subject, cohort.visit_time)
+        self.use_at_close = _use_of_codes(self.diagram, seen.code[is_appointment & seen.is_last])
+        self.use_before_close = _use_of_codes(self.diagram, seen.code[is_appointment & ~seen.is_last])
+
+    def lasting(self, cohort: Cohort) -> Cohort:
+        """The cohort whose lives must be drawn, for them to last through any schedule."""
+        return cohort
 
     def examine(self, x: Array, moves: DrawnEvents, rng: np.random.Generator) -> Examined:
         """Follow each subject to their last examination, or until they are found in a state that ends follow-up."""
         censoring, visits = draw_schedule(self.cohort, rng)
-        appointments = self._appointments(visits, censoring)
+        due = self._appointments(visits, censoring)
         # After a subject's last examination nobody would have recorded that they lived, so no death counts either.
         stop = self.first.time.copy()
-        np.maximum.at(stop, appointments.subject, appointments.time)
+        np.maximum.at(stop, due.subject, due.time)
 
-        true_states = self._true_states(moves, appointments)
-        codes = self._coarsened(self._read(x, true_states, rng), true_states, appointments.code, rng)
-        is_entry = np.isin(moves.state, self.diagram.exact) & (moves.time <= stop[moves.subject])
-        entries = SeenStates(moves.subject, moves.time, moves.state).select(is_entry)
-        seen = self._until_end(_merged(self.first, appointments._replace(code=codes), entries))
+        readings = self._readings(x, self._stays(moves), due, rng)
+        entries = self._entries(moves)
+        entries = entries.select(entries.time <= stop[entries.subject])
+        seen = self._until_end(_merged(self.first, readings, entries))
 
         drawn = _with_examinations(self.diagram, self.cohort, seen)
         has_ended = np.isin(seen.code[seen.is_last], self.ending_states)
@@ -64,17 +77,28 @@ class Examiner:
         visits = until_ending(self.cohort, visits, stop, time_of_ending, cause=np.where(has_ended, drawn.ending, -1))
         return Examined(drawn, self._with_entries(visits, seen.select(seen.is_entry(self.diagram))))
 
-    def _appointments(self, visits: Schedule, censoring: Array) -> SeenStates:
-        """The examinations that are due after entry, each with the code of the real one that it copies."""
+    def _appointments(self, visits: Schedule, censoring: Array) -> Due:
+        """The examinations that are due after entry."""
         visits = in_order_of_time(visits)
         due = SeenStates(visits.subject, visits.time, self.code_at_visit[visits.source])
         due = due.select((due.code != NO_EXAMINATION) & (due.time <= censoring[due.subject]))
         is_repeated = ~due.is_first & (np.diff(due.time, prepend=-np.inf) <= rounding(due.time))
-        return due.select(~is_repeated)
+        due = due.select(~is_repeated)
+        return Due(due.subject, due.time, real_code=due.code, is_closing=due.is_last)
 
-    def _true_states(self, moves: DrawnEvents, appointments: SeenStates) -> Array:
-        stays = _merged(self.first, SeenStates(moves.subject, moves.time, moves.state))
-        return stays.code[latest_before(pairs(stays.subject, stays.time), appointments.subject, appointments.time)]
+    def _stays(self, moves: DrawnEvents) -> SeenStates:
+        """The beginning of each stay in a true state."""
+        return _merged(self.first, SeenStates(moves.subject, moves.time, moves.state))
+
+    def _entries(self, moves: DrawnEvents) -> SeenStates:
+        """The records of all entries into exact states."""
+        return SeenStates(moves.subject, moves.time, moves.state).select(np.isin(moves.state, self.diagram.exact))
+
+    def _readings(self, x: Array, stays: SeenStates, due: Due, rng: np.random.Generator) -> SeenStates:
+        """What some examinations record."""
+        true_states = stays.code[latest_before(pairs(stays.subject, stays.time), due.subject, due.time)]
+        codes = self._coarsened(self._read(x, true_states, rng), true_states, due, rng)
+        return SeenStates(due.subject, due.time, codes)
 
     def _read(self, x: Array, true_states: Array, rng: np.random.Generator) -> Array:
         """The state that each true one is taken for."""
@@ -88,17 +112,18 @@ class Examiner:
             chances[true, true] -= chance
         return rng.multinomial(1, chances[true_states]).argmax(axis=1)
 
-    def _coarsened(self, readings: Array, true_states: Array, real_codes: Array, rng: np.random.Generator) -> Array:
+    def _coarsened(self, readings: Array, true_states: Array, due: Due, rng: np.random.Generator) -> Array:
         """The readings, with a code for several states wherever the real examination would have given one.
 
-        One that found none of a code's states does not show whether it would have. It does as often as those that did.
+        One that found none of a code's states does not show whether it would have. It does as often as those that did,
+        and that were likewise the last of a follow-up or not, since a code such as "alive" is kept for the last.
         """
         meanings = self.diagram.meanings
         codes = readings
         for code in range(len(self.diagram.recorded), len(meanings)):
-            is_shown = (meanings & meanings[code]).any(axis=1)[real_codes]
-            is_used = real_codes == code
-            share = is_used.sum() / max(is_shown.sum(), 1)
+            is_shown = (meanings & meanings[code]).any(axis=1)[due.real_code] & (due.real_code != NO_EXAMINATION)
+            is_used = due.real_code == code
+            share = np.where(due.is_closing, self.use_at_close[code], self.use_before_close[code])
             would_be_used = np.where(is_shown, is_used, rng.random(len(codes)) < share)
             codes = np.where(would_be_used & meanings[code, true_states], code, codes)
         return codes
@@ -119,6 +144,61 @@ class Examiner:
         return in_order_of_time(Schedule(*map(np.concatenate, zip(visits, added))))
 
 
+class RecallingExaminer(Examiner):
+    """Examines drawn lives at times that follow from their drawn readings, as the real times did from the real ones."""
+
+    def __init__(self, fitted: FittedModel, cohort: Cohort, seen: SeenStates, gaps: Gaps) -> None:
+        super().__init__(fitted, cohort, seen)
+        self.recalls = Recalls(self.diagram, cohort, seen, gaps)
+
+    def lasting(self, cohort: Cohort) -> Cohort:
+        return with_latest_exits(cohort)
+
+    def examine(self, x: Array, moves: DrawnEvents, rng: np.random.Generator) -> Examined:
+        stays = self._stays(moves)
+        entries = self._entries(moves)
+        latest = self.first
+        is_entry = np.zeros(len(latest.code), bool)
+        records = [latest]
+        schedules = [self.recalls.own_visits()]
+        while len(latest.code):
+            goes_on = ~np.isin(latest.code, self.ending_states)
+            due, visits = self.recalls.draw(latest.select(goes_on), is_entry[goes_on], rng)
+            readings = self._readings(x, stays, due, rng)
+
+            entry_time, entered = self._next_entries(entries, latest)
+            is_entry = entry_time[due.subject] <= due.time
+            time = np.minimum(due.time, entry_time[due.subject])
+            latest = SeenStates(due.subject, time, np.where(is_entry, entered[due.subject], readings.code))
+            records.append(latest)
+            schedules.append(take(visits, visits.time < entry_time[visits.subject]))
+
+        seen = _merged(*records)
+        drawn = _with_examinations(self.diagram, self.cohort, seen)
+        visits = Schedule(*map(np.concatenate, zip(*schedules)))
+        visits = take(visits, visits.time <= (drawn.exit + rounding(drawn.exit))[visits.subject])
+        return Examined(drawn, self._with_entries(visits, seen.select(seen.is_entry(self.diagram))))
+
+    def _next_entries(self, entries: SeenStates, latest: SeenStates) -> tuple[Array, Array]:
+        """For every subject, the time of the first entry after their latest record, or ∞, and the state entered."""
+        since = np.full(len(self.cohort), np.inf)
+        since[latest.subject] = latest.time
+        later = _merged(entries.select(entries.time > since[entries.subject]))
+        following = later.select(later.is_first)
+        time = np.full(len(self.cohort), np.inf)
+        time[following.subject] = following.time
+        state = np.full(len(self.cohort), NO_EXAMINATION)
+        state[following.subject] = following.code
+        return time, state
+
+
+def _use_of_codes(diagram: StateDiagram, codes: Array) -> Array:
+    """For each code, its share among those of some examinations that found any of its states."""
+    counts = np.bincount(codes, minlength=len(diagram.codes))
+    overlaps = diagram.meanings @ diagram.meanings.T
+    return counts / np.maximum(overlaps @ counts, 1)
+
+
 def ending_states(diagram: StateDiagram, seen: SeenStates) -> list[int]:
     """The final states in which the real subjects were followed no further, which holds for every exact one."""
     ending = []
@@ -126,7 +206,7 @@ def ending_states(diagram: StateDiagram, seen: SeenStates) -> list[int]:
         rows = np.flatnonzero(seen.code == state)
         _, firsts = np.unique(seen.subject[rows], return_index=True)
         is_last = seen.is_last[rows[firsts]]
-        if is_last.sum() >= _SHARE_NOT_SEEN_AGAIN * len(is_last):
+        if is_last.sum() >= SHARE_NOT_SEEN_AGAIN * len(is_last):
             ending.append(state)
     return ending
 

@@ -30,7 +30,7 @@ from ltrc_pp.models.visits import Readings, planned_readings, real_readings
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.prediction.arithmetic import slices_of
 from ltrc_pp.prediction.drawn_paths import draw_series, on_knots_for_simulation
-from ltrc_pp.prediction.drawn_states import Examiner
+from ltrc_pp.prediction.drawn_states import examiner_of
 from ltrc_pp.prediction.examinations import Examinations
 from ltrc_pp.prediction.foresight import moving_causes, require_drawable
 from ltrc_pp.prediction.lives import LifeDrawer, Lives
@@ -91,9 +91,12 @@ class _Recorder:
     """Draws what a study would have recorded of some lives, and keeps what all cohorts have in common."""
 
     def __init__(self, results: Results) -> None:
-        self.fitted, self.cohort = on_knots_for_simulation(results.fitted, results.cohort.written_out)
         self.diagram = results.fitted.design.formulas.diagram
-        self.examiner = Examiner(self.fitted, self.cohort) if self.diagram.panel else None
+        cohort = results.cohort.written_out
+        self.examiner = examiner_of(results.fitted, cohort) if self.diagram.panel else None
+        if self.examiner is not None:
+            cohort = self.examiner.lasting(cohort)
+        self.fitted, self.cohort = on_knots_for_simulation(results.fitted, cohort)
         self.onsets = Onsets(self.fitted, self.cohort)
         self.before_events = self.onsets.before_any()
         self.examinations = [Examinations(self.cohort, place) for place in range(len(self.diagram.illnesses))]

@@ -40,12 +40,17 @@ class Schedule(NamedTuple):
         return cls(subject, time, source, are_lent, slot, measures_part=everywhere, measures_whole=everywhere)
 
 
-def longest_follow_up(cohort: Cohort) -> Array:
-    """The latest time to which each subject can be followed. Nobody outlasts the real cohort."""
+def latest_exit(cohort: Cohort) -> Array:
+    """The time at which each subject would outlast the real cohort."""
     longest_stay = np.max(cohort.exit - cohort.entry)
     latest = np.minimum(cohort.entry + longest_stay, cohort.exit.max())
+    return np.maximum(latest, cohort.exit)
+
+
+def longest_follow_up(cohort: Cohort) -> Array:
+    """The latest time to which each subject can be followed."""
     had_event = cohort.ending >= 0
-    return np.where(had_event, np.maximum(latest, cohort.exit), cohort.exit)
+    return np.where(had_event, latest_exit(cohort), cohort.exit)
 
 
 class _Lenders:
@@ -81,10 +86,10 @@ class _Lenders:
         source = first[loan] + place
         subject = borrowers[loan]
         time = self.cohort.entry[subject] + self.visit_since_entry[source]
-        return _of_own_parts(self.cohort, Schedule.copying(self.cohort, source, subject=subject, time=time, lent=True))
+        return of_own_parts(self.cohort, Schedule.copying(self.cohort, source, subject=subject, time=time, lent=True))
 
 
-def _of_own_parts(cohort: Cohort, lent: Schedule) -> Schedule:
+def of_own_parts(cohort: Cohort, lent: Schedule) -> Schedule:
     """Lent visits as those of the borrowers' own parts, which take the lender's parts in turn as their patterns.
 
     What is measured of the whole subject is kept once, even on the row of a part that nothing takes as its pattern.
