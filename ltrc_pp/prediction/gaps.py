@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from ltrc_pp.arrays import TINY, Array, take
 from ltrc_pp.data.panel import SeenStates
@@ -55,7 +55,7 @@ def depend_on_readings(diagram: StateDiagram, seen: SeenStates, gaps: Gaps) -> b
     of_endings = _z_scores(table, table["is_last"] - table.groupby(strata)["is_last"].transform("mean"), strata)
 
     z = np.abs(np.concatenate([of_lengths, of_endings]))
-    return bool((2 * stats.norm.sf(z) * len(z) < _PLAIN_DEPENDENCE).any())
+    return bool((2 * special.ndtr(-z) * len(z) < _PLAIN_DEPENDENCE).any())
 
 
 def _has_closing_code(diagram: StateDiagram, seen: SeenStates) -> Array:
