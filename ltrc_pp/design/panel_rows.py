@@ -32,6 +32,8 @@ from ltrc_pp.formulas.states import StateDiagram
 
 # At the coarsest resolution, no step is longer than the span of follow-up over this.
 _STEPS_IN_SPAN = 5
+# The last of m steps is 1 / m^g of its piece, where g rises from 1 by this with each resolution.
+_GRADING_PER_RESOLUTION = 0.5
 # The nodes in a step, which give a smooth hazard's integral the order that the steps have.
 _NODES_IF_SMOOTH = 3
 # And those if a hazard bends between knots, or may be infinite at the origin.
@@ -277,7 +279,7 @@ def plan_panel_rows(
     counts = _step_counts(design, resolution, pieces)
     rows = int(counts.sum()) * _nodes_per_step(design, resolution) * len(design.causes)
     require_room(design, resolution, alike, rows)
-    return PanelRows(design, cohort, resolution, first_states, _even_steps(design, resolution, pieces, counts))
+    return PanelRows(design, cohort, resolution, first_states, _steps_in(design, resolution, pieces, counts))
 
 
 def _gaps_in_follow_up(diagram: StateDiagram, cohort: Cohort) -> list[Gaps]:
@@ -322,13 +324,17 @@ def _smooth_pieces(design: Design, cohort: Cohort, grid: Grid, gaps: Gaps) -> Ga
     return _cut(gaps, parent=keys.real.astype(int), stop=keys.imag)
 
 
-def _even_steps(design: Design, resolution: Resolution, pieces: Gaps, counts: Array) -> Gaps:
-    """Each piece in so many steps, which have one length in the root of time."""
+def _steps_in(design: Design, resolution: Resolution, pieces: Gaps, counts: Array) -> Gaps:
+    """Each piece in so many steps, which in the root of time get shorter towards its end.
+
+    Fast moves forget all but the last moments before a reading, so the error that they bring lies in the last step.
+    """
     parent, place = expand(counts)
     start = pieces.start[parent]
     stop = pieces.stop[parent]
     clock = _RootOfTime.of(design, resolution, start)
-    share = (place + 1) / counts[parent]
+    grading = 1 + _GRADING_PER_RESOLUTION * LADDER.index(resolution)
+    share = 1 - (1 - (place + 1) / counts[parent]) ** grading
     ends = clock.time((1 - share) * clock.root(start) + share * clock.root(stop))
     return _cut(pieces, parent, stop=np.where(share == 1, stop, np.clip(ends, start, stop)))
 

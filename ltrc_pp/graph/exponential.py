@@ -38,7 +38,7 @@ class Exponential:
         self._is_fast = _fastest_exit(generator) > _LARGEST_FOR_SERIES
         self._doubled: _Doubled | None = None
         if self._is_fast.any():
-            self._doubled = _Doubled(generator[..., self._is_fast], masses[..., self._is_fast])
+            self._doubled = _Doubled(generator.compress(self._is_fast, axis=2), masses.compress(self._is_fast, axis=1))
             generator = np.where(self._is_fast, 0.0, generator)
         self._series = _Series(generator, masses)
         self.end = self._series.end()
@@ -97,38 +97,47 @@ class _Series:
 
 
 class _Doubled:
-    """exp(A) as exp(A / 2ᵈ) squared d times. Its matrices are (chains, to, from)."""
+    """exp(A) as exp(A / 2ᵈ) squared d times."""
 
     def __init__(self, generator: Array, masses: Array) -> None:
         states, chains = masses.shape
-        self.masses = masses.T[:, :, None]
+        self.masses = masses
         self.doublings = int(np.ceil(np.log2(_fastest_exit(generator).max())))
         # Each column of a matrix is a chain of its own, which starts in one state. Each squaring doubles its error.
-        short = np.repeat(generator / 2**self.doublings, states, axis=2)
-        self.columns = _Series(short, np.tile(np.eye(states), chains), _PRECISION / 2**self.doublings)
-        self.squares = [_as_matrices(self.columns.end())]
+        short = np.tile(generator / 2**self.doublings, states)
+        self.columns = _Series(short, np.repeat(np.eye(states), chains, axis=1), _PRECISION / 2**self.doublings)
+        self.squares = [self.columns.end().reshape(generator.shape)]
         for _ in range(self.doublings):
-            self.squares.append(self.squares[-1] @ self.squares[-1])
+            self.squares.append(_product(self.squares[-1], self.squares[-1]))
 
     def end(self) -> Array:
-        return (self.squares[-1] @ self.masses)[:, :, 0].T
+        return _applied(self.squares[-1], self.masses)
 
     def mean(self) -> Array:
-        mean = _as_matrices(self.columns.mean()) @ self.masses
+        mean = _applied(self.columns.mean().reshape(self.squares[0].shape), self.masses)
         for matrix in self.squares[:-1]:
-            mean = (mean + matrix @ mean) / 2
-        return mean[:, :, 0].T
+            mean = (mean + _applied(matrix, mean)) / 2
+        return mean
 
     def derivatives(self, weights: Array) -> Derivatives:
         states, chains = weights.shape
-        by_matrix = weights.T[:, :, None] * self.masses.mT
+        by_matrix = weights[:, None] * self.masses
         for matrix in reversed(self.squares[:-1]):
-            by_matrix = by_matrix @ matrix.mT + matrix.mT @ by_matrix
-        by_short = self.columns.derivatives(by_matrix.swapaxes(0, 1).reshape(states, -1)).by_generator
+            transposed = matrix.swapaxes(0, 1)
+            by_matrix = _product(by_matrix, transposed) + _product(transposed, by_matrix)
+        by_short = self.columns.derivatives(by_matrix.reshape(states, -1)).by_generator
         return Derivatives(
-            by_masses=np.einsum("cts,tc->sc", self.squares[-1], weights),
-            by_generator=by_short.reshape(states, states, chains, states).sum(axis=3) / 2**self.doublings,
+            by_masses=_applied(self.squares[-1].swapaxes(0, 1), weights),
+            by_generator=by_short.reshape(states, states, states, chains).sum(axis=2) / 2**self.doublings,
         )
+
+
+def _applied(matrices: Array, vectors: Array, out: Array | None = None) -> Array:
+    return np.einsum("tsc,sc->tc", matrices, vectors, out=out)
+
+
+def _product(left: Array, right: Array) -> Array:
+    return np.einsum("tkc,ksc->tsc", left, right)
 
 
 def _fastest_exit(generator: Array) -> Array:
@@ -151,7 +160,7 @@ def _powers(matrices: Array, vectors: Array, count: int) -> Array:
     powers = np.empty((count, *vectors.shape))
     powers[0] = vectors
     for order in range(1, count):
-        np.einsum("tsc,sc->tc", matrices, powers[order - 1], out=powers[order])
+        _applied(matrices, powers[order - 1], out=powers[order])
     return powers
 
 
@@ -159,11 +168,6 @@ def _combined(coefficients: Array, powers: Array) -> Array:
     """Linear combinations of the powers."""
     combined = coefficients @ powers.reshape(len(powers), -1)
     return combined.reshape(*coefficients.shape[:-1], *powers.shape[1:])
-
-
-def _as_matrices(columns: Array) -> Array:
-    states = len(columns)
-    return columns.reshape(states, -1, states).swapaxes(0, 1)
 
 
 @cache
