@@ -411,6 +411,15 @@ def test_a_fit_of_format_8_still_opens():
     np.testing.assert_allclose([survival, of_first_eye], expected["estimate"].iloc[-2:], atol=2e-3)
 
 
+def test_a_fit_of_format_9_still_opens():
+    """It has states that are seen at visits, with a code, a mistake and a covariate that changes."""
+    fit = lp.load(SAVED / "format_9.nc")
+    expected = pd.read_csv(SAVED / "format_9.csv", index_col=0)
+    pd.testing.assert_frame_equal(fit.summary()[["estimate", "std_error"]], expected.iloc[:-1], rtol=1e-4)
+    frail = fit.predict_states(landmark=86, times=[87], draws=0).query("state == 'frail'")
+    assert frail["probability"].mean() == pytest.approx(expected["estimate"].iloc[-1], abs=2e-3)
+
+
 def test_a_fit_of_format_5_keeps_its_origin():
     fit, expected = lp.load(SAVED / "format_5_origin.nc"), pd.read_csv(SAVED / "format_5_origin.csv", index_col=0)
     pd.testing.assert_frame_equal(fit.summary(), expected.iloc[:-2], rtol=1e-6)
