@@ -4,10 +4,6 @@
 
 It prints the table in docs/simulations.md. The cohorts are those of `simulate_ageing`. The true years come from
 Kolmogorov's forward equations on a grid of random effects, which share no code with the package.
-
-`standardize` describes those who are robust at `start` if the fit is adjusted, and otherwise gives its people the
-random effects of all the enrolled. So the years are compared with two truths: that for the people whom each fit
-describes, and that for those who are robust at `start`, whichever likelihood the fit chose.
 """
 
 import argparse
@@ -62,11 +58,8 @@ def follow(truth: pd.Series, start: float, stop: float) -> np.ndarray:
     return solution.y[:, -1].reshape(at_start.shape)
 
 
-def true_years(truth: pd.Series, start: float) -> dict[str, float]:
-    """The mean robust years from `start`, for the people whom each likelihood describes.
-
-    Under both, the sexes have their shares among the enrolled.
-    """
+def true_years(truth: pd.Series, start: float) -> float:
+    """The mean robust years from `start` of those who are robust then, with the sexes as among the enrolled."""
     density = stats.norm.pdf(LEVEL)
     # Ages of entry are uniform, so the chance of being enrolled is in proportion to the years lived between them.
     lived_by_first, lived_by_last = (follow(truth, FIRST_AGE, age)[2:].sum(axis=0) for age in ENTRY)
@@ -74,10 +67,7 @@ def true_years(truth: pd.Series, start: float) -> dict[str, float]:
     robust_at_start = density * follow(truth, FIRST_AGE, start)[0]
     years = follow(truth, start, UNTIL)[2]
     by_sex = np.average(years, axis=1, weights=robust_at_start)
-    return {
-        "modified": np.average(years, weights=enrolled),
-        "adjusted": np.average(by_sex, weights=enrolled.sum(axis=1)),
-    }
+    return np.average(by_sex, weights=enrolled.sum(axis=1))
 
 
 def one_sample(seed: int) -> pd.DataFrame:
@@ -93,12 +83,12 @@ def one_sample(seed: int) -> pd.DataFrame:
     return table.assign(likelihood=fit.likelihood, converged=fit.converged, enters_frail=enters_frail.mean())
 
 
-def print_row(name: str, samples: pd.DataFrame, truth: float | pd.Series) -> None:
-    """One quantity's row of the table. Its truth may differ between the samples."""
+def print_row(name: str, samples: pd.DataFrame, truth: float) -> None:
+    """One quantity's row of the table."""
     errors = samples["estimate"] - truth
     covers = (samples["lower"] <= truth) & (truth <= samples["upper"])
     print(
-        f"| {name} | {np.mean(truth):.3f} | {errors.mean():.4f} ({errors.sem():.4f}) | {errors.std():.4f} "
+        f"| {name} | {truth:.3f} | {errors.mean():.4f} ({errors.sem():.4f}) | {errors.std():.4f} "
         f"| {samples['std_error'].mean():.4f} | {covers.mean():.1%} |"
     )
 
@@ -121,11 +111,7 @@ def report(table: pd.DataFrame) -> None:
     for label in ASSOCIATIONS:
         print_row(f"`{label}`", table.loc[[label]], truth[label])
     for start in STARTS:
-        samples = table.loc[[start]]
-        years = true_years(truth, start)
-        name = f"Robust years from {start} to {UNTIL}"
-        print_row(f"{name}, of those whom the fit describes", samples, samples["likelihood"].map(years))
-        print_row(f"{name}, of the robust at {start}", samples, years["adjusted"])
+        print_row(f"Robust years from {start} to {UNTIL}", table.loc[[start]], true_years(truth, start))
     fits = table.loc[[ASSOCIATIONS[0]]]
     print(
         f"\n{fits['enters_frail'].mean():.0%} of the subjects enter frail. {fits['converged'].sum()} of {len(fits)} "
