@@ -36,7 +36,7 @@ class Step(BaselineForm):
         evidence.outcome.require_known_times(
             FormulaError(
                 f"The times of '{evidence.cause}' are only known to lie in intervals, which leaves a step baseline "
-                "nowhere to jump. Give it a smooth one, with baseline='constant', 'gompertz', 'weibull', "
+                "nowhere to jump. Give it a smooth one, with baseline='weibull', 'constant', 'gompertz', "
                 "'piecewise', 'spline' or 'penalized_spline'."
             )
         )
