@@ -65,11 +65,12 @@ class _Series:
     """The sum above."""
 
     def __init__(self, generator: Array, masses: Array, precision: float = _PRECISION) -> None:
-        states = np.arange(len(generator))
+        states = len(generator)
         self.fastest = _fastest_exit(generator)
         self.shifted = generator.copy()
-        self.shifted[states, states] += self.fastest
-        self.terms = max(_terms_for(np.nanmax(self.fastest, initial=0.0), precision), len(states) + _SPARE_TERMS)
+        for state in range(states):
+            self.shifted[state, state] += self.fastest
+        self.terms = max(_terms_for(float(np.fmax.reduce(self.fastest, initial=0.0)), precision), states + _SPARE_TERMS)
         self.powers = _powers(self.shifted, masses, self.terms)
         self.decay = np.exp(-self.fastest)
 
@@ -142,8 +143,7 @@ def _product(left: Array, right: Array) -> Array:
 
 def _fastest_exit(generator: Array) -> Array:
     """Each chain's λ."""
-    states = np.arange(len(generator))
-    return -generator[states, states].min(axis=0)
+    return -generator.diagonal().min(axis=1)
 
 
 def _terms_for(fastest: float, precision: float) -> int:

@@ -15,11 +15,13 @@ import numpy as np
 from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.ascent.information_rows import information_rows
 from ltrc_pp.ascent.newton import GRADIENT_STEP, Iterate, evaluate
+from ltrc_pp.design.rows import LADDER
 from ltrc_pp.differences import central_jacobian, forward_difference
 from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import LogLikelihood
 from ltrc_pp.integration.rules import is_product, ladder
+from ltrc_pp.maximization.estimate import Maximum
 from ltrc_pp.maximization.refinement import refine_until_accurate
 from ltrc_pp.parallel.threads import one_blas_thread
 
@@ -36,6 +38,9 @@ _DELTA_METHOD_STEP = 1e-6
 _ENOUGH_POINTS = 100
 _ENOUGH_PRODUCT_POINTS_IF_LARGE = 30
 _ENOUGH_SOBOL_POINTS_IF_LARGE = 50
+
+# Fewer steps serve if they would move no estimate by more than this, in scaled units.
+_SLIGHT_MOVE = 0.005
 
 # The most products with M that are taken.
 _MOST_PRODUCTS = 60
@@ -173,6 +178,23 @@ def observed_information(
     )
     error = max(error_of_rule, accepted.information.error)
     return replace(accepted.information.weighted(scale), error=0.0 if error < _TOLERANCE else error)
+
+
+def with_fewer_steps(maximum: Maximum) -> LogLikelihood:
+    """A fit's likelihood, with the fewest steps between examinations that are good enough for its standard errors.
+
+    A large cohort has more only because those errors are small. Each doubling of the steps doubles their cost.
+    """
+    likelihood = maximum.likelihood
+    if not (likelihood.layout.has_inexact_steps and likelihood.is_large) or maximum.last_curvature is None:
+        return likelihood
+    for resolution in LADDER[: LADDER.index(maximum.resolution)]:
+        coarser = likelihood.with_rows(maximum.study, resolution)
+        with one_blas_thread():
+            _, gradient = coarser(maximum.x)
+        if np.abs(maximum.last_curvature.solve(gradient)).max() < _SLIGHT_MOVE:
+            return coarser
+    return likelihood
 
 
 def _with_fewer_points(likelihood: LogLikelihood) -> LogLikelihood:

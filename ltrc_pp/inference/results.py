@@ -16,7 +16,7 @@ from ltrc_pp.inference.effect_moments import EffectMoments, effect_moments
 from ltrc_pp.inference.entry import adjusted_entry_tests, entry_tests
 from ltrc_pp.inference.estimates import Variances
 from ltrc_pp.inference.fitted import FittedModel
-from ltrc_pp.inference.information import Information, observed_information
+from ltrc_pp.inference.information import Information, observed_information, with_fewer_steps
 from ltrc_pp.inference.resampling import Refitter, make_refitter
 from ltrc_pp.inference.sandwich import (
     NEEDS_INDEPENDENT_UNITS,
@@ -100,7 +100,7 @@ class Results:
             maximum = self.maximum
             converged = not self.status.trouble
             information = observed_information(
-                maximum.likelihood, maximum.x, self._mean_weight, advance, checked=converged
+                with_fewer_steps(maximum), maximum.x, self._mean_weight, advance, checked=converged
             )
             if converged:
                 information = allowing_for_weights(information, maximum, self._mean_weight)

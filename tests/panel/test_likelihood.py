@@ -8,6 +8,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import ltrc_pp as lp
+from ltrc_pp.inference.information import with_fewer_steps
+from ltrc_pp.models import subsample
 
 FRAILTY = {
     "onset": "Move('robust', 'frail') ~ 1",
@@ -275,3 +277,15 @@ def test_a_gompertz_baseline_is_scipys_and_counts_from_the_origin():
     at_exit = np.where(subjects["event"], lifetime.logpdf(subjects["exit"]), lifetime.logsf(subjects["exit"]))
     assert fit.log_likelihood == pytest.approx(np.sum(at_exit - lifetime.logsf(subjects["entry"])), abs=1e-4)
     np.testing.assert_allclose(fit.cumulative_hazard([50, 60]), -lifetime.logsf([50, 60]), rtol=1e-6)
+
+
+@pytest.mark.medium
+def test_a_large_cohorts_errors_from_fewer_steps_are_those_from_all(monkeypatch):
+    fit = joint_model(*cohort(200)).fit(progressbar=False, tolerance=1e-4)
+    maximum = fit._results.maximum
+    from_all = np.sqrt(np.diag(fit._results.information.covariance))
+    monkeypatch.setattr(subsample, "LARGE", 200)
+    del fit._results.information
+    assert with_fewer_steps(maximum).layout.resolution < maximum.resolution
+    from_fewer = np.sqrt(np.diag(fit._results.information.covariance))
+    np.testing.assert_allclose(from_fewer, from_all, rtol=5e-3)
