@@ -59,7 +59,8 @@ def read_cohort(
         seen = seen_states(diagram, sources.codes, visit_subject, sources.time, ids)
         record = with_examined_span(record, diagram, seen, row_subject)
     rows, spells, record = outcomes.sorted_rows(record, np.flatnonzero(row_subject >= 0), row_subject, sources.start)
-    history = outcomes.checked(spells, record, ids, formulas, table.name)
+    with_times = sources.visits if diagram.panel else table
+    history = outcomes.checked(spells, record, ids, formulas, with_times.name)
     covariates = _with_tidy_levels(sources.subject_columns.iloc[rows], like=pd.DataFrame())
     merged_spells, merged_history, spell_columns = merge_spells(spells, history, covariates)
     last_rows = rows[spells.is_last]

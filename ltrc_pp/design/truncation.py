@@ -97,7 +97,8 @@ class Conditional:
         """Refuse entry in a later state, of which the conditional likelihood cannot find the chance."""
         diagram = formulas.diagram
         later = cohort.history.state[cohort.spells.is_first] != diagram.first
-        if later.any() and (cohort.entry > cohort.origin).any():
+        is_at_stake = diagram.panel is not None or (cohort.entry > cohort.origin).any()
+        if later.any() and is_at_stake:
             raise DataError(
                 f"The conditional likelihood needs everyone to enter in the first state, "
                 f"{diagram.recorded[diagram.first]!r}, but ids {some(cohort.ids[later])} do not, and when they left "

@@ -69,6 +69,8 @@ def test_the_conditional_likelihood_needs_one_state_at_entry():
     model(likelihood="conditional")
     with pytest.raises(lp.DataError, match="everyone to enter in the first state, 1, but ids 4"):
         model([(1, 2), (2, 2)], likelihood="conditional")
+    with pytest.raises(lp.DataError, match="everyone to enter in the first state"):
+        model(visits=table(USUAL[0], USUAL[1], [(0, 2), (2, 2)]), likelihood="conditional")
 
 
 def test_a_covariate_has_one_value_at_one_time():
