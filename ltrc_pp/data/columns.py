@@ -67,7 +67,7 @@ def read_table(name: str, table: Any, group: str, used: Collection[str] = (), ve
     """
     used = [group, *used]
     frame = with_index_as_columns(as_frame(name, table, used, id=group)).reset_index(drop=True)
-    _refuse_wrong_separator(name, frame)
+    refuse_wrong_separator(name, frame)
     for place, column in enumerate(frame.columns):
         if column in used and column not in verbatim:
             frame.isetitem(place, stripped_labels(frame.iloc[:, place]))
@@ -80,7 +80,8 @@ def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(levels) if levels else frame
 
 
-def _refuse_wrong_separator(name: str, frame: pd.DataFrame) -> None:
+def refuse_wrong_separator(name: str, frame: pd.DataFrame) -> None:
+    """Refuse a table whose one column's name is all of a header."""
     if frame.shape[1] != 1:
         return
     header = frame.columns[0]

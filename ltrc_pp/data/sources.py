@@ -182,19 +182,21 @@ def without_markers(formulas: Formulas, visits: Any, subjects: Any) -> tuple[For
             subjects = visits
             visits = None
     if not formulas.id:
-        frame = as_frame("subjects", visits if subjects is None else subjects, formulas.table_columns)
-        formulas = replace(formulas, id=_column_named_id(frame))
+        name, table = ("visits", visits) if subjects is None else ("subjects", subjects)
+        frame = as_frame(name, table, formulas.table_columns)
+        columns.refuse_wrong_separator(name, frame)
+        formulas = replace(formulas, id=_column_named_id(name, frame))
     if visits is None:
         visits = no_visits(formulas, subjects)[[formulas.id, formulas.time]]
     return formulas, visits, subjects
 
 
-def _column_named_id(frame: pd.DataFrame) -> str:
+def _column_named_id(table: str, frame: pd.DataFrame) -> str:
     """The column "id", or else the first with that name in any letter case."""
     candidates = [name for name in (*frame.columns, *frame.index.names) if str(name).lower() == "id"]
     if not candidates:
         raise DataError(
-            "`subjects` has no column 'id'. Name the column of ids with `id=`, or if each row is a subject, add "
+            f"`{table}` has no column 'id'. Name the column of ids with `id=`, or if each row is a subject, add "
             "one with reset_index(names='id')."
         )
     return "id" if "id" in candidates else candidates[0]

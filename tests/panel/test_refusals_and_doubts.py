@@ -80,6 +80,11 @@ def test_a_covariate_has_one_value_at_one_time():
         model(moves=MOVES | {"onset": "Move(1, 2) ~ dose"}, visits=visits)
 
 
+def test_a_table_that_was_read_with_the_wrong_separator_is_named():
+    with pytest.raises(lp.DataError, match="`visits` is one column wide"):
+        model(visits=pd.DataFrame({"id;time;state": ["0;0;1", "0;1;2"]}))
+
+
 def test_a_subject_has_one_row_of_subjects():
     with pytest.raises(lp.DataError, match="several rows"):
         model(subjects=pd.DataFrame({"id": [0, 1, 2, 3, 3]}))
