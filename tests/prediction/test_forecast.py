@@ -205,5 +205,5 @@ def test_a_prediction_over_six_random_effects_settles():
     predict = partial(fit.predict_survival, *tables, landmark=3, times=[8], draws=0)
     found = predict()["survival"]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(refinement, "_rules", lambda request: (gauss_hermite([25, 9, 7, 5, 5, 5]),))
+        patch.setattr(refinement, "rules_for_effects", lambda request: (gauss_hermite([25, 9, 7, 5, 5, 5]),))
         np.testing.assert_allclose(found, predict()["survival"], atol=1e-3)
