@@ -40,6 +40,16 @@ def expand(counts: Array) -> tuple[Array, Array]:
     return parent, np.arange(len(parent)) - first_child[parent]
 
 
+def opens_group(group: Array) -> Array:
+    """Marks each group's first row, where rows are in order of `group` and groups are numbered from 0."""
+    return np.diff(group, prepend=-1) != 0
+
+
+def closes_group(group: Array) -> Array:
+    """Marks each group's last row, likewise."""
+    return np.diff(group, append=-1) != 0
+
+
 def rows_of_groups(group: Array, chosen: Array) -> tuple[Array, Array]:
     """The rows of some groups, where rows are in order of `group`, and each one's place among the `chosen`."""
     first = np.searchsorted(group, chosen)

@@ -56,7 +56,7 @@ def seen_states(diagram: StateDiagram, codes: Array, subject: Array, time: Array
     seen = SeenStates(subject[rows], time[rows], codes[rows])
     turn_at_time = np.isin(seen.code, diagram.exact).astype(int) + np.isin(seen.code, diagram.fatal)
     seen = seen.select(np.lexsort((seen.code, turn_at_time, seen.time, seen.subject)))
-    is_repeated = _is_at_same_time(seen) & (seen.code == np.roll(seen.code, 1))
+    is_repeated = seen.is_at_same_time & (seen.code == np.roll(seen.code, 1))
     seen = seen.select(~is_repeated & ~_is_implied(diagram, seen))
     _check(diagram, seen, ids)
     repeats_end = np.isin(seen.code, diagram.fatal) & ~seen.is_first & ~seen.is_entry(diagram)
@@ -68,17 +68,10 @@ def with_examined_span(record: Record, diagram: StateDiagram, seen: SeenStates, 
 
     A row's `state` is the first that was seen. It has `reached` no other, unless the last is a final one.
     """
-
-    def by_row(values: Array, rows: Array, gap: float) -> Array:
-        by_subject = np.full(row_subject.max(initial=0) + 1, gap)
-        by_subject[seen.subject[rows]] = values[rows]
-        return columns.by_code(by_subject, row_subject, gap=gap)
-
-    state = by_row(seen.code, seen.is_first, gap=-1)
-    last = by_row(seen.code, seen.is_last, gap=-1)
-    reached = np.where(np.isin(last, diagram.final), last, state)
-    history = record.history._replace(state=state, reached=reached)
-    return replace(record, stop=by_row(seen.time, seen.is_last, gap=np.nan), history=history)
+    state = columns.by_code(seen.code[seen.is_first], row_subject, gap=-1)
+    reached = columns.by_code(seen.reached(diagram.final), row_subject, gap=-1)
+    stop = columns.by_code(seen.time[seen.is_last], row_subject, gap=np.nan)
+    return replace(record, stop=stop, history=record.history._replace(state=state, reached=reached))
 
 
 def require_one_row_each(subjects: Table, row_subject: Array) -> None:
@@ -98,11 +91,6 @@ def remember_entry_states(formulas: Formulas, seen: SeenStates, weights: Array) 
     entered = [recorded[state] for state in np.argsort(-counts, kind="stable") if counts[state] > 0]
     for cause in formulas.causes:
         cause.outcome.event.memory.levels = entered
-
-
-def _is_at_same_time(seen: SeenStates) -> Array:
-    """Marks the examinations at the very time of the subject's one before."""
-    return ~seen.is_first & (seen.time == np.roll(seen.time, 1))
 
 
 def _is_implied(diagram: StateDiagram, seen: SeenStates) -> Array:
@@ -127,7 +115,7 @@ def _check(diagram: StateDiagram, seen: SeenStates, ids: pd.Index) -> None:
             raise DataError(f"In `visits`, column '{diagram.column}', {fault} (ids {who}). {advice}.")
 
     is_entry = seen.is_entry(diagram)
-    is_at_same_time = _is_at_same_time(seen)
+    is_at_same_time = seen.is_at_same_time
     refuse(is_at_same_time & ~is_entry, "one time has two different states", "Keep one of them")
     refuse(
         seen.is_first & (seen.code >= len(diagram.recorded)),

@@ -4,13 +4,14 @@ Those moves stand in for the events wherever a rough idea of them will do: in th
 and in placing a baseline's knots. The likelihood never reads them.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph
 
-from ltrc_pp.arrays import Array, expand, rows_of_groups, take
+from ltrc_pp.arrays import Array, closes_group, expand, opens_group, rows_of_groups, take
 from ltrc_pp.data.counting import CountingProcess
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.formulas.states import StateDiagram
@@ -31,12 +32,22 @@ class SeenStates(NamedTuple):
     @property
     def is_first(self) -> Array:
         """Marks each subject's first examination."""
-        return np.diff(self.subject, prepend=-1) != 0
+        return opens_group(self.subject)
 
     @property
     def is_last(self) -> Array:
         """Marks each subject's last examination."""
-        return np.diff(self.subject, append=-1) != 0
+        return closes_group(self.subject)
+
+    @property
+    def is_at_same_time(self) -> Array:
+        """Marks the examinations at the very time of the subject's one before."""
+        return ~self.is_first & (self.time == np.roll(self.time, 1))
+
+    def reached(self, ending_states: Sequence[int]) -> Array:
+        """Each subject's `History.reached`: their last state if it is one of these, and otherwise their first."""
+        last = self.code[self.is_last]
+        return np.where(np.isin(last, ending_states), last, self.code[self.is_first])
 
     def select(self, rows: Array) -> "SeenStates":
         """Some of the examinations."""
@@ -87,8 +98,8 @@ def simplest_explanation(diagram: StateDiagram, seen: SeenStates) -> Explanation
     """Viterbi's algorithm, with numbers of moves for costs."""
     routes = Routes(diagram)
     lengths = np.array([routes.length, routes.entry_length, routes.direct_entry_length])
-    is_instant = seen.time == np.roll(seen.time, 1)
-    kind = np.where(seen.is_entry(diagram), np.where(is_instant, 2, 1), 0)  # which of those lengths lead to each
+    # Which of those lengths lead to each examination.
+    kind = np.where(seen.is_entry(diagram), np.where(seen.is_at_same_time, 2, 1), 0)
 
     reading_costs = np.where(diagram.meanings, 0.0, np.inf)
     first_costs = reading_costs.copy()

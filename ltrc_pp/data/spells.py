@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import Array, closes_group, opens_group
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,12 @@ class Spells:
     @property
     def is_first(self) -> Array:
         """Marks each subject's first interval."""
-        return np.diff(self.subject, prepend=-1) != 0
+        return opens_group(self.subject)
 
     @property
     def is_last(self) -> Array:
         """Marks each subject's last interval."""
-        return np.diff(self.subject, append=-1) != 0
+        return closes_group(self.subject)
 
 
 def chained(*parts: Spells) -> Spells:

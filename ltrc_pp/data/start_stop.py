@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ltrc_pp.arrays import Array, latest_before, pairs
+from ltrc_pp.arrays import Array, latest_before, opens_group, pairs
 from ltrc_pp.data import columns
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.missing_words import refuse_missing_words
@@ -227,7 +227,7 @@ def _cut(timeline: _Timeline) -> Spells:
     ends = np.union1d(pairs(cut_subject, cut_time)[is_inside], exits)
     subject = ends.real.astype(int)
     stop = ends.imag
-    is_first = np.diff(subject, prepend=-1) != 0
+    is_first = opens_group(subject)
     start = np.where(is_first, timeline.entry[subject], np.roll(stop, 1))
     return Spells(subject, start, stop)
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from ltrc_pp.arrays import TINY, Array, expand, pad, pairs, take
+from ltrc_pp.arrays import TINY, Array, closes_group, expand, opens_group, pad, pairs, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.design import CauseDesign, Design, strata_at
@@ -87,7 +87,7 @@ class PanelRows:
         """All that the factor reads of some units."""
         diagram = self.design.formulas.diagram
         index, is_step = pad(self.counts, units)
-        steps = self._with_blank(np.where(is_step, index, -1))
+        steps = take(self._steps_and_blank, np.where(is_step, index, -1))
         subject, time, log_weights = self._nodes(units)
 
         # Where nothing is read, every state gives that with certainty.
@@ -111,10 +111,11 @@ class PanelRows:
             moves=tuple(moves),
         )
 
-    def _with_blank(self, index: Array) -> Gaps:
-        """Some steps, where −1 gives one that reads nothing."""
-        steps = Gaps(*(np.pad(values, (0, 1))[index] for values in self.steps))
-        return steps._replace(code=np.where(index < 0, NOTHING_READ, steps.code))
+    @cached_property
+    def _steps_and_blank(self) -> Gaps:
+        """The steps, and after them one that reads nothing, for padding."""
+        padded = Gaps(*(np.pad(values, (0, 1)) for values in self.steps))
+        return padded._replace(code=np.append(self.steps.code, NOTHING_READ))
 
     def _move_rows(
         self, cause: CauseDesign, subject: Array, time: Array, log_weights: Array, *, entry_times: Array | None
@@ -342,8 +343,8 @@ def _steps_in(design: Design, resolution: Resolution, pieces: Gaps, counts: Arra
 def _cut(gaps: Gaps, parent: Array, stop: Array) -> Gaps:
     """The gaps as parts with these stops. The last part of each has its reading."""
     parts = Gaps(*take(gaps, parent))
-    is_first = np.diff(parent, prepend=-1) != 0
-    is_last = np.diff(parent, append=-1) != 0
+    is_first = opens_group(parent)
+    is_last = closes_group(parent)
     return parts._replace(
         start=np.where(is_first, parts.start, np.roll(stop, 1)),
         stop=stop,

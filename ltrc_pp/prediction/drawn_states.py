@@ -231,9 +231,7 @@ def _merged(*parts: SeenStates) -> SeenStates:
 
 def _ending_in(cohort: Cohort, seen: SeenStates, states: list[int]) -> Cohort:
     """The cohort in which all are censored whose last examination did not find one of these states."""
-    first = seen.code[seen.is_first]
-    last = seen.code[seen.is_last]
-    return replace(cohort, history=cohort.history._replace(reached=np.where(np.isin(last, states), last, first)))
+    return replace(cohort, history=cohort.history._replace(reached=seen.reached(states)))
 
 
 def _with_examinations(diagram: StateDiagram, cohort: Cohort, seen: SeenStates) -> Cohort:

@@ -77,12 +77,10 @@ def _examined_until(formulas: Formulas, cohort: Cohort, marks: Array) -> Cohort:
     assert seen is not None
     is_in_time = seen.time <= (marks + rounding(marks))[seen.subject]
     known = seen.select(seen.is_first | (is_in_time & ~np.isin(seen.code, diagram.fatal)))
-    last_code = known.code[known.is_last]
-    reached = np.where(np.isin(last_code, diagram.final), last_code, cohort.history.state)
     return replace(
         cohort,
         spells=replace(cohort.spells, stop=np.maximum(marks, known.time[known.is_last])),
-        history=cohort.history._replace(reached=reached),
+        history=cohort.history._replace(reached=known.reached(diagram.final)),
         seen_states=known,
     )
 

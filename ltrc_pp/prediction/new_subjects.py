@@ -13,7 +13,7 @@ from ltrc_pp.data.classes import with_classes
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.events.base import Record
-from ltrc_pp.data.examinations import NO_EXAMINATION, seen_states, with_examined_span
+from ltrc_pp.data.examinations import NO_EXAMINATION, first_times, seen_states, with_examined_span
 from ltrc_pp.data.groups import SEPARATOR, as_known, memberships_of
 from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.data.outcomes import checked, read_record, sorted_rows
@@ -117,8 +117,7 @@ def _known_examinations(
     formulas: Formulas, sources: Sources, visitor: Array, is_known: Array, ids: pd.Index
 ) -> SeenStates:
     """The examinations on the rows of `visits` that are known, and each subject's first in any case."""
-    is_examination = (sources.codes != NO_EXAMINATION) & (visitor >= 0)
-    first_time = pd.Series(sources.time).where(is_examination).groupby(visitor).transform("min").to_numpy()
+    first_time = columns.by_code(first_times(sources.codes, visitor, sources.time, len(ids)), visitor, gap=np.nan)
     subject = np.where(is_known | (sources.time == first_time), visitor, _NOBODY)
     return seen_states(formulas.diagram, sources.codes, subject, sources.time, ids)
 

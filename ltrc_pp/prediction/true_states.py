@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, pad, take
+from ltrc_pp.arrays import Array, closes_group, pad, take
 from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.panel_rows import NOTHING_READ
 from ltrc_pp.design.rows import Resolution
@@ -47,7 +47,7 @@ class _Gaps:
         rows = steps_of(request.fitted, cohort, resolution)
         self.first = rows.first_states
         steps = rows.steps
-        is_end = (steps.code != NOTHING_READ) | (np.diff(steps.unit, append=-1) != 0)
+        is_end = (steps.code != NOTHING_READ) | closes_group(steps.unit)
         self.index, self.is_gap = pad(np.bincount(steps.unit[is_end], minlength=len(cohort)), np.arange(len(cohort)))
         self.is_read = self.is_gap.copy()
         self.is_read[self.is_gap] = steps.code[is_end] != NOTHING_READ
