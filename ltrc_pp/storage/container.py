@@ -18,7 +18,7 @@ from ltrc_pp.storage.heaps import require_sound_heaps
 from ltrc_pp.version import __version__
 
 FORMAT = "ltrc-pp fit"
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 
 # The variable that holds the JSON, as UTF-8 bytes.
 _JSON_VARIABLE = "state"
