@@ -260,12 +260,13 @@ class Design:
 
     @property
     def finer_area_parts(self) -> tuple[int, ...]:
-        """The choices finer than `area_parts`, if any formula reads the area of a trajectory that is not linear."""
+        """The choices finer than `area_parts`, if the graph sums any area, or interpolates at an estimated lag."""
         for part in self.parts:
             for term in self.paths(part):
-                if not isinstance(term, MarkerTerm) or term.function != "area":
+                if not isinstance(term, MarkerTerm):
                     continue
-                if self.markers[term.marker].formula.reads.nodes:
+                is_area_of_curve = term.function == "area" and self.markers[term.marker].formula.reads.nodes
+                if is_area_of_curve or term.weighs_past:
                     return tuple(parts for parts in AREA_PARTS if parts > self.area_parts)
         return ()
 

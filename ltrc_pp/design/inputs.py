@@ -104,7 +104,8 @@ class Path(NamedTuple):
 
     A slope or an area of a trajectory that reads others is a weighted sum of its values at K times. Then `fixed` holds
     the weights, and `reads` the one path of those values, with the K side by side along each array's last axis.
-    So does a path across a subject's parts, with one path for each of those.
+    So does a path across a subject's parts, with one path for each of those. One that weighs the past has, as its one
+    column, how long ago the K times are.
     """
 
     fixed: Array  # (n, R, p) with 1 in place of each marker term

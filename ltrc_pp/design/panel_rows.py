@@ -22,6 +22,7 @@ from ltrc_pp.formulas.nodes import (
     Column,
     Constant,
     FrailtyTerm,
+    Global,
     MarkerTerm,
     Needs,
     Node,
@@ -203,7 +204,7 @@ def _is_timeless(node: Node, needs: Needs) -> bool:
     if isinstance(node, MarkerTerm):
         is_built_in = needs[node.function] == (node.function,)
         return is_built_in and node.function in ("value", *EFFECT_PATHS)
-    return isinstance(node, FrailtyTerm | Constant | Column | Operation)
+    return isinstance(node, FrailtyTerm | Constant | Global | Column | Operation)
 
 
 def _step_counts(design: Design, resolution: Resolution, pieces: Gaps) -> Array:

@@ -11,15 +11,16 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import chebyshev
 
-from ltrc_pp.arrays import Array, latest_before, map_leaves, pad, pairs
+from ltrc_pp.arrays import Array, latest_before, leaves, map_leaves, pad, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
-from ltrc_pp.design.areas import curved_rule, cut_until_settled, mean_between
+from ltrc_pp.design.areas import CURVED_NODES, curved_rule, cut_until_settled, mean_between
 from ltrc_pp.design.cuts import lagged, smooth_pieces
 from ltrc_pp.design.design import SLOT, CauseDesign, Design, MarkerDesign, columns_at, require_finite, strata_at
 from ltrc_pp.design.groups import group_columns
 from ltrc_pp.design.inputs import GroupRows, PartRows, Path, Rows
 from ltrc_pp.design.matrices import numbers_of
+from ltrc_pp.design.past import rule_for_lag, rule_for_weight
 from ltrc_pp.design.path_knots import Knots
 from ltrc_pp.errors import DataError, require_memory, some
 from ltrc_pp.formulas.evaluation import Columns
@@ -51,6 +52,10 @@ _NO_WIDTH = 1e-100
 _NO_LENGTH = 1e-300
 # The memory for each node of a curve's area: its time, its weight and its designs, with their copies.
 _BYTES_FOR_A_NODE = 200
+# A design jumps at a cut if, this share of the span of follow-up to each side of it,
+_BESIDE_A_CUT = 1e-9
+# it differs by more than this share of its size.
+_LEAST_JUMP = 1e-4
 # A smooth maximum takes parts as tied if they differ by about this share of their marker's spread.
 _SOFTNESS = 0.1
 
@@ -135,6 +140,10 @@ def _marker_path(design: Design, term: MarkerTerm, cohort: Cohort, subject: Arra
         window_start = np.full(len(time), design.formulas.origin or 0.0)
 
     match term.function:
+        case "value" if term.estimated_lag:
+            return paths.between_lags(subject, time, term.lag, term.lag + term.window)
+        case "area" if term.weight:
+            return paths.weighted_mean(subject, now, window_start)
         case "value":
             return paths.value(subject, now)
         case "slope" if term.window:  # (m(now) − m(now − window)) / window
@@ -173,12 +182,11 @@ def _of_kind(design: Design, marker: int, kind: str, weights: Array) -> tuple[Ar
 
 
 def is_summed(design: Design, term: RandomTerm) -> bool:
-    """Whether a term is a slope or an area of a curve, whose path holds the values that the graph must sum."""
-    return (
-        isinstance(term, MarkerTerm)
-        and term.function in WINDOWED
-        and bool(design.markers[term.marker].formula.reads.nodes)
-    )
+    """Whether a term's path holds values that the graph must sum, as that of a curve's slope or area does."""
+    if not isinstance(term, MarkerTerm):
+        return False
+    is_curved = bool(design.markers[term.marker].formula.reads.nodes)
+    return term.weighs_past or (term.function in WINDOWED and is_curved)
 
 
 def path_on(design: Design, marker: MarkerDesign, columns: Columns, cohort: Cohort, subject: Array) -> Path:
@@ -186,7 +194,7 @@ def path_on(design: Design, marker: MarkerDesign, columns: Columns, cohort: Coho
     time = columns[design.formulas.time]
     reads = []
     for term in design.paths(marker):
-        if isinstance(term, MarkerTerm) and term.function == "value" and not term.lag:
+        if isinstance(term, MarkerTerm) and term.is_current_value:
             reads.append(path_on(design, design.markers[term.marker], columns, cohort, subject))
         else:
             reads.append(path_at(design, term, cohort, subject, time))
@@ -218,7 +226,8 @@ def empty_path(design: Design, term: MarkerTerm) -> Path:
     """A path with no rows."""
     if is_summed(design, term):
         values = empty_path(design, MarkerTerm("value", term.marker))
-        return Path(fixed=np.empty((0, 1)), random=np.empty((0, 0)), reads=(values,))
+        ago = (np.empty((0, 1)),) if term.weighs_past else ()
+        return Path(fixed=np.empty((0, 1)), random=np.empty((0, 0)), columns=ago, reads=(values,))
     marker = design.markers[term.marker]
     groups: tuple[GroupRows, ...] = ()
     if marker.groups:
@@ -310,6 +319,57 @@ class _MarkerPaths:
     def values(self, subject: Array, times: Array) -> Path:
         """The values at K times for each subject, with a row for each of those times."""
         return self.value(np.repeat(subject, times.shape[1]), times.ravel())
+
+    def side_by_side(self, subject: Array, times: Array, weights: Array) -> Path:
+        """The weights (rows, K), with the designs of the K values side by side in each row."""
+        row_count, time_count = times.shape
+        values = self.values(subject, times)
+        by_row = map_leaves(lambda array: array.reshape(row_count, time_count * array.shape[1]), values)
+        return Path(fixed=weights, random=np.empty((row_count, 0)), reads=(by_row,))
+
+    def padded_pieces(self, intervals: Spells) -> tuple[Array, Array, Array]:
+        """The starts and the stops of each interval's smooth pieces, and which of those it has: (rows, P) each."""
+        row_count = len(intervals)
+        pieces, row = smooth_pieces(self.design.formulas, self.cohort, self.factors, intervals)
+        piece, is_present = pad(np.bincount(row, minlength=row_count), np.arange(row_count))
+        node_count = piece.size * CURVED_NODES * self.design.area_parts
+        request = f"The area of '{self.marker.formula.name}' at {node_count:,} times"
+        require_memory(node_count * _BYTES_FOR_A_NODE, request, "Give it a shorter `window`.")
+        return pieces.start[piece], pieces.stop[piece], is_present
+
+    def weighted_mean(self, subject: Array, now: Array, earliest: Array) -> Path:
+        """The values in each interval, with how long ago they are. Before the origin, "ago" runs forwards to it."""
+        intervals = Spells(subject, np.minimum(earliest, now), np.maximum(earliest, now))
+        starts, stops, is_present = self.padded_pieces(intervals)
+        nearest, furthest = np.sort(np.abs(now[:, None] - [starts, stops]), axis=0)
+        rule = rule_for_weight(nearest, furthest, is_present, self.design.area_parts)
+        times = now[:, None] - np.sign(now - earliest)[:, None] * rule.ago
+        return self.side_by_side(subject, times, rule.weights)._replace(columns=(rule.ago,))
+
+    def between_lags(self, subject: Array, time: Array, shortest: float, longest: float) -> Path:
+        """The values from which that at any lag between two limits is interpolated, with how long ago they are."""
+        self._require_no_jumps(Spells(subject, time - longest, time - shortest))
+        rule = rule_for_lag(shortest, longest, len(time), self.design.area_parts)
+        return self.side_by_side(subject, time[:, None] - rule.ago, rule.weights)._replace(columns=(rule.ago,))
+
+    def _require_no_jumps(self, intervals: Spells) -> None:
+        """Refuse a trajectory that jumps within some intervals."""
+        pieces = self.covering_pieces(intervals)
+        cuts = pieces.select(np.diff(pieces.subject, prepend=-1) == 0)
+        if not len(cuts):
+            return
+        beside = _BESIDE_A_CUT * self.design.time_scale
+        before = np.hstack(list(leaves(self.trend(cuts.subject, cuts.start - beside))))
+        after = np.hstack(list(leaves(self.trend(cuts.subject, cuts.start + beside))))
+        sizes = np.abs(np.hstack(list(leaves(self.trend(pieces.subject, pieces.stop))))).max(axis=0)
+        jumps = (np.abs(after - before) > _LEAST_JUMP * np.maximum(sizes, np.abs(before).max(axis=0))).any(axis=1)
+        if jumps.any():
+            name = self.marker.formula.name
+            raise DataError(
+                f"The trajectory of '{name}' jumps (ids {some(self.cohort.ids[cuts.subject[jumps]])}), so the "
+                f"likelihood is not smooth in its lag. Fix the lag, or estimate a weight, as in area({name}, "
+                "weight=decay)."
+            )
 
     def covering_pieces(self, wanted: Spells) -> Spells:
         """Smooth pieces that reach from the first start to the last stop of each subject's intervals."""
@@ -413,11 +473,7 @@ class _CurvedPaths(_MarkerPaths):
     """A trajectory that reads others. Its slope and its area are weighted sums of values, which the graph computes."""
 
     def weighted_sum(self, subject: Array, times: Array, weights: Array) -> Path:
-        """The weights (rows, K), with the designs of the K values side by side in each row."""
-        row_count, time_count = times.shape
-        values = self.values(subject, times)
-        by_row = map_leaves(lambda array: array.reshape(row_count, time_count * array.shape[1]), values)
-        return Path(fixed=weights, random=np.empty((row_count, 0)), reads=(by_row,))
+        return self.side_by_side(subject, times, weights)
 
     def slope(self, subject: Array, time: Array) -> Path:
         times, weights = self.slope_rule(subject, time, _SHORT_STENCIL)
@@ -426,17 +482,11 @@ class _CurvedPaths(_MarkerPaths):
     def mean(self, intervals: Spells) -> Path:
         """The mean over each interval, by Gauss-Legendre rules on each smooth piece of it."""
         row_count = len(intervals)
-        pieces, row = smooth_pieces(self.design.formulas, self.cohort, self.factors, intervals)
-        piece, is_present = pad(np.bincount(row, minlength=row_count), np.arange(row_count))
-        lengths = (pieces.stop - pieces.start)[piece]
+        starts, stops, is_present = self.padded_pieces(intervals)
+        lengths = stops - starts
         nodes, node_weights = curved_rule(self.design.area_parts)
-
-        node_count = lengths.size * len(nodes)
-        request = f"The area of '{self.marker.formula.name}' at {node_count:,} times"
-        require_memory(node_count * _BYTES_FOR_A_NODE, request, "Give it a shorter `window`.")
-
         counted_lengths = np.where(is_present, np.maximum(lengths, _NO_LENGTH), 0.0)
         shares = counted_lengths / counted_lengths.sum(axis=1, keepdims=True)
-        times = pieces.start[piece, None] + lengths[:, :, None] * nodes
+        times = starts[:, :, None] + lengths[:, :, None] * nodes
         weights = shares[:, :, None] * node_weights
         return self.weighted_sum(intervals.subject, times.reshape(row_count, -1), weights.reshape(row_count, -1))

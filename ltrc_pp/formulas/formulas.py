@@ -12,6 +12,7 @@ from ltrc_pp.formulas.brackets import Grouping, RandomTerms
 from ltrc_pp.formulas.classes import ClassFormula
 from ltrc_pp.formulas.dependence import read_by
 from ltrc_pp.formulas.expressions import Expression
+from ltrc_pp.formulas.global_parameters import GlobalParameter
 from ltrc_pp.formulas.hazards import (
     CauseFormula,
     diagram_of,
@@ -47,6 +48,7 @@ class Formulas:
     classes: ClassFormula | None = None
     part: str = ""  # the column that tells a subject's parts apart, if they have any
     error_pairs: tuple[tuple[int, int], ...] = ()  # the markers whose errors correlate
+    global_parameters: tuple[GlobalParameter, ...] = ()
 
     @cached_property
     def processes(self) -> list[tuple[int, ProcessCall]]:

@@ -9,6 +9,7 @@ from ltrc_pp.errors import FormulaError, closest
 from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.brackets import RandomTerms, split_right_side
 from ltrc_pp.formulas.expressions import Expression, called, callee
+from ltrc_pp.formulas.global_parameters import GlobalsOfFormula
 from ltrc_pp.formulas.nodes import EFFECT_PATHS, EVENT_TERMS, PATHS, FrailtyTerm, Learned, Needs
 from ltrc_pp.formulas.outcomes import Outcome, read_outcome
 from ltrc_pp.formulas.reads import CurveArgument, FormulaReader, Reads, Scope, functions_in
@@ -142,6 +143,7 @@ def with_marker_terms(
     causes: Sequence[CauseFormula],
     scope: Scope,
     parameters: Mapping[CurveArgument, int],
+    estimated: GlobalsOfFormula,
     time: str,
 ) -> CauseFormula:
     """One of the `causes`, with its marker terms and curves read. `parameters` has the trajectories of its curves."""
@@ -154,7 +156,7 @@ def with_marker_terms(
         return FrailtyTerm(names.index(name))
 
     absorbed = {cause.outcome.clock(time), *(stratum.column for stratum in cause.strata if stratum.column)}
-    reader = FormulaReader(scope, parameters, read_frailty, absorbed)
+    reader = FormulaReader(scope, parameters, estimated, read_frailty, absorbed)
     terms, offsets, reads = reader.read(cause.terms, cause.offsets)
     after = _illnesses_read(terms, cause, illnesses, scope.needs)
     _check_line_beside_spline(terms, reads)

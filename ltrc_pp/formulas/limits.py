@@ -9,6 +9,7 @@ LIMITS = {
     "characters": 20_000,  # in all of a model's formulas together
     "levels of nesting": 200,  # a sum of n columns has n + 2; at 250, copying the tree would exhaust Python's stack
     "curves in one formula": 20,  # finding their starts takes a time that grows with the square of their number
+    "entries in a curve's vector": 200,
     "terms": 1000,
     "factors in one term": 8,
     "columns": 2000,

@@ -19,8 +19,9 @@ from ltrc_pp.formulas.brackets import RandomTerms, split_right_side
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.functions import FUNCTIONS
 from ltrc_pp.formulas.markers import MarkerFormula, Traits
-from ltrc_pp.formulas.reads import CurveArgument, Signature, curve_parameters
+from ltrc_pp.formulas.reads import CurveArgument, curve_parameters
 from ltrc_pp.formulas.responses import MarkerResponse, left_side, read_response
+from ltrc_pp.formulas.signatures import Signature
 from ltrc_pp.formulas.terms import INTERCEPT, Term, factors_in, read_terms, without_offsets
 from ltrc_pp.formulas.within import ProcessCall, without_processes
 

@@ -13,6 +13,29 @@ Needs = Mapping[str, tuple[str, ...]]  # the paths that each kind of marker term
 Entry = TypeVar("Entry")  # of a list by marker, or of a dict by cause
 
 
+@dataclass(frozen=True)
+class Constant:
+    """A number."""
+
+    value: float
+    parts: tuple["Node", ...] = ()
+
+
+@dataclass(frozen=True)
+class Global:
+    """A parameter of a curve that is no trajectory, by its place among the model's `GlobalParameter`s."""
+
+    place: int
+    parts: tuple["Node", ...] = ()
+
+
+class Weight(NamedTuple):
+    """What a trajectory's past counts for in its mean: a curve of how long ago, with these further arguments."""
+
+    curve: str
+    arguments: tuple[Constant | Global, ...]
+
+
 class MarkerTerm(NamedTuple):
     """A function of one marker's trajectory, such as `value(bili)`. A path is such a term that is linear in b."""
 
@@ -23,19 +46,39 @@ class MarkerTerm(NamedTuple):
     effect: int | str = 0  # which one `effect()` takes, by place or by name
     is_trend: bool = False  # whether it leaves the serial processes out
     across: str = ""  # how it sums up a subject's parts, if they have any
+    weight: Weight | None = None  # of an area
+    estimated_lag: Global | None = None  # of a value. It lies between `lag` and `lag + window`
 
     def paths(self, needs: Needs) -> list["MarkerTerm"]:
         """The paths that it reads."""
         paths = []
         for kind in needs[self.function]:
-            window = self.window if kind in WINDOWED else 0.0
-            paths.append(self._replace(function=kind, window=window))
+            window = self.window if kind in WINDOWED or self.estimated_lag else 0.0
+            weight = self.weight if kind == "area" else None
+            paths.append(self._replace(function=kind, window=window, weight=weight))
         return paths
 
     @property
     def parts(self) -> tuple["Node", ...]:
-        """It is computed from no other node."""
-        return ()
+        """The arguments of any weight, or any lag that is estimated."""
+        if self.weight:
+            return self.weight.arguments
+        return (self.estimated_lag,) if self.estimated_lag else ()
+
+    @property
+    def is_current_value(self) -> bool:
+        """Whether it is m(t) itself."""
+        return self.function == "value" and not self.lag and not self.estimated_lag
+
+    @property
+    def weighs_past(self) -> bool:
+        """Whether it is a sum of earlier values, with weights that the graph computes."""
+        return bool(self.weight or self.estimated_lag)
+
+    @property
+    def current_value(self) -> "MarkerTerm":
+        """The value of the same trajectory, of which a slope, an area or an estimated lag is a sum."""
+        return MarkerTerm("value", self.marker, is_trend=self.is_trend)
 
     def pick(self, markers: Sequence[Entry], frailties: Mapping[int, Entry]) -> Entry:
         """Its marker's entry, given one for each marker and one for each cause that has a frailty."""
@@ -76,14 +119,6 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Constant:
-    """A number."""
-
-    value: float
-    parts: tuple["Node", ...] = ()
-
-
-@dataclass(frozen=True)
 class Operation:
     """An operator or an elementwise function, by name."""
 
@@ -93,7 +128,7 @@ class Operation:
 
 @dataclass(frozen=True)
 class CurveCall:
-    """A curve, with a node for each of its arguments. A parameter is the value of a trajectory of its own."""
+    """A curve, with a node for each of its arguments. A parameter is a trajectory's value, or is `Global`."""
 
     name: str
     parts: tuple["Node", ...]
@@ -129,7 +164,9 @@ class PiecewisePolynomial:
     powers: tuple[tuple[float, ...], ...]
 
 
-Node = MarkerTerm | FrailtyTerm | Column | Constant | Operation | CurveCall | Mean | Learned | PiecewisePolynomial
+Node = (
+    MarkerTerm | FrailtyTerm | Column | Constant | Global | Operation | CurveCall | Mean | Learned | PiecewisePolynomial
+)
 
 
 def walk(node: Node) -> Iterator[Node]:
@@ -143,6 +180,17 @@ def walk_all(nodes: Iterable[Node]) -> Iterator[Node]:
     """Some nodes, and all that they are computed from."""
     for node in nodes:
         yield from walk(node)
+
+
+def curves_in(nodes: Iterable[Node]) -> list[str]:
+    """The names of the curves that some nodes call, or that weight their areas."""
+    names = []
+    for node in walk_all(nodes):
+        if isinstance(node, CurveCall):
+            names.append(node.name)
+        elif isinstance(node, MarkerTerm) and node.weight:
+            names.append(node.weight.curve)
+    return list(dict.fromkeys(names))
 
 
 def paths_of(nodes: Sequence[Node], needs: Needs) -> list[RandomTerm]:

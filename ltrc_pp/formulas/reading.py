@@ -15,6 +15,7 @@ from ltrc_pp.formulas.classes import ClassFormula, read_classes
 from ltrc_pp.formulas.dependence import check_latent
 from ltrc_pp.formulas.expressions import Expression, callee
 from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.formulas.global_parameters import GlobalParameter, GlobalsOfFormula
 from ltrc_pp.formulas.hazards import (
     marker_functions,
     read_cause,
@@ -31,7 +32,8 @@ from ltrc_pp.formulas.nodes import (
 )
 from ltrc_pp.formulas.outcomes import Outcome
 from ltrc_pp.formulas.panel import States
-from ltrc_pp.formulas.reads import CurveArgument, FormulaReader, Scope, Signature, functions_in
+from ltrc_pp.formulas.reads import CurveArgument, FormulaReader, Scope, functions_in
+from ltrc_pp.formulas.signatures import Signature
 from ltrc_pp.formulas.smooths import check_places
 from ltrc_pp.formulas.within import HasSlope, correlated_pairs
 from ltrc_pp.formulas.within_checks import check_within
@@ -83,17 +85,35 @@ def read_formulas(
     )
     marker_names = [marker.name for marker in unread_markers]
     _check_names([*marker_names, *hazards])
+    measured = {marker.name: index for index, marker in enumerate(unread_markers) if marker.is_measured}
 
     scope = Scope(
         markers=marker_names, modelled=_modelled_parameters(unread_markers), needs=needs, curves=curves, context=context
     )
-    markers = [_with_reads(marker, scope, parameters.get(marker.name, {})) for marker in unread_markers]
+    global_parameters: list[GlobalParameter] = []
+
+    def globals_of(holder: str) -> GlobalsOfFormula:
+        taken = [name.removeprefix(f"{holder}_") for name in marker_names if name.startswith(f"{holder}_")]
+        if holder in measured:
+            taken += traits_of(holder).parameters
+        return GlobalsOfFormula(global_parameters, holder, taken)
+
+    markers = [
+        _with_reads(marker, scope, parameters.get(marker.name, {}), globals_of(marker.name))
+        for marker in unread_markers
+    ]
     causes = [
-        with_marker_terms(cause, causes=unread_causes, scope=scope, parameters=parameters[cause.name], time=time)
+        with_marker_terms(
+            cause,
+            causes=unread_causes,
+            scope=scope,
+            parameters=parameters[cause.name],
+            estimated=globals_of(cause.name),
+            time=time,
+        )
         for cause in unread_causes
     ]
     check_latent(markers)
-    measured = {marker.name: index for index, marker in enumerate(markers) if marker.is_measured}
 
     formulas = Formulas(
         markers=tuple(markers),
@@ -105,6 +125,7 @@ def read_formulas(
         id=id,
         part=part,
         error_pairs=correlated_pairs(correlated_errors, measured),
+        global_parameters=tuple(global_parameters),
     )
     if classes is not None:
         class_formula = read_classes(classes, class_covariance, time, functions={*needs, *curves})
@@ -153,9 +174,11 @@ def _modelled_parameters(markers: Sequence[MarkerFormula]) -> dict[int, dict[str
     return modelled
 
 
-def _with_reads(marker: MarkerFormula, scope: Scope, parameters: Mapping[CurveArgument, int]) -> MarkerFormula:
+def _with_reads(
+    marker: MarkerFormula, scope: Scope, parameters: Mapping[CurveArgument, int], estimated: GlobalsOfFormula
+) -> MarkerFormula:
     """A marker's formula with its marker terms and curves read."""
-    fixed, offsets, reads = FormulaReader(scope, parameters).read(marker.fixed, marker.offsets)
+    fixed, offsets, reads = FormulaReader(scope, parameters, estimated).read(marker.fixed, marker.offsets)
     return replace(marker, fixed=fixed, offsets=offsets, reads=reads)
 
 

@@ -4,20 +4,16 @@ import ast
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from ltrc_pp.errors import FormulaError, closest, some
 from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.bases import BASES
-from ltrc_pp.formulas.evaluation import evaluate
-from ltrc_pp.formulas.expressions import Expression, called, callee, keywords_of, module_of, settings_of
+from ltrc_pp.formulas.expressions import Expression, called, callee, module_of, settings_of
 from ltrc_pp.formulas.functions import SMOOTH
+from ltrc_pp.formulas.global_parameters import GlobalParameter, GlobalsOfFormula
 from ltrc_pp.formulas.nodes import (
     PATHS,
-    WINDOWED,
     Column,
     Constant,
     CurveCall,
@@ -29,19 +25,14 @@ from ltrc_pp.formulas.nodes import (
     Operation,
     RandomTerm,
 )
+from ltrc_pp.formulas.past import PastReader, weights_in
+from ltrc_pp.formulas.signatures import Signature
 from ltrc_pp.formulas.smooths import check_spellings, with_margins
 from ltrc_pp.formulas.terms import Term, factors_in
 from ltrc_pp.formulas.within import read_across
 
 ARGUMENT = "(the marker term)"  # the column that a `Learned` function's expression reads
 _BINARY_OPERATIONS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "power"}
-
-
-class Signature(NamedTuple):
-    """What a formula must know of a curve."""
-
-    arguments: tuple[str, ...]
-    bends_at_zero: bool = False  # in its first argument
 
 
 class CurveArgument(NamedTuple):
@@ -105,32 +96,18 @@ def curve_parameters(
 
 
 def _estimated_arguments(factors: Sequence[Expression], curves: Mapping[str, Signature]) -> list[CurveArgument]:
-    """The arguments that the curves in some factors leave out. Calls that are written alike share theirs."""
+    """The numbers that the curves in some factors leave out. Calls that are written alike share theirs."""
     arguments = []
     for factor in dict.fromkeys(factors):
+        weights = weights_in(factor, curves)
         for call in factor.calls:
-            if callee(call) not in curves:
+            if callee(call) not in curves or call in weights:
                 continue
             signature = curves[called(call)]
-            given = _given_arguments(call, signature, factor.text)
+            others = {*signature.given_in(call, factor.text), *signature.vectors}
             call_text = ast.unparse(call)
-            arguments += [CurveArgument(call_text, name) for name in signature.arguments if name not in given]
+            arguments += [CurveArgument(call_text, name) for name in signature.arguments if name not in others]
     return list(dict.fromkeys(arguments))
-
-
-def _given_arguments(call: ast.Call, signature: Signature, text: str) -> dict[str, ast.expr]:
-    """The arguments that a call of a curve does give, by name."""
-    known = signature.arguments
-    by_position = dict(zip(known, call.args))
-    by_name = keywords_of(call)
-    given = by_position | by_name
-    has_wrong_keyword = any(name not in known or name in by_position for name in by_name)
-    if len(call.args) > len(known) or has_wrong_keyword or not given:
-        raise FormulaError(
-            f"In '{text}', {called(call)}() takes the arguments ({', '.join(known)}). Give at least one, and each "
-            "only once; the others are estimated."
-        )
-    return given
 
 
 @dataclass
@@ -142,6 +119,7 @@ class FormulaReader:
 
     scope: Scope
     parameters: Mapping[CurveArgument, int]  # the trajectory of each parameter of its curves
+    estimated: GlobalsOfFormula  # those that are no trajectories
     read_frailty: Callable[[str, ast.Call], RandomTerm] | None = None  # given for a hazard's formula alone
     absorbed: Collection[str] = ()  # the columns that its baseline is a function of
     # These are filled in as it reads, and become those of `Reads`.
@@ -226,16 +204,19 @@ class FormulaReader:
 
     def _curve(self, call: ast.Call, text: str) -> Node:
         signature = self.scope.curves[called(call)]
-        given = _given_arguments(call, signature, text)
+        given = signature.given_in(call, text)
         if signature.bends_at_zero:
             first = given.get(signature.arguments[0])
             if first is not None and not self._depends_on_model(first):
                 self._of_tables(ast.Compare(first, [ast.Gt()], [ast.Constant(0)]))  # so that time is cut there
         call_text = ast.unparse(call)
-        parts = []
+        parts: list[Node] = []
         for name in signature.arguments:
             if name in given:
                 parts.append(self._node(given[name], text))
+            elif name in signature.vectors:
+                vector = GlobalParameter(call_text, name, curve=called(call), size=signature.vectors[name])
+                parts.append(self.estimated.node(vector))
             else:
                 parts.append(MarkerTerm("value", self.parameters[CurveArgument(call_text, name)]))
         estimated = tuple(name for name in signature.arguments if name not in given)
@@ -286,8 +267,7 @@ class FormulaReader:
         term = self._of_trajectory(call, text)._replace(across=read_across(call, text))
         if paths == ("effect",):
             return term._replace(effect=_named_effect(call, text))
-        lengths = _lag_and_window(call, text, paths, self.scope.context)
-        term = term._replace(lag=lengths.get("lag", 0.0), window=lengths.get("window", 0.0))
+        term = PastReader(call, text, self.scope.curves, self.scope.context, self.estimated).read(term, paths)
         return self._mean(term, text) if paths == ("mean",) else term
 
     def _of_trajectory(self, call: ast.Call, text: str) -> MarkerTerm:
@@ -342,28 +322,3 @@ def _named_effect(call: ast.Call, text: str) -> int | str:
     effect = call.args[1]
     value: Any = getattr(effect, "value", None)
     return value if type(value) in (int, str) else ast.unparse(effect)
-
-
-def _lag_and_window(call: ast.Call, text: str, paths: tuple[str, ...], context: Mapping[str, Any]) -> dict[str, float]:
-    """Those of `lag` and `window` that a marker term is given."""
-    allowed = ["lag", "window"] if WINDOWED.intersection(paths) else ["lag"]
-    keywords = [keyword for keyword in call.keywords if keyword.arg != "across"]
-    if len(call.args) > 1 or any(keyword.arg not in allowed for keyword in keywords):
-        raise FormulaError(f"'{text}': after its marker, {called(call)}() takes only {'= and '.join(allowed)}=.")
-    lengths = {}
-    for keyword in keywords:
-        setting = str(keyword.arg)
-        lengths[setting] = _length_of_time(keyword.value, text, setting, context)
-    return lengths
-
-
-def _length_of_time(tree: ast.expr, text: str, setting: str, context: Mapping[str, Any]) -> float:
-    """The value of a lag or a window, which is arithmetic on numbers and on the constants in `context`."""
-    expression = expressions.part(tree)
-    is_constant = expression.is_listed and not expression.calls and set(expression.names) <= set(context)
-    value = evaluate(expression, {}, context) if is_constant else None
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < np.inf:
-        raise FormulaError(f"In '{text}', `{setting}` must be a length of time: one number that is not negative.")
-    if setting == "window" and value == 0:
-        raise FormulaError(f"In '{text}', `window` must be above zero.")
-    return float(value)

@@ -23,6 +23,7 @@ def check_within(formulas: Formulas, has_slope: HasSlope) -> None:
                 if isinstance(path, MarkerTerm):
                     _check_across(text, node, path, formulas)
                     require_slope(f"'{text}'", path, formulas, has_slope)
+                    _check_estimated_lag(text, path, formulas)
 
 
 def _check_own_terms(marker: MarkerFormula, formulas: Formulas) -> None:
@@ -57,7 +58,7 @@ def _check_read_by_marker(text: str, node: Node, formulas: Formulas) -> None:
         assert isinstance(path, MarkerTerm)
         if path.across:
             raise FormulaError(f"'{text}': `across` belongs in `survival`. A marker reads the same part of another.")
-        if path.function == "value" and not path.lag:
+        if path.is_current_value:
             continue
         name = formulas.markers[path.marker].name
         if formulas.parts_behind(path):
@@ -86,6 +87,15 @@ def _check_across(text: str, node: Node, path: MarkerTerm, formulas: Formulas) -
         raise FormulaError(
             f"'{text}' {reason}, so leave out `across`. Parts need a bracket such as (1 | {formulas.id}:eye), whose "
             "column has several values within a subject."
+        )
+
+
+def _check_estimated_lag(text: str, path: MarkerTerm, formulas: Formulas) -> None:
+    if path.estimated_lag and formulas.processes_behind(path):
+        name = formulas.markers[path.marker].name
+        raise FormulaError(
+            f"'{text}': the likelihood is not smooth in the lag of a serial process. Estimate that of trend({name}), "
+            f"which leaves the process out, or a weight of the past, as in area({name}, weight=decay)."
         )
 
 

@@ -4,7 +4,7 @@ Step by step, the derivative of log(erfc(x)) would overflow long before its valu
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Constant
@@ -50,10 +50,15 @@ class ElementwiseFunction(UsersFunction):
 
 def users_function(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
     """A user's function of some tensors, in the numerically stable form that PyTensor would give it."""
+    return users_as_written(partial(stable_form, function), *arguments)
+
+
+def users_as_written(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    """The same for one that is in that form already."""
     if not is_for_a_tape():
-        return stable_form(function, *arguments)
+        return function(*arguments)
     blanks = [argument.type() for argument in arguments]
-    return UsersFunction(blanks, stable_form(function, *blanks))(*arguments)
+    return UsersFunction(blanks, function(*blanks))(*arguments)
 
 
 def elementwise_function(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:

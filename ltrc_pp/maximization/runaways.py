@@ -84,8 +84,8 @@ def _levelled_off(likelihood: LogLikelihood, state: Iterate) -> list[int]:
 
 
 def _entries_that_may_level_off(structure: Structure) -> list[int]:
-    """The parameters of the families and of b's distribution, and the coefficients of markers that are not measured."""
-    places = [*structure.places.extras, structure.places.shapes]
+    """The parameters of the families, the curves and b's distribution, and the coefficients of unmeasured markers."""
+    places = [*structure.places.extras, *structure.places.of_curves, structure.places.shapes]
     for coefs, marker in zip(structure.places.coefs, structure.markers):
         if not marker.is_measured:
             places.append(coefs)

@@ -26,9 +26,7 @@ def assemble(structure: Structure, design: Design, cohort: Cohort, truncation: T
     """Summarize the measurements, and refuse what could not be estimated from them."""
     augmented = cohort.augmented
     measured = measure_markers(structure, design, augmented)
-    first = first_fits(structure, design, augmented, measured)
-    bases = tuple(basis for basis, _ in first)
-    fits = tuple(fit for _, fit in first)
+    bases, fits, global_starts = first_fits(structure, design, augmented, measured)
     if design.formulas.part and not design.spreads:
         design = replace(design, spreads=tuple(fit.spread for fit in fits))
     _check_repeats(structure, design, measured, bases)
@@ -49,6 +47,7 @@ def assemble(structure: Structure, design: Design, cohort: Cohort, truncation: T
         events=events,
         truncation=truncation,
         group_moments=moments,
+        global_starts=global_starts,
     )
 
 

@@ -8,22 +8,25 @@ from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.errors import FormulaError
 from ltrc_pp.formulas.functions import FUNCTIONS
+from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.nodes import EFFECT_PATHS, EVENT_TERMS, PATHS
-from ltrc_pp.formulas.reads import Signature
+from ltrc_pp.formulas.signatures import Signature
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.graph.probes import Probed
+from ltrc_pp.graph.probes import Probed, scattered
 from ltrc_pp.graph.traced import Traced, open_arguments, traced_by_name
+from ltrc_pp.graph.vectors import with_vectors
 
 # The names in formulas that a user's curve may not take.
 _RESERVED = {*PATHS, *EFFECT_PATHS, *EVENT_TERMS, *FUNCTIONS, "mean", "offset", "strata", "latent", "monotone"}
 # The cap on the logarithms of the rates of `regrowth`, so that they do not overflow.
 _LARGEST_LOG_RATE = 50
-# What is added to the width of a `change_point`, which is divided by.
+# What is added to the width of a `change_point` and to the half-life of a `decay`, which are divided by.
 _LEAST_WIDTH = 1e-12
 
 
@@ -53,7 +56,12 @@ class Curve(ABC):
     @property
     def signature(self) -> Signature:
         """Its arguments."""
-        return Signature(tuple(self.defaults))
+        return Signature(tuple(self.defaults), vectors={name: len(vector) for name, vector in self.vectors.items()})
+
+    @property
+    def vectors(self) -> dict[str, Array]:
+        """The defaults of the arguments that are vectors of parameters."""
+        return {name: default for name, default in self.defaults.items() if isinstance(default, np.ndarray)}
 
     @property
     def identity(self) -> Any:
@@ -64,16 +72,23 @@ class Curve(ABC):
     def __call__(self, *arguments: Tensor) -> Tensor:
         """Its value."""
 
+    def on_rows(self, arguments: Sequence[Tensor], zeros: Tensor) -> Tensor:
+        """Its value on the rows that these zeros (n, R, 1) stand for, whatever its arguments vary along."""
+        if not self.vectors:
+            return self(*arguments) + zeros
+        by_name = zip(self.defaults, arguments)
+        return self(*(argument if name in self.vectors else argument + zeros for name, argument in by_name))
+
     def guess(self, given: Mapping[str, Array]) -> Guess:
         """Where its parameters start, given typical values of the arguments that are no parameters."""
         starts = {}
         for name, default in self.defaults.items():
-            if name in given:
+            if name in given or name in self.vectors:
                 continue
             start = 0.0 if default is inspect.Parameter.empty else default
             if not isinstance(start, Real) or not np.isfinite(float(start)):
                 raise FormulaError(
-                    f"`{name}` of {self.name}() is a parameter, so its default must be one finite number."
+                    f"`{name}` of {self.name}() is a parameter, so its default must be one finite number, or an array."
                 )
             level = float(start)
             starts[name] = CurveStart([level], spread=max(abs(level), 1.0))
@@ -92,6 +107,7 @@ class OwnCurve(Curve):
     @classmethod
     def of(cls, name: str, function: Callable[..., Tensor], defaults: Mapping[str, Any]) -> Self:
         """Trace a function of the arguments that have these defaults."""
+        defaults = {argument: _read_default(default, argument, name) for argument, default in defaults.items()}
         return cls(name, defaults, traced_by_name(function, unnamed=0, axes=dict.fromkeys(defaults, 1)))
 
     @property
@@ -100,7 +116,7 @@ class OwnCurve(Curve):
 
     @property
     def identity(self) -> Any:
-        return self.name, self.traced.identity
+        return self.name, self.traced.identity, tuple(self.signature.vectors.items())
 
     @property
     def label(self) -> str:
@@ -108,12 +124,47 @@ class OwnCurve(Curve):
         return f"the curve {self.name}()"
 
     def probed(self) -> Probed:
-        """The same function, of arrays."""
-        return self.traced.probed()
+        """The same function, of arrays. Any vectors are held at values that follow no pattern."""
+        return self.probed_at(scale=1.0)
+
+    def probed_at(self, scale: float) -> Probed:
+        """The same, with those values of the vectors multiplied by a number."""
+        of_all = self.traced.probed()
+        if not self.vectors:
+            return of_all
+        lengths = self.signature.vectors
+        held = dict(zip(lengths, scale * scattered(len(lengths), max(lengths.values()))))
+
+        def of_numbers(*arrays: Array) -> Array:
+            numbers = iter(arrays)
+            return of_all.function(
+                *(held[name][: lengths[name]] if name in held else next(numbers) for name in self.defaults)
+            )
+
+        parameters = [f"{name}[{length}]" for name, length in lengths.items()]
+        return Probed(of_numbers, of_all.arguments - len(held), of_all.landmarks, parameters)
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         """Its value, in the numerically stable form that PyTensor would give it."""
+        if self.vectors:
+            return with_vectors(self.traced, tuple(name in self.vectors for name in self.defaults), *arguments)
         return self.traced.stable(*arguments)
+
+
+def _read_default(default: Any, argument: str, curve: str) -> Any:
+    """A copy of a default that is an array, a list or the like, as a vector of floats. Any other stays as it is."""
+    if not isinstance(default, np.ndarray | list | tuple | pd.Series):
+        return default
+    values = np.array(default)
+    if values.ndim == 0:
+        return values.item()
+    if values.ndim > 1 or not values.size or values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        raise FormulaError(
+            f"`{argument}` of {curve}() is a vector of parameters, so its default must be finite numbers along one "
+            "axis, as np.zeros(5) is. For a matrix, reshape such a vector inside the function."
+        )
+    require_within(values.size, "entries in a curve's vector", f"{argument} of {curve}()")
+    return values.astype(float)
 
 
 @dataclass(frozen=True)
@@ -123,6 +174,7 @@ class BuiltInCurve(Curve):
     function: Callable[..., Tensor]
     starts: Callable[[Array], Guess] = lambda t: {}  # by default, each parameter starts from its default
     bends_at_zero: bool = False
+    positive: tuple[str, ...] = ()
 
     @property
     def defaults(self) -> Mapping[str, Any]:
@@ -130,7 +182,7 @@ class BuiltInCurve(Curve):
 
     @property
     def signature(self) -> Signature:
-        return Signature(tuple(self.defaults), self.bends_at_zero)
+        return Signature(tuple(self.defaults), self.bends_at_zero, positive=self.positive)
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         return self.function(*arguments)
@@ -161,6 +213,11 @@ def logistic(t: Tensor, height: Tensor, midpoint: Tensor, scale: Tensor) -> Tens
     return height * pt.sigmoid((t - midpoint) * pt.exp(-scale))
 
 
+def decay(t: Tensor, half_life: Tensor) -> Tensor:
+    """2^(−t / half_life)."""
+    return pt.exp(-np.log(2) * t / (pt.abs(half_life) + _LEAST_WIDTH))
+
+
 def _regrowth_starts(t: Array) -> Guess:
     """Rates about the reciprocal of the upper quartile of the times after 0."""
     later = t[t > 0]
@@ -187,10 +244,15 @@ def _logistic_starts(t: Array) -> Guess:
     }
 
 
+def _decay_starts(t: Array) -> Guess:
+    return {"half_life": CurveStart(np.ptp(t) * np.array([1 / 5, 1 / 20, 1]), spread=np.ptp(t) / 5)}
+
+
 BUILT_IN_CURVES: dict[str, Curve] = {
     "regrowth": BuiltInCurve("regrowth", regrowth, _regrowth_starts, bends_at_zero=True),
     "change_point": BuiltInCurve("change_point", change_point, _change_point_starts),
     "logistic": BuiltInCurve("logistic", logistic, _logistic_starts),
+    "decay": BuiltInCurve("decay", decay, _decay_starts, positive=("half_life",)),
 }
 
 

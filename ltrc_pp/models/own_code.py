@@ -84,6 +84,9 @@ def own_entries(structure: Structure, design: Design) -> Array:
             entries.append(all_entries[place])
         elif has_own_curves and formula.hidden and formula.parameter:
             entries.append(all_entries[places.coefs[index]])
+    for parameter, place in zip(design.formulas.global_parameters, places.of_curves):
+        if parameter.curve and structure.curves[parameter.curve].has_own_code:
+            entries.append(all_entries[place])
     for cause, place in zip(structure.causes, places.hazards):
         if cause.baseline.has_own_code:
             of_baseline = all_entries[place][cause.terms :]

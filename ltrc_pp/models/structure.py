@@ -14,7 +14,7 @@ from ltrc_pp.design.baselines import BaselineForm
 from ltrc_pp.design.design import CauseDesign, Design
 from ltrc_pp.design.groups import GroupDesign
 from ltrc_pp.errors import FormulaError
-from ltrc_pp.formulas.nodes import EFFECT_PATHS, CurveCall, MarkerTerm, Mean, Node, RandomTerm, walk_all
+from ltrc_pp.formulas.nodes import EFFECT_PATHS, MarkerTerm, Mean, Node, RandomTerm, curves_in, walk_all
 from ltrc_pp.models.associations import Association
 from ltrc_pp.models.curves import Curve
 from ltrc_pp.models.effects.base import Distribution
@@ -32,6 +32,7 @@ from ltrc_pp.models.parameters.base import Block, FirstLook, Parameters
 from ltrc_pp.models.parameters.blocks import CovarianceBlock, HazardBlock, LevelBlock, ShapeBlock
 from ltrc_pp.models.parameters.classes import ClassCovariance, MembershipBlock, class_covariance
 from ltrc_pp.models.parameters.entry import EntryBlock
+from ltrc_pp.models.parameters.global_parameters import GlobalBlock
 from ltrc_pp.models.parameters.groups import GroupBlock
 from ltrc_pp.models.parameters.table import ParameterTable
 from ltrc_pp.models.parameters.within import ErrorBlock
@@ -91,6 +92,7 @@ class Structure:
             tuple((term.name, term.arguments, term.traced.identity) for term in self.associations),
             tuple(curve.identity for curve in self.curves.values()),
             tuple(block.size for block in self.table.blocks),
+            tuple((block.transform, block.is_vector) for block in self.global_blocks),
             self.classes,
             self.class_covariance.name,
             self.entry.identity,
@@ -219,6 +221,11 @@ class Structure:
         """How b depends on entry. It has no entries unless the likelihood is the adjusted one."""
         return self.table.by_part(self.table.blocks).entry
 
+    @cached_property
+    def global_blocks(self) -> tuple[GlobalBlock, ...]:
+        """The curves' vectors, the parameters of any weights of the past, and any estimated lags."""
+        return self.table.by_part(self.table.blocks).of_curves
+
     @property
     def has_one_population(self) -> bool:
         """Whether b has the same distribution in every subject, whatever their class and their entry."""
@@ -345,6 +352,7 @@ class Structure:
         start = self.unpack(self.table.start(look))._replace(
             coefs=markers.coefs,
             extras=markers.extras,
+            of_curves=markers.of_curves,
             within=markers.within,
             errors=markers.errors,
             class_factor=self.class_covariance.like(factor, look),
@@ -385,7 +393,7 @@ def structure_of(
         distribution=distribution,
         illnesses=illnesses,
         table=table,
-        curves={node.name: curves[node.name] for node in nodes if isinstance(node, CurveCall)},
+        curves={name: curves[name] for name in curves_in(nodes)},
         further=further,
         within=within,
         error_pairs=design.formulas.error_pairs,
@@ -421,6 +429,10 @@ def _common_blocks(
     names = [marker.name for marker in design.formulas.markers]
     return [
         *blocks,
+        *(
+            GlobalBlock(index, owner_of(design, parameter.holder), parameter)
+            for index, parameter in enumerate(design.formulas.global_parameters)
+        ),
         *(term.block(index, owner_of(design, names[term.marker]), design) for index, term in enumerate(within)),
         ErrorBlock([(names[first], names[second]) for first, second in design.formulas.error_pairs]),
         LevelBlock([block for block in blocks if isinstance(block, HazardBlock)]),

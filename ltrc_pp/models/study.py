@@ -24,7 +24,7 @@ from ltrc_pp.design.truncation import Truncation
 from ltrc_pp.models.factors.base import BatchUnits, Factor
 from ltrc_pp.models.factors.further import NO_FURTHER_FACTORS, FurtherFactors
 from ltrc_pp.models.log_prior import LogPrior
-from ltrc_pp.models.parameters.base import FirstFit
+from ltrc_pp.models.parameters.base import FirstFit, GlobalStart
 from ltrc_pp.models.structure import Structure
 
 
@@ -42,6 +42,7 @@ class Study:
     events: Events
     truncation: Truncation
     group_moments: Array = field(default_factory=lambda: np.eye(0))  # as in `Cells`
+    global_starts: tuple[GlobalStart, ...] = ()
     prior: LogPrior | None = None
     time_fixed: tuple[TimeFixed, ...] | None = None  # those of the study that this is a part of
     unknown: FurtherFactors = NO_FURTHER_FACTORS  # the factors whose data these subjects lack, as new subjects do

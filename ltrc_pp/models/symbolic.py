@@ -85,6 +85,8 @@ def symbolic_path(structure: "Structure", term: RandomTerm) -> Path:
     marker = structure.markers[term.marker]
     if term.across:
         return path._replace(columns=(symbolic(3),), reads=(symbolic_path(structure, term._replace(across="")),))
+    if term.weighs_past:
+        return path._replace(columns=(symbolic(3),), reads=(symbolic_path(structure, term.current_value),))
     if term.function in WINDOWED and not marker.shape.is_plain:
         values = symbolic_path(structure, MarkerTerm("value", term.marker))
         return path._replace(reads=(values,))

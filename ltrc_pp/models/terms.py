@@ -17,6 +17,7 @@ from ltrc_pp.formulas.nodes import (
     Constant,
     CurveCall,
     FrailtyTerm,
+    Global,
     MarkerTerm,
     Mean,
     Node,
@@ -108,14 +109,36 @@ class Terms(NamedTuple):
         trajectory = self.structure.trajectory_of(term)
         if not path.has_nodes or not isinstance(term, MarkerTerm):
             return trajectory.predictor(path, self.parameters, strength)
+        if term.weighs_past:
+            return self._summed(term.current_value, path.reads[0], self._weights_of_past(term, path)).times(strength)
         if term.function in WINDOWED:
-            return self._summed(term._replace(function="value"), path.reads[0], path.fixed).times(strength)
+            return self._summed(term.current_value, path.reads[0], path.fixed).times(strength)
         zeros = pt.zeros(path.fixed.shape[:2])
         shape = self.structure.markers[term.marker].shape
         inputs = TermInputs(shape, paths=path.reads, columns=path.columns, zeros=zeros)
         random_part = Predictor(zeros, trajectory.loadings(path.random), curved=[])
         other_terms = self.total(inputs, path.fixed, self.parameters.coefs[term.marker])
         return random_part.plus(other_terms).times(strength)
+
+    def _weights_of_past(self, term: MarkerTerm, path: Path) -> Tensor:
+        """What each of the earlier values in a path counts for: (n, R, K). See `design/past.py`."""
+        (ago,) = path.columns
+        arguments = [self._unchanging(node) for node in term.parts]
+        if term.weight:
+            weights = path.fixed * self.structure.curves[term.weight.curve](ago, *arguments)
+        else:
+            (lag,) = arguments
+            weights = path.fixed / (lag - ago)
+        return weights / weights.sum(axis=2, keepdims=True)
+
+    def _unchanging(self, node: Node) -> Tensor:
+        """A number that broadcasts against (n, R, Q), or a whole vector: (K,), or (K, n) for a θ of each unit's own."""
+        if isinstance(node, Constant):
+            return pt.constant(node.value, dtype="float64")
+        assert isinstance(node, Global)
+        block = self.structure.global_blocks[node.place]
+        values = block.transform.values(self.parameters.of_curves[node.place])
+        return values if block.is_vector else by_subject(values[0], dimensions=3)
 
     def total(
         self, inputs: TermInputs, design: Tensor, coefs: Tensor, unchanging: Sequence[Unchanging] = ()
@@ -157,14 +180,13 @@ class Terms(NamedTuple):
         match node:
             case Column(place=place):
                 return _one_point(inputs.columns[place][:, :, 0])
-            case Constant(value=value):
-                return pt.constant(value, dtype="float64")
+            case Constant() | Global():
+                return self._unchanging(node)
             case Operation(name=name, parts=parts):
                 operation = _OPERATIONS[name] if name in _OPERATIONS else getattr(pt, name)
                 return operation(*self._values(inputs, parts))
             case CurveCall(name=name, parts=parts):
-                curve = self.structure.curves[name]
-                return curve(*self._values(inputs, parts)) + _one_point(inputs.zeros)
+                return self.structure.curves[name].on_rows(self._values(inputs, parts), _one_point(inputs.zeros))
             case PiecewisePolynomial(parts=(argument,)):
                 return piecewise_at(node, self.value(inputs, argument))
             case Mean():

@@ -191,6 +191,8 @@ class HeldHazard:
         entries: list[int] = []
         for marker in dict.fromkeys(markers):
             entries.extend(np.r_[places.coefs[marker]])
+        for place in places.of_curves:
+            entries.extend(np.r_[place])
         for marker in held.linked:
             entries.extend(np.r_[places.extras[marker]])
         return entries

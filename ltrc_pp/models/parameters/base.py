@@ -24,6 +24,13 @@ class FirstFit(NamedTuple):
     part_moments: Array = np.eye(0)  # the mean products of the columns that the effects of a subject's parts multiply
 
 
+class GlobalStart(NamedTuple):
+    """Where a curve's global parameter starts, on the scale of θ."""
+
+    entries: Array
+    spreads: Array  # for each entry, a change that would matter
+
+
 class FirstLook(NamedTuple):
     """What is known of the data before a fit. Starts, scales and default priors come from it."""
 
@@ -35,6 +42,7 @@ class FirstLook(NamedTuple):
     group_moments: Array  # (m, m) as in `Cells`
     class_root: Array  # (c, c) a root of the mean products of the columns of the classes' formula
     features: Sequence[Array] = ()  # per cause, typical derivatives of η in its entries: (rows, entries)
+    of_curves: Sequence[GlobalStart] = ()  # per `GlobalParameter`
 
 
 class Variable(NamedTuple):
@@ -79,6 +87,7 @@ class Parameters(NamedTuple):
     coefs: tuple[Any, ...]  # per marker: γ
     extras: tuple[Any, ...]  # per marker: its family's parameters
     further: tuple[Any, ...]  # per `NamedBlock`: the parameters of a factor that no formula describes
+    of_curves: tuple[Any, ...]  # per `GlobalParameter`: a curve's vector, a parameter of a weight, or a lag
     membership: Any  # the coefficients of the latent classes' multinomial logit
     shapes: Any  # the parameters of the random effects' distribution
     entry: Any  # how b depends on entry, under the adjusted likelihood

@@ -15,7 +15,14 @@ from ltrc_pp.models.parameters.base import Block, FirstLook, Parameters, Variabl
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import ops_for
 
-_OF_SEVERAL_BLOCKS = ("hazards", "coefs", "extras", "further", "within")  # each other part of θ is one block
+_OF_SEVERAL_BLOCKS = (
+    "hazards",
+    "coefs",
+    "extras",
+    "further",
+    "of_curves",
+    "within",
+)  # each other part of θ is one block
 
 
 class ParameterTable:

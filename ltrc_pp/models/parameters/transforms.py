@@ -119,6 +119,41 @@ class Probability(Transform):
         return Prior("Beta", {"alpha": 1.0, "beta": 1.0})
 
 
+@dataclass(frozen=True)
+class Between(Transform):
+    """θ holds the logit of its share of the way from one limit to another."""
+
+    low: float
+    high: float
+
+    name = "between"
+    scale = "logit scale between its limits"
+    rule = "between its limits"
+    widest = 3.0
+
+    def values(self, entries: Any) -> Any:
+        return self.low + (self.high - self.low) * PROBABILITY.values(entries)
+
+    def entries(self, values: Any) -> Any:
+        return PROBABILITY.entries(self._share(values))
+
+    def log_jacobian(self, entries: Tensor) -> Tensor:
+        return PROBABILITY.log_jacobian(entries) + entries.size * np.log(self.high - self.low)
+
+    def limits(self, estimate: Array, reach: Array) -> Array:
+        width = self.high - self.low
+        return self.low + width * PROBABILITY.limits(self._share(estimate), reach / width)
+
+    def unit(self, spread: float) -> float:
+        return 1.0
+
+    def default_prior(self, entry: float, spread: float) -> Prior:
+        return Prior("Uniform", {"lower": self.low, "upper": self.high})
+
+    def _share(self, values: Any) -> Any:
+        return (values - self.low) / (self.high - self.low)
+
+
 class Ordered(Transform):
     """A rising vector. θ holds its first value, and the logarithm of each rise."""
 

@@ -34,6 +34,7 @@ def first_look(study: Study) -> FirstLook:
         design=study.design,
         bases=study.bases,
         fits=study.first_fits,
+        of_curves=study.global_starts,
         events=events,
         log_rates=log_rates,
         group_moments=study.group_moments,

@@ -5,6 +5,7 @@ A trajectory that reads others is fitted after them, with rough values of each s
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ltrc_pp.errors import DataError
 from ltrc_pp.formulas.dependence import reading_order
 from ltrc_pp.models.families.own import OwnFamily
 from ltrc_pp.models.marker import MarkerModel
-from ltrc_pp.models.parameters.base import FirstFit
+from ltrc_pp.models.parameters.base import FirstFit, GlobalStart
 from ltrc_pp.models.parameters.transforms import UNBOUNDED
 from ltrc_pp.models.starts.nonlinear import RoughFit
 from ltrc_pp.models.structure import Structure
@@ -29,10 +30,16 @@ _PARAMETER_SPREAD = 0.5
 _STEPS_FROM_START = (0, 0.5, -0.5, 1, -1, 2, -2, 3, -3)
 
 
-def first_fits(
-    structure: Structure, design: Design, cohort: Cohort, measured: Sequence[Measurements]
-) -> list[tuple[Basis, FirstFit]]:
-    """Each trajectory's coordinates and first fit."""
+class FirstFits(NamedTuple):
+    """Each trajectory's coordinates and first fit, and where the curves' global parameters start."""
+
+    bases: tuple[Basis, ...]
+    fits: tuple[FirstFit, ...]
+    global_starts: tuple[GlobalStart, ...]
+
+
+def first_fits(structure: Structure, design: Design, cohort: Cohort, measured: Sequence[Measurements]) -> FirstFits:
+    """Those of a model."""
     formulas = design.formulas.markers
     order = reading_order(formulas)
     fitter = _TrajectoryFitter(structure, design, cohort, measured)
@@ -46,7 +53,8 @@ def first_fits(
             fitter.fit_hidden(index)
     moments = map(identification.part_moments, design.markers, measured)
     fits = [fitter.fits[index]._replace(part_moments=of_parts) for index, of_parts in enumerate(moments)]
-    return [(fitter.bases[index], fit) for index, fit in enumerate(fits)]
+    bases = [fitter.bases[index] for index in range(len(fits))]
+    return FirstFits(tuple(bases), tuple(fits), tuple(fitter.rough.global_starts))
 
 
 class _TrajectoryFitter:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice, product
 
 import numpy as np
@@ -15,9 +16,12 @@ from ltrc_pp.design.measurements import Measurements
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.differences import forward_difference, forward_jacobian
 from ltrc_pp.errors import FormulaError, some
-from ltrc_pp.formulas.nodes import CurveCall, MarkerTerm, Node, walk
+from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.formulas.nodes import Column, CurveCall, Global, MarkerTerm, Node, curves_in, paths_of, walk
+from ltrc_pp.formulas.reads import Reads
 from ltrc_pp.models.numeric import hazard_nodes_at, marker_nodes_at
 from ltrc_pp.models.shape import Shape
+from ltrc_pp.models.starts.global_starts import Size, default_start, size_beside, size_between_subjects, telling_spreads
 from ltrc_pp.models.structure import FIRST_FRAILTY, Structure
 
 # The most subjects on whose visits the curves are fitted.
@@ -62,6 +66,12 @@ class RoughFit:
         self.effects = np.zeros((len(cohort), structure.dimensions))
         self.spreads: dict[int, float] = {}
         self._unplaced: list[int] = []  # the started trajectories whose random effects are still zero
+        self.global_starts = [
+            default_start(parameter, structure.curves, design) for parameter in design.formulas.global_parameters
+        ]
+        for place, start in zip(structure.places.of_curves, self.global_starts):
+            self.theta[place] = start.entries
+        self._scaled_vectors: set[int] = set()
 
     def straightened(self, index: int, visits: Measurements) -> Measurements:
         """Visits with what a trajectory reads multiplied into its design and added to its offset.
@@ -71,6 +81,7 @@ class RoughFit:
         if self.structure.markers[index].shape.is_plain:
             return visits
         hidden, _ = self._guess_behind(index, visits)
+        self._scale_vectors_behind(index, visits, reader_spread=1.0)
         return self._finish_behind(index, visits, hidden, reader_spread=1.0)
 
     def fitted_and_straightened(self, index: int, visits: Measurements) -> Measurements:
@@ -78,9 +89,11 @@ class RoughFit:
         if self.structure.markers[index].shape.is_plain:
             return visits
         hidden, levels_to_try = self._guess_behind(index, visits)
-        if hidden:
-            self._fit_hidden(index, visits, hidden, levels_to_try)
-        return self._finish_behind(index, visits, hidden, reader_spread=float(np.std(visits.response)))
+        spread = float(np.std(visits.response))
+        vectors = self._scale_vectors_behind(index, visits, reader_spread=spread or 1.0)
+        if hidden or vectors:
+            self._fit_hidden(index, visits, hidden, vectors, levels_to_try)
+        return self._finish_behind(index, visits, hidden, reader_spread=spread)
 
     def keep(self, index: int, coefs: Array, spread: float, visits: Measurements | None) -> None:
         """Note a trajectory's first fit. Any visits of its own place its random effects and those behind it."""
@@ -94,7 +107,7 @@ class RoughFit:
     def start_hazard(self, cause: int) -> None:
         """Give the parameters of a hazard's curves their starts."""
         shape = self.structure.causes[cause].shape
-        if not _curves_in(shape):
+        if not curves_in(shape.nodes):
             return
         subject, rows = typical_rows(self.design, self.cohort, cause)
         marker_effects = self.effects[:, : self.structure.marker_effects]
@@ -111,6 +124,37 @@ class RoughFit:
         hidden = [index for index in self.spreads if index not in started_before]
         self._narrow_spreads(hidden, sum_of_nodes, reader_spread=1.0)
         self._require_finite(nodes_at(shape.nodes), self.design.formulas.causes[cause].text, hidden)
+        for call in _curves_in(shape):
+            is_of_time_alone = _reads_time_alone(call, self.design.causes[cause].formula.reads, self.design.formulas)
+            size = (
+                size_beside(1.0)
+                if is_of_time_alone and call in shape.offsets
+                else size_between_subjects(rows.time[:, 0])
+            )
+            self._scale_vectors([call], sum_of_nodes, size)
+
+    def _scale_vectors_behind(self, index: int, visits: Measurements, reader_spread: float) -> list[int]:
+        """Give spreads to the vectors of the curves in a trajectory and behind it. Return those that had none."""
+        shapes = [self.structure.markers[read].shape for read in self.design.formulas.behind(index)]
+        calls = [call for shape in shapes for call in _curves_in(shape)]
+        return self._scale_vectors(calls, lambda: self._straight(index, visits).offset, size_beside(reader_spread))
+
+    def _scale_vectors(self, calls: Sequence[CurveCall], reader: Callable[[], Array], size: Size) -> list[int]:
+        """The same for some curves, by what each entry does to a reader."""
+        vectors = {node.place for call in calls for node in call.parts if isinstance(node, Global)}
+        unscaled = sorted(vectors - self._scaled_vectors)
+        for vector in unscaled:
+            place = self.structure.places.of_curves[vector]
+            start = self.global_starts[vector]
+            spreads = telling_spreads(partial(self._with_entries, reader, place), start, size)
+            self.global_starts[vector] = start._replace(spreads=spreads)
+            self.theta[place] = start.entries
+        self._scaled_vectors.update(unscaled)
+        return unscaled
+
+    def _with_entries(self, reader: Callable[[], Array], place: slice, entries: Array) -> Array:
+        self.theta[place] = entries
+        return reader()
 
     def _guess_behind(self, index: int, visits: Measurements) -> tuple[list[int], LevelsToTry]:
         """Start the trajectories behind one that have no start yet. Return those, and the levels to try for them."""
@@ -223,22 +267,27 @@ class RoughFit:
         columns = np.where(is_plain, visits.path.fixed[spaced(len(visits.time), _MOST_VISITS)], 0.0)
         self.theta[self.structure.places.coefs[index]] = np.linalg.lstsq(columns, np.full(len(columns), level))[0]
 
-    def _fit_hidden(self, index: int, visits: Measurements, hidden: list[int], levels_to_try: LevelsToTry) -> None:
-        """Fit hidden trajectories' coefficients to a marker's visits from each start, and keep the best fit.
+    def _fit_hidden(
+        self, index: int, visits: Measurements, hidden: list[int], vectors: list[int], levels_to_try: LevelsToTry
+    ) -> None:
+        """Fit hidden trajectories' coefficients and curves' vectors to a marker's visits, from the best of some starts.
 
         The marker's own coefficients, in which it is linear, are projected out.
         """
         subjects = spaced(len(self.cohort), _MOST_SUBJECTS)
         visits = visits.of(subjects)
         marker = self.structure.markers[index]
-        entries = np.concatenate([np.r_[self.structure.places.coefs[read]] for read in hidden]).astype(int)
+        places = self.structure.places
+        fitted_places = [*(places.coefs[read] for read in hidden), *(places.of_curves[vector] for vector in vectors)]
+        entries = np.r_[tuple(fitted_places)].astype(int)
         if not len(entries) or len(visits.time) <= len(entries):
             return
         spread = float(np.std(visits.response))
         if not spread > 0:
             return
         # A light pull towards the start keeps what these visits do not determine where it is.
-        pull = np.concatenate([self._column_sizes(read) / self.spreads[read] for read in hidden])
+        pulls = [self._column_sizes(read) / self.spreads[read] for read in hidden]
+        pull = np.concatenate([*pulls, *(1 / self.global_starts[vector].spreads for vector in vectors)])
         # Most of each subject's mean is taken out, as a random intercept would take it.
         share_of_mean = 1 - (1 + 2 * visits.counts) ** -0.5
         share_of_total = (share_of_mean / np.maximum(visits.counts, 1))[visits.subject, None]
@@ -266,6 +315,9 @@ class RoughFit:
             fits.append(fit)
             self.theta[entries] = start
         self.theta[entries] = min(fits, key=lambda fit: fit.cost).x
+        for vector in vectors:
+            fitted_entries = self.theta[places.of_curves[vector]].copy()
+            self.global_starts[vector] = self.global_starts[vector]._replace(entries=fitted_entries)
 
     def _column_sizes(self, index: int) -> Array:
         """The root mean square of each of a trajectory's fixed columns."""
@@ -327,6 +379,13 @@ def _ridge_by_subject(subject: Array, columns: Array, response: Array) -> Array:
 def _curves_in(shape: Shape) -> list[CurveCall]:
     """The curves in a formula, the outer ones first."""
     return [part for node in shape.nodes for part in walk(node) if isinstance(part, CurveCall)]
+
+
+def _reads_time_alone(call: CurveCall, reads: Reads, formulas: Formulas) -> bool:
+    """Whether a curve is the same for all subjects."""
+    nodes = list(walk(call))
+    columns = formulas.columns([reads.columns[node.place] for node in nodes if isinstance(node, Column)])
+    return set(columns) <= {formulas.time} and not paths_of([call], formulas.needs)
 
 
 def typical_rows(design: Design, cohort: Cohort, cause: int) -> tuple[Array, Rows]:

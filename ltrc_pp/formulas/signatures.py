@@ -1,0 +1,37 @@
+"""The arguments of a curve, and which of them a call gives."""
+
+import ast
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from ltrc_pp.errors import FormulaError
+from ltrc_pp.formulas.expressions import called, keywords_of
+
+
+class Signature(NamedTuple):
+    """What a formula must know of a curve."""
+
+    arguments: tuple[str, ...]
+    bends_at_zero: bool = False  # in its first argument
+    vectors: Mapping[str, int] = {}  # the length of each argument that is a vector of parameters
+    positive: tuple[str, ...] = ()  # the arguments that are estimated on the log scale, when it is a weight
+
+    def given_in(self, call: ast.Call, text: str) -> dict[str, ast.expr]:
+        """The arguments that a call does give, by name. `text` is that of the whole factor, for messages."""
+        known = self.arguments
+        by_position = dict(zip(known, call.args))
+        by_name = keywords_of(call)
+        given = by_position | by_name
+        has_wrong_keyword = any(name not in known or name in by_position for name in by_name)
+        if len(call.args) > len(known) or has_wrong_keyword or not given:
+            raise FormulaError(
+                f"In '{text}', {called(call)}() takes the arguments ({', '.join(known)}). Give at least one, and each "
+                "only once; the others are estimated."
+            )
+        for name in given:
+            if name in self.vectors:
+                raise FormulaError(
+                    f"In '{text}', `{name}` of {called(call)}() has an array for its default, so it is a vector of "
+                    "parameters, which a call leaves out. To fix its values, use functools.partial."
+                )
+        return given
