@@ -199,6 +199,7 @@ def _obstacles(small: FittedModel, large: FittedModel) -> Iterator[str]:
     yield from _obstacles_in_parameters(small, large)
     yield from _obstacles_in_families(small, large)
     yield from _obstacles_in_offsets(small, large)
+    yield from _obstacles_in_the_past(small, large)
     yield from _obstacles_in_knots(small, large)
     if not small.structure.distribution.is_within(large.structure.distribution):
         yield "the distributions of the random effects differ"
@@ -256,6 +257,14 @@ def _obstacles_in_offsets(small: FittedModel, large: FittedModel) -> Iterator[st
         has_coefficient = f"{name}_coef[{offset}]" in large.structure.table.labels
         if name in in_both and not has_coefficient:
             yield f"only one of them has offset({offset})"
+
+
+def _obstacles_in_the_past(small: FittedModel, large: FittedModel) -> Iterator[str]:
+    """Without its term, a lag or a weight's parameter means nothing, and the statistic is not χ²."""
+    in_small = {parameter.call for parameter in small.design.formulas.global_parameters}
+    for parameter in large.design.formulas.global_parameters:
+        if parameter.call not in in_small:
+            yield f"only the larger has {parameter.call}, without which `{parameter.argument}` means nothing"
 
 
 def _obstacles_in_knots(small: FittedModel, large: FittedModel) -> Iterator[str]:

@@ -73,10 +73,11 @@ def _lagged_cuts(design: Design, cohort: Cohort, factors: Sequence[Expression], 
 
 def hazard_factors(design: Design, cause: CauseDesign) -> dict[float, list[Expression]]:
     """The expressions that a cause's hazard depends on, by how long before the current time they are read."""
-    factors = {0.0: cause.direct_factors}
+    factors = {0.0: [*cause.direct_factors, *cause.formula.reads.turns]}
     for path in design.paths(cause):
+        of_path = [*design.formulas.path_factors(path), *design.formulas.turns_behind(path)]
         for lag in {path.lag, path.lag + path.window}:
-            factors.setdefault(lag, []).extend(design.formulas.path_factors(path))
+            factors.setdefault(lag, []).extend(of_path)
     return factors
 
 

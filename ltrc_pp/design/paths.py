@@ -4,6 +4,7 @@ Slopes and areas come from polynomial rules inside smooth pieces, so they are ex
 The areas of other trajectories are refined as `areas.py` says.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -143,7 +144,7 @@ def _marker_path(design: Design, term: MarkerTerm, cohort: Cohort, subject: Arra
         case "value" if term.estimated_lag:
             return paths.between_lags(subject, time, term.lag, term.lag + term.window)
         case "area" if term.weight:
-            return paths.weighted_mean(subject, now, window_start)
+            return paths.weighted_mean(subject, now, window_start, term.weight.turns)
         case "value":
             return paths.value(subject, now)
         case "slope" if term.window:  # (m(now) − m(now − window)) / window
@@ -303,8 +304,9 @@ class _MarkerPaths:
 
     @property
     def factors(self) -> list[Expression]:
-        """The expressions that its value depends on."""
-        return self.design.formulas.path_factors(MarkerTerm("value", self.index))
+        """The expressions that its value depends on, with those that tell where its curves turn."""
+        value = MarkerTerm("value", self.index)
+        return [*self.design.formulas.path_factors(value), *self.design.formulas.turns_behind(value)]
 
     def trend(self, subject: Array, time: Array) -> Path:
         columns = columns_at(self.design.formulas, self.cohort, self.factors, subject, time)
@@ -337,13 +339,20 @@ class _MarkerPaths:
         require_memory(node_count * _BYTES_FOR_A_NODE, request, "Give it a shorter `window`.")
         return pieces.start[piece], pieces.stop[piece], is_present
 
-    def weighted_mean(self, subject: Array, now: Array, earliest: Array) -> Path:
-        """The values in each interval, with how long ago they are. Before the origin, "ago" runs forwards to it."""
-        intervals = Spells(subject, np.minimum(earliest, now), np.maximum(earliest, now))
-        starts, stops, is_present = self.padded_pieces(intervals)
+    def weighted_mean(self, subject: Array, now: Array, earliest: Array, turns: Sequence[float]) -> Path:
+        """The values in each interval, with how long ago they are. The weight jumps or bends at some `turns` in that.
+
+        Before the origin, "ago" runs forwards to it.
+        """
+        backwards = np.sign(now - earliest)[:, None]
+        edges_ago = np.minimum([0, *turns, np.inf], np.abs(now - earliest)[:, None])
+        edges = now[:, None] - backwards * edges_ago
+        start, stop = np.sort([edges[:, 1:].ravel(), edges[:, :-1].ravel()], axis=0)
+        between_turns = Spells(np.repeat(subject, len(turns) + 1), start, stop)
+        starts, stops, is_present = (array.reshape(len(now), -1) for array in self.padded_pieces(between_turns))
         nearest, furthest = np.sort(np.abs(now[:, None] - [starts, stops]), axis=0)
         rule = rule_for_weight(nearest, furthest, is_present, self.design.area_parts)
-        times = now[:, None] - np.sign(now - earliest)[:, None] * rule.ago
+        times = now[:, None] - backwards * rule.ago
         return self.side_by_side(subject, times, rule.weights)._replace(columns=(rule.ago,))
 
     def between_lags(self, subject: Array, time: Array, shortest: float, longest: float) -> Path:

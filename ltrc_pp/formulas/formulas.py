@@ -223,6 +223,12 @@ class Formulas:
         sources = [path.marker] if path.function in EFFECT_PATHS else self.behind(path.marker)
         return [factor for source in sources for factor in self.markers[source].factors_of(path.function)]
 
+    def turns_behind(self, path: RandomTerm) -> list[Expression]:
+        """Comparisons that change wherever a user's curve jumps or bends in the trajectories that a path reads."""
+        if isinstance(path, FrailtyTerm) or path.function in EFFECT_PATHS:
+            return []
+        return [turn for source in self.behind(path.marker) for turn in self.markers[source].reads.turns]
+
     def visit_factors(self, marker: int) -> list[Expression]:
         """The expressions that are computed at a trajectory's visits, the response aside."""
         return [*self.path_factors(MarkerTerm("value", marker)), *self.markers[marker].extras]

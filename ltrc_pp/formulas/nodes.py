@@ -34,6 +34,7 @@ class Weight(NamedTuple):
 
     curve: str
     arguments: tuple[Constant | Global, ...]
+    turns: tuple[float, ...] = ()  # how long ago it jumps or bends
 
 
 class MarkerTerm(NamedTuple):

@@ -133,7 +133,8 @@ class PastReader:
                 window=window,
             )
             arguments.append(self.estimated.node(parameter))
-        return Weight(name, tuple(arguments))
+        turns = [turn.at for turn in signature.turns_in(ago) if 0 < turn.at < (window or np.inf)]
+        return Weight(name, tuple(arguments), tuple(turns))
 
     def _fixed_argument(self, tree: ast.expr, argument: str, signature: Signature) -> Constant:
         value = self._number(tree)

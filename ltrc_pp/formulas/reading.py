@@ -27,7 +27,9 @@ from ltrc_pp.formulas.longitudinal import FixedPart, Vocabulary, read_markers
 from ltrc_pp.formulas.markers import MarkerFormula, Traits
 from ltrc_pp.formulas.nodes import (
     CurveCall,
+    MarkerTerm,
     Needs,
+    walk,
     walk_all,
 )
 from ltrc_pp.formulas.outcomes import Outcome
@@ -88,7 +90,12 @@ def read_formulas(
     measured = {marker.name: index for index, marker in enumerate(unread_markers) if marker.is_measured}
 
     scope = Scope(
-        markers=marker_names, modelled=_modelled_parameters(unread_markers), needs=needs, curves=curves, context=context
+        markers=marker_names,
+        modelled=_modelled_parameters(unread_markers),
+        needs=needs,
+        curves=curves,
+        context=context,
+        time=time,
     )
     global_parameters: list[GlobalParameter] = []
 
@@ -132,6 +139,7 @@ def read_formulas(
         formulas = replace(formulas, classes=class_formula)
         _check_classes(formulas, class_formula)
     _check_processes_are_added(formulas, processes)
+    _check_estimated_lags(formulas)
     _check_together(formulas, scope)
     check_within(formulas, processes)
     return formulas
@@ -235,6 +243,18 @@ def _check_processes_are_added(formulas: Formulas, processes: HasSlope) -> None:
                 f"'{expression.text}': a serial process is added to a marker's formula as a term of its own, as in "
                 f"'+ brownian({formulas.time})'. A hazard then reads it in value()."
             )
+
+
+def _check_estimated_lags(formulas: Formulas) -> None:
+    """Refuse to estimate the lag of a trajectory whose curves jump. Jumps of its columns show once there are data."""
+    for reads in formulas.reads:
+        for text, node in reads.terms.items():
+            lagged = [term for term in walk(node) if isinstance(term, MarkerTerm) and term.estimated_lag]
+            behind = [index for term in lagged for index in formulas.behind(term.marker)]
+            if any(formulas.markers[index].reads.jumps for index in behind):
+                raise FormulaError(
+                    f"'{text}': a curve in that trajectory jumps, so the likelihood is not smooth in the lag."
+                )
 
 
 def _check_together(formulas: Formulas, scope: Scope) -> None:

@@ -51,11 +51,18 @@ class Reads:
     terms: Mapping[str, Node] = field(default_factory=dict)  # the marker terms in those, wherever they stand
     columns: tuple[Expression, ...] = ()  # the expression of each `Column` in those
     learned: tuple[Expression, ...] = ()  # the expression of each `Learned` in those
+    jumps: tuple[Expression, ...] = ()  # comparisons that change where a user's curve jumps in time
+    bends: tuple[Expression, ...] = ()  # and where one bends
 
     @property
     def nodes(self) -> list[Node]:
         """The factors and the offsets."""
         return [*self.factors.values(), *self.offsets.values()]
+
+    @property
+    def turns(self) -> list[Expression]:
+        """The jumps and the bends."""
+        return [*self.jumps, *self.bends]
 
 
 class Scope(NamedTuple):
@@ -66,6 +73,7 @@ class Scope(NamedTuple):
     needs: Needs
     curves: Mapping[str, Signature]
     context: Mapping[str, Any]
+    time: str
 
     @property
     def model_functions(self) -> set[str]:
@@ -126,6 +134,8 @@ class FormulaReader:
     terms: dict[str, Node] = field(default_factory=dict)
     columns: list[Expression] = field(default_factory=list)
     learned: list[Expression] = field(default_factory=list)
+    jumps: list[Expression] = field(default_factory=list)
+    bends: list[Expression] = field(default_factory=list)
 
     def read(
         self, terms: Sequence[Term], offsets: Sequence[Expression]
@@ -146,6 +156,8 @@ class FormulaReader:
             terms=self.terms,
             columns=tuple(self.columns),
             learned=tuple(self.learned),
+            jumps=tuple(self.jumps),
+            bends=tuple(self.bends),
         )
         return with_coefficients, table_offsets, reads
 
@@ -214,6 +226,7 @@ class FormulaReader:
         for name in signature.arguments:
             if name in given:
                 parts.append(self._node(given[name], text))
+                self._note_turns(parts[-1], name, signature)
             elif name in signature.vectors:
                 vector = GlobalParameter(call_text, name, curve=called(call), size=signature.vectors[name])
                 parts.append(self.estimated.node(vector))
@@ -221,6 +234,16 @@ class FormulaReader:
                 parts.append(MarkerTerm("value", self.parameters[CurveArgument(call_text, name)]))
         estimated = tuple(name for name in signature.arguments if name not in given)
         return CurveCall(called(call), tuple(parts), estimated)
+
+    def _note_turns(self, node: Node, argument: str, signature: Signature) -> None:
+        """Note where a curve jumps or bends in an argument, if that is an expression of the tables in time."""
+        if not isinstance(node, Column) or self.scope.time not in self.columns[node.place].names:
+            return
+        column = self.columns[node.place]
+        for turn in signature.turns_in(argument):
+            comparison = turn.passed_by(column.tree)
+            noted = self.jumps if turn.is_jump else self.bends
+            noted.append(Expression(ast.unparse(comparison), comparison, column.memory))
 
     def _function(self, call: ast.Call, text: str) -> Node:
         """The node of a listed function of a marker term or a curve."""

@@ -1,11 +1,24 @@
 """The arguments of a curve, and which of them a call gives."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from ltrc_pp.errors import FormulaError
 from ltrc_pp.formulas.expressions import called, keywords_of
+
+
+class Turn(NamedTuple):
+    """A value of an argument at which a curve jumps or bends."""
+
+    at: float
+    is_jump: bool
+    belongs_above: bool  # whether the curve there is as it is just above
+
+    def passed_by(self, argument: ast.expr) -> ast.expr:
+        """The comparison that is true once the argument has gone past it."""
+        operator = ast.GtE() if self.belongs_above else ast.Gt()
+        return ast.Compare(argument, [operator], [ast.Constant(self.at)])
 
 
 class Signature(NamedTuple):
@@ -15,6 +28,7 @@ class Signature(NamedTuple):
     bends_at_zero: bool = False  # in its first argument
     vectors: Mapping[str, int] = {}  # the length of each argument that is a vector of parameters
     positive: tuple[str, ...] = ()  # the arguments that are estimated on the log scale, when it is a weight
+    turns_in: Callable[[str], tuple[Turn, ...]] = lambda argument: ()
 
     def given_in(self, call: ast.Call, text: str) -> dict[str, ast.expr]:
         """The arguments that a call does give, by name. `text` is that of the whole factor, for messages."""

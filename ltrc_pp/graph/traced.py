@@ -22,6 +22,12 @@ from ltrc_pp.graph.users_functions import elementwise_function, users_function
 
 # PyMC's check of a distribution's parameters gathers its conditions into one truth value through these operations.
 _GATHERING = ("ScalarFromTensor", "TensorFromScalar", "All", "MakeVector")
+# The operations by which a function may jump or bend.
+_NOT_SMOOTH = {
+    *("LT", "LE", "GT", "GE", "Sign", "Abs", "Clip", "SearchsortedOp"),
+    *("Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Max", "Min", "Argmax"),
+    *("Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv", "Mod", "Cast"),
+}
 
 
 class _TracedCall(NamedTuple):
@@ -102,8 +108,18 @@ class Traced(PickledByValue):
     @property
     def landmarks(self) -> list[float]:
         """The sizes of some of its constants, among which are any thresholds."""
-        arrays = [constant.data for constant in self._constants if isinstance(constant, pt.TensorConstant)]
-        return landmarks_among(float(number) for array in arrays for number in np.ravel(array))
+        return landmarks_among(float(number) for array in self.numbers for number in np.ravel(array))
+
+    @property
+    def numbers(self) -> list[np.ndarray]:
+        """The constants that it read."""
+        return [constant.data for constant in self._constants if isinstance(constant, pt.TensorConstant)]
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it has no operation that compares, rounds or chooses."""
+        names = {type(getattr(op, "scalar_op", getattr(op, "core_op", op))).__name__ for op, _ in self._calls}
+        return names.isdisjoint(_NOT_SMOOTH)
 
     @property
     def identity(self) -> tuple[Any, ...]:

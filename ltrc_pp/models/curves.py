@@ -16,11 +16,12 @@ from ltrc_pp.errors import FormulaError
 from ltrc_pp.formulas.functions import FUNCTIONS
 from ltrc_pp.formulas.limits import require_within
 from ltrc_pp.formulas.nodes import EFFECT_PATHS, EVENT_TERMS, PATHS
-from ltrc_pp.formulas.signatures import Signature
+from ltrc_pp.formulas.signatures import Signature, Turn
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.probes import Probed, scattered
 from ltrc_pp.graph.traced import Traced, open_arguments, traced_by_name
 from ltrc_pp.graph.vectors import with_vectors
+from ltrc_pp.models.curve_turns import turns_of
 
 # The names in formulas that a user's curve may not take.
 _RESERVED = {*PATHS, *EFFECT_PATHS, *EVENT_TERMS, *FUNCTIONS, "mean", "offset", "strata", "latent", "monotone"}
@@ -117,6 +118,17 @@ class OwnCurve(Curve):
     @property
     def identity(self) -> Any:
         return self.name, self.traced.identity, tuple(self.signature.vectors.items())
+
+    @property
+    def signature(self) -> Signature:
+        return super().signature._replace(turns_in=self.turns_in)
+
+    def turns_in(self, argument: str) -> tuple[Turn, ...]:
+        """The values of an argument at which it jumps or bends."""
+        if self.traced.is_smooth:
+            return ()
+        numbers = [name for name in self.defaults if name not in self.vectors]
+        return turns_of(self.probed(), numbers.index(argument), self.traced.numbers)
 
     @property
     def label(self) -> str:

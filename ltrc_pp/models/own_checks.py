@@ -4,9 +4,12 @@ import numpy as np
 
 from ltrc_pp.design.design import Design
 from ltrc_pp.errors import FormulaError
-from ltrc_pp.graph.probes import Probed, scattered
+from ltrc_pp.formulas.nodes import CurveCall, walk_all
+from ltrc_pp.formulas.reads import Reads
+from ltrc_pp.graph.probes import Probed, probe_arguments, scattered
 from ltrc_pp.models.associations import Association
 from ltrc_pp.models.baselines.parametric import Parametric
+from ltrc_pp.models.curves import OwnCurve
 from ltrc_pp.models.effects.own import OwnDistribution
 from ltrc_pp.models.families.own import OwnFamily
 from ltrc_pp.models.marker import MarkerModel
@@ -37,6 +40,8 @@ def check_own_code(structure: Structure, design: Design) -> None:
         _check_distribution(structure.distribution)
     for label, function in own_functions(structure, design).items():
         _check_elementwise(label, function)
+    for formula in design.formulas.markers_and_causes:
+        _check_scale_of_vectors(formula.reads, structure)
 
 
 def _check_association(association: Association) -> None:
@@ -48,6 +53,33 @@ def _check_association(association: Association) -> None:
         f"start of a parameter. To fix it, use functools.partial(function, {argument}=…), or leave the argument out: "
         "a loop's variable is read once, when the model is made. To estimate it, pass the function in `curves`, and "
         f"write {association.name}(value(y)) in the hazard."
+    )
+
+
+def _check_scale_of_vectors(reads: Reads, structure: Structure) -> None:
+    """Refuse a curve that is linear in its vectors, if all terms that have it have a coefficient too."""
+    without_coefficient = set(walk_all(reads.offsets.values()))
+    for text, node in reads.factors.items():
+        if not isinstance(node, CurveCall) or node in without_coefficient:
+            continue
+        curve = structure.curves[node.name]
+        if isinstance(curve, OwnCurve) and curve.vectors and _grows_with_vectors(curve):
+            raise FormulaError(
+                f"A term with '{text}' has a coefficient, which cannot be told from the size of "
+                f"`{next(iter(curve.vectors))}`. For a product without one, write it inside offset(), as in "
+                f"offset({text} * x)."
+            )
+
+
+def _grows_with_vectors(curve: OwnCurve) -> bool:
+    """Whether doubling its vectors doubles it."""
+    single = curve.probed_at(scale=1.0)
+    probes = probe_arguments(single.arguments, single.landmarks)
+    values = single.at(probes)
+    is_finite = np.isfinite(values)
+    doubled = curve.probed_at(scale=2.0).at(probes)
+    return bool(values[is_finite].any()) and np.allclose(
+        doubled[is_finite], 2 * values[is_finite], rtol=_RELATIVE_ERROR, atol=0
     )
 
 
