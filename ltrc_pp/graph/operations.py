@@ -13,6 +13,7 @@ from scipy import special
 
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
+from ltrc_pp.graph.blocks import blockwise_kernel
 
 Tensor = Any
 Index = tuple[int | slice, ...]
@@ -42,6 +43,7 @@ _STATELESS = {
     "ScalarFromTensor",
     "TensorFromScalar",
     "CumOp",
+    "SearchsortedOp",
     "Whiten",
     "WhitenGradient",
 }
@@ -87,33 +89,10 @@ def kernel_of(node: Any) -> Callable[..., Any]:
     if name in ("AdvancedIncSubtensor", "AdvancedIncSubtensor1") and _adds_to_a_vector(node):
         return _add_at
     if name == "Blockwise":
-        return _block_by_block(node)
+        return blockwise_kernel(node, kernel_of)
     if name in _STATELESS:
         return partial(_perform, node)
     return partial(_perform_in_turn, node)
-
-
-def _block_by_block(node: Any) -> Callable[..., Any]:
-    """An operation along leading axes, one block at a time. PyTensor would compile it for that."""
-    core_inputs = [
-        source.type.clone(shape=source.type.shape[source.ndim - len(axes) :])()
-        for source, axes in zip(node.inputs, node.op.inputs_sig)
-    ]
-    core = kernel_of(node.op.core_op.make_node(*core_inputs))
-    leading_axes = node.outputs[0].ndim - len(node.op.outputs_sig[0])
-
-    def by_block(*arrays: Array) -> Any:
-        blocks = np.broadcast_shapes(*(array.shape[:leading_axes] for array in arrays))
-        flat = [
-            np.broadcast_to(array, blocks + array.shape[leading_axes:]).reshape(-1, *array.shape[leading_axes:])
-            for array in arrays
-        ]
-        results = [core(*block) for block in zip(*flat)]
-        by_output = [np.array(output) for output in zip(*results)] if len(node.outputs) > 1 else [np.array(results)]
-        shaped = [output.reshape(blocks + output.shape[1:]) for output in by_output]
-        return shaped if len(shaped) > 1 else shaped[0]
-
-    return by_block
 
 
 @lru_cache(maxsize=1024)

@@ -150,8 +150,21 @@ MOVE_MODELS = [
     {"events": "recovery", "baseline": "constant", "classes": "scaled", "likelihood": "adjusted", "marker": "gamma"},
     {"events": "no recovery", "baseline": "constant", "frailty": True, "readings": "misread", "association": "curve"},
 ]
+# Weights of the past, and curves with vectors.
+OWN_MODELS = [
+    {"association": "faded", "marker": "vector curve", "events": "competing", "clusters": True},
+    {"association": "vector", "baseline": "weibull", "likelihood": "conditional", "weights": "sampling"},
+    {"association": "vector", "marker": "vector curve", "likelihood": "adjusted", "ties": "efron"},
+    {"association": "faded", "marker": "change point", "events": "recurrent", "baseline": "spline"},
+    {"association": "faded", "process": "ou", "baseline": "weibull"},
+    {"association": "faded", "parts": "levels", "across": "max", "origin": True},
+    {"association": "vector", "events": "unseen illness", "classes": "in both"},
+    {"association": "vector", "events": "recovery", "baseline": "constant", "groups": True},
+    {"association": "faded", "events": "no recovery", "baseline": "constant", "marker": "poisson"},
+    {"association": "slope", "marker": "vector curve", "events": "illness and death", "effects": "student_t"},
+]
 # Those that follow the models of `covering` in a sweep, where each keeps its place.
-LISTED_MODELS = [*WITHIN_MODELS, *RATE_MODELS, *MOVE_MODELS]
+LISTED_MODELS = [*WITHIN_MODELS, *RATE_MODELS, *MOVE_MODELS, *OWN_MODELS]
 
 
 def can_meet(first, second):

@@ -22,6 +22,7 @@ from generated.terms import (
     Linear,
     OfCentres,
     OfSecondMarker,
+    OfVector,
     People,
     SmoothOfDose,
     SplineOfValue,
@@ -183,6 +184,14 @@ def logistic(t, height, midpoint, scale):
     return height * special.expit((t - midpoint) / np.exp(scale))
 
 
+def by_period(t, people, strength):
+    return np.where(t < 3, strength[0], strength[1]) * people.value(t)
+
+
+def through_knots(t, people, rise):
+    return np.interp(t, [0, 2, END], [0, *rise])
+
+
 # {own} is the trajectory that has the random effects, and {y} the marker with any way of reading its parts.
 ASSOCIATIONS = {
     "value": Linear("value({y})", marker_value, 0.5),
@@ -199,6 +208,10 @@ ASSOCIATIONS = {
     "whole area": Linear("area({y})", lambda t, people: people.mean(-1e-9, t), 0.5),
     "trend": Linear("trend({y})", lambda t, people: people.trend().value(t), 0.5),
     "slope of trend": Linear("slope(trend(y))", lambda t, people: people.trend().slope(t), 1.0),
+    "faded": Linear(
+        "area({y}, window=2 * unit, weight=decay(half_life=unit))", lambda t, people: people.faded_mean(t - 2, t), 0.5
+    ),
+    "vector": OfVector(f"periods({T}, value({{y}}))", by_period, "strength", (0.7, 0.3)),
 }
 PROCESSES = {
     "brownian": Process("brownian(time)", brownian, {"sd": 0.6}),
@@ -217,6 +230,7 @@ CURVES = {
     "regrowth": Curve(f"regrowth({T})", regrowth, running_time, {"shrink": 0, "growth": -1.6}, "growth"),
     "logistic": Curve(f"logistic({T})", logistic, running_time, {"height": 1.5, "midpoint": 2.5, "scale": -0.7}),
     "own curve": Curve(f"saturating({T})", scaled_tanh, running_time, {"height": 1.0}),
+    "vector curve": OfVector(f"broken_line({T})", through_knots, "rise", (1.0, 0.2)),
 }
 CURVE_VARIANCES = {"onset": 0.7, "growth": 0.25}
 
@@ -251,6 +265,14 @@ def bent(value):
 
 def saturating(x, height=0.5):
     return height * pt.tanh(x)
+
+
+def periods(t, m, strength=(0.0, 0.0)):
+    return strength[pt.cast(t >= 3, "int64")] * m
+
+
+def broken_line(t, rise=(0.0, 0.0)):
+    return pt.interp(t, np.array([0, 2, END]), pt.concatenate([[0.0], rise]))
 
 
 class OwnWeibull(lp.Baseline):
@@ -459,7 +481,7 @@ class Model:
         of_illness = "weibull" if baseline == "step" else baseline
         return {
             "associations": {"bent": bent},
-            "curves": {"saturating": saturating},
+            "curves": {"saturating": saturating, "periods": periods, "broken_line": broken_line},
             "processes": {"smooth": OwnSmooth()},
             "baseline": {name: of_illness if event.is_unseen else baseline for name, event in self.events.items()},
             "random_effects": OwnNormal() if self.choice["effects"] == "own" else self.choice["effects"],

@@ -5,6 +5,7 @@ A value is a function of times t and of some `People`. Times count from the orig
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from generated.within import Across, Paths
 from scipy.interpolate import BSpline
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_FADED_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,18 @@ class People:
         times = (stop - (stop - start) * (1 + node) / 2 for node in _NODES)
         trend = sum(weight / 2 * self.trend().value(t) for t, weight in zip(times, _WEIGHTS))
         return trend + self.paths.mean(start, stop, self.x) if self.paths else trend
+
+    def faded_mean(self, start, stop):
+        """With a weight that halves in each unit of time before the stop."""
+        if self.across:
+            return self._across_parts(lambda part: part.faded_mean(start, stop))
+        edges = np.linspace(0, 1, _FADED_STEPS + 1)
+        total = weights = 0.0
+        for near, far in pairwise(edges):
+            weight = 0.5 ** ((stop - start) * (near + far) / 2)
+            total += weight * self.mean(stop - (stop - start) * far, stop - (stop - start) * near)
+            weights += weight
+        return total / weights
 
     def deviation_of_part(self, t):
         return self.x[f"level of part {self.part}"] + self.x.get(f"slope of part {self.part}", 0.0) * t
@@ -155,6 +169,23 @@ class Curve(NamedTuple):
         if self.random:
             parameters = parameters | {self.random: parameters[self.random] + people.b["curve"]}
         return self.function(self.argument(t, people), **parameters)
+
+
+class OfVector(NamedTuple):
+    """function(t, people, vector), whose vector has a name."""
+
+    text: str
+    function: Callable
+    name: str
+    truth: tuple
+    random: str = ""  # no entry has a random effect
+
+    def true(self, t, people):
+        return self.function(t, people, np.array(self.truth))
+
+    def fitted(self, fit, owner):
+        estimates = fit.params.filter(like=f"{owner}_{self.name}[").to_numpy()
+        return lambda t, people: self.function(t, people, estimates)
 
 
 class OfSecondMarker(NamedTuple):
