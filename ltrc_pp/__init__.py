@@ -10,6 +10,7 @@ from ltrc_pp.api.comparing import compare, likelihood_ratio_test
 from ltrc_pp.api.joint_fit import JointFit, load
 from ltrc_pp.api.joint_model import JointModel
 from ltrc_pp.api.pooling import PooledFit, pool
+from ltrc_pp.data.life_tables import LifeTable
 from ltrc_pp.data.start_stop import start_stop
 from ltrc_pp.errors import ConvergenceWarning, DataError, DataWarning, FormulaError
 from ltrc_pp.formulas.panel import States
@@ -30,6 +31,7 @@ __all__ = [
     "FormulaError",
     "JointFit",
     "JointModel",
+    "LifeTable",
     "PooledFit",
     "Process",
     "RandomEffects",

@@ -188,6 +188,8 @@ class Fit(PopulationCurves, SubjectPredictions, StatePaths, LatentClasses, Check
     ) -> Array:
         """Λ, with every covariate and marker at zero. `survival` gives it at other values.
 
+        With `background()` it is that of the excess alone, and with `cure()` that of those who are not cured.
+
         Parameters
         ----------
         times : array

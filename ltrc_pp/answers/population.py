@@ -16,7 +16,7 @@ from ltrc_pp.inference.estimates import Estimate
 from ltrc_pp.inference.results import Kind, Results
 from ltrc_pp.inference.smooths import find_smooth
 from ltrc_pp.inference.uncertainty import Quantity
-from ltrc_pp.prediction import population, stays
+from ltrc_pp.prediction import excess, population, stays
 from ltrc_pp.prediction.means import request_for
 from ltrc_pp.prediction.patterns import Patterns, patterns_of
 from ltrc_pp.prediction.profiles import read_both, read_profiles, times_of
@@ -38,7 +38,8 @@ class PopulationCurves(ParameterAnswers):
         *,
         versus: Any = None,
         start: float | None = None,
-        measure: Literal["chance", "time", "events"] = "chance",
+        measure: Literal["chance", "time", "events", "crude"] = "chance",
+        net: bool = False,
         over: Any = None,
         markers_at: Any = None,
         effect: Literal["total", "direct", "indirect"] = "total",
@@ -71,8 +72,11 @@ class PopulationCurves(ParameterAnswers):
             Give the difference from profiles that have these values instead.
         start : float, optional
             By default the first entry. A covariate that holds the time of entry holds `start` too.
-        measure : {"chance", "time", "events"}
+        measure : {"chance", "time", "events", "crude"}
             The chance of each state, the mean time in each from `start`, or the expected number of each cause's events.
+            "crude" splits those events between a hazard's excess and its `background()`.
+        net : bool
+            Take away every `background()`, which gives net survival in place of that from all causes.
         over : DataFrame, optional
             The population, in which every row counts, but for a subject's later start-stop rows or visits. By default
             it is the fitted subjects, with their weights and their covariates at entry, and the intervals allow for
@@ -106,22 +110,27 @@ class PopulationCurves(ParameterAnswers):
         >>> years.query("state == 'alive'")["estimate"].round(1).tolist()
         [10.2, 8.1]
         """
-        require_choice("measure", measure, list(MEASURES))
+        require_choice("measure", measure, [*MEASURES, "crude"])
         if ratio and versus is None:
             raise ValueError("A ratio needs `versus`.")
         fitted = self._fitted
         grid = times_of(times)
-        measured = MEASURES[measure]
+        measured = excess.measure_named(fitted.design.formulas, measure)
+        if net:
+            excess.require_background(fitted.design.formulas, "net=True")
+            if measure == "crude":
+                raise ValueError("Crude chances are those beside the background, which net=True takes away.")
+            measured = excess.without_background(measured)
         # There is one side, a list of scenarios, for `at`, and a second for any `versus`.
         profiles, sides = read_scenarios(fitted, at, versus, markers_at=markers_at, effect=effect)
         scenarios = [scenario for side in sides for scenario in side]
         start_time, end_times = read_span(fitted, start, grid)
 
-        first_patterns = patterns_of(self._results, scenarios, start=start_time, over=over, weights=weights)
+        first_patterns = patterns_of(self._results, scenarios, start=start_time, over=over, weights=weights, net=net)
 
         def quantity_of(results: Results) -> Standardized:
             if results is not self._results:
-                patterns = patterns_of(results, scenarios, start=start_time, over=over, weights=weights)
+                patterns = patterns_of(results, scenarios, start=start_time, over=over, weights=weights, net=net)
             else:  # pooled fits warn only once
                 patterns = first_patterns
                 warn_of_population(request_for(results, patterns, end_times))
@@ -136,6 +145,58 @@ class PopulationCurves(ParameterAnswers):
         if diagram.panel or sides[0][0].state is not None:
             profiles = with_start_states(profiles, _start_labels(diagram, first_patterns)[: len(sides[0])])
         return by_profile(table, profiles, grid, list(measured.outcomes(diagram)))
+
+    def cure_fraction(
+        self,
+        at: Any = None,
+        *,
+        versus: Any = None,
+        cause: str | None = None,
+        start: float | None = None,
+        over: Any = None,
+        ratio: bool = False,
+        weights: str | None = None,
+        level: float = 0.95,
+        kind: Kind | None = None,
+        bootstrap: Bootstrap | None = None,
+        posterior: Any = None,
+    ) -> pd.DataFrame:
+        """The share who are in a class that `cure()` names, among the people of `standardize`.
+
+        Parameters
+        ----------
+        at, versus, over, ratio, weights, level, kind, bootstrap, posterior : optional
+            As in `standardize`.
+        cause : str, optional
+            Which cause, if several have a cure.
+        start : float, optional
+            Give the share among those who enter at this time. By default it is the origin under the conditional
+            likelihood, and otherwise the first entry. The modified likelihood has one share for all who entered.
+
+        Returns
+        -------
+        DataFrame
+            The profile, `estimate`, `std_error`, `lower` and `upper`, and for a comparison its `p_value`.
+        """
+        if ratio and versus is None:
+            raise ValueError("A ratio needs `versus`.")
+        fitted = self._fitted
+        measured = excess.share_cured(fitted, cause)
+        profiles, sides = read_scenarios(fitted, at, versus, markers_at=None, effect="total")
+        scenarios = [scenario for side in sides for scenario in side]
+        start_time = excess.start_of_cure(fitted, start)
+
+        def quantity_of(results: Results) -> Standardized:
+            patterns = patterns_of(results, scenarios, start=start_time, over=over, weights=weights, net=True)
+            times = np.array([start_time])
+            return Standardized(results, patterns, times=times, measure=measured, sides=len(sides), ratio=ratio)
+
+        estimate = self._estimate(quantity_of, kind, bootstrap, posterior)
+        if versus is None:
+            table = _table_of_means(estimate, level, greatest=np.ones(1))
+        else:
+            table = _table_of_comparisons(estimate, level, is_ratio=ratio)
+        return by_profile(table, profiles, times=None)
 
     def mean_stay(
         self,
@@ -352,7 +413,8 @@ class PopulationCurves(ParameterAnswers):
         """The hazard ratio between two sets of covariates and marker values, through any interactions and splines.
 
         Marker terms that are not given stay put, so a covariate's ratio is its direct effect alone, without what it
-        does through a marker.
+        does through a marker. With `background()` it is the ratio of the excess hazards, and with `cure()` that among
+        those who are not cured.
 
         Parameters
         ----------
@@ -391,6 +453,7 @@ class PopulationCurves(ParameterAnswers):
         *,
         cause: str | None = None,
         start: float = -np.inf,
+        net: bool = False,
         level: float = 0.95,
         kind: Kind | None = None,
         bootstrap: Bootstrap | None = None,
@@ -410,6 +473,8 @@ class PopulationCurves(ParameterAnswers):
             `Surv`. For a cause with `clock='reset'`, its clock is taken to start at time 0.
         start : float, optional
             Give survival from this time on.
+        net : bool
+            Leave out every `background()`, and with it the need for its covariates.
         level, kind, bootstrap, posterior : optional
             As in `summary`. The intervals are pointwise.
 
@@ -424,8 +489,12 @@ class PopulationCurves(ParameterAnswers):
         causes = [fitted.cause_index(name) for name in cause_names]
         profiles = read_profiles(fitted, at, "at")
 
+        if net:
+            excess.require_background(fitted.design.formulas, "net=True")
+
         def quantity_of(results: Results) -> Quantity:
-            return population.CumulativeHazards(results.fitted, causes, at=profiles, times=grid, start=start)
+            of_hazards = results.fitted.net if net else results.fitted
+            return population.CumulativeHazards(of_hazards, causes, at=profiles, times=grid, start=start)
 
         hazards = self._estimate(quantity_of, kind, bootstrap, posterior)
         warn_of_profiles(fitted, causes, profiles, start, grid.max())

@@ -21,6 +21,7 @@ from ltrc_pp.prediction.forecast import (
     forecast_incidence,
     forecast_measured_path,
     forecast_measurement,
+    forecast_net_survival,
     forecast_path,
     forecast_response,
     forecast_states,
@@ -88,6 +89,7 @@ class SubjectPredictions:
         landmark: Any,
         times: ArrayLike | None = None,
         horizons: ArrayLike | None = None,
+        net: bool = False,
         draws: int = 200,
         level: float = 0.95,
         kind: Kind | None = None,
@@ -113,6 +115,8 @@ class SubjectPredictions:
             The times to predict for, on the model's clock. Survival is 1 at any time up to the landmark.
         horizons : array, optional
             In place of `times`, distances past each subject's landmark.
+        net : bool
+            Take away every `background()` from the landmark on, which gives net survival.
         draws : int
             Draws of the parameters and the random effects behind the intervals; 0 for no intervals.
         level : float
@@ -130,7 +134,9 @@ class SubjectPredictions:
         """
         question = Question(visits, subjects, landmark, times=times, horizons=horizons)
         intervals = Uncertainty(draws, level, kind=kind, bootstrap=bootstrap, posterior=posterior, seed=random_seed)
-        request, forecast = self._forecast_events(question, intervals, forecast_survival)
+        request, forecast = self._forecast_events(
+            question, intervals, forecast_net_survival if net else forecast_survival
+        )
         return predictions.long_table(request, forecast, "survival")
 
     def predict_incidence(

@@ -303,6 +303,8 @@ def _meanings(fitted: FittedModel, names: Counterparts) -> dict[str, Any]:
         for name in names[cause.name]:
             meanings[f"the strata of '{name}'"] = [part.text for part in cause.strata]
             meanings[f"the clock of '{name}'"] = cause.outcome.resets
+            meanings[f"the background of '{name}'"] = cause.background and cause.background.text
+            meanings[f"the cure of '{name}'"] = cause.cure and cause.cure.text
         for expression in cause.reads.learned:
             meanings[f"the knots or the centre of {expression.text}"] = repr(expression.memory.calls)
     for marker in formulas.markers:

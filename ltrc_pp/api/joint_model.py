@@ -87,6 +87,8 @@ class JointModel:
         A marker term may take `lag=`, and a slope or an area `window=`. It may stand inside a function, as in
         `ns(value(y), 3)`. `mean(marker)` is the expected measurement. A dict gives several causes, named by key.
         `trend(marker)` leaves a serial process out, and `across=` says how a term reads a subject's parts.
+        `background(rate)` adds a known rate, over which all else is the excess. `cure(cured == 1)` takes all else
+        away in one of the latent `classes`.
         For event histories the left side may be `Recurrent(start, stop, event)`, `Transition(start, stop, state ==
         'a', to == 'b')` or `Interval(entry, last_free, first_seen)`, and the right may have a frailty, `(1 | id)`,
         another cause's `frailty(name)`, or `after(illness)`. With `states`, each left side is a `Move(from, to)`.
@@ -108,8 +110,9 @@ class JointModel:
         "poisson", "negative_binomial", either of those two after "zero_inflated_", "hurdle_gamma",
         "hurdle_lognormal", or a `Family` of your own.
     baseline : str, Baseline, or dict of them by cause
-        The form of the baseline hazard: "step" (the default), "constant", "gompertz", "weibull", "piecewise", "spline"
-        or "penalized_spline". A cause that a dict leaves out has a step baseline.
+        The form of the baseline hazard: "step", "constant", "gompertz", "weibull", "piecewise", "spline" or
+        "penalized_spline". The default, which a cause that a dict leaves out has too, is "step", but "weibull" for a
+        hazard with `cure()`, and otherwise "penalized_spline" for one with `background()`.
     knots : list of float, int, or dict of them by cause, optional
         The inner knots of a piecewise or spline baseline, or their number.
     weights : str, optional
@@ -123,7 +126,8 @@ class JointModel:
         Marker terms of your own. `{"square": lambda value: value**2}` allows `square(bili)` in `survival`. The
         arguments may be `value`, `slope`, `area` and `time`, and are PyTensor tensors. They have no defaults.
     context : dict, optional
-        Constants and functions of your own that the formulas use. The model keeps all your code as it is now.
+        Constants and functions of your own that the formulas use, and any `LifeTable`. The model keeps all your code
+        as it is now.
     independent : "all" or list of pairs of str, optional
         Markers whose random effects are independent of each other, such as `[("bili", "albumin")]`. The pairs must
         split the markers into groups. By default all are correlated.
@@ -193,7 +197,7 @@ class JointModel:
         time: str | None = None,
         likelihood: Literal["auto", "modified", "adjusted", "conditional"] = "auto",
         family: str | Family | Mapping[str, str | Family] | None = None,
-        baseline: str | Baseline | Mapping[str, str | Baseline] = "step",
+        baseline: str | Baseline | Mapping[str, str | Baseline] | None = None,
         knots: int | Sequence[float] | Mapping[str, int | Sequence[float]] | None = None,
         weights: str | None = None,
         weight_type: Literal["frequency", "sampling"] | None = None,
@@ -262,8 +266,7 @@ class JointModel:
         _check_markers_of_families(family, formulas)
         for text in formulas.texts:
             check_precedence(text)
-        cause_names = [cause.name for cause in formulas.causes]
-        baselines = read_choices(cause_names, baseline, knots, ties)
+        baselines = read_choices(formulas.causes, baseline, knots, ties)
 
         # The tables.
         if not has_markers:

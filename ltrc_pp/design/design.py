@@ -154,7 +154,9 @@ class CauseDesign:
     @property
     def direct_factors(self) -> list[Expression]:
         """All expressions of the tables that it reads directly, and not through a trajectory."""
-        return [*self.covariates.factors, *self.formula.offsets, *self.formula.reads.columns, *self.group_factors]
+        formula = self.formula
+        without_coefficients = [*formula.offsets, *formula.reads.columns]
+        return [*self.covariates.factors, *without_coefficients, *self.group_factors, *formula.background_and_cure]
 
     @property
     def effective_terms(self) -> float:
@@ -186,6 +188,11 @@ class CauseDesign:
     def when_ill(self) -> "CauseDesign":
         """The hazard of someone who has that illness."""
         return replace(self, formula=replace(self.formula, after={}))
+
+    @property
+    def excess(self) -> "CauseDesign":
+        """The hazard without any background."""
+        return replace(self, formula=replace(self.formula, background=None))
 
     def baseline_place(self, stratum: int) -> slice:
         """Where one stratum's baseline is among the cause's entries of θ."""
@@ -253,6 +260,13 @@ class Design:
         readers = [path for path in self.paths_read if process in self.formulas.processes_behind(path)]
         kinds = {"slope" if path.function == "slope" and not path.window else "value" for path in readers}
         return tuple(sorted(kinds, reverse=True))
+
+    @property
+    def net(self) -> "Design":
+        """The design whose hazards have no background."""
+        if not any(cause.formula.background for cause in self.causes):
+            return self
+        return replace(self, causes=tuple(cause.excess for cause in self.causes))
 
     def with_sampling(self, **changes: Any) -> "Design":
         """The design with some settings of its `sampling` changed."""

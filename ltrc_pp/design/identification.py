@@ -13,6 +13,7 @@ from ltrc_pp.arrays import Array, leaves, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.classes import ClassDesign
+from ltrc_pp.design.cure import cured_classes
 from ltrc_pp.design.cuts import hazard_pieces
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign, strata_at
 from ltrc_pp.design.inputs import Basis, Path, Rows
@@ -186,6 +187,8 @@ def check_hazard(design: Design, cohort: Cohort, index: int, bases: Sequence[Bas
     dependence = _hazard_dependence(design, cohort, index, bases, stride=1)
     if dependence:
         relation = dependence.relation(if_zero="constant among the subjects at risk at each event time")
+        if cause.formula.cure:
+            relation = dependence.relation(if_zero="zero") + " among those who are not cured"
         raise DataError(
             f"The term '{dependence.term}' of '{cause.formula.name}' is {relation}, so the data hold no information "
             f"on its effect. {_remedy(dependence.term)}"
@@ -219,7 +222,8 @@ def _contrasts(design: Design, cohort: Cohort, index: int, bases: Sequence[Basis
     process = cohort.processes[index]
     at_risk = process.at_risk
     is_sampled = (at_risk.subject // design.class_count) % stride == 0
-    spells = at_risk.select(is_sampled & (at_risk.stop > at_risk.start))
+    is_cured = cured_classes(design, cause)[at_risk.subject % design.class_count]
+    spells = at_risk.select(is_sampled & ~is_cured & (at_risk.stop > at_risk.start))
     pieces, _ = hazard_pieces(design, cause, cohort, spells)
     if not len(pieces):
         return _Contrasts(np.zeros((1, len(cause.names))), np.ones(len(cause.names)))

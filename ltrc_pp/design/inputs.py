@@ -160,6 +160,7 @@ class Rows(NamedTuple):
     columns: tuple[Array, ...] = ()  # as in `Path`
     groups: tuple[GroupRows, ...] = ()
     unchanging: tuple[Unchanging, ...] = ()  # one, if `compact_rows` has taken columns out of `covariates`
+    background: tuple[Array, ...] = ()  # one (n, R), if `with_background` has added a known rate
 
 
 class Risk(NamedTuple):
@@ -168,6 +169,7 @@ class Risk(NamedTuple):
     events: Array  # (n, E) 1 for each event at a known time, and 0 on padding
     at_events: Rows  # R is E
     at_risk: Rows  # H is a weighted sum over these
+    expected: tuple[Array, ...] = ()  # one (n, 1) that a background adds to H, since those rows leave it out
 
 
 class WindowRows(NamedTuple):

@@ -11,6 +11,7 @@ from ltrc_pp.arrays import Array, latest_before, pairs, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.combinations import pasted_labels
 from ltrc_pp.data.parts import most_parts
+from ltrc_pp.design.background_checks import check_life_tables
 from ltrc_pp.design.baselines import BaselineChoice, BaselineForm
 from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.clocks import ClockScale
@@ -44,6 +45,7 @@ from ltrc_pp.formulas.repeated_curves import check_repeated_curves
 def learn_design(formulas: Formulas, cohort: Cohort, baselines: Sequence[BaselineChoice]) -> Design:
     """Fix a model's knots, levels and strata on the fitted data."""
     check_repeated_curves(formulas)  # here, since a saved fit that has one must still be read
+    check_life_tables(formulas, cohort)
     kinds = _kinds(cohort.spell_columns) | _kinds(cohort.visit_columns)
 
     # Knots and centres must not depend on the number of classes, so each subject is taken once, in any class.
@@ -182,7 +184,7 @@ def _learn_cause(
     columns = columns_at(formulas, cohort, formula.factors, spells.subject, spells.stop)
     covariates = untrained(formula.terms, formulas.context, formula.reads, formula.after).trained(columns, len(spells))
     _require_columns(formulas, formula, covariates)
-    _learn_extras([*formula.offsets, *formula.reads.columns], columns, formulas)
+    _learn_extras([*formula.offsets, *formula.reads.columns, *formula.background_and_cure], columns, formulas)
     learn_strata(formulas, formula, cohort)
     strata, baselines = _learn_baselines(formulas, in_strata, index, choice)
 

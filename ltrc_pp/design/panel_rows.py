@@ -11,8 +11,9 @@ from scipy import special
 from ltrc_pp.arrays import TINY, Array, closes_group, expand, opens_group, pad, pairs, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
+from ltrc_pp.design.background import with_background
 from ltrc_pp.design.design import CauseDesign, Design, strata_at
-from ltrc_pp.design.inputs import IMPOSSIBLE, MoveRows, Panel, WeightPlan, fixed_weights
+from ltrc_pp.design.inputs import IMPOSSIBLE, MoveRows, Panel, Rows, WeightPlan, fixed_weights
 from ltrc_pp.design.layout import rectangle
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.rows import LADDER, Grid, Nodes, Resolution, require_room, smooth_stretches
@@ -127,13 +128,19 @@ class PanelRows:
         stratum = strata_at(design, cause, self.cohort, subject.ravel(), time.ravel()).reshape(time.shape)
         at_entry = []
         if entry_times is not None:
-            entry_times = np.where(np.isfinite(entry_times), entry_times, time[:, 0])
-            at_entry.append(rows_at(design, cause, self.cohort, subject[:, :1], entry_times[:, None]))
+            has_entered = np.isfinite(entry_times)[:, None]
+            entry_time = np.where(has_entered, entry_times[:, None], time[:, :1])
+            at_entry.append(self._rows(cause, subject[:, :1], entry_time, is_present=has_entered))
+        log_weights = np.where(time > baseline_starts[stratum], log_weights, IMPOSSIBLE)
         return MoveRows(
-            at_nodes=compact_rows(rows_at(design, cause, self.cohort, subject, time)),
-            log_weights=np.where(time > baseline_starts[stratum], log_weights, IMPOSSIBLE),
+            at_nodes=compact_rows(self._rows(cause, subject, time, is_present=log_weights > IMPOSSIBLE)),
+            log_weights=log_weights,
             at_entry=tuple(at_entry),
         )
+
+    def _rows(self, cause: CauseDesign, subject: Array, time: Array, is_present: Array) -> Rows:
+        rows = rows_at(self.design, cause, self.cohort, subject, time)
+        return with_background(self.design, cause, self.cohort, rows, subject=subject, is_present=is_present)
 
     def _nodes(self, units: Array) -> tuple[Array, Array, Array]:
         """The subjects, times and log-weights of some units' nodes: (n, T·K) each."""

@@ -16,6 +16,7 @@ from ltrc_pp.arrays import Array, latest_before, leaves, map_leaves, pad, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.areas import CURVED_NODES, curved_rule, cut_until_settled, mean_between
+from ltrc_pp.design.cure import cure_offsets
 from ltrc_pp.design.cuts import lagged, smooth_pieces
 from ltrc_pp.design.design import SLOT, CauseDesign, Design, MarkerDesign, columns_at, require_finite, strata_at
 from ltrc_pp.design.groups import group_columns
@@ -94,7 +95,7 @@ def _flat_rows(design: Design, cause: CauseDesign, cohort: Cohort, subject: Arra
         covariates=covariates,
         baseline=baseline,
         paths=paths,
-        offsets=offsets,
+        offsets=offsets + cure_offsets(design.formulas, formula, columns),
         columns=_read_columns(design, formula.reads, columns, cohort, subject),
         groups=_group_rows(design, cause, columns, cohort, subject),
     )

@@ -7,7 +7,7 @@ which an illness may have begun.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from numpy.polynomial import legendre
 from ltrc_pp.arrays import Array, latest_before, map_leaves, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells, chained
+from ltrc_pp.design.background import expected_events, with_background
 from ltrc_pp.design.design import CauseDesign, Design
 from ltrc_pp.design.inputs import Onset, Risk, Rows, WeightPlan, WindowRows
 from ltrc_pp.design.layout import rectangle
@@ -77,7 +78,8 @@ class RiskRows:
     def risk(self, cause: int, units: Array) -> tuple[Risk, Array]:
         """Some units' events of a cause and compact rows at risk, and the slots of those rows."""
         block = self._block(cause, self.design.causes[cause], units, owners=units)
-        return block.risk._replace(at_risk=compact_rows(block.risk.at_risk)), block.slots
+        risk = block.risk._replace(at_risk=compact_rows(block.risk.at_risk), expected=self._expected(cause, units))
+        return risk, block.slots
 
     def onset(self, causes: Sequence[int], units: Array) -> tuple[Onset, tuple[Array, ...]]:
         """Some units' windows of onset, and each cause's slots in them. The first of the `causes` is the illness."""
@@ -96,16 +98,31 @@ class RiskRows:
 
         windows = []
         for cause, block in zip(causes, blocks):
-            as_seen = rows_at(self.design, self.design.causes[cause], self.cohort, block.case, block.event_time)
+            design = self.design.causes[cause]
+            add_background = partial(with_background, self.design, design, self.cohort)
+            as_seen = rows_at(self.design, design, self.cohort, block.case, block.event_time)
             window = WindowRows(
-                at_risk=block.risk.at_risk,
+                at_risk=add_background(block.risk.at_risk, subject=block.subject, is_present=block.slots >= 0),
                 before=self._before(illness, block, onset_count=slots.shape[1]),
                 events=block.risk.events,
                 at_events=block.risk.at_events,
-                at_events_as_seen=as_seen,
+                at_events_as_seen=add_background(as_seen, subject=block.case, is_present=block.risk.events > 0),
             )
             windows.append(window)
         return Onset(log_weights, log_unseen, tuple(windows)), tuple(block.slots for block in blocks)
+
+    def _expected(self, index: int, units: Array) -> tuple[Array, ...]:
+        """What any background adds to some units' H, outside the windows of onset: (n, 1).
+
+        It counts from entry. What came before is the same at every b, and so cancels in the conditional likelihood.
+        """
+        cause = self.design.causes[index]
+        if cause.formula.background is None:
+            return ()
+        spells = self.cohort.processes[index].sure
+        of_units = spells.select(np.isin(spells.subject, units))
+        by_subject = expected_events(self.design, cause, self.cohort, of_units)
+        return (np.pad(by_subject, (0, self.units - len(by_subject)))[units, None],)
 
     @cached_property
     def _row_counts(self) -> list[Array]:
@@ -140,9 +157,11 @@ class RiskRows:
         # The design is evaluated once for both kinds of row.
         rows = rows_at(design, cause, cohort, np.hstack([case, subject]), np.hstack([event_time, time]))
         event_count = event_slots.shape[1]
+        is_event = event_slots >= 0
+        at_events = _part_of(rows, slice(None, event_count))
         risk = Risk(
-            events=(event_slots >= 0).astype(float),
-            at_events=_part_of(rows, slice(None, event_count)),
+            events=is_event.astype(float),
+            at_events=with_background(design, cause, cohort, at_events, subject=case, is_present=is_event),
             at_risk=_part_of(rows, slice(event_count, None)),
         )
         return _Block(risk, slots, subject, case, event_time)
@@ -230,7 +249,8 @@ def plan_risk_rows(
         units=unit_count,
         spells=tuple(spells),
         owners=tuple(owners),
-        timing=plan_rows(design, cohort, grid, spells, resolution, alike=alike, tied=tied),
+        # A background needs no cuts here: the windows have theirs, and outside those it has an integral of its own.
+        timing=plan_rows(design.net, cohort, grid, spells, resolution, alike=alike, tied=tied),
     )
 
 

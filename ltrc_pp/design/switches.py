@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from ltrc_pp.arrays import Array, expand
+from ltrc_pp.data.life_tables import life_tables_in
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.turns import NoBounds, batches, given_arguments, is_stepwise, monotone_stretches
 from ltrc_pp.errors import FormulaError
 from ltrc_pp.formulas.evaluation import evaluate
-from ltrc_pp.formulas.expressions import Expression, arguments, called, module_of, names_in
+from ltrc_pp.formulas.expressions import Expression, arguments, called, callee, module_of, names_in
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.functions import BENT, MEMBERS, METHODS, SPLINES, STEPPED
 
@@ -191,7 +192,11 @@ def _switches_at(formulas: Formulas, factor: Expression, node: ast.expr) -> Iter
     elif isinstance(node, ast.Call):
         name = called(node)
         given = given_arguments(node)
-        if _is_own_function(node, formulas):
+        if table := life_tables_in(formulas.context).get(callee(node)):
+            for column, clock in table.clocks_in(node).items():
+                if formulas.time in names_in(clock):
+                    yield Switch(formulas, _part(factor, clock), clock, knots=table.levels[column].to_numpy()[1:])
+        elif _is_own_function(node, formulas):
             yield OwnFunction(formulas, _part(factor, node), node)
         elif name in STEPPED:
             yield Switch(formulas, _part(factor, node), _unscaled(given[0]))

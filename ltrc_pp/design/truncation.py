@@ -82,6 +82,8 @@ class Conditional:
                 f"The conditional likelihood needs the hazard of '{reset[0]}' before entry, but its clock only starts "
                 "there. Leave out clock='reset' for the transitions from the first state, or use likelihood='adjusted'."
             )
+        if not formulas.diagram.panel:  # then the background before entry cancels
+            barring = [formulas.net.causes[index] for index in formulas.diagram.barring]
         for name in formulas.covariates(formulas.factors_of(barring)):
             changing = cohort.changing(name)
             if len(changing):

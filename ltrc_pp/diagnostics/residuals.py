@@ -5,6 +5,7 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array, group_totals
 from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.design.cure import as_if_uncured
 from ltrc_pp.design.design import CauseDesign
 from ltrc_pp.design.inputs import Risk
 from ltrc_pp.design.layout import Batch, in_order
@@ -85,7 +86,7 @@ def log_hazard_ratios(results: Results, cause: int) -> Array:
     theta = fitted.theta_at(fitted.x)
     count = len(cohort)
     time = np.full((count, 1), fitted.grid.times_of(cause).min())
-    rows = rows_at(fitted.design, design, cohort, np.arange(count)[:, None], time)
+    rows = as_if_uncured(design.formula, rows_at(fitted.design, design, cohort, np.arange(count)[:, None], time))
     effects = results.class_effects.reshape(count, fitted.structure.dimensions)
     ratios = relative_risk_at(fitted.structure, cause, theta, rows, *as_points(effects))[:, 0, 0]
     ratios = np.sum(results.class_shares * ratios.reshape(results.class_shares.shape), axis=1)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -87,6 +87,11 @@ class Formulas:
     def is_measured_by_part(self, marker: int) -> bool:
         """Whether each of a marker's measurements is of one part of a subject."""
         return not set(self.seen_through(marker)).isdisjoint(self.with_parts)
+
+    @property
+    def net(self) -> "Formulas":
+        """The formulas without the hazards' backgrounds."""
+        return replace(self, causes=tuple(replace(cause, background=None) for cause in self.causes))
 
     @property
     def class_column(self) -> str:
@@ -302,6 +307,8 @@ class Formulas:
             parts += [*cause.reads.columns, *cause.reads.learned]
         for marker in self.markers:
             parts += marker.clocks
+        for cause in self.causes:
+            parts += cause.background_and_cure
         return parts
 
     @property

@@ -8,6 +8,7 @@ from typing import Any
 from ltrc_pp.errors import FormulaError, closest
 from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.brackets import RandomTerms, split_right_side
+from ltrc_pp.formulas.excess import take_out
 from ltrc_pp.formulas.expressions import Expression, called, callee
 from ltrc_pp.formulas.global_parameters import GlobalsOfFormula
 from ltrc_pp.formulas.nodes import EFFECT_PATHS, EVENT_TERMS, PATHS, FrailtyTerm, Learned, Needs
@@ -31,6 +32,13 @@ class CauseFormula:
     frailty: RandomTerms | None = None  # a subject's own random intercept
     groups: tuple[RandomTerms, ...] = ()  # the brackets of effects that groups of subjects share
     after: Mapping[str, str] = field(default_factory=dict)  # the illness in each `after()`, by the text of the factor
+    background: Expression | None = None  # a known rate that is added to the hazard, which the rest is the excess over
+    cure: Expression | None = None  # true in the latent classes that have no hazard but the background
+
+    @property
+    def background_and_cure(self) -> list[Expression]:
+        """Those of the two that it has."""
+        return [expression for expression in (self.background, self.cure) if expression is not None]
 
     @property
     def illness(self) -> str:
@@ -53,7 +61,7 @@ class CauseFormula:
         placeholders = self.placeholders
         of_tables = [factor for factor in factors_in(self.terms) if factor.text not in placeholders]
         of_groups = [factor for bracket in self.groups for factor in bracket.factors]
-        return [*of_tables, *of_groups, *self.offsets, *self.reads.columns, *self.strata]
+        return [*of_tables, *of_groups, *self.offsets, *self.reads.columns, *self.strata, *self.background_and_cure]
 
 
 def diagram_of(causes: Sequence[CauseFormula]) -> StateDiagram:
@@ -89,14 +97,18 @@ def read_cause(
     kinds: Sequence[type[Outcome]],
     origin: float | None,
     id: str,
+    curves: Collection[str] = (),
 ) -> CauseFormula:
     """Read a hazard's formula, with its marker terms and curves still unread."""
     left, _ = sides(text, example="Surv(entry, exit, event) ~ value(y)")
     outcome = read_outcome(left, text, context=context, kinds=kinds, origin=origin)
     right = split_right_side(text, id)
     frailty = _frailty(right.subject_brackets, text)
-    written_terms, offsets = without_offsets(read_terms(right.fixed_text), {*needs, *functions_in(context)})
+    user_names = {*needs, *functions_in(context)}
+    written_terms, offsets = without_offsets(read_terms(right.fixed_text), user_names)
     terms, strata = _without_strata(written_terms)
+    terms, background = take_out("background", terms, {*user_names, *curves})
+    terms, cure = take_out("cure", terms, {*user_names, *curves})
     return CauseFormula(
         name=name,
         text=text,
@@ -108,6 +120,8 @@ def read_cause(
         offsets=offsets,
         frailty=frailty,
         groups=right.group_brackets,
+        background=background,
+        cure=cure,
     )
 
 

@@ -13,6 +13,7 @@ from ltrc_pp.formulas import expressions
 from ltrc_pp.formulas.brackets import grouping_columns
 from ltrc_pp.formulas.classes import ClassFormula, read_classes
 from ltrc_pp.formulas.dependence import check_latent
+from ltrc_pp.formulas.excess import check_background_and_cure
 from ltrc_pp.formulas.expressions import Expression, callee
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.global_parameters import GlobalParameter, GlobalsOfFormula
@@ -72,7 +73,7 @@ def read_formulas(
 
     # A marker term can only be read once all trajectories are known, and a hazard's curves add to those.
     unread_causes = [
-        read_cause(name, text, needs=needs, context=context, kinds=kinds, origin=origin, id=id)
+        read_cause(name, text, needs=needs, context=context, kinds=kinds, origin=origin, id=id, curves=curves)
         for name, text in cause_texts
     ]
     unread_causes = [replace(cause, outcome=cause.outcome.seen_as(states, time)) for cause in unread_causes]
@@ -140,6 +141,7 @@ def read_formulas(
         _check_classes(formulas, class_formula)
     _check_processes_are_added(formulas, processes)
     _check_estimated_lags(formulas)
+    check_background_and_cure(formulas, user_names={*needs, *curves, *functions_in(context)})
     _check_together(formulas, scope)
     check_within(formulas, processes)
     return formulas
@@ -339,6 +341,8 @@ def _why_misplaced(formulas: Formulas, expression: Expression, call: ast.Call) -
         if name in advice:
             return f"{name}() belongs in `survival`, not in a marker's formula. {advice[name]}"
         return f"{name}() can stand among a marker's fixed terms, but not in its response or its random effects."
+    if expression.is_among(cause.background for cause in formulas.causes if cause.background):
+        return f"background() holds a known rate, which {name}() is not. Write it as a term beside background()."
     if name == "strata" and call is expression.tree:
         factors = ":".join(f"C({ast.unparse(argument)})" for argument in call.args)
         return (

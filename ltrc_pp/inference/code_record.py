@@ -10,6 +10,7 @@ import pandas as pd
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.columns import decoded
+from ltrc_pp.data.life_tables import LifeTable
 from ltrc_pp.design.design import Design
 from ltrc_pp.formulas.evaluation import evaluate
 from ltrc_pp.formulas.expressions import Expression, called
@@ -59,7 +60,7 @@ def is_constant(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return all(map(is_constant, value))
     if callable(value):
-        return False
+        return isinstance(value, LifeTable)
     return value is None or np.isscalar(value) or hasattr(value, "__len__")
 
 

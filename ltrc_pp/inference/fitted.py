@@ -63,6 +63,11 @@ class FittedModel:
         return replace(self, design=design, scaling=replace(self.scaling, structure=self.structure.sampled_as(design)))
 
     @property
+    def net(self) -> "FittedModel":
+        """The same estimates, with the hazards' backgrounds taken away."""
+        return replace(self, design=self.design.net, scaling=replace(self.scaling, structure=self.structure.net))
+
+    @property
     def likelihood(self) -> str:
         """The name of the one that was maximized."""
         return self.truncation.name

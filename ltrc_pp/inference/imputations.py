@@ -13,6 +13,7 @@ from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.inference.comparison import FOLLOW_UP, WEIGHTS, ChiSquareTest, wald
 from ltrc_pp.inference.estimates import LARGEST_DF
 from ltrc_pp.inference.fitting import run_fit
+from ltrc_pp.inference.provenance import life_table_digests
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.assembly import assemble
 
@@ -157,6 +158,7 @@ def _aspects(results: Results) -> dict[str, Any]:
         "levels of a covariate": dict(fitted.design.kinds),
         "groups": {name: list(levels) for name, levels in fitted.design.group_levels.items()},
         "constants in `context`": {name: repr(np.asarray(formulas.context[name]).tolist()) for name in constants},
+        "life tables": life_table_digests(formulas),
         "uses of `priors`": fitted.prior is None,
         "uses of `weights` or `cluster`": (counts.weighted, counts.weight_type, counts.cluster),
         "numbers of subjects": counts.subjects,

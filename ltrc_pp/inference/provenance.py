@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from ltrc_pp.data.life_tables import life_tables_in
 from ltrc_pp.design.design import CauseDesign
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.graph.probes import Record
@@ -77,11 +78,20 @@ def aspects_of(results: Results) -> dict[str, str]:
 
 def constant_digests(formulas: Formulas) -> dict[str, str]:
     """A digest of each value that the formulas take from `context`."""
-    return {
-        f"the value of '{name}'": hashlib.sha256(repr(_plain(value)).encode()).hexdigest()[:16]
-        for name, value in formulas.constants.items()
-        if is_constant(value)
-    }
+    constants = {name: value for name, value in formulas.constants.items() if is_constant(value)}
+    return {f"the value of '{name}'": _digest(value) for name, value in constants.items()} | life_table_digests(
+        formulas
+    )
+
+
+def life_table_digests(formulas: Formulas) -> dict[str, str]:
+    """A digest of each life table that the formulas call."""
+    tables = life_tables_in(formulas.context)
+    return {f"the life table '{name}'": _digest(table.state()) for name, table in tables.items()}
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(repr(_plain(value)).encode()).hexdigest()[:16]
 
 
 def _baseline_text(cause: CauseDesign) -> str:

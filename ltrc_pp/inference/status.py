@@ -15,6 +15,7 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.panel_doubts import ABOUT_MOVES, panel_doubts
 from ltrc_pp.maximization.estimate import Iteration, Maximum
 from ltrc_pp.maximization.troubles import Interrupted, OutOfIterations, Trouble
+from ltrc_pp.models.names import stems
 from ltrc_pp.models.parameters.base import Variable
 from ltrc_pp.models.study import Study
 
@@ -262,6 +263,13 @@ def _likely_cause(fitted: FittedModel, variable: Variable, label: str) -> str:
         return variable.advice
     if "frailty(" in label:
         return "The frailty may hardly vary, and then it cannot be shared. Leave the term out, or fit with `priors`."
+    owners = [name for name, stem in stems(fitted.design).items() if variable.name.startswith(f"{stem}_")]
+    has_background = any(cause.background and cause.name in owners for cause in fitted.design.formulas.causes)
+    if variable.role in ("hazard", "baseline") and has_background:
+        return (
+            "A group or a period may have no more events than the background explains, so that its excess is zero. "
+            "Merge levels, simplify the baseline, or fit with `priors`."
+        )
     if variable.role in ("hazard", "baseline") and fitted.structure.panel:
         return ABOUT_MOVES
     if variable.role in ("hazard", "baseline"):

@@ -6,7 +6,9 @@ from dataclasses import replace
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design import identification
+from ltrc_pp.design.background_checks import warn_of_background
 from ltrc_pp.design.cells import group_moments
+from ltrc_pp.design.cure import check_cure
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Basis, Sums
 from ltrc_pp.design.measurements import Measurements, measure, root_mean_square
@@ -31,6 +33,7 @@ def assemble(structure: Structure, design: Design, cohort: Cohort, truncation: T
         design = replace(design, spreads=tuple(fit.spread for fit in fits))
     _check_repeats(structure, design, measured, bases)
     for index in range(len(design.causes)):
+        check_cure(design, cohort, index)
         identification.check_hazard(design, augmented, index, bases)
     if design.classes:
         identification.check_classes(design.classes, root_mean_square(design.classes.columns(cohort)))
@@ -64,6 +67,8 @@ def warn_of_data(study: Study) -> None:
     for index, (marker, formula) in enumerate(zip(study.structure.markers, study.design.formulas.markers)):
         if marker.limits:
             warn_of_rounded_limits(marker, study.visits_of(index), formula)
+    for index in range(len(study.design.causes)):
+        warn_of_background(study.design, study.cohort, index)
 
 
 def summed(

@@ -6,7 +6,9 @@ from operator import add, mul
 from typing import NamedTuple
 
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 
+from ltrc_pp.arrays import TINY
 from ltrc_pp.design.inputs import Basis, Inputs, Rows, Visits
 from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.graph.covariances import Algebra
@@ -96,13 +98,14 @@ class Graph(NamedTuple):
         return TermInputs(shape, rows.paths, rows.columns, pt.zeros_like(rows.time), rows.time)
 
     def predictor(self, cause: int, rows: Rows, effects: AnyEffects) -> Tensor:
-        """η, with the logarithm of a smooth baseline: (n, R, Q)."""
-        return self._log_hazard(cause, rows, effects, self._log_baseline(cause, rows)).as_log_hazard(effects)
+        """η, with the logarithm of a smooth baseline. If the rows have a background, log(rate + exp η): (n, R, Q)."""
+        log_excess = self._log_hazard(cause, rows, effects, self._log_baseline(cause, rows)).as_log_hazard(effects)
+        return _with_background(log_excess, rows, log_weights=0.0)
 
     def log_shares_of_hazard(self, cause: int, rows: Rows, log_weights: Tensor, effects: AnyEffects) -> Tensor:
         """The logarithm of each row's share of H: (n, R, Q)."""
         log_hazard = self._log_hazard(cause, rows, effects, self._log_baseline(cause, rows) + log_weights)
-        return log_hazard.as_log_hazard(effects)
+        return _with_background(log_hazard.as_log_hazard(effects), rows, log_weights)
 
     def relative_risk(self, cause: int, rows: Rows, effects: AnyEffects) -> Tensor:
         """η without the baseline: (n, R, Q)."""
@@ -122,7 +125,7 @@ class Graph(NamedTuple):
         return (events[:, :, None] * self.predictor(cause, rows, effects)).sum(axis=1)
 
     def cumulative_hazard(self, cause: int, rows: Rows, weights: Tensor, effects: AnyEffects) -> Tensor:
-        """H = Σ weight·exp(η): (n, Q)."""
+        """H = Σ weight·exp(η), which is without any background: (n, Q)."""
         log_hazard = self._log_hazard(cause, rows, effects, self._log_baseline(cause, rows))
         # Interpolation can turn a huge H negative at a far-out point, which must not then look likely.
         return pt.abs(self.hazard_sum(weights, log_hazard, effects))
@@ -150,6 +153,15 @@ class Graph(NamedTuple):
         coefs = self.parameters.hazards[cause][: hazard.terms]
         terms = self.terms(effects).total(self.term_inputs(cause, rows), rows.covariates, coefs, rows.unchanging)
         return Predictor(fixed, loadings, []).plus(terms)
+
+
+def _with_background(log_excess: Tensor, rows: Rows, log_weights: Tensor | float) -> Tensor:
+    """log(weight·rate + exp(log_excess)), if the rows have a background rate. Either term may be zero."""
+    if not rows.background:
+        return log_excess
+    log_rate = (pt.log(pt.maximum(rows.background[0], TINY)) + log_weights)[:, :, None]
+    larger = disconnected_grad(pt.maximum(log_excess, log_rate))
+    return larger + pt.log(pt.exp(log_excess - larger) + pt.exp(log_rate - larger))
 
 
 def root_of(factor: Tensor) -> Tensor:

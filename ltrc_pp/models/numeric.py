@@ -45,23 +45,25 @@ def hazard_nodes_at(
     structure: Structure, cause: int, nodes: Nodes, theta: Array, rows: Rows, effects: Array
 ) -> list[Array]:
     """The same for a hazard's formula, on rows (n, 1, ·)."""
-    by_node = _of_hazard(structure, cause, nodes)(theta, *leaves(rows), *as_points(effects))
+    by_node = _of_hazard(structure.net, cause, nodes)(theta, *leaves(rows), *as_points(effects))
     return [values[:, 0, 0] for values in by_node]
 
 
 def predictor_at(structure: Structure, cause: int, theta: Array, rows: Rows, frame: Array, points: Array) -> Array:
-    """η on some rows, with the logarithm of a smooth baseline: (n, R, Q)."""
+    """η on some rows, with the logarithm of a smooth baseline, and with any background added to exp(η): (n, R, Q)."""
     return _on_rows(structure, cause, Graph.predictor, theta.ndim)(theta, *leaves(rows), frame, points)[0]
 
 
 def relative_risk_at(structure: Structure, cause: int, theta: Array, rows: Rows, frame: Array, points: Array) -> Array:
     """η on some rows, without the baseline: (n, R, Q)."""
-    return _on_rows(structure, cause, Graph.relative_risk, theta.ndim)(theta, *leaves(rows), frame, points)[0]
+    function = _on_rows(structure.net, cause, Graph.relative_risk, theta.ndim)
+    return function(theta, *leaves(rows._replace(background=())), frame, points)[0]
 
 
 def features_at(structure: Structure, cause: int, theta: Array, rows: Rows, frame: Array, points: Array) -> Array:
     """The columns that η is linear in: (n, R, c, Q)."""
-    return _on_rows(structure, cause, Graph.features, theta.ndim)(theta, *leaves(rows), frame, points)[0]
+    function = _on_rows(structure.net, cause, Graph.features, theta.ndim)
+    return function(theta, *leaves(rows._replace(background=())), frame, points)[0]
 
 
 def passages_at(structure: Structure, theta: Array, panel: Panel, frame: Array, points: Array) -> Iterator[Passage]:

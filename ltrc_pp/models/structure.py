@@ -53,6 +53,7 @@ class Hazard(NamedTuple):
     after: tuple[bool, ...]  # marks the columns that are zero until an illness has happened
     baseline: BaselineForm
     group_effects: tuple[int, ...] = ()  # its own, among all that groups share
+    has_background: bool = False
 
     @property
     def terms(self) -> int:
@@ -145,6 +146,13 @@ class Structure:
     def has_ridges(self) -> bool:
         """Whether a maximum or a minimum over parts is read, which turns sharply wherever two parts change places."""
         return any(isinstance(term, PartEffects) and term.is_ranked and term.parts > 1 for term in self.within)
+
+    @property
+    def net(self) -> "Structure":
+        """The same model without the hazards' backgrounds."""
+        if not any(cause.has_background for cause in self.causes):
+            return self
+        return replace(self, causes=tuple(cause._replace(has_background=False) for cause in self.causes))
 
     def sampled_as(self, design: Design) -> "Structure":
         """The same model, for a design that differs in its `Sampling`."""
@@ -404,11 +412,12 @@ def structure_of(
 def _hazard_of(design: Design, cause: CauseDesign) -> Hazard:
     return Hazard(
         shape=shape_of(design, cause, cause.products),
-        offsets=len(cause.formula.offsets),
+        offsets=len(cause.formula.offsets) + (1 if cause.formula.cure else 0),
         has_frailty=bool(cause.formula.frailty),
         after=cause.after,
         baseline=cause.form,
         group_effects=design.groups.owned_by(cause.formula.name),
+        has_background=cause.formula.background is not None,
     )
 
 

@@ -110,6 +110,7 @@ def symbolic_rows(structure: "Structure", cause: int) -> Rows:
         offsets=_several(hazard.offsets, dimensions=2),
         columns=_several(hazard.shape.columns + len(hazard.shape.held), dimensions=3),
         groups=_group_rows(hazard.group_effects),
+        background=(symbolic(2),) if hazard.has_background else (),
     )
 
 

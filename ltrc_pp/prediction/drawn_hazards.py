@@ -92,6 +92,10 @@ class CommonClock:
         pieces = self.pieces
         hazards = on_whole_pieces[ahead.ill.astype(int), ahead.place]
         has_begun = (ahead.spells.start > pieces.start[ahead.place]) & (hazards > 0)
+        if self.fitted.design.causes[self.cause].formula.background:  # the baseline is then only a part of the hazard
+            whole = pieces.select(ahead.place[has_begun])
+            hazards[has_begun] *= (whole.stop - ahead.spells.start[has_begun]) / (whole.stop - whole.start)
+            return hazards
         for stratum in np.unique(self.stratum[ahead.place[has_begun]]):
             rows = has_begun & (self.stratum[ahead.place] == stratum)
             place = ahead.place[rows]

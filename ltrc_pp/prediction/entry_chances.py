@@ -16,11 +16,14 @@ from ltrc_pp.prediction.hazards import exposure_to
 
 
 class SurvivalToEntry:
-    """The chance of having none of the events that would have kept someone out, over the intervals `before` entry."""
+    """The chance of having none of the events that would have kept someone out, over the intervals `before` entry.
+
+    It leaves out any background, which is the same at every b.
+    """
 
     def __init__(self, fitted: FittedModel, cohort: Cohort, before: Spells, resolution: Resolution) -> None:
         self.exposures = [
-            exposure_to(fitted, cohort, cause, before, ill=False, resolution=resolution)
+            exposure_to(fitted.net, cohort, cause, before, ill=False, resolution=resolution)
             for cause in fitted.design.formulas.diagram.barring
         ]
 

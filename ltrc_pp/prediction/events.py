@@ -66,6 +66,24 @@ def counts(request: Request, fineness: Fineness) -> Target:
     return target._replace(error_scale=lambda events: _FEW_EVENTS * _on_relative_scale(events))
 
 
+def crude(request: Request, fineness: Fineness) -> Target:
+    """The same, with two outcomes for a cause that has a background: the events of its excess, and the others."""
+
+    def read(future: Future) -> list[Array]:
+        outcomes = []
+        for index, cause in enumerate(request.fitted.design.formulas.causes):
+            total = future.events(index)
+            if cause.background:
+                of_excess = future.excess_events(index)
+                outcomes += [of_excess, np.maximum(total - of_excess, 0)]
+            else:
+                outcomes.append(total)
+        return outcomes
+
+    target = _target(_plan(request, fineness), read)
+    return target._replace(error_scale=lambda events: _FEW_EVENTS * _on_relative_scale(events))
+
+
 def time_in_states(request: Request, fineness: Fineness) -> Target:
     """The expected time in each state. Its error is judged as a share of the whole time ahead."""
     longest = np.max(request.times - request.landmarks[:, None]) or 1.0
@@ -114,7 +132,7 @@ def log_hazard(request: Request, fineness: Fineness, cause: int, window: float) 
 
 
 def _plan(request: Request, fineness: Fineness) -> Plan:
-    key = ("plan", fineness, request.landmarks.tobytes(), request.times.tobytes())
+    key = ("plan", fineness, request.is_net, request.landmarks.tobytes(), request.times.tobytes())
     return request.once(key, lambda: Plan(request, fineness.rows, fineness.periods))
 
 

@@ -19,6 +19,7 @@ from ltrc_pp.prediction import events, targets
 from ltrc_pp.prediction.arithmetic import slices_of
 from ltrc_pp.prediction.averaging import TargetOf
 from ltrc_pp.prediction.chunks import Forecast, forecast_in_chunks
+from ltrc_pp.prediction.excess import require_background
 from ltrc_pp.prediction.foresight import (
     measurement_factors,
     moving_causes,
@@ -53,6 +54,12 @@ def forecast_survival(request: Request) -> Forecast:
         return Forecast(estimate, quantiles)
     is_past = request.times <= request.landmarks[:, None]
     return Forecast(np.where(is_past[:, None], 1.0, estimate), quantiles)
+
+
+def forecast_net_survival(request: Request) -> Forecast:
+    """The same if no hazard had a background from the landmark on."""
+    require_background(request.fitted.design.formulas, "net=True")
+    return forecast_survival(replace(request, is_net=True))
 
 
 def forecast_incidence(request: Request) -> Forecast:

@@ -60,19 +60,26 @@ class Plan:
             self.past = Plan(request, resolution, count // 2, start=self.free_until.min(axis=1))
         self.filter = Filter(fitted, cohort, resolution) if is_in_doubt(self.diagram, cohort) else None
 
+        over_periods = fitted.net if request.is_net and start is None else fitted
         if start is None:
             start = landmarks
             times = request.times
         else:
             times = landmarks[:, None]
         cuts = self.free_until if cuts is None else np.hstack([self.free_until, cuts])
-        self.periods = divide(fitted, cohort, start=start, times=times, count=count, cuts=cuts)
+        self.periods = divide(over_periods, cohort, start=start, times=times, count=count, cuts=cuts)
         table_size = _LEAST_TABLE_SIZE + _TABLE_SIZE_PER_PERIOD * count
-        self.hazards = Hazards(fitted, cohort, self.periods, resolution, table_size=table_size)
+        self.hazards = Hazards(over_periods, cohort, self.periods, resolution, table_size=table_size)
         self.ties = tied_shares(fitted, self.periods)
         self.tick = tick_of(fitted)
         self.bins = int(2 * count**0.5) + 1  # groups of a period's newcomers to a state with a clock
         self._repeats: dict[int, Array] = {}
+
+    @cached_property
+    def excess_hazards(self) -> Hazards:
+        """The hazards over the same periods, without their backgrounds."""
+        hazards = self.hazards
+        return Hazards(self.fitted.net, hazards.cohort, self.periods, hazards.resolution, hazards.table_size)
 
     @cached_property
     def pacing(self) -> Pacing:
@@ -158,9 +165,21 @@ class Future:
     def events(self, cause: int) -> Array:
         """The expected number of a cause's events."""
         if cause in self.diagram.recurrent:
-            return self._recurrences(cause)
+            return self._accumulated(self._recurrences(cause))
         is_of_cause = [move.cause == cause for move in self.diagram.moves]
         return self._accumulated(self._whole_flow.moves[is_of_cause].sum(axis=0))
+
+    def excess_events(self, cause: int) -> Array:
+        """Those of them that are not due to its background. In each period the two share them as they share H."""
+
+        def share(ill: bool) -> Array:
+            excess = self.plan.excess_hazards.summed(cause, ill, self.subjects, self.given)
+            return np.minimum(excess / np.maximum(self._hazard(cause, ill), TINY), 1)
+
+        if cause in self.diagram.recurrent:
+            return self._accumulated(self._recurrences(cause) * share(ill=False))
+        moves = zip(self.diagram.moves, self._whole_flow.moves)
+        return self._accumulated(sum_of([made * share(move.ill) for move, made in moves if move.cause == cause]))
 
     def time_in_states(self) -> Array:
         """The expected time spent in each state: (states, n, T, Q)."""
@@ -217,7 +236,7 @@ class Future:
         return self._accumulated(at_risk * hazard * mean_survival(hazard + competing))
 
     def _recurrences(self, cause: int) -> Array:
-        """The expected number of recurrences: that of someone who cannot die, weighted by the chance of being alive."""
+        """Each period's recurrences: those of someone who cannot die, weighted by the chance of being alive."""
         hazard = self._hazard(cause, ill=False)
         if self.plan.resets(cause):
             renewal = Move(cause, source=0, target=0)
@@ -227,7 +246,7 @@ class Future:
         # Given b, recurrences are independent of death. One at the very time of a death counts.
         tied = self.ties[:, :, None]
         alive = tied * self._alive_at_starts + (1 - tied) * self._alive(self._whole_flow.means)
-        return self._accumulated(counts * alive)
+        return counts * alive
 
     def _chance_of_any(self, moves: Sequence[Move]) -> Array:
         """The chance of having made one of these moves."""

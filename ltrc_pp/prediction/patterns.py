@@ -80,11 +80,13 @@ class Patterns:
 
 
 def patterns_of(
-    results: Results, scenarios: Sequence[Scenario], start: float, over: Any, weights: str | None
+    results: Results, scenarios: Sequence[Scenario], start: float, over: Any, weights: str | None, net: bool = False
 ) -> Patterns:
-    """Everyone under each scenario, as newcomers at `start`."""
+    """Everyone under each scenario, as newcomers at `start`. If `net`, they lack what only a background reads."""
     fitted = results.fitted
     formulas = fitted.design.formulas
+    if net and not formulas.diagram.panel:  # whose chance of entry may depend on a background
+        formulas = formulas.net
     group_changes = [changes_of_groups(fitted.design, scenario) for scenario in scenarios]
     completed = [
         Scenario(_completed(fitted, scenario.hazards, start), _completed(fitted, scenario.markers, start))

@@ -1,6 +1,7 @@
 """What a fit says of chosen covariates and marker values: mean trajectories, hazard ratios, Λ and survival."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from ltrc_pp.data.columns import encoded
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.time_forms.guard import require_no_time_forms
 from ltrc_pp.data.times import snap
+from ltrc_pp.design.cure import cured_classes
 from ltrc_pp.design.inputs import Path
 from ltrc_pp.design.paths import path_at
 from ltrc_pp.design.row_weights import row_weights
@@ -240,17 +242,22 @@ def smooth(fitted: FittedModel, label: str, values: Array) -> Quantity:
 def log_hazard_ratio(fitted: FittedModel, cause: int, at: Profiles, versus: Profiles, times: Array | None) -> Quantity:
     """η of each profile less that of its counterpart, at each time. Terms that do not change need no values."""
     formulas = fitted.design.formulas
-    hazard = HeldHazard(fitted, held_design(fitted.design, stratified=()), cause)
+    hazard = HeldHazard(fitted, held_design(fitted.design.net, stratified=()), cause)
     versus.require(at.given)
     changed = _differing(fitted, hazard.formula, at, versus)
     is_changing, needed = hazard.keep_only_changing(changed)
     if changed & set(formulas.columns(hazard.formula.strata)):
         raise DataError("Each stratum has a baseline of its own, so there is no hazard ratio between two of them.")
     _require_moved_together(formulas, hazard.formula, changed)
+    if formulas.class_column in at.given:
+        cured = cured_classes(fitted.design, fitted.design.causes[cause])
+        if cured[_classes(fitted, at)].any() or cured[_classes(fitted, versus)].any():
+            raise DataError(f"The cured have no hazard to compare. Leave out '{formulas.class_column}'.")
     if not needed:
         raise DataError(
             f"`at` and `versus` differ in nothing that '{hazard.formula.name}' reads. Marker terms are held fixed, so "
             "a covariate that only acts through a marker has no hazard ratio here."
+            + (" The ratio is that of the excess, whatever the background." if hazard.formula.background else "")
         )
     if times is None:
         if formulas.time in needed:
@@ -325,7 +332,7 @@ class CumulativeHazards(Quantity):
 def _needed_by(hazard: HeldHazard) -> list[str]:
     """The marker terms and the covariates that a profile must have for a whole hazard to be known."""
     formulas = hazard.fitted.design.formulas
-    formula = hazard.formula
+    formula = replace(hazard.formula, background=hazard.design.causes[hazard.cause].formula.background)
     of_nodes: set[str] = set()
     for node in formula.reads.nodes:
         of_nodes |= hazard.inputs(node)
@@ -362,9 +369,16 @@ class _CumulativeCurve:
         if not all(hazard.is_finite(rows) for hazard, rows in self.rows.items()):
             raise DataError("A hazard's terms are not finite at some values in `at`.")
 
+        self.of_background = np.zeros(len(edges))  # what that adds to H in each interval
+        for hazard, rows in self.rows.items():
+            nodes = self.timing.causes[hazard.cause]
+            for rates in rows.of_tables.background:
+                weights = self.timing.source.fixed[nodes.slot - self.timing.source.first_fixed]
+                self.of_background += np.bincount(nodes.interval, weights * rates[:, 0], minlength=len(edges))
+
     def at(self, x: Array) -> Array:
         """H at each edge."""
-        by_interval = np.zeros(self.edge_count)
+        by_interval = self.of_background.copy()
         for _, nodes, increments in self._increments(x):
             by_interval += np.bincount(nodes.interval, increments, minlength=self.edge_count)
         return np.cumsum(by_interval)
@@ -401,7 +415,7 @@ class _CumulativeCurve:
         return np.exp(self.fitted.centred_log_jumps(x))
 
     def _increments(self, x: Array) -> Iterator[tuple[HeldHazard, Nodes, Array]]:
-        """Each cause with its rows, and what each of those adds to H."""
+        """Each cause with its rows, and what each of those adds to H besides any background."""
         theta = self.fitted.scaling.theta(x)
         weights = row_weights(self.timing.source, self._jumps(x))
         for hazard, rows in self.rows.items():

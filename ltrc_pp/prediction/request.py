@@ -47,6 +47,7 @@ class Request:
     progressbar: bool = False
     team: Team = field(default_factory=Threads)
     needs: Needs = field(default_factory=Needs)
+    is_net: bool = False  # whether the hazards have no background from the landmark on
     workings: Workings | None = None  # passed on to any request that is made of this one, for the same fit and cohort
 
     def __post_init__(self) -> None:

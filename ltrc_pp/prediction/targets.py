@@ -199,15 +199,20 @@ def _stacked(distributions: Sequence[tuple[Array, Arguments]]) -> tuple[Array, A
 
 def classes(request: Request) -> Target:
     """Which latent class each subject of an augmented cohort stands for."""
-    count = request.fitted.structure.classes
+    return by_class(request, values=np.eye(request.fitted.structure.classes))
+
+
+def by_class(request: Request, values: Array) -> Target:
+    """Outcomes (G, ·) that depend on nothing but that class."""
+    count = len(values)
 
     def outcomes(subjects: Array, frame: Array, points: Array) -> Array:
-        indicators = np.eye(count)[subjects % count]
+        indicators = values[subjects % count]
         one_for_each_point = points[:, None, :1]
         return indicators[:, :, None, None] * one_for_each_point
 
     def at_draws(draws: Draws) -> Array:
-        indicators = np.eye(count)[np.arange(len(request.cohort)) % count]
+        indicators = values[np.arange(len(request.cohort)) % count]
         return np.tile(indicators[:, :, None], (len(draws.parameters), 1, 1, 1))
 
     return Target(prepare=lambda x: outcomes, at_draws=at_draws)

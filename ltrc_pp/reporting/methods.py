@@ -115,7 +115,13 @@ def _on_hazard(cause: CauseDesign, time: str) -> str:
     baseline = f"a baseline of the {form} form on the scale of {clock}"
     if cause.form.name == Constant.name:  # which is the same on any clock
         baseline = "a constant baseline"
-    return f"{hazard} followed a relative risk model ({formula.text}), with {baseline}."
+    if formula.background:
+        hazard += f" was a known background rate, {formula.background.text}, plus an excess that"
+    sentence = f"{hazard} followed a relative risk model ({formula.text}), with {baseline}."
+    if formula.cure:
+        nil = "That excess" if formula.background else "It"
+        sentence += f" {nil} was zero among the cured ({formula.cure.text}), as in a mixture cure model."
+    return sentence
 
 
 def _on_latent_variables(fitted: FittedModel) -> Iterator[str]:

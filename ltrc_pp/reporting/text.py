@@ -256,6 +256,14 @@ def _notes(fitted: FittedModel, counts: Counts) -> list[str]:
         notes.append(f"The markers' coefficients (γ) and random effects (Σ) describe {fitted.truncation.describes}.")
     if states := fitted.design.formulas.diagram.panel:
         notes += notes_on_mistakes(states)
+    for cause in fitted.design.formulas.causes:
+        if cause.background:
+            notes.append(f"The terms and the baseline of '{cause.name}' describe the excess over its background.")
+        if cause.cure:
+            notes.append(
+                f"The terms and the baseline of '{cause.name}' describe those who are not cured. cure_fraction() gives "
+                "the share who are."
+            )
     baselines = fitted.design.baselines
     for form in dict.fromkeys(type(baseline) for baseline in baselines):
         of_form = [baseline for baseline in baselines if type(baseline) is form]

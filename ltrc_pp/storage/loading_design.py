@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ltrc_pp.data.events import KINDS
+from ltrc_pp.data.life_tables import LifeTable
 from ltrc_pp.data.times import read_origin
 from ltrc_pp.design.areas import AREA_PARTS
 from ltrc_pp.design.classes import ClassDesign
@@ -46,7 +47,8 @@ def saved_formulas(
     processes: Mapping[str, ProcessForm],
 ) -> Formulas:
     """Read the formulas of a saved design, and refuse any that would run code unless the file is trusted."""
-    context = {**code.context, **saved["constants"]}
+    life_tables = {name: LifeTable.restored(state) for name, state in saved["life_tables"].items()}
+    context = {**code.context, **saved["constants"], **life_tables}
     classes = saved["classes"]
     formulas = read_formulas(
         saved["longitudinal"] or None,

@@ -78,6 +78,8 @@ def add_missing_entries(state: dict[str, Any], version: int) -> None:
             state["record"]["doubts"] = []
         if "data" in state:
             state["data"]["cohort"]["seen_states"] = None
+    if version <= 9:
+        design["life_tables"] = {}
 
 
 def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:

@@ -12,6 +12,7 @@ import pandas as pd
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import encoded
+from ltrc_pp.data.life_tables import life_tables_in
 from ltrc_pp.design.classes import ClassDesign
 from ltrc_pp.design.design import CauseDesign, Design, MarkerDesign
 from ltrc_pp.design.matrices import Matrix
@@ -125,6 +126,7 @@ def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
         "random_effects": None if distribution.has_own_code else distribution.name,
         "random_parameters": parameter_state(distribution.parameters),
         "constants": formulas.constants,
+        "life_tables": {name: table.state() for name, table in life_tables_in(formulas.context).items()},
         "families": [family.name if is_built_in(family) else None for family in families],
         "family_parameters": [family.parameters for family in families],
         "associations": {association.name: association.needs for association in structure.associations},

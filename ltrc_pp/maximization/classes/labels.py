@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.design.cure import cured_of_any
 from ltrc_pp.integration.objective import Objective
 from ltrc_pp.maximization.classes.steps import climb, shares_at, with_held
 from ltrc_pp.maximization.start import with_jumps
@@ -23,9 +24,11 @@ def exchangeable(study: Study) -> Array:
     """Marks the classes that no formula singles out, and that no subject is known to be in: (G,)."""
     formulas = study.design.formulas
     classes = np.arange(study.structure.classes)
-    if formulas.classes is None or not formulas.classes.treats_levels_alike(formulas.factors):
+    conditions = [cause.cure for cause in formulas.causes if cause.cure]  # these single out the cured alone
+    readers = [factor for factor in formulas.factors if not factor.is_among(conditions)]
+    if formulas.classes is None or not formulas.classes.treats_levels_alike(readers):
         return np.zeros(len(classes), bool)
-    return ~np.isin(classes, study.cohort.known_classes)
+    return ~np.isin(classes, study.cohort.known_classes) & ~cured_of_any(study.design)
 
 
 def class_chances(study: Study, theta: Array) -> Array:

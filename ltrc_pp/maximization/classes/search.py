@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.design.cure import cured_of_any
 from ltrc_pp.design.truncation import Modified
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.integration.objective import Objective
@@ -128,8 +129,8 @@ class Search:
     def summits(self, theta: Array | None) -> list[Summit]:
         """The maxima that opening the last class leads to, the best first.
 
-        Classes with known members are open from the start, and so are all if a given θ tells them apart. Those that
-        an earlier search has opened are taken from it.
+        The cured and classes with known members are open from the start, and so are all if a given θ tells them apart.
+        Those that an earlier search has opened are taken from it.
         """
         x = self.x_of(self.first_theta if theta is None else theta)
         classes = np.arange(self.study.structure.classes)
@@ -139,10 +140,15 @@ class Search:
         elif known_classes.max() >= 0:
             is_open = np.isin(classes, known_classes)
         else:
-            is_open = classes == 0
+            is_open = np.zeros(len(classes), bool)
+        # The cured differ from the others at any start. Beside them there must be a class that can have the events.
+        is_cured = cured_of_any(self.study.design)
+        is_open |= is_cured
+        if not (is_open & ~is_cured).any():
+            is_open[np.argmin(is_cured)] = True
 
         summits = self._as_summits([climb(with_open(self.for_races, is_open), x)], is_open)
-        if not is_open.all():
+        if not is_open.all() and not is_cured.any():
             summits, is_open = self._resumed(summits, is_open)
         shares = shares_at(with_open(self.objective, is_open), summits[0].x)
         for new in np.flatnonzero(~is_open).tolist():

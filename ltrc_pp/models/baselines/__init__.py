@@ -5,7 +5,8 @@ from typing import Any
 
 from ltrc_pp.design.baselines import BaselineChoice, BaselineForm
 from ltrc_pp.design.evidence import read_knots
-from ltrc_pp.errors import closest, require_choice, some
+from ltrc_pp.errors import FormulaError, closest, require_choice, some
+from ltrc_pp.formulas.hazards import CauseFormula
 from ltrc_pp.models.baselines.log_linear import Constant, Gompertz, Piecewise, Weibull
 from ltrc_pp.models.baselines.parametric import Baseline, Parametric
 from ltrc_pp.models.baselines.splines import PenalizedSpline, Spline
@@ -26,19 +27,45 @@ def as_form(baseline: Any) -> BaselineForm:
     return BASELINES[baseline]
 
 
-def read_choices(causes: Sequence[str], baseline: Any, knots: Any, ties: str) -> list[BaselineChoice]:
+def read_choices(formulas: Sequence[CauseFormula], baseline: Any, knots: Any, ties: str) -> list[BaselineChoice]:
     """Check `ties`, and `baseline` and `knots`, each of which is one for all causes or a dict by cause."""
     require_choice("ties", ties, TIE_RULES)
+    causes = [formula.name for formula in formulas]
     _require_known_causes("baseline", baseline, causes)
     _require_known_causes("knots", knots, causes)
     if isinstance(baseline, Mapping):
-        forms = {cause: as_form(baseline.get(cause, "step")) for cause in causes}
+        forms = {formula.name: as_form(baseline.get(formula.name, _default_for(formula))) for formula in formulas}
+    elif baseline is None:
+        forms = {formula.name: as_form(_default_for(formula)) for formula in formulas}
     else:
         forms = dict.fromkeys(causes, as_form(baseline))
+    for formula in formulas:
+        if isinstance(forms[formula.name], Step):
+            _require_no_background_or_cure(formula)
     knots_by_cause = _knots_by_cause(knots, forms)
     return [
         BaselineChoice(form.with_ties(ties), read_knots(knots_by_cause.get(cause))) for cause, form in forms.items()
     ]
+
+
+def _default_for(formula: CauseFormula) -> str:
+    """A step function, unless the hazard needs a smooth baseline. With a cure, the tail must be held too."""
+    if formula.cure:
+        return Weibull.name
+    return PenalizedSpline.name if formula.background else Step.name
+
+
+def _require_no_background_or_cure(formula: CauseFormula) -> None:
+    if formula.background:
+        raise FormulaError(
+            f"A step baseline has jumps and no rate, so background({formula.background.text}) cannot be added to it. "
+            "Leave out `baseline`, or use a smooth one such as 'piecewise' or 'weibull'."
+        )
+    if formula.cure:
+        raise FormulaError(
+            f"Under a step baseline nobody has the event after the last that was seen, so cure({formula.cure.text}) "
+            "cannot tell the cured from the others. Leave out `baseline`, or use a smooth one such as 'piecewise'."
+        )
 
 
 def _require_known_causes(argument: str, given: Any, causes: Sequence[str]) -> None:

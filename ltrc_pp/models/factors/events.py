@@ -26,7 +26,7 @@ class EventFactor(Factor):
     """Σ η(event) − H, where H = Σ weight·exp(η) over the rows at risk.
 
     A step baseline's jumps are those weights. The logarithm of the jump at each event does not depend on b, and is
-    added outside the integral.
+    added outside the integral. With a background, an event gives log(rate + exp η), and H gains the rate's integral.
     """
 
     cause: int
@@ -51,7 +51,8 @@ class EventFactor(Factor):
         return Risk(
             events=symbolic(2),
             at_events=symbolic_rows(structure, self.cause),
-            at_risk=symbolic_compact_rows(structure, self.cause),
+            at_risk=symbolic_compact_rows(structure.net, self.cause),
+            expected=(symbolic(2),) if structure.causes[self.cause].has_background else (),
         )
 
     def rows(self, data: Risk) -> int:
@@ -70,6 +71,8 @@ class EventFactor(Factor):
         """Σ η(event) and H: (n, Q) each. With weights for the events, H is at least weight·exp(η) at a typical one."""
         at_events = graph.at_events(self.cause, risk.events, risk.at_events, effects)
         cumulative_hazard = graph.cumulative_hazard(self.cause, risk.at_risk, weights[0], effects)
+        for of_background in risk.expected:
+            cumulative_hazard = cumulative_hazard + of_background[:, 0, None]
         if self.cause not in graph.log_event_weights:
             return at_events, cumulative_hazard
         count = risk.events.sum(axis=1)[:, None]

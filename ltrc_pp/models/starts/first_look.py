@@ -24,7 +24,7 @@ def first_look(study: Study) -> FirstLook:
     for cause, process in zip(study.design.causes, cohort.processes):
         spells = process.probably_at_risk
         exposure = case_weights[spells.subject] * (spells.stop - spells.start)
-        if cause.formula.offsets:
+        if cause.formula.offsets or cause.formula.cure:
             rows = rows_at(study.design, cause, cohort, spells.subject, spells.stop)
             exposure *= np.exp(sum(rows.offsets))
         event_count = process.crude_count(case_weights)
