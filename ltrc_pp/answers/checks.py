@@ -59,6 +59,7 @@ class Checks:
         -------
         visits, subjects : DataFrame
             With a first column, `replicate`. What was drawn is named by its text in the formulas, as in `log(bili)`.
+            The column behind such a response, `bili`, is there too, with a gap for a draw that no value of it gives.
         """
         cohort = self._results.cohort.written_out
         rows_per_cohort = len(cohort) + len(cohort.visit_time)

@@ -52,7 +52,7 @@ def marker_axis(fitted: FittedModel, marker: int, scale: str) -> MarkerAxis:
     require_choice("scale", scale, ("response", "measured"))
     if scale == "response":
         return MarkerAxis(fitted.design.formulas.markers[marker].response.text, np.asarray)
-    transformation = Transformation(fitted, marker)
+    transformation = Transformation(fitted.design.formulas, marker)
     return MarkerAxis(transformation.column, transformation.undone)
 
 

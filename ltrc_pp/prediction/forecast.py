@@ -162,10 +162,10 @@ def forecast_response(request: Request, marker: int, is_new: bool) -> Forecast:
 
 def forecast_measurement(request: Request, marker: int, is_new: bool) -> Forecast:
     """The same in the units of the marker's column, whose mean is not that of the response transformed back."""
-    transformation = Transformation(request.fitted, marker)
+    transformation = Transformation(request.fitted.design.formulas, marker)
     if transformation.is_linear:
         return _converted(forecast_response(request, marker, is_new), transformation.undone)
-    transformation.require_mean()
+    transformation.require_mean(request.fitted)
     forecast = _forecast_mean(request, marker, transformation.mean, is_new=is_new, cells_per_time=ERROR_NODES)
     if not is_new:
         return forecast

@@ -44,6 +44,11 @@ class Inverse:
                 return np.interp(values, table, solved)
         return self._solved(values)
 
+    def exactly(self, values: Array) -> Array:
+        """The inverse without interpolation, and with NaN for a value that the function never takes."""
+        is_taken = (values >= self.values.min()) & (values <= self.values.max())
+        return self._solved(np.where(is_taken, values, np.nan))
+
     @property
     def has_pole(self) -> bool:
         """Whether it is infinite at a finite value, as the inverse of 1/y is at zero."""

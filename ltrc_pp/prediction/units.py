@@ -16,6 +16,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.errors import DataError, some
 from ltrc_pp.formulas.evaluation import as_column, evaluate
 from ltrc_pp.formulas.expressions import called
+from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.functions import STEPPED
 from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.inference.fitted import FittedModel
@@ -34,19 +35,19 @@ _PROBES = np.array([-1000, -2.5, 0.25, 0.5, 7, 1000])
 class Transformation:
     """What a formula does to a marker's column, as in log(bili)."""
 
-    fitted: FittedModel
+    formulas: Formulas
     index: int
 
     @property
     def formula(self) -> MarkerFormula:
         """The marker's formula."""
-        return self.fitted.design.formulas.markers[self.index]
+        return self.formulas.markers[self.index]
 
     @property
     def column(self) -> str:
         """The one column that the response is computed from."""
         response = self.formula.response
-        columns = self.fitted.design.formulas.columns([response])
+        columns = self.formulas.columns([response])
         if len(columns) > 1:
             raise DataError(f"The response '{response.text}' has no one column, and so no measured units.")
         if not response.memory.by_row:
@@ -58,7 +59,7 @@ class Transformation:
         response = self.formula.response
         if response.column:
             return values
-        computed = evaluate(response, {self.column: values}, self.fitted.design.formulas.context)
+        computed = evaluate(response, {self.column: values}, self.formulas.context)
         return as_column(response, computed, len(values)).to_numpy(float)
 
     @property
@@ -90,15 +91,15 @@ class Transformation:
         """The values of the column that give some responses."""
         return responses if self.formula.response.column else self.inverse(responses)
 
-    def require_mean(self) -> None:
+    def require_mean(self, fitted: FittedModel) -> None:
         """Refuse the column's expected value where a curved transformation leaves it infinite, or out of reach."""
-        is_normal = self.fitted.structure.markers[self.index].is_its_mean
+        is_normal = fitted.structure.markers[self.index].is_its_mean
         if self.inverse.has_pole or not is_normal:
             raise DataError(
                 f"This model of '{self.formula.response.text}' gives no mean of '{self.column}' itself. For its "
                 "typical value, use predict_trajectory(scale='measured')."
             )
-        self.fitted.structure.distribution.require_exponential_moments(self.fitted.parameters)
+        fitted.structure.distribution.require_exponential_moments(fitted.parameters)
 
     def mean(self, m: Array, arguments: Arguments) -> Array:
         """The column's expected value, if the response is normal about m."""
@@ -117,7 +118,7 @@ class Units:
     @cached_property
     def transformation(self) -> Transformation:
         """The step from the column to the response, which the formula writes."""
-        return Transformation(self.fitted, self.index)
+        return Transformation(self.fitted.design.formulas, self.index)
 
     @property
     def _marker(self) -> MarkerModel:

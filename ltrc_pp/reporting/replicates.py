@@ -1,6 +1,7 @@
 """Drawn cohorts as the two tables that a model takes."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ltrc_pp.data.examinations import NO_EXAMINATION
 from ltrc_pp.data.groups import grouping_values
 from ltrc_pp.data.levels import as_written
 from ltrc_pp.data.parts import as_labelled
+from ltrc_pp.errors import DataError
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.states import StateDiagram
@@ -21,6 +23,7 @@ from ltrc_pp.models.study import Study
 from ltrc_pp.prediction.drawn_states import codes_at
 from ltrc_pp.prediction.replicates import Replicate, covariates_at, parts_at
 from ltrc_pp.prediction.schedules import OF_WHOLE, Schedule
+from ltrc_pp.prediction.units import Transformation
 
 
 class Replicates(NamedTuple):
@@ -40,7 +43,21 @@ def replicate_tables(study: Study, replicates: Iterable[Replicate]) -> Replicate
         visit_tables.append(_visit_table(formulas, cohort, replicate))
         subject_tables.append(_subject_table(formulas, replicate))
     number_column = unused("replicate", [*visit_tables[0].columns, *subject_tables[0].columns])
-    return Replicates(_stacked(visit_tables, number_column), _stacked(subject_tables, number_column))
+    visits = _stacked(visit_tables, number_column)
+    subjects = _stacked(subject_tables, number_column)
+    return Replicates(_with_measured_units(study, visits, taken=subjects.columns), subjects)
+
+
+def _with_measured_units(study: Study, visits: pd.DataFrame, taken: Collection[str]) -> pd.DataFrame:
+    """With a column such as `bili` behind each response such as log(bili), if one value of it gives each draw."""
+    formulas = study.design.formulas
+    for index in formulas.measured:
+        transformation = Transformation(formulas, index)
+        with suppress(DataError):
+            if transformation.column not in (*visits, *taken) and not transformation.formula.ordinal:
+                drawn = visits[_column_name(transformation.formula.response)].to_numpy(float)
+                visits[transformation.column] = transformation.inverse.exactly(drawn)
+    return visits
 
 
 def _stacked(tables: list[pd.DataFrame], number_column: str) -> pd.DataFrame:
