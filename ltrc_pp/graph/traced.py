@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Constant, FunctionGraph
+from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
@@ -138,6 +139,15 @@ def traced_by_name(function: Callable[..., Tensor], unnamed: int, axes: Mapping[
 
     axes_of_vectors = [1] * unnamed
     return Traced(by_position, [*axes_of_vectors, *axes.values()])
+
+
+def for_each_element(function: Callable[..., Tensor], *vectors: Tensor) -> Tensor:
+    """A function of single numbers, at each element of some vectors. It may then put them in lists, as [p, 1 − p]."""
+    traced = Traced(function, [0] * len(vectors))
+    if traced.broadcasts:
+        return traced(*vectors)
+    numbers = [pt.dscalar() for _ in vectors]
+    return vectorize_graph(traced(*numbers), dict(zip(numbers, vectors)))
 
 
 def open_arguments(function: Callable[..., Any]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import centres_coverage
 import numpy as np
 import pymc as pm
 import pytest
-from detection_limit import LIMIT, DetectionLimit
+from detection_limit import ASSAY, LIMIT
 from heavy_tails import HEAVY_TAILS
 from quadratic_association import ASSOCIATIONS
 from support import ALPHA, class_tables, histories, history_tables, small, small_tables, with_classes
@@ -68,9 +68,7 @@ def test_leaving_one_subject_out_ranks_the_true_model_first():
 def test_a_users_family_and_association_are_sampled_too():
     visits, subjects = small_tables(200)
     visits["y"] = visits["y"].clip(lower=LIMIT)
-    model = small(
-        visits, subjects, survival=SURV + "value(y) + square(y)", family=DetectionLimit(), associations=ASSOCIATIONS
-    )
+    model = small(visits, subjects, survival=SURV + "value(y) + square(y)", family=ASSAY, associations=ASSOCIATIONS)
     assert model.fit(progressbar=False).compare_posterior(model.sample(**SHORT))["shift"].abs().max() < 0.6
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from detection_limit import LIMIT, DetectionLimit
+from detection_limit import ASSAY, LIMIT
 from quadratic_association import ASSOCIATIONS
 from scipy import integrate, optimize
 from support import (
@@ -91,7 +91,7 @@ def test_a_detection_limit_recovers_what_a_gaussian_family_misses():
         lp.JointModel("y ~ time + (1 | id)", SURV + "value(y)", **tables, family=family, likelihood="conditional").fit(
             progressbar=False
         )
-        for family in (DetectionLimit(), "gaussian")
+        for family in (ASSAY, "gaussian")
     )
     assert_recovers(censored, {ALPHA: 0.7, "y_coef[Intercept]": 1.2, "y_coef[time]": 0.2, "y_sigma": 0.3})
     assert (

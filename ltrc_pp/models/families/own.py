@@ -1,6 +1,5 @@
 """A family of the user's own, as it was when the model was made."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -10,21 +9,16 @@ import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.inputs import IMPOSSIBLE
-from ltrc_pp.errors import FormulaError
 from ltrc_pp.graph.frozen import PickledByValue, frozen
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.probes import Probed
 from ltrc_pp.graph.traced import Traced, traced_by_name
-from ltrc_pp.models.families.base import Family, arguments_of, with_what_it_names
+from ltrc_pp.models.families.base import Family, NoMeanError, arguments_of, names_taken, with_what_it_names
 from ltrc_pp.models.families.density_checks import has_impossible_points, has_mean_m, is_ever_possible
 from ltrc_pp.models.parameters.transforms import ops_for
 
 # The method that a measurement at each limit needs.
 TAILS = {"lower": "log_cdf", "upper": "log_survival"}
-
-
-class NoMeanError(FormulaError, NotImplementedError):
-    """A family does not say what a measurement's expected value is."""
 
 
 class LogChance:
@@ -166,7 +160,8 @@ class OwnFamily(PickledByValue, Family):
 
             return Probed(by_position, arguments=1 + len(self._argument_names))
 
-        return {name: probed(getattr(self._copy, name)) for name in ("mean", "variance") if self.defines(name)}
+        written = [name for name in self._copy._moments_apart_from_density if self.defines(name)]
+        return {name: probed(getattr(self._copy, name)) for name in written}
 
     @cached_property
     def _has_mean_m(self) -> bool:
@@ -176,7 +171,7 @@ class OwnFamily(PickledByValue, Family):
     @property
     def _mean_arguments(self) -> tuple[str, ...]:
         """The family's arguments that the user's `mean` names."""
-        return tuple(name for name in inspect.signature(self._copy.mean).parameters if name in self._argument_names)
+        return names_taken(self._copy.mean, self._argument_names)
 
     def _tail(self, limit: str) -> LogChance:
         """A tail is only traced for a model that is censored, as PyMC has none for some distributions."""
