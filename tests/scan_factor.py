@@ -3,13 +3,13 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.models.factors.base import Factor, FactorArrays
+from ltrc_pp.models.factors.base import FactorArrays, LikelihoodFactor
 from ltrc_pp.models.parameters.blocks import NamedBlock
 from ltrc_pp.models.parameters.transforms import POSITIVE, UNBOUNDED, Parameter
 from ltrc_pp.models.symbolic import symbolic
 
 
-class Scan(Factor):
+class Scan(LikelihoodFactor):
     name = "scan"
 
     def __init__(self, scores):

@@ -50,7 +50,7 @@ from ltrc_pp.models.baselines.parametric import Baseline
 from ltrc_pp.models.curves import Curve, read_curves
 from ltrc_pp.models.effects import as_distribution, read_distribution
 from ltrc_pp.models.effects.own import RandomEffects, TracedEffects
-from ltrc_pp.models.factors import Factor
+from ltrc_pp.models.factors import LikelihoodFactor
 from ltrc_pp.models.factors.further import FurtherFactors
 from ltrc_pp.models.families import Family, as_family, read_families, traits
 from ltrc_pp.models.own_checks import check_own_code
@@ -158,7 +158,7 @@ class JointModel:
         falling size. If `subjects` has a column of that name, only those with a gap in it are latent.
     class_covariance : {"common", "scaled", "free"}
         Whether the classes share Σ, have it times a factor of their own, or each have their own.
-    factors : list of Factor, optional
+    factors : list of LikelihoodFactor, optional
         Further terms of a subject's log-density given b, written as the page on the architecture describes.
     processes : dict of Process, optional
         Serial processes of your own. `{"walk": Walk()}` allows `+ walk(age)` in a marker's formula.
@@ -213,7 +213,7 @@ class JointModel:
         origin: float | None = None,
         classes: str | None = None,
         class_covariance: Literal["common", "scaled", "free"] = "common",
-        factors: Sequence[Factor] = (),
+        factors: Sequence[LikelihoodFactor] = (),
         processes: Mapping[str, Process] | None = None,
         correlated_errors: Sequence[Sequence[str]] = (),
         states: States | None = None,

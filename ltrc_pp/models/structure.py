@@ -19,7 +19,7 @@ from ltrc_pp.models.associations import Association
 from ltrc_pp.models.curves import Curve
 from ltrc_pp.models.effects.base import Distribution
 from ltrc_pp.models.effects.normal import Normal
-from ltrc_pp.models.factors import Factor, built_in_factors
+from ltrc_pp.models.factors import LikelihoodFactor, built_in_factors
 from ltrc_pp.models.factors.base import owner_of
 from ltrc_pp.models.factors.correlated import CorrelatedFactor, correlated_factors
 from ltrc_pp.models.factors.further import NO_FURTHER_FACTORS, FurtherFactors
@@ -107,7 +107,7 @@ class Structure:
         )
 
     @property
-    def factors(self) -> list[Factor]:
+    def factors(self) -> list[LikelihoodFactor]:
         """The terms of a subject's log-density given b."""
         built_in = built_in_factors(self.markers, len(self.causes), self.illnesses, self.panel)
         return [*built_in, *self.series, *self.further]
@@ -430,7 +430,7 @@ def _nodes_in(markers: Sequence[MarkerModel], causes: Sequence[Hazard]) -> list[
 
 
 def _common_blocks(
-    design: Design, factors: Sequence[Factor], within: Sequence[WithinTerm], distribution: Distribution
+    design: Design, factors: Sequence[LikelihoodFactor], within: Sequence[WithinTerm], distribution: Distribution
 ) -> list[Block]:
     """The factors' parameters, and those of a b that has one distribution for everyone."""
     effects = design.random_names[: distribution.size]
@@ -451,7 +451,7 @@ def _common_blocks(
 
 
 def _joint_table(
-    design: Design, factors: Sequence[Factor], within: Sequence[WithinTerm], distribution: Distribution
+    design: Design, factors: Sequence[LikelihoodFactor], within: Sequence[WithinTerm], distribution: Distribution
 ) -> ParameterTable:
     """Those, and the parameters of any groups, latent classes and dependence on entry."""
     return ParameterTable(

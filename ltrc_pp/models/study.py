@@ -21,7 +21,7 @@ from ltrc_pp.design.risk_rows import plan_risk_rows
 from ltrc_pp.design.rows import NO_EVENTS, Events, Grid, Resolution, resolutions_for
 from ltrc_pp.design.time_fixed import TimeFixed, beside_intercept, time_fixed_columns, without_intercept
 from ltrc_pp.design.truncation import Truncation
-from ltrc_pp.models.factors.base import BatchUnits, Factor
+from ltrc_pp.models.factors.base import BatchUnits, LikelihoodFactor
 from ltrc_pp.models.factors.further import NO_FURTHER_FACTORS, FurtherFactors
 from ltrc_pp.models.log_prior import LogPrior
 from ltrc_pp.models.parameters.base import FirstFit, GlobalStart
@@ -276,7 +276,7 @@ def _with_weights(penalties: Sequence[Penalty], mean_case_weight: float) -> tupl
     return tuple((penalty.weight(mean_case_weight), penalty) for penalty in penalties)
 
 
-def _batch(factors: Sequence[Factor], units: BatchUnits, blank: Sequence[bool]) -> Batch:
+def _batch(factors: Sequence[LikelihoodFactor], units: BatchUnits, blank: Sequence[bool]) -> Batch:
     """Some units with each factor's arrays. Those that `blank` marks say that nothing was measured."""
     by_factor = []
     slots: tuple[Array, ...] = ()

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ltrc_pp.models.factors.base import Factor
+from ltrc_pp.models.factors.base import LikelihoodFactor
 from ltrc_pp.models.factors.correlated import SeriesMember
 from ltrc_pp.models.factors.events import EventFactor
 from ltrc_pp.models.factors.gaussian import GaussianSumsFactor, GaussianVisitsFactor
@@ -11,17 +11,17 @@ from ltrc_pp.models.factors.onset import OnsetFactor
 from ltrc_pp.models.factors.panel import PanelFactor
 from ltrc_pp.models.marker import MarkerModel
 
-__all__ = ["Factor", "built_in_factors"]
+__all__ = ["LikelihoodFactor", "built_in_factors"]
 
 
 def built_in_factors(
     markers: Sequence[MarkerModel], causes: int, illnesses: Sequence[Sequence[int]], panel: PanelFactor | None = None
-) -> list[Factor]:
+) -> list[LikelihoodFactor]:
     """Those of the markers, of so many causes, and of the illnesses, each given with the causes that it changes.
 
     If the causes are moves, they have one factor together, which is the `panel`.
     """
-    factors: list[Factor] = [_of_marker(index, marker) for index, marker in enumerate(markers)]
+    factors: list[LikelihoodFactor] = [_of_marker(index, marker) for index, marker in enumerate(markers)]
     if panel is not None:
         return [*factors, panel]
     illness_of = {cause: group[0] for group in illnesses for cause in group}
@@ -30,7 +30,7 @@ def built_in_factors(
     return factors
 
 
-def _of_marker(index: int, marker: MarkerModel) -> Factor:
+def _of_marker(index: int, marker: MarkerModel) -> LikelihoodFactor:
     if marker.is_in_series:
         return SeriesMember(index, marker)
     if marker.has_sums:

@@ -1,7 +1,7 @@
 """What a factor of the likelihood is.
 
 Given b, a subject's log-density is a sum with one term for each marker, each counting process and each illness that
-begins unseen. A `Factor` is one such term, and owns all that is particular to it. All other code loops over factors.
+begins unseen. A `LikelihoodFactor` is one such term, and owns all that is particular to it. All other code loops over factors.
 """
 
 from abc import ABC, abstractmethod
@@ -138,7 +138,7 @@ class Simulator(Protocol):
         """Give each subject a value in a column."""
 
 
-class Factor(ABC):
+class LikelihoodFactor(ABC):
     """One term of a subject's log-density given b. See "A factor" in docs/architecture.md."""
 
     name: ClassVar[str] = "factor"  # of its potential in PyMC
@@ -223,12 +223,12 @@ class Factor(ABC):
 class BoundFactor(NamedTuple):
     """A factor with its data for some units."""
 
-    factor: Factor
+    factor: LikelihoodFactor
     data: Any
     weights: Weights
 
 
-def bind(factors: Sequence[Factor], data: Sequence[Any], weights: Sequence[Any]) -> list[BoundFactor]:
+def bind(factors: Sequence[LikelihoodFactor], data: Sequence[Any], weights: Sequence[Any]) -> list[BoundFactor]:
     """Give each factor its data, and its share of all factors' weights."""
     bound = []
     start = 0

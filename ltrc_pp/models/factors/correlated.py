@@ -31,9 +31,9 @@ from ltrc_pp.graph.subroutines import subroutine
 from ltrc_pp.models.factors.base import (
     BatchUnits,
     Expected,
-    Factor,
     FactorArrays,
     GaussianForm,
+    LikelihoodFactor,
     NormalValues,
     Observer,
     PosteriorPoints,
@@ -132,7 +132,7 @@ class _Products(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CorrelatedFactor(Factor):
+class CorrelatedFactor(LikelihoodFactor):
     """The measurements of some Gaussian `markers`, which some `terms` or their correlated errors tie together.
 
     It may have no marker, if only others read its terms.

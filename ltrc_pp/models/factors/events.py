@@ -10,7 +10,7 @@ from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Risk
 from ltrc_pp.design.risk_rows import RiskRows
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.factors.base import BatchUnits, Factor, FactorArrays, Observer, Weights, owner_of
+from ltrc_pp.models.factors.base import BatchUnits, FactorArrays, LikelihoodFactor, Observer, Weights, owner_of
 from ltrc_pp.models.parameters.base import Block
 from ltrc_pp.models.parameters.blocks import HazardBlock
 from ltrc_pp.models.symbolic import symbolic, symbolic_compact_rows, symbolic_rows
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class EventFactor(Factor):
+class EventFactor(LikelihoodFactor):
     """Σ η(event) − H, where H = Σ weight·exp(η) over the rows at risk.
 
     A step baseline's jumps are those weights. The logarithm of the jump at each event does not depend on b, and is

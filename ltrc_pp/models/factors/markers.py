@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Any
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Visits
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.factors.base import BatchUnits, Factor, FactorArrays, Observer, Simulator, Weights, owner_of
+from ltrc_pp.models.factors.base import (
+    BatchUnits,
+    FactorArrays,
+    LikelihoodFactor,
+    Observer,
+    Simulator,
+    Weights,
+    owner_of,
+)
 from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.parameters.base import Block
 from ltrc_pp.models.symbolic import symbolic_visits
@@ -19,7 +27,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class TrajectoryFactor(Factor):
+class TrajectoryFactor(LikelihoodFactor):
     """A trajectory that only others read: a latent one, or a parameter of a family or a curve. It adds no density.
 
     Its data are one `Visits` for each of the `trajectories`.

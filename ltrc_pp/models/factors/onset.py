@@ -13,7 +13,7 @@ from pytensor.gradient import disconnected_grad
 from ltrc_pp.design.inputs import Onset, Rows, WindowRows
 from ltrc_pp.design.risk_rows import RiskRows
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.factors.base import BatchUnits, Factor, FactorArrays, Observer, UnseenHazard, Weights
+from ltrc_pp.models.factors.base import BatchUnits, FactorArrays, LikelihoodFactor, Observer, UnseenHazard, Weights
 from ltrc_pp.models.symbolic import symbolic, symbolic_rows
 from ltrc_pp.models.trajectory import AnyEffects, Effects, by_point
 
@@ -50,7 +50,7 @@ class _Unseen(NamedTuple):
 
 
 @dataclass(frozen=True)
-class OnsetFactor(Factor):
+class OnsetFactor(LikelihoodFactor):
     """The chance of what was seen of a window, summed over whether and when the illness began in it."""
 
     illness: int

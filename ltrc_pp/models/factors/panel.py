@@ -11,7 +11,7 @@ from ltrc_pp.design.panel_rows import PanelRows
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.passage import Course, Network, PassageLikelihood
-from ltrc_pp.models.factors.base import BatchUnits, Factor, FactorArrays, Weights, owner_of
+from ltrc_pp.models.factors.base import BatchUnits, FactorArrays, LikelihoodFactor, Weights, owner_of
 from ltrc_pp.models.parameters.base import Block
 from ltrc_pp.models.parameters.blocks import HazardBlock
 from ltrc_pp.models.parameters.misread import MisreadBlock, Mistakes
@@ -32,7 +32,7 @@ class PassageInputs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PanelFactor(Factor):
+class PanelFactor(LikelihoodFactor):
     """The chance of a subject's readings, given their first state: 1'·E_J P_J ⋯ E_1 P_1·start.
 
     P_j holds the chances of the states after a gap, given those before it. E_j is diagonal, with the chance of the
