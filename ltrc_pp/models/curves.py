@@ -145,7 +145,8 @@ class OwnCurve(Curve):
         if not self.vectors:
             return of_all
         lengths = self.signature.vectors
-        held = dict(zip(lengths, scale * scattered(len(lengths), max(lengths.values()))))
+        # Squared, since those numbers mostly rise in equal steps, with which a broken line would not bend.
+        held = dict(zip(lengths, scale * scattered(len(lengths), max(lengths.values())) ** 2))
 
         def of_numbers(*arrays: Array) -> Array:
             numbers = iter(arrays)
