@@ -7,10 +7,13 @@ the parameters. The graph computes f, which does.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.areas import curved_rule
+from ltrc_pp.design.areas import composite_rule
 
+# The Gauss-Legendre nodes of a weighted area, in each part of a smooth piece.
+WEIGHT_NODES = 8
 # The times between its limits from which a lagged value is interpolated, for each of a design's `area_parts`. The
 # number is even, so that none is in the middle, where the lag starts.
 _LAG_NODES = 8
@@ -30,7 +33,7 @@ def rule_for_weight(nearest: Array, furthest: Array, is_present: Array, parts: i
 
     They are even in √ago, since a weight that fades fast counts the latest times alone.
     """
-    nodes, node_weights = curved_rule(parts)
+    nodes, node_weights = composite_rule(*legendre.leggauss(WEIGHT_NODES), parts)
     first_root = np.sqrt(nearest)[:, :, None]
     width = np.sqrt(np.maximum(furthest, _NO_LENGTH))[:, :, None] - first_root
     root = first_root + width * nodes

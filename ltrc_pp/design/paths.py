@@ -22,7 +22,7 @@ from ltrc_pp.design.design import SLOT, CauseDesign, Design, MarkerDesign, colum
 from ltrc_pp.design.groups import group_columns
 from ltrc_pp.design.inputs import GroupRows, PartRows, Path, Rows
 from ltrc_pp.design.matrices import numbers_of
-from ltrc_pp.design.past import rule_for_lag, rule_for_weight
+from ltrc_pp.design.past import WEIGHT_NODES, rule_for_lag, rule_for_weight
 from ltrc_pp.design.path_knots import Knots
 from ltrc_pp.errors import DataError, require_memory, some
 from ltrc_pp.formulas.evaluation import Columns
@@ -330,12 +330,15 @@ class _MarkerPaths:
         by_row = map_leaves(lambda array: array.reshape(row_count, time_count * array.shape[1]), values)
         return Path(fixed=weights, random=np.empty((row_count, 0)), reads=(by_row,))
 
-    def padded_pieces(self, intervals: Spells) -> tuple[Array, Array, Array]:
-        """The starts and the stops of each interval's smooth pieces, and which of those it has: (rows, P) each."""
+    def padded_pieces(self, intervals: Spells, nodes: int) -> tuple[Array, Array, Array]:
+        """The starts and the stops of each interval's smooth pieces, and which of those it has: (rows, P) each.
+
+        They are refused if memory could not hold so many `nodes` in each of their parts.
+        """
         row_count = len(intervals)
         pieces, row = smooth_pieces(self.design.formulas, self.cohort, self.factors, intervals)
         piece, is_present = pad(np.bincount(row, minlength=row_count), np.arange(row_count))
-        node_count = piece.size * CURVED_NODES * self.design.area_parts
+        node_count = piece.size * nodes * self.design.area_parts
         request = f"The area of '{self.marker.formula.name}' at {node_count:,} times"
         require_memory(node_count * _BYTES_FOR_A_NODE, request, "Give it a shorter `window`.")
         return pieces.start[piece], pieces.stop[piece], is_present
@@ -350,7 +353,8 @@ class _MarkerPaths:
         edges = now[:, None] - backwards * edges_ago
         start, stop = np.sort([edges[:, 1:].ravel(), edges[:, :-1].ravel()], axis=0)
         between_turns = Spells(np.repeat(subject, len(turns) + 1), start, stop)
-        starts, stops, is_present = (array.reshape(len(now), -1) for array in self.padded_pieces(between_turns))
+        pieces = self.padded_pieces(between_turns, WEIGHT_NODES)
+        starts, stops, is_present = (array.reshape(len(now), -1) for array in pieces)
         nearest, furthest = np.sort(np.abs(now[:, None] - [starts, stops]), axis=0)
         rule = rule_for_weight(nearest, furthest, is_present, self.design.area_parts)
         times = now[:, None] - backwards * rule.ago
@@ -492,7 +496,7 @@ class _CurvedPaths(_MarkerPaths):
     def mean(self, intervals: Spells) -> Path:
         """The mean over each interval, by Gauss-Legendre rules on each smooth piece of it."""
         row_count = len(intervals)
-        starts, stops, is_present = self.padded_pieces(intervals)
+        starts, stops, is_present = self.padded_pieces(intervals, CURVED_NODES)
         lengths = stops - starts
         nodes, node_weights = curved_rule(self.design.area_parts)
         counted_lengths = np.where(is_present, np.maximum(lengths, _NO_LENGTH), 0.0)
