@@ -16,6 +16,7 @@ from ltrc_pp.errors import ConvergenceWarning, DataError, DataWarning, FormulaEr
 from ltrc_pp.formulas.panel import States
 from ltrc_pp.models.baselines import Baseline
 from ltrc_pp.models.effects import RandomEffects
+from ltrc_pp.models.factors.users import Factor
 from ltrc_pp.models.families import Family
 from ltrc_pp.models.processes import Process
 from ltrc_pp.version import __version__
@@ -27,6 +28,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "Factor",
     "Family",
     "FormulaError",
     "JointFit",

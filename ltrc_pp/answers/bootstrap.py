@@ -25,6 +25,7 @@ from ltrc_pp.inference.strata import confined_jumps, jumps_in, members_of_strata
 from ltrc_pp.inference.uncertainty import STRATA_WITHIN_CLUSTERS, Resampled, ResampledParameters
 from ltrc_pp.models.baselines.parametric import Baseline
 from ltrc_pp.models.effects.own import RandomEffects
+from ltrc_pp.models.factors.users import Factor
 from ltrc_pp.models.families import Family
 from ltrc_pp.models.processes import Process
 from ltrc_pp.parallel.tasks import run_tasks
@@ -242,12 +243,13 @@ def load_bootstrap(
     random_effects: str | RandomEffects | None = None,
     curves: Mapping[str, Callable[..., Any]] | None = None,
     processes: Mapping[str, Process] | None = None,
+    factors: Sequence[Factor] = (),
 ) -> Bootstrap:
     """Open a bootstrap that `Bootstrap.save` wrote.
 
     Parameters
     ----------
-    path, trusted, family, associations, context, baseline, random_effects, curves, processes
+    path, trusted, family, associations, context, baseline, random_effects, curves, processes, factors
         As in `load`.
 
     Returns
@@ -263,6 +265,7 @@ def load_bootstrap(
         random_effects=random_effects,
         curves=curves or {},
         processes=processes or {},
+        factors=factors,
     )
     fitted, state = open_bootstrap(path, code)
     return Bootstrap(

@@ -107,11 +107,6 @@ def _check_comparable(fits: Sequence[JointFit]) -> None:
         require_plain_likelihood(fit._fitted, fit._status.counts, "A comparison by likelihood")
     for first, second in combinations(fits, 2):
         require_comparable(first._results.fingerprints, second._results.fingerprints)
-        if first._fitted.structure.further.digest != second._fitted.structure.further.digest:
-            raise ValueError(
-                "These fits cannot be compared by likelihood: they have different `factors`. Give both models the "
-                "same ones."
-            )
     if not all(fit.converged for fit in fits):
         warn("A fit in this comparison has not converged, so its likelihood may not be a maximum.", ConvergenceWarning)
 
@@ -299,6 +294,8 @@ def _meanings(fitted: FittedModel, names: Counterparts) -> dict[str, Any]:
     meanings: dict[str, Any] = {"the origin": formulas.origin or 0.0}
     for name, curve in fitted.structure.curves.items():
         meanings[f"what {name}() computes"] = curve.has_own_code
+    for factor in fitted.structure.further:
+        meanings[f"what {factor.formula.label} reads"] = factor.code.state["reads"], factor.formula.columns
     for cause in formulas.causes:
         for name in names[cause.name]:
             meanings[f"the strata of '{name}'"] = [part.text for part in cause.strata]

@@ -1,7 +1,7 @@
 """`JointFit`: reading, checking, using and saving a fit."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ltrc_pp.inference.choice import refit
 from ltrc_pp.inference.results import Kind
 from ltrc_pp.models.baselines.parametric import Baseline
 from ltrc_pp.models.effects.own import RandomEffects
+from ltrc_pp.models.factors.users import Factor
 from ltrc_pp.models.families import Family
 from ltrc_pp.models.processes import Process
 from ltrc_pp.plots.gallery import AnonymousGallery, Gallery
@@ -117,6 +118,7 @@ def load(
     random_effects: str | RandomEffects | None = None,
     curves: Mapping[str, Callable[..., Any]] | None = None,
     processes: Mapping[str, Process] | None = None,
+    factors: Sequence[Factor] = (),
 ) -> JointFit:
     """Open a fit that `JointFit.save` wrote.
 
@@ -126,7 +128,7 @@ def load(
         The file.
     trusted : bool
         Formulas are code. Unless this is True, one that goes beyond a fixed list of operators and functions is refused.
-    family, associations, context, baseline, random_effects, curves, processes : optional
+    family, associations, context, baseline, random_effects, curves, processes, factors : optional
         Any classes and functions of your own, as the model took them. A file holds no code.
 
     Returns
@@ -149,5 +151,6 @@ def load(
         random_effects=random_effects,
         curves=curves or {},
         processes=processes or {},
+        factors=factors,
     )
     return JointFit(open_fit(path, code))

@@ -18,6 +18,7 @@ from ltrc_pp.bayes.priors import priors_for
 from ltrc_pp.data.classes import with_known_classes
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.events import KINDS
+from ltrc_pp.data.frames import column_names
 from ltrc_pp.data.groups import check_guessed_id, subject_column
 from ltrc_pp.data.parts import part_column
 from ltrc_pp.data.reading import read_cohort
@@ -50,8 +51,7 @@ from ltrc_pp.models.baselines.parametric import Baseline
 from ltrc_pp.models.curves import Curve, read_curves
 from ltrc_pp.models.effects import as_distribution, read_distribution
 from ltrc_pp.models.effects.own import RandomEffects, TracedEffects
-from ltrc_pp.models.factors import LikelihoodFactor
-from ltrc_pp.models.factors.further import FurtherFactors
+from ltrc_pp.models.factors.users import Factor, TracedFactor, read_factors
 from ltrc_pp.models.families import Family, as_family, read_families, traits
 from ltrc_pp.models.own_checks import check_own_code
 from ltrc_pp.models.own_code import with_frozen_context
@@ -64,6 +64,8 @@ from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.tasks import workers_for
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.reporting.text import Page, model_page
+
+_NEEDS_VISITS = "A model with markers needs `visits`, and the name of their column of times in `time`."
 
 
 class JointModel:
@@ -158,8 +160,9 @@ class JointModel:
         falling size. If `subjects` has a column of that name, only those with a gap in it are latent.
     class_covariance : {"common", "scaled", "free"}
         Whether the classes share Σ, have it times a factor of their own, or each have their own.
-    factors : list of LikelihoodFactor, optional
-        Further terms of a subject's log-density given b, written as the page on the architecture describes.
+    factors : list of Factor, optional
+        Further terms of a subject's log-density given their random effects, each the density of one more column: a
+        second outcome, a validation substudy, or a covariate that is measured with error.
     processes : dict of Process, optional
         Serial processes of your own. `{"walk": Walk()}` allows `+ walk(age)` in a marker's formula.
     correlated_errors : list of tuples of str, optional
@@ -213,7 +216,7 @@ class JointModel:
         origin: float | None = None,
         classes: str | None = None,
         class_covariance: Literal["common", "scaled", "free"] = "common",
-        factors: Sequence[LikelihoodFactor] = (),
+        factors: Sequence[Factor] = (),
         processes: Mapping[str, Process] | None = None,
         correlated_errors: Sequence[Sequence[str]] = (),
         states: States | None = None,
@@ -227,8 +230,10 @@ class JointModel:
         if not isinstance(states, States | None):
             raise TypeError("`states` takes a `States`, as in states=lp.States('state', exact=['dead']).")
         has_markers = longitudinal is not None
-        if has_markers and (time is None or visits is None):
-            raise TypeError("A model with markers needs `visits`, and the name of their column of times in `time`.")
+        own_factors = read_factors(factors)
+        lacks_visits = has_markers and (time is None or visits is None)
+        if lacks_visits and not own_factors:
+            raise TypeError(_NEEDS_VISITS)
 
         # What the formulas may call, and the markers' families.
         associations = associations or {}
@@ -260,6 +265,7 @@ class JointModel:
             part=part,
             correlated_errors=correlated_errors or (),
             states=states,
+            factors=[factor.formula for factor in own_factors],
         )
         check_number_of_curves(formulas)
         formulas = with_frozen_context(formulas)
@@ -269,8 +275,12 @@ class JointModel:
         baselines = read_choices(formulas.causes, baseline, knots, ties)
 
         # The tables.
-        if not has_markers:
+        if lacks_visits and formulas.measured:
+            raise TypeError(_NEEDS_VISITS)
+        if lacks_visits or not has_markers:
             formulas, visits, subjects = without_markers(formulas, visits, subjects)
+        for factor in own_factors:
+            factor.check_parameters(column_names(visits=visits, subjects=subjects))
         cohort = read_cohort(formulas, visits, subjects, weights, keep_later=after_exit == "keep", cluster=cluster)
         cohort = cohort.with_weight_type(weight_type)
         if id is None:
@@ -288,7 +298,7 @@ class JointModel:
             random_effects=distribution,
             curves=all_curves,
             truncation=truncation,
-            factors=FurtherFactors(factors),
+            factors=own_factors,
             processes=all_processes,
         )
         with one_blas_thread():
@@ -545,7 +555,7 @@ class _Specification:
     random_effects: str | TracedEffects
     curves: Mapping[str, Curve]
     truncation: Truncation
-    factors: FurtherFactors
+    factors: tuple[TracedFactor, ...]
     processes: Mapping[str, ProcessForm]
 
     def study_of(self, formulas: Formulas, cohort: Cohort) -> Study:
@@ -559,7 +569,7 @@ class _Specification:
             self.associations,
             distribution,
             self.curves,
-            further=self.factors,
+            own_factors=self.factors,
             processes=self.processes,
         )
         check_density(structure)

@@ -13,10 +13,12 @@ from scipy.sparse import csgraph
 from ltrc_pp.arrays import Array, expand, group_totals, latest_before, pairs, rows_of_groups, take
 from ltrc_pp.data.counting import CountingProcess, History
 from ltrc_pp.data.events.base import kind_of_rows, kinds_of
+from ltrc_pp.data.factor_rows import FactorRows
 from ltrc_pp.data.panel import SeenStates, move_processes
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.weights import WeightType, WholeNumbers, are_whole, read_weight_type
 from ltrc_pp.errors import DataError, some
+from ltrc_pp.formulas.factors import FactorFormula
 from ltrc_pp.formulas.hazards import CauseFormula, diagram_of
 
 # Rows with frequency weights are written out as about so many people at most.
@@ -76,6 +78,7 @@ class Cohort:
     focus: Array | None = None  # (n,) in a prediction for parts: the slot of the one that is asked about
     further_knots: Array | None = None  # (n, ·) times at which a prediction or a simulation samples the processes
     seen_states: SeenStates | None = None  # the examinations, if the causes are moves
+    further: tuple[FactorRows, ...] = ()  # per factor of the user's; empty if nobody has any outcome
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -352,7 +355,12 @@ class Cohort:
             focus=_part_of(self.focus, chosen),
             further_knots=_part_of(self.further_knots, chosen),
             seen_states=None if self.seen_states is None else self.seen_states.of(chosen),
+            further=tuple(rows.of(chosen) for rows in self.further),
         )
+
+    def rows_of_factor(self, index: int, factor: FactorFormula) -> FactorRows:
+        """The outcomes of one of the user's factors."""
+        return self.further[index] if self.further else FactorRows.none(len(factor.columns))
 
     @property
     def rows_of_people(self) -> Array:

@@ -24,6 +24,11 @@ def as_frame(name: str, table: Any, used: Collection[str] = (), id: str = "") ->
     return frame
 
 
+def column_names(**tables: Any) -> list[str]:
+    """The columns of those tables that were given."""
+    return [column for name, table in tables.items() if table is not None for column in _as_pandas(name, table)]
+
+
 def _as_pandas(name: str, table: Any) -> pd.DataFrame:
     if isinstance(table, dict):
         table = pd.DataFrame({column: _with_gaps(values) for column, values in table.items()})

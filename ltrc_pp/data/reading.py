@@ -15,6 +15,7 @@ from ltrc_pp.data.columns import Table
 from ltrc_pp.data.counting import History
 from ltrc_pp.data.events.base import kind_of
 from ltrc_pp.data.examinations import remember_entry_states, seen_states, with_examined_span
+from ltrc_pp.data.factors import with_fitted_outcomes
 from ltrc_pp.data.groups import check_group_labels, check_whole_subjects, fitted_memberships, memberships_of
 from ltrc_pp.data.parts import check_parts, check_whole_markers, shared_covariates, unseen_parts
 from ltrc_pp.data.sources import Sources, gaps_in_starts, read_sources, usable_subjects
@@ -156,6 +157,7 @@ def _with_checked_visits(
             note = f"{counted(lost.sum(), 'visit')} after exit in {sources.visits.where(formulas.time, lost)}"
             cohort = replace(cohort, left_out=(*cohort.left_out, note))
         subject = np.where(after_exit, -1, subject)
+    cohort = with_fitted_outcomes(cohort, sources, subject, formulas, keep_later=keep_later)
     cohort = with_visits(cohort, sources, subject, formulas, fitting=True)
     return replace(cohort, visit_columns=_with_tidy_levels(cohort.visit_columns, like=cohort.spell_columns))
 

@@ -131,10 +131,16 @@ def _response_columns(formulas: Formulas) -> list[str]:
     return formulas.columns([marker.response for marker in formulas.markers])
 
 
+def _outcomes_at_visits(formulas: Formulas) -> list[str]:
+    """The columns of `visits` that the user's factors are densities of."""
+    return [factor.outcome for factor in formulas.further if factor.is_at_visits]
+
+
 def _has_measurement(visits: Table, formulas: Formulas) -> Array:
-    """Marks the rows that hold any marker's measurement."""
+    """Marks the rows that hold any marker's measurement, or the outcome of any factor at visits."""
     measured = np.zeros(len(visits.frame), bool)
-    for name in _response_columns(formulas):
+    outcomes = [name for name in _outcomes_at_visits(formulas) if name in visits]
+    for name in [*_response_columns(formulas), *outcomes]:
         measured |= ~columns.is_missing(visits[name])
     return measured
 
@@ -167,7 +173,7 @@ def _new_events(formulas: Formulas) -> list[Expression]:
 def no_visits(formulas: Formulas, subjects: Any) -> pd.DataFrame:
     """An empty table with the columns that `visits` must have beside these subjects."""
     known = columns.read_table("subjects", subjects, formulas.id, formulas.table_columns)
-    needed = [formulas.time, *_response_columns(formulas)]
+    needed = [formulas.time, *_response_columns(formulas), *_outcomes_at_visits(formulas)]
     needed += [name for name in formulas.recorded(formulas.factors) if name not in known]
     return pd.DataFrame({name: np.empty(0) for name in [formulas.id, *needed]})
 

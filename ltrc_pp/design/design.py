@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.combinations import Combination, find_labels
 from ltrc_pp.design.areas import AREA_PARTS
@@ -275,13 +275,14 @@ class Design:
     @property
     def finer_area_parts(self) -> tuple[int, ...]:
         """The choices finer than `area_parts`, if the graph sums any area, or interpolates at an estimated lag."""
-        for part in self.parts:
-            for term in self.paths(part):
-                if not isinstance(term, MarkerTerm):
-                    continue
-                is_area_of_curve = term.function == "area" and self.markers[term.marker].formula.reads.nodes
-                if is_area_of_curve or term.weighs_past:
-                    return tuple(parts for parts in AREA_PARTS if parts > self.area_parts)
+        paths = [term for part in self.parts for term in self.paths(part)]
+        paths += [term for factor in self.formulas.further for term in factor.paths]
+        for term in paths:
+            if not isinstance(term, MarkerTerm):
+                continue
+            is_area_of_curve = term.function == "area" and self.markers[term.marker].formula.reads.nodes
+            if is_area_of_curve or term.weighs_past:
+                return tuple(parts for parts in AREA_PARTS if parts > self.area_parts)
         return ()
 
     def entry_columns(self, cohort: Cohort) -> Array:
@@ -404,13 +405,16 @@ def columns_at(formulas: Formulas, cohort: Cohort, parts: Sequence[Any], subject
 def columns_at_visits(formulas: Formulas, cohort: Cohort, marker: int) -> tuple[Array, Array, dict[str, Any]]:
     """The subjects and the responses of the visits that count for a trajectory, and the columns that it reads there.
 
-    One that only hazards read is taken at each subject's exit.
+    One that no marker reads is taken at the outcomes of the user's factors that do, or else at each subject's exit.
     """
     factors = formulas.visit_factors(marker)
     is_seen = any(marker in formulas.seen_through(measured) for measured in formulas.measured)
     if not is_seen:
-        everyone = np.arange(len(cohort))
-        return everyone, np.zeros(len(cohort)), columns_at(formulas, cohort, factors, everyone, cohort.exit)
+        readers = [cohort.rows_of_factor(index, formulas.further[index]) for index in formulas.factors_reading(marker)]
+        keys = [pairs(rows.subject, rows.time) for rows in readers] or [pairs(np.arange(len(cohort)), cohort.exit)]
+        in_order = np.sort(np.concatenate(keys))
+        subject = in_order.real.astype(int)
+        return subject, np.zeros(len(subject)), columns_at(formulas, cohort, factors, subject, in_order.imag.copy())
     visits = np.flatnonzero(~np.isnan(cohort.responses[marker]))
     covariates = cohort.at_visits(formulas.covariates(factors), visits)
     columns = {formulas.time: cohort.visit_time[visits], **covariates}

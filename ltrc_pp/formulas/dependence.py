@@ -1,6 +1,6 @@
 """Refusing trajectories that read one another in a way that nothing could estimate."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from graphlib import CycleError, TopologicalSorter
 
 from ltrc_pp.errors import FormulaError
@@ -31,9 +31,12 @@ def reading_order(markers: Sequence[MarkerFormula]) -> list[int]:
         ) from None
 
 
-def check_latent(markers: Sequence[MarkerFormula]) -> None:
-    """Refuse a latent trajectory whose scale nothing fixes, or one of whose terms all of its readers have too."""
-    scaled = _with_fixed_scale(markers)
+def check_latent(markers: Sequence[MarkerFormula], read_by_factors: Collection[int]) -> None:
+    """Refuse a latent trajectory whose scale nothing fixes, or one of whose terms all of its readers have too.
+
+    It is for a user's factor to fix the scale and the terms of one that it reads.
+    """
+    scaled = _with_fixed_scale(markers, read_by_factors)
     for index, marker in enumerate(markers):
         if index not in scaled:
             raise FormulaError(
@@ -42,13 +45,14 @@ def check_latent(markers: Sequence[MarkerFormula]) -> None:
             )
         if marker.offsets and marker.hidden:
             raise FormulaError(f"'{marker.text}' is never measured, so an offset of the tables has nothing to enter.")
-        if marker.hidden == "latent":
+        if marker.hidden == "latent" and index not in read_by_factors:
             _check_shared_terms(markers, index)
 
 
-def _with_fixed_scale(markers: Sequence[MarkerFormula]) -> set[int]:
+def _with_fixed_scale(markers: Sequence[MarkerFormula], read_by_factors: Collection[int]) -> set[int]:
     """The trajectories that have units: all but the latent ones, and those that are an offset in one with units."""
     scaled = {index for index, marker in enumerate(markers) if marker.hidden != "latent"}
+    scaled.update(read_by_factors)
     for index in reversed(reading_order(markers)):
         if index in scaled:
             scaled.update(_trajectories_in(markers[index].reads.offsets.values()))

@@ -12,6 +12,7 @@ from ltrc_pp.formulas.brackets import Grouping, RandomTerms
 from ltrc_pp.formulas.classes import ClassFormula
 from ltrc_pp.formulas.dependence import read_by
 from ltrc_pp.formulas.expressions import Expression
+from ltrc_pp.formulas.factors import FactorFormula
 from ltrc_pp.formulas.global_parameters import GlobalParameter
 from ltrc_pp.formulas.hazards import (
     CauseFormula,
@@ -49,6 +50,7 @@ class Formulas:
     part: str = ""  # the column that tells a subject's parts apart, if they have any
     error_pairs: tuple[tuple[int, int], ...] = ()  # the markers whose errors correlate
     global_parameters: tuple[GlobalParameter, ...] = ()
+    further: tuple[FactorFormula, ...] = ()  # the user's factors of the likelihood
 
     @cached_property
     def processes(self) -> list[tuple[int, ProcessCall]]:
@@ -221,6 +223,11 @@ class Formulas:
             trajectories += self.behind(source)
         return list(dict.fromkeys(trajectories))
 
+    def factors_reading(self, marker: int) -> list[int]:
+        """The user's factors whose outcomes depend on a trajectory."""
+        reads = [[self.behind(source) for source in factor.trajectories] for factor in self.further]
+        return [index for index, trajectories in enumerate(reads) if marker in chain(*trajectories)]
+
     def path_factors(self, path: RandomTerm) -> list[Expression]:
         """The expressions that a path is computed from."""
         if isinstance(path, FrailtyTerm):
@@ -358,6 +365,12 @@ class Formulas:
     @property
     def table_columns(self) -> list[str]:
         """All columns that the tables may be asked for."""
+        of_factors = [name for factor in self.further for name in factor.table_columns]
+        return list(dict.fromkeys([*self.formula_columns, *of_factors]))
+
+    @property
+    def formula_columns(self) -> list[str]:
+        """Those that the formulas name."""
         names = [self.id, self.time, *self.columns(self.expressions), *chain(*self.groupings), self.class_column]
         names.append(self.part)
         return [name for name in dict.fromkeys(names) if name]

@@ -15,6 +15,8 @@ from ltrc_pp.formulas.classes import ClassFormula, read_classes
 from ltrc_pp.formulas.dependence import check_latent
 from ltrc_pp.formulas.excess import check_background_and_cure
 from ltrc_pp.formulas.expressions import Expression, callee
+from ltrc_pp.formulas.factor_checks import check_factors
+from ltrc_pp.formulas.factors import FactorFormula, with_paths
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.global_parameters import GlobalParameter, GlobalsOfFormula
 from ltrc_pp.formulas.hazards import (
@@ -60,6 +62,7 @@ def read_formulas(
     part: str = "",
     correlated_errors: Sequence[Sequence[str]] = (),
     states: States | None = None,
+    factors: Sequence[FactorFormula] = (),
 ) -> Formulas:
     """Read and cross-check a model's formulas; `associations` are the user's own marker terms."""
     marker_texts, cause_texts = _named_texts(longitudinal, survival)
@@ -121,7 +124,8 @@ def read_formulas(
         )
         for cause in unread_causes
     ]
-    check_latent(markers)
+    further = tuple(with_paths(factor, scope, causes) for factor in factors)
+    check_latent(markers, read_by_factors={marker for factor in further for marker in factor.trajectories})
 
     formulas = Formulas(
         markers=tuple(markers),
@@ -134,6 +138,7 @@ def read_formulas(
         part=part,
         error_pairs=correlated_pairs(correlated_errors, measured),
         global_parameters=tuple(global_parameters),
+        further=further,
     )
     if classes is not None:
         class_formula = read_classes(classes, class_covariance, time, functions={*needs, *curves})
@@ -144,6 +149,7 @@ def read_formulas(
     check_background_and_cure(formulas, user_names={*needs, *curves, *functions_in(context)})
     _check_together(formulas, scope)
     check_within(formulas, processes)
+    check_factors(formulas)
     return formulas
 
 

@@ -7,8 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 
 import pytensor.tensor as pt
-from pytensor.graph import Apply, Constant
-from pytensor.graph.replace import graph_replace
+from pytensor.graph import Apply
 
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.stability import stable_form, with_scaled_erfc, with_stable_elements
@@ -74,31 +73,3 @@ def elementwise_function(function: Callable[..., Tensor], *arguments: Tensor) ->
 def _of_single_numbers(function: Callable[..., Tensor], count: int) -> ElementwiseFunction:
     blanks = [pt.dscalar() for _ in range(count)]
     return ElementwiseFunction(blanks, stable_form(function, *blanks))
-
-
-def users_expression(expression: Tensor) -> Tensor:
-    """The same for an expression that a user has built on the model's inputs and on results of subroutines."""
-    if not is_for_a_tape():
-        return expression
-    given = _given_in(expression)
-    blanks = [tensor.type() for tensor in given]
-    on_blanks = graph_replace(expression, dict(zip(given, blanks)), strict=False)
-    return UsersFunction(blanks, with_stable_elements([on_blanks])[0])(*given)
-
-
-def _given_in(expression: Tensor) -> list[Tensor]:
-    """The inputs and the results of subroutines that an expression reads, other than through a subroutine."""
-    seen = {expression}
-    waiting = [expression]
-    given = []
-    while waiting:
-        tensor = waiting.pop()
-        if isinstance(tensor, Constant):
-            continue
-        if tensor.owner is None or isinstance(tensor.owner.op, Subroutine):
-            given.append(tensor)
-            continue
-        unseen = [source for source in dict.fromkeys(tensor.owner.inputs) if source not in seen]
-        seen.update(unseen)
-        waiting += unseen
-    return given

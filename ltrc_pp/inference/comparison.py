@@ -98,6 +98,9 @@ def fingerprints(study: Study) -> dict[str, str]:
     columns = dict(cohort.visit_columns.items())
     for name, values in cohort.spell_columns.items():
         columns[name] = values[cohort.spells.is_last]
+    for factor, rows in zip(study.design.formulas.further, cohort.further):
+        for name, values in zip(factor.columns, rows.columns.T):
+            digests[f"values of '{name}' in {factor.label}"] = _digest(values)
     for name, values in columns.items():
         digests[f"values of '{name}'"] = _digest(np.asarray(values))
     return digests
@@ -159,12 +162,14 @@ def _examinations(diagram: StateDiagram, seen: SeenStates) -> dict[str, str]:
 
 
 def _measurements(study: Study) -> Iterator[str]:
-    """Each marker's subjects, times and values."""
+    """Each marker's subjects, times and values, and those of each of the user's factors."""
     cohort = study.cohort
     for index in study.design.formulas.measured:
         response = cohort.responses[index]
         seen = ~np.isnan(response)
         yield _digest(cohort.visit_subject[seen], cohort.visit_time[seen], response[seen])
+    for rows in cohort.further:
+        yield _digest(rows.subject, rows.time, rows.outcome)
 
 
 def _stepped_causes(study: Study) -> str:

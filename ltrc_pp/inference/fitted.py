@@ -241,6 +241,8 @@ class FittedModel:
         formulas = self.design.formulas
         for index, formula in enumerate(formulas.markers):
             if formula.name == marker and not formula.is_measured:
+                if not formulas.measured:
+                    raise ValueError(f"'{marker}' is never measured as a marker, and the model has none that is.")
                 readers = [measured for measured in formulas.measured if index in formulas.seen_through(measured)]
                 suggested = formulas.markers[(readers or formulas.measured)[0]]
                 raise ValueError(f"'{marker}' is never measured. Did you mean '{suggested.name}'?")

@@ -152,6 +152,7 @@ def _aspects(results: Results) -> dict[str, Any]:
         "likelihoods": fitted.truncation.name,
         "origins": formulas.origin,
         "families": [marker.family.name for marker in fitted.structure.markers],
+        "factors": [(factor.code.name, factor.code.state) for factor in fitted.structure.further],
         "baselines": [cause.form.name for cause in fitted.design.causes],
         "rules for ties": [cause.form.breaks_ties for cause in fitted.design.causes],
         "parameters": results.labels,

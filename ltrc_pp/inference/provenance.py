@@ -66,7 +66,7 @@ def aspects_of(results: Results) -> dict[str, str]:
         aspects[f"the baseline of '{cause.formula.name}'"] = _baseline_text(cause)
     aspects |= constant_digests(formulas)
     if results.fitted.structure.further:
-        aspects["their factors"] = results.fitted.structure.further.digest
+        aspects["their factors"] = json.dumps([factor.code.state for factor in results.fitted.structure.further])
     if states := formulas.diagram.panel:
         aspects["their mistakes in `misread`"] = str(states.mistakes)
     aspects["their origins"] = str(float(formulas.origin or 0))

@@ -52,6 +52,7 @@ class Counts:
     clusters: int = 0
     weight_type: str = WholeNumbers.name
     examinations: int = 0  # the records of any states that are seen only at those
+    outcomes: Sequence[int] = ()  # per factor of the user's
 
     @property
     def design(self) -> str:
@@ -148,6 +149,7 @@ def count(study: Study) -> Counts:
         clusters=clusters,
         weight_type=cohort.weight_type.name,
         examinations=0 if cohort.seen_states is None else len(cohort.seen_states.code),
+        outcomes=[len(rows.time) for rows in cohort.further],
     )
 
 

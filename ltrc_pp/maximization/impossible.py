@@ -1,4 +1,4 @@
-"""Not calling it a maximum when a user's family gives some subject's measurements no chance."""
+"""Not calling it a maximum when a user's family or factor gives some subject's measurements no chance."""
 
 from dataclasses import replace
 
@@ -15,8 +15,9 @@ def with_impossible_subjects_reported(maximum: Maximum) -> Maximum:
 
     The graph keeps their log-likelihoods finite, so the steps can settle without them.
     """
-    families = [marker.family for marker in maximum.study.structure.markers]
-    if not any(isinstance(family, OwnFamily) and family.has_impossible_points for family in families):
+    structure = maximum.study.structure
+    families = [marker.family for marker in structure.markers if isinstance(marker.family, OwnFamily)]
+    if not structure.further and not any(family.has_impossible_points for family in families):
         return maximum
     subjects = int(np.count_nonzero(maximum.objective.by_subject(maximum.x) < IMPOSSIBLE / 2))
     if subjects == 0:

@@ -118,7 +118,10 @@ def first_guess(study: Study, threads: int) -> tuple[Scaling, Array]:
     structure = study.structure
     is_straight = structure.classes == 1 and all(marker.shape.is_plain for marker in structure.markers)
     theta, effects = _markers_alone(study, threads, look, _after_em if is_straight else _near_maximum)
-    return make_scaling(structure, with_features(study, look, theta, effects)), theta
+    scaling = make_scaling(structure, with_features(study, look, theta, effects))
+    for place in structure.places.factors:
+        theta[place] = scaling.origin[place]
+    return scaling, theta
 
 
 def markers_alone(study: Study, threads: int) -> tuple[Array, Array]:

@@ -96,8 +96,8 @@ class ImpossibleMeasurements(Trouble):
 
     def __str__(self) -> str:
         return (
-            f"the family gives the measurements of {counted(self.subjects, 'subject')} no chance at any value of the "
-            "random effects (give its arguments defaults at which all measurements are possible)"
+            f"a family or a factor gives the measurements of {counted(self.subjects, 'subject')} no chance at any "
+            "value of the random effects (give its arguments defaults at which all measurements are possible)"
         )
 
 

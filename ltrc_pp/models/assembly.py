@@ -55,7 +55,9 @@ def assemble(structure: Structure, design: Design, cohort: Cohort, truncation: T
 
 
 def measure_markers(structure: Structure, design: Design, cohort: Cohort) -> list[Measurements]:
-    """Each marker's visits, with responses that its family allows."""
+    """Each marker's visits, with responses that its family allows. The user's factors must allow their outcomes too."""
+    for factor, rows in zip(structure.further, cohort.further):
+        factor.check_support(rows, cohort.ids)
     measured = [measure(design, cohort, index) for index in range(len(structure.markers))]
     for index in design.formulas.measured:
         _check_support(structure.markers[index], measured[index], design.formulas.markers[index], cohort.ids)

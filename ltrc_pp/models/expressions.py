@@ -64,11 +64,6 @@ class Graph(NamedTuple):
         factor = scale.T[:, None] * _with_axis_of_units(self.parameters.factor)
         return self.with_root(factor)._replace(mean=mean)
 
-    def values_of(self, name: str) -> dict[str, Tensor]:
-        """The parameters in a `NamedBlock`, each of which broadcasts against (n, Q)."""
-        values = self.structure.values_of(name, self.parameters)
-        return {parameter: by_subject(value, dimensions=2) for parameter, value in values.items()}
-
     def terms(self, effects: AnyEffects | None) -> Terms:
         """The trajectories and the terms at some random effects."""
         return Terms(self.structure, self.parameters, effects)

@@ -189,7 +189,7 @@ class Kernels:
         statistics: list[Tensor] = []
         for factor, data, weights in self.factors:
             expected = factor.expected(self.graph, data, weights, posterior)
-            total += self.structure.further.in_stable_form(factor, expected.log_density)
+            total += expected.log_density
             statistics += expected.statistics
         for log_chance in log_class_chance(self.graph, self.inputs):
             total += (posterior.total * log_chance).sum()

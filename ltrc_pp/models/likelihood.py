@@ -75,7 +75,7 @@ def log_density_given_effects(graph: Graph, factors: Sequence[BoundFactor], effe
     for factor, data, weights in factors:
         term = factor.log_density(graph, data, weights, effects)
         if term is not None:
-            terms.append(graph.structure.further.in_stable_form(factor, term))
+            terms.append(term)
     return reduce(add, terms) if terms else pt.zeros_like(effects.frame[:, :1, 0])
 
 

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array, leaves
 from ltrc_pp.design.inputs import Membership, Panel, Path, Rows
-from ltrc_pp.formulas.nodes import MarkerTerm, Node
+from ltrc_pp.formulas.nodes import MarkerTerm, Node, RandomTerm
 from ltrc_pp.graph.evaluator import Function, interpret
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.passage import Course, Passage, passages
@@ -27,7 +27,7 @@ Nodes = tuple[Node, ...]
 
 
 def trajectory_at(
-    structure: Structure, term: MarkerTerm, theta: Array, path: Path, frame: Array, points: Array
+    structure: Structure, term: RandomTerm, theta: Array, path: Path, frame: Array, points: Array
 ) -> Array:
     """A trajectory's value or slope along its path (n, R, ·), at b = frame @ points: (n, R, Q)."""
     return _trajectory(structure, term, theta.ndim)(theta, *leaves(path), frame, points)[0]
@@ -100,7 +100,7 @@ def _symbolic_effects() -> Effects:
 
 
 @lru_cache(maxsize=256)
-def _trajectory(structure: Structure, term: MarkerTerm, theta_axes: int) -> Function:
+def _trajectory(structure: Structure, term: RandomTerm, theta_axes: int) -> Function:
     with building():
         theta = symbolic(theta_axes)
         path = symbolic_path(structure, term)

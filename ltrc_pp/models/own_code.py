@@ -59,6 +59,8 @@ def own_functions(structure: Structure, design: Design) -> dict[str, Probed]:
     for (_, call), process in zip(design.formulas.processes, structure.processes):
         if isinstance(process.form, OwnProcess):
             functions[f"the covariance of {call.name}()"] = process.form.traced.probed()
+    for factor in structure.further:
+        functions[factor.formula.label] = factor.probed()
     if isinstance(structure.distribution, OwnDistribution):
         functions[DISTRIBUTION] = structure.distribution.probed()
     return functions
@@ -73,7 +75,7 @@ def _methods_of(family: OwnFamily, limits: tuple[str, ...]) -> dict[str, Probed]
 
 
 def own_entries(structure: Structure, design: Design) -> Array:
-    """The entries of θ that are parameters of a user's families, curves and baselines."""
+    """The entries of θ that are parameters of a user's families, curves, baselines and factors."""
     places = structure.places
     all_entries = np.arange(structure.size)
     has_own_curves = any(curve.has_own_code for curve in structure.curves.values())
@@ -91,4 +93,5 @@ def own_entries(structure: Structure, design: Design) -> Array:
         if cause.baseline.has_own_code:
             of_baseline = all_entries[place][cause.terms :]
             entries.append(of_baseline)
+    entries += [all_entries[place] for place in places.factors]
     return np.concatenate(entries)

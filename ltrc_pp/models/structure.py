@@ -22,8 +22,9 @@ from ltrc_pp.models.effects.normal import Normal
 from ltrc_pp.models.factors import LikelihoodFactor, built_in_factors
 from ltrc_pp.models.factors.base import owner_of
 from ltrc_pp.models.factors.correlated import CorrelatedFactor, correlated_factors
-from ltrc_pp.models.factors.further import NO_FURTHER_FACTORS, FurtherFactors
+from ltrc_pp.models.factors.own import OwnFactor
 from ltrc_pp.models.factors.panel import PanelFactor
+from ltrc_pp.models.factors.users import TracedFactor
 from ltrc_pp.models.families import is_built_in
 from ltrc_pp.models.families.base import Family
 from ltrc_pp.models.marker import MarkerModel
@@ -73,7 +74,7 @@ class Structure:
     illnesses: tuple[tuple[int, ...], ...]  # each illness, followed by the causes whose hazards it changes
     table: ParameterTable
     curves: Mapping[str, Curve] = field(default_factory=dict)  # those that it uses
-    further: FurtherFactors = NO_FURTHER_FACTORS  # the factors that no formula describes
+    further: tuple[OwnFactor, ...] = ()  # the user's factors
     within: tuple[WithinTerm, ...] = ()  # the serial processes, and then the parts' effects
     error_pairs: tuple[tuple[int, int], ...] = ()  # the markers whose errors correlate
     panel: PanelFactor | None = None  # if the causes are moves between states that are seen at examinations
@@ -100,7 +101,7 @@ class Structure:
             self.groups,
             self.distribution.identity,
             self.illnesses,
-            self.further.identity,
+            tuple(factor.identity for factor in self.further),
             self.within,
             self.error_pairs,
             self.panel,
@@ -290,11 +291,10 @@ class Structure:
     def shared(self) -> list[tuple[int, int]]:
         """(random effect, entry of θ) for each fixed effect that acts exactly as the mean of a random one would.
 
-        None of a marker's does if some formula reads its random effects alone, as any further factor may.
+        None of a marker's does if some formula reads its random effects alone, or some factor of the user's.
         """
-        if self.further:
-            return []
         paths = [path for shape in _shapes_of(self.markers, self.causes) for path in shape.paths]
+        paths += [path for factor in self.further for path in factor.formula.paths]
         apart = {path.marker for path in paths if isinstance(path, MarkerTerm) and path.function in EFFECT_PATHS}
         return [
             (span.start + random, place.start + fixed)
@@ -329,7 +329,7 @@ class Structure:
         return self.table.unpack(theta)
 
     def values_of(self, name: str, parameters: Parameters) -> dict[str, Any]:
-        """The parameters in a `NamedBlock`, by name."""
+        """The parameters in a block that has a name, such as a `MisreadBlock`."""
         for block, entries in zip(self.table.by_part(self.table.blocks).further, parameters.further):
             if block.name == name:
                 return dict(block.values(entries))
@@ -376,7 +376,7 @@ def structure_of(
     distribution: Distribution,
     curves: Mapping[str, Curve],
     *,
-    further: FurtherFactors = NO_FURTHER_FACTORS,
+    own_factors: Sequence[TracedFactor] = (),
     processes: Mapping[str, ProcessForm] = BUILT_IN_PROCESSES,
 ) -> Structure:
     """The structure of a design with each measured marker's family, by name."""
@@ -389,10 +389,13 @@ def structure_of(
         raise FormulaError("The model has no random effects, so leave out `class_covariance`.")
     illnesses = tuple((illness, *others) for illness, others in design.formulas.diagram.dependents.items())
     panel = PanelFactor.of(design.formulas.diagram) if design.formulas.diagram.panel else None
+    formulas_and_code = zip(design.formulas.further, own_factors, strict=True)
+    further = tuple(OwnFactor(index, formula, code) for index, (formula, code) in enumerate(formulas_and_code))
     factors = [*built_in_factors(markers, len(causes), illnesses, panel), *further]
     within = within_terms(design, markers, processes)
     table = _joint_table(design, factors, within, distribution)
-    further.check_names(table)
+    if further:
+        _check_names(table)
     return Structure(
         markers=markers,
         causes=causes,
@@ -407,6 +410,14 @@ def structure_of(
         error_pairs=design.formulas.error_pairs,
         panel=panel,
     )
+
+
+def _check_names(table: ParameterTable) -> None:
+    """Refuse a parameter of a user's factor that has the name of another."""
+    names = [variable.name for variable in table.variables]
+    repeated = [name for name in names if names.count(name) > 1]
+    if repeated:
+        raise FormulaError(f"With these `factors` the model has two parameters named '{repeated[0]}'. Rename one.")
 
 
 def _hazard_of(design: Design, cause: CauseDesign) -> Hazard:

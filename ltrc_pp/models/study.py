@@ -22,7 +22,6 @@ from ltrc_pp.design.rows import NO_EVENTS, Events, Grid, Resolution, resolutions
 from ltrc_pp.design.time_fixed import TimeFixed, beside_intercept, time_fixed_columns, without_intercept
 from ltrc_pp.design.truncation import Truncation
 from ltrc_pp.models.factors.base import BatchUnits, LikelihoodFactor
-from ltrc_pp.models.factors.further import NO_FURTHER_FACTORS, FurtherFactors
 from ltrc_pp.models.log_prior import LogPrior
 from ltrc_pp.models.parameters.base import FirstFit, GlobalStart
 from ltrc_pp.models.structure import Structure
@@ -45,7 +44,6 @@ class Study:
     global_starts: tuple[GlobalStart, ...] = ()
     prior: LogPrior | None = None
     time_fixed: tuple[TimeFixed, ...] | None = None  # those of the study that this is a part of
-    unknown: FurtherFactors = NO_FURTHER_FACTORS  # the factors whose data these subjects lack, as new subjects do
 
     @cached_property
     def steps(self) -> Grid:
@@ -177,10 +175,7 @@ class Study:
         batches = []
         for numbers in self._groups_of_units(follow_up.sizes, whole):
             is_measured = bool(numbers[0] < len(cohort))
-            if is_measured:
-                blank = [self.unknown.holds(factor) for factor in factors]
-            else:
-                blank = [not factor.bears_on_entry for factor in factors]
+            blank = [not (is_measured or factor.bears_on_entry) for factor in factors]
             units = BatchUnits(numbers, subject_of_unit[numbers], cohort, self.markers, self.design, follow_up)
             batch = _batch(factors, units, blank)
             subjects = outline.subject[numbers]
@@ -269,6 +264,8 @@ class Study:
         rows = np.zeros(len(self.cohort.augmented), int)
         for data in self.markers:
             rows += data.rows
+        for of_factor in self.cohort.augmented.further:
+            rows += np.bincount(of_factor.subject, minlength=len(rows))
         return rows
 
 

@@ -86,7 +86,6 @@ def study_of(fitted: FittedModel, cohort: Cohort) -> Study:
         # The jumps at the subjects' earlier events do not depend on b, and so say nothing of it.
         events=NO_EVENTS,
         truncation=fitted.truncation,
-        unknown=fitted.structure.further,
     )
 
 

@@ -27,7 +27,7 @@ def chances_at_entry(fitted: FittedModel, maximum: Maximum, x: Array) -> Array:
     all_latent = with_known_classes(cohort, cohort.class_column, np.full(len(cohort), LATENT), fitted.class_levels)
     at_entry = as_of(fitted.design.formulas, all_latent, cohort.entry)
     no_responses = tuple(np.full(len(responses), np.nan) for responses in at_entry.responses)
-    unmeasured = study_of(fitted, replace(at_entry, responses=no_responses))
+    unmeasured = study_of(fitted, replace(at_entry, responses=no_responses, further=()))
     objective = placed(fitted, unmeasured, x, resolution=maximum.resolution, rule=maximum.rule)
     return objective.by_class(x)[0]
 
@@ -39,6 +39,8 @@ def after_each_visit(request: Request) -> Request:
     for responses in cohort.responses:
         is_measured |= ~np.isnan(responses)
     visits = np.unique(pairs(cohort.visit_subject, cohort.visit_time)[is_measured])
+    for rows in cohort.further:
+        visits = np.union1d(visits, pairs(rows.subject, rows.time))
     if cohort.seen_states is not None:  # an examination counts too, and nothing is predicted before the first
         is_followed = visits.imag >= cohort.entry[visits.real.astype(int)]
         visits = np.union1d(visits[is_followed], pairs(cohort.seen_states.subject, cohort.seen_states.time))

@@ -24,6 +24,7 @@ from ltrc_pp.inference.fitted import FittedModel
 def as_of(formulas: Formulas, cohort: Cohort, marks: Array) -> Cohort:
     """The cohort with follow-up that ends at each subject's landmark."""
     cutoff = marks + rounding(marks)
+    cohort = replace(cohort, further=tuple(rows.until(cutoff) for rows in cohort.further))
     is_seen = cohort.visit_time <= cutoff[cohort.visit_subject]
     if formulas.diagram.panel:
         return _examined_until(formulas, cohort.with_visits_only(is_seen), marks)

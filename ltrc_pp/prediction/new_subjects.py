@@ -14,6 +14,7 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import Table
 from ltrc_pp.data.events.base import Record
 from ltrc_pp.data.examinations import NO_EXAMINATION, first_times, seen_states, with_examined_span
+from ltrc_pp.data.factors import with_new_outcomes
 from ltrc_pp.data.groups import SEPARATOR, as_known, memberships_of
 from ltrc_pp.data.missing_words import refuse_missing_words
 from ltrc_pp.data.outcomes import checked, read_record, sorted_rows
@@ -109,7 +110,9 @@ def _cohort_until(fitted: FittedModel, sources: Sources, landmarks: Array) -> tu
 
     if seen is None:  # or else the entries are the times of visits
         _check_clocks(fitted, cohort, sources, visitor)
-    cohort = with_visits(cohort, sources, np.where(is_visit_known, visitor, _NOBODY), formulas, fitting=False)
+    known_visitor = np.where(is_visit_known, visitor, _NOBODY)
+    cohort = with_new_outcomes(cohort, sources, known_visitor, formulas)
+    cohort = with_visits(cohort, sources, known_visitor, formulas, fitting=False)
     return replace(cohort, shared_covariates=design.shared_covariates), landmarks
 
 

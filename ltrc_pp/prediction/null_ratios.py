@@ -14,6 +14,7 @@ from ltrc_pp.inference.results import Results
 from ltrc_pp.maximization.estimate import Options
 from ltrc_pp.models.assembly import assemble
 from ltrc_pp.parallel.tasks import run_tasks
+from ltrc_pp.prediction.drawn_outcomes import why_not_drawn
 from ltrc_pp.prediction.people import LATENT
 from ltrc_pp.prediction.replicates import replicate, with_drawn_visits
 from ltrc_pp.progress import counting, progress_bar
@@ -51,8 +52,12 @@ def _require_drawable_null(small: Results, large: Results) -> None:
         raise ValueError("The smaller fit has not converged, so there is no model to draw cohorts from.")
     if small.status.counts.weighted or (small.cohort.known_classes >= 0).any():
         raise ValueError("Cohorts cannot be drawn for this test if there are case weights or known classes. Use BIC.")
-    if small.fitted.structure.further:
-        raise ValueError("Drawn cohorts cannot be fitted for this test if the model has further `factors`. Use BIC.")
+    for factor in small.fitted.structure.further:
+        if reason := why_not_drawn(factor, small.fitted.design.formulas):
+            raise ValueError(f"Cohorts cannot be drawn for this test, since {reason}. Use BIC.")
+    outcomes = [[factor.code.state for factor in fit.fitted.structure.further] for fit in (small, large)]
+    if outcomes[0] != outcomes[1]:
+        raise ValueError("For this test both fits must have the same `factors`, in the same order.")
     large_design = large.fitted.design
     lacking = set(large_design.kinds) - set(small.fitted.design.kinds) - {large_design.formulas.class_column}
     if lacking or _markers_and_causes(small.fitted) != _markers_and_causes(large.fitted):

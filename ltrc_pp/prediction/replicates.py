@@ -14,6 +14,7 @@ from ltrc_pp.data.classes import with_known_classes
 from ltrc_pp.data.cohort import NO_PART, Cohort
 from ltrc_pp.data.counting import single_events
 from ltrc_pp.data.events.base import kind_of_rows
+from ltrc_pp.data.factor_rows import FactorRows
 from ltrc_pp.data.parts import differs_by_part, names_of_parts, parts_of_visits
 from ltrc_pp.data.reading import merge_spells
 from ltrc_pp.data.spells import Spells
@@ -26,9 +27,11 @@ from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.models.factors.correlated import CorrelatedFactor
+from ltrc_pp.models.factors.own import OwnFactor
 from ltrc_pp.models.visits import Readings, planned_readings, real_readings
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.prediction.arithmetic import slices_of
+from ltrc_pp.prediction.drawn_outcomes import rows_to_draw, why_not_drawn, with_drawn_outcomes
 from ltrc_pp.prediction.drawn_paths import draw_series, on_knots_for_simulation
 from ltrc_pp.prediction.drawn_states import examiner_of
 from ltrc_pp.prediction.examinations import Examinations
@@ -49,7 +52,7 @@ class Replicate(NamedTuple):
     visits: Schedule
     responses: Mapping[int, Array]  # (visits,) per measured marker, NaN where it is not measured
     classes: Array  # (n,) the latent class that was drawn for each subject
-    columns: Mapping[str, Array]  # (n,) each: what any further factors measure
+    outcomes: Mapping[int, FactorRows]  # of each of the user's factors that can be drawn
 
 
 def replicate(
@@ -119,14 +122,14 @@ class _Recorder:
             drawn = self.onsets.as_drawn(drawn, drawn)
         has_real_covariates = subjects is self.cohort
         readings = self._real_readings if has_real_covariates else _readings(self.fitted, subjects)
-        measuring = _Measuring(self.fitted, subjects, readings, visits, x, effects=lives.effects, rng=rng)
+        measuring = _Measuring(self.fitted, subjects, readings, visits, x, drawn=drawn, effects=lives.effects, rng=rng)
         for factor in self.fitted.structure.factors:
             factor.draw(measuring)
 
         if self.cohort.class_column:  # whose class was known in the data has the drawn one known
             known = np.where(self.cohort.known_classes < 0, -1, classes)
             drawn = with_known_classes(drawn, self.cohort.class_column, known, self.fitted.class_levels)
-        return Replicate(drawn, visits, measuring.responses, classes, measuring.columns)
+        return Replicate(drawn, visits, measuring.responses, classes, measuring.factor_rows)
 
     @cached_property
     def _real_readings(self) -> dict[int, Readings]:
@@ -153,17 +156,20 @@ class _Measuring:
     real_readings: Mapping[int, Readings]
     visits: Schedule
     x: Array
+    drawn: Cohort  # with the follow-up that was drawn
     effects: Array
     rng: np.random.Generator
     responses: dict[int, Array] = field(default_factory=dict)
-    columns: dict[str, Array] = field(default_factory=dict)
+    factor_rows: dict[int, FactorRows] = field(default_factory=dict)
 
-    def values_of(self, name: str) -> Mapping[str, Any]:
-        structure = self.fitted.structure
-        return structure.values_of(name, structure.unpack(self.fitted.theta_at(self.x)))
-
-    def column(self, name: str, values: Array) -> None:
-        self.columns[name] = values
+    def outcomes(self, factor: OwnFactor) -> None:
+        formulas = self.fitted.design.formulas
+        if why_not_drawn(factor, formulas):
+            return
+        rows = rows_to_draw(factor, formulas, real=self.cohort, drawn=self.drawn)
+        self.factor_rows[factor.index] = with_drawn_outcomes(
+            self.fitted, self.cohort, factor, rows, x=self.x, effects=self.effects, rng=self.rng
+        )
 
     def measurements(self, marker: int) -> None:
         visits = self.visits
@@ -276,6 +282,7 @@ def with_drawn_visits(formulas: Formulas, real: Cohort, drawn: Replicate) -> Coh
         visit_part=parts_at(real, visits),
         part_labels=real.part_labels,
         responses=all_responses(formulas, drawn.responses, len(visits.time)),
+        further=tuple(drawn.outcomes[index] for index in range(len(formulas.further))),
     )
 
 

@@ -49,6 +49,8 @@ def _on_data(fitted: FittedModel, status: Status) -> Iterator[str]:
     observed = []
     for index in formulas.measured:
         observed.append(f"{counted(counts.visits[index], 'measurement')} of {formulas.markers[index].name}")
+    for factor, count in zip(formulas.further, counts.outcomes):
+        observed.append(f"{counted(count, 'measurement')} of {factor.outcome}")
     if states := formulas.diagram.panel:
         observed.append(f"{counted(counts.examinations, 'examination')} of {states.column}")
     else:
@@ -67,6 +69,9 @@ def _on_model(fitted: FittedModel) -> Iterator[str]:
     for formula, marker in zip(formulas.markers, fitted.structure.markers):
         if formula.is_written:
             yield _on_marker(formula, marker)
+    for factor in formulas.further:
+        given = listed([*factor.reads.values(), *factor.columns])
+        yield f"The outcome {factor.outcome} had a density of our own, given {given}."
     yield from _on_correlations(fitted)
     for cause in fitted.design.causes:
         yield _on_hazard(cause, formulas.time)

@@ -11,15 +11,18 @@ from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.events.base import kinds_of
 from ltrc_pp.data.examinations import NO_EXAMINATION
+from ltrc_pp.data.factor_rows import FactorRows
 from ltrc_pp.data.groups import grouping_values
 from ltrc_pp.data.levels import as_written
 from ltrc_pp.data.parts import as_labelled
-from ltrc_pp.errors import DataError
+from ltrc_pp.errors import DataError, warn
 from ltrc_pp.formulas.expressions import Expression
+from ltrc_pp.formulas.factors import FactorFormula
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.models.names import unused
 from ltrc_pp.models.study import Study
+from ltrc_pp.prediction.drawn_outcomes import why_not_drawn
 from ltrc_pp.prediction.drawn_states import codes_at
 from ltrc_pp.prediction.replicates import Replicate, covariates_at, parts_at
 from ltrc_pp.prediction.schedules import OF_WHOLE, Schedule
@@ -40,8 +43,13 @@ def replicate_tables(study: Study, replicates: Iterable[Replicate]) -> Replicate
     visit_tables = []
     subject_tables = []
     for replicate in replicates:
-        visit_tables.append(_visit_table(formulas, cohort, replicate))
-        subject_tables.append(_subject_table(formulas, replicate))
+        subject_table = _subject_table(formulas, replicate)
+        visit_table = _visit_table(formulas, cohort, replicate)
+        visit_tables.append(_with_outcomes(formulas, replicate, visit_table, taken=subject_table.columns))
+        subject_tables.append(subject_table)
+    for factor in study.structure.further:
+        if reason := why_not_drawn(factor, formulas):
+            warn(f"The drawn cohorts have no '{factor.formula.outcome}', since {reason}.", UserWarning)
     number_column = unused("replicate", [*visit_tables[0].columns, *subject_tables[0].columns])
     visits = _stacked(visit_tables, number_column)
     subjects = _stacked(subject_tables, number_column)
@@ -141,11 +149,43 @@ def _subject_table(formulas: Formulas, replicate: Replicate) -> pd.DataFrame:
     if cohort.class_column:
         drawn_column = unused(f"{cohort.class_column}_drawn", [*columns, *cohort.spell_columns])
         columns[drawn_column] = cohort.in_classes(replicate.classes).spell_columns[cohort.class_column]
-    for name, values in replicate.columns.items():
-        if name in columns or name in covariates:
-            raise ValueError(f"A factor draws the column '{name}', which the model has already. Rename it.")
-        columns[name] = values[subject]
+    for index, rows in replicate.outcomes.items():
+        for name, values in _columns_of_subjects(formulas.further[index], rows).items():
+            if name not in columns and name not in covariates:
+                columns[name] = pd.Series(values, rows.subject).reindex(subject).to_numpy()
     return _with_covariates(columns, covariates)
+
+
+def _columns_of_factor(factor: FactorFormula, rows: FactorRows) -> dict[str, Array]:
+    """A factor's outcomes and the columns that it is given, by name."""
+    return {factor.outcome: rows.outcome, **dict(zip(factor.columns, rows.columns.T))}
+
+
+def _columns_of_subjects(factor: FactorFormula, rows: FactorRows) -> dict[str, Array]:
+    """Those and any column of times, if each subject has one outcome."""
+    if factor.is_at_visits:
+        return {}
+    times = {factor.time: rows.time} if isinstance(factor.time, str) else {}
+    return _columns_of_factor(factor, rows) | times
+
+
+def _with_outcomes(
+    formulas: Formulas, replicate: Replicate, visits: pd.DataFrame, taken: Collection[str]
+) -> pd.DataFrame:
+    """With each outcome of a factor on a visit's row at its time, or else on a row of its own."""
+    ids = replicate.cohort.ids
+    keys = [formulas.id, formulas.time]
+    for index, rows in replicate.outcomes.items():
+        factor = formulas.further[index]
+        if not factor.is_at_visits:
+            continue
+        columns = {name: values for name, values in _columns_of_factor(factor, rows).items() if name not in taken}
+        outcomes = pd.DataFrame(columns | {formulas.id: ids[rows.subject], formulas.time: rows.time})
+        numbered = [table.set_index([*keys, table.groupby(keys).cumcount()]) for table in (visits, outcomes)]
+        names = list(dict.fromkeys([*visits, *outcomes]))
+        visits = numbered[0].combine_first(numbered[1]).reset_index(keys)[names].reset_index(drop=True)
+        visits = visits.iloc[np.lexsort((visits[formulas.time], ids.get_indexer(visits[formulas.id])))]
+    return visits
 
 
 def _outcome_values(formulas: Formulas, cohort: Cohort) -> dict[Expression, Any]:

@@ -134,7 +134,8 @@ def _model_facts(design: Design, structure: Structure, counts: Counts) -> list[F
             facts.append((f"Marker {formula.name}", f"{formula.text}  [{description}]"))
     facts += _within_facts(design, structure)
     facts += _hazard_facts(formulas, counts)
-    facts += [(f"Factor {factor.name}", type(factor).__name__) for factor in structure.further]
+    for factor, count in zip(structure.further, counts.outcomes):
+        facts.append((f"Factor {factor.code.name}", f"{factor.formula.text}  [{counted(count, 'outcome')}]"))
     if formulas.classes:
         facts.append(("Latent classes", f"{formulas.classes.text}  [{formulas.classes.covariance} Σ]"))
     if formulas.origin is not None:

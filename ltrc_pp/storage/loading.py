@@ -17,6 +17,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.columns import decoded
 from ltrc_pp.data.counting import History
+from ltrc_pp.data.factor_rows import FactorRows
 from ltrc_pp.data.panel import SeenStates
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.weights import WEIGHT_TYPES
@@ -113,12 +114,15 @@ def _fitted_model(state: dict[str, Any], version: int, code: UserCode) -> Fitted
     family_of = partial(_family_of, _families(saved, code))
     curves = {name: code.find_curve(name, arguments) for name, arguments in saved["curves"].items()}
     processes = {name: code.find_process(name, parameters) for name, parameters in saved["processes"].items()}
-    formulas = saved_formulas(saved, code, associations, family_of, curves, processes)
+    factors = code.find_factors(saved["factors"])
+    formulas = saved_formulas(saved, code, associations, family_of, curves, processes=processes, factors=factors)
     migrations.upgrade(state, version, formulas)
 
     design = saved_design(saved, formulas, code)
     distribution = code.find_distribution(saved, len(design.random_names))
-    structure = structure_of(design, family_of, associations, distribution, curves, processes=processes)
+    structure = structure_of(
+        design, family_of, associations, distribution, curves, own_factors=factors, processes=processes
+    )
     groups = Groups()
     if "groups" in state:
         groups = Laplace(design=design.groups, at=Expansion(**state["groups"]))
@@ -243,6 +247,7 @@ def _cohort(saved: dict[str, Any], design: Design) -> Cohort:
         "spells": Spells(**saved["spells"]),
         "history": History(**saved["history"]),
         "seen_states": None if saved["seen_states"] is None else SeenStates(**saved["seen_states"]),
+        "further": tuple(FactorRows(**rows) for rows in saved["further"]),
         "spell_columns": _covariates(saved["spell_columns"], design, rows=len(saved["spells"]["subject"])),
         "visit_columns": _covariates(saved["visit_columns"], design, rows=len(saved["visit_time"])),
         "memberships": pd.DataFrame(memberships),

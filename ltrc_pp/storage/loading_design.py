@@ -30,6 +30,7 @@ from ltrc_pp.formulas.panel import States
 from ltrc_pp.formulas.reading import read_formulas
 from ltrc_pp.models.associations import Association, needs_of
 from ltrc_pp.models.curves import Curve
+from ltrc_pp.models.factors.users import TracedFactor
 from ltrc_pp.models.families import Family, traits
 from ltrc_pp.models.own_code import with_frozen_context
 from ltrc_pp.models.processes import ProcessForm
@@ -44,7 +45,9 @@ def saved_formulas(
     associations: tuple[Association, ...],
     family_of: Callable[[str], Family],
     curves: Mapping[str, Curve],
+    *,
     processes: Mapping[str, ProcessForm],
+    factors: Sequence[TracedFactor],
 ) -> Formulas:
     """Read the formulas of a saved design, and refuse any that would run code unless the file is trusted."""
     life_tables = {name: LifeTable.restored(state) for name, state in saved["life_tables"].items()}
@@ -68,6 +71,7 @@ def saved_formulas(
         part=saved["part"],
         correlated_errors=saved["correlated_errors"],
         states=_states(saved["states"]),
+        factors=[factor.formula for factor in factors],
     )
     if not code.trusted:
         _require_only_listed_functions(formulas, context)

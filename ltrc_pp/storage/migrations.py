@@ -80,6 +80,9 @@ def add_missing_entries(state: dict[str, Any], version: int) -> None:
             state["data"]["cohort"]["seen_states"] = None
     if version <= 9:
         design["life_tables"] = {}
+        design["factors"] = []
+        if "data" in state:
+            state["data"]["cohort"]["further"] = []
 
 
 def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:

@@ -54,8 +54,6 @@ def to_state(results: Results, data: bool) -> dict[str, Any]:
 
 def model_state(fitted: FittedModel) -> dict[str, Any]:
     """The model and its estimates, which a saved bootstrap holds too."""
-    if fitted.structure.further:
-        raise ValueError("A file cannot hold a model's further `factors`. Keep its summary(), or its to_arviz().")
     scaling = fitted.scaling
     state = {
         "design": _design_state(fitted.design, fitted.structure),
@@ -151,6 +149,7 @@ def _design_state(design: Design, structure: Structure) -> dict[str, Any]:
         "part_covariates": list(design.part_covariates),
         "shared_covariates": list(design.shared_covariates),
         "changing_at_visits": list(design.changing_at_visits),
+        "factors": [factor.code.state for factor in structure.further],
         "states": _states_state(formulas.diagram.panel),
     }
 
@@ -228,6 +227,7 @@ def _cohort_state(cohort: Cohort) -> dict[str, Any]:
         "spells": asdict(cohort.spells),
         "history": cohort.history._asdict(),
         "seen_states": None if cohort.seen_states is None else cohort.seen_states._asdict(),
+        "further": [rows._asdict() for rows in cohort.further],
         "weight_type": cohort.weight_type.name,
         "weights": cohort.weights,
         "visit_subject": cohort.visit_subject,

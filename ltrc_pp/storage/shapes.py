@@ -339,7 +339,8 @@ def _check_counts(counts: Counts, structure: Structure) -> None:
     require(len(counts.visits) == len(structure.markers), what)
     _require_numbers([*counts.events, *counts.visits], what)
     _require_numbers([counts.subjects, counts.late, counts.later, counts.clusters, counts.total_weight], what)
-    _require_numbers([counts.examinations], what)
+    require(len(counts.outcomes) == len(structure.further), what)
+    _require_numbers([counts.examinations, *counts.outcomes], what)
     require(counts.subjects > 0, what)
     require(counts.weight_type in WEIGHT_TYPES, what)
     _require_texts([counts.cluster, *counts.left_out], what)
@@ -384,6 +385,7 @@ def check_data(fitted: FittedModel, cohort: Cohort, data: Mapping[str, Any]) -> 
     _check_history(cohort.history, len(cohort.spells.subject), design.formulas)
     _check_examinations(cohort, design.formulas.diagram)
     _check_memberships(cohort, design)
+    _check_outcomes(cohort, design.formulas)
     require(set(design.kinds) == {*cohort.spell_columns, *cohort.visit_columns}, "covariates")
 
     _require_shape((len(fitted.x),), "estimates", data["x"])
@@ -439,6 +441,16 @@ def _check_examinations(cohort: Cohort, diagram: StateDiagram) -> None:
     require(np.array_equal(seen.subject[seen.is_first], range(len(cohort))), what)
     require((np.diff(seen.time)[~seen.is_first[1:]] >= 0).all(), what)
     require(np.array_equal(seen.code[seen.is_first], cohort.history.state), what)
+
+
+def _check_outcomes(cohort: Cohort, formulas: Formulas) -> None:
+    what = "outcomes of factors"
+    for rows, factor in zip(cohort.further, formulas.further, strict=True):
+        count = len(rows.subject)
+        _require_shape((count,), what, rows.subject, rows.time, rows.outcome)
+        _require_shape((count, len(factor.columns)), what, rows.columns)
+        _require_indices(rows.subject, len(cohort), what)
+        require((np.diff(rows.subject) >= 0).all(), what)
 
 
 def _check_memberships(cohort: Cohort, design: Design) -> None:

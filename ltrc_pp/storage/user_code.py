@@ -15,6 +15,7 @@ from ltrc_pp.models.curves import BUILT_IN_CURVES, Curve, OwnCurve, read_curves
 from ltrc_pp.models.effects import EFFECT_DISTRIBUTIONS, as_distribution, read_distribution
 from ltrc_pp.models.effects.base import Distribution
 from ltrc_pp.models.effects.own import RandomEffects
+from ltrc_pp.models.factors.users import Factor, TracedFactor, read_factors
 from ltrc_pp.models.families import FAMILIES, Family, as_family, is_built_in
 from ltrc_pp.models.families.own import OwnFamily
 from ltrc_pp.models.parameters.transforms import parameter_state
@@ -33,6 +34,7 @@ class UserCode:
     random_effects: str | RandomEffects | None = None
     curves: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     processes: Mapping[str, Process] = field(default_factory=dict)
+    factors: Sequence[Factor] = ()
 
     def __post_init__(self) -> None:
         """Refuse a wrong argument now, or it would look like a fault of the file."""
@@ -43,6 +45,7 @@ class UserCode:
         read_associations(self.associations)
         read_curves(self.curves)
         read_processes(self.processes)
+        read_factors(self.factors)
         for baseline in _all_given(self.baseline or "step"):
             as_form(baseline)
         read_distribution(self.random_effects or "normal")
@@ -95,6 +98,18 @@ class UserCode:
                     f"The fit uses '{name}', a function of {', '.join(needs)}. Pass it to load() in `associations`."
                 )
         return associations
+
+    def find_factors(self, saved_factors: Sequence[Mapping[str, Any]]) -> list[TracedFactor]:
+        """The user's factors that a file describes, in its order."""
+        given = {factor.formula.outcome: factor for factor in read_factors(self.factors)}
+        for saved in saved_factors:
+            outcome = saved["outcome"]
+            if outcome not in given:
+                raise FormulaError(f"The fit has a factor of '{outcome}'. Pass it to load() in `factors`.")
+            for part, value in given[outcome].state.items():
+                if value != saved[part]:
+                    raise FormulaError(f"In the fit, the factor of '{outcome}' had {part} {saved[part]}, not {value}.")
+        return [given[saved["outcome"]] for saved in saved_factors]
 
     def find_process(self, name: str, parameters: Sequence[str] | None) -> ProcessForm:
         """A built-in process, or the user's own if a file gives its parameters."""

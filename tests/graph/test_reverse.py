@@ -10,7 +10,7 @@ from scipy import special
 from ltrc_pp.graph.evaluator import Evaluator, interpret
 from ltrc_pp.graph.subroutines import Subroutine, building, subroutine
 from ltrc_pp.graph.traced import Traced
-from ltrc_pp.graph.users_functions import elementwise_function, users_expression, users_function
+from ltrc_pp.graph.users_functions import elementwise_function, users_function
 from ltrc_pp.graph.whitening import whiten_at_once
 
 SIZE = 3  # of every axis that is not broadcast, so that any two tensors can be combined
@@ -123,9 +123,7 @@ def test_the_side_of_a_switch_that_is_not_taken_may_have_no_derivative():
         (lambda x: pt.exp(x) / (1 + pt.exp(x)), lambda x: special.expit(x) * special.expit(-x)),
     ],
 )
-@pytest.mark.parametrize(
-    "apply", [elementwise_function, users_function, lambda function, x: users_expression(function(x))]
-)
+@pytest.mark.parametrize("apply", [elementwise_function, users_function])
 def test_a_users_function_has_a_stable_derivative(function, slope, apply):
     x = pt.dvector()
     far = np.array([-800.0, -3.0, 1.0, 26.58, 27.1, 40.0, 800.0])  # erfc is denormal from 26.55 to 27.3

@@ -1,7 +1,8 @@
 """What a factor of the likelihood is.
 
-Given b, a subject's log-density is a sum with one term for each marker, each counting process and each illness that
-begins unseen. A `LikelihoodFactor` is one such term, and owns all that is particular to it. All other code loops over factors.
+Given b, a subject's log-density is a sum with one term for each marker, each counting process, each illness that
+begins unseen and each of the user's factors. A `LikelihoodFactor` is one such term, and owns all that is particular to
+it. All other code loops over factors.
 """
 
 from abc import ABC, abstractmethod
@@ -26,6 +27,7 @@ from ltrc_pp.models.trajectory import AnyEffects, Effects
 if TYPE_CHECKING:
     from ltrc_pp.models.expressions import Graph
     from ltrc_pp.models.factors.correlated import CorrelatedFactor
+    from ltrc_pp.models.factors.own import OwnFactor
     from ltrc_pp.models.structure import Structure
 
 Weights = tuple[Tensor, ...]  # (n, R) each: what a factor's rows of time count for in H
@@ -122,20 +124,14 @@ class Observer(Protocol):
 class Simulator(Protocol):
     """A cohort that is being drawn. It has its b already, and its events, which compete and so are drawn together."""
 
-    rng: np.random.Generator
-    effects: Array  # (n, q)
-
-    def values_of(self, name: str) -> Mapping[str, Any]:
-        """The parameters in a `NamedBlock`."""
-
     def measurements(self, marker: int) -> None:
         """Draw a marker at the cohort's visits."""
 
     def correlated_measurements(self, factor: "CorrelatedFactor") -> None:
         """Draw a factor's markers together."""
 
-    def column(self, name: str, values: Array) -> None:
-        """Give each subject a value in a column."""
+    def outcomes(self, factor: "OwnFactor") -> None:
+        """Draw the outcomes of one of the user's factors."""
 
 
 class LikelihoodFactor(ABC):

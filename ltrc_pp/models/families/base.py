@@ -12,6 +12,7 @@ from ltrc_pp.errors import FormulaError, closest
 from ltrc_pp.graph.frozen import frozen
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.traced import open_arguments
+from ltrc_pp.models.families.links import under_likeliest_link
 from ltrc_pp.models.families.pymc_distribution import PymcDistribution
 from ltrc_pp.models.parameters.transforms import POSITIVE, PROBABILITY, arguments_after, ops_for, parameter_of
 
@@ -23,8 +24,6 @@ expit = PROBABILITY.values
 _FIRST_PROBABILITY = 0.7
 # Where degrees of freedom start, if they are called `nu`.
 _FIRST_DF = 6.0
-# The sizes of a distribution's positive parameters at which links are compared.
-_TRIAL_SIZES = (0.3, 3.0, 30.0)
 
 
 class NoMeanError(FormulaError, NotImplementedError):
@@ -243,11 +242,13 @@ class PymcFamily(Family):
     def link(self, y: Array, **columns: Array) -> Array:
         if self._given.link is not None:
             return with_what_it_names(self._given.link, y, columns)
-        trials = []
-        for size in _TRIAL_SIZES:
+
+        def log_density(m: Array, size: float) -> Array:
             scales = {name: size for name in self.parameters if parameter_of(self, name).transform == POSITIVE}
-            trials.append(self.start(1.0) | scales)
-        return self._distribution.linked(y, columns, trials)
+            return self._distribution.log_density_at(y, m, *self._in_order(self.start(1.0) | scales | columns))
+
+        is_discrete = self._distribution.is_discrete
+        return under_likeliest_link(y, list(columns.values()), log_density, is_discrete=is_discrete)
 
     def allows(self, y: Array, **columns: Array) -> Array:
         return y % 1 == 0 if self._distribution.is_discrete else np.ones(len(y), dtype=bool)

@@ -1,6 +1,6 @@
 """A family of the user's own, as it was when the model was made."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -31,14 +31,16 @@ class LogChance:
     def __call__(self, *arguments: Tensor) -> Tensor:
         """Its value at y, m and the family's arguments, in the stable form that PyTensor would give it."""
         tensors = [pt.as_tensor(argument) for argument in arguments]
-        value = self.traced.stable(*tensors)
-        if not self.has_impossible_points:
-            return value
-        # A value of b that is impossible has no weight, but zero times its derivatives would be NaN. The inner switch
-        # stops those, and the outer one keeps the value finite.
-        is_possible = value > IMPOSSIBLE
-        shielded = [pt.switch(is_possible, tensor, 1.0) for tensor in tensors]
-        return pt.switch(is_possible, self.traced.stable(*shielded), IMPOSSIBLE)
+        return kept_finite(self.traced, tensors) if self.has_impossible_points else self.traced.stable(*tensors)
+
+
+def kept_finite(log_chance: Traced, arguments: Sequence[Tensor]) -> Tensor:
+    """A user's function, with `IMPOSSIBLE` and no derivatives wherever it is −∞ or undefined."""
+    # A value of b that is impossible has no weight, but zero times its derivatives would be NaN. The inner switch
+    # stops those, and the outer one keeps the value finite.
+    is_possible = log_chance.stable(*arguments) > IMPOSSIBLE
+    shielded = [pt.switch(is_possible, argument, 1.0) for argument in arguments]
+    return pt.switch(is_possible, log_chance.stable(*shielded), IMPOSSIBLE)
 
 
 class OwnFamily(PickledByValue, Family):

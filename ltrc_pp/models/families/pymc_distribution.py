@@ -1,6 +1,6 @@
 """A distribution of PyMC's that a function makes of m and some arguments: its density, tails, moments and draws."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -25,8 +25,6 @@ _VALUES_AT_ONCE = 200_000
 _MEAN_ERROR = 0.02
 # The number of combinations of arguments at which that is tried.
 _PROBES = 40
-# What a response that is impossible under a link costs that link, in log-likelihood.
-_IMPOSSIBLE_LOSS = 1e6
 
 
 class PymcDistribution:
@@ -201,36 +199,6 @@ class PymcDistribution:
         except TypeError:  # as a number of trials must be an integer
             dtypes = tuple("int64" if (column % 1 == 0).all() else "float64" for column in columns[1:])
             return _sampler_of(self, ("float64", *dtypes))(rng, columns).reshape(shape)
-
-    def linked(self, y: Array, columns: Mapping[str, Array], parameters: Sequence[Mapping[str, float]]) -> Array:
-        """The responses on the scale of m, under the usual link that makes them likeliest at any of the parameters."""
-
-        def log_likelihood(m: Array) -> float:
-            totals = []
-            for values in parameters:
-                arguments: dict[str, Any] = {**values, **columns}
-                by_visit = self.log_density_at(y, m, *(arguments[name] for name in self.names[1:]))
-                totals.append(np.where(np.isfinite(by_visit), by_visit, -_IMPOSSIBLE_LOSS).sum())
-            return float(max(totals))
-
-        with np.errstate(all="ignore"):
-            candidates = [m for m in _under_usual_links(y, columns, self.is_discrete) if np.isfinite(m).all()]
-        return max(candidates, key=log_likelihood, default=y)
-
-
-def _under_usual_links(y: Array, columns: Mapping[str, Array], is_discrete: bool) -> Iterator[Array]:
-    """Yield the responses as they are, their logarithms, logits and reciprocals, and the same per unit of a column."""
-    yield y
-    sizes = np.abs(y)
-    half_step = 0.5 if is_discrete else 0.0
-    if not is_discrete and (sizes == 0).any():
-        half_step = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
-    totals: list[Any] = [1.0, *columns.values(), sizes.max(initial=1.0)]
-    for total in totals:
-        share = (sizes + half_step) / (total + 2 * half_step)
-        yield from (share, 1 / share)
-        for linked in (np.log((sizes + half_step) / total), np.log(share / (1 - share))):
-            yield from (linked, -linked)
 
 
 def _flat(*arrays: Array) -> Array:

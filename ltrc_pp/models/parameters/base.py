@@ -31,6 +31,13 @@ class GlobalStart(NamedTuple):
     spreads: Array  # for each entry, a change that would matter
 
 
+class FirstFactorFit(NamedTuple):
+    """What a fit to its outcomes alone says of one of the user's factors."""
+
+    entries: Array
+    root: Array  # of the information in one outcome
+
+
 class FirstLook(NamedTuple):
     """What is known of the data before a fit. Starts, scales and default priors come from it."""
 
@@ -42,6 +49,7 @@ class FirstLook(NamedTuple):
     group_moments: Array  # (m, m) as in `Cells`
     class_root: Array  # (c, c) a root of the mean products of the columns of the classes' formula
     features: Sequence[Array] = ()  # per cause, typical derivatives of η in its entries: (rows, entries)
+    factor_fits: Sequence[FirstFactorFit] = ()  # per factor of the user's. They come with the `features`
     of_curves: Sequence[GlobalStart] = ()  # per `GlobalParameter`
 
 
@@ -86,7 +94,8 @@ class Parameters(NamedTuple):
     hazards: tuple[Any, ...]  # per cause: α and β, then the entries of each stratum's baseline
     coefs: tuple[Any, ...]  # per marker: γ
     extras: tuple[Any, ...]  # per marker: its family's parameters
-    further: tuple[Any, ...]  # per `NamedBlock`: the parameters of a factor that no formula describes
+    further: tuple[Any, ...]  # the chances of any mistakes in reading states
+    factors: tuple[Any, ...]  # per factor of the user's: its parameters
     of_curves: tuple[Any, ...]  # per `GlobalParameter`: a curve's vector, a parameter of a weight, or a lag
     membership: Any  # the coefficients of the latent classes' multinomial logit
     shapes: Any  # the parameters of the random effects' distribution

@@ -1,6 +1,6 @@
 """The blocks of θ that a model can have. An ordinal marker's thresholds are beside that marker."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ _ROUNDING = 1e-12  # of its prior's SD: a least-squares coefficient below this i
 _NO_SPREAD = 1e-10  # of a column's size: below this it is constant, or a combination of others
 _RIDGE = 1e-5  # of a column's spread, which keeps a root of nearly collinear columns regular
 
+_FACTOR_ADVICE = "The factor may have more parameters than its outcomes determine. Simplify it, or fit with `priors`."
 _BASELINE_ADVICE = "The baseline may have more parameters than the events determine. Simplify it, or fit with `priors`."
 
 
@@ -165,34 +166,37 @@ class FamilyBlock(Block):
         return [_prior_by_name(parameter, entry, spread) for parameter, entry in starts]
 
 
-class NamedBlock(Block):
-    """The parameters of a factor that no formula describes. They are reported as `name_parameter`.
+class FactorBlock(Block):
+    """The parameters of one of the user's factors."""
 
-    `starts` has each one's first value. `spread` is a change that would matter in one that may be any number.
-    """
+    part = "factors"
 
-    part = "further"
-
-    def __init__(self, name: str, starts: Mapping[Parameter, float], spread: float = 1.0) -> None:
-        self.name = name
-        self.starts = starts
-        self.spread = spread
-        super().__init__(_numbers(Owner(name, name), list(starts)))
-
-    def values(self, entries: Any) -> dict[str, Any]:
-        """Each parameter's value by name. The entries may be a tensor."""
-        pieces = split(list(self.starts), entries)
-        return {parameter.name: parameter.transform.values(entry) for parameter, entry in pieces}
+    def __init__(self, index: int, owner: Owner, parameters: Sequence[Parameter]) -> None:
+        self.index = index
+        self.parameters = parameters
+        super().__init__([variable._replace(advice=_FACTOR_ADVICE) for variable in _numbers(owner, parameters)])
 
     def start(self, look: FirstLook) -> Array:
-        return np.array([parameter.transform.entries(value) for parameter, value in self.starts.items()], float)
+        return look.factor_fits[self.index].entries if look.factor_fits else np.zeros(self.size)
 
     def root(self, look: FirstLook) -> Array:
-        return np.diag([1 / parameter.transform.unit(self.spread) for parameter in self.starts])
+        return look.factor_fits[self.index].root
 
     def priors(self, look: FirstLook) -> list[Prior]:
-        starts = zip(self.starts, self.start(look))
-        return [_prior_by_name(parameter, entry, self.spread) for parameter, entry in starts]
+        """One that may be any number has the width of what one outcome would tell of it."""
+        priors = []
+        for parameter, entry, error in zip(self.parameters, self.start(look), per_unit(self.root(look), 1.0)):
+            if parameter.transform == POSITIVE:
+                priors.append(_prior_by_name(parameter, entry, spread=np.exp(entry)))
+            else:
+                priors.append(parameter.transform.default_prior(entry, error))
+        return priors
+
+
+def root_of_scores(scores: Array, parameters: Sequence[Parameter]) -> Array:
+    """A regular root of the mean products of some parameters' scores (rows, parameters)."""
+    least_information = np.diag([parameter.transform.widest**-2 for parameter in parameters])
+    return _regular_root(scores, scores, least_information)
 
 
 def _numbers(owner: Owner, parameters: Sequence[Parameter]) -> list[Variable]:

@@ -20,6 +20,7 @@ _OF_SEVERAL_BLOCKS = (
     "coefs",
     "extras",
     "further",
+    "factors",
     "of_curves",
     "within",
 )  # each other part of θ is one block

@@ -7,6 +7,7 @@ from ltrc_pp.design.measurements import root_mean_square
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.models.numeric import as_points, features_at
 from ltrc_pp.models.parameters.base import FirstLook
+from ltrc_pp.models.starts.factors import first_factor_fit
 from ltrc_pp.models.starts.nonlinear import with_frailties
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
@@ -45,11 +46,12 @@ def first_look(study: Study) -> FirstLook:
 def with_features(study: Study, look: FirstLook, theta: Array, effects: Array) -> FirstLook:
     """The look with each cause's derivatives of η in its entries of θ, at some subjects' last times at risk.
 
+    It has a first fit of each of the user's factors too.
     `effects` are the markers' random effects, with a row for each subject of the augmented cohort.
     """
     cohort = study.cohort.augmented
     structure = study.structure
-    effects = with_frailties(structure, effects)
+    effects = with_frailties(structure, _with_effects_that_factors_measure(study, theta, effects))
     hazard_entries = structure.unpack(theta).hazards
     features = []
     for index, (cause, process) in enumerate(zip(study.design.causes, cohort.processes)):
@@ -61,7 +63,21 @@ def with_features(study: Study, look: FirstLook, theta: Array, effects: Array) -
         of_terms = features_at(structure, index, theta, rows, frame, points)[:, 0, :, 0]
         of_baseline = cause.baseline_gradient(rows.baseline[:, 0], hazard_entries[index])
         features.append(np.hstack([of_terms, of_baseline]))
-    return look._replace(features=features)
+    factor_fits = [first_factor_fit(study, factor, theta, effects) for factor in structure.further]
+    return look._replace(features=features, factor_fits=factor_fits)
+
+
+def _with_effects_that_factors_measure(study: Study, theta: Array, effects: Array) -> Array:
+    """With typical values of the random effects of which the markers alone tell nothing."""
+    structure = study.structure
+    formulas = study.design.formulas
+    seen = {trajectory for marker in formulas.measured for trajectory in formulas.seen_through(marker)}
+    root = structure.unpack(theta).factor
+    effects = effects.copy()
+    for index, span in enumerate(structure.spans):
+        if index not in seen and formulas.factors_reading(index) and not effects[:, span].any():
+            effects[:, span] = np.random.default_rng(index).standard_normal((len(effects), len(root))) @ root[span].T
+    return effects
 
 
 def even_shares(structure: Structure) -> Array:

@@ -14,9 +14,11 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design import identification
 from ltrc_pp.design.design import Design, MarkerDesign
 from ltrc_pp.design.inputs import Basis
-from ltrc_pp.design.measurements import Measurements, least_squares
+from ltrc_pp.design.measurements import Measurements, least_squares, planned
 from ltrc_pp.errors import DataError
 from ltrc_pp.formulas.dependence import reading_order
+from ltrc_pp.formulas.nodes import MarkerTerm
+from ltrc_pp.models.factors.own import OwnFactor
 from ltrc_pp.models.families.own import OwnFamily
 from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.parameters.base import FirstFit, GlobalStart
@@ -46,6 +48,10 @@ def first_fits(structure: Structure, design: Design, cohort: Cohort, measured: S
     # The markers that fix the scales of latent trajectories come before those that have loadings on them.
     for index in sorted(order, key=lambda marker: bool(formulas[marker].reads.factors)):
         fitter.fit_visible(index)
+    for factor in structure.further:
+        fitter.fit_measured_by(factor)
+    for factor in structure.further:
+        fitter.start_read_by(factor)
     for cause in range(len(design.causes)):
         fitter.rough.start_hazard(cause)
     for index in order:
@@ -63,6 +69,7 @@ class _TrajectoryFitter:
     def __init__(self, structure: Structure, design: Design, cohort: Cohort, measured: Sequence[Measurements]) -> None:
         self.structure = structure
         self.design = design
+        self.cohort = cohort
         self.measured = measured
         self.rough = RoughFit(structure, design, cohort, measured)
         self.bases: dict[int, Basis] = {}
@@ -82,6 +89,28 @@ class _TrajectoryFitter:
         else:
             self.fit_visible(formula.owner)
             self._fit_family_parameter(index, formula.owner)
+
+    def fit_measured_by(self, factor: OwnFactor) -> None:
+        """Regress a factor's outcomes on the terms of a latent trajectory whose value it reads, unless a marker has."""
+        rows = self.cohort.rows_of_factor(factor.index, factor.formula)
+        for place, term in enumerate(factor.formula.paths):
+            if isinstance(term, MarkerTerm) and term.is_current_value and self._is_unstarted(term.marker):
+                index = term.marker
+                visits = planned(self.design, self.cohort, index, rows.subject, rows.time)
+                linked = replace(visits, response=factor.linked(rows, place))
+                straight = self.rough.fitted_and_straightened(index, linked)
+                response = straight.response - straight.offset
+                basis, spread = least_squares(straight.path, response, self.design.markers[index].smooths)
+                self.rough.keep(index, basis.anchor, spread or 1.0, visits=linked)
+
+    def start_read_by(self, factor: OwnFactor) -> None:
+        """Start at zero any latent trajectory that a factor reads in some other way, and that nothing has started."""
+        for index in filter(self._is_unstarted, factor.formula.trajectories):
+            self.rough.straightened(index, self.measured[index])
+            self.rough.keep(index, np.zeros(self.structure.markers[index].fixed), spread=1.0, visits=None)
+
+    def _is_unstarted(self, index: int) -> bool:
+        return self.design.formulas.markers[index].hidden == "latent" and index not in self.rough.spreads
 
     def fit_hidden(self, index: int) -> None:
         """Give a hidden trajectory its coordinates, about the coefficients that its readers have given it."""

@@ -1,0 +1,54 @@
+"""The outcomes of the user's factors in a cohort that is drawn."""
+
+import numpy as np
+
+from ltrc_pp.arrays import Array
+from ltrc_pp.data.cohort import Cohort
+from ltrc_pp.data.factor_rows import FactorRows
+from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.models.factor_values import terms_and_columns
+from ltrc_pp.models.factors.own import OwnFactor
+
+
+def why_not_drawn(factor: OwnFactor, formulas: Formulas) -> str:
+    """Why a factor's outcomes cannot be drawn; empty if they can."""
+    if not factor.code.has_random:
+        return f"{factor.code.name} has no method random(self, rng, ...)"
+    drawn_anew = formulas.columns([formulas.markers[index].response for index in formulas.measured])
+    drawn_anew += [other.outcome for other in formulas.further]
+    if formulas.diagram.panel:
+        drawn_anew.append(formulas.diagram.column)
+    for name in factor.formula.columns:
+        if name in drawn_anew:
+            return f"{factor.code.name} is given the real '{name}', which is itself drawn anew"
+    return ""
+
+
+def rows_to_draw(factor: OwnFactor, formulas: Formulas, *, real: Cohort, drawn: Cohort) -> FactorRows:
+    """The real outcomes' rows that the drawn follow-up reaches. One that was recorded at exit is so again."""
+    rows = real.rows_of_factor(factor.index, factor.formula)
+    if not factor.formula.is_at_visits and factor.formula.time == formulas.rows.exit.column:
+        return rows._replace(time=drawn.exit[rows.subject])
+    goes_on_after_exit = (rows.time > real.exit[rows.subject]).any()
+    return rows if goes_on_after_exit else rows.until(drawn.exit)
+
+
+def with_drawn_outcomes(
+    fitted: FittedModel,
+    cohort: Cohort,
+    factor: OwnFactor,
+    rows: FactorRows,
+    *,
+    x: Array,
+    effects: Array,
+    rng: np.random.Generator,
+) -> FactorRows:
+    """Some rows with new outcomes, given each subject's b."""
+    if not len(rows.time):
+        return rows
+    structure = fitted.structure
+    theta = fitted.theta_at(x)
+    given = terms_and_columns(structure, fitted.design, cohort, factor, rows, theta=theta, effects=effects)
+    values = factor.values(structure.unpack(theta).factors[factor.index])
+    return rows._replace(outcome=factor.code.random(rng, np.broadcast_arrays(*given, *values)))
