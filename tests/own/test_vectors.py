@@ -1,0 +1,145 @@
+"""A curve's vector of parameters, against the same model written out in columns."""
+
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from support import LINE, SUBJECTS, VISITS, trial
+
+import ltrc_pp as lp
+
+SURV = "Surv(exit, event) ~ "
+EDGES = np.array([3.0, 6.0])
+KNOTS = np.array([0.0, 4.0, 15.0])
+ZEROS = np.zeros(3)
+
+
+def looked_up(t, m, strength=ZEROS):
+    return strength[pt.searchsorted(EDGES, t)] * m
+
+
+def summed(t, m, strength=ZEROS):
+    return m * (strength[0] * (t <= 3) + strength[1] * (t > 3) * (t <= 6) + strength[2] * (t > 6))
+
+
+def by_basis(t, strength=ZEROS):
+    return pt.eq(pt.minimum(pt.ceil(t / 3), 3)[:, None], np.arange(1, 4)) @ strength
+
+
+def broken_line(t, rise=(0, 0)):
+    return pt.interp(t, KNOTS, pt.concatenate([[0.0], rise]))
+
+
+CURVES = {"looked_up": looked_up, "summed": summed, "by_basis": by_basis, "broken_line": broken_line}
+IN_COLUMNS = " + ".join(
+    f"I(1.0 * {period}):value(bili)" for period in ("(years <= 3)", "(years > 3) * (years <= 6)", "(years > 6)")
+)
+LOOKED_UP = "looked_up(years, value(bili))"
+
+
+@cache
+def fit(hazard, marker=LINE, baseline="weibull"):
+    return trial(marker, SURV + hazard, curves=CURVES, baseline=baseline).fit(progressbar=False)
+
+
+def assert_same_estimates(vector, columns, kind=None):
+    tables = [fit.summary(kind=kind)[["estimate", "std_error"]].sort_values("estimate") for fit in (vector, columns)]
+    assert vector.log_likelihood == pytest.approx(columns.log_likelihood, abs=1e-3)
+    np.testing.assert_allclose(*tables, rtol=3e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("hazard", [LOOKED_UP, "summed(years, value(bili))", "offset(by_basis(years) * value(bili))"])
+def test_an_association_for_each_period_however_the_curve_is_written(hazard):
+    assert list(fit(hazard).params.filter(like="strength").index) == [f"hazard_strength[{entry}]" for entry in range(3)]
+    assert_same_estimates(fit(hazard), fit(IN_COLUMNS))
+
+
+def test_each_subjects_scores_and_predictions_are_those_of_the_columns(tmp_path):
+    fit(LOOKED_UP).save(tmp_path / "fit.nc")
+    vector, columns = lp.load(tmp_path / "fit.nc", curves={"looked_up": summed}), fit(IN_COLUMNS)
+    assert_same_estimates(vector, columns, kind="sandwich")
+    pd.testing.assert_frame_equal(vector.standardize([2, 8]), columns.standardize([2, 8]), atol=3e-4)
+    ratio = {"at": {"value(bili)": 1}, "versus": {"value(bili)": 0}, "times": [1, 4, 7]}
+    pd.testing.assert_frame_equal(vector.hazard_ratio(**ratio), columns.hazard_ratio(**ratio), rtol=3e-3)
+    ask = {"visits": VISITS.query("id == 2"), "subjects": SUBJECTS.query("id == 2"), "landmark": 2, "times": [8]}
+    tables = [model.predict_survival(**ask, draws=2000, random_seed=1) for model in (vector, columns)]
+    pd.testing.assert_frame_equal(*tables, atol=0.015)
+
+
+def test_a_file_refuses_a_vector_of_another_length(tmp_path):
+    fit(LOOKED_UP).save(tmp_path / "fit.nc")
+    with pytest.raises(ValueError, match="looked_up"):
+        lp.load(tmp_path / "fit.nc", curves={"looked_up": lambda t, m, strength=(0, 0, 0, 0): summed(t, m, strength)})
+
+
+def test_a_trajectory_through_knots_and_its_slope_are_those_of_the_columns():
+    hazard = "value(bili) + slope(bili)"
+    vector = fit(hazard, "log(bili) ~ broken_line(years) + (1 + years | id)")
+    columns = "I(minimum(years / 4, (15 - years) / 11)) + I(maximum(years - 4, 0) / 11)"
+    assert_same_estimates(vector, fit(hazard, f"log(bili) ~ {columns} + (1 + years | id)"))
+
+
+def test_an_event_at_an_edge_belongs_to_the_period_that_the_curve_gives_it():
+    subjects = SUBJECTS.assign(exit=np.ceil(SUBJECTS["exit"]))
+
+    def closed_below(t, m, strength=(0, 0)):
+        return strength[pt.cast(t >= 4, "int64")] * m
+
+    hazards = [
+        "closed_below(years, value(bili))",
+        "I(1.0 * (years < 4)):value(bili) + I(1.0 * (years >= 4)):value(bili)",
+    ]
+    models = [
+        trial(LINE, SURV + hazard, subjects=subjects, curves={"closed_below": closed_below}) for hazard in hazards
+    ]
+    assert_same_estimates(*(model.fit() for model in models))
+
+
+def test_a_multivariate_prior_ties_the_entries():
+    tied = pm.MvNormal.dist(ZEROS, 1e4 * np.ones((3, 3)) + 1e-6 * np.eye(3))
+    mode = trial(LINE, SURV + LOOKED_UP, curves=CURVES).fit(priors={"hazard_strength": tied})
+    single = trial(LINE, SURV + "value(bili)").fit(priors={"hazard_coef": pm.Normal.dist(0, 100)})
+    np.testing.assert_allclose(mode.params.filter(like="strength"), single.params.iloc[0], atol=2e-3)
+
+
+def test_the_default_prior_follows_the_units_and_not_the_level_of_a_marker():
+    def prior_sds(response):
+        model = trial(f"I({response}) ~ years + (1 | id)", SURV + LOOKED_UP, curves=CURVES)
+        return model.priors["hazard_strength"].parameters["sigma"]
+
+    np.testing.assert_allclose(prior_sds("1000 * log(bili)"), prior_sds("log(bili)") / 1000, rtol=0.01)
+    assert (prior_sds("log(bili) + 10") > prior_sds("log(bili)") / 2).all()
+
+
+def test_a_vector_beside_numbers_with_random_effects_and_under_a_name_that_is_taken():
+    def scaled(t, coef=(0.1, 0.1), log_speed=0.0):
+        return broken_line(t, coef) * pt.exp(log_speed)
+
+    longitudinal = ["log(bili) ~ scaled(years) + (1 | id)", "log_speed(bili) ~ 0 + male"]
+    labels = trial(longitudinal, curves={"scaled": scaled}).fit().params.index
+    assert {"bili_coef2[0]", "bili_coef2[1]", "bili_log_speed_coef[male]"} <= set(labels)
+
+
+@pytest.mark.parametrize(
+    ("hazard", "curve", "message"),
+    [
+        ("f(years):value(bili)", by_basis, r"cannot be told from the size of `strength`.*offset\(f\(years\) \* x\)"),
+        ("f(years, strength=1)", by_basis, "functools.partial"),
+        ("f(male)", lambda x, w=np.eye(2): x * w[0], "along one axis"),  # noqa: B008
+        ("f(male)", lambda x, w=(): x, "along one axis"),
+        ("f(male)", lambda x, w=(1, np.nan): x * w[0], "finite"),
+        ("f(male)", lambda x, w=(0,) * 201: x * w[0], "the limit is 200"),
+        ("f(male)", lambda x, w=(0, 0): (x - x.mean()) * w[0], "must be elementwise"),
+    ],
+)
+def test_what_has_no_meaning_is_refused(hazard, curve, message):
+    with pytest.raises(lp.FormulaError, match=message):
+        trial(LINE, SURV + hazard, curves={"f": curve})
+
+
+def test_a_vector_that_partial_fixes_is_no_parameter():
+    known = trial(LINE, SURV + LOOKED_UP, curves={"looked_up": partial(summed, strength=np.ones(3))}).fit()
+    assert known.log_likelihood == pytest.approx(fit("offset(value(bili))", baseline="step").log_likelihood, abs=1e-3)
