@@ -16,6 +16,7 @@ from ltrc_pp.design.path_knots import Knots, delays_of
 from ltrc_pp.design.switches import Switch, instants_of, switches_of
 from ltrc_pp.formulas.expressions import Expression, called
 from ltrc_pp.formulas.formulas import Formulas
+from ltrc_pp.formulas.nodes import MarkerTerm
 
 # Lagged times are rounded to this many significant digits of the span of follow-up.
 _LAGGED_DIGITS = 11
@@ -76,7 +77,8 @@ def hazard_factors(design: Design, cause: CauseDesign) -> dict[float, list[Expre
     factors = {0.0: [*cause.direct_factors, *cause.formula.reads.turns]}
     for path in design.paths(cause):
         of_path = [*design.formulas.path_factors(path), *design.formulas.turns_behind(path)]
-        for lag in {path.lag, path.lag + path.window}:
+        turns = path.weight.turns if isinstance(path, MarkerTerm) and path.weight else ()
+        for lag in {path.lag + ago for ago in (0.0, *turns, path.window)}:
             factors.setdefault(lag, []).extend(of_path)
     return factors
 

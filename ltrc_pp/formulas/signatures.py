@@ -30,6 +30,11 @@ class Signature(NamedTuple):
     positive: tuple[str, ...] = ()  # the arguments that are estimated on the log scale, when it is a weight
     turns_in: Callable[[str], tuple[Turn, ...]] = lambda argument: ()
 
+    @property
+    def with_lengths(self) -> tuple[str, ...]:
+        """The arguments, in which a vector is written as `level[3]`."""
+        return tuple(f"{name}[{self.vectors[name]}]" if name in self.vectors else name for name in self.arguments)
+
     def given_in(self, call: ast.Call, text: str) -> dict[str, ast.expr]:
         """The arguments that a call does give, by name. `text` is that of the whole factor, for messages."""
         known = self.arguments

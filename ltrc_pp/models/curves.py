@@ -154,8 +154,7 @@ class OwnCurve(Curve):
                 *(held[name][: lengths[name]] if name in held else next(numbers) for name in self.defaults)
             )
 
-        parameters = [f"{name}[{length}]" for name, length in lengths.items()]
-        return Probed(of_numbers, of_all.arguments - len(held), of_all.landmarks, parameters)
+        return Probed(of_numbers, of_all.arguments - len(held), of_all.landmarks, self.signature.with_lengths)
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         """Its value, in the numerically stable form that PyTensor would give it."""

@@ -178,7 +178,7 @@ def _curves_state(structure: Structure) -> dict[str, Any]:
     """The arguments of each of the user's own curves, and None for a built-in one."""
     state = {}
     for name, curve in structure.curves.items():
-        state[name] = curve.signature.arguments if curve.has_own_code else None
+        state[name] = curve.signature.with_lengths if curve.has_own_code else None
     return state
 
 

@@ -130,9 +130,11 @@ class UserCode:
             function = self.curves[name]
             parameters = inspect.signature(function).parameters
             # A file may count an argument that functools.partial has fixed among the curve's, or may not.
-            if tuple(arguments) in (tuple(parameters), tuple(open_arguments(function))):
-                defaults = {argument: parameters[argument].default for argument in arguments}
-                return OwnCurve.of(name, function, defaults)
+            names = tuple(argument.partition("[")[0] for argument in arguments)
+            if names in (tuple(parameters), tuple(open_arguments(function))):
+                curve = OwnCurve.of(name, function, {argument: parameters[argument].default for argument in names})
+                if curve.signature.with_lengths == tuple(arguments):
+                    return curve
         raise FormulaError(f"The fit uses the curve {name}({', '.join(arguments)}). Pass it to load() in `curves`.")
 
 

@@ -85,6 +85,7 @@ def two_levels(ago, log_ratio=0.0):
     return pt.switch(ago > 1.3, pt.exp(log_ratio), 1.0)
 
 
+@pytest.mark.medium
 @pytest.mark.parametrize(
     ("weighted", "plain"),
     [
@@ -100,6 +101,7 @@ def test_weights_that_leave_a_plain_term_of_a_line_that_bends_and_jumps(weighted
     np.testing.assert_allclose(first.params, second.params, atol=1e-3)
 
 
+@pytest.mark.medium
 def test_the_lag_of_a_spline_is_where_fixed_lags_have_their_maximum():
     marker = "y ~ ns(time, 3) + (1 + time | id)"
     estimated = model(LAGGED, marker, baseline="weibull").fit()

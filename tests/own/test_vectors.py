@@ -71,10 +71,11 @@ def test_each_subjects_scores_and_predictions_are_those_of_the_columns(tmp_path)
 
 def test_a_file_refuses_a_vector_of_another_length(tmp_path):
     fit(LOOKED_UP).save(tmp_path / "fit.nc")
-    with pytest.raises(ValueError, match="looked_up"):
+    with pytest.raises(lp.FormulaError, match=r"looked_up\(t, m, strength\[3\]\)"):
         lp.load(tmp_path / "fit.nc", curves={"looked_up": lambda t, m, strength=(0, 0, 0, 0): summed(t, m, strength)})
 
 
+@pytest.mark.medium
 def test_a_trajectory_through_knots_and_its_slope_are_those_of_the_columns():
     hazard = "value(bili) + slope(bili)"
     vector = fit(hazard, "log(bili) ~ broken_line(years) + (1 + years | id)")
