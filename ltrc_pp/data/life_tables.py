@@ -177,7 +177,8 @@ class LifeTable:
         return np.searchsorted(starts, values, side="right") - 1
 
     def _level_of(self, name: str, values: Any) -> Array:
-        codes, labels = pd.factorize(pd.Series(values if np.ndim(values) else [values]), use_na_sentinel=False)
+        column = values if isinstance(values, pd.Series) else np.ravel(np.asarray(values, object))
+        codes, labels = pd.factorize(column, use_na_sentinel=False)
         places = {level: place for place, level in enumerate(self.levels[name])}
         unknown = [columns.plain(label) for label in labels if label not in places]
         if unknown:

@@ -14,6 +14,8 @@ def test_each_value_has_its_cell_and_the_last_cells_hold_on():
     table = lp.LifeTable(ROWS.sample(frac=1, random_state=0).set_index(["age", "year"]), rate="mx", by="sex")
     asked = [40, 70.99, 71, 130], ["m", "f", "f", "m"], [1995, 2000.5, 2040, 2001]
     np.testing.assert_allclose(table(*asked), population_rate(*asked))
+    crossed = [60, 70, 80], [["f"], ["m"]], 2000
+    np.testing.assert_allclose(table(*crossed), population_rate(*crossed))
 
 
 def test_probabilities_and_units():
