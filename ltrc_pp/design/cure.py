@@ -55,25 +55,32 @@ def as_if_uncured(cause: CauseFormula, rows: Rows) -> Rows:
     return rows._replace(offsets=(*written, np.zeros_like(of_cure)))
 
 
-def check_cure(design: Design, cohort: Cohort, index: int) -> None:
-    """Refuse a cure of everyone or of nobody, and an event of someone who is known to be cured of it."""
-    cause = design.causes[index]
-    condition = cause.formula.cure
-    if condition is None or design.classes is None:
+def check_cures(design: Design, cohort: Cohort) -> None:
+    """Refuse a cure of everyone or of nobody, and a subject whose events leave them no class."""
+    if design.classes is None:
         return
-    cured = cured_classes(design, cause)
-    if cured.all() or (len(cured) > 1 and not cured.any()):
-        raise FormulaError(
-            f"cure({condition.text}) must hold in some of the classes {some(map(repr, design.classes.levels))}, and "
-            "not in all."
-        )
-    if cause.formula.background is not None or design.formulas.diagram.panel:
-        return
-    cases = cohort.processes[index].subject
-    known = cohort.known_classes[cases]
-    cured_cases = cases[(known >= 0) & cured[known]]
-    if len(cured_cases):
-        raise DataError(
-            f"The column '{design.formulas.class_column}' says that ids {some(cohort.ids[cured_cases])} are cured, but "
-            f"they had the event of '{cause.formula.name}'. Correct it, or add a background() that the cured have too."
-        )
+    known = cohort.known_classes[:, None]
+    is_possible = (known < 0) | (known == np.arange(design.class_count))
+    for cause, process in zip(design.causes, cohort.processes):
+        condition = cause.formula.cure
+        if condition is None:
+            continue
+        cured = cured_classes(design, cause)
+        if cured.all() or (len(cured) > 1 and not cured.any()):
+            raise FormulaError(
+                f"cure({condition.text}) must hold in some of the classes {some(map(repr, design.classes.levels))}, "
+                "and not in all."
+            )
+        if cause.formula.background is not None:
+            continue
+        # Examinations do not show which moves were made, so anyone may have made this one.
+        cases = np.arange(len(cohort)) if design.formulas.diagram.panel else process.subject
+        is_possible[cases] &= ~cured
+        without_class = ~is_possible.any(axis=1)
+        if without_class.any():
+            had = "may have made the move" if design.formulas.diagram.panel else "had the event of"
+            raise DataError(
+                f"Ids {some(cohort.ids[without_class])} {had} '{cause.formula.name}', but each class that is open to "
+                f"them is cured of it. Leave a gap for them in any column '{design.formulas.class_column}', keep one "
+                "class free of every cure(), or add a background() that the cured have too."
+            )

@@ -23,6 +23,8 @@ PROBES_FOR_EACH = 2**10
 # If it reads no covariate it is tried once for all subjects, at so many times.
 PROBES_FOR_ALL = 2**16
 BISECTIONS = 60  # bring the ends of any stretch to neighbouring floating-point numbers
+# Where a straight line reaches a knot is taken as the change, if that is within this share of the stretch's length.
+LINE_TOLERANCE = 1e-10
 RESCALING = {"center", "scale", "standardize"}  # functions that move none of their argument's turns
 # Two values of a user's function are one level if they differ by less than this share of their size.
 SAME_LEVEL_RELATIVE = 1e-9
@@ -99,6 +101,29 @@ class Switch:
         values = {name: column[rows] for name, column in columns.items()}
         values[self.formulas.time] = time
         return np.asarray(evaluate(expression, values, self.formulas.context), dtype=float)
+
+
+class TableClock(Switch):
+    """The age or the year that a life table is read at. It is mostly a rising line, which needs no bisection."""
+
+    def first_change(self, columns: Columns, stretches: Spells) -> tuple[Array, Array]:
+        assert self.knots is not None
+        rows = stretches.subject
+        at_start = self.value(self.expression, columns, rows, stretches.start)
+        at_stop = self.value(self.expression, columns, rows, stretches.stop)
+        first = np.searchsorted(self.knots, at_start)
+        next_knot = self.knots[np.minimum(first, len(self.knots) - 1)]
+        length = stretches.stop - stretches.start
+        last = stretches.start + length * (next_knot - at_start) / (at_stop - at_start)
+        last = np.clip(last, stretches.start, stretches.stop)
+
+        margin = LINE_TOLERANCE * length
+        following = np.minimum(last + margin, stretches.stop)
+        is_same_before = self.regime(columns, rows, np.maximum(last - margin, stretches.start)) == first
+        is_missed = ~is_same_before | (self.regime(columns, rows, following) == first)
+        if is_missed.any():
+            last[is_missed], following[is_missed] = super().first_change(columns, stretches.select(is_missed))
+        return last, following
 
 
 class OwnFunction(Switch):
@@ -195,7 +220,7 @@ def _switches_at(formulas: Formulas, factor: Expression, node: ast.expr) -> Iter
         if table := life_tables_in(formulas.context).get(callee(node)):
             for column, clock in table.clocks_in(node).items():
                 if formulas.time in names_in(clock):
-                    yield Switch(formulas, _part(factor, clock), clock, knots=table.levels[column].to_numpy()[1:])
+                    yield TableClock(formulas, _part(factor, clock), clock, knots=table.levels[column].to_numpy()[1:])
         elif _is_own_function(node, formulas):
             yield OwnFunction(formulas, _part(factor, node), node)
         elif name in STEPPED:

@@ -113,6 +113,11 @@ def _require_risk_sets(cause: CauseDesign) -> None:
     cause.formula.outcome.require_known_times(
         ValueError("Schoenfeld residuals need the times of the events. Try a term such as x:I(time > 5) instead.")
     )
+    if cause.formula.background_and_cure:
+        raise ValueError(
+            "Schoenfeld residuals need hazards that are proportional within risk sets, which with background() or "
+            "cure() they are not. Try a term such as x:I(time > 5) instead."
+        )
     cause.form.require_risk_sets(
         ValueError("Schoenfeld residuals compare subjects within risk sets. Refit with baseline='step'.")
     )

@@ -55,11 +55,6 @@ def _check_background(formulas: "Formulas", cause: "CauseFormula") -> None:
         return
     if formulas.class_column in rate.names:
         raise FormulaError(f"background({rate.text}) is a known rate, so it cannot read the latent class.")
-    if cause.outcome.resets:
-        raise FormulaError(
-            f"background({rate.text}) runs on the common clock, so it cannot be added to a hazard whose clock starts "
-            "anew. Leave out clock='reset'."
-        )
 
 
 def _check_cure(formulas: "Formulas", cause: "CauseFormula") -> None:

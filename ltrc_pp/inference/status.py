@@ -27,6 +27,10 @@ _FEW_VISITS = 10
 
 _SENTENCE_OF_INTERRUPT = f"{Interrupted()}. {Interrupted.advice}"
 # Why a family's parameter may have run off, by the end of its label.
+_ABOUT_NO_EXCESS = (
+    "A group or a period may have no more events than the background explains, so that its excess is zero. Merge "
+    "levels, simplify the baseline, or fit with `priors`."
+)
 _CAUSES_BY_ENDING = {
     "_nu": "The marker's tails are no heavier than normal; use the gaussian family.",
     "_alpha": "The counts are not overdispersed; use the poisson family.",
@@ -256,7 +260,10 @@ def explain(fitted: FittedModel, trouble: Trouble | None, runaways: Sequence[int
     about_origin = ""
     if trouble.may_come_of_far_origin and fitted.structure.effects:
         about_origin = far_origin(fitted.design, fitted.follow_up, fitted.truncation)
-    return f"{trouble}. {trouble.advice} {about_origin}".rstrip()
+    explanation = f"{trouble}. {trouble.advice} {about_origin}".rstrip()
+    if trouble.may_come_of_far_origin and any(cause.background for cause in fitted.design.formulas.causes):
+        explanation += f" {_ABOUT_NO_EXCESS}"
+    return explanation
 
 
 def _likely_cause(fitted: FittedModel, variable: Variable, label: str) -> str:
@@ -268,10 +275,7 @@ def _likely_cause(fitted: FittedModel, variable: Variable, label: str) -> str:
     owners = [name for name, stem in stems(fitted.design).items() if variable.name.startswith(f"{stem}_")]
     has_background = any(cause.background and cause.name in owners for cause in fitted.design.formulas.causes)
     if variable.role in ("hazard", "baseline") and has_background:
-        return (
-            "A group or a period may have no more events than the background explains, so that its excess is zero. "
-            "Merge levels, simplify the baseline, or fit with `priors`."
-        )
+        return _ABOUT_NO_EXCESS
     if variable.role in ("hazard", "baseline") and fitted.structure.panel:
         return ABOUT_MOVES
     if variable.role in ("hazard", "baseline"):

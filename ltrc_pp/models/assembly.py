@@ -8,7 +8,7 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design import identification
 from ltrc_pp.design.background_checks import warn_of_background
 from ltrc_pp.design.cells import group_moments
-from ltrc_pp.design.cure import check_cure
+from ltrc_pp.design.cure import check_cures
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Basis, Sums
 from ltrc_pp.design.measurements import Measurements, measure, root_mean_square
@@ -32,8 +32,8 @@ def assemble(structure: Structure, design: Design, cohort: Cohort, truncation: T
     if design.formulas.part and not design.spreads:
         design = replace(design, spreads=tuple(fit.spread for fit in fits))
     _check_repeats(structure, design, measured, bases)
+    check_cures(design, cohort)
     for index in range(len(design.causes)):
-        check_cure(design, cohort, index)
         identification.check_hazard(design, augmented, index, bases)
     if design.classes:
         identification.check_classes(design.classes, root_mean_square(design.classes.columns(cohort)))

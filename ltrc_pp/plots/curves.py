@@ -104,6 +104,7 @@ def survival_at(
     *,
     cause: str | None = None,
     start: float = -np.inf,
+    net: bool = False,
     level: float = 0.95,
     kind: Kind | None = None,
     bootstrap: Bootstrap | None = None,
@@ -118,7 +119,7 @@ def survival_at(
     Parameters
     ----------
     fit : JointFit
-    at, cause, start, level, kind, bootstrap, posterior
+    at, cause, start, net, level, kind, bootstrap, posterior
         As in `JointFit.survival`.
     cumulative_hazard : bool
         Plot Λ instead.
@@ -137,7 +138,7 @@ def survival_at(
     times = _times(events, max(start, earliest))
 
     table = fit.survival(
-        times, at, cause=cause, start=start, level=level, kind=kind, bootstrap=bootstrap, posterior=posterior
+        times, at, cause=cause, start=start, net=net, level=level, kind=kind, bootstrap=bootstrap, posterior=posterior
     )
     columns = ["survival", "lower", "upper"]
     if cumulative_hazard:
@@ -148,6 +149,8 @@ def survival_at(
         label = "Cumulative hazard" if alone is None else f"Cumulative hazard of {alone} alone"
     else:
         label = survival_label(formulas.diagram) if alone is None else f"exp(−Λ) of {alone} alone"
+    if net:
+        label += ", net"
     ax = style.prepare(ax, formulas.clock(first_cause), from_start(label, start))
     style.profile_bands(ax, table, len(times), columns, drawstyle=fitted.design.causes[first_cause].form.drawstyle)
     ax.set_ylim(0, None if cumulative_hazard else style.TOP_OF_CHANCES)

@@ -15,7 +15,9 @@ from ltrc_pp.plots import style
 from ltrc_pp.plots.style import Axes
 
 # How an axis names each measure.
-_QUANTITIES = {"chance": "chance", "time": "mean time", "events": "mean number"}
+_QUANTITIES = {"chance": "chance", "time": "mean time", "events": "mean number", "crude": "crude incidence"}
+# The measures whose outcomes are causes, and not states.
+_BY_CAUSE = ("events", "crude")
 _ACCURACIES = {"auc": "AUC", "brier_score": "Brier score"}
 
 
@@ -56,16 +58,17 @@ def standardized(
 
     shown = _states_shown(formulas.diagram, table, state, length, measure)
     table = table[table["state"].isin(shown)]
-    if measure != "events":
+    if measure not in _BY_CAUSE:
         labels = dict(zip(formulas.diagram.names, state_labels(formulas.diagram)))
         table = table.assign(state=table["state"].map(labels))
 
+    quantity = f"net {_QUANTITIES[measure]}" if options.get("net") else _QUANTITIES[measure]
     if is_ratio:
-        label = f"Ratio of {_QUANTITIES[measure]}"
+        label = f"Ratio of {quantity}"
     elif is_compared:
-        label = f"Difference in {_QUANTITIES[measure]}"
+        label = f"Difference in {quantity}"
     else:
-        label = f"Standardized {_QUANTITIES[measure]}"
+        label = f"Standardized {quantity}"
     if effect != "total":
         label += f", {effect} effect"
     if len(shown) == 1:
@@ -90,8 +93,8 @@ def _states_shown(
     if state is not None:
         return [names[choose("state", str(name), names)] for name in np.atleast_1d(state)]
     has_several_profiles = len(table) > length * len(names)
-    are_complements = len(names) == 2 and measure != "events"
-    first = names[0] if measure == "events" else diagram.names[diagram.start]
+    are_complements = len(names) == 2 and measure not in _BY_CAUSE
+    first = names[0] if measure in _BY_CAUSE else diagram.names[diagram.start]
     return [first] if has_several_profiles or are_complements else names
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ltrc_pp.arrays import Array, expand, spaced, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
+from ltrc_pp.design.background import rates_at
 from ltrc_pp.design.cuts import hazard_pieces
 from ltrc_pp.design.design import strata_at
 from ltrc_pp.design.paths import rows_at
@@ -127,6 +128,9 @@ class ResetClock:
         self.stratum = strata_at(design, design.causes[cause], cohort, pieces.subject, pieces.stop)
         middle = np.maximum((pieces.start + pieces.stop) / 2, np.nextafter(pieces.start, np.inf))
         self.rows = rows_at(design, design.causes[cause], cohort, pieces.subject[:, None], middle[:, None])
+        self.background = np.zeros(len(pieces))  # its rate there
+        if design.causes[cause].formula.background:
+            self.background = rates_at(design, design.causes[cause], cohort, pieces.subject, middle)
 
     def drawn(self, x: Array, effects: Array) -> list[DrawnHazard]:
         """Its hazard at x in each of Q cohorts, for b (n, q, Q)."""
@@ -139,23 +143,24 @@ class ResetClock:
             risks[:, part] = capped_risk(log_risks[:, 0]).T
         span = fitted.design.time_scale
         lookup = baseline_lookup(fitted, self.cause, [CachedParameters(x)], longest=span, table_size=_TABLE_SIZE)
-        time_at = partial(self._time_at, lookup)
-        return [DrawnHazard(partial(self._over, lookup, risk), time_at) for risk in risks]
+        return [DrawnHazard(partial(self._over, lookup, risk), partial(self._time_at, lookup, risk)) for risk in risks]
 
-    def _baseline(self, lookup: Lookup, ahead: Ahead, time: Array) -> Array:
+    def _until(self, lookup: Lookup, risk: Array, ahead: Ahead, time: Array) -> Array:
+        """H up to some times, but for a constant on each piece."""
         on_clock = time - ahead.zero
-        return lookup(self.stratum[ahead.place, None], on_clock[:, None])[:, 0, 0]
+        baseline = lookup(self.stratum[ahead.place, None], on_clock[:, None])[:, 0, 0]
+        return risk[ahead.place] * baseline + self.background[ahead.place] * on_clock
 
     def _over(self, lookup: Lookup, risk: Array, ahead: Ahead) -> Array:
-        baseline = partial(self._baseline, lookup, ahead)
-        return risk[ahead.place] * (baseline(ahead.spells.stop) - baseline(ahead.spells.start))
+        until = partial(self._until, lookup, risk, ahead)
+        return until(ahead.spells.stop) - until(ahead.spells.start)
 
-    def _time_at(self, lookup: Lookup, ahead: Ahead, share: Array) -> Array:
-        baseline = partial(self._baseline, lookup, ahead)
+    def _time_at(self, lookup: Lookup, risk: Array, ahead: Ahead, share: Array) -> Array:
+        until = partial(self._until, lookup, risk, ahead)
         start = ahead.spells.start
         stop = ahead.spells.stop
-        wanted = (1 - share) * baseline(start) + share * baseline(stop)
-        time = bisect(lambda middle: baseline(middle) >= wanted, start, stop, _HALVINGS)
+        wanted = (1 - share) * until(start) + share * until(stop)
+        time = bisect(lambda middle: until(middle) >= wanted, start, stop, _HALVINGS)
         # The lookup meets a jump a little early, to allow for rounding.
         return np.minimum(time + 2 * LOOKUP_SLACK * self.fitted.design.time_scale, stop)
 

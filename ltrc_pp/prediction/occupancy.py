@@ -100,6 +100,10 @@ class Plan:
         """Whether a cause's clock starts anew."""
         return self.formulas.causes[cause].outcome.resets
 
+    def has_two_clocks(self, cause: int) -> bool:
+        """Whether that of its excess does, while its background runs on."""
+        return self.resets(cause) and self.hazards.fitted.structure.causes[cause].has_background
+
     @cached_property
     def cells(self) -> int:
         """About how many numbers one subject's future takes, at one value of b."""
@@ -170,11 +174,20 @@ class Future:
         return self._accumulated(self._whole_flow.moves[is_of_cause].sum(axis=0))
 
     def excess_events(self, cause: int) -> Array:
-        """Those of them that are not due to its background. In each period the two share them as they share H."""
+        """Those of them that are not due to its background.
+
+        On one clock, the two share each period's events as they share its H. On two, they are moves of their own.
+        """
+        if self.plan.has_two_clocks(cause):
+            if cause in self.diagram.recurrent:
+                renewals = self._parted_flow([Move(cause, source=0, target=0)], np.ones_like(self.start[:1]))
+                return self._accumulated(renewals.moves[0] * self._alive_for_recurrences)
+            made = self._parted_flow(self.diagram.moves, self.start).moves
+            places = [place for place, move in enumerate(self.diagram.moves) if move.cause == cause]
+            return self._accumulated(made[places].sum(axis=0))
 
         def share(ill: bool) -> Array:
-            excess = self.plan.excess_hazards.summed(cause, ill, self.subjects, self.given)
-            return np.minimum(excess / np.maximum(self._hazard(cause, ill), TINY), 1)
+            return np.minimum(self._excess(cause, ill) / np.maximum(self._hazard(cause, ill), TINY), 1)
 
         if cause in self.diagram.recurrent:
             return self._accumulated(self._recurrences(cause) * share(ill=False))
@@ -243,10 +256,13 @@ class Future:
             counts = self._flow([renewal], np.ones_like(self.start[:1])).moves[0]
         else:  # nobody has two events at one time
             counts = hazard * mean_survival(hazard * self.plan.repeats(cause)[self.subjects, :, None])
-        # Given b, recurrences are independent of death. One at the very time of a death counts.
+        return counts * self._alive_for_recurrences
+
+    @property
+    def _alive_for_recurrences(self) -> Array:
+        """Given b, recurrences are independent of death. One at the very time of a death counts."""
         tied = self.ties[:, :, None]
-        alive = tied * self._alive_at_starts + (1 - tied) * self._alive(self._whole_flow.means)
-        return counts * alive
+        return tied * self._alive_at_starts + (1 - tied) * self._alive(self._whole_flow.means)
 
     def _chance_of_any(self, moves: Sequence[Move]) -> Array:
         """The chance of having made one of these moves."""
@@ -290,18 +306,27 @@ class Future:
 
     def _flow(self, moves: Sequence[Move], start: Array) -> Flow:
         """The flow through a diagram with these moves, from these chances (states, n, Q)."""
+        parted = self._parted_flow(moves, start)
+        made, by_background = np.split(parted.moves, [len(moves)])
+        made[[self.plan.has_two_clocks(move.cause) for move in moves]] += by_background
+        return parted._replace(moves=made)
+
+    def _parted_flow(self, moves: Sequence[Move], start: Array) -> Flow:
+        """The same, in which a move with two clocks stands for its excess, and again at the end for its background."""
         plan = self.plan
+        of_backgrounds = [move for move in moves if plan.has_two_clocks(move.cause)]
         # Arrivals only keep to whole units of time if every move does.
         tick = plan.tick if all(plan.can_tie(move.cause) for move in moves) else 0.0
         stays: list[Markov] = []
         for state, chance in enumerate(start):
             has_arrivals = any(move.target == state for move in moves)
             exits = [self._exit(move, has_arrivals, tick) for move in moves if move.source == state]
+            exits += [self._exit_by_background(move) for move in of_backgrounds if move.source == state]
             if any(exit.clock for exit in exits):
                 stays.append(SemiMarkov(exits, chance, self.periods, bins=plan.bins, tick=tick))
             else:
                 stays.append(Markov(exits))
-        return flow(moves, stays, start, self.periods)
+        return flow([*moves, *of_backgrounds], stays, start, self.periods)
 
     def _exit(self, move: Move, has_arrivals: bool, tick: float) -> Exit:
         """A move out of a state. Its clock and its ties only matter to those who arrive there."""
@@ -312,4 +337,15 @@ class Future:
         ties = None
         if has_arrivals and plan.can_tie(move.cause) and self.ties.any():
             ties = self.ties
+        if plan.has_two_clocks(move.cause):
+            return Exit(self._excess(move.cause, move.ill), ties, clock)
         return Exit(self._hazard(move.cause, move.ill), ties, clock)
+
+    def _exit_by_background(self, move: Move) -> Exit:
+        """That part of a move with two clocks which is the same however long someone has been in the state."""
+        hazard = self._hazard(move.cause, move.ill) - self._excess(move.cause, move.ill)
+        return Exit(np.maximum(hazard, 0), ties=None, clock=None)
+
+    def _excess(self, cause: int, ill: bool) -> Array:
+        """H in each period, without the background."""
+        return self.plan.excess_hazards.summed(cause, ill, self.subjects, self.given)

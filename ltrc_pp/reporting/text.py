@@ -265,6 +265,11 @@ def _notes(fitted: FittedModel, counts: Counts) -> list[str]:
                 f"The terms and the baseline of '{cause.name}' describe those who are not cured. cure_fraction() gives "
                 "the share who are."
             )
+        if cause.cure and counts.late and fitted.likelihood != "conditional":
+            notes.append(
+                "That share is among the enrolled, and is too high for those at the origin, since the cured are "
+                "likelier to last until entry. likelihood='conditional' allows for that."
+            )
     baselines = fitted.design.baselines
     for form in dict.fromkeys(type(baseline) for baseline in baselines):
         of_form = [baseline for baseline in baselines if type(baseline) is form]

@@ -74,6 +74,7 @@ def test_a_smooth_rate_keeps_its_integral_in_the_likelihood():
     assert_same_maximum(fit, LABELS, by_hand(rate(SUBJECTS["exit"]), expected), [0, -1, 0])
 
 
+@pytest.mark.medium
 def test_start_stop_rows_of_rates_are_the_life_table_under_the_conditional_likelihood():
     rows = []
     for person in SUBJECTS.itertuples():
@@ -88,6 +89,7 @@ def test_start_stop_rows_of_rates_are_the_life_table_under_the_conditional_likel
     np.testing.assert_allclose(fit.log_likelihood, registry_fit().log_likelihood, atol=0.02)
 
 
+@pytest.mark.medium
 def test_weights_and_tied_times():
     tied = SUBJECTS.assign(exit=np.ceil(SUBJECTS["exit"] * 2) / 2, copies=1 + SUBJECTS["id"] % 3)
     fit = model(subjects=tied, weights="copies").fit(progressbar=False)
@@ -101,6 +103,7 @@ def test_a_rate_of_zero_changes_nothing():
     assert fit.log_likelihood == pytest.approx(plain.log_likelihood)
 
 
+@pytest.mark.medium
 def test_a_clock_in_days_or_in_age_gives_the_same_fit():
     in_days = SUBJECTS.assign(entry=SUBJECTS["entry"] * 365.25, exit=SUBJECTS["exit"] * 365.25)
     table = lp.LifeTable(table_rows(), rate="mx", by="sex", time_unit="days")
@@ -235,6 +238,7 @@ def marked_cohort(count=250):
 
 
 @pytest.mark.parametrize("likelihood", ["modified", "conditional"])
+@pytest.mark.medium
 def test_a_marker_acts_on_the_excess(likelihood):
     visits, subjects = marked_cohort()
     hazard = "Surv(entry, exit, event) ~ value(y) + background(rate)"
@@ -314,6 +318,7 @@ def chain_likelihood(people):
     return log_likelihood
 
 
+@pytest.mark.medium
 def test_deaths_between_examinations():
     people = illness_and_death()
     looks = people.merge(pd.DataFrame({"time": np.arange(6.0)}), how="cross").query("time <= exit")
@@ -336,6 +341,7 @@ def test_deaths_between_examinations():
     np.testing.assert_allclose(table[["well", "ill"]], net, atol=5e-4)
 
 
+@pytest.mark.medium
 def test_death_after_an_illness_that_begins_unseen():
     people = illness_and_death()
     last_look = np.floor(people["exit"])
@@ -349,6 +355,80 @@ def test_death_after_an_illness_that_begins_unseen():
     of_rates = chain_likelihood(people)
     labels = ["onset_baseline[Intercept]", "death_baseline[Intercept]", "death_coef[after(onset)]"]
     assert_same_maximum(fit, labels, lambda theta: of_rates([*theta[:2], theta[1] + theta[2]]), [-1.5, -3, 2])
+
+
+@pytest.mark.medium
+def test_an_excess_on_a_clock_that_starts_anew():
+    rng = np.random.default_rng(5)
+    onset = rng.exponential(2, 300)
+    stay = np.minimum(rng.exponential(1 / 0.15, 300), 3 * rng.weibull(2, 300))
+    well = pd.DataFrame({"id": range(300), "start": 0.0, "stop": onset, "state": "well", "to": "ill"})
+    ill = well.assign(start=onset, stop=onset + stay, state="ill", to="dead")
+    rows = pd.concat([well, ill]).query("start < 8")
+    rows = rows.assign(to=rows["to"].where(rows["stop"] < 8, rows["state"]), stop=rows["stop"].clip(upper=8))
+    hazards = {
+        "onset": "Transition(start, stop, state == 'well', to == 'ill') ~ 1",
+        "death": "Transition(start, stop, state == 'ill', to == 'dead', clock='reset') ~ background(0.05 * time)",
+    }
+    baselines = {"onset": "constant", "death": "weibull"}
+    fit = lp.JointModel(None, hazards, subjects=rows, baseline=baselines).fit(progressbar=False)
+    labels = ["onset_baseline[Intercept]", "death_baseline[Intercept]", "death_baseline[log(time)]"]
+    well, ill = rows.query("state == 'well'"), rows.query("state == 'ill'")
+
+    def log_likelihood(theta):
+        of_onset = np.sum((well["to"] == "ill") * theta[0] - np.exp(theta[0]) * well["stop"])
+        hazard, total = weibull(ill["stop"] - ill["start"], *theta[1:])
+        total += 0.025 * (ill["stop"] ** 2 - ill["start"] ** 2)
+        return of_onset + np.sum((ill["to"] == "dead") * np.log(hazard + 0.05 * ill["stop"]) - total)
+
+    assert_same_maximum(fit, labels, log_likelihood, [-1, -1, 1])
+    log_rate, *of_death = fit.params[labels]
+
+    def deaths_by_five(slope, by_excess=1, by_background=1):
+        def density(time, began):
+            hazard, total = weibull(time - began, *of_death)
+            still_ill = np.exp(log_rate - np.exp(log_rate) * began - total - slope * (time**2 - began**2) / 2)
+            return still_ill * (by_excess * hazard + by_background * slope * time)
+
+        return integrate.dblquad(density, 0, 5, lambda began: began, 5, epsabs=1e-6)[0]
+
+    def estimate(**options):
+        return fit.standardize([5], **options).set_index("state")["estimate"]
+
+    assert estimate()["dead"] == pytest.approx(deaths_by_five(0.05), abs=1e-3)
+    assert estimate(net=True)["dead"] == pytest.approx(deaths_by_five(0.0), abs=1e-3)
+    crude = [deaths_by_five(0.05, by_background=0), deaths_by_five(0.05, by_excess=0)]
+    np.testing.assert_allclose(estimate(measure="crude")[["death: excess", "death: background"]], crude, atol=1e-3)
+    drawn = fit.simulate(40, random_seed=1).subjects
+    dead_by_five = ((drawn["to"] == "dead") & (drawn["stop"] < 5)).sum() / (40 * 300)
+    assert dead_by_five == pytest.approx(deaths_by_five(0.05), abs=0.015)
+
+
+def test_recurrences_with_two_clocks():
+    rows = pd.DataFrame({"id": np.repeat(range(20), 4), "start": np.tile(np.arange(4.0), 20), "event": True})
+    formula = "Recurrent(start, start + 1, event, clock='reset') ~ background(0.3)"
+    fit = lp.JointModel(None, formula, subjects=rows, baseline="constant").fit(progressbar=False)
+    np.testing.assert_allclose(fit.standardize([1], measure="crude")["estimate"], [0.7, 0.3], rtol=2e-3)
+
+
+def test_an_age_that_bends_is_cut_where_its_cells_change():
+    capped = model("background(mortality(minimum(age + time, 85.5), sex, year + time))").fit(progressbar=False)
+    table = lp.LifeTable(table_rows().query("age <= 85"), rate="mx", by="sex")
+    with pytest.warns(lp.DataWarning, match="last 'age' is 85"):
+        held_on = model(context={"mortality": table}).fit(progressbar=False)
+    assert capped.log_likelihood == pytest.approx(held_on.log_likelihood, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_nuts_agrees_with_the_maximum():
+    visits, subjects = marked_cohort()
+    hazard = "Surv(entry, exit, event) ~ value(y) + background(rate)"
+    joint = lp.JointModel("y ~ (1 | id)", hazard, visits, subjects, time="time", baseline="constant")
+    draws = joint.sample(chains=2, draws=500, random_seed=1, progressbar=False)
+    fit = joint.fit(progressbar=False)
+    np.testing.assert_allclose(
+        (fit.summary(posterior=draws)["estimate"] - fit.params) / fit.standard_errors, 0, atol=0.5
+    )
 
 
 def test_the_default_baseline_is_smooth_and_a_step_is_refused():
@@ -381,8 +461,6 @@ def test_a_wrong_rate_is_refused(term, reason):
 
 
 def test_what_a_background_cannot_go_with():
-    with pytest.raises(lp.FormulaError, match="clock='reset'"):
-        lp.JointModel(None, "Recurrent(entry, exit, event, clock='reset') ~ background(0.1)", subjects=SUBJECTS)
     with pytest.raises(lp.FormulaError, match="cannot read the latent class"):
         model("background(0.1 * (kind == 1))", classes="kind(2)")
     with pytest.raises(lp.FormulaError, match="holds a known rate"):

@@ -85,6 +85,7 @@ def test_the_mixture_cure_model():
 
 
 @pytest.mark.parametrize("likelihood", ["modified", "conditional"])
+@pytest.mark.medium
 def test_late_entry(likelihood):
     subjects = cohort(latest_entry=2.0)
     fit = model(subjects=subjects, likelihood=likelihood).fit(progressbar=False)
@@ -97,6 +98,7 @@ def test_late_entry(likelihood):
     np.testing.assert_allclose(fit.cure_fraction({"x": 0}, start=1.5)["estimate"], later, atol=5e-4)
 
 
+@pytest.mark.medium
 def test_the_cured_die_at_the_background_rate():
     subjects = patients(500, seed=2, cured_share=0.4)
     fit = model(f"cure(cured) + {BACKGROUND}", subjects, context=context(), likelihood="conditional").fit(
@@ -133,6 +135,7 @@ def test_the_fraction_and_its_interval():
     np.testing.assert_allclose(fit.cure_fraction()["estimate"], table["estimate"][SUBJECTS["x"]].mean())
 
 
+@pytest.mark.medium
 def test_predictions(tmp_path):
     cure_fit().save(tmp_path / "fit")
     fit = lp.load(tmp_path / "fit")
@@ -201,6 +204,34 @@ def test_a_marker_that_tells_of_the_cure_and_of_the_hazard():
 def test_what_is_refused(terms, options, reason):
     with pytest.raises((lp.FormulaError, lp.DataError), match=reason):
         model(terms, **options)
+
+
+@pytest.mark.medium
+def test_stayers_among_those_who_are_examined():
+    subjects = cohort(300)
+    onset = subjects["exit"].where(subjects["event"], np.inf)
+    looks = pd.DataFrame({"id": np.repeat(range(300), 4), "time": np.tile(np.arange(4.0), 300)})
+    looks["state"] = np.where(looks["time"] > onset[looks["id"]].to_numpy(), "ill", "well")
+    options = {"time": "time", "states": lp.States("state"), "classes": "cured(2)", "baseline": "constant"}
+    move = "Move('well', 'ill') ~ cure(cured == 1)"
+    first_ill = np.ceil(onset[onset < 3])
+
+    def log_likelihood(theta):
+        cured, stays = special.expit(theta[0]), np.exp(-np.exp(theta[1]))
+        of_cases = np.log((1 - cured) * stays ** (first_ill - 1) * (1 - stays)).sum()
+        return of_cases + (300 - len(first_ill)) * np.log(cured + (1 - cured) * stays**3)
+
+    fit = lp.JointModel(None, move, looks, **options).fit(progressbar=False)
+    assert_same_maximum(fit, [LABELS[0], LABELS[3]], log_likelihood, [0, 0])
+    with pytest.raises(lp.DataError, match="may have made the move"):
+        lp.JointModel(None, move, looks.assign(cured=np.where(looks["id"] < 5, 1, np.nan)), **options)
+
+
+@pytest.mark.slow
+def test_nuts_agrees_with_the_maximum():
+    draws = model().sample(chains=2, draws=500, random_seed=1, progressbar=False)
+    sampled = cure_fit().cure_fraction({"x": [0, 1]}, posterior=draws)
+    pd.testing.assert_frame_equal(sampled, cure_fit().cure_fraction({"x": [0, 1]}), atol=0.015)
 
 
 def test_the_cured_have_no_hazard_ratio():
