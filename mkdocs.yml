@@ -32,6 +32,7 @@ nav:
       - parts.md
       - smooths.md
       - classes.md
+      - excess.md
       - histories.md
       - states.md
       - data.md
