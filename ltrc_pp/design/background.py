@@ -49,11 +49,12 @@ def with_background(
 
 
 def expected_events(design: Design, cause: CauseDesign, cohort: Cohort, spells: Spells) -> Array:
-    """The integral of a cause's background rate over each subject's intervals: (n,)."""
+    """The integral of a cause's background rate over each of some intervals."""
     rate = cause.formula.background
     assert rate is not None
     formulas = design.formulas
-    pieces, _ = smooth_pieces(formulas, cohort, [rate], spells.within(-np.inf, np.inf))
+    with_length = np.flatnonzero(spells.stop > spells.start)
+    pieces, interval = smooth_pieces(formulas, cohort, [rate], spells.select(with_length))
     if is_constant_between_cuts(rate.tree, formulas):
         shares = np.full(1, 0.5)
         weights = np.ones(1)
@@ -69,4 +70,4 @@ def expected_events(design: Design, cause: CauseDesign, cohort: Cohort, spells: 
     for share, weight in zip(shares, weights):
         time = np.maximum(pieces.start + share * length, just_after_start)
         mean_rate += weight * rates_at(design, cause, cohort, pieces.subject, time)
-    return np.bincount(pieces.subject, length * mean_rate, minlength=len(cohort)).astype(float)
+    return np.bincount(with_length[interval], length * mean_rate, minlength=len(spells)).astype(float)

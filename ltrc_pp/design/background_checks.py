@@ -98,7 +98,7 @@ def warn_of_background(design: Design, cohort: Cohort, index: int) -> None:
             )
 
     is_counted = cohort.weights > 0
-    expected = expected_events(design, cause, cohort, spells)[is_counted].sum()
+    expected = expected_events(design, cause, cohort, spells)[is_counted[spells.subject]].sum()
     observed = np.count_nonzero(is_counted[process.subject])
     if special.pdtr(observed, expected) < _UNLIKELY:
         warn(

@@ -8,7 +8,6 @@ import numpy as np
 from ltrc_pp.arrays import Array, pad, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
-from ltrc_pp.design.background import with_background
 from ltrc_pp.design.design import CauseDesign, Design
 from ltrc_pp.design.inputs import Basis, Inputs, Rows, WeightPlan
 from ltrc_pp.design.paths import rows_at
@@ -119,8 +118,7 @@ def gather(
 ) -> tuple[Rows, Array]:
     """Evaluate some units' rows as a rectangle, and give their slots."""
     subject, time, slots = rectangle(design, cohort, nodes, spells, counts, units)
-    rows = rows_at(design, cause, cohort, subject, time)
-    return with_background(design, cause, cohort, rows, subject=subject, is_present=slots >= 0), slots
+    return rows_at(design, cause, cohort, subject, time), slots
 
 
 def rectangle(

@@ -121,8 +121,9 @@ class RiskRows:
             return ()
         spells = self.cohort.processes[index].sure
         of_units = spells.select(np.isin(spells.subject, units))
-        by_subject = expected_events(self.design, cause, self.cohort, of_units)
-        return (np.pad(by_subject, (0, self.units - len(by_subject)))[units, None],)
+        by_interval = expected_events(self.design, cause, self.cohort, of_units)
+        by_unit = np.bincount(of_units.subject, by_interval, minlength=self.units).astype(float)
+        return (by_unit[units, None],)
 
     @cached_property
     def _row_counts(self) -> list[Array]:

@@ -50,20 +50,18 @@ def hazard_nodes_at(
 
 
 def predictor_at(structure: Structure, cause: int, theta: Array, rows: Rows, frame: Array, points: Array) -> Array:
-    """η on some rows, with the logarithm of a smooth baseline, and with any background added to exp(η): (n, R, Q)."""
-    return _on_rows(structure, cause, Graph.predictor, theta.ndim)(theta, *leaves(rows), frame, points)[0]
+    """η on some rows, with the logarithm of a smooth baseline and without any background: (n, R, Q)."""
+    return _on_rows(structure.net, cause, Graph.predictor, theta.ndim)(theta, *leaves(rows), frame, points)[0]
 
 
 def relative_risk_at(structure: Structure, cause: int, theta: Array, rows: Rows, frame: Array, points: Array) -> Array:
     """η on some rows, without the baseline: (n, R, Q)."""
-    function = _on_rows(structure.net, cause, Graph.relative_risk, theta.ndim)
-    return function(theta, *leaves(rows._replace(background=())), frame, points)[0]
+    return _on_rows(structure.net, cause, Graph.relative_risk, theta.ndim)(theta, *leaves(rows), frame, points)[0]
 
 
 def features_at(structure: Structure, cause: int, theta: Array, rows: Rows, frame: Array, points: Array) -> Array:
     """The columns that η is linear in: (n, R, c, Q)."""
-    function = _on_rows(structure.net, cause, Graph.features, theta.ndim)
-    return function(theta, *leaves(rows._replace(background=())), frame, points)[0]
+    return _on_rows(structure.net, cause, Graph.features, theta.ndim)(theta, *leaves(rows), frame, points)[0]
 
 
 def passages_at(structure: Structure, theta: Array, panel: Panel, frame: Array, points: Array) -> Iterator[Passage]:

@@ -94,7 +94,10 @@ class AtDraws:
             its_weights = weights[pairs.draw[:, None, None], slots_by_subject[pairs.subject]]
             log_hazards = predictor_at(exposure.fitted.structure, cause, pairs.theta, its_rows, *pairs.effects)
             hazards = np.exp(log_hazards).reshape(its_weights.shape)
-            return np.abs(np.einsum("npr,npr->np", its_weights, hazards))
+            totals = np.abs(np.einsum("npr,npr->np", its_weights, hazards))
+            if cause in exposure.backgrounds:
+                totals += exposure.backgrounds[cause][pairs.subject]
+            return totals
 
         return _draws_last(self.draws.computed(of_pairs, subjects, rows=row_count))
 

@@ -9,6 +9,7 @@ import numpy as np
 from ltrc_pp.arrays import Array, map_leaves, take
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
+from ltrc_pp.design.background import expected_events
 from ltrc_pp.design.inputs import Rows, WeightPlan
 from ltrc_pp.design.layout import gather
 from ltrc_pp.design.row_weights import row_weights
@@ -27,6 +28,7 @@ class Exposure:
     periods: int
     source: WeightPlan
     causes: Mapping[int, tuple[Rows, Array]]  # rows and slots, with subjects × periods as the first axis
+    backgrounds: Mapping[int, Array]  # (subjects, periods) what each adds to H, since the rows leave those out
 
     def weights(self, x: Array) -> Array:
         """The rows' weights in a prediction."""
@@ -48,6 +50,8 @@ class Exposure:
                     by_row = np.exp(log_hazards).reshape(len(chosen), self.periods, -1, point_count)
                     # Interpolation can turn a huge H negative at a far-out point.
                     hazards[chunk, place] = np.abs(its_weights @ by_row)[:, :, 0]
+            if cause in self.backgrounds:
+                hazards[:, place] += self.backgrounds[cause][subjects, :, None]
         return hazards
 
     def by_subject(self, rows: Any) -> Any:
@@ -82,11 +86,15 @@ def expose(
     units = np.arange(count * periods)
     no_spells = spells.select(np.empty(0, int))
     spells_by_cause = [spells if cause in causes else no_spells for cause in every_cause]
-    timing = plan_rows(design, cohort, fitted.grid, spells_by_cause, resolution, tied=tied)
+    timing = plan_rows(design.net, cohort, fitted.grid, spells_by_cause, resolution, tied=tied)
 
     rows = {}
+    backgrounds = {}
     for cause in causes:
         nodes = timing.causes[cause]
         counts = np.bincount(unit[nodes.interval], minlength=len(units))
         rows[cause] = gather(design, design.causes[cause], cohort, nodes, spells=spells, counts=counts, units=units)
-    return Exposure(fitted, periods, timing.source, rows)
+        if design.causes[cause].formula.background:
+            by_interval = expected_events(design, design.causes[cause], cohort, spells)
+            backgrounds[cause] = np.bincount(unit, by_interval, minlength=len(units)).reshape(count, periods)
+    return Exposure(fitted, periods, timing.source, rows, backgrounds)

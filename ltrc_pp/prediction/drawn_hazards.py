@@ -80,7 +80,8 @@ class CommonClock:
         for ill, exposure in enumerate(self.exposures):
             weights = exposure.weights(x)
             _, slots = exposure.causes[self.cause]
-            with_hazard = np.flatnonzero(weights[slots].any(axis=1))  # a step baseline has no jump on the others
+            has_hazard = weights[slots].any(axis=1) | bool(exposure.backgrounds)
+            with_hazard = np.flatnonzero(has_hazard)  # a step baseline has no jump on the others
             for part in slices_of(len(with_hazard), most=_CELLS_AT_ONCE // effects.shape[2]):
                 place = with_hazard[part]
                 b = effects[self.pieces.subject[place]]

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.background import with_background
 from ltrc_pp.design.cure import as_if_uncured
 from ltrc_pp.design.design import CauseDesign, Design
 from ltrc_pp.design.inputs import Rows
@@ -135,8 +134,6 @@ class HeldHazard:
             for text in set(texts) & set(self.formula.after):
                 covariates[:, 0, column] *= at.term(text, fitted, fitted.theta)[subject]
         rows = rows._replace(covariates=covariates)
-        is_present = np.ones(rows.time.shape, bool)
-        rows = with_background(self.design, cause, at.cohort, rows, subject=subject[:, None], is_present=is_present)
 
         def terms(theta: Array) -> tuple[Array, ...]:
             return tuple(at.term(text, fitted, theta)[subject, None, None] for text in self.formula.reads.terms)
@@ -159,7 +156,7 @@ class HeldHazard:
 
     def predictor(self, theta: Array, held: HeldRows) -> Array:
         """η, with the logarithm of a smooth baseline, and without any background."""
-        rows = held.at(theta)._replace(background=())
+        rows = held.at(theta)
         return predictor_at(self.structure, self.cause, theta, rows, *self._no_effects(rows))[:, 0, 0]
 
     def gradients(self, held: HeldRows) -> tuple[Array, Array]:
@@ -213,10 +210,10 @@ class HeldHazard:
         return of_columns
 
     def _held_structure(self) -> Structure:
-        """The fit's structure, with this hazard in its present shape, and without a frailty or a background."""
+        """The fit's structure, with this hazard in its present shape and without a frailty."""
         causes = list(self.fitted.structure.causes)
         causes[self.cause] = causes[self.cause]._replace(shape=self.shape, has_frailty=False)
-        return replace(self.fitted.structure, causes=tuple(causes)).net
+        return replace(self.fitted.structure, causes=tuple(causes))
 
     def _no_effects(self, rows: Rows) -> tuple[Array, Array]:
         return as_points(np.zeros((len(rows.time), self.structure.dimensions)))

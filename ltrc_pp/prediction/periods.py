@@ -131,6 +131,8 @@ def whole_ticks(times: Array, tick: float) -> Array:
 def _breaks(fitted: FittedModel, cohort: Cohort, cause: int, span: Spells) -> Array:
     """Where a cause's terms, or its baseline on the common clock, jump or bend: (n, ·)."""
     cause_design = fitted.design.causes[cause]
+    if len(fitted.design.causes) == 1:  # then its H alone gives the chances, wherever a background changes
+        cause_design = cause_design.excess
     pieces, subject = hazard_pieces(fitted.design, cause_design, cohort, span)
     pieces_by_subject, _ = pad(np.bincount(subject, minlength=len(span)), span.subject)
     knots: list[float] = []

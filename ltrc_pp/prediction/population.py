@@ -13,6 +13,7 @@ from ltrc_pp.data.columns import encoded
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.data.time_forms.guard import require_no_time_forms
 from ltrc_pp.data.times import snap
+from ltrc_pp.design.background import expected_events
 from ltrc_pp.design.cure import cured_classes
 from ltrc_pp.design.inputs import Path
 from ltrc_pp.design.paths import path_at
@@ -242,7 +243,7 @@ def smooth(fitted: FittedModel, label: str, values: Array) -> Quantity:
 def log_hazard_ratio(fitted: FittedModel, cause: int, at: Profiles, versus: Profiles, times: Array | None) -> Quantity:
     """η of each profile less that of its counterpart, at each time. Terms that do not change need no values."""
     formulas = fitted.design.formulas
-    hazard = HeldHazard(fitted, held_design(fitted.design.net, stratified=()), cause)
+    hazard = HeldHazard(fitted, held_design(fitted.design, stratified=()), cause)
     versus.require(at.given)
     changed = _differing(fitted, hazard.formula, at, versus)
     is_changing, needed = hazard.keep_only_changing(changed)
@@ -360,7 +361,7 @@ class _CumulativeCurve:
         # An interval ends at each edge. The first has no length.
         intervals = Spells(np.full(len(edges), profile), start=np.append(edges[0], edges[:-1]), stop=edges)
         by_cause = [intervals] * len(design.causes)
-        self.timing = plan_rows(design, at.cohort, self.fitted.grid, by_cause, resolution=_CURVE_RESOLUTION)
+        self.timing = plan_rows(design.net, at.cohort, self.fitted.grid, by_cause, resolution=_CURVE_RESOLUTION)
         self.rows: dict[HeldHazard, HeldRows] = {}
         for hazard in hazards:
             nodes = self.timing.causes[hazard.cause]
@@ -370,11 +371,10 @@ class _CumulativeCurve:
             raise DataError("A hazard's terms are not finite at some values in `at`.")
 
         self.of_background = np.zeros(len(edges))  # what that adds to H in each interval
-        for hazard, rows in self.rows.items():
-            nodes = self.timing.causes[hazard.cause]
-            for rates in rows.of_tables.background:
-                weights = self.timing.source.fixed[nodes.slot - self.timing.source.first_fixed]
-                self.of_background += np.bincount(nodes.interval, weights * rates[:, 0], minlength=len(edges))
+        for hazard in hazards:
+            cause = design.causes[hazard.cause]
+            if cause.formula.background:
+                self.of_background += expected_events(design, cause, at.cohort, intervals)
 
     def at(self, x: Array) -> Array:
         """H at each edge."""
