@@ -269,8 +269,15 @@ def _settled_area_parts(pilot: Request, target_of: TargetOf, periods: int, subje
         area_parts=design.area_parts,
     )
 
+    # All trials share their points. Placed anew, those could turn on a rounding error, and outweigh the nodes.
+    first_objective, _ = prepared(pilot, target_of, coarsest)
+
     def with_parts(parts: int) -> Array:
-        return _on_error_scale(pilot, target_of, coarsest._replace(area_parts=parts))
+        request = coarsest._replace(area_parts=parts).applied_to(pilot)
+        target = target_of(request.augmented, coarsest.fineness)
+        layout = layout_for(request, study_for(request), coarsest.fineness.rows)
+        objective = replace(first_objective, layout=layout)
+        return target.error_scale(average(objective, target, [pilot.mean_centre], coarsest.new_groups))
 
     # Far past the follow-up, two rules may agree because both step over a sharp turn. So keep about the fit's spacing.
     origin = pilot.cohort.origin

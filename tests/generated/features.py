@@ -155,7 +155,7 @@ OWN_MODELS = [
     {"association": "faded", "marker": "vector curve", "events": "competing", "clusters": True},
     {"association": "vector", "baseline": "weibull", "likelihood": "conditional", "weights": "sampling"},
     {"association": "vector", "marker": "vector curve", "likelihood": "adjusted", "ties": "efron"},
-    {"association": "faded", "marker": "change point", "events": "recurrent", "baseline": "spline"},
+    {"association": "faded", "marker": "logistic", "events": "recurrent", "baseline": "spline"},
     {"association": "faded", "process": "ou", "baseline": "weibull"},
     {"association": "faded", "parts": "levels", "across": "max", "origin": True},
     {"association": "vector", "events": "unseen illness", "classes": "in both"},
