@@ -155,9 +155,10 @@ MARKS = {"README.md": (), "tutorial.md": (), "mcmc.md": pytest.mark.slow}
 def test_the_code_in_the_docs_runs_and_prints_what_they_show(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = {"__name__": "docs"}
-    for code, shown in re.findall(
-        r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(encoding="utf-8"), re.DOTALL
-    ):
+    blocks = r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?(\s*<!-- truth)?"
+    for code, shown, is_a_recipe in re.findall(blocks, page.read_text(encoding="utf-8"), re.DOTALL):
+        if is_a_recipe:  # which has a test of its own
+            continue
         printed = run(code, scope)
         assert not shown or printed.split() == shown.split()
     plt.close("all")
