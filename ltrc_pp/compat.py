@@ -104,7 +104,9 @@ def frozen(model: Any) -> Any:
     starts = dict(model.rvs_to_initial_values)
     model.rvs_to_initial_values.update(dict.fromkeys(starts))
     try:
-        copy = freeze_dims_and_data(model)
+        with warnings.catch_warnings():  # only the sampler sees the copy, so no Gaussian process is used with it
+            warnings.filterwarnings("ignore", "Detected variables likely created by GP objects")
+            copy = freeze_dims_and_data(model)
     finally:
         model.rvs_to_initial_values.update(starts)
     for variable, start in starts.items():

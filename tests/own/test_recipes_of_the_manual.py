@@ -9,7 +9,9 @@ import pytest
 
 PAGE = (Path(__file__).parents[2] / "docs/extending.md").read_text(encoding="utf-8")
 PREAMBLE = re.search(r"## Recipes.*?```python\n(.*?)```", PAGE, re.DOTALL)[1]
-RECIPES = re.findall(r"### ([^\n]*)\n[^#]*?```python\n((?:(?!```).)*)```\s*<!-- truth: (.*?) -->", PAGE, re.DOTALL)
+RECIPES = re.findall(
+    r"### ([^\n]*)\n(?:(?!```).)*```python\n((?:(?!```).)*)```\s*<!-- truth: (.*?) -->", PAGE, re.DOTALL
+)
 
 
 def test_there_are_six_of_at_most_fifteen_lines():
