@@ -13,7 +13,7 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
-from ltrc_pp.bayes.priors import ChosenPriors, priors_for, read_priors
+from ltrc_pp.bayes.priors import ChosenPriors, default_terms, priors_for, read_priors, squeezed
 from ltrc_pp.graph.evaluator import interpret
 from ltrc_pp.graph.operations import BUILDING, Tensor
 from ltrc_pp.models.log_prior import DISTRIBUTIONS, TRUNCATED, LogPrior, PriorTerm
@@ -27,18 +27,19 @@ _WITH_CORNERS = ("Laplace", "AsymmetricLaplace", "Triangular")
 
 
 def with_priors(study: Study, given: Mapping[str, Any]) -> Study:
-    """The study under the default priors and these replacements. A baseline has a prior only if it is given one."""
+    """The study under the default priors and these replacements."""
     table = study.structure.table
     priors = ChosenPriors(priors_for(study), read_priors(study, given))
     _refuse_sampled_only(table, priors)
     terms = []
-    entries_by_variable = table.by_variable(np.arange(len(table.labels)))
-    for variable, entries in zip(table.variables, entries_by_variable):
+    for variable in table.variables:
         is_step_baseline = variable.role == "baseline" and not variable.labels
         if is_step_baseline and variable.name in priors.given:
             raise ValueError(f"A step baseline's jumps have no prior in a fit. Leave '{variable.name}' to sample().")
-        if _has_terms(variable, priors):
-            terms += _terms_of(variable, entries, priors)
+        if priors.replaces(variable):
+            terms += _given_terms(variable, table.places_of(variable.name), priors)
+        if variable.role != "entry":  # whose default prior is a penalty of every fit
+            terms += default_terms(study, variable, priors)
     eta = priors.eta()
     if eta < 1:
         raise ValueError("With an eta below 1 the prior of 'random_corr' has no mode. Raise it, or use sample().")
@@ -53,33 +54,21 @@ def _refuse_sampled_only(table: ParameterTable, priors: ChosenPriors) -> None:
             raise ValueError(f"'{name}' has no prior in a fit. Leave it to sample().")
 
 
-def _has_terms(variable: Variable, priors: ChosenPriors) -> bool:
-    """Whether a variable's prior is among the `PriorTerm`s of a fit."""
-    if not variable.labels or variable.role in ("corr", "group_corr", "part_corr", "link"):
-        return False
-    if variable.role in ("baseline", "entry"):
-        return priors.replaces(variable)
-    return True
-
-
-def _terms_of(variable: Variable, entries: Array, priors: ChosenPriors) -> list[PriorTerm]:
-    """A variable's prior, as one term or as one for each label. `entries` are its places in a report."""
-    if priors.replaces(variable):
-        return _given_terms(variable, entries, priors)
-    default = priors.defaults[variable.name]
-    parameters = {argument: _squeezed(value) for argument, value in default.parameters.items()}
-    return [PriorTerm(variable.name, entries, Prior(default.distribution, parameters))]
-
-
 def _given_terms(variable: Variable, entries: Array, priors: ChosenPriors) -> list[PriorTerm]:
-    """The same where the user has set any of it, as read from a PyMC model of that variable alone."""
+    """What the user has set of a variable's prior, as read from a PyMC model of that variable alone.
+
+    `entries` are its places in a report.
+    """
+    if variable.role == "corr":  # whose eta `LogPrior` holds
+        return []
+
     import pymc as pm
 
     from ltrc_pp.bayes.pymc_variables import Priors
 
     coords = {variable.dim: variable.terms} if variable.dim else {}
     with BUILDING, pytensor.config.change_flags(floatX="float64"), pm.Model(coords=coords, model=None) as model:
-        Priors(priors.defaults, priors.given).create(variable)
+        Priors(priors.defaults, priors.given).create_given(variable)
     if f"{variable.name}_rest" in model.named_vars:
         raise ValueError(
             f"Beside priors for single labels, that of '{variable.name}' must be one distribution for all other "
@@ -200,14 +189,8 @@ def _prior_by_name(name: str, inputs: list[Tensor]) -> Prior:
     for argument, computed in zip(DISTRIBUTIONS[name], values):
         if not argument:
             continue
-        value = np.array(computed, float) if name == "MvNormal" else _squeezed(computed)
+        value = np.array(computed, float) if name == "MvNormal" else squeezed(computed)
         if argument.startswith("1/"):
             value = 1 / value
         parameters[argument.removeprefix("1/")] = value
     return Prior(name, parameters)
-
-
-def _squeezed(argument: Any) -> Array | float:
-    """An argument as one number, or as a vector of several."""
-    value = np.squeeze(np.array(argument, float))
-    return value if value.ndim else float(value)

@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from ltrc_pp.arrays import Array
 from ltrc_pp.design.penalties import Smoothness
+from ltrc_pp.design.risk_sets import risk_set_sizes
 from ltrc_pp.errors import closest
+from ltrc_pp.models.log_prior import PriorTerm
 from ltrc_pp.models.parameters.base import FirstLook, Variable
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import ORDERED
 from ltrc_pp.models.scaling import make_scaling
-from ltrc_pp.models.starts.first_look import even_shares, first_look, with_features
+from ltrc_pp.models.starts.first_look import even_shares, first_look, with_features, with_times
 from ltrc_pp.models.study import Study
 
+# The roles of the variables that have an LKJ prior.
+CORRELATIONS = ("corr", "group_corr", "part_corr")
 # The root of ∫ (log λ)″² for a bend with an SD of about 2, over a follow-up of length 1.
 _BASELINE_BEND = 50.0
 
@@ -30,6 +35,20 @@ class ChosenPriors:
         """Whether the user has set any of a variable's prior."""
         return any(name in self.given for name in (variable.name, *variable.labels))
 
+    def keeps_default(self, variable: Variable) -> Array:
+        """Marks the entries of a variable whose prior the user has not set."""
+        return np.array([self.given.keys().isdisjoint((variable.name, label)) for label in variable.labels], bool)
+
+    def default_of_rest(self, variable: Variable) -> Prior:
+        """The default prior of those entries, given the others."""
+        default = self.defaults[variable.name]
+        is_kept = self.keeps_default(variable)
+        if is_kept.all():
+            return default
+        if default.joint is not None:
+            return default.joint.conditional(is_kept).as_prior()
+        return _of_entries(default, is_kept)
+
     def eta(self, name: str = "random_corr") -> float:
         """The parameter of some correlations' LKJ prior; 1 if there are none."""
         if name not in self.defaults:
@@ -42,14 +61,14 @@ class ChosenPriors:
 
 def priors_for(study: Study) -> dict[str, Prior]:
     """The default priors, by variable."""
-    priors = study.structure.table.priors(_look_with_typical_effects(study))
+    priors = study.structure.table.priors(with_times(study, typical_look(study)))
     if study.smoothness:
         scales = [_smooth_scale(study, penalty, priors) for penalty in study.smoothness]
         priors["smooth_sd"] = Prior("HalfNormal", {"sigma": np.array(scales)})
     return priors
 
 
-def _look_with_typical_effects(study: Study) -> FirstLook:
+def typical_look(study: Study) -> FirstLook:
     """A first look in which the hazards' terms are taken under trajectories that vary as much as the markers do."""
     structure = study.structure
     look = first_look(study)
@@ -75,6 +94,61 @@ def _smooth_scale(study: Study, penalty: Smoothness, priors: Mapping[str, Prior]
     return float(sigmas[variable.labels.index(label)])
 
 
+def crude_log_jumps(study: Study) -> Array:
+    """The logarithms of Nelson and Aalen's jumps, with each cause's offsets taken at their mean."""
+    design = study.design
+    steps = study.steps
+    events = np.bincount(study.at_jumps.place, minlength=len(steps.time))
+    at_risk = risk_set_sizes(design, study.cohort, study.grid)[study.grid.is_jump(design)]
+    ties = steps.tied_jumps
+    log_jumps = np.log(ties.event_share * (events / at_risk)[ties.time])
+    log_rates = first_look(study).log_rates
+    cohort = study.cohort.augmented
+    for cause in steps.causes:
+        if design.causes[cause].formula.offsets:
+            process = cohort.processes[cause]
+            spells = process.probably_at_risk
+            exposure = cohort.weights[spells.subject] @ (spells.stop - spells.start)
+            log_jumps[study.jumps.cause == cause] += log_rates[cause] - np.log(
+                process.crude_count(cohort.weights) / exposure
+            )
+    return log_jumps
+
+
+def default_terms(study: Study, variable: Variable, priors: ChosenPriors) -> list[PriorTerm]:
+    """What is left of a variable's default prior, but for correlations, links, and the bends that a spline's SD has."""
+    is_kept = priors.keeps_default(variable)
+    if not is_kept.any() or variable.role in (*CORRELATIONS, "link"):
+        return []
+    table = study.structure.table
+    prior = priors.default_of_rest(variable)
+    if prior.joint is not None:
+        return [PriorTerm(variable.name, table.places_of(variable.name, *prior.joint.given), prior)]
+    if variable.role == "smooth":
+        is_kept = ~bend_roots(study, variable).any(axis=0)
+        prior = _of_entries(prior, is_kept)
+    parameters = {argument: squeezed(value) for argument, value in prior.parameters.items()}
+    return [PriorTerm(variable.name, table.places_of(variable.name)[is_kept], Prior(prior.distribution, parameters))]
+
+
+def bend_roots(study: Study, smooths: Variable) -> Array:
+    """What each spline's penalty multiplies each of some smooths' coefficients by: (splines, coefficients)."""
+    size = study.structure.size
+    return np.array([np.linalg.norm(spline.root_in(size)[:, smooths.entries], axis=0) for spline in study.smoothness])
+
+
+def _of_entries(prior: Prior, is_kept: Array) -> Prior:
+    """The prior of the marked ones of some independent entries."""
+    parameters = {name: np.broadcast_to(value, len(is_kept))[is_kept] for name, value in prior.parameters.items()}
+    return Prior(prior.distribution, parameters)
+
+
+def squeezed(argument: Any) -> Array | float:
+    """An argument of a distribution as one number, or as a vector of several."""
+    value = np.squeeze(np.array(argument, float))
+    return value if value.ndim else float(value)
+
+
 def read_priors(study: Study, given: Mapping[str, Any], other_names: Sequence[str] = ()) -> dict[str, Any]:
     """A user's priors under PyMC's names. They may be for variables, for single labels, or for `other_names`."""
     if not isinstance(given, Mapping):
@@ -97,4 +171,4 @@ def read_priors(study: Study, given: Mapping[str, Any], other_names: Sequence[st
 
 def _takes_priors_by_label(variable: Variable) -> bool:
     """Whether each of its entries may have a prior of its own."""
-    return variable.role not in ("corr", "group_corr", "part_corr", "baseline") and variable.transform != ORDERED
+    return variable.role not in (*CORRELATIONS, "baseline") and variable.transform != ORDERED

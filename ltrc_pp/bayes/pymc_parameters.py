@@ -7,22 +7,25 @@ from typing import Any, cast
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import linalg
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.draws import group_variable, jump_variable
-from ltrc_pp.bayes.priors import smooth_sd
+from ltrc_pp.bayes.priors import bend_roots, crude_log_jumps, smooth_sd
 from ltrc_pp.bayes.pymc_points import Quadrature
-from ltrc_pp.bayes.pymc_variables import Priors, Shrunk, Whitened, shrunk
+from ltrc_pp.bayes.pymc_variables import Priors, Shrunk, Whitened, shrunk, times
 from ltrc_pp.design.layout import Layout
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.integration.laplace import Groups
 from ltrc_pp.models.parameters.base import Block, Parameters, Variable
 from ltrc_pp.models.parameters.blocks import HazardBlock
 from ltrc_pp.models.parameters.groups import TriangleBlock
+from ltrc_pp.models.parameters.prior import JointNormal
 from ltrc_pp.models.parameters.within import PartBlock
 from ltrc_pp.models.study import Study
 from ltrc_pp.models.visits import Readings
+
+# A bound that stands for none, in SDs of a prior. An infinite one would have no derivative.
+_FAR_BELOW = -1e3
 
 
 @dataclass(frozen=True)
@@ -132,18 +135,19 @@ class _Declaration:
         entries = variable.entries
         theta = self.guide.theta
         splines = self.study.smoothness
-        roots = np.array([np.linalg.norm(spline.root_in(len(theta))[:, entries], axis=0) for spline in splines])
+        roots = bend_roots(self.study, variable)
         scales = np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0)
         precision = [spline.smoothing for spline in splines] @ roots**2
         is_straight = ~roots.any(axis=0)
         of_lines = self.priors.defaults[variable.name].parameters
-        return pm.Normal(
+        self.priors.created[variable.name] = pm.Normal(
             variable.name,
             mu=np.where(is_straight, of_lines["mu"], 0.0),
             sigma=np.where(is_straight, of_lines["sigma"], 0.0) + (self.smooth_sds[:, None] * scales).sum(axis=0),
             dims=variable.dim,
             default_transform=shrunk(theta[entries], np.diag(self.guide.covariance)[entries], precision),
         )
+        return self.priors.created[variable.name]
 
     def _baseline(self, variable: Variable, hazard: HazardBlock) -> Tensor:
         """What is sampled of a baseline is the part that does not follow its cause's coefficients."""
@@ -169,19 +173,43 @@ class _Declaration:
             place = self.study.structure.places.hazards[cause]
             rows = self.study.jumps.cause == cause
             estimate = guide.log_jumps[rows] + self.levels[cause]
-            sigma = self.priors.defaults[variable.name].parameters["sigma"]
-            centred = pm.Normal(f"{variable.name}_centred", estimate, sigma, dims=variable.dim)
-            following = _times(guide.jump_slopes[rows, place], coefs - guide.theta[place])
+            following = times(guide.jump_slopes[rows, place], coefs - guide.theta[place])
+            centred = self._flat_log_jumps(variable, cause, estimate, following)
             log_jumps = pm.Deterministic(variable.name, centred + following, dims=variable.dim)
         self.log_jumps.append(log_jumps - self.levels[cause])
         return log_jumps
+
+    def _flat_log_jumps(self, variable: Variable, cause: int, estimate: Array, following: Tensor) -> Tensor:
+        """The log-jumps less what is `following`. Their prior is flat, and its draws are those of its stand-in."""
+        joint = self.priors.defaults[variable.name].joint
+        assert joint is not None
+        jumps = self.study.jumps
+        rows = jumps.cause == cause
+        in_stratum = np.eye(len(self.study.design.causes[cause].strata))[jumps.stratum[rows]]
+        lines = np.stack([in_stratum, in_stratum * jumps.time[rows, None]], axis=2).reshape(rows.sum(), -1)
+        spread = lines @ joint.spread
+        mean = crude_log_jumps(self.study)[rows] + times(spread, self.priors.given_part(joint)) - following
+
+        def drawn(mean: Tensor, size: Tensor) -> Tensor:
+            normal = pm.Normal.dist(size=(*tuple(size)[:-1], 1, spread.shape[1]))
+            return mean + (spread * normal).sum(axis=-1)
+
+        return pm.CustomDist(
+            f"{variable.name}_centred",
+            mean,
+            logp=lambda values, mean: pt.zeros_like(values),
+            dist=drawn,
+            support_point=lambda rv, size, mean: pt.as_tensor(estimate),
+            class_name="FlatLogJumps",
+            dims=variable.dim,
+        )
 
     def _basis_under_users_prior(self, variable: Variable) -> Tensor:
         """A smooth baseline's coefficients, with the penalty of any spline as a potential."""
         basis = self.priors.create(variable)
         bends, spline = self._bends(variable.entries)
         if len(bends):
-            log_density = pm.logp(pm.Normal.dist(0, self.smooth_sds[spline]), _times(bends[:, variable.entries], basis))
+            log_density = pm.logp(pm.Normal.dist(0, self.smooth_sds[spline]), times(bends[:, variable.entries], basis))
             pm.Potential(f"{variable.name}_smoothness", log_density.sum())
         return basis
 
@@ -189,6 +217,7 @@ class _Declaration:
         """A smooth baseline's coefficients. Those of a penalized spline are sampled as a line and its bends.
 
         `known` and `free` are combinations of θ: those that have been declared, and those that are sampled here.
+        Under the prior, the free ones are independent and have an SD of 1.
         """
         theta = self.guide.theta
         covariance = self.guide.covariance
@@ -197,11 +226,10 @@ class _Declaration:
         bends, spline = self._bends(entries)
         known = np.vstack([np.eye(len(theta))[first_coef : entries[0]], bends])
         known_values = coefs
-        free = np.eye(len(theta))[entries]
-        dim = variable.dim
+        default = self.priors.defaults[variable.name]
+        joint = default.joint or JointNormal.of(np.diag(1 / default.parameters["sigma"]), default.parameters["mu"])
+        free = joint.own_root @ np.eye(len(theta))[entries]
         if len(bends):
-            free = linalg.null_space(bends[:, entries]).T @ free
-            dim = None
             precision = np.array([penalty.smoothing for penalty in self.study.smoothness])[spline]
             bent = pm.Normal(
                 f"{variable.name}_bends",
@@ -214,16 +242,21 @@ class _Declaration:
 
         slopes = np.linalg.solve(known @ covariance @ known.T, known @ covariance @ free.T).T
         estimate = free @ theta
-        centred = pm.Normal(
-            f"{variable.name}_centred",
-            mu=estimate,
-            sigma=self.priors.defaults[variable.name].parameters["sigma"],
-            dims=dim,
-            default_transform=Whitened(estimate, (free - slopes @ known) @ covariance @ free.T),
-        )
-        basis = centred + _times(slopes, known_values - known @ theta)
+        following = times(slopes, known_values - known @ theta)
+        mean = self.priors.given_part(joint) - following
+        options = {
+            "dims": None if len(bends) else variable.dim,
+            "default_transform": Whitened(estimate, (free - slopes @ known) @ covariance @ free.T),
+        }
+        if joint.lower is None:
+            centred = pm.Normal(f"{variable.name}_centred", mean, 1.0, **options)
+        else:
+            reach = np.maximum(np.diag(joint.own_root) * (joint.lower - joint.centre[joint.is_own]), _FAR_BELOW)
+            centred = pm.TruncatedNormal(f"{variable.name}_centred", mean, 1.0, lower=mean + reach, **options)
+        combinations = centred + following
         if len(bends):
-            basis = _times(np.linalg.inv(np.vstack([bends, free])[:, entries]), pt.concatenate([bent, basis]))
+            combinations = pt.concatenate([bent, combinations])
+        basis = times(np.linalg.inv(np.vstack([bends, free])[:, entries]), combinations)
         return pm.Deterministic(variable.name, basis, dims=variable.dim)
 
     def _bends(self, entries: Array) -> tuple[Array, Array]:
@@ -249,8 +282,3 @@ def _entries_of(block: Block, values: Sequence[Tensor]) -> Tensor:
         sds, correlation_root = values
         return (sds[:, None] * correlation_root)[block.triangle.nonzero()]
     return pt.as_tensor(block.unreport(values))
-
-
-def _times(matrix: Array, vector: Tensor) -> Tensor:
-    """Compilers do best without matrix products here."""
-    return (matrix * vector).sum(axis=1)

@@ -3,7 +3,8 @@
 The transforms change how the sampler moves and nothing else: each variable has its stated prior, in the user's units.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,9 @@ from ltrc_pp.graph.traced import open_arguments
 from ltrc_pp.models.effects.base import Distribution
 from ltrc_pp.models.link import Rising
 from ltrc_pp.models.parameters.base import Variable
+from ltrc_pp.models.parameters.prior import JointNormal
 from ltrc_pp.models.parameters.transforms import ORDERED
+from ltrc_pp.models.prior_densities import on_normal_scale
 
 # What is added to the diagonal of a correlation matrix, so that it has a Cholesky factor.
 _JITTER = 1e-10
@@ -120,11 +123,20 @@ class GivenMeasurements(Transform):
         return pt.log(pt.stack(diagonal, axis=1))
 
 
+@dataclass(frozen=True)
 class Priors(ChosenPriors):
-    """The chosen priors as variables of a PyMC model."""
+    """The chosen priors as variables of one PyMC model."""
+
+    created: dict[str, Tensor] = field(default_factory=dict)  # the variables so far, by name
+    # By variable, the random variables and the potentials that the user's priors have added for it.
+    added: dict[str, list[Tensor]] = field(default_factory=dict)
 
     def create(self, variable: Variable, transform: Transform | None = None) -> Tensor:
         """Add a variable to the current model. The transform is for its default prior alone."""
+        self.created[variable.name] = self._create(variable, transform)
+        return self.created[variable.name]
+
+    def _create(self, variable: Variable, transform: Transform | None) -> Tensor:
         if variable.dim is not None and not variable.terms:
             return pt.zeros(0)
         if variable.transform == ORDERED:
@@ -134,47 +146,99 @@ class Priors(ChosenPriors):
         if not self.replaces(variable):
             return self._create_default(variable, transform)
         if variable.dim is None or self.given.keys().isdisjoint(variable.labels):
-            return register(variable, self.given.get(variable.name))
-        return self._create_by_label(variable)
+            return self._register(variable.name, variable, self.given[variable.name])
+        entries = self._given_entries(variable)
+        entries |= self._default_entries(variable, entries)
+        return pm.Deterministic(
+            variable.name, pt.stack([entries[index] for index in sorted(entries)]), dims=variable.dim
+        )
+
+    def create_given(self, variable: Variable) -> None:
+        """Add only those of a variable's entries whose priors the user has set."""
+        if self.keeps_default(variable).any():
+            self._given_entries(variable)
+        else:
+            self.create(variable)
+
+    def given_part(self, joint: JointNormal, replaced: Sequence[Tensor] = ()) -> Tensor | Array:
+        """What R times the own entries of a joint prior has for its mean. `replaced` are any entries that it lacks."""
+        at_centre = joint.own_root @ joint.centre[joint.is_own]
+        others = [pt.atleast_1d(value) for value in (*replaced, *(self.created[name] for name in joint.given))]
+        if not others:
+            return at_centre
+        is_other = ~joint.is_own
+        moves = on_normal_scale(pt.concatenate(others), joint.is_logged[is_other]) - joint.centre[is_other]
+        return at_centre - times(joint.root[:, is_other], moves)
 
     def _create_default(self, variable: Variable, transform: Transform | None) -> Tensor:
         default = self.defaults[variable.name]
+        joint = default.joint
         options = {"default_transform": transform} if transform else {}
-        return getattr(pm, default.distribution)(variable.name, **default.parameters, dims=variable.dim, **options)
+        if joint is not None and joint.is_correlated and not joint.given:
+            return _correlated_normal(variable, joint, **options)
+        parameters = dict(default.parameters)
+        if joint is not None:
+            means = self.given_part(joint) / np.diag(joint.own_root)
+            parameters["mu"] = means if variable.dim else means[0]
+        return getattr(pm, default.distribution)(variable.name, **parameters, dims=variable.dim, **options)
 
-    def _create_by_label(self, variable: Variable) -> Tensor:
-        """A vector of which some entries have priors of their own. The others have the vector's, or the default."""
+    def _given_entries(self, variable: Variable) -> dict[int, Tensor]:
+        """By place, the entries of a vector that have priors of their own, or else the user's for the vector."""
         of_vector = self.given.get(variable.name)
         rest = None
         if of_vector is not None and getattr(of_vector, "ndim", None) != 0:
             # A prior that is no single distribution is made for all entries, and stands for those without their own.
-            rest = register(variable._replace(name=f"{variable.name}_rest"), of_vector)
-        entries = []
+            rest = self._register(variable.name, variable._replace(name=f"{variable.name}_rest"), of_vector)
+        entries = {}
         for index, label in enumerate(variable.labels):
             scalar = Variable(f"{variable.name}_{index}", variable.role)
             if label in self.given:
-                entries.append(register(scalar, self.given[label]))
+                entries[index] = self._register(variable.name, scalar, self.given[label])
             elif rest is not None:
-                entries.append(rest[index])
+                entries[index] = rest[index]
             elif of_vector is not None:
-                entries.append(register(scalar, of_vector))
-            else:
-                entries.append(register(scalar, self._default_of_entry(variable, index)))
-        return pm.Deterministic(variable.name, pt.stack(entries), dims=variable.dim)
+                entries[index] = self._register(variable.name, scalar, of_vector)
+        return entries
 
-    def _default_of_entry(self, variable: Variable, index: int) -> Tensor:
-        """The default prior of one entry of a vector, as a `.dist()`."""
-        default = self.defaults[variable.name]
-        size = len(variable.terms)
-        parameters = {name: np.broadcast_to(value, size)[index] for name, value in default.parameters.items()}
-        return getattr(pm, default.distribution).dist(**parameters)
+    def _default_entries(self, variable: Variable, replaced: Mapping[int, Tensor]) -> dict[int, Tensor]:
+        """By place, its other entries. Under a joint prior each is given the replaced ones, and those after it."""
+        places = np.flatnonzero(self.keeps_default(variable)).tolist()
+        if not places:
+            return {}
+        default = self.default_of_rest(variable)
+        distribution = getattr(pm, default.distribution)
+        joint = default.joint
+        entries: dict[int, Tensor] = {}
+        if joint is None:
+            for row, index in enumerate(places):
+                parameters = {name: values[row] for name, values in default.parameters.items()}
+                entries[index] = distribution(f"{variable.name}_{index}", **parameters)
+            return entries
+
+        root = joint.own_root
+        means = self.given_part(joint, list(replaced.values()))
+        for row, index in reversed(list(enumerate(places))):
+            later = [later for later in range(row + 1, len(places)) if root[row, later]]
+            mean = means[row] - sum(root[row, column] * entries[places[column]] for column in later)
+            entries[index] = distribution(f"{variable.name}_{index}", mean / root[row, row], 1 / abs(root[row, row]))
+        return entries
+
+    def _register(self, owner: str, variable: Variable, prior: Any, **options: Any) -> Tensor:
+        """Add a variable under a user's prior, and note all that this adds as being for the `owner`."""
+        model = pm.modelcontext(None)
+        before = {*model.free_RVs, *model.potentials}
+        values = register(variable, prior, **options)
+        new = [part for part in (*model.free_RVs, *model.potentials) if part not in before]
+        self.added.setdefault(owner, []).extend(new)
+        return values
 
     def _create_ordered(self, variable: Variable) -> Tensor:
         """Thresholds, whose prior is restricted to values that rise."""
         default = self.defaults[variable.name].parameters
         ordered = pm.distributions.transforms.ordered
         if variable.name in self.given:
-            return register(variable, self.given[variable.name], transform=ordered, initval=default["mu"])
+            prior = self.given[variable.name]
+            return self._register(variable.name, variable, prior, transform=ordered, initval=default["mu"])
         return pm.Normal(variable.name, **default, dims=variable.dim, transform=ordered)
 
     def of_distribution(self, distribution: Callable[..., Tensor] | None) -> list[Tensor]:
@@ -183,7 +247,7 @@ class Priors(ChosenPriors):
         for name in names:
             if name not in self.given:
                 raise ValueError(f"The distribution of the random effects needs a prior for {name!r} in `priors`.")
-        return [register(Variable(name, role="parameter"), self.given[name]) for name in names]
+        return [self._register(name, Variable(name, role="parameter"), self.given[name]) for name in names]
 
     def correlation_root(self, variable: Variable, correlated: Array) -> Tensor:
         """The Cholesky factor of a correlation matrix that is LKJ in each block of the effects that may correlate.
@@ -201,6 +265,33 @@ class Priors(ChosenPriors):
         correlations = [(rows[first] * rows[second]).sum() for first, second in pairs]
         pm.Deterministic(variable.name, pt.stack(correlations), dims=variable.dim)
         return pt.stack(rows)
+
+
+def times(matrix: Array, vector: Tensor) -> Tensor:
+    """Compilers do best without matrix products here."""
+    return (matrix * vector).sum(axis=1)
+
+
+def _correlated_normal(variable: Variable, joint: JointNormal, **options: Any) -> Tensor:
+    """Add a vector by the root of its precision. `pm.MvNormal` would square that, and lose half of the digits."""
+    log_constants = np.log(np.abs(np.diag(joint.root)) / np.sqrt(2 * np.pi))
+
+    def given_later_entries(values: Tensor, centre: Tensor) -> Tensor:
+        return log_constants - pt.sqr(times(joint.root, values - centre)) / 2
+
+    def drawn(centre: Tensor, size: Tensor) -> Tensor:
+        return centre + (joint.spread * pm.Normal.dist(size=size)[..., None, :]).sum(axis=-1)
+
+    return pm.CustomDist(
+        variable.name,
+        joint.centre,
+        logp=given_later_entries,
+        dist=drawn,
+        support_point=lambda rv, size, centre: centre,
+        class_name="CorrelatedNormal",
+        dims=variable.dim,
+        **options,
+    )
 
 
 def _create_rising(variable: Variable, rising: Rising) -> Tensor:

@@ -35,7 +35,7 @@ class BaselineForm(ABC):
 
     takes_knots: ClassVar[bool] = False  # whether a user may choose them
     is_flat: ClassVar[bool] = False  # whether it is constant between its knots
-    prior_sd: ClassVar[float] = 10.0  # of its coefficients in MCMC, about their estimates
+    least_entries: ClassVar[tuple[float, ...]] = ()  # any bounds below which Λ from the origin is infinite
     hazard_window: ClassVar[float] = 1e-6  # the share of the follow-up that a predicted hazard is averaged over
     drawstyle: ClassVar[str] = "default"  # matplotlib's, for its curves
     past_the_end: ClassVar[str] = "is extrapolated there"  # what Λ does after the end of follow-up
@@ -101,9 +101,9 @@ class BaselineForm(ABC):
         """The entries that a fit starts from, given the logarithm of the crude rate of events."""
         return np.full(len(self.labels), log_rate)
 
-    def prior_sds(self, columns: Array) -> Array | float:
-        """The SDs of all strata's coefficients in MCMC, given their `columns` at some typical times."""
-        return self.prior_sd
+    def trend(self, time: Array) -> Array:
+        """The function of time in which its default prior takes log λ to be nearly straight."""
+        return time
 
     def centre(self, means: Array) -> Array:
         """Where the hazard's columns, which have these means, are centred. The baseline's entries take up the means."""

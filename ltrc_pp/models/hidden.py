@@ -38,6 +38,4 @@ class NumberBlock(MarkerBlock):
 
     def priors(self, look: FirstLook) -> list[Prior]:
         """An intercept's, with numbers in place of vectors of one."""
-        prior = super().priors(look)[0]
-        numbers = {name: float(vector[0]) for name, vector in prior.parameters.items()}
-        return [Prior(prior.distribution, numbers)]
+        return [super().priors(look)[0].of_one_number()]

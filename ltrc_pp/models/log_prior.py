@@ -1,6 +1,6 @@
 """Priors as a function of θ, for a fit that finds the posterior mode. PyMC is imported if a prior needs it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,13 +14,13 @@ from pytensor.tensor.random.op import RandomVariable
 
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
-from ltrc_pp.design.penalties import Penalty
+from ltrc_pp.design.penalties import Penalty, Quadratic, Smoothness
 from ltrc_pp.graph.evaluator import Function, interpret
 from ltrc_pp.graph.operations import BUILDING, Tensor
 from ltrc_pp.graph.stability import stable_form
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.table import ParameterTable
-from ltrc_pp.models.prior_densities import written_density
+from ltrc_pp.models.prior_densities import joint_log_density, written_density
 
 # The distributions that a file can name, with the arguments of `.dist()` in the order in which their nodes hold them.
 # "" stands for an input that `.dist()` does not take, and "1/" before a name for an input that is its reciprocal.
@@ -58,7 +58,7 @@ class PriorTerm(NamedTuple):
     """The prior of some reported parameters."""
 
     label: str
-    entries: Array  # their places in `ParameterTable.report`
+    entries: Array  # their places in `ParameterTable.report`, with those of any that a joint prior is given
     prior: Prior
     variable: Tensor | None = None  # for a distribution that is not among `DISTRIBUTIONS`
 
@@ -100,6 +100,13 @@ class LogPrior(Penalty):
         shared_terms = tuple(term for term in self.terms if term.entries.max() < shared_count)
         return LogPrior(table, shared_terms, self.eta)
 
+    def replaces(self, penalty: Quadratic) -> bool:
+        """Whether a penalty is one that only keeps a baseline finite, which the baseline's default prior does too."""
+        variable, _ = self.table.entry(penalty.entries[0])
+        if variable.role != "baseline" or isinstance(penalty, Smoothness):
+            return False
+        return any(term.label == variable.name and term.prior.joint is not None for term in self.terms)
+
     def __getstate__(self) -> dict[str, Any]:
         functions = ("_with_gradient", "_without_gradient")
         return {name: value for name, value in vars(self).items() if name not in functions}
@@ -108,6 +115,8 @@ class LogPrior(Penalty):
         """θ, with what a prior rules out, or has on its edge, moved to a typical value of that prior."""
         values = self.table.report(theta)
         for term in self.terms:
+            if term.prior.joint is not None:  # which rules nothing out
+                continue
             is_allowed = _allows(term, values[term.entries])
             if is_allowed.all():
                 continue
@@ -140,7 +149,20 @@ class LogPrior(Penalty):
     @property
     def _needs_pymc(self) -> bool:
         """Whether some density is PyMC's, which counts on being stabilized."""
-        return not all(written_density(term.prior) for term in self.terms)
+        return _needs_pymc(self.terms)
+
+
+def log_densities(terms: Sequence[PriorTerm], values: Array) -> Array:
+    """Each term's log-density at each of some draws of the reported parameters, in their own units: (draws, terms)."""
+    with _building():
+        reported = pt.dvector()
+        densities = [_log_density(term, reported[term.entries]).sum() for term in terms]
+        function = interpret([reported], densities, stabilize=_needs_pymc(terms))
+    return np.array([function(draw) for draw in values], float)
+
+
+def _needs_pymc(terms: Sequence[PriorTerm]) -> bool:
+    return not all(written_density(term.prior) for term in terms)
 
 
 def _log_det_correlation(factor: Array) -> float:
@@ -211,6 +233,8 @@ def _variable(term: PriorTerm) -> Tensor:
 
 
 def _log_density(term: PriorTerm, values: Tensor) -> Tensor:
+    if term.prior.joint is not None:
+        return joint_log_density(values, term.prior.joint)
     if written := written_density(term.prior):
         return written.log_density(values, term.prior)
     variable = _variable(term)

@@ -16,9 +16,6 @@ from ltrc_pp.models.parameters.base import Block, FirstFit, FirstLook, Owner, Pa
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import ORDERED, Parameter
 
-# The SD of a threshold's default prior, in spreads of the marker, as for a coefficient.
-_PRIOR_WIDTH = 5
-
 
 class OrdinalMarker(MarkerModel):
     """An ordinal marker. Its family is an `Ordinal` that knows its levels."""
@@ -83,5 +80,5 @@ class ThresholdBlock(Block):
         fit = look.fits[self.index]
         # How far x = 0 is from the mean design, in the design's own SDs.
         distance = np.linalg.norm(fit.centre @ np.linalg.inv(look.bases[self.index].fixed))
-        sigma = _PRIOR_WIDTH * fit.spread * np.hypot(1, distance)
+        sigma = fit.coef_width * np.hypot(1, distance)
         return [Prior("Normal", {"mu": ORDERED.values(fit.extras), "sigma": sigma})]

@@ -9,7 +9,7 @@ from scipy import special
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.parameters.prior import Prior
+from ltrc_pp.models.parameters.prior import JointNormal, Prior
 
 
 class WrittenDensity(NamedTuple):
@@ -42,6 +42,21 @@ def _log_normal(values: Tensor, mu: Array, sigma: Array) -> Tensor:
 
 def _gamma(values: Tensor, alpha: Array, beta: Array) -> Tensor:
     return pt.log(values) * (alpha - 1) - values * beta + (alpha * np.log(beta) - special.gammaln(alpha))
+
+
+def on_normal_scale(values: Tensor, is_logged: Array) -> Tensor:
+    """Some values, with the logarithms of the marked ones."""
+    if not is_logged.any():
+        return values
+    return pt.switch(is_logged, pt.log(pt.switch(is_logged, values, 1.0)), values)
+
+
+def joint_log_density(values: Tensor, joint: JointNormal) -> Tensor:
+    """The log-density of its own entries given the others. The likelihood keeps them above any bounds."""
+    normal = on_normal_scale(values, joint.is_logged)
+    standardized = (joint.root * (normal - joint.centre)).sum(axis=1)
+    log_jacobian = (normal * (joint.is_logged & joint.is_own).astype(float)).sum()
+    return joint.log_constant - pt.sqr(standardized).sum() / 2 - log_jacobian
 
 
 _WRITTEN = {

@@ -97,10 +97,10 @@ class Study:
     @property
     def penalties(self) -> list[Penalty]:
         """All that is added to the log-likelihood."""
-        penalties: list[Penalty] = [*self.structure.table.penalties(self.design)]
-        if self.prior is not None:
-            penalties.append(self.prior)
-        return penalties
+        of_blocks = self.structure.table.penalties(self.design)
+        if self.prior is None:
+            return [*of_blocks]
+        return [*(penalty for penalty in of_blocks if not self.prior.replaces(penalty)), self.prior]
 
     @property
     def weighted_penalties(self) -> tuple[tuple[float, Penalty], ...]:

@@ -78,7 +78,7 @@ def model_page(
     design: Design, structure: Structure, likelihood: str, counts: Counts, priors: Mapping[str, Prior]
 ) -> Page:
     """Describe a model."""
-    facts = _model_facts(design, structure, counts) + _prior_facts("MCMC priors", priors)
+    facts = _model_facts(design, structure, counts) + _prior_facts("Default priors", priors)
     return Page(f"Joint model: {_likelihood_and_baselines(design, likelihood)}", facts)
 
 

@@ -46,7 +46,7 @@ from ltrc_pp.maximization.estimate import Iteration, Maximum
 from ltrc_pp.models.assembly import assemble
 from ltrc_pp.models.families import Family
 from ltrc_pp.models.log_prior import LogPrior, PriorTerm
-from ltrc_pp.models.parameters.prior import Prior
+from ltrc_pp.models.parameters.prior import JointNormal, Prior
 from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.structure import Structure, structure_of
 from ltrc_pp.parallel.threads import available_threads, one_blas_thread
@@ -162,7 +162,8 @@ def _family_of(families: Mapping[str, Family | None], marker: str) -> Family:
 def _log_prior(saved: Mapping[str, Any], structure: Structure) -> LogPrior:
     terms = []
     for term in saved["terms"]:
-        prior = Prior(term["distribution"], dict(term["parameters"]))
+        joint = None if term["joint"] is None else JointNormal(**term["joint"])
+        prior = Prior(term["distribution"], dict(term["parameters"]), joint)
         terms.append(PriorTerm(term["label"], term["entries"], prior))
     return LogPrior(structure.table, tuple(terms), float(saved["eta"]))
 

@@ -83,6 +83,9 @@ def add_missing_entries(state: dict[str, Any], version: int) -> None:
         design["factors"] = []
         if "data" in state:
             state["data"]["cohort"]["further"] = []
+    if version <= 9 and "prior" in state:
+        for term in state["prior"]["terms"]:
+            term.setdefault("joint", None)
 
 
 def upgrade(state: dict[str, Any], version: int, formulas: Formulas) -> None:

@@ -93,6 +93,7 @@ def _prior_state(log_prior: LogPrior) -> dict[str, Any]:
             "entries": term.entries,
             "distribution": term.prior.distribution,
             "parameters": dict(term.prior.parameters),
+            "joint": None if term.prior.joint is None else term.prior.joint._asdict(),
         }
         for term in log_prior.terms
     ]

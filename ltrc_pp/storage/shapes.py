@@ -28,6 +28,7 @@ from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.status import Counts
 from ltrc_pp.integration.laplace import Expansion
 from ltrc_pp.models.log_prior import DISTRIBUTIONS, PriorTerm
+from ltrc_pp.models.parameters.prior import JointNormal
 from ltrc_pp.models.structure import Structure
 
 # A B-spline repeats its end knots, so a file may have so many more than a formula may ask for.
@@ -256,16 +257,31 @@ def _check_expansion(expansion: Expansion, fitted: FittedModel) -> None:
 
 
 def _check_prior(term: PriorTerm, parameters: int) -> None:
-    distribution, arguments = term.prior
+    distribution, arguments, joint = term.prior
     _require_texts([term.label, distribution], "priors")
     _require_indices(term.entries, parameters, "priors")
     expected = {name.removeprefix("1/") for name in DISTRIBUTIONS.get(distribution, ()) if name}
     require(set(arguments) == expected, "priors")
+    count = len(term.entries)
+    if joint is not None:
+        _check_joint_prior(joint, count)
+        count = int(joint.is_own.sum())
     for value in arguments.values():
         if isinstance(value, np.ndarray):
-            require(value.dtype.kind == "f" and set(value.shape) <= {len(term.entries)}, "priors")
+            require(value.dtype.kind == "f" and set(value.shape) <= {count}, "priors")
         else:
             require(isinstance(value, float), "priors")
+
+
+def _check_joint_prior(joint: JointNormal, entries: int) -> None:
+    what = "priors"
+    _require_shape((entries,), what, joint.centre, joint.is_own, joint.is_logged)
+    _require_shape((len(joint.root), entries), what, joint.root)
+    require(joint.is_own.dtype == joint.is_logged.dtype == bool and 0 < len(joint.root) <= joint.is_own.sum(), what)
+    require(np.isfinite(joint.root).all() and np.isfinite(joint.centre).all(), what)
+    _require_texts(joint.given, what)
+    if joint.lower is not None:
+        _require_shape((int(joint.is_own.sum()),), what, joint.lower)
 
 
 # A bootstrap.

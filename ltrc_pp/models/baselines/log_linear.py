@@ -44,9 +44,6 @@ class Constant(LogLinear):
 
     name = "constant"
     is_flat: ClassVar[bool] = True
-    prior_sd = (
-        2.5  # of log λ. A move's likelihood may level off towards zero, where a flat prior would put all its mass
-    )
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -60,14 +57,6 @@ class Constant(LogLinear):
         if not evidence.outcome.can_pass_unseen:
             evidence.require_events(len(self.labels), self.name)
         return replace(self, earliest=min(evidence.first, self.origin))
-
-    def prior_sds(self, columns: Array) -> Array:
-        """Each is the change that would move log λ by `prior_sd`, were the other coefficients to make up for it."""
-        sizes = np.sqrt(np.mean(columns**2, axis=0))
-        sizes[sizes == 0] = 1.0  # of a rare stratum that these times miss
-        scaled = columns / sizes
-        inflations = np.diag(np.linalg.pinv(scaled.T @ scaled / len(scaled), hermitian=True))
-        return self.prior_sd * np.sqrt(np.maximum(inflations, 1.0)) / sizes
 
     def is_sound(self) -> bool:
         return bool(np.isfinite(self.earliest))
@@ -113,7 +102,7 @@ class Weibull(LogLinear):
     """log λ(t) = a + b·log t, where t is the time since the origin. Its shape parameter is 1 + b."""
 
     name = "weibull"
-    prior_sd = 100.0
+    least_entries = (-np.inf, -1.0)
     labels = ("Intercept", "log(time)")
 
     @property
@@ -136,6 +125,9 @@ class Weibull(LogLinear):
     def columns(self, time: Array) -> Array:
         since_origin = np.maximum(time - self.origin, np.finfo(float).tiny)
         return np.column_stack([np.ones(len(time)), np.log(since_origin)])
+
+    def trend(self, time: Array) -> Array:
+        return self.columns(time)[:, 1]
 
     def time_power(self, parts: int) -> float:
         return singular_power(parts)

@@ -45,7 +45,6 @@ class Spline(WithKnots):
     is_of_move: bool = False  # then no stretch is sure to have one, and each between two knots counts as a gap
 
     name = "spline"
-    prior_sd = 5.0
 
     def fitted_to(self, evidence: Evidence, knots: Knots) -> Self:
         usual = min(len(evidence.distinct.latest) // _TIMES_PER_KNOT, _MOST_KNOTS)
@@ -119,7 +118,6 @@ class PenalizedSpline(Spline):
     df: float = 0.0  # the effective number of coefficients that this leaves
 
     name = "penalized_spline"
-    prior_sd = 10.0
 
     def fitted_to(self, evidence: Evidence, knots: Knots) -> Self:
         chosen = _PENALIZED_KNOTS if knots is None else knots

@@ -23,7 +23,6 @@ class Step(BaselineForm):
     ties: str = "efron"
 
     name = "step"
-    prior_sd = 30.0
     hazard_window = 0.2
     drawstyle = "steps-post"
     past_the_end = "stays flat there, so survival is overstated"

@@ -14,6 +14,10 @@ from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import UNBOUNDED, Transform, ops_for
 
+# The spreads that are added to the widths of a binary marker's default priors.
+_WIDER_COEFS = 4.0
+_WIDER_SDS = 1.5
+
 
 class FirstFit(NamedTuple):
     """What least squares on the link scale says of a marker."""
@@ -22,6 +26,27 @@ class FirstFit(NamedTuple):
     extras: Array  # starting values of the family's entries in θ
     centre: Array = np.empty(0)  # (p,) the mean design, if thresholds take the intercept's place
     part_moments: Array = np.eye(0)  # the mean products of the columns that the effects of a subject's parts multiply
+    coarseness: float = 0.5  # the share of its measurements at the least or the greatest value; half if it has none
+
+    @property
+    def coef_width(self) -> float:
+        """The SD of the default prior of its mean, about least squares. Coarse measurements understate its spread."""
+        return self.spread * (1 + _WIDER_COEFS * self.coarseness)
+
+    @property
+    def sd_width(self) -> float:
+        """The scale of the default priors of its SDs."""
+        return self.spread * (1 + _WIDER_SDS * self.coarseness)
+
+
+class TypicalTimes(NamedTuple):
+    """When a cause's subjects were at risk, on its baseline's clock. The first three are for the rows of `features`."""
+
+    stratum: Array
+    start: Array
+    stop: Array
+    of_events: Sequence[Array]  # per stratum
+    reach_origin: bool  # whether the likelihood reads the hazard from the origin on
 
 
 class GlobalStart(NamedTuple):
@@ -51,6 +76,7 @@ class FirstLook(NamedTuple):
     features: Sequence[Array] = ()  # per cause, typical derivatives of η in its entries: (rows, entries)
     factor_fits: Sequence[FirstFactorFit] = ()  # per factor of the user's. They come with the `features`
     of_curves: Sequence[GlobalStart] = ()  # per `GlobalParameter`
+    times: Sequence[TypicalTimes] = ()  # per cause, if default priors are wanted
 
 
 class Variable(NamedTuple):

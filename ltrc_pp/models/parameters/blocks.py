@@ -13,7 +13,8 @@ from ltrc_pp.design.penalties import Quadratic
 from ltrc_pp.design.smooths import Smooth
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.models.parameters.base import Block, FirstLook, Owner, Parameters, Variable
-from ltrc_pp.models.parameters.prior import Prior
+from ltrc_pp.models.parameters.hazard_priors import HazardPriors
+from ltrc_pp.models.parameters.prior import JointNormal, Prior
 from ltrc_pp.models.parameters.transforms import (
     POSITIVE,
     Correlation,
@@ -25,12 +26,7 @@ from ltrc_pp.models.parameters.transforms import (
 
 DF_PRIOR = Prior("Gamma", {"alpha": 2.0, "beta": 0.1})  # for the degrees of freedom of any t distribution
 CORRELATION_PRIOR = Prior("LKJ", {"eta": 1.5})  # a little above 1, so that a correlation of ±1 is no mode
-# The SDs of the default priors, in units of what would matter in these data.
-_HAZARD_PRIOR_SD = 2.5  # log hazard ratio per SD of a column
-_BASELINE_PRIOR_SD = 2.0  # typical change in the log-hazard
-_MARKER_PRIOR_SD = 5.0  # spreads of the marker, per unit of a column
-SCALE_PRIOR_SD = 2.5  # spreads of the marker, for an error's or a random effect's SD
-_ROUNDING = 1e-12  # of its prior's SD: a least-squares coefficient below this is zero, as a latent class's is
+_SCALE_PRIOR_SD = 2.5  # changes that would matter, for the scale of anything but a marker
 _NO_SPREAD = 1e-10  # of a column's size: below this it is constant, or a combination of others
 _RIDGE = 1e-5  # of a column's spread, which keeps a root of nearly collinear columns regular
 
@@ -66,19 +62,9 @@ class HazardBlock(Block):
         return _regular_root(features - self.centre(look), features, information)
 
     def priors(self, look: FirstLook) -> list[Prior]:
-        cause = look.design.causes[self.index]
-        features = look.features[self.index]
-        sds = features[:, : len(cause.names)].std(axis=0)
-        sigma = _HAZARD_PRIOR_SD / np.where(sds > 0, sds, 1.0)
-        priors = [Prior("Normal", {"mu": 0.0, "sigma": sigma[variable.entries]}) for variable in self.coefficients]
-        for _ in cause.form.vectors:
-            of_baseline = cause.form.prior_sds(features[:, len(cause.names) :])
-            priors.append(Prior("Normal", {"mu": "the EM estimate", "sigma": of_baseline}))
-        for variable in self.baseline_parameters:
-            start = float(self.start(look)[variable.entries].mean())
-            sensitivity = np.sqrt(np.mean(features[:, variable.entries].sum(axis=1) ** 2)) or 1.0
-            priors.append(variable.transform.default_prior(start, _BASELINE_PRIOR_SD / sensitivity))
-        return priors
+        defaults = HazardPriors(look, self.index, self.coefficients)
+        of_vectors = [defaults.of_basis() for _ in look.design.causes[self.index].form.vectors]
+        return [*defaults.of_coefficients(), *of_vectors, *defaults.of_parameters(self.baseline_parameters)]
 
     def penalties(self, design: Design) -> list[Quadratic]:
         return design.causes[self.index].penalties
@@ -131,13 +117,15 @@ class MarkerBlock(Block):
         return look.bases[self.index].fixed / look.fits[self.index].spread
 
     def priors(self, look: FirstLook) -> list[Prior]:
+        """Each direction in which the ordinary coefficients can move the trajectory is as uncertain as any other."""
         basis = look.bases[self.index]
-        sigma = _MARKER_PRIOR_SD * per_unit(basis.fixed, look.fits[self.index].spread)
-        mu = np.where(np.abs(basis.anchor) < _ROUNDING * sigma, 0.0, basis.anchor)
-        return [
-            Prior("Normal", {"mu": mu[variable.entries], "sigma": sigma[variable.entries]})
-            for variable in self.variables
-        ]
+        width = look.fits[self.index].coef_width
+        plain, *smooths = self.variables
+        root = root_mean_square(basis.fixed[:, plain.entries]) if plain.entries.size else np.eye(0)
+        joint = JointNormal.of(root * np.sqrt(len(basis.fixed)) / width, basis.anchor[plain.entries])
+        sigma = per_unit(basis.fixed, width)
+        of_smooths = [{"mu": basis.anchor[smooth.entries], "sigma": sigma[smooth.entries]} for smooth in smooths]
+        return [joint.as_prior(), *(Prior("Normal", parameters) for parameters in of_smooths)]
 
     def penalties(self, design: Design) -> list[Quadratic]:
         return design.markers[self.index].penalties
@@ -161,9 +149,12 @@ class FamilyBlock(Block):
         return np.diag([1 / parameter.transform.unit(spread) for parameter in self.parameters])
 
     def priors(self, look: FirstLook) -> list[Prior]:
-        spread = look.fits[self.index].spread
-        starts = zip(self.parameters, self.start(look))
-        return [_prior_by_name(parameter, entry, spread) for parameter, entry in starts]
+        fit = look.fits[self.index]
+        of_scale = Prior("HalfNormal", {"sigma": fit.sd_width})
+        return [
+            of_scale if _is_scale(parameter) else _prior_by_name(parameter, entry, fit.spread)
+            for parameter, entry in zip(self.parameters, self.start(look))
+        ]
 
 
 class FactorBlock(Block):
@@ -324,7 +315,7 @@ def sd_scales(look: FirstLook, count: int) -> Array:
     """The scales of the default priors of so many random effects' SDs, with any frailties last."""
     scales: list[float] = []
     for basis, fit in zip(look.bases, look.fits):
-        scales.extend(SCALE_PRIOR_SD * per_unit(basis.random, fit.spread))
+        scales.extend(per_unit(basis.random, fit.sd_width))
     return np.append(scales, np.ones(count - len(scales)))
 
 
@@ -333,10 +324,14 @@ def per_unit(root: Array, spread: float) -> Array:
     return spread * np.linalg.norm(np.linalg.inv(root), axis=1)
 
 
+def _is_scale(parameter: Parameter) -> bool:
+    return parameter.transform == POSITIVE and parameter.name in ("sigma", "scale")
+
+
 def _prior_by_name(parameter: Parameter, entry: float, spread: float) -> Prior:
     """A parameter's default prior. The usual names of a scale and of degrees of freedom have their own."""
-    if parameter.transform == POSITIVE and parameter.name in ("sigma", "scale"):
-        return Prior("HalfNormal", {"sigma": SCALE_PRIOR_SD * spread})
+    if _is_scale(parameter):
+        return Prior("HalfNormal", {"sigma": _SCALE_PRIOR_SD * spread})
     if parameter.transform == POSITIVE and parameter.name == "nu":
         return DF_PRIOR
     return parameter.transform.default_prior(entry, max(spread, 1.0))

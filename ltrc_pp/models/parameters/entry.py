@@ -9,8 +9,7 @@ from ltrc_pp.arrays import TINY, Array
 from ltrc_pp.design.design import Design
 from ltrc_pp.design.penalties import Quadratic
 from ltrc_pp.models.parameters.base import Block, FirstLook, Variable
-from ltrc_pp.models.parameters.blocks import per_unit
-from ltrc_pp.models.parameters.prior import Prior
+from ltrc_pp.models.parameters.prior import JointNormal, Prior
 from ltrc_pp.models.parameters.transforms import ops_for
 
 # A faint normal prior keeps finite what the data leave open, such as the scale of effects that do not vary.
@@ -115,8 +114,11 @@ class EntryBlock(Block):
     def priors(self, look: FirstLook) -> list[Prior]:
         if self.design is None:
             return []
-        sigmas = {"entry_mean": per_unit(self.design.root, MEAN_SD), "entry_log_scale": LOG_SCALE_SD}
-        return [Prior("Normal", {"mu": 0.0, "sigma": sigmas[variable.name]}) for variable in self.variables]
+        priors = {
+            "entry_mean": JointNormal.of(self.design.root / MEAN_SD, np.zeros(len(self.design.root))).as_prior(),
+            "entry_log_scale": Prior("Normal", {"mu": 0.0, "sigma": LOG_SCALE_SD}),
+        }
+        return [priors[variable.name] for variable in self.variables]
 
     def penalties(self, design: Design) -> list[Quadratic]:
         if not self.size:

@@ -59,6 +59,12 @@ class ParameterTable:
         """The role of each reported parameter."""
         return np.array([variable.role for variable in self.variables for _ in variable.labels])
 
+    def places_of(self, *names: str) -> Array:
+        """Where some variables' entries are in a report."""
+        places = self.by_variable(np.arange(self._ends[-1]))
+        by_name = {variable.name: of_variable for variable, of_variable in zip(self.variables, places)}
+        return np.concatenate([by_name[name] for name in names])
+
     def entry(self, index: int) -> tuple[Variable, str]:
         """The variable that an entry of θ before L belongs to, and its label."""
         for variable in self.variables:

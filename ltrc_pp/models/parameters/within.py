@@ -8,7 +8,7 @@ import numpy as np
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.design import Design
 from ltrc_pp.models.parameters.base import Block, FirstLook, Owner, Variable
-from ltrc_pp.models.parameters.blocks import CORRELATION_PRIOR, SCALE_PRIOR_SD
+from ltrc_pp.models.parameters.blocks import CORRELATION_PRIOR
 from ltrc_pp.models.parameters.groups import TriangleBlock
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import FISHER, SPREAD, Correlation
@@ -49,12 +49,14 @@ class ProcessBlock(Block):
         return np.diag(1 / np.where(self.is_sd, self._entries_for(look, 1.0), 1.0))
 
     def priors(self, look: FirstLook) -> list[Prior]:
+        marker, _ = look.design.formulas.processes[self.process]
+        fit = look.fits[marker]
         priors = []
         for variable, entry in zip(self.variables, self._entries_for(look, 1.0)):
             if self.form.has_own_code:
                 priors.append(variable.transform.default_prior(entry, spread=1.0))
             elif variable.transform == SPREAD:
-                priors.append(Prior("HalfNormal", {"sigma": SCALE_PRIOR_SD * entry}))
+                priors.append(Prior("HalfNormal", {"sigma": entry * fit.sd_width / fit.spread}))
             else:
                 priors.append(Prior("LogNormal", {"mu": entry, "sigma": _LOG_RANGE_PRIOR_SD}))
         return priors
@@ -87,7 +89,8 @@ class PartBlock(TriangleBlock):
         return np.diag(1 / self._units(look)[rows])
 
     def priors(self, look: FirstLook) -> list[Prior]:
-        return [Prior("HalfNormal", {"sigma": SCALE_PRIOR_SD * self._units(look)}), CORRELATION_PRIOR]
+        fit = look.fits[self.marker]
+        return [Prior("HalfNormal", {"sigma": self._units(look) * fit.sd_width / fit.spread}), CORRELATION_PRIOR]
 
     def _units(self, look: FirstLook) -> Array:
         """Each effect's SD that would alone give its marker its spread."""

@@ -3,10 +3,13 @@
 import numpy as np
 
 from ltrc_pp.arrays import Array, spaced
+from ltrc_pp.data.counting import CountingProcess
+from ltrc_pp.data.spells import Spells
+from ltrc_pp.design.design import strata_at
 from ltrc_pp.design.measurements import root_mean_square
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.models.numeric import as_points, features_at
-from ltrc_pp.models.parameters.base import FirstLook
+from ltrc_pp.models.parameters.base import FirstLook, TypicalTimes
 from ltrc_pp.models.starts.factors import first_factor_fit
 from ltrc_pp.models.starts.nonlinear import with_frailties
 from ltrc_pp.models.structure import Structure
@@ -55,9 +58,7 @@ def with_features(study: Study, look: FirstLook, theta: Array, effects: Array) -
     hazard_entries = structure.unpack(theta).hazards
     features = []
     for index, (cause, process) in enumerate(zip(study.design.causes, cohort.processes)):
-        spells = process.at_risk.within(-np.inf, np.inf)
-        last_spells = np.flatnonzero(spells.is_last)
-        spells = spells.select(last_spells[spaced(len(last_spells), _TYPICAL_ROWS)])
+        spells = _typical_spells(process)
         rows = rows_at(study.design, cause, cohort, spells.subject[:, None], spells.stop[:, None])
         frame, points = as_points(effects[spells.subject])
         of_terms = features_at(structure, index, theta, rows, frame, points)[:, 0, :, 0]
@@ -78,6 +79,32 @@ def _with_effects_that_factors_measure(study: Study, theta: Array, effects: Arra
         if index not in seen and formulas.factors_reading(index) and not effects[:, span].any():
             effects[:, span] = np.random.default_rng(index).standard_normal((len(effects), len(root))) @ root[span].T
     return effects
+
+
+def with_times(study: Study, look: FirstLook) -> FirstLook:
+    """The look with the times of those features, and of each cause's events."""
+    cohort = study.cohort.augmented
+    by_cause = []
+    for index, (cause, process) in enumerate(zip(study.design.causes, cohort.processes)):
+        spells = _typical_spells(process)
+        on_clock = process.on_clock(spells, study.grid.times_of(index))
+        first = process.on_clock(process.at_risk, study.grid.times_of(index)).start.min()
+        times = TypicalTimes(
+            stratum=strata_at(study.design, cause, cohort, spells.subject, spells.stop),
+            start=on_clock.start,
+            stop=on_clock.stop,
+            of_events=[study.grid.times_of(index, stratum) for stratum in range(len(cause.strata))],
+            reach_origin=bool(first <= cause.form.origin or len(study.before_entry)),
+        )
+        by_cause.append(times)
+    return look._replace(times=by_cause)
+
+
+def _typical_spells(process: CountingProcess) -> Spells:
+    """Some subjects' last times at risk."""
+    spells = process.at_risk.within(-np.inf, np.inf)
+    last_spells = np.flatnonzero(spells.is_last)
+    return spells.select(last_spells[spaced(len(last_spells), _TYPICAL_ROWS)])
 
 
 def even_shares(structure: Structure) -> Array:

@@ -161,11 +161,22 @@ def _regress(
     if marker.family._needs_error and marker.shape.is_plain and marker.random:
         identification.check_error(design, linked, basis)
     basis, fit = marker.first_fit(basis, spread, response)
+    fit = fit._replace(coarseness=_coarseness(marker, replace(linked, response=response)))
     if isinstance(marker.family, OwnFamily) and marker.family.has_impossible_points and not marker.modelled:
         m = linked.path.fixed @ basis.anchor + linked.offset
         visits = replace(linked, response=response)
         fit = _where_possible(marker, marker.family, visits, m=m, fit=fit)
     return basis, fit
+
+
+def _coarseness(marker: MarkerModel, visits: Measurements) -> float:
+    """The share of the measurements that are censored, or that share the least or the greatest value with another."""
+    is_at_end = marker.is_censored(visits)
+    for end in (visits.response.min(), visits.response.max()):
+        has_value = visits.response == end
+        if has_value.sum() > 1:
+            is_at_end = is_at_end | has_value
+    return float(np.mean(is_at_end))
 
 
 def _where_possible(marker: MarkerModel, family: OwnFamily, visits: Measurements, m: Array, fit: FirstFit) -> FirstFit:
