@@ -15,7 +15,7 @@ from ltrc_pp.diagnostics.prevalence import Prevalence
 from ltrc_pp.diagnostics.replicated import Simulation
 from ltrc_pp.diagnostics.state_pairs import StatePairs
 from ltrc_pp.diagnostics.variogram import variogram
-from ltrc_pp.errors import DataError, check_level, printable, require_count, require_memory, require_size
+from ltrc_pp.errors import DataError, check_level, printable, require_count, require_size
 from ltrc_pp.inference.comparison import ChiSquareTest
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
@@ -23,10 +23,7 @@ from ltrc_pp.prediction import validation
 from ltrc_pp.prediction.held_out_entries import held_out
 from ltrc_pp.prediction.profiles import times_of
 from ltrc_pp.prediction.replicates import replicate
-from ltrc_pp.reporting.replicates import Replicates, replicate_tables
-
-# The memory that is allowed for one subject or one visit of a drawn cohort.
-_BYTES_PER_ROW = 100.0
+from ltrc_pp.reporting.replicates import Replicates, replicate_tables, require_room
 
 
 class Checks:
@@ -61,10 +58,7 @@ class Checks:
             With a first column, `replicate`. What was drawn is named by its text in the formulas, as in `log(bili)`.
             The column behind such a response, `bili`, is there too, with a gap for a draw that no value of it gives.
         """
-        cohort = self._results.cohort.written_out
-        rows_per_cohort = len(cohort) + len(cohort.visit_time)
-        bytes_needed = _BYTES_PER_ROW * rows_per_cohort * require_count("replicates", replicates, 1)
-        require_memory(bytes_needed, f"{replicates:,} cohorts", "Ask for fewer `replicates`.")
+        require_room(self._results.study, replicates)
         drawn = replicate(self._results, replicates, posterior, random_seed)
         return replicate_tables(self._results.study, drawn)
 

@@ -307,7 +307,8 @@ class Fit(PopulationCurves, SubjectPredictions, StatePaths, LatentClasses, Check
         Returns
         -------
         InferenceData or DataTree
-            One chain, with the attributes `pareto_k` and `importance_ess`.
+            One chain, with the attributes `pareto_k` and `importance_ess`. As from `JointModel.sample`, it has a
+            `log_prior`, and with a smooth baseline a `log_likelihood` per subject.
 
         Warns
         -----

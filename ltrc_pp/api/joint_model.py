@@ -7,6 +7,7 @@ from functools import partial
 from numbers import Real
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from ltrc_pp.answers.classes import NO_CLASSES
@@ -63,6 +64,8 @@ from ltrc_pp.models.structure import structure_of
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.tasks import workers_for
 from ltrc_pp.parallel.threads import one_blas_thread
+from ltrc_pp.prediction.prior_replicates import replicate_from_priors
+from ltrc_pp.reporting.replicates import PriorReplicates, replicate_tables, require_room
 from ltrc_pp.reporting.text import Page, model_page
 
 _NEEDS_VISITS = "A model with markers needs `visits`, and the name of their column of times in `time`."
@@ -471,8 +474,47 @@ class JointModel:
 
     @property
     def priors(self) -> dict[str, Prior]:
-        """The default prior of each variable of the PyMC model, by name."""
+        """The default prior of each variable, by name. `sample`, `simulate` and `fit(priors=)` share them."""
         return priors_for(self._study)
+
+    def simulate(
+        self, replicates: int = 1, *, priors: Mapping[str, Any] | None = None, random_seed: int | None = None
+    ) -> PriorReplicates:
+        """Draw whole cohorts from the priors, as `JointFit.simulate` does from a fit. Nothing is fitted.
+
+        Each cohort has its own draw of the parameters, and the real subjects' entries, covariates, visits and
+        censoring. A likelihood that is left to be chosen is the modified one here. A step baseline, whose prior is
+        flat, jumps at the real event times, by the crude jumps times a factor with a Gompertz baseline's prior.
+
+        Parameters
+        ----------
+        replicates : int
+            How many cohorts.
+        priors : dict, optional
+            Replacements for `self.priors`, as in `to_pymc`. They may be hierarchical, but not flat.
+        random_seed : int, optional
+            Seeds them.
+
+        Returns
+        -------
+        visits, subjects : DataFrame
+            With a first column, `replicate`. The pair also has the attribute `parameters`, a table of what was drawn
+            for each cohort, under the labels of `JointFit.params`.
+
+        Warns
+        -----
+        DataWarning
+            If a subject's history is cut short: at 100 events, or at five times as many as any real subject has.
+        """
+        from ltrc_pp.bayes.prior_draws import draw_from_priors
+
+        study = self._study
+        require_room(study, replicates)
+        rng = np.random.default_rng(random_seed)
+        drawn = draw_from_priors(study, {} if priors is None else priors, replicates, rng)
+        cohorts = PriorReplicates(*replicate_tables(study, replicate_from_priors(study, drawn.model, drawn.xs, rng)))
+        cohorts.parameters = drawn.table
+        return cohorts
 
     def to_pymc(
         self, priors: Mapping[str, Any] | None = None, *, random_effects: Callable[..., Any] | None = None
@@ -484,7 +526,7 @@ class JointModel:
         priors : dict, optional
             Replacements for `self.priors`, by variable (`"hazard_coef"`) or by label (`"hazard_coef[trt]"`). Each is a
             distribution such as `pm.Normal.dist(0, 1)`, or a function of a name and dims that creates the variable.
-            `"random_corr"` takes the LKJ distribution's eta.
+            `"random_corr"` takes the LKJ distribution's eta. The `priors` of a model with the same terms will do too.
         random_effects : function, optional
             Returns the distribution of u, where b = Lu, in place of the standard normal, such as
             `lambda nu: pm.StudentT.dist(nu)`. Each argument is a variable that needs a prior: here `"random_nu"`.
@@ -492,10 +534,14 @@ class JointModel:
         Returns
         -------
         pymc.Model
+            For each cause, such as `hazard`, it names each subject's `hazard_linear_predictor` at the end of their time
+            at risk, and their `hazard_cumulative_hazard` over that time. Both are given the random effects, so a model
+            with case weights or latent classes, which has those integrated out, lacks them.
         """
         require_posterior(count(self._study))
         em_fit = mcmc.guiding_fit(self._study, self._fitter)
-        return mcmc.pymc_model(em_fit, priors or {}, random_effects)
+        built = mcmc.pymc_model(em_fit, priors or {}, random_effects)
+        return built.naming(built.hazards)
 
     def sample(
         self,
@@ -517,8 +563,10 @@ class JointModel:
         Returns
         -------
         InferenceData or DataTree
-            With a smooth baseline and no function for `random_effects` it has a `log_likelihood` per subject, with the
-            random effects integrated out, for `az.loo` and `az.compare`.
+            It has the `log_prior` of each variable, or of the top level of its prior, for `az.psense_summary`. With a
+            smooth baseline and no function for `random_effects` it has a `log_likelihood` per subject too, with the
+            random effects integrated out, for `az.loo` and `az.compare`. With `var_names` it has neither, and may then
+            have the linear predictors and cumulative hazards of `to_pymc`.
 
         Warns
         -----
@@ -527,9 +575,9 @@ class JointModel:
         """
         require_posterior(count(self._study))
         em_fit = mcmc.guiding_fit(self._study, self._fitter)
-        model = mcmc.pymc_model(em_fit, priors or {}, random_effects)
+        built = mcmc.pymc_model(em_fit, priors or {}, random_effects)
         keeps_distribution = random_effects is None
-        return sampling.sample(em_fit, model, keeps_distribution, kwargs)
+        return sampling.sample(em_fit, built, keeps_distribution, kwargs)
 
     def _page(self) -> Page:
         study = self._study

@@ -51,7 +51,7 @@ def group_variable(design: Design) -> Variable:
 
 def posterior_values(results: Results, idata: Any) -> Array:
     """The reported parameters at each draw: (draws, parameters)."""
-    values = _values(results.fitted.structure.table.variables, compat.group(idata, "posterior"))
+    values = values_of(results.fitted.structure.table.variables, compat.group(idata, "posterior"))
     _require_same_model(results, idata)
     return values
 
@@ -104,9 +104,9 @@ def _require_same_model(results: Results, idata: Any) -> None:
 def _in_coordinates(fitted: FittedModel, idata: Any) -> Posterior:
     """The draws as a source of uncertainty, which turns each one into an x when it is asked for."""
     posterior = compat.group(idata, "posterior")
-    values = _values(fitted.structure.table.variables, posterior)
+    values = values_of(fitted.structure.table.variables, posterior)
     log_jumps = _log_jumps(fitted, posterior)
-    group_effects = _values([group_variable(fitted.design)], posterior)
+    group_effects = values_of([group_variable(fitted.design)], posterior)
 
     def x_of(index: int) -> Array:
         x = fitted.from_report(values[index], log_jumps[index])
@@ -115,7 +115,7 @@ def _in_coordinates(fitted: FittedModel, idata: Any) -> Posterior:
     return Posterior(fitted, len(values), x_of)
 
 
-def _values(variables: Sequence[Variable], posterior: Any) -> Array:
+def values_of(variables: Sequence[Variable], posterior: Any) -> Array:
     """The draws of some variables, side by side: (draws, labels)."""
     columns = [_no_columns(posterior)]
     for variable in variables:

@@ -10,8 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ltrc_pp import compat
 from ltrc_pp.arrays import Array
+from ltrc_pp.bayes import log_likelihoods, log_priors
 from ltrc_pp.bayes.density import PosteriorDensity
+from ltrc_pp.bayes.draws import values_of
 from ltrc_pp.bayes.export import posterior_to_arviz
 from ltrc_pp.bayes.jump_proposals import Centre, after_breslow_steps, following_linearly, jump_noise
 from ltrc_pp.bayes.mode import with_priors
@@ -39,6 +42,8 @@ _MOST_ROUNDS = 4
 _LEAST_PER_ROUND = 512
 # The memory that is allowed for each entry of a proposal's x.
 _BYTES_PER_VALUE = 32.0
+# The most draws times subjects for which the log-likelihoods are kept. They take 400 MB.
+_MOST_LOG_LIKELIHOODS = 50_000_000
 # The shares that are tried of a Newton step, which can overshoot.
 _NEWTON_SHARES = (1, 0.5, 0.25, 0)
 # With a step baseline, a round has so many times as many proposals as the pilot that shows if Breslow steps pay.
@@ -65,7 +70,26 @@ def approximate_posterior(results: Results, draws: int, seed: int | None) -> Any
     xs = _with_uncertain_smoothing(mode.information, xs, rng)
     xs = [mode.fitted.with_drawn_groups(x, rng) for x in xs]
     diagnostics = {"pareto_k": weighting.pareto_k, "importance_ess": weighting.effective_size}
-    return posterior_to_arviz(results, mode.fitted, xs, diagnostics)
+    idata = posterior_to_arviz(results, mode.fitted, xs, diagnostics)
+    _add_log_densities(mode, xs, idata)
+    return idata
+
+
+def _add_log_densities(mode: Results, xs: list[Array], idata: Any) -> None:
+    """Give `idata` the groups `log_prior` and `log_likelihood`, or the reason for which it has none of the second."""
+    posterior = compat.group(idata, "posterior")
+    by_variable = log_priors.of_mode(mode.study, values_of(mode.study.structure.table.variables, posterior))
+    compat.add_group(idata, "log_prior", log_priors.as_group(by_variable, posterior))
+
+    why_none = log_likelihoods.why_none(mode.fitted)
+    if not why_none and len(xs) * len(mode.cohort) > _MOST_LOG_LIKELIHOODS:
+        why_none = f"There would be over {_MOST_LOG_LIKELIHOODS:,} of them. Ask for fewer `draws`."
+    if why_none:
+        idata["posterior"].attrs["no_log_likelihood"] = why_none
+        return
+    with np.errstate(all="ignore"):
+        by_draw = log_likelihoods.at_draws(mode.maximum.quadrature.by_subject, xs, mode.progressbar)
+    compat.add_group(idata, "log_likelihood", log_likelihoods.as_group(mode.cohort, by_draw, posterior))
 
 
 def _mode(results: Results) -> Results:

@@ -11,7 +11,6 @@ import pytensor
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.mode import with_priors
-from ltrc_pp.bayes.priors import priors_for, read_priors
 from ltrc_pp.design.layout import Layout
 from ltrc_pp.graph.operations import BUILDING
 from ltrc_pp.inference.fitting import Fitter, attempt_fit, warn_of_fit
@@ -27,6 +26,7 @@ from ltrc_pp.models.visits import real_readings
 from ltrc_pp.parallel.threads import available_threads
 
 if TYPE_CHECKING:
+    from ltrc_pp.bayes.pymc_model import Built
     from ltrc_pp.bayes.pymc_parameters import Guide
 
 # The least eigenvalue of the guiding Σ, in the optimizer's coordinates, so that it has a Cholesky factor.
@@ -49,13 +49,13 @@ def guiding_fit(study: Study, fitter: Fitter = attempt_fit) -> Results:
     return results
 
 
-def pymc_model(results: Results, priors: Mapping[str, Any], distribution: Callable[..., Any] | None) -> Any:
+def pymc_model(results: Results, priors: Mapping[str, Any], distribution: Callable[..., Any] | None) -> "Built":
     """The `pm.Model` of a fitted study. Any `distribution` gives that of u, in place of the standard normal."""
     from ltrc_pp.bayes.pymc_model import build
     from ltrc_pp.bayes.pymc_variables import Priors, PymcEffects, hyperparameters
 
     study = results.study
-    all_priors = Priors(priors_for(study), read_priors(study, priors, hyperparameters(distribution)))
+    all_priors = Priors.of(study, priors, hyperparameters(distribution))
     layout = study.layout(results.maximum.resolution, whole=True)
     if distribution is not None:
         _require_replaceable_effects(study, layout)

@@ -13,7 +13,7 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from ltrc_pp import compat
 from ltrc_pp.arrays import Array
-from ltrc_pp.bayes.priors import ChosenPriors, default_terms, priors_for, read_priors, squeezed
+from ltrc_pp.bayes.priors import ChosenPriors, default_terms, squeezed
 from ltrc_pp.graph.evaluator import interpret
 from ltrc_pp.graph.operations import BUILDING, Tensor
 from ltrc_pp.models.log_prior import DISTRIBUTIONS, TRUNCATED, LogPrior, PriorTerm
@@ -29,7 +29,7 @@ _WITH_CORNERS = ("Laplace", "AsymmetricLaplace", "Triangular")
 def with_priors(study: Study, given: Mapping[str, Any]) -> Study:
     """The study under the default priors and these replacements."""
     table = study.structure.table
-    priors = ChosenPriors(priors_for(study), read_priors(study, given))
+    priors = ChosenPriors.of(study, given)
     _refuse_sampled_only(table, priors)
     terms = []
     for variable in table.variables:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -30,6 +30,23 @@ class ChosenPriors:
 
     defaults: Mapping[str, Prior]
     given: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, study: Study, given: Mapping[str, Any], other_names: Sequence[str] = ()) -> Self:
+        """Read a user's `priors`. Any that is a `Prior`, from some model's own, takes the place of the default."""
+        if not isinstance(given, Mapping):
+            raise TypeError(
+                "`priors` is a dict of distributions by name, such as {'hazard_coef': pm.Normal.dist(0, 1)}."
+            )
+        defaults = priors_for(study)
+        borrowed = {name: prior for name, prior in given.items() if isinstance(prior, Prior)}
+        for name, prior in borrowed.items():
+            if name not in defaults or _outline(prior) != _outline(defaults[name]):
+                raise ValueError(
+                    f"The prior of '{name}' is from a model with other terms. Give it as a PyMC `.dist()`."
+                )
+        others = {name: prior for name, prior in given.items() if name not in borrowed}
+        return cls(defaults | borrowed, _read_priors(study, others, other_names))
 
     def replaces(self, variable: Variable) -> bool:
         """Whether the user has set any of a variable's prior."""
@@ -131,6 +148,16 @@ def default_terms(study: Study, variable: Variable, priors: ChosenPriors) -> lis
     return [PriorTerm(variable.name, table.places_of(variable.name)[is_kept], Prior(prior.distribution, parameters))]
 
 
+def lkj_shapes(correlated: Array, eta: float) -> Array:
+    """For each pair of effects that may correlate, the a for which their partial correlation is 2·Beta(a, a) − 1.
+
+    In a block of q effects, the k-th has a = eta + (q − k − 1) / 2 with the later ones.
+    """
+    firsts, _ = np.nonzero(np.triu(correlated, 1))
+    rest_of_block = np.triu(correlated).sum(axis=1)[firsts]
+    return eta + (rest_of_block - 2) / 2
+
+
 def bend_roots(study: Study, smooths: Variable) -> Array:
     """What each spline's penalty multiplies each of some smooths' coefficients by: (splines, coefficients)."""
     size = study.structure.size
@@ -149,10 +176,15 @@ def squeezed(argument: Any) -> Array | float:
     return value if value.ndim else float(value)
 
 
-def read_priors(study: Study, given: Mapping[str, Any], other_names: Sequence[str] = ()) -> dict[str, Any]:
+def _outline(prior: Prior) -> tuple[Any, ...]:
+    """What two default priors share if either can stand for the other."""
+    shapes = {name: np.shape(value) for name, value in prior.parameters.items()}
+    joint = None if prior.joint is None else (prior.joint.root.shape, prior.joint.given)
+    return prior.distribution, shapes, joint
+
+
+def _read_priors(study: Study, given: Mapping[str, Any], other_names: Sequence[str]) -> dict[str, Any]:
     """A user's priors under PyMC's names. They may be for variables, for single labels, or for `other_names`."""
-    if not isinstance(given, Mapping):
-        raise TypeError("`priors` is a dict of distributions by name, such as {'hazard_coef': pm.Normal.dist(0, 1)}.")
     variables = [variable for variable in study.structure.table.variables if variable.role not in ("link", "smooth")]
     variables.append(smooth_sd(study))
     pymc_names = {variable.spelled: variable.name for variable in variables}

@@ -1,5 +1,6 @@
 """The model as a `pm.Model`, from the expressions in `likelihood`."""
 
+from collections.abc import Iterable, Mapping
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from ltrc_pp.arrays import map_leaves
 from ltrc_pp.bayes.draws import group_variable
 from ltrc_pp.bayes.event_weights import log_event_weights
 from ltrc_pp.bayes.priors import smooth_sd
+from ltrc_pp.bayes.pymc_hazards import named_hazards
 from ltrc_pp.bayes.pymc_observer import PymcObserver
 from ltrc_pp.bayes.pymc_parameters import Guide, add_parameters
 from ltrc_pp.bayes.pymc_points import Quadrature
@@ -39,11 +41,28 @@ class _Constants(NamedTuple):
     quadrature: Quadrature
 
 
-def build(study: Study, guide: Guide, priors: Priors) -> Any:
+class Built(NamedTuple):
+    """A PyMC model, with what it was made from and what it could record besides."""
+
+    model: Any
+    priors: Priors
+    hazards: Mapping[str, Tensor]  # by name: (n,) each
+
+    def naming(self, names: Iterable[str]) -> Any:
+        """The model, once it has those of the `hazards` that are among some names."""
+        with self.model:
+            for name in names:
+                if name in self.hazards:
+                    pm.Deterministic(name, self.hazards[name], dims="subject")
+        return self.model
+
+
+def build(study: Study, guide: Guide, priors: Priors) -> Built:
     """Declare the priors, the random effects and the observed variables."""
     layout = guide.layout
     case = study.cohort.weights[layout.subject] * layout.sign
-    with pm.Model(coords=_coords(study)) as model:
+    hazards = {}
+    with pm.Model(coords=coords_of(study)) as model:
         parameters, log_jumps = add_parameters(study, guide, priors)
         weights = planned_row_weights(pt.exp(log_jumps), layout.source)
         log_jumps_by_time = by_time(layout.ties, layout.ties.event_share * log_jumps)
@@ -63,6 +82,7 @@ def build(study: Study, guide: Guide, priors: Priors) -> Any:
             for factor, data, factor_weights in subjects.factors:
                 factor.observe(observer, guarded, data, factor_weights, GivenEffects(effects))
             observer.add_potentials()
+            hazards = named_hazards(study, graph, effects, observer.cumulative_hazards)
         if study.structure.classes > 1:
             _start_at_the_fit(model, study, guide, priors)
 
@@ -71,10 +91,11 @@ def build(study: Study, guide: Guide, priors: Priors) -> Any:
             surviving = [bound for bound in late.factors if bound.factor.bears_on_entry]
             log_chances_of_entry = _integrated(graph, late._replace(factors=surviving)).values
             pm.Potential("late_entry", (case[batch.units] * log_chances_of_entry).sum())
-    return model
+    return Built(model, priors, hazards)
 
 
-def _coords(study: Study) -> dict[Any, Any]:
+def coords_of(study: Study) -> dict[Any, Any]:
+    """The labels along each dimension of the parameters, and the subjects' ids."""
     variables = [*study.structure.table.variables, smooth_sd(study), group_variable(study.design)]
     coords = {variable.dim: variable.terms for variable in variables if variable.terms}
     return coords | {"subject": study.cohort.ids.to_numpy()}

@@ -1,6 +1,7 @@
 """The factors of the likelihood as observed variables and potentials of the PyMC model."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -14,7 +15,11 @@ from ltrc_pp.models.names import observed_names, stems
 from ltrc_pp.models.study import Study
 from ltrc_pp.models.visits import Readings
 
-_LARGEST_MEAN = 1e15  # of a replicated count, which must fit in an integer
+# A replicated count stops at so many times the most that any subject has. Under a model that fits, that takes 0.1% off
+# the mean for an event that comes once. Under a prior it keeps those who would have died from going on being counted.
+_TIMES_THE_REAL = 10
+# A Poisson count with a mean of so many times its limit is sure to reach that.
+_PAST_THE_LIMIT = 10
 
 
 class PymcObserver:
@@ -29,6 +34,7 @@ class PymcObserver:
         self.effects = effects
         self.log_jumps_by_time = log_jumps_by_time
         self.densities: dict[str, Tensor] = {}
+        self.cumulative_hazards: dict[int, Tensor] = {}  # by cause
 
     def measurements(self, marker: int) -> None:
         """Add a marker's visits as an observed variable."""
@@ -36,14 +42,15 @@ class PymcObserver:
         observe_marker(self.graph, name, self.visits[marker], self.effects)
 
     def counts(self, cause: int, log_hazards: Tensor, cumulative_hazard: Tensor) -> None:
-        """Add a counting process. A replicate is the Poisson count over the subject's own time at risk."""
+        """Add a counting process. A replicate is the Poisson count over the subject's own time at risk, to a limit."""
+        self.cumulative_hazards[cause] = cumulative_hazard
         count = self.study.cohort.processes[cause].counts(len(self.study.cohort)).astype(float)
         pm.CustomDist(
             f"{self._stem(cause)}_event",
             log_hazards / np.maximum(count, 1),
             cumulative_hazard,
             logp=_log_density_of_count,
-            dist=_replicated_count,
+            dist=partial(_replicated_count, _TIMES_THE_REAL * max(int(count.max()), 1)),
             observed=count,
             dims="subject",
         )
@@ -74,6 +81,7 @@ def _log_density_of_count(count: Tensor, mean_log_hazard: Tensor, cumulative_haz
     return count * mean_log_hazard - cumulative_hazard
 
 
-def _replicated_count(mean_log_hazard: Tensor, cumulative_hazard: Tensor, size: Tensor) -> Tensor:
-    mean = pt.switch(cumulative_hazard < _LARGEST_MEAN, cumulative_hazard, _LARGEST_MEAN)
-    return pm.Poisson.dist(mean, size=size)
+def _replicated_count(limit: int, mean_log_hazard: Tensor, cumulative_hazard: Tensor, size: Tensor) -> Tensor:
+    largest_mean = _PAST_THE_LIMIT * limit
+    mean = pt.switch(cumulative_hazard < largest_mean, cumulative_hazard, largest_mean)
+    return pm.Censored.dist(pm.Poisson.dist(mean), lower=None, upper=limit, size=size)

@@ -10,40 +10,43 @@ import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.draws import group_variable, jump_variable
+from ltrc_pp.bayes.log_priors import correlated_effects
 from ltrc_pp.bayes.priors import bend_roots, crude_log_jumps, smooth_sd
 from ltrc_pp.bayes.pymc_points import Quadrature
-from ltrc_pp.bayes.pymc_variables import Priors, Shrunk, Whitened, shrunk, times
+from ltrc_pp.bayes.pymc_variables import Priors, Shrunk, Whitened, WhitenedAbove, shrunk, times, unit_normal
 from ltrc_pp.design.layout import Layout
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.integration.laplace import Groups
 from ltrc_pp.models.parameters.base import Block, Parameters, Variable
 from ltrc_pp.models.parameters.blocks import HazardBlock
-from ltrc_pp.models.parameters.groups import TriangleBlock
 from ltrc_pp.models.parameters.prior import JointNormal
 from ltrc_pp.models.parameters.within import PartBlock
 from ltrc_pp.models.study import Study
 from ltrc_pp.models.visits import Readings
 
-# A bound that stands for none, in SDs of a prior. An infinite one would have no derivative.
-_FAR_BELOW = -1e3
-
 
 @dataclass(frozen=True)
-class Guide:
-    """What an EM fit lends the PyMC model: its rows and points, and coordinates to sample in."""
+class Coordinates:
+    """Where the posterior is expected to lie. That decides how a sampler moves, and changes no prior."""
 
-    layout: Layout  # one batch of subjects, and perhaps one of denominators
-    quadratures: Sequence[Quadrature]  # one for each batch
-    visits: Sequence[Readings]
     theta: Array
     covariance: Array  # of θ
     log_jumps: Array  # (K,) at θ's levels
     jump_slopes: Array  # (K, entries of θ) how the log-jumps, levels included, follow a cause's coefficients
     groups: Groups
+
+
+@dataclass(frozen=True)
+class Guide(Coordinates):
+    """What an EM fit lends the PyMC model: coordinates to sample in, and its rows and points."""
+
+    layout: Layout  # one batch of subjects, and perhaps one of denominators
+    quadratures: Sequence[Quadrature]  # one for each batch
+    visits: Sequence[Readings]
     shares: Array  # (n, G) the posterior chances of the latent classes
 
 
-def add_parameters(study: Study, guide: Guide, priors: Priors) -> tuple[Parameters, Tensor]:
+def add_parameters(study: Study, guide: Coordinates, priors: Priors) -> tuple[Parameters, Tensor]:
     """Add each variable of the table, and give the parts of θ and the log-jumps."""
     return _Declaration(study, guide, priors).parameters()
 
@@ -51,7 +54,7 @@ def add_parameters(study: Study, guide: Guide, priors: Priors) -> tuple[Paramete
 class _Declaration:
     """The variables of one PyMC model, as they are added in the order of the table."""
 
-    def __init__(self, study: Study, guide: Guide, priors: Priors) -> None:
+    def __init__(self, study: Study, guide: Coordinates, priors: Priors) -> None:
         self.study = study
         self.guide = guide
         self.priors = priors
@@ -82,11 +85,8 @@ class _Declaration:
                 return self.priors.create(variable, whitened)
             case "smooth":
                 return self._smooths(variable)
-            case "corr":
-                return self.priors.correlation_root(variable, self.study.structure.correlated)
-            case "group_corr" | "part_corr":
-                triangle = cast(TriangleBlock, self.blocks[variable.name]).triangle
-                return self.priors.correlation_root(variable, triangle | triangle.T)
+            case "corr" | "group_corr" | "part_corr":
+                return self.priors.correlation_root(variable, correlated_effects(self.study, variable))
             case "baseline":
                 return self._baseline(variable, cast(HazardBlock, self.blocks[variable.name]))
         return self.priors.create(variable).flatten()
@@ -191,8 +191,7 @@ class _Declaration:
         mean = crude_log_jumps(self.study)[rows] + times(spread, self.priors.given_part(joint)) - following
 
         def drawn(mean: Tensor, size: Tensor) -> Tensor:
-            normal = pm.Normal.dist(size=(*tuple(size)[:-1], 1, spread.shape[1]))
-            return mean + (spread * normal).sum(axis=-1)
+            return mean + times(spread, pm.Normal.dist(size=spread.shape[1]))
 
         return pm.CustomDist(
             f"{variable.name}_centred",
@@ -241,18 +240,18 @@ class _Declaration:
             known_values = pt.concatenate([coefs, bent])
 
         slopes = np.linalg.solve(known @ covariance @ known.T, known @ covariance @ free.T).T
+        slopes[np.isfinite(joint.floors)] = 0.0  # so that a bound stays where it is
         estimate = free @ theta
         following = times(slopes, known_values - known @ theta)
         mean = self.priors.given_part(joint) - following
-        options = {
-            "dims": None if len(bends) else variable.dim,
-            "default_transform": Whitened(estimate, (free - slopes @ known) @ covariance @ free.T),
-        }
-        if joint.lower is None:
-            centred = pm.Normal(f"{variable.name}_centred", mean, 1.0, **options)
-        else:
-            reach = np.maximum(np.diag(joint.own_root) * (joint.lower - joint.centre[joint.is_own]), _FAR_BELOW)
-            centred = pm.TruncatedNormal(f"{variable.name}_centred", mean, 1.0, lower=mean + reach, **options)
+        left = free - slopes @ known
+        centred = unit_normal(
+            f"{variable.name}_centred",
+            mean,
+            joint,
+            transform=WhitenedAbove(estimate, left @ covariance @ left.T, floors=joint.floors),
+            dims=None if len(bends) else variable.dim,
+        )
         combinations = centred + following
         if len(bends):
             combinations = pt.concatenate([bent, combinations])

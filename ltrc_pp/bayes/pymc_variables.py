@@ -15,7 +15,7 @@ from pymc.logprob.transforms import Transform
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.draws import NEEDS_KNOWN_EFFECTS, USERS_EFFECTS
-from ltrc_pp.bayes.priors import ChosenPriors
+from ltrc_pp.bayes.priors import ChosenPriors, lkj_shapes
 from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.traced import open_arguments
 from ltrc_pp.models.effects.base import Distribution
@@ -48,6 +48,30 @@ class Whitened(Transform):
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return pt.zeros_like(value) + np.log(np.diag(self.root))
+
+
+class WhitenedAbove(Whitened):
+    """The same, bent by a softplus within an SD or so of each entry's floor, so that it stays above that."""
+
+    def __init__(self, centre: Array, covariance: Array, floors: Array) -> None:
+        super().__init__(centre, covariance)
+        self.is_bounded = np.isfinite(floors)
+        self.floors = np.where(self.is_bounded, floors, 0.0)
+        self.sds = np.sqrt(np.diag(covariance))
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        straight = super().backward(value)
+        bent = self.floors + self.sds * pt.softplus((straight - self.floors) / self.sds)
+        return pt.switch(self.is_bounded, bent, straight)
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        height = pt.switch(self.is_bounded, (value - self.floors) / self.sds, 1.0)
+        straight = self.floors + self.sds * (height + pt.log1mexp(-height))
+        return super().forward(pt.switch(self.is_bounded, straight, value))
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        log_slopes = -pt.softplus((self.floors - super().backward(value)) / self.sds)
+        return super().log_jac_det(value) + pt.switch(self.is_bounded, log_slopes, 0.0)
 
 
 class Shrunk(Transform):
@@ -234,12 +258,23 @@ class Priors(ChosenPriors):
 
     def _create_ordered(self, variable: Variable) -> Tensor:
         """Thresholds, whose prior is restricted to values that rise."""
-        default = self.defaults[variable.name].parameters
+        default = self.defaults[variable.name]
         ordered = pm.distributions.transforms.ordered
+        sigma = default.parameters["sigma"]
+        rising = sigma * np.linspace(-0.5, 0.5, len(sigma))
         if variable.name in self.given:
-            prior = self.given[variable.name]
-            return self._register(variable.name, variable, prior, transform=ordered, initval=default["mu"])
-        return pm.Normal(variable.name, **default, dims=variable.dim, transform=ordered)
+            start = default.parameters["mu"] + rising
+            return self._register(variable.name, variable, self.given[variable.name], transform=ordered, initval=start)
+        return pm.CustomDist(
+            variable.name,
+            default.parameters["mu"] if default.joint is None else sigma * self.given_part(default.joint),
+            logp=lambda values, mu: pm.logp(pm.Normal.dist(mu, sigma), values),
+            dist=lambda mu, size: pt.sort(pm.Normal.dist(mu, sigma, size=size)),
+            support_point=lambda rv, size, mu: mu + rising,
+            class_name="RisingNormal",
+            dims=variable.dim,
+            transform=ordered,
+        )
 
     def of_distribution(self, distribution: Callable[..., Tensor] | None) -> list[Tensor]:
         """Add the variables that a user's distribution of the random effects asks for."""
@@ -252,14 +287,12 @@ class Priors(ChosenPriors):
     def correlation_root(self, variable: Variable, correlated: Array) -> Tensor:
         """The Cholesky factor of a correlation matrix that is LKJ in each block of the effects that may correlate.
 
-        What is sampled are partial correlations. In a block of q effects, those of the k-th with the later ones are
-        2·Beta(a, a) − 1, with a = eta + (q − k − 1) / 2.
+        What is sampled are partial correlations.
         """
         pairs = np.argwhere(np.triu(correlated, 1))
         if not len(pairs):
             return pt.eye(len(correlated))
-        rest_of_block = np.array([correlated[first, first:].sum() for first, _ in pairs])
-        shape = self.eta(variable.name) + (rest_of_block - 2) / 2
+        shape = lkj_shapes(correlated, self.eta(variable.name))
         partials = 2 * pm.Beta(variable.name.replace("_", "_partial_"), shape, shape, dims=variable.dim) - 1
         rows = _cholesky_rows(partials, pairs, correlated)
         correlations = [(rows[first] * rows[second]).sum() for first, second in pairs]
@@ -280,7 +313,8 @@ def _correlated_normal(variable: Variable, joint: JointNormal, **options: Any) -
         return log_constants - pt.sqr(times(joint.root, values - centre)) / 2
 
     def drawn(centre: Tensor, size: Tensor) -> Tensor:
-        return centre + (joint.spread * pm.Normal.dist(size=size)[..., None, :]).sum(axis=-1)
+        normal = pm.Normal.dist(pt.zeros_like(centre), size=size)
+        return centre + (joint.spread * normal[..., None, :]).sum(axis=-1)
 
     return pm.CustomDist(
         variable.name,
@@ -291,6 +325,30 @@ def _correlated_normal(variable: Variable, joint: JointNormal, **options: Any) -
         class_name="CorrelatedNormal",
         dims=variable.dim,
         **options,
+    )
+
+
+def unit_normal(name: str, mean: Tensor, joint: JointNormal, transform: WhitenedAbove, dims: str | None) -> Tensor:
+    """Add R times the entries of a joint prior, which is normal with SDs of 1, above any floors."""
+    share_cut_off = joint.shares_cut_off
+
+    def log_density(values: Tensor, mean: Tensor) -> Tensor:
+        inside = pm.logp(pm.Normal.dist(mean, 1.0), values) - np.log1p(-share_cut_off)
+        return pt.switch(values >= joint.floors, inside, -np.inf)
+
+    def drawn(mean: Tensor, size: Tensor) -> Tensor:
+        return mean + np.sqrt(2) * pt.erfinv(2 * pm.Uniform.dist(share_cut_off, 1.0, size=size) - 1)
+
+    return pm.CustomDist(
+        name,
+        mean,
+        logp=log_density,
+        dist=drawn,
+        support_point=lambda rv, size, mean: transform.backward(pt.zeros(len(joint.root))),
+        class_name="UnitNormal",
+        default_transform=transform,
+        shape=len(joint.root),
+        dims=dims,
     )
 
 

@@ -3,20 +3,24 @@
 import logging
 from collections.abc import Mapping
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor
 
 from ltrc_pp import compat
-from ltrc_pp.bayes.draws import NEEDS_KNOWN_EFFECTS, PROVENANCE, USERS_EFFECTS, posterior_xs
+from ltrc_pp.bayes import log_likelihoods, log_priors
+from ltrc_pp.bayes.draws import PROVENANCE, USERS_EFFECTS, posterior_xs, values_of
+from ltrc_pp.bayes.priors import smooth_sd
 from ltrc_pp.errors import ConvergenceWarning, counted, require_count, some, warn
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.provenance import Provenance
 from ltrc_pp.inference.results import Results
 from ltrc_pp.integration.adaptation import adapted
 from ltrc_pp.parallel.threads import available_threads, one_blas_thread
-from ltrc_pp.progress import counting, progress_bar
+
+if TYPE_CHECKING:
+    from ltrc_pp.bayes.pymc_model import Built
 
 # Above this R-hat, the user is warned that the chains disagree.
 _WORST_R_HAT = 1.05
@@ -37,20 +41,22 @@ _WARNED_OF = ("initvals", "idata_kwargs")
 _COUNTS = ("draws", "tune", "chains", "cores", "max_treedepth")
 
 
-def sample(results: Results, model: Any, known: bool, options: Mapping[str, Any]) -> Any:
+def sample(results: Results, built: "Built", known: bool, options: Mapping[str, Any]) -> Any:
     """Run NUTS. `known` says whether the random effects have the model's own distribution."""
     fitted = results.fitted
-    why_no_log_likelihood = _why_no_log_likelihood(fitted, known)
+    why_no_log_likelihood = log_likelihoods.why_none(fitted, known)
     options = dict(options)
     idata_kwargs = dict(options.pop("idata_kwargs", None) or {})
     asks_for_log_likelihood = idata_kwargs.pop("log_likelihood", False)
     if asks_for_log_likelihood and why_no_log_likelihood:
         raise ValueError(why_no_log_likelihood)
+    idata_kwargs.pop("log_prior", None)  # PyMC's would hold the random effects, and the sampler's coordinates
     if idata_kwargs:
         options["idata_kwargs"] = idata_kwargs
     options = _with_defaults(options)
 
     is_censored = any(marker.limits for marker in fitted.structure.markers)
+    model = built.naming(options.get("var_names", ()))
     idata = _run(model, options, pytensor_gradient=fitted.structure.has_own_code or is_censored)
 
     distribution = fitted.structure.distribution.name if known else USERS_EFFECTS
@@ -62,15 +68,9 @@ def sample(results: Results, model: Any, known: bool, options: Mapping[str, Any]
         idata["posterior"].attrs["no_log_likelihood"] = why_no_log_likelihood
     elif "var_names" not in options:
         _add_log_likelihood(results, idata, progressbar=bool(options.get("progressbar", True)))
+    if "var_names" not in options:
+        _add_log_prior(results, built, idata)
     return idata
-
-
-def _why_no_log_likelihood(fitted: FittedModel, has_known_effects: bool) -> str:
-    """The reason that the draws can have no log-likelihood per subject, or "" if they can."""
-    for baseline in fitted.design.baselines:
-        if baseline.no_density:
-            return baseline.no_density
-    return "" if has_known_effects else NEEDS_KNOWN_EFFECTS
 
 
 def _with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -165,15 +165,22 @@ def _check_mixing(fitted: FittedModel, idata: Any) -> None:
 
 def _add_log_likelihood(results: Results, idata: Any, progressbar: bool) -> None:
     """Give `idata` each subject's log-likelihood with b integrated out, as predicting a new subject requires."""
-    import xarray as xr
-
     xs = posterior_xs(results.fitted, idata)
-    with one_blas_thread(), progress_bar("Log-likelihoods", len(xs), progressbar) as advance:
+    with one_blas_thread():
         objective = adapted(results.maximum.objective, np.mean(xs, axis=0))
-        by_draw = [objective.by_subject(x) for x in counting(xs, advance)]
+    by_draw = log_likelihoods.at_draws(objective.by_subject, xs, progressbar)
+    group = log_likelihoods.as_group(results.cohort, by_draw, compat.group(idata, "posterior"))
+    compat.add_group(idata, "log_likelihood", group)
+
+
+def _add_log_prior(results: Results, built: "Built", idata: Any) -> None:
+    """Give `idata` the log-density of each variable's prior, or of the top level of a hierarchical one."""
+    from ltrc_pp.bayes.pymc_hierarchy import users_log_priors
+
+    study = results.study
     posterior = compat.group(idata, "posterior")
-    weighted = results.cohort.weights * by_draw
-    by_chain = weighted.reshape(posterior.sizes["chain"], -1, len(results.cohort))
-    dims = ("chain", "draw", "subject")
-    coords = {dim: posterior.coords[dim] for dim in dims if dim in posterior.coords}
-    compat.add_group(idata, "log_likelihood", xr.Dataset({"joint": (dims, by_chain)}, coords))
+    values = values_of(study.structure.table.variables, posterior)
+    by_variable = log_priors.of_defaults(study, built.priors, values, values_of([smooth_sd(study)], posterior))
+    for name, density in users_log_priors(built.model, built.priors.added, posterior).items():
+        by_variable[name] = by_variable.get(name, 0.0) + density
+    compat.add_group(idata, "log_prior", log_priors.as_group(by_variable, posterior))

@@ -23,6 +23,7 @@ from ltrc_pp.maximization.runaways import flat_entries
 from ltrc_pp.maximization.start import WarmStart
 from ltrc_pp.maximization.troubles import Interrupted
 from ltrc_pp.models.parameters.table import ParameterTable
+from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.study import Study
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.progress import progress_bar
@@ -85,7 +86,16 @@ def _fitted_model(maximum: Maximum) -> FittedModel:
     likelihood = maximum.reached
     scaling = likelihood.scaling
     log_jumps = np.where(likelihood.deaths > 0, maximum.x[scaling.size :], -np.inf)
-    fitted = FittedModel(
+    x = scaling.off_zero(np.append(maximum.x[: scaling.size], log_jumps))
+    fitted = replace(model_at(study, scaling, x), groups=likelihood.groups)
+    if isinstance(maximum.trouble, Interrupted):
+        return fitted
+    return replace(fitted, competing=competing_factors(fitted, maximum))
+
+
+def model_at(study: Study, scaling: Scaling, x: Array) -> FittedModel:
+    """A study's model at some parameters, without any subject."""
+    return FittedModel(
         design=study.design,
         truncation=study.truncation,
         bases=study.bases,
@@ -94,13 +104,9 @@ def _fitted_model(maximum: Maximum) -> FittedModel:
         events=np.bincount(study.events.place),
         follow_up=follow_up_of(study.design, study.cohort),
         scaling=scaling,
-        x=scaling.off_zero(np.append(maximum.x[: scaling.size], log_jumps)),
+        x=x,
         prior=study.prior,
-        groups=likelihood.groups,
     )
-    if isinstance(maximum.trouble, Interrupted):
-        return fitted
-    return replace(fitted, competing=competing_factors(fitted, maximum))
 
 
 def _warm_start(study: Study, start: Any) -> WarmStart | None:

@@ -115,8 +115,6 @@ class LogPrior(Penalty):
         """θ, with what a prior rules out, or has on its edge, moved to a typical value of that prior."""
         values = self.table.report(theta)
         for term in self.terms:
-            if term.prior.joint is not None:  # which rules nothing out
-                continue
             is_allowed = _allows(term, values[term.entries])
             if is_allowed.all():
                 continue
@@ -158,7 +156,7 @@ def log_densities(terms: Sequence[PriorTerm], values: Array) -> Array:
         reported = pt.dvector()
         densities = [_log_density(term, reported[term.entries]).sum() for term in terms]
         function = interpret([reported], densities, stabilize=_needs_pymc(terms))
-    return np.array([function(draw) for draw in values], float)
+    return np.array([function(draw) for draw in values], float).reshape(len(values), len(terms))
 
 
 def _needs_pymc(terms: Sequence[PriorTerm]) -> bool:
@@ -181,6 +179,9 @@ def _building() -> Iterator[None]:
 
 def _typical_value(term: PriorTerm) -> Array:
     """PyMC's support point, or the middle of a distribution truncated on both sides, where that may lie outside."""
+    if term.prior.joint is not None:
+        return term.prior.joint.centre
+
     import pymc as pm
     from pymc.distributions.distribution import support_point
 
@@ -195,6 +196,8 @@ def _typical_value(term: PriorTerm) -> Array:
 
 def _allows(term: PriorTerm, values: Array) -> Array:
     """Which values have density on both sides of them."""
+    if term.prior.joint is not None:
+        return np.asarray(term.prior.joint.allows(values - _MARGIN))
     if written := written_density(term.prior):
         return np.isfinite(values) & (values - _MARGIN > written.lower)
 

@@ -17,7 +17,10 @@ _RESERVED = {
 # Those that a model with latent classes has too.
 _RESERVED_WITH_CLASSES = {"marginal_likelihood", "class_labels"}
 # What may follow the stem of a marker or a cause in the name of one.
-_ENDINGS = ("event", "onset", "visit", "time", "baseline_centred", "baseline_bends", "baseline_smoothness")
+_ENDINGS = (
+    *("event", "onset", "visit", "time", "linear_predictor", "cumulative_hazard"),
+    *("baseline_centred", "baseline_bends", "baseline_smoothness"),
+)
 
 
 def stems(design: Design) -> dict[str, str]:

@@ -13,7 +13,8 @@ from ltrc_pp.formulas.markers import MarkerFormula
 from ltrc_pp.models.families.bounded import Ordinal
 from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.parameters.base import Block, FirstFit, FirstLook, Owner, Parameters
-from ltrc_pp.models.parameters.prior import Prior
+from ltrc_pp.models.parameters.blocks import coefficients
+from ltrc_pp.models.parameters.prior import JointNormal, Prior
 from ltrc_pp.models.parameters.transforms import ORDERED, Parameter
 
 
@@ -57,6 +58,7 @@ class ThresholdBlock(Block):
 
     def __init__(self, index: int, owner: Owner, levels: Sequence[Any]) -> None:
         self.index = index
+        self.owner = owner
         labels = [f"{low}|{high}" for low, high in pairwise(levels)]
         thresholds = owner.variable(
             "threshold",
@@ -76,9 +78,13 @@ class ThresholdBlock(Block):
         return [(0, places.coefs[self.index], look.fits[self.index].centre)]
 
     def priors(self, look: FirstLook) -> list[Prior]:
-        """They are as uncertain as an intercept would be."""
+        """Rising values of one normal distribution, which moves with the mean of x'γ."""
         fit = look.fits[self.index]
-        # How far x = 0 is from the mean design, in the design's own SDs.
-        distance = np.linalg.norm(fit.centre @ np.linalg.inv(look.bases[self.index].fixed))
-        sigma = fit.coef_width * np.hypot(1, distance)
-        return [Prior("Normal", {"mu": ORDERED.values(fit.extras), "sigma": sigma})]
+        design = look.design.markers[self.index]
+        plain, _ = coefficients(self.owner, "coef", design.fixed.names, design.smooths)
+        starts = ORDERED.values(fit.extras)
+        count = len(starts)
+        root = np.hstack([np.eye(count), -np.tile(fit.centre[plain.entries], (count, 1))])
+        centre = np.append(np.full(count, starts.mean()), look.bases[self.index].anchor[plain.entries])
+        sd = np.hypot(fit.coef_width, starts.std())
+        return [JointNormal.of(root / sd, centre, given=[plain.name] if plain.terms else []).as_prior()]

@@ -52,11 +52,12 @@ def on_normal_scale(values: Tensor, is_logged: Array) -> Tensor:
 
 
 def joint_log_density(values: Tensor, joint: JointNormal) -> Tensor:
-    """The log-density of its own entries given the others. The likelihood keeps them above any bounds."""
+    """The log-density of its own entries given the others."""
     normal = on_normal_scale(values, joint.is_logged)
     standardized = (joint.root * (normal - joint.centre)).sum(axis=1)
     log_jacobian = (normal * (joint.is_logged & joint.is_own).astype(float)).sum()
-    return joint.log_constant - pt.sqr(standardized).sum() / 2 - log_jacobian
+    inside = joint.log_constant - pt.sqr(standardized).sum() / 2 - log_jacobian
+    return inside if joint.lower is None else pt.switch(joint.allows(values).all(), inside, -np.inf)
 
 
 _WRITTEN = {

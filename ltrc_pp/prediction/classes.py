@@ -1,14 +1,17 @@
 """The chance of each latent class, given what is known of a subject at some time."""
 
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data.classes import with_known_classes
+from ltrc_pp.design.rows import Resolution
 from ltrc_pp.inference.fitted import FittedModel
+from ltrc_pp.integration.rules import Rule
 from ltrc_pp.maximization.classes.labels import class_chances
-from ltrc_pp.maximization.estimate import Maximum
+from ltrc_pp.models.study import Study
 from ltrc_pp.prediction.averaging import placed, study_of
 from ltrc_pp.prediction.landmarks import as_of
 from ltrc_pp.prediction.people import LATENT
@@ -17,9 +20,22 @@ from ltrc_pp.prediction.request import Request
 NO_VISITS = "There are no visits to follow the classes over. Give a `landmark`."
 
 
-def chances_at_entry(fitted: FittedModel, maximum: Maximum, x: Array) -> Array:
+class LaidOut(Protocol):
+    """A study, with how finely its likelihood is computed. A fit's `Maximum` is one."""
+
+    @property
+    def study(self) -> Study: ...
+
+    @property
+    def resolution(self) -> Resolution: ...
+
+    @property
+    def rule(self) -> Rule: ...
+
+
+def chances_at_entry(fitted: FittedModel, laid_out: LaidOut, x: Array) -> Array:
     """Each fitted subject's chances (n, G), given their covariates, and survival to entry if that is conditioned on."""
-    study = maximum.study
+    study = laid_out.study
     if study.structure.classes == 1 or not len(study.before_entry):
         return class_chances(study, fitted.scaling.theta(x))
 
@@ -28,7 +44,7 @@ def chances_at_entry(fitted: FittedModel, maximum: Maximum, x: Array) -> Array:
     at_entry = as_of(fitted.design.formulas, all_latent, cohort.entry)
     no_responses = tuple(np.full(len(responses), np.nan) for responses in at_entry.responses)
     unmeasured = study_of(fitted, replace(at_entry, responses=no_responses, further=()))
-    objective = placed(fitted, unmeasured, x, resolution=maximum.resolution, rule=maximum.rule)
+    objective = placed(fitted, unmeasured, x, resolution=laid_out.resolution, rule=laid_out.rule)
     return objective.by_class(x)[0]
 
 

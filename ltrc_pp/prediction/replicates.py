@@ -36,7 +36,7 @@ from ltrc_pp.prediction.drawn_paths import draw_series, on_knots_for_simulation
 from ltrc_pp.prediction.drawn_states import examiner_of
 from ltrc_pp.prediction.examinations import Examinations
 from ltrc_pp.prediction.foresight import moving_causes, require_drawable
-from ltrc_pp.prediction.lives import LifeDrawer, Lives
+from ltrc_pp.prediction.lives import LifeDrawer, Lives, Template
 from ltrc_pp.prediction.onsets import Onsets
 from ltrc_pp.prediction.schedules import OF_WHOLE, Schedule, draw_schedule, naming_every_part, until_ending
 from ltrc_pp.prediction.walks import DrawnEvents
@@ -53,6 +53,7 @@ class Replicate(NamedTuple):
     responses: Mapping[int, Array]  # (visits,) per measured marker, NaN where it is not measured
     classes: Array  # (n,) the latent class that was drawn for each subject
     outcomes: Mapping[int, FactorRows]  # of each of the user's factors that can be drawn
+    is_cut_short: bool = False  # whether anyone's events were only drawn for a part of their follow-up
 
 
 def replicate(
@@ -66,7 +67,7 @@ def replicate(
     xs = [results.fitted.x] if posterior is None else posterior_of(results, posterior).draws(count, seed).spread
     require_replicable(results.fitted, needed)
     with progress_bar("Simulating", count, results.progressbar) as advance:
-        yield from counting(_replicates(results, xs, count, np.random.default_rng(seed)), advance)
+        yield from counting(replicates_at(Template.of(results), xs, count, np.random.default_rng(seed)), advance)
 
 
 def require_replicable(fitted: FittedModel, needed: Sequence[Expression] | None) -> None:
@@ -74,11 +75,11 @@ def require_replicable(fitted: FittedModel, needed: Sequence[Expression] | None)
     require_drawable(fitted, _covariates_behind(fitted.design.formulas, needed))
 
 
-def _replicates(results: Results, xs: Sequence[Array], count: int, rng: np.random.Generator) -> Iterator[Replicate]:
+def replicates_at(template: Template, xs: Sequence[Array], count: int, rng: np.random.Generator) -> Iterator[Replicate]:
     """Cohorts at the xs in turn, each with its own stream of random numbers. Those at one x are drawn together."""
-    recorder = _Recorder(results)
+    recorder = _Recorder(template.fitted, template.study.cohort)
     with one_blas_thread(), np.errstate(all="ignore"):
-        drawer = LifeDrawer(results, recorder.fitted, recorder.before_events, count)
+        drawer = LifeDrawer(template, recorder.fitted, recorder.before_events, count)
     streams = [rng, *rng.spawn(count - 1)]
     for together in slices_of(count, most=drawer.at_once if len(xs) == 1 else 1):
         x = xs[together.start % len(xs)]
@@ -93,13 +94,13 @@ def _replicates(results: Results, xs: Sequence[Array], count: int, rng: np.rando
 class _Recorder:
     """Draws what a study would have recorded of some lives, and keeps what all cohorts have in common."""
 
-    def __init__(self, results: Results) -> None:
-        self.diagram = results.fitted.design.formulas.diagram
-        cohort = results.cohort.written_out
-        self.examiner = examiner_of(results.fitted, cohort) if self.diagram.panel else None
+    def __init__(self, fitted: FittedModel, cohort: Cohort) -> None:
+        self.diagram = fitted.design.formulas.diagram
+        cohort = cohort.written_out
+        self.examiner = examiner_of(fitted, cohort) if self.diagram.panel else None
         if self.examiner is not None:
             cohort = self.examiner.lasting(cohort)
-        self.fitted, self.cohort = on_knots_for_simulation(results.fitted, cohort)
+        self.fitted, self.cohort = on_knots_for_simulation(fitted, cohort)
         self.onsets = Onsets(self.fitted, self.cohort)
         self.before_events = self.onsets.before_any()
         self.examinations = [Examinations(self.cohort, place) for place in range(len(self.diagram.illnesses))]
@@ -111,7 +112,7 @@ class _Recorder:
         """One cohort: its follow-up and visits, and then what each factor measures."""
         classes = lives.classes
         if self.examiner is None:
-            drawn, visits = self._follow_up(lives.events, rng)
+            drawn, visits = self._follow_up(lives, rng)
         else:
             drawn, visits = self.examiner.examine(x, lives.events, rng)
         visits = naming_every_part(self.cohort, visits)
@@ -129,15 +130,19 @@ class _Recorder:
         if self.cohort.class_column:  # whose class was known in the data has the drawn one known
             known = np.where(self.cohort.known_classes < 0, -1, classes)
             drawn = with_known_classes(drawn, self.cohort.class_column, known, self.fitted.class_levels)
-        return Replicate(drawn, visits, measuring.responses, classes, measuring.factor_rows)
+        is_cut_short = bool((lives.drawn_until <= drawn.exit).any())
+        return Replicate(drawn, visits, measuring.responses, classes, measuring.factor_rows, is_cut_short)
 
     @cached_property
     def _real_readings(self) -> dict[int, Readings]:
         return _readings(self.fitted, self.cohort)
 
-    def _follow_up(self, events: DrawnEvents, rng: np.random.Generator) -> tuple[Cohort, Schedule]:
+    def _follow_up(self, lives: Lives, rng: np.random.Generator) -> tuple[Cohort, Schedule]:
         """What would have been recorded of some events, and the visits that would have taken place."""
+        events = lives.events
         stop, visits = draw_schedule(self.cohort, rng)
+        stop = np.minimum(stop, lives.drawn_until)
+        visits = take(visits, visits.time <= lives.drawn_until[visits.subject])
         in_time = take(events, events.time <= stop[events.subject])
         drawn = _followed(self.diagram, self.cohort, in_time, stop)
         drawn = _examined(self.diagram, drawn, self.examinations, events, visits, rng)

@@ -1,8 +1,9 @@
 """Drawing each subject's events from a fit, one after the other, along the state diagram."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,8 @@ class _Whereabouts:
 class Walker:
     """Draws the fitted subjects' random effects and events anew, from their entries to where they could be followed."""
 
+    most_candidates = _MOST_CANDIDATES
+
     def __init__(self, fitted: FittedModel, cohort: Cohort, classes: Array, resolution: Resolution) -> None:
         formulas = fitted.design.formulas
         cohort = cohort.in_classes(classes)
@@ -115,27 +118,50 @@ class Walker:
         return list(zip(*by_cause))
 
     def events(self, hazards: Sequence[DrawnHazard], chosen: Array, rng: np.random.Generator) -> DrawnEvents:
-        """The marked subjects' events, with no censoring. Each round draws the next one of all who can have another."""
+        """The marked subjects' events, with no censoring."""
+        rounds = []
+        going_on = np.flatnonzero(chosen)
+        for events, going_on in islice(self._rounds(hazards, chosen, rng), self.most_events):
+            rounds.append(events)
+            if not len(going_on):
+                return merged(rounds)
+        raise DataError(
+            f"Under this fit ids {some(self.cohort.ids[going_on])} can have over {self.most_events:,} events, "
+            "so they cannot be simulated. A frailty or an association may be too strong for the data."
+        )
+
+    @property
+    def most_events(self) -> int:
+        """The most events that are drawn for one subject."""
+        return _MOST_EVENTS
+
+    def drawn_until(self, events: DrawnEvents) -> Array:
+        """For each subject, the time of their last event if they have the most that are drawn, and otherwise ∞."""
+        counts = np.bincount(events.subject, minlength=len(self.cohort))
+        has_most = counts >= self.most_events
+        ends = np.full(len(counts), np.inf)
+        ends[has_most] = events.time[np.cumsum(counts)[has_most] - 1]
+        return ends
+
+    def _rounds(
+        self, hazards: Sequence[DrawnHazard], chosen: Array, rng: np.random.Generator
+    ) -> Iterator[tuple[DrawnEvents, Array]]:
+        """Each round draws the next event of all who can have another, and gives those who then still can."""
         pieces = self.pieces
         entry = self.cohort.entry
         now = _Whereabouts(self.first_state.copy(), time=entry.copy(), zeros=np.tile(entry, (len(hazards), 1)))
         place = np.flatnonzero(chosen[pieces.subject])  # of the pieces that still lie ahead
-        rounds = []
-        for _ in range(_MOST_EVENTS):
+        while True:
             events = self._next_events(hazards, place, now, rng)
-            rounds.append(events)
             self._move_on(now, events)
 
             subject = pieces.subject[place]
             survivors = events.subject[~np.isin(events.state, self.diagram.final)]
             goes_on = np.isin(subject, survivors, kind="table")
             place = place[goes_on & (pieces.stop[place] > now.time[subject])]
+            yield events, pieces.subject[place]
             if not len(place):
-                return merged(rounds)
-        raise DataError(
-            f"Under this fit ids {some(self.cohort.ids[pieces.subject[place]])} can have over {_MOST_EVENTS:,} events, "
-            "so they cannot be simulated. A frailty or an association may be too strong for the data."
-        )
+                return
 
     def _move_on(self, now: _Whereabouts, events: DrawnEvents) -> None:
         """Take some subjects to just after their events."""
@@ -204,17 +230,14 @@ class Walker:
         """b given survival over some intervals before entry, by drawing from the population until someone survives."""
         assert self.chance_of_entry is not None
         subjects = self.before_entry.subject[intervals]
-        ids = self.cohort.ids[subjects]
         effects = np.empty((len(subjects), self.fitted.structure.dimensions))
         waiting = np.arange(len(subjects))  # those who have no survivor yet
         tried = 0
         count = _FIRST_CANDIDATES
         while len(waiting):
-            if tried > _MOST_CANDIDATES:
-                raise DataError(
-                    f"Under this fit hardly anyone survives to the entry of ids {some(ids[waiting])}, so "
-                    "they cannot be simulated. The model may not hold before entry: try the modified likelihood."
-                )
+            if tried > self.most_candidates:
+                effects[waiting] = self._without_survivors(x, rng, intervals[waiting])
+                break
             candidates = self._from_population(x, rng, subjects[waiting], count)
             log_chances = self.chance_of_entry.log_chances(x, intervals[waiting], candidates)
             survives = -log_chances < rng.exponential(size=(len(waiting), count))
@@ -224,3 +247,11 @@ class Walker:
             most = min(_MOST_FOR_ALL // max(len(waiting), 1), _MOST_FOR_ONE)
             count = max(min(_GROWTH * count, most), _FIRST_CANDIDATES)
         return effects
+
+    def _without_survivors(self, x: Array, rng: np.random.Generator, intervals: Array) -> Array:
+        """b for the intervals before entry that none of the most candidates has survived."""
+        ids = self.cohort.ids[self.before_entry.subject[intervals]]
+        raise DataError(
+            f"Under this fit hardly anyone survives to the entry of ids {some(ids)}, so they cannot be simulated. "
+            "The model may not hold before entry: try the modified likelihood."
+        )

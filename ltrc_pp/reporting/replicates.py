@@ -15,7 +15,7 @@ from ltrc_pp.data.factor_rows import FactorRows
 from ltrc_pp.data.groups import grouping_values
 from ltrc_pp.data.levels import as_written
 from ltrc_pp.data.parts import as_labelled
-from ltrc_pp.errors import DataError, warn
+from ltrc_pp.errors import DataError, require_count, require_memory, warn
 from ltrc_pp.formulas.expressions import Expression
 from ltrc_pp.formulas.factors import FactorFormula
 from ltrc_pp.formulas.formulas import Formulas
@@ -28,12 +28,29 @@ from ltrc_pp.prediction.replicates import Replicate, covariates_at, parts_at
 from ltrc_pp.prediction.schedules import OF_WHOLE, Schedule
 from ltrc_pp.prediction.units import Transformation
 
+# The memory that is allowed for each row of the tables.
+_BYTES_PER_ROW = 100.0
+
 
 class Replicates(NamedTuple):
     """Cohorts drawn from a fit, told apart by a first column, `replicate`."""
 
     visits: pd.DataFrame
     subjects: pd.DataFrame
+
+
+class PriorReplicates(Replicates):
+    """Cohorts drawn from priors. They unpack as the two tables, and `parameters` has a row for each `replicate`."""
+
+    parameters: pd.DataFrame
+
+
+def require_room(study: Study, count: int) -> None:
+    """Refuse a number of cohorts that is none, or whose tables memory could not hold."""
+    cohort = study.cohort.written_out
+    rows_per_cohort = len(cohort) + len(cohort.visit_time)
+    bytes_needed = _BYTES_PER_ROW * rows_per_cohort * require_count("replicates", count, 1)
+    require_memory(bytes_needed, f"{count:,} cohorts", "Ask for fewer `replicates`.")
 
 
 def replicate_tables(study: Study, replicates: Iterable[Replicate]) -> Replicates:

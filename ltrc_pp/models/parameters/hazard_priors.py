@@ -103,7 +103,7 @@ class HazardPriors:
 
     @property
     def _is_bounded(self) -> bool:
-        """Whether some of the baseline's coefficients would make the first moment of follow-up fatal to all."""
+        """Whether some of the baseline's coefficients could make Λ infinite."""
         return self.times.reach_origin and bool(np.isfinite(self.cause.form.least_entries).any())
 
     def _course(self) -> _Course:
@@ -160,7 +160,7 @@ class HazardPriors:
         baseline = self.cause.baselines[stratum]
         times = _spread_over(baseline, self._typical_times(stratum))
         columns = baseline.columns(times)
-        sizes = np.abs(columns).max(axis=0)
+        sizes = np.ones(columns.shape[1]) if baseline.takes_knots else np.abs(columns).max(axis=0)
         trend = baseline.trend(times)
         count = min(len(sizes), 2)
         # The coefficients, each times its column's size, that give 1 and the standardized trend.

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from ltrc_pp.arrays import Array
 
@@ -53,15 +53,26 @@ class JointNormal(NamedTuple):
         return linalg.solve_triangular(self.own_root, np.eye(len(self.root)))
 
     @property
-    def slopes(self) -> Array:
-        """How the means of its own entries follow the others."""
-        return -self.spread @ self.root[:, ~self.is_own]
+    def floors(self) -> Array:
+        """The least value of each entry of R times its own entries."""
+        return np.full(len(self.root), -np.inf) if self.lower is None else np.diag(self.own_root) * self.lower
+
+    @property
+    def shares_cut_off(self) -> Array:
+        """The share of the normal distribution that lies below each of those."""
+        return special.ndtr(self.floors - self.own_root @ self.centre[self.is_own])
 
     @property
     def log_constant(self) -> float:
         """The logarithm of its density at the centre."""
         triangle = self.own_root if self.is_whole else np.linalg.qr(self.own_root.T, mode="r")
-        return float(np.log(np.abs(np.diag(triangle)) / np.sqrt(2 * np.pi)).sum())
+        return float(np.log(np.abs(np.diag(triangle)) / np.sqrt(2 * np.pi) / (1 - self.shares_cut_off)).sum())
+
+    def allows(self, values: Any) -> Any:
+        """Which entries of v, an array or a tensor, are above their bounds."""
+        lower = np.full(len(self.centre), -np.inf)
+        lower[self.is_own] = -np.inf if self.lower is None else self.lower
+        return values > lower
 
     def conditional(self, is_kept: Array) -> Self:
         """The distribution of the marked ones of its own entries, given all others."""
