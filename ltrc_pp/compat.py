@@ -129,6 +129,13 @@ def group(idata: Any, name: str) -> Any:
     return node.to_dataset() if hasattr(node, "to_dataset") else node
 
 
+def groups_of(idata: Any) -> dict[str, Any]:
+    """All groups of an ArviZ object by name, as `Dataset`s."""
+    if hasattr(idata, "add_groups"):
+        return {name: idata[name] for name in idata.groups()}
+    return {node.path.removeprefix("/"): node.to_dataset() for node in idata.descendants}
+
+
 def add_group(idata: Any, name: str, dataset: Any) -> None:
     """Put a dataset into an ArviZ object, in place of any group of that name."""
     is_data_tree = not hasattr(idata, "add_groups")

@@ -93,8 +93,8 @@ class JointFit(Fit):
             gallery = AnonymousGallery(self, level, kind, anonymizer)
         report.write(target, gallery.pictures())
 
-    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
-        """Write the fit to one netCDF file, which `load` opens.
+    def save(self, path: str | os.PathLike[str], *, data: bool = True, posterior: Any = None) -> None:
+        """Write the fit, and any draws of its model, to one netCDF file, which `load` opens.
 
         Parameters
         ----------
@@ -103,8 +103,23 @@ class JointFit(Fit):
         data : bool
             With False the file has no ids, measurements, covariates or random effects. It still summarizes and
             predicts, for which it keeps the distinct event times, spline knots and factor levels.
+        posterior : InferenceData or DataTree, optional
+            The result of `JointModel.sample` or `posterior`, which the loaded fit has as its `saved_posterior`; by
+            default this fit's own `saved_posterior`. All groups are kept. With `data=False` only the parameters'
+            draws, `log_prior` and `sample_stats` are, which is enough to predict with.
+
+        Raises
+        ------
+        ValueError
+            If the draws are of another model, or of other data.
         """
-        container.write(path, to_state(self._results, data))
+        draws = self.saved_posterior if posterior is None else posterior
+        container.write(path, to_state(self._results, data, draws))
+
+    @property
+    def saved_posterior(self) -> Any:
+        """The draws that were saved with this fit, as ArviZ's object; None unless it was loaded from such a file."""
+        return self._results.saved_draws
 
 
 def load(

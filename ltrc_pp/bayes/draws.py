@@ -1,6 +1,6 @@
 """Reading posterior draws back as parameters of the fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ from ltrc_pp.models.parameters.base import Variable
 
 # The attribute that holds the draws' `Provenance`.
 PROVENANCE = "drawn_from"
+# The one that lists, as JSON, the variables that a user's priors have added.
+HYPERPARAMETERS = "prior_variables"
 # What the draws call a distribution of the random effects that `sample` was given as a function.
 USERS_EFFECTS = "user's own"
 NEEDS_KNOWN_EFFECTS = (
@@ -56,6 +58,17 @@ def posterior_values(results: Results, idata: Any) -> Array:
     return values
 
 
+def require_draws_of(results: Results, idata: Any) -> None:
+    """Refuse all but draws of a fit's own model and likelihood. They may have a function's random effects."""
+    attrs = _attributes_of(idata)
+    if attrs.get("random_effects_distribution") != USERS_EFFECTS:
+        _require_same_effects(results.fitted, idata)
+    likelihood = results.fitted.likelihood
+    if attrs.get("likelihood", likelihood) != likelihood:
+        raise ValueError(f"The draws are under the {attrs['likelihood']} likelihood, and the fit the {likelihood} one.")
+    posterior_values(results, idata)
+
+
 def posterior_of(results: Results, idata: Any) -> Posterior:
     """Posterior draws in the fit's own coordinates."""
     _require_same_effects(results.fitted, idata)
@@ -70,14 +83,20 @@ def posterior_xs(fitted: FittedModel, idata: Any) -> list[Array]:
     return [posterior.x_of(index) for index in range(posterior.count)]
 
 
-def _require_same_effects(fitted: FittedModel, idata: Any) -> None:
-    """Refuse draws under another distribution of the random effects than the one that the fit integrates over."""
+def _attributes_of(idata: Any) -> Mapping[str, Any]:
+    """Those of the `posterior` group of what must be posterior draws."""
     try:
         attrs = idata["posterior"].attrs
     except (AttributeError, LookupError, TypeError) as error:
         raise TypeError("`posterior` takes the result of model.sample() or fit.posterior().") from error
     if attrs.get("kind_of_draws") == "bootstrap":
         raise ValueError("These draws are a bootstrap's. Pass the bootstrap itself, as `bootstrap`.")
+    return dict(attrs)
+
+
+def _require_same_effects(fitted: FittedModel, idata: Any) -> None:
+    """Refuse draws under another distribution of the random effects than the one that the fit integrates over."""
+    attrs = _attributes_of(idata)
     of_fit = fitted.structure.distribution.name
     of_draws = attrs.get("random_effects_distribution", of_fit)
     if of_draws == USERS_EFFECTS:

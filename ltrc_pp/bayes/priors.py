@@ -122,13 +122,11 @@ def crude_log_jumps(study: Study) -> Array:
     log_rates = first_look(study).log_rates
     cohort = study.cohort.augmented
     for cause in steps.causes:
-        if design.causes[cause].formula.offsets:
-            process = cohort.processes[cause]
-            spells = process.probably_at_risk
-            exposure = cohort.weights[spells.subject] @ (spells.stop - spells.start)
-            log_jumps[study.jumps.cause == cause] += log_rates[cause] - np.log(
-                process.crude_count(cohort.weights) / exposure
-            )
+        process = cohort.processes[cause]
+        spells = process.probably_at_risk
+        exposure = cohort.weights[spells.subject] @ (spells.stop - spells.start)
+        without_offsets = np.log(process.crude_count(cohort.weights) / exposure)
+        log_jumps[study.jumps.cause == cause] += log_rates[cause] - without_offsets
     return log_jumps
 
 

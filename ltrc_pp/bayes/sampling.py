@@ -1,5 +1,6 @@
 """Running NUTS on the PyMC model, and finishing its draws. PyMC is imported on first use."""
 
+import json
 import logging
 from collections.abc import Mapping
 from importlib.util import find_spec
@@ -10,7 +11,7 @@ import pytensor
 
 from ltrc_pp import compat
 from ltrc_pp.bayes import log_likelihoods, log_priors
-from ltrc_pp.bayes.draws import PROVENANCE, USERS_EFFECTS, posterior_xs, values_of
+from ltrc_pp.bayes.draws import HYPERPARAMETERS, PROVENANCE, USERS_EFFECTS, posterior_xs, values_of
 from ltrc_pp.bayes.priors import smooth_sd
 from ltrc_pp.errors import ConvergenceWarning, counted, require_count, some, warn
 from ltrc_pp.inference.fitted import FittedModel
@@ -62,6 +63,9 @@ def sample(results: Results, built: "Built", known: bool, options: Mapping[str, 
     distribution = fitted.structure.distribution.name if known else USERS_EFFECTS
     idata["posterior"].attrs[PROVENANCE] = Provenance.of(results).text
     idata["posterior"].attrs["random_effects_distribution"] = distribution
+    idata["posterior"].attrs["likelihood"] = fitted.likelihood
+    of_priors = [part.name for parts in built.priors.added.values() for part in parts]
+    idata["posterior"].attrs[HYPERPARAMETERS] = json.dumps(of_priors)
     if options["nuts_sampler"] == "nutpie" and options.get("compute_convergence_checks", True):
         _check_mixing(fitted, idata)  # PyMC only checks its own sampler
     if why_no_log_likelihood:

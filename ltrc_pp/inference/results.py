@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -57,6 +57,7 @@ class Results:
         self._data = fitted_data
         self.progressbar = True  # whether slow results show their progress
         self.options = Options(threads=available_threads())  # who shares out the predictions
+        self.saved_draws: Any = None  # those of the file that it came from
         self.labels = fitted.structure.table.labels
         self.corrects_sandwich = status.counts.needs_sandwich or bool(fitted.design.groups.effects)
 

@@ -51,6 +51,7 @@ from ltrc_pp.models.scaling import Scaling
 from ltrc_pp.models.structure import Structure, structure_of
 from ltrc_pp.parallel.threads import available_threads, one_blas_thread
 from ltrc_pp.storage import container, migrations, shapes
+from ltrc_pp.storage.draws import saved_draws
 from ltrc_pp.storage.loading_design import saved_design, saved_formulas
 from ltrc_pp.storage.saving import TYPED_IDS
 from ltrc_pp.storage.user_code import UserCode
@@ -70,6 +71,8 @@ def open_fit(path: str | os.PathLike[str], code: UserCode) -> Results:
         _restore_inference(results, state)
         shapes.check_results(results)
         _require_same_code(results.fitted, state)
+        if "draws" in state:
+            results.saved_draws = saved_draws(state["draws"])
         return results
 
 

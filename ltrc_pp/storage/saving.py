@@ -26,13 +26,14 @@ from ltrc_pp.models.families import is_built_in
 from ltrc_pp.models.log_prior import LogPrior
 from ltrc_pp.models.parameters.transforms import parameter_state
 from ltrc_pp.models.structure import Structure
+from ltrc_pp.storage.draws import anonymous_draws_state, draws_state
 
 # The kinds of id that keep their type in a file: NumPy's letters for numbers, truth values and dates.
 TYPED_IDS = "iufbM"
 
 
-def to_state(results: Results, data: bool) -> dict[str, Any]:
-    """A fit as nested plain values, with or without the subjects' data."""
+def to_state(results: Results, data: bool, draws: Any = None) -> dict[str, Any]:
+    """A fit and any posterior draws as nested plain values, with or without the subjects' data."""
     fitted = results.fitted
     keeps_data = data and results.has_data
     status = results.status if keeps_data else _status_without_ids(results.status)
@@ -49,6 +50,10 @@ def to_state(results: Results, data: bool) -> dict[str, Any]:
     elif results.has_data:
         require_no_ids_as_levels(fitted.design, results.cohort)
         state["design"]["group_levels"] = group_names_without_ids(fitted.design, results.cohort)
+    if draws is not None and keeps_data:
+        state["draws"] = draws_state(results, draws)
+    elif draws is not None:
+        state["draws"] = anonymous_draws_state(results, draws, state["design"]["group_levels"])
     return state
 
 
