@@ -28,7 +28,7 @@ from ltrc_pp.models.scaling import make_scaling
 from ltrc_pp.models.study import Study
 
 # A prior is refused if so many of its draws in a row are impossible values of a parameter.
-_MOST_TRIES = 2000
+_MOST_TRIES = 1000
 
 
 class PriorDraws(NamedTuple):
@@ -84,7 +84,8 @@ def _declared(study: Study, priors: Priors) -> _Draw:
         is_hierarchical = len(top_level(model, added)) < len(added) or name not in model.named_vars
         if is_hierarchical:
             others += top_level(model, added)
-    return _Draw(pt.concatenate([pt.zeros(0), *reported]), log_jumps, parameters.group_effects, others)
+    at_zero = log_jumps + parameters.levels[study.jumps.cause]
+    return _Draw(pt.concatenate([pt.zeros(0), *reported]), at_zero, parameters.group_effects, others)
 
 
 def _values_of(variable: Variable, model: pm.Model, priors: Priors) -> Tensor:
@@ -101,7 +102,7 @@ def _require_drawable(model: pm.Model) -> None:
         raise ValueError(f"A flat prior has no draws, so {some(flat)} cannot be simulated. Give a proper prior.")
     if model.potentials:
         raise ValueError(
-            f"The priors have the potential {some(potential.name for potential in model.potentials)}, which draws "
+            f"The priors have the potential {some(repr(potential.name) for potential in model.potentials)}, which draws "
             "would ignore. Write it as a distribution, or for a penalized spline set 'smooth_sd' alone."
         )
 

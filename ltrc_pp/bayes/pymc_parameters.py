@@ -60,7 +60,7 @@ class _Declaration:
         self.priors = priors
         self.table = study.structure.table
         self.blocks = {variable.name: block for block in self.table.blocks for variable in block.variables}
-        self.levels = study.structure.unpack(guide.theta).levels  # they stay as the guiding fit has them
+        self.levels = list(study.structure.unpack(guide.theta).levels)
         self.smooth_sds = priors.create(smooth_sd(study))
         self.values: dict[str, Tensor] = {}
         self.log_jumps: list[Tensor] = []
@@ -73,7 +73,8 @@ class _Declaration:
             roots[block.part] if block.part in roots else _entries_of(block, values)
             for block, values in zip(self.table.blocks, self.table.by_block(list(self.values.values())))
         ]
-        parameters = self.table.by_part(by_block)._replace(levels=self.levels, group_effects=self._group_effects())
+        levels = pt.stack([pt.as_tensor(level) for level in self.levels])
+        parameters = self.table.by_part(by_block)._replace(levels=levels, group_effects=self._group_effects())
         return parameters, pt.concatenate(self.log_jumps) if self.log_jumps else pt.zeros(0)
 
     def _variable(self, variable: Variable) -> Tensor:
@@ -176,6 +177,8 @@ class _Declaration:
             following = times(guide.jump_slopes[rows, place], coefs - guide.theta[place])
             centred = self._flat_log_jumps(variable, cause, estimate, following)
             log_jumps = pm.Deterministic(variable.name, centred + following, dims=variable.dim)
+            # The level takes up the jumps' common move, so that neither they nor exp(η) overflow far from the guide.
+            self.levels[cause] = self.levels[cause] + following.mean()
         self.log_jumps.append(log_jumps - self.levels[cause])
         return log_jumps
 
