@@ -102,8 +102,8 @@ def _require_drawable(model: pm.Model) -> None:
         raise ValueError(f"A flat prior has no draws, so {some(flat)} cannot be simulated. Give a proper prior.")
     if model.potentials:
         raise ValueError(
-            f"The priors have the potential {some(repr(potential.name) for potential in model.potentials)}, which draws "
-            "would ignore. Write it as a distribution, or for a penalized spline set 'smooth_sd' alone."
+            f"The priors have the potential '{model.potentials[0].name}', which draws would ignore. Write it as a "
+            "distribution, or for a penalized spline set 'smooth_sd' alone."
         )
 
 
