@@ -232,9 +232,13 @@ class FittedModel:
         return self.cause_index(self.design.formulas.diagram.counted(cause))
 
     def marker_index(self, marker: str | None) -> int:
-        """The number of a marker, or of a parameter's trajectory, which is only taken if it is named."""
+        """The number of a marker, or of another trajectory, which is only taken if it is named or is all there is."""
         names = [formula.name for formula in self.design.formulas.markers]
-        return names.index(marker) if marker in names else self.measured_index(marker)
+        if marker in names:
+            return names.index(marker)
+        if self.design.formulas.further and not self.design.formulas.measured:
+            return choose("marker", marker, names)
+        return self.measured_index(marker)
 
     def measured_index(self, marker: str | None) -> int:
         """The number of a marker that has measurements."""

@@ -171,7 +171,7 @@ class _Measuring:
         formulas = self.fitted.design.formulas
         if why_not_drawn(factor, formulas):
             return
-        rows = rows_to_draw(factor, formulas, real=self.cohort, drawn=self.drawn)
+        rows = rows_to_draw(factor, formulas, real=self.cohort, drawn=self.drawn, visits=self.visits)
         self.factor_rows[factor.index] = with_drawn_outcomes(
             self.fitted, self.cohort, factor, rows, x=self.x, effects=self.effects, rng=self.rng
         )

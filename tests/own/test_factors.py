@@ -258,6 +258,8 @@ def test_a_drawn_cohort_has_its_outcomes_and_can_be_fitted():
     visits, subjects = (table.assign(id=table["id"] + 1000 * table["replicate"]) for table in drawn)
     assert (subjects.dropna(subset="score").eval("scanned <= exit")).all()
     assert set(visits.dropna(subset="gold")["id"] % 1000 % 3) == {0}
+    real_exit = tables()[1].set_index("id")["exit"][visits["id"] % 1000].to_numpy()
+    assert visits["gold"][visits["time"] > real_exit].count() > 20
     again = model_of(visits, subjects).fit()
     assert (np.abs(again.params - fit.params) < 3.5 * again.standard_errors).all()
 
