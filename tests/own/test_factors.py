@@ -230,6 +230,17 @@ def test_it_reads_a_term_as_another_marker_would(term):
     assert fit.log_likelihood == pytest.approx(as_marker.log_likelihood, abs=0.03)
 
 
+@pytest.mark.medium
+def test_a_substudy_gives_its_units_to_a_latent_trajectory_that_a_marker_has_a_loading_on():
+    visits, subjects = tables()
+    visits = visits.assign(y=50 - 20 * visits["y"], gold=1000 + 100 * visits["gold"])
+    markers = ["latent(true) ~ time + (1 | id)", "y ~ value(true)"]
+    hazard = "Surv(entry, exit, event) ~ value(true)"
+    as_marker = model_of(visits, subjects, [], [*markers, "gold ~ 0 + offset(value(true))"], hazard).fit()
+    fit = model_of(visits, subjects, [Assay("value(true)")], markers, hazard).fit()
+    np.testing.assert_allclose((fit.params - as_marker.params) / as_marker.standard_errors, 0, atol=0.03)
+
+
 def test_it_reads_a_frailty():
     class Count(lp.Factor):
         time = 0

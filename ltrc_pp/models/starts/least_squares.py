@@ -45,11 +45,14 @@ def first_fits(structure: Structure, design: Design, cohort: Cohort, measured: S
     formulas = design.formulas.markers
     order = reading_order(formulas)
     fitter = _TrajectoryFitter(structure, design, cohort, measured)
-    # The markers that fix the scales of latent trajectories come before those that have loadings on them.
-    for index in sorted(order, key=lambda marker: bool(formulas[marker].reads.factors)):
-        fitter.fit_visible(index)
+    # The markers and the factors that fix the scales of latent trajectories come before those with loadings on them.
+    for index in order:
+        if not formulas[index].reads.factors:
+            fitter.fit_visible(index)
     for factor in structure.further:
         fitter.fit_measured_by(factor)
+    for index in order:
+        fitter.fit_visible(index)
     for factor in structure.further:
         fitter.start_read_by(factor)
     for cause in range(len(design.causes)):
@@ -94,8 +97,10 @@ class _TrajectoryFitter:
         """Regress a factor's outcomes on the terms of a latent trajectory whose value it reads, unless a marker has."""
         rows = self.cohort.rows_of_factor(factor.index, factor.formula)
         for place, term in enumerate(factor.formula.paths):
-            if isinstance(term, MarkerTerm) and term.is_current_value and self._is_unstarted(term.marker):
+            if isinstance(term, MarkerTerm) and term.is_current_value and self._waits_for_factor(term.marker):
                 index = term.marker
+                for read in self.design.formulas.behind(index):
+                    self.fit_visible(read)
                 visits = planned(self.design, self.cohort, index, rows.subject, rows.time)
                 linked = replace(visits, response=factor.linked(rows, place))
                 straight = self.rough.fitted_and_straightened(index, linked)
@@ -108,6 +113,12 @@ class _TrajectoryFitter:
         for index in filter(self._is_unstarted, factor.formula.trajectories):
             self.rough.straightened(index, self.measured[index])
             self.rough.keep(index, np.zeros(self.structure.markers[index].fixed), spread=1.0, visits=None)
+
+    def _waits_for_factor(self, index: int) -> bool:
+        """Whether a trajectory has no start, and no marker that gives it its units."""
+        readers = self.design.formulas.markers
+        offsets = [node for formula in readers if formula.is_measured for node in formula.reads.offsets.values()]
+        return self._is_unstarted(index) and MarkerTerm("value", index) not in offsets
 
     def _is_unstarted(self, index: int) -> bool:
         return self.design.formulas.markers[index].hidden == "latent" and index not in self.rough.spreads
