@@ -41,6 +41,7 @@ class Checks:
         States that are seen at examinations are read at the subject's own, with the fit's mistakes and the data's
         `one_of` codes, and an exact state gets a row at its time.
         If the real times plainly depend on the last reading, each next gap is drawn from those after the same reading.
+        If all visits after entry are events of a `Recurrent` cause, the drawn visits are at its drawn events.
         A row with a frequency weight gives so many people, with ids such as "7 (2)".
 
         Parameters

@@ -38,7 +38,15 @@ from ltrc_pp.prediction.examinations import Examinations
 from ltrc_pp.prediction.foresight import moving_causes, require_drawable
 from ltrc_pp.prediction.lives import LifeDrawer, Lives, Template
 from ltrc_pp.prediction.onsets import Onsets
-from ltrc_pp.prediction.schedules import OF_WHOLE, Schedule, draw_schedule, naming_every_part, until_ending
+from ltrc_pp.prediction.schedules import (
+    OF_WHOLE,
+    Schedule,
+    at_drawn_events,
+    cause_of_visits,
+    draw_schedule,
+    naming_every_part,
+    until_ending,
+)
 from ltrc_pp.prediction.walks import DrawnEvents
 from ltrc_pp.progress import counting, progress_bar
 
@@ -104,6 +112,7 @@ class _Recorder:
         self.onsets = Onsets(self.fitted, self.cohort)
         self.before_events = self.onsets.before_any()
         self.examinations = [Examinations(self.cohort, place) for place in range(len(self.diagram.illnesses))]
+        self.cause_of_visits = cause_of_visits(self.cohort, self.diagram.recurrent)
         # Markers may only have been measured in some states, as before a diagnosis.
         states_at_visits = _known_states(self.diagram, self.cohort, self.cohort.visit_subject, self.cohort.visit_time)
         self.watched_states = np.unique(states_at_visits)
@@ -148,6 +157,8 @@ class _Recorder:
         drawn = _examined(self.diagram, drawn, self.examinations, events, visits, rng)
         time_of_ending = np.where(drawn.ending >= 0, drawn.exit, np.inf)
         visits = until_ending(self.cohort, visits, stop, time_of_ending, drawn.ending)
+        if self.cause_of_visits is not None:
+            visits = at_drawn_events(self.cohort, drawn, visits, self.cause_of_visits, rng)
         states = _known_states(self.diagram, drawn, visits.subject, visits.time)
         return drawn, take(visits, np.isin(states, self.watched_states))
 

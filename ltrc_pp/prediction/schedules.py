@@ -7,11 +7,12 @@ of the time since entry (Efron's redistribution to the right).
 If visits after exit were kept, an event of a cause that they follow does not end the subject's own visits.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ltrc_pp.arrays import Array, expand, pairs, take
+from ltrc_pp.arrays import Array, expand, pairs, rows_of_groups, take
 from ltrc_pp.data.cohort import NO_PART, Cohort
 from ltrc_pp.data.parts import parts_of_visits
 
@@ -164,3 +165,30 @@ def until_ending(cohort: Cohort, visits: Schedule, stop: Array, event_time: Arra
         if_real = takes_place | visits_go_on[visits.subject]
         takes_place = np.where(visits.lent, if_lent, if_real)
     return in_order_of_time(take(visits, takes_place))
+
+
+def cause_of_visits(cohort: Cohort, recurrent: Sequence[int]) -> int | None:
+    """The recurrent cause, if there is one, at whose events all visits during follow-up took place."""
+    during = _is_during_follow_up(cohort, cohort.visit_subject, cohort.visit_time)
+    visits = pairs(cohort.visit_subject[during], cohort.visit_time[during])
+    for cause in recurrent:
+        process = cohort.processes[cause]
+        if len(visits) and np.isin(visits, pairs(process.subject, process.time)).all():
+            return cause
+    return None
+
+
+def at_drawn_events(cohort: Cohort, drawn: Cohort, visits: Schedule, cause: int, rng: np.random.Generator) -> Schedule:
+    """With the visits during follow-up at a cause's drawn events. Each copies those of some real event."""
+    real = cohort.processes[cause]
+    events = drawn.processes[cause]
+    weights = cohort.weights[real.subject]
+    copied = rng.choice(pairs(real.subject, real.time), len(events.time), p=weights / weights.sum())
+    source, event = rows_of_groups(pairs(cohort.visit_subject, cohort.visit_time), copied)
+    at_events = Schedule.copying(cohort, source, subject=events.subject[event], time=events.time[event], lent=True)
+    others = take(visits, ~_is_during_follow_up(drawn, visits.subject, visits.time))
+    return in_order_of_time(Schedule(*map(np.concatenate, zip(others, of_own_parts(cohort, at_events)))))
+
+
+def _is_during_follow_up(cohort: Cohort, subject: Array, time: Array) -> Array:
+    return (time > cohort.entry[subject]) & (time <= cohort.exit[subject])
