@@ -44,6 +44,7 @@ nav:
       - mcmc.md
       - priors.md
       - extending.md
+      - factors.md
       - large.md
       - saving.md
       - translation.md
