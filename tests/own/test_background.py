@@ -264,7 +264,21 @@ def test_a_marker_acts_on_the_excess(likelihood):
         "y_sigma",
         "random_sd[y: Intercept]",
     ]
-    assert_same_maximum(joint.fit(progressbar=False), labels, log_likelihood, [0.8, -2, 0, 0.7, 1])
+    fit = joint.fit(progressbar=False)
+    assert_same_maximum(fit, labels, log_likelihood, [0.8, -2, 0, 0.7, 1])
+
+    # Survival from 2 to 5, of a newcomer who lasted until 2 and of one who was also measured then.
+    alpha, intercept, mean, sigma, sd = fit.params[labels]
+    of_excess = np.exp(intercept + alpha * (mean + sd * nodes))
+    newcomers = weights * np.exp(-2 * of_excess * (likelihood == "conditional"))
+    measured = newcomers * stats.norm.pdf(1.5, mean + sd * nodes, sigma)
+    tables = pd.DataFrame({"id": [1], "time": 2, "y": 1.5}), pd.DataFrame({"id": [1], "entry": 2, "rate": 0.1})
+    for net, of_others in [(True, 1.0), (False, np.exp(-0.3))]:
+        survival = of_others * np.exp(-3 * of_excess)
+        standardized = fit.standardize([5], {"rate": 0.1}, start=2, net=net)["estimate"][0]
+        predicted = fit.predict_survival(*tables, landmark=2, times=[5], net=net, draws=0)["survival"][0]
+        assert standardized == pytest.approx(np.average(survival, weights=newcomers), abs=1e-3)
+        assert predicted == pytest.approx(np.average(survival, weights=measured), abs=1e-3)
 
 
 def test_recurrences_add_to_a_known_rate():
