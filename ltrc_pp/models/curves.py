@@ -2,13 +2,12 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 
 from ltrc_pp.arrays import TINY, Array
@@ -165,7 +164,7 @@ class OwnCurve(Curve):
 
 def _read_default(default: Any, argument: str, curve: str) -> Any:
     """A copy of a default that is an array, a list or the like, as a vector of floats. Any other stays as it is."""
-    if not isinstance(default, np.ndarray | list | tuple | pd.Series):
+    if isinstance(default, str) or not isinstance(default, Sized):
         return default
     values = np.array(default)
     if values.ndim == 0:
