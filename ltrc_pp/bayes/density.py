@@ -26,6 +26,7 @@ class PosteriorDensity:
     mode: Array  # the x at which that is highest
     mean_weight: float
     tilt: Array  # is added to the objective's gradient
+    kept: dict[bytes, Array] | None = None  # by x, the subjects' log-likelihoods, if those will be wanted again
 
     def __call__(self, x: Array) -> float:
         """Its logarithm, up to a constant."""
@@ -33,9 +34,21 @@ class PosteriorDensity:
         is_mirror_image = (_pivots(factors) * self._pivots_at_mode <= 0).any()
         if is_mirror_image:  # of another x that has the same Σ
             return -np.inf
-        per_unit_weight = self.objective.value(x) + self.tilt @ (x - self.mode)
+        per_unit_weight = self._value(x) + self.tilt @ (x - self.mode)
         density = per_unit_weight * self.mean_weight + _log_volume(factors)
         return density if np.isfinite(density) else -np.inf
+
+    def by_subject(self, x: Array) -> Array:
+        """Each subject's unweighted log-likelihood."""
+        if self.kept is not None and x.tobytes() in self.kept:
+            return self.kept[x.tobytes()]
+        return self.objective.by_subject(x)
+
+    def _value(self, x: Array) -> float:
+        if self.kept is None:
+            return self.objective.value(x)
+        by_subject = self.kept[x.tobytes()] = self.objective.by_subject(x)
+        return float(self.objective.case @ by_subject + self.objective.beyond_subjects(x))
 
     def log_volume(self, x: Array) -> float:
         """The part of it that comes of the change of variables, and is not in the objective."""

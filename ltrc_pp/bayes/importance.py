@@ -63,7 +63,9 @@ def approximate_posterior(results: Results, draws: int, seed: int | None) -> Any
     require_memory(memory, f"{draws:,} draws of the baseline", "Ask for fewer `draws`.")
 
     with one_blas_thread(), np.errstate(all="ignore"), progress_bar("Weighting", None, results.progressbar) as advance:
-        proposals, weighting = _propose_in_rounds(mode, per_round, rng, advance)
+        accurate, rough = _densities(mode, most_proposals=_MOST_ROUNDS * per_round)
+        proposer = _Proposer(rough, rough is accurate, mode.information, rng, advance)
+        proposals, weighting = _propose_in_rounds(proposer, accurate, per_round)
     _warn_if_unreliable(weighting)
 
     xs = [proposals[index].x for index in _resample(weighting.weights, draws, rng)]
@@ -71,25 +73,42 @@ def approximate_posterior(results: Results, draws: int, seed: int | None) -> Any
     xs = [mode.fitted.with_drawn_groups(x, rng) for x in xs]
     diagnostics = {"pareto_k": weighting.pareto_k, "importance_ess": weighting.effective_size}
     idata = posterior_to_arviz(results, mode.fitted, xs, diagnostics)
-    _add_log_densities(mode, xs, idata)
+    _add_log_prior(mode, idata)
+    _add_log_likelihood(mode, rough, xs, idata)
     return idata
 
 
-def _add_log_densities(mode: Results, xs: list[Array], idata: Any) -> None:
-    """Give `idata` the groups `log_prior` and `log_likelihood`, or the reason for which it has none of the second."""
+def _densities(mode: Results, most_proposals: int) -> tuple[PosteriorDensity, PosteriorDensity]:
+    """The accurate density and the rough one, which may be the same. That keeps what a `log_likelihood` is made of."""
+    maximum = mode.maximum
+    mean_weight = float(mode.cohort.weights.mean())
+    accurate = PosteriorDensity(maximum.quadrature, maximum.x, mean_weight, tilt=np.zeros_like(maximum.x))
+    rough = accurate.roughened()
+    if log_likelihoods.why_none(mode.fitted) or most_proposals * len(mode.cohort) > _MOST_LOG_LIKELIHOODS:
+        return accurate, rough
+    keeping = replace(rough, kept={})
+    return keeping if rough is accurate else accurate, keeping
+
+
+def _add_log_prior(mode: Results, idata: Any) -> None:
     posterior = compat.group(idata, "posterior")
     by_variable = log_priors.of_mode(mode.study, values_of(mode.study.structure.table.variables, posterior))
     compat.add_group(idata, "log_prior", log_priors.as_group(by_variable, posterior))
 
+
+def _add_log_likelihood(mode: Results, rough: PosteriorDensity, xs: list[Array], idata: Any) -> None:
+    """Give `idata` that group, or the reason for which it has none. A rough rule's error at the mode is taken off."""
     why_none = log_likelihoods.why_none(mode.fitted)
     if not why_none and len(xs) * len(mode.cohort) > _MOST_LOG_LIKELIHOODS:
         why_none = f"There would be over {_MOST_LOG_LIKELIHOODS:,} of them. Ask for fewer `draws`."
     if why_none:
         idata["posterior"].attrs["no_log_likelihood"] = why_none
         return
-    with np.errstate(all="ignore"):
-        by_draw = log_likelihoods.at_draws(mode.maximum.quadrature.by_subject, xs, mode.progressbar)
-    compat.add_group(idata, "log_likelihood", log_likelihoods.as_group(mode.cohort, by_draw, posterior))
+    with one_blas_thread(), np.errstate(all="ignore"):
+        error = rough.by_subject(rough.mode) - mode.maximum.quadrature.by_subject(rough.mode)
+        by_draw = log_likelihoods.at_draws(rough.by_subject, xs, mode.progressbar) - error
+    group = log_likelihoods.as_group(mode.cohort, by_draw, compat.group(idata, "posterior"))
+    compat.add_group(idata, "log_likelihood", group)
 
 
 def _mode(results: Results) -> Results:
@@ -157,14 +176,9 @@ class _Proposer(NamedTuple):
 
 
 def _propose_in_rounds(
-    mode: Results, per_round: int, rng: np.random.Generator, advance: Callable[..., Any]
+    proposer: _Proposer, accurate: PosteriorDensity, per_round: int
 ) -> tuple[list[Proposal], ImportanceWeights]:
     """Propose until the weights are even enough. Each round's distribution is adapted to all the rounds before it."""
-    maximum = mode.maximum
-    mean_weight = float(mode.cohort.weights.mean())
-    accurate = PosteriorDensity(maximum.quadrature, maximum.x, mean_weight, tilt=np.zeros_like(maximum.x))
-    rough = accurate.roughened()
-    proposer = _Proposer(rough, rough is accurate, mode.information, rng, advance)
     source = proposer.normal_approximation()
     proposer, pilot = proposer.after_pilot(source, per_round // _ROUND_PER_PILOT)
     rounds = [Round(source, pilot + proposer.propose(source, per_round))]

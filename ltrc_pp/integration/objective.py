@@ -392,13 +392,18 @@ class Objective(LogLikelihood):
 
     def value(self, x: Array) -> float:
         """The log-likelihood without its gradient."""
+        of_slices = self.posteriors_given_class(x, lambda batch, values, *_: self.signed[batch.units] @ values)
+        with np.errstate(all="ignore"):
+            return float(sum(of_slices) + self.beyond_subjects(x) + self.deaths @ self.log_jumps(x))
+
+    def beyond_subjects(self, x: Array) -> float:
+        """What the penalties and the groups' effects add to the subjects' log-likelihoods."""
         theta = self.theta(x)
         size = self.scaling.structure.size
-        of_slices = self.posteriors_given_class(x, lambda batch, values, *_: self.signed[batch.units] @ values)
         with np.errstate(all="ignore"):
             of_groups = self.groups.added(self.scaling, x, theta, by_effect=np.zeros(len(theta) - size))
             of_penalties = sum(weight * penalty.value(theta[:size]) for weight, penalty in self.layout.penalties)
-            return float(sum(of_slices) + of_penalties + of_groups.value + self.deaths @ self.log_jumps(x))
+            return float(of_penalties + of_groups.value)
 
     def by_subject(self, x: Array) -> Array:
         """Each subject's unweighted log-likelihood."""
