@@ -84,7 +84,7 @@ def ranks(seed, enrolment, likelihood):
     pilot = model_of(simulate(PILOT, enrolment, np.random.default_rng(0)), enrolment)
     rng = np.random.default_rng([seed, 1])
     while True:
-        truth = pilot.simulate(random_seed=rng.integers(2**30)).parameters.iloc[0]
+        truth = pilot.simulate(random_seed=rng.integers(2**30), progressbar=False).parameters.iloc[0]
         tables = simulate(truth, enrolment, rng)
         subjects = tables["subjects"]
         has_follow_up = (subjects["exit"] - subjects["entry"]).min() > 1e-6

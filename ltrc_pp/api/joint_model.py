@@ -478,7 +478,12 @@ class JointModel:
         return priors_for(self._study)
 
     def simulate(
-        self, replicates: int = 1, *, priors: Mapping[str, Any] | None = None, random_seed: int | None = None
+        self,
+        replicates: int = 1,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        random_seed: int | None = None,
+        progressbar: bool = True,
     ) -> PriorReplicates:
         """Draw whole cohorts from the priors, as `JointFit.simulate` does from a fit. Nothing is fitted.
 
@@ -494,6 +499,8 @@ class JointModel:
             Replacements for `self.priors`, as in `to_pymc`. They may be hierarchical, but not flat.
         random_seed : int, optional
             Seeds them.
+        progressbar : bool
+            Show progress once it has taken two seconds.
 
         Returns
         -------
@@ -512,7 +519,8 @@ class JointModel:
         require_room(study, replicates)
         rng = np.random.default_rng(random_seed)
         drawn = draw_from_priors(study, {} if priors is None else priors, replicates, rng)
-        cohorts = PriorReplicates(*replicate_tables(study, replicate_from_priors(study, drawn.model, drawn.xs, rng)))
+        replicated = replicate_from_priors(study, drawn.model, drawn.xs, rng, progressbar)
+        cohorts = PriorReplicates(*replicate_tables(study, replicated))
         cohorts.parameters = drawn.table
         return cohorts
 

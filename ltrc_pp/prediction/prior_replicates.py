@@ -29,14 +29,14 @@ _SUBJECTS_AT_ONCE = 500
 
 
 def replicate_from_priors(
-    study: Study, model: FittedModel, xs: Sequence[Array], rng: np.random.Generator
+    study: Study, model: FittedModel, xs: Sequence[Array], rng: np.random.Generator, progressbar: bool
 ) -> Iterator[Replicate]:
     """Yield a cohort at each x, and say at the end if any history was cut short."""
     require_replicable(model, needed=None)
     accuracy = first_accuracy(study, Options())
     template = Template(model, study, accuracy.resolution, accuracy.rule, walker=_BoundedWalker)
     cut_short = 0
-    with progress_bar("Simulating", len(xs), True) as advance:
+    with progress_bar("Simulating", len(xs), progressbar) as advance:
         for replicate in counting(replicates_at(template, xs, len(xs), rng), advance):
             cut_short += replicate.is_cut_short
             yield replicate

@@ -25,6 +25,9 @@ _COVARIATE_SD = 1.5
 _MARKER_TERM_SD = 2.0
 # The SD of the log-hazard of a subject with average terms, at a typical time of an event.
 _LEVEL_SD = 2.0
+# The same for a move between examinations. Other moves can stand in for it, so that its likelihood levels off towards a
+# rate of zero, and the prior alone says how long that tail is.
+_LEVEL_SD_OF_MOVE = 1.25
 # How far that is expected to lie below the log of the crude rate, to which those at high risk add the most.
 _BELOW_CRUDE = 1.0
 # The SD of its change over one SD of the event times.
@@ -64,6 +67,7 @@ class HazardPriors:
         self.first_entries = self.cause.first_entries(look.log_rates[index])
         self.log_rate = look.log_rates[index]
         self.below_crude = _BELOW_CRUDE if self.cause.names else 0.0
+        self.level_sd = _LEVEL_SD_OF_MOVE if self.cause.formula.outcome.can_pass_unseen else _LEVEL_SD
         self.course = self._course()
 
     def of_coefficients(self) -> list[Prior]:
@@ -148,7 +152,7 @@ class HazardPriors:
         trend = self.cause.baselines[stratum].trend(self._typical_times(stratum))
         intercept = np.concatenate([[1.0, 0.0], self.course.intercepts[stratum]])
         slope = np.concatenate([[0.0, 1.0], self.course.slopes])
-        return np.array([(intercept + trend.mean() * slope) / _LEVEL_SD, trend.std() * slope / _TREND_SD])
+        return np.array([(intercept + trend.mean() * slope) / self.level_sd, trend.std() * slope / _TREND_SD])
 
     def _stand_in_for_steps(self) -> JointNormal:
         """What simulations add to the crude log-jumps, since a flat prior has no draws: each stratum's a + b·t."""
@@ -191,11 +195,11 @@ class HazardPriors:
 
         level = gradients.mean(axis=0)
         shape = (gradients - level) / np.sqrt(len(gradients))
-        root = _triangle(np.vstack([level / _LEVEL_SD, shape / _TREND_SD, np.diag(least_precision)]))
+        root = _triangle(np.vstack([level / self.level_sd, shape / _TREND_SD, np.diag(least_precision)]))
         # The move of the entries that raises log λ by 1, or comes as near to that as the prior allows.
         raising = np.linalg.lstsq(gradients / sizes, np.ones(len(gradients)))[0] / sizes
         if np.abs(gradients @ raising - 1).max() > _SCALING_ERROR:
-            raising = linalg.cho_solve((root, False), level / _LEVEL_SD**2)
+            raising = linalg.cho_solve((root, False), level / self.level_sd**2)
         of_terms = np.outer(root @ raising, self.course.intercepts[stratum])
         return np.hstack([root, of_terms]), first[is_normal] - self.below_crude * raising
 
