@@ -11,6 +11,7 @@ from pytensor.graph import Constant, FunctionGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.sharedvar import TensorSharedVariable
+from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from ltrc_pp import compat
 from ltrc_pp.graph.evaluator import interpret
@@ -147,7 +148,24 @@ def for_each_element(function: Callable[..., Tensor], *vectors: Tensor) -> Tenso
     if traced.broadcasts:
         return traced(*vectors)
     numbers = [pt.dscalar() for _ in vectors]
-    return vectorize_graph(traced(*numbers), dict(zip(numbers, vectors)))
+    return vectorize_graph(_with_switches_for_look_ups(traced(*numbers)), dict(zip(numbers, vectors)))
+
+
+def _with_switches_for_look_ups(number: Tensor) -> Tensor:
+    """With each chances[level] as a chain of switches. For many elements at once, a look-up would loop over them."""
+    graph = FunctionGraph(outputs=[number], clone=True, copy_inputs=False, copy_orphans=False)
+    for node in graph.toposort():
+        if not isinstance(node.op, AdvancedSubtensor) or len(node.inputs) != 2:
+            continue
+        vector, index = node.inputs
+        has_known_length = vector.ndim == 1 and vector.type.shape[0] is not None
+        if has_known_length and index.dtype != "bool":
+            length = vector.type.shape[0]
+            entry = pt.zeros_like(index, dtype=vector.dtype)
+            for place in range(length):
+                entry = pt.switch(pt.eq(index % length, place), vector[place], entry)
+            graph.replace(node.outputs[0], entry)
+    return graph.outputs[0]
 
 
 def open_arguments(function: Callable[..., Any]) -> dict[str, Any]:
