@@ -7,6 +7,7 @@ import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
+from pytensor.gradient import disconnected_grad
 from pytensor.graph import Constant, FunctionGraph, rewrite_graph
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer
@@ -14,6 +15,9 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from ltrc_pp import compat
 from ltrc_pp.graph.operations import BUILDING, Tensor
+
+# The step of a central difference in a shape, as a share of the shape or of its square root, whichever is less.
+SHAPE_STEP = 1e-4
 
 
 def with_stable_elements(tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -49,6 +53,29 @@ def with_scaled_erfc(tensor: Tensor) -> Tensor:
             below = pt.switch(x > 0, 0.0, x)
             scaled = pt.switch(x > 0, pt.log(pt.erfcx(above)) - above * above, pt.log1p(-pt.erf(below)))
             graph.replace(node.outputs[0], scaled.astype(node.outputs[0].dtype))
+    return graph.outputs[0]
+
+
+def with_differences_in_shapes(tensor: Tensor) -> Tensor:
+    """With each incomplete beta or gamma function differentiated in its shapes by central differences.
+
+    PyTensor takes those derivatives by a loop for each element, which without a compiler is far too slow. So the shapes
+    are held constant, and terms that are zero carry the derivatives.
+    """
+    graph = FunctionGraph(outputs=[tensor], clone=True, copy_inputs=False, copy_orphans=False)
+    for node in graph.toposort():
+        if not any(_applies(node, kind) for kind in (ps.BetaInc, ps.GammaInc, ps.GammaIncC)):
+            continue
+        *shapes, x = node.inputs
+        held = [disconnected_grad(pt.cast(shape, "float64")) for shape in shapes]
+        total = node.op(*held, x)
+        for place, shape in enumerate(shapes):
+            if not isinstance(shape, Constant):
+                step = SHAPE_STEP * pt.minimum(held[place], pt.sqrt(held[place]))
+                up, down = ([*held[:place], held[place] + move, *held[place + 1 :], x] for move in (step, -step))
+                slope = disconnected_grad((node.op(*up) - node.op(*down)) / (2 * step))
+                total += slope * (shape - held[place])
+        graph.replace(node.outputs[0], total.astype(node.outputs[0].dtype))
     return graph.outputs[0]
 
 

@@ -129,6 +129,25 @@ def test_its_tails_censor():
 
 
 @pytest.mark.medium
+def test_a_tail_is_differentiated_in_its_shape():
+    visits, subjects = small_tables(50)
+    visits["y"] += 0.3 * np.random.default_rng(0).standard_t(2, len(visits))
+    model = partial(
+        small, visits, subjects, longitudinal="censored(y, lower=0.8) ~ time + (1 | id)", likelihood="modified"
+    )
+    assert_same_fit(model(family=student_t()).fit(), model(family="student_t").fit(), within=0.01)
+
+
+@pytest.mark.medium
+def test_a_list_of_cutpoints_gives_the_ordinal_family():
+    visits, subjects = small_tables()
+    visits["y"] = np.digitize(2 * visits["y"] + np.random.default_rng(0).logistic(size=len(visits)), [2, 4])
+    families = from_pymc(lambda m, gap: pm.OrderedLogistic.dist(eta=m, cutpoints=[0, gap])), "ordinal"
+    mine, built_in = (small(visits, subjects, family=family, likelihood="modified").fit() for family in families)
+    assert mine.log_likelihood == pytest.approx(built_in.log_likelihood, abs=0.01)
+
+
+@pytest.mark.medium
 def test_a_count_at_its_upper_limit_is_that_or_more():
     class Capped(lp.Family):
         def log_density(self, y, m):

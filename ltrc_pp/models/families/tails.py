@@ -6,6 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.graph.stability import SHAPE_STEP
 
 # The z below which erfc would soon underflow.
 _FAR = -30.0
@@ -13,8 +14,6 @@ _FAR = -30.0
 _LEAST_CHANCE = 1e-290
 # The cap on the logarithm of density / tail, so that it does not overflow.
 _LARGEST_LOG_SLOPE = 300.0
-# The step of a central difference in a shape, as a share of the shape or of its square root, whichever is less.
-_SHAPE_STEP = 1e-4
 # A value is held constant by rounding it down to a multiple of 2 to the minus this power,
 _HELD_BITS = 500
 # after it is clipped to this size, so that scaling it does not overflow.
@@ -55,7 +54,7 @@ def log_tail(
         shape = held_shapes[place]
         before = held_shapes[:place]
         after = held_shapes[place + 1 :]
-        step = _SHAPE_STEP * pt.minimum(shape, pt.sqrt(shape))
+        step = SHAPE_STEP * pt.minimum(shape, pt.sqrt(shape))
         up, down = (log_chance([*before, shape + side * step, *after]) for side in (1, -1))
         return (up - down) / (2 * step)
 
