@@ -114,6 +114,13 @@ def frozen(model: Any) -> Any:
     return copy
 
 
+def has_default_transform(distribution: Any) -> bool:
+    """Whether PyMC would sample a `.dist()` on another scale, as it does any that has bounds."""
+    from pymc.distributions.transforms import _default_transform
+
+    return _default_transform(distribution.owner.op, distribution) is not None
+
+
 def arviz_object(groups: Mapping[str, Any], attrs: Mapping[str, Any]) -> Any:
     """Datasets by group, as a `DataTree` in ArviZ 1 and as an `InferenceData` before it."""
     import xarray as xr

@@ -17,7 +17,7 @@ from ltrc_pp.bayes.pymc_hazards import named_hazards
 from ltrc_pp.bayes.pymc_observer import PymcObserver
 from ltrc_pp.bayes.pymc_parameters import Guide, add_parameters
 from ltrc_pp.bayes.pymc_points import Quadrature
-from ltrc_pp.bayes.pymc_variables import Priors, effects_from_model
+from ltrc_pp.bayes.pymc_variables import Priors, Whitened, effects_from_model
 from ltrc_pp.bayes.pymc_weights import by_time, planned_row_weights
 from ltrc_pp.design.inputs import Approximation, Inputs
 from ltrc_pp.design.layout import Batch
@@ -136,7 +136,8 @@ def _start_at_the_fit(model: Any, study: Study, guide: Guide, priors: Priors) ->
         random_variable = model.named_vars.get(variable.name)
         if not variable.labels or random_variable not in model.free_RVs:
             continue
-        may_exclude_it = priors.replaces(variable) and model.rvs_to_transforms[random_variable] is not None
+        is_unbounded = isinstance(model.rvs_to_transforms[random_variable], Whitened | None)
+        may_exclude_it = priors.replaces(variable) and not is_unbounded
         if not may_exclude_it:
             model.set_initval(random_variable, estimate if variable.dim else estimate[0])
 

@@ -81,9 +81,7 @@ class _Declaration:
         """Its values as a vector, or the Cholesky factor of a matrix of correlations."""
         match variable.role:
             case "hazard" | "coef" | "entry":
-                entries = variable.entries
-                whitened = Whitened(self.guide.theta[entries], self.guide.covariance[np.ix_(entries, entries)])
-                return self.priors.create(variable, whitened)
+                return self.priors.create(variable, self._whitened(variable))
             case "smooth":
                 return self._smooths(variable)
             case "corr" | "group_corr" | "part_corr":
@@ -91,6 +89,10 @@ class _Declaration:
             case "baseline":
                 return self._baseline(variable, cast(HazardBlock, self.blocks[variable.name]))
         return self.priors.create(variable).flatten()
+
+    def _whitened(self, variable: Variable) -> Whitened:
+        entries = variable.entries
+        return Whitened(self.guide.theta[entries], self.guide.covariance[np.ix_(entries, entries)])
 
     def _roots_of_covariances(self) -> dict[str, Tensor]:
         """By part of θ. The groups' effects are sampled themselves, so their root is not needed."""
@@ -208,7 +210,7 @@ class _Declaration:
 
     def _basis_under_users_prior(self, variable: Variable) -> Tensor:
         """A smooth baseline's coefficients, with the penalty of any spline as a potential."""
-        basis = self.priors.create(variable)
+        basis = self.priors.create(variable, self._whitened(variable))
         bends, spline = self._bends(variable.entries)
         if len(bends):
             log_density = pm.logp(pm.Normal.dist(0, self.smooth_sds[spline]), times(bends[:, variable.entries], basis))

@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 
+from ltrc_pp import compat
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.draws import NEEDS_KNOWN_EFFECTS, USERS_EFFECTS
 from ltrc_pp.bayes.priors import ChosenPriors, lkj_shapes
@@ -48,6 +49,29 @@ class Whitened(Transform):
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return pt.zeros_like(value) + np.log(np.diag(self.root))
+
+    def of_entry(self, index: int) -> "Rescaled":
+        """The transform for one entry alone."""
+        return Rescaled(self.centre[index], float(np.linalg.norm(self.root[index])))
+
+
+class Rescaled(Transform):
+    """A number as its estimate plus its standard error times what is sampled."""
+
+    name = "whitened"
+
+    def __init__(self, centre: float, sd: float) -> None:
+        self.centre = centre
+        self.sd = sd
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.centre + self.sd * value
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return (value - self.centre) / self.sd
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.zeros_like(value) + np.log(self.sd)
 
 
 class WhitenedAbove(Whitened):
@@ -155,12 +179,12 @@ class Priors(ChosenPriors):
     # By variable, the random variables and the potentials that the user's priors have added for it.
     added: dict[str, list[Tensor]] = field(default_factory=dict)
 
-    def create(self, variable: Variable, transform: Transform | None = None) -> Tensor:
-        """Add a variable to the current model. The transform is for its default prior alone."""
+    def create(self, variable: Variable, transform: Whitened | None = None) -> Tensor:
+        """Add a variable to the current model. The transform serves any prior that has none of its own."""
         self.created[variable.name] = self._create(variable, transform)
         return self.created[variable.name]
 
-    def _create(self, variable: Variable, transform: Transform | None) -> Tensor:
+    def _create(self, variable: Variable, transform: Whitened | None) -> Tensor:
         if variable.dim is not None and not variable.terms:
             return pt.zeros(0)
         if variable.transform == ORDERED:
@@ -170,9 +194,9 @@ class Priors(ChosenPriors):
         if not self.replaces(variable):
             return self._create_default(variable, transform)
         if variable.dim is None or self.given.keys().isdisjoint(variable.labels):
-            return self._register(variable.name, variable, self.given[variable.name])
-        entries = self._given_entries(variable)
-        entries |= self._default_entries(variable, entries)
+            return self._register(variable.name, variable, self.given[variable.name], whitened=transform)
+        entries = self._given_entries(variable, transform)
+        entries |= self._default_entries(variable, entries, transform)
         return pm.Deterministic(
             variable.name, pt.stack([entries[index] for index in sorted(entries)]), dims=variable.dim
         )
@@ -180,7 +204,7 @@ class Priors(ChosenPriors):
     def create_given(self, variable: Variable) -> None:
         """Add only those of a variable's entries whose priors the user has set."""
         if self.keeps_default(variable).any():
-            self._given_entries(variable)
+            self._given_entries(variable, transform=None)
         else:
             self.create(variable)
 
@@ -194,7 +218,7 @@ class Priors(ChosenPriors):
         moves = on_normal_scale(pt.concatenate(others), joint.is_logged[is_other]) - joint.centre[is_other]
         return at_centre - times(joint.root[:, is_other], moves)
 
-    def _create_default(self, variable: Variable, transform: Transform | None) -> Tensor:
+    def _create_default(self, variable: Variable, transform: Whitened | None) -> Tensor:
         default = self.defaults[variable.name]
         joint = default.joint
         options = {"default_transform": transform} if transform else {}
@@ -206,7 +230,7 @@ class Priors(ChosenPriors):
             parameters["mu"] = means if variable.dim else means[0]
         return getattr(pm, default.distribution)(variable.name, **parameters, dims=variable.dim, **options)
 
-    def _given_entries(self, variable: Variable) -> dict[int, Tensor]:
+    def _given_entries(self, variable: Variable, transform: Whitened | None) -> dict[int, Tensor]:
         """By place, the entries of a vector that have priors of their own, or else the user's for the vector."""
         of_vector = self.given.get(variable.name)
         rest = None
@@ -216,27 +240,34 @@ class Priors(ChosenPriors):
         entries = {}
         for index, label in enumerate(variable.labels):
             scalar = Variable(f"{variable.name}_{index}", variable.role)
+            rescaled = transform and transform.of_entry(index)
             if label in self.given:
-                entries[index] = self._register(variable.name, scalar, self.given[label])
+                entries[index] = self._register(variable.name, scalar, self.given[label], whitened=rescaled)
             elif rest is not None:
                 entries[index] = rest[index]
             elif of_vector is not None:
-                entries[index] = self._register(variable.name, scalar, of_vector)
+                entries[index] = self._register(variable.name, scalar, of_vector, whitened=rescaled)
         return entries
 
-    def _default_entries(self, variable: Variable, replaced: Mapping[int, Tensor]) -> dict[int, Tensor]:
+    def _default_entries(
+        self, variable: Variable, replaced: Mapping[int, Tensor], transform: Whitened | None
+    ) -> dict[int, Tensor]:
         """By place, its other entries. Under a joint prior each is given the replaced ones, and those after it."""
         places = np.flatnonzero(self.keeps_default(variable)).tolist()
         if not places:
             return {}
         default = self.default_of_rest(variable)
-        distribution = getattr(pm, default.distribution)
         joint = default.joint
+
+        def add(index: int, **parameters: Any) -> Tensor:
+            options = {"default_transform": transform.of_entry(index)} if transform else {}
+            return getattr(pm, default.distribution)(f"{variable.name}_{index}", **parameters, **options)
+
         entries: dict[int, Tensor] = {}
         if joint is None:
             for row, index in enumerate(places):
                 parameters = {name: values[row] for name, values in default.parameters.items()}
-                entries[index] = distribution(f"{variable.name}_{index}", **parameters)
+                entries[index] = add(index, **parameters)
             return entries
 
         root = joint.own_root
@@ -244,7 +275,7 @@ class Priors(ChosenPriors):
         for row, index in reversed(list(enumerate(places))):
             later = [later for later in range(row + 1, len(places)) if root[row, later]]
             mean = means[row] - sum(root[row, column] * entries[places[column]] for column in later)
-            entries[index] = distribution(f"{variable.name}_{index}", mean / root[row, row], 1 / abs(root[row, row]))
+            entries[index] = add(index, mu=mean / root[row, row], sigma=1 / abs(root[row, row]))
         return entries
 
     def _register(self, owner: str, variable: Variable, prior: Any, **options: Any) -> Tensor:
@@ -374,8 +405,11 @@ def _cholesky_rows(partials: Tensor, pairs: Array, correlated: Array) -> list[Te
     return rows
 
 
-def register(variable: Variable, prior: Any, **options: Any) -> Tensor:
-    """Add a variable whose prior is a `.dist()`, or is made by a function of the name and the dims."""
+def register(variable: Variable, prior: Any, whitened: Transform | None = None, **options: Any) -> Tensor:
+    """Add a variable whose prior is a `.dist()`, or is made by a function of the name and the dims.
+
+    It is sampled as `whitened` if its entries are independent and may be any number.
+    """
     if callable(prior) and not isinstance(prior, type):
         return prior(variable.name, variable.dim)
     try:
@@ -388,6 +422,8 @@ def register(variable: Variable, prior: Any, **options: Any) -> Tensor:
     allowed_shapes = [(), (None,), (1,), (len(variable.terms),)]
     if prior.ndim > len(dims) or prior.type.shape not in allowed_shapes:
         raise ValueError(f"The prior of '{variable.name}' must have one value, or one for each of {variable.labels}.")
+    if whitened is not None and is_univariate and not compat.has_default_transform(prior):
+        options["default_transform"] = whitened
     size = (len(variable.terms),) if dims and is_univariate else ()
     model = pm.modelcontext(None)
     return model.register_rv(change_dist_size(prior, size), variable.name, dims=dims or None, **options)

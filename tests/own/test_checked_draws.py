@@ -184,3 +184,12 @@ def test_the_pymc_model_names_a_hazards_linear_predictor_and_its_integral(baseli
         rise = np.exp(log_ratio(subjects["exit"])) - np.exp(log_ratio(subjects["entry"]))
         expected = np.exp(log_baseline) * rise / (coefs[0] * line[1])
     np.testing.assert_allclose(total, expected, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_prior_for_the_label_of_an_uncentred_term_is_sampled_as_easily_as_the_default():
+    visits, subjects = small_tables()
+    model = small(visits, subjects.eval("x = 500 + 100 * x"), baseline="weibull", likelihood="modified")
+    priors = {"hazard_coef[x]": pm.Normal.dist(0, 0.002)}
+    idata = model.sample(priors, draws=400, random_seed=0, progressbar=False)
+    assert model.fit(priors=priors).compare_posterior(idata)["shift"].abs().max() < 0.5
