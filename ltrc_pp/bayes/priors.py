@@ -15,7 +15,7 @@ from ltrc_pp.models.parameters.base import FirstLook, Variable
 from ltrc_pp.models.parameters.prior import Prior
 from ltrc_pp.models.parameters.transforms import ORDERED
 from ltrc_pp.models.scaling import make_scaling
-from ltrc_pp.models.starts.first_look import even_shares, first_look, with_features, with_times
+from ltrc_pp.models.starts.first_look import even_shares, first_look, with_added_terms, with_features, with_times
 from ltrc_pp.models.study import Study
 
 # The roles of the variables that have an LKJ prior.
@@ -93,7 +93,8 @@ def typical_look(study: Study) -> FirstLook:
     theta = structure.with_no_hazard(scaling.structure.unpack(scaling.origin), look)
     normal = np.random.default_rng(0).standard_normal((len(study.cohort.augmented), scaling.structure.effects))
     factor = scaling.mixing * even_shares(structure)
-    return with_features(study, look, theta, effects=normal @ factor.T)
+    effects = normal @ factor.T
+    return with_added_terms(study, with_features(study, look, theta, effects), theta, effects)
 
 
 def smooth_sd(study: Study) -> Variable:

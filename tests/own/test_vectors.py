@@ -144,3 +144,20 @@ def test_what_has_no_meaning_is_refused(hazard, curve, message):
 def test_a_vector_that_partial_fixes_is_no_parameter():
     known = trial(LINE, SURV + LOOKED_UP, curves={"looked_up": partial(summed, strength=np.ones(3))}).fit()
     assert known.log_likelihood == pytest.approx(fit("offset(value(bili))", baseline="step").log_likelihood, abs=1e-3)
+
+
+@pytest.mark.parametrize("hazard", ["by_vector(value(bili))", "by_number(value(bili))", "offset(value(bili))"])
+def test_default_priors_hardly_move_a_curve_of_a_marker_that_is_far_from_zero(hazard):
+    curves = {"by_vector": lambda m, strength=(0,): strength[0] * m, "by_number": lambda m, strength=0: strength * m}
+    model = trial("I(log(bili) + 30) ~ years + (1 | id)", SURV + hazard, curves=curves, baseline="weibull")
+    likeliest, mode = model.fit(), model.fit(priors={})
+    np.testing.assert_allclose((mode.params - likeliest.params) / likeliest.standard_errors, 0, atol=0.15)
+
+
+def test_the_default_prior_of_a_curves_height_follows_the_markers_units():
+    def rising(t, gain=1.0):
+        return gain * pt.tanh(t / 5)
+
+    model = trial("I(1000 * log(bili)) ~ rising(years) + (1 | id)", curves={"rising": rising})
+    errors = [fit.standard_errors["bili_gain"] for fit in (model.fit(), model.fit(priors={}))]
+    assert errors[1] == pytest.approx(errors[0], rel=0.01)

@@ -49,6 +49,16 @@ class TypicalTimes(NamedTuple):
     reach_origin: bool  # whether the likelihood reads the hazard from the origin on
 
 
+class AddedTerms(NamedTuple):
+    """What a hazard's curves and marker terms without a coefficient add to η, on the rows of `features`."""
+
+    at_start: Array  # (rows,)
+    slopes: Array  # (rows, entries) in the curves' parameters, if it is linear in those
+    centre: Array = np.empty(0)  # where those start
+    variables: tuple[str, ...] = ()  # their names
+    doubt: float = 0.0  # or else the SD of its mean, under their default priors
+
+
 class GlobalStart(NamedTuple):
     """Where a curve's global parameter starts, on the scale of θ."""
 
@@ -75,6 +85,7 @@ class FirstLook(NamedTuple):
     class_root: Array  # (c, c) a root of the mean products of the columns of the classes' formula
     features: Sequence[Array] = ()  # per cause, typical derivatives of η in its entries: (rows, entries)
     factor_fits: Sequence[FirstFactorFit] = ()  # per factor of the user's. They come with the `features`
+    added: Sequence[AddedTerms] = ()  # per cause
     of_curves: Sequence[GlobalStart] = ()  # per `GlobalParameter`
     times: Sequence[TypicalTimes] = ()  # per cause, if default priors are wanted
 

@@ -62,12 +62,16 @@ class HazardPriors:
     def __init__(self, look: FirstLook, index: int, coefficients: Sequence[Variable]) -> None:
         self.cause: CauseDesign = look.design.causes[index]
         self.times = look.times[index]
-        self.terms = look.features[index][:, : len(self.cause.names)]
+        self.added = look.added[index]
+        # The columns, and then the slopes of any curves that are linear in their parameters.
+        self.terms = np.hstack([look.features[index][:, : len(self.cause.names)], self.added.slopes])
         self.coefficients = coefficients
         self.first_entries = self.cause.first_entries(look.log_rates[index])
         self.log_rate = look.log_rates[index]
-        self.below_crude = _BELOW_CRUDE if self.cause.names else 0.0
-        self.level_sd = _LEVEL_SD_OF_MOVE if self.cause.formula.outcome.can_pass_unseen else _LEVEL_SD
+        has_terms = bool(self.cause.names or self.cause.formula.reads.offsets)
+        self.below_crude = (_BELOW_CRUDE if has_terms else 0.0) + self.added.at_start.mean()
+        level_sd = _LEVEL_SD_OF_MOVE if self.cause.formula.outcome.can_pass_unseen else _LEVEL_SD
+        self.level_sd = np.hypot(level_sd, self.added.doubt)
         self.course = self._course()
 
     def of_coefficients(self) -> list[Prior]:
@@ -75,7 +79,7 @@ class HazardPriors:
         plain, smooth = self.coefficients
         widths = np.array([_MARKER_TERM_SD if nodes else _COVARIATE_SD for nodes in self.cause.products])
         own_variances = self._own_variances()
-        of_smooths = widths / np.sqrt(np.mean(self.course.residuals**2, axis=0) + own_variances)
+        of_smooths = widths / np.sqrt(np.mean(self.course.residuals**2, axis=0) + own_variances)[: len(widths)]
 
         residuals = self.course.residuals[:, plain.entries] / np.sqrt(len(self.terms))
         root = _triangle(np.vstack([residuals, np.diag(np.sqrt(own_variances[plain.entries]))]))
@@ -205,11 +209,13 @@ class HazardPriors:
 
     def _joined(self, roots: Sequence[Array], centres: Sequence[Array]) -> JointNormal:
         """All strata's entries given the coefficients, from each one's R in its own entries and then in those."""
-        order = np.concatenate([variable.entries for variable in self.coefficients])
+        of_curves = len(self.cause.names) + np.arange(len(self.added.centre))
+        order = np.concatenate([*(variable.entries for variable in self.coefficients), of_curves])
         of_own = linalg.block_diag(*(root[:, : len(centre)] for root, centre in zip(roots, centres)))
         of_terms = np.vstack([root[:, len(centre) :] for root, centre in zip(roots, centres)])[:, order]
-        centre = np.concatenate([*centres, np.zeros(len(order))])
+        centre = np.concatenate([*centres, np.zeros(len(self.cause.names)), self.added.centre])
         given = [variable.name for variable in self.coefficients if variable.terms]
+        given += self.added.variables
         joint = JointNormal.of(np.hstack([of_own, of_terms]), centre, given)
         return joint._replace(is_own=np.arange(len(centre)) < of_own.shape[1])
 

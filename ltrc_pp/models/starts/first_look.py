@@ -11,6 +11,7 @@ from ltrc_pp.design.paths import rows_at
 from ltrc_pp.models.numeric import as_points, features_at
 from ltrc_pp.models.parameters.base import FirstLook, TypicalTimes
 from ltrc_pp.models.starts.factors import first_factor_fit
+from ltrc_pp.models.starts.hazard_offsets import added_terms
 from ltrc_pp.models.starts.nonlinear import with_frailties
 from ltrc_pp.models.structure import Structure
 from ltrc_pp.models.study import Study
@@ -98,6 +99,18 @@ def with_times(study: Study, look: FirstLook) -> FirstLook:
         )
         by_cause.append(times)
     return look._replace(times=by_cause)
+
+
+def with_added_terms(study: Study, look: FirstLook, theta: Array, effects: Array) -> FirstLook:
+    """The look with what each hazard's terms without a coefficient add, on the rows of those features."""
+    cohort = study.cohort.augmented
+    effects = with_frailties(study.structure, _with_effects_that_factors_measure(study, theta, effects))
+    by_cause = []
+    for index, (cause, process) in enumerate(zip(study.design.causes, cohort.processes)):
+        spells = _typical_spells(process)
+        rows = rows_at(study.design, cause, cohort, spells.subject[:, None], spells.stop[:, None])
+        by_cause.append(added_terms(study.structure, look, index, theta, rows, effects[spells.subject]))
+    return look._replace(added=by_cause)
 
 
 def _typical_spells(process: CountingProcess) -> Spells:

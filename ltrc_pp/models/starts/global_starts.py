@@ -19,8 +19,8 @@ _FIRST_STEP = 1e-3
 _MOST_OVERSHOOT = 2.0
 # The most times that a change is halved to get there.
 _MOST_HALVINGS = 40
-# Differences between subjects are taken to be at least this share of a curve's whole spread.
-_LEAST_SHARE_BETWEEN = 1 / 30
+# Differences between subjects are taken to be at least this share of a curve's whole SD.
+_LEAST_SHARE_BETWEEN = 0.01
 
 Size = Callable[[Array], float]  # of a change in a curve's values on some rows
 
@@ -65,7 +65,7 @@ def telling_spreads(reader: Callable[[Array], Array], start: GlobalStart, size: 
 
 def size_beside(spread: float) -> Size:
     """The root mean square of a change in a trajectory, as a share of its spread."""
-    return lambda change: float(np.sqrt(np.mean(change**2))) / spread
+    return lambda change: float(np.sqrt(np.mean(change**2)) / spread)
 
 
 def size_between_subjects(time: Array) -> Size:
@@ -74,7 +74,6 @@ def size_between_subjects(time: Array) -> Size:
 
     def size(change: Array) -> float:
         between = np.sqrt(np.mean(np.diff(change[in_order]) ** 2) / 2)
-        whole = np.sqrt(np.mean(change**2))
-        return float(max(between, _LEAST_SHARE_BETWEEN * whole))
+        return float(max(between, _LEAST_SHARE_BETWEEN * change.std()))
 
     return size

@@ -14,7 +14,7 @@ from ltrc_pp.design.design import Design
 from ltrc_pp.design.inputs import Path, Rows
 from ltrc_pp.design.measurements import Measurements
 from ltrc_pp.design.paths import rows_at
-from ltrc_pp.differences import forward_difference, forward_jacobian
+from ltrc_pp.differences import forward_jacobian
 from ltrc_pp.errors import FormulaError, some
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.formulas.nodes import Column, CurveCall, Global, MarkerTerm, Node, curves_in, paths_of, walk
@@ -46,6 +46,8 @@ _FURTHEST_EFFECT = 2
 _EFFECT_STEP = 1e-4
 # The step of a forward difference in a curve's parameter, or its share of the parameter's spread if that is below 1.
 _LEVEL_STEP = 1e-5
+# A reader is linear in such a parameter if it moves as its derivative says, to within this share.
+_NEARLY_LINEAR = 0.01
 
 LevelsToTry = dict[int, Sequence[float] | Array]  # for each parameter of a curve, by the index of its trajectory
 NodesAt = Callable[[tuple[Node, ...]], list[Array]]  # some nodes' values, at the current coefficients and effects
@@ -122,16 +124,17 @@ class RoughFit:
         started_before = set(self.spreads)
         self._guess(shape, nodes_at)
         hidden = [index for index in self.spreads if index not in started_before]
-        self._narrow_spreads(hidden, sum_of_nodes, reader_spread=1.0)
+        reads = self.design.causes[cause].formula.reads
+        of_time_alone = [call for call in _curves_in(shape) if _reads_time_alone(call, reads, self.design.formulas)]
+        levels_in_time = [call for call in of_time_alone if call in shape.offsets]
+        between_subjects = size_between_subjects(rows.time[:, 0])
+        is_in_time_alone = len(of_time_alone) == len(_curves_in(shape))
+        self._fit_spreads(
+            hidden, sum_of_nodes, size_beside(1.0) if is_in_time_alone else between_subjects, reader_spread=1.0
+        )
         self._require_finite(nodes_at(shape.nodes), self.design.formulas.causes[cause].text, hidden)
-        for call in _curves_in(shape):
-            is_of_time_alone = _reads_time_alone(call, self.design.causes[cause].formula.reads, self.design.formulas)
-            size = (
-                size_beside(1.0)
-                if is_of_time_alone and call in shape.offsets
-                else size_between_subjects(rows.time[:, 0])
-            )
-            self._scale_vectors([call], sum_of_nodes, size)
+        self._scale_vectors(levels_in_time, sum_of_nodes, size_beside(1.0))
+        self._scale_vectors(_curves_in(shape), sum_of_nodes, between_subjects)
 
     def _scale_vectors_behind(self, index: int, visits: Measurements, reader_spread: float) -> list[int]:
         """Give spreads to the vectors of the curves in a trajectory and behind it. Return those that had none."""
@@ -167,7 +170,9 @@ class RoughFit:
     def _finish_behind(self, index: int, visits: Measurements, hidden: list[int], reader_spread: float) -> Measurements:
         """Give the newly started trajectories their spreads, and straighten the visits of the one that reads them."""
         if hidden:
-            self._narrow_spreads(hidden, lambda: self._straight(index, visits).offset, reader_spread)
+            self._fit_spreads(
+                hidden, lambda: self._straight(index, visits).offset, size_beside(reader_spread), reader_spread
+            )
             self._unplaced += hidden
         straight = self._straight(index, visits)
         self._require_finite([straight.offset, straight.path.fixed], self.design.formulas.markers[index].text, hidden)
@@ -323,32 +328,42 @@ class RoughFit:
         """The root mean square of each of a trajectory's fixed columns."""
         return np.sqrt(np.mean(self.measured[index].path.fixed ** 2, axis=0))
 
-    def _narrow_spreads(self, hidden: Sequence[int], reader: Callable[[], Array], reader_spread: float) -> None:
-        """Narrow each hidden trajectory's spread to the change in it that moves its reader by `reader_spread`."""
+    def _fit_spreads(
+        self, hidden: Sequence[int], reader: Callable[[], Array], size: Size, reader_spread: float
+    ) -> None:
+        """Make each hidden trajectory's spread the change in it that moves its reader by a `size` of 1.
+
+        That of a curve's parameter grows beyond its guess only if the reader is linear in it so far.
+        """
         unmoved = reader()
         for index in hidden:
             spread = self.spreads[index]
-            sensitivity = self._sensitivity(index, reader, unmoved)
-            if sensitivity > 0:
-                spread = min(spread, reader_spread / sensitivity)
+            if self.design.formulas.markers[index].parameter and self.structure.markers[index].fixed:
+                spread = self._spread_of_parameter(index, lambda: reader() - unmoved, size)
+            else:
+                spread = min(spread, reader_spread)
             self.spreads[index] = spread if 0 < spread < np.inf else 1.0
 
-    def _sensitivity(self, index: int, reader: Callable[[], Array], unmoved: Array) -> float:
-        """The root mean square of a reader's derivative in a curve's parameter. It is 1 for a latent trajectory."""
+    def _spread_of_parameter(self, index: int, change: Callable[[], Array], size: Size) -> float:
         place = self.structure.places.coefs[index]
         coefs = self.theta[place].copy()
-        if not self.design.formulas.markers[index].parameter or not len(coefs):
-            return 1.0
 
-        def raised_by(amount: Array) -> Array:
-            self._set_level(index, float(amount))
+        def effect_of(amount: float) -> float:
+            self._set_level(index, amount)
             self.theta[place] += coefs
-            return reader()
+            with np.errstate(all="ignore"):
+                effect = size(change())
+            self.theta[place] = coefs
+            return effect
 
-        step = _LEVEL_STEP * min(self.spreads[index], 1.0)
-        derivative = forward_difference(raised_by, np.zeros(()), direction=1.0, step=step, value=unmoved)
-        self.theta[place] = coefs
-        return float(np.sqrt(np.mean(derivative**2)))
+        guess = self.spreads[index]
+        step = _LEVEL_STEP * min(guess, 1.0)
+        slope = effect_of(step) / step
+        if not slope > 0:
+            return guess
+        if 1 / slope > guess and not np.allclose([effect_of(1 / slope), effect_of(-1 / slope)], 1, rtol=_NEARLY_LINEAR):
+            return guess
+        return 1 / slope
 
     def _require_finite(self, values: Sequence[Array], text: str, hidden: Sequence[int]) -> None:
         """Refuse the formula with this text, unless its values are finite where its hidden trajectories start."""
