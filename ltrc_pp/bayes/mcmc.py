@@ -10,6 +10,7 @@ import numpy as np
 import pytensor
 
 from ltrc_pp.arrays import Array
+from ltrc_pp.bayes.followed import followed_entries
 from ltrc_pp.bayes.mode import with_priors
 from ltrc_pp.design.layout import Layout
 from ltrc_pp.graph.operations import BUILDING
@@ -34,7 +35,10 @@ _COVARIANCE_FLOOR = 1e-3
 
 
 def guiding_fit(study: Study, fitter: Fitter = attempt_fit) -> Results:
-    """The fit that lends the sampler its coordinates: by maximum likelihood, or the posterior mode if that fails."""
+    """The fit that lends the sampler its coordinates: by maximum likelihood, or the posterior mode if that fails.
+
+    A curve's vector seldom has a maximum without its prior, so the mode is then taken at once.
+    """
     options = Options(threads=available_threads())
 
     def fit(study: Study) -> Results:
@@ -43,10 +47,11 @@ def guiding_fit(study: Study, fitter: Fitter = attempt_fit) -> Results:
         progressbar = False
         return fitter(study, options, start, seed, progressbar)
 
-    results = fit(study)
-    if results.status.trouble:
-        return warn_of_fit(fit(with_priors(study, {})))
-    return results
+    if "vector" not in study.structure.table.roles:
+        results = fit(study)
+        if not results.status.trouble:
+            return results
+    return warn_of_fit(fit(with_priors(study, {})))
 
 
 def pymc_model(results: Results, priors: Mapping[str, Any], distribution: Callable[..., Any] | None) -> "Built":
@@ -137,9 +142,10 @@ def _jump_slopes(study: Study, scaling: Scaling, information: Information) -> Ar
     for cause in study.jumps.causes:
         rows = study.jumps.cause == cause
         # The derivatives of the coefficients, and of the log-jumps, in the scaled parameters.
-        of_coefs = scaling.matrix[places.hazards[cause]]
+        followed = followed_entries(study, cause)
+        of_coefs = scaling.matrix[followed]
         of_jumps = information.response[rows] + scaling.matrix[places.levels][cause]
         coef_covariance = of_coefs @ information.covariance @ of_coefs.T
         cross_covariance = of_jumps @ information.covariance @ of_coefs.T
-        slopes[rows, places.hazards[cause]] = np.linalg.solve(coef_covariance, cross_covariance.T).T
+        slopes[np.ix_(rows, followed)] = np.linalg.solve(coef_covariance, cross_covariance.T).T
     return slopes

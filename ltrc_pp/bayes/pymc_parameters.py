@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.bayes.draws import group_variable, jump_variable
+from ltrc_pp.bayes.followed import followed_entries, vectors_of
 from ltrc_pp.bayes.log_priors import correlated_effects
 from ltrc_pp.bayes.priors import bend_roots, crude_log_jumps, smooth_sd
 from ltrc_pp.bayes.pymc_points import Quadrature
@@ -80,7 +81,7 @@ class _Declaration:
     def _variable(self, variable: Variable) -> Tensor:
         """Its values as a vector, or the Cholesky factor of a matrix of correlations."""
         match variable.role:
-            case "hazard" | "coef" | "entry":
+            case "hazard" | "coef" | "entry" | "vector":
                 return self.priors.create(variable, self._whitened(variable))
             case "smooth":
                 return self._smooths(variable)
@@ -153,12 +154,15 @@ class _Declaration:
         return self.priors.created[variable.name]
 
     def _baseline(self, variable: Variable, hazard: HazardBlock) -> Tensor:
-        """What is sampled of a baseline is the part that does not follow its cause's coefficients."""
+        """What is sampled of a baseline is the part that does not follow its cause's coefficients and vectors."""
         plain, smooth = hazard.coefficients
         coefs = self.values[plain.name]
         if smooth.terms:
             order = np.argsort(np.append(plain.entries, smooth.entries))
             coefs = pt.concatenate([coefs, self.values[smooth.name]])[order]
+        of_curves = [self.values[vector.name] for vector in vectors_of(self.study, hazard.index)]
+        if of_curves:
+            coefs = pt.concatenate([coefs, *of_curves])
         if hazard.index in self.study.jumps.causes:
             return self._log_jumps(hazard.index, coefs)
         if variable.name in self.priors.given:
@@ -173,10 +177,10 @@ class _Declaration:
         if variable.name in self.priors.given:
             log_jumps = self.priors.create(variable)
         else:
-            place = self.study.structure.places.hazards[cause]
+            place = followed_entries(self.study, cause)
             rows = self.study.jumps.cause == cause
             estimate = guide.log_jumps[rows] + self.levels[cause]
-            following = times(guide.jump_slopes[rows, place], coefs - guide.theta[place])
+            following = times(guide.jump_slopes[np.ix_(rows, place)], coefs - guide.theta[place])
             centred = self._flat_log_jumps(variable, cause, estimate, following)
             log_jumps = pm.Deterministic(variable.name, centred + following, dims=variable.dim)
             # The level takes up the jumps' common move, so that neither they nor exp(η) overflow far from the guide.
@@ -226,9 +230,8 @@ class _Declaration:
         theta = self.guide.theta
         covariance = self.guide.covariance
         entries = variable.entries
-        first_coef = self.study.structure.places.hazards[cause].start
         bends, spline = self._bends(entries)
-        known = np.vstack([np.eye(len(theta))[first_coef : entries[0]], bends])
+        known = np.vstack([np.eye(len(theta))[followed_entries(self.study, cause)], bends])
         known_values = coefs
         default = self.priors.defaults[variable.name]
         joint = default.joint or JointNormal.of(np.diag(1 / default.parameters["sigma"]), default.parameters["mu"])

@@ -411,7 +411,7 @@ def register(variable: Variable, prior: Any, whitened: Transform | None = None, 
     It is sampled as `whitened` if its entries are independent and may be any number.
     """
     if callable(prior) and not isinstance(prior, type):
-        return prior(variable.name, variable.dim)
+        return _named(variable, prior(variable.name, variable.dim))
     try:
         is_univariate = prior.owner.op.ndim_supp == 0
     except AttributeError:
@@ -427,6 +427,29 @@ def register(variable: Variable, prior: Any, whitened: Transform | None = None, 
     size = (len(variable.terms),) if dims and is_univariate else ()
     model = pm.modelcontext(None)
     return model.register_rv(change_dist_size(prior, size), variable.name, dims=dims or None, **options)
+
+
+def _named(variable: Variable, values: Any) -> Tensor:
+    """What a user's function has made for a variable, under its name and with its dim."""
+    dims = () if variable.dim is None else (variable.dim,)
+    shape = () if variable.dim is None else (len(variable.terms),)
+    is_a_tensor = isinstance(values, pt.TensorVariable)
+    if not is_a_tensor or values.ndim != len(dims) or values.type.shape not in (shape, (None,)):
+        raise ValueError(
+            f"The function for the prior of '{variable.name}' must return a variable of the model, or an expression "
+            f"of some, with the shape {shape}."
+        )
+    model = pm.modelcontext(None)
+    if variable.name not in model.named_vars:
+        return pm.Deterministic(variable.name, values, dims=dims or None)
+    if model[variable.name] is not values:
+        raise ValueError(
+            f"The function for the prior of '{variable.name}' gives that name to one variable and returns another. "
+            "Give the first another name."
+        )
+    if dims:
+        model.named_vars_to_dims[variable.name] = dims
+    return values
 
 
 def hyperparameters(distribution: Callable[..., Tensor] | None) -> list[str]:

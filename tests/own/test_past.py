@@ -150,3 +150,12 @@ def test_a_likelihood_ratio_test_is_refused_where_the_lag_would_mean_nothing():
 def test_what_has_no_meaning_is_refused(hazard, marker, message):
     with pytest.raises((lp.FormulaError, lp.DataError), match=message):
         model(hazard, marker, curves={"two_levels": two_levels})
+
+
+@pytest.mark.slow
+def test_nuts_agrees_with_the_fit_of_a_lag():
+    idata = model(LAGGED, baseline="weibull").sample(draws=400, tune=400, chains=2, random_seed=1)
+    draws = idata.posterior["hazard_lag"].to_numpy()
+    error = fit(LAGGED).standard_errors["hazard_lag"]
+    assert draws.mean() == pytest.approx(fit(LAGGED).params["hazard_lag"], abs=0.4 * error)
+    assert draws.std() == pytest.approx(error, rel=0.2)

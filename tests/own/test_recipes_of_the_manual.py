@@ -27,6 +27,8 @@ def estimates_of(scope):
     return scope["fit"].params, scope["fit"].standard_errors
 
 
+# Whether so short a run has a stray divergence differs between machines. The draws are judged by the truth.
+@pytest.mark.filterwarnings("ignore:The sampler had", "ignore:R-hat is over")
 @pytest.mark.parametrize(
     ("code", "truth"),
     [

@@ -161,3 +161,30 @@ def test_the_default_prior_of_a_curves_height_follows_the_markers_units():
     model = trial("I(1000 * log(bili)) ~ rising(years) + (1 | id)", curves={"rising": rising})
     errors = [fit.standard_errors["bili_gain"] for fit in (model.fit(), model.fit(priors={}))]
     assert errors[1] == pytest.approx(errors[0], rel=0.01)
+
+
+def random_walk(name, dims):
+    return pt.cumsum(pm.Normal("steps", 0, [2, 0.2, 0.2]))
+
+
+def test_a_prior_that_is_an_expression_gets_the_vectors_name_and_one_of_another_shape_is_refused():
+    model = trial(LINE, SURV + LOOKED_UP, curves=CURVES, baseline="weibull")
+    assert model.to_pymc({"hazard_strength": random_walk}).named_vars_to_dims["hazard_strength"] == (
+        "hazard_strength_entry",
+    )
+    with pytest.raises(ValueError, match=r"with the shape \(3,\)"):
+        model.to_pymc({"hazard_strength": lambda name, dims: pm.Normal(name, shape=2)})
+
+
+@pytest.mark.slow
+def test_nuts_under_a_random_walk_agrees_with_the_mode_under_its_covariance():
+    model = trial(LINE, SURV + LOOKED_UP, curves=CURVES)
+    summing = np.tril(np.ones((3, 3))) * [2, 0.2, 0.2]
+    mode = model.fit(priors={"hazard_strength": pm.MvNormal.dist(ZEROS, summing @ summing.T)})
+    idata = model.sample({"hazard_strength": random_walk}, draws=500, tune=400, chains=2, random_seed=1)
+    draws = idata.posterior["hazard_strength"].to_numpy().reshape(-1, 3)
+    errors = mode.standard_errors.filter(like="strength")
+    np.testing.assert_allclose((draws.mean(axis=0) - mode.params[errors.index]) / errors, 0, atol=0.35)
+    np.testing.assert_allclose(draws.std(axis=0), errors, rtol=0.15)
+    by_draws, by_mode = mode.standardize([5], posterior=idata), mode.standardize([5])
+    pd.testing.assert_frame_equal(by_draws, by_mode, atol=0.01)

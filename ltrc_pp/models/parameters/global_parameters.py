@@ -34,7 +34,7 @@ class GlobalBlock(Block):
         entries = np.arange(parameter.size or 1)
         variable = owner.variable(
             parameter.name,
-            role="parameter",
+            role="vector" if self.is_vector else "parameter",
             dim=f"{parameter.name}_entry" if self.is_vector else None,
             terms=[str(entry) for entry in entries] if self.is_vector else (),
             transform=self.transform,
