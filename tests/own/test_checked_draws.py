@@ -69,13 +69,13 @@ def test_loo_of_approximate_draws_is_that_of_refits_on_a_grid_and_a_tight_prior_
 
 
 def test_the_log_prior_of_an_sd_and_of_a_correlation_is_their_density_as_they_are_reported():
-    study = with_priors(small(longitudinal="y ~ time + (1 + time | id)")._study, {"random_sd": pm.Gamma.dist(2, 3)})
+    study = with_priors(small(longitudinal="y ~ time + (1 + time | id)")._study, {"random_sd": pm.Gamma.dist(2, 4)})
     table = study.structure.table
     values = np.random.default_rng(0).uniform(0.1, 0.9, (4, len(table.labels)))
     densities = log_priors.of_mode(study, values)
     sds = values[:, table.places_of("random_sd")]
     correlations = values[:, table.places_of("random_corr")[0]]
-    np.testing.assert_allclose(densities["random_sd"], stats.gamma.logpdf(sds, 2, scale=1 / 3).sum(axis=1))
+    np.testing.assert_allclose(densities["random_sd"], stats.gamma.logpdf(sds, 2, scale=1 / 4).sum(axis=1))
     integral, _ = integrate.quad(lambda correlation: np.sqrt(1 - correlation**2), -1, 1)
     np.testing.assert_allclose(densities["random_corr"], np.log(np.sqrt(1 - correlations**2) / integral))
 
