@@ -10,6 +10,7 @@ import pandas as pd
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
+from storage.format_10_code import CODE
 from support import small, small_fit, small_tables
 
 import ltrc_pp as lp
@@ -418,6 +419,16 @@ def test_a_fit_of_format_9_still_opens():
     pd.testing.assert_frame_equal(fit.summary()[["estimate", "std_error"]], expected.iloc[:-1], rtol=1e-4)
     frail = fit.predict_states(landmark=86, times=[87], draws=0).query("state == 'frail'")
     assert frail["probability"].mean() == pytest.approx(expected["estimate"].iloc[-1], abs=2e-3)
+
+
+def test_a_fit_of_format_10_still_opens():
+    """It has a factor, a vector, a weighted area, a life table, default priors that are joint, and draws."""
+    fit = lp.load(SAVED / "format_10.nc", **CODE)
+    expected = pd.read_csv(SAVED / "format_10.csv", index_col=0)
+    pd.testing.assert_frame_equal(fit.summary()[["estimate", "std_error"]], expected.iloc[:-2], rtol=1e-4)
+    survival = fit.predict_survival(landmark=3, times=[5], draws=0)["survival"].mean()
+    net = fit.standardize([4], net=True, posterior=fit.saved_posterior)["estimate"].iloc[0]
+    np.testing.assert_allclose([survival, net], expected["estimate"].iloc[-2:], atol=2e-3)
 
 
 def test_a_fit_of_format_5_keeps_its_origin():
