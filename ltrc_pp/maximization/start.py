@@ -143,7 +143,7 @@ def _markers_alone(study: Study, threads: int, look: FirstLook, ascend: _Ascend)
         theta = _first_theta(make_scaling(without_hazards, look))
         effects = np.zeros((subjects, without_hazards.dimensions))
     else:
-        theta = np.empty(0)
+        theta = np.concatenate([np.empty(0), *(start.entries for start in look.of_curves)])
         effects = np.empty((subjects, 0))
     return structure.with_no_hazard(without_hazards.unpack(theta), look), effects
 

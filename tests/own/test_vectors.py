@@ -188,3 +188,11 @@ def test_nuts_under_a_random_walk_agrees_with_the_mode_under_its_covariance():
     np.testing.assert_allclose(draws.std(axis=0), errors, rtol=0.15)
     by_draws, by_mode = mode.standardize([5], posterior=idata), mode.standardize([5])
     pd.testing.assert_frame_equal(by_draws, by_mode, atol=0.01)
+
+
+@pytest.mark.parametrize("baseline", ["step", "weibull"])
+def test_a_vector_in_a_model_of_events_alone(baseline):
+    hazards = ["looked_up(years, age_at_entry)", IN_COLUMNS.replace("value(bili)", "age_at_entry")]
+    models = [trial(None, SURV + hazard, visits=None, curves=CURVES, baseline=baseline) for hazard in hazards]
+    assert_same_estimates(*(model.fit() for model in models))
+    assert models[0].fit(priors={}).converged
