@@ -47,6 +47,7 @@ class Built(NamedTuple):
     model: Any
     priors: Priors
     hazards: Mapping[str, Tensor]  # by name: (n,) each
+    starts: Mapping[Tensor, Any]  # by variable, where its chains should begin, if that matters
 
     def naming(self, names: Iterable[str]) -> Any:
         """The model, once it has those of the `hazards` that are among some names."""
@@ -55,6 +56,11 @@ class Built(NamedTuple):
                 if name in self.hazards:
                     pm.Deterministic(name, self.hazards[name], dims="subject")
         return self.model
+
+    def set_starts(self) -> None:
+        """Make those the model's initial values. PyMC then refuses to copy it, as `pm.do` must."""
+        for variable, start in self.starts.items():
+            self.model.set_initval(variable, start)
 
 
 def build(study: Study, guide: Guide, priors: Priors) -> Built:
@@ -83,15 +89,20 @@ def build(study: Study, guide: Guide, priors: Priors) -> Built:
                 factor.observe(observer, guarded, data, factor_weights, GivenEffects(effects))
             observer.add_potentials()
             hazards = named_hazards(study, graph, effects, observer.cumulative_hazards)
-        if study.structure.classes > 1:
-            _start_at_the_fit(model, study, guide, priors)
+        # At the priors' centres all classes are alike, and a chain from there can stay at a lesser maximum. So it can
+        # under the conditional likelihood, at one where hardly anyone survives to entry.
+        has_lesser_maxima = study.structure.classes > 1 or len(layout.batches) > 1
+        starts = _estimates(model, study, guide, priors) if has_lesser_maxima else {}
 
         for batch, quadrature in zip(layout.batches[1:], guide.quadratures[1:]):  # the denominators of (2.4)
             late = _as_constants(study, batch, quadrature, weights)
             surviving = [bound for bound in late.factors if bound.factor.bears_on_entry]
             log_chances_of_entry = _integrated(graph, late._replace(factors=surviving)).values
             pm.Potential("late_entry", (case[batch.units] * log_chances_of_entry).sum())
-    return Built(model, priors, hazards)
+    built = Built(model, priors, hazards, starts)
+    if study.structure.classes > 1:  # whose labels are only kept from there
+        built.set_starts()
+    return built
 
 
 def coords_of(study: Study) -> dict[Any, Any]:
@@ -129,9 +140,10 @@ def _keep_labels(study: Study, guide: Guide, shares: Tensor) -> None:
     pm.Potential("class_labels", pt.switch(pt.stack(agreements).min() >= 0, 0.0, -np.inf))
 
 
-def _start_at_the_fit(model: Any, study: Study, guide: Guide, priors: Priors) -> None:
-    """At the priors' centres all classes are alike, and a chain from there can stay at a lesser maximum."""
+def _estimates(model: Any, study: Study, guide: Guide, priors: Priors) -> dict[Tensor, Any]:
+    """The guiding fit's values of the variables that are sampled themselves, and whose priors are sure to allow them."""
     table = study.structure.table
+    estimates = {}
     for variable, estimate in zip(table.variables, table.by_variable(table.report(guide.theta))):
         random_variable = model.named_vars.get(variable.name)
         if not variable.labels or random_variable not in model.free_RVs:
@@ -139,7 +151,8 @@ def _start_at_the_fit(model: Any, study: Study, guide: Guide, priors: Priors) ->
         is_unbounded = isinstance(model.rvs_to_transforms[random_variable], Whitened | None)
         may_exclude_it = priors.replaces(variable) and not is_unbounded
         if not may_exclude_it:
-            model.set_initval(random_variable, estimate if variable.dim else estimate[0])
+            estimates[random_variable] = estimate if variable.dim else estimate[0]
+    return estimates
 
 
 def _random_effects(graph: Graph, subjects: _Constants, count: int) -> Tensor:

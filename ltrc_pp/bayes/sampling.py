@@ -57,6 +57,7 @@ def sample(results: Results, built: "Built", known: bool, options: Mapping[str, 
     options = _with_defaults(options)
 
     is_censored = any(marker.limits for marker in fitted.structure.markers)
+    built.set_starts()
     model = built.naming(options.get("var_names", ()))
     idata = _run(model, options, pytensor_gradient=fitted.structure.has_own_code or is_censored)
 
