@@ -141,7 +141,7 @@ def _keep_labels(study: Study, guide: Guide, shares: Tensor) -> None:
 
 
 def _estimates(model: Any, study: Study, guide: Guide, priors: Priors) -> dict[Tensor, Any]:
-    """The guiding fit's values of the variables that are sampled themselves, and whose priors are sure to allow them."""
+    """The guiding fit's values of the variables that are sampled themselves, if their priors must allow them."""
     table = study.structure.table
     estimates = {}
     for variable, estimate in zip(table.variables, table.by_variable(table.report(guide.theta))):
