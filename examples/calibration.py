@@ -9,6 +9,7 @@ The priors are the default ones. Since those are scaled to the data, they are ta
 """
 
 import argparse
+from contextlib import suppress
 
 import joblib
 import numpy as np
@@ -89,11 +90,13 @@ def ranks(seed, enrolment, likelihood):
         subjects = tables["subjects"]
         has_follow_up = (subjects["exit"] - subjects["entry"]).min() > 1e-6
         if has_follow_up and FEWEST <= subjects["event"].sum() <= SUBJECTS - FEWEST:
-            break
+            with suppress(lp.DataError):  # as when nobody has a second visit
+                model = model_of(tables, likelihood)
+                break
 
     names = list(dict.fromkeys(label.split("[")[0] for label in PILOT))
     settings = {"draws": THINNING * KEPT, "chains": 1, "var_names": names, "progressbar": False}
-    posterior = model_of(tables, likelihood).sample(pilot.priors, random_seed=seed, **settings)["posterior"]
+    posterior = model.sample(pilot.priors, random_seed=seed, **settings)["posterior"]
     draws = np.column_stack([posterior[name].values[0, ::THINNING] for name in names])
     return dict(zip(PILOT, (draws < truth[list(PILOT)].to_numpy()).sum(axis=0)))
 
