@@ -237,3 +237,34 @@ def test_nuts_agrees_with_the_maximum():
 def test_the_cured_have_no_hazard_ratio():
     with pytest.raises(lp.DataError, match="no hazard to compare"):
         cure_fit().hazard_ratio({"x": 1, "cured": 1}, {"x": 0})
+
+
+@pytest.mark.medium
+def test_a_falling_baseline_does_not_stand_in_for_the_cure():
+    rng = np.random.default_rng(1)
+    x = rng.integers(2, size=600)
+    life = np.where(rng.logistic(size=600) < x - 0.5, np.inf, rng.exponential(2, 600))
+    end = rng.uniform(5, 15, 600)
+    exit = np.minimum(life, end)
+    event = life < end
+    subjects = pd.DataFrame({"id": range(600), "entry": 0, "exit": exit, "event": event, "x": x})
+
+    def log_likelihood(theta):
+        cured = special.expit(theta[0] + theta[1] * x)
+        level = np.exp(theta[2] * x + theta[3])
+        log_uncured = np.log1p(-cured) - level * exit * special.exprel(theta[4] * exit)
+        with_event = log_uncured + np.log(level) + theta[4] * exit
+        return np.where(event, with_event, np.logaddexp(np.log(cured), log_uncured)).sum()
+
+    fit = model(subjects=subjects, baseline="gompertz").fit(progressbar=False)
+    assert_same_maximum(fit, [*LABELS[:4], "hazard_baseline[time]"], log_likelihood, [-0.5, 1, 0, -0.7, 0])
+
+
+@pytest.mark.medium
+def test_priors_find_a_cure_of_most_after_long_follow_up():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=2000)
+    life = np.where(rng.random(2000) < 0.9, np.inf, rng.exponential(size=2000) * np.exp(-0.5 * x))
+    subjects = pd.DataFrame({"id": range(2000), "entry": 0, "exit": life.clip(max=100), "event": life < 100, "x": x})
+    fit = model(subjects=subjects, classes="cured(2) ~ 1", baseline="piecewise").fit(priors={}, progressbar=False)
+    assert fit.cure_fraction()["estimate"].item() == pytest.approx(np.isinf(life).mean(), abs=0.005)

@@ -22,6 +22,7 @@ from ltrc_pp.maximization.accuracy import Accuracy, first_accuracy
 from ltrc_pp.maximization.classes.cuts import cuts
 from ltrc_pp.maximization.classes.labels import class_chances, exchangeable, order_by_size, relabelled
 from ltrc_pp.maximization.classes.partitions import Partition, Partitions
+from ltrc_pp.maximization.classes.plateaus import plateau_shares
 from ltrc_pp.maximization.classes.steps import Climb, class_scores, climb, few_steps, shares_at, with_held, with_open
 from ltrc_pp.maximization.estimate import Iteration, Log, Options, Position
 from ltrc_pp.maximization.refinement import refine_until_accurate
@@ -147,7 +148,10 @@ class Search:
         if not (is_open & ~is_cured).any():
             is_open[np.argmin(is_cured)] = True
 
-        summits = self._as_summits([climb(with_open(self.for_races, is_open), x)], is_open)
+        if theta is None and is_cured.any():
+            summits = self._summits_with_cure(x, is_open)
+        else:
+            summits = self._as_summits([climb(with_open(self.for_races, is_open), x)], is_open)
         if not is_open.all() and not is_cured.any():
             summits, is_open = self._resumed(summits, is_open)
         shares = shares_at(with_open(self.objective, is_open), summits[0].x)
@@ -159,6 +163,15 @@ class Search:
             shares = shares_at(with_open(self.objective, is_open), summits[0].x)
             self.partitions.note(self.study.truncation.name, Partition(shares[:, is_open], summits[0].value))
         return summits
+
+    def _summits_with_cure(self, x: Array, is_open: Array) -> list[Summit]:
+        """The maxima that x and the guesses at who is cured lead to, the highest first even if it has no cured."""
+        objective = with_open(self.for_races, is_open)
+        climbs = [Climb(x, -np.inf)]
+        for shares in plateau_shares(self.study, shares_at(objective, x)):
+            climbs.append(climb(with_held(objective, shares), x))
+        summits = self._as_summits(self._followed(objective, climbs), is_open)
+        return sorted(summits, key=lambda summit: -summit.value)
 
     def _resumed(self, summits: list[Summit], is_open: Array) -> tuple[list[Summit], Array]:
         """The maximum of an earlier search for fewer classes, and those marked; or these, if it is not reached again.
