@@ -1,5 +1,6 @@
 """The methods of a fit that read its latent classes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from ltrc_pp.data import columns
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.maximization.estimate import Met
-from ltrc_pp.prediction.classes import NO_VISITS, after_each_visit
+from ltrc_pp.prediction.classes import NO_VISITS, after_each_visit, with_latent_classes
 from ltrc_pp.prediction.forecast import forecast_classes
+from ltrc_pp.prediction.landmarks import has_later_classes
 from ltrc_pp.prediction.request import read_request
 
 NO_CLASSES = "The model has no latent classes. Declare some with classes='pattern(2) ~ 1'."
@@ -119,6 +121,8 @@ class LatentClasses:
             seed=0,
         )
         if landmark is None:
+            if visits is None and has_later_classes(self._fitted.design.formulas, self._results.cohort):
+                request = replace(request, cohort=with_latent_classes(self._fitted, request.cohort))
             request = after_each_visit(request)
         ids = request.cohort.ids
         index = pd.MultiIndex.from_arrays([ids, request.landmarks], names=[ids.name, "time"])

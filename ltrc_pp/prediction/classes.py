@@ -7,6 +7,7 @@ import numpy as np
 
 from ltrc_pp.arrays import Array, pairs
 from ltrc_pp.data.classes import with_known_classes
+from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design.rows import Resolution
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.integration.rules import Rule
@@ -33,6 +34,11 @@ class LaidOut(Protocol):
     def rule(self) -> Rule: ...
 
 
+def with_latent_classes(fitted: FittedModel, cohort: Cohort) -> Cohort:
+    """The cohort with nobody's class known."""
+    return with_known_classes(cohort, cohort.class_column, np.full(len(cohort), LATENT), fitted.class_levels)
+
+
 def chances_at_entry(fitted: FittedModel, laid_out: LaidOut, x: Array) -> Array:
     """Each fitted subject's chances (n, G), given their covariates, and survival to entry if that is conditioned on."""
     study = laid_out.study
@@ -40,8 +46,7 @@ def chances_at_entry(fitted: FittedModel, laid_out: LaidOut, x: Array) -> Array:
         return class_chances(study, fitted.scaling.theta(x))
 
     cohort = study.cohort
-    all_latent = with_known_classes(cohort, cohort.class_column, np.full(len(cohort), LATENT), fitted.class_levels)
-    at_entry = as_of(fitted.design.formulas, all_latent, cohort.entry)
+    at_entry = as_of(fitted.design.formulas, with_latent_classes(fitted, cohort), cohort.entry)
     no_responses = tuple(np.full(len(responses), np.nan) for responses in at_entry.responses)
     unmeasured = study_of(fitted, replace(at_entry, responses=no_responses, further=()))
     objective = placed(fitted, unmeasured, x, resolution=laid_out.resolution, rule=laid_out.rule)

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ltrc_pp.arrays import Array, take
+from ltrc_pp.data.classes import with_known_classes
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.counting import History
 from ltrc_pp.data.events.base import kinds_of
@@ -52,6 +53,26 @@ def as_of(formulas: Formulas, cohort: Cohort, marks: Array) -> Cohort:
         spell_columns=cohort.spell_columns.iloc[rows[source]].reset_index(drop=True),
         ends_in_event=ends_in_event,
     )
+
+
+def has_later_classes(formulas: Formulas, cohort: Cohort) -> bool:
+    """Whether the fitted subjects' known classes may tell of what became of them.
+
+    The data do not say when a class came to be known, and whose did may depend on their events. A class that is known
+    for everyone is as any covariate, unless it says who is cured.
+    """
+    is_known = cohort.known_classes >= 0
+    has_cure = any(cause.cure for cause in formulas.causes)
+    return bool(is_known.any() and (has_cure or not is_known.all()))
+
+
+def without_later_classes(fitted: FittedModel, cohort: Cohort, marks: Array) -> Cohort:
+    """All the fitted subjects, with such a class latent wherever the landmark comes before the exit."""
+    if not has_later_classes(fitted.design.formulas, cohort):
+        return cohort
+    is_early = marks + rounding(marks) < cohort.exit
+    known = np.where(is_early, -1, cohort.known_classes)
+    return with_known_classes(cohort, cohort.class_column, known, fitted.class_levels)
 
 
 def last_known_states(fitted: FittedModel, cohort: Cohort) -> Array:

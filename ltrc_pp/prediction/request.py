@@ -19,7 +19,7 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
 from ltrc_pp.inference.uncertainty import Source
 from ltrc_pp.parallel import Team, Threads
-from ltrc_pp.prediction.landmarks import as_of
+from ltrc_pp.prediction.landmarks import as_of, without_later_classes
 from ltrc_pp.prediction.new_subjects import read_follow_up, read_histories, read_landmarks
 from ltrc_pp.prediction.workings import Working, Workings
 
@@ -210,7 +210,8 @@ def _fitted_histories(results: Results, landmark: Any) -> tuple[Cohort, Array]:
     """The fitted subjects as a cohort whose follow-up ends at the landmark, and each subject's landmark."""
     fitted = results.fitted
     landmarks = snap(read_landmarks(landmark, results.cohort.ids), fitted.event_times)
-    cohort = as_of(fitted.design.formulas, results.cohort, landmarks)
+    cohort = without_later_classes(fitted, results.cohort, landmarks)
+    cohort = as_of(fitted.design.formulas, cohort, landmarks)
     if (landmarks < results.cohort.exit).any():
         fitted.follow_up.echoes.require_no_outcomes(fitted.design.kinds)
     return cohort, landmarks

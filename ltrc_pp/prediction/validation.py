@@ -19,7 +19,7 @@ from ltrc_pp.parallel.tasks import run_tasks
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.prediction.averaging import placed, study_of
 from ltrc_pp.prediction.forecast import forecast_risk
-from ltrc_pp.prediction.landmarks import as_of
+from ltrc_pp.prediction.landmarks import as_of, without_later_classes
 from ltrc_pp.prediction.new_subjects import read_landmarks
 from ltrc_pp.prediction.request import Request
 from ltrc_pp.prediction.switch_times import switch_times, without_later_switches
@@ -205,7 +205,7 @@ class HeldOut:
 
     def _as_new_subjects(self, chosen: Array) -> Cohort:
         """Some subjects of one fold. A group that has nobody outside it is a new one."""
-        cohort = self.cohort.select(chosen)
+        cohort = without_later_classes(self.fitted, self.cohort, self.cohort.entry).select(chosen)
         is_outside_fold = self.fold != self.fold[chosen[0]]
         memberships = {}
         for name, groups in cohort.memberships.items():

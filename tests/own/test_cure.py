@@ -268,3 +268,36 @@ def test_priors_find_a_cure_of_most_after_long_follow_up():
     subjects = pd.DataFrame({"id": range(2000), "entry": 0, "exit": life.clip(max=100), "event": life < 100, "x": x})
     fit = model(subjects=subjects, classes="cured(2) ~ 1", baseline="piecewise").fit(priors={}, progressbar=False)
     assert fit.cure_fraction()["estimate"].item() == pytest.approx(np.isinf(life).mean(), abs=0.005)
+
+
+@pytest.mark.medium
+def test_a_class_that_is_known_from_the_event_is_not_read_before_it():
+    known = model(subjects=SUBJECTS.assign(cured=np.where(SUBJECTS["event"], 0, np.nan))).fit(progressbar=False)
+    theta = known.params[LABELS].to_numpy()
+    at_risk = SUBJECTS.query("exit > 1")
+    x = at_risk["x"].to_numpy()
+    predicted = known.predict_survival(landmark=1, times=[4], draws=0).set_index("id")["survival"]
+    np.testing.assert_allclose(predicted[at_risk["id"]], survival(theta, x, 4.0) / survival(theta, x, 1.0), atol=5e-4)
+
+    window = {"landmark": 1, "horizon": 4, "folds": 2, "random_seed": 1}
+    risks = [fit.cross_validate(**window)["risk"] for fit in (known, cure_fit())]
+    np.testing.assert_allclose(*risks, atol=5e-3)
+
+
+@pytest.mark.medium
+def test_known_classes_are_latent_at_each_visit_unless_all_are_known():
+    rng = np.random.default_rng(2)
+    kind = rng.integers(2, size=120)
+    subjects = pd.DataFrame({"id": range(120), "exit": 1 + rng.exponential(size=120), "event": True})
+    visits = pd.DataFrame({"id": np.arange(120).repeat(2), "time": np.tile([0.0, 1.0], 120)})
+    visits["y"] = (2 * kind + rng.normal(0, 0.7, 120)).repeat(2) + rng.normal(size=240)
+
+    def fit_with(known):
+        formulas = ("y ~ kind + (1 | id)", "Surv(exit, event) ~ 1")
+        with_known = subjects.assign(kind=known)
+        options = {"time": "time", "classes": "kind(2) ~ 1", "baseline": "constant"}
+        return lp.JointModel(*formulas, visits, with_known, **options).fit(progressbar=False)
+
+    partly = fit_with(np.where(subjects["exit"] < 2, kind, np.nan))
+    np.testing.assert_allclose(partly.predict_classes(), partly.predict_classes(visits, subjects), atol=1e-6)
+    np.testing.assert_allclose(fit_with(kind).predict_classes()[1], kind.repeat(2), atol=1e-6)
