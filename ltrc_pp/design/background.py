@@ -5,13 +5,15 @@ from numpy.polynomial import legendre
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.data.cohort import Cohort
-from ltrc_pp.data.life_tables import is_constant_between_cuts
+from ltrc_pp.data.life_tables import is_constant_between_cuts, life_tables_in
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.cuts import smooth_pieces
 from ltrc_pp.design.design import CauseDesign, Design, columns_at
 from ltrc_pp.design.inputs import Rows
 from ltrc_pp.design.matrices import numbers_of
 from ltrc_pp.errors import DataError, some
+from ltrc_pp.formulas.expressions import callee, names_in
+from ltrc_pp.formulas.formulas import Formulas
 
 # The Gauss-Legendre nodes on each piece of a rate that changes smoothly.
 _NODES = 32
@@ -35,6 +37,24 @@ def rates_at(design: Design, cause: CauseDesign, cohort: Cohort, subject: Array,
             "per unit of time, and is no logarithm."
         )
     return rates
+
+
+def stepped_rates(formulas: Formulas, cohort: Cohort) -> list[str]:
+    """The numeric columns that a background reads and that change during follow-up, but for a life table's labels."""
+    rates = [cause.background for cause in formulas.causes if cause.background]
+    tables = life_tables_in(formulas.context)
+    labels: set[str] = set()
+    for rate in rates:
+        for call in rate.calls:
+            if table := tables.get(callee(call)):
+                of_clocks = [names_in(clock) for clock in table.clocks_in(call).values()]
+                labels |= set(names_in(call)).difference(*of_clocks)
+    stepped = []
+    for name in formulas.covariates(rates):
+        columns = cohort.visit_columns if name in cohort.carried else cohort.spell_columns
+        if name not in labels and columns[name].dtype == float and len(cohort.changing(name)):
+            stepped.append(name)
+    return stepped
 
 
 def with_background(

@@ -10,6 +10,7 @@ from ltrc_pp.data.checks import lead_times
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.counting import CountingProcess
 from ltrc_pp.data.spells import Spells
+from ltrc_pp.design.background import stepped_rates
 from ltrc_pp.design.design import CauseDesign, Design, strata_at
 from ltrc_pp.design.echoes import Echoes, echoes_of
 from ltrc_pp.design.risk_sets import product_limit
@@ -31,7 +32,13 @@ class FollowUp(NamedTuple):
     gaps: tuple[Array, ...]  # (·, 3) the stratum, start and stop of each time before `ends` with nobody at risk
     early: tuple[Array, ...]  # up to which time a clock that resets will most likely do so before `ends`; else −∞
     echoes: Echoes
-    time_forms: Mapping[str, str]  # what to write for each covariate that is the running time in another form
+    # What to write for each covariate that is the running time in another form; nothing for one of `stepped_rates`.
+    time_forms: Mapping[str, str]
+
+    @property
+    def stepped_rates(self) -> list[str]:
+        """The columns by which a background follows the time in steps, from one row to the next."""
+        return [name for name, advice in self.time_forms.items() if not advice]
 
     def unwatched(self, cause: int, stratum: Array, start: Array, stop: Array) -> Array:
         """How much of each stretch of time (n,) falls in each of a cause's gaps: (n, gaps)."""
@@ -65,7 +72,7 @@ def follow_up_of(design: Design, cohort: Cohort) -> FollowUp:
         gaps=tuple(cause.gaps for cause in by_cause),
         early=tuple(cause.early for cause in by_cause),
         echoes=echoes_of(design.formulas, cohort),
-        time_forms=cohort.time_forms,
+        time_forms={**dict.fromkeys(stepped_rates(design.formulas, cohort), ""), **cohort.time_forms},
     )
 
 

@@ -115,11 +115,11 @@ def stay(request: Request, fineness: Fineness) -> Target:
     return target._replace(error_scale=lambda times: np.log(np.maximum(times, TINY)))
 
 
-def log_hazard(request: Request, fineness: Fineness, cause: int, window: float) -> Target:
-    """The log of a cause's mean hazard in a window about each time, among those who are at risk of it."""
+def log_hazard(request: Request, fineness: Fineness, cause: int, before: float, after: float) -> Target:
+    """The log of a cause's mean hazard from so long before each time to so long after, among those at risk of it."""
     formulas = request.fitted.design.formulas
     diagram = formulas.diagram
-    windows = _windows(request, cause, window)
+    windows = _windows(request, cause, before, after)
     if (request.times < request.landmarks[:, None]).any():
         diagram.require_no_history(
             "An event history is known up to the landmark, so its hazard is predicted from there on."
@@ -186,16 +186,18 @@ def _log_ratio(outcomes: Array) -> Array:
     return np.log(np.maximum(ratio, TINY))
 
 
-def _windows(request: Request, cause: int, width: float) -> Intervals:
+def _windows(request: Request, cause: int, before: float, after: float) -> Intervals:
     """A window about each time: (n, T)."""
     fitted = request.fitted
     cause_design = fitted.design.causes[cause]
     time = request.times
+    if not before:
+        return Intervals(start=time, stop=time + after)
     stratum = strata_at(fitted.design, cause_design, request.cohort, *subjects_and_times(request)).reshape(time.shape)
     first = fitted.follow_up.first
     last = np.where(cause_design.formula.outcome.resets, np.inf, fitted.follow_up.ends[cause][stratum])
-    start = time - width / 2
-    stop = time + width / 2
+    start = time - before
+    stop = time + after
     # Outside follow-up a step baseline has no jumps, which must not dilute the window of a time inside it.
     return Intervals(
         start=np.where(time >= first, np.maximum(start, first), start),

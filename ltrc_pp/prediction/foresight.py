@@ -32,6 +32,26 @@ def measurement_factors(formulas: Formulas, marker: int) -> list[Expression]:
 
 def require_known_hazards(request: Request, causes: Collection[int], until: Collection[int] = ()) -> None:
     """Refuse a prediction unless these causes' hazards are known ahead, or up to the first event of those `until`."""
+    require_known_covariates(request, causes, until)
+    formulas = request.fitted.design.formulas
+    if not request.is_net and (request.times > request.landmarks[:, None]).any():
+        factors = formulas.factors_of([formulas.causes[cause] for cause in causes])
+        require_steady_rates(request.fitted, formulas.covariates(factors), "the landmark's")
+
+
+def require_steady_rates(fitted: FittedModel, names: Collection[str], held: str) -> None:
+    """Refuse any of these covariates by which a background changes from row to row, as the `held` value would stay."""
+    for name in fitted.follow_up.stepped_rates:
+        if name in names:
+            raise DataError(
+                f"background() reads '{name}', which changes during follow-up and is not known beyond it, so this "
+                f"would hold {held} value for ever. Write the rate as an expression in {fitted.design.formulas.time}, "
+                "or take it from an lp.LifeTable. Net survival, with net=True, needs no rate."
+            )
+
+
+def require_known_covariates(request: Request, causes: Collection[int], until: Collection[int] = ()) -> None:
+    """Refuse a covariate of these causes' hazards that tells of later events, or that those change."""
     fitted = request.fitted
     formulas = fitted.design.formulas
     diagram = formulas.diagram
@@ -85,6 +105,8 @@ def require_drawable(fitted: FittedModel, names: Sequence[str]) -> None:
     """Refuse to draw new events beside covariates, among these, that belong to the real ones."""
     fitted.follow_up.echoes.require_no_outcomes(names)
     require_no_time_forms(fitted.follow_up.time_forms, names, "a simulation")
+    if fitted.design.formulas.diagram.final:  # then a drawn life may outlast the real one's rows
+        require_steady_rates(fitted, names, "each subject's last")
     for name, causes in _causes_that_change(fitted).items():
         if name in names:
             raise DataError(

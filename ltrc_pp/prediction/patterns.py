@@ -20,11 +20,15 @@ from ltrc_pp.errors import DataError
 from ltrc_pp.formulas.formulas import Formulas
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
+from ltrc_pp.prediction.foresight import require_steady_rates
 from ltrc_pp.prediction.landmarks import as_of
 from ltrc_pp.prediction.people import LATENT, People, fitted_people, given_people
 from ltrc_pp.prediction.people_parts import with_unmeasured_parts
 from ltrc_pp.prediction.scenarios import Scenario, SetValues, changes_of_groups
 from ltrc_pp.prediction.start_states import read_start_states, require_chance_of_entry
+
+# A covariate agrees with a time of entry up to this share of the span of follow-up, which leaves room for rounding.
+_SAME_ENTRY = 0.05
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,8 @@ def patterns_of(
         for scenario in scenarios
     ]
     kept = _covariates_kept(formulas, completed)
+    if not net:
+        require_steady_rates(fitted, kept, "each person's first")
     if over is None:
         if weights is not None:
             raise ValueError("`weights` names a column of `over`. The fitted subjects keep the weights that they have.")
@@ -102,6 +108,7 @@ def patterns_of(
         over = as_frame("over", over, needed, formulas.id)
         people = given_people(fitted, over, weights=weights, names=kept, changes=_always_set(group_changes))
         _require_entry_unset(fitted, over, completed, scenarios)
+        _require_no_births_overwritten(fitted, over, completed, scenarios)
         _require_classes_unmoved(formulas, people, scenarios)
     _require_no_curve_of_entry(fitted, people)
 
@@ -195,12 +202,21 @@ def _covariates_read(formulas: Formulas) -> tuple[list[str], list[str]]:
 
 
 def _forms_of_entry(fitted: FittedModel) -> dict[str, Sequence[float]]:
-    """The covariates that hold the time of entry, each as the intercept and the slope of a line in it."""
+    """The covariates that hold the time of entry, each as the intercept and the slope of a line in it.
+
+    One that falls as the entry rises, and that a background reads, is the year of birth. That stays each person's own.
+    """
     design = fitted.design
     names = [cause.outcome.entry.column or "" for cause in design.formulas.causes]
     if design.entry:
         names += design.entry.covariates
-    lines = {name: line for name, line in fitted.follow_up.echoes.entries.items() if line}
+    of_backgrounds = design.formulas.covariates(
+        [cause.background for cause in design.formulas.causes if cause.background]
+    )
+    lines = {}
+    for name, line in fitted.follow_up.echoes.entries.items():
+        if line and not (name in of_backgrounds and line[1] < 0):
+            lines[name] = line
     return lines | {name: (0.0, 1.0) for name in names if name in design.kinds}
 
 
@@ -242,10 +258,31 @@ def _require_entry_unset(
             )
 
 
+def _require_no_births_overwritten(
+    fitted: FittedModel, over: pd.DataFrame, completed: Sequence[Scenario], scenarios: Sequence[Scenario]
+) -> None:
+    """Refuse to overwrite a column of `over` such as the year of birth, unless it follows from the entries there."""
+    table = Table("over", over, fitted.design.formulas.id)
+    entry_column = fitted.design.formulas.rows.entry.column
+    for name, (intercept, slope) in _forms_of_entry(fitted).items():
+        if slope > 0 or name not in over or all(name in scenario.hazards for scenario in scenarios):
+            continue
+        implied_entry = (columns.numbers(table, name) - intercept) / slope
+        entries: list[float | Array] = [(completed[0].hazards[name] - intercept) / slope]
+        if entry_column and entry_column in over:
+            entries.append(columns.numbers(table, entry_column))
+        allowed = _SAME_ENTRY * fitted.design.time_scale
+        if all((np.abs(implied_entry - entry) > allowed).any() for entry in entries):
+            raise DataError(
+                f"In the fitted data '{name}' follows from the time of entry, so the values in `over` would not be "
+                f"read: all enter at `start`. Set '{name}' in `at`, or leave it out."
+            )
+
+
 def _require_no_curve_of_entry(fitted: FittedModel, people: People) -> None:
     """Refuse to let people who all enter at the start keep a column such as the square of their own time of entry."""
     for name, values in people.covariates.items():
-        if name in fitted.follow_up.echoes.entries and np.ptp(values):
+        if fitted.follow_up.echoes.entries.get(name) == [] and np.ptp(values):
             raise DataError(
                 f"'{name}' is a function of the time of entry, but here all enter at `start`. Set it in `at` to its "
                 "value there, or write the function in the formula, as in I(entry**2)."

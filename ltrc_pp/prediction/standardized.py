@@ -19,7 +19,7 @@ from ltrc_pp.inference.uncertainty import Quantity
 from ltrc_pp.models.parameters.transforms import POSITIVE, PROBABILITY
 from ltrc_pp.prediction import events
 from ltrc_pp.prediction.averaging import TargetOf
-from ltrc_pp.prediction.foresight import moving_causes, require_finite_counts, require_known_hazards
+from ltrc_pp.prediction.foresight import moving_causes, require_finite_counts, require_known_covariates
 from ltrc_pp.prediction.mean_derivatives import MeanDerivatives, ScenarioContrast
 from ltrc_pp.prediction.means import request_for, settled_means
 from ltrc_pp.prediction.patterns import Patterns
@@ -133,7 +133,7 @@ class Standardized(Quantity):
         self.start = float(patterns.cohort.entry[0])
         diagram = self.fitted.design.formulas.diagram
         request = request_for(results, patterns, times)
-        require_known_hazards(request, measure.causes(diagram))
+        require_known_covariates(request, measure.causes(diagram))
         require_finite_counts(request, measure.causes(diagram))
         outcomes = list(measure.outcomes(diagram).values())
         self.coarsest, self.fine = settled_means(results, patterns, measure.target_of, outcomes=outcomes, times=times)

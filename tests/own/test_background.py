@@ -498,3 +498,68 @@ def test_doubtful_rates_are_named():
         model(context={"mortality": short})
     with pytest.warns(lp.DataWarning, match="rate"):
         model("background(rate)", SUBJECTS.assign(rate=np.where(SUBJECTS["id"] < 5, np.nan, 0.01)))
+
+
+def one_wave():
+    """On the scale of age, with everyone enrolled within half a year."""
+    return SUBJECTS.assign(
+        entry=SUBJECTS["age"],
+        exit=SUBJECTS["age"] + SUBJECTS["exit"],
+        born=2005 + SUBJECTS["id"] % 6 / 12 - SUBJECTS["age"],
+    )
+
+
+def test_standardizing_keeps_the_year_of_birth_that_a_background_reads():
+    subjects = one_wave().query("age < 70")
+    fit = model("background(mortality(time, sex, born + time))", subjects, baseline="constant").fit(progressbar=False)
+    ages = 70 + (np.arange(2000) + 0.5) / 400
+
+    def lasting(person):
+        of_excess = np.exp(fit.params[LABELS[0]] * person.x + fit.params[LABELS[1]])
+        return np.exp(-5 * (of_excess + np.mean(population_rate(ages, person.sex, person.born + ages))))
+
+    expected = np.mean([lasting(person) for person in subjects.itertuples()])
+    assert fit.standardize(75, start=70)["estimate"][0] == pytest.approx(expected, rel=1e-4)
+    over = pd.DataFrame({"x": 0, "sex": "m", "born": [1926.0, 1927.5]})
+    expected = np.mean([lasting(person) for person in over.itertuples()])
+    assert fit.standardize(75, start=70, over=over)["estimate"][0] == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_year_of_birth_in_over_is_not_overwritten_in_silence():
+    subjects = one_wave()
+    fit = model("I(born - 1930)", subjects, baseline="constant").fit(progressbar=False)
+    with pytest.raises(lp.DataError, match="Set 'born' in `at`"):
+        fit.standardize(75, start=70, over=pd.DataFrame({"x": [0], "born": [1910]}))
+    over_own = fit.standardize(75, start=70, over=subjects)
+    np.testing.assert_allclose(over_own["estimate"], fit.standardize(75, start=70)["estimate"])
+
+
+def test_a_rate_that_changes_over_rows_is_not_held_for_ever(tmp_path):
+    first = SUBJECTS.eval("exit = (entry + exit) / 2").assign(event=False, rate=0.01)
+    rows = pd.concat([first, SUBJECTS.assign(entry=first["exit"], rate=0.03)])
+    fit = model("background(rate)", rows).fit(progressbar=False)
+    fit.save(tmp_path / "fit", data=False)
+    new = pd.DataFrame({"id": [1], "entry": 0, "x": 0, "rate": 0.01})
+    for ask in (
+        lambda: fit.standardize(5),
+        lambda: fit.standardize(5, measure="crude", over=rows),
+        lambda: fit.simulate(1),
+        lambda: lp.load(tmp_path / "fit").predict_survival(subjects=new, landmark=1, times=[5]),
+    ):
+        with pytest.raises(lp.DataError, match="'rate', which changes during follow-up"):
+            ask()
+    net = np.exp(excess(fit, 0, 1.0)[1] - excess(fit, 0, 5.0)[1])
+    predicted = fit.predict_survival(subjects=new, landmark=1, times=[5], draws=0, net=True)
+    assert predicted["survival"][0] == pytest.approx(net, rel=2e-3)
+    assert fit.standardize(5, {"x": 0}, start=1, net=True)["estimate"][0] == pytest.approx(net, rel=2e-3)
+    with_rate = fit.standardize(5, {"x": 0, "rate": 0.1}, start=1)
+    assert with_rate["estimate"][0] == pytest.approx(net * np.exp(-0.4), rel=2e-3)
+
+
+def test_the_hazard_at_a_birthday_has_the_new_rate():
+    fit = registry_fit()
+    new = pd.DataFrame({"id": [1], "entry": 0, "x": 0, "age": 80.0, "sex": "m", "year": 2000.0})
+    times = np.array([0.99, 1, 2, SUBJECTS["exit"].max()])
+    hazards = fit.predict_hazard(subjects=new, landmark=0.5, times=times, draws=0)["hazard"]
+    expected = excess(fit, 0, times)[0] + population_rate(80 + times, "m", 2000 + times)
+    np.testing.assert_allclose(hazards, expected, rtol=1e-5)

@@ -61,7 +61,7 @@ def check_hazards(formulas: Formulas, cohort: Cohort) -> None:
 def require_no_time_forms(time_forms: Mapping[str, str], names: Collection[str], reader: str) -> None:
     """Refuse any of the `time_forms` that is among the covariates that some `reader` reads between visits."""
     for name, advice in time_forms.items():
-        if name in names:
+        if advice and name in names:
             raise DataError(
                 f"`visits`, column '{name}', is the running time in another form. A column keeps its last value "
                 f"between visits and after them, so for {reader} that time would stand still. {advice} If it does "
