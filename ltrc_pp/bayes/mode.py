@@ -173,6 +173,11 @@ def _require_smooth_density(label: str, rv: Tensor) -> None:
 
     if not rv.dtype.startswith("float"):
         raise ValueError(f"The prior of '{label}' is not a proper one for it, as it is for whole numbers.")
+    if isinstance(rv.owner.op, pm.ZeroSumNormal | pm.Dirichlet):
+        raise ValueError(
+            f"The prior of '{label}' fixes the sum of its entries, which a fit cannot keep to. Leave the last entry "
+            "out of the vector and compute it in the curve, or use sample()."
+        )
     for component in _components(rv):
         for name in _WITH_CORNERS:
             if isinstance(component.owner.op, getattr(pm, name)):

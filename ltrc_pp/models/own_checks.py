@@ -4,7 +4,7 @@ import numpy as np
 
 from ltrc_pp.design.design import Design
 from ltrc_pp.errors import FormulaError
-from ltrc_pp.formulas.nodes import CurveCall, walk_all
+from ltrc_pp.formulas.nodes import Constant, CurveCall, MarkerTerm, Node, walk_all
 from ltrc_pp.formulas.reads import Reads
 from ltrc_pp.graph.probes import Probed, probe_arguments, scattered
 from ltrc_pp.models.associations import Association
@@ -14,6 +14,7 @@ from ltrc_pp.models.effects.own import OwnDistribution
 from ltrc_pp.models.families.own import OwnFamily
 from ltrc_pp.models.marker import MarkerModel
 from ltrc_pp.models.own_code import own_functions
+from ltrc_pp.models.starts.global_starts import default_start
 from ltrc_pp.models.structure import Structure
 
 # The sizes of the points at which a function is tried, together and one at a time.
@@ -22,6 +23,8 @@ _PROBE_SIZES = (1, 1, 1, 1, 50, 50)
 _RELATIVE_ERROR = 1e-6
 # and absolutely.
 _ABSOLUTE_ERROR = 1e-9
+# The shares of its window, or else of the follow-up, at which a weight is tried.
+_SHARES_AGO = (np.arange(1000) + 0.5) / 1000
 
 
 def check_own_code(structure: Structure, design: Design) -> None:
@@ -42,6 +45,8 @@ def check_own_code(structure: Structure, design: Design) -> None:
         _check_elementwise(label, function)
     for formula in design.formulas.markers_and_causes:
         _check_scale_of_vectors(formula.reads, structure)
+        for text, term in formula.reads.terms.items():
+            _check_weight(text, term, structure, design)
 
 
 def _check_association(association: Association) -> None:
@@ -54,6 +59,32 @@ def _check_association(association: Association) -> None:
         "a loop's variable is read once, when the model is made. To estimate it, pass the function in `curves`, and "
         f"write {association.name}(value(y)) in the hazard."
     )
+
+
+def _check_weight(text: str, term: Node, structure: Structure, design: Design) -> None:
+    """Refuse a user's weight that is negative, or nowhere positive, at the defaults of its parameters."""
+    if not isinstance(term, MarkerTerm) or term.weight is None:
+        return
+    curve = structure.curves[term.weight.curve]
+    if not isinstance(curve, OwnCurve):
+        return
+    longest_ago = term.window or design.time_scale
+    ago = longest_ago * _SHARES_AGO
+    arguments = []
+    for node in term.weight.arguments:
+        if isinstance(node, Constant):
+            arguments.append(np.full(len(ago), node.value))
+            continue
+        parameter = design.formulas.global_parameters[node.place]
+        entries = default_start(parameter, structure.curves, design).entries
+        arguments.append(entries if parameter.size else np.full(len(ago), entries[0]))
+    with np.errstate(all="ignore"):
+        weights = np.asarray(curve.traced.probed().function(ago, *arguments))
+    if not (np.isfinite(weights) & (weights >= 0)).all() or not weights.any():
+        raise FormulaError(
+            f"In '{text}', the weight must be finite and not negative, and somewhere positive, from 0 to "
+            f"{longest_ago:g} ago. Keep it so with pt.exp, or give its parameters other defaults."
+        )
 
 
 def _check_scale_of_vectors(reads: Reads, structure: Structure) -> None:

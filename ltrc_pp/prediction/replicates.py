@@ -113,6 +113,8 @@ class _Recorder:
         self.before_events = self.onsets.before_any()
         self.examinations = [Examinations(self.cohort, place) for place in range(len(self.diagram.illnesses))]
         self.cause_of_visits = cause_of_visits(self.cohort, self.diagram.recurrent)
+        has_visits = np.isin(np.arange(len(self.cohort)), self.cohort.visit_subject)
+        self.never_came = ~has_visits & (self.cause_of_visits is not None)
         # Markers may only have been measured in some states, as before a diagnosis.
         states_at_visits = _known_states(self.diagram, self.cohort, self.cohort.visit_subject, self.cohort.visit_time)
         self.watched_states = np.unique(states_at_visits)
@@ -132,7 +134,17 @@ class _Recorder:
             drawn = self.onsets.as_drawn(drawn, drawn)
         has_real_covariates = subjects is self.cohort
         readings = self._real_readings if has_real_covariates else _readings(self.fitted, subjects)
-        measuring = _Measuring(self.fitted, subjects, readings, visits, x, drawn=drawn, effects=lives.effects, rng=rng)
+        measuring = _Measuring(
+            self.fitted,
+            subjects,
+            readings,
+            visits,
+            x,
+            drawn=drawn,
+            effects=lives.effects,
+            rng=rng,
+            never_came=self.never_came,
+        )
         for factor in self.fitted.structure.factors:
             factor.draw(measuring)
 
@@ -175,6 +187,7 @@ class _Measuring:
     drawn: Cohort  # with the follow-up that was drawn
     effects: Array
     rng: np.random.Generator
+    never_came: Array  # marks the subjects who had no visit, if visits are events that may be drawn for them
     responses: dict[int, Array] = field(default_factory=dict)
     factor_rows: dict[int, FactorRows] = field(default_factory=dict)
 
@@ -239,6 +252,7 @@ class _Measuring:
             is_due = visits.measures_part & has_any
         else:
             has_any = self.real_readings[marker].visits.counts > 0
+            has_any |= self.never_came
             is_due = visits.measures_whole & has_any[visits.subject]
         return was_measured[visits.source] & is_due
 

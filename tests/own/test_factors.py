@@ -382,6 +382,8 @@ def test_an_outcome_without_any_chance_is_refused():
     visits, subjects = tables()
     with pytest.raises(lp.DataError, match="values -9, to which Biopsy gives no chance"):
         model_of(visits.assign(gold=(visits["gold"] > 1).where(visits["gold"].notna(), -9)), subjects, [Biopsy()])
+    with pytest.raises(lp.DataError, match=r"values 0\.5, to which Biopsy gives no chance"):
+        model_of(visits.assign(gold=(visits["gold"] > 1).where(visits["gold"].notna(), 0.5)), subjects, [Biopsy()])
 
 
 @pytest.mark.medium

@@ -205,3 +205,20 @@ def test_nuts_samples_it_and_draws_from_it():
         drawn = pm.sample_posterior_predictive(draws, var_names=["y"], random_seed=0, progressbar=False)
     errors = drawn.posterior_predictive["y"] - drawn.observed_data["y"]
     assert errors.std() == pytest.approx(np.sqrt(2) * fit.params["y_scale"] * np.pi / np.sqrt(3), rel=0.1)
+
+
+@pytest.mark.medium
+@pytest.mark.parametrize(
+    "distribution",
+    [
+        lambda m, sigma: pm.Gamma.dist(mu=pm.math.exp(m), sigma=sigma),
+        lambda m, s: pm.Normal.dist(m / 100, s),
+        lambda m, nu: pm.Gamma.dist(20 * nu**0.3, 20 * nu**0.3 / m**2),
+    ],
+)
+def test_default_priors_follow_the_data_whatever_a_parameters_name_or_the_scale_of_m(distribution):
+    visits, subjects = lp.datasets.load_pbc("years")
+    formulas = ("I(100 * albumin) ~ years + (1 | id)", "Surv(exit, event) ~ value(albumin)")
+    model = lp.JointModel(*formulas, visits, subjects, time="years", family=lp.Family.from_pymc(distribution))
+    likeliest, mode = model.fit(), model.fit(priors={})
+    np.testing.assert_allclose((mode.params - likeliest.params) / likeliest.standard_errors, 0, atol=0.3)

@@ -139,6 +139,7 @@ def test_a_likelihood_ratio_test_is_refused_where_the_lag_would_mean_nothing():
         ("area(y, weight=decay(2))", LINE, r"how long ago.*decay\(half_life=1\)"),
         ("area(y, weight=decay(half_life=0))", LINE, "above zero"),
         ("area(y, weight=decay(half_life=entry))", LINE, "must be one number"),
+        ("area(y, window=2, weight=falling)", LINE, "finite and not negative"),
         ("slope(y, lag=between(0, 1))", LINE, r"value\(\), trend\(\) and mean\(\) alone"),
         ("value(y, lag=between(2, 1))", LINE, "the shortest lag and then the longest"),
         ("value(y, lag=delay)", LINE, r"lag=between\(0, 2\)"),
@@ -149,7 +150,7 @@ def test_a_likelihood_ratio_test_is_refused_where_the_lag_would_mean_nothing():
 )
 def test_what_has_no_meaning_is_refused(hazard, marker, message):
     with pytest.raises((lp.FormulaError, lp.DataError), match=message):
-        model(hazard, marker, curves={"two_levels": two_levels})
+        model(hazard, marker, curves={"two_levels": two_levels, "falling": lambda ago, top=1.0: top - ago})
 
 
 @pytest.mark.slow
@@ -159,3 +160,11 @@ def test_nuts_agrees_with_the_fit_of_a_lag():
     error = fit(LAGGED).standard_errors["hazard_lag"]
     assert draws.mean() == pytest.approx(fit(LAGGED).params["hazard_lag"], abs=0.4 * error)
     assert draws.std() == pytest.approx(error, rel=0.2)
+
+
+def test_a_half_life_that_the_data_do_not_determine_is_named():
+    visits, subjects = lp.datasets.load_pbc("years")
+    tables = (table[table["id"] <= 150] for table in (visits, subjects))
+    formulas = ("log(bili) ~ years + (1 | id)", "Surv(exit, event) ~ area(bili, window=3, weight=decay)")
+    with pytest.warns(lp.ConvergenceWarning, match="hazard_half_life ran off"):
+        lp.JointModel(*formulas, *tables, time="years", baseline="weibull").fit()

@@ -196,3 +196,8 @@ def test_a_vector_in_a_model_of_events_alone(baseline):
     models = [trial(None, SURV + hazard, visits=None, curves=CURVES, baseline=baseline) for hazard in hazards]
     assert_same_estimates(*(model.fit() for model in models))
     assert models[0].fit(priors={}).converged
+
+
+def test_a_fit_refuses_a_prior_that_fixes_a_sum():
+    with pytest.raises(ValueError, match="fixes the sum"):
+        trial(LINE, SURV + LOOKED_UP, curves=CURVES).fit(priors={"hazard_strength": pm.ZeroSumNormal.dist(shape=3)})

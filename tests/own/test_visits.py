@@ -28,7 +28,7 @@ def test_a_drawn_cohort_is_measured_at_its_own_drawn_events():
     drawn = fit.simulate(30, random_seed=0)
     keys = ["replicate", "id", "time"]
     events = drawn.subjects.query("seen == 1").rename(columns={"stop": "time"})
-    assert len(drawn.visits.merge(events, on=keys)) == len(drawn.visits) > 25 * len(visits)
+    assert len(drawn.visits.merge(events, on=keys)) == len(drawn.visits) == len(events) > 25 * len(visits)
     lean = fit.params["hazard_coef[value(y)]"] * fit.params["random_sd[y: Intercept]"] ** 2
     assert drawn.visits["y"].mean() == pytest.approx(fit.params["y_coef[Intercept]"] + lean, abs=0.04)
 

@@ -116,6 +116,8 @@ class OwnFactor(LikelihoodFactor):
         later_terms = [None] * (len(self.formula.paths) - 1)
         given: list[Array | None] = [*later_terms, *rows.columns.T, *[None] * len(self.code.parameters)]
         is_impossible = ~is_ever_possible(self.probed(), rows.outcome, rows.outcome, given)
+        if self.code.traced.makes_whole(0):
+            is_impossible |= rows.outcome % 1 != 0
         if is_impossible.any():
             raise DataError(
                 f"'{self.formula.outcome}' (ids {some(ids[i] for i in rows.subject[is_impossible])}) has the values "

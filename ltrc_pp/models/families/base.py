@@ -247,8 +247,12 @@ class PymcFamily(Family):
             scales = {name: size for name in self.parameters if parameter_of(self, name).transform == POSITIVE}
             return self._distribution.log_density_at(y, m, *self._in_order(self.start(1.0) | scales | columns))
 
+        def mean(m: Array) -> Array:
+            typical = {name: np.median(values) for name, values in columns.items()}
+            return self._distribution.typical_value(m, *self._in_order(self.start(1.0) | typical))
+
         is_discrete = self._distribution.is_discrete
-        return under_likeliest_link(y, list(columns.values()), log_density, is_discrete=is_discrete)
+        return under_likeliest_link(y, list(columns.values()), log_density, is_discrete=is_discrete, mean=mean)
 
     def allows(self, y: Array, **columns: Array) -> Array:
         return y % 1 == 0 if self._distribution.is_discrete else np.ones(len(y), dtype=bool)

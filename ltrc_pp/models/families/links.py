@@ -11,12 +11,21 @@ from ltrc_pp.arrays import Array
 _TRIAL_SIZES = (0.3, 3.0, 30.0)
 # What a response that is impossible under a link costs that link, in log-likelihood.
 _IMPOSSIBLE_LOSS = 1e6
+# The sizes of m at which a mean is tabulated, so that it can be inverted.
+_GRID = np.geomspace(1e-9, 1e12, 2000)
+# Its inverse is taken in place of a usual link if that gains this much log-likelihood for each response.
+_CLEAR_GAIN = 0.1
 
 
 def under_likeliest_link(
-    y: Array, columns: Sequence[Array], log_density: Callable[[Array, float], Array], *, is_discrete: bool
+    y: Array,
+    columns: Sequence[Array],
+    log_density: Callable[[Array, float], Array],
+    *,
+    is_discrete: bool,
+    mean: Callable[[Array], Array] = lambda m: m,
 ) -> Array:
-    """Responses on the scale of m. `log_density` takes m, and a size for all positive parameters."""
+    """Responses on the scale of m. `log_density` takes m and a size for all positive parameters, and `mean` takes m."""
 
     def log_likelihood(m: Array) -> float:
         by_size = np.array([log_density(m, size) for size in _TRIAL_SIZES])
@@ -24,7 +33,23 @@ def under_likeliest_link(
 
     with np.errstate(all="ignore"):
         candidates = [m for m in _under_usual_links(y, columns, is_discrete) if np.isfinite(m).all()]
-    return max(candidates, key=log_likelihood, default=y)
+        usual = max(candidates, key=log_likelihood, default=y)
+        inverted = max(_with_that_mean(y + 0.5 if is_discrete else y, mean), key=log_likelihood, default=usual)
+    is_far_likelier = log_likelihood(inverted) > log_likelihood(usual) + _CLEAR_GAIN * len(y)
+    return inverted if is_far_likelier else usual
+
+
+def _with_that_mean(y: Array, mean: Callable[[Array], Array]) -> Iterator[Array]:
+    """Yield the m whose means the responses are: among all numbers, and among the positive and the negative ones."""
+    for grid in (np.concatenate([-_GRID[::-1], _GRID]), _GRID, -_GRID):
+        means = mean(grid)
+        is_finite = np.isfinite(means)
+        distinct, first = np.unique(means[is_finite], return_index=True)
+        m = grid[is_finite][first]
+        steps = np.diff(m)
+        is_monotone = len(steps) and ((steps > 0).all() or (steps < 0).all())
+        if is_monotone and distinct[0] <= y.min() and y.max() <= distinct[-1]:
+            yield np.interp(y, distinct, m)
 
 
 def _under_usual_links(y: Array, columns: Sequence[Array], is_discrete: bool) -> Iterator[Array]:

@@ -77,9 +77,12 @@ class OwnFamily(PickledByValue, Family):
 
     def count_impossible(self, y: Array, m: Array, arguments: Mapping[str, Any]) -> int:
         """How many measurements have no density at these values of m and of the arguments."""
+        return int(np.count_nonzero(self.log_densities(y, m, arguments) == IMPOSSIBLE))
+
+    def log_densities(self, y: Array, m: Array, arguments: Mapping[str, Any]) -> Array:
+        """The log-density of each measurement, or `IMPOSSIBLE`."""
         probes = np.array(np.broadcast_arrays(y, m, *self._in_order(arguments)))
-        is_possible = self._density.traced.probed().at(probes) > IMPOSSIBLE
-        return int(np.count_nonzero(~is_possible))
+        return np.fmax(self._density.traced.probed().at(probes), IMPOSSIBLE)
 
     def defines(self, method: str) -> bool:
         """Whether the user has written one of the optional methods."""

@@ -145,6 +145,10 @@ class PymcDistribution:
             return self.moments(*arguments).mean
         return _at(self.traced_mean.probed(), *arguments)
 
+    def typical_value(self, *arguments: Array) -> Array:
+        """Its mean if PyMC has a formula for that, and otherwise some value that is possible."""
+        return _at(self._support_point if self.traced_mean is None else self.traced_mean.probed(), *arguments)
+
     def moments(self, *arguments: Array) -> Summary:
         """Its mean and variance, from the density."""
         shape = np.broadcast_shapes(*map(np.shape, arguments))

@@ -1,7 +1,7 @@
 """What a block of θ is: it states in one place all that a fit, a report, a file and PyMC need to know of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -19,6 +19,13 @@ _WIDER_COEFS = 4.0
 _WIDER_SDS = 1.5
 
 
+class DensityFit(NamedTuple):
+    """What a fit to its outcomes alone says of the parameters of a user's factor or family."""
+
+    entries: Array
+    root: Array  # of the information in one outcome
+
+
 class FirstFit(NamedTuple):
     """What least squares on the link scale says of a marker."""
 
@@ -27,6 +34,7 @@ class FirstFit(NamedTuple):
     centre: Array = np.empty(0)  # (p,) the mean design, if thresholds take the intercept's place
     part_moments: Array = np.eye(0)  # the mean products of the columns that the effects of a subject's parts multiply
     coarseness: float = 0.5  # the share of its measurements at the least or the greatest value; half if it has none
+    of_own_family: Callable[[], DensityFit] | None = None  # fits its parameters at that m, once a prior asks
 
     @property
     def coef_width(self) -> float:
@@ -66,13 +74,6 @@ class GlobalStart(NamedTuple):
     spreads: Array  # for each entry, a change that would matter
 
 
-class FirstFactorFit(NamedTuple):
-    """What a fit to its outcomes alone says of one of the user's factors."""
-
-    entries: Array
-    root: Array  # of the information in one outcome
-
-
 class FirstLook(NamedTuple):
     """What is known of the data before a fit. Starts, scales and default priors come from it."""
 
@@ -84,7 +85,7 @@ class FirstLook(NamedTuple):
     group_moments: Array  # (m, m) as in `Cells`
     class_root: Array  # (c, c) a root of the mean products of the columns of the classes' formula
     features: Sequence[Array] = ()  # per cause, typical derivatives of η in its entries: (rows, entries)
-    factor_fits: Sequence[FirstFactorFit] = ()  # per factor of the user's. They come with the `features`
+    factor_fits: Sequence[DensityFit] = ()  # per factor of the user's. They come with the `features`
     added: Sequence[AddedTerms] = ()  # per cause
     of_curves: Sequence[GlobalStart] = ()  # per `GlobalParameter`
     times: Sequence[TypicalTimes] = ()  # per cause, if default priors are wanted

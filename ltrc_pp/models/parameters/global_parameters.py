@@ -6,7 +6,7 @@ from ltrc_pp.arrays import Array
 from ltrc_pp.formulas.global_parameters import GlobalParameter
 from ltrc_pp.models.parameters.base import Block, FirstLook, Owner
 from ltrc_pp.models.parameters.prior import Prior
-from ltrc_pp.models.parameters.transforms import POSITIVE, UNBOUNDED, Between, Transform
+from ltrc_pp.models.parameters.transforms import DURATION, UNBOUNDED, Between, Transform
 
 _VECTOR_PRIOR_SD = 2.5  # of what a whole vector adds to a log-hazard, or in spreads of a marker
 
@@ -61,7 +61,7 @@ def transform_of(parameter: GlobalParameter) -> Transform:
     """The scale on which θ holds it."""
     if parameter.limits:
         return Between(*parameter.limits)
-    return POSITIVE if parameter.is_positive else UNBOUNDED
+    return DURATION if parameter.is_positive else UNBOUNDED
 
 
 def _advice_on(parameter: GlobalParameter) -> str:

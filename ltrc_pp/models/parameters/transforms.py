@@ -17,6 +17,8 @@ from ltrc_pp.models.parameters.prior import Prior
 
 # The SD of a default prior, in changes that would matter.
 _PRIOR_WIDTH = 2.5
+# The size at which the logarithm of a duration is held, so that neither it nor its square overflows.
+_LARGEST_LOG_DURATION = 100.0
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,16 @@ class Positive(Transform):
 
     def default_prior(self, entry: float, spread: float) -> Prior:
         return Prior("LogNormal", {"mu": entry, "sigma": _PRIOR_WIDTH})
+
+
+class Duration(Positive):
+    """A length of time. The likelihood levels off towards zero and infinity, so a step may go far out."""
+
+    name = "duration"
+
+    def values(self, entries: Any) -> Any:
+        ops = ops_for(entries)
+        return ops.exp(ops.clip(entries, -_LARGEST_LOG_DURATION, _LARGEST_LOG_DURATION))
 
 
 class Probability(Transform):
@@ -240,6 +252,7 @@ UNBOUNDED = Transform()
 SPREAD = Spread()
 FISHER = Fisher()
 POSITIVE = Positive()
+DURATION = Duration()
 PROBABILITY = Probability()
 ORDERED = Ordered()
 

@@ -5,11 +5,12 @@ A trajectory that reads others is fitted after them, with rough values of each s
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from ltrc_pp.arrays import Array
+from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.design import identification
 from ltrc_pp.design.design import Design, MarkerDesign
@@ -21,8 +22,9 @@ from ltrc_pp.formulas.nodes import MarkerTerm
 from ltrc_pp.models.factors.own import OwnFactor
 from ltrc_pp.models.families.own import OwnFamily
 from ltrc_pp.models.marker import MarkerModel
-from ltrc_pp.models.parameters.base import FirstFit, GlobalStart
-from ltrc_pp.models.parameters.transforms import UNBOUNDED
+from ltrc_pp.models.parameters.base import DensityFit, FirstFit, GlobalStart
+from ltrc_pp.models.parameters.transforms import POSITIVE, UNBOUNDED
+from ltrc_pp.models.starts.density_alone import MOST_ROWS, fit_density
 from ltrc_pp.models.starts.nonlinear import RoughFit
 from ltrc_pp.models.structure import Structure
 
@@ -173,11 +175,30 @@ def _regress(
         identification.check_error(design, linked, basis)
     basis, fit = marker.first_fit(basis, spread, response)
     fit = fit._replace(coarseness=_coarseness(marker, replace(linked, response=response)))
-    if isinstance(marker.family, OwnFamily) and marker.family.has_impossible_points and not marker.modelled:
-        m = linked.path.fixed @ basis.anchor + linked.offset
-        visits = replace(linked, response=response)
+    if not isinstance(marker.family, OwnFamily) or marker.modelled or not marker.parameters:
+        return basis, fit
+    m = linked.path.fixed @ basis.anchor + linked.offset
+    visits = replace(linked, response=response)
+    if marker.family.has_impossible_points:
         fit = _where_possible(marker, marker.family, visits, m=m, fit=fit)
-    return basis, fit
+    rows = spaced(len(m), MOST_ROWS)
+    given = [column[rows] for column in visits.given]
+    return basis, fit._replace(
+        of_own_family=partial(_fit_own_family, marker, response[rows], m[rows], given, fit.extras)
+    )
+
+
+def _fit_own_family(marker: MarkerModel, y: Array, m: Array, given: Sequence[Array], first: Array) -> DensityFit:
+    """A user's family's parameters, as if there were no random effects. A positive one may have any size."""
+    family = cast(OwnFamily, marker.family)
+
+    def log_densities(extras: Array) -> Array:
+        arguments = marker.arguments(extras, given, trajectory=lambda _: None)
+        return family.log_densities(marker.clipped(y, arguments), m, arguments)
+
+    starts = zip(marker.parameters, first)
+    defaults = {parameter.name: entry for parameter, entry in starts if parameter.transform != POSITIVE}
+    return fit_density(log_densities, marker.parameters, defaults)
 
 
 def _coarseness(marker: MarkerModel, visits: Measurements) -> float:
