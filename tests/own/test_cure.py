@@ -301,3 +301,22 @@ def test_known_classes_are_latent_at_each_visit_unless_all_are_known():
     partly = fit_with(np.where(subjects["exit"] < 2, kind, np.nan))
     np.testing.assert_allclose(partly.predict_classes(), partly.predict_classes(visits, subjects), atol=1e-6)
     np.testing.assert_allclose(fit_with(kind).predict_classes()[1], kind.repeat(2), atol=1e-6)
+
+
+@pytest.mark.medium
+def test_the_search_finds_a_cure_beside_a_background_and_late_entry():
+    rng = np.random.default_rng(3)
+    age = rng.uniform(55, 85, 800)
+    x = rng.integers(2, size=800)
+    is_cured = rng.logistic(size=800) < x - 0.5
+    of_background = np.log1p(rng.exponential(size=800) * 0.085 / np.exp(-9.6 + 0.085 * age)) / 0.085
+    life = np.minimum(of_background, np.where(is_cured, np.inf, rng.exponential(2, 800)))
+    end = rng.uniform(10, 30, 800)
+    columns = {"entry": rng.uniform(0, 1, 800), "exit": np.minimum(life, end), "event": life < end, "x": x, "age": age}
+    subjects = pd.DataFrame(columns).assign(id=range(800)).query("exit > entry")
+    terms = "cure(cured == 1) + background(exp(-9.6 + 0.085 * (age + time)))"
+    flat, sloping = (
+        model(terms, subjects, baseline=baseline, likelihood="conditional").fit(progressbar=False)
+        for baseline in ("constant", "gompertz")
+    )
+    assert sloping.log_likelihood >= flat.log_likelihood

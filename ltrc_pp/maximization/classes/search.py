@@ -170,7 +170,8 @@ class Search:
         climbs = [Climb(x, -np.inf)]
         for shares in plateau_shares(self.study, shares_at(objective, x)):
             climbs.append(climb(with_held(objective, shares), x))
-        summits = self._as_summits(self._followed(objective, climbs), is_open)
+        # Late entry favours the cured, so the races' likelihood may lack a maximum that the study's own has.
+        summits = self._as_summits(self._followed(with_open(self.objective, is_open), climbs), is_open)
         return sorted(summits, key=lambda summit: -summit.value)
 
     def _resumed(self, summits: list[Summit], is_open: Array) -> tuple[list[Summit], Array]:
