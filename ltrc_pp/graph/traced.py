@@ -117,15 +117,6 @@ class Traced(PickledByValue):
         """The constants that it read."""
         return [constant.data for constant in self._constants if isinstance(constant, pt.TensorConstant)]
 
-    def makes_whole(self, argument: int) -> bool:
-        """Whether it cuts the argument at some place to a whole number, as PyMC's discrete densities do."""
-        output_types = [
-            getattr(getattr(getattr(op, "scalar_op", None), "o_type", None), "dtype", "")
-            for op, sources in self._calls
-            if sources == (argument,)
-        ]
-        return any("int" in dtype for dtype in output_types)
-
     @property
     def is_smooth(self) -> bool:
         """Whether it has no operation that compares, rounds or chooses."""

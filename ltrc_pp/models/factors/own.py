@@ -18,7 +18,7 @@ from ltrc_pp.graph.operations import Tensor
 from ltrc_pp.graph.probes import Probed
 from ltrc_pp.models.factors.base import BatchUnits, FactorArrays, LikelihoodFactor, Observer, Simulator, Weights
 from ltrc_pp.models.factors.users import TracedFactor
-from ltrc_pp.models.families.density_checks import is_ever_possible
+from ltrc_pp.models.families.density_checks import is_ever_possible, is_of_whole_numbers
 from ltrc_pp.models.families.links import under_likeliest_link
 from ltrc_pp.models.families.own import kept_finite
 from ltrc_pp.models.names import unused
@@ -116,7 +116,7 @@ class OwnFactor(LikelihoodFactor):
         later_terms = [None] * (len(self.formula.paths) - 1)
         given: list[Array | None] = [*later_terms, *rows.columns.T, *[None] * len(self.code.parameters)]
         is_impossible = ~is_ever_possible(self.probed(), rows.outcome, rows.outcome, given)
-        if self.code.traced.makes_whole(0):
+        if is_of_whole_numbers(self.probed()):
             is_impossible |= rows.outcome % 1 != 0
         if is_impossible.any():
             raise DataError(

@@ -22,6 +22,10 @@ _DISTANCES = np.geomspace(1e-9, 1e9, 8001)
 _FEW_DISTANCES = _DISTANCES[::40]
 # The chances of counts are summed up to this one.
 _LARGEST_COUNT = 20_000
+# To tell chances from a density, they are summed over so many whole numbers on each side of zero,
+_COUNTS_TRIED = 500
+# and must then miss 1 by less than this.
+_SUM_ERROR = 1e-10
 # How much a density's integral may miss 1, for the mean from the same grid to be trusted.
 _INTEGRAL_ERROR = 1e-4
 # How much that mean may miss m, in mean absolute deviations.
@@ -63,6 +67,19 @@ def is_ever_possible(log_density: Probed, y: Array, linked: Array, given: Sequen
             probes = np.array(np.broadcast_arrays(y, m, *arguments))[:, ~is_possible]
             is_possible[~is_possible] = log_density.at(probes) > -np.inf
     return is_possible
+
+
+def is_of_whole_numbers(log_density: Probed) -> bool:
+    """Whether it gives whole numbers their chances. Those add up to 1, and unlike a wide density's, only there."""
+    counts = np.arange(-_COUNTS_TRIED, _COUNTS_TRIED + 1.0)
+    others = log_density.arguments - 1
+    # The other arguments are small shares, or small whole numbers, as trials are.
+    for arguments in (0.1 + 0.8 * scattered(others, 1), np.ceil(1 + 3 * scattered(others, 1))):
+        held = np.repeat(arguments, len(counts), axis=1)
+        whole, halves = (np.nansum(np.exp(log_density.at(np.vstack([counts + shift, held])))) for shift in (0, 0.5))
+        if abs(whole - 1) < _SUM_ERROR and abs(halves - 1) > _INTEGRAL_ERROR:
+            return True
+    return False
 
 
 def _parameters_to_try(count: int, scale: float) -> Array:

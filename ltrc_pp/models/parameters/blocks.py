@@ -12,7 +12,7 @@ from ltrc_pp.design.measurements import root_mean_square
 from ltrc_pp.design.penalties import Quadratic
 from ltrc_pp.design.smooths import Smooth
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.models.parameters.base import Block, FirstLook, Owner, Parameters, Variable
+from ltrc_pp.models.parameters.base import Block, DensityFit, FirstLook, Owner, Parameters, Variable
 from ltrc_pp.models.parameters.hazard_priors import HazardPriors
 from ltrc_pp.models.parameters.prior import JointNormal, Prior
 from ltrc_pp.models.parameters.transforms import (
@@ -27,9 +27,6 @@ from ltrc_pp.models.parameters.transforms import (
 DF_PRIOR = Prior("Gamma", {"alpha": 2.0, "beta": 0.1})  # for the degrees of freedom of any t distribution
 CORRELATION_PRIOR = Prior("LKJ", {"eta": 1.5})  # a little above 1, so that a correlation of ±1 is no mode
 _SCALE_PRIOR_SD = 2.5  # changes that would matter, for the scale of anything but a marker
-_WELL_DETERMINED = (
-    2.0  # the most that one measurement may leave of a logarithm's SD, as of a scale's but not of a t's ν
-)
 _NO_SPREAD = 1e-10  # of a column's size: below this it is constant, or a combination of others
 _RIDGE = 1e-5  # of a column's spread, which keeps a root of nearly collinear columns regular
 
@@ -153,22 +150,21 @@ class FamilyBlock(Block):
 
     def priors(self, look: FirstLook) -> list[Prior]:
         fit = look.fits[self.index]
+        if fit.of_own_family is not None:
+            return self._about_first_fit(fit.of_own_family(), widening=fit.sd_width / fit.spread)
         of_scale = Prior("HalfNormal", {"sigma": fit.sd_width})
-        by_name = [
+        return [
             of_scale if _is_scale(parameter) else _prior_by_name(parameter, entry, fit.spread)
             for parameter, entry in zip(self.parameters, self.start(look))
         ]
-        if fit.of_own_family is None:
-            return by_name
 
-        # In a user's family a name says nothing of a parameter's size, so the measurements are asked.
-        entries, root = fit.of_own_family()
+    def _about_first_fit(self, fit: DensityFit, widening: float) -> list[Prior]:
+        """The priors of a user's family, in which a name says nothing of a parameter's size."""
+        entries, root = fit
         priors = []
-        for parameter, entry, error, otherwise in zip(self.parameters, entries, per_unit(root, 1.0), by_name):
+        for parameter, entry, error in zip(self.parameters, entries, per_unit(root, 1.0)):
             if _is_scale(parameter):
-                priors.append(Prior("HalfNormal", {"sigma": np.exp(entry) * fit.sd_width / fit.spread}))
-            elif parameter.transform == POSITIVE and error > _WELL_DETERMINED:
-                priors.append(otherwise)
+                priors.append(Prior("HalfNormal", {"sigma": np.exp(entry) * widening}))
             else:
                 priors.append(parameter.transform.default_prior(entry, max(error, 1.0)))
         return priors
