@@ -184,7 +184,7 @@ class _Declaration:
             centred = self._flat_log_jumps(variable, cause, estimate, following)
             log_jumps = pm.Deterministic(variable.name, centred + following, dims=variable.dim)
             # The level takes up the jumps' common move, so that neither they nor exp(η) overflow far from the guide.
-            self.levels[cause] = self.levels[cause] + following.mean()
+            self.levels[cause] = self.levels[cause] + (log_jumps - estimate).mean()
         self.log_jumps.append(log_jumps - self.levels[cause])
         return log_jumps
 

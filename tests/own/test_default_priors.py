@@ -164,12 +164,18 @@ def test_thresholds_rise_and_a_prior_counts_only_where_values_are_possible():
     assert stats.kstest(table["random_sd[y: Intercept]"], "halfnorm").pvalue > 0.001
 
 
+def pulled(name, dims):
+    variable = pm.HalfNormal(name)
+    pm.Potential("pull", -variable)
+    return variable
+
+
 @pytest.mark.parametrize(
     ("priors", "message"),
     [
         ({"hazard_coef": pm.Flat.dist()}, "flat prior has no draws"),
         ({"y_sigma": pm.Uniform.dist(-2, -1)}, "'y_sigma' hardly ever"),
-        ({"y_sigma": lambda name, dims: pm.Potential("pull", -pm.HalfNormal(name))}, "potential 'pull'"),
+        ({"y_sigma": pulled}, "potential 'pull'"),
     ],
 )
 def test_a_prior_that_cannot_be_drawn_from_is_refused(priors, message):
