@@ -6,6 +6,7 @@ from ltrc_pp.arrays import Array, spaced
 from ltrc_pp.data.counting import CountingProcess
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.design import strata_at
+from ltrc_pp.design.inputs import Rows
 from ltrc_pp.design.measurements import root_mean_square
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.models.numeric import as_points, features_at
@@ -53,15 +54,13 @@ def with_features(study: Study, look: FirstLook, theta: Array, effects: Array) -
     It has a first fit of each of the user's factors too.
     `effects` are the markers' random effects, with a row for each subject of the augmented cohort.
     """
-    cohort = study.cohort.augmented
     structure = study.structure
-    effects = with_frailties(structure, _with_effects_that_factors_measure(study, theta, effects))
+    effects = _all_effects(study, theta, effects)
     hazard_entries = structure.unpack(theta).hazards
     features = []
-    for index, (cause, process) in enumerate(zip(study.design.causes, cohort.processes)):
-        spells = _typical_spells(process)
-        rows = rows_at(study.design, cause, cohort, spells.subject[:, None], spells.stop[:, None])
-        frame, points = as_points(effects[spells.subject])
+    for index, cause in enumerate(study.design.causes):
+        subject, rows = _rows_at_last_times(study, index)
+        frame, points = as_points(effects[subject])
         of_terms = features_at(structure, index, theta, rows, frame, points)[:, 0, :, 0]
         of_baseline = cause.baseline_gradient(rows.baseline[:, 0], hazard_entries[index])
         features.append(np.hstack([of_terms, of_baseline]))
@@ -69,8 +68,8 @@ def with_features(study: Study, look: FirstLook, theta: Array, effects: Array) -
     return look._replace(features=features, factor_fits=factor_fits)
 
 
-def _with_effects_that_factors_measure(study: Study, theta: Array, effects: Array) -> Array:
-    """With typical values of the random effects of which the markers alone tell nothing."""
+def _all_effects(study: Study, theta: Array, effects: Array) -> Array:
+    """All of b, with typical values of the frailties and of the effects that only factors measure."""
     structure = study.structure
     formulas = study.design.formulas
     seen = {trajectory for marker in formulas.measured for trajectory in formulas.seen_through(marker)}
@@ -79,7 +78,7 @@ def _with_effects_that_factors_measure(study: Study, theta: Array, effects: Arra
     for index, span in enumerate(structure.spans):
         if index not in seen and formulas.factors_reading(index) and not effects[:, span].any():
             effects[:, span] = np.random.default_rng(index).standard_normal((len(effects), len(root))) @ root[span].T
-    return effects
+    return with_frailties(structure, effects)
 
 
 def with_times(study: Study, look: FirstLook) -> FirstLook:
@@ -103,14 +102,20 @@ def with_times(study: Study, look: FirstLook) -> FirstLook:
 
 def with_added_terms(study: Study, look: FirstLook, theta: Array, effects: Array) -> FirstLook:
     """The look with what each hazard's terms without a coefficient add, on the rows of those features."""
-    cohort = study.cohort.augmented
-    effects = with_frailties(study.structure, _with_effects_that_factors_measure(study, theta, effects))
+    effects = _all_effects(study, theta, effects)
     by_cause = []
-    for index, (cause, process) in enumerate(zip(study.design.causes, cohort.processes)):
-        spells = _typical_spells(process)
-        rows = rows_at(study.design, cause, cohort, spells.subject[:, None], spells.stop[:, None])
-        by_cause.append(added_terms(study.structure, look, index, theta, rows, effects[spells.subject]))
+    for index in range(len(study.design.causes)):
+        subject, rows = _rows_at_last_times(study, index)
+        by_cause.append(added_terms(study.structure, look, index, theta, rows, effects[subject]))
     return look._replace(added=by_cause)
+
+
+def _rows_at_last_times(study: Study, cause: int) -> tuple[Array, Rows]:
+    """Some subjects, and a hazard's rows (·, 1) at the end of their time at risk."""
+    cohort = study.cohort.augmented
+    spells = _typical_spells(cohort.processes[cause])
+    rows = rows_at(study.design, study.design.causes[cause], cohort, spells.subject[:, None], spells.stop[:, None])
+    return spells.subject, rows
 
 
 def _typical_spells(process: CountingProcess) -> Spells:

@@ -125,21 +125,21 @@ class RoughFit:
         self._guess(shape, nodes_at)
         hidden = [index for index in self.spreads if index not in started_before]
         reads = self.design.causes[cause].formula.reads
-        of_time_alone = [call for call in _curves_in(shape) if _reads_time_alone(call, reads, self.design.formulas)]
+        of_time_alone = [call for call in _curve_calls(shape) if _reads_time_alone(call, reads, self.design.formulas)]
         levels_in_time = [call for call in of_time_alone if call in shape.offsets]
         between_subjects = size_between_subjects(rows.time[:, 0])
-        is_in_time_alone = len(of_time_alone) == len(_curves_in(shape))
+        is_in_time_alone = len(of_time_alone) == len(_curve_calls(shape))
         self._fit_spreads(
             hidden, sum_of_nodes, size_beside(1.0) if is_in_time_alone else between_subjects, reader_spread=1.0
         )
         self._require_finite(nodes_at(shape.nodes), self.design.formulas.causes[cause].text, hidden)
         self._scale_vectors(levels_in_time, sum_of_nodes, size_beside(1.0))
-        self._scale_vectors(_curves_in(shape), sum_of_nodes, between_subjects)
+        self._scale_vectors(_curve_calls(shape), sum_of_nodes, between_subjects)
 
     def _scale_vectors_behind(self, index: int, visits: Measurements, reader_spread: float) -> list[int]:
         """Give spreads to the vectors of the curves in a trajectory and behind it. Return those that had none."""
         shapes = [self.structure.markers[read].shape for read in self.design.formulas.behind(index)]
-        calls = [call for shape in shapes for call in _curves_in(shape)]
+        calls = [call for shape in shapes for call in _curve_calls(shape)]
         return self._scale_vectors(calls, lambda: self._straight(index, visits).offset, size_beside(reader_spread))
 
     def _scale_vectors(self, calls: Sequence[CurveCall], reader: Callable[[], Array], size: Size) -> list[int]:
@@ -244,7 +244,7 @@ class RoughFit:
                 read = term.marker
                 read_shape = self.structure.markers[read].shape
                 levels_to_try |= self._guess(read_shape, self._nodes_of(read, self.measured[read]))
-        for call in reversed(_curves_in(shape)):
+        for call in reversed(_curve_calls(shape)):
             levels_to_try |= self._guess_curve(call, nodes_at)
         return levels_to_try
 
@@ -391,7 +391,7 @@ def _ridge_by_subject(subject: Array, columns: Array, response: Array) -> Array:
     return np.linalg.solve(gram + np.eye(count), cross[:, :, None])[:, :, 0]
 
 
-def _curves_in(shape: Shape) -> list[CurveCall]:
+def _curve_calls(shape: Shape) -> list[CurveCall]:
     """The curves in a formula, the outer ones first."""
     return [part for node in shape.nodes for part in walk(node) if isinstance(part, CurveCall)]
 
