@@ -393,7 +393,8 @@ class SubjectPredictions:
             Which cause, if there are several.
         window : float, optional
             Average over this length of time about each time. A step baseline has no rate at an instant, so there the
-            default is a fifth of the span of follow-up. A smooth baseline needs none.
+            default is a fifth of the span of follow-up. A smooth baseline needs none, and where its hazard jumps it is
+            the new one.
 
         Returns
         -------

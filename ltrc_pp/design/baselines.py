@@ -36,7 +36,8 @@ class BaselineForm(ABC):
     takes_knots: ClassVar[bool] = False  # whether a user may choose them
     is_flat: ClassVar[bool] = False  # whether it is constant between its knots
     least_entries: ClassVar[tuple[float, ...]] = ()  # any bounds below which Λ from the origin is infinite
-    hazard_window: ClassVar[float] = 1e-6  # the share of the follow-up that a predicted hazard is averaged over
+    # The shares of the follow-up before and after a time, over which its predicted hazard is averaged.
+    hazard_window: ClassVar[tuple[float, float]] = (0.0, 5e-7)
     drawstyle: ClassVar[str] = "default"  # matplotlib's, for its curves
     past_the_end: ClassVar[str] = "is extrapolated there"  # what Λ does after the end of follow-up
     no_density: ClassVar[str] = ""  # why a new subject's event time has no density, if it has none

@@ -108,18 +108,18 @@ def forecast_count(request: Request, cause: int) -> Forecast:
 
 
 def forecast_hazard(request: Request, cause: int, window: float | None) -> Forecast:
-    """A cause's hazard. A step baseline's has no value at an instant, so it is averaged over a window."""
+    """A cause's hazard just after each time. A step baseline's has none at an instant, so it is a window's mean."""
     design = request.fitted.design
-    # A background jumps at birthdays, where its rate is the new one.
-    looks_ahead = window is None and design.causes[cause].formula.background is not None
     if window is None:
-        window = design.time_scale * design.causes[cause].form.hazard_window
-    elif not (isinstance(window, Real) and 0 < window < np.inf):
+        before, after = (share * design.time_scale for share in design.causes[cause].form.hazard_window)
+    elif isinstance(window, Real) and 0 < window < np.inf:
+        before = after = window / 2
+    else:
         raise ValueError(f"`window` is a length of time above zero, not {window!r}.")
     require_known_hazards(request, [cause, *moving_causes(design.formulas.diagram)])
     require_finite_counts(request, [cause])
-    target_of = partial(events.log_hazard, cause=cause, before=0.0 if looks_ahead else window / 2, after=window / 2)
-    request = replace(request, needs=Needs(hazards_beyond=window / 2, is_hazard=True))
+    target_of = partial(events.log_hazard, cause=cause, before=before, after=after)
+    request = replace(request, needs=Needs(hazards_beyond=after, is_hazard=True))
     logs = _few_times_at_once(request, partial(_forecast_events, target_of=target_of))
     return Forecast(_hazards_from(logs.estimate), _hazards_from(logs.quantiles))
 

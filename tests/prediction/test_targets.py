@@ -73,3 +73,12 @@ def test_a_count_has_no_mean_under_heavy_tailed_effects():
     fit = small(visits, subjects, family="poisson", random_effects="student_t").fit(progressbar=False)
     with pytest.raises(ValueError, match="no finite mean"):
         fit.predict_response(landmark=2, times=[3])
+
+
+def test_a_hazard_that_jumps_at_a_time_is_the_one_just_after_it():
+    fit = small(survival=SURV + "x:I(time > 4)", baseline="piecewise", knots=[3]).fit()
+    subjects = small_tables()[1].head(1)
+    hazards = fit.predict_hazard(subjects=subjects, landmark=2, times=[2.5, 3, 4], draws=0)["hazard"]
+    early, late = fit.params.filter(like="baseline")
+    switched = late + fit.params.iloc[0] * subjects["x"].item()
+    np.testing.assert_allclose(np.log(hazards), [early, late, switched], atol=1e-5)

@@ -23,7 +23,7 @@ class Step(BaselineForm):
     ties: str = "efron"
 
     name = "step"
-    hazard_window = 0.2
+    hazard_window = (0.1, 0.1)
     drawstyle = "steps-post"
     past_the_end = "stays flat there, so survival is overstated"
     no_density = (
