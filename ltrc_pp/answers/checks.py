@@ -352,7 +352,8 @@ class Checks:
         Returns
         -------
         DataFrame
-            One column per term, indexed by id and time.
+            One column per term, indexed by id and time. A curve without a coefficient has one for each of its
+            parameters, whose term is the curve's derivative in it.
         """
         return residuals.schoenfeld_residuals(self._results, self._fitted.cause_index(cause))
 

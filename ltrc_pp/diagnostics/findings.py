@@ -248,7 +248,8 @@ def _proportional_hazards(results: Results) -> Iterator[Finding]:
     time = design.formulas.time
     for index, cause in enumerate(design.causes):
         events = results.status.counts.events[index]
-        if not cause.names or events <= _EVENTS_TO_TEST * len(cause.names):
+        terms = residuals.tested_terms(results.fitted, index)
+        if not terms or events <= _EVENTS_TO_TEST * len(terms):
             continue
         try:
             schoenfeld = residuals.schoenfeld_residuals(results, index)

@@ -1,5 +1,7 @@
 """Residuals of the hazards. Whatever depends on b is averaged over its posterior."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -15,12 +17,13 @@ from ltrc_pp.design.rows import tied_events
 from ltrc_pp.em.steps import complete, e_step
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.inference.comparison import chi_square
+from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.inference.results import Results
-from ltrc_pp.models.numeric import as_points, features_at, relative_risk_at
+from ltrc_pp.models.numeric import as_points, relative_risk_at
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.prediction.cumulative import expose
 
-_STEP = 1e-5  # of a change in a coefficient that would matter, for the derivative of a risk set's sum
+_STEP = 1e-5  # of a change in a parameter that would matter, for derivatives in it
 
 
 def hazard_residuals(results: Results, cause: int) -> pd.DataFrame:
@@ -93,20 +96,37 @@ def log_hazard_ratios(results: Results, cause: int) -> Array:
     return ratios - ratios.mean()
 
 
+def tested_terms(fitted: FittedModel, cause: int) -> dict[str, int]:
+    """The entry of θ for each of a hazard's terms, and for each parameter of its curves without a coefficient."""
+    structure = fitted.structure
+    first_entry = structure.places.hazards[cause].start
+    entries = {name: first_entry + column for column, name in enumerate(fitted.design.causes[cause].names)}
+    for entry in structure.table.entries_of(structure.blocks_of_curves(cause)):
+        _, label = structure.table.entry(entry)
+        entries[label] = entry
+    return entries
+
+
 def schoenfeld_residuals(results: Results, cause: int) -> pd.DataFrame:
-    """At each event, the subject's terms less their hazard-weighted mean over those at risk."""
+    """At each event, the subject's terms less their hazard-weighted mean over those at risk.
+
+    A term is the derivative of η in a parameter, which for a coefficient is its column.
+    """
     study = results.study
     _require_risk_sets(study.design.causes[cause])
     process = study.cohort.processes[cause]
     cases = np.flatnonzero(study.cohort.weights[process.subject] > 0)
     cases = cases[np.argsort(process.clock_time[cases], kind="stable")]
     place_of_jump = study.at_jumps_of(cause).place[cases]
+    terms = tested_terms(results.fitted, cause)
     with one_blas_thread():
-        residuals = _terms_at_events(results, cause)[cases] - _means_over_risk_sets(results, cause)[place_of_jump]
+        at_events = _terms_at_events(results, cause, list(terms.values()))
+        means = _means_over_risk_sets(results, list(terms.values()))
+    residuals = at_events[cases] - means[place_of_jump]
     index = pd.MultiIndex.from_arrays(
         [study.cohort.ids[process.subject[cases]], process.clock_time[cases]], names=[study.cohort.ids.name, "time"]
     )
-    return pd.DataFrame(residuals, index=index, columns=study.design.causes[cause].names)
+    return pd.DataFrame(residuals, index=index, columns=list(terms))
 
 
 def _require_risk_sets(cause: CauseDesign) -> None:
@@ -127,7 +147,7 @@ def _require_risk_sets(cause: CauseDesign) -> None:
         )
 
 
-def _terms_at_events(results: Results, cause: int) -> Array:
+def _terms_at_events(results: Results, cause: int, entries: Sequence[int]) -> Array:
     """The posterior mean of the hazard's terms at each event, in order of subject: (events, terms)."""
     structure = results.fitted.structure
     objective = results.maximum.objective
@@ -137,8 +157,13 @@ def _terms_at_events(results: Results, cause: int) -> Array:
         risks: dict[int, Risk] = {}
         for factor, data in zip(structure.factors, batch.inputs.factors):
             risks |= factor.risks(data)
-        at_points = features_at(structure, cause, theta, risks[cause].at_events, frame, points)
-        by_unit = np.einsum("necq,nq->nec", at_points, mass)
+        rows = risks[cause].at_events
+        by_unit = np.empty((*rows.time.shape, len(entries)))
+        for column, entry in enumerate(entries):
+            shift = _small_shift(results.fitted, theta, entry)
+            above = relative_risk_at(structure, cause, theta + shift, rows, frame, points)
+            below = relative_risk_at(structure, cause, theta - shift, rows, frame, points)
+            by_unit[:, :, column] = np.einsum("neq,nq->ne", above - below, mass) / (2 * shift[entry])
         subjects = batch.units[:: batch.classes]
         by_subject = by_unit.reshape(len(subjects), batch.classes, *by_unit.shape[1:]).sum(axis=1)
         is_event = risks[cause].events[:: batch.classes] > 0
@@ -148,37 +173,41 @@ def _terms_at_events(results: Results, cause: int) -> Array:
     return terms[np.argsort(subject, kind="stable")]
 
 
-def _means_over_risk_sets(results: Results, cause: int) -> Array:
+def _means_over_risk_sets(results: Results, entries: Sequence[int]) -> Array:
     """The hazard-weighted mean of the terms at each time of a jump: (times, terms).
 
-    It is the derivative in the term's coefficient of the logarithm of the risk set's sum.
+    It is the derivative in the term's parameter of the logarithm of the risk set's sum.
     """
-    fitted = results.fitted
     objective = results.maximum.objective
     theta = objective.theta(results.maximum.x)
     jumps = objective.jumps(results.maximum.x)
     ties = objective.layout.ties
     expectation = e_step(objective, results.maximum.x)
-    first_entry = fitted.structure.places.hazards[cause].start
-    means = np.empty((ties.times, len(fitted.design.causes[cause].names)))
-    for column in range(means.shape[1]):
-        step = _STEP * fitted.scaling.sizes[first_entry + column]
-        shift = np.zeros(len(theta))
-        shift[first_entry + column] = step
+    means = np.empty((ties.times, len(entries)))
+    for column, entry in enumerate(entries):
+        shift = _small_shift(results.fitted, theta, entry)
         above = complete(objective, expectation, theta + shift, jumps).risk
         below = complete(objective, expectation, theta - shift, jumps).risk
         with np.errstate(invalid="ignore"):  # a jump whose events have no weight may have nobody at risk
-            by_jump = (above - below) / (above + below) / step
+            by_jump = (above - below) / (above + below) / shift[entry]
         means[:, column] = ties.by_time(ties.event_share * by_jump)
     return means
+
+
+def _small_shift(fitted: FittedModel, theta: Array, entry: int) -> Array:
+    """A move of θ in one entry, for a derivative by differences."""
+    shift = np.zeros(len(theta))
+    shift[entry] = _STEP * fitted.scaling.sizes[entry]
+    return shift
 
 
 def trend_tests(residuals: pd.DataFrame, cohort: Cohort) -> pd.DataFrame:
     """Test each term's scaled Schoenfeld residuals, and all together, for a trend in the rank of time.
 
     This is Grambsch and Therneau's (1994) test with the residuals' own spread as their variance, since averaging over
-    b makes them vary less than the terms do.
+    b makes them vary less than the terms do. A term that differs in no risk set, as a prior allows, has no test.
     """
+    residuals = residuals.loc[:, residuals.any()]
     subject = cohort.ids.get_indexer(residuals.index.get_level_values(0))
     weights = cohort.weights[subject]
     people = cohort.weight_type.people(cohort.weights)[subject]

@@ -14,7 +14,17 @@ from ltrc_pp.design.baselines import BaselineForm
 from ltrc_pp.design.design import CauseDesign, Design
 from ltrc_pp.design.groups import GroupDesign
 from ltrc_pp.errors import FormulaError
-from ltrc_pp.formulas.nodes import EFFECT_PATHS, MarkerTerm, Mean, Node, RandomTerm, curves_in, walk_all
+from ltrc_pp.formulas.nodes import (
+    EFFECT_PATHS,
+    CurveCall,
+    Global,
+    MarkerTerm,
+    Mean,
+    Node,
+    RandomTerm,
+    curves_in,
+    walk_all,
+)
 from ltrc_pp.models.associations import Association
 from ltrc_pp.models.curves import Curve
 from ltrc_pp.models.effects.base import Distribution
@@ -234,6 +244,21 @@ class Structure:
     def global_blocks(self) -> tuple[GlobalBlock, ...]:
         """The curves' vectors, the parameters of any weights of the past, and any estimated lags."""
         return self.table.by_part(self.table.blocks).of_curves
+
+    def blocks_of_curves(self, cause: int) -> list[Block]:
+        """The blocks of θ that hold the parameters of a hazard's curves without a coefficient."""
+        by_part = self.table.by_part(self.table.blocks)
+        blocks = []
+        for call in walk_all(self.causes[cause].shape.offsets):
+            if not isinstance(call, CurveCall):
+                continue
+            arguments = dict(zip(self.curves[call.name].signature.arguments, call.parts))
+            for node in map(arguments.get, call.parameters):
+                if isinstance(node, Global):
+                    blocks.append(by_part.of_curves[node.place])
+                elif isinstance(node, MarkerTerm):
+                    blocks.append(by_part.coefs[node.marker])
+        return list(dict.fromkeys(blocks))
 
     @property
     def has_one_population(self) -> bool:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from statsmodels.duration.hazard_regression import PHReg
@@ -73,3 +74,39 @@ def test_small_early_risk_sets_are_warned_of_until_the_curve_starts_later():
         whole = fit.cumulative_hazard([-2, 4])
     assert "Fewer than 5 subjects" in repr(fit)
     assert fit.cumulative_hazard(4, start=-2) == pytest.approx(whole[1] - whole[0])
+
+
+@pytest.mark.parametrize(
+    ("curve", "terms"),
+    [
+        (lambda m, x, slope=0.0: slope * m * x, "value(y):x"),
+        (lambda m, x, slopes=(0.0, 0.0): slopes[0] * m + slopes[1] * m * x, "value(y) + value(y):x"),
+    ],
+)
+def test_a_curve_that_stands_alone_is_tested_as_the_terms_that_it_stands_for(curve, terms):
+    plain = small(survival=SURV + f"x + {terms}").fit()
+    curved = small(survival=SURV + "x + mine(value(y), x)", curves={"mine": curve}).fit()
+    np.testing.assert_allclose(curved.schoenfeld_residuals(), plain.schoenfeld_residuals(), atol=2e-3)
+    np.testing.assert_allclose(curved.check_proportional_hazards(), plain.check_proportional_hazards(), atol=2e-2)
+
+
+def test_the_check_finds_a_fading_effect_in_a_hazard_that_is_one_curve():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=400)
+    early = rng.exponential(3 * np.exp(-x))
+    life = np.where(early < 1, early, 1 + rng.exponential(3, size=400))
+    subjects = pd.DataFrame({"id": range(400), "exit": life, "event": 1, "x": x})
+    curves = {"mine": lambda x, strength=1.0: strength**3 * x}
+    fit = lp.JointModel(None, "Surv(exit, event) ~ mine(x)", subjects=subjects, curves=curves).fit()
+    assert fit.check().loc["proportional hazards: hazard", "p_value"] < 0.001
+
+
+def test_an_entry_of_a_vector_that_only_its_prior_determines_has_no_test():
+    def by_period(t, x, strength=(0.0, 0.0)):
+        return strength[0] * x + strength[1] * x * (t > 100)
+
+    fit = small(survival=SURV + "by_period(time, x)", curves={"by_period": by_period}).fit(priors={})
+    p_values = fit.check_proportional_hazards()["p_value"]
+    plain = small(survival=SURV + "x").fit().check_proportional_hazards()["p_value"]
+    assert list(p_values.index) == ["hazard_strength[0]", "all terms"]
+    np.testing.assert_allclose(p_values, plain, atol=0.02)

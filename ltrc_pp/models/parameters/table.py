@@ -65,6 +65,11 @@ class ParameterTable:
         by_name = {variable.name: of_variable for variable, of_variable in zip(self.variables, places)}
         return np.concatenate([by_name[name] for name in names])
 
+    def entries_of(self, blocks: Sequence[Block]) -> Array:
+        """Where some blocks' entries are in θ."""
+        places = [self.slices[self.blocks.index(block)] for block in blocks]
+        return np.array([entry for place in places for entry in range(place.start, place.stop)], int)
+
     def entry(self, index: int) -> tuple[Variable, str]:
         """The variable that an entry of θ before L belongs to, and its label."""
         for variable in self.variables:

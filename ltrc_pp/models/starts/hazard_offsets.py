@@ -6,7 +6,6 @@ import numpy as np
 
 from ltrc_pp.arrays import Array
 from ltrc_pp.design.inputs import Rows
-from ltrc_pp.formulas.nodes import CurveCall, Global, MarkerTerm, walk_all
 from ltrc_pp.models.numeric import hazard_nodes_at
 from ltrc_pp.models.parameters.base import AddedTerms, Block, FirstLook
 from ltrc_pp.models.structure import Structure
@@ -26,9 +25,8 @@ def added_terms(
     offsets = structure.causes[cause].shape.offsets
     if not offsets:
         return AddedTerms(at_start=np.zeros(len(effects)), slopes=np.empty((len(effects), 0)))
-    table = structure.table
-    blocks = _blocks_of_parameters(structure, cause)
-    entries = np.array([entry for block in blocks for entry in np.r_[table.slices[table.blocks.index(block)]]], int)
+    blocks = [block for block in structure.blocks_of_curves(cause) if not _has_smooth(block)]
+    entries = structure.table.entries_of(blocks)
     priors = [prior for block in blocks for prior in block.priors(look)]
     sds = np.concatenate([np.empty(0), *(np.ravel(prior.parameters["sigma"]) for prior in priors)])
 
@@ -49,21 +47,8 @@ def added_terms(
     return AddedTerms(at_start, slopes=np.empty((len(at_start), 0)), doubt=float(np.sqrt(np.mean(levels**2))))
 
 
-def _blocks_of_parameters(structure: Structure, cause: int) -> list[Block]:
-    """The blocks of θ that hold the parameters of the curves without a coefficient, but for any with a smooth."""
-    by_part = structure.table.by_part(structure.table.blocks)
-    blocks = []
-    for call in walk_all(structure.causes[cause].shape.offsets):
-        if not isinstance(call, CurveCall):
-            continue
-        arguments = dict(zip(structure.curves[call.name].signature.arguments, call.parts))
-        for node in map(arguments.get, call.parameters):
-            if isinstance(node, Global):
-                blocks.append(by_part.of_curves[node.place])
-            elif isinstance(node, MarkerTerm):
-                blocks.append(by_part.coefs[node.marker])
-    has_smooth = [any(variable.role == "smooth" and variable.terms for variable in block.variables) for block in blocks]
-    return list(dict.fromkeys(block for block, is_left_out in zip(blocks, has_smooth) if not is_left_out))
+def _has_smooth(block: Block) -> bool:
+    return any(variable.role == "smooth" and variable.terms for variable in block.variables)
 
 
 def _slopes(change: Callable[[Array], Array], steps: Array, rows: int) -> Array:
