@@ -51,7 +51,7 @@ def test_states_and_deaths_follow_the_forward_equations(misread, slope_sd):
     alive = chances_of_living_states(cohort, people, people["entry"], people["entry"] + 8, enters_frail).sum(axis=0)
     assert_as_likely(people["exit"] > people["entry"] + 8, alive)
 
-    second = examinations.nth(1).join(people, on="id", rsuffix="_at_entry")
+    second = examinations.nth(1).merge(people, on="id", suffixes=("", "_at_entry"))
     robust, frail = chances_of_living_states(cohort, second, second["entry"], second["age"], enters_frail[second["id"]])
     assert_as_likely(second["state"] == "frail", (misread * robust + (1 - misread) * frail) / (robust + frail))
 
@@ -65,7 +65,7 @@ def test_follow_up_runs_from_an_examination_to_a_death_or_a_record_of_life():
     last_states = np.where(people["age_at_death"] == people["exit"], "dead", "alive")
     np.testing.assert_array_equal(records["state"].last(), last_states)
 
-    rows = cohort.visits.dropna().join(people, on="id", rsuffix="_")
+    rows = cohort.visits.dropna().merge(people, on="id", suffixes=("", "_"))
     assert set(rows["state"]) == {"robust", "frail"}
     errors = rows.eval("grip - (27 + 12 * male + b0 + (b1 - 0.4) * (age - 65))")
     assert errors.std() == pytest.approx(cohort.truth["grip_sigma"], rel=0.02)
