@@ -102,13 +102,14 @@ def test_the_odds_of_a_class_follow_a_large_first_jump_as_they_do_in_mcmc():
 @pytest.mark.medium
 @pytest.mark.parametrize("changes", [{}, {"baseline": "weibull", "likelihood": "conditional"}])
 def test_the_draws_say_what_they_are_and_serve_as_those_of_mcmc_do(changes):
-    fit = small(**changes).fit()
+    model = small(*small_tables(160), **changes)
+    fit = model.fit()
     idata = fit.posterior(600)
     attrs = idata["posterior"].attrs
     assert "not from MCMC" in attrs["description"] and attrs["pareto_k"] < 0.7 and attrs["importance_ess"] > 300
     table = fit.compare_posterior(idata)
     assert set(table.index) <= set(az.summary(idata, kind="stats").index) and abs(table.loc[ALPHA, "shift"]) < 0.3
-    by_em = small(**changes).fit(priors={}).predict_survival(landmark=2, times=[4], draws=600)
+    by_em = model.fit(priors={}).predict_survival(landmark=2, times=[4], draws=600)
     by_draws = fit.predict_survival(landmark=2, times=[4], draws=600, posterior=idata)
     assert 0 < (by_em["survival"] - by_draws["survival"]).abs().mean() < 0.02
     assert by_draws.eval("upper - lower").mean() == pytest.approx(by_em.eval("upper - lower").mean(), rel=0.2)
