@@ -259,7 +259,8 @@ def _note_on_unusable(sources: Sources, unusable: Array, lacking_columns: list[s
     """Say who is left out, with how many visits, and for want of which columns."""
     by_table: dict[str, list[str]] = {}
     for name in lacking_columns:
-        only_at_visits = name in sources.visit_columns or name in formulas.columns(formulas.rows.at_visits)
+        is_of_visits = name in sources.visit_columns and not sources.visit_columns.empty
+        only_at_visits = is_of_visits or name in formulas.columns(formulas.rows.at_visits)
         place = "on every row of `visits`" if only_at_visits else f"in `{sources.subjects.name}`"
         by_table.setdefault(place, []).append(f"'{name}'")
     places = " or ".join(f"{place}, column {', '.join(names)}" for place, names in by_table.items())

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import HAZARD, SUBJECTS, VISITS, pbc_fit, trial
+from support import HAZARD, SUBJECTS, VISITS, pbc_fit, small_tables, trial
 
 import ltrc_pp as lp
 
@@ -83,3 +83,10 @@ def test_a_spline_baseline_stays_sane_where_there_are_no_events(kept, landmark, 
     assert (
         fit.converged and predicted["lower"].item() > (0.9 if landmark == 0 else 0.5) and "light penalty" in repr(fit)
     )
+
+
+def test_a_covariate_that_is_missing_where_there_are_no_visits_is_asked_of_the_subjects():
+    subjects = small_tables()[1]
+    fit = lp.JointModel(None, "Surv(entry, exit, event) ~ x", subjects=subjects).fit()
+    with pytest.raises(lp.DataError, match="in `subjects`, column 'x'"):
+        fit.predict_survival(subjects=subjects.head(1).drop(columns="x"), landmark=2, times=[3])
