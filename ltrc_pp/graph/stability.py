@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
@@ -56,6 +57,20 @@ def with_scaled_erfc(tensor: Tensor) -> Tensor:
     return graph.outputs[0]
 
 
+def with_guarded_tails(tensor: Tensor) -> Tensor:
+    """With no derivative through the logarithm of an incomplete beta or gamma function that has rounded to zero.
+
+    A truncated distribution's density is finite there, since it reads the other tail. Its derivative would be 0/0.
+    """
+    graph = FunctionGraph(outputs=[tensor], clone=True, copy_inputs=False, copy_orphans=False)
+    for node in graph.toposort():
+        if _applies(node, ps.Log) and _is_incomplete_function(node.inputs[0].owner):
+            (tail,) = node.inputs
+            guarded = pt.switch(tail > 0, pt.log(pt.switch(tail > 0, tail, 1.0)), -np.inf)
+            graph.replace(node.outputs[0], guarded.astype(node.outputs[0].dtype))
+    return graph.outputs[0]
+
+
 def with_differences_in_shapes(tensor: Tensor) -> Tensor:
     """With each incomplete beta or gamma function differentiated in its shapes by central differences.
 
@@ -64,7 +79,7 @@ def with_differences_in_shapes(tensor: Tensor) -> Tensor:
     """
     graph = FunctionGraph(outputs=[tensor], clone=True, copy_inputs=False, copy_orphans=False)
     for node in graph.toposort():
-        if not any(_applies(node, kind) for kind in (ps.BetaInc, ps.GammaInc, ps.GammaIncC)):
+        if not _is_incomplete_function(node):
             continue
         *shapes, x = node.inputs
         held = [disconnected_grad(pt.cast(shape, "float64")) for shape in shapes]
@@ -77,6 +92,10 @@ def with_differences_in_shapes(tensor: Tensor) -> Tensor:
                 total += slope * (shape - held[place])
         graph.replace(node.outputs[0], total.astype(node.outputs[0].dtype))
     return graph.outputs[0]
+
+
+def _is_incomplete_function(node: Any) -> bool:
+    return any(_applies(node, kind) for kind in (ps.BetaInc, ps.GammaInc, ps.GammaIncC))
 
 
 def _applies(node: Any, scalar_kind: type) -> bool:

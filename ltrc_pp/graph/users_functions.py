@@ -10,7 +10,13 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply
 
 from ltrc_pp.graph.operations import Tensor
-from ltrc_pp.graph.stability import stable_form, with_differences_in_shapes, with_scaled_erfc, with_stable_elements
+from ltrc_pp.graph.stability import (
+    stable_form,
+    with_differences_in_shapes,
+    with_guarded_tails,
+    with_scaled_erfc,
+    with_stable_elements,
+)
 from ltrc_pp.graph.subroutines import Subroutine, is_for_a_tape
 
 
@@ -30,7 +36,8 @@ class UsersFunction(Subroutine):
         """Those in some of its inputs."""
         if places not in self._derivatives:
             wanted = [self.inputs[place] for place in places]
-            weighted = {with_differences_in_shapes(with_scaled_erfc(self.outputs[0])): self.upstream}
+            guarded = with_guarded_tails(with_scaled_erfc(self.outputs[0]))
+            weighted = {with_differences_in_shapes(guarded): self.upstream}
             derivatives = pt.grad(None, wanted, known_grads=weighted, disconnected_inputs="ignore")
             self._derivatives[places] = with_stable_elements(derivatives)
         return self._derivatives[places]

@@ -5,11 +5,15 @@ from functools import partial
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 from support import assert_same_fit, small, small_tables, trial
 
 import ltrc_pp as lp
+from ltrc_pp.design.inputs import IMPOSSIBLE
+from ltrc_pp.graph.evaluator import interpret
+from ltrc_pp.models.families.own import OwnFamily
 
 from_pymc = lp.Family.from_pymc
 exp = pm.math.exp
@@ -222,3 +226,53 @@ def test_default_priors_follow_the_data_whatever_a_parameters_name_or_the_scale_
     model = lp.JointModel(*formulas, visits, subjects, time="years", family=lp.Family.from_pymc(distribution))
     likeliest, mode = model.fit(), model.fit(priors={})
     np.testing.assert_allclose((mode.params - likeliest.params) / likeliest.standard_errors, 0, atol=0.3)
+
+
+def test_it_predicts_for_people_without_visits_as_a_built_in_family_does():
+    fits = [small(family=family).fit() for family in (from_pymc(lambda m, sigma: pm.Normal.dist(m, sigma)), "gaussian")]
+    mine, built_in = (fit.standardize([4], start=1)["estimate"] for fit in fits)
+    np.testing.assert_allclose(mine, built_in, atol=1e-3)
+
+
+@pytest.mark.medium
+@pytest.mark.parametrize(
+    ("name", "distribution"),
+    [
+        ("hurdle_lognormal", lambda m, psi, sigma: pm.HurdleLogNormal.dist(psi, m, sigma)),
+        ("hurdle_gamma", lambda m, psi, alpha: pm.HurdleGamma.dist(psi, alpha, alpha / exp(m))),
+    ],
+)
+def test_zeros_behind_a_hurdle_do_not_mislead_the_start(name, distribution):
+    visits, subjects = small_tables()
+    visits["y"] = np.exp(visits["y"]) * (np.random.default_rng(0).uniform(size=len(visits)) < 0.7)
+    families = from_pymc(distribution, probabilities=["psi"]), name
+    mine, built_in = (small(visits, subjects, family=family, likelihood="modified").fit() for family in families)
+    assert mine.converged
+    assert mine.log_likelihood == pytest.approx(built_in.log_likelihood, abs=0.01)
+
+
+@pytest.mark.medium
+def test_a_truncated_count_whose_tail_rounds_to_zero_far_out_is_fitted_as_its_stable_form_is():
+    class HurdlePoisson(lp.Family):
+        probabilities = ("psi",)
+
+        def log_density(self, y, m, psi):
+            positive = pm.math.log(psi) + pm.logp(pm.Poisson.dist(exp(m)), y) - pm.math.log1mexp(-exp(m))
+            return pm.math.switch(y > 0, positive, pm.math.log(1 - psi))
+
+        def link(self, y):
+            return np.log(y + 0.5)
+
+    visits, subjects = lp.datasets.load_pbc("years")
+    visits = visits.assign(y=visits["bili"].round(), time=visits["years"]).query("id <= 150")
+    model = partial(small, visits, subjects.query("id <= 150"), survival="Surv(exit, event) ~ value(y)")
+    of_pymc = from_pymc(lambda m, psi: pm.HurdlePoisson.dist(psi, exp(m)), probabilities=["psi"])
+    assert_same_fit(model(family=of_pymc).fit(), model(family=HurdlePoisson()).fit(), within=0.01)
+
+
+def test_a_density_that_rounds_to_infinity_gets_no_weight():
+    family = OwnFamily(from_pymc(lambda m, psi: pm.HurdlePoisson.dist(psi, exp(m)), probabilities=["psi"]))
+    y, m, psi = pt.dvectors("y", "m", "psi")
+    log_density = interpret([y, m, psi], [family.log_density(y, m, psi=psi)])
+    (values,) = log_density(np.ones(2), np.array([-50.0, 0.0]), np.full(2, 0.7))
+    np.testing.assert_allclose(values, [IMPOSSIBLE, np.log(0.7 / (np.e - 1))])

@@ -44,11 +44,13 @@ def _with_that_mean(y: Array, mean: Callable[[Array], Array]) -> Iterator[Array]
     for grid in (np.concatenate([-_GRID[::-1], _GRID]), _GRID, -_GRID):
         means = mean(grid)
         is_finite = np.isfinite(means)
-        distinct, first = np.unique(means[is_finite], return_index=True)
-        m = grid[is_finite][first]
+        distinct, first, repeats = np.unique(means[is_finite], return_index=True, return_counts=True)
+        is_own = repeats == 1  # a mean that rounds to its bound, as exp(m) does to 0, belongs to no one m
+        distinct = distinct[is_own]
+        m = grid[is_finite][first[is_own]]
         steps = np.diff(m)
         is_monotone = len(steps) and ((steps > 0).all() or (steps < 0).all())
-        if is_monotone and distinct[0] <= y.min() and y.max() <= distinct[-1]:
+        if is_monotone and ((distinct[0] <= y) & (y <= distinct[-1])).all():
             yield np.interp(y, distinct, m)
 
 

@@ -35,12 +35,19 @@ class LogChance:
 
 
 def kept_finite(log_chance: Traced, arguments: Sequence[Tensor]) -> Tensor:
-    """A user's function, with `IMPOSSIBLE` and no derivatives wherever it is −∞ or undefined."""
+    """A user's function, with `IMPOSSIBLE` and no derivatives wherever it is infinite or undefined."""
     # A value of b that is impossible has no weight, but zero times its derivatives would be NaN. The inner switch
     # stops those, and the outer one keeps the value finite.
-    is_possible = log_chance.stable(*arguments) > IMPOSSIBLE
+    # It is +∞ where a divisor rounds to zero, as the chance of a positive count does far out in m.
+    as_written = log_chance.stable(*arguments)
+    is_possible = (as_written > IMPOSSIBLE) & (as_written < np.inf)
     shielded = [pt.switch(is_possible, argument, 1.0) for argument in arguments]
     return pt.switch(is_possible, log_chance.stable(*shielded), IMPOSSIBLE)
+
+
+def finite_or_impossible(log_chances: Array) -> Array:
+    """The same for an array of its values."""
+    return np.where((log_chances > IMPOSSIBLE) & (log_chances < np.inf), log_chances, IMPOSSIBLE)
 
 
 class OwnFamily(PickledByValue, Family):
@@ -82,7 +89,7 @@ class OwnFamily(PickledByValue, Family):
     def log_densities(self, y: Array, m: Array, arguments: Mapping[str, Any]) -> Array:
         """The log-density of each measurement, or `IMPOSSIBLE`."""
         probes = np.array(np.broadcast_arrays(y, m, *self._in_order(arguments)))
-        return np.fmax(self._density.traced.probed().at(probes), IMPOSSIBLE)
+        return finite_or_impossible(self._density.traced.probed().at(probes))
 
     def defines(self, method: str) -> bool:
         """Whether the user has written one of the optional methods."""

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ltrc_pp.arrays import Array, spaced
-from ltrc_pp.design.inputs import IMPOSSIBLE
 from ltrc_pp.models.factor_values import terms_and_columns
 from ltrc_pp.models.factors.own import OwnFactor
+from ltrc_pp.models.families.own import finite_or_impossible
 from ltrc_pp.models.parameters.base import DensityFit
 from ltrc_pp.models.starts.density_alone import MOST_ROWS, fit_density
 from ltrc_pp.models.study import Study
@@ -24,6 +24,6 @@ def first_factor_fit(study: Study, factor: OwnFactor, theta: Array, effects: Arr
 
     def log_densities(entries: Array) -> Array:
         probes = np.array(np.broadcast_arrays(rows.outcome, *given, *factor.values(entries)))
-        return np.fmax(probed.at(probes), IMPOSSIBLE)
+        return finite_or_impossible(probed.at(probes))
 
     return fit_density(log_densities, parameters, factor.code.first_entries)
