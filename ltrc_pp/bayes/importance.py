@@ -42,8 +42,6 @@ _MOST_ROUNDS = 4
 _LEAST_PER_ROUND = 512
 # The memory that is allowed for each entry of a proposal's x.
 _BYTES_PER_VALUE = 32.0
-# The most draws times subjects for which the log-likelihoods are kept. They take 400 MB.
-_MOST_LOG_LIKELIHOODS = 50_000_000
 # The shares that are tried of a Newton step, which can overshoot.
 _NEWTON_SHARES = (1, 0.5, 0.25, 0)
 # With a step baseline, a round has so many times as many proposals as the pilot that shows if Breslow steps pay.
@@ -84,7 +82,7 @@ def _densities(mode: Results, most_proposals: int) -> tuple[PosteriorDensity, Po
     mean_weight = float(mode.cohort.weights.mean())
     accurate = PosteriorDensity(maximum.quadrature, maximum.x, mean_weight, tilt=np.zeros_like(maximum.x))
     rough = accurate.roughened()
-    if log_likelihoods.why_none(mode.fitted) or most_proposals * len(mode.cohort) > _MOST_LOG_LIKELIHOODS:
+    if log_likelihoods.why_none(mode.fitted) or log_likelihoods.why_too_many(mode.cohort, most_proposals):
         return accurate, rough
     keeping = replace(rough, kept={})
     return keeping if rough is accurate else accurate, keeping
@@ -98,9 +96,7 @@ def _add_log_prior(mode: Results, idata: Any) -> None:
 
 def _add_log_likelihood(mode: Results, rough: PosteriorDensity, xs: list[Array], idata: Any) -> None:
     """Give `idata` that group, or the reason for which it has none. A rough rule's error at the mode is taken off."""
-    why_none = log_likelihoods.why_none(mode.fitted)
-    if not why_none and len(xs) * len(mode.cohort) > _MOST_LOG_LIKELIHOODS:
-        why_none = f"There would be over {_MOST_LOG_LIKELIHOODS:,} of them. Ask for fewer `draws`."
+    why_none = log_likelihoods.why_none(mode.fitted) or log_likelihoods.why_too_many(mode.cohort, len(xs))
     if why_none:
         idata["posterior"].attrs["no_log_likelihood"] = why_none
         return

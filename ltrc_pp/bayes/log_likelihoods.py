@@ -12,6 +12,9 @@ from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.parallel.threads import one_blas_thread
 from ltrc_pp.progress import counting, progress_bar
 
+# The most draws times people for which the log-likelihoods are kept. They take 400 MB.
+_MOST_VALUES = 50_000_000
+
 
 def why_none(fitted: FittedModel, has_known_effects: bool = True) -> str:
     """The reason that the draws can have no log-likelihood per subject, or "" if they can."""
@@ -19,6 +22,13 @@ def why_none(fitted: FittedModel, has_known_effects: bool = True) -> str:
         if baseline.no_density:
             return baseline.no_density
     return "" if has_known_effects else NEEDS_KNOWN_EFFECTS
+
+
+def why_too_many(cohort: Cohort, draws: int) -> str:
+    """The reason that so many draws have none, or "" if there is room for them."""
+    if draws * _people(cohort).sum() <= _MOST_VALUES:
+        return ""
+    return f"There would be over {_MOST_VALUES:,} of them, one for each draw and person. Ask for fewer `draws`."
 
 
 def at_draws(by_subject: Callable[[Array], Array], xs: Sequence[Array], progressbar: bool) -> Array:
@@ -32,9 +42,28 @@ def at_draws(by_subject: Callable[[Array], Array], xs: Sequence[Array], progress
 
 
 def as_group(cohort: Cohort, by_draw: Array, posterior: Any) -> Any:
-    """Those log-likelihoods times the case weights, as a dataset with the chains and draws of a `posterior` group."""
+    """Those log-likelihoods as a dataset with the chains and draws of a `posterior` group.
+
+    A row with a frequency weight has an entry for each of its people, so that `az.loo` leaves out one of them.
+    """
     import xarray as xr
 
-    by_chain = (cohort.weights * by_draw).reshape(posterior.sizes["chain"], -1, len(cohort))
-    coords = {"chain": posterior.coords["chain"], "draw": posterior.coords["draw"], "subject": cohort.ids.to_numpy()}
+    ids = cohort.ids
+    if is_weighted(cohort):
+        people = _people(cohort)
+        rows = np.repeat(np.arange(len(cohort)), people)
+        by_draw = by_draw[:, rows] * (cohort.weights[rows] / people[rows])
+        ids = cohort.numbered_ids(rows)
+    by_chain = by_draw.reshape(posterior.sizes["chain"], -1, len(ids))
+    coords = {"chain": posterior.coords["chain"], "draw": posterior.coords["draw"], "subject": ids.to_numpy()}
     return xr.Dataset({"joint": (tuple(coords), by_chain)}, coords)
+
+
+def is_weighted(cohort: Cohort) -> bool:
+    """Whether some row stands for another number of people than one."""
+    return bool((cohort.weights != 1).any())
+
+
+def _people(cohort: Cohort) -> Array:
+    """How many entries each row has. A weight that is not whole is shared among the next whole number."""
+    return np.ceil(cohort.weights).astype(int)

@@ -194,7 +194,12 @@ def _read_priors(study: Study, given: Mapping[str, Any], other_names: Sequence[s
         if _takes_priors_by_label(variable):
             known += variable.labels
     known += other_names
+    variable_of = {label: variable for variable in variables for label in variable.labels}
     for name in given:
+        if name in variable_of and name not in known:
+            raise ValueError(
+                f"'{name}' cannot have a prior of its own. Give one for all of '{variable_of[name].name}'."
+            )
         if name not in known:
             raise ValueError(f"`priors` names the unknown variable '{name}'. {closest(str(name), known)}")
     return given

@@ -171,6 +171,11 @@ def _check_mixing(fitted: FittedModel, idata: Any) -> None:
 def _add_log_likelihood(results: Results, idata: Any, progressbar: bool) -> None:
     """Give `idata` each subject's log-likelihood with b integrated out, as predicting a new subject requires."""
     xs = posterior_xs(results.fitted, idata)
+    # A few rows with frequency weights are quick to sample, and may stand for millions.
+    why_too_many = log_likelihoods.why_too_many(results.cohort, len(xs))
+    if why_too_many and log_likelihoods.is_weighted(results.cohort):
+        idata["posterior"].attrs["no_log_likelihood"] = why_too_many
+        return
     with one_blas_thread():
         objective = adapted(results.maximum.objective, np.mean(xs, axis=0))
     by_draw = log_likelihoods.at_draws(objective.by_subject, xs, progressbar)

@@ -376,14 +376,17 @@ class Cohort:
 
     @cached_property
     def written_out(self) -> "Cohort":
-        """The cohort with a subject for each of `rows_of_people`. Ids gain a number, as in "7 (2)"."""
+        """The cohort with a subject for each of `rows_of_people`."""
         if not self.has_counted_rows:
             return self
         rows = self.rows_of_people
         people = self.select(rows)
+        return replace(people, ids=self.numbered_ids(rows), weights=people.weights / np.bincount(rows)[rows])
+
+    def numbered_ids(self, rows: Array) -> pd.Index:
+        """The ids at some places in rising order, each with a number that tells its repeats apart, as in "7 (2)"."""
         numbers = np.arange(len(rows)) - np.searchsorted(rows, rows) + 1
-        ids = pd.Index([f"{id} ({number})" for id, number in zip(people.ids, numbers)], name=self.ids.name)
-        return replace(people, ids=ids, weights=people.weights / np.bincount(rows)[rows])
+        return pd.Index([f"{id} ({number})" for id, number in zip(self.ids[rows], numbers)], name=self.ids.name)
 
     def changing(self, name: str) -> Array:
         """The subjects during whose follow-up a covariate changes, once for each change within a part."""

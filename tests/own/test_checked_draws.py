@@ -193,3 +193,24 @@ def test_a_prior_for_the_label_of_an_uncentred_term_is_sampled_as_easily_as_the_
     priors = {"hazard_coef[x]": pm.Normal.dist(0, 0.002)}
     idata = model.sample(priors, draws=400, random_seed=0, progressbar=False)
     assert model.fit(priors=priors).compare_posterior(idata)["shift"].abs().max() < 0.5
+
+
+def test_frequency_weights_give_the_log_likelihoods_of_the_rows_written_out():
+    subjects = small_tables()[1].assign(people=lambda table: table["id"] % 4)
+    fit = lp.JointModel(**EVENTS_ALONE, subjects=subjects, weights="people").fit(priors=GIVEN)
+    idata = fit.posterior(600)
+    by_row = by_hand(idata["posterior"]["hazard_coef"].values, idata["posterior"]["hazard_baseline"].values)["joint"]
+    by_person = idata["log_likelihood"]["joint"]
+    np.testing.assert_allclose(by_person, np.repeat(by_row, subjects["people"], axis=2), rtol=1e-8)
+    assert by_person["subject"].values[:3].tolist() == ["1 (1)", "2 (1)", "2 (2)"]
+
+
+def test_rows_that_stand_for_millions_have_no_log_likelihoods_and_say_why():
+    subjects = small_tables()[1].assign(people=50_000)
+    idata = lp.JointModel(**EVENTS_ALONE, subjects=subjects, weights="people").fit().posterior(600)
+    assert "each draw and person" in idata["posterior"].attrs["no_log_likelihood"]
+
+
+def test_a_prior_for_one_entry_of_a_baseline_is_refused_with_what_to_give():
+    with pytest.raises(ValueError, match="one for all of 'hazard_baseline'"):
+        small(baseline="weibull").fit(priors={"hazard_baseline[log(time)]": pm.Normal.dist(0, 1)})
