@@ -85,11 +85,24 @@ def crude(request: Request, fineness: Fineness) -> Target:
 
 
 def time_in_states(request: Request, fineness: Fineness) -> Target:
-    """The expected time in each state. Its error is judged as a share of the whole time ahead."""
-    longest = np.max(request.times - request.landmarks[:, None]) or 1.0
+    """The expected time in each state.
+
+    A living state's error is judged as a share of the time alive, which a far horizon does not lengthen. That of a
+    final state is judged as a share of the whole time ahead.
+    """
+    diagram = request.fitted.design.formulas.diagram
+    time_ahead = np.max(request.times - request.landmarks[:, None]) or 1.0
+
+    def error_scale(times: Array) -> Array:
+        """For times (n, states, T, ·). The logarithm follows the time alive, and the shares follow its parts."""
+        in_living = times[:, diagram.living]
+        time_alive = in_living.sum(axis=1, keepdims=True).max(axis=2, keepdims=True) + TINY
+        of_living = np.log(time_alive) + in_living / time_alive
+        return np.concatenate([of_living, times[:, diagram.final] / time_ahead], axis=1)
+
     target = _target(_plan(request, fineness), Future.time_in_states)
-    slack = _SLACK_FOR_LIFETIMES if request.fitted.design.formulas.diagram.panel else 1.0
-    return target._replace(error_scale=lambda times: times / longest, slack_for_periods=slack)
+    slack = _SLACK_FOR_LIFETIMES if diagram.panel else 1.0
+    return target._replace(error_scale=error_scale, slack_for_periods=slack)
 
 
 def entry_into(request: Request, fineness: Fineness, state: int) -> Target:

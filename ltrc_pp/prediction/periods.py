@@ -20,6 +20,8 @@ _MOST_TICKS = 50_000
 _TICK_ROUNDING = 1e-6
 # In ticks: the width that is used where a subject has no time ahead.
 _LEAST_WIDTH = 1e-9
+# About this share of the periods grow in length from the start. The later ones are nearly equal.
+_GRADED_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -149,10 +151,10 @@ def _further_edges(fitted: FittedModel, span: Spells, count: int) -> list[Array]
         return [_at_jumps(fitted, span, count)]
     some_steps_reset = len(steps) < len(fitted.jumps.causes)
     if not steps or (some_steps_reset and tick_of(fitted)):
-        return [_evenly(fitted, span, count)]
+        return [_spread_out(fitted, span, count)]
     at_jumps = _at_jumps(fitted, span, count // 2)
     just_before = at_jumps - _INSTANT * fitted.design.time_scale
-    return [just_before, at_jumps, _evenly(fitted, span, count // 4)]
+    return [just_before, at_jumps, _spread_out(fitted, span, count // 4)]
 
 
 def _at_jumps(fitted: FittedModel, span: Spells, count: int) -> Array:
@@ -165,14 +167,17 @@ def _at_jumps(fitted: FittedModel, span: Spells, count: int) -> Array:
     return jumps[np.maximum(by_edge - 1, 0)]
 
 
-def _evenly(fitted: FittedModel, span: Spells, count: int) -> Array:
-    """Evenly spaced edges. In continuous time the first period has more, since the chances may change fastest there."""
-    width = (span.stop - span.start) / count
+def _spread_out(fitted: FittedModel, span: Spells, count: int) -> Array:
+    """Edges over the whole span. In continuous time they are closer at its start, where chances may change fastest.
+
+    They are the image of an even grid under one map, so that doubling the `count` divides every period.
+    """
+    length = span.stop - span.start
     if tick := tick_of(fitted):
-        return snap(_evenly_in_ticks(span, width, tick), fitted.event_times)
-    halvings = 0.5 ** np.arange(1, np.log2(count))
-    multiples = np.append(halvings, np.arange(1, count))
-    return span.start[:, None] + np.outer(width, multiples)
+        return snap(_evenly_in_ticks(span, length / count, tick), fitted.event_times)
+    even = np.arange(1, count) / count
+    shares = (1 + _GRADED_SHARE) * even**2 / (even + _GRADED_SHARE)
+    return span.start[:, None] + np.outer(length, shares)
 
 
 def _evenly_in_ticks(span: Spells, most_width: Array, tick: float) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from generated.models import generate
-from scipy import special
+from scipy import integrate, special
 from support import SURV, cox_by_hand, history_fit, pbc, small, small_fit, small_tables
 
 import ltrc_pp as lp
@@ -228,3 +228,24 @@ def test_a_newcomers_mean_number_of_recurrences_is_refused_under_heavy_tails():
         fit.standardize(4, measure="events")
     with pytest.raises(lp.DataError, match="may be infinite"):
         fit.predict_events(landmark=0, times=[1])
+
+
+@pytest.mark.parametrize("horizon", [110, 185, 400])
+def test_years_of_life_and_the_shares_of_causes_are_right_at_a_horizon_far_past_the_deaths(horizon):
+    rng = np.random.default_rng(0)
+    entry = rng.uniform(60, 90, 2000)
+    of_age = np.log(np.exp(0.1 * entry) + rng.exponential(size=2000) * 0.1 / np.exp(-10)) / 0.1
+    by_chance = entry + rng.exponential(30, 2000)
+    cause = np.where(of_age < by_chance, 1, 2)
+    subjects = pd.DataFrame({"id": range(2000), "entry": entry, "exit": np.minimum(of_age, by_chance), "cause": cause})
+    hazards = {"age": "Surv(entry, exit, cause == 1) ~ 1", "chance": "Surv(entry, exit, cause == 2) ~ 1"}
+    fit = lp.JointModel(None, hazards, subjects=subjects, baseline={"age": "gompertz", "chance": "constant"}).fit()
+    level, growth, log_rate = fit.params
+
+    def survival(age):
+        of_ageing = np.exp(level) * (np.exp(growth * age) - np.exp(growth * 90)) / growth
+        return np.exp(-of_ageing - np.exp(log_rate) * (age - 90))
+
+    years = integrate.quad(survival, 90, min(horizon, 140))[0]
+    assert fit.standardize(horizon, start=90, measure="time")["estimate"][0] == pytest.approx(years, rel=1e-3)
+    assert fit.standardize(horizon, start=90)["estimate"][2] == pytest.approx(np.exp(log_rate) * years, abs=7e-4)
