@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ltrc_pp.arrays import TINY, Array
+from ltrc_pp.arrays import Array
 from ltrc_pp.design.design import MarkerDesign
 from ltrc_pp.design.inputs import Basis, Path
 from ltrc_pp.design.measurements import Measurements
 from ltrc_pp.formulas.markers import CENSORING_SIDES, MarkerFormula
 from ltrc_pp.graph.operations import Tensor
+from ltrc_pp.models.censored_moments import Drawn, Sampler, effect_of_limits
 from ltrc_pp.models.families import Family
 from ltrc_pp.models.families.base import arguments_of, with_what_it_names
 from ltrc_pp.models.families.continuous import Gaussian
@@ -24,9 +25,6 @@ from ltrc_pp.models.parameters.transforms import Parameter, parameter_of, split
 from ltrc_pp.models.shape import Shape
 
 Arguments = Mapping[str, Any]  # a family's parameters and columns, and any limits
-
-# The number of draws of a censored measurement, for its moments.
-_DRAWS = 1000
 
 
 @dataclass(frozen=True)
@@ -219,19 +217,20 @@ class MarkerModel:
         variance = self.family.variance(m, **self.family_arguments(arguments))
         if not self.limits:
             return mean, variance
-        rng = np.random.default_rng(0)
-        sums = np.zeros((4, *m.shape))
-        for _ in range(_DRAWS):
-            drawn = self._draw_uncensored(rng, m, arguments)
-            uncensored = drawn - mean
-            censored = self.clipped(drawn, arguments) - mean
-            sums += [uncensored, uncensored**2, censored, censored**2]
-        uncensored_mean, uncensored_square, censored_mean, censored_square = sums / _DRAWS
-        uncensored_variance = np.maximum(uncensored_square - uncensored_mean**2, TINY)
-        censored_variance = np.maximum(censored_square - censored_mean**2, 0)
-        variance_ratio = censored_variance / uncensored_variance
-        # The uncensored draws are a control variate, so that far from the limits no Monte Carlo error is left.
-        return mean + censored_mean - variance_ratio * uncensored_mean, variance * variance_ratio
+
+        def sampler_of(places: Array) -> Sampler:
+            chosen = {name: value[places] if _is_by_visit(value) else value for name, value in arguments.items()}
+            chosen_m = m[places]
+            chosen_mean = mean[places]
+
+            def draw(rng: np.random.Generator) -> Drawn:
+                drawn = self._draw_uncensored(rng, chosen_m, chosen)
+                return Drawn(uncensored=drawn - chosen_mean, censored=self.clipped(drawn, chosen) - chosen_mean)
+
+            return draw
+
+        shift, variance_ratio = effect_of_limits(sampler_of, len(m))
+        return mean + shift, variance * variance_ratio
 
     def link(self, y: Array, given: Arguments) -> Array:
         """Responses roughly on the scale of m."""
@@ -248,3 +247,8 @@ class MarkerModel:
     @cached_property
     def _argument_names(self) -> tuple[str, ...]:
         return arguments_of(self.family)
+
+
+def _is_by_visit(argument: Any) -> bool:
+    """Whether a family's argument has a value for each visit, and is not one for all."""
+    return isinstance(argument, np.ndarray) and argument.size > 1

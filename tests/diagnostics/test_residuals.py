@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy import stats
 from statsmodels.duration.hazard_regression import PHReg
 from support import cox_by_hand, pbc_fit, small, small_tables
 
@@ -110,3 +111,18 @@ def test_an_entry_of_a_vector_that_only_its_prior_determines_has_no_test():
     plain = small(survival=SURV + "x").fit().check_proportional_hazards()["p_value"]
     assert list(p_values.index) == ["hazard_strength[0]", "all terms"]
     np.testing.assert_allclose(p_values, plain, atol=0.02)
+
+
+def test_a_censored_markers_residuals_have_a_censored_normals_mean_and_sd():
+    visits, subjects = small_tables()
+    visits["y"] += 0.4 * np.random.default_rng(0).standard_t(4, len(visits))
+    fit = small(visits, subjects, longitudinal="censored(y, lower=2.5) ~ time + (1 | id)").fit()
+    table = fit.marker_residuals()
+    level = fit.random_effects.iloc[:, 0].loc[table.index]
+    m = fit.params["y_coef[Intercept]"] + fit.params["y_coef[time]"] * table["time"] + level
+    z = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
+    recorded = np.maximum(m.to_numpy()[:, None] + fit.params["y_sigma"] * z, 2.5)
+    is_seen = (table["observed"] > 2.5).to_numpy()
+    expected = (table["observed"][is_seen] - recorded[is_seen].mean(axis=1)) / recorded[is_seen].std(axis=1)
+    assert expected.max() > 5
+    np.testing.assert_allclose(table["standardized"][is_seen], expected, rtol=0.04, atol=0.08)
