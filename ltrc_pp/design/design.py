@@ -20,6 +20,7 @@ from ltrc_pp.design.entry import EntryDesign
 from ltrc_pp.design.groups import GroupDesign, group_design
 from ltrc_pp.design.inputs import GroupRows, Path
 from ltrc_pp.design.matrices import Matrix
+from ltrc_pp.design.past import MOST_LAG_PARTS
 from ltrc_pp.design.path_knots import Sampling
 from ltrc_pp.design.penalties import Quadratic, Smoothness, Weighting
 from ltrc_pp.design.smooths import Smooth, reweighted
@@ -277,13 +278,15 @@ class Design:
         """The choices finer than `area_parts`, if the graph sums any area, or interpolates at an estimated lag."""
         paths = [term for part in self.parts for term in self.paths(part)]
         paths += [term for factor in self.formulas.further for term in factor.paths]
-        for term in paths:
-            if not isinstance(term, MarkerTerm):
-                continue
-            is_area_of_curve = term.function == "area" and self.markers[term.marker].formula.reads.nodes
-            if is_area_of_curve or term.weighs_past:
-                return tuple(parts for parts in AREA_PARTS if parts > self.area_parts)
-        return ()
+        most_parts = max((self._most_parts(term) for term in paths if isinstance(term, MarkerTerm)), default=1)
+        return tuple(parts for parts in AREA_PARTS if self.area_parts < parts <= most_parts)
+
+    def _most_parts(self, term: MarkerTerm) -> int:
+        """The most `area_parts` that are tried for one path."""
+        if term.estimated_lag:
+            return MOST_LAG_PARTS
+        is_area_of_curve = term.function == "area" and self.markers[term.marker].formula.reads.nodes
+        return AREA_PARTS[-1] if is_area_of_curve or term.weight else 1
 
     def entry_columns(self, cohort: Cohort) -> Array:
         """The columns that some subjects' distribution of b depends on: (n, ·)."""

@@ -17,6 +17,8 @@ WEIGHT_NODES = 8
 # The times between its limits from which a lagged value is interpolated, for each of a design's `area_parts`. The
 # number is even, so that none is in the middle, where the lag starts.
 _LAG_NODES = 8
+# The most of those parts. A smooth trajectory needs no more, and one that bends gains too little from them.
+MOST_LAG_PARTS = 8
 # Stands for the length of a piece that has none, so that the mean over an instant is the value there.
 _NO_LENGTH = 1e-100
 

@@ -119,10 +119,13 @@ class AbruptHazard(Trouble):
 
 
 class SharpCurve(Trouble):
-    """The most nodes for a curve's area would still move the estimates."""
+    """The most nodes for a curve's area, or between the limits of a lag, would still move the estimates."""
 
     def __str__(self) -> str:
-        return "a curve turns too sharply for its area to be accurate (give area() a `window`)"
+        return (
+            "a trajectory turns too sharply for its area, or an estimated lag, to be accurate (give area() a `window`; "
+            "for a lag, make the bend smooth, as ns() does, or compare fixed lags)"
+        )
 
 
 @dataclass(frozen=True)

@@ -168,3 +168,11 @@ def test_a_half_life_that_the_data_do_not_determine_is_named():
     formulas = ("log(bili) ~ years + (1 | id)", "Surv(exit, event) ~ area(bili, window=3, weight=decay)")
     with pytest.warns(lp.ConvergenceWarning, match="hazard_half_life ran off"):
         lp.JointModel(*formulas, *tables, time="years", baseline="weibull").fit()
+
+
+@pytest.mark.medium
+def test_the_lag_of_a_broken_line_stops_at_few_nodes_and_says_why():
+    marker = "y ~ time + (1 + I(maximum(time - 3, 0)) | id)"
+    with pytest.warns(lp.ConvergenceWarning, match="for a lag, make the bend smooth"):
+        rough = model(LAGGED, marker, baseline="weibull").fit()
+    assert rough._results.fitted.design.area_parts <= 8
