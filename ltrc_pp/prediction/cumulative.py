@@ -19,6 +19,9 @@ from ltrc_pp.integration.objective import CELLS
 from ltrc_pp.models.numeric import predictor_at
 from ltrc_pp.prediction.arithmetic import slices_of
 
+# The slot of a row that has no weight.
+_PADDING = -1
+
 
 @dataclass(frozen=True, eq=False)
 class Exposure:
@@ -93,8 +96,20 @@ def expose(
     for cause in causes:
         nodes = timing.causes[cause]
         counts = np.bincount(unit[nodes.interval], minlength=len(units))
-        rows[cause] = gather(design, design.causes[cause], cohort, nodes, spells=spells, counts=counts, units=units)
+        filled = _with_stand_ins(counts, periods)
+        its_rows, slots = gather(design, design.causes[cause], cohort, nodes, spells, counts=counts, units=filled)
+        rows[cause] = its_rows, np.where(counts[:, None] > 0, slots, _PADDING)
         if design.causes[cause].formula.background:
             by_interval = expected_events(design, design.causes[cause], cohort, spells)
             backgrounds[cause] = np.bincount(unit, by_interval, minlength=len(units)).reshape(count, periods)
     return Exposure(fitted, periods, timing.source, rows, backgrounds)
+
+
+def _with_stand_ins(counts: Array, periods: int) -> Array:
+    """The units, with each one that has no rows replaced by the fullest of the same subject.
+
+    A subject's groups are read from their first row, so their padding must not be another subject's.
+    """
+    by_subject = counts.reshape(-1, periods)
+    period = np.where(by_subject > 0, np.arange(periods), by_subject.argmax(axis=1, keepdims=True))
+    return (np.arange(len(by_subject))[:, None] * periods + period).ravel()

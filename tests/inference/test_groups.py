@@ -359,3 +359,14 @@ def test_patients_who_are_numbered_within_centres_are_not_advised_to_merge():
     with pytest.raises(lp.DataError) as refusal:
         lp.JointModel("y ~ time + (1 | site/patient)", SURV + "value(y)", table, time="time")
     assert "Give each subject one group" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("baseline", ["step", "weibull"])
+def test_a_subject_keeps_their_own_group_though_the_first_time_asked_for_holds_no_hazard(baseline):
+    fit = model(None, SURV + "x + (1 | site)", baseline=baseline).fit()
+    people = tables()[1].drop_duplicates("site")
+    question = {"landmark": 2, "draws": 0}
+    together = fit.predict_survival(subjects=people, times=[2, 4], **question).query("time == 4")
+    alone = [fit.predict_survival(subjects=people.iloc[[row]], times=[4], **question) for row in range(len(people))]
+    assert together["survival"].std() > 0.05
+    np.testing.assert_allclose(together["survival"], pd.concat(alone)["survival"], atol=1e-5)
