@@ -49,7 +49,7 @@ def as_group(cohort: Cohort, by_draw: Array, posterior: Any) -> Any:
     import xarray as xr
 
     ids = cohort.ids
-    if is_weighted(cohort):
+    if cohort.is_weighted:
         people = _people(cohort)
         rows = np.repeat(np.arange(len(cohort)), people)
         by_draw = by_draw[:, rows] * (cohort.weights[rows] / people[rows])
@@ -57,11 +57,6 @@ def as_group(cohort: Cohort, by_draw: Array, posterior: Any) -> Any:
     by_chain = by_draw.reshape(posterior.sizes["chain"], -1, len(ids))
     coords = {"chain": posterior.coords["chain"], "draw": posterior.coords["draw"], "subject": ids.to_numpy()}
     return xr.Dataset({"joint": (tuple(coords), by_chain)}, coords)
-
-
-def is_weighted(cohort: Cohort) -> bool:
-    """Whether some row stands for another number of people than one."""
-    return bool((cohort.weights != 1).any())
 
 
 def _people(cohort: Cohort) -> Array:

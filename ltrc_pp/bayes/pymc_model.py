@@ -79,7 +79,7 @@ def build(study: Study, guide: Guide, priors: Priors) -> Built:
         if is_summed_out(study):
             shares, log_likelihoods = _integrated(guarded, subjects)
             at_events = study.cohort.weights[layout.events.subject] * log_jumps_by_time[layout.events.place]
-            name = "weighted_likelihood" if (study.cohort.weights != 1).any() else "marginal_likelihood"
+            name = "weighted_likelihood" if study.cohort.is_weighted else "marginal_likelihood"
             pm.Potential(name, (case[layout.batches[0].units] * log_likelihoods).sum() + at_events.sum())
             _keep_labels(study, guide, shares)
         else:
@@ -121,7 +121,7 @@ def _as_constants(study: Study, batch: Batch, quadrature: Quadrature, weights: T
 
 def is_summed_out(study: Study) -> bool:
     """Whether b is integrated out. A case weight multiplies that whole integral, and a latent class has its own."""
-    return study.structure.classes > 1 or bool((study.cohort.weights != 1).any())
+    return study.structure.classes > 1 or study.cohort.is_weighted
 
 
 def _keep_labels(study: Study, guide: Guide, shares: Tensor) -> None:

@@ -173,7 +173,7 @@ def _add_log_likelihood(results: Results, idata: Any, progressbar: bool) -> None
     xs = posterior_xs(results.fitted, idata)
     # A few rows with frequency weights are quick to sample, and may stand for millions.
     why_too_many = log_likelihoods.why_too_many(results.cohort, len(xs))
-    if why_too_many and log_likelihoods.is_weighted(results.cohort):
+    if why_too_many and results.cohort.is_weighted:
         idata["posterior"].attrs["no_log_likelihood"] = why_too_many
         return
     with one_blas_thread():

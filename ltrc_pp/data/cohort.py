@@ -149,9 +149,14 @@ class Cohort:
         return unit
 
     @property
+    def is_weighted(self) -> bool:
+        """Whether some subject has another weight than 1."""
+        return bool((self.weights != 1).any())
+
+    @property
     def has_counted_rows(self) -> bool:
         """Whether its weights are counts of people who are independent of one another."""
-        are_counts = self.weight_type.counts_people and are_whole(self.weights) and bool((self.weights != 1).any())
+        are_counts = self.weight_type.counts_people and are_whole(self.weights) and self.is_weighted
         return are_counts and self.clusters is None and self.memberships.empty
 
     @property

@@ -18,6 +18,7 @@ from ltrc_pp.design.time_fixed import TimeFixed
 
 _BATCH_ROWS = 200_000  # bounds the memory that evaluating a design takes
 _FREE_PADDING = 1500  # rows that cost less than another batch would
+PADDING_SLOT = -1  # that of a row which has no weight
 _SIMILAR = 0.7  # a unit with this share of the rows of a batch's largest always joins it
 
 
@@ -128,13 +129,13 @@ def rectangle(
     index, present = pad(counts, units)
     if len(nodes.time):
         subject = spells.subject[nodes.interval[index]]
-        return subject, nodes.time[index], np.where(present, nodes.slot[index], -1)
+        return subject, nodes.time[index], np.where(present, nodes.slot[index], PADDING_SLOT)
     # Nobody has a row, so all is padding: the end of the longest follow-up, or else any time but zero.
     longest = np.argmax(cohort.exit - cohort.entry)
     time = cohort.exit[longest] if cohort.exit[longest] > cohort.entry[longest] else cohort.exit.max()
     if time == 0:
         time = design.time_scale
-    return np.full(index.shape, longest), np.full(index.shape, time), np.full(index.shape, -1)
+    return np.full(index.shape, longest), np.full(index.shape, time), np.full(index.shape, PADDING_SLOT)
 
 
 def group_by_size(sizes: Array, free_units: int = 0) -> Iterator[Array]:

@@ -1,6 +1,7 @@
 """Residuals of the hazards. Whatever depends on b is averaged over its posterior."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from ltrc_pp.design.layout import Batch, in_order
 from ltrc_pp.design.paths import rows_at
 from ltrc_pp.design.row_weights import row_weights
 from ltrc_pp.design.rows import tied_events
+from ltrc_pp.differences import central_jacobian
 from ltrc_pp.em.steps import complete, e_step
 from ltrc_pp.formulas.states import StateDiagram
 from ltrc_pp.inference.comparison import chi_square
@@ -152,18 +154,17 @@ def _terms_at_events(results: Results, cause: int, entries: Sequence[int]) -> Ar
     structure = results.fitted.structure
     objective = results.maximum.objective
     theta = objective.theta(results.maximum.x)
+    steps = _STEP * results.fitted.scaling.sizes[entries]
+    directions = [np.eye(1, len(theta), entry)[0] for entry in entries]
 
     def at_events(batch: Batch, values: Array, frame: Array, points: Array, mass: Array) -> tuple[Array, Array]:
         risks: dict[int, Risk] = {}
         for factor, data in zip(structure.factors, batch.inputs.factors):
             risks |= factor.risks(data)
         rows = risks[cause].at_events
-        by_unit = np.empty((*rows.time.shape, len(entries)))
-        for column, entry in enumerate(entries):
-            shift = _small_shift(results.fitted, theta, entry)
-            above = relative_risk_at(structure, cause, theta + shift, rows, frame, points)
-            below = relative_risk_at(structure, cause, theta - shift, rows, frame, points)
-            by_unit[:, :, column] = np.einsum("neq,nq->ne", above - below, mass) / (2 * shift[entry])
+        log_risks = partial(relative_risk_at, structure, cause, rows=rows, frame=frame, points=points)
+        at_points = central_jacobian(log_risks, theta, step=steps, directions=directions)
+        by_unit = np.einsum("neqc,nq->nec", at_points, mass)
         subjects = batch.units[:: batch.classes]
         by_subject = by_unit.reshape(len(subjects), batch.classes, *by_unit.shape[1:]).sum(axis=1)
         is_event = risks[cause].events[:: batch.classes] > 0
@@ -185,20 +186,15 @@ def _means_over_risk_sets(results: Results, entries: Sequence[int]) -> Array:
     expectation = e_step(objective, results.maximum.x)
     means = np.empty((ties.times, len(entries)))
     for column, entry in enumerate(entries):
-        shift = _small_shift(results.fitted, theta, entry)
+        step = _STEP * results.fitted.scaling.sizes[entry]
+        shift = np.zeros(len(theta))
+        shift[entry] = step
         above = complete(objective, expectation, theta + shift, jumps).risk
         below = complete(objective, expectation, theta - shift, jumps).risk
         with np.errstate(invalid="ignore"):  # a jump whose events have no weight may have nobody at risk
-            by_jump = (above - below) / (above + below) / shift[entry]
+            by_jump = (above - below) / (above + below) / step
         means[:, column] = ties.by_time(ties.event_share * by_jump)
     return means
-
-
-def _small_shift(fitted: FittedModel, theta: Array, entry: int) -> Array:
-    """A move of θ in one entry, for a derivative by differences."""
-    shift = np.zeros(len(theta))
-    shift[entry] = _STEP * fitted.scaling.sizes[entry]
-    return shift
 
 
 def trend_tests(residuals: pd.DataFrame, cohort: Cohort) -> pd.DataFrame:

@@ -146,7 +146,7 @@ def count(study: Study) -> Counts:
         events=[len(process.subject) for process in cohort.processes],
         visits=[int(np.sum(~np.isnan(response))) for response in cohort.responses],
         total_weight=float(cohort.weights.sum()),
-        weighted=bool((cohort.weights != 1).any()),
+        weighted=cohort.is_weighted,
         left_out=list(cohort.left_out),
         later=int(np.sum(is_after_exit & has_measurement)),
         cluster=cohort.cluster_name,

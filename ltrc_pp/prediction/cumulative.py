@@ -11,16 +11,13 @@ from ltrc_pp.data.cohort import Cohort
 from ltrc_pp.data.spells import Spells
 from ltrc_pp.design.background import expected_events
 from ltrc_pp.design.inputs import Rows, WeightPlan
-from ltrc_pp.design.layout import gather
+from ltrc_pp.design.layout import PADDING_SLOT, gather
 from ltrc_pp.design.row_weights import row_weights
 from ltrc_pp.design.rows import Resolution, TiedEvents, plan_rows
 from ltrc_pp.inference.fitted import FittedModel
 from ltrc_pp.integration.objective import CELLS
 from ltrc_pp.models.numeric import predictor_at
 from ltrc_pp.prediction.arithmetic import slices_of
-
-# The slot of a row that has no weight.
-_PADDING = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +95,7 @@ def expose(
         counts = np.bincount(unit[nodes.interval], minlength=len(units))
         filled = _with_stand_ins(counts, periods)
         its_rows, slots = gather(design, design.causes[cause], cohort, nodes, spells, counts=counts, units=filled)
-        rows[cause] = its_rows, np.where(counts[:, None] > 0, slots, _PADDING)
+        rows[cause] = its_rows, np.where(counts[:, None] > 0, slots, PADDING_SLOT)
         if design.causes[cause].formula.background:
             by_interval = expected_events(design, design.causes[cause], cohort, spells)
             backgrounds[cause] = np.bincount(unit, by_interval, minlength=len(units)).reshape(count, periods)

@@ -160,7 +160,7 @@ def _subject_table(formulas: Formulas, replicate: Replicate) -> pd.DataFrame:
     for column, groups in grouping_values(cohort.memberships, formulas.groupings).items():
         if column not in columns and column not in covariates:
             columns[column] = groups.iloc[subject].reset_index(drop=True)
-    if (cohort.weights != 1).any():
+    if cohort.is_weighted:
         weight_column = unused("weight", [*columns, *cohort.spell_columns])
         columns[weight_column] = cohort.weights[subject]
     if cohort.class_column:
